@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+ENVIRONMENT := .venv/.installed
+
+.PHONY: install reproduce test lint
+
+install: $(ENVIRONMENT)
+
+reproduce: $(ENVIRONMENT)
+	$(BIN)/python -m experiments.reproduce
+
+test: $(ENVIRONMENT)
+	$(BIN)/python -m pytest -n auto
+
+lint: $(ENVIRONMENT)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(ENVIRONMENT): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

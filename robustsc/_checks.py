@@ -1,0 +1,54 @@
+"""Checks of the numbers that users pass as arguments."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+# Leaves room for thirds typed to six digits.
+PROBABILITY_TOLERANCE = 1e-5
+
+
+def finite(name: str, value: ArrayLike, least: float = -math.inf, most: float = math.inf) -> Array:
+    """Return a read-only float copy of `value`, or say what is wrong with it."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numeric, not {value!r}") from None
+    for wrong, rule in (
+        (~np.isfinite(array), "finite"),
+        (array < least, f"at least {least:g}"),
+        (array > most, f"at most {most:g}"),
+    ):
+        if wrong.any():
+            raise ValueError(f"{name} must be {rule}, not {array[wrong][0]:g}")
+    array.flags.writeable = False
+    return array
+
+
+def number(name: str, value: float, least: float = -math.inf, most: float = math.inf) -> float:
+    array = finite(name, value, least, most)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not {array.size}")
+    return float(array)
+
+
+def confidence_level(value: float) -> float:
+    if number("confidence", value, 0, 1) == 1:
+        raise ValueError("confidence must be below 1")
+    return float(value)
+
+
+def distribution(name: str, value: ArrayLike | None, size: int) -> Array:
+    """Return `size` probabilities that sum to exactly one; None means equal ones."""
+    if value is None:
+        return np.full(size, 1 / size)
+    array = finite(name, value, least=0)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must be {size} numbers, not {array.size}")
+    if abs(array.sum() - 1) > PROBABILITY_TOLERANCE:
+        raise ValueError(f"{name} must sum to 1, not {array.sum():.8g}")
+    return array / array.sum()

@@ -1,0 +1,7 @@
+"""The only code that talks to solvers."""
+
+from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.dispatch import solve
+from robustsc.solvers.highs import export
+
+__all__ = ["Certificate", "export", "solve"]

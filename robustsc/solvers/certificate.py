@@ -1,0 +1,87 @@
+"""What an answer is worth."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
+
+DEFAULT_GAP = 1e-4
+# Solvers work to about this relative precision, so no smaller gap can be asked of them.
+PRECISION = 1e-6
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The value of a returned plan, and how far from the best it can be.
+
+    Attributes
+    ----------
+    status
+        `optimal` (within the gap asked for), `feasible` (a plan without that proof), `infeasible`,
+        `unbounded`, or `no_solution` (stopped without a plan).
+    objective
+        The exact value of the returned plan; None without a plan.
+    bound
+        No plan is better than this; None if nothing is proven.
+    gap
+        |bound − objective| / |objective|; None if either is missing.
+    """
+
+    status: Status
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    seconds: float
+    method: str
+    solver: str
+
+    @property
+    def has_plan(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
+    def to_dict(self) -> dict[str, str | float | None]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        facts = [
+            f"{name} {value:{style}}"
+            for name, value, style in (
+                ("objective", self.objective, ",.10g"),
+                ("bound", self.bound, ",.10g"),
+                ("gap", self.gap, ".4%"),
+            )
+            if value is not None
+        ]
+        how = f"({self.method}, {self.solver}, {self.seconds:.2f} s)"
+        return f"{', '.join([self.status, *facts])} {how}"
+
+
+def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:
+    """An objective near zero is measured against a thousandth of the model's `unit` of value."""
+    return abs(bound - objective) / max(abs(objective), 1e-3 * unit)
+
+
+def certify(
+    objective: float,
+    bound: float | None,
+    *,
+    maximize: bool,
+    target: float,
+    seconds: float,
+    method: str,
+    solver: str,
+    unit: float = 1.0,
+) -> Certificate:
+    """Judge a plan of exact value `objective` against `bound`."""
+    if bound is not None and math.isfinite(bound):
+        excess = objective - bound if maximize else bound - objective
+        # A plan that beats its bound by more than rounding shows that the bound proves nothing.
+        if excess <= 10 * PRECISION * max(abs(objective), unit):
+            bound = objective if excess > 0 else bound
+            gap = relative_gap(objective, bound, unit)
+            status: Status = "optimal" if gap <= max(target, PRECISION) else "feasible"
+            return Certificate(
+                status, float(objective), float(bound), float(gap), seconds, method, solver
+            )
+    return Certificate("feasible", float(objective), None, None, seconds, method, solver)

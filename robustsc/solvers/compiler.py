@@ -1,0 +1,167 @@
+"""From a cvxpy problem to a `Program`, and from a point back to the problem's variables."""
+
+import math
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings as keys
+from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+
+from robustsc._checks import Array
+from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.expressions import CurvePoints
+from robustsc.solvers.program import Cones, Outcome, Program
+
+
+class _Matrices(ConicSolver):
+    """A stand-in solver that accepts everything, so that cvxpy hands over its matrices whole.
+
+    cvxpy's own SCIP interface drops rows without coefficients and the bounds of booleans, and its
+    HiGHS interface reports a point where there is none. So it is used to compile only.
+    """
+
+    MIP_CAPABLE = True
+    BOUNDED_VARIABLES = True
+    SUPPORTED_CONSTRAINTS: ClassVar = [
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        *(SOC, PSD, ExpCone, PowCone3D),
+    ]
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
+    EXP_CONE_ORDER: ClassVar = [0, 1, 2]
+
+    def name(self) -> str:
+        return "ROBUSTSC"
+
+    def import_solver(self) -> None:
+        """There is nothing to import."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return ""
+
+    def solve_via_data(self, *arguments: Any, **keywords: Any) -> None:
+        raise TypeError("this solver only compiles")
+
+    def invert(self, solution: dict[str, Any], inverse_data: Any) -> Solution:
+        if "primal" in solution and "eq_dual" not in solution:
+            point = {inverse_data[self.VAR_ID]: solution["primal"]}
+            return Solution(solution["status"], solution["value"], point, {}, {})
+        return super().invert(solution, inverse_data)
+
+
+_MATRICES = _Matrices()
+
+
+class Compiled:
+    """A cvxpy problem and its `program`, whose objective is the problem's divided by `scale`."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.problem = problem
+        data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)
+        self._stuffed = data[keys.PARAM_PROB]
+        self._dims = dims = data[ConicSolver.DIMS]
+
+        cost, size = data[keys.C], len(data[keys.C])
+        quadratic = data.get(keys.P)
+        if quadratic is not None:
+            quadratic = sp.csc_array(quadratic) if quadratic.count_nonzero() else None
+        self._refuse_nan(data)
+        self.unit = _objective_unit(cost, quadratic)
+        self.scale = -self.unit if isinstance(problem.objective, cp.Maximize) else self.unit
+
+        matrix, limit = sp.csr_array(data[keys.A]), data[keys.B]
+        linear = dims.zero + dims.nonneg
+        self.program = Program(
+            cost / self.unit,
+            float(self._inverse[-1][keys.OFFSET]) / self.unit,
+            Rows(matrix[:linear], limit[:linear], np.arange(linear) < dims.zero),
+            *self._bounds(data, size),
+            Cones(
+                Affine(-matrix[linear:], limit[linear:]),
+                *(tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)),
+            ),
+            None if quadratic is None else quadratic / self.unit,
+            tuple(
+                self._curves(variable, size)
+                for variable in problem.variables()
+                if isinstance(variable, CurvePoints)
+            ),
+        )
+
+    def columns(self, variable: cp.Variable) -> Array:
+        """The columns of `variable`, in the variable's own shape."""
+        start = self._stuffed.var_id_to_col[variable.id]
+        return (start + np.arange(variable.size)).reshape(variable.shape, order="F")
+
+    def column_names(self) -> list[str]:
+        """A name for each column. cvxpy's own export names the entries of a matrix out of order."""
+        names = [f"x{column}" for column in range(self.program.size)]
+        for variable in self._stuffed.variables:
+            stem = "".join(c if c.isascii() and c.isalnum() else "_" for c in variable.name())
+            for index, column in np.ndenumerate(self.columns(variable)):
+                names[column] = f"{stem}({','.join(map(str, index))})" if index else stem
+        unique = len(set(names)) == len(names)
+        return names if unique else [f"{name}#{column}" for column, name in enumerate(names)]
+
+    def write_back(self, outcome: Outcome, proven: bool = True) -> None:
+        """Give the problem's variables, duals, value and status what `outcome` holds."""
+        for constraint in self.problem.constraints:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+        raw: dict[str, Any]
+        if outcome.x is not None:
+            raw = {"status": cp.OPTIMAL, "primal": outcome.x, "value": 0.0}
+            if outcome.row_duals is not None:
+                own = outcome.row_duals[: len(self.program.rows)]
+                conic = [] if outcome.cone_duals is None else outcome.cone_duals
+                duals = self.unit * np.concatenate([own, conic])
+                raw["eq_dual"], raw["ineq_dual"] = np.split(duals, [self._dims.zero])
+        else:
+            raw = {"status": cp.UNBOUNDED if outcome.status == "unbounded" else cp.INFEASIBLE}
+        self.problem.unpack(self._chain.invert(raw, self._inverse))
+        # cvxpy has no public way to say that a solver stopped early.
+        if outcome.x is None and outcome.status not in ("infeasible", "unbounded"):
+            self.problem._status, self.problem._value = cp.USER_LIMIT, None
+        elif outcome.x is not None and not proven:
+            self.problem._status = cp.USER_LIMIT
+
+    def _bounds(self, data: dict[str, Any], size: int) -> tuple[Array, Array, Array]:
+        lower, upper = (
+            np.full(size, default) if data[key] is None else data[key].astype(float)
+            for key, default in ((keys.LOWER_BOUNDS, -np.inf), (keys.UPPER_BOUNDS, np.inf))
+        )
+        boolean, integer = np.zeros((2, size), dtype=bool)
+        boolean[[int(index[0]) for index in self._stuffed.x.boolean_idx]] = True
+        integer[[int(index[0]) for index in self._stuffed.x.integer_idx]] = True
+        integer |= boolean
+        lower[boolean], upper[boolean] = lower[boolean].clip(min=0), upper[boolean].clip(max=1)
+        lower[integer] = np.ceil(lower[integer] - 1e-9)
+        upper[integer] = np.floor(upper[integer] + 1e-9)
+        return lower, upper, integer
+
+    def _curves(self, points: CurvePoints, width: int) -> Curves:
+        start, count = int(self.columns(points)[0]), points.size // 3
+        argument, weight, height = (
+            Affine.columns(start + part * count, count, width) for part in range(3)
+        )
+        return Curves(argument, weight, height, points.tangent)
+
+    @staticmethod
+    def _refuse_nan(data: dict[str, Any]) -> None:
+        coefficients = np.concatenate([data[keys.C], data[keys.A].data])
+        if not np.isfinite(coefficients).all() or np.isnan(data[keys.B]).any():
+            raise ValueError("the problem's data hold NaN or an infinite coefficient")
+
+
+def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
+    """A power of two that brings extreme coefficients to where solvers' tolerances make sense."""
+    largest = max(np.abs(cost).max(initial=0), 0 if quadratic is None else abs(quadratic).max())
+    if largest == 0:
+        return 1.0
+    return 2.0 ** round(math.log2(largest / np.clip(largest, 1, 1e6)))

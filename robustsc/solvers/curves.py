@@ -1,0 +1,128 @@
+"""Linear rows, and convex constraints that are enforced through such rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.expressions import Tangent
+
+
+def _widen(matrix: sp.csr_array, width: int) -> sp.csr_array:
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return sp.csr_array(parts, shape=(matrix.shape[0], width))
+
+
+@dataclass(frozen=True)
+class Affine:
+    """x ↦ matrix @ x + offset."""
+
+    matrix: sp.csr_array
+    offset: Array
+
+    @classmethod
+    def columns(cls, start: int, count: int, width: int) -> Self:
+        return cls(sp.eye_array(count, width, k=start, format="csr"), np.zeros(count))
+
+    @classmethod
+    def constant(cls, values: Array, width: int) -> Self:
+        return cls(sp.csr_array((len(values), width)), values)
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix @ x + self.offset
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def __getitem__(self, rows: Array | slice) -> "Affine":
+        return Affine(self.matrix[rows], self.offset[rows])
+
+    def widened(self, width: int) -> "Affine":
+        return Affine(_widen(self.matrix, width), self.offset)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """matrix @ x ≤ limit, with equality where `equal`."""
+
+    matrix: sp.csr_array
+    limit: Array
+    equal: Array
+
+    @classmethod
+    def at_most(cls, matrix: sp.csr_array, limit: Array) -> Self:
+        return cls(sp.csr_array(matrix), limit, np.zeros(len(limit), dtype=bool))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Rows"], width: int = 0) -> Self:
+        """Join `parts`; the narrower ones do not use the last columns."""
+        width = max([width, *(part.matrix.shape[1] for part in parts)])
+        if not parts:
+            return cls.at_most(sp.csr_array((0, width)), np.zeros(0))
+        return cls(
+            sp.vstack([_widen(part.matrix, width) for part in parts], format="csr"),
+            np.concatenate([part.limit for part in parts]),
+            np.concatenate([part.equal for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.limit)
+
+    def __getitem__(self, rows: Array) -> "Rows":
+        return Rows(self.matrix[rows], self.limit[rows], self.equal[rows])
+
+    @property
+    def floor(self) -> Array:
+        return np.where(self.equal, self.limit, -np.inf)
+
+    def violation(self, x: Array) -> float:
+        excess = self.matrix @ x - self.limit
+        excess = np.where(self.equal, np.abs(excess), excess)
+        return float((excess / (1 + abs(self.matrix) @ np.abs(x))).max(initial=0))
+
+
+@dataclass(frozen=True)
+class Curves:
+    """height ≥ weight · f(argument / weight), entry by entry, for convex functions f of one number.
+
+    A tangent f(r) ≥ a r + b gives the valid row height ≥ a · argument + b · weight. Expected
+    leftover, squares, and second-order and exponential cones all take this form.
+    """
+
+    argument: Affine
+    weight: Affine
+    height: Affine
+    tangent: Tangent
+
+    def __len__(self) -> int:
+        return len(self.height)
+
+    def cuts(self, entries: Array, points: Array) -> Rows:
+        """The tangent of each of `entries` at its point."""
+        slope, intercept = self.tangent(entries, points)
+        argument, weight, height = (a[entries] for a in (self.argument, self.weight, self.height))
+        matrix = (
+            sp.diags_array(slope) @ argument.matrix
+            + sp.diags_array(intercept) @ weight.matrix
+            - height.matrix
+        )
+        limit = height.offset - slope * argument.offset - intercept * weight.offset
+        return Rows.at_most(matrix, limit)
+
+    def separate(self, x: Array, tolerance: float) -> Rows:
+        """The tangents that cut `x` off by more than `tolerance`."""
+        points, misses = self._misses(x)
+        entries = np.flatnonzero(misses > tolerance)
+        return self.cuts(entries, points[entries])
+
+    def violation(self, x: Array) -> float:
+        return float(self._misses(x)[1].max(initial=0))
+
+    def _misses(self, x: Array) -> tuple[Array, Array]:
+        argument, weight, height = self.argument(x), self.weight(x), self.height(x)
+        points = argument / np.maximum(weight, 1e-12)
+        slope, intercept = self.tangent(np.arange(len(self)), points)
+        return points, (slope * argument + intercept * weight - height) / (1 + np.abs(height))

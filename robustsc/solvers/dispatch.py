@@ -1,0 +1,171 @@
+"""`solve`: choose a solver, run it, and check what it returns."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, INSTALLED_SOLVERS
+
+from robustsc.solvers.backend import Backend
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
+from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.conic import Clarabel
+from robustsc.solvers.highs import Highs
+from robustsc.solvers.named import Named
+from robustsc.solvers.outer import refine, search
+from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program, Settings
+from robustsc.solvers.scip import Scip
+
+
+def solve(
+    problem: cp.Problem,
+    *,
+    solver: str | None = None,
+    time_limit: float | None = None,
+    gap: float = DEFAULT_GAP,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    verbose: bool = False,
+) -> Certificate:
+    """Solve a cvxpy problem, set its variables' values, and certify the answer.
+
+    A returned point has whole integers and has been checked against every constraint. Without
+    one, every variable's value is None.
+
+    Parameters
+    ----------
+    solver
+        Any installed cvxpy solver. By default HiGHS takes linear problems, Clarabel continuous
+        conic ones, and SCIP mixed-integer ones with second-order cones or squares.
+    time_limit
+        Seconds after which the search stops. Its best plan is then re-solved with the integers
+        fixed, which takes one more continuous solve.
+    gap
+        The relative gap at which a plan counts as optimal.
+    options
+        Native options by solver, such as `{"HIGHS": {"presolve": "off"}}`.
+    """
+    options = {name.upper(): values for name, values in (options or {}).items()}
+    settings = Settings.starting_now(time_limit, gap, options=options, verbose=verbose)
+    return solve_problem(problem, solver, settings)
+
+
+def solve_problem(problem: cp.Problem, solver: str | None, settings: Settings) -> Certificate:
+    started = time.perf_counter()
+    if not problem.variables():
+        return _judge_constant(problem)
+    compiled = Compiled(problem)
+    plan = choose(compiled.program, solver)
+    outcome = plan.run(compiled.program, settings)
+    return report(compiled, outcome, settings, started, plan.method, plan.label)
+
+
+def report(
+    compiled: Compiled,
+    outcome: Outcome,
+    settings: Settings,
+    started: float,
+    method: str,
+    solver: str,
+) -> Certificate:
+    """Write `outcome` back to the problem, and certify it in the user's sense and units."""
+    compiled.write_back(outcome)
+    bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
+    if outcome.x is None:
+        statuses: dict[str, Status] = {"infeasible": "infeasible", "unbounded": "unbounded"}
+        status = statuses.get(outcome.status, "no_solution")
+        return Certificate(status, None, bound, None, time.perf_counter() - started, method, solver)
+    objective = compiled.problem.value
+    if not np.isfinite(objective):
+        # Rounding can leave a point a hair outside the domain of a logarithm or a root.
+        objective = compiled.scale * compiled.program.value(outcome.x)
+    certificate = certify(
+        objective,
+        bound,
+        maximize=compiled.scale < 0,
+        target=settings.gap,
+        seconds=time.perf_counter() - started,
+        method=method,
+        solver=solver,
+        unit=compiled.unit,
+    )
+    if certificate.status != "optimal":
+        compiled.write_back(outcome, proven=False)
+    return certificate
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Who chooses the integers, and who solves the continuous programs."""
+
+    label: str
+    method: str
+    continuous: Backend
+    master: Backend | None = None
+    keep_squares: bool = True
+
+    def run(self, program: Program, settings: Settings) -> Outcome:
+        outcome = self._attempt(program, settings)
+        if outcome.status == "unbounded":
+            # Solvers say this on finding an improving ray, before they have any feasible point.
+            probe = self._attempt(program.without_objective(), settings)
+            if probe.x is None:
+                return Outcome("infeasible" if probe.status == "infeasible" else "stopped")
+        return outcome
+
+    def _attempt(self, program: Program, settings: Settings) -> Outcome:
+        if (program.lower > program.upper).any() or (program.rows.limit == -np.inf).any():
+            return Outcome("infeasible")
+        if self.master is not None:
+            return search(program, self.master, self.continuous, settings, self.keep_squares)
+        outcome, _ = refine(program, self.continuous, settings)
+        if outcome.x is None:
+            return outcome
+        for x in (program.tidy(outcome.x), outcome.x):
+            if program.admits(x):
+                return replace(outcome, x=x)
+        return Outcome("stopped")
+
+
+def choose(program: Program, solver: str | None = None) -> Plan:
+    """Pick solvers by the program's class, around the one that is named."""
+    cones, name = program.cones, solver.upper() if solver else None
+    if name is not None and name not in INSTALLED_SOLVERS:
+        installed = ", ".join(sorted(INSTALLED_SOLVERS))
+        raise ValueError(f"the solver {solver!r} is not installed; choose from {installed}")
+    conic: Backend = partial(Named, name="CLARABEL") if cones.semidefinite else Clarabel
+    continuous: Backend = Highs if program.is_linear else conic
+
+    if not program.is_discrete and name != "SCIP":
+        name = name or ("HIGHS" if program.is_linear else "CLARABEL")
+        if name == "CLARABEL":
+            continuous = conic
+        elif name != "HIGHS" or not program.is_linear:
+            continuous = partial(Named, name=name)
+        return Plan(name, "outer approximation" if program.curves else "direct", continuous)
+
+    name = name or ("HIGHS" if program.is_linear or cones.exponential else "SCIP")
+    if name not in INSTALLED_MI_SOLVERS:
+        raise ValueError(f"{name} does not take integer variables; use HIGHS or SCIP")
+    masters: dict[str, Backend] = {"HIGHS": Highs, "SCIP": Scip}
+    keep_squares = name not in ("HIGHS", "SCIPY", "CBC", "GLPK_MI")
+    approximated = not program.is_linear and (not keep_squares or cones.exponential > 0)
+    return Plan(
+        f"{name}+CLARABEL" if approximated else name,
+        "outer approximation" if approximated or program.curves else "branch and bound",
+        continuous,
+        masters.get(name, partial(Named, name=name)),
+        keep_squares,
+    )
+
+
+def _judge_constant(problem: cp.Problem) -> Certificate:
+    problem.solve()
+    if any(np.max(c.violation(), initial=0) > FEASIBILITY_TOLERANCE for c in problem.constraints):
+        return Certificate("infeasible", None, None, None, 0.0, "direct", "none")
+    value = float(problem.objective.value)
+    return Certificate("optimal", value, value, 0.0, 0.0, "direct", "none")

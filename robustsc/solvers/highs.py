@@ -1,0 +1,134 @@
+"""HiGHS, for linear and mixed-integer linear programs."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import highspy
+import numpy as np
+from highspy import HighsModelStatus as ModelStatus
+
+from robustsc._checks import Array
+from robustsc._files import PathLike, replacing
+from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.program import Outcome, Program, Settings
+
+# Network design models are solved several times faster without primal heuristics, restarts and
+# strong branching: their relaxations are tight, and any rounding is a plan.
+LEAN_SEARCH = {
+    "mip_heuristic_effort": 0.0,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+
+
+class Highs:
+    """A model that stays in the solver, so that each solve starts from the last basis."""
+
+    def __init__(self, program: Program) -> None:
+        self._discrete = program.is_discrete
+        self._highs = highspy.Highs()
+        self._set(output_flag=False)
+        matrix = program.rows.matrix
+        status = self._highs.passModel(
+            *(program.size, len(program.rows), matrix.nnz),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)),
+            *(program.offset, program.cost, program.lower, program.upper),
+            *(program.rows.floor, program.rows.limit),
+            *(matrix.indptr, matrix.indices, matrix.data, program.integer.astype(np.int32)),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise ValueError("HiGHS refuses the model: it has a coefficient of 1e15 or more")
+
+    def add_rows(self, rows: Rows) -> None:
+        matrix = rows.matrix
+        self._highs.addRows(
+            len(rows),
+            rows.floor,
+            rows.limit,
+            matrix.nnz,
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+        )
+
+    def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        highs = self._highs
+        # HiGHS counts its time limit from the first solve of a model.
+        spent = 0 if self._discrete else highs.getRunTime()
+        self._set(output_flag=settings.verbose, time_limit=settings.seconds_left + spent)
+        if self._discrete:
+            self._set(mip_rel_gap=settings.gap, mip_abs_gap=1e-9)
+            self._set(mip_feasibility_tolerance=1e-10 if settings.strict else 1e-6)
+        else:
+            self._set(primal_feasibility_tolerance=1e-9)
+        self._set(**settings.options.get("HIGHS", {}))
+        if start is not None and self._discrete:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        highs.run()
+        if highs.getModelStatus() in (ModelStatus.kUnknown, ModelStatus.kSolveError):
+            # A warm start or the tight tolerance can stall the simplex method.
+            highs.clearSolver()
+            self._set(primal_feasibility_tolerance=1e-7)
+            highs.run()
+        return self._outcome()
+
+    def write(self, path: Path, names: list[str], maximize: bool) -> None:
+        for column, name in enumerate(names):
+            self._highs.passColName(column, name)
+        if maximize:
+            self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        if self._highs.writeModel(str(path)) == highspy.HighsStatus.kError:
+            raise OSError(f"HiGHS could not write in {path.parent}")
+
+    def _outcome(self) -> Outcome:
+        status, info = self._highs.getModelStatus(), self._highs.getInfo()
+        if status == ModelStatus.kInfeasible:
+            return Outcome("infeasible")
+        if status in (ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible):
+            return Outcome("unbounded")
+        solution, solved = self._highs.getSolution(), status == ModelStatus.kOptimal
+        # At a limit, HiGHS returns zeros and a finite value even if it has found nothing.
+        found = solved or info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x = np.array(solution.col_value) if found else None
+        if self._discrete:
+            searched = solved or info.mip_node_count >= 0 and status != ModelStatus.kSolveError
+            bound = info.mip_dual_bound if searched else -np.inf
+            return Outcome("solved" if solved else "stopped", x, bound)
+        if not solved:
+            return Outcome("stopped", x)
+        return Outcome(
+            "solved",
+            x,
+            info.objective_function_value,
+            row_duals=-np.array(solution.row_dual),
+            reduced_costs=np.array(solution.col_dual),
+        )
+
+    def _set(self, **options: Any) -> None:
+        for name, value in options.items():
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+
+
+def export(problem: cp.Problem, path: PathLike) -> None:
+    """Write a linear or mixed-integer linear problem as an `.lp` or `.mps` file.
+
+    Entry [i, j] of a variable `flow` is the column `flow(i,j)`. Expected leftover is written as
+    its first tangents.
+    """
+    if Path(path).suffix not in (".lp", ".mps"):
+        raise ValueError(f"{path}: the name must end in .lp or .mps")
+    compiled = Compiled(problem)
+    program, scale = compiled.program, compiled.scale
+    if not program.is_linear:
+        raise ValueError("only linear and mixed-integer linear problems can be exported")
+    model = Highs(replace(program, cost=program.cost * scale, offset=program.offset * scale))
+    with replacing(path) as scratch:
+        model.write(scratch, compiled.column_names(), maximize=scale < 0)

@@ -1,0 +1,122 @@
+"""Any other solver that cvxpy has installed."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.solvers.backend import Reloaded
+from robustsc.solvers.program import Outcome, Program, Settings
+
+_NO_LIMIT = 1e6
+
+# How each solver spells a time limit, a relative gap, and the precision that the check needs.
+_OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
+    "CBC": lambda seconds, gap: {"maximumSeconds": seconds, "allowableFractionGap": gap},
+    "CLARABEL": lambda seconds, gap: {"time_limit": seconds},
+    "COPT": lambda seconds, gap: {"TimeLimit": seconds, "RelGap": gap},
+    "CPLEX": lambda seconds, gap: {
+        "cplex_params": {"timelimit": seconds, "mip.tolerances.mipgap": gap}
+    },
+    "GUROBI": lambda seconds, gap: {"TimeLimit": seconds, "MIPGap": gap},
+    "HIGHS": lambda seconds, gap: {"time_limit": seconds},
+    "MOSEK": lambda seconds, gap: {
+        "mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds, "MSK_DPAR_MIO_TOL_REL_GAP": gap}
+    },
+    "OSQP": lambda seconds, gap: {
+        "time_limit": seconds,
+        "eps_abs": 1e-9,
+        "eps_rel": 1e-9,
+        "max_iter": 200_000,
+    },
+    "SCIPY": lambda seconds, gap: {"scipy_options": {"time_limit": seconds, "mip_rel_gap": gap}},
+    "SCS": lambda seconds, gap: {"time_limit_secs": seconds, "eps_abs": 1e-9, "eps_rel": 1e-9},
+}
+
+
+class Named(Reloaded):
+    """The program, stated once more in cvxpy and passed to the solver `name`."""
+
+    def __init__(self, program: Program, name: str) -> None:
+        super().__init__(program)
+        self.name = name
+
+    def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        program, rows = self.program, self.program.rows
+        x = cp.Variable(program.size, integer=np.nonzero(program.integer) if self._mip else False)
+        equal, unequal = rows.equal, ~rows.equal & (rows.limit < np.inf)
+        floors, caps = np.isfinite(program.lower), np.isfinite(program.upper)
+        equations = rows.matrix[equal] @ x == rows.limit[equal]
+        limits = rows.matrix[unequal] @ x <= rows.limit[unequal]
+        bounds = [x[floors] >= program.lower[floors], x[caps] <= program.upper[caps]]
+        # Through a named slack, the duals of all cones arrive as one vector.
+        slack = cp.Variable(len(program.cones.slack))
+        naming = slack == program.cones.slack.matrix @ x + program.cones.slack.offset
+        objective = program.cost @ x
+        if program.quadratic is not None:
+            objective += cp.sum_squares(program.squares().matrix @ x)
+        constraints = [equations, limits, *bounds, naming, *self._cones(slack)]
+        problem = cp.Problem(cp.Minimize(objective), [c for c in constraints if c.size])
+
+        status = self._run(problem, settings)
+        if status == cp.INFEASIBLE:
+            return Outcome("infeasible")
+        if status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+            return Outcome("unbounded")
+        if status != cp.OPTIMAL:
+            return Outcome("stopped", x.value)
+        bound = problem.value + program.offset
+        if self._mip:
+            # cvxpy passes on no bound, so one follows only from a gap that the solver was given.
+            slop = settings.gap * abs(problem.value) if self.name in _OPTIONS else math.inf
+            return Outcome("solved", x.value, bound - slop)
+        row_duals = np.zeros(len(rows))
+        for which, constraint in ((equal, equations), (unequal, limits)):
+            if constraint.size:
+                row_duals[which] = constraint.dual_value
+        return Outcome("solved", x.value, bound, row_duals, naming.dual_value)
+
+    @property
+    def _mip(self) -> bool:
+        return self.program.is_discrete
+
+    def _run(self, problem: cp.Problem, settings: Settings) -> str:
+        options = {}
+        if self.name in _OPTIONS:
+            seconds = float(np.clip(settings.seconds_left, 1e-6, _NO_LIMIT))
+            options = _OPTIONS[self.name](seconds, settings.gap)
+        elif settings.deadline < math.inf:
+            warnings.warn(f"{self.name} is given no time limit and may overrun it", stacklevel=2)
+        try:
+            problem.get_problem_data(self.name)
+        except cp.SolverError:
+            raise ValueError(f"{self.name} does not solve problems of this class") from None
+        with warnings.catch_warnings():
+            # The certificate says what cvxpy's warnings about accuracy would.
+            warnings.simplefilter("ignore", UserWarning)
+            try:
+                options |= settings.options.get(self.name, {})
+                problem.solve(solver=self.name, verbose=settings.verbose, **options)
+            except cp.SolverError:
+                return cp.SOLVER_ERROR
+        return problem.status
+
+    def _cones(self, slack: cp.Variable) -> list[cp.Constraint]:
+        cones = self.program.cones
+        norms, matrices, exponentials, powers = cones.split(slack)
+        constraints = [
+            cp.reshape(entries, (size, size), order="F") >> 0
+            for size, entries in zip(cones.semidefinite, matrices, strict=True)
+        ]
+        for size in set(cones.second_order):
+            heads = cones.second_order_heads[np.array(cones.second_order) == size]
+            constraints.append(cp.SOC(norms[heads], norms[heads + np.arange(1, size)[:, None]]))
+        if exponentials is not None:
+            constraints.append(cp.ExpCone(*(exponentials[part::3] for part in range(3))))
+        if powers is not None:
+            constraints.append(cp.PowCone3D(*(powers[part::3] for part in range(3)), cones.power))
+        return constraints

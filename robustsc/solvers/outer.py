@@ -1,0 +1,117 @@
+"""Outer approximation: the one cutting loop, which every mixed-integer program goes through.
+
+A master with tangents in place of curves gives a bound and a choice of integers. The continuous
+program with those integers fixed gives a true plan, and the tangents that make the master exact
+for that choice (Duran and Grossmann, 1986). A program without curves takes one round, whose second
+half is the guard against flow that leaks through a nearly-zero binary.
+"""
+
+import math
+from dataclasses import replace
+
+from robustsc._checks import Array
+from robustsc.solvers.backend import Backend
+from robustsc.solvers.certificate import PRECISION, relative_gap
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.polyhedral import Polyhedral
+from robustsc.solvers.program import Outcome, Program, Settings
+
+# Each refinement quarters a curve's error, so this many are only reached by a solver that stalls.
+_MOST_REFINEMENTS = 60
+_MOST_REPEATS = 10
+
+
+def refine(
+    program: Program, backend: Backend, settings: Settings, tolerance: float = 1e-8
+) -> tuple[Outcome, Rows]:
+    """Solve a continuous program, adding tangents wherever it lands below a curve.
+
+    Also returns the added tangents on which the answer rests.
+    """
+    model, added = backend(program), Rows.stack([], program.size)
+    outcome = model.solve(settings)
+    for _ in range(_MOST_REFINEMENTS):
+        if outcome.status != "solved" or outcome.x is None:
+            break
+        cuts = _separate(program, outcome.x, tolerance)
+        if not len(cuts):
+            break
+        model.add_rows(cuts)
+        added = Rows.stack([added, cuts])
+        previous, outcome = outcome, model.solve(settings)
+        if outcome.status == "stopped" and previous.x is not None and program.admits(previous.x):
+            return previous, added
+    if outcome.row_duals is not None:
+        added = added[outcome.row_duals[len(program.rows) :] > 1e-9]
+    return outcome, added
+
+
+def search(
+    program: Program, master: Backend, continuous: Backend, settings: Settings, keep_squares: bool
+) -> Outcome:
+    """Solve a mixed-integer program to `settings.gap`. A returned point has been checked."""
+    outer = Polyhedral(program, keep_squares) if not program.is_linear else None
+    relaxation = outer.program if outer else program
+    model = master(relaxation)
+    best: Array | None = None
+    bound, value = -math.inf, math.inf
+    polish = Outcome("stopped")
+
+    def learn(subproblem: Program, limits: Settings, tolerance: float) -> Outcome:
+        outcome, cuts = refine(subproblem, continuous, limits, tolerance)
+        if relaxation.curves:
+            model.add_rows(Rows.stack([cuts, outer.supports(outcome)] if outer else [cuts]))
+        return outcome
+
+    if outer and relaxation.curves:
+        # Without these first tangents the master may be unbounded.
+        root = learn(program.relaxed(), settings, 1e-4)
+        if root.status in ("infeasible", "unbounded"):
+            return Outcome(root.status)
+        bound = root.bound
+
+    # The master gets most of the gap; the rest is for what its tangents miss.
+    limits = replace(settings, gap=settings.gap * (0.7 if relaxation.curves else 0.95))
+    visits: dict[bytes, int] = {}
+    while True:
+        start = outer.lift(best) if outer and best is not None else best
+        answer = model.solve(limits, start)
+        if answer.status in ("infeasible", "unbounded"):
+            # A master that loses a checked plan has failed numerically.
+            return Outcome(answer.status) if best is None else Outcome("stopped", best, bound)
+        bound = max(bound, answer.bound)
+        if answer.x is None:
+            break
+        guess = program.tidy(answer.x[: program.size])
+        choice = guess[program.integer].tobytes()
+        visits[choice] = visits.get(choice, 0) + 1
+        candidates = [guess]
+        if visits[choice] == 1 and not program.integer.all():
+            # A plan must be returned even after the deadline, so this solve has none.
+            polish = learn(program.fixed_at(guess), settings.unhurried(), 1e-8)
+            if polish.x is not None and program.admits(polished := program.tidy(polish.x)):
+                candidates = [polished]
+        for x in candidates:
+            if program.value(x) < value and program.admits(x):
+                best, value = x, program.value(x)
+
+        if best is not None and (
+            bound >= value or relative_gap(value, bound) <= max(settings.gap, PRECISION / 2)
+        ):
+            # Only a program without integers has duals.
+            answer = answer if program.is_discrete else polish
+            return replace(answer, status="solved", x=best, bound=bound)
+        if answer.status == "stopped" or bound == -math.inf or not settings.seconds_left:
+            break
+        cuts = _separate(relaxation, answer.x, 1e-8)
+        model.add_rows(cuts)
+        stalled = visits[choice] > 1 or not relaxation.curves
+        if stalled and not limits.strict and not len(cuts):
+            limits = replace(limits, strict=True, gap=limits.gap / 100)
+        elif stalled and (not len(cuts) or visits[choice] > _MOST_REPEATS + 30 * (best is None)):
+            break
+    return Outcome("stopped", best, bound)
+
+
+def _separate(program: Program, x: Array, tolerance: float) -> Rows:
+    return Rows.stack([curves.separate(x, tolerance) for curves in program.curves], program.size)

@@ -1,0 +1,99 @@
+"""SCIP, for mixed-integer programs with second-order cones or a quadratic objective."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyscipopt
+import scipy.sparse as sp
+from pyscipopt.scip import Expr, ExprCons, Term
+
+from robustsc._checks import Array
+from robustsc.solvers.backend import Reloaded
+from robustsc.solvers.curves import Affine
+from robustsc.solvers.program import Outcome, Settings
+
+
+class Scip(Reloaded):
+    """It returns no duals, since SCIP's are wrong on rows of one variable."""
+
+    def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        model = pyscipopt.Model()
+        model.hideOutput(not settings.verbose)
+        variables = self._load(model)
+        model.setParam("limits/gap", settings.gap)
+        model.setParam("limits/time", min(settings.seconds_left, 1e20))
+        if settings.strict:
+            model.setParam("numerics/feastol", 1e-9)
+        for name, value in settings.options.get("SCIP", {}).items():
+            try:
+                model.setParam(name, value)
+            except (KeyError, ValueError):
+                raise ValueError(f"SCIP refuses the option {name}={value!r}") from None
+        if start is not None:
+            hint = model.createPartialSol()
+            for column in np.flatnonzero(self.program.integer):
+                model.setSolVal(hint, variables[column], start[column])
+            model.addSol(hint)
+        model.optimize()
+
+        status = model.getStatus()
+        if status == "userinterrupt":
+            raise KeyboardInterrupt
+        if status == "infeasible":
+            return Outcome("infeasible")
+        if status in ("unbounded", "inforunbd"):
+            return Outcome("unbounded")
+        x = None
+        if model.getNSols():
+            best = model.getBestSol()
+            x = np.array([best[variable] for variable in variables])
+        bound = model.getDualbound()
+        return Outcome(
+            "solved" if status in ("optimal", "gaplimit") else "stopped",
+            x,
+            -math.inf if model.isInfinity(abs(bound)) else bound,
+        )
+
+    def _load(self, model: pyscipopt.Model) -> list[Any]:
+        program, rows = self.program, self.program.rows
+        variables = [
+            model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
+            for whole, low, high, cost in zip(
+                program.integer, program.lower, program.upper, program.cost, strict=True
+            )
+        ]
+        model.addObjoffset(program.offset)
+        terms = [Term(variable) for variable in variables]
+        for row, low, high in zip(_sums(rows.matrix, terms), rows.floor, rows.limit, strict=True):
+            if high < math.inf:
+                model.addCons(ExprCons(row, lhs=_finite(low), rhs=high))
+
+        def named(values: Affine) -> list[Any]:
+            """One variable for each entry, so that SCIP recognises the cones."""
+            names = [model.addVar(lb=None) for _ in values.offset]
+            sums = _sums(values.matrix, terms)
+            for name, row, offset in zip(names, sums, values.offset, strict=True):
+                model.addCons(name - row == offset)
+            return names
+
+        for root in named(program.squares()):
+            model.addCons(root * root <= model.addVar(obj=1.0))
+        slack = named(program.cones.slack)
+        for head, end in pairwise([*program.cones.second_order_heads, len(slack)]):
+            model.chgVarLb(slack[head], 0.0)
+            squares = pyscipopt.quicksum(entry * entry for entry in slack[head + 1 : end])
+            model.addCons(pyscipopt.sqrt(squares) <= slack[head])
+        return variables
+
+
+def _finite(bound: float) -> float | None:
+    return bound if math.isfinite(bound) else None
+
+
+def _sums(matrix: sp.csr_array, terms: list[Term]) -> Iterator[Expr]:
+    columns, values = [terms[column] for column in matrix.indices], matrix.data.tolist()
+    for start, end in pairwise(matrix.indptr):
+        yield Expr(dict(zip(columns[start:end], values[start:end], strict=True)))

@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+
+settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, suppress_health_check=HealthCheck
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=400)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of other people's benchmark data, which is not ours to distribute."""
+    folder = os.environ.get("ROBUSTSC_REFERENCE")
+    if not folder:
+        pytest.skip("ROBUSTSC_REFERENCE does not name a folder of benchmark data")
+    return Path(folder)
