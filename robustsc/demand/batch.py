@@ -1,0 +1,77 @@
+"""Many distributions, evaluated at once."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from robustsc._checks import Array
+from robustsc.demand.distributions import Demand, Gamma, Known, Lognormal, Normal, Uniform
+
+# Their formulas broadcast, so one instance with arrays for parameters stands for many.
+_FAMILIES = (Known, Uniform, Normal, Lognormal, Gamma)
+_PARAMETERS = ("mean", "sd", "low", "high")
+
+
+class Demands:
+    """An array of distributions. Indexing gives another, of any shape."""
+
+    def __init__(self, distinct: Sequence[Demand]) -> None:
+        self.distinct, self.index = distinct, np.arange(len(distinct))
+        self._family = np.array(
+            [
+                _FAMILIES.index(type(demand)) if type(demand) in _FAMILIES else len(_FAMILIES) + k
+                for k, demand in enumerate(distinct)
+            ],
+            dtype=int,
+        )
+        self._parameters = {
+            name: np.array([getattr(demand, name, np.nan) for demand in distinct], dtype=float)
+            for name in _PARAMETERS
+        }
+
+    def __getitem__(self, entries: Array | tuple[Array | slice, ...]) -> "Demands":
+        chosen = copy.copy(self)
+        chosen.index = self.index[entries]
+        return chosen
+
+    @property
+    def mean(self) -> Array:
+        return self._parameters["mean"][self.index]
+
+    def groups(self) -> list[tuple[Demand, Array]]:
+        """Each distinct distribution, with its entries in the flattened array."""
+        return [(self.distinct[k], entries) for k, entries in _group(self.index.ravel())]
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return self._call("cdf", quantity)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return self._call("quantile", probability)
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        return self._call("expected_leftover", quantity)
+
+    def gated_leftover(self, quantity: Array, is_open: Array) -> Array:
+        """is_open × L(quantity / is_open); all that reaches a closed market is left over."""
+        share = np.where(is_open > 1e-9, is_open, 1)
+        leftover = share * self.expected_leftover(quantity / share)
+        return np.where(is_open > 1e-9, leftover, np.maximum(quantity, 0))
+
+    def _call(self, method: str, values: ArrayLike) -> Array:
+        index, values = self.index.ravel(), np.broadcast_to(values, self.index.shape).ravel()
+        result = np.empty(len(index))
+        for family, entries in _group(self._family[index]):
+            demand = self.distinct[index[entries[0]]]
+            if family < len(_FAMILIES):
+                demand = copy.copy(demand)
+                vars(demand).update({k: self._parameters[k][index[entries]] for k in vars(demand)})
+            result[entries] = getattr(demand, method)(values[entries])
+        return result.reshape(self.index.shape)
+
+
+def _group(labels: Array) -> list[tuple[int, Array]]:
+    order = np.argsort(labels, kind="stable")
+    distinct, starts = np.unique(labels[order], return_index=True)
+    return list(zip(distinct, np.split(order, starts[1:]), strict=False))

@@ -1,0 +1,240 @@
+"""Distributions of demand D, each with its exact expected leftover L(q) = E[(q − D)⁺].
+
+L is convex and its slope is the distribution function. Expected sales are q − L(q), and the
+expected shortage is E[D] − q + L(q).
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from robustsc._checks import Array, distribution, finite, number
+
+# The probability beyond which an unbounded tail is treated as empty.
+TAIL = 1e-12
+
+
+class Demand(ABC):
+    """A distribution with a finite `mean`. The methods take numbers or arrays."""
+
+    mean: float
+
+    @abstractmethod
+    def cdf(self, quantity: ArrayLike) -> Array:
+        """P(D ≤ quantity)."""
+
+    @abstractmethod
+    def quantile(self, probability: ArrayLike) -> Array:
+        """The least quantity that covers demand with `probability`."""
+
+    @abstractmethod
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        """E[(quantity − D)⁺]."""
+
+
+@dataclass(frozen=True)
+class Known(Demand):
+    """Demand is `mean` for certain."""
+
+    mean: float
+
+    def __post_init__(self) -> None:
+        number("mean", self.mean, least=0)
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return 1.0 * (np.asarray(quantity) >= self.mean)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return np.zeros(np.shape(probability)) + self.mean
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        return np.maximum(np.subtract(quantity, self.mean), 0.0)
+
+
+@dataclass(frozen=True)
+class Uniform(Demand):
+    """L(q) = (q − low)² / (2 (high − low)) between the limits."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        if number("high", self.high) <= number("low", self.low, least=0):
+            raise ValueError(f"high ({self.high:g}) must be above low ({self.low:g})")
+        object.__setattr__(self, "mean", (self.low + self.high) / 2)
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return np.clip(np.subtract(quantity, self.low) / (self.high - self.low), 0, 1)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return self.low + np.multiply(probability, self.high - self.low)
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        inside = self.cdf(quantity) ** 2 * (self.high - self.low) / 2
+        return inside + np.maximum(np.subtract(quantity, self.high), 0)
+
+
+@dataclass(frozen=True)
+class _Moments(Demand):
+    mean: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        for name in ("mean", "sd"):
+            if number(name, getattr(self, name), least=0) == 0:
+                raise ValueError(f"the {name} of {type(self).__name__} demand must be above 0")
+
+
+class Normal(_Moments):
+    """L(q) = sd (z Φ(z) + φ(z)) with z = (q − mean) / sd. It is not truncated at zero."""
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return special.ndtr(np.subtract(quantity, self.mean) / self.sd)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return self.mean + self.sd * special.ndtri(probability)
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        z = np.subtract(quantity, self.mean) / self.sd
+        return self.sd * (z * special.ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+
+
+class Lognormal(_Moments):
+    """`mean` and `sd` are those of demand itself, not of its logarithm.
+
+    L(q) = q Φ(z) − mean Φ(z − s), where s is the logarithm's sd and z its standard score at q.
+    """
+
+    @property
+    def _log_sd(self) -> float:
+        return np.sqrt(np.log1p((self.sd / self.mean) ** 2))
+
+    def _score(self, quantity: ArrayLike) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(quantity, 0) / self.mean) / self._log_sd + self._log_sd / 2
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return special.ndtr(self._score(quantity))
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return self.mean * np.exp(self._log_sd * (special.ndtri(probability) - self._log_sd / 2))
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        z = self._score(quantity)
+        return special.ndtr(z) * quantity - self.mean * special.ndtr(z - self._log_sd)
+
+
+class Gamma(_Moments):
+    """L(q) = q F_k(q) − mean F_(k+1)(q), where F_k is the distribution function of shape k."""
+
+    @property
+    def _shape(self) -> float:
+        return (self.mean / self.sd) ** 2
+
+    def _below(self, shape: float, quantity: ArrayLike) -> Array:
+        return special.gammainc(shape, np.maximum(quantity, 0) * self.mean / self.sd**2)
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return self._below(self._shape, quantity)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return special.gammaincinv(self._shape, probability) * self.sd**2 / self.mean
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        return self.cdf(quantity) * quantity - self.mean * self._below(self._shape + 1, quantity)
+
+
+class Empirical(Demand):
+    """Demand is one of `samples`, which are equally likely unless `probabilities` are given."""
+
+    def __init__(self, samples: ArrayLike, probabilities: ArrayLike | None = None) -> None:
+        values = finite("samples", samples, least=0).ravel()
+        if not len(values):
+            raise ValueError("empirical demand needs at least one sample")
+        weights = distribution("probabilities", probabilities, len(values))
+        order = np.flatnonzero(weights)[np.argsort(values[weights > 0])]
+        self._values = values[order]
+        self._mass = np.cumsum(np.append(0, weights[order]))
+        self._moment = np.cumsum(np.append(0, weights[order] * self._values))
+        self._mass[-1] = 1
+        self.mean = float(self._moment[-1])
+
+    def __repr__(self) -> str:
+        return f"Empirical(<{len(self._values)} samples, mean {self.mean:g}>)"
+
+    def _rank(self, quantity: ArrayLike) -> Array:
+        return np.asarray(np.searchsorted(self._values, np.asarray(quantity), side="right"))
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return self._mass[self._rank(quantity)]
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return self._values[np.searchsorted(self._mass[1:-1], np.asarray(probability))]
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        rank = self._rank(quantity)
+        return self._mass[rank] * quantity - self._moment[rank]
+
+
+class _Continuous(Demand):
+    """L is the integral of the distribution function, by Gauss-Legendre between quantiles."""
+
+    _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+    def __init__(self, frozen: Any) -> None:
+        self._frozen, self.mean = frozen, float(frozen.mean())
+        tail = np.geomspace(TAIL, 0.002, 120)
+        knots = frozen.ppf(np.concatenate([[0], tail, np.linspace(0.002, 0.998, 499), 1 - tail]))
+        knots = np.append(knots, frozen.ppf(1))
+        self._knots = np.unique(knots[np.isfinite(knots)])
+        pieces = self._integral(self._knots[:-1], self._knots[1:])
+        self._leftovers = np.cumsum(np.append(0, pieces))
+
+    def __repr__(self) -> str:
+        return f"from_scipy(<mean {self.mean:g}>)"
+
+    def _integral(self, start: Array, end: Array) -> Array:
+        half = (end - start) / 2
+        nodes = (start + half)[..., None] + half[..., None] * self._NODES
+        return half * (self.cdf(nodes) @ self._WEIGHTS)
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return self._frozen.cdf(quantity)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return self._frozen.ppf(probability)
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        end = np.maximum(quantity, self._knots[0])
+        knot = np.searchsorted(self._knots, end, side="right") - 1
+        return self._leftovers[knot] + self._integral(self._knots[knot], end)
+
+
+def from_scipy(frozen: Any) -> Demand:
+    """Demand that follows a frozen `scipy.stats` distribution, continuous or discrete."""
+    if not all(hasattr(frozen, method) for method in ("cdf", "ppf", "mean")):
+        raise ValueError(f"{frozen!r} is not a frozen scipy.stats distribution")
+    try:
+        mean = frozen.mean()
+    except TypeError:
+        raise ValueError("give the distribution its parameters, as in stats.gamma(2)") from None
+    if np.ndim(mean) or not np.isfinite(mean):
+        raise ValueError("a demand distribution needs one finite mean")
+    if not hasattr(frozen, "pmf"):
+        return _Continuous(frozen)
+    low, high = frozen.ppf([TAIL, 1 - TAIL])
+    family = getattr(frozen, "dist", frozen)
+    if hasattr(family, "xk"):
+        return Empirical(family.xk + frozen.support()[0] - family.xk[0], family.pk)
+    if not high - low < 1e7:
+        raise ValueError("the distribution takes over ten million values; use a continuous one")
+    values = np.arange(low, high + 1)
+    return Empirical(values, frozen.pmf(values))
+
+
+def as_demand(demand: Any) -> Demand:
+    return demand if isinstance(demand, Demand) else from_scipy(demand)

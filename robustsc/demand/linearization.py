@@ -1,0 +1,177 @@
+"""Expected leftover as a convex cvxpy expression, through tangents or chords."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from robustsc._checks import Array, number
+from robustsc.demand.batch import Demands
+from robustsc.demand.distributions import TAIL, Demand, as_demand
+from robustsc.solvers.expressions import Counterpart, CurvePoints, as_expression, is_number
+
+GOLDEN_SECTION = 0.618
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """Start from `count` tangents, to which `robustsc.solve` adds until the answer is exact.
+
+    Any other way of solving sees only the first ones, and understates the leftover a little.
+    """
+
+    count: int = 32
+
+    def __post_init__(self) -> None:
+        number("count", self.count, least=1)
+
+    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+        """Slopes and intercepts of lines under the leftover, closest to it up to `most`."""
+        # Quantiles of a wider normal space the tangents so that their errors are nearly equal.
+        top = special.ndtr(special.ndtri(demand.cdf(most) if most < np.inf else 1.0) / 1.6)
+        levels = top * np.arange(1, self.count + 1) / (self.count + (top == 1))
+        chances = special.ndtr(1.6 * special.ndtri(levels)).clip(TAIL, 1 - TAIL)
+        slopes, intercepts = _tangents(demand, np.unique(demand.quantile(chances)))
+        return np.append(slopes, [0, 1]), np.append(intercepts, [0, -demand.mean])
+
+
+@dataclass(frozen=True)
+class Chords:
+    """The golden-section chords of Qiu and Wang (2016), Section 3.
+
+    From the left, each chord's span is cut to 0.618 of its length until it overstates the leftover
+    by at most `error` units of demand. A model on chords never overstates profit.
+    """
+
+    error: float
+
+    def __post_init__(self) -> None:
+        if number("error", self.error, least=0) == 0:
+            raise ValueError("error must be above 0")
+
+    def breakpoints(self, demand: Demand) -> Array:
+        start, last = demand.quantile([TAIL, 1 - TAIL])
+        points = [start]
+        while start < last:
+            end = last
+            while _chord_error(demand, start, end) > self.error:
+                end = start + GOLDEN_SECTION * (end - start)
+            points.append(start := end)
+            if len(points) > 10_000:
+                raise ValueError(f"an error of {self.error:g} takes over 10,000 chords")
+        return np.array(points)
+
+    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+        """Slopes and intercepts of lines whose maximum is above the leftover, up to `most`."""
+        points = self.breakpoints(demand)
+        heights = demand.expected_leftover(points)
+        slopes = np.concatenate([[0], np.diff(heights) / np.diff(points), [1]])
+        anchors = np.append(0, np.arange(len(points)))
+        needed = np.append(True, points < most)
+        return slopes[needed], (heights[anchors] - slopes * points[anchors])[needed]
+
+
+def leftover(
+    demand: Any,
+    quantity: Any,
+    *,
+    is_open: Any = 1.0,
+    linearization: Tangents | Chords | None = None,
+) -> cp.Expression:
+    """E[(quantity − D)⁺], entry by entry, as a convex expression with an exact `.value`.
+
+    Parameters
+    ----------
+    demand
+        A `Demand` or a frozen scipy.stats distribution, or a list with one for each entry.
+    is_open
+        A binary that switches demand on. The expression is the perspective
+        is_open × L(quantity / is_open), the tightest convex form.
+    linearization
+        `Tangents()` by default.
+    """
+    quantity, is_open = as_expression(quantity), as_expression(is_open)
+    shape = quantity.shape
+    listed = list(demand) if isinstance(demand, Sequence) else [demand]
+    if len(listed) not in (1, quantity.size):
+        raise ValueError(f"there are {len(listed)} distributions for {quantity.size} quantities")
+    demands = Demands([as_demand(each) for each in listed])[np.arange(quantity.size) % len(listed)]
+    quantity, is_open = (cp.vec(e + np.zeros(shape), order="C") for e in (quantity, is_open))
+    if is_number(quantity) and is_number(is_open):
+        return cp.Constant(demands.gated_leftover(quantity.value, is_open.value).reshape(shape))
+    flat = linearize(demands, quantity, is_open, linearization or Tangents())
+    return cp.reshape(flat, shape, order="C")
+
+
+def linearize(
+    demands: Demands,
+    quantity: cp.Expression,
+    is_open: cp.Expression,
+    linearization: Tangents | Chords,
+    most: ArrayLike = np.inf,
+) -> cp.Expression:
+    """The leftover of flat quantities that never exceed `most`."""
+    count, most = quantity.size, np.broadcast_to(most, quantity.shape)
+    # Each entry is measured in its own typical demand, so that one tolerance suits them all.
+    unit = np.maximum(demands.mean, demands.quantile(0.9))
+    unit = np.where(unit > 0, unit, 1.0)
+    low, high = demands.quantile(TAIL), demands.quantile(1 - TAIL)
+
+    def tangent(entries: Array, points: Array) -> tuple[Array, Array]:
+        wanted = points * unit[entries]
+        at = wanted.clip(low[entries], high[entries])
+        chosen = demands[entries]
+        slope, height = chosen.cdf(at), chosen.expected_leftover(at)
+        slope = np.where(wanted < low[entries], 0, slope)
+        return slope, (height - slope * at) / unit[entries]
+
+    if isinstance(linearization, Tangents):
+        argument, weight, height = CurvePoints(count, tangent).split()
+    else:
+        argument, weight, height = (cp.Variable(count) for _ in range(3))
+    entry, slope, intercept = _lines(demands, linearization, most)
+    scaled = cp.multiply(1 / unit, quantity)
+    constraints = [
+        argument == scaled if scaled.is_affine() else argument >= scaled,
+        weight == is_open,
+        height[entry]
+        >= cp.multiply(slope, argument[entry])
+        + cp.multiply(intercept / unit[entry], weight[entry]),
+    ]
+    return Counterpart(
+        cp.multiply(unit, height),
+        constraints,
+        concave=False,
+        inputs=[quantity, is_open],
+        exact=demands.gated_leftover,
+        label="leftover",
+    )
+
+
+def _lines(demands: Demands, linearization: Tangents | Chords, most: Array) -> list[Array]:
+    """The entry, slope and intercept of every line."""
+    parts = []
+    for demand, entries in demands.groups():
+        slopes, intercepts = linearization.lines(demand, most[entries].max())
+        copies = len(entries)
+        parts.append(
+            (np.repeat(entries, len(slopes)), np.tile(slopes, copies), np.tile(intercepts, copies))
+        )
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def _tangents(demand: Demand, points: Array) -> tuple[Array, Array]:
+    slopes = demand.cdf(points)
+    return slopes, demand.expected_leftover(points) - slopes * points
+
+
+def _chord_error(demand: Demand, start: float, end: float) -> float:
+    """A chord is furthest from the curve where their slopes agree."""
+    first, last = demand.expected_leftover([start, end])
+    slope = (last - first) / (end - start)
+    furthest = np.clip(demand.quantile(np.clip(slope, 0, 1)), start, end)
+    return float(first + slope * (furthest - start) - demand.expected_leftover(furthest))
