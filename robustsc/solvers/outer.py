@@ -73,6 +73,7 @@ def search(
     # The master gets most of the gap; the rest is for what its tangents miss.
     limits = replace(settings, gap=settings.gap * (0.7 if relaxation.curves else 0.95))
     visits: dict[bytes, int] = {}
+    settled: set[bytes] = set()
     while True:
         start = outer.lift(best) if outer and best is not None else best
         answer = model.solve(limits, start)
@@ -85,15 +86,16 @@ def search(
         guess = program.tidy(answer.x[: program.size])
         choice = guess[program.integer].tobytes()
         visits[choice] = visits.get(choice, 0) + 1
-        candidates = [guess]
         if visits[choice] == 1 and not program.integer.all():
             # A plan must be returned even after the deadline, so this solve has none.
             polish = learn(program.fixed_at(guess), settings.unhurried(), 1e-8)
-            if polish.x is not None and program.admits(polished := program.tidy(polish.x)):
-                candidates = [polished]
-        for x in candidates:
-            if program.value(x) < value and program.admits(x):
-                best, value = x, program.value(x)
+            if polish.x is not None and program.admits(program.tidy(polish.x)):
+                guess = program.tidy(polish.x)
+                settled.add(choice)
+        # The master's own point can beat a polished one only by using up its tolerances.
+        is_new = visits[choice] == 1 or choice not in settled
+        if is_new and program.value(guess) < value and program.admits(guess):
+            best, value = guess, program.value(guess)
 
         if best is not None and (
             bound >= value or relative_gap(value, bound) <= max(settings.gap, PRECISION / 2)
@@ -106,7 +108,7 @@ def search(
         cuts = _separate(relaxation, answer.x, 1e-8)
         model.add_rows(cuts)
         stalled = visits[choice] > 1 or not relaxation.curves
-        if stalled and not limits.strict and not len(cuts):
+        if stalled and not limits.strict and (not len(cuts) or visits[choice] > 2):
             limits = replace(limits, strict=True, gap=limits.gap / 100)
         elif stalled and (not len(cuts) or visits[choice] > _MOST_REPEATS + 30 * (best is None)):
             break

@@ -1,0 +1,17 @@
+"""The only code that parses users' files. One declared schema drives reading, checks and docs."""
+
+from robustsc.tables.dataset import Dataset
+from robustsc.tables.faults import Fault, InputError, InputWarning
+from robustsc.tables.schema import Column, Table
+from robustsc.tables.writing import write_csv, write_workbook
+
+__all__ = [
+    "Column",
+    "Dataset",
+    "Fault",
+    "InputError",
+    "InputWarning",
+    "Table",
+    "write_csv",
+    "write_workbook",
+]

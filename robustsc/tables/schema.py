@@ -1,0 +1,77 @@
+"""How a model declares its tables."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+
+def simplified(heading: object) -> str:
+    """A heading without case, spaces, punctuation or a trailing unit such as `(EUR)`."""
+    bare = re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", str(heading))
+    return re.sub(r"[\W_]+", "", bare.casefold())
+
+
+@dataclass(frozen=True)
+class Column:
+    """An empty cell is read as "" in a column of text, and as NaN in one of numbers.
+
+    Attributes
+    ----------
+    required
+        Whether every row needs a value.
+    choices
+        For text, the words allowed, each with its synonyms.
+    refers_to
+        For text, the table whose first column holds the names allowed.
+    unlimited
+        Whether `inf` and `unlimited` may stand for an empty cell.
+    """
+
+    name: str
+    help: str
+    kind: Literal["number", "whole", "text"] = "number"
+    required: bool = False
+    least: float = 0
+    most: float = math.inf
+    choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    refers_to: str = ""
+    synonyms: tuple[str, ...] = ()
+    unlimited: bool = False
+
+    @property
+    def description(self) -> str:
+        words = ", ".join(f"`{choice}`" for choice in self.choices)
+        return f"One of {words}. {self.help}".strip() if words else self.help
+
+
+@dataclass(frozen=True)
+class Table:
+    """One CSV file, sheet or DataFrame.
+
+    Attributes
+    ----------
+    key
+        The columns on which no two rows may agree.
+    wide
+        Whether it may come as a matrix, whose row labels, column labels and cells are then the
+        first three columns.
+    """
+
+    name: str
+    help: str
+    columns: tuple[Column, ...]
+    required: bool = False
+    key: tuple[str, ...] = ()
+    synonyms: tuple[str, ...] = ()
+    wide: bool = False
+
+    @cached_property
+    def spellings(self) -> dict[str, Column]:
+        return {
+            simplified(spelling): column
+            for column in self.columns
+            for spelling in (column.name, *column.synonyms)
+        }

@@ -1,0 +1,79 @@
+"""CSV files and workbooks, written atomically, in which text stays text."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import openpyxl
+import pandas as pd
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.comments import Comment
+from openpyxl.styles import Font
+from openpyxl.utils import get_column_letter
+
+from robustsc._files import PathLike, replacing, write_text
+
+SHEET_ROWS = 1_048_575
+_FORMULA = re.compile(r"'*[=+\-@]")
+
+
+def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write UTF-8. Text that a spreadsheet would run gets an apostrophe, which reading drops."""
+
+    def guarded(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    frame = _with_labels(frame)
+    text = [name for name in frame if frame[name].dtype.kind not in "fiub"]
+    for name in text:
+        frame[name] = frame[name].map(guarded)
+    write_text(path, frame.rename(columns=guarded).to_csv(index=False, lineterminator="\n"))
+
+
+def write_workbook(
+    sheets: Mapping[str, pd.DataFrame],
+    path: PathLike,
+    notes: Mapping[str, Mapping[str, str]] | None = None,
+) -> None:
+    """Write one sheet a table, and more for a table too long for one. `notes` explain headings."""
+    book = openpyxl.Workbook(write_only=True)
+    for name, frame in sheets.items():
+        frame = _with_labels(frame)
+        for part, start in enumerate(range(0, max(len(frame), 1), SHEET_ROWS), start=1):
+            sheet = book.create_sheet(name if part == 1 else f"{name} {part}")
+            _fill(sheet, frame.iloc[start : start + SHEET_ROWS], (notes or {}).get(name, {}))
+    with replacing(path) as scratch:
+        book.save(scratch)
+
+
+def _fill(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
+    def text(value: str) -> Any:
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        cell.data_type = "s"
+        return cell
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, str):
+            return text(value) if value else None
+        if pd.isna(value):
+            return None
+        return text(str(value)) if value in (float("inf"), float("-inf")) else value
+
+    sheet.freeze_panes = "A2"
+    headings = [text(str(name)) for name in frame]
+    for position, (name, heading) in enumerate(zip(frame, headings, strict=True), start=1):
+        longest = max((len(v) for v in frame[name].head(200) if isinstance(v, str)), default=9)
+        width = min(max(len(str(name)), longest) + 3, 110)
+        sheet.column_dimensions[get_column_letter(position)].width = width
+        heading.font = Font(bold=True)
+        if name in notes:
+            heading.comment = Comment(notes[name], "robustsc", height=130, width=340)
+    sheet.append(headings)
+    for row in frame.itertuples(index=False):
+        sheet.append(list(map(stored, row)))
+
+
+def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy, in which an index that has a name is a column."""
+    return frame.reset_index(drop=not any(frame.index.names))
