@@ -369,3 +369,7 @@ def _brief(value: ArrayLike) -> str:
     if array.ndim == 1 and array.size <= 8:
         return f"[{', '.join(f'{entry:g}' for entry in array)}]"
     return f"<{'×'.join(map(str, array.shape))} array>"
+
+
+# No ambiguity at all.
+KNOWN = Box(0)

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, confidence_level, distribution, finite, number
 from robustsc.ambiguity import (
+    KNOWN,
     Ambiguity,
-    Box,
     Formula,
     fill_from_worst,
     normalized,
@@ -37,8 +37,6 @@ __all__ = [
     "Spectral",
     "WorstCase",
 ]
-
-_KNOWN = Box(0)
 
 
 class NotMonotoneWarning(UserWarning):
@@ -328,7 +326,7 @@ class Spectral(_Tails):
 def _plausible(ambiguity: Ambiguity | None) -> Ambiguity:
     if not isinstance(ambiguity, Ambiguity | None):
         raise TypeError(f"ambiguity must be a set from robustsc.ambiguity, not {ambiguity!r}")
-    return _KNOWN if ambiguity is None else ambiguity
+    return KNOWN if ambiguity is None else ambiguity
 
 
 def _numbers(profits: ArrayLike, probabilities: ArrayLike | None) -> tuple[Array, Array]:

@@ -1,0 +1,46 @@
+"""Sparse incidence matrices and positions of names."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from robustsc._checks import Array
+
+
+def incidence(labels: Array, width: int) -> sp.csr_array:
+    """Row k has a one in each column that `labels[k]` names; a negative label names none."""
+    labels = labels[:, None] if labels.ndim == 1 else labels
+    rows, places = np.nonzero(labels >= 0)
+    return sp.csr_array((np.ones(len(rows)), (rows, labels[rows, places])), (len(labels), width))
+
+
+def positions(names: Any, among: Any) -> Array:
+    """Where each name first stands in `among`, or -1."""
+    among = pd.Index(among, dtype=object)
+    first = np.flatnonzero(~among.duplicated())
+    return np.append(first, -1)[among[first].get_indexer(pd.Index(names, dtype=object))]
+
+
+def filled(values: ArrayLike, default: ArrayLike = 0.0) -> Array:
+    values = np.asarray(values, dtype=float)
+    return np.where(np.isnan(values), default, values)
+
+
+def pairs(left: Array, right: Array) -> tuple[Array, Array]:
+    """All (i, j) with left[i] == right[j], in the order of i."""
+    order = np.argsort(right, kind="stable")
+    start = np.searchsorted(right[order], left, "left")
+    count = np.searchsorted(right[order], left, "right") - start
+    i = np.repeat(np.arange(len(left)), count)
+    return i, order[np.arange(len(i)) - np.repeat(np.cumsum(count) - count - start, count)]
+
+
+def typical(values: ArrayLike) -> float:
+    """The power of two nearest the median of the positive `values`; scaling by it is exact."""
+    values = np.asarray(values, dtype=float)
+    positive = values[np.isfinite(values) & (values > 0)]
+    return 2.0 ** round(math.log2(np.median(positive))) if len(positive) else 1.0

@@ -1,0 +1,6 @@
+"""Networks from the papers, and seeded generators."""
+
+from robustsc.cases.published import gear_pin, tea
+from robustsc.cases.random_networks import random_network, random_path_network
+
+__all__ = ["gear_pin", "random_network", "random_path_network", "tea"]

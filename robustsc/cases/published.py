@@ -1,0 +1,25 @@
+"""The papers' own networks, which ship as CSV tables."""
+
+from pathlib import Path
+
+from robustsc.network import Network
+
+_HERE = Path(__file__).parent
+
+
+def tea() -> Network:
+    """The Zhejiang tea company of Qiu and Wang (2016), with all its data as published.
+
+    Three plants, three distribution centres and eleven markets; a unit is a box of 500 g.
+    """
+    return Network.read(_HERE / "tea")
+
+
+def gear_pin() -> Network:
+    """The gear-pin maker of Mohammaddust et al. (2017), as their problem 3.
+
+    The paper withholds demand, so it is a reconstruction. The peaks of markets 3 and 4 are the
+    published shortfalls. Market 2 is fitted to the profit of problem 2, market 1 is small enough to
+    stay closed, and each range is 2% wide.
+    """
+    return Network.read(_HERE / "gear-pin")

@@ -1,0 +1,189 @@
+"""Random networks of any size. The same arguments give the same network."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from robustsc._checks import Array
+from robustsc.network import Network
+
+
+def names(stem: str, count: int) -> Array:
+    return np.array([f"{stem}{k + 1}" for k in range(count)], dtype=object)
+
+
+def distances(starts: Array, ends: Array) -> Array:
+    return np.linalg.norm(starts[:, None] - ends, axis=2)
+
+
+def random_network(
+    sources: int = 5,
+    hubs: int = 15,
+    markets: int = 50,
+    scenarios: int | None = 100,
+    *,
+    seed: int = 0,
+    failure_probability: float = 0.08,
+    demand_spread: float = 0.0,
+) -> Network:
+    """Sites in a square, with every lane from source to hub and from hub to market.
+
+    Parameters
+    ----------
+    scenarios
+        How many distinct, equally likely patterns of failed sources and hubs to draw. With None,
+        the sites carry their `failure_probability` instead.
+    demand_spread
+        The standard deviation of normal demand, as a share of its mean.
+    """
+    rng = np.random.default_rng(seed)
+    places = [rng.random((count, 2)) for count in (sources, hubs, markets)]
+    plants, depots, shops = names("S", sources), names("H", hubs), names("M", markets)
+    fallible, mean = np.append(plants, depots), rng.uniform(100, 900, markets).round()
+    tables = {}
+    if scenarios is not None:
+        tables = _failures(fallible, scenarios, failure_probability, rng)
+    total = mean.sum()
+    capacity = [
+        rng.uniform(1, 2, sources) * total / sources,
+        rng.uniform(2, 5, hubs) * total / hubs,
+    ]
+    fixed_cost = [rng.uniform(0.6, 1.4, hubs) * 6 * total / hubs, rng.uniform(4000, 9000, markets)]
+    east, north = np.vstack(places).T
+    sites = pd.DataFrame(
+        {
+            "site": [*fallible, *shops],
+            "role": np.repeat(["source", "hub", "market"], [sources, hubs, markets]),
+            "fixed_cost": np.concatenate([np.zeros(sources), *fixed_cost]).round(),
+            "capacity": np.concatenate([*capacity, np.full(markets, np.inf)]).round(),
+            "latitude": (45 + 7 * north).round(3),
+            "longitude": (3 + 14 * east).round(3),
+        }
+    )
+    if scenarios is None:
+        sites["failure_probability"] = np.where(sites.role == "market", np.nan, failure_probability)
+    routes = pd.concat(
+        [
+            _lanes(plants, depots, 50 + 10 * distances(*places[:2])),
+            _lanes(depots, shops, 25 * distances(*places[1:])),
+        ]
+    )
+    demand = pd.DataFrame({"market": shops, "mean": mean, "price": 85, "shortage_cost": 10})
+    if demand_spread:
+        demand["sd"] = demand_spread * mean
+    return Network(sites, routes, demand, **tables)
+
+
+def _lanes(starts: Array, ends: Array, cost: Array) -> pd.DataFrame:
+    origin, destination = np.repeat(starts, len(ends)), np.tile(ends, len(starts))
+    return pd.DataFrame(
+        {"origin": origin, "destination": destination, "unit_cost": cost.ravel().round(2)}
+    )
+
+
+def _failures(
+    sites: Array, count: int, chance: float, rng: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    patterns: set[tuple[bool, ...]] = set()
+    for _ in range(1000 * count):
+        patterns.add(tuple(rng.random(len(sites)) > chance))
+        if len(patterns) == count:
+            return _scenario_tables(sites, ~np.array(sorted(patterns)), np.full(count, 1 / count))
+    raise ValueError(f"{len(sites)} sites are too few for {count:,} distinct scenarios")
+
+
+def _scenario_tables(sites: Array, failed: Array, probability: Array) -> dict[str, pd.DataFrame]:
+    labels, (row, site) = names("s", len(failed)), np.nonzero(failed)
+    return {
+        "scenarios": pd.DataFrame({"scenario": labels, "probability": probability}),
+        "disruptions": pd.DataFrame({"scenario": labels[row], "site": sites[site]}),
+    }
+
+
+def random_path_network(
+    suppliers: int = 2, hubs: int = 4, markets: int = 12, paths: int = 46, *, seed: int = 0
+) -> Network:
+    """A network like the gear-pin case, with `paths` normal routes, stocks and times.
+
+    Each supplier may keep stock at each hub that it serves. Own and pooled emergency routes cost
+    0.5 and 0.8 more than a normal one, and every combination of late suppliers is a scenario.
+    """
+    if not markets <= paths <= suppliers * hubs * markets:
+        raise ValueError(f"paths must be between {markets} and {suppliers * hubs * markets}")
+    rng = np.random.default_rng(seed)
+    plants, depots, shops = names("S", suppliers), names("H", hubs), names("M", markets)
+    priority = rng.random((suppliers * hubs, markets))
+    priority[priority.argmin(axis=0), np.arange(markets)] = -1
+    i, j, m = np.unravel_index(
+        np.sort(priority.argsort(axis=None)[:paths]), (suppliers, hubs, markets)
+    )
+    cost = rng.uniform(7.7, 8.3, paths).round(2)
+    routes = pd.DataFrame(
+        {"origin": plants[i], "via": depots[j], "destination": shops[m], "unit_cost": cost}
+    )
+
+    held = routes[["origin", "via"]].drop_duplicates().set_axis(["source", "hub"], axis=1)
+    stocks = held.assign(stock=held.source + " at " + held.hub, holding_cost=0.62)
+    own = routes.assign(stock=routes.origin + " at " + routes.via, via="", unit_cost=cost + 0.5)
+    # Each hub lends to the next in a ring.
+    lender = pd.Series(depots[(j - 1) % hubs])
+    pooled = routes.assign(stock=routes.origin + " at " + lender, unit_cost=cost + 0.8)
+    pooled = pooled[pooled.stock.isin(stocks.stock) & (lender != routes.via)]
+    stock_routes = pd.concat([own, pooled]).drop(columns="origin")
+
+    def each(*values: ArrayLike) -> Array:
+        counts = suppliers, hubs, markets
+        return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, counts, strict=True)])
+
+    sites = pd.DataFrame(
+        {
+            "site": [*plants, *depots, *shops],
+            "role": each("source", "hub", "market"),
+            "fixed_cost": each(
+                100, rng.uniform(800, 1200, hubs), rng.uniform(450, 550, markets)
+            ).round(),
+            "capacity_cost": each(rng.uniform(0.1, 0.2, suppliers), 0.03, np.nan).round(3),
+            "unit_time": each(rng.uniform(0.025, 0.04, suppliers), 0.002, np.nan).round(4),
+            "time_tolerance": each(0.01, 0.001, np.nan),
+        }
+    )
+    legs = [
+        (routes.origin, routes.via, (0.2, 0.4), (0.05, 0.1)),
+        (routes.via, routes.destination, (0.2, 0.3), (0.04, 0.06)),
+    ]
+    legs.append((lender[pooled.index], pooled.via, (0.6, 0.6), (0.15, 0.15)))
+    links = pd.concat([_timed(*leg, rng) for leg in legs])
+    high = rng.uniform(3000, 8000, markets).round()
+    demand = pd.DataFrame(
+        {
+            "market": shops,
+            "low": (0.9 * high).round(),
+            "high": high,
+            "price": 10,
+            "shortage_cost": 2,
+        }
+    )
+    late = np.array(list(itertools.product([False, True], repeat=suppliers)))
+    chance = rng.uniform(0.05, 0.25, suppliers).round(2)
+    tables = _scenario_tables(plants, late, np.where(late, chance, 1 - chance).prod(axis=1))
+    return Network(
+        sites, routes, demand, stocks=stocks, stock_routes=stock_routes, links=links, **tables
+    )
+
+
+def _timed(
+    origin: pd.Series,
+    destination: pd.Series,
+    fixed: tuple[float, float],
+    per_unit: tuple[float, float],
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    legs = pd.DataFrame({"origin": origin, "destination": destination}).drop_duplicates()
+    mean = rng.uniform(*per_unit, len(legs)).round(3)
+    return legs.assign(
+        fixed_time=rng.uniform(*fixed, len(legs)).round(1),
+        unit_time=mean,
+        time_tolerance=0.4 * mean,
+    )

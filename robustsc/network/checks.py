@@ -1,0 +1,164 @@
+"""The faults that involve more than one cell of a network's tables."""
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import positions
+from robustsc._checks import PROBABILITY_TOLERANCE, Array
+from robustsc.network.arcs import Arcs, at_sources
+from robustsc.network.markets import Markets
+from robustsc.network.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
+from robustsc.network.sites import Frames, Sites
+from robustsc.tables.faults import Faults, suggestion
+
+_ROLES = (
+    *((table, "origin", ("source", "hub")) for table in ("routes", "route_costs", "links")),
+    *((table, "destination", ("hub", "market")) for table in ("routes", "route_costs", "links")),
+    ("demand", "market", ("market",)),
+    ("samples", "market", ("market",)),
+    ("supply", "source", ("source",)),
+    ("stocks", "hub", ("hub",)),
+    ("stocks", "source", ("source",)),
+    ("stock_routes", "destination", ("market",)),
+)
+
+
+def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
+    sites = frames["sites"]
+    role = np.append(sites.role.to_numpy(object), "")
+    for table, column, allowed in _ROLES:
+        frame = frames[table]
+        found = role[positions(frame[column], sites.site)]
+        wrong = ~np.isin(found, [*allowed, ""])
+        causes = [
+            f"{name!r} is a {actual}, not a {' or a '.join(allowed)}"
+            for name, actual in zip(frame[column][wrong], found[wrong], strict=True)
+        ]
+        faults.flag(frame, wrong, column, causes)
+    _check_routes(frames, faults)
+    _check_products(frames, products, faults)
+    _check_scenarios(frames, faults)
+    _check_sites(frames, faults)
+
+
+def _check_routes(frames: Frames, faults: Faults) -> None:
+    sites, routes = frames["sites"], frames["routes"]
+    hubs = set(sites.site[sites.role.isin(["hub", ""])])
+    for frame, stops in (
+        (routes, stops_of(routes.origin, routes.via, routes.destination, sites.site.values)),
+        (frames["stock_routes"], listed_stock_stops(frames)),
+    ):
+        texts = frame.via.unique()
+        problems = {
+            text: f"{hub!r} is not a hub{suggestion(hub, hubs)}"
+            for text, names in zip(texts, hubs_of(texts), strict=True)
+            for hub in names
+            if hub not in hubs and text not in hubs
+        }
+        wrong = frame.via.isin(list(problems))
+        faults.flag(frame, wrong, "via", [problems[text] for text in frame.via[wrong]])
+        faults.flag(frame, revisits(stops), "destination", "the route visits a site twice")
+    if not any(len(frames[name]) for name in ("routes", "route_costs", "rates")):
+        faults.add("routes", None, None, "the table is missing, and so are route_costs and rates")
+
+
+def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
+    if not len(products):
+        faults.add("demand", None, None, "the table is missing or has no rows")
+        faults.raise_any()
+    named = [product for product in products if product]
+    for name in ("routes", "rates", "supply", "stocks"):
+        faults.look_up(frames[name], "product", named, "a product that is in demand")
+    for name in ("demand", "samples", "stocks") if len(products) > 1 else ():
+        cause = "it is empty, but there are several products"
+        faults.flag(frames[name], frames[name]["product"] == "", "product", cause)
+
+
+def _check_scenarios(frames: Frames, faults: Faults) -> None:
+    chances = frames["scenarios"].probability
+    if len(chances) and abs(chances.sum(skipna=False) - 1) > PROBABILITY_TOLERANCE:
+        faults.add("scenarios", None, "probability", f"they sum to {chances.sum():.8g}, not 1")
+    for name in ("disruptions", "outages"):
+        hits = frames[name]
+        site, start, end = (hits[column] != "" for column in ("site", "origin", "destination"))
+        faults.flag(hits, site & (start | end), "site", "give a site or a link, not both")
+        faults.flag(hits, ~site & end & ~start, "origin", "it is empty, but a link needs both ends")
+        faults.flag(
+            hits, ~site & start & ~end, "destination", "it is empty, but a link needs both ends"
+        )
+        blank = ~(site | start | end) & (hits.loss.notna() | (name == "disruptions"))
+        faults.flag(hits, blank, "site", "give a site, or a link's origin and destination")
+    has_chances = (frames["sites"].failure_probability > 0).any()
+    if len(chances) and len(frames["outages"]):
+        faults.add("outages", None, None, "there is also a table of scenarios; keep one of the two")
+    if has_chances and (len(chances) or len(frames["outages"])):
+        faults.warn("sites", None, "failure_probability", "it is not used, as scenarios are given")
+
+
+def _check_sites(frames: Frames, faults: Faults) -> None:
+    sites, stocks, limits = frames["sites"], frames["stocks"], frames["limits"]
+    for column in ("capacity", "capacity_cost"):
+        both = sites.site.isin(frames["sizes"].site) & sites[column].notna()
+        faults.flag(sites, both, column, "{site!r} also has sizes; leave this empty")
+    grouped = sites[sites.failure_group != ""]
+    chances = grouped.groupby("failure_group").failure_probability.transform("first")
+    differs = grouped.failure_probability.notna() & (grouped.failure_probability != chances)
+    cause = "the group {failure_group!r} fails together, so it has one probability"
+    faults.flag(grouped, differs, "failure_probability", cause)
+    faults.flag(
+        grouped, chances.isna(), "failure_probability", "the group {failure_group!r} needs one"
+    )
+    sourceless = (stocks.usable == "source_down") & (stocks.source == "")
+    faults.flag(stocks, sourceless, "source", "it is empty, but source_down needs it")
+    faults.flag(
+        limits, limits.least > limits.most, "least", "{least:g} is above the most, {most:g}"
+    )
+    spending = limits.limit == "spending"
+    faults.flag(limits, spending & limits.least.notna(), "least", "spending has only a most")
+    faults.flag(limits, limits.least.isna() & limits.most.isna(), "most", "it is empty")
+
+
+def check_reach(
+    frames: Frames, sites: Sites, lanes: Arcs, markets: Markets, products: Array, faults: Faults
+) -> None:
+    """Check demand and disruptions against where the routes go."""
+    cost = lanes.cheapest(at_sources(sites, len(products)))
+    for name in ("demand", "samples"):
+        rows = frames[name].drop_duplicates(["market", "product"])
+        site, product = positions(rows.market, sites.name), positions(rows["product"], products)
+        cut_off = (site >= 0) & np.isinf(cost[site, product])
+        what = "{product!r} " if len(products) > 1 else "anything "
+        faults.flag(rows, cut_off, "market", f"no route brings {what}from a source to {{market!r}}")
+    demand = frames["demand"]
+    delivered = cost[positions(demand.market, sites.name), positions(demand["product"], products)]
+    cause = "{salvage:g} is more than a delivery costs, so goods would be shipped to be salvaged"
+    faults.flag(
+        demand, (demand.salvage > delivered) & demand.market.isin(sites.name), "salvage", cause
+    )
+    idle = (sites.role == "market") & ~np.isin(np.arange(len(sites)), markets.site)
+    if not len(faults):
+        faults.warn_once(frames["sites"], idle, "site", "this market has no demand")
+    _check_links(frames, sites, lanes, faults)
+
+
+def _check_links(frames: Frames, sites: Sites, lanes: Arcs, faults: Faults) -> None:
+    legs = np.append(*(legs_of(s, len(sites)) for s in (lanes.stops, listed_stock_stops(frames))))
+    ends = np.append(legs, lanes.origin * len(sites) + lanes.destination)
+    for name, known in (("disruptions", ends), ("outages", ends), ("links", legs)):
+        frame: pd.DataFrame = frames[name]
+        start, end = positions(frame.origin, sites.name), positions(frame.destination, sites.name)
+        unknown = (start >= 0) & (end >= 0) & ~np.isin(start * len(sites) + end, known)
+        if name == "links":
+            faults.warn_once(frame, unknown, "destination", "no route has this leg")
+            continue
+        faults.flag(
+            frame, unknown, "destination", "no route goes from {origin!r} to {destination!r}"
+        )
+        site = positions(frame.site, sites.name)
+        limited = sites.is_limited | np.isin(
+            sites.name, [*frames["supply"].source, *frames["stocks"].hub]
+        )
+        routes = frames["routes"]
+        unlimited = np.where(site >= 0, ~limited[site], routes.capacity.isna().all())
+        cause = "a partial loss of unlimited capacity changes nothing"
+        faults.warn_once(frame, unlimited & (frame.loss > 0) & (frame.loss < 1), "loss", cause)

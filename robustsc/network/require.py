@@ -1,0 +1,221 @@
+"""Side conditions on a network design. Any of them combine in one `require=[...]` list."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._arrays import positions
+from robustsc._checks import Array, finite, number
+from robustsc.network.decisions import Decisions
+from robustsc.network.operations import Operations
+from robustsc.network.responsive import LeadTime, Responsiveness, Shortfall
+from robustsc.network.schema import ROLES
+from robustsc.network.structure import Structure
+from robustsc.network.terms import Requirement, Terms
+from robustsc.network.view import ModelView
+from robustsc.tables.faults import suggestion
+
+__all__ = [
+    "Custom",
+    "LeadTime",
+    "ModelView",
+    "OpenSites",
+    "PRobust",
+    "ProfitFloor",
+    "Requirement",
+    "Responsiveness",
+    "Shortfall",
+    "Spending",
+    "Without",
+]
+
+STRATEGIES = ("stock", "pooling", "reserve", "substitution")
+
+
+@dataclass(frozen=True)
+class Spending(Requirement):
+    """Fixed costs and the cost of capacity come to at most `limit`."""
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        number("the spending limit", self.limit, least=0)
+
+    def _terms(self, decisions: Decisions) -> Terms:
+        money = decisions.structure.money_unit
+        room = decisions.limits.room("spending limit", [""], [self.limit], money)
+        return Terms([decisions.spending <= self.limit / money + room])
+
+
+@dataclass(frozen=True)
+class OpenSites(Requirement):
+    """Between `least` and `most` sites of one role are open."""
+
+    role: str
+    least: float = 0
+    most: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.role not in ROLES:
+            raise ValueError(f"role must be one of {', '.join(ROLES)}, not {self.role!r}")
+        number("least", self.least, least=0)
+        if self.most is not None:
+            number("most", self.most, least=self.least)
+
+    def _terms(self, decisions: Decisions) -> Terms:
+        count, room = (
+            (decisions.structure.sites.role == self.role) @ decisions.open,
+            decisions.limits.room,
+        )
+        rows = [
+            count >= self.least - room(f"fewest open {self.role}s", [""], [self.least], 1, False)
+        ]
+        if self.most is not None:
+            rows.append(count <= self.most + room(f"most open {self.role}s", [""], [self.most], 1))
+        return Terms(rows)
+
+
+@dataclass(frozen=True, init=False)
+class Without(Requirement):
+    """Switch off mitigation strategies of Mohammaddust et al. (2017).
+
+    `stock`
+        No stock goes straight from its hub to a market.
+    `pooling`
+        No stock goes through another hub.
+    `reserve`
+        No source or hub ever handles more than when nothing fails.
+    `substitution`
+        No normal route ever carries more than when nothing fails.
+    """
+
+    strategies: tuple[str, ...]
+
+    def __init__(self, *strategies: str) -> None:
+        for name in strategies:
+            if name not in STRATEGIES:
+                raise ValueError(f"{name!r} is not one of {', '.join(STRATEGIES)}")
+        object.__setattr__(self, "strategies", strategies)
+
+    @property
+    def _forces_deliveries(self) -> bool:  # type: ignore[override]
+        # It can pay to ship more in calm times, so as to be allowed to in a disruption.
+        return "reserve" in self.strategies or "substitution" in self.strategies
+
+    def _alone(self) -> "Without":
+        return Without(*(name for name in self.strategies if name in ("stock", "pooling")))
+
+    def _restrict(self, structure: Structure) -> Structure:
+        arcs = structure.arcs
+        barred = np.where(arcs.is_pooled, "pooling" in self.strategies, "stock" in self.strategies)
+        return replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
+
+    def _terms(self, decisions: Decisions) -> Terms:
+        if not self._forces_deliveries:
+            return Terms()
+        structure = decisions.structure
+        baseline = structure.scenarios.baseline("switching off reserve or substitution")
+        normal = np.flatnonzero(structure.arcs.stock < 0)
+        loads = structure.throughput[normal][:, np.flatnonzero(structure.sites.role != "market")]
+        by_route = "substitution" in self.strategies
+        usual = cp.Variable(len(normal) if by_route else loads.shape[1], nonneg=True, name="usual")
+
+        def on_operations(operations: Operations) -> list[cp.Constraint]:
+            load = operations.flow[:, normal] if by_route else operations.flow[:, normal] @ loads
+            is_calm = operations.conditions.data(
+                1.0 * (operations.conditions.rows == baseline)[:, None]
+            )
+            return [load <= usual[None, :], load >= is_calm @ usual[None, :]]
+
+        return Terms(on_operations=on_operations, variables=[usual])
+
+
+@dataclass(frozen=True, eq=False)
+class ProfitFloor(Requirement):
+    """The profit of a scenario is at least `floor`. A cost is a negative profit.
+
+    `floor` is one number for all scenarios, or a mapping from the names of some.
+    """
+
+    floor: float | Mapping[str, float]
+
+    def _alone(self) -> None:
+        return None
+
+    def _terms(self, decisions: Decisions) -> Terms:
+        names = decisions.structure.scenarios.name
+        floors = self.floor if hasattr(self.floor, "items") else dict.fromkeys(names, self.floor)
+        return _floors(decisions, "profit floor", by_scenario(floors, names))
+
+
+@dataclass(frozen=True, eq=False)
+class PRobust(Requirement):
+    """Each scenario earns at least the share `p` of the best that it could, (64) of Mohammaddust et al.
+
+    The floor is best − (1 − p) |best|. So where the best is a loss or a cost, `p` = 0.9 allows one
+    that is 10% larger. `best` takes `Network.scenario_optima()`, to save working it out again.
+    """
+
+    p: float
+    best: Mapping[str, float] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        number("p", self.p, most=1)
+
+    def _alone(self) -> None:
+        return None
+
+    def _terms(self, decisions: Decisions) -> Terms:
+        structure = decisions.structure
+        best = structure.sign * by_scenario(self.best, structure.scenarios.name)
+        return _floors(decisions, "p-robust floor", best - (1 - self.p) * np.abs(best))
+
+
+@dataclass(frozen=True)
+class Custom(Requirement):
+    """Your own cvxpy constraints, which `constraints` makes from a `ModelView`.
+
+    >>> one_of_two = Custom(lambda model: [model.open["North"] + model.open["South"] <= 1])
+    """
+
+    constraints: Callable[[ModelView], Iterable[cp.Constraint]] = field(repr=False)
+
+    _forces_deliveries = True
+
+    def _alone(self) -> None:
+        return None
+
+    def _terms(self, decisions: Decisions) -> Terms:
+        def on_operations(operations: Operations) -> list[cp.Constraint]:
+            made = self.constraints(ModelView(operations))
+            return [made] if isinstance(made, cp.Constraint) else list(made)
+
+        return Terms(on_operations=on_operations)
+
+
+def by_scenario(values: Any, names: Array) -> Array:
+    """A mapping's values in the order of `names`, with NaN for those that it leaves out."""
+    keys = [str(key) for key, _ in values.items()]
+    found, ordered = positions(keys, names), np.full(len(names), np.nan)
+    if (found < 0).any():
+        key = keys[found.argmin()]
+        raise ValueError(f"{key!r} is not a scenario{suggestion(key, names)}")
+    ordered[found] = finite("each scenario's value", [value for _, value in values.items()])
+    return ordered
+
+
+def _floors(decisions: Decisions, kind: str, floors: Array) -> Terms:
+    money = decisions.structure.money_unit
+
+    def on_operations(operations: Operations) -> list[cp.Constraint]:
+        conditions, own = operations.conditions, floors[operations.conditions.rows, None]
+        if not (held := np.flatnonzero(~np.isnan(floors[conditions.stated]))).size:
+            return []
+        room = decisions.limits.room(kind, [""], own, money, rises=False)
+        lowest = conditions.data(np.nan_to_num(own) / money) - room
+        return [operations.profit[held] - decisions.spending >= lowest[held, 0]]
+
+    return Terms(on_operations=on_operations, kind_of_scenario=np.isnan(floors))

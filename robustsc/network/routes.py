@@ -1,0 +1,121 @@
+"""One table of routes, from listed routes, a matrix of costs, and rates per distance."""
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import filled, positions
+from robustsc._checks import Array
+from robustsc.network.schema import ROLES
+from robustsc.network.sites import TIMES, Frames
+from robustsc.tables.faults import Faults, suggestion
+from robustsc.tables.files import MOST_ROWS
+from robustsc.tables.schema import simplified
+
+EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
+_KEY = ["origin", "destination", "via", "product"]
+
+
+def all_routes(frames: Frames, faults: Faults) -> pd.DataFrame:
+    """The rows of `routes`, then the other lanes that they do not cover."""
+    parts = [frames["routes"], frames["route_costs"], *_rated_lanes(frames, faults)]
+    columns = [*_KEY, "unit_cost", "capacity", *TIMES]
+    parts = [
+        part.reindex(columns=columns).astype({"via": object, "product": object}) for part in parts
+    ]
+    routes = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    routes[["via", "product"]] = routes[["via", "product"]].fillna("")
+    return routes.drop_duplicates(_KEY).reset_index(drop=True)
+
+
+def hubs_of(via: pd.Series) -> list[list[str]]:
+    return [[hub.strip() for hub in text.split(">")] if text else [] for text in via]
+
+
+def stops_of(origin: pd.Series, via: pd.Series, destination: pd.Series, names: Array) -> Array:
+    """Each route's sites in order, padded with -1. An unknown name is -2."""
+    codes, texts = pd.factorize(via)
+    hubs, known = hubs_of(texts), {name: k for k, name in enumerate(names)}
+    middle = np.full((len(hubs), max(map(len, hubs), default=0) + 1), -1)
+    for row, (text, listed) in enumerate(zip(texts, hubs, strict=True)):
+        listed[:] = [text] if text in known else listed
+        middle[row, : len(listed)] = [known.get(hub, -2) for hub in listed]
+    first, last = (np.where((p := positions(e, names)) < 0, -2, p) for e in (origin, destination))
+    stops = np.column_stack([first, middle[codes]])
+    stops[np.arange(len(stops)), (stops != -1).sum(axis=1)] = last
+    return stops
+
+
+def last_stops(stops: Array) -> Array:
+    return stops[np.arange(len(stops)), (stops != -1).sum(axis=1) - 1]
+
+
+def revisits(stops: Array) -> Array:
+    ordered = np.sort(stops, axis=1)
+    return ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] >= 0)).any(axis=1)
+
+
+def legs_of(stops: Array, sites: int) -> Array:
+    """A number for each leg, origin × sites + destination, padded with -1."""
+    start, end = stops[:, :-1], stops[:, 1:]
+    return np.where(end >= 0, start * sites + end, -1)
+
+
+def listed_stock_stops(frames: Frames) -> Array:
+    stocks, listed = frames["stocks"], frames["stock_routes"]
+    hubs = np.append(stocks.hub.to_numpy(object), "")[positions(listed.stock, stocks.stock)]
+    return stops_of(hubs, listed.via, listed.destination, frames["sites"].site.to_numpy(object))
+
+
+def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
+    sites, lanes = frames["sites"], []
+    for rate in frames["rates"].itertuples():
+        starts, ends = (
+            _members(sites, getattr(rate, column), rate.Index, column, barred, faults)
+            for column, barred in (("origin", "market"), ("destination", "source"))
+        )
+        radius = EARTH_RADIUS[rate.distance_unit or "km"]
+        longest, count = filled(rate.max_distance, np.inf), 0
+        for chunk in range(0, len(starts), 200):
+            some = starts.iloc[chunk : chunk + 200]
+            distance = radius * _angles(some, ends)
+            distinct = some.site.to_numpy(object)[:, None] != ends.site.to_numpy(object)
+            i, j = np.nonzero((distance <= longest) & distinct)
+            if (count := count + len(i)) > MOST_ROWS:
+                cause = f"it makes more than {MOST_ROWS:,} lanes; give a shorter one"
+                faults.add("rates", rate.Index, "max_distance", cause)
+                break
+            cost = filled(rate.unit_cost) + filled(rate.rate) * distance[i, j]
+            made = {"origin": some.site.values[i], "destination": ends.site.values[j]}
+            lanes.append(pd.DataFrame(made | {"unit_cost": cost, "product": rate.product}))
+    return lanes
+
+
+def _members(
+    sites: pd.DataFrame, name: str, row: int, column: str, barred: str, faults: Faults
+) -> pd.DataFrame:
+    """The sites that a site's name or a role stands for."""
+    roles = [
+        role
+        for role, others in ROLES.items()
+        if simplified(name) in (role, *map(simplified, others))
+    ]
+    chosen = sites[sites.site == name] if name in set(sites.site) else sites[sites.role.isin(roles)]
+    if name and not roles and not len(chosen):
+        hint = suggestion(name, [*ROLES, *sites.site])
+        faults.add("rates", row, column, f"{name!r} is neither a site nor a role{hint}")
+    if (chosen.role == barred).any():
+        faults.add("rates", row, column, f"a {barred} cannot be a lane's {column}")
+    for coordinate in ("latitude", "longitude"):
+        faults.flag(chosen, chosen[coordinate].isna(), coordinate, "it is empty, but rates need it")
+    return chosen
+
+
+def _angles(starts: pd.DataFrame, ends: pd.DataFrame) -> Array:
+    """Great-circle angles, by the haversine formula."""
+    north, east = np.radians(starts[["latitude", "longitude"]].to_numpy()).T[:, :, None]
+    up, across = np.radians(ends[["latitude", "longitude"]].to_numpy()).T
+    haversine = (
+        np.sin((up - north) / 2) ** 2
+        + np.cos(north) * np.cos(up) * np.sin((across - east) / 2) ** 2
+    )
+    return 2 * np.arcsin(np.sqrt(haversine.clip(max=1)))

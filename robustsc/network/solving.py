@@ -1,0 +1,137 @@
+"""From a question to a design: choose a method, run it, and certify the plan from the data."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.ambiguity import KNOWN, Wasserstein
+from robustsc.demand import Chords
+from robustsc.network.accounts import Accounts
+from robustsc.network.design import Design
+from robustsc.network.extensive import ExtensiveForm
+from robustsc.network.formulation import Answer, Question
+from robustsc.network.operations import curved_points
+from robustsc.network.readback import design_fields
+from robustsc.network.require import Custom, PRobust, ProfitFloor
+from robustsc.risk import Expectation
+from robustsc.solvers.certificate import Certificate, certify
+from robustsc.solvers.program import Settings
+
+if TYPE_CHECKING:
+    from robustsc.network.model import Network
+
+METHODS = ("auto", "extensive")
+
+
+@dataclass(frozen=True)
+class Means:
+    """How a question is to be answered."""
+
+    settings: Settings
+    method: str = "auto"
+    solver: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+
+
+def answer(question: Question, means: Means) -> Answer:
+    return ExtensiveForm(question).solve(means.solver, means.settings)
+
+
+def completed(question: Question, means: Means) -> Question:
+    """Fill in what the risk and the requirements need to know of the network."""
+    network, ambiguity = question.network, question.ambiguity
+    if isinstance(ambiguity, Wasserstein) and ambiguity.distances is None:
+        markets = network.markets
+        ambiguity = replace(ambiguity, distances=network.scenarios.distances(markets.demand.index))
+    require = list(question.require)
+    for k, each in enumerate(require):
+        if isinstance(each, PRobust) and each.best is None:
+            best = network.sign * scenario_optima(question, means)
+            require[k] = replace(each, best=dict(zip(network.scenarios.name, best, strict=True)))
+    return replace(question, ambiguity=ambiguity, require=tuple(require))
+
+
+def scenario_optima(question: Question, means: Means) -> Array:
+    """The best profit of each scenario, were the design made for it alone.
+
+    Requirements that compare scenarios are left out; the others hold.
+    """
+    network = question.network
+    kept = tuple(filter(None, (each._alone() for each in question.require)))
+    exact = replace(
+        means, settings=replace(means.settings, gap=min(means.settings.gap, 1e-6)), method="auto"
+    )
+    first, which = network.scenarios.distinct()
+    best = []
+    for row in first:
+        alone = replace(network, scenarios=network.scenarios[np.array([row])])
+        found = answer(Question(alone, Expectation(), KNOWN, kept, question.given), exact)
+        if found.accounts is None or found.certificate.status != "optimal":
+            name, status = network.scenarios.name[row], found.certificate.status
+            raise ValueError(f"the best value of scenario {name!r} is not known: it is {status}")
+        best.append(found.accounts.profit[0])
+    return np.array(best)[which]
+
+
+def worth(question: Question, accounts: Accounts) -> tuple[float, Array, Array]:
+    """The exact objective, the profits that it counts, and the worst-case probabilities."""
+    nominal = accounts.structure.scenarios.probability
+    counted = question.risk.counted(accounts.profit, nominal, question.ambiguity)
+    value, worst = question.risk._assess(counted, nominal, question.ambiguity)
+    return value - sum(each._penalty(accounts) for each in question.require), counted, worst
+
+
+def design_of(
+    network: "Network", question: Question, found: Answer, gap: float, started: float, **more: Any
+) -> Design:
+    structure, raw = question.structure, found.certificate
+    sign, money = structure.sign, structure.money_unit
+    bound = _true_bound(question, raw)
+    bound = None if bound is None else sign * bound
+    settings = {
+        "risk": repr(question.risk),
+        "ambiguity": None if question.ambiguity is KNOWN else repr(question.ambiguity),
+        "require": ", ".join(map(repr, question.require)) or None,
+        "linearization": repr(question.linearization),
+        "target_gap": gap,
+        **more,
+    }
+    sense = "profit" if sign > 0 else "cost"
+    if found.accounts is None:
+        certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
+        return Design(network, certificate, settings, sense)
+    value, counted, worst = worth(question, found.accounts)
+    fields = design_fields(question, found.accounts, counted, worst)
+    certificate = certify(
+        sign * value + 0.0,
+        bound,
+        maximize=sign > 0,
+        target=gap,
+        seconds=time.perf_counter() - started,
+        method=raw.method,
+        solver=raw.solver,
+        unit=money,
+    )
+    history = found.history.copy()
+    if len(history):
+        history[["objective", "bound"]] *= sign * money
+    return Design(network, certificate, settings, sense, history=history, **fields)
+
+
+def _true_bound(question: Question, raw: Certificate) -> float | None:
+    """Chords understate profit, so a bound on their model is widened by the most that they can."""
+    structure = question.structure
+    if raw.bound is None:
+        return None
+    if not isinstance(question.linearization, Chords) or not curved_points(structure).any():
+        return raw.bound * structure.money_unit
+    if any(isinstance(each, Custom | PRobust | ProfitFloor) for each in question.require):
+        return None
+    loss = (structure.markets.worth - structure.markets.salvage) * curved_points(structure)
+    return raw.bound * structure.money_unit + question.linearization.error * loss.sum(axis=1).max()

@@ -1,0 +1,154 @@
+"""The base of every model's result: how it is shown, saved and read back."""
+
+import html
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Generic, Self, TypeVar
+
+import pandas as pd
+
+from robustsc._files import PathLike, write_text
+from robustsc.solvers import Certificate
+from robustsc.tables import Dataset, write_workbook
+from robustsc.tables.dataset import as_plain_html
+from robustsc.tables.faults import refusal
+from robustsc.tables.stored import frame_from_json, frame_to_json, read_json
+
+FORMAT = "robustsc"
+FORMAT_VERSION = 1
+_ROWS_SHOWN = 16
+
+Model = TypeVar("Model", bound=Dataset)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Generic[Model]):
+    """A plan for `model`. Without one, its tables have no rows.
+
+    Attributes
+    ----------
+    settings
+        What was asked for, as text and numbers.
+    """
+
+    model: Model
+    certificate: Certificate
+    settings: Mapping[str, Any]
+
+    @classmethod
+    def _model_type(cls) -> type[Model]:
+        """A method, because a model's module imports that of its result."""
+        raise NotImplementedError
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The result's tables that have rows."""
+        return {k: v for k, v in self._own.items() if isinstance(v, pd.DataFrame) and len(v)}
+
+    def save(self, path: PathLike) -> None:
+        """Write the result, its input and its settings as one JSON file."""
+        own = self._own
+        frames = {name: value for name, value in own.items() if isinstance(value, pd.DataFrame)}
+        document = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "kind": self._model_type().__name__,
+            "fingerprint": self.model.fingerprint,
+            "settings": dict(self.settings),
+            "certificate": self.certificate.to_dict(),
+            "facts": {name: value for name, value in own.items() if name not in frames},
+            "tables": {name: frame_to_json(frame) for name, frame in frames.items()},
+            "input": {k: frame_to_json(v) for k, v in self.model._stored(warn=True).items()},
+        }
+        write_text(path, json.dumps(document, ensure_ascii=False, allow_nan=False) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what `save` wrote. A folder stands for the `design.json` in it."""
+        path = Path(path) / "design.json" if Path(path).is_dir() else Path(path)
+        document, kind = read_json(path), cls._model_type().__name__
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise refusal(path, "it is not a result that robustsc saved")
+        if document.get("version") != FORMAT_VERSION:
+            raise refusal(
+                path, f"its format version {document.get('version')} needs a newer robustsc"
+            )
+        if document.get("kind") != kind:
+            raise refusal(path, f"it holds the result of a {document.get('kind')}, not of a {kind}")
+        try:
+            given, own = (
+                {name: frame_from_json(frame) for name, frame in document[part].items()}
+                for part in ("input", "tables")
+            )
+            model = cls._model_type()(**given)
+            certificate = Certificate(**document["certificate"])
+            result = cls(model, certificate, document["settings"], **document["facts"], **own)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise refusal(path, f"it is damaged ({error})") from None
+        if model.fingerprint != document.get("fingerprint"):
+            raise refusal(path, "its input was changed after it was saved")
+        return result
+
+    def to_excel(self, path: PathLike) -> None:
+        """Write a workbook with a summary and a sheet for each table."""
+        facts = {k: v for k, v in self._own.items() if not isinstance(v, pd.DataFrame | None)}
+        items = self.certificate.to_dict() | facts | dict(self.settings)
+        items["fingerprint"] = self.model.fingerprint
+        summary = pd.DataFrame(list(items.items()), columns=["item", "value"], dtype=object)
+        write_workbook({"summary": summary} | self.tables, path)
+
+    def __repr__(self) -> str:
+        parts = [str(self.certificate), *(f"{k}: {v}" for k, v in self._headlines().items())]
+        for title, frame in self._shown().items():
+            table = frame.to_string(**_display(frame), max_colwidth=60)
+            parts.append(f"\n{title}\n" + "\n".join(map(str.rstrip, table.splitlines())))
+        return "\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><strong>{html.escape(str(self.certificate))}</strong>"]
+        parts += [f"<br>{html.escape(f'{k}: {v}')}" for k, v in self._headlines().items()]
+        parts += [
+            f"</p><p>{html.escape(title)}</p>{frame.to_html(**_display(frame), border=0)}<p>"
+            for title, frame in self._shown().items()
+        ]
+        return as_plain_html("".join(parts) + "</p>")
+
+    @property
+    def _own(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)[3:]}
+
+    def _headlines(self) -> dict[str, str]:
+        """The facts that a summary leads with."""
+        return {}
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        """The tables of a summary, by title."""
+        return {}
+
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """What a diagram shows.
+
+        Sites are indexed by name, with `layer`, `open` and `loss`. Legs have `origin`,
+        `destination`, `quantity` and `kind`.
+        """
+        raise NotImplementedError
+
+
+def readable(number: float) -> str:
+    """About five significant digits, and never a power of ten for sums of money."""
+    if abs(number) >= 1000:
+        return f"{number:,.1f}".removesuffix(".0")
+    return f"{round(number, 9) + 0.0:.5g}"
+
+
+def listed(names: Any, most: int = 20) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest if names else "none"
+
+
+def _display(frame: pd.DataFrame) -> dict[str, Any]:
+    options = {"float_format": readable, "na_rep": "", "max_rows": _ROWS_SHOWN}
+    return options | {"index": any(frame.index.names), "index_names": False}
