@@ -4,7 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from robustsc import ambiguity, cases, demand, network, report, risk, solvers, tables
+    from robustsc import (
+        ambiguity,
+        cases,
+        demand,
+        network,
+        parallel,
+        report,
+        risk,
+        sets,
+        solvers,
+        tables,
+    )
     from robustsc.network import Design, Network, require
     from robustsc.solvers import Certificate, solve
     from robustsc.tables import InputError
@@ -18,9 +29,11 @@ __all__ = [
     "cases",
     "demand",
     "network",
+    "parallel",
     "report",
     "require",
     "risk",
+    "sets",
     "solve",
     "solvers",
     "tables",

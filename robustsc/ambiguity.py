@@ -5,7 +5,7 @@ primal gives the distribution that attains it.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -15,8 +15,9 @@ from scipy.optimize import brentq
 from scipy.special import rel_entr, softmax
 
 from robustsc._checks import Array, distribution, finite, number
+from robustsc._describe import Described
 from robustsc.solvers import solve
-from robustsc.solvers.expressions import Counterpart, as_expression, is_number
+from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
 
 __all__ = [
     "Ambiguity",
@@ -28,10 +29,8 @@ __all__ = [
     "Wasserstein",
 ]
 
-Formula = tuple[cp.Expression, list[cp.Constraint]]
 
-
-class Ambiguity(ABC):
+class Ambiguity(Described, ABC):
     """A convex set of distributions that holds the nominal one."""
 
     def expectation(self, values: Any, probabilities: ArrayLike | None = None) -> cp.Expression:
@@ -95,11 +94,6 @@ class Ambiguity(ABC):
     def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         """What the set asks of a distribution `p`."""
 
-    def __repr__(self) -> str:
-        values = [(f.name, getattr(self, f.name)) for f in fields(self)]  # type: ignore[arg-type]
-        shown = [f"{name}={_brief(value)}" for name, value in values if value is not None]
-        return f"{type(self).__name__}({', '.join(shown)})"
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Box(Ambiguity):
@@ -122,7 +116,7 @@ class Box(Ambiguity):
     def __post_init__(self) -> None:
         if self.radius is None and (self.lower is None or self.upper is None):
             raise ValueError("Box needs a radius, or both lower and upper")
-        _freeze(self, least=0)
+        self._freeze(radius=0, lower=0, upper=0)
 
     @property
     def _sides(self) -> list[Array]:
@@ -168,7 +162,7 @@ class Ellipsoid(Ambiguity):
     radius: ArrayLike
 
     def __post_init__(self) -> None:
-        _freeze(self, least=0 if np.ndim(self.radius) < 2 else -np.inf)
+        self._freeze(radius=0 if np.ndim(self.radius) < 2 else -np.inf)
 
     @property
     def _is_point(self) -> bool:
@@ -354,21 +348,6 @@ def optimize(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constrai
 def normalized(p: Array) -> Array:
     p = np.maximum(p, 0)
     return p / p.sum()
-
-
-def _freeze(ambiguity: Any, least: float) -> None:
-    for field in fields(ambiguity):
-        if (value := getattr(ambiguity, field.name)) is not None:
-            object.__setattr__(ambiguity, field.name, finite(field.name, value, least))
-
-
-def _brief(value: ArrayLike) -> str:
-    array = np.asarray(value)
-    if array.ndim == 0:
-        return f"{array:g}"
-    if array.ndim == 1 and array.size <= 8:
-        return f"[{', '.join(f'{entry:g}' for entry in array)}]"
-    return f"<{'×'.join(map(str, array.shape))} array>"
 
 
 # No ambiguity at all.

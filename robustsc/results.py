@@ -130,7 +130,7 @@ class Result(Generic[Model]):
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """What a diagram shows.
 
-        Sites are indexed by name, with `layer`, `open` and `loss`. Legs have `origin`,
+        Sites are indexed by name, with `role`, `layer`, `open` and `loss`. Legs have `origin`,
         `destination`, `quantity` and `kind`.
         """
         raise NotImplementedError

@@ -18,13 +18,12 @@ from robustsc._checks import Array, confidence_level, distribution, finite, numb
 from robustsc.ambiguity import (
     KNOWN,
     Ambiguity,
-    Formula,
     fill_from_worst,
     normalized,
     optimize,
     scenario_vector,
 )
-from robustsc.solvers.expressions import Counterpart, is_number
+from robustsc.solvers.expressions import Counterpart, Formula, is_number
 
 __all__ = [
     "CVaR",
@@ -45,6 +44,9 @@ class NotMonotoneWarning(UserWarning):
 
 class RiskMeasure(ABC):
     """A concave function of the scenarios' profits."""
+
+    # Whether the measure is the least of some expectations, which decomposition relies on.
+    _decomposes = True
 
     @property
     def is_monotone(self) -> bool:

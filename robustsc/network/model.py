@@ -1,5 +1,6 @@
 """`Network`: a supply chain as tables, and what can be asked of it."""
 
+import copy
 import time
 import warnings
 from collections.abc import Iterable, Mapping
@@ -171,6 +172,12 @@ class Network(Dataset):
         """A copy with other tables in place of these; None removes one."""
         return super().replace(**({"distributions": self._distributions} | tables))
 
+    def _with(self, scenarios: Scenarios) -> Self:
+        """A copy that is solved for other scenarios than its tables give."""
+        other = copy.copy(self)
+        other._structure, other._failures = replace(self._structure, scenarios=scenarios), None
+        return other
+
     def _question(
         self,
         risk: RiskMeasure | None,
@@ -251,7 +258,12 @@ class Network(Dataset):
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         structure = self._structure
-        routes = structure.describe(np.arange(len(structure.arcs))).assign(scenario="", quantity=0)
+        held = self.stock_routes.merge(self.stocks[["stock", "hub"]]).rename(
+            columns={"hub": "origin"}
+        )
+        routes = pd.concat([structure.routes.assign(stock=""), held]).assign(
+            scenario="", quantity=0
+        )
         return self._nodes(), legs_in_use(routes).drop(columns="scenario").assign(quantity=np.nan)
 
     def _nodes(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """From a cvxpy problem to a `Program`, and from a point back to the problem's variables."""
 
 import math
+import warnings
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -63,7 +64,10 @@ class Compiled:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.problem = problem
-        data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)
+        # cvxpy multiplies infinite bounds by zero, and remarks on its choice of backend.
+        with np.errstate(invalid="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
+            data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)
         self._stuffed = data[keys.PARAM_PROB]
         self._dims = dims = data[ConicSolver.DIMS]
 

@@ -10,6 +10,8 @@ from cvxpy.transforms.indicator import indicator
 
 from robustsc._checks import Array
 
+# An expression, and the constraints on its auxiliary variables.
+Formula = tuple[cp.Expression, list[cp.Constraint]]
 # (entries, points) -> (slopes, intercepts) of each entry's convex function at its point.
 Tangent = Callable[[Array, Array], tuple[Array, Array]]
 

@@ -70,8 +70,9 @@ def search(
             return Outcome(root.status)
         bound = root.bound
 
-    # The master gets most of the gap; the rest is for what its tangents miss.
-    limits = replace(settings, gap=settings.gap * (0.7 if relaxation.curves else 0.95))
+    # The master gets most of the gap; the rest is for what its tangents and tolerances miss.
+    limits = replace(settings, gap=settings.gap * (0.7 if relaxation.curves else 0.9))
+    target = max(0.95 * settings.gap - PRECISION / 2, PRECISION / 4)
     visits: dict[bytes, int] = {}
     settled: set[bytes] = set()
     while True:
@@ -97,9 +98,7 @@ def search(
         if is_new and program.value(guess) < value and program.admits(guess):
             best, value = guess, program.value(guess)
 
-        if best is not None and (
-            bound >= value or relative_gap(value, bound) <= max(settings.gap, PRECISION / 2)
-        ):
+        if best is not None and (bound >= value or relative_gap(value, bound) <= target):
             # Only a program without integers has duals.
             answer = answer if program.is_discrete else polish
             return replace(answer, status="solved", x=best, bound=bound)

@@ -1,5 +1,6 @@
 """The only code that parses users' files. One declared schema drives reading, checks and docs."""
 
+from robustsc._files import write_text
 from robustsc.tables.dataset import Dataset
 from robustsc.tables.faults import Fault, InputError, InputWarning
 from robustsc.tables.schema import Column, Table
@@ -13,5 +14,6 @@ __all__ = [
     "InputWarning",
     "Table",
     "write_csv",
+    "write_text",
     "write_workbook",
 ]

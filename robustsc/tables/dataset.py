@@ -142,6 +142,10 @@ class Dataset:
         """The tables that stand for this input in a file."""
         return self.tables
 
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The sites and legs that a diagram shows, as for a result but without quantities."""
+        raise NotImplementedError
+
     def _accept(self, cells: Mapping[str, Cells], faults: Faults, decimal: str | None) -> None:
         self._frames = clean(self.schema, cells, faults, decimal)
         self._check(faults)

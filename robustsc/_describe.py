@@ -1,0 +1,31 @@
+"""Frozen dataclasses of arrays."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from robustsc._checks import finite
+
+
+class Described:
+    """Gives a dataclass a repr that stays short, and read-only copies of its arrays."""
+
+    def __repr__(self) -> str:
+        values = [(f.name, getattr(self, f.name)) for f in fields(self)]  # type: ignore[arg-type]
+        shown = [f"{name}={_brief(value)}" for name, value in values if value is not None]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _freeze(self, **least: float) -> None:
+        for name, limit in least.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, finite(name, value, limit))
+
+
+def _brief(value: Any) -> str:
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return f"{array:g}"
+    if array.ndim == 1 and array.size <= 8:
+        return f"[{', '.join(f'{entry:g}' for entry in array)}]"
+    return f"<{'×'.join(map(str, array.shape))} array>"

@@ -1,0 +1,87 @@
+"""One look for every figure."""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from robustsc._files import PathLike, replacing
+from robustsc.results import readable
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = {
+    "blue": "#0072B2",
+    "orange": "#E69F00",
+    "green": "#009E73",
+    "red": "#D55E00",
+    "purple": "#CC79A7",
+    "sky": "#56B4E9",
+    "black": "#222222",
+    "grey": "#9A9A9A",
+}
+
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": mpl.cycler(color=list(COLOURS.values()), marker=list("osD^vPXh")),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (6.0, 3.8),
+    "font.size": 9,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 170,
+    "svg.hashsalt": "robustsc",
+    # A site named $x_1$ is text.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+# Without a date, the same figure gives the same file.
+_METADATA: dict[str, dict[str, None]] = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+
+Arguments = ParamSpec("Arguments")
+
+
+def style() -> AbstractContextManager[None]:
+    """A context in which Matplotlib draws as this package does."""
+    return mpl.rc_context(_STYLE)
+
+
+def save_figure(figure: Figure | Axes, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    whole: Any = figure.figure
+    with style(), replacing(path) as scratch:
+        whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix))
+
+
+def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
+    @functools.wraps(plot)
+    def in_style(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Axes:
+        with style():
+            return plot(*arguments, **keywords)
+
+    return in_style
+
+
+def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    return plt.subplots(figsize=size)[1] if ax is None else ax
+
+
+def label(ax: Axes, x: str, y: str) -> None:
+    """Name the axes after columns, and write their numbers in full."""
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        axis.set_label_text(name[:1].upper() + name[1:].replace("_", " "), parse_math=False)
+        if axis.get_converter() is None:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value)))

@@ -1,0 +1,253 @@
+"""Uncertainty sets for the coefficients a of a linear form a @ x, in anyone's cvxpy model.
+
+The robust constraint "a @ x ≤ b for every a in the set" is `the_set.maximum(x) <= b`. Given a
+matrix for x, or for a set's center or deviation, each row is a constraint with its own worst case.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize, special, stats
+
+from robustsc._checks import Array, finite, number
+from robustsc._describe import Described
+from robustsc.solvers import solve
+from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
+
+__all__ = [
+    "Box",
+    "Budget",
+    "Ellipsoid",
+    "Polyhedron",
+    "UncertaintySet",
+    "gamma_for",
+    "violation_bound",
+]
+
+Bound = Literal["binomial", "exponential", "normal"]
+
+
+class UncertaintySet(Described, ABC):
+    """A closed convex set of coefficient vectors."""
+
+    def maximum(self, x: Any) -> cp.Expression:
+        """The greatest a @ x over the set, for affine x. It is convex, with an exact `.value`."""
+        x = as_expression(x)
+        if not x.is_affine():
+            raise ValueError("x must be affine")
+        shape = self._shape(x.shape)
+        if is_number(x):
+            return cp.Constant(self._value(x.value))
+        rows = cp.reshape(x + np.zeros(shape), (math.prod(shape[:-1]), shape[-1]), order="C")
+        formula, constraints = self._support(rows)
+        formula = cp.reshape(formula, shape[:-1], order="C")
+        return Counterpart(
+            formula, constraints, concave=False, inputs=[x], exact=self._value, label=repr(self)
+        )
+
+    def minimum(self, x: Any) -> cp.Expression:
+        """The least a @ x over the set; it is concave."""
+        return -self.maximum(-as_expression(x))
+
+    def maximizer(self, x: ArrayLike) -> Array:
+        """The a that attains `maximum` for given numbers."""
+        numbers = finite("x", x)
+        shape = self._shape(numbers.shape)
+        return self._maximizer(np.atleast_2d(np.broadcast_to(numbers, shape))).reshape(shape)
+
+    def minimizer(self, x: ArrayLike) -> Array:
+        """The a that attains `minimum` for given numbers."""
+        return self.maximizer(-finite("x", x))
+
+    def _value(self, x: Array) -> Array:
+        return (self.maximizer(x) * x).sum(axis=-1)
+
+    def _shape(self, of_x: tuple[int, ...]) -> tuple[int, ...]:
+        own = self._own_shape
+        fits = len(of_x) in (1, 2) and own[-1:] in ((), of_x[-1:])
+        if not fits or (len(own) == len(of_x) == 2 and own != of_x):
+            raise ValueError(f"x has the shape {of_x}, which does not fit a set of shape {own}")
+        return max(of_x, own, key=len)
+
+    @property
+    @abstractmethod
+    def _own_shape(self) -> tuple[int, ...]: ...
+
+    @abstractmethod
+    def _support(self, x: cp.Expression) -> Formula:
+        """The maximum for each row of a matrix, as a minimum over auxiliary variables."""
+
+    @abstractmethod
+    def _maximizer(self, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Box(UncertaintySet):
+    """|a − center| ≤ deviation. The maximum is center·x + deviation·|x|."""
+
+    center: ArrayLike
+    deviation: ArrayLike
+
+    def __post_init__(self) -> None:
+        self._freeze(center=-math.inf, deviation=0)
+        try:
+            dimensions = len(self._own_shape)
+        except ValueError:
+            dimensions = 3
+        if dimensions > 2:
+            shapes = f"{np.shape(self.center)} and {np.shape(self.deviation)}"
+            raise ValueError(f"center and deviation have the shapes {shapes}, which do not fit")
+
+    @property
+    def _own_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(np.shape(self.center), np.shape(self.deviation))
+
+    def _support(self, x: cp.Expression) -> Formula:
+        return _dot(self.center, x) + _dot(self.deviation, cp.abs(x)), []
+
+    def _maximizer(self, x: Array) -> Array:
+        return self.center + np.sign(x) * self.deviation
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Budget(Box):
+    """a = center + deviation ∘ z with |z| ≤ 1 and Σ |z| ≤ gamma (Bertsimas and Sim, 2004).
+
+    The maximum is center·x plus the ⌊gamma⌋ largest of deviation ∘ |x| and a share of the next,
+    which is min over t ≥ 0 of gamma t + Σ (deviation ∘ |x| − t)⁺. `gamma` may differ by row.
+    """
+
+    gamma: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._freeze(gamma=0)
+
+    def _gammas(self, rows: int) -> Array:
+        if np.shape(self.gamma) not in ((), (rows,)):
+            raise ValueError(f"there are {np.size(self.gamma)} gammas for {rows} rows")
+        return np.zeros(rows) + self.gamma
+
+    def _support(self, x: cp.Expression) -> Formula:
+        threshold = cp.Variable(x.shape[0], nonneg=True)
+        swings = cp.multiply(np.broadcast_to(self.deviation, x.shape), cp.abs(x))
+        excess = cp.sum(cp.pos(swings - threshold[:, None]), axis=1)
+        return _dot(self.center, x) + cp.multiply(self._gammas(x.shape[0]), threshold) + excess, []
+
+    def _maximizer(self, x: Array) -> Array:
+        rank = np.argsort(np.argsort(-np.abs(x) * self.deviation, axis=1, kind="stable"), axis=1)
+        share = np.clip(self._gammas(len(x))[:, None] - rank, 0, 1)
+        return self.center + share * np.sign(x) * self.deviation
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ellipsoid(UncertaintySet):
+    """a = center + shape @ u with ‖u‖ ≤ 1. The maximum is center·x + ‖shape' x‖.
+
+    `shape` is a radius, one for each coefficient, or a matrix.
+    """
+
+    center: ArrayLike
+    shape: ArrayLike
+
+    def __post_init__(self) -> None:
+        self._freeze(center=-math.inf, shape=0 if np.ndim(self.shape) < 2 else -math.inf)
+        center, shape = np.shape(self.center), np.shape(self.shape)
+        if max(len(center), len(shape)) > 2 or (center and shape and center[-1] != shape[0]):
+            raise ValueError(
+                f"center and shape have the shapes {center} and {shape}, which do not fit"
+            )
+
+    @property
+    def _own_shape(self) -> tuple[int, ...]:
+        return np.shape(self.center) or np.shape(self.shape)[:1]
+
+    def _support(self, x: cp.Expression) -> Formula:
+        axes = np.asarray(self.shape)
+        spread = x @ axes if axes.ndim == 2 else cp.multiply(np.broadcast_to(axes, x.shape), x)
+        return _dot(self.center, x) + cp.norm(spread, 2, axis=1), []
+
+    def _maximizer(self, x: Array) -> Array:
+        axes = np.asarray(self.shape)
+        spread = x @ axes if axes.ndim == 2 else x * axes
+        step = spread / np.maximum(np.linalg.norm(spread, axis=1, keepdims=True), 1e-300)
+        return self.center + (step @ axes.T if axes.ndim == 2 else step * axes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Polyhedron(UncertaintySet):
+    """A @ a ≤ b. The maximum is the least b·y with A'y = x and y ≥ 0."""
+
+    A: ArrayLike
+    b: ArrayLike
+
+    def __post_init__(self) -> None:
+        self._freeze(A=-math.inf, b=-math.inf)
+        if np.ndim(self.A) != 2 or np.shape(self.b) != np.shape(self.A)[:1]:
+            raise ValueError(
+                f"A and b have the shapes {np.shape(self.A)} and {np.shape(self.b)}, which do not fit"
+            )
+        if self._solve(np.zeros((1, *self._own_shape))) is None:
+            raise ValueError("the polyhedron is empty")
+
+    @property
+    def _own_shape(self) -> tuple[int, ...]:
+        return np.shape(self.A)[1:]
+
+    def _support(self, x: cp.Expression) -> Formula:
+        multipliers = cp.Variable((x.shape[0], np.size(self.b)), nonneg=True)
+        return multipliers @ self.b, [multipliers @ self.A == x]
+
+    def _maximizer(self, x: Array) -> Array:
+        points = self._solve(x / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300))
+        if points is None:
+            raise ValueError("the polyhedron is unbounded in the direction of x")
+        return points
+
+    def _solve(self, x: Array) -> Array | None:
+        points = cp.Variable(x.shape)
+        inside = points @ np.transpose(self.A) <= np.asarray(self.b)[None, :]
+        solve(cp.Problem(cp.Maximize(cp.sum(cp.multiply(x, points))), [inside]))
+        return points.value
+
+
+def _dot(coefficients: ArrayLike, x: cp.Expression) -> cp.Expression:
+    return cp.sum(cp.multiply(np.broadcast_to(coefficients, x.shape), x), axis=1)
+
+
+def violation_bound(gamma: float, count: int, method: Bound = "binomial") -> float:
+    """At most this often is a constraint with a `Budget` of `gamma` broken (Bertsimas and Sim, 2004).
+
+    It holds where `count` coefficients vary independently and symmetrically within their
+    deviations. With B binomial(count, ½) and (gamma + count) / 2 = k + f for a whole k:
+
+    - `binomial`, the tight bound: (1 − f) P(B ≥ k) + f P(B ≥ k + 1);
+    - `exponential`: exp(−gamma² / (2 count));
+    - `normal`, an approximation and no bound: 1 − Φ((gamma − 1) / √count).
+    """
+    gamma = number("gamma", gamma, 0, number("count", count, least=1))
+    if method == "exponential":
+        return math.exp(-(gamma**2) / (2 * count))
+    if method == "normal":
+        return float(special.ndtr((1 - gamma) / math.sqrt(count)))
+    if method != "binomial":
+        raise ValueError(f"method must be binomial, exponential or normal, not {method!r}")
+    whole, fraction = divmod((gamma + count) / 2, 1)
+    return float(stats.binom.sf([whole - 1, whole], count, 0.5) @ [1 - fraction, fraction])
+
+
+def gamma_for(probability: float, count: int, method: Bound = "binomial") -> float:
+    """The least gamma whose `violation_bound` is at most `probability`; at `count` none is broken."""
+    number("probability", probability, 0, 1)
+
+    def excess(gamma: float) -> float:
+        return violation_bound(gamma, count, method) - probability
+
+    if excess(0) <= 0:
+        return 0.0
+    return float(count if excess(count) >= 0 else optimize.brentq(excess, 0, count, xtol=1e-12))
