@@ -1,8 +1,8 @@
 """What an answer is worth."""
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, Self
 
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
 
@@ -55,6 +55,41 @@ class Certificate:
         ]
         how = f"({self.method}, {self.solver}, {self.seconds:.2f} s)"
         return f"{', '.join([self.status, *facts])} {how}"
+
+
+@dataclass(frozen=True)
+class BilevelCertificate(Certificate):
+    """A certificate for a leader, with the follower re-solved at the leader's decision.
+
+    Attributes
+    ----------
+    follower_objective
+        What the returned reply is worth to the follower.
+    follower_gap
+        How far the returned reply falls short of the follower's best, relative to its size.
+    pessimistic_objective
+        What the leader would get if the follower broke its ties against it; None if not known.
+    """
+
+    follower_objective: float | None = None
+    follower_gap: float | None = None
+    pessimistic_objective: float | None = None
+
+    @classmethod
+    def of(cls, certificate: Certificate, **fields: Any) -> Self:
+        """A reply that is not the follower's best is no plan to call optimal."""
+        made = cls(**(asdict(certificate) | fields))
+        if made.status == "optimal" and (
+            made.follower_gap is None or made.follower_gap > 10 * PRECISION
+        ):
+            return replace(made, status="feasible")
+        return made
+
+    def __str__(self) -> str:
+        facts = "" if self.follower_gap is None else f"; follower's gap {self.follower_gap:.1e}"
+        if self.pessimistic_objective is not None:
+            facts += f", {self.pessimistic_objective:,.10g} if ties go against the leader"
+        return super().__str__() + facts
 
 
 def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:

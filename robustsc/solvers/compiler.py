@@ -14,7 +14,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from robustsc._checks import Array
 from robustsc.solvers.curves import Affine, Curves, Rows
-from robustsc.solvers.expressions import CurvePoints
+from robustsc.solvers.expressions import CurvePoints, Exclusive, Products
 from robustsc.solvers.program import Cones, Outcome, Program
 
 
@@ -68,7 +68,7 @@ class Compiled:
         with np.errstate(invalid="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
             data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)
-        self._stuffed = data[keys.PARAM_PROB]
+        self.stuffed = data[keys.PARAM_PROB]
         self._dims = dims = data[ConicSolver.DIMS]
 
         cost, size = data[keys.C], len(data[keys.C])
@@ -96,17 +96,19 @@ class Compiled:
                 for variable in problem.variables()
                 if isinstance(variable, CurvePoints)
             ),
+            self._columns_of(Exclusive, 2),
+            self._columns_of(Products, 3),
         )
 
     def columns(self, variable: cp.Variable) -> Array:
         """The columns of `variable`, in the variable's own shape."""
-        start = self._stuffed.var_id_to_col[variable.id]
+        start = self.stuffed.var_id_to_col[variable.id]
         return (start + np.arange(variable.size)).reshape(variable.shape, order="F")
 
     def column_names(self) -> list[str]:
         """A name for each column. cvxpy's own export names the entries of a matrix out of order."""
         names = [f"x{column}" for column in range(self.program.size)]
-        for variable in self._stuffed.variables:
+        for variable in self.stuffed.variables:
             stem = "".join(c if c.isascii() and c.isalnum() else "_" for c in variable.name())
             for index, column in np.ndenumerate(self.columns(variable)):
                 names[column] = f"{stem}({','.join(map(str, index))})" if index else stem
@@ -141,13 +143,17 @@ class Compiled:
             for key, default in ((keys.LOWER_BOUNDS, -np.inf), (keys.UPPER_BOUNDS, np.inf))
         )
         boolean, integer = np.zeros((2, size), dtype=bool)
-        boolean[[int(index[0]) for index in self._stuffed.x.boolean_idx]] = True
-        integer[[int(index[0]) for index in self._stuffed.x.integer_idx]] = True
+        boolean[[int(index[0]) for index in self.stuffed.x.boolean_idx]] = True
+        integer[[int(index[0]) for index in self.stuffed.x.integer_idx]] = True
         integer |= boolean
         lower[boolean], upper[boolean] = lower[boolean].clip(min=0), upper[boolean].clip(max=1)
         lower[integer] = np.ceil(lower[integer] - 1e-9)
         upper[integer] = np.floor(upper[integer] + 1e-9)
         return lower, upper, integer
+
+    def _columns_of(self, kind: type, rows: int) -> Array:
+        found = [self.columns(v) for v in self.problem.variables() if isinstance(v, kind)]
+        return np.hstack([np.zeros((rows, 0), dtype=int), *found])
 
     def _curves(self, points: CurvePoints, width: int) -> Curves:
         start, count = int(self.columns(points)[0]), points.size // 3

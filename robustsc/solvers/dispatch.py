@@ -18,6 +18,7 @@ from robustsc.solvers.conic import Clarabel
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.named import Named
 from robustsc.solvers.outer import refine, search
+from robustsc.solvers.pairs import search_pairs
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program, Settings
 from robustsc.solvers.scip import Scip
 
@@ -120,8 +121,15 @@ class Plan:
     def _attempt(self, program: Program, settings: Settings) -> Outcome:
         if (program.lower > program.upper).any() or (program.rows.limit == -np.inf).any():
             return Outcome("infeasible")
-        if self.master is not None:
-            return search(program, self.master, self.continuous, settings, self.keep_squares)
+        if (master := self.master) is not None:
+            run = partial(
+                search,
+                master=master,
+                continuous=self.continuous,
+                settings=settings,
+                keep_squares=self.keep_squares,
+            )
+            return search_pairs(program, run, settings) if program.exclusive.size else run(program)
         outcome, _ = refine(program, self.continuous, settings)
         if outcome.x is None:
             return outcome
@@ -148,6 +156,8 @@ def choose(program: Program, solver: str | None = None) -> Plan:
             continuous = partial(Named, name=name)
         return Plan(name, "outer approximation" if program.curves else "direct", continuous)
 
+    if program.needs_scip and (name := name or "SCIP") != "SCIP":
+        raise ValueError(f"{name} takes no complementarity or products of variables; use SCIP")
     name = name or ("HIGHS" if program.is_linear or cones.exponential else "SCIP")
     if name not in INSTALLED_MI_SOLVERS:
         raise ValueError(f"{name} does not take integer variables; use HIGHS or SCIP")

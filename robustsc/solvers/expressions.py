@@ -90,6 +90,32 @@ class CurvePoints(cp.Variable):
         return self[:count], self[count : 2 * count], self[2 * count :]
 
 
+class Exclusive(cp.Variable):
+    """Two rows. `solve` lets at most one entry of each column be other than zero."""
+
+    def __init__(self, count: int, nonneg: bool = False) -> None:
+        super().__init__((2, count), nonneg=nonneg)
+
+
+class Products(cp.Variable):
+    """Three rows. `solve` holds the last to the product of the first two."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__((3, count))
+
+
+def rewritten(node: Any, replace: Callable[[Any], Any]) -> Any:
+    """An expression, constraint or objective, with `replace` applied from its leaves upwards."""
+    arguments = [rewritten(argument, replace) for argument in node.args]
+    unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
+    return replace(node if unchanged else node.copy(arguments))
+
+
+def flat(expressions: Sequence[cp.Expression]) -> cp.Expression:
+    """All entries in one vector, in cvxpy's own order."""
+    return cp.hstack([cp.vec(each, order="F") for each in expressions])
+
+
 def as_expression(value: Any) -> cp.Expression:
     """Accept a cvxpy expression, numbers, or a list that mixes the two."""
     if isinstance(value, cp.Expression):

@@ -15,12 +15,13 @@ from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Outcome, Program, Settings
 
-# Network design models are solved several times faster without primal heuristics, restarts and
-# strong branching: their relaxations are tight, and any rounding is a plan.
+# Network design models are solved several times faster without primal heuristics, restarts, strong
+# branching and cuts at nodes: their relaxations are tight, and any rounding is a plan.
 LEAN_SEARCH = {
     "mip_heuristic_effort": 0.0,
     "mip_pscost_minreliable": 0,
     "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
@@ -57,6 +58,15 @@ class Highs:
             matrix.indices,
             matrix.data,
         )
+
+    def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+        self._highs.changeColsBounds(len(columns), columns, lower, upper)
+
+    def set_row_bounds(self, rows: Array, floor: Array, limit: Array) -> None:
+        self._highs.changeRowsBounds(len(rows), rows, floor, limit)
+
+    def set_cost(self, cost: Array) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         highs = self._highs

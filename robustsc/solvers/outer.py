@@ -69,6 +69,8 @@ def search(
         if root.status in ("infeasible", "unbounded"):
             return Outcome(root.status)
         bound = root.bound
+        if root.x is not None:
+            model.add_rows(outer.fan(root.x))
 
     # The master gets most of the gap; the rest is for what its tangents and tolerances miss.
     limits = replace(settings, gap=settings.gap * (0.7 if relaxation.curves else 0.9))
@@ -85,7 +87,7 @@ def search(
         if answer.x is None:
             break
         guess = program.tidy(answer.x[: program.size])
-        choice = guess[program.integer].tobytes()
+        choice = program.choice(guess)
         visits[choice] = visits.get(choice, 0) + 1
         if visits[choice] == 1 and not program.integer.all():
             # A plan must be returned even after the deadline, so this solve has none.

@@ -11,6 +11,7 @@ from robustsc.solvers.program import Cones, Outcome, Program
 
 # Steeper or flatter tangents of exp have coefficients that a solver cannot use.
 _EXPONENTS = (-16.0, 12.0)
+_FAN = (0.8, 0.9, 0.95, 1.05, 1.1, 1.2)
 
 
 class Polyhedral:
@@ -77,6 +78,8 @@ class Polyhedral:
             Cones(slack[: sum(kept)], kept),
             program.quadratic if keep_squares else None,
             tuple(c for c in (*own, self._norms, self._squares, self._exponentials) if len(c)),
+            program.exclusive,
+            program.products,
         )
 
     def lift(self, x: Array) -> Array:
@@ -84,6 +87,16 @@ class Polyhedral:
         padded = np.pad(x, (0, self.program.size - self._size))
         shares = self._norms.argument(padded) ** 2 / np.maximum(self._norms.weight(padded), 1e-12)
         return np.concatenate([x, shares, self._squares.argument(padded) ** 2])
+
+    def fan(self, x: Array) -> Rows:
+        """Tangents on both sides of each square's value at `x`, where other choices will land."""
+        points = self._squares.argument(self.lift(x))
+        entries = np.flatnonzero(np.abs(points) > 1e-6)
+        if not entries.size:
+            return Rows.stack([], self.program.size)
+        return self._squares.cuts(
+            np.repeat(entries, len(_FAN)), np.outer(points[entries], _FAN).ravel()
+        )
 
     def supports(self, outcome: Outcome) -> Rows:
         """The tangents that carry a conic solver's proof over to the linear program.

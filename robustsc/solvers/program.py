@@ -72,7 +72,15 @@ class Cones:
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise ½ x'Px + cost·x + offset over rows, bounds, cones, curves and integrality."""
+    """Minimise ½ x'Px + cost·x + offset over rows, bounds, cones, curves and integrality.
+
+    Attributes
+    ----------
+    exclusive
+        Two rows of columns; of each pair at most one is other than zero.
+    products
+        Three rows of columns; the last is the product of the first two.
+    """
 
     cost: Array
     offset: float
@@ -83,6 +91,8 @@ class Program:
     cones: Cones
     quadratic: sp.csc_array | None = None
     curves: tuple[Curves, ...] = ()
+    exclusive: Array = field(default_factory=lambda: np.zeros((2, 0), dtype=int))
+    products: Array = field(default_factory=lambda: np.zeros((3, 0), dtype=int))
 
     @property
     def size(self) -> int:
@@ -90,7 +100,11 @@ class Program:
 
     @property
     def is_discrete(self) -> bool:
-        return bool(self.integer.any())
+        return bool(self.integer.any()) or self.needs_scip
+
+    @property
+    def needs_scip(self) -> bool:
+        return bool(self.exclusive.size or self.products.size)
 
     @property
     def is_linear(self) -> bool:
@@ -106,7 +120,10 @@ class Program:
         if not np.isfinite(x).all():
             return False
         outside = np.maximum(self.lower - x, x - self.upper) / (1 + np.abs(x))
+        left, right, product = x[self.products]
         worst = max(
+            np.abs(x[self.exclusive]).min(axis=0).max(initial=0),
+            (np.abs(left * right - product) / (1 + np.abs(product))).max(initial=0),
             self.rows.violation(x),
             outside.max(initial=0),
             self.cones.violation(x),
@@ -123,12 +140,31 @@ class Program:
         return replace(self, rows=Rows.stack([self.rows, rows]))
 
     def relaxed(self) -> Self:
-        return replace(self, integer=np.zeros(self.size, dtype=bool))
+        none = {"exclusive": self.exclusive[:, :0], "products": self.products[:, :0]}
+        return replace(self, integer=np.zeros(self.size, dtype=bool), **none)
+
+    def choice(self, x: Array) -> bytes:
+        """What `fixed_at` takes from `x`."""
+        return x[self.integer].tobytes() + self._zeros(x).tobytes() + x[self.products[0]].tobytes()
+
+    def _zeros(self, x: Array) -> Array:
+        return np.where(
+            np.abs(x[self.exclusive[0]]) <= np.abs(x[self.exclusive[1]]), *self.exclusive
+        )
 
     def fixed_at(self, x: Array) -> Self:
-        """The continuous program that is left once the integers take their values in `x`."""
+        """The continuous program that is left once the discrete choices of `x` are made."""
         lower, upper = (np.where(self.integer, x.round(), b) for b in (self.lower, self.upper))
-        return replace(self.relaxed(), lower=lower, upper=upper)
+        lower[self._zeros(x)] = upper[self._zeros(x)] = 0
+        if not self.products.size:
+            return replace(self.relaxed(), lower=lower, upper=upper)
+        left, right, product = self.products
+        lower[left] = upper[left] = x[left]
+        identity, zeros = sp.eye_array(self.size, format="csr"), np.zeros(len(left))
+        linear = Rows(
+            sp.csr_array(identity[product] - identity[right] * x[left, None]), zeros, zeros == 0
+        )
+        return replace(self.relaxed().with_rows(linear), lower=lower, upper=upper)
 
     def without_objective(self) -> Self:
         return replace(self, cost=np.zeros(self.size), offset=0.0, quadratic=None)

@@ -1,4 +1,4 @@
-"""SCIP, for mixed-integer programs with second-order cones or a quadratic objective."""
+"""SCIP, for programs with second-order cones, squares, products or exclusive pairs."""
 
 import math
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from pyscipopt.scip import Expr, ExprCons, Term
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
 from robustsc.solvers.curves import Affine
-from robustsc.solvers.program import Outcome, Settings
+from robustsc.solvers.program import Outcome, Program, Settings
 
 
 class Scip(Reloaded):
@@ -22,7 +22,7 @@ class Scip(Reloaded):
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         model = pyscipopt.Model()
         model.hideOutput(not settings.verbose)
-        variables = self._load(model)
+        variables = load(self.program, model)
         model.setParam("limits/gap", settings.gap)
         model.setParam("limits/time", min(settings.seconds_left, 1e20))
         if settings.strict:
@@ -57,36 +57,42 @@ class Scip(Reloaded):
             -math.inf if model.isInfinity(abs(bound)) else bound,
         )
 
-    def _load(self, model: pyscipopt.Model) -> list[Any]:
-        program, rows = self.program, self.program.rows
-        variables = [
-            model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
-            for whole, low, high, cost in zip(
-                program.integer, program.lower, program.upper, program.cost, strict=True
-            )
-        ]
-        model.addObjoffset(program.offset)
-        terms = [Term(variable) for variable in variables]
-        for row, low, high in zip(_sums(rows.matrix, terms), rows.floor, rows.limit, strict=True):
-            if high < math.inf:
-                model.addCons(ExprCons(row, lhs=_finite(low), rhs=high))
 
-        def named(values: Affine) -> list[Any]:
-            """One variable for each entry, so that SCIP recognises the cones."""
-            names = [model.addVar(lb=None) for _ in values.offset]
-            sums = _sums(values.matrix, terms)
-            for name, row, offset in zip(names, sums, values.offset, strict=True):
-                model.addCons(name - row == offset)
-            return names
+def load(program: Program, model: pyscipopt.Model) -> list[Any]:
+    """Put `program` into `model`, and return a variable for each column."""
+    rows = program.rows
+    variables = [
+        model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
+        for whole, low, high, cost in zip(
+            program.integer, program.lower, program.upper, program.cost, strict=True
+        )
+    ]
+    model.addObjoffset(program.offset)
+    terms = [Term(variable) for variable in variables]
+    for row, low, high in zip(_sums(rows.matrix, terms), rows.floor, rows.limit, strict=True):
+        if high < math.inf:
+            model.addCons(ExprCons(row, lhs=_finite(low), rhs=high))
 
-        for root in named(program.squares()):
-            model.addCons(root * root <= model.addVar(obj=1.0))
-        slack = named(program.cones.slack)
-        for head, end in pairwise([*program.cones.second_order_heads, len(slack)]):
-            model.chgVarLb(slack[head], 0.0)
-            squares = pyscipopt.quicksum(entry * entry for entry in slack[head + 1 : end])
-            model.addCons(pyscipopt.sqrt(squares) <= slack[head])
-        return variables
+    def named(values: Affine) -> list[Any]:
+        """One variable for each entry, so that SCIP recognises the cones."""
+        names = [model.addVar(lb=None) for _ in values.offset]
+        sums = _sums(values.matrix, terms)
+        for name, row, offset in zip(names, sums, values.offset, strict=True):
+            model.addCons(name - row == offset)
+        return names
+
+    for root in named(program.squares()):
+        model.addCons(root * root <= model.addVar(obj=1.0))
+    slack = named(program.cones.slack)
+    for head, end in pairwise([*program.cones.second_order_heads, len(slack)]):
+        model.chgVarLb(slack[head], 0.0)
+        squares = pyscipopt.quicksum(entry * entry for entry in slack[head + 1 : end])
+        model.addCons(pyscipopt.sqrt(squares) <= slack[head])
+    for pair in program.exclusive.T:
+        model.addConsSOS1([variables[column] for column in pair])
+    for left, right, product in program.products.T:
+        model.addCons(variables[left] * variables[right] == variables[product])
+    return variables
 
 
 def _finite(bound: float) -> float | None:

@@ -1,0 +1,149 @@
+"""Complementarity through binaries, with a bound for each slack and multiplier.
+
+A bound that is too small gives a wrong answer that looks right, so each is proven here.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import orth
+from scipy.sparse.csgraph import connected_components
+
+from robustsc._checks import Array
+from robustsc.bilevel.follower import Follower
+from robustsc.solvers import solve
+from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.curves import Affine
+from robustsc.solvers.highs import Highs
+from robustsc.solvers.parametric import varying
+from robustsc.solvers.program import Cones, Settings
+
+_MOST_BASES = 200_000
+_ADVICE = "Bound the variables, or use the method sos1, which needs no bound"
+
+
+def conditions(follower: Follower, leader: cp.Problem, bound: float | None) -> list[cp.Constraint]:
+    """A `bound` from the user is on the slacks and multipliers of the scaled problem."""
+    multipliers, rows = follower.stationarity()
+    if not follower.inequalities:
+        return rows
+    duals, slacks = multipliers[follower.equalities :], follower.slack[follower.equalities :]
+    if bound is None:
+        known = [*leader.constraints, *follower.feasibility(), *rows]
+        known += _no_worse_than_a_safe_reply(follower, known)
+        most_dual, most_slack = _proven_bounds(follower, known, duals, slacks)
+    else:
+        most_dual = most_slack = np.full(follower.inequalities, float(bound))
+    binds = cp.Variable(follower.inequalities, boolean=True)
+    return [
+        *rows,
+        duals <= cp.multiply(most_dual, binds),
+        slacks <= cp.multiply(most_slack, 1 - binds),
+    ]
+
+
+def _no_worse_than_a_safe_reply(
+    follower: Follower, known: list[cp.Constraint]
+) -> list[cp.Constraint]:
+    """A reply that is feasible whatever the leader does bounds the cost of the best one."""
+    if follower.equalities or follower.curvature.nnz or varying(follower.cost).any():
+        return []
+    tightest = -_maxima([-follower.limit @ follower.given], known)[0]
+    if np.isinf(tightest).any():
+        return []
+    cost, safe = follower.cost[:, [-1]].toarray().ravel(), cp.Variable(follower.z.size)
+    most = solve(
+        cp.Problem(cp.Minimize(cost @ safe), [follower.matrix @ safe <= tightest])
+    ).objective
+    return [] if most is None else [cost @ follower.z <= most]
+
+
+def _proven_bounds(
+    follower: Follower, known: list[cp.Constraint], duals: cp.Expression, slacks: cp.Expression
+) -> tuple[Array, Array]:
+    gradient = follower.gradient
+    most_dual, most_slack, high, low = _maxima([duals, slacks, gradient, -gradient], known)
+    if np.isinf(most_slack).any():
+        raise ValueError(f"a slack of the follower has no bound. {_ADVICE}")
+    most_dual = np.minimum(
+        most_dual, _basic_multipliers(follower.matrix, -low, high)[follower.equalities :]
+    )
+    if np.isinf(most_dual).any():
+        raise ValueError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
+    # A little room keeps rounding from cutting off the point that attains a bound.
+    return most_dual.clip(min=0) * (1 + 1e-6) + 1e-7, most_slack.clip(min=0) * (1 + 1e-6) + 1e-7
+
+
+def _maxima(vectors: list[cp.Expression], constraints: list[cp.Constraint]) -> list[Array]:
+    """The most that each entry can be under the linear ones among `constraints`."""
+    named = cp.Variable(sum(vector.size for vector in vectors))
+    compiled = Compiled(cp.Problem(cp.Minimize(0), [*constraints, named == cp.hstack(vectors)]))
+    program = compiled.program.relaxed()
+    model = Highs(replace(program, cones=Cones(Affine.constant(np.zeros(0), program.size))))
+    most = np.zeros(named.size)
+    if model.solve(Settings()).status != "infeasible":
+        for k, column in enumerate(compiled.columns(named)):
+            model.set_cost(-1.0 * (np.arange(program.size) == column))
+            most[k] = -model.solve(Settings()).bound
+    return np.split(most, np.cumsum([vector.size for vector in vectors])[:-1])
+
+
+def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array) -> Array:
+    """Bounds that some optimal multipliers meet, wherever the gradient lies from `low` to `high`.
+
+    Optimal multipliers can always be chosen on independent rows (Carathéodory's theorem). So they
+    are bounded by the worst basis, in each block of rows that shares variables.
+    """
+    pattern = (matrix != 0).astype(float)
+    _, block = connected_components(pattern @ pattern.T, directed=False)
+    most = np.zeros(matrix.shape[0])
+    for rows in (np.flatnonzero(block == k) for k in np.unique(block)):
+        used = np.flatnonzero(pattern[rows].sum(axis=0))
+        if not used.size:
+            continue
+        most[rows], size = np.inf, np.maximum(-low[used], high[used])
+        if np.isfinite(size).all() and _is_network(matrix[rows][:, used]):
+            most[rows] = size.sum()
+        if np.isfinite(size).all() and len(rows) <= 200:
+            most[rows] = np.minimum(
+                most[rows], _worst_basis(matrix[rows][:, used].toarray(), low[used], high[used])
+            )
+    return most
+
+
+def _worst_basis(matrix: Array, low: Array, high: Array) -> Array:
+    space = orth(matrix.T)
+    count, rank = len(matrix), space.shape[1]
+    if math.comb(count, rank) > _MOST_BASES:
+        return np.full(count, np.inf)
+    most, subsets = np.zeros(count), itertools.combinations(range(count), rank)
+    while (bases := np.array(list(itertools.islice(subsets, 5000)))).size:
+        squares = (matrix @ space)[bases]
+        regular = np.linalg.matrix_rank(squares) == rank
+        # Each maps the gradient to the multipliers of one basis.
+        maps = -np.linalg.inv(squares[regular]).transpose(0, 2, 1) @ space.T
+        np.maximum.at(most, bases[regular], np.maximum(maps * low, maps * high).sum(axis=2))
+    return most
+
+
+def _is_network(matrix: sp.csr_array) -> bool:
+    """Whether the rows other than bounds are those of a flow network, up to their signs.
+
+    Such a matrix is totally unimodular, so the inverse of each basis has no entry above one.
+    """
+    columns = sp.csc_array(matrix[np.diff(matrix.indptr) > 1])
+    if not np.isin(matrix.data, (-1, 0, 1)).all() or np.diff(columns.indptr).max(initial=0) > 2:
+        return False
+    first, count = columns.indptr[:-1][np.diff(columns.indptr) == 2], columns.shape[0]
+    # Node k + count is row k with its sign turned. No row may be forced to have both signs.
+    a, b = columns.indices[first], columns.indices[first + 1]
+    b = b + count * (columns.data[first] == columns.data[first + 1])
+    ends = np.append(a, a + count), np.append(b, (b + count) % max(2 * count, 1))
+    _, side = connected_components(
+        sp.csr_array((np.ones(2 * len(a)), ends), (2 * count, 2 * count)), directed=False
+    )
+    return bool((side[:count] != side[count:]).all())
