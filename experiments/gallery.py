@@ -9,6 +9,9 @@ import pandas as pd
 PAPERS = {
     "qiu_wang": "Qiu and Wang",
     "mohammaddust": "Mohammaddust et al.",
+    "golpira": "Golpîra",
+    "ghavamifar": "Ghavamifar and Makui",
+    "ghomi_avili": "Ghomi-Avili et al.",
 }
 STATUSES = {
     "reproduced": "Stated data give the published numbers, within a stated tolerance.",

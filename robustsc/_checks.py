@@ -1,6 +1,7 @@
 """Checks of the numbers that users pass as arguments."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,12 @@ def number(name: str, value: float, least: float = -math.inf, most: float = math
     if array.ndim:
         raise ValueError(f"{name} must be one number, not {array.size}")
     return float(array)
+
+
+def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
 
 
 def confidence_level(value: float) -> float:

@@ -3,22 +3,24 @@
 import html
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from robustsc._files import PathLike, write_text
-from robustsc.solvers import Certificate
+from robustsc.solvers.certificate import BilevelCertificate, Certificate
 from robustsc.tables import Dataset, write_workbook
 from robustsc.tables.dataset import as_plain_html
-from robustsc.tables.faults import refusal
+from robustsc.tables.faults import refusal, suggestion
 from robustsc.tables.stored import frame_from_json, frame_to_json, read_json
 
 FORMAT = "robustsc"
 FORMAT_VERSION = 1
 _ROWS_SHOWN = 16
+_TEXT = pd.Series([""], dtype=str).dtype
 
 Model = TypeVar("Model", bound=Dataset)
 
@@ -41,6 +43,12 @@ class Result(Generic[Model]):
     def _model_type(cls) -> type[Model]:
         """A method, because a model's module imports that of its result."""
         raise NotImplementedError
+
+    @property
+    def open(self) -> list[str]:
+        """The names of the open sites."""
+        sites = self._own["sites"]
+        return list(sites.index[sites.open]) if len(sites) else []
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -83,7 +91,10 @@ class Result(Generic[Model]):
                 for part in ("input", "tables")
             )
             model = cls._model_type()(**given)
-            certificate = Certificate(**document["certificate"])
+            stored = document["certificate"]
+            certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
+                **stored
+            )
             result = cls(model, certificate, document["settings"], **document["facts"], **own)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise refusal(path, f"it is damaged ({error})") from None
@@ -115,9 +126,20 @@ class Result(Generic[Model]):
         ]
         return as_plain_html("".join(parts) + "</p>")
 
+    def _require_plan(self) -> None:
+        if not self.certificate.has_plan:
+            raise ValueError(f"there is no plan; the status is {self.certificate.status}")
+
+    def _scenario(self, wanted: str | None, probabilities: pd.Series) -> str:
+        """The name of the scenario that is wanted, or else of the likeliest."""
+        name = probabilities.idxmax() if wanted is None else str(wanted)
+        if name not in probabilities.index:
+            raise ValueError(f"{name!r} is not a scenario{suggestion(name, probabilities.index)}")
+        return name
+
     @property
     def _own(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)[3:]}
+        return {own.name: getattr(self, own.name) for own in fields(self)[3:]}
 
     def _headlines(self) -> dict[str, str]:
         """The facts that a summary leads with."""
@@ -134,6 +156,22 @@ class Result(Generic[Model]):
         `destination`, `quantity` and `kind`.
         """
         raise NotImplementedError
+
+
+def no_rows() -> Any:
+    """The default of a result's table."""
+    return field(default_factory=pd.DataFrame)
+
+
+def labelled(columns: Mapping[str, Any], index: str | None = None) -> pd.DataFrame:
+    """A result's table. Its text has the type with which it is read back from a file."""
+    frame = pd.DataFrame(
+        {
+            k: pd.array(v, dtype=_TEXT) if np.asarray(v).dtype.kind in "OU" else v
+            for k, v in columns.items()
+        }
+    )
+    return frame.set_index(index) if index else frame
 
 
 def readable(number: float) -> str:

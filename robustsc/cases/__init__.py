@@ -1,6 +1,15 @@
 """Networks from the papers, and seeded generators."""
 
 from robustsc.cases.published import gear_pin, tea
+from robustsc.cases.random_games import random_closed_loop, random_opportunistic, random_resellers
 from robustsc.cases.random_networks import random_network, random_path_network
 
-__all__ = ["gear_pin", "random_network", "random_path_network", "tea"]
+__all__ = [
+    "gear_pin",
+    "random_closed_loop",
+    "random_network",
+    "random_opportunistic",
+    "random_path_network",
+    "random_resellers",
+    "tea",
+]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import positions
-from robustsc._checks import PROBABILITY_TOLERANCE, Array
+from robustsc._checks import Array
 from robustsc.network.arcs import Arcs, at_sources
 from robustsc.network.markets import Markets
 from robustsc.network.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
@@ -24,17 +24,8 @@ _ROLES = (
 
 
 def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
-    sites = frames["sites"]
-    role = np.append(sites.role.to_numpy(object), "")
     for table, column, allowed in _ROLES:
-        frame = frames[table]
-        found = role[positions(frame[column], sites.site)]
-        wrong = ~np.isin(found, [*allowed, ""])
-        causes = [
-            f"{name!r} is a {actual}, not a {' or a '.join(allowed)}"
-            for name, actual in zip(frame[column][wrong], found[wrong], strict=True)
-        ]
-        faults.flag(frame, wrong, column, causes)
+        faults.require_role(frames[table], column, frames["sites"], allowed)
     _check_routes(frames, faults)
     _check_products(frames, products, faults)
     _check_scenarios(frames, faults)
@@ -76,8 +67,6 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
 
 def _check_scenarios(frames: Frames, faults: Faults) -> None:
     chances = frames["scenarios"].probability
-    if len(chances) and abs(chances.sum(skipna=False) - 1) > PROBABILITY_TOLERANCE:
-        faults.add("scenarios", None, "probability", f"they sum to {chances.sum():.8g}, not 1")
     for name in ("disruptions", "outages"):
         hits = frames[name]
         site, start, end = (hits[column] != "" for column in ("site", "origin", "destination"))

@@ -1,6 +1,6 @@
 """The result of designing a network."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -8,15 +8,10 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc.network.routes import hubs_of
-from robustsc.results import Result, listed, readable
-from robustsc.tables.faults import suggestion
+from robustsc.results import Result, listed, no_rows, readable
 
 if TYPE_CHECKING:
     from robustsc.network.model import Network
-
-
-def _table() -> pd.DataFrame:
-    return field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,16 +53,16 @@ class Design(Result["Network"]):
     lead_time: float | None = None
     shortfall: float | None = None
     worst_case: str | None = None
-    sites: pd.DataFrame = _table()
-    stocks: pd.DataFrame = _table()
-    flows: pd.DataFrame = _table()
-    markets: pd.DataFrame = _table()
-    scenarios: pd.DataFrame = _table()
-    disruptions: pd.DataFrame = _table()
-    mitigation: pd.DataFrame = _table()
-    history: pd.DataFrame = _table()
-    sampling: pd.DataFrame = _table()
-    conflicts: pd.DataFrame = _table()
+    sites: pd.DataFrame = no_rows()
+    stocks: pd.DataFrame = no_rows()
+    flows: pd.DataFrame = no_rows()
+    markets: pd.DataFrame = no_rows()
+    scenarios: pd.DataFrame = no_rows()
+    disruptions: pd.DataFrame = no_rows()
+    mitigation: pd.DataFrame = no_rows()
+    history: pd.DataFrame = no_rows()
+    sampling: pd.DataFrame = no_rows()
+    conflicts: pd.DataFrame = no_rows()
 
     @classmethod
     def _model_type(cls) -> type["Network"]:
@@ -76,21 +71,12 @@ class Design(Result["Network"]):
         return Network
 
     @property
-    def open(self) -> list[str]:
-        """The names of the open sites."""
-        return list(self.sites.index[self.sites.open]) if len(self.sites) else []
-
-    @property
     def statistics(self) -> pd.Series:
         """The worst, mean and standard deviation of the scenarios' values, by their probabilities."""
         self._require_plan()
         value, p = self.scenarios.value, self.scenarios.probability
         worst, mean = value.min() if self.sense == "profit" else value.max(), p @ value
         return pd.Series({"worst": worst, "mean": mean, "sd": (p @ (value - mean) ** 2) ** 0.5})
-
-    def _require_plan(self) -> None:
-        if not self.certificate.has_plan:
-            raise ValueError(f"there is no plan; the status is {self.certificate.status}")
 
     def _headlines(self) -> dict[str, str]:
         asked = (
@@ -131,11 +117,7 @@ class Design(Result["Network"]):
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._require_plan()
-        scenario = self.scenarios.probability.idxmax() if scenario is None else str(scenario)
-        if scenario not in self.scenarios.index:
-            raise ValueError(
-                f"{scenario!r} is not a scenario{suggestion(scenario, self.scenarios.index)}"
-            )
+        scenario = self._scenario(scenario, self.scenarios.probability)
         sites = self.model._nodes()
         sites["open"] = self.sites.open
         hits = self.disruptions[self.disruptions.scenario == scenario]

@@ -8,7 +8,7 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.network.accounts import Accounts
 from robustsc.network.formulation import Question
-from robustsc.results import listed
+from robustsc.results import labelled, listed
 
 
 def design_fields(
@@ -38,12 +38,7 @@ def design_fields(
 
 
 def _by(name: str, labels: Any, columns: dict[str, Any]) -> pd.DataFrame:
-    return _frame({name: np.asarray(labels, dtype=object), **columns}).set_index(name)
-
-
-def _frame(columns: dict[str, Any]) -> pd.DataFrame:
-    frame = pd.DataFrame(columns)
-    return frame.astype({name: str for name in frame if frame[name].dtype == object})
+    return labelled({name: np.asarray(labels, dtype=object), **columns}, name)
 
 
 def _sites(accounts: Accounts) -> pd.DataFrame:
@@ -78,7 +73,7 @@ def _stocks(accounts: Accounts) -> pd.DataFrame:
 
 def _flows(accounts: Accounts) -> pd.DataFrame:
     structure, flows = accounts.structure, accounts.flows.sorted_indices().tocoo()
-    return _frame(
+    return labelled(
         {
             "scenario": structure.scenarios.name[flows.row],
             **structure.describe(flows.col),
@@ -92,7 +87,7 @@ def _markets(accounts: Accounts) -> pd.DataFrame:
     structure, markets = accounts.structure, accounts.structure.markets
     row, point = np.indices(accounts.delivered.shape).reshape(2, -1)
     sales = accounts.sales.clip(min=0)
-    return _frame(
+    return labelled(
         {
             "scenario": structure.scenarios.name[row],
             "market": structure.sites.name[markets.site[point]],
@@ -126,7 +121,7 @@ def _disruptions(accounts: Accounts) -> pd.DataFrame:
     scenarios, names = accounts.structure.scenarios, accounts.structure.sites.name
     row, part = np.nonzero(scenarios.share < 1)
     blank = np.full(len(names), "", dtype=object)
-    return _frame(
+    return labelled(
         {
             "scenario": scenarios.name[row],
             "site": np.append(names, [""] * len(scenarios.links))[part],

@@ -2,11 +2,7 @@
 
 import math
 
-from robustsc.tables import Column, Table
-
-
-def _name(name: str, help: str, *synonyms: str, required: bool = False, of: str = "") -> Column:
-    return Column(name, help, "text", required, refers_to=of, synonyms=synonyms)
+from robustsc.tables.schema import Column, Table, scenarios_table, text
 
 
 def _times(what: str) -> tuple[Column, ...]:
@@ -27,20 +23,20 @@ def _unit_cost(help: str, required: bool = False) -> Column:
 
 
 _FROM, _TO = ("from", "source", "start"), ("to", "dest", "target", "end")
-_ORIGIN = _name("origin", "A source or a hub.", *_FROM, required=True, of="sites")
-_DESTINATION = _name("destination", "A hub or a market.", *_TO, required=True, of="sites")
-_VIA = _name("via", "The hubs on the way, separated by `>`. A lane has none.", "through")
-_PRODUCT = _name("product", "Empty means every product.", "sku", "item")
-_OWN_PRODUCT = _name("product", "Needed where there are several.", "sku", "item")
-_MARKET = _name(
+_ORIGIN = text("origin", "A source or a hub.", *_FROM, required=True, of="sites")
+_DESTINATION = text("destination", "A hub or a market.", *_TO, required=True, of="sites")
+_VIA = text("via", "The hubs on the way, separated by `>`. A lane has none.", "through")
+_PRODUCT = text("product", "Empty means every product.", "sku", "item")
+_OWN_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
+_MARKET = text(
     "market", "The site that has the demand.", "customer", "site", required=True, of="sites"
 )
 _FIXED_COST = Column("fixed_cost", "Paid if the site is open.", synonyms=("opening cost",))
 _LOSS = Column("loss", "The share of capacity lost; 1 if empty.", most=1, synonyms=("severity",))
 _FAILURE = (
-    _name("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
-    _name("origin", "The start of the link that is hit.", *_FROM, of="sites"),
-    _name("destination", "The end of the link that is hit.", *_TO, of="sites"),
+    text("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
+    text("origin", "The start of the link that is hit.", *_FROM, of="sites"),
+    text("destination", "The end of the link that is hit.", *_TO, of="sites"),
     _LOSS,
 )
 
@@ -62,7 +58,7 @@ SITES = Table(
     "sites",
     "Every place, whether it exists or is only a candidate.",
     (
-        _name("site", "A name of its own.", "name", "facility", "location", required=True),
+        text("site", "A name of its own.", "name", "facility", "location", required=True),
         Column("role", "", "text", True, choices=ROLES, synonyms=("type", "kind")),
         Column(
             "status",
@@ -75,7 +71,7 @@ SITES = Table(
         Column("capacity_cost", "If given, capacity is bought in advance, up to `capacity`."),
         _unit_cost("Paid on each unit of throughput."),
         Column("failure_probability", "Used where there is no table of scenarios.", most=1),
-        _name("failure_group", "Sites of one group fail together, with one probability."),
+        text("failure_group", "Sites of one group fail together, with one probability."),
         Column("latitude", "Degrees north.", least=-90, most=90, synonyms=("lat",)),
         Column("longitude", "Degrees east.", least=-180, most=180, synonyms=("lon", "lng", "long")),
         *_times("here"),
@@ -115,8 +111,8 @@ RATES = Table(
     "Lanes made from coordinates, by great-circle distance. Listed lanes and earlier rows take "
     "precedence.",
     (
-        _name("origin", "A site, or a role for all its sites.", *_FROM, required=True),
-        _name("destination", "A site, or a role for all its sites.", *_TO, required=True),
+        text("origin", "A site, or a role for all its sites.", *_FROM, required=True),
+        text("destination", "A site, or a role for all its sites.", *_TO, required=True),
         Column("rate", "The cost of moving one unit over one unit of distance.", required=True),
         Column(
             "distance_unit",
@@ -151,7 +147,7 @@ DEMAND = Table(
             choices=DISTRIBUTIONS,
         ),
         _OWN_PRODUCT,
-        _name(
+        text(
             "scenario",
             "The row holds in this scenario only, and takes what it leaves empty from the row "
             "without a scenario.",
@@ -188,7 +184,7 @@ SAMPLES = Table(
         _MARKET,
         Column("quantity", "One observation.", required=True, synonyms=("demand", "value")),
         _OWN_PRODUCT,
-        _name("period", "A label for the observation.", "date", "week", "month", "year"),
+        text("period", "A label for the observation.", "date", "week", "month", "year"),
     ),
     synonyms=("demand history", "history"),
 )
@@ -196,8 +192,8 @@ SUPPLY = Table(
     "supply",
     "What a source makes. A source without rows here makes every product.",
     (
-        _name("source", "The source.", "site", "plant", "supplier", required=True, of="sites"),
-        _name("product", "The product.", "sku", "item", required=True),
+        text("source", "The source.", "site", "plant", "supplier", required=True, of="sites"),
+        text("product", "The product.", "sku", "item", required=True),
         _capacity("For this product, within the site's own."),
         _unit_cost("Added to the site's own."),
     ),
@@ -207,8 +203,8 @@ SIZES = Table(
     "sizes",
     "Size options. An open site takes exactly one of its own.",
     (
-        _name("site", "The site.", "facility", required=True, of="sites"),
-        _name("size", "A name for the option.", "option", required=True),
+        text("site", "The site.", "facility", required=True, of="sites"),
+        text("size", "A name for the option.", "option", required=True),
         Column("capacity", "The most throughput at this size.", required=True),
         Column("fixed_cost", "Added to the site's own."),
     ),
@@ -235,21 +231,13 @@ LIMITS = Table(
     ),
     key=("limit",),
 )
-SCENARIOS = Table(
-    "scenarios",
-    "What may happen. Without it, scenarios come from `outages` or `failure_probability`, or "
-    "nothing fails.",
-    (
-        _name("scenario", "A name of its own.", "name", required=True),
-        Column("probability", "They sum to one.", required=True, most=1, synonyms=("prob",)),
-    ),
-    key=("scenario",),
-    synonyms=("scenario",),
+SCENARIOS = scenarios_table(
+    "Without it, scenarios come from `outages` or `failure_probability`, or nothing fails."
 )
 DISRUPTIONS = Table(
     "disruptions",
     "What fails in each scenario. A link is a lane or a leg of a route, in one direction.",
-    (_name("scenario", "The scenario.", required=True, of="scenarios"), *_FAILURE),
+    (text("scenario", "The scenario.", required=True, of="scenarios"), *_FAILURE),
     key=("scenario", "site", "origin", "destination"),
     synonyms=("disruption", "failures"),
 )
@@ -257,7 +245,7 @@ OUTAGES = Table(
     "outages",
     "Past outages, counted into scenarios. Each period is equally likely, so give a calm period a "
     "row with nothing else in it.",
-    (_name("period", "Any label.", "date", "week", "month", "year", required=True), *_FAILURE),
+    (text("period", "Any label.", "date", "week", "month", "year", required=True), *_FAILURE),
     key=("period", "site", "origin", "destination"),
     synonyms=("outage",),
 )
@@ -265,10 +253,10 @@ STOCKS = Table(
     "stocks",
     "Emergency stock that may be held. It takes up its hub's capacity.",
     (
-        _name("stock", "A name of its own.", "name", required=True),
-        _name("hub", "Where it is held.", "site", required=True, of="sites"),
+        text("stock", "A name of its own.", "name", required=True),
+        text("hub", "Where it is held.", "site", required=True, of="sites"),
         Column("holding_cost", "For each unit that a scenario leaves unused.", required=True),
-        _name("source", "Who fills it, and so must be open. Any source if empty.", of="sites"),
+        text("source", "Who fills it, and so must be open. Any source if empty.", of="sites"),
         _OWN_PRODUCT,
         Column(
             "usable",
@@ -287,10 +275,10 @@ STOCK_ROUTES = Table(
     "The routes from a stock. One without rows here reaches every market that its hub does, at the "
     "cost of the cheapest normal delivery by that way.",
     (
-        _name("stock", "The stock.", required=True, of="stocks"),
-        _name("destination", "A market.", *_TO, "market", required=True, of="sites"),
+        text("stock", "The stock.", required=True, of="stocks"),
+        text("destination", "A market.", *_TO, "market", required=True, of="sites"),
         _unit_cost("For buying the unit and delivering it.", required=True),
-        _name("via", "Other hubs on the way, separated by `>`. These routes pool the stock."),
+        text("via", "Other hubs on the way, separated by `>`. These routes pool the stock."),
     ),
     key=("stock", "destination", "via"),
     synonyms=("emergency routes",),

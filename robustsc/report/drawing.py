@@ -55,7 +55,10 @@ def diagram(
     model = subject.model if isinstance(subject, Result) else subject
     place = on_map(sites) if mapped else in_layers(sites, model._picture(None)[1])
     tallest, columns = sites.layer.value_counts().max(), sites.layer.nunique()
-    size = (min(2.2 + 1.6 * columns, 11), float(np.clip(1.5 + 0.3 * tallest, 3.2, 10)))
+    size = (
+        min(2.2 + 1.6 * columns, 11),
+        float(np.clip(1.5 + (0.55 if "lower" in sites else 0.3) * tallest, 3.2, 10)),
+    )
     ax = axes(ax, (7, 1.2 + 6 * max(place.y.max(), 0.3)) if mapped else size)
     ax.set_axis_off()
     ax.set_title(sites.attrs.get("title", ""))
@@ -66,7 +69,7 @@ def diagram(
         ax.set_aspect("equal")
         ax.margins(0.06)
     else:
-        ax.set(xlim=(-0.04, 1.04), ylim=(-0.02, 1.04))
+        ax.set(xlim=(-0.04, 1.04), ylim=(-0.06 if "lower" in sites else -0.02, 1.04))
         _name_layers(ax, sites, place)
     named = _draw_names(ax, sites, place, mapped)
     if legend and handles:
@@ -186,11 +189,14 @@ def _key(words: str, marker: str, fill: str, edge: str) -> Line2D:
 
 
 def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
-    for x, roles in sites.role.groupby(place.x):
-        words = " and ".join(role if role[-1].isdigit() else f"{role}s" for role in roles.unique())
+    lower = sites.get("lower", pd.Series(False, sites.index))
+    for (x, is_lower), roles in sites.role.groupby([place.x, lower]):
+        words = " and ".join(
+            role if role[-1].isdigit() else f"{role}s" for role in roles.unique()
+        ).replace("inspections", "inspection sites")
         ax.text(
             x,
-            1.02,
+            -0.03 if is_lower else 1.02,
             words[:1].upper() + words[1:],
             ha="center",
             va="center",

@@ -32,6 +32,8 @@ def on_map(sites: pd.DataFrame) -> pd.DataFrame:
 def in_layers(sites: pd.DataFrame, legs: pd.DataFrame) -> pd.DataFrame:
     """A column a layer. Each site moves towards its neighbours, which undoes most crossings."""
     layer = sites.layer.rank(method="dense") - 1
+    if "lower" in sites and sites.lower.any():
+        return _in_two_bands(sites, legs, layer / layer.max())
     count = layer.groupby(layer).transform("size")
 
     def spaced(order: pd.Series) -> pd.Series:
@@ -43,3 +45,13 @@ def in_layers(sites: pd.DataFrame, legs: pd.DataFrame) -> pd.DataFrame:
         pull = y[forward.origin].groupby(forward.destination.to_numpy()).mean().reindex(sites.index)
         y = y.where(layer != column, spaced(-pull.fillna(y)))
     return pd.DataFrame({"x": layer / max(layer.max(), 1), "y": y})
+
+
+def _in_two_bands(sites: pd.DataFrame, legs: pd.DataFrame, x: pd.Series) -> pd.DataFrame:
+    """The sites marked `lower`, such as those of a reverse flow, go below the others."""
+    heights = []
+    for lower, bottom, height in ((False, 0.4, 0.6), (True, 0, 0.3)):
+        band = sites[sites.lower == lower].drop(columns="lower")
+        inside = legs[legs.origin.isin(band.index) & legs.destination.isin(band.index)]
+        heights.append(bottom + height * in_layers(band, inside).y)
+    return pd.DataFrame({"x": x, "y": pd.concat(heights)}, index=sites.index)

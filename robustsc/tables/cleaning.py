@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustsc._checks import Array
+from robustsc._checks import PROBABILITY_TOLERANCE, Array
 from robustsc.tables.faults import Faults, suggestion
 from robustsc.tables.files import UNCALCULATED
 from robustsc.tables.layout import Cells, is_blank
@@ -122,6 +122,9 @@ def _clean_table(
     for name, found in causes.items():
         wrong = found[filled] != ""
         faults.flag(frame, wrong, name, list(found[filled][wrong]))
+    total = frame.probability.sum(skipna=False) if "probability" in frame and len(frame) else 1
+    if abs(total - 1) > PROBABILITY_TOLERANCE:
+        faults.add(table.name, None, "probability", f"they sum to {total:.8g}, not 1")
     if table.key:
         _flag_duplicates(frame, list(table.key), faults)
     return frame

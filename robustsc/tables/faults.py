@@ -2,13 +2,14 @@
 
 import difflib
 import warnings
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from robustsc._arrays import positions
 from robustsc._checks import Array
 
 _MOST_SHOWN = 50
@@ -112,6 +113,21 @@ class Faults:
         causes = [f"{name!r} is not {what}{hints.get(name, '')}" for name in names[unknown]]
         self.flag(frame, unknown, column, causes)
         return unknown
+
+    def require_role(
+        self, frame: pd.DataFrame, column: str, sites: pd.DataFrame, allowed: Sequence[str]
+    ) -> None:
+        """Flag the sites in `column` that have some other role."""
+        found = np.append(sites.role.to_numpy(object), "")[positions(frame[column], sites.site)]
+        wrong = ~np.isin(found, [*allowed, ""])
+        causes = [
+            f"{name!r} has the role {actual}, not {' or '.join(allowed)}"
+            for name, actual in zip(frame[column][wrong], found[wrong], strict=True)
+        ]
+        self.flag(frame, wrong, column, causes)
+
+    def require_one_row(self, frame: pd.DataFrame) -> None:
+        self.flag(frame, np.arange(len(frame)) > 0, None, "the table has one row only")
 
     def warn(self, table: str, row: Hashable | None, column: str | None, cause: str) -> None:
         warnings.warn(str(Fault(table, row, column, cause)), InputWarning, stacklevel=2)

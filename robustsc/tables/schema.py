@@ -75,3 +75,22 @@ class Table:
             for column in self.columns
             for spelling in (column.name, *column.synonyms)
         }
+
+
+def text(name: str, help: str, *synonyms: str, required: bool = False, of: str = "") -> Column:
+    """A column of names, which must be those in the table `of` if one is given."""
+    return Column(name, help, "text", required, refers_to=of, synonyms=synonyms)
+
+
+def scenarios_table(otherwise: str) -> Table:
+    probability = Column(
+        "probability", "They sum to one.", required=True, most=1, synonyms=("prob",)
+    )
+    columns = text("scenario", "A name of its own.", "name", required=True), probability
+    return Table(
+        "scenarios",
+        f"What may happen. {otherwise}",
+        columns,
+        key=("scenario",),
+        synonyms=("scenario",),
+    )

@@ -216,7 +216,7 @@ def test_daskin_from_coordinates_alone(reference):
 def test_plant_location_with_a_matrix_and_sizes(reference):
     folder = reference / "reference/public/plant_location"
     capacity, demand, fixed, freight, variable = (
-        pd.read_excel(folder / f"{name}.xlsx", index_col=0)
+        pd.read_excel(folder / f"{name}.xlsx", index_col=0, engine="openpyxl")
         for name in ("capacity", "demand", "fixed_cost", "freight_costs", "variable_costs")
     )
     costs = (variable + freight / 1000).rename("{} plants".format)

@@ -1,0 +1,14 @@
+"""Leader-follower games over supply chains."""
+
+from robustsc.games.closed_loop import ClosedLoop, ClosedLoopDesign
+from robustsc.games.opportunistic import Opportunistic, OpportunisticDesign
+from robustsc.games.resellers import Resellers, ResellersDesign
+
+__all__ = [
+    "ClosedLoop",
+    "ClosedLoopDesign",
+    "Opportunistic",
+    "OpportunisticDesign",
+    "Resellers",
+    "ResellersDesign",
+]

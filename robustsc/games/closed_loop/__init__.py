@@ -1,0 +1,6 @@
+"""The competitive closed-loop supply chain of Ghomi-Avili et al."""
+
+from robustsc.games.closed_loop.design import ClosedLoopDesign
+from robustsc.games.closed_loop.model import ClosedLoop
+
+__all__ = ["ClosedLoop", "ClosedLoopDesign"]

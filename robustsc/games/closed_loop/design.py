@@ -1,0 +1,125 @@
+"""The result of the closed-loop game."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import filled
+from robustsc._checks import Array
+from robustsc.games.closed_loop.logistics import Logistics
+from robustsc.games.common import GameDesign, rows_of
+from robustsc.results import labelled, listed, no_rows, readable
+
+if TYPE_CHECKING:
+    from robustsc.games.closed_loop.model import ClosedLoop
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ClosedLoopDesign(GameDesign["ClosedLoop"]):
+    """The leader's contracts, sites, prices and flows, and its rival's reply.
+
+    Attributes
+    ----------
+    claimed
+        For the McCormick model, the profit that it books. The certificate has what is truly earned.
+    scenarios
+        By scenario: its probability and that in the worst case, and both sides' profits.
+    markets
+        By scenario, period and market: both prices, the leader's demand, and both sides' sales.
+    stock
+        Materials at plants and products at centres, at the end of each period.
+    """
+
+    claimed: float | None = None
+    scenarios: pd.DataFrame = no_rows()
+    markets: pd.DataFrame = no_rows()
+    stock: pd.DataFrame = no_rows()
+
+    @classmethod
+    def _model_type(cls) -> type["ClosedLoop"]:
+        from robustsc.games.closed_loop.model import ClosedLoop
+
+        return ClosedLoop
+
+    def _headlines(self) -> dict[str, str]:
+        if self.certificate.objective is None:
+            return {}
+        lines = {
+            "Contracts and new sites": listed(
+                self.sites.index[self.sites.open & self.sites.candidate]
+            )
+        }
+        if self.claimed is not None:
+            lines["Profit"] = (
+                f"claimed {readable(self.claimed)}, truly earned {readable(self.certificate.objective)}"
+            )
+        return lines
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        return {"Scenarios": self.scenarios} if len(self.scenarios) else {}
+
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        self._require_plan()
+        scenario, loop = self._scenario(scenario, self.scenarios.probability), self.model._loop
+        sites, legs = self._drawn(self.flows[self.flows.scenario == scenario])
+        sites["loss"] = 1 - loop.works[self.scenarios.index.get_loc(scenario)].mean(axis=0)
+        sites.attrs["title"] = f"{scenario}, all periods"
+        return sites, legs
+
+
+def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
+    """Everything is worked out from the data, the flows and the rival's true reply to `price`."""
+    loop, tree, unit = logistics.loop, logistics.tree, logistics.unit
+    market, names, node = loop.competition[tree.period], loop.names, tree.node
+    rival_sales, sales = market.reply(price)[0], logistics.sales.value.clip(min=0)
+    when = {"scenario": loop.scenarios, "period": np.arange(node.shape[1]) + 1}
+    material = np.append(loop.materials.material.to_numpy(object), "")
+    flow, is_open = unit * logistics.flow.value[node], logistics.open.value.round()
+    plants, centres = names[loop.having("plant")], names[loop.having("centre")]
+    held = unit * np.hstack([logistics.materials.value, logistics.products.value])[node]
+    earned = (price * sales).sum(axis=1) - logistics.cost.value
+    return {
+        "sites": labelled(
+            {
+                "site": names,
+                "role": loop.sites.role.to_numpy(object),
+                "candidate": loop.is_candidate,
+                "open": is_open > 0,
+            },
+            "site",
+        ),
+        "flows": rows_of(
+            when | {"origin": names[loop.origin]},
+            flow > 1e-6 * unit,
+            destination=names[loop.destination],
+            kind=loop.kind,
+            material=material[loop.material],
+            quantity=flow,
+        ),
+        "scenarios": labelled(
+            {
+                "scenario": loop.scenarios,
+                "probability": loop.probability,
+                "worst_probability": loop.probability,
+                "value": earned[node].sum(axis=1) - filled(loop.sites.fixed_cost) @ is_open,
+                "rival": market.rival_profit(price, rival_sales)[node].sum(axis=1),
+            },
+            "scenario",
+        ),
+        "markets": rows_of(
+            when | {"market": names[loop.having("market")]},
+            price=price[node],
+            demand=market.demand(price, rival_sales).clip(min=0)[node],
+            sales=sales[node],
+            rival_price=market.rival_price(price, rival_sales)[node],
+            rival_sales=rival_sales[node],
+        ),
+        "stock": rows_of(
+            when | {"site": np.append(np.repeat(plants, len(material) - 1), centres)},
+            held > 1e-6 * unit,
+            material=np.append(np.tile(material[:-1], len(plants)), [""] * len(centres)),
+            quantity=held,
+        ),
+    }

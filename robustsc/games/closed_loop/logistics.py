@@ -1,0 +1,161 @@
+"""The leader's forward and reverse flows, for whatever it sells."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._arrays import filled, incidence, positions, typical
+from robustsc._checks import Array
+from robustsc.games.closed_loop.loop import Loop, Tree
+from robustsc.moments import Normal
+
+
+class Logistics:
+    """Variables have a row for each node, and count in multiples of `unit`.
+
+    Attributes
+    ----------
+    sales, cost
+        In the user's units: by node and market, and by node.
+    """
+
+    def __init__(
+        self, loop: Loop, tree: Tree, given: Array | None, confidence: float, pooled: bool
+    ) -> None:
+        self.loop, self.tree, self.unit = loop, tree, typical(loop.competition.base)
+        sites, is_new = loop.sites, loop.is_candidate
+        least, most = 1.0 * ~is_new, np.ones(len(sites))
+        if given is not None:
+            least[is_new] = most[is_new] = given
+        self.open = cp.Variable(
+            len(sites), boolean=bool((least < most).any()), bounds=[least, most]
+        )
+        self.flow = cp.Variable((len(tree), len(loop.kind)), nonneg=True)
+        plants, centres, width = loop.having("plant"), loop.having("centre"), len(loop.materials)
+        self.materials = cp.Variable((len(tree), len(plants) * width), nonneg=True)
+        self.products = cp.Variable((len(tree), len(centres)), nonneg=True)
+        self._change = sp.eye_array(len(tree)) - incidence(tree.parent, len(tree))
+        # Nothing is worth handling beyond all that could ever be sold, and the materials for it.
+        rivalry = loop.competition
+        saleable = rivalry.demand(rivalry.min_price, 0 * rivalry.base).sum()
+        self._plenty = saleable * max(loop.materials.per_product.sum(), 1)
+        self._capacity = filled(sites.capacity, self._plenty) / self.unit
+        self.constraints = [
+            *self._supply(),
+            *self._plants(),
+            *self._centres(confidence, pooled),
+            *self._returns(),
+        ]
+        self.sales = self.unit * self._arriving("market", "delivery")
+        holding = filled(sites.holding_cost)
+        held = self.materials @ np.repeat(holding[plants], width) + self.products @ holding[centres]
+        self.cost = self.unit * (self.flow @ loop.cost + held)
+        self.fixed_cost = filled(sites.fixed_cost) @ self.open
+
+    def _arriving(self, role: str, *kinds: str, by_material: bool = False) -> cp.Expression:
+        return self._totals(self.loop.destination, role, kinds, by_material)
+
+    def _leaving(self, role: str, *kinds: str, by_material: bool = False) -> cp.Expression:
+        return self._totals(self.loop.origin, role, kinds, by_material)
+
+    def _totals(
+        self, end: Array, role: str, kinds: tuple[str, ...], by_material: bool
+    ) -> cp.Expression:
+        """Nodes by the role's sites, or by those sites and then materials."""
+        loop, members = self.loop, self.loop.having(role)
+        column, width = positions(end, members), len(loop.materials) if by_material else 1
+        counts = np.isin(loop.kind, kinds) & (column >= 0)
+        return self.flow @ incidence(
+            np.where(counts, column * width + by_material * loop.material, -1), len(members) * width
+        )
+
+    def _limit(self, sites: Array) -> cp.Expression:
+        return cp.multiply(self._capacity[sites], self.open[sites])[None, :]
+
+    def _each_material(self, role: str, amounts: Any) -> sp.csr_array:
+        """Turns a total for each site into so much of each material."""
+        return sp.kron(
+            sp.eye_array(len(self.loop.having(role))), filled(amounts)[None, :], format="csr"
+        )
+
+    def _supply(self) -> list[cp.Constraint]:
+        each = np.repeat(self.loop.having("supplier"), len(self.loop.materials))
+        works = self.loop.works[self.tree.scenario, self.tree.period][:, each]
+        return [
+            self._leaving("supplier", "purchase", by_material=True)
+            <= cp.multiply(works, self._limit(each))
+        ]
+
+    def _plants(self) -> list[cp.Constraint]:
+        loop, plants, kinds = (
+            self.loop,
+            self.loop.having("plant"),
+            ("purchase", "reuse", "recycled"),
+        )
+        made, room = (
+            self._leaving("plant", "output"),
+            filled(loop.sites.material_capacity, 2 * self._plenty)[None, plants] / self.unit,
+        )
+        used = made @ self._each_material("plant", loop.materials.per_product)
+        return [
+            self._change @ self.materials
+            == self._arriving("plant", *kinds, by_material=True) - used,
+            self._arriving("plant", *kinds) <= room,
+            self.materials @ self._each_material("plant", np.ones(len(loop.materials))).T <= room,
+            made <= self._capacity[None, plants],
+        ]
+
+    def _centres(self, confidence: float, pooled: bool) -> list[cp.Constraint]:
+        loop, centres = self.loop, self.loop.having("centre")
+        inflow, borrowed = self._arriving("centre", "output"), self._arriving("centre", "loan")
+        outflow = self._leaving("centre", "delivery", "loan") - borrowed
+        mean, sd = (filled(loop.sites[column])[centres] for column in ("loss_mean", "loss_sd"))
+        limit = self._limit(centres)
+        # The paper's cone (54) is the norm of one number, so it is this linear limit.
+        usable = (
+            1 if pooled else (1 - mean - Normal.cvar_factor(confidence) * sd).clip(min=0)[None, :]
+        )
+        rows = [
+            self._change @ self.products == inflow - outflow,
+            inflow <= limit,
+            self.products <= limit,
+            outflow <= cp.multiply(usable, limit),
+            borrowed <= self._leaving("centre", "delivery"),
+        ]
+        if pooled and (old := np.flatnonzero(~loop.is_candidate[centres])).size:
+            correlation = loop.loss_correlation + (1 - loop.loss_correlation) * np.eye(len(old))
+            lost = Normal(mean[old], correlation * np.outer(sd[old], sd[old])).cvar(
+                outflow[:, old], confidence
+            )
+            rows.append(lost <= (limit - outflow) @ (1.0 * loop.is_candidate[centres]))
+        return rows
+
+    def _returns(self) -> list[cp.Constraint]:
+        loop, materials, inspection = self.loop, self.loop.materials, self.loop.having("inspection")
+        rows = [
+            self._leaving("market", "return")
+            == loop.return_fraction * self._arriving("market", "delivery")
+        ]
+        if len(inspection):
+            intake = self._arriving("inspection", "return")
+            wasted = max(1 - materials.reuse_fraction.sum() - materials.recycle_fraction.sum(), 0)
+            rows += [
+                intake <= self._limit(inspection),
+                self._leaving("inspection", "waste") == round(wasted, 12) * intake,
+            ]
+            rows += [
+                self._leaving("inspection", kind, by_material=True)
+                == intake @ self._each_material("inspection", share)
+                for kind, share in (
+                    ("reuse", materials.reuse_fraction),
+                    ("recycling", materials.recycle_fraction),
+                )
+            ]
+        if len(loop.having("recycler")):
+            rows.append(
+                self._arriving("recycler", "recycling", by_material=True)
+                == self._leaving("recycler", "recycled", by_material=True)
+            )
+        return rows

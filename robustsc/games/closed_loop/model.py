@@ -1,0 +1,335 @@
+"""`ClosedLoop`: a leader designs a closed loop and sets prices, and a rival replies."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from robustsc import bilevel
+from robustsc._arrays import incidence, typical
+from robustsc._checks import Array, confidence_level, finite, one_of
+from robustsc.ambiguity import KNOWN, Ambiguity, Wasserstein
+from robustsc.games.closed_loop import pricing
+from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
+from robustsc.games.closed_loop.logistics import Logistics
+from robustsc.games.closed_loop.loop import Loop, Tree
+from robustsc.games.closed_loop.schema import SCHEMA
+from robustsc.games.common import PERIOD, grid, nodes, opened
+from robustsc.risk import Expectation, RiskMeasure, _plausible
+from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, certify
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.highs import LEAN_SEARCH
+from robustsc.solvers.program import Settings
+from robustsc.tables import Dataset
+from robustsc.tables.dataset import read_table
+from robustsc.tables.faults import Faults
+from robustsc.tables.schema import Column, Table, text
+
+_PRICES = Table(
+    "prices",
+    "The leader's prices. An empty label stands for all.",
+    (Column("price", "", required=True), text("market", ""), PERIOD, text("scenario", "")),
+    required=True,
+    key=("market", "period", "scenario"),
+)
+# The envelope model's multipliers are near one once the rival's problem is scaled, and its slacks
+# are at most a price times a quantity. The paper leaves its M unstated.
+_ROOM = 100
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The leader's problem for one way of pricing, in multiples of `money`."""
+
+    logistics: Logistics
+    prices: pricing.Pricing
+    risk: RiskMeasure
+    ambiguity: Ambiguity
+
+    @property
+    def money(self) -> float:
+        return self.logistics.unit * typical(self.logistics.loop.competition.max_price)
+
+    @property
+    def profits(self) -> cp.Expression:
+        logistics, tree = self.logistics, self.logistics.tree
+        earned = incidence(tree.node, len(tree)) @ (self.prices.revenue - logistics.cost)
+        return (earned - logistics.fixed_cost) / self.money
+
+    def problem(self) -> cp.Problem:
+        value, rows = self.risk._formula(
+            self.profits, self.logistics.loop.probability, self.ambiguity
+        )
+        return cp.Problem(
+            cp.Maximize(value), self.logistics.constraints + self.prices.constraints + rows
+        )
+
+    def solve(self, solver: str | None, settings: Settings) -> Certificate:
+        found, probability = (
+            solve_problem(self.problem(), solver, settings),
+            self.logistics.loop.probability,
+        )
+        is_plain = (
+            isinstance(self.risk, Expectation)
+            and self.ambiguity._is_point
+            and probability.min() > 1e-3
+        )
+        if found.has_plan and not is_plain:
+            self._improve_unweighted_scenarios(solver, settings)
+        return found
+
+    def _improve_unweighted_scenarios(self, solver: str | None, settings: Settings) -> None:
+        logistics, profits = self.logistics, self.profits
+        rows = [
+            *logistics.constraints,
+            *self.prices.constraints,
+            logistics.open == logistics.open.value,
+        ]
+        if len(logistics.tree) < logistics.tree.node.size:
+            # Scenarios share decisions, and none may gain at another's expense.
+            rows.append(profits >= profits.value - 1e-6 * np.abs(profits.value))
+        problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
+        found = {variable: variable.value for variable in problem.variables()}
+        improved = solve_problem(
+            problem, solver, replace(settings, gap=min(settings.gap, 1e-6))
+        ).has_plan
+        if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
+            for variable, value in found.items():
+                variable.save_value(value)
+
+
+class ClosedLoop(Dataset):
+    """A closed-loop supply chain that competes on price (Ghomi-Avili et al.).
+
+    The leader signs contracts, opens centres and inspection sites, and sets a price for each market,
+    period and scenario. A rival with limited capacity then sets its own. `ClosedLoop.schema` lists
+    the tables.
+    """
+
+    schema = SCHEMA
+
+    def optimize(
+        self,
+        risk: RiskMeasure | None = None,
+        ambiguity: Ambiguity | None = None,
+        *,
+        confidence: float = 0.9,
+        pooled: bool = False,
+        foresight: bool = True,
+        given: Any = None,
+        prices: Any = None,
+        method: str = "exact",
+        price_range: tuple[float, float] | None = None,
+        gap: float = DEFAULT_GAP,
+        time_limit: float | None = None,
+        solver: str | None = None,
+    ) -> ClosedLoopDesign:
+        """Find the leader's best design, prices and flows.
+
+        Parameters
+        ----------
+        risk, ambiguity
+            Over the scenarios; the measure must be monotone.
+        confidence
+            That of the CVaR of the capacity which existing centres lose.
+        pooled
+            False is the paper's limit for each centre. True asks instead that the idle capacity of
+            new centres cover the CVaR of all that the existing ones fail to ship, which is a cone.
+        foresight
+            True, as in the paper, lets decisions use an outage before it happens.
+        given
+            A design, or the names of the contracts and new sites, to be kept as it is.
+        prices
+            A table of price, market, period and scenario, to be kept. Sales may then be lost.
+        method
+            `exact`, or `mccormick` for the paper's envelopes over `price_range` with big-M KKT
+            conditions. That is a heuristic: the result is what its design and prices truly earn.
+        """
+        started = time.perf_counter()
+        settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
+        loop, risk, plausible = (
+            self._loop,
+            risk or Expectation(),
+            self._measured(_plausible(ambiguity)),
+        )
+        if not risk.is_monotone:
+            raise ValueError(
+                f"{risk} can reward destroying profit; this game takes monotone measures only"
+            )
+        tree = Tree.of(loop, foresight)
+        market = loop.competition[tree.period]
+        design = None if given is None else opened(given, loop.names[loop.is_candidate], loop.names)
+        price = None if prices is None else self._prices(prices, tree)
+        asked = {
+            "risk": repr(risk),
+            "ambiguity": None if plausible is KNOWN else repr(plausible),
+            "confidence": confidence_level(confidence),
+            "pooled": pooled,
+            "foresight": foresight,
+            "target_gap": gap,
+        }
+        logistics, claimed = Logistics(loop, tree, design, confidence, pooled), None
+        if one_of("method", method, ("exact", "mccormick")) == "mccormick":
+            if price is not None:
+                raise ValueError(
+                    "at given prices there is no product for McCormick envelopes to relax"
+                )
+            low, high = finite(
+                "price_range", price_range or (market.min_price.min(), market.max_price.max()), 0
+            )
+            plan = _Plan(
+                logistics, pricing.enveloped(market, logistics, low, high), risk, plausible
+            )
+            assert plan.prices.rival is not None
+            big_m = _ROOM * high * market.rival_base.max()
+            found: Certificate = bilevel.solve(
+                plan.problem(),
+                plan.prices.rival,
+                follower_variables=plan.prices.rival_variables,
+                big_m=big_m,
+                gap=gap,
+                time_limit=time_limit,
+                solver=solver,
+            )
+            if found.objective is None:
+                return ClosedLoopDesign(self, found, asked)
+            claimed, price, settings = (
+                found.objective * plan.money,
+                plan.prices.price.value,
+                settings.unhurried(),
+            )
+            logistics = Logistics(
+                loop, tree, logistics.open.value[loop.is_candidate], confidence, pooled
+            )
+        priced = (
+            pricing.exact(market, logistics)
+            if price is None
+            else pricing.fixed(market, logistics, price)
+        )
+        plan = _Plan(logistics, priced, risk, plausible)
+        found = plan.solve(solver, settings)
+        bound = None if found.bound is None or claimed is not None else found.bound * plan.money
+        found = replace(
+            found,
+            bound=bound,
+            method=found.method if claimed is None else "McCormick envelopes, a heuristic",
+        )
+        if not found.has_plan:
+            return ClosedLoopDesign(self, found, asked)
+        return self._design(plan, found, asked, claimed, started)
+
+    def evaluate(
+        self,
+        design: Any,
+        risk: RiskMeasure | None = None,
+        ambiguity: Ambiguity | None = None,
+        **options: Any,
+    ) -> ClosedLoopDesign:
+        """`optimize` for a given design, or the names of the contracts and new sites."""
+        return self.optimize(risk, ambiguity, given=design, **options)
+
+    def _design(
+        self,
+        plan: _Plan,
+        found: Certificate,
+        asked: dict[str, Any],
+        claimed: float | None,
+        started: float,
+    ) -> ClosedLoopDesign:
+        fields, probability = (
+            design_fields(plan.logistics, plan.prices.price.value),
+            self._loop.probability,
+        )
+        scenarios = fields["scenarios"]
+        value, scenarios["worst_probability"] = plan.risk._assess(
+            scenarios.value.to_numpy(), probability, plan.ambiguity
+        )
+        certificate = certify(
+            value,
+            found.bound,
+            maximize=True,
+            target=asked["target_gap"],
+            seconds=time.perf_counter() - started,
+            method=found.method,
+            solver=found.solver,
+            unit=plan.money,
+        )
+        rival = float(probability @ scenarios.rival)
+        checked = BilevelCertificate.of(
+            certificate,
+            follower_objective=rival,
+            follower_gap=plan.prices.reply_gap(self._loop.competition[plan.logistics.tree.period]),
+            # The rival's profit is strictly concave, so it has no ties.
+            pessimistic_objective=value,
+        )
+        return ClosedLoopDesign(self, checked, asked, claimed=claimed, **fields)
+
+    def _measured(self, ambiguity: Ambiguity) -> Ambiguity:
+        """Two scenarios are as far apart as the number of suppliers and periods on which they differ."""
+        if not isinstance(ambiguity, Wasserstein) or ambiguity.distances is not None:
+            return ambiguity
+        works = self._loop.works
+        return replace(ambiguity, distances=(works[:, None] != works).sum(axis=(2, 3)))
+
+    def _prices(self, prices: Any, tree: Tree) -> Array:
+        loop, faults = self._loop, Faults()
+        if isinstance(prices, pd.DataFrame) and "rival_price" in prices:
+            prices = prices[["scenario", "period", "market", "price"]]
+        table, markets = read_table(_PRICES, prices, faults), loop.names[loop.having("market")]
+        faults.look_up(table, "market", markets, "a market")
+        faults.look_up(table, "scenario", loop.scenarios, "a scenario")
+        price = grid(
+            table,
+            table.price,
+            {
+                "scenario": loop.scenarios,
+                "period": np.arange(tree.node.shape[1]) + 1,
+                "market": markets,
+            },
+        )
+        for scenario, period, market in np.argwhere(np.isnan(price))[:1]:
+            faults.add(
+                "prices",
+                None,
+                "price",
+                f"{markets[market]!r} has none in period {period + 1} of {loop.scenarios[scenario]!r}",
+            )
+        faults.raise_any()
+        if not np.allclose(price, price[tree.scenario, tree.period][tree.node]):
+            raise ValueError(
+                "without foresight, scenarios must have the same prices until their outages differ"
+            )
+        return price[tree.scenario, tree.period]
+
+    def _check(self, faults: Faults) -> None:
+        self._loop = Loop.of(self._frames, faults)
+
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        loop = self._loop
+        kind = np.select(
+            [np.isin(loop.kind, ["purchase", "output", "delivery"]), loop.kind == "loan"],
+            ["flow", "lent"],
+            "return",
+        )
+        legs = pd.DataFrame(
+            {
+                "origin": loop.names[loop.origin],
+                "destination": loop.names[loop.destination],
+                "kind": kind,
+            }
+        )
+        layers = {
+            "supplier": 0,
+            "plant": 1,
+            "centre": 2,
+            "market": 3,
+            "recycler": 1,
+            "inspection": 2,
+            "dump": 3,
+        }
+        sites = nodes(self.sites, layers)
+        sites["lower"] = sites.role.isin(["recycler", "inspection", "dump"])
+        return sites, legs.drop_duplicates().assign(quantity=np.nan)

@@ -1,0 +1,89 @@
+"""The game as cvxpy problems: a tight MILP, and two levels for the bilevel solver."""
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc import bilevel
+from robustsc.games.opportunistic.web import Stakes
+from robustsc.solvers import Certificate, solve
+
+
+class Formulation:
+    """One partner an echelon, links that follow from the partners, and flow that is conserved."""
+
+    def __init__(self, stakes: Stakes) -> None:
+        self.stakes, web, demand = stakes, stakes.web, stakes.demand
+        self.chosen = [cp.Variable(len(names), boolean=True) for names in web.names]
+        self.made = [cp.Variable(len(names), nonneg=True) for names in web.names]
+        self.delivered, self.least = self.made[-1], web.min_fill_rate * demand
+        self.limits = [np.minimum(capacity, demand) for capacity in web.capacity]
+        self.cost = stakes.delivery @ self.delivered + stakes.backorder @ (
+            demand * self.chosen[-1] - self.delivered
+        )
+        self.rows = []
+        for chosen, made, limit, unit_cost in zip(
+            self.chosen, self.made, self.limits, web.unit_cost, strict=True
+        ):
+            self.rows += [cp.sum(chosen) == 1, made <= cp.multiply(limit, chosen)]
+            self.cost += unit_cost @ made
+        for k, (alliance, transport) in enumerate(
+            zip(web.alliance_cost, web.transport_cost, strict=True)
+        ):
+            exists = np.isfinite(alliance)
+            linked, flow = (
+                cp.Variable(exists.shape, bounds=[0, 1.0 * exists]),
+                cp.Variable(exists.shape),
+            )
+            self.rows += [flow >= self.least * linked, flow <= demand * linked]
+            for axis, echelon in ((1, k), (0, k + 1)):
+                self.rows += [
+                    linked.sum(axis) == self.chosen[echelon],
+                    flow.sum(axis) == self.made[echelon],
+                ]
+            self.cost += cp.vdot(np.where(exists, alliance, 0), linked) + cp.vdot(transport, flow)
+
+    def plan(self) -> tuple[list[int], float]:
+        return [int(chosen.value.argmax()) for chosen in self.chosen], float(
+            self.delivered.value.sum()
+        )
+
+    def solve_milp(self, gap: float, time_limit: float | None) -> Certificate:
+        """The retailer's optimality conditions without multipliers: some echelon limits an eager one."""
+        stakes, retailer = self.stakes, self.chosen[-1]
+        limiting = cp.Variable(len(self.chosen), boolean=True)
+        rows = [
+            self.delivered >= cp.multiply(stakes.least, retailer),
+            self.delivered <= cp.multiply(stakes.most, retailer),
+            cp.sum(limiting) == stakes.takes_all @ retailer,
+            cp.sum(self.delivered)
+            >= self._supplies() - (stakes.demand - self.least) * (1 - limiting),
+        ]
+        return solve(
+            cp.Problem(cp.Minimize(self.cost), self.rows + rows), gap=gap, time_limit=time_limit
+        )
+
+    def solve_kkt(self, gap: float, time_limit: float | None) -> Certificate:
+        stakes, retailer = self.stakes, self.chosen[-1]
+        wanted = cp.Variable(retailer.size)
+        follower = cp.Problem(
+            cp.Minimize((stakes.delivery - stakes.backorder) @ wanted),
+            [
+                wanted >= self.least * retailer,
+                wanted <= stakes.demand * retailer,
+                cp.sum(wanted) <= self._supplies(),
+            ],
+        )
+        leader = cp.Problem(cp.Minimize(self.cost), [*self.rows, self.delivered == wanted])
+        return bilevel.solve(
+            leader,
+            follower,
+            follower_variables=[wanted],
+            method="sos1",
+            gap=gap,
+            time_limit=time_limit,
+        )
+
+    def _supplies(self) -> cp.Expression:
+        return cp.hstack(
+            [limit @ chosen for limit, chosen in zip(self.limits, self.chosen, strict=True)]
+        )

@@ -1,0 +1,137 @@
+"""`Opportunistic`: a leader picks one partner in each echelon, and the retailer its deliveries."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import confidence_level, one_of
+from robustsc.games.opportunistic.design import OpportunisticDesign
+from robustsc.games.opportunistic.formulation import Formulation
+from robustsc.games.opportunistic.shortest_path import best_chain
+from robustsc.games.opportunistic.web import SCHEMA, Stakes, Web
+from robustsc.results import labelled
+from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, relative_gap
+from robustsc.tables import Dataset
+from robustsc.tables.faults import Faults
+
+
+class Opportunistic(Dataset):
+    """A chain that is put together for one market opportunity (Golpîra, 2017).
+
+    The leader picks the partners and pays all costs. The retailer it has picked then delivers the
+    volume t that minimises L t + G (D − t), between the least fill rate and what the chain can
+    supply. D, L and G are tail means of samples. `Opportunistic.schema` lists the tables.
+    """
+
+    schema = SCHEMA
+
+    def optimize(
+        self,
+        confidence: float = 0.0,
+        *,
+        demand_tail: str = "lower",
+        split: str = "bilevel",
+        method: str = "shortest-path",
+        gap: float = DEFAULT_GAP,
+        time_limit: float | None = None,
+    ) -> OpportunisticDesign:
+        """Find the chain of least cost.
+
+        Parameters
+        ----------
+        confidence
+            Costs and demand are means of the 1 − `confidence` share of their samples, which is the
+            paper's α. Costs take their upper tail.
+        demand_tail
+            `lower`, as in the paper, guards against making too much; `upper` against shortage.
+        split
+            `bilevel` as above; `stated`, where the retailers first settle who sells how much; or
+            `central`, where the leader decides the volume too.
+        method
+            `shortest-path`, `milp`, or `kkt` through `robustsc.bilevel`. All are exact.
+        """
+        started = time.perf_counter()
+        settings = {
+            "confidence": confidence_level(confidence),
+            "demand_tail": one_of("demand_tail", demand_tail, ("lower", "upper")),
+            "split": one_of("split", split, ("bilevel", "stated", "central")),
+        }
+        stakes = Stakes.of(self._web, confidence, demand_tail, split)
+        if one_of("method", method, ("shortest-path", "milp", "kkt")) == "shortest-path":
+            plan = best_chain(stakes)
+            cost = None if plan is None else float(sum(stakes.costs(*plan).values()))
+            found = Certificate(
+                "optimal" if plan else "infeasible", cost, cost, plan and 0.0, 0, method, "none"
+            )
+        elif method == "kkt" and split != "bilevel":
+            raise ValueError(
+                f"the split {split!r} has no follower that replies, and so no KKT conditions"
+            )
+        else:
+            model = Formulation(stakes)
+            found = (model.solve_kkt if method == "kkt" else model.solve_milp)(gap, time_limit)
+            plan = model.plan() if found.has_plan else None
+        fields = {} if plan is None else self._fields(stakes, *plan)
+        if plan and split == "bilevel":
+            found = BilevelCertificate.of(found, **_retailers_reply(stakes, *plan))
+        certificate = replace(found, method=method, seconds=time.perf_counter() - started)
+        return OpportunisticDesign(self, certificate, settings, **fields)
+
+    def _fields(self, stakes: Stakes, chain: list[int], volume: float) -> dict[str, Any]:
+        web, costs = self._web, stakes.costs(chain, volume)
+        partners = np.array(
+            [names[k] for names, k in zip(web.names, chain, strict=True)], dtype=object
+        )
+        every, echelon = (
+            np.concatenate(web.names),
+            np.repeat(np.arange(len(chain)) + 1, list(map(len, web.names))),
+        )
+        return {
+            "sites": labelled(
+                {"site": every, "echelon": echelon, "open": np.isin(every, partners)}, "site"
+            ),
+            "flows": labelled(
+                {
+                    "origin": partners[:-1],
+                    "destination": partners[1:],
+                    "quantity": np.full(len(chain) - 1, volume),
+                }
+            ),
+            "demand": stakes.demand,
+            "delivered": volume,
+            "costs": labelled(
+                {"kind": list(costs), "cost": np.array(list(costs.values()), dtype=float)}, "kind"
+            ),
+            "retailers": labelled(
+                {
+                    "retailer": web.names[-1],
+                    "delivery_cost": stakes.delivery,
+                    "backorder_cost": stakes.backorder,
+                },
+                "retailer",
+            ),
+        }
+
+    def _check(self, faults: Faults) -> None:
+        self._web = Web.of(self._frames, faults)
+
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        layer = self.sites.set_index("site").echelon.astype(int).sort_values(kind="stable")
+        role = ("echelon " + layer.astype(str)).where(layer < layer.max(), "retailer")
+        sites = pd.DataFrame({"role": role, "layer": layer, "open": True, "loss": 0.0})
+        return sites, self.routes[["origin", "destination"]].assign(kind="flow", quantity=np.nan)
+
+
+def _retailers_reply(stakes: Stakes, chain: list[int], volume: float) -> dict[str, float]:
+    """The retailer's cost is linear, so its optima are found at the ends of its range."""
+    own = {end: float(stakes.retail_cost(end)[chain[-1]]) for end in stakes.volume_range(chain)}
+    best, reply = min(own.values()), float(stakes.retail_cost(volume)[chain[-1]])
+    ties = [end for end, cost in own.items() if cost <= best * (1 + 1e-12)]
+    return {
+        "follower_objective": reply,
+        "follower_gap": relative_gap(best, reply),
+        "pessimistic_objective": float(max(sum(stakes.costs(chain, end).values()) for end in ties)),
+    }

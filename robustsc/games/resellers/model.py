@@ -1,0 +1,187 @@
+"""`Resellers`: a producer opens centres, and its resellers choose where to buy."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import one_of
+from robustsc.games.common import nodes, opened
+from robustsc.games.resellers import searches
+from robustsc.games.resellers.design import ResellersDesign, design_fields
+from robustsc.games.resellers.pricing import search_prices
+from robustsc.games.resellers.schema import SCHEMA
+from robustsc.games.resellers.searches import Search
+from robustsc.games.resellers.trade import Trade
+from robustsc.games.resellers.values import Valuer
+from robustsc.solvers.certificate import (
+    DEFAULT_GAP,
+    BilevelCertificate,
+    Certificate,
+    certify,
+    relative_gap,
+)
+from robustsc.solvers.program import Settings
+from robustsc.tables import Dataset
+from robustsc.tables.faults import Faults
+
+MOST_ENUMERATED = 10
+_METHODS = {
+    "enumeration": searches.enumerate_designs,
+    "cuts": searches.valid_cuts,
+    "benders": searches.papers_benders,
+    "kkt": searches.single_level,
+}
+
+
+class Resellers(Dataset):
+    """A producer and resellers who can also buy elsewhere (Ghavamifar and Makui, 2016).
+
+    The producer opens distribution centres and pays for transport and stock. The resellers, acting
+    as one, then choose all flows in each scenario; their ties go to the producer.
+    `Resellers.schema` lists the tables.
+    """
+
+    schema = SCHEMA
+
+    def optimize(
+        self,
+        *,
+        split: str = "bilevel",
+        method: str = "auto",
+        given: Any = None,
+        gap: float = DEFAULT_GAP,
+        time_limit: float | None = None,
+    ) -> ResellersDesign:
+        """Find the best centres to open, at the prices of the tables.
+
+        Parameters
+        ----------
+        split
+            `bilevel` as above; `central`, where the producer decides everything; or `resellers`,
+            where they do and the objective is theirs.
+        method
+            `enumeration` values every affordable design, and `auto` uses it for up to ten
+            candidates. `cuts` is exact too, and has a true bound at a time limit. `kkt` is the
+            single-level model, for small cases. `benders` is the paper's method, a heuristic: it
+            never says `optimal`, and its bound is the exact method's.
+        given
+            A design, or the names of the candidates to open, to be valued as it is.
+        """
+        started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+        trade = self._trade
+        valuer = Valuer(trade, one_of("split", split, ("bilevel", "central", "resellers")))
+        if (
+            one_of("method", method, ("auto", *_METHODS)) in ("benders", "kkt")
+            and split != "bilevel"
+        ):
+            raise ValueError(f"the method {method} is for the split bilevel")
+        if given is not None:
+            search = Search(valuer)
+            search.visit(opened(given, trade.names[trade.candidates], trade.names))
+            search.bound = search.objective
+            return self._design(search, "given design", settings, started)
+        method = self._exact_method if method == "auto" or not len(trade.candidates) else method
+        search = _METHODS[method](valuer, settings)
+        if method != "benders":
+            return self._design(search, method, settings, started)
+        # The comparison is no part of the heuristic's time.
+        before = time.perf_counter()
+        if self._exact_method == "enumeration":
+            search.bound = searches.enumerate_designs(valuer, settings).bound
+        return self._design(
+            search,
+            "the paper's Benders, a heuristic",
+            settings,
+            started + time.perf_counter() - before,
+            True,
+        )
+
+    def evaluate(self, design: Any, **options: Any) -> ResellersDesign:
+        """`optimize` for a given design, or the names of the candidates to open."""
+        return self.optimize(given=design, **options)
+
+    def search_prices(self, *, time_limit: float | None = None) -> ResellersDesign:
+        """Let the producer set prices too, among those at which a reseller breaks even.
+
+        This is a heuristic. Its bound is what the producer could earn by deciding everything at the
+        top prices.
+        """
+        started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
+        exact, top = _METHODS[self._exact_method], self.replace(prices=None)._trade
+        bound = exact(Valuer(top, "central"), settings).bound
+        valuer = Valuer(self._trade, "bilevel")
+        search = search_prices(valuer, lambda: exact(valuer, settings), settings)
+        search.bound, search.history = bound, []
+        return self._design(
+            search, "search over break-even prices, a heuristic", settings, started, True
+        )
+
+    @property
+    def _exact_method(self) -> str:
+        return "enumeration" if len(self._trade.candidates) <= MOST_ENUMERATED else "cuts"
+
+    def _design(
+        self,
+        search: Search,
+        method: str,
+        settings: Settings,
+        started: float,
+        is_heuristic: bool = False,
+    ) -> ResellersDesign:
+        valuer, best, solver = search.valuer, search.best, "SCIP" if method == "kkt" else "HIGHS"
+        asked = {"split": valuer.split, "target_gap": settings.gap}
+        if best is None:
+            bound = search.bound if math.isfinite(search.bound) else None
+            status: Any = "infeasible" if search.bound == -math.inf else "no_solution"
+            return ResellersDesign(
+                self,
+                Certificate(
+                    status, None, bound, None, time.perf_counter() - started, method, solver
+                ),
+                asked,
+            )
+        fields = design_fields(search, best, is_heuristic)
+        certificate = certify(
+            best.objective,
+            search.bound,
+            maximize=True,
+            target=settings.gap,
+            seconds=0,
+            method=method,
+            solver=solver,
+        )
+        if valuer.split == "bilevel":
+            worst = valuer.value(best.design, sign=-1)
+            certificate = BilevelCertificate.of(
+                certificate,
+                follower_objective=fields["resellers"],
+                follower_gap=max(
+                    map(
+                        relative_gap,
+                        valuer.best_replies(best.design).tolist(),
+                        best.resellers.tolist(),
+                    )
+                ),
+                pessimistic_objective=worst and worst.objective,
+            )
+        status = "feasible" if is_heuristic else certificate.status
+        return ResellersDesign(
+            self,
+            replace(certificate, status=status, seconds=time.perf_counter() - started),
+            asked,
+            **fields,
+        )
+
+    def _check(self, faults: Faults) -> None:
+        self._trade = Trade.of(self._frames, faults)
+
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        trade = self._trade
+        legs = {"origin": trade.names[trade.origin], "destination": trade.names[trade.destination]}
+        kind = np.where(trade.kind == 2, "outside", "flow")
+        layers = {"producer": 0, "centre": 1, "reseller": 2, "supplier": 3}
+        return nodes(self.sites, layers), pd.DataFrame(legs | {"kind": kind, "quantity": np.nan})

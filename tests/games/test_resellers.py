@@ -1,0 +1,169 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import robustsc as rs
+
+TINY = json.loads((Path(__file__).parents[1] / "data/resellers.json").read_text())
+
+
+def tiny():
+    data, centres, shops = TINY["instance"], "EAB", "123"
+    return rs.games.Resellers(
+        sites=[{"site": "P", "role": "producer"}, {"site": "S", "role": "supplier"}]
+        + [
+            {"site": c, "role": "centre", "capacity": k, "holding_cost": 1, "fixed_cost": f}
+            for c, k, f in zip(centres, data["Dcap"], [None, *data["f"]], strict=True)
+        ]
+        + [
+            {"site": j, "role": "reseller", "capacity": 60, "min_order": m}
+            for j, m in zip(shops, data["ord"], strict=True)
+        ],
+        products=[{"product": "goods", "min_price": 15, "max_price": 25}],
+        routes=[{"from": "P", "to": c, "cost": 2} for c in centres]
+        + [
+            {"from": centres[c], "to": shops[j], "cost": v}
+            for (c, j), v in np.ndenumerate(np.squeeze(data["tr"]))
+        ]
+        + [
+            {"from": "S", "to": j, "cost": v}
+            for j, v in zip(shops, np.squeeze(data["pr"]), strict=True)
+        ],
+        demand={"reseller": list(shops), "quantity": [50, 50, 30]},
+        supply={"site": ["P", "S"], "capacity": [60, 200]},
+        scenarios={"scenario": ["normal", "hit"], "probability": data["pi"]},
+        disruptions=[{"scenario": "hit", "site": "E", "loss": 0.5}]
+        + [{"scenario": "hit", "from": c, "to": "2"} for c in "EA"],
+        parameters=[{"commission": data["theta"], "budget": data["budget"]}],
+    )
+
+
+def small(seed, candidates=3):
+    return rs.cases.random_resellers(
+        2, candidates, 3, suppliers=1, routes=2, products=2, periods=2, scenarios=2, seed=seed
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "cuts", "kkt"])
+def test_the_tiny_instance(method):
+    design = tiny().optimize(method=method)
+    assert (design.certificate.status, design.certificate.objective) == (
+        "optimal",
+        pytest.approx(470),
+    )
+    assert (design.resellers, design.sites.open[["A", "B"]].tolist()) == (
+        pytest.approx(550),
+        [True, False],
+    )
+    assert design.certificate.pessimistic_objective < 470
+
+
+@pytest.mark.parametrize(
+    ("split", "key"), [("bilevel", "bilevel_by_design"), ("central", "centralised_by_design")]
+)
+def test_the_value_of_each_design(split, key):
+    table = tiny().optimize(split=split).designs.set_index("open")
+    for row in TINY["expected"][key]:
+        name = ", ".join(np.compress(row["x"], ["A", "B"]))
+        assert table.loc[name].tolist() == pytest.approx([row["producer"], row["resellers"]])
+
+
+def test_the_papers_benders_stops_short_and_does_not_claim_otherwise():
+    design = tiny().optimize(method="benders")
+    assert design.certificate.status == "feasible"
+    assert [design.certificate.objective, design.certificate.bound] == pytest.approx([390, 470])
+    assert design.history[["objective", "claimed"]].to_numpy() == pytest.approx(
+        np.array([[180, 570], [390, 390]])
+    )
+
+
+@given(seed=st.integers(0, 10**6))
+@settings(max_examples=max(settings().max_examples // 3, 2))
+def test_valid_cuts_equal_enumeration_and_no_side_beats_its_own_optimum(seed):
+    game, designs = small(seed, 4), {}
+    for split in ("bilevel", "central", "resellers"):
+        designs[split] = game.optimize(split=split)
+        cuts = game.optimize(split=split, method="cuts", gap=1e-7)
+        assert cuts.certificate.objective == pytest.approx(designs[split].certificate.objective)
+        assert (cuts.history.bound >= designs[split].certificate.objective * (1 - 1e-7)).all()
+    assert designs["bilevel"].producer <= designs["central"].producer + 1e-6
+    assert designs["bilevel"].resellers <= designs["resellers"].resellers + 1e-6
+    assert (
+        game.replace(disruptions=None).evaluate(designs["bilevel"]).resellers
+        >= designs["bilevel"].resellers - 1e-6
+    )
+
+
+def test_the_single_level_model_agrees_over_periods_and_routes():
+    game = rs.cases.random_resellers(
+        1, 2, 2, suppliers=1, routes=2, products=1, periods=2, scenarios=2, seed=3
+    )
+    assert game.optimize(method="kkt").certificate.bound == pytest.approx(
+        game.optimize().producer, rel=1e-4
+    )
+
+
+def test_stock_carries_goods_past_a_cut():
+    game = tiny().replace(
+        demand={"reseller": "1", "quantity": [20, 20], "period": [1, 2]},
+        sites=tiny().sites.assign(min_order=None),
+        disruptions=[{"scenario": "hit", "from": "P", "to": "E", "period": 2}],
+    )
+    design = game.evaluate([])
+    assert design.stock[["scenario", "period", "centre", "quantity"]].values.tolist() == [
+        ["hit", 1, "E", 20]
+    ]
+    assert design.scenarios.producer.tolist() == pytest.approx([40 * 14, 40 * 14 - 20])
+
+
+@pytest.mark.parametrize("method", ["cuts", "enumeration"])
+def test_a_time_limit_leaves_a_true_bound(method):
+    found = small(0).optimize(method=method, time_limit=0).certificate
+    assert found.status == "no_solution"
+    assert found.bound >= small(0).optimize().producer
+
+
+def test_orders_that_cannot_be_met_are_infeasible():
+    game = tiny().replace(supply={"site": ["P"], "capacity": [15]})
+    assert {game.optimize(method=m).certificate.status for m in ("auto", "cuts", "benders")} == {
+        "infeasible"
+    }
+
+
+def test_undercutting_the_supplier_pays():
+    game = rs.games.Resellers(
+        sites={
+            "site": ["P", "E", "R", "S"],
+            "role": ["producer", "centre", "reseller", "supplier"],
+            "min_order": [0, 0, 10, 0],
+        },
+        products=[{"product": "goods", "max_price": 25}],
+        routes={"from": ["P", "E", "S"], "to": ["E", "R", "R"], "cost": [0, 6, 18]},
+        demand=[{"reseller": "R", "quantity": 30}],
+        parameters=[{"commission": 0.2}],
+    )
+    assert game.optimize().producer == pytest.approx(140)
+    searched = game.search_prices()
+    assert (searched.certificate.status, searched.prices.price[0]) == (
+        "feasible",
+        pytest.approx(22.5),
+    )
+    assert [searched.producer, searched.certificate.bound] == pytest.approx([360, 420])
+    assert game.replace(prices=searched.prices).optimize().producer == pytest.approx(360)
+
+
+def test_faults_name_their_place():
+    with pytest.raises(rs.InputError) as caught:
+        tiny().replace(
+            demand=[{"reseller": "E", "quantity": -1}],
+            disruptions=[{"scenario": "hit", "from": "E", "to": "A"}],
+        )
+    assert {(f.table, f.column) for f in caught.value.faults} == {
+        ("demand", "reseller"),
+        ("demand", "quantity"),
+        ("disruptions", "destination"),
+    }
