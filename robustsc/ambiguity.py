@@ -184,6 +184,30 @@ class Ellipsoid(Ambiguity):
         move = axes @ step if axes.ndim == 2 else cp.multiply(axes, step)
         return [p == nominal + move, cp.norm(step) <= 1]
 
+    def _minimizer(self, values: Array, nominal: Array) -> Array:
+        """With axes along the scenarios, p = (nominal + reach × axes² (level − values))⁺.
+
+        The level makes it sum to one, and the reach puts it on the ellipsoid.
+        """
+        if np.ndim(self.radius) == 2 or not np.all(self.radius):
+            return super()._minimizer(values, nominal)
+        squares = np.square(self.radius) + np.zeros(len(values))
+
+        def point(reach: float) -> Array:
+            rate = np.exp(reach) * squares
+            kinks = values - nominal / rate
+            order = np.argsort(kinks)
+            levels = (1 + np.cumsum((rate * kinks)[order])) / np.cumsum(rate[order])
+            return normalized(rate * (levels.min() - kinks))
+
+        def outside(reach: float) -> float:
+            return float(((point(reach) - nominal) ** 2 / squares).sum() - 1)
+
+        least = -np.log(squares.sum()) / 2 - 1
+        if outside(least + 16) <= 0:
+            return super()._minimizer(values, nominal)
+        return point(brentq(outside, least, least + 16, xtol=1e-12))
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _Ball(Ambiguity):
@@ -229,6 +253,9 @@ class ChiSquared(_Ball):
 
     def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         return self._ellipsoid(nominal)._primal(p, nominal)
+
+    def _minimizer(self, values: Array, nominal: Array) -> Array:
+        return self._ellipsoid(nominal)._minimizer(values, nominal)
 
 
 class KullbackLeibler(_Ball):

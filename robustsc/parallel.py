@@ -5,7 +5,9 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import joblib
-from tqdm.auto import tqdm
+from tqdm import tqdm
+
+from robustsc.solvers.watch import in_series
 
 __all__ = ["spread"]
 
@@ -43,7 +45,11 @@ def spread(
         with connected(scheduler) as client:
             return gathered(future.result() for future in client.map(function, items, pure=False))
     pool = joblib.Parallel(min(worker_count(jobs), max(len(items), 1)), return_as="generator")
-    return gathered(pool(map(joblib.delayed(function), items)))
+    token = in_series.set(True)
+    try:
+        return gathered(pool(map(joblib.delayed(function), items)))
+    finally:
+        in_series.reset(token)
 
 
 def worker_count(jobs: int) -> int:

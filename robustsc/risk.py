@@ -123,6 +123,10 @@ class RiskMeasure(ABC):
         formula, constraints = self._formula(counted, nominal, plausible)
         return formula, [counted <= profits, *constraints]
 
+    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+        """For a monotone measure: q such that it is q @ v at these profits, and at most that at any."""
+        return self._assess(profits, nominal, plausible)[1]
+
     def _in_units(self, unit: float) -> Self:
         """The same preferences, for profits that are counted in multiples of `unit`."""
         return self
@@ -169,6 +173,9 @@ class WorstCase(RiskMeasure):
     def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
         return float(profits.min()), plausible.worst_case(profits, nominal)
 
+    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+        return 1.0 * (np.arange(len(profits)) == profits.argmin())
+
 
 @dataclass(frozen=True)
 class MeanDeviation(RiskMeasure):
@@ -200,6 +207,14 @@ class MeanDeviation(RiskMeasure):
         adjusted = profits - 2 * self.weight * np.maximum(profits - mean, 0)
         p = plausible.worst_case(adjusted, nominal)
         return float(p @ adjusted), p
+
+    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+        for_mean, p = (
+            plausible.worst_case(profits, nominal),
+            self._assess(profits, nominal, plausible)[1],
+        )
+        moved = 2 * self.weight * p * (profits > for_mean @ profits)
+        return p - moved + moved.sum() * for_mean
 
 
 @dataclass(frozen=True)
@@ -257,7 +272,19 @@ class _Tails(RiskMeasure):
         return plausible._least_expectation(utility, nominal)
 
     def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
-        p = plausible.worst_case(profits, nominal)
+        p = self._worst_distribution(profits, nominal, plausible)
+        return float(self._in_tails(profits, p) @ profits), p
+
+    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+        return self._in_tails(profits, self._worst_distribution(profits, nominal, plausible))
+
+    def _in_tails(self, profits: Array, p: Array) -> Array:
+        parts = [
+            weight * fill_from_worst(profits, p / (1 - level), 1) for level, weight in self._mixture
+        ]
+        return np.sum(parts, axis=0)
+
+    def _worst_distribution(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
         if not plausible._is_point and np.ptp(profits):
             member, constraints = plausible._member(nominal)
             scaled, mixed = _standardized(profits), 0
@@ -266,12 +293,8 @@ class _Tails(RiskMeasure):
                 constraints += [cp.sum(tail) == 1, (1 - confidence) * tail <= member]
                 mixed += weight * (scaled @ tail)
             optimize(cp.Minimize(mixed), constraints)
-            p = normalized(member.value)
-        value = sum(
-            weight * fill_from_worst(profits, p / (1 - confidence), 1) @ profits
-            for confidence, weight in self._mixture
-        )
-        return float(value), p
+            return normalized(member.value)
+        return plausible.worst_case(profits, nominal)
 
 
 @dataclass(frozen=True)

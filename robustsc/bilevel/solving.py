@@ -15,6 +15,7 @@ from robustsc.bilevel.leader import without_products
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
 
 METHODS = ("auto", "sos1", "big-m", "strong-duality")
 
@@ -68,15 +69,18 @@ def solve(
     # A leader's variable that only the follower's dropped terms hold still needs a value.
     idle = [0 * cp.sum(v) == 0 for v in follower.variables()]
     shared = [*upper.constraints, *lower.feasibility(), *idle]
-    if method == "strong-duality":
-        found = strong_duality.solve(upper.objective, shared, lower, solver, settings)
-    else:
-        conditions = (
+    if method != "strong-duality":
+        shared += (
             sos1.conditions(lower)
             if method == "sos1"
             else big_m_method.conditions(lower, upper, big_m)
         )
-        found = solve_problem(cp.Problem(upper.objective, shared + conditions), solver, settings)
+    with watching() as watch:
+        settings = replace(settings, watch=watch)
+        if method == "strong-duality":
+            found = strong_duality.solve(upper.objective, shared, lower, solver, settings)
+        else:
+            found = solve_problem(cp.Problem(upper.objective, shared), solver, settings)
     if big_m is not None:
         status = {"optimal": "feasible", "infeasible": "no_solution"}.get(
             found.status, found.status

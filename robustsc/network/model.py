@@ -38,6 +38,7 @@ from robustsc.risk import Expectation, RiskMeasure, _plausible
 from robustsc.solvers import export
 from robustsc.solvers.certificate import DEFAULT_GAP
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
 from robustsc.tables import Dataset, InputWarning
 from robustsc.tables.faults import Faults
 
@@ -92,6 +93,9 @@ class Network(Dataset):
         time_limit: float | None = None,
         solver: str | None = None,
         linearization: Tangents | Chords = FIRST_TANGENTS,
+        jobs: int = 1,
+        scheduler: Any = None,
+        progress: bool | None = None,
     ) -> Design:
         """Find the best design, and the best flows for it in every scenario.
 
@@ -103,17 +107,26 @@ class Network(Dataset):
             Side conditions from `robustsc.require`.
         given
             Decisions that are already made; see `evaluate`.
-        gap, time_limit, solver
+        method
+            `extensive`, `benders`, or `auto` for the faster one that applies.
+        gap, time_limit, solver, progress
             As for `robustsc.solve`.
         linearization
             How expected leftover is approximated. The certificate includes its error.
+        jobs, scheduler
+            For Benders: threads, with -1 for every core; or a Dask scheduler's address or client.
         """
-        started = time.perf_counter()
-        means = solving.Means(Settings.starting_now(time_limit, gap), method, solver)
-        question = self._question(risk, ambiguity, require, given)
-        question = solving.completed(replace(question, linearization=linearization), means)
+        started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+        question = replace(
+            self._question(risk, ambiguity, require, given), linearization=linearization
+        )
         question.risk._warn_if_not_monotone()
-        design = solving.design_of(self, question, solving.answer(question, means), gap, started)
+        with watching(progress) as watch:
+            means = solving.Means(replace(settings, watch=watch), method, solver, jobs, scheduler)
+            question = solving.completed(question, means)
+            design = solving.design_of(
+                self, question, solving.answer(question, means), gap, started
+            )
         if design.certificate.status == "infeasible":
             return replace(design, conflicts=conflicts(question))
         return design

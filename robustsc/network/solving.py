@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robustsc._checks import Array
+from robustsc._checks import Array, one_of
 from robustsc.ambiguity import KNOWN, Wasserstein
+from robustsc.decomposition.running import decomposes
 from robustsc.demand import Chords
 from robustsc.network.accounts import Accounts
+from robustsc.network.decomposed import solve_by_benders
 from robustsc.network.design import Design
 from robustsc.network.extensive import ExtensiveForm
 from robustsc.network.formulation import Answer, Question
+from robustsc.network.memory import require_memory
 from robustsc.network.operations import curved_points
 from robustsc.network.readback import design_fields
-from robustsc.network.require import Custom, PRobust, ProfitFloor
+from robustsc.network.require import Custom, PRobust, ProfitFloor, Without
+from robustsc.parallel import worker_count
 from robustsc.risk import Expectation
 from robustsc.solvers.certificate import Certificate, certify
 from robustsc.solvers.program import Settings
@@ -23,7 +27,9 @@ from robustsc.solvers.program import Settings
 if TYPE_CHECKING:
     from robustsc.network.model import Network
 
-METHODS = ("auto", "extensive")
+METHODS = ("auto", "extensive", "benders")
+# From this many scenarios and flows on, Benders decomposition is the faster method.
+_BENDERS_FROM = 12, 3000
 
 
 @dataclass(frozen=True)
@@ -33,14 +39,56 @@ class Means:
     settings: Settings
     method: str = "auto"
     solver: str | None = None
+    jobs: int = 1
+    scheduler: Any = None
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        one_of("method", self.method, METHODS)
+        worker_count(self.jobs)
 
 
 def answer(question: Question, means: Means) -> Answer:
-    return ExtensiveForm(question).solve(means.solver, means.settings)
+    structure, method = question.structure, means.method
+    obstacle = _obstacle_to_benders(question, means)
+    if method == "benders" and obstacle:
+        raise ValueError(
+            f"Benders decomposition does not take {obstacle}; use the method extensive"
+        )
+    if method == "auto":
+        method = "benders" if not obstacle and _favours_benders(question) else "extensive"
+    require_memory(question, method, obstacle)
+    settings = means.settings.scaled(structure.sign * structure.money_unit)
+    if method == "benders":
+        return solve_by_benders(question, settings, means.jobs, means.scheduler)
+    return ExtensiveForm(question).solve(means.solver, settings)
+
+
+def _obstacle_to_benders(question: Question, means: Means) -> str | None:
+    if not decomposes(question.risk):
+        return "a risk measure that is not monotone, or regret"
+    if any(isinstance(each, Custom) for each in question.require):
+        return "constraints of your own"
+    if means.solver is not None and means.solver.upper() not in ("HIGHS", "SCIP"):
+        return f"the solver {means.solver}"
+    return None
+
+
+def _favours_benders(question: Question) -> bool:
+    """Its master is slow to find many continuous decisions, so each of those raises the bar."""
+    structure, given = question.structure, question.given
+    count = len(structure.scenarios)
+    continuous = (structure.sites.buys_capacity & np.isnan(given.bought)).sum() + np.isnan(
+        given.stock
+    ).sum()
+    ties_scenarios = any(
+        isinstance(each, Without) and each._forces_deliveries for each in question.require
+    )
+    least_scenarios, least_flows = _BENDERS_FROM
+    return (
+        not ties_scenarios
+        and count >= least_scenarios + 2 * continuous
+        and count * len(structure.arcs) >= least_flows
+    )
 
 
 def completed(question: Question, means: Means) -> Question:
@@ -48,6 +96,7 @@ def completed(question: Question, means: Means) -> Question:
     network, ambiguity = question.network, question.ambiguity
     if isinstance(ambiguity, Wasserstein) and ambiguity.distances is None:
         markets = network.markets
+        require_memory(question, "benders", None)
         ambiguity = replace(ambiguity, distances=network.scenarios.distances(markets.demand.index))
     require = list(question.require)
     for k, each in enumerate(require):

@@ -100,6 +100,11 @@ class Curves:
     def __len__(self) -> int:
         return len(self.height)
 
+    def widened(self, width: int) -> "Curves":
+        parts = self.argument, self.weight, self.height
+        argument, weight, height = (part.widened(width) for part in parts)
+        return Curves(argument, weight, height, self.tangent)
+
     def cuts(self, entries: Array, points: Array) -> Rows:
         """The tangent of each of `entries` at its point."""
         slope, intercept = self.tangent(entries, points)

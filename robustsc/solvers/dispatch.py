@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, INSTALLED_SOLVERS
 
 from robustsc.solvers.backend import Backend
@@ -21,6 +22,7 @@ from robustsc.solvers.outer import refine, search
 from robustsc.solvers.pairs import search_pairs
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program, Settings
 from robustsc.solvers.scip import Scip
+from robustsc.solvers.watch import watching
 
 
 def solve(
@@ -30,6 +32,7 @@ def solve(
     time_limit: float | None = None,
     gap: float = DEFAULT_GAP,
     options: Mapping[str, Mapping[str, Any]] | None = None,
+    progress: bool | None = None,
     verbose: bool = False,
 ) -> Certificate:
     """Solve a cvxpy problem, set its variables' values, and certify the answer.
@@ -41,18 +44,25 @@ def solve(
     ----------
     solver
         Any installed cvxpy solver. By default HiGHS takes linear problems, Clarabel continuous
-        conic ones, and SCIP mixed-integer ones with second-order cones or squares.
+        conic ones, and the two together mixed-integer conic ones, by outer approximation. SCIP takes
+        those whose cones or squares each mix many variables.
     time_limit
         Seconds after which the search stops. Its best plan is then re-solved with the integers
-        fixed, which takes one more continuous solve.
+        fixed, which takes one more continuous solve. Ctrl-C acts like a time limit.
     gap
         The relative gap at which a plan counts as optimal.
     options
         Native options by solver, such as `{"HIGHS": {"presolve": "off"}}`.
+    progress
+        Whether a line shows the best value, bound and gap of a search; by default it does in a
+        terminal or a notebook.
     """
     options = {name.upper(): values for name, values in (options or {}).items()}
     settings = Settings.starting_now(time_limit, gap, options=options, verbose=verbose)
-    return solve_problem(problem, solver, settings)
+    if not problem.is_mixed_integer():
+        return solve_problem(problem, solver, settings)
+    with watching(progress) as watch:
+        return solve_problem(problem, solver, replace(settings, watch=watch))
 
 
 def solve_problem(problem: cp.Problem, solver: str | None, settings: Settings) -> Certificate:
@@ -61,7 +71,7 @@ def solve_problem(problem: cp.Problem, solver: str | None, settings: Settings) -
         return _judge_constant(problem)
     compiled = Compiled(problem)
     plan = choose(compiled.program, solver)
-    outcome = plan.run(compiled.program, settings)
+    outcome = plan.run(compiled.program, settings.scaled(compiled.scale))
     return report(compiled, outcome, settings, started, plan.method, plan.label)
 
 
@@ -158,7 +168,7 @@ def choose(program: Program, solver: str | None = None) -> Plan:
 
     if program.needs_scip and (name := name or "SCIP") != "SCIP":
         raise ValueError(f"{name} takes no complementarity or products of variables; use SCIP")
-    name = name or ("HIGHS" if program.is_linear or cones.exponential else "SCIP")
+    name = name or ("SCIP" if _is_dense(program) and not cones.exponential else "HIGHS")
     if name not in INSTALLED_MI_SOLVERS:
         raise ValueError(f"{name} does not take integer variables; use HIGHS or SCIP")
     masters: dict[str, Backend] = {"HIGHS": Highs, "SCIP": Scip}
@@ -171,6 +181,12 @@ def choose(program: Program, solver: str | None = None) -> Plan:
         masters.get(name, partial(Named, name=name)),
         keep_squares,
     )
+
+
+def _is_dense(program: Program) -> bool:
+    """Tangents of a term in few variables make a sparse master, on which HiGHS beats SCIP."""
+    terms = sp.vstack([program.cones.slack.matrix, program.squares().matrix])
+    return bool(terms.nnz > 4 * terms.shape[0])
 
 
 def _judge_constant(problem: cp.Problem) -> Certificate:

@@ -81,13 +81,31 @@ class Highs:
         self._set(**settings.options.get("HIGHS", {}))
         if start is not None and self._discrete:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        highs.run()
+        self._run(settings)
         if highs.getModelStatus() in (ModelStatus.kUnknown, ModelStatus.kSolveError):
             # A warm start or the tight tolerance can stall the simplex method.
             highs.clearSolver()
             self._set(primal_feasibility_tolerance=1e-7)
-            highs.run()
+            self._run(settings)
         return self._outcome()
+
+    def _run(self, settings: Settings) -> None:
+        if settings.watch is None:
+            self._highs.run()
+            return
+
+        # Python handles Ctrl-C only while it runs, which during a solve is in this callback.
+        def look(event: Any) -> None:
+            if self._discrete:
+                settings.show(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
+            event.interrupt(not settings.seconds_left)
+
+        hook = self._highs.cbMipInterrupt if self._discrete else self._highs.cbSimplexInterrupt
+        hook.subscribe(look)
+        try:
+            self._highs.run()
+        finally:
+            hook.unsubscribe(look)
 
     def write(self, path: Path, names: list[str], maximize: bool) -> None:
         for column, name in enumerate(names):

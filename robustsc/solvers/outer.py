@@ -7,6 +7,7 @@ half is the guard against flow that leaks through a nearly-zero binary.
 """
 
 import math
+import time
 from dataclasses import replace
 
 from robustsc._checks import Array
@@ -50,6 +51,7 @@ def search(
     program: Program, master: Backend, continuous: Backend, settings: Settings, keep_squares: bool
 ) -> Outcome:
     """Solve a mixed-integer program to `settings.gap`. A returned point has been checked."""
+    started = time.perf_counter()
     outer = Polyhedral(program, keep_squares) if not program.is_linear else None
     relaxation = outer.program if outer else program
     model = master(relaxation)
@@ -110,7 +112,12 @@ def search(
         model.add_rows(cuts)
         stalled = visits[choice] > 1 or not relaxation.curves
         if stalled and not limits.strict and (not len(cuts) or visits[choice] > 2):
-            limits = replace(limits, strict=True, gap=limits.gap / 100)
+            # A solver may never meet its strictest tolerances, so this last try gets a deadline.
+            now = time.perf_counter()
+            deadline = min(limits.deadline, now + 5 + 10 * (now - started))
+            limits = replace(
+                limits, strict=True, gap=max(limits.gap / 10, PRECISION / 5), deadline=deadline
+            )
         elif stalled and (not len(cuts) or visits[choice] > _MOST_REPEATS + 30 * (best is None)):
             break
     return Outcome("stopped", best, bound)

@@ -50,10 +50,7 @@ class Polyhedral:
         )
         argument, weight, height = (slack[self._exponent_rows + part] for part in range(3))
         self._exponentials = Curves(argument, weight, height, _exponential)
-        own = [
-            Curves(*(a.widened(width) for a in (c.argument, c.weight, c.height)), c.tangent)
-            for c in program.curves
-        ]
+        own = [curves.widened(width) for curves in program.curves]
         grouping = sp.csr_array(
             (np.ones(shares), (self._cone_of, np.arange(shares))), shape=(len(sizes), shares)
         )

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from robustsc._checks import Array, number
 from robustsc.solvers.certificate import DEFAULT_GAP
 from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.watch import Watch
 
 FEASIBILITY_TOLERANCE = 1e-6
 
@@ -215,6 +216,9 @@ class Settings:
     verbose: bool = False
     # Asks for the strictest test of integrality that the solver has.
     strict: bool = False
+    watch: Watch | None = None
+    # What one unit of the objective being minimised is to the user; NaN for a step they need not see.
+    scale: float = 1.0
 
     @classmethod
     def starting_now(cls, time_limit: float | None, gap: float, **others: Any) -> Self:
@@ -225,7 +229,16 @@ class Settings:
 
     @property
     def seconds_left(self) -> float:
+        if self.watch is not None and self.watch.interrupted:
+            return 0.0
         return max(self.deadline - time.perf_counter(), 0.0)
 
     def unhurried(self) -> Self:
-        return replace(self, deadline=math.inf)
+        return replace(self, deadline=math.inf, watch=None)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, scale=self.scale * factor)
+
+    def show(self, objective: float, bound: float) -> None:
+        if self.watch is not None and not math.isnan(self.scale):
+            self.watch.show(self.scale * objective, self.scale * bound)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -25,6 +26,13 @@ class Scip(Reloaded):
         variables = load(self.program, model)
         model.setParam("limits/gap", settings.gap)
         model.setParam("limits/time", min(settings.seconds_left, 1e20))
+        model.setParam("heuristics/completesol/maxunknownrate", 1.0)
+        if settings.watch is not None:
+            model.setParam("misc/catchctrlc", False)
+            events = pyscipopt.SCIP_EVENTTYPE
+            model.attachEventHandlerCallback(
+                partial(_look, settings), [events.NODESOLVED, events.LPEVENT]
+            )
         if settings.strict:
             model.setParam("numerics/feastol", 1e-9)
         for name, value in settings.options.get("SCIP", {}).items():
@@ -40,7 +48,7 @@ class Scip(Reloaded):
         model.optimize()
 
         status = model.getStatus()
-        if status == "userinterrupt":
+        if status == "userinterrupt" and settings.seconds_left:
             raise KeyboardInterrupt
         if status == "infeasible":
             return Outcome("infeasible")
@@ -93,6 +101,13 @@ def load(program: Program, model: pyscipopt.Model) -> list[Any]:
     for left, right, product in program.products.T:
         model.addCons(variables[left] * variables[right] == variables[product])
     return variables
+
+
+def _look(settings: Settings, model: pyscipopt.Model, event: Any) -> None:
+    bounds = model.getPrimalbound(), model.getDualbound()
+    settings.show(*(math.inf if model.isInfinity(abs(bound)) else bound for bound in bounds))
+    if not settings.seconds_left:
+        model.interruptSolve()
 
 
 def _finite(bound: float) -> float | None:

@@ -71,8 +71,8 @@ BATTERY = [
     (semidefinite, 6, "CLARABEL", "SCS"),
     (power, 2, "CLARABEL", "SCS"),
     (knapsack, -77, "HIGHS", "SCIP SCIPY"),
-    (integer_quadratic, 0.2, "SCIP", "HIGHS"),
-    (integer_cone, 4 + np.sqrt(5.2**2 - 16), "SCIP", "HIGHS"),
+    (integer_quadratic, 0.2, "HIGHS+CLARABEL", "SCIP"),
+    (integer_cone, 4 + np.sqrt(5.2**2 - 16), "HIGHS+CLARABEL", "SCIP"),
     (integer_exponential, np.exp(2) - 12, "HIGHS+CLARABEL", "SCIP"),
 ]
 

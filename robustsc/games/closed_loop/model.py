@@ -23,6 +23,7 @@ from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certif
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
 from robustsc.tables import Dataset
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
@@ -78,10 +79,10 @@ class _Plan:
             and probability.min() > 1e-3
         )
         if found.has_plan and not is_plain:
-            self._improve_unweighted_scenarios(solver, settings)
+            self._improve_unweighted_scenarios(replace(settings, watch=None))
         return found
 
-    def _improve_unweighted_scenarios(self, solver: str | None, settings: Settings) -> None:
+    def _improve_unweighted_scenarios(self, settings: Settings) -> None:
         logistics, profits = self.logistics, self.profits
         rows = [
             *logistics.constraints,
@@ -94,7 +95,7 @@ class _Plan:
         problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
         found = {variable: variable.value for variable in problem.variables()}
         improved = solve_problem(
-            problem, solver, replace(settings, gap=min(settings.gap, 1e-6))
+            problem, None, replace(settings, gap=min(settings.gap, 1e-6))
         ).has_plan
         if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
             for variable, value in found.items():
@@ -210,7 +211,8 @@ class ClosedLoop(Dataset):
             else pricing.fixed(market, logistics, price)
         )
         plan = _Plan(logistics, priced, risk, plausible)
-        found = plan.solve(solver, settings)
+        with watching() as watch:
+            found = plan.solve(solver, replace(settings, watch=watch, scale=plan.money))
         bound = None if found.bound is None or claimed is not None else found.bound * plan.money
         found = replace(
             found,

@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from robustsc.solvers.certificate import (
     relative_gap,
 )
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
@@ -85,7 +87,8 @@ class Resellers(Dataset):
             search.bound = search.objective
             return self._design(search, "given design", settings, started)
         method = self._exact_method if method == "auto" or not len(trade.candidates) else method
-        search = _METHODS[method](valuer, settings)
+        with watching() if method != "kkt" else nullcontext() as watch:
+            search = _METHODS[method](valuer, replace(settings, watch=watch))
         if method != "benders":
             return self._design(search, method, settings, started)
         # The comparison is no part of the heuristic's time.

@@ -10,7 +10,7 @@ from robustsc import bilevel
 from robustsc._checks import Array
 from robustsc.games.resellers.formulation import total
 from robustsc.games.resellers.values import Cut, Value, Valuer
-from robustsc.solvers import solve
+from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
 
@@ -83,7 +83,7 @@ class _Master:
         self.rows.append((1 - design) @ self.x + closing >= 1)
 
     def propose(self) -> tuple[Array | None, float]:
-        found = solve(cp.Problem(self.objective, self.rows), gap=1e-7)
+        found = solve_problem(cp.Problem(self.objective, self.rows), None, Settings(gap=1e-7))
         return self.x.value, -math.inf if found.status == "infeasible" else found.bound or 0.0
 
 
@@ -102,6 +102,7 @@ def valid_cuts(valuer: Valuer, settings: Settings) -> Search:
         design, promised = master.propose()
         search.bound = max(search.objective, promised)
         search.history.append((search.objective, search.bound))
+        settings.show(search.objective, search.bound)
         closed = search.best and promised <= search.objective + settings.gap * abs(search.objective)
         if design is None or closed or not settings.seconds_left:
             return search

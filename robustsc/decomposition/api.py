@@ -1,0 +1,154 @@
+"""The methods for a two-stage model of the user's own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from robustsc._checks import Array, distribution, finite
+from robustsc.ambiguity import Ambiguity
+from robustsc.decomposition.running import run_benders, run_generation
+from robustsc.decomposition.stages import FirstStage, Recourse, blocks_of
+from robustsc.decomposition.vertices import Vertices
+from robustsc.risk import Expectation, RiskMeasure, _plausible
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
+from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStageResult:
+    """The first stage's variables hold the plan.
+
+    Attributes
+    ----------
+    history
+        The best objective and the bound over time.
+    scenario_values
+        For `benders`: each scenario's objective, with the first stage's.
+    recourse
+        For `benders`: by variable, its best value in each scenario, along the first axis.
+    """
+
+    certificate: Certificate
+    history: pd.DataFrame = field(repr=False)
+    scenario_values: Array | None = field(default=None, repr=False)
+    recourse: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
+
+
+def benders(
+    first_stage: cp.Problem,
+    recourse: cp.Problem,
+    scenarios: Mapping[cp.Parameter, ArrayLike],
+    probabilities: ArrayLike | None = None,
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    *,
+    first_stage_variables: Sequence[cp.Variable] = (),
+    gap: float = DEFAULT_GAP,
+    time_limit: float | None = None,
+    jobs: int = 1,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> TwoStageResult:
+    """Optimise the first stage's objective plus a risk measure of the recourse's, by Benders.
+
+    Parameters
+    ----------
+    first_stage
+        Linear, with continuous or integer variables. Its variables, and `first_stage_variables`,
+        are decided before the scenario is known.
+    recourse
+        One scenario's linear program, with cvxpy parameters for its data. It minimises or maximises
+        as the first stage does, and may be infeasible for some plans.
+    scenarios
+        Each parameter's value in each scenario, along the first axis.
+    risk, ambiguity
+        Any monotone measure under any set. Where costs are minimised, it is of their negatives.
+    jobs, scheduler
+        Threads for the scenarios, with -1 for every core; or a Dask scheduler's address or client.
+    """
+    settings, first = (
+        Settings.starting_now(time_limit, gap),
+        FirstStage(first_stage, first_stage_variables),
+    )
+    values = {
+        p: finite(f"the values of {p.name()}", given)
+        for p, given in _parameters(scenarios, recourse).items()
+    }
+    count = max(each.shape[0] if each.ndim else 0 for each in values.values())
+    for parameter, each in values.items():
+        if each.shape != (count, *parameter.shape):
+            raise ValueError(
+                f"the values of {parameter.name()} have the shape {each.shape}, not {(count, *parameter.shape)}"
+            )
+    nominal, shared = (
+        distribution("probabilities", probabilities, count),
+        {v.id for v in first.variables},
+    )
+    own = [v for v in recourse.variables() if v.id not in shared and type(v) is cp.Variable]
+    blocks = blocks_of(recourse, values, np.arange(count), first)
+    with watching(progress) as watch:
+        found = run_benders(
+            first,
+            blocks,
+            own,
+            risk or Expectation(),
+            nominal,
+            _plausible(ambiguity),
+            replace(settings, watch=watch),
+            jobs,
+            scheduler,
+        )
+    if found.points is None:
+        return TwoStageResult(found.certificate, found.history)
+    parts = np.split(found.points.toarray(), np.cumsum([v.size for v in own])[:-1], axis=1)
+    best = {v: part.reshape(count, *v.shape) for v, part in zip(own, parts, strict=True)}
+    return TwoStageResult(found.certificate, found.history, found.values, best)
+
+
+def worst_case(
+    first_stage: cp.Problem,
+    recourse: cp.Problem,
+    uncertainty: Mapping[cp.Parameter, Any],
+    *,
+    first_stage_variables: Sequence[cp.Variable] = (),
+    gap: float = DEFAULT_GAP,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> TwoStageResult:
+    """Optimise the worst case over sets of parameters, by column-and-constraint generation.
+
+    The stages are as for `benders`. Each parameter is a number or a vector in its own `Failures`,
+    `Box`, `Budget` or bounded `Polyhedron`, and may not multiply the recourse's own variables.
+    Afterwards the parameters hold the worst case for the plan.
+    """
+    settings, first = (
+        Settings.starting_now(time_limit, gap),
+        FirstStage(first_stage, first_stage_variables),
+    )
+    parameters = list(_parameters(uncertainty, recourse))
+    regions = [Vertices.of(uncertainty[parameter], parameter.size) for parameter in parameters]
+    if (compiled := Recourse.of(recourse, parameters, first)) is None:
+        raise ValueError("for a worst case, no parameter may multiply the recourse's own variables")
+    with watching(progress) as watch:
+        found, cases = run_generation(first, compiled, regions, replace(settings, watch=watch))
+    parts = np.split(cases[0], np.cumsum([parameter.size for parameter in parameters])[:-1])
+    for parameter, part in zip(parameters, parts, strict=True):
+        parameter.save_value(
+            part.reshape(parameter.shape, order="F") if found.certificate.has_plan else None
+        )
+    return TwoStageResult(found.certificate, found.history)
+
+
+def _parameters(
+    given: Mapping[cp.Parameter, Any], recourse: cp.Problem
+) -> Mapping[cp.Parameter, Any]:
+    present = {parameter.id for parameter in recourse.parameters()}
+    if not given or not all(isinstance(key, cp.Parameter) and key.id in present for key in given):
+        raise ValueError("give a mapping whose keys are cvxpy parameters of the recourse problem")
+    return given

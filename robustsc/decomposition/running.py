@@ -1,0 +1,148 @@
+"""Each method from compiled stages to a certificate, as `api` and the network both use them."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.ambiguity import (
+    Ambiguity,
+    Box,
+    Ellipsoid,
+    ChiSquared,
+    KullbackLeibler,
+    TotalVariation,
+)
+from robustsc.decomposition.cuts import Weights
+from robustsc.decomposition.generation import Generation
+from robustsc.decomposition.oracle import TIGHT, Oracle
+from robustsc.decomposition.stages import Block, FirstStage, Recourse
+from robustsc.decomposition.tree import Benders
+from robustsc.decomposition.vertices import Vertices
+from robustsc.decomposition.workers import hired
+from robustsc.risk import Expectation, RiskMeasure
+from robustsc.solvers.certificate import Certificate, certify
+from robustsc.solvers.program import Outcome, Settings
+
+
+@dataclass(frozen=True)
+class Found:
+    """`values` are the scenarios' totals and `points` the kept variable's entries, a row for each."""
+
+    certificate: Certificate
+    history: pd.DataFrame
+    values: Array | None = None
+    points: sp.csr_array | None = None
+
+
+def decomposes(risk: RiskMeasure) -> bool:
+    return risk.is_monotone and risk._decomposes
+
+
+def run_benders(
+    first: FirstStage,
+    blocks: Sequence[Block],
+    keep: Sequence[cp.Variable],
+    risk: RiskMeasure,
+    nominal: Array,
+    ambiguity: Ambiguity,
+    settings: Settings,
+    jobs: int,
+    scheduler: Any,
+) -> Found:
+    if not decomposes(risk):
+        raise ValueError(
+            f"Benders decomposition needs a monotone risk measure, and {risk} is not; use the extensive form"
+        )
+    started, is_mean = time.perf_counter(), isinstance(risk, Expectation)
+    has_formula = isinstance(
+        ambiguity, Box | TotalVariation | KullbackLeibler | Ellipsoid | ChiSquared
+    )
+    weights = Weights(
+        lambda costs: risk._weights(-costs, nominal, ambiguity),
+        is_quick=ambiguity._is_point or (is_mean and has_formula),
+        is_fixed=is_mean and ambiguity._is_point,
+    )
+    with hired(blocks, jobs, scheduler) as workers:
+        oracle = Oracle(first.program, workers, weights, settings.gap)
+        search = Benders(oracle, settings.scaled(first.sign))
+        outcome = search.run()
+        first.set_values(outcome.x)
+        certificate = _certificate(
+            first, outcome, oracle.value, settings, started, "benders", "SCIP+HIGHS"
+        )
+        history = _history(search.history, first.sign)
+        if outcome.x is None:
+            return Found(certificate, history)
+        parts = workers.solve(np.arange(workers.count), outcome.x, TIGHT, keep)
+    order = np.argsort(np.concatenate([part.scenarios for part in parts]))
+    values = first.sign * (
+        first.program.value(outcome.x) + np.concatenate([part.value for part in parts])
+    )
+    return Found(
+        certificate,
+        history,
+        values[order],
+        sp.vstack([part.points for part in parts], format="csr")[order],
+    )
+
+
+def run_generation(
+    first: FirstStage,
+    recourse: Recourse,
+    regions: Sequence[Vertices],
+    settings: Settings,
+    steepest: Array | None = None,
+) -> tuple[Found, Array]:
+    """Also returns the cases that were generated, a row for each, with the worst first."""
+    started = time.perf_counter()
+    search = Generation(first.program, recourse, regions, settings.scaled(first.sign), steepest)
+    outcome = search.run()
+    first.set_values(outcome.x)
+    certificate = _certificate(
+        first, outcome, search.value, settings, started, "column-and-constraint generation", "HIGHS"
+    )
+    cases = [search.worst, *(case for case in search.cases if case is not search.worst)]
+    return Found(certificate, _history(search.history, first.sign)), np.array(cases)[:, :-1]
+
+
+def _certificate(
+    first: FirstStage,
+    outcome: Outcome,
+    value: float,
+    settings: Settings,
+    started: float,
+    method: str,
+    solver: str,
+) -> Certificate:
+    seconds, bound = (
+        time.perf_counter() - started,
+        first.sign * outcome.bound if np.isfinite(outcome.bound) else None,
+    )
+    if outcome.x is None:
+        status: Any = (
+            outcome.status if outcome.status in ("infeasible", "unbounded") else "no_solution"
+        )
+        return Certificate(status, None, bound, None, seconds, method, solver)
+    return certify(
+        first.sign * value,
+        bound,
+        maximize=first.sign < 0,
+        target=settings.gap,
+        seconds=seconds,
+        method=method,
+        solver=solver,
+    )
+
+
+def _history(rows: list[tuple[float, float, float]], sign: int) -> pd.DataFrame:
+    table = pd.DataFrame(
+        np.reshape(rows, (-1, 3)) * [1, sign, sign], columns=["seconds", "objective", "bound"]
+    )
+    return table.replace([np.inf, -np.inf], np.nan)

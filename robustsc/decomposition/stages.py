@@ -1,0 +1,161 @@
+"""The two stages of a model as matrices, each compiled once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._arrays import incidence
+from robustsc._checks import Array
+from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.parametric import Entries, Parametric, varying
+from robustsc.solvers.program import Cones, Program
+
+
+class FirstStage:
+    """`program` is minimised, and its objective times `sign` is the user's."""
+
+    def __init__(self, problem: cp.Problem, variables: Sequence[cp.Variable]) -> None:
+        self.variables = list({v.id: v for v in (*problem.variables(), *variables)}.values())
+        self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        mentioned = problem.objective.expr + sum(0 * cp.sum(v) for v in self.variables)
+        self.compiled = Compiled(
+            cp.Problem(type(problem.objective)(mentioned), problem.constraints)
+        )
+        program, unit = self.compiled.program, self.compiled.unit
+        if not program.is_linear or program.curves:
+            raise ValueError("the first stage must be linear or mixed-integer linear")
+        self.program = replace(program, cost=unit * program.cost, offset=unit * program.offset)
+
+    def set_values(self, x: Array | None) -> None:
+        for variable in self.variables:
+            variable.save_value(None if x is None else x[self.compiled.columns(variable)])
+
+
+@dataclass(frozen=True)
+class Recourse:
+    """Minimise cost·y + carried·x subject to rows @ y ≤ limit − technology @ x.
+
+    All but the matrix of `rows` are linear maps of a scenario's data, which ends in a one. x is the
+    first stage's columns, and `columns` says where each of the model's variables is in y.
+    """
+
+    program: Program
+    limit: sp.csr_array
+    technology: Entries
+    cost: sp.csr_array
+    carried: sp.csr_array
+    offset: sp.csr_array
+    columns: Mapping[int, Array]
+
+    @classmethod
+    def of(
+        cls, problem: cp.Problem, parameters: Sequence[cp.Parameter], first: FirstStage
+    ) -> Self | None:
+        """None if the data multiply the recourse's own variables in its constraints."""
+        if isinstance(problem.objective, cp.Maximize) != (first.sign < 0):
+            raise ValueError("both stages must minimise, or both maximise")
+        parametric = Parametric(problem, parameters, "the recourse problem")
+        compiled, whole, entries = (
+            parametric.compiled,
+            parametric.compiled.program,
+            parametric.entries,
+        )
+        shared = {variable.id for variable in first.variables}
+        in_first = np.full(whole.size, -1)
+        for variable in compiled.problem.variables():
+            if variable.id in shared:
+                in_first[compiled.columns(variable)] = first.compiled.columns(variable)
+        own, position = np.flatnonzero(in_first < 0), np.cumsum(in_first < 0) - 1
+        if not own.size:
+            raise ValueError("the recourse problem has no variables of its own")
+        if not whole.is_linear or whole.integer[own].any():
+            raise ValueError("the recourse problem must be linear, with continuous variables")
+        links = in_first[entries.columns] >= 0
+        if varying(entries.values[~links]).any():
+            return None
+
+        def narrowed(part: Affine) -> Affine:
+            return Affine(sp.csr_array(part.matrix[:, own]), part.offset)
+
+        matrix = sp.csr_array(whole.rows.matrix[:, own])
+        matrix.eliminate_zeros()
+        program = Program(
+            parametric.cost[own][:, [-1]].toarray().ravel(),
+            0.0,
+            Rows(matrix, whole.rows.limit, whole.rows.equal),
+            whole.lower[own],
+            whole.upper[own],
+            whole.integer[own],
+            Cones(Affine.constant(np.zeros(0), len(own))),
+            curves=tuple(
+                Curves(*map(narrowed, (c.argument, c.weight, c.height)), c.tangent)
+                for c in whole.curves
+            ),
+        )
+        return cls(
+            program,
+            parametric.limit,
+            Entries(entries.rows[links], in_first[entries.columns[links]], entries.values[links]),
+            parametric.cost[own],
+            sp.csr_array(incidence(in_first, first.program.size).T @ parametric.cost),
+            parametric.offset,
+            {
+                v.id: position[compiled.columns(v)]
+                for v in compiled.problem.variables()
+                if v.id not in shared
+            },
+        )
+
+    def limit_at(self, x: Array) -> sp.csr_array:
+        """The right-hand side, as a map of the data."""
+        entries = self.technology
+        places = entries.rows, np.arange(len(entries.rows))
+        return (
+            self.limit
+            - sp.csr_array((x[entries.columns], places), (self.limit.shape[0], len(entries.rows)))
+            @ entries.values
+        )
+
+    def offset_at(self, x: Array) -> Array:
+        """The part of the objective that y has no say in, as a map of the data."""
+        return x @ self.carried + self.offset.toarray().ravel()
+
+    def technology_in(self, data: Array) -> sp.csr_array:
+        entries = self.technology
+        return sp.csr_array(
+            (entries.values @ data, (entries.rows, entries.columns)),
+            (self.limit.shape[0], self.carried.shape[0]),
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    """Scenarios that share a recourse model, with a row of data for each."""
+
+    recourse: Recourse
+    scenarios: Array
+    data: Array
+
+
+def blocks_of(
+    problem: cp.Problem, values: Mapping[cp.Parameter, Array], scenarios: Array, first: FirstStage
+) -> list[Block]:
+    """One block, or where the data change the recourse's own matrix, one for each scenario."""
+    columns = [np.reshape(each, (len(scenarios), -1), order="F") for each in values.values()]
+    if recourse := Recourse.of(problem, list(values), first):
+        return [Block(recourse, scenarios, np.hstack([*columns, np.ones((len(scenarios), 1))]))]
+    blocks, before = [], {parameter: parameter.value for parameter in values}
+    try:
+        for k in range(len(scenarios)):
+            for parameter, each in values.items():
+                parameter.value = each[k]
+            blocks += blocks_of(problem, {}, scenarios[k : k + 1], first)
+    finally:
+        for parameter, value in before.items():
+            parameter.save_value(value)
+    return blocks

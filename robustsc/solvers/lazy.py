@@ -1,0 +1,139 @@
+"""SCIP's search tree over a program whose rows are found as the search goes."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+import pyscipopt
+from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT
+
+from robustsc._checks import Array
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.program import Program, Settings
+from robustsc.solvers.scip import load
+
+
+class Separator(Protocol):
+    """It keeps the best plan itself, and the search prunes whatever cannot beat `cutoff`."""
+
+    @property
+    def cutoff(self) -> float: ...
+
+    def at_fraction(self, x: Array, first_visit: bool) -> Rows:
+        """Rows that tighten a node."""
+
+    def at_candidate(self, x: Array) -> Rows:
+        """Rows that cut off a point with whole integers. With none, its node holds nothing better."""
+
+    def note(self, bound: float) -> None: ...
+
+
+def search_lazily(program: Program, separator: Separator, settings: Settings) -> float:
+    """Search until nothing can beat the cutoff or time is up, and return the bound."""
+    model = pyscipopt.Model()
+    model.hideOutput(not settings.verbose)
+    handler = _Handler(load(program, model), separator, settings)
+    # SCIP sees only some of the rows, so it may not reason from their absence.
+    model.setPresolve(SCIP_PARAMSETTING.OFF)
+    model.setHeuristics(SCIP_PARAMSETTING.OFF)
+    model.setSeparating(SCIP_PARAMSETTING.OFF)
+    model.setParams(
+        {
+            "misc/allowstrongdualreds": False,
+            "misc/allowweakdualreds": False,
+            "misc/usesymmetry": 0,
+            "misc/catchctrlc": False,
+            "misc/scaleobj": False,
+            "presolving/maxrestarts": 0,
+            "conflict/enable": False,
+            "separating/minefficacy": 0.0,
+            "separating/minefficacyroot": 0.0,
+            "separating/maxstallrounds": 5,
+            "cutselection/hybrid/minortho": 0.0,
+            "cutselection/hybrid/minorthoroot": 0.0,
+            "numerics/feastol": 1e-7,
+            **settings.options.get("SCIP", {}),
+        }
+    )
+    model.includeConshdlr(
+        handler,
+        "lazy",
+        "rows found on the way",
+        sepafreq=1,
+        enfopriority=-1,
+        chckpriority=-1,
+        needscons=False,
+    )
+    if separator.cutoff < math.inf:
+        model.setObjlimit(separator.cutoff)
+    model.optimize()
+    if handler.error is not None:
+        raise handler.error
+    return min(handler.bound if handler.stopped else math.inf, handler.closed, separator.cutoff)
+
+
+class _Handler(pyscipopt.Conshdlr):
+    def __init__(self, variables: list[Any], separator: Separator, settings: Settings) -> None:
+        self.variables, self.separator, self.settings = variables, separator, settings
+        self.error: BaseException | None = None
+        self.stopped, self.bound, self.closed, self._node = False, -math.inf, math.inf, -1
+
+    def conssepalp(self, constraints: Any, useful: int) -> dict[str, Any]:
+        node, last = self.model.getCurrentNode().getNumber(), self._node
+        self._node = node
+        added = self._add(lambda x: self.separator.at_fraction(x, node != last))
+        return {"result": SCIP_RESULT.SEPARATED if added else SCIP_RESULT.DIDNOTFIND}
+
+    def consenfolp(self, constraints: Any, useful: int, infeasible: bool) -> dict[str, Any]:
+        if self._add(self.separator.at_candidate):
+            return {"result": SCIP_RESULT.SEPARATED}
+        if not self.stopped:
+            self.closed = min(self.closed, self.model.getLPObjVal() + self.model.getObjoffset())
+        return {"result": SCIP_RESULT.CUTOFF}
+
+    def consenfops(self, *details: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.SOLVELP}
+
+    def conscheck(self, *details: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.INFEASIBLE}
+
+    def conslock(self, constraint: Any, kind: Any, down: int, up: int) -> None:
+        for variable in self.variables:
+            self.model.addVarLocksType(
+                self.model.getTransformedVar(variable), kind, down + up, down + up
+            )
+
+    def _add(self, separate: Any) -> bool:
+        model, separator = self.model, self.separator
+        if self.stopped:
+            return False
+        try:
+            if not model.isInfinity(abs(bound := model.getDualbound())):
+                self.bound = max(self.bound, bound)
+            separator.note(min(self.bound, self.closed, separator.cutoff))
+            rows = (
+                separate(np.array([model.getSolVal(None, v) for v in self.variables]))
+                if self.settings.seconds_left
+                else None
+            )
+        except BaseException as error:  # SCIP would print it and carry on.
+            self.error, rows = error, None
+        if rows is None or not self.settings.seconds_left:
+            self.stopped = True
+            model.interruptSolve()
+            return False
+        if separator.cutoff < model.getObjlimit():
+            model.setObjlimit(separator.cutoff)
+        matrix = rows.matrix
+        for k, limit in enumerate(rows.limit):
+            row = model.createEmptyRowUnspec(lhs=None, rhs=limit, local=False, removable=True)
+            model.cacheRowExtensions(row)
+            own = slice(matrix.indptr[k], matrix.indptr[k + 1])
+            for column, value in zip(
+                matrix.indices[own].tolist(), matrix.data[own].tolist(), strict=True
+            ):
+                model.addVarToRow(row, self.variables[column], value)
+            model.flushRowExtensions(row)
+            model.addCut(row, forcecut=True)
+            model.releaseRow(row)
+        return len(rows) > 0

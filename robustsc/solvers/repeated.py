@@ -1,0 +1,118 @@
+"""One linear program solved for many right-hand sides, each from a basis of its own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from highspy import HighsModelStatus as ModelStatus
+
+from robustsc._checks import Array
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.highs import Highs
+from robustsc.solvers.program import Program
+
+# At most two tangents of a curve bind, so a third is always free to move.
+_SLOTS = 3
+_MOST_MOVES = 200
+
+
+@dataclass
+class Start:
+    """What one case keeps between solves: its basis, and where its tangents touch."""
+
+    basis: Any = None
+    points: Array | None = None
+
+
+class Repeated(Highs):
+    """The loop that decomposition spends its time in, with nothing in it that can be done once.
+
+    Each curve has a few rows whose tangents are moved to wherever the solution lands, so the model
+    keeps its size and every basis stays valid.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._curves, self._first_slot = program.curves, len(program.rows)
+        parts = [
+            np.array([a.matrix.indices for a in (c.argument, c.weight, c.height)])
+            for c in program.curves
+        ]
+        self._triples = np.hstack([np.zeros((3, 0), dtype=int), *parts])
+        count = self._triples.shape[1]
+        # A slot starts as the tangent at the typical value, one.
+        self._loaded = np.ones((count, _SLOTS))
+        slots = [
+            c.cuts(np.repeat(np.arange(len(c)), _SLOTS), np.ones(_SLOTS * len(c)))
+            for c in program.curves
+        ]
+        super().__init__(program.with_rows(Rows.stack(slots)))
+        self._set(
+            presolve="off", simplex_dual_edge_weight_strategy=1, primal_feasibility_tolerance=1e-8
+        )
+        self._columns = np.arange(program.size, dtype=np.int32)
+        self._rows = np.arange(len(program.rows), dtype=np.int32)
+
+    def run(
+        self, start: Start, lower: Array, upper: Array, floor: Array, limit: Array, tolerance: float
+    ) -> Any:
+        """The objective and HiGHS's solution, or None if it is infeasible."""
+        highs = self._highs
+        highs.changeColsBounds(len(lower), self._columns, lower, upper)
+        highs.changeRowsBounds(len(limit), self._rows, floor, limit)
+        if start.points is not None:
+            self._move(*np.nonzero(start.points != self._loaded), start.points)
+        if start.basis is not None:
+            highs.setBasis(start.basis)
+        for _ in range(_MOST_MOVES):
+            if not self._optimize():
+                return None
+            solution = highs.getSolution()
+            if not self._curves or not self._refine(np.array(solution.col_value), tolerance):
+                break
+        start.basis, start.points = highs.getBasis(), self._loaded.copy() if self._curves else None
+        return highs.getObjectiveValue(), solution
+
+    def _optimize(self) -> bool:
+        highs = self._highs
+        highs.run()
+        if highs.getModelStatus() not in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
+            highs.clearSolver()
+            highs.run()
+        status = highs.getModelStatus()
+        if status in (ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible):
+            raise ValueError("the recourse problem is unbounded")
+        if status not in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
+            raise ArithmeticError(f"HiGHS could not solve a recourse problem: {status.name}")
+        return status == ModelStatus.kOptimal
+
+    def _tangents(self, entries: Array, points: Array) -> tuple[Array, Array]:
+        slope, intercept, first = np.empty(len(entries)), np.empty(len(entries)), 0
+        for curves in self._curves:
+            own = (first <= entries) & (entries < first + len(curves))
+            slope[own], intercept[own] = curves.tangent(entries[own] - first, points[own])
+            first += len(curves)
+        return slope, intercept
+
+    def _refine(self, x: Array, tolerance: float) -> bool:
+        argument, weight, height = x[self._triples]
+        points = argument / np.maximum(weight, 1e-12)
+        slope, intercept = self._tangents(np.arange(len(points)), points)
+        missed = np.flatnonzero(slope * argument + intercept * weight - height > tolerance)
+        # The slot to move is the furthest, unless it is the only one on its side.
+        offsets = self._loaded[missed] - points[missed, None]
+        alone = ((offsets > 0)[:, :, None] == (offsets > 0)[:, None]).sum(axis=2) == 1
+        slots, wanted = np.where(alone, -1, np.abs(offsets)).argmax(axis=1), self._loaded.copy()
+        wanted[missed, slots] = points[missed]
+        self._move(missed, slots, wanted)
+        return bool(missed.size)
+
+    def _move(self, entries: Array, slots: Array, points: Array) -> None:
+        if not entries.size:
+            return
+        self._loaded[entries, slots] = points[entries, slots]
+        rows = (self._first_slot + _SLOTS * entries + slots).tolist()
+        for columns, values in zip(
+            self._triples[:2, entries], self._tangents(entries, points[entries, slots]), strict=True
+        ):
+            for row, column, value in zip(rows, columns.tolist(), values.tolist(), strict=True):
+                self._highs.changeCoeff(row, column, value)
