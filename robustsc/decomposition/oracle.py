@@ -13,8 +13,6 @@ from robustsc.solvers.program import Cones, Program
 
 _BUNDLES = 8
 _MOST_FEASIBILITY_CUTS = 20
-# Curves are met loosely while a cut only has to be useful, and tightly for a plan's value.
-LOOSE, TIGHT = 3e-6, 2e-8
 
 
 class Oracle:
@@ -24,6 +22,8 @@ class Oracle:
     ----------
     best, value
         The best plan that has been judged, and its exact cost.
+    size
+        About how large the optimum is.
     """
 
     def __init__(self, first: Program, workers: Workers, weights: Weights, gap: float) -> None:
@@ -31,11 +31,16 @@ class Oracle:
         self.best: Array | None = None
         self.value, self.passes, self.judged = math.inf, 0, set[bytes]()
         self._free, count = np.flatnonzero(first.lower < first.upper), workers.count
-        self._pool, self._size = CutPool(count, len(self._free)), 0.0
+        self._pool, self.size = CutPool(count, len(self._free)), 0.0
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
         bundles = min(_BUNDLES, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
+
+    @property
+    def precision(self) -> float:
+        """How much a scenario's cost may be understated by the tangents of its curves."""
+        return 0.04 * self._gap * self.size
 
     def master(self) -> Program:
         first, free = self.first, np.full(len(self._bundles), np.inf)
@@ -49,10 +54,15 @@ class Oracle:
             Cones(Affine.constant(np.zeros(0), self.width)),
         )
 
-    def learn(self, x: Array, tolerance: float = LOOSE) -> tuple[Rows, Array | None]:
-        """Solve every scenario at `x`. Returns the feasibility cuts, or else the costs."""
+    def learn(self, x: Array, error: float = 0) -> tuple[Rows, Array | None]:
+        """Solve every scenario at `x`. Returns the feasibility cuts, or else the costs.
+
+        A cut may miss by `error`, or by as little as the gap calls for.
+        """
         costs, broken, self.passes = np.zeros(self.workers.count), [], self.passes + 1
-        for solved in self.workers.solve(np.arange(self.workers.count), x, tolerance):
+        for solved in self.workers.solve(
+            np.arange(self.workers.count), x, max(error, self.precision)
+        ):
             good = solved.feasible
             costs[solved.scenarios] = solved.value
             self._pool.add(
@@ -71,12 +81,12 @@ class Oracle:
     def judge(self, x: Array) -> Rows:
         """Find a plan's exact value, and keep it if it is the best."""
         self.judged.add(x.tobytes())
-        rows, costs = self.learn(x, TIGHT)
+        rows, costs = self.learn(x)
         if (
             costs is not None
             and (value := self.first.value(x) + self.weights.exact(costs) @ costs) < self.value
         ):
-            self.best, self.value, self._size = x, value, abs(value)
+            self.best, self.value, self.size = x, value, abs(value)
         return rows
 
     def estimate(self, x: Array) -> float:
@@ -96,7 +106,7 @@ class Oracle:
         weights = self._bundles * (self.weights.exact if exact else self.weights.good)(costs)
         height, slope = weights @ costs, weights @ slopes
         room = max(
-            share * self._gap * self._size / len(weights),
+            share * self._gap * self.size / len(weights),
             3e-7 * (1 + np.abs(height - slope @ x).max()),
         )
         broken = np.flatnonzero(height > point[size:] + room)

@@ -17,9 +17,9 @@ from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Program, Settings
 
 _MOST_PASSES = 300
-STEP = 0.5
-INNER = 10
-ROOT = 3.0
+_STEP, _ROUNDS_A_PASS = 0.5, 10
+# The relaxation is solved to this multiple of the gap; the tree does the rest.
+_SLACK = 3
 
 
 class Root:
@@ -41,11 +41,12 @@ class Root:
     def converge(self, note: Callable[[float], None]) -> Outcome:
         """The last solution of the relaxed master. `note` is told each bound."""
         oracle, size = self.oracle, self.oracle.first.size
-        outcome, x, at_centre, step = Outcome("stopped"), self.centre, math.inf, STEP
+        outcome, x, at_centre, step = Outcome("stopped"), self.centre, math.inf, _STEP
         for _ in range(_MOST_PASSES):
             if not self.settings.seconds_left:
                 break
-            rows, costs = oracle.learn(x)
+            # Far from the optimum a rough cut does as well as an exact one.
+            rows, costs = oracle.learn(x, 0.05 * (at_centre - outcome.bound))
             self._add(rows)
             if costs is not None:
                 value = oracle.estimate(x)
@@ -57,15 +58,16 @@ class Root:
             if outcome.x is None:
                 break
             note(outcome.bound)
+            oracle.size = min(abs(at_centre), abs(outcome.bound)) if at_centre < math.inf else 0
             if (
                 at_centre - outcome.bound
-                <= ROOT * max(self.settings.gap, 1e-5) * abs(outcome.bound)
+                <= _SLACK * max(self.settings.gap, 1e-5) * abs(outcome.bound)
                 < math.inf
             ):
                 break
             # Where the bound stalls, the centre is holding the search back.
             stalled = outcome.bound <= before + 1e-6 * abs(outcome.bound)
-            step = min(1.0, 1.5 * step) if stalled else STEP
+            step = min(1.0, 1.5 * step) if stalled else _STEP
             x = self.centre + (step if at_centre < math.inf or costs is not None else 1) * (
                 outcome.x[:size] - self.centre
             )
@@ -83,7 +85,7 @@ class Root:
         self._cuts.append(rows)
 
     def _solve_against_pool(self) -> Outcome:
-        for _ in range(INNER):
+        for _ in range(_ROUNDS_A_PASS):
             outcome = self._model.solve(self.settings.unhurried())
             if outcome.status == "unbounded":
                 return self._within_reach()

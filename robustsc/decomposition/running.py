@@ -21,7 +21,7 @@ from robustsc.ambiguity import (
 )
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.generation import Generation
-from robustsc.decomposition.oracle import TIGHT, Oracle
+from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, FirstStage, Recourse
 from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.vertices import Vertices
@@ -80,7 +80,15 @@ def run_benders(
         history = _history(search.history, first.sign)
         if outcome.x is None:
             return Found(certificate, history)
-        parts = workers.solve(np.arange(workers.count), outcome.x, TIGHT, keep)
+        # A plan that just meets a floor may miss it by the last digits of a finer solve.
+        for error in (oracle.precision / 20, 2 * oracle.precision):
+            parts = workers.solve(np.arange(workers.count), outcome.x, error, keep)
+            if all(part.feasible.all() for part in parts):
+                break
+        else:
+            raise ArithmeticError(
+                "the best plan is on the edge of feasibility; use the extensive form"
+            )
     order = np.argsort(np.concatenate([part.scenarios for part in parts]))
     values = first.sign * (
         first.program.value(outcome.x) + np.concatenate([part.value for part in parts])

@@ -87,7 +87,7 @@ class Subproblems:
         # Bases only speed things up, so a copy on another worker starts without them.
         return type(self), (self.block,)
 
-    def solve(self, which: Array, x: Array, tolerance: float, keep: Array | None = None) -> Solved:
+    def solve(self, which: Array, x: Array, error: float, keep: Array | None = None) -> Solved:
         """`which` are positions in the block, and `keep` the recourse's columns to return."""
         recourse, data, general = self.block.recourse, self.block.data[which], self._bounds.general
         program, limit = recourse.program, np.ascontiguousarray((recourse.limit_at(x) @ data.T).T)
@@ -111,11 +111,11 @@ class Subproblems:
             if self._costs_vary:
                 model.set_cost(recourse.cost @ data[k])
             found = model.run(
-                self._starts[scenario], lower[k], upper[k], floor[k], ceiling[k], tolerance
+                self._starts[scenario], lower[k], upper[k], floor[k], ceiling[k], error
             )
             if found is None:
                 feasible[k] = False
-                value[k], duals[k] = self._shortfall(limit[k], tolerance)
+                value[k], duals[k] = self._shortfall(limit[k])
                 continue
             value[k] += found[0]
             duals[k, general], reduced[k] = found[1].row_dual[: len(general)], found[1].col_dual
@@ -134,16 +134,14 @@ class Subproblems:
             None if keep is None else sp.csr_array(points),
         )
 
-    def _shortfall(self, limit: Array, tolerance: float) -> tuple[float, Array]:
+    def _shortfall(self, limit: Array) -> tuple[float, Array]:
         """The least total by which the rows must be broken, and its multipliers."""
         if not hasattr(self._local, "elastic"):
             program = _elastic(self.block.recourse)
             self._local.elastic = program, Repeated(program)
         program, model = self._local.elastic
         floor = np.where(program.rows.equal, limit, -np.inf)
-        value, solution = model.run(
-            Start(), program.lower, program.upper, floor, limit, min(tolerance, 1e-8)
-        )
+        value, solution = model.run(Start(), program.lower, program.upper, floor, limit, 0)
         return value, np.array(solution.row_dual[: len(limit)])
 
 

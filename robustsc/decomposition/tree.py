@@ -13,8 +13,6 @@ from robustsc.solvers.curves import Rows
 from robustsc.solvers.lazy import search_lazily
 from robustsc.solvers.program import Outcome, Settings
 
-FRESH = 0
-
 
 class Benders:
     """Minimise the first stage's cost plus the risk measure of the scenarios' recourse costs.
@@ -81,18 +79,9 @@ class Benders:
             )
         self.settings.show(self.oracle.value, self.bound)
 
-    def at_fraction(self, point: Array, first_visit: bool) -> Rows:
-        if first_visit:
-            self._fresh = FRESH
-        rows, chosen = (
-            self.oracle.from_pool(point, 0.1),
-            point[: self.first.size][self.first.integer],
-        )
-        if not len(rows) and self._fresh and np.abs(chosen - chosen.round()).max(initial=0) > 1e-6:
-            self._fresh -= 1
-            broken = self.oracle.learn(self._nudged(point))[0]
-            rows = Rows.stack([_violated(broken, point), self.oracle.from_pool(point, 0.1)])
-        return rows
+    def at_fraction(self, point: Array) -> Rows:
+        # Solving the scenarios here as well saves nodes, but not time.
+        return self.oracle.from_pool(point, 0.1)
 
     def at_candidate(self, point: Array) -> Rows:
         oracle, x = self.oracle, self.first.tidy(point[: self.first.size])

@@ -30,7 +30,7 @@ class Workers:
         self,
         scenarios: Array,
         x: Array,
-        tolerance: float,
+        error: float,
         keep: Sequence[cp.Variable] | None = None,
     ) -> list[Solved]:
         """Of the variables in `keep`, each block returns the values of those that it has."""
@@ -43,8 +43,7 @@ class Workers:
                 own = block.recourse.columns
                 columns = np.concatenate([own[v.id].ravel() for v in keep if v.id in own])
             calls += [
-                (home, which[k : k + size], x, tolerance, columns)
-                for k in range(0, len(which), size)
+                (home, which[k : k + size], x, error, columns) for k in range(0, len(which), size)
             ]
         return self._run(calls)
 

@@ -92,7 +92,7 @@ class Design(Result["Network"]):
             ]
             lines[f"Open {role}s"] = listed(names)
         lines["Closed"] = listed(self.sites.index[~self.sites.open])
-        if len(self.scenarios) > 1:
+        if len(self.scenarios) > 1 and not self.worst_case:
             lines[self.sense.capitalize()] = ", ".join(
                 f"{k} {readable(v)}" for k, v in self.statistics.items()
             )

@@ -39,8 +39,8 @@ class Markets:
     ----------
     pattern
         The pattern of each scenario that has rows of its own; any other has pattern 0.
-    least
-        What must be delivered to meet the demand or its fill rate.
+    fill_rate, least
+        The share of demand that must be met, and the delivery that meets it.
     """
 
     site: Array
@@ -50,6 +50,7 @@ class Markets:
     price: Array
     shortage_cost: Array
     salvage: Array
+    fill_rate: Array
     least: Array
     has_prices: bool
 
@@ -59,7 +60,8 @@ class Markets:
         history = dict(list(frames["samples"].groupby(["market", "product"]).quantity))
         demands = [_distribution(row, history, custom, faults) for row in rows.itertuples()]
         has_prices = bool(rows.price.notna().any())
-        least = _least_deliveries(rows, Demands(demands), has_prices, faults)
+        rate = filled(rows.min_fill_rate, rows.shortage_cost.isna() & (not has_prices))
+        least = _least_deliveries(rows, Demands(demands), rate, faults)
         _check_prices(rows, has_prices, faults)
 
         point = rows.groupby(["market", "product"], sort=False).ngroup().to_numpy()
@@ -72,16 +74,16 @@ class Markets:
         own = np.flatnonzero(rows.scenario != "")
         chosen[positions(rows.scenario.values[own], scenarios) + 1, point[own]] = own
         _check_cover(frames, first, chosen == len(rows), scenarios, faults)
-        price, shortage_cost, salvage, least = (
+        price, shortage_cost, salvage, rate, least = (
             np.append(filled(values), 0)[chosen]
-            for values in (rows.price, rows.shortage_cost, rows.salvage, least)
+            for values in (rows.price, rows.shortage_cost, rows.salvage, rate, least)
         )
         return cls(
             positions(first.market, frames["sites"].site),
             positions(first["product"], products),
             {name: k + 1 for k, name in enumerate(scenarios)},
             Demands([*demands, Known(0)])[chosen],
-            *(price, shortage_cost, salvage, least),
+            *(price, shortage_cost, salvage, rate, least),
             has_prices,
         )
 
@@ -172,11 +174,8 @@ def _distribution(row: Any, history: Any, custom: Custom, faults: Faults) -> Dem
         return wrong(needed[0], str(error))
 
 
-def _least_deliveries(
-    rows: pd.DataFrame, demand: Demands, has_prices: bool, faults: Faults
-) -> Array:
-    is_required = rows.shortage_cost.isna() & (not has_prices)
-    rate, greatest = filled(rows.min_fill_rate, is_required), demand.quantile(1.0)
+def _least_deliveries(rows: pd.DataFrame, demand: Demands, rate: Array, faults: Faults) -> Array:
+    greatest = demand.quantile(1.0)
     endless = (rate == 1) & np.isinf(greatest)
     cause = "demand without an upper limit cannot be met in full; give {}"
     faults.flag(

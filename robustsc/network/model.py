@@ -13,12 +13,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustsc._arrays import filled
-from robustsc._checks import distribution
+from robustsc._checks import distribution, number
 from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
 from robustsc.demand import Chords, Demand, Tangents
 from robustsc.demand.distributions import as_demand
 from robustsc.network import solving
+from robustsc.network.adversary import Adversary
 from robustsc.network.arcs import Arcs
 from robustsc.network.checks import check_reach, check_tables
 from robustsc.network.decisions import Choice
@@ -30,11 +31,13 @@ from robustsc.network.given import Given, choice_of
 from robustsc.network.markets import Markets
 from robustsc.network.require import OpenSites, Requirement, Spending, by_scenario
 from robustsc.network.routes import all_routes
+from robustsc.network.sampling import DEFAULT_SAMPLES, beyond_the_sample
 from robustsc.network.scenarios import Failures, Scenarios
 from robustsc.network.schema import SCHEMA
 from robustsc.network.sites import Sites, Stocks
 from robustsc.network.structure import Structure
-from robustsc.risk import Expectation, RiskMeasure, _plausible
+from robustsc.risk import Expectation, RiskMeasure, WorstCase, _plausible
+from robustsc.sets import UncertaintySet
 from robustsc.solvers import export
 from robustsc.solvers.certificate import DEFAULT_GAP
 from robustsc.solvers.program import Settings
@@ -93,6 +96,8 @@ class Network(Dataset):
         time_limit: float | None = None,
         solver: str | None = None,
         linearization: Tangents | Chords = FIRST_TANGENTS,
+        samples: int | None = None,
+        seed: int = 0,
         jobs: int = 1,
         scheduler: Any = None,
         progress: bool | None = None,
@@ -113,23 +118,81 @@ class Network(Dataset):
             As for `robustsc.solve`.
         linearization
             How expected leftover is approximated. The certificate includes its error.
+        samples, seed
+            How many scenarios to draw from `failure_probability`. By default up to 1,024 are
+            listed in full, and beyond that 1,000 are drawn. The certificate is then for the sample,
+            and `Design.sampling` says how the design does outside it.
         jobs, scheduler
             For Benders: threads, with -1 for every core; or a Dask scheduler's address or client.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
-        question = replace(
-            self._question(risk, ambiguity, require, given), linearization=linearization
+        rng = np.random.default_rng(seed)
+        network, samples = self._sampled(samples, rng)
+        asked = replace(
+            network._question(risk, ambiguity, require, given), linearization=linearization
         )
-        question.risk._warn_if_not_monotone()
+        asked.risk._warn_if_not_monotone()
+        drawn = {} if samples is None else {"samples": samples, "seed": seed}
         with watching(progress) as watch:
             means = solving.Means(replace(settings, watch=watch), method, solver, jobs, scheduler)
-            question = solving.completed(question, means)
-            design = solving.design_of(
-                self, question, solving.answer(question, means), gap, started
+            question = solving.completed(asked, means)
+            found = solving.answer(question, means)
+            design = solving.design_of(self, question, found, gap, started, **drawn)
+            if (
+                samples
+                and self._failures
+                and found.accounts
+                and given is None
+                and not watch.interrupted
+            ):
+                checked = beyond_the_sample(
+                    asked, found.accounts.choice, self._failures, samples, rng, means
+                )
+                return replace(design, sampling=checked)
+        return _explained(design, question)
+
+    def optimize_worst_case(
+        self,
+        any_failures: int = 0,
+        demand: UncertaintySet | None = None,
+        *,
+        require: Iterable[Requirement] = (),
+        given: Given | None = None,
+        gap: float = DEFAULT_GAP,
+        time_limit: float | None = None,
+        progress: bool | None = None,
+    ) -> Design:
+        """Find the design whose worst case is best, by column-and-constraint generation.
+
+        The cases take the place of the network's scenarios, and are never listed. The result's
+        `worst_case` names the worst, and its scenarios are the cases that the search needed.
+
+        Parameters
+        ----------
+        any_failures
+            How many sources and hubs may fail wholly at once.
+        demand
+            A `Box`, `Budget` or `Polyhedron`, with an entry for each row of the demand table.
+        """
+        started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+        if not any_failures and demand is None:
+            raise ValueError("give any_failures above 0, or a set of demands")
+        adversary = Adversary(any_failures, demand)
+        with watching(progress) as watch:
+            asked = self._question(WorstCase(), None, require, given)
+            question, found, worst = adversary.solve(asked, replace(settings, watch=watch))
+        if worst is not None:
+            exact = replace(question, linearization=FIRST_TANGENTS)
+            found = replace(
+                found, accounts=solving.answer(exact, solving.Means(Settings(gap=1e-7))).accounts
             )
-        if design.certificate.status == "infeasible":
-            return replace(design, conflicts=conflicts(question))
-        return design
+        described = [f"any {any_failures} failing"] * bool(any_failures) + [
+            f"demand in {demand}"
+        ] * bool(demand)
+        design = solving.design_of(
+            self, question, found, gap, started, uncertainty=", ".join(described)
+        )
+        return _explained(replace(design, worst_case=worst), question)
 
     def evaluate(
         self,
@@ -184,6 +247,18 @@ class Network(Dataset):
     def replace(self, **tables: Any) -> Self:
         """A copy with other tables in place of these; None removes one."""
         return super().replace(**({"distributions": self._distributions} | tables))
+
+    def _sampled(self, samples: int | None, rng: np.random.Generator) -> tuple[Self, int | None]:
+        """This network with its scenarios drawn, if they are to be, and the number of draws."""
+        failures = self._failures
+        if samples is None and (failures is None or failures.can_be_listed):
+            return self, None
+        if failures is None or not len(failures.chance):
+            raise ValueError(
+                "samples are drawn from failure_probability, which this network does not use"
+            )
+        samples = int(number("samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**6))
+        return self._with(failures.sampled(samples, rng)), samples
 
     def _with(self, scenarios: Scenarios) -> Self:
         """A copy that is solved for other scenarios than its tables give."""
@@ -241,7 +316,13 @@ class Network(Dataset):
             scenarios = Scenarios.counted(frames)
         else:
             self._failures = Failures.of(frames["sites"])
-            scenarios = self._failures.enumerated()
+            # Where there are too many to list, these stand in until a solve draws its own.
+            rng = np.random.default_rng(0)
+            scenarios = (
+                self._failures.enumerated()
+                if self._failures.can_be_listed
+                else self._failures.sampled(DEFAULT_SAMPLES, rng)
+            )
         stocks = Stocks.of(frames, products)
         self._structure = Structure(
             frames, routes, products, sites, stocks, markets, lanes, scenarios
@@ -285,3 +366,11 @@ class Network(Dataset):
         return sites[["role", "latitude", "longitude"]].assign(
             layer=structure.layers, open=is_open, loss=0.0
         )
+
+
+def _explained(design: Design, question: Question) -> Design:
+    return (
+        replace(design, conflicts=conflicts(question))
+        if design.certificate.status == "infeasible"
+        else design
+    )

@@ -34,7 +34,7 @@ def p_robust(
     classic form optimises the scenario in which nothing fails, and `risk` only breaks its ties;
     the certificate is that of the second step. `options` are those of `Network.optimize`.
     """
-    require = list(require)
+    require, network = list(require), network._with(network._structure.scenarios)
     require.append(PRobust(p, network.scenario_optima(require)))
     if not revised:
         scenarios = network._structure.scenarios

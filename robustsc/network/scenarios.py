@@ -57,12 +57,8 @@ class Scenarios:
         order = np.lexsort([np.arange(len(share)), (share < 1).sum(axis=1), -weight.round(14)])
         order = order[weight[order] > 0]
         parts = np.array([*sites, *(f"{a} → {b}" for a, b in sites[links])], dtype=object)
-        names = pd.Series([_describe(row, parts) for row in share[order]])
-        # Odd site names or near-equal losses can give two scenarios one description.
-        again = names.groupby(names).cumcount()
-        names = names.where(again == 0, names + " #" + (again + 1).astype(str))
         pattern = np.zeros(len(order), dtype=int)
-        return cls(names.to_numpy(object), weight[order], share[order], links, pattern)
+        return cls(described(share[order], parts), weight[order], share[order], links, pattern)
 
     def __len__(self) -> int:
         return len(self.name)
@@ -149,6 +145,14 @@ def _shares(hits: pd.DataFrame, column: str, names: Array, sites: pd.Series) -> 
     share = np.ones((len(names), len(sites) + len(links)))
     share[row[site >= 0], site[site >= 0]] = 1 - filled(hits.loss, 1)[site >= 0]
     return share, links
+
+
+def described(shares: Array, parts: Array) -> Array:
+    """A name for each row of shares, which says what fails."""
+    names = pd.Series([_describe(row, parts) for row in shares])
+    # Odd site names or near-equal losses can give two scenarios one description.
+    again = names.groupby(names).cumcount()
+    return names.where(again == 0, names + " #" + (again + 1).astype(str)).to_numpy(object)
 
 
 def _describe(share: Array, parts: Array) -> str:

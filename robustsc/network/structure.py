@@ -132,11 +132,17 @@ class Structure:
         return self.arcs.cost - self.draw @ self.stocks.holding_cost
 
     @cached_property
+    def least_cost(self) -> Array:
+        """The net cost of the cheapest unit at each point."""
+        cost = replace(self.arcs, cost=self.net_cost).cheapest(
+            at_sources(self.sites, len(self.products))
+        )
+        return cost[self.markets.site, self.markets.product]
+
+    @cached_property
     def most(self) -> Array:
         """Patterns by points: more is never worth delivering."""
-        arcs = replace(self.arcs, cost=self.net_cost)
-        cost = arcs.cheapest(at_sources(self.sites, len(self.products)))
-        most = self.markets.most_that_pays(cost[self.markets.site, self.markets.product])
+        most = self.markets.most_that_pays(self.least_cost)
         return np.maximum(most, self.markets.peak) if self.generous else most
 
     @cached_property

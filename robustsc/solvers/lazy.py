@@ -19,7 +19,7 @@ class Separator(Protocol):
     @property
     def cutoff(self) -> float: ...
 
-    def at_fraction(self, x: Array, first_visit: bool) -> Rows:
+    def at_fraction(self, x: Array) -> Rows:
         """Rows that tighten a node."""
 
     def at_candidate(self, x: Array) -> Rows:
@@ -76,12 +76,10 @@ class _Handler(pyscipopt.Conshdlr):
     def __init__(self, variables: list[Any], separator: Separator, settings: Settings) -> None:
         self.variables, self.separator, self.settings = variables, separator, settings
         self.error: BaseException | None = None
-        self.stopped, self.bound, self.closed, self._node = False, -math.inf, math.inf, -1
+        self.stopped, self.bound, self.closed = False, -math.inf, math.inf
 
     def conssepalp(self, constraints: Any, useful: int) -> dict[str, Any]:
-        node, last = self.model.getCurrentNode().getNumber(), self._node
-        self._node = node
-        added = self._add(lambda x: self.separator.at_fraction(x, node != last))
+        added = self._add(self.separator.at_fraction)
         return {"result": SCIP_RESULT.SEPARATED if added else SCIP_RESULT.DIDNOTFIND}
 
     def consenfolp(self, constraints: Any, useful: int, infeasible: bool) -> dict[str, Any]:

@@ -38,7 +38,7 @@ class Repeated(Highs):
             for c in program.curves
         ]
         self._triples = np.hstack([np.zeros((3, 0), dtype=int), *parts])
-        count = self._triples.shape[1]
+        count, self._weight = self._triples.shape[1], np.abs(program.cost[self._triples[2]]).sum()
         # A slot starts as the tangent at the typical value, one.
         self._loaded = np.ones((count, _SLOTS))
         slots = [
@@ -53,10 +53,13 @@ class Repeated(Highs):
         self._rows = np.arange(len(program.rows), dtype=np.int32)
 
     def run(
-        self, start: Start, lower: Array, upper: Array, floor: Array, limit: Array, tolerance: float
+        self, start: Start, lower: Array, upper: Array, floor: Array, limit: Array, error: float
     ) -> Any:
-        """The objective and HiGHS's solution, or None if it is infeasible."""
-        highs = self._highs
+        """The objective and HiGHS's solution, or None if it is infeasible.
+
+        The curves' tangents understate the objective by at most `error`.
+        """
+        highs, tolerance = self._highs, np.clip(error / max(self._weight, 1e-300), 2e-8, 1e-2)
         highs.changeColsBounds(len(lower), self._columns, lower, upper)
         highs.changeRowsBounds(len(limit), self._rows, floor, limit)
         if start.points is not None:
