@@ -25,7 +25,8 @@ def run(ledger: Ledger) -> None:
     confidence_levels(ledger, best)
     price_coefficient(ledger, best)
     planning(ledger, best)
-    envelopes(ledger, best if ledger.full else best[:2])
+    smaller = [rs.cases.random_closed_loop(3, 2, 3, seed=seed).optimize() for seed in range(5)]
+    envelopes(ledger, best if ledger.full else smaller)
 
 
 def by_seed(columns: list[list[float]], index: list[float], name: str) -> pd.DataFrame:
@@ -202,13 +203,15 @@ def envelopes(ledger: Ledger, best: Designs) -> None:
             ("optimal prices ± 10%", (0.9 * prices.min(), 1.1 * prices.max())),
         ):
             relaxed = design.model.optimize(method="mccormick", price_range=ends, gap=1e-3)
+            if relaxed.claimed is None:
+                raise RuntimeError(f"the envelope model has no plan: {relaxed.certificate}")
             rows.append((name, seed, relaxed.claimed, relaxed.certificate.objective, value(design)))
     table = pd.DataFrame(rows, columns=["price_range", "seed", "claimed", "earned", "optimum"])
     table["claimed_over_earned"] = table.claimed / table.earned
     table["percent_below_optimum"] = 100 * (1 - table.earned / table.optimum)
     close = (table.claimed_over_earned < 1.1).groupby(table.seed).any()
     note = (
-        f"This table is not in the paper. The envelope model claims {table.claimed_over_earned.min():.1f} to "
+        f"This table is not in the paper. On five instances with {best[0].markets.market.nunique()} markets, the envelope model claims {table.claimed_over_earned.min():.1f} to "
         f"{table.claimed_over_earned.max():.1f} times what its design and prices earn once the rival replies truly and sales may be lost."
     )
     checks = [on_seeds("the linearised profit is within 10% of the true one", close.tolist())]

@@ -76,7 +76,8 @@ def main(
     scheduler: str | None,
 ) -> None:
     """Write the tables and figures of PAPERS (by default all), a ledger and a README."""
-    chosen = [paper for paper in PAPERS if paper in papers or not papers]
+    # The last papers take longest, so they start first.
+    chosen = [paper for paper in reversed(PAPERS) if paper in papers or not papers]
     formats = (
         ("pdf", "svg", "tex")
         if "all" in formats

@@ -8,9 +8,13 @@ from hypothesis import HealthCheck, Phase, settings
 matplotlib.use("Agg")
 
 settings.register_profile(
-    "quick", max_examples=15, deadline=None, derandomize=True, suppress_health_check=HealthCheck,
+    "quick",
+    max_examples=15,
+    deadline=None,
+    derandomize=True,
+    suppress_health_check=HealthCheck,
     # The examples are seeds, and a smaller seed is no simpler.
-    phases=[Phase.explicit, Phase.generate]
+    phases=[Phase.explicit, Phase.generate],
 )
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=400)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))

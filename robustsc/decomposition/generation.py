@@ -14,15 +14,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.decomposition.cuts import Weights
+from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.subproblems import Subproblems
 from robustsc.decomposition.vertices import Vertices
+from robustsc.decomposition.tree import Benders
+from robustsc.decomposition.workers import hired
 from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.curves import Affine, Rows
 from robustsc.solvers.dispatch import choose, solve_problem
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import Cones, Outcome, Program, Settings
+
+# A master with more columns than this is itself solved faster by Benders decomposition.
+_MOST_COLUMNS = 1500
 
 
 class Generation:
@@ -61,15 +68,18 @@ class Generation:
         best, bound, settings, started = None, -math.inf, self.settings, time.perf_counter()
         quiet = replace(settings, gap=max(settings.gap / 3, PRECISION / 3), scale=math.nan)
         while True:
-            master = self._master()
-            found = choose(master).run(master, quiet)
-            if found.status in ("infeasible", "unbounded"):
-                return Outcome(found.status) if found.status == "infeasible" else self._unbounded()
+            found = self._solve_master(quiet)
+            if found.status == "infeasible":
+                return found
+            if found.status == "unbounded":
+                raise ValueError(
+                    "the model is unbounded in the cases found so far; bound the first stage's variables"
+                )
             bound = max(bound, found.bound)
             if found.x is None:
                 break
             x, known = found.x[: self.first.size], len(self.cases)
-            case, cost = self._worst_case(x, abs(master.value(found.x)), quiet)
+            case, cost = self._worst_case(x, quiet)
             if cost is not None and self.first.value(x) + cost < self.value:
                 best, self.value, self.worst = x, self.first.value(x) + cost, case
             self.history.append((time.perf_counter() - started, self.value, bound))
@@ -79,10 +89,16 @@ class Generation:
                 break
         return Outcome("stopped" if best is None else "solved", best, min(bound, self.value))
 
-    def _unbounded(self) -> Outcome:
-        raise ValueError(
-            "the model is unbounded in the cases found so far; bound the first stage's variables"
+    def _solve_master(self, settings: Settings) -> Outcome:
+        every = np.arange(len(self.cases))
+        if len(every) * self.recourse.program.size <= _MOST_COLUMNS:
+            master = self._master()
+            return choose(master).run(master, settings)
+        worst = Weights(
+            lambda costs: 1.0 * (every == costs.argmax()), is_quick=True, is_fixed=False
         )
+        with hired([Block(self.recourse, every, np.array(self.cases))], 1, None) as workers:
+            return Benders(Oracle(self.first, workers, worst, settings.gap), settings).run()
 
     def _master(self) -> Program:
         """Its columns are x, the worst recourse cost, and a y for each case."""
@@ -122,11 +138,13 @@ class Generation:
         solved = Subproblems(Block(self.recourse, every, np.array(cases))).solve(every, x, 0)
         return np.where(solved.feasible, solved.value, np.inf)
 
-    def _worst_case(self, x: Array, size: float, settings: Settings) -> tuple[Array, float | None]:
+    def _worst_case(self, x: Array, settings: Settings) -> tuple[Array, float | None]:
         """Add the worst case for `x` to the master. Its cost is None unless it is proven the worst."""
         costs = self._costs(x, self.cases)
+        if np.isinf(costs).any():
+            return self.cases[costs.argmax()], None
         worst, cost, known = self.cases[costs.argmax()], costs.max(), costs.max()
-        margin = max(settings.gap / 10, PRECISION) * max(size, 1e-3)
+        margin = max(settings.gap / 10, PRECISION) * max(abs(self.first.value(x) + cost), 1e-3)
         while True:
             case, is_proven = self._costlier(x, cost + margin, settings)
             found = -math.inf if case is None else self._costs(x, [case])[0]

@@ -118,10 +118,16 @@ class Subproblems:
                 value[k], duals[k] = self._shortfall(limit[k])
                 continue
             value[k] += found[0]
-            duals[k, general], reduced[k] = found[1].row_dual[: len(general)], found[1].col_dual
+            duals[k, general] = found[1].row_dual[: len(general)]
+            if program.curves:
+                reduced[k] = found[1].col_dual
             if keep is not None:
                 points[k] = np.array(found[1].col_value)[keep]
         duals *= -1
+        if not program.curves:
+            # This is quicker than reading them from the solver, which holds up the other threads.
+            costs = (recourse.cost @ data.T).T if self._costs_vary else program.cost
+            reduced = feasible[:, None] * (costs + duals @ program.rows.matrix)
         self._bounds.multipliers(limit, bounds, reduced, duals)
         entries = recourse.technology
         slope = (duals[:, entries.rows] * (entries.values @ data.T).T) @ self._by_column

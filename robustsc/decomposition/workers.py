@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Block
@@ -104,5 +105,6 @@ def hired(blocks: Sequence[Block], jobs: int, scheduler: Any) -> Iterator[Worker
             yield _Cluster(blocks, client, max(len(client.nthreads()), 1))
         return
     width = worker_count(jobs)
-    with ThreadPoolExecutor(width) as pool:
+    # NumPy's own threads spin while they wait, on the cores that these need.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(width) as pool:
         yield Workers(blocks, pool, width)

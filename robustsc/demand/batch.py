@@ -72,6 +72,8 @@ class Demands:
 
 
 def _group(labels: Array) -> list[tuple[int, Array]]:
+    if labels.size and (labels == labels[0]).all():
+        return [(labels[0], np.arange(labels.size))]
     order = np.argsort(labels, kind="stable")
     distinct, starts = np.unique(labels[order], return_index=True)
     return list(zip(distinct, np.split(order, starts[1:]), strict=False))

@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from robustsc.network.model import Network
 
 METHODS = ("auto", "extensive", "benders")
-# From this many scenarios and flows on, Benders decomposition is the faster method.
-_BENDERS_FROM = 12, 3000
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ def _obstacle_to_benders(question: Question, means: Means) -> str | None:
 
 
 def _favours_benders(question: Question) -> bool:
-    """Its master is slow to find many continuous decisions, so each of those raises the bar."""
+    """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
     structure, given = question.structure, question.given
     count = len(structure.scenarios)
     continuous = (structure.sites.buys_capacity & np.isnan(given.bought)).sum() + np.isnan(
@@ -83,11 +81,8 @@ def _favours_benders(question: Question) -> bool:
     ties_scenarios = any(
         isinstance(each, Without) and each._forces_deliveries for each in question.require
     )
-    least_scenarios, least_flows = _BENDERS_FROM
     return (
-        not ties_scenarios
-        and count >= least_scenarios + 2 * continuous
-        and count * len(structure.arcs) >= least_flows
+        not ties_scenarios and count >= 3 and count * len(structure.arcs) >= 2000 + 100 * continuous
     )
 
 

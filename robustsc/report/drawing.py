@@ -69,7 +69,7 @@ def diagram(
         ax.set_aspect("equal")
         ax.margins(0.06)
     else:
-        ax.set(xlim=(-0.04, 1.04), ylim=(-0.06 if "lower" in sites else -0.02, 1.04))
+        ax.set(xlim=(-0.04, 1.04), ylim=(-0.06 if "lower" in sites else -0.02, 1.06))
         _name_layers(ax, sites, place)
     named = _draw_names(ax, sites, place, mapped)
     if legend and handles:
@@ -196,7 +196,7 @@ def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
         ).replace("inspections", "inspection sites")
         ax.text(
             x,
-            -0.03 if is_lower else 1.02,
+            -0.03 if is_lower else 1.04,
             words[:1].upper() + words[1:],
             ha="center",
             va="center",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -60,6 +61,9 @@ class Rows:
     def stack(cls, parts: Sequence["Rows"], width: int = 0) -> Self:
         """Join `parts`; the narrower ones do not use the last columns."""
         width = max([width, *(part.matrix.shape[1] for part in parts)])
+        parts = [part for part in parts if len(part)]
+        if len(parts) == 1:
+            return cls(_widen(parts[0].matrix, width), parts[0].limit, parts[0].equal)
         if not parts:
             return cls.at_most(sp.csr_array((0, width)), np.zeros(0))
         return cls(
@@ -108,14 +112,23 @@ class Curves:
     def cuts(self, entries: Array, points: Array) -> Rows:
         """The tangent of each of `entries` at its point."""
         slope, intercept = self.tangent(entries, points)
-        argument, weight, height = (a[entries] for a in (self.argument, self.weight, self.height))
-        matrix = (
-            sp.diags_array(slope) @ argument.matrix
-            + sp.diags_array(intercept) @ weight.matrix
-            - height.matrix
+        places, sides = np.arange(len(entries)), self._sides
+        mix = sp.csr_array(
+            (
+                np.concatenate([slope, intercept, -np.ones(len(entries))]),
+                (np.tile(places, 3), np.add.outer(len(self) * np.arange(3), entries).ravel()),
+            ),
+            (len(entries), 3 * len(self)),
         )
-        limit = height.offset - slope * argument.offset - intercept * weight.offset
-        return Rows.at_most(matrix, limit)
+        return Rows.at_most(mix @ sides.matrix, -(mix @ sides.offset))
+
+    @cached_property
+    def _sides(self) -> Affine:
+        parts = self.argument, self.weight, self.height
+        return Affine(
+            sp.vstack([p.matrix for p in parts], format="csr"),
+            np.concatenate([p.offset for p in parts]),
+        )
 
     def separate(self, x: Array, tolerance: float) -> Rows:
         """The tangents that cut `x` off by more than `tolerance`."""

@@ -49,7 +49,7 @@ class Repeated(Highs):
         self._set(
             presolve="off", simplex_dual_edge_weight_strategy=1, primal_feasibility_tolerance=1e-8
         )
-        self._columns = np.arange(program.size, dtype=np.int32)
+        self._lower, self._upper = program.lower, program.upper
         self._rows = np.arange(len(program.rows), dtype=np.int32)
 
     def run(
@@ -60,8 +60,10 @@ class Repeated(Highs):
         The curves' tangents understate the objective by at most `error`.
         """
         highs, tolerance = self._highs, np.clip(error / max(self._weight, 1e-300), 2e-8, 1e-2)
-        highs.changeColsBounds(len(lower), self._columns, lower, upper)
+        columns = np.flatnonzero((lower != self._lower) | (upper != self._upper))
+        highs.changeColsBounds(len(columns), columns, lower[columns], upper[columns])
         highs.changeRowsBounds(len(limit), self._rows, floor, limit)
+        self._lower, self._upper = lower, upper
         if start.points is not None:
             self._move(*np.nonzero(start.points != self._loaded), start.points)
         if start.basis is not None:

@@ -22,7 +22,9 @@ few = settings(max_examples=max(settings().max_examples // 3, 2))
 def assert_agree(one, other):
     assert one.certificate.status == other.certificate.status
     if one.certificate.has_plan:
-        assert one.certificate.objective == pytest.approx(other.certificate.objective, rel=2e-4, abs=1e-4)
+        assert one.certificate.objective == pytest.approx(
+            other.certificate.objective, rel=2e-4, abs=1e-4
+        )
 
 
 def both_methods(network, *arguments, **options):

@@ -36,9 +36,8 @@ _PRICES = Table(
     required=True,
     key=("market", "period", "scenario"),
 )
-# The envelope model's multipliers are near one once the rival's problem is scaled, and its slacks
-# are at most a price times a quantity. The paper leaves its M unstated.
-_ROOM = 100
+# The paper leaves its M unstated. This one is for slacks and multipliers that are near one.
+_BIG_M = 50
 
 
 @dataclass(frozen=True)
@@ -185,12 +184,11 @@ class ClosedLoop(Dataset):
                 logistics, pricing.enveloped(market, logistics, low, high), risk, plausible
             )
             assert plan.prices.rival is not None
-            big_m = _ROOM * high * market.rival_base.max()
             found: Certificate = bilevel.solve(
                 plan.problem(),
                 plan.prices.rival,
                 follower_variables=plan.prices.rival_variables,
-                big_m=big_m,
+                big_m=_BIG_M,
                 gap=gap,
                 time_limit=time_limit,
                 solver=solver,

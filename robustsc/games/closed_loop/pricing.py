@@ -119,28 +119,42 @@ def fixed(market: Competition, logistics: Logistics, price: Array) -> Pricing:
 def enveloped(market: Competition, logistics: Logistics, low: float, high: float) -> Pricing:
     """(34) to (41) with their misprints mended: an envelope for each centre's sales, and the rival's."""
     loop, b, shape = logistics.loop, market.cross_slope, market.base.shape
-    price, rival_price = cp.Variable(shape, bounds=[low, high]), cp.Variable(shape)
-    top_rival_price = market.rival_price(np.full(shape, high), 0 * b).max()
-    demand = market.base - cp.multiply(market.slope, price) + cp.multiply(b, rival_price)
+    # In these units prices, quantities and so the rival's multipliers are all near one.
+    money, unit = typical(high), logistics.unit
+    scaled_price, scaled_reply = (
+        cp.Variable(shape, bounds=[low / money, high / money]),
+        cp.Variable(shape),
+    )
+    price, reply = money * scaled_price, money * scaled_reply
+    top_reply = market.rival_price(np.full(shape, high), 0 * b).max()
+    demand = market.base - cp.multiply(market.slope, price) + cp.multiply(b, reply)
     deliveries = np.flatnonzero(loop.kind == "delivery")
     to_market = incidence(positions(loop.destination[deliveries], loop.having("market")), shape[1])
-    most = (market.base - market.slope * low + b * top_rival_price).max()
+    most = (market.base - market.slope * low + b * top_reply).max() / unit
     booked, rows = mccormick(
-        price @ to_market.T, logistics.unit * logistics.flow[:, deliveries], (low, high), (0, most)
+        scaled_price @ to_market.T,
+        logistics.flow[:, deliveries],
+        (low / money, high / money),
+        (0, most),
     )
+    rows.append((logistics.sales - demand) / unit == 0)
 
-    sales = market.rival_base - cp.multiply(market.rival_slope, rival_price) + cp.multiply(b, price)
-    most_sales = market.margin(np.full(shape, high)).max()
+    sales = (
+        market.rival_base - cp.multiply(market.rival_slope, reply) + cp.multiply(b, price)
+    ) / unit
+    most = market.margin(np.full(shape, high)).max() / unit
     income, own = mccormick(
-        rival_price, sales, (market.rival_cost.min(), top_rival_price), (0, most_sales)
+        scaled_reply, sales, (market.rival_cost.min() / money, top_reply / money), (0, most)
     )
-    own.append(cp.sum(sales, axis=1) <= min(market.rival_capacity, most_sales * shape[1]))
-    rival = cp.Problem(cp.Maximize(cp.sum(income - cp.multiply(market.rival_cost, sales))), own)
+    own.append(cp.sum(sales, axis=1) <= min(market.rival_capacity / unit, most * shape[1]))
+    rival = cp.Problem(
+        cp.Maximize(cp.sum(income - cp.multiply(market.rival_cost / money, sales))), own
+    )
     return Pricing(
         price,
-        cp.sum(booked, axis=1),
-        [*rows, logistics.sales == demand],
-        sales,
+        money * unit * cp.sum(booked, axis=1),
+        rows,
+        unit * sales,
         rival,
-        [rival_price, income],
+        [scaled_reply, income],
     )
