@@ -78,7 +78,7 @@ class Ambiguity(Described, ABC):
         optimize(cp.Minimize(values @ p), constraints)
         return normalized(p.value)
 
-    def _check_size(self, scenarios: int) -> None:  # noqa: B027
+    def _check_size(self, scenarios: int) -> None:
         """Refuse data that were written for another number of scenarios."""
 
     @property

@@ -25,8 +25,54 @@ _TEXT = pd.Series([""], dtype=str).dtype
 Model = TypeVar("Model", bound=Dataset)
 
 
+class Tabular:
+    """Tables that show as a summary in a terminal and a notebook, and save as a workbook."""
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that have rows."""
+        return {k: v for k, v in self._own.items() if isinstance(v, pd.DataFrame) and len(v)}
+
+    def to_excel(self, path: PathLike) -> None:
+        """Write a workbook with a sheet for each table."""
+        write_workbook(self._sheets(), path)
+
+    def __repr__(self) -> str:
+        parts = [*self._lead(), *(f"{k}: {v}" for k, v in self._headlines().items())]
+        for title, frame in self._shown().items():
+            parts.append(f"\n{title}\n{as_text(frame)}")
+        return "\n".join(parts).lstrip("\n")
+
+    def _repr_html_(self) -> str:
+        parts = ["<p>", *(f"<strong>{html.escape(line)}</strong>" for line in self._lead())]
+        parts += [f"<br>{html.escape(f'{k}: {v}')}" for k, v in self._headlines().items()]
+        parts += [
+            f"</p><p>{html.escape(title)}</p>{frame.to_html(**_display(frame), border=0)}<p>"
+            for title, frame in self._shown().items()
+        ]
+        return as_plain_html("".join(parts) + "</p>")
+
+    @property
+    def _own(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _sheets(self) -> dict[str, pd.DataFrame]:
+        return self.tables
+
+    def _lead(self) -> list[str]:
+        return []
+
+    def _headlines(self) -> dict[str, str]:
+        """The facts that a summary leads with."""
+        return {}
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        """The tables of a summary, by title."""
+        return {}
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Generic[Model]):
+class Result(Tabular, Generic[Model]):
     """A plan for `model`. Without one, its tables have no rows.
 
     Attributes
@@ -49,11 +95,6 @@ class Result(Generic[Model]):
         """The names of the open sites."""
         sites = self._own["sites"]
         return list(sites.index[sites.open]) if len(sites) else []
-
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The result's tables that have rows."""
-        return {k: v for k, v in self._own.items() if isinstance(v, pd.DataFrame) and len(v)}
 
     def save(self, path: PathLike) -> None:
         """Write the result, its input and its settings as one JSON file."""
@@ -102,30 +143,6 @@ class Result(Generic[Model]):
             raise refusal(path, "its input was changed after it was saved")
         return result
 
-    def to_excel(self, path: PathLike) -> None:
-        """Write a workbook with a summary and a sheet for each table."""
-        facts = {k: v for k, v in self._own.items() if not isinstance(v, pd.DataFrame | None)}
-        items = self.certificate.to_dict() | facts | dict(self.settings)
-        items["fingerprint"] = self.model.fingerprint
-        summary = pd.DataFrame(list(items.items()), columns=["item", "value"], dtype=object)
-        write_workbook({"summary": summary} | self.tables, path)
-
-    def __repr__(self) -> str:
-        parts = [str(self.certificate), *(f"{k}: {v}" for k, v in self._headlines().items())]
-        for title, frame in self._shown().items():
-            table = frame.to_string(**_display(frame), max_colwidth=60)
-            parts.append(f"\n{title}\n" + "\n".join(map(str.rstrip, table.splitlines())))
-        return "\n".join(parts)
-
-    def _repr_html_(self) -> str:
-        parts = [f"<p><strong>{html.escape(str(self.certificate))}</strong>"]
-        parts += [f"<br>{html.escape(f'{k}: {v}')}" for k, v in self._headlines().items()]
-        parts += [
-            f"</p><p>{html.escape(title)}</p>{frame.to_html(**_display(frame), border=0)}<p>"
-            for title, frame in self._shown().items()
-        ]
-        return as_plain_html("".join(parts) + "</p>")
-
     def _require_plan(self) -> None:
         if not self.certificate.has_plan:
             raise ValueError(f"there is no plan; the status is {self.certificate.status}")
@@ -141,13 +158,16 @@ class Result(Generic[Model]):
     def _own(self) -> dict[str, Any]:
         return {own.name: getattr(self, own.name) for own in fields(self)[3:]}
 
-    def _headlines(self) -> dict[str, str]:
-        """The facts that a summary leads with."""
-        return {}
+    def _lead(self) -> list[str]:
+        return [str(self.certificate)]
 
-    def _shown(self) -> dict[str, pd.DataFrame]:
-        """The tables of a summary, by title."""
-        return {}
+    def _sheets(self) -> dict[str, pd.DataFrame]:
+        facts = {k: v for k, v in self._own.items() if not isinstance(v, pd.DataFrame | None)}
+        items = self.certificate.to_dict() | facts | dict(self.settings)
+        items["fingerprint"] = self.model.fingerprint
+        return {
+            "summary": pd.DataFrame(list(items.items()), columns=["item", "value"], dtype=object)
+        } | self.tables
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """What a diagram shows.
@@ -185,6 +205,11 @@ def listed(names: Any, most: int = 20) -> str:
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest if names else "none"
+
+
+def as_text(frame: pd.DataFrame, rows: int | None = _ROWS_SHOWN) -> str:
+    table = frame.to_string(**(_display(frame) | {"max_rows": rows}), max_colwidth=60)
+    return "\n".join(map(str.rstrip, table.splitlines()))
 
 
 def _display(frame: pd.DataFrame) -> dict[str, Any]:

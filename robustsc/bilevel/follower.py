@@ -37,8 +37,7 @@ class Follower:
             if (
                 variable.attributes["symmetric"]
                 or variable.attributes["diag"]
-                or variable.is_psd()
-                and variable.ndim == 2
+                or (variable.is_psd() and variable.ndim == 2)
             ):
                 raise ValueError(f"write the structure of {variable.name()} as constraints")
         # Terms without the follower's variables do not change its reply.

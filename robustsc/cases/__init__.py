@@ -1,6 +1,6 @@
 """Networks from the papers, and seeded generators."""
 
-from robustsc.cases.published import gear_pin, tea
+from robustsc.cases.published import gear_pin, small, tea
 from robustsc.cases.random_games import random_closed_loop, random_opportunistic, random_resellers
 from robustsc.cases.random_networks import random_network, random_path_network
 
@@ -11,5 +11,6 @@ __all__ = [
     "random_opportunistic",
     "random_path_network",
     "random_resellers",
+    "small",
     "tea",
 ]

@@ -1,10 +1,15 @@
-"""The papers' own networks, which ship as CSV tables."""
+"""The networks that ship as CSV tables."""
 
 from pathlib import Path
 
 from robustsc.network import Network
 
 _HERE = Path(__file__).parent
+
+
+def small() -> Network:
+    """A made-up network of seven sites that may fail, with which a template starts."""
+    return Network.read(_HERE / "small")
 
 
 def tea() -> Network:

@@ -18,8 +18,8 @@ from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.subproblems import Subproblems
-from robustsc.decomposition.vertices import Vertices
 from robustsc.decomposition.tree import Benders
+from robustsc.decomposition.vertices import Vertices
 from robustsc.decomposition.workers import hired
 from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.curves import Affine, Rows

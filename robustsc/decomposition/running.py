@@ -14,8 +14,8 @@ from robustsc._checks import Array
 from robustsc.ambiguity import (
     Ambiguity,
     Box,
-    Ellipsoid,
     ChiSquared,
+    Ellipsoid,
     KullbackLeibler,
     TotalVariation,
 )

@@ -42,9 +42,9 @@ def _check_routes(frames: Frames, faults: Faults) -> None:
         texts = frame.via.unique()
         problems = {
             text: f"{hub!r} is not a hub{suggestion(hub, hubs)}"
-            for text, names in zip(texts, hubs_of(texts), strict=True)
+            for text, names in zip(texts, hubs_of(texts, hubs), strict=True)
             for hub in names
-            if hub not in hubs and text not in hubs
+            if hub not in hubs
         }
         wrong = frame.via.isin(list(problems))
         faults.flag(frame, wrong, "via", [problems[text] for text in frame.via[wrong]])
@@ -121,9 +121,7 @@ def check_reach(
     demand = frames["demand"]
     delivered = cost[positions(demand.market, sites.name), positions(demand["product"], products)]
     cause = "{salvage:g} is more than a delivery costs, so goods would be shipped to be salvaged"
-    faults.flag(
-        demand, (demand.salvage > delivered) & demand.market.isin(sites.name), "salvage", cause
-    )
+    faults.flag(demand, (demand.salvage > delivered) & (not len(faults)), "salvage", cause)
     idle = (sites.role == "market") & ~np.isin(np.arange(len(sites)), markets.site)
     if not len(faults):
         faults.warn_once(frames["sites"], idle, "site", "this market has no demand")

@@ -1,5 +1,6 @@
 """The result of designing a network."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -122,17 +123,19 @@ class Design(Result["Network"]):
         sites["open"] = self.sites.open
         hits = self.disruptions[self.disruptions.scenario == scenario]
         sites["loss"] = filled(hits[hits.site != ""].set_index("site").loss.reindex(sites.index))
-        legs = legs_in_use(self.flows[self.flows.scenario == scenario]).drop(columns="scenario")
+        legs = legs_in_use(self.flows[self.flows.scenario == scenario], sites.index).drop(
+            columns="scenario"
+        )
         cut = hits[(hits.site == "") & (hits.loss == 1)][["origin", "destination"]]
         sites.attrs["title"] = scenario
         return sites, pd.concat([legs, cut.assign(quantity=0.0, kind="cut")], ignore_index=True)
 
 
-def legs_in_use(flows: pd.DataFrame) -> pd.DataFrame:
+def legs_in_use(flows: pd.DataFrame, sites: Iterable[str]) -> pd.DataFrame:
     """The flow on each leg in each scenario, with that from stock apart."""
     legs = [
         (row.scenario, start, end, "stock" if row.stock else "flow", row.quantity)
-        for row, via in zip(flows.itertuples(), hubs_of(flows.via), strict=True)
+        for row, via in zip(flows.itertuples(), hubs_of(flows.via, set(sites)), strict=True)
         for start, end in pairwise([row.origin, *via, row.destination])
     ]
     key = ["scenario", "origin", "destination", "kind"]

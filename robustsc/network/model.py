@@ -358,7 +358,9 @@ class Network(Dataset):
         routes = pd.concat([structure.routes.assign(stock=""), held]).assign(
             scenario="", quantity=0
         )
-        return self._nodes(), legs_in_use(routes).drop(columns="scenario").assign(quantity=np.nan)
+        return self._nodes(), legs_in_use(routes, structure.sites.name).drop(
+            columns="scenario"
+        ).assign(quantity=np.nan)
 
     def _nodes(self) -> pd.DataFrame:
         structure, sites = self._structure, self.sites.set_index("site")

@@ -1,5 +1,7 @@
 """One table of routes, from listed routes, a matrix of costs, and rates per distance."""
 
+from collections.abc import Container, Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -27,17 +29,25 @@ def all_routes(frames: Frames, faults: Faults) -> pd.DataFrame:
     return routes.drop_duplicates(_KEY).reset_index(drop=True)
 
 
-def hubs_of(via: pd.Series) -> list[list[str]]:
-    return [[hub.strip() for hub in text.split(">")] if text else [] for text in via]
+def hubs_of(via: Iterable[str], names: Container[str]) -> list[list[str]]:
+    """The sites in each text. A name may itself hold a `>`, so the longest one known is taken."""
+    split = {text: _split(text.split(">"), names) if text else [] for text in set(via)}
+    return [split[text] for text in via]
+
+
+def _split(parts: list[str], names: Container[str]) -> list[str]:
+    ends = (end for end in range(len(parts), 0, -1) if ">".join(parts[:end]).strip() in names)
+    end = next(ends, 1)
+    return [">".join(parts[:end]).strip(), *_split(parts[end:], names)] if parts else []
 
 
 def stops_of(origin: pd.Series, via: pd.Series, destination: pd.Series, names: Array) -> Array:
     """Each route's sites in order, padded with -1. An unknown name is -2."""
     codes, texts = pd.factorize(via)
-    hubs, known = hubs_of(texts), {name: k for k, name in enumerate(names)}
+    known = {name: k for k, name in enumerate(names)}
+    hubs = hubs_of(texts, known)
     middle = np.full((len(hubs), max(map(len, hubs), default=0) + 1), -1)
-    for row, (text, listed) in enumerate(zip(texts, hubs, strict=True)):
-        listed[:] = [text] if text in known else listed
+    for row, listed in enumerate(hubs):
         middle[row, : len(listed)] = [known.get(hub, -2) for hub in listed]
     first, last = (np.where((p := positions(e, names)) < 0, -2, p) for e in (origin, destination))
     stops = np.column_stack([first, middle[codes]])

@@ -98,6 +98,10 @@ class Scenarios:
         which = pd.factorize(np.array(rows, dtype=object))[0]
         return np.unique(which, return_index=True)[1], which
 
+    def merged_alike(self) -> Self:
+        first, which = self.distinct()
+        return replace(self[first], probability=np.bincount(which, self.probability))
+
     def distances(self, demand: Array) -> Array:
         """On how many sites, links and demands each two scenarios disagree."""
         features = np.column_stack([self.share, demand[self.pattern]])

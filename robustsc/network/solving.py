@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,9 +20,9 @@ from robustsc.network.memory import require_memory
 from robustsc.network.operations import curved_points
 from robustsc.network.readback import design_fields
 from robustsc.network.require import Custom, PRobust, ProfitFloor, Without
-from robustsc.parallel import worker_count
+from robustsc.parallel import spread, worker_count
 from robustsc.risk import Expectation
-from robustsc.solvers.certificate import Certificate, certify
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, certify
 from robustsc.solvers.program import Settings
 
 if TYPE_CHECKING:
@@ -108,19 +109,40 @@ def scenario_optima(question: Question, means: Means) -> Array:
     """
     network = question.network
     kept = tuple(filter(None, (each._alone() for each in question.require)))
-    exact = replace(
-        means, settings=replace(means.settings, gap=min(means.settings.gap, 1e-6)), method="auto"
+    exact = Means(
+        replace(means.settings, gap=min(means.settings.gap, 1e-6), watch=None), solver=means.solver
     )
     first, which = network.scenarios.distinct()
-    best = []
-    for row in first:
-        alone = replace(network, scenarios=network.scenarios[np.array([row])])
-        found = answer(Question(alone, Expectation(), KNOWN, kept, question.given), exact)
-        if found.accounts is None or found.certificate.status != "optimal":
-            name, status = network.scenarios.name[row], found.certificate.status
-            raise ValueError(f"the best value of scenario {name!r} is not known: it is {status}")
-        best.append(found.accounts.profit[0])
+    alone = [
+        Question(
+            replace(network, scenarios=network.scenarios[np.array([row])]),
+            Expectation(),
+            KNOWN,
+            kept,
+            question.given,
+        )
+        for row in first
+    ]
+    best = spread(
+        partial(_optimum, exact),
+        alone,
+        jobs=means.jobs,
+        scheduler=means.scheduler,
+        progress="Scenarios",
+    )
     return np.array(best)[which]
+
+
+def _optimum(means: Means, question: Question) -> float:
+    found = answer(question, means)
+    if (
+        found.accounts is None
+        or (found.certificate.gap or 0) > DEFAULT_GAP
+        or found.certificate.bound is None
+    ):
+        name, status = question.network.scenarios.name[0], found.certificate.status
+        raise ValueError(f"the best value of scenario {name!r} is not known: it is {status}")
+    return float(found.accounts.profit[0])
 
 
 def worth(question: Question, accounts: Accounts) -> tuple[float, Array, Array]:

@@ -2,7 +2,21 @@
 
 from robustsc.report.drawing import diagram
 from robustsc.report.latex import write_latex
-from robustsc.report.plots import plot_frontier
 from robustsc.report.looks import COLOURS, save_figure, style
+from robustsc.report.page import write_folder, write_html
+from robustsc.report.plots import plot_draws, plot_failures, plot_frontier, plot_history, plot_sweep
 
-__all__ = ["COLOURS", "diagram", "plot_frontier", "save_figure", "style", "write_latex"]
+__all__ = [
+    "COLOURS",
+    "diagram",
+    "plot_draws",
+    "plot_failures",
+    "plot_frontier",
+    "plot_history",
+    "plot_sweep",
+    "save_figure",
+    "style",
+    "write_folder",
+    "write_html",
+    "write_latex",
+]

@@ -1,5 +1,6 @@
 """Plots of the tables that analyses return. Each takes and returns Matplotlib axes."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -12,4 +13,56 @@ def plot_frontier(frontier: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax, (measure, value) = axes(ax), frontier.columns[:2]
     ax.step(frontier[measure], frontier[value], where="post", marker="o", linewidth=1)
     label(ax, f"{'longest' if measure == 'lead_time' else 'largest'} {measure}", value)
+    return ax
+
+
+@styled
+def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot `rs.network.sweep`: the objective, and the mean and worst value where they differ from it."""
+    ax, parameter = axes(ax), sweep.columns[0]
+    for column, words in (
+        ("objective", "Objective"),
+        ("mean", "Mean"),
+        ("worst", "Worst scenario"),
+    ):
+        if column == "objective" or not np.allclose(sweep[column], sweep.objective, equal_nan=True):
+            ax.plot(sweep[parameter], sweep[column], label=words)
+    label(ax, parameter, "value")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_history(history: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot a result's `history`: the best objective and the bound as they close in."""
+    ax, (clock, *series) = axes(ax), history.columns
+    for column in series:
+        ax.step(history[clock], history[column], where="post", marker="", label=column.capitalize())
+    label(ax, clock, "value")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_failures(failures: pd.DataFrame, count: int = 12, *, ax: Axes | None = None) -> Axes:
+    """Plot the worst `count` of `Stress.failures`."""
+    column = "unmet" if "unmet" in failures and failures.unmet.any() else "loss"
+    worst = failures[column].head(count)
+    ax = axes(ax, (6, 1 + 0.25 * len(worst)))
+    label(ax, "demand that cannot be met" if column == "unmet" else "loss if it alone fails", "")
+    ax.barh(range(len(worst)), worst, height=0.7)
+    ax.set_yticks(range(len(worst)), [name[:48] for name in worst.index], parse_math=False)
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    ax.locator_params(axis="x", nbins=5)
+    return ax
+
+
+@styled
+def plot_draws(draws: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot the distribution function of `Stress.draws`, which shows rare losses that a histogram hides."""
+    ax, column = axes(ax), draws.columns[1]
+    ax.ecdf(draws[column], marker="")
+    label(ax, column, "share of draws at or below")
+    ax.locator_params(axis="x", nbins=6)
     return ax

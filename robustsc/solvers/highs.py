@@ -126,7 +126,7 @@ class Highs:
         found = solved or info.primal_solution_status == highspy.kSolutionStatusFeasible
         x = np.array(solution.col_value) if found else None
         if self._discrete:
-            searched = solved or info.mip_node_count >= 0 and status != ModelStatus.kSolveError
+            searched = solved or (info.mip_node_count >= 0 and status != ModelStatus.kSolveError)
             bound = info.mip_dual_bound if searched else -np.inf
             return Outcome("solved" if solved else "stopped", x, bound)
         if not solved:

@@ -1,0 +1,3 @@
+from robustsc.cli import main
+
+main(prog_name="robustsc")

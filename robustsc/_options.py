@@ -1,0 +1,232 @@
+"""Options that several commands share, each turned into the library's objects."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import robustsc as rs
+
+Command = Callable[..., Any]
+
+# Each name's class, and the forms that its numbers may take.
+RISKS = {
+    "expectation": ("Expectation", [""]),
+    "worst-case": ("WorstCase", [""]),
+    "cvar": ("CVaR", ["CONFIDENCE"]),
+    "mean-cvar": ("MeanCVaR", ["CONFIDENCE", "CONFIDENCE,WEIGHT"]),
+    "mean-deviation": ("MeanDeviation", ["WEIGHT"]),
+    "mean-variance": ("MeanVariance", ["WEIGHT"]),
+    "spectral": ("Spectral", ["CONFIDENCE,WEIGHT,..."]),
+}
+SETS = {
+    "box": ("Box", ["RADIUS,..."]),
+    "ellipsoid": ("Ellipsoid", ["RADIUS,..."]),
+    "total-variation": ("TotalVariation", ["RADIUS"]),
+    "chi-squared": ("ChiSquared", ["RADIUS"]),
+    "kullback-leibler": ("KullbackLeibler", ["RADIUS"]),
+    "wasserstein": ("Wasserstein", ["RADIUS"]),
+}
+CASES = ("tea", "gear-pin")
+
+
+class Commands(click.Group):
+    """A user's mistake ends in one message and the status 2, and a warning is one line."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        def show(message: Any, *details: Any) -> None:
+            click.echo(f"Warning: {message}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.showwarning = show  # type: ignore[assignment]
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, MemoryError, ArithmeticError) as error:
+                click.echo(f"Error: {error}", err=True)
+                ctx.exit(1 if isinstance(error, ArithmeticError) else 2)
+
+
+def numbers(text: str, where: str, count: int | None = None) -> list[float]:
+    try:
+        found = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is not a list of numbers such as 0.5,2", param_hint=where
+        ) from None
+    if count not in (None, len(found)):
+        raise click.BadParameter(f"it takes {count} numbers, not {len(found)}", param_hint=where)
+    return found
+
+
+def _spelled(name: str, forms: list[str]) -> str:
+    return " or ".join(f"{name}:{form}".rstrip(":") for form in forms)
+
+
+def _named(text: str | None, known: dict[str, tuple[str, list[str]]], module: str) -> Any:
+    if text is None:
+        return None
+    name, _, rest = text.strip().lower().partition(":")
+    if name not in known:
+        raise click.BadParameter(
+            f"{name!r} is not one of {', '.join(known)}", param_hint=f"--{module}"
+        )
+    (kind, forms), given = known[name], numbers(rest, f"--{module}") if rest else []
+    is_list = forms[0].endswith("...")
+    if not (
+        given if is_list else len(given) in [len(form.split(",")) if form else 0 for form in forms]
+    ):
+        raise click.BadParameter(f"write it as {_spelled(name, forms)}", param_hint=f"--{module}")
+    make = getattr(getattr(rs, module), kind)
+    if name == "spectral":
+        return make(given[::2], given[1::2])
+    return make(given) if is_list and len(given) > 1 else make(*given)
+
+
+def _group(
+    *decorators: Callable[[Command], Command],
+    convert: Callable[[dict[str, Any]], None] = lambda arguments: None,
+) -> Callable[[Command], Command]:
+    """Add options to a command, and let `convert` change its arguments before it runs."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def converted(**arguments: Any) -> Any:
+            convert(arguments)
+            return command(**arguments)
+
+        return functools.reduce(
+            lambda inner, option: option(inner), reversed(decorators), converted
+        )
+
+    return decorate
+
+
+def _read_network(arguments: dict[str, Any]) -> None:
+    name, chances = arguments["network"], arguments.pop("probabilities")
+    reading = {option: arguments.pop(option) for option in ("encoding", "decimal")}
+    is_case = name in CASES and not any(Path(name).glob("[Ss]ites.*"))
+    network = (
+        getattr(rs.cases, name.replace("-", "_"))() if is_case else rs.Network.read(name, **reading)
+    )
+    arguments["network"] = (
+        network.with_probabilities(numbers(chances, "--probabilities")) if chances else network
+    )
+
+
+def _read_measures(arguments: dict[str, Any]) -> None:
+    arguments["risk"] = _named(arguments["risk"], RISKS, "risk")
+    arguments["ambiguity"] = _named(arguments["ambiguity"], SETS, "ambiguity")
+
+
+def _read_requirements(arguments: dict[str, Any]) -> None:
+    gamma, require = arguments.pop("gamma"), rs.require
+    kinds = {
+        "spending_limit": require.Spending,
+        "lead_time": lambda limit: require.LeadTime(limit, gamma),
+        "shortfall": require.Shortfall,
+        "without": lambda names: require.Without(*names),
+    }
+    given = {name: arguments.pop(name) for name in kinds}
+    arguments["require"] = [
+        kinds[name](value) for name, value in given.items() if value not in (None, ())
+    ]  # type: ignore[operator]
+
+
+network_argument = _group(
+    click.argument("network"),
+    click.option("--encoding", help="The code page of text files, such as cp1250."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, where the files leave it open.",
+    ),
+    click.option(
+        "--probabilities", metavar="P,...", help="Others for the scenarios, in table order."
+    ),
+    convert=_read_network,
+)
+measures = _group(
+    click.option(
+        "--risk", metavar="R", help=f"{'; '.join(_spelled(k, v[1]) for k, v in RISKS.items())}."
+    ),
+    click.option(
+        "--ambiguity",
+        metavar="A",
+        help=f"{'; '.join(_spelled(k, v[1]) for k, v in SETS.items())}. A list has one radius a scenario.",
+    ),
+    convert=_read_measures,
+)
+requirements = _group(
+    click.option("--spending-limit", type=float, help="The most for sites and capacity."),
+    click.option("--lead-time", type=float, help="The longest that any path may take."),
+    click.option(
+        "--gamma",
+        type=float,
+        help="How many of a path's times may reach their tolerance; by default all.",
+    ),
+    click.option(
+        "--shortfall", type=float, help="The most that a delivery may fall short of peak demand."
+    ),
+    click.option(
+        "--without",
+        multiple=True,
+        type=click.Choice(["stock", "pooling", "reserve", "substitution"]),
+        help="Switch off a mitigation strategy. It may be repeated.",
+    ),
+    convert=_read_requirements,
+)
+solving = _group(
+    click.option(
+        "--method",
+        type=click.Choice(["auto", "extensive", "benders"]),
+        default="auto",
+        show_default=True,
+        help="auto picks the faster one that applies.",
+    ),
+    click.option(
+        "--gap", default=1e-4, show_default=True, help="The relative gap that counts as optimal."
+    ),
+    click.option(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="Stop with the best plan so far, as Ctrl-C does.",
+    ),
+    click.option("--solver", help="Any installed cvxpy solver."),
+)
+parallel = _group(
+    click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all."),
+    click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to use instead."),
+)
+
+
+def out_folder(*files: str) -> Callable[[Command], Command]:
+    """The option --out, which is refused at once if writing `files` there would touch an input."""
+
+    def protect_inputs(arguments: dict[str, Any]) -> None:
+        if (folder := arguments["out"]) is None:
+            return
+        given = click.get_current_context().params
+        designs = given.get("given") or ()
+        inputs = [Path(given["network"]), *(designs if isinstance(designs, tuple) else [designs])]
+        for target in (folder, *(folder / name for name in files)):
+            for path in inputs:
+                # A folder that holds a saved design may take other files, but not a new design.
+                if path.is_dir() and (path / "design.json").exists() and path != inputs[0]:
+                    path = path / "design.json"
+                if target.exists() and path.exists() and target.samefile(path):
+                    raise click.UsageError(
+                        f"--out would write into the input {path}; choose another folder"
+                    )
+        folder.mkdir(parents=True, exist_ok=True)
+
+    help = f"A folder for {', '.join(files)}."
+    return _group(
+        click.option("--out", type=click.Path(file_okay=False, path_type=Path), help=help),
+        convert=protect_inputs,
+    )

@@ -1,0 +1,278 @@
+"""The command line: arguments in, library calls, text out."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+import robustsc as rs
+from robustsc._options import (
+    Commands,
+    measures,
+    network_argument,
+    numbers,
+    out_folder,
+    parallel,
+    requirements,
+    solving,
+)
+
+
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(package_name="robustsc")
+def main() -> None:
+    """Design supply chains that survive uncertain demand and disruptions.
+
+    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea or gear-pin. The exit status
+    is 0 with a plan, 1 with none, and 2 for bad input.
+    """
+
+
+@main.command()
+@click.argument("path", type=click.Path(path_type=Path))
+@click.option(
+    "--example",
+    type=click.Choice(["small", "tea", "gear-pin"]),
+    default="small",
+    show_default=True,
+    help="The rows to start from.",
+)
+def init(path: Path, example: str) -> None:
+    """Write a template: a workbook if PATH ends in .xlsx, else a folder."""
+    getattr(rs.cases, example.replace("-", "_"))().write_template(path)
+    click.echo(f"Wrote {path}. Its guide explains each column; then try: robustsc design {path}")
+
+
+@main.command()
+@network_argument
+def check(network: "rs.Network") -> None:
+    """Check the tables without solving."""
+    click.echo(f"No faults in {network}\nFingerprint: {network.fingerprint}")
+
+
+@main.command()
+@network_argument
+@measures
+@requirements
+@click.option("--p-robust", "p", type=float, help="Each scenario earns this share of its best.")
+@click.option(
+    "--any-failures",
+    type=click.IntRange(1),
+    metavar="K",
+    help="Optimise the worst case over any K sources and hubs failing.",
+)
+@click.option(
+    "--demand-budget",
+    metavar="SHARE,GAMMA",
+    help="Optimise the worst case where GAMMA demands may move by SHARE of their mean.",
+)
+@click.option(
+    "--given",
+    type=click.Path(exists=True, path_type=Path),
+    help="Evaluate this saved or hand-written design.",
+)
+@click.option(
+    "--samples", type=click.IntRange(1), help="Draw this many scenarios from failure_probability."
+)
+@click.option("--seed", default=0, show_default=True, help="For the samples.")
+@solving
+@parallel
+@out_folder("design.json", "results.xlsx", "report.html")
+@click.option(
+    "--diagram",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw the flows, as PNG, PDF or SVG.",
+)
+@click.option("--scenario", help="The scenario of the diagram; by default the likeliest.")
+@click.option(
+    "--export",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write the model as .mps or .lp, and do not solve it.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+def design(
+    network: "rs.Network",
+    p: float | None,
+    any_failures: int | None,
+    demand_budget: str | None,
+    out: Path | None,
+    diagram: Path | None,
+    scenario: str | None,
+    export: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Find the best design."""
+    options["require"] += [] if p is None else [rs.require.PRobust(p)]
+    if diagram and diagram.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise click.UsageError("--diagram must end in .png, .pdf or .svg")
+    if any_failures or demand_budget:
+        found = _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
+    elif export:
+        network.export(
+            export, **{name: options[name] for name in ("risk", "ambiguity", "require", "given")}
+        )
+        click.echo(f"Wrote {export}", err=True)
+        return
+    else:
+        found = network.optimize(**options)
+    click.echo(json.dumps(_as_object(found)) if as_json else found)
+    if out:
+        click.echo(f"Wrote {', '.join(map(str, rs.report.write_folder(found, out)))}", err=True)
+    if diagram and found.certificate.has_plan:
+        rs.report.save_figure(rs.report.diagram(found, scenario), diagram)
+    sys.exit(0 if found.certificate.has_plan else 1)
+
+
+def _worst_case(
+    network: "rs.Network", failures: int, budget: str | None, options: dict[str, Any]
+) -> "rs.Design":
+    unused = [
+        name for name in ("ambiguity", "solver", "samples", "scheduler", "export") if options[name]
+    ]
+    unused += ["risk"] * (options["risk"] not in (None, rs.risk.WorstCase())) + ["method"] * (
+        options["method"] != "auto"
+    )
+    if unused:
+        raise click.UsageError(
+            f"--{unused[0]} does not go with a worst case over failures or demand"
+        )
+    demand = None
+    if budget:
+        share, gamma = numbers(budget, "--demand-budget", count=2)
+        mean = network.demand["mean"].fillna(0).to_numpy()
+        demand = rs.sets.Budget(mean, share * mean, gamma)
+    return network.optimize_worst_case(
+        failures,
+        demand,
+        **{name: options[name] for name in ("require", "given", "gap", "time_limit")},
+    )
+
+
+def _as_object(found: "rs.Design") -> dict[str, Any]:
+    values = found.scenarios.value.to_dict() if found.certificate.has_plan else {}
+    facts = found.certificate.to_dict() | {
+        "sense": found.sense,
+        "open": found.open,
+        "scenario_values": values,
+    }
+    tables = {
+        name: json.loads(
+            found.tables[name].reset_index(drop=name == "conflicts").to_json(orient="records")
+        )
+        for name in ("conflicts", "sampling")
+        if name in found.tables
+    }
+    return facts | ({"worst_case": found.worst_case} if found.worst_case else {}) | tables
+
+
+@main.command()
+@network_argument
+@click.option(
+    "--against",
+    type=click.Choice(["lead-time", "shortfall"]),
+    default="lead-time",
+    show_default=True,
+    help="What value is traded for.",
+)
+@click.option("--points", default=12, show_default=True, help="How many limits to try.")
+@measures
+@requirements
+@solving
+@parallel
+@out_folder("frontier.csv", "frontier.png")
+def frontier(
+    network: "rs.Network", against: Any, points: int, out: Path | None, **options: Any
+) -> None:
+    """Trade profit or cost against lead time or shortfall."""
+    gamma = click.get_current_context().params["gamma"]
+    table = rs.network.frontier(
+        network, against.replace("-", "_"), limits=points, gamma=gamma, **options
+    )
+    _table_and_plot(table, rs.report.plot_frontier, out and out / "frontier")
+
+
+@main.command()
+@network_argument
+@click.argument("parameter")
+@click.argument("values")
+@click.option("--scale", is_flag=True, help="The values multiply what is there.")
+@measures
+@requirements
+@solving
+@parallel
+@out_folder("sweep.csv", "sweep.png")
+def sweep(
+    network: "rs.Network", parameter: str, values: str, out: Path | None, **options: Any
+) -> None:
+    """Optimise at each of VALUES of one PARAMETER.
+
+    For example: risk.confidence 0.5,0.9,0.99, or demand.price 0.9,1,1.1 --scale, or
+    "sites.capacity[Plant 1]" 2000,3000.
+    """
+    table = rs.network.sweep(network, parameter, numbers(values, "VALUES"), **options)
+    _table_and_plot(table, rs.report.plot_sweep, out and out / "sweep")
+
+
+def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:
+    from robustsc.results import as_text
+
+    click.echo(as_text(table, rows=None))
+    if stem:
+        rs.tables.write_csv(table, stem.with_suffix(".csv"))
+        rs.report.save_figure(plot(table), stem.with_suffix(".png"))
+        click.echo(f"Wrote {stem}.csv and {stem}.png", err=True)
+
+
+@main.command()
+@network_argument
+@click.argument("given", metavar="DESIGN", type=click.Path(exists=True, path_type=Path))
+@click.option(
+    "--draws",
+    default=2000,
+    show_default=True,
+    help="How many times to draw disruptions and demand.",
+)
+@click.option("--seed", default=0, show_default=True, help="For the draws.")
+@click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
+@out_folder("stress.xlsx", "failures.png", "draws.png")
+def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any) -> None:
+    """Test DESIGN against single failures and fresh draws.
+
+    DESIGN is a folder that `design --out` wrote, or a table that lists the sites to open.
+    """
+    tested = rs.network.stress(network, given, **options)
+    click.echo(tested)
+    if out:
+        tested.to_excel(out / "stress.xlsx")
+        rs.report.save_figure(rs.report.plot_failures(tested.failures), out / "failures.png")
+        rs.report.save_figure(rs.report.plot_draws(tested.draws), out / "draws.png")
+        click.echo(f"Wrote stress.xlsx, failures.png and draws.png in {out}", err=True)
+
+
+@main.command()
+@network_argument
+@click.argument(
+    "given", metavar="[DESIGN]...", nargs=-1, type=click.Path(exists=True, path_type=Path)
+)
+@measures
+@requirements
+@solving
+@parallel
+@out_folder("comparison.xlsx")
+def compare(
+    network: "rs.Network", given: tuple[Path, ...], out: Path | None, **options: Any
+) -> None:
+    """Set naive, risk-neutral and risk-averse designs beside your own.
+
+    Without --risk or --ambiguity, the risk-averse one takes cvar:0.9.
+    """
+    compared = rs.network.compare(network, designs={str(path): path for path in given}, **options)
+    click.echo(compared)
+    if out:
+        compared.to_excel(out / "comparison.xlsx")
+        click.echo(f"Wrote {out / 'comparison.xlsx'}", err=True)

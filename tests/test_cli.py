@@ -1,0 +1,128 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from robustsc.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        result = CliRunner().invoke(main, line, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return command
+
+
+@pytest.mark.parametrize(
+    ("options", "objective"),
+    [
+        ("--risk mean-deviation:2", 407_135.4),
+        ("--risk mean-deviation:2 --ambiguity box:0.02,0.004,0.012,0.001", 398_059.6),
+        ("--risk mean-deviation:0.5 --ambiguity ellipsoid:0.02 --method benders", 468_954.7),
+        ("--risk spectral:0,1 --solver scip", 527_404.8),
+    ],
+)
+def test_json_is_all_that_goes_to_standard_output(run, options, objective):
+    result = run(f"design tea --json {options}")
+    answer = json.loads(result.stdout)
+    assert list(answer) == [
+        "status",
+        "objective",
+        "bound",
+        "gap",
+        "seconds",
+        "method",
+        "solver",
+        "sense",
+        "open",
+        "scenario_values",
+    ]
+    assert (answer["status"], answer["sense"], answer["objective"]) == (
+        "optimal",
+        "profit",
+        pytest.approx(objective, rel=1e-5),
+    )
+    assert ("destroying profit" in result.stderr) == (":2" in options)
+
+
+@pytest.mark.parametrize("template", ["network.xlsx", "network"])
+def test_a_planners_day(run, tmp_path, template):
+    run(f"init {template}")
+    assert run(f"check {template}").stderr == ""
+    assert (
+        "optimal" in run(f"design {template} --risk cvar:0.9 --out plan --diagram flows.svg").stdout
+    )
+    assert "Gdansk plant" in run(f"stress {template} plan --out plan --draws 100").stdout
+    assert "perfect information" in run(f"compare {template} plan --out plan").stdout
+    run(f"sweep {template} demand.price 0.9,1 --scale --out plan")
+    assert (
+        "down" in json.loads(run(f"design {template} --any-failures 1 --json").stdout)["worst_case"]
+    )
+    run(f"design {template} --export model.mps")
+    written = "design.json results.xlsx report.html stress.xlsx failures.png draws.png comparison.xlsx sweep.csv sweep.png"
+    assert {path.name for path in (tmp_path / "plan").iterdir()} == set(written.split())
+    assert (tmp_path / "flows.svg").exists()
+    assert (tmp_path / "model.mps").exists()
+
+
+def test_the_frontier_and_requirements(run):
+    assert "22,553.1" in run("frontier gear-pin --points 3 --out out").stdout
+    answer = json.loads(run("design gear-pin --lead-time 1000 --gamma 1.5 --json").stdout)
+    assert answer["objective"] == pytest.approx(19_850.82, rel=1e-4)
+
+
+def test_no_plan_is_status_1_with_the_reason(run):
+    answer = json.loads(run("design gear-pin --shortfall 0 --spending-limit 100 --json", 1).stdout)
+    assert (answer["status"], answer["objective"], answer["open"]) == ("infeasible", None, [])
+    assert {row["limit"] for row in answer["conflicts"]} == {"spending limit", "shortfall limit"}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("design nowhere", "no such file"),
+        ("design tea --risk cvar", "cvar:CONFIDENCE"),
+        ("design tea --risk cvar:95", "at most 1"),
+        ("design tea --risk var:0.9", "not one of"),
+        ("design tea --ambiguity box:0.1,0.2", "2 radii for 4 scenarios"),
+        ("design tea --solver nonesuch", "not installed"),
+        ("design tea --gap -1", "at least 0"),
+        ("design tea --probabilities 0.5,0.5", "4 numbers"),
+        ("design tea --lead-time 5", "needs fixed_time"),
+        ("design tea --method benders --risk mean-deviation:2", "not monotone"),
+        ("design tea --any-failures 1 --risk cvar:0.5", "does not go with"),
+        ("design tea --samples 10", "failure_probability"),
+    ],
+)
+def test_a_mistake_is_status_2_without_a_traceback(run, line, words):
+    assert words in run(line, 2).stderr
+
+
+def test_inputs_are_never_overwritten(run):
+    run("init results.xlsx")
+    run("init folder")
+    run("design folder --out plan")
+    for line in (
+        "init folder",
+        "init results.xlsx",
+        "design results.xlsx --out .",
+        "design folder --out folder",
+        "design folder --given plan --out plan",
+    ):
+        run(line, 2)
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys; from robustsc.cli import main; main(['design', '--help'], standalone_mode=False); print(*sys.modules, file=sys.stderr)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stderr.split()
+    assert "robustsc.cli" in loaded
+    assert not {"cvxpy", "matplotlib", "pandas", "numpy"} & set(loaded)

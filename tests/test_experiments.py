@@ -1,0 +1,108 @@
+import ast
+import json
+from functools import partial, reduce
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import robustsc as rs
+from experiments import baselines, benchmark, golpira, qiu_wang, reproduce
+from experiments.ledger import Ledger, claim, near
+
+ROOT = Path(__file__).parents[1]
+ITEMS = {
+    "qiu_wang": (1, 4, 11),
+    "mohammaddust": (3, 7, 22),
+    "golpira": (1, 1, 5),
+    "ghavamifar": (1, 2, 5),
+    "ghomi_avili": (1, 2, 3),
+}
+
+
+def test_the_committed_ledger_has_all_60_items_and_their_files():
+    entries = json.loads((ROOT / "paper_figures/ledger.json").read_text(encoding="utf-8"))
+    wanted = {
+        (paper, item)
+        for paper, (first, tables, figures) in ITEMS.items()
+        for item in [
+            *(f"Table {k}" for k in range(first, tables + 1)),
+            *(f"Figure {k + 1}" for k in range(figures)),
+        ]
+    }
+    assert len(wanted) == 60
+    assert wanted <= {(entry["paper"], entry["item"]) for entry in entries}
+    for entry in entries:
+        assert all((ROOT / "paper_figures" / file).exists() for file in entry["files"])
+        assert (entry["status"] == "differs") == (
+            not all(check["holds"] for check in entry["checks"])
+        )
+        assert entry["note"] or entry["status"] != "differs"
+
+
+def test_a_status_follows_from_the_checks(tmp_path):
+    ledger, table = Ledger("paper", tmp_path), pd.DataFrame({"a": [1]})
+    for checks in ([near("x", 100, 100.05)], [near("x", 100, 100.2)], [claim("y", False)]):
+        ledger.add("Table 1", "", "reproduced", table=table, checks=checks)
+    assert [entry["status"] for entry in ledger.entries] == ["reproduced", "differs", "differs"]
+    with pytest.raises(ValueError, match="without a check"):
+        ledger.add("Table 1", "", "reproduced", table=table)
+
+
+def test_a_second_run_is_the_same_and_a_failure_loses_nothing(tmp_path, monkeypatch):
+    def files():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+    monkeypatch.setattr(qiu_wang, "run", qiu_wang.inputs)
+    monkeypatch.setattr(golpira, "run", golpira.inputs)
+    arguments = ["qiu_wang", "golpira", "--out", str(tmp_path), "--format", "all", "--jobs", "1"]
+    assert CliRunner().invoke(reproduce.main, arguments).exit_code == 0
+    first = files()
+    assert {path.suffix for path in first} == {
+        ".png",
+        ".pdf",
+        ".svg",
+        ".csv",
+        ".tex",
+        ".json",
+        ".md",
+    }
+    monkeypatch.setattr(golpira, "run", None)
+    assert CliRunner().invoke(reproduce.main, arguments).exit_code == 1
+    assert files() == first
+
+
+def test_the_benchmark_checks_that_objectives_agree():
+    ways = {
+        "robustsc": benchmark.optimize(),
+        "plain": baselines.plain_cvxpy,
+        "other": benchmark.optimize(rs.risk.WorstCase()),
+    }
+    rows = list(
+        benchmark.results_of(
+            benchmark.Race(
+                "tiny", partial(rs.cases.random_network, 3, 4, 6, 4), ways, patience=1e4
+            ),
+            1,
+        )
+    )
+    assert [row["agrees"] for row in rows] == [True, True, False]
+    assert "| tiny | plain | 1 |" in benchmark.summary(pd.DataFrame(rows))
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "experiments").glob("*.py")), ids=lambda path: path.name
+)
+def test_experiments_use_public_names_only(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        assert not (isinstance(node, ast.ImportFrom) and node.module.startswith("robustsc"))
+        if isinstance(node, ast.Attribute):
+            assert not node.attr.startswith("_") or node.attr in (
+                "__name__",
+                "_mpisppy_probability",
+            )
+            first, *names = ast.unparse(node).split(".")
+            if first == "rs" and all(map(str.isidentifier, names)):
+                owner = reduce(getattr, names[:-1], rs)
+                assert names[-1] in getattr(owner, "__all__", names)

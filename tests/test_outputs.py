@@ -1,0 +1,206 @@
+"""Saved results, workbooks, figures and the HTML report."""
+
+import json
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+
+import robustsc as rs
+
+ODD = {
+    "Plant 1": "=1+1",
+    "Hangzhou DC": "<script>",
+    "Ningbo": "$x_1$",
+    "Lishui": "50%&Co",
+    "Plant 2 down": "</script><b>",
+}
+DATA = Path(__file__).parent / "data"
+RESULTS = {
+    "network": lambda: rs.cases.gear_pin().optimize(method="benders"),
+    "infeasible": lambda: rs.cases.gear_pin().optimize(require=[rs.require.PRobust(0.9)]),
+    "opportunistic": lambda: rs.cases.random_opportunistic(3, 2, 4).optimize(),
+    "resellers": lambda: rs.cases.random_resellers(
+        1, 1, 2, suppliers=1, routes=1, products=1, periods=2, scenarios=2
+    ).optimize(method="cuts"),
+    "closed_loop": lambda: rs.cases.random_closed_loop(
+        1, 2, 2, materials=1, candidates=1
+    ).optimize(),
+}
+
+
+@pytest.fixture(scope="module")
+def odd():
+    return rs.Network(
+        **{name: frame.replace(ODD) for name, frame in rs.cases.tea().tables.items()}
+    ).optimize()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_a_saved_result_reads_back_whole_and_shows(tmp_path, kind):
+    result = RESULTS[kind]()
+    rs.report.write_folder(result, tmp_path)
+    again = type(result).load(tmp_path)
+    assert again.model.fingerprint == result.model.fingerprint
+    for field in fields(result)[1:]:
+        ours, theirs = getattr(result, field.name), getattr(again, field.name)
+        if isinstance(ours, pd.DataFrame):
+            pd.testing.assert_frame_equal(
+                theirs,
+                ours,
+                check_exact=True,
+                check_index_type=bool(len(ours)),
+                check_column_type=False,
+            )
+        else:
+            assert theirs == ours
+    assert repr(again) == repr(result)
+    assert result.certificate.status in result._repr_html_()
+    for subject in (again, again.model) if result.certificate.has_plan else ():
+        ax = plt.subplots()[1]
+        assert rs.report.diagram(subject, ax=ax) is ax
+        assert set(result.open) <= {text.get_text() for text in ax.texts}
+
+
+@pytest.mark.parametrize(
+    ("kind", "result", "objective"),
+    [
+        ("network", rs.Design, 22_553.08),
+        ("opportunistic", rs.games.OpportunisticDesign, 5440),
+        ("resellers", rs.games.ResellersDesign, 470),
+        ("closed_loop", rs.games.ClosedLoopDesign, 12_303.33),
+    ],
+)
+def test_results_of_format_version_1_open(tmp_path, kind, result, objective):
+    path = DATA / "version_1" / f"{kind}.json"
+    loaded = result.load(path)
+    assert loaded.certificate.objective == pytest.approx(objective, abs=0.01)
+    assert loaded.model.optimize().certificate.objective == pytest.approx(objective, rel=1e-4)
+    loaded.save(tmp_path / "again.json")
+    before, after = (
+        json.loads(each.read_text(encoding="utf-8")) for each in (path, tmp_path / "again.json")
+    )
+    assert all(
+        after[part][name] == value
+        for part in ("tables", "input", "facts")
+        for name, value in before[part].items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"version": 1', '"version": 9', "newer"),
+        ("815.1", "815.0", "input was changed"),
+        ('"tables"', '"tabs"', "damaged"),
+        ("}}", "}", "not JSON"),
+    ],
+)
+def test_a_saved_design_that_was_changed_is_refused(tmp_path, odd, old, new, words):
+    odd.save(path := tmp_path / "design.json")
+    path.write_text(path.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
+    with pytest.raises(rs.InputError, match=words):
+        rs.Design.load(path)
+
+
+def test_odd_names_stay_text_everywhere(tmp_path, odd):
+    names = list(ODD.values())[:4]
+    rs.report.write_folder(odd, tmp_path)
+    assert set(names) <= set(rs.Design.load(tmp_path).open)
+    cells = [
+        cell
+        for cell in openpyxl.load_workbook(tmp_path / "results.xlsx")["sites"]["A"]
+        if cell.value in names
+    ]
+    assert [cell.data_type for cell in cells] == ["s"] * 4
+    for name in ("copy", "copy.xlsx"):
+        odd.model.write(tmp_path / name)
+        assert rs.Network.read(tmp_path / name).fingerprint == odd.model.fingerprint
+    assert "\n'=1+1," in (tmp_path / "copy/sites.csv").read_text()
+    assert "<script>" not in odd._repr_html_() + odd.model._repr_html_()
+    rs.report.write_latex(odd.sites, tmp_path / "sites.tex")
+    for escaped in (r"\textless{}script\textgreater{}", r"\$x\_1\$", r"50\%\&Co"):
+        assert f"\n{escaped} & " in (tmp_path / "sites.tex").read_text()
+    failures = rs.report.plot_failures(rs.network.stress(odd.model, odd).failures, count=40)
+    for labels in (rs.report.diagram(odd).texts, failures.get_yticklabels()):
+        assert [label.get_parse_math() for label in labels if "$x_1$" in label.get_text()] == [
+            False
+        ]
+
+
+def test_an_interrupted_write_leaves_the_previous_output_whole(tmp_path, odd, monkeypatch):
+    rs.report.write_folder(rs.cases.tea().optimize(), tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def interrupted(design, path):
+        Path(path).write_text("half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("robustsc.report.page.write_html", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        rs.report.write_folder(odd, tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("size", ["small", "large"])
+def test_the_report_works_offline_in_a_browser(tmp_path, odd, size):
+    browsers = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not installed")
+    design = odd if size == "small" else rs.cases.random_network(3, 4, 120, 4).optimize()
+    rs.report.write_html(design, tmp_path / "report.html")
+    with browsers.sync_playwright() as driver:
+        page, complaints, requests = (
+            driver.chromium.launch(executable_path=chromium).new_page(),
+            [],
+            [],
+        )
+        page.on("console", lambda message: complaints.append(message.text))
+        page.on("pageerror", lambda error: complaints.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "report.html").as_uri())
+        for name in design.scenarios.index:
+            page.select_option("#scenario", label=name)
+            drawn = [
+                text.rsplit(": ", 1) for text in page.locator("path.leg title").all_text_contents()
+            ]
+            arriving = sum(float(quantity.replace(",", "")) for _, quantity in drawn)
+            assert arriving == pytest.approx(
+                (design.flows.quantity * (1 + (design.flows.via != "")))[
+                    design.flows.scenario == name
+                ].sum(),
+                rel=1e-4,
+            )
+        assert page.locator("path.site").count() == len(design.sites)
+        assert all(
+            name in page.inner_text("body")
+            for name in design.open[:5] + design.open[-2:] * (size == "small")
+        )
+    assert (complaints, requests) == ([], [(tmp_path / "report.html").as_uri()])
+
+
+def test_plots_draw_their_tables_on_the_axes_given():
+    network = rs.cases.gear_pin()
+    design = network.optimize(method="benders")
+    sweep, frontier = (
+        rs.network.sweep(network, "demand.price", [10, 11]),
+        rs.network.frontier(network, limits=3),
+    )
+    for plot, table, column in (
+        (rs.report.plot_sweep, sweep, "objective"),
+        (rs.report.plot_frontier, frontier, "profit"),
+        (rs.report.plot_history, design.history, "objective"),
+    ):
+        ax = plt.subplots()[1]
+        assert plot(table, ax=ax) is ax
+        assert ax.lines[0].get_ydata()[-1] == table[column].iloc[-1]
