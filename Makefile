@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ENVIRONMENT := .venv/.installed
 
-.PHONY: install reproduce test lint
+.PHONY: install reproduce test lint docs notebooks
 
 install: $(ENVIRONMENT)
 
@@ -17,6 +17,14 @@ lint: $(ENVIRONMENT)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(ENVIRONMENT)
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(ENVIRONMENT)
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+	$(BIN)/jupyter lab notebooks
 
 $(ENVIRONMENT): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,9 +1,9 @@
-"""Time robustsc beside the textbook formulations and its peers: `python -m experiments.benchmark`."""
+"""Time robustsc beside textbook formulations and its peers: `python -m experiments.benchmark`."""
 
 import importlib.util
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from operator import methodcaller
@@ -26,11 +26,11 @@ optimize = partial(methodcaller, "optimize")
 
 @dataclass(frozen=True)
 class Race:
-    """The first of `ways` is the default. Each other one gets `patience` times as long as it took."""
+    """The first of `ways` is the default. Each other one gets `patience` times as long."""
 
     name: str
     make: Callable[..., Any]
-    ways: dict[str, Callable[[Any], Any]] = field(default_factory=lambda: {"robustsc": optimize()})
+    ways: Mapping[str, Any] = field(default_factory=lambda: {"robustsc": optimize()})
     patience: float = 1000
     tolerance: float = 2e-4
     # Runs of many minutes are made for the first seed only.
@@ -199,8 +199,8 @@ def results_of(race: Race, seeds: int) -> Iterator[dict[str, Any]]:
             ours = ours or found
             compared = found.finished and ours.finished
             agrees = not compared or np.isclose(
-                found.objective, ours.objective, rtol=race.tolerance
-            )  # type: ignore[arg-type]
+                found.objective or 0, ours.objective or 0, rtol=race.tolerance
+            )
             click.echo(f"{race.name}, seed {seed}, {way}: {found}", err=True)
             yield {
                 "case": race.name,

@@ -15,7 +15,9 @@ PAPERS = {
 }
 STATUSES = {
     "reproduced": "Stated data give the published numbers, within a stated tolerance.",
-    "reconstructed": "The paper withholds inputs. It is rebuilt on documented ones, and its claim holds.",
+    "reconstructed": (
+        "The paper withholds inputs. It is rebuilt on documented ones, and its claim holds."
+    ),
     "differs": "A number or claim does not hold. The note says by how much and, where known, why.",
     "input": "A data table or a diagram of the model, drawn from the same data that are solved.",
 }

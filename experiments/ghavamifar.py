@@ -71,8 +71,9 @@ def benders(ledger: Ledger, exact: Designs) -> None:
         ),
     ]
     note = (
-        f"{GENERATED}. The paper took 36 to 41 minutes. Its cuts can be invalid, so bounds that meet "
-        "prove nothing: on an instance with two candidates in the tests, they meet at 390 and the optimum is 470."
+        f"{GENERATED}. The paper took 36 to 41 minutes. Its cuts can be invalid, so bounds that "
+        "meet prove nothing: on an instance with two candidates in the tests, they meet at 390 "
+        "and the optimum is 470."
     )
     ledger.add(
         "Table 2",
@@ -168,8 +169,9 @@ def disruptions(ledger: Ledger, exact: Designs) -> None:
         ),
     ]
     note = (
-        f"{GENERATED}, against no disruption and with the design optimised each time. Resellers can buy "
-        "elsewhere and even gain when the producer opens more centres. An outbound cut leaves many other centres to deliver from."
+        f"{GENERATED}, against no disruption and with the design optimised each time. Resellers "
+        "can buy elsewhere and even gain when the producer opens more centres. An outbound cut "
+        "leaves many other centres to deliver from."
     )
     ledger.add(
         "Figure 3",
@@ -198,7 +200,10 @@ def competition(ledger: Ledger, exact: Designs) -> None:
             "the producer's leadership costs the resellers", (resellers.iloc[:, 1] > 0).tolist()
         ),
     ]
-    note = f"{GENERATED}, against the bilevel optimum. Competition can never beat deciding alone, which earns the producer {producer.iloc[:, 0].mean():.0f}% more."
+    note = (
+        f"{GENERATED}, against the bilevel optimum. Competition can never beat deciding alone, "
+        f"which earns the producer {producer.iloc[:, 0].mean():.0f}% more."
+    )
     ledger.add(
         "Figure 4",
         "competition",
@@ -242,7 +247,10 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
             f"{cheap:.1f}% against {dear:.1f}%",
         ),
     ]
-    note = f"{GENERATED}. The paper puts the slope down to the ratio of holding to transport cost; a sixteenfold change in that ratio at seed 0 hardly moves it."
+    note = (
+        f"{GENERATED}. The paper puts the slope down to the ratio of holding to transport cost; a "
+        "sixteenfold change in that ratio at seed 0 hardly moves it."
+    )
     ledger.add(
         "Figure 5",
         "the value of capacity",

@@ -55,7 +55,10 @@ def holding_costs(ledger: Ledger, best: Designs) -> None:
         [[held(design, cost) for cost in costs] for design in best], costs, "holding_cost"
     )
     falls = (table.diff().iloc[1:] <= 0).all() & (table.iloc[-1] < table.iloc[0])
-    note = f"{GENERATED}, with the design fixed. Each cell is the expected stock at centres over all periods. Any optimiser has this property, so it validates little."
+    note = (
+        f"{GENERATED}, with the design fixed. Each cell is the expected stock at centres over all "
+        "periods. Any optimiser has this property, so it validates little."
+    )
     ledger.add(
         "Table 1",
         "stock against holding cost",
@@ -83,8 +86,9 @@ def confidence_levels(ledger: Ledger, best: Designs) -> None:
     table = by_seed([lost(design) for design in best], levels, "confidence")
     rises = (table.diff().iloc[1:] >= 0).all() & (table.iloc[-1] > table.iloc[0])
     note = (
-        f"{GENERATED}, with the design fixed. The model serves all demand at its prices, so each cell is the "
-        "percentage of sales given up against centres that lose nothing. The factor of CVaR is the correct one, not that of (51)."
+        f"{GENERATED}, with the design fixed. The model serves all demand at its prices, so each "
+        "cell is the percentage of sales given up against centres that lose nothing. The factor "
+        "of CVaR is the correct one, not that of (51)."
     )
     ledger.add(
         "Table 2",
@@ -139,8 +143,9 @@ def price_coefficient(ledger: Ledger, best: Designs) -> None:
         ),
     ]
     note = (
-        f"{GENERATED}, with the design fixed. Profit only falls as demand gets steeper. Read as a price level, the "
-        f"coefficient has a peak, at {by_share.idxmax().median():.2f}; where it lies depends on the data."
+        f"{GENERATED}, with the design fixed. Profit only falls as demand gets steeper. Read as a "
+        f"price level, the coefficient has a peak, at {by_share.idxmax().median():.2f}; where it "
+        "lies depends on the data."
     )
     table = pd.concat({"slope": by_slope, "share": by_share}, names=["reading"])
     ledger.add(
@@ -211,8 +216,10 @@ def envelopes(ledger: Ledger, best: Designs) -> None:
     table["percent_below_optimum"] = 100 * (1 - table.earned / table.optimum)
     close = (table.claimed_over_earned < 1.1).groupby(table.seed).any()
     note = (
-        f"This table is not in the paper. On five instances with {best[0].markets.market.nunique()} markets, the envelope model claims {table.claimed_over_earned.min():.1f} to "
-        f"{table.claimed_over_earned.max():.1f} times what its design and prices earn once the rival replies truly and sales may be lost."
+        "This table is not in the paper. On five instances with "
+        f"{best[0].markets.market.nunique()} markets, the envelope model claims "
+        f"{table.claimed_over_earned.min():.1f} to {table.claimed_over_earned.max():.1f} times "
+        "what its design and prices earn once the rival replies truly and sales may be lost."
     )
     checks = [on_seeds("the linearised profit is within 10% of the true one", close.tolist())]
     ledger.add(

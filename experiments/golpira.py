@@ -35,7 +35,10 @@ def inputs(ledger: Ledger) -> None:
     }
     rows = [(name, *ends, values.min(), values.max()) for name, (ends, values) in drawn.items()]
     table = pd.DataFrame(rows, columns=["data", "low", "high", "least_drawn", "most_drawn"])
-    note = "All are uniform. We chose 100 samples, a fill rate of 0.8, and delivery costs like those of transport."
+    note = (
+        "All are uniform. We chose 100 samples, a fill rate of 0.8, and delivery costs like "
+        "those of transport."
+    )
     ledger.add("Table 1", "the ranges of the data", "input", table=table, note=note)
     ledger.add(
         "Figure 1",
@@ -70,8 +73,9 @@ def costs(ledger: Ledger, designs: list[list[rs.games.OpportunisticDesign]]) -> 
         on_seeds("it is almost linear, with R² above 0.99", (fit > 0.99).tolist()),
     ]
     note = (
-        f"{GENERATED}. The median R² is {fit.median():.4f}, and {(fit >= 0.9983).sum()} of 30 seeds reach the "
-        "published 0.9983. The line comes from uniform demand, whose lower-tail mean is 50 + 275α, and not from CVaR."
+        f"{GENERATED}. The median R² is {fit.median():.4f}, and {(fit >= 0.9983).sum()} of 30 "
+        "seeds reach the published 0.9983. The line comes from uniform demand, whose lower-tail "
+        "mean is 50 + 275α, and not from CVaR."
     )
     ledger.add(
         "Figure 3",
@@ -105,7 +109,10 @@ def chains(ledger: Ledger, designs: list[list[rs.games.OpportunisticDesign]]) ->
         on_seeds("the chain changes with α", (counts > 1).tolist()),
         on_seeds("at most four chains appear", (counts <= 4).tolist()),
     ]
-    note = f"{GENERATED}. Few breakpoints are usual in a sweep of one parameter, and do not show robustness."
+    note = (
+        f"{GENERATED}. Few breakpoints are usual in a sweep of one parameter, and do not show "
+        "robustness."
+    )
     table = chosen.add_prefix("seed_").rename_axis("alpha")
     ledger.add(
         "Figure 4",
@@ -153,7 +160,10 @@ def variability(ledger: Ledger) -> None:
             f"at most {table.max(axis=None):.0%}",
         ),
     ]
-    note = f"{GENERATED}, averaged over ten seeds. The paper does not define variability, so two readings are shown. The most cautious plan is relatively the most variable."
+    note = (
+        f"{GENERATED}, averaged over ten seeds. The paper does not define variability, so two "
+        "readings are shown. The most cautious plan is relatively the most variable."
+    )
     ledger.add(
         "Figure 5",
         "the variability of cost",

@@ -119,7 +119,10 @@ def approximations(ledger: Ledger) -> None:
             label=f"{pieces} chords",
         )
         sides[1].legend()
-        note = "The paper speaks of the distribution function; it is its integral that is convex and is approximated."
+        note = (
+            "The paper speaks of the distribution function; it is its integral that is convex "
+            "and is approximated."
+        )
         ledger.add(item, f"approximation for {name} demand", "input", figure=figure, note=note)
 
 
@@ -245,8 +248,9 @@ def sample_problems(ledger: Ledger) -> None:
         }
         rows.append({"problem": number, **settings, "weight": problem.weight, **ours})
     note = (
-        "The last three columns are our results, on reconstructed demand; Figures 13 to 18 check them. "
-        "The weights of 5 and 20 belong to responsiveness, as the text says, and problem 2 raises only supplier 1's cost."
+        "The last three columns are our results, on reconstructed demand; Figures 13 to 18 check "
+        "them. The weights of 5 and 20 belong to responsiveness, as the text says, and problem 2 "
+        "raises only supplier 1's cost."
     )
     ledger.add("Table 5", "the six sample problems", "input", table=pd.DataFrame(rows), note=note)
 
@@ -283,7 +287,10 @@ def p_robustness(ledger: Ledger) -> None:
                     f"at {(gain > 1).sum()} of 10 values of p; the mean gain is {gain.mean():,.0f}",
                 )
             ]
-            note = f"{RECONSTRUCTED} The classic method's ties are broken by expected profit; the revised objective has no term for dispersion."
+            note = (
+                f"{RECONSTRUCTED} The classic method's ties are broken by expected profit; the "
+                "revised objective has no term for dispersion."
+            )
             ledger.add(
                 f"Figure {17 + 2 * group + k}",
                 f"{words.lower()}, group {group}",
@@ -316,9 +323,9 @@ def p_robustness(ledger: Ledger) -> None:
     table = pd.concat(tables, names=["group"])
     table.columns = [f"{method}_{name}" for name, method in table.columns]
     note = (
-        f"{RECONSTRUCTED} The published worst case is p × 30,830, above any best value of ours. The "
-        "published deviation cannot be one: its own mean and worst case force at least 2,210. In "
-        "group 2 the paper prints the same columns for both methods."
+        f"{RECONSTRUCTED} The published worst case is p × 30,830, above any best value of ours. "
+        "The published deviation cannot be one: its own mean and worst case force at least "
+        "2,210. In group 2 the paper prints the same columns for both methods."
     )
     ledger.add(
         "Table 6",
@@ -360,8 +367,8 @@ def run_times(ledger: Ledger) -> None:
     ]
     note = (
         "The paper gives sizes only, so these are `random_path_network` at seed 0, with every "
-        "combination of late suppliers and no separate tier of manufacturers. Its times come from other "
-        "instances and hardware and give no ratio; it left the last unsolved after 72 hours. `--full` "
-        "adds the formulation as printed, for up to 120 s a row."
+        "combination of late suppliers and no separate tier of manufacturers. Its times come "
+        "from other instances and hardware and give no ratio; it left the last unsolved after 72 "
+        "hours. `--full` adds the formulation as printed, for up to 120 s a row."
     )
     ledger.add("Table 7", "solving times", "reconstructed", table=table, checks=checks, note=note)

@@ -130,10 +130,11 @@ def nominal_flows(ledger: Ledger) -> None:
                 ),
             ]
             note += (
-                f" Its objective is reproduced, but closing {closed} is {value(best) / value(design) - 1:.1%} "
-                "better. A weight above 0.5 pays the model to destroy profit in this scenario, which "
-                "the paper does by shipping 5,000 boxes against a demand of 4,820. Our flows are the "
-                "most profitable ones, and the profit that is not counted is reported instead."
+                f" Its objective is reproduced, but closing {closed} is "
+                f"{value(best) / value(design) - 1:.1%} better. A weight above 0.5 pays the model "
+                "to destroy profit in this scenario, which the paper does by shipping 5,000 "
+                "boxes against a demand of 4,820. Our flows are the most profitable ones, and "
+                "the profit that is not counted is reported instead."
             )
         flows = design.flows[design.flows.scenario == scenario]
         figure = rs.report.diagram(design, scenario)
@@ -171,11 +172,12 @@ def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
     ]
     nominal = table.iloc[2]
     note = (
-        "With every site open, the optimal column is reproduced. The applied column does not follow "
-        "from the stated data. It is linear in the probabilities, so the paper appears to keep the "
-        "deviations of the robust solve, as `applied` does; `applied_afresh` recomputes them. At "
-        f"the nominal probabilities robustness then costs {1 - nominal.applied_afresh / nominal.optimal:.1%}, "
-        f"not {nominal.published_loss_percent:.1f}%. Four of the five distributions lie outside the "
+        "With every site open, the optimal column is reproduced. The applied column does not "
+        "follow from the stated data. It is linear in the probabilities, so the paper appears to "
+        "keep the deviations of the robust solve, as `applied` does; `applied_afresh` recomputes "
+        "them. At the nominal probabilities robustness then costs "
+        f"{1 - nominal.applied_afresh / nominal.optimal:.1%}, not "
+        f"{nominal.published_loss_percent:.1f}%. Four of the five distributions lie outside the "
         "set, and are used as printed."
     )
     ledger.add(
@@ -207,9 +209,10 @@ def robust_flows(ledger: Ledger, kind: str, item: str) -> None:
             ),
         ],
         note=(
-            f"Ours is {value(design) / PUBLISHED_ROBUST[kind] - 1:.1%} above the published objective, "
-            f"which no reading of the stated data gives. The best design earns {value(best):,.1f}. "
-            "The plans differ only in how much of scenario 1's profit is counted."
+            f"Ours is {value(design) / PUBLISHED_ROBUST[kind] - 1:.1%} above the published "
+            "objective, which no reading of the stated data gives. The best design earns "
+            f"{value(best):,.1f}. The plans differ only in how much of scenario 1's profit is "
+            "counted."
         ),
     )
 

@@ -99,9 +99,10 @@ def _group(
             convert(arguments)
             return command(**arguments)
 
-        return functools.reduce(
-            lambda inner, option: option(inner), reversed(decorators), converted
-        )
+        decorated: Command = converted
+        for option in reversed(decorators):
+            decorated = option(decorated)
+        return decorated
 
     return decorate
 
@@ -125,7 +126,7 @@ def _read_measures(arguments: dict[str, Any]) -> None:
 
 def _read_requirements(arguments: dict[str, Any]) -> None:
     gamma, require = arguments.pop("gamma"), rs.require
-    kinds = {
+    kinds: dict[str, Command] = {
         "spending_limit": require.Spending,
         "lead_time": lambda limit: require.LeadTime(limit, gamma),
         "shortfall": require.Shortfall,
@@ -134,7 +135,7 @@ def _read_requirements(arguments: dict[str, Any]) -> None:
     given = {name: arguments.pop(name) for name in kinds}
     arguments["require"] = [
         kinds[name](value) for name, value in given.items() if value not in (None, ())
-    ]  # type: ignore[operator]
+    ]
 
 
 network_argument = _group(
@@ -157,7 +158,10 @@ measures = _group(
     click.option(
         "--ambiguity",
         metavar="A",
-        help=f"{'; '.join(_spelled(k, v[1]) for k, v in SETS.items())}. A list has one radius a scenario.",
+        help=(
+            f"{'; '.join(_spelled(k, v[1]) for k, v in SETS.items())}. A list has one radius a "
+            "scenario."
+        ),
     ),
     convert=_read_measures,
 )

@@ -333,7 +333,7 @@ class Wasserstein(_Ball):
     def _dual(self, values: cp.Variable, nominal: Array) -> Formula:
         price, reached = cp.Variable(nonneg=True), cp.Variable(len(nominal))
         origin, destination = np.indices((len(nominal), len(nominal))).reshape(2, -1)
-        fare = price * np.ravel(self.distances)
+        fare = price * np.asarray(self.distances).ravel()
         return nominal @ reached - self.radius * price, [
             reached[origin] <= values[destination] + fare
         ]

@@ -27,8 +27,8 @@ from robustsc._options import (
 def main() -> None:
     """Design supply chains that survive uncertain demand and disruptions.
 
-    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea or gear-pin. The exit status
-    is 0 with a plan, 1 with none, and 2 for bad input.
+    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea or gear-pin. The exit
+    status is 0 with a plan, 1 with none, and 2 for bad input.
     """
 
 

@@ -34,7 +34,8 @@ class Moments(Described, ABC):
         size, given = np.size(self.mean), np.asarray(self.covariance)
         if np.ndim(self.mean) != 1 or given.shape not in ((size,), (size, size)):
             raise ValueError(
-                f"a mean of shape {np.shape(self.mean)} does not fit a covariance of shape {given.shape}"
+                f"a mean of shape {np.shape(self.mean)} does not fit a covariance of shape "
+                f"{given.shape}"
             )
         square, slop = np.diag(given) if given.ndim == 1 else given, 1e-9 * np.abs(given).max()
         values, vectors = np.linalg.eigh(square)

@@ -18,8 +18,9 @@ def mccormick(
     """A variable that stands for the entrywise product x y, and its McCormick envelopes.
 
     The envelopes also keep x and y in their ranges. They are exact where either factor is at an end
-    of its range, as a binary is. Elsewhere this is only a relaxation: in the middle the variable can
-    miss the product by a quarter of the two ranges' widths multiplied, and an optimiser will use that.
+    of its range, as a binary is. Elsewhere this is only a relaxation: in the middle the variable
+    can miss the product by a quarter of the two ranges' widths multiplied, and an optimiser will
+    use that.
     """
     x, y = as_expression(x), as_expression(y)
     (x_low, x_high), (y_low, y_high) = (

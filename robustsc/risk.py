@@ -124,7 +124,7 @@ class RiskMeasure(ABC):
         return formula, [counted <= profits, *constraints]
 
     def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
-        """For a monotone measure: q such that it is q @ v at these profits, and at most that at any."""
+        """If monotone: q such that it is q @ v at these profits, and at most that at any."""
         return self._assess(profits, nominal, plausible)[1]
 
     def _in_units(self, unit: float) -> Self:

@@ -111,7 +111,7 @@ class Box(UncertaintySet):
         return _dot(self.center, x) + _dot(self.deviation, cp.abs(x)), []
 
     def _maximizer(self, x: Array) -> Array:
-        return self.center + np.sign(x) * self.deviation
+        return np.asarray(self.center) + np.sign(x) * np.asarray(self.deviation)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,7 +131,7 @@ class Budget(Box):
     def _gammas(self, rows: int) -> Array:
         if np.shape(self.gamma) not in ((), (rows,)):
             raise ValueError(f"there are {np.size(self.gamma)} gammas for {rows} rows")
-        return np.zeros(rows) + self.gamma
+        return np.broadcast_to(self.gamma, rows)
 
     def _support(self, x: cp.Expression) -> Formula:
         threshold = cp.Variable(x.shape[0], nonneg=True)
@@ -140,9 +140,10 @@ class Budget(Box):
         return _dot(self.center, x) + cp.multiply(self._gammas(x.shape[0]), threshold) + excess, []
 
     def _maximizer(self, x: Array) -> Array:
-        rank = np.argsort(np.argsort(-np.abs(x) * self.deviation, axis=1, kind="stable"), axis=1)
+        center, deviation = np.asarray(self.center), np.asarray(self.deviation)
+        rank = np.argsort(np.argsort(-np.abs(x) * deviation, axis=1, kind="stable"), axis=1)
         share = np.clip(self._gammas(len(x))[:, None] - rank, 0, 1)
-        return self.center + share * np.sign(x) * self.deviation
+        return center + share * np.sign(x) * deviation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -190,7 +191,8 @@ class Polyhedron(UncertaintySet):
         self._freeze(A=-math.inf, b=-math.inf)
         if np.ndim(self.A) != 2 or np.shape(self.b) != np.shape(self.A)[:1]:
             raise ValueError(
-                f"A and b have the shapes {np.shape(self.A)} and {np.shape(self.b)}, which do not fit"
+                f"A and b have the shapes {np.shape(self.A)} and {np.shape(self.b)}, which do not "
+                "fit"
             )
         if self._solve(np.zeros((1, *self._own_shape))) is None:
             raise ValueError("the polyhedron is empty")
@@ -221,7 +223,7 @@ def _dot(coefficients: ArrayLike, x: cp.Expression) -> cp.Expression:
 
 
 def violation_bound(gamma: float, count: int, method: Bound = "binomial") -> float:
-    """At most this often is a constraint with a `Budget` of `gamma` broken (Bertsimas and Sim, 2004).
+    """Bertsimas and Sim's (2004) bound on the chance that a budget's constraint is broken.
 
     It holds where `count` coefficients vary independently and symmetrically within their
     deviations. With B binomial(count, ½) and (gamma + count) / 2 = k + f for a whole k:
@@ -242,7 +244,7 @@ def violation_bound(gamma: float, count: int, method: Bound = "binomial") -> flo
 
 
 def gamma_for(probability: float, count: int, method: Bound = "binomial") -> float:
-    """The least gamma whose `violation_bound` is at most `probability`; at `count` none is broken."""
+    """The least gamma whose `violation_bound` is at most `probability`, or else `count`."""
     number("probability", probability, 0, 1)
 
     def excess(gamma: float) -> float:

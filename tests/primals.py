@@ -1,4 +1,4 @@
-"""Each ambiguity set and risk measure written from its definition, sharing no code with robustsc."""
+"""Each ambiguity set and risk measure, written afresh from its definition."""
 
 import cvxpy as cp
 import numpy as np

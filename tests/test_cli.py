@@ -66,7 +66,10 @@ def test_a_planners_day(run, tmp_path, template):
         "down" in json.loads(run(f"design {template} --any-failures 1 --json").stdout)["worst_case"]
     )
     run(f"design {template} --export model.mps")
-    written = "design.json results.xlsx report.html stress.xlsx failures.png draws.png comparison.xlsx sweep.csv sweep.png"
+    written = (
+        "design.json results.xlsx report.html stress.xlsx failures.png draws.png comparison.xlsx "
+        "sweep.csv sweep.png"
+    )
     assert {path.name for path in (tmp_path / "plan").iterdir()} == set(written.split())
     assert (tmp_path / "flows.svg").exists()
     assert (tmp_path / "model.mps").exists()
@@ -120,7 +123,10 @@ def test_inputs_are_never_overwritten(run):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from robustsc.cli import main; main(['design', '--help'], standalone_mode=False); print(*sys.modules, file=sys.stderr)"
+    code = (
+        "import sys; from robustsc.cli import main; main(['design', '--help'], "
+        "standalone_mode=False); print(*sys.modules, file=sys.stderr)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stderr.split()

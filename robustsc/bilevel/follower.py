@@ -52,7 +52,8 @@ class Follower:
             )
         if varying(parametric.entries.values).any() or parametric.varies_curvature:
             raise ValueError(
-                "the leader's variables may multiply the follower's only in the linear part of its objective"
+                "the leader's variables may multiply the follower's only in the linear part of "
+                "its objective"
             )
         self.columns = np.concatenate([compiled.columns(v).ravel(order="F") for v in own])
 

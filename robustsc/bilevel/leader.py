@@ -10,7 +10,7 @@ from robustsc.solvers.expressions import Products, rewritten
 
 
 def without_products(leader: cp.Problem, own: set[int]) -> cp.Problem:
-    """Name each product of two affine expressions. `own` has the ids of the follower's variables."""
+    """Name each product of two affine expressions. `own` has the follower's variables' ids."""
     definitions: list[cp.Constraint] = []
 
     def replace(node: Any) -> Any:
@@ -36,6 +36,7 @@ def without_products(leader: cp.Problem, own: set[int]) -> cp.Problem:
     problem = cp.Problem(objective, constraints + definitions)
     if not problem.is_dcp():
         raise ValueError(
-            "the leader's problem must follow cvxpy's rules, apart from products of two affine vectors"
+            "the leader's problem must follow cvxpy's rules, apart from products of two affine "
+            "vectors"
         )
     return problem

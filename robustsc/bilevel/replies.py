@@ -30,7 +30,8 @@ class Replies:
     """Maximise one profit, and among its optima another, for given values of `decision`.
 
     By complementary slackness, any optimal multipliers describe all the first profit's optima: a
-    variable with a reduced cost stays at its bound, and a row with a multiplier holds with equality.
+    variable with a reduced cost stays at its bound, and a row with a multiplier holds with
+    equality.
     """
 
     def __init__(self, constraints: Sequence[cp.Constraint], decision: cp.Variable) -> None:
@@ -98,7 +99,8 @@ class Replies:
         if outcome.x is None or outcome.reduced_costs is None:
             raise ArithmeticError(f"HiGHS could not find a reply: {outcome.status}")
         slope = -outcome.reduced_costs[self._decision] * _size(self._profits[which])
-        return Reply(outcome.x, self._profits[0] @ outcome.x, self._profits[1] @ outcome.x, slope)
+        first, second = (float(profit @ outcome.x) for profit in self._profits)
+        return Reply(outcome.x, first, second, slope)
 
 
 def _size(vector: Array) -> float:

@@ -8,6 +8,7 @@ import math
 
 import cvxpy as cp
 
+from robustsc._checks import Array
 from robustsc.bilevel import sos1
 from robustsc.bilevel.follower import Follower
 from robustsc.solvers.certificate import Certificate, certify
@@ -73,7 +74,8 @@ def _one_choice_at_a_time(
     binaries, exact = follower.given[:-1], shared + sos1.conditions(follower)
     duality_gap, rows = _duality_gap(follower)
     relaxed = [*shared, *rows, duality_gap <= 1e-4]
-    best, settled_bound, values = -math.inf, -math.inf, {}
+    best = settled_bound = -math.inf
+    values: dict[cp.Variable, Array] = {}
 
     def bound_of(certificate: Certificate) -> float:
         if certificate.bound is None:

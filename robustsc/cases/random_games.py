@@ -15,7 +15,7 @@ from robustsc.games.common import rows_of
 def random_opportunistic(
     echelons: int = 4, partners: int = 12, samples: int = 100, *, seed: int = 0
 ) -> Opportunistic:
-    """The ranges of Golpîra's Table 1. Delivery costs, sample size and the fill rate are our choice."""
+    """The ranges of Golpîra's Table 1, with our own delivery costs, sample size and fill rate."""
     rng = np.random.default_rng(seed)
     tiers = [names(f"{echelon + 1}-", partners) for echelon in range(echelons)]
     shape, square = (echelons, partners), (partners, partners)
@@ -194,8 +194,8 @@ def random_closed_loop(
 ) -> ClosedLoop:
     """Two of each kind of site, but `candidates` new centres and inspection sites.
 
-    Demand rises over the periods. In every scenario but the first, an unreliable supplier fails from
-    some period on.
+    Demand rises over the periods. In every scenario but the first, an unreliable supplier fails
+    from some period on.
     """
     rng = np.random.default_rng(seed)
     u, volume = rng.uniform, 70 * markets

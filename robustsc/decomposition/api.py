@@ -39,6 +39,9 @@ class TwoStageResult:
     scenario_values: Array | None = field(default=None, repr=False)
     recourse: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self.certificate))
+
 
 def benders(
     first_stage: cp.Problem,
@@ -84,7 +87,8 @@ def benders(
     for parameter, each in values.items():
         if each.shape != (count, *parameter.shape):
             raise ValueError(
-                f"the values of {parameter.name()} have the shape {each.shape}, not {(count, *parameter.shape)}"
+                f"the values of {parameter.name()} have the shape {each.shape}, not "
+                f"{(count, *parameter.shape)}"
             )
     nominal, shared = (
         distribution("probabilities", probabilities, count),

@@ -56,7 +56,8 @@ class Generation:
     ) -> None:
         if varying(recourse.cost).any() or recourse.program.curves:
             raise ValueError(
-                "for a worst case, the recourse's own costs must be certain, and leftover must be on Chords"
+                "for a worst case, the recourse's own costs must be certain, and leftover must "
+                "be on Chords"
             )
         self.first, self.recourse, self.regions, self.steepest = first, recourse, regions, steepest
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
@@ -73,7 +74,8 @@ class Generation:
                 return found
             if found.status == "unbounded":
                 raise ValueError(
-                    "the model is unbounded in the cases found so far; bound the first stage's variables"
+                    "the model is unbounded in the cases found so far; bound the first stage's "
+                    "variables"
                 )
             bound = max(bound, found.bound)
             if found.x is None:
@@ -139,7 +141,7 @@ class Generation:
         return np.where(solved.feasible, solved.value, np.inf)
 
     def _worst_case(self, x: Array, settings: Settings) -> tuple[Array, float | None]:
-        """Add the worst case for `x` to the master. Its cost is None unless it is proven the worst."""
+        """Add the worst case for `x` to the master. Its cost is None unless it is proven worst."""
         costs = self._costs(x, self.cases)
         if np.isinf(costs).any():
             return self.cases[costs.argmax()], None
@@ -159,10 +161,10 @@ class Generation:
     def _costlier(
         self, x: Array, threshold: float, settings: Settings
     ) -> tuple[Array | None, bool]:
-        """A case whose recourse costs more than `threshold` or is infeasible, and whether the search ended.
+        """A case that costs more than `threshold` or is infeasible, and whether the search ended.
 
-        By Farkas's lemma there is one if some multipliers, with a weight on the cost, prove it. Such
-        a proof can be scaled, so any bound on its slopes cuts none off: no big-M is guessed.
+        By Farkas's lemma there is one if some multipliers, with a weight on the cost, prove it.
+        Such a proof can be scaled, so any bound on its slopes cuts none off: no big-M is guessed.
         """
         own, limit = self.recourse.program, self.recourse.limit_at(x)
         multipliers = cp.Variable(
@@ -201,7 +203,8 @@ class Generation:
             np.where(tightens | (offset[:-1] > 0), most, 0),
         )
         rows += [slope[:-1] >= least, slope[:-1] <= most]
-        points, first = [], 0
+        points: list[cp.Expression] = []
+        first = 0
         for region in self.regions:
             part = slice(first, first := first + len(region.center))
             point, (gain, inside) = region.greatest(slope[part], least[part], most[part])

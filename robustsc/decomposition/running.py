@@ -33,7 +33,7 @@ from robustsc.solvers.program import Outcome, Settings
 
 @dataclass(frozen=True)
 class Found:
-    """`values` are the scenarios' totals and `points` the kept variable's entries, a row for each."""
+    """By scenario, `values` are the totals and `points` the kept variables' entries."""
 
     certificate: Certificate
     history: pd.DataFrame
@@ -58,7 +58,8 @@ def run_benders(
 ) -> Found:
     if not decomposes(risk):
         raise ValueError(
-            f"Benders decomposition needs a monotone risk measure, and {risk} is not; use the extensive form"
+            f"Benders decomposition needs a monotone risk measure, and {risk} is not; use the "
+            "extensive form"
         )
     started, is_mean = time.perf_counter(), isinstance(risk, Expectation)
     has_formula = isinstance(

@@ -93,7 +93,7 @@ class Recourse:
             whole.integer[own],
             Cones(Affine.constant(np.zeros(0), len(own))),
             curves=tuple(
-                Curves(*map(narrowed, (c.argument, c.weight, c.height)), c.tangent)
+                Curves(narrowed(c.argument), narrowed(c.weight), narrowed(c.height), c.tangent)
                 for c in whole.curves
             ),
         )

@@ -51,7 +51,8 @@ class Vertices:
             )
         if not isinstance(region, Box | Polyhedron):
             raise ValueError(
-                f"a worst case is found over Failures, a Box, a Budget or a Polyhedron, not {region!r}"
+                "a worst case is found over Failures, a Box, a Budget or a Polyhedron, not "
+                f"{region!r}"
             )
         if region._own_shape not in ((), (size,)):
             raise ValueError(
@@ -72,7 +73,7 @@ class Vertices:
         gamma = float(np.asarray(region.gamma)) if isinstance(region, Budget) else size
         # An entry moves up or down, wholly or by gamma's fraction.
         steps = [1, -1, gamma % 1, -(gamma % 1)][: 4 if gamma % 1 else 2]
-        directions = sp.kron([steps], sp.diags_array(np.zeros(size) + region.deviation))
+        directions = sp.kron([steps], sp.diags_array(np.broadcast_to(region.deviation, size)))
         is_whole = np.repeat(np.abs(steps) == 1, size)
         matrix = sp.vstack(
             [
@@ -81,7 +82,10 @@ class Vertices:
             ]
         )
         return cls._binary(
-            np.zeros(size) + region.center, directions, matrix, [*np.ones(size), gamma // 1, 1]
+            np.broadcast_to(region.center, size),
+            directions,
+            matrix,
+            [*np.ones(size), gamma // 1, 1],
         )
 
     @classmethod

@@ -84,7 +84,8 @@ class Adversary:
         question = replace(question, network=self._at_its_greatest(question.network))
         structure = question.structure
         if (curved := curved_points(structure)).any():
-            # Chords understate profit, so the adversary's bound on it holds. They get a part of the gap.
+            # Chords understate profit, so the adversary's bound on it holds. They get a part of the
+            # gap.
             markets, spread = (
                 structure.markets,
                 np.abs(structure.markets.worth - structure.net_cost.mean()),
@@ -126,7 +127,7 @@ class Adversary:
         )
 
     def _at_its_greatest(self, network: Structure) -> Structure:
-        """The network at the greatest demand, with a calm scenario and one in which all may fail."""
+        """The network at its greatest demand, with a calm scenario and one in which all fail."""
         sites, markets = network.sites, network.markets
         if markets.pattern:
             raise ValueError(
@@ -135,7 +136,8 @@ class Adversary:
         if self.demand is not None:
             if (markets.demand.quantile(TAIL) < markets.demand.quantile(1 - TAIL)).any():
                 raise ValueError(
-                    "a set of demands takes the place of distributions; give each market a mean only"
+                    "a set of demands takes the place of distributions; give each market a mean "
+                    "only"
                 )
             Vertices.of(self.demand, len(markets))
             each = np.eye(len(markets))
@@ -145,7 +147,8 @@ class Adversary:
             )
             if least.min() < -1e-9:
                 raise ValueError(
-                    f"the set lets demand at {network.point_names[least.argmin()]!r} fall to {least.min():g}"
+                    f"the set lets demand at {network.point_names[least.argmin()]!r} fall to "
+                    f"{least.min():g}"
                 )
             markets = _with_demand(markets, most[None, :])
         share = np.ones((2, len(sites)))

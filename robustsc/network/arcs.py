@@ -69,7 +69,9 @@ class Arcs:
         ]
         return cls(
             np.concatenate(padded),
-            *(np.concatenate([getattr(p, n) for p in parts]) for n in ("product", "cost", "stock")),
+            np.concatenate([part.product for part in parts]),
+            np.concatenate([part.cost for part in parts]),
+            np.concatenate([part.stock for part in parts]),
             sp.vstack([part.routes for part in parts], format="csr"),
         )
 

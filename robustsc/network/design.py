@@ -73,7 +73,7 @@ class Design(Result["Network"]):
 
     @property
     def statistics(self) -> pd.Series:
-        """The worst, mean and standard deviation of the scenarios' values, by their probabilities."""
+        """The worst, mean and standard deviation of the scenarios' values."""
         self._require_plan()
         value, p = self.scenarios.value, self.scenarios.probability
         worst, mean = value.min() if self.sense == "profit" else value.max(), p @ value

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ DESIGN = Table(
     key=("site",),
 )
 
-Given = Design | pd.DataFrame | Iterable[str] | str | Path
+Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
 
 
 def choice_of(given: Given, structure: Structure) -> Choice:

@@ -8,7 +8,7 @@ from robustsc.network.formulation import Question
 # Measured peaks, rounded up: for each flow of the extensive form through cvxpy and HiGHS, for each
 # flow of one scenario and each market of each scenario under Benders, and for each pair of
 # scenarios under a Wasserstein set.
-_EXTENSIVE, _BASIS, _MARKET, _PAIR = 3000, 6, 400, 1000
+_EXTENSIVE, _BASIS, _MARKET, _PAIR = 6000, 6, 400, 1000
 
 
 def require_memory(question: Question, method: str, obstacle: str | None) -> None:
@@ -31,6 +31,6 @@ def require_memory(question: Question, method: str, obstacle: str | None) -> Non
         )
     if needed > (free := psutil.virtual_memory().available):
         raise MemoryError(
-            f"{scenarios:,} scenarios of {arcs:,} flows need about {needed / 1e9:,.1f} GB by the method "
-            f"{method}, and {free / 1e9:,.1f} GB are free. {advice}."
+            f"{scenarios:,} scenarios of {arcs:,} flows need about {needed / 1e9:,.1f} GB by the "
+            f"method {method}, and {free / 1e9:,.1f} GB are free. {advice}."
         )

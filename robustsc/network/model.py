@@ -207,7 +207,8 @@ class Network(Dataset):
         a table or file with the columns site, open, size and capacity. `options` are those of
         `optimize`.
         """
-        return self.optimize(risk, ambiguity, given=design, **({"gap": 1e-6} | options))
+        options.setdefault("gap", 1e-6)
+        return self.optimize(risk, ambiguity, given=design, **options)
 
     def scenario_optima(self, require: Iterable[Requirement] = (), **options: Any) -> pd.Series:
         """The best profit or cost of each scenario, were the design made for it alone."""
@@ -241,7 +242,7 @@ class Network(Dataset):
             raise ValueError("this network has no table of scenarios")
         if hasattr(probabilities, "items"):
             probabilities = filled(by_scenario(probabilities, scenarios.scenario.to_numpy(object)))
-        distribution("probabilities", probabilities, len(scenarios))  # type: ignore[arg-type]
+        distribution("probabilities", probabilities, len(scenarios))
         return self.replace(scenarios=scenarios.assign(probability=np.asarray(probabilities)))
 
     def replace(self, **tables: Any) -> Self:
@@ -275,7 +276,9 @@ class Network(Dataset):
     ) -> Question:
         if not isinstance(risk, RiskMeasure | None):
             raise TypeError(f"risk must be a measure from robustsc.risk, not {risk!r}")
-        required = [require] if isinstance(require, Requirement) else list(require)
+        required: list[Requirement] = (
+            [require] if isinstance(require, Requirement) else list(require)
+        )
         for each in required:
             if not isinstance(each, Requirement):
                 raise TypeError(f"require takes objects from robustsc.require, not {each!r}")

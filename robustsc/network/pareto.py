@@ -99,7 +99,8 @@ def _point(
     nudge = (
         Responsiveness(price, gamma=gamma) if against == "lead_time" else Responsiveness(0, price)
     )
-    tidy = network.optimize(require=[*require, nudge], **(options | {"given": design, "gap": 1e-6}))
+    options = options | {"given": design, "gap": 1e-6}
+    tidy = network.optimize(require=[*require, nudge], **options)
     if tidy.certificate.objective is None or getattr(tidy, against) > 0.999 * reached:
         return design
     value = tidy.certificate.objective + network._structure.sign * price * getattr(tidy, against)

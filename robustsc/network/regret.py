@@ -41,7 +41,8 @@ def p_robust(
         calm = scenarios.baseline("the classic p-robust design")
         chances = 1.0 * (np.arange(len(scenarios)) == calm)
         only_calm = network._with(replace(scenarios, probability=chances))
-        first = only_calm.optimize(require=require, **(options | {"gap": 1e-6}))
+        exactly: dict[str, Any] = options | {"gap": 1e-6}
+        first = only_calm.optimize(require=require, **exactly)
         if not first.certificate.has_plan:
             return replace(first, model=network)
         best = network._structure.sign * first.scenarios.value.iloc[calm]
@@ -98,7 +99,7 @@ def largest_p(network: Network, **options: Any) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Regret(RiskMeasure):
-    """min_s (v_s − best_s) / size_s. With unequal sizes it does not move one for one with a gain."""
+    """min_s (v_s − best_s) / size_s. With unequal sizes, a sure gain does not add itself."""
 
     best: Array
     size: Array

@@ -153,7 +153,7 @@ class ProfitFloor(Requirement):
 
 @dataclass(frozen=True, eq=False)
 class PRobust(Requirement):
-    """Each scenario earns at least the share `p` of the best that it could, (64) of Mohammaddust et al.
+    """Each scenario earns at least the share `p` of its best: (64) of Mohammaddust et al.
 
     The floor is best − (1 − p) |best|. So where the best is a loss or a cost, `p` = 0.9 allows one
     that is 10% larger. `best` takes `Network.scenario_optima()`, to save working it out again.

@@ -33,7 +33,8 @@ def beyond_the_sample(
     so the interval is conservative. It is exact in the limit for the expectation, and approximate
     for other measures.
     """
-    sign, values, gaps = question.network.sign, [], []
+    sign, gaps = question.network.sign, []
+    values: list[float] = []
 
     def on(count: int) -> Question:
         return solving.completed(

@@ -84,7 +84,7 @@ class Scenarios:
 
     @property
     def is_disrupted(self) -> Array:
-        return (self.share < 1).any(axis=1)
+        return self.share.min(axis=1) < 1
 
     def baseline(self, purpose: str) -> int:
         """The first scenario in which nothing fails."""

@@ -142,7 +142,8 @@ DEMAND = Table(
         Column("high", "The most that uniform demand can be.", synonyms=("max", "maximum")),
         Column(
             "distribution",
-            "`lognormal` and `gamma` take demand's own `mean` and `sd`; `empirical` takes `samples`.",
+            "`lognormal` and `gamma` take demand's own `mean` and `sd`; `empirical` takes "
+            "`samples`.",
             "text",
             choices=DISTRIBUTIONS,
         ),

@@ -27,7 +27,8 @@ from robustsc.results import Tabular, labelled
 from robustsc.risk import Expectation
 from robustsc.solvers.program import Settings
 
-# The marginal value of capacity takes a solve for each site, so it is found on the likeliest scenarios.
+# The marginal value of capacity takes a solve for each site, so it is found on the likeliest
+# scenarios.
 _MOST_SCENARIOS = 300
 
 
@@ -38,8 +39,8 @@ class Stress(Tabular):
     Attributes
     ----------
     failures
-        For each open source and hub, and each link in normal use: the loss and unmet demand if it alone fails,
-        worst first.
+        For each open source and hub, and each link in normal use: the loss and unmet demand if it
+        alone fails, worst first.
     simulation
         Statistics of the draws, each with its 95% confidence interval.
     draws
@@ -96,7 +97,7 @@ class _Tester:
     jobs: int
 
     def operate(self, scenarios: Scenarios, extra: Any = 0.0) -> Accounts:
-        """The best flows, where demand that must be met gives way at a price above any way of meeting it."""
+        """The best flows. Demand that must be met gives way, at a price above any route's cost."""
         structure, markets, sites = self.structure, self.structure.markets, self.structure.sites
         dearest = structure.arcs.cost.max(initial=1) + structure.stocks.extra_cost.max(initial=0)
         penalty = (markets.least > 0) * (dearest * len(sites) + markets.worth.max())
@@ -208,7 +209,7 @@ class _Tester:
         return labelled({"scenario": scenarios.name[rows], **columns})
 
     def capacity_values(self) -> pd.DataFrame:
-        """By finite differences, since a multiplier at a degenerate optimum can overstate the gain."""
+        """By finite differences, since a degenerate multiplier can overstate the gain."""
         structure, scenarios = self.structure, self.structure.scenarios
         scenarios = scenarios[np.argsort(-scenarios.probability, kind="stable")[:_MOST_SCENARIOS]]
         base, capacity = self.operate(scenarios), self.choice.capacity(structure)

@@ -37,7 +37,7 @@ class Structure:
         """Add the routes from stocks, and drop the arcs that lead from nowhere or to nowhere."""
         sites, markets, lanes = self.sites, self.markets, self.arcs
         closed = np.append(sites.status == "closed", False)
-        lanes = lanes[~closed[lanes.stops].any(axis=1)]
+        lanes = lanes[closed[lanes.stops].sum(axis=1) == 0]
         worth = np.full((len(sites), len(self.products)), -np.inf)
         forced = generous | (markets.least > 0).any(axis=0)
         worth[markets.site, markets.product] = np.where(forced, np.inf, markets.worth.max(axis=0))
@@ -105,7 +105,7 @@ class Structure:
 
     @cached_property
     def route_links(self) -> sp.csr_array:
-        """Routes by the links that ever fail. A link that is no leg means the routes with its ends."""
+        """Routes by the links that ever fail. One that is no leg means routes with its ends."""
         stops = self._route_stops
         by_leg = self._on_legs(stops)
         by_ends = self._on_legs(np.column_stack([stops[:, 0], last_stops(stops)]))
@@ -201,7 +201,7 @@ class Structure:
 
     @property
     def layers(self) -> Array:
-        """Each site's echelon: 0 for sources, then hubs by their fewest legs from one, then markets."""
+        """Each site's echelon: sources, then hubs by their fewest legs from one, then markets."""
         role, legs = self.sites.role, np.unique(legs_of(self.arcs.stops, len(self.sites)))
         start, end = np.divmod(legs[legs >= 0], len(role))
         graph = sp.csr_array((np.ones(len(start)), (start, end)), (len(role), len(role)))

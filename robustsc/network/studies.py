@@ -61,10 +61,10 @@ def compare(
     scheduler: Any = None,
     **options: Any,
 ) -> Comparison:
-    """Set designs that ignore disruptions, are risk-neutral and are risk-averse beside your `designs`.
+    """Set a naive, a risk-neutral and a risk-averse design beside your `designs`.
 
-    The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are those
-    of `Network.optimize`.
+    The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
+    those of `Network.optimize`.
     """
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
     require, scenarios = list(require), network._structure.scenarios
@@ -134,8 +134,8 @@ def sweep(
     ----------
     parameter
         A number of the risk measure or the ambiguity set, as in `risk.confidence` and
-        `ambiguity.radius`; a column, as in `demand.price`; or the column in the rows that start with
-        one name, as in `sites.capacity[Plant 1]`.
+        `ambiguity.radius`; a column, as in `demand.price`; or the column in the rows that start
+        with one name, as in `sites.capacity[Plant 1]`.
     scale
         Whether the values multiply what is there, and do not replace it.
     options
@@ -184,7 +184,8 @@ def _varied(
     chosen = frame.iloc[:, 0] == row if row else pd.Series(True, frame.index)
     if not (chosen & (frame[name].notna() | (not scale))).any():
         raise ValueError(
-            f"{parameter!r} has no values to vary{suggestion(row, frame.iloc[:, 0].unique()) if row else ''}"
+            f"{parameter!r} has no values to "
+            f"vary{suggestion(row, frame.iloc[:, 0].unique()) if row else ''}"
         )
     frame.loc[chosen, name] = frame[name] * value if scale else value
     return partial(network.replace(**{owner: frame}).optimize, **arguments)
@@ -197,7 +198,8 @@ def _call(task: Callable[[], Any]) -> Any:
 def _ignoring(
     calm: Network, network: Network, alone: list[Requirement], asked: dict[str, Any]
 ) -> Design:
-    design = calm.optimize(**(asked | {"require": alone}))
+    without_floors: dict[str, Any] = asked | {"require": alone}
+    design = calm.optimize(**without_floors)
     return network.evaluate(design, **asked) if design.certificate.has_plan else design
 
 

@@ -154,11 +154,12 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
         # A site that is down is drawn as a cross instead.
         size = size * (group.loss < 1)
         ax.scatter(
-            *place.loc[group.index].to_numpy().T,
+            place.x[group.index],
+            place.y[group.index],
             size,
-            fill,
+            list(fill),
             marker=marker,
-            edgecolors=edge,
+            edgecolors=list(edge),
             zorder=3 + larger,
         )
         if mapped:
@@ -171,7 +172,8 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
     ):
         if hit.any():
             ax.scatter(
-                *place[hit].to_numpy().T,
+                place.x[hit],
+                place.y[hit],
                 max(1.6 * area, 50),
                 red,
                 marker=marker,

@@ -1,6 +1,7 @@
 """One look for every figure."""
 
 import functools
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -10,6 +11,7 @@ import matplotlib as mpl
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter
 
 from robustsc._files import PathLike, replacing
@@ -28,7 +30,7 @@ COLOURS = {
 }
 
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.cycler(color=list(COLOURS.values()), marker=list("osD^vPXh")),
+    "axes.prop_cycle": cycler(color=list(COLOURS.values()), marker=list("osD^vPXh")),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -82,6 +84,6 @@ def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
 def label(ax: Axes, x: str, y: str) -> None:
     """Name the axes after columns, and write their numbers in full."""
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
-        axis.set_label_text(name[:1].upper() + name[1:].replace("_", " "), parse_math=False)
+        axis.set_label_text(name[:1].upper() + re.sub("[_.]", " ", name[1:]), parse_math=False)
         if axis.get_converter() is None:
             axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value)))

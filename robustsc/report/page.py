@@ -27,7 +27,7 @@ _TEMPLATES.filters["number"] = lambda value: readable(value) if isinstance(value
 
 
 def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
-    """Write `design.json`, `results.xlsx` and, for a network, `report.html`, and return their paths.
+    """Write `design.json`, `results.xlsx` and, for a network, `report.html`.
 
     No file is replaced until all are written.
     """
@@ -41,7 +41,7 @@ def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
 
 
 def write_html(design: Design, path: PathLike, title: str = "Network design") -> None:
-    """Write the decision and its certificate, the flows of each scenario, costs, risk and critical sites."""
+    """Write the decision and its certificate, then flows, costs, risk and critical sites."""
     settings = {
         name.replace("_", " "): value
         for name, value in design.settings.items()
@@ -135,4 +135,7 @@ def _network(design: Design, shown: list[str]) -> dict[str, Any]:
 
 
 def _facts(design: Design, row: pd.Series) -> str:
-    return f"Probability {row.probability:.3%}, {design.sense} {readable(row.value)}, fill rate {row.fill_rate:.1%}"
+    return (
+        f"Probability {row.probability:.3%}, {design.sense} {readable(row.value)}, fill rate "
+        f"{row.fill_rate:.1%}"
+    )

@@ -18,7 +18,7 @@ def plot_frontier(frontier: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 @styled
 def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot `rs.network.sweep`: the objective, and the mean and worst value where they differ from it."""
+    """Plot `rs.network.sweep`: the objective, and the mean and worst value if they differ."""
     ax, parameter = axes(ax), sweep.columns[0]
     for column, words in (
         ("objective", "Objective"),
@@ -60,7 +60,7 @@ def plot_failures(failures: pd.DataFrame, count: int = 12, *, ax: Axes | None = 
 
 @styled
 def plot_draws(draws: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot the distribution function of `Stress.draws`, which shows rare losses that a histogram hides."""
+    """Plot the distribution function of `Stress.draws`; a histogram would hide rare losses."""
     ax, column = axes(ax), draws.columns[1]
     ax.ecdf(draws[column], marker="")
     label(ax, column, "share of draws at or below")

@@ -43,6 +43,9 @@ class Certificate:
     def to_dict(self) -> dict[str, str | float | None]:
         return asdict(self)
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
     def __str__(self) -> str:
         facts = [
             f"{name} {value:{style}}"

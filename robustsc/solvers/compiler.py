@@ -125,7 +125,7 @@ class Compiled:
             raw = {"status": cp.OPTIMAL, "primal": outcome.x, "value": 0.0}
             if outcome.row_duals is not None:
                 own = outcome.row_duals[: len(self.program.rows)]
-                conic = [] if outcome.cone_duals is None else outcome.cone_duals
+                conic = np.zeros(0) if outcome.cone_duals is None else outcome.cone_duals
                 duals = self.unit * np.concatenate([own, conic])
                 raw["eq_dual"], raw["ineq_dual"] = np.split(duals, [self._dims.zero])
         else:

@@ -44,8 +44,8 @@ def solve(
     ----------
     solver
         Any installed cvxpy solver. By default HiGHS takes linear problems, Clarabel continuous
-        conic ones, and the two together mixed-integer conic ones, by outer approximation. SCIP takes
-        those whose cones or squares each mix many variables.
+        conic ones, and the two together mixed-integer conic ones, by outer approximation. SCIP
+        takes those whose cones or squares each mix many variables.
     time_limit
         Seconds after which the search stops. Its best plan is then re-solved with the integers
         fixed, which takes one more continuous solve. Ctrl-C acts like a time limit.

@@ -23,7 +23,7 @@ class Separator(Protocol):
         """Rows that tighten a node."""
 
     def at_candidate(self, x: Array) -> Rows:
-        """Rows that cut off a point with whole integers. With none, its node holds nothing better."""
+        """Rows that cut off a whole point. With none, its node holds nothing better."""
 
     def note(self, bound: float) -> None: ...
 

@@ -104,8 +104,8 @@ def search(
 
         if best is not None and (bound >= value or relative_gap(value, bound) <= target):
             # Only a program without integers has duals.
-            answer = answer if program.is_discrete else polish
-            return replace(answer, status="solved", x=best, bound=bound)
+            found = answer if program.is_discrete else polish
+            return replace(found, status="solved", x=best, bound=bound)
         if answer.status == "stopped" or bound == -math.inf or not settings.seconds_left:
             break
         cuts = _separate(relaxation, answer.x, 1e-8)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -40,7 +41,7 @@ class Cones:
         """Cut a vector with one entry a row into the four kinds, each matrix on its own."""
         sizes = [sum(self.second_order), *(n * n for n in self.semidefinite)]
         ends = np.cumsum([0, *sizes, 3 * self.exponential, 3 * len(self.power)])
-        parts = [rows[a:b] if a < b else None for a, b in zip(ends, ends[1:], strict=False)]
+        parts = [rows[a:b] if a < b else None for a, b in pairwise(ends)]
         return parts[0], parts[1:-2], parts[-2], parts[-1]
 
     def violation(self, x: Array) -> float:
@@ -141,17 +142,20 @@ class Program:
         return replace(self, rows=Rows.stack([self.rows, rows]))
 
     def relaxed(self) -> Self:
-        none = {"exclusive": self.exclusive[:, :0], "products": self.products[:, :0]}
-        return replace(self, integer=np.zeros(self.size, dtype=bool), **none)
+        return replace(
+            self,
+            integer=np.zeros(self.size, dtype=bool),
+            exclusive=self.exclusive[:, :0],
+            products=self.products[:, :0],
+        )
 
     def choice(self, x: Array) -> bytes:
         """What `fixed_at` takes from `x`."""
         return x[self.integer].tobytes() + self._zeros(x).tobytes() + x[self.products[0]].tobytes()
 
     def _zeros(self, x: Array) -> Array:
-        return np.where(
-            np.abs(x[self.exclusive[0]]) <= np.abs(x[self.exclusive[1]]), *self.exclusive
-        )
+        left, right = self.exclusive
+        return np.where(np.abs(x[left]) <= np.abs(x[right]), left, right)
 
     def fixed_at(self, x: Array) -> Self:
         """The continuous program that is left once the discrete choices of `x` are made."""
@@ -217,7 +221,8 @@ class Settings:
     # Asks for the strictest test of integrality that the solver has.
     strict: bool = False
     watch: Watch | None = None
-    # What one unit of the objective being minimised is to the user; NaN for a step they need not see.
+    # What one unit of the objective being minimised is to the user; NaN for a step they need not
+    # see.
     scale: float = 1.0
 
     @classmethod

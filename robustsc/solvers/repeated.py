@@ -65,7 +65,8 @@ class Repeated(Highs):
         highs.changeRowsBounds(len(limit), self._rows, floor, limit)
         self._lower, self._upper = lower, upper
         if start.points is not None:
-            self._move(*np.nonzero(start.points != self._loaded), start.points)
+            entries, slots = np.nonzero(start.points != self._loaded)
+            self._move(entries, slots, start.points)
         if start.basis is not None:
             highs.setBasis(start.basis)
         for _ in range(_MOST_MOVES):

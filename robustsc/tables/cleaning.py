@@ -20,7 +20,8 @@ from robustsc.tables.schema import Column, Table, simplified
 LARGEST_NUMBER = 1e15
 _UNLIMITED = ("inf", "infinity", "unlimited", "∞")
 _SPREADSHEET_ERROR = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|FORMULA!)")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff\u200e\u200f"))
+# Names that look alike on the screen should be alike.
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
 
 
 def clean(
@@ -228,7 +229,7 @@ def _each_distinct(values: pd.Series, read: Any, dtype: type) -> tuple[Array, Ar
     except TypeError:
         return _each_distinct(values.map(str), read, dtype)
     results = [read(cell) for cell, _ in seen]
-    cleaned = np.array([value for value, _ in results], dtype=dtype)
+    cleaned: Array = np.array([value for value, _ in results], dtype=dtype)
     return cleaned[codes], np.array([cause for _, cause in results], dtype=object)[codes]
 
 

@@ -74,6 +74,11 @@ class Dataset:
         dataset._accept(cells, faults, decimal)
         return dataset
 
+    @classmethod
+    def explain(cls) -> str:
+        """Every table and column, as Markdown. Bold columns need a value in every row."""
+        return "\n\n".join(table._repr_markdown_() for table in cls.schema)
+
     def replace(self, **tables: Any) -> Self:
         """A copy with other tables in place of these; None removes one."""
         return type(self)(**(self.tables | tables))

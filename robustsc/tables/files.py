@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import openpyxl
+import xlrd
 from python_calamine import CalamineWorkbook
 
 from robustsc.tables.faults import InputError, InputWarning, refusal
@@ -25,6 +26,8 @@ MOST_CELLS = 30_000_000
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
+
+UNCALCULATED = "#FORMULA!"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -158,17 +161,41 @@ def _read_workbook(path: Path) -> dict[str, Grid]:
                     raise refusal(path.name, f"it unpacks to more than {limit:,} MB")
                 if "xl/workbook.xml" in archive.namelist():
                     return _read_xlsx(data)
-        data.seek(0)
-        book = CalamineWorkbook.from_filelike(data)
-        return {
-            name: Grid(_limited(book.get_sheet_by_name(name).to_python(False), name))
-            for name in book.sheet_names
-        }
+                return _read_ods(archive)
+        return _read_xls(data.getvalue())
     except InputError:
         raise
     except Exception as error:  # A damaged file fails in as many ways as the parsers have parts.
         cause = f"it is damaged, protected by a password or not a workbook ({error})"
         raise refusal(path.name, cause) from None
+
+
+def _read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
+    """A cell with an error is stored as empty text. Without that, it is read as what it shows."""
+    mended = io.BytesIO()
+    with zipfile.ZipFile(mended, "w") as copy:
+        for name in ("mimetype", "META-INF/manifest.xml", "content.xml"):
+            copy.writestr(name, archive.read(name).replace(b' office:string-value=""', b""))
+    mended.seek(0)
+    book = CalamineWorkbook.from_filelike(mended)
+    return {
+        name: Grid(_limited(book.get_sheet_by_name(name).to_python(False), name))
+        for name in book.sheet_names
+    }
+
+
+def _read_xls(data: bytes) -> dict[str, Grid]:
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+    return {
+        s.name: Grid(_limited((list(map(value, row)) for row in s), s.name)) for s in book.sheets()
+    }
 
 
 def _read_xlsx(data: io.BytesIO) -> dict[str, Grid]:
@@ -191,9 +218,6 @@ def _read_xlsx(data: io.BytesIO) -> dict[str, Grid]:
             for formulas, values in zip(typed[name], rows, strict=True):
                 formulas[:] = [f if v is None else v for f, v in zip(formulas, values, strict=True)]
     return {name: Grid(rows) for name, rows in typed.items()}
-
-
-UNCALCULATED = "#FORMULA!"
 
 
 def _cell(cell: Any) -> Any:

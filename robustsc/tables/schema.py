@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,9 @@ from typing import Literal
 
 def simplified(heading: object) -> str:
     """A heading without case, spaces, punctuation or a trailing unit such as `(EUR)`."""
-    bare = re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", str(heading))
+    bare = re.sub(
+        (r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$"), "", unicodedata.normalize("NFKC", str(heading))
+    )
     return re.sub(r"[\W_]+", "", bare.casefold())
 
 
@@ -67,6 +70,25 @@ class Table:
     key: tuple[str, ...] = ()
     synonyms: tuple[str, ...] = ()
     wide: bool = False
+
+    def _repr_markdown_(self) -> str:
+        rows = [
+            f"| {f'**{c.name}**' if c.required else c.name} | {c.description} | "
+            f"{', '.join(c.synonyms)} |"
+            for c in self.columns
+        ]
+        title = f"### `{self.name}`{' (required)' if self.required else ''}"
+        return "\n".join(
+            [
+                title,
+                "",
+                self.help,
+                "",
+                ("| Column | Meaning | Also called |"),
+                "|---|---|---|",
+                *rows,
+            ]
+        )
 
     @cached_property
     def spellings(self) -> dict[str, Column]:

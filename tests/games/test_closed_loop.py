@@ -15,8 +15,9 @@ few = settings(max_examples=max(settings().max_examples // 5, 2))
 
 def tiny():
     lanes = (
-        "Spot Plant 10, Sure Plant 16, Plant Old 2, Plant New 3, New Old 1, Old M 3, New M 6, M I1 4, M I2 3, "
-        "I1 Plant 1, I2 Plant 1, I1 Rec 2, I2 Rec 2, Rec Plant 1, I1 Dump 2, I2 Dump 2"
+        "Spot Plant 10, Sure Plant 16, Plant Old 2, Plant New 3, New Old 1, Old M 3, New M 6, M "
+        "I1 4, M I2 3, I1 Plant 1, I2 Plant 1, I1 Rec 2, I2 Rec 2, Rec Plant 1, I1 Dump 2, I2 "
+        "Dump 2"
     )
     return rs.games.ClosedLoop(
         sites=[

@@ -135,6 +135,14 @@ def test_tight_capacities_ration_the_retailer(seed, confidence, echelons):
         assert path.objective == pytest.approx(milp.objective)
 
 
+@pytest.mark.parametrize("case", TINY["expected"][3:], ids=lambda case: case["demand_tail"])
+def test_each_given_chain(case):
+    for chain, cost in case["cost_of_every_chain_null_if_infeasible"].items():
+        names = [f"{a}-{i}" for a, i in enumerate(chain.split("-"))]
+        design = tiny().evaluate(names, 1 - case["alpha"], demand_tail=case["demand_tail"])
+        assert design.certificate.objective == pytest.approx(cost)
+
+
 def test_under_the_stated_split_the_cheapest_retailer_sells():
     design = rs.cases.random_opportunistic().optimize(0.5, split="stated")
     delivery, backorder = design.retailers.delivery_cost, design.retailers.backorder_cost

@@ -1,4 +1,4 @@
-"""Small random networks, and their optimum by listing every design. It shares no code with robustsc."""
+"""Small random networks, and their optimum by listing every design, without robustsc."""
 
 import itertools
 from itertools import pairwise

@@ -24,7 +24,7 @@ def gear_pin(probabilities=None, capacity_cost=(0.2, 0.2), usable="", low=None):
 
 
 def two_depots(**tables):
-    """Lanes only. The plant fails one time in five, and West is the only hub with room for stock."""
+    """Lanes only. The plant fails one time in five, and only West has room for stock."""
     return rs.Network(
         pd.DataFrame(
             [

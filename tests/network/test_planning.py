@@ -40,7 +40,8 @@ def test_all_faults_are_reported_at_once():
         )
     assert set(map(str, caught.value.faults)) == {
         "sites, row 0, column capacity: -5 is negative",
-        "routes, row 2, column destination: 'Ningb' is not in the table sites; did you mean 'Ningbo'?",
+        "routes, row 2, column destination: 'Ningb' is not in the table sites; did you mean "
+        "'Ningbo'?",
         "routes, row 3, column unit_cost: it is empty",
         "demand, row 1, column market: no route brings anything from a source to 'Ningbo'",
         "demand, row 11, column market: 'Hangzhou' is already in row 0",
@@ -216,7 +217,8 @@ def test_sweeps(jobs):
 
 def test_a_design_written_by_hand(tmp_path):
     (tmp_path / "mine.csv").write_text(
-        "site;open;capacity\nSupplier 2;yes;9000\nDC 2\nDC 1;no\nMarket 3\nSupplier 2 at DC 2;;100\n"
+        "site;open;capacity\nSupplier 2;yes;9000\nDC 2\nDC 1;no\nMarket 3\nSupplier 2 at DC "
+        "2;;100\n"
     )
     design = rs.cases.gear_pin().evaluate(tmp_path / "mine.csv")
     assert design.open == ["Supplier 2", "DC 2", "Market 3"]

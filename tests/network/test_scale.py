@@ -158,7 +158,7 @@ def test_ctrl_c_returns_the_best_plan_with_a_valid_bound(monkeypatch, method, so
 def test_a_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 10**8}))
     with pytest.raises(
-        MemoryError, match=r"100 scenarios of 8\d\d flows need about 0.2 GB.*Use the method benders"
+        MemoryError, match=r"100 scenarios of 8\d\d flows need about 0.5 GB.*Use the method benders"
     ):
         rs.cases.random_network().optimize(method="extensive")
 

@@ -1,4 +1,4 @@
-"""The tea tables as people save them. Each form gives the same input, or a message with the cause."""
+"""The tea tables as people save them. Each gives the same input, or names the cause."""
 
 import zipfile
 
@@ -84,7 +84,7 @@ def test_each_kind_of_workbook_gives_the_same_input(tmp_path, suffix):
                     sheet.write(r, c, None if pd.isna(cell) else cell)
         book.save(path)
     else:
-        with pd.ExcelWriter(path) as writer:
+        with pd.ExcelWriter(path, engine="odf" if suffix == "ods" else "openpyxl") as writer:
             for name, frame in TEA.tables.items():
                 frame.to_excel(
                     writer, sheet_name=f"{name.title()} ", index=False, startrow=2, startcol=1
@@ -189,6 +189,33 @@ def test_a_formula_without_a_value_is_not_an_empty_cell(tmp_path):
         rs.InputError, match="row 2, column capacity: its formula was never calculated"
     ):
         rs.Network.read(tmp_path / "tea.xlsx")
+
+
+def test_errors_in_older_kinds_of_workbook_are_not_empty_cells(tmp_path):
+    (saved(tmp_path) / "limits.csv").unlink()
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("limits")
+    for column, (heading, cell) in enumerate([("limit", "open_hubs"), ("least", 1)]):
+        sheet.write(0, column, heading)
+        sheet.write(1, column, cell)
+    sheet.write(0, 2, "most")
+    sheet.row(1).set_cell_error(2, "#REF!")
+    book.save(tmp_path / "limits.xls")
+    with pytest.raises(rs.InputError, match="column most: it holds the spreadsheet error #REF!"):
+        rs.Network.read(tmp_path)
+
+    (tmp_path / "limits.xls").unlink()
+    pd.DataFrame([{"limit": "open_hubs", "least": 1, "most": "#REF!"}]).to_excel(
+        tmp_path / "limits.ods", index=False, engine="odf"
+    )
+    with zipfile.ZipFile(tmp_path / "limits.ods") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert b'string-value="#REF!"' in parts["content.xml"]
+    with zipfile.ZipFile(tmp_path / "limits.ods", "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part.replace(b'string-value="#REF!"', b'string-value=""'))
+    with pytest.raises(rs.InputError, match="column most: it holds the spreadsheet error #REF!"):
+        rs.Network.read(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,8 @@ class ClosedLoopDesign(GameDesign["ClosedLoop"]):
         }
         if self.claimed is not None:
             lines["Profit"] = (
-                f"claimed {readable(self.claimed)}, truly earned {readable(self.certificate.objective)}"
+                f"claimed {readable(self.claimed)}, truly earned "
+                f"{readable(self.certificate.objective)}"
             )
         return lines
 

@@ -69,8 +69,12 @@ class Loop:
         _check(frames, kind, carries, faults)
         where = {"period": periods, "market": sites.site[sites.role == "market"]}
         parameters = frames["parameters"].iloc[0]
-        columns = [grid(demand, filled(demand[f.name]), where) for f in fields(Competition)[:-1]]
-        competition = Competition(*columns, float(filled(parameters.rival_capacity, np.inf)))  # type: ignore[call-arg]
+        columns = {
+            f.name: grid(demand, filled(demand[f.name]), where) for f in fields(Competition)[:-1]
+        }
+        competition = Competition(
+            **columns, rival_capacity=float(filled(parameters.rival_capacity, np.inf))
+        )
         for period, market in np.argwhere(np.isnan(competition.base)):
             faults.add(
                 "demand",

@@ -1,26 +1,24 @@
 """`ClosedLoop`: a leader designs a closed loop and sets prices, and a rival replies."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from robustsc import bilevel
-from robustsc._arrays import incidence, typical
 from robustsc._checks import Array, confidence_level, finite, one_of
 from robustsc.ambiguity import KNOWN, Ambiguity, Wasserstein
 from robustsc.games.closed_loop import pricing
 from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
 from robustsc.games.closed_loop.logistics import Logistics
 from robustsc.games.closed_loop.loop import Loop, Tree
+from robustsc.games.closed_loop.plan import Plan
 from robustsc.games.closed_loop.schema import SCHEMA
 from robustsc.games.common import PERIOD, grid, nodes, opened
 from robustsc.risk import Expectation, RiskMeasure, _plausible
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, certify
-from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -40,73 +38,12 @@ _PRICES = Table(
 _BIG_M = 50
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """The leader's problem for one way of pricing, in multiples of `money`."""
-
-    logistics: Logistics
-    prices: pricing.Pricing
-    risk: RiskMeasure
-    ambiguity: Ambiguity
-
-    @property
-    def money(self) -> float:
-        return self.logistics.unit * typical(self.logistics.loop.competition.max_price)
-
-    @property
-    def profits(self) -> cp.Expression:
-        logistics, tree = self.logistics, self.logistics.tree
-        earned = incidence(tree.node, len(tree)) @ (self.prices.revenue - logistics.cost)
-        return (earned - logistics.fixed_cost) / self.money
-
-    def problem(self) -> cp.Problem:
-        value, rows = self.risk._formula(
-            self.profits, self.logistics.loop.probability, self.ambiguity
-        )
-        return cp.Problem(
-            cp.Maximize(value), self.logistics.constraints + self.prices.constraints + rows
-        )
-
-    def solve(self, solver: str | None, settings: Settings) -> Certificate:
-        found, probability = (
-            solve_problem(self.problem(), solver, settings),
-            self.logistics.loop.probability,
-        )
-        is_plain = (
-            isinstance(self.risk, Expectation)
-            and self.ambiguity._is_point
-            and probability.min() > 1e-3
-        )
-        if found.has_plan and not is_plain:
-            self._improve_unweighted_scenarios(replace(settings, watch=None))
-        return found
-
-    def _improve_unweighted_scenarios(self, settings: Settings) -> None:
-        logistics, profits = self.logistics, self.profits
-        rows = [
-            *logistics.constraints,
-            *self.prices.constraints,
-            logistics.open == logistics.open.value,
-        ]
-        if len(logistics.tree) < logistics.tree.node.size:
-            # Scenarios share decisions, and none may gain at another's expense.
-            rows.append(profits >= profits.value - 1e-6 * np.abs(profits.value))
-        problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
-        found = {variable: variable.value for variable in problem.variables()}
-        improved = solve_problem(
-            problem, None, replace(settings, gap=min(settings.gap, 1e-6))
-        ).has_plan
-        if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
-            for variable, value in found.items():
-                variable.save_value(value)
-
-
 class ClosedLoop(Dataset):
     """A closed-loop supply chain that competes on price (Ghomi-Avili et al.).
 
-    The leader signs contracts, opens centres and inspection sites, and sets a price for each market,
-    period and scenario. A rival with limited capacity then sets its own. `ClosedLoop.schema` lists
-    the tables.
+    The leader signs contracts, opens centres and inspection sites, and sets a price for each
+    market, period and scenario. A rival with limited capacity then sets its own.
+    `ClosedLoop.schema` lists the tables.
     """
 
     schema = SCHEMA
@@ -180,9 +117,7 @@ class ClosedLoop(Dataset):
             low, high = finite(
                 "price_range", price_range or (market.min_price.min(), market.max_price.max()), 0
             )
-            plan = _Plan(
-                logistics, pricing.enveloped(market, logistics, low, high), risk, plausible
-            )
+            plan = Plan(logistics, pricing.enveloped(market, logistics, low, high), risk, plausible)
             assert plan.prices.rival is not None
             found: Certificate = bilevel.solve(
                 plan.problem(),
@@ -208,7 +143,7 @@ class ClosedLoop(Dataset):
             if price is None
             else pricing.fixed(market, logistics, price)
         )
-        plan = _Plan(logistics, priced, risk, plausible)
+        plan = Plan(logistics, priced, risk, plausible)
         with watching() as watch:
             found = plan.solve(solver, replace(settings, watch=watch, scale=plan.money))
         bound = None if found.bound is None or claimed is not None else found.bound * plan.money
@@ -233,7 +168,7 @@ class ClosedLoop(Dataset):
 
     def _design(
         self,
-        plan: _Plan,
+        plan: Plan,
         found: Certificate,
         asked: dict[str, Any],
         claimed: float | None,
@@ -268,7 +203,7 @@ class ClosedLoop(Dataset):
         return ClosedLoopDesign(self, checked, asked, claimed=claimed, **fields)
 
     def _measured(self, ambiguity: Ambiguity) -> Ambiguity:
-        """Two scenarios are as far apart as the number of suppliers and periods on which they differ."""
+        """The distance of two scenarios counts the suppliers and periods on which they differ."""
         if not isinstance(ambiguity, Wasserstein) or ambiguity.distances is not None:
             return ambiguity
         works = self._loop.works
@@ -295,7 +230,8 @@ class ClosedLoop(Dataset):
                 "prices",
                 None,
                 "price",
-                f"{markets[market]!r} has none in period {period + 1} of {loop.scenarios[scenario]!r}",
+                f"{markets[market]!r} has none in period {period + 1} of "
+                f"{loop.scenarios[scenario]!r}",
             )
         faults.raise_any()
         if not np.allclose(price, price[tree.scenario, tree.period][tree.node]):

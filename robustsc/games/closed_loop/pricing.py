@@ -14,7 +14,7 @@ from robustsc.relaxations import mccormick
 
 @dataclass(frozen=True)
 class Pricing:
-    """`price` is by node and market, and `revenue` by node. `rival` is a follower still to be solved."""
+    """`price` is by node and market, and `revenue` by node. `rival` is a follower to be solved."""
 
     price: cp.Expression
     revenue: cp.Expression
@@ -117,7 +117,7 @@ def fixed(market: Competition, logistics: Logistics, price: Array) -> Pricing:
 
 
 def enveloped(market: Competition, logistics: Logistics, low: float, high: float) -> Pricing:
-    """(34) to (41) with their misprints mended: an envelope for each centre's sales, and the rival's."""
+    """(34) to (41), mended: an envelope for each centre's sales, and one for the rival's."""
     loop, b, shape = logistics.loop, market.cross_slope, market.base.shape
     # In these units prices, quantities and so the rival's multipliers are all near one.
     money, unit = typical(high), logistics.unit

@@ -17,11 +17,14 @@ SCHEMA = (
             ),
             Column(
                 "fixed_cost",
-                "With one, even of 0, a supplier needs a contract, and a centre or inspection site is new. Only new centres lend, and only the others borrow.",
+                "With one, even of 0, a supplier needs a contract, and a centre or inspection "
+                "site is new. Only new centres lend, and only the others borrow.",
             ),
             Column(
                 "capacity",
-                "In one period: a supplier's for each material, a plant's output, and the intake of a centre or inspection site. It also limits a centre's stock and net outflow. Empty means unlimited.",
+                "In one period: a supplier's for each material, a plant's output, and the intake "
+                "of a centre or inspection site. It also limits a centre's stock and net "
+                "outflow. Empty means unlimited.",
                 unlimited=True,
             ),
             Column("unit_cost", "For each unit that a plant makes."),
@@ -32,7 +35,8 @@ SCHEMA = (
             ),
             Column(
                 "holding_cost",
-                "For each unit of material at a plant, or of product at a centre, at the end of a period.",
+                "For each unit of material at a plant, or of product at a centre, at the end of "
+                "a period.",
             ),
             Column(
                 "loss_mean",
@@ -55,7 +59,8 @@ SCHEMA = (
             ),
             Column(
                 "recycle_fraction",
-                "Units that it gives through a recycler. What is left of all materials' fractions is dumped.",
+                "Units that it gives through a recycler. What is left of all materials' "
+                "fractions is dumped.",
                 most=1,
             ),
         ),

@@ -48,7 +48,7 @@ class Formulation:
         )
 
     def solve_milp(self, gap: float, time_limit: float | None) -> Certificate:
-        """The retailer's optimality conditions without multipliers: some echelon limits an eager one."""
+        """Optimality conditions without multipliers: some echelon limits an eager retailer."""
         stakes, retailer = self.stakes, self.chosen[-1]
         limiting = cp.Variable(len(self.chosen), boolean=True)
         rows = [

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import confidence_level, one_of
+from robustsc.games.common import opened
 from robustsc.games.opportunistic.design import OpportunisticDesign
 from robustsc.games.opportunistic.formulation import Formulation
 from robustsc.games.opportunistic.shortest_path import best_chain
@@ -35,6 +36,7 @@ class Opportunistic(Dataset):
         demand_tail: str = "lower",
         split: str = "bilevel",
         method: str = "shortest-path",
+        given: Any = None,
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
     ) -> OpportunisticDesign:
@@ -52,6 +54,8 @@ class Opportunistic(Dataset):
             `central`, where the leader decides the volume too.
         method
             `shortest-path`, `milp`, or `kkt` through `robustsc.bilevel`. All are exact.
+        given
+            A design, or the names of a chain's partners, to be valued as it is.
         """
         started = time.perf_counter()
         settings = {
@@ -59,7 +63,16 @@ class Opportunistic(Dataset):
             "demand_tail": one_of("demand_tail", demand_tail, ("lower", "upper")),
             "split": one_of("split", split, ("bilevel", "stated", "central")),
         }
-        stakes = Stakes.of(self._web, confidence, demand_tail, split)
+        web = self._web
+        if given is not None:
+            # No volume fits a capacity below zero, so only the given partners are left.
+            every = np.concatenate(web.names)
+            kept = [opened(given, names, every) for names in web.names]
+            web = replace(
+                web,
+                capacity=[np.where(k, own, -1) for k, own in zip(kept, web.capacity, strict=True)],
+            )
+        stakes = Stakes.of(web, confidence, demand_tail, split)
         if one_of("method", method, ("shortest-path", "milp", "kkt")) == "shortest-path":
             plan = best_chain(stakes)
             cost = None if plan is None else float(sum(stakes.costs(*plan).values()))
@@ -79,6 +92,10 @@ class Opportunistic(Dataset):
             found = BilevelCertificate.of(found, **_retailers_reply(stakes, *plan))
         certificate = replace(found, method=method, seconds=time.perf_counter() - started)
         return OpportunisticDesign(self, certificate, settings, **fields)
+
+    def evaluate(self, design: Any, confidence: float = 0.0, **options: Any) -> OpportunisticDesign:
+        """`optimize` for a given design, or the names of a chain's partners."""
+        return self.optimize(confidence, given=design, **options)
 
     def _fields(self, stakes: Stakes, chain: list[int], volume: float) -> dict[str, Any]:
         web, costs = self._web, stakes.costs(chain, volume)

@@ -81,7 +81,7 @@ def tail_mean(samples: Array, confidence: float, upper: bool) -> float:
 
 @dataclass(frozen=True)
 class Web:
-    """Each list has an entry for each echelon or each two in a row. An absent link costs infinity."""
+    """Lists go by echelon, or by each two in a row. An absent link costs infinity."""
 
     names: list[Array]
     unit_cost: list[Array]

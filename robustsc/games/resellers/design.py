@@ -56,7 +56,9 @@ class ResellersDesign(GameDesign["Resellers"]):
             return {}
         lines = {
             "New centres": listed(self.sites.index[self.sites.open & self.sites.candidate]),
-            "Expected profit": f"producer {readable(self.producer)}, resellers {readable(self.resellers)}",
+            "Expected profit": (
+                f"producer {readable(self.producer)}, resellers {readable(self.resellers)}"
+            ),
         }
         if "claimed" in self.history and self.certificate.bound is not None:
             lines["The exact method's bound"] = readable(self.certificate.bound)

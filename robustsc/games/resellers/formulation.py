@@ -46,7 +46,7 @@ class Scenario:
             )
 
     def profits(self, prices: Array) -> tuple[Profit, Profit]:
-        """Those of the producer and of the resellers, (1) and (2), at `prices` by product and site."""
+        """The producer's and the resellers', (1) and (2), at `prices` by product and site."""
         trade = self.trade
         cost = np.where(np.isinf(self.cost), 0, self.cost)
         price = np.tile(prices[:, trade.destination], (trade.cost.shape[1], 1))

@@ -13,7 +13,7 @@ from robustsc.solvers.program import Settings
 
 
 def break_even_prices(trade: Trade) -> dict[tuple[int, int], Array]:
-    """By product and reseller: the top price, and each price at which a supplier stops being better.
+    """By product and reseller: the top price, and each at which a supplier stops being better.
 
     A reseller prefers the producer while (1 − commission) × price is at most the supplier's.
     """

@@ -20,7 +20,8 @@ SCHEMA = (
             ),
             Column(
                 "capacity",
-                "The most that a centre or reseller takes from the producer in a period. Empty means unlimited.",
+                "The most that a centre or reseller takes from the producer in a period. Empty "
+                "means unlimited.",
                 unlimited=True,
             ),
             Column("holding_cost", "For each unit at a centre at the end of a period."),

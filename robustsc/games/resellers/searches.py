@@ -37,7 +37,7 @@ class Search:
             self.designs.append((design, np.nan, np.nan))
             return None
         producer = trade.probability @ value.producer - trade.fixed_cost @ design
-        self.designs.append((design, producer, trade.probability @ value.resellers))
+        self.designs.append((design, producer, float(trade.probability @ value.resellers)))
         # Of designs that tie, the producer gets the one that it prefers.
         tie = 1e-9 * abs(value.objective)
         if (

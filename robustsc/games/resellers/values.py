@@ -23,7 +23,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Cut:
-    """The objective before fixed costs is `height + slope·(x − at)`, or for a valid cut at most that."""
+    """The objective before fixed costs is about `height + slope·(x − at)`, or at most that."""
 
     at: Array
     height: float

@@ -1,0 +1,50 @@
+"""Write the pages that follow from the code. `make docs` runs this, and a test holds them to it."""
+
+from pathlib import Path
+
+import click
+
+import robustsc as rs
+from robustsc.cli import main
+
+
+def tables() -> str:
+    models = rs.Network, rs.games.Opportunistic, rs.games.Resellers, rs.games.ClosedLoop
+    return "\n\n".join(
+        [
+            "# Tables",
+            "Each table is a CSV file, a sheet or a DataFrame; [Files](files.md) says how they "
+            "are read. Bold columns need a value in every row. This page is generated from the "
+            "schemas.",
+            *(f"## {model.__name__}\n\n{model.explain()}" for model in models),
+        ]
+    )
+
+
+def command_line() -> str:
+    top = click.Context(main, info_name="robustsc", terminal_width=96)
+    parts = ["# The command line", f"```text\n{main.get_help(top)}\n```", INTRODUCTION]
+    for name, command in main.commands.items():
+        context = click.Context(command, top, info_name=name)
+        parts += [f"## {name}", f"```text\n{command.get_help(context)}\n```"]
+    return "\n\n".join(parts)
+
+
+INTRODUCTION = """\
+`design --json` prints the certificate's fields, `sense` (`profit` or `cost`), `open`, and
+`scenario_values` (attainable, fixed costs included). It adds `worst_case`, `sampling` and
+`conflicts` where there are any. Progress and warnings go to standard error. `--out` replaces its
+own earlier files, and refuses to write into an input.
+
+```sh
+robustsc init network.xlsx
+robustsc check network.xlsx
+robustsc design network.xlsx --risk cvar:0.9 --ambiguity ellipsoid:0.02 --out plan
+robustsc stress network.xlsx plan
+robustsc design gear-pin --lead-time 1400 --without pooling --json
+```"""
+PAGES = {"tables.md": tables, "command-line.md": command_line}
+
+if __name__ == "__main__":
+    for name, page in PAGES.items():
+        rs.tables.write_text(Path(__file__).parent / name, page() + "\n")

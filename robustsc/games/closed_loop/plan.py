@@ -1,0 +1,76 @@
+"""The leader's problem: logistics and one way of pricing, under a risk measure."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._arrays import incidence, typical
+from robustsc.ambiguity import Ambiguity
+from robustsc.games.closed_loop import pricing
+from robustsc.games.closed_loop.logistics import Logistics
+from robustsc.risk import Expectation, RiskMeasure
+from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.program import Settings
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Its objective counts in multiples of `money`."""
+
+    logistics: Logistics
+    prices: pricing.Pricing
+    risk: RiskMeasure
+    ambiguity: Ambiguity
+
+    @property
+    def money(self) -> float:
+        return self.logistics.unit * typical(self.logistics.loop.competition.max_price)
+
+    @property
+    def profits(self) -> cp.Expression:
+        logistics, tree = self.logistics, self.logistics.tree
+        earned = incidence(tree.node, len(tree)) @ (self.prices.revenue - logistics.cost)
+        return (earned - logistics.fixed_cost) / self.money
+
+    def problem(self) -> cp.Problem:
+        value, rows = self.risk._formula(
+            self.profits, self.logistics.loop.probability, self.ambiguity
+        )
+        return cp.Problem(
+            cp.Maximize(value), self.logistics.constraints + self.prices.constraints + rows
+        )
+
+    def solve(self, solver: str | None, settings: Settings) -> Certificate:
+        found, probability = (
+            solve_problem(self.problem(), solver, settings),
+            self.logistics.loop.probability,
+        )
+        is_plain = (
+            isinstance(self.risk, Expectation)
+            and self.ambiguity._is_point
+            and probability.min() > 1e-3
+        )
+        if found.has_plan and not is_plain:
+            self._improve_unweighted_scenarios(replace(settings, watch=None))
+        return found
+
+    def _improve_unweighted_scenarios(self, settings: Settings) -> None:
+        logistics, profits = self.logistics, self.profits
+        rows = [
+            *logistics.constraints,
+            *self.prices.constraints,
+            logistics.open == logistics.open.value,
+        ]
+        if len(logistics.tree) < logistics.tree.node.size:
+            # Scenarios share decisions, and none may gain at another's expense.
+            rows.append(profits >= profits.value - 1e-6 * np.abs(profits.value))
+        problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
+        found = {variable: variable.value for variable in problem.variables()}
+        improved = solve_problem(
+            problem, None, replace(settings, gap=min(settings.gap, 1e-6))
+        ).has_plan
+        if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
+            for variable, value in found.items():
+                variable.save_value(value)
