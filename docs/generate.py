@@ -22,7 +22,7 @@ def tables() -> str:
 
 
 def command_line() -> str:
-    top = click.Context(main, info_name="robustsc", terminal_width=96)
+    top = click.Context(main, info_name="robustsc", terminal_width=96, **main.context_settings)
     parts = ["# The command line", f"```text\n{main.get_help(top)}\n```", INTRODUCTION]
     for name, command in main.commands.items():
         context = click.Context(command, top, info_name=name)

@@ -87,7 +87,7 @@ def solve(
         )
         found = replace(found, status=status, bound=None, gap=None)  # type: ignore[arg-type]
     facts = check_reply(leader, lower) if found.has_plan else {}
-    return BilevelCertificate.of(
+    return BilevelCertificate._of(
         found, method=method, seconds=time.perf_counter() - started, **facts
     )
 

@@ -29,7 +29,7 @@ class Tangents:
     def __post_init__(self) -> None:
         number("count", self.count, least=1)
 
-    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+    def _lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
         """Slopes and intercepts of lines under the leftover, closest to it up to `most`."""
         # Quantiles of a wider normal space the tangents so that their errors are nearly equal.
         top = special.ndtr(special.ndtri(demand.cdf(most) if most < np.inf else 1.0) / 1.6)
@@ -65,7 +65,7 @@ class Chords:
                 raise ValueError(f"an error of {self.error:g} takes over 10,000 chords")
         return np.array(points)
 
-    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+    def _lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
         """Slopes and intercepts of lines whose maximum is above the leftover, up to `most`."""
         points = self.breakpoints(demand)
         heights = demand.expected_leftover(points)
@@ -156,7 +156,7 @@ def _lines(demands: Demands, linearization: Tangents | Chords, most: Array) -> l
     """The entry, slope and intercept of every line."""
     parts = []
     for demand, entries in demands.groups():
-        slopes, intercepts = linearization.lines(demand, most[entries].max())
+        slopes, intercepts = linearization._lines(demand, most[entries].max())
         copies = len(entries)
         parts.append(
             (np.repeat(entries, len(slopes)), np.tile(slopes, copies), np.tile(intercepts, copies))

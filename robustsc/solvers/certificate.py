@@ -79,7 +79,7 @@ class BilevelCertificate(Certificate):
     pessimistic_objective: float | None = None
 
     @classmethod
-    def of(cls, certificate: Certificate, **fields: Any) -> Self:
+    def _of(cls, certificate: Certificate, **fields: Any) -> Self:
         """A reply that is not the follower's best is no plan to call optimal."""
         made = cls(**(asdict(certificate) | fields))
         if made.status == "optimal" and (

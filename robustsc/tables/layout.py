@@ -32,8 +32,8 @@ def is_blank(cell: Any) -> bool:
 
 
 def heading_score(table: Table, row: list[Any]) -> int:
-    spellings = {simplified(cell) for cell in row[:200]} & table.spellings.keys()
-    return len({table.spellings[spelling].name for spelling in spellings})
+    spellings = {simplified(cell) for cell in row[:200]} & table._spellings.keys()
+    return len({table._spellings[spelling].name for spelling in spellings})
 
 
 def from_grid(table: Table, grid: Grid, faults: Faults) -> Cells:
@@ -83,7 +83,7 @@ def _by_column(table: Table, frame: pd.DataFrame, faults: Faults) -> pd.DataFram
     found: dict[str, int] = {}
     unused = []
     for position, heading in enumerate(frame.columns):
-        column = None if is_blank(heading) else table.spellings.get(simplified(heading))
+        column = None if is_blank(heading) else table._spellings.get(simplified(heading))
         if column is None:
             unused.append(position)
         elif column.name in found:
@@ -91,7 +91,7 @@ def _by_column(table: Table, frame: pd.DataFrame, faults: Faults) -> pd.DataFram
             faults.add(table.name, None, column.name, f"both {twin!r} and {heading!r} give it")
         else:
             found[column.name] = position
-    absent = {key: c.name for key, c in table.spellings.items() if c.name not in found}
+    absent = {key: c.name for key, c in table._spellings.items() if c.name not in found}
     for position in unused:
         heading = frame.columns[position]
         if is_blank(heading):

@@ -91,7 +91,7 @@ class Table:
         )
 
     @cached_property
-    def spellings(self) -> dict[str, Column]:
+    def _spellings(self) -> dict[str, Column]:
         return {
             simplified(spelling): column
             for column in self.columns

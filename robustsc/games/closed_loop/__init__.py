@@ -1,4 +1,4 @@
-"""The competitive closed-loop supply chain of Ghomi-Avili et al."""
+"""The competitive closed-loop supply chain of Ghomi-Avili et al. (2018)."""
 
 from robustsc.games.closed_loop.design import ClosedLoopDesign
 from robustsc.games.closed_loop.model import ClosedLoop

@@ -39,7 +39,7 @@ _BIG_M = 50
 
 
 class ClosedLoop(Dataset):
-    """A closed-loop supply chain that competes on price (Ghomi-Avili et al.).
+    """A closed-loop supply chain that competes on price (Ghomi-Avili et al., 2018).
 
     The leader signs contracts, opens centres and inspection sites, and sets a price for each
     market, period and scenario. A rival with limited capacity then sets its own.
@@ -193,7 +193,7 @@ class ClosedLoop(Dataset):
             unit=plan.money,
         )
         rival = float(probability @ scenarios.rival)
-        checked = BilevelCertificate.of(
+        checked = BilevelCertificate._of(
             certificate,
             follower_objective=rival,
             follower_gap=plan.prices.reply_gap(self._loop.competition[plan.logistics.tree.period]),

@@ -89,7 +89,7 @@ class Opportunistic(Dataset):
             plan = model.plan() if found.has_plan else None
         fields = {} if plan is None else self._fields(stakes, *plan)
         if plan and split == "bilevel":
-            found = BilevelCertificate.of(found, **_retailers_reply(stakes, *plan))
+            found = BilevelCertificate._of(found, **_retailers_reply(stakes, *plan))
         certificate = replace(found, method=method, seconds=time.perf_counter() - started)
         return OpportunisticDesign(self, certificate, settings, **fields)
 

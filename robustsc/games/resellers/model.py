@@ -159,7 +159,7 @@ class Resellers(Dataset):
         )
         if valuer.split == "bilevel":
             worst = valuer.value(best.design, sign=-1)
-            certificate = BilevelCertificate.of(
+            certificate = BilevelCertificate._of(
                 certificate,
                 follower_objective=fields["resellers"],
                 follower_gap=max(
