@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -85,10 +85,8 @@ class Result(Tabular, Generic[Model]):
     certificate: Certificate
     settings: Mapping[str, Any]
 
-    @classmethod
-    def _model_type(cls) -> type[Model]:
-        """A method, because a model's module imports that of its result."""
-        raise NotImplementedError
+    # The name of the model's class.
+    _kind: ClassVar[str]
 
     @property
     def open(self) -> list[str]:
@@ -103,7 +101,7 @@ class Result(Tabular, Generic[Model]):
         document = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
-            "kind": self._model_type().__name__,
+            "kind": self._kind,
             "fingerprint": self.model.fingerprint,
             "settings": dict(self.settings),
             "certificate": self.certificate.to_dict(),
@@ -117,7 +115,7 @@ class Result(Tabular, Generic[Model]):
     def load(cls, path: PathLike) -> Self:
         """Read what `save` wrote. A folder stands for the `design.json` in it."""
         path = Path(path) / "design.json" if Path(path).is_dir() else Path(path)
-        document, kind = read_json(path), cls._model_type().__name__
+        document, kind = read_json(path), cls._kind
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise refusal(path, "it is not a result that robustsc saved")
         if document.get("version") != FORMAT_VERSION:
@@ -131,7 +129,7 @@ class Result(Tabular, Generic[Model]):
                 {name: frame_from_json(frame) for name, frame in document[part].items()}
                 for part in ("input", "tables")
             )
-            model = cls._model_type()(**given)
+            model: Any = next(t for t in Dataset.__subclasses__() if t.__name__ == kind)(**given)
             stored = document["certificate"]
             certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
                 **stored

@@ -68,4 +68,6 @@ def test_each_notebook_runs_and_is_committed_with_its_outputs(path, tmp_path):
         env=environment
     )
     assert committed == [any(out.output_type != "stream" for out in cell.outputs) for cell in cells]
-    assert any(committed)
+    for cell in cells:
+        draws = re.search(r"report\.(plot|diagram)", cell.source)
+        assert not draws or any("image/png" in out.get("data", {}) for out in cell.outputs)

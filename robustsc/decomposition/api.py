@@ -39,9 +39,6 @@ class TwoStageResult:
     scenario_values: Array | None = field(default=None, repr=False)
     recourse: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self.certificate))
-
 
 def benders(
     first_stage: cp.Problem,

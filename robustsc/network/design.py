@@ -12,7 +12,7 @@ from robustsc.network.routes import hubs_of
 from robustsc.results import Result, listed, no_rows, readable
 
 if TYPE_CHECKING:
-    from robustsc.network.model import Network
+    from robustsc.network.model import Network  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,11 +65,7 @@ class Design(Result["Network"]):
     sampling: pd.DataFrame = no_rows()
     conflicts: pd.DataFrame = no_rows()
 
-    @classmethod
-    def _model_type(cls) -> type["Network"]:
-        from robustsc.network.model import Network
-
-        return Network
+    _kind = "Network"
 
     @property
     def statistics(self) -> pd.Series:

@@ -2,8 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ParamSpec
 
@@ -56,9 +56,16 @@ _METADATA: dict[str, dict[str, None]] = {".pdf": {"CreationDate": None}, ".svg":
 Arguments = ParamSpec("Arguments")
 
 
-def style() -> AbstractContextManager[None]:
+@contextmanager
+def style() -> Iterator[None]:
     """A context in which Matplotlib draws as this package does."""
-    return mpl.rc_context(_STYLE)
+    # `rc_context` would also undo what a notebook sets on its first figure, and hide the others.
+    before = {name: mpl.rcParams[name] for name in _STYLE}
+    mpl.rcParams.update(_STYLE)
+    try:
+        yield
+    finally:
+        mpl.rcParams.update(before)
 
 
 def save_figure(figure: Figure | Axes, path: PathLike) -> None:

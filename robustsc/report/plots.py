@@ -37,7 +37,7 @@ def plot_history(history: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot a result's `history`: the best objective and the bound as they close in."""
     ax, (clock, *series) = axes(ax), history.columns
     for column in series:
-        ax.step(history[clock], history[column], where="post", marker="", label=column.capitalize())
+        ax.step(history[clock], history[column], where="post", label=column.capitalize())
     label(ax, clock, "value")
     ax.legend()
     return ax

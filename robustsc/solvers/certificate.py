@@ -11,7 +11,7 @@ DEFAULT_GAP = 1e-4
 PRECISION = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Certificate:
     """The value of a returned plan, and how far from the best it can be.
 
@@ -43,10 +43,7 @@ class Certificate:
     def to_dict(self) -> dict[str, str | float | None]:
         return asdict(self)
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         facts = [
             f"{name} {value:{style}}"
             for name, value, style in (
@@ -60,7 +57,7 @@ class Certificate:
         return f"{', '.join([self.status, *facts])} {how}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class BilevelCertificate(Certificate):
     """A certificate for a leader, with the follower re-solved at the leader's decision.
 
@@ -88,11 +85,11 @@ class BilevelCertificate(Certificate):
             return replace(made, status="feasible")
         return made
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         facts = "" if self.follower_gap is None else f"; follower's gap {self.follower_gap:.1e}"
         if self.pessimistic_objective is not None:
             facts += f", {self.pessimistic_objective:,.10g} if ties go against the leader"
-        return super().__str__() + facts
+        return super().__repr__() + facts
 
 
 def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:

@@ -13,7 +13,7 @@ from robustsc.games.common import GameDesign, rows_of
 from robustsc.results import labelled, listed, no_rows, readable
 
 if TYPE_CHECKING:
-    from robustsc.games.closed_loop.model import ClosedLoop
+    from robustsc.games.closed_loop.model import ClosedLoop  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,11 +37,7 @@ class ClosedLoopDesign(GameDesign["ClosedLoop"]):
     markets: pd.DataFrame = no_rows()
     stock: pd.DataFrame = no_rows()
 
-    @classmethod
-    def _model_type(cls) -> type["ClosedLoop"]:
-        from robustsc.games.closed_loop.model import ClosedLoop
-
-        return ClosedLoop
+    _kind = "ClosedLoop"
 
     def _headlines(self) -> dict[str, str]:
         if self.certificate.objective is None:

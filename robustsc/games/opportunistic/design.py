@@ -9,7 +9,7 @@ from robustsc.games.common import GameDesign
 from robustsc.results import no_rows, readable
 
 if TYPE_CHECKING:
-    from robustsc.games.opportunistic.model import Opportunistic
+    from robustsc.games.opportunistic.model import Opportunistic  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,11 +31,7 @@ class OpportunisticDesign(GameDesign["Opportunistic"]):
     costs: pd.DataFrame = no_rows()
     retailers: pd.DataFrame = no_rows()
 
-    @classmethod
-    def _model_type(cls) -> type["Opportunistic"]:
-        from robustsc.games.opportunistic.model import Opportunistic
-
-        return Opportunistic
+    _kind = "Opportunistic"
 
     def _headlines(self) -> dict[str, str]:
         if self.delivered is None or self.demand is None:

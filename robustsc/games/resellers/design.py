@@ -13,7 +13,7 @@ from robustsc.games.resellers.values import Value
 from robustsc.results import labelled, listed, no_rows, readable
 
 if TYPE_CHECKING:
-    from robustsc.games.resellers.model import Resellers
+    from robustsc.games.resellers.model import Resellers  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,11 +45,7 @@ class ResellersDesign(GameDesign["Resellers"]):
     designs: pd.DataFrame = no_rows()
     history: pd.DataFrame = no_rows()
 
-    @classmethod
-    def _model_type(cls) -> type["Resellers"]:
-        from robustsc.games.resellers.model import Resellers
-
-        return Resellers
+    _kind = "Resellers"
 
     def _headlines(self) -> dict[str, str]:
         if self.producer is None or self.resellers is None:
