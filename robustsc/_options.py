@@ -48,7 +48,8 @@ class Commands(click.Group):
                 raise
             except (ValueError, OSError, MemoryError, ArithmeticError) as error:
                 click.echo(f"Error: {error}", err=True)
-                ctx.exit(1 if isinstance(error, ArithmeticError) else 2)
+                has_no_plan = isinstance(error, ArithmeticError) or hasattr(error, "certificate")
+                ctx.exit(1 if has_no_plan else 2)
 
 
 def numbers(text: str, where: str, count: int | None = None) -> list[float]:
@@ -133,6 +134,8 @@ def _read_requirements(arguments: dict[str, Any]) -> None:
         "without": lambda names: require.Without(*names),
     }
     given = {name: arguments.pop(name) for name in kinds}
+    if gamma is not None and given["lead_time"] is None and arguments.get("against") != "lead-time":
+        raise click.UsageError("--gamma goes with --lead-time")
     arguments["require"] = [
         kinds[name](value) for name, value in given.items() if value not in (None, ())
     ]

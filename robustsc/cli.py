@@ -113,6 +113,10 @@ def design(
     if any_failures or demand_budget:
         found = _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
     elif export:
+        if as_json or out or diagram:
+            raise click.UsageError(
+                "--export does not solve, so it has no --json, --out or --diagram"
+            )
         network.export(
             export, **{name: options[name] for name in ("risk", "ambiguity", "require", "given")}
         )
@@ -216,6 +220,7 @@ def sweep(
     """
     table = rs.network.sweep(network, parameter, numbers(values, "VALUES"), **options)
     _table_and_plot(table, rs.report.plot_sweep, out and out / "sweep")
+    sys.exit(0 if table.objective.notna().any() else 1)
 
 
 def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:

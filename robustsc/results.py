@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._files import PathLike, write_text
-from robustsc.solvers.certificate import BilevelCertificate, Certificate
+from robustsc.solvers.certificate import BilevelCertificate, Certificate, NoPlanError
 from robustsc.tables import Dataset, write_workbook
 from robustsc.tables.dataset import as_plain_html
 from robustsc.tables.faults import refusal, suggestion
@@ -123,7 +123,13 @@ class Result(Tabular, Generic[Model]):
                 path, f"its format version {document.get('version')} needs a newer robustsc"
             )
         if document.get("kind") != kind:
-            raise refusal(path, f"it holds the result of a {document.get('kind')}, not of a {kind}")
+            raise refusal(
+                path,
+                (
+                    f"it holds a result for {document.get('kind')}; load it with that model's own "
+                    "design class"
+                ),
+            )
         try:
             given, own = (
                 {name: frame_from_json(frame) for name, frame in document[part].items()}
@@ -143,7 +149,7 @@ class Result(Tabular, Generic[Model]):
 
     def _require_plan(self) -> None:
         if not self.certificate.has_plan:
-            raise ValueError(f"there is no plan; the status is {self.certificate.status}")
+            raise NoPlanError(f"there is no plan: {self}", self.certificate)
 
     def _scenario(self, wanted: str | None, probabilities: pd.Series) -> str:
         """The name of the scenario that is wanted, or else of the likeliest."""

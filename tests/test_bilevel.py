@@ -140,6 +140,17 @@ def test_a_toll_and_what_ties_against_the_leader_would_cost():
     assert trips.value == pytest.approx([10, 0])
 
 
+def test_stackelbergs_duopoly_as_textbooks_write_it():
+    x, y = cp.Variable(bounds=[0, 10]), cp.Variable(2, nonneg=True)
+    price = 10 - x - cp.sum(y)
+    follower = cp.Problem(cp.Maximize(cp.sum(y * price) - y[1]))
+    found = rs.bilevel.solve(
+        cp.Problem(cp.Maximize(x * price)), follower, follower_variables=[y], gap=1e-6
+    )
+    assert [found.objective, found.follower_objective] == pytest.approx([12.5, 6.25], abs=0.02)
+    assert found.status == "optimal"
+
+
 def test_unbounded_is_told_from_a_ray_that_the_follower_would_not_take():
     x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     follower = cp.Problem(cp.Minimize(y), [y >= x - 1])
@@ -186,6 +197,7 @@ def test_big_m_bounds_a_transport_problem_too_large_to_list():
     [
         (lambda x, y: cp.Problem(cp.Minimize(y), [y >= x]), True, "is integer"),
         (lambda x, y: cp.Problem(cp.Maximize(y**2), [y <= x]), False, "not convex"),
+        (lambda x, y: cp.Problem(cp.Maximize(y * (x + y)), [y <= x]), False, "not convex"),
         (lambda x, y: cp.Problem(cp.Minimize(cp.exp(y) - y)), False, "linear or convex quadratic"),
         (lambda x, y: cp.Problem(cp.Minimize(y), [x * y >= 1]), False, "may multiply"),
         (lambda x, y: cp.Problem(cp.Minimize(x)), False, "does not occur"),

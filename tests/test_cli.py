@@ -82,6 +82,10 @@ def test_the_frontier_and_requirements(run):
 
 
 def test_no_plan_is_status_1_with_the_reason(run):
+    impossible = "gear-pin --shortfall 0 --spending-limit 100"
+    assert "spending limit" in run(f"compare {impossible}", 1).stderr
+    run(f"sweep {impossible} demand.price 9,10", 1)
+    assert json.loads(run(f"design {impossible} --p-robust 0.5 --json", 1).stdout)["conflicts"]
     answer = json.loads(run("design gear-pin --shortfall 0 --spending-limit 100 --json", 1).stdout)
     assert (answer["status"], answer["objective"], answer["open"]) == ("infeasible", None, [])
     assert {row["limit"] for row in answer["conflicts"]} == {"spending limit", "shortfall limit"}

@@ -48,7 +48,7 @@ def describe(name, value):
 
 def interface():
     flags = {
-        (f"robustsc {name} {flag}")
+        f"robustsc {name} {flag}"
         for name, command in main.commands.items()
         for each in command.params
         for flag in each.opts

@@ -24,7 +24,7 @@ def examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    filter(examples, [ROOT / ("README.md"), *sorted(ROOT.glob("docs/*.md"))]),
+    list(filter(examples, [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])),
     ids=lambda page: page.name,
 )
 def test_every_example_runs(page, tmp_path, monkeypatch):
@@ -49,7 +49,7 @@ def test_generated_pages_are_current():
 def test_the_site_builds_with_formulas_and_the_reference(tmp_path):
     pytest.importorskip("mkdocs")
     subprocess.run(
-        [sys.executable, "-m", "mkdocs", "build", ("--strict"), "-q", "-d", tmp_path],
+        [sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path],
         cwd=ROOT,
         check=True,
     )
@@ -64,7 +64,7 @@ def test_each_notebook_runs_and_is_committed_with_its_outputs(path, tmp_path):
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     committed = [any(out.output_type != "stream" for out in cell.outputs) for cell in cells]
     environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
-    nbclient.NotebookClient(notebook, resources={("metadata"): {"path": tmp_path}}).execute(
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute(
         env=environment
     )
     assert committed == [any(out.output_type != "stream" for out in cell.outputs) for cell in cells]

@@ -10,6 +10,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from robustsc._checks import Array
+from robustsc.bilevel.quadratic import expanded
 from robustsc.solvers.expressions import flat
 from robustsc.solvers.parametric import Parametric, varying
 
@@ -42,7 +43,9 @@ class Follower:
                 raise ValueError(f"write the structure of {variable.name()} as constraints")
         # Terms without the follower's variables do not change its reply.
         terms = [t for t in _terms(problem.objective.expr) if ids & {v.id for v in t.variables()}]
-        stated = cp.Problem(type(problem.objective)(sum(terms)), problem.constraints)
+        stated = cp.Problem(
+            type(problem.objective)(expanded(sum(terms, cp.Constant(0)), own)), problem.constraints
+        )
         self.linking = [v for v in stated.variables() if v.id not in ids]
         parametric = Parametric(stated, self.linking, "the follower's problem")
         compiled, program = parametric.compiled, parametric.compiled.program

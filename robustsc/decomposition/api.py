@@ -108,7 +108,7 @@ def benders(
     if found.points is None:
         return TwoStageResult(found.certificate, found.history)
     parts = np.split(found.points.toarray(), np.cumsum([v.size for v in own])[:-1], axis=1)
-    best = {v: part.reshape(count, *v.shape) for v, part in zip(own, parts, strict=True)}
+    best = {v: part.reshape(count, *v.shape) for v, part in zip(own, parts, strict=False)}
     return TwoStageResult(found.certificate, found.history, found.values, best)
 
 

@@ -21,6 +21,8 @@ class FirstStage:
 
     def __init__(self, problem: cp.Problem, variables: Sequence[cp.Variable]) -> None:
         self.variables = list({v.id: v for v in (*problem.variables(), *variables)}.values())
+        if not self.variables:
+            raise ValueError("the first stage has no variables; name them in first_stage_variables")
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         mentioned = problem.objective.expr + sum(0 * cp.sum(v) for v in self.variables)
         self.compiled = Compiled(

@@ -42,7 +42,9 @@ class Workers:
             which, columns = np.flatnonzero(wanted[block.scenarios]), None
             if keep is not None:
                 own = block.recourse.columns
-                columns = np.concatenate([own[v.id].ravel() for v in keep if v.id in own])
+                columns = np.array(
+                    [k for v in keep if v.id in own for k in own[v.id].flat], dtype=int
+                )
             calls += [
                 (home, which[k : k + size], x, error, columns) for k in range(0, len(which), size)
             ]

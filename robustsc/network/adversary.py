@@ -134,10 +134,11 @@ class Adversary:
                 "a worst case takes the place of scenarios, so demand may not differ by scenario"
             )
         if self.demand is not None:
-            if (markets.demand.quantile(TAIL) < markets.demand.quantile(1 - TAIL)).any():
+            varies = markets.demand.quantile(TAIL) < markets.demand.quantile(1 - TAIL)
+            if varies.any():
                 raise ValueError(
-                    "a set of demands takes the place of distributions; give each market a mean "
-                    "only"
+                    "a set of demands takes the place of distributions, but "
+                    f"{network.point_names[varies.argmax()]} has one; give each market a mean only"
                 )
             Vertices.of(self.demand, len(markets))
             each = np.eye(len(markets))
@@ -193,7 +194,11 @@ class Adversary:
                 np.arange(len(cases)),
             )
             names = np.array(
-                [f"{name}, demand {k + 1}" for k, name in enumerate(names)], dtype=object
+                [
+                    (f"{described(row[None], network.sites.name)[0]}, demand {k + 1}")
+                    for k, row in enumerate(share)
+                ],
+                dtype=object,
             )
         scenarios = Scenarios(
             names, np.full(len(cases), 1 / len(cases)), share, network.scenarios.links, pattern

@@ -106,7 +106,8 @@ class Design(Result["Network"]):
             columns = ["probability", "worst_probability", "value", "counted", "fill_rate"]
             alike = {"worst_probability": "probability", "counted": "value"}
             columns = [c for c in columns if c not in alike or not table[c].equals(table[alike[c]])]
-            shown["Scenarios"] = table[columns]
+            # The cases that a search for the worst has met have no probabilities of their own.
+            shown["Scenarios"] = table[["value", "fill_rate"] if self.worst_case else columns]
         if len(self.mitigation):
             shown["Mitigation"] = self.mitigation[self.mitigation.used].drop(columns="used")
         shown["Beyond the sample"] = self.sampling

@@ -36,7 +36,7 @@ class _Elastic(Rigid):
 
     def room(self, kind: str, names: Any, limits: Any, unit: float, rises: bool = True) -> Any:
         limits = np.asarray(limits, dtype=float)
-        can_move = np.isfinite(limits) & (rises | (limits != 0))
+        can_move = np.isfinite(limits)
         variable = cp.Variable(limits.shape, bounds=[0, np.where(can_move, np.inf, 0)])
         if can_move.any():
             self.slacks.append(

@@ -126,7 +126,7 @@ class Network(Dataset):
             For Benders: threads, with -1 for every core; or a Dask scheduler's address or client.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(int(number("seed", seed, least=0)))
         network, samples = self._sampled(samples, rng)
         asked = replace(
             network._question(risk, ambiguity, require, given), linearization=linearization
@@ -135,8 +135,7 @@ class Network(Dataset):
         drawn = {} if samples is None else {"samples": samples, "seed": seed}
         with watching(progress) as watch:
             means = solving.Means(replace(settings, watch=watch), method, solver, jobs, scheduler)
-            question = solving.completed(asked, means)
-            found = solving.answer(question, means)
+            question, found = solving.attempt(asked, means)
             design = solving.design_of(self, question, found, gap, started, **drawn)
             if (
                 samples

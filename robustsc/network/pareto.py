@@ -40,7 +40,8 @@ def frontier(
     Parameters
     ----------
     limits
-        The limits, or how many to space evenly from zero to what the best design needs.
+        The limits, or how many to space evenly from the least feasible one to what the best
+        design needs.
     gamma
         As for `LeadTime`.
     options
@@ -62,7 +63,9 @@ def frontier(
             raise ValueError("a frontier needs at least two points")
         designs = [solve(1e15)]
         designs[0]._require_plan()
-        limits = np.linspace(0, getattr(designs[0], against), limits)[:-1].tolist()
+        limits = np.linspace(_least_limit(solve(0.0)), getattr(designs[0], against), limits)[
+            :-1
+        ].tolist()
     designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")
     sense, sign = designs[0].sense, network._structure.sign
     rows = [
@@ -79,6 +82,17 @@ def frontier(
         > value.cummax().shift(fill_value=-np.inf) + options.get("gap", DEFAULT_GAP) * value.abs()
     )
     return table[improves].reset_index(drop=True)
+
+
+def _least_limit(at_zero: Design) -> float:
+    """Where a limit of zero is infeasible, its diagnosis has the least one that is not."""
+    table = at_zero.conflicts
+    own = (
+        table.needed[table.limit.isin([("lead time limit"), "shortfall limit"]) & (table.now == 0)]
+        if len(table)
+        else []
+    )
+    return float(max(own, default=0) * (1 + 1e-6))
 
 
 def _point(

@@ -214,7 +214,9 @@ def _floors(decisions: Decisions, kind: str, floors: Array) -> Terms:
         conditions, own = operations.conditions, floors[operations.conditions.rows, None]
         if not (held := np.flatnonzero(~np.isnan(floors[conditions.stated]))).size:
             return []
-        room = decisions.limits.room(kind, [""], own, money, rises=False)
+        sign = decisions.structure.sign
+        name = kind if sign > 0 else kind.replace("profit", "cost").replace("floor", "ceiling")
+        room = decisions.limits.room(name, [""], sign * own, money, rises=sign < 0)
         lowest = conditions.data(np.nan_to_num(own) / money) - room
         return [operations.profit[held] - decisions.spending >= lowest[held, 0]]
 

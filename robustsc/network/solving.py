@@ -12,6 +12,7 @@ from robustsc.ambiguity import KNOWN, Wasserstein
 from robustsc.decomposition.running import decomposes
 from robustsc.demand import Chords
 from robustsc.network.accounts import Accounts
+from robustsc.network.decisions import Choice
 from robustsc.network.decomposed import solve_by_benders
 from robustsc.network.design import Design
 from robustsc.network.extensive import ExtensiveForm
@@ -22,7 +23,7 @@ from robustsc.network.readback import design_fields
 from robustsc.network.require import Custom, PRobust, ProfitFloor, Without
 from robustsc.parallel import spread, worker_count
 from robustsc.risk import Expectation
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, certify
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, NoPlanError, certify
 from robustsc.solvers.program import Settings
 
 if TYPE_CHECKING:
@@ -87,6 +88,18 @@ def _favours_benders(question: Question) -> bool:
     )
 
 
+def attempt(asked: Question, means: Means) -> tuple[Question, Answer]:
+    """Complete a question and answer it. A scenario that has no plan alone has none with others."""
+    try:
+        question = completed(asked, means)
+    except NoPlanError as error:
+        status: Any = "infeasible" if error.certificate.status == "infeasible" else "no_solution"
+        kept = tuple(each for each in asked.require if not isinstance(each, PRobust))
+        nothing = replace(error.certificate, status=status, objective=None, bound=None, gap=None)
+        return replace(asked, require=kept), Answer(nothing)
+    return question, answer(question, means)
+
+
 def completed(question: Question, means: Means) -> Question:
     """Fill in what the risk and the requirements need to know of the network."""
     network, ambiguity = question.network, question.ambiguity
@@ -105,7 +118,7 @@ def completed(question: Question, means: Means) -> Question:
 def scenario_optima(question: Question, means: Means) -> Array:
     """The best profit of each scenario, were the design made for it alone.
 
-    Requirements that compare scenarios are left out; the others hold.
+    Requirements that compare scenarios are left out; the others hold. A given design is no limit.
     """
     network = question.network
     kept = tuple(filter(None, (each._alone() for each in question.require)))
@@ -119,7 +132,7 @@ def scenario_optima(question: Question, means: Means) -> Array:
             Expectation(),
             KNOWN,
             kept,
-            question.given,
+            Choice.free(network),
         )
         for row in first
     ]
@@ -141,7 +154,10 @@ def _optimum(means: Means, question: Question) -> float:
         or found.certificate.bound is None
     ):
         name, status = question.network.scenarios.name[0], found.certificate.status
-        raise ValueError(f"the best value of scenario {name!r} is not known: it is {status}")
+        raise NoPlanError(
+            (f"the best value of scenario {name!r} was not found (status {status})"),
+            found.certificate,
+        )
     return float(found.accounts.profit[0])
 
 

@@ -163,6 +163,8 @@ def _varied(
     name, _, row = rest.removesuffix("]").partition("[")
     if owner in ("risk", "ambiguity"):
         target: Any = arguments[owner]
+        if target is None:
+            raise ValueError(f"to vary {parameter}, give the {owner} too")
         known = [f.name for f in fields(target)] if is_dataclass(target) else []
         if name not in known:
             raise ValueError(
@@ -182,12 +184,17 @@ def _varied(
         )
     frame = getattr(network, owner)
     chosen = frame.iloc[:, 0] == row if row else pd.Series(True, frame.index)
-    if not (chosen & (frame[name].notna() | (not scale))).any():
+    if row and not chosen.any():
         raise ValueError(
-            f"{parameter!r} has no values to "
-            f"vary{suggestion(row, frame.iloc[:, 0].unique()) if row else ''}"
+            f"no row of {owner} starts with "
+            f"{row!r}{suggestion(row, frame.iloc[:, 0].astype(str).unique())}"
         )
+    changes_sense = name == "price" and not network._structure.markets.has_prices
+    if changes_sense or not (chosen & (frame[name].notna() | (not scale))).any():
+        raise ValueError(f"{parameter!r} has no values to vary")
     frame.loc[chosen, name] = frame[name] * value if scale else value
+    # Its rows keep their numbers, so that a fault names the one in the file.
+    frame.index = network._frames[owner].index
     return partial(network.replace(**{owner: frame}).optimize, **arguments)
 
 

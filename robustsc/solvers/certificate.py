@@ -92,6 +92,17 @@ class BilevelCertificate(Certificate):
         return super().__repr__() + facts
 
 
+class NoPlanError(ValueError):
+    """A step needed a plan, and the solve that `certificate` describes gave none."""
+
+    def __init__(self, message: str, certificate: Certificate) -> None:
+        super().__init__(message, certificate)
+        self.certificate = certificate
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:
     """An objective near zero is measured against a thousandth of the model's `unit` of value."""
     return abs(bound - objective) / max(abs(objective), 1e-3 * unit)

@@ -65,13 +65,13 @@ def search(
             model.add_rows(Rows.stack([cuts, outer.supports(outcome)] if outer else [cuts]))
         return outcome
 
-    if outer and relaxation.curves:
-        # Without these first tangents the master may be unbounded.
-        root = learn(program.relaxed(), settings, 1e-4)
+    if relaxation.curves:
+        # These first tangents keep the master bounded, and often save it a second round.
+        root = learn(program.relaxed(), settings, 2e-6)
         if root.status in ("infeasible", "unbounded"):
             return Outcome(root.status)
         bound = root.bound
-        if root.x is not None:
+        if outer and root.x is not None:
             model.add_rows(outer.fan(root.x))
 
     # The master gets most of the gap; the rest is for what its tangents and tolerances miss.

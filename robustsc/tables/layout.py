@@ -63,7 +63,10 @@ def from_grid(table: Table, grid: Grid, faults: Faults) -> Cells:
 def from_frame(table: Table, data: Any, faults: Faults) -> Cells:
     """Accept a DataFrame, or anything from which pandas builds one."""
     try:
-        frame = pd.DataFrame(data)
+        is_one_row = (
+            isinstance(data, dict) and data and all(map(pd.api.types.is_scalar, data.values()))
+        )
+        frame = pd.DataFrame([data] if is_one_row else data)
     except (TypeError, ValueError) as error:
         faults.add(table.name, None, None, f"it is not a DataFrame, nor rows or columns ({error})")
         return Cells(pd.DataFrame())

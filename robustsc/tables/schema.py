@@ -12,7 +12,7 @@ from typing import Literal
 def simplified(heading: object) -> str:
     """A heading without case, spaces, punctuation or a trailing unit such as `(EUR)`."""
     bare = re.sub(
-        (r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$"), "", unicodedata.normalize("NFKC", str(heading))
+        r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", unicodedata.normalize("NFKC", str(heading))
     )
     return re.sub(r"[\W_]+", "", bare.casefold())
 
@@ -84,7 +84,7 @@ class Table:
                 "",
                 self.help,
                 "",
-                ("| Column | Meaning | Also called |"),
+                "| Column | Meaning | Also called |",
                 "|---|---|---|",
                 *rows,
             ]

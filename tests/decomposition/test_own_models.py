@@ -117,6 +117,15 @@ def test_infeasible_and_unbounded_models_get_their_status():
         benders(cp.Problem(cp.Maximize(x)), recourse, {need: [1, 5]})
 
 
+def test_a_recourse_that_is_only_a_formula():
+    x, need = cp.Variable(nonneg=True), cp.Parameter()
+    recourse = cp.Problem(cp.Minimize(3 * cp.pos(need - x)))
+    found = benders(cp.Problem(cp.Minimize(x)), recourse, {need: [2, 4]})
+    assert found.certificate.objective == pytest.approx(4, rel=1e-4)
+    with pytest.raises(ValueError, match="no variables"):
+        benders(cp.Problem(cp.Minimize(0)), recourse, {need: [2, 4]})
+
+
 def test_the_example_of_zeng_and_zhao():
     is_open, size, flow = (
         cp.Variable(3, boolean=True),

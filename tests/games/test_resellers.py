@@ -156,6 +156,21 @@ def test_undercutting_the_supplier_pays():
     assert game.replace(prices=searched.prices).optimize().producer == pytest.approx(360)
 
 
+def test_a_lower_price_can_be_what_makes_a_centre_worth_opening():
+    game = rs.games.Resellers(
+        sites={
+            "site": ["P", "E", "R", "S"],
+            "role": ["producer", "centre", "reseller", "supplier"],
+            "fixed_cost": [None, 60, None, None],
+        },
+        products=[{"product": "goods", "max_price": 25}],
+        routes={"from": ["P", "E", "S"], "to": ["E", "R", "R"], "cost": [0, 6, 18]},
+        demand={"reseller": "R", "quantity": 30},
+        parameters={"commission": 0.2},
+    )
+    assert [game.optimize().producer, game.search_prices().producer] == pytest.approx([0, 300])
+
+
 def test_faults_name_their_place():
     with pytest.raises(rs.InputError) as caught:
         tiny().replace(

@@ -108,6 +108,22 @@ def test_the_largest_p_is_where_designs_end():
     ] == [True, False]
 
 
+def test_a_given_design_is_held_to_the_best_of_any_design():
+    design = gear_pin().optimize()
+    assert gear_pin().evaluate(design, require=[require.PRobust(0.5)]).certificate.status == (
+        "infeasible"
+    )
+
+
+def test_a_frontier_starts_at_the_least_feasible_limit():
+    network = two_depots().replace(
+        demand={("market"): ["A", "B"], "mean": [10, 50]}, scenarios=None, disruptions=None
+    )
+    frontier = rs.network.frontier(network, limits=3)
+    # At the least, B's 50 units are split so that 5 + 0.02 x equals 3 + 0.07 (50 − x).
+    assert frontier.lead_time.tolist() == pytest.approx([16 / 3, 17 / 3, 6], rel=1e-4)
+
+
 def test_regret_and_floors_of_a_cost_model():
     network = rs.Network(
         {

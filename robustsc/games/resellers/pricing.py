@@ -35,6 +35,10 @@ def search_prices(valuer: Valuer, best_design: Callable[[], Search], settings: S
     search, undercutting = best_design(), valuer.prices.copy()
     for entry, options in candidates.items():
         undercutting[entry] = options[0]
+    # Low prices may call for centres that high ones do not, so each start gets its own design.
+    valuer.set_prices(undercutting)
+    if (other := best_design()).objective > search.objective:
+        search, prices = other, undercutting
 
     def better(trial: Array, design: Array, objective: float) -> float:
         valuer.set_prices(trial)
@@ -47,8 +51,6 @@ def search_prices(valuer: Valuer, best_design: Callable[[], Search], settings: S
 
     while search.best is not None:
         design, objective = search.best.design, search.objective
-        if (found := better(undercutting, design, objective)) > objective:
-            prices, objective = undercutting, found
         for entry, options in candidates.items():
             for price in options[options != prices[entry]]:
                 trial = prices.copy()
