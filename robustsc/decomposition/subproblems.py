@@ -107,12 +107,11 @@ class Subproblems:
             np.zeros_like(lower),
             np.zeros((len(which), 0 if keep is None else len(keep))),
         )
-        for k, scenario in enumerate(which):
-            if self._costs_vary:
-                model.set_cost(recourse.cost @ data[k])
-            found = model.run(
-                self._starts[scenario], lower[k], upper[k], floor[k], ceiling[k], error
-            )
+        costs = (recourse.cost @ data.T).T if self._costs_vary else None
+        starts = [self._starts[scenario] for scenario in which]
+        for k, found in enumerate(
+            model.run(starts, (lower, upper), (floor, ceiling), costs, error)
+        ):
             if found is None:
                 feasible[k] = False
                 value[k], duals[k] = self._shortfall(limit[k])
@@ -126,8 +125,8 @@ class Subproblems:
         duals *= -1
         if not program.curves:
             # This is quicker than reading them from the solver, which holds up the other threads.
-            costs = (recourse.cost @ data.T).T if self._costs_vary else program.cost
-            reduced = feasible[:, None] * (costs + duals @ program.rows.matrix)
+            reduced = (program.cost if costs is None else costs) + duals @ program.rows.matrix
+            reduced *= feasible[:, None]
         self._bounds.multipliers(limit, bounds, reduced, duals)
         entries = recourse.technology
         slope = (duals[:, entries.rows] * (entries.values @ data.T).T) @ self._by_column
@@ -147,7 +146,8 @@ class Subproblems:
             self._local.elastic = program, Repeated(program)
         program, model = self._local.elastic
         floor = np.where(program.rows.equal, limit, -np.inf)
-        value, solution = model.run(Start(), program.lower, program.upper, floor, limit, 0)
+        columns = program.lower[None], program.upper[None]
+        ((value, solution),) = model.run([Start()], columns, (floor[None], limit[None]))
         return value, np.array(solution.row_dual[: len(limit)])
 
 

@@ -1,6 +1,8 @@
 """One linear program solved for many right-hand sides, each from a basis of its own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,29 @@ class Start:
 
     basis: Any = None
     points: Array | None = None
+
+
+@dataclass
+class _Bounds:
+    """The bounds that the solver holds."""
+
+    lower: Array
+    upper: Array
+
+    def changes(self, lower: Array, upper: Array) -> list[tuple[int, Array, Array, Array]]:
+        """What takes the solver from each case to the next: a count, positions and their bounds.
+
+        They are found for all cases at once, since work between two solves holds up other threads.
+        """
+        case, position = np.nonzero(
+            (lower != np.vstack([self.lower, lower[:-1]]))
+            | (upper != np.vstack([self.upper, upper[:-1]]))
+        )
+        self.lower, self.upper, cases = lower[-1], upper[-1], len(lower)
+        lower, upper = lower[case, position], upper[case, position]
+        ends = np.searchsorted(case, np.arange(cases + 1)).tolist()
+        position = position.astype(np.int32)
+        return [(b - a, position[a:b], lower[a:b], upper[a:b]) for a, b in pairwise(ends)]
 
 
 class Repeated(Highs):
@@ -49,21 +74,35 @@ class Repeated(Highs):
         self._set(
             presolve="off", simplex_dual_edge_weight_strategy=1, primal_feasibility_tolerance=1e-8
         )
-        self._lower, self._upper = program.lower, program.upper
-        self._rows = np.arange(len(program.rows), dtype=np.int32)
+        self._columns = _Bounds(program.lower, program.upper)
+        self._rows = _Bounds(program.rows.floor, program.rows.limit)
 
     def run(
-        self, start: Start, lower: Array, upper: Array, floor: Array, limit: Array, error: float
-    ) -> Any:
-        """The objective and HiGHS's solution, or None if it is infeasible.
+        self,
+        starts: Sequence[Start],
+        columns: tuple[Array, Array],
+        rows: tuple[Array, Array],
+        costs: Array | None = None,
+        error: float = 0,
+    ) -> list[tuple[float, Any] | None]:
+        """For each case, the objective and HiGHS's solution, or None if it is infeasible.
 
-        The curves' tangents understate the objective by at most `error`.
+        `columns` and `rows` are lower and upper bounds, with a row for each case. The curves'
+        tangents understate the objective by at most `error`.
         """
-        highs, tolerance = self._highs, np.clip(error / max(self._weight, 1e-300), 2e-8, 1e-2)
-        columns = np.flatnonzero((lower != self._lower) | (upper != self._upper))
-        highs.changeColsBounds(len(columns), columns, lower[columns], upper[columns])
-        highs.changeRowsBounds(len(limit), self._rows, floor, limit)
-        self._lower, self._upper = lower, upper
+        tolerance = min(max(error / max(self._weight, 1e-300), 2e-8), 1e-2)
+        changes = zip(self._columns.changes(*columns), self._rows.changes(*rows), strict=True)
+        found = []
+        for k, (of_columns, of_rows) in enumerate(changes):
+            self._highs.changeColsBounds(*of_columns)
+            self._highs.changeRowsBounds(*of_rows)
+            if costs is not None:
+                self.set_cost(costs[k])
+            found.append(self._solve_from(starts[k], tolerance))
+        return found
+
+    def _solve_from(self, start: Start, tolerance: float) -> tuple[float, Any] | None:
+        highs = self._highs
         if start.points is not None:
             entries, slots = np.nonzero(start.points != self._loaded)
             self._move(entries, slots, start.points)
@@ -81,7 +120,9 @@ class Repeated(Highs):
     def _optimize(self) -> bool:
         highs = self._highs
         highs.run()
-        if highs.getModelStatus() not in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
+        if (status := highs.getModelStatus()) == ModelStatus.kOptimal:
+            return True
+        if status != ModelStatus.kInfeasible:
             highs.clearSolver()
             highs.run()
         status = highs.getModelStatus()
