@@ -19,6 +19,7 @@ import robustsc as rs
 from experiments import baselines
 from experiments.measuring import Run, measure
 from experiments.mohammaddust import SECOND_OBJECTIVE, SIZES
+from experiments.plain_loop import solve_plain_loop
 from experiments.printed import solve_printed
 
 optimize = partial(methodcaller, "optimize")
@@ -112,9 +113,8 @@ def paths() -> Iterator[Race]:
                 f"{size[3]} paths, {name}",
                 partial(rs.cases.random_path_network, *size),
                 ways,
-                120,
-                5e-3,
-                once=size[3] > 46 or bool(second),
+                patience=150,
+                tolerance=5e-3,
             )
     yield Race(
         "270 paths, responsive",
@@ -139,7 +139,11 @@ def games() -> Iterator[Race]:
     yield Race(
         "closed loop",
         rs.cases.random_closed_loop,
-        {"robustsc": optimize(), "SCIP": optimize(solver="SCIP")},
+        {
+            "robustsc": optimize(),
+            "plain model in SCIP": solve_plain_loop,
+            "our model in SCIP": optimize(solver="SCIP"),
+        },
     )
 
 

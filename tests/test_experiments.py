@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import robustsc as rs
 from experiments import baselines, benchmark, golpira, qiu_wang, reproduce
 from experiments.ledger import Ledger, claim, near
+from experiments.plain_loop import solve_plain_loop
 
 ROOT = Path(__file__).parents[1]
 ITEMS = {
@@ -71,6 +72,12 @@ def test_a_second_run_is_the_same_and_a_failure_loses_nothing(tmp_path, monkeypa
     monkeypatch.setattr(golpira, "run", None)
     assert CliRunner().invoke(reproduce.main, arguments).exit_code == 1
     assert files() == first
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_closed_loop_equals_its_plain_model(seed):
+    game = rs.cases.random_closed_loop(3, 2, 2, seed=seed)
+    assert game.optimize().certificate.objective == pytest.approx(solve_plain_loop(game), rel=2e-4)
 
 
 def test_the_benchmark_checks_that_objectives_agree():
