@@ -102,9 +102,10 @@ class Ledger:
 def seed_bars(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
     """A bar for each column's mean, and a dot for each row, which is a seed."""
     ax = ax or plt.subplots(figsize=(6, 3.4))[1]
-    ax.bar(list(table), table.mean(), width=0.6, alpha=0.75, label="Mean")
+    names = [textwrap.fill(name, 36 // table.shape[1]) for name in table]
+    ax.bar(names, table.mean(), width=0.6, alpha=0.75, label="Mean")
     dots = {"linestyle": "", "marker": "o", "markersize": 3, "color": rs.report.COLOURS["black"]}
-    ax.plot(list(table) * len(table), table.to_numpy().ravel(), label="One seed", **dots)
+    ax.plot(names * len(table), table.to_numpy().ravel(), label="One seed", **dots)
     ax.axhline(0, color=dots["color"], linewidth=0.8)
     ax.set_ylabel(label)
     ax.grid(False, axis="x")

@@ -76,9 +76,10 @@ def test_the_papers_benders_stops_short_and_does_not_claim_otherwise():
     design = tiny().optimize(method="benders")
     assert design.certificate.status == "feasible"
     assert [design.certificate.objective, design.certificate.bound] == pytest.approx([390, 470])
-    assert design.history[["objective", "claimed"]].to_numpy() == pytest.approx(
-        np.array([[180, 570], [390, 390]])
-    )
+    assert design.history.objective.tolist() == pytest.approx([180, 390])
+    first, last = design.history.claimed
+    # The second cut rests on duals that are not unique.
+    assert first == pytest.approx(570) and last < 390 + 1e-6
 
 
 @given(seed=st.integers(0, 10**6))
