@@ -1,6 +1,7 @@
 """The record of what reproduces: one entry for each table or figure of a paper."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
