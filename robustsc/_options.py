@@ -1,6 +1,7 @@
 """Options that several commands share, each turned into the library's objects."""
 
 import functools
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -213,27 +214,41 @@ parallel = _group(
 
 
 def out_folder(*files: str) -> Callable[[Command], Command]:
-    """The option --out, which is refused at once if writing `files` there would touch an input."""
+    """The option --out, which is refused at once if `files` cannot be written there safely."""
 
-    def protect_inputs(arguments: dict[str, Any]) -> None:
+    def prepare(arguments: dict[str, Any]) -> None:
         if (folder := arguments["out"]) is None:
             return
-        given = click.get_current_context().params
-        designs = given.get("given") or ()
-        inputs = [Path(given["network"]), *(designs if isinstance(designs, tuple) else [designs])]
-        for target in (folder, *(folder / name for name in files)):
-            for path in inputs:
-                # A folder that holds a saved design may take other files, but not a new design.
-                if path.is_dir() and (path / "design.json").exists() and path != inputs[0]:
-                    path = path / "design.json"
-                if target.exists() and path.exists() and target.samefile(path):
-                    raise click.UsageError(
-                        f"--out would write into the input {path}; choose another folder"
-                    )
-        folder.mkdir(parents=True, exist_ok=True)
+        _protect_inputs(folder.resolve(), files)
+        present = [name for name in files if (folder / name).exists()]
+        if present and files[0] not in present:
+            raise click.UsageError(
+                f"{folder / present[0]} is not from an earlier run, as there is no {files[0]} "
+                "beside it; choose another folder for --out"
+            )
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise click.UsageError(f"--out cannot write in {folder} ({error.strerror})") from None
 
     help = f"A folder for {', '.join(files)}."
     return _group(
         click.option("--out", type=click.Path(file_okay=False, path_type=Path), help=help),
-        convert=protect_inputs,
+        convert=prepare,
     )
+
+
+def _protect_inputs(folder: Path, files: tuple[str, ...]) -> None:
+    given = click.get_current_context().params
+    designs = given.get("given") or ()
+    inputs = [Path(given["network"]), *(designs if isinstance(designs, tuple) else [designs])]
+    for target in (folder, *(folder / name for name in files)):
+        for path in inputs:
+            # A folder that holds a saved design may take other files, but not a new design.
+            if path.is_dir() and (path / "design.json").exists() and path != inputs[0]:
+                path = path / "design.json"
+            if target.exists() and path.exists() and target.samefile(path):
+                raise click.UsageError(
+                    f"--out would write into the input {path}; choose another folder"
+                )

@@ -78,7 +78,9 @@ def check(network: "rs.Network") -> None:
 @click.option(
     "--samples", type=click.IntRange(1), help="Draw this many scenarios from failure_probability."
 )
-@click.option("--seed", default=0, show_default=True, help="For the samples.")
+@click.option(
+    "--seed", default=0, type=click.IntRange(0), show_default=True, help="For the samples."
+)
 @solving
 @parallel
 @out_folder("design.json", "results.xlsx", "report.html")
@@ -110,6 +112,7 @@ def design(
     options["require"] += [] if p is None else [rs.require.PRobust(p)]
     if diagram and diagram.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError("--diagram must end in .png, .pdf or .svg")
+    _note_origin(network, options["given"])
     if any_failures or demand_budget:
         found = _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
     elif export:
@@ -125,11 +128,27 @@ def design(
     else:
         found = network.optimize(**options)
     click.echo(json.dumps(_as_object(found)) if as_json else found)
-    if out:
+    if out and not found.certificate.has_plan and (out / "design.json").exists():
+        click.echo(f"There is no plan, so the earlier files in {out} are kept", err=True)
+    elif out:
         click.echo(f"Wrote {', '.join(map(str, rs.report.write_folder(found, out)))}", err=True)
     if diagram and found.certificate.has_plan:
         rs.report.save_figure(rs.report.diagram(found, scenario), diagram)
     sys.exit(0 if found.certificate.has_plan else 1)
+
+
+def _note_origin(network: "rs.Network", given: Path | None) -> None:
+    """Only a saved design's decisions carry over, so say what else has changed."""
+    if given is None or not (given.is_dir() or given.suffix == ".json"):
+        return
+    saved = rs.Design.load(given)
+    if saved.model.fingerprint != network.fingerprint:
+        click.echo(f"Note: {given} was made for other tables or probabilities", err=True)
+    if required := saved.settings.get("require"):
+        click.echo(
+            f"Note: {given} was made under {required}; here only the tables and flags apply",
+            err=True,
+        )
 
 
 def _worst_case(
@@ -242,7 +261,7 @@ def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:
     show_default=True,
     help="How many times to draw disruptions and demand.",
 )
-@click.option("--seed", default=0, show_default=True, help="For the draws.")
+@click.option("--seed", default=0, type=click.IntRange(0), show_default=True, help="For the draws.")
 @click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
 @out_folder("stress.xlsx", "failures.png", "draws.png")
 def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any) -> None:
@@ -250,6 +269,7 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
 
     DESIGN is a folder that `design --out` wrote, or a table that lists the sites to open.
     """
+    _note_origin(network, given)
     tested = rs.network.stress(network, given, **options)
     click.echo(tested)
     if out:

@@ -136,3 +136,15 @@ def test_help_imports_nothing_heavy():
     ).stderr.split()
     assert "robustsc.cli" in loaded
     assert not {"cvxpy", "matplotlib", "pandas", "numpy"} & set(loaded)
+
+
+def test_out_loses_neither_a_plan_nor_a_file_of_the_users(run, tmp_path):
+    run("design gear-pin --lead-time 900 --out plan")
+    saved = (tmp_path / "plan/design.json").read_bytes()
+    assert "are kept" in run("design gear-pin --time-limit 0 --out plan", status=1).stderr
+    assert (tmp_path / "plan/design.json").read_bytes() == saved
+    assert "made under LeadTime" in run("design gear-pin --given plan").stderr
+    (tmp_path / "plan/design.json").unlink()
+    assert "not from an earlier run" in run("design gear-pin --out plan", status=2).stderr
+    run("init mine")
+    assert "into the input" in run("design mine --out mine/new/..", status=2).stderr

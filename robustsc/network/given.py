@@ -23,7 +23,7 @@ DESIGN = Table(
         Column("site", "A site, or a stock.", "text", True, synonyms=("name", "facility", "stock")),
         Column(
             "open",
-            "`yes` if empty.",
+            "Where no row says `yes`, empty means `yes`.",
             "text",
             choices={"yes": ("true", "1", "open", "y", "x"), "no": ("false", "0", "closed", "n")},
             synonyms=("status",),
@@ -59,6 +59,8 @@ def choice_of(given: Given, structure: Structure) -> Choice:
         is_stock = table.site.isin(stocks.name) & ~table.site.isin(sites.name)
         held = table.capacity.mask(table.open == "no", 0).set_axis(table.site)[is_stock.to_numpy()]
         table = table[~is_stock]
+        if (table.open == "yes").any():
+            faults.flag(table, table.open == "", "open", "it is empty beside a yes; say yes or no")
     faults.look_up(table, "site", sites.name, "a site of the network")
     faults.raise_any()
 

@@ -209,10 +209,26 @@ class Network(Dataset):
         options.setdefault("gap", 1e-6)
         return self.optimize(risk, ambiguity, given=design, **options)
 
-    def scenario_optima(self, require: Iterable[Requirement] = (), **options: Any) -> pd.Series:
-        """The best profit or cost of each scenario, were the design made for it alone."""
+    def scenario_optima(
+        self,
+        require: Iterable[Requirement] = (),
+        *,
+        time_limit: float | None = None,
+        solver: str | None = None,
+        jobs: int = 1,
+        scheduler: Any = None,
+    ) -> pd.Series:
+        """The best profit or cost of each scenario, were the design made for it alone.
+
+        Raises
+        ------
+        NoPlanError
+            If a scenario has no plan, or not all are proven within `time_limit`.
+        """
         question = self._question(None, None, require, None)
-        best = solving.scenario_optima(question, solving.Means(Settings(), **options))
+        settings = Settings.starting_now(time_limit, DEFAULT_GAP)
+        means = solving.Means(settings, solver=solver, jobs=jobs, scheduler=scheduler)
+        best = solving.scenario_optima(question, means)
         names = pd.Index(question.network.scenarios.name, name="scenario")
         return pd.Series(question.network.sign * best, names, name="best")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
+from robustsc.network import solving
 from robustsc.network.design import Design
 from robustsc.network.model import Network
 from robustsc.network.require import PRobust, ProfitFloor, Requirement
@@ -35,7 +36,7 @@ def p_robust(
     the certificate is that of the second step. `options` are those of `Network.optimize`.
     """
     require, network = list(require), network._with(network._structure.scenarios)
-    require.append(PRobust(p, network.scenario_optima(require)))
+    require.append(PRobust(p, network.scenario_optima(require, **solving.for_optima(options))))
     if not revised:
         scenarios = network._structure.scenarios
         calm = scenarios.baseline("the classic p-robust design")
@@ -59,7 +60,10 @@ def least_regret(
     share of that best. The table of scenarios gains the columns `best` and `regret`.
     """
     started, require = time.perf_counter(), list(require)
-    sign, best = network._structure.sign, network.scenario_optima(require)
+    sign, best = (
+        network._structure.sign,
+        network.scenario_optima(require, **solving.for_optima(options)),
+    )
     size = np.abs(best.to_numpy()) if relative else np.ones(len(best))
     if not size.all():
         raise ValueError(

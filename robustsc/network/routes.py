@@ -1,5 +1,6 @@
 """One table of routes, from listed routes, a matrix of costs, and rates per distance."""
 
+import re
 from collections.abc import Container, Iterable
 
 import numpy as np
@@ -10,9 +11,10 @@ from robustsc._checks import Array
 from robustsc.network.schema import ROLES
 from robustsc.network.sites import TIMES, Frames
 from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.files import MOST_ROWS
+from robustsc.tables.grid import MOST_ROWS
 from robustsc.tables.schema import simplified
 
+_OTHER_UNIT = {"km": r"\b(miles?|mi)\b", "mile": r"\bkm\b|kilomet\w+"}
 EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
 _KEY = ["origin", "destination", "via", "product"]
 
@@ -78,12 +80,19 @@ def listed_stock_stops(frames: Frames) -> Array:
 
 def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
     sites, lanes = frames["sites"], []
+    headings = " ".join(frames["rates"].attrs["units"].get(c, "") for c in ("rate", "max_distance"))
     for rate in frames["rates"].itertuples():
         starts, ends = (
             _members(sites, getattr(rate, column), rate.Index, column, barred, faults)
             for column, barred in (("origin", "market"), ("destination", "source"))
         )
-        radius = EARTH_RADIUS[rate.distance_unit or "km"]
+        unit = rate.distance_unit or "km"
+        if other := re.search(_OTHER_UNIT[unit], headings, re.IGNORECASE):
+            cause = f"it is {unit}{' when empty' * (not rate.distance_unit)}"
+            faults.add(
+                "rates", rate.Index, "distance_unit", f"{cause}, but a heading says {other[0]}"
+            )
+        radius = EARTH_RADIUS[unit]
         longest, count = filled(rate.max_distance, np.inf), 0
         for chunk in range(0, len(starts), 200):
             some = starts.iloc[chunk : chunk + 200]
@@ -97,6 +106,8 @@ def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
             cost = filled(rate.unit_cost) + filled(rate.rate) * distance[i, j]
             made = {"origin": some.site.values[i], "destination": ends.site.values[j]}
             lanes.append(pd.DataFrame(made | {"unit_cost": cost, "product": rate.product}))
+        if not count and longest < np.inf:
+            faults.warn("rates", rate.Index, "max_distance", "no lane is this short")
     return lanes
 
 

@@ -25,6 +25,7 @@ from robustsc.parallel import spread, worker_count
 from robustsc.risk import Expectation
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, NoPlanError, certify
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import Watch
 
 if TYPE_CHECKING:
     from robustsc.network.model import Network
@@ -122,9 +123,10 @@ def scenario_optima(question: Question, means: Means) -> Array:
     """
     network = question.network
     kept = tuple(filter(None, (each._alone() for each in question.require)))
-    exact = Means(
-        replace(means.settings, gap=min(means.settings.gap, 1e-6), watch=None), solver=means.solver
-    )
+    # A watch lets Ctrl-C through, but cannot be sent to another process.
+    watch = (means.settings.watch or Watch()) if means.jobs == 1 and not means.scheduler else None
+    settings = replace(means.settings, gap=min(means.settings.gap, 1e-6), watch=watch, scale=np.nan)
+    exact = Means(settings, solver=means.solver)
     first, which = network.scenarios.distinct()
     alone = [
         Question(
@@ -144,6 +146,11 @@ def scenario_optima(question: Question, means: Means) -> Array:
         progress="Scenarios",
     )
     return np.array(best)[which]
+
+
+def for_optima(options: dict[str, Any]) -> dict[str, Any]:
+    """Those options of `Network.optimize` that `Network.scenario_optima` takes too."""
+    return {k: options[k] for k in ("time_limit", "solver", "jobs", "scheduler") if k in options}
 
 
 def _optimum(means: Means, question: Question) -> float:

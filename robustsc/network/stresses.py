@@ -1,5 +1,6 @@
 """Stress tests of a given design: single failures, fresh simulation, and the value of capacity."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from robustsc.network.structure import Structure
 from robustsc.results import Tabular, labelled
 from robustsc.risk import Expectation
 from robustsc.solvers.program import Settings
+from robustsc.tables import InputWarning
 
 # The marginal value of capacity takes a solve for each site, so it is found on the likeliest
 # scenarios.
@@ -166,6 +168,13 @@ class _Tester:
             .clip(min=0)
             .sum(axis=1)
         )
+        if owed[0] > 1e-6 * demand[0]:
+            warnings.warn(
+                f"even when nothing fails, this design leaves {owed[0]:,.6g} units of required "
+                "demand unmet, and they are not in its cost",
+                InputWarning,
+                stacklevel=3,
+            )
         loss = accounts.profit[0] - accounts.profit[1:]
         table = labelled(
             {

@@ -18,6 +18,7 @@ from robustsc.network.require import Requirement
 from robustsc.parallel import spread
 from robustsc.results import Tabular, labelled
 from robustsc.risk import CVaR, RiskMeasure
+from robustsc.solvers.certificate import NoPlanError
 from robustsc.solvers.program import Settings
 from robustsc.tables.faults import suggestion
 
@@ -33,7 +34,8 @@ class Comparison(Tabular):
     measures
         The price of robustness (the mean that the risk-averse design gives up), the value of the
         stochastic solution (the mean that ignoring disruptions gives up), and the value of perfect
-        information (what knowing the scenario before designing would add).
+        information (what knowing the scenario before designing would add). One that the time
+        limit leaves unknown is empty.
     designs
         Each design, evaluated.
     """
@@ -64,7 +66,7 @@ def compare(
     """Set a naive, a risk-neutral and a risk-averse design beside your `designs`.
 
     The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
-    those of `Network.optimize`.
+    those of `Network.optimize`, and a time limit holds for each solve.
     """
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
     require, scenarios = list(require), network._structure.scenarios
@@ -99,8 +101,12 @@ def compare(
     ]
     table = pd.DataFrame(rows, pd.Index(list(found), name="design"))
     table = table[["status", "mean", "risk_adjusted", "worst", "sd", "spending", "open"]]
-    mean = sign * table["mean"].fillna(-sign * np.inf)
-    perfect = sign * network.scenario_optima(require, **parallel) @ scenarios.probability
+    mean = (sign * table["mean"]).mask(table.status == "infeasible", -np.inf)
+    try:
+        best = network.scenario_optima(require, **solving.for_optima(options | parallel))
+        perfect = sign * best @ scenarios.probability
+    except NoPlanError:
+        perfect = np.nan
     measures = {
         "price of robustness": mean["risk-neutral"] - mean["risk-averse"],
         "value of the stochastic solution": mean["risk-neutral"] - mean["ignoring disruptions"],

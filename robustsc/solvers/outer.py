@@ -51,7 +51,7 @@ def search(
     program: Program, master: Backend, continuous: Backend, settings: Settings, keep_squares: bool
 ) -> Outcome:
     """Solve a mixed-integer program to `settings.gap`. A returned point has been checked."""
-    started = time.perf_counter()
+    started = time.time()
     outer = Polyhedral(program, keep_squares) if not program.is_linear else None
     relaxation = outer.program if outer else program
     model = master(relaxation)
@@ -113,7 +113,7 @@ def search(
         stalled = visits[choice] > 1 or not relaxation.curves
         if stalled and not limits.strict and (not len(cuts) or visits[choice] > 2):
             # A solver may never meet its strictest tolerances, so this last try gets a deadline.
-            now = time.perf_counter()
+            now = time.time()
             deadline = min(limits.deadline, now + 5 + 10 * (now - started))
             limits = replace(
                 limits, strict=True, gap=max(limits.gap / 10, PRECISION / 5), deadline=deadline

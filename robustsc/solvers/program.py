@@ -215,6 +215,7 @@ class Settings:
     """When to stop, and what else to tell the solver."""
 
     gap: float = DEFAULT_GAP
+    # By the wall clock, which means the same on a cluster's other machines.
     deadline: float = math.inf
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     verbose: bool = False
@@ -230,13 +231,13 @@ class Settings:
         seconds = math.inf
         if time_limit not in (None, math.inf):
             seconds = number("time_limit", time_limit, least=0)
-        return cls(number("gap", gap, least=0), time.perf_counter() + seconds, **others)
+        return cls(number("gap", gap, least=0), time.time() + seconds, **others)
 
     @property
     def seconds_left(self) -> float:
         if self.watch is not None and self.watch.interrupted:
             return 0.0
-        return max(self.deadline - time.perf_counter(), 0.0)
+        return max(self.deadline - time.time(), 0.0)
 
     def unhurried(self) -> Self:
         return replace(self, deadline=math.inf, watch=None)

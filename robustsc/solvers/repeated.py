@@ -20,10 +20,10 @@ _MOST_MOVES = 200
 
 @dataclass
 class Start:
-    """What one case keeps between solves: its basis, and where its tangents touch."""
+    """What one case keeps between solves: its basis and its tangents."""
 
     basis: Any = None
-    points: Array | None = None
+    tangents: Array | None = None
 
 
 @dataclass
@@ -64,8 +64,8 @@ class Repeated(Highs):
         ]
         self._triples = np.hstack([np.zeros((3, 0), dtype=int), *parts])
         count, self._weight = self._triples.shape[1], np.abs(program.cost[self._triples[2]]).sum()
-        # A slot starts as the tangent at the typical value, one.
-        self._loaded = np.ones((count, _SLOTS))
+        # By curve and slot: a point, a slope and an intercept. All start at one, a typical value.
+        self._loaded = np.repeat(self._tangents(np.ones(count))[:, None], _SLOTS, axis=1)
         slots = [
             c.cuts(np.repeat(np.arange(len(c)), _SLOTS), np.ones(_SLOTS * len(c)))
             for c in program.curves
@@ -103,9 +103,9 @@ class Repeated(Highs):
 
     def _solve_from(self, start: Start, tolerance: float) -> tuple[float, Any] | None:
         highs = self._highs
-        if start.points is not None:
-            entries, slots = np.nonzero(start.points != self._loaded)
-            self._move(entries, slots, start.points)
+        if start.tangents is not None:
+            entries, slots = np.nonzero(start.tangents[..., 0] != self._loaded[..., 0])
+            self._move(entries, slots, start.tangents[entries, slots])
         if start.basis is not None:
             highs.setBasis(start.basis)
         for _ in range(_MOST_MOVES):
@@ -114,7 +114,8 @@ class Repeated(Highs):
             solution = highs.getSolution()
             if not self._curves or not self._refine(np.array(solution.col_value), tolerance):
                 break
-        start.basis, start.points = highs.getBasis(), self._loaded.copy() if self._curves else None
+        start.basis = highs.getBasis()
+        start.tangents = self._loaded.copy() if self._curves else None
         return highs.getObjectiveValue(), solution
 
     def _optimize(self) -> bool:
@@ -132,34 +133,31 @@ class Repeated(Highs):
             raise ArithmeticError(f"HiGHS could not solve a recourse problem: {status.name}")
         return status == ModelStatus.kOptimal
 
-    def _tangents(self, entries: Array, points: Array) -> tuple[Array, Array]:
-        slope, intercept, first = np.empty(len(entries)), np.empty(len(entries)), 0
+    def _tangents(self, points: Array) -> Array:
+        """For each curve, its point with the slope and intercept there."""
+        tangents, first = np.column_stack([points] * 3), 0
         for curves in self._curves:
-            own = (first <= entries) & (entries < first + len(curves))
-            slope[own], intercept[own] = curves.tangent(entries[own] - first, points[own])
+            own = tangents[first : first + len(curves)]
+            own[:, 1], own[:, 2] = curves.tangent(np.arange(len(curves)), own[:, 0])
             first += len(curves)
-        return slope, intercept
+        return tangents
 
     def _refine(self, x: Array, tolerance: float) -> bool:
         argument, weight, height = x[self._triples]
-        points = argument / np.maximum(weight, 1e-12)
-        slope, intercept = self._tangents(np.arange(len(points)), points)
+        tangents = self._tangents(argument / np.maximum(weight, 1e-12))
+        points, slope, intercept = tangents.T
         missed = np.flatnonzero(slope * argument + intercept * weight - height > tolerance)
+        if not missed.size:
+            return False
         # The slot to move is the furthest, unless it is the only one on its side.
-        offsets = self._loaded[missed] - points[missed, None]
+        offsets = self._loaded[missed, :, 0] - points[missed, None]
         alone = ((offsets > 0)[:, :, None] == (offsets > 0)[:, None]).sum(axis=2) == 1
-        slots, wanted = np.where(alone, -1, np.abs(offsets)).argmax(axis=1), self._loaded.copy()
-        wanted[missed, slots] = points[missed]
-        self._move(missed, slots, wanted)
-        return bool(missed.size)
+        self._move(missed, np.where(alone, -1, np.abs(offsets)).argmax(axis=1), tangents[missed])
+        return True
 
-    def _move(self, entries: Array, slots: Array, points: Array) -> None:
-        if not entries.size:
-            return
-        self._loaded[entries, slots] = points[entries, slots]
+    def _move(self, entries: Array, slots: Array, tangents: Array) -> None:
+        self._loaded[entries, slots] = tangents
         rows = (self._first_slot + _SLOTS * entries + slots).tolist()
-        for columns, values in zip(
-            self._triples[:2, entries], self._tangents(entries, points[entries, slots]), strict=True
-        ):
+        for columns, values in zip(self._triples[:2, entries], tangents.T[1:], strict=True):
             for row, column, value in zip(rows, columns.tolist(), values.tolist(), strict=True):
                 self._highs.changeCoeff(row, column, value)

@@ -12,14 +12,14 @@ import pandas as pd
 
 from robustsc._checks import PROBABILITY_TOLERANCE, Array
 from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.files import UNCALCULATED
+from robustsc.tables.grid import MERGED, UNCALCULATED
 from robustsc.tables.layout import Cells, is_blank
-from robustsc.tables.numbers import PLAIN, Reading, read_number
+from robustsc.tables.numbers import PLAIN, Reading, currency_in, is_multiple, read_number
 from robustsc.tables.schema import Column, Table, simplified
 
 LARGEST_NUMBER = 1e15
 _UNLIMITED = ("inf", "infinity", "unlimited", "∞")
-_SPREADSHEET_ERROR = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|FORMULA!)")
+_SPREADSHEET_ERROR = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|FORMULA!|MERGED!)")
 # Names that look alike on the screen should be alike.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
 
@@ -31,14 +31,18 @@ def clean(
     cells = {table.name: given.get(table.name, Cells(pd.DataFrame())) for table in schema}
     _require_structure(schema, cells, faults)
     numbers = {table.name: _Numbers(table, cells[table.name]) for table in schema}
-    everywhere = set().union(*(each.marks for each in numbers.values()))
+    everywhere = {mark for each in numbers.values() for own in each.marks.values() for mark in own}
     _require_one_currency(numbers, faults)
     frames = {}
     for table in schema:
         typed, found = cells[table.name], numbers[table.name]
-        marks = {decimal} if decimal else found.marks or everywhere
-        if not found.marks and not decimal and typed.point_is_decimal and not found.has_commas:
-            marks = {"."} if "," not in marks else {".", ","}
+        # Where the files use both marks, as with pasted coordinates, a column must settle itself.
+        elsewhere = everywhere | ({"."} if typed.point_is_decimal and found.is_bare else set())
+        marks = {
+            c.name: {decimal} if decimal else found.marks.get(c.name) or elsewhere
+            for c in table.columns
+        }
+        _refuse_multiples(table, typed, faults)
         frames[table.name] = _clean_table(table, typed, found, marks, faults)
     for table in schema:
         for column in table.columns:
@@ -68,18 +72,22 @@ class _Numbers:
 
     def __init__(self, table: Table, cells: Cells) -> None:
         self.readings: dict[str, Reading] = {}
-        self.marks: set[str] = set()
+        self.marks: dict[str, set[str]] = {}
+        self.units = {
+            c.name: cells.units.get(c.name, "") for c in table.columns if c.kind != "text"
+        }
         for column in table.columns:
             values = cells.frame.get(column.name)
             if column.kind == "text" or values is None or values.dtype.kind in "fiu":
                 continue
+            marks = self.marks[column.name] = set()
             for text in {cell for cell in values if isinstance(cell, str)}:
                 if not PLAIN.fullmatch(text):
                     self.readings[text] = reading = read_number(text)
-                    self.marks.update(reading.values if len(reading.values) == 1 else ())
+                    marks.update(reading.values if len(reading.values) == 1 else ())
                 elif "." in text:
-                    self.marks.add(".")
-        self.has_commas = any("," in text for text in self.readings)
+                    marks.add(".")
+        self.is_bare = not any("," in t or r.currency for t, r in self.readings.items())
 
 
 def _require_one_currency(numbers: dict[str, _Numbers], faults: Faults) -> None:
@@ -89,14 +97,33 @@ def _require_one_currency(numbers: dict[str, _Numbers], faults: Faults) -> None:
         for text, reading in sorted(found.readings.items())
         if reading.currency and reading.values
     }
+    for name, found in numbers.items():
+        examples |= {
+            currency_in(unit): (name, f"{column} ({unit})")
+            for column, unit in found.units.items()
+            if currency_in(unit)
+        }
     if len(examples) > 1:
         (first, one), (second, other) = list(examples.values())[:2]
         cause = f"{other!r} is in another currency than {one!r} in {first}; convert them to one"
         faults.add(second, None, None, cause)
 
 
+def _refuse_multiples(table: Table, cells: Cells, faults: Faults) -> None:
+    """Under "(%)", 0.5 may be half a percent, or a half that a spreadsheet shows as 50%."""
+    for column in table.columns:
+        unit = cells.units.get(column.name, "")
+        if column.kind == "text" or not is_multiple(unit):
+            continue
+        if not all(is_blank(c) or str(c).rstrip().endswith("%") for c in cells.frame[column.name]):
+            cause = f"the unit {unit!r} is not converted; write each number in full, such as 2000 "
+            faults.add(
+                table.name, None, column.name, f"{cause}or 5%, and take it out of the heading"
+            )
+
+
 def _clean_table(
-    table: Table, cells: Cells, numbers: _Numbers, marks: set[str], faults: Faults
+    table: Table, cells: Cells, numbers: _Numbers, marks: dict[str, set[str]], faults: Faults
 ) -> pd.DataFrame:
     columns, causes, filled = {}, {}, np.zeros(len(cells.frame), dtype=bool)
     for column in table.columns:
@@ -111,7 +138,9 @@ def _clean_table(
             columns[column.name], causes[column.name] = _texts(column, values)
             blank = columns[column.name] == ""
         else:
-            columns[column.name], causes[column.name] = _numbers(column, values, numbers, marks)
+            columns[column.name], causes[column.name] = _numbers(
+                column, values, numbers, marks[column.name]
+            )
             blank = np.isnan(columns[column.name])
         blank &= causes[column.name] == ""
         filled |= ~blank
@@ -119,7 +148,7 @@ def _clean_table(
             causes[column.name][blank] = "it is empty"
     frame = pd.DataFrame(columns, index=cells.frame.index)
     frame = frame.astype({c.name: str for c in table.columns if c.kind == "text"})[filled]
-    frame.attrs.update(table=table.name, wide=cells.wide)
+    frame.attrs.update(table=table.name, wide=cells.wide, units=cells.units)
     for name, found in causes.items():
         wrong = found[filled] != ""
         faults.flag(frame, wrong, name, list(found[filled][wrong]))
@@ -236,4 +265,6 @@ def _each_distinct(values: pd.Series, read: Any, dtype: type) -> tuple[Array, Ar
 def _error_cause(text: str) -> str:
     if text == UNCALCULATED:
         return "its formula was never calculated; open the workbook and save it again"
+    if text == MERGED:
+        return "it is merged with another cell; unmerge them and give each its own value"
     return f"it holds the spreadsheet error {text}"

@@ -5,29 +5,18 @@ import csv
 import io
 import re
 import warnings
-import zipfile
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import openpyxl
-import xlrd
-from python_calamine import CalamineWorkbook
-
-from robustsc.tables.faults import InputError, InputWarning, refusal
-
-MOST_BYTES = 200_000_000
-MOST_UNPACKED_BYTES = 1_000_000_000
-MOST_ROWS = 2_000_000
-MOST_CELLS = 30_000_000
+from robustsc.tables.faults import InputWarning, refusal
+from robustsc.tables.grid import MOST_ROWS, Grid, contents, limited
+from robustsc.tables.workbooks import read_workbook
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
-
-UNCALCULATED = "#FORMULA!"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,14 +27,6 @@ _MARKS = (
 )
 # The apostrophe that keeps a spreadsheet from taking text for a formula.
 _GUARD = re.compile(r"'(?='*[=+\-@])")
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Row k of `rows` is row k + 1 of the file. `delimiter` is empty for a workbook's sheet."""
-
-    rows: list[list[Any]]
-    delimiter: str = ""
 
 
 # Given a score for a row's likeness to the table's headings, a loader reads the grid.
@@ -62,7 +43,7 @@ def find_grids(path: Path, encoding: str | None) -> list[tuple[str, Loader]]:
         return [(f.stem, file_loader(f, encoding)) for f in files if f.suffix.lower() in kinds]
     if path.suffix.lower() not in WORKBOOK_SUFFIXES:
         raise refusal(path, "give a folder of CSV files, or an xlsx, xls or ods workbook")
-    return [(name, partial(_loaded, grid)) for name, grid in _read_workbook(path).items()]
+    return [(name, partial(_loaded, grid)) for name, grid in read_workbook(path).items()]
 
 
 def file_loader(path: Path, encoding: str | None) -> Loader:
@@ -77,7 +58,7 @@ def _loaded(grid: Grid, score: object) -> Grid:
 
 
 def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
-    sheets = {name: grid for name, grid in _read_workbook(path).items() if any(map(any, grid.rows))}
+    sheets = {name: grid for name, grid in read_workbook(path).items() if any(map(any, grid.rows))}
     if not sheets:
         return Grid([])
     best = max(sheets, key=lambda name: max(map(score, sheets[name].rows[:50])))
@@ -87,7 +68,7 @@ def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
 
 
 def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], int]) -> Grid:
-    text = _decode(_contents(path), path.name, encoding).rstrip("\x1a")
+    text = _decode(contents(path), path.name, encoding).rstrip("\x1a")
     if "\0" in text:
         raise refusal(path.name, "this is not a text file; save it as CSV")
     if max(text.count("\n"), text.count("\r")) > MOST_ROWS:
@@ -114,7 +95,7 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
         raise refusal(path.name, cause) from None
     if "'" in text:
         rows = [[cell[1:] if _GUARD.match(cell) else cell for cell in row] for row in rows]
-    return Grid(_limited(rows, path.name), delimiter)
+    return Grid(limited(rows, path.name), delimiter)
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> str:
@@ -140,101 +121,3 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
         stacklevel=2,
     )
     return text
-
-
-def _contents(path: Path) -> bytes:
-    try:
-        if path.stat().st_size > MOST_BYTES:
-            raise refusal(path.name, f"it is larger than {MOST_BYTES // 10**6} MB")
-        return path.read_bytes()
-    except OSError as error:
-        raise refusal(path, f"it cannot be read ({error.strerror})") from None
-
-
-def _read_workbook(path: Path) -> dict[str, Grid]:
-    data = io.BytesIO(_contents(path))
-    try:
-        if zipfile.is_zipfile(data):
-            with zipfile.ZipFile(data) as archive:
-                if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
-                    limit = MOST_UNPACKED_BYTES // 10**6
-                    raise refusal(path.name, f"it unpacks to more than {limit:,} MB")
-                if "xl/workbook.xml" in archive.namelist():
-                    return _read_xlsx(data)
-                return _read_ods(archive)
-        return _read_xls(data.getvalue())
-    except InputError:
-        raise
-    except Exception as error:  # A damaged file fails in as many ways as the parsers have parts.
-        cause = f"it is damaged, protected by a password or not a workbook ({error})"
-        raise refusal(path.name, cause) from None
-
-
-def _read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
-    """A cell with an error is stored as empty text. Without that, it is read as what it shows."""
-    mended = io.BytesIO()
-    with zipfile.ZipFile(mended, "w") as copy:
-        for name in ("mimetype", "META-INF/manifest.xml", "content.xml"):
-            copy.writestr(name, archive.read(name).replace(b' office:string-value=""', b""))
-    mended.seek(0)
-    book = CalamineWorkbook.from_filelike(mended)
-    return {
-        name: Grid(_limited(book.get_sheet_by_name(name).to_python(False), name))
-        for name in book.sheet_names
-    }
-
-
-def _read_xls(data: bytes) -> dict[str, Grid]:
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
-    return {
-        s.name: Grid(_limited((list(map(value, row)) for row in s), s.name)) for s in book.sheets()
-    }
-
-
-def _read_xlsx(data: io.BytesIO) -> dict[str, Grid]:
-    """openpyxl shows errors and formulas never calculated, which must not pass for empty cells."""
-
-    def sheets(data_only: bool) -> dict[str, list[list[Any]]]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            book = openpyxl.load_workbook(data, read_only=True, data_only=data_only)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()
-            return {
-                sheet.title: _limited((list(map(_cell, row)) for row in sheet.rows), sheet.title)
-                for sheet in book.worksheets
-            }
-
-    typed = sheets(data_only=False)
-    if any(cell is UNCALCULATED for rows in typed.values() for row in rows for cell in row):
-        for name, rows in sheets(data_only=True).items():
-            for formulas, values in zip(typed[name], rows, strict=True):
-                formulas[:] = [f if v is None else v for f, v in zip(formulas, values, strict=True)]
-    return {name: Grid(rows) for name, rows in typed.items()}
-
-
-def _cell(cell: Any) -> Any:
-    if cell.data_type == "f":
-        return UNCALCULATED
-    if cell.data_type == "str" and cell.value is None:
-        return ""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
-
-
-def _limited(rows: Iterable[list[Any]], name: str) -> list[list[Any]]:
-    kept, cells = [], 0
-    for row in rows:
-        kept.append(row)
-        cells += len(row)
-        if len(kept) > MOST_ROWS or cells > MOST_CELLS:
-            raise refusal(name, f"it has more than {MOST_ROWS:,} rows or {MOST_CELLS:,} cells")
-    return kept

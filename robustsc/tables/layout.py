@@ -1,16 +1,18 @@
 """Finding a table in a grid: its row of headings, its columns, or its matrix."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustsc.tables.faults import Faults, nearest
-from robustsc.tables.files import Grid
-from robustsc.tables.schema import Table, simplified
+from robustsc.tables.grid import MERGED, Grid
+from robustsc.tables.schema import Table, simplified, unit_of
 
 _DEEPEST_HEADING = 50
+_SPLIT_NUMBER = re.compile(r"\d,\d")
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,13 @@ class Cells:
     """A table's cells as they were typed, under its own column names and indexed by row.
 
     `point_is_decimal` says whether the source settles what 1.234 means, failing other evidence.
+    `units` are those in the columns' headings.
     """
 
     frame: pd.DataFrame
     point_is_decimal: bool = True
     wide: bool = False
+    units: dict[str, str] = field(default_factory=dict)
 
 
 def is_blank(cell: Any) -> bool:
@@ -45,10 +49,9 @@ def from_grid(table: Table, grid: Grid, faults: Faults) -> Cells:
     top = _matrix_top([row for _, row in filled]) if wide else int(np.argmax(scores))
     headings, body = filled[top][1], filled[top + 1 :]
     width = max(len(row) for _, row in filled[top:])
-    for number, row in body if grid.delimiter else ():
-        if not all(map(is_blank, row[len(headings) :])):
-            cause = f"it has {len(row)} cells under {len(headings)} headings; put quotation marks "
-            faults.add(table.name, number, None, f"{cause}around a cell with {grid.delimiter!r}")
+    for number, length in _overlong(body, len(headings), grid.delimiter) if grid.delimiter else ():
+        cause = f"it has {length} cells under {len(headings)} headings; put quotation marks "
+        faults.add(table.name, number, None, f"{cause}around a cell with {grid.delimiter!r}")
     frame = pd.DataFrame(
         [row + [None] * (width - len(row)) for _, row in body],
         index=[number for number, _ in body],
@@ -56,8 +59,9 @@ def from_grid(table: Table, grid: Grid, faults: Faults) -> Cells:
         dtype=object,
     )
     frame.columns = pd.Index(headings + [None] * (width - len(headings)), dtype=object)
-    frame = _melted(table, frame, faults) if wide else _by_column(table, frame, faults)
-    return Cells(frame, point_is_decimal=grid.delimiter == ",", wide=wide)
+    _mark_merged(frame, grid)
+    cells = _melted(table, frame, faults) if wide else _by_column(table, frame, faults)
+    return replace(cells, point_is_decimal=grid.delimiter == ",")
 
 
 def from_frame(table: Table, data: Any, faults: Faults) -> Cells:
@@ -74,15 +78,42 @@ def from_frame(table: Table, data: Any, faults: Faults) -> Cells:
     if table.wide and frame.size and heading_score(table, [*labelled, *frame.columns]) < 2:
         if not isinstance(frame.index, pd.RangeIndex):
             frame = frame.reset_index(allow_duplicates=True).set_axis(frame.index)
-        return Cells(_melted(table, frame, faults), wide=True)
+        return _melted(table, frame, faults)
     if heading_score(table, labelled):
         frame = frame.reset_index()
     if not frame.index.is_unique:
         frame = frame.reset_index(drop=True)
-    return Cells(_by_column(table, frame, faults))
+    return _by_column(table, frame, faults)
 
 
-def _by_column(table: Table, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+def _overlong(
+    body: list[tuple[int, list[Any]]], width: int, delimiter: str
+) -> list[tuple[int, int]]:
+    """The number and length of each row in which a delimiter seems to have split a cell.
+
+    Where a number's comma did that, what spills past the headings may be only an empty cell.
+    """
+    longer = [(number, row) for number, row in body if len(row) > width]
+    # A row in which no number can have been split shows that such empty cells are only padding.
+    padded = {len(row) for _, row in longer if not _SPLIT_NUMBER.search(delimiter.join(row))}
+    return [
+        (number, len(row))
+        for number, row in longer
+        if len(row) not in padded or not all(map(is_blank, row[width:]))
+    ]
+
+
+def _mark_merged(frame: pd.DataFrame, grid: Grid) -> None:
+    """One value over several cells may hold for each of them, or for all together."""
+    has_heading = [not is_blank(heading) for heading in frame.columns]
+    for top, bottom, left, right in grid.merged:
+        for row in range(*frame.index.searchsorted([top + 1, bottom + 1])):
+            for column in range(left, min(right, len(has_heading))):
+                if has_heading[column] and is_blank(frame.iat[row, column]):
+                    frame.iat[row, column] = MERGED
+
+
+def _by_column(table: Table, frame: pd.DataFrame, faults: Faults) -> Cells:
     found: dict[str, int] = {}
     unused = []
     for position, heading in enumerate(frame.columns):
@@ -107,29 +138,33 @@ def _by_column(table: Table, frame: pd.DataFrame, faults: Faults) -> pd.DataFram
             faults.add(table.name, None, str(heading), cause)
         else:
             faults.warn(table.name, None, str(heading), "it is not used")
-    return frame.iloc[:, list(found.values())].set_axis(list(found), axis=1)
+    units = {name: unit_of(frame.columns[position]) for name, position in found.items()}
+    return Cells(frame.iloc[:, list(found.values())].set_axis(list(found), axis=1), units=units)
 
 
 def _matrix_top(rows: list[list[Any]]) -> int:
-    """A title fills one cell, while the headings reach as far right as the body does."""
-    ends = [
-        max(k for k, cell in enumerate(row) if not is_blank(cell))
-        for row in rows[:_DEEPEST_HEADING]
-    ]
-    return ends.index(max(ends))
+    """A title fills a cell or two, while the headings reach as far right as the body does."""
+    filled = [[k for k, c in enumerate(row) if not is_blank(c)] for row in rows[:_DEEPEST_HEADING]]
+    first, last = min(row[0] for row in filled), max(row[-1] for row in filled)
+    reaching = [k for k, row in enumerate(filled) if row[-1] == last]
+    # A title such as "Freight, , EUR/t" reaches as far, but leaves a gap above a filled column.
+    used = {column for row in filled[reaching[0] :] for column in row if column > first}
+    is_title = len(filled[reaching[0]]) <= 2 and not used <= set(filled[reaching[0]])
+    return reaching[is_title and len(reaching) > 1 and used <= set(filled[reaching[1]])]
 
 
-def _melted(table: Table, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+def _melted(table: Table, frame: pd.DataFrame, faults: Faults) -> Cells:
     """One row for each filled cell of a matrix whose first column labels its rows."""
     cells = frame.to_numpy(dtype=object)
     filled = ~np.vectorize(is_blank, otypes=[bool])(cells)
     names = [column.name for column in table.columns[:3]]
     if not filled.any():
-        return pd.DataFrame(columns=names)
+        return Cells(pd.DataFrame(columns=names), wide=True)
     labels = int(filled.any(axis=0).argmax())
     filled[:, labels] = False
     rows, columns = np.nonzero(filled)
     if not len(rows):
         faults.add(table.name, None, None, f"it needs the columns {', '.join(names)}, or a matrix")
     parts = cells[rows, labels], frame.columns.to_numpy(dtype=object)[columns], cells[rows, columns]
-    return pd.DataFrame(dict(zip(names, parts, strict=True)), frame.index[rows], dtype=object)
+    melted = pd.DataFrame(dict(zip(names, parts, strict=True)), frame.index[rows], dtype=object)
+    return Cells(melted, wide=True)

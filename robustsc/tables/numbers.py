@@ -10,6 +10,11 @@ PLAIN = re.compile(r"(?![+-]?[1-9]\d{0,2}\.\d{3}$)[+-]?(\d+\.?\d*|\.\d+)([eE][+-
 _CODES = "USD|EUR|GBP|JPY|CNY|RMB|CHF|INR|CAD|AUD|BRL|SEK|NOK|DKK|PLN|MXN|US\\$|R\\$|kr\\.?|zł"
 _CURRENCY = re.compile(rf"{_CODES}|[$¢£¥₠-₿]")
 _SYMBOLS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "CNY": "¥", "INR": "₹"}
+_MULTIPLES = re.compile(
+    r"%|000|per ?cent|thousand|million|billion|\b(pct|mn|mio|mln|bn|tsd|k|k ?units?)\b"
+    rf"|\b[kmt]m? ?({_CURRENCY.pattern})|({_CURRENCY.pattern}) ?[km]m?\b",
+    re.IGNORECASE,
+)
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -36,6 +41,16 @@ class Reading:
         return len(set(self.values.values())) > 1
 
 
+def currency_in(text: str) -> str:
+    found = _CURRENCY.search(text)
+    return _SYMBOLS.get(found[0], found[0]) if found else ""
+
+
+def is_multiple(unit: str) -> bool:
+    """Whether numbers in this unit, such as `$000` or `%`, are not what they seem."""
+    return bool(_MULTIPLES.search(unit))
+
+
 def read_number(text: str) -> Reading:
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
     currency = _CURRENCY.search(text)
@@ -57,4 +72,4 @@ def read_number(text: str) -> Reading:
         if parts and (parts[1] or parts[2]):
             whole = re.sub(r"\D", "", parts[1])
             values[mark] = factor * float(f"0{whole}.{parts[2] or 0}{parts[3] or ''}") / divisor
-    return Reading(values, _SYMBOLS.get(currency[0], currency[0]) if currency else "")
+    return Reading(values, currency_in(currency[0]) if currency else "")

@@ -8,12 +8,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
+_UNIT = re.compile(r"(?<=.)[(\[]([^()\[\]]*)[)\]]\s*$")
+
+
+def unit_of(heading: object) -> str:
+    """What a heading ends with in brackets, if anything."""
+    found = _UNIT.search(unicodedata.normalize("NFKC", str(heading)))
+    return found[1] if found else ""
+
 
 def simplified(heading: object) -> str:
     """A heading without case, spaces, punctuation or a trailing unit such as `(EUR)`."""
-    bare = re.sub(
-        r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", unicodedata.normalize("NFKC", str(heading))
-    )
+    bare = _UNIT.sub("", unicodedata.normalize("NFKC", str(heading)))
     return re.sub(r"[\W_]+", "", bare.casefold())
 
 

@@ -128,6 +128,8 @@ def test_rates_make_lanes_up_to_a_distance():
             {"mean": 1, "shortage_cost": 1000}, sites=sites, routes=None, rates=rates
         ).optimize()
         assert design.scenarios.value.tolist() == pytest.approx([degree + 5, flood])
+    with pytest.raises(rs.InputError, match="km when empty, but a heading says mile"):
+        two_plants(sites=sites, rates={"from": "source", "to": "Shop", "Rate (per mile)": 1})
 
 
 def test_each_remedy_for_an_infeasible_network_mends_it():
@@ -202,6 +204,22 @@ def test_designs_side_by_side():
     )
 
 
+def test_what_a_time_limit_leaves_unknown_is_empty(monkeypatch):
+    network, optimize = two_plants(), rs.Network.optimize
+
+    def hurried(self, risk=None, ambiguity=None, **options):
+        return optimize(self, risk, ambiguity, **options | {"time_limit": 0 if risk else None})
+
+    monkeypatch.setattr(rs.Network, "optimize", hurried)
+    measures = rs.network.compare(network, time_limit=0).measures.value
+    assert measures.isna().tolist() == [True, False, True]
+
+
+def test_stress_says_that_a_design_never_meets_its_demand():
+    with pytest.warns(rs.tables.InputWarning, match="leaves 8 units of required demand unmet"):
+        rs.network.stress(two_plants({"mean": 20}), ["Near"], draws=20)
+
+
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_sweeps(jobs):
     table = rs.network.sweep(two_plants(), "sites.capacity[Near]", [5, 10], jobs=jobs)
@@ -217,8 +235,7 @@ def test_sweeps(jobs):
 
 def test_a_design_written_by_hand(tmp_path):
     (tmp_path / "mine.csv").write_text(
-        "site;open;capacity\nSupplier 2;yes;9000\nDC 2\nDC 1;no\nMarket 3\nSupplier 2 at DC "
-        "2;;100\n"
+        "site;open;capacity\nSupplier 2;;9000\nDC 2\nDC 1;no\nMarket 3\nSupplier 2 at DC 2;;100\n"
     )
     design = rs.cases.gear_pin().evaluate(tmp_path / "mine.csv")
     assert design.open == ["Supplier 2", "DC 2", "Market 3"]
@@ -228,6 +245,8 @@ def test_a_design_written_by_hand(tmp_path):
     )
     with pytest.raises(rs.InputError, match="did you mean 'DC 2'"):
         rs.cases.gear_pin().evaluate(["DC2"])
+    with pytest.raises(rs.InputError, match="row 0, column open: it is empty beside a yes"):
+        two_plants().evaluate(pd.DataFrame({"site": ["Near", "Far"], "open": ["", "x"]}))
 
 
 @pytest.mark.parametrize("network", [rs.cases.gear_pin(), two_plants({"mean": 10})])

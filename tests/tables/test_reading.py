@@ -2,15 +2,18 @@
 
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from odf import table as odf
+from odf.opendocument import OpenDocumentSpreadsheet
 
 import robustsc as rs
-from robustsc.tables import InputWarning, files
+from robustsc.tables import InputWarning
 from robustsc.tables.numbers import read_number
 
 TEA = rs.cases.tea()
@@ -221,14 +224,14 @@ def test_errors_in_older_kinds_of_workbook_are_not_empty_cells(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "words"),
     [
-        ("MOST_BYTES", "larger than"),
-        ("MOST_UNPACKED_BYTES", "unpacks to"),
-        ("MOST_ROWS", "more than 5 rows"),
+        ("grid.MOST_BYTES", "larger than"),
+        ("workbooks.MOST_UNPACKED_BYTES", "unpacks to"),
+        ("grid.MOST_ROWS", "more than 5 rows"),
     ],
 )
 def test_files_past_the_limits_are_refused(tmp_path, monkeypatch, limit, words):
     TEA.write(tmp_path / "tea.xlsx")
-    monkeypatch.setattr(files, limit, 5)
+    monkeypatch.setattr(f"robustsc.tables.{limit}", 5)
     with pytest.raises(rs.InputError, match=words):
         rs.Network.read(tmp_path / "tea.xlsx")
 
@@ -252,3 +255,100 @@ def test_money_with_two_decimals_is_never_ambiguous(cents, marks):
 )
 def test_other_text_is_not_a_number(text):
     assert not read_number(text).values
+
+
+def two_plants(folder, sites, routes="from,to,cost\nA,M,3\nB,M,4\n"):
+    for name, text in (("sites", sites), ("routes", routes), ("demand", "market,mean\nM,2\n")):
+        (folder / f"{name}.csv").write_text(text, encoding="utf-8")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "words"),
+    [
+        ("Fixed cost ($000)", "1", r"fixed_cost: the unit '\$000' is not converted"),
+        ("Fixed cost [k€]", "1", "the unit 'k€' is not converted"),
+        ("Capacity (kUnits/month)", "1", "the unit 'kUnits/month' is not converted"),
+        ("Failure probability (%)", "0.5", "the unit '%' is not converted"),
+        ("Fixed cost (EUR)", "$5", "another currency"),
+        ("fixed_cost", "1.500 €", "may be 1.5 or 1500"),
+        ("fixed_cost,capacity", "1,500,", "sites, row 2: it has 5 cells under 4 headings"),
+        ("Failure probability (%)", "5%", None),
+        ("Capacity (kg/month)", "5", None),
+        ("Fixed cost (MXN)", "5", None),
+    ],
+)
+def test_a_number_that_may_not_be_what_it_seems_is_refused(tmp_path, heading, cell, words):
+    two_plants(tmp_path, f"site,role,{heading}\nA,source,{cell}\nB,source\nM,market\n")
+    if words is None:
+        assert rs.Network.read(tmp_path).tables["sites"].iloc[0, 2] in (5, 0.05)
+        return
+    with pytest.raises(rs.InputError, match=words):
+        rs.Network.read(tmp_path)
+
+
+def test_a_delimiter_after_every_row_is_padding(tmp_path):
+    two_plants(
+        tmp_path, "site,role,fixed_cost,capacity\nA,source,1,500,\nB,source,,,\nM,market,,,\n"
+    )
+    assert rs.Network.read(tmp_path).sites.capacity[0] == 500
+
+
+def test_pasted_coordinates_do_not_settle_the_decimal_mark(tmp_path):
+    sites = "site;role;fixed_cost;latitude;longitude\nA;source;1.500;52.52;13.4\nB;source\nM;market"
+    with pytest.raises(rs.InputError, match=r"column fixed_cost: '1\.500' may be"):
+        rs.Network.read(two_plants(tmp_path, sites, "from;to;cost\nA;M;3,00\nB;M;4,50\n"))
+
+
+def test_a_title_as_wide_as_a_matrix_is_skipped(tmp_path):
+    routes = "Freight,,EUR/t\n,M,N\nA,3,\nB,4,5\n"
+    two_plants(tmp_path, "site,role\nA,source\nB,source\nM,market\nN,market\n", routes)
+    (tmp_path / "demand.csv").write_text("market,mean\nM,2\nN,1\n")
+    assert rs.Network.read(tmp_path).routes.unit_cost.tolist() == [3, 4, 5]
+
+
+def with_merged_cells(path, rows, ranges):
+    """Each range is a row, a column, and how many of each it spans."""
+    if path.suffix == ".ods":
+        book, sheet = OpenDocumentSpreadsheet(), odf.Table(name="sites")
+        spans = {(r, c): (down, across) for r, c, down, across in ranges}
+        covered = {(r + i, c + j) for r, c, *span in ranges for i, j in np.ndindex(*span) if i or j}
+        for r, row in enumerate(rows):
+            sheet.addElement(line := odf.TableRow())
+            for c, value in enumerate(row):
+                down, across = spans.get((r, c), (1, 1))
+                own = {"valuetype": "string", "stringvalue": value} if value else {}
+                own = {"formula": f"of:{value}"} if value.startswith("=") else own
+                cell = odf.TableCell(numberrowsspanned=down, numbercolumnsspanned=across, **own)
+                line.addElement(odf.CoveredTableCell() if (r, c) in covered else cell)
+        book.spreadsheet.addElement(sheet)
+    elif path.suffix == ".xls":
+        sheet = (book := xlwt.Workbook()).add_sheet("sites", cell_overwrite_ok=True)
+        for (r, c), value in np.ndenumerate(rows):
+            sheet.write(r, c, str(value))
+        for r, c, down, across in ranges:
+            sheet.merge(r, r + down - 1, c, c + across - 1)
+    else:
+        sheet = (book := openpyxl.Workbook()).active
+        for row in rows:
+            sheet.append(row)
+        for r, c, down, across in ranges:
+            sheet.merge_cells(None, r + 1, c + 1, r + down, c + across)
+    book.save(str(path))
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "ods", "xls"])
+def test_a_merged_title_is_skipped_but_a_merged_value_is_a_fault(tmp_path, suffix):
+    (two_plants(tmp_path, "") / "sites.csv").unlink()
+    rows = [["Our sites", "", ""], ["site", "role", "capacity"], ["A", "source", "9"]]
+    rows += [["B", "source", ""], ["M", "market", ""]]
+    with_merged_cells(tmp_path / f"sites.{suffix}", rows, [(0, 0, 1, 3)])
+    assert rs.Network.read(tmp_path).sites.capacity[0] == 9
+    with_merged_cells(tmp_path / f"sites.{suffix}", rows, [(0, 0, 1, 3), (2, 2, 2, 1)])
+    with pytest.raises(rs.InputError, match=r"^sites, row 4, column capacity: it is merged"):
+        rs.Network.read(tmp_path)
+    if suffix == "ods":
+        rows[2][2] = "=3*3"
+        with_merged_cells(tmp_path / "sites.ods", rows, [])
+        with pytest.raises(rs.InputError, match="row 3, column capacity: its formula was never"):
+            rs.Network.read(tmp_path)
