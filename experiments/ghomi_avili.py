@@ -48,7 +48,7 @@ def holding_costs(ledger: Ledger, best: Designs) -> None:
         sites = design.model.sites
         sites.loc[sites.role == "centre", "holding_cost"] = cost
         other = design.model.replace(sites=sites).evaluate(design, gap=1e-6)
-        return round(expected(other, other.stock[other.stock.material == ""], "quantity"), 1)
+        return round(expected(other, other.stocks[other.stocks.material == ""], "quantity"), 1)
 
     costs: list[float] = [1, 2, 4, 8, 16, 32]
     table = by_seed(

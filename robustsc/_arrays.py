@@ -44,3 +44,15 @@ def typical(values: ArrayLike) -> float:
     values = np.asarray(values, dtype=float)
     positive = values[np.isfinite(values) & (values > 0)]
     return 2.0 ** round(math.log2(np.median(positive))) if len(positive) else 1.0
+
+
+def unit_for(values: ArrayLike) -> float:
+    """One for numbers of an ordinary size, and about their `typical` size for others.
+
+    It never makes the smallest tiny or the largest huge, as it would where most are a big-M.
+    """
+    sizes = np.abs(np.asarray(values, dtype=float))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if (size := typical(sizes)) > 256:
+        return max(min(size, 16 * typical(sizes.min())), 1.0)
+    return min(max(size, typical(sizes.max()) / 4096), 1.0) if size < 1 / 16 else 1.0

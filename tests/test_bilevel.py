@@ -73,8 +73,8 @@ def test_a_bound_from_the_user_proves_nothing():
 
 @pytest.mark.parametrize("method", ["sos1", "big-m", "strong-duality"])
 @pytest.mark.parametrize("quadratic", [False, True])
-@given(seed=st.integers(0, 10**6))
-def test_agrees_with_every_choice_listed(method, quadratic, seed):
+@given(seed=st.integers(0, 10**6), unit=st.sampled_from([1, 1e4, 1e6]))
+def test_agrees_with_every_choice_listed(method, quadratic, seed, unit):
     rng = np.random.default_rng(seed)
     on_x, on_y, limit = (
         rng.integers(-3, 4, (3, 3)),
@@ -107,9 +107,11 @@ def test_agrees_with_every_choice_listed(method, quadratic, seed):
                 own_x @ pick
                 + (own_y @ y.value if quadratic else linprog(own_y, *ties, bounds=(0, 4)).fun)
             )
-    x, y = cp.Variable(3, boolean=True), cp.Variable(3, bounds=[0, 4])
-    leader = cp.Problem(cp.Minimize(own_x @ x + own_y @ y))
-    certificate = rs.bilevel.solve(leader, lower(x, y), follower_variables=[y], method=method)
+    x, y = cp.Variable(3, boolean=True), cp.Variable(3, bounds=[0, 4 * unit])
+    leader = cp.Problem(cp.Minimize(own_x @ x + own_y @ y / unit))
+    certificate = rs.bilevel.solve(
+        leader, lower(x, y / unit), follower_variables=[y], method=method
+    )
     assert certificate.status == ("optimal" if values else "infeasible")
     if values:
         assert certificate.objective == pytest.approx(min(values), abs=3e-3 if quadratic else 1e-6)

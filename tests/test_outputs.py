@@ -65,6 +65,8 @@ def test_a_saved_result_reads_back_whole_and_shows(tmp_path, kind):
         else:
             assert theirs == ours
     assert repr(again) == repr(result)
+    if result.certificate.has_plan and kind in ("opportunistic", "resellers", "closed_loop"):
+        assert result.model.evaluate(tmp_path, method="auto").open == result.open
     assert result.certificate.status in result._repr_html_()
     for subject in (again, again.model) if result.certificate.has_plan else ():
         ax = plt.subplots()[1]

@@ -74,8 +74,9 @@ def _proven_bounds(
     )
     if np.isinf(most_dual).any():
         raise ValueError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
-    # A little room keeps rounding from cutting off the point that attains a bound.
-    return most_dual.clip(min=0) * (1 + 1e-6) + 1e-7, most_slack.clip(min=0) * (1 + 1e-6) + 1e-7
+    # Room keeps rounding from cutting off the point that attains a bound. Where it is as small as
+    # the tolerance, HiGHS's presolve can lose the optimum.
+    return 1.01 * most_dual.clip(min=0) + 1e-3, 1.01 * most_slack.clip(min=0) + 1e-3
 
 
 def _maxima(vectors: list[cp.Expression], constraints: list[cp.Constraint]) -> list[Array]:

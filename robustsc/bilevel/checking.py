@@ -48,7 +48,7 @@ def _worst_tie(
             else node
         )
 
-    payoff = rewritten(leader.objective.expr, decided)
+    payoff = follower.in_units(rewritten(leader.objective.expr, decided))
     minimizes = isinstance(leader.objective, cp.Minimize)
     worst = cp.Maximize(payoff) if minimizes else cp.Minimize(payoff)
     if worst.is_dcp():

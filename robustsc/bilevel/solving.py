@@ -51,7 +51,8 @@ def solve(
         `sos1` otherwise.
     big_m
         A bound of your own on all slacks and multipliers, after the follower's objective and rows
-        are scaled to a largest coefficient of one. The status is then at best `feasible`.
+        are scaled to a largest coefficient of one, and very large or small limits to about one.
+        The status is then at best `feasible`.
     """
     started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
     own = (
@@ -65,9 +66,12 @@ def solve(
         )
     lower = Follower(follower, own)
     upper = without_products(leader, {variable.id for variable in own})
+    upper = cp.Problem(
+        lower.in_units(upper.objective), list(map(lower.in_units, upper.constraints))
+    )
     method = _chosen(one_of("method", method, METHODS), lower, big_m)
     # A leader's variable that only the follower's dropped terms hold still needs a value.
-    idle = [0 * cp.sum(v) == 0 for v in follower.variables()]
+    idle = [lower.in_units(0 * cp.sum(v) == 0) for v in follower.variables()]
     shared = [*upper.constraints, *lower.feasibility(), *idle]
     if method != "strong-duality":
         shared += (
@@ -81,6 +85,7 @@ def solve(
             found = strong_duality.solve(upper.objective, shared, lower, solver, settings)
         else:
             found = solve_problem(cp.Problem(upper.objective, shared), solver, settings)
+    lower.write_back()
     if big_m is not None:
         status = {"optimal": "feasible", "infeasible": "no_solution"}.get(
             found.status, found.status

@@ -13,6 +13,7 @@ from robustsc._checks import Array, distribution, finite
 from robustsc.ambiguity import Ambiguity
 from robustsc.decomposition.running import run_benders, run_generation
 from robustsc.decomposition.stages import FirstStage, Recourse, blocks_of
+from robustsc.decomposition.units import Units
 from robustsc.decomposition.vertices import Vertices
 from robustsc.risk import Expectation, RiskMeasure, _plausible
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
@@ -93,18 +94,20 @@ def benders(
     )
     own = [v for v in recourse.variables() if v.id not in shared and type(v) is cp.Variable]
     blocks = blocks_of(recourse, values, np.arange(count), first)
+    units = Units.of(first, blocks[0].recourse, blocks[0].data[0])
     with watching(progress) as watch:
         found = run_benders(
-            first,
-            blocks,
+            units.first_stage(first),
+            [replace(block, recourse=units.recourse(block.recourse, first)) for block in blocks],
             own,
-            risk or Expectation(),
+            (risk or Expectation())._in_units(units.money),
             nominal,
             _plausible(ambiguity),
-            replace(settings, watch=watch),
+            replace(settings, watch=watch, scale=units.money),
             jobs,
             scheduler,
         )
+    found = units.undone(found)
     if found.points is None:
         return TwoStageResult(found.certificate, found.history)
     parts = np.split(found.points.toarray(), np.cumsum([v.size for v in own])[:-1], axis=1)
@@ -136,9 +139,18 @@ def worst_case(
     regions = [Vertices.of(uncertainty[parameter], parameter.size) for parameter in parameters]
     if (compiled := Recourse.of(recourse, parameters, first)) is None:
         raise ValueError("for a worst case, no parameter may multiply the recourse's own variables")
+    units = Units.of(first, compiled, np.concatenate([*(region.start for region in regions), [1]]))
+    own_units, scaled = zip(*(region.in_own_units() for region in regions), strict=True)
+    sizes = [parameter.size for parameter in parameters]
+    of_data = np.repeat(own_units, sizes)
     with watching(progress) as watch:
-        found, cases = run_generation(first, compiled, regions, replace(settings, watch=watch))
-    parts = np.split(cases[0], np.cumsum([parameter.size for parameter in parameters])[:-1])
+        found, cases = run_generation(
+            units.first_stage(first),
+            units.recourse(compiled, first, np.append(of_data, 1)),
+            scaled,
+            replace(settings, watch=watch, scale=units.money),
+        )
+    found, parts = units.undone(found), np.split(of_data * cases[0], np.cumsum(sizes)[:-1])
     for parameter, part in zip(parameters, parts, strict=True):
         parameter.save_value(
             part.reshape(parameter.shape, order="F") if found.certificate.has_plan else None

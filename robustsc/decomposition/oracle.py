@@ -80,12 +80,12 @@ class Oracle:
 
     def judge(self, x: Array) -> Rows:
         """Find a plan's exact value, and keep it if it is the best."""
-        self.judged.add(x.tobytes())
         rows, costs = self.learn(x)
-        if (
-            costs is not None
-            and (value := self.first.value(x) + self.weights.exact(costs) @ costs) < self.value
-        ):
+        if costs is None:
+            # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
+            return rows
+        self.judged.add(x.tobytes())
+        if (value := self.first.value(x) + self.weights.exact(costs) @ costs) < self.value:
             self.best, self.value, self.size = x, value, abs(value)
         return rows
 

@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -39,6 +39,18 @@ class Found:
     history: pd.DataFrame
     values: Array | None = None
     points: sp.csr_array | None = None
+
+    def times(self, factor: float) -> Self:
+        """With every objective and bound multiplied by a positive `factor`."""
+        found, history = self.certificate, self.history.copy()
+        history[["objective", "bound"]] *= factor
+        objective, bound = (v and factor * v for v in (found.objective, found.bound))
+        return replace(
+            self,
+            certificate=replace(found, objective=objective, bound=bound),
+            history=history,
+            values=None if self.values is None else factor * self.values,
+        )
 
 
 def decomposes(risk: RiskMeasure) -> bool:

@@ -17,7 +17,10 @@ from robustsc.solvers.program import Cones, Program
 
 
 class FirstStage:
-    """`program` is minimised, and its objective times `sign` is the user's."""
+    """`program` is minimised, and its objective times `sign` is the user's.
+
+    Its columns count in `units`.
+    """
 
     def __init__(self, problem: cp.Problem, variables: Sequence[cp.Variable]) -> None:
         self.variables = list({v.id: v for v in (*problem.variables(), *variables)}.values())
@@ -32,10 +35,13 @@ class FirstStage:
         if not program.is_linear or program.curves:
             raise ValueError("the first stage must be linear or mixed-integer linear")
         self.program = replace(program, cost=unit * program.cost, offset=unit * program.offset)
+        self.units = np.ones(program.size)
 
     def set_values(self, x: Array | None) -> None:
         for variable in self.variables:
-            variable.save_value(None if x is None else x[self.compiled.columns(variable)])
+            variable.save_value(
+                None if x is None else (self.units * x)[self.compiled.columns(variable)]
+            )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Uncertainty sets in the form that the search for a worst case needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import cvxpy as cp
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from robustsc._arrays import unit_for
 from robustsc._checks import Array, number
 from robustsc.sets import Box, Budget, Polyhedron
 from robustsc.solvers.expressions import Exclusive, Formula
@@ -101,6 +102,12 @@ class Vertices:
             True,
             center,
         )
+
+    def in_own_units(self) -> tuple[float, Self]:
+        """A unit in which the points are of an ordinary size, and this set in that unit."""
+        unit = unit_for(np.abs(self.center) + abs(self.directions) @ (self.high - self.low) / 2)
+        names = ("center", "directions") if self.is_binary else ("limit", "low", "high")
+        return unit, replace(self, **{n: getattr(self, n) / unit for n in ("start", *names)})
 
     def greatest(
         self, slope: cp.Expression, least: Array, most: Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -106,15 +107,15 @@ def route_kinds(frames: Frames, kinds: Sequence[tuple[str, str]], faults: Faults
     return kind
 
 
-def opened(given: Any, candidates: Array, every: Array) -> Array:
-    """Which candidates a design opens, given as a result or as names."""
-    names: Iterable[str] = (
-        given.open
-        if isinstance(given, GameDesign)
-        else [given]
-        if isinstance(given, str)
-        else given
-    )
+def opened(given: Any, kind: "type[GameDesign[Any]]", candidates: Array, every: Array) -> Array:
+    """Which candidates a design opens, given as a result, the path of a saved one, or names."""
+    if isinstance(given, str | Path):
+        given = kind.load(given)
+    if isinstance(given, pd.DataFrame):
+        raise TypeError("a design for a game is a result or a list of names, not a table")
+    if isinstance(given, GameDesign):
+        given._require_plan()
+    names: Iterable[str] = given.open if isinstance(given, GameDesign) else given
     for name in (names := list(names)):
         if name not in every:
             raise ValueError(f"{name!r} is not a site{suggestion(str(name), every)}")

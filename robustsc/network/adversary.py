@@ -118,6 +118,8 @@ class Adversary:
         scaled = settings.scaled(structure.sign * structure.money_unit)
         found, cases = run_generation(first, recourse, vertices, scaled, self._steepest(question))
         listing = replace(question, network=self._listing(question.network, cases))
+        # The listing has other demands, and so may count in other units.
+        found = found.times(structure.money_unit / listing.structure.money_unit)
         if not found.certificate.has_plan:
             return listing, Answer(found.certificate), None
         return (

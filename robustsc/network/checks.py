@@ -6,7 +6,7 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc.network.arcs import Arcs, at_sources
-from robustsc.network.markets import Markets
+from robustsc.network.markets import WIDEST_RANGE, Markets
 from robustsc.network.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
 from robustsc.network.sites import Frames, Sites
 from robustsc.tables.faults import Faults, suggestion
@@ -125,6 +125,13 @@ def check_reach(
     idle = (sites.role == "market") & ~np.isin(np.arange(len(sites)), markets.site)
     if not len(faults):
         faults.warn_once(frames["sites"], idle, "site", "this market has no demand")
+    tiny = (demand["mean"] > 0) & (
+        demand["mean"] * WIDEST_RANGE < markets.demand.mean.max(initial=0)
+    )
+    cause = (
+        "{mean:g} is under a billionth of the largest demand, and so lost in rounding; leave it out"
+    )
+    faults.flag(demand, tiny, "mean", cause)
     _check_links(frames, sites, lanes, faults)
 
 

@@ -1,6 +1,7 @@
 """A design that is given, as a result, a list of names or a table."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -55,7 +56,9 @@ def choice_of(given: Given, structure: Structure) -> Choice:
         source: Any = (
             given if isinstance(given, pd.DataFrame | str | Path) else {"site": list(given)}
         )
-        table = read_table(DESIGN, source, faults)
+        # An empty list opens no candidate, but an empty file is a mistake.
+        schema = replace(DESIGN, required=isinstance(given, str | Path))
+        table = read_table(schema, source, faults)
         is_stock = table.site.isin(stocks.name) & ~table.site.isin(sites.name)
         held = table.capacity.mask(table.open == "no", 0).set_axis(table.site)[is_stock.to_numpy()]
         table = table[~is_stock]
@@ -80,7 +83,7 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     picks = list(zip(site.tolist(), table["size"], strict=True))
     faults.flag(
         table,
-        sized & [pick not in options for pick in picks],
+        sized & np.array([pick not in options for pick in picks], dtype=bool),
         "size",
         "{site!r} has no size {size!r}",
     )

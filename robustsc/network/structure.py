@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from robustsc._arrays import incidence, positions, typical
 from robustsc._checks import Array
 from robustsc.network.arcs import Arcs, at_sources
-from robustsc.network.markets import Markets
+from robustsc.network.markets import WIDEST_RANGE, Markets
 from robustsc.network.paths import completed, path_times, stock_arcs
 from robustsc.network.routes import last_stops, legs_of, stops_of
 from robustsc.network.scenarios import Scenarios
@@ -171,7 +171,10 @@ class Structure:
     @cached_property
     def quantity_unit(self) -> float:
         """Models count in these units, so that solvers' tolerances suit data of any size."""
-        return typical(self.markets.demand.mean)
+        demand = self.markets.demand.mean
+        # The smallest demand must stay far above the tolerance, or it could go unmet for nothing.
+        smallest = max(demand.min(where=demand > 0, initial=np.inf), demand.max() / WIDEST_RANGE)
+        return min(typical(demand), 1024 * typical(smallest))
 
     @cached_property
     def money_unit(self) -> float:

@@ -59,6 +59,21 @@ class _Matrices(ConicSolver):
 _MATRICES = _Matrices()
 
 
+def _without_derived_bounds(problem: cp.Problem) -> None:
+    """Have cvxpy pass on the bounds of variables, but derive none for those that it adds.
+
+    Its interval arithmetic takes 2 * (A @ x) to lie in [0, 0] where x has no bound and A has a
+    zero, which fixes the variable of abs or max at zero. No option separates the two.
+    """
+    cache = problem._cache
+    key = cache.make_key(_MATRICES, False, False, None)
+    if cache.key != key:
+        chain = problem._construct_chain(solver=_MATRICES)
+        chain.solver_context.solver_supports_bounds = False
+        cache.invalidate()
+        cache.key, cache.solving_chain = key, chain
+
+
 class Compiled:
     """A cvxpy problem and its `program`, whose objective is the problem's divided by `scale`."""
 
@@ -67,6 +82,7 @@ class Compiled:
         # cvxpy multiplies infinite bounds by zero, and remarks on its choice of backend.
         with np.errstate(invalid="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
+            _without_derived_bounds(problem)
             data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)
         self.stuffed = data[keys.PARAM_PROB]
         self._dims = dims = data[ConicSolver.DIMS]

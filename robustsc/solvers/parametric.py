@@ -40,7 +40,7 @@ class Parametric:
     def __init__(self, problem: cp.Problem, parameters: Sequence[Leaf], what: str) -> None:
         """`parameters` may also be variables, which are then held as parameters."""
         stand_ins = {
-            id(p): cp.Parameter(p.shape, **_signs(p), value=np.zeros(p.shape)) for p in parameters
+            id(p): cp.Parameter(p.shape, **signs_of(p), value=np.zeros(p.shape)) for p in parameters
         }
 
         def replace(node: Any) -> Any:
@@ -104,5 +104,5 @@ def varying(values: sp.csr_array) -> Array:
     return np.diff(values[:, :-1].indptr) > 0
 
 
-def _signs(leaf: Leaf) -> dict[str, bool]:
+def signs_of(leaf: Leaf) -> dict[str, bool]:
     return {"nonneg": True} if leaf.is_nonneg() else {"nonpos": True} if leaf.is_nonpos() else {}

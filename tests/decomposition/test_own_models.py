@@ -1,3 +1,5 @@
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -186,3 +188,38 @@ def test_failures_and_a_budget_equal_their_vertices_listed(seed, gamma):
         "optimal",
         pytest.approx(whole.objective, rel=2e-4),
     )
+
+
+def small_integer_model(seed, unit=1.0, money=1.0):
+    """Its two stages, its parameter, the centre and corners of a box for that, and its optimum."""
+    rng = np.random.default_rng(seed)
+    own, linking, first_gain, gain = (rng.integers(-4, 5, s) for s in ((3, 4), (3, 3), 3, 4))
+    center = rng.integers(0, 14, 3)
+    corners = center + 2 * np.array(list(itertools.product([-1, 1], repeat=3)))
+    x, ys = cp.Variable(3, integer=True, bounds=[-3, 8]), cp.Variable((8, 4), bounds=[-1, 6])
+    best = cp.Problem(
+        cp.Maximize(first_gain @ x + cp.min(ys @ gain)),
+        [ys @ own.T <= corners + (linking @ x)[None, :]],
+    ).solve("SCIP")
+    y, limit = cp.Variable(4, bounds=[-unit, 6 * unit]), cp.Parameter(3)
+    stages = (
+        cp.Problem(cp.Maximize(money * unit * first_gain @ x)),
+        cp.Problem(cp.Maximize(money * gain @ y), [own @ y <= limit + unit * linking @ x]),
+    )
+    return stages, limit, unit * center, unit * corners, best
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    unit=st.sampled_from([1e-4, 1, 1e8]),
+    money=st.sampled_from([1e-4, 1, 1e6]),
+)
+def test_both_methods_give_the_same_answer_in_any_units(seed, unit, money):
+    stages, limit, center, corners, best = small_integer_model(seed, unit, money)
+    for found in (
+        benders(*stages, {limit: corners}, risk=rs.risk.WorstCase()),
+        worst_case(*stages, {limit: rs.sets.Box(center, 2 * unit)}),
+    ):
+        assert found.certificate.status == ("optimal" if np.isfinite(best) else "infeasible")
+        if np.isfinite(best):
+            assert found.certificate.objective / unit / money == pytest.approx(best, abs=0.02)

@@ -124,7 +124,7 @@ def test_solvers_agree_and_material_is_conserved(options, seed):
     materials, when = game.materials.set_index("material"), ["scenario", "period"]
     moved = design.flows.pivot_table("quantity", when, ["kind", "material"], "sum", fill_value=0)
     held = (
-        design.stock.groupby([*when, "material"])
+        design.stocks.groupby([*when, "material"])
         .quantity.sum()
         .unstack()
         .reindex(index=moved.index, columns=["", *materials.index])

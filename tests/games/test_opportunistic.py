@@ -159,3 +159,16 @@ def test_faults_name_their_place():
         ("routes", 0, "destination"),
         ("sites", 5, "site"),
     ]
+
+
+@pytest.mark.parametrize("method", ["milp", "kkt"])
+@pytest.mark.parametrize("unit", [1e-4, 1e8])
+def test_the_unit_of_quantity_does_not_matter(method, unit):
+    game = tiny()
+    other = game.replace(
+        sites=game.sites.assign(capacity=unit * game.sites.capacity),
+        routes=game.routes.assign(fixed_cost=unit * game.routes.fixed_cost),
+        demand=unit * game.demand,
+    )
+    found, best = other.optimize(method=method).certificate, game.optimize().certificate
+    assert (found.status, found.objective / unit) == ("optimal", pytest.approx(best.objective))

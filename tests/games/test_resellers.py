@@ -115,7 +115,7 @@ def test_stock_carries_goods_past_a_cut():
         disruptions=[{"scenario": "hit", "from": "P", "to": "E", "period": 2}],
     )
     design = game.evaluate([])
-    assert design.stock[["scenario", "period", "centre", "quantity"]].values.tolist() == [
+    assert design.stocks[["scenario", "period", "centre", "quantity"]].values.tolist() == [
         ["hit", 1, "E", 20]
     ]
     assert design.scenarios.producer.tolist() == pytest.approx([40 * 14, 40 * 14 - 20])

@@ -259,3 +259,9 @@ def test_the_exported_model_has_the_same_optimum(tmp_path, network):
     assert highs.getObjectiveValue() == pytest.approx(
         network.optimize(rs.risk.CVaR(0.5)).certificate.objective, rel=2e-4
     )
+
+
+def test_a_design_may_open_nothing_or_name_only_a_stock():
+    assert two_plants().evaluate([]).certificate.objective == 0
+    only_stock = pd.DataFrame({"site": ["Supplier 2 at DC 2"], "capacity": 0})
+    assert rs.cases.gear_pin().evaluate(only_stock).open == []

@@ -284,3 +284,30 @@ def test_a_sampled_design_is_measured_against_the_truth():
         design.scenarios.probability.tolist()
         == network.optimize(samples=60, seed=1, given=design).scenarios.probability.tolist()
     )
+
+
+def test_the_bound_of_a_worst_case_is_in_the_users_units():
+    network = rs.Network(
+        {"site": ["S", "M"], "role": ["source", "market"]},
+        {"origin": "S", "destination": "M", "unit_cost": 2},
+        {"market": "M", "mean": 10, "price": 10},
+    )
+    found = network.optimize_worst_case(demand=rs.sets.Box([10], 2)).certificate
+    assert [found.objective, found.bound] == pytest.approx([64, 64], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders"])
+@pytest.mark.parametrize("large", [1e6, 1e9])
+def test_a_tiny_demand_that_must_be_met_is_met(method, large):
+    network = rs.Network(
+        {
+            "site": [*"STABC"],
+            "role": ["source"] * 2 + ["market"] * 3,
+            "fixed_cost": [0, large, 0, 0, 0],
+        },
+        {"origin": [*"SSTT"], "destination": [*"ABAC"], "unit_cost": [1, 1, 2, 1]},
+        {"market": [*"ABC"], "mean": [large, large, 1]},
+    )
+    assert network.optimize(method=method).certificate.objective == pytest.approx(3 * large + 1)
+    with pytest.raises(rs.InputError, match="row 2, column mean: 1 is under a billionth"):
+        network.replace(demand={"market": [*"ABC"], "mean": [1e10, 1, 1]})

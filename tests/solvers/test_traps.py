@@ -128,3 +128,12 @@ def test_a_point_that_breaks_a_constraint_is_not_returned():
 def test_a_bound_that_the_plan_beats_proves_nothing():
     certificate = certify(10, 9, maximize=True, target=0.5, seconds=0, method="", solver="")
     assert (certificate.status, certificate.bound) == ("feasible", None)
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_cvxpys_derived_bounds_are_not_trusted(nonneg):
+    x = cp.Variable(2, nonneg=nonneg)
+    miss = 2 * (np.array([[1, 0], [1, 3], [2, -1]]) @ x - [1, 2, 7])
+    for objective, best in ((cp.sum(cp.abs(miss)), 12), (cp.max(miss) + cp.norm1(x), 1 / 3)):
+        problem = cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1])
+        assert [rs.solve(problem).objective for _ in range(2)] == pytest.approx([best, best])

@@ -28,14 +28,14 @@ class ClosedLoopDesign(GameDesign["ClosedLoop"]):
         By scenario: its probability and that in the worst case, and both sides' profits.
     markets
         By scenario, period and market: both prices, the leader's demand, and both sides' sales.
-    stock
+    stocks
         Materials at plants and products at centres, at the end of each period.
     """
 
     claimed: float | None = None
     scenarios: pd.DataFrame = no_rows()
     markets: pd.DataFrame = no_rows()
-    stock: pd.DataFrame = no_rows()
+    stocks: pd.DataFrame = no_rows()
 
     _kind = "ClosedLoop"
 
@@ -113,7 +113,7 @@ def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
             rival_price=market.rival_price(price, rival_sales)[node],
             rival_sales=rival_sales[node],
         ),
-        "stock": rows_of(
+        "stocks": rows_of(
             when | {"site": np.append(np.repeat(plants, len(material) - 1), centres)},
             held > 1e-6 * unit,
             material=np.append(np.tile(material[:-1], len(plants)), [""] * len(centres)),

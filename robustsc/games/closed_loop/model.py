@@ -58,7 +58,7 @@ class ClosedLoop(Dataset):
         foresight: bool = True,
         given: Any = None,
         prices: Any = None,
-        method: str = "exact",
+        method: str = "auto",
         price_range: tuple[float, float] | None = None,
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
@@ -78,12 +78,13 @@ class ClosedLoop(Dataset):
         foresight
             True, as in the paper, lets decisions use an outage before it happens.
         given
-            A design, or the names of the contracts and new sites, to be kept as it is.
+            A design, the path of a saved one, or the names of the contracts and new sites.
         prices
             A table of price, market, period and scenario, to be kept. Sales may then be lost.
         method
-            `exact`, or `mccormick` for the paper's envelopes over `price_range` with big-M KKT
-            conditions. That is a heuristic: the result is what its design and prices truly earn.
+            `exact`, which `auto` takes; or `mccormick` for the paper's envelopes over `price_range`
+            with big-M KKT conditions. That is a heuristic: the result is what its design and prices
+            truly earn.
         """
         started = time.perf_counter()
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
@@ -98,7 +99,11 @@ class ClosedLoop(Dataset):
             )
         tree = Tree.of(loop, foresight)
         market = loop.competition[tree.period]
-        design = None if given is None else opened(given, loop.names[loop.is_candidate], loop.names)
+        design = (
+            None
+            if given is None
+            else opened(given, ClosedLoopDesign, loop.names[loop.is_candidate], loop.names)
+        )
         price = None if prices is None else self._prices(prices, tree)
         asked = {
             "risk": repr(risk),
@@ -109,7 +114,7 @@ class ClosedLoop(Dataset):
             "target_gap": gap,
         }
         logistics, claimed = Logistics(loop, tree, design, confidence, pooled), None
-        if one_of("method", method, ("exact", "mccormick")) == "mccormick":
+        if one_of("method", method, ("auto", "exact", "mccormick")) == "mccormick":
             if price is not None:
                 raise ValueError(
                     "at given prices there is no product for McCormick envelopes to relax"

@@ -9,14 +9,20 @@ from robustsc.solvers import Certificate, solve
 
 
 class Formulation:
-    """One partner an echelon, links that follow from the partners, and flow that is conserved."""
+    """One partner an echelon, links that follow from the partners, and flow that is conserved.
+
+    Quantities are shares of demand, so that their size does not matter.
+    """
 
     def __init__(self, stakes: Stakes) -> None:
-        self.stakes, web, demand = stakes, stakes.web, stakes.demand
+        self.stakes, web, self.unit = stakes, stakes.web, stakes.demand or 1.0
+        self.demand = demand = stakes.demand / self.unit
         self.chosen = [cp.Variable(len(names), boolean=True) for names in web.names]
         self.made = [cp.Variable(len(names), nonneg=True) for names in web.names]
         self.delivered, self.least = self.made[-1], web.min_fill_rate * demand
-        self.limits = [np.minimum(capacity, demand) for capacity in web.capacity]
+        self.limits = [
+            np.where(own < 0, -1, np.minimum(own / self.unit, demand)) for own in web.capacity
+        ]
         self.cost = stakes.delivery @ self.delivered + stakes.backorder @ (
             demand * self.chosen[-1] - self.delivered
         )
@@ -40,11 +46,13 @@ class Formulation:
                     linked.sum(axis) == self.chosen[echelon],
                     flow.sum(axis) == self.made[echelon],
                 ]
-            self.cost += cp.vdot(np.where(exists, alliance, 0), linked) + cp.vdot(transport, flow)
+            self.cost += cp.vdot(np.where(exists, alliance, 0) / self.unit, linked)
+            self.cost += cp.vdot(transport, flow)
+        self.cost *= self.unit
 
     def plan(self) -> tuple[list[int], float]:
         return [int(chosen.value.argmax()) for chosen in self.chosen], float(
-            self.delivered.value.sum()
+            self.unit * self.delivered.value.sum()
         )
 
     def solve_milp(self, gap: float, time_limit: float | None) -> Certificate:
@@ -52,11 +60,11 @@ class Formulation:
         stakes, retailer = self.stakes, self.chosen[-1]
         limiting = cp.Variable(len(self.chosen), boolean=True)
         rows = [
-            self.delivered >= cp.multiply(stakes.least, retailer),
-            self.delivered <= cp.multiply(stakes.most, retailer),
+            self.delivered >= cp.multiply(stakes.least / self.unit, retailer),
+            self.delivered <= cp.multiply(stakes.most / self.unit, retailer),
             cp.sum(limiting) == stakes.takes_all @ retailer,
             cp.sum(self.delivered)
-            >= self._supplies() - (stakes.demand - self.least) * (1 - limiting),
+            >= self._supplies() - (self.demand - self.least) * (1 - limiting),
         ]
         return solve(
             cp.Problem(cp.Minimize(self.cost), self.rows + rows), gap=gap, time_limit=time_limit
@@ -69,7 +77,7 @@ class Formulation:
             cp.Minimize((stakes.delivery - stakes.backorder) @ wanted),
             [
                 wanted >= self.least * retailer,
-                wanted <= stakes.demand * retailer,
+                wanted <= self.demand * retailer,
                 cp.sum(wanted) <= self._supplies(),
             ],
         )

@@ -15,6 +15,7 @@ from robustsc.games.opportunistic.shortest_path import best_chain
 from robustsc.games.opportunistic.web import SCHEMA, Stakes, Web
 from robustsc.results import labelled
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, relative_gap
+from robustsc.solvers.program import Settings
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
@@ -35,7 +36,7 @@ class Opportunistic(Dataset):
         *,
         demand_tail: str = "lower",
         split: str = "bilevel",
-        method: str = "shortest-path",
+        method: str = "auto",
         given: Any = None,
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
@@ -53,27 +54,31 @@ class Opportunistic(Dataset):
             `bilevel` as above; `stated`, where the retailers first settle who sells how much; or
             `central`, where the leader decides the volume too.
         method
-            `shortest-path`, `milp`, or `kkt` through `robustsc.bilevel`. All are exact.
+            `shortest-path`, which `auto` takes; `milp`; or `kkt` through `robustsc.bilevel`. All
+            are exact.
         given
-            A design, or the names of a chain's partners, to be valued as it is.
+            A design, the path of a saved one, or the names of a chain's partners.
         """
         started = time.perf_counter()
         settings = {
             "confidence": confidence_level(confidence),
             "demand_tail": one_of("demand_tail", demand_tail, ("lower", "upper")),
             "split": one_of("split", split, ("bilevel", "stated", "central")),
+            "target_gap": Settings.starting_now(time_limit, gap).gap,
         }
+        one_of("method", method, ("auto", "shortest-path", "milp", "kkt"))
+        method = "shortest-path" if method == "auto" else method
         web = self._web
         if given is not None:
             # No volume fits a capacity below zero, so only the given partners are left.
             every = np.concatenate(web.names)
-            kept = [opened(given, names, every) for names in web.names]
+            kept = [opened(given, OpportunisticDesign, names, every) for names in web.names]
             web = replace(
                 web,
                 capacity=[np.where(k, own, -1) for k, own in zip(kept, web.capacity, strict=True)],
             )
         stakes = Stakes.of(web, confidence, demand_tail, split)
-        if one_of("method", method, ("shortest-path", "milp", "kkt")) == "shortest-path":
+        if method == "shortest-path":
             plan = best_chain(stakes)
             cost = None if plan is None else float(sum(stakes.costs(*plan).values()))
             found = Certificate(

@@ -26,7 +26,7 @@ class ResellersDesign(GameDesign["Resellers"]):
         Each side's expected profit; the producer's is net of fixed costs.
     scenarios
         By scenario: its probability and the two profits.
-    stock
+    stocks
         What each centre holds at the end of each period.
     prices
         By reseller and product.
@@ -40,7 +40,7 @@ class ResellersDesign(GameDesign["Resellers"]):
     producer: float | None = None
     resellers: float | None = None
     scenarios: pd.DataFrame = no_rows()
-    stock: pd.DataFrame = no_rows()
+    stocks: pd.DataFrame = no_rows()
     prices: pd.DataFrame = no_rows()
     designs: pd.DataFrame = no_rows()
     history: pd.DataFrame = no_rows()
@@ -126,7 +126,7 @@ def design_fields(search: Search, best: Value, is_heuristic: bool) -> dict[str, 
             },
             "scenario",
         ),
-        "stock": rows_of(
+        "stocks": rows_of(
             when | {"centre": names[trade.having("centre")]}, stock > 1e-7, quantity=stock
         ),
         "prices": rows_of(

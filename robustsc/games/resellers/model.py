@@ -71,7 +71,7 @@ class Resellers(Dataset):
             single-level model, for small cases. `benders` is the paper's method, a heuristic: it
             never says `optimal`, and its bound is the exact method's.
         given
-            A design, or the names of the candidates to open, to be valued as it is.
+            A design, the path of a saved one, or the names of the candidates to open.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         trade = self._trade
@@ -83,7 +83,7 @@ class Resellers(Dataset):
             raise ValueError(f"the method {method} is for the split bilevel")
         if given is not None:
             search = Search(valuer)
-            search.visit(opened(given, trade.names[trade.candidates], trade.names))
+            search.visit(opened(given, ResellersDesign, trade.names[trade.candidates], trade.names))
             search.bound = search.objective
             return self._design(search, "given design", settings, started)
         method = self._exact_method if method == "auto" or not len(trade.candidates) else method
