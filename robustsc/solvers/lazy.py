@@ -10,7 +10,9 @@ from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT
 from robustsc._checks import Array
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Program, Settings
-from robustsc.solvers.scip import load
+from robustsc.solvers.scip import load, search
+
+_MOST_TREES = 4
 
 
 class Separator(Protocol):
@@ -29,10 +31,39 @@ class Separator(Protocol):
 
 
 def search_lazily(program: Program, separator: Separator, settings: Settings) -> float:
-    """Search until nothing can beat the cutoff or time is up, and return the bound."""
+    """Search until nothing can beat the cutoff or time is up, and return the bound.
+
+    Dense and nearly parallel rows can defeat SCIP's linear solver at some node. A new tree then
+    takes another course, with all that the separator has learnt.
+    """
+    bound = -math.inf
+    for attempt in range(_MOST_TREES):
+        model = _tree(settings, attempt)
+        handler = _Handler(load(program, model), separator, settings)
+        model.includeConshdlr(
+            handler,
+            "lazy",
+            "rows found on the way",
+            sepafreq=1,
+            enfopriority=-1,
+            chckpriority=-1,
+            needscons=False,
+        )
+        if separator.cutoff < math.inf:
+            model.setObjlimit(separator.cutoff)
+        ended = search(model)
+        if handler.error is not None:
+            raise handler.error
+        unsearched = math.inf if ended and not handler.stopped else handler.bound
+        bound = max(bound, min(unsearched, handler.closed, separator.cutoff))
+        if ended or not settings.seconds_left:
+            break
+    return bound
+
+
+def _tree(settings: Settings, seed: int) -> pyscipopt.Model:
     model = pyscipopt.Model()
     model.hideOutput(not settings.verbose)
-    handler = _Handler(load(program, model), separator, settings)
     # SCIP sees only some of the rows, so it may not reason from their absence.
     model.setPresolve(SCIP_PARAMSETTING.OFF)
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
@@ -52,24 +83,11 @@ def search_lazily(program: Program, separator: Separator, settings: Settings) ->
             "cutselection/hybrid/minortho": 0.0,
             "cutselection/hybrid/minorthoroot": 0.0,
             "numerics/feastol": 1e-7,
+            "randomization/randomseedshift": seed,
             **settings.options.get("SCIP", {}),
         }
     )
-    model.includeConshdlr(
-        handler,
-        "lazy",
-        "rows found on the way",
-        sepafreq=1,
-        enfopriority=-1,
-        chckpriority=-1,
-        needscons=False,
-    )
-    if separator.cutoff < math.inf:
-        model.setObjlimit(separator.cutoff)
-    model.optimize()
-    if handler.error is not None:
-        raise handler.error
-    return min(handler.bound if handler.stopped else math.inf, handler.closed, separator.cutoff)
+    return model
 
 
 class _Handler(pyscipopt.Conshdlr):

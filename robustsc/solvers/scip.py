@@ -45,7 +45,7 @@ class Scip(Reloaded):
             for column in np.flatnonzero(self.program.integer):
                 model.setSolVal(hint, variables[column], start[column])
             model.addSol(hint)
-        model.optimize()
+        search(model)
 
         status = model.getStatus()
         if status == "userinterrupt" and settings.seconds_left:
@@ -64,6 +64,17 @@ class Scip(Reloaded):
             x,
             -math.inf if model.isInfinity(abs(bound)) else bound,
         )
+
+
+def search(model: pyscipopt.Model) -> bool:
+    """Optimize. False if a linear program defeated SCIP; its plans and bound still hold."""
+    try:
+        model.optimize()
+    except Exception as error:  # PySCIPOpt has no class for this.
+        if "error in LP solver" not in str(error):
+            raise
+        return False
+    return True
 
 
 def load(program: Program, model: pyscipopt.Model) -> list[Any]:
