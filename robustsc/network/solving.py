@@ -21,6 +21,7 @@ from robustsc.network.memory import require_memory
 from robustsc.network.operations import curved_points
 from robustsc.network.readback import design_fields
 from robustsc.network.require import Custom, PRobust, ProfitFloor, Without
+from robustsc.network.responsive import Responsiveness
 from robustsc.parallel import spread, worker_count
 from robustsc.risk import Expectation
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, NoPlanError, certify
@@ -84,9 +85,12 @@ def _favours_benders(question: Question) -> bool:
     ties_scenarios = any(
         isinstance(each, Without) and each._forces_deliveries for each in question.require
     )
-    return (
-        not ties_scenarios and count >= 3 and count * len(structure.arcs) >= 2000 + 100 * continuous
+    # With a priced lead time, its tree grows much faster with those decisions.
+    prices_time = any(
+        isinstance(each, Responsiveness) and each.lead_time > 0 for each in question.require
     )
+    least_flows = 2000 + continuous * (5 * continuous if prices_time else 100)
+    return not ties_scenarios and count >= 3 and count * len(structure.arcs) >= least_flows
 
 
 def attempt(asked: Question, means: Means) -> tuple[Question, Answer]:

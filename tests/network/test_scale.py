@@ -4,6 +4,7 @@ import signal
 
 import numpy as np
 import pandas as pd
+import pyscipopt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -311,3 +312,47 @@ def test_a_tiny_demand_that_must_be_met_is_met(method, large):
     assert network.optimize(method=method).certificate.objective == pytest.approx(3 * large + 1)
     with pytest.raises(rs.InputError, match="row 2, column mean: 1 is under a billionth"):
         network.replace(demand={"market": [*"ABC"], "mean": [1e10, 1, 1]})
+
+
+def fail_scip(monkeypatch, times):
+    """Make that many searches end after their first node, as on a failure of the linear solver."""
+    failures = []
+
+    class Failing(pyscipopt.Model):
+        def optimize(self):
+            if len(failures) == times:
+                return super().optimize()
+            self.setParams({"limits/nodes": 1, "separating/maxroundsroot": 0})
+            super().optimize()
+            failures.append(self.getStatus())
+            raise Exception("SCIP: error in LP solver!")
+
+    monkeypatch.setattr(pyscipopt, "Model", Failing)
+    return failures
+
+
+@pytest.mark.parametrize(
+    ("method", "times", "status"),
+    [("benders", 1, "optimal"), ("benders", 99, "feasible"), ("extensive", 99, "feasible")],
+)
+def test_a_numerical_failure_in_scip_loses_neither_plan_nor_bound(
+    monkeypatch, method, times, status
+):
+    network = rs.cases.random_network(3, 8, 15, 10)
+    best = network.optimize(method="extensive").certificate.objective
+    failures = fail_scip(monkeypatch, times)
+    found = network.optimize(method=method, solver="SCIP").certificate
+    assert failures[0] == "nodelimit"
+    assert found.status == status
+    assert found.objective <= best * (1 + 1e-4)
+    assert found.bound >= best * (1 - 1e-6)
+
+
+def test_auto_weighs_scenarios_against_continuous_decisions():
+    def method(*size):
+        network = rs.cases.random_path_network(*size)
+        priced = [require.Responsiveness(5, 0.005)]
+        return network.optimize(require=priced, time_limit=0.1).certificate.method
+
+    assert method(6, 4, 12, 60) == "benders"
+    assert method(4, 10, 30, 270) != "benders"
