@@ -1,8 +1,8 @@
 """The time and peak memory of one call, in a process of its own."""
 
 import contextlib
-import io
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,13 +56,14 @@ def measure(run: Run, limit: float) -> Measurement:
 
 
 def _work(run: Run, pipe: Any) -> None:
+    # Peers and their solvers print, and only the table may go to standard output.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     given = run.make()
     # The first solve in a process pays for lazy imports.
     rs.cases.gear_pin().optimize()
     pipe.send("ready")
     started = time.perf_counter()
-    with contextlib.redirect_stdout(io.StringIO()):
-        result = run.solve(given)
+    result = run.solve(given)
     seconds, found = time.perf_counter() - started, getattr(result, "certificate", result)
     if isinstance(found, rs.Certificate):
         pipe.send((seconds, found.objective, found.gap, found.status == "optimal"))
