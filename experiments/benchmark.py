@@ -93,12 +93,7 @@ def peers() -> Iterator[Race]:
 def large() -> Iterator[Race]:
     ways = {"robustsc": optimize(time_limit=600)}
     yield Race("10,000 scenarios", partial(rs.cases.random_network, 5, 15, 50, 10_000), ways)
-    yield Race(
-        "250 sites, 200 scenarios",
-        partial(rs.cases.random_network, 10, 40, 200, 200),
-        ways,
-        once=True,
-    )
+    yield Race("250 sites, 200 scenarios", partial(rs.cases.random_network, 10, 40, 200, 200), ways)
 
 
 def paths() -> Iterator[Race]:
