@@ -137,3 +137,16 @@ def test_cvxpys_derived_bounds_are_not_trusted(nonneg):
     for objective, best in ((cp.sum(cp.abs(miss)), 12), (cp.max(miss) + cp.norm1(x), 1 / 3)):
         problem = cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1])
         assert [rs.solve(problem).objective for _ in range(2)] == pytest.approx([best, best])
+
+
+def test_presolve_keeps_the_optimum():
+    # HiGHS 1.14 proves 70 optimal on this model, whose optimum is 73.
+    rng = np.random.default_rng(213669)
+    own, linking, first_gain, gain = (rng.integers(-4, 5, s) for s in ((3, 4), (3, 3), 3, 4))
+    x, y = cp.Variable(3, integer=True, bounds=[-3, 8]), cp.Variable(4, bounds=[-1, 6])
+    later = cp.Variable()
+    problem = cp.Problem(
+        cp.Maximize(first_gain @ x + later),
+        [own @ y <= rng.integers(0, 14, 3) + linking @ x, later <= gain @ y],
+    )
+    assert rs.solve(problem).objective == pytest.approx(problem.solve("SCIP"))
