@@ -156,7 +156,7 @@ def _matrix_top(rows: list[list[Any]]) -> int:
 def _melted(table: Table, frame: pd.DataFrame, faults: Faults) -> Cells:
     """One row for each filled cell of a matrix whose first column labels its rows."""
     cells = frame.to_numpy(dtype=object)
-    filled = ~np.vectorize(is_blank, otypes=[bool])(cells)
+    filled = ~frame.map(is_blank).to_numpy(dtype=bool)
     names = [column.name for column in table.columns[:3]]
     if not filled.any():
         return Cells(pd.DataFrame(columns=names), wide=True)
