@@ -36,3 +36,5 @@ plugins:
             inherited_members: true
             show_root_heading: true
             show_source: false
+extra_css:
+  - assets/tables.css
