@@ -118,10 +118,10 @@ class Result(Tabular, Generic[Model]):
         document, kind = read_json(path), cls._kind
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise refusal(path, "it is not a result that robustsc saved")
-        if document.get("version") != FORMAT_VERSION:
-            raise refusal(
-                path, f"its format version {document.get('version')} needs a newer robustsc"
-            )
+        if not isinstance(version := document.get("version"), int) or version < 1:
+            raise refusal(path, f"it is damaged (its format version is {version!r})")
+        if version > FORMAT_VERSION:
+            raise refusal(path, f"its format version {version} needs a newer robustsc")
         if document.get("kind") != kind:
             raise refusal(
                 path,

@@ -103,6 +103,7 @@ def test_results_of_format_version_1_open(tmp_path, kind, result, objective):
     ("old", "new", "words"),
     [
         ('"version": 1', '"version": 9', "newer"),
+        ('"version": 1', '"version": "1"', "damaged"),
         ("815.1", "815.0", "input was changed"),
         ('"tables"', '"tabs"', "damaged"),
         ("}}", "}", "not JSON"),
