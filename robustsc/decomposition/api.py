@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, finite
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.running import run_benders, run_generation
-from robustsc.decomposition.stages import FirstStage, Recourse, blocks_of
+from robustsc.decomposition.running import run_benders
+from robustsc.decomposition.stages import FirstStage, blocks_of
 from robustsc.decomposition.units import Units
-from robustsc.decomposition.vertices import Vertices
 from robustsc.risk import Expectation, RiskMeasure, _plausible
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
 from robustsc.solvers.program import Settings
@@ -79,7 +78,7 @@ def benders(
     )
     values = {
         p: finite(f"the values of {p.name()}", given)
-        for p, given in _parameters(scenarios, recourse).items()
+        for p, given in recourse_parameters(scenarios, recourse).items()
     }
     count = max(each.shape[0] if each.ndim else 0 for each in values.values())
     for parameter, each in values.items():
@@ -115,50 +114,7 @@ def benders(
     return TwoStageResult(found.certificate, found.history, found.values, best)
 
 
-def worst_case(
-    first_stage: cp.Problem,
-    recourse: cp.Problem,
-    uncertainty: Mapping[cp.Parameter, Any],
-    *,
-    first_stage_variables: Sequence[cp.Variable] = (),
-    gap: float = DEFAULT_GAP,
-    time_limit: float | None = None,
-    progress: bool | None = None,
-) -> TwoStageResult:
-    """Optimise the worst case over sets of parameters, by column-and-constraint generation.
-
-    The stages are as for `benders`. Each parameter is a number or a vector in its own `Failures`,
-    `Box`, `Budget` or bounded `Polyhedron`, and may not multiply the recourse's own variables.
-    Afterwards the parameters hold the worst case for the plan.
-    """
-    settings, first = (
-        Settings.starting_now(time_limit, gap),
-        FirstStage(first_stage, first_stage_variables),
-    )
-    parameters = list(_parameters(uncertainty, recourse))
-    regions = [Vertices.of(uncertainty[parameter], parameter.size) for parameter in parameters]
-    if (compiled := Recourse.of(recourse, parameters, first)) is None:
-        raise ValueError("for a worst case, no parameter may multiply the recourse's own variables")
-    units = Units.of(first, compiled, np.concatenate([*(region.start for region in regions), [1]]))
-    own_units, scaled = zip(*(region.in_own_units() for region in regions), strict=True)
-    sizes = [parameter.size for parameter in parameters]
-    of_data = np.repeat(own_units, sizes)
-    with watching(progress) as watch:
-        found, cases = run_generation(
-            units.first_stage(first),
-            units.recourse(compiled, first, np.append(of_data, 1)),
-            scaled,
-            replace(settings, watch=watch, scale=units.money),
-        )
-    found, parts = units.undone(found), np.split(of_data * cases[0], np.cumsum(sizes)[:-1])
-    for parameter, part in zip(parameters, parts, strict=True):
-        parameter.save_value(
-            part.reshape(parameter.shape, order="F") if found.certificate.has_plan else None
-        )
-    return TwoStageResult(found.certificate, found.history)
-
-
-def _parameters(
+def recourse_parameters(
     given: Mapping[cp.Parameter, Any], recourse: cp.Problem
 ) -> Mapping[cp.Parameter, Any]:
     present = {parameter.id for parameter in recourse.parameters()}

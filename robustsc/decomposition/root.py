@@ -51,9 +51,9 @@ class Root:
             if costs is not None:
                 value = oracle.estimate(x)
                 self._add(oracle.from_pool(np.append(x, np.full(oracle.width - size, -np.inf)), 0))
-                if oracle.first.rows.violation(x) > 1e-9 or value < at_centre:
-                    self.centre = x
-                    at_centre = value if oracle.first.rows.violation(x) <= 1e-9 else math.inf
+                is_feasible = oracle.first.rows.hold(x, 1e-9 * (1 + np.abs(x)))
+                if not is_feasible or value < at_centre:
+                    self.centre, at_centre = x, value if is_feasible else math.inf
             before, outcome = outcome.bound, self._solve_against_pool()
             if outcome.x is None:
                 break

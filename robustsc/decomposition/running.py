@@ -20,11 +20,9 @@ from robustsc.ambiguity import (
     TotalVariation,
 )
 from robustsc.decomposition.cuts import Weights
-from robustsc.decomposition.generation import Generation
 from robustsc.decomposition.oracle import Oracle
-from robustsc.decomposition.stages import Block, FirstStage, Recourse
+from robustsc.decomposition.stages import Block, FirstStage
 from robustsc.decomposition.tree import Benders
-from robustsc.decomposition.vertices import Vertices
 from robustsc.decomposition.workers import hired
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import Certificate, certify
@@ -87,10 +85,10 @@ def run_benders(
         search = Benders(oracle, settings.scaled(first.sign))
         outcome = search.run()
         first.set_values(outcome.x)
-        certificate = _certificate(
+        certificate = certificate_of(
             first, outcome, oracle.value, settings, started, "benders", "SCIP+HIGHS"
         )
-        history = _history(search.history, first.sign)
+        history = history_table(search.history, first.sign)
         if outcome.x is None:
             return Found(certificate, history)
         # A plan that just meets a floor may miss it by the last digits of a finer solve.
@@ -114,26 +112,7 @@ def run_benders(
     )
 
 
-def run_generation(
-    first: FirstStage,
-    recourse: Recourse,
-    regions: Sequence[Vertices],
-    settings: Settings,
-    steepest: Array | None = None,
-) -> tuple[Found, Array]:
-    """Also returns the cases that were generated, a row for each, with the worst first."""
-    started = time.perf_counter()
-    search = Generation(first.program, recourse, regions, settings.scaled(first.sign), steepest)
-    outcome = search.run()
-    first.set_values(outcome.x)
-    certificate = _certificate(
-        first, outcome, search.value, settings, started, "column-and-constraint generation", "HIGHS"
-    )
-    cases = [search.worst, *(case for case in search.cases if case is not search.worst)]
-    return Found(certificate, _history(search.history, first.sign)), np.array(cases)[:, :-1]
-
-
-def _certificate(
+def certificate_of(
     first: FirstStage,
     outcome: Outcome,
     value: float,
@@ -162,7 +141,7 @@ def _certificate(
     )
 
 
-def _history(rows: list[tuple[float, float, float]], sign: int) -> pd.DataFrame:
+def history_table(rows: list[tuple[float, float, float]], sign: int) -> pd.DataFrame:
     table = pd.DataFrame(
         np.reshape(rows, (-1, 3)) * [1, sign, sign], columns=["seconds", "objective", "bound"]
     )

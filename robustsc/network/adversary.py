@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.decomposition.running import run_generation
 from robustsc.decomposition.stages import Recourse
 from robustsc.decomposition.vertices import Failures, Vertices
+from robustsc.decomposition.worst import run_generation
 from robustsc.demand import Chords, Known
 from robustsc.demand.batch import Demands
 from robustsc.demand.distributions import TAIL

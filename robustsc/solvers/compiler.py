@@ -57,6 +57,13 @@ class _Matrices(ConicSolver):
 
 
 _MATRICES = _Matrices()
+_MOST_DENSE = 1_000_000
+
+
+def _backend(problem: cp.Problem) -> str | None:
+    """cvxpy's default is the quickest on small models, but makes the A of x @ A dense."""
+    sizes = [c.size for c in problem.constants() if sp.issparse(c.value)]
+    return keys.COO_CANON_BACKEND if max(sizes, default=0) > _MOST_DENSE else None
 
 
 def _without_derived_bounds(problem: cp.Problem) -> None:
@@ -68,7 +75,7 @@ def _without_derived_bounds(problem: cp.Problem) -> None:
     cache = problem._cache
     key = cache.make_key(_MATRICES, False, False, None)
     if cache.key != key:
-        chain = problem._construct_chain(solver=_MATRICES)
+        chain = problem._construct_chain(solver=_MATRICES, canon_backend=_backend(problem))
         chain.solver_context.solver_supports_bounds = False
         cache.invalidate()
         cache.key, cache.solving_chain = key, chain

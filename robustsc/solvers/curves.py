@@ -17,6 +17,16 @@ def _widen(matrix: sp.csr_array, width: int) -> sp.csr_array:
     return sp.csr_array(parts, shape=(matrix.shape[0], width))
 
 
+def scaled(matrix: sp.csr_array, rows: Array | float, columns: Array | float) -> sp.csr_array:
+    """Each entry times the factors of its row and its column."""
+    matrix = sp.csr_array(matrix)
+    left, right = (
+        np.broadcast_to(f, n) for f, n in zip((rows, columns), matrix.shape, strict=True)
+    )
+    data = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
 @dataclass(frozen=True)
 class Affine:
     """x ↦ matrix @ x + offset."""
@@ -40,6 +50,9 @@ class Affine:
 
     def __getitem__(self, rows: Array | slice) -> "Affine":
         return Affine(self.matrix[rows], self.offset[rows])
+
+    def in_units(self, columns: Array) -> "Affine":
+        return Affine(scaled(self.matrix, 1.0, columns), self.offset)
 
     def widened(self, width: int) -> "Affine":
         return Affine(_widen(self.matrix, width), self.offset)
@@ -82,10 +95,10 @@ class Rows:
     def floor(self) -> Array:
         return np.where(self.equal, self.limit, -np.inf)
 
-    def violation(self, x: Array) -> float:
+    def hold(self, x: Array, play: Array) -> bool:
+        """Whether each row holds once each x moves by its `play`."""
         excess = self.matrix @ x - self.limit
-        excess = np.where(self.equal, np.abs(excess), excess)
-        return float((excess / (1 + abs(self.matrix) @ np.abs(x))).max(initial=0))
+        return bool((np.where(self.equal, np.abs(excess), excess) <= abs(self.matrix) @ play).all())
 
 
 @dataclass(frozen=True)
@@ -107,6 +120,11 @@ class Curves:
     def widened(self, width: int) -> "Curves":
         parts = self.argument, self.weight, self.height
         argument, weight, height = (part.widened(width) for part in parts)
+        return Curves(argument, weight, height, self.tangent)
+
+    def in_units(self, columns: Array) -> "Curves":
+        parts = self.argument, self.weight, self.height
+        argument, weight, height = (part.in_units(columns) for part in parts)
         return Curves(argument, weight, height, self.tangent)
 
     def cuts(self, entries: Array, points: Array) -> Rows:

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,64 +11,13 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array, number
 from robustsc.solvers.certificate import DEFAULT_GAP
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
 from robustsc.solvers.watch import Watch
 
 FEASIBILITY_TOLERANCE = 1e-6
-
-
-@dataclass(frozen=True)
-class Cones:
-    """`slack(x)` lies in second-order, semidefinite, exponential, then power cones."""
-
-    slack: Affine
-    second_order: tuple[int, ...] = ()
-    semidefinite: tuple[int, ...] = ()
-    exponential: int = 0
-    power: tuple[float, ...] = ()
-
-    def __bool__(self) -> bool:
-        return len(self.slack) > 0
-
-    @property
-    def second_order_heads(self) -> Array:
-        """The row that holds t, for each cone t ≥ ‖y‖."""
-        sizes = np.array(self.second_order, dtype=int)
-        return np.cumsum(sizes) - sizes
-
-    def split(self, rows: Any) -> tuple[Any, list[Any], Any, Any]:
-        """Cut a vector with one entry a row into the four kinds, each matrix on its own."""
-        sizes = [sum(self.second_order), *(n * n for n in self.semidefinite)]
-        ends = np.cumsum([0, *sizes, 3 * self.exponential, 3 * len(self.power)])
-        parts = [rows[a:b] if a < b else None for a, b in pairwise(ends)]
-        return parts[0], parts[1:-2], parts[-2], parts[-1]
-
-    def violation(self, x: Array) -> float:
-        norms, matrices, exponentials, powers = self.split(self.slack(x))
-        misses = [np.zeros(1)]
-        if norms is not None:
-            heads, squares = self.second_order_heads, norms**2
-            squares[heads] = 0
-            length = np.sqrt(np.add.reduceat(squares, heads))
-            misses.append((length - norms[heads]) / (1 + length))
-        for size, entries in zip(self.semidefinite, matrices, strict=True):
-            square = entries.reshape(size, size)
-            eigenvalues = np.linalg.eigvalsh((square + square.T) / 2)
-            misses.append(-eigenvalues / (1 + np.abs(eigenvalues).max()))
-        if exponentials is not None:
-            # Moving every coordinate by the tolerance avoids the cone's singular edge.
-            triples = exponentials.reshape(-1, 3)
-            room = FEASIBILITY_TOLERANCE * (1 + np.abs(triples).max(axis=1))
-            a, b, c = triples.T
-            b, c = np.maximum(b + room, 1e-300), np.maximum(c + room, 1e-300)
-            inside = (a - room <= b * np.log(c / b)) & (triples[:, 1:].min(axis=1) >= -room)
-            misses.append(np.where(inside, 0, np.inf))
-        if powers is not None:
-            a, b, c = powers.reshape(-1, 3).T
-            share = np.array(self.power)
-            mean = np.maximum(a, 0) ** share * np.maximum(b, 0) ** (1 - share)
-            misses += [(np.abs(c) - mean) / (1 + np.abs(c)), -a, -b]
-        return float(np.concatenate(misses).max())
+# Seconds to finish a plan: after Ctrl-C, and at least after a time limit.
+_AFTER_CTRL_C, _LEAST_OVERTIME = 2.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -113,26 +61,39 @@ class Program:
         """Linear but for its curves, which every solver meets as tangents."""
         return not self.cones and self.quadratic is None
 
+    @property
+    def is_entangled(self) -> Array:
+        """The columns that occur in something other than the rows and the linear cost."""
+        found = np.zeros(self.size, dtype=bool)
+        sides = [side for c in self.curves for side in (c.argument, c.weight, c.height)]
+        for side in (self.cones.slack, *sides):
+            found[side.matrix.indices] = True
+        if self.quadratic is not None:
+            found[self.quadratic.indices] = True
+        found[self.exclusive] = found[self.products] = True
+        return found
+
     def value(self, x: Array) -> float:
         curvature = 0 if self.quadratic is None else x @ (self.quadratic @ x) / 2
         return float(self.cost @ x + curvature + self.offset)
 
-    def admits(self, x: Array) -> bool:
-        """Whether `x` meets every constraint, each relative to the size of its own terms."""
-        if not np.isfinite(x).all():
+    def admits(self, x: Array, floor: Array | float = 1.0) -> bool:
+        """Whether `x` meets every constraint, each relative to the size of its own terms.
+
+        A continuous column counts as `floor` larger than it is, which forgives noise around zero.
+        """
+        if not np.isfinite(x).all() or (x[self.integer] != x[self.integer].round()).any():
             return False
-        outside = np.maximum(self.lower - x, x - self.upper) / (1 + np.abs(x))
-        left, right, product = x[self.products]
-        worst = max(
-            np.abs(x[self.exclusive]).min(axis=0).max(initial=0),
-            (np.abs(left * right - product) / (1 + np.abs(product))).max(initial=0),
-            self.rows.violation(x),
-            outside.max(initial=0),
-            self.cones.violation(x),
-            *(curves.violation(x) for curves in self.curves),
+        play = FEASIBILITY_TOLERANCE * (np.abs(x) + floor * ~self.integer)
+        left, right, product = self.products
+        return bool(
+            (np.maximum(self.lower - x, x - self.upper) <= play).all()
+            and (np.abs(x) <= play)[self.exclusive].any(axis=0).all()
+            and (np.abs(x[left] * x[right] - x[product]) <= play[product]).all()
+            and self.rows.hold(x, play)
+            and self.cones.hold(x, play, FEASIBILITY_TOLERANCE / 100)
+            and all(curves.violation(x) <= FEASIBILITY_TOLERANCE for curves in self.curves)
         )
-        whole = np.array_equal(x[self.integer], x[self.integer].round())
-        return whole and worst <= FEASIBILITY_TOLERANCE
 
     def tidy(self, x: Array) -> Array:
         """Round the integers and clip to the bounds."""
@@ -200,6 +161,13 @@ class Outcome:
 
     `x` is None unless the solver truly holds a point. With row duals y and cone duals z,
     Px + cost + rows'y − slack'z = reduced_costs.
+
+    Attributes
+    ----------
+    at_limit
+        The solver stopped where its own options told it to, so solving again would not help.
+    unit
+        What an objective that is about zero is measured against.
     """
 
     status: Literal["solved", "stopped", "infeasible", "unbounded"]
@@ -208,6 +176,8 @@ class Outcome:
     row_duals: Array | None = None
     cone_duals: Array | None = None
     reduced_costs: Array | None = None
+    at_limit: bool = False
+    unit: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -225,22 +195,28 @@ class Settings:
     # What one unit of the objective being minimised is to the user; NaN for a step they need not
     # see.
     scale: float = 1.0
+    # How long a plan may take to finish once the time is up, and whether this solve does that.
+    overtime: float = _LEAST_OVERTIME
+    is_finishing: bool = False
 
     @classmethod
     def starting_now(cls, time_limit: float | None, gap: float, **others: Any) -> Self:
         seconds = math.inf
         if time_limit not in (None, math.inf):
             seconds = number("time_limit", time_limit, least=0)
-        return cls(number("gap", gap, least=0), time.time() + seconds, **others)
+        overtime = max(seconds / 2, _LEAST_OVERTIME)
+        return cls(number("gap", gap, least=0), time.time() + seconds, overtime=overtime, **others)
 
     @property
     def seconds_left(self) -> float:
-        if self.watch is not None and self.watch.interrupted:
-            return 0.0
-        return max(self.deadline - time.time(), 0.0)
+        deadline, pressed = self.deadline, math.inf if self.watch is None else self.watch.pressed
+        if self.is_finishing:
+            deadline, pressed = deadline + self.overtime, pressed + _AFTER_CTRL_C
+        return max(min(deadline, pressed) - time.time(), 0.0)
 
     def unhurried(self) -> Self:
-        return replace(self, deadline=math.inf, watch=None)
+        """For work that a plan needs: it may go on a little after the time is up."""
+        return replace(self, is_finishing=True, scale=math.nan)
 
     def scaled(self, factor: float) -> Self:
         return replace(self, scale=self.scale * factor)

@@ -4,7 +4,8 @@ import math
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -15,11 +16,19 @@ from robustsc.solvers.certificate import relative_gap
 
 # Within a series of solves, Ctrl-C should end the series and not only the solve.
 in_series: ContextVar[bool] = ContextVar("in_series", default=False)
+# How long a solver that was told to stop is waited for.
+_PATIENCE = 0.75
 
 
 class Watch:
+    """`pressed` is the time of the first Ctrl-C."""
+
     def __init__(self, line: Any = None) -> None:
-        self.interrupted, self._line = False, line
+        self.pressed, self._line = math.inf, line
+
+    @property
+    def interrupted(self) -> bool:
+        return self.pressed < math.inf
 
     def show(self, objective: float, bound: float) -> None:
         if self._line is not None:
@@ -31,6 +40,12 @@ class Watch:
             facts += [f"gap {relative_gap(objective, bound):.3%}"] if len(facts) == 2 else []
             self._line.set_description_str(", ".join(facts) or "solving", refresh=False)
             self._line.update()
+
+    def press(self, *details: Any) -> None:
+        """The handler of Ctrl-C. A second one is not caught."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+        self.pressed = time.time()
 
 
 @contextmanager
@@ -44,20 +59,61 @@ def watching(progress: bool | None = None) -> Iterator[Watch]:
         else None
     )
     watch = Watch(line)
-    catches = threading.current_thread() is threading.main_thread() and not in_series.get()
-    catches = catches and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-    def stop(*details: Any) -> None:
-        watch.interrupted = True
-        # A second Ctrl-C is not caught.
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    if catches:
-        signal.signal(signal.SIGINT, stop)
     try:
-        yield watch
+        with _handling(watch.press, signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+            yield watch
     finally:
-        if catches:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
         if line is not None:
             line.close()
+    if watch.interrupted and in_series.get():
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Ctrl-C raises as usual, for a step that has no plan to keep and cannot be asked to stop."""
+    owner = getattr(signal.getsignal(signal.SIGINT), "__self__", None)
+    with _handling(signal.default_int_handler, isinstance(owner, Watch)):
+        yield
+
+
+@contextmanager
+def _handling(handler: Callable[..., Any], applies: bool) -> Iterator[None]:
+    if not applies or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def attend(job: Callable[[], Any], time_left: Callable[[], float], stop: Callable[[], Any]) -> bool:
+    """Run a solver in a thread, so that this one hears Ctrl-C. False if it was left behind.
+
+    Solvers look at the clock only between steps, and one step can take minutes. One that does not
+    heed `stop` is left to end by itself, and must not be touched again.
+    """
+    errors: list[BaseException] = []
+    ended = threading.Event()
+
+    def run() -> None:
+        try:
+            job()
+        except BaseException as error:
+            errors.append(error)
+        ended.set()
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while time_left() and not ended.wait(0.05):
+            pass
+    finally:
+        if not ended.is_set():
+            stop()
+    if not ended.wait(_PATIENCE):
+        return False
+    if errors:
+        raise errors[0]
+    return True

@@ -1,0 +1,121 @@
+"""The conic constraints of a program."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.curves import Affine
+
+
+@dataclass(frozen=True)
+class Cones:
+    """`slack(x)` lies in second-order, semidefinite, exponential, then power cones."""
+
+    slack: Affine
+    second_order: tuple[int, ...] = ()
+    semidefinite: tuple[int, ...] = ()
+    exponential: int = 0
+    power: tuple[float, ...] = ()
+
+    @classmethod
+    def none(cls, width: int) -> Self:
+        return cls(Affine.constant(np.zeros(0), width))
+
+    def __bool__(self) -> bool:
+        return len(self.slack) > 0
+
+    @property
+    def second_order_heads(self) -> Array:
+        """The row that holds t, for each cone t ≥ ‖y‖."""
+        sizes = np.array(self.second_order, dtype=int)
+        return np.cumsum(sizes) - sizes
+
+    def split(self, rows: Any) -> tuple[Any, list[Any], Any, Any]:
+        """Cut a vector with one entry a row into the four kinds, each matrix on its own."""
+        sizes = [sum(self.second_order), *(n * n for n in self.semidefinite)]
+        ends = np.cumsum([0, *sizes, 3 * self.exponential, 3 * len(self.power)])
+        parts = [rows[a:b] if a < b else None for a, b in pairwise(ends)]
+        return parts[0], parts[1:-2], parts[-2], parts[-1]
+
+    @cached_property
+    def rotation(self) -> sp.csr_array:
+        """It takes each cone t ≥ ‖(u, y)‖ to (t + u)(t − u) ≥ ‖y‖², and twice is twice the same.
+
+        cvxpy states x'x ≤ s as 1 + s ≥ ‖(1 − s, 2x)‖, where a large s hides the one. Turned, the
+        two stand apart, and each can be checked and scaled at its own size.
+        """
+        heads, count = self.second_order_heads, len(self.slack)
+        diagonal, beside = np.ones(count), np.zeros(max(count - 1, 0))
+        diagonal[heads + 1], beside[heads] = -1, 1
+        if count < 2:
+            return sp.eye_array(count, format="csr")
+        return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+
+    @cached_property
+    def rotated(self) -> Affine:
+        return Affine(self.rotation @ self.slack.matrix, self.rotation @ self.slack.offset)
+
+    @cached_property
+    def sharing(self) -> sp.csr_array:
+        """Rotated rows by free units: the logarithms of the rows' units that keep each cone."""
+        blocks: list[Any] = []
+        if self.second_order:
+            heads, sizes = self.second_order_heads, np.array(self.second_order)
+            first = np.full(sizes.sum(), 0.5)
+            first[heads], first[heads + 1] = 1, 0
+            cone = np.repeat(np.arange(len(sizes)), sizes)
+            places = np.tile(np.arange(len(cone)), 2), np.append(2 * cone, 2 * cone + 1)
+            blocks.append(sp.csr_array((np.append(first, 1 - first), places)))
+        blocks += [np.ones((n * n, 1)) for n in self.semidefinite]
+        if self.exponential:
+            blocks.append(sp.kron(sp.eye_array(self.exponential), [[1, 0], [1, 0], [0, 1]]))
+        blocks += [np.array([[1, 0], [0, 1], [share, 1 - share]]) for share in self.power]
+        if not blocks:
+            return sp.csr_array((0, 0))
+        sharing = sp.csr_array(sp.block_diag(blocks), dtype=float)
+        sharing.eliminate_zeros()
+        return sharing
+
+    def rescaling(self, units: Array) -> sp.csr_array:
+        """A map of the cones onto themselves that divides the rotated rows by `units`."""
+        count, heads = len(self.slack), self.second_order_heads
+        halves = np.ones(count)
+        halves[heads] = halves[heads + 1] = 0.5
+        scaling = self.rotation @ sp.diags_array(halves / units) @ self.rotation
+        # b exp(a / b) ≤ c holds with c divided by k if b log k is taken from a.
+        a = count - 3 * len(self.power) - 3 * np.arange(1, self.exponential + 1)
+        shift = -np.log(units[a + 2] / units[a]) / units[a]
+        return sp.csr_array(scaling + sp.csr_array((shift, (a, a + 1)), (count, count)))
+
+    def hold(self, x: Array, play: Array, tolerance: float) -> bool:
+        """Whether they hold once each x moves by its `play`, and each constant by `tolerance`."""
+        if not self:
+            return True
+        rotated = self.rotated
+        rooms = abs(rotated.matrix) @ play + tolerance * np.abs(rotated.offset)
+        # An entry without terms, such as the zero of a cone's tip, still has rounding around it.
+        (norms, matrices, exponentials, powers), room = self.split(rotated(x)), self.split(rooms)
+        margins = []
+        if norms is not None:
+            heads, squares = self.second_order_heads, (np.abs(norms) - room[0]).clip(min=0) ** 2
+            left, right = (norms[k] + room[0][k] for k in (heads, heads + 1))
+            squares[heads] = squares[heads + 1] = 0
+            margins += [left, right, left * right - np.add.reduceat(squares, heads)]
+        for size, entries, own in zip(self.semidefinite, matrices, room[1], strict=True):
+            square = entries.reshape(size, size)
+            margins.append(np.linalg.eigvalsh((square + square.T) / 2) + size * own.max())
+        if exponentials is not None:
+            a, b, c = (exponentials.reshape(-1, 3) + room[2].reshape(-1, 3) * [-1, 1, 1]).T
+            weight, height = np.maximum(b, 1e-300), np.maximum(c, 1e-300)
+            margins += [b, c, weight * (np.log(height) - np.log(weight) + tolerance) - a]
+        if powers is not None:
+            (a, b, c), (for_a, for_b, for_c) = powers.reshape(-1, 3).T, room[3].reshape(-1, 3).T
+            a, b, share = a + for_a, b + for_b, np.array(self.power)
+            mean = a.clip(min=0) ** share * b.clip(min=0) ** (1 - share)
+            margins += [a, b, mean + for_c - np.abs(c)]
+        return bool((np.concatenate(margins) >= 0).all())
