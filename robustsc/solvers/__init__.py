@@ -2,6 +2,6 @@
 
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve
-from robustsc.solvers.highs import export
+from robustsc.solvers.exporting import export
 
 __all__ = ["Certificate", "export", "solve"]

@@ -1,17 +1,13 @@
 """HiGHS, for linear and mixed-integer linear programs."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import cvxpy as cp
 import highspy
 import numpy as np
 from highspy import HighsModelStatus as ModelStatus
 
 from robustsc._checks import Array
-from robustsc._files import PathLike, replacing
-from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Outcome, Program, Settings
 
@@ -143,20 +139,3 @@ class Highs:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"HiGHS refuses the option {name}={value!r}")
-
-
-def export(problem: cp.Problem, path: PathLike) -> None:
-    """Write a linear or mixed-integer linear problem as an `.lp` or `.mps` file.
-
-    Entry [i, j] of a variable `flow` is the column `flow(i,j)`. Expected leftover is written as
-    its first tangents.
-    """
-    if Path(path).suffix not in (".lp", ".mps"):
-        raise ValueError(f"{path}: the name must end in .lp or .mps")
-    compiled = Compiled(problem)
-    program, scale = compiled.program, compiled.scale
-    if not program.is_linear:
-        raise ValueError("only linear and mixed-integer linear problems can be exported")
-    model = Highs(replace(program, cost=program.cost * scale, offset=program.offset * scale))
-    with replacing(path) as scratch:
-        model.write(scratch, compiled.column_names(), maximize=scale < 0)
