@@ -10,6 +10,8 @@ from robustsc._checks import Array
 from robustsc.network.decisions import Choice
 from robustsc.network.structure import Structure
 
+_ROUNDING = 1e-11
+
 
 @dataclass(frozen=True)
 class Accounts:
@@ -55,7 +57,9 @@ class Accounts:
         """Income and costs in the scenarios `rows`, given their demand and sales."""
         structure, markets = self.structure, self.structure.markets
         pattern = structure.scenarios.pattern[rows]
-        unmet = (demand * self.is_demanded - sales).clip(min=0)
+        unmet = demand * self.is_demanded - sales
+        # A prohibitive shortage cost would turn the rounding in a sum of flows into money.
+        unmet = np.where(unmet > _ROUNDING * demand, unmet, 0)
         same = np.ones(len(pattern))
         return {
             "revenue": (markets.price[pattern] * sales).sum(axis=1),

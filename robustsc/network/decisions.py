@@ -10,6 +10,8 @@ from robustsc._arrays import filled, incidence
 from robustsc._checks import Array
 from robustsc.network.structure import Structure
 
+_AMPLE = 16
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -36,6 +38,14 @@ class Choice:
         sites = structure.sites
         sized = np.bincount(sites.size_site, self.size * sites.size_cost, len(sites))
         return self.open * sites.fixed_cost + sized
+
+
+def within_reason(capacity: Array, flow: Array | float, share: Array) -> Array:
+    """With "unlimited" cut to ample: far more than `flow` needs at the least `share` that is left.
+
+    A huge capacity times a binary that is a hair above zero would serve everything for nothing.
+    """
+    return np.minimum(capacity, _AMPLE * flow / share.min(axis=0, where=share > 0, initial=1))
 
 
 class Rigid:
@@ -66,7 +76,11 @@ class Decisions:
         self.may_close = filled(given.open, sites.status == "open") == 0
         self.open = _variable("open", given.open, ~self.may_close, sites.status != "closed", True)
         plain = np.isfinite(sites.capacity) & ~sites.buys_capacity
-        self.capacity = cp.multiply(np.where(plain, sites.capacity, 0) / unit, self.open)
+        self._most_held = np.bincount(
+            structure.stocks.hub, np.fmax(structure.most_stock, given.stock), len(sites)
+        )
+        own = self._reasonable(np.where(plain, sites.capacity, 0), np.arange(len(sites)))
+        self.capacity = cp.multiply(own, self.open)
         self.spending = sites.fixed_cost / money @ self.open
         self.size = self._choose_sizes(given) if len(sites.size_site) else None
         self.bought = self._buy_capacity(given) if sites.buys_capacity.any() else None
@@ -88,6 +102,12 @@ class Decisions:
             value(self.stock, len(structure.stocks)) * unit,
         )
 
+    def _reasonable(self, capacity: Array, site: Array) -> Array:
+        structure = self.structure
+        most = (structure.most_throughput + self._most_held)[site]
+        share = structure.scenarios.site_share[:, site]
+        return within_reason(capacity, most, share) / structure.quantity_unit
+
     def _greatest_capacity(self) -> Array:
         sites = self.structure.sites
         capacity = np.where(sites.has_sizes, 0, sites.capacity)
@@ -99,7 +119,9 @@ class Decisions:
         size = _variable("size", given.size, 0, 1, True)
         by_site, sized = incidence(sites.size_site, len(sites)).T.tocsr(), sites.has_sizes
         self.constraints.append(by_site[sized] @ size == self.open[sized])
-        self.capacity += by_site @ cp.multiply(sites.size_capacity / structure.quantity_unit, size)
+        self.capacity += by_site @ cp.multiply(
+            self._reasonable(sites.size_capacity, sites.size_site), size
+        )
         self.spending += sites.size_cost / structure.money_unit @ size
         return size
 
@@ -108,9 +130,7 @@ class Decisions:
         share = structure.scenarios.site_share
         # Enough for the most throughput at the site's worst partial loss, and for its stock.
         useful = structure.most_throughput / share.min(axis=0, where=share > 0, initial=1)
-        useful += np.bincount(
-            structure.stocks.hub, np.fmax(structure.most_stock, given.stock), len(sites)
-        )
+        useful += self._most_held
         most = np.where(
             sites.buys_capacity, filled(given.bought, np.minimum(sites.capacity, useful)), 0
         )

@@ -71,6 +71,6 @@ class Formulation:
     def accounts(self, flows: Array | sp.csr_array) -> Accounts:
         """The accounts of the variables' values and of `flows`, less a solver's rounding."""
         flows = sp.csr_array(flows)
-        flows.data = np.where(flows.data > 1e-8, flows.data * self.structure.quantity_unit, 0)
+        flows.data = np.where(flows.data > 1e-12, flows.data * self.structure.quantity_unit, 0)
         flows.eliminate_zeros()
         return Accounts(self.structure, self.decisions.choice(), flows)

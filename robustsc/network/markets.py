@@ -14,9 +14,9 @@ from robustsc.demand.batch import Demands
 from robustsc.network.sites import Frames
 from robustsc.tables.faults import Faults
 
-# The quantile that stands for the greatest demand, where a distribution has none.
 # The most by which one demand may exceed another.
 WIDEST_RANGE = 1e9
+# The quantile that stands for the greatest demand, where a distribution has none.
 PEAK_QUANTILE = 0.999
 
 Custom = Mapping[tuple[str, str], Demand]

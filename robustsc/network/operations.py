@@ -11,7 +11,7 @@ from robustsc._checks import Array
 from robustsc.demand import Chords, Tangents
 from robustsc.demand.distributions import TAIL
 from robustsc.demand.linearization import linearize
-from robustsc.network.decisions import Decisions
+from robustsc.network.decisions import Decisions, within_reason
 from robustsc.network.structure import Structure
 
 
@@ -168,13 +168,15 @@ class Operations:
             supply.capacity.to_numpy(),
         )
         room = self.decisions.limits.room("supply capacity", names, capacity, self.unit)
+        share = structure.scenarios.site_share[:, source]
+        capacity = within_reason(capacity, structure.most_throughput[source], share)
         return self.flow @ made <= _scaled(self._share[:, source], capacity / self.unit + room)
 
     def _route_limits(self) -> list[cp.Constraint]:
         structure, conditions, rows = self.structure, self.conditions, []
         share = structure.scenarios.link_share[conditions.rows]
+        everything = structure.most.max(axis=0).sum() / self.unit
         if (cut := np.flatnonzero((share == 0).any(axis=0))).size:
-            everything = structure.most.max(axis=0).sum() / self.unit
             rows.append(
                 self.flow @ structure.link_use[:, cut]
                 <= conditions.data(everything * (share[:, cut] > 0))
@@ -189,9 +191,9 @@ class Operations:
             names = (routes.origin + " → " + routes.destination).values
             room = self.decisions.limits.room("route capacity", names, capacity[limited], self.unit)
             used = self.flow @ structure.arcs.routes[:, limited]
-            rows.append(
-                used <= _scaled(conditions.data(left.T), capacity[limited] / self.unit + room)
-            )
+            any_share = structure.scenarios.link_share.reshape(-1, 1)
+            most = within_reason(capacity[limited] / self.unit, everything, any_share)
+            rows.append(used <= _scaled(conditions.data(left.T), most + room))
         return rows
 
     def _stock_limits(self) -> list[cp.Constraint]:
@@ -201,14 +203,19 @@ class Operations:
         return [drawn <= _scaled(share, stock) for share in self.conditions.stock_shares()]
 
     def _profit(self, linearization: Tangents | Chords) -> cp.Expression:
-        """(P + C) q − (P + C − V) E[(q − D)⁺] − C E[D] at each point, less the cost of flows."""
+        """V q + (P − V) E[D] − (P + C − V) E[(D − q)⁺] at each point, less the cost of flows.
+
+        The shortage is E[D] − q + E[(q − D)⁺]. It is substituted unless C is prohibitive, where
+        the profit would then be a small difference of huge terms.
+        """
         structure, markets, conditions = self.structure, self.structure.markets, self.conditions
-        money, per_unit = structure.money_unit, self.unit / structure.money_unit
-        earned = cp.multiply(conditions.by_pattern(markets.worth * per_unit), self.delivered)
-        owed = conditions.demand(markets.shortage_cost * markets.demand.mean / money)
+        per_unit, steep = self.unit / structure.money_unit, structure.is_shortage_prohibitive
+        loss, mean = (markets.worth - markets.salvage) * per_unit, markets.demand.mean / self.unit
+        earned = np.where(steep, markets.salvage, markets.worth) * per_unit
+        owed = np.where(steep, markets.salvage - markets.price, markets.shortage_cost) * per_unit
         profit = (
-            cp.sum(earned, axis=1)
-            - owed @ self._demanded
+            cp.sum(cp.multiply(conditions.by_pattern(earned), self.delivered), axis=1)
+            - conditions.demand(owed * mean) @ self._demanded
             - self.flow @ (structure.net_cost * per_unit)
         )
         if self.decisions.stock is not None:
@@ -216,15 +223,27 @@ class Operations:
         patterns = structure.scenarios.pattern[conditions.stated]
         row, point = np.nonzero(curved_points(structure)[patterns])
         if len(row):
-            entries = patterns[row], point
-            quantity = self.unit * cp.vec(self.delivered, order="C")[row * len(markets) + point]
-            is_open = cp.Constant(0) + self._demanded[point]
-            unsold = linearize(
-                markets.demand[entries], quantity, is_open, linearization, structure.most[entries]
-            )
-            loss = (markets.worth - markets.salvage)[entries] / money
-            profit -= incidence(row, len(patterns)).T @ cp.multiply(loss, unsold)
+            unsold = self._unsold(row, point, linearization) / self.unit
+            substituted = (loss * ~steep)[patterns[row], point]
+            profit -= incidence(row, len(patterns)).T @ cp.multiply(substituted, unsold)
+        if steep.any():
+            short = cp.Variable((len(patterns), steep.sum()), nonneg=True, name="shortage")
+            lacking = _scaled(conditions.demand(mean), self._demanded) - self.delivered
+            if len(row):
+                spread = incidence(row * len(markets) + point, self.delivered.size).T
+                lacking += cp.reshape(spread @ unsold, self.delivered.shape, order="C")
+            self.constraints.append(short >= lacking[:, steep])
+            profit -= cp.sum(cp.multiply(conditions.by_pattern(loss[:, steep]), short), axis=1)
         return profit
+
+    def _unsold(self, row: Array, point: Array, linearization: Tangents | Chords) -> cp.Expression:
+        structure, markets = self.structure, self.structure.markets
+        entries = structure.scenarios.pattern[self.conditions.stated][row], point
+        quantity = self.unit * cp.vec(self.delivered, order="C")[row * len(markets) + point]
+        is_open = cp.Constant(0) + self._demanded[point]
+        return linearize(
+            markets.demand[entries], quantity, is_open, linearization, structure.most[entries]
+        )
 
 
 def _scaled(rows: Any, vector: Any) -> cp.Expression:

@@ -18,6 +18,9 @@ from robustsc.network.routes import last_stops, legs_of, stops_of
 from robustsc.network.scenarios import Scenarios
 from robustsc.network.sites import TIMES, Frames, Sites, Stocks
 
+# A cost of this many times the usual one says "only if nothing else will do".
+PROHIBITIVE = 1024
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -178,9 +181,19 @@ class Structure:
 
     @cached_property
     def money_unit(self) -> float:
-        return self.quantity_unit * typical(
-            self.arcs.cost if self.arcs.cost.any() else self.markets.worth
-        )
+        """Of an ordinary unit's way, so that costs which stand for "never" have no say in it."""
+        cost, markets = self.arcs.cost, self.markets
+        prices = np.append(markets.worth, self.sites.fixed_cost / self.quantity_unit)
+        usual = cost[cost > 0] if (cost > 0).any() else prices[prices > 0]
+        if len(usual):
+            usual = usual[usual <= PROHIBITIVE * np.quantile(usual, 0.1, method="lower")]
+        return self.quantity_unit * typical(usual)
+
+    @cached_property
+    def is_shortage_prohibitive(self) -> Array:
+        """For each demand point."""
+        usual = np.maximum(self.money_unit / self.quantity_unit, self.markets.price)
+        return (self.markets.shortage_cost > PROHIBITIVE * usual).any(axis=0)
 
     @property
     def sign(self) -> int:
