@@ -283,7 +283,7 @@ class Enumeration:
                 design[name] = (site["capacity"] or 1e-300, 0)
         flows, faults = defaultdict(dict), []
         for row in result.flows.itertuples():
-            flows[row.scenario][row.origin, row.destination, row.product] = row.flow
+            flows[row.scenario][row.origin, row.destination, row.product] = row.quantity
         for scenario in result.scenarios.index:
             # The cases of a search for the worst are checked only against the undisrupted limits.
             cost, rows, _ = self.program(design, self.shares.get(scenario, {}))
