@@ -8,6 +8,10 @@ from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Outcome, Program, Settings
 
 
+class OutOfRangeError(ValueError):
+    """A solver does not take numbers of this size."""
+
+
 class Model(Protocol):
     """A program inside a solver. It ignores the program's curves."""
 

@@ -193,8 +193,6 @@ class Compiled:
 
 
 def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
-    """A power of two that brings extreme coefficients to where solvers' tolerances make sense."""
+    """A power of two that lifts tiny coefficients to about one. Huge ones may be prohibitive."""
     largest = max(np.abs(cost).max(initial=0), 0 if quadratic is None else abs(quadratic).max())
-    if largest == 0:
-        return 1.0
-    return 2.0 ** round(math.log2(largest / np.clip(largest, 1, 1e6)))
+    return 2.0 ** round(math.log2(largest)) if 0 < largest < 1 else 1.0

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.solvers.curves import Affine
 
+_ROUNDING = 1e-8
+
 
 @dataclass(frozen=True)
 class Cones:
@@ -92,13 +94,12 @@ class Cones:
         shift = -np.log(units[a + 2] / units[a]) / units[a]
         return sp.csr_array(scaling + sp.csr_array((shift, (a, a + 1)), (count, count)))
 
-    def hold(self, x: Array, play: Array, tolerance: float) -> bool:
-        """Whether they hold once each x moves by its `play`, and each constant by `tolerance`."""
+    def hold(self, x: Array, play: Array, spare: Array | float) -> bool:
+        """Whether they hold once each x moves by its `play`, and each rotated row by `spare`."""
         if not self:
             return True
         rotated = self.rotated
-        rooms = abs(rotated.matrix) @ play + tolerance * np.abs(rotated.offset)
-        # An entry without terms, such as the zero of a cone's tip, still has rounding around it.
+        rooms = abs(rotated.matrix) @ play + _ROUNDING * np.abs(rotated.offset) + spare
         (norms, matrices, exponentials, powers), room = self.split(rotated(x)), self.split(rooms)
         margins = []
         if norms is not None:
@@ -110,9 +111,12 @@ class Cones:
             square = entries.reshape(size, size)
             margins.append(np.linalg.eigvalsh((square + square.T) / 2) + size * own.max())
         if exponentials is not None:
-            a, b, c = (exponentials.reshape(-1, 3) + room[2].reshape(-1, 3) * [-1, 1, 1]).T
-            weight, height = np.maximum(b, 1e-300), np.maximum(c, 1e-300)
-            margins += [b, c, weight * (np.log(height) - np.log(weight) + tolerance) - a]
+            (a, b, c), (for_a, for_b, for_c) = (e.reshape(-1, 3).T for e in (exponentials, room[2]))
+            height = np.maximum(c + for_c, 1e-300)
+            # b log(c / b) is greatest at b = c / e.
+            weight = np.maximum(np.clip(height / np.e, b - for_b, b + for_b), 1e-300)
+            most = weight * (np.log(height) - np.log(weight) + _ROUNDING)
+            margins += [b + for_b, c + for_c, most + for_a - a]
         if powers is not None:
             (a, b, c), (for_a, for_b, for_c) = powers.reshape(-1, 3).T, room[3].reshape(-1, 3).T
             a, b, share = a + for_a, b + for_b, np.array(self.power)

@@ -1,5 +1,7 @@
 """Clarabel, for continuous programs with cones or a quadratic objective."""
 
+from typing import Any
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
@@ -7,6 +9,10 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
 from robustsc.solvers.program import Outcome, Settings
+from robustsc.solvers.watch import attend
+
+# A program with fewer entries ends too soon to be worth a thread.
+_MOST_FOR_BRIEF = 20_000
 
 
 class Clarabel(Reloaded):
@@ -51,9 +57,14 @@ class Clarabel(Reloaded):
         )
         # Shorter steps are slower, but get through where long ones stall near a cone's edge.
         for step in (0.99, 0.8):
-            answer = clarabel.DefaultSolver(*data, _options(settings, step)).solve()
+            if (answer := _run(data, settings, step)) is None:
+                return Outcome("stopped")
             status = str(answer.status)
-            if status in ("Solved", "PrimalInfeasible", "DualInfeasible", "MaxTime"):
+            at_limit = status == "MaxTime" or not settings.seconds_left
+            at_limit |= status == "MaxIterations" and "max_iter" in settings.options.get(
+                "CLARABEL", {}
+            )
+            if at_limit or status in ("Solved", "PrimalInfeasible", "DualInfeasible"):
                 break
 
         duals = np.array(answer.z)
@@ -63,11 +74,29 @@ class Clarabel(Reloaded):
             return Outcome("unbounded")
         constant = program.value(x)
         x[free] = answer.x
+        if not np.isfinite(x).all():
+            return Outcome("stopped", at_limit=at_limit)
         if status != "Solved" and not (status == "AlmostSolved" and answer.r_dual < 1e-7):
-            return Outcome("stopped", x, cone_duals=duals[linear:])
+            return Outcome("stopped", x, cone_duals=duals[linear:], at_limit=at_limit)
         row_duals = np.zeros(len(rows))
         row_duals[np.concatenate([equal, unequal])] = duals[: len(equal) + len(unequal)]
         return Outcome("solved", x, constant + answer.obj_val_dual, row_duals, duals[linear:])
+
+
+def _run(data: tuple[Any, ...], settings: Settings, step: float) -> Any:
+    """Clarabel's answer, or None if it was left behind in a long factorisation."""
+    options, answers = _options(settings, step), []
+
+    def job() -> None:
+        solver = clarabel.DefaultSolver(*data, options)
+        solver.set_termination_callback(lambda info: not settings.seconds_left)
+        answers.append(solver.solve())
+
+    if data[0].nnz + data[2].nnz < _MOST_FOR_BRIEF:
+        job()
+    elif not attend(job, lambda: settings.seconds_left, lambda: None):
+        return None
+    return answers[0]
 
 
 def _options(settings: Settings, step: float) -> clarabel.DefaultSettings:

@@ -95,10 +95,11 @@ class Rows:
     def floor(self) -> Array:
         return np.where(self.equal, self.limit, -np.inf)
 
-    def hold(self, x: Array, play: Array) -> bool:
-        """Whether each row holds once each x moves by its `play`."""
+    def hold(self, x: Array, play: Array, room: Array | float = 0.0) -> bool:
+        """Whether each row holds once each x moves by its `play`, and each limit by its `room`."""
         excess = self.matrix @ x - self.limit
-        return bool((np.where(self.equal, np.abs(excess), excess) <= abs(self.matrix) @ play).all())
+        excess = np.where(self.equal, np.abs(excess), excess)
+        return bool((excess <= abs(self.matrix) @ play + room).all())
 
 
 @dataclass(frozen=True)
@@ -120,11 +121,6 @@ class Curves:
     def widened(self, width: int) -> "Curves":
         parts = self.argument, self.weight, self.height
         argument, weight, height = (part.widened(width) for part in parts)
-        return Curves(argument, weight, height, self.tangent)
-
-    def in_units(self, columns: Array) -> "Curves":
-        parts = self.argument, self.weight, self.height
-        argument, weight, height = (part.in_units(columns) for part in parts)
         return Curves(argument, weight, height, self.tangent)
 
     def cuts(self, entries: Array, points: Array) -> Rows:

@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, INSTALLED_SOLVERS
 
-from robustsc.solvers.backend import Backend
+from robustsc.solvers.backend import Backend, OutOfRangeError
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
+from robustsc.solvers.checked import Solvers, solve_checked
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.conic import Clarabel
 from robustsc.solvers.highs import Highs
@@ -23,6 +24,9 @@ from robustsc.solvers.pairs import search_pairs
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program, Settings
 from robustsc.solvers.scip import Scip
 from robustsc.solvers.watch import watching
+
+# SCIP takes a larger program too slowly to give a second opinion.
+_MOST_FOR_SCIP = 50_000
 
 
 def solve(
@@ -59,9 +63,7 @@ def solve(
     """
     options = {name.upper(): values for name, values in (options or {}).items()}
     settings = Settings.starting_now(time_limit, gap, options=options, verbose=verbose)
-    if not problem.is_mixed_integer():
-        return solve_problem(problem, solver, settings)
-    with watching(progress) as watch:
+    with watching(progress if problem.is_mixed_integer() else False) as watch:
         return solve_problem(problem, solver, replace(settings, watch=watch))
 
 
@@ -102,7 +104,7 @@ def report(
         seconds=time.perf_counter() - started,
         method=method,
         solver=solver,
-        unit=compiled.unit,
+        unit=compiled.unit * (outcome.unit or 1.0),
     )
     if certificate.status != "optimal":
         compiled.write_back(outcome, proven=False)
@@ -120,33 +122,38 @@ class Plan:
     keep_squares: bool = True
 
     def run(self, program: Program, settings: Settings) -> Outcome:
-        outcome = self._attempt(program, settings)
-        if outcome.status == "unbounded":
-            # Solvers say this on finding an improving ray, before they have any feasible point.
-            probe = self._attempt(program.without_objective(), settings)
-            if probe.x is None:
-                return Outcome("infeasible" if probe.status == "infeasible" else "stopped")
-        return outcome
+        """Any point, bound or claim in the outcome has been checked on `program` as it stands."""
+        solvers = Solvers(self._attempt, self._second_attempt, _relaxation)
+        return solve_checked(program, solvers, settings)
 
     def _attempt(self, program: Program, settings: Settings) -> Outcome:
-        if (program.lower > program.upper).any() or (program.rows.limit == -np.inf).any():
-            return Outcome("infeasible")
-        if (master := self.master) is not None:
-            run = partial(
-                search,
-                master=master,
-                continuous=self.continuous,
-                settings=settings,
-                keep_squares=self.keep_squares,
-            )
-            return search_pairs(program, run, settings) if program.exclusive.size else run(program)
-        outcome, _ = refine(program, self.continuous, settings)
-        if outcome.x is None:
-            return outcome
-        for x in (program.tidy(outcome.x), outcome.x):
-            if program.admits(x):
-                return replace(outcome, x=x)
-        return Outcome("stopped")
+        try:
+            return self._solve(program, settings)
+        except OutOfRangeError:
+            return Outcome("stopped")
+
+    def _solve(self, program: Program, settings: Settings) -> Outcome:
+        if (master := self.master) is None:
+            return refine(program, self.continuous, settings)[0]
+        run = partial(
+            search,
+            master=master,
+            continuous=self.continuous,
+            settings=settings,
+            keep_squares=self.keep_squares,
+        )
+        return search_pairs(program, run, settings) if program.exclusive.size else run(program)
+
+    def _second_attempt(self, program: Program, settings: Settings) -> Outcome:
+        """By another solver, or by another path through the same one."""
+        is_small = program.rows.matrix.nnz < _MOST_FOR_SCIP
+        other = "SCIP" if program.is_discrete and is_small and self.master is Highs else None
+        options = {} if program.is_discrete else {"HIGHS": {"presolve": "off"}}
+        return choose(program, other)._attempt(program, replace(settings, options=options))
+
+
+def _relaxation(program: Program, settings: Settings) -> Outcome:
+    return choose(program)._attempt(program, replace(settings, options={}))
 
 
 def choose(program: Program, solver: str | None = None) -> Plan:

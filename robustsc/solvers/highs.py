@@ -1,5 +1,7 @@
 """HiGHS, for linear and mixed-integer linear programs."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +10,10 @@ import numpy as np
 from highspy import HighsModelStatus as ModelStatus
 
 from robustsc._checks import Array
+from robustsc.solvers.backend import OutOfRangeError
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.watch import attend
 
 # Network design models are solved several times faster without primal heuristics, restarts, strong
 # branching and cuts at nodes: their relaxations are tight, and any rounding is a plan.
@@ -23,6 +27,12 @@ LEAN_SEARCH = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
 }
+# A linear program with fewer entries ends too soon to be worth a thread, unless it cycles.
+_MOST_FOR_BRIEF, _MOST_PIVOTS = 20_000, 30_000
+_STALLED = (
+    *(ModelStatus.kUnknown, ModelStatus.kNotset, ModelStatus.kIterationLimit),
+    *(ModelStatus.kSolveError, ModelStatus.kPresolveError, ModelStatus.kPostsolveError),
+)
 
 
 class Highs:
@@ -31,7 +41,9 @@ class Highs:
     def __init__(self, program: Program) -> None:
         self._discrete = program.is_discrete
         self._highs = highspy.Highs()
-        self._set(output_flag=False)
+        self._set(output_flag=False, small_matrix_value=1e-12)
+        self._is_brief = not self._discrete and program.rows.matrix.nnz < _MOST_FOR_BRIEF
+        self._is_busy = False
         matrix = program.rows.matrix
         status = self._highs.passModel(
             *(program.size, len(program.rows), matrix.nnz),
@@ -40,12 +52,13 @@ class Highs:
             *(program.rows.floor, program.rows.limit),
             *(matrix.indptr, matrix.indices, matrix.data, program.integer.astype(np.int32)),
         )
-        if status == highspy.HighsStatus.kError:
-            raise ValueError("HiGHS refuses the model: it has a coefficient of 1e15 or more")
+        _read(status)
 
     def add_rows(self, rows: Rows) -> None:
+        if self._is_busy:
+            return
         matrix = rows.matrix
-        self._highs.addRows(
+        status = self._highs.addRows(
             len(rows),
             rows.floor,
             rows.limit,
@@ -54,6 +67,7 @@ class Highs:
             matrix.indices,
             matrix.data,
         )
+        _read(status)
 
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         self._highs.changeColsBounds(len(columns), columns, lower, upper)
@@ -65,7 +79,9 @@ class Highs:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
-        highs = self._highs
+        if self._is_busy:
+            return Outcome("stopped")
+        highs, own = self._highs, settings.options.get("HIGHS", {})
         # HiGHS counts its time limit from the first solve of a model.
         spent = 0 if self._discrete else highs.getRunTime()
         self._set(output_flag=settings.verbose, time_limit=settings.seconds_left + spent)
@@ -74,34 +90,47 @@ class Highs:
             self._set(mip_feasibility_tolerance=1e-10 if settings.strict else 1e-6)
         else:
             self._set(primal_feasibility_tolerance=1e-9)
-        self._set(**settings.options.get("HIGHS", {}))
+        if self._is_brief:
+            self._set(simplex_iteration_limit=_MOST_PIVOTS, ipm_iteration_limit=1000)
+        self._set(**own)
         if start is not None and self._discrete:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        self._run(settings)
-        if highs.getModelStatus() in (ModelStatus.kUnknown, ModelStatus.kSolveError):
+        outcome = self._run(settings)
+        if not self._is_busy and highs.getModelStatus() in _STALLED and not outcome.at_limit:
             # A warm start or the tight tolerance can stall the simplex method.
             highs.clearSolver()
-            self._set(primal_feasibility_tolerance=1e-7)
-            self._run(settings)
-        return self._outcome()
+            self._set(**{"primal_feasibility_tolerance": 1e-7} | dict(own))
+            outcome = self._run(settings)
+        return outcome
 
-    def _run(self, settings: Settings) -> None:
-        if settings.watch is None:
-            self._highs.run()
-            return
+    def _run(self, settings: Settings) -> Outcome:
+        highs, own = self._highs, settings.options.get("HIGHS", {})
+        # Each thread has a pool of workers of its own, whose size is set by its first solve.
+        if self._is_brief and "threads" not in own:
+            highs.run()
+            return self._outcome(own)
+        so_far = Outcome("stopped")
 
-        # Python handles Ctrl-C only while it runs, which during a solve is in this callback.
         def look(event: Any) -> None:
-            if self._discrete:
-                settings.show(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
+            nonlocal so_far
+            so_far = replace(so_far, bound=event.data_out.mip_dual_bound)
+            settings.show(event.data_out.mip_primal_bound, so_far.bound)
             event.interrupt(not settings.seconds_left)
 
-        hook = self._highs.cbMipInterrupt if self._discrete else self._highs.cbSimplexInterrupt
-        hook.subscribe(look)
-        try:
-            self._highs.run()
-        finally:
-            hook.unsubscribe(look)
+        def keep(event: Any) -> None:
+            nonlocal so_far
+            so_far = replace(so_far, x=np.array(event.data_out.mip_solution))
+
+        hooks = [(highs.cbMipInterrupt, look), (highs.cbMipImprovingSolution, keep)]
+        for hook, function in hooks * self._discrete:
+            hook.subscribe(function)
+        self._is_busy = True
+        if not attend(highs.run, lambda: settings.seconds_left, lambda: self._set(time_limit=0.0)):
+            return so_far
+        self._is_busy = False
+        for hook, function in hooks * self._discrete:
+            hook.unsubscribe(function)
+        return self._outcome(own)
 
     def write(self, path: Path, names: list[str], maximize: bool) -> None:
         for column, name in enumerate(names):
@@ -111,7 +140,7 @@ class Highs:
         if self._highs.writeModel(str(path)) == highspy.HighsStatus.kError:
             raise OSError(f"HiGHS could not write in {path.parent}")
 
-    def _outcome(self) -> Outcome:
+    def _outcome(self, own: Mapping[str, Any]) -> Outcome:
         status, info = self._highs.getModelStatus(), self._highs.getInfo()
         if status == ModelStatus.kInfeasible:
             return Outcome("infeasible")
@@ -121,12 +150,14 @@ class Highs:
         # At a limit, HiGHS returns zeros and a finite value even if it has found nothing.
         found = solved or info.primal_solution_status == highspy.kSolutionStatusFeasible
         x = np.array(solution.col_value) if found else None
+        at_limit = not solved and status not in _STALLED
+        at_limit |= status == ModelStatus.kIterationLimit and any("iteration" in n for n in own)
         if self._discrete:
-            searched = solved or (info.mip_node_count >= 0 and status != ModelStatus.kSolveError)
+            searched = solved or (info.mip_node_count >= 0 and at_limit)
             bound = info.mip_dual_bound if searched else -np.inf
-            return Outcome("solved" if solved else "stopped", x, bound)
+            return Outcome("solved" if solved else "stopped", x, bound, at_limit=at_limit)
         if not solved:
-            return Outcome("stopped", x)
+            return Outcome("stopped", x, at_limit=at_limit)
         return Outcome(
             "solved",
             x,
@@ -139,3 +170,8 @@ class Highs:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+
+
+def _read(status: highspy.HighsStatus) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise OutOfRangeError("HiGHS refuses the model: it has a coefficient of 1e15 or more")

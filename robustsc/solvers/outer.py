@@ -27,7 +27,7 @@ def refine(
 ) -> tuple[Outcome, Rows]:
     """Solve a continuous program, adding tangents wherever it lands below a curve.
 
-    Also returns the added tangents on which the answer rests.
+    Also returns those of the added tangents on which the answer rests.
     """
     model, added = backend(program), Rows.stack([], program.size)
     outcome = model.solve(settings)
@@ -38,8 +38,8 @@ def refine(
         if not len(cuts):
             break
         model.add_rows(cuts)
-        added = Rows.stack([added, cuts])
-        previous, outcome = outcome, model.solve(settings)
+        previous, added = outcome, Rows.stack([added, cuts])
+        outcome = replace(model.solve(settings), tangents=added)
         if outcome.status == "stopped" and previous.x is not None and program.admits(previous.x):
             return previous, added
     if outcome.row_duals is not None:
@@ -56,6 +56,7 @@ def search(
     relaxation = outer.program if outer else program
     model = master(relaxation)
     best: Array | None = None
+    guess: Array | None = None
     bound, value = -math.inf, math.inf
     polish = Outcome("stopped")
 
@@ -92,7 +93,6 @@ def search(
         choice = program.choice(guess)
         visits[choice] = visits.get(choice, 0) + 1
         if visits[choice] == 1 and not program.integer.all():
-            # A plan must be returned even after the deadline, so this solve has none.
             polish = learn(program.fixed_at(guess), settings.unhurried(), 1e-8)
             if polish.x is not None and program.admits(program.tidy(polish.x)):
                 guess = program.tidy(polish.x)
@@ -104,7 +104,7 @@ def search(
 
         if best is not None and (bound >= value or relative_gap(value, bound) <= target):
             # Only a program without integers has duals.
-            found = answer if program.is_discrete else polish
+            found = Outcome("solved") if program.is_discrete else polish
             return replace(found, status="solved", x=best, bound=bound)
         if answer.status == "stopped" or bound == -math.inf or not settings.seconds_left:
             break
@@ -120,7 +120,8 @@ def search(
             )
         elif stalled and (not len(cuts) or visits[choice] > _MOST_REPEATS + 30 * (best is None)):
             break
-    return Outcome("stopped", best, bound)
+    # A point that fails the checks still shows what the units should have been.
+    return Outcome("stopped", guess if best is None else best, bound, at_limit=answer.at_limit)
 
 
 def _separate(program: Program, x: Array, tolerance: float) -> Rows:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from robustsc._checks import Array, number
 from robustsc.solvers.certificate import DEFAULT_GAP
 from robustsc.solvers.cones import Cones
-from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.curves import Affine, Curves, Rows, scaled
 from robustsc.solvers.watch import Watch
 
 FEASIBILITY_TOLERANCE = 1e-6
@@ -73,25 +73,65 @@ class Program:
         found[self.exclusive] = found[self.products] = True
         return found
 
+    @property
+    def is_rigid(self) -> Array:
+        """The columns whose unit cannot be changed."""
+        found = self.integer.copy()
+        for curves in self.curves:
+            for side in (curves.argument, curves.weight, curves.height):
+                found[side.matrix.indices] = True
+        found[self.products] = True
+        return found
+
+    @property
+    def has_objective(self) -> bool:
+        return bool(self.cost.any()) or self.quadratic is not None
+
     def value(self, x: Array) -> float:
         curvature = 0 if self.quadratic is None else x @ (self.quadratic @ x) / 2
         return float(self.cost @ x + curvature + self.offset)
 
-    def admits(self, x: Array, floor: Array | float = 1.0) -> bool:
+    def turnover(self, x: Array) -> float:
+        """The size of the objective's terms, before they cancel."""
+        curvature = 0 if self.quadratic is None else x @ (self.quadratic @ x) / 2
+        return float(np.abs(self.cost) @ np.abs(x) + abs(curvature))
+
+    def slopes(self, outcome: "Outcome") -> tuple[Array, Array]:
+        """The gradient of the Lagrangian, and the size of its terms."""
+        parts = [(self.rows.matrix.T, outcome.row_duals), (self.quadratic, outcome.x)]
+        if self.cones:
+            parts.append((-self.cones.slack.matrix.T, outcome.cone_duals))
+        slope, size = self.cost.copy(), np.abs(self.cost)
+        for matrix, vector in parts:
+            if matrix is not None and vector is not None:
+                slope += matrix @ vector
+                size += abs(matrix) @ np.abs(vector)
+        return slope, size
+
+    def admits(
+        self,
+        x: Array,
+        floor: Array | float = 1.0,
+        room: Array | float = 1e-9,
+        cone_room: Array | float = 1e-9,
+    ) -> bool:
         """Whether `x` meets every constraint, each relative to the size of its own terms.
 
-        A continuous column counts as `floor` larger than it is, which forgives noise around zero.
+        To forgive noise around zero, a continuous column counts as `floor` larger than it is, and
+        each row has some `room`. Integers are exact, so a big-M beside one forgives nothing.
         """
         if not np.isfinite(x).all() or (x[self.integer] != x[self.integer].round()).any():
             return False
-        play = FEASIBILITY_TOLERANCE * (np.abs(x) + floor * ~self.integer)
+        play = np.where(
+            self.integer, 1e-13 * np.abs(x), FEASIBILITY_TOLERANCE * (np.abs(x) + floor)
+        )
         left, right, product = self.products
         return bool(
             (np.maximum(self.lower - x, x - self.upper) <= play).all()
             and (np.abs(x) <= play)[self.exclusive].any(axis=0).all()
             and (np.abs(x[left] * x[right] - x[product]) <= play[product]).all()
-            and self.rows.hold(x, play)
-            and self.cones.hold(x, play, FEASIBILITY_TOLERANCE / 100)
+            and self.rows.hold(x, play, room)
+            and self.cones.hold(x, play, cone_room)
             and all(curves.violation(x) <= FEASIBILITY_TOLERANCE for curves in self.curves)
         )
 
@@ -132,6 +172,14 @@ class Program:
         )
         return replace(self.relaxed().with_rows(linear), lower=lower, upper=upper)
 
+    def with_integers_settled(self) -> Self:
+        """With each integer that has one value left taken out of the rows."""
+        rows, settled = self.rows, self.integer & (self.lower == self.upper)
+        limit = rows.limit - rows.matrix @ np.where(settled, self.lower, 0)
+        matrix = scaled(rows.matrix, 1.0, 1.0 * ~settled)
+        matrix.eliminate_zeros()
+        return replace(self, rows=Rows(matrix, limit, rows.equal))
+
     def without_objective(self) -> Self:
         return replace(self, cost=np.zeros(self.size), offset=0.0, quadratic=None)
 
@@ -168,6 +216,10 @@ class Outcome:
         The solver stopped where its own options told it to, so solving again would not help.
     unit
         What an objective that is about zero is measured against.
+    tangents
+        Rows that were added for the curves. Their duals follow those of the program's own.
+    cause
+        Why there is no proof, if that was not for lack of time.
     """
 
     status: Literal["solved", "stopped", "infeasible", "unbounded"]
@@ -178,6 +230,8 @@ class Outcome:
     reduced_costs: Array | None = None
     at_limit: bool = False
     unit: float = 0.0
+    tangents: Rows | None = None
+    cause: str | None = None
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,8 @@ def tightened(program: Program, cutoff: float = math.inf) -> Program:
     needed = np.where(rows.equal | np.isnan(excess), math.inf, 1.001 * excess.clip(min=0))[row]
     switches = whole[column] & (lower[column] == 0) & ((value < 0) | (upper[column] == 1))
     cut = switches & (np.abs(value) > 16 * needed)
+    if not cut.any():
+        return program
     entries.data = np.where(cut, np.sign(value) * needed, value)
     limit = rows.limit - np.bincount(row, (value - entries.data) * (value > 0), len(rows))
     return replace(program, rows=Rows(sp.csr_array(entries), limit, rows.equal))

@@ -1,7 +1,7 @@
 """SCIP, for programs with second-order cones, squares, products or exclusive pairs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from pyscipopt.scip import Expr, ExprCons, Term
 
 from robustsc._checks import Array
-from robustsc.solvers.backend import Reloaded
+from robustsc.solvers.backend import OutOfRangeError, Reloaded
 from robustsc.solvers.curves import Affine
 from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.watch import attend
 
 
 class Scip(Reloaded):
@@ -27,12 +28,7 @@ class Scip(Reloaded):
         model.setParam("limits/gap", settings.gap)
         model.setParam("limits/time", min(settings.seconds_left, 1e20))
         model.setParam("heuristics/completesol/maxunknownrate", 1.0)
-        if settings.watch is not None:
-            model.setParam("misc/catchctrlc", False)
-            events = pyscipopt.SCIP_EVENTTYPE
-            model.attachEventHandlerCallback(
-                partial(_look, settings), [events.NODESOLVED, events.LPEVENT]
-            )
+        model.setParam("misc/catchctrlc", False)
         if settings.strict:
             model.setParam("numerics/feastol", 1e-9)
         for name, value in settings.options.get("SCIP", {}).items():
@@ -45,31 +41,33 @@ class Scip(Reloaded):
             for column in np.flatnonzero(self.program.integer):
                 model.setSolVal(hint, variables[column], start[column])
             model.addSol(hint)
-        search(model)
+        so_far = [Outcome("stopped")]
+        events = pyscipopt.SCIP_EVENTTYPE
+        model.attachEventHandlerCallback(
+            partial(_look, settings, variables, so_far), [events.NODESOLVED, events.BESTSOLFOUND]
+        )
+        job = partial(search, model, model.optimizeNogil)
+        if not attend(job, lambda: settings.seconds_left, model.interruptSolve):
+            return so_far[0]
 
         status = model.getStatus()
-        if status == "userinterrupt" and settings.seconds_left:
-            raise KeyboardInterrupt
         if status == "infeasible":
             return Outcome("infeasible")
         if status in ("unbounded", "inforunbd"):
             return Outcome("unbounded")
-        x = None
-        if model.getNSols():
-            best = model.getBestSol()
-            x = np.array([best[variable] for variable in variables])
-        bound = model.getDualbound()
+        solved = status in ("optimal", "gaplimit")
         return Outcome(
-            "solved" if status in ("optimal", "gaplimit") else "stopped",
-            x,
-            -math.inf if model.isInfinity(abs(bound)) else bound,
+            "solved" if solved else "stopped",
+            _best(model, variables),
+            _real(model, model.getDualbound(), -math.inf),
+            at_limit=not solved and status != "unknown",
         )
 
 
-def search(model: pyscipopt.Model) -> bool:
+def search(model: pyscipopt.Model, optimize: Callable[[], None] | None = None) -> bool:
     """Optimize. False if a linear program defeated SCIP; its plans and bound still hold."""
     try:
-        model.optimize()
+        (optimize or model.optimize)()
     except Exception as error:  # PySCIPOpt has no class for this.
         if "error in LP solver" not in str(error):
             raise
@@ -80,6 +78,8 @@ def search(model: pyscipopt.Model) -> bool:
 def load(program: Program, model: pyscipopt.Model) -> list[Any]:
     """Put `program` into `model`, and return a variable for each column."""
     rows = program.rows
+    if max(np.abs(program.cost).max(), np.abs(rows.matrix.data).max(initial=0)) >= 1e19:
+        raise OutOfRangeError("SCIP refuses the model: it has a coefficient of 1e19 or more")
     variables = [
         model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
         for whole, low, high, cost in zip(
@@ -114,11 +114,29 @@ def load(program: Program, model: pyscipopt.Model) -> list[Any]:
     return variables
 
 
-def _look(settings: Settings, model: pyscipopt.Model, event: Any) -> None:
-    bounds = model.getPrimalbound(), model.getDualbound()
-    settings.show(*(math.inf if model.isInfinity(abs(bound)) else bound for bound in bounds))
-    if not settings.seconds_left:
-        model.interruptSolve()
+def _look(
+    settings: Settings,
+    variables: list[Any],
+    so_far: list[Outcome],
+    model: pyscipopt.Model,
+    event: Any,
+) -> None:
+    """Keep what has been found, in case SCIP does not stop when it is told to."""
+    is_new = event.getType() == pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND
+    bound = _real(model, model.getDualbound(), -math.inf)
+    so_far[0] = Outcome("stopped", _best(model, variables) if is_new else so_far[0].x, bound)
+    settings.show(_real(model, model.getPrimalbound(), math.inf), bound)
+
+
+def _best(model: pyscipopt.Model, variables: list[Any]) -> Array | None:
+    if not model.getNSols():
+        return None
+    best = model.getBestSol()
+    return np.array([best[variable] for variable in variables])
+
+
+def _real(model: pyscipopt.Model, value: float, otherwise: float) -> float:
+    return otherwise if model.isInfinity(abs(value)) else value
 
 
 def _finite(bound: float) -> float | None:

@@ -1,0 +1,194 @@
+"""How large a program's columns, rows and objective are near a point.
+
+Coefficients alone cannot say. A cost of 1e9 is a price in rupiah or a lane that is never to be
+used, and a capacity of 1e9 is grams or "unlimited". The amounts at a good point tell them apart.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.program import Program
+from robustsc.solvers.propagation import implied_bounds
+
+# A term that could be this many times its row's size is steep.
+STEEP = 1e4
+_PASSES = 4
+
+
+def is_ordinary(program: Program) -> bool:
+    """Whether a solver's absolute tolerances suit the numbers as they stand."""
+
+    def within(values: Array, least: float, most: float) -> bool:
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        return bool(sizes.min(initial=least) >= least and sizes.max(initial=0) <= most)
+
+    rows, cones = program.rows, program.cones.rotated
+    squares = np.zeros(0) if program.quadratic is None else program.quadratic.diagonal()
+    tangent = np.zeros(program.size, dtype=bool)
+    for curves in program.curves:
+        for side in (curves.argument, curves.weight):
+            tangent[side.matrix.indices] = True
+    return (
+        within(rows.matrix.data[~tangent[rows.matrix.indices]], 1e-5, 1e5)
+        and within(cones.matrix.data, 1e-5, 1e4)
+        and within(np.concatenate([rows.limit, program.lower, program.upper]), 1e-4, 1e6)
+        and within(cones.offset, 1e-4, 1e4)
+        and within(np.append(program.cost, squares), 1e-6, 1e6)
+    )
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """
+    Attributes
+    ----------
+    columns
+        An amount of each that would matter, and at least the amount at the point.
+    rows, cones
+        The size of the terms in each linear row, and in each rotated row of the cones.
+    objective
+        The amount of the objective that a solver must resolve to many digits.
+    zero
+        What an objective that is about zero is measured against.
+    idle
+        Columns at zero that cannot go below it. Making such a column cheaper loses no point.
+    grain
+        The least amount of each column that matters to any of its rows.
+    """
+
+    columns: Array
+    rows: Array
+    cones: Array
+    objective: float
+    zero: float
+    idle: Array
+    grain: Array
+
+
+class Gauge:
+    """A program's linear rows, rotated cone rows and objective, as one list of entries."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, rows, cones = program, program.rows, program.cones.rotated
+        self._binds = rows.limit < math.inf
+        matrix = sp.vstack([rows.matrix, cones.matrix, program.cost[None, :]], format="coo")
+        counts = np.append(self._binds, np.ones(len(cones) + 1, dtype=bool))
+        kept = (matrix.data != 0) & counts[matrix.row]
+        self._row, self._column, self._value = matrix.row[kept], matrix.col[kept], matrix.data[kept]
+        self._entry, self._height = np.abs(self._value), matrix.shape[0]
+        self._limit = np.concatenate([np.where(self._binds, rows.limit, 0), -cones.offset, [0]])
+        self._two_sided = np.append(rows.equal, np.ones(len(cones) + 1, dtype=bool))
+
+        lower, upper = implied_bounds(program)
+        self._nonnegative, reach = lower >= 0, np.maximum(np.abs(lower), np.abs(upper))
+        self._reach = np.where(reach > 0, reach, math.inf)
+        rises, falls, positive = upper[self._column] > 0, lower[self._column] < 0, self._value > 0
+        # Whether a term can add to its row, and whether it can take from it.
+        self._adds = np.where(positive, rises, falls)
+        self._takes = np.where(positive, falls, rises)
+        self._presses = self._adds | self._two_sided[self._row]
+        self._is_bound = np.bincount(self._row, minlength=self._height)[self._row] == 1
+        self._is_bound &= self._row < len(rows)
+        self._rigid = program.is_rigid
+
+    def around(self, x: Array, steep: float = STEEP, ceiling: Array | float = math.inf) -> Sizes:
+        """The sizes at `x`, whose noise has been set to zero. No column's exceeds `ceiling`."""
+        row, column, entry, rigid = self._row, self._column, self._entry, self._rigid
+        least = np.where(rigid, np.maximum(np.abs(x), 1), np.abs(x))
+        load = self._loads(x)
+        # Columns take their sizes from the rows in use, and pass them on through the idle ones.
+        useful = self._by_column(np.maximum, load[row] / entry, 0, ~self._is_bound)
+        useful = np.where(useful > 0, np.minimum(useful, self._reach), self._reach)
+        useful = np.maximum(np.minimum(useful, ceiling), least)
+        size = np.where(load > 0, load, math.inf)
+        for _ in range(_PASSES):
+            size = self._row_sizes(load, size, useful, least)
+            passed = self._by_column(np.maximum, _known(size)[row] / entry, 0)
+            useful = np.where(np.isinf(useful) & (passed > 0), passed, useful)
+        useful[np.isinf(useful)] = 1.0
+        size = self._row_sizes(load, size, useful, least)
+        size[np.isinf(size)] = 1.0
+
+        idle = self._nonnegative & (x == 0)
+        size[-1], zero = self._objective(x, useful, load[-1], idle)
+        # A steep term that cannot simply be made cheaper shrinks its column.
+        is_cheapened = idle[column] & (self._value > 0)
+        is_cheapened &= ~self._two_sided[row] | (row == self._height - 1)
+        fits = size[row] / entry
+        most = self._by_column(np.minimum, fits, math.inf, ~is_cheapened & ~self._is_bound)
+        columns = np.minimum(useful, steep * most)
+        if (squares := self.program.quadratic) is not None:
+            with np.errstate(divide="ignore"):
+                columns = np.minimum(columns, np.sqrt(steep * size[-1] / abs(squares.diagonal())))
+        columns = np.maximum(columns, least)
+        bounds = self._is_bound & (self._limit[row] == 0)
+        size[row[bounds]] = (entry * columns[column])[bounds]
+        grain = np.minimum(columns, self._by_column(np.minimum, fits, math.inf, ~self._is_bound))
+        linear = len(self.program.rows)
+        return Sizes(columns, size[:linear], size[linear:-1], float(size[-1]), zero, idle, grain)
+
+    def _loads(self, x: Array) -> Array:
+        """What each row carries, less the room that a constant or a big-M leaves to spare."""
+        terms, whole = self._value * x[self._column], self.program.integer[self._column]
+        carried, settled, of_integers, others = (
+            np.bincount(self._row, each, self._height)
+            for each in (np.abs(terms) * ~whole, terms * whole, np.abs(terms) * whole, ~whole)
+        )
+        rest = self._limit - settled
+        load = carried + np.where(self._two_sided, np.abs(rest), (-rest).clip(min=0))
+        load = np.where(others > 0, load, np.maximum(load, of_integers))
+        load[-1] = self.program.turnover(x)
+        return load
+
+    def _row_sizes(self, load: Array, size: Array, useful: Array, least: Array) -> Array:
+        """The most that both sides of a row could come to, if that is more than its load."""
+        row, column, entry = self._row, self._column, self._entry
+        counted = self._presses & ~self._is_bound
+        affordable = self._by_column(np.minimum, size[row] / entry, math.inf, counted)
+        affordable = np.maximum(np.minimum(affordable, useful), least)
+        wanted, paid = (_known(entry * each[column]) for each in (useful, affordable))
+        adding = self._by_row(np.where(self._two_sided[row], paid, wanted), self._adds)
+        taking = np.maximum(self._by_row(paid, self._takes), self._limit.clip(min=0))
+        both = np.minimum(adding, taking)
+        either = np.where(both > 0, both, np.maximum(self._by_row(paid, self._adds), taking))
+        if len(self.program.cones.slack):
+            cones = slice(len(self.program.rows), -1)
+            either[cones] = np.maximum(adding, taking)[cones]
+        grown = np.where(self._two_sided, load, np.maximum(load, both))
+        return np.where(load > 0, grown, np.where(either > 0, either, math.inf))
+
+    def _objective(
+        self, x: Array, useful: Array, turnover: float, idle: Array
+    ) -> tuple[float, float]:
+        program = self.program
+        squares = 0 if program.quadratic is None else program.quadratic.diagonal()
+        terms = np.abs(program.cost) * useful + squares * useful**2
+        if not terms.any():
+            return 1.0, 1.0
+        usual = float(np.quantile(terms[terms > 0], 0.25, method="lower"))
+        zero = min(usual, max(1.0, 1e-8 * turnover))
+        value = min(abs(program.value(x)), turnover)
+        if value > 1e-3 * zero:
+            return max(value, 1e-6 * turnover), zero
+        return max(1e-3 * usual if turnover else usual, 1e-6 * turnover), zero
+
+    def _by_column(self, fold: np.ufunc, values: Array, start: float, among: Array = None) -> Array:
+        found, among = (
+            np.full(self.program.size, float(start)),
+            slice(None) if among is None else among,
+        )
+        fold.at(found, self._column[among], values[among])
+        return found
+
+    def _by_row(self, values: Array, among: Array) -> Array:
+        found = np.zeros(self._height)
+        np.maximum.at(found, self._row[among], values[among])
+        return found
+
+
+def _known(sizes: Array) -> Array:
+    return np.where(np.isinf(sizes), 0, sizes)
