@@ -17,7 +17,7 @@ from robustsc.solvers.evidence import directions, dual_bound
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.propagation import tightened
 from robustsc.solvers.scaling import Scaled
-from robustsc.solvers.sizes import STEEP, Gauge, Sizes, is_ordinary
+from robustsc.solvers.sizes import STEEP, Gauge, is_ordinary
 
 Attempt = Callable[[Program, Settings], Outcome]
 
@@ -141,7 +141,7 @@ class _Inquiry:
         assert raw.x is not None
         program, found = self.program, view.restored(raw)
         assert found.x is not None
-        x = program.tidy(found.x)
+        x = program.snapped(found.x)
         if view.sizes is None:
             # Most programs need no measuring: their answer passes with the crudest of sizes.
             largest = max(np.abs(x).max(), 1.0)

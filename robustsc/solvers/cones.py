@@ -83,6 +83,15 @@ class Cones:
         sharing.eliminate_zeros()
         return sharing
 
+    def tied(self, sizes: Array) -> Array:
+        """Sizes of the rotated rows that keep each cone's shape, from those of its leading rows."""
+        sharing = sp.coo_array(self.sharing)
+        free, leads = np.full(sharing.shape[1], -np.inf), sharing.data == 1
+        known = np.where(np.isfinite(sizes), np.log2(sizes), -np.inf)
+        np.maximum.at(free, sharing.col[leads], known[sharing.row[leads]])
+        logarithms = sharing @ (2 * np.round(free / 2))
+        return np.where(np.isfinite(logarithms), np.exp2(logarithms), np.inf)
+
     def rescaling(self, units: Array) -> sp.csr_array:
         """A map of the cones onto themselves that divides the rotated rows by `units`."""
         count, heads = len(self.slack), self.second_order_heads

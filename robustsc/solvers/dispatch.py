@@ -25,8 +25,8 @@ from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program, Se
 from robustsc.solvers.scip import Scip
 from robustsc.solvers.watch import watching
 
-# SCIP takes a larger program too slowly to give a second opinion.
-_MOST_FOR_SCIP = 50_000
+# SCIP and Clarabel take a program with more entries too slowly to give a second opinion.
+_MOST_FOR_ANOTHER = 50_000
 
 
 def solve(
@@ -146,10 +146,15 @@ class Plan:
 
     def _second_attempt(self, program: Program, settings: Settings) -> Outcome:
         """By another solver, or by another path through the same one."""
-        is_small = program.rows.matrix.nnz < _MOST_FOR_SCIP
-        other = "SCIP" if program.is_discrete and is_small and self.master is Highs else None
-        options = {} if program.is_discrete else {"HIGHS": {"presolve": "off"}}
-        return choose(program, other)._attempt(program, replace(settings, options=options))
+        plain = replace(settings, options={})
+        if program.rows.matrix.nnz < _MOST_FOR_ANOTHER:
+            other = "SCIP" if program.is_discrete else "CLARABEL"
+            is_same = other in self.label.split("+")[0]
+            found = choose(program, None if is_same else other)._attempt(program, plain)
+            if found.status != "stopped" or found.x is not None:
+                return found
+        options = {"HIGHS": {"random_seed": 1} | ({} if program.is_discrete else {"solver": "ipm"})}
+        return choose(program)._attempt(program, replace(plain, options=options))
 
 
 def _relaxation(program: Program, settings: Settings) -> Outcome:

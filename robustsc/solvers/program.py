@@ -16,6 +16,8 @@ from robustsc.solvers.curves import Affine, Curves, Rows, scaled
 from robustsc.solvers.watch import Watch
 
 FEASIBILITY_TOLERANCE = 1e-6
+# Each step by which cvxpy restates a constraint may use up this much of that tolerance.
+_PLAY = 1e-7
 # Seconds to finish a plan: after Ctrl-C, and at least after a time limit.
 _AFTER_CTRL_C, _LEAST_OVERTIME = 2.0, 1.0
 
@@ -123,7 +125,7 @@ class Program:
         if not np.isfinite(x).all() or (x[self.integer] != x[self.integer].round()).any():
             return False
         play = np.where(
-            self.integer, 1e-13 * np.abs(x), FEASIBILITY_TOLERANCE * (np.abs(x) + floor)
+            self.integer, 1e-13 * np.abs(x), _PLAY * np.abs(x) + FEASIBILITY_TOLERANCE * floor
         )
         left, right, product = self.products
         return bool(
@@ -138,6 +140,18 @@ class Program:
     def tidy(self, x: Array) -> Array:
         """Round the integers and clip to the bounds."""
         return np.clip(np.where(self.integer, x.round(), x), self.lower, self.upper) + 0.0
+
+    def snapped(self, x: Array) -> Array:
+        """Tidied, and clipped also to the rows that bound one column once the integers are set."""
+        x, matrix = self.tidy(x), scaled(self.rows.matrix, 1.0, 1.0 * ~self.integer)
+        matrix.eliminate_zeros()
+        single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+        column, entry = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+        end = (self.rows.limit - self.rows.matrix @ (x * self.integer))[single] / entry
+        for fold, side in ((np.minimum, entry > 0), (np.maximum, entry < 0)):
+            side |= self.rows.equal[single]
+            fold.at(x, column[side], end[side])
+        return x + 0.0
 
     def with_rows(self, rows: Rows) -> Self:
         return replace(self, rows=Rows.stack([self.rows, rows]))

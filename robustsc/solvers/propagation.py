@@ -36,6 +36,8 @@ class _Inequalities:
             np.bincount(self.row, each, len(self.limit))[self.row]
             for each in (terms, np.abs(terms), endless)
         )
+        # With no other terms nothing is rounded, and a bound of zero comes out as zero.
+        size[size == np.abs(terms)] = 0
         return total - terms, _ROUNDING * (size + np.abs(self.limit[self.row])), count > endless
 
 

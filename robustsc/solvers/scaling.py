@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows, scaled
 from robustsc.solvers.program import Outcome, Program
 from robustsc.solvers.sizes import STEEP, Sizes
@@ -33,11 +32,13 @@ class Scaled:
         if sizes is None:
             return
         self.columns = np.where(original.is_rigid, 1.0, _power_of_two(sizes.columns / AMOUNT))
-        self.money = float(_power_of_two(sizes.objective / VALUE))
-        self._cone_map = original.cones.rescaling(_cone_units(original.cones, sizes.cones))
+        largest = max((sizes.columns / self.columns).max(), VALUE)
+        self.money = float(_power_of_two(sizes.objective / largest))
+        cones = original.cones
+        self._cone_map = cones.rescaling(cones.tied(sizes.cones) / AMOUNT if cones else np.zeros(0))
         # The most that an idle column may add to a row of size one.
         self._most = np.where(sizes.idle, 4 * steep / sizes.columns, math.inf)
-        cost = np.minimum(original.cost, self._most * sizes.objective)
+        cost = np.minimum(original.cost, self._most * sizes.turnover)
         self.cheapened = cost < original.cost
         rows = self._rows(sizes)
         slack, squares = original.cones.slack.in_units(self.columns), original.quadratic
@@ -104,17 +105,6 @@ class Scaled:
         floors = floors[np.unique(column[floors], return_index=True)[1]]
         duals[single[floors]] -= self.original.slopes(outcome)[0][column[floors]] / entry[floors]
         return replace(outcome, row_duals=duals)
-
-
-def _cone_units(cones: Cones, sizes: Array) -> Array:
-    """The unit of each rotated row. A cone's shape ties some of them to the others."""
-    if not cones:
-        return np.zeros(0)
-    sharing = sp.coo_array(cones.sharing)
-    free = np.zeros(sharing.shape[1])
-    own = sharing.data == 1
-    np.maximum.at(free, sharing.col[own], sizes[sharing.row[own]])
-    return np.exp2(sharing @ (2 * np.round(np.log2(free / AMOUNT) / 2)))
 
 
 def _power_of_two(values: Array | float) -> Array:

@@ -50,8 +50,8 @@ class Sizes:
         An amount of each that would matter, and at least the amount at the point.
     rows, cones
         The size of the terms in each linear row, and in each rotated row of the cones.
-    objective
-        The amount of the objective that a solver must resolve to many digits.
+    turnover, objective
+        The size of the objective's terms, and the amount that must be resolved to many digits.
     zero
         What an objective that is about zero is measured against.
     idle
@@ -63,6 +63,7 @@ class Sizes:
     columns: Array
     rows: Array
     cones: Array
+    turnover: float
     objective: float
     zero: float
     idle: Array
@@ -97,25 +98,30 @@ class Gauge:
 
     def around(self, x: Array, steep: float = STEEP, ceiling: Array | float = math.inf) -> Sizes:
         """The sizes at `x`, whose noise has been set to zero. No column's exceeds `ceiling`."""
-        row, column, entry, rigid = self._row, self._column, self._entry, self._rigid
-        least = np.where(rigid, np.maximum(np.abs(x), 1), np.abs(x))
+        row, column, entry = self._row, self._column, self._entry
+        least = np.where(self._rigid, np.maximum(np.abs(x), 1), np.abs(x))
         load = self._loads(x)
+        useful = self._useful(load, least, ceiling)
+        usual = self._usual_term(useful)
+        value, zero = self._objective(x, usual, load[-1])
+        if load[-1] < value:
+            load[-1] = value
+            useful = self._useful(load, least, ceiling)
         # Columns take their sizes from the rows in use, and pass them on through the idle ones.
-        useful = self._by_column(np.maximum, load[row] / entry, 0, ~self._is_bound)
-        useful = np.where(useful > 0, np.minimum(useful, self._reach), self._reach)
-        useful = np.maximum(np.minimum(useful, ceiling), least)
         size = np.where(load > 0, load, math.inf)
         for _ in range(_PASSES):
             size = self._row_sizes(load, size, useful, least)
             passed = self._by_column(np.maximum, _known(size)[row] / entry, 0)
-            useful = np.where(np.isinf(useful) & (passed > 0), passed, useful)
+            useful = np.where(np.isinf(useful) & (passed > 0), np.maximum(passed, least), useful)
         useful[np.isinf(useful)] = 1.0
         size = self._row_sizes(load, size, useful, least)
         size[np.isinf(size)] = 1.0
+        if not usual:
+            size[-1] = value = self._usual_term(useful) or 1.0
+            zero = min(value, 1.0)
 
-        idle = self._nonnegative & (x == 0)
-        size[-1], zero = self._objective(x, useful, load[-1], idle)
         # A steep term that cannot simply be made cheaper shrinks its column.
+        idle = self._nonnegative & (x == 0) & (steep == STEEP)
         is_cheapened = idle[column] & (self._value > 0)
         is_cheapened &= ~self._two_sided[row] | (row == self._height - 1)
         fits = size[row] / entry
@@ -129,7 +135,13 @@ class Gauge:
         size[row[bounds]] = (entry * columns[column])[bounds]
         grain = np.minimum(columns, self._by_column(np.minimum, fits, math.inf, ~self._is_bound))
         linear = len(self.program.rows)
-        return Sizes(columns, size[:linear], size[linear:-1], float(size[-1]), zero, idle, grain)
+        return Sizes(columns, size[:linear], size[linear:-1], size[-1], value, zero, idle, grain)
+
+    def _useful(self, load: Array, least: Array, ceiling: Array | float) -> Array:
+        """As much as would fill any row in use. Infinite where nothing says."""
+        filling = self._by_column(np.maximum, load[self._row] / self._entry, 0, ~self._is_bound)
+        useful = np.where(filling > 0, np.minimum(filling, self._reach), self._reach)
+        return np.maximum(np.minimum(useful, ceiling), least)
 
     def _loads(self, x: Array) -> Array:
         """What each row carries, less the room that a constant or a big-M leaves to spare."""
@@ -155,26 +167,28 @@ class Gauge:
         taking = np.maximum(self._by_row(paid, self._takes), self._limit.clip(min=0))
         both = np.minimum(adding, taking)
         either = np.where(both > 0, both, np.maximum(self._by_row(paid, self._adds), taking))
-        if len(self.program.cones.slack):
-            cones = slice(len(self.program.rows), -1)
-            either[cones] = np.maximum(adding, taking)[cones]
         grown = np.where(self._two_sided, load, np.maximum(load, both))
-        return np.where(load > 0, grown, np.where(either > 0, either, math.inf))
+        cones = slice(len(self.program.rows), -1)
+        either[cones] = np.maximum(adding, taking)[cones]
+        size = np.where(load > 0, grown, np.where(either > 0, either, math.inf))
+        if self.program.cones:
+            tied = self.program.cones.tied(size[cones])
+            size[cones] = np.where(np.isfinite(tied), np.maximum(tied, load[cones]), size[cones])
+        return size
 
-    def _objective(
-        self, x: Array, useful: Array, turnover: float, idle: Array
-    ) -> tuple[float, float]:
-        program = self.program
+    def _usual_term(self, useful: Array) -> float:
+        """Of the objective, and low enough not to be a prohibitive one. Zero if none is known."""
+        program, amounts = self.program, _known(useful)
         squares = 0 if program.quadratic is None else program.quadratic.diagonal()
-        terms = np.abs(program.cost) * useful + squares * useful**2
-        if not terms.any():
-            return 1.0, 1.0
-        usual = float(np.quantile(terms[terms > 0], 0.25, method="lower"))
+        terms = np.abs(program.cost) * amounts + squares * amounts**2
+        return float(np.quantile(terms[terms > 0], 0.25, method="lower")) if terms.any() else 0.0
+
+    def _objective(self, x: Array, usual: float, turnover: float) -> tuple[float, float]:
         zero = min(usual, max(1.0, 1e-8 * turnover))
-        value = min(abs(program.value(x)), turnover)
-        if value > 1e-3 * zero:
-            return max(value, 1e-6 * turnover), zero
-        return max(1e-3 * usual if turnover else usual, 1e-6 * turnover), zero
+        value = min(abs(self.program.value(x)), turnover)
+        if value <= 1e-3 * zero:
+            value = usual if turnover <= 1e-3 * zero else 1e-3 * zero
+        return max(value, 1e-6 * turnover), zero
 
     def _by_column(self, fold: np.ufunc, values: Array, start: float, among: Array = None) -> Array:
         found, among = (
