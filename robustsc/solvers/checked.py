@@ -24,7 +24,7 @@ Attempt = Callable[[Program, Settings], Outcome]
 _MOST_ROUNDS, _MOST_PILOTS = 8, 5
 # The objective must be at least this in the solver's units, for each unit of the largest column.
 _RESOLUTION = 0.01
-_GENTLE = 64.0
+_GENTLE = 8.0
 _CAUSE = "the solver's answers failed their checks, in each of the units that were tried"
 
 
@@ -167,6 +167,9 @@ class _Inquiry:
         if raw.row_duals is not None:
             return dual_bound(view.program, raw, columns / view.columns) * view.money
         is_resolved = objective / view.money >= _RESOLUTION * (columns / view.columns).max()
+        assert raw.x is not None
+        # A point under the bound shows how much the solver's tolerances are worth.
+        is_resolved &= (raw.bound - view.program.value(raw.x)) * view.money <= PRECISION * objective
         return raw.bound * view.money if is_resolved else -math.inf
 
     def _keep(self, found: Outcome) -> None:
@@ -190,6 +193,7 @@ class _Inquiry:
             if found.x is None:
                 return found if found.status == "infeasible" else None
             self._keep(Outcome("stopped", found.x))
+            self._centre = inquiry._centre
         return Outcome("unbounded") if claim == "unbounded" and self._has_ray() else None
 
     def _has_ray(self) -> bool:
@@ -209,7 +213,7 @@ class _Inquiry:
         is_open = (program.integer & (program.lower < program.upper))[entries.col]
         steepness = np.abs(entries.data) * is_open / sizes.rows[entries.row]
         steepness[(entries.data > 0) & sizes.idle[entries.col]] = 0
-        if steepness.max(initial=0) < STEEP:
+        if steepness.max(initial=0) < 16 * STEEP:
             return
         column = entries.col[steepness.argmax()]
         split = min(np.floor(self._centre[column]), program.upper[column] - 1)

@@ -15,7 +15,7 @@ from robustsc.solvers.program import Program
 from robustsc.solvers.propagation import implied_bounds
 
 # A term that could be this many times its row's size is steep.
-STEEP = 1e4
+STEEP = 256.0
 _PASSES = 4
 
 
@@ -91,7 +91,6 @@ class Gauge:
         # Whether a term can add to its row, and whether it can take from it.
         self._adds = np.where(positive, rises, falls)
         self._takes = np.where(positive, falls, rises)
-        self._presses = self._adds | self._two_sided[self._row]
         self._is_bound = np.bincount(self._row, minlength=self._height)[self._row] == 1
         self._is_bound &= self._row < len(rows)
         self._rigid = program.is_rigid
@@ -159,14 +158,19 @@ class Gauge:
     def _row_sizes(self, load: Array, size: Array, useful: Array, least: Array) -> Array:
         """The most that both sides of a row could come to, if that is more than its load."""
         row, column, entry = self._row, self._column, self._entry
-        counted = self._presses & ~self._is_bound
-        affordable = self._by_column(np.minimum, size[row] / entry, math.inf, counted)
-        affordable = np.maximum(np.minimum(affordable, useful), least)
-        wanted, paid = (_known(entry * each[column]) for each in (useful, affordable))
-        adding = self._by_row(np.where(self._two_sided[row], paid, wanted), self._adds)
-        taking = np.maximum(self._by_row(paid, self._takes), self._limit.clip(min=0))
+        positive, two_sided, fits = self._value > 0, self._two_sided[row], size[row] / entry
+        # How far each column can rise, and fall, before it fills a row.
+        up, down = (
+            np.minimum(self._by_column(np.minimum, fits, math.inf, among & ~self._is_bound), useful)
+            for among in (positive | two_sided, ~positive | two_sided)
+        )
+        up, down = (_known(entry * np.maximum(each, least)[column]) for each in (up, down))
+        added, taken = np.where(positive, up, down), np.where(positive, down, up)
+        wanted = np.where(two_sided, added, _known(entry * useful[column]))
+        adding = self._by_row(wanted, self._adds)
+        taking = np.maximum(self._by_row(taken, self._takes), self._limit.clip(min=0))
         both = np.minimum(adding, taking)
-        either = np.where(both > 0, both, np.maximum(self._by_row(paid, self._adds), taking))
+        either = np.where(both > 0, both, np.maximum(self._by_row(added, self._adds), taking))
         grown = np.where(self._two_sided, load, np.maximum(load, both))
         cones = slice(len(self.program.rows), -1)
         either[cones] = np.maximum(adding, taking)[cones]
