@@ -105,6 +105,7 @@ def _options(settings: Settings, step: float) -> clarabel.DefaultSettings:
     options.time_limit = settings.seconds_left
     options.max_step_fraction = step
     options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = 1e-9
+    options.tol_infeas_abs = options.tol_infeas_rel = 1e-11
     for name, value in settings.options.get("CLARABEL", {}).items():
         if not hasattr(options, name):
             raise ValueError(f"Clarabel refuses the option {name}={value!r}")

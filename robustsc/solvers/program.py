@@ -113,7 +113,7 @@ class Program:
     def admits(
         self,
         x: Array,
-        floor: Array | float = 1.0,
+        floor: Array | float = 0.03,
         room: Array | float = 1e-9,
         cone_room: Array | float = 1e-9,
     ) -> bool:

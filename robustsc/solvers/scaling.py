@@ -74,12 +74,13 @@ class Scaled:
 
     def denoised(self, x: Array) -> Array:
         """A point of `program` in the original's units, with zero for what is nearly so."""
-        noise = 1e-9 if self.program.is_linear else 1e-7 if self.sizes is None else 1e-5
-        return np.where(np.abs(x) > noise, x, 0) * self.columns
+        blur = 1e-9 if self.program.is_linear else 1e-7 if self.sizes is None else 1e-3
+        return np.where(self.cheapened | (np.abs(x) > blur), self.point(x), 0)
 
     def point(self, x: Array) -> Array:
-        """The same, but only where noise would meet a prohibitive cost."""
-        return np.where(self.cheapened, self.denoised(x), x * self.columns)
+        """The same, but with zero only where noise would meet a prohibitive cost."""
+        noise = 1e-9 if self.program.is_linear else 1e-6
+        return np.where(self.cheapened & (x < noise), 0, x) * self.columns
 
     def restored(self, outcome: Outcome) -> Outcome:
         """An outcome of `program` as one of the original."""

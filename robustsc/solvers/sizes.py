@@ -86,6 +86,7 @@ class Gauge:
 
         lower, upper = implied_bounds(program)
         self._nonnegative, reach = lower >= 0, np.maximum(np.abs(lower), np.abs(upper))
+        self._is_free = np.isinf(lower)
         self._reach = np.where(reach > 0, reach, math.inf)
         rises, falls, positive = upper[self._column] > 0, lower[self._column] < 0, self._value > 0
         # Whether a term can add to its row, and whether it can take from it.
@@ -170,7 +171,7 @@ class Gauge:
         adding = self._by_row(wanted, self._adds)
         taking = np.maximum(self._by_row(taken, self._takes), self._limit.clip(min=0))
         both = np.minimum(adding, taking)
-        either = np.where(both > 0, both, np.maximum(self._by_row(added, self._adds), taking))
+        either = np.where(both > 0, both, np.maximum(self._middling(added), taking))
         grown = np.where(self._two_sided, load, np.maximum(load, both))
         cones = slice(len(self.program.rows), -1)
         either[cones] = np.maximum(adding, taking)[cones]
@@ -185,7 +186,13 @@ class Gauge:
         program, amounts = self.program, _known(useful)
         squares = 0 if program.quadratic is None else program.quadratic.diagonal()
         terms = np.abs(program.cost) * amounts + squares * amounts**2
-        return float(np.quantile(terms[terms > 0], 0.25, method="lower")) if terms.any() else 0.0
+        if not terms.any():
+            return 0.0
+        # A column that can fall without end has no prohibitive cost.
+        free = terms[self._is_free & (terms > 0)]
+        return max(
+            np.quantile(terms[terms > 0], 0.25, method="lower"), np.median(free) if len(free) else 0
+        )
 
     def _objective(self, x: Array, usual: float, turnover: float) -> tuple[float, float]:
         zero = min(usual, max(1.0, 1e-8 * turnover))
@@ -193,6 +200,15 @@ class Gauge:
         if value <= 1e-3 * zero:
             value = usual if turnover <= 1e-3 * zero else 1e-3 * zero
         return max(value, 1e-6 * turnover), zero
+
+    def _middling(self, terms: Array) -> Array:
+        """For each row, the geometric mean of the known `terms` that add to it."""
+        among = self._adds & (terms > 0)
+        count, total = (
+            np.bincount(self._row[among], each, self._height)
+            for each in (None, np.log(terms[among]))
+        )
+        return np.exp(total / count.clip(min=1)) * (count > 0)
 
     def _by_column(self, fold: np.ufunc, values: Array, start: float, among: Array = None) -> Array:
         found, among = (

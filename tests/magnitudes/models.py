@@ -295,6 +295,8 @@ def integer_ball(draw):
     centre = np.array([round(radius * draw.uniform(1, 4)) for _ in range(size)]) * draw.feature(
         "off centre", 0.5
     )
+    # A better sum that misses the ball by a billionth would be within every tolerance.
+    radius += 0.1 * (radius * size**0.5 % 1 > 0.98)
     x = cp.Variable(size, integer=True)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [_within(draw, x - centre, radius)])
 
