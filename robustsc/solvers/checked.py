@@ -199,10 +199,10 @@ class _Inquiry:
     def _has_ray(self) -> bool:
         sizes = self.gauge.around(self._centre)
         rays = directions(self.program, sizes.columns)
-        ray = _Inquiry(rays, replace(self.solvers, first=self.solvers.pilot), self._quiet).run().x
-        if ray is None or (np.abs(ray) < 0.5 * sizes.columns).all():
+        found = _Inquiry(rays, replace(self.solvers, first=self.solvers.pilot), self._quiet).run()
+        if found.x is None or found.status != "solved" or (abs(found.x) < sizes.columns / 2).all():
             return False
-        return rays.value(ray) < -10 * PRECISION * rays.turnover(ray)
+        return rays.value(found.x) < -10 * PRECISION * max(rays.turnover(found.x), sizes.objective)
 
     def _branch(self) -> None:
         """Settle by hand the integer with the greatest big-M, which lets flow leak past it."""

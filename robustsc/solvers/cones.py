@@ -83,12 +83,19 @@ class Cones:
         sharing.eliminate_zeros()
         return sharing
 
-    def tied(self, sizes: Array) -> Array:
-        """Sizes of the rotated rows that keep each cone's shape, from those of its leading rows."""
+    def tied(self, sizes: Array, guess: bool = False) -> Array:
+        """Sizes of the rotated rows that keep each cone's shape, from those of its leading rows.
+
+        With `guess`, a leading row of unknown size is taken to be like the other.
+        """
         sharing = sp.coo_array(self.sharing)
         free, leads = np.full(sharing.shape[1], -np.inf), sharing.data == 1
         known = np.where(np.isfinite(sizes), np.log2(sizes), -np.inf)
         np.maximum.at(free, sharing.col[leads], known[sharing.row[leads]])
+        if guess:
+            pairs = sp.coo_array(sharing.T @ sharing)
+            unknown = np.isinf(free[pairs.row])
+            np.maximum.at(free, pairs.row[unknown], free[pairs.col[unknown]])
         logarithms = sharing @ (2 * np.round(free / 2))
         return np.where(np.isfinite(logarithms), np.exp2(logarithms), np.inf)
 

@@ -10,6 +10,8 @@ import math
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from robustsc._checks import Array
 from robustsc.solvers.backend import Backend
 from robustsc.solvers.certificate import PRECISION, relative_gap
@@ -83,6 +85,11 @@ def search(
     while True:
         start = outer.lift(best) if outer and best is not None else best
         answer = model.solve(limits, start)
+        if answer.status == "unbounded" and bound > -math.inf:
+            # The tangents have left a way out that the curves do not have.
+            least = bound - relaxation.offset
+            model.add_rows(Rows.at_most(-relaxation.cost[None, :], np.array([-least])))
+            answer = model.solve(limits, start)
         if answer.status in ("infeasible", "unbounded"):
             # A master that loses a checked plan has failed numerically.
             return Outcome(answer.status) if best is None else Outcome("stopped", best, bound)

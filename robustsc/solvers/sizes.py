@@ -109,8 +109,8 @@ class Gauge:
             useful = self._useful(load, least, ceiling)
         # Columns take their sizes from the rows in use, and pass them on through the idle ones.
         size = np.where(load > 0, load, math.inf)
-        for _ in range(_PASSES):
-            size = self._row_sizes(load, size, useful, least)
+        for step in range(_PASSES):
+            size = self._row_sizes(load, size, useful, least, guess=step >= _PASSES - 2)
             passed = self._by_column(np.maximum, _known(size)[row] / entry, 0)
             useful = np.where(np.isinf(useful) & (passed > 0), np.maximum(passed, least), useful)
         useful[np.isinf(useful)] = 1.0
@@ -156,7 +156,9 @@ class Gauge:
         load[-1] = self.program.turnover(x)
         return load
 
-    def _row_sizes(self, load: Array, size: Array, useful: Array, least: Array) -> Array:
+    def _row_sizes(
+        self, load: Array, size: Array, useful: Array, least: Array, guess: bool = False
+    ) -> Array:
         """The most that both sides of a row could come to, if that is more than its load."""
         row, column, entry = self._row, self._column, self._entry
         positive, two_sided, fits = self._value > 0, self._two_sided[row], size[row] / entry
@@ -177,7 +179,7 @@ class Gauge:
         either[cones] = np.maximum(adding, taking)[cones]
         size = np.where(load > 0, grown, np.where(either > 0, either, math.inf))
         if self.program.cones:
-            tied = self.program.cones.tied(size[cones])
+            tied = self.program.cones.tied(size[cones], guess)
             size[cones] = np.where(np.isfinite(tied), np.maximum(tied, load[cones]), size[cones])
         return size
 

@@ -295,8 +295,11 @@ def integer_ball(draw):
     centre = np.array([round(radius * draw.uniform(1, 4)) for _ in range(size)]) * draw.feature(
         "off centre", 0.5
     )
-    # A better sum that misses the ball by a billionth would be within every tolerance.
-    radius += 0.1 * (radius * size**0.5 % 1 > 0.98)
+    # A better sum that misses the ball by under a millionth would be within every tolerance.
+    while radius < 3e6 and 0 < -radius * size**0.5 % 1 + 1e-12 < min(1e-6 * radius + 1e-3, 0.3):
+        radius += 0.1
+    while radius * size**0.5 % 1 < 0.01:
+        radius += 0.1
     x = cp.Variable(size, integer=True)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [_within(draw, x - centre, radius)])
 
