@@ -18,6 +18,7 @@ from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.propagation import tightened
 from robustsc.solvers.scaling import Scaled
 from robustsc.solvers.sizes import STEEP, Gauge, is_ordinary
+from robustsc.solvers.starts import aggregated
 
 Attempt = Callable[[Program, Settings], Outcome]
 
@@ -116,9 +117,9 @@ class _Inquiry:
 
     def _after_pilots(self) -> Scaled:
         """Relaxations find the units cheaply, so that a long search need not be repeated."""
-        view = self._view()
+        view, limits = self._view(), self._quiet.within(self._quiet.seconds_left / 4)
         for _ in range(_MOST_PILOTS * self.program.is_discrete):
-            raw = self.solvers.pilot(view.program.relaxed(), self._quiet)
+            raw = self.solvers.pilot(aggregated(view.program).relaxed(), limits)
             if raw.x is None:
                 break
             self._recentre(view, raw.x)
@@ -155,7 +156,7 @@ class _Inquiry:
         sizes = self.gauge.around(view.denoised(raw.x), self._steep, self._ceiling)
         for point in (x, found.x):
             if program.admits(point, 1e-3 * sizes.grain, 1e-8 * sizes.rows, 1e-8 * sizes.cones):
-                self._keep(replace(found, x=point, unit=sizes.zero))
+                self._keep(replace(found, x=point, unit=sizes.zero, noise=1e-8 * sizes.columns))
                 break
         own = view.program.value(raw.x) * view.money
         if view.cheapened.any() and self.program.value(x) > 100 * abs(own) and view.sizes:
@@ -192,7 +193,7 @@ class _Inquiry:
             found = inquiry.run(claim == "infeasible" or not self.program.has_objective)
             if found.x is None:
                 return found if found.status == "infeasible" else None
-            self._keep(Outcome("stopped", found.x))
+            self._keep(Outcome("stopped", found.x, noise=found.noise))
             self._centre = inquiry._centre
         return Outcome("unbounded") if claim == "unbounded" and self._has_ray() else None
 

@@ -138,6 +138,13 @@ class Compiled:
         unique = len(set(names)) == len(names)
         return names if unique else [f"{name}#{column}" for column, name in enumerate(names)]
 
+    def assign(self, x: Array) -> None:
+        """Give the problem's variables the values of `x`, and change nothing else."""
+        raw = {"status": cp.OPTIMAL, "primal": x, "value": 0.0}
+        values = self._chain.invert(raw, self._inverse).primal_vars
+        for variable in self.problem.variables():
+            variable.save_value(values[variable.id])
+
     def write_back(self, outcome: Outcome, proven: bool = True) -> None:
         """Give the problem's variables, duals, value and status what `outcome` holds."""
         for constraint in self.problem.constraints:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +18,7 @@ from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certi
 from robustsc.solvers.checked import Solvers, solve_checked
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.conic import Clarabel
+from robustsc.solvers.evidence import broken_constraint
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.named import Named
 from robustsc.solvers.outer import refine, search
@@ -87,6 +89,12 @@ def report(
 ) -> Certificate:
     """Write `outcome` back to the problem, and certify it in the user's sense and units."""
     compiled.write_back(outcome)
+    if outcome.x is not None and (broken := broken_constraint(compiled, outcome)) is not None:
+        cause = f"the solver's point breaks the constraint {str(broken)[:200]}"
+        outcome = Outcome("stopped", bound=outcome.bound, cause=cause)
+        compiled.write_back(outcome)
+    if outcome.cause:
+        warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
     if outcome.x is None:
         statuses: dict[str, Status] = {"infeasible": "infeasible", "unbounded": "unbounded"}

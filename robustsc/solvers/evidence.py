@@ -1,16 +1,57 @@
-"""What a solver's answer proves, worked out again from the program's own numbers."""
+"""What a solver's answer proves, worked out again from the problem's own numbers."""
 
 import math
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import Equality, Inequality
 
 from robustsc._checks import Array
+from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.program import Outcome, Program
+from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program
 
 _ROUNDING = 1e-14
+_MOVES = 8
+
+
+def broken_constraint(compiled: Compiled, outcome: Outcome) -> cp.Constraint | None:
+    """A constraint, as the user wrote it, that the variables' values break.
+
+    It may be off by as much as it changes when each value moves by the tolerance, which stands
+    for the size of its terms whatever functions it is made of. Cones are compiled as they stand.
+    """
+    assert outcome.x is not None
+    suspects = []
+    for constraint in compiled.problem.constraints:
+        if isinstance(constraint, Equality | Inequality):
+            miss, size = _miss(constraint)
+            if (miss > FEASIBILITY_TOLERANCE * size).any():
+                suspects.append((constraint, miss, FEASIBILITY_TOLERANCE * size))
+    if not suspects:
+        return None
+    play = FEASIBILITY_TOLERANCE * np.abs(outcome.x) + outcome.noise
+    for move in np.random.default_rng(0).uniform(-4, 4, (_MOVES, len(play))):
+        compiled.assign(outcome.x + move * play)
+        moved = [(c, miss, np.fmax(room, abs(_miss(c)[0] - miss))) for c, miss, room in suspects]
+        if not (suspects := [(c, miss, room) for c, miss, room in moved if (miss > room).any()]):
+            break
+    compiled.assign(outcome.x)
+    return suspects[0][0] if suspects else None
+
+
+def _miss(constraint: Equality | Inequality) -> tuple[Array, Array]:
+    """By how much the left side is too large, and the size of the two sides."""
+    with np.errstate(all="ignore"):
+        left, right = (
+            value.toarray() if sp.issparse(value := side.value) else np.asarray(value)
+            for side in constraint.args
+        )
+        miss = np.abs(left - right) if isinstance(constraint, Equality) else np.real(left - right)
+        # Rounding can leave a point a hair outside the domain of a logarithm or a root.
+        return np.where(np.isfinite(miss), miss, 0), np.abs(left) + np.abs(right)
 
 
 def dual_bound(program: Program, outcome: Outcome, reach: Array) -> float:
@@ -18,7 +59,7 @@ def dual_bound(program: Program, outcome: Outcome, reach: Array) -> float:
 
     With exact duals no move would lower it, so `reach` weighs only the solver's errors.
     """
-    x, duals, count = outcome.x, outcome.row_duals, len(program.rows)
+    x, duals = outcome.x, outcome.row_duals
     assert x is not None
     assert duals is not None
     if outcome.tangents is not None:

@@ -230,6 +230,8 @@ class Outcome:
         The solver stopped where its own options told it to, so solving again would not help.
     unit
         What an objective that is about zero is measured against.
+    noise
+        An amount of each column that is as good as none.
     tangents
         Rows that were added for the curves. Their duals follow those of the program's own.
     cause
@@ -244,6 +246,7 @@ class Outcome:
     reduced_costs: Array | None = None
     at_limit: bool = False
     unit: float = 0.0
+    noise: Array | float = 1e-8
     tangents: Rows | None = None
     cause: str | None = None
 
@@ -266,14 +269,16 @@ class Settings:
     # How long a plan may take to finish once the time is up, and whether this solve does that.
     overtime: float = _LEAST_OVERTIME
     is_finishing: bool = False
+    # A time limit of zero asks for no plan at all.
+    wants_plan: bool = True
 
     @classmethod
     def starting_now(cls, time_limit: float | None, gap: float, **others: Any) -> Self:
         seconds = math.inf
         if time_limit not in (None, math.inf):
             seconds = number("time_limit", time_limit, least=0)
-        overtime = max(seconds / 2, _LEAST_OVERTIME)
-        return cls(number("gap", gap, least=0), time.time() + seconds, overtime=overtime, **others)
+        others |= {"overtime": max(seconds / 2, _LEAST_OVERTIME), "wants_plan": seconds > 0}
+        return cls(number("gap", gap, least=0), time.time() + seconds, **others)
 
     @property
     def seconds_left(self) -> float:
@@ -285,6 +290,11 @@ class Settings:
     def unhurried(self) -> Self:
         """For work that a plan needs: it may go on a little after the time is up."""
         return replace(self, is_finishing=True, scale=math.nan)
+
+    def within(self, seconds: float) -> Self:
+        """For a step that may take no longer than that."""
+        end = time.time() + seconds - self.overtime * self.is_finishing
+        return replace(self, deadline=min(self.deadline, end))
 
     def scaled(self, factor: float) -> Self:
         return replace(self, scale=self.scale * factor)

@@ -122,7 +122,9 @@ def test_a_point_that_breaks_a_constraint_is_not_returned():
 
     x = cp.Variable()
     program = Compiled(cp.Problem(cp.Maximize(x), [x <= 1])).program
-    assert Plan("liar", "direct", Liar).run(program, Settings()).x is None
+    found = Plan("liar", "direct", Liar).run(program, Settings())
+    assert found.status == "stopped"
+    assert found.x is None or found.x[0] <= 1
 
 
 def test_a_bound_that_the_plan_beats_proves_nothing():
