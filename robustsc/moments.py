@@ -17,7 +17,7 @@ from scipy import stats
 from robustsc._checks import confidence_level
 from robustsc._describe import Described
 from robustsc.sets import Ellipsoid
-from robustsc.solvers.expressions import as_expression, is_number
+from robustsc.solvers.expressions import Counterpart, as_expression, is_number
 
 __all__ = ["AnyDistribution", "Moments", "Normal"]
 
@@ -31,8 +31,8 @@ class Moments(Described, ABC):
 
     def __post_init__(self) -> None:
         self._freeze(mean=-math.inf, covariance=-math.inf)
-        size, given = np.size(self.mean), np.asarray(self.covariance)
-        if np.ndim(self.mean) != 1 or given.shape not in ((size,), (size, size)):
+        size, given = np.size(self.mean), np.atleast_1d(self.covariance)
+        if np.ndim(self.mean) > 1 or given.shape not in ((size,), (size, size)):
             raise ValueError(
                 f"a mean of shape {np.shape(self.mean)} does not fit a covariance of shape "
                 f"{given.shape}"
@@ -55,23 +55,26 @@ class Moments(Described, ABC):
 
     def var(self, x: Any, confidence: float) -> cp.Expression:
         """The level that the loss stays within with probability `confidence`."""
-        return self._above_mean(x, self.var_factor(confidence))
+        return self._above_mean(x, self.var_factor(confidence), "var")
 
     def cvar(self, x: Any, confidence: float) -> cp.Expression:
         """The mean of the worst 1 − `confidence` share of losses; it is convex."""
-        return self._above_mean(x, self.cvar_factor(confidence))
+        return self._above_mean(x, self.cvar_factor(confidence), "cvar")
 
     def chance(self, x: Any, limit: Any, confidence: float) -> cp.Constraint:
         """The constraint P(ξ @ x ≤ limit) ≥ confidence."""
         return self.var(x, confidence) <= limit
 
-    def _above_mean(self, x: Any, factor: float) -> cp.Expression:
+    def _above_mean(self, x: Any, factor: float, measure: str) -> cp.Expression:
         x, shape = as_expression(x), Ellipsoid(self.mean, abs(factor) * vars(self)["_root"])
         if factor < 0 and not is_number(x):
             raise ValueError(
                 "below a confidence of 0.5, a normal VaR or chance constraint is not convex"
             )
-        return shape.maximum(x) if factor >= 0 else shape.minimum(x)
+        level = shape.maximum(x) if factor >= 0 else shape.minimum(x)
+        if isinstance(level, Counterpart):
+            level.title = f"{self!r}.{measure}"
+        return level
 
 
 class Normal(Moments):

@@ -2,6 +2,7 @@
 
 The robust constraint "a @ x ≤ b for every a in the set" is `the_set.maximum(x) <= b`. Given a
 matrix for x, or for a set's center or deviation, each row is a constraint with its own worst case.
+A scalar x has one uncertain coefficient.
 """
 
 import math
@@ -40,7 +41,7 @@ class UncertaintySet(Described, ABC):
         x = as_expression(x)
         if not x.is_affine():
             raise ValueError("x must be affine")
-        shape = self._shape(x.shape)
+        shape = self._shape(x.shape) or (1,)
         if is_number(x):
             return cp.Constant(self._value(x.value))
         rows = cp.reshape(x + np.zeros(shape), (math.prod(shape[:-1]), shape[-1]), order="C")
@@ -65,11 +66,11 @@ class UncertaintySet(Described, ABC):
         return self.maximizer(-finite("x", x))
 
     def _value(self, x: Array) -> Array:
-        return (self.maximizer(x) * x).sum(axis=-1)
+        return np.atleast_1d(self.maximizer(x) * x).sum(axis=-1)
 
     def _shape(self, of_x: tuple[int, ...]) -> tuple[int, ...]:
         own = self._own_shape
-        fits = len(of_x) in (1, 2) and own[-1:] in ((), of_x[-1:])
+        fits = len(of_x) <= 2 and own[-1:] in ((), of_x[-1:] or (1,))
         if not fits or (len(own) == len(of_x) == 2 and own != of_x):
             raise ValueError(f"x has the shape {of_x}, which does not fit a set of shape {own}")
         return max(of_x, own, key=len)
@@ -171,7 +172,11 @@ class Ellipsoid(UncertaintySet):
     def _support(self, x: cp.Expression) -> Formula:
         axes = np.asarray(self.shape)
         spread = x @ axes if axes.ndim == 2 else cp.multiply(np.broadcast_to(axes, x.shape), x)
-        return _dot(self.center, x) + cp.norm(spread, 2, axis=1), []
+        if not axes.any():
+            return _dot(self.center, x), []
+        # With one axis the set is a segment, which needs no cone.
+        length = cp.abs(spread[:, 0]) if spread.shape[1] == 1 else cp.norm(spread, 2, axis=1)
+        return _dot(self.center, x) + length, []
 
     def _maximizer(self, x: Array) -> Array:
         axes = np.asarray(self.shape)

@@ -15,9 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
-from robustsc.solvers import solve
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Affine
+from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import Cones, Settings
@@ -26,18 +26,24 @@ _MOST_BASES = 200_000
 _ADVICE = "Bound the variables, or use the method sos1, which needs no bound"
 
 
-def conditions(follower: Follower, leader: cp.Problem, bound: float | None) -> list[cp.Constraint]:
-    """A `bound` from the user is on the slacks and multipliers of the scaled problem."""
+def conditions(
+    follower: Follower, leader: cp.Problem, bound: float | None, settings: Settings
+) -> list[cp.Constraint]:
+    """A `bound` from the user is on the slacks and multipliers of the scaled problem.
+
+    Raises TimeoutError if `settings` call a halt before the bounds are proven.
+    """
     multipliers, rows = follower.stationarity()
     if not follower.inequalities:
         return rows
     duals, slacks = multipliers[follower.equalities :], follower.slack[follower.equalities :]
     if bound is None:
         known = [*leader.constraints, *follower.feasibility(), *rows]
-        known += _no_worse_than_a_safe_reply(follower, known)
-        most_dual, most_slack = _proven_bounds(follower, known, duals, slacks)
+        known += _no_worse_than_a_safe_reply(follower, known, settings)
+        most_dual, most_slack = _proven_bounds(follower, known, duals, slacks, settings)
     else:
-        most_dual = most_slack = np.full(follower.inequalities, float(bound))
+        most_slack = np.full(follower.inequalities, float(bound))
+        most_dual = follower.largest_cost * most_slack
     binds = cp.Variable(follower.inequalities, boolean=True)
     return [
         *rows,
@@ -47,30 +53,35 @@ def conditions(follower: Follower, leader: cp.Problem, bound: float | None) -> l
 
 
 def _no_worse_than_a_safe_reply(
-    follower: Follower, known: list[cp.Constraint]
+    follower: Follower, known: list[cp.Constraint], settings: Settings
 ) -> list[cp.Constraint]:
     """A reply that is feasible whatever the leader does bounds the cost of the best one."""
     if follower.equalities or follower.curvature.nnz or varying(follower.cost).any():
         return []
-    tightest = -_maxima([-follower.limit @ follower.given], known)[0]
+    tightest = -_maxima([-follower.limit @ follower.given], known, settings)[0]
     if np.isinf(tightest).any():
         return []
     cost, safe = follower.cost[:, [-1]].toarray().ravel(), cp.Variable(follower.z.size)
-    most = solve(
-        cp.Problem(cp.Minimize(cost @ safe), [follower.matrix @ safe <= tightest])
-    ).objective
+    cheapest = cp.Problem(cp.Minimize(cost @ safe), [follower.matrix @ safe <= tightest])
+    most = solve_problem(cheapest, None, settings).objective
     return [] if most is None else [cost @ follower.z <= most]
 
 
 def _proven_bounds(
-    follower: Follower, known: list[cp.Constraint], duals: cp.Expression, slacks: cp.Expression
+    follower: Follower,
+    known: list[cp.Constraint],
+    duals: cp.Expression,
+    slacks: cp.Expression,
+    settings: Settings,
 ) -> tuple[Array, Array]:
     gradient = follower.gradient
-    most_dual, most_slack, high, low = _maxima([duals, slacks, gradient, -gradient], known)
+    most_dual, most_slack, high, low = _maxima(
+        [duals, slacks, gradient, -gradient], known, settings
+    )
     if np.isinf(most_slack).any():
         raise ValueError(f"a slack of the follower has no bound. {_ADVICE}")
     most_dual = np.minimum(
-        most_dual, _basic_multipliers(follower.matrix, -low, high)[follower.equalities :]
+        most_dual, _basic_multipliers(follower.matrix, -low, high, settings)[follower.equalities :]
     )
     if np.isinf(most_dual).any():
         raise ValueError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
@@ -79,21 +90,29 @@ def _proven_bounds(
     return 1.01 * most_dual.clip(min=0) + 1e-3, 1.01 * most_slack.clip(min=0) + 1e-3
 
 
-def _maxima(vectors: list[cp.Expression], constraints: list[cp.Constraint]) -> list[Array]:
+def _maxima(
+    vectors: list[cp.Expression], constraints: list[cp.Constraint], settings: Settings
+) -> list[Array]:
     """The most that each entry can be under the linear ones among `constraints`."""
     named = cp.Variable(sum(vector.size for vector in vectors))
     compiled = Compiled(cp.Problem(cp.Minimize(0), [*constraints, named == cp.hstack(vectors)]))
     program = compiled.program.relaxed()
     model = Highs(replace(program, cones=Cones(Affine.constant(np.zeros(0), program.size))))
     most = np.zeros(named.size)
-    if model.solve(Settings()).status != "infeasible":
+    if model.solve(settings).status != "infeasible":
         for k, column in enumerate(compiled.columns(named)):
             model.set_cost(-1.0 * (np.arange(program.size) == column))
-            most[k] = -model.solve(Settings()).bound
+            most[k] = -model.solve(settings).bound
+            _stop_if_told(settings)
     return np.split(most, np.cumsum([vector.size for vector in vectors])[:-1])
 
 
-def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array) -> Array:
+def _stop_if_told(settings: Settings) -> None:
+    if not settings.seconds_left:
+        raise TimeoutError
+
+
+def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array, settings: Settings) -> Array:
     """Bounds that some optimal multipliers meet, wherever the gradient lies from `low` to `high`.
 
     Optimal multipliers can always be chosen on independent rows (Carathéodory's theorem). So they
@@ -111,18 +130,20 @@ def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array) -> Array:
             most[rows] = size.sum()
         if np.isfinite(size).all() and len(rows) <= 200:
             most[rows] = np.minimum(
-                most[rows], _worst_basis(matrix[rows][:, used].toarray(), low[used], high[used])
+                most[rows],
+                _worst_basis(matrix[rows][:, used].toarray(), low[used], high[used], settings),
             )
     return most
 
 
-def _worst_basis(matrix: Array, low: Array, high: Array) -> Array:
+def _worst_basis(matrix: Array, low: Array, high: Array, settings: Settings) -> Array:
     space = orth(matrix.T)
     count, rank = len(matrix), space.shape[1]
     if math.comb(count, rank) > _MOST_BASES:
         return np.full(count, np.inf)
     most, subsets = np.zeros(count), itertools.combinations(range(count), rank)
     while (bases := np.array(list(itertools.islice(subsets, 5000)))).size:
+        _stop_if_told(settings)
         squares = (matrix @ space)[bases]
         regular = np.linalg.matrix_rank(squares) == rank
         # Each maps the gradient to the multipliers of one basis.

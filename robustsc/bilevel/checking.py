@@ -1,6 +1,8 @@
-"""The follower re-solved on its own, at the leader's decision."""
+"""A plan held against both problems as the user wrote them, and not against our matrices."""
 
 import math
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -8,67 +10,134 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
-from robustsc.solvers import solve
-from robustsc.solvers.certificate import relative_gap
-from robustsc.solvers.expressions import rewritten
+from robustsc.bilevel.quadratic import regular
+from robustsc.bilevel.reading import in_pieces, own_cost
+from robustsc.bilevel.terms import size
+from robustsc.bilevel.ties import worst_tie
+from robustsc.solvers.certificate import PRECISION, BilevelCertificate, Certificate, certify
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.expressions import at_value, operands, rewritten, written_variables
+from robustsc.solvers.parametric import signs_of
+from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
+
+# A cost near zero is measured against this share of the size of its terms.
+_SHARE = 0.01
 
 
-def check_reply(leader: cp.Problem, follower: Follower) -> dict[str, float | None]:
-    """The fields of a `BilevelCertificate`. Every variable keeps its value."""
-    found = {variable: variable.value for variable in (follower.z, *follower.own)}
-    given, reply = follower.given.value, found[follower.z]
-    feasible = follower.feasibility(follower.limit @ given - follower.matrix @ follower.z)
-    value = follower.value(follower.z, given)
-    claimed = float(value.value)
-    facts: dict[str, float | None] = {}
-    best = solve(cp.Problem(cp.Minimize(value), feasible), gap=0)
-    if best.objective is not None:
-        facts["follower_gap"] = relative_gap(min(best.objective, claimed), claimed, unit=1e3)
-        # All optimal replies share the curvature term and the value of the linear one.
-        linear = follower.cost @ given
-        ties = [*feasible, linear @ follower.z <= linear @ reply]
-        ties += [follower.curvature @ (follower.z - reply) == 0] if follower.curvature.nnz else []
-        _restore(found)
-        facts["follower_objective"] = float(follower.problem.objective.value)
-        facts["pessimistic_objective"] = _worst_tie(leader, follower, ties, found)
-    _restore(found)
-    return facts
+def checked(
+    found: Certificate, leader: cp.Problem, follower: Follower, settings: Settings
+) -> BilevelCertificate:
+    """Certify the plan that the variables hold. If it stands, they keep their values."""
+    if not found.has_plan:
+        return BilevelCertificate._of(found)
+    rows = [*follower.problem.constraints, *(row for v in follower.own for row in v.domain)]
+    for row in (*leader.constraints, *rows):
+        if not _is_met(row, follower):
+            warnings.warn(f"the solver's plan breaks {row}, so it is not returned", stacklevel=3)
+            return BilevelCertificate._of(
+                found, status="no_solution", objective=None, bound=None, gap=None
+            )
+    found = _revalued(found, leader, follower, settings)
+    follower_objective = float(follower.problem.objective.value)
+    # A plan that is found at the deadline is still owed its check.
+    settings = settings.unhurried().scaled(math.nan)
+    reply = {variable: variable.value for variable in follower.own}
+    try:
+        gap = _follower_gap(follower, rows, settings)
+        pessimistic = worst_tie(_decided(leader.objective, follower), follower, settings)
+    finally:
+        for variable, value in reply.items():
+            variable.save_value(value)
+    if gap is not None and gap > 10 * PRECISION:
+        # The model that was solved allowed this reply, so its bound is not to be trusted either.
+        found, pessimistic = replace(found, bound=None, gap=None), None
+    return BilevelCertificate._of(
+        found,
+        follower_objective=follower_objective,
+        follower_gap=gap,
+        pessimistic_objective=pessimistic,
+    )
 
 
-def _worst_tie(
-    leader: cp.Problem, follower: Follower, ties: list[cp.Constraint], found: dict[Any, Array]
+def _revalued(
+    found: Certificate, leader: cp.Problem, follower: Follower, settings: Settings
+) -> Certificate:
+    """The solver valued a stand-in for each product; this is the user's own objective."""
+    assert found.objective is not None
+    objective = float(leader.objective.value)
+    if math.isclose(objective, found.objective, rel_tol=1e-9):
+        return replace(found, objective=objective)
+    return certify(
+        objective,
+        found.bound,
+        maximize=isinstance(leader.objective, cp.Maximize),
+        target=settings.gap,
+        seconds=found.seconds,
+        method=found.method,
+        solver=found.solver,
+        unit=float(np.max(_room(leader.objective.expr, follower))) or 1.0,
+    )
+
+
+def _follower_gap(
+    follower: Follower, rows: list[cp.Constraint], settings: Settings
 ) -> float | None:
-    """The leader's own constraints are left out, as the follower need not heed them."""
-    own, optimistic = {variable.id for variable in follower.own}, float(leader.objective.value)
+    """Solve the follower's problem at the leader's decision, and value both replies by its cost."""
+    cost = _decided(in_pieces(own_cost(follower.problem, follower.own)), follower)
+    twins = [cp.Variable(variable.shape, **signs_of(variable)) for variable in follower.own]
+    scaled = {id(v): follower.unit * twin for v, twin in zip(follower.own, twins, strict=True)}
 
-    def decided(node: Any) -> Any:
-        return (
-            cp.Constant(node.value)
-            if isinstance(node, cp.Variable) and node.id not in own
-            else node
-        )
+    def in_twins(part: Any) -> Any:
+        return rewritten(part, lambda node: scaled.get(id(node), node))
 
-    payoff = follower.in_units(rewritten(leader.objective.expr, decided))
-    minimizes = isinstance(leader.objective, cp.Minimize)
-    worst = cp.Maximize(payoff) if minimizes else cp.Minimize(payoff)
-    if worst.is_dcp():
-        certificate = solve(cp.Problem(worst, ties))
-        if certificate.status == "unbounded":
-            return math.inf if minimizes else -math.inf
-        return certificate.objective
-    # The worst tie is then a problem that is not convex, unless there is only one reply.
-    direction = np.random.default_rng(0).normal(size=len(follower.columns))
-    along, middle = (
-        direction @ follower.z[follower.columns],
-        direction @ found[follower.z][follower.columns],
+    def cost_and_size() -> tuple[float, float]:
+        return float(np.sum(cost.value)), float(np.sum(size(cost, lambda term: abs(term.value))))
+
+    claimed, claimed_size = cost_and_size()
+    least = _SHARE * max(claimed_size, follower.least_value)
+    decided = [in_twins(_decided(in_pieces(row), follower)) for row in rows]
+    problem = cp.Problem(
+        cp.Minimize(in_twins(regular(cost, follower.own)) / max(abs(claimed), least)),
+        [row for row in decided if row.variables()] + [0 * cp.sum(twin) == 0 for twin in twins],
     )
-    ends = [solve(cp.Problem(sense(along), ties)).objective for sense in (cp.Minimize, cp.Maximize)]
-    is_unique = all(
-        end is not None and abs(end - middle) <= 1e-6 * (1 + abs(middle)) for end in ends
-    )
-    return optimistic if is_unique else None
-
-
-def _restore(values: dict[Any, Array]) -> None:
-    for variable, value in values.items():
+    best = solve_problem(problem, None, replace(settings, gap=0))
+    if best.status == "unbounded":
+        return math.inf
+    if not best.has_plan:
+        return None
+    reply = {variable: variable.value for variable in follower.own}
+    for variable in follower.own:
+        variable.save_value(scaled[id(variable)].value)
+    lowest, _ = cost_and_size()
+    for variable, value in reply.items():
         variable.save_value(value)
+    gap = max(claimed - lowest, 0) / max(abs(claimed), abs(lowest), least)
+    # A solve that stopped early can show that a reply is bad, but not that it is good.
+    return gap if best.bound is not None or gap > 10 * PRECISION else None
+
+
+def _decided(part: Any, follower: Follower) -> Any:
+    """`part` with the leader's variables as the numbers that they hold."""
+    decisions = set(map(id, written_variables(part))) - set(map(id, follower.own))
+    return rewritten(part, lambda node: at_value(node) if id(node) in decisions else node)
+
+
+def _is_met(row: cp.Constraint, follower: Follower) -> bool:
+    """Whether `row` holds, relative to the size of its terms."""
+    violation, sizes = row.residual, [_room(side, follower) for side in row.args]
+    is_entrywise = all(np.shape(each) in ((), np.shape(violation)) for each in sizes)
+    total = sum(sizes) if is_entrywise else max(map(np.max, sizes))
+    return bool(np.all(violation <= 10 * FEASIBILITY_TOLERANCE * total))
+
+
+def _room(expression: cp.Expression, follower: Follower) -> Array:
+    """The size of the terms, where a variable at zero still carries a solver's rounding."""
+    own = set(map(id, follower.own))
+
+    def of_other(node: Any) -> Array:
+        if isinstance(node, cp.Variable):
+            unit = follower.unit if id(node) in own else min(follower.unit, 1)
+            return np.abs(at_value(node).value) + unit / 10
+        return np.abs(node.value) + max(size(each, of_other).max() for each in operands(node))
+
+    return size(expression, of_other)

@@ -33,10 +33,12 @@ def without_products(leader: cp.Problem, own: set[int]) -> cp.Problem:
     objective, *constraints = (
         rewritten(part, replace) for part in (leader.objective, *leader.constraints)
     )
-    problem = cp.Problem(objective, constraints + definitions)
-    if not problem.is_dcp():
-        raise ValueError(
-            "the leader's problem must follow cvxpy's rules, apart from products of two affine "
-            "vectors"
-        )
-    return problem
+    for written, part in zip(
+        (leader.objective, *leader.constraints), (objective, *constraints), strict=True
+    ):
+        if not part.is_dcp():
+            raise ValueError(
+                "the leader's problem must follow cvxpy's rules, apart from products of two affine "
+                f"vectors, and {written} does not"
+            )
+    return cp.Problem(objective, constraints + definitions)

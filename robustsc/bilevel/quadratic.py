@@ -1,55 +1,79 @@
 """A follower's objective as textbooks write it, such as y × (10 − x − y), in cvxpy's terms."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from robustsc._checks import Array
+from robustsc.bilevel.terms import degree, only
 from robustsc.solvers.expressions import flat, rewritten
+from robustsc.solvers.parametric import stand_in
+
+# So far out, the gradient's constant part is lost to rounding, and not its slope.
+_STEP = 2.0**200
 
 
-def expanded(objective: cp.Expression, own: Sequence[cp.Variable]) -> cp.Expression:
-    """An objective that multiplies the follower's variables by each other, as ½ y'Hy + g(x)·y.
+def regular(cost: cp.Expression, own: Sequence[cp.Variable]) -> cp.Expression:
+    """`cost`, with its terms of degree up to two gathered where cvxpy's rules fail on them.
 
-    Its gradient is affine, so it is read off at the origin and at each unit vector. Any other
-    objective is returned as it is.
+    Whether they are convex together is left to `is_semidefinite`.
     """
+    polynomial = only(cost, lambda term: degree(term) <= 2)
     ids = {variable.id for variable in own}
-    if (
-        not _has_product(objective, ids)
-        or not objective.is_quadratic()
-        or cp.huber in objective.atoms()
-    ):
-        return objective
-    others = [variable for variable in objective.variables() if variable.id not in ids]
+    others = [variable for variable in polynomial.variables() if variable.id not in ids]
+    given = {id(variable): stand_in(variable) for variable in others}
+    if rewritten(polynomial, lambda node: given.get(id(node), node)).is_convex():
+        return cost
+    return _expanded(polynomial, own, others) + only(cost, lambda term: degree(term) > 2)
+
+
+def is_semidefinite(matrix: sp.csr_array) -> bool:
+    """Judged with a diagonal of ones, as cvxpy's test passes any matrix that is small enough."""
+    diagonal, entries = matrix.diagonal(), np.asarray((matrix != 0).sum(axis=1)).ravel()
+    if (diagonal[entries > 0] <= 0).any():
+        return False
+    coupled = np.flatnonzero(entries > 1)
+    root = np.sqrt(diagonal[coupled])
+    block = matrix[coupled][:, coupled].toarray() / np.outer(root, root)
+    return bool(np.linalg.eigvalsh(block).min(initial=0) > -1e-9)
+
+
+def _expanded(
+    polynomial: cp.Expression, own: Sequence[cp.Variable], others: Sequence[cp.Variable]
+) -> cp.Expression:
+    """½ y'Hy + g(x)·y. The gradient is affine, so it is read at the origin and along each axis."""
     sizes, count = [variable.size for variable in (*own, *others)], sum(v.size for v in own)
     point, ends = cp.Variable(sum(sizes)), np.cumsum(sizes)
     parts = {
-        variable.id: cp.reshape(point[end - variable.size : end], variable.shape, order="F")
+        id(variable): cp.reshape(point[end - variable.size : end], variable.shape, order="F")
         for variable, end in zip((*own, *others), ends, strict=True)
     }
-    whole = rewritten(
-        objective, lambda node: parts[node.id] if isinstance(node, cp.Variable) else node
-    )
+    whole = rewritten(polynomial, lambda node: parts.get(id(node), node))
 
     def gradient(at: Array) -> Array:
         point.value = at
         found = whole.grad[point]
-        return np.ravel(found.toarray() if sp.issparse(found) else found)[:count]
+        return np.ravel(found.toarray() if sp.issparse(found) else found)
+
+    def value(at: Array) -> float:
+        point.value = at
+        return float(np.sum(whole.value))
 
     linear = gradient(np.zeros(point.size))
-    hessian = np.array([gradient(unit) - linear for unit in np.eye(point.size)]).T
-    slope = linear + (hessian[:, count:] @ flat(others) if others else 0)
-    curvature = (hessian[:, :count] + hessian[:, :count].T) / 4
+    hessian = np.array([gradient(_STEP * axis) - linear for axis in np.eye(point.size)]) / _STEP
+    hessian[np.abs(hessian) < _STEP**-0.5] = 0
+    hessian = (hessian + hessian.T) / 2
+
+    # The expansion rests on cvxpy's gradients, so it is held against the expression's own values.
+    probe = np.random.default_rng(0).uniform(1, 2, point.size)
+    origin = value(0 * probe)
+    for at in (probe, _STEP * probe):
+        miss = origin + linear @ at + at @ hessian @ at / 2 - value(at)
+        if abs(miss) > 1e-9 * (abs(origin) + abs(linear) @ at + at @ abs(hessian) @ at):
+            raise ValueError(f"{polynomial} could not be expanded; write it with cp.quad_form")
+
+    slope = linear[:count] + (hessian[:count, count:] @ flat(others) if others else 0)
+    curvature = cp.psd_wrap(cp.Constant(hessian[:count, :count] / 2))
     return cp.quad_form(flat(own), curvature) + slope @ flat(own)
-
-
-def _has_product(node: Any, ids: set[int]) -> bool:
-    is_product = isinstance(node, MulExpression) and all(
-        ids & {v.id for v in a.variables()} for a in node.args
-    )
-    return is_product or any(_has_product(argument, ids) for argument in node.args)

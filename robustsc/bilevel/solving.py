@@ -1,5 +1,6 @@
 """`solve`: one function in front of the methods."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,11 +10,13 @@ import cvxpy as cp
 from robustsc._checks import number, one_of
 from robustsc.bilevel import big_m as big_m_method
 from robustsc.bilevel import sos1, strong_duality
-from robustsc.bilevel.checking import check_reply
+from robustsc.bilevel.checking import checked
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.leader import without_products
-from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate
+from robustsc.bilevel.unbounded import explained
+from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate
 from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.expressions import written_variables
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -43,7 +46,8 @@ def solve(
         affine expressions.
     follower
         Linear or convex quadratic in its own variables, with linear constraints. The leader's
-        variables may shift its constraints and its linear costs.
+        variables may shift its constraints and its linear costs. Sets, risk measures and
+        `demand.leftover` may occur wherever they keep it so.
     method
         `sos1` and `big-m` state the follower's KKT conditions; the latter proves its bounds or
         refuses. `strong-duality` needs the leader to act through binaries. All are exact. `auto`
@@ -64,37 +68,61 @@ def solve(
         raise ValueError(
             "follower_variables must list whole cvxpy variables, not slices or expressions"
         )
-    lower = Follower(follower, own)
-    upper = without_products(leader, {variable.id for variable in own})
-    upper = cp.Problem(
-        lower.in_units(upper.objective), list(map(lower.in_units, upper.constraints))
+    own = list({variable.id: variable for variable in own}.values())
+    variables = written_variables(
+        leader.objective, *leader.constraints, follower.objective, *follower.constraints
     )
-    method = _chosen(one_of("method", method, METHODS), lower, big_m)
-    # A leader's variable that only the follower's dropped terms hold still needs a value.
-    idle = [lower.in_units(0 * cp.sum(v) == 0) for v in follower.variables()]
-    shared = [*upper.constraints, *lower.feasibility(), *idle]
-    if method != "strong-duality":
-        shared += (
-            sos1.conditions(lower)
-            if method == "sos1"
-            else big_m_method.conditions(lower, upper, big_m)
-        )
     with watching() as watch:
         settings = replace(settings, watch=watch)
-        if method == "strong-duality":
-            found = strong_duality.solve(upper.objective, shared, lower, solver, settings)
-        else:
-            found = solve_problem(cp.Problem(upper.objective, shared), solver, settings)
-    lower.write_back()
-    if big_m is not None:
-        status = {"optimal": "feasible", "infeasible": "no_solution"}.get(
-            found.status, found.status
-        )
-        found = replace(found, status=status, bound=None, gap=None)  # type: ignore[arg-type]
-    facts = check_reply(leader, lower) if found.has_plan else {}
-    return BilevelCertificate._of(
-        found, method=method, seconds=time.perf_counter() - started, **facts
+        lower = Follower(follower, own)
+        method = _chosen(one_of("method", method, METHODS), lower, big_m)
+        found = _search(leader, lower, variables, method, big_m, solver, settings)
+        lower.write_back()
+        if big_m is not None:
+            status = {"optimal": "feasible", "infeasible": "no_solution"}.get(
+                found.status, found.status
+            )
+            found = replace(found, status=status, bound=None, gap=None)  # type: ignore[arg-type]
+        certificate = checked(found, leader, lower, settings)
+    if not certificate.has_plan:
+        for variable in variables:
+            variable.save_value(None)
+    return replace(certificate, method=method, seconds=time.perf_counter() - started)
+
+
+def _search(
+    leader: cp.Problem,
+    follower: Follower,
+    variables: list[cp.Variable],
+    method: str,
+    big_m: float | None,
+    solver: str | None,
+    settings: Settings,
+) -> Certificate:
+    """Solve the single-level problem that `method` makes of the two."""
+    own = {variable.id for variable in follower.own}
+    upper = without_products(leader, own)
+    upper = cp.Problem(
+        follower.in_units(upper.objective), list(map(follower.in_units, upper.constraints))
     )
+    decisions = [variable for variable in variables if variable.id not in own]
+    rows = [*upper.constraints, *follower.feasibility()]
+    # A leader's variable that only the follower's dropped terms hold still needs a value.
+    present = {variable.id for variable in cp.Problem(upper.objective, rows).variables()}
+    rows += [0 * cp.sum(variable) == 0 for variable in decisions if variable.id not in present]
+    if method == "big-m":
+        try:
+            rows += big_m_method.conditions(follower, upper, big_m, settings.scaled(math.nan))
+        except TimeoutError:
+            return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
+    elif method == "sos1":
+        rows += sos1.conditions(follower)
+    if method == "strong-duality":
+        found = strong_duality.solve(upper.objective, rows, follower, solver, settings)
+        rows += sos1.conditions(follower)
+    else:
+        found = solve_problem(cp.Problem(upper.objective, rows), solver, settings)
+    return explained(found, cp.Problem(upper.objective, rows), decisions, follower, settings)
 
 
 def _chosen(method: str, follower: Follower, big_m: float | None) -> str:

@@ -5,6 +5,7 @@ stated by two special ordered sets, so there are two for each binary, not one fo
 """
 
 import math
+from dataclasses import replace
 
 import cvxpy as cp
 
@@ -84,9 +85,11 @@ def _one_choice_at_a_time(
 
     while True:
         proposal = solve_problem(cp.Problem(objective, relaxed), None, settings)
-        if not proposal.has_plan or (
-            values and bound_of(proposal) <= best + settings.gap * abs(best)
-        ):
+        if proposal.status == "unbounded":
+            # Of a relaxation, that says nothing.
+            return solve_problem(cp.Problem(objective, exact), None, settings)
+        is_closed = values and bound_of(proposal) <= best + settings.gap * abs(best)
+        if is_closed or not proposal.has_plan or not settings.seconds_left:
             break
         choice = binaries.value.round()
         problem = cp.Problem(objective, [*exact, binaries == choice])
@@ -98,7 +101,9 @@ def _one_choice_at_a_time(
             best, values = sign * settled.objective, {v: v.value for v in problem.variables()}
         relaxed.append((1 - 2 * choice) @ binaries + choice.sum() >= 1)
     if not values:
-        return proposal
+        if proposal.status == "infeasible" and settled_bound == -math.inf:
+            return proposal
+        return replace(proposal, status="no_solution", objective=None, bound=None, gap=None)
     for variable, value in values.items():
         variable.save_value(value)
     bound = sign * max(settled_bound, bound_of(proposal))

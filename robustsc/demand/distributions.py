@@ -35,6 +35,10 @@ class Demand(ABC):
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         """E[(quantity − D)⁺]."""
 
+    def kinks(self) -> Array | None:
+        """Where the expected leftover bends, if it is piecewise linear."""
+        return None
+
 
 @dataclass(frozen=True)
 class Known(Demand):
@@ -53,6 +57,9 @@ class Known(Demand):
 
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         return np.maximum(np.subtract(quantity, self.mean), 0.0)
+
+    def kinks(self) -> Array:
+        return np.array([self.mean], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -178,6 +185,9 @@ class Empirical(Demand):
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         rank = self._rank(quantity)
         return self._mass[rank] * quantity - self._moment[rank]
+
+    def kinks(self) -> Array:
+        return np.unique(self._values)
 
 
 class _Continuous(Demand):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -149,7 +150,31 @@ def linearize(
         inputs=[quantity, is_open],
         exact=demands.gated_leftover,
         label="leftover",
+        piecewise=partial(_piecewise, demands, linearization),
     )
+
+
+def _piecewise(
+    demands: Demands,
+    linearization: Tangents | Chords,
+    quantity: cp.Expression,
+    is_open: cp.Expression,
+) -> cp.Expression:
+    """The leftover as a maximum of lines: the chords, or every piece of a discrete demand."""
+    highest, order = [], []
+    for demand, entries in demands.groups():
+        if isinstance(linearization, Chords):
+            slopes, intercepts = linearization._lines(demand)
+        elif (kinks := demand.kinks()) is not None:
+            slopes, intercepts = (np.append(0, part) for part in _tangents(demand, kinks))
+        else:
+            raise ValueError(
+                f"the leftover of {demand!r} is curved; give it linearization=Chords(error)"
+            )
+        lines = cp.outer(slopes, quantity[entries]) + cp.outer(intercepts, is_open[entries])
+        highest.append(cp.max(lines, axis=0))
+        order.append(entries)
+    return cp.hstack(highest)[np.argsort(np.concatenate(order))]
 
 
 def _lines(demands: Demands, linearization: Tangents | Chords, most: Array) -> list[Array]:

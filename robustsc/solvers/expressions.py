@@ -1,12 +1,16 @@
 """cvxpy expressions that stand for an inner optimisation, yet know their exact value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from robustsc._checks import Array
 
@@ -21,6 +25,9 @@ class Counterpart(AffAtom):
 
     A solver sees the formula. `.value` is `exact(*inputs)`, which is right even where the solver
     had no reason to push the auxiliary variables to their best, as in a slack constraint.
+
+    Where the formula only approaches a piecewise linear function, `piecewise(*inputs)` states that
+    function outright.
     """
 
     def __init__(
@@ -32,9 +39,11 @@ class Counterpart(AffAtom):
         inputs: Sequence[cp.Expression],
         exact: Callable[..., Any],
         label: str,
+        piecewise: Callable[..., cp.Expression] | None = None,
     ) -> None:
-        self._concave, self._inputs, self._exact, self._label = concave, inputs, exact, label
-        self._parts = [formula, *constraints]
+        # cvxpy keeps `label` and `_label` for itself.
+        self.title, self.inputs, self.piecewise = label, inputs, piecewise
+        self._concave, self._exact, self._parts = concave, exact, [formula, *constraints]
         if constraints:
             barrier = indicator(list(constraints))
             formula = formula - barrier if concave else formula + barrier
@@ -57,13 +66,13 @@ class Counterpart(AffAtom):
         return False, False
 
     def name(self) -> str:
-        return f"{self._label}({', '.join(each.name() for each in self._inputs)})"
+        return f"{self.title}({', '.join(each.name() for each in self.inputs)})"
 
     def numeric(self, values: list[Array]) -> Array:
         return values[0]
 
     def _value_impl(self) -> Any:
-        values = [each.value for each in self._inputs]
+        values = [each.value for each in self.inputs]
         if any(value is None for value in values):
             return None
         return np.asarray(self._exact(*map(np.asarray, values)), dtype=float)[()]
@@ -72,6 +81,25 @@ class Counterpart(AffAtom):
         # cvxpy rewrites a problem by copying each node onto new arguments, and from then on only
         # the formula matters.
         return self if args is None else args[0]
+
+    def tree_copy(self, id_objects: Any = None) -> Any:
+        # cvxpy cannot copy an indicator.
+        return self.mapped(lambda part: part.tree_copy(id_objects))
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Counterpart":
+        """The same function, with `change` applied to its inputs, formula and constraints."""
+        inputs, parts = list(map(change, self.inputs)), list(map(change, self._parts))
+        if _same(inputs, self.inputs) and _same(parts, self._parts):
+            return self
+        return Counterpart(
+            parts[0],
+            parts[1:],
+            concave=self._concave,
+            inputs=inputs,
+            exact=self._exact,
+            label=self.title,
+            piecewise=self.piecewise,
+        )
 
 
 class CurvePoints(cp.Variable):
@@ -104,11 +132,65 @@ class Products(cp.Variable):
         super().__init__((3, count))
 
 
-def rewritten(node: Any, replace: Callable[[Any], Any]) -> Any:
-    """An expression, constraint or objective, with `replace` applied from its leaves upwards."""
-    arguments = [rewritten(argument, replace) for argument in node.args]
-    unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
-    return replace(node if unchanged else node.copy(arguments))
+def rewritten(root: Any, replace: Callable[[Any], Any]) -> Any:
+    """An expression, constraint or objective, with `replace` applied from its leaves upwards.
+
+    A node that occurs twice is replaced once. A `Counterpart` keeps its exact value, and becomes a
+    number if its inputs do.
+    """
+    done: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            done[id(node)] = replace(rebuilt(node))
+        return done[id(node)]
+
+    def rebuilt(node: Any) -> Any:
+        if isinstance(node, Counterpart):
+            new = node.mapped(visit)
+            return cp.Constant(new.value) if all(map(is_number, new.inputs)) else new
+        if isinstance(node, PartialProblem | SuppFuncAtom):
+            raise ValueError(f"{node} holds a problem of its own; write out its constraints")
+        arguments = [visit(argument) for argument in node.args]
+        if _same(arguments, node.args):
+            return node
+        return indicator(arguments) if isinstance(node, indicator) else node.copy(arguments)
+
+    return visit(root)
+
+
+def _same(new: Sequence[Any], old: Sequence[Any]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def operands(node: Any) -> Sequence[Any]:
+    """What the user applied `node` to, which leaves out the insides of a `Counterpart`."""
+    if isinstance(node, PartialProblem):
+        return node.variables()
+    return node.inputs if isinstance(node, Counterpart) else node.args
+
+
+def written_nodes(*roots: Any) -> Iterator[Any]:
+    """Each node that the user wrote, once, from left to right."""
+    seen, waiting = set(), list(reversed(roots))
+    while waiting:
+        if id(node := waiting.pop()) not in seen:
+            seen.add(id(node))
+            yield node
+            waiting += reversed(operands(node))
+
+
+def written_variables(*roots: Any) -> list[cp.Variable]:
+    """The user's variables, without the auxiliary ones of sets, measures and demand."""
+    return [node for node in written_nodes(*roots) if isinstance(node, cp.Variable)]
+
+
+def at_value(leaf: Leaf) -> cp.Constant:
+    """A variable or parameter as the dense numbers that it holds."""
+    value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+    if value is None:
+        raise ValueError(f"{leaf.name()} has no value")
+    return cp.Constant(value.toarray() if sp.issparse(value) else value)
 
 
 def flat(expressions: Sequence[cp.Expression]) -> cp.Expression:

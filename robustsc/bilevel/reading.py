@@ -1,0 +1,115 @@
+"""Which followers are understood. Any other is refused, with the part that is to blame."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import scipy.sparse as sp
+
+from robustsc.bilevel.quadratic import is_semidefinite, regular
+from robustsc.bilevel.terms import degree, only, terms
+from robustsc.solvers.expressions import Counterpart, at_value, rewritten, written_variables
+from robustsc.solvers.parametric import NotUnderstoodError, Parametric, varying
+
+_STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
+
+
+def read(problem: cp.Problem, own: Sequence[cp.Variable]) -> tuple[Parametric, list[cp.Variable]]:
+    """The follower's problem as a minimisation, and the leader's variables that it depends on."""
+    _refuse_variables(problem, own)
+    cost = own_cost(problem, own)
+    try:
+        return _compiled(cost, problem.constraints, own)
+    except NotUnderstoodError as error:
+        raise ValueError(_blame(cost, problem.constraints, own) or str(error)) from None
+
+
+def own_cost(problem: cp.Problem, own: Sequence[cp.Variable]) -> cp.Expression:
+    """What the follower minimises, less the terms that its reply has no say in."""
+    ids = {variable.id for variable in own}
+    kept = only(problem.objective.expr, lambda t: any(v.id in ids for v in t.variables()))
+    return kept if isinstance(problem.objective, cp.Minimize) else -kept
+
+
+def in_pieces(part: Any) -> Any:
+    """`part` with its parameters at their values, and each leftover as a maximum of lines."""
+
+    def replace(node: Any) -> Any:
+        if isinstance(node, Counterpart) and node.piecewise is not None:
+            return node.piecewise(*node.inputs)
+        return at_value(node) if isinstance(node, cp.Parameter) else node
+
+    return rewritten(part, replace)
+
+
+def _refuse_variables(problem: cp.Problem, own: Sequence[cp.Variable]) -> None:
+    present = {variable.id for variable in problem.variables()}
+    for variable in own:
+        if len(variable.boolean_idx) or len(variable.integer_idx):
+            raise ValueError(
+                f"the follower's variable {variable.name()} is integer. Optimality conditions "
+                "describe only a continuous follower; give that decision to the leader"
+            )
+        if variable.id not in present:
+            raise ValueError(f"{variable.name()} does not occur in the follower's problem")
+        if variable.is_complex():
+            raise ValueError(f"the follower's variable {variable.name()} is complex")
+        for structure in _STRUCTURES:
+            if variable.attributes[structure]:
+                raise ValueError(
+                    f"write the structure of {variable.name()} ({structure}) as constraints"
+                )
+
+
+def _compiled(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], own: Sequence[cp.Variable]
+) -> tuple[Parametric, list[cp.Variable]]:
+    # Each of the follower's variables gets a column, even if its terms cancel.
+    mentioned = sum(0 * cp.sum(variable) for variable in own)
+    stated = cp.Problem(
+        cp.Minimize(regular(in_pieces(cost), own) + mentioned), list(map(in_pieces, constraints))
+    )
+    # The auxiliary variables of sets and measures are not written, so they stay the follower's.
+    ids = {variable.id for variable in own}
+    linking = [
+        v for v in written_variables(stated.objective, *stated.constraints) if v.id not in ids
+    ]
+    parametric = Parametric(stated, linking, "the follower's problem")
+    program = parametric.compiled.program
+    if program.cones or program.curves or program.is_discrete:
+        raise NotUnderstoodError(
+            "the follower's problem must be linear or convex quadratic, with linear constraints"
+        )
+    if varying(parametric.entries.values).any() or parametric.varies_curvature:
+        raise NotUnderstoodError(
+            "the leader's variables may multiply the follower's only in the linear part of its "
+            "objective"
+        )
+    if program.quadratic is not None and not is_semidefinite(sp.csr_array(program.quadratic)):
+        raise NotUnderstoodError("the follower's problem is not convex in its own variables")
+    return parametric, linking
+
+
+def _blame(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], own: Sequence[cp.Variable]
+) -> str | None:
+    """The first term or constraint that is refused when it stands alone, and why."""
+    distinct = {id(term): term for term in terms(cost)}.values()
+    # Terms of degree two need only be convex together.
+    groups = [[term] for term in distinct if degree(term) > 2]
+    groups.append([term for term in distinct if degree(term) == 2])
+    suspects: list[tuple[Sequence[Any], cp.Expression, list[cp.Constraint]]] = [
+        (group, _among(cost, group), []) for group in groups if group
+    ]
+    suspects += [([row], cp.Constant(0), [row]) for row in constraints]
+    for parts, objective, rows in suspects:
+        try:
+            _compiled(objective, rows, own)
+        except NotUnderstoodError as error:
+            return str(NotUnderstoodError(error.reason, *parts))
+    return None
+
+
+def _among(cost: cp.Expression, kept: Sequence[cp.Expression]) -> cp.Expression:
+    ids = set(map(id, kept))
+    return only(cost, lambda term: id(term) in ids)
