@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 import robustsc as rs
 
 # Each names its authors. Both levels minimise, and rows mean A x + B y ≤ b.
-PUBLISHED = json.loads((Path(__file__).parent / "data/bilevel.json").read_text())
+PUBLISHED = json.loads((Path(__file__).parents[1] / "data/bilevel.json").read_text())
 
 
 def published(case, scale=1.0):
