@@ -1,4 +1,4 @@
-"""A plan held against both problems as the user wrote them, and not against our matrices."""
+"""A plan held against both problems as the user wrote them, and not against our conditions."""
 
 import math
 import warnings
@@ -10,134 +10,141 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
-from robustsc.bilevel.quadratic import regular
-from robustsc.bilevel.reading import in_pieces, own_cost
+from robustsc.bilevel.reading import in_pieces, own_cost, read
 from robustsc.bilevel.terms import size
 from robustsc.bilevel.ties import worst_tie
 from robustsc.solvers.certificate import PRECISION, BilevelCertificate, Certificate, certify
-from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.expressions import at_value, operands, rewritten, written_variables
-from robustsc.solvers.parametric import signs_of
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
 
 # A cost near zero is measured against this share of the size of its terms.
 _SHARE = 0.01
 
+Sizes = dict[cp.Variable, float]
+
 
 def checked(
-    found: Certificate, leader: cp.Problem, follower: Follower, settings: Settings
+    found: Certificate,
+    leader: cp.Problem,
+    problem: cp.Problem,
+    follower: Follower,
+    sizes: Sizes,
+    settings: Settings,
 ) -> BilevelCertificate:
-    """Certify the plan that the variables hold. If it stands, they keep their values."""
+    """Certify the plan that the variables hold, where `problem` is the follower's.
+
+    `sizes` are ordinary amounts of the variables. A reply that is not the follower's best gives
+    way to one that is.
+    """
     if not found.has_plan:
         return BilevelCertificate._of(found)
-    rows = [*follower.problem.constraints, *(row for v in follower.own for row in v.domain)]
-    for row in (*leader.constraints, *rows):
-        if not _is_met(row, follower):
-            warnings.warn(f"the solver's plan breaks {row}, so it is not returned", stacklevel=3)
-            return BilevelCertificate._of(
-                found, status="no_solution", objective=None, bound=None, gap=None
-            )
-    found = _revalued(found, leader, follower, settings)
-    follower_objective = float(follower.problem.objective.value)
     # A plan that is found at the deadline is still owed its check.
-    settings = settings.unhurried().scaled(math.nan)
-    reply = {variable: variable.value for variable in follower.own}
-    try:
-        gap = _follower_gap(follower, rows, settings)
-        pessimistic = worst_tie(_decided(leader.objective, follower), follower, settings)
-    finally:
-        for variable, value in reply.items():
-            variable.save_value(value)
-    if gap is not None and gap > 10 * PRECISION:
-        # The model that was solved allowed this reply, so its bound is not to be trusted either.
-        found, pessimistic = replace(found, bound=None, gap=None), None
+    settings, own = settings.unhurried(), follower.own
+    rows = [*problem.constraints, *(row for variable in own for row in variable.domain)]
+    gap, best = _best_reply(problem, own, sizes, settings)
+    is_refuted = gap is not None and gap > 10 * PRECISION
+    if best and (is_refuted or _broken(rows, sizes) is not None):
+        # The model that was solved allowed a wrong reply, so its bound is not trusted either.
+        found, gap, is_refuted = replace(found, bound=None), 0.0, True
+        _set(best)
+    broken = _broken([*leader.constraints, *rows], sizes)
+    if broken is not None or gap == math.inf:
+        fault = "leaves the follower without a best reply" if broken is None else f"breaks {broken}"
+        warnings.warn(f"the solver's plan {fault}, so it is not returned", stacklevel=3)
+        return BilevelCertificate._of(
+            found, status="no_solution", objective=None, bound=None, gap=None
+        )
     return BilevelCertificate._of(
-        found,
-        follower_objective=follower_objective,
+        _revalued(found, leader, sizes, settings),
+        follower_objective=float(problem.objective.value),
         follower_gap=gap,
-        pessimistic_objective=pessimistic,
+        pessimistic_objective=None
+        if is_refuted
+        else worst_tie(_decided(leader.objective, own), follower, settings),
     )
 
 
 def _revalued(
-    found: Certificate, leader: cp.Problem, follower: Follower, settings: Settings
+    found: Certificate, leader: cp.Problem, sizes: Sizes, settings: Settings
 ) -> Certificate:
     """The solver valued a stand-in for each product; this is the user's own objective."""
-    assert found.objective is not None
-    objective = float(leader.objective.value)
-    if math.isclose(objective, found.objective, rel_tol=1e-9):
-        return replace(found, objective=objective)
-    return certify(
-        objective,
+    judged = certify(
+        float(leader.objective.value),
         found.bound,
         maximize=isinstance(leader.objective, cp.Maximize),
         target=settings.gap,
         seconds=found.seconds,
         method=found.method,
         solver=found.solver,
-        unit=float(np.max(_room(leader.objective.expr, follower))) or 1.0,
+        unit=float(np.max(_room(leader.objective.expr, sizes))) or 1.0,
     )
+    return judged if found.status == "optimal" else replace(judged, status="feasible")
 
 
-def _follower_gap(
-    follower: Follower, rows: list[cp.Constraint], settings: Settings
-) -> float | None:
-    """Solve the follower's problem at the leader's decision, and value both replies by its cost."""
-    cost = _decided(in_pieces(own_cost(follower.problem, follower.own)), follower)
-    twins = [cp.Variable(variable.shape, **signs_of(variable)) for variable in follower.own]
-    scaled = {id(v): follower.unit * twin for v, twin in zip(follower.own, twins, strict=True)}
+def _best_reply(
+    problem: cp.Problem, own: list[cp.Variable], sizes: Sizes, settings: Settings
+) -> tuple[float | None, dict[cp.Variable, Array]]:
+    """How far the present reply falls short, by the follower's own cost, and a best reply.
 
-    def in_twins(part: Any) -> Any:
-        return rewritten(part, lambda node: scaled.get(id(node), node))
+    The problem is read afresh with the leader's decision as numbers, so nothing rests on how that
+    decision entered the optimality conditions.
+    """
+    cost = _decided(in_pieces(own_cost(problem, own)), own)
+    rows = [_decided(in_pieces(row), own) for row in problem.constraints]
+    mentioned = sum(0 * cp.sum(variable) for variable in own)
+    decided = cp.Problem(cp.Minimize(cost + mentioned), [row for row in rows if row.variables()])
+    alone = Follower(read(decided, own), 1, {variable: sizes[variable] for variable in own})
+    objective = alone.cost.toarray().ravel() @ alone.z
+    if alone.curvature.nnz:
+        objective += cp.quad_form(alone.z, cp.psd_wrap(alone.curvature)) / 2
+    solved = alone.solve_at(np.ones(1), cp.Minimize(objective), [], replace(settings, gap=0))
+    if not solved.has_plan:
+        return (math.inf if solved.status == "unbounded" else None), {}
 
-    def cost_and_size() -> tuple[float, float]:
-        return float(np.sum(cost.value)), float(np.sum(size(cost, lambda term: abs(term.value))))
-
-    claimed, claimed_size = cost_and_size()
-    least = _SHARE * max(claimed_size, follower.least_value)
-    decided = [in_twins(_decided(in_pieces(row), follower)) for row in rows]
-    problem = cp.Problem(
-        cp.Minimize(in_twins(regular(cost, follower.own)) / max(abs(claimed), least)),
-        [row for row in decided if row.variables()] + [0 * cp.sum(twin) == 0 for twin in twins],
-    )
-    best = solve_problem(problem, None, replace(settings, gap=0))
-    if best.status == "unbounded":
-        return math.inf
-    if not best.has_plan:
-        return None
-    reply = {variable: variable.value for variable in follower.own}
-    for variable in follower.own:
-        variable.save_value(scaled[id(variable)].value)
-    lowest, _ = cost_and_size()
-    for variable, value in reply.items():
-        variable.save_value(value)
+    claimed = float(np.sum(cost.value))
+    terms = float(np.sum(size(cost, lambda term: abs(term.value))))
+    present = {variable: variable.value for variable in own}
+    alone.units.write_back()
+    lowest, best = float(np.sum(cost.value)), {variable: variable.value for variable in own}
+    _set(present)
+    least = _SHARE * max(terms, alone.least_value)
     gap = max(claimed - lowest, 0) / max(abs(claimed), abs(lowest), least)
     # A solve that stopped early can show that a reply is bad, but not that it is good.
-    return gap if best.bound is not None or gap > 10 * PRECISION else None
+    if solved.bound is None:
+        return (math.inf if gap > 10 * PRECISION else None), {}
+    return gap, best
 
 
-def _decided(part: Any, follower: Follower) -> Any:
+def _set(values: dict[cp.Variable, Array]) -> None:
+    for variable, value in values.items():
+        variable.save_value(value)
+
+
+def _decided(part: Any, own: list[cp.Variable]) -> Any:
     """`part` with the leader's variables as the numbers that they hold."""
-    decisions = set(map(id, written_variables(part))) - set(map(id, follower.own))
+    decisions = set(map(id, written_variables(part))) - set(map(id, own))
     return rewritten(part, lambda node: at_value(node) if id(node) in decisions else node)
 
 
-def _is_met(row: cp.Constraint, follower: Follower) -> bool:
-    """Whether `row` holds, relative to the size of its terms."""
-    violation, sizes = row.residual, [_room(side, follower) for side in row.args]
-    is_entrywise = all(np.shape(each) in ((), np.shape(violation)) for each in sizes)
-    total = sum(sizes) if is_entrywise else max(map(np.max, sizes))
-    return bool(np.all(violation <= 10 * FEASIBILITY_TOLERANCE * total))
+def _broken(rows: list[cp.Constraint], sizes: Sizes) -> cp.Constraint | None:
+    """The first of `rows` that does not hold, relative to the size of its terms."""
+    for row in rows:
+        violation, sides = row.residual, [_room(side, sizes) for side in row.args]
+        is_entrywise = all(np.shape(side) in ((), np.shape(violation)) for side in sides)
+        total = sum(sides) if is_entrywise else max(map(np.max, sides))
+        if not np.all(violation <= 10 * FEASIBILITY_TOLERANCE * total):
+            return row
+    return None
 
 
-def _room(expression: cp.Expression, follower: Follower) -> Array:
-    """The size of the terms, where a variable at zero still carries a solver's rounding."""
-    own = set(map(id, follower.own))
+def _room(expression: cp.Expression, sizes: Sizes) -> Array:
+    """The size of the terms, where a continuous variable at zero carries a solver's rounding."""
 
     def of_other(node: Any) -> Array:
-        if isinstance(node, cp.Variable):
-            unit = follower.unit if id(node) in own else min(follower.unit, 1)
-            return np.abs(at_value(node).value) + unit / 10
-        return np.abs(node.value) + max(size(each, of_other).max() for each in operands(node))
+        if not isinstance(node, cp.Variable):
+            return np.abs(node.value) + max(size(each, of_other).max() for each in operands(node))
+        is_whole = node.attributes["boolean"] is True or node.attributes["integer"] is True
+        unit = 0 if is_whole else sizes.get(node, min(1, *sizes.values()))
+        return np.abs(at_value(node).value) + unit / 10
 
     return size(expression, of_other)

@@ -1,75 +1,66 @@
-"""The follower's problem as matrices, from which its optimality conditions are written."""
+"""The follower's problem in ordinary units, from which its optimality conditions are written."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc.bilevel.reading import read
-from robustsc.bilevel.units import column_units, cost_range, largest, reach
-from robustsc.solvers.expressions import flat, rewritten
-from robustsc.solvers.parametric import signs_of
+from robustsc._checks import Array
+from robustsc.bilevel.reading import Matrices
+from robustsc.bilevel.units import HORIZON, Units, column_units, cost_range, largest
+from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.expressions import flat
+from robustsc.solvers.parametric import varying
+from robustsc.solvers.program import Settings
 
 
 class Follower:
-    """Minimise ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ = [x, 1].
+    """`Matrices` with the objective, each row and each variable scaled to an ordinary size.
 
-    z holds the follower's variables, the auxiliary ones of its sets and measures, and those that
-    cvxpy adds for its atoms; x holds the leader's variables that occur. Bounds are rows, and the
-    first `equalities` rows hold with equality. The objective, each row and z are scaled to an
-    ordinary size, so that their size as the user wrote them does not matter.
+    A limit beyond the horizon, such as 999999999, would swamp the other terms of its slack. Such a
+    row is `far`: its `limit` is cut to the horizon, and its `slack` may be negative. Its multiplier
+    is still zero short of the horizon, so the optimality conditions are a relaxation, and one that
+    is exact for a reply that stays within it.
 
     Attributes
     ----------
-    unit
-        An ordinary amount of the follower's own variables.
+    given
+        [x, 1], in units.
     least_value
-        What that amount is worth at the smallest coefficient of the user's objective.
+        What a unit is worth at the smallest coefficient of the user's objective.
     largest_cost
         The scaled objective's largest coefficient: one, unless they span many magnitudes.
     """
 
-    def __init__(self, problem: cp.Problem, own: Sequence[cp.Variable]) -> None:
-        self.problem, self.own = problem, list(own)
-        parametric, self.linking = read(problem, own)
-        compiled, program = parametric.compiled, parametric.compiled.program
-        self.columns = np.concatenate([compiled.columns(v).ravel(order="F") for v in own])
+    def __init__(self, data: Matrices, widening: float, known: Mapping[cp.Variable, float]) -> None:
+        self.own, self.linking, self.equalities = list(data.columns), data.linking, data.equalities
+        self.columns = np.concatenate(list(data.columns.values()))
+        of_z, of_x = column_units(data, widening, known)
+        starts = np.cumsum([0, *(variable.size for variable in self.linking)])[:-1]
+        sizes = {variable: of_z[columns[0]] for variable, columns in data.columns.items()}
+        self.units = Units(sizes | dict(zip(self.linking, of_x[starts], strict=True)), self.own)
 
-        size, width = program.size, parametric.cost.shape[1]
-        curvature = (
-            sp.csr_array((size, size))
-            if program.quadratic is None
-            else compiled.unit * program.quadratic
-        )
-        identity, constant = sp.eye_array(size, format="csr"), sp.eye_array(1, width, k=width - 1)
-        floors, caps = np.isfinite(program.lower), np.isfinite(program.upper)
-        matrix = sp.vstack([program.rows.matrix, -identity[floors], identity[caps]], format="csr")
-        bounds = sp.csr_array(np.append(-program.lower[floors], program.upper[caps])[:, None])
-        limit = sp.vstack([parametric.limit, bounds @ constant], format="csr")
-        kept = np.isfinite(limit[:, [-1]].toarray().ravel())
-        matrix, limit = matrix[kept], limit[kept]
-        given = sp.diags_array(np.concatenate([*map(reach, self.linking), [1.0]]))
-        limits, costs = largest(limit @ given), largest(parametric.cost @ given)
-        sizes = column_units(matrix, limits, costs, curvature.diagonal(), self.columns)
-        self.unit, units = sizes[self.columns[0]], sp.diags_array(sizes)
-        matrix, cost, curvature = matrix @ units, units @ parametric.cost, units @ curvature @ units
-        rescale = sp.diags_array(1 / np.where((heights := largest(matrix)) > 0, heights, 1))
-        self.matrix, self.limit = sp.csr_array(rescale @ matrix), sp.csr_array(rescale @ limit)
+        by_z, by_x = sp.diags_array(of_z), sp.diags_array(of_x)
+        matrix, limit = sp.csr_array(data.matrix @ by_z), sp.csr_array(data.limit @ by_x)
+        heights = np.where(largest(matrix) > 0, largest(matrix), largest(limit))
+        by_row = sp.diags_array(1 / np.where(heights > 0, heights, 1))
+        self.matrix, self._true_limit = sp.csr_array(by_row @ matrix), sp.csr_array(by_row @ limit)
+        self.limit = self._cut(self._true_limit, HORIZON if widening < math.inf else math.inf)
+        self.far = largest(self._true_limit - self.limit) > 0
+
+        cost, curvature = by_z @ data.cost @ by_x, by_z @ data.curvature @ by_z
         self.least_value, most = cost_range(np.append(cost.data, curvature.diagonal()))
         # Beside a prohibitive cost of one, the others would be lost in a solver's tolerance.
         scale = min(most, 1024 * self.least_value)
         self.largest_cost = most / scale
         self.cost, self.curvature = sp.csr_array(cost / scale), sp.csr_array(curvature / scale)
-        self.equalities = int(program.rows.equal.sum())
 
-        # A solver would take the user's huge variables' tiny costs for zero, so it sees these.
-        self._scaled = {
-            v.id: v if self.unit == 1 else cp.Variable(v.shape, **signs_of(v)) for v in own
-        }
-        self.z = cp.Variable(size)
-        self.given = flat([*self.linking, cp.Constant([1.0])])
+        self.z = cp.Variable(matrix.shape[1])
+        self.given = flat([*map(self.units.twin, self.linking), cp.Constant([1.0])])
         self.slack = self.limit @ self.given - self.matrix @ self.z
         self.gradient = self.curvature @ self.z + self.cost @ self.given
 
@@ -77,26 +68,30 @@ class Follower:
     def inequalities(self) -> int:
         return self.matrix.shape[0] - self.equalities
 
-    def in_units(self, part: Any) -> Any:
-        """An expression, objective or constraint, over the variables that a solver sees."""
+    def feasibility(self) -> list[cp.Constraint]:
+        """The rows, less those that are far whatever the leader does."""
+        return self._rows(self._true_limit @ self.given, ~self.far | varying(self._true_limit))
 
-        def replace(node: Any) -> Any:
-            is_own = isinstance(node, cp.Variable) and node.id in self._scaled
-            return self.unit * self._scaled[node.id] if is_own else node
-
-        return part if self.unit == 1 else rewritten(part, replace)
-
-    def write_back(self) -> None:
-        """Give the user's variables the values of those that the solver saw."""
-        for variable in self.own:
-            value = self._scaled[variable.id].value
-            variable.save_value(None if value is None else self.unit * value)
-
-    def feasibility(self, slack: Any = None) -> list[cp.Constraint]:
-        slack = self.slack if slack is None else slack
-        rows = [self.z[self.columns] == flat(list(self._scaled.values()))]
-        rows += [slack[: self.equalities] == 0] if self.equalities else []
-        return rows + ([slack[self.equalities :] >= 0] if self.inequalities else [])
+    def solve_at(
+        self,
+        given: Array,
+        objective: cp.Minimize | cp.Maximize,
+        others: list[cp.Constraint],
+        settings: Settings,
+    ) -> Certificate:
+        """Optimise over the feasible replies to `given`, with far rows only if they matter."""
+        limits = self._true_limit @ given
+        is_near = limits < HORIZON
+        found = solve_problem(
+            cp.Problem(objective, others + self._rows(limits, is_near)), None, settings
+        )
+        if is_near.all() or (
+            found.has_plan and (self.matrix @ self.z.value <= limits)[~is_near].all()
+        ):
+            return found
+        return solve_problem(
+            cp.Problem(objective, others + self._rows(limits, np.True_)), None, settings
+        )
 
     def stationarity(self) -> tuple[cp.Variable, list[cp.Constraint]]:
         """A multiplier for each row, and the constraints that make the gradient vanish."""
@@ -104,3 +99,38 @@ class Follower:
         free = np.arange(max(rows, 1)) < self.equalities
         multipliers = cp.Variable(len(free), bounds=[np.where(free, -np.inf, 0), np.inf])
         return multipliers, [self.gradient + (self.matrix.T @ multipliers if rows else 0) == 0]
+
+    def is_settled(self, status: str) -> bool:
+        """Whether a solve that ended so owes nothing to the cutting of far limits."""
+        if not self.far.any() or status == "infeasible":
+            return True
+        if status not in ("optimal", "feasible"):
+            return False
+        # A far row can be tight short of the horizon, where the leader has switched it off.
+        is_cut = (self._true_limit - self.limit) @ self.given.value > 1
+        return bool((self.slack.value[is_cut] > 1).all())
+
+    def _rows(self, limits: Any, is_kept: Any) -> list[cp.Constraint]:
+        is_equal = np.arange(len(self.far)) < self.equalities
+        others = np.flatnonzero(is_kept & ~is_equal)
+        rows = [self.z[self.columns] == flat(list(map(self.units.twin, self.own)))]
+        rows += [self.matrix[is_equal] @ self.z == limits[is_equal]] if self.equalities else []
+        return rows + ([self.matrix[others] @ self.z <= limits[others]] if others.size else [])
+
+    def _cut(self, limit: sp.csr_array, horizon: float) -> sp.csr_array:
+        """Cut the constants and the factors of binaries, which lowers the limit at every x."""
+        is_switch = [np.full(v.size, v.attributes["boolean"] is True) for v in self.linking]
+        entries = sp.coo_array(limit, copy=True)
+        can_cut = np.concatenate([*is_switch, [True]])[entries.col]
+        # Where a large term is taken away again, as in M (1 − x), cutting the constant alone would
+        # make the row look tight.
+        can_cut &= (entries.row >= self.equalities) & (largest(-limit.minimum(0)) < horizon / 2)[
+            entries.row
+        ]
+        entries.data[can_cut] = entries.data[can_cut].clip(max=horizon)
+        return sp.csr_array(entries)
+
+
+def in_wider_units(data: Matrices) -> Iterator[Follower]:
+    """The same follower with the horizon further and further out. The last has no far row."""
+    return (Follower(data, widening, {}) for widening in (1, 2.0**12, 2.0**24, math.inf))

@@ -6,12 +6,23 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 
+from robustsc._checks import Array
+from robustsc.bilevel.follower import Follower
+from robustsc.bilevel.terms import size
+from robustsc.bilevel.units import rounded
 from robustsc.solvers.expressions import Products, rewritten
 
 
-def without_products(leader: cp.Problem, own: set[int]) -> cp.Problem:
-    """Name each product of two affine expressions. `own` has the follower's variables' ids."""
+def without_products(leader: cp.Problem, follower: Follower) -> cp.Problem:
+    """Name each product of two affine expressions, and put all in the follower's units."""
+    own, units = {variable.id for variable in follower.own}, follower.units
     definitions: list[cp.Constraint] = []
+
+    def unit_of(factor: cp.Expression) -> Array:
+        def of_other(node: Any) -> Array:
+            return np.full(node.shape, units.of(node) if isinstance(node, cp.Variable) else 1.0)
+
+        return rounded(size(factor, of_other))
 
     def replace(node: Any) -> Any:
         if not isinstance(node, MulExpression) or any(a.is_constant() for a in node.args):
@@ -25,10 +36,11 @@ def without_products(leader: cp.Problem, own: set[int]) -> cp.Problem:
         factors = sorted(node.args, key=lambda a: bool(own & {v.id for v in a.variables()}))
         shape = np.broadcast_shapes(*(factor.shape for factor in factors))
         named = Products(int(np.prod(shape)))
-        definitions.extend(
-            named[k] == cp.vec(f + np.zeros(shape), order="F") for k, f in enumerate(factors)
-        )
-        return cp.sum(named[2]) if inner else cp.reshape(named[2], shape, order="F")
+        factors = [cp.vec(factor + np.zeros(shape), order="F") for factor in factors]
+        first, second = sizes = list(map(unit_of, factors))
+        definitions.extend(named[k] == factors[k] / sizes[k] for k in (0, 1))
+        product = cp.multiply(first * second, named[2])
+        return cp.sum(product) if inner else cp.reshape(product, shape, order="F")
 
     objective, *constraints = (
         rewritten(part, replace) for part in (leader.objective, *leader.constraints)
@@ -41,4 +53,4 @@ def without_products(leader: cp.Problem, own: set[int]) -> cp.Problem:
                 "the leader's problem must follow cvxpy's rules, apart from products of two affine "
                 f"vectors, and {written} does not"
             )
-    return cp.Problem(objective, constraints + definitions)
+    return cp.Problem(units.applied(objective), list(map(units.applied, constraints + definitions)))

@@ -1,11 +1,14 @@
 """Which followers are understood. Any other is refused, with the part that is to blame."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import scipy.sparse as sp
 
+from robustsc._checks import Array
 from robustsc.bilevel.quadratic import is_semidefinite, regular
 from robustsc.bilevel.terms import degree, only, terms
 from robustsc.solvers.expressions import Counterpart, at_value, rewritten, written_variables
@@ -14,14 +17,54 @@ from robustsc.solvers.parametric import NotUnderstoodError, Parametric, varying
 _STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
 
-def read(problem: cp.Problem, own: Sequence[cp.Variable]) -> tuple[Parametric, list[cp.Variable]]:
-    """The follower's problem as a minimisation, and the leader's variables that it depends on."""
+@dataclass(frozen=True)
+class Matrices:
+    """Minimise ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ = [x, 1].
+
+    z holds the follower's variables in their `columns`, the auxiliary ones of its sets and
+    measures, and those that cvxpy adds for its atoms. x holds the leader's `linking` variables.
+    P is the `curvature`. Bounds are rows, and the first `equalities` rows hold with equality.
+    """
+
+    matrix: sp.csr_array
+    limit: sp.csr_array
+    cost: sp.csr_array
+    curvature: sp.csr_array
+    equalities: int
+    columns: dict[cp.Variable, Array]
+    linking: list[cp.Variable]
+
+
+def read(problem: cp.Problem, own: Sequence[cp.Variable]) -> Matrices:
     _refuse_variables(problem, own)
     cost = own_cost(problem, own)
     try:
-        return _compiled(cost, problem.constraints, own)
+        parametric, linking = _compiled(cost, problem.constraints, own)
     except NotUnderstoodError as error:
         raise ValueError(_blame(cost, problem.constraints, own) or str(error)) from None
+    compiled, program = parametric.compiled, parametric.compiled.program
+    size, width = program.size, parametric.cost.shape[1]
+    identity, constant = sp.eye_array(size, format="csr"), sp.eye_array(1, width, k=width - 1)
+    bounds = sp.csr_array(np.append(-program.lower, program.upper)[:, None])
+    matrix = sp.vstack([program.rows.matrix, -identity, identity], format="csr")
+    limit = sp.vstack([parametric.limit, bounds @ constant], format="csr")
+    matrix.eliminate_zeros()
+    constants = limit[:, [-1]].toarray().ravel()
+    is_equal = np.arange(len(constants)) < program.rows.equal.sum()
+    if (np.isinf(constants) & (is_equal | (constants < 0))).any():
+        raise ValueError("a constraint of the follower asks for an infinite amount")
+    kept = np.isfinite(constants)
+    return Matrices(
+        matrix[kept],
+        limit[kept],
+        parametric.cost,
+        sp.csr_array(
+            (size, size) if program.quadratic is None else compiled.unit * program.quadratic
+        ),
+        int(is_equal.sum()),
+        {variable: compiled.columns(variable).ravel(order="F") for variable in own},
+        linking,
+    )
 
 
 def own_cost(problem: cp.Problem, own: Sequence[cp.Variable]) -> cp.Expression:

@@ -11,8 +11,9 @@ from robustsc._checks import number, one_of
 from robustsc.bilevel import big_m as big_m_method
 from robustsc.bilevel import sos1, strong_duality
 from robustsc.bilevel.checking import checked
-from robustsc.bilevel.follower import Follower
+from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.leader import without_products
+from robustsc.bilevel.reading import read
 from robustsc.bilevel.unbounded import explained
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate
 from robustsc.solvers.dispatch import solve_problem
@@ -74,20 +75,26 @@ def solve(
     )
     with watching() as watch:
         settings = replace(settings, watch=watch)
-        lower = Follower(follower, own)
-        method = _chosen(one_of("method", method, METHODS), lower, big_m)
-        found = _search(leader, lower, variables, method, big_m, solver, settings)
-        lower.write_back()
+        one_of("method", method, METHODS)
+        sizes: dict[cp.Variable, float] = {}
+        for lower in in_wider_units(read(follower, own)):
+            sizes, chosen = sizes or lower.units.sizes, _chosen(method, lower, big_m)
+            found = _search(leader, lower, variables, chosen, big_m, solver, settings)
+            if lower.is_settled(found.status) or not settings.seconds_left:
+                break
+        lower.units.write_back()
+        if found.status == "unbounded" and lower.far.any():
+            found = replace(found, status="no_solution")
         if big_m is not None:
             status = {"optimal": "feasible", "infeasible": "no_solution"}.get(
                 found.status, found.status
             )
             found = replace(found, status=status, bound=None, gap=None)  # type: ignore[arg-type]
-        certificate = checked(found, leader, lower, settings)
+        certificate = checked(found, leader, follower, lower, sizes, settings)
     if not certificate.has_plan:
         for variable in variables:
             variable.save_value(None)
-    return replace(certificate, method=method, seconds=time.perf_counter() - started)
+    return replace(certificate, method=chosen, seconds=time.perf_counter() - started)
 
 
 def _search(
@@ -101,11 +108,8 @@ def _search(
 ) -> Certificate:
     """Solve the single-level problem that `method` makes of the two."""
     own = {variable.id for variable in follower.own}
-    upper = without_products(leader, own)
-    upper = cp.Problem(
-        follower.in_units(upper.objective), list(map(follower.in_units, upper.constraints))
-    )
-    decisions = [variable for variable in variables if variable.id not in own]
+    upper = without_products(leader, follower)
+    decisions = [follower.units.twin(v) for v in variables if v.id not in own]
     rows = [*upper.constraints, *follower.feasibility()]
     # A leader's variable that only the follower's dropped terms hold still needs a value.
     present = {variable.id for variable in cp.Problem(upper.objective, rows).variables()}
@@ -122,6 +126,8 @@ def _search(
         rows += sos1.conditions(follower)
     else:
         found = solve_problem(cp.Problem(upper.objective, rows), solver, settings)
+    if not follower.is_settled(found.status):
+        return found
     return explained(found, cp.Problem(upper.objective, rows), decisions, follower, settings)
 
 

@@ -10,5 +10,8 @@ def conditions(follower: Follower) -> list[cp.Constraint]:
     multipliers, rows = follower.stationarity()
     if follower.inequalities:
         pairs, first = Exclusive(follower.inequalities, nonneg=True), follower.equalities
-        rows += [pairs[0] == multipliers[first:], pairs[1] == follower.slack[first:]]
+        slack, far = follower.slack[first:], follower.far[first:]
+        rows += [pairs[0] == multipliers[first:]]
+        rows += [pairs[1][~far] == slack[~far]] if not far.all() else []
+        rows += [pairs[1][far] >= slack[far]] if far.any() else []
     return rows

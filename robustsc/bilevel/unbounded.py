@@ -29,7 +29,7 @@ def explained(
     if not settings.seconds_left or (found.has_plan and not loose):
         return found
     values = {variable: variable._value for variable in problem.variables()}
-    if _has_ray(problem, loose, follower.unit, settings.scaled(math.nan)):
+    if _has_ray(problem, loose, settings.scaled(math.nan)):
         return replace(found, status="unbounded", objective=None)
     for variable, value in values.items():
         variable.save_value(value)
@@ -44,9 +44,7 @@ def explained(
     return found
 
 
-def _has_ray(
-    problem: cp.Problem, loose: list[cp.Variable], unit: float, settings: Settings
-) -> bool:
+def _has_ray(problem: cp.Problem, loose: list[cp.Variable], settings: Settings) -> bool:
     """With one factor of each product held, the problem is linear, and a ray can be trusted.
 
     The factors are held where a good plan far from the origin has them.
@@ -61,7 +59,7 @@ def _has_ray(
     boxed = cp.Problem(problem.objective, problem.constraints + box)
     if not solve_problem(boxed, None, replace(settings, gap=0.1)).has_plan:
         return False
-    noise = 10 * FEASIBILITY_TOLERANCE * unit
+    noise = 10 * FEASIBILITY_TOLERANCE
     factors = {named: named.value * (np.abs(named.value) > noise) for named in products}
     return any(
         solve_problem(_held(problem, factors, side), None, settings).status == "unbounded"

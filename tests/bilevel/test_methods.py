@@ -66,7 +66,7 @@ def test_published_optima(case, method, scale):
 
 def test_a_bound_from_the_user_proves_nothing():
     leader, follower, y = published(PUBLISHED[-1])
-    certificate = rs.bilevel.solve(leader, follower, follower_variables=[y], big_m=50)
+    certificate = rs.bilevel.solve(leader, follower, follower_variables=[y], big_m=5)
     assert (certificate.status, certificate.bound) == ("feasible", None)
     assert certificate.objective > -102
 
