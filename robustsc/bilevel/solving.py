@@ -17,7 +17,7 @@ from robustsc.bilevel.reading import read
 from robustsc.bilevel.unbounded import explained
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.expressions import written_variables
+from robustsc.solvers.expressions import Products, written_variables
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -120,7 +120,8 @@ def _search(
         except TimeoutError:
             return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
     elif method == "sos1":
-        rows += sos1.conditions(follower)
+        has_products = any(isinstance(variable, Products) for variable in upper.variables())
+        rows += sos1.conditions(follower, has_products)
     if method == "strong-duality":
         found = strong_duality.solve(upper.objective, rows, follower, solver, settings)
         rows += sos1.conditions(follower)
