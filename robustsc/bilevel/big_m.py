@@ -26,6 +26,10 @@ _MOST_BASES = 200_000
 _ADVICE = "Bound the variables, or use the method sos1, which needs no bound"
 
 
+class NoBoundError(ValueError):
+    """A slack or a multiplier has no bound that can be proven."""
+
+
 def conditions(
     follower: Follower, leader: cp.Problem, bound: float | None, settings: Settings
 ) -> list[cp.Constraint]:
@@ -79,12 +83,12 @@ def _proven_bounds(
         [duals, slacks, gradient, -gradient], known, settings
     )
     if np.isinf(most_slack).any():
-        raise ValueError(f"a slack of the follower has no bound. {_ADVICE}")
+        raise NoBoundError(f"a slack of the follower has no bound. {_ADVICE}")
     most_dual = np.minimum(
         most_dual, _basic_multipliers(follower.matrix, -low, high, settings)[follower.equalities :]
     )
     if np.isinf(most_dual).any():
-        raise ValueError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
+        raise NoBoundError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
     # Room keeps rounding from cutting off the point that attains a bound. Where it is as small as
     # the tolerance, HiGHS's presolve can lose the optimum.
     return 1.01 * most_dual.clip(min=0) + 1e-3, 1.01 * most_slack.clip(min=0) + 1e-3

@@ -17,6 +17,8 @@ from robustsc.solvers.expressions import flat
 from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import Settings
 
+_NOISE = 1e-10
+
 
 class Follower:
     """`Matrices` with the objective, each row and each variable scaled to an ordinary size.
@@ -49,6 +51,9 @@ class Follower:
         heights = np.where(largest(matrix) > 0, largest(matrix), largest(limit))
         by_row = sp.diags_array(1 / np.where(heights > 0, heights, 1))
         self.matrix, self._true_limit = sp.csr_array(by_row @ matrix), sp.csr_array(by_row @ limit)
+        # Such as the intercept of a chord through the origin, which is zero but for rounding.
+        self._true_limit.data[np.abs(self._true_limit.data) < _NOISE] = 0
+        self._true_limit.eliminate_zeros()
         self.limit = self._cut(self._true_limit, HORIZON if widening < math.inf else math.inf)
         self.far = largest(self._true_limit - self.limit) > 0
 

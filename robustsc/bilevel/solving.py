@@ -117,8 +117,11 @@ def _search(
     if method == "big-m":
         try:
             rows += big_m_method.conditions(follower, upper, big_m, settings.scaled(math.nan))
-        except TimeoutError:
-            return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
+        except (TimeoutError, big_m_method.NoBoundError) as error:
+            # A far limit may be the missing bound, once the horizon is wider.
+            if isinstance(error, TimeoutError) or follower.far.any():
+                return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
+            raise
     elif method == "sos1":
         has_products = any(isinstance(variable, Products) for variable in upper.variables())
         rows += sos1.conditions(follower, has_products)
