@@ -115,3 +115,26 @@ def test_the_gamma_for_one_violation_in_a_hundred(count, gammas):
 def test_bad_input_is_refused_in_words(attempt, words):
     with pytest.raises(ValueError, match=words):
         attempt()
+
+
+@pytest.mark.parametrize(
+    "region",
+    [
+        rs.sets.Box(2, 1),
+        rs.sets.Budget(2, 1, 1),
+        rs.sets.Ellipsoid(2, 1),
+        rs.sets.Polyhedron([[1], [-1]], [3, -1]),
+    ],
+)
+def test_a_scalar_has_one_uncertain_coefficient(region):
+    x = cp.Variable()
+    assert rs.solve(cp.Problem(cp.Maximize(x), [region.maximum(x) <= 6])).status == "optimal"
+    assert [x.value, region.maximum(x).value, region.minimum(x).value] == pytest.approx([2, 6, 2])
+    assert region.maximum(x).shape == region.maximum(2).shape == ()
+
+
+def test_an_expression_prints_what_it_was_made_from():
+    x = cp.Variable(2, name="x")
+    for part in (rs.sets.Budget([1, 1], 1, 1), rs.sets.Box([1, 1], 1)):
+        assert str(part.maximum(x)) == f"{part!r}(x)"
+    assert str(rs.risk.CVaR(0.9).of(x)) == "CVaR(confidence=0.9)(x)"

@@ -125,13 +125,12 @@ class Follower:
     def _cut(self, limit: sp.csr_array, horizon: float) -> sp.csr_array:
         """Cut the constants and the factors of binaries, which lowers the limit at every x."""
         is_switch = [np.full(v.size, v.attributes["boolean"] is True) for v in self.linking]
+        # Where a large term is taken away again, as in M (1 − x), the constant must stay to meet it.
+        is_room = (largest(limit.minimum(0)) < horizon / 2) & (
+            np.arange(limit.shape[0]) >= self.equalities
+        )
         entries = sp.coo_array(limit, copy=True)
-        can_cut = np.concatenate([*is_switch, [True]])[entries.col]
-        # Where a large term is taken away again, as in M (1 − x), cutting the constant alone would
-        # make the row look tight.
-        can_cut &= (entries.row >= self.equalities) & (largest(-limit.minimum(0)) < horizon / 2)[
-            entries.row
-        ]
+        can_cut = np.concatenate([*is_switch, [True]])[entries.col] & is_room[entries.row]
         entries.data[can_cut] = entries.data[can_cut].clip(max=horizon)
         return sp.csr_array(entries)
 

@@ -31,10 +31,16 @@ class Replies:
 
     By complementary slackness, any optimal multipliers describe all the first profit's optima: a
     variable with a reduced cost stays at its bound, and a row with a multiplier holds with
-    equality.
+    equality. A solve that `settings` bring to a halt raises TimeoutError.
     """
 
-    def __init__(self, constraints: Sequence[cp.Constraint], decision: cp.Variable) -> None:
+    def __init__(
+        self,
+        constraints: Sequence[cp.Constraint],
+        decision: cp.Variable,
+        settings: Settings | None = None,
+    ) -> None:
+        self.settings = settings or Settings.starting_now(None, 0)
         self._compiled = Compiled(cp.Problem(cp.Minimize(0 * cp.sum(decision)), list(constraints)))
         self._program = self._compiled.program.relaxed()
         self._decision = self._compiled.columns(decision)
@@ -61,7 +67,7 @@ class Replies:
     def best(self, decision: Array) -> Reply | None:
         """An optimum of the first profit alone; None if there is no feasible reply."""
         self._first.set_bounds(self._decision, decision, decision)
-        self._found = self._first.solve(Settings())
+        self._found = self._first.solve(self.settings)
         return self._reply(self._found, 0)
 
     def tie_broken(self, decision: Array, sign: int = 1) -> Reply | None:
@@ -78,7 +84,7 @@ class Replies:
         floor = np.where(np.abs(found.row_duals) > 1e-9, program.rows.limit, program.rows.floor)
         self._second.set_row_bounds(self._rows, floor, program.rows.limit)
         self._second.set_cost(-sign * self._profits[1] / _size(self._profits[1]))
-        return self._reply(self._second.solve(Settings()), 1)
+        return self._reply(self._second.solve(self.settings), 1)
 
     def above(self, decision: Array, floor: float) -> Reply | None:
         """The most of the second profit that leaves the first at least `floor`."""
@@ -91,12 +97,14 @@ class Replies:
         limit = np.array([(1e-9 * abs(floor) - floor) / _size(first)])
         self._with_floor.set_row_bounds(np.array([len(self._rows)]), np.array([-np.inf]), limit)
         self._with_floor.set_bounds(self._decision, decision, decision)
-        return self._reply(self._with_floor.solve(Settings()), 1)
+        return self._reply(self._with_floor.solve(self.settings), 1)
 
     def _reply(self, outcome: Outcome, which: int) -> Reply | None:
         if outcome.status == "infeasible":
             return None
         if outcome.x is None or outcome.reduced_costs is None:
+            if not self.settings.seconds_left:
+                raise TimeoutError
             raise ArithmeticError(f"HiGHS could not find a reply: {outcome.status}")
         slope = -outcome.reduced_costs[self._decision] * _size(self._profits[which])
         first, second = (float(profit @ outcome.x) for profit in self._profits)

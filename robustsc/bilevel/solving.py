@@ -15,7 +15,7 @@ from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.leader import without_products
 from robustsc.bilevel.reading import read
 from robustsc.bilevel.unbounded import explained
-from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate
+from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, Status
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.expressions import Products, written_variables
 from robustsc.solvers.program import Settings
@@ -56,7 +56,7 @@ def solve(
         `sos1` otherwise.
     big_m
         A bound of your own on all slacks and multipliers, after the follower's objective and rows
-        are scaled to a largest coefficient of one, and very large or small limits to about one.
+        are scaled to a largest coefficient of one, and very large or small variables to about one.
         The status is then at best `feasible`.
     """
     started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
@@ -73,28 +73,34 @@ def solve(
     variables = written_variables(
         leader.objective, *leader.constraints, follower.objective, *follower.constraints
     )
+    one_of("method", method, METHODS)
+    data = read(follower, own)
     with watching() as watch:
         settings = replace(settings, watch=watch)
-        one_of("method", method, METHODS)
         sizes: dict[cp.Variable, float] = {}
-        for lower in in_wider_units(read(follower, own)):
+        for lower in in_wider_units(data):
             sizes, chosen = sizes or lower.units.sizes, _chosen(method, lower, big_m)
             found = _search(leader, lower, variables, chosen, big_m, solver, settings)
             if lower.is_settled(found.status) or not settings.seconds_left:
                 break
         lower.units.write_back()
-        if found.status == "unbounded" and lower.far.any():
-            found = replace(found, status="no_solution")
-        if big_m is not None:
-            status = {"optimal": "feasible", "infeasible": "no_solution"}.get(
-                found.status, found.status
-            )
-            found = replace(found, status=status, bound=None, gap=None)  # type: ignore[arg-type]
-        certificate = checked(found, leader, follower, lower, sizes, settings)
+        certificate = checked(
+            _proven(found, lower, big_m), leader, follower, lower, sizes, settings
+        )
     if not certificate.has_plan:
         for variable in variables:
             variable.save_value(None)
     return replace(certificate, method=chosen, seconds=time.perf_counter() - started)
+
+
+def _proven(found: Certificate, follower: Follower, big_m: float | None) -> Certificate:
+    """What is left of a claim about a relaxation, or about a model that `big_m` restricts."""
+    if found.status == "unbounded" and follower.far.any():
+        return replace(found, status="no_solution")
+    if big_m is None:
+        return found
+    weaker: dict[Status, Status] = {"optimal": "feasible", "infeasible": "no_solution"}
+    return replace(found, status=weaker.get(found.status, found.status), bound=None, gap=None)
 
 
 def _search(

@@ -65,68 +65,95 @@ class Units:
 def column_units(
     data: Matrices, widening: float, known: Mapping[cp.Variable, float]
 ) -> tuple[Array, Array]:
-    """A unit for each of the follower's columns, and for each entry of [x, 1].
+    """A unit for each column of z, and for each entry of [x, 1].
 
     Columns that share rows get the ratios that balance those rows, so a threshold of CVaR is in
     money where orders are in tonnes. The rows' limits then give each such block its size, unless it
     holds a variable whose unit is `known`. A block may grow by `widening` to bring its furthest
-    limit within the `HORIZON`.
+    limit within the horizon.
     """
-    width = data.matrix.shape[1]
-    is_scalable = np.concatenate([*(np.full(v.size, _is_plain(v)) for v in data.linking), [False]])
-    scalable = np.flatnonzero(is_scalable)
-    reach = np.concatenate([*map(_reach, data.linking), [1.0]])
-    group = _groups(data, scalable)
-    rows = abs(sp.hstack([data.matrix, data.limit[:, scalable]], format="csr"))
-    ratios, block = _balanced(rows, group)
+    blocks, width = _Blocks(data), data.matrix.shape[1]
+    units = np.minimum(blocks.units(widening, known), _extents(data, blocks.group))
+    of_z, of_x = rounded(units[:width]), np.ones(data.limit.shape[1])
+    of_x[blocks.scalable] = units[width:]
 
-    fixed = sp.diags_array(np.where(reach > 0, reach, 1.0) * ~is_scalable)
-    limits, weights = largest(data.limit @ fixed), largest(rows @ sp.diags_array(ratios))
-    telling = np.flatnonzero((limits > 0) & (weights > 0))
-    row_block = block[rows.indices[rows.indptr[telling]]]
-    amounts, is_unlimited = limits[telling] / weights[telling], limits[telling] >= _UNLIMITED
-    bounds = np.append(np.zeros(width), reach[scalable]) / ratios
-    slopes = np.append(largest(data.cost @ sp.diags_array(reach)), np.zeros(len(scalable))) * ratios
-    bends = np.append(data.curvature.diagonal(), np.zeros(len(scalable))) * ratios**2
-    anchors = np.zeros(len(group))
-    for variable, unit in known.items():
-        anchors[data.columns[variable]] = unit / ratios[data.columns[variable]]
+    # A price is in no row, so it is sized by the costs that it competes with.
+    costs = sp.diags_array(of_z) @ data.cost
+    usual, slopes = _middle(largest(costs @ blocks.fixed)), largest(costs.T)
+    in_rows, ends = largest(data.limit.T) > 0, np.cumsum([v.size for v in data.linking], dtype=int)
+    for variable, entries in zip(data.linking, np.split(np.arange(len(of_x)), ends), strict=False):
+        if _is_plain(variable) and not in_rows[entries].any():
+            competing = usual / (_middle(slopes[entries]) or np.inf)
+            of_x[entries] = _middle([competing, _middle(_reach(variable))])
+    return of_z, rounded(of_x)
 
-    sizes = np.zeros(block.max() + 1)
-    for k, (inside, limited) in enumerate(
-        zip(_members(block, len(sizes)), _members(row_block, len(sizes)), strict=True)
-    ):
-        # A quadratic cost is least at about here, however far away the limits are.
-        trough = _middle(slopes[inside]) / (_middle(bends[inside]) or np.inf)
-        votes = [*amounts[limited[~is_unlimited[limited]]], *bounds[inside], trough]
-        size = (
-            _middle(anchors[inside])
-            or _middle(votes)
-            or _middle(amounts[limited[limits[telling[limited]] > 2 * _UNLIMITED]])
+
+class _Blocks:
+    """The columns of z and the `scalable` ones of x, joined wherever they share a row.
+
+    Attributes
+    ----------
+    group
+        A label for each column. The entries of a user's variable share one, and so one unit.
+    fixed
+        The sizes of the other entries of [x, 1], on a diagonal.
+    """
+
+    def __init__(self, data: Matrices) -> None:
+        self._data, counts = data, [variable.size for variable in data.linking]
+        is_scalable = np.repeat([*map(_is_plain, data.linking), False], [*counts, 1])
+        self._reach = np.concatenate([*map(_reach, data.linking), [1.0]])
+        self.scalable = np.flatnonzero(is_scalable)
+        self.fixed = sp.diags_array(np.where(self._reach > 0, self._reach, 1.0) * ~is_scalable)
+
+        labels = np.arange(data.matrix.shape[1])
+        for columns in data.columns.values():
+            labels[columns] = columns[0]
+        given = len(labels) + np.repeat(np.arange(len(counts)), counts)[self.scalable]
+        self.group = np.unique(np.append(labels, given), return_inverse=True)[1]
+        self._rows = abs(sp.hstack([data.matrix, data.limit[:, self.scalable]], format="csr"))
+        self._ratios, self._block = _balanced(self._rows, self.group)
+
+    def units(self, widening: float, known: Mapping[cp.Variable, float]) -> Array:
+        data, ratios, count = self._data, self._ratios, self._block.max() + 1
+        row_block, amounts, is_telling = self._amounts()
+        bounds, slopes, bends, anchors, of_own = np.zeros((5, len(ratios)))
+        width = data.matrix.shape[1]
+        bounds[width:] = self._reach[self.scalable] / ratios[width:]
+        slopes[:width] = largest(data.cost @ sp.diags_array(self._reach)) * ratios[:width]
+        bends[:width] = data.curvature.diagonal() * ratios[:width] ** 2
+        for variable, columns in data.columns.items():
+            of_own[columns] = 1 / ratios[columns]
+            anchors[columns] = known.get(variable, 0) / ratios[columns]
+
+        units, members = np.zeros(len(ratios)), _members(self._block, count)
+        for columns, rows in zip(members, _members(row_block, count), strict=True):
+            # A quadratic cost is least at about here, however far away the limits are.
+            trough = _middle(slopes[columns]) / (_middle(bends[columns]) or np.inf)
+            votes = [*amounts[rows[is_telling[rows]]], *bounds[columns], trough]
+            choices = (anchors[columns], votes, of_own[columns], 1 / ratios[columns])
+            size = next(filter(None, map(_middle, choices)))
+            wanted = amounts[rows].max(initial=0) * _ORDINARY**2 / HORIZON
+            units[columns] = ratios[columns] * np.clip(wanted, size, size * widening)
+        return units
+
+    def _amounts(self) -> tuple[Array, Array, Array]:
+        """For each row with a limit: its block, the size that fills it, and whether it is meant."""
+        data, rows = self._data, self._rows
+        limit = sp.csr_array(data.limit @ self.fixed)
+        limits, weights = largest(limit), largest(rows @ sp.diags_array(self._ratios))
+        is_room = (largest(limit.maximum(0)) >= _UNLIMITED) & (
+            np.arange(len(limits)) >= data.equalities
         )
-        sizes[k] = size
-        if size or widening > 1:
-            size = size or 1 / ratios[inside].max()
-            furthest = amounts[limited].max(initial=0)
-            sizes[k] = np.clip(_ORDINARY**2 * furthest / HORIZON, size, size * widening)
-    units = np.minimum(sizes[block] * ratios, _extents(data, group))
-
-    own, given = rounded(units)[:width], np.ones(len(reach))
-    # A price shares no row with anything, and is sized by the costs that it competes with.
-    costs = _middle(own * largest(data.cost @ fixed))
-    prices = costs / largest((sp.diags_array(own) @ data.cost).T.tocsr())[scalable].clip(min=1e-300)
-    has_cost = largest(data.cost.T.tocsr())[scalable] > 0
-    for label in np.unique(group[width:]):
-        inside = group[width:] == label
-        is_alone = (block == block[width:][inside][0]).sum() == inside.sum()
-        unit = units[width:][inside][0]
-        if is_alone or not unit:
-            unit = _middle([unit, _middle(prices[inside & has_cost])])
-        given[scalable[inside]] = rounded(unit)
-    return own, given
+        kept = np.flatnonzero((limits > 0) & (weights > 0))
+        return (
+            self._block[rows.indices[rows.indptr[kept]]],
+            limits[kept] / weights[kept],
+            ~is_room[kept],
+        )
 
 
-def largest(matrix: sp.csr_array) -> Array:
+def largest(matrix: sp.sparray) -> Array:
     """The size of each row's largest entry."""
     if not matrix.nnz:
         return np.zeros(matrix.shape[0])
@@ -143,9 +170,7 @@ def cost_range(coefficients: Array) -> tuple[float, float]:
 def _is_plain(variable: cp.Variable) -> bool:
     """Whether bounds that are numbers say all there is to say about it."""
     declared = {
-        name
-        for name, value in variable.attributes.items()
-        if np.any(value is not None and value is not False)
+        k for k, value in variable.attributes.items() if value is not None and value is not False
     }
     has_numbers = not any(
         isinstance(side, cp.Expression) or sp.issparse(side) for side in variable.bounds or ()
@@ -155,19 +180,9 @@ def _is_plain(variable: cp.Variable) -> bool:
 
 def _reach(variable: cp.Variable) -> Array:
     """How large each entry gets, by its bounds; zero if they do not say."""
-    low, high = np.abs([np.ravel(side, order="F") for side in bounds_of(variable)])
-    ends = np.maximum(low, high)
-    return np.where((ends < _UNLIMITED) | (np.isfinite(ends) & (ends > 2 * _UNLIMITED)), ends, 0)
-
-
-def _groups(data: Matrices, scalable: Array) -> Array:
-    """A label for each column of z and x. The entries of a user's variable share one."""
-    width = data.matrix.shape[1]
-    labels = np.arange(width)
-    for columns in data.columns.values():
-        labels[columns] = columns[0]
-    given = np.repeat(np.arange(len(data.linking)), [v.size for v in data.linking])
-    return np.unique(np.append(labels, width + given[scalable]), return_inverse=True)[1]
+    low, high = (np.ravel(side, order="F") for side in bounds_of(variable))
+    furthest, nearest = np.maximum(-low, high), np.maximum(low, -high).clip(min=0)
+    return np.where(furthest < _UNLIMITED, furthest, nearest)
 
 
 def _balanced(rows: sp.csr_array, group: Array) -> tuple[Array, Array]:

@@ -19,12 +19,12 @@ UNLIMITED = 999_999_999
 
 @dataclass(frozen=True)
 class Contest:
-    """`optimum` is None where no decision has a reply, and `worth` is an ordinary payoff."""
+    """`worth` is an ordinary payoff, against which an optimum near zero is measured."""
 
     leader: cp.Problem
     follower: cp.Problem
     own: list[cp.Variable]
-    optimum: float | None
+    optimum: float
     worth: float
 
     def solve(self, **options):
@@ -139,7 +139,7 @@ def tolls(seed, money, quantity):
 
     toll, flow = cp.Variable(nonneg=True, name="toll"), cp.Variable(5, nonneg=True, name="flow")
     # The fifth road is forbidden by its cost, or merely dear.
-    fares = np.append(costs * money, max(pick(rng, [0, 1e9]) * (1e-3 <= money), 50 * money))
+    fares = np.append(costs * money, max(pick(rng, [0, 1e9]) * (money >= 1e-3), 50 * money))
     limits = np.concatenate([[UNLIMITED], room * quantity, [UNLIMITED] * 2])
     rows = [cp.sum(flow) == trips * quantity, flow <= limits]
     return Contest(

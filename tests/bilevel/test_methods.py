@@ -66,9 +66,10 @@ def test_published_optima(case, method, scale):
 
 def test_a_bound_from_the_user_proves_nothing():
     leader, follower, y = published(PUBLISHED[-1])
-    certificate = rs.bilevel.solve(leader, follower, follower_variables=[y], big_m=5)
+    certificate = rs.bilevel.solve(leader, follower, follower_variables=[y], big_m=50)
     assert (certificate.status, certificate.bound) == ("feasible", None)
-    assert certificate.objective > -102
+    too_small = rs.bilevel.solve(leader, follower, follower_variables=[y], big_m=1e-3)
+    assert too_small.status == "no_solution"
 
 
 @pytest.mark.parametrize("method", ["sos1", "big-m", "strong-duality"])
