@@ -5,7 +5,6 @@ A bound that is too small gives a wrong answer that looks right, so each is prov
 
 import itertools
 import math
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -15,12 +14,10 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
-from robustsc.solvers.compiler import Compiled
-from robustsc.solvers.curves import Affine
+from robustsc.bilevel.ranges import maxima
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.highs import Highs
 from robustsc.solvers.parametric import varying
-from robustsc.solvers.program import Cones, Settings
+from robustsc.solvers.program import Settings
 
 _MOST_BASES = 200_000
 _ADVICE = "Bound the variables, or use the method sos1, which needs no bound"
@@ -62,7 +59,7 @@ def _no_worse_than_a_safe_reply(
     """A reply that is feasible whatever the leader does bounds the cost of the best one."""
     if follower.equalities or follower.curvature.nnz or varying(follower.cost).any():
         return []
-    tightest = -_maxima([-follower.limit @ follower.given], known, settings)[0]
+    tightest = -maxima([-follower.limit @ follower.given], known, settings)[0]
     if np.isinf(tightest).any():
         return []
     cost, safe = follower.cost[:, [-1]].toarray().ravel(), cp.Variable(follower.z.size)
@@ -79,9 +76,8 @@ def _proven_bounds(
     settings: Settings,
 ) -> tuple[Array, Array]:
     gradient = follower.gradient
-    most_dual, most_slack, high, low = _maxima(
-        [duals, slacks, gradient, -gradient], known, settings
-    )
+    most_dual, most_slack, high, low = maxima([duals, slacks, gradient, -gradient], known, settings)
+    _stop_if_told(settings)
     if np.isinf(most_slack).any():
         raise NoBoundError(f"a slack of the follower has no bound. {_ADVICE}")
     most_dual = np.minimum(
@@ -92,23 +88,6 @@ def _proven_bounds(
     # Room keeps rounding from cutting off the point that attains a bound. Where it is as small as
     # the tolerance, HiGHS's presolve can lose the optimum.
     return 1.01 * most_dual.clip(min=0) + 1e-3, 1.01 * most_slack.clip(min=0) + 1e-3
-
-
-def _maxima(
-    vectors: list[cp.Expression], constraints: list[cp.Constraint], settings: Settings
-) -> list[Array]:
-    """The most that each entry can be under the linear ones among `constraints`."""
-    named = cp.Variable(sum(vector.size for vector in vectors))
-    compiled = Compiled(cp.Problem(cp.Minimize(0), [*constraints, named == cp.hstack(vectors)]))
-    program = compiled.program.relaxed()
-    model = Highs(replace(program, cones=Cones(Affine.constant(np.zeros(0), program.size))))
-    most = np.zeros(named.size)
-    if model.solve(settings).status != "infeasible":
-        for k, column in enumerate(compiled.columns(named)):
-            model.set_cost(-1.0 * (np.arange(program.size) == column))
-            most[k] = -model.solve(settings).bound
-            _stop_if_told(settings)
-    return np.split(most, np.cumsum([vector.size for vector in vectors])[:-1])
 
 
 def _stop_if_told(settings: Settings) -> None:

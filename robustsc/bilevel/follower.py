@@ -107,7 +107,7 @@ class Follower:
 
     def is_settled(self, status: str) -> bool:
         """Whether a solve that ended so owes nothing to the cutting of far limits."""
-        if not self.far.any() or status == "infeasible":
+        if not self.far.any() or status in ("infeasible", "unbounded"):
             return True
         if status not in ("optimal", "feasible"):
             return False
@@ -125,7 +125,7 @@ class Follower:
     def _cut(self, limit: sp.csr_array, horizon: float) -> sp.csr_array:
         """Cut the constants and the factors of binaries, which lowers the limit at every x."""
         is_switch = [np.full(v.size, v.attributes["boolean"] is True) for v in self.linking]
-        # Where a large term is taken away again, as in M (1 − x), the constant must stay to meet it.
+        # Where a large term is taken away again, as in M (1 − x), the constant must stay.
         is_room = (largest(limit.minimum(0)) < horizon / 2) & (
             np.arange(limit.shape[0]) >= self.equalities
         )

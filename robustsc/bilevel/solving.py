@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 
@@ -14,7 +15,7 @@ from robustsc.bilevel.checking import checked
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.leader import without_products
 from robustsc.bilevel.reading import read
-from robustsc.bilevel.unbounded import explained
+from robustsc.bilevel.unbounded import guarded, warn_of_missing_bounds
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, Status
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.expressions import Products, written_variables
@@ -84,19 +85,18 @@ def solve(
             if lower.is_settled(found.status) or not settings.seconds_left:
                 break
         lower.units.write_back()
-        certificate = checked(
-            _proven(found, lower, big_m), leader, follower, lower, sizes, settings
-        )
+        is_open = found.bound is None and found.status in ("feasible", "no_solution")
+        if is_open and settings.seconds_left:
+            warn_of_missing_bounds(variables, own)
+        certificate = checked(_proven(found, big_m), leader, follower, lower, sizes, settings)
     if not certificate.has_plan:
         for variable in variables:
             variable.save_value(None)
     return replace(certificate, method=chosen, seconds=time.perf_counter() - started)
 
 
-def _proven(found: Certificate, follower: Follower, big_m: float | None) -> Certificate:
-    """What is left of a claim about a relaxation, or about a model that `big_m` restricts."""
-    if found.status == "unbounded" and follower.far.any():
-        return replace(found, status="no_solution")
+def _proven(found: Certificate, big_m: float | None) -> Certificate:
+    """What is left of a claim about a model that `big_m` restricts."""
     if big_m is None:
         return found
     weaker: dict[Status, Status] = {"optimal": "feasible", "infeasible": "no_solution"}
@@ -122,23 +122,22 @@ def _search(
     rows += [0 * cp.sum(variable) == 0 for variable in decisions if variable.id not in present]
     if method == "big-m":
         try:
-            rows += big_m_method.conditions(follower, upper, big_m, settings.scaled(math.nan))
+            conditions = big_m_method.conditions(follower, upper, big_m, settings.scaled(math.nan))
         except (TimeoutError, big_m_method.NoBoundError) as error:
             # A far limit may be the missing bound, once the horizon is wider.
             if isinstance(error, TimeoutError) or follower.far.any():
                 return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
             raise
-    elif method == "sos1":
-        has_products = any(isinstance(variable, Products) for variable in upper.variables())
-        rows += sos1.conditions(follower, has_products)
-    if method == "strong-duality":
-        found = strong_duality.solve(upper.objective, rows, follower, solver, settings)
-        rows += sos1.conditions(follower)
     else:
-        found = solve_problem(cp.Problem(upper.objective, rows), solver, settings)
-    if not follower.is_settled(found.status):
-        return found
-    return explained(found, cp.Problem(upper.objective, rows), decisions, follower, settings)
+        has_products = any(isinstance(variable, Products) for variable in upper.variables())
+        conditions = sos1.conditions(follower, has_products)
+    problem = cp.Problem(upper.objective, rows + conditions)
+    search = (
+        partial(strong_duality.solve, upper.objective, rows, follower, solver, settings)
+        if method == "strong-duality"
+        else partial(solve_problem, problem, solver, settings)
+    )
+    return guarded(search, problem, follower, settings)
 
 
 def _chosen(method: str, follower: Follower, big_m: float | None) -> str:

@@ -174,9 +174,10 @@ def test_a_huge_limit_that_is_switched_or_reached(method, amount):
     assert optimum(leader, reached, y, method=method) == pytest.approx(UNLIMITED)
 
 
-@pytest.mark.parametrize("money", [1e-6, 1, 1e6])
-def test_a_toll_with_no_way_round_is_unbounded(money):
-    toll, trips = cp.Variable(nonneg=True), cp.Variable(2, nonneg=True)
+@pytest.mark.parametrize("money", MONEY)
+@pytest.mark.parametrize("room", [np.inf, UNLIMITED])
+def test_a_toll_with_no_way_round_is_unbounded(money, room):
+    toll, trips = cp.Variable(nonneg=True), cp.Variable(2, bounds=[0, room])
     fares = (3 * money + toll) * trips[0] + 8 * money * trips[1]
     drivers = cp.Problem(cp.Minimize(fares), [cp.sum(trips) == 10, trips[1] <= 6])
     assert solve(cp.Maximize(toll * trips[0]), drivers, trips).status == "unbounded"
