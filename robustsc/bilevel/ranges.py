@@ -1,5 +1,6 @@
 """How large expressions can get in a problem's linear relaxation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import cvxpy as cp
@@ -7,9 +8,13 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine
+from robustsc.solvers.expressions import flat
 from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Cones, Settings
+from robustsc.solvers.parametric import bounds_of
+from robustsc.solvers.program import Settings
+from robustsc.solvers.propagation import implied_bounds
 
 
 def maxima(
@@ -29,3 +34,14 @@ def maxima(
             model.set_cost(-1.0 * (np.arange(program.size) == column))
             most[k] = -model.solve(settings).bound
     return np.split(most, np.cumsum([vector.size for vector in vectors])[:-1])
+
+
+def ranges(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> Array:
+    """Two rows: the least and most of each entry, by its bounds and the affine `constraints`."""
+    rows = [row for row in constraints if all(side.is_affine() for side in row.args)]
+    if not variables or not rows:
+        declared = [np.reshape(bounds_of(v), (2, -1), order="F") for v in variables]
+        return np.hstack([np.zeros((2, 0)), *declared])
+    named = cp.Variable(sum(variable.size for variable in variables))
+    compiled = Compiled(cp.Problem(cp.Minimize(0), [*rows, named == flat(variables)]))
+    return np.array(implied_bounds(compiled.program))[:, compiled.columns(named)]

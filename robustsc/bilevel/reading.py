@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.bilevel.quadratic import is_semidefinite, regular
+from robustsc.bilevel.ranges import ranges
 from robustsc.bilevel.terms import degree, only, terms
 from robustsc.solvers.expressions import Counterpart, at_value, rewritten, written_variables
 from robustsc.solvers.parametric import NotUnderstoodError, Parametric, varying
@@ -24,6 +25,7 @@ class Matrices:
     z holds the follower's variables in their `columns`, the auxiliary ones of its sets and
     measures, and those that cvxpy adds for its atoms. x holds the leader's `linking` variables.
     P is the `curvature`. Bounds are rows, and the first `equalities` rows hold with equality.
+    `ranges` has the least and the most that x can be, as far as that is plain.
     """
 
     matrix: sp.csr_array
@@ -33,9 +35,12 @@ class Matrices:
     equalities: int
     columns: dict[cp.Variable, Array]
     linking: list[cp.Variable]
+    ranges: Array
 
 
-def read(problem: cp.Problem, own: Sequence[cp.Variable]) -> Matrices:
+def read(
+    problem: cp.Problem, own: Sequence[cp.Variable], leaders_rows: Sequence[cp.Constraint] = ()
+) -> Matrices:
     _refuse_variables(problem, own)
     cost = own_cost(problem, own)
     try:
@@ -64,6 +69,7 @@ def read(problem: cp.Problem, own: Sequence[cp.Variable]) -> Matrices:
         int(is_equal.sum()),
         {variable: compiled.columns(variable).ravel(order="F") for variable in own},
         linking,
+        ranges(linking, leaders_rows),
     )
 
 

@@ -75,7 +75,7 @@ def solve(
         leader.objective, *leader.constraints, follower.objective, *follower.constraints
     )
     one_of("method", method, METHODS)
-    data = read(follower, own)
+    data = read(follower, own, leader.constraints)
     with watching() as watch:
         settings = replace(settings, watch=watch)
         sizes: dict[cp.Variable, float] = {}

@@ -43,7 +43,7 @@ class Units:
 
     def of(self, variable: cp.Variable) -> float:
         """An ordinary amount of any variable."""
-        return self.sizes.get(variable) or rounded(_middle(_reach(variable)))
+        return self.sizes.get(variable) or rounded(_middle(_reach(*bounds_of(variable))))
 
     def twin(self, variable: cp.Variable) -> cp.Variable:
         return self._twins.get(variable, variable)
@@ -84,7 +84,7 @@ def column_units(
     for variable, entries in zip(data.linking, np.split(np.arange(len(of_x)), ends), strict=False):
         if _is_plain(variable) and not in_rows[entries].any():
             competing = usual / (_middle(slopes[entries]) or np.inf)
-            of_x[entries] = _middle([competing, _middle(_reach(variable))])
+            of_x[entries] = _middle([competing, _middle(blocks.reach[entries])])
     return of_z, rounded(of_x)
 
 
@@ -102,9 +102,9 @@ class _Blocks:
     def __init__(self, data: Matrices) -> None:
         self._data, counts = data, [variable.size for variable in data.linking]
         is_scalable = np.repeat([*map(_is_plain, data.linking), False], [*counts, 1])
-        self._reach = np.concatenate([*map(_reach, data.linking), [1.0]])
+        self.reach = np.append(_reach(*data.ranges), 1.0)
         self.scalable = np.flatnonzero(is_scalable)
-        self.fixed = sp.diags_array(np.where(self._reach > 0, self._reach, 1.0) * ~is_scalable)
+        self.fixed = sp.diags_array(np.where(self.reach > 0, self.reach, 1.0) * ~is_scalable)
 
         labels = np.arange(data.matrix.shape[1])
         for columns in data.columns.values():
@@ -119,8 +119,8 @@ class _Blocks:
         row_block, amounts, is_telling = self._amounts()
         bounds, slopes, bends, anchors, of_own = np.zeros((5, len(ratios)))
         width = data.matrix.shape[1]
-        bounds[width:] = self._reach[self.scalable] / ratios[width:]
-        slopes[:width] = largest(data.cost @ sp.diags_array(self._reach)) * ratios[:width]
+        bounds[width:] = self.reach[self.scalable] / ratios[width:]
+        slopes[:width] = largest(data.cost @ sp.diags_array(self.reach)) * ratios[:width]
         bends[:width] = data.curvature.diagonal() * ratios[:width] ** 2
         for variable, columns in data.columns.items():
             of_own[columns] = 1 / ratios[columns]
@@ -178,9 +178,8 @@ def _is_plain(variable: cp.Variable) -> bool:
     return has_numbers and declared <= {"nonneg", "nonpos", "pos", "neg", "bounds"}
 
 
-def _reach(variable: cp.Variable) -> Array:
+def _reach(low: Array, high: Array) -> Array:
     """How large each entry gets, by its bounds; zero if they do not say."""
-    low, high = (np.ravel(side, order="F") for side in bounds_of(variable))
     furthest, nearest = np.maximum(-low, high), np.maximum(low, -high).clip(min=0)
     return np.where(furthest < _UNLIMITED, furthest, nearest)
 

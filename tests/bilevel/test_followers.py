@@ -174,6 +174,15 @@ def test_a_huge_limit_that_is_switched_or_reached(method, amount):
     assert optimum(leader, reached, y, method=method) == pytest.approx(UNLIMITED)
 
 
+@pytest.mark.parametrize(("money", "amount"), [(1e-6, 1e-5), (1e9, 1e-5), (1e9, 1e6)])
+def test_only_the_leaders_constraints_tell_the_size(money, amount):
+    quota, output = cp.Variable(bounds=[0, UNLIMITED]), cp.Variable(2, nonneg=True)
+    use = rs.sets.Budget([1, 1], 0.5, 1).maximum(output)
+    regulator = cp.Problem(cp.Minimize(money * cp.sum(output)), [quota >= 10 * amount])
+    firm = cp.Problem(cp.Maximize(money * cp.sum(output)), [use <= quota])
+    assert optimum(regulator, firm, output) / money / amount == pytest.approx(8)
+
+
 @pytest.mark.parametrize("money", MONEY)
 @pytest.mark.parametrize("room", [np.inf, UNLIMITED])
 def test_a_toll_with_no_way_round_is_unbounded(money, room):
