@@ -1,18 +1,24 @@
 """Independent jobs on this machine's cores, or on a Dask cluster."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import joblib
 from tqdm import tqdm
 
-from robustsc.solvers.watch import in_series
+from robustsc.solvers.compiler import next_id, reserve_ids
+from robustsc.solvers.watch import in_series, unwatched
 
 __all__ = ["spread"]
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+# Seconds. A cluster that scales or restarts may be without workers for a while.
+_WAIT_FOR_WORKERS = 60.0
 
 
 def spread(
@@ -23,7 +29,7 @@ def spread(
     scheduler: Any = None,
     progress: str | None = None,
 ) -> list[Value]:
-    """`[function(item) for item in items]`, in parallel.
+    """`[function(item) for item in items]`, in parallel. Ctrl-C ends the whole series.
 
     Parameters
     ----------
@@ -35,21 +41,72 @@ def spread(
         The label of a progress bar on standard error.
     """
     items = list(items)
+    task = partial(_run_in_series, function, next_id())
+    processes = 1 if scheduler is not None else min(worker_count(jobs), max(len(items), 1))
+    values = []
+    with ExitStack() as stack:
+        if scheduler is not None or processes > 1:
+            # A solve that this series is part of cannot pass Ctrl-C on to other processes.
+            stack.enter_context(unwatched())
+        if scheduler is not None:
+            results = _on_cluster(stack.enter_context(connected(scheduler)), task, items)
+        else:
+            pool = joblib.Parallel(processes, return_as="generator")
+            results = pool(map(joblib.delayed(task), items))
+        # Closing ends the jobs that are left, wherever Ctrl-C or an error struck.
+        stack.callback(results.close)
+        for value, used_ids in tqdm(
+            results, progress, len(items), leave=False, disable=None if progress else True
+        ):
+            reserve_ids(used_ids)
+            values.append(value)
+    return values
 
-    def gathered(values: Iterable[Value]) -> list[Value]:
-        return list(
-            tqdm(values, progress, len(items), leave=False, disable=None if progress else True)
-        )
 
-    if scheduler is not None:
-        with connected(scheduler) as client:
-            return gathered(future.result() for future in client.map(function, items, pure=False))
-    pool = joblib.Parallel(min(worker_count(jobs), max(len(items), 1)), return_as="generator")
+@contextmanager
+def series() -> Iterator[None]:
+    """Within this, Ctrl-C raises `KeyboardInterrupt` once the solve that it struck has stopped."""
     token = in_series.set(True)
     try:
-        return gathered(pool(map(joblib.delayed(function), items)))
+        yield
     finally:
         in_series.reset(token)
+
+
+def _run_in_series(
+    function: Callable[[Item], Value], used_ids: int, item: Item
+) -> tuple[Value, int]:
+    """cvxpy's objects keep their ids as they travel, so its count of ids goes both ways too."""
+    reserve_ids(used_ids)
+    with series():
+        return function(item), next_id()
+
+
+def _on_cluster(
+    client: Any, task: Callable[[Item], Value], items: list[Item]
+) -> Generator[Value, None, None]:
+    futures = client.map(task, items, pure=False)
+    try:
+        for future in futures:
+            last_seen = time.monotonic()
+            while not _ends_soon(future):
+                if client.nthreads():
+                    last_seen = time.monotonic()
+                elif time.monotonic() - last_seen > _WAIT_FOR_WORKERS:
+                    raise ConnectionError(
+                        f"the cluster has had no workers for {_WAIT_FOR_WORKERS:g} seconds"
+                    )
+            yield future.result()
+    finally:
+        client.cancel(futures)
+
+
+def _ends_soon(future: Any) -> bool:
+    try:
+        future.exception(timeout=0.5)
+    except TimeoutError:
+        return False
+    return True
 
 
 def worker_count(jobs: int) -> int:
@@ -69,5 +126,5 @@ def connected(scheduler: Any) -> Iterator[Any]:
     except ImportError:
         raise ValueError("a scheduler needs Dask: pip install 'robustsc[dask]'") from None
     with Client(scheduler, timeout=10, set_as_default=False) as client:
-        client.wait_for_workers(1, timeout=60)
+        client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
         yield client

@@ -1,6 +1,7 @@
 """From a cvxpy problem to a `Program`, and from a point back to the problem's variables."""
 
 import math
+import re
 import warnings
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings as keys
 from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
@@ -58,6 +60,27 @@ class _Matrices(ConicSolver):
 
 _MATRICES = _Matrices()
 _MOST_DENSE = 1_000_000
+# Names that a reader of LP or MPS files takes for a keyword, or for the start of a number.
+_RESERVED_NAME = re.compile(
+    r"$|\d|inf|nan|e(\d|$)|(m(in|ax)(imi[sz]e|imum)?|subject|such|that|to|st|bounds?|free|end|int"
+    r"|integers?|gen|generals?|bin|binary|binaries|semis?|sos[12]?|s[12]|name|obj(sense|name)?"
+    r"|rows|columns|rhs|ranges|endata|marker|[qc]section|q(c?matrix|uadobj)|indicators)$",
+    re.IGNORECASE,
+)
+_LONGEST_STEM = 200
+
+
+def next_id() -> int:
+    """The id that cvxpy will give to the next variable or constraint made in this process."""
+    return ID_COUNTER.count
+
+
+def reserve_ids(below: int) -> None:
+    """Keep cvxpy from giving out ids that objects from another process already have.
+
+    It tells variables apart by id alone, and counts from one in every process.
+    """
+    ID_COUNTER.count = max(ID_COUNTER.count, below)
 
 
 def _backend(problem: cp.Problem) -> str | None:
@@ -86,6 +109,9 @@ class Compiled:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.problem = problem
+        parts = (*problem.variables(), *problem.parameters(), *problem.constraints)
+        duals = (dual for each in problem.constraints for dual in each.dual_variables)
+        reserve_ids(1 + max((each.id for each in (*parts, *duals)), default=0))
         # cvxpy multiplies infinite bounds by zero, and remarks on its choice of backend.
         with np.errstate(invalid="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
@@ -124,15 +150,36 @@ class Compiled:
         )
 
     def columns(self, variable: cp.Variable) -> Array:
-        """The columns of `variable`, in the variable's own shape."""
+        """The columns of `variable`, in the variable's own shape.
+
+        The mirrored entries of a symmetric variable share a column.
+        """
+        for attribute in ("complex", "imag", "hermitian", "diag", "sparsity"):
+            if variable.attributes[attribute]:
+                raise ValueError(
+                    f"the variable {variable.name()} has the attribute {attribute}, which this "
+                    "method does not take; use a plain variable and constraints"
+                )
         start = self.stuffed.var_id_to_col[variable.id]
+        if any(variable.attributes[each] for each in ("symmetric", "PSD", "NSD")):
+            # cvxpy keeps the upper triangle of each matrix, row by row.
+            row, column = np.triu_indices(variable.shape[-1])
+            kept = (*variable.shape[:-2], len(row))
+            columns = np.zeros(variable.shape, dtype=int)
+            columns[..., row, column] = columns[..., column, row] = start + np.arange(
+                math.prod(kept)
+            ).reshape(kept, order="F")
+            return columns
         return (start + np.arange(variable.size)).reshape(variable.shape, order="F")
 
     def column_names(self) -> list[str]:
         """A name for each column. cvxpy's own export names the entries of a matrix out of order."""
         names = [f"x{column}" for column in range(self.program.size)]
-        for variable in self.stuffed.variables:
+        # A symmetric variable is compiled to a nameless one with the same id.
+        own = {variable.id: variable for variable in self.problem.variables()}
+        for variable in (own.get(each.id, each) for each in self.stuffed.variables):
             stem = "".join(c if c.isascii() and c.isalnum() else "_" for c in variable.name())
+            stem = ("_" * bool(_RESERVED_NAME.match(stem)) + stem)[:_LONGEST_STEM]
             for index, column in np.ndenumerate(self.columns(variable)):
                 names[column] = f"{stem}({','.join(map(str, index))})" if index else stem
         unique = len(set(names)) == len(names)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +11,7 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
 from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.watch import attend
 
 _NO_LIMIT = 1e6
 
@@ -67,13 +68,14 @@ class Named(Reloaded):
             return Outcome("infeasible")
         if status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
             return Outcome("unbounded")
+        if status not in cp.settings.SOLUTION_PRESENT:
+            return Outcome("stopped")
+        if self._mip:
+            bound = self._search_bound(problem, settings) + program.offset
+            return Outcome("solved" if status == cp.OPTIMAL else "stopped", x.value, bound)
         if status != cp.OPTIMAL:
             return Outcome("stopped", x.value)
         bound = problem.value + program.offset
-        if self._mip:
-            # cvxpy passes on no bound, so one follows only from a gap that the solver was given.
-            slop = settings.gap * abs(problem.value) if self.name in _OPTIONS else math.inf
-            return Outcome("solved", x.value, bound - slop)
         row_duals = np.zeros(len(rows))
         for which, constraint in ((equal, equations), (unequal, limits)):
             if constraint.size:
@@ -84,26 +86,43 @@ class Named(Reloaded):
     def _mip(self) -> bool:
         return self.program.is_discrete
 
+    def _search_bound(self, problem: cp.Problem, settings: Settings) -> float:
+        """The solver's own bound where cvxpy passes it on, or what follows from our gap."""
+        stats = problem.solver_stats.extra_stats
+        if isinstance(stats, Mapping) and stats.get("mip_dual_bound") is not None:
+            return float(stats["mip_dual_bound"])
+        has_our_gap = _sets_a_gap(self._own_options(settings)) and not _sets_a_gap(
+            settings.options.get(self.name, {})
+        )
+        if problem.status != cp.OPTIMAL or not has_our_gap:
+            return -math.inf
+        return problem.value - settings.gap * abs(problem.value)
+
+    def _own_options(self, settings: Settings) -> dict[str, Any]:
+        seconds = float(np.clip(settings.seconds_left, 1e-6, _NO_LIMIT))
+        return _OPTIONS[self.name](seconds, settings.gap) if self.name in _OPTIONS else {}
+
     def _run(self, problem: cp.Problem, settings: Settings) -> str:
-        options = {}
-        if self.name in _OPTIONS:
-            seconds = float(np.clip(settings.seconds_left, 1e-6, _NO_LIMIT))
-            options = _OPTIONS[self.name](seconds, settings.gap)
-        elif settings.deadline < math.inf:
+        if self.name not in _OPTIONS and settings.deadline < math.inf:
             warnings.warn(f"{self.name} is given no time limit and may overrun it", stacklevel=2)
         try:
             problem.get_problem_data(self.name)
         except cp.SolverError:
             raise ValueError(f"{self.name} does not solve problems of this class") from None
+        options = _merged(self._own_options(settings), settings.options.get(self.name, {}))
+
+        def run() -> None:
+            problem.solve(solver=self.name, verbose=settings.verbose, **options)
+
         with warnings.catch_warnings():
             # The certificate says what cvxpy's warnings about accuracy would.
             warnings.simplefilter("ignore", UserWarning)
             try:
-                options |= settings.options.get(self.name, {})
-                problem.solve(solver=self.name, verbose=settings.verbose, **options)
+                # cvxpy cannot ask a solver to stop, so it gets the overtime to end by itself.
+                has_ended = attend(run, lambda: settings.unhurried().seconds_left, lambda: None)
             except cp.SolverError:
                 return cp.SOLVER_ERROR
-        return problem.status
+        return problem.status if has_ended else cp.SOLVER_ERROR
 
     def _cones(self, slack: cp.Variable) -> list[cp.Constraint]:
         cones = self.program.cones
@@ -120,3 +139,19 @@ class Named(Reloaded):
         if powers is not None:
             constraints.append(cp.PowCone3D(*(powers[part::3] for part in range(3)), cones.power))
         return constraints
+
+
+def _merged(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's options over ours. Some solvers take theirs in a dictionary within."""
+    merged = dict(ours)
+    for name, value in theirs.items():
+        merged[name] = _merged(ours.get(name, {}), value) if isinstance(value, Mapping) else value
+    return merged
+
+
+def _sets_a_gap(options: Mapping[str, Any]) -> bool:
+    """Every solver has "gap" in the names of its relative and absolute gaps."""
+    return any(
+        _sets_a_gap(value) if isinstance(value, Mapping) else "gap" in str(name).lower()
+        for name, value in options.items()
+    )
