@@ -9,27 +9,29 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.decomposition import masters
+from robustsc.decomposition.capping import CAP, STEP, Capped, least_money, usual, with_stated_bounds
+from robustsc.decomposition.costliest import Costliest, Costs
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, Recourse
-from robustsc.decomposition.subproblems import Subproblems
 from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.vertices import Vertices
 from robustsc.decomposition.workers import hired
 from robustsc.solvers.certificate import PRECISION, relative_gap
-from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.dispatch import choose, solve_problem
+from robustsc.solvers.dispatch import choose
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.parametric import varying
-from robustsc.solvers.program import Cones, Outcome, Program, Settings
+from robustsc.solvers.program import Outcome, Program, Settings
 
 # A master with more columns than this is itself solved faster by Benders decomposition.
 _MOST_COLUMNS = 1500
+# The most seconds, and share of the time limit, before a plan is sought by quicker means.
+_PATIENCE, _PATIENT_SHARE = 10.0, 0.25
 
 
 class Generation:
@@ -37,13 +39,16 @@ class Generation:
     Parameters
     ----------
     steepest
-        If the recourse is always feasible, a proven limit on how fast its cost changes with each
-        uncertain number. It only makes the adversary faster.
+        As for `Costliest`.
+    needs_worst_case
+        Whether a plan counts only with its worst case, and not with a mere guarantee of its value.
 
     Attributes
     ----------
     cases, worst
         The cases in the master, and the worst one for the best plan.
+    unit
+        An ordinary amount of money.
     """
 
     def __init__(
@@ -53,169 +58,148 @@ class Generation:
         regions: Sequence[Vertices],
         settings: Settings,
         steepest: Array | None = None,
+        needs_worst_case: bool = False,
     ) -> None:
         if varying(recourse.cost).any() or recourse.program.curves:
             raise ValueError(
                 "for a worst case, the recourse's own costs must be certain, and leftover must "
                 "be on Chords"
             )
-        self.first, self.recourse, self.regions, self.steepest = first, recourse, regions, steepest
-        self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         self.cases = [np.concatenate([*(region.start for region in regions), [1]])]
-        self.worst, self.value = self.cases[0], math.inf
+        self.first = with_stated_bounds(first)
+        self.recourse = recourse = _with_certain_bounds(recourse, self.cases[0])
+        self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
+        self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
+        self.best: Array | None = None
+        self.worst, self.value, self.bound = self.cases[0], math.inf, -math.inf
         self.history: list[tuple[float, float, float]] = []
+        carried = recourse.carried @ self.cases[0]
+        self.unit = usual(np.concatenate([first.cost, carried, recourse.program.cost]))
+        self._money = least_money(self.unit, self.first, recourse.program)
+        while np.abs(recourse.carried @ np.abs(self.cases[0])).max() > CAP**2 * self._money:
+            self._money *= STEP
+        self._costs = Costs(recourse)
 
     def run(self) -> Outcome:
-        best, bound, settings, started = None, -math.inf, self.settings, time.perf_counter()
+        settings, started = self.settings, time.perf_counter()
         quiet = replace(settings, gap=max(settings.gap / 3, PRECISION / 3), scale=math.nan)
-        while True:
-            found = self._solve_master(quiet)
-            if found.status == "infeasible":
+        patience = min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
+        # Until then the adversary is hurried, so that it cannot use up the time for any plan.
+        fall_back_at = time.time() + patience
+        while settings.seconds_left and not self._is_closed:
+            if time.time() >= fall_back_at:
+                fall_back_at = math.inf
+                self._fall_back(quiet)
+                continue
+            first, own = (Capped.of(p, self._money) for p in (self.first, self.recourse.program))
+            is_capped = bool(first.cut.size or own.cut.size)
+            found = self._solve_master(first.program, self._counted(own.program), quiet)
+            if found.status == "infeasible" and self.best is None:
                 return found
-            if found.status == "unbounded":
+            if found.status == "unbounded" and not is_capped:
                 raise ValueError(
                     "the model is unbounded in the cases found so far; bound the first stage's "
                     "variables"
                 )
-            bound = max(bound, found.bound)
-            if found.x is None:
-                break
-            x, known = found.x[: self.first.size], len(self.cases)
-            case, cost = self._worst_case(x, quiet)
-            if cost is not None and self.first.value(x) + cost < self.value:
-                best, self.value, self.worst = x, self.first.value(x) + cost, case
-            self.history.append((time.perf_counter() - started, self.value, bound))
-            settings.show(self.value, bound)
-            is_close = best is not None and relative_gap(self.value, bound) <= 0.9 * settings.gap
-            if is_close or len(self.cases) == known or not settings.seconds_left:
-                break
-        return Outcome("stopped" if best is None else "solved", best, min(bound, self.value))
+            # In a larger unit, the solver may have overlooked ordinary costs.
+            overlooked = PRECISION / 10 * (self._money - self.unit)
+            self.bound = max(self.bound, self._money * found.bound - overlooked)
+            known = len(self.cases)
+            if found.x is not None and not self._is_closed:
+                x = found.x[: self.first.size]
+                hurried = replace(quiet, deadline=min(quiet.deadline, fall_back_at))
+                self._try(x if first.is_paid_by(x) else first.without_noise(x), hurried)
+            self.history.append((time.perf_counter() - started, self.value, self.bound))
+            settings.show(self.value, self.bound)
+            if len(self.cases) == known and time.time() < fall_back_at:
+                if not is_capped or (found.x is None and found.status != "unbounded"):
+                    break
+                self._money *= STEP
+        if self.best is None and fall_back_at < math.inf:
+            self._fall_back(quiet)
+        return Outcome("stopped" if self.best is None else "solved", self.best, self.bound)
 
-    def _solve_master(self, settings: Settings) -> Outcome:
+    @property
+    def _is_closed(self) -> bool:
+        return self.best is not None and (
+            self.bound >= self.value
+            or relative_gap(self.value, self.bound, self.unit) <= 0.9 * self.settings.gap
+        )
+
+    def _counted(self, own: Program) -> Recourse:
+        """The recourse around `own`, which already counts in the master's unit of money."""
+        recourse, width = self.recourse, self.recourse.limit.shape[1]
+        constant = sp.eye_array(1, width, k=width - 1, format="csr")
+        return replace(
+            recourse,
+            program=replace(own, offset=0.0),
+            cost=sp.csr_array(own.cost[:, None]) @ constant,
+            carried=recourse.carried / self._money,
+            offset=recourse.offset / self._money + own.offset * constant,
+        )
+
+    def _solve_master(self, first: Program, recourse: Recourse, settings: Settings) -> Outcome:
         every = np.arange(len(self.cases))
-        if len(every) * self.recourse.program.size <= _MOST_COLUMNS:
-            master = self._master()
+        if len(every) * recourse.program.size <= _MOST_COLUMNS:
+            master = masters.against_cases(first, recourse, self.cases)
             return choose(master).run(master, settings)
         worst = Weights(
             lambda costs: 1.0 * (every == costs.argmax()), is_quick=True, is_fixed=False
         )
-        with hired([Block(self.recourse, every, np.array(self.cases))], 1, None) as workers:
-            return Benders(Oracle(self.first, workers, worst, settings.gap), settings).run()
+        with hired([Block(recourse, every, np.array(self.cases))], 1, None) as workers:
+            return Benders(Oracle(first, workers, worst, settings.gap), settings).run()
 
-    def _master(self) -> Program:
-        """Its columns are x, the worst recourse cost, and a y for each case."""
-        first, recourse, own, count = (
-            self.first,
-            self.recourse,
-            self.recourse.program,
-            len(self.cases),
-        )
-        shared = [
-            sp.block_array(
-                [[recourse.technology_in(case), None], [(recourse.carried @ case)[None, :], [[-1]]]]
-            )
-            for case in self.cases
-        ]
-        copy = sp.vstack([own.rows.matrix, own.cost[None, :]])
-        rows = Rows(
-            sp.hstack([sp.vstack(shared), sp.block_diag([copy] * count)], format="csr"),
-            np.concatenate(
-                [np.append(recourse.limit @ case, -recourse.offset @ case) for case in self.cases]
-            ),
-            np.tile(np.append(own.rows.equal, False), count),
-        )
-        width = rows.matrix.shape[1]
-        return Program(
-            np.concatenate([first.cost, [1], np.zeros(count * own.size)]),
-            first.offset,
-            Rows.stack([first.rows, rows]),
-            np.concatenate([first.lower, [-np.inf], np.tile(own.lower, count)]),
-            np.concatenate([first.upper, [np.inf], np.tile(own.upper, count)]),
-            np.pad(first.integer, (0, width - first.size)),
-            Cones(Affine.constant(np.zeros(0), width)),
-        )
+    def _adversary(self, x: Array) -> Costliest:
+        spent = self.first.value(x)
+        return Costliest(self._costs, self.regions, x, spent, self.unit, self.steepest)
 
-    def _costs(self, x: Array, cases: list[Array]) -> Array:
-        every = np.arange(len(cases))
-        solved = Subproblems(Block(self.recourse, every, np.array(cases))).solve(every, x, 0)
-        return np.where(solved.feasible, solved.value, np.inf)
+    def _try(self, x: Array, settings: Settings) -> None:
+        """Add the worst case that is found for `x`, and keep the plan if it is proven best."""
+        if not self.settings.seconds_left:
+            # The master's last plan gets part of the overtime, and the rest is for the caller.
+            settings = replace(settings, deadline=settings.deadline + settings.overtime / 3)
+        adversary = self._adversary(x)
+        is_proven = adversary.prove(self.cases, self.value, settings)
+        if (worst := adversary.worst) is None:
+            return
+        if not any(np.array_equal(worst.case, case) for case in self.cases):
+            self.cases.append(worst.case)
+        if is_proven and (value := self.first.value(x) + worst.cost) < self.value:
+            self.best, self.value, self.worst = x, value, worst.case
 
-    def _worst_case(self, x: Array, settings: Settings) -> tuple[Array, float | None]:
-        """Add the worst case for `x` to the master. Its cost is None unless it is proven worst."""
-        costs = self._costs(x, self.cases)
-        if np.isinf(costs).any():
-            return self.cases[costs.argmax()], None
-        worst, cost, known = self.cases[costs.argmax()], costs.max(), costs.max()
-        margin = max(settings.gap / 10, PRECISION) * max(abs(self.first.value(x) + cost), 1e-3)
-        while True:
-            case, is_proven = self._costlier(x, cost + margin, settings)
-            found = -math.inf if case is None else self._costs(x, [case])[0]
-            if case is not None and found > cost:
-                worst, cost, is_proven = case, found, is_proven and self.steepest is not None
-                if cost < math.inf and not is_proven and settings.seconds_left:
-                    continue
-            if cost > known:
-                self.cases.append(worst)
-            return worst, cost if is_proven and cost < math.inf else None
+    def _fall_back(self, settings: Settings) -> None:
+        """Seek a plan that needs no search for cases, in at most half of the time that is left."""
+        if not self.needs_worst_case and settings.seconds_left:
+            seconds = min(settings.seconds_left / 2, 3 * _PATIENCE)
+            self._try_affine_rules(replace(settings, deadline=time.time() + seconds))
+        if self.best is None and settings.seconds_left:
+            program = masters.roomiest(self.first, self.recourse, self.cases[0])
+            half = replace(settings, deadline=time.time() + settings.seconds_left / 2)
+            if (x := choose(program).run(program, half).x) is not None:
+                self._try(x, half)
 
-    def _costlier(
-        self, x: Array, threshold: float, settings: Settings
-    ) -> tuple[Array | None, bool]:
-        """A case that costs more than `threshold` or is infeasible, and whether the search ended.
-
-        By Farkas's lemma there is one if some multipliers, with a weight on the cost, prove it.
-        Such a proof can be scaled, so any bound on its slopes cuts none off: no big-M is guessed.
-        """
-        own, limit = self.recourse.program, self.recourse.limit_at(x)
-        multipliers = cp.Variable(
-            len(own.rows), bounds=[np.where(own.rows.equal, -np.inf, 0), np.inf]
+    def _try_affine_rules(self, settings: Settings) -> None:
+        first, own = (
+            Capped.of(each, self._money).restricted()
+            for each in (self.first, self.recourse.program)
         )
-        weight = cp.Variable(bounds=[0 if self.steepest is None else 1, 1])
-        at_lower, at_upper = (
-            cp.Variable(own.size, bounds=[0, np.where(np.isfinite(b), np.inf, 0)])
-            for b in (own.lower, own.upper)
-        )
-        offset = self.recourse.offset_at(x)
-        slope = weight * offset - limit.T @ multipliers
-        proof = (
-            slope[-1]
-            - weight * threshold
-            + _finite(own.lower) @ at_lower
-            - _finite(own.upper) @ at_upper
-        )
-        rows = [weight * own.cost + own.rows.matrix.T @ multipliers == at_lower - at_upper]
-
-        reach = abs(limit).sum(axis=0) * np.abs(own.cost).max() + np.abs(offset)
-        most = (
-            reach[:-1]
-            if self.steepest is None
-            else np.minimum(self.steepest, np.where(reach[:-1] > 0, np.inf, 0))
-        )
-        # A number that only ever tightens inequalities cannot lower the cost, and the reverse.
-        loosens, tightens = (
-            (sign * limit[:, :-1]).maximum(0).sum(axis=0)
-            + abs(limit[own.rows.equal][:, :-1]).sum(axis=0)
-            > 0
-            for sign in (1, -1)
-        )
-        least, most = (
-            np.where(loosens | (offset[:-1] < 0), -most, 0),
-            np.where(tightens | (offset[:-1] > 0), most, 0),
-        )
-        rows += [slope[:-1] >= least, slope[:-1] <= most]
-        points: list[cp.Expression] = []
-        first = 0
-        for region in self.regions:
-            part = slice(first, first := first + len(region.center))
-            point, (gain, inside) = region.greatest(slope[part], least[part], most[part])
-            points, proof, rows = [*points, point], proof + gain, rows + inside
-        size = 1 + abs(threshold)
-        found = solve_problem(
-            cp.Problem(cp.Maximize(size + proof), rows), None, replace(settings, gap=PRECISION)
-        )
-        case = np.concatenate([*(point.value for point in points), [1]]) if found.has_plan else None
-        return case, found.bound is not None and (found.gap or 0) <= 10 * PRECISION
+        program = masters.with_affine_rules(first, self._counted(own), self.regions)
+        if program is None:
+            return
+        found = choose(program).run(program, replace(settings, options={}))
+        if found.x is None:
+            return
+        x, guarantee = found.x[: first.size], self._money * program.value(found.x)
+        adversary = self._adversary(x)
+        if guarantee < self.value and adversary.value(self.cases, self.settings.unhurried()):
+            assert adversary.worst is not None
+            value = max(guarantee, self.first.value(x) + adversary.worst.cost)
+            self.best, self.value, self.worst = x, value, adversary.worst.case
 
 
-def _finite(bounds: Array) -> Array:
-    return np.where(np.isfinite(bounds), bounds, 0)
+def _with_certain_bounds(recourse: Recourse, case: Array) -> Recourse:
+    """With bounds from the rows of one column in which neither the plan nor the data have a say."""
+    own, is_certain = recourse.program, ~varying(recourse.limit)
+    is_certain[recourse.technology.rows] = False
+    stated = replace(own, rows=replace(own.rows, limit=recourse.limit @ case))
+    return replace(recourse, program=with_stated_bounds(stated, is_certain))

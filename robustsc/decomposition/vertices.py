@@ -1,5 +1,7 @@
 """Uncertainty sets in the form that the search for a worst case needs."""
 
+import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,15 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from robustsc._arrays import unit_for
 from robustsc._checks import Array, number
 from robustsc.sets import Box, Budget, Polyhedron
 from robustsc.solvers.expressions import Exclusive, Formula
 
+# Listing may look at this many candidates for each vertex that it is allowed to return.
+_CANDIDATES_PER_VERTEX = 20
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Failures:
-    """Vectors of zeros and at most `count` ones, which are only where `among` holds."""
+    """Arrays of zeros and at most `count` ones, which are only where `among` allows.
+
+    `among` is a mask that fits the parameter's shape, or a list of positions. Positions, and a flat
+    mask for a matrix, run down the columns, as in cvxpy.
+    """
 
     count: int
     among: ArrayLike = True
@@ -25,116 +34,198 @@ class Failures:
         if number("the number of failures", self.count, least=0) % 1:
             raise ValueError(f"the number of failures must be whole, not {self.count}")
 
+    def _mask(self, shape: tuple[int, ...]) -> Array:
+        among, size = np.asarray(self.among), math.prod(shape)
+        if among.dtype == bool:
+            return _flat(among, shape, "among")
+        is_numeric = among.dtype.kind in "iuf"
+        is_mask = is_numeric and among.shape in (shape, (size,)) and np.isin(among, (0, 1)).all()
+        are_positions = (
+            is_numeric
+            and among.ndim == 1
+            and np.isin(among, np.arange(-size, size)).all()
+            and not (is_mask and len(set(among)) < size)
+        )
+        if is_mask and are_positions:
+            raise ValueError(
+                f"among={among.tolist()} could be a mask or positions; write a mask with True and "
+                "False"
+            )
+        if is_mask:
+            return _flat(among == 1, shape, "among")
+        if not are_positions:
+            raise ValueError(
+                f"among must be a mask of the shape {shape}, or a list of positions below {size}"
+            )
+        return np.isin(np.arange(size), among % size)
+
 
 @dataclass(frozen=True)
 class Vertices:
-    """The points center + directions @ z with matrix @ z ≤ limit and low ≤ z ≤ high.
+    """The points center + directions @ z with matrix @ z ≤ limit, which keeps z within [0, 1].
 
-    A convex recourse cost is greatest at a vertex, and those of most sets have binary z.
+    A convex recourse cost is greatest at a vertex. Those of most sets have binary z, and a `matrix`
+    without negative entries. Since z has no unit, nothing here depends on the data's.
     """
 
     center: Array
     directions: sp.csr_array
     matrix: sp.csr_array
     limit: Array
-    low: Array
-    high: Array
     is_binary: bool
     start: Array
 
     @classmethod
-    def of(cls, region: Any, size: int) -> Self:
+    def of(cls, region: Any, shape: tuple[int, ...]) -> Self:
+        """The set for a parameter of this shape, whose entries run down the columns."""
+        size = math.prod(shape)
         identity = sp.eye_array(size, format="csr")
         if isinstance(region, Failures):
-            directions = identity[np.broadcast_to(np.ravel(region.among), size).astype(bool)].T
-            return cls._binary(
-                np.zeros(size), directions, np.ones((1, directions.shape[1])), [region.count]
-            )
-        if not isinstance(region, Box | Polyhedron):
+            directions = identity[region._mask(shape)].T
+            count = directions.shape[1]
+            matrix = sp.vstack([sp.eye_array(count), sp.csr_array(np.ones((1, count)))])
+            return cls._binary(np.zeros(size), directions, matrix, [*np.ones(count), region.count])
+        if isinstance(region, Polyhedron):
+            return cls._polyhedron(region, size)
+        if not isinstance(region, Box):
             raise ValueError(
                 "a worst case is found over Failures, a Box, a Budget or a Polyhedron, not "
                 f"{region!r}"
             )
-        if region._own_shape not in ((), (size,)):
-            raise ValueError(
-                f"the set has the shape {region._own_shape}, but there are {size} uncertain numbers"
-            )
-        if isinstance(region, Polyhedron):
-            low, high = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
-            ends = low.diagonal(), high.diagonal()
-            return cls(
-                np.zeros(size),
-                identity,
-                sp.csr_array(region.A),
-                np.asarray(region.b),
-                *ends,
-                False,
-                (low + high).mean(axis=0) / 2,
-            )
-        gamma = float(np.asarray(region.gamma)) if isinstance(region, Budget) else size
+        gamma = float(size)
+        if isinstance(region, Budget):
+            if np.size(region.gamma) > 1 or region._own_shape[:-1] not in ((), (1,)):
+                raise ValueError(
+                    "a Budget for each row has no worst case here; give each row a parameter of "
+                    "its own, or all entries one Budget of vectors that run down the columns"
+                )
+            gamma = np.asarray(region.gamma).item()
+        center, deviation = (
+            _flat(np.broadcast_to(part, region._own_shape), shape, "the set")
+            for part in (region.center, region.deviation)
+        )
         # An entry moves up or down, wholly or by gamma's fraction.
         steps = [1, -1, gamma % 1, -(gamma % 1)][: 4 if gamma % 1 else 2]
-        directions = sp.kron([steps], sp.diags_array(np.broadcast_to(region.deviation, size)))
         is_whole = np.repeat(np.abs(steps) == 1, size)
-        matrix = sp.vstack(
-            [
-                sp.hstack([identity] * len(steps)),
-                sp.csr_array(1.0 * np.array([is_whole, ~is_whole])),
-            ]
-        )
+        once, budgets = sp.hstack([identity] * len(steps)), 1.0 * np.array([is_whole, ~is_whole])
         return cls._binary(
-            np.broadcast_to(region.center, size),
-            directions,
-            matrix,
+            center,
+            sp.kron([steps], sp.diags_array(1.0 * deviation)),
+            sp.vstack([once, sp.csr_array(budgets)]),
             [*np.ones(size), gamma // 1, 1],
         )
 
     @classmethod
     def _binary(cls, center: Array, directions: Any, matrix: Any, limit: Any) -> Self:
-        zeros = np.zeros(directions.shape[1])
+        limit = np.array(limit, dtype=float)
+        return cls(center, sp.csr_array(directions), sp.csr_array(matrix), limit, True, center)
+
+    @classmethod
+    def _polyhedron(cls, region: Polyhedron, size: int) -> Self:
+        if region._own_shape != (size,):
+            raise ValueError(
+                f"the set has the shape {region._own_shape}, but there are {size} uncertain numbers"
+            )
+        lowest, highest = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
+        low, high = lowest.diagonal(), highest.diagonal()
+        varies = high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+        directions = sp.csr_array(sp.diags_array(high - low, format="csr")[:, varies])
+        matrix, limit = np.asarray(region.A) @ directions, region.b - np.asarray(region.A) @ low
+        norms = np.abs(matrix).max(axis=1, initial=0)
+        # A side that lies beyond the box around the set, such as an "unlimited" one, is none.
+        touches = (norms > 0) & (matrix.clip(min=0).sum(axis=1) >= limit - 1e-3 * norms)
         return cls(
-            center,
-            sp.csr_array(directions),
-            sp.csr_array(matrix),
-            np.array(limit, dtype=float),
-            zeros,
-            zeros + 1,
-            True,
-            center,
+            low,
+            directions,
+            sp.csr_array(matrix[touches] / norms[touches, None]),
+            limit[touches] / norms[touches],
+            False,
+            (lowest + highest).mean(axis=0) / 2,
         )
 
-    def in_own_units(self) -> tuple[float, Self]:
-        """A unit in which the points are of an ordinary size, and this set in that unit."""
-        unit = unit_for(np.abs(self.center) + abs(self.directions) @ (self.high - self.low) / 2)
-        names = ("center", "directions") if self.is_binary else ("limit", "low", "high")
-        return unit, replace(self, **{n: getattr(self, n) / unit for n in ("start", *names)})
+    @property
+    def width(self) -> int:
+        return self.directions.shape[1]
+
+    def without(self, harmless: Array) -> Self:
+        """Less the directions that cannot raise the cost, where z may always leave them at zero."""
+        if not self.is_binary:
+            return self
+        return replace(
+            self, directions=self.directions[:, ~harmless], matrix=self.matrix[:, ~harmless]
+        )
+
+    def listed(self, most: int, harmful: Array) -> Array | None:
+        """The vertices that can be worst, as rows, or None if there are more than `most`.
+
+        `harmful` are the directions that cannot lower the cost.
+        """
+        if not self.width:
+            return self.center[None]
+        candidates = _CANDIDATES_PER_VERTEX * most
+        z = self._packings(candidates, harmful) if self.is_binary else self._corners(candidates)
+        return None if z is None or not 0 < len(z) <= most else self.center + z @ self.directions.T
+
+    def _packings(self, most: int, harmful: Array) -> Array | None:
+        """Each binary z to which no harmful direction can be added."""
+        matrix, found, seen = self.matrix.toarray(), [], 0
+        waiting: list[list[int]] = [[]]
+        while waiting:
+            chosen = waiting.pop()
+            full = matrix[:, chosen].sum(axis=1) + 1 > self.limit
+            fits = ~matrix[full].any(axis=0)
+            if not (fits & harmful).any():
+                found.append(chosen)
+            later = [k for k in np.flatnonzero(fits).tolist() if not chosen or k > chosen[-1]]
+            if (seen := seen + len(later)) > most:
+                return None
+            waiting += [[*chosen, k] for k in later]
+        z = np.zeros((len(found), self.width))
+        for row, chosen in zip(z, found, strict=True):
+            row[chosen] = 1
+        return z
+
+    def _corners(self, most: int) -> Array | None:
+        """Each z in the set at which as many sides meet as it has entries."""
+        if math.comb(len(self.limit), self.width) * self.width**2 > 100 * most:
+            return None
+        matrix = self.matrix.toarray()
+        sides = np.array(list(itertools.combinations(range(len(matrix)), self.width)))
+        sides = sides[np.linalg.matrix_rank(matrix[sides]) == self.width]
+        z = np.linalg.solve(matrix[sides], self.limit[sides][..., None])[..., 0]
+        z = z[(z @ matrix.T <= self.limit + 100 * _ROUNDING).all(axis=1)]
+        return z[np.unique(z.round(9), axis=0, return_index=True)[1]]
 
     def greatest(
         self, slope: cp.Expression, least: Array, most: Array
     ) -> tuple[cp.Expression, Formula]:
-        """A point of the set, and slope @ point, for a slope between `least` and `most`."""
-        if not len(self.low):
-            return cp.Constant(self.center), (self.center @ slope, [])
-        z, gain = cp.Variable(len(self.low), boolean=self.is_binary), cp.Variable(len(self.low))
-        along, up, down = (
-            self.directions.T @ slope,
-            self.directions.T.maximum(0),
-            self.directions.T.minimum(0),
-        )
+        """A point of the set and its slope @ z, for a slope between `least` and `most`."""
+        z, gain = cp.Variable(self.width, boolean=self.is_binary), cp.Variable(self.width)
         # McCormick's upper envelopes, which are exact for binaries.
-        rows = [self.matrix @ z <= self.limit] + [
-            gain <= cp.multiply(end, along) + cp.multiply(bound, z - end)
-            for end, bound in (
-                (self.low, up @ most + down @ least),
-                (self.high, up @ least + down @ most),
-            )
+        rows = [
+            self.matrix @ z <= self.limit,
+            gain <= cp.multiply(most, z),
+            gain <= slope + cp.multiply(least, z - 1),
         ]
         if not self.is_binary:
             # The KKT conditions of the linear program in z make its value that of its dual.
             pairs = Exclusive(len(self.limit), nonneg=True)
             rows += [
-                self.matrix.T @ pairs[0] == along,
+                self.matrix.T @ pairs[0] == slope,
                 pairs[1] == self.limit - self.matrix @ z,
                 cp.sum(gain) == self.limit @ pairs[0],
             ]
-        return self.center + self.directions @ z, (self.center @ slope + cp.sum(gain), rows)
+        return self.center + self.directions @ z, (cp.sum(gain), rows)
+
+
+def _flat(values: Array, shape: tuple[int, ...], name: str) -> Array:
+    """A value for each entry of a parameter, in cvxpy's column-major order."""
+    if values.size == math.prod(shape) and np.squeeze(values).ndim <= 1:
+        return values.ravel()
+    try:
+        return np.broadcast_to(values, shape).ravel(order="F")
+    except ValueError:
+        raise ValueError(
+            f"{name} has the shape {values.shape}, but there are {math.prod(shape)} uncertain "
+            f"numbers, in the shape {shape}"
+        ) from None

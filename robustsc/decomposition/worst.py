@@ -10,14 +10,17 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.api import TwoStageResult, recourse_parameters
+from robustsc.decomposition.balancing import balanced
 from robustsc.decomposition.generation import Generation
-from robustsc.decomposition.running import Found, certificate_of, history_table
+from robustsc.decomposition.running import Found, history_table
 from robustsc.decomposition.stages import FirstStage, Recourse
-from robustsc.decomposition.units import Units
 from robustsc.decomposition.vertices import Vertices
-from robustsc.solvers.certificate import DEFAULT_GAP
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
+
+_METHOD = "column-and-constraint generation"
+_STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "PSD", "NSD", "diag", "sparsity")
 
 
 def worst_case(
@@ -32,30 +35,27 @@ def worst_case(
 ) -> TwoStageResult:
     """Optimise the worst case over sets of parameters, by column-and-constraint generation.
 
-    The stages are as for `benders`. Each parameter is a number or a vector in its own `Failures`,
-    `Box`, `Budget` or bounded `Polyhedron`, and may not multiply the recourse's own variables.
-    Afterwards the parameters hold the worst case for the plan.
+    The stages are as for `benders`. Each parameter lies in its own `Failures`, `Box`, `Budget` or
+    bounded `Polyhedron`, and may not multiply the recourse's own variables. Where a set has vectors
+    for a matrix, they run down its columns. Afterwards the parameters hold the worst case for the
+    plan. A search that is stopped may return a plan whose objective is only guaranteed, by affine
+    decision rules; the parameters then hold the worst case that was found.
     """
     settings, first = (
         Settings.starting_now(time_limit, gap),
         FirstStage(first_stage, first_stage_variables),
     )
     parameters = list(recourse_parameters(uncertainty, recourse))
-    regions = [Vertices.of(uncertainty[parameter], parameter.size) for parameter in parameters]
+    for parameter in parameters:
+        _refuse_structure(parameter)
+    regions = [Vertices.of(uncertainty[parameter], parameter.shape) for parameter in parameters]
     if (compiled := Recourse.of(recourse, parameters, first)) is None:
         raise ValueError("for a worst case, no parameter may multiply the recourse's own variables")
-    units = Units.of(first, compiled, np.concatenate([*(region.start for region in regions), [1]]))
-    own_units, scaled = zip(*(region.in_own_units() for region in regions), strict=True)
-    sizes = [parameter.size for parameter in parameters]
-    of_data = np.repeat(own_units, sizes)
     with watching(progress) as watch:
         found, cases = run_generation(
-            units.first_stage(first),
-            units.recourse(compiled, first, np.append(of_data, 1)),
-            scaled,
-            replace(settings, watch=watch, scale=units.money),
+            *balanced(first, compiled, regions), regions, replace(settings, watch=watch)
         )
-    found, parts = units.undone(found), np.split(of_data * cases[0], np.cumsum(sizes)[:-1])
+    parts = np.split(cases[0], np.cumsum([parameter.size for parameter in parameters])[:-1])
     for parameter, part in zip(parameters, parts, strict=True):
         parameter.save_value(
             part.reshape(parameter.shape, order="F") if found.certificate.has_plan else None
@@ -69,14 +69,41 @@ def run_generation(
     regions: Sequence[Vertices],
     settings: Settings,
     steepest: Array | None = None,
+    needs_worst_case: bool = False,
 ) -> tuple[Found, Array]:
     """Also returns the cases that were generated, a row for each, with the worst first."""
-    started = time.perf_counter()
-    search = Generation(first.program, recourse, regions, settings.scaled(first.sign), steepest)
+    started, sign = time.perf_counter(), first.sign
+    search = Generation(
+        first.program, recourse, regions, settings.scaled(sign), steepest, needs_worst_case
+    )
     outcome = search.run()
     first.set_values(outcome.x)
-    certificate = certificate_of(
-        first, outcome, search.value, settings, started, "column-and-constraint generation", "HIGHS"
-    )
-    cases = [search.worst, *(case for case in search.cases if case is not search.worst)]
-    return Found(certificate, history_table(search.history, first.sign)), np.array(cases)[:, :-1]
+    bound = sign * float(outcome.bound) if np.isfinite(outcome.bound) else None
+    seconds = time.perf_counter() - started
+    if outcome.x is None:
+        status: Status = "infeasible" if outcome.status == "infeasible" else "no_solution"
+        certificate = Certificate(status, None, bound, None, seconds, _METHOD, "HIGHS")
+    else:
+        certificate = certify(
+            sign * search.value,
+            bound,
+            maximize=sign < 0,
+            target=settings.gap,
+            seconds=seconds,
+            method=_METHOD,
+            solver="HIGHS",
+            unit=search.unit,
+        )
+    others = (case for case in search.cases if not np.array_equal(case, search.worst))
+    cases = np.array([search.worst, *others])[:, :-1]
+    return Found(certificate, history_table(search.history, sign)), cases
+
+
+def _refuse_structure(parameter: cp.Parameter) -> None:
+    """A set moves each entry on its own, so it would leave such a parameter's domain."""
+    for attribute in _STRUCTURES:
+        if parameter.attributes[attribute]:
+            raise ValueError(
+                f"the parameter {parameter.name()} has the attribute {attribute}; for a worst "
+                "case, build it from a plain parameter of its free entries"
+            )

@@ -114,9 +114,12 @@ class Adversary:
             cp.Problem(cp.Maximize(operations.profit[0]), rows), list(regions), first
         )
         assert recourse is not None
-        vertices = [Vertices.of(region, parameter.size) for parameter, region in regions.items()]
+        vertices = [Vertices.of(region, parameter.shape) for parameter, region in regions.items()]
         scaled = settings.scaled(structure.sign * structure.money_unit)
-        found, cases = run_generation(first, recourse, vertices, scaled, self._steepest(question))
+        # A design is valued from the cases that are listed, so the worst must be among them.
+        found, cases = run_generation(
+            first, recourse, vertices, scaled, self._steepest(question), needs_worst_case=True
+        )
         listing = replace(question, network=self._listing(question.network, cases))
         # The listing has other demands, and so may count in other units.
         found = found.times(structure.money_unit / listing.structure.money_unit)
@@ -142,7 +145,7 @@ class Adversary:
                     "a set of demands takes the place of distributions, but "
                     f"{network.point_names[varies.argmax()]} has one; give each market a mean only"
                 )
-            Vertices.of(self.demand, len(markets))
+            Vertices.of(self.demand, (len(markets),))
             each = np.eye(len(markets))
             least, most = (
                 self.demand.minimizer(each).diagonal(),
