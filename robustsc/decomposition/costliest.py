@@ -32,18 +32,14 @@ class Valued:
     ----------
     money
         The unit in which it pays no capped cost.
-    largest
-        Its largest quantity.
+    point
+        The recourse's own columns.
     """
 
     case: Array
     cost: float
     money: float
-    largest: float = 0.0
-
-
-class _UnsolvedError(Exception):
-    """The time is up, or the solver has failed."""
+    point: Array
 
 
 class Costs:
@@ -54,8 +50,10 @@ class Costs:
         self._least_money = least_money(usual(own.cost), own)
         self._models: dict[float, tuple[Capped, Highs]] = {}
 
-    def of(self, case: Array, limit: sp.csr_array, offset: Array, settings: Settings) -> Valued:
-        """`limit` and `offset` are the recourse's at the plan."""
+    def of(
+        self, case: Array, limit: sp.csr_array, offset: Array, settings: Settings
+    ) -> Valued | None:
+        """`limit` and `offset` are the recourse's at the plan. None if no solve came to an end."""
         own, money, ceiling = self.recourse.program, self._least_money, limit @ case
         rows, floor = np.arange(len(own.rows)), np.where(own.rows.equal, ceiling, -np.inf)
         while settings.seconds_left:
@@ -66,15 +64,17 @@ class Costs:
             model.set_row_bounds(rows, floor, ceiling)
             found = model.solve(settings)
             if found.status == "infeasible":
-                return Valued(case, math.inf, money)
+                return Valued(case, math.inf, money, np.zeros(own.size))
             if found.status == "solved" and found.x is not None and not capped.is_paid_by(found.x):
                 y = capped.without_noise(found.x)
-                largest = (abs(own.rows.matrix) @ np.abs(y)).max(initial=0)
-                return Valued(case, float(own.cost @ y + offset @ case), money, largest)
+                return Valued(case, float(own.cost @ y + offset @ case), money, y)
+            if found.status == "stopped":
+                # A solver that was left behind may still be at work on the model.
+                del self._models[money]
             if found.status == "stopped" or not capped.cut.size:
                 break
             money *= STEP
-        raise _UnsolvedError
+        return None
 
 
 class Costliest:
@@ -107,7 +107,8 @@ class Costliest:
         self._limit, self._offset = costs.recourse.limit_at(x), costs.recourse.offset_at(x)
         self._spent, self._unit = spent, unit
         self.worst: Valued | None = None
-        self._money = self._largest = 0.0
+        # The largest unit of money, and the largest terms of a row, that any case has needed.
+        self._money, self._largest, self._sizes = 0.0, 0.0, abs(self._own.rows.matrix)
         raises, _ = self._effects(regions)
         self._regions = [
             region.without(~own)
@@ -117,12 +118,10 @@ class Costliest:
     def value(self, cases: Iterable[Array], settings: Settings) -> bool:
         """Value the plan in each case. False if that ends early, as where one has no recourse."""
         for case in cases:
-            try:
-                found = self._costs.of(case, self._limit, self._offset, settings)
-            except _UnsolvedError:
+            if (found := self._costs.of(case, self._limit, self._offset, settings)) is None:
                 return False
             self._money = max(self._money, found.money)
-            self._largest = max(self._largest, found.largest)
+            self._largest = (self._sizes @ np.abs(found.point)).max(initial=self._largest)
             if self.worst is None or found.cost > self.worst.cost + 1e-10 * self._total:
                 self.worst = found
             if found.cost == math.inf:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.decomposition import masters
 from robustsc.decomposition.capping import CAP, STEP, Capped, least_money, usual, with_stated_bounds
-from robustsc.decomposition.costliest import Costliest, Costs
+from robustsc.decomposition.costliest import Costliest, Costs, Valued
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, Recourse
@@ -71,7 +71,8 @@ class Generation:
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         self.best: Array | None = None
-        self.worst, self.value, self.bound = self.cases[0], math.inf, -math.inf
+        self.worst: Valued | None = None
+        self.value, self.bound = math.inf, -math.inf
         self.history: list[tuple[float, float, float]] = []
         carried = recourse.carried @ self.cases[0]
         self.unit = usual(np.concatenate([first.cost, carried, recourse.program.cost]))
@@ -119,6 +120,18 @@ class Generation:
             self._fall_back(quiet)
         return Outcome("stopped" if self.best is None else "solved", self.best, self.bound)
 
+    def valued_cases(self) -> list[Valued]:
+        """The best plan's worst case, and as many of the master's as the overtime allows."""
+        if self.best is None or self.worst is None:
+            return []
+        at_best = self.recourse.limit_at(self.best), self.recourse.offset_at(self.best)
+        others = (
+            self._costs.of(case, *at_best, self.settings.unhurried())
+            for case in self.cases
+            if not np.array_equal(case, self.worst.case)
+        )
+        return [self.worst, *(each for each in others if each and each.cost < math.inf)]
+
     @property
     def _is_closed(self) -> bool:
         return self.best is not None and (
@@ -165,7 +178,7 @@ class Generation:
         if not any(np.array_equal(worst.case, case) for case in self.cases):
             self.cases.append(worst.case)
         if is_proven and (value := self.first.value(x) + worst.cost) < self.value:
-            self.best, self.value, self.worst = x, value, worst.case
+            self.best, self.value, self.worst = x, value, worst
 
     def _fall_back(self, settings: Settings) -> None:
         """Seek a plan that needs no search for cases, in at most half of the time that is left."""
@@ -194,7 +207,7 @@ class Generation:
         if guarantee < self.value and adversary.value(self.cases, self.settings.unhurried()):
             assert adversary.worst is not None
             value = max(guarantee, self.first.value(x) + adversary.worst.cost)
-            self.best, self.value, self.worst = x, value, adversary.worst.case
+            self.best, self.value, self.worst = x, value, adversary.worst
 
 
 def _with_certain_bounds(recourse: Recourse, case: Array) -> Recourse:

@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.api import TwoStageResult, recourse_parameters
@@ -69,12 +70,16 @@ def run_generation(
     regions: Sequence[Vertices],
     settings: Settings,
     steepest: Array | None = None,
-    needs_worst_case: bool = False,
+    lists_cases: bool = False,
 ) -> tuple[Found, Array]:
-    """Also returns the cases that were generated, a row for each, with the worst first."""
+    """Also returns the cases, a row for each, with the worst first.
+
+    With `lists_cases`, a plan has a proven worst case, the other cases follow it, and the result's
+    points are the recourse's columns in each.
+    """
     started, sign = time.perf_counter(), first.sign
     search = Generation(
-        first.program, recourse, regions, settings.scaled(sign), steepest, needs_worst_case
+        first.program, recourse, regions, settings.scaled(sign), steepest, lists_cases
     )
     outcome = search.run()
     first.set_values(outcome.x)
@@ -94,9 +99,12 @@ def run_generation(
             solver="HIGHS",
             unit=search.unit,
         )
-    others = (case for case in search.cases if not np.array_equal(case, search.worst))
-    cases = np.array([search.worst, *others])[:, :-1]
-    return Found(certificate, history_table(search.history, sign)), cases
+    found = Found(certificate, history_table(search.history, sign))
+    if search.worst is None:
+        return found, np.array(search.cases)[:, :-1]
+    valued = search.valued_cases() if lists_cases else [search.worst]
+    points = sp.csr_array(np.array([each.point for each in valued]))
+    return replace(found, points=points), np.array([each.case[:-1] for each in valued])
 
 
 def _refuse_structure(parameter: cp.Parameter) -> None:

@@ -118,16 +118,18 @@ class Adversary:
         scaled = settings.scaled(structure.sign * structure.money_unit)
         # A design is valued from the cases that are listed, so the worst must be among them.
         found, cases = run_generation(
-            first, recourse, vertices, scaled, self._steepest(question), needs_worst_case=True
+            first, recourse, vertices, scaled, self._steepest(question), lists_cases=True
         )
         listing = replace(question, network=self._listing(question.network, cases))
         # The listing has other demands, and so may count in other units.
         found = found.times(structure.money_unit / listing.structure.money_unit)
-        if not found.certificate.has_plan:
+        if found.points is None:
             return listing, Answer(found.certificate), None
+        planned = formulation.accounts(found.points[:, recourse.columns[operations.flow.id][0]])
+        accounts = replace(planned, structure=replace(listing.structure, arcs=structure.arcs))
         return (
-            replace(listing, given=formulation.decisions.choice()),
-            Answer(found.certificate, None, found.history),
+            replace(listing, given=accounts.choice),
+            Answer(found.certificate, accounts, found.history),
             self._in_words(listing.network),
         )
 

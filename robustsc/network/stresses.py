@@ -24,9 +24,11 @@ from robustsc.network.routes import legs_of
 from robustsc.network.sampling import CONFIDENCE, mean_and_margin
 from robustsc.network.scenarios import Scenarios
 from robustsc.network.structure import Structure
+from robustsc.parallel import series
 from robustsc.results import Tabular, labelled
 from robustsc.risk import Expectation
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
 from robustsc.tables import InputWarning
 
 # The marginal value of capacity takes a solve for each site, so it is found on the likeliest
@@ -75,7 +77,8 @@ def stress(
     number("draws", draws, 20, 10**6)
     choice = choice_of(design, network._structure)
     if any(np.isnan(part).any() for part in vars(choice).values()):
-        choice = choice_of(network.evaluate(design), network._structure)
+        with series():
+            choice = choice_of(network.evaluate(design), network._structure)
     tester = _Tester(network._structure, choice, jobs)
     drawn = tester.simulate(network, int(draws), np.random.default_rng(seed))
     return Stress(
@@ -113,11 +116,13 @@ class _Tester:
             size_capacity=sites.size_capacity + extra[sites.size_site],
         )
         choice = replace(self.choice, bought=self.choice.bought + extra * sites.buys_capacity)
-        means = solving.Means(Settings(gap=1e-6), jobs=self.jobs)
 
         def flows(these: Markets, scenarios: Scenarios) -> Accounts | None:
             tried = replace(structure, sites=larger, markets=these, scenarios=scenarios)
-            return solving.answer(Question(tried, Expectation(), KNOWN, (), choice), means).accounts
+            question = Question(tried, Expectation(), KNOWN, (), choice)
+            with series(), watching(progress=False) as watch:
+                means = solving.Means(Settings(gap=1e-6, watch=watch), jobs=self.jobs)
+                return solving.answer(question, means).accounts
 
         accounts = flows(markets, scenarios) or flows(soft, scenarios)
         if accounts is None:

@@ -53,7 +53,7 @@ class Plan:
             and probability.min() > 1e-3
         )
         if found.has_plan and not is_plain:
-            self._improve_unweighted_scenarios(replace(settings, watch=None))
+            self._improve_unweighted_scenarios(settings.unhurried())
         return found
 
     def _improve_unweighted_scenarios(self, settings: Settings) -> None:

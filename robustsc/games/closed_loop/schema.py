@@ -95,9 +95,9 @@ SCHEMA = (
                 "slope",
                 "Sales lost to a unit rise in the leader's own price.",
                 required=True,
-                least=1e-9,
+                least=1e-30,
             ),
-            Column("rival_slope", "The same for the rival.", required=True, least=1e-9),
+            Column("rival_slope", "The same for the rival.", required=True, least=1e-30),
             Column(
                 "cross_slope", "Sales gained from a unit rise in the other's price.", required=True
             ),

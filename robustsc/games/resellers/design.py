@@ -88,13 +88,14 @@ def design_fields(search: Search, best: Value, is_heuristic: bool) -> dict[str, 
     stock = np.reshape(
         [model.value(own.stock, reply) for model, own, reply in parts], (*shape[:3], -1)
     )
+    unit = trade.quantity_unit
     when = {"scenario": trade.scenarios, "period": np.arange(shape[1]) + 1, "product": products}
     flows = rows_of(
         when | {"origin": names[trade.origin]},
         flow > 1e-7,
         destination=names[trade.destination],
         route=trade.route,
-        quantity=flow,
+        quantity=unit * flow,
     )
     is_candidate, is_open = (
         np.isin(np.arange(len(names)), trade.candidates),
@@ -127,7 +128,7 @@ def design_fields(search: Search, best: Value, is_heuristic: bool) -> dict[str, 
             "scenario",
         ),
         "stocks": rows_of(
-            when | {"centre": names[trade.having("centre")]}, stock > 1e-7, quantity=stock
+            when | {"centre": names[trade.having("centre")]}, stock > 1e-7, quantity=unit * stock
         ),
         "prices": rows_of(
             {"reseller": names[resellers], "product": products}, price=valuer.prices[:, resellers].T

@@ -11,13 +11,17 @@ from robustsc.games.resellers.trade import Trade
 
 
 class Scenario:
-    """`flow` and `stock` have a row for each period and product, in that order."""
+    """`flow` and `stock` have a row for each period and product, in that order.
+
+    They count in the trade's unit of quantity, and profits are in the user's money.
+    """
 
     def __init__(self, trade: Trade, scenario: int, is_open: cp.Variable) -> None:
         self.trade, sites = trade, len(trade.sites)
         _, periods, products, links = trade.cost.shape
         self.cost = trade.cost[scenario].reshape(-1, links)
-        demand = trade.demand[scenario].reshape(-1, sites)
+        unit = trade.quantity_unit
+        demand = trade.demand[scenario].reshape(-1, sites) / unit
         centres, resellers = trade.having("centre"), trade.having("reseller")
         self.flow = cp.Variable(
             self.cost.shape, bounds=[0, np.where(np.isinf(self.cost), 0, np.inf)]
@@ -28,17 +32,17 @@ class Scenario:
         by_period = sp.kron(sp.eye_array(periods), np.ones((1, products)), format="csr")
         intake = by_period @ self.flow @ sp.csr_array(into * (trade.kind < 2)[:, None])
         # No site has any use for more than all the demand.
-        capacity = np.minimum(trade.capacity[scenario], demand.sum())
+        capacity = np.minimum(trade.capacity[scenario] / unit, demand.sum())
         gate = incidence(trade.candidates, sites).T
         works = 1 - gate.sum(axis=1) + (gate @ is_open if len(trade.candidates) else 0 * is_open)
         takers = np.append(centres, resellers)
         change = sp.eye_array(len(demand)) - sp.eye_array(len(demand), k=-products)
-        supply = np.tile(trade.supply, (periods, 1))
+        supply = np.tile(trade.supply / unit, (periods, 1))
         self.constraints = [
             self.flow @ into[:, resellers] == demand[:, resellers],
             self.flow @ (into - out_of)[:, centres] == change @ self.stock,
             intake[:, takers] <= cp.multiply(capacity[:, takers], works[takers][None, :]),
-            intake[:, resellers] >= filled(trade.sites.min_order)[None, resellers],
+            intake[:, resellers] >= filled(trade.sites.min_order)[None, resellers] / unit,
         ]
         if (limited := np.flatnonzero(np.isfinite(supply).any(axis=0))).size:
             self.constraints.append(
@@ -54,9 +58,11 @@ class Scenario:
         producer = (1 - trade.commission) * price * own - cost * ~outside
         resellers = trade.commission * price * own + (price - cost) * outside
         holding = filled(trade.sites.holding_cost)[trade.having("centre")]
-        return {self.flow: producer, self.stock: -np.broadcast_to(holding, self.stock.shape)}, {
-            self.flow: resellers
-        }
+        unit, holding = trade.quantity_unit, np.broadcast_to(holding, self.stock.shape)
+        return (
+            {self.flow: unit * producer, self.stock: -unit * holding},
+            {self.flow: unit * resellers},
+        )
 
 
 def decision(trade: Trade) -> cp.Variable:

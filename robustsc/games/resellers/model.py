@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,13 +89,14 @@ class Resellers(Dataset):
             return self._design(search, "given design", settings, started)
         method = self._exact_method if method == "auto" or not len(trade.candidates) else method
         with watching() if method != "kkt" else nullcontext() as watch:
-            search = _METHODS[method](valuer, replace(settings, watch=watch))
+            settings = replace(settings, watch=watch)
+            search = _METHODS[method](valuer, settings)
+            # The comparison is no part of the heuristic's time.
+            before = time.perf_counter()
+            if method == "benders" and self._exact_method == "enumeration":
+                search.bound = searches.enumerate_designs(valuer, settings).bound
         if method != "benders":
             return self._design(search, method, settings, started)
-        # The comparison is no part of the heuristic's time.
-        before = time.perf_counter()
-        if self._exact_method == "enumeration":
-            search.bound = searches.enumerate_designs(valuer, settings).bound
         return self._design(
             search,
             "the paper's Benders, a heuristic",
@@ -115,10 +117,12 @@ class Resellers(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
         exact, top = _METHODS[self._exact_method], self.replace(prices=None)._trade
-        bound = exact(Valuer(top, "central"), settings).bound
         valuer = Valuer(self._trade, "bilevel")
-        search = search_prices(valuer, lambda: exact(valuer, settings), settings)
-        search.bound, search.history = bound, []
+        with watching() as watch:
+            settings = replace(settings, watch=watch)
+            search = search_prices(valuer, lambda: exact(valuer, settings), settings)
+            # The plan comes first, since even a search without time gives a bound.
+            search.bound, search.history = exact(Valuer(top, "central"), settings).bound, []
         return self._design(
             search, "search over break-even prices, a heuristic", settings, started, True
         )
@@ -148,6 +152,7 @@ class Resellers(Dataset):
                 asked,
             )
         fields = design_fields(search, best, is_heuristic)
+        money = valuer.trade.money_unit
         certificate = certify(
             best.objective,
             search.bound,
@@ -156,6 +161,7 @@ class Resellers(Dataset):
             seconds=0,
             method=method,
             solver=solver,
+            unit=money,
         )
         if valuer.split == "bilevel":
             worst = valuer.value(best.design, sign=-1)
@@ -164,7 +170,7 @@ class Resellers(Dataset):
                 follower_objective=fields["resellers"],
                 follower_gap=max(
                     map(
-                        relative_gap,
+                        partial(relative_gap, unit=money),
                         valuer.best_replies(best.design).tolist(),
                         best.resellers.tolist(),
                     )

@@ -1,7 +1,7 @@
 """Searches over the choice of centres."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from robustsc import bilevel
 from robustsc._checks import Array
 from robustsc.games.resellers.formulation import total
+from robustsc.games.resellers.trade import Trade
 from robustsc.games.resellers.values import Cut, Value, Valuer
+from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -70,21 +72,36 @@ class _Master:
     def __init__(self, valuer: Valuer) -> None:
         trade = valuer.trade
         self.x, self.height = cp.Variable(len(trade.candidates), boolean=True), cp.Variable()
-        self.objective = cp.Maximize(self.height - valuer.fixed_cost @ self.x)
-        self.rows = [trade.fixed_cost @ self.x <= min(trade.budget, trade.fixed_cost.sum())]
+        self.money = trade.money_unit
+        self.objective = cp.Maximize(self.height - valuer.fixed_cost / self.money @ self.x)
+        self.rows = [_within_budget(trade, self.x)]
 
     def add(self, cut: Cut, room: float = 0.0) -> None:
         """`room` lifts the cut for each centre of its own design that is closed."""
         lifted = room * (cut.at @ (1 - self.x))
-        self.rows.append(self.height <= cut.height + cut.slope @ (self.x - cut.at) + lifted)
+        height = cut.height + cut.slope @ (self.x - cut.at) + lifted
+        self.rows.append(self.height <= height / self.money)
 
     def exclude(self, design: Array, with_subsets: bool) -> None:
         closing = 0 if with_subsets else design @ (1 - self.x)
         self.rows.append((1 - design) @ self.x + closing >= 1)
 
-    def propose(self) -> tuple[Array | None, float]:
-        found = solve_problem(cp.Problem(self.objective, self.rows), None, Settings(gap=1e-7))
-        return self.x.value, -math.inf if found.status == "infeasible" else found.bound or 0.0
+    def propose(self, settings: Settings) -> tuple[Array | None, float]:
+        """A design, if one was found, and a bound on all that are left."""
+        exact = replace(settings, gap=1e-7, scale=math.nan)
+        found = solve_problem(cp.Problem(self.objective, self.rows), None, exact)
+        return self.x.value, self.money * _bound_of(found)
+
+
+def _within_budget(trade: Trade, is_open: cp.Expression) -> cp.Constraint:
+    most = min(trade.budget, trade.fixed_cost.sum())
+    return trade.fixed_cost / trade.money_unit @ is_open <= most / trade.money_unit
+
+
+def _bound_of(found: Certificate) -> float:
+    if found.status == "infeasible":
+        return -math.inf
+    return math.inf if found.bound is None else found.bound
 
 
 def valid_cuts(valuer: Valuer, settings: Settings) -> Search:
@@ -98,9 +115,10 @@ def valid_cuts(valuer: Valuer, settings: Settings) -> Search:
     if (top := valuer.valid_cut(np.ones(count), always)) is None:
         return Search(valuer, bound=-math.inf)
     master.add(top)
+    search.bound = top.height
     while True:
-        design, promised = master.propose()
-        search.bound = max(search.objective, promised)
+        design, promised = master.propose(settings)
+        search.bound = max(search.objective, min(promised, search.bound))
         search.history.append((search.objective, search.bound))
         settings.show(search.objective, search.bound)
         closed = search.best and promised <= search.objective + settings.gap * abs(search.objective)
@@ -130,7 +148,7 @@ def papers_benders(valuer: Valuer, settings: Settings) -> Search:
             master.exclude(design, with_subsets=True)
         else:
             return Search(valuer, bound=-math.inf)
-        design, claimed = master.propose()
+        design, claimed = master.propose(settings)
         search.history.append((search.objective, claimed))
         if search.best and claimed <= search.objective + max(settings.gap, 1e-6) * abs(
             search.objective
@@ -144,12 +162,12 @@ def single_level(valuer: Valuer, settings: Settings) -> Search:
     trade, x = valuer.trade, valuer.is_open[: len(valuer.trade.candidates)]
     profits = [scenario.profits(valuer.prices) for scenario in valuer.scenarios]
     expected = sum(p * total(own) for p, (own, _) in zip(trade.probability, profits, strict=True))
-    spending = trade.fixed_cost @ x
+    money = trade.money_unit
     leader = cp.Problem(
-        cp.Maximize(expected - spending), [spending <= min(trade.budget, trade.fixed_cost.sum())]
+        cp.Maximize((expected - trade.fixed_cost @ x) / money), [_within_budget(trade, x)]
     )
     rows = [row for scenario in valuer.scenarios for row in scenario.constraints]
-    follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits)), rows)
+    follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits) / money), rows)
     own = [
         variable for scenario in valuer.scenarios for variable in (scenario.flow, scenario.stock)
     ]
@@ -161,14 +179,7 @@ def single_level(valuer: Valuer, settings: Settings) -> Search:
         gap=settings.gap,
         time_limit=settings.seconds_left,
     )
-    search = Search(
-        valuer,
-        bound=-math.inf
-        if found.status == "infeasible"
-        else math.inf
-        if found.bound is None
-        else found.bound,
-    )
+    search = Search(valuer, bound=money * _bound_of(found))
     if found.has_plan:
         search.visit(x.value.round())
     return search

@@ -1,12 +1,13 @@
 """The resellers' game as arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from robustsc._arrays import filled, positions
+from robustsc._arrays import filled, positions, typical
 from robustsc._checks import Array
 from robustsc.games.common import Frames, check_sites, grid, periods_of, route_kinds, scenarios_of
 from robustsc.tables.faults import Faults
@@ -114,6 +115,17 @@ class Trade:
     @property
     def names(self) -> Array:
         return self.sites.site.to_numpy(object)
+
+    @cached_property
+    def quantity_unit(self) -> float:
+        """Models count in this, so that even a small reseller's demand is above any tolerance."""
+        largest = self.demand.max()
+        smallest = self.demand.min(where=self.demand > 1e-9 * largest, initial=largest)
+        return min(typical(self.demand), 1024 * typical(smallest))
+
+    @property
+    def money_unit(self) -> float:
+        return self.quantity_unit * typical(self.products.max_price)
 
     def having(self, role: str) -> Array:
         return np.flatnonzero(self.sites.role == role)
