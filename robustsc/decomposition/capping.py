@@ -79,8 +79,11 @@ def least_money(ordinary: float, *programs: Program) -> float:
     return max(ordinary, typical([largest / CAP**2]) if largest else 0)
 
 
-def with_stated_bounds(program: Program, is_certain: Array | bool = True) -> Program:
-    """Rows of one column become its bounds too, which shows where its cost can be capped."""
+def with_stated_bounds(program: Program, is_certain: Array | bool = True) -> tuple[Program, Array]:
+    """Rows of one column become its bounds, which shows where its cost can be capped.
+
+    Also returns which rows are kept.
+    """
     rows, matrix = program.rows, sp.csr_array(program.rows.matrix, copy=True)
     matrix.eliminate_zeros()
     single = np.flatnonzero((np.diff(matrix.indptr) == 1) & is_certain)
@@ -94,7 +97,8 @@ def with_stated_bounds(program: Program, is_certain: Array | bool = True) -> Pro
     # Bounds that cross are left to the solver, which knows rounding from infeasibility.
     crossed = lower > upper
     lower[crossed], upper[crossed] = program.lower[crossed], program.upper[crossed]
-    return replace(program, lower=lower + 0.0, upper=upper + 0.0)
+    kept = np.setdiff1d(np.arange(len(rows)), single[~crossed[column]])
+    return replace(program, rows=rows[kept], lower=lower + 0.0, upper=upper + 0.0), kept
 
 
 def _cheapest(program: Program) -> Array:

@@ -66,7 +66,7 @@ class Generation:
                 "be on Chords"
             )
         self.cases = [np.concatenate([*(region.start for region in regions), [1]])]
-        self.first = with_stated_bounds(first)
+        self.first, _ = with_stated_bounds(first)
         self.recourse = recourse = _with_certain_bounds(recourse, self.cases[0])
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
@@ -215,4 +215,6 @@ def _with_certain_bounds(recourse: Recourse, case: Array) -> Recourse:
     own, is_certain = recourse.program, ~varying(recourse.limit)
     is_certain[recourse.technology.rows] = False
     stated = replace(own, rows=replace(own.rows, limit=recourse.limit @ case))
-    return replace(recourse, program=with_stated_bounds(stated, is_certain))
+    program, kept = with_stated_bounds(stated, is_certain)
+    links = replace(recourse.technology, rows=np.searchsorted(kept, recourse.technology.rows))
+    return replace(recourse, program=program, limit=recourse.limit[kept], technology=links)

@@ -1,5 +1,6 @@
 """A change of units, or a huge number for "unlimited", leaves each game's answer as it was."""
 
+import pandas as pd
 import pytest
 
 import robustsc as rs
@@ -35,7 +36,9 @@ def restated(game, price, quantity):
 
 def with_unlimited_sites(game):
     sites = game.sites
-    return game.replace(sites=sites.assign(capacity=sites.capacity.mask(sites.index % 3 == 1)))
+    # A centre that can lose a share of its capacity must have one.
+    unlimited = (sites.index % 3 == 1) & pd.isna(sites.get("loss_mean"))
+    return game.replace(sites=sites.assign(capacity=sites.capacity.mask(unlimited)))
 
 
 def resellers(seed):

@@ -41,7 +41,11 @@ class Logistics:
         rivalry = loop.competition
         saleable = rivalry.demand(rivalry.min_price, 0 * rivalry.base).sum()
         self._plenty = saleable * max(loop.materials.per_product.sum(), 1)
-        self._capacity = filled(sites.capacity, self._plenty) / self.unit
+        # A capacity is "unlimited" once it leaves plenty after any loss, and covers that loss too.
+        tail = Normal.cvar_factor(confidence)
+        self._usable = (1 - filled(sites.loss_mean) - tail * filled(sites.loss_sd)).clip(min=0)
+        enough = (2 + tail) * self._plenty / np.where(self._usable > 0, self._usable, 1)
+        self._capacity = np.minimum(filled(sites.capacity, self._plenty), enough) / self.unit
         self.constraints = [
             *self._supply(),
             *self._plants(),
@@ -96,7 +100,7 @@ class Logistics:
         )
         made, room = (
             self._leaving("plant", "output"),
-            filled(loop.sites.material_capacity, 2 * self._plenty)[None, plants] / self.unit,
+            np.fmin(loop.sites.material_capacity.to_numpy(), 2 * self._plenty)[None, plants] / self.unit,
         )
         used = made @ self._each_material("plant", loop.materials.per_product)
         return [
@@ -114,9 +118,7 @@ class Logistics:
         mean, sd = (filled(loop.sites[column])[centres] for column in ("loss_mean", "loss_sd"))
         limit = self._limit(centres)
         # The paper's cone (54) is the norm of one number, so it is this linear limit.
-        usable = (
-            1 if pooled else (1 - mean - Normal.cvar_factor(confidence) * sd).clip(min=0)[None, :]
-        )
+        usable = 1 if pooled else self._usable[None, centres]
         rows = [
             self._change @ self.products == inflow - outflow,
             inflow <= limit,

@@ -54,6 +54,10 @@ class Plan:
         )
         if found.has_plan and not is_plain:
             self._improve_unweighted_scenarios(settings.unhurried())
+        if found.has_plan:
+            # A forbidden route's cost would turn a solver's rounding into money.
+            flow = self.logistics.flow
+            flow.save_value(np.where(flow.value > 1e-9, flow.value, 0))
         return found
 
     def _improve_unweighted_scenarios(self, settings: Settings) -> None:

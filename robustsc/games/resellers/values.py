@@ -1,13 +1,17 @@
 """What a choice of centres is worth to each side, scenario by scenario."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.bilevel.replies import Replies, Reply
+from robustsc.bilevel.replies import Profit, Replies, Reply
 from robustsc.games.resellers.formulation import Scenario, decision
 from robustsc.games.resellers.trade import Trade
+
+# A unit cost of more than this many times the highest price is prohibitive.
+_PROHIBITIVE = 64
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,11 @@ class Cut:
 
 
 class Valuer:
-    """Under the split `central` the producer chooses the flows, and otherwise the resellers do."""
+    """Under the split `central` the producer chooses the flows, and otherwise the resellers do.
+
+    Beside a prohibitive cost, a solver cannot tell the ordinary ones apart. So `models` have such
+    costs capped, which keeps cuts valid, and replies are valued at the true costs.
+    """
 
     def __init__(self, trade: Trade, split: str) -> None:
         self.trade, self.split = trade, split
@@ -43,17 +51,25 @@ class Valuer:
 
     def set_prices(self, prices: Array) -> None:
         self.prices = prices
-        for scenario, model in zip(self.scenarios, self.models, strict=True):
+        cap = _PROHIBITIVE * self.trade.quantity_unit * self.trade.products.max_price.max()
+        # For each scenario in which a cost is capped: the true profits, and a model that has them.
+        self._uncapped: dict[int, tuple[tuple[Profit, Profit], Replies]] = {}
+        for s, (scenario, model) in enumerate(zip(self.scenarios, self.models, strict=True)):
             producer, resellers = scenario.profits(prices)
-            model.set_profits(
-                *((producer, resellers) if self.split == "central" else (resellers, producer))
-            )
+            profits = (producer, resellers) if self.split == "central" else (resellers, producer)
+            floor = -cap or -np.inf
+            model.set_profits(*({v: c.clip(min=floor) for v, c in p.items()} for p in profits))
+            if any(c.min() < floor for profit in profits for c in profit.values()):
+                uncapped = Replies(scenario.constraints, self.is_open)
+                uncapped.set_profits(*profits)
+                self._uncapped[s] = profits, uncapped
 
     def value(self, design: Array, sign: int = 1) -> Value | None:
         """None if some scenario's demand or orders cannot be met. With `sign` -1, ties go badly."""
         replies = []
-        for model in self.models:
-            if (reply := model.tie_broken(self._padded(design), sign)) is None:
+        for s in range(len(self.models)):
+            reply = self._reply(s, lambda model: model.tie_broken(self._padded(design), sign), sign)
+            if reply is None:
                 return None
             replies.append(reply)
         first, second = np.array([(reply.first, reply.second) for reply in replies]).T
@@ -63,7 +79,8 @@ class Valuer:
 
     def best_replies(self, design: Array) -> Array:
         """The optimum, solved on its own, of the side that chooses the flows."""
-        replies = [model.best(self._padded(design)) for model in self.models]
+        x = self._padded(design)
+        replies = [self._reply(s, lambda model: model.best(x), 0) for s in range(len(self.models))]
         return np.array([-np.inf if reply is None else reply.first for reply in replies])
 
     def tangent(self, value: Value) -> Cut:
@@ -86,6 +103,30 @@ class Valuer:
         found = [reply for reply in replies if reply is not None]
         which = "second" if self.split == "bilevel" else "first"
         return self._cut(design, found, which) if len(found) == len(replies) else None
+
+    def _reply(self, s: int, solve: Callable[[Replies], Reply | None], sign: int) -> Reply | None:
+        """The capped model's reply, unless it pays a prohibitive cost and the other does better."""
+        if (capped := solve(self.models[s])) is None or s not in self._uncapped:
+            return capped
+        profits, uncapped = self._uncapped[s]
+
+        def valued(reply: Reply) -> Reply:
+            reply = replace(reply, point=np.where(reply.point > 1e-9, reply.point, 0))
+            first, second = (
+                sum(float(np.vdot(c, uncapped.value(v, reply))) for v, c in profit.items())
+                for profit in profits
+            )
+            return replace(reply, first=first, second=second)
+
+        own = valued(capped)
+        is_unpaid = np.allclose([own.first, own.second], [capped.first, capped.second], 1e-7, 0)
+        if is_unpaid or (found := solve(uncapped)) is None:
+            return own
+        other = valued(found)
+        if not np.isclose(own.first, capped.first, 1e-7, 0):
+            return other if other.first > own.first + 1e-7 * abs(own.first) else own
+        is_tie = other.first >= own.first - 1e-9 * abs(own.first)
+        return other if is_tie and sign * other.second > sign * own.second else own
 
     def _cut(self, design: Array, replies: list[Reply], which: str) -> Cut:
         p = self.trade.probability
