@@ -202,11 +202,9 @@ class Vertices:
         """A point of the set and its slope @ z, for a slope between `least` and `most`."""
         z, gain = cp.Variable(self.width, boolean=self.is_binary), cp.Variable(self.width)
         # McCormick's upper envelopes, which are exact for binaries.
-        rows = [
-            self.matrix @ z <= self.limit,
-            gain <= cp.multiply(most, z),
-            gain <= slope + cp.multiply(least, z - 1),
-        ]
+        rows = [gain <= cp.multiply(most, z), gain <= slope + cp.multiply(least, z - 1)]
+        if (can_bind := (self.matrix.sum(axis=1) > self.limit) | (not self.is_binary)).any():
+            rows.append(self.matrix[can_bind] @ z <= self.limit[can_bind])
         if not self.is_binary:
             # The KKT conditions of the linear program in z make its value that of its dual.
             pairs = Exclusive(len(self.limit), nonneg=True)
