@@ -84,41 +84,55 @@ class Generation:
     def run(self) -> Outcome:
         settings, started = self.settings, time.perf_counter()
         quiet = replace(settings, gap=max(settings.gap / 3, PRECISION / 3), scale=math.nan)
-        patience = min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
         # Until then the adversary is hurried, so that it cannot use up the time for any plan.
-        fall_back_at = time.time() + patience
+        fall_back_at = time.time() + min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
+        is_barred = False
         while settings.seconds_left and not self._is_closed:
             if time.time() >= fall_back_at:
                 fall_back_at = math.inf
                 self._fall_back(quiet)
                 continue
-            first, own = (Capped.of(p, self._money) for p in (self.first, self.recourse.program))
-            is_capped = bool(first.cut.size or own.cut.size)
-            found = self._solve_master(first.program, self._counted(own.program), quiet)
-            if found.status == "infeasible" and self.best is None:
-                return found
-            if found.status == "unbounded" and not is_capped:
+            known = len(self.cases)
+            status = self._round(is_barred, quiet, fall_back_at)
+            if status == "infeasible" and not is_barred and self.best is None:
+                return Outcome("infeasible")
+            self.history.append((time.perf_counter() - started, self.value, self.bound))
+            settings.show(self.value, self.bound)
+            if len(self.cases) > known or time.time() >= fall_back_at:
+                continue
+            if any(each.cut.size for each in self._capped()):
+                # The master gains from the caps. A plan that pays no such cost may be nearly as
+                # good, and otherwise they are lifted.
+                self._money *= STEP if is_barred else 1
+                is_barred = not is_barred
+            elif status == "unbounded":
                 raise ValueError(
                     "the model is unbounded in the cases found so far; bound the first stage's "
                     "variables"
                 )
-            # In a larger unit, the solver may have overlooked ordinary costs.
-            overlooked = PRECISION / 10 * (self._money - self.unit)
-            self.bound = max(self.bound, self._money * found.bound - overlooked)
-            known = len(self.cases)
-            if found.x is not None and not self._is_closed:
-                x = found.x[: self.first.size]
-                hurried = replace(quiet, deadline=min(quiet.deadline, fall_back_at))
-                self._try(x if first.is_paid_by(x) else first.without_noise(x), hurried)
-            self.history.append((time.perf_counter() - started, self.value, self.bound))
-            settings.show(self.value, self.bound)
-            if len(self.cases) == known and time.time() < fall_back_at:
-                if not is_capped or (found.x is None and found.status != "unbounded"):
-                    break
-                self._money *= STEP
+            else:
+                break
         if self.best is None and fall_back_at < math.inf:
             self._fall_back(quiet)
         return Outcome("stopped" if self.best is None else "solved", self.best, self.bound)
+
+    def _round(self, is_barred: bool, settings: Settings, hurry_until: float) -> str:
+        """Solve the master with prohibitive costs capped or barred, and try its plan."""
+        capped = self._capped()
+        first, own = (each.restricted() if is_barred else each.program for each in capped)
+        found = self._solve_master(first, self._counted(own), settings)
+        if not is_barred:
+            # In a larger unit, the solver may have overlooked ordinary costs.
+            overlooked = PRECISION / 10 * (self._money - self.unit)
+            self.bound = max(self.bound, self._money * found.bound - overlooked)
+        if found.x is not None and not self._is_closed:
+            x = found.x[: first.size]
+            x = x if capped[0].is_paid_by(x) else capped[0].without_noise(x)
+            self._try(x, replace(settings, deadline=min(settings.deadline, hurry_until)))
+        return found.status
+
+    def _capped(self) -> list[Capped]:
+        return [Capped.of(each, self._money) for each in (self.first, self.recourse.program)]
 
     def valued_cases(self) -> list[Valued]:
         """The best plan's worst case, and as many of the master's as the overtime allows."""
@@ -169,8 +183,8 @@ class Generation:
     def _try(self, x: Array, settings: Settings) -> None:
         """Add the worst case that is found for `x`, and keep the plan if it is proven best."""
         if not self.settings.seconds_left:
-            # The master's last plan gets part of the overtime, and the rest is for the caller.
-            settings = replace(settings, deadline=settings.deadline + settings.overtime / 3)
+            # The master's last plan gets part of the overtime, and the rest is for its cases.
+            settings = replace(settings, deadline=self.settings.deadline + settings.overtime / 2)
         adversary = self._adversary(x)
         is_proven = adversary.prove(self.cases, self.value, settings)
         if (worst := adversary.worst) is None:
@@ -192,10 +206,7 @@ class Generation:
                 self._try(x, half)
 
     def _try_affine_rules(self, settings: Settings) -> None:
-        first, own = (
-            Capped.of(each, self._money).restricted()
-            for each in (self.first, self.recourse.program)
-        )
+        first, own = (each.restricted() for each in self._capped())
         program = masters.with_affine_rules(first, self._counted(own), self.regions)
         if program is None:
             return
