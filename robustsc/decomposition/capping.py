@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import typical
 from robustsc._checks import Array
+from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Program
 
 # The greatest cost in units of money, and the factor from one unit to the next.
@@ -79,16 +80,18 @@ def least_money(ordinary: float, *programs: Program) -> float:
     return max(ordinary, typical([largest / CAP**2]) if largest else 0)
 
 
-def with_stated_bounds(program: Program, is_certain: Array | bool = True) -> tuple[Program, Array]:
+def with_stated_bounds(program: Program, unknown: sp.csr_array) -> tuple[Program, Array]:
     """Rows of one column become its bounds, which shows where its cost can be capped.
 
-    Also returns which rows are kept.
+    `unknown` has the terms of each row that are not the program's. Also returns the rows kept.
     """
     rows, matrix = program.rows, sp.csr_array(program.rows.matrix, copy=True)
     matrix.eliminate_zeros()
-    single = np.flatnonzero((np.diff(matrix.indptr) == 1) & is_certain)
+    single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (abs(unknown).sum(axis=1) == 0))
     column, value = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
     end, lower, upper = rows.limit[single] / value, program.lower.copy(), program.upper.copy()
+    absolute = _absolute_values(replace(rows, matrix=matrix), unknown)
+    lower[absolute] = lower[absolute].clip(min=0)
     floors, caps = (value < 0) | rows.equal[single], (value > 0) | rows.equal[single]
     np.maximum.at(lower, column[floors], end[floors])
     np.minimum.at(upper, column[caps], end[caps])
@@ -99,6 +102,17 @@ def with_stated_bounds(program: Program, is_certain: Array | bool = True) -> tup
     lower[crossed], upper[crossed] = program.lower[crossed], program.upper[crossed]
     kept = np.setdiff1d(np.arange(len(rows)), single[~crossed[column]])
     return replace(program, rows=rows[kept], lower=lower + 0.0, upper=upper + 0.0), kept
+
+
+def _absolute_values(rows: Rows, unknown: sp.csr_array) -> Array:
+    """The columns t whose only rows are t ≥ e and t ≥ −e, which is how cvxpy states |e|."""
+    by_column = sp.csc_array(rows.matrix)
+    twice = np.flatnonzero(np.diff(by_column.indptr) == 2)
+    pairs = sp.csr_array(by_column[:, twice].T)
+    is_floor = (pairs.data < 0).reshape(-1, 2).all(axis=1)
+    pairs.data = -1 / pairs.data
+    sums = pairs @ sp.hstack([rows.matrix, unknown, sp.csr_array(rows.limit[:, None])])
+    return twice[is_floor & ((sums != 0).sum(axis=1) == 1)]
 
 
 def _cheapest(program: Program) -> Array:

@@ -66,8 +66,8 @@ class Generation:
                 "be on Chords"
             )
         self.cases = [np.concatenate([*(region.start for region in regions), [1]])]
-        self.first, _ = with_stated_bounds(first)
-        self.recourse = recourse = _with_certain_bounds(recourse, self.cases[0])
+        self.first, _ = with_stated_bounds(first, sp.csr_array((len(first.rows), 0)))
+        self.recourse = recourse = _with_certain_bounds(recourse)
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         self.best: Array | None = None
@@ -221,11 +221,17 @@ class Generation:
             self.best, self.value, self.worst = x, value, adversary.worst
 
 
-def _with_certain_bounds(recourse: Recourse, case: Array) -> Recourse:
-    """With bounds from the rows of one column in which neither the plan nor the data have a say."""
-    own, is_certain = recourse.program, ~varying(recourse.limit)
-    is_certain[recourse.technology.rows] = False
-    stated = replace(own, rows=replace(own.rows, limit=recourse.limit @ case))
-    program, kept = with_stated_bounds(stated, is_certain)
-    links = replace(recourse.technology, rows=np.searchsorted(kept, recourse.technology.rows))
-    return replace(recourse, program=program, limit=recourse.limit[kept], technology=links)
+def _with_certain_bounds(recourse: Recourse) -> Recourse:
+    """With the bounds that its rows state whatever the plan and the data."""
+    own, links, limit = recourse.program, recourse.technology, recourse.limit
+    entries = sp.coo_array(links.values)
+    # A term is a column of the plan times a column of the data.
+    keys = links.columns[entries.row].astype(np.int64) * limit.shape[1] + entries.col
+    terms, term = np.unique(keys, return_inverse=True)
+    with_plan = sp.csr_array(
+        (entries.data, (links.rows[entries.row], term)), (len(own.rows), len(terms))
+    )
+    stated = replace(own, rows=replace(own.rows, limit=limit[:, [-1]].toarray().ravel()))
+    program, kept = with_stated_bounds(stated, sp.hstack([limit[:, :-1], with_plan], format="csr"))
+    links = replace(links, rows=np.searchsorted(kept, links.rows))
+    return replace(recourse, program=program, limit=limit[kept], technology=links)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.compiler import Compiled, require_columns
 from robustsc.solvers.curves import Affine, Curves, Rows
 from robustsc.solvers.parametric import Entries, Parametric, varying
 from robustsc.solvers.program import Cones, Program
@@ -26,6 +26,8 @@ class FirstStage:
         self.variables = list({v.id: v for v in (*problem.variables(), *variables)}.values())
         if not self.variables:
             raise ValueError("the first stage has no variables; name them in first_stage_variables")
+        for variable in self.variables:
+            require_columns(variable)
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         mentioned = problem.objective.expr + sum(0 * cp.sum(v) for v in self.variables)
         self.compiled = Compiled(

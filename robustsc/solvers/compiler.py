@@ -83,6 +83,16 @@ def reserve_ids(below: int) -> None:
     ID_COUNTER.count = max(ID_COUNTER.count, below)
 
 
+def require_columns(variable: cp.Variable) -> None:
+    """Refuse a variable whose entries are not each a column of the compiled program."""
+    for attribute in ("complex", "imag", "hermitian", "diag", "sparsity"):
+        if variable.attributes[attribute]:
+            raise ValueError(
+                f"the variable {variable.name()} has the attribute {attribute}, which this "
+                "method does not take; use a plain variable and constraints"
+            )
+
+
 def _backend(problem: cp.Problem) -> str | None:
     """cvxpy's default is the quickest on small models, but makes the A of x @ A dense."""
     sizes = [c.size for c in problem.constants() if sp.issparse(c.value)]
@@ -154,12 +164,7 @@ class Compiled:
 
         The mirrored entries of a symmetric variable share a column.
         """
-        for attribute in ("complex", "imag", "hermitian", "diag", "sparsity"):
-            if variable.attributes[attribute]:
-                raise ValueError(
-                    f"the variable {variable.name()} has the attribute {attribute}, which this "
-                    "method does not take; use a plain variable and constraints"
-                )
+        require_columns(variable)
         start = self.stuffed.var_id_to_col[variable.id]
         if any(variable.attributes[each] for each in ("symmetric", "PSD", "NSD")):
             # cvxpy keeps the upper triangle of each matrix, row by row.

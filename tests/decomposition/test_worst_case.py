@@ -199,7 +199,9 @@ def shops(count=5):
     "region",
     [
         rs.sets.Budget(np.zeros(5), 20, 2),
-        rs.sets.Polyhedron(np.vstack([np.eye(5), -np.eye(5), np.ones(5)]), [20] * 5 + [0] * 5 + [40]),
+        rs.sets.Polyhedron(
+            np.vstack([np.eye(5), -np.eye(5), np.ones(5)]), [20] * 5 + [0] * 5 + [40]
+        ),
     ],
     ids=["budget", "polyhedron"],
 )
@@ -221,7 +223,9 @@ def test_ctrl_c_keeps_the_plan_of_a_fallback(monkeypatch):
     network = rs.cases.random_network(3, 6, 8, 1, seed=2)
     best = network.optimize_worst_case(1).certificate
     monkeypatch.setattr(generation, "_PATIENCE", 0)
-    monkeypatch.setattr(Watch, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(
+        Watch, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
+    )
     design = network.optimize_worst_case(1)
     assert design.certificate.status == "feasible"
     exact = network.optimize_worst_case(1, given=design).certificate

@@ -100,7 +100,8 @@ class Logistics:
         )
         made, room = (
             self._leaving("plant", "output"),
-            np.fmin(loop.sites.material_capacity.to_numpy(), 2 * self._plenty)[None, plants] / self.unit,
+            np.fmin(loop.sites.material_capacity.to_numpy(), 2 * self._plenty)[None, plants]
+            / self.unit,
         )
         used = made @ self._each_material("plant", loop.materials.per_product)
         return [
