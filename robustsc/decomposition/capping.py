@@ -42,7 +42,7 @@ class Capped:
         cut = np.flatnonzero((np.abs(cost) > CAP) & can_be_capped(program))
         cheapest, capped = _cheapest(program)[cut], cost.copy()
         capped[cut] = CAP * np.sign(cost[cut])
-        offset = program.offset / money + (cost - capped)[cut] @ cheapest
+        offset = program.offset / money + float((cost - capped)[cut] @ cheapest)
         return cls(replace(program, cost=capped, offset=offset), money, cut, cheapest)
 
     def is_paid_by(self, x: Array) -> bool:

@@ -10,8 +10,9 @@ from robustsc._checks import Array
 from robustsc.decomposition.costliest import by_region, center_of, directions_of, effects
 from robustsc.decomposition.stages import Recourse
 from robustsc.decomposition.vertices import Vertices
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.program import Cones, Program
+from robustsc.solvers.program import Program
 
 # Affine rules with more coefficients than this take too long to be a fallback.
 _MOST_COEFFICIENTS = 100_000

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.solvers.compiler import Compiled, require_columns
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
 from robustsc.solvers.parametric import Entries, Parametric, varying
-from robustsc.solvers.program import Cones, Program
+from robustsc.solvers.program import Program
 
 
 class FirstStage:
