@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, finite
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.running import run_benders
+from robustsc.decomposition.running import as_of_now, run_benders
 from robustsc.decomposition.stages import FirstStage, blocks_of
 from robustsc.decomposition.units import Units
 from robustsc.risk import Expectation, RiskMeasure, _plausible
@@ -73,7 +73,7 @@ def benders(
         Threads for the scenarios, with -1 for every core; or a Dask scheduler's address or client.
     """
     settings, first = (
-        Settings.starting_now(time_limit, gap),
+        as_of_now(Settings.starting_now(time_limit, gap)),
         FirstStage(first_stage, first_stage_variables),
     )
     values = {

@@ -1,41 +1,65 @@
 """The recourse as the master sees it: asked about a point, it answers with rows."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.decomposition.cuts import CutPool, Weights
+from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
+from robustsc.decomposition.subproblems import Solved
 from robustsc.decomposition.workers import Workers
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.program import Cones, Program
+from robustsc.solvers.program import Cones, Program, Settings
 
 _BUNDLES = 8
 _MOST_FEASIBILITY_CUTS = 20
 
 
+@dataclass(frozen=True)
+class Plan:
+    """A first stage, with each scenario's recourse `costs` and the kept variables' `points`."""
+
+    x: Array
+    value: float
+    costs: Array
+    points: sp.csr_array
+
+
 class Oracle:
     """A point of the master is the first stage's x, then the cost of each bundle of scenarios.
 
+    A pass over the scenarios raises `TimeoutError` once its settings have no time left.
+
     Attributes
     ----------
-    best, value
-        The best plan that has been judged, and its exact cost.
+    best
+        The best plan that has been judged, at its true costs.
+    judged
+        For each feasible x that has been, the scenarios in which it uses a capped cost.
     size
         About how large the optimum is.
+    levels
+        Each scenario's level of `Ceilings`, or None for no ceilings.
     """
 
     def __init__(self, first: Program, workers: Workers, weights: Weights, gap: float) -> None:
         self.first, self.workers, self.weights, self._gap = first, workers, weights, gap
-        self.best: Array | None = None
-        self.value, self.passes, self.judged = math.inf, 0, set[bytes]()
+        self.best: Plan | None = None
+        self.passes, self.judged = 0, dict[bytes, Array]()
         self._free, count = np.flatnonzero(first.lower < first.upper), workers.count
-        self._pool, self.size = CutPool(count, len(self._free)), 0.0
+        self._region = Region(*(a[self._free] for a in (first.lower, first.upper, first.integer)))
+        self._pool, self.size = CutPool(count, len(self._free), self._region), 0.0
+        self.levels: Array | None = np.zeros(count, dtype=int)
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
         bundles = min(_BUNDLES, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
+
+    @property
+    def value(self) -> float:
+        return math.inf if self.best is None else self.best.value
 
     @property
     def precision(self) -> float:
@@ -54,40 +78,44 @@ class Oracle:
             Cones(Affine.constant(np.zeros(0), self.width)),
         )
 
-    def learn(self, x: Array, error: float = 0) -> tuple[Rows, Array | None]:
-        """Solve every scenario at `x`. Returns the feasibility cuts, or else the costs.
+    def learn(self, x: Array, settings: Settings, error: float = 0) -> Rows:
+        """Solve every scenario at `x`. Returns the feasibility cuts, if there are any.
 
         A cut may miss by `error`, or by as little as the gap calls for.
         """
-        costs, broken, self.passes = np.zeros(self.workers.count), [], self.passes + 1
-        for solved in self.workers.solve(
-            np.arange(self.workers.count), x, max(error, self.precision)
-        ):
-            good = solved.feasible
-            costs[solved.scenarios] = solved.value
-            self._pool.add(
-                solved.scenarios[good],
-                x[self._free],
-                solved.value[good],
-                solved.slope[good][:, self._free],
-            )
-            broken += list(zip(solved.value[~good], solved.slope[~good], strict=True))
-        if not broken:
-            return Rows.stack([], self.width), costs
-        broken.sort(key=lambda cut: -cut[0])
-        excess, slope = map(np.array, zip(*broken[:_MOST_FEASIBILITY_CUTS], strict=True))
-        return Rows.stack([Rows.at_most(slope, slope @ x - excess)], self.width), None
+        return self._take(x, self._pass(x, max(error, self.precision), settings, False))
 
-    def judge(self, x: Array) -> Rows:
-        """Find a plan's exact value, and keep it if it is the best."""
-        rows, costs = self.learn(x)
-        if costs is None:
+    def judge(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
+        """Like `learn`, and keep the plan if it is the best. Its flows may miss by `error`."""
+        error = self.precision if error is None else error
+        is_exact = error <= self.precision or not self.workers.has_curves
+        parts = self._pass(x, error, settings, True)
+        if len(rows := self._take(x, parts)):
             # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
             return rows
-        self.judged.add(x.tobytes())
-        if (value := self.first.value(x) + self.weights.exact(costs) @ costs) < self.value:
-            self.best, self.value, self.size = x, value, abs(value)
+        order = np.argsort(np.concatenate([part.scenarios for part in parts]))
+        costs = np.concatenate([part.cost for part in parts])[order]
+        if is_exact:
+            is_capped = np.concatenate([part.is_capped for part in parts])[order]
+            self.judged[x.tobytes()] = np.flatnonzero(is_capped)
+        if not np.isfinite(costs).all():
+            return rows
+        value = self.first.value(x) + self.weights.exact(costs) @ costs
+        # A finer look at the best plan may improve flows that the risk measure gives no weight.
+        is_again = self.best is not None and np.array_equal(x, self.best.x)
+        if value < self.value + is_again * 1e-9 * abs(value):
+            points = sp.vstack([part.points for part in parts], format="csr")[order]
+            self.best, self.size = Plan(x, value, costs, points), abs(value)
         return rows
+
+    def raise_ceilings(self, x: Array) -> bool:
+        """In the scenarios where a judged plan uses a capped cost. False if there are none."""
+        capped = self.judged.get(x.tobytes(), ())
+        if self.levels is None or not len(capped):
+            return False
+        self.levels[capped] += 1
+        del self.judged[x.tobytes()]
+        return True
 
     def estimate(self, x: Array) -> float:
         costs = self._pool.at(x[self._free])[0]
@@ -97,19 +125,43 @@ class Oracle:
             else -math.inf
         )
 
-    def from_pool(self, point: Array, share: float, exact: bool = False) -> Rows:
-        """The weighted sums of known cuts that `point` breaks by more than a `share` of the gap."""
-        x, size = point[self._free], self.first.size
-        costs, slopes = self._pool.at(x)
+    def from_pool(
+        self, point: Array, share: float, exact: bool = False, tolerance: float = 3e-7
+    ) -> Rows:
+        """The weighted sums of known cuts that `point` breaks by more than a `share` of the gap.
+
+        Nor does a solver heed a row that is broken by less than its relative `tolerance`.
+        """
+        size = self.first.size
+        costs, each_height, slopes = self._pool.at(point[self._free])
         if not np.isfinite(costs).all():
             return Rows.stack([], len(point))
         weights = self._bundles * (self.weights.exact if exact else self.weights.good)(costs)
-        height, slope = weights @ costs, weights @ slopes
+        height, slope = weights @ each_height, weights @ slopes
         room = max(
-            share * self._gap * self.size / len(weights),
-            3e-7 * (1 + np.abs(height - slope @ x).max()),
+            share * self._gap * self.size / len(weights), tolerance * (1 + np.abs(height).max())
         )
-        broken = np.flatnonzero(height > point[size:] + room)
+        broken = np.flatnonzero(weights @ costs > point[size:] + room)
         matrix = np.zeros((len(broken), len(point)))
         matrix[:, self._free], matrix[np.arange(len(broken)), size + broken] = slope[broken], -1
-        return Rows.at_most(sp.csr_array(matrix), (slope @ x - height)[broken])
+        return Rows.at_most(sp.csr_array(matrix), -height[broken])
+
+    def _pass(self, x: Array, error: float, settings: Settings, with_points: bool) -> list[Solved]:
+        parts = self.workers.solve(x, error, settings, self.levels, with_points)
+        self.passes += 1
+        return parts
+
+    def _take(self, x: Array, parts: list[Solved]) -> Rows:
+        """Put the cuts on costs into the pool, and return the deepest of the others."""
+        x, broken = x[self._free], []
+        for solved in parts:
+            good, slope = solved.feasible, solved.slope[:, self._free]
+            self._pool.add(solved.scenarios[good], x, solved.value[good], slope[good])
+            broken += list(zip(solved.value[~good], slope[~good], strict=True))
+        if not broken:
+            return Rows.stack([], self.width)
+        broken.sort(key=lambda cut: -cut[0])
+        excess, slope = map(np.array, zip(*broken[:_MOST_FEASIBILITY_CUTS], strict=True))
+        matrix = np.zeros((len(slope), self.width))
+        height, matrix[:, self._free] = self._region.clipped(heights(x, excess, slope), slope, 0)
+        return Rows.at_most(sp.csr_array(matrix), -height)

@@ -6,15 +6,18 @@ Without that, the solution swings between corners, and most cuts say nothing nea
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.oracle import Oracle
+from robustsc.decomposition.scale import Scale
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.proving import Proving
 
 _MOST_PASSES = 300
 _STEP, _ROUNDS_A_PASS = 0.5, 10
@@ -30,78 +33,93 @@ class Root:
         The best point of the relaxation so far.
     """
 
-    def __init__(self, oracle: Oracle, settings: Settings) -> None:
-        self.oracle, self.settings, self.program = oracle, settings, oracle.master()
-        self._model, self._reach = Highs(self.program.relaxed()), 1.0
-        self._cuts: list[Rows] = []
-        first = oracle.first
-        # With everything open, every scenario is as feasible as it can be.
-        self.centre = np.where(np.isfinite(first.upper), first.upper, first.lower.clip(min=0))
+    def __init__(self, oracle: Oracle, settings: Settings, start: Array, rows: Rows) -> None:
+        """The scenarios have been solved at `start`, and gave the feasibility cuts `rows`."""
+        self.oracle, self.settings, self.centre = oracle, settings, start
+        self._program, self._cuts, self._reach = oracle.master(), [rows], 1.0
+        self._outcome = Outcome("stopped")
+        self._load(Scale(1.0, oracle.first.size))
 
-    def converge(self, note: Callable[[float], None]) -> Outcome:
-        """The last solution of the relaxed master. `note` is told each bound."""
+    def converge(self, note: Callable[[float], None]) -> str:
+        """The status of the last relaxed master. `note` is told each proven bound."""
+        with suppress(TimeoutError):
+            self._converge(note)
+        return self._outcome.status
+
+    def master(self) -> Program:
+        return self._program.with_rows(Rows.stack(self._cuts, self.oracle.width))
+
+    def binding(self) -> Program:
+        """The master with the cuts that are nearly tight at its last solution."""
+        if self._outcome.status != "solved":
+            return self.master()
+        cuts = Rows.stack(self._cuts, self.oracle.width)
+        slack = cuts.limit - cuts.matrix @ self._outcome.x
+        return self._program.with_rows(cuts[slack <= 1e-4 * (1 + np.abs(cuts.limit))])
+
+    def _converge(self, note: Callable[[float], None]) -> None:
         oracle, size = self.oracle, self.oracle.first.size
-        outcome, x, at_centre, step = Outcome("stopped"), self.centre, math.inf, _STEP
+        x, rows, at_centre, bound, step = self.centre, self._cuts[0], math.inf, -math.inf, _STEP
         for _ in range(_MOST_PASSES):
-            if not self.settings.seconds_left:
-                break
-            # Far from the optimum a rough cut does as well as an exact one.
-            rows, costs = oracle.learn(x, 0.05 * (at_centre - outcome.bound))
-            self._add(rows)
-            if costs is not None:
+            if not len(rows):
                 value = oracle.estimate(x)
-                self._add(oracle.from_pool(np.append(x, np.full(oracle.width - size, -np.inf)), 0))
                 is_feasible = oracle.first.rows.hold(x, 1e-9 * (1 + np.abs(x)))
                 if not is_feasible or value < at_centre:
                     self.centre, at_centre = x, value if is_feasible else math.inf
-            before, outcome = outcome.bound, self._solve_against_pool()
+                self._add(oracle.from_pool(np.append(x, np.full(oracle.width - size, -np.inf)), 0))
+            self._suit(at_centre if at_centre < math.inf else bound)
+            self._outcome = outcome = self._solve_against_pool(note)
             if outcome.x is None:
                 break
-            note(outcome.bound)
-            oracle.size = min(abs(at_centre), abs(outcome.bound)) if at_centre < math.inf else 0
-            if (
-                at_centre - outcome.bound
-                <= _SLACK * max(self.settings.gap, 1e-5) * abs(outcome.bound)
-                < math.inf
-            ):
+            before, bound = bound, outcome.bound
+            oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
+            if at_centre - bound <= _SLACK * max(self.settings.gap, 1e-5) * abs(bound) < math.inf:
                 break
             # Where the bound stalls, the centre is holding the search back.
-            stalled = outcome.bound <= before + 1e-6 * abs(outcome.bound)
+            stalled = bound <= before + 1e-6 * abs(bound)
             step = min(1.0, 1.5 * step) if stalled else _STEP
-            x = self.centre + (step if at_centre < math.inf or costs is not None else 1) * (
-                outcome.x[:size] - self.centre
-            )
-        return outcome
+            share = step if at_centre < math.inf or not len(rows) else 1
+            last, x = x, self.centre + share * (outcome.x[:size] - self.centre)
+            if share == 1 and np.allclose(x, last, rtol=1e-12, atol=1e-12):
+                break
+            # Far from the optimum a rough cut does as well as an exact one.
+            rows = oracle.learn(x, self.settings, 0.05 * (at_centre - bound))
+            self._add(rows)
 
-    def binding(self, point: Array) -> Program:
-        """The master with the cuts that are nearly tight at `point`."""
-        cuts = Rows.stack(self._cuts, self.oracle.width)
-        return self.program.with_rows(
-            cuts[cuts.limit - cuts.matrix @ point <= 1e-4 * (1 + np.abs(cuts.limit))]
-        )
+    def _suit(self, value: float) -> None:
+        if (scale := Scale.suiting(abs(value), self.oracle.first.size)) != self._scale:
+            self._load(scale)
+
+    def _load(self, scale: Scale) -> None:
+        self._scale, self._model = scale, Proving(scale.program(self.master()))
 
     def _add(self, rows: Rows) -> None:
-        self._model.add_rows(rows)
+        self._model.add_rows(self._scale.rows(rows))
         self._cuts.append(rows)
 
-    def _solve_against_pool(self) -> Outcome:
-        for _ in range(_ROUNDS_A_PASS):
-            outcome = self._model.solve(self.settings.unhurried())
+    def _solve_against_pool(self, note: Callable[[float], None]) -> Outcome:
+        scale = self._scale
+        for rounds_left in reversed(range(_ROUNDS_A_PASS)):
+            outcome = self._model.solve(self.settings)
             if outcome.status == "unbounded":
                 return self._within_reach()
-            if outcome.x is None or not len(rows := self.oracle.from_pool(outcome.x, 0.1)):
+            if outcome.x is None:
+                return outcome
+            rows = self.oracle.from_pool(point := scale.point(outcome.x), 0.1)
+            if not len(rows) or not rounds_left:
+                note(scale.unit * self._model.bound_of(outcome))
+            if not len(rows):
                 break
             self._add(rows)
-        return outcome
+        return Outcome("solved", point, scale.unit * outcome.bound)
 
     def _within_reach(self) -> Outcome:
         """Until the cuts bound the master, look ever further along the way that it runs off."""
-        master, size = (
-            self.program.relaxed().with_rows(Rows.stack(self._cuts)),
-            self.oracle.first.size,
-        )
+        master, size = self._model.program, self.oracle.first.size
         is_cost, has_cuts = np.arange(master.size) >= size, master.rows.matrix[:, size:].nnz > 0
         while self._reach < 1e12:
+            if not self.settings.seconds_left:
+                raise TimeoutError
             self._reach *= 4
             reach = np.where(is_cost, np.inf if has_cuts else 0, self._reach)
             lower = np.where(
@@ -110,8 +128,8 @@ class Root:
             upper = np.where(
                 np.isinf(master.upper), np.maximum(master.lower, 0) + reach, master.upper
             )
-            outcome = Highs(replace(master, lower=lower, upper=upper)).solve(Settings())
+            outcome = Highs(replace(master, lower=lower, upper=upper)).solve(self.settings)
             if outcome.x is not None:
                 self._reach /= 1 if has_cuts else 4
-                return Outcome("stopped", outcome.x)
-        return Outcome("unbounded" if has_cuts else "infeasible")
+                return Outcome("stopped", self._scale.point(outcome.x))
+        return Outcome("unbounded" if has_cuts else "stopped")

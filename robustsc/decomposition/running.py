@@ -80,36 +80,24 @@ def run_benders(
         is_quick=ambiguity._is_point or (is_mean and has_formula),
         is_fixed=is_mean and ambiguity._is_point,
     )
-    with hired(blocks, jobs, scheduler) as workers:
+    with hired(blocks, jobs, scheduler, keep) as workers:
         oracle = Oracle(first.program, workers, weights, settings.gap)
         search = Benders(oracle, settings.scaled(first.sign))
         outcome = search.run()
-        first.set_values(outcome.x)
-        certificate = certificate_of(
-            first, outcome, oracle.value, settings, started, "benders", "SCIP+HIGHS"
-        )
-        history = history_table(search.history, first.sign)
-        if outcome.x is None:
-            return Found(certificate, history)
-        # A plan that just meets a floor may miss it by the last digits of a finer solve.
-        for error in (oracle.precision / 20, 2 * oracle.precision):
-            parts = workers.solve(np.arange(workers.count), outcome.x, error, keep)
-            if all(part.feasible.all() for part in parts):
-                break
-        else:
-            raise ArithmeticError(
-                "the best plan is on the edge of feasibility; use the extensive form"
-            )
-    order = np.argsort(np.concatenate([part.scenarios for part in parts]))
-    values = first.sign * (
-        first.program.value(outcome.x) + np.concatenate([part.value for part in parts])
+    first.set_values(outcome.x)
+    certificate = certificate_of(
+        first, outcome, oracle.value, settings, started, "benders", "SCIP+HIGHS"
     )
-    return Found(
-        certificate,
-        history,
-        values[order],
-        sp.vstack([part.points for part in parts], format="csr")[order],
-    )
+    history, plan = history_table(search.history, first.sign), oracle.best
+    if outcome.x is None or plan is None:
+        return Found(certificate, history)
+    values = first.sign * (first.program.value(plan.x) + plan.costs)
+    return Found(certificate, history, values, plan.points)
+
+
+def as_of_now(settings: Settings) -> Settings:
+    """A run that starts with no time left gets no overtime to find its first plan in."""
+    return settings if settings.seconds_left else replace(settings, overtime=0.0)
 
 
 def certificate_of(

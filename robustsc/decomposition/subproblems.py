@@ -2,31 +2,49 @@
 
 import threading
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.decomposition.stages import Block, Recourse
-from robustsc.solvers.curves import Rows
+from robustsc.decomposition.ceilings import Ceilings
+from robustsc.decomposition.stages import Block
 from robustsc.solvers.parametric import varying
-from robustsc.solvers.program import Program
-from robustsc.solvers.repeated import Repeated, Start
+from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Program, Settings
+from robustsc.solvers.proving import elastic
+from robustsc.solvers.repeated import Repeated, Start, UnboundedError
+
+# HiGHS fails on costs much above this.
+_DEAREST = 2.0**24
+# Shares of the largest multiplier or flow, below which a number is rounding.
+_DUAL_NOISE, _PRIMAL_NOISE = 1e-13, 1e-13
+# A bound beyond this stands for none.
+_FAR = 1e6
+_NO_LIMIT = Settings()
 
 
 @dataclass(frozen=True)
 class Solved:
-    """For each scenario, a value and its slope in x.
+    """For each scenario, a cut: a `value` that the least cost is not below, and its slope in x.
 
     Where a scenario is not `feasible`, the value is by how much it is not.
+
+    Attributes
+    ----------
+    cost, is_capped, points
+        Only if columns were asked for: the true cost of the recourse that was found, whether it
+        uses a column whose cost was capped, and those columns.
     """
 
     scenarios: Array
     feasible: Array
     value: Array
     slope: Array
-    points: sp.csr_array | None
+    cost: Array | None = None
+    is_capped: Array | None = None
+    points: sp.csr_array | None = None
 
 
 class _Bounds:
@@ -82,86 +100,140 @@ class Subproblems:
         self._bounds, self._starts = _Bounds(recourse.program), [Start() for _ in block.scenarios]
         self._by_column = incidence(recourse.technology.columns, recourse.carried.shape[0])
         self._costs_vary, self._local = varying(recourse.cost).any(), threading.local()
+        self._ceilings, self._sizes = Ceilings(recourse), abs(recourse.program.rows.matrix)
 
     def __reduce__(self) -> tuple[type, tuple[Block]]:
         # Bases only speed things up, so a copy on another worker starts without them.
         return type(self), (self.block,)
 
-    def solve(self, which: Array, x: Array, error: float, keep: Array | None = None) -> Solved:
-        """`which` are positions in the block, and `keep` the recourse's columns to return."""
-        recourse, data, general = self.block.recourse, self.block.data[which], self._bounds.general
+    def solve(
+        self,
+        which: Array,
+        x: Array,
+        error: float,
+        keep: Array | None = None,
+        settings: Settings = _NO_LIMIT,
+        levels: Array | None = None,
+    ) -> Solved:
+        """`which` are positions in the block, and `keep` the recourse's columns to return.
+
+        With `levels`, each scenario's costs are capped at its level of `Ceilings`.
+        """
+        recourse, data = self.block.recourse, self.block.data[which]
         program, limit = recourse.program, np.ascontiguousarray((recourse.limit_at(x) @ data.T).T)
-        if not hasattr(self._local, "model"):
-            self._local.model = Repeated(replace(program, rows=program.rows[general]))
-        model, bounds = self._local.model, self._bounds.of(limit)
-        ceiling = limit[:, general]
-        floor = np.where(program.rows.equal[general], ceiling, -np.inf)
-        # Rounding in x can cross a pair of bounds by a hair.
-        lower, upper = (
-            np.where(bounds[0] - bounds[1] < 1e-8, np.minimum(*bounds), bounds[0]),
-            bounds[1],
-        )
-        value, feasible = data @ recourse.offset_at(x), np.ones(len(which), dtype=bool)
-        duals, reduced, points = (
-            np.zeros_like(limit),
-            np.zeros_like(lower),
-            np.zeros((len(which), 0 if keep is None else len(keep))),
-        )
-        costs = (recourse.cost @ data.T).T if self._costs_vary else None
-        starts = [self._starts[scenario] for scenario in which]
-        for k, found in enumerate(
-            model.run(starts, (lower, upper), (floor, ceiling), costs, error)
-        ):
-            if found is None:
-                feasible[k] = False
-                value[k], duals[k] = self._shortfall(limit[k])
-                continue
-            value[k] += found[0]
-            duals[k, general] = found[1].row_dual[: len(general)]
-            if program.curves:
-                reduced[k] = found[1].col_dual
-            if keep is not None:
-                points[k] = np.array(found[1].col_value)[keep]
-        duals *= -1
-        if not program.curves:
-            # This is quicker than reading them from the solver, which holds up the other threads.
-            reduced = (program.cost if costs is None else costs) + duals @ program.rows.matrix
-            reduced *= feasible[:, None]
+        true = (recourse.cost @ data.T).T if self._costs_vary else program.cost[None]
+        costs = true if levels is None else self._ceilings.capped(true, levels)
+        bounds = self._bounds.of(limit)
+        try:
+            solutions, duals, reduced = self._optima(which, limit, bounds, costs, error, settings)
+        except UnboundedError:
+            if costs is true:
+                raise
+            # A capped cost may be all that stood in the way.
+            return self.solve(which, x, error, keep, settings)
+        offset = data @ recourse.offset_at(x)
+        value = offset + _dual_bounds(solutions, limit, bounds, duals, reduced)
         self._bounds.multipliers(limit, bounds, reduced, duals)
+        feasible = np.array([solution is not None for solution in solutions])
+        for k in np.flatnonzero(~feasible):
+            value[k], duals[k] = self._shortfall(limit[k], settings)
         entries = recourse.technology
         slope = (duals[:, entries.rows] * (entries.values @ data.T).T) @ self._by_column
         slope += feasible[:, None] * (recourse.carried @ data.T).T
-        return Solved(
-            self.block.scenarios[which],
-            feasible,
-            value,
-            slope,
-            None if keep is None else sp.csr_array(points),
+        solved = Solved(self.block.scenarios[which], feasible, value, slope)
+        if keep is None or not feasible.all():
+            return solved
+        y, is_sound = self._points(solutions, limit, bounds)
+        return replace(
+            solved,
+            cost=np.where(is_sound, offset + (true * y).sum(axis=1), np.inf),
+            is_capped=((costs < true) & (y > 0)).any(axis=1),
+            points=sp.csr_array(y[:, keep]),
         )
 
-    def _shortfall(self, limit: Array) -> tuple[float, Array]:
+    def _optima(
+        self,
+        which: Array,
+        limit: Array,
+        bounds: list[Array],
+        costs: Array,
+        error: float,
+        settings: Settings,
+    ) -> tuple[list[Any], Array, Array]:
+        """HiGHS's solutions, with None for infeasible; the rows' multipliers; the reduced costs."""
+        program, general = self.block.recourse.program, self._bounds.general
+        if not hasattr(self._local, "model"):
+            self._local.model = Repeated(replace(program, rows=program.rows[general]))
+        ceiling = limit[:, general]
+        floor = np.where(program.rows.equal[general], ceiling, -np.inf)
+        # Rounding in x can cross a pair of bounds by a hair.
+        lower = np.where(bounds[0] - bounds[1] < 1e-8, np.minimum(*bounds), bounds[0])
+        excess = np.abs(costs).max(axis=1, keepdims=True, initial=_DEAREST) / _DEAREST
+        units = np.broadcast_to(2 ** np.ceil(np.log2(excess)), (len(which), 1))
+        is_loaded = not (self._costs_vary or self._ceilings.applies or units.max() > 1)
+        found = self._local.model.run(
+            [self._starts[scenario] for scenario in which],
+            (lower, bounds[1]),
+            (floor, ceiling),
+            settings,
+            None if is_loaded else costs / units,
+            error / units[:, 0],
+        )
+        solutions = [each and each[1] for each in found]
+        duals, reduced = np.zeros_like(limit), np.zeros_like(lower)
+        for k, solution in enumerate(solutions):
+            if solution is not None:
+                duals[k, general] = solution.row_dual[: len(general)]
+                if program.curves:
+                    reduced[k] = solution.col_dual
+        duals *= -units
+        if program.curves:
+            return solutions, duals, units * reduced
+        # From the data, so that the cut holds whatever the solver's tolerances let through.
+        np.maximum(duals, np.where(program.rows.equal, -np.inf, 0), out=duals)
+        reduced = costs + duals @ program.rows.matrix
+        reduced[[solution is None for solution in solutions]] = 0
+        return solutions, duals, reduced
+
+    def _points(self, solutions: list[Any], limit: Array, bounds: list[Array]) -> list[Array]:
+        """Each scenario's recourse, and whether it meets the rows."""
+        program = self.block.recourse.program
+        y = np.array([solution.col_value for solution in solutions])
+        # A prohibitive cost would turn rounding into money.
+        y[np.abs(y) <= _PRIMAL_NOISE * np.abs(y).max(axis=1, keepdims=True)] = 0
+        y = y.clip(*bounds)
+        excess = y @ program.rows.matrix.T - limit
+        play = FEASIBILITY_TOLERANCE * (np.abs(y) + 0.1) @ self._sizes.T
+        is_met = np.where(program.rows.equal, np.abs(excess), excess) <= play.clip(min=1e-7)
+        if program.curves:
+            y = np.array([self._local.model.on_curves(each) for each in y])
+        return [y, is_met.all(axis=1)]
+
+    def _shortfall(self, limit: Array, settings: Settings) -> tuple[float, Array]:
         """The least total by which the rows must be broken, and its multipliers."""
         if not hasattr(self._local, "elastic"):
-            program = _elastic(self.block.recourse)
+            program = elastic(self.block.recourse.program)
             self._local.elastic = program, Repeated(program)
         program, model = self._local.elastic
         floor = np.where(program.rows.equal, limit, -np.inf)
         columns = program.lower[None], program.upper[None]
-        ((value, solution),) = model.run([Start()], columns, (floor[None], limit[None]))
-        return value, np.array(solution.row_dual[: len(limit)])
+        ((value, solution),) = model.run([Start()], columns, (floor[None], limit[None]), settings)
+        return value, -np.array(solution.row_dual[: len(limit)])
 
 
-def _elastic(recourse: Recourse) -> Program:
-    program, rows = recourse.program, recourse.program.rows
-    identity = sp.eye_array(len(rows), format="csr")
-    matrix = sp.hstack([rows.matrix, -identity, identity[rows.equal].T], format="csr")
-    width, extra = matrix.shape[1], matrix.shape[1] - program.size
-    return replace(
-        program,
-        cost=np.append(np.zeros(program.size), np.ones(extra)),
-        rows=Rows(matrix, rows.limit, rows.equal),
-        lower=np.append(program.lower, np.zeros(extra)),
-        upper=np.append(program.upper, np.full(extra, np.inf)),
-        integer=np.zeros(width, dtype=bool),
-        curves=tuple(curves.widened(width) for curves in program.curves),
+def _dual_bounds(
+    solutions: list[Any], limit: Array, bounds: list[Array], duals: Array, reduced: Array
+) -> Array:
+    """What the multipliers prove of each scenario's cost. Rounding is cleared from `reduced`."""
+    ends = np.where(reduced > 0, *bounds)
+    far = np.abs(ends) > _FAR
+    noise = _DUAL_NOISE * np.abs(duals).max(axis=1, keepdims=True, initial=1)
+    reduced[far & (np.abs(reduced) <= noise)] = 0
+    ends[reduced == 0] = 0
+    for k in np.flatnonzero(np.isinf(ends).any(axis=1)):
+        # The solver left a gain within its tolerance. It is worth no more than the largest flow.
+        reach = np.abs(solutions[k].col_value).max()
+        ends[k] = np.nan_to_num(ends[k], posinf=reach, neginf=-reach)
+    return np.einsum("ij,ij->i", reduced, ends) - np.einsum(
+        "ij,ij->i", duals, np.where(duals == 0, 0, limit)
     )

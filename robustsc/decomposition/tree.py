@@ -1,17 +1,27 @@
-"""Benders decomposition in one search tree, which SCIP keeps."""
+"""Benders decomposition: a first plan, the relaxed master, and then a search tree."""
 
 import math
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.oracle import Oracle
+from robustsc.decomposition.rays import has_ray
 from robustsc.decomposition.root import Root
-from robustsc.solvers.certificate import PRECISION
+from robustsc.decomposition.separation import STEEP, Separation, UnsuitedError
+from robustsc.solvers.branching import search_carefully
+from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.curves import Rows
+from robustsc.solvers.dispatch import choose
 from robustsc.solvers.lazy import search_lazily
-from robustsc.solvers.program import Outcome, Settings
+from robustsc.solvers.program import Outcome, Program, Settings
+
+# The size of an objective that is about zero, as in `relative_gap`.
+_LEAST_SIZE = 1e-3
+_MOST_SEARCHES = 12
 
 
 class Benders:
@@ -27,82 +37,159 @@ class Benders:
         self.oracle, self.first, self.settings = oracle, oracle.first, settings
         self.bound, self._started = -math.inf, time.perf_counter()
         self.history: list[tuple[float, float, float]] = []
-        self._root = Root(oracle, settings)
-        self._inside = self._root.centre
+        first = self.first
+        # With everything open, every scenario is as feasible as it can be.
+        self._fullest = np.where(np.isfinite(first.upper), first.upper, first.lower.clip(min=0))
 
     def run(self) -> Outcome:
-        oracle, first, root = self.oracle, self.first, self._root
-        if (first.lower == first.upper).all():
-            self._try(first.lower)
-            self.note(oracle.value)
-        else:
-            relaxed = root.converge(self.note)
-            if relaxed.status in ("infeasible", "unbounded"):
-                return Outcome(relaxed.status)
-            self._inside = (root.centre + self._inside) / 2
-            for rounded in (
-                root.centre,
-                root.centre + 0.499 * first.integer,
-                self._inside + first.integer,
-            ):
-                if oracle.best is None and oracle.passes:
-                    self._try(first.tidy(rounded))
-            if (
-                relaxed.status == "solved"
-                and relaxed.x is not None
-                and self.bound < self.cutoff
-                and self.settings.seconds_left
-            ):
-                self.note(search_lazily(root.binding(relaxed.x), self, self.settings))
-        if oracle.best is None:
-            return (
-                Outcome("infeasible")
-                if self.bound == math.inf
-                else Outcome("stopped", None, self.bound)
-            )
-        return Outcome("solved", oracle.best, min(self.bound, oracle.value))
+        oracle = self.oracle
+        with suppress(TimeoutError):
+            if self._search() == "unbounded":
+                return Outcome("unbounded")
+            self._polish()
+        if oracle.best is not None:
+            self.note(self.bound)
+            return Outcome("solved", oracle.best.x, self.bound)
+        if self.bound == math.inf:
+            return Outcome("infeasible")
+        return Outcome("stopped", None, self.bound)
 
     @property
     def cutoff(self) -> float:
-        value = self.oracle.value
-        return (
-            value - 0.9 * max(self.settings.gap, PRECISION) * abs(value)
-            if value < math.inf
-            else value
-        )
+        value, gap = self.oracle.value, max(self.settings.gap, PRECISION)
+        return value - 0.9 * gap * max(abs(value), _LEAST_SIZE) if value < math.inf else value
+
+    @property
+    def size(self) -> float:
+        """Of the optimum, as far as is known."""
+        known = [abs(each) for each in (self.oracle.value, self.bound) if math.isfinite(each)]
+        return max([_LEAST_SIZE, *known])
 
     def note(self, bound: float) -> None:
-        self.bound = min(max(self.bound, bound), self.oracle.value)
-        if not self.history or self.history[-1][1:] != (self.oracle.value, self.bound):
-            self.history.append(
-                (time.perf_counter() - self._started, self.oracle.value, self.bound)
-            )
-        self.settings.show(self.oracle.value, self.bound)
+        value = self.oracle.value
+        if self.bound > value + 10 * PRECISION * max(abs(value), 1):
+            # A bound that a plan beats proves nothing.
+            self._retract(-math.inf)
+        self.bound = min(max(self.bound, bound), value)
+        if not self.history or self.history[-1][1:] != (value, self.bound):
+            self.history.append((time.perf_counter() - self._started, value, self.bound))
+        self.settings.show(value, self.bound)
 
-    def at_fraction(self, point: Array) -> Rows:
-        # Solving the scenarios here as well saves nodes, but not time.
-        return self.oracle.from_pool(point, 0.1)
+    def _search(self) -> str | None:
+        oracle, first = self.oracle, self.first
+        start = self._ample_plan()
+        if first.admits(start):
+            rows = self._judge_truly(start)
+        else:
+            rows = oracle.learn(start, self.settings, math.inf)
+        if (first.lower == first.upper).all() and oracle.best is not None:
+            self.note(oracle.estimate(start))
+            return None
+        root = Root(oracle, self.settings, start, rows)
+        status = root.converge(self.note)
+        if status == "unbounded" and not has_ray(root.master(), oracle, self.settings):
+            # Capped costs may be all that lets it run off.
+            oracle.levels, root = None, Root(oracle, self.settings, start, rows)
+            oracle.judged.clear()
+            status = root.converge(self.note)
+        if status == "infeasible" and oracle.best is None:
+            self.bound = math.inf
+            return None
+        inside = (root.centre + self._fullest) / 2
+        self._round(root.centre, inside)
+        if status != "unbounded":
+            self._branch(root.binding(), inside)
+        elif has_ray(root.master(), oracle, self.settings):
+            if oracle.best is None:
+                self._find_any_plan(root.master(), inside)
+            return "unbounded" if oracle.best is not None else None
+        return None
 
-    def at_candidate(self, point: Array) -> Rows:
-        oracle, x = self.oracle, self.first.tidy(point[: self.first.size])
-        rows = oracle.from_pool(point, 0.02)
-        if len(rows) or x.tobytes() in oracle.judged:
-            return rows if len(rows) else oracle.from_pool(point, 0.02, exact=True)
-        # Just inside the region, multipliers are far less degenerate than at its corner.
-        rows = _violated(oracle.learn(self._nudged(x))[0], point)
-        if not len(rows) and oracle.estimate(x) < self.cutoff:
-            rows = _violated(oracle.judge(x), point)
-        return Rows.stack([rows, oracle.from_pool(point, 0.02, exact=True)])
+    def _ample_plan(self) -> Array:
+        """Everything open, or failing that the dearest design that the first stage allows."""
+        first, fullest = self.first, self.first.tidy(self._fullest)
+        if first.admits(fullest):
+            return fullest
+        span = np.nan_to_num(first.upper - first.lower, posinf=0)
+        wanted = (span > 0) * (1 + np.log1p(np.abs(first.cost) * span)) / span.clip(min=1)
+        program = replace(first, cost=-wanted, offset=0.0)
+        found = choose(program).run(program, replace(self.settings.unhurried(), gap=0.05))
+        return fullest if found.x is None else found.x
 
-    def _try(self, x: Array) -> None:
-        if self.first.admits(x) and x.tobytes() not in self.oracle.judged:
-            self.oracle.judge(x)
+    def _judge_truly(self, x: Array) -> Rows:
+        """What even this plan cannot avoid is given its true cost from the start."""
+        oracle, first = self.oracle, self.first
+        # Far from the optimum, rough flows do as well as exact ones.
+        is_rough = oracle.workers.has_only_priced_curves and (first.lower < first.upper).any()
+        rows = oracle.judge(x, self.settings.unhurried(), math.inf if is_rough else 0)
+        self.note(self.bound)
+        while oracle.raise_ceilings(x):
+            rows = oracle.judge(x, self.settings)
+        return rows
+
+    def _round(self, centre: Array, inside: Array) -> None:
+        """Judge ever more generous roundings of the relaxation, until one is feasible."""
+        oracle, first = self.oracle, self.first
+        for rounded in (centre, centre + 0.499 * first.integer, inside + first.integer):
+            if not first.admits(x := first.tidy(rounded)):
+                continue
+            if x.tobytes() in oracle.judged or oracle.estimate(x) >= oracle.value:
+                continue
+            is_feasible = not len(oracle.judge(x, self.settings.unhurried()))
             self.note(self.bound)
+            if is_feasible:
+                return
 
-    def _nudged(self, point: Array) -> Array:
-        x = point[: self.first.size].clip(self.first.lower, self.first.upper)
-        return x + 1e-4 * (self._inside - x)
+    def _branch(self, master: Program, inside: Array) -> None:
+        """SCIP's tree where it can resolve the magnitudes, and the careful one for what is left."""
+        may_trust, last = bool(self.first.integer.any()), None
+        for _ in range(_MOST_SEARCHES):
+            if self._is_closed or not self.settings.seconds_left:
+                return
+            separation = Separation(self, inside, is_careful=not may_trust)
+            if separation.scale == last:
+                return
+            proven, scale = self.bound, separation.scale
+            try:
+                if may_trust:
+                    program = separation.checked(scale.program(master, STEEP / 10 * self.size))
+                    separation.note(search_lazily(program, separation, self.settings))
+                    # That nothing is feasible is for the careful search to confirm.
+                    if self.bound == math.inf:
+                        self._retract(proven)
+                    may_trust = False
+                else:
+                    last = scale
+                    program = scale.program(master)
+                    separation.note(search_carefully(program, separation, self.settings))
+            except UnsuitedError:
+                if may_trust:
+                    self._retract(proven)
+                    may_trust = Separation(self, inside, is_careful=False).scale != scale
 
+    def _find_any_plan(self, master: Program, inside: Array) -> None:
+        """Without one, a ray does not tell `unbounded` from `infeasible`."""
+        separation = Separation(self, inside, is_careful=True, stops_at_a_plan=True)
+        with suppress(UnsuitedError):
+            program = separation.scale.program(master.without_objective())
+            if search_carefully(program, separation, self.settings) == math.inf:
+                self.bound = math.inf
 
-def _violated(rows: Rows, point: Array) -> Rows:
-    return rows[rows.matrix @ point > rows.limit + 2e-7 * (1 + np.abs(rows.limit))]
+    def _polish(self) -> None:
+        """Give the best plan its best flows, also in scenarios that hardly count."""
+        oracle = self.oracle
+        while oracle.best is not None and oracle.raise_ceilings(oracle.best.x):
+            oracle.judge(oracle.best.x, self.settings)
+        is_searched = (self.first.lower < self.first.upper).any()
+        if oracle.best is not None and oracle.workers.has_curves and is_searched:
+            oracle.judge(oracle.best.x, self.settings, oracle.precision / 20)
+
+    @property
+    def _is_closed(self) -> bool:
+        value, gap = self.oracle.value, max(self.settings.gap, PRECISION)
+        return self.bound >= self.cutoff or relative_gap(value, self.bound) <= 0.95 * gap
+
+    def _retract(self, bound: float) -> None:
+        """Go back to a `bound` that is proven."""
+        self.bound = min(self.bound, bound)
+        self.history = [(seconds, value, min(b, bound)) for seconds, value, b in self.history]

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 
-from robustsc._arrays import unit_for
+from robustsc._arrays import typical, unit_for
 from robustsc._checks import Array
 from robustsc.decomposition.running import Found
 from robustsc.decomposition.stages import FirstStage, Recourse
-from robustsc.solvers.curves import Rows
+from robustsc.solvers.curves import Rows, scaled
+
+_PROHIBITIVE = 1024
 
 
 @dataclass(frozen=True)
@@ -29,26 +30,29 @@ class Units:
         sizes.append((entries.values @ data)[first.program.integer[entries.columns]])
         # Curves come in units of their own.
         quantity = 1.0 if own.curves else unit_for(np.concatenate(sizes))
-        return cls(quantity, quantity * unit_for(recourse.cost @ data))
+        columns = np.where(first.program.integer, 1, quantity)
+        # Where the recourse is free or only prohibitive, the first stage says what is ordinary.
+        prices = [_usual(quantity * (recourse.cost @ data)), _usual(columns * first.program.cost)]
+        return cls(quantity, min((typical(each) for each in prices if each.size), default=1.0))
 
     def first_stage(self, first: FirstStage) -> FirstStage:
-        scaled, program, columns = copy.copy(first), first.program, self._of_columns(first)
+        copied, program, columns = copy.copy(first), first.program, self._of_columns(first)
         rows = program.rows
         # A row of integers alone is a count, and no quantity.
         is_quantity = abs(rows.matrix) @ ~program.integer > 0
         shrink = np.where(is_quantity, 1 / self.quantity, 1)
-        scaled.units, scaled.program = (
+        copied.units, copied.program = (
             columns,
             replace(
                 program,
                 cost=program.cost * columns / self.money,
                 offset=program.offset / self.money,
-                rows=Rows(_times(shrink, rows.matrix, columns), shrink * rows.limit, rows.equal),
+                rows=Rows(scaled(rows.matrix, shrink, columns), shrink * rows.limit, rows.equal),
                 lower=program.lower / columns,
                 upper=program.upper / columns,
             ),
         )
-        return scaled
+        return copied
 
     def recourse(self, recourse: Recourse, first: FirstStage, data: Array | float = 1) -> Recourse:
         """`data` are the units of a scenario's data, if those are to change too."""
@@ -59,13 +63,13 @@ class Units:
             program=replace(
                 own, cost=price * own.cost, lower=shrink * own.lower, upper=shrink * own.upper
             ),
-            limit=_times(shrink, recourse.limit, data),
+            limit=scaled(recourse.limit, shrink, data),
             technology=replace(
-                entries, values=_times(shrink * columns[entries.columns], entries.values, data)
+                entries, values=scaled(entries.values, shrink * columns[entries.columns], data)
             ),
-            cost=_times(price, recourse.cost, data),
-            carried=_times(columns / self.money, recourse.carried, data),
-            offset=_times(1 / self.money, recourse.offset, data),
+            cost=scaled(recourse.cost, price, data),
+            carried=scaled(recourse.carried, columns / self.money, data),
+            offset=scaled(recourse.offset, 1 / self.money, data),
         )
 
     def undone(self, found: Found) -> Found:
@@ -79,8 +83,9 @@ class Units:
         return np.where(first.program.integer, 1, self.quantity)
 
 
-def _times(rows: Array | float, matrix: sp.csr_array, columns: Array | float) -> sp.csr_array:
-    left, right = (
-        np.broadcast_to(1.0 * f, n) for f, n in zip((rows, columns), matrix.shape, strict=True)
-    )
-    return sp.csr_array(sp.diags_array(left) @ matrix @ sp.diags_array(right))
+def _usual(costs: Array) -> Array:
+    """The costs that are neither zero nor so high that they stand for "never"."""
+    costs = np.abs(costs[costs != 0])
+    if not costs.size:
+        return costs
+    return costs[costs <= _PROHIBITIVE * np.quantile(costs, 0.1, method="lower")]

@@ -1,8 +1,11 @@
 """Where scenarios are solved: in this process's threads, or on a Dask cluster."""
 
+import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -13,42 +16,60 @@ from robustsc._checks import Array
 from robustsc.decomposition.stages import Block
 from robustsc.decomposition.subproblems import Solved, Subproblems
 from robustsc.parallel import connected, worker_count
+from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import attend
 
 # Enough scenarios to spread a call's own cost, and few enough for its arrays to stay in the cache.
 _CHUNK = 50
+# A block's subproblems, the first arguments of their `solve`, and its levels.
+_Call = tuple[Any, tuple[Any, ...], Array | None]
 
 
 class Workers:
     """HiGHS lets go of the interpreter while it solves, so threads run side by side."""
 
-    def __init__(self, blocks: Sequence[Block], pool: Any, width: int) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], pool: Any, width: int, keep: Sequence[cp.Variable] = ()
+    ) -> None:
+        """Of the variables in `keep`, each block returns the values of those that it has."""
         self._pool, self.width = pool, width
         self.count = sum(len(block.scenarios) for block in blocks)
-        self._blocks = self._divided(blocks)
-        self._homes = [self._settle(block) for block in self._blocks]
+        self.blocks = self._divided(blocks)
+        self._homes = [self._settle(block) for block in self.blocks]
+        self._kept = [
+            np.array([k for v in keep if v.id in own for k in own[v.id].flat], dtype=int)
+            for own in (block.recourse.columns for block in self.blocks)
+        ]
+
+    @cached_property
+    def has_curves(self) -> bool:
+        return any(block.recourse.program.curves for block in self.blocks)
+
+    @cached_property
+    def has_only_priced_curves(self) -> bool:
+        """Whether no row holds a curve's height, so that rough tangents leave flows feasible."""
+        return not any(
+            program.rows.matrix[:, curves.height.matrix.indices].nnz
+            for program in (block.recourse.program for block in self.blocks)
+            for curves in program.curves
+        )
 
     def solve(
         self,
-        scenarios: Array,
         x: Array,
         error: float,
-        keep: Sequence[cp.Variable] | None = None,
+        settings: Settings,
+        levels: Array | None = None,
+        with_points: bool = False,
     ) -> list[Solved]:
-        """Of the variables in `keep`, each block returns the values of those that it has."""
-        wanted = np.zeros(self.count, dtype=bool)
-        wanted[scenarios] = True
-        size, calls = min(_CHUNK, -(-len(scenarios) // self.width)), []
-        for block, home in zip(self._blocks, self._homes, strict=True):
-            which, columns = np.flatnonzero(wanted[block.scenarios]), None
-            if keep is not None:
-                own = block.recourse.columns
-                columns = np.array(
-                    [k for v in keep if v.id in own for k in own[v.id].flat], dtype=int
-                )
-            calls += [
-                (home, which[k : k + size], x, error, columns) for k in range(0, len(which), size)
-            ]
-        return self._run(calls)
+        """One pass over the scenarios. Raises `TimeoutError` once `settings` has no time left."""
+        size, calls = min(_CHUNK, -(-self.count // self.width)), []
+        for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
+            every = np.arange(len(block.scenarios))
+            for which in np.split(every, every[size::size]):
+                own = None if levels is None else levels[block.scenarios[which]]
+                calls.append((home, (which, x, error, kept if with_points else None), own))
+        return self._run(calls, settings)
 
     def _divided(self, blocks: Sequence[Block]) -> Sequence[Block]:
         return blocks
@@ -56,12 +77,9 @@ class Workers:
     def _settle(self, block: Block) -> Any:
         return Subproblems(block)
 
-    def _run(self, calls: list[tuple[Any, ...]]) -> list[Solved]:
-        return list(
-            (self._pool.map if self.width > 1 else map)(
-                lambda call: Subproblems.solve(*call), calls
-            )
-        )
+    def _run(self, calls: list[_Call], settings: Settings) -> list[Solved]:
+        spread = self._pool.map if self.width > 1 else map
+        return list(spread(lambda call: call[0].solve(*call[1], settings, call[2]), calls))
 
 
 class _Cluster(Workers):
@@ -81,32 +99,53 @@ class _Cluster(Workers):
     def _settle(self, block: Block) -> Any:
         addresses = sorted(self._pool.nthreads())
         self._turn = getattr(self, "_turn", -1) + 1
-        worker = addresses[self._turn % len(addresses)]
+        home = [addresses[self._turn % len(addresses)]] if addresses else None
         return self._pool.submit(
-            Subproblems, block, workers=[worker], allow_other_workers=True, pure=False
+            Subproblems, block, workers=home, allow_other_workers=bool(home), pure=False
         )
 
-    def _run(self, calls: list[tuple[Any, ...]]) -> list[Solved]:
-        by_home: dict[Any, list[tuple[Any, ...]]] = {}
-        for home, *arguments in calls:
-            by_home.setdefault(home, []).append(tuple(arguments))
+    def _run(self, calls: list[_Call], settings: Settings) -> list[Solved]:
+        if not settings.seconds_left:
+            raise TimeoutError
+        # A watch cannot be sent to another process.
+        unwatched, by_home = replace(settings, watch=None), dict[Any, list[tuple[Any, ...]]]()
+        for home, arguments, levels in calls:
+            by_home.setdefault(home, []).append((*arguments, unwatched, levels))
         futures = [
             self._pool.submit(_solve_all, home, own, pure=False) for home, own in by_home.items()
         ]
-        return [solved for part in self._pool.gather(futures) for solved in part]
+        parts: list[list[Solved] | None] = []
+
+        def gather() -> None:
+            with suppress(CancelledError):
+                parts.extend(self._pool.gather(futures))
+
+        # A scheduler without workers holds its tasks, and `gather` has no timeout.
+        attend(gather, lambda: settings.seconds_left, lambda: self._pool.cancel(futures))
+        if not parts or None in parts:
+            raise TimeoutError
+        return [solved for part in parts for solved in part or ()]
 
 
-def _solve_all(subproblems: Subproblems, calls: list[tuple[Any, ...]]) -> list[Solved]:
-    return [subproblems.solve(*call) for call in calls]
+def _solve_all(subproblems: Subproblems, calls: list[tuple[Any, ...]]) -> list[Solved] | None:
+    """None if the time ran out, which the worker would otherwise log as a failure."""
+    try:
+        return [subproblems.solve(*call) for call in calls]
+    except TimeoutError:
+        return None
 
 
 @contextmanager
-def hired(blocks: Sequence[Block], jobs: int, scheduler: Any) -> Iterator[Workers]:
+def hired(
+    blocks: Sequence[Block], jobs: int, scheduler: Any, keep: Sequence[cp.Variable] = ()
+) -> Iterator[Workers]:
     if scheduler is not None:
         with connected(scheduler) as client:
-            yield _Cluster(blocks, client, max(len(client.nthreads()), 1))
+            if not (width := len(client.nthreads())):
+                warnings.warn("the cluster has no workers; waiting for one", stacklevel=2)
+            yield _Cluster(blocks, client, max(width, 1), keep)
         return
     width = worker_count(jobs)
     # NumPy's own threads spin while they wait, on the cores that these need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(width) as pool:
-        yield Workers(blocks, pool, width)
+        yield Workers(blocks, pool, width, keep)

@@ -13,6 +13,7 @@ from robustsc.solvers.program import Program, Settings
 from robustsc.solvers.scip import load, search
 
 _MOST_TREES = 4
+_MOST_REPEATS = 20
 
 
 class Separator(Protocol):
@@ -51,10 +52,13 @@ def search_lazily(program: Program, separator: Separator, settings: Settings) ->
         )
         if separator.cutoff < math.inf:
             model.setObjlimit(separator.cutoff)
+        model.setParam("limits/time", min(settings.seconds_left, 1e20))
         ended = search(model)
         if handler.error is not None:
             raise handler.error
-        unsearched = math.inf if ended and not handler.stopped else handler.bound
+        # Every plan is refused, so a tree that has been searched to its end has none.
+        is_searched = ended and not handler.stopped and model.getStatus() == "infeasible"
+        unsearched = math.inf if is_searched else handler.bound
         bound = max(bound, min(unsearched, handler.closed, separator.cutoff))
         if ended or not settings.seconds_left:
             break
@@ -95,6 +99,7 @@ class _Handler(pyscipopt.Conshdlr):
         self.variables, self.separator, self.settings = variables, separator, settings
         self.error: BaseException | None = None
         self.stopped, self.bound, self.closed = False, -math.inf, math.inf
+        self._last, self._repeats = np.zeros(0), 0
 
     def conssepalp(self, constraints: Any, useful: int) -> dict[str, Any]:
         added = self._add(self.separator.at_fraction)
@@ -127,11 +132,14 @@ class _Handler(pyscipopt.Conshdlr):
             if not model.isInfinity(abs(bound := model.getDualbound())):
                 self.bound = max(self.bound, bound)
             separator.note(min(self.bound, self.closed, separator.cutoff))
-            rows = (
-                separate(np.array([model.getSolVal(None, v) for v in self.variables]))
-                if self.settings.seconds_left
-                else None
-            )
+            x = np.array([model.getSolVal(None, v) for v in self.variables])
+            self._repeats = self._repeats + 1 if np.array_equal(x, self._last) else 0
+            self._last, rows = x, None
+            if self.settings.seconds_left:
+                # Rows that do not move the point would be added for ever.
+                rows = separate(x) if self._repeats < _MOST_REPEATS else Rows.stack([])
+        except TimeoutError:
+            rows = None
         except BaseException as error:  # SCIP would print it and carry on.
             self.error, rows = error, None
         if rows is None or not self.settings.seconds_left:

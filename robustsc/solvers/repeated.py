@@ -11,11 +11,20 @@ from highspy import HighsModelStatus as ModelStatus
 from robustsc._checks import Array
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Program
+from robustsc.solvers.program import Program, Settings
 
 # At most two tangents of a curve bind, so a third is always free to move.
 _SLOTS = 3
 _MOST_MOVES = 200
+# The clock is read after this many pivots, which costs short solves nothing and keeps runs alike.
+_PIVOTS = 1000
+# What is tried in turn, each from no basis, when the simplex method fails.
+_REMEDIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
+_USUAL = {"presolve": "off", "simplex_strategy": 1}
+
+
+class UnboundedError(ValueError):
+    """A case has no least cost."""
 
 
 @dataclass
@@ -63,7 +72,7 @@ class Repeated(Highs):
             for c in program.curves
         ]
         self._triples = np.hstack([np.zeros((3, 0), dtype=int), *parts])
-        count, self._weight = self._triples.shape[1], np.abs(program.cost[self._triples[2]]).sum()
+        count, self._cost = self._triples.shape[1], program.cost
         # By curve and slot: a point, a slope and an intercept. All start at one, a typical value.
         self._loaded = np.repeat(self._tangents(np.ones(count))[:, None], _SLOTS, axis=1)
         slots = [
@@ -72,8 +81,12 @@ class Repeated(Highs):
         ]
         super().__init__(program.with_rows(Rows.stack(slots)))
         self._set(
-            presolve="off", simplex_dual_edge_weight_strategy=1, primal_feasibility_tolerance=1e-8
+            **_USUAL,
+            simplex_dual_edge_weight_strategy=1,
+            simplex_iteration_limit=_PIVOTS,
+            primal_feasibility_tolerance=1e-8,
         )
+        self._most_runs = 10 + 100 * (program.size + len(program.rows) + count) // _PIVOTS
         self._columns = _Bounds(program.lower, program.upper)
         self._rows = _Bounds(program.rows.floor, program.rows.limit)
 
@@ -82,26 +95,54 @@ class Repeated(Highs):
         starts: Sequence[Start],
         columns: tuple[Array, Array],
         rows: tuple[Array, Array],
+        settings: Settings,
         costs: Array | None = None,
-        error: float = 0,
+        errors: Array | None = None,
     ) -> list[tuple[float, Any] | None]:
         """For each case, the objective and HiGHS's solution, or None if it is infeasible.
 
         `columns` and `rows` are lower and upper bounds, with a row for each case. The curves'
-        tangents understate the objective by at most `error`.
+        tangents understate each objective by at most its entry of `errors`. Raises `TimeoutError`
+        once `settings` has no time left.
         """
-        tolerance = min(max(error / max(self._weight, 1e-300), 2e-8), 1e-2)
         changes = zip(self._columns.changes(*columns), self._rows.changes(*rows), strict=True)
         found = []
-        for k, (of_columns, of_rows) in enumerate(changes):
-            self._highs.changeColsBounds(*of_columns)
-            self._highs.changeRowsBounds(*of_rows)
-            if costs is not None:
-                self.set_cost(costs[k])
-            found.append(self._solve_from(starts[k], tolerance))
+        try:
+            for k, change in enumerate(changes):
+                self._change_bounds(*change)
+                if costs is not None:
+                    self._cost = costs[k]
+                    self.set_cost(costs[k])
+                error = 0 if errors is None else errors[k]
+                found.append(self._solve_from(starts[k], self._tolerance(error), settings))
+        finally:
+            # The next run's changes count from this one's last case.
+            for change in changes:
+                self._change_bounds(*change)
         return found
 
-    def _solve_from(self, start: Start, tolerance: float) -> tuple[float, Any] | None:
+    def on_curves(self, x: Array) -> Array:
+        """`x` with each height raised from its tangents to its curve."""
+        raised = x.copy()
+        raised[self._triples[2]] += self._misses(x)[0].clip(min=0)
+        return raised
+
+    def _change_bounds(self, of_columns: tuple[Any, ...], of_rows: tuple[Any, ...]) -> None:
+        self._highs.changeColsBounds(*of_columns)
+        self._highs.changeRowsBounds(*of_rows)
+
+    def _tolerance(self, error: float) -> float:
+        """By how much each curve may be missed."""
+        if not self._curves:
+            return 0.0
+        prices = np.abs(self._cost[self._triples[2]])
+        # A height without a cost of its own acts through a row, on any other column.
+        weight = np.where(prices > 0, prices, np.abs(self._cost).max()).sum()
+        return min(max(error / max(weight, 1e-30), 2e-8), 1e-2)
+
+    def _solve_from(
+        self, start: Start, tolerance: float, settings: Settings
+    ) -> tuple[float, Any] | None:
         highs = self._highs
         if start.tangents is not None:
             entries, slots = np.nonzero(start.tangents[..., 0] != self._loaded[..., 0])
@@ -109,7 +150,7 @@ class Repeated(Highs):
         if start.basis is not None:
             highs.setBasis(start.basis)
         for _ in range(_MOST_MOVES):
-            if not self._optimize():
+            if not self._optimize(settings):
                 return None
             solution = highs.getSolution()
             if not self._curves or not self._refine(np.array(solution.col_value), tolerance):
@@ -118,20 +159,31 @@ class Repeated(Highs):
         start.tangents = self._loaded.copy() if self._curves else None
         return highs.getObjectiveValue(), solution
 
-    def _optimize(self) -> bool:
-        highs = self._highs
-        highs.run()
-        if (status := highs.getModelStatus()) == ModelStatus.kOptimal:
-            return True
-        if status != ModelStatus.kInfeasible:
-            highs.clearSolver()
-            highs.run()
-        status = highs.getModelStatus()
+    def _optimize(self, settings: Settings) -> bool:
+        status = self._pivot(settings)
+        for remedy in _REMEDIES:
+            if status in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
+                break
+            self._highs.clearSolver()
+            self._set(**remedy)
+            try:
+                status = self._pivot(settings)
+            finally:
+                self._set(**_USUAL)
         if status in (ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible):
-            raise ValueError("the recourse problem is unbounded")
+            raise UnboundedError("the recourse problem is unbounded")
         if status not in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
             raise ArithmeticError(f"HiGHS could not solve a recourse problem: {status.name}")
         return status == ModelStatus.kOptimal
+
+    def _pivot(self, settings: Settings) -> ModelStatus:
+        for _ in range(self._most_runs):
+            if not settings.seconds_left:
+                raise TimeoutError
+            self._highs.run()
+            if (status := self._highs.getModelStatus()) != ModelStatus.kIterationLimit:
+                break
+        return status
 
     def _tangents(self, points: Array) -> Array:
         """For each curve, its point with the slope and intercept there."""
@@ -142,11 +194,15 @@ class Repeated(Highs):
             first += len(curves)
         return tangents
 
-    def _refine(self, x: Array, tolerance: float) -> bool:
+    def _misses(self, x: Array) -> tuple[Array, Array]:
+        """How far `x` is below each curve, and the tangent there."""
         argument, weight, height = x[self._triples]
         tangents = self._tangents(argument / np.maximum(weight, 1e-12))
-        points, slope, intercept = tangents.T
-        missed = np.flatnonzero(slope * argument + intercept * weight - height > tolerance)
+        return tangents[:, 1] * argument + tangents[:, 2] * weight - height, tangents
+
+    def _refine(self, x: Array, tolerance: float) -> bool:
+        misses, tangents = self._misses(x)
+        points, missed = tangents[:, 0], np.flatnonzero(misses > tolerance)
         if not missed.size:
             return False
         # The slot to move is the furthest, unless it is the only one on its side.

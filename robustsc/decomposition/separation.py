@@ -1,0 +1,113 @@
+"""What a search tree asks of Benders, in the units that its solver sees."""
+
+from typing import Protocol
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.decomposition.oracle import Oracle
+from robustsc.decomposition.scale import Scale
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.program import Program, Settings
+
+# SCIP's bound is taken only while no term of a cut is this many times the optimum, and no row of
+# the first stage has coefficients further apart than the second.
+STEEP, _WIDE = 1e4, 1e7
+
+
+class UnsuitedError(Exception):
+    """The search cannot go on as it was set up."""
+
+
+class Search(Protocol):
+    oracle: Oracle
+    settings: Settings
+
+    @property
+    def cutoff(self) -> float: ...
+
+    @property
+    def size(self) -> float: ...
+
+    def note(self, bound: float) -> None: ...
+
+
+class Separation:
+    """It raises `UnsuitedError` once the optimum turns out to be of another size than was thought.
+
+    Unless the search `is_careful`, it also does once the rows are too steep for a bound to hold.
+    """
+
+    def __init__(
+        self, search: Search, inside: Array, is_careful: bool, stops_at_a_plan: bool = False
+    ) -> None:
+        self._search, self._oracle, self._inside = search, search.oracle, inside
+        self._is_careful, self._stops_at_a_plan = is_careful, stops_at_a_plan
+        self.scale = Scale.suiting(search.size, search.oracle.first.size)
+        self._tolerance, self._steepest = 1e-14 if is_careful else 3e-7, 0.0
+
+    @property
+    def cutoff(self) -> float:
+        return self._search.cutoff / self.scale.unit
+
+    def note(self, bound: float) -> None:
+        search, unit = self._search, self.scale.unit
+        # Sizes near a step of the unit must not send the search back and forth.
+        least, most = (Scale.suiting(f * search.size, 0).unit for f in (1 / 16, 16))
+        is_steep = max(self._steepest, 1e3) * unit > STEEP * search.size and not self._is_careful
+        if is_steep or not least <= unit <= most:
+            raise UnsuitedError
+        if not self._stops_at_a_plan:
+            search.note(bound * unit)
+        elif self._oracle.best is not None:
+            raise UnsuitedError
+
+    def checked(self, program: Program) -> Program:
+        """The scaled master that SCIP is to start from."""
+        sizes = abs(self._oracle.first.rows.matrix)
+        sizes.eliminate_zeros()
+        starts = sizes.indptr[:-1][np.diff(sizes.indptr) > 0]
+        least, most = (f.reduceat(sizes.data, starts) for f in (np.minimum, np.maximum))
+        if (most > _WIDE * least).any():
+            raise UnsuitedError
+        self._steepest = np.abs(program.cost).max()
+        self._measured(program.rows[np.arange(len(program.rows)) >= sizes.shape[0]])
+        self.note(-np.inf)
+        return program
+
+    def at_fraction(self, x: Array) -> Rows:
+        # Solving the scenarios here as well saves nodes, but not time.
+        return self._measured(self.scale.rows(self._from_pool(self.scale.point(x), 0.1)), x)
+
+    def at_candidate(self, x: Array) -> Rows:
+        return self._measured(self.scale.rows(self._cut_off(self.scale.point(x))), x)
+
+    def _cut_off(self, point: Array) -> Rows:
+        oracle, search, first = self._oracle, self._search, self._oracle.first
+        if len(rows := self._from_pool(point, 0.02)):
+            return rows
+        x = first.tidy(point[: first.size])
+        if x.tobytes() not in oracle.judged:
+            # Just inside the region, multipliers are far less degenerate than at its corner.
+            nudged = x + 1e-4 * (self._inside - x)
+            rows = self._violated(oracle.learn(nudged, search.settings), point)
+            if not len(rows) and first.admits(x) and oracle.estimate(x) < search.cutoff:
+                rows = self._violated(oracle.judge(x, search.settings), point)
+        rows = Rows.stack([rows, self._from_pool(point, 0.02, exact=True)])
+        # Ceilings rise only when nothing else will move the search on.
+        while not len(rows) and oracle.estimate(x) < search.cutoff and oracle.raise_ceilings(x):
+            oracle.judge(x, search.settings)
+            rows = self._from_pool(point, 0.02, exact=True)
+        return rows
+
+    def _from_pool(self, point: Array, share: float, exact: bool = False) -> Rows:
+        return self._oracle.from_pool(point, share, exact, self._tolerance)
+
+    def _violated(self, rows: Rows, point: Array) -> Rows:
+        room = 2 / 3 * self._tolerance * (1 + np.abs(rows.limit))
+        return rows[rows.matrix @ point > rows.limit + room]
+
+    def _measured(self, rows: Rows, x: Array | None = None) -> Rows:
+        reach = 1 if x is None else np.abs(x[rows.matrix.indices]).clip(min=1)
+        self._steepest = max(self._steepest, (np.abs(rows.matrix.data) * reach).max(initial=0))
+        return rows

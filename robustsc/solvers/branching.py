@@ -1,0 +1,131 @@
+"""Branch and bound over rows that are found on the way, with every node's bound proven.
+
+It is slower than SCIP's tree, but rests on no tolerance: where an integer is a hair from whole, or
+a linear program cannot be solved, it branches further.
+"""
+
+import heapq
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.lazy import Separator
+from robustsc.solvers.program import Program, Settings
+from robustsc.solvers.proving import Proving
+
+_WHOLE = 1e-6
+_ROUNDS_AT_FRACTION, _ROUNDS_AT_CANDIDATE = 5, 2000
+# Branchings on integers that were whole already. Beyond these, such a node keeps its bound.
+_MOST_BLIND = 2000
+_MOST_ROWS = 400
+
+
+@dataclass(order=True)
+class _Node:
+    """`column` was the last to be branched on."""
+
+    bound: float
+    lower: Array = field(compare=False)
+    upper: Array = field(compare=False)
+    column: int | None = field(default=None, compare=False)
+
+
+def search_carefully(program: Program, separator: Separator, settings: Settings) -> float:
+    """Search until nothing can beat the cutoff, and return the bound.
+
+    Raises `TimeoutError` when the time is up. The separator has been told of each bound.
+    """
+    return _Search(program, separator, settings).run()
+
+
+class _Search:
+    def __init__(self, program: Program, separator: Separator, settings: Settings) -> None:
+        self.program, self.separator, self.settings = program, separator, settings
+        self._model, self._most_rows = Proving(program), len(program.rows) + _MOST_ROWS
+        # By column: how much branching on it has raised bounds, and how often it was.
+        self._gain, self._count = np.zeros(program.size), np.zeros(program.size)
+        self._blind = 0
+
+    def run(self) -> float:
+        program, separator = self.program, self.separator
+        lower = np.where(program.integer, np.ceil(program.lower - _WHOLE), program.lower)
+        upper = np.where(program.integer, np.floor(program.upper + _WHOLE), program.upper)
+        waiting, closed = list[_Node](), math.inf
+        node: _Node | None = _Node(-math.inf, lower, upper)
+        while node is not None:
+            least = min(closed, node.bound, waiting[0].bound if waiting else math.inf)
+            separator.note(min(least, separator.cutoff))
+            x = self._settle(node) if node.bound < separator.cutoff else None
+            if node.bound < separator.cutoff and (children := self._children(node, x)):
+                # Diving finds plans early, and keeps the basis close.
+                node = children[0]
+                heapq.heappush(waiting, children[1])
+            else:
+                closed = min(closed, node.bound)
+                node = heapq.heappop(waiting) if waiting else None
+        return min(closed, separator.cutoff)
+
+    def _settle(self, node: _Node) -> Array | None:
+        """Raise the node's bound as far as rows will, and return its last point."""
+        separator, x, before = self.separator, None, node.bound
+        self._model.restrict(node.lower, node.upper)
+        for turn in range(_ROUNDS_AT_CANDIDATE):
+            outcome = self._model.solve(self.settings)
+            if not self.settings.seconds_left:
+                raise TimeoutError
+            if outcome.status == "infeasible":
+                node.bound = math.inf
+            if outcome.x is None:
+                return x
+            node.bound = max(node.bound, self._model.bound_of(outcome))
+            self._forget_slack_rows(outcome.x)
+            is_stuck, x = np.array_equal(outcome.x, x), outcome.x  # type: ignore[arg-type]
+            if node.bound >= separator.cutoff or is_stuck:
+                break
+            if self._fractions(x).max() <= _WHOLE:
+                rows = separator.at_candidate(x)
+            else:
+                rows = separator.at_fraction(x) if turn < _ROUNDS_AT_FRACTION else Rows.stack([])
+            if not len(rows):
+                break
+            self._model.add_rows(rows)
+        if node.column is not None and math.isfinite(gain := node.bound - before):
+            self._gain[node.column] += gain
+            self._count[node.column] += 1
+        return x
+
+    def _forget_slack_rows(self, x: Array) -> None:
+        """The separator gives a row again if it is needed."""
+        program, own = self._model.program, len(self.program.rows)
+        if len(rows := program.rows) > self._most_rows:
+            slack = (rows.limit - rows.matrix @ x) / (1 + np.abs(rows.limit))
+            is_kept = (slack <= 1e-3) | (np.arange(len(rows)) < own)
+            is_kept[-_MOST_ROWS // 4 :] = True
+            self._model = Proving(replace(program, rows=rows[is_kept]))
+            self._most_rows = max(self._most_rows + 10, int(is_kept.sum()) + _MOST_ROWS)
+
+    def _fractions(self, x: Array) -> Array:
+        return np.abs(x - x.round()) * self.program.integer
+
+    def _children(self, node: _Node, x: Array | None) -> list[_Node]:
+        """The one nearer to `x` is first."""
+        is_open = self.program.integer & (node.lower < node.upper)
+        x = (np.zeros(self.program.size) if x is None else x).clip(node.lower, node.upper)
+        fractions = self._fractions(x)
+        self._blind += fractions.max() <= _WHOLE
+        if not is_open.any() or (fractions.max() <= _WHOLE and self._blind > _MOST_BLIND):
+            return []
+        usual = self._gain.sum() / max(self._count.sum(), 1) or 1.0
+        promise = np.sqrt(fractions) * (self._gain + usual) / (self._count + 1)
+        column = int(np.where(is_open, promise, -1).argmax())
+        split = min(math.floor(x[column]), node.upper[column] - 1)
+        below, above = node.upper.copy(), node.lower.copy()
+        below[column], above[column] = split, split + 1
+        children = [
+            _Node(node.bound, node.lower, below, column),
+            _Node(node.bound, above, node.upper, column),
+        ]
+        return children if x[column] < split + 0.5 else children[::-1]

@@ -1,0 +1,95 @@
+"""A linear program that stays in HiGHS, with each bound and claim worked out again from its data."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.highs import Highs
+from robustsc.solvers.program import Cones, Outcome, Program, Settings
+
+# Shares of a sum's terms: what rounding can add to it, and what a solver's multipliers can miss by.
+_ROUNDING, _NOISE = 1e-15, 1e-10
+
+
+class Proving(Highs):
+    """It says `infeasible` only with a proof. The bound of an outcome is proven by `bound_of`."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program.relaxed())
+        self._set(presolve="off", dual_feasibility_tolerance=1e-9)
+        self._program, self._added = program.relaxed(), list[Rows]()
+
+    @property
+    def program(self) -> Program:
+        if self._added:
+            self._program, self._added = self._program.with_rows(Rows.stack(self._added)), []
+        return self._program
+
+    def add_rows(self, rows: Rows) -> None:
+        super().add_rows(rows)
+        self._added.append(rows)
+
+    def restrict(self, lower: Array, upper: Array) -> None:
+        self.set_bounds(np.arange(len(lower), dtype=np.int32), lower, upper)
+        self._program = replace(self._program, lower=lower, upper=upper)
+
+    def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        for is_last in (False, True):
+            outcome = super().solve(settings)
+            if outcome.status == "solved" or not settings.seconds_left:
+                break
+            if _is_infeasible(self.program, settings):
+                return Outcome("infeasible")
+            if outcome.status == "unbounded" or is_last:
+                break
+            self._highs.clearSolver()
+        return Outcome("stopped") if outcome.status in ("infeasible", "stopped") else outcome
+
+    def bound_of(self, outcome: Outcome) -> float:
+        """Of the last solve, before any row is added."""
+        return _lagrangian(self.program, outcome)
+
+
+def elastic(program: Program) -> Program:
+    """The least total by which the rows must be broken."""
+    rows = program.rows
+    identity = sp.eye_array(len(rows), format="csr")
+    matrix = sp.hstack([rows.matrix, -identity, identity[rows.equal].T], format="csr")
+    width, extra = matrix.shape[1], matrix.shape[1] - program.size
+    return Program(
+        np.append(np.zeros(program.size), np.ones(extra)),
+        0.0,
+        Rows(matrix, rows.limit, rows.equal),
+        np.append(program.lower, np.zeros(extra)),
+        np.append(program.upper, np.full(extra, np.inf)),
+        np.zeros(width, dtype=bool),
+        Cones(Affine.constant(np.zeros(0), width)),
+        curves=tuple(curves.widened(width) for curves in program.curves),
+    )
+
+
+def _is_infeasible(program: Program, settings: Settings) -> bool:
+    if (program.lower > program.upper).any():
+        return True
+    loosened = elastic(program)
+    return _lagrangian(loosened, Highs(loosened).solve(settings)) > 1e-11
+
+
+def _lagrangian(program: Program, outcome: Outcome) -> float:
+    """Its least value within the columns' bounds, which is a bound for any multipliers."""
+    if outcome.x is None or outcome.row_duals is None:
+        return -math.inf
+    duals = np.where(program.rows.equal, outcome.row_duals, outcome.row_duals.clip(min=0))
+    rows, duals = program.rows[np.flatnonzero(duals)], duals[duals != 0]
+    reduced = program.cost + duals @ rows.matrix
+    size = np.abs(program.cost) + np.abs(duals) @ abs(rows.matrix)
+    ends = np.where(reduced > 0, program.lower, program.upper)
+    # Noise, times the distance to an "unlimited" bound, would leave nothing of the proof.
+    is_far = np.abs(ends) > 1e3 * (1 + np.abs(outcome.x))
+    ends = np.where((reduced == 0) | (is_far & (np.abs(reduced) <= _NOISE * size)), outcome.x, ends)
+    rounding = _ROUNDING * (size @ np.abs(outcome.x) + np.abs(duals) @ np.abs(rows.limit))
+    return float(program.offset + reduced @ ends - duals @ rows.limit - rounding)
