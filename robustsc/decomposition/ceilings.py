@@ -36,7 +36,7 @@ class Ceilings:
         lowest = np.maximum(_LOWEST, -16 * costs.min(axis=1))
         ceiling = (lowest * _STEP**levels)[:, None]
         # The logarithm keeps the order of the costs above the ceiling.
-        capped = ceiling * (1 + np.log(np.maximum(costs / ceiling, 1)))
+        capped = ceiling * (1 + np.log(np.maximum(costs / ceiling, 1)) / 16)
         return np.where(self._columns & (costs > ceiling), capped, costs)
 
 

@@ -1,7 +1,7 @@
 """The recourse as the master sees it: asked about a point, it answers with rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,6 +45,7 @@ class Oracle:
     """
 
     def __init__(self, first: Program, workers: Workers, weights: Weights, gap: float) -> None:
+        first = _with_rows_as_bounds(first)
         self.first, self.workers, self.weights, self._gap = first, workers, weights, gap
         self.best: Plan | None = None
         self.passes, self.judged = 0, dict[bytes, Array]()
@@ -56,6 +57,7 @@ class Oracle:
         bundles = min(_BUNDLES, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
+        self._no_rows = Rows.stack([], self.width)
 
     @property
     def value(self) -> float:
@@ -95,8 +97,8 @@ class Oracle:
             return rows
         order = np.argsort(np.concatenate([part.scenarios for part in parts]))
         costs = np.concatenate([part.cost for part in parts])[order]
-        if is_exact:
-            is_capped = np.concatenate([part.is_capped for part in parts])[order]
+        is_capped = np.concatenate([part.is_capped for part in parts])[order]
+        if is_exact or is_capped.any():
             self.judged[x.tobytes()] = np.flatnonzero(is_capped)
         if not np.isfinite(costs).all():
             return rows
@@ -117,6 +119,18 @@ class Oracle:
         del self.judged[x.tobytes()]
         return True
 
+    def remove_ceilings(self) -> bool:
+        """False if there were none."""
+        levels, self.levels = self.levels, None
+        self.judged.clear()
+        return levels is not None
+
+    def learn_gently(self, x: Array, settings: Settings) -> None:
+        """Under the lowest ceilings, where no ordinary cost is lost beside a prohibitive one."""
+        if self.levels is None or self.levels.any():
+            levels = np.zeros(self.workers.count, dtype=int)
+            self._take(x, self.workers.solve(x, self.precision, settings, levels))
+
     def estimate(self, x: Array) -> float:
         costs = self._pool.at(x[self._free])[0]
         return (
@@ -135,16 +149,18 @@ class Oracle:
         size = self.first.size
         costs, each_height, slopes = self._pool.at(point[self._free])
         if not np.isfinite(costs).all():
-            return Rows.stack([], len(point))
+            return self._no_rows
         weights = self._bundles * (self.weights.exact if exact else self.weights.good)(costs)
         height, slope = weights @ each_height, weights @ slopes
         room = max(
             share * self._gap * self.size / len(weights), tolerance * (1 + np.abs(height).max())
         )
         broken = np.flatnonzero(weights @ costs > point[size:] + room)
+        if not broken.size:
+            return self._no_rows
         matrix = np.zeros((len(broken), len(point)))
         matrix[:, self._free], matrix[np.arange(len(broken)), size + broken] = slope[broken], -1
-        return Rows.at_most(sp.csr_array(matrix), -height[broken])
+        return _at_most(matrix, -height[broken])
 
     def _pass(self, x: Array, error: float, settings: Settings, with_points: bool) -> list[Solved]:
         parts = self.workers.solve(x, error, settings, self.levels, with_points)
@@ -159,9 +175,32 @@ class Oracle:
             self._pool.add(solved.scenarios[good], x, solved.value[good], slope[good])
             broken += list(zip(solved.value[~good], slope[~good], strict=True))
         if not broken:
-            return Rows.stack([], self.width)
+            return self._no_rows
         broken.sort(key=lambda cut: -cut[0])
         excess, slope = map(np.array, zip(*broken[:_MOST_FEASIBILITY_CUTS], strict=True))
         matrix = np.zeros((len(slope), self.width))
         height, matrix[:, self._free] = self._region.clipped(heights(x, excess, slope), slope, 0)
-        return Rows.at_most(sp.csr_array(matrix), -height)
+        return _at_most(matrix, -height)
+
+
+def _at_most(dense: Array, limit: Array) -> Rows:
+    """SciPy's own conversion would take longer than the rest of a node's work."""
+    row, column = np.nonzero(dense)
+    starts = np.searchsorted(row, np.arange(len(dense) + 1))
+    parts = dense[row, column], column.astype(np.int32), starts.astype(np.int32)
+    return Rows(sp.csr_array(parts, dense.shape), limit, np.zeros(len(limit), dtype=bool))
+
+
+def _with_rows_as_bounds(program: Program) -> Program:
+    """A row of one column is its bound too, and tells how far a cut can fall."""
+    rows = program.rows[np.diff(program.rows.matrix.indptr) == 1]
+    rows = rows[rows.matrix.data != 0]
+    column, entry = rows.matrix.indices, rows.matrix.data
+    lower, upper, ends = program.lower.copy(), program.upper.copy(), rows.limit / entry
+    for bound, tighter, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
+        own = (sign * entry > 0) | rows.equal
+        tighter.at(bound, column[own], ends[own])
+    lower = np.where(program.integer, np.ceil(lower - 1e-9), lower) + 0.0
+    upper = np.where(program.integer, np.floor(upper + 1e-9), upper) + 0.0
+    # Whether bounds that cross do so by more than rounding is for a solver to say.
+    return program if (lower > upper).any() else replace(program, lower=lower, upper=upper)

@@ -1,5 +1,6 @@
 """What a search tree asks of Benders, in the units that its solver sees."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from robustsc.solvers.program import Program, Settings
 # SCIP's bound is taken only while no term of a cut is this many times the optimum, and no row of
 # the first stage has coefficients further apart than the second.
 STEEP, _WIDE = 1e4, 1e7
+_PADDING = 2e-8
 
 
 class UnsuitedError(Exception):
@@ -94,11 +96,26 @@ class Separation:
             if not len(rows) and first.admits(x) and oracle.estimate(x) < search.cutoff:
                 rows = self._violated(oracle.judge(x, search.settings), point)
         rows = Rows.stack([rows, self._from_pool(point, 0.02, exact=True)])
-        # Ceilings rise only when nothing else will move the search on.
-        while not len(rows) and oracle.estimate(x) < search.cutoff and oracle.raise_ceilings(x):
-            oracle.judge(x, search.settings)
+        remedies = self._remedies(x)
+        while not len(rows) and oracle.estimate(x) < search.cutoff and next(remedies, False):
             rows = self._from_pool(point, 0.02, exact=True)
         return rows
+
+    def _remedies(self, x: Array) -> Iterator[bool]:
+        """One after another, for a judged plan that costs more than its cuts say."""
+        oracle, settings, first = self._oracle, self._search.settings, self._oracle.first
+        if x.tobytes() not in oracle.judged:
+            return
+        # On the edge of a prohibitive cost, the last digits of a capacity decide.
+        padded = first.tidy(x * (1 + _PADDING))
+        if padded.tobytes() not in oracle.judged and first.admits(padded):
+            oracle.judge(padded, settings)
+            yield True
+        while oracle.raise_ceilings(x):
+            oracle.judge(x, settings)
+            yield True
+        oracle.learn_gently(x, settings)
+        yield True
 
     def _from_pool(self, point: Array, share: float, exact: bool = False) -> Rows:
         return self._oracle.from_pool(point, share, exact, self._tolerance)

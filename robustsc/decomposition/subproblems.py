@@ -143,10 +143,12 @@ class Subproblems:
         solved = Solved(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved
-        y, is_sound = self._points(solutions, limit, bounds)
+        y, lacking = self._points(solutions, limit, bounds)
+        # What a row lacks within the solver's tolerance may have to come from the dearest column.
+        charge = np.where(lacking < np.inf, np.abs(true).max(axis=1), 1) * lacking
         return replace(
             solved,
-            cost=np.where(is_sound, offset + (true * y).sum(axis=1), np.inf),
+            cost=offset + (true * y).sum(axis=1) + charge,
             is_capped=((costs < true) & (y > 0)).any(axis=1),
             points=sp.csr_array(y[:, keep]),
         )
@@ -196,18 +198,20 @@ class Subproblems:
         return solutions, duals, reduced
 
     def _points(self, solutions: list[Any], limit: Array, bounds: list[Array]) -> list[Array]:
-        """Each scenario's recourse, and whether it meets the rows."""
+        """Each scenario's recourse, and what its rows lack: infinity if that is no tolerance."""
         program = self.block.recourse.program
         y = np.array([solution.col_value for solution in solutions])
         # A prohibitive cost would turn rounding into money.
         y[np.abs(y) <= _PRIMAL_NOISE * np.abs(y).max(axis=1, keepdims=True)] = 0
         y = y.clip(*bounds)
         excess = y @ program.rows.matrix.T - limit
-        play = FEASIBILITY_TOLERANCE * (np.abs(y) + 0.1) @ self._sizes.T
-        is_met = np.where(program.rows.equal, np.abs(excess), excess) <= play.clip(min=1e-7)
+        excess = np.where(program.rows.equal, np.abs(excess), excess)
+        terms = (np.abs(y) + 0.1) @ self._sizes.T
+        lacking = np.where(excess > 10 * _PRIMAL_NOISE * terms, excess, 0).sum(axis=1)
+        lacking[(excess > (FEASIBILITY_TOLERANCE * terms).clip(min=1e-7)).any(axis=1)] = np.inf
         if program.curves:
             y = np.array([self._local.model.on_curves(each) for each in y])
-        return [y, is_met.all(axis=1)]
+        return [y, lacking]
 
     def _shortfall(self, limit: Array, settings: Settings) -> tuple[float, Array]:
         """The least total by which the rows must be broken, and its multipliers."""

@@ -22,6 +22,8 @@ from robustsc.solvers.program import Outcome, Program, Settings
 # The size of an objective that is about zero, as in `relative_gap`.
 _LEAST_SIZE = 1e-3
 _MOST_SEARCHES = 12
+# In the model's units, a bound beyond this is no amount that anyone would choose.
+_UNLIMITED = 1e6
 
 
 class Benders:
@@ -37,9 +39,9 @@ class Benders:
         self.oracle, self.first, self.settings = oracle, oracle.first, settings
         self.bound, self._started = -math.inf, time.perf_counter()
         self.history: list[tuple[float, float, float]] = []
-        first = self.first
+        lower, upper = self.first.lower, self.first.upper
         # With everything open, every scenario is as feasible as it can be.
-        self._fullest = np.where(np.isfinite(first.upper), first.upper, first.lower.clip(min=0))
+        self._fullest = np.where(upper < _UNLIMITED, upper, lower.clip(min=0))
 
     def run(self) -> Outcome:
         oracle = self.oracle
@@ -76,33 +78,29 @@ class Benders:
         self.settings.show(value, self.bound)
 
     def _search(self) -> str | None:
-        oracle, first = self.oracle, self.first
+        oracle, first, settings = self.oracle, self.first, self.settings
         start = self._ample_plan()
-        if first.admits(start):
-            rows = self._judge_truly(start)
-        else:
-            rows = oracle.learn(start, self.settings, math.inf)
+        rows = self._first_pass(start)
         if (first.lower == first.upper).all() and oracle.best is not None:
+            self._price_truly()
             self.note(oracle.estimate(start))
-            return None
-        root = Root(oracle, self.settings, start, rows)
-        status = root.converge(self.note)
-        if status == "unbounded" and not has_ray(root.master(), oracle, self.settings):
-            # Capped costs may be all that lets it run off.
-            oracle.levels, root = None, Root(oracle, self.settings, start, rows)
-            oracle.judged.clear()
+        while not self._is_closed:
+            root = Root(oracle, settings, start, rows)
             status = root.converge(self.note)
-        if status == "infeasible" and oracle.best is None:
-            self.bound = math.inf
-            return None
-        inside = (root.centre + self._fullest) / 2
-        self._round(root.centre, inside)
-        if status != "unbounded":
-            self._branch(root.binding(), inside)
-        elif has_ray(root.master(), oracle, self.settings):
-            if oracle.best is None:
-                self._find_any_plan(root.master(), inside)
-            return "unbounded" if oracle.best is not None else None
+            if status == "infeasible" and oracle.best is None:
+                self.bound = math.inf
+                break
+            inside = (root.centre + self._fullest) / 2
+            self._round(root.centre, inside)
+            if status == "unbounded":
+                if has_ray(root.master(), oracle, settings):
+                    return self._if_feasible("unbounded", root.master(), inside)
+                # Capped costs may be all that lets it run off.
+                if not oracle.remove_ceilings():
+                    break
+            elif not self._price_truly():
+                self._branch(root.binding(), inside)
+                break
         return None
 
     def _ample_plan(self) -> Array:
@@ -110,22 +108,30 @@ class Benders:
         first, fullest = self.first, self.first.tidy(self._fullest)
         if first.admits(fullest):
             return fullest
-        span = np.nan_to_num(first.upper - first.lower, posinf=0)
+        span = np.where(first.upper - first.lower < _UNLIMITED, first.upper - first.lower, 0)
         wanted = (span > 0) * (1 + np.log1p(np.abs(first.cost) * span)) / span.clip(min=1)
         program = replace(first, cost=-wanted, offset=0.0)
         found = choose(program).run(program, replace(self.settings.unhurried(), gap=0.05))
         return fullest if found.x is None else found.x
 
-    def _judge_truly(self, x: Array) -> Rows:
-        """What even this plan cannot avoid is given its true cost from the start."""
+    def _first_pass(self, x: Array) -> Rows:
+        """It gives a plan if it can, however short the time limit."""
         oracle, first = self.oracle, self.first
+        if not first.admits(x):
+            return oracle.learn(x, self.settings, math.inf)
         # Far from the optimum, rough flows do as well as exact ones.
         is_rough = oracle.workers.has_only_priced_curves and (first.lower < first.upper).any()
         rows = oracle.judge(x, self.settings.unhurried(), math.inf if is_rough else 0)
         self.note(self.bound)
-        while oracle.raise_ceilings(x):
-            rows = oracle.judge(x, self.settings)
         return rows
+
+    def _price_truly(self) -> bool:
+        """Raise the ceilings above whatever the best plan uses. False if they were already."""
+        oracle, is_raised = self.oracle, False
+        while oracle.best is not None and oracle.raise_ceilings(oracle.best.x):
+            oracle.judge(oracle.best.x, self.settings)
+            is_raised = True
+        return is_raised
 
     def _round(self, centre: Array, inside: Array) -> None:
         """Judge ever more generous roundings of the relaxation, until one is feasible."""
@@ -167,19 +173,19 @@ class Benders:
                     self._retract(proven)
                     may_trust = Separation(self, inside, is_careful=False).scale != scale
 
-    def _find_any_plan(self, master: Program, inside: Array) -> None:
-        """Without one, a ray does not tell `unbounded` from `infeasible`."""
+    def _if_feasible(self, status: str, master: Program, inside: Array) -> str | None:
+        """Without a plan, a ray does not tell `unbounded` from `infeasible`."""
         separation = Separation(self, inside, is_careful=True, stops_at_a_plan=True)
         with suppress(UnsuitedError):
             program = separation.scale.program(master.without_objective())
             if search_carefully(program, separation, self.settings) == math.inf:
                 self.bound = math.inf
+        return None if self.oracle.best is None else status
 
     def _polish(self) -> None:
         """Give the best plan its best flows, also in scenarios that hardly count."""
         oracle = self.oracle
-        while oracle.best is not None and oracle.raise_ceilings(oracle.best.x):
-            oracle.judge(oracle.best.x, self.settings)
+        self._price_truly()
         is_searched = (self.first.lower < self.first.upper).any()
         if oracle.best is not None and oracle.workers.has_curves and is_searched:
             oracle.judge(oracle.best.x, self.settings, oracle.precision / 20)

@@ -78,6 +78,8 @@ class _Search:
                 raise TimeoutError
             if outcome.status == "infeasible":
                 node.bound = math.inf
+            elif outcome.x is None and self._model.rules_out(separator.cutoff, self.settings):
+                node.bound = separator.cutoff
             if outcome.x is None:
                 return x
             node.bound = max(node.bound, self._model.bound_of(outcome))

@@ -1,4 +1,4 @@
-"""A linear program that stays in HiGHS, with each bound and claim worked out again from its data."""
+"""A linear program that stays in HiGHS, with each bound and claim proven from its own data."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.curves import Affine, Rows, scaled
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Cones, Outcome, Program, Settings
 
@@ -49,6 +49,12 @@ class Proving(Highs):
             self._highs.clearSolver()
         return Outcome("stopped") if outcome.status in ("infeasible", "stopped") else outcome
 
+    def rules_out(self, value: float, settings: Settings) -> bool:
+        """Whether no point costs at most `value`, which may be clear where the least is not."""
+        program = self.program
+        within = Rows.at_most(program.cost[None], np.array([value - program.offset]))
+        return value < math.inf and _is_infeasible(program.with_rows(within), settings)
+
     def bound_of(self, outcome: Outcome) -> float:
         """Of the last solve, before any row is added."""
         return _lagrangian(self.program, outcome)
@@ -75,8 +81,13 @@ def elastic(program: Program) -> Program:
 def _is_infeasible(program: Program, settings: Settings) -> bool:
     if (program.lower > program.upper).any():
         return True
-    loosened = elastic(program)
-    return _lagrangian(loosened, Highs(loosened).solve(settings)) > 1e-11
+    rows = program.rows
+    # Rows of one size, so that the solver's tolerance means the same in each.
+    sizes = abs(rows.matrix).max(axis=1).toarray().ravel() if len(rows) else np.ones(0)
+    shrink = 2.0 ** -np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+    rows = Rows(scaled(rows.matrix, shrink, 1.0), shrink * rows.limit, rows.equal)
+    loosened = elastic(replace(program, rows=rows))
+    return _lagrangian(loosened, Highs(loosened).solve(settings)) > 1e-13
 
 
 def _lagrangian(program: Program, outcome: Outcome) -> float:
