@@ -94,23 +94,25 @@ class Root:
         self._scale, self._model = scale, Proving(scale.program(self.master()))
 
     def _add(self, rows: Rows) -> None:
-        self._model.add_rows(self._scale.rows(rows))
-        self._cuts.append(rows)
+        if len(rows):
+            self._model.add_rows(self._scale.rows(rows))
+            self._cuts.append(rows)
 
     def _solve_against_pool(self, note: Callable[[float], None]) -> Outcome:
         scale = self._scale
         for rounds_left in reversed(range(_ROUNDS_A_PASS)):
-            outcome = self._model.solve(self.settings)
+            outcome = self._model.solve(self.settings.unhurried())
             if outcome.status == "unbounded":
                 return self._within_reach()
             if outcome.x is None:
                 return outcome
             rows = self.oracle.from_pool(point := scale.point(outcome.x), 0.1)
-            if not len(rows) or not rounds_left:
+            is_last = not (len(rows) and rounds_left and self.settings.seconds_left)
+            if is_last:
                 note(scale.unit * self._model.bound_of(outcome))
-            if not len(rows):
-                break
             self._add(rows)
+            if is_last:
+                break
         return Outcome("solved", point, scale.unit * outcome.bound)
 
     def _within_reach(self) -> Outcome:

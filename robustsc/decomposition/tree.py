@@ -22,6 +22,8 @@ from robustsc.solvers.program import Outcome, Program, Settings
 # The size of an objective that is about zero, as in `relative_gap`.
 _LEAST_SIZE = 1e-3
 _MOST_SEARCHES = 12
+# Seconds for the leanest design, where the first pass was cut short.
+_LAST_TRY = 2.0
 # In the model's units, a bound beyond this is no amount that anyone would choose.
 _UNLIMITED = 1e6
 
@@ -121,7 +123,14 @@ class Benders:
             return oracle.learn(x, self.settings, math.inf)
         # Far from the optimum, rough flows do as well as exact ones.
         is_rough = oracle.workers.has_only_priced_curves and (first.lower < first.upper).any()
-        rows = oracle.judge(x, self.settings.unhurried(), math.inf if is_rough else 0)
+        error, half = math.inf if is_rough else 0, self.settings.overtime / 2
+        try:
+            rows = oracle.judge(x, replace(self.settings.unhurried(), overtime=half), error)
+        except TimeoutError:
+            # With everything closed there is little to solve.
+            if first.admits(leanest := first.tidy(np.zeros(first.size))):
+                oracle.judge(leanest, Settings(deadline=time.time() + min(half, _LAST_TRY)), error)
+            raise
         self.note(self.bound)
         return rows
 

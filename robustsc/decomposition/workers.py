@@ -47,12 +47,13 @@ class Workers:
 
     @cached_property
     def has_only_priced_curves(self) -> bool:
-        """Whether no row holds a curve's height, so that rough tangents leave flows feasible."""
-        return not any(
-            program.rows.matrix[:, curves.height.matrix.indices].nnz
-            for program in (block.recourse.program for block in self.blocks)
-            for curves in program.curves
-        )
+        """Whether a curve's height can rise without breaking a row, so rough flows are feasible."""
+        for program in (block.recourse.program for block in self.blocks):
+            for curves in program.curves:
+                entries = program.rows.matrix[:, curves.height.matrix.indices].tocoo()
+                if ((entries.data > 0) | program.rows.equal[entries.row]).any():
+                    return False
+        return True
 
     def solve(
         self,

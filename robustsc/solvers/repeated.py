@@ -114,7 +114,7 @@ class Repeated(Highs):
                     self._cost = costs[k]
                     self.set_cost(costs[k])
                 error = 0 if errors is None else errors[k]
-                found.append(self._solve_from(starts[k], self._tolerance(error), settings))
+                found.append(self._solve_from(starts[k], error, settings))
         finally:
             # The next run's changes count from this one's last case.
             for change in changes:
@@ -133,17 +133,17 @@ class Repeated(Highs):
 
     def _tolerance(self, error: float) -> float:
         """By how much each curve may be missed."""
-        if not self._curves:
-            return 0.0
+        if not self._curves or error == np.inf:
+            return np.inf
         prices = np.abs(self._cost[self._triples[2]])
         # A height without a cost of its own acts through a row, on any other column.
         weight = np.where(prices > 0, prices, np.abs(self._cost).max()).sum()
         return min(max(error / max(weight, 1e-30), 2e-8), 1e-2)
 
     def _solve_from(
-        self, start: Start, tolerance: float, settings: Settings
+        self, start: Start, error: float, settings: Settings
     ) -> tuple[float, Any] | None:
-        highs = self._highs
+        highs, tolerance = self._highs, self._tolerance(error)
         if start.tangents is not None:
             entries, slots = np.nonzero(start.tangents[..., 0] != self._loaded[..., 0])
             self._move(entries, slots, start.tangents[entries, slots])
@@ -153,7 +153,7 @@ class Repeated(Highs):
             if not self._optimize(settings):
                 return None
             solution = highs.getSolution()
-            if not self._curves or not self._refine(np.array(solution.col_value), tolerance):
+            if tolerance == np.inf or not self._refine(solution.col_value, tolerance):
                 break
         start.basis = highs.getBasis()
         start.tangents = self._loaded.copy() if self._curves else None
@@ -200,8 +200,8 @@ class Repeated(Highs):
         tangents = self._tangents(argument / np.maximum(weight, 1e-12))
         return tangents[:, 1] * argument + tangents[:, 2] * weight - height, tangents
 
-    def _refine(self, x: Array, tolerance: float) -> bool:
-        misses, tangents = self._misses(x)
+    def _refine(self, x: Sequence[float], tolerance: float) -> bool:
+        misses, tangents = self._misses(np.array(x))
         points, missed = tangents[:, 0], np.flatnonzero(misses > tolerance)
         if not missed.size:
             return False
