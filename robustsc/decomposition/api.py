@@ -93,7 +93,8 @@ def benders(
     )
     own = [v for v in recourse.variables() if v.id not in shared and type(v) is cp.Variable]
     blocks = blocks_of(recourse, values, np.arange(count), first)
-    units = Units.of(first, blocks[0].recourse, blocks[0].data[0])
+    model = blocks[0].recourse
+    units = Units.of(first, model, blocks[0].data)
     with watching(progress) as watch:
         found = run_benders(
             units.first_stage(first),
@@ -110,7 +111,10 @@ def benders(
     if found.points is None:
         return TwoStageResult(found.certificate, found.history)
     parts = np.split(found.points.toarray(), np.cumsum([v.size for v in own])[:-1], axis=1)
-    best = {v: part.reshape(count, *v.shape) for v, part in zip(own, parts, strict=False)}
+    best = {
+        v: part.reshape(count, *v.shape) * units.columns[model.columns[v.id]].reshape(v.shape)
+        for v, part in zip(own, parts, strict=False)
+    }
     return TwoStageResult(found.certificate, found.history, found.values, best)
 
 

@@ -5,87 +5,150 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
 
-from robustsc._arrays import typical, unit_for
+from robustsc._arrays import incidence, typical
 from robustsc._checks import Array
 from robustsc.decomposition.running import Found
 from robustsc.decomposition.stages import FirstStage, Recourse
 from robustsc.solvers.curves import Rows, scaled
 
+# Coefficients within this factor of one hide no conversion of units.
+_PLAIN = 32
+# A number this many times the lower ones of its kind stands for "never" or "unlimited".
 _PROHIBITIVE = 1024
+# So many scenarios are enough to tell the sizes of the data.
+_SAMPLE = 64
 
 
 @dataclass(frozen=True)
 class Units:
-    """Continuous variables and rows count in `quantity`, and both objectives in `money`."""
+    """The unit of each column and each row of both stages, and the `money` of both objectives."""
 
-    quantity: float
+    plan_columns: Array
+    plan_rows: Array
+    columns: Array
+    rows: Array
     money: float
 
     @classmethod
     def of(cls, first: FirstStage, recourse: Recourse, data: Array) -> Self:
-        """`data` are those of one scenario."""
-        own, entries = recourse.program, recourse.technology
-        sizes = [recourse.limit @ data, own.lower, own.upper]
-        sizes.append((entries.values @ data)[first.program.integer[entries.columns]])
-        # Curves come in units of their own.
-        quantity = 1.0 if own.curves else unit_for(np.concatenate(sizes))
-        columns = np.where(first.program.integer, 1, quantity)
+        """`data` are those of one scenario, or of one in each row."""
+        data = np.atleast_2d(data)
+        data = data[:: -(-len(data) // _SAMPLE)]
+        plan, own, links = first.program, recourse.program, recourse.technology
+
+        def sizes(data_map: sp.csr_array) -> Array:
+            return np.abs(data_map @ data.T).max(axis=1)
+
+        technology = sp.csr_array(
+            (sizes(links.values), (links.rows, links.columns)), (len(own.rows), plan.size)
+        )
+        matrix = sp.block_array([[plan.rows.matrix, None], [technology, own.rows.matrix]]).tocsr()
+        # Integers are counts, and curves come in units of their own.
+        is_rigid = np.append(plan.integer, own.integer) | bool(own.curves)
+        bounds = np.hstack([[plan.lower, plan.upper], [own.lower, own.upper]])
+        limits = np.append(plan.rows.limit, sizes(recourse.limit))
+        rows, columns = _units(abs(matrix), limits, bounds, is_rigid)
+        plan_columns, own_columns = np.split(columns, [plan.size])
+        plan_rows, own_rows = np.split(rows, [len(plan.rows)])
         # Where the recourse is free or only prohibitive, the first stage says what is ordinary.
-        prices = [_usual(quantity * (recourse.cost @ data)), _usual(columns * first.program.cost)]
-        return cls(quantity, min((typical(each) for each in prices if each.size), default=1.0))
+        prices = [_usual(own_columns * sizes(recourse.cost)), _usual(plan_columns * plan.cost)]
+        money = min((typical(each) for each in prices if each.size), default=1.0)
+        return cls(plan_columns, plan_rows, own_columns, own_rows, money)
 
     def first_stage(self, first: FirstStage) -> FirstStage:
-        copied, program, columns = copy.copy(first), first.program, self._of_columns(first)
-        rows = program.rows
-        # A row of integers alone is a count, and no quantity.
-        is_quantity = abs(rows.matrix) @ ~program.integer > 0
-        shrink = np.where(is_quantity, 1 / self.quantity, 1)
-        copied.units, copied.program = (
-            columns,
-            replace(
-                program,
-                cost=program.cost * columns / self.money,
-                offset=program.offset / self.money,
-                rows=Rows(scaled(rows.matrix, shrink, columns), shrink * rows.limit, rows.equal),
-                lower=program.lower / columns,
-                upper=program.upper / columns,
-            ),
+        restated, program, columns = copy.copy(first), first.program, self.plan_columns
+        restated.units = columns
+        restated.program = replace(
+            program,
+            cost=program.cost * columns / self.money,
+            offset=program.offset / self.money,
+            rows=_in_units(program.rows, self.plan_rows, columns),
+            lower=program.lower / columns,
+            upper=program.upper / columns,
         )
-        return copied
+        return restated
 
     def recourse(self, recourse: Recourse, first: FirstStage, data: Array | float = 1) -> Recourse:
         """`data` are the units of a scenario's data, if those are to change too."""
-        own, entries, columns = recourse.program, recourse.technology, self._of_columns(first)
-        price, shrink = self.quantity / self.money, 1 / self.quantity
+        own, links, prices = recourse.program, recourse.technology, self.columns / self.money
+        of_links = self.plan_columns[links.columns] / self.rows[links.rows]
         return replace(
             recourse,
             program=replace(
-                own, cost=price * own.cost, lower=shrink * own.lower, upper=shrink * own.upper
+                own,
+                cost=prices * own.cost,
+                rows=_in_units(own.rows, self.rows, self.columns),
+                lower=own.lower / self.columns,
+                upper=own.upper / self.columns,
             ),
-            limit=scaled(recourse.limit, shrink, data),
-            technology=replace(
-                entries, values=scaled(entries.values, shrink * columns[entries.columns], data)
-            ),
-            cost=scaled(recourse.cost, price, data),
-            carried=scaled(recourse.carried, columns / self.money, data),
+            limit=scaled(recourse.limit, 1 / self.rows, data),
+            technology=replace(links, values=scaled(links.values, of_links, data)),
+            cost=scaled(recourse.cost, prices, data),
+            carried=scaled(recourse.carried, self.plan_columns / self.money, data),
             offset=scaled(recourse.offset, 1 / self.money, data),
         )
 
     def undone(self, found: Found) -> Found:
-        """What was found in these units, in the user's."""
-        found = found.times(self.money)
-        return (
-            found if found.points is None else replace(found, points=self.quantity * found.points)
-        )
-
-    def _of_columns(self, first: FirstStage) -> Array:
-        return np.where(first.program.integer, 1, self.quantity)
+        """What was found, in the user's money."""
+        return found.times(self.money)
 
 
-def _usual(costs: Array) -> Array:
-    """The costs that are neither zero nor so high that they stand for "never"."""
-    costs = np.abs(costs[costs != 0])
-    if not costs.size:
-        return costs
-    return costs[costs <= _PROHIBITIVE * np.quantile(costs, 0.1, method="lower")]
+def _units(
+    matrix: sp.csr_array, limits: Array, bounds: Array, is_rigid: Array
+) -> tuple[Array, Array]:
+    """Powers of two for rows and columns, in which coefficients and quantities are near one.
+
+    The coefficients settle the units of connected rows and columns up to one factor, and the
+    quantities in those rows settle that.
+    """
+    height, entries = matrix.shape[0], sp.coo_array(matrix)
+    entries.eliminate_zeros()
+    is_free, nodes = ~is_rigid[entries.col], sum(matrix.shape)
+    ends = np.column_stack([entries.row, height + entries.col])[is_free]
+    logarithms, powers = np.log2(entries.data[is_free]), np.zeros(nodes)
+    if np.abs(logarithms).max(initial=0) > np.log2(_PLAIN):
+        # Least squares on the logarithms (Curtis and Reid, 1972).
+        powers = lsqr(incidence(ends, nodes), logarithms)[0].round()
+    units = 2.0 ** np.append(powers[:height], -powers[height:])
+    graph = sp.coo_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
+    group = connected_components(graph, directed=False)[1]
+
+    # What a count brings may be a big-M, and so may a bound. They speak only where limits do not.
+    own = height + np.flatnonzero(~is_rigid)
+    places = np.concatenate([entries.row[~is_free], own, own])
+    amounts = np.concatenate([entries.data[~is_free], *bounds[:, ~is_rigid]])
+    quantity = np.ones(group.max() + 1)
+    for at, values in ((places, amounts), (np.arange(height), limits)):
+        known = np.isfinite(values) & (values != 0)
+        at, values = at[known], np.abs(values[known]) / units[at[known]]
+        for label, which in pd.Series(values).groupby(group[at]).indices.items():
+            quantity[label] = _quantity(values[which])
+    units *= quantity[group]
+    # A row of rigid columns alone stays as it is.
+    is_scaled = np.append(np.isin(np.arange(height), ends[:, 0]), ~is_rigid)
+    rows, columns = np.split(np.where(is_scaled, units, 1.0), [height])
+    return rows, columns
+
+
+def _quantity(amounts: Array) -> float:
+    """About the typical amount, but never so large that the least is lost in a tolerance."""
+    amounts = amounts[amounts > 1e-15 * np.median(amounts)]
+    unit = typical(_usual(amounts))
+    return min(unit, _PROHIBITIVE * typical(amounts[amounts > 1e-9 * unit].min()))
+
+
+def _usual(values: Array) -> Array:
+    """The sizes of those that are neither zero nor prohibitive."""
+    sizes = np.abs(values[values != 0])
+    if not sizes.size:
+        return sizes
+    return sizes[sizes <= _PROHIBITIVE * np.quantile(sizes, 0.1, method="lower")]
+
+
+def _in_units(rows: Rows, own: Array, columns: Array) -> Rows:
+    return Rows(scaled(rows.matrix, 1 / own, columns), rows.limit / own, rows.equal)
