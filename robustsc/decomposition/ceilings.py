@@ -11,7 +11,7 @@ from robustsc.decomposition.stages import Recourse
 from robustsc.solvers.parametric import varying
 
 # In the model's units, where an ordinary cost is about one.
-_LOWEST, _STEP = 2.0**10, 2.0**8
+LOWEST, _STEP = 2.0**10, 2.0**8
 
 
 class Ceilings:
@@ -25,7 +25,7 @@ class Ceilings:
     def __init__(self, recourse: Recourse) -> None:
         program = recourse.program
         self._columns = _is_nonnegative(recourse) & ~program.is_entangled
-        may_be_dear = varying(recourse.cost) | (program.cost > _LOWEST)
+        may_be_dear = varying(recourse.cost) | (program.cost > LOWEST)
         self.applies = bool((self._columns & may_be_dear).any())
 
     def capped(self, costs: Array, levels: Array) -> Array:
@@ -33,7 +33,7 @@ class Ceilings:
         if not self.applies:
             return costs
         # No ceiling is so low that a revenue would pay for it.
-        lowest = np.maximum(_LOWEST, -16 * costs.min(axis=1))
+        lowest = np.maximum(LOWEST, -16 * costs.min(axis=1))
         ceiling = (lowest * _STEP**levels)[:, None]
         # The logarithm keeps the order of the costs above the ceiling.
         capped = ceiling * (1 + np.log(np.maximum(costs / ceiling, 1)) / 16)

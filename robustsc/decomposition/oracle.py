@@ -110,13 +110,14 @@ class Oracle:
             self.best, self.size = Plan(x, value, costs, points), abs(value)
         return rows
 
+    def uses_capped_costs(self, x: Array) -> bool:
+        return len(self.judged.get(x.tobytes(), ())) > 0
+
     def raise_ceilings(self, x: Array) -> bool:
         """In the scenarios where a judged plan uses a capped cost. False if there are none."""
-        capped = self.judged.get(x.tobytes(), ())
-        if self.levels is None or not len(capped):
+        if self.levels is None or not self.uses_capped_costs(x):
             return False
-        self.levels[capped] += 1
-        del self.judged[x.tobytes()]
+        self.levels[self.judged.pop(x.tobytes())] += 1
         return True
 
     def remove_ceilings(self) -> bool:

@@ -13,7 +13,7 @@ from robustsc.solvers.program import Program, Settings
 
 # SCIP's bound is taken only while no term of a cut is this many times the optimum, and no row of
 # the first stage has coefficients further apart than the second.
-STEEP, _WIDE = 1e4, 1e7
+STEEP, _WIDE = 1e4, 1e6
 _PADDING = 2e-8
 
 

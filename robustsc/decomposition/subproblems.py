@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.decomposition.ceilings import Ceilings
+from robustsc.decomposition.ceilings import LOWEST, Ceilings
 from robustsc.decomposition.stages import Block
 from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Program, Settings
@@ -143,7 +143,7 @@ class Subproblems:
         solved = Solved(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved
-        y, lacking = self._points(solutions, limit, bounds)
+        y, lacking = self._points(solutions, limit, bounds, true > LOWEST)
         # What a row lacks within the solver's tolerance may have to come from the dearest column.
         charge = np.where(lacking < np.inf, np.abs(true).max(axis=1), 1) * lacking
         return replace(
@@ -197,17 +197,18 @@ class Subproblems:
         reduced[[solution is None for solution in solutions]] = 0
         return solutions, duals, reduced
 
-    def _points(self, solutions: list[Any], limit: Array, bounds: list[Array]) -> list[Array]:
+    def _points(self, solutions: list[Any], limit: Array, bounds: list[Array], is_dear: Array) -> list[Array]:
         """Each scenario's recourse, and what its rows lack: infinity if that is no tolerance."""
         program = self.block.recourse.program
         y = np.array([solution.col_value for solution in solutions])
         # A prohibitive cost would turn rounding into money.
-        y[np.abs(y) <= _PRIMAL_NOISE * np.abs(y).max(axis=1, keepdims=True)] = 0
+        noise = _PRIMAL_NOISE * np.abs(y).max(axis=1, keepdims=True)
+        y[is_dear & (np.abs(y) <= noise)] = 0
         y = y.clip(*bounds)
         excess = y @ program.rows.matrix.T - limit
         excess = np.where(program.rows.equal, np.abs(excess), excess)
         terms = (np.abs(y) + 0.1) @ self._sizes.T
-        lacking = np.where(excess > 10 * _PRIMAL_NOISE * terms, excess, 0).sum(axis=1)
+        lacking = np.where(excess > 2 * noise + 10 * _PRIMAL_NOISE * terms, excess, 0).sum(axis=1)
         lacking[(excess > (FEASIBILITY_TOLERANCE * terms).clip(min=1e-7)).any(axis=1)] = np.inf
         if program.curves:
             y = np.array([self._local.model.on_curves(each) for each in y])

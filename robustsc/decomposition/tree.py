@@ -41,9 +41,6 @@ class Benders:
         self.oracle, self.first, self.settings = oracle, oracle.first, settings
         self.bound, self._started = -math.inf, time.perf_counter()
         self.history: list[tuple[float, float, float]] = []
-        lower, upper = self.first.lower, self.first.upper
-        # With everything open, every scenario is as feasible as it can be.
-        self._fullest = np.where(upper < _UNLIMITED, upper, lower.clip(min=0))
 
     def run(self) -> Outcome:
         oracle = self.oracle
@@ -92,7 +89,8 @@ class Benders:
             if status == "infeasible" and oracle.best is None:
                 self.bound = math.inf
                 break
-            inside = (root.centre + self._fullest) / 2
+            ample = np.where(first.upper < _UNLIMITED, first.upper, 2 * root.centre.clip(min=0))
+            inside = (root.centre + ample.clip(min=first.lower)) / 2
             self._round(root.centre, inside)
             if status == "unbounded":
                 if has_ray(root.master(), oracle, settings):
@@ -101,13 +99,14 @@ class Benders:
                 if not oracle.remove_ceilings():
                     break
             elif not self._price_truly():
-                self._branch(root.binding(), inside)
+                self._branch(root.binding(), inside, may_trust=status == "solved")
                 break
         return None
 
     def _ample_plan(self) -> Array:
         """Everything open, or failing that the dearest design that the first stage allows."""
-        first, fullest = self.first, self.first.tidy(self._fullest)
+        first = self.first
+        fullest = first.tidy(np.where(first.upper < _UNLIMITED, first.upper, 0))
         if first.admits(fullest):
             return fullest
         span = np.where(first.upper - first.lower < _UNLIMITED, first.upper - first.lower, 0)
@@ -143,7 +142,7 @@ class Benders:
         return is_raised
 
     def _round(self, centre: Array, inside: Array) -> None:
-        """Judge ever more generous roundings of the relaxation, until one is feasible."""
+        """Judge ever more generous roundings of the relaxation, until one serves well enough."""
         oracle, first = self.oracle, self.first
         for rounded in (centre, centre + 0.499 * first.integer, inside + first.integer):
             if not first.admits(x := first.tidy(rounded)):
@@ -152,12 +151,12 @@ class Benders:
                 continue
             is_feasible = not len(oracle.judge(x, self.settings.unhurried()))
             self.note(self.bound)
-            if is_feasible:
+            if is_feasible and not oracle.uses_capped_costs(x):
                 return
 
-    def _branch(self, master: Program, inside: Array) -> None:
+    def _branch(self, master: Program, inside: Array, may_trust: bool) -> None:
         """SCIP's tree where it can resolve the magnitudes, and the careful one for what is left."""
-        may_trust, last = bool(self.first.integer.any()), None
+        may_trust, last = may_trust and bool(self.first.integer.any()), None
         for _ in range(_MOST_SEARCHES):
             if self._is_closed or not self.settings.seconds_left:
                 return

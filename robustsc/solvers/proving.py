@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,13 @@ from robustsc.solvers.program import Cones, Outcome, Program, Settings
 
 # Shares of a sum's terms: what rounding can add to it, and what a solver's multipliers can miss by.
 _ROUNDING, _NOISE = 1e-15, 1e-10
+# Tried in turn on a fresh model, where the one that is kept fails.
+_REMEDIES: tuple[dict[str, Any], ...] = (
+    {"presolve": "off"},
+    {"presolve": "off", "simplex_strategy": 4},
+    {},
+    {"solver": "ipm"},
+)
 
 
 class Proving(Highs):
@@ -34,20 +42,24 @@ class Proving(Highs):
         self._added.append(rows)
 
     def restrict(self, lower: Array, upper: Array) -> None:
-        self.set_bounds(np.arange(len(lower), dtype=np.int32), lower, upper)
+        if not self._is_busy:
+            self.set_bounds(np.arange(len(lower), dtype=np.int32), lower, upper)
         self._program = replace(self._program, lower=lower, upper=upper)
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
-        for is_last in (False, True):
-            outcome = super().solve(settings)
-            if outcome.status == "solved" or not settings.seconds_left:
-                break
-            if _is_infeasible(self.program, settings):
-                return Outcome("infeasible")
-            if outcome.status == "unbounded" or is_last:
-                break
-            self._highs.clearSolver()
-        return Outcome("stopped") if outcome.status in ("infeasible", "stopped") else outcome
+        outcome = super().solve(settings)
+        if self._is_sound(outcome) or not settings.seconds_left:
+            return Outcome("stopped") if outcome.status == "infeasible" else outcome
+        if outcome.x is None and _is_infeasible(self.program, settings):
+            return Outcome("infeasible")
+        if outcome.status == "unbounded":
+            return outcome
+        for options in _REMEDIES:
+            afresh = replace(settings, options={"HIGHS": options})
+            if (outcome := Highs(_settled(self.program)).solve(afresh)).status == "solved":
+                return outcome
+        is_infeasible = outcome.status == "infeasible" and _is_infeasible(self.program, settings)
+        return Outcome("infeasible" if is_infeasible else "stopped")
 
     def rules_out(self, value: float, settings: Settings) -> bool:
         """Whether no point costs at most `value`, which may be clear where the least is not."""
@@ -58,6 +70,13 @@ class Proving(Highs):
     def bound_of(self, outcome: Outcome) -> float:
         """Of the last solve, before any row is added."""
         return _lagrangian(self.program, outcome)
+
+    def _is_sound(self, outcome: Outcome) -> bool:
+        """A fixed column that is a hair off its value lets a big-M leak."""
+        if outcome.status != "solved" or outcome.x is None:
+            return False
+        lower, upper = self._program.lower, self._program.upper
+        return not (np.abs(outcome.x - lower)[lower == upper] > 1e-14).any()
 
 
 def elastic(program: Program) -> Program:
@@ -78,10 +97,17 @@ def elastic(program: Program) -> Program:
     )
 
 
+def _settled(program: Program) -> Program:
+    """With the fixed columns taken out of the rows."""
+    rows, is_fixed = program.rows, program.lower == program.upper
+    limit = rows.limit - rows.matrix @ np.where(is_fixed, program.lower, 0)
+    return replace(program, rows=Rows(scaled(rows.matrix, 1.0, 1.0 * ~is_fixed), limit, rows.equal))
+
+
 def _is_infeasible(program: Program, settings: Settings) -> bool:
     if (program.lower > program.upper).any():
         return True
-    rows = program.rows
+    rows = _settled(program).rows
     # Rows of one size, so that the solver's tolerance means the same in each.
     sizes = abs(rows.matrix).max(axis=1).toarray().ravel() if len(rows) else np.ones(0)
     shrink = 2.0 ** -np.round(np.log2(np.where(sizes > 0, sizes, 1)))
