@@ -125,6 +125,9 @@ class Separation:
         return rows[rows.matrix @ point > rows.limit + room]
 
     def _measured(self, rows: Rows, x: Array | None = None) -> Rows:
+        if self._is_careful or not len(rows):
+            return rows
         reach = 1 if x is None else np.abs(x[rows.matrix.indices]).clip(min=1)
-        self._steepest = max(self._steepest, (np.abs(rows.matrix.data) * reach).max(initial=0))
+        for terms in (rows.matrix.data * reach, rows.limit):
+            self._steepest = np.abs(terms).max(initial=self._steepest)
         return rows

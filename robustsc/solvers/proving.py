@@ -30,6 +30,7 @@ class Proving(Highs):
         super().__init__(program.relaxed())
         self._set(presolve="off", dual_feasibility_tolerance=1e-9)
         self._program, self._added = program.relaxed(), list[Rows]()
+        self._first_rows, self._sizes = program.rows, abs(program.rows.matrix)
 
     @property
     def program(self) -> Program:
@@ -72,11 +73,13 @@ class Proving(Highs):
         return _lagrangian(self.program, outcome)
 
     def _is_sound(self, outcome: Outcome) -> bool:
-        """A fixed column that is a hair off its value lets a big-M leak."""
+        """Within HiGHS's own scaled tolerances, a big-M in one of the first rows can leak."""
         if outcome.status != "solved" or outcome.x is None:
             return False
-        lower, upper = self._program.lower, self._program.upper
-        return not (np.abs(outcome.x - lower)[lower == upper] > 1e-14).any()
+        x = outcome.x.clip(self._program.lower, self._program.upper)
+        excess = self._first_rows.matrix @ x - self._first_rows.limit
+        excess = np.where(self._first_rows.equal, np.abs(excess), excess)
+        return bool((excess <= 1e-8 + 1e-9 * (self._sizes @ np.abs(x))).all())
 
 
 def elastic(program: Program) -> Program:
