@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array
+from robustsc.demand.bands import Band
 from robustsc.demand.distributions import Demand, Gamma, Known, Lognormal, Normal, Uniform
 
 # Their formulas broadcast, so one instance with arrays for parameters stands for many.
@@ -53,6 +54,15 @@ class Demands:
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         return self._call("expected_leftover", quantity)
 
+    def survival(self, quantity: ArrayLike) -> Array:
+        return self._call("survival", quantity)
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        return self._call("upper_quantile", probability)
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        return self._call("expected_shortage", quantity)
+
     def gated_leftover(self, quantity: Array, is_open: Array) -> Array:
         """is_open × L(quantity / is_open); all that reaches a closed market is left over."""
         share = np.where(is_open > 1e-9, is_open, 1)
@@ -69,6 +79,29 @@ class Demands:
                 vars(demand).update({k: self._parameters[k][index[entries]] for k in vars(demand)})
             result[entries] = getattr(demand, method)(values[entries])
         return result.reshape(self.index.shape)
+
+
+class Bands(Demands):
+    """One `Band` of each of some flat `Demands`."""
+
+    def __init__(self, wholes: Demands, likely: Array, rare: Array) -> None:
+        self._wholes, self._likely, self._rare = wholes, likely, rare
+        self.index, self._all = np.arange(len(likely)), Band(wholes, likely, rare)
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self._all.mean)[self.index]
+
+    def groups(self) -> list[tuple[Demand, Array]]:
+        keys = np.column_stack([self._wholes.index, self._likely, self._rare])[self.index]
+        distinct, labels = np.unique(keys, axis=0, return_inverse=True)
+        bands = [Band(self._wholes.distinct[int(k)], *limits) for k, *limits in distinct]
+        return [(bands[k], entries) for k, entries in _group(labels.ravel())]
+
+    def _call(self, method: str, values: ArrayLike) -> Array:
+        chosen = copy.copy(self._all)
+        vars(chosen).update({name: each[self.index] for name, each in vars(chosen).items()})
+        return getattr(chosen, method)(values)
 
 
 def _group(labels: Array) -> list[tuple[int, Array]]:

@@ -5,6 +5,7 @@ expected shortage is E[D] − q + L(q).
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,21 @@ class Demand(ABC):
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         """E[(quantity − D)⁺]."""
 
+    # The upper tail. Formulas of its own keep the digits that these differences lose.
+
+    def survival(self, quantity: ArrayLike) -> Array:
+        """P(D > quantity)."""
+        return 1 - self.cdf(quantity)
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        """The least quantity that demand exceeds with at most `probability`."""
+        return self.quantile(np.subtract(1, probability))
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        """E[(D − quantity)⁺]."""
+        shortage = np.subtract(self.mean, quantity) + self.expected_leftover(quantity)
+        return np.where(self.survival(quantity) > 0, shortage.clip(min=0), 0)
+
     def kinks(self) -> Array | None:
         """Where the expected leftover bends, if it is piecewise linear."""
         return None
@@ -57,6 +73,9 @@ class Known(Demand):
 
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         return np.maximum(np.subtract(quantity, self.mean), 0.0)
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        return np.maximum(np.subtract(self.mean, quantity), 0.0)
 
     def kinks(self) -> Array:
         return np.array([self.mean], dtype=float)
@@ -84,6 +103,9 @@ class Uniform(Demand):
         inside = self.cdf(quantity) ** 2 * (self.high - self.low) / 2
         return inside + np.maximum(np.subtract(quantity, self.high), 0)
 
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        return self.expected_leftover(np.subtract(self.low + self.high, quantity))
+
 
 @dataclass(frozen=True)
 class _Moments(Demand):
@@ -108,6 +130,15 @@ class Normal(_Moments):
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         z = np.subtract(quantity, self.mean) / self.sd
         return self.sd * (z * special.ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+
+    def survival(self, quantity: ArrayLike) -> Array:
+        return self.cdf(np.subtract(2 * self.mean, quantity))
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        return 2 * self.mean - self.quantile(probability)
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        return self.expected_leftover(np.subtract(2 * self.mean, quantity))
 
 
 class Lognormal(_Moments):
@@ -134,6 +165,16 @@ class Lognormal(_Moments):
         z = self._score(quantity)
         return special.ndtr(z) * quantity - self.mean * special.ndtr(z - self._log_sd)
 
+    def survival(self, quantity: ArrayLike) -> Array:
+        return special.ndtr(-self._score(quantity))
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        return self.mean * np.exp(-self._log_sd * (special.ndtri(probability) + self._log_sd / 2))
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        z = self._score(quantity)
+        return self.mean * special.ndtr(self._log_sd - z) - special.ndtr(-z) * quantity
+
 
 class Gamma(_Moments):
     """L(q) = q F_k(q) − mean F_(k+1)(q), where F_k is the distribution function of shape k."""
@@ -153,6 +194,19 @@ class Gamma(_Moments):
 
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         return self.cdf(quantity) * quantity - self.mean * self._below(self._shape + 1, quantity)
+
+    def _above(self, shape: float, quantity: ArrayLike) -> Array:
+        return special.gammaincc(shape, np.maximum(quantity, 0) * self.mean / self.sd**2)
+
+    def survival(self, quantity: ArrayLike) -> Array:
+        return self._above(self._shape, quantity)
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        return special.gammainccinv(self._shape, probability) * self.sd**2 / self.mean
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        beyond = self.mean * self._above(self._shape + 1, quantity)
+        return beyond - self.survival(quantity) * quantity
 
 
 class Empirical(Demand):
@@ -201,16 +255,20 @@ class _Continuous(Demand):
         knots = frozen.ppf(np.concatenate([[0], tail, np.linspace(0.002, 0.998, 499), 1 - tail]))
         knots = np.append(knots, frozen.ppf(1))
         self._knots = np.unique(knots[np.isfinite(knots)])
-        pieces = self._integral(self._knots[:-1], self._knots[1:])
-        self._leftovers = np.cumsum(np.append(0, pieces))
+        spans = self._knots[:-1], self._knots[1:]
+        self._leftovers = np.cumsum(np.append(0, self._integral(self.cdf, *spans)))
+        # Only a heavy tail leaves more than rounding beyond the last knot.
+        rest = self.mean - self._knots[-1] + self._leftovers[-1]
+        rest *= rest > 1e-9 * abs(self._knots[-1])
+        self._shortages = np.cumsum(np.append(self._integral(frozen.sf, *spans), rest)[::-1])[::-1]
 
     def __repr__(self) -> str:
         return f"from_scipy(<mean {self.mean:g}>)"
 
-    def _integral(self, start: Array, end: Array) -> Array:
+    def _integral(self, function: Callable[[Array], Array], start: Array, end: Array) -> Array:
         half = (end - start) / 2
         nodes = (start + half)[..., None] + half[..., None] * self._NODES
-        return half * (self.cdf(nodes) @ self._WEIGHTS)
+        return half * (function(nodes) @ self._WEIGHTS)
 
     def cdf(self, quantity: ArrayLike) -> Array:
         return self._frozen.cdf(quantity)
@@ -221,7 +279,19 @@ class _Continuous(Demand):
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         end = np.maximum(quantity, self._knots[0])
         knot = np.searchsorted(self._knots, end, side="right") - 1
-        return self._leftovers[knot] + self._integral(self._knots[knot], end)
+        return self._leftovers[knot] + self._integral(self.cdf, self._knots[knot], end)
+
+    def survival(self, quantity: ArrayLike) -> Array:
+        return self._frozen.sf(quantity)
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        return self._frozen.isf(probability)
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        start = np.clip(quantity, self._knots[0], self._knots[-1])
+        knot = np.searchsorted(self._knots, start)
+        inside = self._shortages[knot] + self._integral(self.survival, start, self._knots[knot])
+        return inside + np.maximum(start - quantity, 0)
 
 
 def from_scipy(frozen: Any) -> Demand:

@@ -46,20 +46,24 @@ class Accounts:
         return (self.delivered - demand.expected_leftover(self.delivered)) * self.is_demanded
 
     @cached_property
+    def unmet(self) -> Array:
+        """Not as demand less sales, whose rounding a prohibitive cost would turn into money."""
+        demand = self.structure.markets.demand[self.structure.scenarios.pattern]
+        is_short = demand.expected_shortage(self.delivered * (1 + _ROUNDING)) > 0
+        return demand.expected_shortage(self.delivered) * is_short * self.is_demanded
+
+    @cached_property
     def holding_cost(self) -> Array:
         """Scenarios by stocks."""
         unused = self.choice.stock - (self.flows @ self.structure.draw).toarray()
         return unused.clip(min=0) * self.structure.stocks.holding_cost
 
     def items(
-        self, demand: Array, sales: Array, rows: Array | slice = slice(None)
+        self, unmet: Array, sales: Array, rows: Array | slice = slice(None)
     ) -> dict[str, Array]:
-        """Income and costs in the scenarios `rows`, given their demand and sales."""
+        """Income and costs in the scenarios `rows`, given their unmet demand and sales."""
         structure, markets = self.structure, self.structure.markets
         pattern = structure.scenarios.pattern[rows]
-        unmet = demand * self.is_demanded - sales
-        # A prohibitive shortage cost would turn the rounding in a sum of flows into money.
-        unmet = np.where(unmet > _ROUNDING * demand, unmet, 0)
         same = np.ones(len(pattern))
         return {
             "revenue": (markets.price[pattern] * sales).sum(axis=1),
@@ -73,7 +77,7 @@ class Accounts:
 
     @cached_property
     def breakdown(self) -> dict[str, Array]:
-        return self.items(self.demand, self.sales)
+        return self.items(self.unmet, self.sales)
 
     @cached_property
     def profit(self) -> Array:
@@ -94,6 +98,10 @@ class Accounts:
 
     def _by_scenario(self, values: Array) -> Array:
         return values[self.structure.scenarios.pattern]
+
+
+def beyond_rounding(unmet: Array, demand: Array) -> Array:
+    return np.where(unmet > _ROUNDING * demand, unmet, 0)
 
 
 def net(items: dict[str, Array]) -> Array:

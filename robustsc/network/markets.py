@@ -11,6 +11,7 @@ from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.demand import Demand, Empirical, Gamma, Known, Lognormal, Normal, Uniform
 from robustsc.demand.batch import Demands
+from robustsc.demand.distributions import TAIL
 from robustsc.network.sites import Frames
 from robustsc.tables.faults import Faults
 
@@ -102,11 +103,16 @@ class Markets:
         greatest = self.demand.quantile(1.0)
         return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
 
-    def most_that_pays(self, cost: Array) -> Array:
-        """The newsvendor's quantity at each point's least `cost`, beyond which more only loses."""
+    def most_that_pays(self, cost: Array, negligible: Array) -> Array:
+        """The newsvendor's quantity at each point's least `cost`, beyond which more only loses.
+
+        Where more costs nothing, it covers all but a `negligible` chance.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
-            critical = filled((self.worth - cost) / np.maximum(self.worth - self.salvage, 0))
-        quantity = self.demand.quantile(np.clip(critical + 1e-9, 0, 1 - 1e-9))
+            exceeded = filled((cost - self.salvage) / np.maximum(self.worth - self.salvage, 0), 1)
+        exceeded = np.clip(exceeded * (1 - 1e-7), negligible, 1 - TAIL)
+        quantity = self.demand.upper_quantile(exceeded)
+        quantity = np.where(np.isfinite(quantity), quantity, self.demand.upper_quantile(1e-15))
         return np.maximum(np.where(self.worth > cost, quantity, 0), self.least)
 
 

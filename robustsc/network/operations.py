@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 from robustsc.demand import Chords, Tangents
+from robustsc.demand.bands import band_limits
+from robustsc.demand.batch import Bands, Demands
 from robustsc.demand.distributions import TAIL
 from robustsc.demand.linearization import linearize
 from robustsc.network.decisions import Decisions, within_reason
@@ -221,29 +223,53 @@ class Operations:
         if self.decisions.stock is not None:
             profit -= structure.stocks.holding_cost * per_unit @ self.decisions.stock
         patterns = structure.scenarios.pattern[conditions.stated]
-        row, point = np.nonzero(curved_points(structure)[patterns])
+        is_curved = curved_points(structure)
+        row, point = np.nonzero((is_curved & ~steep)[patterns])
         if len(row):
-            unsold = self._unsold(row, point, linearization) / self.unit
-            substituted = (loss * ~steep)[patterns[row], point]
-            profit -= incidence(row, len(patterns)).T @ cp.multiply(substituted, unsold)
-        if steep.any():
-            short = cp.Variable((len(patterns), steep.sum()), nonneg=True, name="shortage")
-            lacking = _scaled(conditions.demand(mean), self._demanded) - self.delivered
-            if len(row):
-                spread = incidence(row * len(markets) + point, self.delivered.size).T
-                lacking += cp.reshape(spread @ unsold, self.delivered.shape, order="C")
-            self.constraints.append(short >= lacking[:, steep])
-            profit -= cp.sum(cp.multiply(conditions.by_pattern(loss[:, steep]), short), axis=1)
+            unsold = self._unsold(row, point, markets.demand[patterns[row], point], linearization)
+            profit -= self._by_row(row, cp.multiply(loss[patterns[row], point], unsold))
+        if (is_curved & steep).any():
+            profit -= self._curved_shortage_cost(loss * (is_curved & steep), linearization)
+        if (plain := steep & ~is_curved.all(axis=0)).any():
+            short = cp.Variable((len(patterns), plain.sum()), nonneg=True, name="shortage")
+            lacking = _scaled(conditions.demand(mean * ~is_curved), self._demanded) - self.delivered
+            self.constraints.append(short >= lacking[:, plain])
+            profit -= cp.sum(cp.multiply(conditions.by_pattern(loss[:, plain]), short), axis=1)
         return profit
 
-    def _unsold(self, row: Array, point: Array, linearization: Tangents | Chords) -> cp.Expression:
-        structure, markets = self.structure, self.structure.markets
-        entries = structure.scenarios.pattern[self.conditions.stated][row], point
-        quantity = self.unit * cp.vec(self.delivered, order="C")[row * len(markets) + point]
+    def _curved_shortage_cost(self, loss: Array, linearization: Tangents | Chords) -> Any:
+        """For each scenario, `loss` times the expected shortage, band by band of demand."""
+        patterns = self.structure.scenarios.pattern[self.conditions.stated]
+        row, point = np.nonzero(loss[patterns])
+        demands = self.structure.markets.demand[patterns[row], point]
+        price = loss[patterns[row], point]
+        if isinstance(linearization, Tangents):
+            entry, likely, rare = band_limits(self.structure.steepness[patterns[row], point])
+            row, point, price = row[entry], point[entry], price[entry] * (likely - rare)
+            demands = Bands(demands[entry], likely, rare)
+        if not len(row):
+            return 0
+        short = cp.Variable(len(row), nonneg=True, name="shortage")
+        wanted = cp.multiply(demands.mean / self.unit, self._demanded[point])
+        unsold = self._unsold(row, point, demands, linearization)
+        self.constraints.append(short >= wanted - self._delivered_at(row, point) + unsold)
+        return self._by_row(row, cp.multiply(price, short))
+
+    def _unsold(
+        self, row: Array, point: Array, demands: Demands, linearization: Tangents | Chords
+    ) -> cp.Expression:
+        most = self.structure.most[
+            self.structure.scenarios.pattern[self.conditions.stated][row], point
+        ]
+        quantity = self.unit * self._delivered_at(row, point)
         is_open = cp.Constant(0) + self._demanded[point]
-        return linearize(
-            markets.demand[entries], quantity, is_open, linearization, structure.most[entries]
-        )
+        return linearize(demands, quantity, is_open, linearization, most) / self.unit
+
+    def _delivered_at(self, row: Array, point: Array) -> cp.Expression:
+        return cp.vec(self.delivered, order="C")[row * len(self.structure.markets) + point]
+
+    def _by_row(self, row: Array, values: cp.Expression) -> cp.Expression:
+        return incidence(row, len(self.conditions.stated)).T @ values
 
 
 def _scaled(rows: Any, vector: Any) -> cp.Expression:

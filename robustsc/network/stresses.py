@@ -12,7 +12,7 @@ from scipy import stats
 from robustsc._checks import Array, number
 from robustsc.ambiguity import KNOWN
 from robustsc.network import solving
-from robustsc.network.accounts import Accounts, net
+from robustsc.network.accounts import Accounts, beyond_rounding, net
 from robustsc.network.decisions import Choice
 from robustsc.network.design import Design
 from robustsc.network.formulation import Question
@@ -215,7 +215,8 @@ class _Tester:
             .clip(min=0)
         )
         sales = np.minimum(demand, accounts.delivered[rows]) * accounts.is_demanded
-        value = self.structure.sign * net(accounts.items(demand, sales, rows))
+        unmet = beyond_rounding(demand * accounts.is_demanded - sales, demand)
+        value = self.structure.sign * net(accounts.items(unmet, sales, rows))
         columns = {
             "profit" if markets.has_prices else "cost": value,
             "fill_rate": fill_rate(sales.sum(axis=1), demand @ accounts.is_demanded),

@@ -145,7 +145,7 @@ class Structure:
     @cached_property
     def most(self) -> Array:
         """Patterns by points: more is never worth delivering."""
-        most = self.markets.most_that_pays(self.least_cost)
+        most = self.markets.most_that_pays(self.least_cost, 1e-9 / self.steepness.clip(min=1))
         return np.maximum(most, self.markets.peak) if self.generous else most
 
     @cached_property
@@ -190,10 +190,15 @@ class Structure:
         return self.quantity_unit * typical(usual)
 
     @cached_property
+    def steepness(self) -> Array:
+        """Patterns by points: the shortage cost, as a multiple of the least that is prohibitive."""
+        usual = np.maximum(self.money_unit / self.quantity_unit, self.markets.price)
+        return self.markets.shortage_cost / (PROHIBITIVE * usual)
+
+    @property
     def is_shortage_prohibitive(self) -> Array:
         """For each demand point."""
-        usual = np.maximum(self.money_unit / self.quantity_unit, self.markets.price)
-        return (self.markets.shortage_cost > PROHIBITIVE * usual).any(axis=0)
+        return (self.steepness > 1).any(axis=0)
 
     @property
     def sign(self) -> int:
