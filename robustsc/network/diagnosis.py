@@ -51,7 +51,7 @@ class _Elastic(Rigid):
         return variable
 
 
-def conflicts(question: Question) -> pd.DataFrame:
+def conflicts(question: Question, settings: Settings) -> pd.DataFrame:
     """A row for each change. The rows of one `remedy` together make the network feasible."""
     structure, elastic = question.structure, _Elastic()
     scenarios = structure.scenarios
@@ -59,12 +59,12 @@ def conflicts(question: Question) -> pd.DataFrame:
     rows = np.sort(severity[: max(_MOST_FLOWS // len(structure.arcs), 1)])
     first = Formulation(question, elastic)
     constraints = first.constraints + first.operations(Conditions(structure, rows))[1]
-    settings = Settings.starting_now(_SECONDS, 1e-6)
+    settings = replace(settings.unhurried().within(_SECONDS), gap=1e-4)
 
     def mend(loosened: list[_Slack], measure: Any) -> pd.DataFrame | None:
         held = [s.variable == 0 for s in elastic.slacks if not any(s is t for t in loosened)]
         problem = cp.Problem(cp.Minimize(sum(map(measure, loosened))), constraints + held)
-        if not solve_problem(problem, None, replace(settings, gap=1e-4)).has_plan:
+        if not solve_problem(problem, None, settings).has_plan:
             return None
         return pd.concat([_changes(slack, scenarios.name[rows]) for slack in loosened])
 

@@ -19,6 +19,7 @@ from robustsc.ambiguity import Ambiguity
 from robustsc.demand import Chords, Demand, Tangents
 from robustsc.demand.distributions import as_demand
 from robustsc.network import solving
+from robustsc.network.accounts import Accounts
 from robustsc.network.adversary import Adversary
 from robustsc.network.arcs import Arcs
 from robustsc.network.checks import check_reach, check_tables
@@ -148,7 +149,7 @@ class Network(Dataset):
                     asked, found.accounts.choice, self._failures, samples, rng, means
                 )
                 return replace(design, sampling=checked)
-        return _explained(design, question)
+            return _explained(design, question, means.settings)
 
     def optimize_worst_case(
         self,
@@ -179,19 +180,16 @@ class Network(Dataset):
         adversary = Adversary(any_failures, demand)
         with watching(progress) as watch:
             asked = self._question(WorstCase(), None, require, given)
-            question, found, worst = adversary.solve(asked, replace(settings, watch=watch))
-        if worst is not None:
-            exact = replace(question, linearization=FIRST_TANGENTS)
-            found = replace(
-                found, accounts=solving.answer(exact, solving.Means(Settings(gap=1e-7))).accounts
+            settings = replace(settings, watch=watch)
+            question, found, worst = adversary.solve(asked, settings)
+            if worst is not None:
+                found = replace(found, accounts=_best_flows(question, settings) or found.accounts)
+            described = [f"any {any_failures} failing"] * bool(any_failures)
+            described += [f"demand in {demand}"] * bool(demand)
+            design = solving.design_of(
+                self, question, found, gap, started, uncertainty=", ".join(described)
             )
-        described = [f"any {any_failures} failing"] * bool(any_failures) + [
-            f"demand in {demand}"
-        ] * bool(demand)
-        design = solving.design_of(
-            self, question, found, gap, started, uncertainty=", ".join(described)
-        )
-        return _explained(replace(design, worst_case=worst), question)
+            return _explained(replace(design, worst_case=worst), question, settings)
 
     def evaluate(
         self,
@@ -388,9 +386,14 @@ class Network(Dataset):
         )
 
 
-def _explained(design: Design, question: Question) -> Design:
-    return (
-        replace(design, conflicts=conflicts(question))
-        if design.certificate.status == "infeasible"
-        else design
-    )
+def _best_flows(question: Question, settings: Settings) -> Accounts | None:
+    """A search's flows need be no better than its worst case, and rest on chords."""
+    exact = replace(question, linearization=FIRST_TANGENTS)
+    found = solving.answer(exact, solving.Means(replace(settings.unhurried(), gap=1e-7)))
+    return found.accounts if found.certificate.bound is not None else None
+
+
+def _explained(design: Design, question: Question, settings: Settings) -> Design:
+    if design.certificate.status != "infeasible":
+        return design
+    return replace(design, conflicts=conflicts(question, settings))

@@ -198,7 +198,7 @@ class Structure:
     @property
     def is_shortage_prohibitive(self) -> Array:
         """For each demand point."""
-        return (self.steepness > 1).any(axis=0)
+        return self.steepness.max(axis=0) > 1
 
     @property
     def sign(self) -> int:

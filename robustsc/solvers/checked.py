@@ -52,8 +52,9 @@ class _Inquiry:
         self.program, self.solvers, self.settings = program, solvers, settings
         self.best, self.value, self.bound = Outcome("stopped"), math.inf, -math.inf
         self._quiet = settings.scaled(math.nan)
-        self._eased, self._gauge = program, None
-        self._centre, self._ceiling = np.zeros(program.size), np.full(program.size, math.inf)
+        self._eased = program
+        self._gauge: Gauge | None = None
+        self.centre, self._ceiling = np.zeros(program.size), np.full(program.size, math.inf)
         self._steep = STEEP
 
     def run(self, is_confirming: bool = False) -> Outcome:
@@ -112,7 +113,7 @@ class _Inquiry:
     def _view(self) -> Scaled:
         if (eased := tightened(self.program, self.value)) is not self.program:
             self._eased, self._gauge = eased, None
-        sizes = self.gauge.around(self._centre, self._steep, self._ceiling)
+        sizes = self.gauge.around(self.centre, self._steep, self._ceiling)
         return Scaled(self._eased, sizes, self._steep)
 
     def _after_pilots(self) -> Scaled:
@@ -135,7 +136,7 @@ class _Inquiry:
             # A little of a column was worth its cheapened cost, so a little must cost that much.
             self._ceiling[used] = x[used]
             x = np.where(used, 0, x)
-        self._centre = x
+        self.centre = x
 
     def _learn(self, view: Scaled, raw: Outcome) -> None:
         """Keep the point if it is feasible, and the bound if it can be trusted."""
@@ -143,16 +144,8 @@ class _Inquiry:
         program, found = self.program, view.restored(raw)
         assert found.x is not None
         x = program.snapped(found.x)
-        if view.sizes is None:
-            # Most programs need no measuring: their answer passes with the crudest of sizes.
-            largest = max(np.abs(x).max(), 1.0)
-            if program.admits(x, 2e-3) and abs(program.value(x)) >= _RESOLUTION * largest / 100:
-                self._keep(replace(found, x=x, unit=1e-3 * min(1.0, program.turnover(x))))
-                self._trust(
-                    self._bound(view, raw, np.full(program.size, largest), abs(program.value(x)))
-                )
-                if self._is_within(self._target):
-                    return
+        if view.sizes is None and self._passes_unmeasured(view, raw, x):
+            return
         sizes = self.gauge.around(view.denoised(raw.x), self._steep, self._ceiling)
         for point in (x, found.x):
             if program.admits(point, 1e-3 * sizes.grain, 1e-8 * sizes.rows, 1e-8 * sizes.cones):
@@ -163,6 +156,16 @@ class _Inquiry:
             sizes = view.sizes
         self._trust(self._bound(view, raw, sizes.columns, sizes.objective))
         self._recentre(view, raw.x)
+
+    def _passes_unmeasured(self, view: Scaled, raw: Outcome, x: Array) -> bool:
+        """Most programs need no gauge: their answer is proven with the crudest of sizes."""
+        program = self.program
+        largest, value = max(np.abs(x).max(), 1.0), abs(program.value(x))
+        if value < _RESOLUTION * largest / 100 or not program.admits(x, 2e-3):
+            return False
+        self._keep(replace(raw, x=x, unit=1e-3 * min(1.0, program.turnover(x))))
+        self._trust(self._bound(view, raw, np.full(program.size, largest), value))
+        return self._is_within(self._target)
 
     def _bound(self, view: Scaled, raw: Outcome, columns: Array, objective: float) -> float:
         if raw.row_duals is not None:
@@ -194,11 +197,11 @@ class _Inquiry:
             if found.x is None:
                 return found if found.status == "infeasible" else None
             self._keep(Outcome("stopped", found.x, noise=found.noise))
-            self._centre = inquiry._centre
+            self.centre = inquiry.centre
         return Outcome("unbounded") if claim == "unbounded" and self._has_ray() else None
 
     def _has_ray(self) -> bool:
-        sizes = self.gauge.around(self._centre)
+        sizes = self.gauge.around(self.centre)
         rays = directions(self.program, sizes.columns)
         found = _Inquiry(rays, replace(self.solvers, first=self.solvers.pilot), self._quiet).run()
         if found.x is None or found.status != "solved" or (abs(found.x) < sizes.columns / 2).all():
@@ -210,14 +213,14 @@ class _Inquiry:
         program = self.program
         if not program.integer.any() or not self.settings.seconds_left:
             return
-        entries, sizes = self._eased.rows.matrix.tocoo(), self.gauge.around(self._centre)
+        entries, sizes = self._eased.rows.matrix.tocoo(), self.gauge.around(self.centre)
         is_open = (program.integer & (program.lower < program.upper))[entries.col]
         steepness = np.abs(entries.data) * is_open / sizes.rows[entries.row]
         steepness[(entries.data > 0) & sizes.idle[entries.col]] = 0
         if steepness.max(initial=0) < 16 * STEEP:
             return
         column = entries.col[steepness.argmax()]
-        split = min(np.floor(self._centre[column]), program.upper[column] - 1)
+        split = min(np.floor(self.centre[column]), program.upper[column] - 1)
         split = max(split, program.lower[column])
         below, above = program.upper.copy(), program.lower.copy()
         below[column], above[column] = split, split + 1

@@ -15,9 +15,10 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from robustsc._checks import Array
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
 from robustsc.solvers.expressions import CurvePoints, Exclusive, Products
-from robustsc.solvers.program import Cones, Outcome, Program
+from robustsc.solvers.program import Outcome, Program
 
 
 class _Matrices(ConicSolver):

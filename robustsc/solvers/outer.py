@@ -144,7 +144,7 @@ class _Search:
             if has_curves and visits == 1:
                 continue
             if not limits.strict and (not len(cuts) or visits > 2):
-                # A solver may never meet its strictest tolerances, so this last try gets a deadline.
+                # A solver may never meet its strictest tolerances, so this try has a deadline.
                 limits = limits.within(5 + 10 * (time.time() - started))
                 limits = replace(limits, strict=True, gap=max(limits.gap / 10, PRECISION / 5))
             elif not len(cuts) or visits > _MOST_REPEATS + 30 * (self.best is None):

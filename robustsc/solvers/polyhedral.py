@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
-from robustsc.solvers.program import Cones, Outcome, Program
+from robustsc.solvers.program import Outcome, Program
 
 # Steeper or flatter tangents of exp have coefficients that a solver cannot use.
 _EXPONENTS = (-16.0, 12.0)

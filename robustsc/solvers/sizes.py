@@ -212,11 +212,10 @@ class Gauge:
         )
         return np.exp(total / count.clip(min=1)) * (count > 0)
 
-    def _by_column(self, fold: np.ufunc, values: Array, start: float, among: Array = None) -> Array:
-        found, among = (
-            np.full(self.program.size, float(start)),
-            slice(None) if among is None else among,
-        )
+    def _by_column(
+        self, fold: np.ufunc, values: Array, start: float, among: Array | slice = slice(None)
+    ) -> Array:
+        found = np.full(self.program.size, float(start))
         fold.at(found, self._column[among], values[among])
         return found
 
