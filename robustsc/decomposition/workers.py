@@ -17,7 +17,7 @@ from robustsc.decomposition.stages import Block
 from robustsc.decomposition.subproblems import Solved, Subproblems
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import attend
+from robustsc.solvers.threads import attend
 
 # Enough scenarios to spread a call's own cost, and few enough for its arrays to stay in the cache.
 _CHUNK = 50

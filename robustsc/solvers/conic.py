@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
 from robustsc.solvers.program import Outcome, Settings
-from robustsc.solvers.watch import attend
+from robustsc.solvers.threads import attend
 
 # A program with fewer entries ends too soon to be worth a thread.
 _MOST_FOR_BRIEF = 20_000

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from robustsc._checks import Array
 from robustsc.solvers.backend import OutOfRangeError
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.watch import attend
+from robustsc.solvers.threads import attend
 
 # Network design models are solved several times faster without primal heuristics, restarts, strong
 # branching and cuts at nodes: their relaxations are tight, and any rounding is a plan.
@@ -125,7 +126,8 @@ class Highs:
         for hook, function in hooks * self._discrete:
             hook.subscribe(function)
         self._is_busy = True
-        if not attend(highs.run, lambda: settings.seconds_left, lambda: self._set(time_limit=0.0)):
+        stop = partial(self._set, time_limit=0.0)
+        if not attend(highs.run, lambda: settings.seconds_left, stop, "threads" in own):
             return so_far
         self._is_busy = False
         for hook, function in hooks * self._discrete:

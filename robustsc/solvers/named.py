@@ -11,7 +11,7 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
 from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.watch import attend
+from robustsc.solvers.threads import attend
 
 _NO_LIMIT = 1e6
 

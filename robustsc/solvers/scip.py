@@ -15,7 +15,7 @@ from robustsc._checks import Array
 from robustsc.solvers.backend import OutOfRangeError, Reloaded
 from robustsc.solvers.curves import Affine
 from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.watch import attend
+from robustsc.solvers.threads import attend
 
 
 class Scip(Reloaded):

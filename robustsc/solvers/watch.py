@@ -16,8 +16,6 @@ from robustsc.solvers.certificate import relative_gap
 
 # Within a series of solves, Ctrl-C should end the series and not only the solve.
 in_series: ContextVar[bool] = ContextVar("in_series", default=False)
-# How long a solver that was told to stop is waited for.
-_PATIENCE = 0.75
 
 
 class Watch:
@@ -87,33 +85,3 @@ def _handling(handler: Callable[..., Any], applies: bool) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-def attend(job: Callable[[], Any], time_left: Callable[[], float], stop: Callable[[], Any]) -> bool:
-    """Run a solver in a thread, so that this one hears Ctrl-C. False if it was left behind.
-
-    Solvers look at the clock only between steps, and one step can take minutes. One that does not
-    heed `stop` is left to end by itself, and must not be touched again.
-    """
-    errors: list[BaseException] = []
-    ended = threading.Event()
-
-    def run() -> None:
-        try:
-            job()
-        except BaseException as error:
-            errors.append(error)
-        ended.set()
-
-    threading.Thread(target=run, daemon=True).start()
-    try:
-        while time_left() and not ended.wait(0.05):
-            pass
-    finally:
-        if not ended.is_set():
-            stop()
-    if not ended.wait(_PATIENCE):
-        return False
-    if errors:
-        raise errors[0]
-    return True

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import robustsc as rs
-from robustsc.solvers import watch
+from robustsc.solvers import threads
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.program import Settings
 from robustsc.solvers.starts import starts
@@ -26,18 +26,18 @@ def packing(size, density, integer=False):
 @pytest.fixture
 def ctrl_c(monkeypatch):
     """Presses it once a solver has started."""
-    start, pressed = threading.Thread.start, []
+    wait, pressed = threads.wait, []
 
-    def start_and_press(thread):
-        start(thread)
-        if not pressed and "attend" in getattr(thread._target, "__qualname__", ""):
+    def press_and_wait(*arguments):
+        if not pressed:
             pressed.append(True)
             os.kill(os.getpid(), signal.SIGINT)
+        return wait(*arguments)
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(threading.Thread, "start", start_and_press)
+    monkeypatch.setattr(threads, "wait", press_and_wait)
     yield pressed
     signal.signal(signal.SIGINT, before)
 
@@ -60,7 +60,7 @@ def test_ctrl_c_ends_a_solve_like_a_time_limit(ctrl_c, solver, size, density, in
 
 def test_a_solver_that_does_not_stop_is_left_behind():
     release, told = threading.Event(), []
-    assert not watch.attend(release.wait, lambda: 0.0, lambda: told.append(True))
+    assert not threads.attend(release.wait, lambda: 0.0, lambda: told.append(True))
     release.set()
     assert told
 
@@ -82,3 +82,11 @@ def test_a_network_has_a_plan_at_a_limit_too_short_for_any_search(risk):
     best = network.optimize(risk).certificate
     assert found.has_plan
     assert found.objective <= best.bound * (1 + 1e-9)
+
+
+def test_scip_outlives_more_solves_than_it_can_number_threads():
+    for _ in range(80):
+        x, y = cp.Variable(4, integer=True), cp.Variable(4)
+        within = [cp.norm(x + 2 * y) <= 3.3, cp.norm(y) <= 1.2]
+        problem = cp.Problem(cp.Maximize(np.arange(1, 5) @ (x + y)), within)
+        assert rs.solve(problem, solver="SCIP").status == "optimal"
