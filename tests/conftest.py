@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import matplotlib
@@ -27,3 +28,10 @@ def reference():
     if not folder:
         pytest.skip("ROBUSTSC_REFERENCE does not name a folder of benchmark data")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _heed_ctrl_c():
+    """A shell's background job ignores it, which the tests that press it must not inherit."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -293,7 +293,9 @@ class Settings:
 
     def within(self, seconds: float) -> Self:
         """For a step that may take no longer than that."""
-        end = time.time() + seconds - self.overtime * self.is_finishing
+        end = time.time() + seconds
+        if self.is_finishing:
+            return replace(self, deadline=min(self.deadline + self.overtime, end), overtime=0.0)
         return replace(self, deadline=min(self.deadline, end))
 
     def scaled(self, factor: float) -> Self:

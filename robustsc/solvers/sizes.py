@@ -78,7 +78,7 @@ class Gauge:
         self._binds = rows.limit < math.inf
         matrix = sp.vstack([rows.matrix, cones.matrix, program.cost[None, :]], format="coo")
         counts = np.append(self._binds, np.ones(len(cones) + 1, dtype=bool))
-        kept = (matrix.data != 0) & counts[matrix.row]
+        kept = (np.abs(matrix.data) > 1e-100) & counts[matrix.row]
         self._row, self._column, self._value = matrix.row[kept], matrix.col[kept], matrix.data[kept]
         self._entry, self._height = np.abs(self._value), matrix.shape[0]
         self._limit = np.concatenate([np.where(self._binds, rows.limit, 0), -cones.offset, [0]])
