@@ -65,8 +65,8 @@ class Scaled:
         most = np.where(rows.equal[row], math.inf, self._most[column] * sizes.rows[row])
         self.cheapened[column[entries.data > most]] = True
         data, size = np.minimum(entries.data, most), sizes.rows.copy()
-        # An integer has no smaller unit, so a big-M that is left makes the other terms small.
-        np.maximum.at(size, row, np.abs(data) * self.original.is_rigid[column] / _BIGGEST_M)
+        # A big-M that its column's unit does not absorb makes the other terms small.
+        np.maximum.at(size, row, np.abs(data) * self.columns[column] / _BIGGEST_M)
         self._row_units = units = _power_of_two(size / AMOUNT)
         matrix = scaled(sp.csr_array((data, (row, column)), entries.shape), 1 / units, self.columns)
         is_far = ~rows.equal & (rows.limit > _FAR * size)

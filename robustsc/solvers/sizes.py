@@ -16,7 +16,7 @@ from robustsc.solvers.propagation import implied_bounds
 
 # A term that could be this many times its row's size is steep.
 STEEP = 256.0
-_PASSES = 4
+_PASSES, _MOST_SHRINKING = 4, 1024.0
 
 
 def is_ordinary(program: Program) -> bool:
@@ -124,7 +124,7 @@ class Gauge:
         idle = self._nonnegative & (x == 0) & (steep == STEEP)
         is_cheapened = idle[column] & (self._value > 0)
         is_cheapened &= ~self._two_sided[row] | (row == self._height - 1)
-        fits = size[row] / entry
+        fits = self._fits(size, steep)
         most = self._by_column(np.minimum, fits, math.inf, ~is_cheapened & ~self._is_bound)
         columns = np.minimum(useful, steep * most)
         if (squares := self.program.quadratic) is not None:
@@ -136,6 +136,17 @@ class Gauge:
         grain = np.minimum(columns, self._by_column(np.minimum, fits, math.inf, ~self._is_bound))
         linear = len(self.program.rows)
         return Sizes(columns, size[:linear], size[linear:-1], size[-1], value, zero, idle, grain)
+
+    def _fits(self, size: Array, steep: float) -> Array:
+        """For each entry, the amount of its column that fills its row.
+
+        A column that loosens a tiny row may be wanted in far greater amounts by another. A unit to
+        suit the first would hide it from the second, and the solver would prove a false bound.
+        """
+        fits = size[self._row] / self._entry
+        wanted = self._by_column(np.maximum, fits, 0, self._takes & ~self._is_bound)
+        loosens = self._takes & ~self._two_sided[self._row]
+        return np.maximum(fits, loosens * wanted[self._column] / (steep * _MOST_SHRINKING))
 
     def _useful(self, load: Array, least: Array, ceiling: Array | float) -> Array:
         """As much as would fill any row in use. Infinite where nothing says."""

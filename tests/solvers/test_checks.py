@@ -117,3 +117,12 @@ def test_the_number_of_threads_can_change(integer):
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [x <= 3])
     for options in (None, {"HIGHS": {"threads": 1}}, {"HIGHS": {"threads": 2}}, None):
         assert_optimal(rs.solve(problem, options=options), 6)
+
+
+@pytest.mark.parametrize("speck", [1e-12, 1e-17, 1e-25])
+def test_a_speck_of_rounding_in_one_row_does_not_hide_a_column_from_the_others(speck):
+    is_open, share, sent, unsold = cp.Variable(boolean=True), *(cp.Variable() for _ in range(3))
+    rows = [share == is_open, sent <= 9 * is_open, unsold >= speck * share]
+    rows += [unsold >= 0.25 * (sent - 5 * share), unsold >= sent - 7.25 * share]
+    found = rs.solve(cp.Problem(cp.Maximize(2 * sent - 4 * unsold - is_open), rows))
+    assert (found.status, found.objective) == ("optimal", pytest.approx(12))
