@@ -95,10 +95,13 @@ class Gauge:
         self._is_bound = np.bincount(self._row, minlength=self._height)[self._row] == 1
         self._is_bound &= self._row < len(rows)
         self._rigid = program.is_rigid
+        self._nearest_zero = program.relaxed().snapped(np.zeros(program.size))
 
     def around(self, x: Array, steep: float = STEEP, ceiling: Array | float = math.inf) -> Sizes:
         """The sizes at `x`, whose noise has been set to zero. No column's exceeds `ceiling`."""
         row, column, entry = self._row, self._column, self._entry
+        # A small floor under a column is lost in too large a unit, and is what shows the right one.
+        x = np.where(x == 0, self._nearest_zero, x)
         least = np.where(self._rigid, np.maximum(np.abs(x), 1), np.abs(x))
         load = self._loads(x)
         useful = self._useful(load, least, ceiling)

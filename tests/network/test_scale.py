@@ -327,13 +327,15 @@ def fail_scip(monkeypatch, times):
             failures.append(self.getStatus())
             raise Exception("SCIP: error in LP solver!")
 
+        optimizeNogil = optimize  # noqa: N815
+
     monkeypatch.setattr(pyscipopt, "Model", Failing)
     return failures
 
 
 @pytest.mark.parametrize(
     ("method", "times", "status"),
-    [("benders", 1, "optimal"), ("benders", 99, "feasible"), ("extensive", 99, "feasible")],
+    [("benders", 1, "optimal"), ("benders", 99, "optimal"), ("extensive", 99, "feasible")],
 )
 def test_a_numerical_failure_in_scip_loses_neither_plan_nor_bound(
     monkeypatch, method, times, status
