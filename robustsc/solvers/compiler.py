@@ -3,6 +3,8 @@
 import math
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -115,6 +117,19 @@ def _without_derived_bounds(problem: cp.Problem) -> None:
         cache.key, cache.solving_chain = key, chain
 
 
+@contextmanager
+def _without_values(problem: cp.Problem) -> Iterator[None]:
+    """cvxpy makes starts of the values left by an earlier solve, and fails at that for `cvar`."""
+    held = [(variable, variable._value) for variable in problem.variables()]
+    for variable, _ in held:
+        variable._value = None
+    try:
+        yield
+    finally:
+        for variable, value in held:
+            variable._value = value
+
+
 class Compiled:
     """A cvxpy problem and its `program`, whose objective is the problem's divided by `scale`."""
 
@@ -124,7 +139,7 @@ class Compiled:
         duals = (dual for each in problem.constraints for dual in each.dual_variables)
         reserve_ids(1 + max((each.id for each in (*parts, *duals)), default=0))
         # cvxpy multiplies infinite bounds by zero, and remarks on its choice of backend.
-        with np.errstate(invalid="ignore"), warnings.catch_warnings():
+        with np.errstate(invalid="ignore"), warnings.catch_warnings(), _without_values(problem):
             warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
             _without_derived_bounds(problem)
             data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)

@@ -72,7 +72,9 @@ class Named(Reloaded):
             return Outcome("stopped")
         if self._mip:
             bound = self._search_bound(problem, settings) + program.offset
-            return Outcome("solved" if status == cp.OPTIMAL else "stopped", x.value, bound)
+            ending: Any = "solved" if status == cp.OPTIMAL else "stopped"
+            has_own_gap = _sets_a_gap(settings.options.get(self.name, {}))
+            return Outcome(ending, x.value, bound, at_limit=has_own_gap)
         if status != cp.OPTIMAL:
             return Outcome("stopped", x.value)
         bound = problem.value + program.offset

@@ -126,3 +126,11 @@ def test_a_speck_of_rounding_in_one_row_does_not_hide_a_column_from_the_others(s
     rows += [unsold >= 0.25 * (sent - 5 * share), unsold >= sent - 7.25 * share]
     found = rs.solve(cp.Problem(cp.Maximize(2 * sent - 4 * unsold - is_open), rows))
     assert (found.status, found.objective) == ("optimal", pytest.approx(12))
+
+
+def test_variables_may_hold_the_values_of_an_earlier_solve():
+    order = cp.Variable(bounds=[0, 200])
+    revenue = 10 * cp.minimum(np.array([50.0, 80, 100, 120, 150]), order)
+    for price, best in [(5, 300), (1, 2300 / 3 - 100)]:
+        problem = cp.Problem(cp.Maximize(-cp.cvar(-revenue, 0.4) - price * order))
+        assert rs.solve(problem).objective == pytest.approx(best)
