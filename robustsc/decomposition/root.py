@@ -55,7 +55,9 @@ class Root:
             return self.master()
         cuts = Rows.stack(self._cuts, self.oracle.width)
         slack = cuts.limit - cuts.matrix @ self._outcome.x
-        return self._program.with_rows(cuts[slack <= 1e-4 * (1 + np.abs(cuts.limit))])
+        # The solver's tolerance is in its own unit of money.
+        is_tight = slack <= 1e-4 * (self._scale.unit + np.abs(cuts.limit))
+        return self._program.with_rows(cuts[is_tight])
 
     def _converge(self, note: Callable[[float], None]) -> None:
         oracle, size = self.oracle, self.oracle.first.size

@@ -89,6 +89,9 @@ class Separation:
         if len(rows := self._from_pool(point, 0.02)):
             return rows
         x = first.tidy(point[: first.size])
+        if not first.admits(x):
+            # Within its tolerance, the solver may have left a little capacity at a closed site.
+            x = first.snapped(x)
         if x.tobytes() not in oracle.judged:
             # Just inside the region, multipliers are far less degenerate than at its corner.
             nudged = x + 1e-4 * (self._inside - x)

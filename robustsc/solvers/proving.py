@@ -11,6 +11,7 @@ from robustsc._checks import Array
 from robustsc.solvers.curves import Affine, Rows, scaled
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Cones, Outcome, Program, Settings
+from robustsc.solvers.propagation import implied_bounds
 
 # Shares of a sum's terms: what rounding can add to it, and what a solver's multipliers can miss by.
 _ROUNDING, _NOISE = 1e-15, 1e-10
@@ -70,7 +71,12 @@ class Proving(Highs):
 
     def bound_of(self, outcome: Outcome) -> float:
         """Of the last solve, before any row is added."""
-        return _lagrangian(self.program, outcome)
+        program = self.program
+        if (bound := _lagrangian(program, outcome)) > -math.inf:
+            return bound
+        # A gain within the solver's tolerance is endless on a column that only rows hold back.
+        lower, upper = implied_bounds(program)
+        return _lagrangian(replace(program, lower=lower, upper=upper), outcome)
 
     def _is_sound(self, outcome: Outcome) -> bool:
         """Within HiGHS's own scaled tolerances, a big-M in one of the first rows can leak."""
