@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, finite
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.running import as_of_now, run_benders
+from robustsc.decomposition.running import run_benders
 from robustsc.decomposition.stages import FirstStage, blocks_of
 from robustsc.decomposition.units import Units
 from robustsc.risk import Expectation, RiskMeasure, _plausible
@@ -72,10 +72,8 @@ def benders(
     jobs, scheduler
         Threads for the scenarios, with -1 for every core; or a Dask scheduler's address or client.
     """
-    settings, first = (
-        as_of_now(Settings.starting_now(time_limit, gap)),
-        FirstStage(first_stage, first_stage_variables),
-    )
+    settings = Settings.starting_now(time_limit, gap)
+    first = FirstStage(first_stage, first_stage_variables)
     values = {
         p: finite(f"the values of {p.name()}", given)
         for p, given in recourse_parameters(scenarios, recourse).items()
@@ -87,10 +85,8 @@ def benders(
                 f"the values of {parameter.name()} have the shape {each.shape}, not "
                 f"{(count, *parameter.shape)}"
             )
-    nominal, shared = (
-        distribution("probabilities", probabilities, count),
-        {v.id for v in first.variables},
-    )
+    nominal = distribution("probabilities", probabilities, count)
+    shared = {v.id for v in first.variables}
     own = [v for v in recourse.variables() if v.id not in shared and type(v) is cp.Variable]
     blocks = blocks_of(recourse, values, np.arange(count), first)
     model = blocks[0].recourse

@@ -10,8 +10,9 @@ from robustsc._checks import Array
 from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
 from robustsc.decomposition.subproblems import Solved
 from robustsc.decomposition.workers import Workers
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.program import Cones, Program, Settings
+from robustsc.solvers.program import Program, Settings
 
 _BUNDLES = 8
 _MOST_FEASIBILITY_CUTS = 20

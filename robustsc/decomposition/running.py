@@ -71,6 +71,8 @@ def run_benders(
             f"Benders decomposition needs a monotone risk measure, and {risk} is not; use the "
             "extensive form"
         )
+    if not settings.wants_plan:
+        settings = replace(settings, overtime=0.0)
     started, is_mean = time.perf_counter(), isinstance(risk, Expectation)
     has_formula = isinstance(
         ambiguity, Box | TotalVariation | KullbackLeibler | Ellipsoid | ChiSquared
@@ -93,11 +95,6 @@ def run_benders(
         return Found(certificate, history)
     values = first.sign * (first.program.value(plan.x) + plan.costs)
     return Found(certificate, history, values, plan.points)
-
-
-def as_of_now(settings: Settings) -> Settings:
-    """A run that starts with no time left gets no overtime to find its first plan in."""
-    return settings if settings.seconds_left else replace(settings, overtime=0.0)
 
 
 def certificate_of(

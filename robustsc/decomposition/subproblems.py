@@ -149,7 +149,7 @@ class Subproblems:
         return replace(
             solved,
             cost=offset + (true * y).sum(axis=1) + charge,
-            is_capped=((costs < true) & (y > 0)).any(axis=1),
+            is_capped=np.any((costs < true) & (y > 0), axis=1),
             points=sp.csr_array(y[:, keep]),
         )
 
@@ -197,7 +197,9 @@ class Subproblems:
         reduced[[solution is None for solution in solutions]] = 0
         return solutions, duals, reduced
 
-    def _points(self, solutions: list[Any], limit: Array, bounds: list[Array], is_dear: Array) -> list[Array]:
+    def _points(
+        self, solutions: list[Any], limit: Array, bounds: list[Array], is_dear: Array
+    ) -> list[Array]:
         """Each scenario's recourse, and what its rows lack: infinity if that is no tolerance."""
         program = self.block.recourse.program
         y = np.array([solution.col_value for solution in solutions])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.decomposition.running import as_of_now, run_benders
+from robustsc.decomposition.running import run_benders
 from robustsc.decomposition.stages import FirstStage, blocks_of
 from robustsc.network.formulation import Answer, Formulation, Question
 from robustsc.network.operations import Conditions, curved_points
@@ -46,7 +46,6 @@ def first_stage(formulation: Formulation) -> FirstStage:
 
 
 def solve_by_benders(question: Question, settings: Settings, jobs: int, scheduler: Any) -> Answer:
-    settings = as_of_now(settings)
     structure, formulation = question.structure, Formulation(question)
     scenarios, first = structure.scenarios, first_stage(formulation)
     # A distribution is no parameter, so scenarios with different ones get different models.

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows, scaled
 from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Cones, Outcome, Program, Settings
+from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.propagation import implied_bounds
 
 # Shares of a sum's terms: what rounding can add to it, and what a solver's multipliers can miss by.
