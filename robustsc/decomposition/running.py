@@ -1,6 +1,7 @@
 """Each method from compiled stages to a certificate, as `api` and the network both use them."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -90,6 +91,8 @@ def run_benders(
     certificate = certificate_of(
         first, outcome, oracle.value, settings, started, "benders", "SCIP+HIGHS"
     )
+    if outcome.cause and certificate.status in ("feasible", "no_solution"):
+        warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=3)
     history, plan = history_table(search.history, first.sign), oracle.best
     if outcome.x is None or plan is None:
         return Found(certificate, history)
@@ -106,10 +109,8 @@ def certificate_of(
     method: str,
     solver: str,
 ) -> Certificate:
-    seconds, bound = (
-        time.perf_counter() - started,
-        first.sign * outcome.bound if np.isfinite(outcome.bound) else None,
-    )
+    seconds = time.perf_counter() - started
+    bound = first.sign * outcome.bound if np.isfinite(outcome.bound) else None
     if outcome.x is None:
         status: Any = (
             outcome.status if outcome.status in ("infeasible", "unbounded") else "no_solution"

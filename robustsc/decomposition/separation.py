@@ -11,9 +11,11 @@ from robustsc.decomposition.scale import Scale
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Program, Settings
 
-# SCIP's bound is taken only while no term of a cut is this many times the optimum, and no row of
-# the first stage has coefficients further apart than the second.
-STEEP, _WIDE = 1e4, 1e6
+# SCIP's bound is taken only while no term of a cut is this many times the optimum,
+STEEP = 1e4
+# and no row of the first stage has coefficients this far apart.
+_WIDE = 1e6
+# The share by which a capacity is raised, to step off the edge of a prohibitive cost.
 _PADDING = 2e-8
 
 
@@ -109,7 +111,6 @@ class Separation:
         oracle, settings, first = self._oracle, self._search.settings, self._oracle.first
         if x.tobytes() not in oracle.judged:
             return
-        # On the edge of a prohibitive cost, the last digits of a capacity decide.
         padded = first.tidy(x * (1 + _PADDING))
         if padded.tobytes() not in oracle.judged and first.admits(padded):
             oracle.judge(padded, settings)

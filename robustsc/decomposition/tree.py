@@ -18,6 +18,7 @@ from robustsc.solvers.curves import Rows
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.lazy import search_lazily
 from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.repeated import StalledError
 
 # The size of an objective that is about zero, as in `relative_gap`.
 _LEAST_SIZE = 1e-3
@@ -43,17 +44,24 @@ class Benders:
         self.history: list[tuple[float, float, float]] = []
 
     def run(self) -> Outcome:
-        oracle = self.oracle
-        with suppress(TimeoutError):
+        """The outcome's `cause` is why a gap may be left, unless the time ran out."""
+        oracle, cause = self.oracle, ""
+        try:
             if self._search() == "unbounded":
                 return Outcome("unbounded")
             self._polish()
+            if self.settings.seconds_left:
+                cause = "Benders' cuts cannot resolve the model's magnitudes"
+        except TimeoutError:
+            pass
+        except StalledError as error:
+            cause = str(error)
         if oracle.best is not None:
             self.note(self.bound)
-            return Outcome("solved", oracle.best.x, self.bound)
+            return Outcome("solved", oracle.best.x, self.bound, cause=cause)
         if self.bound == math.inf:
             return Outcome("infeasible")
-        return Outcome("stopped", None, self.bound)
+        return Outcome("stopped", None, self.bound, cause=cause)
 
     @property
     def cutoff(self) -> float:

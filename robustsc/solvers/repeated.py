@@ -27,6 +27,10 @@ class UnboundedError(ValueError):
     """A case has no least cost."""
 
 
+class StalledError(ArithmeticError):
+    """HiGHS failed on a case, in each of the ways that it was asked."""
+
+
 @dataclass
 class Start:
     """What one case keeps between solves: its basis and its tangents."""
@@ -173,7 +177,7 @@ class Repeated(Highs):
         if status in (ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible):
             raise UnboundedError("the recourse problem is unbounded")
         if status not in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
-            raise ArithmeticError(f"HiGHS could not solve a recourse problem: {status.name}")
+            raise StalledError(f"HiGHS could not solve a recourse problem: {status.name}")
         return status == ModelStatus.kOptimal
 
     def _pivot(self, settings: Settings) -> ModelStatus:

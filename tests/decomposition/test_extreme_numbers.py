@@ -89,6 +89,15 @@ def test_scip_is_not_believed_when_it_finds_nothing_feasible(monkeypatch):
     assert_proven(found, 7)
 
 
+def test_a_search_that_proves_nothing_says_so(monkeypatch):
+    for search in ("search_lazily", "search_carefully"):
+        monkeypatch.setattr(tree, search, lambda *arguments: -math.inf)
+    with pytest.warns(RuntimeWarning, match="no proof was found"):
+        certificate, _ = two_depots()
+    assert certificate.status == "feasible"
+    assert certificate.bound < 170 <= certificate.objective * (1 + 1e-9)
+
+
 @pytest.mark.parametrize("risk", [None, rs.risk.CVaR(0.8)], ids=repr)
 def test_the_careful_search_agrees_with_scip(monkeypatch, risk):
     network = rs.cases.random_network(4, 8, 12, 10, seed=1)

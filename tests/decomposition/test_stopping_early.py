@@ -7,11 +7,16 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
+from highspy import HighsModelStatus
 
 import robustsc as rs
 from robustsc.decomposition import tree
 from robustsc.decomposition.workers import Workers
 from robustsc.solvers import program
+from robustsc.solvers.repeated import Repeated
+
+# Being told to stop is no failure to prove.
+pytestmark = pytest.mark.filterwarnings("error:no proof")
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +105,17 @@ def test_the_time_runs_out_in_any_pass(monkeypatch, network, best):
         if not reached:
             break
     assert (number > 5, found.status) == (True, "optimal")
+
+
+def test_a_recourse_that_highs_fails_on_leaves_the_plan_and_a_warning(monkeypatch, network, best):
+    def fail():
+        monkeypatch.setattr(Repeated, "_pivot", lambda *_: HighsModelStatus.kSolveError)
+
+    before_pass(monkeypatch, 4, fail)
+    with pytest.warns(RuntimeWarning, match="no proof was found: HiGHS could not solve"):
+        found = network.optimize(method="benders").certificate
+    assert found.status == "feasible"
+    assert_brackets(found, best)
 
 
 @pytest.mark.parametrize("cause", ["time limit", "Ctrl-C"])
