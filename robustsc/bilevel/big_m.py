@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
+from robustsc.bilevel.networks import is_network
 from robustsc.bilevel.ranges import maxima
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.parametric import varying
@@ -109,7 +110,7 @@ def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array, settings: 
         if not used.size:
             continue
         most[rows], size = np.inf, np.maximum(-low[used], high[used])
-        if np.isfinite(size).all() and _is_network(matrix[rows][:, used]):
+        if np.isfinite(size).all() and is_network(matrix[rows][:, used]):
             most[rows] = size.sum()
         if np.isfinite(size).all() and len(rows) <= 200:
             most[rows] = np.minimum(
@@ -133,22 +134,3 @@ def _worst_basis(matrix: Array, low: Array, high: Array, settings: Settings) -> 
         maps = -np.linalg.inv(squares[regular]).transpose(0, 2, 1) @ space.T
         np.maximum.at(most, bases[regular], np.maximum(maps * low, maps * high).sum(axis=2))
     return most
-
-
-def _is_network(matrix: sp.csr_array) -> bool:
-    """Whether the rows other than bounds are those of a flow network, up to their signs.
-
-    Such a matrix is totally unimodular, so the inverse of each basis has no entry above one.
-    """
-    columns = sp.csc_array(matrix[np.diff(matrix.indptr) > 1])
-    if not np.isin(matrix.data, (-1, 0, 1)).all() or np.diff(columns.indptr).max(initial=0) > 2:
-        return False
-    first, count = columns.indptr[:-1][np.diff(columns.indptr) == 2], columns.shape[0]
-    # Node k + count is row k with its sign turned. No row may be forced to have both signs.
-    a, b = columns.indices[first], columns.indices[first + 1]
-    b = b + count * (columns.data[first] == columns.data[first + 1])
-    ends = np.append(a, a + count), np.append(b, (b + count) % max(2 * count, 1))
-    _, side = connected_components(
-        sp.csr_array((np.ones(2 * len(a)), ends), (2 * count, 2 * count)), directed=False
-    )
-    return bool((side[:count] != side[count:]).all())

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ from robustsc.bilevel import sos1, strong_duality
 from robustsc.bilevel.checking import checked
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.leader import without_products
+from robustsc.bilevel.networks import with_lower_penalties
 from robustsc.bilevel.reading import read
 from robustsc.bilevel.unbounded import guarded, warn_of_missing_bounds
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, Status
@@ -23,6 +25,8 @@ from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
 METHODS = ("auto", "sos1", "big-m", "strong-duality")
+# Past this `largest_cost`, a big-M or a duality gap is a small difference of huge multipliers.
+_STEEPEST = 2.0**13
 
 
 def solve(
@@ -75,7 +79,7 @@ def solve(
         leader.objective, *leader.constraints, follower.objective, *follower.constraints
     )
     one_of("method", method, METHODS)
-    data = read(follower, own, leader.constraints)
+    data = with_lower_penalties(read(follower, own, leader.constraints))
     with watching() as watch:
         settings = replace(settings, watch=watch)
         sizes: dict[cp.Variable, float] = {}
@@ -88,17 +92,19 @@ def solve(
         is_open = found.bound is None and found.status in ("feasible", "no_solution")
         if is_open and settings.seconds_left:
             warn_of_missing_bounds(variables, own)
-        certificate = checked(_proven(found, big_m), leader, follower, lower, sizes, settings)
+        if is_beyond_proof := chosen != "sos1" and lower.largest_cost > _STEEPEST:
+            cause = f"the follower's costs span too many magnitudes for {chosen}; try sos1"
+            warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=2)
+        found = _without_proof(found) if is_beyond_proof or big_m is not None else found
+        certificate = checked(found, leader, follower, lower, sizes, settings)
     if not certificate.has_plan:
         for variable in variables:
             variable.save_value(None)
     return replace(certificate, method=chosen, seconds=time.perf_counter() - started)
 
 
-def _proven(found: Certificate, big_m: float | None) -> Certificate:
-    """What is left of a claim about a model that `big_m` restricts."""
-    if big_m is None:
-        return found
+def _without_proof(found: Certificate) -> Certificate:
+    """What is left of a claim about a model that may lack some of the follower's replies."""
     weaker: dict[Status, Status] = {"optimal": "feasible", "infeasible": "no_solution"}
     return replace(found, status=weaker.get(found.status, found.status), bound=None, gap=None)
 
@@ -147,8 +153,7 @@ def _chosen(method: str, follower: Follower, big_m: float | None) -> str:
     if method != "auto":
         return method
     is_smaller = 2 * (follower.given.size - 1) < follower.inequalities
+    is_plain = not follower.curvature.nnz and follower.largest_cost <= _STEEPEST
     return (
-        "strong-duality"
-        if strong_duality.applies(follower) and not follower.curvature.nnz and is_smaller
-        else "sos1"
+        "strong-duality" if strong_duality.applies(follower) and is_plain and is_smaller else "sos1"
     )

@@ -84,7 +84,7 @@ def _one_choice_at_a_time(
         return sign * certificate.bound
 
     while True:
-        proposal = solve_problem(cp.Problem(objective, relaxed), None, settings)
+        proposal = solve_problem(cp.Problem(objective, relaxed), None, settings.scaled(math.nan))
         if proposal.status == "unbounded":
             # Of a relaxation, that says nothing.
             return solve_problem(cp.Problem(objective, exact), None, settings)
@@ -93,7 +93,7 @@ def _one_choice_at_a_time(
             break
         choice = binaries.value.round()
         problem = cp.Problem(objective, [*exact, binaries == choice])
-        settled = solve_problem(problem, None, settings)
+        settled = solve_problem(problem, None, settings.scaled(math.nan))
         if settled.status == "unbounded":
             return settled
         settled_bound = max(settled_bound, bound_of(settled))

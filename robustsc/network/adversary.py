@@ -84,21 +84,8 @@ class Adversary:
         question = replace(question, network=self._at_its_greatest(question.network))
         structure = question.structure
         if (curved := curved_points(structure)).any():
-            # Chords understate profit, so the adversary's bound on it holds. They get a part of the
-            # gap.
-            markets, spread = (
-                structure.markets,
-                np.abs(structure.markets.worth - structure.net_cost.mean()),
-            )
-            error = (
-                0.05
-                * settings.gap
-                * (spread * markets.demand.mean).sum()
-                / ((markets.worth - markets.salvage) * curved).sum()
-            )
-            question = replace(
-                question, linearization=Chords(max(error, 1e-7 * structure.quantity_unit))
-            )
+            error = _chord_error(structure, curved, settings.gap)
+            question = replace(question, linearization=Chords(error))
         formulation = Formulation(question)
         first, conditions = (
             first_stage(formulation),
@@ -234,3 +221,13 @@ def _with_demand(markets: Markets, demand: Array) -> Markets:
         for name in ("price", "shortage_cost", "salvage", "fill_rate")
     }
     return replace(markets, demand=known, least=terms["fill_rate"] * demand, **terms)
+
+
+def _chord_error(structure: Structure, curved: Array, gap: float) -> float:
+    """Chords understate profit, so the adversary's bound on it holds. They get part of the gap."""
+    markets = structure.markets
+    cost = np.minimum(structure.least_cost, markets.worth)
+    margin = np.where(structure.is_shortage_prohibitive, markets.price, markets.worth) - cost
+    loss = ((markets.worth - markets.salvage) * curved).sum()
+    error = 0.05 * gap * (np.abs(margin) * markets.demand.mean).sum() / loss
+    return max(error, 1e-7 * structure.quantity_unit)

@@ -1,9 +1,4 @@
-"""Solve, check the answer on the program as it was given, and mend what the solver saw.
-
-A solver's tolerances are absolute, so its word holds only where the numbers suit them, and that
-shows only at the answer. A program is therefore solved in units fitted to the last point, until
-the point that comes back fits the units that it was found in.
-"""
+"""Solve, check the answer on the program as it was given, and solve again where a check fails."""
 
 import math
 from collections.abc import Callable
@@ -14,18 +9,16 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.evidence import directions, dual_bound
+from robustsc.solvers.fitting import Fitting
 from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.propagation import tightened
 from robustsc.solvers.scaling import Scaled
-from robustsc.solvers.sizes import STEEP, Gauge, is_ordinary
-from robustsc.solvers.starts import aggregated
+from robustsc.solvers.sizes import STEEP, Sizes
 
 Attempt = Callable[[Program, Settings], Outcome]
 
-_MOST_ROUNDS, _MOST_PILOTS = 8, 5
+_MOST_ROUNDS = 12
 # The objective must be at least this in the solver's units, for each unit of the largest column.
 _RESOLUTION = 0.01
-_GENTLE = 8.0
 _CAUSE = "the solver's answers failed their checks, in each of the units that were tried"
 
 
@@ -42,46 +35,53 @@ def solve_checked(program: Program, solvers: Solvers, settings: Settings) -> Out
     """Any point, bound or claim in the outcome has been checked."""
     if (program.lower > program.upper).any() or (program.rows.limit == -math.inf).any():
         return Outcome("infeasible")
-    return _Inquiry(program, solvers, settings).run()
+    return _Inquiry(_without_rounding_in_limits(program), solvers, settings).run()
+
+
+def _without_rounding_in_limits(program: Program) -> Program:
+    """0.3 − 0.1 − 0.2 is a little below zero, and would make a limit on an amount infeasible."""
+    rows = program.rows
+    sizes = np.abs(rows.limit[np.isfinite(rows.limit) & (rows.limit != 0)])
+    is_rounding = np.abs(rows.limit) < min(1e-14, 1e-14 * np.median(sizes) if len(sizes) else 0)
+    return replace(program, rows=replace(rows, limit=np.where(is_rounding, 0, rows.limit)))
 
 
 class _Inquiry:
-    """The best checked point and bound so far, and the point that the units are fitted to."""
+    """The best checked point and bound so far."""
 
     def __init__(self, program: Program, solvers: Solvers, settings: Settings) -> None:
         self.program, self.solvers, self.settings = program, solvers, settings
         self.best, self.value, self.bound = Outcome("stopped"), math.inf, -math.inf
-        self._quiet = settings.scaled(math.nan)
-        self._eased = program
-        self._gauge: Gauge | None = None
-        self.centre, self._ceiling = np.zeros(program.size), np.full(program.size, math.inf)
-        self._steep = STEEP
+        self.fitting, self._quiet = Fitting(program), settings.scaled(math.nan)
 
     def run(self, is_confirming: bool = False) -> Outcome:
         """With `is_confirming`, another solve has called the program infeasible."""
         solve = self.solvers.second if is_confirming else self.solvers.first
-        view = Scaled(self.program) if is_ordinary(self.program) else self._after_pilots()
-        seen = set()
+        briefly = self._quiet.within(self._quiet.seconds_left / 4)
+        view: Scaled | None = self.fitting.first(lambda each: self.solvers.pilot(each, briefly))
         for _ in range(_MOST_ROUNDS):
+            if view is None:
+                break
+            before = self.value, self.bound
             raw = solve(view.program, self.settings.scaled(view.money))
             is_over = raw.at_limit or not self.settings.seconds_left
             if raw.x is not None:
                 self._learn(view, raw)
             elif raw.status == "stopped":
-                self._trust(raw.bound * view.money if is_over else -math.inf)
+                is_safe = is_over and self.fitting.is_settled
+                self._trust(raw.bound * view.money if is_safe else -math.inf)
             elif is_confirming and raw.status == "infeasible":
-                return Outcome("infeasible")
+                # The points of a cone may lie further out than these units let a solver see.
+                if not self.program.cones or not (view := self.fitting.from_data_alone(view)):
+                    return Outcome("infeasible")
+                continue
             elif not is_confirming and (verdict := self._judge_claim(raw.status)):
                 return verdict
             if self._is_within(self._target) or is_over:
                 return self._outcome(None)
-            seen.add(_fingerprint(view))
-            if _fingerprint(view := self._view()) in seen:
-                if self._is_within(self.settings.gap) or self._steep == _GENTLE:
-                    break
-                # The same units would give the same answer.
-                self._steep = _GENTLE
-                view = self._view()
+            has_gained = not np.allclose(before, (self.value, self.bound), PRECISION, 0)
+            is_needed = not self._is_within(self.settings.gap)
+            view = self.fitting.after(view, self.value, has_gained, is_needed)
         if not self._is_within(self.settings.gap):
             self._branch()
         return self._outcome(_CAUSE if self.settings.seconds_left else None)
@@ -94,12 +94,6 @@ class _Inquiry:
         return replace(self.best, status="stopped", bound=self.bound, cause=cause)
 
     @property
-    def gauge(self) -> Gauge:
-        if self._gauge is None:
-            self._gauge = Gauge(self._eased)
-        return self._gauge
-
-    @property
     def _target(self) -> float:
         return self.settings.gap if self.program.is_discrete else 0.0
 
@@ -110,34 +104,6 @@ class _Inquiry:
             gap, PRECISION
         )
 
-    def _view(self) -> Scaled:
-        if (eased := tightened(self.program, self.value)) is not self.program:
-            self._eased, self._gauge = eased, None
-        sizes = self.gauge.around(self.centre, self._steep, self._ceiling)
-        return Scaled(self._eased, sizes, self._steep)
-
-    def _after_pilots(self) -> Scaled:
-        """Relaxations find the units cheaply, so that a long search need not be repeated."""
-        view, limits = self._view(), self._quiet.within(self._quiet.seconds_left / 4)
-        for _ in range(_MOST_PILOTS * self.program.is_discrete):
-            raw = self.solvers.pilot(aggregated(view.program).relaxed(), limits)
-            if raw.x is None:
-                break
-            self._recentre(view, raw.x)
-            before, view = view, self._view()
-            if _is_like(before, view):
-                break
-        return view
-
-    def _recentre(self, view: Scaled, x: Array) -> None:
-        x = view.denoised(x)
-        used = view.cheapened & (x > 0)
-        if view.sizes is not None and used.any() and (x < 0.1 * view.sizes.columns)[used].all():
-            # A little of a column was worth its cheapened cost, so a little must cost that much.
-            self._ceiling[used] = x[used]
-            x = np.where(used, 0, x)
-        self.centre = x
-
     def _learn(self, view: Scaled, raw: Outcome) -> None:
         """Keep the point if it is feasible, and the bound if it can be trusted."""
         assert raw.x is not None
@@ -146,16 +112,24 @@ class _Inquiry:
         x = program.snapped(found.x)
         if view.sizes is None and self._passes_unmeasured(view, raw, x):
             return
-        sizes = self.gauge.around(view.denoised(raw.x), self._steep, self._ceiling)
-        for point in (x, found.x):
-            if program.admits(point, 1e-3 * sizes.grain, 1e-8 * sizes.rows, 1e-8 * sizes.cones):
-                self._keep(replace(found, x=point, unit=sizes.zero, noise=1e-8 * sizes.columns))
-                break
+        sizes = self.fitting.sizes(view.denoised(raw.x))
+
+        def admits(point: Array) -> bool:
+            rooms = 1e-8 * sizes.grounds, 1e-8 * sizes.cones
+            return program.admits(point, 1e-3 * sizes.grain, *rooms)
+
+        if (point := next(filter(admits, (x, found.x)), None)) is not None:
+            is_exact = raw.row_duals is not None and self.fitting.eased is program
+            if is_exact and self.best.x is not None and not admits(self.best.x):
+                # It passed in coarser units. With duals, no bound needs it as a witness.
+                self.value = math.inf
+            self._keep(replace(found, x=point, unit=sizes.zero, noise=1e-8 * sizes.columns))
         own = view.program.value(raw.x) * view.money
         if view.cheapened.any() and self.program.value(x) > 100 * abs(own) and view.sizes:
             sizes = view.sizes
-        self._trust(self._bound(view, raw, sizes.columns, sizes.objective))
-        self._recentre(view, raw.x)
+        if raw.row_duals is not None or _is_searched_well(view, raw.x, sizes):
+            self._trust(self._bound(view, raw, sizes.columns, sizes.objective))
+        self.fitting.recentre(view, raw.x)
 
     def _passes_unmeasured(self, view: Scaled, raw: Outcome, x: Array) -> bool:
         """Most programs need no gauge: their answer is proven with the crudest of sizes."""
@@ -197,11 +171,11 @@ class _Inquiry:
             if found.x is None:
                 return found if found.status == "infeasible" else None
             self._keep(Outcome("stopped", found.x, noise=found.noise))
-            self.centre = inquiry.centre
+            self.fitting.centre = inquiry.fitting.centre
         return Outcome("unbounded") if claim == "unbounded" and self._has_ray() else None
 
     def _has_ray(self) -> bool:
-        sizes = self.gauge.around(self.centre)
+        sizes = self.fitting.sizes(self.fitting.centre)
         rays = directions(self.program, sizes.columns)
         found = _Inquiry(rays, replace(self.solvers, first=self.solvers.pilot), self._quiet).run()
         if found.x is None or found.status != "solved" or (abs(found.x) < sizes.columns / 2).all():
@@ -213,14 +187,15 @@ class _Inquiry:
         program = self.program
         if not program.integer.any() or not self.settings.seconds_left:
             return
-        entries, sizes = self._eased.rows.matrix.tocoo(), self.gauge.around(self.centre)
+        centre = self.fitting.centre
+        entries, sizes = self.fitting.eased.rows.matrix.tocoo(), self.fitting.sizes(centre)
         is_open = (program.integer & (program.lower < program.upper))[entries.col]
         steepness = np.abs(entries.data) * is_open / sizes.rows[entries.row]
         steepness[(entries.data > 0) & sizes.idle[entries.col]] = 0
         if steepness.max(initial=0) < 16 * STEEP:
             return
         column = entries.col[steepness.argmax()]
-        split = min(np.floor(self.centre[column]), program.upper[column] - 1)
+        split = min(np.floor(centre[column]), program.upper[column] - 1)
         split = max(split, program.lower[column])
         below, above = program.upper.copy(), program.lower.copy()
         below[column], above[column] = split, split + 1
@@ -233,11 +208,8 @@ class _Inquiry:
         self._trust(min(bounds))
 
 
-def _is_like(before: Scaled, after: Scaled) -> bool:
-    ratios = np.append(after.columns / before.columns, after.money / before.money)
-    return bool(np.abs(np.log2(ratios[-1])) <= 6 and np.abs(np.log2(ratios)).max() <= 12)
-
-
-def _fingerprint(view: Scaled) -> tuple[bytes, ...]:
-    program = view.program
-    return tuple(each.tobytes() for each in (program.cost, program.rows.matrix.data, view.columns))
+def _is_searched_well(view: Scaled, x: Array, sizes: Sizes) -> bool:
+    """Whether the search met its own rows, in units that are not far too large for its answer."""
+    if view.sizes is not None and (view.sizes.rows > 2.0**24 * sizes.rows).any():
+        return False
+    return view.program.admits(view.program.snapped(x), 1.0, 1e-5, 1e-5)

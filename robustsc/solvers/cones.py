@@ -83,28 +83,44 @@ class Cones:
         sharing.eliminate_zeros()
         return sharing
 
-    def tied(self, sizes: Array, guess: bool = False) -> Array:
+    def tied(self, sizes: Array, daring: int = 0) -> Array:
         """Sizes of the rotated rows that keep each cone's shape, from those of its leading rows.
 
-        With `guess`, a leading row of unknown size is taken to be like the other.
+        With a `daring` of 1, a leading row of unknown size follows the norm that it bounds. With 2,
+        it is failing that taken to be like the other leading row.
         """
         sharing = sp.coo_array(self.sharing)
         free, leads = np.full(sharing.shape[1], -np.inf), sharing.data == 1
         known = np.where(np.isfinite(sizes), np.log2(sizes), -np.inf)
         np.maximum.at(free, sharing.col[leads], known[sharing.row[leads]])
-        if guess:
+        if self.second_order and daring:
+            self._follow_norms(free, known, guess=daring > 1)
+        if daring > 1:
             pairs = sp.coo_array(sharing.T @ sharing)
             unknown = np.isinf(free[pairs.row])
             np.maximum.at(free, pairs.row[unknown], free[pairs.col[unknown]])
         logarithms = sharing @ (2 * np.round(free / 2))
         return np.where(np.isfinite(logarithms), np.exp2(logarithms), np.inf)
 
+    def _follow_norms(self, free: Array, known: Array, guess: bool) -> None:
+        """In logarithms: where s t ≥ ‖y‖² and s has no size yet, it is that of ‖y‖² / t."""
+        heads, tails = self.second_order_heads, known[: sum(self.second_order)].copy()
+        tails[heads] = tails[heads + 1] = -np.inf
+        norm = np.maximum.reduceat(tails, heads)[:, None]
+        leads = free[: 2 * len(heads)].reshape(-1, 2)
+        with np.errstate(invalid="ignore"):
+            implied = 2 * norm - np.where(np.isinf(leads[:, ::-1]) & guess, norm, leads[:, ::-1])
+        leads[:] = np.where(np.isinf(leads) & np.isfinite(implied), implied, leads)
+
     def rescaling(self, units: Array) -> sp.csr_array:
-        """A map of the cones onto themselves that divides the rotated rows by `units`."""
+        """A map from the rotated rows back into the cones, that divides them by `units`.
+
+        Joined to the rotation in one matrix, it would lose a unit that is 1e16 times another.
+        """
         count, heads = len(self.slack), self.second_order_heads
         halves = np.ones(count)
         halves[heads] = halves[heads + 1] = 0.5
-        scaling = self.rotation @ sp.diags_array(halves / units) @ self.rotation
+        scaling = self.rotation @ sp.diags_array(halves / units)
         # b exp(a / b) ≤ c holds with c divided by k if b log k is taken from a.
         a = count - 3 * len(self.power) - 3 * np.arange(1, self.exponential + 1)
         shift = -np.log(units[a + 2] / units[a]) / units[a]

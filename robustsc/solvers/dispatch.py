@@ -93,7 +93,10 @@ def report(
         cause = f"the solver's point breaks the constraint {str(broken)[:200]}"
         outcome = Outcome("stopped", bound=outcome.bound, cause=cause)
         compiled.write_back(outcome)
-    if outcome.cause:
+    elif outcome.status == "stopped" and not np.isfinite(compiled.problem.value or 0):
+        outcome = replace(outcome, x=None)
+        compiled.write_back(outcome)
+    if outcome.cause and not math.isnan(settings.scale):
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
     if outcome.x is None:

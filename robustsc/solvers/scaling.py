@@ -41,7 +41,7 @@ class Scaled:
         cost = np.minimum(original.cost, self._most * sizes.turnover)
         self.cheapened = cost < original.cost
         rows = self._rows(sizes)
-        slack, squares = original.cones.slack.in_units(self.columns), original.quadratic
+        slack, squares = original.cones.rotated.in_units(self.columns), original.quadratic
         far = np.where(original.integer, math.inf, _FAR * sizes.columns)
         self.program = replace(
             original,
@@ -92,7 +92,7 @@ class Scaled:
             return found
         rows, cones = outcome.row_duals[: len(self._row_units)], outcome.cone_duals
         if cones is not None:
-            cones = self.money * (self._cone_map.T @ cones)
+            cones = self.money * (self.original.cones.rotation.T @ (self._cone_map.T @ cones))
         found = replace(found, row_duals=self.money * rows / self._row_units, cone_duals=cones)
         return self._with_true_prices(found) if self.cheapened.any() else found
 

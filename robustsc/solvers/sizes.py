@@ -16,7 +16,22 @@ from robustsc.solvers.propagation import implied_bounds
 
 # A term that could be this many times its row's size is steep.
 STEEP = 256.0
-_PASSES, _MOST_SHRINKING = 4, 1024.0
+_PASSES, _MOST_SHRINKING, _SPECK = 4, 1024.0, 1e-11
+
+
+def without_specks(matrix: sp.sparray) -> sp.coo_array:
+    """Less what is left of a zero after rounding, such as cos(π/2), which says nothing of sizes."""
+    entries = sp.coo_array(matrix)
+    sizes, largest = np.abs(entries.data), np.zeros(entries.shape[0])
+    np.maximum.at(largest, entries.row, sizes)
+    kept = sizes > np.minimum(_SPECK, 1e-9 * largest[entries.row])
+    return sp.coo_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+
+
+def _telling_costs(program: Program) -> Array:
+    """Where most costs are tiny, they are in a large unit, and the few others are prohibitive."""
+    kept = without_specks(sp.coo_array(program.cost[None, :]))
+    return kept.toarray()[0] if 2 * kept.nnz >= np.count_nonzero(program.cost) else program.cost
 
 
 def is_ordinary(program: Program) -> bool:
@@ -32,12 +47,13 @@ def is_ordinary(program: Program) -> bool:
     for curves in program.curves:
         for side in (curves.argument, curves.weight):
             tangent[side.matrix.indices] = True
+    entries = without_specks(rows.matrix)
     return (
-        within(rows.matrix.data[~tangent[rows.matrix.indices]], 1e-5, 1e5)
+        within(entries.data[~tangent[entries.col]], 1e-5, 1e5)
         and within(cones.matrix.data, 1e-5, 1e4)
         and within(np.concatenate([rows.limit, program.lower, program.upper]), 1e-4, 1e6)
         and within(cones.offset, 1e-4, 1e4)
-        and within(np.append(program.cost, squares), 1e-6, 1e6)
+        and within(np.append(_telling_costs(program), squares), 1e-6, 1e6)
     )
 
 
@@ -58,6 +74,9 @@ class Sizes:
         Columns at zero that cannot go below it. Making such a column cheaper loses no point.
     grain
         The least amount of each column that matters to any of its rows.
+    grounds
+        What a miss in each linear row is measured against. For a row in use, that rests on what it
+        carries, so that no guess of a size can excuse a wrong point.
     """
 
     columns: Array
@@ -68,6 +87,7 @@ class Sizes:
     zero: float
     idle: Array
     grain: Array
+    grounds: Array
 
 
 class Gauge:
@@ -76,7 +96,9 @@ class Gauge:
     def __init__(self, program: Program) -> None:
         self.program, rows, cones = program, program.rows, program.cones.rotated
         self._binds = rows.limit < math.inf
-        matrix = sp.vstack([rows.matrix, cones.matrix, program.cost[None, :]], format="coo")
+        self._cost = _telling_costs(program)
+        parts = [without_specks(rows.matrix), without_specks(cones.matrix), self._cost[None, :]]
+        matrix = sp.vstack(parts, format="coo")
         counts = np.append(self._binds, np.ones(len(cones) + 1, dtype=bool))
         kept = (np.abs(matrix.data) > 1e-100) & counts[matrix.row]
         self._row, self._column, self._value = matrix.row[kept], matrix.col[kept], matrix.data[kept]
@@ -112,8 +134,8 @@ class Gauge:
             useful = self._useful(load, least, ceiling)
         # Columns take their sizes from the rows in use, and pass them on through the idle ones.
         size = np.where(load > 0, load, math.inf)
-        for step in range(_PASSES):
-            size = self._row_sizes(load, size, useful, least, guess=step >= _PASSES - 2)
+        for daring in (0, 0, 1, 1, 2, 2) if self.program.cones else (0,) * _PASSES:
+            size = self._row_sizes(load, size, useful, least, daring)
             passed = self._by_column(np.maximum, _known(size)[row] / entry, 0)
             useful = np.where(np.isinf(useful) & (passed > 0), np.maximum(passed, least), useful)
         useful[np.isinf(useful)] = 1.0
@@ -136,9 +158,12 @@ class Gauge:
         columns = np.maximum(columns, least)
         bounds = self._is_bound & (self._limit[row] == 0)
         size[row[bounds]] = (entry * columns[column])[bounds]
+        grounds = np.where(load > 0, np.minimum(size, 100 * load), size)
+        fits = np.where(load[row] > 0, np.minimum(fits, grounds[row] / entry), fits)
         grain = np.minimum(columns, self._by_column(np.minimum, fits, math.inf, ~self._is_bound))
-        linear = len(self.program.rows)
-        return Sizes(columns, size[:linear], size[linear:-1], size[-1], value, zero, idle, grain)
+        count = len(self.program.rows)
+        rows, cones = size[:count], size[count:-1]
+        return Sizes(columns, rows, cones, size[-1], value, zero, idle, grain, grounds[:count])
 
     def _fits(self, size: Array, steep: float) -> Array:
         """For each entry, the amount of its column that fills its row.
@@ -171,7 +196,7 @@ class Gauge:
         return load
 
     def _row_sizes(
-        self, load: Array, size: Array, useful: Array, least: Array, guess: bool = False
+        self, load: Array, size: Array, useful: Array, least: Array, daring: int = 0
     ) -> Array:
         """The most that both sides of a row could come to, if that is more than its load."""
         row, column, entry = self._row, self._column, self._entry
@@ -193,7 +218,7 @@ class Gauge:
         either[cones] = np.maximum(adding, taking)[cones]
         size = np.where(load > 0, grown, np.where(either > 0, either, math.inf))
         if self.program.cones:
-            tied = self.program.cones.tied(size[cones], guess)
+            tied = self.program.cones.tied(size[cones], daring)
             size[cones] = np.where(np.isfinite(tied), np.maximum(tied, load[cones]), size[cones])
         return size
 
@@ -201,7 +226,7 @@ class Gauge:
         """Of the objective, and low enough not to be a prohibitive one. Zero if none is known."""
         program, amounts = self.program, _known(useful)
         squares = 0 if program.quadratic is None else program.quadratic.diagonal()
-        terms = np.abs(program.cost) * amounts + squares * amounts**2
+        terms = np.abs(self._cost) * amounts + squares * amounts**2
         if not terms.any():
             return 0.0
         # A column that can fall without end has no prohibitive cost.

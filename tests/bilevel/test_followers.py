@@ -215,3 +215,46 @@ def test_replies_stop_when_told():
     replies.set_profits({y: np.ones(30)}, {y: np.ones(30)})
     with pytest.raises(TimeoutError):
         replies.best(np.ones(1))
+
+
+def suppliers(seed, yields=1.0):
+    """The leader opens suppliers. The follower buys from the cheapest, and a shortage costs 1e9."""
+    rng = np.random.default_rng(seed)
+    capacity, cost, fixed, margin = rng.uniform([[3], [1], [1], [1]], [[9], [8], [9], [5]], (4, 3))
+    is_open, bought, short = (
+        cp.Variable(3, boolean=True),
+        *(cp.Variable(n, nonneg=True) for n in (3, 1)),
+    )
+    rows = [
+        yields * cp.sum(bought) + short >= 10,
+        bought <= capacity,
+        bought <= UNLIMITED * is_open,
+    ]
+    follower = cp.Problem(cp.Minimize(cost @ bought + 1e9 * short), rows)
+    order, best = np.argsort(cost), 0
+    for choice in map(np.array, np.ndindex(2, 2, 2)):
+        taken = np.diff(np.minimum(np.cumsum((capacity * choice)[order]), 10 / yields), prepend=0)
+        best = max(best, margin[order] @ taken - fixed @ choice)
+    return (
+        cp.Problem(cp.Maximize(margin @ bought - fixed @ is_open)),
+        follower,
+        [bought, short],
+        best,
+    )
+
+
+@pytest.mark.parametrize("method", ["sos1", "big-m", "strong-duality"])
+@pytest.mark.parametrize("seed", [4, 5, 6])
+def test_a_prohibitive_cost_in_a_network_is_lowered(seed, method):
+    leader, follower, own, best = suppliers(seed)
+    found = rs.bilevel.solve(leader, follower, follower_variables=own, method=method)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best, rel=1e-4))
+
+
+@pytest.mark.filterwarnings("ignore:no proof was found")
+@pytest.mark.parametrize("method", ["sos1", "big-m", "strong-duality"])
+def test_a_prohibitive_cost_elsewhere_gives_no_false_bound(method):
+    leader, follower, own, best = suppliers(4, yields=0.9)
+    found = rs.bilevel.solve(leader, follower, follower_variables=own, method=method)
+    assert found.objective is None or found.objective <= best * (1 + 1e-6)
+    assert found.bound is None or found.bound >= best * (1 - 1e-6)

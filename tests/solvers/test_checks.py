@@ -134,3 +134,37 @@ def test_variables_may_hold_the_values_of_an_earlier_solve():
     for price, best in [(5, 300), (1, 2300 / 3 - 100)]:
         problem = cp.Problem(cp.Maximize(-cp.cvar(-revenue, 0.4) - price * order))
         assert rs.solve(problem).objective == pytest.approx(best)
+
+
+@pytest.mark.parametrize("speck", [1e-17, 1e-12, 1e-10, 1e-8])
+@pytest.mark.parametrize("seed", range(4))
+def test_specks_in_place_of_zeros_leave_a_fit_as_it_was(seed, speck):
+    rng = np.random.default_rng(seed)
+    clean, target = rng.integers(-5, 6, (7, 3)) * (rng.random((7, 3)) < 0.7), rng.normal(0, 9, 7)
+    worst = []
+    for matrix in (clean, np.where(clean == 0, speck, clean)):
+        x, miss = cp.Variable(3), cp.Variable()
+        rows = [matrix @ x - target <= miss, target - matrix @ x <= miss]
+        assert rs.solve(cp.Problem(cp.Minimize(miss), rows)).status == "optimal"
+        worst.append(np.abs(matrix @ x.value - target).max())
+    assert worst[1] == pytest.approx(worst[0], rel=1e-5)
+
+
+def test_rounding_in_a_cost_or_a_limit_is_not_taken_for_a_size():
+    x = cp.Variable(3, nonneg=True)
+    cost, rows = np.array([1, 1e-17, 2]) @ x, [x[1] <= 0.3 - 0.1 - 0.2, cp.sum(x) >= 5]
+    found = rs.solve(cp.Problem(cp.Minimize(cost), rows))
+    assert (found.status, found.objective) == ("optimal", pytest.approx(5))
+
+
+@pytest.mark.parametrize("size", [1e5, 1e8, 1e9])
+def test_cones_at_large_amounts(size):
+    x, z = cp.Variable(2), cp.Variable(nonneg=True)
+    for objective, row, best in [
+        (cp.sum(cp.power(x, 3)), cp.sum(x) >= 2 * size, 2 * size**3),
+        (cp.quad_over_lin(x, z) + z, x >= size * np.array([3, 4]), 10 * size),
+        (z - cp.log(z), z <= size, 1),
+        (cp.sum_squares(x - size * np.array([1, 2])), cp.sum(x) <= 3 * size - 2, 2),
+    ]:
+        found = rs.solve(cp.Problem(cp.Minimize(objective), [row]))
+        assert (found.status, found.objective) == ("optimal", pytest.approx(best, rel=1e-4))
