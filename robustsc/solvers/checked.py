@@ -59,11 +59,17 @@ class _Inquiry:
         solve = self.solvers.second if is_confirming else self.solvers.first
         briefly = self._quiet.within(self._quiet.seconds_left / 4)
         view: Scaled | None = self.fitting.first(lambda each: self.solvers.pilot(each, briefly))
+        has_first_word = False
         for _ in range(_MOST_ROUNDS):
             if view is None:
                 break
             before = self.value, self.bound
-            raw = solve(view.program, self.settings.scaled(view.money))
+            # With a big-M that the first plan could not cut down, another solver must agree.
+            is_first_word = view.has_big_m and not has_first_word
+            attempt = self.solvers.second if view.has_big_m and has_first_word else solve
+            raw = attempt(view.program, self.settings.scaled(view.money))
+            if is_first_word:
+                raw, has_first_word = replace(raw, bound=-math.inf), True
             is_over = raw.at_limit or not self.settings.seconds_left
             if raw.x is not None:
                 self._learn(view, raw)
@@ -81,7 +87,7 @@ class _Inquiry:
                 return self._outcome(None)
             has_gained = not np.allclose(before, (self.value, self.bound), PRECISION, 0)
             is_needed = not self._is_within(self.settings.gap)
-            view = self.fitting.after(view, self.value, has_gained, is_needed)
+            view = self.fitting.after(view, self.value, has_gained, is_needed, is_first_word)
         if not self._is_within(self.settings.gap):
             self._branch()
         return self._outcome(_CAUSE if self.settings.seconds_left else None)

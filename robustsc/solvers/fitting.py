@@ -61,14 +61,16 @@ class Fitting:
                 break
         return view
 
-    def after(self, view: Scaled, best: float, has_gained: bool, is_needed: bool) -> Scaled | None:
+    def after(
+        self, view: Scaled, best: float, has_gained: bool, is_needed: bool, may_repeat: bool
+    ) -> Scaled | None:
         """The next view to try, if any. Only where one `is_needed` may it be a long shot."""
         self._seen.add(_fingerprint(view))
         if (eased := tightened(self.program, best)) is not self.program:
             self.eased, self._gauge = eased, None
         fitted = self._fitted()
         self._stalls = self._stalls + 1 if not has_gained and _is_like(view, fitted) else 0
-        if _fingerprint(fitted) not in self._seen and self._stalls < _MOST_STALLS:
+        if may_repeat or (_fingerprint(fitted) not in self._seen and self._stalls < _MOST_STALLS):
             return fitted
         others = self._long_shots(fitted) if is_needed else ()
         return next((each for each in others if _fingerprint(each) not in self._seen), None)

@@ -23,12 +23,21 @@ _BIGGEST_M = 1e6
 
 
 class Scaled:
-    """`program` is `original` with x = `columns` · x' and the objective divided by `money`."""
+    """`program` is `original` with x = `columns` · x' and the objective divided by `money`.
+
+    Attributes
+    ----------
+    cheapened
+        The columns whose prohibitive entries were lowered.
+    has_big_m
+        Whether an integer's entry dwarfs the rest of its row. Presolve can then lose the optimum.
+    """
 
     def __init__(self, original: Program, sizes: Sizes | None = None, steep: float = STEEP) -> None:
         self.original, self.program, self.sizes = original, original, sizes
         self.columns, self.money = np.ones(original.size), 1.0
         self.cheapened = np.zeros(original.size, dtype=bool)
+        self.has_big_m = False
         if sizes is None:
             return
         self.columns = np.where(original.is_rigid, 1.0, _power_of_two(sizes.columns / AMOUNT))
@@ -67,6 +76,8 @@ class Scaled:
         data, size = np.minimum(entries.data, most), sizes.rows.copy()
         # A big-M that its column's unit does not absorb makes the other terms small.
         np.maximum.at(size, row, np.abs(data) * self.columns[column] / _BIGGEST_M)
+        steep = self.original.integer[column] & (np.abs(data) > _BIGGEST_M * sizes.rows[row])
+        self.has_big_m = bool((steep & (rows.limit < math.inf)[row]).any())
         self._row_units = units = _power_of_two(size / AMOUNT)
         matrix = scaled(sp.csr_array((data, (row, column)), entries.shape), 1 / units, self.columns)
         is_far = ~rows.equal & (rows.limit > _FAR * size)

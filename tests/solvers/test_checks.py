@@ -168,3 +168,15 @@ def test_cones_at_large_amounts(size):
     ]:
         found = rs.solve(cp.Problem(cp.Minimize(objective), [row]))
         assert (found.status, found.objective) == ("optimal", pytest.approx(best, rel=1e-4))
+
+
+def test_a_big_m_on_tiny_amounts_does_not_lose_the_optimum():
+    is_open, sent = cp.Variable(2, boolean=True), cp.Variable((2, 2), nonneg=True)
+    freight, need = (
+        np.array([[7.282e6, 6.067e6], [4.13e6, 5.028e6]]),
+        np.array([9.478e-4, 8.168e-4]),
+    )
+    cost = np.array([4923, 2764]) @ is_open + cp.vdot(freight, sent)
+    rows = [cp.sum(sent, axis=0) == need, cp.sum(sent, axis=1) <= 1e7 * is_open]
+    found = rs.solve(cp.Problem(cp.Minimize(cost), rows))
+    assert (found.status, found.objective) == ("optimal", pytest.approx(2764 + freight[1] @ need))
