@@ -6,6 +6,7 @@ shows only at the answer. Each view is therefore fitted to the last point.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,7 +52,8 @@ class Fitting:
             return Scaled(self.program)
         view = self._fitted()
         for _ in range(_MOST_PILOTS * self.program.is_discrete):
-            raw = pilot(aggregated(view.program).relaxed())
+            # The first tangents of the curves are close enough to show sizes.
+            raw = pilot(replace(aggregated(view.program).relaxed(), curves=()))
             if raw.x is None or raw.at_limit:
                 break
             self.recentre(view, raw.x)

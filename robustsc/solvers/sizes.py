@@ -51,7 +51,7 @@ def is_ordinary(program: Program) -> bool:
     return (
         within(entries.data[~tangent[entries.col]], 1e-5, 1e5)
         and within(cones.matrix.data, 1e-5, 1e4)
-        and within(np.concatenate([rows.limit, program.lower, program.upper]), 1e-4, 1e6)
+        and within(np.concatenate([rows.limit, program.lower, program.upper]), 1e-5, 1e6)
         and within(cones.offset, 1e-4, 1e4)
         and within(np.append(_telling_costs(program), squares), 1e-6, 1e6)
     )
