@@ -12,7 +12,7 @@ from robustsc.ambiguity import Ambiguity
 from robustsc.network.design import Design
 from robustsc.network.model import Network
 from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
-from robustsc.parallel import spread
+from robustsc.parallel import series, spread
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, relative_gap
 
@@ -61,11 +61,11 @@ def frontier(
     if isinstance(limits, int):
         if limits < 2:
             raise ValueError("a frontier needs at least two points")
-        designs = [solve(1e15)]
-        designs[0]._require_plan()
-        limits = np.linspace(_least_limit(solve(0.0)), getattr(designs[0], against), limits)[
-            :-1
-        ].tolist()
+        with series():
+            designs = [solve(1e15)]
+            designs[0]._require_plan()
+            least = _least_limit(solve(0.0))
+        limits = np.linspace(least, getattr(designs[0], against), limits)[:-1].tolist()
     designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")
     sense, sign = designs[0].sense, network._structure.sign
     rows = [

@@ -14,6 +14,7 @@ from robustsc.network import solving
 from robustsc.network.design import Design
 from robustsc.network.model import Network
 from robustsc.network.require import PRobust, ProfitFloor, Requirement
+from robustsc.parallel import series
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, certify
 from robustsc.solvers.expressions import Formula
@@ -43,7 +44,8 @@ def p_robust(
         chances = 1.0 * (np.arange(len(scenarios)) == calm)
         only_calm = network._with(replace(scenarios, probability=chances))
         exactly: dict[str, Any] = options | {"gap": 1e-6}
-        first = only_calm.optimize(require=require, **exactly)
+        with series():
+            first = only_calm.optimize(require=require, **exactly)
         if not first.certificate.has_plan:
             return replace(first, model=network)
         best = network._structure.sign * first.scenarios.value.iloc[calm]

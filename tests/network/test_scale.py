@@ -358,3 +358,14 @@ def test_auto_weighs_scenarios_against_continuous_decisions():
 
     assert method(6, 4, 12, 60) == "benders"
     assert method(4, 10, 30, 270) != "benders"
+
+
+def test_ctrl_c_in_a_frontier_s_first_solve_ends_it(monkeypatch):
+    monkeypatch.setattr(
+        Watch, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
+    )
+    monkeypatch.setattr(
+        "robustsc.network.pareto.spread", lambda *_, **__: pytest.fail("it went on")
+    )
+    with pytest.raises(KeyboardInterrupt):
+        rs.network.frontier(rs.cases.random_network(3, 12, 20, 6), "shortfall", method="benders")
