@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+# Marks the pictures and models that a command may replace.
+SIGNATURE = "Written by robustsc"
 
 
 @contextmanager

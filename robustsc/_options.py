@@ -1,6 +1,7 @@
 """Options that several commands share, each turned into the library's objects."""
 
 import functools
+import json
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any
 import click
 
 import robustsc as rs
+from robustsc._outputs import is_replaceable
 
 Command = Callable[..., Any]
 
@@ -109,9 +111,25 @@ def _group(
     return decorate
 
 
+def _meanings(texts: tuple[str, ...]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for text in texts:
+        if "=" not in text or text.lstrip().startswith("{"):
+            try:
+                found |= json.loads(text if "{" in text else Path(text).read_bytes())
+            except (ValueError, OSError, TypeError):
+                cause = f"{text!r} is neither THEIRS=OURS nor JSON, nor a file of JSON"
+                raise click.BadParameter(cause, param_hint="--columns") from None
+            continue
+        pairs = text.split(",") if all("=" in part for part in text.split(",")) else [text]
+        found |= {name.strip(): meaning for name, _, meaning in (p.rpartition("=") for p in pairs)}
+    return found
+
+
 def _read_network(arguments: dict[str, Any]) -> None:
     name, chances = arguments["network"], arguments.pop("probabilities")
     reading = {option: arguments.pop(option) for option in ("encoding", "decimal")}
+    reading["columns"] = _meanings(arguments.pop("columns"))
     is_case = name in CASES and not any(Path(name).glob("[Ss]ites.*"))
     network = (
         getattr(rs.cases, name.replace("-", "_"))() if is_case else rs.Network.read(name, **reading)
@@ -149,6 +167,13 @@ network_argument = _group(
         "--decimal",
         type=click.Choice([".", ","]),
         help="The decimal mark, where the files leave it open.",
+    ),
+    click.option(
+        "--columns",
+        multiple=True,
+        metavar="THEIRS=OURS",
+        help="What a sheet or heading means, as in sites.Throughput=capacity or Notes=ignore. "
+        "It may be repeated, or be a JSON file.",
     ),
     click.option(
         "--probabilities", metavar="P,...", help="Others for the scenarios, in table order."
@@ -213,6 +238,14 @@ parallel = _group(
 )
 
 
+def require_replaceable(path: Path, option: str, beside: Path | None = None) -> None:
+    if not is_replaceable(path, beside):
+        raise click.UsageError(
+            f"{path} is not from an earlier run, or was changed since; remove it, or choose "
+            f"another place for {option}"
+        )
+
+
 def out_folder(*files: str) -> Callable[[Command], Command]:
     """The option --out, which is refused at once if `files` cannot be written there safely."""
 
@@ -220,12 +253,8 @@ def out_folder(*files: str) -> Callable[[Command], Command]:
         if (folder := arguments["out"]) is None:
             return
         _protect_inputs(folder.resolve(), files)
-        present = [name for name in files if (folder / name).exists()]
-        if present and files[0] not in present:
-            raise click.UsageError(
-                f"{folder / present[0]} is not from an earlier run, as there is no {files[0]} "
-                "beside it; choose another folder for --out"
-            )
+        for name in files:
+            require_replaceable(folder / name, "--out", beside=folder / files[0])
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()

@@ -15,6 +15,7 @@ from robustsc._options import (
     numbers,
     out_folder,
     parallel,
+    require_replaceable,
     requirements,
     solving,
 )
@@ -50,7 +51,11 @@ def init(path: Path, example: str) -> None:
 @main.command()
 @network_argument
 def check(network: "rs.Network") -> None:
-    """Check the tables without solving."""
+    """Check the tables without solving, and say how they were read."""
+    for table, notes in network.reading.groupby("table", sort=False):
+        click.echo(table)
+        for place, note in zip(notes.place, notes.note, strict=True):
+            click.echo(f"  {place}: {note}" if place else f"  {note}")
     click.echo(f"No faults in {network}\nFingerprint: {network.fingerprint}")
 
 
@@ -112,6 +117,9 @@ def design(
     options["require"] += [] if p is None else [rs.require.PRobust(p)]
     if diagram and diagram.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError("--diagram must end in .png, .pdf or .svg")
+    for option, path in (("--diagram", diagram), ("--export", export)):
+        if path:
+            require_replaceable(path, option)
     _note_origin(network, options["given"])
     if any_failures or demand_budget:
         found = _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
@@ -182,6 +190,7 @@ def _as_object(found: "rs.Design") -> dict[str, Any]:
         "sense": found.sense,
         "open": found.open,
         "scenario_values": values,
+        "reading": found.reading.to_dict("records"),
     }
     tables = {
         name: json.loads(

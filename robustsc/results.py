@@ -94,6 +94,11 @@ class Result(Tabular, Generic[Model]):
         sites = self._own["sites"]
         return list(sites.index[sites.open]) if len(sites) else []
 
+    @property
+    def reading(self) -> pd.DataFrame:
+        """How the input was read, as in `Dataset.reading`."""
+        return self.model.reading
+
     def save(self, path: PathLike) -> None:
         """Write the result, its input and its settings as one JSON file."""
         own = self._own
@@ -108,6 +113,7 @@ class Result(Tabular, Generic[Model]):
             "facts": {name: value for name, value in own.items() if name not in frames},
             "tables": {name: frame_to_json(frame) for name, frame in frames.items()},
             "input": {k: frame_to_json(v) for k, v in self.model._stored(warn=True).items()},
+            "reading": self.reading.to_dict("records"),
         }
         write_text(path, json.dumps(document, ensure_ascii=False, allow_nan=False) + "\n")
 
@@ -135,7 +141,9 @@ class Result(Tabular, Generic[Model]):
                 {name: frame_from_json(frame) for name, frame in document[part].items()}
                 for part in ("input", "tables")
             )
-            model: Any = next(t for t in Dataset.__subclasses__() if t.__name__ == kind)(**given)
+            notes = [(n["table"], n["place"], n["note"]) for n in document.get("reading", ())]
+            family = next(each for each in Dataset.__subclasses__() if each.__name__ == kind)
+            model: Any = family._restored(given, notes)
             stored = document["certificate"]
             certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
                 **stored
@@ -169,9 +177,11 @@ class Result(Tabular, Generic[Model]):
         facts = {k: v for k, v in self._own.items() if not isinstance(v, pd.DataFrame | None)}
         items = self.certificate.to_dict() | facts | dict(self.settings)
         items["fingerprint"] = self.model.fingerprint
-        return {
-            "summary": pd.DataFrame(list(items.items()), columns=["item", "value"], dtype=object)
-        } | self.tables
+        return (
+            {"summary": pd.DataFrame(list(items.items()), columns=["item", "value"], dtype=object)}
+            | self.tables
+            | ({"reading": self.reading} if len(self.reading) else {})
+        )
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """What a diagram shows.

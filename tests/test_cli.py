@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from robustsc.cli import main
+from tests.tables.plans import PLAIN, written
 
 
 @pytest.fixture
@@ -148,3 +149,36 @@ def test_out_loses_neither_a_plan_nor_a_file_of_the_users(run, tmp_path):
     assert "not from an earlier run" in run("design gear-pin --out plan", status=2).stderr
     run("init mine")
     assert "into the input" in run("design mine --out mine/new/..", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("sweep tea demand.price 1 --scale --out mine", "sweep.csv"),
+        ("sweep tea demand.price 1 --scale --out mine", "sweep.png"),
+        ("frontier gear-pin --points 2 --out mine", "frontier.csv"),
+        ("compare tea --out mine", "comparison.xlsx"),
+        ("design tea --out mine", "design.json"),
+        ("design tea --out mine", "report.html"),
+        ("design tea --diagram mine/map.png", "map.png"),
+        ("design tea --export mine/model.lp", "model.lp"),
+    ],
+)
+def test_a_command_replaces_its_own_files_and_no_others(run, tmp_path, line, file):
+    run(line)
+    run(line)
+    (tmp_path / "mine" / file).write_text("my own work")
+    assert "not from an earlier run" in run(line, status=2).stderr
+    assert (tmp_path / "mine" / file).read_text() == "my own work"
+
+
+def test_check_shows_the_reading_and_takes_the_mapping_that_it_prints(run, tmp_path):
+    (folder := tmp_path / "plan").mkdir()
+    written(folder, sites=PLAIN["sites"].replace("capacity", "Supply(000)"))
+    assert "--columns 'sites.Supply(000)=capacity'" in run("check plan", status=2).stderr
+    assert "multiplied by 1,000" in run("check plan --columns sites.Supply(000)=capacity").stdout
+    (tmp_path / "names.json").write_text('{"sites": {"Supply": null}}')
+    answer = json.loads(run("design plan --columns names.json --json").stdout)
+    assert {"table": "sites", "place": "Supply(000)", "note": "it is ignored, as asked"} in answer[
+        "reading"
+    ]

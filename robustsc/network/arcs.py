@@ -44,7 +44,7 @@ class Arcs:
         general = (routes["product"] == "").to_numpy()
         carries = general[:, None] | (named[:, None] == np.arange(len(products)))
         row, product = np.nonzero(carries & (stops != -2).all(axis=1)[:, None])
-        if len(products) > 1:
+        if general.any() and not general.all():
             # A row for one product takes the place of the row for all.
             order = np.argsort(general[row], kind="stable")
             repeated = pd.DataFrame(np.column_stack([stops[row], product])[order]).duplicated()

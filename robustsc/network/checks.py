@@ -8,26 +8,21 @@ from robustsc._checks import Array
 from robustsc.network.arcs import Arcs, at_sources
 from robustsc.network.markets import WIDEST_RANGE, Markets
 from robustsc.network.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
+from robustsc.network.schema import SCHEMA
 from robustsc.network.sites import Frames, Sites
-from robustsc.tables.faults import Faults, suggestion
-
-_ROLES = (
-    *((table, "origin", ("source", "hub")) for table in ("routes", "route_costs", "links")),
-    *((table, "destination", ("hub", "market")) for table in ("routes", "route_costs", "links")),
-    ("demand", "market", ("market",)),
-    ("samples", "market", ("market",)),
-    ("supply", "source", ("source",)),
-    ("stocks", "hub", ("hub",)),
-    ("stocks", "source", ("source",)),
-    ("stock_routes", "destination", ("market",)),
-)
+from robustsc.tables.faults import Faults, nearest, suggestion
+from robustsc.tables.schema import simplified
+from robustsc.tables.words import words_of
 
 
 def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
-    for table, column, allowed in _ROLES:
-        faults.require_role(frames[table], column, frames["sites"], allowed)
+    for table in SCHEMA:
+        for column in (each for each in table.columns if each.roles):
+            faults.require_role(frames[table.name], column.name, frames["sites"], column.roles)
     _check_routes(frames, faults)
     _check_products(frames, products, faults)
+    _check_supply(frames, faults)
+    _check_samples(frames["samples"], faults)
     _check_scenarios(frames, faults)
     _check_sites(frames, faults)
 
@@ -58,11 +53,48 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         faults.add("demand", None, None, "the table is missing or has no rows")
         faults.raise_any()
     named = [product for product in products if product]
-    for name in ("routes", "rates", "supply", "stocks"):
-        faults.look_up(frames[name], "product", named, "a product that is in demand")
+    for name in ("routes", "route_costs", "rates", "supply", "stocks"):
+        own = frames[name]["product"]
+        others = [each for each in own.unique() if each and each not in named]
+        unsold = [each for each in others if not _is_misspelt(each, named)]
+        unsold = unsold if named and name != "stocks" else []
+        faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
+        cause = (
+            f"nobody orders {', '.join(map(repr, unsold[:5]))}{' and others' * (len(unsold) > 5)}"
+        )
+        faults.warn_once(frames[name], own.isin(unsold), "product", f"{cause}, so it is not used")
     for name in ("demand", "samples", "stocks") if len(products) > 1 else ():
         cause = "it is empty, but there are several products"
         faults.flag(frames[name], frames[name]["product"] == "", "product", cause)
+
+
+def _is_misspelt(product: str, ordered: list[str]) -> bool:
+    """`Pegs` and `pges` are `pegs`, but `pegs 2` is not `pegs 1`, nor `grade B` `grade A`."""
+    close = nearest(product, ordered, cutoff=0.75)
+    if close is None or simplified(close) == simplified(product):
+        return close is not None
+    marks = (
+        [word for word in words_of(each) if len(word) < 3 or word.isdigit()]
+        for each in (product, close)
+    )
+    return next(marks) == next(marks) and abs(len(close) - len(product)) < 2
+
+
+def _check_supply(frames: Frames, faults: Faults) -> None:
+    sites, supply = frames["sites"], frames["supply"]
+    unlisted = sites.site[(sites.role == "source") & ~sites.site.isin(supply.source)]
+    if len(supply) and len(unlisted):
+        names = ", ".join(map(repr, unlisted[:10])) + " and others" * (len(unlisted) > 10)
+        cause = f"there is no row for {names}, and such a source makes every product"
+        faults.warn("supply", None, None, f"{cause}. To make none, give it the status closed")
+
+
+def _check_samples(samples: pd.DataFrame, faults: Faults) -> None:
+    groups = samples.groupby(["market", "product"]).quantity
+    is_sum = np.isclose(2 * samples.quantity, groups.transform("sum"), rtol=1e-9, atol=0)
+    is_among_many = (samples.quantity > 0).groupby(groups.ngroup()).transform("sum") > 3
+    cause = "it is the sum of the market's other rows; if it is a total, give it the period Total"
+    faults.warn_once(samples, is_sum & is_among_many, "quantity", cause)
 
 
 def _check_scenarios(frames: Frames, faults: Faults) -> None:
@@ -113,7 +145,9 @@ def check_reach(
     """Check demand and disruptions against where the routes go."""
     cost = lanes.cheapest(at_sources(sites, len(products)))
     for name in ("demand", "samples"):
-        rows = frames[name].drop_duplicates(["market", "product"])
+        amounts = frames[name].filter(["mean", "high", "sd", "quantity"])
+        orders = (amounts > 0).any(axis=1) | amounts.isna().all(axis=1)
+        rows = frames[name][orders.to_numpy()].drop_duplicates(["market", "product"])
         site, product = positions(rows.market, sites.name), positions(rows["product"], products)
         cut_off = (site >= 0) & np.isinf(cost[site, product])
         what = "{product!r} " if len(products) > 1 else "anything "

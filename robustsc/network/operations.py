@@ -14,6 +14,7 @@ from robustsc.demand.batch import Bands, Demands
 from robustsc.demand.distributions import TAIL
 from robustsc.demand.linearization import linearize
 from robustsc.network.decisions import Decisions, within_reason
+from robustsc.network.routes import sharing
 from robustsc.network.structure import Structure
 
 
@@ -160,6 +161,7 @@ class Operations:
     def _supply_limits(self) -> cp.Constraint | None:
         structure, arcs, width = self.structure, self.structure.arcs, len(self.structure.products)
         supply = structure.frames["supply"].dropna(subset="capacity")
+        supply = supply[supply["product"].isin(structure.products)]
         if not len(supply):
             return None
         source = positions(supply.source, structure.sites.name)
@@ -192,7 +194,7 @@ class Operations:
             routes = structure.routes.iloc[limited]
             names = (routes.origin + " → " + routes.destination).values
             room = self.decisions.limits.room("route capacity", names, capacity[limited], self.unit)
-            used = self.flow @ structure.arcs.routes[:, limited]
+            used = self.flow @ (structure.arcs.routes @ sharing(structure.routes)[:, limited])
             any_share = structure.scenarios.link_share.reshape(-1, 1)
             most = within_reason(capacity[limited] / self.unit, everything, any_share)
             rows.append(used <= _scaled(conditions.data(left.T), most + room))

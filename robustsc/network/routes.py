@@ -1,12 +1,15 @@
 """One table of routes, from listed routes, a matrix of costs, and rates per distance."""
 
+import itertools
 import re
 from collections.abc import Container, Iterable
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
-from robustsc._arrays import filled, positions
+from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 from robustsc.network.schema import ROLES
 from robustsc.network.sites import TIMES, Frames
@@ -14,7 +17,7 @@ from robustsc.tables.faults import Faults, suggestion
 from robustsc.tables.grid import MOST_ROWS
 from robustsc.tables.schema import simplified
 
-_OTHER_UNIT = {"km": r"\b(miles?|mi)\b", "mile": r"\bkm\b|kilomet\w+"}
+_OTHER_UNIT = {"km": r"\b(miles?|mi|met(er|re)s?)\b", "mile": r"\b(t?km|(kilo)?met(er|re)s?)\b"}
 EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
 _KEY = ["origin", "destination", "via", "product"]
 
@@ -29,6 +32,15 @@ def all_routes(frames: Frames, faults: Faults) -> pd.DataFrame:
     routes = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     routes[["via", "product"]] = routes[["via", "product"]].fillna("")
     return routes.drop_duplicates(_KEY).reset_index(drop=True)
+
+
+def sharing(routes: pd.DataFrame) -> sp.csr_array:
+    """Routes by those whose capacity they use: their own, and that of the row for all products."""
+    general = np.flatnonzero(routes["product"] == "")
+    lanes = routes.groupby(_KEY[:3], sort=False).ngroup().to_numpy()
+    shared = np.append(general, -1)[positions(lanes, lanes[general])]
+    shared[general] = -1
+    return incidence(np.column_stack([np.arange(len(routes)), shared]), len(routes))
 
 
 def hubs_of(via: Iterable[str], names: Container[str]) -> list[list[str]]:
@@ -79,26 +91,42 @@ def listed_stock_stops(frames: Frames) -> Array:
 
 
 def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
-    sites, lanes = frames["sites"], []
-    headings = " ".join(frames["rates"].attrs["units"].get(c, "") for c in ("rate", "max_distance"))
-    for rate in frames["rates"].itertuples():
+    sites, rates, lanes = frames["sites"], frames["rates"], []
+    is_plane = bool(sites.x.notna().any() and sites.latitude.isna().all())
+    axes = ["x", "y"] if is_plane else ["latitude", "longitude"]
+    units = [
+        rates.attrs["units"].get(name, "") for name in ("rate", "max_distance", "min_distance")
+    ]
+    units += [sites.attrs["units"].get(name, "") for name in axes * is_plane]
+    if len(rates):
+        way = "straight lines between x and y" if is_plane else "great circles"
+        faults.note("rates", "", f"distances are {way}")
+    bands = rates.groupby(["origin", "destination", "product"], sort=False).ngroup()
+    for rate in rates.iloc[np.lexsort((filled(rates.max_distance, np.inf), bands))].itertuples():
         starts, ends = (
             _members(sites, getattr(rate, column), rate.Index, column, barred, faults)
             for column, barred in (("origin", "market"), ("destination", "source"))
         )
+        for chosen, axis in itertools.product((starts, ends), axes):
+            faults.flag(chosen, chosen[axis].isna(), axis, "it is empty, but rates need it")
         unit = rate.distance_unit or "km"
-        if other := re.search(_OTHER_UNIT[unit], headings, re.IGNORECASE):
+        if other := re.search(_OTHER_UNIT[unit], " ".join(units), re.IGNORECASE):
             cause = f"it is {unit}{' when empty' * (not rate.distance_unit)}"
             faults.add(
                 "rates", rate.Index, "distance_unit", f"{cause}, but a heading says {other[0]}"
             )
-        radius = EARTH_RADIUS[unit]
         longest, count = filled(rate.max_distance, np.inf), 0
         for chunk in range(0, len(starts), 200):
             some = starts.iloc[chunk : chunk + 200]
-            distance = radius * _angles(some, ends)
+            distance = (
+                cdist(some[axes], ends[axes])
+                if is_plane
+                else EARTH_RADIUS[unit] * _angles(some, ends)
+            )
             distinct = some.site.to_numpy(object)[:, None] != ends.site.to_numpy(object)
-            i, j = np.nonzero((distance <= longest) & distinct)
+            i, j = np.nonzero(
+                (filled(rate.min_distance) <= distance) & (distance <= longest) & distinct
+            )
             if (count := count + len(i)) > MOST_ROWS:
                 cause = f"it makes more than {MOST_ROWS:,} lanes; give a shorter one"
                 faults.add("rates", rate.Index, "max_distance", cause)
@@ -106,7 +134,7 @@ def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
             cost = filled(rate.unit_cost) + filled(rate.rate) * distance[i, j]
             made = {"origin": some.site.values[i], "destination": ends.site.values[j]}
             lanes.append(pd.DataFrame(made | {"unit_cost": cost, "product": rate.product}))
-        if not count and longest < np.inf:
+        if not count and longest < np.inf and not bands.duplicated().any():
             faults.warn("rates", rate.Index, "max_distance", "no lane is this short")
     return lanes
 
@@ -126,8 +154,6 @@ def _members(
         faults.add("rates", row, column, f"{name!r} is neither a site nor a role{hint}")
     if (chosen.role == barred).any():
         faults.add("rates", row, column, f"a {barred} cannot be a lane's {column}")
-    for coordinate in ("latitude", "longitude"):
-        faults.flag(chosen, chosen[coordinate].isna(), coordinate, "it is empty, but rates need it")
     return chosen
 
 

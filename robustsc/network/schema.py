@@ -1,38 +1,117 @@
 """The tables of a network."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
-from robustsc.tables.schema import Column, Table, scenarios_table, text
+from robustsc.tables.schema import Column, Measure, Table, scenarios_table, text
+
+_SOURCES = ("supplier", "plant", "factory", "vendor", "mill", "manufacturer")
+_HUBS = ("hub", "dc", "warehouse", "depot", "distribution centre", "distribution center", "wh")
+_MARKETS = ("market", "customer", "retailer", "store", "shop", "client", "outlet")
 
 
 def _times(what: str) -> tuple[Column, ...]:
     return (
-        Column("fixed_time", f"Time that any shipment takes {what}."),
-        Column("unit_time", f"Time that each unit adds {what}."),
-        Column("time_tolerance", "How far `unit_time` may be exceeded."),
+        Column("fixed_time", f"Time that any shipment takes {what}.", measure="time"),
+        Column("unit_time", f"Time that each unit adds {what}.", measure="time"),
+        Column("time_tolerance", "How far `unit_time` may be exceeded.", measure="time"),
+    )
+
+
+def _quantity(name: str, help: str, *synonyms: str, hints: str = "", **more: Any) -> Column:
+    return Column(
+        name, help, synonyms=synonyms, measure="quantity", hints=tuple(hints.split()), **more
+    )
+
+
+def _price(name: str, help: str, *synonyms: str, hints: str = "", **more: Any) -> Column:
+    return Column(
+        name, help, synonyms=synonyms, measure="price", hints=tuple(hints.split()), **more
     )
 
 
 def _capacity(help: str) -> Column:
-    return Column("capacity", f"{help} Empty means unlimited.", unlimited=True, synonyms=("cap",))
+    hints = "capacity cap throughput supply output limit max maximum available production volume"
+    return _quantity(
+        "capacity",
+        f"{help} Empty means unlimited.",
+        "cap",
+        hints=hints,
+        unlimited=True,
+        default="it is unlimited",
+    )
 
 
 def _unit_cost(help: str, required: bool = False) -> Column:
     synonyms = ("cost per unit", "variable cost", *(("cost", "freight") if required else ()))
-    return Column("unit_cost", help, required=required, synonyms=synonyms)
+    hints = "variable unit handling transport shipping rate cost costs"
+    return _price("unit_cost", help, *synonyms, hints=hints, required=required, default="it is 0")
+
+
+def _fixed_cost(help: str, *synonyms: str) -> Column:
+    hints = ("fixed", "opening", "setup", "rent", "lease", "capex", "overhead", "investment")
+    return Column(
+        "fixed_cost", help, synonyms=synonyms, measure="money", hints=hints, default="it is 0"
+    )
+
+
+def _share(name: str, help: str, *synonyms: str, hints: str = "") -> Column:
+    return Column(
+        name, help, most=1, synonyms=synonyms, measure="share", hints=tuple(hints.split())
+    )
+
+
+def _coordinate(name: str, help: str, most: float, *synonyms: str) -> Column:
+    measure: Measure = "degrees" if most < math.inf else "distance"
+    return Column(
+        name,
+        help,
+        least=-most,
+        most=most,
+        synonyms=synonyms,
+        measure=measure,
+        hints=(name, *synonyms),
+    )
 
 
 _FROM, _TO = ("from", "source", "start"), ("to", "dest", "target", "end")
-_ORIGIN = text("origin", "A source or a hub.", *_FROM, required=True, of="sites")
-_DESTINATION = text("destination", "A hub or a market.", *_TO, required=True, of="sites")
-_VIA = text("via", "The hubs on the way, separated by `>`. A lane has none.", "through")
+_ORIGIN = text(
+    "origin",
+    "A source or a hub.",
+    *_FROM,
+    required=True,
+    of="sites",
+    fallbacks=(("ship from", *_SOURCES), _HUBS),
+    roles=("source", "hub"),
+)
+_DESTINATION = text(
+    "destination",
+    "A hub or a market.",
+    *_TO,
+    required=True,
+    of="sites",
+    fallbacks=(("ship to", *_MARKETS), _HUBS),
+    roles=("hub", "market"),
+)
+_VIA = text(
+    "via", "The hubs on the way, separated by `>`. A lane has none.", "through", fallbacks=(_HUBS,)
+)
 _PRODUCT = text("product", "Empty means every product.", "sku", "item")
 _OWN_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
 _MARKET = text(
-    "market", "The site that has the demand.", "customer", "site", required=True, of="sites"
+    "market",
+    "The site that has the demand.",
+    "customer",
+    "site",
+    required=True,
+    of="sites",
+    fallbacks=((*_MARKETS, "destination", "location"),),
+    roles=("market",),
 )
-_FIXED_COST = Column("fixed_cost", "Paid if the site is open.", synonyms=("opening cost",))
-_LOSS = Column("loss", "The share of capacity lost; 1 if empty.", most=1, synonyms=("severity",))
+_LOSS = _share(
+    "loss", "The share of capacity lost; 1 if empty.", "severity", hints="loss lost impact"
+)
 _FAILURE = (
     text("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
     text("origin", "The start of the link that is hit.", *_FROM, of="sites"),
@@ -58,7 +137,15 @@ SITES = Table(
     "sites",
     "Every place, whether it exists or is only a candidate.",
     (
-        text("site", "A name of its own.", "name", "facility", "location", required=True),
+        text(
+            "site",
+            "A name of its own.",
+            "name",
+            "facility",
+            "location",
+            required=True,
+            fallbacks=(("node", *_SOURCES, *_HUBS, *_MARKETS),),
+        ),
         Column("role", "", "text", True, choices=ROLES, synonyms=("type", "kind")),
         Column(
             "status",
@@ -66,54 +153,66 @@ SITES = Table(
             "text",
             choices={"candidate": ("optional",), "open": ("existing",), "closed": ()},
         ),
-        _FIXED_COST,
+        _fixed_cost("Paid if the site is open.", "opening cost"),
         _capacity("The most throughput."),
-        Column("capacity_cost", "If given, capacity is bought in advance, up to `capacity`."),
+        _price("capacity_cost", "If given, capacity is bought in advance, up to `capacity`."),
         _unit_cost("Paid on each unit of throughput."),
-        Column("failure_probability", "Used where there is no table of scenarios.", most=1),
+        _share(
+            "failure_probability",
+            "Used where there is no table of scenarios.",
+            hints="failure probability disruption outage risk reliability",
+        ),
         text("failure_group", "Sites of one group fail together, with one probability."),
-        Column("latitude", "Degrees north.", least=-90, most=90, synonyms=("lat",)),
-        Column("longitude", "Degrees east.", least=-180, most=180, synonyms=("lon", "lng", "long")),
+        _coordinate("latitude", "Degrees north.", 90, "lat"),
+        _coordinate("longitude", "Degrees east.", 180, "lon", "lng", "long"),
+        _coordinate("x", "On a plane, in the unit of distance of `rates`.", math.inf, "easting"),
+        _coordinate("y", "With `x`, in place of latitude and longitude.", math.inf, "northing"),
         *_times("here"),
     ),
     required=True,
     key=("site",),
     synonyms=("site", "facilities", "locations", "nodes"),
+    hints=("capacity", "capacities", "fixed", "facility", "coordinates"),
 )
 ROUTES = Table(
     "routes",
-    "Lanes and whole routes. Without further columns it may be a matrix of unit costs, with a row "
-    "for each origin and a column for each destination.",
+    "Lanes and whole routes. It may be a matrix of unit costs, either way round and by product.",
     (
         _ORIGIN,
         _DESTINATION,
         _unit_cost("For the whole route.", required=True),
         _VIA,
-        _PRODUCT,
-        _capacity("Shared by all the row's products."),
+        replace(_PRODUCT, heads="unit_cost"),
+        _capacity("On a row without a product, it is shared by all that take the route."),
         *_times("on this route"),
     ),
     key=("origin", "destination", "via", "product"),
     synonyms=("route", "lanes", "arcs"),
     wide=True,
+    hints=("freight", "transport", "shipping", "inbound", "outbound", "cost", "tariff"),
 )
 ROUTE_COSTS = Table(
     "route_costs",
-    "Lanes as a matrix, with a row for each origin, a column for each destination and an empty "
-    "cell where there is none. A row of `routes` takes precedence.",
-    (_ORIGIN, _DESTINATION, _unit_cost("The matrix's cell.", required=True)),
-    key=("origin", "destination"),
+    "Lanes as a matrix, with an empty cell for none. A row of `routes` takes precedence.",
+    (_ORIGIN, _DESTINATION, _unit_cost("The matrix's cell.", required=True), _PRODUCT),
+    key=("origin", "destination", "product"),
     synonyms=("costs", "cost matrix", "freight costs"),
     wide=True,
 )
 RATES = Table(
     "rates",
-    "Lanes made from coordinates, by great-circle distance. Listed lanes and earlier rows take "
-    "precedence.",
+    "Lanes made from coordinates, by great-circle or straight distance. Listed lanes and earlier "
+    "rows take precedence. Rows that differ in `max_distance` alone are bands, and a lane takes "
+    "the shortest that reaches.",
     (
         text("origin", "A site, or a role for all its sites.", *_FROM, required=True),
         text("destination", "A site, or a role for all its sites.", *_TO, required=True),
-        Column("rate", "The cost of moving one unit over one unit of distance.", required=True),
+        Column(
+            "rate",
+            "The cost of moving one unit over one unit of distance.",
+            required=True,
+            measure="rate",
+        ),
         Column(
             "distance_unit",
             "`km` if empty.",
@@ -121,11 +220,19 @@ RATES = Table(
             choices={"km": ("kilometres", "kilometers"), "mile": ("mi", "miles")},
             synonyms=("unit",),
         ),
-        Column("max_distance", "No longer lane is made.", unlimited=True),
+        Column(
+            "max_distance",
+            "No longer lane is made.",
+            synonyms=("up to",),
+            unlimited=True,
+            measure="distance",
+            hints=("max", "maximum", "distance", "km", "miles", "radius"),
+        ),
+        Column("min_distance", "No shorter lane is made.", measure="distance", hints=("min",)),
         _unit_cost("Added whatever the distance."),
         _PRODUCT,
     ),
-    key=("origin", "destination", "product"),
+    key=("origin", "destination", "product", "max_distance"),
     synonyms=("rate", "lane rates"),
 )
 DEMAND = Table(
@@ -134,12 +241,24 @@ DEMAND = Table(
     "minimises cost.",
     (
         _MARKET,
-        Column("mean", "On its own, known demand.", synonyms=("demand", "quantity", "average")),
-        Column(
-            "sd", "With `mean`, normal demand.", synonyms=("std", "stdev", "standard deviation")
+        _quantity(
+            "mean",
+            "On its own, known demand.",
+            "demand",
+            "quantity",
+            "average",
+            hints="demand forecast volume qty units orders sales requirement",
         ),
-        Column("low", "With `high`, uniform demand.", synonyms=("min", "minimum")),
-        Column("high", "The most that uniform demand can be.", synonyms=("max", "maximum")),
+        _quantity(
+            "sd",
+            "With `mean`, normal demand.",
+            "std",
+            "stdev",
+            "standard deviation",
+            hints="sigma dev deviation std",
+        ),
+        _quantity("low", "With `high`, uniform demand.", "min", "minimum", hints="lower"),
+        _quantity("high", "The most that uniform demand can be.", "max", "maximum", hints="upper"),
         Column(
             "distribution",
             "`lognormal` and `gamma` take demand's own `mean` and `sd`; `empirical` takes "
@@ -147,43 +266,54 @@ DEMAND = Table(
             "text",
             choices=DISTRIBUTIONS,
         ),
-        _OWN_PRODUCT,
+        replace(_OWN_PRODUCT, heads="mean"),
         text(
             "scenario",
             "The row holds in this scenario only, and takes what it leaves empty from the row "
             "without a scenario.",
             of="scenarios",
+            heads="mean",
         ),
-        Column("price", "For each unit sold.", synonyms=("unit price", "selling price")),
-        Column(
+        _price(
+            "price",
+            "For each unit sold.",
+            "unit price",
+            "selling price",
+            hints="price revenue margin",
+            default="cost is minimised",
+        ),
+        _price(
             "shortage_cost",
             "For each unit of demand not met. Without prices, demand must be met unless it has "
             "this or `min_fill_rate`.",
-            synonyms=("penalty", "lost sale cost", "stockout cost"),
+            *("penalty", "lost sale cost", "stockout cost"),
+            hints="shortage penalty lost stockout backorder unmet emergency",
         ),
-        Column(
+        _price(
             "salvage",
             "For each unit unsold; negative for a cost.",
+            "salvage value",
+            hints="salvage scrap residual",
             least=-math.inf,
-            synonyms=("salvage value",),
         ),
-        Column(
+        _share(
             "min_fill_rate",
             "The least share of demand to be met, in every scenario. With prices, a closed market "
             "is exempt.",
-            most=1,
-            synonyms=("fill rate", "service level"),
+            *("fill rate", "service level"),
+            hints="fill service sla",
         ),
     ),
     key=("market", "product", "scenario"),
     synonyms=("demands",),
+    hints=("forecast", "orders", "sales", "prices"),
 )
 SAMPLES = Table(
     "samples",
     "Demand history: equally likely values, for markets whose demand has no `mean` or `high`.",
     (
         _MARKET,
-        Column("quantity", "One observation.", required=True, synonyms=("demand", "value")),
+        _quantity("quantity", "One observation.", "demand", "value", required=True),
         _OWN_PRODUCT,
         text("period", "A label for the observation.", "date", "week", "month", "year"),
     ),
@@ -193,12 +323,23 @@ SUPPLY = Table(
     "supply",
     "What a source makes. A source without rows here makes every product.",
     (
-        text("source", "The source.", "site", "plant", "supplier", required=True, of="sites"),
+        text(
+            "source",
+            "The source.",
+            "site",
+            "plant",
+            "supplier",
+            required=True,
+            of="sites",
+            fallbacks=(("origin", *_SOURCES),),
+            roles=("source",),
+        ),
         text("product", "The product.", "sku", "item", required=True),
         _capacity("For this product, within the site's own."),
         _unit_cost("Added to the site's own."),
     ),
     key=("source", "product"),
+    hints=("production", "bom", "recipes"),
 )
 SIZES = Table(
     "sizes",
@@ -206,10 +347,11 @@ SIZES = Table(
     (
         text("site", "The site.", "facility", required=True, of="sites"),
         text("size", "A name for the option.", "option", required=True),
-        Column("capacity", "The most throughput at this size.", required=True),
-        Column("fixed_cost", "Added to the site's own."),
+        _quantity("capacity", "The most throughput at this size.", required=True),
+        _fixed_cost("Added to the site's own."),
     ),
     key=("site", "size"),
+    hints=("tiers",),
 )
 LIMITS = Table(
     "limits",
@@ -227,10 +369,15 @@ LIMITS = Table(
                 "open_markets": ("markets",),
             },
         ),
-        Column("least", "The fewest open sites.", "whole", synonyms=("min", "minimum")),
-        Column("most", "The most open sites, or money.", synonyms=("max", "maximum")),
+        Column(
+            "least", "The fewest open sites.", "whole", synonyms=("min", "minimum"), measure="mixed"
+        ),
+        Column(
+            "most", "The most open sites, or money.", synonyms=("max", "maximum"), measure="mixed"
+        ),
     ),
     key=("limit",),
+    hints=("budget", "constraints"),
 )
 SCENARIOS = scenarios_table(
     "Without it, scenarios come from `outages` or `failure_probability`, or nothing fails."
@@ -255,9 +402,14 @@ STOCKS = Table(
     "Emergency stock that may be held. It takes up its hub's capacity.",
     (
         text("stock", "A name of its own.", "name", required=True),
-        text("hub", "Where it is held.", "site", required=True, of="sites"),
-        Column("holding_cost", "For each unit that a scenario leaves unused.", required=True),
-        text("source", "Who fills it, and so must be open. Any source if empty.", of="sites"),
+        text("hub", "Where it is held.", "site", required=True, of="sites", roles=("hub",)),
+        _price("holding_cost", "For each unit that a scenario leaves unused.", required=True),
+        text(
+            "source",
+            "Who fills it, and so must be open. Any source if empty.",
+            of="sites",
+            roles=("source",),
+        ),
         _OWN_PRODUCT,
         Column(
             "usable",
@@ -265,7 +417,7 @@ STOCKS = Table(
             "text",
             choices={"source_down": (), "any_disruption": ("disruption",), "always": ()},
         ),
-        Column("extra_cost", "Added to the cost of each unit drawn."),
+        _price("extra_cost", "Added to the cost of each unit drawn."),
         _capacity("The most that can be held."),
     ),
     key=("stock",),
@@ -277,7 +429,9 @@ STOCK_ROUTES = Table(
     "cost of the cheapest normal delivery by that way.",
     (
         text("stock", "The stock.", required=True, of="stocks"),
-        text("destination", "A market.", *_TO, "market", required=True, of="sites"),
+        text(
+            "destination", "A market.", *_TO, "market", required=True, of="sites", roles=("market",)
+        ),
         _unit_cost("For buying the unit and delivering it.", required=True),
         text("via", "Other hubs on the way, separated by `>`. These routes pool the stock."),
     ),

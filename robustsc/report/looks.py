@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter
 
-from robustsc._files import PathLike, replacing
+from robustsc._files import SIGNATURE, PathLike, replacing
 from robustsc.results import readable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -51,7 +51,11 @@ _STYLE: dict[Any, Any] = {
     "text.usetex": False,
 }
 # Without a date, the same figure gives the same file.
-_METADATA: dict[str, dict[str, None]] = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+_METADATA: dict[str, dict[str, str | None]] = {
+    ".pdf": {"CreationDate": None, "Creator": SIGNATURE},
+    ".svg": {"Date": None, "Creator": SIGNATURE},
+    ".png": {"Software": SIGNATURE},
+}
 
 Arguments = ParamSpec("Arguments")
 
@@ -72,7 +76,7 @@ def save_figure(figure: Figure | Axes, path: PathLike) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     whole: Any = figure.figure
     with style(), replacing(path) as scratch:
-        whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix))
+        whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
 
 
 def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:

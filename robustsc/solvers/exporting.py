@@ -5,7 +5,7 @@ from pathlib import Path
 
 import cvxpy as cp
 
-from robustsc._files import PathLike, replacing
+from robustsc._files import SIGNATURE, PathLike, replacing
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.highs import Highs
 
@@ -25,3 +25,5 @@ def export(problem: cp.Problem, path: PathLike) -> None:
     model = Highs(replace(program, cost=program.cost * scale, offset=program.offset * scale))
     with replacing(path) as scratch:
         model.write(scratch, compiled.column_names(), maximize=scale < 0)
+        comment = "\\" if scratch.suffix == ".lp" else "*"
+        scratch.write_bytes(f"{comment} {SIGNATURE}\n".encode() + scratch.read_bytes())

@@ -1,49 +1,39 @@
-"""From cells as they were typed to typed columns, with a fault for each cell that cannot be."""
-
-import datetime
-import re
-import unicodedata
-from collections.abc import Mapping
-from numbers import Real
-from typing import Any
+"""From cells as they were typed to typed tables, with a fault for each cell that cannot be."""
 
 import numpy as np
 import pandas as pd
 
-from robustsc._checks import PROBABILITY_TOLERANCE, Array
-from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.grid import MERGED, UNCALCULATED
-from robustsc.tables.layout import Cells, is_blank
-from robustsc.tables.numbers import PLAIN, Reading, currency_in, is_multiple, read_number
-from robustsc.tables.schema import Column, Table, simplified
-
-LARGEST_NUMBER = 1e15
-_UNLIMITED = ("inf", "infinity", "unlimited", "∞")
-_SPREADSHEET_ERROR = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|FORMULA!|MERGED!)")
-# Names that look alike on the screen should be alike.
-_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
+from robustsc._checks import Array
+from robustsc.tables.cells import Cells, Context, is_blank
+from robustsc.tables.conversion import Stated, objection, require_agreement, times
+from robustsc.tables.faults import Faults
+from robustsc.tables.headings import DISTANCE
+from robustsc.tables.meanings import AS_TYPED, remedy
+from robustsc.tables.probabilities import summing_to_one
+from robustsc.tables.schema import Table
+from robustsc.tables.totals import totals_in
+from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 
 
 def clean(
-    schema: tuple[Table, ...], given: Mapping[str, Cells], faults: Faults, decimal: str | None
+    schema: tuple[Table, ...], parts: dict[str, list[Cells]], context: Context, decimal: str | None
 ) -> dict[str, pd.DataFrame]:
     """Every table of `schema` with every column, whether it was given or not."""
-    cells = {table.name: given.get(table.name, Cells(pd.DataFrame())) for table in schema}
-    _require_structure(schema, cells, faults)
-    numbers = {table.name: _Numbers(table, cells[table.name]) for table in schema}
-    everywhere = {mark for each in numbers.values() for own in each.marks.values() for mark in own}
-    _require_one_currency(numbers, faults)
-    frames = {}
-    for table in schema:
-        typed, found = cells[table.name], numbers[table.name]
-        # Where the files use both marks, as with pasted coordinates, a column must settle itself.
-        elsewhere = everywhere | ({"."} if typed.point_is_decimal and found.is_bare else set())
-        marks = {
-            c.name: {decimal} if decimal else found.marks.get(c.name) or elsewhere
-            for c in table.columns
-        }
-        _refuse_multiples(table, typed, faults)
-        frames[table.name] = _clean_table(table, typed, found, marks, faults)
+    faults = context.faults
+    _require_structure(schema, parts, context)
+    pending = {
+        table.name: [
+            _Part(table, cells, context) for cells in parts[table.name] or [Cells(pd.DataFrame())]
+        ]
+        for table in schema
+    }
+    every = [part for each in pending.values() for part in each]
+    everywhere = {mark for part in every for typed in part.typed.values() for mark in typed.marks}
+    frames = {
+        table.name: _joined(table, pending[table.name], decimal, everywhere, faults)
+        for table in schema
+    }
+    require_agreement([each for part in every for each in part.stated], faults)
     for table in schema:
         for column in table.columns:
             if column.refers_to:
@@ -53,111 +43,152 @@ def clean(
     return frames
 
 
-def _require_structure(schema: tuple[Table, ...], cells: dict[str, Cells], faults: Faults) -> None:
+def _require_structure(
+    schema: tuple[Table, ...], parts: dict[str, list[Cells]], context: Context
+) -> None:
     """Without these tables and columns, any further fault would be an echo."""
-    before = len(faults)
+    faults, before = context.faults, len(context.faults)
     for table in schema:
-        frame = cells[table.name].frame
-        if table.required and not len(frame):
+        if table.required and not any(len(cells.frame) for cells in parts[table.name]):
             faults.add(table.name, None, None, "the table is missing or has no rows")
-        for column in table.columns:
-            if column.required and len(frame) and column.name not in frame:
-                faults.add(table.name, None, column.name, "the column is missing")
+        for cells in parts[table.name]:
+            for column in table.columns:
+                if not column.required or not len(cells.frame) or column.name in cells.frame:
+                    continue
+                cause = "the column is missing"
+                if context.meanings and cells.spare and not column.choices:
+                    mapping = remedy(f"{cells.source}.{cells.spare[0]}", column.name)
+                    cause += f"; add it, or say which heading it is, as in {mapping}"
+                elif column.choices:
+                    cause += f"; add it, with one of {', '.join(column.choices)} in each row"
+                faults.add(table.name, None, column.name, cause)
     if len(faults) > before:
         faults.raise_any()
 
 
-class _Numbers:
-    """The readings of a table's numbers that are text, and the decimal marks that they prove."""
-
-    def __init__(self, table: Table, cells: Cells) -> None:
-        self.readings: dict[str, Reading] = {}
-        self.marks: dict[str, set[str]] = {}
-        self.units = {
-            c.name: cells.units.get(c.name, "") for c in table.columns if c.kind != "text"
-        }
-        for column in table.columns:
-            values = cells.frame.get(column.name)
-            if column.kind == "text" or values is None or values.dtype.kind in "fiu":
-                continue
-            marks = self.marks[column.name] = set()
-            for text in {cell for cell in values if isinstance(cell, str)}:
-                if not PLAIN.fullmatch(text):
-                    self.readings[text] = reading = read_number(text)
-                    marks.update(reading.values if len(reading.values) == 1 else ())
-                elif "." in text:
-                    marks.add(".")
-        self.is_bare = not any("," in t or r.currency for t, r in self.readings.items())
-
-
-def _require_one_currency(numbers: dict[str, _Numbers], faults: Faults) -> None:
-    examples = {
-        reading.currency: (name, text)
-        for name, found in numbers.items()
-        for text, reading in sorted(found.readings.items())
-        if reading.currency and reading.values
-    }
-    for name, found in numbers.items():
-        examples |= {
-            currency_in(unit): (name, f"{column} ({unit})")
-            for column, unit in found.units.items()
-            if currency_in(unit)
-        }
-    if len(examples) > 1:
-        (first, one), (second, other) = list(examples.values())[:2]
-        cause = f"{other!r} is in another currency than {one!r} in {first}; convert them to one"
-        faults.add(second, None, None, cause)
-
-
-def _refuse_multiples(table: Table, cells: Cells, faults: Faults) -> None:
-    """Under "(%)", 0.5 may be half a percent, or a half that a spreadsheet shows as 50%."""
-    for column in table.columns:
-        unit = cells.units.get(column.name, "")
-        if column.kind == "text" or not is_multiple(unit):
-            continue
-        if not all(is_blank(c) or str(c).rstrip().endswith("%") for c in cells.frame[column.name]):
-            cause = f"the unit {unit!r} is not converted; write each number in full, such as 2000 "
-            faults.add(
-                table.name, None, column.name, f"{cause}or 5%, and take it out of the heading"
-            )
-
-
-def _clean_table(
-    table: Table, cells: Cells, numbers: _Numbers, marks: dict[str, set[str]], faults: Faults
+def _joined(
+    table: Table, parts: list["_Part"], decimal: str | None, marks: set[str], faults: Faults
 ) -> pd.DataFrame:
-    columns, causes, filled = {}, {}, np.zeros(len(cells.frame), dtype=bool)
-    for column in table.columns:
-        values = cells.frame.get(column.name)
-        if values is None:
-            empty = "" if column.kind == "text" else np.nan
-            columns[column.name] = np.full(
-                len(filled), empty, dtype=object if empty == "" else float
-            )
-            continue
-        if column.kind == "text":
-            columns[column.name], causes[column.name] = _texts(column, values)
-            blank = columns[column.name] == ""
-        else:
-            columns[column.name], causes[column.name] = _numbers(
-                column, values, numbers, marks[column.name]
-            )
-            blank = np.isnan(columns[column.name])
-        blank &= causes[column.name] == ""
-        filled |= ~blank
-        if column.required:
-            causes[column.name][blank] = "it is empty"
-    frame = pd.DataFrame(columns, index=cells.frame.index)
-    frame = frame.astype({c.name: str for c in table.columns if c.kind == "text"})[filled]
-    frame.attrs.update(table=table.name, wide=cells.wide, units=cells.units)
-    for name, found in causes.items():
-        wrong = found[filled] != ""
-        faults.flag(frame, wrong, name, list(found[filled][wrong]))
-    total = frame.probability.sum(skipna=False) if "probability" in frame and len(frame) else 1
-    if abs(total - 1) > PROBABILITY_TOLERANCE:
-        faults.add(table.name, None, "probability", f"they sum to {total:.8g}, not 1")
+    frames = [part.frame(decimal, marks, names_rows=len(parts) > 1) for part in parts]
+    frame = frames[0] if len(frames) == 1 else pd.concat(frames)
+    units = {each.column.name: each.text for part in parts for each in part.stated}
+    frame.attrs = {"table": table.name, "units": units, "across": frames[0].attrs["across"]}
+    frame.attrs |= {"across": None} if len(frames) > 1 else {}
+    if "probability" in frame and len(frame):
+        frame["probability"] = summing_to_one(frame, table.name, faults)
     if table.key:
         _flag_duplicates(frame, list(table.key), faults)
+    for column in table.columns if len(frame) else ():
+        if column.default and not any(column.name in part.cells.frame for part in parts):
+            faults.note(table.name, column.name, f"it is not given, so {column.default}")
     return frame
+
+
+class _Part:
+    """One sheet's rows of a table. `stated` gathers the units that it is found to be in."""
+
+    def __init__(self, table: Table, cells: Cells, context: Context) -> None:
+        self.table, self.cells, self.context, self.faults = table, cells, context, context.faults
+        self.typed = {
+            column.name: Typed(column, cells.frame[column.name])
+            for column in (*table.columns, DISTANCE)
+            if column.kind != "text" and column.name in cells.frame
+        }
+        self.stated: list[Stated] = []
+
+    def frame(self, decimal: str | None, everywhere: set[str], names_rows: bool) -> pd.DataFrame:
+        """`everywhere` are the decimal marks that any table proves."""
+        table, cells, count = self.table, self.cells, len(self.cells.frame)
+        is_bare = cells.point_is_decimal and all(typed.is_bare for typed in self.typed.values())
+        # Where the files use both marks, as with pasted coordinates, a column must settle itself.
+        elsewhere = everywhere | ({"."} if is_bare else set())
+        columns, causes = {}, {}
+        for name, typed in sorted(self.typed.items(), key=lambda item: item[0] != DISTANCE.name):
+            numbers = typed.read({decimal} if decimal else typed.marks or elsewhere)
+            columns[name] = self._converted(typed, numbers, columns.get(DISTANCE.name))
+            out_of_range(typed.column, columns[name], numbers.causes)
+            causes[name] = numbers.causes
+        for column in table.columns:
+            if column.kind == "text" and column.name in cells.frame:
+                columns[column.name], causes[column.name] = read_texts(
+                    column, cells.frame[column.name]
+                )
+        is_filled = np.zeros(count, dtype=bool)
+        for name in causes:
+            is_empty = np.isnan(columns[name]) if name in self.typed else columns[name] == ""
+            is_empty &= causes[name] == ""
+            is_filled |= ~is_empty
+            if name == DISTANCE.name or table.column(name).required:
+                causes[name][is_empty] = "it is empty"
+
+        rows = cells.frame.index
+        rows = pd.Index([f"{row} of {cells.source}" for row in rows]) if names_rows else rows
+        frame = pd.DataFrame(
+            {
+                c.name: columns.get(c.name, "" if c.kind == "text" else np.nan)
+                for c in table.columns
+            },
+            index=rows,
+        ).astype({c.name: str if c.kind == "text" else float for c in table.columns})
+        kept = np.flatnonzero(is_filled)
+        if not self.context.is_stored:
+            kept = kept[~totals_in(table, frame.iloc[kept], self.context)]
+        frame = frame if len(kept) == count else frame.iloc[kept]
+        frame.attrs = {"table": table.name, "across": cells.across}
+        for name in (column.name for column in (*table.columns, DISTANCE) if column.name in causes):
+            found = causes[name][kept]
+            self.faults.flag(frame, found != "", name, list(found[found != ""]))
+        return frame
+
+    def _converted(self, typed: Typed, numbers: Numbers, distance: Array | None) -> Array:
+        column, table, key = typed.column, self.table.name, self.cells.key(typed.column.name)
+        units = self.cells.units.get(column.name, "")
+        values, is_given = numbers.values, ~np.isnan(numbers.values)
+        for text in [units] if isinstance(units, str) else pd.unique(units):
+            rows, stated = is_given & (units == text), Stated(table, column, key, text)
+            if not text or not rows.any():
+                continue
+            if cause := objection(stated, has_distance=distance is not None):
+                self.faults.add(table, None, column.name, cause)
+                continue
+            self.stated.append(stated)
+            values[rows] = times(values[rows], self._factor(stated, numbers, rows))
+            if stated.unit.per_distance and column.measure != "rate" and distance is not None:
+                values[rows] = times(values[rows], np.nan_to_num(distance[rows]))
+                self.faults.note(
+                    table, column.name, f"it is in {text!r}, so it is multiplied by the distance"
+                )
+        for text in sorted(typed.units - {""}) if AS_TYPED not in str(units) else ():
+            # Spreadsheets put money's formats on quantities too, so only money's own count.
+            self.stated += [Stated(table, column, key, text)] * column.is_money
+        if (
+            is_scaled := is_given & ~np.isin(numbers.own, (1, 0.01 if column.is_share else 1))
+        ).any():
+            note = f"{is_scaled.sum():,} of its cells state a multiple, and are read in full"
+            self.faults.note(table, column.name, note)
+        return values
+
+    def _factor(self, stated: Stated, numbers: Numbers, rows: Array) -> Array:
+        """For each of `rows`, what the heading's unit adds to the cell's own."""
+        unit, own, place = stated.unit, numbers.own[rows], (stated.table, stated.column.name)
+        multiple = 0.01 if unit.is_percent else unit.multiple
+        if unit.is_percent and 0 < numbers.values[rows][own == 1].max(initial=0) <= 1:
+            # 0.5 may be half a percent, or a half that a spreadsheet shows as 50%.
+            cause = (
+                f"the unit {stated.text!r} is not converted, as no number is above 1. Write each "
+                f"with its sign, such as 0.5%. If 0.5 is a half, give {stated.remedy(AS_TYPED)}"
+            )
+            self.faults.add(stated.table, None, stated.column.name, cause)
+        elif multiple != 1 and not np.isin(own, (1, multiple)).all():
+            cause = f"its cells state another multiple than {stated.text!r}; keep one of the two"
+            self.faults.add(stated.table, None, stated.column.name, cause)
+        factor = np.where(own == multiple, 1, multiple) / unit.per_multiple
+        if (factor != 1).any():
+            amount = f"{factor[factor != 1][0]:,.12g}"
+            self.faults.note(*place, f"it is in {stated.text!r}, so it is multiplied by {amount}")
+        elif not unit.per_distance:
+            self.faults.note(*place, f"it is in {stated.text!r}, and is read as it stands")
+        return factor
 
 
 def _flag_duplicates(frame: pd.DataFrame, key: list[str], faults: Faults) -> None:
@@ -170,101 +201,3 @@ def _flag_duplicates(frame: pd.DataFrame, key: list[str], faults: Faults) -> Non
             for values, original in zip(frame[key][repeated].values, originals, strict=True)
         ]
         faults.flag(frame, repeated, key[0], causes)
-
-
-def _texts(column: Column, values: pd.Series) -> tuple[Array, Array]:
-    words = {
-        simplified(spelling): choice
-        for choice, synonyms in column.choices.items()
-        for spelling in (choice, *synonyms)
-    }
-
-    def read(cell: Any) -> tuple[str, str]:
-        text = _as_text(cell)
-        if _SPREADSHEET_ERROR.fullmatch(text):
-            return "", _error_cause(text)
-        if not text or not words:
-            return text, ""
-        if simplified(text) in words:
-            return words[simplified(text)], ""
-        listed = ", ".join(column.choices)
-        return "", f"{text!r} is not one of {listed}{suggestion(text, column.choices)}"
-
-    return _each_distinct(values, read, object)
-
-
-def _as_text(cell: Any) -> str:
-    if is_blank(cell):
-        return ""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        return cell.date().isoformat()
-    return unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).strip()
-
-
-def _numbers(
-    column: Column, values: pd.Series, numbers: _Numbers, marks: set[str]
-) -> tuple[Array, Array]:
-    def read(cell: Any) -> tuple[float, str]:
-        if is_blank(cell):
-            return np.nan, ""
-        if not isinstance(cell, str):
-            is_number = isinstance(cell, Real) or type(cell).__name__ == "Decimal"
-            if is_number and not isinstance(cell, bool):
-                return float(cell), ""
-            return np.nan, f"{cell} is not a number"
-        reading = numbers.readings.get(cell)
-        if reading is None:
-            return float(cell), ""
-        if cell.strip().casefold() in _UNLIMITED:
-            return np.inf, ""
-        if not reading.values:
-            error = _SPREADSHEET_ERROR.fullmatch(cell)
-            return np.nan, _error_cause(cell) if error else f"{cell!r} is not a number"
-        if not reading.is_ambiguous:
-            return next(iter(reading.values.values())), ""
-        if len(marks) == 1:
-            return reading.values[next(iter(marks))], ""
-        one, other = sorted(reading.values.values())
-        return np.nan, (
-            f"{cell!r} may be {one:g} or {other:g}; remove the separator of thousands, or say "
-            "which mark is the decimal one"
-        )
-
-    if values.dtype.kind in "fiu":
-        found = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        causes = np.full(len(found), "", dtype=object)
-    else:
-        found, causes = _each_distinct(values, read, float)
-    if column.unlimited:
-        found[found == np.inf] = np.nan
-    least, most = max(column.least, -LARGEST_NUMBER), min(column.most, LARGEST_NUMBER)
-    for wrong, rule in (
-        (found < least, "is negative" if least == 0 else f"is below {least:g}"),
-        (found > most, f"is above {most:g}"),
-        ((column.kind == "whole") & (np.floor(found) < found), "is not a whole number"),
-    ):
-        causes[wrong] = [f"{value:.10g} {rule}" for value in found[wrong]]
-        found[wrong] = np.nan
-    return found, causes
-
-
-def _each_distinct(values: pd.Series, read: Any, dtype: type) -> tuple[Array, Array]:
-    # The type is part of the key, since True equals 1.
-    seen: dict[Any, int] = {}
-    try:
-        codes = [seen.setdefault((cell, type(cell)), len(seen)) for cell in values.tolist()]
-    except TypeError:
-        return _each_distinct(values.map(str), read, dtype)
-    results = [read(cell) for cell, _ in seen]
-    cleaned: Array = np.array([value for value, _ in results], dtype=dtype)
-    return cleaned[codes], np.array([cause for _, cause in results], dtype=object)[codes]
-
-
-def _error_cause(text: str) -> str:
-    if text == UNCALCULATED:
-        return "its formula was never calculated; open the workbook and save it again"
-    if text == MERGED:
-        return "it is merged with another cell; unmerge them and give each its own value"
-    return f"it holds the spreadsheet error {text}"

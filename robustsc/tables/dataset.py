@@ -3,7 +3,8 @@
 import hashlib
 import html
 import json
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -11,21 +12,24 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from robustsc._files import PathLike, replacing_together
-from robustsc.tables.cleaning import clean
-from robustsc.tables.faults import Faults, InputError, nearest, suggestion
-from robustsc.tables.files import WORKBOOK_SUFFIXES, Loader, file_loader, find_grids
-from robustsc.tables.layout import Cells, from_frame, from_grid, heading_score
-from robustsc.tables.schema import Table, simplified
+from robustsc.tables.cells import Context, Sheet
+from robustsc.tables.faults import Faults, suggestion
+from robustsc.tables.files import WORKBOOK_SUFFIXES, file_loader, find_grids
+from robustsc.tables.layout import from_frame
+from robustsc.tables.meanings import Meanings
+from robustsc.tables.reading import Finder, read_tables
+from robustsc.tables.schema import Table
+from robustsc.tables.sheets import GUIDE, Source, assign
 from robustsc.tables.writing import write_csv, write_workbook
 
-# The sheet or file in which a template explains its columns.
-GUIDE = "guide"
+Note = tuple[str, str, str]
 
 
 class Dataset:
     """Tables by name. Each is a DataFrame, or rows or columns from which pandas builds one.
 
-    A table is read back as an attribute, which is a copy: use `replace` to change one.
+    A table is read back as an attribute, which is a copy: use `replace` to change one. The
+    keyword `columns` says what your headings mean, as for `read`.
 
     Raises
     ------
@@ -36,19 +40,16 @@ class Dataset:
     schema: ClassVar[tuple[Table, ...]]
 
     def __init__(self, **tables: Any) -> None:
-        faults, known = Faults(), {table.name: table for table in self.schema}
-        for name in tables.keys() - known.keys():
-            faults.add(name, None, None, f"there is no such table{suggestion(name, known)}")
-        cells = {
-            name: from_frame(table, tables[name], faults)
-            for name, table in known.items()
-            if tables.get(name) is not None
-        }
-        self._accept(cells, faults, None)
+        self._take(tables, Context(Faults(), Meanings(tables.pop("columns", None))))
 
     @classmethod
     def read(
-        cls, path: PathLike, *, encoding: str | None = None, decimal: str | None = None
+        cls,
+        path: PathLike,
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        columns: Mapping[str, Any] | None = None,
     ) -> Self:
         """Read a workbook with a sheet for each table, or a folder with a file for each.
 
@@ -58,20 +59,27 @@ class Dataset:
             The code page of text files that do not declare one, such as "cp1250".
         decimal
             "." or ",", for numbers such as 1,234 where the files do not settle it.
+        columns
+            What your sheets and headings mean, as in `{"Plants": "sites", "Plants.Throughput":
+            "capacity (thousands)", "Plants.Score": "ignore"}`. A heading without its sheet holds
+            wherever it fits.
         """
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-        faults, dataset = Faults(), cls.__new__(cls)
-        cells, unreadable = {}, False
-        for table, loader in _match(cls.schema, find_grids(Path(path), encoding), faults):
-            try:
-                cells[table.name] = _load(table, loader, faults)
-            except InputError as error:
-                unreadable = True
-                faults.add(table.name, None, None, str(error))
-        if unreadable:
-            faults.raise_any()
-        dataset._accept(cells, faults, decimal)
+        context, dataset = Context(Faults(), Meanings(columns)), cls.__new__(cls)
+        finders = defaultdict(list)
+        for source in assign(cls.schema, find_grids(Path(path), encoding), context):
+            for table in source.tables:
+                finders[table.name].append(source.sheet)
+        dataset._accept(finders, context, decimal)
+        return dataset
+
+    @classmethod
+    def _restored(cls, tables: dict[str, pd.DataFrame], notes: Iterable[Sequence[str]]) -> Self:
+        """From what `_stored` gave, in this release or an earlier one."""
+        dataset = cls.__new__(cls)
+        dataset._take(tables, Context(Faults(), is_stored=True))
+        dataset._notes = [(table, place, sentence) for table, place, sentence in notes]
         return dataset
 
     @classmethod
@@ -81,7 +89,10 @@ class Dataset:
 
     def replace(self, **tables: Any) -> Self:
         """A copy with other tables in place of these; None removes one."""
-        return type(self)(**(self.tables | tables))
+        other = type(self)(**(self.tables | tables))
+        kept = [note for note in self._notes if note[0] not in tables]
+        other._notes = list(dict.fromkeys(kept + other._notes))
+        return other
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.xlsx` workbook, or else a folder of CSV files."""
@@ -109,6 +120,13 @@ class Dataset:
         """The tables that have rows, without the columns that are empty throughout."""
         frames = {name: getattr(self, name) for name, frame in self._frames.items() if len(frame)}
         return {name: f.loc[:, (f.notna() & (f != "")).any()] for name, f in frames.items()}
+
+    @property
+    def reading(self) -> pd.DataFrame:
+        """What was read from where, with each multiple, transposition, default and omission."""
+        order = {table.name: k for k, table in enumerate(self.schema)}
+        notes = sorted(self._notes, key=lambda note: order.get(note[0], len(order)))
+        return pd.DataFrame(notes, columns=["table", "place", "note"], dtype=str)
 
     @property
     def fingerprint(self) -> str:
@@ -151,10 +169,20 @@ class Dataset:
         """The sites and legs that a diagram shows, as for a result but without quantities."""
         raise NotImplementedError
 
-    def _accept(self, cells: Mapping[str, Cells], faults: Faults, decimal: str | None) -> None:
-        self._frames = clean(self.schema, cells, faults, decimal)
-        self._check(faults)
-        faults.raise_any()
+    def _take(self, tables: dict[str, Any], context: Context) -> None:
+        known = [table.name for table in self.schema]
+        for name in tables.keys() - set(known):
+            context.faults.add(name, None, None, f"there is no such table{suggestion(name, known)}")
+        given = {name: data for name, data in tables.items() if data is not None}
+        self._accept({name: [partial(_in_memory, data)] for name, data in given.items()}, context)
+
+    def _accept(
+        self, finders: Mapping[str, Sequence[Finder]], context: Context, decimal: str | None = None
+    ) -> None:
+        self._frames = read_tables(self.schema, finders, context, decimal)
+        self._check(context.faults)
+        context.faults.raise_any()
+        self._notes: list[Note] = list(context.faults.notes)
 
     def _check(self, faults: Faults) -> None:
         """Add the faults that the schema cannot state. A faulty cell is empty by now."""
@@ -186,36 +214,11 @@ def as_plain_html(markup: str) -> str:
 
 def read_table(table: Table, source: Any, faults: Faults) -> pd.DataFrame:
     """One table on its own, from a file or a DataFrame."""
+    find: Finder = partial(_in_memory, source)
     if isinstance(source, str | Path):
-        cells = _load(table, file_loader(Path(source), None), faults)
-    else:
-        cells = from_frame(table, source, faults)
-    return clean((table,), {table.name: cells}, faults, None)[table.name]
+        find = Source(Path(source).stem, file_loader(Path(source), None), (table,)).sheet
+    return read_tables((table,), {table.name: [find]}, Context(faults))[table.name]
 
 
-def _load(table: Table, loader: Loader, faults: Faults) -> Cells:
-    return from_grid(table, loader(partial(heading_score, table)), faults)
-
-
-def _match(
-    schema: tuple[Table, ...], grids: list[tuple[str, Loader]], faults: Faults
-) -> list[tuple[Table, Loader]]:
-    spellings = {simplified(name): t for t in schema for name in (t.name, *t.synonyms)}
-    found: dict[str, tuple[str, Table, Loader]] = {}
-    for name, loader in grids:
-        if (table := spellings.get(simplified(name))) is None:
-            continue
-        if table.name in found:
-            faults.add(
-                table.name, None, None, f"both {found[table.name][0]!r} and {name!r} give it"
-            )
-        found[table.name] = name, table, loader
-    absent = {key: table.name for key, table in spellings.items() if table.name not in found}
-    for name, _ in grids:
-        if simplified(name) in (*spellings, GUIDE):
-            continue
-        if match := nearest(simplified(name), absent, cutoff=0.8):
-            faults.add(name, None, None, f"there is no such table; did you mean {absent[match]!r}?")
-        else:
-            faults.warn(name, None, None, "it is not one of the tables, and is not used")
-    return [(table, loader) for _, table, loader in found.values()]
+def _in_memory(data: Any, table: Table, context: Context) -> Sheet:
+    return from_frame(table, data, context)

@@ -1,7 +1,9 @@
 """What is wrong with a user's tables, gathered so that all of it is reported at once."""
 
 import difflib
+import re
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +14,11 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 
-_MOST_SHOWN = 50
+_MOST_SHOWN, _MOST_ALIKE = 50, 5
+# The names, numbers and suggestions in which faults of one cause differ.
+_PARTICULARS = re.compile(
+    r"""; did you mean .*|(columns=|--columns ).*|'[^']*'|"[^"]*"|-?\d[\d.,e+-]*"""
+)
 # Searching for the nearest name is slow, and after this many the pattern is plain.
 _MOST_SUGGESTIONS = 30
 
@@ -41,13 +47,27 @@ class InputError(ValueError):
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        count = len(self.faults)
-        if count == 1:
+        if len(self.faults) == 1:
             return str(self.faults[0])
-        lines = [f"{count} faults in the input:", *(f"  {f}" for f in self.faults[:_MOST_SHOWN])]
-        if count > _MOST_SHOWN:
-            lines.append(f"  and {count - _MOST_SHOWN} more")
-        return "\n".join(lines)
+        by_cause = defaultdict(list)
+        for fault in self.faults:
+            by_cause[fault.table, _PARTICULARS.sub("", fault.cause)].append(fault)
+        lines = [line for alike in by_cause.values() for line in _lines(alike)]
+        if len(lines) > _MOST_SHOWN:
+            lines[_MOST_SHOWN:] = [f"and {len(lines) - _MOST_SHOWN} more"]
+        return "\n  ".join([f"{len(self.faults):,} faults in the input:", *lines])
+
+
+def _lines(alike: list[Fault]) -> list[str]:
+    if len(alike) <= _MOST_ALIKE:
+        return list(map(str, alike))
+    # Examples that differ say more than the first few.
+    firsts: dict[str, Fault] = {}
+    for fault in alike:
+        firsts.setdefault(fault.cause, fault)
+    examples = list(firsts.values()) if len(firsts) > 1 else alike
+    listed = "".join(f"\n    {fault}" for fault in examples[:3])
+    return [f"{alike[0].table}: {len(alike):,} faults of one kind, such as{listed}"]
 
 
 class InputWarning(UserWarning):
@@ -70,11 +90,18 @@ def suggestion(name: str, known: Collection[str]) -> str:
 
 
 class Faults:
-    """A collector. It keeps the first fault of each cell, since later ones only follow from it."""
+    """A collector. It keeps the first fault of each cell, since later ones only follow from it.
+
+    Attributes
+    ----------
+    notes
+        How the tables were read, with each warning: a table, a place in it and a sentence.
+    """
 
     def __init__(self) -> None:
         self._found: dict[Hashable, Fault] = {}
         self._rows: set[Hashable] = set()
+        self.notes: dict[tuple[str, str, str], None] = {}
 
     def __len__(self) -> int:
         return len(self._found)
@@ -95,15 +122,14 @@ class Faults:
 
         `cause` is a list with one text for each, or a template that is filled from the row.
         """
-        table, wide = frame.attrs["table"], frame.attrs.get("wide")
-        for k, row in enumerate(frame[np.asarray(wrong)].itertuples()):
+        if not (wrong := np.asarray(wrong)).any():
+            return
+        table, (across, inside) = frame.attrs["table"], frame.attrs.get("across") or ("", "")
+        for k, row in enumerate(frame[wrong].itertuples()):
             text = cause.format_map(row._asdict()) if isinstance(cause, str) else cause[k]
-            if not wide:
-                self.add(table, row.Index, column, text)
-            elif column == frame.columns[1]:
-                self.add(table, None, row[2], text)
-            else:
-                self.add(table, row.Index, None if column == frame.columns[0] else row[2], text)
+            # In a matrix, a cell is known by its heading.
+            heading = getattr(row, across) if column in (across, inside) else column
+            self.add(table, None if column == across else row.Index, heading, text)
 
     def look_up(self, frame: pd.DataFrame, column: str, known: Collection[str], what: str) -> Array:
         """Flag the names in `column` that are not `known`, and return which rows those are."""
@@ -129,7 +155,12 @@ class Faults:
     def require_one_row(self, frame: pd.DataFrame) -> None:
         self.flag(frame, np.arange(len(frame)) > 0, None, "the table has one row only")
 
+    def note(self, table: str, place: str, sentence: str) -> None:
+        self.notes[table, place, sentence] = None
+
     def warn(self, table: str, row: Hashable | None, column: str | None, cause: str) -> None:
+        place = [f"row {row}"] * (row is not None) + [column or ""] * bool(column)
+        self.note(table, ", ".join(place), cause)
         warnings.warn(str(Fault(table, row, column, cause)), InputWarning, stacklevel=2)
 
     def warn_once(self, frame: pd.DataFrame, doubtful: Any, column: str, cause: str) -> None:

@@ -13,6 +13,17 @@ MOST_CELLS = 30_000_000
 
 # These stand for cells that look filled in a spreadsheet, and must not pass for empty ones.
 UNCALCULATED, MERGED = "#FORMULA!", "#MERGED!"
+# The unit of a number that a format only labels with a percent sign, and does not multiply.
+QUOTED_PERCENT = '"%"'
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A number that its format shows divided by `scale`, and with a `unit`."""
+
+    value: float
+    unit: str
+    scale: float = 1.0
 
 
 @dataclass(frozen=True)

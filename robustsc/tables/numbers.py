@@ -4,16 +4,18 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
+from robustsc.tables.units import Unit, read_unit
+
+_LONGEST = 80
+
 # Text that float() reads as everyone does. 1.234 is left out, as it may mean 1234.
 PLAIN = re.compile(r"(?![+-]?[1-9]\d{0,2}\.\d{3}$)[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
-_CODES = "USD|EUR|GBP|JPY|CNY|RMB|CHF|INR|CAD|AUD|BRL|SEK|NOK|DKK|PLN|MXN|US\\$|R\\$|kr\\.?|zł"
-_CURRENCY = re.compile(rf"{_CODES}|[$¢£¥₠-₿]")
-_SYMBOLS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "CNY": "¥", "INR": "₹"}
-_MULTIPLES = re.compile(
-    r"%|000|per ?cent|thousand|million|billion|\b(pct|mn|mio|mln|bn|tsd|k|k ?units?)\b"
-    rf"|\b[kmt]m? ?({_CURRENCY.pattern})|({_CURRENCY.pattern}) ?[km]m?\b",
-    re.IGNORECASE,
+# What may stand before and after the digits: a currency, a multiple or a percent sign.
+_AROUND = re.compile(
+    r"([^\d(+-]*?)\s*([(+-]?)\s*([^\d(+-]*?)\s*"
+    r"((?:(?<![^\W\d])[.,])?\d[\d.,'’ eE+-]*?)"
+    r"\s*([^\d)]*?)\s*(\)?)\s*([^\d)]*)"
 )
 
 
@@ -31,45 +33,39 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 @dataclass(frozen=True)
 class Reading:
-    """A text's value under each decimal mark that makes sense of it."""
+    """A text's value under each decimal mark that makes sense of it, and the unit beside it."""
 
     values: dict[str, float]
-    currency: str = ""
+    unit: str = ""
 
     @property
     def is_ambiguous(self) -> bool:
         return len(set(self.values.values())) > 1
 
 
-def currency_in(text: str) -> str:
-    found = _CURRENCY.search(text)
-    return _SYMBOLS.get(found[0], found[0]) if found else ""
-
-
-def is_multiple(unit: str) -> bool:
-    """Whether numbers in this unit, such as `$000` or `%`, are not what they seem."""
-    return bool(_MULTIPLES.search(unit))
-
-
 def read_number(text: str) -> Reading:
+    """A percentage is divided by a hundred. Any other multiple is left to the reader of `unit`."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
-    currency = _CURRENCY.search(text)
-    if currency:
-        before, after = text[: currency.start()].strip(), text[currency.end() :].strip()
-        if re.search(r"\d", before) and re.search(r"\d", after):
-            return Reading({})
-        text = before + after
-    factor = 1.0
-    if text.startswith("(") and text.endswith(")"):
-        text, factor = text[1:-1].strip(), -1.0
-    elif text.startswith(("+", "-")):
-        text, factor = text[1:].strip(), -1.0 if text[0] == "-" else 1.0
-    divisor = 100 if text.endswith("%") else 1
-    text = text.removesuffix("%").strip()
+    if len(text) > _LONGEST or not (around := _AROUND.fullmatch(text)):
+        return Reading({})
+    first, sign, second, digits, third, closing, last = around.groups()
+    if third in (".", ","):
+        digits, third = digits + third, ""
+    unit = " ".join(filter(None, [first, second, third, last]))
+    if (sign == "(") != bool(closing) or (unit and not _may_stand_beside(unit)):
+        return Reading({})
+    factor, divisor = -1.0 if sign in ("(", "-") else 1.0, 100 if "%" in unit else 1
     values = {}
     for mark, pattern in _PATTERNS.items():
-        parts = pattern.fullmatch(text)
+        parts = pattern.fullmatch(digits)
         if parts and (parts[1] or parts[2]):
             whole = re.sub(r"\D", "", parts[1])
             values[mark] = factor * float(f"0{whole}.{parts[2] or 0}{parts[3] or ''}") / divisor
-    return Reading(values, currency_in(currency[0]) if currency else "")
+    return Reading(values, unit if values else "")
+
+
+def _may_stand_beside(text: str) -> bool:
+    """Only a currency, a multiple or a percent sign."""
+    unit = read_unit(text, is_money=True)
+    bare = Unit(unit.multiple, currencies=unit.currencies, is_percent="%" in text)
+    return unit == bare != Unit() and not re.search(r"[^\w\s.$¢£¥฿₠-₿%]", text)

@@ -3,23 +3,21 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
-_UNIT = re.compile(r"(?<=.)[(\[]([^()\[\]]*)[)\]]\s*$")
+from robustsc.tables.units import unbracketed
 
-
-def unit_of(heading: object) -> str:
-    """What a heading ends with in brackets, if anything."""
-    found = _UNIT.search(unicodedata.normalize("NFKC", str(heading)))
-    return found[1] if found else ""
+Measure = Literal[
+    "", "money", "price", "rate", "quantity", "share", "time", "distance", "degrees", "mixed"
+]
 
 
 def simplified(heading: object) -> str:
-    """A heading without case, spaces, punctuation or a trailing unit such as `(EUR)`."""
-    bare = _UNIT.sub("", unicodedata.normalize("NFKC", str(heading)))
+    """A heading without case, spaces, punctuation or a unit in brackets such as `(EUR)`."""
+    bare = unbracketed(heading) or unicodedata.normalize("NFKC", str(heading))
     return re.sub(r"[\W_]+", "", bare.casefold())
 
 
@@ -37,6 +35,19 @@ class Column:
         For text, the table whose first column holds the names allowed.
     unlimited
         Whether `inf` and `unlimited` may stand for an empty cell.
+    measure
+        Which units fit it. `money` is paid once, a `price` for each unit, and a `rate` for each
+        unit and distance. In a `mixed` column it depends on the row.
+    fallbacks
+        Groups of headings that stand for it where nothing better does, the likeliest first.
+    hints
+        Words that suggest it in a heading that is not known, the strongest first.
+    roles
+        For a site, the roles that it may have.
+    heads
+        The column of which a sheet may have one for each of this column's values.
+    default
+        What follows if it is not given, to be told to the user.
     """
 
     name: str
@@ -49,6 +60,38 @@ class Column:
     refers_to: str = ""
     synonyms: tuple[str, ...] = ()
     unlimited: bool = False
+    measure: Measure = ""
+    fallbacks: tuple[tuple[str, ...], ...] = ()
+    hints: tuple[str, ...] = ()
+    roles: tuple[str, ...] = ()
+    heads: str = ""
+    default: str = ""
+
+    @property
+    def is_money(self) -> bool:
+        by_name = not self.measure and re.search("cost|price", self.name)
+        return self.measure in ("money", "price", "rate", "mixed") or bool(by_name)
+
+    @property
+    def is_share(self) -> bool:
+        """Whether it may be a percentage, as may any number whose measure is not declared."""
+        is_amount = self.is_money or self.name in ("capacity", "quantity")
+        return self.measure == "share" or not (self.measure or is_amount)
+
+    def choice_of(self, text: str) -> str:
+        """The choice that `text` spells, or nothing."""
+        spelled = simplified(text)
+        own = (c for c, more in self.choices.items() if spelled in map(simplified, (c, *more)))
+        return next(own, "")
+
+    def choice_named(self, sheet: str) -> str:
+        """The choice that a sheet such as Plants or Factories is named for."""
+        singular = re.sub("ies$", "y", simplified(sheet)).removesuffix("s")
+        return self.choice_of(sheet) or self.choice_of(singular)
+
+    def hinted_by(self, words: Set[str]) -> float:
+        """How strongly the words of a heading suggest it."""
+        return sum(1 + 1 / (k + 2) for k, hint in enumerate(self.hints) if hint in words)
 
     @property
     def description(self) -> str:
@@ -67,6 +110,8 @@ class Table:
     wide
         Whether it may come as a matrix, whose row labels, column labels and cells are then the
         first three columns.
+    hints
+        Words that suggest it in the name of a sheet that is not known.
     """
 
     name: str
@@ -76,6 +121,10 @@ class Table:
     key: tuple[str, ...] = ()
     synonyms: tuple[str, ...] = ()
     wide: bool = False
+    hints: tuple[str, ...] = ()
+
+    def column(self, name: str) -> Column:
+        return next(column for column in self.columns if column.name == name)
 
     def _repr_markdown_(self) -> str:
         rows = [
@@ -105,14 +154,21 @@ class Table:
         }
 
 
-def text(name: str, help: str, *synonyms: str, required: bool = False, of: str = "") -> Column:
+def text(
+    name: str, help: str, *synonyms: str, required: bool = False, of: str = "", **more: Any
+) -> Column:
     """A column of names, which must be those in the table `of` if one is given."""
-    return Column(name, help, "text", required, refers_to=of, synonyms=synonyms)
+    return Column(name, help, "text", required, refers_to=of, synonyms=synonyms, **more)
 
 
 def scenarios_table(otherwise: str) -> Table:
     probability = Column(
-        "probability", "They sum to one.", required=True, most=1, synonyms=("prob",)
+        "probability",
+        "They sum to one. If none is given, they are equal.",
+        most=1,
+        synonyms=("prob",),
+        measure="share",
+        hints=("probability", "likelihood", "chance", "weight", "p", "frequency", "odds", "share"),
     )
     columns = text("scenario", "A name of its own.", "name", required=True), probability
     return Table(

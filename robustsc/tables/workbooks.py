@@ -10,18 +10,15 @@ from typing import Any
 import openpyxl
 import xlrd
 from openpyxl.utils import range_boundaries
-from python_calamine import CalamineWorkbook
 
 from robustsc.tables.faults import InputError, refusal
-from robustsc.tables.grid import MERGED, UNCALCULATED, Grid, contents, limited
+from robustsc.tables.formats import shown
+from robustsc.tables.grid import UNCALCULATED, Grid, Shown, contents, limited
+from robustsc.tables.ods import read_ods
 
 MOST_UNPACKED_BYTES = 1_000_000_000
-
-_ODS_ATTRIBUTES = rb'((?:\s+table:[\w-]+="[^"]*")*)\s*/>'
-_ODS_VALUELESS = {
-    MERGED: re.compile(rb"<table:covered-table-cell" + _ODS_ATTRIBUTES),
-    UNCALCULATED: re.compile(rb"<table:table-cell(?=[^<>]*table:formula=)" + _ODS_ATTRIBUTES),
-}
+# A program that cannot calculate stores zero for each formula, and asks the next one to do it.
+_RECALCULATES = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 def read_workbook(path: Path) -> dict[str, Grid]:
@@ -33,8 +30,9 @@ def read_workbook(path: Path) -> dict[str, Grid]:
                     limit = MOST_UNPACKED_BYTES // 10**6
                     raise refusal(path.name, f"it unpacks to more than {limit:,} MB")
                 if "xl/workbook.xml" in archive.namelist():
-                    return _read_xlsx(data)
-                return _read_ods(archive)
+                    settings = archive.read("xl/workbook.xml")
+                    return _read_xlsx(data, bool(_RECALCULATES.search(settings)))
+                return read_ods(archive)
         return _read_xls(data.getvalue())
     except InputError:
         raise
@@ -43,34 +41,15 @@ def read_workbook(path: Path) -> dict[str, Grid]:
         raise refusal(path.name, cause) from None
 
 
-def _read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
-    # A cell with an error is stored as empty text. Without that, it is read as what it shows.
-    content = archive.read("content.xml").replace(b' office:string-value=""', b"")
-    for mark, pattern in _ODS_VALUELESS.items():
-        cell = rf'<table:table-cell\1 office:value-type="string" office:string-value="{mark}"/>'
-        content = pattern.sub(cell.encode(), content)
-    mended = io.BytesIO()
-    with zipfile.ZipFile(mended, "w") as copy:
-        copy.writestr("content.xml", content)
-        for name in ("mimetype", "META-INF/manifest.xml"):
-            copy.writestr(name, archive.read(name))
-    mended.seek(0)
-    book, grids = CalamineWorkbook.from_filelike(mended), {}
-    for name in book.sheet_names:
-        rows = limited(book.get_sheet_by_name(name).to_python(False), name)
-        covered = [(r, c) for r, row in enumerate(rows) for c, v in enumerate(row) if v == MERGED]
-        for r, c in covered:
-            rows[r][c] = None
-        grids[name] = Grid(rows, merged=[(r, r + 1, c, c + 1) for r, c in covered])
-    return grids
-
-
 def _read_xls(data: bytes) -> dict[str, Grid]:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            code = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            return shown(cell.value, code and code.format_str)
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), formatting_info=True)
@@ -80,7 +59,7 @@ def _read_xls(data: bytes) -> dict[str, Grid]:
     }
 
 
-def _read_xlsx(data: io.BytesIO) -> dict[str, Grid]:
+def _read_xlsx(data: io.BytesIO, zero_is_uncalculated: bool) -> dict[str, Grid]:
     """openpyxl shows errors and formulas never calculated, which must not pass for empty cells."""
 
     def sheets(data_only: bool) -> dict[str, Grid]:
@@ -93,7 +72,10 @@ def _read_xlsx(data: io.BytesIO) -> dict[str, Grid]:
     if any(cell is UNCALCULATED for grid in typed.values() for row in grid.rows for cell in row):
         for name, grid in sheets(data_only=True).items():
             for formulas, values in zip(typed[name].rows, grid.rows, strict=True):
-                formulas[:] = [f if v is None else v for f, v in zip(formulas, values, strict=True)]
+                for k, value in enumerate(values):
+                    is_zero = (value.value if isinstance(value, Shown) else value) == 0
+                    if value is not None and not (is_zero and zero_is_uncalculated):
+                        formulas[k] = value
     return typed
 
 
@@ -112,6 +94,5 @@ def _cell(cell: Any) -> Any:
         return UNCALCULATED
     if cell.data_type == "str" and cell.value is None:
         return ""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
+    is_number = cell.data_type == "n" and cell.value is not None
+    return shown(cell.value, cell.number_format) if is_number else cell.value

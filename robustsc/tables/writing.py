@@ -58,7 +58,14 @@ def _fill(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
             return text(value) if value else None
         if pd.isna(value):
             return None
-        return text(str(value)) if value in (float("inf"), float("-inf")) else value
+        if value in (float("inf"), float("-inf")):
+            return text(str(value))
+        if not isinstance(value, float) or float(f"{value:.16g}") == value:
+            return value
+        # openpyxl would drop the seventeenth digit.
+        cell = WriteOnlyCell(sheet, repr(float(value)))
+        cell.data_type = "n"
+        return cell
 
     sheet.freeze_panes = "A2"
     headings = [text(str(name)) for name in frame]

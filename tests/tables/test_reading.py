@@ -266,9 +266,6 @@ def two_plants(folder, sites, routes="from,to,cost\nA,M,3\nB,M,4\n"):
 @pytest.mark.parametrize(
     ("heading", "cell", "words"),
     [
-        ("Fixed cost ($000)", "1", r"fixed_cost: the unit '\$000' is not converted"),
-        ("Fixed cost [k€]", "1", "the unit 'k€' is not converted"),
-        ("Capacity (kUnits/month)", "1", "the unit 'kUnits/month' is not converted"),
         ("Failure probability (%)", "0.5", "the unit '%' is not converted"),
         ("Fixed cost (EUR)", "$5", "another currency"),
         ("fixed_cost", "1.500 €", "may be 1.5 or 1500"),

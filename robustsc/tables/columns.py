@@ -1,0 +1,173 @@
+"""From a sheet to a table's own columns, whether it is a list or has a matrix in it."""
+
+import re
+from dataclasses import replace
+
+import pandas as pd
+
+from robustsc.tables import matrices
+from robustsc.tables.cells import Cells, Context, Sheet, Twin, as_text, is_blank
+from robustsc.tables.headings import DISTANCE, Certainty, Heading, distance_among, match
+from robustsc.tables.meanings import AS_TYPED, IGNORE, remedy
+from robustsc.tables.numbers import read_number
+from robustsc.tables.schema import Table, simplified
+from robustsc.tables.units import read_unit, stated_in
+from robustsc.tables.unused import judge_column
+
+_THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
+_LABELS_OF_UNITS = ("", "unit", "units", "uom", "name", "text", "id")
+
+
+def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
+    if not sheet.frame.shape[1]:
+        return Cells(pd.DataFrame(), sheet.source)
+    headings = match(table, list(sheet.frame.columns), sheet.source, context)
+    sheet, below = _without_row_of_units(table, sheet, headings, context)
+    for heading in headings:
+        if heading.column is None:
+            context.faults.note(table.name, heading.typed, "it is ignored, as asked")
+    top = matrices.find(table, sheet, headings, context)
+    headings = [h for h in headings if top is None or top.leaves(h)]
+    chosen, twins = _chosen(table, sheet, headings, context)
+    used = {h.position for h in headings if h.column is None or h.certainty <= Certainty.LISTED}
+    used |= {h.position for h in (*chosen.values(), *(t for each in twins.values() for t in each))}
+    used |= top.positions if top else set()
+    others = {k: as_text(typed) for k, typed in enumerate(sheet.frame.columns) if k not in used}
+    if _needs_distance(chosen, below) and len(lengths := distance_among(others)) == 1:
+        chosen[DISTANCE.name] = lengths[0]
+        del others[lengths[0].position]
+
+    frame = sheet.frame.iloc[:, [h.position for h in chosen.values()]].set_axis([*chosen], axis=1)
+    cells = Cells(
+        frame,
+        sheet.source,
+        sheet.point_is_decimal,
+        {name: heading.typed for name, heading in chosen.items()},
+        {name: _unit(heading, below) for name, heading in chosen.items()},
+        {
+            name: [
+                Twin(h.typed, sheet.frame.iloc[:, h.position], h.certainty <= Certainty.LISTED)
+                for h in each
+            ]
+            for name, each in twins.items()
+        },
+        spare=tuple(filter(None, others.values())),
+    )
+    for name, heading in chosen.items():
+        if simplified(heading.typed) != simplified(name):
+            context.faults.note(table.name, heading.typed, f"it is read as {name}")
+    cells = matrices.melted(table, sheet, cells, top, below, context) if top else cells
+    cells = _with_role_of_sheet(table, cells, context)
+    for position in others:
+        judge_column(table, sheet, position, cells, context)
+    return _with_unit_of_title(table, sheet, cells, context)
+
+
+def _unit(heading: Heading, below: dict[int, str]) -> str:
+    """A unit that the user gives in `columns` takes the place of those in the file."""
+    parts = [heading.unit, "" if heading.states_unit else below.get(heading.position, "")]
+    return ", ".join(filter(None, parts))
+
+
+def _without_row_of_units(
+    table: Table, sheet: Sheet, headings: list[Heading], context: Context
+) -> tuple[Sheet, dict[int, str]]:
+    """A first row that names nothing and holds no number gives the units, by position."""
+    if len(sheet.frame) < 2:
+        return sheet, {}
+    row = [as_text(cell) for cell in sheet.frame.iloc[0]]
+    labels = {h.position for h in headings if h.column and h.column.kind == "text"}
+    labels |= {matrices.side_of(sheet, headings)} if sheet.is_matrix else set()
+    units = {k: text for k, text in enumerate(row) if k not in labels and text.strip("-–")}
+    names = [re.sub(r"^[(\[].*[)\]]$", "", row[k]) for k in labels]
+    is_number = [read_number(t).values and not _THOUSANDS.fullmatch(t) for t in units.values()]
+    if not (labels and units) or any(is_number) or any(text[0] == "#" for text in units.values()):
+        return sheet, {}
+    if any(simplified(n) not in _LABELS_OF_UNITS or n in context.names["sites"] for n in names):
+        return sheet, {}
+    context.faults.note(table.name, f"row {sheet.frame.index[0]}", "it is read as the units")
+    return replace(sheet, frame=sheet.frame.iloc[1:]), units
+
+
+def _chosen(
+    table: Table, sheet: Sheet, headings: list[Heading], context: Context
+) -> tuple[dict[str, Heading], dict[str, list[Heading]]]:
+    """The heading of each column, and any others that may name the same things."""
+    chosen, twins = {}, {}
+    for column in (*table.columns, DISTANCE):
+        if not (own := [heading for heading in headings if heading.column is column]):
+            continue
+        first, *rest = own
+        equals = [heading for heading in rest if heading.certainty == first.certainty]
+        if column.kind == "text" and not column.choices and first.certainty > Certainty.SAID:
+            twins |= {column.name: rest} if rest else {}
+        elif equals and first.certainty > Certainty.LISTED:
+            continue
+        elif equals:
+            cause = f"both {first.typed!r} and {equals[0].typed!r} give it; remove one, or give "
+            mapping = remedy(f"{sheet.source}.{equals[0].typed}", IGNORE)
+            context.faults.add(table.name, None, column.name, cause + mapping)
+        for other in rest if first.certainty == Certainty.SAID else ():
+            context.faults.note(table.name, other.typed, f"it gives way to {first.typed!r}")
+        chosen[column.name] = first
+    return chosen, twins
+
+
+def _needs_distance(chosen: dict[str, Heading], below: dict[int, str]) -> bool:
+    return DISTANCE.name not in chosen and any(
+        h.column and h.column.measure != "rate" and read_unit(_unit(h, below)).per_distance
+        for h in chosen.values()
+    )
+
+
+def _with_role_of_sheet(table: Table, cells: Cells, context: Context) -> Cells:
+    """All the rows of a sheet called Plants are plants."""
+    for column in table.columns:
+        choice = column.choice_named(cells.source)
+        if column.required and column.name not in cells.frame and choice:
+            context.faults.note(table.name, column.name, f"it is {choice} in {cells.source!r}")
+            cells = replace(cells, frame=cells.frame.assign(**{column.name: choice}))
+    return cells
+
+
+def _with_unit_of_title(table: Table, sheet: Sheet, cells: Cells, context: Context) -> Cells:
+    """A multiple in a title is applied where it can be meant for only one column."""
+    for title in dict.fromkeys((sheet.source, *sheet.titles)):
+        stated = stated_in(title)
+        unit = read_unit(stated, is_money=True)
+        # Brackets in a title hold all sorts of things.
+        is_doubtful = bool(unit.doubt) and unit.hints_at_multiple
+        if unit.factor == 1 and not is_doubtful and not (cells.across and unit.per_distance):
+            if cells.across and not unit.doubt and not unit.is_percent and stated:
+                cells = _with_unit(cells, cells.across[1], stated)
+            continue
+        open_ = [
+            column.name
+            for column in table.columns
+            if column.name in cells.frame
+            and (column.is_money or (column.measure in ("quantity", "") and not unit.currencies))
+            and column.kind != "text"
+            and not all(map(is_blank, cells.frame[column.name]))
+            and not _settles_multiple(cells.units.get(column.name, ""), column.is_money)
+        ]
+        if len(open_) == 1:
+            cells = _with_unit(cells, open_[0], stated)
+            continue
+        for name in open_:
+            choices = [remedy(cells.key(name), f"{name} ({each})") for each in (stated, AS_TYPED)]
+            cause = f"the title {title!r} may or may not be its unit. If it is, give {choices[0]}"
+            context.faults.add(table.name, None, name, f"{cause}. If not, {choices[1]}")
+    return cells
+
+
+def _settles_multiple(unit: object, is_money: bool) -> bool:
+    texts = [unit] if isinstance(unit, str) else set(unit)  # type: ignore[call-overload]
+    return all(AS_TYPED in text or read_unit(text, is_money).factor != 1 for text in texts)
+
+
+def _with_unit(cells: Cells, column: str, stated: str) -> Cells:
+    own = cells.units.get(column, "")
+    if _settles_multiple(own, is_money=True):
+        return cells
+    joined = stated if isinstance(own, str) and not own else own + f", {stated}"
+    return replace(cells, units=cells.units | {column: joined})

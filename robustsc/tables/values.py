@@ -1,0 +1,163 @@
+"""One column's cells as text or as numbers, with a cause for each cell that cannot be read."""
+
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import Array
+from robustsc.tables.cells import as_text, distinct, is_blank
+from robustsc.tables.faults import suggestion
+from robustsc.tables.grid import MERGED, QUOTED_PERCENT, UNCALCULATED, Shown
+from robustsc.tables.numbers import PLAIN, Reading, read_number
+from robustsc.tables.schema import Column
+from robustsc.tables.units import read_unit
+
+LARGEST_NUMBER = 1e15
+_UNLIMITED = ("inf", "infinity", "unlimited", "∞")
+_SPREADSHEET_ERROR = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|FORMULA!|MERGED!)")
+
+
+def read_texts(column: Column, values: pd.Series) -> tuple[Array, Array]:
+    def read(text: str) -> tuple[str, str]:
+        if _SPREADSHEET_ERROR.fullmatch(text):
+            return "", _error_cause(text)
+        if not text or not column.choices:
+            return text, ""
+        if choice := column.choice_of(text):
+            return choice, ""
+        listed = ", ".join(column.choices)
+        return "", f"{text!r} is not one of {listed}{suggestion(text, column.choices)}"
+
+    codes, cells = distinct(values)
+    results = np.array([read(as_text(cell)) for cell in cells], dtype=object).reshape(-1, 2)
+    return results[codes, 0], results[codes, 1]
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """
+    Attributes
+    ----------
+    values
+        With the multiple that a cell states for itself.
+    own
+        That multiple. Where a format shows a number in thousands, this is a thousand though the
+        value is in full. It is 0.01 for a percentage.
+    """
+
+    values: Array
+    own: Array
+    causes: Array
+
+
+class Typed:
+    """A column of numbers as they were typed.
+
+    Attributes
+    ----------
+    marks
+        The decimal marks that its cells prove.
+    units
+        The currencies and multiples in its cells and their formats.
+    """
+
+    def __init__(self, column: Column, values: pd.Series) -> None:
+        self.column, self._values = column, values
+        self.marks, self.units = set[str](), set[str]()
+        self._readings: dict[str, Reading] = {}
+        if values.dtype.kind in "fiu":
+            return
+        self._codes, self._cells = distinct(values)
+        for cell in self._cells:
+            if isinstance(cell, Shown):
+                self.units.add(cell.unit)
+            elif not isinstance(cell, str):
+                continue
+            elif not PLAIN.fullmatch(cell):
+                self._readings[cell] = reading = read_number(cell)
+                self.marks.update(reading.values if len(reading.values) == 1 else ())
+                self.units.add(reading.unit)
+            elif "." in cell:
+                self.marks.add(".")
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether nothing suggests that it was formatted for people."""
+        return not any("," in text or each.unit.strip("%") for text, each in self._readings.items())
+
+    def read(self, marks: set[str]) -> Numbers:
+        """`marks` are those that may be the decimal one."""
+        if self._values.dtype.kind in "fiu":
+            found = self._values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            return Numbers(found, np.ones(len(found)), np.full(len(found), "", dtype=object))
+        results = [self._read(cell, marks) for cell in self._cells]
+        values, own, causes = (
+            np.array([result[k] for result in results], dtype=kind)[self._codes]
+            for k, kind in enumerate((float, float, object))
+        )
+        return Numbers(values, own, causes)
+
+    def _read(self, cell: Any, marks: set[str]) -> tuple[float, float, str]:
+        if isinstance(cell, str) and cell not in self._readings:
+            return float(cell), 1, ""
+        if is_blank(cell):
+            return np.nan, 1, ""
+        if isinstance(cell, Shown):
+            value = cell.value / 100 if cell.unit == QUOTED_PERCENT else cell.value
+            return self._with_unit(value, cell.unit, f"its format, {cell.unit!r},", cell.scale)
+        if not isinstance(cell, str):
+            is_number = isinstance(cell, Real) or type(cell).__name__ == "Decimal"
+            if is_number and not isinstance(cell, bool):
+                return float(cell), 1, ""
+            return np.nan, 1, f"{cell} is not a number"
+        reading = self._readings[cell]
+        if cell.strip().casefold() in _UNLIMITED:
+            return np.inf, 1, ""
+        if not reading.values:
+            error = _SPREADSHEET_ERROR.fullmatch(cell)
+            return np.nan, 1, _error_cause(cell) if error else f"{cell!r} is not a number"
+        if reading.is_ambiguous and len(marks) != 1:
+            one, other = sorted(reading.values.values())
+            cause = f"{cell!r} may be {one:g} or {other:g}; remove the separator of thousands, or "
+            return np.nan, 1, f"{cause}say which mark is the decimal one"
+        mark = next(iter(marks if reading.is_ambiguous else reading.values))
+        return self._with_unit(reading.values[mark], reading.unit, repr(cell))
+
+    def _with_unit(
+        self, value: float, text: str, what: str, scale: float = 1
+    ) -> tuple[float, float, str]:
+        """`scale` is that by which a format divides the value to show it."""
+        unit = read_unit(text, self.column.is_money)
+        if unit.is_percent and not self.column.is_share:
+            return np.nan, 1, f"{what} is a share, where an amount belongs; give the amount"
+        if unit.is_percent or scale != 1:
+            return value, 0.01 if unit.is_percent else scale, ""
+        if unit.doubt or (unit.per_distance and self.column.measure != "rate"):
+            return np.nan, 1, f"{what} may hide a multiple; write the number plainly and in full"
+        return float(f"{value * unit.factor:.15g}") if unit.factor != 1 else value, unit.factor, ""
+
+
+def out_of_range(column: Column, values: Array, causes: Array) -> None:
+    """Give a cause to each number that the column does not take, and empty it."""
+    if column.unlimited:
+        values[values == np.inf] = np.nan
+    least, most = max(column.least, -LARGEST_NUMBER), min(column.most, LARGEST_NUMBER)
+    for wrong, rule in (
+        (values < least, "is negative" if least == 0 else f"is below {least:g}"),
+        (values > most, f"is above {most:g}"),
+        ((column.kind == "whole") & (np.floor(values) < values), "is not a whole number"),
+    ):
+        causes[wrong] = [f"{value:.10g} {rule}" for value in values[wrong]]
+        values[wrong] = np.nan
+
+
+def _error_cause(text: str) -> str:
+    if text == UNCALCULATED:
+        return "its formula was never calculated; open the workbook, recalculate it and save it"
+    if text == MERGED:
+        return "it is merged with another cell; unmerge them and give each its own value"
+    return f"it holds the spreadsheet error {text}"
