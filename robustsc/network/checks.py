@@ -19,6 +19,9 @@ def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
     for table in SCHEMA:
         for column in (each for each in table.columns if each.roles):
             faults.require_role(frames[table.name], column.name, frames["sites"], column.roles)
+    if not len(faults) and not (frames["sites"].role == "source").any():
+        cause = "no site is a source; give that role to those where the goods start"
+        faults.add("sites", None, "role", cause)
     _check_routes(frames, faults)
     _check_products(frames, products, faults)
     _check_supply(frames, faults)

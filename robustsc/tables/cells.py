@@ -56,7 +56,7 @@ class Cells:
     across
         The column that was the headings of a matrix, and the one that was its cells.
     spare
-        The headings that were not used.
+        The headings over text that were not used.
     """
 
     frame: pd.DataFrame

@@ -10,7 +10,7 @@ from robustsc.tables.faults import Faults
 from robustsc.tables.headings import DISTANCE
 from robustsc.tables.meanings import AS_TYPED, remedy
 from robustsc.tables.probabilities import summing_to_one
-from robustsc.tables.schema import Table
+from robustsc.tables.schema import Column, Table
 from robustsc.tables.totals import totals_in
 from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 
@@ -50,20 +50,28 @@ def _require_structure(
     faults, before = context.faults, len(context.faults)
     for table in schema:
         if table.required and not any(len(cells.frame) for cells in parts[table.name]):
-            faults.add(table.name, None, None, "the table is missing or has no rows")
+            needed = " and ".join(column.name for column in table.columns if column.required)
+            cause = f"the table is missing or has no rows; give one with the columns {needed}"
+            if context.meanings and not parts[table.name]:
+                cause += f", or say which it is, as in {remedy('Sheet1', table.name)}"
+            faults.add(table.name, None, None, cause)
         for cells in parts[table.name]:
             for column in table.columns:
                 if not column.required or not len(cells.frame) or column.name in cells.frame:
                     continue
-                cause = "the column is missing"
-                if context.meanings and cells.spare and not column.choices:
-                    mapping = remedy(f"{cells.source}.{cells.spare[0]}", column.name)
-                    cause += f"; add it, or say which heading it is, as in {mapping}"
-                elif column.choices:
-                    cause += f"; add it, with one of {', '.join(column.choices)} in each row"
+                cause = f"the column is missing; {_how_to_give(column, cells, context)}"
                 faults.add(table.name, None, column.name, cause)
     if len(faults) > before:
         faults.raise_any()
+
+
+def _how_to_give(column: Column, cells: Cells, context: Context) -> str:
+    if column.choices:
+        return f"add it, with one of {', '.join(column.choices)} in each row"
+    if not context.meanings or column.kind != "text":
+        return "add it"
+    key = f"{cells.source}.{cells.spare[0] if cells.spare else 'HEADING'}"
+    return f"add it, or say which heading it is, as in {remedy(key, column.name)}"
 
 
 def _joined(
@@ -102,7 +110,7 @@ class _Part:
         is_bare = cells.point_is_decimal and all(typed.is_bare for typed in self.typed.values())
         # Where the files use both marks, as with pasted coordinates, a column must settle itself.
         elsewhere = everywhere | ({"."} if is_bare else set())
-        columns, causes = {}, {}
+        columns, causes = dict[str, Array](), {}
         for name, typed in sorted(self.typed.items(), key=lambda item: item[0] != DISTANCE.name):
             numbers = typed.read({decimal} if decimal else typed.marks or elsewhere)
             columns[name] = self._converted(typed, numbers, columns.get(DISTANCE.name))

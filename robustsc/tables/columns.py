@@ -12,7 +12,7 @@ from robustsc.tables.meanings import AS_TYPED, IGNORE, remedy
 from robustsc.tables.numbers import read_number
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import read_unit, stated_in
-from robustsc.tables.unused import judge_column
+from robustsc.tables.unused import is_numeric, judge_column
 
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
 _LABELS_OF_UNITS = ("", "unit", "units", "uom", "name", "text", "id")
@@ -51,7 +51,7 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
             ]
             for name, each in twins.items()
         },
-        spare=tuple(filter(None, others.values())),
+        spare=tuple(h for k, h in others.items() if h and not is_numeric(sheet.frame.iloc[:, k])),
     )
     for name, heading in chosen.items():
         if simplified(heading.typed) != simplified(name):
@@ -93,7 +93,7 @@ def _chosen(
     table: Table, sheet: Sheet, headings: list[Heading], context: Context
 ) -> tuple[dict[str, Heading], dict[str, list[Heading]]]:
     """The heading of each column, and any others that may name the same things."""
-    chosen, twins = {}, {}
+    chosen, twins = {}, dict[str, list[Heading]]()
     for column in (*table.columns, DISTANCE):
         if not (own := [heading for heading in headings if heading.column is column]):
             continue
@@ -132,21 +132,23 @@ def _with_role_of_sheet(table: Table, cells: Cells, context: Context) -> Cells:
 
 def _with_unit_of_title(table: Table, sheet: Sheet, cells: Cells, context: Context) -> Cells:
     """A multiple in a title is applied where it can be meant for only one column."""
-    for title in dict.fromkeys((sheet.source, *sheet.titles)):
+    # The heading of the names is a list's corner, and often states the unit of the rest.
+    labels = [c.name for c in table.columns if c.kind == "text" and c.name in cells.headings]
+    corners = [cells.headings[name] for name in labels]
+    numbers = [c for c in table.columns if c.kind != "text" and c.name in cells.frame]
+    for title in dict.fromkeys((sheet.source, *sheet.titles, *corners)):
         stated = stated_in(title)
         unit = read_unit(stated, is_money=True)
-        # Brackets in a title hold all sorts of things.
-        is_doubtful = bool(unit.doubt) and unit.hints_at_multiple
-        if unit.factor == 1 and not is_doubtful and not (cells.across and unit.per_distance):
-            if cells.across and not unit.doubt and not unit.is_percent and stated:
-                cells = _with_unit(cells, cells.across[1], stated)
+        if unit.factor == 1 and not unit.hints_at_multiple:
+            # Brackets in a title hold all sorts of things, so only what fits is passed on.
+            is_unit = not (unit.doubt or unit.is_percent or unit.remarks) and len(numbers) == 1
+            if stated and is_unit and (numbers[0].is_money or not unit.currencies):
+                cells = _with_unit(cells, numbers[0].name, stated)
             continue
         open_ = [
             column.name
-            for column in table.columns
-            if column.name in cells.frame
-            and (column.is_money or (column.measure in ("quantity", "") and not unit.currencies))
-            and column.kind != "text"
+            for column in numbers
+            if (column.is_money or (column.measure in ("quantity", "") and not unit.currencies))
             and not all(map(is_blank, cells.frame[column.name]))
             and not _settles_multiple(cells.units.get(column.name, ""), column.is_money)
         ]

@@ -87,7 +87,8 @@ def require_agreement(found: list[Stated], faults: Faults) -> None:
     for measure in ("quantity", "time"):
         periods = {e.unit.period: e for e in found if e.column.measure == measure and e.unit.period}
         if len(periods) > 1:
-            _refuse(*list(periods.values())[:2], "is for another period than", faults)
+            first, second, *_ = periods.values()
+            _refuse(first, second, "is for another period than", faults)
     paid = [each for each in found if each.column.measure == "money" and each.unit.period]
     for each in paid:
         if other := next(

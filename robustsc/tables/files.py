@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -78,7 +78,10 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
         stream = io.StringIO(source, newline="")
         return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
+    @cache
     def likeness(delimiter: str) -> tuple[int, int]:
+        if delimiter != "," and delimiter not in text[:100_000]:
+            return -1, 0
         head = list(islice(parse(text[:100_000], delimiter, False), 50))
         return max(map(score, head), default=0), sum(len(row) > 1 for row in head)
 

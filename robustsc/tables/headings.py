@@ -84,7 +84,8 @@ def _decorated(table: Table, typed: str) -> tuple[Column, str] | None:
         column = table._spellings.get(naming[1]) if naming[1] else own_key
         if column and column.kind == "text" and not column.choices:
             return column, ""
-    for name, rest in splits(typed):
+    has_name = any(spelling in simplified(typed) for spelling in table._spellings)
+    for name, rest in splits(typed) if has_name else ():
         column = table._spellings.get(simplified(name))
         if column and column.kind != "text" and is_unit(rest, column):
             return column, ", ".join(filter(None, [rest, bracketed(typed)]))
@@ -126,7 +127,7 @@ def _fallbacks(table: Table, others: dict[int, str], taken: set[str]) -> list[He
         # An optional column follows only where the required ones were headed in that way too.
         if column.name in taken or not (column.required or found):
             continue
-        for rank, group in enumerate(column.fallbacks):
+        for rank, group in enumerate(column.fallbacks if bare else ()):
             names = set(map(simplified, group))
             if not (fitting := [position for position in bare if bare[position] & names]):
                 continue

@@ -45,9 +45,11 @@ class Meanings:
         self._used.add(key)
         return [spellings[each] for each in names]
 
-    def of_heading(self, table: Table, source: str, heading: object) -> str | None:
+    def of_heading(self, table: Table, source: str, heading: str) -> str | None:
         """A heading that `table` knows, or `IGNORE`. None if nothing is said."""
-        for text in dict.fromkeys([str(heading), unbracketed(heading)]):
+        if not self._given:
+            return None
+        for text in dict.fromkeys([heading, unbracketed(heading)]):
             self._seen.add(f"{source}.{text}")
             for key in map(_key, (f"{source}.{text}", f"{table.name}.{text}", text)):
                 if key not in self._given:

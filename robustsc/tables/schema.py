@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 from robustsc.tables.units import unbracketed
@@ -15,9 +15,10 @@ Measure = Literal[
 ]
 
 
-def simplified(heading: object) -> str:
+@lru_cache(maxsize=4096)
+def simplified(heading: str) -> str:
     """A heading without case, spaces, punctuation or a unit in brackets such as `(EUR)`."""
-    bare = unbracketed(heading) or unicodedata.normalize("NFKC", str(heading))
+    bare = unbracketed(heading) or unicodedata.normalize("NFKC", heading)
     return re.sub(r"[\W_]+", "", bare.casefold())
 
 

@@ -25,7 +25,7 @@ def totals_in(table: Table, frame: pd.DataFrame, context: Context) -> Array:
         is_suspect = names.isin(suspects).to_numpy(copy=True)
         # A last row without a name is a total if it adds up.
         is_suspect[-1] |= column.required and not names.iloc[-1]
-        for row in np.flatnonzero(is_suspect & ~found):
+        for row in np.flatnonzero(is_suspect & ~found).tolist():
             found[row] = _counts_as_total(table, column, frame, row, ~is_suspect & ~found)
     if found.any():
         rows = frame.index[found].unique()

@@ -81,8 +81,10 @@ def bracketed(text: object) -> str:
     return ", ".join(part.strip() for part in found)
 
 
-def unbracketed(text: object) -> str:
-    return _BRACKETS.sub(" ", unicodedata.normalize("NFKC", _with_powers(str(text)))).strip()
+def unbracketed(text: str) -> str:
+    if text.isascii() and not _BRACKETS.search(text):
+        return text.strip()
+    return _BRACKETS.sub(" ", unicodedata.normalize("NFKC", _with_powers(text))).strip()
 
 
 def stated_in(title: str) -> str:

@@ -20,6 +20,7 @@ from robustsc.tables.words import words_of
 _SAMPLE = 200
 _HOLDS_UNITS = words.listing("unit units uom unitofmeasure currency ccy curr scale multiplier")
 _SWITCHES = words.listing("active enabled allowed available include included use open status")
+_PAID_ONCE = words.listing("fixed setup opening total")
 _OFF = words.listing("no n false 0 inactive disabled closed blocked forbidden excluded")
 
 
@@ -73,7 +74,8 @@ def _doubt(
     if said & words.NEVER_INPUT or not is_numeric(values):
         return ""
     numbers = [column for column in absent if column.kind != "text"]
-    likely = max(numbers, key=lambda column: column.hinted_by(said), default=None)
+    fitting = [c for c in numbers if c.measure != "price" or not said & _PAID_ONCE]
+    likely = max(fitting, key=lambda column: column.hinted_by(said), default=None)
     if likely and likely.hinted_by(said):
         return f"it may be the {likely.name}. If so, give {remedy(key, likely.name)}"
     is_further = (said & words.MONEY and "total" not in said) or said & words.LEAST

@@ -17,8 +17,9 @@ def fixed_cost(folder, heading, cell="2"):
 
 
 MULTIPLES = {
-    1e3: "$000; $'000; 000s; in thousands; k€; kEUR; TEUR; Tsd. €; USD k; x1000; × 1,000; 10^3; 10³; "
-    "1e3; £k per year; thousands (000); тыс. руб.; 千円; 1000s; USD000; $ per year, 000s",
+    1e3: "$000; $'000; 000s; in thousands; k€; kEUR; TEUR; Tsd. €; USD k; x1000; × 1,000; "
+    "10^3; 10³; 1e3; £k per year; thousands (000); тыс. руб.; "
+    "千円; 1000s; USD000; $ per year, 000s",
     1e4: "万元; 萬; tens of thousands",
     1e5: "lakh; Rs. lakhs; ₹ lacs",
     1e6: "millions; $MM; Mio. €; mn; USD mn; 百万円; Rp juta; 000,000",
@@ -88,6 +89,7 @@ def test_a_multiple_outside_brackets_or_in_a_cell(tmp_path, heading, cell, value
         ({"demand": "market,demand|,thousands|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "market,demand|unit,'000|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "Demand (000s)|market,demand|Cove,0.06|Dale,0.07"}, 260),
+        ({"demand": "Market (000 units),demand|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": None, "demand (000)": "market,demand|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "Top 1000 customers|market,demand (kt)|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "market,demand,shortage cost,fill rate (%)|Cove,60,0,50|Dale,70,0,100"}, 170),
