@@ -33,6 +33,7 @@ def _price(name: str, help: str, *synonyms: str, hints: str = "", **more: Any) -
 
 def _capacity(help: str) -> Column:
     hints = "capacity cap throughput supply output limit max maximum available production volume"
+    hints += " units tonnes tons cases pallets"
     return _quantity(
         "capacity",
         f"{help} Empty means unlimited.",
@@ -228,7 +229,12 @@ RATES = Table(
             measure="distance",
             hints=("max", "maximum", "distance", "km", "miles", "radius"),
         ),
-        Column("min_distance", "No shorter lane is made.", measure="distance", hints=("min",)),
+        Column(
+            "min_distance",
+            "No shorter lane is made.",
+            measure="distance",
+            hints=("from", "min", "over"),
+        ),
         _unit_cost("Added whatever the distance."),
         _PRODUCT,
     ),
@@ -240,7 +246,7 @@ DEMAND = Table(
     "Demand by market and product. With prices the model maximises profit, and without them it "
     "minimises cost.",
     (
-        _MARKET,
+        replace(_MARKET, heads="mean"),
         _quantity(
             "mean",
             "On its own, known demand.",

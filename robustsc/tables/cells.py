@@ -41,6 +41,7 @@ class Sheet:
     point_is_decimal: bool = True
     is_matrix: bool = False
     siblings: tuple[Table, ...] = ()
+    is_from_file: bool = False
 
 
 @dataclass(frozen=True)

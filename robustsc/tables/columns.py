@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from robustsc.tables import matrices
@@ -13,6 +14,7 @@ from robustsc.tables.numbers import read_number
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import read_unit, stated_in
 from robustsc.tables.unused import is_numeric, judge_column
+from robustsc.tables.words import words_of
 
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
 _LABELS_OF_UNITS = ("", "unit", "units", "uom", "name", "text", "id")
@@ -23,6 +25,7 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
         return Cells(pd.DataFrame(), sheet.source)
     headings = match(table, list(sheet.frame.columns), sheet.source, context)
     sheet, below = _without_row_of_units(table, sheet, headings, context)
+    sheet = _with_margins_as_titles(table, sheet, context)
     for heading in headings:
         if heading.column is None:
             context.faults.note(table.name, heading.typed, "it is ignored, as asked")
@@ -63,6 +66,30 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
     return _with_unit_of_title(table, sheet, cells, context)
 
 
+def _with_margins_as_titles(table: Table, sheet: Sheet, context: Context) -> Sheet:
+    """Text beside the headings, and lines of text set apart under a list, may state a unit too."""
+    frame, notes = sheet.frame, list[str]()
+    for position, heading in enumerate(frame.columns):
+        is_remark = isinstance(heading, str) and not match(table, [heading], sheet.source, context)
+        if is_remark and all(map(is_blank, frame.iloc[:, position])):
+            notes.append(heading)
+    gaps = np.flatnonzero(np.diff(frame.index) > 1) if sheet.is_from_file else ()
+    if len(gaps) and len(frame) - gaps[-1] < 20 and not sheet.is_matrix and frame.shape[1] > 1:
+        rows = [
+            [cell for cell in row if not is_blank(cell)]
+            for row in frame.iloc[gaps[-1] + 1 :].values
+        ]
+        sites = context.names["sites"]
+        if all(
+            len(row) == 1 and " " in str(row[0]).strip() and row[0] not in sites for row in rows
+        ):
+            context.faults.note(
+                table.name, f"row {frame.index[gaps[-1] + 1]}", "the text from there on is skipped"
+            )
+            frame, notes = frame.iloc[: gaps[-1] + 1], notes + [str(row[0]) for row in rows]
+    return replace(sheet, frame=frame, titles=(*sheet.titles, *notes))
+
+
 def _unit(heading: Heading, below: dict[int, str]) -> str:
     """A unit that the user gives in `columns` takes the place of those in the file."""
     parts = [heading.unit, "" if heading.states_unit else below.get(heading.position, "")]
@@ -77,11 +104,17 @@ def _without_row_of_units(
         return sheet, {}
     row = [as_text(cell) for cell in sheet.frame.iloc[0]]
     labels = {h.position for h in headings if h.column and h.column.kind == "text"}
-    labels |= {matrices.side_of(sheet, headings)} if sheet.is_matrix else set()
+    labels |= (
+        {matrices.side_of(sheet, headings, context.names["sites"])} if sheet.is_matrix else set()
+    )
     units = {k: text for k, text in enumerate(row) if k not in labels and text.strip("-–")}
     names = [re.sub(r"^[(\[].*[)\]]$", "", row[k]) for k in labels]
     is_number = [read_number(t).values and not _THOUSANDS.fullmatch(t) for t in units.values()]
-    if not (labels and units) or any(is_number) or any(text[0] == "#" for text in units.values()):
+    if (
+        not (labels and any(row))
+        or any(is_number)
+        or any(text[0] == "#" for text in units.values())
+    ):
         return sheet, {}
     if any(simplified(n) not in _LABELS_OF_UNITS or n in context.names["sites"] for n in names):
         return sheet, {}
@@ -152,6 +185,9 @@ def _with_unit_of_title(table: Table, sheet: Sheet, cells: Cells, context: Conte
             and not all(map(is_blank, cells.frame[column.name]))
             and not _settles_multiple(cells.units.get(column.name, ""), column.is_money)
         ]
+        said = {word.removesuffix("s") for word in words_of(title)}
+        named = [name for name in open_ if said >= set(words_of(cells.headings.get(name, name)))]
+        open_ = named if len(named) == 1 and not said & {"and", "all"} else open_
         if len(open_) == 1:
             cells = _with_unit(cells, open_[0], stated)
             continue

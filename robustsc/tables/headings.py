@@ -15,6 +15,8 @@ from robustsc.tables.units import Unit, bracketed, read_unit, unbracketed
 # It is read only to turn a cost for each kilometre into the lane's.
 DISTANCE = Column("distance", "", measure="distance", synonyms=("dist", "length", "mileage"))
 _DISTANCES = Table("", "", (DISTANCE,))
+# "Min order" is not a kind of `min`.
+_ADJECTIVES = words.listing("min max minimum maximum low high average")
 _NAMING = re.compile(r"(.*?)(id|code|name|no|nr|number|key)")
 
 
@@ -87,14 +89,19 @@ def _decorated(table: Table, typed: str) -> tuple[Column, str] | None:
     has_name = any(spelling in simplified(typed) for spelling in table._spellings)
     for name, rest in splits(typed) if has_name else ():
         column = table._spellings.get(simplified(name))
-        if column and column.kind != "text" and is_unit(rest, column):
+        if (
+            column
+            and column.kind != "text"
+            and is_unit(rest, column)
+            and simplified(name) not in _ADJECTIVES
+        ):
             return column, ", ".join(filter(None, [rest, bracketed(typed)]))
     return None
 
 
 def splits(typed: str) -> Iterator[tuple[str, str]]:
     """Each way to take words off one end, with the longest name first."""
-    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z\d][^A-Z]|[A-Z]{3})", " ", unbracketed(typed))
+    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z\d][^A-Z]|[A-Z]{3}|[A-Z]$)", " ", unbracketed(typed))
     cuts = [gap.start() for gap in re.finditer(r"(?<=\w)\W", spaced)]
     pairs = [(spaced[:cut], spaced[cut:]) for cut in cuts]
     pairs += [(rest, name) for name, rest in pairs]
@@ -105,6 +112,7 @@ def splits(typed: str) -> Iterator[tuple[str, str]]:
 def is_unit(text: str, column: Column) -> bool:
     unit = read_unit(text, column.is_money)
     is_understood = not unit.remarks and unit.doubt in ("", *words.AMBIGUOUS)
+    is_understood &= unit.amount not in words.LOADS.values()
     return is_understood and (unit != Unit() or bool(re.fullmatch(r"(19|20)\d\d", text)))
 
 

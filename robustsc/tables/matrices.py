@@ -15,6 +15,7 @@ from robustsc.tables.totals import is_total
 from robustsc.tables.units import bracketed, stated_in, unbracketed
 from robustsc.tables.unused import is_numeric
 
+_SAMPLE = 200
 # A matrix with one of these in its corner holds something other than costs.
 _NOT_COSTS = words.listing("distance distances mileage miles km time times days hours capacity")
 
@@ -56,11 +57,19 @@ def find(table: Table, sheet: Sheet, headings: list[Heading], context: Context) 
     return None
 
 
-def side_of(sheet: Sheet, headings: list[Heading]) -> int:
-    """The first column with anything in it, other than a product's or an ignored one."""
+def side_of(sheet: Sheet, headings: list[Heading], sites: set[str]) -> int:
+    """The first column that names sites, or else the first that is no product's and not empty."""
     labels = {h.position for h in headings if h.column is None or _is_label(h)}
-    columns = (k for k in range(sheet.frame.shape[1]) if k not in labels)
-    return next((k for k in columns if not all(map(is_blank, sheet.frame.iloc[:, k]))), 0)
+    held = {
+        k: names_in(sheet.frame.iloc[:_SAMPLE, k])
+        for k in range(min(sheet.frame.shape[1], _SAMPLE))
+        if k not in labels
+    }
+    filled = [k for k, names in held.items() if names]
+    fitting = [
+        k for k in filled if held[k] & sites and as_text(sheet.frame.columns[k]) not in sites
+    ]
+    return [*fitting, *filled, 0][0]
 
 
 def _is_label(heading: Heading) -> bool:
@@ -68,12 +77,15 @@ def _is_label(heading: Heading) -> bool:
 
 
 def _sites_across(table: Table, sheet: Sheet, headings: list[Heading], context: Context) -> Top:
-    side, sites, labels = side_of(sheet, headings), context.known(table.columns[1]), {}
+    sites = context.known(table.columns[1])
+    side, labels = side_of(sheet, headings, sites), {}
     taken = {h.position: h for h in headings if h.column is None or _is_label(h)}
     for position, typed in enumerate(map(as_text, sheet.frame.columns)):
         if position == side or (position in taken and typed not in sites):
             continue
         has_unit = typed not in sites and unbracketed(typed) in sites
+        if not (typed in sites or has_unit or is_numeric(sheet.frame.iloc[:, position])):
+            continue
         labels[position] = (unbracketed(typed), bracketed(typed)) if has_unit else (typed, "")
     return Top(table.columns[1], table.columns[2], labels, side)
 
@@ -99,7 +111,12 @@ def _labels(
     found = {k: _label(text, inside, context.known(across)) for k, text in typed.items()}
     labels = {position: label for position, label in found.items() if label}
     if strangers and _is_declared(table, sheet, across, list(strangers.values()), context):
-        rest = {k: text for k, text in strangers.items() if k not in labels and not is_total(text)}
+        is_mixed = not all(text.isdigit() for text in strangers.values() if not _is_no_name(text))
+        rest = {
+            k: text
+            for k, text in strangers.items()
+            if k not in labels and not _is_no_name(text) and not (is_mixed and text.isdigit())
+        }
         labels |= {k: (unbracketed(text), bracketed(text)) for k, text in rest.items()}
     if any(h.column is inside and h.position not in labels for h in headings):
         return {}
@@ -114,6 +131,12 @@ def _labels(
             cause += f"{remedy(key, column.name)}; for the {across.name}, rename it"
             context.faults.add(table.name, None, typed[position], cause)
     return labels
+
+
+def _is_no_name(heading: str) -> bool:
+    said = set(words.words_of(unbracketed(heading)))
+    is_about_others = said & {"all", "count", "share"} or is_total(heading)
+    return bool(is_about_others) or said <= words.NEVER_INPUT | words.SELDOM_INPUT
 
 
 def _may_be_label(heading: Heading) -> bool:
@@ -142,7 +165,9 @@ def _is_declared(
     if any(re.search(rf"\b(by|per) ({kinds})\b", title, re.IGNORECASE) for title in sheet.titles):
         return True
     named = [re.match(rf"({kinds})[ _-]?\w", text, re.IGNORECASE) for text in strangers]
-    return len(named) > 1 and all(n or is_total(t) for n, t in zip(named, strangers, strict=True))
+    return sum(map(bool, named)) > 1 and all(
+        n or _is_no_name(t) for n, t in zip(named, strangers, strict=True)
+    )
 
 
 def melted(

@@ -3,19 +3,24 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from robustsc.tables.cells import Context, Sheet
+from robustsc.tables.cells import Context, Sheet, is_blank
 from robustsc.tables.faults import InputError, InputWarning, nearest
 from robustsc.tables.files import Loader
 from robustsc.tables.headings import Certainty, match
 from robustsc.tables.layout import from_grid, heading_score
 from robustsc.tables.meanings import IGNORE, remedy
 from robustsc.tables.schema import Table, simplified
-from robustsc.tables.unused import table_hinted_by
-from robustsc.tables.words import NEVER_INPUT, words_of
+from robustsc.tables.units import read_unit, stated_in
+from robustsc.tables.unused import is_never_input, table_hinted_by
+from robustsc.tables.words import listing, words_of
 
 # The sheet or file in which a template explains its columns.
 GUIDE = "guide"
+# What else of ours is often kept beside the tables.
+_OUR_OWN = listing("design sweep frontier stress comparison")
+_LEGENDS = listing("unit units legend notes readme assumptions about cover")
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,9 @@ class Source:
         grid = self.loader(partial(heading_score, table, self.name, context))
         context.faults.note(table.name, "", f"it is read from {self.name!r}")
         siblings = tuple(each for each in self.tables if each is not table)
-        return replace(from_grid(table, self.name, grid, context), siblings=siblings)
+        return replace(
+            from_grid(table, self.name, grid, context), siblings=siblings, is_from_file=True
+        )
 
 
 def assign(
@@ -72,10 +79,16 @@ def _judge(
     if close := nearest(simplified(name), spellings, cutoff=0.8):
         cause = f"there is no such table; did you mean {spellings[close]!r}? Rename it, or give "
         context.faults.add(name, None, None, cause + remedy(name, spellings[close]))
-    elif table := _likely_table(name, loader, schema, absent, context):
+    elif (rows := _first_rows(loader)) and (unit := _unit_for_others(name, rows)):
+        cause = (
+            f"it states the unit {unit!r}, but not beside the numbers. Put that in their headings, "
+            f"and then give {remedy(name, IGNORE)}"
+        )
+        context.faults.add(name, None, None, cause)
+    elif table := _likely_table(name, rows, schema, context):
         cause = (
             f"it is not one of the tables, but may belong in {table.name}. If it has that table's "
-            f"columns, give {remedy(name, table.name)}; if not, move its numbers there. To leave "
+            f"columns, give {remedy(name, table.name)}; if not, copy its numbers there. To leave "
             f"it out, give {remedy(name, IGNORE)}"
         )
         context.faults.add(name, None, None, cause)
@@ -83,33 +96,43 @@ def _judge(
         context.faults.warn(name, None, None, "it is not one of the tables, and is not used")
 
 
-def _likely_table(
-    name: str,
-    loader: Loader,
-    schema: tuple[Table, ...],
-    absent: tuple[Table, ...],
-    context: Context,
-) -> Table | None:
-    """By its name, or by holding all that a missing table needs."""
-    if NEVER_INPUT.intersection(words_of(name)):
-        return None
+def _first_rows(loader: Loader) -> list[list[Any]] | None:
+    """Those that are not empty. None if the file cannot be read."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
-            rows = loader(len).rows
+            rows = loader(len).rows[:100]
     except InputError:
-        return table_hinted_by(name, schema)
-    if sum(any(cell not in (None, "") for cell in row) for row in rows[:100]) < 2:
         return None
-    if hinted := table_hinted_by(name, schema):
-        return hinted
-    for table in absent:
-        needed = {column.name for column in table.columns if column.required}
-        for row in rows[:10]:
-            headings = match(table, row[:200], name, Context(context.faults))
-            named = {
-                h.column.name for h in headings if h.column and h.certainty == Certainty.LISTED
-            }
-            if len(named) > 1 and named >= needed:
-                return table
-    return None
+    return [row[:200] for row in rows if not all(map(is_blank, row))]
+
+
+def _unit_for_others(name: str, rows: list[list[Any]]) -> str:
+    """A multiple on a sheet that explains the others."""
+    cells = (
+        [c for row in rows for c in row if isinstance(c, str)]
+        if _LEGENDS.intersection(words_of(name))
+        else []
+    )
+    return next((c for c in cells if read_unit(stated_in(c), is_money=True).factor != 1), "")
+
+
+def _likely_table(
+    name: str, rows: list[list[Any]] | None, schema: tuple[Table, ...], context: Context
+) -> Table | None:
+    """By its headings, or else by its name."""
+    if is_never_input(name) or simplified(name) in _OUR_OWN or (rows is not None and len(rows) < 2):
+        return None
+    hinted, scores = table_hinted_by(name, schema), {}
+    for k, table in enumerate(schema):
+        for row in (rows or [])[:10]:
+            headings = match(table, row, name, Context(context.faults))
+            named = [h.column for h in headings if h.column and h.certainty == Certainty.LISTED]
+            lacking = sum(column.required and column not in named for column in table.columns)
+            is_keyed = table.columns[0] in named and (
+                not lacking or any(c.kind != "text" for c in named)
+            )
+            if len(named) > 1 and is_keyed:
+                scores[k] = (len(named), table is hinted, -lacking)
+    best = max(scores, key=scores.__getitem__, default=None)
+    return hinted if best is None or (hinted and scores[best][0] < 3) else schema[best]

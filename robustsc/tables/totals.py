@@ -11,7 +11,7 @@ from robustsc.tables.cells import Context
 from robustsc.tables.schema import Column, Table
 from robustsc.tables.units import unbracketed
 
-_WITH_MORE = re.compile(r"^(grand |sub ?-?)?totals?\b|\b(sub)?totals?$")
+_WITH_MORE = re.compile(r"^(grand |sub ?-?)?totals?\b|\b(sub)?totals?$|^all\b")
 
 
 def totals_in(table: Table, frame: pd.DataFrame, context: Context) -> Array:
@@ -24,9 +24,12 @@ def totals_in(table: Table, frame: pd.DataFrame, context: Context) -> Array:
         suspects = [n for n in names.unique() if n not in declared and _is_like_total(n, column)]
         is_suspect = names.isin(suspects).to_numpy(copy=True)
         # A last row without a name is a total if it adds up.
-        is_suspect[-1] |= column.required and not names.iloc[-1]
+        is_suspect |= (frame.index == frame.index[-1]) & (column.required and not names.iloc[-1])
         for row in np.flatnonzero(is_suspect & ~found).tolist():
             found[row] = _counts_as_total(table, column, frame, row, ~is_suspect & ~found)
+        if column is not table.columns[0] and not column.refers_to:
+            # One subtotal that adds up shows what the others of its name are.
+            found |= is_suspect & names.isin(names[found & is_suspect]).to_numpy()
     if found.any():
         rows = frame.index[found].unique()
         place = f"row {', '.join(map(str, rows[:8]))}{' and others' * (len(rows) > 8)}"
@@ -83,5 +86,5 @@ def _adds_up(table: Table, column: Column, frame: pd.DataFrame, row: int, others
             & (numbers[row] != 0)
         ).any()
         for rows in (alike, above)
-        if rows.sum() > 1 or (rows.any() and bool(column.refers_to))
+        if rows.sum() > 1 or (rows.any() and (column.refers_to or column is not table.columns[0]))
     )

@@ -51,7 +51,7 @@ def _choose(
         if j == best:
             continue
         pairs = pd.DataFrame({"other": names[j], "own": names[best]}).drop_duplicates()
-        pairs = pairs[pairs.other != ""]
+        pairs = pairs[(pairs.other != "") & (pairs.own != "")]
         is_alias = pairs.other.is_unique and pairs.own.is_unique
         # Two columns of sites that differ are two facts, such as a customer and who serves it.
         rivals = not is_own_key and scores[j][1] and (pairs.other != pairs.own).any()

@@ -14,14 +14,18 @@ from robustsc.tables.headings import match
 from robustsc.tables.meanings import IGNORE, OTHERS, remedy
 from robustsc.tables.numbers import read_number
 from robustsc.tables.schema import Column, Table, simplified
-from robustsc.tables.units import read_unit, unbracketed
+from robustsc.tables.units import Unit, read_unit, unbracketed
 from robustsc.tables.words import words_of
 
 _SAMPLE = 200
-_HOLDS_UNITS = words.listing("unit units uom unitofmeasure currency ccy curr scale multiplier")
-_SWITCHES = words.listing("active enabled allowed available include included use open status")
+_HOLDS_UNITS = words.listing("unit units uom measure basis per currency ccy curr scale multiplier")
+_SWITCHES = words.listing(
+    "active enabled allowed available include included use open status scope valid"
+)
+_BARS = words.listing("closed blocked exclude excluded inactive disabled forbidden")
 _PAID_ONCE = words.listing("fixed setup opening total")
 _OFF = words.listing("no n false 0 inactive disabled closed blocked forbidden excluded")
+_ON = words.listing("yes y true 1 x")
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -41,6 +45,11 @@ def _is_number(cell: object) -> bool:
 def judge_column(table: Table, sheet: Sheet, position: int, cells: Cells, context: Context) -> None:
     faults, values = context.faults, sheet.frame.iloc[:, position]
     heading = as_text(sheet.frame.columns[position])
+    if context.meanings and (unit := _multiple_in_cells(values)):
+        cause = f"the unit {unit!r} is not applied row by row; convert the numbers to one unit, "
+        cause += "put that in their heading, and delete this column"
+        faults.add(table.name, None, heading or str(position + 1), cause)
+        return
     if not heading:
         if not all(map(is_blank, values)):
             faults.warn(table.name, None, str(position + 1), "it has no heading and is not used")
@@ -67,24 +76,48 @@ def _doubt(
 ) -> str:
     """Why the column may change the answer, with the remedy. Empty if it plainly does not."""
     said, key = set(words_of(unbracketed(heading))), f"{sheet.source}.{heading}"
-    if simplified(heading) in _HOLDS_UNITS and (doubt := _doubt_of_units(values)):
-        return f"{doubt}; convert the numbers to one unit, and put that in their heading"
-    if said and said <= _SWITCHES | {"is"} and {n.casefold() for n in names_in(values)} & _OFF:
-        return "it seems to switch some rows off; delete those rows"
-    if said & words.NEVER_INPUT or not is_numeric(values):
+    is_of_units = simplified(heading) in _HOLDS_UNITS or (
+        said & _HOLDS_UNITS and not is_numeric(values)
+    )
+    if is_of_units and (doubt := _doubt_of_units(values)):
+        return f"{doubt}; first convert the numbers to one unit, and put that in their heading"
+    if said & (_SWITCHES | _BARS):
+        answers = {name.casefold() for name in names_in(values)}
+        is_switch = not is_numeric(values) or answers <= {"0", "1"}
+        if is_switch and answers & (_ON if said & _BARS else _OFF):
+            return "it seems to switch some rows off; delete those rows"
+    if is_never_input(heading) or not is_numeric(values):
         return ""
     numbers = [column for column in absent if column.kind != "text"]
     fitting = [c for c in numbers if c.measure != "price" or not said & _PAID_ONCE]
+    fitting = [c for c in fitting if c.is_money or not said & words.MONEY]
     likely = max(fitting, key=lambda column: column.hinted_by(said), default=None)
     if likely and likely.hinted_by(said):
         return f"it may be the {likely.name}. If so, give {remedy(key, likely.name)}"
-    is_further = (said & words.MONEY and "total" not in said) or said & words.LEAST
+    is_further = (
+        said & words.MONEY and not (len(said) == 2 and "total" in said)
+    ) or said & words.LEAST
     if is_further and names_in(values) != {"0"}:
         return "it may change the answer, but the table has no place for it"
     is_explained = said & words.SELDOM_INPUT or any(c.hinted_by(said) for c in table.columns)
     if is_further or is_explained or not numbers or _counts_rows(values):
         return ""
     return _guesses(sheet, key, absent, numbers)
+
+
+def _multiple_in_cells(values: pd.Series) -> str:
+    """A cell of text that says nothing but a multiple, such as `per 100 units`."""
+    for text in sorted(names_in(values.head(_SAMPLE))):
+        is_worded = len(text) > 3 and not read_number(text).values and not text[0].isdigit()
+        unit = read_unit(text, is_money=True) if is_worded else Unit()
+        if unit.factor != 1 and not unit.remarks:
+            return text
+    return ""
+
+
+def is_never_input(name: str) -> bool:
+    said = words_of(unbracketed(name))
+    return bool(words.NEVER_INPUT.intersection(said) or words.NEVER_PHRASES.search(" ".join(said)))
 
 
 def _guesses(sheet: Sheet, key: str, absent: list[Column], numbers: list[Column]) -> str:
@@ -104,16 +137,18 @@ def _guesses(sheet: Sheet, key: str, absent: list[Column], numbers: list[Column]
 
 def _doubt_of_units(values: pd.Series) -> str:
     units = {text: read_unit(text, is_money=True) for text in sorted(names_in(values))}
-    if scaled := [t for t, u in units.items() if u.factor != 1 or u.hints_at_multiple]:
-        return f"the unit {scaled[0]!r} is not applied row by row"
-    for kind in ("currencies", "amount"):
-        examples = {
-            getattr(unit, kind): text for text, unit in units.items() if getattr(unit, kind)
-        }
-        if len(examples) > 1 and (
-            kind == "currencies" or set(examples) <= {*words.MASSES.values()}
-        ):
-            return "its rows are in both {!r} and {!r}".format(*examples.values())
+    for text, unit in units.items():
+        is_for_more = unit.per_distance or unit.per_amount in words.LOADS.values()
+        if unit.factor != 1 or unit.hints_at_multiple or is_for_more:
+            return f"the unit {text!r} is not applied row by row"
+    masses = set(words.MASSES.values())
+    for kinds in (
+        {unit.currencies: text for text, unit in units.items() if unit.currencies},
+        {unit.period: text for text, unit in units.items() if unit.period},
+        {name: text for text, u in units.items() if (name := u.amount or u.per_amount) in masses},
+    ):
+        if len(kinds) > 1:
+            return "its rows are in both {!r} and {!r}".format(*kinds.values())
     return ""
 
 
@@ -125,8 +160,6 @@ def _counts_rows(values: pd.Series) -> bool:
 def table_hinted_by(name: str, schema: tuple[Table, ...]) -> Table | None:
     """The table that a sheet called `name` probably belongs to."""
     said = {form for word in words_of(unbracketed(name)) for form in (word, word.removesuffix("s"))}
-    if said & words.NEVER_INPUT:
-        return None
     for table in schema:
         if any(column.required and column.choice_named(name) for column in table.columns):
             return table

@@ -32,7 +32,7 @@ MULTIPLES = {
         "duizend tusen tys tis ribu nghin тыс тис тысяч 千 仟 천",
         1e4: "万 萬 만",
         1e5: "lakh lakhs lac lacs लाख",
-        1e6: "million millions mn mln mio mill millionen millones milhoes milioni miljoen juta "
+        1e6: "million millions mn mln mio millionen millones milhoes milioni miljoen juta "
         "trieu млн",
         1e7: "crore crores cr करोड़",
         1e8: "亿 億 억",
@@ -45,10 +45,13 @@ MULTIPLES = {
 CENTS = listing("cent cents ct cts c ¢ pence penny p paise paisa centimes centavos")
 # Each is another multiple in another trade or language, or is a multiple only sometimes.
 AMBIGUOUS = listing(
-    "m mil mils mille mila b bi bil bio billionen billones bin tn g doz dozen dozens dz gross "
+    "m lk lkh hun mill mil mils mille mila "
+    "b bi bil bio billionen billones bin tn g doz dozen dozens dz gross "
     "grosses grand arab kharab wan yi oku man myriad myriads scaled multiplied divided multiples "
-    "index indexed log bps permille ppm kilo mega giga milli sen fen 分 角 兆 조 打 ‰ ÷"
+    "indexed bps permille ppm kilo mega giga milli sen fen 分 角 兆 조 打 ‰ ÷"
 )
+# These are multiples only where they stand alone or beside a currency.
+ALSO_WORDS = listing("mill lac thou tis bin man gross grand mega kilo sen penny cent arab")
 # A longer word that starts like this may be a multiple, in some language or spelling.
 MULTIPLE_STEMS = re.compile(
     r"mil[^ek]|mile[ns].|mlj|mili|bil[lijyh][iajoõ]|bil[ijyh]|tril|thou|taus|tus[ei]|tuha|tukst|tys"
@@ -171,16 +174,19 @@ AVERAGES = re.compile(r"average|avg|mean|median")
 
 # Of a column or sheet, these say that it is no input, whatever else its name says.
 NEVER_INPUT = listing(
-    "id ids code codes zip postcode postal pin phone tel fax note notes comment comments remark "
-    "remarks ref reference old previous prior last former backup copy archive draft check readme "
-    "summary result results report log changelog utilisation utilization unnamed"
+    "id ids code codes zip postcode phone tel fax note notes comment comments remark remarks ref "
+    "old previous prior former actual backup copy archive draft check readme summary result "
+    "results report log changelog utilisation utilization unnamed"
 )
+NEVER_PHRASES = re.compile(r"last (year|month|quarter|week)|cost cent(re|er)")
 # And these, unless it also names something that is.
 SELDOM_INPUT = listing(
     "population pop inhabitants residents households people employees employee staff headcount "
     "workers fte area sqft sqm sq acres hectares floor floors elevation altitude height year years "
     "built opened founded established since age date updated version rank ranking rating score "
-    "stars priority index no nr num number row line seq sequence order sort key region zone "
+    "stars priority index no nr num number row line seq sequence sort "
+    "pin postal reference vendor supplier customer plant company sap shifts revenue "
+    "turnover count all key region zone "
     "district territory state country county city fips tier class category group segment cluster "
     "docks doors bays parking gdp income density temperature rainfall timezone distance dist km "
     "kms mile miles mileage time transit lead days day hours hrs weeks duration co2 emissions "
@@ -189,6 +195,6 @@ SELDOM_INPUT = listing(
 MONEY = listing(
     "cost costs price prices fee fees charge charges tariff tariffs duty duties toll tolls tax "
     "surcharge freight rent lease opex capex overhead overheads investment penalty discount rebate "
-    "margin handling kosten cout couts costo costos coste custo"
+    "margin cogs labour labor handling kosten cout couts costo costos coste custo"
 )
 LEAST = listing("min minimum least moq")

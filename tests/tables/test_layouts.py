@@ -71,6 +71,17 @@ PLACES = "site,role,x,y|Alder,source,0,0|Cove,market,30,40|Dale,market,-300,400"
             },
             30,
         ),
+        (
+            {"demand": "market,sku,demand|Cove,a,60|Cove,All,60|Dale,a,30|Dale,b,40|Dale,All,70"},
+            260,
+        ),
+        (
+            {"demand": "Demand by product|No.,market,pegs,hooks,Zip|1,Cove,10,50,9|2,Dale,70,,8"},
+            260,
+        ),
+        ({"demand": "product,Cove,Dale|pegs,10,70|hooks,50,"}, 260),
+        ({"routes": "Country,Cove,Plant,Dale,Notes|PT,1,Alder,2,new|PL,3,Birch,5,"}, 260),
+        ({"routes": ",Cove,Dale,,in cents|Alder,100,200|Birch,300,500"}, 260),
         ({"sites": NAMED}, 260),
         ({"sites": NAMED, "routes": ",3,4|1,1,2|2,3,5"}, 260),
         ({"sites": NAMED, "demand": "Customer ID,Customer name,demand|3,Cove,60|4,Dale,70"}, 260),
@@ -121,6 +132,10 @@ def test_each_layout_gives_its_optimum_and_is_written_back(tmp_path, changes, va
         ({"routes": "from,to,cost,duty|Alder,Cove,1,5|Alder,Dale,1,0"}, "may change the answer"),
         ({"routes": "from,to,cost,active|Alder,Cove,1,no|Alder,Dale,1,yes"}, "switch some rows"),
         ({"routes": "a,b,c|Alder,Cove,1|Alder,Dale,1"}, "origin: the column is missing"),
+        ({"routes": "from,to,cost,Last mile cost|Alder,Cove,1,5"}, "may change the answer"),
+        ({"routes": "from,to,cost,Blocked|Alder,Cove,1,X|Alder,Dale,1,"}, "switch some rows"),
+        ({"demand": "market,Volume,Average order|Cove,60,5"}, "Volume: it may be the mean"),
+        ({"Sheet2": "site,capacity|Alder,5"}, "may belong in sites"),
         ({"capacities": "site,value|Alder,5"}, "may belong in sites"),
         ({"Sheet7": "site,size,capacity|Alder,small,5"}, "may belong in sizes"),
         (

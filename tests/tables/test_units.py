@@ -19,7 +19,7 @@ def fixed_cost(folder, heading, cell="2"):
 MULTIPLES = {
     1e3: "$000; $'000; 000s; in thousands; k€; kEUR; TEUR; Tsd. €; USD k; x1000; × 1,000; "
     "10^3; 10³; 1e3; £k per year; thousands (000); тыс. руб.; "
-    "千円; 1000s; USD000; $ per year, 000s",
+    "TSEK; t€; miles de euros; 千円; 1000s; USD000; $ per year, 000s",
     1e4: "万元; 萬; tens of thousands",
     1e5: "lakh; Rs. lakhs; ₹ lacs",
     1e6: "millions; $MM; Mio. €; mn; USD mn; 百万円; Rp juta; 000,000",
@@ -28,7 +28,9 @@ MULTIPLES = {
     1e9: "bn; $ billion; Mrd. EUR",
     0.01: "cents; pence; ¢; US cents",
     1: "annual; EUR; $/yr; 2024; FY25; 2024/25 budget; incl. 20% VAT; estimated; ex works; MXN; "
-    "per annum; p.a.; see note 3; Rs.; 元; CAD $; Stück; net of tax; as typed; real terms",
+    "per annum; p.a.; see note 3; Rs.; 元; CAD $; Stück; net of tax; as typed; real terms; "
+    "10 year lease; cost centre 100; steel mill; option C; O&M; FY24/25; 12 months; Plan B; 2; "
+    "DHL; w/o VAT; last mile; 3PL quote; rounded to nearest 100; Special K",
 }
 
 
@@ -40,8 +42,8 @@ def test_a_unit_with_one_meaning(tmp_path, unit, factor):
 
 
 DOUBTFUL = (
-    "M; $m; €M; MUSD; mil; B; L; dozens; x12; milion; thousnds; miles de pesos; tuhat; %; 2 dp; "
-    "per km; per tonne; ألف; bin TL; Billionen; per 1000; $T; zq"
+    "M; $m; €M; MUSD; mil; B; L; dozens; x12; milion; thousnds; tuhat; %; c; per km; per tonne; "
+    "ألف; bin TL; Billionen; per 1000; $T; $ zq; tk; not in thousands; nearest thousand; Mill. €"
 )
 
 
@@ -89,6 +91,9 @@ def test_a_multiple_outside_brackets_or_in_a_cell(tmp_path, heading, cell, value
         ({"demand": "market,demand|,thousands|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "market,demand|unit,'000|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "Demand (000s)|market,demand|Cove,0.06|Dale,0.07"}, 260),
+        ({"demand": "Demand is in thousands|market,demand,penalty|Cove,0.06,9|Dale,0.07,9"}, 260),
+        ({"demand": "market,demand|Cove,0.06|Dale,0.07||Figures in thousands"}, 260),
+        ({"demand": "market,demand (10 kg bags)|Cove,60|Dale,70"}, 260),
         ({"demand": "Market (000 units),demand|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": None, "demand (000)": "market,demand|Cove,0.06|Dale,0.07"}, 260),
         ({"demand": "Top 1000 customers|market,demand (kt)|Cove,0.06|Dale,0.07"}, 260),
@@ -97,6 +102,22 @@ def test_a_multiple_outside_brackets_or_in_a_cell(tmp_path, heading, cell, value
 )
 def test_wherever_a_unit_is_stated(tmp_path, changes, value):
     assert optimum(read(tmp_path, **changes)) == pytest.approx(value)
+
+
+TITLES = {
+    1: "Acme Paper Mill; Plant 1000; Company code: 1000; Prepared by J.K.; Sites (K. Smith); "
+    "Sites - Thousand Oaks region; Page 1 of 10; Sites (top 100); Budget: $10 million; Budget $5k",
+    1e3: "USD thousands unless otherwise stated; k€ per unit; Shown as thousands of euros; x1000",
+    0.01: "Cents per unit shipped",
+}
+
+
+@pytest.mark.parametrize(
+    ("title", "factor"), [(title, k) for k, each in TITLES.items() for title in each.split("; ")]
+)
+def test_a_title_states_a_multiple_only_in_so_many_words(tmp_path, title, factor):
+    network = read(tmp_path, routes=f"{title}|,Cove,Dale|Alder,1,2")
+    assert network.routes.unit_cost[0] == factor
 
 
 @pytest.mark.parametrize(
@@ -116,6 +137,8 @@ def test_wherever_a_unit_is_stated(tmp_path, changes, value):
         ({"demand": "market,demand (%)|Cove,60|Dale,40"}, "is a share"),
         ({"demand": "market,demand ($)|Cove,60|Dale,40"}, "is money"),
         ({"demand": "market,demand,unit|Cove,6,thousands|Dale,40,each"}, "row by row"),
+        ({"routes": "from,to,cost,Rate basis|Alder,Cove,1,per 100 units"}, "row by row"),
+        ({"Notes": "All costs are in $000"}, "not beside the numbers"),
         ({"demand": "market,demand (millions)|Cove,6k|Dale,4"}, "another multiple"),
         ({"demand": "In thousands|market,demand,price|Cove,6,9|Dale,4,9"}, "may or may not"),
         ({"demand": "market,mean (kg),sd (t),penalty|Cove,9,1,9|Dale,9,1,9"}, "another unit"),
