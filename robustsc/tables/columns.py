@@ -16,6 +16,7 @@ from robustsc.tables.units import read_unit, stated_in
 from robustsc.tables.unused import is_numeric, judge_column
 from robustsc.tables.words import words_of
 
+_MOST_FOOTNOTES = 20
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
 _LABELS_OF_UNITS = ("", "unit", "units", "uom", "name", "text", "id")
 
@@ -73,20 +74,20 @@ def _with_margins_as_titles(table: Table, sheet: Sheet, context: Context) -> She
         is_remark = isinstance(heading, str) and not match(table, [heading], sheet.source, context)
         if is_remark and all(map(is_blank, frame.iloc[:, position])):
             notes.append(heading)
-    gaps = np.flatnonzero(np.diff(frame.index) > 1) if sheet.is_from_file else ()
-    if len(gaps) and len(frame) - gaps[-1] < 20 and not sheet.is_matrix and frame.shape[1] > 1:
-        rows = [
-            [cell for cell in row if not is_blank(cell)]
-            for row in frame.iloc[gaps[-1] + 1 :].values
-        ]
-        sites = context.names["sites"]
-        if all(
-            len(row) == 1 and " " in str(row[0]).strip() and row[0] not in sites for row in rows
-        ):
-            context.faults.note(
-                table.name, f"row {frame.index[gaps[-1] + 1]}", "the text from there on is skipped"
-            )
-            frame, notes = frame.iloc[: gaps[-1] + 1], notes + [str(row[0]) for row in rows]
+    gaps = np.flatnonzero(np.diff(frame.index) > 1) + 1 if sheet.is_from_file else np.zeros(0, int)
+    start = int(gaps.max(initial=0))
+    if (
+        start
+        and len(frame) - start < _MOST_FOOTNOTES
+        and not sheet.is_matrix
+        and frame.shape[1] > 1
+    ):
+        rows = [[cell for cell in row if not is_blank(cell)] for row in frame.iloc[start:].values]
+        lines = [as_text(row[0]) for row in rows if len(row) == 1 and " " in as_text(row[0])]
+        if len(lines) == len(rows) and not context.names["sites"].intersection(lines):
+            note = "the text from there on is skipped"
+            context.faults.note(table.name, f"row {frame.index[start]}", note)
+            frame, notes = frame.iloc[:start], notes + lines
     return replace(sheet, frame=frame, titles=(*sheet.titles, *notes))
 
 
