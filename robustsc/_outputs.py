@@ -22,18 +22,19 @@ _PICTURES = (".png", ".pdf", ".svg")
 def is_replaceable(path: Path, beside: Path | None = None) -> bool:
     """Whether `path` is absent or ours.
 
-    The first release did not sign its pictures, so one counts as ours `beside` a table that is.
+    One of a set of files is ours only `beside` the first. That is all that shows a picture from
+    the first release to be ours.
     """
     if not path.exists():
         return True
-    if not path.is_file():
+    if not path.is_file() or (beside is not None and not beside.exists()):
         return False
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
         return _is_our_workbook(path)
     if suffix in _PICTURES:
         data = path.read_bytes()
-        has_our_table = beside is not None and beside.exists() and is_replaceable(beside)
+        has_our_table = beside is not None and is_replaceable(beside)
         return SIGNATURE.encode() in data or (has_our_table and b"Matplotlib" in data)
     with path.open("rb") as file:
         head = file.read(_ENDS)

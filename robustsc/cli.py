@@ -190,8 +190,8 @@ def _as_object(found: "rs.Design") -> dict[str, Any]:
         "sense": found.sense,
         "open": found.open,
         "scenario_values": values,
-        "reading": found.reading.to_dict("records"),
     }
+    facts |= {"reading": found.reading.to_dict("records")} if len(found.reading) else {}
     tables = {
         name: json.loads(
             found.tables[name].reset_index(drop=name == "conflicts").to_json(orient="records")

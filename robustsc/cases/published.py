@@ -7,9 +7,16 @@ from robustsc.network import Network
 _HERE = Path(__file__).parent
 
 
+def _bundled(name: str) -> Network:
+    """How our own files were read is of no use to a user."""
+    network = Network.read(_HERE / name)
+    network._notes = []
+    return network
+
+
 def small() -> Network:
     """A made-up network of seven sites that may fail, with which a template starts."""
-    return Network.read(_HERE / "small")
+    return _bundled("small")
 
 
 def tea() -> Network:
@@ -17,7 +24,7 @@ def tea() -> Network:
 
     Three plants, three distribution centres and eleven markets; a unit is a box of 500 g.
     """
-    return Network.read(_HERE / "tea")
+    return _bundled("tea")
 
 
 def gear_pin() -> Network:
@@ -27,4 +34,4 @@ def gear_pin() -> Network:
     published shortfalls. Market 2 is fitted to the profit of problem 2, market 1 is small enough to
     stay closed, and each range is 2% wide.
     """
-    return Network.read(_HERE / "gear-pin")
+    return _bundled("gear-pin")

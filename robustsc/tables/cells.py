@@ -41,7 +41,6 @@ class Sheet:
     point_is_decimal: bool = True
     is_matrix: bool = False
     siblings: tuple[Table, ...] = ()
-    is_from_file: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,6 +102,7 @@ class Context:
     names: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     roles: dict[str, str] = field(default_factory=dict)
     is_stored: bool = False
+    is_from_files: bool = False
 
     def known(self, column: Column) -> set[str]:
         """The names that `column` may hold, as far as other tables say."""

@@ -86,7 +86,7 @@ def _joined(
         frame["probability"] = summing_to_one(frame, table.name, faults)
     if table.key:
         _flag_duplicates(frame, list(table.key), faults)
-    for column in table.columns if len(frame) else ():
+    for column in table.columns if len(frame) and parts[0].context.is_from_files else ():
         if column.default and not any(column.name in part.cells.frame for part in parts):
             faults.note(table.name, column.name, f"it is not given, so {column.default}")
     return frame

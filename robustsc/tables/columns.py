@@ -74,7 +74,9 @@ def _with_margins_as_titles(table: Table, sheet: Sheet, context: Context) -> She
         is_remark = isinstance(heading, str) and not match(table, [heading], sheet.source, context)
         if is_remark and all(map(is_blank, frame.iloc[:, position])):
             notes.append(heading)
-    gaps = np.flatnonzero(np.diff(frame.index) > 1) + 1 if sheet.is_from_file else np.zeros(0, int)
+    gaps = (
+        np.flatnonzero(np.diff(frame.index) > 1) + 1 if context.is_from_files else np.zeros(0, int)
+    )
     start = int(gaps.max(initial=0))
     if (
         start

@@ -66,7 +66,10 @@ class Dataset:
         """
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-        context, dataset = Context(Faults(), Meanings(columns)), cls.__new__(cls)
+        context, dataset = (
+            Context(Faults(), Meanings(columns), is_from_files=True),
+            cls.__new__(cls),
+        )
         finders = defaultdict(list)
         for source in assign(cls.schema, find_grids(Path(path), encoding), context):
             for table in source.tables:

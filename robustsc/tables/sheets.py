@@ -35,9 +35,7 @@ class Source:
         grid = self.loader(partial(heading_score, table, self.name, context))
         context.faults.note(table.name, "", f"it is read from {self.name!r}")
         siblings = tuple(each for each in self.tables if each is not table)
-        return replace(
-            from_grid(table, self.name, grid, context), siblings=siblings, is_from_file=True
-        )
+        return replace(from_grid(table, self.name, grid, context), siblings=siblings)
 
 
 def assign(
