@@ -18,8 +18,14 @@ STATUSES = {
     "reconstructed": (
         "The paper withholds inputs. It is rebuilt on documented ones, and its claim holds."
     ),
+    "fitted": "It agrees, but only through inputs that we took from the paper's results.",
     "differs": "A number or claim does not hold. The note says by how much and, where known, why.",
     "input": "A data table or a diagram of the model, drawn from the same data that are solved.",
+}
+BASES = {
+    "independent": "The paper states it, and none of our inputs was chosen with it in view.",
+    "fitted": "It follows from an input that we took from the paper's results.",
+    "ours": "The paper makes no such claim. It changes no status.",
 }
 OMITTED = {"mohammaddust": "Tables 1 and 2 are surveys of the literature, and are skipped."}
 
@@ -31,7 +37,9 @@ def gallery(entries: list[dict[str, Any]], folder: Path) -> str:
         "# The papers' tables and figures",
         "`python -m experiments.reproduce` writes this folder. Each status is computed from the "
         "checks in `ledger.json`. A claim that is tested on generated data stands if it holds on "
-        "four seeds in five.",
+        "four seeds in five. A trend holds if no step goes against it and the last value is beyond "
+        "the first, each by more than 0.02% of the series' size.",
+        _table(["Basis of a check", "Meaning"], [[f"`{k}`", v] for k, v in BASES.items()]),
         _table(["Status", "Meaning"], [[f"`{k}`", v] for k, v in STATUSES.items()]),
         _table(
             ["Paper", *STATUSES],
@@ -57,10 +65,13 @@ def _section(entry: dict[str, Any], folder: Path) -> list[str]:
     elif (folder / first).exists():
         frame = pd.read_csv(folder / first, keep_default_na=False, na_values=[""])
         parts.append(_table(list(frame), frame.astype(object).to_numpy().tolist()))
+    if entry["assumptions"]:
+        parts.append("It assumes:\n\n" + "\n".join(f"- {each}" for each in entry["assumptions"]))
     if entry["checks"]:
         rows = [
             [
                 c["what"],
+                c["basis"],
                 c["published"],
                 c["ours"],
                 c["tolerance"],
@@ -68,7 +79,7 @@ def _section(entry: dict[str, Any], folder: Path) -> list[str]:
             ]
             for c in entry["checks"]
         ]
-        parts.append(_table(["Check", "Published", "Ours", "Tolerance", "Holds"], rows))
+        parts.append(_table(["Check", "Basis", "Published", "Ours", "Tolerance", "Holds"], rows))
     return parts
 
 
