@@ -38,6 +38,8 @@ def diagram(
     layout: Layout = "auto",
     legend: bool = True,
     ax: Axes | None = None,
+    largest: float | None = None,
+    totals: bool = False,
 ) -> Axes:
     """Draw a result's sites and flows, or all the routes of a model that is not yet solved.
 
@@ -48,6 +50,10 @@ def diagram(
     layout
         `layers` gives a column to each echelon; `map` uses coordinates, as `auto` does if every
         site has them.
+    largest
+        The flow that is drawn at full width, so that panels can share a scale.
+    totals
+        Whether each name is followed by what passes through the site.
     """
     sites, legs = subject._picture(scenario)
     mapped = is_map(sites, layout)
@@ -63,7 +69,7 @@ def diagram(
     ax.set_axis_off()
     ax.set_title(sites.attrs.get("title", ""))
     curves = _curves(place, legs, mapped)
-    handles = _draw_legs(ax, legs, curves, mapped)
+    handles = _draw_legs(ax, legs, curves, mapped, largest or legs.quantity.max() or 1)
     handles += _draw_sites(ax, sites, place, mapped)
     if mapped:
         ax.set_aspect("equal")
@@ -71,7 +77,7 @@ def diagram(
     else:
         ax.set(xlim=(-0.04, 1.04), ylim=(-0.06 if "lower" in sites else -0.02, 1.06))
         _name_layers(ax, sites, place)
-    named = _draw_names(ax, sites, place, mapped)
+    named = _draw_names(ax, sites, place, mapped, _totals(legs) if totals else pd.Series())
     if legend and handles:
         ax.legend(
             handles=handles,
@@ -108,11 +114,11 @@ def _curves(place: pd.DataFrame, legs: pd.DataFrame, mapped: bool) -> Array:
     )
 
 
-def _draw_legs(ax: Axes, legs: pd.DataFrame, curves: Array, mapped: bool) -> list[Line2D]:
+def _draw_legs(
+    ax: Axes, legs: pd.DataFrame, curves: Array, mapped: bool, largest: float
+) -> list[Line2D]:
     quantity, crowded = legs.quantity.to_numpy(), len(legs) > 150
-    width = np.where(
-        quantity > 0, 0.6 + 3.4 * quantity / (legs.quantity.max() or 1), 0.3 if crowded else 1.0
-    )
+    width = np.where(quantity > 0, 0.6 + 3.4 * quantity / largest, 0.3 if crowded else 1.0)
     handles = []
     for kind, (colour, dashes, words) in _KINDS.items():
         if not (chosen := (legs.kind == kind).to_numpy()).any():
@@ -208,7 +214,18 @@ def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
         )
 
 
-def _draw_names(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool) -> Array:
+def _totals(legs: pd.DataFrame) -> pd.Series:
+    ends = [legs.quantity.groupby(legs[end]).sum() for end in ("origin", "destination")]
+    return pd.concat(ends, axis=1).max(axis=1)
+
+
+def _amount(quantity: float) -> str:
+    return f"{quantity:,.0f}" if quantity >= 10 else f"{quantity:.2g}"
+
+
+def _draw_names(
+    ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool, totals: pd.Series
+) -> Array:
     """Name the sites of each layer that has room. Returns where the names of inner layers are."""
     taken: list[tuple[float, float]] = []
     crowd = sites.layer.groupby(sites.layer).transform("size")
@@ -218,8 +235,9 @@ def _draw_names(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
         ):
             continue
         side = 0 if mapped or 0 < x < 1 else 1 if x else -1
+        total = f" ({_amount(totals[name])})" if totals.get(name, 0) > 0 else ""
         ax.annotate(
-            name if len(name) <= 28 else f"{name[:27]}…",
+            (name if len(name) <= 28 else f"{name[:27]}…") + total,
             (x, y),
             (8 * side, 0 if side else 7),
             textcoords="offset points",
@@ -252,7 +270,6 @@ def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) 
         centred = -np.abs(np.linspace(-1, 1, len(spots)))
         spot = spots[np.argmax(5 * room.clip(max=0.16) + 6 * lines.clip(max=0.1) + 0.01 * centred)]
         taken = np.vstack([taken, spot])
-        quantity = legs.quantity.iloc[k]
-        text = f"{quantity:,.0f}" if quantity >= 10 else f"{quantity:.2g}"
+        text = _amount(legs.quantity.iloc[k])
         x, y = spot / scale
         ax.text(x, y, text, ha="center", va="center", fontsize=7, bbox=_PAPER, zorder=4)

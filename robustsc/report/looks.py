@@ -15,6 +15,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter
 
 from robustsc._files import SIGNATURE, PathLike, replacing
+from robustsc.report.fonts import add_fallbacks
 from robustsc.results import readable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -76,6 +77,7 @@ def save_figure(figure: Figure | Axes, path: PathLike) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     whole: Any = figure.figure
     with style(), replacing(path) as scratch:
+        add_fallbacks(whole)
         whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
 
 
@@ -83,7 +85,9 @@ def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
     @functools.wraps(plot)
     def in_style(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Axes:
         with style():
-            return plot(*arguments, **keywords)
+            ax = plot(*arguments, **keywords)
+            add_fallbacks(ax.figure)
+            return ax
 
     return in_style
 
