@@ -20,6 +20,7 @@ lint: $(ENVIRONMENT)
 
 docs: $(ENVIRONMENT)
 	$(BIN)/python docs/generate.py
+	$(BIN)/python -m experiments.verdicts
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(ENVIRONMENT)

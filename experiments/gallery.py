@@ -39,9 +39,9 @@ def gallery(entries: list[dict[str, Any]], folder: Path) -> str:
         "checks in `ledger.json`. A claim that is tested on generated data stands if it holds on "
         "four seeds in five. A trend holds if no step goes against it and the last value is beyond "
         "the first, each by more than 0.02% of the series' size.",
-        _table(["Basis of a check", "Meaning"], [[f"`{k}`", v] for k, v in BASES.items()]),
-        _table(["Status", "Meaning"], [[f"`{k}`", v] for k, v in STATUSES.items()]),
-        _table(
+        markdown_table(["Basis of a check", "Meaning"], [[f"`{k}`", v] for k, v in BASES.items()]),
+        markdown_table(["Status", "Meaning"], [[f"`{k}`", v] for k, v in STATUSES.items()]),
+        markdown_table(
             ["Paper", *STATUSES],
             [[PAPERS[n], *(c[s] for s in STATUSES)] for n, c in counts.items()],
         ),
@@ -64,7 +64,7 @@ def _section(entry: dict[str, Any], folder: Path) -> list[str]:
         parts.append(f'<img src="{first}" alt="{entry["item"]}" width="640">')
     elif (folder / first).exists():
         frame = pd.read_csv(folder / first, keep_default_na=False, na_values=[""])
-        parts.append(_table(list(frame), frame.astype(object).to_numpy().tolist()))
+        parts.append(markdown_table(list(frame), frame.astype(object).to_numpy().tolist()))
     if entry["assumptions"]:
         parts.append("It assumes:\n\n" + "\n".join(f"- {each}" for each in entry["assumptions"]))
     if entry["checks"]:
@@ -79,11 +79,13 @@ def _section(entry: dict[str, Any], folder: Path) -> list[str]:
             ]
             for c in entry["checks"]
         ]
-        parts.append(_table(["Check", "Basis", "Published", "Ours", "Tolerance", "Holds"], rows))
+        parts.append(
+            markdown_table(["Check", "Basis", "Published", "Ours", "Tolerance", "Holds"], rows)
+        )
     return parts
 
 
-def _table(headings: list[str], rows: list[list[Any]]) -> str:
+def markdown_table(headings: list[str], rows: list[list[Any]]) -> str:
     def text(cell: Any) -> str:
         if cell is None or cell != cell:
             return ""

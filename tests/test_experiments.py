@@ -8,8 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 import robustsc as rs
-from experiments import baselines, benchmark, golpira, qiu_wang, reproduce
-from experiments.ledger import Ledger, claim, near
+from experiments import baselines, benchmark, golpira, qiu_wang, reproduce, verdicts
+from experiments.ledger import Ledger, claim, moves, near, status_of
 from experiments.plain_loop import solve_plain_loop
 
 ROOT = Path(__file__).parents[1]
@@ -36,10 +36,38 @@ def test_the_committed_ledger_has_all_60_items_and_their_files():
     assert wanted <= {(entry["paper"], entry["item"]) for entry in entries}
     for entry in entries:
         assert all((ROOT / "paper_figures" / file).exists() for file in entry["files"])
-        assert (entry["status"] == "differs") == (
-            not all(check["holds"] for check in entry["checks"])
-        )
+        counted = [check for check in entry["checks"] if check["basis"] != "ours"]
+        assert (entry["status"] == "differs") == (not all(check["holds"] for check in counted))
+        if entry["status"] in ("reproduced", "reconstructed"):
+            assert any(check["basis"] == "independent" for check in counted)
+        assert all((c["published"] is None) == (c["basis"] == "ours") for c in entry["checks"])
+        assert entry["assumptions"] or entry["status"] not in ("reconstructed", "fitted")
         assert entry["note"] or entry["status"] != "differs"
+
+
+def test_no_two_figures_are_the_same():
+    pictures = [path.read_bytes() for path in ROOT.glob("paper_figures/*/*.png")]
+    assert len(set(pictures)) == len(pictures) > 40
+
+
+def test_the_readme_and_the_notebooks_say_what_the_ledger_says():
+    for path, text in verdicts.pages().items():
+        assert path.read_text(encoding="utf-8") == text, f"run make docs for {path.name}"
+
+
+@pytest.mark.parametrize(
+    ("values", "rises"),
+    [([1, 2, 3], True), ([1, 1, 2], True), ([1, 3, 2], False), ([5, 5, 5.0001], False)],
+)
+def test_a_trend_has_no_step_against_it(values, rises):
+    assert moves(values, "rises") == moves(values[::-1], "falls") == rises
+
+
+def test_only_an_independent_check_confirms_a_paper():
+    echo, own = claim("x", True, basis="fitted"), claim("y", False, basis="ours")
+    assert status_of("reconstructed", [echo, own]) == "fitted"
+    assert status_of("reconstructed", [echo, own, claim("z", True)]) == "reconstructed"
+    assert status_of("reconstructed", [claim("x", False, basis="fitted")]) == "differs"
 
 
 def test_a_status_follows_from_the_checks(tmp_path):

@@ -11,6 +11,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import robustsc as rs
+from robustsc.report import fonts
 
 ODD = {
     "Plant 1": "=1+1",
@@ -207,3 +208,29 @@ def test_plots_draw_their_tables_on_the_axes_given():
         ax = plt.subplots()[1]
         assert plot(table, ax=ax) is ax
         assert ax.lines[0].get_ydata()[-1] == table[column].iloc[-1]
+
+
+def test_panels_share_a_scale_and_names_carry_totals():
+    design = rs.cases.small().optimize()
+    own, shared = rs.report.diagram(design), rs.report.diagram(design, largest=1e9, totals=True)
+    assert max(own.collections[0].get_linewidths()) == 4
+    assert max(shared.collections[0].get_linewidths()) == pytest.approx(0.6, abs=1e-3)
+    likeliest = design.markets[design.markets.scenario == design.scenarios.probability.idxmax()]
+    market, shipped = likeliest[["market", "shipped"]].iloc[0]
+    assert f"{market} ({shipped:,.0f})" in [text.get_text() for text in shared.texts]
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_chinese_and_japanese_names_get_a_font_that_has_them(tmp_path):
+    names = ["杭州工厂", "東京のみせ"]
+    if not any(set(map(ord, "".join(names))) <= fonts._characters(p) for p in fonts._installed()):
+        pytest.skip("no font with Chinese and Japanese is installed")
+    network = rs.Network(
+        {"site": names, "role": ["source", "market"]},
+        {"origin": names[0], "destination": names[1], "unit_cost": 1},
+        {"market": names[1], "mean": 5},
+    )
+    rs.report.save_figure(ax := rs.report.diagram(network.optimize()), tmp_path / "flows.png")
+    assert all(len(t.get_fontfamily()) > 1 for t in ax.texts if t.get_text() in names)
+    plt.close("all")
