@@ -2,19 +2,23 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
+from scipy.optimize import brentq, minimize
 
 import robustsc as rs
-from experiments.ledger import Check, Ledger, claim, near, value
+from experiments.ledger import Basis, Check, Ledger, claim, moves, near, value
 
 WEIGHT = 2
 RISK = rs.risk.MeanDeviation(WEIGHT)
+BOX_SHAPE = np.array([1, 0.2, 0.6, 0.05])
 SETS: dict[str, Callable[[float], rs.ambiguity.Ambiguity]] = {
-    "box": lambda size: rs.ambiguity.Box(size * np.array([1, 0.2, 0.6, 0.05])),
+    "box": lambda size: rs.ambiguity.Box(size * BOX_SHAPE),
     "ellipsoid": rs.ambiguity.Ellipsoid,
 }
 DISTRIBUTIONS = [
@@ -32,6 +36,24 @@ PUBLISHED_APPLIED = {
 }
 PUBLISHED_SHIPMENTS = [5000, 3404, 4184, 2292]
 PUBLISHED_UNSERVED = {1: {"Wenzhou", "Shaoxing", "Jiaxing"}, 2: {"Quzhou", "Lishui", "Zhoushan"}}
+PUBLISHED_YIELDS = {"Plant 1": 2301, "Plant 2": 1493, "Plant 3": 1206}
+# The paper's model chooses the design. The design that it reports is one of its results.
+DESIGNS: dict[str, Basis] = {"the optimal design": "independent", "every site open": "fitted"}
+OPTIMAL, ALL_OPEN = DESIGNS
+LARGEST_FLOW = 1300
+EXACT = "Expected sales are exact, where the paper has ten chords for each market."
+FROZEN = (
+    "Where every site is open, the design is frozen at the one that the paper reports, so those "
+    "checks count as fitted. The others let the model choose the design, as the paper's does."
+)
+COUNTED = (
+    "We let a scenario count less profit than it can attain. The paper's model must lose that "
+    "profit through its flows, and every plan that loses the same amount is optimal."
+)
+DRAWN = (
+    "Of those plans, the figure has every site open and the most profitable flows, all scaled up "
+    "by one factor until they earn the counted profit."
+)
 
 
 def run(ledger: Ledger) -> None:
@@ -51,12 +73,89 @@ def run(ledger: Ledger) -> None:
 
 
 @cache
-def all_open(
-    kind: str | None = None, probabilities: tuple[float, ...] = DISTRIBUTIONS[2]
+def solved(
+    design: str, kind: str | None = None, probabilities: tuple[float, ...] = DISTRIBUTIONS[2]
 ) -> rs.Design:
-    """The design that the paper reports, with every site open."""
     tea = rs.cases.tea().with_probabilities(probabilities)
-    return tea.evaluate(tea.sites.site, RISK, SETS[kind](0.02) if kind else None)
+    ambiguity = SETS[kind](0.02) if kind else None
+    if design == ALL_OPEN:
+        return tea.evaluate(tea.sites.site, RISK, ambiguity)
+    return tea.optimize(RISK, ambiguity)
+
+
+def closed(design: rs.Design) -> str:
+    return " and ".join(design.sites.index[~design.sites.open])
+
+
+def flows_in(design: rs.Design, k: int) -> pd.DataFrame:
+    return design.flows[design.flows.scenario == design.scenarios.index[k]]
+
+
+class TiedPlans:
+    """The plans for scenario 1 that earn its counted profit: all optimal in the paper's model."""
+
+    def __init__(self, design: rs.Design) -> None:
+        tables, opened = design.model.tables, design.sites.index[design.sites.open]
+        routes, markets = tables["routes"], tables["demand"]
+        self.design = design
+        self.routes = routes[routes.destination.isin(opened) & routes.via.isin(opened)]
+        self.markets = markets[markets.market.isin(opened)].to_dict("records")
+        keys = ["origin", "via", "destination"]
+        used = self.routes.merge(flows_in(design, 0), "left", keys)
+        self.most_profitable = used.quantity.fillna(0).to_numpy()
+
+    def surplus(self, quantity: Any) -> float:
+        """The profit of a quantity on each route, less the counted profit."""
+        scenario = self.design.scenarios.iloc[0]
+        profit = -scenario.fixed_cost - self.routes.unit_cost.to_numpy() @ quantity
+        destination = self.routes.destination.to_numpy()
+        for market in self.markets:
+            shipped = quantity[destination == market["market"]].sum()
+            left = rs.demand.Normal(market["mean"], market["sd"]).expected_leftover(shipped)
+            profit += market["price"] * (shipped - left) + market["salvage"] * left
+            profit -= market["shortage_cost"] * (market["mean"] - shipped + left)
+        return float(profit - scenario.counted)
+
+    def shipments(self) -> tuple[float, float]:
+        """The least and the most boxes. Profit is concave, so each is a convex program."""
+        plants = pd.get_dummies(self.routes.origin, dtype=float).T
+        uses, capacity = plants.to_numpy(), self.design.sites.capacity[plants.index].to_numpy()
+        limits = [
+            {"type": "ineq", "fun": lambda q: self.surplus(q) / 400},
+            {"type": "ineq", "fun": lambda q: capacity - uses @ q},
+        ]
+        ends = []
+        for sign in (1, -1):
+            found = minimize(
+                lambda q, sign=sign: sign * q.sum(),
+                self.most_profitable * (1 - 0.02 * sign),
+                method="SLSQP",
+                bounds=[(0, None)] * len(self.routes),
+                constraints=limits,
+                options={"ftol": 1e-4, "maxiter": 500},
+            )
+            if not found.success or abs(self.surplus(found.x)) > 1:
+                raise RuntimeError(f"an end of the tied plans was not found: {found.message}")
+            ends.append(float(found.x.sum()))
+        return ends[0], ends[1]
+
+    def scaled_up(self) -> rs.Design:
+        """The design with one such plan as its only flows, for drawing."""
+        factor = brentq(lambda f: self.surplus(f * self.most_profitable), 1, 2)
+        flows = flows_in(self.design, 0)
+        flows = flows.assign(quantity=factor * flows.quantity, cost=factor * flows.cost)
+        made = flows.groupby("origin").quantity.sum()
+        if (made > self.design.sites.capacity[made.index]).any():
+            raise RuntimeError("the scaled plan exceeds a plant's capacity")
+        return replace(self.design, flows=flows)
+
+
+def draw(design: rs.Design, k: int, ax: Any = None) -> Any:
+    scenario = design.scenarios.index[k]
+    ax = rs.report.diagram(design, scenario, ax=ax, largest=LARGEST_FLOW, totals=True)
+    total = flows_in(design, k).quantity.sum()
+    ax.set_title(f"{scenario}: {total:,.0f} boxes of 500 g, with each site's total in brackets")
+    return ax
 
 
 def inputs(ledger: Ledger) -> None:
@@ -70,10 +169,16 @@ def inputs(ledger: Ledger) -> None:
         "markets and their demand",
         "input",
         table=demand,
-        note="The paper's Jiaying is read as Jiaxing.",
+        assumptions=["The paper's Jiaying is read as Jiaxing."],
     )
     sample = rs.report.diagram(rs.cases.random_network(3, 3, 5, None), layout="layers")
-    ledger.add("Figure 1", "a network of three echelons", "input", figure=sample)
+    ledger.add(
+        "Figure 1",
+        "a network of three echelons",
+        "input",
+        figure=sample,
+        assumptions=["The network is our own illustration, drawn at random."],
+    )
     ledger.add(
         "Figure 3", "the tea company's potential network", "input", figure=rs.report.diagram(tea)
     )
@@ -104,59 +209,112 @@ def chords(ledger: Ledger) -> None:
                 f"the chords overstate by at most {error}",
                 excess.max() <= error,
                 f"{excess.max():.3f}",
+                "ours",
             )
         ],
+        assumptions=["The paper's curve is generic. Ours is the expected leftover in Hangzhou."],
     )
 
 
 def nominal_flows(ledger: Ledger) -> None:
-    design, best = all_open(), rs.cases.tea().optimize(RISK)
-    closed = " and ".join(best.sites.index[~best.sites.open])
-    for k, scenario in enumerate(design.scenarios.index):
-        markets = design.markets[design.markets.scenario == scenario]
-        checks = [near("boxes shipped", PUBLISHED_SHIPMENTS[k], markets.shipped.sum(), 2e-3)]
-        note = "Every site is open, as in the paper."
-        if k in PUBLISHED_UNSERVED:
-            unserved = set(markets.market[markets.shipped == 0])
-            what = f"{', '.join(sorted(PUBLISHED_UNSERVED[k]))} go unserved"
-            checks.append(claim(what, unserved == PUBLISHED_UNSERVED[k]))
-        if k == 0:
-            checks += [
-                near("objective with every site open", PUBLISHED_OPTIMAL[2], value(design)),
-                claim(
-                    "opening every site is optimal",
-                    not closed,
-                    f"closing {closed} gives {value(best):,.1f}",
-                ),
-            ]
-            note += (
-                f" Its objective is reproduced, but closing {closed} is "
-                f"{value(best) / value(design) - 1:.1%} better. A weight above 0.5 pays the model "
-                "to destroy profit in this scenario, which the paper does by shipping 5,000 "
-                "boxes against a demand of 4,820. Our flows are the most profitable ones, and "
-                "the profit that is not counted is reported instead."
-            )
-        flows = design.flows[design.flows.scenario == scenario]
-        figure = rs.report.diagram(design, scenario)
-        ledger.add(
-            f"Figure {4 + k}",
-            f"flows in scenario {k + 1}",
-            "reproduced",
-            figure=figure,
-            table=flows,
-            checks=checks,
-            note=note,
+    undisrupted(ledger)
+    for k in (1, 2, 3):
+        disrupted(ledger, k)
+
+
+def undisrupted(ledger: Ledger) -> None:
+    best, reported = solved(OPTIMAL), solved(ALL_OPEN)
+    checks = [
+        claim("the optimal design opens every market", not closed(best), f"closes {closed(best)}")
+    ]
+    for name, basis in DESIGNS.items():
+        least, most = TiedPlans(solved(name)).shipments()
+        checks += [
+            near(f"objective with {name}", PUBLISHED_OPTIMAL[2], value(solved(name)), basis=basis),
+            claim(
+                f"some best plan with {name} ships {PUBLISHED_SHIPMENTS[0]:,} boxes",
+                least <= PUBLISHED_SHIPMENTS[0] <= most,
+                f"they ship {least:,.0f} to {most:,.0f}",
+                basis,
+            ),
+        ]
+    capacity = reported.sites.capacity
+    over = [plant for plant, made in PUBLISHED_YIELDS.items() if made > capacity[plant]]
+    checks.append(
+        claim(
+            "the yields of 2,301, 1,493 and 1,206 are feasible",
+            not over,
+            ", ".join(f"{plant} can make {capacity[plant]:,.0f}" for plant in over),
         )
+    )
+    first, drawn = reported.scenarios.iloc[0], TiedPlans(reported).scaled_up()
+    ledger.add(
+        "Figure 4",
+        "flows in scenario 1",
+        "reproduced",
+        figure=draw(drawn, 0),
+        table=drawn.flows,
+        checks=checks,
+        assumptions=[EXACT, FROZEN, COUNTED, DRAWN],
+        note=(
+            "With every site open the objective is within "
+            f"{abs(value(reported) / PUBLISHED_OPTIMAL[2] - 1):.2%} of the paper's, but closing "
+            f"{closed(best)} is {value(best) / value(reported) - 1:.1%} better. At λ = 2 the "
+            f"model gives up {first.value - first.counted:,.0f} of this scenario's profit to "
+            "narrow the deviation. Many plans do that, so the model does not determine these "
+            f"flows. The most profitable one ships {flows_in(reported, 0).quantity.sum():,.0f} "
+            "boxes against a mean demand of 4,820."
+        ),
+    )
 
 
-def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
-    counted = all_open(kind).scenarios.counted.to_numpy()
+def disrupted(ledger: Ledger, k: int) -> None:
+    checks, markets = [], set(rs.cases.tea().tables["demand"].market)
+    shipped = {name: flows_in(solved(name), k).quantity.sum() for name in DESIGNS}
+    for name, basis in DESIGNS.items():
+        checks.append(
+            near(f"boxes shipped with {name}", PUBLISHED_SHIPMENTS[k], shipped[name], 2e-3, basis)
+        )
+        if k in PUBLISHED_UNSERVED:
+            unserved = markets - set(flows_in(solved(name), k).destination)
+            checks.append(
+                claim(
+                    f"{', '.join(sorted(PUBLISHED_UNSERVED[k]))} go unserved with {name}",
+                    PUBLISHED_UNSERVED[k] <= unserved,
+                    ", ".join(sorted(unserved)),
+                    basis,
+                )
+            )
+    lost = shipped[ALL_OPEN] - shipped[OPTIMAL]
+    note = "The figure has every site open. " + (
+        f"The optimal design closes {closed(solved(OPTIMAL))}, and ships {lost:,.0f} boxes fewer."
+        if lost > 0.5
+        else "The optimal design ships the same, since this scenario cuts off what it closes."
+    )
+    if k in PUBLISHED_UNSERVED:
+        note += " The markets that the paper names have no route but from the plant that is down."
+    ledger.add(
+        f"Figure {4 + k}",
+        f"flows in scenario {k + 1}",
+        "reproduced",
+        figure=draw(solved(ALL_OPEN), k),
+        table=flows_in(solved(ALL_OPEN), k),
+        checks=checks,
+        assumptions=[f"{EXACT} Totals may therefore differ by 0.2%.", FROZEN],
+        note=note,
+    )
+
+
+def comparison(name: str, kind: str) -> pd.DataFrame:
+    """Tables 3 and 4 for one of the two designs."""
+    counted = solved(name, kind).scenarios.counted.to_numpy()
     least_mean = SETS[kind](0.02).expectation(counted, DISTRIBUTIONS[2]).value
     adjusted = counted - 2 * WEIGHT * np.maximum(counted - least_mean, 0)
     table = pd.DataFrame(
         {
+            "design": name,
             "probabilities": [", ".join(map(str, p)) for p in DISTRIBUTIONS],
-            "optimal": [value(all_open(None, p)) for p in DISTRIBUTIONS],
+            "optimal": [value(solved(name, None, p)) for p in DISTRIBUTIONS],
             "published_optimal": PUBLISHED_OPTIMAL,
             "applied": np.array(DISTRIBUTIONS) @ adjusted,
             "published_applied": PUBLISHED_APPLIED[kind],
@@ -165,54 +323,113 @@ def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
     )
     table["loss_percent"] = 100 * (1 - table.applied / table.optimal)
     table["published_loss_percent"] = 100 * (1 - table.published_applied / table.published_optimal)
+    return table
+
+
+def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
+    tables = {name: comparison(name, kind) for name in DESIGNS}
     checks: list[Check] = [
-        near(f"{column} value, row {k + 1}", row[f"published_{column}"], row[column])
+        near(
+            f"{column} value with {name}, row {k + 1}",
+            row[f"published_{column}"],
+            row[column],
+            basis=basis,
+        )
+        for name, basis in DESIGNS.items()
         for column in ("optimal", "applied")
-        for k, row in table.iterrows()
+        for k, row in enumerate(tables[name].to_dict("records"))
     ]
-    nominal = table.iloc[2]
+    shift = np.array(DISTRIBUTIONS) - DISTRIBUTIONS[2]
+    sizes = np.abs(shift / BOX_SHAPE).max(1) if kind == "box" else np.linalg.norm(shift, axis=1)
+    inside = (sizes <= 0.02).sum()
+    checks.append(claim(f"the distributions lie in the {kind}", inside == 5, f"{inside} of 5 do"))
+    best, reported = tables[OPTIMAL], tables[ALL_OPEN]
+    nominal = reported.iloc[2]
+    error = (reported.optimal / reported.published_optimal - 1).abs().max()
+    gain = best.optimal / reported.optimal - 1
     note = (
-        "With every site open, the optimal column is reproduced. The applied column does not "
-        "follow from the stated data. It is linear in the probabilities, so the paper appears to "
-        "keep the deviations of the robust solve, as `applied` does; `applied_afresh` recomputes "
-        "them. At the nominal probabilities robustness then costs "
-        f"{1 - nominal.applied_afresh / nominal.optimal:.1%}, not "
-        f"{nominal.published_loss_percent:.1f}%. Four of the five distributions lie outside the "
-        "set, and are used as printed."
+        f"With every site open the optimal column is within {error:.2%} of the paper's, but the "
+        f"optimal design is {gain.min():.1%} to {gain.max():.1%} better. Neither design gives "
+        "the applied column. With every site open and the nominal probabilities, robustness costs "
+        f"{nominal.loss_percent:.1f}%, or {1 - nominal.applied_afresh / nominal.optimal:.1%} with "
+        f"the deviations recomputed, against the published {nominal.published_loss_percent:.1f}%."
+    )
+    reading = (
+        "The paper does not say how a solution is applied. `applied` keeps the deviations of the "
+        "robust solve, a reading that we chose because it rises down the rows as the published "
+        "column does; it can exceed the optimum. `applied_afresh` recomputes them."
     )
     ledger.add(
         item,
         f"the {kind} solution under other probabilities",
         "reproduced",
-        table=table,
+        table=pd.concat(tables.values(), ignore_index=True),
         checks=checks,
+        assumptions=[EXACT, FROZEN, COUNTED, reading],
         note=note,
     )
 
 
+def only_first_differs(robust: rs.Design, nominal: rs.Design) -> bool:
+    """Whichever tied plans are taken.
+
+    Plans that earn different profits differ. Where all the attainable profit is counted, its
+    strict concavity leaves one best shipment to each market.
+    """
+    counted = robust.scenarios.counted.to_numpy()
+    same = np.isclose(counted, nominal.scenarios.counted, rtol=1e-4)
+    unique = np.isclose(counted, robust.scenarios.value, rtol=1e-4)
+    return bool(closed(robust) == closed(nominal) and not same[0] and (same & unique)[1:].all())
+
+
 def robust_flows(ledger: Ledger, kind: str, item: str) -> None:
-    design, nominal = all_open(kind), all_open()
-    best = rs.cases.tea().optimize(RISK, SETS[kind](0.02))
-    changed = ~np.isclose(design.scenarios.counted, nominal.scenarios.counted, rtol=1e-4)
-    scenario = design.scenarios.index[0]
+    design, nominal = solved(ALL_OPEN, kind), solved(ALL_OPEN)
+    checks, published = [], PUBLISHED_ROBUST[kind]
+    for name, basis in DESIGNS.items():
+        checks += [
+            near(f"objective with {name}", published, value(solved(name, kind)), basis=basis),
+            claim(
+                f"only scenario 1 differs from the nominal plan, with {name}",
+                only_first_differs(solved(name, kind), solved(name)),
+                basis=basis,
+            ),
+        ]
+    drawn, before = TiedPlans(design).scaled_up(), TiedPlans(nominal).scaled_up()
+    figure, panels = plt.subplot_mosaic(
+        [["flows", "flows"], ["probability", "profit"]], figsize=(7.4, 7), height_ratios=[3, 1]
+    )
+    draw(drawn, 0, panels["flows"])
+    scenarios = design.scenarios
+    shift = 100 * (scenarios.worst_probability - scenarios.probability)
+    gain = scenarios.counted - nominal.scenarios.counted
+    for key, change, label, form in (
+        ("probability", shift, "Worst case less nominal probability (points)", "{:+.2f}"),
+        ("profit", gain.round() + 0.0, f"Change in counted profit under the {kind}", "{:+,.0f}"),
+    ):
+        ax = panels[key]
+        ax.bar_label(ax.barh(scenarios.index, change), fmt=form, padding=3, fontsize=8)
+        ax.axvline(0, color=rs.report.COLOURS["black"], linewidth=0.8)
+        ax.use_sticky_edges = False
+        ax.margins(x=0.3)
+        ax.invert_yaxis()
+        ax.grid(False)
+        ax.set_xlabel(label)
+    panels["profit"].tick_params(labelleft=False)
     ledger.add(
         item,
         f"flows in scenario 1 under {'a box' if kind == 'box' else 'an ellipsoid'}",
         "reproduced",
-        figure=rs.report.diagram(design, scenario),
-        table=design.flows[design.flows.scenario == scenario],
-        checks=[
-            near("objective with every site open", PUBLISHED_ROBUST[kind], value(design)),
-            claim(
-                "only scenario 1 differs from the nominal plan",
-                changed[0] and not changed[1:].any(),
-            ),
-        ],
+        figure=figure,
+        table=drawn.flows.assign(nominal_quantity=before.flows.quantity.to_numpy()),
+        checks=checks,
+        assumptions=[EXACT, FROZEN, COUNTED, DRAWN],
         note=(
-            f"Ours is {value(design) / PUBLISHED_ROBUST[kind] - 1:.1%} above the published "
-            "objective, which no reading of the stated data gives. The best design earns "
-            f"{value(best):,.1f}. The plans differ only in how much of scenario 1's profit is "
-            "counted."
+            f"Our objective is {value(design) / published - 1:.1%} above the published one with "
+            f"every site open, and {value(solved(OPTIMAL, kind)) / published - 1:.1%} above with "
+            f"the optimal design. The {kind} changes the counted profit of scenario 1 by "
+            f"{gain.iloc[0]:+,.0f}, so the plan drawn ships {drawn.flows.quantity.sum():,.0f} "
+            f"boxes against {before.flows.quantity.sum():,.0f} in Figure 4. The most profitable "
+            "flows are the same with the set and without."
         ),
     )
 
@@ -233,20 +450,27 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
     ax.plot(table.index, table / 1000, label=list(table))
     ax.set(xlabel="Weight of the deviation, λ", ylabel="Objective (thousands)")
     ax.legend(title=f"Size of the {kind}")
-    fall = table.iloc[0] - table.iloc[-1]
+    objective = table.to_numpy()
+    falls = {
+        "the objective falls as λ grows": [moves(curve, "falls") for curve in objective.T],
+        f"the objective falls as {symbol} grows": [moves(row, "falls") for row in objective],
+        f"its fall from λ = 0 is less where {symbol} is smaller": [
+            moves(row, "rises") for row in objective[0] - objective[1:]
+        ],
+    }
     checks = [
-        claim("the objective falls as λ grows", (table.diff().iloc[1:] < 0).all(axis=None)),
-        claim(
-            f"the objective falls as {symbol} grows",
-            (table.diff(axis=1).iloc[:, 1:] < 0).all(axis=None),
-        ),
-        claim(
-            f"it falls less with λ where {symbol} is smaller",
-            fall.is_monotonic_increasing,
-            ", ".join(f"{v:,.0f}" for v in fall),
-        ),
+        claim(what, all(holds), f"in {sum(holds)} of {len(holds)} series")
+        for what, holds in falls.items()
     ]
-    note = "The paper does not state its grid. The design is optimised at each point."
+    steps = [moves(row, "rises") for row in -np.diff(objective, axis=0)]
+    checks.append(
+        claim(
+            f"each step of λ also costs less where {symbol} is smaller",
+            all(steps),
+            f"at {sum(steps)} of {len(steps)} steps",
+            "ours",
+        )
+    )
     ledger.add(
         item,
         f"sensitivity to λ and {symbol}",
@@ -254,5 +478,16 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
         figure=ax,
         table=table,
         checks=checks,
-        note=note,
+        assumptions=[
+            EXACT,
+            f"The paper's text gives no grid or values, so the grid of λ and {symbol} is ours, "
+            "and only trends are compared. The design is optimised at each point.",
+            "The size of the fall is read as the fall from λ = 0 to each λ.",
+        ],
+        note=(
+            f"The model cannot rise with λ or {symbol} on any data, so the first two checks are "
+            f"weak evidence. At λ = 2 and {symbol} = 0.02 the curve is "
+            f"{table.loc[WEIGHT, f'{symbol} = 0.02'] / PUBLISHED_ROBUST[kind] - 1:.1%} above the "
+            "published objective."
+        ),
     )
