@@ -3,24 +3,27 @@
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
+from matplotlib.text import Annotation
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 import robustsc as rs
-from experiments.ledger import Ledger, on_seeds, value
+from experiments.ledger import Ledger, on_seeds, trend, value
 
-Designs = list[rs.games.ClosedLoopDesign]
-GENERATED = "The paper gives no data, so this is `random_closed_loop`"
+Design = rs.games.ClosedLoopDesign
+GENERATED = "The paper's company data are not published, so ours are `random_closed_loop`."
+REPAIRED = (
+    "The printed model is repaired: (10) is dropped, the slopes in (32) are swapped, and the "
+    "balances of stock, loans and returns conserve goods."
+)
+EXACT = "Revenue is exact, where the paper uses McCormick envelopes with unpublished bounds."
+TRUE_FACTOR = "CVaR has the normal distribution's factor, not that of (51)."
+ASSUMED = [GENERATED, REPAIRED, EXACT, TRUE_FACTOR]
 
 
 def run(ledger: Ledger) -> None:
     best = [rs.cases.random_closed_loop(seed=seed).optimize() for seed in range(5)]
-    figure = rs.report.diagram(rs.cases.random_closed_loop(3, candidates=1))
-    ledger.add(
-        "Figure 1",
-        "the leader's forward and reverse flows",
-        "input",
-        figure=figure,
-        note="The rival has no network: it sells in the same markets at one unit cost.",
-    )
+    structure(ledger)
     holding_costs(ledger, best)
     confidence_levels(ledger, best)
     price_coefficient(ledger, best)
@@ -35,89 +38,170 @@ def by_seed(columns: list[list[float]], index: list[float], name: str) -> pd.Dat
     )
 
 
-def expected(design: rs.games.ClosedLoopDesign, rows: pd.DataFrame, column: str) -> float:
+def expected(design: Design, rows: pd.DataFrame, column: str) -> float:
     return float((rows[column] * rows.scenario.map(design.scenarios.probability)).sum())
+
+
+def sales(design: Design) -> float:
+    return expected(design, design.markets, "sales")
 
 
 def without_losses(game: rs.games.ClosedLoop) -> rs.games.ClosedLoop:
     return game.replace(sites=game.sites.assign(loss_mean=np.nan, loss_sd=np.nan))
 
 
-def holding_costs(ledger: Ledger, best: Designs) -> None:
-    def held(design: rs.games.ClosedLoopDesign, cost: float) -> float:
-        sites = design.model.sites
-        sites.loc[sites.role == "centre", "holding_cost"] = cost
-        other = design.model.replace(sites=sites).evaluate(design, gap=1e-6)
-        return round(expected(other, other.stocks[other.stocks.material == ""], "quantity"), 1)
-
-    costs: list[float] = [1, 2, 4, 8, 16, 32]
-    table = by_seed(
-        [[held(design, cost) for cost in costs] for design in best], costs, "holding_cost"
+def structure(ledger: Ledger) -> None:
+    game = rs.cases.random_closed_loop(3, candidates=1)
+    ax = rs.report.diagram(game, ax=plt.subplots(figsize=(10.5, 4.4))[1])
+    markets = set(game.demand.market)
+    names = [t for t in ax.texts if isinstance(t, Annotation) and t.get_text() in markets]
+    colour, height = rs.report.COLOURS["purple"], float(np.mean([name.xy[1] for name in names]))
+    plant, centre = (1.55, height), (1.3, height)
+    arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 6}
+    ax.annotate("", centre, plant, arrowprops=arrow | {"shrinkB": 6})
+    for name in names:
+        ax.annotate("", (1.07, name.xy[1]), centre, arrowprops=arrow)
+    for place, marker, words in ((plant, "D", "Production"), (centre, "o", "Distribution")):
+        ax.scatter(*place, 70, colour, marker=marker, zorder=3)
+        ax.annotate(words, place, (-6, 11), textcoords="offset points", fontsize=8)
+    for x, words in ((0.4, "Leader's chain"), (1.42, "Rival's chain")):
+        ax.text(x, 1.12, words, ha="center", va="center", fontsize=9, weight="bold")
+    ax.set(xlim=(-0.04, 1.68), ylim=(-0.06, 1.16))
+    ledger.add(
+        "Figure 1",
+        "the two competing chains",
+        "input",
+        figure=ax,
+        assumptions=[
+            "The numbers of sites are ours.",
+            "Each market stands for both the paper's buyers and its second-hand customers.",
+        ],
+        note="As in (29) to (33), the rival's whole chain is one unit cost and one capacity.",
     )
-    falls = (table.diff().iloc[1:] <= 0).all() & (table.iloc[-1] < table.iloc[0])
+
+
+def holding_costs(ledger: Ledger, best: list[Design]) -> None:
+    def held(game: rs.games.ClosedLoop, cost: float) -> dict[str, float]:
+        sites = game.sites
+        sites.loc[sites.role == "centre", "holding_cost"] = cost
+        design = game.replace(sites=sites).optimize()
+        products = design.stocks[design.stocks.material == ""]
+        return {
+            f"period_{t}": round(expected(design, products[products.period == t], "quantity"), 2)
+            for t in (1, 2, 3)
+        }
+
+    table = pd.DataFrame(
+        {"seed": seed, "holding_cost": cost, **held(design.model, cost)}
+        for seed, design in enumerate(best)
+        for cost in (2, 4, 8, 16)
+    ).set_index(["seed", "holding_cost"])
+    table["total"] = table.sum(axis=1)
+    checks = [
+        trend("total stock falls as holding it costs more", table.total.unstack(), "falls"),
+        on_seeds(
+            "stock is held in each of the three periods, the last included",
+            (table > 0).all(axis=1).groupby("seed").any().tolist(),
+        ),
+    ]
     note = (
-        f"{GENERATED}, with the design fixed. Each cell is the expected stock at centres over all "
-        "periods. Any optimiser has this property, so it validates little."
+        "Each cell is the expected stock at centres, with the design optimised at each cost. Any "
+        "optimiser holds no more of what costs more, so the trend validates little. The paper "
+        f"has 64 to 90 units in period 3, where our largest is {table.period_3.max():.0f}: stock "
+        "that is left when the horizon ends is only a cost."
     )
     ledger.add(
         "Table 1",
         "stock against holding cost",
         "reconstructed",
         table=table,
-        checks=[on_seeds("stock falls as holding it costs more", falls.tolist())],
+        checks=checks,
+        assumptions=[
+            *ASSUMED,
+            "Holding costs run from 2 to 16, to suit our prices; the paper's run from 40 to 59.",
+            "The table's three periods are the whole horizon, and its stock is that at centres.",
+        ],
         note=note,
     )
 
 
-def confidence_levels(ledger: Ledger, best: Designs) -> None:
+def printed_level(confidence: float) -> float:
+    """The confidence at which the factor of (51) equals the true one at `confidence`."""
+    factor = norm.pdf(norm.ppf(confidence)) / (1 - confidence)
+    return round(brentq(lambda level: norm.ppf(level) / level - factor, 0.5, 1 - 1e-9), 3)
+
+
+def confidence_levels(ledger: Ledger, best: list[Design]) -> None:
     levels = [0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.95, 0.99]
-
-    def lost(design: rs.games.ClosedLoopDesign) -> list[float]:
-        calm = without_losses(design.model).evaluate(design, gap=1e-6)
-        plans = [design.model.evaluate(design, confidence=level, gap=1e-6) for level in levels]
-        return [
-            round(
-                100 - 100 * expected(p, p.markets, "sales") / expected(calm, calm.markets, "sales"),
-                2,
-            )
-            for p in plans
+    optimised, frozen = [], []
+    for design in best:
+        game = design.model
+        calm = sales(without_losses(game).optimize())
+        free = [design if level == 0.9 else game.optimize(confidence=level) for level in levels]
+        kept = [
+            plan if plan.open == design.open else game.evaluate(design, confidence=level)
+            for plan, level in zip(free, levels, strict=True)
         ]
-
-    table = by_seed([lost(design) for design in best], levels, "confidence")
-    rises = (table.diff().iloc[1:] >= 0).all() & (table.iloc[-1] > table.iloc[0])
+        optimised.append([round(100 - 100 * sales(plan) / calm, 2) for plan in free])
+        frozen.append([round(100 - 100 * sales(plan) / calm, 2) for plan in kept])
+    printed = [printed_level(level) for level in levels]
+    table = pd.concat(
+        {
+            name: by_seed(lost, levels, "confidence").assign(confidence_under_51=printed)
+            for name, lost in (("optimised", optimised), ("frozen", frozen))
+        },
+        names=["design"],
+    )
+    # Trends are judged on what is sold, since the solves' gaps are relative to that.
+    sold, sold_if_frozen = 100 - np.array(optimised), 100 - np.array(frozen)
+    checks = [
+        trend("lost demand rises with confidence", sold, "falls"),
+        trend(
+            "it is higher at the top level than at the lowest", sold[:, [0, -1]], "falls", "ours"
+        ),
+        trend("it rises if the design is frozen", sold_if_frozen, "falls", "ours"),
+    ]
     note = (
-        f"{GENERATED}, with the design fixed. The model serves all demand at its prices, so each "
-        "cell is the percentage of sales given up against centres that lose nothing. The factor "
-        "of CVaR is the correct one, not that of (51)."
+        "The paper's model chooses the design, so the status rests on optimising it at each "
+        "level. Sales can then recover where the design changes. A negative cell sells more than "
+        "the best design without losses does. The factor of (51) gives the "
+        f"same plans at levels from {printed[0]} to {printed[-1]}, and so the same verdict; at "
+        "0.5 the paper's (52) is undefined, and below it is reversed. Its own column also dips "
+        "slightly, near 0.06 and from 0.93 to 0.95."
     )
     ledger.add(
         "Table 2",
         "lost demand against confidence",
         "reconstructed",
         table=table,
-        checks=[on_seeds("lost demand rises with confidence", rises.tolist())],
+        checks=checks,
+        assumptions=[
+            *ASSUMED,
+            "The model serves all demand, so lost demand is read as the percentage of sales "
+            "given up against the best design for centres that lose nothing.",
+            "Eight of the paper's 28 levels are solved.",
+            "The frozen rows keep the design that is best at a confidence of 0.9.",
+        ],
         note=note,
     )
 
 
-def price_coefficient(ledger: Ledger, best: Designs) -> None:
-    slopes, shares = [0.5, 0.625, 0.75, 1.0, 1.25, 1.5], (np.arange(8, 16) / 20).tolist()
+def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
+    slopes, shares = [0.5, 0.625, 0.75, 1.0], [0.45, 0.55, 0.65, 0.75]
 
-    def at_slope(design: rs.games.ClosedLoopDesign, slope: float) -> float:
-        return value(
-            design.model.replace(demand=design.model.demand.assign(slope=slope)).evaluate(design)
-        )
+    def at_slope(design: Design, slope: float) -> float:
+        demand = design.model.demand
+        if (demand.slope == slope).all():
+            return value(design)
+        return value(design.model.replace(demand=demand.assign(slope=slope)).optimize())
 
-    def at_share(design: rs.games.ClosedLoopDesign, share: float) -> float:
+    def at_share(design: Design, share: float) -> float:
         d = design.model.demand
         choke = (d.rival_slope * d.base + d.cross_slope * d.rival_base) / (
             d.slope * d.rival_slope - d.cross_slope**2
         )
-        return value(
-            design.model.evaluate(
-                design, prices=d[["market", "period"]].assign(price=share * choke)
-            )
-        )
+        prices = d[["market", "period"]].assign(price=share * choke)
+        return value(design.model.evaluate(design, prices=prices))
 
     by_slope = by_seed(
         [[at_slope(d, slope) for slope in slopes] for d in best], slopes, "coefficient"
@@ -133,33 +217,41 @@ def price_coefficient(ledger: Ledger, best: Designs) -> None:
         strict=True,
     ):
         ax.plot(table.index, table / 1000, label=[f"Seed {k}" for k in range(len(best))])
-        ax.set(xlabel=words, ylabel="Expected profit (thousands)")
-    sides[0].legend()
+        ax.axvline(0.75, color=rs.report.COLOURS["grey"], linestyle=":", label="Published peak")
+        ax.set(xlabel=words, ylabel="Expected profit (thousands)", xticks=table.index)
+    figure.legend(*sides[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     checks = [
-        on_seeds("profit peaks at a slope of 0.75", (by_slope.idxmax() == 0.75).tolist()),
+        trend("profit rises with the coefficient up to 0.75", by_slope.loc[:0.75].T, "rises"),
+        trend("it falls beyond 0.75", by_slope.loc[0.75:].T, "falls"),
         on_seeds(
-            "read as a share of the choke price, it has an inner peak",
-            by_share.idxmax().between(0.41, 0.74).tolist(),
+            "read as a share of the choke price, the coefficient has a peak below 0.75",
+            by_share.idxmax().isin(shares[1:-1]).tolist(),
+            "ours",
         ),
     ]
     note = (
-        f"{GENERATED}, with the design fixed. Profit only falls as demand gets steeper. Read as a "
-        f"price level, the coefficient has a peak, at {by_share.idxmax().median():.2f}; where it "
-        "lies depends on the data."
+        "The paper's coefficient is in the demand function, so we vary the slope of (11) and "
+        "optimise the design each time. Steeper demand sells less at every price, and profit "
+        "falls throughout. Read as a price level instead, the best of four values is "
+        f"{by_share.idxmax().median():.2f} at the median seed; where it lies depends on the data."
     )
-    table = pd.concat({"slope": by_slope, "share": by_share}, names=["reading"])
     ledger.add(
         "Figure 2",
         "profit against the price coefficient",
         "reconstructed",
         figure=figure,
-        table=table,
+        table=pd.concat({"slope": by_slope, "share": by_share}, names=["reading"]),
         checks=checks,
+        assumptions=[
+            *ASSUMED,
+            "Only the leader's slope changes; in the paper both chains have the same one.",
+            "The right panel is our own reading. It freezes the design and lets sales be lost.",
+        ],
         note=note,
     )
 
 
-def planning(ledger: Ledger, best: Designs) -> None:
+def planning(ledger: Ledger, best: list[Design]) -> None:
     naive = [
         d.model.evaluate(
             without_losses(d.model).replace(disruptions=None, scenarios=None).optimize()
@@ -167,7 +259,12 @@ def planning(ledger: Ledger, best: Designs) -> None:
         for d in best
     ]
     table = pd.DataFrame(
-        {"planned": [value(d) for d in best], "unplanned": [value(d) for d in naive]}
+        {
+            "planned": [value(d) for d in best],
+            "unplanned": [value(d) for d in naive],
+            "planned_sales": [sales(d) for d in best],
+            "unplanned_sales": [sales(d) for d in naive],
+        }
     ).rename_axis("seed")
     ax = plt.subplots()[1]
     for shift, column, words in (
@@ -186,20 +283,35 @@ def planning(ledger: Ledger, best: Designs) -> None:
     )
     ax.grid(False, axis="x")
     ax.legend(ncols=2, loc="upper center")
-    gain = table.planned / table.unplanned - 1
-    note = f"{GENERATED}. The gain is {gain.min():.1%} to {gain.max():.1%}, and cannot be negative."
+    gain = (table.planned / table.unplanned - 1).round(6) + 0.0
+    checks = [
+        trend("planning for disruption raises profit", table[["unplanned", "planned"]], "rises"),
+        on_seeds("it is much more profitable", (gain >= 0.05).tolist()),
+        trend("it serves customers better", table[["unplanned_sales", "planned_sales"]], "rises"),
+    ]
+    note = (
+        f"The gains in profit are {', '.join(f'{g:.1%}' for g in sorted(gain))}. They cannot be "
+        "negative, so the first check shows little. Their size depends on our disruptions."
+    )
     ledger.add(
         "Figure 3",
         "the value of planning for disruption",
         "reconstructed",
         figure=ax,
         table=table,
-        checks=[on_seeds("planning for disruption pays", (gain > 1e-4).tolist())],
+        checks=checks,
+        assumptions=[
+            *ASSUMED,
+            "The unplanned design is the best one if nothing fails. It is then frozen, and its "
+            "prices and flows are optimised under disruption.",
+            "The paper's text gives no number for its large gain, which we read as 5% or more.",
+            "Customers' satisfaction, which the paper does not define, is read as expected sales.",
+        ],
         note=note,
     )
 
 
-def envelopes(ledger: Ledger, best: Designs) -> None:
+def envelopes(ledger: Ledger, best: list[Design]) -> None:
     rows = []
     for seed, design in enumerate(best):
         prices = design.markets.price
@@ -214,19 +326,35 @@ def envelopes(ledger: Ledger, best: Designs) -> None:
     table = pd.DataFrame(rows, columns=["price_range", "seed", "claimed", "earned", "optimum"])
     table["claimed_over_earned"] = table.claimed / table.earned
     table["percent_below_optimum"] = 100 * (1 - table.earned / table.optimum)
-    close = (table.claimed_over_earned < 1.1).groupby(table.seed).any()
+    # The optimum bounds what any of the envelope model's tied plans can earn.
+    over = table.claimed / table.optimum
+    checks = [
+        on_seeds(
+            "the linearised model is accurate: its profit is within 10% of the game's optimum",
+            (abs(over - 1) < 0.1).groupby(table.seed).any().tolist(),
+        )
+    ]
     note = (
-        "This table is not in the paper. On five instances with "
-        f"{best[0].markets.market.nunique()} markets, the envelope model claims "
-        f"{table.claimed_over_earned.min():.1f} to {table.claimed_over_earned.max():.1f} times "
-        "what its design and prices earn once the rival replies truly and sales may be lost."
+        "This table is not in the paper. It tests the accuracy that Section 5-1 claims for the "
+        f"model that the paper solves. With {best[0].markets.market.nunique()} markets, the "
+        f"envelopes book {over.min():.1f} to {over.max():.1f} times the most that any plan can "
+        f"earn, and {table.claimed_over_earned.min():.1f} to "
+        f"{table.claimed_over_earned.max():.1f} times what the plan that they return earns."
     )
-    checks = [on_seeds("the linearised profit is within 10% of the true one", close.tolist())]
     ledger.add(
         "Table of McCormick error",
         "what the paper's linearisation claims",
         "reconstructed",
         table=table,
         checks=checks,
+        assumptions=[
+            GENERATED,
+            REPAIRED,
+            TRUE_FACTOR,
+            "The envelopes (38) and (40) are corrected. Their bounds, the big M and the 10% are "
+            "ours, and the narrower range of prices is set from the true optimum.",
+            "What a plan earns keeps its design and prices, with the rival's true reply and with "
+            "sales that may be lost.",
+        ],
         note=note,
     )
