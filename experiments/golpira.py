@@ -112,13 +112,15 @@ def costs(ledger: Ledger, sweeps: Sweeps) -> None:
     table = pd.DataFrame(index=pd.Index(ALPHAS, name="alpha"))
     figure, panels = plt.subplots(1, 2, figsize=(8, 3.6), sharey=True)
     for ax, (split, name) in zip(panels, SPLITS.items(), strict=True):
-        least, most, first = cost[split].min(axis=0), cost[split].max(axis=0), cost[split][0]
-        line = np.polyval(np.polyfit(ALPHAS, first, 1), ALPHAS)
-        for column, values in {"least": least, "most": most, "seed_0": first, "line": line}.items():
+        seed = np.argsort(fit[split])[len(SEEDS) // 2]
+        least, most, typical = cost[split].min(axis=0), cost[split].max(axis=0), cost[split][seed]
+        line = np.polyval(np.polyfit(ALPHAS, typical, 1), ALPHAS)
+        columns = {"least": least, "most": most, f"seed_{seed}": typical, "line": line}
+        for column, values in columns.items():
             table[f"{split}_{column}"] = values
         ax.fill_between(ALPHAS, least, most, alpha=0.2, lw=0, label=f"All {len(SEEDS)} seeds")
-        ax.plot(ALPHAS, first, linestyle="", label="Seed 0")
-        ax.plot(ALPHAS, line, marker="", label=f"Its fitted line, R² = {fit[split][0]:.4f}")
+        ax.plot(ALPHAS, typical, linestyle="", label=f"Seed {seed}, of middle R²")
+        ax.plot(ALPHAS, line, marker="", label=f"Its fitted line, R² = {fit[split][seed]:.4f}")
         ax.set_title(name.capitalize())
         ax.yaxis.set_major_formatter("{x:,.0f}")
         ax.legend(loc="upper left")
@@ -126,14 +128,17 @@ def costs(ledger: Ledger, sweeps: Sweeps) -> None:
     figure.supxlabel(ALPHA, fontsize="medium")
     rises = {s: [moves(row, "rises") for row in cost[s]] for s in SPLITS}
     planned = np.median([linearity([d.demand or 0 for d in sweep]) for sweep in sweeps["stated"]])
+    retailers = np.array([[d.open[-1] for d in sweep] for sweep in sweeps["stated"]])
+    drops, switches = np.diff(cost["stated"]) < 0, retailers[:, 1:] != retailers[:, :-1]
     note = " ".join(
         f"Under {name}, the median R² is {np.median(fit[split]):.4f}, and the published "
         f"{PUBLISHED_FIT} is reached on {(fit[split] >= PUBLISHED_FIT).sum()} of {len(SEEDS)} "
         "seeds."
         for split, name in SPLITS.items()
     ) + (
-        " The paper's follower changes retailer without regard to the costs upstream, so the "
-        "total can jump either way. The demand that is planned for is itself almost a line in α "
+        f" Under the paper's split, cost drops at {drops.sum()} of {drops.size} steps, and at "
+        f"{(drops & switches).sum()} of those the follower changes retailer. The demand that is "
+        "planned for is itself almost a line in α "
         f"(median R² {planned:.4f}), since the lower-tail mean of this uniform demand is 50 + 275α."
     )
     ledger.add(
@@ -183,8 +188,9 @@ def chains(ledger: Ledger, sweeps: Sweeps) -> None:
         f"exactly the published four on {(counts[split] == 4).sum()} of {len(SEEDS)} seeds."
         for split, name in SPLITS.items()
     ) + (
-        " The paper's own chains cannot be tested without its data, nor its preferences among "
-        "them, which it does not define."
+        f" No more than four appear on {(counts['stated'] <= 4).sum()} seeds under the paper's "
+        "split, where a claim needs 24. The paper's own chains cannot be tested without its data, "
+        "nor its preferences among them, which its text does not define."
     )
     table = pd.concat([chosen[s].add_prefix(f"{s}_seed_") for s in SPLITS], axis=1)
     ledger.add(
@@ -254,9 +260,10 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
         checks=checks,
         assumptions=[
             *ASSUMPTIONS,
-            "The paper does not define variability. We take the standard deviation over the mean, "
-            f"in two readings that both count: over {draws} fresh samples of demand, each solved, "
-            "and over 20,000 outcomes of one plan. So few samples leave noise in each step.",
+            "The paper's text does not define variability. We take the standard deviation over "
+            f"the mean, in two readings that both count: over {draws} fresh samples of demand, "
+            "each solved, and over 20,000 outcomes of one plan. So few samples leave noise in "
+            "each step.",
             f"Small is read as under a tenth. There are {len(games)} seeds and six values of α.",
         ],
         note=note,

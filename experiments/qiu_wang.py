@@ -403,8 +403,13 @@ def robust_flows(ledger: Ledger, kind: str, item: str) -> None:
     shift = 100 * (scenarios.worst_probability - scenarios.probability)
     gain = scenarios.counted - nominal.scenarios.counted
     for key, change, label, form in (
-        ("probability", shift, "Worst case less nominal probability (points)", "{:+.2f}"),
-        ("profit", gain.round() + 0.0, f"Change in counted profit under the {kind}", "{:+,.0f}"),
+        ("probability", shift, "Worst-case probability\nless nominal (% points)", "{:+.2f}"),
+        (
+            "profit",
+            gain.round() + 0.0,
+            f"Counted profit under the {kind}\nless nominal",
+            "{:+,.0f}",
+        ),
     ):
         ax = panels[key]
         ax.bar_label(ax.barh(scenarios.index, change), fmt=form, padding=3, fontsize=8)
@@ -414,6 +419,7 @@ def robust_flows(ledger: Ledger, kind: str, item: str) -> None:
         ax.invert_yaxis()
         ax.grid(False)
         ax.set_xlabel(label)
+        ax.xaxis.set_major_formatter("{x:,g}")
     panels["profit"].tick_params(labelleft=False)
     ledger.add(
         item,
@@ -485,8 +491,8 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
             "The size of the fall is read as the fall from λ = 0 to each λ.",
         ],
         note=(
-            f"The model cannot rise with λ or {symbol} on any data, so the first two checks are "
-            f"weak evidence. At λ = 2 and {symbol} = 0.02 the curve is "
+            f"The objective cannot rise with λ or {symbol} on any data, so the first two checks "
+            f"are weak evidence. At λ = 2 and {symbol} = 0.02 the curve is "
             f"{table.loc[WEIGHT, f'{symbol} = 0.02'] / PUBLISHED_ROBUST[kind] - 1:.1%} above the "
             "published objective."
         ),
