@@ -65,13 +65,13 @@ def _section(entry: dict[str, Any], folder: Path) -> list[str]:
     elif (folder / first).exists():
         frame = pd.read_csv(folder / first, keep_default_na=False, na_values=[""])
         parts.append(markdown_table(list(frame), frame.astype(object).to_numpy().tolist()))
-    if entry["assumptions"]:
+    if entry.get("assumptions"):
         parts.append("It assumes:\n\n" + "\n".join(f"- {each}" for each in entry["assumptions"]))
     if entry["checks"]:
         rows = [
             [
                 c["what"],
-                c["basis"],
+                c.get("basis"),
                 c["published"],
                 c["ours"],
                 c["tolerance"],
