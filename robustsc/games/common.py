@@ -1,7 +1,7 @@
 """What the games share: tables as arrays, and the shape of their results."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -109,14 +109,23 @@ def route_kinds(frames: Frames, kinds: Sequence[tuple[str, str]], faults: Faults
 
 def opened(given: Any, kind: "type[GameDesign[Any]]", candidates: Array, every: Array) -> Array:
     """Which candidates a design opens, given as a result, the path of a saved one, or names."""
+    if isinstance(given, str) and given in every and not Path(given).exists():
+        raise TypeError(f"names of sites go in a list, as in [{given!r}]; text alone is a path")
     if isinstance(given, str | Path):
         given = kind.load(given)
     if isinstance(given, pd.DataFrame):
         raise TypeError("a design for a game is a result or a list of names, not a table")
-    if isinstance(given, GameDesign):
+    if isinstance(given, kind):
         given._require_plan()
+    elif isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
+        raise TypeError(
+            f"a design must be a result of {kind._kind}, the path of a saved one or a list of "
+            f"names, not {type(given).__name__}"
+        )
     names: Iterable[str] = given.open if isinstance(given, GameDesign) else given
     for name in (names := list(names)):
+        if not isinstance(name, str):
+            raise TypeError(f"a design lists the names of sites as text, not {name!r}")
         if name not in every:
             raise ValueError(f"{name!r} is not a site{suggestion(str(name), every)}")
     return 1.0 * np.isin(candidates, np.array(names, dtype=object))
@@ -138,10 +147,18 @@ class GameDesign(Result[Model]):
         By site: its role, and whether it is open.
     flows
         A row for each route in use.
+    conflicts
+        For an infeasible game: each limit that stands in the way, where it is, its value now and
+        the value needed. The rows of one `remedy` together make the game feasible.
     """
 
     sites: pd.DataFrame = no_rows()
     flows: pd.DataFrame = no_rows()
+    conflicts: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        title = "Any one of these remedies makes it feasible"
+        return {title: self.conflicts} if len(self.conflicts) else {}
 
     def _drawn(self, flows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model's picture with this design's sites, and `flows` summed by leg."""

@@ -55,7 +55,7 @@ class ClosedLoopDesign(GameDesign["ClosedLoop"]):
         return lines
 
     def _shown(self) -> dict[str, pd.DataFrame]:
-        return {"Scenarios": self.scenarios} if len(self.scenarios) else {}
+        return {"Scenarios": self.scenarios} if len(self.scenarios) else super()._shown()
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._require_plan()

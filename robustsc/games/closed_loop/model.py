@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ import pandas as pd
 from robustsc import bilevel
 from robustsc._checks import Array, confidence_level, finite, one_of
 from robustsc.ambiguity import KNOWN, Ambiguity, Wasserstein
+from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
 from robustsc.games.closed_loop import pricing
 from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
+from robustsc.games.closed_loop.diagnosis import conflicts
 from robustsc.games.closed_loop.logistics import Logistics
 from robustsc.games.closed_loop.loop import Loop, Tree
 from robustsc.games.closed_loop.plan import Plan
+from robustsc.games.closed_loop.rival import Competition
 from robustsc.games.closed_loop.schema import SCHEMA
 from robustsc.games.common import PERIOD, grid, nodes, opened
 from robustsc.risk import Expectation, RiskMeasure, _plausible
@@ -63,6 +67,7 @@ class ClosedLoop(Dataset):
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
         solver: str | None = None,
+        progress: bool | None = None,
     ) -> ClosedLoopDesign:
         """Find the leader's best design, prices and flows.
 
@@ -85,18 +90,21 @@ class ClosedLoop(Dataset):
             `exact`, which `auto` takes; or `mccormick` for the paper's envelopes over `price_range`
             with big-M KKT conditions. That is a heuristic: the result is what its design and prices
             truly earn.
+        price_range
+            The lowest and highest price of the envelopes; by default, those of all markets.
+        gap, time_limit, solver, progress
+            As for `robustsc.solve`, except that the search of `mccormick` always shows its progress
+            as by default.
         """
         started = time.perf_counter()
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
-        loop, risk, plausible = (
-            self._loop,
-            risk or Expectation(),
-            self._measured(_plausible(ambiguity)),
-        )
-        if not risk.is_monotone:
-            raise ValueError(
-                f"{risk} can reward destroying profit; this game takes monotone measures only"
-            )
+        loop, risk, plausible = self._loop, _monotone(risk), self._measured(_plausible(ambiguity))
+        confidence, solver = confidence_level(confidence), solver_name(solver)
+        pooled, foresight = flag("pooled", pooled), flag("foresight", foresight)
+        progress = progress_flag(progress)
+        one_of("method", method, ("auto", "exact", "mccormick"))
+        if price_range is not None and method != "mccormick":
+            raise ValueError("price_range is for the method mccormick; demand has min_price")
         tree = Tree.of(loop, foresight)
         market = loop.competition[tree.period]
         design = (
@@ -108,20 +116,18 @@ class ClosedLoop(Dataset):
         asked = {
             "risk": repr(risk),
             "ambiguity": None if plausible is KNOWN else repr(plausible),
-            "confidence": confidence_level(confidence),
+            "confidence": confidence,
             "pooled": pooled,
             "foresight": foresight,
-            "target_gap": gap,
+            "target_gap": settings.gap,
         }
         logistics, claimed = Logistics(loop, tree, design, confidence, pooled), None
-        if one_of("method", method, ("auto", "exact", "mccormick")) == "mccormick":
+        if method == "mccormick":
             if price is not None:
                 raise ValueError(
                     "at given prices there is no product for McCormick envelopes to relax"
                 )
-            low, high = finite(
-                "price_range", price_range or (market.min_price.min(), market.max_price.max()), 0
-            )
+            low, high = _price_range(price_range, market)
             plan = Plan(logistics, pricing.enveloped(market, logistics, low, high), risk, plausible)
             assert plan.prices.rival is not None
             found: Certificate = bilevel.solve(
@@ -149,7 +155,7 @@ class ClosedLoop(Dataset):
             else pricing.fixed(market, logistics, price)
         )
         plan = Plan(logistics, priced, risk, plausible)
-        with watching() as watch:
+        with watching(progress) as watch:
             found = plan.solve(solver, replace(settings, watch=watch, scale=plan.money))
         bound = None if found.bound is None or claimed is not None else found.bound * plan.money
         found = replace(
@@ -157,6 +163,8 @@ class ClosedLoop(Dataset):
             bound=bound,
             method=found.method if claimed is None else "McCormick envelopes, a heuristic",
         )
+        if found.status == "infeasible":
+            return ClosedLoopDesign(self, found, asked, conflicts=conflicts(loop))
         if not found.has_plan:
             return ClosedLoopDesign(self, found, asked)
         return self._design(plan, found, asked, claimed, started)
@@ -169,7 +177,7 @@ class ClosedLoop(Dataset):
         **options: Any,
     ) -> ClosedLoopDesign:
         """`optimize` for a given design, or the names of the contracts and new sites."""
-        return self.optimize(risk, ambiguity, given=design, **options)
+        return self.optimize(risk, ambiguity, given=required_design(design), **options)
 
     def _design(
         self,
@@ -221,6 +229,8 @@ class ClosedLoop(Dataset):
         table, markets = read_table(_PRICES, prices, faults), loop.names[loop.having("market")]
         faults.look_up(table, "market", markets, "a market")
         faults.look_up(table, "scenario", loop.scenarios, "a scenario")
+        last = tree.node.shape[1]
+        faults.flag(table, table.period > last, "period", f"the demand table ends at period {last}")
         price = grid(
             table,
             table.price,
@@ -274,3 +284,28 @@ class ClosedLoop(Dataset):
         sites = nodes(self.sites, layers)
         sites["lower"] = sites.role.isin(["recycler", "inspection", "dump"])
         return sites, legs.drop_duplicates().assign(quantity=np.nan)
+
+
+def _monotone(risk: Any) -> RiskMeasure:
+    if risk is None:
+        return Expectation()
+    if not isinstance(risk, RiskMeasure):
+        hint = f"; write risk.CVaR({risk}) for profit, or confidence={risk} for lost capacity"
+        raise TypeError(
+            f"risk must be a measure from robustsc.risk, not {risk!r}"
+            + (hint if isinstance(risk, Real) else "")
+        )
+    if not risk.is_monotone:
+        raise ValueError(
+            f"{risk} can reward destroying profit; this game takes monotone measures only"
+        )
+    return risk
+
+
+def _price_range(given: Any, market: Competition) -> tuple[float, float]:
+    if given is None:
+        return market.min_price.min(), market.max_price.max()
+    ends = finite("price_range", given, 0)
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise ValueError(f"price_range must be the lowest price and the highest, not {given!r}")
+    return ends[0], ends[1]

@@ -42,7 +42,7 @@ class OpportunisticDesign(GameDesign["Opportunistic"]):
         }
 
     def _shown(self) -> dict[str, pd.DataFrame]:
-        return {"Costs": self.costs} if len(self.costs) else {}
+        return {"Costs": self.costs} if len(self.costs) else super()._shown()
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self._drawn(self.flows)

@@ -1,11 +1,16 @@
 """The game as cvxpy problems: a tight MILP, and two levels for the bilevel solver."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
 from robustsc import bilevel
 from robustsc.games.opportunistic.web import Stakes
-from robustsc.solvers import Certificate, solve
+from robustsc.solvers import Certificate
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
 
 
 class Formulation:
@@ -55,7 +60,9 @@ class Formulation:
             self.unit * self.delivered.value.sum()
         )
 
-    def solve_milp(self, gap: float, time_limit: float | None) -> Certificate:
+    def solve_milp(
+        self, solver: str | None, settings: Settings, progress: bool | None
+    ) -> Certificate:
         """Optimality conditions without multipliers: some echelon limits an eager retailer."""
         stakes, retailer = self.stakes, self.chosen[-1]
         limiting = cp.Variable(len(self.chosen), boolean=True)
@@ -66,11 +73,11 @@ class Formulation:
             cp.sum(self.delivered)
             >= self._supplies() - (self.demand - self.least) * (1 - limiting),
         ]
-        return solve(
-            cp.Problem(cp.Minimize(self.cost), self.rows + rows), gap=gap, time_limit=time_limit
-        )
+        problem = cp.Problem(cp.Minimize(self.cost), self.rows + rows)
+        with watching(progress) as watch:
+            return solve_problem(problem, solver, replace(settings, watch=watch))
 
-    def solve_kkt(self, gap: float, time_limit: float | None) -> Certificate:
+    def solve_kkt(self, solver: str | None, settings: Settings) -> Certificate:
         stakes, retailer = self.stakes, self.chosen[-1]
         wanted = cp.Variable(retailer.size)
         follower = cp.Problem(
@@ -87,8 +94,9 @@ class Formulation:
             follower,
             follower_variables=[wanted],
             method="sos1",
-            gap=gap,
-            time_limit=time_limit,
+            gap=settings.gap,
+            time_limit=settings.seconds_left,
+            solver=solver,
         )
 
     def _supplies(self) -> cp.Expression:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustsc._checks import confidence_level, one_of
+from robustsc._checks import Array, confidence_level, one_of
+from robustsc.games.arguments import progress_flag, required_design, solver_name
 from robustsc.games.common import opened
 from robustsc.games.opportunistic.design import OpportunisticDesign
+from robustsc.games.opportunistic.diagnosis import conflicts
 from robustsc.games.opportunistic.formulation import Formulation
 from robustsc.games.opportunistic.shortest_path import best_chain
 from robustsc.games.opportunistic.web import SCHEMA, Stakes, Web
@@ -40,6 +42,8 @@ class Opportunistic(Dataset):
         given: Any = None,
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
+        solver: str | None = None,
+        progress: bool | None = None,
     ) -> OpportunisticDesign:
         """Find the chain of least cost.
 
@@ -51,32 +55,29 @@ class Opportunistic(Dataset):
         demand_tail
             `lower`, as in the paper, guards against making too much; `upper` against shortage.
         split
-            `bilevel` as above; `stated`, where the retailers first settle who sells how much; or
-            `central`, where the leader decides the volume too.
+            `bilevel` as above; `stated`, where the retailers first settle who sells how much,
+            within what some chain can bring each; or `central`, where the leader decides the volume
+            too.
         method
-            `shortest-path`, which `auto` takes; `milp`; or `kkt` through `robustsc.bilevel`. All
-            are exact.
+            `shortest-path`, `milp`, or `kkt` through `robustsc.bilevel`. All are exact. `auto`
+            takes the first, or `milp` if a solver is named.
         given
             A design, the path of a saved one, or the names of a chain's partners.
+        gap, time_limit, solver, progress
+            As for `robustsc.solve`. The shortest path needs none of them, and `kkt` always shows
+            its progress as by default.
         """
-        started = time.perf_counter()
-        settings = {
-            "confidence": confidence_level(confidence),
+        started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+        confidence, solver = confidence_level(confidence), solver_name(solver)
+        progress = progress_flag(progress)
+        asked = {
+            "confidence": confidence,
             "demand_tail": one_of("demand_tail", demand_tail, ("lower", "upper")),
             "split": one_of("split", split, ("bilevel", "stated", "central")),
-            "target_gap": Settings.starting_now(time_limit, gap).gap,
+            "target_gap": settings.gap,
         }
-        one_of("method", method, ("auto", "shortest-path", "milp", "kkt"))
-        method = "shortest-path" if method == "auto" else method
-        web = self._web
-        if given is not None:
-            # No volume fits a capacity below zero, so only the given partners are left.
-            every = np.concatenate(web.names)
-            kept = [opened(given, OpportunisticDesign, names, every) for names in web.names]
-            web = replace(
-                web,
-                capacity=[np.where(k, own, -1) for k, own in zip(kept, web.capacity, strict=True)],
-            )
+        method, allowed = _chosen_method(method, split, solver), self._allowed(given)
+        web = self._web.restricted(allowed)
         stakes = Stakes.of(web, confidence, demand_tail, split)
         if method == "shortest-path":
             plan = best_chain(stakes)
@@ -84,23 +85,36 @@ class Opportunistic(Dataset):
             found = Certificate(
                 "optimal" if plan else "infeasible", cost, cost, plan and 0.0, 0, method, "none"
             )
-        elif method == "kkt" and split != "bilevel":
-            raise ValueError(
-                f"the split {split!r} has no follower that replies, and so no KKT conditions"
-            )
         else:
             model = Formulation(stakes)
-            found = (model.solve_kkt if method == "kkt" else model.solve_milp)(gap, time_limit)
+            found = (
+                model.solve_kkt(solver, settings)
+                if method == "kkt"
+                else model.solve_milp(solver, settings, progress)
+            )
             plan = model.plan() if found.has_plan else None
         fields = {} if plan is None else self._fields(stakes, *plan)
+        if found.status == "infeasible":
+            fields["conflicts"] = conflicts(self._web, allowed, stakes.demand)
         if plan and split == "bilevel":
             found = BilevelCertificate._of(found, **_retailers_reply(stakes, *plan))
         certificate = replace(found, method=method, seconds=time.perf_counter() - started)
-        return OpportunisticDesign(self, certificate, settings, **fields)
+        return OpportunisticDesign(self, certificate, asked, **fields)
 
     def evaluate(self, design: Any, confidence: float = 0.0, **options: Any) -> OpportunisticDesign:
         """`optimize` for a given design, or the names of a chain's partners."""
-        return self.optimize(confidence, given=design, **options)
+        return self.optimize(confidence, given=required_design(design), **options)
+
+    def _allowed(self, given: Any) -> list[Array]:
+        """By echelon: the partners that may be chosen."""
+        echelons = self._web.names
+        every = np.concatenate(echelons)
+        kept = (
+            np.ones(len(every))
+            if given is None
+            else opened(given, OpportunisticDesign, every, every)
+        )
+        return np.split(kept > 0, np.cumsum([len(names) for names in echelons[:-1]], dtype=int))
 
     def _fields(self, stakes: Stakes, chain: list[int], volume: float) -> dict[str, Any]:
         web, costs = self._web, stakes.costs(chain, volume)
@@ -145,6 +159,18 @@ class Opportunistic(Dataset):
         role = ("echelon " + layer.astype(str)).where(layer < layer.max(), "retailer")
         sites = pd.DataFrame({"role": role, "layer": layer, "open": True, "loss": 0.0})
         return sites, self.routes[["origin", "destination"]].assign(kind="flow", quantity=np.nan)
+
+
+def _chosen_method(method: str, split: str, solver: str | None) -> str:
+    if one_of("method", method, ("auto", "shortest-path", "milp", "kkt")) == "auto":
+        return "milp" if solver else "shortest-path"
+    if method == "shortest-path" and solver:
+        raise ValueError(f"the method shortest-path uses no solver; for {solver}, take milp")
+    if method == "kkt" and split != "bilevel":
+        raise ValueError(
+            f"the split {split!r} has no follower that replies, and so no KKT conditions"
+        )
+    return method
 
 
 def _retailers_reply(stakes: Stakes, chain: list[int], volume: float) -> dict[str, float]:

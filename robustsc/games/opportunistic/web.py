@@ -1,6 +1,6 @@
 """The web of possible partners: its tables, and its arrays at one level of caution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
 
@@ -131,6 +131,19 @@ class Web:
             frames["parameters"].min_fill_rate.iloc[0],
         )
 
+    def restricted(self, allowed: list[Array]) -> Self:
+        """No volume fits a capacity below zero, so only the `allowed` partners are left."""
+        pairs = zip(allowed, self.capacity, strict=True)
+        return replace(self, capacity=[np.where(kept, own, -1) for kept, own in pairs])
+
+    def most_supplied(self) -> Array:
+        """By retailer: the most that any chain can bring it, or -1 if none reaches it."""
+        most = self.capacity[0]
+        for alliance, capacity in zip(self.alliance_cost, self.capacity[1:], strict=True):
+            arriving = np.where(np.isfinite(alliance), most[:, None], -1).max(axis=0)
+            most = np.minimum(arriving, capacity)
+        return most
+
 
 @dataclass(frozen=True)
 class Stakes:
@@ -168,8 +181,10 @@ class Stakes:
             # Costs upstream are not negative, so a retailer's tie goes to the least volume.
             most = np.where(eager, most, np.minimum(most, least))
         if split == "stated":
+            most = np.minimum(most, web.most_supplied())
             own = np.where(least <= most, delivery * most + backorder * (demand - most), np.inf)
-            least = np.where(np.isfinite(own) & (own <= own.min() * (1 + 1e-12)), most, most + 1)
+            is_cheapest = np.isfinite(own) & (own <= own.min() * (1 + 1e-12))
+            least = np.where(is_cheapest, most, 2 * demand + 1)
         return cls(web, demand, delivery, backorder, least, most, eager & (split == "bilevel"))
 
     def retail_cost(self, volume: float) -> Array:

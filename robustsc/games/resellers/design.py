@@ -61,7 +61,7 @@ class ResellersDesign(GameDesign["Resellers"]):
         return lines
 
     def _shown(self) -> dict[str, pd.DataFrame]:
-        return {"Scenarios": self.scenarios} if len(self.scenarios) else {}
+        return {"Scenarios": self.scenarios} if len(self.scenarios) else super()._shown()
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._require_plan()

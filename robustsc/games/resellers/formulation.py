@@ -1,5 +1,7 @@
 """The flows of one scenario, (3) to (12), and what each side earns from them."""
 
+from dataclasses import dataclass
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -10,13 +12,29 @@ from robustsc.bilevel.replies import Profit
 from robustsc.games.resellers.trade import Trade
 
 
+@dataclass(frozen=True)
+class Room:
+    """How far each limit is eased, in the trade's unit of quantity.
+
+    `capacity` and `min_order` are by site, `supply` by product and site, and `demand` has a row
+    for each period and product.
+    """
+
+    capacity: cp.Expression
+    supply: cp.Expression
+    min_order: cp.Expression
+    demand: cp.Expression
+
+
 class Scenario:
     """`flow` and `stock` have a row for each period and product, in that order.
 
     They count in the trade's unit of quantity, and profits are in the user's money.
     """
 
-    def __init__(self, trade: Trade, scenario: int, is_open: cp.Variable) -> None:
+    def __init__(
+        self, trade: Trade, scenario: int, is_open: cp.Variable, room: Room | None = None
+    ) -> None:
         self.trade, sites = trade, len(trade.sites)
         _, periods, products, links = trade.cost.shape
         self.cost = trade.cost[scenario].reshape(-1, links)
@@ -38,16 +56,28 @@ class Scenario:
         takers = np.append(centres, resellers)
         change = sp.eye_array(len(demand)) - sp.eye_array(len(demand), k=-products)
         supply = np.tile(trade.supply / unit, (periods, 1))
-        self.constraints = [
-            self.flow @ into[:, resellers] == demand[:, resellers],
-            self.flow @ (into - out_of)[:, centres] == change @ self.stock,
-            intake[:, takers] <= cp.multiply(capacity[:, takers], works[takers][None, :]),
-            intake[:, resellers] >= filled(trade.sites.min_order)[None, resellers] / unit,
-        ]
-        if (limited := np.flatnonzero(np.isfinite(supply).any(axis=0))).size:
-            self.constraints.append(
-                self.flow @ out_of[:, limited] <= np.minimum(supply[:, limited], demand.sum())
+        limited = np.flatnonzero(np.isfinite(supply).any(axis=0))
+        wanted, most_shipped = demand, np.minimum(supply, demand.sum())
+        most_taken = cp.multiply(capacity[:, takers], works[takers][None, :])
+        least_taken = filled(trade.sites.min_order)[None, :] / unit
+        if room is not None:
+            wanted = demand - room.demand
+            least_taken = least_taken - room.min_order[None, :]
+            most_taken += cp.multiply(
+                trade.intact[scenario][:, takers], room.capacity[takers][None, :]
             )
+            most_shipped = most_shipped + room.supply[np.tile(np.arange(products), periods)]
+        self.constraints = [
+            self.flow @ into[:, resellers] == wanted[:, resellers],
+            self.flow @ (into - out_of)[:, centres] == change @ self.stock,
+            intake[:, takers] <= most_taken,
+            intake[:, resellers] >= least_taken[:, resellers],
+        ]
+        if limited.size:
+            self.constraints.append(self.flow @ out_of[:, limited] <= most_shipped[:, limited])
+        if room is not None:
+            # Added capacity is of no use to a centre that stays closed.
+            self.constraints.append(intake[:, takers] <= demand.sum() * works[takers][None, :])
 
     def profits(self, prices: Array) -> tuple[Profit, Profit]:
         """The producer's and the resellers', (1) and (2), at `prices` by product and site."""

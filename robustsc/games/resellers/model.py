@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustsc._checks import one_of
+from robustsc._checks import Array, one_of
+from robustsc.games.arguments import progress_flag, required_design, solver_name
 from robustsc.games.common import nodes, opened
 from robustsc.games.resellers import searches
 from robustsc.games.resellers.design import ResellersDesign, design_fields
+from robustsc.games.resellers.diagnosis import conflicts
 from robustsc.games.resellers.pricing import search_prices
 from robustsc.games.resellers.schema import SCHEMA
 from robustsc.games.resellers.searches import Search
@@ -58,6 +60,8 @@ class Resellers(Dataset):
         given: Any = None,
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
+        solver: str | None = None,
+        progress: bool | None = None,
     ) -> ResellersDesign:
         """Find the best centres to open, at the prices of the tables.
 
@@ -73,73 +77,102 @@ class Resellers(Dataset):
             never says `optimal`, and its bound is the exact method's.
         given
             A design, the path of a saved one, or the names of the candidates to open.
+        gap, time_limit, progress
+            As for `robustsc.solve`, except that `kkt` always shows its progress as by default.
+        solver
+            The mixed-integer solver that chooses the centres; with any but HiGHS, `auto` takes
+            `cuts`. The flows of a design are always found by HiGHS.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
-        trade = self._trade
+        trade, solver, progress = self._trade, solver_name(solver), progress_flag(progress)
         valuer = Valuer(trade, one_of("split", split, ("bilevel", "central", "resellers")))
         if (
             one_of("method", method, ("auto", *_METHODS)) in ("benders", "kkt")
             and split != "bilevel"
         ):
             raise ValueError(f"the method {method} is for the split bilevel")
+        if method == "enumeration" and solver not in (None, "HIGHS"):
+            raise ValueError(f"the method enumeration uses HIGHS only; for {solver}, take cuts")
         if given is not None:
+            design = opened(given, ResellersDesign, trade.names[trade.candidates], trade.names)
             search = Search(valuer)
-            search.visit(opened(given, ResellersDesign, trade.names[trade.candidates], trade.names))
+            search.visit(design)
             search.bound = search.objective
-            return self._design(search, "given design", settings, started)
-        method = self._exact_method if method == "auto" or not len(trade.candidates) else method
-        with watching() if method != "kkt" else nullcontext() as watch:
+            found = self._design(search, "given design", "HIGHS", settings, started)
+            return self._explained(found, design, settings, progress)
+        if method == "auto" or not len(trade.candidates):
+            method = self._exact_method(solver)
+        with watching(progress) if method != "kkt" else nullcontext() as watch:
             settings = replace(settings, watch=watch)
-            search = _METHODS[method](valuer, settings)
-            # The comparison is no part of the heuristic's time.
+            search = _METHODS[method](valuer, settings, solver)
             before = time.perf_counter()
-            if method == "benders" and self._exact_method == "enumeration":
-                search.bound = searches.enumerate_designs(valuer, settings).bound
-        if method != "benders":
-            return self._design(search, method, settings, started)
-        return self._design(
-            search,
-            "the paper's Benders, a heuristic",
-            settings,
-            started + time.perf_counter() - before,
-            True,
-        )
+            if method == "benders" and self._exact_method() == "enumeration":
+                search.bound = searches.enumerate_designs(valuer, settings.scaled(math.nan)).bound
+        label = _solvers_used(method, solver)
+        if method == "benders":
+            # The comparison is no part of the heuristic's time.
+            started += time.perf_counter() - before
+            name = "the paper's Benders, a heuristic"
+            found = self._design(search, name, label, settings, started, is_heuristic=True)
+        else:
+            found = self._design(search, method, label, settings, started)
+        return self._explained(found, None, settings, progress)
 
     def evaluate(self, design: Any, **options: Any) -> ResellersDesign:
         """`optimize` for a given design, or the names of the candidates to open."""
-        return self.optimize(given=design, **options)
+        return self.optimize(given=required_design(design), **options)
 
-    def search_prices(self, *, time_limit: float | None = None) -> ResellersDesign:
+    def search_prices(
+        self,
+        *,
+        time_limit: float | None = None,
+        solver: str | None = None,
+        progress: bool | None = None,
+    ) -> ResellersDesign:
         """Let the producer set prices too, among those at which a reseller breaks even.
 
         This is a heuristic. Its bound is what the producer could earn by deciding everything at the
-        top prices.
+        top prices. The arguments are those of `optimize`.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
-        exact, top = _METHODS[self._exact_method], self.replace(prices=None)._trade
+        solver, progress = solver_name(solver), progress_flag(progress)
+        method, top = self._exact_method(solver), self.replace(prices=None)._trade
         valuer = Valuer(self._trade, "bilevel")
-        with watching() as watch:
+        with watching(progress) as watch:
             settings = replace(settings, watch=watch)
-            search = search_prices(valuer, lambda: exact(valuer, settings), settings)
+            # The bounds of these searches hold only at their own prices, so they are not shown.
+            exact = partial(_METHODS[method], settings=settings.scaled(math.nan), solver=solver)
+            search = search_prices(valuer, partial(exact, valuer), settings)
             # The plan comes first, since even a search without time gives a bound.
-            search.bound, search.history = exact(Valuer(top, "central"), settings).bound, []
-        return self._design(
-            search, "search over break-even prices, a heuristic", settings, started, True
-        )
+            search.bound, search.history = exact(Valuer(top, "central")).bound, []
+        name, label = "search over break-even prices, a heuristic", _solvers_used(method, solver)
+        found = self._design(search, name, label, settings, started, is_heuristic=True)
+        return self._explained(found, None, settings, progress)
 
-    @property
-    def _exact_method(self) -> str:
-        return "enumeration" if len(self._trade.candidates) <= MOST_ENUMERATED else "cuts"
+    def _exact_method(self, solver: str | None = None) -> str:
+        count = len(self._trade.candidates)
+        is_listed = count <= MOST_ENUMERATED and solver in (None, "HIGHS")
+        return "enumeration" if is_listed or not count else "cuts"
+
+    def _explained(
+        self, found: ResellersDesign, given: Array | None, settings: Settings, progress: bool | None
+    ) -> ResellersDesign:
+        if found.certificate.status != "infeasible":
+            return found
+        with watching(progress) as watch:
+            table = conflicts(self._trade, given, replace(settings, watch=watch))
+        return replace(found, conflicts=table)
 
     def _design(
         self,
         search: Search,
         method: str,
+        solver: str,
         settings: Settings,
         started: float,
         is_heuristic: bool = False,
     ) -> ResellersDesign:
-        valuer, best, solver = search.valuer, search.best, "SCIP" if method == "kkt" else "HIGHS"
+        valuer, best = search.valuer, search.best
         asked = {"split": valuer.split, "target_gap": settings.gap}
         if best is None:
             bound = search.bound if math.isfinite(search.bound) else None
@@ -194,3 +227,9 @@ class Resellers(Dataset):
         kind = np.where(trade.kind == 2, "outside", "flow")
         layers = {"producer": 0, "centre": 1, "reseller": 2, "supplier": 3}
         return nodes(self.sites, layers), pd.DataFrame(legs | {"kind": kind, "quantity": np.nan})
+
+
+def _solvers_used(method: str, solver: str | None) -> str:
+    if method == "kkt":
+        return solver or "SCIP"
+    return "HIGHS" if method == "enumeration" or solver in (None, "HIGHS") else f"{solver}+HIGHS"

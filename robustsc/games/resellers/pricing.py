@@ -57,6 +57,7 @@ def search_prices(valuer: Valuer, best_design: Callable[[], Search], settings: S
                 trial[entry] = price
                 if (found := better(trial, design, objective)) > objective:
                     prices, objective = trial, found
+                settings.show(objective, np.inf)
         valuer.set_prices(prices)
         if objective == search.objective:
             break

@@ -51,7 +51,7 @@ class Search:
         return value
 
 
-def enumerate_designs(valuer: Valuer, settings: Settings) -> Search:
+def enumerate_designs(valuer: Valuer, settings: Settings, solver: str | None = None) -> Search:
     """In Gray code each design differs from the last in one centre, so the last basis is near."""
     search, count = Search(valuer), len(valuer.trade.candidates)
     for step in range(2**count):
@@ -62,6 +62,7 @@ def enumerate_designs(valuer: Valuer, settings: Settings) -> Search:
             return search
         if valuer.trade.affords(design):
             search.visit(design)
+            settings.show(search.objective, search.bound)
     search.bound = search.objective
     return search
 
@@ -69,8 +70,8 @@ def enumerate_designs(valuer: Valuer, settings: Settings) -> Search:
 class _Master:
     """The affordable design that looks best under the cuts so far."""
 
-    def __init__(self, valuer: Valuer) -> None:
-        trade = valuer.trade
+    def __init__(self, valuer: Valuer, solver: str | None) -> None:
+        trade, self.solver = valuer.trade, solver
         self.x, self.height = cp.Variable(len(trade.candidates), boolean=True), cp.Variable()
         self.money = trade.money_unit
         self.objective = cp.Maximize(self.height - valuer.fixed_cost / self.money @ self.x)
@@ -89,7 +90,7 @@ class _Master:
     def propose(self, settings: Settings) -> tuple[Array | None, float]:
         """A design, if one was found, and a bound on all that are left."""
         exact = replace(settings, gap=1e-7, scale=math.nan)
-        found = solve_problem(cp.Problem(self.objective, self.rows), None, exact)
+        found = solve_problem(cp.Problem(self.objective, self.rows), self.solver, exact)
         return self.x.value, self.money * _bound_of(found)
 
 
@@ -104,13 +105,13 @@ def _bound_of(found: Certificate) -> float:
     return math.inf if found.bound is None else found.bound
 
 
-def valid_cuts(valuer: Valuer, settings: Settings) -> Search:
+def valid_cuts(valuer: Valuer, settings: Settings, solver: str | None = None) -> Search:
     """An exact search that needs no list of the designs.
 
     The resellers never lose when a centre opens. So what they earn at a design is a floor for all
     its supersets, and what they earn with no new centre is one for every design.
     """
-    search, master, count = Search(valuer), _Master(valuer), len(valuer.trade.candidates)
+    search, master, count = Search(valuer), _Master(valuer, solver), len(valuer.trade.candidates)
     always = valuer.best_replies(np.zeros(count))
     if (top := valuer.valid_cut(np.ones(count), always)) is None:
         return Search(valuer, bound=-math.inf)
@@ -137,9 +138,9 @@ def valid_cuts(valuer: Valuer, settings: Settings) -> Search:
             master.add(cut, room=max(top.height - lowest, 0))
 
 
-def papers_benders(valuer: Valuer, settings: Settings) -> Search:
+def papers_benders(valuer: Valuer, settings: Settings, solver: str | None = None) -> Search:
     """Section 5 of the paper. Its cuts can be invalid, so its upper bound is none."""
-    search, master = Search(valuer), _Master(valuer)
+    search, master = Search(valuer), _Master(valuer, solver)
     design: Array | None = np.ones(len(valuer.trade.candidates))
     while design is not None and settings.seconds_left:
         if value := search.visit(design):
@@ -150,6 +151,7 @@ def papers_benders(valuer: Valuer, settings: Settings) -> Search:
             return Search(valuer, bound=-math.inf)
         design, claimed = master.propose(settings)
         search.history.append((search.objective, claimed))
+        settings.show(search.objective, search.bound)
         if search.best and claimed <= search.objective + max(settings.gap, 1e-6) * abs(
             search.objective
         ):
@@ -157,7 +159,7 @@ def papers_benders(valuer: Valuer, settings: Settings) -> Search:
     return search
 
 
-def single_level(valuer: Valuer, settings: Settings) -> Search:
+def single_level(valuer: Valuer, settings: Settings, solver: str | None = None) -> Search:
     """All scenarios and their KKT conditions in one model."""
     trade, x = valuer.trade, valuer.is_open[: len(valuer.trade.candidates)]
     profits = [scenario.profits(valuer.prices) for scenario in valuer.scenarios]
@@ -178,6 +180,7 @@ def single_level(valuer: Valuer, settings: Settings) -> Search:
         method="sos1",
         gap=settings.gap,
         time_limit=settings.seconds_left,
+        solver=solver,
     )
     search = Search(valuer, bound=money * _bound_of(found))
     if found.has_plan:

@@ -33,8 +33,8 @@ class Trade:
         By scenario, period, product and link; the cost is infinite where every route is cut.
     demand
         By scenario, period, product and site.
-    capacity
-        By scenario, period and site.
+    capacity, intact
+        By scenario, period and site: what is left after damage, and that as a share.
     supply, prices
         By product and site.
     """
@@ -50,6 +50,7 @@ class Trade:
     route: Array
     demand: Array
     capacity: Array
+    intact: Array
     supply: Array
     prices: Array
     commission: float
@@ -106,6 +107,7 @@ class Trade:
                 0,
             ),
             np.where(left > 0, filled(sites.capacity, np.inf), 0) * np.where(left > 0, left, 1),
+            left,
             grid(frames["supply"], frames["supply"].capacity, each | {"site": sites.site}, np.inf),
             filled(fixed, products.max_price.to_numpy()[:, None]),
             parameters.commission,
