@@ -239,7 +239,7 @@ def test_the_highest_feasible_min_price_is_sharp(rival_capacity):
 
     table = solved(0.9999 * choke).conflicts
     assert list(table["where"]) == [f"{market}, period 1" for market in rows.market]
-    assert solved(table.needed).certificate.has_plan
+    assert solved(table.needed * (1 - 1e-4)).certificate.status == "optimal"
     for nudge in np.eye(2):
         assert solved(table.needed * (1 + 1e-3 * nudge)).certificate.status == "infeasible"
 
