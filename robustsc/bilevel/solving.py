@@ -39,6 +39,7 @@ def solve(
     gap: float = DEFAULT_GAP,
     time_limit: float | None = None,
     solver: str | None = None,
+    progress: bool | None = None,
 ) -> BilevelCertificate:
     """Optimise `leader`, given that the follower replies with an optimum of `follower`.
 
@@ -63,6 +64,8 @@ def solve(
         A bound of your own on all slacks and multipliers, after the follower's objective and rows
         are scaled to a largest coefficient of one, and very large or small variables to about one.
         The status is then at best `feasible`.
+    gap, time_limit, solver, progress
+        As for `robustsc.solve`.
     """
     started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
     own = (
@@ -80,7 +83,7 @@ def solve(
     )
     one_of("method", method, METHODS)
     data = with_lower_penalties(read(follower, own, leader.constraints))
-    with watching() as watch:
+    with watching(progress) as watch:
         settings = replace(settings, watch=watch)
         sizes: dict[cp.Variable, float] = {}
         for lower in in_wider_units(data):

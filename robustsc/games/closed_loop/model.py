@@ -93,8 +93,7 @@ class ClosedLoop(Dataset):
         price_range
             The lowest and highest price of the envelopes; by default, those of all markets.
         gap, time_limit, solver, progress
-            As for `robustsc.solve`, except that the search of `mccormick` always shows its progress
-            as by default.
+            As for `robustsc.solve`.
         """
         started = time.perf_counter()
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
@@ -138,6 +137,7 @@ class ClosedLoop(Dataset):
                 gap=gap,
                 time_limit=time_limit,
                 solver=solver,
+                progress=progress,
             )
             if found.objective is None:
                 return ClosedLoopDesign(self, found, asked)

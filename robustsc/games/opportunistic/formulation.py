@@ -77,7 +77,9 @@ class Formulation:
         with watching(progress) as watch:
             return solve_problem(problem, solver, replace(settings, watch=watch))
 
-    def solve_kkt(self, solver: str | None, settings: Settings) -> Certificate:
+    def solve_kkt(
+        self, solver: str | None, settings: Settings, progress: bool | None
+    ) -> Certificate:
         stakes, retailer = self.stakes, self.chosen[-1]
         wanted = cp.Variable(retailer.size)
         follower = cp.Problem(
@@ -97,6 +99,7 @@ class Formulation:
             gap=settings.gap,
             time_limit=settings.seconds_left,
             solver=solver,
+            progress=progress,
         )
 
     def _supplies(self) -> cp.Expression:

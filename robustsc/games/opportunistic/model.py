@@ -64,8 +64,7 @@ class Opportunistic(Dataset):
         given
             A design, the path of a saved one, or the names of a chain's partners.
         gap, time_limit, solver, progress
-            As for `robustsc.solve`. The shortest path needs none of them, and `kkt` always shows
-            its progress as by default.
+            As for `robustsc.solve`. The shortest path needs none of them.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         confidence, solver = confidence_level(confidence), solver_name(solver)
@@ -88,7 +87,7 @@ class Opportunistic(Dataset):
         else:
             model = Formulation(stakes)
             found = (
-                model.solve_kkt(solver, settings)
+                model.solve_kkt(solver, settings, progress)
                 if method == "kkt"
                 else model.solve_milp(solver, settings, progress)
             )

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -34,7 +35,7 @@ from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
 MOST_ENUMERATED = 10
-_METHODS = {
+_METHODS: dict[str, Callable[..., searches.Search]] = {
     "enumeration": searches.enumerate_designs,
     "cuts": searches.valid_cuts,
     "benders": searches.papers_benders,
@@ -78,7 +79,7 @@ class Resellers(Dataset):
         given
             A design, the path of a saved one, or the names of the candidates to open.
         gap, time_limit, progress
-            As for `robustsc.solve`, except that `kkt` always shows its progress as by default.
+            As for `robustsc.solve`.
         solver
             The mixed-integer solver that chooses the centres; with any but HiGHS, `auto` takes
             `cuts`. The flows of a design are always found by HiGHS.
@@ -104,7 +105,8 @@ class Resellers(Dataset):
             method = self._exact_method(solver)
         with watching(progress) if method != "kkt" else nullcontext() as watch:
             settings = replace(settings, watch=watch)
-            search = _METHODS[method](valuer, settings, solver)
+            own = {"progress": progress} if method == "kkt" else {}
+            search = _METHODS[method](valuer, settings, solver, **own)
             before = time.perf_counter()
             if method == "benders" and self._exact_method() == "enumeration":
                 search.bound = searches.enumerate_designs(valuer, settings.scaled(math.nan)).bound

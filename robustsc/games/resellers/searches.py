@@ -159,7 +159,9 @@ def papers_benders(valuer: Valuer, settings: Settings, solver: str | None = None
     return search
 
 
-def single_level(valuer: Valuer, settings: Settings, solver: str | None = None) -> Search:
+def single_level(
+    valuer: Valuer, settings: Settings, solver: str | None = None, progress: bool | None = None
+) -> Search:
     """All scenarios and their KKT conditions in one model."""
     trade, x = valuer.trade, valuer.is_open[: len(valuer.trade.candidates)]
     profits = [scenario.profits(valuer.prices) for scenario in valuer.scenarios]
@@ -181,6 +183,7 @@ def single_level(valuer: Valuer, settings: Settings, solver: str | None = None) 
         gap=settings.gap,
         time_limit=settings.seconds_left,
         solver=solver,
+        progress=progress,
     )
     search = Search(valuer, bound=money * _bound_of(found))
     if found.has_plan:
