@@ -272,11 +272,11 @@ def largest_flow(designs: Iterable[rs.Design]) -> float:
 def scenario_panels(design: rs.Design, largest: float) -> Any:
     """A panel for each scenario, with one scale of line width and one legend."""
     figure, panels = plt.subplots(2, 2, figsize=(10, 6.2))
-    keys = {}
+    keys: dict[str, Any] = {}
     for ax, scenario in zip(panels.flat, design.scenarios.index, strict=True):
         rs.report.diagram(design, scenario, ax=ax, largest=largest)
         legend = ax.get_legend()
         keys |= {key.get_label(): key for key in legend.legend_handles}
         legend.remove()
-    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=len(keys))
     return figure

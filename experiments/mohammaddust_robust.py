@@ -135,6 +135,7 @@ def comparison(series: pd.DataFrame, words: str) -> Any:
         dashes = "-" if method in ("classic", "revised") else "--"
         ax.plot(series.index, series[method], linestyle=dashes, label=label)
     ax.set(xlabel="Share of each scenario's best profit that is guaranteed, p", ylabel=words)
+    ax.set_xticks(P_VALUES)
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.figure.legend(loc="outside lower center", ncols=2, fontsize=8)
     return ax
