@@ -83,7 +83,12 @@ def inputs(ledger: Ledger) -> None:
         "the web of 48 partners and 20,736 chains",
         "input",
         figure=rs.report.diagram(game),
-        checks=[near("possible chains", 20_736, game.sites.echelon.value_counts().prod(), 0)],
+        checks=[
+            near("possible chains", 20_736, game.sites.echelon.value_counts().prod(), 0, "fitted")
+        ],
+        assumptions=[
+            "We take twelve partners in each echelon, from the published count of chains."
+        ],
     )
 
 
@@ -148,10 +153,15 @@ def costs(ledger: Ledger, sweeps: Sweeps) -> None:
         figure=figure,
         table=table,
         checks=[
-            *under_both("cost rises with α", rises),
+            *under_both("cost rises with α", rises, "fitted"),
             *under_both("cost is almost linear in α", {s: list(fit[s] > 0.99) for s in SPLITS}),
         ],
-        assumptions=[*ASSUMPTIONS, GRID, "Almost linear is read as an R² above 0.99."],
+        assumptions=[
+            *ASSUMPTIONS,
+            GRID,
+            "Almost linear is read as an R² above 0.99.",
+            "We read the direction of α so that cost can rise with it, as in the paper's results.",
+        ],
         note=note,
     )
 
@@ -177,15 +187,15 @@ def chains(ledger: Ledger, sweeps: Sweeps) -> None:
     right.set(xlabel="Distinct optimal chains over all α", ylabel="Seeds", xticks=numbers)
     right.yaxis.get_major_locator().set_params(integer=True)
     figure.legend(loc="outside lower center", ncols=2)
-    ends_differ = {s: list(chosen[s].iloc[0] != chosen[s].iloc[-1]) for s in SPLITS}
+    ends_differ = {s: [each[0].open[-1] != each[-1].open[-1] for each in sweeps[s]] for s in SPLITS}
     checks = [
         *under_both("the chain changes with α", {s: list(counts[s] > 1) for s in SPLITS}),
-        *under_both("the least and the greatest α have different chains", ends_differ),
+        *under_both("the least and the greatest α have different retailers", ends_differ),
         *under_both("no more than four chains appear", {s: list(counts[s] <= 4) for s in SPLITS}),
     ]
     note = " ".join(
         f"Under {name}, a sweep has {counts[split].min()} to {counts[split].max()} chains, and "
-        f"exactly the published four on {(counts[split] == 4).sum()} of {len(SEEDS)} seeds."
+        f"four, the published number, on {(counts[split] == 4).sum()} of {len(SEEDS)} seeds."
         for split, name in SPLITS.items()
     ) + (
         f" No more than four appear on {(counts['stated'] <= 4).sum()} seeds under the paper's "
@@ -200,7 +210,12 @@ def chains(ledger: Ledger, sweeps: Sweeps) -> None:
         figure=figure,
         table=table.rename_axis("alpha"),
         checks=checks,
-        assumptions=[*ASSUMPTIONS, f"{GRID} A finer grid can only find more chains."],
+        assumptions=[
+            *ASSUMPTIONS,
+            f"{GRID} A finer grid can only find more chains.",
+            "The paper's four chains are read as at most four.",
+            "All retailers share one α, where the paper makes one neutral and another averse.",
+        ],
         note=note,
     )
 
@@ -236,6 +251,9 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
     for ax, (key, words) in zip(panels, readings.items(), strict=True):
         for split, name in SPLITS.items():
             ax.plot(alphas, 100 * table[f"{split}_{key}"], label=name.capitalize())
+        least, most = np.quantile(100 * ratios[key]["stated"], [0, 1], axis=0)
+        ax.fill_between(alphas, least, most, alpha=0.15, lw=0, label="The seeds, under its split")
+        ax.axhline(10, color=rs.report.COLOURS["grey"], linestyle=":", marker="")
         ax.set_title(words.capitalize())
         falls = {s: [moves(row, "falls") for row in ratios[key][s]] for s in SPLITS}
         small = {s: list(ratios[key][s].max(axis=1) < 0.1) for s in SPLITS}
@@ -264,6 +282,9 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
             f"the mean, in two readings that both count: over {draws} fresh samples of demand, "
             "each solved, and over 20,000 outcomes of one plan. So few samples leave noise in "
             "each step.",
+            "The paper's rising risk aversion is read as a rising α, though α = 1 is risk neutral.",
+            "A fixed plan pays its costs upstream in full, and the retailer's on the demand that "
+            "comes.",
             f"Small is read as under a tenth. There are {len(games)} seeds and six values of α.",
         ],
         note=note,

@@ -154,7 +154,9 @@ def draw(design: rs.Design, k: int, ax: Any = None) -> Any:
     scenario = design.scenarios.index[k]
     ax = rs.report.diagram(design, scenario, ax=ax, largest=LARGEST_FLOW, totals=True)
     total = flows_in(design, k).quantity.sum()
-    ax.set_title(f"{scenario}: {total:,.0f} boxes of 500 g, with each site's total in brackets")
+    title = f"{scenario}: {total:,.0f} boxes of 500 g, with each site's total in brackets"
+    tied = "; one of many equally good plans, scaled up to lose profit" * (k == 0)
+    ax.set_title(f"{title}\nEvery site open{tied}")
     return ax
 
 
@@ -179,9 +181,9 @@ def inputs(ledger: Ledger) -> None:
         figure=sample,
         assumptions=["The network is our own illustration, drawn at random."],
     )
-    ledger.add(
-        "Figure 3", "the tea company's potential network", "input", figure=rs.report.diagram(tea)
-    )
+    legs = rs.report.diagram(tea)
+    legs.set_title("The legs of Table 1's twelve routes; other paths along them do not exist")
+    ledger.add("Figure 3", "the tea company's potential network", "input", figure=legs)
 
 
 def chords(ledger: Ledger) -> None:
@@ -262,8 +264,8 @@ def undisrupted(ledger: Ledger) -> None:
             f"{closed(best)} is {value(best) / value(reported) - 1:.1%} better. At λ = 2 the "
             f"model gives up {first.value - first.counted:,.0f} of this scenario's profit to "
             "narrow the deviation. Many plans do that, so the model does not determine these "
-            f"flows. The most profitable one ships {flows_in(reported, 0).quantity.sum():,.0f} "
-            "boxes against a mean demand of 4,820."
+            "flows. The plan that gives up nothing, which is not optimal at λ = 2, ships "
+            f"{flows_in(reported, 0).quantity.sum():,.0f} boxes against a mean demand of 4,820."
         ),
     )
 
@@ -279,8 +281,8 @@ def disrupted(ledger: Ledger, k: int) -> None:
             unserved = markets - set(flows_in(solved(name), k).destination)
             checks.append(
                 claim(
-                    f"{', '.join(sorted(PUBLISHED_UNSERVED[k]))} go unserved with {name}",
-                    PUBLISHED_UNSERVED[k] <= unserved,
+                    f"{', '.join(sorted(PUBLISHED_UNSERVED[k]))} and no others go unserved with {name}",
+                    PUBLISHED_UNSERVED[k] == unserved,
                     ", ".join(sorted(unserved)),
                     basis,
                 )
@@ -333,7 +335,7 @@ def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
             f"{column} value with {name}, row {k + 1}",
             row[f"published_{column}"],
             row[column],
-            basis=basis,
+            basis=basis if column == "optimal" else "fitted",
         )
         for name, basis in DESIGNS.items()
         for column in ("optimal", "applied")
@@ -343,6 +345,16 @@ def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
     sizes = np.abs(shift / BOX_SHAPE).max(1) if kind == "box" else np.linalg.norm(shift, axis=1)
     inside = (sizes <= 0.02).sum()
     checks.append(claim(f"the distributions lie in the {kind}", inside == 5, f"{inside} of 5 do"))
+    for name, table in tables.items():
+        losses, published = table.loss_percent, table.published_loss_percent[2]
+        checks.append(
+            claim(
+                f"the loss stays within three points of {published:.1f}% with {name}",
+                (losses - published).abs().max() <= 3,
+                f"{losses.min():.1f}% to {losses.max():.1f}%",
+                "fitted",
+            )
+        )
     best, reported = tables[OPTIMAL], tables[ALL_OPEN]
     nominal = reported.iloc[2]
     error = (reported.optimal / reported.published_optimal - 1).abs().max()
@@ -389,9 +401,9 @@ def robust_flows(ledger: Ledger, kind: str, item: str) -> None:
         checks += [
             near(f"objective with {name}", published, value(solved(name, kind)), basis=basis),
             claim(
-                f"only scenario 1 differs from the nominal plan, with {name}",
+                f"only scenario 1's counted profit differs from the nominal, with {name}",
                 only_first_differs(solved(name, kind), solved(name)),
-                basis=basis,
+                basis="ours",
             ),
         ]
     drawn, before = TiedPlans(design).scaled_up(), TiedPlans(nominal).scaled_up()
@@ -403,7 +415,12 @@ def robust_flows(ledger: Ledger, kind: str, item: str) -> None:
     shift = 100 * (scenarios.worst_probability - scenarios.probability)
     gain = scenarios.counted - nominal.scenarios.counted
     for key, change, label, form in (
-        ("probability", shift, "Worst-case probability\nless nominal (% points)", "{:+.2f}"),
+        (
+            "probability",
+            shift,
+            "Probability in the worst case for profit less\nthe penalty, less nominal (% points)",
+            "{:+.2f}",
+        ),
         (
             "profit",
             gain.round() + 0.0,
@@ -474,7 +491,6 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
             f"each step of λ also costs less where {symbol} is smaller",
             all(steps),
             f"at {sum(steps)} of {len(steps)} steps",
-            "ours",
         )
     )
     ledger.add(
@@ -488,12 +504,14 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
             EXACT,
             f"The paper's text gives no grid or values, so the grid of λ and {symbol} is ours, "
             "and only trends are compared. The design is optimised at each point.",
-            "The size of the fall is read as the fall from λ = 0 to each λ.",
+            "The size of the fall is read in two ways that both count: from λ = 0, and step by step.",
+            COUNTED,
         ],
         note=(
             f"The objective cannot rise with λ or {symbol} on any data, so the first two checks "
             f"are weak evidence. At λ = 2 and {symbol} = 0.02 the curve is "
             f"{table.loc[WEIGHT, f'{symbol} = 0.02'] / PUBLISHED_ROBUST[kind] - 1:.1%} above the "
-            "published objective."
+            f"published objective. Of the {len(steps)} steps of λ, {len(steps) - sum(steps)} cost "
+            f"less at some larger {symbol}."
         ),
     )

@@ -3,11 +3,11 @@
 import functools
 
 from matplotlib import font_manager
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.text import Text
 
 
-def add_fallbacks(figure: FigureBase) -> None:
+def add_fallbacks(figure: Figure | SubFigure) -> None:
     for axes in figure.axes:
         # Labels of ticks get their text only when they are asked for.
         axes.get_xticklabels()
