@@ -20,7 +20,7 @@ STATUSES = {
     ),
     "fitted": "It agrees, but only through inputs that we took from the paper's results.",
     "differs": "A number or claim does not hold. The note says by how much and, where known, why.",
-    "input": "A data table or a diagram of the model, drawn from the same data that are solved.",
+    "input": "Data, a diagram of the model or a measurement of our own. It tests no claim.",
 }
 BASES = {
     "independent": "The paper states it, and none of our inputs was chosen with it in view.",

@@ -133,7 +133,7 @@ def benders(ledger: Ledger, exact: Designs) -> None:
         checks=[
             checks[0],
             on_seeds(
-                "the upper bound stays at or above the optimum",
+                "the upper bound stays at or above the optimum, as its name implies",
                 [
                     run.history.claimed.min() >= optimum * (1 - 1e-6)
                     for run, optimum in zip(runs, table.exact_optimum, strict=True)
@@ -228,10 +228,12 @@ def disruptions(ledger: Ledger, exact: Designs) -> None:
         ),
     ]
     note = (
-        "Changes are against no disruption, with the design optimised each time. The resellers can "
-        f"buy elsewhere, so their profit moves by at most {resellers.abs().max(axis=None):.1f}%, "
+        "Changes are against no disruption, with the design optimised each time. The resellers pay "
+        "no transport from the producer and one route to each never fails, so their panel has a "
+        f"far finer scale: their profit moves by at most {resellers.abs().max(axis=None):.1f}%, "
         f"and outbound cuts alone move it by {resellers[outbound].abs().max():.2f}%. Those cuts "
-        f"cost the producer at most {-producer[outbound].min():.1f}%. The order of the kinds "
+        f"cost the producer at most {-producer[outbound].min():.1f}%, and inbound cuts cost it "
+        f"nothing on {(producer[inbound] > -NOISE).sum()} seeds. The order of the kinds "
         "depends on how severe we make each, so this tests the paper's order only on our data."
     )
     ledger.add(
@@ -294,7 +296,9 @@ def competition(ledger: Ledger, exact: Designs) -> None:
             (resellers.iloc[:, 1] > NOISE).tolist(),
         ),
         on_seeds(
-            "it earns the producer more than its objective optimised alone", rise(central, profit)
+            "it earns the producer more than its objective optimised alone",
+            rise(central, profit),
+            "ours",
         ),
         on_seeds(
             "it earns the producer more than any optimum of the resellers' objective",
@@ -319,7 +323,8 @@ def competition(ledger: Ledger, exact: Designs) -> None:
         "Against its own objective alone the producer cannot gain: that earns it "
         f"{producer.iloc[:, 0].mean():.0f}% more on average. Against the resellers' optimum, or a "
         "design that ignores them, it cannot lose, so those checks show little. The resellers "
-        f"give up at most {resellers.iloc[:, 1].max():.1f}%."
+        f"give up at most {resellers.iloc[:, 1].max():.1f}% against their own optimum, and would "
+        f"earn {-resellers.iloc[:, 0].mean():.0f}% less on average if the producer decided alone."
     )
     ledger.add(
         "Figure 4",
@@ -330,7 +335,7 @@ def competition(ledger: Ledger, exact: Designs) -> None:
             *ASSUMED,
             EXACT,
             "The paper does not say which single objective the producer's gain is measured "
-            "against, so both count.",
+            "against. We take the resellers' optimum, since it cannot gain against its own.",
             "Of the resellers' tied optima, we take the one that is best for the producer.",
         ],
         note=note,
@@ -374,7 +379,7 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
     steeper = by_ratio[:, 1] - by_ratio[:, 0]
     checks = [
         trend("more capacity raises the producer's profit", profits, "rises"),
-        trend("it lowers the producer's costs", costs, "falls"),
+        trend("it lowers the producer's costs at every step", costs, "falls"),
         trend(
             "a lower ratio of holding to transport cost makes the gain steeper", by_ratio, "rises"
         ),
@@ -382,7 +387,6 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
             "costs are lower at the top capacity than at the first",
             costs[:, [0, -1]],
             "falls",
-            "ours",
         ),
         trend("profit also rises with ties against the producer", worst, "rises", "ours"),
     ]
@@ -405,6 +409,8 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
         assumptions=[
             *ASSUMED,
             EXACT,
+            "The paper's steepness of cost savings is read as the gain in profit at 1.5 times the "
+            "capacity.",
             "The multiples of capacity are ours, and leave the fixed costs unchanged.",
             "The chain's cost is read as the producer's transport, holding and fixed costs.",
             "The paper compares the ratio across its three data sets; we scale holding costs by "

@@ -73,7 +73,7 @@ def structure(ledger: Ledger) -> None:
         "input",
         figure=ax,
         assumptions=[
-            "The numbers of sites are ours.",
+            "The numbers of sites are ours, and smaller than in the chains that are solved.",
             "Each market stands for both the paper's buyers and its second-hand customers.",
         ],
         note="As in (29) to (33), the rival's whole chain is one unit cost and one capacity.",
@@ -119,7 +119,9 @@ def holding_costs(ledger: Ledger, best: list[Design]) -> None:
         assumptions=[
             *ASSUMED,
             "Holding costs run from 2 to 16, to suit our prices; the paper's run from 40 to 59.",
-            "The table's three periods are the whole horizon, and its stock is that at centres.",
+            "The table's three periods are the whole horizon, and its stock is that at centres. "
+            "The status rests on the first of these.",
+            "Less stock in all periods is read as a smaller sum over them.",
         ],
         note=note,
     )
@@ -156,9 +158,7 @@ def confidence_levels(ledger: Ledger, best: list[Design]) -> None:
     sold, sold_if_frozen = 100 - np.array(optimised), 100 - np.array(frozen)
     checks = [
         trend("lost demand rises with confidence", sold, "falls"),
-        trend(
-            "it is higher at the top level than at the lowest", sold[:, [0, -1]], "falls", "ours"
-        ),
+        trend("it is higher at the top level than at the lowest", sold[:, [0, -1]], "falls"),
         trend("it rises if the design is frozen", sold_if_frozen, "falls", "ours"),
     ]
     note = (
@@ -166,8 +166,8 @@ def confidence_levels(ledger: Ledger, best: list[Design]) -> None:
         "level. Sales can then recover where the design changes. A negative cell sells more than "
         "the best design without losses does. The factor of (51) gives the "
         f"same plans at levels from {printed[0]} to {printed[-1]}, and so the same verdict; at "
-        "0.5 the paper's (52) is undefined, and below it is reversed. Its own column also dips "
-        "slightly, near 0.06 and from 0.93 to 0.95."
+        "0.5 the paper's (52) is undefined, and below it is reversed. Its own column dips "
+        "slightly near 0.06 and from 0.93 to 0.95, and so fails our rule for a trend too."
     )
     ledger.add(
         "Table 2",
@@ -179,6 +179,7 @@ def confidence_levels(ledger: Ledger, best: list[Design]) -> None:
             *ASSUMED,
             "The model serves all demand, so lost demand is read as the percentage of sales "
             "given up against the best design for centres that lose nothing.",
+            "Trends are judged on the sales, so steps under 0.02% of those are level.",
             "Eight of the paper's 28 levels are solved.",
             "The frozen rows keep the design that is best at a confidence of 0.9.",
         ],
@@ -232,7 +233,8 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
     note = (
         "The paper's coefficient is in the demand function, so we vary the slope of (11) and "
         "optimise the design each time. Steeper demand sells less at every price, and profit "
-        "falls throughout. Read as a price level instead, the best of four values is "
+        "falls throughout, so the one step beyond 0.75 shows nothing. Read as a price level instead, "
+        "the best of four values is "
         f"{by_share.idxmax().median():.2f} at the median seed; where it lies depends on the data."
     )
     ledger.add(
@@ -286,11 +288,11 @@ def planning(ledger: Ledger, best: list[Design]) -> None:
     gain = (table.planned / table.unplanned - 1).round(6) + 0.0
     checks = [
         trend("planning for disruption raises profit", table[["unplanned", "planned"]], "rises"),
-        on_seeds("it is much more profitable", (gain >= 0.05).tolist()),
+        on_seeds("it is much more efficient", (gain >= 0.05).tolist()),
         trend("it serves customers better", table[["unplanned_sales", "planned_sales"]], "rises"),
     ]
     note = (
-        f"The gains in profit are {', '.join(f'{g:.1%}' for g in sorted(gain))}. They cannot be "
+        f"By seed, the gains are {', '.join(f'{g:.1%}' for g in gain)}. They cannot be "
         "negative, so the first check shows little. Their size depends on our disruptions."
     )
     ledger.add(
@@ -304,7 +306,9 @@ def planning(ledger: Ledger, best: list[Design]) -> None:
             *ASSUMED,
             "The unplanned design is the best one if nothing fails. It is then frozen, and its "
             "prices and flows are optimised under disruption.",
-            "The paper's text gives no number for its large gain, which we read as 5% or more.",
+            "The paper's text gives no number. We read much more efficient as 5% more profit, a "
+            "threshold chosen after seeing the gains. The status rests on it.",
+            "The operations of both designs foresee each outage.",
             "Customers' satisfaction, which the paper does not define, is read as expected sales.",
         ],
         note=note,
@@ -332,11 +336,12 @@ def envelopes(ledger: Ledger, best: list[Design]) -> None:
         on_seeds(
             "the linearised model is accurate: its profit is within 10% of the game's optimum",
             (abs(over - 1) < 0.1).groupby(table.seed).any().tolist(),
+            "ours",
         )
     ]
     note = (
-        "This table is not in the paper. It tests the accuracy that Section 5-1 claims for the "
-        f"model that the paper solves. With {best[0].markets.market.nunique()} markets, the "
+        "This table is not in the paper, which does not measure its linearisation's error. "
+        f"With {best[0].markets.market.nunique()} markets, the "
         f"envelopes book {over.min():.1f} to {over.max():.1f} times the most that any plan can "
         f"earn, and {table.claimed_over_earned.min():.1f} to "
         f"{table.claimed_over_earned.max():.1f} times what the plan that they return earns."
@@ -344,7 +349,7 @@ def envelopes(ledger: Ledger, best: list[Design]) -> None:
     ledger.add(
         "Table of McCormick error",
         "what the paper's linearisation claims",
-        "reconstructed",
+        "input",
         table=table,
         checks=checks,
         assumptions=[

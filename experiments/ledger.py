@@ -163,6 +163,7 @@ def seed_bars(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
     dots = {"linestyle": "", "marker": "o", "markersize": 3, "color": rs.report.COLOURS["black"]}
     ax.plot(names * len(table), table.to_numpy().ravel(), label="One seed", **dots)
     ax.axhline(0, color=dots["color"], linewidth=0.8)
+    ax.use_sticky_edges = False
     ax.set_ylabel(label)
     ax.grid(False, axis="x")
     ax.legend()

@@ -281,7 +281,7 @@ def disrupted(ledger: Ledger, k: int) -> None:
             unserved = markets - set(flows_in(solved(name), k).destination)
             checks.append(
                 claim(
-                    f"{', '.join(sorted(PUBLISHED_UNSERVED[k]))} and no others go unserved with {name}",
+                    f"only {', '.join(sorted(PUBLISHED_UNSERVED[k]))} go unserved with {name}",
                     PUBLISHED_UNSERVED[k] == unserved,
                     ", ".join(sorted(unserved)),
                     basis,
@@ -504,7 +504,7 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
             EXACT,
             f"The paper's text gives no grid or values, so the grid of λ and {symbol} is ours, "
             "and only trends are compared. The design is optimised at each point.",
-            "The size of the fall is read in two ways that both count: from λ = 0, and step by step.",
+            "The size of the fall is read in two ways that both count: from λ = 0, and by step.",
             COUNTED,
         ],
         note=(
