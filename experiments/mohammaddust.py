@@ -132,11 +132,16 @@ def run_times(ledger: Ledger) -> None:
             rows.append(row)
     table = pd.DataFrame(rows)
     proven = table.status == "optimal"
+    one, two = (
+        table.seconds[(table.objectives == k) & (table.paths >= 120)].to_numpy() for k in (1, 2)
+    )
     checks = [
+        claim("the second objective makes the four largest sizes slower", (two > one).all()),
         claim(
             "problems of the first 15 rows' sizes can be solved",
             proven[:-1].all(),
             f"{proven[:-1].sum()} of 15 are proven to 0.01%",
+            "ours",
         ),
         claim("so can the last, which the paper left unsolved", proven.iloc[-1], basis="ours"),
     ]
@@ -148,9 +153,10 @@ def run_times(ledger: Ledger) -> None:
         "`--full` adds the printed one, for up to 120 s a row.",
     ]
     note = (
-        "Only that these sizes can be solved is confirmed, and by our formulation. The published "
-        "times come from other instances and hardware, so they are not tested and give no ratio. "
-        "Those of about a second or less are listed as 1."
+        "Our seconds are from the machine that wrote this folder. The published ones come from "
+        "other instances and hardware, so they give no ratio. Those of about a second or less are "
+        "listed as 1, and the last run was stopped after 72 hours. Our smaller sizes take too "
+        "little time to compare."
     )
     ledger.add(
         "Table 7",

@@ -73,7 +73,8 @@ class Instance:
     def check(self, statement: Statement) -> Check:
         what, basis = statement.what, statement.basis
         if cost := self.cost_of(statement.some, statement.none):
-            return claim(what, False, f"in no optimum; it costs at least {cost:,.1f}", basis)
+            found = f"in no optimum; to within {_NOTICEABLE} units, it costs {cost:,.1f}"
+            return claim(what, False, found, basis)
         can_lose = (not self.cost_of(none=[amount]) for amount in statement.some)
         can_gain = (not self.cost_of(some=[amount]) for amount in statement.none)
         if any(can_lose) or any(can_gain):
@@ -203,7 +204,11 @@ OF_THE_PROBLEMS = {
         *_MITIGATION,
     ],
     4: [
-        Statement("market 3 is supplied when both are late", some=[received(BOTH_LATE, 3)]),
+        Statement(
+            "market 3 is supplied when both are late, by any path from stock",
+            some=[received(BOTH_LATE, 3)],
+            basis="fitted",
+        ),
         *_MITIGATION,
     ],
     5: [

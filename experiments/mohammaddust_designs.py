@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
 from matplotlib import pyplot as plt
 
 import robustsc as rs
-from experiments.ledger import Basis, Check, Ledger, near, trend
+from experiments.ledger import Basis, Check, Direction, Ledger, near, trend
 from experiments.mohammaddust_claims import (
     ALL_OPTIMA,
     OF_THE_CASE,
@@ -30,7 +31,10 @@ _GAMMA = (
     "Γ is not given. All of a path's times are put at their tolerance, as the published lead "
     "times imply."
 )
-_EQUAL_WEIGHTS = "The weights of lead time and shortfall within (24) are not given; both are 1."
+_EQUAL_WEIGHTS = (
+    "The weights of lead time and shortfall within (24) are not given; both are 1. (34) to (42) are "
+    "repaired so that the protection depends on flow, and (45) sums only the paths into its market."
+)
 _PRICED = (
     "The figure shows the priced reading: the weight W prices lead time at W and shortfall at "
     "W/1000, and demand is known and at its peak. It was chosen because it gives the published "
@@ -39,7 +43,7 @@ _PRICED = (
 )
 _BOTH_DEAR = (
     "Capacity costs 0.2 at both suppliers, as in the case. The text can also be read as leaving "
-    "supplier 2's at 0.01; Table 5 gives problem 3 that way too."
+    "supplier 2's at 0.01; the last row of our Table 5 solves problem 3 that way."
 )
 _WEIGHTS = (
     "The weights of 5 and 20 go to responsiveness, as in the text; the paper's table has them on "
@@ -47,7 +51,8 @@ _WEIGHTS = (
 )
 
 _CASE_NOTES = [
-    "Market 4 is supplied and market 1 is not, which follows from the demand that we chose. The "
+    "Markets 3 and 4 are supplied. Market 1 is closed by the demand that we chose, and market 2 "
+    "is open but gets nothing while supplier 1 is late. The "
     "paper's list cannot be right as it stands: none of its normal paths reaches market 1 through "
     "DC 2, and it numbers one customer both 1 and 4.",
     "All the stock is drawn when supplier 2 alone is late.",
@@ -105,6 +110,7 @@ PROBLEMS = {
         (0.2, 0.2),
         0,
         {"profit": 23965.55, "lead time": 1873.16},
+        "Either supplier can be the main one, and the figure shows one optimum. "
         "The stock is at DC 2 and is all drawn whenever supplier 2 is late. It earns the same in "
         "markets 3 and 4, so the largest shortfall rests on a tie. The published lead time is "
         "that of market 3's peak demand, and under uncertain demand less than the peak is sent.",
@@ -171,6 +177,7 @@ def sample_problems(ledger: Ledger) -> None:
                 replace(check, what=f"priced: {check.what}", basis="fitted")
                 for check in checks_of(number, priced[number])
             ]
+            checks += changes_checks(number, printed, priced)
             assumptions += [_PRICED, _EQUAL_WEIGHTS]
         if problem.weight > 1:
             assumptions.append(_WEIGHTS)
@@ -178,7 +185,7 @@ def sample_problems(ledger: Ledger) -> None:
             f"Figure {12 + number}",
             f"sample problem {number}",
             "reconstructed",
-            figure=scenario_panels(shown[number], largest),
+            figure=scenario_panels(shown[number], largest, is_priced=problem.weight > 0),
             table=shown[number].flows,
             checks=checks,
             assumptions=assumptions,
@@ -204,6 +211,35 @@ def checks_of(number: int, instance: Instance) -> list[Check]:
     return checks + [instance.check(statement) for statement in OF_THE_PROBLEMS[number]]
 
 
+def changes_checks(
+    number: int, printed: dict[int, Instance], priced: dict[int, Instance]
+) -> list[Check]:
+    """What the paper says of a problem against the one before, for the optima that we return."""
+
+    def paths(design: rs.Design) -> int:
+        own = design.flows[design.flows.origin == "Supplier 1"]
+        return len(own.drop_duplicates(["via", "destination"]))
+
+    claims: dict[int, list[tuple[str, Any, Direction]]] = {
+        4: [("the shortfall falls from problem 3", attrgetter("shortfall"), "falls")],
+        5: [
+            ("more of supplier 1's paths are used than in problem 4", paths, "rises"),
+            ("the lead time falls from problem 4", attrgetter("lead_time"), "falls"),
+        ],
+    }
+    readings: list[tuple[str, dict[int, Instance], Basis]] = [
+        ("printed", printed, "independent"),
+        ("priced", priced, "fitted"),
+    ]
+    return [
+        trend(
+            f"{name}: {what}", [measure(each[n].design) for n in (number - 1, number)], way, basis
+        )
+        for what, measure, way in claims.get(number, ())
+        for name, each, basis in readings
+    ]
+
+
 def back_up_checks(first: rs.Design, second: rs.Design) -> list[Check]:
     """What problem 1's back-up sends, and what it earns: the part of its profit not fitted."""
     flows = first.flows
@@ -212,7 +248,7 @@ def back_up_checks(first: rs.Design, second: rs.Design) -> list[Check]:
     gain = first.statistics["mean"] - second.statistics["mean"]
     return [
         near("units from supplier 1 when supplier 2 is late", 7120, sent, 0.01, "fitted"),
-        near("profit above that of problem 2", round(published, 2), gain, 0.01),
+        near("profit above that of problem 2", round(published, 2), gain, 0.01, "fitted"),
     ]
 
 
@@ -269,9 +305,11 @@ def largest_flow(designs: Iterable[rs.Design]) -> float:
     )
 
 
-def scenario_panels(design: rs.Design, largest: float) -> Any:
+def scenario_panels(design: rs.Design, largest: float, is_priced: bool) -> Any:
     """A panel for each scenario, with one scale of line width and one legend."""
     figure, panels = plt.subplots(2, 2, figsize=(10, 6.2))
+    if is_priced:
+        figure.suptitle("The priced reading, which is fitted, with known demand", fontsize=10)
     keys: dict[str, Any] = {}
     for ax, scenario in zip(panels.flat, design.scenarios.index, strict=True):
         rs.report.diagram(design, scenario, ax=ax, largest=largest)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import pyplot as plt
 
 import robustsc as rs
-from experiments.ledger import Check, Ledger, claim, near, trend, value
+from experiments.ledger import Basis, Check, Ledger, claim, near, trend, value
 from experiments.mohammaddust_claims import CALM
 from experiments.mohammaddust_designs import CASE_ASSUMPTIONS
 
@@ -16,10 +16,12 @@ GROUPS = {1: (0.1, 0.3, 0.03, 0.57), 2: (0.01, 0.25, 0.0025, 0.7375)}
 METHODS = {
     "classic": "p-robust, ties broken by expected profit",
     "classic_floor": "p-robust, disruptions earn only their floors",
-    "revised": "Revised p-robust",
+    "revised": "Revised, with the design's cost",
     "revised_printed": "Revised, (63) as printed",
 }
 _REVISED = {"revised": "with the design's cost", "revised_printed": "with (63) as printed"}
+# We chose the objective with the design's cost, whose mean cannot be lower or fall as p does.
+_MEAN_BASIS: dict[str, Basis] = {"revised": "ours", "revised_printed": "independent"}
 _PUBLISHED_GAIN = {(1, "mean"): 1411, (1, "sd"): 2530, (2, "mean"): 15137, (2, "sd"): 26673}
 _ASSUMPTIONS = [
     *CASE_ASSUMPTIONS,
@@ -44,8 +46,10 @@ _NOTES = {
     (1, "mean"): "With the design's cost, the revised method maximises expected profit under the "
     "classic method's constraints, so it cannot do worse. Under (63) as printed its profit drops "
     "between p = 0.60 and 0.58. The classic trend depends on which optimum is taken, and the "
-    "paper's own column does not fall at every step. The mean gain is 3% short of the published.",
-    (1, "sd"): _NO_SPREAD_TERM,
+    "paper's own column does not fall at every step. The mean gain is 3% short of the published "
+    "with the design's cost, and far shorter as printed.",
+    (1, "sd"): f"{_NO_SPREAD_TERM} The sign of the mean gain rests on which classic optimum is "
+    "taken. The paper's own column is about constant only up to p = 0.60, so we test that range.",
     (2, "mean"): "The revised method always wins only if its objective includes the design's "
     f"cost. The classic trend depends on which optimum is taken. {_SAME_COLUMNS}",
     (2, "sd"): f"{_NO_SPREAD_TERM} The classic trend depends on which optimum is taken. "
@@ -141,6 +145,13 @@ def comparison(series: pd.DataFrame, words: str) -> Any:
     return ax
 
 
+def mean_gains(gains: pd.DataFrame, published: float) -> list[Check]:
+    return [
+        near(f"{form}, the revised method's mean gain", published, gains[method].mean(), 0.01)
+        for method, form in _REVISED.items()
+    ]
+
+
 def always_better(gains: pd.DataFrame, floor_gains: pd.DataFrame, better: str) -> list[Check]:
     """The gains are those over each of the two classic optima, by p and method."""
     return [
@@ -149,6 +160,7 @@ def always_better(gains: pd.DataFrame, floor_gains: pd.DataFrame, better: str) -
             (gains[method] > 1).all() and (floor_gains[method] > 1).all(),
             f"at {(gains[method] > 1).sum()} of 10 values of p; at "
             f"{(floor_gains[method] > 1).sum()} if classic disruptions earn only their floors",
+            _MEAN_BASIS[method] if better == "higher" else "independent",
         )
         for method, form in _REVISED.items()
     ]
@@ -159,7 +171,16 @@ def mean_checks(means: pd.DataFrame, published_gain: float) -> list[Check]:
     return [
         *always_better(gains, means.sub(means.classic_floor, axis=0), "higher"),
         *(
-            trend(f"{form}, the revised method's rises as p falls", means[method][::-1], "rises")
+            trend(
+                f"{form}, the revised method's rises as p falls",
+                means[method][::-1],
+                "rises",
+                _MEAN_BASIS[method],
+            )
+            for method, form in _REVISED.items()
+        ),
+        *(
+            trend(f"{form}, its advantage grows as p falls", gains[method][::-1], "rises")
             for method, form in _REVISED.items()
         ),
         trend("the classic method's falls as p falls", means.classic[::-1], "falls"),
@@ -169,18 +190,19 @@ def mean_checks(means: pd.DataFrame, published_gain: float) -> list[Check]:
             "falls",
             "ours",
         ),
-        near("the revised method's mean gain", published_gain, gains.revised.mean(), 0.01),
+        *mean_gains(gains, published_gain),
     ]
 
 
 def deviation_checks(deviations: pd.DataFrame, published_gain: float) -> list[Check]:
     gains = deviations.rsub(deviations.classic, axis=0)
-    swings = (deviations / deviations.mean() - 1).abs().max()
+    steady = deviations.loc[:0.6]
+    swings = (steady / steady.mean() - 1).abs().max()
     return [
         *always_better(gains, deviations.rsub(deviations.classic_floor, axis=0), "lower"),
         *(
             claim(
-                f"{form}, the revised method's is about constant (we allow 10% from its mean)",
+                f"{form}, the revised method's is about constant up to p = 0.60 (within 10%)",
                 swings[method] <= 0.1,
                 f"up to {swings[method]:.0%} from its mean",
             )
@@ -193,7 +215,7 @@ def deviation_checks(deviations: pd.DataFrame, published_gain: float) -> list[Ch
             "rises",
             "ours",
         ),
-        near("the revised method's mean gain", published_gain, gains.revised.mean(), 0.01),
+        *mean_gains(gains, published_gain),
     ]
 
 
