@@ -233,8 +233,8 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
     note = (
         "The paper's coefficient is in the demand function, so we vary the slope of (11) and "
         "optimise the design each time. Steeper demand sells less at every price, and profit "
-        "falls throughout, so the one step beyond 0.75 shows nothing. Read as a price level instead, "
-        "the best of four values is "
+        "falls throughout, so the one step beyond 0.75 shows nothing. Read as a price level "
+        "instead, the best of four values is "
         f"{by_share.idxmax().median():.2f} at the median seed; where it lies depends on the data."
     )
     ledger.add(

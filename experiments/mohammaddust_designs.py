@@ -32,8 +32,9 @@ _GAMMA = (
     "times imply."
 )
 _EQUAL_WEIGHTS = (
-    "The weights of lead time and shortfall within (24) are not given; both are 1. (34) to (42) are "
-    "repaired so that the protection depends on flow, and (45) sums only the paths into its market."
+    "The weights of lead time and shortfall within (24) are not given; both are 1. (34) to (42) "
+    "are repaired so that the protection depends on flow, and (45) sums only the paths into its "
+    "market."
 )
 _PRICED = (
     "The figure shows the priced reading: the weight W prices lead time at W and shortfall at "
