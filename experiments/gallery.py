@@ -24,7 +24,7 @@ STATUSES = {
 }
 BASES = {
     "independent": "The paper states it, and none of our inputs was chosen with it in view.",
-    "fitted": "It follows from an input that we took from the paper's results.",
+    "fitted": "It follows from an input or a reading that we chose with the result in view.",
     "ours": "The paper makes no such claim. It changes no status.",
 }
 OMITTED = {"mohammaddust": "Tables 1 and 2 are surveys of the literature, and are skipped."}

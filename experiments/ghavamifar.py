@@ -133,11 +133,12 @@ def benders(ledger: Ledger, exact: Designs) -> None:
         checks=[
             checks[0],
             on_seeds(
-                "the upper bound stays at or above the optimum, as its name implies",
+                "the upper bound stays at or above the optimum",
                 [
                     run.history.claimed.min() >= optimum * (1 - 1e-6)
                     for run, optimum in zip(runs, table.exact_optimum, strict=True)
                 ],
+                "ours",
             ),
         ],
         assumptions=assumptions,
@@ -303,6 +304,7 @@ def competition(ledger: Ledger, exact: Designs) -> None:
         on_seeds(
             "it earns the producer more than any optimum of the resellers' objective",
             rise(theirs, profit),
+            "fitted",
         ),
         on_seeds(
             "with the new centres, the resellers buy more from the producer",

@@ -288,7 +288,7 @@ def planning(ledger: Ledger, best: list[Design]) -> None:
     gain = (table.planned / table.unplanned - 1).round(6) + 0.0
     checks = [
         trend("planning for disruption raises profit", table[["unplanned", "planned"]], "rises"),
-        on_seeds("it is much more efficient", (gain >= 0.05).tolist()),
+        on_seeds("it is much more efficient", (gain >= 0.05).tolist(), "fitted"),
         trend("it serves customers better", table[["unplanned_sales", "planned_sales"]], "rises"),
     ]
     note = (
