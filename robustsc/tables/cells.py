@@ -3,8 +3,8 @@
 import datetime
 import unicodedata
 from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,14 @@ class Cells:
     twins: dict[str, list["Twin"]] = field(default_factory=dict)
     across: tuple[str, str] | None = None
     spare: tuple[str, ...] = ()
+
+    def with_unit(self, column: str, stated: str) -> Self:
+        """With `stated` added to what the column's unit says already."""
+        if not stated:
+            return self
+        own = self.units.get(column, "")
+        joined = stated if isinstance(own, str) and not own else own + f", {stated}"
+        return replace(self, units=self.units | {column: joined})
 
     def key(self, column: str) -> str:
         """What stands for a column in the argument `columns`."""

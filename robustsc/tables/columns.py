@@ -207,8 +207,5 @@ def _settles_multiple(unit: object, is_money: bool) -> bool:
 
 
 def _with_unit(cells: Cells, column: str, stated: str) -> Cells:
-    own = cells.units.get(column, "")
-    if _settles_multiple(own, is_money=True):
-        return cells
-    joined = stated if isinstance(own, str) and not own else own + f", {stated}"
-    return replace(cells, units=cells.units | {column: joined})
+    is_settled = _settles_multiple(cells.units.get(column, ""), is_money=True)
+    return cells if is_settled else cells.with_unit(column, stated)

@@ -233,9 +233,7 @@ def _with_unit_of_corner(
         cause = f"the matrix is headed {min(other)!r}, and must hold costs. If it does, give "
         cause += remedy(cells.key(name), f"{name} ({AS_TYPED})")
         context.faults.add(table.name, None, None, cause)
-    own = cells.units[name]
-    joined = stated if isinstance(own, str) and not own else own + f", {stated}" * bool(stated)
-    return replace(cells, units=cells.units | {name: joined})
+    return cells.with_unit(name, stated)
 
 
 def _turned_if_backwards(table: Table, cells: Cells, corner: str, context: Context) -> Cells:
