@@ -18,25 +18,25 @@ from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
 from robustsc.demand import Chords, Demand, Tangents
 from robustsc.demand.distributions import as_demand
-from robustsc.network import solving
-from robustsc.network.accounts import Accounts
-from robustsc.network.adversary import Adversary
-from robustsc.network.arcs import Arcs
-from robustsc.network.checks import check_reach, check_tables
-from robustsc.network.decisions import Choice
-from robustsc.network.design import Design, legs_in_use
-from robustsc.network.diagnosis import conflicts
-from robustsc.network.extensive import ExtensiveForm
-from robustsc.network.formulation import FIRST_TANGENTS, Question
-from robustsc.network.given import Given, choice_of
-from robustsc.network.markets import Markets
+from robustsc.network.methods import solving
+from robustsc.network.result.accounts import Accounts
+from robustsc.network.methods.adversary import Adversary
+from robustsc.network.data.arcs import Arcs
+from robustsc.network.data.checks import check_reach, check_tables
+from robustsc.network.formulation.decisions import Choice
+from robustsc.network.result.design import Design, legs_in_use
+from robustsc.network.methods.diagnosis import conflicts
+from robustsc.network.methods.extensive import ExtensiveForm
+from robustsc.network.formulation.problem import FIRST_TANGENTS, Question
+from robustsc.network.result.given import Given, choice_of
+from robustsc.network.data.markets import Markets
 from robustsc.network.require import OpenSites, Requirement, Spending, by_scenario
-from robustsc.network.routes import all_routes
-from robustsc.network.sampling import DEFAULT_SAMPLES, beyond_the_sample
-from robustsc.network.scenarios import Failures, Scenarios
-from robustsc.network.schema import SCHEMA
-from robustsc.network.sites import Sites, Stocks
-from robustsc.network.structure import Structure
+from robustsc.network.data.routes import all_routes
+from robustsc.network.methods.sampling import DEFAULT_SAMPLES, beyond_the_sample
+from robustsc.network.data.scenarios import Failures, Scenarios
+from robustsc.network.data.schema import SCHEMA
+from robustsc.network.data.sites import Sites, Stocks
+from robustsc.network.data.structure import Structure
 from robustsc.risk import Expectation, RiskMeasure, WorstCase, _plausible
 from robustsc.sets import UncertaintySet
 from robustsc.solvers import export

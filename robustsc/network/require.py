@@ -9,13 +9,13 @@ import numpy as np
 
 from robustsc._arrays import positions
 from robustsc._checks import Array, finite, number
-from robustsc.network.decisions import Decisions
-from robustsc.network.operations import Operations
-from robustsc.network.responsive import LeadTime, Responsiveness, Shortfall
-from robustsc.network.schema import ROLES
-from robustsc.network.structure import Structure
-from robustsc.network.terms import Requirement, Terms
-from robustsc.network.view import ModelView
+from robustsc.network.formulation.decisions import Decisions
+from robustsc.network.formulation.operations import Operations
+from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
+from robustsc.network.data.schema import ROLES
+from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.terms import Requirement, Terms
+from robustsc.network.formulation.view import ModelView
 from robustsc.tables.faults import suggestion
 
 __all__ = [

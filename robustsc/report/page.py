@@ -10,8 +10,8 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._files import PathLike, replacing_together, write_text
 from robustsc.network import Design
-from robustsc.network.design import legs_in_use
-from robustsc.network.stresses import single_failures
+from robustsc.network.result.design import legs_in_use
+from robustsc.network.analysis.stresses import single_failures
 from robustsc.report.placement import in_layers, is_map, on_map
 from robustsc.results import Result, readable
 

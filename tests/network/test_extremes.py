@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy import integrate, stats
 
 import robustsc as rs
-from robustsc.network import memory
+from robustsc.network.methods import memory
 from robustsc.solvers.compiler import Compiled
 from tests.magnitudes.judge import UNLIMITED
 

@@ -233,7 +233,7 @@ def test_lead_times_on_lanes():
 
 
 def test_too_many_paths_are_refused(monkeypatch):
-    monkeypatch.setattr("robustsc.network.paths.MOST_PATHS", 2)
+    monkeypatch.setattr("robustsc.network.data.paths.MOST_PATHS", 2)
     with pytest.raises(ValueError, match="more than 2"):
         two_depots().optimize(require=[require.LeadTime(9)])
 

@@ -365,7 +365,7 @@ def test_ctrl_c_in_a_frontier_s_first_solve_ends_it(monkeypatch):
         Watch, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
     )
     monkeypatch.setattr(
-        "robustsc.network.pareto.spread", lambda *_, **__: pytest.fail("it went on")
+        "robustsc.network.analysis.pareto.spread", lambda *_, **__: pytest.fail("it went on")
     )
     with pytest.raises(KeyboardInterrupt):
         rs.network.frontier(rs.cases.random_network(3, 12, 20, 6), "shortfall", method="benders")

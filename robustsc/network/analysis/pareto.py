@@ -1,0 +1,122 @@
+"""The trade-off between a design's value and its lead time or shortfall."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from robustsc.ambiguity import Ambiguity
+from robustsc.network.result.design import Design
+from robustsc.network.model import Network
+from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
+from robustsc.parallel import series, spread
+from robustsc.risk import RiskMeasure
+from robustsc.solvers.certificate import DEFAULT_GAP, relative_gap
+
+Measure = Literal["lead_time", "shortfall"]
+
+
+def frontier(
+    network: Network,
+    against: Measure = "lead_time",
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    *,
+    limits: int | Iterable[float] = 12,
+    gamma: float | None = None,
+    require: Iterable[Requirement] = (),
+    jobs: int = 1,
+    scheduler: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The best value at each limit on `against`, with non-dominated points only.
+
+    Limits are swept, since weights would miss the parts that are not convex. Each row has the lead
+    time or shortfall that its design truly reaches, the profit or cost, the gap and the open sites.
+
+    Parameters
+    ----------
+    limits
+        The limits, or how many to space evenly from the least feasible one to what the best
+        design needs.
+    gamma
+        As for `LeadTime`.
+    options
+        Those of `Network.optimize`.
+    """
+    if against not in ("lead_time", "shortfall"):
+        raise ValueError(f"against must be lead_time or shortfall, not {against!r}")
+    solve = partial(
+        _point,
+        network,
+        against,
+        gamma,
+        list(require),
+        options | {"risk": risk, "ambiguity": ambiguity},
+    )
+    designs = []
+    if isinstance(limits, int):
+        if limits < 2:
+            raise ValueError("a frontier needs at least two points")
+        with series():
+            designs = [solve(1e15)]
+            designs[0]._require_plan()
+            least = _least_limit(solve(0.0))
+        limits = np.linspace(least, getattr(designs[0], against), limits)[:-1].tolist()
+    designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")
+    sense, sign = designs[0].sense, network._structure.sign
+    rows = [
+        (getattr(d, against), d.certificate.objective, d.certificate.gap, ", ".join(d.open))
+        for d in designs
+        if d.certificate.has_plan
+    ]
+    table = pd.DataFrame(rows, columns=[against, sense, "gap", "open"])
+    table = table.sort_values([against, sense], ascending=[True, sign < 0], ignore_index=True)
+    value = sign * table[sense]
+    # A gain within the gap is not known to be one.
+    improves = (
+        value
+        > value.cummax().shift(fill_value=-np.inf) + options.get("gap", DEFAULT_GAP) * value.abs()
+    )
+    return table[improves].reset_index(drop=True)
+
+
+def _least_limit(at_zero: Design) -> float:
+    """Where a limit of zero is infeasible, its diagnosis has the least one that is not."""
+    table = at_zero.conflicts
+    own = (
+        table.needed[table.limit.isin([("lead time limit"), "shortfall limit"]) & (table.now == 0)]
+        if len(table)
+        else []
+    )
+    return float(max(own, default=0) * (1 + 1e-6))
+
+
+def _point(
+    network: Network,
+    against: Measure,
+    gamma: float | None,
+    require: list[Requirement],
+    options: dict[str, Any],
+    limit: float,
+) -> Design:
+    require = [LeadTime(limit, gamma) if against == "lead_time" else Shortfall(limit), *require]
+    design = network.optimize(require=require, **options)
+    reached, found = getattr(design, against), design.certificate
+    if not reached or found.objective is None:
+        return design
+    # Flows can tie in value. A price too small to cost more than rounding breaks the tie.
+    price = 1e-5 * abs(found.objective) / reached
+    nudge = (
+        Responsiveness(price, gamma=gamma) if against == "lead_time" else Responsiveness(0, price)
+    )
+    options = options | {"given": design, "gap": 1e-6}
+    tidy = network.optimize(require=[*require, nudge], **options)
+    if tidy.certificate.objective is None or getattr(tidy, against) > 0.999 * reached:
+        return design
+    value = tidy.certificate.objective + network._structure.sign * price * getattr(tidy, against)
+    gap = None if found.bound is None else relative_gap(value, found.bound)
+    return replace(tidy, certificate=replace(found, objective=value, gap=gap))

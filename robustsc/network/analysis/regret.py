@@ -1,0 +1,122 @@
+"""Designs that are judged against the best that each scenario allows."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.ambiguity import Ambiguity
+from robustsc.network.methods import solving
+from robustsc.network.result.design import Design
+from robustsc.network.model import Network
+from robustsc.network.require import PRobust, ProfitFloor, Requirement
+from robustsc.parallel import series
+from robustsc.risk import RiskMeasure
+from robustsc.solvers.certificate import DEFAULT_GAP, certify
+from robustsc.solvers.expressions import Formula
+
+
+def p_robust(
+    network: Network,
+    p: float,
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    *,
+    revised: bool = True,
+    require: Iterable[Requirement] = (),
+    **options: Any,
+) -> Design:
+    """The best design in which every scenario earns the share `p` of its best; see `PRobust`.
+
+    The revised form of Mohammaddust et al. optimises `risk`, by default the expectation. The
+    classic form optimises the scenario in which nothing fails, and `risk` only breaks its ties;
+    the certificate is that of the second step. `options` are those of `Network.optimize`.
+    """
+    require, network = list(require), network._with(network._structure.scenarios)
+    require.append(PRobust(p, network.scenario_optima(require, **solving.for_optima(options))))
+    if not revised:
+        scenarios = network._structure.scenarios
+        calm = scenarios.baseline("the classic p-robust design")
+        chances = 1.0 * (np.arange(len(scenarios)) == calm)
+        only_calm = network._with(replace(scenarios, probability=chances))
+        exactly: dict[str, Any] = options | {"gap": 1e-6}
+        with series():
+            first = only_calm.optimize(require=require, **exactly)
+        if not first.certificate.has_plan:
+            return replace(first, model=network)
+        best = network._structure.sign * first.scenarios.value.iloc[calm]
+        require.append(ProfitFloor({scenarios.name[calm]: best - 1e-6 * abs(best)}))
+    return network.optimize(risk, ambiguity, require=require, **options)
+
+
+def least_regret(
+    network: Network, *, relative: bool = False, require: Iterable[Requirement] = (), **options: Any
+) -> Design:
+    """The design whose largest regret is least; that regret is the certificate's objective.
+
+    A scenario's regret is how far it falls short of its best, in money or, if `relative`, as a
+    share of that best. The table of scenarios gains the columns `best` and `regret`.
+    """
+    started, require = time.perf_counter(), list(require)
+    sign, best = (
+        network._structure.sign,
+        network.scenario_optima(require, **solving.for_optima(options)),
+    )
+    size = np.abs(best.to_numpy()) if relative else np.ones(len(best))
+    if not size.all():
+        raise ValueError(
+            f"the best value of {best.index[size.argmin()]!r} is 0, so no share of it is defined"
+        )
+    measure = _Regret(sign * best.to_numpy(), size / size.max())
+    design = network.optimize(measure, require=require, **options)
+    found, scale = design.certificate, -sign / size.max()
+    settings = {**design.settings, "risk": f"least {'relative ' * relative}regret"}
+    bound = None if found.bound is None else max(scale * found.bound, 0)
+    if found.objective is None:
+        return replace(design, settings=settings, certificate=replace(found, bound=bound))
+    certificate = certify(
+        scale * found.objective + 0.0,
+        bound,
+        maximize=False,
+        target=options.get("gap", DEFAULT_GAP),
+        seconds=time.perf_counter() - started,
+        method=found.method,
+        solver=found.solver,
+        # Each best value is itself known only to a millionth.
+        unit=1e3 * np.abs(best).max() / size.max(),
+    )
+    scenarios = design.scenarios.assign(
+        best=best, regret=sign * (best - design.scenarios.value) / size
+    )
+    return replace(design, certificate=certificate, settings=settings, scenarios=scenarios)
+
+
+def largest_p(network: Network, **options: Any) -> float:
+    """The largest p for which a p-robust design exists: one less the least relative regret."""
+    certificate = least_regret(network, relative=True, **options).certificate
+    if certificate.status != "optimal" or certificate.objective is None:
+        raise ValueError(f"the largest p is not known: {certificate}")
+    return 1 - certificate.objective
+
+
+@dataclass(frozen=True, eq=False)
+class _Regret(RiskMeasure):
+    """min_s (v_s − best_s) / size_s. With unequal sizes, a sure gain does not add itself."""
+
+    best: Array
+    size: Array
+
+    _decomposes = False
+
+    def _in_units(self, unit: float) -> Self:
+        return replace(self, best=self.best / unit)
+
+    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
+        return cp.min(cp.multiply(1 / self.size, profits - self.best)), []
+
+    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
+        return float(((profits - self.best) / self.size).min()), nominal

@@ -1,0 +1,231 @@
+"""Designs side by side, and a design's value as one number is varied."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import finite
+from robustsc.ambiguity import Ambiguity
+from robustsc.network.methods import solving
+from robustsc.network.result.design import Design
+from robustsc.network.result.given import Given
+from robustsc.network.model import Network
+from robustsc.network.require import Requirement
+from robustsc.parallel import spread
+from robustsc.results import Tabular, labelled
+from robustsc.risk import CVaR, RiskMeasure
+from robustsc.solvers.certificate import NoPlanError
+from robustsc.solvers.program import Settings
+from robustsc.tables.faults import suggestion
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Tabular):
+    """
+    Attributes
+    ----------
+    table
+        By design: its mean, worst and risk-adjusted value over the same scenarios, what it spends,
+        and what it opens. The values are empty where a design cannot meet the demand.
+    measures
+        The price of robustness (the mean that the risk-averse design gives up), the value of the
+        stochastic solution (the mean that ignoring disruptions gives up), and the value of perfect
+        information (what knowing the scenario before designing would add). One that the time
+        limit leaves unknown is empty.
+    designs
+        Each design, evaluated.
+    """
+
+    table: pd.DataFrame
+    measures: pd.DataFrame
+    designs: Mapping[str, Design]
+
+    @property
+    def _own(self) -> dict[str, Any]:
+        return {"designs": self.table, "measures": self.measures}
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        return {"Designs": self.table, "Measures": self.measures}
+
+
+def compare(
+    network: Network,
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    *,
+    designs: Mapping[str, Given] | None = None,
+    require: Iterable[Requirement] = (),
+    jobs: int = 1,
+    scheduler: Any = None,
+    **options: Any,
+) -> Comparison:
+    """Set a naive, a risk-neutral and a risk-averse design beside your `designs`.
+
+    The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
+    those of `Network.optimize`, and a time limit holds for each solve.
+    """
+    risk = CVaR(0.9) if risk is None and ambiguity is None else risk
+    require, scenarios = list(require), network._structure.scenarios
+    # Sampled scenarios are drawn once, so that every design meets the same ones.
+    network = network._with(scenarios)
+    calm = network._with(replace(scenarios, share=np.ones_like(scenarios.share)).merged_alike())
+    alone = [kept for each in require if (kept := each._alone())]
+    asked = {"require": require, **options}
+    tasks: dict[str, Callable[[], Any]] = {
+        "ignoring disruptions": partial(_ignoring, calm, network, alone, asked),
+        "risk-neutral": partial(network.optimize, **asked),
+        "risk-averse": partial(network.optimize, risk, ambiguity, **asked),
+    }
+    for name, given in (designs or {}).items():
+        tasks[f"own {name}" if name in tasks else name] = partial(network.evaluate, given, **asked)
+    parallel = {"jobs": jobs, "scheduler": scheduler}
+    found = dict(
+        zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)
+    )
+    found["risk-neutral"]._require_plan()
+    question, sign = network._question(risk, ambiguity, (), None), network._structure.sign
+    question = solving.completed(question, solving.Means(Settings()))
+
+    def adjusted(design: Design) -> float:
+        profits, measure = sign * design.scenarios.value, question.risk
+        counted = measure.counted(profits, scenarios.probability, question.ambiguity)
+        return sign * measure.evaluate(counted, scenarios.probability, question.ambiguity)
+
+    rows = [
+        _facts(d) | {"risk_adjusted": adjusted(d) if d.certificate.has_plan else np.nan}
+        for d in found.values()
+    ]
+    table = pd.DataFrame(rows, pd.Index(list(found), name="design"))
+    table = table[["status", "mean", "risk_adjusted", "worst", "sd", "spending", "open"]]
+    mean = (sign * table["mean"]).mask(table.status == "infeasible", -np.inf)
+    try:
+        best = network.scenario_optima(require, **solving.for_optima(options | parallel))
+        perfect = sign * best @ scenarios.probability
+    except NoPlanError:
+        perfect = np.nan
+    measures = {
+        "price of robustness": mean["risk-neutral"] - mean["risk-averse"],
+        "value of the stochastic solution": mean["risk-neutral"] - mean["ignoring disruptions"],
+        "value of perfect information": perfect - mean["risk-neutral"],
+    }
+    return Comparison(
+        table,
+        labelled(
+            {"measure": list(measures), "value": np.array(list(measures.values())).round(6) + 0.0},
+            "measure",
+        ),
+        found,
+    )
+
+
+def sweep(
+    network: Network,
+    parameter: str,
+    values: Iterable[float],
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    *,
+    scale: bool = False,
+    jobs: int = 1,
+    scheduler: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each of `values`, with the best design at it.
+
+    Parameters
+    ----------
+    parameter
+        A number of the risk measure or the ambiguity set, as in `risk.confidence` and
+        `ambiguity.radius`; a column, as in `demand.price`; or the column in the rows that start
+        with one name, as in `sites.capacity[Plant 1]`.
+    scale
+        Whether the values multiply what is there, and do not replace it.
+    options
+        Those of `Network.optimize`.
+    """
+    numbers = finite("values", list(values)).tolist()
+    arguments = options | {"risk": risk, "ambiguity": ambiguity}
+    tasks = [_varied(network, arguments, parameter, value, scale) for value in numbers]
+    designs = spread(_call, tasks, jobs=jobs, scheduler=scheduler, progress="Sweep")
+    rows = [
+        {"objective": d.certificate.objective, "gap": d.certificate.gap} | _facts(d)
+        for d in designs
+    ]
+    table = pd.DataFrame(
+        rows, columns=["objective", "mean", "worst", "sd", "spending", "status", "gap", "open"]
+    )
+    table.insert(0, f"{parameter} factor" if scale else parameter, numbers)
+    return table.astype({"objective": float, "gap": float})
+
+
+def _varied(
+    network: Network, arguments: dict[str, Any], parameter: str, value: float, scale: bool
+) -> Callable[[], Design]:
+    owner, _, rest = parameter.partition(".")
+    name, _, row = rest.removesuffix("]").partition("[")
+    if owner in ("risk", "ambiguity"):
+        target: Any = arguments[owner]
+        if target is None:
+            raise ValueError(f"to vary {parameter}, give the {owner} too")
+        known = [f.name for f in fields(target)] if is_dataclass(target) else []
+        if name not in known:
+            raise ValueError(
+                f"the {owner}, {target}, has no number {name!r}{suggestion(name, known)}"
+            )
+        changed = replace(target, **{name: getattr(target, name) * value if scale else value})
+        return partial(network.optimize, **(arguments | {owner: changed}))
+    columns = [
+        f"{table.name}.{c.name}"
+        for table in network.schema
+        for c in table.columns
+        if c.kind != "text"
+    ]
+    if f"{owner}.{name}" not in columns:
+        raise ValueError(
+            f"{parameter!r} is not a column of numbers{suggestion(f'{owner}.{name}', columns)}"
+        )
+    frame = getattr(network, owner)
+    chosen = frame.iloc[:, 0] == row if row else pd.Series(True, frame.index)
+    if row and not chosen.any():
+        raise ValueError(
+            f"no row of {owner} starts with "
+            f"{row!r}{suggestion(row, frame.iloc[:, 0].astype(str).unique())}"
+        )
+    changes_sense = name == "price" and not network._structure.markets.has_prices
+    if changes_sense or not (chosen & (frame[name].notna() | (not scale))).any():
+        raise ValueError(f"{parameter!r} has no values to vary")
+    frame.loc[chosen, name] = frame[name] * value if scale else value
+    # Its rows keep their numbers, so that a fault names the one in the file.
+    frame.index = network._frames[owner].index
+    return partial(network.replace(**{owner: frame}).optimize, **arguments)
+
+
+def _call(task: Callable[[], Any]) -> Any:
+    return task()
+
+
+def _ignoring(
+    calm: Network, network: Network, alone: list[Requirement], asked: dict[str, Any]
+) -> Design:
+    without_floors: dict[str, Any] = asked | {"require": alone}
+    design = calm.optimize(**without_floors)
+    return network.evaluate(design, **asked) if design.certificate.has_plan else design
+
+
+def _facts(design: Design) -> dict[str, Any]:
+    if not design.certificate.has_plan:
+        return {"status": design.certificate.status, "open": ""} | dict.fromkeys(
+            ("mean", "worst", "sd", "spending"), np.nan
+        )
+    chosen = design.sites[design.sites.open & (design.model._structure.sites.status == "candidate")]
+    spending = design.sites.fixed_cost.sum() + design.sites.capacity_cost.sum()
+    return {
+        "status": design.certificate.status,
+        "open": ", ".join(chosen.index),
+        "spending": spending,
+        **design.statistics,
+    }

@@ -1,0 +1,1 @@
+"""Tables to checked arrays, and those to activities, balances and resources."""

@@ -1,0 +1,195 @@
+"""The faults that involve more than one cell of a network's tables."""
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import positions
+from robustsc._checks import Array
+from robustsc.network.data.arcs import Arcs, at_sources
+from robustsc.network.data.markets import WIDEST_RANGE, Markets
+from robustsc.network.data.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
+from robustsc.network.data.schema import SCHEMA
+from robustsc.network.data.sites import Frames, Sites
+from robustsc.tables.faults import Faults, nearest, suggestion
+from robustsc.tables.schema import simplified
+from robustsc.tables.words import words_of
+
+
+def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
+    for table in SCHEMA:
+        for column in (each for each in table.columns if each.roles):
+            faults.require_role(frames[table.name], column.name, frames["sites"], column.roles)
+    if not len(faults) and not (frames["sites"].role == "source").any():
+        cause = "no site is a source; give that role to those where the goods start"
+        faults.add("sites", None, "role", cause)
+    _check_routes(frames, faults)
+    _check_products(frames, products, faults)
+    _check_supply(frames, faults)
+    _check_samples(frames["samples"], faults)
+    _check_scenarios(frames, faults)
+    _check_sites(frames, faults)
+
+
+def _check_routes(frames: Frames, faults: Faults) -> None:
+    sites, routes = frames["sites"], frames["routes"]
+    hubs = set(sites.site[sites.role.isin(["hub", ""])])
+    for frame, stops in (
+        (routes, stops_of(routes.origin, routes.via, routes.destination, sites.site.values)),
+        (frames["stock_routes"], listed_stock_stops(frames)),
+    ):
+        texts = frame.via.unique()
+        problems = {
+            text: f"{hub!r} is not a hub{suggestion(hub, hubs)}"
+            for text, names in zip(texts, hubs_of(texts, hubs), strict=True)
+            for hub in names
+            if hub not in hubs
+        }
+        wrong = frame.via.isin(list(problems))
+        faults.flag(frame, wrong, "via", [problems[text] for text in frame.via[wrong]])
+        faults.flag(frame, revisits(stops), "destination", "the route visits a site twice")
+    if not any(len(frames[name]) for name in ("routes", "route_costs", "rates")):
+        faults.add("routes", None, None, "the table is missing, and so are route_costs and rates")
+
+
+def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
+    if not len(products):
+        faults.add("demand", None, None, "the table is missing or has no rows")
+        faults.raise_any()
+    named = [product for product in products if product]
+    for name in ("routes", "route_costs", "rates", "supply", "stocks"):
+        own = frames[name]["product"]
+        others = [each for each in own.unique() if each and each not in named]
+        unsold = [each for each in others if not _is_misspelt(each, named)]
+        unsold = unsold if named and name != "stocks" else []
+        faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
+        cause = (
+            f"nobody orders {', '.join(map(repr, unsold[:5]))}{' and others' * (len(unsold) > 5)}"
+        )
+        faults.warn_once(frames[name], own.isin(unsold), "product", f"{cause}, so it is not used")
+    for name in ("demand", "samples", "stocks") if len(products) > 1 else ():
+        cause = "it is empty, but there are several products"
+        faults.flag(frames[name], frames[name]["product"] == "", "product", cause)
+
+
+def _is_misspelt(product: str, ordered: list[str]) -> bool:
+    """`Pegs` and `pges` are `pegs`, but `pegs 2` is not `pegs 1`, nor `grade B` `grade A`."""
+    close = nearest(product, ordered, cutoff=0.75)
+    if close is None or simplified(close) == simplified(product):
+        return close is not None
+    marks = (
+        [word for word in words_of(each) if len(word) < 3 or word.isdigit()]
+        for each in (product, close)
+    )
+    return next(marks) == next(marks) and abs(len(close) - len(product)) < 2
+
+
+def _check_supply(frames: Frames, faults: Faults) -> None:
+    sites, supply = frames["sites"], frames["supply"]
+    unlisted = sites.site[(sites.role == "source") & ~sites.site.isin(supply.source)]
+    if len(supply) and len(unlisted):
+        names = ", ".join(map(repr, unlisted[:10])) + " and others" * (len(unlisted) > 10)
+        cause = f"there is no row for {names}, and such a source makes every product"
+        faults.warn("supply", None, None, f"{cause}. To make none, give it the status closed")
+
+
+def _check_samples(samples: pd.DataFrame, faults: Faults) -> None:
+    groups = samples.groupby(["market", "product"]).quantity
+    is_sum = np.isclose(2 * samples.quantity, groups.transform("sum"), rtol=1e-9, atol=0)
+    is_among_many = (samples.quantity > 0).groupby(groups.ngroup()).transform("sum") > 3
+    cause = "it is the sum of the market's other rows; if it is a total, give it the period Total"
+    faults.warn_once(samples, is_sum & is_among_many, "quantity", cause)
+
+
+def _check_scenarios(frames: Frames, faults: Faults) -> None:
+    chances = frames["scenarios"].probability
+    for name in ("disruptions", "outages"):
+        hits = frames[name]
+        site, start, end = (hits[column] != "" for column in ("site", "origin", "destination"))
+        faults.flag(hits, site & (start | end), "site", "give a site or a link, not both")
+        faults.flag(hits, ~site & end & ~start, "origin", "it is empty, but a link needs both ends")
+        faults.flag(
+            hits, ~site & start & ~end, "destination", "it is empty, but a link needs both ends"
+        )
+        blank = ~(site | start | end) & (hits.loss.notna() | (name == "disruptions"))
+        faults.flag(hits, blank, "site", "give a site, or a link's origin and destination")
+    has_chances = (frames["sites"].failure_probability > 0).any()
+    if len(chances) and len(frames["outages"]):
+        faults.add("outages", None, None, "there is also a table of scenarios; keep one of the two")
+    if has_chances and (len(chances) or len(frames["outages"])):
+        faults.warn("sites", None, "failure_probability", "it is not used, as scenarios are given")
+
+
+def _check_sites(frames: Frames, faults: Faults) -> None:
+    sites, stocks, limits = frames["sites"], frames["stocks"], frames["limits"]
+    for column in ("capacity", "capacity_cost"):
+        both = sites.site.isin(frames["sizes"].site) & sites[column].notna()
+        faults.flag(sites, both, column, "{site!r} also has sizes; leave this empty")
+    grouped = sites[sites.failure_group != ""]
+    chances = grouped.groupby("failure_group").failure_probability.transform("first")
+    differs = grouped.failure_probability.notna() & (grouped.failure_probability != chances)
+    cause = "the group {failure_group!r} fails together, so it has one probability"
+    faults.flag(grouped, differs, "failure_probability", cause)
+    faults.flag(
+        grouped, chances.isna(), "failure_probability", "the group {failure_group!r} needs one"
+    )
+    sourceless = (stocks.usable == "source_down") & (stocks.source == "")
+    faults.flag(stocks, sourceless, "source", "it is empty, but source_down needs it")
+    faults.flag(
+        limits, limits.least > limits.most, "least", "{least:g} is above the most, {most:g}"
+    )
+    spending = limits.limit == "spending"
+    faults.flag(limits, spending & limits.least.notna(), "least", "spending has only a most")
+    faults.flag(limits, limits.least.isna() & limits.most.isna(), "most", "it is empty")
+
+
+def check_reach(
+    frames: Frames, sites: Sites, lanes: Arcs, markets: Markets, products: Array, faults: Faults
+) -> None:
+    """Check demand and disruptions against where the routes go."""
+    cost = lanes.cheapest(at_sources(sites, len(products)))
+    for name in ("demand", "samples"):
+        amounts = frames[name].filter(["mean", "high", "sd", "quantity"])
+        orders = (amounts > 0).any(axis=1) | amounts.isna().all(axis=1)
+        rows = frames[name][orders.to_numpy()].drop_duplicates(["market", "product"])
+        site, product = positions(rows.market, sites.name), positions(rows["product"], products)
+        cut_off = (site >= 0) & np.isinf(cost[site, product])
+        what = "{product!r} " if len(products) > 1 else "anything "
+        faults.flag(rows, cut_off, "market", f"no route brings {what}from a source to {{market!r}}")
+    demand = frames["demand"]
+    delivered = cost[positions(demand.market, sites.name), positions(demand["product"], products)]
+    cause = "{salvage:g} is more than a delivery costs, so goods would be shipped to be salvaged"
+    faults.flag(demand, (demand.salvage > delivered) & (not len(faults)), "salvage", cause)
+    idle = (sites.role == "market") & ~np.isin(np.arange(len(sites)), markets.site)
+    if not len(faults):
+        faults.warn_once(frames["sites"], idle, "site", "this market has no demand")
+    tiny = (demand["mean"] > 0) & (
+        demand["mean"] * WIDEST_RANGE < markets.demand.mean.max(initial=0)
+    )
+    cause = (
+        "{mean:g} is under a billionth of the largest demand, and so lost in rounding; leave it out"
+    )
+    faults.flag(demand, tiny, "mean", cause)
+    _check_links(frames, sites, lanes, faults)
+
+
+def _check_links(frames: Frames, sites: Sites, lanes: Arcs, faults: Faults) -> None:
+    legs = np.append(*(legs_of(s, len(sites)) for s in (lanes.stops, listed_stock_stops(frames))))
+    ends = np.append(legs, lanes.origin * len(sites) + lanes.destination)
+    for name, known in (("disruptions", ends), ("outages", ends), ("links", legs)):
+        frame: pd.DataFrame = frames[name]
+        start, end = positions(frame.origin, sites.name), positions(frame.destination, sites.name)
+        unknown = (start >= 0) & (end >= 0) & ~np.isin(start * len(sites) + end, known)
+        if name == "links":
+            faults.warn_once(frame, unknown, "destination", "no route has this leg")
+            continue
+        faults.flag(
+            frame, unknown, "destination", "no route goes from {origin!r} to {destination!r}"
+        )
+        site = positions(frame.site, sites.name)
+        limited = sites.is_limited | np.isin(
+            sites.name, [*frames["supply"].source, *frames["stocks"].hub]
+        )
+        routes = frames["routes"]
+        unlimited = np.where(site >= 0, ~limited[site], routes.capacity.isna().all())
+        cause = "a partial loss of unlimited capacity changes nothing"
+        faults.warn_once(frame, unlimited & (frame.loss > 0) & (frame.loss < 1), "loss", cause)

@@ -1,0 +1,230 @@
+"""Demand, prices and service rules for each market and product, as arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import filled, positions
+from robustsc._checks import Array
+from robustsc.demand import Demand, Empirical, Gamma, Known, Lognormal, Normal, Uniform
+from robustsc.demand.batch import Demands
+from robustsc.demand.distributions import TAIL
+from robustsc.network.data.sites import Frames
+from robustsc.tables.faults import Faults
+
+# The most by which one demand may exceed another.
+WIDEST_RANGE = 1e9
+# The quantile that stands for the greatest demand, where a distribution has none.
+PEAK_QUANTILE = 0.999
+
+Custom = Mapping[tuple[str, str], Demand]
+
+_SHAPE = ["mean", "sd", "low", "high"]
+_TERMS = ["price", "shortage_cost", "salvage", "min_fill_rate"]
+_FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "known": (Known, ("mean",)),
+    "normal": (Normal, ("mean", "sd")),
+    "lognormal": (Lognormal, ("mean", "sd")),
+    "gamma": (Gamma, ("mean", "sd")),
+    "uniform": (Uniform, ("low", "high")),
+    "empirical": (Empirical, ()),
+}
+
+
+@dataclass(frozen=True)
+class Markets:
+    """A point is a market and a product. The other arrays are patterns of demand by points.
+
+    Attributes
+    ----------
+    pattern
+        The pattern of each scenario that has rows of its own; any other has pattern 0.
+    fill_rate, least
+        The share of demand that must be met, and the delivery that meets it.
+    """
+
+    site: Array
+    product: Array
+    pattern: Mapping[str, int]
+    demand: Demands
+    price: Array
+    shortage_cost: Array
+    salvage: Array
+    fill_rate: Array
+    least: Array
+    has_prices: bool
+
+    @classmethod
+    def of(cls, frames: Frames, products: Array, custom: Custom, faults: Faults) -> Self:
+        rows = _complete_rows(frames, custom)
+        history = dict(list(frames["samples"].groupby(["market", "product"]).quantity))
+        demands = [_distribution(row, history, custom, faults) for row in rows.itertuples()]
+        has_prices = bool(rows.price.notna().any())
+        rate = filled(rows.min_fill_rate, rows.shortage_cost.isna() & (not has_prices))
+        least = _least_deliveries(rows, Demands(demands), rate, faults)
+        _check_prices(rows, has_prices, faults)
+
+        point = rows.groupby(["market", "product"], sort=False).ngroup().to_numpy()
+        first = rows[~rows.duplicated(["market", "product"])]
+        scenarios = [name for name in rows.scenario.unique() if name]
+        # The row of each pattern and point; the last stands for no demand.
+        chosen = np.full((len(scenarios) + 1, len(first)), len(rows))
+        general = np.flatnonzero(rows.scenario == "")
+        chosen[:, point[general]] = general
+        own = np.flatnonzero(rows.scenario != "")
+        chosen[positions(rows.scenario.values[own], scenarios) + 1, point[own]] = own
+        _check_cover(frames, first, chosen == len(rows), scenarios, faults)
+        price, shortage_cost, salvage, rate, least = (
+            np.append(filled(values), 0)[chosen]
+            for values in (rows.price, rows.shortage_cost, rows.salvage, rate, least)
+        )
+        return cls(
+            positions(first.market, frames["sites"].site),
+            positions(first["product"], products),
+            {name: k + 1 for k, name in enumerate(scenarios)},
+            Demands([*demands, Known(0)])[chosen],
+            *(price, shortage_cost, salvage, rate, least),
+            has_prices,
+        )
+
+    def __len__(self) -> int:
+        return len(self.site)
+
+    @property
+    def worth(self) -> Array:
+        """What a unit earns if it is sold: its price, and the shortage cost that it saves."""
+        return self.price + self.shortage_cost
+
+    @property
+    def peak(self) -> Array:
+        greatest = self.demand.quantile(1.0)
+        return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
+
+    def most_that_pays(self, cost: Array, negligible: Array) -> Array:
+        """The newsvendor's quantity at each point's least `cost`, beyond which more only loses.
+
+        Where more costs nothing, it covers all but a `negligible` chance.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            exceeded = filled((cost - self.salvage) / np.maximum(self.worth - self.salvage, 0), 1)
+        exceeded = np.clip(exceeded * (1 - 1e-7), negligible, 1 - TAIL)
+        quantity = self.demand.upper_quantile(exceeded)
+        quantity = np.where(np.isfinite(quantity), quantity, self.demand.upper_quantile(1e-15))
+        return np.maximum(np.where(self.worth > cost, quantity, 0), self.least)
+
+
+def _complete_rows(frames: Frames, custom: Custom) -> pd.DataFrame:
+    """The demand table, with what rows inherit and a row for each market that has only samples."""
+    rows, key = frames["demand"].copy(), ["market", "product"]
+    general = rows[rows.scenario == ""].drop_duplicates(key)
+    inherited = rows[key].merge(general, how="left", on=key).set_axis(rows.index)
+    rows[_TERMS] = rows[_TERMS].fillna(inherited[_TERMS])
+    shapeless = rows[_SHAPE].isna().all(axis=1) & (rows.distribution == "")
+    rows.loc[shapeless, _SHAPE] = inherited.loc[shapeless, _SHAPE]
+    rows.loc[shapeless, "distribution"] = inherited.distribution[shapeless].fillna("")
+    listed = set(zip(rows.market, rows["product"], strict=True))
+    sampled = zip(frames["samples"].market, frames["samples"]["product"], strict=True)
+    if others := [point for point in dict.fromkeys([*sampled, *custom]) if point not in listed]:
+        labels = [f"for {market!r}" for market, _ in others]
+        extra = pd.DataFrame(others, labels, key).assign(scenario="", distribution="")
+        rows = pd.concat([rows, extra]) if len(rows) else extra.reindex(columns=rows.columns)
+    rows.attrs = frames["demand"].attrs
+    return rows
+
+
+def _distribution(row: Any, history: Any, custom: Custom, faults: Faults) -> Demand:
+    given = {name: value for name in _SHAPE if (value := getattr(row, name)) == value}
+    point = row.market, row.product
+
+    def wrong(column: str, cause: str) -> Demand:
+        faults.add("demand", row.Index, column, cause)
+        return Known(0)
+
+    if faults.touch("demand", row.Index):
+        return Known(0)
+    if not given and point in custom:
+        return custom[point]
+    kind = row.distribution or (
+        "uniform"
+        if given.keys() & {"low", "high"}
+        else "normal"
+        if "sd" in given
+        else "known"
+        if given or point not in history
+        else "empirical"
+    )
+    family, needed = _FAMILIES[kind]
+    for name in needed:
+        if name not in given:
+            return wrong(name, f"it is empty, but {kind} demand needs it")
+    if kind == "uniform" and np.isclose(given.get("mean", -1), (row.low + row.high) / 2):
+        del given["mean"]
+    for name in sorted(given.keys() - set(needed)):
+        if given[name] or name != "sd":
+            return wrong(name, f"{kind} demand does not use it; leave it empty")
+    if kind == "empirical":
+        if point not in history:
+            return wrong("distribution", f"the table samples has no rows for {row.market!r}")
+        return Empirical(filled(history[point]))
+    if not row.scenario and (point in history or point in custom):
+        return wrong(needed[0], f"{row.market!r} also has samples or a distribution; keep one")
+    if given.get("sd") == 0 or (kind == "uniform" and row.low == row.high):
+        return Known(given[needed[0]])
+    if kind == "normal" and row.sd > row.mean / 2:
+        cause = "normal demand this wide is often negative; consider gamma or lognormal"
+        faults.warn("demand", row.Index, "sd", cause)
+    try:
+        return family(*(given[name] for name in needed))
+    except ValueError as error:
+        return wrong(needed[0], str(error))
+
+
+def _least_deliveries(rows: pd.DataFrame, demand: Demands, rate: Array, faults: Faults) -> Array:
+    greatest = demand.quantile(1.0)
+    endless = (rate == 1) & np.isinf(greatest)
+    cause = "demand without an upper limit cannot be met in full; give {}"
+    faults.flag(
+        rows,
+        endless & rows.min_fill_rate.isna(),
+        "shortage_cost",
+        cause.format("it a shortage cost or a min_fill_rate"),
+    )
+    faults.flag(
+        rows, endless & rows.min_fill_rate.notna(), "min_fill_rate", cause.format("a rate below 1")
+    )
+    # Expected sales rise with the quantity, so a fill rate is a least quantity.
+    low, high = (
+        np.zeros(len(rows)),
+        np.where(np.isinf(greatest), demand.quantile(1 - 1e-12), greatest),
+    )
+    for _ in range(70 if ((rate > 0) & (rate < 1)).any() else 0):
+        middle = (low + high) / 2
+        enough = (middle - demand.expected_leftover(middle) >= rate * demand.mean) & (rate < 1)
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.where(rate > 0, high, 0)
+
+
+def _check_prices(rows: pd.DataFrame, has_prices: bool, faults: Faults) -> None:
+    if has_prices:
+        cause = "it is empty, but other rows have prices; give all a price, or none"
+        faults.flag(rows, rows.price.isna(), "price", cause)
+    gains = rows.salvage > filled(rows.price) + filled(rows.shortage_cost)
+    cause = "{salvage:g} is more than the price and the shortage cost together"
+    faults.flag(rows, gains & (rows.price.notna() | (not has_prices)), "salvage", cause)
+
+
+def _check_cover(
+    frames: Frames, first: pd.DataFrame, absent: Array, named: list[str], faults: Faults
+) -> None:
+    """A market with demand in some scenarios only has probably lost a row."""
+    every = frames["scenarios"].scenario.to_numpy(object)
+    missing = absent[positions(every, named) + 1]
+    for point in np.flatnonzero(missing.any(axis=0)):
+        cause = (
+            f"{first.market.iloc[point]!r} has no row for {every[missing[:, point].argmax()]!r}; "
+            "add one, or a row without a scenario"
+        )
+        faults.add("demand", first.index[point], "scenario", cause)

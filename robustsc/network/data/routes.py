@@ -1,0 +1,168 @@
+"""One table of routes, from listed routes, a matrix of costs, and rates per distance."""
+
+import itertools
+import re
+from collections.abc import Container, Iterable
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+
+from robustsc._arrays import filled, incidence, positions
+from robustsc._checks import Array
+from robustsc.network.data.schema import ROLES
+from robustsc.network.data.sites import TIMES, Frames
+from robustsc.tables.faults import Faults, suggestion
+from robustsc.tables.grid import MOST_ROWS
+from robustsc.tables.schema import simplified
+
+_OTHER_UNIT = {"km": r"\b(miles?|mi|met(er|re)s?)\b", "mile": r"\b(t?km|(kilo)?met(er|re)s?)\b"}
+EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
+_KEY = ["origin", "destination", "via", "product"]
+
+
+def all_routes(frames: Frames, faults: Faults) -> pd.DataFrame:
+    """The rows of `routes`, then the other lanes that they do not cover."""
+    parts = [frames["routes"], frames["route_costs"], *_rated_lanes(frames, faults)]
+    columns = [*_KEY, "unit_cost", "capacity", *TIMES]
+    parts = [
+        part.reindex(columns=columns).astype({"via": object, "product": object}) for part in parts
+    ]
+    routes = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    routes[["via", "product"]] = routes[["via", "product"]].fillna("")
+    return routes.drop_duplicates(_KEY).reset_index(drop=True)
+
+
+def sharing(routes: pd.DataFrame) -> sp.csr_array:
+    """Routes by those whose capacity they use: their own, and that of the row for all products."""
+    general = np.flatnonzero(routes["product"] == "")
+    lanes = routes.groupby(_KEY[:3], sort=False).ngroup().to_numpy()
+    shared = np.append(general, -1)[positions(lanes, lanes[general])]
+    shared[general] = -1
+    return incidence(np.column_stack([np.arange(len(routes)), shared]), len(routes))
+
+
+def hubs_of(via: Iterable[str], names: Container[str]) -> list[list[str]]:
+    """The sites in each text. A name may itself hold a `>`, so the longest one known is taken."""
+    split = {text: _split(text.split(">"), names) if text else [] for text in set(via)}
+    return [split[text] for text in via]
+
+
+def _split(parts: list[str], names: Container[str]) -> list[str]:
+    ends = (end for end in range(len(parts), 0, -1) if ">".join(parts[:end]).strip() in names)
+    end = next(ends, 1)
+    return [">".join(parts[:end]).strip(), *_split(parts[end:], names)] if parts else []
+
+
+def stops_of(origin: pd.Series, via: pd.Series, destination: pd.Series, names: Array) -> Array:
+    """Each route's sites in order, padded with -1. An unknown name is -2."""
+    codes, texts = pd.factorize(via)
+    known = {name: k for k, name in enumerate(names)}
+    hubs = hubs_of(texts, known)
+    middle = np.full((len(hubs), max(map(len, hubs), default=0) + 1), -1)
+    for row, listed in enumerate(hubs):
+        middle[row, : len(listed)] = [known.get(hub, -2) for hub in listed]
+    first, last = (np.where((p := positions(e, names)) < 0, -2, p) for e in (origin, destination))
+    stops = np.column_stack([first, middle[codes]])
+    stops[np.arange(len(stops)), (stops != -1).sum(axis=1)] = last
+    return stops
+
+
+def last_stops(stops: Array) -> Array:
+    return stops[np.arange(len(stops)), (stops != -1).sum(axis=1) - 1]
+
+
+def revisits(stops: Array) -> Array:
+    ordered = np.sort(stops, axis=1)
+    return ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] >= 0)).any(axis=1)
+
+
+def legs_of(stops: Array, sites: int) -> Array:
+    """A number for each leg, origin × sites + destination, padded with -1."""
+    start, end = stops[:, :-1], stops[:, 1:]
+    return np.where(end >= 0, start * sites + end, -1)
+
+
+def listed_stock_stops(frames: Frames) -> Array:
+    stocks, listed = frames["stocks"], frames["stock_routes"]
+    hubs = np.append(stocks.hub.to_numpy(object), "")[positions(listed.stock, stocks.stock)]
+    return stops_of(hubs, listed.via, listed.destination, frames["sites"].site.to_numpy(object))
+
+
+def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
+    sites, rates, lanes = frames["sites"], frames["rates"], []
+    is_plane = bool(sites.x.notna().any() and sites.latitude.isna().all())
+    axes = ["x", "y"] if is_plane else ["latitude", "longitude"]
+    units = [
+        rates.attrs["units"].get(name, "") for name in ("rate", "max_distance", "min_distance")
+    ]
+    units += [sites.attrs["units"].get(name, "") for name in axes * is_plane]
+    if len(rates):
+        way = "straight lines between x and y" if is_plane else "great circles"
+        faults.note("rates", "", f"distances are {way}")
+    bands = rates.groupby(["origin", "destination", "product"], sort=False).ngroup()
+    for rate in rates.iloc[np.lexsort((filled(rates.max_distance, np.inf), bands))].itertuples():
+        starts, ends = (
+            _members(sites, getattr(rate, column), rate.Index, column, barred, faults)
+            for column, barred in (("origin", "market"), ("destination", "source"))
+        )
+        for chosen, axis in itertools.product((starts, ends), axes):
+            faults.flag(chosen, chosen[axis].isna(), axis, "it is empty, but rates need it")
+        unit = rate.distance_unit or "km"
+        if other := re.search(_OTHER_UNIT[unit], " ".join(units), re.IGNORECASE):
+            cause = f"it is {unit}{' when empty' * (not rate.distance_unit)}"
+            faults.add(
+                "rates", rate.Index, "distance_unit", f"{cause}, but a heading says {other[0]}"
+            )
+        longest, count = filled(rate.max_distance, np.inf), 0
+        for chunk in range(0, len(starts), 200):
+            some = starts.iloc[chunk : chunk + 200]
+            distance = (
+                cdist(some[axes], ends[axes])
+                if is_plane
+                else EARTH_RADIUS[unit] * _angles(some, ends)
+            )
+            distinct = some.site.to_numpy(object)[:, None] != ends.site.to_numpy(object)
+            i, j = np.nonzero(
+                (filled(rate.min_distance) <= distance) & (distance <= longest) & distinct
+            )
+            if (count := count + len(i)) > MOST_ROWS:
+                cause = f"it makes more than {MOST_ROWS:,} lanes; give a shorter one"
+                faults.add("rates", rate.Index, "max_distance", cause)
+                break
+            cost = filled(rate.unit_cost) + filled(rate.rate) * distance[i, j]
+            made = {"origin": some.site.values[i], "destination": ends.site.values[j]}
+            lanes.append(pd.DataFrame(made | {"unit_cost": cost, "product": rate.product}))
+        if not count and longest < np.inf and not bands.duplicated().any():
+            faults.warn("rates", rate.Index, "max_distance", "no lane is this short")
+    return lanes
+
+
+def _members(
+    sites: pd.DataFrame, name: str, row: int, column: str, barred: str, faults: Faults
+) -> pd.DataFrame:
+    """The sites that a site's name or a role stands for."""
+    roles = [
+        role
+        for role, others in ROLES.items()
+        if simplified(name) in (role, *map(simplified, others))
+    ]
+    chosen = sites[sites.site == name] if name in set(sites.site) else sites[sites.role.isin(roles)]
+    if name and not roles and not len(chosen):
+        hint = suggestion(name, [*ROLES, *sites.site])
+        faults.add("rates", row, column, f"{name!r} is neither a site nor a role{hint}")
+    if (chosen.role == barred).any():
+        faults.add("rates", row, column, f"a {barred} cannot be a lane's {column}")
+    return chosen
+
+
+def _angles(starts: pd.DataFrame, ends: pd.DataFrame) -> Array:
+    """Great-circle angles, by the haversine formula."""
+    north, east = np.radians(starts[["latitude", "longitude"]].to_numpy()).T[:, :, None]
+    up, across = np.radians(ends[["latitude", "longitude"]].to_numpy()).T
+    haversine = (
+        np.sin((up - north) / 2) ** 2
+        + np.cos(north) * np.cos(up) * np.sin((across - east) / 2) ** 2
+    )
+    return 2 * np.arcsin(np.sqrt(haversine.clip(max=1)))

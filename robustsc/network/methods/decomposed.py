@@ -1,0 +1,81 @@
+"""A network by Benders decomposition: one scenario's model, with parameters for what varies."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import Array
+from robustsc.decomposition.running import run_benders
+from robustsc.decomposition.stages import FirstStage, blocks_of
+from robustsc.network.formulation.problem import Answer, Formulation, Question
+from robustsc.network.formulation.operations import Conditions, curved_points
+from robustsc.network.data.structure import Structure
+from robustsc.solvers.program import Settings
+
+
+class _Parametric(Conditions):
+    """
+    Attributes
+    ----------
+    values
+        Each parameter's value in each of the scenarios.
+    """
+
+    def __init__(self, structure: Structure, rows: Array) -> None:
+        super().__init__(structure, rows)
+        self.values: dict[cp.Parameter, Array] = {}
+
+    @property
+    def stated(self) -> Array:
+        return self.rows[:1]
+
+    def data(self, values: Array) -> Any:
+        if (values == values[0]).all():
+            return values[:1]
+        parameter = cp.Parameter((1, values.shape[1]))
+        self.values[parameter] = values[:, None]
+        return parameter
+
+
+def first_stage(formulation: Formulation) -> FirstStage:
+    return FirstStage(
+        cp.Problem(cp.Maximize(-formulation.cost), formulation.constraints), formulation.variables
+    )
+
+
+def solve_by_benders(question: Question, settings: Settings, jobs: int, scheduler: Any) -> Answer:
+    structure, formulation = question.structure, Formulation(question)
+    scenarios, first = structure.scenarios, first_stage(formulation)
+    # A distribution is no parameter, so scenarios with different ones get different models.
+    shapes = np.where(curved_points(structure), structure.markets.demand.index, -1)
+    kinds = {"demand": np.unique(shapes, axis=0, return_inverse=True)[1].ravel()[scenarios.pattern]}
+    kinds |= {str(k): terms.kind_of_scenario for k, terms in enumerate(formulation.terms)}
+    blocks, flows = [], []
+    for rows in pd.DataFrame(kinds).groupby(list(kinds)).indices.values():
+        conditions = _Parametric(structure, rows)
+        operations, constraints = formulation.operations(conditions)
+        blocks += blocks_of(
+            cp.Problem(cp.Maximize(operations.profit[0]), constraints),
+            conditions.values,
+            rows,
+            first,
+        )
+        flows.append(operations.flow)
+    found = run_benders(
+        first,
+        blocks,
+        flows,
+        question.risk,
+        scenarios.probability,
+        question.ambiguity,
+        settings,
+        jobs,
+        scheduler,
+    )
+    return Answer(
+        found.certificate,
+        None if found.points is None else formulation.accounts(found.points),
+        found.history,
+    )

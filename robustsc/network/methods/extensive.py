@@ -1,0 +1,63 @@
+"""The extensive form: one cvxpy problem with the flows of every scenario."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.network.formulation.problem import Answer, Formulation, Question
+from robustsc.network.formulation.operations import Conditions
+from robustsc.network.require import Custom
+from robustsc.risk import Expectation
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.highs import LEAN_SEARCH
+from robustsc.solvers.program import Settings
+
+
+class ExtensiveForm:
+    def __init__(self, question: Question) -> None:
+        self.question, self.first = question, Formulation(question)
+        structure = question.structure
+        self.operations, rows = self.first.operations(
+            Conditions(structure, np.arange(len(structure.scenarios)))
+        )
+        risk = question.risk._in_units(structure.money_unit)
+        spending = self.first.decisions.spending
+        value, auxiliary = risk._envelope(
+            self.operations.profit - spending, structure.scenarios.probability, question.ambiguity
+        )
+        self.objective = value - (self.first.cost - spending)
+        self._rows = self.first.constraints + rows
+        self.constraints = self._rows + auxiliary
+
+    def solve(self, solver: str | None, settings: Settings) -> Answer:
+        settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
+        problem = cp.Problem(cp.Maximize(self.objective), self.constraints)
+        certificate = solve_problem(problem, solver, settings)
+        if not certificate.has_plan:
+            return Answer(certificate)
+        flows = self.operations.flow.value
+        if not self._weighs_every_scenario():
+            flows = self._best_flows(settings)
+        return Answer(certificate, self.first.accounts(flows))
+
+    def _weighs_every_scenario(self) -> bool:
+        question = self.question
+        is_plain = isinstance(question.risk, Expectation) and question.ambiguity._is_point
+        return is_plain and question.structure.scenarios.probability.min() > 1e-3
+
+    def _best_flows(self, settings: Settings) -> Array:
+        """A risk measure leaves the flows arbitrary in the scenarios that it gives no weight."""
+        profit, flow = self.operations.profit, self.operations.flow
+        found = {variable: variable.value for variable in (flow, *self.first.variables)}
+        rows = [v == value for v, value in found.items() if v is not flow and value is not None]
+        if any(isinstance(each, Custom) for each in self.question.require):
+            # These may tie the scenarios together, and none may gain at another's expense.
+            rows.append(profit >= profit.value - 1e-7 * (1 + np.abs(profit.value)))
+        problem = cp.Problem(cp.Maximize(cp.sum(profit)), self._rows + rows)
+        certificate = solve_problem(problem, None, replace(settings.unhurried(), gap=1e-7))
+        best = flow.value if certificate.has_plan else found[flow]
+        for variable, value in found.items():
+            variable.save_value(value)
+        return best

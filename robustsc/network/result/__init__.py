@@ -1,0 +1,1 @@
+"""A plan, valued without a solver and labelled."""

@@ -1,0 +1,140 @@
+"""The result of designing a network."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from robustsc._arrays import filled
+from robustsc.network.data.routes import hubs_of
+from robustsc.results import Result, listed, no_rows, readable
+
+if TYPE_CHECKING:
+    from robustsc.network.model import Network  # noqa: F401
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Design(Result["Network"]):
+    """Which sites to open, and the best flows for them in every scenario.
+
+    Attributes
+    ----------
+    sense
+        `profit` or `cost`: what the objective and the scenarios' values are.
+    lead_time, shortfall
+        The longest and the largest in any scenario. The lead time is None without times or paths.
+    worst_case
+        For a design against any failures or a set of demands: the worst of them, in words.
+    sites
+        By site: whether it is open, its size and capacity, and its mean and peak throughput.
+    stocks
+        By stock: the amount held, its mean and peak use, and its mean holding cost.
+    flows
+        A row for each route in use in each scenario.
+    markets
+        A row for each market, product and scenario: demand, shipped, expected sales, fill rate.
+    scenarios
+        By scenario: its probability and that in the worst case, its `value` (attainable, fixed
+        costs included), the part of it that the risk measure counts, and where it comes from.
+    disruptions
+        What fails in each scenario.
+    mitigation
+        By strategy: whether it is used, the most units in any scenario, its cost, and where.
+    history
+        The objective and bound over time, for the methods that iterate.
+    sampling
+        For sampled scenarios: the value on fresh samples and the gap to the true optimum.
+    conflicts
+        For an infeasible network: the least changes to its limits that would mend it.
+    """
+
+    sense: str
+    lead_time: float | None = None
+    shortfall: float | None = None
+    worst_case: str | None = None
+    sites: pd.DataFrame = no_rows()
+    stocks: pd.DataFrame = no_rows()
+    flows: pd.DataFrame = no_rows()
+    markets: pd.DataFrame = no_rows()
+    scenarios: pd.DataFrame = no_rows()
+    disruptions: pd.DataFrame = no_rows()
+    mitigation: pd.DataFrame = no_rows()
+    history: pd.DataFrame = no_rows()
+    sampling: pd.DataFrame = no_rows()
+    conflicts: pd.DataFrame = no_rows()
+
+    _kind = "Network"
+
+    @property
+    def statistics(self) -> pd.Series:
+        """The worst, mean and standard deviation of the scenarios' values."""
+        self._require_plan()
+        value, p = self.scenarios.value, self.scenarios.probability
+        worst, mean = value.min() if self.sense == "profit" else value.max(), p @ value
+        return pd.Series({"worst": worst, "mean": mean, "sd": (p @ (value - mean) ** 2) ** 0.5})
+
+    def _headlines(self) -> dict[str, str]:
+        asked = (
+            self.settings.get(name) for name in ("risk", "ambiguity", "uncertainty", "require")
+        )
+        lines = {"Objective": f"{self.sense}, {', '.join(filter(None, asked))}"}
+        if not self.certificate.has_plan:
+            return lines
+        for role, sites in self.sites.groupby("role", sort=False):
+            names = [
+                f"{name} ({size})" if size else name
+                for name, size in sites[sites.open]["size"].items()
+            ]
+            lines[f"Open {role}s"] = listed(names)
+        lines["Closed"] = listed(self.sites.index[~self.sites.open])
+        if len(self.scenarios) > 1 and not self.worst_case:
+            lines[self.sense.capitalize()] = ", ".join(
+                f"{k} {readable(v)}" for k, v in self.statistics.items()
+            )
+        if self.worst_case:
+            lines["Worst case"] = self.worst_case
+        if self.lead_time is not None:
+            lines["Longest lead time"] = readable(self.lead_time)
+            lines["Largest shortfall"] = readable(self.shortfall or 0)
+        return lines
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        shown = {"Any one of these remedies makes it feasible": self.conflicts}
+        if len(table := self.scenarios):
+            columns = ["probability", "worst_probability", "value", "counted", "fill_rate"]
+            alike = {"worst_probability": "probability", "counted": "value"}
+            columns = [c for c in columns if c not in alike or not table[c].equals(table[alike[c]])]
+            # The cases that a search for the worst has met have no probabilities of their own.
+            shown["Scenarios"] = table[["value", "fill_rate"] if self.worst_case else columns]
+        if len(self.mitigation):
+            shown["Mitigation"] = self.mitigation[self.mitigation.used].drop(columns="used")
+        shown["Beyond the sample"] = self.sampling
+        return {title: frame for title, frame in shown.items() if len(frame)}
+
+    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        self._require_plan()
+        scenario = self._scenario(scenario, self.scenarios.probability)
+        sites = self.model._nodes()
+        sites["open"] = self.sites.open
+        hits = self.disruptions[self.disruptions.scenario == scenario]
+        sites["loss"] = filled(hits[hits.site != ""].set_index("site").loss.reindex(sites.index))
+        legs = legs_in_use(self.flows[self.flows.scenario == scenario], sites.index).drop(
+            columns="scenario"
+        )
+        cut = hits[(hits.site == "") & (hits.loss == 1)][["origin", "destination"]]
+        sites.attrs["title"] = scenario
+        return sites, pd.concat([legs, cut.assign(quantity=0.0, kind="cut")], ignore_index=True)
+
+
+def legs_in_use(flows: pd.DataFrame, sites: Iterable[str]) -> pd.DataFrame:
+    """The flow on each leg in each scenario, with that from stock apart."""
+    legs = [
+        (row.scenario, start, end, "stock" if row.stock else "flow", row.quantity)
+        for row, via in zip(flows.itertuples(), hubs_of(flows.via, set(sites)), strict=True)
+        for start, end in pairwise([row.origin, *via, row.destination])
+    ]
+    key = ["scenario", "origin", "destination", "kind"]
+    frame = pd.DataFrame(legs, columns=[*key, "quantity"]).astype({"quantity": float})
+    return frame.groupby(key, sort=False, as_index=False).sum()

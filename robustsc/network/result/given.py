@@ -1,0 +1,116 @@
+"""A design that is given, as a result, a list of names or a table."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import positions
+from robustsc.network.formulation.decisions import Choice
+from robustsc.network.result.design import Design
+from robustsc.network.data.structure import Structure
+from robustsc.tables import Column, Table
+from robustsc.tables.dataset import read_table
+from robustsc.tables.faults import Faults
+
+DESIGN = Table(
+    "design",
+    "A design written by hand. A candidate that it leaves out is closed; a size, capacity or stock "
+    "that it leaves out is optimised.",
+    (
+        Column("site", "A site, or a stock.", "text", True, synonyms=("name", "facility", "stock")),
+        Column(
+            "open",
+            "Where no row says `yes`, empty means `yes`.",
+            "text",
+            choices={"yes": ("true", "1", "open", "y", "x"), "no": ("false", "0", "closed", "n")},
+            synonyms=("status",),
+        ),
+        Column("size", "One of the site's sizes.", "text"),
+        Column(
+            "capacity",
+            "The capacity bought, or the stock held.",
+            unlimited=True,
+            synonyms=("held",),
+        ),
+    ),
+    required=True,
+    key=("site",),
+)
+
+Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
+
+
+def choice_of(given: Given, structure: Structure) -> Choice:
+    faults, sites, stocks = Faults(), structure.sites, structure.stocks
+    if isinstance(given, str | Path) and (Path(given).is_dir() or Path(given).suffix == ".json"):
+        given = Design.load(given)
+    if isinstance(given, Design):
+        given._require_plan()
+        held = given.stocks.held
+        table = read_table(DESIGN, given.sites[["open", "size", "capacity"]], faults)
+    else:
+        source: Any = (
+            given if isinstance(given, pd.DataFrame | str | Path) else {"site": list(given)}
+        )
+        # An empty list opens no candidate, but an empty file is a mistake.
+        schema = replace(DESIGN, required=isinstance(given, str | Path))
+        table = read_table(schema, source, faults)
+        is_stock = table.site.isin(stocks.name) & ~table.site.isin(sites.name)
+        held = table.capacity.mask(table.open == "no", 0).set_axis(table.site)[is_stock.to_numpy()]
+        table = table[~is_stock]
+        if (table.open == "yes").any():
+            faults.flag(table, table.open == "", "open", "it is empty beside a yes; say yes or no")
+    faults.look_up(table, "site", sites.name, "a site of the network")
+    faults.raise_any()
+
+    choice, site = Choice.free(structure), positions(table.site, sites.name)
+    is_open = (table.open != "no").to_numpy()
+    faults.flag(
+        table, is_open & (sites.status[site] == "closed"), "open", "the network has {site!r} closed"
+    )
+    faults.flag(
+        table, ~is_open & (sites.status[site] == "open"), "open", "the network has {site!r} open"
+    )
+    choice.open[:] = sites.status == "open"
+    choice.open[site] = is_open
+
+    sized = is_open & (table["size"] != "").to_numpy()
+    options = list(zip(sites.size_site.tolist(), sites.size_name, strict=True))
+    picks = list(zip(site.tolist(), table["size"], strict=True))
+    faults.flag(
+        table,
+        sized & np.array([pick not in options for pick in picks], dtype=bool),
+        "size",
+        "{site!r} has no size {size!r}",
+    )
+    decided = np.isin(sites.size_site, site[sized]) | (choice.open[sites.size_site] == 0)
+    choice.size[decided] = np.array([option in picks for option in options], dtype=bool)[decided]
+    choice.size[choice.open[sites.size_site] == 0] = 0
+
+    buys = sites.buys_capacity[site] & is_open
+    faults.flag(
+        table,
+        buys & (table.capacity > sites.capacity[site]),
+        "capacity",
+        "{capacity:g} is more than {site!r} can have",
+    )
+    if not isinstance(given, Design):
+        ignored = (
+            is_open & ~buys & table.capacity.notna() & (table.capacity != sites.capacity[site])
+        )
+        faults.warn_once(
+            table, ignored & ~sized, "capacity", "it is not used, as the site has no capacity_cost"
+        )
+    choice.bought[~sites.buys_capacity | (choice.open == 0)] = 0
+    choice.bought[site[buys]] = table.capacity[buys]
+    choice.stock[:] = held.reindex(
+        stocks.name, fill_value=0 if isinstance(given, Design) else np.nan
+    )
+    for name in stocks.name[choice.stock > stocks.capacity * (1 + 1e-9)]:
+        faults.add("design", None, "capacity", f"it holds more of {name!r} than that stock can")
+    faults.raise_any()
+    return choice
