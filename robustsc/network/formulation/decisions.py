@@ -1,54 +1,19 @@
-"""What is decided before any disruption: sites, sizes, capacity and stock."""
+"""The first stage in cvxpy: the decisions, and the capacity that they give each resource."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from robustsc._arrays import filled, incidence
+from robustsc._arrays import typical
 from robustsc._checks import Array
+from robustsc.network.data.form import Choice, Decision, Form, Linear, Resources
 from robustsc.network.data.structure import Structure
 
-_AMPLE = 16
+SPENDING = ("fixed_cost", "capacity_cost")
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The decisions as numbers. NaN leaves one to be optimised."""
-
-    open: Array
-    size: Array
-    bought: Array
-    stock: Array
-
-    @classmethod
-    def free(cls, structure: Structure) -> Self:
-        sites = structure.sites
-        counts = len(sites), len(sites.size_site), len(sites), len(structure.stocks)
-        return cls(*(np.full(count, np.nan) for count in counts))
-
-    def capacity(self, structure: Structure) -> Array:
-        sites = structure.sites
-        sized = np.bincount(sites.size_site, self.size * sites.size_capacity, len(sites))
-        own = np.where(self.open > 0, sites.capacity, 0)
-        return np.select([sites.buys_capacity, sites.has_sizes], [self.bought, sized], own)
-
-    def fixed_cost(self, structure: Structure) -> Array:
-        sites = structure.sites
-        sized = np.bincount(sites.size_site, self.size * sites.size_cost, len(sites))
-        return self.open * sites.fixed_cost + sized
-
-
-def within_reason(capacity: Array, flow: Array | float, share: Array) -> Array:
-    """With "unlimited" cut to ample: far more than `flow` needs at the least `share` that is left.
-
-    A huge capacity times a binary that is a hair above zero would serve everything for nothing.
-    """
-    return np.minimum(capacity, _AMPLE * flow / share.min(axis=0, where=share > 0, initial=1))
-
-
-class Rigid:
+class HardLimits:
     """Limits that hold as given. The search for why a model is infeasible lets them give way."""
 
     is_rigid = True
@@ -59,108 +24,79 @@ class Rigid:
 
 
 class Decisions:
-    """The decisions as cvxpy variables, in the structure's units.
+    """The decisions as cvxpy variables, in the structure's units of quantity and money.
 
     Attributes
     ----------
-    capacity
-        Each limited site's capacity, less the stock that it holds.
-    spending
-        Fixed costs and the cost of capacity.
+    variables
+        By kind. A kind of which nothing can be had has none.
+    open, size, bought, stock
+        The same, by name, with None for none. `open` and `bought` have an entry for each site.
+    spending, running_cost
+        Fixed costs with the cost of capacity, and the rest of what the decisions cost.
+    capacities
+        For each family of resources: what it has before any disruption, and the unit of that.
     """
 
-    def __init__(self, structure: Structure, given: Choice, limits: Rigid) -> None:
-        self.structure, self.limits = structure, limits
+    def __init__(self, structure: Structure, form: Form, limits: HardLimits) -> None:
+        self.structure, self.form, self.limits = structure, form, limits
+        present = [each for each in form.decisions if each.upper.any() or each.kind == "open"]
+        self.variables = {each.kind: self._variable(each) for each in present}
+        self.open = self.variables["open"]
+        self.size, self.bought, self.stock = map(self.variables.get, ("size", "capacity", "stock"))
+        self._quantities = {each.kind: self._unit(each) * self.variables[each.kind] for each in present}
         self.constraints: list[cp.Constraint] = []
-        sites, unit, money = structure.sites, structure.quantity_unit, structure.money_unit
-        self.may_close = filled(given.open, sites.status == "open") == 0
-        self.open = _variable("open", given.open, ~self.may_close, sites.status != "closed", True)
-        plain = np.isfinite(sites.capacity) & ~sites.buys_capacity
-        self._most_held = np.bincount(
-            structure.stocks.hub, np.fmax(structure.most_stock, given.stock), len(sites)
-        )
-        own = self._reasonable(np.where(plain, sites.capacity, 0), np.arange(len(sites)))
-        self.capacity = cp.multiply(own, self.open)
-        self.spending = sites.fixed_cost / money @ self.open
-        self.size = self._choose_sizes(given) if len(sites.size_site) else None
-        self.bought = self._buy_capacity(given) if sites.buys_capacity.any() else None
-        self.capacity += limits.room("site capacity", sites.name, self._greatest_capacity(), unit)
-        self.stock = self._hold_stock(given) if len(structure.stocks) else None
+        self.spending, self.running_cost = cp.Constant(0), cp.Constant(0)
+        for each in present:
+            self._add(each)
+        self.capacities = [self._capacity(each) for each in form.resources]
+
+    def value_of(self, linear: Linear, unit: float = 1.0) -> cp.Expression:
+        """`linear` at these decisions, in multiples of `unit`."""
+        count = next(iter(linear.terms.values())).shape[0] if linear.terms else 0
+        terms = {k: matrix / unit for k, matrix in linear.terms.items() if k in self.variables}
+        constant = np.zeros(count) if linear.constant is None else linear.constant / unit
+        return Linear(terms, cp.Constant(constant)).at(self._quantities)  # type: ignore[arg-type]
 
     def choice(self) -> Choice:
-        structure, unit = self.structure, self.structure.quantity_unit
+        """The variables' values, less a solver's rounding."""
+        choice = {}
+        for each in self.form.decisions:
+            found = getattr(self.variables.get(each.kind), "value", None)
+            value = 0 * each.lower if found is None else np.where(found > 1e-8, found, 0)
+            choice[each.kind] = value.round() if each.is_binary else value * self._unit(each)
+        return choice
 
-        def value(variable: cp.Variable | None, count: int) -> Array:
-            if variable is None or variable.value is None:
-                return np.zeros(count)
-            return np.where(variable.value > 1e-8, variable.value, 0)
+    def _unit(self, decision: Decision) -> float:
+        return 1.0 if decision.is_binary else self.structure.quantity_unit
 
-        return Choice(
-            value(self.open, len(structure.sites)).round(),
-            value(self.size, len(structure.sites.size_site)).round(),
-            value(self.bought, len(structure.sites)) * unit,
-            value(self.stock, len(structure.stocks)) * unit,
-        )
+    def _variable(self, decision: Decision) -> cp.Variable:
+        bounds = [decision.lower / self._unit(decision), decision.upper / self._unit(decision)]
+        is_discrete = decision.is_binary and bool(decision.is_free.any())
+        return cp.Variable(len(decision.lower), decision.kind, boolean=is_discrete, bounds=bounds)
 
-    def _reasonable(self, capacity: Array, site: Array) -> Array:
-        structure = self.structure
-        most = (structure.most_throughput + self._most_held)[site]
-        share = structure.scenarios.site_share[:, site]
-        return within_reason(capacity, most, share) / structure.quantity_unit
+    def _add(self, decision: Decision) -> None:
+        unit = self._unit(decision)
+        self.constraints += [self.value_of(rule, unit) == 0 for rule in decision.zero]
+        self.constraints += [self.value_of(rule, unit) >= 0 for rule in decision.nonnegative]
+        for item, cost in decision.costs.items():
+            paid = cost / self.structure.money_unit @ self._quantities[decision.kind]
+            if item in SPENDING:
+                self.spending += paid
+            else:
+                self.running_cost += paid
 
-    def _greatest_capacity(self) -> Array:
-        sites = self.structure.sites
-        capacity = np.where(sites.has_sizes, 0, sites.capacity)
-        np.maximum.at(capacity, sites.size_site, sites.size_capacity)
-        return capacity
+    def _capacity(self, resources: Resources) -> tuple[cp.Expression, float]:
+        unit = self.structure.quantity_unit * typical(np.abs(resources.use.data))
+        capacity = self.value_of(resources.capacity, unit)
+        if stated := resources.limits:
+            capacity += self.limits.room(stated.kind, stated.names, stated.values, unit)
+        # Stated here, this spares a decomposition from learning it by cuts.
+        if (reduced := self._can_be_reduced(resources)).any():
+            self.constraints.append(capacity[reduced] >= 0)
+        return capacity, unit
 
-    def _choose_sizes(self, given: Choice) -> cp.Variable:
-        structure, sites = self.structure, self.structure.sites
-        size = _variable("size", given.size, 0, 1, True)
-        by_site, sized = incidence(sites.size_site, len(sites)).T.tocsr(), sites.has_sizes
-        self.constraints.append(by_site[sized] @ size == self.open[sized])
-        self.capacity += by_site @ cp.multiply(
-            self._reasonable(sites.size_capacity, sites.size_site), size
-        )
-        self.spending += sites.size_cost / structure.money_unit @ size
-        return size
-
-    def _buy_capacity(self, given: Choice) -> cp.Variable:
-        structure, sites, unit = self.structure, self.structure.sites, self.structure.quantity_unit
-        share = structure.scenarios.site_share
-        # Enough for the most throughput at the site's worst partial loss, and for its stock.
-        useful = structure.most_throughput / share.min(axis=0, where=share > 0, initial=1)
-        useful += self._most_held
-        most = np.where(
-            sites.buys_capacity, filled(given.bought, np.minimum(sites.capacity, useful)), 0
-        )
-        bought = _variable("capacity", given.bought / unit, 0, most / unit)
-        self.constraints.append(bought <= cp.multiply(most / unit, self.open))
-        self.capacity += bought
-        self.spending += sites.capacity_cost * unit / structure.money_unit @ bought
-        return bought
-
-    def _hold_stock(self, given: Choice) -> cp.Variable:
-        structure, stocks, unit = (
-            self.structure,
-            self.structure.stocks,
-            self.structure.quantity_unit,
-        )
-        most = filled(given.stock, structure.most_stock) / unit
-        stock = _variable("stock", given.stock / unit, 0, most)
-        limited = structure.sites.is_limited
-        self.capacity -= incidence(stocks.hub, len(structure.sites)).T @ cp.multiply(
-            limited[stocks.hub], stock
-        )
-        supplier = np.where(stocks.source < 0, stocks.hub, stocks.source)
-        self.constraints += [
-            stock <= cp.multiply(most, self.open[k]) for k in (stocks.hub, supplier)
-        ]
-        self.constraints.append(self.capacity[stocks.hub] >= 0)
-        return stock
-
-
-def _variable(name: str, given: Array, least: Any, most: Any, boolean: bool = False) -> cp.Variable:
-    least, most = filled(given, least), filled(given, most)
-    is_discrete = boolean and bool((least < most).any())
-    return cp.Variable(len(given), name=name, boolean=is_discrete, bounds=[least, most])
+    def _can_be_reduced(self, resources: Resources) -> Array:
+        terms = resources.capacity.terms
+        negative = [(terms[kind] < 0).sum(axis=1) for kind in terms if kind in self.variables]
+        return sum(negative, np.zeros(len(resources))) > 0

@@ -1,27 +1,30 @@
-"""What a requirement adds to a model."""
+"""What a requirement adds to a model, and what it needs of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import cvxpy as cp
 
-from robustsc.network.result.accounts import Accounts
+from robustsc._renamed import Renamed
+from robustsc.network.data.plan import Plan
+from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.data.structure import Structure
 
 
 @dataclass(frozen=True)
 class Terms:
-    """
+    """What a requirement adds to the model.
+
     Attributes
     ----------
     constraints
         On the decisions, and on `variables`, which are decided with them.
     on_operations
-        The constraints on the flows of some scenarios.
+        Gives the constraints on the flows of some scenarios, each on its own. Pass data that differ
+        by scenario through `operations.conditions.data`.
     penalty
         Taken from the objective, in the structure's unit of money.
     kind_of_scenario
@@ -35,22 +38,72 @@ class Terms:
     kind_of_scenario: Any = 0
 
 
-class Requirement(ABC):
-    """A side condition, for the list `require` of `Network.optimize`."""
+@dataclass(frozen=True)
+class Needs:
+    """What a requirement needs of a method.
 
+    Attributes
+    ----------
+    unprofitable_deliveries
+        It may force them, so routes that cannot pay are kept, and markets take up to peak demand.
+    exact_profit
+        It may constrain profit, so chords give no bound.
+    whole_paths
+        Each flow must run from a source to a market.
+    listed_scenarios
+        It tells scenarios apart, so it does not go with `optimize_worst_case`.
+    linked_scenarios
+        Its variables tie the scenarios' flows together, which slows Benders down.
+    extensive_form
+        One constraint may hold several scenarios' flows, which rules Benders out.
+    branching
+        It has binaries that make Benders' tree grow fast with the continuous decisions.
+    """
+
+    unprofitable_deliveries: bool = False
+    exact_profit: bool = False
+    whole_paths: bool = False
+    listed_scenarios: bool = False
+    linked_scenarios: bool = False
+    extensive_form: bool = False
+    branching: bool = False
+
+    def __or__(self, other: "Needs") -> "Needs":
+        return Needs(**{name: own or vars(other)[name] for name, own in vars(self).items()})
+
+
+class Requirement(Renamed, ABC):
+    """A side condition, for the list `require` of `Network.optimize`. A new one writes `terms`."""
+
+    _former_names: ClassVar[dict[str, str]] = {
+        "_terms": "terms",
+        "_alone": "alone",
+        "_restrict": "restrict",
+        "_penalty": "penalty",
+    }
     _needs_paths: ClassVar[bool] = False
-    _forces_deliveries: ClassVar[bool] = False
 
-    def _alone(self) -> "Requirement | None":
+    @abstractmethod
+    def terms(self, decisions: Decisions) -> Terms:
+        """Its constraints. A limit to which `decisions.limits.room` is added can be diagnosed."""
+
+    @property
+    def needs(self) -> Needs:
+        """By default, what any constraint on one scenario's flows could need."""
+        return Needs(unprofitable_deliveries=True, exact_profit=True, whole_paths=self._needs_paths)
+
+    def alone(self) -> "Requirement | None":
         """What is left of this where a scenario is on its own, with none to compare it to."""
         return self
 
-    def _restrict(self, structure: Structure) -> Structure:
+    def restrict(self, structure: Structure) -> Structure:
+        """The network without the arcs that this bars."""
         return structure
 
-    @abstractmethod
-    def _terms(self, decisions: Decisions) -> Terms: ...
+    def given_optima(self, optima: Callable[[], Mapping[str, float]]) -> "Requirement":
+        """This with what it must know of each scenario's best value, which `optima` works out."""
+        return self
 
-    def _penalty(self, accounts: Accounts) -> float:
+    def penalty(self, plan: Plan) -> float:
         """The exact value of `Terms.penalty`, in money."""
         return 0.0

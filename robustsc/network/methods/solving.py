@@ -1,43 +1,33 @@
-"""From a question to a design: choose a method, run it, and certify the plan from the data."""
+"""The choice of a method for a design problem."""
 
-import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from robustsc._checks import Array, one_of
-from robustsc.ambiguity import KNOWN, Wasserstein
-from robustsc.decomposition.running import decomposes
-from robustsc.demand import Chords
-from robustsc.network.result.accounts import Accounts
-from robustsc.network.formulation.decisions import Choice
+from robustsc.ambiguity import Ambiguity, as_ambiguity
+from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import solve_by_benders
-from robustsc.network.result.design import Design
 from robustsc.network.methods.extensive import ExtensiveForm
-from robustsc.network.formulation.problem import Answer, Question
 from robustsc.network.methods.memory import require_memory
-from robustsc.network.formulation.operations import curved_points
-from robustsc.network.result.readback import design_fields
-from robustsc.network.require import Custom, PRobust, ProfitFloor, Without
-from robustsc.network.formulation.responsive import Responsiveness
+from robustsc.network.require import Requirement, listed_limits
+from robustsc.network.result.given import Given, choice_of
+from robustsc.network.result.solution import Solution
 from robustsc.parallel import spread, worker_count
-from robustsc.risk import Expectation
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, NoPlanError, certify
+from robustsc.risk import Expectation, RiskMeasure
+from robustsc.solvers.certificate import DEFAULT_GAP, NoPlanError
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import Watch
-
-if TYPE_CHECKING:
-    from robustsc.network.model import Network
 
 METHODS = ("auto", "extensive", "benders")
 
 
 @dataclass(frozen=True)
-class Means:
-    """How a question is to be answered."""
-
+class SolveOptions:
     settings: Settings
     method: str = "auto"
     solver: str | None = None
@@ -49,104 +39,109 @@ class Means:
         worker_count(self.jobs)
 
 
-def answer(question: Question, means: Means) -> Answer:
-    structure, method = question.structure, means.method
-    obstacle = _obstacle_to_benders(question, means)
+def problem_of(
+    network: Structure,
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    require: Iterable[Requirement] = (),
+    given: Given | None = None,
+) -> DesignProblem:
+    """From a user's arguments, with the requirements of the table `limits`."""
+    if not isinstance(risk, RiskMeasure | None):
+        raise TypeError(f"risk must be a measure from robustsc.risk, not {risk!r}")
+    required = [require] if isinstance(require, Requirement) else list(require)
+    for each in required:
+        if not isinstance(each, Requirement):
+            raise TypeError(f"require takes objects from robustsc.require, not {each!r}")
+    return DesignProblem(
+        network,
+        risk or Expectation(),
+        as_ambiguity(ambiguity),
+        (*required, *listed_limits(network.frames["limits"])),
+        {} if given is None else choice_of(given, network),
+    )
+
+
+def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
+    structure, method = problem.structure, options.method
+    obstacle = _obstacle_to_benders(problem, options)
     if method == "benders" and obstacle:
         raise ValueError(
             f"Benders decomposition does not take {obstacle}; use the method extensive"
         )
     if method == "auto":
-        method = "benders" if not obstacle and _favours_benders(question) else "extensive"
-    require_memory(question, method, obstacle)
-    settings = means.settings.scaled(structure.sign * structure.money_unit)
+        method = "benders" if not obstacle and _favours_benders(problem) else "extensive"
+    require_memory(problem, method, obstacle)
+    settings = options.settings.scaled(structure.sign * structure.money_unit)
     if method == "benders":
-        return solve_by_benders(question, settings, means.jobs, means.scheduler)
-    return ExtensiveForm(question).solve(means.solver, settings)
+        return solve_by_benders(problem, settings, options.jobs, options.scheduler)
+    return ExtensiveForm(problem).solve(options.solver, settings)
 
 
-def _obstacle_to_benders(question: Question, means: Means) -> str | None:
-    if not decomposes(question.risk):
+def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
+    if not problem.risk.decomposes:
         return "a risk measure that is not monotone, or regret"
-    if any(isinstance(each, Custom) for each in question.require):
+    if problem.needs.extensive_form:
         return "constraints of your own"
-    if means.solver is not None and means.solver.upper() not in ("HIGHS", "SCIP"):
-        return f"the solver {means.solver}"
+    if options.solver is not None and options.solver.upper() not in ("HIGHS", "SCIP"):
+        return f"the solver {options.solver}"
     return None
 
 
-def _favours_benders(question: Question) -> bool:
+def _favours_benders(problem: DesignProblem) -> bool:
     """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
-    structure, given = question.structure, question.given
-    count = len(structure.scenarios)
-    continuous = (structure.sites.buys_capacity & np.isnan(given.bought)).sum() + np.isnan(
-        given.stock
-    ).sum()
-    ties_scenarios = any(
-        isinstance(each, Without) and each._forces_deliveries for each in question.require
-    )
-    # With a priced lead time, its tree grows much faster with those decisions.
-    prices_time = any(
-        isinstance(each, Responsiveness) and each.lead_time > 0 for each in question.require
-    )
-    least_flows = 2000 + continuous * (5 * continuous if prices_time else 100)
-    return not ties_scenarios and count >= 3 and count * len(structure.arcs) >= least_flows
+    form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
+    continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
+    least_flows = 2000 + continuous * (5 * continuous if needs.branching else 100)
+    return not needs.linked_scenarios and count >= 3 and count * form.activities >= least_flows
 
 
-def attempt(asked: Question, means: Means) -> tuple[Question, Answer]:
-    """Complete a question and answer it. A scenario that has no plan alone has none with others."""
+def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem, Solution]:
+    """Complete a problem and solve it. A scenario that has no plan alone has none with others."""
     try:
-        question = completed(asked, means)
+        problem = with_derived_inputs(asked, options)
     except NoPlanError as error:
         status: Any = "infeasible" if error.certificate.status == "infeasible" else "no_solution"
-        kept = tuple(each for each in asked.require if not isinstance(each, PRobust))
+        kept = tuple(each for each in asked.require if each.given_optima(dict) is each)
         nothing = replace(error.certificate, status=status, objective=None, bound=None, gap=None)
-        return replace(asked, require=kept), Answer(nothing)
-    return question, answer(question, means)
+        return replace(asked, require=kept), Solution(nothing)
+    return problem, solve(problem, options)
 
 
-def completed(question: Question, means: Means) -> Question:
-    """Fill in what the risk and the requirements need to know of the network."""
-    network, ambiguity = question.network, question.ambiguity
-    if isinstance(ambiguity, Wasserstein) and ambiguity.distances is None:
-        markets = network.markets
-        require_memory(question, "benders", None)
-        ambiguity = replace(ambiguity, distances=network.scenarios.distances(markets.demand.index))
-    require = list(question.require)
-    for k, each in enumerate(require):
-        if isinstance(each, PRobust) and each.best is None:
-            best = network.sign * scenario_optima(question, means)
-            require[k] = replace(each, best=dict(zip(network.scenarios.name, best, strict=True)))
-    return replace(question, ambiguity=ambiguity, require=tuple(require))
+def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> DesignProblem:
+    """Fill in what the ambiguity set and the requirements need to know of the network."""
+    network = problem.network
+
+    def distances() -> Array:
+        require_memory(problem, "benders", None)
+        return network.scenarios.distances(network.markets.demand.index)
+
+    def optima() -> dict[str, float]:
+        best = network.sign * scenario_optima(problem, options)
+        return dict(zip(network.scenarios.name, best, strict=True))
+
+    ambiguity = problem.ambiguity.over(distances)
+    require = tuple(each.given_optima(optima) for each in problem.require)
+    return replace(problem, ambiguity=ambiguity, require=require)
 
 
-def scenario_optima(question: Question, means: Means) -> Array:
+def scenario_optima(problem: DesignProblem, options: SolveOptions) -> Array:
     """The best profit of each scenario, were the design made for it alone.
 
     Requirements that compare scenarios are left out; the others hold. A given design is no limit.
     """
-    network = question.network
-    kept = tuple(filter(None, (each._alone() for each in question.require)))
+    network, settings = problem.network, options.settings
+    kept = tuple(filter(None, (each.alone() for each in problem.require)))
     # A watch lets Ctrl-C through, but cannot be sent to another process.
-    watch = (means.settings.watch or Watch()) if means.jobs == 1 and not means.scheduler else None
-    settings = replace(means.settings, gap=min(means.settings.gap, 1e-6), watch=watch, scale=np.nan)
-    exact = Means(settings, solver=means.solver)
+    watch = (settings.watch or Watch()) if options.jobs == 1 and not options.scheduler else None
+    settings = replace(settings, gap=min(settings.gap, 1e-6), watch=watch, scale=np.nan)
     first, which = network.scenarios.distinct()
-    alone = [
-        Question(
-            replace(network, scenarios=network.scenarios[np.array([row])]),
-            Expectation(),
-            KNOWN,
-            kept,
-            Choice.free(network),
-        )
-        for row in first
-    ]
+    alone = [replace(network, scenarios=network.scenarios[np.array([row])]) for row in first]
     best = spread(
-        partial(_optimum, exact),
-        alone,
-        jobs=means.jobs,
-        scheduler=means.scheduler,
+        partial(_optimum, SolveOptions(settings, solver=options.solver)),
+        [DesignProblem(each, require=kept) for each in alone],
+        jobs=options.jobs,
+        scheduler=options.scheduler,
         progress="Scenarios",
     )
     return np.array(best)[which]
@@ -157,74 +152,10 @@ def for_optima(options: dict[str, Any]) -> dict[str, Any]:
     return {k: options[k] for k in ("time_limit", "solver", "jobs", "scheduler") if k in options}
 
 
-def _optimum(means: Means, question: Question) -> float:
-    found = answer(question, means)
-    if (
-        found.accounts is None
-        or (found.certificate.gap or 0) > DEFAULT_GAP
-        or found.certificate.bound is None
-    ):
-        name, status = question.network.scenarios.name[0], found.certificate.status
-        raise NoPlanError(
-            (f"the best value of scenario {name!r} was not found (status {status})"),
-            found.certificate,
-        )
+def _optimum(options: SolveOptions, problem: DesignProblem) -> float:
+    found = solve(problem, options)
+    certificate, name = found.certificate, problem.network.scenarios.name[0]
+    if found.accounts is None or certificate.bound is None or (certificate.gap or 0) > DEFAULT_GAP:
+        cause = f"the best value of scenario {name!r} was not found (status {certificate.status})"
+        raise NoPlanError(cause, certificate)
     return float(found.accounts.profit[0])
-
-
-def worth(question: Question, accounts: Accounts) -> tuple[float, Array, Array]:
-    """The exact objective, the profits that it counts, and the worst-case probabilities."""
-    nominal = accounts.structure.scenarios.probability
-    counted = question.risk.counted(accounts.profit, nominal, question.ambiguity)
-    value, worst = question.risk._assess(counted, nominal, question.ambiguity)
-    return value - sum(each._penalty(accounts) for each in question.require), counted, worst
-
-
-def design_of(
-    network: "Network", question: Question, found: Answer, gap: float, started: float, **more: Any
-) -> Design:
-    structure, raw = question.structure, found.certificate
-    sign, money = structure.sign, structure.money_unit
-    bound = _true_bound(question, raw)
-    bound = None if bound is None else sign * bound
-    settings = {
-        "risk": repr(question.risk),
-        "ambiguity": None if question.ambiguity is KNOWN else repr(question.ambiguity),
-        "require": ", ".join(map(repr, question.require)) or None,
-        "linearization": repr(question.linearization),
-        "target_gap": gap,
-        **more,
-    }
-    sense = "profit" if sign > 0 else "cost"
-    if found.accounts is None:
-        certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
-        return Design(network, certificate, settings, sense)
-    value, counted, worst = worth(question, found.accounts)
-    fields = design_fields(question, found.accounts, counted, worst)
-    certificate = certify(
-        sign * value + 0.0,
-        bound,
-        maximize=sign > 0,
-        target=gap,
-        seconds=time.perf_counter() - started,
-        method=raw.method,
-        solver=raw.solver,
-        unit=money,
-    )
-    history = found.history.copy()
-    if len(history):
-        history[["objective", "bound"]] *= sign * money
-    return Design(network, certificate, settings, sense, history=history, **fields)
-
-
-def _true_bound(question: Question, raw: Certificate) -> float | None:
-    """Chords understate profit, so a bound on their model is widened by the most that they can."""
-    structure = question.structure
-    if raw.bound is None:
-        return None
-    if not isinstance(question.linearization, Chords) or not curved_points(structure).any():
-        return raw.bound * structure.money_unit
-    if any(isinstance(each, Custom | PRobust | ProfitFloor) for each in question.require):
-        return None
-    loss = (structure.markets.worth - structure.markets.salvage) * curved_points(structure)
-    return raw.bound * structure.money_unit + question.linearization.error * loss.sum(axis=1).max()

@@ -1,0 +1,63 @@
+"""Decisions and flows as numbers, and what follows from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.network.data.form import Choice, Form
+from robustsc.network.data.structure import Structure
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`flows` is scenarios by activities. Other matrices are scenarios by demand points."""
+
+    structure: Structure
+    form: Form
+    choice: Choice
+    flows: sp.csr_array
+
+    @cached_property
+    def delivered(self) -> Array:
+        return (self.flows @ self.form.delivery).toarray()
+
+    @cached_property
+    def throughput(self) -> Array:
+        """Scenarios by sites."""
+        return (self.flows @ self.structure.throughput).toarray()
+
+    @cached_property
+    def is_demanded(self) -> Array:
+        """For each point, whether its demand counts."""
+        markets = self.structure.markets
+        return self.choice["open"][markets.site] if markets.has_prices else np.ones(len(markets))
+
+    @property
+    def site_capacity(self) -> Array:
+        sites, choice = self.structure.sites, self.choice
+        sized = sites.size_options @ (choice["size"] * sites.size_capacity)
+        own = np.where(choice["open"] > 0, sites.capacity, 0)
+        return np.select([sites.buys_capacity, sites.has_sizes], [choice["capacity"], sized], own)
+
+    @property
+    def site_fixed_cost(self) -> Array:
+        sites, choice = self.structure.sites, self.choice
+        sized = sites.size_options @ (choice["size"] * sites.size_cost)
+        return choice["open"] * sites.fixed_cost + sized
+
+    def lead_time(self, gamma: float | None) -> Array:
+        """For each scenario, the time of the slowest path in use."""
+        fixed, per_unit = self.structure.times(gamma)
+        times = self.flows.copy()
+        times.data = fixed[times.indices] + per_unit[times.indices] * times.data
+        return times.max(axis=1).toarray().ravel()
+
+    def shortfall(self, closed_markets: bool) -> Array:
+        """For each scenario, the most by which a delivery falls short of peak demand."""
+        markets = self.structure.markets
+        peak = markets.peak[self.structure.scenarios.pattern]
+        counted = 1 if closed_markets else self.choice["open"][markets.site]
+        return (peak * counted - self.delivered).max(axis=1).clip(min=0)

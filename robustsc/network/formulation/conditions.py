@@ -1,0 +1,38 @@
+"""The data that differ from one scenario to the next."""
+
+from typing import Any
+
+from robustsc._checks import Array
+from robustsc.network.data.form import Exposure
+from robustsc.network.data.structure import Structure
+
+
+class Conditions:
+    """The data of some scenarios, one row each.
+
+    Subclasses put cvxpy parameters in their place, so one formulation serves every method.
+    """
+
+    def __init__(self, structure: Structure, rows: Array) -> None:
+        self.structure, self.rows = structure, rows
+        self.patterns = structure.scenarios.pattern[rows]
+
+    @property
+    def stated(self) -> Array:
+        """The scenario of each row of the model."""
+        return self.rows
+
+    def data(self, values: Array) -> Any:
+        """`values` has a row for each of `rows`."""
+        return values
+
+    def by_pattern(self, values: Array) -> Any:
+        return self.data(values[self.patterns])
+
+    def demand(self, values: Array) -> Any:
+        """Like `by_pattern`, for values in proportion to demand."""
+        return self.by_pattern(values)
+
+    def available(self, exposure: Exposure) -> Any:
+        """The share of capacity that is left to each of the exposure's groups."""
+        return self.data(exposure.available(self.structure.scenarios.share[self.rows]))

@@ -1,0 +1,107 @@
+"""What deliveries earn at the demand points, and how much each must and may get."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._arrays import incidence
+from robustsc._checks import Array
+from robustsc.demand import Chords, Tangents
+from robustsc.demand.bands import band_limits
+from robustsc.demand.batch import Bands, Demands
+from robustsc.demand.linearization import linearize
+from robustsc.network.formulation.conditions import Conditions
+from robustsc.network.formulation.decisions import Decisions
+
+
+class Sales:
+    """The income of each scenario: V q + (P − V) E[D] − (P + C − V) E[(D − q)⁺] at each point.
+
+    q is delivered and D demanded; P is the price, C the shortage cost and V the salvage value. The
+    shortage is E[D] − q + E[(q − D)⁺]. It is substituted unless C is prohibitive, where the income
+    would then be a small difference of huge terms.
+    """
+
+    def __init__(
+        self,
+        delivered: cp.Expression,
+        decisions: Decisions,
+        conditions: Conditions,
+        linearization: Tangents | Chords,
+    ) -> None:
+        self.delivered, self.conditions, self.linearization = delivered, conditions, linearization
+        self.structure = structure = decisions.structure
+        self.markets, self.unit = structure.markets, structure.quantity_unit
+        self._patterns = structure.scenarios.pattern[conditions.stated]
+        is_open = decisions.open[self.markets.site]
+        # Without prices, demand stands whether its market is open or not.
+        self._demanded = is_open if self.markets.has_prices else np.ones(len(self.markets))
+        most = conditions.demand(structure.most / self.unit)
+        self.constraints = [delivered <= scaled(most, is_open), *self._fill_rates(decisions)]
+        self.income = self._income()
+
+    def _fill_rates(self, decisions: Decisions) -> list[cp.Constraint]:
+        least, conditions = self.markets.least, self.conditions
+        if not (owed := np.flatnonzero(least.any(axis=0))).size:
+            return []
+        names, stated = self.structure.point_names[owed], least[conditions.patterns][:, owed]
+        room = decisions.limits.room("demand to be met", names, stated, self.unit, rises=False)
+        wanted = scaled(conditions.demand(least / self.unit)[:, owed], self._demanded[owed])
+        return [self.delivered[:, owed] >= wanted - room]
+
+    def _income(self) -> cp.Expression:
+        structure, markets, conditions = self.structure, self.markets, self.conditions
+        per_unit, mean = self.unit / structure.money_unit, markets.demand.mean / self.unit
+        is_steep, is_curved = structure.is_shortage_prohibitive, structure.is_curved
+        loss = (markets.unit_value - markets.salvage) * per_unit
+        earned = np.where(is_steep, markets.salvage, markets.unit_value) * per_unit
+        owed = np.where(is_steep, markets.salvage - markets.price, markets.shortage_cost) * per_unit
+        income = cp.sum(cp.multiply(conditions.by_pattern(earned), self.delivered), axis=1)
+        income -= conditions.demand(owed * mean) @ self._demanded
+        row, point = np.nonzero((is_curved & ~is_steep)[self._patterns])
+        if len(row):
+            unsold = self._unsold(row, point, markets.demand[self._patterns[row], point])
+            income -= self._by_row(row, cp.multiply(loss[self._patterns[row], point], unsold))
+        if (is_curved & is_steep).any():
+            income -= self._curved_shortage_cost(loss * (is_curved & is_steep))
+        if (plain := is_steep & ~is_curved.all(axis=0)).any():
+            short = cp.Variable((len(self._patterns), plain.sum()), nonneg=True, name="shortage")
+            lacking = scaled(conditions.demand(mean * ~is_curved), self._demanded) - self.delivered
+            self.constraints.append(short >= lacking[:, plain])
+            income -= cp.sum(cp.multiply(conditions.by_pattern(loss[:, plain]), short), axis=1)
+        return income
+
+    def _curved_shortage_cost(self, loss: Array) -> Any:
+        """For each scenario, `loss` times the expected shortage, band by band of demand."""
+        row, point = np.nonzero(loss[self._patterns])
+        pattern = self._patterns[row]
+        demands, price = self.markets.demand[pattern, point], loss[pattern, point]
+        if isinstance(self.linearization, Tangents):
+            entry, likely, rare = band_limits(self.structure.steepness[pattern, point])
+            row, point, price = row[entry], point[entry], price[entry] * (likely - rare)
+            demands = Bands(demands[entry], likely, rare)
+        if not len(row):
+            return 0
+        short = cp.Variable(len(row), nonneg=True, name="shortage")
+        wanted = cp.multiply(demands.mean / self.unit, self._demanded[point])
+        unsold = self._unsold(row, point, demands)
+        self.constraints.append(short >= wanted - self._delivered_at(row, point) + unsold)
+        return self._by_row(row, cp.multiply(price, short))
+
+    def _unsold(self, row: Array, point: Array, demands: Demands) -> cp.Expression:
+        most = self.structure.most[self._patterns[row], point]
+        quantity = self.unit * self._delivered_at(row, point)
+        is_open = cp.Constant(0) + self._demanded[point]
+        return linearize(demands, quantity, is_open, self.linearization, most) / self.unit
+
+    def _delivered_at(self, row: Array, point: Array) -> cp.Expression:
+        return cp.vec(self.delivered, order="C")[row * len(self.markets) + point]
+
+    def _by_row(self, row: Array, values: cp.Expression) -> cp.Expression:
+        return incidence(row, len(self._patterns)).T @ values
+
+
+def scaled(rows: Any, vector: Any) -> cp.Expression:
+    """Each of `rows` times `vector`, entry by entry."""
+    return cp.multiply(rows, vector[None, :])

@@ -1,0 +1,95 @@
+"""From what a method returns to a certified design."""
+
+import time
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from robustsc._checks import Array
+from robustsc.ambiguity import KNOWN
+from robustsc.demand import Chords
+from robustsc.network.data.plan import Plan
+from robustsc.network.data.tables import NetworkTables
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.design import Design
+from robustsc.network.result.readback import design_fields
+from robustsc.solvers.certificate import Certificate, certify
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a method returns. The certificate is in units of money and maximises profit."""
+
+    certificate: Certificate
+    plan: Plan | None = None
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @cached_property
+    def accounts(self) -> Accounts | None:
+        return self.plan and Accounts.of(self.plan)
+
+
+def objective_of(problem: DesignProblem, accounts: Accounts) -> tuple[float, Array, Array]:
+    """The exact objective, the profits that it counts, and the worst-case probabilities."""
+    nominal = accounts.structure.scenarios.probability
+    counted = problem.risk.counted(accounts.profit, nominal, problem.ambiguity)
+    value, worst = problem.risk.assess(counted, nominal, problem.ambiguity)
+    return value - sum(each.penalty(accounts) for each in problem.require), counted, worst
+
+
+def design_of(
+    network: NetworkTables,
+    problem: DesignProblem,
+    found: Solution,
+    gap: float,
+    started: float,
+    **more: Any,
+) -> Design:
+    """The certificate sets the plan's exact value against the method's bound."""
+    raw, sign, money = found.certificate, problem.structure.sign, problem.structure.money_unit
+    bound = _true_bound(problem, raw)
+    bound = None if bound is None else sign * bound
+    settings = {
+        "risk": repr(problem.risk),
+        "ambiguity": None if problem.ambiguity is KNOWN else repr(problem.ambiguity),
+        "require": ", ".join(map(repr, problem.require)) or None,
+        "linearization": repr(problem.linearization),
+        "target_gap": gap,
+        **more,
+    }
+    sense = "profit" if sign > 0 else "cost"
+    if found.accounts is None:
+        certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
+        return Design(network, certificate, settings, sense)
+    value, counted, worst = objective_of(problem, found.accounts)
+    fields = design_fields(problem, found.accounts, counted, worst)
+    certificate = certify(
+        sign * value + 0.0,
+        bound,
+        maximize=sign > 0,
+        target=gap,
+        seconds=time.perf_counter() - started,
+        method=raw.method,
+        solver=raw.solver,
+        unit=money,
+    )
+    history = found.history.copy()
+    if len(history):
+        history[["objective", "bound"]] *= sign * money
+    return Design(network, certificate, settings, sense, history=history, **fields)
+
+
+def _true_bound(problem: DesignProblem, raw: Certificate) -> float | None:
+    """Chords understate profit, so a bound on their model is widened by the most that they can."""
+    structure, markets = problem.structure, problem.structure.markets
+    if raw.bound is None:
+        return None
+    if not isinstance(problem.linearization, Chords) or not structure.is_curved.any():
+        return raw.bound * structure.money_unit
+    if problem.needs.exact_profit:
+        return None
+    loss = (markets.unit_value - markets.salvage) * structure.is_curved
+    return raw.bound * structure.money_unit + problem.linearization.error * loss.sum(axis=1).max()
