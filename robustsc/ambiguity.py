@@ -5,8 +5,9 @@ primal gives the distribution that attains it.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.special import rel_entr, softmax
 
 from robustsc._checks import Array, distribution, finite, number
 from robustsc._describe import Described
+from robustsc._renamed import Renamed
 from robustsc.solvers import solve
 from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
 
@@ -30,8 +32,30 @@ __all__ = [
 ]
 
 
-class Ambiguity(Described, ABC):
+class Ambiguity(Described, Renamed, ABC):
     """A convex set of distributions that holds the nominal one."""
+
+    _former_names: ClassVar[Mapping[str, str]] = {
+        "_primal": "constraints",
+        "_is_point": "is_point",
+        "_member": "member",
+        "_least_expectation": "least_expectation",
+        "_check_size": "check_size",
+    }
+
+    @property
+    def compares_pairs(self) -> bool:
+        """Whether its memory grows with the square of the number of scenarios."""
+        return False
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether `worst_case` is quick, as it needs no solver."""
+        return type(self)._minimizer is not Ambiguity._minimizer
+
+    def over(self, distances: Callable[[], Array]) -> Self:
+        """The set for a model that offers the distances between its scenarios."""
+        return self
 
     def expectation(self, values: Any, probabilities: ArrayLike | None = None) -> cp.Expression:
         """The least expectation of `values` (affine or concave) over the set; it is concave."""
@@ -43,47 +67,47 @@ class Ambiguity(Described, ABC):
 
         if is_number(values):
             return cp.Constant(exact(values.value))
-        formula = self._least_expectation(values, nominal)
+        formula = self.least_expectation(values, nominal)
         return Counterpart(*formula, concave=True, inputs=[values], exact=exact, label=repr(self))
 
     def worst_case(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> Array:
         """The distribution in the set under which `values` have their least expectation."""
         numbers = finite("values", values).ravel()
         nominal = distribution("probabilities", probabilities, len(numbers))
-        self._check_size(len(numbers))
-        if self._is_point or not np.ptp(numbers):
+        self.check_size(len(numbers))
+        if self.is_point or not np.ptp(numbers):
             return nominal
         return self._minimizer((numbers - numbers.min()) / np.ptp(numbers), nominal)
 
-    def _least_expectation(self, values: cp.Expression, nominal: Array) -> Formula:
-        self._check_size(len(nominal))
-        if self._is_point:
+    def least_expectation(self, values: cp.Expression, nominal: Array) -> Formula:
+        self.check_size(len(nominal))
+        if self.is_point:
             return nominal @ values, []
         # The slack of this floor is the multiplier of p ≥ 0. It also admits concave values.
         floor = cp.Variable(len(nominal))
         formula, constraints = self._dual(floor, nominal)
         return formula, [floor <= values, *constraints]
 
-    def _member(self, nominal: Array) -> Formula:
+    def member(self, nominal: Array) -> Formula:
         """A distribution that ranges over the set."""
-        self._check_size(len(nominal))
-        if self._is_point:
+        self.check_size(len(nominal))
+        if self.is_point:
             return cp.Constant(nominal), []
         p = cp.Variable(len(nominal), nonneg=True)
-        return p, [cp.sum(p) == 1, *self._primal(p, nominal)]
+        return p, [cp.sum(p) == 1, *self.constraints(p, nominal)]
 
     def _minimizer(self, values: Array, nominal: Array) -> Array:
         """The worst distribution for `values` that span [0, 1]."""
-        p, constraints = self._member(nominal)
+        p, constraints = self.member(nominal)
         optimize(cp.Minimize(values @ p), constraints)
         return normalized(p.value)
 
-    def _check_size(self, scenarios: int) -> None:
+    def check_size(self, scenarios: int) -> None:
         """Refuse data that were written for another number of scenarios."""
 
     @property
     @abstractmethod
-    def _is_point(self) -> bool:
+    def is_point(self) -> bool:
         """Whether the set holds the nominal distribution alone, where duals are not attained."""
 
     @abstractmethod
@@ -91,7 +115,7 @@ class Ambiguity(Described, ABC):
         """The least expectation with p ≥ 0 left out, as a maximum over auxiliary variables."""
 
     @abstractmethod
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         """What the set asks of a distribution `p`."""
 
 
@@ -123,10 +147,10 @@ class Box(Ambiguity):
         return [np.asarray(self.radius if s is None else s) for s in (self.lower, self.upper)]
 
     @property
-    def _is_point(self) -> bool:
+    def is_point(self) -> bool:
         return not all(side.any() for side in self._sides)
 
-    def _check_size(self, scenarios: int) -> None:
+    def check_size(self, scenarios: int) -> None:
         for side in self._sides:
             if side.shape not in ((), (scenarios,)):
                 raise ValueError(f"the box has {side.size} radii for {scenarios} scenarios")
@@ -137,7 +161,7 @@ class Box(Ambiguity):
         moved = cp.maximum(cp.multiply(lower, excess), cp.multiply(upper, -excess))
         return nominal @ values - cp.sum(moved), []
 
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         lower, upper = self._sides
         return [p >= nominal - lower, p <= nominal + upper]
 
@@ -165,10 +189,10 @@ class Ellipsoid(Ambiguity):
         self._freeze(radius=0 if np.ndim(self.radius) < 2 else -np.inf)
 
     @property
-    def _is_point(self) -> bool:
+    def is_point(self) -> bool:
         return not np.any(self.radius)
 
-    def _check_size(self, scenarios: int) -> None:
+    def check_size(self, scenarios: int) -> None:
         shape = np.shape(self.radius)
         if shape and (shape[0] != scenarios or len(shape) > 2):
             raise ValueError(f"the ellipsoid has shape {shape} for {scenarios} scenarios")
@@ -178,7 +202,7 @@ class Ellipsoid(Ambiguity):
         spread = axes.T @ excess if axes.ndim == 2 else cp.multiply(axes, excess)
         return nominal @ values - cp.norm(spread), []
 
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         axes = np.asarray(self.radius)
         step = cp.Variable(axes.shape[1] if axes.ndim == 2 else len(nominal))
         move = axes @ step if axes.ndim == 2 else cp.multiply(axes, step)
@@ -217,7 +241,7 @@ class _Ball(Ambiguity):
         number("radius", self.radius, least=0)
 
     @property
-    def _is_point(self) -> bool:
+    def is_point(self) -> bool:
         return self.radius == 0
 
 
@@ -230,7 +254,7 @@ class TotalVariation(_Ball):
     def _dual(self, values: cp.Variable, nominal: Array) -> Formula:
         return nominal @ values - self.radius * (cp.max(values) - cp.min(values)), []
 
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         return [cp.norm1(p - nominal) <= 2 * self.radius]
 
     def _minimizer(self, values: Array, nominal: Array) -> Array:
@@ -251,8 +275,8 @@ class ChiSquared(_Ball):
     def _dual(self, values: cp.Variable, nominal: Array) -> Formula:
         return self._ellipsoid(nominal)._dual(values, nominal)
 
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
-        return self._ellipsoid(nominal)._primal(p, nominal)
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+        return self._ellipsoid(nominal).constraints(p, nominal)
 
     def _minimizer(self, values: Array, nominal: Array) -> Array:
         return self._ellipsoid(nominal)._minimizer(values, nominal)
@@ -275,7 +299,7 @@ class KullbackLeibler(_Ball):
             nominal[possible] @ tilt <= temperature,
         ]
 
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         possible = nominal > 0
         divergence = cp.sum(cp.rel_entr(p[possible], nominal[possible]))
         return [divergence <= self.radius, p <= possible]
@@ -320,11 +344,18 @@ class Wasserstein(_Ball):
             object.__setattr__(self, "distances", distances)
 
     @property
-    def _is_point(self) -> bool:
+    def is_point(self) -> bool:
         # Even with no budget, probability moves between scenarios that are no distance apart.
         return False
 
-    def _check_size(self, scenarios: int) -> None:
+    @property
+    def compares_pairs(self) -> bool:
+        return True
+
+    def over(self, distances: Callable[[], Array]) -> Self:
+        return replace(self, distances=distances()) if self.distances is None else self
+
+    def check_size(self, scenarios: int) -> None:
         if self.distances is None:
             raise ValueError("outside a network, Wasserstein needs the distances between scenarios")
         if (shape := np.shape(self.distances)) != (scenarios, scenarios):
@@ -338,13 +369,19 @@ class Wasserstein(_Ball):
             reached[origin] <= values[destination] + fare
         ]
 
-    def _primal(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
         moved = cp.Variable((len(nominal), len(nominal)), nonneg=True)
         return [
             cp.sum(moved, axis=1) == nominal,
             cp.sum(moved, axis=0) == p,
             cp.sum(cp.multiply(self.distances, moved)) <= self.radius,
         ]
+
+
+def as_ambiguity(ambiguity: Ambiguity | None) -> Ambiguity:
+    if not isinstance(ambiguity, Ambiguity | None):
+        raise TypeError(f"ambiguity must be a set from robustsc.ambiguity, not {ambiguity!r}")
+    return KNOWN if ambiguity is None else ambiguity
 
 
 def scenario_vector(values: Any) -> cp.Expression:

@@ -6,18 +6,19 @@ negatives. All measures here move one for one with a sure gain.
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, confidence_level, distribution, finite, number
+from robustsc._renamed import Renamed
 from robustsc.ambiguity import (
-    KNOWN,
     Ambiguity,
+    as_ambiguity,
     fill_from_worst,
     normalized,
     optimize,
@@ -42,11 +43,27 @@ class NotMonotoneWarning(UserWarning):
     """The measure can be raised by throwing profit away."""
 
 
-class RiskMeasure(ABC):
+class RiskMeasure(Renamed, ABC):
     """A concave function of the scenarios' profits."""
 
-    # Whether the measure is the least of some expectations, which decomposition relies on.
-    _decomposes = True
+    _former_names: ClassVar[Mapping[str, str]] = {
+        "_assess": "assess",
+        "_weights": "slopes",
+        "_in_units": "in_units",
+        "_envelope": "counterpart",
+        "_warn_if_not_monotone": "warn_if_not_monotone",
+        "_decomposes": "decomposes",
+    }
+
+    @property
+    def decomposes(self) -> bool:
+        """Whether Benders decomposition may take it."""
+        return self.is_monotone
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is the plain expectation."""
+        return False
 
     @property
     def is_monotone(self) -> bool:
@@ -66,17 +83,17 @@ class RiskMeasure(ABC):
         """
         profits = scenario_vector(profits)
         nominal = distribution("probabilities", probabilities, profits.size)
-        plausible = _plausible(ambiguity)
+        ambiguity = as_ambiguity(ambiguity)
         if is_number(profits):
-            return cp.Constant(self.evaluate(profits.value, nominal, plausible))
-        self._warn_if_not_monotone()
+            return cp.Constant(self.evaluate(profits.value, nominal, ambiguity))
+        self.warn_if_not_monotone()
         discards = not self.is_monotone and not profits.is_affine()
 
         def exact(numbers: Array) -> float:
-            numbers = self.counted(numbers, nominal, plausible) if discards else numbers
-            return self.evaluate(numbers, nominal, plausible)
+            numbers = self.counted(numbers, nominal, ambiguity) if discards else numbers
+            return self.evaluate(numbers, nominal, ambiguity)
 
-        formula = (self._envelope if discards else self._formula)(profits, nominal, plausible)
+        formula = (self.counterpart if discards else self._formula)(profits, nominal, ambiguity)
         return Counterpart(*formula, concave=True, inputs=[profits], exact=exact, label=repr(self))
 
     def evaluate(
@@ -86,7 +103,7 @@ class RiskMeasure(ABC):
         ambiguity: Ambiguity | None = None,
     ) -> float:
         """The measure of given numbers."""
-        return self._assess(*_numbers(profits, probabilities), _plausible(ambiguity))[0]
+        return self.assess(*_numbers(profits, probabilities), as_ambiguity(ambiguity))[0]
 
     def worst_case(
         self,
@@ -95,7 +112,7 @@ class RiskMeasure(ABC):
         ambiguity: Ambiguity | None = None,
     ) -> Array:
         """The distribution in `ambiguity` under which the measure of given numbers is least."""
-        return self._assess(*_numbers(profits, probabilities), _plausible(ambiguity))[1]
+        return self.assess(*_numbers(profits, probabilities), as_ambiguity(ambiguity))[1]
 
     def counted(
         self,
@@ -107,31 +124,31 @@ class RiskMeasure(ABC):
         numbers, nominal = _numbers(profits, probabilities)
         if self.is_monotone or not np.ptp(numbers):
             return numbers
-        low, span, plausible = numbers.min(), np.ptp(numbers), _plausible(ambiguity)
+        low, span, ambiguity = numbers.min(), np.ptp(numbers), as_ambiguity(ambiguity)
         kept = cp.Variable(len(numbers), bounds=[0, (numbers - low) / span])
-        formula, constraints = self._in_units(span)._formula(kept, nominal, plausible)
+        formula, constraints = self.in_units(span)._formula(kept, nominal, ambiguity)
         # The last term keeps the profit whose loss would gain nothing.
         optimize(cp.Maximize(formula + 2e-7 * cp.sum(kept)), constraints)
         counted = low + span * kept.value
         return np.where(counted > numbers - 1e-7 * span, numbers, counted)
 
-    def _envelope(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
+    def counterpart(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
         """The measure of the counted profits, which is monotone in the attainable ones."""
         if self.is_monotone:
-            return self._formula(profits, nominal, plausible)
+            return self._formula(profits, nominal, ambiguity)
         counted = cp.Variable(len(nominal))
-        formula, constraints = self._formula(counted, nominal, plausible)
+        formula, constraints = self._formula(counted, nominal, ambiguity)
         return formula, [counted <= profits, *constraints]
 
-    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
         """If monotone: q such that it is q @ v at these profits, and at most that at any."""
-        return self._assess(profits, nominal, plausible)[1]
+        return self.assess(profits, nominal, ambiguity)[1]
 
-    def _in_units(self, unit: float) -> Self:
+    def in_units(self, unit: float) -> Self:
         """The same preferences, for profits that are counted in multiples of `unit`."""
         return self
 
-    def _warn_if_not_monotone(self) -> None:
+    def warn_if_not_monotone(self) -> None:
         if not self.is_monotone:
             warnings.warn(
                 f"{self} can reward destroying profit in good scenarios, so the profit it counts "
@@ -141,12 +158,22 @@ class RiskMeasure(ABC):
                 stacklevel=3,
             )
 
-    @abstractmethod
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
-        """The measure as a maximum over auxiliary variables."""
+    def formula(self, profits: cp.Expression, expectation: Any) -> cp.Expression:
+        """The measure as a concave expression, which is maximised over its own variables."""
+        raise NotImplementedError(f"{type(self).__name__} must define formula")
+
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+        constraints: list[cp.Constraint] = []
+
+        def expectation(values: cp.Expression) -> cp.Expression:
+            least, own = ambiguity.least_expectation(values, nominal)
+            constraints.extend(own)
+            return least
+
+        return self.formula(profits, expectation), constraints
 
     @abstractmethod
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         """The measure of given numbers, and the worst distribution."""
 
 
@@ -154,11 +181,13 @@ class RiskMeasure(ABC):
 class Expectation(RiskMeasure):
     """Σ p_s v_s."""
 
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
-        return plausible._least_expectation(profits, nominal)
+    is_linear = True
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
-        p = plausible.worst_case(profits, nominal)
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+        return ambiguity.least_expectation(profits, nominal)
+
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
+        p = ambiguity.worst_case(profits, nominal)
         return float(p @ profits), p
 
 
@@ -166,14 +195,14 @@ class Expectation(RiskMeasure):
 class WorstCase(RiskMeasure):
     """min_s v_s, over every scenario listed, whatever its probability."""
 
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
-        plausible._check_size(len(nominal))
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+        ambiguity.check_size(len(nominal))
         return cp.min(profits), []
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
-        return float(profits.min()), plausible.worst_case(profits, nominal)
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
+        return float(profits.min()), ambiguity.worst_case(profits, nominal)
 
-    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
         return 1.0 * (np.arange(len(profits)) == profits.argmin())
 
 
@@ -195,23 +224,23 @@ class MeanDeviation(RiskMeasure):
     def is_monotone(self) -> bool:
         return self.weight <= 0.5
 
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
         mean = cp.Variable()
-        least_mean, inner = plausible._least_expectation(profits, nominal)
+        least_mean, inner = ambiguity.least_expectation(profits, nominal)
         adjusted = (1 - 2 * self.weight) * profits + 2 * self.weight * cp.minimum(profits, mean)
-        formula, outer = plausible._least_expectation(adjusted, nominal)
+        formula, outer = ambiguity.least_expectation(adjusted, nominal)
         return formula, [mean <= least_mean, *inner, *outer]
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
-        mean = plausible.worst_case(profits, nominal) @ profits
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
+        mean = ambiguity.worst_case(profits, nominal) @ profits
         adjusted = profits - 2 * self.weight * np.maximum(profits - mean, 0)
-        p = plausible.worst_case(adjusted, nominal)
+        p = ambiguity.worst_case(adjusted, nominal)
         return float(p @ adjusted), p
 
-    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
         for_mean, p = (
-            plausible.worst_case(profits, nominal),
-            self._assess(profits, nominal, plausible)[1],
+            ambiguity.worst_case(profits, nominal),
+            self.assess(profits, nominal, ambiguity)[1],
         )
         moved = 2 * self.weight * p * (profits > for_mean @ profits)
         return p - moved + moved.sum() * for_mean
@@ -234,19 +263,19 @@ class MeanVariance(RiskMeasure):
     def is_monotone(self) -> bool:
         return self.weight == 0
 
-    def _in_units(self, unit: float) -> Self:
+    def in_units(self, unit: float) -> Self:
         return replace(self, weight=self.weight * unit)
 
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
         if self.weight:
             profits = profits - cp.square(np.sqrt(self.weight) * (profits - cp.Variable()))
-        return plausible._least_expectation(profits, nominal)
+        return ambiguity.least_expectation(profits, nominal)
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
-        p = plausible.worst_case(profits, nominal)
-        if not plausible._is_point and np.ptp(profits):
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
+        p = ambiguity.worst_case(profits, nominal)
+        if not ambiguity.is_point and np.ptp(profits):
             scaled, weight = _standardized(profits), self.weight * np.ptp(profits)
-            member, constraints = plausible._member(nominal)
+            member, constraints = ambiguity.member(nominal)
             variance = scaled**2 @ member - cp.square(scaled @ member)
             optimize(cp.Minimize(scaled @ member - weight * variance), constraints)
             p = normalized(member.value)
@@ -261,7 +290,7 @@ class _Tails(RiskMeasure):
     def _mixture(self) -> list[tuple[float, float]]:
         """Pairs of confidence and weight."""
 
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
         def tail(confidence: float) -> cp.Expression:
             if confidence == 0:
                 return profits
@@ -269,14 +298,14 @@ class _Tails(RiskMeasure):
             return threshold - cp.pos(threshold - profits) / (1 - confidence)
 
         utility = sum(weight * tail(confidence) for confidence, weight in self._mixture if weight)
-        return plausible._least_expectation(utility, nominal)
+        return ambiguity.least_expectation(utility, nominal)
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
-        p = self._worst_distribution(profits, nominal, plausible)
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
+        p = self._worst_distribution(profits, nominal, ambiguity)
         return float(self._in_tails(profits, p) @ profits), p
 
-    def _weights(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
-        return self._in_tails(profits, self._worst_distribution(profits, nominal, plausible))
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        return self._in_tails(profits, self._worst_distribution(profits, nominal, ambiguity))
 
     def _in_tails(self, profits: Array, p: Array) -> Array:
         parts = [
@@ -284,9 +313,9 @@ class _Tails(RiskMeasure):
         ]
         return np.sum(parts, axis=0)
 
-    def _worst_distribution(self, profits: Array, nominal: Array, plausible: Ambiguity) -> Array:
-        if not plausible._is_point and np.ptp(profits):
-            member, constraints = plausible._member(nominal)
+    def _worst_distribution(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        if not ambiguity.is_point and np.ptp(profits):
+            member, constraints = ambiguity.member(nominal)
             scaled, mixed = _standardized(profits), 0
             for confidence, weight in self._mixture:
                 tail = cp.Variable(len(profits), nonneg=True)
@@ -294,7 +323,7 @@ class _Tails(RiskMeasure):
                 mixed += weight * (scaled @ tail)
             optimize(cp.Minimize(mixed), constraints)
             return normalized(member.value)
-        return plausible.worst_case(profits, nominal)
+        return ambiguity.worst_case(profits, nominal)
 
 
 @dataclass(frozen=True)
@@ -346,12 +375,6 @@ class Spectral(_Tails):
     @property
     def _mixture(self) -> list[tuple[float, float]]:
         return list(zip(self.confidences, self.weights, strict=True))
-
-
-def _plausible(ambiguity: Ambiguity | None) -> Ambiguity:
-    if not isinstance(ambiguity, Ambiguity | None):
-        raise TypeError(f"ambiguity must be a set from robustsc.ambiguity, not {ambiguity!r}")
-    return KNOWN if ambiguity is None else ambiguity
 
 
 def _numbers(profits: ArrayLike, probabilities: ArrayLike | None) -> tuple[Array, Array]:

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, finite
-from robustsc.ambiguity import Ambiguity
+from robustsc.ambiguity import Ambiguity, as_ambiguity
 from robustsc.decomposition.running import run_benders
 from robustsc.decomposition.stages import FirstStage, blocks_of
 from robustsc.decomposition.units import Units
-from robustsc.risk import Expectation, RiskMeasure, _plausible
+from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -96,9 +96,9 @@ def benders(
             units.first_stage(first),
             [replace(block, recourse=units.recourse(block.recourse, first)) for block in blocks],
             own,
-            (risk or Expectation())._in_units(units.money),
+            (risk or Expectation()).in_units(units.money),
             nominal,
-            _plausible(ambiguity),
+            as_ambiguity(ambiguity),
             replace(settings, watch=watch, scale=units.money),
             jobs,
             scheduler,

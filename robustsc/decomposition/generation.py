@@ -21,7 +21,7 @@ from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.vertices import Vertices
-from robustsc.decomposition.workers import hired
+from robustsc.decomposition.workers import start_workers
 from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.highs import LEAN_SEARCH
@@ -173,7 +173,7 @@ class Generation:
         worst = Weights(
             lambda costs: 1.0 * (every == costs.argmax()), is_quick=True, is_fixed=False
         )
-        with hired([Block(recourse, every, np.array(self.cases))], 1, None) as workers:
+        with start_workers([Block(recourse, every, np.array(self.cases))], 1, None) as workers:
             return Benders(Oracle(first, workers, worst, settings.gap), settings).run()
 
     def _adversary(self, x: Array) -> Costliest:

@@ -14,24 +14,19 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.ambiguity import (
     Ambiguity,
-    Box,
-    ChiSquared,
-    Ellipsoid,
-    KullbackLeibler,
-    TotalVariation,
 )
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, FirstStage
 from robustsc.decomposition.tree import Benders
-from robustsc.decomposition.workers import hired
-from robustsc.risk import Expectation, RiskMeasure
+from robustsc.decomposition.workers import start_workers
+from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import Certificate, certify
 from robustsc.solvers.program import Outcome, Settings
 
 
 @dataclass(frozen=True)
-class Found:
+class StagedSolution:
     """By scenario, `values` are the totals and `points` the kept variables' entries."""
 
     certificate: Certificate
@@ -52,10 +47,6 @@ class Found:
         )
 
 
-def decomposes(risk: RiskMeasure) -> bool:
-    return risk.is_monotone and risk._decomposes
-
-
 def run_benders(
     first: FirstStage,
     blocks: Sequence[Block],
@@ -66,24 +57,21 @@ def run_benders(
     settings: Settings,
     jobs: int,
     scheduler: Any,
-) -> Found:
-    if not decomposes(risk):
+) -> StagedSolution:
+    if not risk.decomposes:
         raise ValueError(
             f"Benders decomposition needs a monotone risk measure, and {risk} is not; use the "
             "extensive form"
         )
     if not settings.wants_plan:
         settings = replace(settings, overtime=0.0)
-    started, is_mean = time.perf_counter(), isinstance(risk, Expectation)
-    has_formula = isinstance(
-        ambiguity, Box | TotalVariation | KullbackLeibler | Ellipsoid | ChiSquared
-    )
+    started, is_mean = time.perf_counter(), risk.is_linear
     weights = Weights(
-        lambda costs: risk._weights(-costs, nominal, ambiguity),
-        is_quick=ambiguity._is_point or (is_mean and has_formula),
-        is_fixed=is_mean and ambiguity._is_point,
+        lambda costs: risk.slopes(-costs, nominal, ambiguity),
+        is_quick=ambiguity.is_point or (is_mean and ambiguity.has_closed_form),
+        is_fixed=is_mean and ambiguity.is_point,
     )
-    with hired(blocks, jobs, scheduler, keep) as workers:
+    with start_workers(blocks, jobs, scheduler, keep) as workers:
         oracle = Oracle(first.program, workers, weights, settings.gap)
         search = Benders(oracle, settings.scaled(first.sign))
         outcome = search.run()
@@ -95,9 +83,9 @@ def run_benders(
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=3)
     history, plan = history_table(search.history, first.sign), oracle.best
     if outcome.x is None or plan is None:
-        return Found(certificate, history)
+        return StagedSolution(certificate, history)
     values = first.sign * (first.program.value(plan.x) + plan.costs)
-    return Found(certificate, history, values, plan.points)
+    return StagedSolution(certificate, history, values, plan.points)
 
 
 def certificate_of(

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsqr
 
 from robustsc._arrays import incidence, typical
 from robustsc._checks import Array
-from robustsc.decomposition.running import Found
+from robustsc.decomposition.running import StagedSolution
 from robustsc.decomposition.stages import FirstStage, Recourse
 from robustsc.solvers.curves import Rows, scaled
 
@@ -93,7 +93,7 @@ class Units:
             offset=scaled(recourse.offset, 1 / self.money, data),
         )
 
-    def undone(self, found: Found) -> Found:
+    def undone(self, found: StagedSolution) -> StagedSolution:
         """What was found, in the user's money."""
         return found.times(self.money)
 

@@ -137,7 +137,7 @@ def _solve_all(subproblems: Subproblems, calls: list[tuple[Any, ...]]) -> list[S
 
 
 @contextmanager
-def hired(
+def start_workers(
     blocks: Sequence[Block], jobs: int, scheduler: Any, keep: Sequence[cp.Variable] = ()
 ) -> Iterator[Workers]:
     if scheduler is not None:

@@ -13,7 +13,7 @@ from robustsc._checks import Array
 from robustsc.decomposition.api import TwoStageResult, recourse_parameters
 from robustsc.decomposition.balancing import balanced
 from robustsc.decomposition.generation import Generation
-from robustsc.decomposition.running import Found, history_table
+from robustsc.decomposition.running import StagedSolution, history_table
 from robustsc.decomposition.stages import FirstStage, Recourse
 from robustsc.decomposition.vertices import Vertices
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
@@ -71,7 +71,7 @@ def run_generation(
     settings: Settings,
     steepest: Array | None = None,
     lists_cases: bool = False,
-) -> tuple[Found, Array]:
+) -> tuple[StagedSolution, Array]:
     """Also returns the cases, a row for each, with the worst first.
 
     With `lists_cases`, a plan has a proven worst case, the other cases follow it, and the result's
@@ -99,7 +99,7 @@ def run_generation(
             solver="HIGHS",
             unit=search.unit,
         )
-    found = Found(certificate, history_table(search.history, sign))
+    found = StagedSolution(certificate, history_table(search.history, sign))
     if search.worst is None:
         return found, np.array(search.cases)[:, :-1]
     valued = search.valued_cases() if lists_cases else [search.worst]

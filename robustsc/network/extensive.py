@@ -9,7 +9,6 @@ from robustsc._checks import Array
 from robustsc.network.formulation import Answer, Formulation, Question
 from robustsc.network.operations import Conditions
 from robustsc.network.require import Custom
-from robustsc.risk import Expectation
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.program import Settings
@@ -22,9 +21,9 @@ class ExtensiveForm:
         self.operations, rows = self.first.operations(
             Conditions(structure, np.arange(len(structure.scenarios)))
         )
-        risk = question.risk._in_units(structure.money_unit)
+        risk = question.risk.in_units(structure.money_unit)
         spending = self.first.decisions.spending
-        value, auxiliary = risk._envelope(
+        value, auxiliary = risk.counterpart(
             self.operations.profit - spending, structure.scenarios.probability, question.ambiguity
         )
         self.objective = value - (self.first.cost - spending)
@@ -44,7 +43,7 @@ class ExtensiveForm:
 
     def _weighs_every_scenario(self) -> bool:
         question = self.question
-        is_plain = isinstance(question.risk, Expectation) and question.ambiguity._is_point
+        is_plain = question.risk.is_linear and question.ambiguity.is_point
         return is_plain and question.structure.scenarios.probability.min() > 1e-3
 
     def _best_flows(self, settings: Settings) -> Array:

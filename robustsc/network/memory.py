@@ -5,7 +5,6 @@ from pathlib import Path
 
 import psutil
 
-from robustsc.ambiguity import Wasserstein
 from robustsc.network.formulation import Question
 
 # Measured peaks, rounded up: for each flow of the extensive form through cvxpy and HiGHS, for each
@@ -33,7 +32,7 @@ def require_memory(question: Question, method: str, obstacle: str | None) -> Non
             if obstacle
             else "Use the method benders"
         )
-    if isinstance(question.ambiguity, Wasserstein) and _PAIR * scenarios**2 > needed:
+    if question.ambiguity.compares_pairs and _PAIR * scenarios**2 > needed:
         needed, advice = (
             needed + _PAIR * scenarios**2,
             "Wasserstein compares all pairs of scenarios; use fewer, or another set",

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from robustsc._arrays import filled
 from robustsc._checks import distribution, number
 from robustsc._files import PathLike
-from robustsc.ambiguity import Ambiguity
+from robustsc.ambiguity import Ambiguity, as_ambiguity
 from robustsc.demand import Chords, Demand, Tangents
 from robustsc.demand.distributions import as_demand
 from robustsc.network import solving
@@ -37,7 +37,7 @@ from robustsc.network.scenarios import Failures, Scenarios
 from robustsc.network.schema import SCHEMA
 from robustsc.network.sites import Sites, Stocks
 from robustsc.network.structure import Structure
-from robustsc.risk import Expectation, RiskMeasure, WorstCase, _plausible
+from robustsc.risk import Expectation, RiskMeasure, WorstCase
 from robustsc.sets import UncertaintySet
 from robustsc.solvers import export
 from robustsc.solvers.certificate import DEFAULT_GAP
@@ -132,7 +132,7 @@ class Network(Dataset):
         asked = replace(
             network._question(risk, ambiguity, require, given), linearization=linearization
         )
-        asked.risk._warn_if_not_monotone()
+        asked.risk.warn_if_not_monotone()
         drawn = {} if samples is None else {"samples": samples, "seed": seed}
         with watching(progress) as watch:
             means = solving.Means(replace(settings, watch=watch), method, solver, jobs, scheduler)
@@ -306,7 +306,7 @@ class Network(Dataset):
         structure = self._structure
         choice = Choice.free(structure) if given is None else choice_of(given, structure)
         return Question(
-            structure, risk or Expectation(), _plausible(ambiguity), tuple(required), choice
+            structure, risk or Expectation(), as_ambiguity(ambiguity), tuple(required), choice
         )
 
     def _check(self, faults: Faults) -> None:

@@ -110,13 +110,13 @@ class _Regret(RiskMeasure):
     best: Array
     size: Array
 
-    _decomposes = False
+    decomposes = False
 
-    def _in_units(self, unit: float) -> Self:
+    def in_units(self, unit: float) -> Self:
         return replace(self, best=self.best / unit)
 
     def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
         return cp.min(cp.multiply(1 / self.size, profits - self.best)), []
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
+    def assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
         return float(((profits - self.best) / self.size).min()), nominal

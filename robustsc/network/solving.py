@@ -9,7 +9,6 @@ import numpy as np
 
 from robustsc._checks import Array, one_of
 from robustsc.ambiguity import KNOWN, Wasserstein
-from robustsc.decomposition.running import decomposes
 from robustsc.demand import Chords
 from robustsc.network.accounts import Accounts
 from robustsc.network.decisions import Choice
@@ -66,7 +65,7 @@ def answer(question: Question, means: Means) -> Answer:
 
 
 def _obstacle_to_benders(question: Question, means: Means) -> str | None:
-    if not decomposes(question.risk):
+    if not question.risk.decomposes:
         return "a risk measure that is not monotone, or regret"
     if any(isinstance(each, Custom) for each in question.require):
         return "constraints of your own"
@@ -176,7 +175,7 @@ def worth(question: Question, accounts: Accounts) -> tuple[float, Array, Array]:
     """The exact objective, the profits that it counts, and the worst-case probabilities."""
     nominal = accounts.structure.scenarios.probability
     counted = question.risk.counted(accounts.profit, nominal, question.ambiguity)
-    value, worst = question.risk._assess(counted, nominal, question.ambiguity)
+    value, worst = question.risk.assess(counted, nominal, question.ambiguity)
     return value - sum(each._penalty(accounts) for each in question.require), counted, worst
 
 

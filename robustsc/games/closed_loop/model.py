@@ -10,7 +10,7 @@ import pandas as pd
 
 from robustsc import bilevel
 from robustsc._checks import Array, confidence_level, finite, one_of
-from robustsc.ambiguity import KNOWN, Ambiguity, Wasserstein
+from robustsc.ambiguity import KNOWN, Ambiguity, as_ambiguity
 from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
 from robustsc.games.closed_loop import pricing
 from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
@@ -21,7 +21,7 @@ from robustsc.games.closed_loop.plan import Plan
 from robustsc.games.closed_loop.rival import Competition
 from robustsc.games.closed_loop.schema import SCHEMA
 from robustsc.games.common import PERIOD, grid, nodes, opened
-from robustsc.risk import Expectation, RiskMeasure, _plausible
+from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, certify
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.program import Settings
@@ -97,7 +97,7 @@ class ClosedLoop(Dataset):
         """
         started = time.perf_counter()
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
-        loop, risk, plausible = self._loop, _monotone(risk), self._measured(_plausible(ambiguity))
+        loop, risk, plausible = self._loop, _monotone(risk), self._measured(as_ambiguity(ambiguity))
         confidence, solver = confidence_level(confidence), solver_name(solver)
         pooled, foresight = flag("pooled", pooled), flag("foresight", foresight)
         progress = progress_flag(progress)
@@ -192,7 +192,7 @@ class ClosedLoop(Dataset):
             self._loop.probability,
         )
         scenarios = fields["scenarios"]
-        value, scenarios["worst_probability"] = plan.risk._assess(
+        value, scenarios["worst_probability"] = plan.risk.assess(
             scenarios.value.to_numpy(), probability, plan.ambiguity
         )
         certificate = certify(
@@ -217,10 +217,8 @@ class ClosedLoop(Dataset):
 
     def _measured(self, ambiguity: Ambiguity) -> Ambiguity:
         """The distance of two scenarios counts the suppliers and periods on which they differ."""
-        if not isinstance(ambiguity, Wasserstein) or ambiguity.distances is not None:
-            return ambiguity
         works = self._loop.works
-        return replace(ambiguity, distances=(works[:, None] != works).sum(axis=(2, 3)))
+        return ambiguity.over(lambda: (works[:, None] != works).sum(axis=(2, 3)))
 
     def _prices(self, prices: Any, tree: Tree) -> Array:
         loop, faults = self._loop, Faults()

@@ -9,7 +9,7 @@ from robustsc._arrays import incidence, typical
 from robustsc.ambiguity import Ambiguity
 from robustsc.games.closed_loop import pricing
 from robustsc.games.closed_loop.logistics import Logistics
-from robustsc.risk import Expectation, RiskMeasure
+from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
@@ -35,7 +35,7 @@ class Plan:
         return (earned - logistics.fixed_cost) / self.money
 
     def problem(self) -> cp.Problem:
-        value, rows = self.risk._formula(
+        value, rows = self.risk.in_units(self.money).counterpart(
             self.profits, self.logistics.loop.probability, self.ambiguity
         )
         return cp.Problem(
@@ -47,11 +47,7 @@ class Plan:
             solve_problem(self.problem(), solver, settings),
             self.logistics.loop.probability,
         )
-        is_plain = (
-            isinstance(self.risk, Expectation)
-            and self.ambiguity._is_point
-            and probability.min() > 1e-3
-        )
+        is_plain = self.risk.is_linear and self.ambiguity.is_point and probability.min() > 1e-3
         if found.has_plan and not is_plain:
             self._improve_unweighted_scenarios(settings.unhurried())
         if found.has_plan:
