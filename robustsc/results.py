@@ -142,7 +142,7 @@ class Result(Tabular, Generic[Model]):
                 for part in ("input", "tables")
             )
             notes = [(n["table"], n["place"], n["note"]) for n in document.get("reading", ())]
-            family = next(each for each in Dataset.__subclasses__() if each.__name__ == kind)
+            family = next(each for each in _descendants(Dataset) if each.__name__ == kind)
             model: Any = family._restored(given, notes)
             stored = document["certificate"]
             certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
@@ -190,6 +190,12 @@ class Result(Tabular, Generic[Model]):
         `destination`, `quantity` and `kind`.
         """
         raise NotImplementedError
+
+
+def _descendants(base: type[Dataset]) -> list[type[Dataset]]:
+    """The nearest first, so that a user's subclass of the same name is not taken for the model."""
+    children = base.__subclasses__()
+    return children + [each for child in children for each in _descendants(child)]
 
 
 def no_rows() -> Any:

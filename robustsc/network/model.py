@@ -1,8 +1,6 @@
 """`Network`: a supply chain as tables, and what can be asked of it."""
 
-import copy
 import time
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -16,40 +14,29 @@ from robustsc._arrays import filled
 from robustsc._checks import distribution, number
 from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
-from robustsc.demand import Chords, Demand, Tangents
+from robustsc.demand import Chords, Tangents
 from robustsc.demand.distributions import as_demand
+from robustsc.network.data.plan import Plan
+from robustsc.network.data.tables import NetworkTables
+from robustsc.network.formulation.problem import FIRST_TANGENTS, DesignProblem
 from robustsc.network.methods import solving
-from robustsc.network.result.accounts import Accounts
 from robustsc.network.methods.adversary import Adversary
-from robustsc.network.data.arcs import Arcs
-from robustsc.network.data.checks import check_reach, check_tables
-from robustsc.network.formulation.decisions import Choice
-from robustsc.network.result.design import Design, legs_in_use
 from robustsc.network.methods.diagnosis import conflicts
 from robustsc.network.methods.extensive import ExtensiveForm
-from robustsc.network.formulation.problem import FIRST_TANGENTS, Question
-from robustsc.network.result.given import Given, choice_of
-from robustsc.network.data.markets import Markets
-from robustsc.network.require import OpenSites, Requirement, Spending, by_scenario
-from robustsc.network.data.routes import all_routes
-from robustsc.network.methods.sampling import DEFAULT_SAMPLES, beyond_the_sample
-from robustsc.network.data.scenarios import Failures, Scenarios
-from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sites import Sites, Stocks
-from robustsc.network.data.structure import Structure
-from robustsc.risk import Expectation, RiskMeasure, WorstCase, _plausible
+from robustsc.network.methods.sampling import beyond_the_sample, draw
+from robustsc.network.require import Requirement, by_scenario
+from robustsc.network.result.design import Design
+from robustsc.network.result.given import Given
+from robustsc.network.result.solution import design_of
+from robustsc.risk import RiskMeasure, WorstCase
 from robustsc.sets import UncertaintySet
 from robustsc.solvers import export
 from robustsc.solvers.certificate import DEFAULT_GAP
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
-from robustsc.tables import Dataset, InputWarning
-from robustsc.tables.faults import Faults
-
-_STORED_QUANTILES = 1000
 
 
-class Network(Dataset):
+class Network(NetworkTables):
     """Sites, routes and demand, with the disruptions that may hit them.
 
     `Network.schema` lists every table and column. Each table is a DataFrame, or rows or columns
@@ -66,9 +53,6 @@ class Network(Dataset):
     InputError
         With every fault found, each naming its table, row, column and cause.
     """
-
-    schema = SCHEMA
-    _distributions: Mapping[tuple[str, str], Demand] = {}
 
     def __init__(
         self,
@@ -128,28 +112,22 @@ class Network(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         rng = np.random.default_rng(int(number("seed", seed, least=0)))
-        network, samples = self._sampled(samples, rng)
-        asked = replace(
-            network._question(risk, ambiguity, require, given), linearization=linearization
-        )
-        asked.risk._warn_if_not_monotone()
-        drawn = {} if samples is None else {"samples": samples, "seed": seed}
+        structure, drawn = self._structure, {}
+        if sample := draw(structure.failures, samples, rng):
+            structure = replace(structure, scenarios=sample[0])
+            drawn = {"samples": sample[1], "seed": seed}
+        asked = solving.problem_of(structure, risk, ambiguity, require, given)
+        asked = replace(asked, linearization=linearization)
+        asked.risk.warn_if_not_monotone()
         with watching(progress) as watch:
-            means = solving.Means(replace(settings, watch=watch), method, solver, jobs, scheduler)
-            question, found = solving.attempt(asked, means)
-            design = solving.design_of(self, question, found, gap, started, **drawn)
-            if (
-                samples
-                and self._failures
-                and found.accounts
-                and given is None
-                and not watch.interrupted
-            ):
-                checked = beyond_the_sample(
-                    asked, found.accounts.choice, self._failures, samples, rng, means
-                )
+            settings = replace(settings, watch=watch)
+            options = solving.SolveOptions(settings, method, solver, jobs, scheduler)
+            problem, found = solving.attempt(asked, options)
+            design = design_of(self, problem, found, gap, started, **drawn)
+            if sample and found.plan and given is None and not watch.interrupted:
+                checked = beyond_the_sample(asked, found.plan.choice, sample[1], rng, options)
                 return replace(design, sampling=checked)
-            return _explained(design, question, means.settings)
+            return _explained(design, problem, options.settings)
 
     def optimize_worst_case(
         self,
@@ -179,17 +157,15 @@ class Network(Dataset):
             raise ValueError("give any_failures above 0, or a set of demands")
         adversary = Adversary(any_failures, demand)
         with watching(progress) as watch:
-            asked = self._question(WorstCase(), None, require, given)
+            asked = solving.problem_of(self._structure, WorstCase(), None, require, given)
             settings = replace(settings, watch=watch)
-            question, found, worst = adversary.solve(asked, settings)
+            problem, found, worst = adversary.solve(asked, settings)
             if worst is not None:
-                found = replace(found, accounts=_best_flows(question, settings) or found.accounts)
+                found = replace(found, plan=_best_flows(problem, settings) or found.plan)
             described = [f"any {any_failures} failing"] * bool(any_failures)
             described += [f"demand in {demand}"] * bool(demand)
-            design = solving.design_of(
-                self, question, found, gap, started, uncertainty=", ".join(described)
-            )
-            return _explained(replace(design, worst_case=worst), question, settings)
+            design = design_of(self, problem, found, gap, started, uncertainty=", ".join(described))
+            return _explained(replace(design, worst_case=worst), problem, settings)
 
     def evaluate(
         self,
@@ -223,12 +199,12 @@ class Network(Dataset):
         NoPlanError
             If a scenario has no plan, or not all are proven within `time_limit`.
         """
-        question = self._question(None, None, require, None)
+        problem = solving.problem_of(self._structure, require=require)
         settings = Settings.starting_now(time_limit, DEFAULT_GAP)
-        means = solving.Means(settings, solver=solver, jobs=jobs, scheduler=scheduler)
-        best = solving.scenario_optima(question, means)
-        names = pd.Index(question.network.scenarios.name, name="scenario")
-        return pd.Series(question.network.sign * best, names, name="best")
+        options = solving.SolveOptions(settings, solver=solver, jobs=jobs, scheduler=scheduler)
+        best = solving.scenario_optima(problem, options)
+        names = pd.Index(problem.network.scenarios.name, name="scenario")
+        return pd.Series(problem.network.sign * best, names, name="best")
 
     def export(
         self,
@@ -241,10 +217,10 @@ class Network(Dataset):
         tangents: int = 200,
     ) -> None:
         """Write the extensive form as an `.mps` or `.lp` file, with `tangents` for each curve."""
-        question = self._question(risk, ambiguity, require, given)
-        question = replace(question, linearization=Tangents(tangents))
-        form = ExtensiveForm(solving.completed(question, solving.Means(Settings())))
-        value = question.structure.money_unit * form.objective
+        problem = solving.problem_of(self._structure, risk, ambiguity, require, given)
+        problem = replace(problem, linearization=Tangents(tangents))
+        form = ExtensiveForm(solving.with_derived_inputs(problem, solving.SolveOptions(Settings())))
+        value = problem.structure.money_unit * form.objective
         objective = cp.Maximize(value) if self._structure.sign > 0 else cp.Minimize(-value)
         export(cp.Problem(objective, form.constraints), path)
 
@@ -262,138 +238,15 @@ class Network(Dataset):
         """A copy with other tables in place of these; None removes one."""
         return super().replace(**({"distributions": self._distributions} | tables))
 
-    def _sampled(self, samples: int | None, rng: np.random.Generator) -> tuple[Self, int | None]:
-        """This network with its scenarios drawn, if they are to be, and the number of draws."""
-        failures = self._failures
-        if samples is None and (failures is None or failures.can_be_listed):
-            return self, None
-        if failures is None or not len(failures.chance):
-            raise ValueError(
-                "samples are drawn from failure_probability, which this network does not use"
-            )
-        samples = int(number("samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**6))
-        return self._with(failures.sampled(samples, rng)), samples
 
-    def _with(self, scenarios: Scenarios) -> Self:
-        """A copy that is solved for other scenarios than its tables give."""
-        other = copy.copy(self)
-        other._structure, other._failures = replace(self._structure, scenarios=scenarios), None
-        return other
-
-    def _question(
-        self,
-        risk: RiskMeasure | None,
-        ambiguity: Ambiguity | None,
-        require: Iterable[Requirement],
-        given: Given | None,
-    ) -> Question:
-        if not isinstance(risk, RiskMeasure | None):
-            raise TypeError(f"risk must be a measure from robustsc.risk, not {risk!r}")
-        required: list[Requirement] = (
-            [require] if isinstance(require, Requirement) else list(require)
-        )
-        for each in required:
-            if not isinstance(each, Requirement):
-                raise TypeError(f"require takes objects from robustsc.require, not {each!r}")
-        for row in self._frames["limits"].itertuples():
-            most = None if np.isnan(row.most) else row.most
-            role = row.limit.removeprefix("open_").removesuffix("s")
-            required.append(
-                Spending(row.most)
-                if row.limit == "spending"
-                else OpenSites(role, float(filled(row.least)), most)
-            )
-        structure = self._structure
-        choice = Choice.free(structure) if given is None else choice_of(given, structure)
-        return Question(
-            structure, risk or Expectation(), _plausible(ambiguity), tuple(required), choice
-        )
-
-    def _check(self, faults: Faults) -> None:
-        frames, custom = self._frames, self._distributions
-        named = [
-            *frames["demand"]["product"],
-            *frames["samples"]["product"],
-            *(p for _, p in custom),
-        ]
-        products = np.array(list(dict.fromkeys(named)), dtype=object)
-        check_tables(frames, products, faults)
-        sites, routes = Sites.of(frames), all_routes(frames, faults)
-        for market in {market for market, _ in custom} - set(sites.name[sites.role == "market"]):
-            faults.add("distributions", None, None, f"{market!r} is not a market")
-        markets = Markets.of(frames, products, custom, faults)
-        lanes = Arcs.of(routes, frames["supply"], sites, products)
-        check_reach(frames, sites, lanes, markets, products, faults)
-        faults.raise_any()
-        self._failures = None
-        if len(frames["scenarios"]):
-            scenarios = Scenarios.listed(frames, markets.pattern)
-        elif len(frames["outages"]):
-            scenarios = Scenarios.counted(frames)
-        else:
-            self._failures = Failures.of(frames["sites"])
-            # Where there are too many to list, these stand in until a solve draws its own.
-            rng = np.random.default_rng(0)
-            scenarios = (
-                self._failures.enumerated()
-                if self._failures.can_be_listed
-                else self._failures.sampled(DEFAULT_SAMPLES, rng)
-            )
-        stocks = Stocks.of(frames, products)
-        self._structure = Structure(
-            frames, routes, products, sites, stocks, markets, lanes, scenarios
-        )
-
-    def _stored(self, warn: bool = False) -> dict[str, pd.DataFrame]:
-        if not self._distributions:
-            return self.tables
-        if warn:
-            cause = f"a file holds each scipy.stats distribution as {_STORED_QUANTILES:,} quantiles"
-            warnings.warn(cause, InputWarning, stacklevel=3)
-        chances = (np.arange(_STORED_QUANTILES) + 0.5) / _STORED_QUANTILES
-        samples = [
-            pd.DataFrame(
-                {
-                    "market": market,
-                    "product": product,
-                    "quantity": each.quantile(chances).clip(min=0),
-                }
-            )
-            for (market, product), each in self._distributions.items()
-        ]
-        samples += [self.samples] if len(self.samples) else []
-        return self.replace(
-            distributions=None, samples=pd.concat(samples, ignore_index=True)
-        ).tables
-
-    def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        structure = self._structure
-        held = self.stock_routes.merge(self.stocks[["stock", "hub"]]).rename(
-            columns={"hub": "origin"}
-        )
-        routes = pd.concat([structure.routes.assign(stock=""), held]).assign(
-            scenario="", quantity=0
-        )
-        return self._nodes(), legs_in_use(routes, structure.sites.name).drop(
-            columns="scenario"
-        ).assign(quantity=np.nan)
-
-    def _nodes(self) -> pd.DataFrame:
-        structure, sites = self._structure, self.sites.set_index("site")
-        is_open = structure.sites.status != "closed"
-        return sites[["role", "latitude", "longitude"]].assign(
-            layer=structure.layers, open=is_open, loss=0.0
-        )
-
-
-def _best_flows(question: Question, settings: Settings) -> Accounts | None:
+def _best_flows(problem: DesignProblem, settings: Settings) -> Plan | None:
     """A search's flows need be no better than its worst case, and rest on chords."""
-    exact = replace(question, linearization=FIRST_TANGENTS)
-    found = solving.answer(exact, solving.Means(replace(settings.unhurried(), gap=1e-7)))
-    return found.accounts if found.certificate.bound is not None else None
+    exact = replace(problem, linearization=FIRST_TANGENTS)
+    found = solving.solve(exact, solving.SolveOptions(replace(settings.unhurried(), gap=1e-7)))
+    return found.plan if found.certificate.bound is not None else None
 
 
-def _explained(design: Design, question: Question, settings: Settings) -> Design:
+def _explained(design: Design, problem: DesignProblem, settings: Settings) -> Design:
     if design.certificate.status != "infeasible":
         return design
-    return replace(design, conflicts=conflicts(question, settings))
+    return replace(design, conflicts=conflicts(problem, settings))

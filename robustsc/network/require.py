@@ -1,20 +1,21 @@
 """Side conditions on a network design. Any of them combine in one `require=[...]` list."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
-from robustsc._arrays import positions
+from robustsc._arrays import filled, positions
 from robustsc._checks import Array, finite, number
+from robustsc.network.data.schema import ROLES
+from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
-from robustsc.network.data.schema import ROLES
-from robustsc.network.data.structure import Structure
-from robustsc.network.formulation.terms import Requirement, Terms
+from robustsc.network.formulation.terms import Needs, Requirement, Terms
 from robustsc.network.formulation.view import ModelView
 from robustsc.tables.faults import suggestion
 
@@ -22,6 +23,7 @@ __all__ = [
     "Custom",
     "LeadTime",
     "ModelView",
+    "Needs",
     "OpenSites",
     "PRobust",
     "ProfitFloor",
@@ -29,6 +31,7 @@ __all__ = [
     "Responsiveness",
     "Shortfall",
     "Spending",
+    "Terms",
     "Without",
 ]
 
@@ -41,10 +44,12 @@ class Spending(Requirement):
 
     limit: float
 
+    needs = Needs()
+
     def __post_init__(self) -> None:
         number("the spending limit", self.limit, least=0)
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         money = decisions.structure.money_unit
         room = decisions.limits.room("spending limit", [""], [self.limit], money)
         return Terms([decisions.spending <= self.limit / money + room])
@@ -58,6 +63,8 @@ class OpenSites(Requirement):
     least: float = 0
     most: float | None = None
 
+    needs = Needs()
+
     def __post_init__(self) -> None:
         if self.role not in ROLES:
             raise ValueError(f"role must be one of {', '.join(ROLES)}, not {self.role!r}")
@@ -65,11 +72,9 @@ class OpenSites(Requirement):
         if self.most is not None:
             number("most", self.most, least=self.least)
 
-    def _terms(self, decisions: Decisions) -> Terms:
-        count, room = (
-            (decisions.structure.sites.role == self.role) @ decisions.open,
-            decisions.limits.room,
-        )
+    def terms(self, decisions: Decisions) -> Terms:
+        count = (decisions.structure.sites.role == self.role) @ decisions.open
+        room = decisions.limits.room
         rows = [
             count >= self.least - room(f"fewest open {self.role}s", [""], [self.least], 1, False)
         ]
@@ -101,20 +106,21 @@ class Without(Requirement):
         object.__setattr__(self, "strategies", strategies)
 
     @property
-    def _forces_deliveries(self) -> bool:  # type: ignore[override]
+    def needs(self) -> Needs:
+        compares = "reserve" in self.strategies or "substitution" in self.strategies
         # It can pay to ship more in calm times, so as to be allowed to in a disruption.
-        return "reserve" in self.strategies or "substitution" in self.strategies
+        return Needs(compares, listed_scenarios=compares, linked_scenarios=compares)
 
-    def _alone(self) -> "Without":
+    def alone(self) -> "Without":
         return Without(*(name for name in self.strategies if name in ("stock", "pooling")))
 
-    def _restrict(self, structure: Structure) -> Structure:
+    def restrict(self, structure: Structure) -> Structure:
         arcs = structure.arcs
         barred = np.where(arcs.is_pooled, "pooling" in self.strategies, "stock" in self.strategies)
         return replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
 
-    def _terms(self, decisions: Decisions) -> Terms:
-        if not self._forces_deliveries:
+    def terms(self, decisions: Decisions) -> Terms:
+        if not self.needs.linked_scenarios:
             return Terms()
         structure = decisions.structure
         baseline = structure.scenarios.baseline("switching off reserve or substitution")
@@ -142,10 +148,12 @@ class ProfitFloor(Requirement):
 
     floor: float | Mapping[str, float]
 
-    def _alone(self) -> None:
+    needs = Needs(exact_profit=True, listed_scenarios=True)
+
+    def alone(self) -> None:
         return None
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         names = decisions.structure.scenarios.name
         floors = self.floor if hasattr(self.floor, "items") else dict.fromkeys(names, self.floor)
         return _floors(decisions, "profit floor", by_scenario(floors, names))
@@ -162,13 +170,18 @@ class PRobust(Requirement):
     p: float
     best: Mapping[str, float] | None = field(default=None, repr=False)
 
+    needs = Needs(exact_profit=True, listed_scenarios=True)
+
     def __post_init__(self) -> None:
         number("p", self.p, most=1)
 
-    def _alone(self) -> None:
+    def given_optima(self, optima: Callable[[], Mapping[str, float]]) -> "PRobust":
+        return replace(self, best=optima()) if self.best is None else self
+
+    def alone(self) -> None:
         return None
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         structure = decisions.structure
         best = structure.sign * by_scenario(self.best, structure.scenarios.name)
         return _floors(decisions, "p-robust floor", best - (1 - self.p) * np.abs(best))
@@ -183,17 +196,31 @@ class Custom(Requirement):
 
     constraints: Callable[[ModelView], Iterable[cp.Constraint]] = field(repr=False)
 
-    _forces_deliveries = True
+    needs = Needs(
+        unprofitable_deliveries=True, exact_profit=True, listed_scenarios=True, extensive_form=True
+    )
 
-    def _alone(self) -> None:
+    def alone(self) -> None:
         return None
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         def on_operations(operations: Operations) -> list[cp.Constraint]:
             made = self.constraints(ModelView(operations))
             return [made] if isinstance(made, cp.Constraint) else list(made)
 
         return Terms(on_operations=on_operations)
+
+
+def listed_limits(limits: pd.DataFrame) -> Iterator[Requirement]:
+    """The rows of the table `limits`."""
+    for row in limits.itertuples():
+        if row.limit == "spending":
+            yield Spending(row.most)
+        else:
+            role = row.limit.removeprefix("open_").removesuffix("s")
+            yield OpenSites(
+                role, float(filled(row.least)), None if np.isnan(row.most) else row.most
+            )
 
 
 def by_scenario(values: Any, names: Array) -> Array:

@@ -10,8 +10,9 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._files import PathLike, replacing_together, write_text
 from robustsc.network import Design
-from robustsc.network.result.design import legs_in_use
 from robustsc.network.analysis.stresses import single_failures
+from robustsc.network.data.routes import legs_in_use
+from robustsc.network.data.tables import structure_of
 from robustsc.report.placement import in_layers, is_map, on_map
 from robustsc.results import Result, readable
 
@@ -70,7 +71,7 @@ def _plan(design: Design) -> dict[str, Any]:
     items = scenarios.probability @ scenarios.loc[:, "revenue":"fixed_cost"]
     failures = single_failures(design)
     cumulative = worst_first.probability.cumsum()
-    candidates = sites[design.model._structure.sites.status == "candidate"]
+    candidates = sites[structure_of(design.model).sites.status == "candidate"]
     return {
         "roles": {
             role: (list(own.index[own.open]), list(own.index[~own.open]))

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import robustsc as rs
 from tests.network import oracle
@@ -14,13 +13,6 @@ from tests.primals import cvar
 pytestmark = pytest.mark.filterwarnings(
     "ignore::robustsc.risk.NotMonotoneWarning", "ignore:.*partial loss"
 )
-BOX, ELLIPSOID = rs.ambiguity.Box([0.02, 0.004, 0.012, 0.001]), rs.ambiguity.Ellipsoid(0.02)
-
-
-def newsvendor(demand, **tables):
-    sites = {"site": ["Plant", "Shop"], "role": ["source", "market"]}
-    routes = [{"origin": "Plant", "destination": "Shop", "unit_cost": 4}]
-    return rs.Network(sites, routes, [{"market": "Shop", **demand}], **tables)
 
 
 @pytest.mark.parametrize(("priced", "must_meet"), [(True, False), (False, False), (False, True)])
@@ -70,12 +62,6 @@ def test_tea_equals_its_designs_enumerated_with_exact_formulas(weight, ambiguity
     )
 
 
-def test_destroyed_profit_is_warned_of_and_shown():
-    with pytest.warns(rs.risk.NotMonotoneWarning):
-        scenarios = rs.cases.tea().optimize(rs.risk.MeanDeviation(2)).scenarios
-    assert (scenarios.counted < scenarios.value).tolist() == [True, False, False, False]
-
-
 @pytest.mark.parametrize(
     "risk", [rs.risk.MeanVariance(2e-6), rs.risk.Spectral([0, 0.9], [0.5, 0.5])]
 )
@@ -90,89 +76,6 @@ def test_no_neighbouring_design_is_better(risk, ambiguity):
     for market in ("Quzhou", "Lishui"):
         other = tea.evaluate(set(design.open) ^ {market}, risk, ambiguity)
         assert other.certificate.objective <= design.certificate.bound
-
-
-@pytest.mark.parametrize(
-    ("row", "frozen", "tables"),
-    [
-        ({"mean": 100, "sd": 20}, stats.norm(100, 20), {}),
-        ({"low": 40, "high": 160}, stats.uniform(40, 120), {}),
-        ({"mean": 100, "sd": 50, "distribution": "gamma"}, stats.gamma(4, scale=25), {}),
-        (
-            {},
-            stats.weibull_min(2, scale=90),
-            {"distributions": {"Shop": stats.weibull_min(2, scale=90)}},
-        ),
-        (
-            {},
-            stats.randint(1, 11),
-            {"samples": {"market": ["Shop"] * 10, "quantity": range(1, 11)}},
-        ),
-    ],
-)
-def test_one_market_is_the_newsvendor(row, frozen, tables):
-    design = newsvendor(row | {"price": 10, "shortage_cost": 2, "salvage": 1}, **tables).optimize()
-    order = frozen.ppf(8 / 11)
-    unsold = frozen.expect(lambda d: order - d, ub=order)
-    assert design.certificate.objective == pytest.approx(
-        8 * order - 11 * unsold - 2 * frozen.mean(), rel=1e-5
-    )
-    assert design.markets.shipped[0] == pytest.approx(order, rel=1e-3)
-    assert design.markets.fill_rate[0] == pytest.approx((order - unsold) / frozen.mean(), rel=1e-3)
-
-
-def test_a_fill_rate_sets_the_quantity_of_a_cost_model():
-    design = newsvendor({"low": 0, "high": 100, "min_fill_rate": 0.75}).optimize()
-    assert (design.sense, design.certificate.objective) == ("cost", pytest.approx(4 * 50))
-    assert design.markets.fill_rate[0] == pytest.approx(0.75)
-
-
-def test_chords_give_a_true_bound_and_an_honest_status():
-    coarse, fine = (
-        rs.cases.tea().optimize(linearization=rs.demand.Chords(e)).certificate for e in (0.5, 0.002)
-    )
-    assert (coarse.status, fine.status) == ("feasible", "optimal")
-    assert coarse.objective < 527_404.8 < fine.bound < coarse.bound
-
-
-@pytest.mark.parametrize(("quantity", "money"), [(1e6, 1), (1e-4, 1e-3), (1, 1e7)])
-def test_the_units_of_the_data_do_not_matter(quantity, money):
-    tea = rs.cases.tea()
-    sites, routes, demand = tea.sites, tea.routes, tea.demand
-    sites["capacity"] *= quantity
-    sites["fixed_cost"] *= quantity * money
-    routes["unit_cost"] *= money
-    demand[["mean", "sd"]] *= quantity
-    demand[["price", "shortage_cost", "salvage"]] *= money
-    design = tea.replace(sites=sites, routes=routes, demand=demand, limits=None).optimize(
-        rs.risk.MeanDeviation(2), ELLIPSOID
-    )
-    assert design.certificate.status == "optimal"
-    assert design.certificate.objective / quantity / money == pytest.approx(374_497.2, rel=1e-5)
-
-
-def test_a_design_is_evaluated_under_other_probabilities():
-    tea = rs.cases.tea()
-    design = tea.optimize(require=[rs.require.Spending(80_000)])
-    assert design.sites.fixed_cost.sum() <= 80_000
-    other = tea.with_probabilities({"Plant 2 down": 0.5, "Plant 3 down": 0.5}).evaluate(design)
-    assert other.open == design.open
-    assert other.certificate.objective == pytest.approx(design.scenarios.value.iloc[1:3].mean())
-
-
-def test_nothing_is_shipped_where_nothing_pays():
-    design = newsvendor({"mean": 10, "price": 1, "shortage_cost": 2}, links=None).optimize()
-    assert (design.certificate.objective, len(design.flows)) == (-20, 0)
-    assert "optimal" in repr(design)
-
-
-def test_inputs_do_not_change():
-    tea = rs.cases.tea()
-    sites = tea.sites
-    sites["capacity"] = 0
-    assert tea.sites.capacity[0] == 2500
-    with pytest.raises(AttributeError, match="replace"):
-        tea.sites = sites
 
 
 def test_or_library_optima(reference):

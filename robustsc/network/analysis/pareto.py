@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from robustsc.ambiguity import Ambiguity
-from robustsc.network.result.design import Design
+from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
 from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
+from robustsc.network.result.design import Design
 from robustsc.parallel import series, spread
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, relative_gap
@@ -67,7 +68,7 @@ def frontier(
             least = _least_limit(solve(0.0))
         limits = np.linspace(least, getattr(designs[0], against), limits)[:-1].tolist()
     designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")
-    sense, sign = designs[0].sense, network._structure.sign
+    sense, sign = designs[0].sense, structure_of(network).sign
     rows = [
         (getattr(d, against), d.certificate.objective, d.certificate.gap, ", ".join(d.open))
         for d in designs
@@ -117,6 +118,6 @@ def _point(
     tidy = network.optimize(require=[*require, nudge], **options)
     if tidy.certificate.objective is None or getattr(tidy, against) > 0.999 * reached:
         return design
-    value = tidy.certificate.objective + network._structure.sign * price * getattr(tidy, against)
+    value = tidy.certificate.objective + structure_of(network).sign * price * getattr(tidy, against)
     gap = None if found.bound is None else relative_gap(value, found.bound)
     return replace(tidy, certificate=replace(found, objective=value, gap=gap))

@@ -10,14 +10,14 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
+from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
-from robustsc.network.result.design import Design
 from robustsc.network.model import Network
 from robustsc.network.require import PRobust, ProfitFloor, Requirement
+from robustsc.network.result.design import Design
 from robustsc.parallel import series
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, certify
-from robustsc.solvers.expressions import Formula
 
 
 def p_robust(
@@ -36,19 +36,19 @@ def p_robust(
     classic form optimises the scenario in which nothing fails, and `risk` only breaks its ties;
     the certificate is that of the second step. `options` are those of `Network.optimize`.
     """
-    require, network = list(require), network._with(network._structure.scenarios)
+    require, network = list(require), with_scenarios(network, structure_of(network).scenarios)
     require.append(PRobust(p, network.scenario_optima(require, **solving.for_optima(options))))
     if not revised:
-        scenarios = network._structure.scenarios
+        scenarios = structure_of(network).scenarios
         calm = scenarios.baseline("the classic p-robust design")
         chances = 1.0 * (np.arange(len(scenarios)) == calm)
-        only_calm = network._with(replace(scenarios, probability=chances))
+        only_calm = with_scenarios(network, replace(scenarios, probability=chances))
         exactly: dict[str, Any] = options | {"gap": 1e-6}
         with series():
             first = only_calm.optimize(require=require, **exactly)
         if not first.certificate.has_plan:
             return replace(first, model=network)
-        best = network._structure.sign * first.scenarios.value.iloc[calm]
+        best = structure_of(network).sign * first.scenarios.value.iloc[calm]
         require.append(ProfitFloor({scenarios.name[calm]: best - 1e-6 * abs(best)}))
     return network.optimize(risk, ambiguity, require=require, **options)
 
@@ -63,7 +63,7 @@ def least_regret(
     """
     started, require = time.perf_counter(), list(require)
     sign, best = (
-        network._structure.sign,
+        structure_of(network).sign,
         network.scenario_optima(require, **solving.for_optima(options)),
     )
     size = np.abs(best.to_numpy()) if relative else np.ones(len(best))
@@ -110,13 +110,13 @@ class _Regret(RiskMeasure):
     best: Array
     size: Array
 
-    _decomposes = False
+    decomposes = False
 
-    def _in_units(self, unit: float) -> Self:
+    def in_units(self, unit: float) -> Self:
         return replace(self, best=self.best / unit)
 
-    def _formula(self, profits: cp.Expression, nominal: Array, plausible: Ambiguity) -> Formula:
-        return cp.min(cp.multiply(1 / self.size, profits - self.best)), []
+    def formula(self, profits: cp.Expression, expectation: Any) -> cp.Expression:
+        return cp.min(cp.multiply(1 / self.size, profits - self.best))
 
-    def _assess(self, profits: Array, nominal: Array, plausible: Ambiguity) -> tuple[float, Array]:
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         return float(((profits - self.best) / self.size).min()), nominal

@@ -10,23 +10,22 @@ import scipy.sparse as sp
 from scipy import stats
 
 from robustsc._checks import Array, number
-from robustsc.ambiguity import KNOWN
-from robustsc.network.methods import solving
-from robustsc.network.result.accounts import Accounts, beyond_rounding, net
-from robustsc.network.formulation.decisions import Choice
-from robustsc.network.result.design import Design
-from robustsc.network.formulation.problem import Question
-from robustsc.network.result.given import Given, choice_of
+from robustsc.network.data.form import Choice
 from robustsc.network.data.markets import Markets
-from robustsc.network.model import Network
-from robustsc.network.result.readback import fill_rate
 from robustsc.network.data.routes import legs_of
-from robustsc.network.methods.sampling import CONFIDENCE, mean_and_margin
 from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.structure import Structure
+from robustsc.network.data.tables import structure_of
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.methods import solving
+from robustsc.network.methods.sampling import CONFIDENCE, mean_and_margin
+from robustsc.network.model import Network
+from robustsc.network.result.accounts import Accounts, beyond_rounding, net
+from robustsc.network.result.design import Design
+from robustsc.network.result.given import Given, choice_of
+from robustsc.network.result.readback import fill_rate
 from robustsc.parallel import series
 from robustsc.results import Tabular, labelled
-from robustsc.risk import Expectation
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 from robustsc.tables import InputWarning
@@ -75,15 +74,15 @@ def stress(
     Only the network's own tables apply, not the requirements that the design was made under.
     """
     number("draws", draws, 20, 10**6)
-    choice = choice_of(design, network._structure)
-    if any(np.isnan(part).any() for part in vars(choice).values()):
+    choice = choice_of(design, structure_of(network))
+    if any(np.isnan(part).any() for part in choice.values()):
         with series():
-            choice = choice_of(network.evaluate(design), network._structure)
-    tester = _Tester(network._structure, choice, jobs)
-    drawn = tester.simulate(network, int(draws), np.random.default_rng(seed))
+            choice = choice_of(network.evaluate(design), structure_of(network))
+    tester = _StressTest(structure_of(network), choice, jobs)
+    drawn = tester.simulate(int(draws), np.random.default_rng(seed))
     return Stress(
         tester.single_failures(),
-        _statistics(drawn, network._structure.sign),
+        _statistics(drawn, structure_of(network).sign),
         drawn,
         tester.capacity_values(),
     )
@@ -91,12 +90,12 @@ def stress(
 
 def single_failures(design: Design) -> pd.DataFrame:
     """The table `failures` of `stress`, on its own."""
-    structure = design.model._structure
-    return _Tester(structure, choice_of(design, structure), 1).single_failures()
+    structure = structure_of(design.model)
+    return _StressTest(structure, choice_of(design, structure), 1).single_failures()
 
 
 @dataclass(frozen=True)
-class _Tester:
+class _StressTest:
     structure: Structure
     choice: Choice
     jobs: int
@@ -105,7 +104,7 @@ class _Tester:
         """The best flows. Demand that must be met gives way, at a price above any route's cost."""
         structure, markets, sites = self.structure, self.structure.markets, self.structure.sites
         dearest = structure.arcs.cost.max(initial=1) + structure.stocks.extra_cost.max(initial=0)
-        penalty = (markets.least > 0) * (dearest * len(sites) + markets.worth.max())
+        penalty = (markets.least > 0) * (dearest * len(sites) + markets.unit_value.max())
         soft = replace(
             markets, least=0 * markets.least, shortage_cost=markets.shortage_cost + penalty
         )
@@ -115,14 +114,14 @@ class _Tester:
             capacity=sites.capacity + extra,
             size_capacity=sites.size_capacity + extra[sites.size_site],
         )
-        choice = replace(self.choice, bought=self.choice.bought + extra * sites.buys_capacity)
+        choice = {**self.choice, "capacity": self.choice["capacity"] + extra * sites.buys_capacity}
 
         def flows(these: Markets, scenarios: Scenarios) -> Accounts | None:
             tried = replace(structure, sites=larger, markets=these, scenarios=scenarios)
-            question = Question(tried, Expectation(), KNOWN, (), choice)
+            problem = DesignProblem(tried, given=choice)
             with series(), watching(progress=False) as watch:
-                means = solving.Means(Settings(gap=1e-6, watch=watch), jobs=self.jobs)
-                return solving.answer(question, means).accounts
+                options = solving.SolveOptions(Settings(gap=1e-6, watch=watch), jobs=self.jobs)
+                return solving.solve(problem, options).accounts
 
         accounts = flows(markets, scenarios) or flows(soft, scenarios)
         if accounts is None:
@@ -140,39 +139,27 @@ class _Tester:
         if exact and np.array_equal(exact.structure.arcs.stops, accounts.structure.arcs.stops):
             rows[met] = len(scenarios) + np.arange(len(met))
             planned = sp.vstack([planned, exact.flows], format="csr")[rows]
-        return Accounts(
-            replace(accounts.structure, markets=markets, sites=sites), self.choice, planned
-        )
+        original = replace(accounts.structure, markets=markets, sites=sites)
+        return Accounts(original, accounts.form, self.choice, planned)
 
     def single_failures(self) -> pd.DataFrame:
         sites = self.structure.sites
-        fallible = np.flatnonzero((self.choice.open > 0) & (sites.role != "market"))
+        fallible = np.flatnonzero((self.choice["open"] > 0) & (sites.role != "market"))
         listed = self.structure.scenarios
+        nothing_fails = np.ones_like(listed.share[:1])
         calm = self.operate(
-            replace(
-                listed[np.array([0])], share=np.ones_like(listed.share[:1]), pattern=np.array([0])
-            )
+            replace(listed[np.array([0])], share=nothing_fails, pattern=np.array([0]))
         )
         legs = np.unique(legs_of(calm.structure.arcs.stops[calm.flows.indices], len(sites)))
         links = np.column_stack(np.divmod(legs[legs >= 0], len(sites)))
         parts = np.append(fallible, len(sites) + np.arange(len(links)))
         share = 1.0 * (np.append(-1, parts)[:, None] != np.arange(len(sites) + len(links)))
         count = len(share)
-        accounts = self.operate(
-            Scenarios(
-                np.arange(count).astype(str),
-                np.full(count, 1 / count),
-                share,
-                links,
-                np.zeros(count, dtype=int),
-            )
-        )
+        names, chances = np.arange(count).astype(str), np.full(count, 1 / count)
+        accounts = self.operate(Scenarios(names, chances, share, links, np.zeros(count, dtype=int)))
         sold, demand = accounts.sales.sum(axis=1), accounts.demand @ accounts.is_demanded
-        owed = (
-            (self.structure.markets.least[0] * accounts.is_demanded - accounts.delivered)
-            .clip(min=0)
-            .sum(axis=1)
-        )
+        required = self.structure.markets.least[0] * accounts.is_demanded
+        owed = (required - accounts.delivered).clip(min=0).sum(axis=1)
         if owed[0] > 1e-6 * demand[0]:
             warnings.warn(
                 f"even when nothing fails, this design leaves {owed[0]:,.6g} units of required "
@@ -195,9 +182,9 @@ class _Tester:
         ).sort_values(["unmet", "loss"], ascending=False, kind="stable")
         return table if self.structure.markets.least.any() else table.drop(columns="unmet")
 
-    def simulate(self, network: Network, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    def simulate(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         """Flows are planned once the disruption is known, and demand comes after them."""
-        failures, scenarios = network._failures, self.structure.scenarios
+        failures, scenarios = self.structure.failures, self.structure.scenarios
         if failures is not None and not failures.can_be_listed:
             scenarios = failures.sampled(count, rng)
             rows = np.repeat(
@@ -227,13 +214,14 @@ class _Tester:
         """By finite differences, since a degenerate multiplier can overstate the gain."""
         structure, scenarios = self.structure, self.structure.scenarios
         scenarios = scenarios[np.argsort(-scenarios.probability, kind="stable")[:_MOST_SCENARIOS]]
-        base, capacity = self.operate(scenarios), self.choice.capacity(structure)
+        base = self.operate(scenarios)
+        capacity = base.site_capacity
         room = np.where(np.isfinite(capacity), capacity, 0) - np.bincount(
-            structure.stocks.hub, self.choice.stock, len(capacity)
+            structure.stocks.hub, self.choice["stock"], len(capacity)
         )
         available = scenarios.site_share * room
         is_full = (scenarios.site_share > 0) & (base.throughput >= available * (1 - 1e-6))
-        limited = np.flatnonzero((self.choice.open > 0) & np.isfinite(capacity))
+        limited = np.flatnonzero((self.choice["open"] > 0) & np.isfinite(capacity))
         gains = np.zeros(len(capacity))
         for site in limited[is_full[:, limited].any(axis=0)]:
             step, tight = (

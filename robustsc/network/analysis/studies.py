@@ -10,11 +10,12 @@ import pandas as pd
 
 from robustsc._checks import finite
 from robustsc.ambiguity import Ambiguity
+from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
-from robustsc.network.result.design import Design
-from robustsc.network.result.given import Given
 from robustsc.network.model import Network
 from robustsc.network.require import Requirement
+from robustsc.network.result.design import Design
+from robustsc.network.result.given import Given
 from robustsc.parallel import spread
 from robustsc.results import Tabular, labelled
 from robustsc.risk import CVaR, RiskMeasure
@@ -69,11 +70,13 @@ def compare(
     those of `Network.optimize`, and a time limit holds for each solve.
     """
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
-    require, scenarios = list(require), network._structure.scenarios
+    require, scenarios = list(require), structure_of(network).scenarios
     # Sampled scenarios are drawn once, so that every design meets the same ones.
-    network = network._with(scenarios)
-    calm = network._with(replace(scenarios, share=np.ones_like(scenarios.share)).merged_alike())
-    alone = [kept for each in require if (kept := each._alone())]
+    network = with_scenarios(network, scenarios)
+    calm = with_scenarios(
+        network, replace(scenarios, share=np.ones_like(scenarios.share)).merged_alike()
+    )
+    alone = [kept for each in require if (kept := each.alone())]
     asked = {"require": require, **options}
     tasks: dict[str, Callable[[], Any]] = {
         "ignoring disruptions": partial(_ignoring, calm, network, alone, asked),
@@ -87,13 +90,16 @@ def compare(
         zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)
     )
     found["risk-neutral"]._require_plan()
-    question, sign = network._question(risk, ambiguity, (), None), network._structure.sign
-    question = solving.completed(question, solving.Means(Settings()))
+    problem, sign = (
+        solving.problem_of(structure_of(network), risk, ambiguity),
+        structure_of(network).sign,
+    )
+    problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
 
     def adjusted(design: Design) -> float:
-        profits, measure = sign * design.scenarios.value, question.risk
-        counted = measure.counted(profits, scenarios.probability, question.ambiguity)
-        return sign * measure.evaluate(counted, scenarios.probability, question.ambiguity)
+        profits, measure = sign * design.scenarios.value, problem.risk
+        counted = measure.counted(profits, scenarios.probability, problem.ambiguity)
+        return sign * measure.evaluate(counted, scenarios.probability, problem.ambiguity)
 
     rows = [
         _facts(d) | {"risk_adjusted": adjusted(d) if d.certificate.has_plan else np.nan}
@@ -195,12 +201,12 @@ def _varied(
             f"no row of {owner} starts with "
             f"{row!r}{suggestion(row, frame.iloc[:, 0].astype(str).unique())}"
         )
-    changes_sense = name == "price" and not network._structure.markets.has_prices
+    changes_sense = name == "price" and not structure_of(network).markets.has_prices
     if changes_sense or not (chosen & (frame[name].notna() | (not scale))).any():
         raise ValueError(f"{parameter!r} has no values to vary")
     frame.loc[chosen, name] = frame[name] * value if scale else value
     # Its rows keep their numbers, so that a fault names the one in the file.
-    frame.index = network._frames[owner].index
+    frame.index = structure_of(network).frames[owner].index
     return partial(network.replace(**{owner: frame}).optimize, **arguments)
 
 
@@ -221,7 +227,9 @@ def _facts(design: Design) -> dict[str, Any]:
         return {"status": design.certificate.status, "open": ""} | dict.fromkeys(
             ("mean", "worst", "sd", "spending"), np.nan
         )
-    chosen = design.sites[design.sites.open & (design.model._structure.sites.status == "candidate")]
+    chosen = design.sites[
+        design.sites.open & (structure_of(design.model).sites.status == "candidate")
+    ]
     spending = design.sites.fixed_cost.sum() + design.sites.capacity_cost.sum()
     return {
         "status": design.certificate.status,

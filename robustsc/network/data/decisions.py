@@ -12,7 +12,8 @@ from robustsc.network.data.structure import Structure
 def open_sites(structure: Structure, given: Choice) -> Decision:
     sites = structure.sites
     lower, upper = (
-        chosen(given, "open", default) for default in (sites.status == "open", sites.status != "closed")
+        chosen(given, "open", default)
+        for default in (sites.status == "open", sites.status != "closed")
     )
     return Decision("open", lower, upper, True, {"fixed_cost": sites.fixed_cost})
 

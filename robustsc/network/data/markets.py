@@ -94,7 +94,7 @@ class Markets:
         return len(self.site)
 
     @property
-    def worth(self) -> Array:
+    def unit_value(self) -> Array:
         """What a unit earns if it is sold: its price, and the shortage cost that it saves."""
         return self.price + self.shortage_cost
 
@@ -103,17 +103,19 @@ class Markets:
         greatest = self.demand.quantile(1.0)
         return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
 
-    def most_that_pays(self, cost: Array, negligible: Array) -> Array:
+    def newsvendor_quantity(self, cost: Array, negligible: Array) -> Array:
         """The newsvendor's quantity at each point's least `cost`, beyond which more only loses.
 
         Where more costs nothing, it covers all but a `negligible` chance.
         """
         with np.errstate(divide="ignore", invalid="ignore"):
-            exceeded = filled((cost - self.salvage) / np.maximum(self.worth - self.salvage, 0), 1)
+            exceeded = filled(
+                (cost - self.salvage) / np.maximum(self.unit_value - self.salvage, 0), 1
+            )
         exceeded = np.clip(exceeded * (1 - 1e-7), negligible, 1 - TAIL)
         quantity = self.demand.upper_quantile(exceeded)
         quantity = np.where(np.isfinite(quantity), quantity, self.demand.upper_quantile(1e-15))
-        return np.maximum(np.where(self.worth > cost, quantity, 0), self.least)
+        return np.maximum(np.where(self.unit_value > cost, quantity, 0), self.least)
 
 
 def _complete_rows(frames: Frames, custom: Custom) -> pd.DataFrame:

@@ -15,18 +15,18 @@ from robustsc.network.data.sites import TIMES, Frames, Sites, Stocks
 MOST_PATHS = 200_000
 
 
-def completed(starts: Arcs, lanes: Arcs, sites: Sites, worth: Array) -> Arcs:
-    """Every continuation of `starts` to a market that costs less than a unit is `worth` there.
+def extended_to_markets(starts: Arcs, lanes: Arcs, sites: Sites, value: Array) -> Arcs:
+    """Every continuation of `starts` to a market that costs less than a unit's `value` there.
 
-    `worth` is by site and product, and minus infinity where there is no demand.
+    `value` is by site and product, and minus infinity where there is no demand.
     """
     # The most that a unit can be worth at each site prunes a path before it is finished.
-    worth = -lanes.reversed().cheapest(-worth)
-    leaving = np.zeros(worth.shape, dtype=int)
+    value = -lanes.reversed().cheapest(-value)
+    leaving = np.zeros(value.shape, dtype=int)
     np.add.at(leaving, (lanes.origin, lanes.product), 1)
     finished, count = [starts[starts.cost < -np.inf]], 0
     while len(starts):
-        starts = starts[starts.cost < worth[starts.destination, starts.product]]
+        starts = starts[starts.cost < value[starts.destination, starts.product]]
         arrived = sites.role[starts.destination] == "market"
         finished.append(starts[arrived])
         starts, count = starts[~arrived], count + arrived.sum()
@@ -42,7 +42,7 @@ def completed(starts: Arcs, lanes: Arcs, sites: Sites, worth: Array) -> Arcs:
     return Arcs.stack(finished)
 
 
-def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, worth: Array) -> Arcs:
+def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value: Array) -> Arcs:
     """The listed routes of each stock, or else those that follow from the lanes."""
     listed, stops = frames["stock_routes"], listed_stock_stops(frames)
     stock = positions(listed.stock, stocks.name)
@@ -51,7 +51,7 @@ def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, worth:
     own = replace(own, cost=own.cost + own.throughput(sites) @ sites.unit_cost)
     tails = [own[own.cost < -np.inf]]
     for k in np.setdiff1d(np.arange(len(stocks)), stock):
-        cost = lanes.cheapest(at_sources(sites, worth.shape[1], stocks.source[k]))
+        cost = lanes.cheapest(at_sources(sites, value.shape[1], stocks.source[k]))
         passed = np.cumsum(lanes.stops == stocks.hub[k], axis=1) > 0
         through = passed.any(axis=1) & (lanes.destination != stocks.hub[k])
         through &= lanes.product == stocks.product[k]
@@ -63,7 +63,9 @@ def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, worth:
         )
         tails.append(tail[through])
     # A unit drawn saves its holding cost, and so is worth that much more.
-    derived = completed(Arcs.stack(tails), lanes, sites, worth + stocks.holding_cost.max(initial=0))
+    derived = extended_to_markets(
+        Arcs.stack(tails), lanes, sites, value + stocks.holding_cost.max(initial=0)
+    )
     derived = derived[np.argsort(derived.cost, kind="stable")]
     repeated = pd.DataFrame(np.column_stack([derived.stock, derived.stops])).duplicated()
     arcs = Arcs.stack([own, derived[~repeated.to_numpy()]])

@@ -13,7 +13,6 @@ from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 from robustsc.network.data.decisions import DECISIONS, least_positive, may_close, most_held
 from robustsc.network.data.form import Choice, Exposure, Form, Limits, Linear, Resources
-from robustsc.network.data.routes import sharing
 from robustsc.network.data.structure import Structure
 
 _AMPLE = 16
@@ -135,9 +134,7 @@ def link_gates(structure: Structure, given: Choice) -> Resources:
 
 def route_capacity(structure: Structure, given: Choice) -> Resources:
     rows = np.flatnonzero(np.isfinite(structure.routes.capacity.to_numpy(float)))
-    routes = structure.routes.iloc[rows]
-    shared = sharing(structure.routes)[:, rows] if len(rows) else incidence(rows, 0)
-    use = structure.arcs.routes @ shared if len(rows) else sp.csr_array((len(structure.arcs), 0))
+    routes, use = structure.routes.iloc[rows], structure.route_use(rows)
     names, most = routes.origin + " → " + routes.destination, np.array(structure.most_in_all)
     exposure = structure.route_exposure(rows)
     return limited(structure, "route capacity", names, use, routes.capacity, exposure, most)

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
-from robustsc.network.data.schema import ROLES
-from robustsc.network.data.sites import TIMES, Frames
+from robustsc.network.data.schema import ROLES, ROUTES
+from robustsc.network.data.sites import Frames
 from robustsc.tables.faults import Faults, suggestion
 from robustsc.tables.grid import MOST_ROWS
 from robustsc.tables.schema import simplified
@@ -25,7 +25,7 @@ _KEY = ["origin", "destination", "via", "product"]
 def all_routes(frames: Frames, faults: Faults) -> pd.DataFrame:
     """The rows of `routes`, then the other lanes that they do not cover."""
     parts = [frames["routes"], frames["route_costs"], *_rated_lanes(frames, faults)]
-    columns = [*_KEY, "unit_cost", "capacity", *TIMES]
+    columns = [column.name for column in ROUTES.columns]
     parts = [
         part.reindex(columns=columns).astype({"via": object, "product": object}) for part in parts
     ]
@@ -47,6 +47,18 @@ def hubs_of(via: Iterable[str], names: Container[str]) -> list[list[str]]:
     """The sites in each text. A name may itself hold a `>`, so the longest one known is taken."""
     split = {text: _split(text.split(">"), names) if text else [] for text in set(via)}
     return [split[text] for text in via]
+
+
+def legs_in_use(flows: pd.DataFrame, sites: Iterable[str]) -> pd.DataFrame:
+    """The flow on each leg in each scenario, with that from stock apart."""
+    legs = [
+        (row.scenario, start, end, "stock" if row.stock else "flow", row.quantity)
+        for row, via in zip(flows.itertuples(), hubs_of(flows.via, set(sites)), strict=True)
+        for start, end in itertools.pairwise([row.origin, *via, row.destination])
+    ]
+    key = ["scenario", "origin", "destination", "kind"]
+    frame = pd.DataFrame(legs, columns=[*key, "quantity"]).astype({"quantity": float})
+    return frame.groupby(key, sort=False, as_index=False).sum()
 
 
 def _split(parts: list[str], names: Container[str]) -> list[str]:

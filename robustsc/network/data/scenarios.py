@@ -12,6 +12,7 @@ from robustsc._checks import Array
 from robustsc.network.data.sites import Frames
 
 MOST_ENUMERATED = 1024
+DEFAULT_SAMPLES = 1000
 CALM = "no disruption"
 
 
@@ -83,6 +84,11 @@ class Scenarios:
         return self.share[:, self.share.shape[1] - len(self.links) :]
 
     @property
+    def site_can_fail(self) -> Array:
+        """Whether any scenario takes each site down wholly."""
+        return (self.site_share == 0).any(axis=0)
+
+    @property
     def is_disrupted(self) -> Array:
         return self.share.min(axis=1) < 1
 
@@ -138,6 +144,17 @@ class Failures:
     def sampled(self, count: int, rng: np.random.Generator) -> Scenarios:
         happens = rng.random((count, len(self.chance))) < self.chance
         return Scenarios.merged(1.0 - happens @ self.members, np.ones(count), self.sites)
+
+
+def scenarios_of(frames: Frames, patterns: Mapping[str, int]) -> tuple[Scenarios, Failures | None]:
+    if len(frames["scenarios"]):
+        return Scenarios.listed(frames, patterns), None
+    if len(frames["outages"]):
+        return Scenarios.counted(frames), None
+    failures = Failures.of(frames["sites"])
+    if failures.can_be_listed:
+        return failures.enumerated(), failures
+    return failures.sampled(DEFAULT_SAMPLES, np.random.default_rng(0)), failures
 
 
 def _shares(hits: pd.DataFrame, column: str, names: Array, sites: pd.Series) -> tuple[Array, Array]:

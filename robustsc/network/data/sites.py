@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from robustsc._arrays import filled, positions
+from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 
 Frames = Mapping[str, pd.DataFrame]
@@ -56,6 +57,11 @@ class Sites:
     @property
     def buys_capacity(self) -> Array:
         return self.capacity_cost > 0
+
+    @property
+    def size_options(self) -> sp.csr_array:
+        """Sites by size options."""
+        return sp.csr_array(incidence(self.size_site, len(self)).T)
 
     @property
     def has_sizes(self) -> Array:

@@ -11,11 +11,13 @@ from scipy.sparse.csgraph import dijkstra
 
 from robustsc._arrays import incidence, positions, typical
 from robustsc._checks import Array
+from robustsc.demand.distributions import TAIL
 from robustsc.network.data.arcs import Arcs, at_sources
+from robustsc.network.data.form import Exposure
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
-from robustsc.network.data.paths import completed, path_times, stock_arcs
-from robustsc.network.data.routes import last_stops, legs_of, stops_of
-from robustsc.network.data.scenarios import Scenarios
+from robustsc.network.data.paths import extended_to_markets, path_times, stock_arcs
+from robustsc.network.data.routes import last_stops, legs_of, sharing, stops_of
+from robustsc.network.data.scenarios import Failures, Scenarios
 from robustsc.network.data.sites import TIMES, Frames, Sites, Stocks
 
 # A cost of this many times the usual one says "only if nothing else will do".
@@ -24,7 +26,7 @@ PROHIBITIVE = 1024
 
 @dataclass(frozen=True)
 class Structure:
-    """`generous` says that a requirement may call for deliveries that do not pay."""
+    """Where `failures` are too many to list, `scenarios` stand in until a solve draws its own."""
 
     frames: Frames
     routes: pd.DataFrame
@@ -34,25 +36,36 @@ class Structure:
     markets: Markets
     arcs: Arcs
     scenarios: Scenarios
-    generous: bool = False
+    failures: Failures | None = None
+    allows_unprofitable_deliveries: bool = False
 
-    def usable(self, generous: bool, whole_paths: bool) -> Self:
+    def usable(self, allows_unprofitable_deliveries: bool, whole_paths: bool) -> Self:
         """Add the routes from stocks, and drop the arcs that lead from nowhere or to nowhere."""
         sites, markets, lanes = self.sites, self.markets, self.arcs
         closed = np.append(sites.status == "closed", False)
         lanes = lanes[closed[lanes.stops].sum(axis=1) == 0]
-        worth = np.full((len(sites), len(self.products)), -np.inf)
-        forced = generous | (markets.least > 0).any(axis=0)
-        worth[markets.site, markets.product] = np.where(forced, np.inf, markets.worth.max(axis=0))
+        value = np.full((len(sites), len(self.products)), -np.inf)
+        forced = allows_unprofitable_deliveries | (markets.least > 0).any(axis=0)
+        value[markets.site, markets.product] = np.where(
+            forced, np.inf, markets.unit_value.max(axis=0)
+        )
         parts = [lanes]
         if whole_paths:
-            parts = [completed(lanes[sites.role[lanes.origin] == "source"], lanes, sites, worth)]
+            parts = [
+                extended_to_markets(
+                    lanes[sites.role[lanes.origin] == "source"], lanes, sites, value
+                )
+            ]
         if len(self.stocks):
-            parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, worth))
+            parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value))
         arcs = Arcs.stack(parts)
         reached = np.isfinite(arcs.arrival(lanes.cheapest(at_sources(sites, len(self.products)))))
-        wanted = lanes.reversed().cheapest(-worth)[arcs.destination, arcs.product] < np.inf
-        return replace(self, arcs=arcs[reached & wanted], generous=generous)
+        wanted = lanes.reversed().cheapest(-value)[arcs.destination, arcs.product] < np.inf
+        return replace(
+            self,
+            arcs=arcs[reached & wanted],
+            allows_unprofitable_deliveries=allows_unprofitable_deliveries,
+        )
 
     def with_some_arc(self) -> Self:
         """cvxpy needs a variable, so where no arc is left, one stands in that serves nothing."""
@@ -114,6 +127,23 @@ class Structure:
         by_ends = self._on_legs(np.column_stack([stops[:, 0], last_stops(stops)]))
         return by_leg + by_ends @ sp.diags_array(1.0 * (by_leg.sum(axis=0) == 0))
 
+    def exposure(self, part: Array) -> Exposure:
+        """Of rows that each depend on one site, or on one link, which are counted after them."""
+        parts = sp.eye_array(self.scenarios.share.shape[1], format="csr")
+        return Exposure(parts, part)[np.arange(len(part))]
+
+    def route_exposure(self, routes: Array) -> Exposure:
+        """Of a row for each of `routes`, which keeps the share of its worst-hit link."""
+        no_sites = sp.csr_array((len(routes), len(self.sites)))
+        links = self.route_links[routes] if len(routes) else no_sites[:, :0]
+        return Exposure(sp.hstack([no_sites, links], format="csr"), np.arange(len(routes)))
+
+    def route_use(self, routes: Array) -> sp.csr_array:
+        """Arcs by `routes`: those that take each, where a row for all products covers them all."""
+        if not len(routes):
+            return sp.csr_array((len(self.arcs), 0))
+        return self.arcs.routes @ sharing(self.routes)[:, routes]
+
     @cached_property
     def _route_stops(self) -> Array:
         routes = self.routes
@@ -145,8 +175,23 @@ class Structure:
     @cached_property
     def most(self) -> Array:
         """Patterns by points: more is never worth delivering."""
-        most = self.markets.most_that_pays(self.least_cost, 1e-9 / self.steepness.clip(min=1))
-        return np.maximum(most, self.markets.peak) if self.generous else most
+        most = self.markets.newsvendor_quantity(self.least_cost, 1e-9 / self.steepness.clip(min=1))
+        return np.maximum(most, self.markets.peak) if self.allows_unprofitable_deliveries else most
+
+    @property
+    def most_in_all(self) -> float:
+        return float(self.most.max(axis=0).sum())
+
+    @property
+    def most_flow(self) -> Array:
+        """For each arc."""
+        return np.append(self.most.max(axis=0), self.most_in_all)[self.point]
+
+    @cached_property
+    def is_curved(self) -> Array:
+        """Patterns by points: where some of a delivery may go unsold, at a loss."""
+        markets = self.markets
+        return (self.most > markets.demand.quantile(TAIL)) & (markets.unit_value > markets.salvage)
 
     @cached_property
     def most_throughput(self) -> Array:
@@ -183,7 +228,7 @@ class Structure:
     def money_unit(self) -> float:
         """Of an ordinary unit's way, so that costs which stand for "never" have no say in it."""
         cost, markets = self.arcs.cost, self.markets
-        prices = np.append(markets.worth, self.sites.fixed_cost / self.quantity_unit)
+        prices = np.append(markets.unit_value, self.sites.fixed_cost / self.quantity_unit)
         usual = cost[cost > 0] if (cost > 0).any() else prices[prices > 0]
         if len(usual):
             usual = usual[usual <= PROHIBITIVE * np.quantile(usual, 0.1, method="lower")]
@@ -231,6 +276,13 @@ class Structure:
         return np.where(role == "market", depth.max() + 1, depth).astype(int)
 
     @property
+    def nodes(self) -> pd.DataFrame:
+        """The sites, as a diagram takes them."""
+        places = self.frames["sites"].set_index("site")[["role", "latitude", "longitude"]]
+        places.attrs = {}
+        return places.assign(layer=self.layers, open=self.sites.status != "closed", loss=0.0)
+
+    @property
     def has_times(self) -> bool:
         tables = (self.frames["sites"], self.routes, self.frames["links"])
         return any((table[TIMES] > 0).any(axis=None) for table in tables)
@@ -241,13 +293,3 @@ class Structure:
 
     def times(self, gamma: float | None) -> tuple[Array, Array]:
         return path_times(self.arcs, self.sites, self.routes, self.frames["links"], gamma)
-
-    def stock_usable(self, share: Array) -> Array:
-        """Scenarios by stocks, from the scenarios' `share`: how much of each can be drawn."""
-        stocks = self.stocks
-        allowed = np.select(
-            [stocks.usable == "source_down", stocks.usable == "any_disruption"],
-            [share[:, stocks.source] < 1, (share < 1).any(axis=1, keepdims=True)],
-            True,
-        )
-        return allowed * share[:, stocks.hub]

@@ -58,7 +58,9 @@ class NetworkTables(Dataset):
         samples = []
         for (market, product), each in self._distributions.items():
             quantity = each.quantile(chances).clip(min=0)
-            samples.append(pd.DataFrame({"market": market, "product": product, "quantity": quantity}))
+            samples.append(
+                pd.DataFrame({"market": market, "product": product, "quantity": quantity})
+            )
         samples += [self.samples] if len(self.samples) else []
         stored = pd.concat(samples, ignore_index=True)
         return self.replace(distributions=None, samples=stored).tables
@@ -66,7 +68,9 @@ class NetworkTables(Dataset):
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         structure = self._structure
         held = self.stock_routes.merge(self.stocks[["stock", "hub"]])
-        routes = pd.concat([structure.routes.assign(stock=""), held.rename(columns={"hub": "origin"})])
+        routes = pd.concat(
+            [structure.routes.assign(stock=""), held.rename(columns={"hub": "origin"})]
+        )
         legs = legs_in_use(routes.assign(scenario="", quantity=0), structure.sites.name)
         return structure.nodes, legs.drop(columns="scenario").assign(quantity=np.nan)
 

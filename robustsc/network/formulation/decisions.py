@@ -44,7 +44,9 @@ class Decisions:
         self.variables = {each.kind: self._variable(each) for each in present}
         self.open = self.variables["open"]
         self.size, self.bought, self.stock = map(self.variables.get, ("size", "capacity", "stock"))
-        self._quantities = {each.kind: self._unit(each) * self.variables[each.kind] for each in present}
+        self._quantities = {
+            each.kind: self._unit(each) * self.variables[each.kind] for each in present
+        }
         self.constraints: list[cp.Constraint] = []
         self.spending, self.running_cost = cp.Constant(0), cp.Constant(0)
         for each in present:
@@ -56,7 +58,7 @@ class Decisions:
         count = next(iter(linear.terms.values())).shape[0] if linear.terms else 0
         terms = {k: matrix / unit for k, matrix in linear.terms.items() if k in self.variables}
         constant = np.zeros(count) if linear.constant is None else linear.constant / unit
-        return Linear(terms, cp.Constant(constant)).at(self._quantities)  # type: ignore[arg-type]
+        return Linear(terms, cp.Constant(constant)).at(self._quantities)
 
     def choice(self) -> Choice:
         """The variables' values, less a solver's rounding."""

@@ -60,7 +60,10 @@ class Formulation:
         self.terms = [requirement.terms(decisions) for requirement in problem.require]
         self.constraints = [*decisions.constraints, *(c for t in self.terms for c in t.constraints)]
         self.cost = decisions.spending + sum(terms.penalty for terms in self.terms)
-        self.variables = [*decisions.variables.values(), *(v for t in self.terms for v in t.variables)]
+        self.variables = [
+            *decisions.variables.values(),
+            *(v for t in self.terms for v in t.variables),
+        ]
 
     def operations(self, conditions: Conditions) -> tuple[Operations, list[cp.Constraint]]:
         operations = Operations(self.decisions, conditions, self.problem.linearization)

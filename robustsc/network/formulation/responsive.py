@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array, number
-from robustsc.network.result.accounts import Accounts
+from robustsc.network.data.plan import Plan
+from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.data.structure import Structure
-from robustsc.network.formulation.terms import Requirement, Terms
+from robustsc.network.formulation.terms import Needs, Requirement, Terms
 
 
 @dataclass(frozen=True)
@@ -23,15 +23,15 @@ class LeadTime(Requirement):
     limit: float
     gamma: float | None = None
 
-    _needs_paths = True
+    needs = Needs(whole_paths=True)
 
     def __post_init__(self) -> None:
         number("the lead time limit", self.limit, least=0)
         number("gamma", self.gamma or 0, least=0)
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         if not decisions.limits.is_rigid:
-            lead = _Longest(decisions.structure, self.gamma)
+            lead = _LongestLeadTime(decisions.structure, self.gamma)
             room = decisions.limits.room("lead time limit", [""], [self.limit], lead.unit)
             rows = [*lead.constraints, lead.time <= self.limit / lead.unit + room]
             return Terms(rows, lead.on_operations, lead.variables)
@@ -39,7 +39,7 @@ class LeadTime(Requirement):
         fixed, per_unit = _times(structure, self.gamma)
         with np.errstate(divide="ignore", invalid="ignore"):
             most = np.where(fixed > self.limit, 0, (self.limit - fixed) / per_unit)
-        if not (slow := np.flatnonzero(most < _most_flow(structure))).size:
+        if not (slow := np.flatnonzero(most < structure.most_flow)).size:
             return Terms()
         most = most[None, slow] / structure.quantity_unit
         return Terms(on_operations=lambda operations: [operations.flow[:, slow] <= most])
@@ -56,12 +56,12 @@ class Shortfall(Requirement):
     limit: float
     closed_markets: bool = True
 
-    _forces_deliveries = True
+    needs = Needs(unprofitable_deliveries=True)
 
     def __post_init__(self) -> None:
         number("the shortfall limit", self.limit, least=0)
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         unit = decisions.structure.quantity_unit
         limit = self.limit / unit + decisions.limits.room(
             "shortfall limit", [""], [self.limit], unit
@@ -88,14 +88,11 @@ class Responsiveness(Requirement):
             number(name, getattr(self, name) or 0, least=0)
 
     @property
-    def _needs_paths(self) -> bool:  # type: ignore[override]
-        return self.lead_time > 0
+    def needs(self) -> Needs:
+        is_timed = self.lead_time > 0
+        return Needs(self.shortfall > 0, whole_paths=is_timed, branching=is_timed)
 
-    @property
-    def _forces_deliveries(self) -> bool:  # type: ignore[override]
-        return self.shortfall > 0
-
-    def _alone(self) -> None:
+    def alone(self) -> None:
         return None
 
     def _prices(self, structure: Structure) -> tuple[float, float]:
@@ -107,9 +104,9 @@ class Responsiveness(Requirement):
             longest = (fixed + per_unit * peak[structure.point]).max()
         return self.lead_time / longest, self.shortfall / peak.max()
 
-    def _terms(self, decisions: Decisions) -> Terms:
+    def terms(self, decisions: Decisions) -> Terms:
         structure = decisions.structure
-        lead = _Longest(structure, self.gamma) if self.lead_time else None
+        lead = _LongestLeadTime(structure, self.gamma) if self.lead_time else None
         short = cp.Variable(nonneg=True, name="shortfall")
         per_time, per_unit = self._prices(structure)
         penalty = per_unit * structure.quantity_unit * short
@@ -128,13 +125,13 @@ class Responsiveness(Requirement):
             penalty / structure.money_unit,
         )
 
-    def _penalty(self, accounts: Accounts) -> float:
-        per_time, per_unit = self._prices(accounts.structure)
-        lead = accounts.lead_time(self.gamma).max() if per_time else 0
-        return float(per_time * lead + per_unit * accounts.shortfall(self.closed_markets).max())
+    def penalty(self, plan: Plan) -> float:
+        per_time, per_unit = self._prices(plan.structure)
+        lead = plan.lead_time(self.gamma).max() if per_time else 0
+        return float(per_time * lead + per_unit * plan.shortfall(self.closed_markets).max())
 
 
-class _Longest:
+class _LongestLeadTime:
     """A variable that is at least the time of every path in use.
 
     A path's fixed time counts only if it is used. The paper spends a binary on each path and
@@ -143,7 +140,7 @@ class _Longest:
 
     def __init__(self, structure: Structure, gamma: float | None) -> None:
         fixed, per_unit = _times(structure, gamma)
-        most = _most_flow(structure)
+        most = structure.most_flow
         self.unit = max((fixed + per_unit * most).max(), 1e-9)
         levels, self._level = np.unique(fixed.round(12), return_inverse=True)
         self.time = cp.Variable(bounds=[0, 1], name="lead_time")
@@ -176,10 +173,6 @@ def _times(structure: Structure, gamma: float | None) -> tuple[Array, Array]:
     if not structure.has_times:
         raise ValueError("a lead time needs fixed_time or unit_time in sites, routes or links")
     return structure.times(gamma)
-
-
-def _most_flow(structure: Structure) -> Array:
-    return structure.most.max(axis=0)[structure.point]
 
 
 def _shortfalls(operations: Operations, closed_markets: bool) -> cp.Expression:

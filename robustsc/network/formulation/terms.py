@@ -81,7 +81,11 @@ class Requirement(Renamed, ABC):
         "_restrict": "restrict",
         "_penalty": "penalty",
     }
-    _needs_paths: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if "_terms" in vars(cls) and cls.needs is Requirement.needs:
+            cls.needs = property(_former_needs)  # type: ignore[assignment]
+        super().__init_subclass__(**options)
 
     @abstractmethod
     def terms(self, decisions: Decisions) -> Terms:
@@ -90,7 +94,7 @@ class Requirement(Renamed, ABC):
     @property
     def needs(self) -> Needs:
         """By default, what any constraint on one scenario's flows could need."""
-        return Needs(unprofitable_deliveries=True, exact_profit=True, whole_paths=self._needs_paths)
+        return Needs(unprofitable_deliveries=True, exact_profit=True)
 
     def alone(self) -> "Requirement | None":
         """What is left of this where a scenario is on its own, with none to compare it to."""
@@ -107,3 +111,10 @@ class Requirement(Renamed, ABC):
     def penalty(self, plan: Plan) -> float:
         """The exact value of `Terms.penalty`, in money."""
         return 0.0
+
+
+def _former_needs(requirement: Requirement) -> Needs:
+    return Needs(
+        unprofitable_deliveries=getattr(requirement, "_forces_deliveries", False),
+        whole_paths=getattr(requirement, "_needs_paths", False),
+    )

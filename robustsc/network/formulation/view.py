@@ -49,8 +49,10 @@ class ModelView:
     def __init__(self, operations: Operations) -> None:
         decisions, structure, unit = operations.decisions, operations.structure, operations.unit
         sites, buys = structure.sites.name, structure.sites.buys_capacity
-        bought = None if decisions.bought is None else unit * decisions.bought[buys]
-        held = None if decisions.stock is None else unit * decisions.stock
+        bought = np.zeros(buys.sum()) if decisions.bought is None else unit * decisions.bought[buys]
+        held = (
+            np.zeros(len(structure.stocks)) if decisions.stock is None else unit * decisions.stock
+        )
         profit = structure.money_unit * (operations.profit - decisions.spending)
         self.open = Labelled(decisions.open, sites, "a site")
         self.capacity = Labelled(bought, sites[buys], "a site with a capacity_cost")

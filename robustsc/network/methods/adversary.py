@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Recourse
@@ -14,13 +13,14 @@ from robustsc.decomposition.worst import run_generation
 from robustsc.demand import Chords, Known
 from robustsc.demand.batch import Demands
 from robustsc.demand.distributions import TAIL
-from robustsc.network.methods.decomposed import first_stage
-from robustsc.network.formulation.problem import Answer, Formulation, Question
+from robustsc.network.data.form import Exposure, chosen
 from robustsc.network.data.markets import Markets
-from robustsc.network.formulation.operations import Conditions, curved_points
-from robustsc.network.require import Custom, PRobust, ProfitFloor, Without
 from robustsc.network.data.scenarios import Scenarios, described
 from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.conditions import Conditions
+from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.network.methods.decomposed import first_stage
+from robustsc.network.result.solution import Solution
 from robustsc.results import listed, readable
 from robustsc.sets import UncertaintySet
 from robustsc.solvers.program import Settings
@@ -40,26 +40,16 @@ class _Uncertain(Conditions):
         greatest = self.structure.markets.demand.mean[0]
         return cp.multiply(values[0] / np.where(greatest > 0, greatest, 1), self.quantity)[None, :]
 
-    def site_share(self) -> Any:
-        return (
-            np.ones((1, len(self.structure.sites)))
-            if self.failed is None
-            else 1 - self.failed[None, :]
-        )
-
-    site_works = site_share
-
-    def stock_shares(self) -> list[Any]:
-        stocks, count = self.structure.stocks, len(self.structure.sites)
-        triggers = np.where(
-            (stocks.usable == "source_down")[:, None],
-            stocks.source[:, None] == np.arange(count),
-            (stocks.usable == "any_disruption")[:, None],
-        )
-        allowed = (stocks.usable == "always") + sp.csr_array(1.0 * triggers) @ (
-            1 - self.site_share()[0]
-        )
-        return [allowed[None, :], self.site_share()[:, stocks.hub]]
+    def available(self, exposure: Exposure) -> Any:
+        if self.failed is None:
+            return super().available(exposure)
+        sites = exposure.parts[:, : self.failed.size]
+        if exposure.rule != "standby" and (sites.sum(axis=1) > 1).any():
+            raise ValueError(
+                "a resource that depends on several sites does not go with any_failures"
+            )
+        hit = (sites @ self.failed)[None, :]
+        return hit if exposure.rule == "standby" else 1 - hit
 
 
 @dataclass(frozen=True)
@@ -72,25 +62,23 @@ class Adversary:
     def __post_init__(self) -> None:
         Failures(self.failures)
 
-    def solve(self, question: Question, settings: Settings) -> tuple[Question, Answer, str | None]:
-        """Returns the question for the cases that were generated, with the plan as given."""
-        for each in question.require:
-            if isinstance(each, Custom | PRobust | ProfitFloor) or (
-                isinstance(each, Without) and each._forces_deliveries
-            ):
+    def solve(
+        self, problem: DesignProblem, settings: Settings
+    ) -> tuple[DesignProblem, Solution, str | None]:
+        """Returns the problem for the cases that were generated, with the plan as given."""
+        for each in problem.require:
+            if each.needs.listed_scenarios:
                 raise ValueError(
                     f"{each} refers to listed scenarios, so it does not go with a worst case"
                 )
-        question = replace(question, network=self._at_its_greatest(question.network))
-        structure = question.structure
-        if (curved := curved_points(structure)).any():
+        problem = replace(problem, network=self._at_its_greatest(problem.network))
+        structure = problem.structure
+        if (curved := structure.is_curved).any():
             error = _chord_error(structure, curved, settings.gap)
-            question = replace(question, linearization=Chords(error))
-        formulation = Formulation(question)
-        first, conditions = (
-            first_stage(formulation),
-            _Uncertain(question.structure, self.failures > 0, self.demand is not None),
-        )
+            problem = replace(problem, linearization=Chords(error))
+        formulation = Formulation(problem)
+        first = first_stage(formulation)
+        conditions = _Uncertain(problem.structure, self.failures > 0, self.demand is not None)
         operations, rows = formulation.operations(conditions)
         regions: dict[Any, Any] = {
             conditions.failed: Failures(self.failures, structure.sites.role != "market"),
@@ -105,18 +93,18 @@ class Adversary:
         scaled = settings.scaled(structure.sign * structure.money_unit)
         # A design is valued from the cases that are listed, so the worst must be among them.
         found, cases = run_generation(
-            first, recourse, vertices, scaled, self._steepest(question), lists_cases=True
+            first, recourse, vertices, scaled, self._steepest(problem), lists_cases=True
         )
-        listing = replace(question, network=self._listing(question.network, cases))
+        listing = replace(problem, network=self._listing(problem.network, cases))
         # The listing has other demands, and so may count in other units.
         found = found.times(structure.money_unit / listing.structure.money_unit)
         if found.points is None:
-            return listing, Answer(found.certificate), None
-        planned = formulation.accounts(found.points[:, recourse.columns[operations.flow.id][0]])
-        accounts = replace(planned, structure=replace(listing.structure, arcs=structure.arcs))
+            return listing, Solution(found.certificate), None
+        plan = formulation.plan(found.points[:, recourse.columns[operations.flow.id][0]])
+        plan = replace(plan, structure=replace(listing.structure, arcs=structure.arcs))
         return (
-            replace(listing, given=accounts.choice),
-            Answer(found.certificate, accounts, found.history),
+            replace(listing, given=plan.choice),
+            Solution(found.certificate, plan, found.history),
             self._in_words(listing.network),
         )
 
@@ -154,24 +142,20 @@ class Adversary:
         )
         return replace(network, markets=markets, scenarios=scenarios)
 
-    def _steepest(self, question: Question) -> Array | None:
+    def _steepest(self, problem: DesignProblem) -> Array | None:
         """Where nothing must be delivered, losing a unit of flow costs at most the best margin."""
-        structure, markets = question.structure, question.structure.markets
-        if markets.least.any() or any(each._forces_deliveries for each in question.require):
+        structure, markets = problem.structure, problem.structure.markets
+        if markets.least.any() or problem.needs.unprofitable_deliveries:
             return None
         limits = []
         if self.failures:
-            margin = max((markets.worth[0] - structure.least_cost).max(), 0)
-            limits.append(
-                margin
-                * (
-                    np.minimum(structure.sites.capacity, structure.most_throughput)
-                    + np.fmax(structure.most_stock, question.given.stock).sum()
-                )
-            )
+            margin = max((markets.unit_value[0] - structure.least_cost).max(), 0)
+            held = np.maximum(structure.most_stock, chosen(problem.given, "stock", 0)).sum()
+            through = np.minimum(structure.sites.capacity, structure.most_throughput)
+            limits.append(margin * (through + held))
         if self.demand is not None:
             limits.append(
-                markets.worth[0]
+                markets.unit_value[0]
                 + markets.shortage_cost[0]
                 + structure.stocks.holding_cost.max(initial=0)
             )
@@ -183,17 +167,10 @@ class Adversary:
         names = described(share, network.sites.name)
         pattern = np.zeros(len(cases), dtype=int)
         if self.demand is not None:
-            markets, pattern = (
-                _with_demand(markets, cases[:, -len(markets) :].clip(min=0)),
-                np.arange(len(cases)),
-            )
-            names = np.array(
-                [
-                    (f"{described(row[None], network.sites.name)[0]}, demand {k + 1}")
-                    for k, row in enumerate(share)
-                ],
-                dtype=object,
-            )
+            markets = _with_demand(markets, cases[:, -len(markets) :].clip(min=0))
+            pattern = np.arange(len(cases))
+            failures = [described(row[None], network.sites.name)[0] for row in share]
+            names = np.array([f"{name}, demand {k + 1}" for k, name in enumerate(failures)], object)
         scenarios = Scenarios(
             names, np.full(len(cases), 1 / len(cases)), share, network.scenarios.links, pattern
         )
@@ -226,8 +203,8 @@ def _with_demand(markets: Markets, demand: Array) -> Markets:
 def _chord_error(structure: Structure, curved: Array, gap: float) -> float:
     """Chords understate profit, so the adversary's bound on it holds. They get part of the gap."""
     markets = structure.markets
-    cost = np.minimum(structure.least_cost, markets.worth)
-    margin = np.where(structure.is_shortage_prohibitive, markets.price, markets.worth) - cost
-    loss = ((markets.worth - markets.salvage) * curved).sum()
+    cost = np.minimum(structure.least_cost, markets.unit_value)
+    margin = np.where(structure.is_shortage_prohibitive, markets.price, markets.unit_value) - cost
+    loss = ((markets.unit_value - markets.salvage) * curved).sum()
     error = 0.05 * gap * (np.abs(margin) * markets.demand.mean).sum() / loss
     return max(error, 1e-7 * structure.quantity_unit)

@@ -9,9 +9,10 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.decomposition.running import run_benders
 from robustsc.decomposition.stages import FirstStage, blocks_of
-from robustsc.network.formulation.problem import Answer, Formulation, Question
-from robustsc.network.formulation.operations import Conditions, curved_points
 from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.conditions import Conditions
+from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.network.result.solution import Solution
 from robustsc.solvers.program import Settings
 
 
@@ -45,11 +46,13 @@ def first_stage(formulation: Formulation) -> FirstStage:
     )
 
 
-def solve_by_benders(question: Question, settings: Settings, jobs: int, scheduler: Any) -> Answer:
-    structure, formulation = question.structure, Formulation(question)
+def solve_by_benders(
+    problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any
+) -> Solution:
+    structure, formulation = problem.structure, Formulation(problem)
     scenarios, first = structure.scenarios, first_stage(formulation)
     # A distribution is no parameter, so scenarios with different ones get different models.
-    shapes = np.where(curved_points(structure), structure.markets.demand.index, -1)
+    shapes = np.where(structure.is_curved, structure.markets.demand.index, -1)
     kinds = {"demand": np.unique(shapes, axis=0, return_inverse=True)[1].ravel()[scenarios.pattern]}
     kinds |= {str(k): terms.kind_of_scenario for k, terms in enumerate(formulation.terms)}
     blocks, flows = [], []
@@ -67,15 +70,15 @@ def solve_by_benders(question: Question, settings: Settings, jobs: int, schedule
         first,
         blocks,
         flows,
-        question.risk,
+        problem.risk,
         scenarios.probability,
-        question.ambiguity,
+        problem.ambiguity,
         settings,
         jobs,
         scheduler,
     )
-    return Answer(
+    return Solution(
         found.certificate,
-        None if found.points is None else formulation.accounts(found.points),
+        None if found.points is None else formulation.plan(found.points),
         found.history,
     )

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.network.formulation.decisions import Rigid
-from robustsc.network.formulation.problem import Formulation, Question
-from robustsc.network.formulation.operations import Conditions
+from robustsc.network.formulation.conditions import Conditions
+from robustsc.network.formulation.decisions import HardLimits
+from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -28,7 +28,7 @@ class _Slack:
     variable: cp.Variable
 
 
-class _Elastic(Rigid):
+class _ElasticLimits(HardLimits):
     is_rigid = False
 
     def __init__(self) -> None:
@@ -51,20 +51,20 @@ class _Elastic(Rigid):
         return variable
 
 
-def conflicts(question: Question, settings: Settings) -> pd.DataFrame:
+def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
     """A row for each change. The rows of one `remedy` together make the network feasible."""
-    structure, elastic = question.structure, _Elastic()
+    structure, elastic = problem.structure, _ElasticLimits()
     scenarios = structure.scenarios
     severity = np.argsort(scenarios.share.sum(axis=1), kind="stable")
-    rows = np.sort(severity[: max(_MOST_FLOWS // len(structure.arcs), 1)])
-    first = Formulation(question, elastic)
+    rows = np.sort(severity[: max(_MOST_FLOWS // problem.form.activities, 1)])
+    first = Formulation(problem, elastic)
     constraints = first.constraints + first.operations(Conditions(structure, rows))[1]
     settings = replace(settings.unhurried().within(_SECONDS), gap=1e-4)
 
     def mend(loosened: list[_Slack], measure: Any) -> pd.DataFrame | None:
         held = [s.variable == 0 for s in elastic.slacks if not any(s is t for t in loosened)]
-        problem = cp.Problem(cp.Minimize(sum(map(measure, loosened))), constraints + held)
-        if not solve_problem(problem, None, settings).has_plan:
+        model = cp.Problem(cp.Minimize(sum(map(measure, loosened))), constraints + held)
+        if not solve_problem(model, None, settings).has_plan:
             return None
         return pd.concat([_changes(slack, scenarios.name[rows]) for slack in loosened])
 

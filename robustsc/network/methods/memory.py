@@ -5,8 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from robustsc.ambiguity import Wasserstein
-from robustsc.network.formulation.problem import Question
+from robustsc.network.formulation.problem import DesignProblem
 
 # Measured peaks, rounded up: for each flow of the extensive form through cvxpy and HiGHS, for each
 # flow of one scenario and each market of each scenario under Benders, and for each pair of
@@ -20,11 +19,11 @@ _GROUP_FILES = (
 )
 
 
-def require_memory(question: Question, method: str, obstacle: str | None) -> None:
-    structure = question.structure
-    scenarios, arcs = len(structure.scenarios), len(structure.arcs)
+def require_memory(problem: DesignProblem, method: str, obstacle: str | None) -> None:
+    structure = problem.structure
+    scenarios, flows = len(structure.scenarios), problem.form.activities
     needed = scenarios * (
-        arcs * (_EXTENSIVE if method == "extensive" else _BASIS) + _MARKET * len(structure.markets)
+        flows * (_EXTENSIVE if method == "extensive" else _BASIS) + _MARKET * len(structure.markets)
     )
     advice = "Use fewer scenarios, for instance a sample of them"
     if method == "extensive":
@@ -33,14 +32,14 @@ def require_memory(question: Question, method: str, obstacle: str | None) -> Non
             if obstacle
             else "Use the method benders"
         )
-    if isinstance(question.ambiguity, Wasserstein) and _PAIR * scenarios**2 > needed:
+    if problem.ambiguity.compares_pairs and _PAIR * scenarios**2 > needed:
         needed, advice = (
             needed + _PAIR * scenarios**2,
             "Wasserstein compares all pairs of scenarios; use fewer, or another set",
         )
     if needed > (free := free_memory()):
         raise MemoryError(
-            f"{scenarios:,} scenarios of {arcs:,} flows need about {needed / 1e9:,.1f} GB by the "
+            f"{scenarios:,} scenarios of {flows:,} flows need about {needed / 1e9:,.1f} GB by the "
             f"method {method}, and {free / 1e9:,.1f} GB are free. {advice}."
         )
 

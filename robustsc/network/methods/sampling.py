@@ -6,25 +6,38 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from robustsc._checks import Array
+from robustsc._checks import Array, number
+from robustsc.network.data.form import Choice
+from robustsc.network.data.scenarios import DEFAULT_SAMPLES, Failures, Scenarios
+from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods import solving
-from robustsc.network.formulation.decisions import Choice
-from robustsc.network.formulation.problem import Question
-from robustsc.network.data.scenarios import Failures
+from robustsc.network.result.solution import objective_of
 from robustsc.results import labelled
 
-DEFAULT_SAMPLES = 1000
 REPLICATIONS = 10
 CONFIDENCE = 0.95
 
 
+def draw(
+    failures: Failures | None, samples: int | None, rng: np.random.Generator
+) -> tuple[Scenarios, int] | None:
+    """The scenarios and the number of draws, if they are to be drawn."""
+    if samples is None and (failures is None or failures.can_be_listed):
+        return None
+    if failures is None or not len(failures.chance):
+        raise ValueError(
+            "samples are drawn from failure_probability, which this network does not use"
+        )
+    samples = int(number("samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**6))
+    return failures.sampled(samples, rng), samples
+
+
 def beyond_the_sample(
-    question: Question,
+    problem: DesignProblem,
     choice: Choice,
-    failures: Failures,
     samples: int,
     rng: np.random.Generator,
-    means: solving.Means,
+    options: solving.SolveOptions,
 ) -> pd.DataFrame:
     """The design's value on fresh samples, and how far that is from the true optimum.
 
@@ -33,32 +46,29 @@ def beyond_the_sample(
     so the interval is conservative. It is exact in the limit for the expectation, and approximate
     for other measures.
     """
-    sign, gaps = question.network.sign, []
+    sign, failures, gaps = problem.network.sign, problem.network.failures, []
+    assert failures is not None
     values: list[float] = []
 
-    def on(count: int) -> Question:
-        return solving.completed(
-            replace(
-                question, network=replace(question.network, scenarios=failures.sampled(count, rng))
-            ),
-            means,
-        )
+    def drawn(count: int) -> DesignProblem:
+        network = replace(problem.network, scenarios=failures.sampled(count, rng))
+        return solving.with_derived_inputs(replace(problem, network=network), options)
 
-    def worth(sample: Question, how: solving.Means) -> float:
-        accounts = solving.answer(replace(sample, given=choice), how).accounts
-        return -np.inf if accounts is None else solving.worth(sample, accounts)[0]
+    def value_on(sample: DesignProblem, how: solving.SolveOptions) -> float:
+        accounts = solving.solve(replace(sample, given=choice), how).accounts
+        return -np.inf if accounts is None else objective_of(sample, accounts)[0]
 
-    finishing = replace(means, settings=means.settings.unhurried())
+    finishing = replace(options, settings=options.settings.unhurried())
     for _ in range(REPLICATIONS):
-        if len(values) >= 2 and not means.settings.seconds_left:
+        if len(values) >= 2 and not options.settings.seconds_left:
             break
-        values.append(worth(on(max(samples // 2, 2)), finishing))
-        small = on(max(samples // 10, 2))
-        bound = solving.answer(small, means).certificate.bound
+        values.append(value_on(drawn(max(samples // 2, 2)), finishing))
+        small = drawn(max(samples // 10, 2))
+        bound = solving.solve(small, options).certificate.bound
         gaps.append(
             np.inf
             if bound is None
-            else max(bound * small.structure.money_unit - worth(small, finishing), 0)
+            else max(bound * small.structure.money_unit - value_on(small, finishing), 0)
         )
     value, spread = mean_and_margin(np.array(values), (1 + CONFIDENCE) / 2)
     gap, room = mean_and_margin(np.array(gaps), CONFIDENCE)

@@ -1,22 +1,18 @@
 """The result of designing a network."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 
 from robustsc._arrays import filled
-from robustsc.network.data.routes import hubs_of
+from robustsc.network.data.routes import legs_in_use
+from robustsc.network.data.tables import structure_of
 from robustsc.results import Result, listed, no_rows, readable
-
-if TYPE_CHECKING:
-    from robustsc.network.model import Network  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Design(Result["Network"]):
+class Design(Result[Any]):
     """Which sites to open, and the best flows for them in every scenario.
 
     Attributes
@@ -116,7 +112,7 @@ class Design(Result["Network"]):
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._require_plan()
         scenario = self._scenario(scenario, self.scenarios.probability)
-        sites = self.model._nodes()
+        sites = structure_of(self.model).nodes
         sites["open"] = self.sites.open
         hits = self.disruptions[self.disruptions.scenario == scenario]
         sites["loss"] = filled(hits[hits.site != ""].set_index("site").loss.reindex(sites.index))
@@ -126,15 +122,3 @@ class Design(Result["Network"]):
         cut = hits[(hits.site == "") & (hits.loss == 1)][["origin", "destination"]]
         sites.attrs["title"] = scenario
         return sites, pd.concat([legs, cut.assign(quantity=0.0, kind="cut")], ignore_index=True)
-
-
-def legs_in_use(flows: pd.DataFrame, sites: Iterable[str]) -> pd.DataFrame:
-    """The flow on each leg in each scenario, with that from stock apart."""
-    legs = [
-        (row.scenario, start, end, "stock" if row.stock else "flow", row.quantity)
-        for row, via in zip(flows.itertuples(), hubs_of(flows.via, set(sites)), strict=True)
-        for start, end in pairwise([row.origin, *via, row.destination])
-    ]
-    key = ["scenario", "origin", "destination", "kind"]
-    frame = pd.DataFrame(legs, columns=[*key, "quantity"]).astype({"quantity": float})
-    return frame.groupby(key, sort=False, as_index=False).sum()

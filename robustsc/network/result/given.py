@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import positions
-from robustsc.network.formulation.decisions import Choice
-from robustsc.network.result.design import Design
+from robustsc.network.data.form import Choice
 from robustsc.network.data.structure import Structure
+from robustsc.network.result.design import Design
 from robustsc.tables import Column, Table
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
@@ -67,7 +67,7 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     faults.look_up(table, "site", sites.name, "a site of the network")
     faults.raise_any()
 
-    choice, site = Choice.free(structure), positions(table.site, sites.name)
+    site = positions(table.site, sites.name)
     is_open = (table.open != "no").to_numpy()
     faults.flag(
         table, is_open & (sites.status[site] == "closed"), "open", "the network has {site!r} closed"
@@ -75,8 +75,8 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     faults.flag(
         table, ~is_open & (sites.status[site] == "open"), "open", "the network has {site!r} open"
     )
-    choice.open[:] = sites.status == "open"
-    choice.open[site] = is_open
+    opened = 1.0 * (sites.status == "open")
+    opened[site] = is_open
 
     sized = is_open & (table["size"] != "").to_numpy()
     options = list(zip(sites.size_site.tolist(), sites.size_name, strict=True))
@@ -87,9 +87,9 @@ def choice_of(given: Given, structure: Structure) -> Choice:
         "size",
         "{site!r} has no size {size!r}",
     )
-    decided = np.isin(sites.size_site, site[sized]) | (choice.open[sites.size_site] == 0)
-    choice.size[decided] = np.array([option in picks for option in options], dtype=bool)[decided]
-    choice.size[choice.open[sites.size_site] == 0] = 0
+    is_picked = np.array([option in picks for option in options], dtype=bool)
+    size = np.where(np.isin(sites.size_site, site[sized]), is_picked, np.nan)
+    size[opened[sites.size_site] == 0] = 0
 
     buys = sites.buys_capacity[site] & is_open
     faults.flag(
@@ -105,12 +105,11 @@ def choice_of(given: Given, structure: Structure) -> Choice:
         faults.warn_once(
             table, ignored & ~sized, "capacity", "it is not used, as the site has no capacity_cost"
         )
-    choice.bought[~sites.buys_capacity | (choice.open == 0)] = 0
-    choice.bought[site[buys]] = table.capacity[buys]
-    choice.stock[:] = held.reindex(
-        stocks.name, fill_value=0 if isinstance(given, Design) else np.nan
-    )
-    for name in stocks.name[choice.stock > stocks.capacity * (1 + 1e-9)]:
+    bought = np.where(sites.buys_capacity & (opened > 0), np.nan, 0)
+    bought[site[buys]] = table.capacity[buys]
+    unlisted = 0 if isinstance(given, Design) else np.nan
+    stock = held.reindex(stocks.name, fill_value=unlisted).to_numpy(float)
+    for name in stocks.name[stock > stocks.capacity * (1 + 1e-9)]:
         faults.add("design", None, "capacity", f"it holds more of {name!r} than that stock can")
     faults.raise_any()
-    return choice
+    return {"open": opened, "size": size, "capacity": bought, "stock": stock}

@@ -6,19 +6,17 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
+from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.result.accounts import Accounts
-from robustsc.network.formulation.problem import Question
 from robustsc.results import labelled, listed
 
 
 def design_fields(
-    question: Question, accounts: Accounts, counted: Array, worst: Array
+    problem: DesignProblem, accounts: Accounts, counted: Array, worst: Array
 ) -> dict[str, Any]:
     structure = accounts.structure
-    gamma = next((r.gamma for r in question.require if hasattr(r, "gamma")), None)
-    closed = next(
-        (r.closed_markets for r in question.require if hasattr(r, "closed_markets")), True
-    )
+    gamma = next((r.gamma for r in problem.require if hasattr(r, "gamma")), None)
+    closed = next((r.closed_markets for r in problem.require if hasattr(r, "closed_markets")), True)
     scenarios = _scenarios(accounts, counted, worst)
     scenarios["shortfall"] = accounts.shortfall(closed)
     has_lead_time = structure.has_times and structure.has_whole_paths
@@ -44,14 +42,14 @@ def _by(name: str, labels: Any, columns: dict[str, Any]) -> pd.DataFrame:
 def _sites(accounts: Accounts) -> pd.DataFrame:
     structure, choice, sites = accounts.structure, accounts.choice, accounts.structure.sites
     size = np.full(len(sites), "", dtype=object)
-    size[sites.size_site[choice.size > 0]] = sites.size_name[choice.size > 0]
+    size[sites.size_site[choice["size"] > 0]] = sites.size_name[choice["size"] > 0]
     columns = {
         "role": sites.role,
-        "open": choice.open > 0,
+        "open": choice["open"] > 0,
         "size": size,
-        "capacity": choice.capacity(structure),
-        "fixed_cost": choice.fixed_cost(structure),
-        "capacity_cost": choice.bought * sites.capacity_cost,
+        "capacity": accounts.site_capacity,
+        "fixed_cost": accounts.site_fixed_cost,
+        "capacity_cost": choice["capacity"] * sites.capacity_cost,
         "mean_throughput": structure.scenarios.probability @ accounts.throughput,
         "peak_throughput": accounts.throughput.max(axis=0),
     }
@@ -63,12 +61,18 @@ def _stocks(accounts: Accounts) -> pd.DataFrame:
     drawn = (accounts.flows @ structure.draw).toarray()
     columns = {
         "hub": structure.sites.name[structure.stocks.hub],
-        "held": accounts.choice.stock,
+        "held": accounts.choice["stock"],
         "mean_drawn": p @ drawn,
         "peak_drawn": drawn.max(axis=0),
-        "holding_cost": p @ accounts.holding_cost,
+        "holding_cost": p @ _holding_costs(accounts),
     }
     return _by("stock", structure.stocks.name, columns)
+
+
+def _holding_costs(accounts: Accounts) -> Array:
+    """Scenarios by stocks."""
+    unused = accounts.choice["stock"] - (accounts.flows @ accounts.structure.draw).toarray()
+    return unused.clip(min=0) * accounts.structure.stocks.holding_cost
 
 
 def _flows(accounts: Accounts) -> pd.DataFrame:
@@ -159,7 +163,7 @@ def _stock_strategies(accounts: Accounts) -> dict[str, tuple[float, float, str]]
     }
     # A stock's holding cost is split by how much of it each strategy draws.
     total = np.maximum(sum(each.sum(axis=0) for each in drawn.values()), 1e-300)
-    holding = structure.scenarios.probability @ accounts.holding_cost
+    holding = structure.scenarios.probability @ _holding_costs(accounts)
     return {
         name: (
             each.sum(axis=1).max(),
@@ -190,7 +194,7 @@ def _capacity_strategies(accounts: Accounts, calm: int) -> dict[str, tuple[float
         "reserve": (max(by_role), reserve @ sites.capacity_cost, listed(sites.name[reserve > 0])),
         "substitution": (
             rerouted,
-            accounts.choice.fixed_cost(structure) @ backup,
+            accounts.site_fixed_cost @ backup,
             listed(sites.name[backup]) if backup.any() else "sites in normal use",
         ),
     }

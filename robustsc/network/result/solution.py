@@ -29,7 +29,7 @@ class Solution:
 
     @cached_property
     def accounts(self) -> Accounts | None:
-        return self.plan and Accounts.of(self.plan)
+        return None if self.plan is None else Accounts.of(self.plan)
 
 
 def objective_of(problem: DesignProblem, accounts: Accounts) -> tuple[float, Array, Array]:

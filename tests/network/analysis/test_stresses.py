@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import robustsc as rs
+from tests.network.cases import two_plants
+
+
+def test_single_failures_and_the_value_of_capacity():
+    network = two_plants({"mean": 20, "price": 20})
+    tested = rs.network.stress(network, ["Near", "Far"])
+    assert tested.failures.loss.to_dict() == pytest.approx(
+        {"Far": 8 * 18, "Far → Shop": 8 * 18, "Near": 12, "Near → Shop": 12}
+    )
+    assert tested.capacity.marginal_value.to_dict() == pytest.approx({"Near": 0.9, "Far": 0})
+    mean = tested.simulation.loc["mean profit"]
+    assert mean.low <= 400 - 70 - 0.9 * 28 - 0.1 * 40 <= mean.high
+
+
+def test_demand_that_must_be_met_but_cannot_is_ranked_first():
+    failures = rs.network.stress(two_plants({"mean": 20}), ["Near", "Far"]).failures
+    assert failures.loc[["Far", "Near"], ["unmet", "fill_rate"]].to_numpy() == pytest.approx(
+        np.array([[8, 0.6], [0, 1]])
+    )
+    assert (failures.index[0], failures.loss["Near"]) == ("Far", pytest.approx(12))
+
+
+def test_simulated_demand_has_the_newsvendors_distribution():
+    network = two_plants({"mean": 8, "sd": 1, "price": 20}, scenarios=None, disruptions=None)
+    simulation = rs.network.stress(network, network.optimize(), draws=5000).simulation
+    order, demand = stats.norm.ppf(0.95, 8, 1), stats.norm(8, 1)
+    for name, level in (("median profit", 0.5), ("1-in-20 profit", 0.05)):
+        assert simulation.low[name] <= 20 * demand.ppf(level) - order - 20 <= simulation.high[name]
+
+
+def test_stress_says_that_a_design_never_meets_its_demand():
+    with pytest.warns(rs.tables.InputWarning, match="leaves 8 units of required demand unmet"):
+        rs.network.stress(two_plants({"mean": 20}), ["Near"], draws=20)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import robustsc as rs
+from robustsc import require
+from tests.network.cases import two_depots, two_plants
+
+
+def test_one_size_opens_and_counts_of_sites_hold():
+    sites = {
+        "site": ["Near", "Far", "Shop"],
+        "role": ["source", "source", "market"],
+        "fixed_cost": [0, 50, 0],
+    }
+    sizes = {
+        "site": "Near",
+        "size": ["small", "medium", "large"],
+        "capacity": [5, 6, 12],
+        "fixed_cost": [1, 2, 20],
+    }
+    network = two_plants(sites=sites, sizes=sizes)
+    design = network.optimize()
+    assert (design.sites["size"].tolist(), design.certificate.objective) == (
+        ["large", "", ""],
+        pytest.approx(151),
+    )
+    both = network.replace(limits=[{"limit": "open sources", "least": 2}]).optimize()
+    assert (both.sites["size"]["Near"], both.certificate.objective) == (
+        "small",
+        pytest.approx(180 + 4.5 - 51),
+    )
+    assert network.evaluate(both).certificate.objective == pytest.approx(both.certificate.objective)
+    assert network.optimize(require=[rs.require.OpenSites("source", most=0)]).open == ["Shop"]
+
+
+@pytest.mark.parametrize(
+    ("off", "held", "used"),
+    [
+        ((), 150, [100, 50]),
+        (("pooling",), 100, [100, 0]),
+        (("stock",), 50, [0, 50]),
+        (("stock", "pooling"), 0, [0, 0]),
+    ],
+)
+def test_emergency_routes_follow_from_the_lanes(off, held, used):
+    stocks = [
+        {"stock": "Spare", "hub": "West", "source": "Plant", "holding_cost": 0.5, "extra_cost": 1}
+    ]
+    design = two_depots(stocks=stocks).optimize(require=[require.Without(*off)])
+    assert design.stocks.held["Spare"] == pytest.approx(held)
+    assert design.mitigation.quantity[["stock", "pooling"]].tolist() == pytest.approx(used)
+    assert design.mitigation.cost.sum() == pytest.approx(0.8 * 0.5 * held)
+    assert design.certificate.objective == pytest.approx(
+        0.8 * (900 - 0.5 * held) + 0.2 * np.dot(used, [5, 3])
+    )
+
+
+def test_stock_at_a_hub_that_is_down_cannot_be_drawn():
+    network = two_depots(stocks=[{"stock": "Spare", "hub": "West", "holding_cost": 0.5}])
+    both = network.replace(disruptions={"scenario": "strike", "site": ["Plant", "West"]})
+    assert both.optimize().stocks.held["Spare"] == 0
