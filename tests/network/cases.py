@@ -72,3 +72,6 @@ def assert_agree(one, other):
         assert one.certificate.objective == pytest.approx(
             other.certificate.objective, rel=2e-4, abs=1e-4
         )
+
+
+BOX, ELLIPSOID = rs.ambiguity.Box([0.02, 0.004, 0.012, 0.001]), rs.ambiguity.Ellipsoid(0.02)

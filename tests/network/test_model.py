@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import robustsc as rs
 from tests.network import oracle
+from tests.network.cases import BOX, ELLIPSOID
 from tests.primals import cvar
 
 pytestmark = pytest.mark.filterwarnings(

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import robustsc as rs
 from robustsc.solvers.compiler import Compiled
 from tests.magnitudes.judge import UNLIMITED
-from tests.network.cases import two_plants
+from tests.network.cases import ELLIPSOID, two_plants
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning", "ignore:.*partial loss"),
