@@ -1,23 +1,23 @@
 """The result of the closed-loop game."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.games.closed_loop.logistics import Logistics
-from robustsc.games.common import GameDesign, rows_of
+from robustsc.games.arrays import (
+    rows_of,
+)
+from robustsc.games.closed_loop.formulation import Logistics
+from robustsc.games.design import GameDesign, site_table
 from robustsc.results import labelled, listed, no_rows, readable
-
-if TYPE_CHECKING:
-    from robustsc.games.closed_loop.model import ClosedLoop  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ClosedLoopDesign(GameDesign["ClosedLoop"]):
+class ClosedLoopDesign(GameDesign):
     """The leader's contracts, sites, prices and flows, and its rival's reply.
 
     Attributes
@@ -59,54 +59,46 @@ class ClosedLoopDesign(GameDesign["ClosedLoop"]):
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._require_plan()
-        scenario, loop = self._scenario(scenario, self.scenarios.probability), self.model._loop
+        scenario, arrays = self._scenario(scenario, self.scenarios.probability), self.model._arrays
         sites, legs = self._drawn(self.flows[self.flows.scenario == scenario])
-        sites["loss"] = 1 - loop.works[self.scenarios.index.get_loc(scenario)].mean(axis=0)
+        sites["loss"] = 1 - arrays.works[self.scenarios.index.get_loc(scenario)].mean(axis=0)
         sites.attrs["title"] = f"{scenario}, all periods"
         return sites, legs
 
 
 def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
     """Everything is worked out from the data, the flows and the rival's true reply to `price`."""
-    loop, tree, unit = logistics.loop, logistics.tree, logistics.unit
-    market, names, node = loop.competition[tree.period], loop.names, tree.node
+    arrays, tree, unit = logistics.arrays, logistics.tree, logistics.unit
+    market, names, node = arrays.competition[tree.period], arrays.names, tree.node
     rival_sales, sales = market.reply(price)[0], logistics.sales.value.clip(min=0)
-    when = {"scenario": loop.scenarios, "period": np.arange(node.shape[1]) + 1}
-    material = np.append(loop.materials.material.to_numpy(object), "")
+    when = {"scenario": arrays.scenarios, "period": np.arange(node.shape[1]) + 1}
+    material = np.append(arrays.materials.material.to_numpy(object), "")
     flow, is_open = unit * logistics.flow.value[node], logistics.open.value.round()
-    plants, centres = names[loop.having("plant")], names[loop.having("centre")]
+    plants, centres = names[arrays.with_role("plant")], names[arrays.with_role("centre")]
     held = unit * np.hstack([logistics.materials.value, logistics.products.value])[node]
     earned = (price * sales).sum(axis=1) - logistics.cost.value
     return {
-        "sites": labelled(
-            {
-                "site": names,
-                "role": loop.sites.role.to_numpy(object),
-                "candidate": loop.is_candidate,
-                "open": is_open > 0,
-            },
-            "site",
-        ),
+        "sites": site_table(arrays, is_open > 0),
         "flows": rows_of(
-            when | {"origin": names[loop.origin]},
+            when | {"origin": names[arrays.origin]},
             flow > 1e-6 * unit,
-            destination=names[loop.destination],
-            kind=loop.kind,
-            material=material[loop.material],
+            destination=names[arrays.destination],
+            kind=arrays.kind,
+            material=material[arrays.material],
             quantity=flow,
         ),
         "scenarios": labelled(
             {
-                "scenario": loop.scenarios,
-                "probability": loop.probability,
-                "worst_probability": loop.probability,
-                "value": earned[node].sum(axis=1) - filled(loop.sites.fixed_cost) @ is_open,
+                "scenario": arrays.scenarios,
+                "probability": arrays.probability,
+                "worst_probability": arrays.probability,
+                "value": earned[node].sum(axis=1) - filled(arrays.sites.fixed_cost) @ is_open,
                 "rival": market.rival_profit(price, rival_sales)[node].sum(axis=1),
             },
             "scenario",
         ),
         "markets": rows_of(
-            when | {"market": names[loop.having("market")]},
+            when | {"market": names[arrays.with_role("market")]},
             price=price[node],
             demand=market.demand(price, rival_sales).clip(min=0)[node],
             sales=sales[node],

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.games.closed_loop.loop import Loop
-from robustsc.games.closed_loop.rival import Competition
-from robustsc.games.conflicts import Change, conflict_table
+from robustsc.games.closed_loop.arrays import Arrays
+from robustsc.games.closed_loop.competition import Competition
+from robustsc.games.diagnosis import Change, conflict_table
 
 
-def conflicts(loop: Loop) -> pd.DataFrame:
+def conflicts(arrays: Arrays) -> pd.DataFrame:
     """Selling nothing fits every capacity, so only a `min_price` can make the game infeasible."""
-    markets, lowest = loop.names[loop.having("market")], loop.competition.min_price
-    highest = _prices_without_sales(loop.competition)
+    markets, lowest = arrays.names[arrays.with_role("market")], arrays.competition.min_price
+    highest = _prices_without_sales(arrays.competition)
     changes = [
         Change("min_price", f"{markets[m]}, period {t + 1}", lowest[t, m], highest[t, m])
         for t, m in np.argwhere(lowest > highest)

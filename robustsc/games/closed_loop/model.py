@@ -12,15 +12,18 @@ from robustsc import bilevel
 from robustsc._checks import Array, confidence_level, finite, one_of
 from robustsc.ambiguity import KNOWN, Ambiguity, Wasserstein
 from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
+from robustsc.games.arrays import (
+    grid,
+)
 from robustsc.games.closed_loop import pricing
+from robustsc.games.closed_loop.arrays import Arrays, ScenarioTree
+from robustsc.games.closed_loop.competition import Competition
 from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
 from robustsc.games.closed_loop.diagnosis import conflicts
-from robustsc.games.closed_loop.logistics import Logistics
-from robustsc.games.closed_loop.loop import Loop, Tree
-from robustsc.games.closed_loop.plan import Plan
-from robustsc.games.closed_loop.rival import Competition
-from robustsc.games.closed_loop.schema import SCHEMA
-from robustsc.games.common import PERIOD, grid, nodes, opened
+from robustsc.games.closed_loop.formulation import Logistics
+from robustsc.games.closed_loop.methods import LeaderProblem
+from robustsc.games.closed_loop.schema import PRICES, SCHEMA
+from robustsc.games.design import diagram_sites
 from robustsc.risk import Expectation, RiskMeasure, _plausible
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, certify
 from robustsc.solvers.highs import LEAN_SEARCH
@@ -29,15 +32,7 @@ from robustsc.solvers.watch import watching
 from robustsc.tables import Dataset
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
-from robustsc.tables.schema import Column, Table, text
 
-_PRICES = Table(
-    "prices",
-    "The leader's prices. An empty label stands for all.",
-    (Column("price", "", required=True), text("market", ""), PERIOD, text("scenario", "")),
-    required=True,
-    key=("market", "period", "scenario"),
-)
 # The paper leaves its M unstated. This one is for slacks and multipliers that are near one.
 _BIG_M = 50
 
@@ -97,22 +92,26 @@ class ClosedLoop(Dataset):
         """
         started = time.perf_counter()
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
-        loop, risk, plausible = self._loop, _monotone(risk), self._measured(_plausible(ambiguity))
+        arrays, risk, plausible = (
+            self._arrays,
+            _monotone(risk),
+            self._with_distances(_plausible(ambiguity)),
+        )
         confidence, solver = confidence_level(confidence), solver_name(solver)
         pooled, foresight = flag("pooled", pooled), flag("foresight", foresight)
         progress = progress_flag(progress)
         one_of("method", method, ("auto", "exact", "mccormick"))
         if price_range is not None and method != "mccormick":
             raise ValueError("price_range is for the method mccormick; demand has min_price")
-        tree = Tree.of(loop, foresight)
-        market = loop.competition[tree.period]
-        design = (
-            None
-            if given is None
-            else opened(given, ClosedLoopDesign, loop.names[loop.is_candidate], loop.names)
-        )
+        tree = ScenarioTree.of(arrays, foresight)
+        market = arrays.competition[tree.period]
+        design = None
+        if given is not None:
+            design = ClosedLoopDesign._opened(
+                given, arrays.names[arrays.is_candidate], arrays.names
+            )
         price = None if prices is None else self._prices(prices, tree)
-        asked = {
+        options = {
             "risk": repr(risk),
             "ambiguity": None if plausible is KNOWN else repr(plausible),
             "confidence": confidence,
@@ -120,19 +119,21 @@ class ClosedLoop(Dataset):
             "foresight": foresight,
             "target_gap": settings.gap,
         }
-        logistics, claimed = Logistics(loop, tree, design, confidence, pooled), None
+        logistics, claimed = Logistics(arrays, tree, design, confidence, pooled), None
         if method == "mccormick":
             if price is not None:
                 raise ValueError(
                     "at given prices there is no product for McCormick envelopes to relax"
                 )
             low, high = _price_range(price_range, market)
-            plan = Plan(logistics, pricing.enveloped(market, logistics, low, high), risk, plausible)
-            assert plan.prices.rival is not None
+            leader = LeaderProblem(
+                logistics, pricing.enveloped(market, logistics, low, high), risk, plausible
+            )
+            assert leader.prices.rival is not None
             found: Certificate = bilevel.solve(
-                plan.problem(),
-                plan.prices.rival,
-                follower_variables=plan.prices.rival_variables,
+                leader.problem(),
+                leader.prices.rival,
+                follower_variables=leader.prices.rival_variables,
                 big_m=_BIG_M,
                 gap=gap,
                 time_limit=time_limit,
@@ -140,34 +141,31 @@ class ClosedLoop(Dataset):
                 progress=progress,
             )
             if found.objective is None:
-                return ClosedLoopDesign(self, found, asked)
-            claimed, price, settings = (
-                found.objective * plan.money,
-                plan.prices.price.value,
-                settings.unhurried(),
-            )
+                return ClosedLoopDesign(self, found, options)
+            claimed = found.objective * leader.money
+            price = leader.prices.price.value
+            settings = settings.unhurried()
             logistics = Logistics(
-                loop, tree, logistics.open.value[loop.is_candidate], confidence, pooled
+                arrays, tree, logistics.open.value[arrays.is_candidate], confidence, pooled
             )
-        priced = (
-            pricing.exact(market, logistics)
-            if price is None
-            else pricing.fixed(market, logistics, price)
-        )
-        plan = Plan(logistics, priced, risk, plausible)
+        if price is None:
+            priced = pricing.exact(market, logistics)
+        else:
+            priced = pricing.fixed(market, logistics, price)
+        leader = LeaderProblem(logistics, priced, risk, plausible)
         with watching(progress) as watch:
-            found = plan.solve(solver, replace(settings, watch=watch, scale=plan.money))
-        bound = None if found.bound is None or claimed is not None else found.bound * plan.money
+            found = leader.solve(solver, replace(settings, watch=watch, scale=leader.money))
+        bound = None if found.bound is None or claimed is not None else found.bound * leader.money
         found = replace(
             found,
             bound=bound,
             method=found.method if claimed is None else "McCormick envelopes, a heuristic",
         )
         if found.status == "infeasible":
-            return ClosedLoopDesign(self, found, asked, conflicts=conflicts(loop))
+            return ClosedLoopDesign(self, found, options, conflicts=conflicts(arrays))
         if not found.has_plan:
-            return ClosedLoopDesign(self, found, asked)
-        return self._design(plan, found, asked, claimed, started)
+            return ClosedLoopDesign(self, found, options)
+        return self._design(leader, found, options, claimed, started)
 
     def evaluate(
         self,
@@ -181,73 +179,64 @@ class ClosedLoop(Dataset):
 
     def _design(
         self,
-        plan: Plan,
+        leader: LeaderProblem,
         found: Certificate,
-        asked: dict[str, Any],
+        options: dict[str, Any],
         claimed: float | None,
         started: float,
     ) -> ClosedLoopDesign:
-        fields, probability = (
-            design_fields(plan.logistics, plan.prices.price.value),
-            self._loop.probability,
-        )
+        fields = design_fields(leader.logistics, leader.prices.price.value)
+        probability = self._arrays.probability
         scenarios = fields["scenarios"]
-        value, scenarios["worst_probability"] = plan.risk._assess(
-            scenarios.value.to_numpy(), probability, plan.ambiguity
+        value, scenarios["worst_probability"] = leader.risk._assess(
+            scenarios.value.to_numpy(), probability, leader.ambiguity
         )
         certificate = certify(
             value,
             found.bound,
             maximize=True,
-            target=asked["target_gap"],
+            target=options["target_gap"],
             seconds=time.perf_counter() - started,
             method=found.method,
             solver=found.solver,
-            unit=plan.money,
+            unit=leader.money,
         )
         rival = float(probability @ scenarios.rival)
         checked = BilevelCertificate._of(
             certificate,
             follower_objective=rival,
-            follower_gap=plan.prices.reply_gap(self._loop.competition[plan.logistics.tree.period]),
+            follower_gap=leader.prices.reply_gap(
+                self._arrays.competition[leader.logistics.tree.period]
+            ),
             # The rival's profit is strictly concave, so it has no ties.
             pessimistic_objective=value,
         )
-        return ClosedLoopDesign(self, checked, asked, claimed=claimed, **fields)
+        return ClosedLoopDesign(self, checked, options, claimed=claimed, **fields)
 
-    def _measured(self, ambiguity: Ambiguity) -> Ambiguity:
+    def _with_distances(self, ambiguity: Ambiguity) -> Ambiguity:
         """The distance of two scenarios counts the suppliers and periods on which they differ."""
         if not isinstance(ambiguity, Wasserstein) or ambiguity.distances is not None:
             return ambiguity
-        works = self._loop.works
+        works = self._arrays.works
         return replace(ambiguity, distances=(works[:, None] != works).sum(axis=(2, 3)))
 
-    def _prices(self, prices: Any, tree: Tree) -> Array:
-        loop, faults = self._loop, Faults()
+    def _prices(self, prices: Any, tree: ScenarioTree) -> Array:
+        arrays, faults = self._arrays, Faults()
         if isinstance(prices, pd.DataFrame) and "rival_price" in prices:
             prices = prices[["scenario", "period", "market", "price"]]
-        table, markets = read_table(_PRICES, prices, faults), loop.names[loop.having("market")]
+        table, markets = (
+            read_table(PRICES, prices, faults),
+            arrays.names[arrays.with_role("market")],
+        )
         faults.look_up(table, "market", markets, "a market")
-        faults.look_up(table, "scenario", loop.scenarios, "a scenario")
+        faults.look_up(table, "scenario", arrays.scenarios, "a scenario")
         last = tree.node.shape[1]
         faults.flag(table, table.period > last, "period", f"the demand table ends at period {last}")
-        price = grid(
-            table,
-            table.price,
-            {
-                "scenario": loop.scenarios,
-                "period": np.arange(tree.node.shape[1]) + 1,
-                "market": markets,
-            },
-        )
+        axes = {"scenario": arrays.scenarios, "period": np.arange(last) + 1, "market": markets}
+        price = grid(table, table.price, axes)
         for scenario, period, market in np.argwhere(np.isnan(price))[:1]:
-            faults.add(
-                "prices",
-                None,
-                "price",
-                f"{markets[market]!r} has none in period {period + 1} of "
-                f"{loop.scenarios[scenario]!r}",
-            )
+            when = f"period {period + 1} of {arrays.scenarios[scenario]!r}"
+            faults.add("prices", None, "price", f"{markets[market]!r} has none in {when}")
         faults.raise_any()
         if not np.allclose(price, price[tree.scenario, tree.period][tree.node]):
             raise ValueError(
@@ -256,33 +245,18 @@ class ClosedLoop(Dataset):
         return price[tree.scenario, tree.period]
 
     def _check(self, faults: Faults) -> None:
-        self._loop = Loop.of(self._frames, faults)
+        self._arrays = Arrays.of(self._frames, faults)
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        loop = self._loop
-        kind = np.select(
-            [np.isin(loop.kind, ["purchase", "output", "delivery"]), loop.kind == "loan"],
-            ["flow", "lent"],
-            "return",
-        )
-        legs = pd.DataFrame(
-            {
-                "origin": loop.names[loop.origin],
-                "destination": loop.names[loop.destination],
-                "kind": kind,
-            }
-        )
-        layers = {
-            "supplier": 0,
-            "plant": 1,
-            "centre": 2,
-            "market": 3,
-            "recycler": 1,
-            "inspection": 2,
-            "dump": 3,
-        }
-        sites = nodes(self.sites, layers)
-        sites["lower"] = sites.role.isin(["recycler", "inspection", "dump"])
+        arrays = self._arrays
+        is_forward = np.isin(arrays.kind, ["purchase", "output", "delivery"])
+        kind = np.select([is_forward, arrays.kind == "loan"], ["flow", "lent"], "return")
+        origin, destination = arrays.names[arrays.origin], arrays.names[arrays.destination]
+        legs = pd.DataFrame({"origin": origin, "destination": destination, "kind": kind})
+        forward = {"supplier": 0, "plant": 1, "centre": 2, "market": 3}
+        reverse = {"recycler": 1, "inspection": 2, "dump": 3}
+        sites = diagram_sites(self.sites, forward | reverse)
+        sites["lower"] = sites.role.isin(list(reverse))
         return sites, legs.drop_duplicates().assign(quantity=np.nan)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from robustsc._arrays import incidence, positions, typical
 from robustsc._checks import Array
-from robustsc.games.closed_loop.logistics import Logistics
-from robustsc.games.closed_loop.rival import Competition
+from robustsc.games.closed_loop.competition import Competition
+from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.relaxations import mccormick
 
 
@@ -29,10 +29,8 @@ class Pricing:
         best, modelled = (
             market.rival_profit(price, q) for q in (market.reply(price)[0], self.rival_sales.value)
         )
-        return float(
-            np.abs(best - modelled).sum()
-            / max(best.sum(), 1e-9 * (price * market.rival_base).sum(), 1e-300)
-        )
+        scale = max(best.sum(), 1e-9 * (price * market.rival_base).sum(), 1e-300)
+        return float(np.abs(best - modelled).sum() / scale)
 
 
 def exact(market: Competition, logistics: Logistics) -> Pricing:
@@ -43,12 +41,10 @@ def exact(market: Competition, logistics: Logistics) -> Pricing:
     where q is the rival's sales, K its capacity and λ the value of that. Each bound on a multiplier
     is its value at the highest or lowest prices, since the reply is monotone in them.
     """
-    low, high, money, unit = (
-        market.min_price,
-        market.max_price,
-        typical(market.max_price),
-        logistics.unit,
-    )
+    low = market.min_price
+    high = market.max_price
+    money = typical(market.max_price)
+    unit = logistics.unit
     b, steep = market.cross_slope, market.rival_slope
     (at_low, least_value), (_, most_value) = market.reply(low), market.reply(high)
     most_sales = (market.margin(high) - steep * least_value[:, None]).clip(min=0) / 2
@@ -66,18 +62,12 @@ def exact(market: Competition, logistics: Logistics) -> Pricing:
     most_priced_out = (steep * most_value[:, None] - market.margin(low)).clip(min=0)
     leaves = cp.Variable(low.shape, boolean=True, bounds=[0, 1.0 * (most_priced_out > 0)])
     rival_price = cp.multiply(1 / steep, market.rival_base + cp.multiply(b, price) - sales)
+    demand = market.base - cp.multiply(market.slope, price) + cp.multiply(b, rival_price)
     rows = [
         priced_out / unit >= 0,
         priced_out / unit <= cp.multiply(most_priced_out / unit, leaves),
         scaled_sales <= cp.multiply(most_sales / unit, 1 - leaves),
-        (
-            logistics.sales
-            - market.base
-            + cp.multiply(market.slope, price)
-            - cp.multiply(b, rival_price)
-        )
-        / unit
-        == 0,
+        (logistics.sales - demand) / unit == 0,
     ]
     revenue = cp.sum(
         cp.multiply(market.base + b * market.rival_base / steep, price)
@@ -90,10 +80,8 @@ def exact(market: Competition, logistics: Logistics) -> Pricing:
         is_full = cp.Variable(
             len(low), boolean=True, bounds=[1.0 * (least_value > 0), 1.0 * (most_value > 0)]
         )
-        idle, most_idle = (
-            market.rival_capacity - cp.sum(sales, axis=1),
-            (market.rival_capacity - at_low.sum(axis=1)).clip(min=0),
-        )
+        idle = market.rival_capacity - cp.sum(sales, axis=1)
+        most_idle = (market.rival_capacity - at_low.sum(axis=1)).clip(min=0)
         rows += [
             idle / unit >= 0,
             idle / unit <= cp.multiply(most_idle / unit, 1 - is_full),
@@ -118,18 +106,18 @@ def fixed(market: Competition, logistics: Logistics, price: Array) -> Pricing:
 
 def enveloped(market: Competition, logistics: Logistics, low: float, high: float) -> Pricing:
     """(34) to (41), mended: an envelope for each centre's sales, and one for the rival's."""
-    loop, b, shape = logistics.loop, market.cross_slope, market.base.shape
+    arrays, b, shape = logistics.arrays, market.cross_slope, market.base.shape
     # In these units prices, quantities and so the rival's multipliers are all near one.
     money, unit = typical(high), logistics.unit
-    scaled_price, scaled_reply = (
-        cp.Variable(shape, bounds=[low / money, high / money]),
-        cp.Variable(shape),
-    )
+    scaled_price = cp.Variable(shape, bounds=[low / money, high / money])
+    scaled_reply = cp.Variable(shape)
     price, reply = money * scaled_price, money * scaled_reply
     top_reply = market.rival_price(np.full(shape, high), 0 * b).max()
     demand = market.base - cp.multiply(market.slope, price) + cp.multiply(b, reply)
-    deliveries = np.flatnonzero(loop.kind == "delivery")
-    to_market = incidence(positions(loop.destination[deliveries], loop.having("market")), shape[1])
+    deliveries = np.flatnonzero(arrays.kind == "delivery")
+    to_market = incidence(
+        positions(arrays.destination[deliveries], arrays.with_role("market")), shape[1]
+    )
     most = (market.base - market.slope * low + b * top_reply).max() / unit
     booked, rows = mccormick(
         scaled_price @ to_market.T,
@@ -150,11 +138,5 @@ def enveloped(market: Competition, logistics: Logistics, low: float, high: float
     rival = cp.Problem(
         cp.Maximize(cp.sum(income - cp.multiply(market.rival_cost / money, sales))), own
     )
-    return Pricing(
-        price,
-        money * unit * cp.sum(booked, axis=1),
-        rows,
-        unit * sales,
-        rival,
-        [scaled_reply, income],
-    )
+    revenue = money * unit * cp.sum(booked, axis=1)
+    return Pricing(price, revenue, rows, unit * sales, rival, [scaled_reply, income])

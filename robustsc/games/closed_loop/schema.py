@@ -1,6 +1,6 @@
 """The tables of the closed-loop game."""
 
-from robustsc.games.common import DESTINATION, ORIGIN, PERIOD, SITE, UNIT_COST, roles
+from robustsc.games.schema import DESTINATION, ORIGIN, PERIOD, SITE, UNIT_COST, roles
 from robustsc.tables.schema import Column, Table, scenarios_table, text
 
 SCHEMA = (
@@ -143,4 +143,13 @@ SCHEMA = (
         ),
         required=True,
     ),
+)
+
+
+PRICES = Table(
+    "prices",
+    "The leader's prices. An empty label stands for all.",
+    (Column("price", "", required=True), text("market", ""), PERIOD, text("scenario", "")),
+    required=True,
+    key=("market", "period", "scenario"),
 )

@@ -1,19 +1,18 @@
 """The result of the opportunistic game."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from robustsc.games.common import GameDesign
-from robustsc.results import no_rows, readable
-
-if TYPE_CHECKING:
-    from robustsc.games.opportunistic.model import Opportunistic  # noqa: F401
+from robustsc.games.design import GameDesign
+from robustsc.games.opportunistic.arrays import Instance, picked
+from robustsc.results import labelled, no_rows, readable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class OpportunisticDesign(GameDesign["Opportunistic"]):
+class OpportunisticDesign(GameDesign):
     """A chain with one partner in each echelon; `open` lists them in order.
 
     Attributes
@@ -46,3 +45,22 @@ class OpportunisticDesign(GameDesign["Opportunistic"]):
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self._drawn(self.flows)
+
+
+def design_fields(instance: Instance, chain: list[int], volume: float) -> dict[str, Any]:
+    echelons, costs = instance.arrays.names, instance.costs(chain, volume)
+    partners = np.array(picked(echelons, chain), dtype=object)
+    every = np.concatenate(echelons)
+    echelon = np.repeat(np.arange(len(chain)) + 1, list(map(len, echelons)))
+    sites = {"site": every, "echelon": echelon, "open": np.isin(every, partners)}
+    links = {"origin": partners[:-1], "destination": partners[1:]}
+    amounts = np.array(list(costs.values()), dtype=float)
+    unit_costs = {"delivery_cost": instance.delivery, "backorder_cost": instance.backorder}
+    return {
+        "sites": labelled(sites, "site"),
+        "flows": labelled(links | {"quantity": np.full(len(chain) - 1, volume)}),
+        "demand": instance.demand,
+        "delivered": volume,
+        "costs": labelled({"kind": list(costs), "cost": amounts}, "kind"),
+        "retailers": labelled({"retailer": echelons[-1], **unit_costs}, "retailer"),
+    }

@@ -1,16 +1,9 @@
 """The game as cvxpy problems: a tight MILP, and two levels for the bilevel solver."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 
-from robustsc import bilevel
-from robustsc.games.opportunistic.web import Stakes
-from robustsc.solvers import Certificate
-from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
+from robustsc.games.opportunistic.arrays import Instance
 
 
 class Formulation:
@@ -19,32 +12,30 @@ class Formulation:
     Quantities are shares of demand, so that their size does not matter.
     """
 
-    def __init__(self, stakes: Stakes) -> None:
-        self.stakes, web, self.unit = stakes, stakes.web, stakes.demand or 1.0
-        self.demand = demand = stakes.demand / self.unit
-        self.chosen = [cp.Variable(len(names), boolean=True) for names in web.names]
-        self.made = [cp.Variable(len(names), nonneg=True) for names in web.names]
-        self.delivered, self.least = self.made[-1], web.min_fill_rate * demand
+    def __init__(self, instance: Instance) -> None:
+        self.instance, arrays, self.unit = instance, instance.arrays, instance.demand or 1.0
+        self.demand = demand = instance.demand / self.unit
+        self.chosen = [cp.Variable(len(names), boolean=True) for names in arrays.names]
+        self.made = [cp.Variable(len(names), nonneg=True) for names in arrays.names]
+        self.delivered, self.least = self.made[-1], arrays.min_fill_rate * demand
         self.limits = [
-            np.where(own < 0, -1, np.minimum(own / self.unit, demand)) for own in web.capacity
+            np.where(own < 0, -1, np.minimum(own / self.unit, demand)) for own in arrays.capacity
         ]
-        self.cost = stakes.delivery @ self.delivered + stakes.backorder @ (
+        self.cost = instance.delivery @ self.delivered + instance.backorder @ (
             demand * self.chosen[-1] - self.delivered
         )
         self.rows = []
         for chosen, made, limit, unit_cost in zip(
-            self.chosen, self.made, self.limits, web.unit_cost, strict=True
+            self.chosen, self.made, self.limits, arrays.unit_cost, strict=True
         ):
             self.rows += [cp.sum(chosen) == 1, made <= cp.multiply(limit, chosen)]
             self.cost += unit_cost @ made
         for k, (alliance, transport) in enumerate(
-            zip(web.alliance_cost, web.transport_cost, strict=True)
+            zip(arrays.alliance_cost, arrays.transport_cost, strict=True)
         ):
             exists = np.isfinite(alliance)
-            linked, flow = (
-                cp.Variable(exists.shape, bounds=[0, 1.0 * exists]),
-                cp.Variable(exists.shape),
-            )
+            linked = cp.Variable(exists.shape, bounds=[0, 1.0 * exists])
+            flow = cp.Variable(exists.shape)
             self.rows += [flow >= self.least * linked, flow <= demand * linked]
             for axis, echelon in ((1, k), (0, k + 1)):
                 self.rows += [
@@ -56,34 +47,28 @@ class Formulation:
         self.cost *= self.unit
 
     def plan(self) -> tuple[list[int], float]:
-        return [int(chosen.value.argmax()) for chosen in self.chosen], float(
-            self.unit * self.delivered.value.sum()
-        )
+        chain = [int(chosen.value.argmax()) for chosen in self.chosen]
+        return chain, float(self.unit * self.delivered.value.sum())
 
-    def solve_milp(
-        self, solver: str | None, settings: Settings, progress: bool | None
-    ) -> Certificate:
+    def milp(self) -> cp.Problem:
         """Optimality conditions without multipliers: some echelon limits an eager retailer."""
-        stakes, retailer = self.stakes, self.chosen[-1]
+        instance, retailer = self.instance, self.chosen[-1]
         limiting = cp.Variable(len(self.chosen), boolean=True)
         rows = [
-            self.delivered >= cp.multiply(stakes.least / self.unit, retailer),
-            self.delivered <= cp.multiply(stakes.most / self.unit, retailer),
-            cp.sum(limiting) == stakes.takes_all @ retailer,
+            self.delivered >= cp.multiply(instance.least / self.unit, retailer),
+            self.delivered <= cp.multiply(instance.most / self.unit, retailer),
+            cp.sum(limiting) == instance.takes_all @ retailer,
             cp.sum(self.delivered)
             >= self._supplies() - (self.demand - self.least) * (1 - limiting),
         ]
-        problem = cp.Problem(cp.Minimize(self.cost), self.rows + rows)
-        with watching(progress) as watch:
-            return solve_problem(problem, solver, replace(settings, watch=watch))
+        return cp.Problem(cp.Minimize(self.cost), self.rows + rows)
 
-    def solve_kkt(
-        self, solver: str | None, settings: Settings, progress: bool | None
-    ) -> Certificate:
-        stakes, retailer = self.stakes, self.chosen[-1]
+    def two_levels(self) -> tuple[cp.Problem, cp.Problem, cp.Variable]:
+        """The leader's problem, the retailer's, and the retailer's variable."""
+        instance, retailer = self.instance, self.chosen[-1]
         wanted = cp.Variable(retailer.size)
         follower = cp.Problem(
-            cp.Minimize((stakes.delivery - stakes.backorder) @ wanted),
+            cp.Minimize((instance.delivery - instance.backorder) @ wanted),
             [
                 wanted >= self.least * retailer,
                 wanted <= self.demand * retailer,
@@ -91,16 +76,7 @@ class Formulation:
             ],
         )
         leader = cp.Problem(cp.Minimize(self.cost), [*self.rows, self.delivered == wanted])
-        return bilevel.solve(
-            leader,
-            follower,
-            follower_variables=[wanted],
-            method="sos1",
-            gap=settings.gap,
-            time_limit=settings.seconds_left,
-            solver=solver,
-            progress=progress,
-        )
+        return leader, follower, wanted
 
     def _supplies(self) -> cp.Expression:
         return cp.hstack(

@@ -1,23 +1,23 @@
 """The result of the resellers' game."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
-from robustsc.games.common import GameDesign, rows_of
-from robustsc.games.resellers.searches import Search
-from robustsc.games.resellers.values import Value
+from robustsc.games.arrays import (
+    rows_of,
+)
+from robustsc.games.design import GameDesign, site_table
+from robustsc.games.resellers.evaluation import Evaluation
+from robustsc.games.resellers.methods import Search
 from robustsc.results import labelled, listed, no_rows, readable
-
-if TYPE_CHECKING:
-    from robustsc.games.resellers.model import Resellers  # noqa: F401
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ResellersDesign(GameDesign["Resellers"]):
+class ResellersDesign(GameDesign):
     """The centres that the producer opens, and the flows that follow.
 
     Attributes
@@ -65,10 +65,8 @@ class ResellersDesign(GameDesign["Resellers"]):
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._require_plan()
-        scenario, hits = (
-            self._scenario(scenario, self.scenarios.probability),
-            self.model.disruptions,
-        )
+        scenario = self._scenario(scenario, self.scenarios.probability)
+        hits = self.model.disruptions
         sites, legs = self._drawn(self.flows[self.flows.scenario == scenario])
         hits = hits[(hits.scenario == scenario) & (hits.site != "")]
         # Damage limits what comes in, but a centre still ships its stock.
@@ -77,65 +75,58 @@ class ResellersDesign(GameDesign["Resellers"]):
         return sites, legs
 
 
-def design_fields(search: Search, best: Value, is_heuristic: bool) -> dict[str, Any]:
-    valuer, trade = search.valuer, search.valuer.trade
-    names, products = trade.names, trade.products["product"].to_numpy(object)
-    shape, parts = (
-        trade.cost.shape,
-        list(zip(valuer.models, valuer.scenarios, best.replies, strict=True)),
-    )
-    flow = np.reshape([model.value(own.flow, reply) for model, own, reply in parts], shape)
-    stock = np.reshape(
-        [model.value(own.stock, reply) for model, own, reply in parts], (*shape[:3], -1)
-    )
-    unit = trade.quantity_unit
-    when = {"scenario": trade.scenarios, "period": np.arange(shape[1]) + 1, "product": products}
+def design_fields(search: Search, best: Evaluation, is_heuristic: bool) -> dict[str, Any]:
+    evaluator, arrays = search.evaluator, search.evaluator.arrays
+    names, products = arrays.names, arrays.products["product"].to_numpy(object)
+    shape = arrays.cost.shape
+    parts = list(zip(evaluator.models, evaluator.scenarios, best.replies, strict=True))
+    flows_by_scenario = [model.value(own.flow, reply) for model, own, reply in parts]
+    stocks_by_scenario = [model.value(own.stock, reply) for model, own, reply in parts]
+    flow = np.reshape(flows_by_scenario, shape)
+    stock = np.reshape(stocks_by_scenario, (*shape[:3], -1))
+    unit = arrays.quantity_unit
+    when = {"scenario": arrays.scenarios, "period": np.arange(shape[1]) + 1, "product": products}
     flows = rows_of(
-        when | {"origin": names[trade.origin]},
+        when | {"origin": names[arrays.origin]},
         flow > 1e-7,
-        destination=names[trade.destination],
-        route=trade.route,
+        destination=names[arrays.destination],
+        route=arrays.route,
         quantity=unit * flow,
     )
-    is_candidate, is_open = (
-        np.isin(np.arange(len(names)), trade.candidates),
-        np.ones(len(names), dtype=bool),
+    is_open = np.ones(len(names), dtype=bool)
+    is_open[arrays.candidates] = best.design > 0
+    producer, resellers = (
+        best.producer - arrays.fixed_cost @ best.design,
+        arrays.with_role("reseller"),
     )
-    is_open[trade.candidates] = best.design > 0
-    producer, resellers = best.producer - trade.fixed_cost @ best.design, trade.having("reseller")
     tried, earned, theirs = zip(*search.designs, strict=True)
     lower, upper = np.reshape(search.history, (-1, 2)).T
     return {
-        "sites": labelled(
-            {
-                "site": names,
-                "role": trade.sites.role.to_numpy(object),
-                "candidate": is_candidate,
-                "open": is_open,
-            },
-            "site",
-        ),
+        "sites": site_table(arrays, is_open),
         "flows": flows,
-        "producer": float(trade.probability @ producer),
-        "resellers": float(trade.probability @ best.resellers),
+        "producer": float(arrays.probability @ producer),
+        "resellers": float(arrays.probability @ best.resellers),
         "scenarios": labelled(
             {
-                "scenario": trade.scenarios,
-                "probability": trade.probability,
+                "scenario": arrays.scenarios,
+                "probability": arrays.probability,
                 "producer": producer,
                 "resellers": best.resellers,
             },
             "scenario",
         ),
         "stocks": rows_of(
-            when | {"centre": names[trade.having("centre")]}, stock > 1e-7, quantity=unit * stock
+            when | {"centre": names[arrays.with_role("centre")]},
+            stock > 1e-7,
+            quantity=unit * stock,
         ),
         "prices": rows_of(
-            {"reseller": names[resellers], "product": products}, price=valuer.prices[:, resellers].T
+            {"reseller": names[resellers], "product": products},
+            price=evaluator.prices[:, resellers].T,
         ),
         "designs": labelled(
             {
-                "open": [", ".join(names[trade.candidates][x > 0]) for x in tried],
+                "open": [", ".join(names[arrays.candidates][x > 0]) for x in tried],
                 "producer": np.array(earned),
                 "resellers": np.array(theirs),
             }

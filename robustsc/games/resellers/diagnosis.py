@@ -9,9 +9,9 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.games.conflicts import Change, conflict_table
-from robustsc.games.resellers.formulation import Room, Scenario, decision
-from robustsc.games.resellers.trade import Trade
+from robustsc.games.diagnosis import Change, conflict_table
+from robustsc.games.resellers.arrays import Arrays
+from robustsc.games.resellers.formulation import Scenario, Slack, decision
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -19,27 +19,27 @@ _SECONDS = 60
 _KINDS = ("open", "budget", "capacity", "supply", "min_order", "demand")
 
 
-def conflicts(trade: Trade, given: Array | None, settings: Settings) -> pd.DataFrame:
+def conflicts(arrays: Arrays, given: Array | None, settings: Settings) -> pd.DataFrame:
     """Each kind of limit is tried alone, and all together if none is enough."""
     settings = replace(settings.unhurried().within(_SECONDS), gap=1e-4)
-    elastic = _Elastic(trade, given)
-    remedies = [elastic.mend([kind], settings) for kind in _KINDS]
-    return conflict_table(remedies if any(remedies) else [elastic.mend(_KINDS, settings)])
+    elastic = _Elastic(arrays, given)
+    remedies = [elastic.relax([kind], settings) for kind in _KINDS]
+    return conflict_table(remedies if any(remedies) else [elastic.relax(_KINDS, settings)])
 
 
 class _Elastic:
     """The flows of all scenarios under limits that can move. Prices play no part."""
 
-    def __init__(self, trade: Trade, given: Array | None) -> None:
-        self.trade = trade
-        unit, is_open, count = trade.quantity_unit, decision(trade), len(trade.candidates)
+    def __init__(self, arrays: Arrays, given: Array | None) -> None:
+        self.arrays = arrays
+        unit, is_open, count = arrays.quantity_unit, decision(arrays), len(arrays.candidates)
         # Each limit as it is now, and what one unit of its movement adds to it.
         self.limits = {
-            "budget": (np.array([trade.budget]), trade.fixed_cost.max(initial=0) or 1.0),
-            "capacity": (filled(trade.sites.capacity, np.inf), unit),
-            "supply": (trade.supply, unit),
-            "min_order": (filled(trade.sites.min_order), -unit),
-            "demand": (trade.demand.reshape(-1, len(trade.sites)), -unit),
+            "budget": (np.array([arrays.budget]), arrays.fixed_cost.max(initial=0) or 1.0),
+            "capacity": (filled(arrays.sites.capacity, np.inf), unit),
+            "supply": (arrays.supply, unit),
+            "min_order": (filled(arrays.sites.min_order), -unit),
+            "demand": (arrays.demand.reshape(-1, len(arrays.sites)), -unit),
         }
         if given is not None and count:
             self.limits["open"] = (given, 1.0)
@@ -49,23 +49,23 @@ class _Elastic:
         }
         self.rows = []
         if count:
-            money, most = self.limits["budget"][1], min(trade.budget, trade.fixed_cost.sum())
+            money, most = self.limits["budget"][1], min(arrays.budget, arrays.fixed_cost.sum())
             self.rows.append(
-                trade.fixed_cost / money @ is_open <= most / money + self.moves["budget"]
+                arrays.fixed_cost / money @ is_open <= most / money + self.moves["budget"]
             )
         if "open" in self.moves:
             self.rows.append(is_open == given + self.moves["open"])
-        height = trade.demand.shape[1] * trade.demand.shape[2]
-        for s in range(len(trade.scenarios)):
-            room = Room(
+        height = arrays.demand.shape[1] * arrays.demand.shape[2]
+        for s in range(len(arrays.scenarios)):
+            slack = Slack(
                 self.moves["capacity"],
                 self.moves["supply"],
                 self.moves["min_order"],
                 self.moves["demand"][s * height : (s + 1) * height],
             )
-            self.rows += Scenario(trade, s, is_open, room).constraints
+            self.rows += Scenario(arrays, s, is_open, slack).constraints
 
-    def mend(self, kinds: Collection[str], settings: Settings) -> list[Change]:
+    def relax(self, kinds: Collection[str], settings: Settings) -> list[Change]:
         loosened = [k for k in kinds if k in self.limits and _furthest(*self.limits[k]).any()]
         if not loosened:
             return []
@@ -95,13 +95,13 @@ class _Elastic:
         return changes
 
     def _place(self, kind: str, at: tuple[int, ...]) -> tuple[str, str]:
-        trade, products = self.trade, self.trade.products["product"].to_numpy(object)
+        arrays, products = self.arrays, self.arrays.products["product"].to_numpy(object)
         if kind == "budget":
             return "", ""
-        site = trade.names[trade.candidates[at[-1]] if kind == "open" else at[-1]]
+        site = arrays.names[arrays.candidates[at[-1]] if kind == "open" else at[-1]]
         if kind == "demand":
-            scenario, period, product = np.unravel_index(at[0], trade.demand.shape[:3])
-            return f"{site}, {products[product]}, period {period + 1}", trade.scenarios[scenario]
+            scenario, period, product = np.unravel_index(at[0], arrays.demand.shape[:3])
+            return f"{site}, {products[product]}, period {period + 1}", arrays.scenarios[scenario]
         return f"{site}, {products[at[0]]}" if kind == "supply" else site, ""
 
 

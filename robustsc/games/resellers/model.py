@@ -13,15 +13,14 @@ import pandas as pd
 
 from robustsc._checks import Array, one_of
 from robustsc.games.arguments import progress_flag, required_design, solver_name
-from robustsc.games.common import nodes, opened
-from robustsc.games.resellers import searches
+from robustsc.games.design import diagram_sites
+from robustsc.games.resellers import methods
+from robustsc.games.resellers.arrays import OUTSIDE, Arrays
 from robustsc.games.resellers.design import ResellersDesign, design_fields
 from robustsc.games.resellers.diagnosis import conflicts
-from robustsc.games.resellers.pricing import search_prices
+from robustsc.games.resellers.evaluation import Evaluator
+from robustsc.games.resellers.methods import Search
 from robustsc.games.resellers.schema import SCHEMA
-from robustsc.games.resellers.searches import Search
-from robustsc.games.resellers.trade import Trade
-from robustsc.games.resellers.values import Valuer
 from robustsc.solvers.certificate import (
     DEFAULT_GAP,
     BilevelCertificate,
@@ -35,11 +34,11 @@ from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
 MOST_ENUMERATED = 10
-_METHODS: dict[str, Callable[..., searches.Search]] = {
-    "enumeration": searches.enumerate_designs,
-    "cuts": searches.valid_cuts,
-    "benders": searches.papers_benders,
-    "kkt": searches.single_level,
+_METHODS: dict[str, Callable[..., methods.Search]] = {
+    "enumeration": methods.enumerate_designs,
+    "cuts": methods.valid_cuts,
+    "benders": methods.papers_benders,
+    "kkt": methods.single_level,
 }
 
 
@@ -85,31 +84,29 @@ class Resellers(Dataset):
             `cuts`. The flows of a design are always found by HiGHS.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
-        trade, solver, progress = self._trade, solver_name(solver), progress_flag(progress)
-        valuer = Valuer(trade, one_of("split", split, ("bilevel", "central", "resellers")))
-        if (
-            one_of("method", method, ("auto", *_METHODS)) in ("benders", "kkt")
-            and split != "bilevel"
-        ):
+        arrays, solver, progress = self._arrays, solver_name(solver), progress_flag(progress)
+        evaluator = Evaluator(arrays, one_of("split", split, ("bilevel", "central", "resellers")))
+        one_of("method", method, ("auto", *_METHODS))
+        if method in ("benders", "kkt") and split != "bilevel":
             raise ValueError(f"the method {method} is for the split bilevel")
         if method == "enumeration" and solver not in (None, "HIGHS"):
             raise ValueError(f"the method enumeration uses HIGHS only; for {solver}, take cuts")
         if given is not None:
-            design = opened(given, ResellersDesign, trade.names[trade.candidates], trade.names)
-            search = Search(valuer)
+            design = ResellersDesign._opened(given, arrays.names[arrays.candidates], arrays.names)
+            search = Search(evaluator)
             search.visit(design)
             search.bound = search.objective
             found = self._design(search, "given design", "HIGHS", settings, started)
             return self._explained(found, design, settings, progress)
-        if method == "auto" or not len(trade.candidates):
+        if method == "auto" or not len(arrays.candidates):
             method = self._exact_method(solver)
         with watching(progress) if method != "kkt" else nullcontext() as watch:
             settings = replace(settings, watch=watch)
             own = {"progress": progress} if method == "kkt" else {}
-            search = _METHODS[method](valuer, settings, solver, **own)
+            search = _METHODS[method](evaluator, settings, solver, **own)
             before = time.perf_counter()
             if method == "benders" and self._exact_method() == "enumeration":
-                search.bound = searches.enumerate_designs(valuer, settings.scaled(math.nan)).bound
+                search.bound = methods.enumerate_designs(evaluator, settings.scaled(math.nan)).bound
         label = _solvers_used(method, solver)
         if method == "benders":
             # The comparison is no part of the heuristic's time.
@@ -138,21 +135,21 @@ class Resellers(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
         solver, progress = solver_name(solver), progress_flag(progress)
-        method, top = self._exact_method(solver), self.replace(prices=None)._trade
-        valuer = Valuer(self._trade, "bilevel")
+        method, top = self._exact_method(solver), self.replace(prices=None)._arrays
+        evaluator = Evaluator(self._arrays, "bilevel")
         with watching(progress) as watch:
             settings = replace(settings, watch=watch)
             # The bounds of these searches hold only at their own prices, so they are not shown.
             exact = partial(_METHODS[method], settings=settings.scaled(math.nan), solver=solver)
-            search = search_prices(valuer, partial(exact, valuer), settings)
+            search = methods.search_prices(evaluator, partial(exact, evaluator), settings)
             # The plan comes first, since even a search without time gives a bound.
-            search.bound, search.history = exact(Valuer(top, "central")).bound, []
+            search.bound, search.history = exact(Evaluator(top, "central")).bound, []
         name, label = "search over break-even prices, a heuristic", _solvers_used(method, solver)
         found = self._design(search, name, label, settings, started, is_heuristic=True)
         return self._explained(found, None, settings, progress)
 
     def _exact_method(self, solver: str | None = None) -> str:
-        count = len(self._trade.candidates)
+        count = len(self._arrays.candidates)
         is_listed = count <= MOST_ENUMERATED and solver in (None, "HIGHS")
         return "enumeration" if is_listed or not count else "cuts"
 
@@ -162,7 +159,7 @@ class Resellers(Dataset):
         if found.certificate.status != "infeasible":
             return found
         with watching(progress) as watch:
-            table = conflicts(self._trade, given, replace(settings, watch=watch))
+            table = conflicts(self._arrays, given, replace(settings, watch=watch))
         return replace(found, conflicts=table)
 
     def _design(
@@ -174,20 +171,16 @@ class Resellers(Dataset):
         started: float,
         is_heuristic: bool = False,
     ) -> ResellersDesign:
-        valuer, best = search.valuer, search.best
-        asked = {"split": valuer.split, "target_gap": settings.gap}
+        evaluator, best = search.evaluator, search.best
+        options = {"split": evaluator.split, "target_gap": settings.gap}
         if best is None:
             bound = search.bound if math.isfinite(search.bound) else None
             status: Any = "infeasible" if search.bound == -math.inf else "no_solution"
-            return ResellersDesign(
-                self,
-                Certificate(
-                    status, None, bound, None, time.perf_counter() - started, method, solver
-                ),
-                asked,
-            )
+            seconds = time.perf_counter() - started
+            certificate = Certificate(status, None, bound, None, seconds, method, solver)
+            return ResellersDesign(self, certificate, options)
         fields = design_fields(search, best, is_heuristic)
-        money = valuer.trade.money_unit
+        money = evaluator.arrays.money_unit
         certificate = certify(
             best.objective,
             search.bound,
@@ -198,37 +191,34 @@ class Resellers(Dataset):
             solver=solver,
             unit=money,
         )
-        if valuer.split == "bilevel":
-            worst = valuer.value(best.design, sign=-1)
+        if evaluator.split == "bilevel":
+            worst = evaluator.value(best.design, sign=-1)
+            optima = evaluator.best_replies(best.design).tolist()
+            gaps = map(partial(relative_gap, unit=money), optima, best.resellers.tolist())
             certificate = BilevelCertificate._of(
                 certificate,
                 follower_objective=fields["resellers"],
-                follower_gap=max(
-                    map(
-                        partial(relative_gap, unit=money),
-                        valuer.best_replies(best.design).tolist(),
-                        best.resellers.tolist(),
-                    )
-                ),
+                follower_gap=max(gaps),
                 pessimistic_objective=worst and worst.objective,
             )
         status = "feasible" if is_heuristic else certificate.status
-        return ResellersDesign(
-            self,
-            replace(certificate, status=status, seconds=time.perf_counter() - started),
-            asked,
-            **fields,
-        )
+        certificate = replace(certificate, status=status, seconds=time.perf_counter() - started)
+        return ResellersDesign(self, certificate, options, **fields)
 
     def _check(self, faults: Faults) -> None:
-        self._trade = Trade.of(self._frames, faults)
+        self._arrays = Arrays.of(self._frames, faults)
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        trade = self._trade
-        legs = {"origin": trade.names[trade.origin], "destination": trade.names[trade.destination]}
-        kind = np.where(trade.kind == 2, "outside", "flow")
+        arrays = self._arrays
+        legs = {
+            "origin": arrays.names[arrays.origin],
+            "destination": arrays.names[arrays.destination],
+        }
+        kind = np.where(arrays.kind == OUTSIDE, "outside", "flow")
         layers = {"producer": 0, "centre": 1, "reseller": 2, "supplier": 3}
-        return nodes(self.sites, layers), pd.DataFrame(legs | {"kind": kind, "quantity": np.nan})
+        return diagram_sites(self.sites, layers), pd.DataFrame(
+            legs | {"kind": kind, "quantity": np.nan}
+        )
 
 
 def _solvers_used(method: str, solver: str | None) -> str:

@@ -1,6 +1,6 @@
 """The tables of the resellers' game."""
 
-from robustsc.games.common import DESTINATION, ORIGIN, PERIOD, SITE, UNIT_COST, roles
+from robustsc.games.schema import DESTINATION, ORIGIN, PERIOD, SITE, UNIT_COST, roles
 from robustsc.tables.schema import Column, Table, scenarios_table, text
 
 _PRODUCT = text("product", "Empty means every product.", of="products")

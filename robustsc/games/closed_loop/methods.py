@@ -8,7 +8,7 @@ import numpy as np
 from robustsc._arrays import incidence, typical
 from robustsc.ambiguity import Ambiguity
 from robustsc.games.closed_loop import pricing
-from robustsc.games.closed_loop.logistics import Logistics
+from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve_problem
@@ -16,7 +16,7 @@ from robustsc.solvers.program import Settings
 
 
 @dataclass(frozen=True)
-class Plan:
+class LeaderProblem:
     """Its objective counts in multiples of `money`."""
 
     logistics: Logistics
@@ -26,7 +26,7 @@ class Plan:
 
     @property
     def money(self) -> float:
-        return self.logistics.unit * typical(self.logistics.loop.competition.max_price)
+        return self.logistics.unit * typical(self.logistics.arrays.competition.max_price)
 
     @property
     def profits(self) -> cp.Expression:
@@ -36,17 +36,15 @@ class Plan:
 
     def problem(self) -> cp.Problem:
         value, rows = self.risk._formula(
-            self.profits, self.logistics.loop.probability, self.ambiguity
+            self.profits, self.logistics.arrays.probability, self.ambiguity
         )
         return cp.Problem(
             cp.Maximize(value), self.logistics.constraints + self.prices.constraints + rows
         )
 
     def solve(self, solver: str | None, settings: Settings) -> Certificate:
-        found, probability = (
-            solve_problem(self.problem(), solver, settings),
-            self.logistics.loop.probability,
-        )
+        found = solve_problem(self.problem(), solver, settings)
+        probability = self.logistics.arrays.probability
         is_plain = (
             isinstance(self.risk, Expectation)
             and self.ambiguity._is_point
@@ -72,9 +70,8 @@ class Plan:
             rows.append(profits >= profits.value - 1e-6 * np.abs(profits.value))
         problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
         found = {variable: variable.value for variable in problem.variables()}
-        improved = solve_problem(
-            problem, None, replace(settings, gap=min(settings.gap, 1e-6))
-        ).has_plan
+        tight = replace(settings, gap=min(settings.gap, 1e-6))
+        improved = solve_problem(problem, None, tight).has_plan
         if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
             for variable, value in found.items():
                 variable.save_value(value)

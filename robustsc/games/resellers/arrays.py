@@ -9,9 +9,19 @@ import pandas as pd
 
 from robustsc._arrays import filled, positions, typical
 from robustsc._checks import Array
-from robustsc.games.common import Frames, check_sites, grid, periods_of, route_kinds, scenarios_of
+from robustsc.games.arrays import (
+    Frames,
+    SiteArrays,
+    check_sites,
+    grid,
+    periods_of,
+    route_kinds,
+    scenarios_of,
+)
 from robustsc.tables.faults import Faults
 
+# The kinds of link, and the roles that each joins.
+INBOUND, OUTBOUND, OUTSIDE = range(3)
 _KINDS = (("producer", "centre"), ("centre", "reseller"), ("supplier", "reseller"))
 _COLUMNS = {
     "fixed_cost": ["centre"],
@@ -22,13 +32,13 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Trade:
+class Arrays(SiteArrays):
     """A link joins two sites. Only its cheapest surviving route matters, so that one is kept.
 
     Attributes
     ----------
     kind
-        For each link: 0 into a centre, 1 out of one, and 2 from a supplier.
+        For each link: `INBOUND` to a centre, `OUTBOUND` from one, or `OUTSIDE` from a supplier.
     cost, route
         By scenario, period, product and link; the cost is infinite where every route is cut.
     demand
@@ -39,12 +49,7 @@ class Trade:
         By product and site.
     """
 
-    sites: pd.DataFrame
     products: pd.DataFrame
-    scenarios: Array
-    probability: Array
-    origin: Array
-    destination: Array
     kind: Array
     cost: Array
     route: Array
@@ -81,42 +86,31 @@ class Trade:
         label[numbered.link, numbered["rank"]] = numbered.route
         damage, each = hits[hits.site != ""], {"product": products["product"]}
         left = 1 - grid(damage, filled(damage.loss, 1), when | {"site": sites.site}, 0)
-        fixed = grid(frames["prices"], frames["prices"].price, each | {"reseller": sites.site})
-        for p, site in np.argwhere(
-            (fixed > products.max_price.values[:, None])
-            | (fixed < products.min_price.values[:, None])
-        ):
-            rows = frames["prices"]
-            named = (rows.reseller == sites.site.iloc[site]) & (rows.price == fixed[p, site])
-            faults.flag(rows, named, "price", "{price:g} is outside the product's range")
+        prices, demand, supply = frames["prices"], frames["demand"], frames["supply"]
+        fixed = grid(prices, prices.price, each | {"reseller": sites.site})
+        lowest, highest = (products[end].to_numpy()[:, None] for end in ("min_price", "max_price"))
+        for p, site in np.argwhere((fixed > highest) | (fixed < lowest)):
+            named = (prices.reseller == sites.site.iloc[site]) & (prices.price == fixed[p, site])
+            faults.flag(prices, named, "price", "{price:g} is outside the product's range")
         parameters = frames["parameters"].iloc[0]
         return cls(
-            sites,
-            products,
-            scenarios,
-            probability,
-            links[:, 0],
-            links[:, 1],
-            kind[first],
-            cost.min(axis=-1),
-            label[np.arange(len(links)), cost.argmin(axis=-1)],
-            grid(
-                frames["demand"],
-                frames["demand"].quantity,
-                when | each | {"reseller": sites.site},
-                0,
-            ),
-            np.where(left > 0, filled(sites.capacity, np.inf), 0) * np.where(left > 0, left, 1),
-            left,
-            grid(frames["supply"], frames["supply"].capacity, each | {"site": sites.site}, np.inf),
-            filled(fixed, products.max_price.to_numpy()[:, None]),
-            parameters.commission,
-            float(filled(parameters.budget, np.inf)),
+            sites=sites,
+            scenarios=scenarios,
+            probability=probability,
+            origin=links[:, 0],
+            destination=links[:, 1],
+            products=products,
+            kind=kind[first],
+            cost=cost.min(axis=-1),
+            route=label[np.arange(len(links)), cost.argmin(axis=-1)],
+            demand=grid(demand, demand.quantity, when | each | {"reseller": sites.site}, 0),
+            capacity=np.where(left > 0, filled(sites.capacity, np.inf), 0) * left,
+            intact=left,
+            supply=grid(supply, supply.capacity, each | {"site": sites.site}, np.inf),
+            prices=filled(fixed, highest),
+            commission=parameters.commission,
+            budget=float(filled(parameters.budget, np.inf)),
         )
-
-    @property
-    def names(self) -> Array:
-        return self.sites.site.to_numpy(object)
 
     @cached_property
     def quantity_unit(self) -> float:
@@ -129,12 +123,13 @@ class Trade:
     def money_unit(self) -> float:
         return self.quantity_unit * typical(self.products.max_price)
 
-    def having(self, role: str) -> Array:
-        return np.flatnonzero(self.sites.role == role)
+    @property
+    def is_candidate(self) -> Array:
+        return ((self.sites.role == "centre") & self.sites.fixed_cost.notna()).to_numpy()
 
     @property
     def candidates(self) -> Array:
-        return np.flatnonzero((self.sites.role == "centre") & self.sites.fixed_cost.notna())
+        return np.flatnonzero(self.is_candidate)
 
     @property
     def fixed_cost(self) -> Array:
@@ -148,16 +143,9 @@ def _check(frames: Frames, faults: Faults) -> None:
     sites, routes, hits, products = (
         frames[n] for n in ("sites", "routes", "disruptions", "products")
     )
-    check_sites(frames, _COLUMNS, faults)
-    for role in ("producer", "centre", "reseller"):
-        if not (sites.role == role).any():
-            faults.add("sites", None, "role", f"there is no {role}")
-    faults.flag(
-        sites,
-        (sites.role == "producer") & sites.role.duplicated(),
-        "role",
-        "there is one producer only",
-    )
+    check_sites(frames, ("producer", "centre", "reseller"), _COLUMNS, faults)
+    is_second_producer = (sites.role == "producer") & sites.role.duplicated()
+    faults.flag(sites, is_second_producer, "role", "there is one producer only")
     for table, column, allowed in (
         ("demand", "reseller", ["reseller"]),
         ("prices", "reseller", ["reseller"]),

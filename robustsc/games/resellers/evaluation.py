@@ -7,15 +7,15 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.bilevel.replies import Profit, Replies, Reply
+from robustsc.games.resellers.arrays import Arrays
 from robustsc.games.resellers.formulation import Scenario, decision
-from robustsc.games.resellers.trade import Trade
 
 # A unit cost of more than this many times the highest price is prohibitive.
 _PROHIBITIVE = 64
 
 
 @dataclass(frozen=True)
-class Value:
+class Evaluation:
     """`producer` and `resellers` are by scenario, and leave out fixed costs."""
 
     design: Array
@@ -34,24 +34,24 @@ class Cut:
     slope: Array
 
 
-class Valuer:
+class Evaluator:
     """Under the split `central` the producer chooses the flows, and otherwise the resellers do.
 
     Beside a prohibitive cost, a solver cannot tell the ordinary ones apart. So `models` have such
     costs capped, which keeps cuts valid, and replies are valued at the true costs.
     """
 
-    def __init__(self, trade: Trade, split: str) -> None:
-        self.trade, self.split = trade, split
-        self.is_open = decision(trade)
-        self.scenarios = [Scenario(trade, s, self.is_open) for s in range(len(trade.scenarios))]
+    def __init__(self, arrays: Arrays, split: str) -> None:
+        self.arrays, self.split = arrays, split
+        self.is_open = decision(arrays)
+        self.scenarios = [Scenario(arrays, s, self.is_open) for s in range(len(arrays.scenarios))]
         self.models = [Replies(scenario.constraints, self.is_open) for scenario in self.scenarios]
-        self.fixed_cost = trade.fixed_cost * (split != "resellers")
-        self.set_prices(trade.prices)
+        self.fixed_cost = arrays.fixed_cost * (split != "resellers")
+        self.set_prices(arrays.prices)
 
     def set_prices(self, prices: Array) -> None:
         self.prices = prices
-        cap = _PROHIBITIVE * self.trade.quantity_unit * self.trade.products.max_price.max()
+        cap = _PROHIBITIVE * self.arrays.quantity_unit * self.arrays.products.max_price.max()
         # For each scenario in which a cost is capped: the true profits, and a model that has them.
         self._uncapped: dict[int, tuple[tuple[Profit, Profit], Replies]] = {}
         for s, (scenario, model) in enumerate(zip(self.scenarios, self.models, strict=True)):
@@ -64,7 +64,7 @@ class Valuer:
                 uncapped.set_profits(*profits)
                 self._uncapped[s] = profits, uncapped
 
-    def value(self, design: Array, sign: int = 1) -> Value | None:
+    def value(self, design: Array, sign: int = 1) -> Evaluation | None:
         """None if some scenario's demand or orders cannot be met. With `sign` -1, ties go badly."""
         replies = []
         for s in range(len(self.models)):
@@ -74,8 +74,10 @@ class Valuer:
             replies.append(reply)
         first, second = np.array([(reply.first, reply.second) for reply in replies]).T
         producer, resellers = (first, second) if self.split == "central" else (second, first)
-        earned = self.trade.probability @ (resellers if self.split == "resellers" else producer)
-        return Value(design, producer, resellers, replies, float(earned - self.fixed_cost @ design))
+        earned = self.arrays.probability @ (resellers if self.split == "resellers" else producer)
+        return Evaluation(
+            design, producer, resellers, replies, float(earned - self.fixed_cost @ design)
+        )
 
     def best_replies(self, design: Array) -> Array:
         """The optimum, solved on its own, of the side that chooses the flows."""
@@ -83,7 +85,7 @@ class Valuer:
         replies = [self._reply(s, lambda model: model.best(x), 0) for s in range(len(self.models))]
         return np.array([-np.inf if reply is None else reply.first for reply in replies])
 
-    def tangent(self, value: Value) -> Cut:
+    def tangent(self, value: Evaluation) -> Cut:
         """The paper's cut. It holds only while the resellers' constraints bind as they do here."""
         return self._cut(value.design, value.replies, "second")
 
@@ -129,7 +131,7 @@ class Valuer:
         return other if is_tie and sign * other.second > sign * own.second else own
 
     def _cut(self, design: Array, replies: list[Reply], which: str) -> Cut:
-        p = self.trade.probability
+        p = self.arrays.probability
         slope = p @ np.array([reply.slope for reply in replies])
         return Cut(design, p @ [getattr(reply, which) for reply in replies], slope[: len(design)])
 

@@ -8,8 +8,16 @@ import pandas as pd
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
-from robustsc.games.closed_loop.rival import Competition
-from robustsc.games.common import Frames, check_sites, grid, periods_of, route_kinds, scenarios_of
+from robustsc.games.arrays import (
+    Frames,
+    SiteArrays,
+    check_sites,
+    grid,
+    periods_of,
+    route_kinds,
+    scenarios_of,
+)
+from robustsc.games.closed_loop.competition import Competition
 from robustsc.tables.faults import Faults
 
 # The roles that each kind of route joins, and whether it carries materials.
@@ -36,19 +44,14 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Loop:
+class Arrays(SiteArrays):
     """An arc is a route and a material, or -1 for the product and for waste.
 
     `works` is by scenario, period and site; `competition` has a row for each period.
     """
 
-    sites: pd.DataFrame
     materials: pd.DataFrame
-    scenarios: Array
-    probability: Array
     works: Array
-    origin: Array
-    destination: Array
     material: Array
     kind: Array
     cost: Array
@@ -61,10 +64,8 @@ class Loop:
         sites, routes, materials, demand = (
             frames[n] for n in ("sites", "routes", "materials", "demand")
         )
-        kind, periods = (
-            route_kinds(frames, [k[:2] for k in KINDS.values()], faults),
-            periods_of(frames, faults),
-        )
+        kind = route_kinds(frames, [k[:2] for k in KINDS.values()], faults)
+        periods = periods_of(frames, faults)
         carries = np.array([k[2] for k in KINDS.values()])[kind]
         _check(frames, kind, carries, faults)
         where = {"period": periods, "market": sites.site[sites.role == "market"]}
@@ -76,63 +77,46 @@ class Loop:
             **columns, rival_capacity=float(filled(parameters.rival_capacity, np.inf))
         )
         for period, market in np.argwhere(np.isnan(competition.base)):
-            faults.add(
-                "demand",
-                None,
-                "market",
-                f"{where['market'].iloc[market]!r} has no row for period {period + 1}",
-            )
+            cause = f"{where['market'].iloc[market]!r} has no row for period {period + 1}"
+            faults.add("demand", None, "market", cause)
 
         ends = routes.assign(link=routes.groupby(["origin", "destination"], sort=False).ngroup())
         first = np.flatnonzero(~ends.link.duplicated())
         cost = grid(
             ends, routes.unit_cost, {"link": range(len(first)), "material": materials.material}
         )
-        link, material = np.nonzero(
-            ~np.isnan(cost) & (carries[first, None] | (np.arange(len(materials)) == 0))
-        )
+        # A route without materials has one arc, which stands in the first material's place.
+        has_arc = carries[first, None] | (np.arange(len(materials)) == 0)
+        link, material = np.nonzero(~np.isnan(cost) & has_arc)
         origin, destination = (
             positions(routes[c], sites.site)[first[link]] for c in ("origin", "destination")
         )
         scenarios, probability = scenarios_of(frames)
+        outage_axes = {"scenario": scenarios, "period": periods, "site": sites.site}
         return cls(
-            sites,
-            materials,
-            scenarios,
-            probability,
-            grid(
-                frames["disruptions"],
-                0,
-                {"scenario": scenarios, "period": periods, "site": sites.site},
-                1,
-            ),
-            origin,
-            destination,
-            np.where(carries[first[link]], material, -1),
-            np.array(list(KINDS))[kind[first[link]]],
-            cost[link, material] + filled(sites.unit_cost)[origin],
-            competition,
-            parameters.return_fraction,
-            float(filled(parameters.loss_correlation)),
+            sites=sites,
+            scenarios=scenarios,
+            probability=probability,
+            origin=origin,
+            destination=destination,
+            materials=materials,
+            works=grid(frames["disruptions"], 0, outage_axes, 1),
+            material=np.where(carries[first[link]], material, -1),
+            kind=np.array(list(KINDS))[kind[first[link]]],
+            cost=cost[link, material] + filled(sites.unit_cost)[origin],
+            competition=competition,
+            return_fraction=parameters.return_fraction,
+            loss_correlation=float(filled(parameters.loss_correlation)),
         )
-
-    @property
-    def names(self) -> Array:
-        return self.sites.site.to_numpy(object)
-
-    def having(self, role: str) -> Array:
-        return np.flatnonzero(self.sites.role == role)
 
     @property
     def is_candidate(self) -> Array:
-        return (
-            self.sites.fixed_cost.notna().to_numpy()
-            & self.sites.role.isin(_COLUMNS["fixed_cost"]).to_numpy()
-        )
+        may_be_new = self.sites.role.isin(_COLUMNS["fixed_cost"])
+        return (may_be_new & self.sites.fixed_cost.notna()).to_numpy()
 
 
 @dataclass(frozen=True)
-class Tree:
+class ScenarioTree:
     """A node is a period of some scenarios, which share its decisions.
 
     `node` is by scenario and period, and `parent` is -1 in the first period.
@@ -144,21 +128,14 @@ class Tree:
     parent: Array
 
     @classmethod
-    def of(cls, loop: Loop, foresight: bool) -> Self:
+    def of(cls, arrays: Arrays, foresight: bool) -> Self:
         """Without `foresight`, scenarios share a node until their outages first differ."""
-        scenarios, periods, _ = loop.works.shape
+        scenarios, periods, _ = arrays.works.shape
         seen: dict[tuple[int, bytes | int], int] = {}
-        node = np.array(
-            [
-                [
-                    seen.setdefault(
-                        (t, s if foresight else loop.works[s, : t + 1].tobytes()), len(seen)
-                    )
-                    for t in range(periods)
-                ]
-                for s in range(scenarios)
-            ]
-        )
+        node = np.empty((scenarios, periods), dtype=int)
+        for s, t in np.ndindex(scenarios, periods):
+            history = s if foresight else arrays.works[s, : t + 1].tobytes()
+            node[s, t] = seen.setdefault((t, history), len(seen))
         scenario, period = np.divmod(np.unique(node, return_index=True)[1], periods)
         return cls(node, scenario, period, np.where(period > 0, node[scenario, period - 1], -1))
 
@@ -170,10 +147,7 @@ def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
     sites, routes, materials, demand = (
         frames[n] for n in ("sites", "routes", "materials", "demand")
     )
-    check_sites(frames, _COLUMNS, faults)
-    for role in ("supplier", "plant", "centre", "market"):
-        if not (sites.role == role).any():
-            faults.add("sites", None, "role", f"there is no {role}")
+    check_sites(frames, ("supplier", "plant", "centre", "market"), _COLUMNS, faults)
     faults.require_role(demand, "market", sites, ["market"])
     faults.require_role(frames["disruptions"], "site", sites, ["supplier"])
     is_new = sites.fixed_cost.notna()
@@ -203,12 +177,8 @@ def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
     )
     recovered = filled(materials.reuse_fraction) + filled(materials.recycle_fraction)
     if recovered.sum() > 1 + 1e-9:
-        faults.add(
-            "materials",
-            None,
-            "recycle_fraction",
-            f"all fractions sum to {recovered.sum():g}, which is above 1",
-        )
+        cause = f"all fractions sum to {recovered.sum():g}, which is above 1"
+        faults.add("materials", None, "recycle_fraction", cause)
     determinant = demand.slope * demand.rival_slope - demand.cross_slope**2
     faults.flag(
         demand, determinant <= 0, "cross_slope", "its square must be below slope × rival_slope"
@@ -230,10 +200,6 @@ def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
         f"{existing} centres cannot all have this correlation",
     )
     if (parameters.return_fraction > 0).any() and not (kind == list(KINDS).index("return")).any():
-        faults.add(
-            "routes",
-            None,
-            None,
-            "there are returns, but no route from a market to an inspection site",
-        )
+        cause = "there are returns, but no route from a market to an inspection site"
+        faults.add("routes", None, None, cause)
     faults.raise_any()

@@ -1,76 +1,25 @@
-"""The web of possible partners: its tables, and its arrays at one level of caution."""
+"""The opportunistic game as arrays, and its instance at one level of confidence."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.ambiguity import fill_from_worst
-from robustsc.games.common import DESTINATION, ORIGIN, SITE, UNIT_COST, Frames, grid
-from robustsc.tables.faults import Faults
-from robustsc.tables.schema import Column, Table, text
-
-SCHEMA = (
-    Table(
-        "sites",
-        "Possible partners. One is chosen in each echelon, and those of the last are retailers.",
-        (
-            SITE,
-            Column("echelon", "Counted from 1.", "whole", True, least=1, synonyms=("tier",)),
-            Column("unit_cost", "For processing a unit.", synonyms=("processing cost",)),
-            Column("capacity", "Empty means unlimited.", unlimited=True),
-        ),
-        required=True,
-        key=("site",),
-        synonyms=("partners",),
-    ),
-    Table(
-        "routes",
-        "Possible alliances, from one echelon to the next.",
-        (
-            ORIGIN,
-            DESTINATION,
-            UNIT_COST,
-            Column("fixed_cost", "For forming the alliance.", synonyms=("alliance cost",)),
-        ),
-        key=("origin", "destination"),
-        synonyms=("links", "lanes"),
-        wide=True,
-    ),
-    Table(
-        "demand",
-        "Equally likely observations.",
-        (Column("quantity", "One observation.", required=True, synonyms=("demand",)),),
-        required=True,
-    ),
-    Table(
-        "cost_samples",
-        "Equally likely observations of each retailer's costs.",
-        (
-            text("retailer", "A site of the last echelon.", "site", required=True, of="sites"),
-            Column("delivery_cost", "For each unit delivered.", required=True),
-            Column("backorder_cost", "For each unit not delivered.", required=True),
-        ),
-        required=True,
-    ),
-    Table(
-        "parameters",
-        "One row.",
-        (
-            Column(
-                "min_fill_rate",
-                "The least share of demand that is delivered.",
-                required=True,
-                most=1,
-                synonyms=("fill rate",),
-            ),
-        ),
-        required=True,
-    ),
+from robustsc.games.arrays import (
+    Frames,
+    grid,
 )
+from robustsc.tables.faults import Faults
+
+
+def picked(by_echelon: list[Array], choices: Iterable[Any]) -> list[Any]:
+    """The entry of each chosen partner, or of each chosen link."""
+    return [values[choice] for values, choice in zip(by_echelon, choices, strict=True)]
 
 
 def tail_mean(samples: Array, confidence: float, upper: bool) -> float:
@@ -80,7 +29,7 @@ def tail_mean(samples: Array, confidence: float, upper: bool) -> float:
 
 
 @dataclass(frozen=True)
-class Web:
+class Arrays:
     """Lists go by echelon, or by each two in a row. An absent link costs infinity."""
 
     names: list[Array]
@@ -146,7 +95,7 @@ class Web:
 
 
 @dataclass(frozen=True)
-class Stakes:
+class Instance:
     """Demand D, and each retailer's unit costs L and G of delivering and of backordering.
 
     Attributes
@@ -158,7 +107,7 @@ class Stakes:
         The retailers that deliver as much as the chain can supply.
     """
 
-    web: Web
+    arrays: Arrays
     demand: float
     delivery: Array
     backorder: Array
@@ -167,44 +116,38 @@ class Stakes:
     takes_all: Array
 
     @classmethod
-    def of(cls, web: Web, confidence: float, demand_tail: str, split: str) -> Self:
-        demand = tail_mean(web.demand_samples, confidence, demand_tail == "upper")
+    def of(cls, arrays: Arrays, confidence: float, demand_tail: str, split: str) -> Self:
+        demand = tail_mean(arrays.demand_samples, confidence, demand_tail == "upper")
         delivery, backorder = np.array(
-            [[tail_mean(row, confidence, True) for row in own] for own in web.cost_samples]
+            [[tail_mean(row, confidence, True) for row in own] for own in arrays.cost_samples]
         ).T
         eager = delivery < backorder - 1e-12 * backorder
-        least, most = (
-            np.full(len(eager), web.min_fill_rate * demand),
-            np.minimum(web.capacity[-1], demand),
-        )
+        least = np.full(len(eager), arrays.min_fill_rate * demand)
+        most = np.minimum(arrays.capacity[-1], demand)
         if split != "central":
             # Costs upstream are not negative, so a retailer's tie goes to the least volume.
             most = np.where(eager, most, np.minimum(most, least))
         if split == "stated":
-            most = np.minimum(most, web.most_supplied())
+            most = np.minimum(most, arrays.most_supplied())
             own = np.where(least <= most, delivery * most + backorder * (demand - most), np.inf)
             is_cheapest = np.isfinite(own) & (own <= own.min() * (1 + 1e-12))
             least = np.where(is_cheapest, most, 2 * demand + 1)
-        return cls(web, demand, delivery, backorder, least, most, eager & (split == "bilevel"))
+        return cls(arrays, demand, delivery, backorder, least, most, eager & (split == "bilevel"))
 
     def retail_cost(self, volume: float) -> Array:
         return self.delivery * volume + self.backorder * (self.demand - volume)
 
     def costs(self, chain: list[int], volume: float) -> dict[str, float]:
-        web, links = self.web, list(pairwise(chain))
+        arrays, links = self.arrays, list(pairwise(chain))
         return {
-            "alliances": sum(
-                cost[link] for cost, link in zip(web.alliance_cost, links, strict=True)
-            ),
-            "processing": volume
-            * sum(cost[k] for cost, k in zip(web.unit_cost, chain, strict=True)),
-            "transport": volume
-            * sum(cost[link] for cost, link in zip(web.transport_cost, links, strict=True)),
+            "alliances": sum(picked(arrays.alliance_cost, links)),
+            "processing": volume * sum(picked(arrays.unit_cost, chain)),
+            "transport": volume * sum(picked(arrays.transport_cost, links)),
             "delivery": volume * self.delivery[chain[-1]],
             "backorders": (self.demand - volume) * self.backorder[chain[-1]],
         }
 
     def volume_range(self, chain: list[int]) -> tuple[float, float]:
         """What the retailer of a chain can choose from."""
-        supply = min(capacity[k] for capacity, k in zip(self.web.capacity, chain, strict=True))
-        return self.web.min_fill_rate * self.demand, min(supply, self.demand)
+        supply = min(picked(self.arrays.capacity, chain))
+        return self.arrays.min_fill_rate * self.demand, min(supply, self.demand)

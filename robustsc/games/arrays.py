@@ -1,0 +1,124 @@
+"""What the games share in checking tables and turning them into arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import positions
+from robustsc._checks import Array
+from robustsc.results import labelled
+from robustsc.tables.faults import Faults
+
+Frames = Mapping[str, pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class SiteArrays:
+    """The part of a game's `Arrays` that any game with roles and scenarios has.
+
+    `origin` and `destination` are positions in `sites`.
+    """
+
+    sites: pd.DataFrame
+    scenarios: Array
+    probability: Array
+    origin: Array
+    destination: Array
+
+    @property
+    def names(self) -> Array:
+        return self.sites.site.to_numpy(object)
+
+    @property
+    def is_candidate(self) -> Array:
+        """The sites that a design opens or leaves closed."""
+        raise NotImplementedError
+
+    def with_role(self, role: str) -> Array:
+        return np.flatnonzero(self.sites.role == role)
+
+
+def grid(
+    frame: pd.DataFrame, values: Any, axes: Mapping[str, Any], default: float = np.nan
+) -> Array:
+    """`values`, one a row, as an array with an axis for each column in `axes`.
+
+    An empty label stands for all labels, and a row with fewer empty ones takes precedence. Rows
+    with a label that is not on its axis are left out.
+    """
+    result = np.full([len(labels) for labels in axes.values()], default, dtype=float)
+    blank = np.array([(frame[name] == "") | frame[name].isna() for name in axes]).T
+    index = np.array([positions(frame[name], labels) for name, labels in axes.items()]).T
+    values = np.broadcast_to(np.asarray(values, dtype=float), len(frame))
+    usable = (blank | (index >= 0)).all(axis=1) & ~np.isnan(values)
+    for pattern in sorted({tuple(row) for row in blank[usable]}, key=lambda row: (-sum(row), row)):
+        rows = usable & (blank == pattern).all(axis=1)
+        named = np.flatnonzero(~np.array(pattern))
+        if not len(named):
+            result[...] = values[rows][0]
+            continue
+        # With the named axes in front, each value spreads over those that are left blank.
+        view = np.moveaxis(result, named, range(len(named)))
+        view[tuple(index[rows][:, named].T)] = values[rows].reshape(-1, *[1] * sum(pattern))
+    return result
+
+
+def rows_of(axes: Mapping[str, Any], keep: Any = True, **columns: Any) -> pd.DataFrame:
+    """The reverse of `grid`: a row for each entry of some arrays, where `keep` holds."""
+    shape = tuple(len(labels) for labels in axes.values())
+    index = np.nonzero(np.broadcast_to(keep, shape))
+    labels = {
+        name: np.asarray(axis)[at] for (name, axis), at in zip(axes.items(), index, strict=True)
+    }
+    return labelled(
+        labels | {name: np.broadcast_to(v, shape)[index] for name, v in columns.items()}
+    )
+
+
+def scenarios_of(frames: Frames) -> tuple[Array, Array]:
+    table = frames["scenarios"]
+    if not len(table):
+        return np.array(["no disruption"], dtype=object), np.ones(1)
+    return table.scenario.to_numpy(object), table.probability.to_numpy() / table.probability.sum()
+
+
+def periods_of(frames: Frames, faults: Faults) -> Array:
+    """Periods run from 1 to the last one of the demand table."""
+    last, hits = int(np.nanmax([1, *frames["demand"].period])), frames["disruptions"]
+    faults.flag(hits, hits.period > last, "period", f"the demand table ends at period {last}")
+    return np.arange(1, last + 1)
+
+
+def check_sites(
+    frames: Frames, required: Sequence[str], columns: Mapping[str, Sequence[str]], faults: Faults
+) -> None:
+    """The `required` roles occur, and each role has values only in the `columns` meant for it."""
+    sites = frames["sites"]
+    for column, allowed in columns.items():
+        given = sites[column].notna() & (sites[column] != "") & (sites[column] != 0)
+        is_stray = given & ~sites.role.isin([*allowed, ""])
+        faults.flag(sites, is_stray, column, "a {role} has none; leave it empty")
+    faults.require_one_row(frames["parameters"])
+    for role in required:
+        if not (sites.role == role).any():
+            faults.add("sites", None, "role", f"there is no {role}")
+
+
+def route_kinds(frames: Frames, kinds: Sequence[tuple[str, str]], faults: Faults) -> Array:
+    """For each route, which of the pairs of roles it joins."""
+    sites, routes = frames["sites"], frames["routes"]
+    role = np.append(sites.role.to_numpy(object), "")
+    start, end = (
+        role[positions(routes[column], sites.site)] for column in ("origin", "destination")
+    )
+    kind = positions(start + ">" + end, [">".join(pair) for pair in kinds])
+    wrong = (kind < 0) & (start != "") & (end != "")
+    causes = [
+        f"nothing goes from the role {a} to {b}"
+        for a, b in zip(start[wrong], end[wrong], strict=True)
+    ]
+    faults.flag(routes, wrong, "destination", causes)
+    return kind

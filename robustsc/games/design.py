@@ -1,0 +1,82 @@
+"""What the games' results share. A result holds its input as data, in `model`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import Array
+from robustsc.games.arrays import SiteArrays
+from robustsc.results import Result, labelled, no_rows
+from robustsc.tables.faults import suggestion
+
+
+def diagram_sites(sites: pd.DataFrame, layers: Mapping[str, int]) -> pd.DataFrame:
+    """The sites of a diagram."""
+    return sites.set_index("site")[["role"]].assign(
+        layer=lambda f: f.role.map(layers), open=True, loss=0.0
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GameDesign(Result[Any]):
+    """
+    Attributes
+    ----------
+    sites
+        By site: its role, and whether it is open.
+    flows
+        A row for each route in use.
+    conflicts
+        For an infeasible game: each limit that stands in the way, where it is, its value now and
+        the value needed. The rows of one `remedy` together make the game feasible.
+    """
+
+    sites: pd.DataFrame = no_rows()
+    flows: pd.DataFrame = no_rows()
+    conflicts: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        title = "Any one of these remedies makes it feasible"
+        return {title: self.conflicts} if len(self.conflicts) else {}
+
+    def _drawn(self, flows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The model's picture with this design's sites, and `flows` summed by leg."""
+        self._require_plan()
+        sites, possible = self.model._picture(None)
+        sites["open"] = self.sites.open
+        totals = flows.groupby(["origin", "destination"], as_index=False).quantity.sum()
+        return sites, possible.drop(columns="quantity").merge(totals)
+
+    @classmethod
+    def _opened(cls, given: Any, candidates: Array, every: Array) -> Array:
+        """Which candidates a design opens, given as a result, the path of a saved one, or names."""
+        if isinstance(given, str) and given in every and not Path(given).exists():
+            raise TypeError(f"names of sites go in a list, as in [{given!r}]; text alone is a path")
+        if isinstance(given, str | Path):
+            given = cls.load(given)
+        if isinstance(given, pd.DataFrame):
+            raise TypeError("a design for a game is a result or a list of names, not a table")
+        if isinstance(given, cls):
+            given._require_plan()
+        elif isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
+            raise TypeError(
+                f"a design must be a result of {cls._kind}, the path of a saved one or a list of "
+                f"names, not {type(given).__name__}"
+            )
+        names = given.open if isinstance(given, GameDesign) else list(given)
+        for name in names:
+            if not isinstance(name, str):
+                raise TypeError(f"a design lists the names of sites as text, not {name!r}")
+            if name not in every:
+                raise ValueError(f"{name!r} is not a site{suggestion(str(name), every)}")
+        return 1.0 * np.isin(candidates, np.array(names, dtype=object))
+
+
+def site_table(arrays: SiteArrays, is_open: Array) -> pd.DataFrame:
+    roles = arrays.sites.role.to_numpy(object)
+    columns = {"site": arrays.names, "role": roles, "candidate": arrays.is_candidate}
+    return labelled(columns | {"open": is_open}, "site")

@@ -1,0 +1,246 @@
+"""Searches over the choice of centres, and a heuristic for when the producer sets prices too."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._arrays import filled
+from robustsc._checks import Array
+from robustsc.games.methods import solve_kkt
+from robustsc.games.resellers.arrays import OUTSIDE, Arrays
+from robustsc.games.resellers.evaluation import Cut, Evaluation, Evaluator
+from robustsc.games.resellers.formulation import total
+from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.program import Settings
+
+
+@dataclass
+class Search:
+    """The designs tried, the best of them, and a bound on all."""
+
+    evaluator: Evaluator
+    best: Evaluation | None = None
+    bound: float = math.inf
+    designs: list[tuple[Array, float, float]] = field(default_factory=list)
+    history: list[tuple[float, float]] = field(default_factory=list)
+    _producer: float = -math.inf
+
+    @property
+    def objective(self) -> float:
+        return -math.inf if self.best is None else self.best.objective
+
+    def visit(self, design: Array) -> Evaluation | None:
+        arrays, value = self.evaluator.arrays, self.evaluator.value(design)
+        if not arrays.affords(design):
+            return value
+        if value is None:
+            self.designs.append((design, np.nan, np.nan))
+            return None
+        producer = arrays.probability @ value.producer - arrays.fixed_cost @ design
+        self.designs.append((design, producer, float(arrays.probability @ value.resellers)))
+        # Of designs that tie, the producer gets the one that it prefers.
+        tie = 1e-9 * abs(value.objective)
+        if (
+            self.best is None
+            or value.objective > self.objective + tie
+            or (value.objective >= self.objective - tie and producer > self._producer)
+        ):
+            self.best, self._producer = value, producer
+        return value
+
+
+def enumerate_designs(
+    evaluator: Evaluator, settings: Settings, solver: str | None = None
+) -> Search:
+    """In Gray code each design differs from the last in one centre, so the last basis is near."""
+    search, count = Search(evaluator), len(evaluator.arrays.candidates)
+    for step in range(2**count):
+        gray_code = step ^ (step >> 1)
+        design = 1.0 * ((gray_code >> np.arange(count)) & 1)
+        if not settings.seconds_left:
+            cut = evaluator.valid_cut(np.ones(count), np.full(len(evaluator.models), -np.inf))
+            search.bound = -math.inf if cut is None else cut.height
+            return search
+        if evaluator.arrays.affords(design):
+            search.visit(design)
+            settings.show(search.objective, search.bound)
+    search.bound = search.objective
+    return search
+
+
+class _Master:
+    """The affordable design that looks best under the cuts so far."""
+
+    def __init__(self, evaluator: Evaluator, solver: str | None) -> None:
+        arrays, self.solver = evaluator.arrays, solver
+        self.x, self.height = cp.Variable(len(arrays.candidates), boolean=True), cp.Variable()
+        self.money = arrays.money_unit
+        self.objective = cp.Maximize(self.height - evaluator.fixed_cost / self.money @ self.x)
+        self.rows = [_within_budget(arrays, self.x)]
+
+    def add(self, cut: Cut, big_m: float = 0.0) -> None:
+        """`big_m` lifts the cut for each centre of its own design that is closed."""
+        lifted = big_m * (cut.at @ (1 - self.x))
+        height = cut.height + cut.slope @ (self.x - cut.at) + lifted
+        self.rows.append(self.height <= height / self.money)
+
+    def exclude(self, design: Array, with_subsets: bool) -> None:
+        closing = 0 if with_subsets else design @ (1 - self.x)
+        self.rows.append((1 - design) @ self.x + closing >= 1)
+
+    def propose(self, settings: Settings) -> tuple[Array | None, float]:
+        """A design, if one was found, and a bound on all that are left."""
+        exact = replace(settings, gap=1e-7, scale=math.nan)
+        found = solve_problem(cp.Problem(self.objective, self.rows), self.solver, exact)
+        return self.x.value, self.money * _bound_of(found)
+
+
+def _within_budget(arrays: Arrays, is_open: cp.Expression) -> cp.Constraint:
+    most = min(arrays.budget, arrays.fixed_cost.sum())
+    return arrays.fixed_cost / arrays.money_unit @ is_open <= most / arrays.money_unit
+
+
+def _bound_of(found: Certificate) -> float:
+    if found.status == "infeasible":
+        return -math.inf
+    return math.inf if found.bound is None else found.bound
+
+
+def valid_cuts(evaluator: Evaluator, settings: Settings, solver: str | None = None) -> Search:
+    """An exact search that needs no list of the designs.
+
+    The resellers never lose when a centre opens. So what they earn at a design is a floor for all
+    its supersets, and what they earn with no new centre is one for every design.
+    """
+    search, master, count = (
+        Search(evaluator),
+        _Master(evaluator, solver),
+        len(evaluator.arrays.candidates),
+    )
+    always = evaluator.best_replies(np.zeros(count))
+    if (top := evaluator.valid_cut(np.ones(count), always)) is None:
+        return Search(evaluator, bound=-math.inf)
+    master.add(top)
+    search.bound = top.height
+    while True:
+        design, promised = master.propose(settings)
+        search.bound = max(search.objective, min(promised, search.bound))
+        search.history.append((search.objective, search.bound))
+        settings.show(search.objective, search.bound)
+        closed = search.best and promised <= search.objective + settings.gap * abs(search.objective)
+        if design is None or closed or not settings.seconds_left:
+            return search
+        value = search.visit(design)
+        master.exclude(design, with_subsets=value is None)
+        if value is None:
+            continue
+        if cut := evaluator.valid_cut(design, always):
+            master.add(cut)
+        if evaluator.split == "bilevel" and (cut := evaluator.valid_cut(design, value.resellers)):
+            lowest = cut.height + np.minimum(cut.slope * (1 - 2 * design), 0).sum()
+            master.add(cut, big_m=max(top.height - lowest, 0))
+
+
+def papers_benders(evaluator: Evaluator, settings: Settings, solver: str | None = None) -> Search:
+    """Section 5 of the paper. Its cuts can be invalid, so its upper bound is none."""
+    search, master = Search(evaluator), _Master(evaluator, solver)
+    design: Array | None = np.ones(len(evaluator.arrays.candidates))
+    while design is not None and settings.seconds_left:
+        if value := search.visit(design):
+            master.add(evaluator.tangent(value))
+        elif search.history:
+            master.exclude(design, with_subsets=True)
+        else:
+            return Search(evaluator, bound=-math.inf)
+        design, claimed = master.propose(settings)
+        search.history.append((search.objective, claimed))
+        settings.show(search.objective, search.bound)
+        tolerance = max(settings.gap, 1e-6) * abs(search.objective)
+        if search.best and claimed <= search.objective + tolerance:
+            break
+    return search
+
+
+def single_level(
+    evaluator: Evaluator,
+    settings: Settings,
+    solver: str | None = None,
+    progress: bool | None = None,
+) -> Search:
+    """All scenarios and their KKT conditions in one model."""
+    arrays, x = evaluator.arrays, evaluator.is_open[: len(evaluator.arrays.candidates)]
+    profits = [scenario.profits(evaluator.prices) for scenario in evaluator.scenarios]
+    expected = sum(p * total(own) for p, (own, _) in zip(arrays.probability, profits, strict=True))
+    money = arrays.money_unit
+    leader = cp.Problem(
+        cp.Maximize((expected - arrays.fixed_cost @ x) / money), [_within_budget(arrays, x)]
+    )
+    rows = [row for scenario in evaluator.scenarios for row in scenario.constraints]
+    follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits) / money), rows)
+    own = [
+        variable for scenario in evaluator.scenarios for variable in (scenario.flow, scenario.stock)
+    ]
+    found = solve_kkt(leader, follower, own, solver, settings, progress)
+    search = Search(evaluator, bound=money * _bound_of(found))
+    if found.has_plan:
+        search.visit(x.value.round())
+    return search
+
+
+def break_even_prices(arrays: Arrays) -> dict[tuple[int, int], Array]:
+    """By product and reseller: the top price, and each at which a supplier stops being better.
+
+    A reseller prefers the producer while (1 − commission) × price is at most the supplier's.
+    """
+    low, high = filled(arrays.products.min_price), arrays.products.max_price.to_numpy()
+    candidates = {}
+    for reseller in arrays.with_role("reseller"):
+        offers = arrays.cost[..., (arrays.kind == OUTSIDE) & (arrays.destination == reseller)]
+        for product, (least, most) in enumerate(zip(low, high, strict=True)):
+            prices = offers[:, :, product].ravel() / max(1 - arrays.commission, 1e-12)
+            candidates[product, reseller] = np.unique(
+                [*prices[(least <= prices) & (prices < most)], most]
+            )
+    return candidates
+
+
+def search_prices(
+    evaluator: Evaluator, best_design: Callable[[], Search], settings: Settings
+) -> Search:
+    """Change one price at a time for a fixed design, and then the design, until neither helps."""
+    candidates, prices = break_even_prices(evaluator.arrays), evaluator.prices
+    search, undercutting = best_design(), evaluator.prices.copy()
+    for entry, options in candidates.items():
+        undercutting[entry] = options[0]
+    # Low prices may call for centres that high ones do not, so each start gets its own design.
+    evaluator.set_prices(undercutting)
+    if (other := best_design()).objective > search.objective:
+        search, prices = other, undercutting
+
+    def better(trial: Array, design: Array, objective: float) -> float:
+        evaluator.set_prices(trial)
+        value = evaluator.value(design) if settings.seconds_left else None
+        if value and value.objective > objective + 1e-7 * abs(objective):
+            return value.objective
+        return objective
+
+    while search.best is not None:
+        design, objective = search.best.design, search.objective
+        for entry, options in candidates.items():
+            for price in options[options != prices[entry]]:
+                trial = prices.copy()
+                trial[entry] = price
+                if (found := better(trial, design, objective)) > objective:
+                    prices, objective = trial, found
+                settings.show(objective, np.inf)
+        evaluator.set_prices(prices)
+        if objective == search.objective:
+            break
+        search = best_design()
+        if search.objective < objective:
+            search.visit(design)
+    return search
