@@ -25,11 +25,9 @@ def solve_printed(
     time_limit: float | None = None,
 ) -> rs.Certificate:
     """For whole paths through one hub, uniform demand, and suppliers that fail wholly."""
-    sites, stocks, demand = (
-        network.sites.set_index("site"),
-        network.stocks,
-        network.demand.set_index("market"),
-    )
+    sites = network.sites.set_index("site")
+    stocks = network.stocks
+    demand = network.demand.set_index("market")
     paths = _paths(network)
     normal, member = (paths.stock == "").to_numpy(), _member
     is_open, capacity = cp.Variable(len(sites), boolean=True), cp.Variable(len(sites), nonneg=True)
@@ -40,10 +38,8 @@ def solve_printed(
         sites.index,
     )
     into, draws = member(paths.destination, demand.index), member(paths.stock, stocks.stock)
-    open_market, upstream = (
-        member(demand.index, sites.index).T @ is_open,
-        (sites.role != "market").to_numpy(),
-    )
+    open_market = member(demand.index, sites.index).T @ is_open
+    upstream = (sites.role != "market").to_numpy()
     stored = member(stocks.hub, sites.index)
     rows = [capacity <= BIG_M * is_open]
     rows += [

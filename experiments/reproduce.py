@@ -25,7 +25,7 @@ def run_paper(paper: str, folder: Path, formats: tuple[str, ...], full: bool) ->
     ledger, started = Ledger(paper, folder, formats, full), time.perf_counter()
     try:
         with rs.report.style():
-            importlib.import_module(f"experiments.{paper}").run(ledger)
+            importlib.import_module(f"experiments.papers.{paper}").run(ledger)
     except Exception:
         click.echo(f"{paper} failed:\n{traceback.format_exc()}", err=True)
         return None

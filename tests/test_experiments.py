@@ -1,4 +1,5 @@
 import ast
+import importlib
 import json
 from functools import partial, reduce
 from pathlib import Path
@@ -8,9 +9,12 @@ import pytest
 from click.testing import CliRunner
 
 import robustsc as rs
-from experiments import baselines, benchmark, golpira, qiu_wang, reproduce, verdicts
+from experiments import reproduce, verdicts
+from experiments.benchmark import races, sections
+from experiments.benchmark.baselines.closed_loop import solve_plain_loop
+from experiments.benchmark.baselines.networks import plain_cvxpy
 from experiments.ledger import Ledger, claim, moves, near, status_of
-from experiments.plain_loop import solve_plain_loop
+from experiments.papers import golpira, qiu_wang
 
 ROOT = Path(__file__).parents[1]
 ITEMS = {
@@ -110,24 +114,31 @@ def test_the_closed_loop_equals_its_plain_model(seed):
 
 def test_the_benchmark_checks_that_objectives_agree():
     ways = {
-        "robustsc": benchmark.optimize(),
-        "plain": baselines.plain_cvxpy,
-        "other": benchmark.optimize(rs.risk.WorstCase()),
+        "robustsc": races.optimize(),
+        "plain": plain_cvxpy,
+        "other": races.optimize(rs.risk.WorstCase()),
     }
     rows = list(
-        benchmark.results_of(
-            benchmark.Race(
-                "tiny", partial(rs.cases.random_network, 3, 4, 6, 4), ways, patience=1e4
-            ),
+        races.results_of(
+            races.Race("tiny", partial(rs.cases.random_network, 3, 4, 6, 4), ways, patience=1e4),
             1,
         )
     )
     assert [row["agrees"] for row in rows] == [True, True, False]
-    assert "| tiny | plain | 1 |" in benchmark.summary(pd.DataFrame(rows))
+    assert "| tiny | plain | 1 |" in races.summary(pd.DataFrame(rows))
+
+
+def test_every_section_of_the_benchmark_is_listed_and_has_races():
+    files = {path.stem for path in Path(sections.__file__).parent.glob("[!_]*.py")}
+    assert files == set(sections.SECTIONS)
+    for name in files:
+        assert list(importlib.import_module(f"{sections.__name__}.{name}").races())
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "experiments").glob("*.py")), ids=lambda path: path.name
+    "path",
+    sorted((ROOT / "experiments").rglob("*.py")),
+    ids=lambda path: path.relative_to(ROOT).as_posix(),
 )
 def test_experiments_use_public_names_only(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

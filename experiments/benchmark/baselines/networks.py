@@ -27,10 +27,8 @@ class Data:
         sources, hubs, markets = (
             network.sites.query(f"role == '{role}'") for role in ("source", "hub", "market")
         )
-        cost, demand = (
-            network.routes.pivot(index="origin", columns="destination", values="unit_cost"),
-            network.demand,
-        )
+        cost = network.routes.pivot(index="origin", columns="destination", values="unit_cost")
+        demand = network.demand
         down = set(zip(network.disruptions.scenario, network.disruptions.site, strict=True))
         return cls(
             cost.loc[sources.site, hubs.site].to_numpy(),

@@ -23,10 +23,8 @@ PRICE_UNIT = 100
 def solve_plain_loop(game: rs.games.ClosedLoop) -> float:
     sites, routes = game.sites.set_index("site"), _by_material(game)
     is_open = cp.Variable(len(sites), boolean=True)
-    rows, profit = (
-        [is_open >= sites.fixed_cost.isna()],
-        -sites.fixed_cost.fillna(0).values @ is_open,
-    )
+    rows = [is_open >= sites.fixed_cost.isna()]
+    profit = -sites.fixed_cost.fillna(0).values @ is_open
     for scenario, probability in game.scenarios.itertuples(index=False):
         stock, outages = np.zeros((len(sites), len(game.materials) + 1)), game.disruptions
         for period, demand in game.demand.groupby("period"):

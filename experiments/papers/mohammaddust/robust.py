@@ -8,8 +8,8 @@ from matplotlib import pyplot as plt
 
 import robustsc as rs
 from experiments.ledger import Basis, Check, Ledger, claim, near, trend, value
-from experiments.mohammaddust_claims import CALM
-from experiments.mohammaddust_designs import CASE_ASSUMPTIONS
+from experiments.papers.mohammaddust.claims import CALM
+from experiments.papers.mohammaddust.designs import CASE_ASSUMPTIONS
 
 P_VALUES = np.arange(44, 63, 2) / 100
 GROUPS = {1: (0.1, 0.3, 0.03, 0.57), 2: (0.01, 0.25, 0.0025, 0.7375)}

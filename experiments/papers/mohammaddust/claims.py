@@ -15,12 +15,10 @@ import numpy as np
 import robustsc as rs
 from experiments.ledger import Basis, Check, claim, value
 
-FIRST_LATE, SECOND_LATE, BOTH_LATE, CALM = (
-    "Supplier 1 late",
-    "Supplier 2 late",
-    "Both late",
-    "No disruption",
-)
+FIRST_LATE = "Supplier 1 late"
+SECOND_LATE = "Supplier 2 late"
+BOTH_LATE = "Both late"
+CALM = "No disruption"
 # An amount counts from 50 units, which is 1% of the demand of the smallest market that opens.
 _NOTICEABLE = 50
 _GAP = 1e-6

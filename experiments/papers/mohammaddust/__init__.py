@@ -8,8 +8,8 @@ from matplotlib import pyplot as plt
 
 import robustsc as rs
 from experiments.ledger import Ledger, claim
-from experiments.mohammaddust_designs import case_study, sample_problems
-from experiments.mohammaddust_robust import p_robustness
+from experiments.papers.mohammaddust.designs import case_study, sample_problems
+from experiments.papers.mohammaddust.robust import p_robustness
 from experiments.printed import solve_printed
 
 # Suppliers, hubs, markets and normal paths, then the published seconds for one and two objectives.

@@ -10,7 +10,7 @@ from matplotlib import pyplot as plt
 
 import robustsc as rs
 from experiments.ledger import Basis, Check, Direction, Ledger, near, trend
-from experiments.mohammaddust_claims import (
+from experiments.papers.mohammaddust.claims import (
     ALL_OPTIMA,
     OF_THE_CASE,
     OF_THE_PROBLEMS,

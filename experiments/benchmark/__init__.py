@@ -1,0 +1,1 @@
+"""The benchmark: its sections, their baselines, and how a run is measured."""

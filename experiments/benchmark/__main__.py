@@ -1,0 +1,38 @@
+"""Time robustsc beside textbook formulations and its peers: `python -m experiments.benchmark`."""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import robustsc as rs
+from experiments.benchmark.races import results_of, summary
+from experiments.benchmark.sections import SECTIONS
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--seeds", default=3, show_default=True, type=click.IntRange(1))
+@click.option(
+    "--out", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file for every run."
+)
+def main(sections: tuple[str, ...], seeds: int, out: Path | None) -> None:
+    """Run SECTIONS (by default all, which takes most of an hour) and print a table."""
+    rows: list[dict[str, Any]] = []
+    for name in sections or SECTIONS:
+        section = importlib.import_module(f"experiments.benchmark.sections.{name}")
+        for race in section.races():
+            rows += results_of(race, seeds)
+            if out:
+                rs.tables.write_csv(pd.DataFrame(rows), out)
+    table = pd.DataFrame(rows)
+    click.echo(summary(table))
+    if not table.agrees.all():
+        sys.exit(f"Objectives disagree:\n{table[~table.agrees]}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Our models as a competent user of other tools would write them."""

@@ -1,0 +1,11 @@
+"""A section is a module here with `races()`, and a line in `SECTIONS`, which gives the order."""
+
+SECTIONS = (
+    "scenarios",
+    "peers",
+    "paths",
+    "games",
+    "cones",
+    "reading",
+    "large",
+)
