@@ -1,5 +1,6 @@
-"""Frozen dataclasses of arrays."""
+"""Short descriptions: of frozen dataclasses of arrays, and of long lists of names."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -20,6 +21,15 @@ class Described:
         for name, limit in least.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, finite(name, value, limit))
+
+
+def listed(names: Iterable[str], most: int = 20, *, counts_rest: bool = True) -> str:
+    """The first `most` names, and then "and 3 more" or, without `counts_rest`, "and others"."""
+    names = list(names)
+    if len(names) <= most:
+        return ", ".join(names) if names else "none"
+    rest = f"{len(names) - most} more" if counts_rest else "others"
+    return f"{', '.join(names[:most])} and {rest}"
 
 
 def _brief(value: Any) -> str:

@@ -5,15 +5,16 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
 import pandas as pd
 
+from robustsc._describe import listed as listed
 from robustsc._files import PathLike, write_text
 from robustsc.solvers.certificate import BilevelCertificate, Certificate, NoPlanError
 from robustsc.tables import Dataset, write_workbook
-from robustsc.tables.dataset import as_plain_html
+from robustsc.tables.dataset import Model, as_plain_html, picture_of_input, restored, stored_tables
 from robustsc.tables.faults import refusal, suggestion
 from robustsc.tables.stored import frame_from_json, frame_to_json, read_json
 
@@ -21,8 +22,6 @@ FORMAT = "robustsc"
 FORMAT_VERSION = 1
 _ROWS_SHOWN = 16
 _TEXT = pd.Series([""], dtype=str).dtype
-
-Model = TypeVar("Model", bound=Dataset)
 
 
 class Tabular:
@@ -112,7 +111,7 @@ class Result(Tabular, Generic[Model]):
             "certificate": self.certificate.to_dict(),
             "facts": {name: value for name, value in own.items() if name not in frames},
             "tables": {name: frame_to_json(frame) for name, frame in frames.items()},
-            "input": {k: frame_to_json(v) for k, v in self.model._stored(warn=True).items()},
+            "input": {k: frame_to_json(v) for k, v in stored_tables(self.model).items()},
             "reading": self.reading.to_dict("records"),
         }
         write_text(path, json.dumps(document, ensure_ascii=False, allow_nan=False) + "\n")
@@ -143,7 +142,7 @@ class Result(Tabular, Generic[Model]):
             )
             notes = [(n["table"], n["place"], n["note"]) for n in document.get("reading", ())]
             family = next(each for each in Dataset.__subclasses__() if each.__name__ == kind)
-            model: Any = family._restored(given, notes)
+            model: Any = restored(family, given, notes)
             stored = document["certificate"]
             certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
                 **stored
@@ -192,6 +191,15 @@ class Result(Tabular, Generic[Model]):
         raise NotImplementedError
 
 
+def picture_of(
+    subject: Result[Any] | Dataset, scenario: str | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The sites and legs that a diagram shows, of a result or of a model that is not solved."""
+    if isinstance(subject, Dataset):
+        return picture_of_input(subject, scenario)
+    return subject._picture(scenario)
+
+
 def no_rows() -> Any:
     """The default of a result's table."""
     return field(default_factory=pd.DataFrame)
@@ -213,12 +221,6 @@ def readable(number: float) -> str:
     if abs(number) >= 1000:
         return f"{number:,.1f}".removesuffix(".0")
     return f"{round(number, 9) + 0.0:.5g}"
-
-
-def listed(names: Any, most: int = 20) -> str:
-    names = list(names)
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest if names else "none"
 
 
 def as_text(frame: pd.DataFrame, rows: int | None = _ROWS_SHOWN) -> str:

@@ -3,20 +3,14 @@
 from pathlib import Path
 
 from robustsc.network import Network
+from robustsc.tables.dataset import read_without_notes
 
 _HERE = Path(__file__).parent
 
 
-def _bundled(name: str) -> Network:
-    """How our own files were read is of no use to a user."""
-    network = Network.read(_HERE / name)
-    network._notes = []
-    return network
-
-
 def small() -> Network:
     """A made-up network of seven sites that may fail, with which a template starts."""
-    return _bundled("small")
+    return read_without_notes(Network, _HERE / "small")
 
 
 def tea() -> Network:
@@ -24,7 +18,7 @@ def tea() -> Network:
 
     Three plants, three distribution centres and eleven markets; a unit is a box of 500 g.
     """
-    return _bundled("tea")
+    return read_without_notes(Network, _HERE / "tea")
 
 
 def gear_pin() -> Network:
@@ -34,4 +28,4 @@ def gear_pin() -> Network:
     published shortfalls. Market 2 is fitted to the profit of problem 2, market 1 is small enough to
     stay closed, and each range is 2% wide.
     """
-    return _bundled("gear-pin")
+    return read_without_notes(Network, _HERE / "gear-pin")

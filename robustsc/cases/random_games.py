@@ -69,85 +69,88 @@ def random_resellers(
     suppliers can cover all demand.
     """
     rng = np.random.default_rng(seed)
-    u, count = rng.uniform, existing + candidates
+    uniform, count = rng.uniform, existing + candidates
     centres = np.append(names("DC", existing), names("New", candidates))
-    shops, others, goods, ways = (
-        names("R", resellers),
-        names("Supplier", suppliers),
-        names("P", products),
-        names("route", routes),
-    )
-    plant, at_centre, at_shop = (
-        rng.random((1, 2)),
-        rng.random((count, 2)),
-        rng.random((resellers, 2)),
-    )
-    severity, top = np.linspace(0, 1, scenarios), u(40, 80, products)
+    reseller_names = names("R", resellers)
+    supplier_names = names("Supplier", suppliers)
+    product_names = names("P", products)
+    route_names = names("route", routes)
+    plant = rng.random((1, 2))
+    at_centre = rng.random((count, 2))
+    at_reseller = rng.random((resellers, 2))
+    severity, max_price = np.linspace(0, 1, scenarios), uniform(40, 80, products)
     when = {"scenario": names("s", scenarios), "period": np.arange(periods) + 1}
     demand = (
-        u(20, 60, (resellers, products))
-        * u(0.9, 1.2, (scenarios, 1, 1, 1))
-        * u(0.8, 1.2, (scenarios, periods, resellers, products))
+        uniform(20, 60, (resellers, products))
+        * uniform(0.9, 1.2, (scenarios, 1, 1, 1))
+        * uniform(0.8, 1.2, (scenarios, periods, resellers, products))
     )
-    capacity = (
-        u(0.8, 1.2, count)
-        * 0.5
-        * demand.sum(axis=(2, 3)).mean()
-        / np.repeat([existing, candidates], [existing, candidates])
+    mean_demand = demand.sum(axis=(2, 3)).mean()
+    # The existing centres share half of a period's demand, and so do the candidates.
+    group_size = np.repeat([existing, candidates], [existing, candidates])
+    capacity = uniform(0.8, 1.2, count) * 0.5 * mean_demand / group_size
+    fixed_cost = (
+        capacity[existing:] * periods * 0.8 * max_price.mean() * uniform(0.2, 0.5, candidates)
     )
-    fixed_cost = capacity[existing:] * periods * 0.8 * top.mean() * u(0.2, 0.5, candidates)
 
-    def dearer(distance: Array) -> Array:
-        return (
-            distance[..., None, None]
-            * (1 + 0.15 * np.arange(routes))[:, None]
-            * top
-            / 60
-            * u(0.8, 1.2, (*distance.shape, 1, products))
-        )
+    def route_costs(distance: Array) -> Array:
+        markup = (1 + 0.15 * np.arange(routes))[:, None]
+        noise = uniform(0.8, 1.2, (*distance.shape, 1, products))
+        return distance[..., None, None] * markup * max_price / 60 * noise
 
-    carried = {"route": ways, "product": goods}
-    offers = 0.8 * top * u(0.9, 1.2, (resellers, products)) * u(0.95, 1.05, (suppliers, 1, 1))
+    carried = {"route": route_names, "product": product_names}
+    offers = (
+        0.8
+        * max_price
+        * uniform(0.9, 1.2, (resellers, products))
+        * uniform(0.95, 1.05, (suppliers, 1, 1))
+    )
     lanes = [
         rows_of(
             {"origin": ["Producer"], "destination": centres} | carried,
-            unit_cost=dearer(2 + 6 * distances(plant, at_centre)),
+            unit_cost=route_costs(2 + 6 * distances(plant, at_centre)),
         ),
         rows_of(
-            {"origin": centres, "destination": shops} | carried,
-            unit_cost=dearer(1 + 12 * distances(at_centre, at_shop)),
+            {"origin": centres, "destination": reseller_names} | carried,
+            unit_cost=route_costs(1 + 12 * distances(at_centre, at_reseller)),
         ),
-        rows_of({"origin": others, "destination": shops, "product": goods}, unit_cost=offers),
+        rows_of(
+            {"origin": supplier_names, "destination": reseller_names, "product": product_names},
+            unit_cost=offers,
+        ),
     ]
     damaged = rng.random((scenarios, periods, existing)) < 0.6 * severity[:, None, None]
-    loss, nearest = (
-        damaged * u(0.3, 0.8, damaged.shape),
-        distances(at_centre[:existing], at_shop).argmin(axis=0),
-    )
+    loss = damaged * uniform(0.3, 0.8, damaged.shape)
+    nearest = distances(at_centre[:existing], at_reseller).argmin(axis=0)
 
     def cuts(starts: int, ends: int, whole: float) -> Array:
         chance = severity[:, None, None, None, None]
         shape = scenarios, periods, starts, ends
-        return (rng.random((*shape, routes)) < 0.3 * chance) | (
-            rng.random((*shape, 1)) < whole * chance
-        )
+        route_is_cut = rng.random((*shape, routes)) < 0.3 * chance
+        link_is_cut = rng.random((*shape, 1)) < whole * chance
+        return route_is_cut | link_is_cut
 
     inbound, outbound = cuts(1, count, 0.15), cuts(count, resellers, 0.3)
     inbound[:, :, 0, nearest, 0] = outbound[:, :, nearest, np.arange(resellers), 0] = False
-    hits = [
+    disruptions = [
         rows_of(when | {"site": centres[:existing]}, damaged, loss=loss),
-        rows_of(when | {"origin": ["Producer"], "destination": centres, "route": ways}, inbound),
-        rows_of(when | {"origin": centres, "destination": shops, "route": ways}, outbound),
+        rows_of(
+            when | {"origin": ["Producer"], "destination": centres, "route": route_names}, inbound
+        ),
+        rows_of(
+            when | {"origin": centres, "destination": reseller_names, "route": route_names},
+            outbound,
+        ),
     ]
     worst = capacity[:existing] * (1 - loss.max(axis=(0, 1)))
-    by_shop, by_product = demand.sum(axis=3), demand.sum(axis=2)
+    by_reseller, by_product = demand.sum(axis=3), demand.sum(axis=2)
     min_order = np.minimum(
-        u(0.1, 0.2, resellers) * by_shop.min(axis=(0, 1)),
+        uniform(0.1, 0.2, resellers) * by_reseller.min(axis=(0, 1)),
         (worst / np.bincount(nearest, minlength=existing).clip(min=1))[nearest],
     )
     supply = np.vstack(
         [
-            u(0.8, 1.1, products) * by_product.mean(axis=(0, 1)),
+            uniform(0.8, 1.1, products) * by_product.mean(axis=(0, 1)),
             np.tile(np.ceil(by_product.max(axis=(0, 1)) / suppliers), (suppliers, 1)),
         ]
     )
@@ -157,28 +160,32 @@ def random_resellers(
             "centre",
             centres,
             capacity=capacity,
-            holding_cost=u(0.5, 1.5, count),
+            holding_cost=uniform(0.5, 1.5, count),
             fixed_cost=np.append(np.full(existing, np.nan), fixed_cost),
         ),
         _sites(
             "reseller",
-            shops,
-            capacity=u(0.9, 1.1, resellers) * by_shop.max(axis=(0, 1)),
+            reseller_names,
+            capacity=uniform(0.9, 1.1, resellers) * by_reseller.max(axis=(0, 1)),
             min_order=min_order,
         ),
-        _sites("supplier", others),
+        _sites("supplier", supplier_names),
     ]
     return Resellers(
         sites=pd.concat(sites),
-        products={"product": goods, "max_price": top, "min_price": 0.6 * top},
+        products={"product": product_names, "max_price": max_price, "min_price": 0.6 * max_price},
         routes=pd.concat(lanes),
-        demand=rows_of(when | {"reseller": shops, "product": goods}, quantity=demand),
-        supply=rows_of({"site": ["Producer", *others], "product": goods}, capacity=supply),
+        demand=rows_of(
+            when | {"reseller": reseller_names, "product": product_names}, quantity=demand
+        ),
+        supply=rows_of(
+            {"site": ["Producer", *supplier_names], "product": product_names}, capacity=supply
+        ),
         scenarios={
             "scenario": when["scenario"],
             "probability": (1 - 0.7 * severity) / (1 - 0.7 * severity).sum(),
         },
-        disruptions=pd.concat(hits),
+        disruptions=pd.concat(disruptions),
         parameters=[{"commission": 0.2, "budget": 0.8 * fixed_cost.sum()}],
     )
 
@@ -198,7 +205,7 @@ def random_closed_loop(
     from some period on.
     """
     rng = np.random.default_rng(seed)
-    u, volume = rng.uniform, 70 * markets
+    uniform, volume = rng.uniform, 70 * markets
     counts = {
         "Spot": 2,
         "Contract": 2,
@@ -212,48 +219,48 @@ def random_closed_loop(
     }
     label = {kind: names(kind, count) for kind, count in counts.items()}
     place = {kind: rng.random((count, 2)) for kind, count in counts.items()}
-    per_product, parts = u(0.8, 1.2, materials), names("material", materials)
+    per_product, parts = uniform(0.8, 1.2, materials), names("material", materials)
 
-    def shared(kind: str, low: float, high: float, times: float = 1) -> Array:
-        return u(low, high, counts[kind]) * volume * times / counts[kind]
+    def share_of_volume(kind: str, low: float, high: float, times: float = 1) -> Array:
+        return uniform(low, high, counts[kind]) * volume * times / counts[kind]
 
     sites = [
-        _sites("supplier", label["Spot"], capacity=shared("Spot", 1.1, 1.4)),
+        _sites("supplier", label["Spot"], capacity=share_of_volume("Spot", 1.1, 1.4)),
         _sites(
             "supplier",
             label["Contract"],
-            capacity=shared("Contract", 0.6, 0.9),
-            fixed_cost=shared("Contract", 2, 6, periods),
+            capacity=share_of_volume("Contract", 0.6, 0.9),
+            fixed_cost=share_of_volume("Contract", 2, 6, periods),
         ),
         _sites(
             "plant",
             label["Plant"],
-            capacity=shared("Plant", 0.95, 1.15),
-            unit_cost=u(8, 12, 2),
-            material_capacity=shared("Plant", 1.3, 1.6, per_product.sum()),
-            holding_cost=u(1.5, 3, 2),
+            capacity=share_of_volume("Plant", 0.95, 1.15),
+            unit_cost=uniform(8, 12, 2),
+            material_capacity=share_of_volume("Plant", 1.3, 1.6, per_product.sum()),
+            holding_cost=uniform(1.5, 3, 2),
         ),
         _sites(
             "centre",
             label["DC"],
-            capacity=shared("DC", 0.9, 1.1),
-            holding_cost=u(2, 4, 2),
-            loss_mean=u(0.1, 0.25, 2),
-            loss_sd=u(0.05, 0.12, 2),
+            capacity=share_of_volume("DC", 0.9, 1.1),
+            holding_cost=uniform(2, 4, 2),
+            loss_mean=uniform(0.1, 0.25, 2),
+            loss_sd=uniform(0.05, 0.12, 2),
         ),
         _sites(
             "centre",
             label["New"],
-            capacity=shared("New", 0.6, 0.9),
-            holding_cost=u(2, 4, candidates),
-            fixed_cost=shared("New", 6, 12, periods),
+            capacity=share_of_volume("New", 0.6, 0.9),
+            holding_cost=uniform(2, 4, candidates),
+            fixed_cost=share_of_volume("New", 6, 12, periods),
         ),
         _sites("market", label["M"]),
         _sites(
             "inspection",
             label["Inspect"],
-            capacity=shared("Inspect", 0.45, 0.75),
-            fixed_cost=shared("Inspect", 1, 3, periods),
+            capacity=share_of_volume("Inspect", 0.45, 0.75),
+            fixed_cost=share_of_volume("Inspect", 1, 3, periods),
         ),
         _sites("recycler", label["Recycler"]),
         _sites("dump", label["Dump"]),
@@ -266,7 +273,7 @@ def random_closed_loop(
         )
 
     routes = [
-        lanes(kind, "Plant", u(*price, (2, 1)), 4).assign(material=part)
+        lanes(kind, "Plant", uniform(*price, (2, 1)), 4).assign(material=part)
         for kind, price in (("Spot", (7, 10)), ("Contract", (12, 15)))
         for part in parts
     ]
@@ -275,7 +282,7 @@ def random_closed_loop(
     ]
     routes += [
         lanes("New", "DC", 0.5, 3),
-        lanes("M", "Inspect", u(3, 5, candidates), 8),
+        lanes("M", "Inspect", uniform(3, 5, candidates), 8),
         lanes("Inspect", "Recycler", 2, 3),
     ]
     routes += [
@@ -285,12 +292,13 @@ def random_closed_loop(
     season, when = np.linspace(0.8, 1.25, periods)[:, None], np.arange(periods) + 1
     demand = rows_of(
         {"period": when, "market": label["M"]},
-        base=season * u(120, 180, markets),
-        rival_base=season * u(100, 150, markets),
-        rival_cost=u(40, 50),
+        base=season * uniform(120, 180, markets),
+        rival_base=season * uniform(100, 150, markets),
+        rival_cost=uniform(40, 50),
     ).assign(slope=1, rival_slope=1, cross_slope=0.4, min_price=40)
     fails = rng.random((scenarios, 2)) < 0.3
-    fails[np.arange(scenarios), rng.integers(2, size=scenarios)], fails[0] = True, False
+    fails[np.arange(scenarios), rng.integers(2, size=scenarios)] = True
+    fails[0] = False
     down = fails[:, :, None] & (when > rng.integers(periods, size=(scenarios, 2, 1)))
     chances = [0.55, *(0.45 * rng.dirichlet(np.full(scenarios - 1, 5)))] if scenarios > 1 else [1]
     return ClosedLoop(
@@ -298,8 +306,8 @@ def random_closed_loop(
         materials={
             "material": parts,
             "per_product": per_product,
-            "reuse_fraction": u(0.3, 0.4, materials) / materials,
-            "recycle_fraction": u(0.3, 0.4, materials) / materials,
+            "reuse_fraction": uniform(0.3, 0.4, materials) / materials,
+            "recycle_fraction": uniform(0.3, 0.4, materials) / materials,
         },
         routes=pd.concat(routes),
         demand=demand,
@@ -308,6 +316,10 @@ def random_closed_loop(
             {"scenario": names("s", scenarios), "site": label["Spot"], "period": when}, down
         ),
         parameters=[
-            {"return_fraction": 0.3, "rival_capacity": u(1, 1.15) * volume, "loss_correlation": 0.3}
+            {
+                "return_fraction": 0.3,
+                "rival_capacity": uniform(1, 1.15) * volume,
+                "loss_correlation": 0.3,
+            }
         ],
     )

@@ -40,8 +40,12 @@ def random_network(
     """
     rng = np.random.default_rng(seed)
     places = [rng.random((count, 2)) for count in (sources, hubs, markets)]
-    plants, depots, shops = names("S", sources), names("H", hubs), names("M", markets)
-    fallible, mean = np.append(plants, depots), rng.uniform(100, 900, markets).round()
+    source_names, hub_names, market_names = (
+        names("S", sources),
+        names("H", hubs),
+        names("M", markets),
+    )
+    fallible, mean = np.append(source_names, hub_names), rng.uniform(100, 900, markets).round()
     tables = {}
     if scenarios is not None:
         tables = _failures(fallible, scenarios, failure_probability, rng)
@@ -54,7 +58,7 @@ def random_network(
     east, north = np.vstack(places).T
     sites = pd.DataFrame(
         {
-            "site": [*fallible, *shops],
+            "site": [*fallible, *market_names],
             "role": np.repeat(["source", "hub", "market"], [sources, hubs, markets]),
             "fixed_cost": np.concatenate([np.zeros(sources), *fixed_cost]).round(),
             "capacity": np.concatenate([*capacity, np.full(markets, np.inf)]).round(),
@@ -66,11 +70,11 @@ def random_network(
         sites["failure_probability"] = np.where(sites.role == "market", np.nan, failure_probability)
     routes = pd.concat(
         [
-            _lanes(plants, depots, 50 + 10 * distances(*places[:2])),
-            _lanes(depots, shops, 25 * distances(*places[1:])),
+            _lanes(source_names, hub_names, 50 + 10 * distances(*places[:2])),
+            _lanes(hub_names, market_names, 25 * distances(*places[1:])),
         ]
     )
-    demand = pd.DataFrame({"market": shops, "mean": mean, "price": 85, "shortage_cost": 10})
+    demand = pd.DataFrame({"market": market_names, "mean": mean, "price": 85, "shortage_cost": 10})
     if demand_spread:
         demand["sd"] = demand_spread * mean
     return Network(sites, routes, demand, **tables)
@@ -113,40 +117,48 @@ def random_path_network(
     if not markets <= paths <= suppliers * hubs * markets:
         raise ValueError(f"paths must be between {markets} and {suppliers * hubs * markets}")
     rng = np.random.default_rng(seed)
-    plants, depots, shops = names("S", suppliers), names("H", hubs), names("M", markets)
+    source_names, hub_names, market_names = (
+        names("S", suppliers),
+        names("H", hubs),
+        names("M", markets),
+    )
     priority = rng.random((suppliers * hubs, markets))
     priority[priority.argmin(axis=0), np.arange(markets)] = -1
-    i, j, m = np.unravel_index(
-        np.sort(priority.argsort(axis=None)[:paths]), (suppliers, hubs, markets)
-    )
+    chosen = np.sort(priority.argsort(axis=None)[:paths])
+    i, j, m = np.unravel_index(chosen, (suppliers, hubs, markets))
     cost = rng.uniform(7.7, 8.3, paths).round(2)
     routes = pd.DataFrame(
-        {"origin": plants[i], "via": depots[j], "destination": shops[m], "unit_cost": cost}
+        {
+            "origin": source_names[i],
+            "via": hub_names[j],
+            "destination": market_names[m],
+            "unit_cost": cost,
+        }
     )
 
     held = routes[["origin", "via"]].drop_duplicates().set_axis(["source", "hub"], axis=1)
     stocks = held.assign(stock=held.source + " at " + held.hub, holding_cost=0.62)
     own = routes.assign(stock=routes.origin + " at " + routes.via, via="", unit_cost=cost + 0.5)
     # Each hub lends to the next in a ring.
-    lender = pd.Series(depots[(j - 1) % hubs])
+    lender = pd.Series(hub_names[(j - 1) % hubs])
     pooled = routes.assign(stock=routes.origin + " at " + lender, unit_cost=cost + 0.8)
     pooled = pooled[pooled.stock.isin(stocks.stock) & (lender != routes.via)]
     stock_routes = pd.concat([own, pooled]).drop(columns="origin")
 
-    def each(*values: ArrayLike) -> Array:
+    def by_role(*values: ArrayLike) -> Array:
         counts = suppliers, hubs, markets
         return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, counts, strict=True)])
 
     sites = pd.DataFrame(
         {
-            "site": [*plants, *depots, *shops],
-            "role": each("source", "hub", "market"),
-            "fixed_cost": each(
+            "site": [*source_names, *hub_names, *market_names],
+            "role": by_role("source", "hub", "market"),
+            "fixed_cost": by_role(
                 100, rng.uniform(800, 1200, hubs), rng.uniform(450, 550, markets)
             ).round(),
-            "capacity_cost": each(rng.uniform(0.1, 0.2, suppliers), 0.03, np.nan).round(3),
-            "unit_time": each(rng.uniform(0.025, 0.04, suppliers), 0.002, np.nan).round(4),
-            "time_tolerance": each(0.01, 0.001, np.nan),
+            "capacity_cost": by_role(rng.uniform(0.1, 0.2, suppliers), 0.03, np.nan).round(3),
+            "unit_time": by_role(rng.uniform(0.025, 0.04, suppliers), 0.002, np.nan).round(4),
+            "time_tolerance": by_role(0.01, 0.001, np.nan),
         }
     )
     legs = [
@@ -158,7 +170,7 @@ def random_path_network(
     high = rng.uniform(3000, 8000, markets).round()
     demand = pd.DataFrame(
         {
-            "market": shops,
+            "market": market_names,
             "low": (0.9 * high).round(),
             "high": high,
             "price": 10,
@@ -167,7 +179,7 @@ def random_path_network(
     )
     late = np.array(list(itertools.product([False, True], repeat=suppliers)))
     chance = rng.uniform(0.05, 0.25, suppliers).round(2)
-    tables = _scenario_tables(plants, late, np.where(late, chance, 1 - chance).prod(axis=1))
+    tables = _scenario_tables(source_names, late, np.where(late, chance, 1 - chance).prod(axis=1))
     return Network(
         sites, routes, demand, stocks=stocks, stock_routes=stock_routes, links=links, **tables
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from robustsc._checks import Array
 from robustsc.games.arrays import SiteArrays
-from robustsc.results import Result, labelled, no_rows
+from robustsc.results import Result, labelled, no_rows, picture_of
 from robustsc.tables.faults import suggestion
 
 
@@ -46,7 +46,7 @@ class GameDesign(Result[Any]):
     def _drawn(self, flows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model's picture with this design's sites, and `flows` summed by leg."""
         self._require_plan()
-        sites, possible = self.model._picture(None)
+        sites, possible = picture_of(self.model)
         sites["open"] = self.sites.open
         totals = flows.groupby(["origin", "destination"], as_index=False).quantity.sum()
         return sites, possible.drop(columns="quantity").merge(totals)

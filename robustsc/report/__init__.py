@@ -2,9 +2,9 @@
 
 from robustsc.report.drawing import diagram
 from robustsc.report.latex import write_latex
-from robustsc.report.looks import COLOURS, save_figure, style
 from robustsc.report.page import write_folder, write_html
 from robustsc.report.plots import plot_draws, plot_failures, plot_frontier, plot_history, plot_sweep
+from robustsc.report.style import COLOURS, save_figure, style
 
 __all__ = [
     "COLOURS",

@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from robustsc._checks import Array
-from robustsc.report.looks import COLOURS, axes, styled
 from robustsc.report.placement import Layout, in_layers, is_map, on_map
-from robustsc.results import Result
+from robustsc.report.style import COLOURS, given_or_new_axes, styled
+from robustsc.results import Result, picture_of
 from robustsc.tables import Dataset
 
 _MOST_NAMES = 45
@@ -27,7 +27,7 @@ _KINDS: dict[str, tuple[str, Any, str]] = {
     "cut": (COLOURS["red"], "dotted", "cut link"),
 }
 _MARKERS = "sDo^vphP"
-_PAPER = {"facecolor": "white", "edgecolor": "none", "pad": 0.8, "alpha": 0.9}
+_LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 0.8, "alpha": 0.9}
 
 
 @styled
@@ -55,17 +55,18 @@ def diagram(
     totals
         Whether each name is followed by what passes through the site.
     """
-    sites, legs = subject._picture(scenario)
+    sites, legs = picture_of(subject, scenario)
     mapped = is_map(sites, layout)
     # The model's own legs fix the order, so that sites stay put from one scenario to the next.
     model = subject.model if isinstance(subject, Result) else subject
-    place = on_map(sites) if mapped else in_layers(sites, model._picture(None)[1])
+    place = on_map(sites) if mapped else in_layers(sites, picture_of(model)[1])
     tallest, columns = sites.layer.value_counts().max(), sites.layer.nunique()
-    size = (
-        min(2.2 + 1.6 * columns, 11),
-        float(np.clip(1.5 + (0.55 if "lower" in sites else 0.3) * tallest, 3.2, 10)),
-    )
-    ax = axes(ax, (7, 1.2 + 6 * max(place.y.max(), 0.3)) if mapped else size)
+    width = min(2.2 + 1.6 * columns, 11)
+    row_height = 0.55 if "lower" in sites else 0.3
+    height = float(np.clip(1.5 + row_height * tallest, 3.2, 10))
+    if mapped:
+        width, height = 7, 1.2 + 6 * max(place.y.max(), 0.3)
+    ax = given_or_new_axes(ax, (width, height))
     ax.set_axis_off()
     ax.set_title(sites.attrs.get("title", ""))
     curves = _curves(place, legs, mapped)
@@ -102,9 +103,8 @@ def _curves(place: pd.DataFrame, legs: pd.DataFrame, mapped: bool) -> Array:
         second = legs.duplicated(["origin", "destination"]).to_numpy()
         bend[:, 0] = np.where(across == 0, np.sign(up) * step * (0.22 + 0.1 * second), 0)
         skips = np.abs(across) > 1.5 * step
-        bend[:, 1] = np.where(
-            across == 0, 0, 0.13 * second + 0.16 * skips - 0.3 * (across < 0) * skips
-        )
+        rise = 0.13 * second + 0.16 * skips - 0.3 * (across < 0) * skips
+        bend[:, 1] = np.where(across == 0, 0, rise)
         bend[:, 1] -= 0.08 * ((across < 0) & ~skips)
     middle = (start + end) / 2 + bend
     return (
@@ -169,9 +169,9 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
             zorder=3 + larger,
         )
         if mapped:
-            handles.append(_key(role, marker, dark, dark))
+            handles.append(_legend_marker(role, marker, dark, dark))
     if not sites.open.all():
-        handles.append(_key("closed", "o", "white", grey))
+        handles.append(_legend_marker("closed", "o", "white", grey))
     for hit, marker, words in (
         (sites.loss == 1, "X", "down"),
         (sites.loss.between(0, 1, "neither"), "v", "damaged"),
@@ -186,11 +186,11 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
                 edgecolors="white",
                 zorder=5,
             )
-            handles.append(_key(words, marker, red, red))
+            handles.append(_legend_marker(words, marker, red, red))
     return handles
 
 
-def _key(words: str, marker: str, fill: str, edge: str) -> Line2D:
+def _legend_marker(words: str, marker: str, fill: str, edge: str) -> Line2D:
     return Line2D(
         [], [], linestyle="", marker=marker, markersize=6, mfc=fill, mec=edge, label=words
     )
@@ -199,9 +199,8 @@ def _key(words: str, marker: str, fill: str, edge: str) -> Line2D:
 def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
     lower = sites.get("lower", pd.Series(False, sites.index))
     for (x, is_lower), roles in sites.role.groupby([place.x, lower]):
-        words = " and ".join(
-            role if role[-1].isdigit() else f"{role}s" for role in roles.unique()
-        ).replace("inspections", "inspection sites")
+        plurals = [role if role[-1].isdigit() else f"{role}s" for role in roles.unique()]
+        words = " and ".join(plurals).replace("inspections", "inspection sites")
         ax.text(
             x,
             -0.03 if is_lower else 1.04,
@@ -228,13 +227,14 @@ def _draw_names(
 ) -> Array:
     """Name the sites of each layer that has room. Returns where the names of inner layers are."""
     taken: list[tuple[float, float]] = []
-    crowd = sites.layer.groupby(sites.layer).transform("size")
-    for name, x, y in place[crowd <= _MOST_NAMES].itertuples():
-        if mapped and (
-            not sites.open[name] or any(abs(x - a) < 0.07 and abs(y - b) < 0.03 for a, b in taken)
-        ):
+    layer_size = sites.layer.groupby(sites.layer).transform("size")
+    for name, x, y in place[layer_size <= _MOST_NAMES].itertuples():
+        overlaps = any(abs(x - a) < 0.07 and abs(y - b) < 0.03 for a, b in taken)
+        if mapped and (overlaps or not sites.open[name]):
             continue
-        side = 0 if mapped or 0 < x < 1 else 1 if x else -1
+        # A name goes left of the first layer (-1), right of the last (1), or else above (0).
+        is_above = mapped or 0 < x < 1
+        side = 0 if is_above else 1 if x else -1
         total = f" ({_amount(totals[name])})" if totals.get(name, 0) > 0 else ""
         ax.annotate(
             (name if len(name) <= 28 else f"{name[:27]}…") + total,
@@ -243,9 +243,9 @@ def _draw_names(
             textcoords="offset points",
             ha=("right", "center", "left")[side + 1],
             va="center" if side else "bottom",
-            fontsize=8 if crowd[name] <= 25 else 6.5,
+            fontsize=8 if layer_size[name] <= 25 else 6.5,
             color=COLOURS["black"] if sites.open[name] else "#777777",
-            bbox=None if side else _PAPER,
+            bbox=None if side else _LABEL_BOX,
             zorder=6,
         )
         if not side:
@@ -268,8 +268,9 @@ def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) 
             for points in (taken, others)
         )
         centred = -np.abs(np.linspace(-1, 1, len(spots)))
-        spot = spots[np.argmax(5 * room.clip(max=0.16) + 6 * lines.clip(max=0.1) + 0.01 * centred)]
+        clearance = 5 * room.clip(max=0.16) + 6 * lines.clip(max=0.1)
+        spot = spots[np.argmax(clearance + 0.01 * centred)]
         taken = np.vstack([taken, spot])
         text = _amount(legs.quantity.iloc[k])
         x, y = spot / scale
-        ax.text(x, y, text, ha="center", va="center", fontsize=7, bbox=_PAPER, zorder=4)
+        ax.text(x, y, text, ha="center", va="center", fontsize=7, bbox=_LABEL_BOX, zorder=4)

@@ -45,5 +45,10 @@ def write_latex(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 def _row(cells: Any) -> str:
-    texts = ("" if pd.isna(c) else readable(c) if isinstance(c, float) else str(c) for c in cells)
-    return " & ".join(text.translate(_ESCAPES) for text in texts) + r" \\"
+    return " & ".join(_text(cell).translate(_ESCAPES) for cell in cells) + r" \\"
+
+
+def _text(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    return readable(cell) if isinstance(cell, float) else str(cell)

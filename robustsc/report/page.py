@@ -13,7 +13,7 @@ from robustsc.network import Design
 from robustsc.network.design import legs_in_use
 from robustsc.network.stresses import single_failures
 from robustsc.report.placement import in_layers, is_map, on_map
-from robustsc.results import Result, readable
+from robustsc.results import Result, picture_of, readable
 
 FILES = ("design.json", "results.xlsx", "report.html")
 _MOST_SCENARIOS = 60
@@ -62,11 +62,8 @@ def _plan(design: Design) -> dict[str, Any]:
     scenarios, sites = design.scenarios, design.sites
     worst_first = scenarios.sort_values("value", ascending=design.sense == "profit", kind="stable")
     likeliest = scenarios.sort_values("probability", ascending=False, kind="stable")
-    shown = list(
-        dict.fromkeys(
-            [*likeliest.index[: _MOST_SCENARIOS // 2], *worst_first.index[: _MOST_SCENARIOS // 2]]
-        )
-    )
+    half = _MOST_SCENARIOS // 2
+    shown = list(dict.fromkeys([*likeliest.index[:half], *worst_first.index[:half]]))
     items = scenarios.probability @ scenarios.loc[:, "revenue":"fixed_cost"]
     failures = single_failures(design)
     cumulative = worst_first.probability.cumsum()
@@ -91,7 +88,7 @@ def _plan(design: Design) -> dict[str, Any]:
 
 def _network(design: Design, shown: list[str]) -> dict[str, Any]:
     """What the page's script draws. Sites go by their position in the list."""
-    sites, possible = design.model._picture(None)
+    sites, possible = picture_of(design.model)
     mapped = is_map(sites, "auto")
     used = legs_in_use(design.flows[design.flows.scenario.isin(shown)], sites.index)
     place = on_map(sites) if mapped else in_layers(sites, used if len(possible) > 300 else possible)
@@ -103,23 +100,14 @@ def _network(design: Design, shown: list[str]) -> dict[str, Any]:
     def scenario(name: str) -> dict[str, Any]:
         legs, own = used[used.scenario == name], hits[hits.scenario == name]
         cut = own[own.site == ""]
+        rows = legs[["origin", "destination", "quantity", "kind"]].itertuples(index=False)
+        flows = [[a, b, float(f"{quantity:.5g}"), kind] for a, b, quantity, kind in rows]
+        starts, ends = (positions(cut[end], sites.index) for end in ("origin", "destination"))
+        cuts = [[int(a), int(b), 0, "cut"] for a, b in zip(starts, ends, strict=True)]
         return {
             "name": name,
             "facts": _facts(design, design.scenarios.loc[name]),
-            "legs": [
-                [a, b, float(f"{q:.5g}"), kind]
-                for a, b, q, kind in legs[["origin", "destination", "quantity", "kind"]].itertuples(
-                    index=False
-                )
-            ]
-            + [
-                [int(a), int(b), 0, "cut"]
-                for a, b in zip(
-                    positions(cut.origin, sites.index),
-                    positions(cut.destination, sites.index),
-                    strict=True,
-                )
-            ],
+            "legs": flows + cuts,
             "hit": positions(own.site[own.site != ""], sites.index).tolist(),
         }
 

@@ -4,22 +4,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from robustsc.report.looks import axes, label, styled
+from robustsc.report.style import given_or_new_axes, label_axes, styled
 
 
 @styled
 def plot_frontier(frontier: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot `rs.network.frontier`. The steps join points by what is known to be attainable."""
-    ax, (measure, value) = axes(ax), frontier.columns[:2]
+    ax, (measure, value) = given_or_new_axes(ax), frontier.columns[:2]
     ax.step(frontier[measure], frontier[value], where="post", marker="o", linewidth=1)
-    label(ax, f"{'longest' if measure == 'lead_time' else 'largest'} {measure}", value)
+    label_axes(ax, f"{'longest' if measure == 'lead_time' else 'largest'} {measure}", value)
     return ax
 
 
 @styled
 def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot `rs.network.sweep`: the objective, and the mean and worst value if they differ."""
-    ax, parameter = axes(ax), sweep.columns[0]
+    ax, parameter = given_or_new_axes(ax), sweep.columns[0]
     for column, words in (
         ("objective", "Objective"),
         ("mean", "Mean"),
@@ -27,7 +27,7 @@ def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ):
         if column == "objective" or not np.allclose(sweep[column], sweep.objective, equal_nan=True):
             ax.plot(sweep[parameter], sweep[column], label=words)
-    label(ax, parameter, "value")
+    label_axes(ax, parameter, "value")
     ax.legend()
     return ax
 
@@ -35,10 +35,10 @@ def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 @styled
 def plot_history(history: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot a result's `history`: the best objective and the bound as they close in."""
-    ax, (clock, *series) = axes(ax), history.columns
+    ax, (clock, *series) = given_or_new_axes(ax), history.columns
     for column in series:
         ax.step(history[clock], history[column], where="post", label=column.capitalize())
-    label(ax, clock, "value")
+    label_axes(ax, clock, "value")
     ax.legend()
     return ax
 
@@ -48,8 +48,10 @@ def plot_failures(failures: pd.DataFrame, count: int = 12, *, ax: Axes | None = 
     """Plot the worst `count` of `Stress.failures`."""
     column = "unmet" if "unmet" in failures and failures.unmet.any() else "loss"
     worst = failures[column].head(count)
-    ax = axes(ax, (6, 1 + 0.25 * len(worst)))
-    label(ax, "demand that cannot be met" if column == "unmet" else "loss if it alone fails", "")
+    ax = given_or_new_axes(ax, (6, 1 + 0.25 * len(worst)))
+    label_axes(
+        ax, "demand that cannot be met" if column == "unmet" else "loss if it alone fails", ""
+    )
     ax.barh(range(len(worst)), worst, height=0.7)
     ax.set_yticks(range(len(worst)), [name[:48] for name in worst.index], parse_math=False)
     ax.invert_yaxis()
@@ -61,8 +63,8 @@ def plot_failures(failures: pd.DataFrame, count: int = 12, *, ax: Axes | None = 
 @styled
 def plot_draws(draws: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot the distribution function of `Stress.draws`; a histogram would hide rare losses."""
-    ax, column = axes(ax), draws.columns[1]
+    ax, column = given_or_new_axes(ax), draws.columns[1]
     ax.ecdf(draws[column], marker="")
-    label(ax, column, "share of draws at or below")
+    label_axes(ax, column, "share of draws at or below")
     ax.locator_params(axis="x", nbins=6)
     return ax

@@ -25,12 +25,16 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
     if not sheet.frame.shape[1]:
         return Cells(pd.DataFrame(), sheet.source)
     headings = match(table, list(sheet.frame.columns), sheet.source, context)
-    sheet, below = _without_row_of_units(table, sheet, headings, context)
-    sheet = _with_margins_as_titles(table, sheet, context)
+    side = matrices.side_of(sheet, headings, context.names["sites"])
+    body, below = _without_row_of_units(table, sheet, headings, side, context)
+    if body is not sheet:
+        # A column that held nothing but a unit is now empty, and so cannot be the side.
+        side = matrices.side_of(body, headings, context.names["sites"])
+    sheet = _with_margins_as_titles(table, body, context)
     for heading in headings:
         if heading.column is None:
             context.faults.note(table.name, heading.typed, "it is ignored, as asked")
-    top = matrices.find(table, sheet, headings, context)
+    top = matrices.find(table, sheet, headings, side, context)
     headings = [h for h in headings if top is None or top.leaves(h)]
     chosen, twins = _chosen(table, sheet, headings, context)
     used = {h.position for h in headings if h.column is None or h.certainty <= Certainty.LISTED}
@@ -100,16 +104,15 @@ def _unit(heading: Heading, below: dict[int, str]) -> str:
 
 
 def _without_row_of_units(
-    table: Table, sheet: Sheet, headings: list[Heading], context: Context
+    table: Table, sheet: Sheet, headings: list[Heading], side: int | None, context: Context
 ) -> tuple[Sheet, dict[int, str]]:
     """A first row that names nothing and holds no number gives the units, by position."""
     if len(sheet.frame) < 2:
         return sheet, {}
     row = [as_text(cell) for cell in sheet.frame.iloc[0]]
     labels = {h.position for h in headings if h.column and h.column.kind == "text"}
-    labels |= (
-        {matrices.side_of(sheet, headings, context.names["sites"])} if sheet.is_matrix else set()
-    )
+    if side is not None:
+        labels.add(side)
     units = {k: text for k, text in enumerate(row) if k not in labels and text.strip("-–")}
     names = [re.sub(r"^[(\[].*[)\]]$", "", row[k]) for k in labels]
     is_number = [read_number(t).values and not _THOUSANDS.fullmatch(t) for t in units.values()]

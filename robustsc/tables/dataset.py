@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import pandas as pd
 
@@ -66,23 +66,13 @@ class Dataset:
         """
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-        context, dataset = (
-            Context(Faults(), Meanings(columns), is_from_files=True),
-            cls.__new__(cls),
-        )
+        context = Context(Faults(), Meanings(columns), is_from_files=True)
+        dataset = cls.__new__(cls)
         finders = defaultdict(list)
         for source in assign(cls.schema, find_grids(Path(path), encoding), context):
             for table in source.tables:
                 finders[table.name].append(source.sheet)
         dataset._accept(finders, context, decimal)
-        return dataset
-
-    @classmethod
-    def _restored(cls, tables: dict[str, pd.DataFrame], notes: Iterable[Sequence[str]]) -> Self:
-        """From what `_stored` gave, in this release or an earlier one."""
-        dataset = cls.__new__(cls)
-        dataset._take(tables, Context(Faults(), is_stored=True))
-        dataset._notes = [(table, place, sentence) for table, place, sentence in notes]
         return dataset
 
     @classmethod
@@ -208,6 +198,36 @@ class Dataset:
         # A table left from an earlier write would be read as part of this one.
         for name in self._frames.keys() - tables.keys():
             files[name].unlink(missing_ok=True)
+
+
+Model = TypeVar("Model", bound=Dataset)
+
+
+# Other packages use these four. They are functions so that a model's methods are all for users.
+def stored_tables(dataset: Dataset) -> dict[str, pd.DataFrame]:
+    """The tables to save, with a warning of anything that they leave out."""
+    return dataset._stored(warn=True)
+
+
+def restored(
+    kind: type[Model], tables: dict[str, pd.DataFrame], notes: Iterable[Sequence[str]]
+) -> Model:
+    """From what `stored_tables` gave, in this release or an earlier one."""
+    dataset = kind.__new__(kind)
+    dataset._take(tables, Context(Faults(), is_stored=True))
+    dataset._notes = [(table, place, sentence) for table, place, sentence in notes]
+    return dataset
+
+
+def read_without_notes(kind: type[Model], path: PathLike) -> Model:
+    """For bundled files, since how they were read is of no use to a user."""
+    dataset = kind.read(path)
+    dataset._notes = []
+    return dataset
+
+
+def picture_of_input(dataset: Dataset, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    return dataset._picture(scenario)
 
 
 def as_plain_html(markup: str) -> str:

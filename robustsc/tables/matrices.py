@@ -45,9 +45,12 @@ class Top:
         return heading.position not in self.positions
 
 
-def find(table: Table, sheet: Sheet, headings: list[Heading], context: Context) -> Top | None:
-    if sheet.is_matrix:
-        return _sites_across(table, sheet, headings, context)
+def find(
+    table: Table, sheet: Sheet, headings: list[Heading], side: int | None, context: Context
+) -> Top | None:
+    """`side` is what `side_of` gave."""
+    if side is not None:
+        return _sites_across(table, sheet, headings, side, context)
     named = {heading.column.name for heading in headings if heading.column}
     for column in table.columns:
         if column.heads and column.name not in named:
@@ -57,8 +60,13 @@ def find(table: Table, sheet: Sheet, headings: list[Heading], context: Context) 
     return None
 
 
-def side_of(sheet: Sheet, headings: list[Heading], sites: set[str]) -> int:
-    """The first column that names sites, or else the first that is no product's and not empty."""
+def side_of(sheet: Sheet, headings: list[Heading], sites: set[str]) -> int | None:
+    """The position of the column down the side of a matrix; None for any other sheet.
+
+    It is the first that names sites, or else the first that is no product's and not empty.
+    """
+    if not sheet.is_matrix:
+        return None
     labels = {h.position for h in headings if h.column is None or _is_label(h)}
     held = {
         k: names_in(sheet.frame.iloc[:_SAMPLE, k])
@@ -76,9 +84,11 @@ def _is_label(heading: Heading) -> bool:
     return bool(heading.column and heading.column.kind == "text" and not heading.column.required)
 
 
-def _sites_across(table: Table, sheet: Sheet, headings: list[Heading], context: Context) -> Top:
+def _sites_across(
+    table: Table, sheet: Sheet, headings: list[Heading], side: int, context: Context
+) -> Top:
     sites = context.known(table.columns[1])
-    side, labels = side_of(sheet, headings, sites), {}
+    labels = {}
     taken = {h.position: h for h in headings if h.column is None or _is_label(h)}
     for position, typed in enumerate(map(as_text, sheet.frame.columns)):
         if position == side or (position in taken and typed not in sites):

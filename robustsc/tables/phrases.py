@@ -111,49 +111,82 @@ def is_unit_word(word: str) -> bool:
     return word == "%" or any(word in kind for kind in kinds)
 
 
+class _Neighbours:
+    """What surrounds the word at position `k` of a phrase."""
+
+    def __init__(self, phrase: list[str], k: int) -> None:
+        self.before = phrase[k - 1] if k else ""
+        self.after = phrase[k + 1] if k + 1 < len(phrase) else ""
+        self.follows_prose = bool(self.before) and _is_prose(self.before)
+        self.leads_prose = any(map(_is_prose, phrase[k + 1 :]))
+        self.is_introduced = self.before in ("x", "in", "en", "as") or self.before in words.PER
+        is_by_currency = self.before in words.CURRENCIES or self.after in words.CURRENCIES
+        self.is_marked = self.is_introduced or is_by_currency
+        self.is_denied = not _DENYING.isdisjoint(phrase[:k])
+
+
+def _is_prose(word: str) -> bool:
+    return not is_unit_word(word) and factor_of(word) is None
+
+
 def verdict(phrase: list[str], k: int, is_title: bool = False) -> Verdict:
     """On a word that is no unit word. A title is prose unless it is plainly otherwise."""
-    word, before, after = phrase[k], phrase[k - 1] if k else "", "".join(phrase[k + 1 : k + 2])
-    follows_prose = bool(before) and not is_unit_word(before) and factor_of(before) is None
-    leads_prose = any(not is_unit_word(w) and factor_of(w) is None for w in phrase[k + 1 :])
-    is_introduced = before in ("x", "in", "en", "as") or before in words.PER
+    word, around = phrase[k], _Neighbours(phrase, k)
     if re.fullmatch(r"[1-9][\d.,' ]*", word):
-        if is_introduced and word != "1":
-            return "multiple" if factor_of(word) else "prose" if is_title else "doubt"
-        if follows_prose or before == "of" or (is_title and not is_unit_word(after)):
-            return "prose"
-        size = factor_of(word) or 0
-        if size >= 1000 or (size == 100 and not leads_prose):
-            return (
-                "doubt"
-                if leads_prose or (size == 100 and after not in words.PIECES)
-                else "multiple"
-            )
+        return _verdict_on_number(word, around, is_title)
+    if factor_of(word) is None and not _may_be_multiple(word, around.is_marked):
         return "prose"
-    is_marked = is_introduced or before in words.CURRENCIES or after in words.CURRENCIES
-    is_short = (len(word) < 3 and word.isascii()) or word in words.ALSO_WORDS
-    if factor_of(word) is None and not _may_be_multiple(word, is_marked):
-        return "prose"
-    if re.fullmatch(r"[1-9][\d.,]*", before) and not is_introduced:
+    if re.fullmatch(r"[1-9][\d.,]*", around.before) and not around.is_introduced:
         # A sum, as in "$5 million", or a multiple of a multiple.
         return "prose" if is_title else "doubt"
-    if (
-        not is_marked
-        and is_short
-        and (follows_prose or (leads_prose and (is_title or word not in "km")))
-    ):
+    leads_a_sentence = around.leads_prose and (is_title or word not in "km")
+    if _is_short(word) and not around.is_marked and (around.follows_prose or leads_a_sentence):
         return "prose"
     if factor_of(word) is None:
-        is_known = word in words.AMBIGUOUS or words.MULTIPLE_STEMS.match(word)
-        is_alone = not (follows_prose or leads_prose)
-        return "doubt" if not is_title or (is_known and (is_marked or is_alone)) else "prose"
-    is_vague = is_short and (leads_prose or (word in ("c", "p") and after not in words.PER))
-    is_misplaced = (
-        follows_prose and not word.endswith(("s", "0")) and after != "of" and word.isascii()
-    )
-    if _DENYING.intersection(phrase[:k]) or (not is_marked and (is_vague or is_misplaced)):
+        return _verdict_on_lookalike(word, around, is_title)
+    return _verdict_on_known_multiple(word, around)
+
+
+def _is_short(word: str) -> bool:
+    """Such a word often means something else."""
+    return (len(word) < 3 and word.isascii()) or word in words.ALSO_WORDS
+
+
+def _verdict_on_number(word: str, around: _Neighbours, is_title: bool) -> Verdict:
+    factor = factor_of(word) or 0
+    if around.is_introduced and word != "1":
+        if factor:
+            return "multiple"
+        return "prose" if is_title else "doubt"
+    is_in_a_name = around.follows_prose or around.before == "of"
+    if is_in_a_name or (is_title and not is_unit_word(around.after)):
+        return "prose"
+    if factor >= 1000:
+        return "doubt" if around.leads_prose else "multiple"
+    if factor == 100 and not around.leads_prose:
+        return "multiple" if around.after in words.PIECES else "doubt"
+    return "prose"
+
+
+def _verdict_on_lookalike(word: str, around: _Neighbours, is_title: bool) -> Verdict:
+    """On a word that may be a multiple, but whose factor we do not know."""
+    if not is_title:
         return "doubt"
-    return "multiple"
+    is_known = word in words.AMBIGUOUS or words.MULTIPLE_STEMS.match(word)
+    is_alone = not (around.follows_prose or around.leads_prose)
+    return "doubt" if is_known and (around.is_marked or is_alone) else "prose"
+
+
+def _verdict_on_known_multiple(word: str, around: _Neighbours) -> Verdict:
+    if around.is_denied:
+        return "doubt"
+    if around.is_marked:
+        return "multiple"
+    is_bare_cent = word in ("c", "p") and around.after not in words.PER
+    is_vague = _is_short(word) and (around.leads_prose or is_bare_cent)
+    may_follow_prose = word.endswith(("s", "0")) or around.after == "of" or not word.isascii()
+    is_misplaced = around.follows_prose and not may_follow_prose
+    return "doubt" if is_vague or is_misplaced else "multiple"
 
 
 def _may_be_multiple(word: str, is_marked: bool) -> bool:

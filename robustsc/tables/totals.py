@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.tables import words
 from robustsc.tables.cells import Context
 from robustsc.tables.schema import Column, Table
@@ -32,7 +33,7 @@ def totals_in(table: Table, frame: pd.DataFrame, context: Context) -> Array:
             found |= is_suspect & names.isin(names[found & is_suspect]).to_numpy()
     if found.any():
         rows = frame.index[found].unique()
-        place = f"row {', '.join(map(str, rows[:8]))}{' and others' * (len(rows) > 8)}"
+        place = f"row {listed(map(str, rows), 8, counts_rest=False)}"
         context.faults.note(table.name, place, "a total there is skipped")
     return found
 
@@ -80,11 +81,8 @@ def _adds_up(table: Table, column: Column, frame: pd.DataFrame, row: int, others
     start = np.flatnonzero(~others[:row]).max(initial=-1) + 1
     above = (np.arange(len(frame)) >= start) & (np.arange(len(frame)) < row)
     numbers = frame.select_dtypes(float).to_numpy()
-    return any(
-        (
-            np.isclose(np.nansum(numbers[rows], axis=0), numbers[row], rtol=2e-3, atol=0)
-            & (numbers[row] != 0)
-        ).any()
-        for rows in (alike, above)
-        if rows.sum() > 1 or (rows.any() and (column.refers_to or column is not table.columns[0]))
-    )
+    one_row_will_do = column.refers_to or column is not table.columns[0]
+    least = 1 if one_row_will_do else 2
+    sums = [np.nansum(numbers[rows], axis=0) for rows in (alike, above) if rows.sum() >= least]
+    claimed = numbers[row]
+    return any((np.isclose(s, claimed, rtol=2e-3, atol=0) & (claimed != 0)).any() for s in sums)

@@ -7,6 +7,7 @@ import pytest
 
 import robustsc as rs
 from robustsc.tables import InputWarning
+from robustsc.tables.dataset import restored
 from tests.tables.plans import PLAIN, optimum, pasted, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
@@ -246,5 +247,5 @@ def test_a_saved_input_is_not_read_anew(tmp_path):
     samples = {"market": "Cove", "quantity": [30.0, 30, 60], "period": ["Jan", "Feb", "Total"]}
     tables = read(tmp_path).tables | {"samples": pd.DataFrame(samples)}
     tables["demand"] = pd.DataFrame({"market": ["Cove"], "shortage_cost": [9.0]})
-    rs.Network._restored(tables, ()).optimize().save(tmp_path / "design.json")
+    restored(rs.Network, tables, ()).optimize().save(tmp_path / "design.json")
     assert len(rs.Design.load(tmp_path).model.samples) == 3

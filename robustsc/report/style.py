@@ -1,4 +1,4 @@
-"""One look for every figure."""
+"""One style for every figure."""
 
 import functools
 import re
@@ -92,11 +92,11 @@ def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
     return in_style
 
 
-def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+def given_or_new_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     return plt.subplots(figsize=size)[1] if ax is None else ax
 
 
-def label(ax: Axes, x: str, y: str) -> None:
+def label_axes(ax: Axes, x: str, y: str) -> None:
     """Name the axes after columns, and write their numbers in full."""
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         axis.set_label_text(name[:1].upper() + re.sub("[_.]", " ", name[1:]), parse_math=False)
