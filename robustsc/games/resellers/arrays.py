@@ -1,0 +1,179 @@
+"""The resellers' game as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import filled, positions, typical
+from robustsc._checks import Array
+from robustsc.games.arrays import (
+    Frames,
+    SiteArrays,
+    check_sites,
+    grid,
+    periods_of,
+    route_kinds,
+    scenarios_of,
+)
+from robustsc.tables.faults import Faults
+
+# The kinds of link, and the roles that each joins.
+INBOUND, OUTBOUND, OUTSIDE = range(3)
+_KINDS = (("producer", "centre"), ("centre", "reseller"), ("supplier", "reseller"))
+_COLUMNS = {
+    "fixed_cost": ["centre"],
+    "capacity": ["centre", "reseller"],
+    "holding_cost": ["centre"],
+    "min_order": ["reseller"],
+}
+
+
+@dataclass(frozen=True)
+class Arrays(SiteArrays):
+    """A link joins two sites. Only its cheapest surviving route matters, so that one is kept.
+
+    Attributes
+    ----------
+    kind
+        For each link: `INBOUND` to a centre, `OUTBOUND` from one, or `OUTSIDE` from a supplier.
+    cost, route
+        By scenario, period, product and link; the cost is infinite where every route is cut.
+    demand
+        By scenario, period, product and site.
+    capacity, intact
+        By scenario, period and site: what is left after damage, and that as a share.
+    supply, prices
+        By product and site.
+    """
+
+    products: pd.DataFrame
+    kind: Array
+    cost: Array
+    route: Array
+    demand: Array
+    capacity: Array
+    intact: Array
+    supply: Array
+    prices: Array
+    commission: float
+    budget: float
+
+    @classmethod
+    def of(cls, frames: Frames, faults: Faults) -> Self:
+        sites, routes, hits = frames["sites"], frames["routes"], frames["disruptions"]
+        kind, periods = route_kinds(frames, _KINDS, faults), periods_of(frames, faults)
+        _check(frames, faults)
+        (scenarios, probability), products = scenarios_of(frames), frames["products"]
+        when = {"scenario": scenarios, "period": periods}
+        ends = np.column_stack(
+            [positions(routes[c], sites.site) for c in ("origin", "destination")]
+        )
+        links, first, link = np.unique(ends, axis=0, return_index=True, return_inverse=True)
+        # Each route gets a rank within its link, so that all fit in one array.
+        numbered = routes.assign(link=link.ravel())
+        numbered["rank"] = numbered.groupby("link").route.transform(
+            lambda names: pd.factorize(names)[0]
+        )
+        ways = {"link": range(len(links)), "rank": range(numbered["rank"].max() + 1)}
+        cost = grid(numbered, routes.unit_cost, {"product": products["product"], **ways}, np.inf)
+        cuts = hits.merge(numbered, on=["origin", "destination"], suffixes=("_cut", ""))
+        cuts = cuts[(cuts.route_cut == "") | (cuts.route_cut == cuts.route)]
+        cost = cost + grid(cuts, np.inf, when | ways, 0)[:, :, None]
+        label = np.full(cost.shape[-2:], "", dtype=object)
+        label[numbered.link, numbered["rank"]] = numbered.route
+        damage, each = hits[hits.site != ""], {"product": products["product"]}
+        left = 1 - grid(damage, filled(damage.loss, 1), when | {"site": sites.site}, 0)
+        prices, demand, supply = frames["prices"], frames["demand"], frames["supply"]
+        fixed = grid(prices, prices.price, each | {"reseller": sites.site})
+        lowest, highest = (products[end].to_numpy()[:, None] for end in ("min_price", "max_price"))
+        for p, site in np.argwhere((fixed > highest) | (fixed < lowest)):
+            named = (prices.reseller == sites.site.iloc[site]) & (prices.price == fixed[p, site])
+            faults.flag(prices, named, "price", "{price:g} is outside the product's range")
+        parameters = frames["parameters"].iloc[0]
+        return cls(
+            sites=sites,
+            scenarios=scenarios,
+            probability=probability,
+            origin=links[:, 0],
+            destination=links[:, 1],
+            products=products,
+            kind=kind[first],
+            cost=cost.min(axis=-1),
+            route=label[np.arange(len(links)), cost.argmin(axis=-1)],
+            demand=grid(demand, demand.quantity, when | each | {"reseller": sites.site}, 0),
+            capacity=np.where(left > 0, filled(sites.capacity, np.inf), 0) * left,
+            intact=left,
+            supply=grid(supply, supply.capacity, each | {"site": sites.site}, np.inf),
+            prices=filled(fixed, highest),
+            commission=parameters.commission,
+            budget=float(filled(parameters.budget, np.inf)),
+        )
+
+    @cached_property
+    def quantity_unit(self) -> float:
+        """Models count in this, so that even a small reseller's demand is above any tolerance."""
+        largest = self.demand.max()
+        smallest = self.demand.min(where=self.demand > 1e-9 * largest, initial=largest)
+        return min(typical(self.demand), 1024 * typical(smallest))
+
+    @property
+    def money_unit(self) -> float:
+        return self.quantity_unit * typical(self.products.max_price)
+
+    @property
+    def is_candidate(self) -> Array:
+        return ((self.sites.role == "centre") & self.sites.fixed_cost.notna()).to_numpy()
+
+    @property
+    def candidates(self) -> Array:
+        return np.flatnonzero(self.is_candidate)
+
+    @property
+    def fixed_cost(self) -> Array:
+        return self.sites.fixed_cost.to_numpy()[self.candidates]
+
+    def affords(self, designs: Array) -> Array:
+        return designs @ self.fixed_cost <= self.budget * (1 + 1e-12)
+
+
+def _check(frames: Frames, faults: Faults) -> None:
+    sites, routes, hits, products = (
+        frames[n] for n in ("sites", "routes", "disruptions", "products")
+    )
+    check_sites(frames, ("producer", "centre", "reseller"), _COLUMNS, faults)
+    is_second_producer = (sites.role == "producer") & sites.role.duplicated()
+    faults.flag(sites, is_second_producer, "role", "there is one producer only")
+    for table, column, allowed in (
+        ("demand", "reseller", ["reseller"]),
+        ("prices", "reseller", ["reseller"]),
+        ("supply", "site", ["producer", "supplier"]),
+        ("disruptions", "site", ["centre"]),
+    ):
+        faults.require_role(frames[table], column, sites, allowed)
+    faults.flag(
+        products, products.min_price > products.max_price, "min_price", "it is above max_price"
+    )
+    on_route = (hits.origin != "") | (hits.destination != "")
+    faults.flag(
+        hits,
+        (hits.site != "") == on_route,
+        "site",
+        "give either a centre, or a route's origin and destination",
+    )
+    faults.flag(hits, on_route & (hits.loss < 1), "loss", "a route is cut wholly; leave it empty")
+    known = {
+        (a, b, name)
+        for a, b, route in routes[["origin", "destination", "route"]].values
+        for name in (route, "")
+    }
+    unknown = [tuple(row) not in known for row in hits[["origin", "destination", "route"]].values]
+    faults.flag(
+        hits,
+        on_route & np.array(unknown, dtype=bool),
+        "destination",
+        "no such route goes from {origin!r} to {destination!r}",
+    )
+    faults.raise_any()

@@ -1,0 +1,104 @@
+"""One style for every figure."""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter
+
+from robustsc._files import SIGNATURE, PathLike, replacing
+from robustsc.report.fonts import add_fallbacks
+from robustsc.results import readable
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = {
+    "blue": "#0072B2",
+    "orange": "#E69F00",
+    "green": "#009E73",
+    "red": "#D55E00",
+    "purple": "#CC79A7",
+    "sky": "#56B4E9",
+    "black": "#222222",
+    "grey": "#9A9A9A",
+}
+
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=list(COLOURS.values()), marker=list("osD^vPXh")),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (6.0, 3.8),
+    "font.size": 9,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 170,
+    "svg.hashsalt": "robustsc",
+    # A site named $x_1$ is text.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+# Without a date, the same figure gives the same file.
+_METADATA: dict[str, dict[str, str | None]] = {
+    ".pdf": {"CreationDate": None, "Creator": SIGNATURE},
+    ".svg": {"Date": None, "Creator": SIGNATURE},
+    ".png": {"Software": SIGNATURE},
+}
+
+Arguments = ParamSpec("Arguments")
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """A context in which Matplotlib draws as this package does."""
+    # `rc_context` would also undo what a notebook sets on its first figure, and hide the others.
+    before = {name: mpl.rcParams[name] for name in _STYLE}
+    mpl.rcParams.update(_STYLE)
+    try:
+        yield
+    finally:
+        mpl.rcParams.update(before)
+
+
+def save_figure(figure: Figure | Axes, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    whole: Any = figure.figure
+    with style(), replacing(path) as scratch:
+        add_fallbacks(whole)
+        whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
+
+
+def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
+    @functools.wraps(plot)
+    def in_style(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Axes:
+        with style():
+            ax = plot(*arguments, **keywords)
+            add_fallbacks(ax.figure)
+            return ax
+
+    return in_style
+
+
+def given_or_new_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    return plt.subplots(figsize=size)[1] if ax is None else ax
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    """Name the axes after columns, and write their numbers in full."""
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        axis.set_label_text(name[:1].upper() + re.sub("[_.]", " ", name[1:]), parse_math=False)
+        if axis.get_converter() is None:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value)))
