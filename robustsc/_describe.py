@@ -1,6 +1,6 @@
 """Frozen dataclasses of arrays."""
 
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ class Described:
     """Gives a dataclass a repr that stays short, and read-only copies of its arrays."""
 
     def __repr__(self) -> str:
-        values = [(f.name, getattr(self, f.name)) for f in fields(self)]  # type: ignore[arg-type]
+        names = [f.name for f in fields(self)] if is_dataclass(self) else vars(self)
+        values = [(name, getattr(self, name)) for name in names]
         shown = [f"{name}={_brief(value)}" for name, value in values if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -23,7 +24,10 @@ class Described:
 
 
 def _brief(value: Any) -> str:
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        return repr(value)
     if array.ndim == 0:
         return f"{array:g}"
     if array.ndim == 1 and array.size <= 8:

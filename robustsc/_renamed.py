@@ -1,4 +1,4 @@
-"""Subclasses that were written against a hook's former name."""
+"""What keeps a subclass right: the former names of hooks, and no stale shortcuts."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -20,3 +20,16 @@ class Renamed:
             if nearest is not None and len(stated := nearest.keys() & names) == 1:
                 (name,), (other,) = stated, set(names) - stated
                 setattr(cls, other, nearest[name])
+
+
+def drop_shortcuts(cls: type, base: type, definition: str, *shortcuts: str) -> None:
+    """Where `cls` replaces an inherited `definition`, take its `shortcuts` from `base` again.
+
+    Those that it would inherit were worked out for the definition that it replaced.
+    """
+    below = [vars(each) for each in cls.__mro__ if each is not base]
+    stating = [k for k, own in enumerate(below) if definition in own]
+    if len(stating) > 1:
+        for name in shortcuts:
+            if not any(name in own for own in below[: stating[0] + 1]):
+                setattr(cls, name, vars(base)[name])

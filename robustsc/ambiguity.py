@@ -1,7 +1,7 @@
 """Ambiguity sets: the scenario probabilities that are plausible around the nominal ones.
 
-Each set is stated twice. Its dual gives the worst expectation as a concave cvxpy expression; its
-primal gives the distribution that attains it.
+A set's constraints give the worst distribution, and their dual gives the worst expectation as a
+concave cvxpy expression. The built-in sets write both out, for speed.
 """
 
 from abc import ABC, abstractmethod
@@ -17,8 +17,9 @@ from scipy.special import rel_entr, softmax
 
 from robustsc._checks import Array, distribution, finite, number
 from robustsc._describe import Described
-from robustsc._renamed import Renamed
+from robustsc._renamed import Renamed, drop_shortcuts
 from robustsc.solvers import solve
+from robustsc.solvers.duality import support
 from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
 
 __all__ = [
@@ -33,7 +34,7 @@ __all__ = [
 
 
 class Ambiguity(Described, Renamed, ABC):
-    """A convex set of distributions that holds the nominal one."""
+    """A convex set of distributions that holds the nominal one. A new set defines `constraints`."""
 
     _former_names: ClassVar[Mapping[str, str]] = {
         "_primal": "constraints",
@@ -42,6 +43,19 @@ class Ambiguity(Described, Renamed, ABC):
         "_least_expectation": "least_expectation",
         "_check_size": "check_size",
     }
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_shortcuts(cls, Ambiguity, "constraints", "is_point", "_dual", "_minimizer")
+
+    @abstractmethod
+    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
+        """What the set asks of `p`, besides being a distribution. It may add variables."""
+
+    @property
+    def is_point(self) -> bool:
+        """Whether the set is known to hold the nominal distribution alone."""
+        return False
 
     @property
     def compares_pairs(self) -> bool:
@@ -80,6 +94,7 @@ class Ambiguity(Described, Renamed, ABC):
         return self._minimizer((numbers - numbers.min()) / np.ptp(numbers), nominal)
 
     def least_expectation(self, values: cp.Expression, nominal: Array) -> Formula:
+        """`expectation` as a maximum over auxiliary variables, with their constraints."""
         self.check_size(len(nominal))
         if self.is_point:
             return nominal @ values, []
@@ -105,18 +120,12 @@ class Ambiguity(Described, Renamed, ABC):
     def check_size(self, scenarios: int) -> None:
         """Refuse data that were written for another number of scenarios."""
 
-    @property
-    @abstractmethod
-    def is_point(self) -> bool:
-        """Whether the set holds the nominal distribution alone, where duals are not attained."""
-
-    @abstractmethod
     def _dual(self, values: cp.Variable, nominal: Array) -> Formula:
-        """The least expectation with p ≥ 0 left out, as a maximum over auxiliary variables."""
-
-    @abstractmethod
-    def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
-        """What the set asks of a distribution `p`."""
+        """The least expectation, as a maximum over auxiliary variables. It may leave out p ≥ 0."""
+        p = cp.Variable(len(nominal))
+        inside = [p >= 0, cp.sum(p) == 1, *self.constraints(p, nominal)]
+        greatest, constraints = support(p, inside, -values[None, :], repr(self))
+        return -greatest[0], constraints
 
 
 @dataclass(frozen=True, repr=False, eq=False)

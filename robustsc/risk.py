@@ -1,12 +1,12 @@
 """Risk measures: one number for the profits of all scenarios. Larger is better.
 
 Under an ambiguity set, a measure takes its least value over the set. For costs, pass their
-negatives. All measures here move one for one with a sure gain.
+negatives. The built-in measures move one for one with a sure gain.
 """
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -14,8 +14,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, distribution, finite, number
-from robustsc._renamed import Renamed
+from robustsc._formulas import LeastExpectation, Properties, maximum, tangent
+from robustsc._renamed import Renamed, drop_shortcuts
 from robustsc.ambiguity import (
     Ambiguity,
     as_ambiguity,
@@ -38,13 +40,19 @@ __all__ = [
     "WorstCase",
 ]
 
+Expect = Callable[[Any], cp.Expression]
+
 
 class NotMonotoneWarning(UserWarning):
     """The measure can be raised by throwing profit away."""
 
 
 class RiskMeasure(Renamed, ABC):
-    """A concave function of the scenarios' profits."""
+    """A concave function of the scenarios' profits. A new measure defines `formula` alone.
+
+    The rest follows from it. Override a method only for speed, or set a property as a class
+    attribute where it holds but cannot be proven from the formula.
+    """
 
     _former_names: ClassVar[Mapping[str, str]] = {
         "_assess": "assess",
@@ -55,10 +63,37 @@ class RiskMeasure(Renamed, ABC):
         "_decomposes": "decomposes",
     }
 
+    _is_built_in = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        properties = "is_monotone", "is_linear", "is_translation_equivariant", "decomposes"
+        methods = "assess", "slopes", "in_units", "_counted"
+        drop_shortcuts(cls, RiskMeasure, "formula", "_is_built_in", *properties, *methods)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
+        """The measure as a concave expression, which is maximised over its own variables.
+
+        `profits` are in the user's money. `expectation(v)` is the least E[v] over the ambiguity
+        set, for affine or concave v; each call takes its own worst distribution. To constrain its
+        own variables, return the expression and a list of constraints.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define formula")
+
     @property
-    def decomposes(self) -> bool:
-        """Whether Benders decomposition may take it."""
-        return self.is_monotone
+    def is_monotone(self) -> bool:
+        """Whether more profit in a scenario is known never to lower the measure."""
+        # A measure that overrides `_formula` was written when it had to say so if it was not.
+        is_assumed = type(self)._formula is not RiskMeasure._formula
+        return is_assumed or self._proven.is_monotone()
+
+    @property
+    def is_translation_equivariant(self) -> bool:
+        """Whether a sure gain is known to add itself to the measure."""
+        return self._proven.is_translation_equivariant()
 
     @property
     def is_linear(self) -> bool:
@@ -66,9 +101,13 @@ class RiskMeasure(Renamed, ABC):
         return False
 
     @property
-    def is_monotone(self) -> bool:
-        """Whether more profit in a scenario never lowers the measure."""
-        return True
+    def decomposes(self) -> bool:
+        """Whether Benders may take it: it is coherent, so the least of some expectations."""
+        return self.is_monotone and self._proven.is_translation_equivariant()
+
+    @property
+    def _proven(self) -> Properties:
+        return Properties(self, self._formula)
 
     def of(
         self,
@@ -93,7 +132,8 @@ class RiskMeasure(Renamed, ABC):
             numbers = self.counted(numbers, nominal, ambiguity) if discards else numbers
             return self.evaluate(numbers, nominal, ambiguity)
 
-        formula = (self.counterpart if discards else self._formula)(profits, nominal, ambiguity)
+        state = self._formula if profits.is_affine() else self.counterpart
+        formula = state(profits, nominal, ambiguity)
         return Counterpart(*formula, concave=True, inputs=[profits], exact=exact, label=repr(self))
 
     def evaluate(
@@ -122,69 +162,150 @@ class RiskMeasure(Renamed, ABC):
     ) -> Array:
         """The profits, each at most the given one, that the measure likes best."""
         numbers, nominal = _numbers(profits, probabilities)
-        if self.is_monotone or not np.ptp(numbers):
+        if self.is_monotone:
             return numbers
-        low, span, ambiguity = numbers.min(), np.ptp(numbers), as_ambiguity(ambiguity)
-        kept = cp.Variable(len(numbers), bounds=[0, (numbers - low) / span])
-        formula, constraints = self.in_units(span)._formula(kept, nominal, ambiguity)
-        # The last term keeps the profit whose loss would gain nothing.
-        optimize(cp.Maximize(formula + 2e-7 * cp.sum(kept)), constraints)
-        counted = low + span * kept.value
-        return np.where(counted > numbers - 1e-7 * span, numbers, counted)
+        return self._counted(numbers, nominal, as_ambiguity(ambiguity))
 
     def counterpart(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
         """The measure of the counted profits, which is monotone in the attainable ones."""
-        if self.is_monotone:
+        if self.is_monotone and (self._is_built_in or profits.is_affine()):
             return self._formula(profits, nominal, ambiguity)
         counted = cp.Variable(len(nominal))
         formula, constraints = self._formula(counted, nominal, ambiguity)
         return formula, [counted <= profits, *constraints]
 
-    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
-        """If monotone: q such that it is q @ v at these profits, and at most that at any."""
-        return self.assess(profits, nominal, ambiguity)[1]
+    def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
+        """The measure of given numbers, and the worst distribution of its last expectation."""
+        unit = typical(np.abs(profits)) if self._proven.is_homogeneous() else 1.0
+        expectation = LeastExpectation(nominal, ambiguity)
+        value = maximum(*expectation.state(self, cp.Constant(profits / unit)))
+        return unit * value, expectation.worst_distribution(profits)
 
-    def in_units(self, unit: float) -> Self:
-        """The same preferences, for profits that are counted in multiples of `unit`."""
-        return self
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        """If it `decomposes`: q such that it is q @ v at these profits, and at most that at any."""
+        unit = typical(np.abs(profits))
+        scaled = profits / unit
+        value, q = tangent(self.in_units(unit).counterpart, scaled, nominal, ambiguity)
+        is_tight = abs(q @ scaled - value) <= 1e-5 * max(np.abs(q) @ np.abs(scaled), 1e-3)
+        if not is_tight or abs(q.sum() - 1) > 1e-5 or q.min() < -1e-5:
+            raise ValueError(
+                f"Benders decomposition needs a coherent risk measure, and {self} is not; use the "
+                "extensive form"
+            )
+        return normalized(q)
+
+    def in_units(self, unit: float) -> "RiskMeasure":
+        """The measure v ↦ self(unit × v) / unit, for profits counted in multiples of `unit`."""
+        return self if self._proven.is_homogeneous() else _InUnits(self, unit)
+
+    def value_unit(
+        self, unit: float, profits: Array, nominal: Array, ambiguity: Ambiguity
+    ) -> float:
+        """What a `unit` of money is to the measure near `profits`, and at most `unit`.
+
+        A gap near zero is judged against this, as a utility may be far smaller than the money.
+        """
+        if self.is_translation_equivariant:
+            return unit
+        try:
+            q = tangent(self.in_units(unit).counterpart, profits / unit, nominal, ambiguity)[1]
+        except ArithmeticError:
+            q = np.zeros(1)
+        return float(np.clip(unit * q.sum(), 1e-9 * min(unit, 1), unit))
 
     def warn_if_not_monotone(self) -> None:
+        """Say that the profit counted may be less than what is attainable, if it may."""
         if not self.is_monotone:
+            unproven = " If it is monotone after all, set is_monotone = True in its class."
             warnings.warn(
                 f"{self} can reward destroying profit in good scenarios, so the profit it counts "
                 "may be less than what is attainable. CVaR, and MeanDeviation up to a weight of "
-                "0.5, never do.",
+                "0.5, never do." + ("" if self._is_built_in else unproven),
                 NotMonotoneWarning,
                 stacklevel=3,
             )
 
-    def formula(self, profits: cp.Expression, expectation: Any) -> cp.Expression:
-        """The measure as a concave expression, which is maximised over its own variables."""
-        raise NotImplementedError(f"{type(self).__name__} must define formula")
+    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+        return LeastExpectation(nominal, ambiguity, self._is_built_in).state(self, profits)
+
+    def _counted(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        unit, kept = typical(np.abs(profits)), cp.Variable(len(profits))
+        formula, constraints = self._formula(unit * kept, nominal, ambiguity)
+        best = maximum(formula, [kept <= profits / unit, *constraints])
+        counted = np.minimum(unit * kept.value, profits)
+        gain = best - self.assess(profits, nominal, ambiguity)[0]
+        return counted if gain > 1e-7 * abs(best) else profits
+
+
+class _InUnits(RiskMeasure):
+    """A measure that is not homogeneous, for profits in multiples of `unit`."""
+
+    def __init__(self, measure: RiskMeasure, unit: float) -> None:
+        self._measure, self._unit = measure, unit
+
+    def __repr__(self) -> str:
+        return repr(self._measure)
+
+    @property
+    def is_monotone(self) -> bool:
+        return self._measure.is_monotone
+
+    @property
+    def decomposes(self) -> bool:
+        return self._measure.decomposes
 
     def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        constraints: list[cp.Constraint] = []
+        value, rows = self._measure._formula(self._unit * profits, nominal, ambiguity)
+        return value / self._unit, rows
 
-        def expectation(values: cp.Expression) -> cp.Expression:
-            least, own = ambiguity.least_expectation(values, nominal)
-            constraints.extend(own)
-            return least
-
-        return self.formula(profits, expectation), constraints
-
-    @abstractmethod
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
-        """The measure of given numbers, and the worst distribution."""
+        value, worst = self._measure.assess(self._unit * profits, nominal, ambiguity)
+        return value / self._unit, worst
+
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        return self._measure.slopes(self._unit * profits, nominal, ambiguity)
+
+
+class _BuiltIn(RiskMeasure):
+    """A measure whose properties are known, so that nothing is solved to find them."""
+
+    _is_built_in = True
+    is_translation_equivariant = True
+
+    @property
+    def is_monotone(self) -> bool:
+        return True
+
+    @property
+    def decomposes(self) -> bool:
+        return self.is_monotone
+
+    def in_units(self, unit: float) -> Self:
+        return self
+
+    def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        return self.assess(profits, nominal, ambiguity)[1]
+
+    def _counted(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        low, span = profits.min(), np.ptp(profits)
+        if not span:
+            return profits
+        kept = cp.Variable(len(profits), bounds=[0, (profits - low) / span])
+        formula, constraints = self.in_units(span)._formula(kept, nominal, ambiguity)
+        # The last term keeps the profit whose loss would gain nothing.
+        optimize(cp.Maximize(formula + 2e-7 * cp.sum(kept)), constraints)
+        counted = low + span * kept.value
+        return np.where(counted > profits - 1e-7 * span, profits, counted)
 
 
 @dataclass(frozen=True)
-class Expectation(RiskMeasure):
+class Expectation(_BuiltIn):
     """Σ p_s v_s."""
 
     is_linear = True
 
-    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        return ambiguity.least_expectation(profits, nominal)
+    def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
+        return expectation(profits)
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         p = ambiguity.worst_case(profits, nominal)
@@ -192,12 +313,11 @@ class Expectation(RiskMeasure):
 
 
 @dataclass(frozen=True)
-class WorstCase(RiskMeasure):
+class WorstCase(_BuiltIn):
     """min_s v_s, over every scenario listed, whatever its probability."""
 
-    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        ambiguity.check_size(len(nominal))
-        return cp.min(profits), []
+    def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
+        return cp.min(profits)
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         return float(profits.min()), ambiguity.worst_case(profits, nominal)
@@ -207,7 +327,7 @@ class WorstCase(RiskMeasure):
 
 
 @dataclass(frozen=True)
-class MeanDeviation(RiskMeasure):
+class MeanDeviation(_BuiltIn):
     """The mean less `weight` times the mean absolute deviation: (22b) of Qiu and Wang (2016).
 
     Under ambiguity it is their (23), min_p p·(v − 2 weight (v − m)⁺) with m = min_p p·v. The two
@@ -224,12 +344,11 @@ class MeanDeviation(RiskMeasure):
     def is_monotone(self) -> bool:
         return self.weight <= 0.5
 
-    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+    def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
         mean = cp.Variable()
-        least_mean, inner = ambiguity.least_expectation(profits, nominal)
+        below_mean = mean <= expectation(profits)
         adjusted = (1 - 2 * self.weight) * profits + 2 * self.weight * cp.minimum(profits, mean)
-        formula, outer = ambiguity.least_expectation(adjusted, nominal)
-        return formula, [mean <= least_mean, *inner, *outer]
+        return expectation(adjusted), [below_mean]
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         mean = ambiguity.worst_case(profits, nominal) @ profits
@@ -247,7 +366,7 @@ class MeanDeviation(RiskMeasure):
 
 
 @dataclass(frozen=True)
-class MeanVariance(RiskMeasure):
+class MeanVariance(_BuiltIn):
     """The mean less `weight` times the variance: (22a) of Qiu and Wang (2016).
 
     It equals max_m Σ p_s (v_s − weight (v_s − m)²), which is linear in p, so its worst case over
@@ -266,10 +385,10 @@ class MeanVariance(RiskMeasure):
     def in_units(self, unit: float) -> Self:
         return replace(self, weight=self.weight * unit)
 
-    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+    def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
         if self.weight:
             profits = profits - cp.square(np.sqrt(self.weight) * (profits - cp.Variable()))
-        return ambiguity.least_expectation(profits, nominal)
+        return expectation(profits)
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         p = ambiguity.worst_case(profits, nominal)
@@ -282,7 +401,7 @@ class MeanVariance(RiskMeasure):
         return float(p @ profits - self.weight * p @ (profits - p @ profits) ** 2), p
 
 
-class _Tails(RiskMeasure):
+class _Tails(_BuiltIn):
     """A mixture of CVaRs, all under one distribution."""
 
     @property
@@ -290,7 +409,7 @@ class _Tails(RiskMeasure):
     def _mixture(self) -> list[tuple[float, float]]:
         """Pairs of confidence and weight."""
 
-    def _formula(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
+    def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
         def tail(confidence: float) -> cp.Expression:
             if confidence == 0:
                 return profits
@@ -298,7 +417,7 @@ class _Tails(RiskMeasure):
             return threshold - cp.pos(threshold - profits) / (1 - confidence)
 
         utility = sum(weight * tail(confidence) for confidence, weight in self._mixture if weight)
-        return ambiguity.least_expectation(utility, nominal)
+        return expectation(utility)
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         p = self._worst_distribution(profits, nominal, ambiguity)

@@ -6,9 +6,10 @@ A scalar x has one uncertain coefficient.
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import ABC
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +18,9 @@ from scipy import optimize, special, stats
 
 from robustsc._checks import Array, finite, number
 from robustsc._describe import Described
+from robustsc._renamed import Renamed, drop_shortcuts
 from robustsc.solvers import solve
+from robustsc.solvers.duality import support
 from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
 
 __all__ = [
@@ -33,8 +36,27 @@ __all__ = [
 Bound = Literal["binomial", "exponential", "normal"]
 
 
-class UncertaintySet(Described, ABC):
-    """A closed convex set of coefficient vectors."""
+class UncertaintySet(Described, Renamed, ABC):
+    """A closed convex set of coefficient vectors. A new set defines `constraints` alone."""
+
+    _former_names: ClassVar[Mapping[str, str]] = {"_own_shape": "coefficient_shape"}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_shortcuts(cls, UncertaintySet, "constraints", "_support", "_maximizer")
+        drop_shortcuts(cls, UncertaintySet, "_support", "constraints")
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        """What the set asks of the flat vector `a`. It may add variables.
+
+        For a set with several rows, `a` holds one row after another.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define constraints")
+
+    @property
+    def coefficient_shape(self) -> tuple[int, ...]:
+        """(n,) for n coefficients, (rows, n) with data for each row, or () if any number fits."""
+        return ()
 
     def maximum(self, x: Any) -> cp.Expression:
         """The greatest a @ x over the set, for affine x. It is convex, with an exact `.value`."""
@@ -69,22 +91,38 @@ class UncertaintySet(Described, ABC):
         return np.atleast_1d(self.maximizer(x) * x).sum(axis=-1)
 
     def _shape(self, of_x: tuple[int, ...]) -> tuple[int, ...]:
-        own = self._own_shape
+        own = self.coefficient_shape
         fits = len(of_x) <= 2 and own[-1:] in ((), of_x[-1:] or (1,))
         if not fits or (len(own) == len(of_x) == 2 and own != of_x):
             raise ValueError(f"x has the shape {of_x}, which does not fit a set of shape {own}")
         return max(of_x, own, key=len)
 
-    @property
-    @abstractmethod
-    def _own_shape(self) -> tuple[int, ...]: ...
+    def _rows(self, a: cp.Variable, count: int = 1) -> cp.Expression:
+        """`a` as a matrix, of `count` rows unless the set's own data are a matrix."""
+        own = self.coefficient_shape
+        shape = own if len(own) == 2 else (count, own[0] if own else a.size // count)
+        if a.shape != (math.prod(shape),):
+            raise ValueError(f"a must be a vector of {math.prod(shape)}, not of shape {a.shape}")
+        return cp.reshape(a, shape, order="C")
 
-    @abstractmethod
     def _support(self, x: cp.Expression) -> Formula:
         """The maximum for each row of a matrix, as a minimum over auxiliary variables."""
+        if len(self.coefficient_shape) == 2:
+            x = cp.multiply(_own_entries(x.shape), cp.hstack([x] * x.shape[0]))
+        a = cp.Variable(x.shape[1])
+        return support(a, self.constraints(a), x, repr(self))
 
-    @abstractmethod
-    def _maximizer(self, x: Array) -> Array: ...
+    def _maximizer(self, x: Array) -> Array:
+        is_matrix = len(self.coefficient_shape) == 2
+        a, points = cp.Variable(x.size if is_matrix else x.shape[1]), []
+        for k, row in enumerate(x):
+            own = self._rows(a)[k] if is_matrix else a
+            direction = row / np.abs(row).max() if row.any() else row
+            problem = cp.Problem(cp.Maximize(direction @ own), self.constraints(a))
+            if (found := solve(problem)).status != "optimal":
+                raise ValueError(f"{self} has no maximum in the direction of x: {found.status}")
+            points.append(own.value)
+        return np.array(points)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,7 +135,7 @@ class Box(UncertaintySet):
     def __post_init__(self) -> None:
         self._freeze(center=-math.inf, deviation=0)
         try:
-            dimensions = len(self._own_shape)
+            dimensions = len(self.coefficient_shape)
         except ValueError:
             dimensions = 3
         if dimensions > 2:
@@ -105,8 +143,13 @@ class Box(UncertaintySet):
             raise ValueError(f"center and deviation have the shapes {shapes}, which do not fit")
 
     @property
-    def _own_shape(self) -> tuple[int, ...]:
+    def coefficient_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(np.shape(self.center), np.shape(self.deviation))
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        rows = self._rows(a)
+        center, deviation = (np.broadcast_to(v, rows.shape) for v in (self.center, self.deviation))
+        return [rows >= center - deviation, rows <= center + deviation]
 
     def _support(self, x: cp.Expression) -> Formula:
         return _dot(self.center, x) + _dot(self.deviation, cp.abs(x)), []
@@ -133,6 +176,19 @@ class Budget(Box):
         if np.shape(self.gamma) not in ((), (rows,)):
             raise ValueError(f"there are {np.size(self.gamma)} gammas for {rows} rows")
         return np.broadcast_to(self.gamma, rows)
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        rows = self._rows(a, np.size(self.gamma))
+        center, deviation = (np.broadcast_to(v, rows.shape) for v in (self.center, self.deviation))
+        share = cp.Variable(rows.shape)
+        swing = cp.multiply(deviation, share)
+        return [
+            rows >= center - swing,
+            rows <= center + swing,
+            share >= 0,
+            share <= 1,
+            cp.sum(share, axis=1) <= self._gammas(rows.shape[0]),
+        ]
 
     def _support(self, x: cp.Expression) -> Formula:
         threshold = cp.Variable(x.shape[0], nonneg=True)
@@ -166,8 +222,19 @@ class Ellipsoid(UncertaintySet):
             )
 
     @property
-    def _own_shape(self) -> tuple[int, ...]:
+    def coefficient_shape(self) -> tuple[int, ...]:
         return np.shape(self.center) or np.shape(self.shape)[:1]
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        rows, axes = self._rows(a), np.asarray(self.shape)
+        if axes.ndim == 2:
+            step = cp.Variable((rows.shape[0], axes.shape[1]))
+            move = step @ axes.T
+        else:
+            step = cp.Variable(rows.shape)
+            move = cp.multiply(np.broadcast_to(axes, rows.shape), step)
+        center = np.broadcast_to(self.center, rows.shape)
+        return [rows == center + move, cp.norm(step, 2, axis=1) <= 1]
 
     def _support(self, x: cp.Expression) -> Formula:
         axes = np.asarray(self.shape)
@@ -199,12 +266,15 @@ class Polyhedron(UncertaintySet):
                 f"A and b have the shapes {np.shape(self.A)} and {np.shape(self.b)}, which do not "
                 "fit"
             )
-        if self._solve(np.zeros((1, *self._own_shape))) is None:
+        if self._solve(np.zeros((1, *self.coefficient_shape))) is None:
             raise ValueError("the polyhedron is empty")
 
     @property
-    def _own_shape(self) -> tuple[int, ...]:
+    def coefficient_shape(self) -> tuple[int, ...]:
         return np.shape(self.A)[1:]
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        return [np.asarray(self.A) @ self._rows(a)[0] <= self.b]
 
     def _support(self, x: cp.Expression) -> Formula:
         multipliers = cp.Variable((x.shape[0], np.size(self.b)), nonneg=True)
@@ -221,6 +291,11 @@ class Polyhedron(UncertaintySet):
         inside = points @ np.transpose(self.A) <= np.asarray(self.b)[None, :]
         solve(cp.Problem(cp.Maximize(cp.sum(cp.multiply(x, points))), [inside]))
         return points.value
+
+
+def _own_entries(shape: tuple[int, ...]) -> Array:
+    """For each row of a matrix, a mask of its entries in the flat vector."""
+    return np.repeat(np.eye(shape[0]), shape[1], axis=1)
 
 
 def _dot(coefficients: ArrayLike, x: cp.Expression) -> cp.Expression:

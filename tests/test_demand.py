@@ -79,7 +79,7 @@ def test_plain_cvxpy_gets_close_on_the_first_tangents():
 @every_demand
 @pytest.mark.parametrize("error", [1, 0.05])
 def test_chords_overstate_by_at_most_their_error(demand, frozen, error):
-    slopes, intercepts = Chords(error)._lines(demand)
+    slopes, intercepts = Chords(error).lines(demand)
     grid = np.linspace(0, 600, 2001)
     excess = (np.outer(grid, slopes) + intercepts).max(axis=1) - demand.expected_leftover(grid)
     assert excess.min() >= -1e-6

@@ -37,7 +37,7 @@ def checked(
     way to one that is.
     """
     if not found.has_plan:
-        return BilevelCertificate._of(found)
+        return BilevelCertificate.of(found)
     # A plan that is found at the deadline is still owed its check.
     settings, own = settings.unhurried(), follower.own
     rows = [*problem.constraints, *(row for variable in own for row in variable.domain)]
@@ -51,10 +51,10 @@ def checked(
     if broken is not None or gap == math.inf:
         fault = "leaves the follower without a best reply" if broken is None else f"breaks {broken}"
         warnings.warn(f"the solver's plan {fault}, so it is not returned", stacklevel=3)
-        return BilevelCertificate._of(
+        return BilevelCertificate.of(
             found, status="no_solution", objective=None, bound=None, gap=None
         )
-    return BilevelCertificate._of(
+    return BilevelCertificate.of(
         _revalued(found, leader, sizes, settings),
         follower_objective=float(problem.objective.value),
         follower_gap=gap,

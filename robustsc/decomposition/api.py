@@ -68,7 +68,7 @@ def benders(
     scenarios
         Each parameter's value in each scenario, along the first axis.
     risk, ambiguity
-        Any monotone measure under any set. Where costs are minimised, it is of their negatives.
+        Any measure that `decomposes`, under any set. It is of profits, or of negated costs.
     jobs, scheduler
         Threads for the scenarios, with -1 for every core; or a Dask scheduler's address or client.
     """

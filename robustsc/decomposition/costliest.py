@@ -25,7 +25,7 @@ _UNLIMITED = 2.0**10
 
 
 @dataclass(frozen=True)
-class Valued:
+class CaseValue:
     """A plan's recourse in one case. Its `cost` is infinite if there is none.
 
     Attributes
@@ -52,7 +52,7 @@ class Costs:
 
     def of(
         self, case: Array, limit: sp.csr_array, offset: Array, settings: Settings
-    ) -> Valued | None:
+    ) -> CaseValue | None:
         """`limit` and `offset` are the recourse's at the plan. None if no solve came to an end."""
         own, money, ceiling = self.recourse.program, self._least_money, limit @ case
         rows, floor = np.arange(len(own.rows)), np.where(own.rows.equal, ceiling, -np.inf)
@@ -64,10 +64,10 @@ class Costs:
             model.set_row_bounds(rows, floor, ceiling)
             found = model.solve(settings)
             if found.status == "infeasible":
-                return Valued(case, math.inf, money, np.zeros(own.size))
+                return CaseValue(case, math.inf, money, np.zeros(own.size))
             if found.status == "solved" and found.x is not None and not capped.is_paid_by(found.x):
                 y = capped.without_noise(found.x)
-                return Valued(case, float(own.cost @ y + offset @ case), money, y)
+                return CaseValue(case, float(own.cost @ y + offset @ case), money, y)
             if found.status == "stopped":
                 # A solver that was left behind may still be at work on the model.
                 del self._models[money]
@@ -77,7 +77,7 @@ class Costs:
         return None
 
 
-class Costliest:
+class WorstCaseSearch:
     """The search for one plan's worst case.
 
     Parameters
@@ -106,7 +106,7 @@ class Costliest:
         self._costs, self._own, self._steepest = costs, costs.recourse.program, steepest
         self._limit, self._offset = costs.recourse.limit_at(x), costs.recourse.offset_at(x)
         self._spent, self._unit = spent, unit
-        self.worst: Valued | None = None
+        self.worst: CaseValue | None = None
         # The largest unit of money, and the largest terms of a row, that any case has needed.
         self._money, self._largest, self._sizes = 0.0, 0.0, abs(self._own.rows.matrix)
         raises, _ = self._effects(regions)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.decomposition import masters
 from robustsc.decomposition.capping import CAP, STEP, Capped, least_money, usual, with_stated_bounds
-from robustsc.decomposition.costliest import Costliest, Costs, Valued
+from robustsc.decomposition.costliest import CaseValue, Costs, WorstCaseSearch
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, Recourse
@@ -39,7 +39,7 @@ class Generation:
     Parameters
     ----------
     steepest
-        As for `Costliest`.
+        As for `WorstCaseSearch`.
     needs_worst_case
         Whether a plan counts only with its worst case, and not with a mere guarantee of its value.
 
@@ -71,7 +71,7 @@ class Generation:
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         self.best: Array | None = None
-        self.worst: Valued | None = None
+        self.worst: CaseValue | None = None
         self.value, self.bound = math.inf, -math.inf
         self.history: list[tuple[float, float, float]] = []
         carried = recourse.carried @ self.cases[0]
@@ -134,7 +134,7 @@ class Generation:
     def _capped(self) -> list[Capped]:
         return [Capped.of(each, self._money) for each in (self.first, self.recourse.program)]
 
-    def valued_cases(self) -> list[Valued]:
+    def valued_cases(self) -> list[CaseValue]:
         """The best plan's worst case, and as many of the master's as the overtime allows."""
         if self.best is None or self.worst is None:
             return []
@@ -176,9 +176,9 @@ class Generation:
         with start_workers([Block(recourse, every, np.array(self.cases))], 1, None) as workers:
             return Benders(Oracle(first, workers, worst, settings.gap), settings).run()
 
-    def _adversary(self, x: Array) -> Costliest:
+    def _adversary(self, x: Array) -> WorstCaseSearch:
         spent = self.first.value(x)
-        return Costliest(self._costs, self.regions, x, spent, self.unit, self.steepest)
+        return WorstCaseSearch(self._costs, self.regions, x, spent, self.unit, self.steepest)
 
     def _try(self, x: Array, settings: Settings) -> None:
         """Add the worst case that is found for `x`, and keep the plan if it is proven best."""
@@ -200,7 +200,7 @@ class Generation:
             seconds = min(settings.seconds_left / 2, 3 * _PATIENCE)
             self._try_affine_rules(replace(settings, deadline=time.time() + seconds))
         if self.best is None and settings.seconds_left:
-            program = masters.roomiest(self.first, self.recourse, self.cases[0])
+            program = masters.loosest_plan(self.first, self.recourse, self.cases[0])
             half = replace(settings, deadline=time.time() + settings.seconds_left / 2)
             if (x := choose(program).run(program, half).x) is not None:
                 self._try(x, half)

@@ -85,7 +85,7 @@ def with_affine_rules(
     )
 
 
-def roomiest(first: Program, recourse: Recourse, case: Array) -> Program:
+def loosest_plan(first: Program, recourse: Recourse, case: Array) -> Program:
     """As much as can be had of whatever loosens the recourse's rows, at any cost."""
     loosens = recourse.technology_in(case).sum(axis=0) < 0
     return replace(first, cost=-1.0 * (loosens & np.isfinite(first.upper)), offset=0.0)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
-from robustsc.decomposition.subproblems import Solved
+from robustsc.decomposition.subproblems import SubproblemResult
 from robustsc.decomposition.workers import Workers
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
@@ -164,12 +164,14 @@ class Oracle:
         matrix[:, self._free], matrix[np.arange(len(broken)), size + broken] = slope[broken], -1
         return _at_most(matrix, -height[broken])
 
-    def _pass(self, x: Array, error: float, settings: Settings, with_points: bool) -> list[Solved]:
+    def _pass(
+        self, x: Array, error: float, settings: Settings, with_points: bool
+    ) -> list[SubproblemResult]:
         parts = self.workers.solve(x, error, settings, self.levels, with_points)
         self.passes += 1
         return parts
 
-    def _take(self, x: Array, parts: list[Solved]) -> Rows:
+    def _take(self, x: Array, parts: list[SubproblemResult]) -> Rows:
         """Put the cuts on costs into the pool, and return the deepest of the others."""
         x, broken = x[self._free], []
         for solved in parts:

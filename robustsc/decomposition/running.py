@@ -58,10 +58,10 @@ def run_benders(
     jobs: int,
     scheduler: Any,
 ) -> StagedSolution:
-    if not risk.decomposes:
+    if not (risk.is_monotone and risk.decomposes):
         raise ValueError(
-            f"Benders decomposition needs a monotone risk measure, and {risk} is not; use the "
-            "extensive form"
+            f"Benders decomposition needs a monotone risk measure that scales with money and adds "
+            f"a sure gain, and {risk} is not known to be one; use the extensive form"
         )
     if not settings.wants_plan:
         settings = replace(settings, overtime=0.0)

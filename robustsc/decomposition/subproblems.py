@@ -26,7 +26,7 @@ _NO_LIMIT = Settings()
 
 
 @dataclass(frozen=True)
-class Solved:
+class SubproblemResult:
     """For each scenario, a cut: a `value` that the least cost is not below, and its slope in x.
 
     Where a scenario is not `feasible`, the value is by how much it is not.
@@ -114,7 +114,7 @@ class Subproblems:
         keep: Array | None = None,
         settings: Settings = _NO_LIMIT,
         levels: Array | None = None,
-    ) -> Solved:
+    ) -> SubproblemResult:
         """`which` are positions in the block, and `keep` the recourse's columns to return.
 
         With `levels`, each scenario's costs are capped at its level of `Ceilings`.
@@ -140,7 +140,7 @@ class Subproblems:
         entries = recourse.technology
         slope = (duals[:, entries.rows] * (entries.values @ data.T).T) @ self._by_column
         slope += feasible[:, None] * (recourse.carried @ data.T).T
-        solved = Solved(self.block.scenarios[which], feasible, value, slope)
+        solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved
         y, lacking = self._points(solutions, limit, bounds, true > LOWEST)

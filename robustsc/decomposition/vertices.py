@@ -34,7 +34,7 @@ class Failures:
         if number("the number of failures", self.count, least=0) % 1:
             raise ValueError(f"the number of failures must be whole, not {self.count}")
 
-    def _mask(self, shape: tuple[int, ...]) -> Array:
+    def mask(self, shape: tuple[int, ...]) -> Array:
         among, size = np.asarray(self.among), math.prod(shape)
         if among.dtype == bool:
             return _flat(among, shape, "among")
@@ -81,27 +81,29 @@ class Vertices:
         size = math.prod(shape)
         identity = sp.eye_array(size, format="csr")
         if isinstance(region, Failures):
-            directions = identity[region._mask(shape)].T
+            directions = identity[region.mask(shape)].T
             count = directions.shape[1]
             matrix = sp.vstack([sp.eye_array(count), sp.csr_array(np.ones((1, count)))])
             return cls._binary(np.zeros(size), directions, matrix, [*np.ones(count), region.count])
-        if isinstance(region, Polyhedron):
+        # A subclass that states another set does not have its parent's vertices.
+        stated = getattr(type(region), "constraints", None)
+        if stated is Polyhedron.constraints:
             return cls._polyhedron(region, size)
-        if not isinstance(region, Box):
+        if stated not in (Box.constraints, Budget.constraints):
             raise ValueError(
                 "a worst case is found over Failures, a Box, a Budget or a Polyhedron, not "
                 f"{region!r}"
             )
         gamma = float(size)
         if isinstance(region, Budget):
-            if np.size(region.gamma) > 1 or region._own_shape[:-1] not in ((), (1,)):
+            if np.size(region.gamma) > 1 or region.coefficient_shape[:-1] not in ((), (1,)):
                 raise ValueError(
                     "a Budget for each row has no worst case here; give each row a parameter of "
                     "its own, or all entries one Budget of vectors that run down the columns"
                 )
             gamma = np.asarray(region.gamma).item()
         center, deviation = (
-            _flat(np.broadcast_to(part, region._own_shape), shape, "the set")
+            _flat(np.broadcast_to(part, region.coefficient_shape), shape, "the set")
             for part in (region.center, region.deviation)
         )
         # An entry moves up or down, wholly or by gamma's fraction.
@@ -122,9 +124,9 @@ class Vertices:
 
     @classmethod
     def _polyhedron(cls, region: Polyhedron, size: int) -> Self:
-        if region._own_shape != (size,):
+        if region.coefficient_shape != (size,):
             raise ValueError(
-                f"the set has the shape {region._own_shape}, but there are {size} uncertain numbers"
+                f"the set has the shape {region.coefficient_shape}, but there are {size} uncertain numbers"
             )
         lowest, highest = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
         low, high = lowest.diagonal(), highest.diagonal()

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Block
-from robustsc.decomposition.subproblems import Solved, Subproblems
+from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.program import Settings
 from robustsc.solvers.threads import attend
@@ -62,7 +62,7 @@ class Workers:
         settings: Settings,
         levels: Array | None = None,
         with_points: bool = False,
-    ) -> list[Solved]:
+    ) -> list[SubproblemResult]:
         """One pass over the scenarios. Raises `TimeoutError` once `settings` has no time left."""
         size, calls = min(_CHUNK, -(-self.count // self.width)), []
         for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
@@ -78,7 +78,7 @@ class Workers:
     def _settle(self, block: Block) -> Any:
         return Subproblems(block)
 
-    def _run(self, calls: list[_Call], settings: Settings) -> list[Solved]:
+    def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         spread = self._pool.map if self.width > 1 else map
         return list(spread(lambda call: call[0].solve(*call[1], settings, call[2]), calls))
 
@@ -105,7 +105,7 @@ class _Cluster(Workers):
             Subproblems, block, workers=home, allow_other_workers=bool(home), pure=False
         )
 
-    def _run(self, calls: list[_Call], settings: Settings) -> list[Solved]:
+    def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         if not settings.seconds_left:
             raise TimeoutError
         # A watch cannot be sent to another process.
@@ -115,7 +115,7 @@ class _Cluster(Workers):
         futures = [
             self._pool.submit(_solve_all, home, own, pure=False) for home, own in by_home.items()
         ]
-        parts: list[list[Solved] | None] = []
+        parts: list[list[SubproblemResult] | None] = []
 
         def gather() -> None:
             with suppress(CancelledError):
@@ -128,7 +128,9 @@ class _Cluster(Workers):
         return [solved for part in parts for solved in part or ()]
 
 
-def _solve_all(subproblems: Subproblems, calls: list[tuple[Any, ...]]) -> list[Solved] | None:
+def _solve_all(
+    subproblems: Subproblems, calls: list[tuple[Any, ...]]
+) -> list[SubproblemResult] | None:
     """None if the time ran out, which the worker would otherwise log as a failure."""
     try:
         return [subproblems.solve(*call) for call in calls]

@@ -30,7 +30,7 @@ class Tangents:
     def __post_init__(self) -> None:
         number("count", self.count, least=1)
 
-    def _lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
         """Slopes and intercepts of lines under the leftover, closest to it up to `most`."""
         # Quantiles of a wider normal space the tangents so that their errors are nearly equal.
         top = special.ndtr(special.ndtri(demand.cdf(most) if most < np.inf else 1.0) / 1.6)
@@ -66,7 +66,7 @@ class Chords:
                 raise ValueError(f"an error of {self.error:g} takes over 10,000 chords")
         return np.array(points)
 
-    def _lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
         """Slopes and intercepts of lines whose maximum is above the leftover, up to `most`."""
         points = self.breakpoints(demand)
         heights = demand.expected_leftover(points)
@@ -164,7 +164,7 @@ def _piecewise(
     highest, order = [], []
     for demand, entries in demands.groups():
         if isinstance(linearization, Chords):
-            slopes, intercepts = linearization._lines(demand)
+            slopes, intercepts = linearization.lines(demand)
         elif (kinks := demand.kinks()) is not None:
             slopes, intercepts = (np.append(0, part) for part in _tangents(demand, kinks))
         else:
@@ -181,7 +181,7 @@ def _lines(demands: Demands, linearization: Tangents | Chords, most: Array) -> l
     """The entry, slope and intercept of every line."""
     parts = []
     for demand, entries in demands.groups():
-        slopes, intercepts = linearization._lines(demand, most[entries].max())
+        slopes, intercepts = linearization.lines(demand, most[entries].max())
         copies = len(entries)
         parts.append(
             (np.repeat(entries, len(slopes)), np.tile(slopes, copies), np.tile(intercepts, copies))

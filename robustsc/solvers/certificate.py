@@ -76,7 +76,7 @@ class BilevelCertificate(Certificate):
     pessimistic_objective: float | None = None
 
     @classmethod
-    def _of(cls, certificate: Certificate, **fields: Any) -> Self:
+    def of(cls, certificate: Certificate, **fields: Any) -> Self:
         """A reply that is not the follower's best is no plan to call optimal."""
         made = cls(**(asdict(certificate) | fields))
         if made.status == "optimal" and (
@@ -84,6 +84,8 @@ class BilevelCertificate(Certificate):
         ):
             return replace(made, status="feasible")
         return made
+
+    _of = of
 
     def __repr__(self) -> str:
         facts = "" if self.follower_gap is None else f"; follower's gap {self.follower_gap:.1e}"

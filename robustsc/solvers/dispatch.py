@@ -134,10 +134,10 @@ class Plan:
 
     def run(self, program: Program, settings: Settings) -> Outcome:
         """Any point, bound or claim in the outcome has been checked on `program` as it stands."""
-        solvers = Solvers(self._attempt, self._second_attempt, _relaxation)
+        solvers = Solvers(self.attempt, self._second_attempt, _relaxation)
         return solve_checked(program, solvers, settings)
 
-    def _attempt(self, program: Program, settings: Settings) -> Outcome:
+    def attempt(self, program: Program, settings: Settings) -> Outcome:
         try:
             return self._solve(program, settings)
         except OutOfRangeError:
@@ -161,15 +161,15 @@ class Plan:
         if program.rows.matrix.nnz < _MOST_FOR_ANOTHER:
             other = "SCIP" if program.is_discrete else "CLARABEL"
             is_same = other in self.label.split("+")[0]
-            found = choose(program, None if is_same else other)._attempt(program, plain)
+            found = choose(program, None if is_same else other).attempt(program, plain)
             if found.status != "stopped" or found.x is not None:
                 return found
         options = {"HIGHS": {"random_seed": 1} | ({} if program.is_discrete else {"solver": "ipm"})}
-        return choose(program)._attempt(program, replace(plain, options=options))
+        return choose(program).attempt(program, replace(plain, options=options))
 
 
 def _relaxation(program: Program, settings: Settings) -> Outcome:
-    return choose(program)._attempt(program, replace(settings, options={}))
+    return choose(program).attempt(program, replace(settings, options={}))
 
 
 def choose(program: Program, solver: str | None = None) -> Plan:

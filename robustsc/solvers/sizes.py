@@ -19,7 +19,7 @@ STEEP = 256.0
 _PASSES, _MOST_SHRINKING, _SPECK = 4, 1024.0, 1e-11
 
 
-def without_specks(matrix: sp.sparray) -> sp.coo_array:
+def without_roundoff(matrix: sp.sparray) -> sp.coo_array:
     """Less what is left of a zero after rounding, such as cos(π/2), which says nothing of sizes."""
     entries = sp.coo_array(matrix)
     sizes, largest = np.abs(entries.data), np.zeros(entries.shape[0])
@@ -30,7 +30,7 @@ def without_specks(matrix: sp.sparray) -> sp.coo_array:
 
 def _telling_costs(program: Program) -> Array:
     """Where most costs are tiny, they are in a large unit, and the few others are prohibitive."""
-    kept = without_specks(sp.coo_array(program.cost[None, :]))
+    kept = without_roundoff(sp.coo_array(program.cost[None, :]))
     return kept.toarray()[0] if 2 * kept.nnz >= np.count_nonzero(program.cost) else program.cost
 
 
@@ -47,7 +47,7 @@ def is_ordinary(program: Program) -> bool:
     for curves in program.curves:
         for side in (curves.argument, curves.weight):
             tangent[side.matrix.indices] = True
-    entries = without_specks(rows.matrix)
+    entries = without_roundoff(rows.matrix)
     return (
         within(entries.data[~tangent[entries.col]], 1e-5, 1e5)
         and within(cones.matrix.data, 1e-5, 1e4)
@@ -97,7 +97,7 @@ class Gauge:
         self.program, rows, cones = program, program.rows, program.cones.rotated
         self._binds = rows.limit < math.inf
         self._cost = _telling_costs(program)
-        parts = [without_specks(rows.matrix), without_specks(cones.matrix), self._cost[None, :]]
+        parts = [without_roundoff(rows.matrix), without_roundoff(cones.matrix), self._cost[None, :]]
         matrix = sp.vstack(parts, format="coo")
         counts = np.append(self._binds, np.ones(len(cones) + 1, dtype=bool))
         kept = (np.abs(matrix.data) > 1e-100) & counts[matrix.row]

@@ -208,7 +208,7 @@ def shops(count=5):
 def test_without_an_adversary_affine_rules_guarantee_a_plan(monkeypatch, region):
     first, recourse, stock, demand = shops()
     best = worst_case(first, recourse, {demand: region}).certificate.objective
-    monkeypatch.setattr(costliest.Costliest, "prove", lambda *arguments: False)
+    monkeypatch.setattr(costliest.WorstCaseSearch, "prove", lambda *arguments: False)
     found = worst_case(first, recourse, {demand: region}).certificate
     plan, costs = stock.value, []
     for pair in itertools.combinations(range(5), 2):
