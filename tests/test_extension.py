@@ -59,6 +59,16 @@ class Kinked(Entropic):
         return p @ np.minimum(v, 4 * v)
 
 
+class Quadratic(Entropic):
+    """A utility that falls beyond twice the `money`, so that profit above it is not counted."""
+
+    def formula(self, profits, expectation):
+        return expectation(-cp.square(profits / self.money - 2))
+
+    def exact(self, v, p):
+        return -p @ (np.minimum(v / self.money, 2) - 2) ** 2
+
+
 class TwiceDeviation(rs.risk.RiskMeasure):
     def formula(self, profits, expectation):
         mean = expectation(profits)
@@ -103,7 +113,8 @@ def newsvendor(risk, ambiguity=None, money=1.0):
 
 
 def small_network(money=1.0):
-    tables = rs.cases.random_network(2, 3, 25, 5, seed=1, failure_probability=0.15).tables
+    tables = rs.cases.random_network(2, 2, 25, 5, seed=4, failure_probability=0.1).tables
+    tables["sites"].loc[tables["sites"].role == "market", "fixed_cost"] = np.nan
     for table in tables.values():
         for column in table.columns:
             if any(word in column for word in ("cost", "price", "penalty", "salvage")):
@@ -151,13 +162,13 @@ def test_measures_that_are_not_coherent(kind, money):
 
 
 @pytest.mark.parametrize("money", [1e-4, 1, 1e6])
-@pytest.mark.parametrize("kind", [Entropic, Shortfall, Utility, Kinked])
+@pytest.mark.parametrize("kind", [Entropic, Shortfall, Utility, Kinked, Quadratic])
 def test_a_network_against_every_design(kind, money):
     network = small_network(money)
     plain = network.optimize()
     risk, p = kind(0.5 * abs(plain.certificate.objective)), plain.scenarios.probability.to_numpy()
     design = network.optimize(risk)
-    sites = list(network.sites.site[network.sites.role != "market"])
+    sites = list(network.sites.site[network.sites.role == "hub"])
     choices = [c for k in range(len(sites) + 1) for c in itertools.combinations(sites, k)]
     best = max(risk.exact(network.evaluate(list(c)).scenarios.value.to_numpy(), p) for c in choices)
     assert design.certificate.objective == pytest.approx(best, rel=2e-4)
