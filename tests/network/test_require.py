@@ -126,3 +126,49 @@ def test_constraints_of_ones_own():
     assert design.sites.peak_throughput["Plant 1"] <= 2000 + 1e-6
     with pytest.raises(ValueError, match="did you mean 'Quzhou'"):
         rs.cases.tea().optimize(require=[require.Custom(lambda model: model.open["Quzou"] == 0)])
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders"])
+def test_a_requirement_written_for_the_first_release(method):
+    from robustsc.network.terms import Requirement, Terms
+
+    class LeastThroughput(Requirement):
+        _forces_deliveries = True
+
+        def _terms(self, decisions):
+            unit = decisions.structure.quantity_unit
+            least = 4 / unit - decisions.limits.room("least", [""], [4], unit, False)
+
+            def on_operations(operations):
+                return [operations.throughput[:, 1] >= least]
+
+            return Terms([decisions.open[1] == 1], on_operations)
+
+    design = unprofitable().optimize(require=[LeastThroughput()], method=method)
+    assert design.certificate.objective == pytest.approx(6 * 2 - 4 * 3 - 1)
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders"])
+def test_a_new_requirement_may_force_deliveries_without_saying_so(method):
+    class AtLeast(require.Requirement):
+        def terms(self, decisions):
+            return require.Terms(
+                on_operations=lambda each: [require.ModelView(each).throughput["Far"] >= 10]
+            )
+
+    network = unprofitable()
+    network = network.replace(routes=network.routes.assign(unit_cost=8))
+    design = network.optimize(require=[AtLeast()], method=method)
+    assert design.certificate.objective == pytest.approx(-10 * 3 - 1)
+
+
+def unprofitable():
+    return rs.Network(
+        {
+            "site": ["Near", "Far", "Shop"],
+            "role": ["source", "source", "market"],
+            "fixed_cost": [0, 1, 0],
+        },
+        {"origin": ["Near", "Far"], "destination": "Shop", "unit_cost": [3, 8]},
+        [{"market": "Shop", "mean": 10, "price": 5}],
+    )

@@ -1,9 +1,14 @@
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import robustsc as rs
 from robustsc import require
+from robustsc.network.data import resources
 from tests.network.cases import two_depots, two_plants
+from tests.test_manual import examples
 
 
 def test_one_size_opens_and_counts_of_sites_hold():
@@ -59,3 +64,27 @@ def test_stock_at_a_hub_that_is_down_cannot_be_drawn():
     network = two_depots(stocks=[{"stock": "Spare", "hub": "West", "holding_cost": 0.5}])
     both = network.replace(disruptions={"scenario": "strike", "site": ["Plant", "West"]})
     assert both.optimize().stocks.held["Spare"] == 0
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders", "any failure"])
+def test_the_manual_s_new_resource_equals_a_capacity(method, monkeypatch):
+    page = Path(__file__).parents[3] / "docs/architecture.md"
+    added = {"rs": rs, "np": np}
+    exec(next(code for _, code in examples(page) if "def labour" in code), added)
+
+    def solve(network):
+        if method == "any failure":
+            return network.optimize_worst_case(1).certificate.objective
+        return network.optimize(method=method).certificate.objective
+
+    plain = rs.cases.random_network(sources=2, hubs=3, markets=5, scenarios=8)
+    half = plain.sites.capacity / 2
+    expected = solve(plain.replace(sites=plain.sites.assign(capacity=half)))
+    assert expected != pytest.approx(solve(plain), rel=1e-3)
+
+    sites, *others = rs.Network.schema
+    schema = (replace(sites, columns=(*sites.columns, added["HOURS"])), *others)
+    monkeypatch.setattr(rs.Network, "schema", schema)
+    monkeypatch.setattr(resources, "RESOURCES", (*resources.RESOURCES, added["labour"]))
+    limited = plain.replace(sites=plain.sites.assign(hours=2 * half))
+    assert solve(limited) == pytest.approx(expected, rel=2e-4)
