@@ -77,7 +77,7 @@ def test_the_manual_s_new_resource_equals_a_capacity(method, monkeypatch):
             return network.optimize_worst_case(1).certificate.objective
         return network.optimize(method=method).certificate.objective
 
-    plain = rs.cases.random_network(sources=2, hubs=3, markets=5, scenarios=8)
+    plain = rs.cases.random_network(sources=4, hubs=6, markets=20, scenarios=8)
     half = plain.sites.capacity / 2
     expected = solve(plain.replace(sites=plain.sites.assign(capacity=half)))
     assert expected != pytest.approx(solve(plain), rel=1e-3)
