@@ -126,7 +126,8 @@ class Vertices:
     def _polyhedron(cls, region: Polyhedron, size: int) -> Self:
         if region.coefficient_shape != (size,):
             raise ValueError(
-                f"the set has the shape {region.coefficient_shape}, but there are {size} uncertain numbers"
+                f"the set has the shape {region.coefficient_shape}, but there are {size} "
+                "uncertain numbers"
             )
         lowest, highest = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
         low, high = lowest.diagonal(), highest.diagonal()
