@@ -211,7 +211,8 @@ class RiskMeasure(Renamed, ABC):
             q = tangent(self.in_units(unit).counterpart, profits / unit, nominal, ambiguity)[1]
         except ArithmeticError:
             q = np.zeros(1)
-        return float(np.clip(unit * q.sum(), 1e-9 * min(unit, 1.0), unit))
+        least = min(1e-9 * unit, 1e-9)
+        return min(max(unit * float(q.sum()), least), unit)
 
     def warn_if_not_monotone(self) -> None:
         """Say that the profit counted may be less than what is attainable, if it may."""
