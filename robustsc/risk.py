@@ -186,7 +186,7 @@ class RiskMeasure(Renamed, ABC):
         unit = typical(np.abs(profits))
         scaled = profits / unit
         value, q = tangent(self.in_units(unit).counterpart, scaled, nominal, ambiguity)
-        is_tight = abs(q @ scaled - value) <= 1e-5 * max(np.abs(q) @ np.abs(scaled), 1e-3)
+        is_tight = abs(q @ scaled - value) <= 1e-5 * max(float(np.abs(q) @ np.abs(scaled)), 1e-3)
         if not is_tight or abs(q.sum() - 1) > 1e-5 or q.min() < -1e-5:
             raise ValueError(
                 f"Benders decomposition needs a coherent risk measure, and {self} is not; use the "
