@@ -186,7 +186,7 @@ class RiskMeasure(Renamed, ABC):
         unit = typical(np.abs(profits))
         scaled = profits / unit
         value, q = tangent(self.in_units(unit).counterpart, scaled, nominal, ambiguity)
-        is_tight = abs(q @ scaled - value) <= 1e-5 * max(np.abs(q) @ np.abs(scaled), 1e-3)
+        is_tight = abs(q @ scaled - value) <= 1e-5 * max(float(np.abs(q) @ np.abs(scaled)), 1e-3)
         if not is_tight or abs(q.sum() - 1) > 1e-5 or q.min() < -1e-5:
             raise ValueError(
                 f"Benders decomposition needs a coherent risk measure, and {self} is not; use the "
@@ -211,7 +211,8 @@ class RiskMeasure(Renamed, ABC):
             q = tangent(self.in_units(unit).counterpart, profits / unit, nominal, ambiguity)[1]
         except ArithmeticError:
             q = np.zeros(1)
-        return float(np.clip(unit * q.sum(), 1e-9 * min(unit, 1.0), unit))
+        least = min(1e-9 * unit, 1e-9)
+        return min(max(unit * float(q.sum()), least), unit)
 
     def warn_if_not_monotone(self) -> None:
         """Say that the profit counted may be less than what is attainable, if it may."""
