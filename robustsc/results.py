@@ -154,10 +154,6 @@ class Result(Tabular, Generic[Model]):
             raise refusal(path, "its input was changed after it was saved")
         return result
 
-    def _require_plan(self) -> None:
-        if not self.certificate.has_plan:
-            raise NoPlanError(f"there is no plan: {self}", self.certificate)
-
     def _scenario(self, wanted: str | None, probabilities: pd.Series) -> str:
         """The name of the scenario that is wanted, or else of the likeliest."""
         name = probabilities.idxmax() if wanted is None else str(wanted)
@@ -204,6 +200,11 @@ def picture_of(
     if isinstance(subject, Dataset):
         return picture_of_input(subject, scenario)
     return subject._picture(scenario)
+
+
+def require_plan(result: Result[Any]) -> None:
+    if not result.certificate.has_plan:
+        raise NoPlanError(f"there is no plan: {result}", result.certificate)
 
 
 def no_rows() -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from robustsc._checks import Array
 from robustsc.games.arrays import SiteArrays
-from robustsc.results import Result, labelled, no_rows, picture_of
+from robustsc.results import Result, labelled, no_rows, picture_of, require_plan
 from robustsc.tables.faults import suggestion
 
 
@@ -45,7 +45,7 @@ class GameDesign(Result[Any]):
 
     def _drawn(self, flows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model's picture with this design's sites, and `flows` summed by leg."""
-        self._require_plan()
+        require_plan(self)
         sites, possible = picture_of(self.model)
         sites["open"] = self.sites.open
         totals = flows.groupby(["origin", "destination"], as_index=False).quantity.sum()
@@ -61,7 +61,7 @@ class GameDesign(Result[Any]):
         if isinstance(given, pd.DataFrame):
             raise TypeError("a design for a game is a result or a list of names, not a table")
         if isinstance(given, cls):
-            given._require_plan()
+            require_plan(given)
         elif isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
             raise TypeError(
                 f"a design must be a result of {cls._kind}, the path of a saved one or a list of "

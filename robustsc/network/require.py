@@ -44,7 +44,7 @@ class Spending(Requirement):
 
     limit: float
 
-    needs = Needs()
+    needs = Needs.only()
 
     def __post_init__(self) -> None:
         number("the spending limit", self.limit, least=0)
@@ -63,7 +63,7 @@ class OpenSites(Requirement):
     least: float = 0
     most: float | None = None
 
-    needs = Needs()
+    needs = Needs.only()
 
     def __post_init__(self) -> None:
         if self.role not in ROLES:
@@ -109,7 +109,9 @@ class Without(Requirement):
     def needs(self) -> Needs:
         compares = "reserve" in self.strategies or "substitution" in self.strategies
         # It can pay to ship more in calm times, so as to be allowed to in a disruption.
-        return Needs(compares, listed_scenarios=compares, linked_scenarios=compares)
+        return Needs.only(
+            unprofitable_deliveries=compares, listed_scenarios=compares, slow_benders=compares
+        )
 
     def alone(self) -> "Without":
         return Without(*(name for name in self.strategies if name in ("stock", "pooling")))
@@ -120,7 +122,7 @@ class Without(Requirement):
         return replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
 
     def terms(self, decisions: Decisions) -> Terms:
-        if not self.needs.linked_scenarios:
+        if not self.needs.listed_scenarios:
             return Terms()
         structure = decisions.structure
         baseline = structure.scenarios.baseline("switching off reserve or substitution")
@@ -148,7 +150,7 @@ class ProfitFloor(Requirement):
 
     floor: float | Mapping[str, float]
 
-    needs = Needs(exact_profit=True, listed_scenarios=True)
+    needs = Needs.only(exact_profit=True, listed_scenarios=True)
 
     def alone(self) -> None:
         return None
@@ -170,7 +172,7 @@ class PRobust(Requirement):
     p: float
     best: Mapping[str, float] | None = field(default=None, repr=False)
 
-    needs = Needs(exact_profit=True, listed_scenarios=True)
+    needs = Needs.only(exact_profit=True, listed_scenarios=True)
 
     def __post_init__(self) -> None:
         number("p", self.p, most=1)
@@ -196,7 +198,7 @@ class Custom(Requirement):
 
     constraints: Callable[[ModelView], Iterable[cp.Constraint]] = field(repr=False)
 
-    needs = Needs(
+    needs = Needs.only(
         unprofitable_deliveries=True, exact_profit=True, listed_scenarios=True, extensive_form=True
     )
 

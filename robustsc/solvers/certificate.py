@@ -85,10 +85,6 @@ class BilevelCertificate(Certificate):
             return replace(made, status="feasible")
         return made
 
-    @classmethod
-    def _of(cls, certificate: Certificate, **fields: Any) -> Self:
-        return cls.of(certificate, **fields)
-
     def __repr__(self) -> str:
         facts = "" if self.follower_gap is None else f"; follower's gap {self.follower_gap:.1e}"
         if self.pessimistic_objective is not None:

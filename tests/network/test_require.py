@@ -1,4 +1,5 @@
 import cvxpy as cp
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -172,3 +173,46 @@ def unprofitable():
         {"origin": ["Near", "Far"], "destination": "Shop", "unit_cost": [3, 8]},
         [{"market": "Shop", "mean": 10, "price": 5}],
     )
+
+
+class Own(require.Requirement):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def terms(self, decisions):
+        return require.Terms(on_operations=lambda each: self.rows(require.ModelView(each), each))
+
+
+CAPS = np.linspace(300, 900, 8)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda view, _: [cp.sum(view.flow) <= 4000],
+        lambda view, _: [cp.sum(view.flow, axis=1) <= CAPS],
+        lambda view, _: [cp.sum(view.flow[k]) <= CAPS[k] for k in range(len(view.scenarios))],
+        lambda view, _: [cp.norm(cp.sum(view.flow, axis=1)) <= 1500],
+    ],
+)
+def test_a_requirement_that_joins_scenarios_is_found_out(rows):
+    network = rs.cases.random_network(sources=4, hubs=6, markets=20, scenarios=8)
+    with pytest.raises(ValueError, match="hold several at once"):
+        network.optimize(require=[Own(rows)], method="benders")
+    with pytest.raises(ValueError, match="listed scenarios"):
+        network.optimize_worst_case(1, require=[Own(rows)])
+
+
+def test_data_by_scenario_reach_benders():
+    def rows(view, operations):
+        caps = operations.conditions.data(3 * CAPS[operations.conditions.rows])
+        return [cp.sum(view.flow, axis=1) <= caps, view.spending <= 1e9]
+
+    network = rs.cases.random_network(sources=4, hubs=6, markets=20, scenarios=8)
+    whole = require.Custom(lambda view: [cp.sum(view.flow, axis=1) <= 3 * CAPS])
+    expected = network.optimize(require=[whole]).certificate.objective
+    assert 0 < expected < 0.99 * network.optimize().certificate.objective
+    found = network.optimize(require=[Own(rows)], method="benders").certificate
+    assert found.objective == pytest.approx(expected, rel=2e-4)
+    with pytest.raises(ValueError, match="listed scenarios"):
+        network.optimize_worst_case(1, require=[Own(rows)])

@@ -13,7 +13,7 @@ from robustsc.games.arrays import (
 )
 from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.games.design import GameDesign, site_table
-from robustsc.results import labelled, listed, no_rows, readable
+from robustsc.results import labelled, listed, no_rows, readable, require_plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,7 +58,7 @@ class ClosedLoopDesign(GameDesign):
         return {"Scenarios": self.scenarios} if len(self.scenarios) else super()._shown()
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        self._require_plan()
+        require_plan(self)
         scenario, arrays = self._scenario(scenario, self.scenarios.probability), self.model._arrays
         sites, legs = self._drawn(self.flows[self.flows.scenario == scenario])
         sites["loss"] = 1 - arrays.works[self.scenarios.index.get_loc(scenario)].mean(axis=0)

@@ -199,10 +199,12 @@ class ClosedLoop(Dataset):
             seconds=time.perf_counter() - started,
             method=found.method,
             solver=found.solver,
-            unit=leader.money,
+            unit=leader.risk.value_unit(
+                leader.money, scenarios.value.to_numpy(), probability, leader.ambiguity
+            ),
         )
         rival = float(probability @ scenarios.rival)
-        checked = BilevelCertificate._of(
+        checked = BilevelCertificate.of(
             certificate,
             follower_objective=rival,
             follower_gap=leader.prices.reply_gap(

@@ -81,7 +81,7 @@ class Opportunistic(Dataset):
         if found.status == "infeasible":
             fields["conflicts"] = conflicts(self._arrays, allowed, instance.demand)
         if plan and split == "bilevel":
-            found = BilevelCertificate._of(found, **methods.retailers_reply(instance, *plan))
+            found = BilevelCertificate.of(found, **methods.retailers_reply(instance, *plan))
         certificate = replace(found, method=method, seconds=time.perf_counter() - started)
         return OpportunisticDesign(self, certificate, options, **fields)
 

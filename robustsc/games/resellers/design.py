@@ -13,7 +13,7 @@ from robustsc.games.arrays import (
 from robustsc.games.design import GameDesign, site_table
 from robustsc.games.resellers.evaluation import Evaluation
 from robustsc.games.resellers.methods import Search
-from robustsc.results import labelled, listed, no_rows, readable
+from robustsc.results import labelled, listed, no_rows, readable, require_plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,7 +64,7 @@ class ResellersDesign(GameDesign):
         return {"Scenarios": self.scenarios} if len(self.scenarios) else super()._shown()
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        self._require_plan()
+        require_plan(self)
         scenario = self._scenario(scenario, self.scenarios.probability)
         hits = self.model.disruptions
         sites, legs = self._drawn(self.flows[self.flows.scenario == scenario])

@@ -195,7 +195,7 @@ class Resellers(Dataset):
             worst = evaluator.value(best.design, sign=-1)
             optima = evaluator.best_replies(best.design).tolist()
             gaps = map(partial(relative_gap, unit=money), optima, best.resellers.tolist())
-            certificate = BilevelCertificate._of(
+            certificate = BilevelCertificate.of(
                 certificate,
                 follower_objective=fields["resellers"],
                 follower_gap=max(gaps),

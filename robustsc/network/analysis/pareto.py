@@ -14,6 +14,7 @@ from robustsc.network.model import Network
 from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
 from robustsc.network.result.design import Design
 from robustsc.parallel import series, spread
+from robustsc.results import require_plan
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, relative_gap
 
@@ -64,7 +65,7 @@ def frontier(
             raise ValueError("a frontier needs at least two points")
         with series():
             designs = [solve(1e15)]
-            designs[0]._require_plan()
+            require_plan(designs[0])
             least = _least_limit(solve(0.0))
         limits = np.linspace(least, getattr(designs[0], against), limits)[:-1].tolist()
     designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")

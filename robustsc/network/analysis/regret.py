@@ -110,7 +110,12 @@ class _Regret(RiskMeasure):
     best: Array
     size: Array
 
+    is_monotone = True
     decomposes = False
+
+    @property
+    def is_translation_equivariant(self) -> bool:
+        return bool((self.size == 1).all())
 
     def in_units(self, unit: float) -> Self:
         return replace(self, best=self.best / unit)

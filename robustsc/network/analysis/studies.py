@@ -17,7 +17,7 @@ from robustsc.network.require import Requirement
 from robustsc.network.result.design import Design
 from robustsc.network.result.given import Given
 from robustsc.parallel import spread
-from robustsc.results import Tabular, labelled
+from robustsc.results import Tabular, labelled, require_plan
 from robustsc.risk import CVaR, RiskMeasure
 from robustsc.solvers.certificate import NoPlanError
 from robustsc.solvers.program import Settings
@@ -89,7 +89,7 @@ def compare(
     found = dict(
         zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)
     )
-    found["risk-neutral"]._require_plan()
+    require_plan(found["risk-neutral"])
     problem, sign = (
         solving.problem_of(structure_of(network), risk, ambiguity),
         structure_of(network).sign,

@@ -46,6 +46,8 @@ def limited(
     `use` is activities by limits. `most` is the most that each could be used, if that is known.
     """
     limits, use = filled(limits, np.inf), sp.csr_array(use)
+    if not np.isfinite(use.data).all():
+        raise ValueError(f"what is used of the {kind} must be a number for every activity")
     most = structure.most_flow @ abs(use) if most is None else most
     capacity = Linear(constant=_capped(structure, limits, most, exposure))
     stated = Limits(kind, np.asarray(names, dtype=object), limits)

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from robustsc._arrays import incidence, positions, typical
+from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
 from robustsc.demand.distributions import TAIL
 from robustsc.network.data.arcs import Arcs, at_sources
@@ -138,8 +138,12 @@ class Structure:
         links = self.route_links[routes] if len(routes) else no_sites[:, :0]
         return Exposure(sp.hstack([no_sites, links], format="csr"), np.arange(len(routes)))
 
+    def along_routes(self, column: str) -> Array:
+        """For each arc, the sum of a column of `routes` over those that it takes."""
+        return self.arcs.routes @ filled(self.routes[column])
+
     def route_use(self, routes: Array) -> sp.csr_array:
-        """Arcs by `routes`: those that take each, where a row for all products covers them all."""
+        """Arcs by `routes`: whose capacity each uses, its own and that for all products."""
         if not len(routes):
             return sp.csr_array((len(self.arcs), 0))
         return self.arcs.routes @ sharing(self.routes)[:, routes]

@@ -23,7 +23,7 @@ class Conditions:
         return self.rows
 
     def data(self, values: Array) -> Any:
-        """`values` has a row for each of `rows`."""
+        """`values` has a row, or a number, for each of `rows`."""
         return values
 
     def by_pattern(self, values: Array) -> Any:

@@ -18,6 +18,7 @@ from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
+from robustsc.network.formulation.probing import probe
 from robustsc.network.formulation.terms import Needs, Requirement
 from robustsc.risk import Expectation, RiskMeasure
 
@@ -35,7 +36,14 @@ class DesignProblem:
 
     @property
     def needs(self) -> Needs:
-        return reduce(operator.or_, (each.needs for each in self.require), Needs())
+        return reduce(operator.or_, (each.needs for each in self.require), Needs.only())
+
+    @cached_property
+    def implied_needs(self) -> Needs:
+        """What the constraints of the requirements that ask for it turn out to need."""
+        if not (probed := [each for each in self.require if each.needs.probing]):
+            return Needs.only()
+        return probe(Decisions(self.structure, self.form, HardLimits()), probed)
 
     @cached_property
     def structure(self) -> Structure:

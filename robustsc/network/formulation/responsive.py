@@ -23,7 +23,7 @@ class LeadTime(Requirement):
     limit: float
     gamma: float | None = None
 
-    needs = Needs(whole_paths=True)
+    needs = Needs.only(whole_paths=True)
 
     def __post_init__(self) -> None:
         number("the lead time limit", self.limit, least=0)
@@ -56,7 +56,7 @@ class Shortfall(Requirement):
     limit: float
     closed_markets: bool = True
 
-    needs = Needs(unprofitable_deliveries=True)
+    needs = Needs.only(unprofitable_deliveries=True)
 
     def __post_init__(self) -> None:
         number("the shortfall limit", self.limit, least=0)
@@ -90,7 +90,9 @@ class Responsiveness(Requirement):
     @property
     def needs(self) -> Needs:
         is_timed = self.lead_time > 0
-        return Needs(self.shortfall > 0, whole_paths=is_timed, branching=is_timed)
+        return Needs.only(
+            unprofitable_deliveries=self.shortfall > 0, whole_paths=is_timed, branching=is_timed
+        )
 
     def alone(self) -> None:
         return None

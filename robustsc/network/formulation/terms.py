@@ -40,7 +40,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Needs:
-    """What a requirement needs of a method.
+    """What a requirement needs of a method. The defaults are safe; `only` starts from nothing.
 
     Attributes
     ----------
@@ -48,25 +48,33 @@ class Needs:
         It may force them, so routes that cannot pay are kept, and markets take up to peak demand.
     exact_profit
         It may constrain profit, so chords give no bound.
+    probing
+        Its constraints are tried on two scenarios, to see if it needs the last two of these.
     whole_paths
         Each flow must run from a source to a market.
-    listed_scenarios
-        It tells scenarios apart, so it does not go with `optimize_worst_case`.
-    linked_scenarios
-        Its variables tie the scenarios' flows together, which slows Benders down.
-    extensive_form
-        One constraint may hold several scenarios' flows, which rules Benders out.
+    slow_benders
+        It adds many variables to the first stage, so `auto` does not choose Benders.
     branching
         It has binaries that make Benders' tree grow fast with the continuous decisions.
+    listed_scenarios
+        It tells scenarios apart, so it does not go with `optimize_worst_case`.
+    extensive_form
+        It names scenarios, or one constraint holds several, which rules Benders out.
     """
 
-    unprofitable_deliveries: bool = False
-    exact_profit: bool = False
+    unprofitable_deliveries: bool = True
+    exact_profit: bool = True
+    probing: bool = True
     whole_paths: bool = False
-    listed_scenarios: bool = False
-    linked_scenarios: bool = False
-    extensive_form: bool = False
+    slow_benders: bool = False
     branching: bool = False
+    listed_scenarios: bool = False
+    extensive_form: bool = False
+
+    @classmethod
+    def only(cls, **needs: bool) -> "Needs":
+        """These and no others."""
+        return cls(**(dict.fromkeys(vars(cls()), False) | needs))
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(**{name: own or vars(other)[name] for name, own in vars(self).items()})
@@ -93,8 +101,8 @@ class Requirement(Renamed, ABC):
 
     @property
     def needs(self) -> Needs:
-        """By default, what any constraint on one scenario's flows could need."""
-        return Needs(unprofitable_deliveries=True, exact_profit=True)
+        """What it needs of a method."""
+        return Needs()
 
     def alone(self) -> "Requirement | None":
         """What is left of this where a scenario is on its own, with none to compare it to."""
@@ -114,7 +122,7 @@ class Requirement(Renamed, ABC):
 
 
 def _former_needs(requirement: Requirement) -> Needs:
-    return Needs(
+    return Needs.only(
         unprofitable_deliveries=getattr(requirement, "_forces_deliveries", False),
         whole_paths=getattr(requirement, "_needs_paths", False),
     )

@@ -34,16 +34,14 @@ class ModelView:
         By site name: its binary, and the capacity bought.
     stock
         By stock name: the amount held.
-    profit
-        By scenario name. It is concave, so it can be bounded from below.
+    spending
+        Fixed costs and the cost of capacity.
     throughput
         By site name: a vector with one entry a scenario.
     flow
         Scenarios by routes.
     routes
         A DataFrame that describes the columns of `flow`.
-    scenarios
-        The names of the rows of `flow`.
     """
 
     def __init__(self, operations: Operations) -> None:
@@ -53,12 +51,24 @@ class ModelView:
         held = (
             np.zeros(len(structure.stocks)) if decisions.stock is None else unit * decisions.stock
         )
-        profit = structure.money_unit * (operations.profit - decisions.spending)
+        self._profit = structure.money_unit * (operations.profit - decisions.spending)
         self.open = Labelled(decisions.open, sites, "a site")
         self.capacity = Labelled(bought, sites[buys], "a site with a capacity_cost")
         self.stock = Labelled(held, structure.stocks.name, "a stock")
-        self.profit = Labelled(profit, structure.scenarios.name, "a scenario")
+        self.spending = structure.money_unit * decisions.spending
         self.throughput = Labelled(unit * operations.throughput.T, sites, "a site")
         self.flow: cp.Expression = unit * operations.flow
         self.routes = structure.describe(np.arange(len(structure.arcs)))
-        self.scenarios = list(structure.scenarios.name)
+        self._names, self._rows = structure.scenarios.name, operations.conditions.stated
+
+    @property
+    def scenarios(self) -> list[str]:
+        """The names of the rows of `flow`. To use them rules Benders out."""
+        if len(self._rows) != len(self._names):
+            raise ValueError("only the extensive form has a row for each scenario")
+        return list(self._names)
+
+    @property
+    def profit(self) -> Labelled:
+        """By scenario name. It is concave, so it can be bounded from below."""
+        return Labelled(self._profit, np.array(self.scenarios, dtype=object), "a scenario")

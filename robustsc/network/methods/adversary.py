@@ -67,7 +67,10 @@ class Adversary:
     ) -> tuple[DesignProblem, Solution, str | None]:
         """Returns the problem for the cases that were generated, with the plan as given."""
         for each in problem.require:
-            if each.needs.listed_scenarios:
+            if (
+                each.needs.listed_scenarios
+                or replace(problem, require=(each,)).implied_needs.listed_scenarios
+            ):
                 raise ValueError(
                     f"{each} refers to listed scenarios, so it does not go with a worst case"
                 )

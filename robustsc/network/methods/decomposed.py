@@ -35,7 +35,7 @@ class _Parametric(Conditions):
     def data(self, values: Array) -> Any:
         if (values == values[0]).all():
             return values[:1]
-        parameter = cp.Parameter((1, values.shape[1]))
+        parameter = cp.Parameter((1, *values.shape[1:]))
         self.values[parameter] = values[:, None]
         return parameter
 

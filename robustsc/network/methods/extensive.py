@@ -51,7 +51,7 @@ class ExtensiveForm:
         profit, flow = self.operations.profit, self.operations.flow
         found = {variable: variable.value for variable in (flow, *self.first.variables)}
         rows = [v == value for v, value in found.items() if v is not flow and value is not None]
-        if self.problem.needs.extensive_form:
+        if (self.problem.needs | self.problem.implied_needs).extensive_form:
             # These may tie the scenarios together, and none may gain at another's expense.
             rows.append(profit >= profit.value - 1e-7 * (1 + np.abs(profit.value)))
         model = cp.Problem(cp.Maximize(cp.sum(profit)), self._rows + rows)

@@ -79,10 +79,10 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
 
 
 def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
-    if not problem.risk.decomposes:
-        return "a risk measure that is not monotone, or regret"
-    if problem.needs.extensive_form:
-        return "constraints of your own"
+    if not (problem.risk.is_monotone and problem.risk.decomposes):
+        return "a risk measure that is not monotone or not coherent, such as regret"
+    if problem.needs.extensive_form or problem.implied_needs.extensive_form:
+        return "constraints of your own that may name scenarios or hold several at once"
     if options.solver is not None and options.solver.upper() not in ("HIGHS", "SCIP"):
         return f"the solver {options.solver}"
     return None
@@ -93,7 +93,7 @@ def _favours_benders(problem: DesignProblem) -> bool:
     form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
     continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
     least_flows = 2000 + continuous * (5 * continuous if needs.branching else 100)
-    return not needs.linked_scenarios and count >= 3 and count * form.activities >= least_flows
+    return not needs.slow_benders and count >= 3 and count * form.activities >= least_flows
 
 
 def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem, Solution]:

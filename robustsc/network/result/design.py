@@ -8,7 +8,7 @@ import pandas as pd
 from robustsc._arrays import filled
 from robustsc.network.data.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
-from robustsc.results import Result, listed, no_rows, readable
+from robustsc.results import Result, listed, no_rows, readable, require_plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +66,7 @@ class Design(Result[Any]):
     @property
     def statistics(self) -> pd.Series:
         """The worst, mean and standard deviation of the scenarios' values."""
-        self._require_plan()
+        require_plan(self)
         value, p = self.scenarios.value, self.scenarios.probability
         worst, mean = value.min() if self.sense == "profit" else value.max(), p @ value
         return pd.Series({"worst": worst, "mean": mean, "sd": (p @ (value - mean) ** 2) ** 0.5})
@@ -110,7 +110,7 @@ class Design(Result[Any]):
         return {title: frame for title, frame in shown.items() if len(frame)}
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        self._require_plan()
+        require_plan(self)
         scenario = self._scenario(scenario, self.scenarios.probability)
         sites = structure_of(self.model).nodes
         sites["open"] = self.sites.open

@@ -12,6 +12,7 @@ from robustsc._arrays import positions
 from robustsc.network.data.form import Choice
 from robustsc.network.data.structure import Structure
 from robustsc.network.result.design import Design
+from robustsc.results import require_plan
 from robustsc.tables import Column, Table
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
@@ -49,7 +50,7 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     if isinstance(given, str | Path) and (Path(given).is_dir() or Path(given).suffix == ".json"):
         given = Design.load(given)
     if isinstance(given, Design):
-        given._require_plan()
+        require_plan(given)
         held = given.stocks.held
         table = read_table(DESIGN, given.sites[["open", "size", "capacity"]], faults)
     else:

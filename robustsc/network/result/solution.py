@@ -65,6 +65,7 @@ def design_of(
         certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
         return Design(network, certificate, settings, sense)
     value, counted, worst = objective_of(problem, found.accounts)
+    nominal = problem.structure.scenarios.probability
     fields = design_fields(problem, found.accounts, counted, worst)
     certificate = certify(
         sign * value + 0.0,
@@ -74,7 +75,7 @@ def design_of(
         seconds=time.perf_counter() - started,
         method=raw.method,
         solver=raw.solver,
-        unit=money,
+        unit=problem.risk.value_unit(money, counted, nominal, problem.ambiguity),
     )
     history = found.history.copy()
     if len(history):
@@ -89,7 +90,7 @@ def _true_bound(problem: DesignProblem, raw: Certificate) -> float | None:
         return None
     if not isinstance(problem.linearization, Chords) or not structure.is_curved.any():
         return raw.bound * structure.money_unit
-    if problem.needs.exact_profit:
+    if problem.needs.exact_profit or not problem.risk.is_translation_equivariant:
         return None
     loss = (markets.unit_value - markets.salvage) * structure.is_curved
     return raw.bound * structure.money_unit + problem.linearization.error * loss.sum(axis=1).max()
