@@ -116,7 +116,9 @@ def run_times(ledger: Ledger) -> None:
     for size, *published in SIZES:
         network = rs.cases.random_path_network(*size)
         for second, seconds in zip((None, SECOND_OBJECTIVE), published, strict=True):
-            ours = network.optimize(require=[second] if second else [], time_limit=600).certificate
+            # Within the default gap, the profit's last digit would depend on the search's path.
+            asked: dict[str, Any] = {"require": [second]} if second else {"gap": 1e-6}
+            ours = network.optimize(time_limit=600, **asked).certificate
             row: dict[str, Any] = dict(
                 zip(("suppliers", "hubs", "markets", "paths"), size, strict=True)
             )

@@ -5,6 +5,7 @@ import pandas as pd
 
 from robustsc._arrays import positions
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.network.data.arcs import Arcs, at_sources
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
 from robustsc.network.data.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
@@ -62,9 +63,7 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         unsold = [each for each in others if not _is_misspelt(each, named)]
         unsold = unsold if named and name != "stocks" else []
         faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
-        cause = (
-            f"nobody orders {', '.join(map(repr, unsold[:5]))}{' and others' * (len(unsold) > 5)}"
-        )
+        cause = f"nobody orders {listed(map(repr, unsold), 5, counts_rest=False)}"
         faults.warn_once(frames[name], own.isin(unsold), "product", f"{cause}, so it is not used")
     for name in ("demand", "samples", "stocks") if len(products) > 1 else ():
         cause = "it is empty, but there are several products"
@@ -87,7 +86,7 @@ def _check_supply(frames: Frames, faults: Faults) -> None:
     sites, supply = frames["sites"], frames["supply"]
     unlisted = sites.site[(sites.role == "source") & ~sites.site.isin(supply.source)]
     if len(supply) and len(unlisted):
-        names = ", ".join(map(repr, unlisted[:10])) + " and others" * (len(unlisted) > 10)
+        names = listed(map(repr, unlisted), 10, counts_rest=False)
         cause = f"there is no row for {names}, and such a source makes every product"
         faults.warn("supply", None, None, f"{cause}. To make none, give it the status closed")
 
