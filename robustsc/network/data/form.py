@@ -27,6 +27,9 @@ class Linear:
     terms: Mapping[str, sp.csr_array] = field(default_factory=dict)
     constant: Array | None = None
 
+    def __len__(self) -> int:
+        return next(iter(self.terms.values()), self.constant).shape[0]  # type: ignore[union-attr]
+
     def __getitem__(self, rows: Array) -> Self:
         constant = None if self.constant is None else self.constant[rows]
         return type(self)({kind: each[rows] for kind, each in self.terms.items()}, constant)

@@ -115,6 +115,8 @@ class Structure:
     @cached_property
     def link_use(self) -> sp.csr_array:
         """Arcs by the links that ever fail."""
+        if not len(self.scenarios.links):
+            return sp.csr_array((len(self.arcs), 0))
         by_ends = self.arcs.routes @ self.route_links
         is_leg = self._on_legs(self._route_stops).sum(axis=0) > 0
         return self._on_legs(self.arcs.stops) + by_ends @ sp.diags_array(1.0 * ~is_leg)

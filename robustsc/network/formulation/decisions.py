@@ -9,6 +9,7 @@ from robustsc._arrays import typical
 from robustsc._checks import Array
 from robustsc.network.data.form import Choice, Decision, Form, Linear, Resources
 from robustsc.network.data.structure import Structure
+from robustsc.solvers.expressions import as_expression
 
 SPENDING = ("fixed_cost", "capacity_cost")
 
@@ -44,21 +45,25 @@ class Decisions:
         self.variables = {each.kind: self._variable(each) for each in present}
         self.open = self.variables["open"]
         self.size, self.bought, self.stock = map(self.variables.get, ("size", "capacity", "stock"))
-        self._quantities = {
-            each.kind: self._unit(each) * self.variables[each.kind] for each in present
-        }
+        self._units = {each.kind: self._unit(each) for each in present}
         self.constraints: list[cp.Constraint] = []
-        self.spending, self.running_cost = cp.Constant(0), cp.Constant(0)
+        self.spending: Any = 0.0
+        self.running_cost: Any = 0.0
         for each in present:
             self._add(each)
         self.capacities = [self._capacity(each) for each in form.resources]
 
     def value_of(self, linear: Linear, unit: float = 1.0) -> cp.Expression:
         """`linear` at these decisions, in multiples of `unit`."""
-        count = next(iter(linear.terms.values())).shape[0] if linear.terms else 0
-        terms = {k: matrix / unit for k, matrix in linear.terms.items() if k in self.variables}
-        constant = np.zeros(count) if linear.constant is None else linear.constant / unit
-        return Linear(terms, cp.Constant(constant)).at(self._quantities)
+        terms = {
+            kind: matrix * (self._units[kind] / unit)
+            for kind, matrix in linear.terms.items()
+            if kind in self.variables and matrix.count_nonzero()
+        }
+        if linear.constant is None and terms:
+            return Linear(terms).at(self.variables)
+        constant = np.zeros(len(linear)) if linear.constant is None else linear.constant / unit
+        return as_expression(Linear(terms, constant).at(self.variables))
 
     def choice(self) -> Choice:
         """The variables' values, less a solver's rounding."""
@@ -82,7 +87,7 @@ class Decisions:
         self.constraints += [self.value_of(rule, unit) == 0 for rule in decision.zero]
         self.constraints += [self.value_of(rule, unit) >= 0 for rule in decision.nonnegative]
         for item, cost in decision.costs.items():
-            paid = cost / self.structure.money_unit @ self._quantities[decision.kind]
+            paid = cost * unit / self.structure.money_unit @ self.variables[decision.kind]
             if item in SPENDING:
                 self.spending += paid
             else:
@@ -91,7 +96,7 @@ class Decisions:
     def _capacity(self, resources: Resources) -> tuple[cp.Expression, float]:
         unit = self.structure.quantity_unit * typical(np.abs(resources.use.data))
         capacity = self.value_of(resources.capacity, unit)
-        if stated := resources.limits:
+        if (stated := resources.limits) and not self.limits.is_rigid:
             capacity += self.limits.room(stated.kind, stated.names, stated.values, unit)
         # Stated here, this spares a decomposition from learning it by cuts.
         if (reduced := self._can_be_reduced(resources)).any():
