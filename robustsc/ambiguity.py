@@ -18,6 +18,7 @@ from scipy.special import rel_entr, softmax
 from robustsc._checks import Array, distribution, finite, number
 from robustsc._describe import Described
 from robustsc._renamed import Renamed, drop_shortcuts
+from robustsc.continuous import Moments, WassersteinBall
 from robustsc.solvers import solve
 from robustsc.solvers.duality import support
 from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
@@ -28,8 +29,10 @@ __all__ = [
     "ChiSquared",
     "Ellipsoid",
     "KullbackLeibler",
+    "Moments",
     "TotalVariation",
     "Wasserstein",
+    "WassersteinBall",
 ]
 
 

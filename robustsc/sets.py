@@ -27,6 +27,7 @@ __all__ = [
     "Box",
     "Budget",
     "Ellipsoid",
+    "Intersection",
     "Polyhedron",
     "UncertaintySet",
     "gamma_for",
@@ -43,8 +44,8 @@ class UncertaintySet(Described, Renamed, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        drop_shortcuts(cls, UncertaintySet, "constraints", "_support", "_maximizer")
-        drop_shortcuts(cls, UncertaintySet, "_support", "constraints")
+        drop_shortcuts(cls, UncertaintySet, "constraints", "member", "_support", "_maximizer")
+        drop_shortcuts(cls, UncertaintySet, "_support", "constraints", "member")
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
         """What the set asks of the flat vector `a`. It may add variables.
@@ -52,6 +53,14 @@ class UncertaintySet(Described, Renamed, ABC):
         For a set with several rows, `a` holds one row after another.
         """
         raise NotImplementedError(f"{type(self).__name__} must define constraints")
+
+    def member(self, size: int) -> Formula:
+        """A flat vector that ranges over the set, with the constraints on its variables."""
+        a = cp.Variable(size)
+        return a, self.constraints(a)
+
+    def __and__(self, other: "UncertaintySet") -> "Intersection":
+        return Intersection(self, other) if isinstance(other, UncertaintySet) else NotImplemented
 
     @property
     def coefficient_shape(self) -> tuple[int, ...]:
@@ -151,6 +160,13 @@ class Box(UncertaintySet):
         center, deviation = (np.broadcast_to(v, rows.shape) for v in (self.center, self.deviation))
         return [rows >= center - deviation, rows <= center + deviation]
 
+    def member(self, size: int) -> Formula:
+        return self._moved(self._rows(cp.Variable(size, bounds=[-1, 1]))), []
+
+    def _moved(self, step: cp.Expression) -> cp.Expression:
+        center, deviation = (np.broadcast_to(v, step.shape) for v in (self.center, self.deviation))
+        return cp.vec(center + cp.multiply(deviation, step), order="C")
+
     def _support(self, x: cp.Expression) -> Formula:
         return _dot(self.center, x) + _dot(self.deviation, cp.abs(x)), []
 
@@ -178,17 +194,14 @@ class Budget(Box):
         return np.broadcast_to(self.gamma, rows)
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
-        rows = self._rows(a, np.size(self.gamma))
-        center, deviation = (np.broadcast_to(v, rows.shape) for v in (self.center, self.deviation))
-        share = cp.Variable(rows.shape)
-        swing = cp.multiply(deviation, share)
-        return [
-            rows >= center - swing,
-            rows <= center + swing,
-            share >= 0,
-            share <= 1,
-            cp.sum(share, axis=1) <= self._gammas(rows.shape[0]),
-        ]
+        point, constraints = self.member(a.size)
+        return [a == point, *constraints]
+
+    def member(self, size: int) -> Formula:
+        up, down = (
+            self._rows(cp.Variable(size, bounds=[0, 1]), np.size(self.gamma)) for _ in range(2)
+        )
+        return self._moved(up - down), [cp.sum(up + down, axis=1) <= self._gammas(up.shape[0])]
 
     def _support(self, x: cp.Expression) -> Formula:
         threshold = cp.Variable(x.shape[0], nonneg=True)
@@ -226,15 +239,20 @@ class Ellipsoid(UncertaintySet):
         return np.shape(self.center) or np.shape(self.shape)[:1]
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
-        rows, axes = self._rows(a), np.asarray(self.shape)
-        if axes.ndim == 2:
-            step = cp.Variable((rows.shape[0], axes.shape[1]))
-            move = step @ axes.T
-        else:
-            step = cp.Variable(rows.shape)
-            move = cp.multiply(np.broadcast_to(axes, rows.shape), step)
-        center = np.broadcast_to(self.center, rows.shape)
-        return [rows == center + move, cp.norm(step, 2, axis=1) <= 1]
+        point, constraints = self.member(a.size)
+        return [a == point, *constraints]
+
+    def member(self, size: int) -> Formula:
+        shape, axes = self._rows(cp.Variable(size)).shape, np.asarray(self.shape)
+        step = cp.Variable((shape[0], axes.shape[1]) if axes.ndim == 2 else shape)
+        move = step @ axes.T if axes.ndim == 2 else cp.multiply(np.broadcast_to(axes, shape), step)
+        # With one axis the set is a segment, which needs no cone.
+        inside = (
+            [cp.SOC(np.ones(shape[0]), step, axis=1)]
+            if step.shape[1] > 1
+            else [step <= 1, step >= -1]
+        )
+        return cp.vec(np.broadcast_to(self.center, shape) + move, order="C"), inside
 
     def _support(self, x: cp.Expression) -> Formula:
         axes = np.asarray(self.shape)
@@ -296,6 +314,40 @@ class Polyhedron(UncertaintySet):
 def _own_entries(shape: tuple[int, ...]) -> Array:
     """For each row of a matrix, a mask of its entries in the flat vector."""
     return np.repeat(np.eye(shape[0]), shape[1], axis=1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Intersection(UncertaintySet):
+    """The points of both sets, which `first & second` makes."""
+
+    first: UncertaintySet
+    second: UncertaintySet
+
+    def __post_init__(self) -> None:
+        shapes = self.first.coefficient_shape, self.second.coefficient_shape
+        if all(shapes) and shapes[0] != shapes[1]:
+            raise ValueError(f"sets of the shapes {shapes[0]} and {shapes[1]} do not intersect")
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} & {self.second!r}"
+
+    @property
+    def coefficient_shape(self) -> tuple[int, ...]:
+        return self.first.coefficient_shape or self.second.coefficient_shape
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        return self.first.constraints(a) + self.second.constraints(a)
+
+    def member(self, size: int) -> Formula:
+        # A box or a polyhedron is best stated as limits on the other set's own variables.
+        lead, other = sorted(
+            [self.first, self.second], key=lambda each: type(each) in (Box, Polyhedron)
+        )
+        point, constraints = lead.member(size)
+        if type(other) in (Box, Polyhedron):
+            return point, constraints + other.constraints(point)  # type: ignore[arg-type]
+        same, others = other.member(size)
+        return point, [*constraints, *others, point == same]
 
 
 def _dot(coefficients: ArrayLike, x: cp.Expression) -> cp.Expression:

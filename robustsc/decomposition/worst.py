@@ -17,11 +17,11 @@ from robustsc.decomposition.running import StagedSolution, history_table
 from robustsc.decomposition.stages import FirstStage, Recourse
 from robustsc.decomposition.vertices import Vertices
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
+from robustsc.solvers.parametric import refuse_structure
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
 _METHOD = "column-and-constraint generation"
-_STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "PSD", "NSD", "diag", "sparsity")
 
 
 def worst_case(
@@ -48,7 +48,7 @@ def worst_case(
     )
     parameters = list(recourse_parameters(uncertainty, recourse))
     for parameter in parameters:
-        _refuse_structure(parameter)
+        refuse_structure(parameter)
     regions = [Vertices.of(uncertainty[parameter], parameter.shape) for parameter in parameters]
     if (compiled := Recourse.of(recourse, parameters, first)) is None:
         raise ValueError("for a worst case, no parameter may multiply the recourse's own variables")
@@ -105,13 +105,3 @@ def run_generation(
     valued = search.valued_cases() if lists_cases else [search.worst]
     points = sp.csr_array(np.array([each.point for each in valued]))
     return replace(found, points=points), np.array([each.case[:-1] for each in valued])
-
-
-def _refuse_structure(parameter: cp.Parameter) -> None:
-    """A set moves each entry on its own, so it would leave such a parameter's domain."""
-    for attribute in _STRUCTURES:
-        if parameter.attributes[attribute]:
-            raise ValueError(
-                f"the parameter {parameter.name()} has the attribute {attribute}; for a worst "
-                "case, build it from a plain parameter of its free entries"
-            )

@@ -13,6 +13,8 @@ from robustsc._checks import Array
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.expressions import at_value, rewritten
 
+_STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "PSD", "NSD", "diag", "sparsity")
+
 
 class NotUnderstoodError(ValueError):
     """A problem is refused for `reason`, because of the terms or constraints in `parts`."""
@@ -139,6 +141,16 @@ def bounds_of(leaf: Leaf) -> tuple[Array, Array]:
     if leaf.is_nonpos() or leaf.attributes["boolean"] is True:
         high = np.minimum(high, 0 if leaf.is_nonpos() else 1)
     return low, high
+
+
+def refuse_structure(parameter: cp.Parameter) -> None:
+    """A set moves each entry on its own, so it would leave such a parameter's domain."""
+    for attribute in _STRUCTURES:
+        if parameter.attributes[attribute]:
+            raise ValueError(
+                f"the parameter {parameter.name()} has the attribute {attribute}; for a worst "
+                "case, build it from a plain parameter of its free entries"
+            )
 
 
 def _has_value(parameter: cp.Parameter) -> bool:

@@ -1,0 +1,143 @@
+"""Vectors that are affine in the decisions for any data, and in the data for any decisions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Biaffine:
+    """Entry r is the sum, over the terms with `row` r, of value × x[column] × d[datum].
+
+    Column 0 and datum 0 both stand for the number one.
+    """
+
+    size: int
+    row: Array
+    column: Array
+    datum: Array
+    value: Array
+
+    @classmethod
+    def of(cls, size: int, row: Any, column: Any = 0, datum: Any = 0, value: Any = 1.0) -> Self:
+        """A single number stands for every term's."""
+        places = [np.asarray(each, dtype=np.int64) for each in (row, column, datum)]
+        return cls(size, *map(np.ravel, np.broadcast_arrays(*places, np.asarray(value, float))))
+
+    @classmethod
+    def single(cls, column: Any = 0, datum: Any = 0, value: Any = 1.0) -> Self:
+        """With one term in each entry."""
+        size = max(np.size(each) if np.ndim(each) else -1 for each in (column, datum, value))
+        return cls.of(size, np.arange(size), *map(np.ravel, (column, datum, value)))
+
+    @classmethod
+    def affine(cls, matrix: Any, data: Array) -> Self:
+        """`matrix` times the data that `data` names."""
+        entries = sp.coo_array(matrix)
+        return cls.of(entries.shape[0], entries.row, 0, data[entries.col], entries.data)
+
+    @classmethod
+    def total(cls, parts: Sequence["Biaffine"]) -> Self:
+        fields = zip(*((p.row, p.column, p.datum, p.value) for p in parts), strict=True)
+        return cls(max(part.size for part in parts), *map(np.concatenate, fields))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Biaffine"]) -> Self:
+        *starts, size = np.cumsum([0, *(part.size for part in parts)])
+        moved = [replace(p, row=p.row + start) for p, start in zip(parts, starts, strict=True)]
+        return cls.total([cls.of(int(size), []), *moved])
+
+    def __add__(self, other: "Biaffine") -> Self:
+        return self.total([self, other])
+
+    def __neg__(self) -> Self:
+        return replace(self, value=-self.value)
+
+    def __getitem__(self, rows: Array) -> Self:
+        """Entry k of the result is entry rows[k], or zero where that is −1."""
+        new, term = self.terms_of(rows)
+        return type(self)(len(rows), new, self.column[term], self.datum[term], self.value[term])
+
+    def terms_of(self, rows: Array) -> tuple[Array, Array]:
+        """Each k, once for each term of entry rows[k], and that term."""
+        order, start, count = self._by_row
+        start, count = start[rows], count[rows]
+        new = np.repeat(np.arange(len(rows)), count)
+        return new, order[np.arange(len(new)) + np.repeat(start + count - count.cumsum(), count)]
+
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array, Array]:
+        count = np.bincount(self.row, minlength=self.size + 1)
+        return np.argsort(self.row, kind="stable"), count.cumsum() - count, count
+
+    def where(self, kept: Array) -> Self:
+        """With some of the terms only."""
+        parts = self.row, self.column, self.datum, self.value
+        return type(self)(self.size, *(each[kept] for each in parts))
+
+    def times(self, weights: Array) -> Self:
+        return replace(self, value=self.value * weights[self.row])
+
+    def summed(self, into: Array, size: int) -> Self:
+        """Entry r is added to entry into[r] of the result."""
+        return replace(self, size=size, row=into[self.row]).merged()
+
+    def merged(self) -> Self:
+        """With like terms added up, in the order of row, datum and column."""
+        shape = [each.max(initial=0) + 1 for each in (self.row, self.datum, self.column)]
+        key = np.ravel_multi_index((self.row, self.datum, self.column), shape)
+        key, like = np.unique(key, return_inverse=True)
+        value, size = (np.bincount(like, v, len(key)) for v in (self.value, np.abs(self.value)))
+        # What is left of 0.3 − 0.1 − 0.2 would be ruinous over a set without a bound.
+        kept = ~(np.abs(value) <= _ROUNDING * size) | np.isinf(value)
+        row, datum, column = np.unravel_index(key[kept], shape)
+        return type(self)(self.size, row, column, datum, value[kept].astype(float))
+
+    def substituted(self, entry: Array, values: "Biaffine", kept: str) -> Self:
+        """With each term's column or datum replaced by values[entry], unless that is −1.
+
+        The other factor, which is `kept`, must be the number one in the term or in its value.
+        """
+        hit = self.where(entry >= 0)
+        term, part = values.terms_of(entry[entry >= 0])
+        factors = {name: getattr(values, name)[part] for name in ("column", "datum")}
+        factors[kept] = factors[kept] + getattr(hit, kept)[term]
+        new = replace(
+            self, row=hit.row[term], value=hit.value[term] * values.value[part], **factors
+        )
+        return (self.where(entry < 0) + new).merged()
+
+    def pattern(self, label: Array, width: int) -> sp.csr_array:
+        """Entries by labels: positive where a term has that `label`. A negative one is none."""
+        kept = label >= 0
+        return sp.csr_array(
+            (np.ones(kept.sum()), (self.row[kept], label[kept])), (self.size, width)
+        )
+
+    def has(self, marked: Array) -> Array:
+        """Whether each entry has one of the `marked` terms."""
+        return np.bincount(self.row[marked], minlength=self.size) > 0
+
+    def alike(self, label: Array | int = 0) -> tuple[Array, Array]:
+        """The first of each group of entries with equal terms and `label`, and each one's group."""
+        terms = pd.DataFrame({"column": self.column, "datum": self.datum, "value": self.value})
+        # With sums of 64-bit hashes, a false match among a million entries has a chance of 3e-8.
+        keys = pd.util.hash_array(label + np.zeros(self.size, dtype=np.int64))
+        np.add.at(keys, self.row, pd.util.hash_pandas_object(terms, index=False).to_numpy())
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        return first, group
+
+    def at(self, x: Array, data: Array) -> Array:
+        """Entries by outcomes, for columns by outcomes and data by outcomes."""
+        pairs, term = np.unique(self.column * len(data) + self.datum, return_inverse=True)
+        matrix = sp.csr_array((self.value, (self.row, term)), (self.size, len(pairs)))
+        return matrix @ (x[pairs // len(data)] * data[pairs % len(data)])

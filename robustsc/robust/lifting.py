@@ -1,0 +1,263 @@
+"""Each kind of set as regions, with the limits that it puts on expectations.
+
+An ambiguity set is lifted (Chen, Sim and Xiong, 2020): its data are the parameter's entries and
+then variables that bound their spread, and it limits the means of both.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array, distribution
+from robustsc.continuous import Moments, WassersteinBall
+from robustsc.robust.regions import Region
+from robustsc.sets import Box, Ellipsoid, UncertaintySet
+from robustsc.solvers.expressions import Formula
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Lifted variables, each at least its `function` of outcomes by entries, less the nominal ones.
+
+    Attributes
+    ----------
+    most
+        The limits on their means, which are equalities if it `is_equal`.
+    forms, reads
+        Linear forms of the entries; and variables by the forms on which each depends.
+    """
+
+    function: Callable[[Array], Array]
+    most: Array
+    forms: sp.csr_array
+    reads: sp.csr_array
+    is_equal: bool = False
+    is_distance: bool = False
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """
+    Attributes
+    ----------
+    support, region
+        Where the entries lie, and where they lie with the lifted variables, in each event.
+    nominal, weights
+        The nominal entries of each event, and its probability.
+    mean
+        The entries' own mean, if that is fixed.
+    """
+
+    support: Region
+    region: Region
+    nominal: Array
+    weights: Array = field(default_factory=lambda: np.ones(1))
+    spreads: tuple[Spread, ...] = ()
+    mean: Array | None = None
+
+
+def lifting_of(given: Any, shape: Shape, value: Array | None) -> Lifting:
+    """Entries run row by row. `value` is the one that the parameter has, if any."""
+    if isinstance(given, WassersteinBall):
+        return _ball(given, shape)
+    if isinstance(given, Moments):
+        return _moments(given, shape)
+    if not isinstance(given, UncertaintySet):
+        raise TypeError(
+            "a parameter takes a set from robustsc.sets, or ambiguity.WassersteinBall or "
+            f"ambiguity.Moments, not {given!r}"
+        )
+    region = Region.of(*_member(given, shape), repr(given))
+    if isinstance(given, Box | Ellipsoid) and type(given).member is not UncertaintySet.member:
+        return Lifting(region, region, region.center)
+    inside = region.inner_point(repr(given))
+    return Lifting(
+        region, region, (value if value is not None and region.holds(value[None]) else inside)[None]
+    )
+
+
+def by_entry(name: str, values: Any, shape: Shape, count: int | None = None) -> Array:
+    """A number for each entry, row by row; or with `count`, a row of them for each sample.
+
+    A flat vector for a matrix runs down the columns, as in cvxpy.
+    """
+    values, size = np.asarray(values, dtype=float), math.prod(shape)
+    rows = values[None] if count is None else values
+    if rows.shape[1:] == (size,):
+        rows = np.moveaxis(rows.T.reshape((*shape, len(rows)), order="F"), -1, 0)
+    try:
+        rows = np.broadcast_to(rows[0], shape) if count is None else rows
+        if count is not None and np.squeeze(rows[0]).shape != np.squeeze(np.empty(shape)).shape:
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f"{name} has the shape {values.shape}, which does not fit {shape}"
+        ) from None
+    return rows.ravel() if count is None else rows.reshape(count, size)
+
+
+def _member(given: UncertaintySet | None, shape: Shape) -> Formula:
+    """A flat point that ranges over the set."""
+    size = math.prod(shape)
+    if given is None:
+        return cp.Variable(size), []
+    own = given.coefficient_shape
+    if own in ((), shape) or (math.prod(own) == size and len(shape) < 2 and size in own):
+        return given.member(size)
+    if own == (size,):
+        point, constraints = given.member(size)
+        return point[np.arange(size).reshape(shape, order="F").ravel()], constraints
+    if len(shape) == 2 and own == shape[1:]:
+        if isinstance(given, Box):
+            return replace(given, center=np.broadcast_to(given.center, shape)).member(size)
+        rows = [given.member(own[0]) for _ in range(shape[0])]
+        return cp.hstack([point for point, _ in rows]), [c for _, each in rows for c in each]
+    raise ValueError(
+        f"{given} has the shape {own}, which does not fit a parameter of shape {shape}"
+    )
+
+
+def _supported(given: WassersteinBall | Moments, shape: Shape, points: Array, what: str) -> Region:
+    support = Region.of(*_member(given.support, shape), f"the support of {given}")
+    if (box := _as_box(support)) is None:
+        is_inside = support.holds(points)
+    else:
+        room = 1e-9 * np.abs(points).max(axis=0)
+        is_inside = bool(((points >= box[0] - room) & (points <= box[1] + room)).all())
+    if not is_inside:
+        raise ValueError(f"{what} of {given} must lie in its support")
+    return support
+
+
+def _as_box(support: Region) -> tuple[Array, Array] | None:
+    """The least and the greatest of each entry, if each varies on its own."""
+    moves = sp.coo_array(support.directions)
+    if support.is_coupled.any() or len(np.unique(moves.col)) < moves.nnz:
+        return None
+    ends = np.sort(moves.data * np.vstack([support.lower, support.upper])[:, moves.col], axis=0)
+    low, high = (support.center[0] + np.bincount(moves.row, end, moves.shape[0]) for end in ends)
+    return low, high
+
+
+def _within(
+    move: Any, centre: Any, given: Any, shape: Shape, support: Region
+) -> list[cp.Constraint]:
+    """That `centre` + `move` lies in the support."""
+    if (box := _as_box(support)) is None:
+        point, constraints = _member(given.support, shape)
+        return [centre + move == point, *constraints]
+    rise, fall = move if isinstance(move, tuple) else (move, -move)
+    rooms = (rise, box[1], 1), (fall, box[0], -1)
+    return [
+        step[at] <= sign * (end[at] - centre[at])
+        for step, end, sign in rooms
+        if (at := np.flatnonzero(np.isfinite(end))).size
+    ]
+
+
+def _ball(ball: WassersteinBall, shape: Shape) -> Lifting:
+    samples = by_entry("samples", ball.samples, shape, np.shape(ball.samples)[0])
+    support, size = _supported(ball, shape, samples, "every sample"), samples.shape[1]
+    if (box := _as_box(support)) is not None:
+        samples = samples.clip(*box)
+    # The distance counts in the samples' own spread, so that solvers' tolerances suit any unit.
+    unit = np.ptp(samples, axis=0).max() or ball.radius or np.abs(samples).max() or 1.0
+    sample, spare = cp.Parameter(size), cp.Variable(1, nonneg=True)
+    if box is not None and (ball.norm == 1 or size == 1):
+        # Each entry then moves up or down on its own, and the region needs no rows.
+        rise, fall = cp.Variable(size, nonneg=True), cp.Variable(size, nonneg=True)
+        move, distance = rise - fall, cp.sum(rise + fall) + spare
+        constraints = _within((unit * rise, unit * fall), sample, ball, shape, support)
+    else:
+        move, distance = cp.Variable(size), spare
+        constraints = _within(unit * move, sample, ball, shape, support)
+        is_round = ball.norm == 2 and size > 1
+        constraints.append(
+            cp.SOC(spare[0], move) if is_round else cp.norm(move, ball.norm) <= spare
+        )
+    point = cp.hstack([sample + unit * move, unit * distance])
+    spread = Spread(
+        lambda moves: np.linalg.norm(moves, ball.norm, axis=1, keepdims=True),
+        np.array([ball.radius], dtype=float),
+        sp.eye_array(size, format="csr"),
+        sp.csr_array(np.ones((1, size))),
+        is_distance=True,
+    )
+    weights = distribution("probabilities", ball.probabilities, len(samples))
+    region = Region.of(point, constraints, repr(ball), (sample, samples))
+    return Lifting(support, region, samples, weights, (spread,))
+
+
+def _moments(moments: Moments, shape: Shape) -> Lifting:
+    mean = by_entry("mean", moments.mean, shape)
+    support, size = _supported(moments, shape, mean[None], "the mean"), len(mean)
+    forms = sp.eye_array(size, format="csr")
+    if moments.along is not None:
+        along = np.atleast_2d(moments.along)
+        forms = sp.csr_array(by_entry("along", along, shape, len(along)))
+    each = sp.eye_array(forms.shape[0], format="csr")
+
+    def limits(name: str) -> Array:
+        return by_entry(
+            name, getattr(moments, name), shape if moments.along is None else each.shape[:1]
+        )
+
+    point, constraints = _member(moments.support, shape)
+    lifted, spreads = [], []
+    if moments.mad is not None:
+        unit = _positive(limits("mad"))
+        spare = cp.Variable(len(unit), nonneg=True)
+        if moments.along is None and (box := _as_box(support)) is not None:
+            mean = mean.clip(*box)
+            rise, fall = (cp.multiply(unit, cp.Variable(size, nonneg=True)) for _ in range(2))
+            point, constraints = (
+                mean + rise - fall,
+                _within((rise, fall), mean, moments, shape, support),
+            )
+            lifted.append(rise + fall + cp.multiply(unit, spare))
+        else:
+            step = (forms @ (point - mean)) / unit
+            constraints += [step <= spare, -step <= spare]
+            lifted.append(cp.multiply(unit, spare))
+        spreads.append(Spread(lambda moves: np.abs(moves @ forms.T), limits("mad"), forms, each))
+    if moments.variance is not None:
+        unit = _positive(limits("variance"))
+        square, step = cp.Variable(len(unit)), (forms @ (point - mean)) / np.sqrt(unit)
+        constraints.append(cp.SOC(square + 1, cp.vstack([square - 1, 2 * step]), axis=0))
+        lifted.append(cp.multiply(unit, square))
+        spreads.append(
+            Spread(lambda moves: (moves @ forms.T) ** 2, limits("variance"), forms, each)
+        )
+    if moments.covariance is not None:
+        products, inside, spread = _covariance(moments, shape, point - mean)
+        lifted, constraints, spreads = [*lifted, products], constraints + inside, [*spreads, spread]
+    region = Region.of(cp.hstack([point, *lifted]), constraints, repr(moments))
+    return Lifting(support, region, mean[None], spreads=tuple(spreads), mean=mean)
+
+
+def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[Any], Spread]:
+    """A matrix U ⪰ move move' whose mean is the covariance, by its upper triangle."""
+    size, covariance = move.size, np.atleast_2d(moments.covariance)
+    if covariance.shape != (size, size):
+        raise ValueError(f"a covariance of shape {covariance.shape} does not fit {size} entries")
+    order = np.arange(size).reshape(shape, order="F").ravel()
+    covariance, (i, j) = covariance[order][:, order], np.triu_indices(size)
+    unit, identity = np.sqrt(_positive(covariance.diagonal())), sp.eye_array(size, format="csr")
+    scaled, step = cp.Variable((size, size), symmetric=True), (move / unit)[:, None]
+    inside = cp.bmat([[scaled, step], [step.T, np.ones((1, 1))]]) >> 0
+    spread = Spread(
+        lambda m: m[:, i] * m[:, j], covariance[i, j], identity, identity[i] + identity[j], True
+    )
+    return cp.multiply(unit[i] * unit[j], scaled[i, j]), [inside], spread
+
+
+def _positive(sizes: Array) -> Array:
+    """Units for lifted variables. A limit of zero gives none."""
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)

@@ -1,0 +1,305 @@
+"""A user's problem, split into what passes through and the rows that must hold for all data."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from robustsc._checks import Array
+from robustsc.risk import Expectation, RiskMeasure
+from robustsc.robust.biaffine import Biaffine
+from robustsc.robust.columns import Columns, looked_up
+from robustsc.robust.reading import Maxima, Reader
+from robustsc.robust.uncertainty import Key, Uncertainty
+from robustsc.solvers.expressions import at_value, rewritten
+from robustsc.solvers.parametric import NotUnderstoodError, bounds_of
+
+Adapt = Mapping[cp.Expression, Any]
+
+_PLAIN = ("nonneg", "nonpos", "pos", "neg", "bounds")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The `columns` are decided once the linear forms `seen` of the data are known."""
+
+    columns: Array
+    seen: sp.csr_array
+
+
+class Model:
+    """Minimise `objective`, which is `sign` times the user's, subject to `certain` and `rows`.
+
+    Attributes
+    ----------
+    rows, is_equal
+        Each is at most zero, or zero, for all data. They may hold the placeholders of `maxima`.
+    sources
+        What the user wrote, each with the positions of its rows. Later rows are the objective's.
+    levels
+        For each expectation: a placeholder for the worst case in one event, and the variable that
+        its mean over the events must not exceed.
+    cost
+        The user's objective in one outcome, to be minimised: `certain_cost` and `varying_cost`.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        sets: Mapping[Key, Any],
+        adapt: Adapt | None,
+        risk: RiskMeasure | None,
+    ) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"the problem must be a cvxpy problem, not {problem!r}")
+        self._started = time.perf_counter()
+        self.problem, self.uncertainty = problem, Uncertainty(sets)
+        self.variables = problem.variables()
+        self._others = self._other_parameters()
+        self.reader = Reader(self.uncertainty.data)
+        self.columns, self.sign = (
+            self.reader.columns,
+            -1 if isinstance(problem.objective, cp.Maximize) else 1,
+        )
+        self.certain: list[cp.Constraint] = []
+        self.sources: list[tuple[Any, Array]] = []
+        self.levels: list[tuple[int, cp.Variable]] = []
+        self._parts: list[tuple[Biaffine, bool]] = []
+        self._count = self._checked = 0
+        for variable in self.variables:
+            self.reader(variable)
+        self.stages = self._stages(adapt or {})
+        for constraint in problem.constraints:
+            self._add(constraint)
+        self.constraint_rows = self._count
+        self.objective = self._objective(self.sign * problem.objective.expr, risk)
+        self.certain += [self._frozen(term) <= above for above, term in self.reader.epigraphs]
+        self.rows = Biaffine.stack([rows for rows, _ in self._parts])
+        self.is_equal = np.repeat([e for _, e in self._parts], [r.size for r, _ in self._parts]) > 0
+
+    @property
+    def adaptive(self) -> Array:
+        return self.reader.adaptive
+
+    @property
+    def maxima(self) -> Maxima:
+        found = self.reader.maxima
+        owner = np.concatenate([np.zeros(0, dtype=int), *(each.owner for each in found)])
+        return Maxima(Biaffine.stack([each.pieces for each in found]), owner)
+
+    @property
+    def seconds(self) -> float:
+        """Since the model was first read."""
+        return time.perf_counter() - self._started
+
+    def columns_of(self, entries: Any) -> Array:
+        """Of a variable, or of some of its entries."""
+        own = {each.id for each in self.variables}
+        is_affine = isinstance(entries, cp.Expression) and entries.is_affine()
+        is_own = is_affine and all(each.id in own for each in entries.variables())
+        if is_own and _is_selection(rows := self.reader(entries)):
+            return rows.column[np.argsort(rows.row)]
+        raise ValueError(f"{entries} is neither a variable of the problem nor some of its entries")
+
+    def assign(self, x: Array | None) -> None:
+        """Give the variables that adapt their values in `x`; or with None, clear every variable."""
+        for each in self.variables if x is None else self.adapting:
+            each.save_value(None if x is None else x[self.columns.of(each)].reshape(each.shape))
+
+    def with_exact_terms(self, columns: Columns) -> Array:
+        """The values of `columns`, in which no convex term lies above its true value.
+
+        A variable that no row needed takes the value nearest zero that its bounds allow.
+        """
+        for each in self.variables:
+            if each.sparse_idx is None and each.value is None:
+                each.save_value(np.clip(0, *bounds_of(each)))
+        for above, term in self.reader.epigraphs:
+            above.save_value(term.value)
+        self._certain_cost.save_value(self.certain_cost.value)
+        return columns.values()
+
+    def source_of(self, row: int) -> Any:
+        return next(
+            (source for source, rows in self.sources if row in rows), self.problem.objective
+        )
+
+    def _other_parameters(self) -> bool:
+        present = {each.id: each for each in self.problem.parameters()}
+        for each in self.uncertainty.parameters:
+            if present.pop(each.id, None) is None:
+                raise ValueError(f"the problem does not use the parameter {each.name()}")
+        for variable in self.variables:
+            if any(
+                isinstance(end, cp.Expression) and end.parameters() for end in variable.bounds or ()
+            ):
+                raise ValueError(
+                    f"write the bounds of {variable.name()}, which are parameters, as constraints"
+                )
+        for each in present.values():
+            if each.sparse_idx is None and each.value is None:
+                raise ValueError(f"the parameter {each.name()} has neither a value nor a set")
+        return bool(present)
+
+    def _frozen(self, part: Any) -> Any:
+        """Other parameters are taken at their values everywhere, as they are in `rows`."""
+        if not self._others:
+            return part
+        return rewritten(
+            part, lambda node: at_value(node) if isinstance(node, cp.Parameter) else node
+        )
+
+    def _stages(self, adapt: Adapt) -> list[Stage]:
+        if not isinstance(adapt, Mapping):
+            raise TypeError("adapt must map variables to the parameters that each may depend on")
+        stages, variables, size = [], {}, self.uncertainty.size
+        for decided, known in adapt.items():
+            entries = self.columns_of(decided)
+            variables |= {each.id: each for each in decided.variables()}
+            known = list(known) if isinstance(known, list | tuple) else [known]
+            if not all(isinstance(each, cp.Expression) for each in known):
+                raise ValueError(f"{decided} must adapt to uncertain parameters, not to {known}")
+            seen = Biaffine.stack([self.reader(each) for each in known if each.size])
+            if seen.column.any() or (seen.size and not seen.datum.any()):
+                raise ValueError(f"{decided} must adapt to uncertain parameters or sums of them")
+            seen = seen.where(seen.datum > 0)
+            forms = sp.csr_array((seen.value, (seen.row, seen.datum - 1)), (seen.size, size))
+            stages += [Stage(entries, forms)] if forms.nnz else []
+        columns = np.concatenate([np.zeros(0, dtype=int), *(each.columns for each in stages)])
+        if len(np.unique(columns)) < len(columns):
+            raise ValueError("adapt names an entry twice; give it one list of what it may see")
+        self.adapting = list(variables.values())
+        self.reader.adapt(self.adapting, columns)
+        for variable in self.adapting:
+            self._keep_within_bounds(variable, columns)
+        return stages
+
+    def _keep_within_bounds(self, variable: cp.Variable, adaptive: Array) -> None:
+        for name, value in variable.attributes.items():
+            if name not in _PLAIN and value is not None and value is not False:
+                raise ValueError(f"{variable.name()} is {name}, and so cannot adapt")
+        columns, (lower, upper) = self.columns.of(variable), bounds_of(variable)
+        for sign, end in ((-1.0, lower.ravel()), (1.0, upper.ravel())):
+            if (at := np.flatnonzero(np.isfinite(end) & np.isin(columns, adaptive))).size:
+                rows = Biaffine.single(columns[at], value=sign) + Biaffine.single(
+                    value=-sign * end[at]
+                )
+                self.sources.append((variable, self._hold(rows.merged(), False, variable)))
+
+    def _add(self, constraint: Any) -> None:
+        is_plain = isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero)
+        if not self.reader.may_vary(constraint):
+            self.certain.append(self._frozen(constraint))
+        elif is_plain:
+            rows = self.reader(constraint.expr)
+            rows = -rows if isinstance(constraint, NonNeg) else rows
+            at = self._hold(rows, isinstance(constraint, Equality | Zero), constraint)
+            self.sources.append((constraint, at))
+        elif any(self.reader.varies(self.reader(each)) for each in constraint.args):
+            raise NotUnderstoodError("a cone may hold nothing uncertain or adaptive", constraint)
+        else:
+            self.certain.append(self._frozen(constraint))
+
+    def _hold(self, rows: Biaffine, is_equal: bool, source: Any) -> Array:
+        if len(self.reader.convex):
+            new = [each.pieces for each in self.reader.maxima[self._checked :]]
+            self._require_convex(Biaffine.stack([rows, *[-rows] * is_equal, *new]), source)
+            self._checked = len(self.reader.maxima)
+        self._parts.append((rows, is_equal))
+        self._count += rows.size
+        return np.arange(self._count - rows.size, self._count)
+
+    def _require_convex(self, rows: Biaffine, source: Any) -> None:
+        """The coefficient of a convex term may be uncertain, but never negative."""
+        terms, support = (
+            rows.where(looked_up(rows.column, self.reader.convex) >= 0),
+            self.uncertainty.support,
+        )
+        if terms.datum[np.isin(terms.column, self.maxima.owner)].any():
+            raise NotUnderstoodError(
+                "an uncertain number may not multiply an uncertain maximum", source
+            )
+        places, place = np.unique(terms.row * len(self.columns) + terms.column, return_inverse=True)
+        weights = sp.csr_array(
+            (terms.value, (place, terms.datum)), (len(places), self.uncertainty.size + 1)
+        )
+        least, size = (
+            m @ f(np.append(1, support.center[0]))
+            for m, f in ((weights, np.asarray), (abs(weights), abs))
+        )
+        if (moving := np.flatnonzero(np.diff(weights[:, 1:].indptr))).size:
+            slopes = (weights[moving][:, 1:] @ support.directions).toarray()
+            least[moving] += (slopes * support.maximizers(-slopes, 0 * moving)).sum(axis=1)
+        if (least < -1e-9 * size).any():
+            raise NotUnderstoodError(
+                "the model must be convex in its decisions and in its data, throughout the sets",
+                source,
+            )
+
+    def _objective(self, cost: cp.Expression, risk: RiskMeasure | None) -> cp.Expression:
+        if not isinstance(risk, RiskMeasure | None):
+            raise TypeError(f"risk must be a measure from robustsc.risk, not {risk!r}")
+        if risk is not None and not self.uncertainty.is_ambiguous:
+            raise ValueError("risk needs an ambiguity set; over a plain set, the worst case counts")
+        risk, written = risk or Expectation(), self.problem.objective.expr
+        # What is certain stays in the objective, where a solver makes the most of it.
+        terms = written.args if isinstance(written, AddExpression) else [written]
+        is_apart = [risk.is_translation_equivariant and not self.reader.may_vary(t) for t in terms]
+        self.certain_cost, rest = (
+            self.sign
+            * cp.sum(
+                sum((t for t, a in zip(terms, is_apart, strict=True) if a == side), cp.Constant(0))
+            )
+            for side in (True, False)
+        )
+        self.certain_cost = known = self._frozen(self.certain_cost)
+        self._certain_cost = cp.Variable()
+        self.cost, self.cost_varies = (
+            self.reader(rest + self._certain_cost),
+            self.reader.may_vary(rest),
+        )
+        self.varying_cost = self.reader(rest)
+        if not self.cost_varies:
+            return self._frozen(cost)
+        if self.uncertainty.is_ambiguous:
+            rest = -self._measured(-rest, risk)
+        if not self.reader.may_vary(rest):
+            return known + self._frozen(rest)
+        worst = cp.Variable()
+        self._hold(self.reader(rest - worst), False, self.problem.objective)
+        return known + worst
+
+    def _measured(self, profit: cp.Expression, risk: RiskMeasure) -> cp.Expression:
+        """The measure of `profit`, in which each expectation is the least over the ambiguity set.
+
+        E[f] ≤ Σ p_s α_s for every distribution, if f ≤ α_s + β·(the moments' rows) in each event.
+        """
+        moments, is_equal = self.uncertainty.moments()
+
+        def expectation(values: cp.Expression) -> cp.Expression:
+            (level,), most = self.columns.placeholders(1), cp.Variable()
+            prices = self.columns.new(moments.size, ~is_equal)
+            paid = Biaffine.of(1, 0, prices[moments.row], moments.datum, moments.value)
+            rows = -(self.reader(cp.sum(values)) + paid + Biaffine.single([level]))
+            self._hold(rows.merged(), False, self.problem.objective)
+            self.levels.append((level, most))
+            # As a concave term, it cannot be used where a smaller value would help.
+            return -most if risk.is_linear else cp.minimum(-most, -most)
+
+        value = risk.formula(cp.reshape(profit, (1,), order="C"), expectation)
+        value, constraints = value if isinstance(value, tuple) else (value, [])
+        if any(map(self.reader.may_vary, constraints)):
+            raise ValueError(f"here the constraints of {risk} may not hold the profits; use cp.pos")
+        self.certain += constraints
+        return cp.sum(value)
+
+
+def _is_selection(rows: Biaffine) -> bool:
+    is_plain = (rows.value == 1).all() and rows.column.all() and not rows.datum.any()
+    return bool(is_plain and np.array_equal(np.sort(rows.row), np.arange(rows.size)))

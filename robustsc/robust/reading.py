@@ -1,0 +1,246 @@
+"""From cvxpy expressions to `Biaffine` rows. What is not listed here is refused by name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.wraps import Wrap
+
+from robustsc._arrays import pairs
+from robustsc._checks import Array
+from robustsc.robust.biaffine import Biaffine
+from robustsc.robust.columns import Columns
+from robustsc.solvers.expressions import Counterpart
+from robustsc.solvers.parametric import NotUnderstoodError, bounds_of
+
+# Atoms that only move or repeat entries, so that applying one to positions says where each goes.
+_SELECTIONS = {
+    *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to"),
+    *("Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri"),
+}
+_NUMBER, _CERTAIN, _UNCERTAIN = range(3)
+
+
+@dataclass(frozen=True)
+class Maxima:
+    """Each column in `owner` stands for the greatest of its `pieces`, which hold earlier ones."""
+
+    pieces: Biaffine
+    owner: Array
+
+
+class Reader:
+    """It reads the entries of an expression row by row.
+
+    A maximum of uncertain terms becomes a placeholder. Any other convex term must be certain, and
+    becomes a variable that lies above it. Concave terms are the negatives of convex ones.
+
+    Attributes
+    ----------
+    adaptive
+        The columns that wait for the data.
+    epigraphs
+        Each of those variables, with its convex term.
+    convex
+        The columns of both kinds, which may only have coefficients that are not negative.
+    """
+
+    def __init__(self, data: Mapping[int, Array]) -> None:
+        """`data` numbers the entries of each uncertain parameter, by its id."""
+        self.columns, self.data = Columns(), data
+        self.adaptive, self.convex = np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+        self.epigraphs: list[tuple[cp.Variable, cp.Expression]] = []
+        self.maxima: list[Maxima] = []
+        self._adapting: set[int] = set()
+        # Each holds on to its node, so that no other gets the same id.
+        self._kinds: dict[int, tuple[Any, int]] = {}
+        self._read: dict[int, tuple[Any, Biaffine]] = {}
+
+    def adapt(self, variables: list[cp.Variable], columns: Array) -> None:
+        self._adapting, self.adaptive = {each.id for each in variables}, columns
+        self.columns.is_nonnegative[columns] = False
+        self._kinds.clear()
+
+    def may_vary(self, node: Any) -> bool:
+        """Whether it holds an uncertain parameter, or a variable of which some entry adapts."""
+        return self._kind(node) == _UNCERTAIN
+
+    def varies(self, rows: Biaffine) -> bool:
+        waiting = np.concatenate([self.adaptive, *(each.owner for each in self.maxima)])
+        return bool(rows.datum.any() or np.isin(rows.column, waiting).any())
+
+    def __call__(self, node: cp.Expression) -> Biaffine:
+        if id(node) not in self._read:
+            self._read[id(node)] = node, self._rows(node)
+        return self._read[id(node)][1]
+
+    def _kind(self, node: Any) -> int:
+        if id(node) not in self._kinds:
+            if isinstance(node, cp.Variable):
+                kind = _UNCERTAIN if node.id in self._adapting else _CERTAIN
+            elif isinstance(node, cp.Parameter):
+                kind = _UNCERTAIN if node.id in self.data else _NUMBER
+            elif isinstance(node, cp.atoms.atom.Atom | cp.Constraint):
+                kind = max(map(self._kind, node.args))
+            else:
+                leaves = (
+                    [] if isinstance(node, cp.Constant) else node.variables() + node.parameters()
+                )
+                kind = max(map(self._kind, leaves), default=_NUMBER)
+            self._kinds[id(node)] = node, kind
+        return self._kinds[id(node)][1]
+
+    def _rows(self, node: Any) -> Biaffine:
+        if node.is_complex():
+            raise NotUnderstoodError("a robust model must be real", node)
+        if self._kind(node) == _NUMBER:
+            return _numbers(node.value, node)
+        if isinstance(node, cp.Variable):
+            return Biaffine.single(self.columns.of(node, bounds_of(node)[0].ravel() >= 0))
+        if isinstance(node, cp.Parameter):
+            return Biaffine.single(datum=self.data[node.id].ravel())
+        if isinstance(node, AffAtom) and not isinstance(node, Counterpart):
+            return self._affine(node)
+        if self.may_vary(node):
+            if not isinstance(node, cp.atoms.atom.Atom) or isinstance(node, Counterpart):
+                raise NotUnderstoodError("this term may hold nothing uncertain or adaptive", node)
+            if any(self.varies(self(each)) for each in node.args):
+                return self._piecewise(node)
+        return self._epigraph(node)
+
+    def _affine(self, node: Any) -> Biaffine:
+        if isinstance(node, Wrap):
+            return self(node.args[0])
+        if isinstance(node, NegExpression):
+            return -self(node.args[0])
+        if isinstance(node, AddExpression):
+            return Biaffine.total([self._spread(each, node) for each in node.args]).merged()
+        if type(node).__name__ in _SELECTIONS:
+            return self._selection(node)
+        if isinstance(node, Sum):
+            return self(node.args[0]).summed(_reduced(node), node.size)
+        if isinstance(node, cp.multiply):
+            left, right = (self._spread(each, node) for each in node.args)
+            i, j = right.terms_of(left.row)
+            return _product(node, left, i, right, j, left.row[i])
+        if isinstance(node, DivExpression) and self._kind(node.args[1]) == _NUMBER:
+            divisor = np.broadcast_to(_dense(node.args[1].value), node.shape).ravel()
+            return self._spread(node.args[0], node).times(1 / divisor)
+        if isinstance(node, MulExpression) and max(each.ndim for each in node.args) <= 2:
+            return self._matrix_product(node)
+        return self._linear_map(node)
+
+    def _spread(self, part: Any, whole: Any) -> Biaffine:
+        if part.shape == whole.shape:
+            return self(part)
+        return self(part)[np.broadcast_to(_positions(part), whole.shape).ravel()]
+
+    def _selection(self, node: Any) -> Biaffine:
+        starts = np.cumsum([1, *(each.size for each in node.args)])
+        positions = [
+            1.0 * start + _positions(a) for a, start in zip(node.args, starts, strict=False)
+        ]
+        chosen = _dense(node.numeric(positions)).ravel().astype(int) - 1
+        parts = [self(each) for each in node.args]
+        return (parts[0] if len(parts) == 1 else Biaffine.stack(parts))[chosen]
+
+    def _matrix_product(self, node: Any) -> Biaffine:
+        left, right = map(self, node.args)
+        inner = (node.args[0].shape or (1,))[-1]
+        width = right.size // inner
+        i, j = pairs(left.row % inner, right.row // width)
+        row = left.row[i] // inner * width + right.row[j] % width
+        return _product(node, left, i, right, j, row)
+
+    def _linear_map(self, node: Any) -> Biaffine:
+        """Any other affine atom of one argument, from what it makes of each unit vector."""
+        moving = [k for k, each in enumerate(node.args) if self._kind(each) != _NUMBER]
+        if len(moving) > 1 or isinstance(node, DivExpression):
+            raise NotUnderstoodError("the model must be affine in its uncertain parameters", node)
+        (k,), images = moving, []
+        values = [None if at == k else _dense(each.value) for at, each in enumerate(node.args)]
+        for position in range(node.args[k].size):
+            values[k] = 1.0 * (_positions(node.args[k]) == position)
+            images.append(sp.coo_array(_dense(node.numeric(values)).reshape(1, -1)))
+        matrix = sp.coo_array(sp.vstack(images))
+        return self(node.args[k])[matrix.row].times(matrix.data).summed(matrix.col, node.size)
+
+    def _piecewise(self, node: Any) -> Biaffine:
+        name, first = type(node).__name__, self(node.args[0])
+        sign = np.array([-1.0 if name in ("minimum", "min") else 1.0])
+        if name in ("maximum", "minimum"):
+            pieces = Biaffine.stack([self._spread(each, node) for each in node.args])
+            entry = np.tile(np.arange(node.size), len(node.args))
+        elif name in ("max", "min"):
+            pieces, entry = first, _reduced(node)
+        elif name in ("abs", "norm1", "norm_inf"):
+            pieces = Biaffine.stack([first, -first])
+            entry = np.tile(_reduced(node) if name == "norm_inf" else np.arange(first.size), 2)
+        else:
+            raise NotUnderstoodError(
+                "only sums, products with numbers, maxima, minima, absolute values, pos and the 1 "
+                "and infinity norms may hold what is uncertain or adaptive",
+                node,
+            )
+        columns = self.columns.placeholders(entry.max() + 1)
+        self.maxima.append(Maxima(replace(pieces, value=sign * pieces.value), columns[entry]))
+        self.convex = np.append(self.convex, columns)
+        greatest = Biaffine.single(columns, value=sign[0])
+        return greatest.summed(_reduced(node), node.size) if name == "norm1" else greatest
+
+    def _epigraph(self, node: Any) -> Biaffine:
+        if not node.is_dcp():
+            raise NotUnderstoodError("the model must be convex by the rules of cvxpy", node)
+        sign, above = 1.0 if node.is_convex() else -1.0, cp.Variable(node.shape)
+        self.epigraphs.append((above, sign * node))
+        columns = self.columns.of(above)
+        self.convex = np.append(self.convex, columns)
+        return Biaffine.single(columns, value=sign)
+
+
+def _product(
+    node: Any, left: Biaffine, i: Array, right: Biaffine, j: Array, row: Array
+) -> Biaffine:
+    """The products of the terms i and j."""
+    if (left.column[i] * right.column[j]).any():
+        raise NotUnderstoodError("two decisions may not be multiplied", node)
+    if (left.datum[i] * right.datum[j]).any():
+        raise NotUnderstoodError("two uncertain numbers may not be multiplied", node)
+    column, datum = left.column[i] + right.column[j], left.datum[i] + right.datum[j]
+    return Biaffine(node.size, row, column, datum, left.value[i] * right.value[j]).merged()
+
+
+def _numbers(value: Any, node: Any) -> Biaffine:
+    if value is None:
+        raise NotUnderstoodError("a parameter has neither a value nor a set", node)
+    if sp.issparse(value):
+        entries = sp.coo_array(value)
+        row = np.ravel_multi_index(entries.coords, entries.shape)
+        return Biaffine.of(node.size, row, value=entries.data)
+    flat = np.ravel(np.asarray(value, dtype=float))
+    if np.isnan(flat).any():
+        raise NotUnderstoodError("the problem's data hold NaN", node)
+    return Biaffine.of(node.size, np.flatnonzero(flat), value=flat[flat != 0])
+
+
+def _dense(value: Any) -> Array:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def _positions(node: Any) -> Array:
+    return np.arange(node.size).reshape(node.shape)
+
+
+def _reduced(node: Any) -> Array:
+    """For an atom that works along an axis: the entry to which each of its argument's goes."""
+    shape = node.args[0].shape
+    kept = np.broadcast_to(0, shape).sum(axis=node.axis, keepdims=True).shape
+    return np.broadcast_to(np.arange(node.size).reshape(kept), shape).ravel()

@@ -1,0 +1,165 @@
+"""All of a problem's uncertain parameters, as one vector of data and the regions where it lies."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array, finite
+from robustsc.continuous import Moments, WassersteinBall
+from robustsc.robust.biaffine import Biaffine
+from robustsc.robust.lifting import Lifting, Spread, by_entry, lifting_of
+from robustsc.robust.regions import Region
+from robustsc.solvers.expressions import at_value
+from robustsc.solvers.parametric import refuse_structure
+
+Key = cp.Parameter | tuple[cp.Parameter, ...]
+
+
+class Uncertainty:
+    """The data are each set's entries and lifted variables, and datum k + 1 is the k-th of them.
+
+    The `size` data after those are the centre of the event at hand. An event is a sample of a
+    Wasserstein ball; without one, there is one event.
+
+    Attributes
+    ----------
+    data
+        The datum of each entry of each parameter, by its id.
+    support, region
+        Where the entries lie; and a copy for each event of where all the data lie.
+    nominal, weights
+        The data of each event's nominal outcome, and its probability.
+    distance
+        The position of a Wasserstein ball's lifted variable, if there is one.
+    """
+
+    def __init__(self, sets: Mapping[Key, Any]) -> None:
+        if not isinstance(sets, Mapping) or not sets:
+            raise TypeError("give a mapping from cvxpy parameters to their sets")
+        self.parameters: list[cp.Parameter] = []
+        self.data: dict[int, Array] = {}
+        self._spreads: list[tuple[Spread, Array, Array]] = []
+        self._means: list[tuple[Array, Array]] = []
+        self.size, supports, nominal = 0, [], []
+        liftings = [self._add(key, given) for key, given in sets.items()]
+        self.is_ambiguous = any(isinstance(s, WassersteinBall | Moments) for s in sets.values())
+        if sum(isinstance(each, WassersteinBall) for each in sets.values()) > 1:
+            raise ValueError(
+                "give parameters that are sampled together one ball, as {(a, b): ball}"
+            )
+        for each in liftings:
+            lifted = np.zeros((1, each.region.center.shape[1] - each.nominal.shape[1]))
+            supports += [each.support, Region.points(lifted)]
+            nominal += [Region.points(each.nominal), Region.points(lifted)]
+        self.support, self.nominal = Region.product(supports), Region.product(nominal).center
+        self.region = Region.product([each.region for each in liftings])
+        self.weights = max((each.weights for each in liftings), key=len)
+        self.distance = np.array(
+            [at[0] for spread, _, at in self._spreads if spread.is_distance], dtype=int
+        )
+        self.is_lifted = np.ones(self.size, dtype=bool)
+        self.is_lifted[np.concatenate([each.ravel() for each in self.data.values()]) - 1] = False
+
+    @property
+    def reference(self) -> Array:
+        """The nominal outcome: the centre of a set, or the mean of a distribution."""
+        return self.weights @ self.nominal
+
+    def moments(self) -> tuple[Biaffine, Array]:
+        """Rows of data whose expectations are at most zero, and whether each must be zero."""
+        parts = [(at, mean, True) for at, mean in self._means]
+        parts += [(at, spread.most, spread.is_equal) for spread, _, at in self._spreads]
+        at, most = (
+            np.concatenate([np.zeros(0, int), *(part[k] for part in parts)]) for k in (0, 1)
+        )
+        is_equal = np.repeat([part[2] for part in parts], [len(part[0]) for part in parts])
+        rows = Biaffine.single(datum=at + 1) + Biaffine.single(value=-most)
+        return rows.times(1 / self.scales[at]), is_equal.astype(bool)
+
+    @property
+    def scales(self) -> Array:
+        """How much each datum changes with a step of z, or one if it does not."""
+        entries, largest = self.region.directions.tocoo(), np.zeros(self.size)
+        np.maximum.at(largest, entries.row, np.abs(entries.data))
+        return np.where(largest > 0, largest, 1)
+
+    def revealed_by(self, seen: sp.csr_array) -> Array:
+        """The lifted data that are known once the linear forms `seen` of the data are."""
+        found = [np.zeros(0, dtype=int)]
+        for spread, entries, at in self._spreads:
+            forms = spread.forms @ sp.eye_array(self.size, format="csr")[entries]
+            found.append(at[spread.reads @ (1.0 * ~spans(seen, forms)) == 0])
+        return np.concatenate(found)
+
+    def lifted(self, outcomes: Array, event: int) -> Array:
+        """Outcomes by data, with the least lifted variables that go with them in `event`."""
+        outcomes = outcomes.copy()
+        for spread, entries, at in self._spreads:
+            outcomes[:, at] = spread.function((outcomes - self.nominal[event])[:, entries])
+        return outcomes
+
+    def outcomes(self, given: Any, are_samples: bool) -> Array:
+        """Outcomes by data, from a value or samples of each parameter, or of the only one."""
+        given = given if isinstance(given, Mapping) else {self.parameters[0]: given}
+        if {getattr(each, "id", None) for each in given} != set(self.data):
+            names = ", ".join(each.name() for each in self.parameters)
+            raise ValueError(f"give a mapping with values for each of {names}, and no others")
+        arrays = {p: finite(f"the values of {p.name()}", values) for p, values in given.items()}
+        counts = {len(np.atleast_1d(each)) for each in arrays.values()} if are_samples else {1}
+        if len(counts) > 1 or not (count := counts.pop()):
+            raise ValueError("every parameter needs the same number of samples, and at least one")
+        outcomes = np.zeros((count, self.size))
+        for parameter, values in arrays.items():
+            name, rows = f"what is given for {parameter.name()}", count if are_samples else None
+            values = np.atleast_1d(values) if are_samples else values
+            outcomes[:, self.data[parameter.id].ravel() - 1] = by_entry(
+                name, values, parameter.shape, rows
+            )
+        return outcomes
+
+    def by_parameter(self, outcomes: Array) -> dict[cp.Parameter, Array]:
+        """The reverse, along the last axis."""
+        return {each: outcomes[..., self.data[each.id] - 1] for each in self.parameters}
+
+    def _add(self, key: Key, given: Any) -> Lifting:
+        parameters = key if isinstance(key, tuple) else (key,)
+        for each in parameters:
+            if not isinstance(each, cp.Parameter):
+                raise TypeError(
+                    f"a set belongs to a cvxpy parameter or a tuple of them, not {each}"
+                )
+            if each.id in self.data:
+                raise ValueError(f"{each.name()} has two sets; join them with &")
+            refuse_structure(each)
+        size = sum(each.size for each in parameters)
+        shape, order = ((size,), "F") if isinstance(key, tuple) else (key.shape, "C")
+        value = None
+        if all(each.value is not None for each in parameters):
+            value = np.concatenate([np.ravel(at_value(p).value, order) for p in parameters])  # type: ignore[call-overload]
+        lifting = lifting_of(given, shape, value)
+        entries = self._next(math.prod(shape))
+        for each, own in zip(
+            parameters, np.split(entries, np.cumsum([p.size for p in parameters])), strict=False
+        ):
+            self.data[each.id] = 1 + own.reshape(each.shape, order=order)  # type: ignore[call-overload]
+        self.parameters += parameters
+        self._spreads += [(each, entries, self._next(len(each.most))) for each in lifting.spreads]
+        self._means += [] if lifting.mean is None else [(entries, lifting.mean)]
+        return lifting
+
+    def _next(self, count: int) -> Array:
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+
+def spans(seen: sp.csr_array, forms: sp.csr_array) -> Array:
+    """Whether each row of `forms` is a combination of the rows of `seen`."""
+    if (np.diff(seen.indptr) <= 1).all():
+        return abs(forms) @ (1.0 * (abs(seen).sum(axis=0) == 0)) == 0
+    known, wanted = seen.toarray().T, forms.toarray().T
+    rest = wanted - known @ np.linalg.lstsq(known, wanted)[0]
+    return np.abs(rest).max(axis=0) <= 1e-9 * np.abs(wanted).max(axis=0)
