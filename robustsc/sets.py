@@ -345,7 +345,7 @@ class Intersection(UncertaintySet):
         )
         point, constraints = lead.member(size)
         if type(other) in (Box, Polyhedron):
-            return point, constraints + other.constraints(point)  # type: ignore[arg-type]
+            return point, constraints + other.constraints(point)
         same, others = other.member(size)
         return point, [*constraints, *others, point == same]
 

@@ -3,7 +3,14 @@
 from robustsc.report.drawing import diagram
 from robustsc.report.latex import write_latex
 from robustsc.report.page import write_folder, write_html
-from robustsc.report.plots import plot_draws, plot_failures, plot_frontier, plot_history, plot_sweep
+from robustsc.report.plots import (
+    plot_draws,
+    plot_failures,
+    plot_frontier,
+    plot_history,
+    plot_radii,
+    plot_sweep,
+)
 from robustsc.report.style import COLOURS, save_figure, style
 
 __all__ = [
@@ -13,6 +20,7 @@ __all__ = [
     "plot_failures",
     "plot_frontier",
     "plot_history",
+    "plot_radii",
     "plot_sweep",
     "save_figure",
     "style",

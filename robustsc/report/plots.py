@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from robustsc.report.style import given_or_new_axes, label_axes, styled
+from robustsc.report.style import COLOURS, given_or_new_axes, label_axes, styled
+from robustsc.robust.validation import CrossValidation
 
 
 @styled
@@ -28,6 +29,22 @@ def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         if column == "objective" or not np.allclose(sweep[column], sweep.objective, equal_nan=True):
             ax.plot(sweep[parameter], sweep[column], label=words)
     label_axes(ax, parameter, "value")
+    ax.legend()
+    return ax
+
+
+@styled
+def plot_radii(validation: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """Plot `rs.robust.cross_validate`: what each radius promised, and gave out of sample."""
+    ax, table = given_or_new_axes(ax), validation.table
+    (line,) = ax.plot(table.radius, table.out_of_sample, label="Out of sample")
+    middle = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0}
+    ax.fill_between(table.radius, table.low, table.high, label="Middle half of the folds", **middle)  # type: ignore[arg-type]
+    ax.plot(table.radius, table.promised, label="Promised")
+    ax.axvline(validation.radius, color=COLOURS["grey"], linestyle="--", label="Chosen")
+    if (positive := table.radius[table.radius > 0]).size:
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.4)
+    label_axes(ax, "radius", "objective")
     ax.legend()
     return ax
 

@@ -1,6 +1,8 @@
 """Any cvxpy model made robust: statically, with decision rules, or exactly."""
 
 from robustsc.robust.api import counterpart, solve
+from robustsc.robust.chances import chance
 from robustsc.robust.result import RobustResult
+from robustsc.robust.validation import cross_validate
 
-__all__ = ["RobustResult", "counterpart", "solve"]
+__all__ = ["RobustResult", "chance", "counterpart", "cross_validate", "solve"]

@@ -244,7 +244,7 @@ def _moments(moments: Moments, shape: Shape) -> Lifting:
 
 def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[Any], Spread]:
     """A matrix U ⪰ move move' whose mean is the covariance, by its upper triangle."""
-    size, covariance = move.size, np.atleast_2d(moments.covariance)
+    size, covariance = move.size, np.atleast_2d(np.asarray(moments.covariance))
     if covariance.shape != (size, size):
         raise ValueError(f"a covariance of shape {covariance.shape} does not fit {size} entries")
     order = np.arange(size).reshape(shape, order="F").ravel()

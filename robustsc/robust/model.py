@@ -158,7 +158,8 @@ class Model:
     def _stages(self, adapt: Adapt) -> list[Stage]:
         if not isinstance(adapt, Mapping):
             raise TypeError("adapt must map variables to the parameters that each may depend on")
-        stages, variables, size = [], {}, self.uncertainty.size
+        stages, size = [], self.uncertainty.size
+        variables: dict[int, cp.Variable] = {}
         for decided, known in adapt.items():
             entries = self.columns_of(decided)
             variables |= {each.id: each for each in decided.variables()}

@@ -47,7 +47,9 @@ class Rule:
 class Plan(Protocol):
     """What a method found."""
 
-    x: Array
+    @property
+    def x(self) -> Array:
+        """The values of the model's columns."""
 
     def decide(self, outcomes: Array) -> Array:
         """Columns by outcomes, for outcomes by data. They are NaN where there is no recourse."""

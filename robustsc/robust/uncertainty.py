@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ from robustsc.robust.regions import Region
 from robustsc.solvers.expressions import at_value
 from robustsc.solvers.parametric import refuse_structure
 
-Key = cp.Parameter | tuple[cp.Parameter, ...]
+Key: TypeAlias = cp.Parameter | tuple[cp.Parameter, ...]
 
 
 class Uncertainty:

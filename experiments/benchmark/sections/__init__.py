@@ -3,6 +3,7 @@
 SECTIONS = (
     "scenarios",
     "peers",
+    "robust",
     "paths",
     "games",
     "cones",
