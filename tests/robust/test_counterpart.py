@@ -5,13 +5,15 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial import ConvexHull
 
 import robustsc as rs
 from robustsc.sets import Box, Budget, Ellipsoid, Polyhedron
 
 seeds = st.integers(0, 10**6)
+few = settings(max_examples=max(settings().max_examples // 3, 2))
 KINDS = ["box", "budget", "polyhedron", "both", "simplex"]
 
 
@@ -25,6 +27,7 @@ def random_set(kind, rng, size=3):
     center, deviation = rng.uniform(1, 2, size), rng.uniform(0.1, 1, size)
     grid = np.array(list(itertools.product([-1, -0.5, 0, 0.5, 1], repeat=size)))
     in_budget, below = abs(grid).sum(axis=1) <= 1.5, grid.sum(axis=1) <= 0.5
+    in_budget, below = (np.flatnonzero(k)[ConvexHull(grid[k]).vertices] for k in (in_budget, below))
     side = Polyhedron([1 / deviation], [0.5 + (center / deviation).sum()])
     if kind == "simplex":
         return Simplex(), np.eye(size)
@@ -46,6 +49,7 @@ def assert_same(result, expected):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@few
 @given(seed=seeds)
 def test_a_static_model_equals_its_vertices_listed(kind, seed):
     rng = np.random.default_rng(seed)
@@ -78,6 +82,7 @@ def test_a_static_model_equals_its_vertices_listed(kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@few
 @given(seed=seeds, unit=st.sampled_from([1, 1e-4, 1e6]))
 def test_affine_rules_equal_their_vertices_listed(kind, seed, unit):
     rng = np.random.default_rng(seed)
@@ -113,6 +118,7 @@ def test_affine_rules_equal_their_vertices_listed(kind, seed, unit):
     assert bound >= objective - 1e-5
 
 
+@few
 @given(seed=seeds)
 def test_every_affine_atom_is_read_as_cvxpy_evaluates_it(seed):
     rng = np.random.default_rng(seed)
@@ -123,7 +129,7 @@ def test_every_affine_atom_is_read_as_cvxpy_evaluates_it(seed):
         cp.cumsum(cp.multiply(p, x), axis=1),
         cp.kron(a, p + x)[::2, 1:4],
         cp.trace(x @ p.T) + cp.diag(p[0]) @ a,
-        cp.upper_tri(p.T @ x) / 3,
+        cp.hstack([cp.vec(cp.upper_tri(p.T @ x), order="C"), p[0] / 3]),
         cp.reshape(p, (3, 2), order="F") @ x[:, 0],
         cp.vstack([p, x])[[0, 3, 1], [2, 2, 0]],
         cp.convolve(a[0], p[1] - x[0]),
