@@ -67,7 +67,7 @@ class Generation:
             )
         self.cases = [np.concatenate([*(region.start for region in regions), [1]])]
         self.first, _ = with_stated_bounds(first, sp.csr_array((len(first.rows), 0)))
-        self.recourse = recourse = _with_certain_bounds(recourse)
+        self.recourse = recourse = with_certain_bounds(recourse)
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         self.best: Array | None = None
@@ -221,7 +221,7 @@ class Generation:
             self.best, self.value, self.worst = x, value, adversary.worst
 
 
-def _with_certain_bounds(recourse: Recourse) -> Recourse:
+def with_certain_bounds(recourse: Recourse) -> Recourse:
     """With the bounds that its rows state whatever the plan and the data."""
     own, links, limit = recourse.program, recourse.technology, recourse.limit
     entries = sp.coo_array(links.values)

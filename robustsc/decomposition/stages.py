@@ -40,6 +40,13 @@ class FirstStage:
         self.program = replace(program, cost=unit * program.cost, offset=unit * program.offset)
         self.units = np.ones(program.size)
 
+    def values(self) -> Array:
+        """The columns that hold the variables' values, with zero in any others."""
+        x = np.zeros(self.program.size)
+        for variable in self.variables:
+            x[self.compiled.columns(variable)] = variable.value
+        return x / self.units
+
     def set_values(self, x: Array | None) -> None:
         for variable in self.variables:
             variable.save_value(

@@ -150,6 +150,33 @@ class Vertices:
     def width(self) -> int:
         return self.directions.shape[1]
 
+    def as_binary(self) -> Self:
+        """With binary z if the set is a budget in all but name, and else as it is.
+
+        A budget limits the sum of all z, and perhaps the sums of disjoint groups to one. At a
+        vertex, at most one z then takes the fraction of that limit.
+        """
+        if self.is_binary or not self.width:
+            return self
+        matrix, limit = self.matrix.toarray(), self.limit
+        binds = matrix.clip(min=0).sum(axis=1) > limit + _ROUNDING
+        matrix, limit = matrix[binds], limit[binds]
+        if not ((np.abs(matrix - 1) <= _ROUNDING) | (matrix == 0)).all():
+            return self
+        matrix, is_total = matrix.round(), (matrix > 0).all(axis=1)
+        groups, gamma = matrix[~is_total], limit[is_total].min(initial=self.width).round(12)
+        if (groups.sum(axis=0) > 1).any() or (np.abs(limit[~is_total] - 1) > _ROUNDING).any():
+            return self
+        steps = [1, gamma % 1][: 2 if gamma % 1 else 1]
+        once = np.vstack([groups, np.eye(self.width)[~groups.any(axis=0)]])
+        budgets = np.kron(np.eye(len(steps)), np.ones(self.width))
+        return self._binary(
+            self.center,
+            sp.kron([steps], self.directions),
+            np.vstack([np.tile(once, len(steps)), budgets]),
+            [*np.ones(len(once)), gamma // 1, 1][: len(once) + len(steps)],
+        )
+
     def without(self, harmless: Array) -> Self:
         """Less the directions that cannot raise the cost, where z may always leave them at zero."""
         if not self.is_binary:

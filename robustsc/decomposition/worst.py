@@ -13,9 +13,10 @@ from robustsc._checks import Array
 from robustsc.decomposition.api import TwoStageResult, recourse_parameters
 from robustsc.decomposition.balancing import balanced
 from robustsc.decomposition.generation import Generation
+from robustsc.decomposition.prices import Prices
 from robustsc.decomposition.running import StagedSolution, history_table
 from robustsc.decomposition.stages import FirstStage, Recourse
-from robustsc.decomposition.vertices import Vertices
+from robustsc.decomposition.vertices import Failures, Vertices
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
 from robustsc.solvers.parametric import refuse_structure
 from robustsc.solvers.program import Settings
@@ -37,10 +38,11 @@ def worst_case(
     """Optimise the worst case over sets of parameters, by column-and-constraint generation.
 
     The stages are as for `benders`. Each parameter lies in its own `Failures`, `Box`, `Budget` or
-    bounded `Polyhedron`, and may not multiply the recourse's own variables. Where a set has vectors
-    for a matrix, they run down its columns. Afterwards the parameters hold the worst case for the
-    plan. A search that is stopped may return a plan whose objective is only guaranteed, by affine
-    decision rules; the parameters then hold the worst case that was found.
+    bounded `Polyhedron`. It may multiply the recourse's own variables only in the objective, and
+    then may be neither `Failures` nor in a constraint. Where a set has vectors for a matrix, they
+    run down its columns. Afterwards the parameters hold the worst case for the plan. A search that
+    is stopped may return a plan whose objective is only guaranteed, by affine decision rules; the
+    parameters then hold the worst case that was found.
     """
     settings, first = (
         Settings.starting_now(time_limit, gap),
@@ -51,12 +53,24 @@ def worst_case(
         refuse_structure(parameter)
     regions = [Vertices.of(uncertainty[parameter], parameter.shape) for parameter in parameters]
     if (compiled := Recourse.of(recourse, parameters, first)) is None:
-        raise ValueError("for a worst case, no parameter may multiply the recourse's own variables")
+        raise ValueError(
+            "for a worst case, no parameter may multiply the recourse's own variables in its "
+            "constraints"
+        )
+    prices = Prices(compiled, regions)
+    for parameter, is_priced in zip(parameters, prices.is_priced, strict=True):
+        # The least cost is concave in the prices, so its worst case need not be at a vertex.
+        if is_priced and isinstance(uncertainty[parameter], Failures):
+            raise ValueError("for a worst case, Failures may not move the recourse's own costs")
+    compiled, regions = prices.recourse, prices.regions
     with watching(progress) as watch:
         found, cases = run_generation(
             *balanced(first, compiled, regions), regions, replace(settings, watch=watch)
         )
-    parts = np.split(cases[0], np.cumsum([parameter.size for parameter in parameters])[:-1])
+    case = cases[0]
+    if found.certificate.has_plan:
+        case = prices.completed(case, first.values(), replace(settings.unhurried(), scale=np.nan))
+    parts = np.split(case, np.cumsum([parameter.size for parameter in parameters])[:-1])
     for parameter, part in zip(parameters, parts, strict=True):
         parameter.save_value(
             part.reshape(parameter.shape, order="F") if found.certificate.has_plan else None

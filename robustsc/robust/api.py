@@ -9,6 +9,7 @@ import cvxpy as cp
 from robustsc._checks import one_of
 from robustsc.risk import RiskMeasure
 from robustsc.robust.affine import counterpart_of, solve_with_rules
+from robustsc.robust.exact import solve_exactly
 from robustsc.robust.model import Adapt, Model
 from robustsc.robust.result import RobustResult
 from robustsc.solvers.certificate import DEFAULT_GAP
@@ -57,7 +58,11 @@ def solve(
     model = Model(problem, uncertainty, adapt, risk)
     with watching(progress if problem.is_mixed_integer() or method == "exact" else False) as watch:
         settings = replace(settings, watch=watch)
-        certificate, plan = solve_with_rules(model, method != "static", solver, settings)
+        certificate, plan = (
+            solve_exactly(model, risk, solver, settings)
+            if method == "exact"
+            else solve_with_rules(model, method != "static", solver, settings)
+        )
     return RobustResult(replace(certificate, seconds=model.seconds), model, plan)
 
 

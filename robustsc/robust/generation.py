@@ -1,0 +1,187 @@
+"""Column-and-constraint generation (Zeng and Zhao, 2013), with outcomes for each event.
+
+The master has a copy of the second stage for each bad outcome so far, and one for each direction in
+which a set has no end. The second stage's cost is convex in the data, so if it does not rise along
+those rays, it is greatest at a vertex.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.robust.adversary import Adversary
+from robustsc.robust.biaffine import Biaffine
+from robustsc.robust.columns import looked_up
+from robustsc.robust.corners import Corners
+from robustsc.robust.counterpart import Counterpart
+from robustsc.robust.recourse import SecondStage, blocks_moving
+from robustsc.solvers.certificate import PRECISION, Certificate, relative_gap
+from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.program import Settings
+
+# So many rounds of outcomes are drawn, in the hope of giving an unbounded master a bound.
+_MOST_DRAWS = 5
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """A first stage that costs at most `value`, and `slack` less in its `worst` known outcome."""
+
+    value: float
+    x: Array
+    held: list[tuple[cp.Variable, Any]]
+    worst: Array
+    slack: float
+
+
+class Generation:
+    """`first` holds the constraints that need no second stage, and the model's rows `at` do."""
+
+    def __init__(self, first: Counterpart, at: Array, solver: str | None) -> None:
+        self.model = model = first.model
+        self._first, self._solver, region = first, solver, model.uncertainty.region
+        # Each expectation has a row. A monotone measure wants the same recourse in all of them.
+        costs = [model.rows[np.array([k])] for k in range(model.constraint_rows, model.rows.size)]
+        stages = [SecondStage.of(model, at, cost) for cost in costs or [Biaffine.of(1, [])]]
+        in_rows = blocks_moving(region, np.concatenate([each.rows.datum for each in stages]))
+        self.is_priced = blocks_moving(region, stages[0].prices)
+        if (in_rows & self.is_priced).any():
+            raise NotUnderstoodError(
+                'with method="exact", the costs of variables that adapt must vary independently '
+                "of the data in their constraints; give each a set of its own"
+            )
+        if len(stages[0].prices):
+            stages = [stages[0].with_worst_prices(region, self.is_priced, first.columns)]
+        in_costs = blocks_moving(region, np.concatenate([each.cost.datum for each in stages]))
+        self.is_used = (in_rows | in_costs) & ~self.is_priced
+        self._stages, self._corners = stages, Corners.of(model.uncertainty, self.is_used)
+        self._adversaries = [Adversary(each, self._corners, len(model.columns)) for each in stages]
+        self._known = [[each.start] for each in self._corners.vertices]
+        self.best: Incumbent | None = None
+        self.bound, self.unit = -math.inf, min(each.unit for each in self._adversaries)
+
+    def start_from(self, x: Array, value: float, settings: Settings) -> None:
+        """The model's variables hold a plan that is known to cost at most `value`."""
+        x = x[: len(self.model.columns)]
+        costs, worst = self._climb(x, settings)
+        self._add(worst)
+        self._keep(value, x, worst[0, 0], max(value - self._value(costs), 0))
+
+    def run(self, settings: Settings) -> Certificate | None:
+        """Returns the last master's certificate."""
+        quiet = replace(settings, gap=max(settings.gap, PRECISION) / 3, scale=math.nan)
+        master, draws = None, 0
+        while settings.seconds_left and not self._is_closed(settings.gap):
+            count, problem = sum(map(len, self._known)), self._master()
+            master = solve_problem(problem, self._solver, quiet)
+            if master.bound is not None:
+                self.bound = max(self.bound, self.model.sign * master.bound)
+            if master.status == "unbounded" and (draws := draws + 1) <= _MOST_DRAWS:
+                self._draw(draws)
+                continue
+            if master.objective is not None and not self._is_closed(settings.gap):
+                self._try(self.model.sign * master.objective, quiet)
+            settings.show(self.best.value if self.best else math.inf, self.bound)
+            if sum(map(len, self._known)) == count:
+                break
+        return master
+
+    def _is_closed(self, gap: float) -> bool:
+        if self.best is None:
+            return False
+        value = self.best.value
+        return self.bound >= value or relative_gap(value, self.bound, self.unit) <= 0.9 * gap
+
+    def _try(self, hoped: float, settings: Settings) -> None:
+        """Seek bad outcomes for the master's plan. Only one that survives that is worth a proof."""
+        x = self.model.with_exact_terms(self.model.columns)
+        costs, worst = self._climb(x, settings)
+        size = max(abs(hoped), 1e-3 * self.unit)
+        if self._value(costs) > hoped + settings.gap * size and self._add(worst):
+            return
+        # A tail measure magnifies an error in its rows.
+        size *= 0.1 if self.model.levels else 1
+        if not settings.seconds_left:
+            settings = replace(settings, deadline=settings.deadline + settings.overtime / 2)
+        for k, event in np.ndindex(costs.shape):
+            spent = size - np.nan_to_num(costs[k, event], posinf=0, neginf=0)
+            costs[k, event], worst[k, event] = self._adversaries[k].prove(
+                x, event, worst[k, event], spent, settings
+            )
+        self._add(worst)
+        if (value := self._value(costs)) < (self.best.value if self.best else math.inf):
+            self._keep(value, x, worst[0, 0], 0.0)
+
+    def _climb(self, x: Array, settings: Settings) -> tuple[Array, Array]:
+        found = [each.climb(x, self._known, settings) for each in self._adversaries]
+        return np.array([costs for costs, _ in found]), np.array([worst for _, worst in found])
+
+    def _value(self, costs: Array) -> float:
+        """The objective, if these are the greatest values of its rows, by row and event."""
+        model = self.model
+        if not np.isfinite(costs).all():
+            return math.inf
+        for (_, most), own in zip(model.levels, costs, strict=False):
+            most.save_value(np.array(model.uncertainty.weights @ own))
+        return float(model.objective.value) + (0.0 if model.levels else float(costs.max()))
+
+    def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
+        held = [(v, v.value if v.sparse_idx is None else v.value_sparse) for v in self.model.variables]
+        self.best = Incumbent(value, x, held, worst.copy(), slack if slack < math.inf else 0.0)
+
+    def _add(self, outcomes: Array) -> bool:
+        """Whether any of these, by row and event, is new."""
+        count = sum(map(len, self._known))
+        for k, event in np.ndindex(outcomes.shape[:2]):
+            point, known = outcomes[k, event], self._known[event]
+            if not np.isclose(known, point, rtol=1e-12, atol=0).all(axis=1).any():
+                known.append(point.copy())
+        return sum(map(len, self._known)) > count
+
+    def _draw(self, seed: int) -> None:
+        region = self._corners.bounded
+        events = np.arange(len(region))
+        for slopes in np.random.default_rng(seed).normal(size=(2**seed, len(region), region.width)):
+            moves = [region.maximizers(s, events) @ region.directions.T for s in (slopes, -slopes)]
+            self._add(region.center + np.array(moves))
+
+    def _master(self) -> cp.Problem:
+        model, master, rays = self.model, copy.copy(self._first), self._corners.rays
+        master.columns, master.constraints = master.columns.copy(), list(master.constraints)
+        columns, weights = master.columns, model.uncertainty.weights
+        event = np.repeat(np.arange(len(self._known)), [len(each) for each in self._known])
+        data = np.vstack([*(np.array(each) for each in self._known), rays])
+        data = np.column_stack([np.arange(len(data)) < len(event), data])
+        event = np.pad(event, (0, len(rays)))
+
+        own = np.unique(np.concatenate([each.columns for each in self._stages]))
+        copies = columns.new(len(data) * len(own)).reshape(len(data), -1)
+        waiting = own
+        for level, most in model.levels:
+            levels = columns.new(len(weights))
+            mean = columns.expression(Biaffine.of(1, 0, levels, 0, weights))
+            master.constraints.append(mean <= most)
+            waiting, copies = np.append(waiting, level), np.column_stack([copies, levels[event]])
+        terms = Biaffine.stack([part for s in self._stages for part in (s.rows, s.cost)]).merged()
+        is_equal = np.concatenate([np.append(s.is_equal, False) for s in self._stages])
+        distinct = np.sort(terms.alike(1 * is_equal)[0])
+        terms, is_equal = terms[distinct], np.tile(is_equal[distinct], len(data))
+
+        place, each = looked_up(terms.column, waiting), np.arange(len(data))[:, None]
+        rows = Biaffine.of(
+            len(data) * terms.size,
+            terms.row + each * terms.size,
+            np.where(place >= 0, copies[:, place], terms.column),
+            0,
+            terms.value * np.where(np.isin(terms.column, own), 1, data[:, terms.datum]),
+        ).merged()
+        master.constraints.append(columns.expression(rows[np.flatnonzero(~is_equal)]) <= 0)
+        if is_equal.any():
+            master.constraints.append(columns.expression(rows[np.flatnonzero(is_equal)]) == 0)
+        return master.problem
