@@ -1,6 +1,7 @@
 """Joint chance constraints over samples (Luedtke, Ahmed and Nemhauser, 2010)."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -8,18 +9,18 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, number
 from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns
+from robustsc.robust.columns import Columns, limits_of
 from robustsc.robust.counterpart import Copies, in_copies
-from robustsc.robust.model import Model
+from robustsc.robust.model import TAKEN_AT_VALUE, Model
 from robustsc.robust.pieces import TooManyPiecesError, pieces_of
 from robustsc.robust.regions import Region
 from robustsc.sets import Box
-from robustsc.solvers.parametric import NotUnderstoodError, bounds_of
+from robustsc.solvers.parametric import NotUnderstoodError
 
 
 def chance(
     constraints: cp.Constraint | Iterable[cp.Constraint],
-    samples: Mapping[cp.Parameter, ArrayLike],
+    samples: Mapping[Any, ArrayLike],
     confidence: float,
     probabilities: ArrayLike | None = None,
 ) -> list[cp.Constraint]:
@@ -33,21 +34,45 @@ def chance(
     ----------
     constraints
         As for `solve`. Those that hold none of the sampled parameters are returned as they are.
+        In the others, any other parameter is taken at the value that it has now.
     samples
-        Each parameter's value in each sample, along the first axis.
+        Each parameter's value in each sample, along the first axis. A tuple of parameters shares
+        the columns of one table.
     probabilities
         Of the samples; by default equal.
     """
     given = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
     # A hair more, so that 1 − 0.8 of ten samples is two.
     risk = 1 - number("confidence", confidence, 0, 1) + 1e-9
-    model = Model(cp.Problem(cp.Minimize(0), given), dict.fromkeys(samples, Box(0, 0)), None, None)
+    if not isinstance(samples, Mapping):
+        raise TypeError("samples must map each cvxpy parameter to its samples, as {demand: table}")
+    sampled = {id(p) for key in samples for p in (key if isinstance(key, tuple) else (key,))}
+    # Stating them as a problem refuses whatever is no constraint.
+    given = cp.Problem(cp.Minimize(0), given).constraints
+    untouched = [c for c in given if sampled.isdisjoint(map(id, c.parameters()))]
+    joint = cp.Problem(
+        cp.Minimize(0), [c for c in given if not sampled.isdisjoint(map(id, c.parameters()))]
+    )
+    model = Model(joint, dict.fromkeys(samples, Box(0, 0)), None, None)
     outcomes = model.uncertainty.outcomes(samples, are_samples=True)
     weights = distribution("probabilities", probabilities, len(outcomes))
     if weights.sum() <= risk:
-        return model.certain
+        return untouched
+    stated = _in_most_samples(model, outcomes, weights, risk)
+    for constraint in stated:
+        TAKEN_AT_VALUE[constraint] = [p for p in joint.parameters() if id(p) not in sampled]
+    return untouched + stated
+
+
+def _in_most_samples(
+    model: Model, outcomes: Array, weights: Array, risk: float
+) -> list[cp.Constraint]:
     rows, origin = _linear_rows(model)
+    if not rows.size:
+        return model.certain
     each = in_copies(rows, Region.points(outcomes), Copies()).merged()
+    if weights.min() > risk:
+        return [*model.certain, model.columns.expression(each) <= 0]
     constant = np.bincount(each.row, each.value * (each.column == 0), each.size)
     constant, sample = (
         constant.reshape(len(outcomes), -1),
@@ -60,10 +85,14 @@ def chance(
         is_priced, _greatest(each, model.columns).reshape(constant.shape), constant - level
     )
     if not np.isfinite(room).all():
+        row = np.isfinite(room).all(axis=0).argmin()
+        is_curved = np.isin(rows.column[rows.row == row], model.reader.convex).any()
         raise NotUnderstoodError(
             "with an uncertain coefficient, a chance constraint needs bounds on its variables, as "
-            "in cp.Variable(n, bounds=[0, 10])",
-            model.source_of(origin[np.isfinite(room).all(axis=0).argmin()]),
+            "in cp.Variable(n, bounds=[0, 10])"
+            + ", and such a variable in place of each convex term"
+            * bool(is_curved),
+            model.source_of(origin[row]),
         )
     given_up = cp.Variable(len(outcomes), boolean=True, name="given_up")
     relief = Biaffine.single(model.columns.of(given_up)[sample], value=-room.ravel())
@@ -88,6 +117,11 @@ def _linear_rows(model: Model) -> tuple[Biaffine, Array]:
         raise NotUnderstoodError(
             "the maxima in one row combine into too many cases", source
         ) from None
+    # A limit of infinity asks nothing.
+    is_free = pieces.rows.has(
+        np.isneginf(pieces.rows.value) & (pieces.rows.column == 0) & (pieces.rows.datum == 0)
+    )
+    pieces = pieces[np.flatnonzero(~is_free)]
     return pieces.rows, origin[pieces.origin]
 
 
@@ -102,7 +136,5 @@ def _greatest(rows: Biaffine, columns: Columns) -> Array:
     """Of each row, within its variables' bounds."""
     ends = np.ones((2, len(columns)))
     for variable, _ in columns.blocks.values():
-        lower, upper = map(np.ravel, bounds_of(variable))
-        is_binary = variable.attributes["boolean"] is True
-        ends[:, columns.of(variable)] = lower.clip(min=0) if is_binary else lower, upper
+        ends[:, columns.of(variable)] = [end.ravel() for end in limits_of(variable)]
     return np.bincount(rows.row, rows.value * ends[1 * (rows.value > 0), rows.column], rows.size)

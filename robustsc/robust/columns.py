@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.robust.biaffine import Biaffine
+from robustsc.solvers.parametric import bounds_of
 
 
 class Columns:
@@ -80,6 +81,19 @@ class Columns:
                 dense = value.toarray() if sp.issparse(value) else value
                 x[start : start + variable.size] = np.ravel(dense)
         return x
+
+
+def limits_of(variable: cp.Variable) -> tuple[Array, Array]:
+    """The least and the greatest value of each entry, also where a bound is a cvxpy constant."""
+    lower, upper = bounds_of(variable)
+    for fold, side, end in zip(
+        (np.maximum, np.minimum), (lower, upper), variable.bounds or (), strict=False
+    ):
+        value = end.value if isinstance(end, cp.Expression) else end
+        fold(side, value.toarray() if sp.issparse(value) else value, out=side)
+    if variable.attributes["boolean"] is True:
+        np.maximum(lower, 0, out=lower)
+    return lower, upper
 
 
 def looked_up(columns: Array, among: Array) -> Array:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -14,15 +15,18 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from robustsc._checks import Array
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns, looked_up
+from robustsc.robust.columns import Columns, limits_of, looked_up
 from robustsc.robust.reading import Maxima, Reader
 from robustsc.robust.uncertainty import Key, Uncertainty
 from robustsc.solvers.expressions import at_value, rewritten
-from robustsc.solvers.parametric import NotUnderstoodError, bounds_of
+from robustsc.solvers.parametric import NotUnderstoodError
 
 Adapt = Mapping[cp.Expression, Any]
 
 _PLAIN = ("nonneg", "nonpos", "pos", "neg", "bounds")
+
+# The parameters that are numbers in a constraint from `chance`, where a set would not reach them.
+TAKEN_AT_VALUE: WeakKeyDictionary[cp.Constraint, list[cp.Parameter]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,8 @@ class Model:
             self._add(constraint)
         self.constraint_rows = self._count
         self.objective = self._objective(self.sign * problem.objective.expr, risk)
-        self.certain += [self._frozen(term) <= above for above, term in self.reader.epigraphs]
+        self._epigraphs = [(above, self._frozen(term)) for above, term in self.reader.epigraphs]
+        self.certain += [term <= above for above, term in self._epigraphs]
         self.rows = Biaffine.stack([rows for rows, _ in self._parts])
         self.is_equal = np.repeat([e for _, e in self._parts], [r.size for r, _ in self._parts]) > 0
 
@@ -119,8 +124,8 @@ class Model:
         """
         for each in self.variables:
             if each.sparse_idx is None and each.value is None:
-                each.save_value(np.clip(0, *bounds_of(each)))
-        for above, term in self.reader.epigraphs:
+                each.save_value(np.clip(0, *limits_of(each)))
+        for above, term in self._epigraphs:
             above.save_value(term.value)
         self._certain_cost.save_value(self.certain_cost.value)
         return columns.values()
@@ -132,6 +137,13 @@ class Model:
 
     def _other_parameters(self) -> bool:
         present = {each.id: each for each in self.problem.parameters()}
+        for constraint in self.problem.constraints:
+            for each in TAKEN_AT_VALUE.get(constraint, ()):
+                if each.id in self.uncertainty.data:
+                    raise ValueError(
+                        f"a chance constraint has taken {each.name()} at its value, so it cannot "
+                        "have a set; give `chance` samples of it too"
+                    )
         for each in self.uncertainty.parameters:
             if present.pop(each.id, None) is None:
                 raise ValueError(f"the problem does not use the parameter {each.name()}")
@@ -148,12 +160,18 @@ class Model:
         return bool(present)
 
     def _frozen(self, part: Any) -> Any:
-        """Other parameters are taken at their values everywhere, as they are in `rows`."""
-        if not self._others:
-            return part
-        return rewritten(
-            part, lambda node: at_value(node) if isinstance(node, cp.Parameter) else node
-        )
+        """Other parameters are taken at their values everywhere, as they are in `rows`.
+
+        An uncertain one can only be left where it has no effect, as in `cp.hstack([d, x])[1]`.
+        """
+
+        def replaced(node: Any) -> Any:
+            if not isinstance(node, cp.Parameter):
+                return node
+            is_idle = node.id in self.uncertainty.data
+            return cp.Constant(np.zeros(node.shape)) if is_idle else at_value(node)
+
+        return rewritten(part, replaced) if self._others or self.reader.may_vary(part) else part
 
     def _stages(self, adapt: Adapt) -> list[Stage]:
         if not isinstance(adapt, Mapping):
@@ -185,7 +203,7 @@ class Model:
         for name, value in variable.attributes.items():
             if name not in _PLAIN and value is not None and value is not False:
                 raise ValueError(f"{variable.name()} is {name}, and so cannot adapt")
-        columns, (lower, upper) = self.columns.of(variable), bounds_of(variable)
+        columns, (lower, upper) = self.columns.of(variable), limits_of(variable)
         for sign, end in ((-1.0, lower.ravel()), (1.0, upper.ravel())):
             if (at := np.flatnonzero(np.isfinite(end) & np.isin(columns, adaptive))).size:
                 rows = Biaffine.single(columns[at], value=sign) + Biaffine.single(

@@ -26,6 +26,7 @@ _SELECTIONS = {
     *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to"),
     *("Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri"),
 }
+_PRODUCTS = {"kron", "conv", "convolve", "MulExpression"}
 _NUMBER, _CERTAIN, _UNCERTAIN = range(3)
 
 
@@ -109,6 +110,8 @@ class Reader:
             return Biaffine.single(datum=self.data[node.id].ravel())
         if isinstance(node, AffAtom) and not isinstance(node, Counterpart):
             return self._affine(node)
+        if type(node).__name__ in ("power", "Power", "PowerApprox") and node.p.value == 1:
+            return self(node.args[0])
         if self.may_vary(node):
             if not isinstance(node, cp.atoms.atom.Atom) or isinstance(node, Counterpart):
                 raise NotUnderstoodError("this term may hold nothing uncertain or adaptive", node)
@@ -130,9 +133,11 @@ class Reader:
         if isinstance(node, cp.multiply):
             left, right = (self._spread(each, node) for each in node.args)
             i, j = right.terms_of(left.row)
-            return _product(node, left, i, right, j, left.row[i])
+            return self._product(node, left, i, right, j, left.row[i])
         if isinstance(node, DivExpression) and self._kind(node.args[1]) == _NUMBER:
             divisor = np.broadcast_to(_dense(node.args[1].value), node.shape).ravel()
+            if not divisor.all():
+                raise NotUnderstoodError("the model divides by zero", node)
             return self._spread(node.args[0], node).times(1 / divisor)
         if isinstance(node, MulExpression) and max(each.ndim for each in node.args) <= 2:
             return self._matrix_product(node)
@@ -158,11 +163,46 @@ class Reader:
         width = right.size // inner
         i, j = pairs(left.row % inner, right.row // width)
         row = left.row[i] // inner * width + right.row[j] % width
-        return _product(node, left, i, right, j, row)
+        return self._product(node, left, i, right, j, row)
+
+    def _bilinear(self, node: Any) -> Biaffine:
+        """Any other product of two arguments, from what each entry of the first makes of the other.
+
+        In such a product, an entry of the result takes at most one entry of the second argument
+        for each entry of the first. So applying it to positions says which.
+        """
+        (first, second), (left, right) = node.args, map(self, node.args)
+        found = []
+        for position in range(first.size):
+            values = [1.0 * (_positions(first) == position), 1.0 + _positions(second)]
+            found.append(sp.coo_array(_dense(node.numeric(values)).reshape(1, -1)))
+        table = sp.coo_array(sp.vstack(found))
+        pair, i = left.terms_of(table.row)
+        term, j = right.terms_of(table.data.round().astype(int)[pair] - 1)
+        return self._product(node, left, i[term], right, j, table.col[pair[term]].astype(np.int64))
+
+    def _product(
+        self, node: Any, left: Biaffine, i: Array, right: Biaffine, j: Array, row: Array
+    ) -> Biaffine:
+        """The products of the terms i and j."""
+        if (both := (left.column[i] > 0) & (right.column[j] > 0)).any():
+            if np.isin([left.column[i][both], right.column[j][both]], self.convex).any():
+                raise NotUnderstoodError(
+                    "a maximum, absolute value or other convex term may not be multiplied by a "
+                    "decision, or by another such term",
+                    node,
+                )
+            raise NotUnderstoodError("two decisions may not be multiplied", node)
+        if (left.datum[i] * right.datum[j]).any():
+            raise NotUnderstoodError("two uncertain numbers may not be multiplied", node)
+        column, datum = left.column[i] + right.column[j], left.datum[i] + right.datum[j]
+        return Biaffine(node.size, row, column, datum, left.value[i] * right.value[j]).merged()
 
     def _linear_map(self, node: Any) -> Biaffine:
         """Any other affine atom of one argument, from what it makes of each unit vector."""
         moving = [k for k, each in enumerate(node.args) if self._kind(each) != _NUMBER]
+        if len(moving) == 2 and type(node).__name__ in _PRODUCTS:
+            return self._bilinear(node)
         if len(moving) > 1 or isinstance(node, DivExpression):
             raise NotUnderstoodError("the model must be affine in its uncertain parameters", node)
         (k,), images = moving, []
@@ -204,18 +244,6 @@ class Reader:
         columns = self.columns.of(above)
         self.convex = np.append(self.convex, columns)
         return Biaffine.single(columns, value=sign)
-
-
-def _product(
-    node: Any, left: Biaffine, i: Array, right: Biaffine, j: Array, row: Array
-) -> Biaffine:
-    """The products of the terms i and j."""
-    if (left.column[i] * right.column[j]).any():
-        raise NotUnderstoodError("two decisions may not be multiplied", node)
-    if (left.datum[i] * right.datum[j]).any():
-        raise NotUnderstoodError("two uncertain numbers may not be multiplied", node)
-    column, datum = left.column[i] + right.column[j], left.datum[i] + right.datum[j]
-    return Biaffine(node.size, row, column, datum, left.value[i] * right.value[j]).merged()
 
 
 def _numbers(value: Any, node: Any) -> Biaffine:

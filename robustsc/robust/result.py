@@ -81,7 +81,11 @@ class RobustResult:
     @cached_property
     def policy_bound(self) -> float | None:
         """No policy of any form has a better objective. It takes a solve when it is first read."""
-        bound = self._plan.policy_bound()
+        plan = self._plan
+        if not self._model.stages and self.certificate.bound is not None:
+            # Where nothing may wait, every policy is a static plan.
+            return self.certificate.bound
+        bound = plan.policy_bound()
         return None if bound is None else self._model.sign * bound
 
     @property
@@ -144,7 +148,9 @@ class RobustResult:
             outcomes, min(1 + len(outcomes) * size // _MOST_AT_ONCE, len(outcomes))
         )
         objective, violation = np.hstack([self._valued(part) for part in parts])
-        return pd.DataFrame({"objective": objective, "violation": violation})
+        given = samples.values() if isinstance(samples, Mapping) else [samples]
+        labels = (each.index for each in given if isinstance(each, pd.DataFrame | pd.Series))
+        return pd.DataFrame({"objective": objective, "violation": violation}, next(labels, None))
 
     def __repr__(self) -> str:
         return repr(self.certificate)

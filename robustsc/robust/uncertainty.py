@@ -40,6 +40,7 @@ class Uncertainty:
     def __init__(self, sets: Mapping[Key, Any]) -> None:
         if not isinstance(sets, Mapping) or not sets:
             raise TypeError("give a mapping from cvxpy parameters to their sets")
+        self._first_key = next(iter(sets))
         self.parameters: list[cp.Parameter] = []
         self.data: dict[int, Array] = {}
         self._spreads: list[tuple[Spread, Array, Array]] = []
@@ -103,22 +104,39 @@ class Uncertainty:
         return outcomes
 
     def outcomes(self, given: Any, are_samples: bool) -> Array:
-        """Outcomes by data, from a value or samples of each parameter, or of the only one."""
-        given = given if isinstance(given, Mapping) else {self.parameters[0]: given}
-        if {getattr(each, "id", None) for each in given} != set(self.data):
+        """Outcomes by data, from a value or samples of each parameter or tuple, or the only one."""
+        given = given if isinstance(given, Mapping) else {self._first_key: given}
+        groups = [key if isinstance(key, tuple) else (key,) for key in given]
+        named = [getattr(each, "id", -1) for group in groups for each in group]
+        if sorted(named) != sorted(self.data):
             names = ", ".join(each.name() for each in self.parameters)
             raise ValueError(f"give a mapping with values for each of {names}, and no others")
-        arrays = {p: finite(f"the values of {p.name()}", values) for p, values in given.items()}
-        counts = {len(np.atleast_1d(each)) for each in arrays.values()} if are_samples else {1}
+        labels = [", ".join(each.name() for each in group) for group in groups]
+        arrays = [
+            finite(f"the values of {label}", values)
+            for label, values in zip(labels, given.values(), strict=True)
+        ]
+        counts = {len(np.atleast_1d(each)) for each in arrays} if are_samples else {1}
         if len(counts) > 1 or not (count := counts.pop()):
             raise ValueError("every parameter needs the same number of samples, and at least one")
         outcomes = np.zeros((count, self.size))
-        for parameter, values in arrays.items():
-            name, rows = f"what is given for {parameter.name()}", count if are_samples else None
-            values = np.atleast_1d(values) if are_samples else values
-            outcomes[:, self.data[parameter.id].ravel() - 1] = by_entry(
-                name, values, parameter.shape, rows
-            )
+        for key, label, values in zip(given, labels, arrays, strict=True):
+            if isinstance(key, tuple):
+                data = np.concatenate([self.data[each.id].ravel(order="F") for each in key])
+            else:
+                data = self.data[key.id]
+            if not are_samples:
+                found = by_entry(f"what is given for {label}", values, data.shape)
+            elif values.size == count * data.size:
+                found = by_entry(
+                    f"the samples of {label}", np.atleast_1d(values), data.shape, count
+                )
+            else:
+                raise ValueError(
+                    f"the samples of {label} have the shape {values.shape}, which does not fit: "
+                    f"give one sample a row, each of the shape {data.shape}"
+                )
+            outcomes[:, data.ravel() - 1] = found
         return outcomes
 
     def by_parameter(self, outcomes: Array) -> dict[cp.Parameter, Array]:

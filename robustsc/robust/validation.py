@@ -43,7 +43,7 @@ class CrossValidation:
 def cross_validate(
     problem: cp.Problem,
     uncertainty: Mapping[Any, Any],
-    radii: Iterable[float] | None = None,
+    radii: Iterable[float] | float | None = None,
     *,
     folds: int = 5,
     seed: int = 0,
@@ -60,13 +60,18 @@ def cross_validate(
     if not keys:
         raise ValueError("cross-validation needs a WassersteinBall among the sets")
     ball = uncertainty[keys[0]]
-    samples, weights = np.asarray(ball.samples), whole.weights
+    # A sample without probability says nothing, and a fold of such samples has no mean.
+    counts = whole.weights > 0
+    samples, weights = np.asarray(ball.samples)[counts], whole.weights[counts]
+    outcomes = whole.nominal[counts]
     if number("folds", folds, 2, len(samples)) % 1:
         raise ValueError(f"folds must be a whole number, not {folds}")
     if radii is None:
         moves = (samples - np.average(samples, axis=0, weights=weights)).reshape(len(samples), -1)
         radii = weights @ np.linalg.norm(moves, ball.norm, axis=1) * np.array(_SHARES)
-    tried = np.unique(finite("radii", list(radii), least=0))
+    tried = np.unique(
+        finite("radii", list(radii) if isinstance(radii, Iterable) else [radii], least=0)
+    )
     if not len(tried):
         raise ValueError("give at least one radius")
     fold = np.random.default_rng(seed).permutation(len(samples)) % int(folds)
@@ -95,7 +100,7 @@ def cross_validate(
             if not (result := solved(radius, fold != k)).certificate.has_plan:
                 return {"radius": radius}
             promised[k] = result.certificate.objective
-            held_out[:, fold == k] = result.simulate(whole.by_parameter(whole.nominal[fold == k])).T
+            held_out[:, fold == k] = result.simulate(whole.by_parameter(outcomes[fold == k])).T
         given = np.array([measured(held_out[0], fold == k) for k in range(int(folds))])
         return {
             "radius": radius,

@@ -83,9 +83,20 @@ def _greatest(
 def _without_noise(
     slopes: Array, pieces: Pieces, region: Region, copies: Copies, x: Array
 ) -> Array:
-    """A solver's rounding must not send a worst case to the end of the set."""
+    """A solver's rounding must not send a worst case to the end of the set.
+
+    A slope may be small beside another row's because its unit is. It is taken for rounding only if
+    it is made of decisions alone, and points where the set has no end.
+    """
     sizes = in_copies(replace(pieces.rows, value=np.abs(pieces.rows.value)), region, copies)
     sizes = sizes.where((sizes.datum > 0) & (sizes.column < len(x)))
     size = np.zeros(slopes.shape)
     np.add.at(size, (sizes.row, sizes.datum - 1), sizes.value * np.abs(x[sizes.column]))
-    return np.where(np.abs(slopes) > 1e-7 * size + 1e-9 * size.max(initial=0), slopes, 0)
+    copy = np.repeat(np.arange(len(region)), pieces.rows.size)
+    is_endless = np.isinf(np.where(slopes > 0, region.upper[copy], region.lower[copy]))
+    numbers = sizes.where(sizes.column == 0)
+    is_endless[numbers.row, numbers.datum - 1] = False
+    beside = np.where(
+        region.is_coupled, size.max(axis=1, keepdims=True, initial=0), size.max(initial=0)
+    )
+    return np.where(np.abs(slopes) > 1e-7 * size + 1e-9 * beside * is_endless, slopes, 0)
