@@ -10,6 +10,7 @@ nav:
   - risk.md
   - network.md
   - analysis.md
+  - robust.md
   - own-models.md
   - games.md
   - methods.md
