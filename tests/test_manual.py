@@ -54,7 +54,9 @@ def test_the_site_builds_with_formulas_and_the_reference(tmp_path):
         check=True,
     )
     assert 'class="arithmatex"' in (tmp_path / "games/index.html").read_text(encoding="utf-8")
-    assert "optimize_worst_case" in (tmp_path / "api/index.html").read_text(encoding="utf-8")
+    reference = (tmp_path / "api/index.html").read_text(encoding="utf-8")
+    for name in ("network.Network.optimize_worst_case", "robust.solve", "ambiguity.Moments"):
+        assert f'id="robustsc.{name}"' in reference
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
