@@ -33,6 +33,11 @@ SETS = {
     "kullback-leibler": ("KullbackLeibler", ["RADIUS"]),
     "wasserstein": ("Wasserstein", ["RADIUS"]),
 }
+DEMAND_SETS = {
+    "wasserstein": ("WassersteinBall", ["RADIUS", "RADIUS,NORM"]),
+    "mad": ("Moments", [""]),
+    "variance": ("Moments", [""]),
+}
 CASES = ("tea", "gear-pin")
 
 
@@ -71,24 +76,47 @@ def _spelled(name: str, forms: list[str]) -> str:
     return " or ".join(f"{name}:{form}".rstrip(":") for form in forms)
 
 
-def _named(text: str | None, known: dict[str, tuple[str, list[str]]], module: str) -> Any:
-    if text is None:
-        return None
+def _parsed(
+    text: str, known: dict[str, tuple[str, list[str]]], option: str
+) -> tuple[str, list[float]]:
     name, _, rest = text.strip().lower().partition(":")
     if name not in known:
-        raise click.BadParameter(
-            f"{name!r} is not one of {', '.join(known)}", param_hint=f"--{module}"
-        )
-    (kind, forms), given = known[name], numbers(rest, f"--{module}") if rest else []
+        raise click.BadParameter(f"{name!r} is not one of {', '.join(known)}", param_hint=option)
+    forms, given = known[name][1], numbers(rest, option) if rest else []
     is_list = forms[0].endswith("...")
     if not (
         given if is_list else len(given) in [len(form.split(",")) if form else 0 for form in forms]
     ):
-        raise click.BadParameter(f"write it as {_spelled(name, forms)}", param_hint=f"--{module}")
-    make = getattr(getattr(rs, module), kind)
+        raise click.BadParameter(f"write it as {_spelled(name, forms)}", param_hint=option)
+    return name, given
+
+
+def _named(text: str | None, known: dict[str, tuple[str, list[str]]], module: str) -> Any:
+    if text is None:
+        return None
+    name, given = _parsed(text, known, f"--{module}")
+    make, is_list = getattr(getattr(rs, module), known[name][0]), known[name][1][0].endswith("...")
     if name == "spectral":
         return make(given[::2], given[1::2])
     return make(given) if is_list and len(given) > 1 else make(*given)
+
+
+def _demand_set(text: str | None, ends: str | None) -> Any:
+    if text is None:
+        if ends is not None:
+            raise click.UsageError("--demand-support goes with --demand-ambiguity")
+        return None
+    name, given = _parsed(text, DEMAND_SETS, "--demand-ambiguity")
+    data: dict[str, Any] = {name: "samples"}
+    if name == "wasserstein":
+        data = dict(zip(("radius", "norm"), given, strict=False))
+    if ends is not None:
+        low, high = numbers(ends, "--demand-support", count=2)
+        if not 0 <= low <= high < float("inf"):
+            cause = "it takes two finite numbers, with 0 <= LOW <= HIGH"
+            raise click.BadParameter(cause, param_hint="--demand-support")
+        data["support"] = rs.sets.Box((low + high) / 2, (high - low) / 2)
+    return getattr(rs.ambiguity, DEMAND_SETS[name][0])(**data)
 
 
 def _group(
@@ -142,6 +170,9 @@ def _read_network(arguments: dict[str, Any]) -> None:
 def _read_measures(arguments: dict[str, Any]) -> None:
     arguments["risk"] = _named(arguments["risk"], RISKS, "risk")
     arguments["ambiguity"] = _named(arguments["ambiguity"], SETS, "ambiguity")
+    arguments["demand"] = _demand_set(
+        arguments.pop("demand_ambiguity"), arguments.pop("demand_support")
+    )
 
 
 def _read_requirements(arguments: dict[str, Any]) -> None:
@@ -191,6 +222,19 @@ measures = _group(
             f"{'; '.join(_spelled(k, v[1]) for k, v in SETS.items())}. A list has one radius a "
             "scenario."
         ),
+    ),
+    click.option(
+        "--demand-ambiguity",
+        metavar="D",
+        help="Plan for the worst distribution of the demand in the table samples. "
+        "wasserstein:RADIUS or wasserstein:RADIUS,NORM moves the samples by RADIUS units on "
+        "average, in the norm 1 (the default), 2 or inf; mad and variance keep each market's mean "
+        "and that spread.",
+    ),
+    click.option(
+        "--demand-support",
+        metavar="LOW,HIGH",
+        help="The least and the most that each such demand can be; by default 0 and no limit.",
     ),
     convert=_read_measures,
 )

@@ -128,9 +128,8 @@ def design(
             raise click.UsageError(
                 "--export does not solve, so it has no --json, --out or --diagram"
             )
-        network.export(
-            export, **{name: options[name] for name in ("risk", "ambiguity", "require", "given")}
-        )
+        stated = ("risk", "ambiguity", "require", "given", "demand")
+        network.export(export, **{name: options[name] for name in stated})
         click.echo(f"Wrote {export}", err=True)
         return
     else:
@@ -152,6 +151,11 @@ def _note_origin(network: "rs.Network", given: Path | None) -> None:
     saved = rs.Design.load(given)
     if saved.model.fingerprint != network.fingerprint:
         click.echo(f"Note: {given} was made for other tables or probabilities", err=True)
+    if demand := saved.settings.get("demand"):
+        click.echo(
+            f"Note: {given} was made for demand in {demand}; here only the tables and flags apply",
+            err=True,
+        )
     if required := saved.settings.get("require"):
         click.echo(
             f"Note: {given} was made under {required}; here only the tables and flags apply",
@@ -168,6 +172,7 @@ def _worst_case(
     unused += ["risk"] * (options["risk"] not in (None, rs.risk.WorstCase())) + ["method"] * (
         options["method"] != "auto"
     )
+    unused += ["demand-ambiguity"] * (options["demand"] is not None)
     if unused:
         raise click.UsageError(
             f"--{unused[0]} does not go with a worst case over failures or demand"
@@ -244,7 +249,7 @@ def sweep(
     """Optimise at each of VALUES of one PARAMETER.
 
     For example: risk.confidence 0.5,0.9,0.99, or demand.price 0.9,1,1.1 --scale, or
-    "sites.capacity[Plant 1]" 2000,3000.
+    "sites.capacity[Plant 1]" 2000,3000, or demand.radius 0,5,10 with --demand-ambiguity.
     """
     table = rs.network.sweep(network, parameter, numbers(values, "VALUES"), **options)
     _table_and_plot(table, rs.report.plot_sweep, out and out / "sweep")

@@ -1,7 +1,8 @@
-"""Ambiguity sets of distributions of a parameter, for `robustsc.robust`."""
+"""Ambiguity sets of distributions of a parameter, for `robustsc.robust` and for networks."""
 
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +23,9 @@ class WassersteinBall(Described):
     Parameters
     ----------
     samples
-        One a row.
+        One a row. A network fills them in from its table `samples`.
+    radius
+        In the samples' own unit. It must be given.
     support
         A set from `robustsc.sets` that holds them all. By default there is no limit.
     norm
@@ -31,22 +34,30 @@ class WassersteinBall(Described):
         Of the samples; by default equal.
     """
 
-    samples: ArrayLike
-    radius: float
+    samples: ArrayLike | None = None
+    radius: float = None  # type: ignore[assignment]
     support: UncertaintySet | None = None
     norm: float = 1
     probabilities: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        if self.radius is None:
+            raise TypeError("WassersteinBall needs a radius, as in WassersteinBall(radius=5)")
         self._freeze(samples=-math.inf, probabilities=0)
         number("radius", self.radius, least=0)
         _check_support(self.support)
-        if not np.ndim(self.samples) or not np.size(self.samples):
-            raise ValueError("samples must have a row for each sample, and at least one")
-        distribution("probabilities", self.probabilities, np.shape(self.samples)[0])
+        if self.samples is not None:
+            if not np.ndim(self.samples) or not np.size(self.samples):
+                raise ValueError("samples must have a row for each sample, and at least one")
+            distribution("probabilities", self.probabilities, np.shape(self.samples)[0])
         if self.norm not in (1, 2, math.inf, "inf"):
             raise ValueError(f"norm must be 1, 2 or numpy.inf, not {self.norm!r}")
         object.__setattr__(self, "norm", float(self.norm))
+
+    def require_data(self) -> None:
+        """Raise a ValueError if it waits for a network to fill it in."""
+        if self.samples is None:
+            raise ValueError(f"{self} needs samples; only a network fills them in")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,9 +69,11 @@ class Moments(Described):
 
     Parameters
     ----------
+    mean
+        A network fills it in from its table `samples`.
     mad, variance
         The most that the mean absolute deviation and the variance can be: one number, or one for
-        each entry.
+        each entry. In a network, `"samples"` takes that of the table, as `mad` does by default.
     covariance
         A matrix that the covariance cannot exceed in any direction.
     support
@@ -69,7 +82,7 @@ class Moments(Described):
         A matrix. `mad` and `variance` are then those of each of its rows times ξ, such as a total.
     """
 
-    mean: ArrayLike
+    mean: ArrayLike | None = None
     mad: ArrayLike | None = None
     variance: ArrayLike | None = None
     covariance: ArrayLike | None = None
@@ -77,7 +90,8 @@ class Moments(Described):
     along: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        self._freeze(mean=-math.inf, mad=0, variance=0, covariance=-math.inf, along=-math.inf)
+        self._freeze(mean=-math.inf, covariance=-math.inf, along=-math.inf)
+        self._freeze(**{name: 0 for name in ("mad", "variance") if not self._is_left(name)})
         _check_support(self.support)
         if self.along is not None and (self.mad is None and self.variance is None):
             raise ValueError("along needs a mad or a variance")
@@ -89,6 +103,17 @@ class Moments(Described):
             )
             if square.ndim > 2 or not is_symmetric or np.linalg.eigvalsh(square).min() < -slop:
                 raise ValueError("the covariance must be a symmetric, positive semidefinite matrix")
+
+    def require_data(self) -> None:
+        """Raise a ValueError if it waits for a network to fill it in."""
+        if self.mean is None or self._is_left("mad") or self._is_left("variance"):
+            raise ValueError(f"{self} needs its moments as numbers; only a network fills them in")
+
+    def _is_left(self, name: str) -> bool:
+        return isinstance(value := getattr(self, name), str) and value == "samples"
+
+
+DemandSet: TypeAlias = WassersteinBall | Moments
 
 
 def _check_support(support: UncertaintySet | None) -> None:

@@ -14,6 +14,7 @@ from robustsc._arrays import filled
 from robustsc._checks import distribution, number
 from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
+from robustsc.continuous import DemandSet
 from robustsc.demand import Chords, Tangents
 from robustsc.demand.distributions import as_demand
 from robustsc.network.data.plan import Plan
@@ -72,7 +73,7 @@ class Network(NetworkTables):
     def optimize(
         self,
         risk: RiskMeasure | None = None,
-        ambiguity: Ambiguity | None = None,
+        ambiguity: Ambiguity | DemandSet | None = None,
         *,
         require: Iterable[Requirement] = (),
         given: Given | None = None,
@@ -86,6 +87,7 @@ class Network(NetworkTables):
         jobs: int = 1,
         scheduler: Any = None,
         progress: bool | None = None,
+        demand: DemandSet | None = None,
     ) -> Design:
         """Find the best design, and the best flows for it in every scenario.
 
@@ -109,6 +111,10 @@ class Network(NetworkTables):
             and `Design.sampling` says how the design does outside it.
         jobs, scheduler
             For Benders: threads, with -1 for every core; or a Dask scheduler's address or client.
+        demand
+            An `ambiguity.WassersteinBall` or `ambiguity.Moments` for the demand in the table
+            `samples`, which fills in its data. Each scenario's profit is then its least
+            expectation over that set. It may also be given as `ambiguity`.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         rng = np.random.default_rng(int(number("seed", seed, least=0)))
@@ -116,7 +122,7 @@ class Network(NetworkTables):
         if sample := draw(structure.failures, samples, rng):
             structure = replace(structure, scenarios=sample[0])
             drawn = {"samples": sample[1], "seed": seed}
-        asked = solving.problem_of(structure, risk, ambiguity, require, given)
+        asked = solving.problem_of(structure, risk, ambiguity, require, given, demand)
         asked = replace(asked, linearization=linearization)
         asked.risk.warn_if_not_monotone()
         with watching(progress) as watch:
@@ -171,7 +177,7 @@ class Network(NetworkTables):
         self,
         design: Given,
         risk: RiskMeasure | None = None,
-        ambiguity: Ambiguity | None = None,
+        ambiguity: Ambiguity | DemandSet | None = None,
         **options: Any,
     ) -> Design:
         """The best flows for a given design, and what it is worth in this network's scenarios.
@@ -191,6 +197,7 @@ class Network(NetworkTables):
         solver: str | None = None,
         jobs: int = 1,
         scheduler: Any = None,
+        demand: DemandSet | None = None,
     ) -> pd.Series:
         """The best profit or cost of each scenario, were the design made for it alone.
 
@@ -199,7 +206,7 @@ class Network(NetworkTables):
         NoPlanError
             If a scenario has no plan, or not all are proven within `time_limit`.
         """
-        problem = solving.problem_of(self._structure, require=require)
+        problem = solving.problem_of(self._structure, require=require, demand=demand)
         settings = Settings.starting_now(time_limit, DEFAULT_GAP)
         options = solving.SolveOptions(settings, solver=solver, jobs=jobs, scheduler=scheduler)
         best = solving.scenario_optima(problem, options)
@@ -210,14 +217,15 @@ class Network(NetworkTables):
         self,
         path: PathLike,
         risk: RiskMeasure | None = None,
-        ambiguity: Ambiguity | None = None,
+        ambiguity: Ambiguity | DemandSet | None = None,
         *,
         require: Iterable[Requirement] = (),
         given: Given | None = None,
         tangents: int = 200,
+        demand: DemandSet | None = None,
     ) -> None:
         """Write the extensive form as an `.mps` or `.lp` file, with `tangents` for each curve."""
-        problem = solving.problem_of(self._structure, risk, ambiguity, require, given)
+        problem = solving.problem_of(self._structure, risk, ambiguity, require, given, demand)
         problem = replace(problem, linearization=Tangents(tangents))
         form = ExtensiveForm(solving.with_derived_inputs(problem, solving.SolveOptions(Settings())))
         value = problem.structure.money_unit * form.objective

@@ -22,6 +22,8 @@ from robustsc.solvers.program import Outcome, Program, Settings
 
 # The share of the objective that a better nominal outcome may cost.
 _TIE = 1e-7
+# A linear counterpart with more entries is degenerate enough for an interior point method to win.
+_MOST_FOR_SIMPLEX = 50_000
 
 
 def counterpart_of(
@@ -89,7 +91,9 @@ def solve_with_rules(
         counterpart.constraints.append(cost <= nominal)
     compiled = Compiled(counterpart.problem)
     plan, program = choose(compiled.program, solver), compiled.program
-    outcome = plan.run(program, settings.scaled(compiled.scale))
+    is_large = not program.is_discrete and program.rows.matrix.nnz > _MOST_FOR_SIMPLEX
+    options = {"HIGHS": {"solver": "ipm"}} if is_large else {}
+    outcome = plan.run(program, replace(settings.scaled(compiled.scale), options=options))
     if nominal is not None and outcome.status == "solved":
         outcome = _best_at_nominal(
             program, outcome, int(compiled.columns(nominal)), solver, settings

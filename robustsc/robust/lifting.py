@@ -65,6 +65,8 @@ class Lifting:
 
 def lifting_of(given: Any, shape: Shape, value: Array | None) -> Lifting:
     """Entries run row by row. `value` is the one that the parameter has, if any."""
+    if isinstance(given, WassersteinBall | Moments):
+        given.require_data()
     if isinstance(given, WassersteinBall):
         return _ball(given, shape)
     if isinstance(given, Moments):
@@ -163,7 +165,7 @@ def _within(
 
 
 def _ball(ball: WassersteinBall, shape: Shape) -> Lifting:
-    samples = by_entry("samples", ball.samples, shape, np.shape(ball.samples)[0])
+    samples = by_entry("samples", ball.samples, shape, len(np.asarray(ball.samples)))
     support, size = _supported(ball, shape, samples, "every sample"), samples.shape[1]
     if (box := _as_box(support)) is not None:
         samples = samples.clip(*box)

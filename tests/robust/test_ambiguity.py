@@ -159,12 +159,12 @@ def test_a_set_and_a_ball_together():
 
 def test_data_outside_their_support_are_refused():
     problem, _, demand = newsvendors()
-    for given in (
+    for within in (
         WassersteinBall([[1, 11]], 1, Box(5, 5)),
         Moments([9, 9], 1, support=Ellipsoid(5, 5)),
     ):
         with pytest.raises(ValueError, match="must lie in its support"):
-            rs.robust.solve(problem, {demand: given})
+            rs.robust.solve(problem, {demand: within})
     with pytest.raises(ValueError, match=r"shape \(2, 3\)"):
         rs.robust.solve(problem, {demand: WassersteinBall(np.ones((2, 3)), 1)})
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc.ambiguity import Ambiguity
+from robustsc.continuous import DemandSet
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
 from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
@@ -25,7 +26,7 @@ def frontier(
     network: Network,
     against: Measure = "lead_time",
     risk: RiskMeasure | None = None,
-    ambiguity: Ambiguity | None = None,
+    ambiguity: Ambiguity | DemandSet | None = None,
     *,
     limits: int | Iterable[float] = 12,
     gamma: float | None = None,

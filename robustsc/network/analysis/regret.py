@@ -10,6 +10,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
+from robustsc.continuous import DemandSet
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
 from robustsc.network.model import Network
@@ -24,7 +25,7 @@ def p_robust(
     network: Network,
     p: float,
     risk: RiskMeasure | None = None,
-    ambiguity: Ambiguity | None = None,
+    ambiguity: Ambiguity | DemandSet | None = None,
     *,
     revised: bool = True,
     require: Iterable[Requirement] = (),
@@ -36,6 +37,7 @@ def p_robust(
     classic form optimises the scenario in which nothing fails, and `risk` only breaks its ties;
     the certificate is that of the second step. `options` are those of `Network.optimize`.
     """
+    ambiguity, options["demand"] = solving.sets_of(ambiguity, options.get("demand"))
     require, network = list(require), with_scenarios(network, structure_of(network).scenarios)
     require.append(PRobust(p, network.scenario_optima(require, **solving.for_optima(options))))
     if not revised:
@@ -61,6 +63,8 @@ def least_regret(
     A scenario's regret is how far it falls short of its best, in money or, if `relative`, as a
     share of that best. The table of scenarios gains the columns `best` and `regret`.
     """
+    ambiguity, options["demand"] = solving.sets_of(options.get("ambiguity"), options.get("demand"))
+    options["ambiguity"] = ambiguity
     started, require = time.perf_counter(), list(require)
     sign, best = (
         structure_of(network).sign,

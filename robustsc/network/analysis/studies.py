@@ -10,6 +10,7 @@ import pandas as pd
 
 from robustsc._checks import finite
 from robustsc.ambiguity import Ambiguity
+from robustsc.continuous import DemandSet
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
 from robustsc.network.model import Network
@@ -56,7 +57,7 @@ class Comparison(Tabular):
 def compare(
     network: Network,
     risk: RiskMeasure | None = None,
-    ambiguity: Ambiguity | None = None,
+    ambiguity: Ambiguity | DemandSet | None = None,
     *,
     designs: Mapping[str, Given] | None = None,
     require: Iterable[Requirement] = (),
@@ -67,8 +68,10 @@ def compare(
     """Set a naive, a risk-neutral and a risk-averse design beside your `designs`.
 
     The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
-    those of `Network.optimize`, and a time limit holds for each solve.
+    those of `Network.optimize`, and a time limit holds for each solve. A set for `demand` holds
+    for every design.
     """
+    ambiguity, options["demand"] = solving.sets_of(ambiguity, options.get("demand"))
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
     require, scenarios = list(require), structure_of(network).scenarios
     # Sampled scenarios are drawn once, so that every design meets the same ones.
@@ -133,7 +136,7 @@ def sweep(
     parameter: str,
     values: Iterable[float],
     risk: RiskMeasure | None = None,
-    ambiguity: Ambiguity | None = None,
+    ambiguity: Ambiguity | DemandSet | None = None,
     *,
     scale: bool = False,
     jobs: int = 1,
@@ -145,9 +148,9 @@ def sweep(
     Parameters
     ----------
     parameter
-        A number of the risk measure or the ambiguity set, as in `risk.confidence` and
-        `ambiguity.radius`; a column, as in `demand.price`; or the column in the rows that start
-        with one name, as in `sites.capacity[Plant 1]`.
+        A number of the risk measure or of an ambiguity set, as in `risk.confidence`,
+        `ambiguity.radius` and `demand.radius`; a column, as in `demand.price`; or the column in
+        the rows that start with one name, as in `sites.capacity[Plant 1]`.
     scale
         Whether the values multiply what is there, and do not replace it.
     options
@@ -173,12 +176,18 @@ def _varied(
 ) -> Callable[[], Design]:
     owner, _, rest = parameter.partition(".")
     name, _, row = rest.removesuffix("]").partition("[")
-    if owner in ("risk", "ambiguity"):
-        target: Any = arguments[owner]
+    is_of_set = owner == "demand" and name in ("radius", "mad", "variance")
+    if is_of_set and isinstance(arguments["ambiguity"], DemandSet):
+        owner = "ambiguity"
+    if owner in ("risk", "ambiguity") or is_of_set:
+        target: Any = arguments.get(owner)
         if target is None:
-            raise ValueError(f"to vary {parameter}, give the {owner} too")
+            raise ValueError(f"to vary {parameter}, give the {owner}{' set' * is_of_set} too")
+        if isinstance(target, DemandSet) and scale:
+            ambiguous: Any = structure_of(network).with_ambiguous(target).ambiguous
+            target = ambiguous.within
         known = [f.name for f in fields(target)] if is_dataclass(target) else []
-        if name not in known:
+        if name not in known or (scale and getattr(target, name) is None):
             raise ValueError(
                 f"the {owner}, {target}, has no number {name!r}{suggestion(name, known)}"
             )

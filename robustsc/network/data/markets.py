@@ -44,6 +44,8 @@ class Markets:
         The pattern of each scenario that has rows of its own; any other has pattern 0.
     fill_rate, least
         The share of demand that must be met, and the delivery that meets it.
+    is_sampled
+        Whether demand comes from the table `samples`.
     """
 
     site: Array
@@ -56,6 +58,7 @@ class Markets:
     fill_rate: Array
     least: Array
     has_prices: bool
+    is_sampled: Array
 
     @classmethod
     def of(cls, frames: Frames, products: Array, custom: Custom, faults: Faults) -> Self:
@@ -81,6 +84,10 @@ class Markets:
             np.append(filled(values), 0)[chosen]
             for values in (rows.price, rows.shortage_cost, rows.salvage, rate, least)
         )
+        is_sampled = [
+            isinstance(demand, Empirical) and (market, product) not in custom
+            for demand, market, product in zip(demands, rows.market, rows["product"], strict=True)
+        ]
         return cls(
             positions(first.market, frames["sites"].site),
             positions(first["product"], products),
@@ -88,6 +95,7 @@ class Markets:
             Demands([*demands, Known(0)])[chosen],
             *(price, shortage_cost, salvage, rate, least),
             has_prices,
+            np.append(is_sampled, False)[chosen],
         )
 
     def __len__(self) -> int:
@@ -103,16 +111,17 @@ class Markets:
         greatest = self.demand.quantile(1.0)
         return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
 
+    def critical_chance(self, cost: Array) -> Array:
+        """The chance of being sold at which one more unit, at this `cost`, just pays."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return filled((cost - self.salvage) / np.maximum(self.unit_value - self.salvage, 0), 1)
+
     def newsvendor_quantity(self, cost: Array, negligible: Array) -> Array:
         """The newsvendor's quantity at each point's least `cost`, beyond which more only loses.
 
         Where more costs nothing, it covers all but a `negligible` chance.
         """
-        with np.errstate(divide="ignore", invalid="ignore"):
-            exceeded = filled(
-                (cost - self.salvage) / np.maximum(self.unit_value - self.salvage, 0), 1
-            )
-        exceeded = np.clip(exceeded * (1 - 1e-7), negligible, 1 - TAIL)
+        exceeded = np.clip(self.critical_chance(cost) * (1 - 1e-7), negligible, 1 - TAIL)
         quantity = self.demand.upper_quantile(exceeded)
         quantity = np.where(np.isfinite(quantity), quantity, self.demand.upper_quantile(1e-15))
         return np.maximum(np.where(self.unit_value > cost, quantity, 0), self.least)

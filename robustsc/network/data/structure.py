@@ -11,7 +11,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
+from robustsc.continuous import DemandSet
 from robustsc.demand.distributions import TAIL
+from robustsc.network.data.ambiguous import AmbiguousDemand
 from robustsc.network.data.arcs import Arcs, at_sources
 from robustsc.network.data.form import Exposure
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
@@ -38,6 +40,26 @@ class Structure:
     scenarios: Scenarios
     failures: Failures | None = None
     allows_unprofitable_deliveries: bool = False
+    ambiguous: AmbiguousDemand | None = None
+
+    def with_ambiguous(self, demand: DemandSet) -> Self:
+        """With any distribution in this set for the demand that has samples."""
+        markets, samples = self.markets, self.frames["samples"]
+        keys = [self.sites.name[markets.site], self.products[markets.product]]
+        ambiguous = AmbiguousDemand.of(
+            demand, samples, pd.MultiIndex.from_arrays(keys), markets, self.point_names
+        )
+        ambiguous.refuse(
+            self.is_shortage_prohibitive[ambiguous.points],
+            f"a shortage_cost of over {PROHIBITIVE:,} times the price and the usual cost of a "
+            "route is not understood; give what a shortage really costs",
+        )
+        return replace(self, ambiguous=ambiguous)
+
+    @property
+    def is_ambiguous(self) -> Array:
+        """Patterns by points."""
+        return self.markets.is_sampled & (self.ambiguous is not None)
 
     def usable(self, allows_unprofitable_deliveries: bool, whole_paths: bool) -> Self:
         """Add the routes from stocks, and drop the arcs that lead from nowhere or to nowhere."""
@@ -182,6 +204,12 @@ class Structure:
     def most(self) -> Array:
         """Patterns by points: more is never worth delivering."""
         most = self.markets.newsvendor_quantity(self.least_cost, 1e-9 / self.steepness.clip(min=1))
+        if self.ambiguous is not None:
+            # The worst distribution can make more worth delivering than the samples do.
+            points, chance = self.ambiguous.points, self.markets.critical_chance(self.least_cost)
+            chance = np.where(self.is_ambiguous, chance.clip(min=1e-12), 1)[:, points]
+            worst = self.ambiguous.most(chance, self.markets.shortage_cost[:, points])
+            most[:, points] = np.maximum(most[:, points], worst)
         return np.maximum(most, self.markets.peak) if self.allows_unprofitable_deliveries else most
 
     @property
@@ -195,9 +223,10 @@ class Structure:
 
     @cached_property
     def is_curved(self) -> Array:
-        """Patterns by points: where some of a delivery may go unsold, at a loss."""
+        """Patterns by points: where goods may go unsold, at a loss and with a known chance."""
         markets = self.markets
-        return (self.most > markets.demand.quantile(TAIL)) & (markets.unit_value > markets.salvage)
+        may_be_left = (self.most > markets.demand.quantile(TAIL)) & ~self.is_ambiguous
+        return may_be_left & (markets.unit_value > markets.salvage)
 
     @cached_property
     def most_throughput(self) -> Array:

@@ -11,6 +11,7 @@ from robustsc.demand import Chords, Tangents
 from robustsc.demand.bands import band_limits
 from robustsc.demand.batch import Bands, Demands
 from robustsc.demand.linearization import linearize
+from robustsc.network.formulation.ambiguous import least_income
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
 
@@ -20,7 +21,7 @@ class Sales:
 
     q is delivered and D demanded; P is the price, C the shortage cost and V the salvage value. The
     shortage is E[D] − q + E[(q − D)⁺]. It is substituted unless C is prohibitive, where the income
-    would then be a small difference of huge terms.
+    would then be a small difference of huge terms. Ambiguous demand earns its `least_income`.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Sales:
         loss = (markets.unit_value - markets.salvage) * per_unit
         earned = np.where(is_steep, markets.salvage, markets.unit_value) * per_unit
         owed = np.where(is_steep, markets.salvage - markets.price, markets.shortage_cost) * per_unit
+        earned, owed = (np.where(structure.is_ambiguous, 0, each) for each in (earned, owed))
         income = cp.sum(cp.multiply(conditions.by_pattern(earned), self.delivered), axis=1)
         income -= conditions.demand(owed * mean) @ self._demanded
         row, point = np.nonzero((is_curved & ~is_steep)[self._patterns])
@@ -70,6 +72,10 @@ class Sales:
             lacking = scaled(conditions.demand(mean * ~is_curved), self._demanded) - self.delivered
             self.constraints.append(short >= lacking[:, plain])
             income -= cp.sum(cp.multiply(conditions.by_pattern(loss[:, plain]), short), axis=1)
+        if structure.ambiguous is not None:
+            least, rows = least_income(structure, self._patterns, self.delivered, self._demanded)
+            self.constraints += rows
+            income += least
         return income
 
     def _curved_shortage_cost(self, loss: Array) -> Any:

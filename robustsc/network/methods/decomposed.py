@@ -54,6 +54,9 @@ def solve_by_benders(
     # A distribution is no parameter, so scenarios with different ones get different models.
     shapes = np.where(structure.is_curved, structure.markets.demand.index, -1)
     kinds = {"demand": np.unique(shapes, axis=0, return_inverse=True)[1].ravel()[scenarios.pattern]}
+    if structure.ambiguous is not None:
+        # Prices multiply the variables of its counterpart.
+        kinds["prices"] = scenarios.pattern
     kinds |= {str(k): terms.kind_of_scenario for k, terms in enumerate(formulation.terms)}
     blocks, flows = [], []
     for rows in pd.DataFrame(kinds).groupby(list(kinds)).indices.values():

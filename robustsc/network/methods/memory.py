@@ -22,8 +22,10 @@ _GROUP_FILES = (
 def require_memory(problem: DesignProblem, method: str, obstacle: str | None) -> None:
     structure = problem.structure
     scenarios, flows = len(structure.scenarios), problem.form.activities
+    ambiguous = 0 if structure.ambiguous is None else structure.ambiguous.size
     needed = scenarios * (
-        flows * (_EXTENSIVE if method == "extensive" else _BASIS) + _MARKET * len(structure.markets)
+        (flows + ambiguous) * (_EXTENSIVE if method == "extensive" else _BASIS)
+        + _MARKET * len(structure.markets)
     )
     advice = "Use fewer scenarios, for instance a sample of them"
     if method == "extensive":
@@ -32,6 +34,9 @@ def require_memory(problem: DesignProblem, method: str, obstacle: str | None) ->
             if obstacle
             else "Use the method benders"
         )
+    if ambiguous > flows:
+        needed += _EXTENSIVE * ambiguous
+        advice += "; ambiguous demand takes most of it, and less with fewer samples or the norm 1"
     if problem.ambiguity.compares_pairs and _PAIR * scenarios**2 > needed:
         needed, advice = (
             needed + _PAIR * scenarios**2,

@@ -9,6 +9,7 @@ import numpy as np
 
 from robustsc._checks import Array, one_of
 from robustsc.ambiguity import Ambiguity, as_ambiguity
+from robustsc.continuous import DemandSet
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import solve_by_benders
@@ -39,12 +40,28 @@ class SolveOptions:
         worker_count(self.jobs)
 
 
+def sets_of(
+    ambiguity: Ambiguity | DemandSet | None, demand: DemandSet | None
+) -> tuple[Ambiguity | None, DemandSet | None]:
+    """The set for the scenarios and the set for demand, which may be given in the other's place."""
+    if not isinstance(demand, DemandSet | None):
+        raise TypeError(
+            f"demand must be an ambiguity.WassersteinBall or ambiguity.Moments, not {demand!r}"
+        )
+    if not isinstance(ambiguity, DemandSet):
+        return ambiguity, demand
+    if demand is not None:
+        raise ValueError(f"ambiguity={ambiguity} and demand={demand} are both for demand; keep one")
+    return None, ambiguity
+
+
 def problem_of(
     network: Structure,
     risk: RiskMeasure | None = None,
-    ambiguity: Ambiguity | None = None,
+    ambiguity: Ambiguity | DemandSet | None = None,
     require: Iterable[Requirement] = (),
     given: Given | None = None,
+    demand: DemandSet | None = None,
 ) -> DesignProblem:
     """From a user's arguments, with the requirements of the table `limits`."""
     if not isinstance(risk, RiskMeasure | None):
@@ -53,8 +70,9 @@ def problem_of(
     for each in required:
         if not isinstance(each, Requirement):
             raise TypeError(f"require takes objects from robustsc.require, not {each!r}")
+    ambiguity, demand = sets_of(ambiguity, demand)
     return DesignProblem(
-        network,
+        network if demand is None else network.with_ambiguous(demand),
         risk or Expectation(),
         as_ambiguity(ambiguity),
         (*required, *listed_limits(network.frames["limits"])),
@@ -83,6 +101,8 @@ def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str |
         return "a risk measure that is not monotone or not coherent, such as regret"
     if problem.needs.extensive_form or problem.implied_needs.extensive_form:
         return "constraints of your own that may name scenarios or hold several at once"
+    if (ambiguous := problem.network.ambiguous) is not None and not ambiguous.is_linear:
+        return "demand in a ball of the 2-norm, or with a variance"
     if options.solver is not None and options.solver.upper() not in ("HIGHS", "SCIP"):
         return f"the solver {options.solver}"
     return None
@@ -149,7 +169,8 @@ def scenario_optima(problem: DesignProblem, options: SolveOptions) -> Array:
 
 def for_optima(options: dict[str, Any]) -> dict[str, Any]:
     """Those options of `Network.optimize` that `Network.scenario_optima` takes too."""
-    return {k: options[k] for k in ("time_limit", "solver", "jobs", "scheduler") if k in options}
+    shared = ("time_limit", "solver", "jobs", "scheduler", "demand")
+    return {name: options[name] for name in shared if name in options}
 
 
 def _optimum(options: SolveOptions, problem: DesignProblem) -> float:

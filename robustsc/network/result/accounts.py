@@ -8,31 +8,36 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.demand.batch import Demands
 from robustsc.network.data.plan import Plan
+from robustsc.network.result.worst_demand import Loss, worst_sales
 
 _ROUNDING = 1e-11
 _COSTS = ("flow_cost", "shortage_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
 
 class Accounts(Plan):
+    """Ambiguous demand has the distribution that is worst for each scenario's deliveries."""
+
     @classmethod
     def of(cls, plan: Plan) -> Self:
         return cls(plan.structure, plan.form, plan.choice, plan.flows)
 
     @cached_property
     def demand(self) -> Array:
-        return self.structure.markets.demand.mean[self.structure.scenarios.pattern]
+        return np.where(self._is_ambiguous, self._worst.sum(axis=0), self._distributions.mean)
 
     @cached_property
     def sales(self) -> Array:
         unsold = self._distributions.expected_leftover(self.delivered)
-        return (self.delivered - unsold) * self.is_demanded
+        sales = np.where(self._is_ambiguous, self._worst[0], self.delivered - unsold)
+        return sales * self.is_demanded
 
     @cached_property
     def unmet(self) -> Array:
         """Not as demand less sales, whose rounding a prohibitive cost would turn into money."""
         shortage = self._distributions.expected_shortage
         is_short = shortage(self.delivered * (1 + _ROUNDING)) > 0
-        return shortage(self.delivered) * is_short * self.is_demanded
+        unmet = np.where(self._is_ambiguous, self._worst[1], shortage(self.delivered) * is_short)
+        return unmet * self.is_demanded
 
     def items(
         self, unmet: Array, sales: Array, rows: Array | slice = slice(None)
@@ -60,6 +65,26 @@ class Accounts(Plan):
     @cached_property
     def profit(self) -> Array:
         return net(self.breakdown)
+
+    @cached_property
+    def _worst(self) -> Array:
+        """Expected sales and unmet demand, each as scenarios by points, where it is ambiguous."""
+        markets, ambiguous = self.structure.markets, self.structure.ambiguous
+        found = np.zeros((2, *self.delivered.shape))
+        if ambiguous is None:
+            return found
+        pattern, counts = self.structure.scenarios.pattern, self._is_ambiguous * self.is_demanded
+        margin, shortage_cost = markets.price - markets.salvage, markets.shortage_cost
+        terms = self.delivered, margin[pattern] * counts, shortage_cost[pattern] * counts
+        losses = np.stack(terms, axis=1)[..., ambiguous.points]
+        distinct, which = np.unique(losses, axis=0, return_inverse=True)
+        worst = np.stack([worst_sales(ambiguous, Loss(*each)) for each in distinct], axis=1)
+        found[..., ambiguous.points] = worst[:, which.ravel()]
+        return found
+
+    @property
+    def _is_ambiguous(self) -> Array:
+        return self.structure.is_ambiguous[self.structure.scenarios.pattern]
 
     @property
     def _distributions(self) -> Demands:

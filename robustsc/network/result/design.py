@@ -31,6 +31,7 @@ class Design(Result[Any]):
         A row for each route in use in each scenario.
     markets
         A row for each market, product and scenario: demand, shipped, expected sales, fill rate.
+        With ambiguous demand, these and `scenarios` are under each scenario's worst distribution.
     scenarios
         By scenario: its probability and that in the worst case, its `value` (attainable, fixed
         costs included), the part of it that the risk measure counts, and where it comes from.
@@ -76,6 +77,8 @@ class Design(Result[Any]):
             self.settings.get(name) for name in ("risk", "ambiguity", "uncertainty", "require")
         )
         lines = {"Objective": f"{self.sense}, {', '.join(filter(None, asked))}"}
+        if demand := self.settings.get("demand"):
+            lines["Demand"] = f"in each scenario, the worst in {demand}"
         if not self.certificate.has_plan:
             return lines
         for role, sites in self.sites.groupby("role", sort=False):

@@ -60,6 +60,8 @@ def design_of(
         "target_gap": gap,
         **more,
     }
+    if problem.network.ambiguous is not None:
+        settings["demand"] = repr(problem.network.ambiguous.within)
     sense = "profit" if sign > 0 else "cost"
     if found.accounts is None:
         certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
