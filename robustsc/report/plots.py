@@ -44,8 +44,9 @@ def plot_radii(validation: CrossValidation, *, ax: Axes | None = None) -> Axes:
     ax.axvline(validation.radius, color=COLOURS["grey"], linestyle="--", label="Chosen")
     if (positive := table.radius[table.radius > 0]).size:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.4)
+        ax.set_xlim(table.radius.min(), table.radius.max(), auto=len(table) == 1)
     label_axes(ax, "radius", "objective")
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -18,7 +18,7 @@ _NO_LIMIT = 1e6
 # How each solver spells a time limit, a relative gap, and the precision that the check needs.
 _OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
     "CBC": lambda seconds, gap: {"maximumSeconds": seconds, "allowableFractionGap": gap},
-    "CLARABEL": lambda seconds, gap: {"time_limit": seconds},
+    "CLARABEL": lambda seconds, gap: {"time_limit": seconds, "tol_feas": 1e-10},
     "COPT": lambda seconds, gap: {"TimeLimit": seconds, "RelGap": gap},
     "CPLEX": lambda seconds, gap: {
         "cplex_params": {"timelimit": seconds, "mip.tolerances.mipgap": gap}

@@ -186,3 +186,17 @@ def test_cross_validation_equals_leaving_each_sample_out():
     assert found.table.out_of_sample.tolist() == pytest.approx(expected, abs=1e-4)
     assert found.radius == [0, 0.3][expected.argmax()]
     assert len(rs.report.plot_radii(found).lines) == 3
+
+
+def test_rules_under_a_covariance_are_proven_and_beat_the_variances_alone():
+    stock, moved = cp.Variable(4, bounds=[0, 40]), cp.Variable((4, 4), nonneg=True)
+    rush, demand = cp.Variable(4, nonneg=True), cp.Parameter(4)
+    cost = 10 * cp.sum(stock) + 4 * cp.sum(moved) + 30 * cp.sum(rush)
+    served = stock + rush + cp.sum(moved, axis=0) - cp.sum(moved, axis=1) >= demand
+    problem, adapt = cp.Problem(cp.Minimize(cost), [served]), {moved: demand, rush: demand}
+    joint, apart = (
+        rs.robust.solve(problem, {demand: Moments(20, support=Box(20, 20), **spread)}, adapt=adapt)
+        for spread in ({"covariance": 80 * np.eye(4)}, {"variance": 80})
+    )
+    assert joint.certificate.status == "optimal"
+    assert 800 < joint.certificate.objective < apart.certificate.objective
