@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy import linalg
 
 from robustsc._checks import Array, distribution
 from robustsc.continuous import Moments, WassersteinBall
@@ -229,19 +230,44 @@ def _moments(moments: Moments, shape: Shape) -> Lifting:
             constraints += [step <= spare, -step <= spare]
             lifted.append(cp.multiply(unit, spare))
         spreads.append(Spread(lambda moves: np.abs(moves @ forms.T), limits("mad"), forms, each))
-    if moments.variance is not None:
-        unit = _positive(limits("variance"))
-        square, step = cp.Variable(len(unit)), (forms @ (point - mean)) / np.sqrt(unit)
+    if moments.variance is not None and (moves := limits("variance") > 0).any():
+        unit, squared = limits("variance")[moves], forms[moves]
+        square, step = cp.Variable(len(unit)), (squared @ (point - mean)) / np.sqrt(unit)
         constraints.append(cp.SOC(square + 1, cp.vstack([square - 1, 2 * step]), axis=0))
         lifted.append(cp.multiply(unit, square))
-        spreads.append(
-            Spread(lambda moves: (moves @ forms.T) ** 2, limits("variance"), forms, each)
-        )
-    if moments.covariance is not None:
+        own = sp.eye_array(len(unit), format="csr")
+        spreads.append(Spread(lambda moves: (moves @ squared.T) ** 2, unit, squared, own))
+    if moments.covariance is not None and np.any(moments.covariance):
         products, inside, spread = _covariance(moments, shape, point - mean)
         lifted, constraints, spreads = [*lifted, products], constraints + inside, [*spreads, spread]
+    if (still := _without_variance(moments, shape, forms)).shape[0]:
+        # No finite price on a square holds these at their means, but one on a deviation does.
+        spare, step = cp.Variable(still.shape[0], nonneg=True), still @ (point - mean)
+        squares = [np.max(v) for v in (moments.variance, moments.covariance) if v is not None]
+        unit = abs(still).sum(axis=1) * (np.sqrt(max(squares)) or np.abs(mean).max() or 1.0)
+        constraints += [step / unit <= spare, -step / unit <= spare]
+        lifted.append(cp.multiply(unit, spare))
+        own = sp.eye_array(len(unit), format="csr")
+        spreads.append(Spread(lambda moves: np.abs(moves @ still.T), 0 * unit, still, own))
     region = Region.of(cp.hstack([point, *lifted]), constraints, repr(moments))
     return Lifting(support, region, mean[None], spreads=tuple(spreads), mean=mean)
+
+
+def _without_variance(moments: Moments, shape: Shape, forms: sp.csr_array) -> sp.csr_array:
+    """The linear forms of the entries whose variance is limited to zero."""
+    size = forms.shape[1]
+    found = [sp.csr_array((0, size))]
+    if moments.variance is not None:
+        own = shape if moments.along is None else forms.shape[:1]
+        found.append(forms[by_entry("variance", moments.variance, own) == 0])
+    if moments.covariance is not None:
+        order = np.arange(size).reshape(shape, order="F").ravel()
+        covariance = np.atleast_2d(np.asarray(moments.covariance))[order][:, order]
+        unit = np.sqrt(_positive(covariance.diagonal()))
+        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+        null = vectors.T[values < 1e-12] / unit
+        found.append(sp.csr_array(null / np.abs(null).max(axis=1, keepdims=True)))
+    return sp.csr_array(sp.vstack(found, format="csr"))
 
 
 def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[Any], Spread]:
@@ -250,14 +276,20 @@ def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[An
     if covariance.shape != (size, size):
         raise ValueError(f"a covariance of shape {covariance.shape} does not fit {size} entries")
     order = np.arange(size).reshape(shape, order="F").ravel()
-    covariance, (i, j) = covariance[order][:, order], np.triu_indices(size)
+    covariance = covariance[order][:, order]
     unit, identity = np.sqrt(_positive(covariance.diagonal())), sp.eye_array(size, format="csr")
-    scaled, step = cp.Variable((size, size), symmetric=True), (move / unit)[:, None]
+    # Of a singular covariance, some entries stand for all: the others follow from them.
+    correlation = covariance / np.outer(unit, unit)
+    rank = (np.linalg.eigvalsh(correlation) >= 1e-12).sum()
+    kept = np.sort(linalg.qr(correlation, pivoting=True)[2][:rank])
+    first, second = np.triu_indices(rank)
+    i, j = kept[first], kept[second]
+    scaled, step = cp.Variable((rank, rank), symmetric=True), (move / unit)[kept][:, None]
     inside = cp.bmat([[scaled, step], [step.T, np.ones((1, 1))]]) >> 0
     spread = Spread(
         lambda m: m[:, i] * m[:, j], covariance[i, j], identity, identity[i] + identity[j], True
     )
-    return cp.multiply(unit[i] * unit[j], scaled[i, j]), [inside], spread
+    return cp.multiply(unit[i] * unit[j], scaled[first, second]), [inside], spread
 
 
 def _positive(sizes: Array) -> Array:

@@ -186,7 +186,9 @@ class _Inquiry:
         found = _Inquiry(rays, replace(self.solvers, first=self.solvers.pilot), self._quiet).run()
         if found.x is None or found.status != "solved" or (abs(found.x) < sizes.columns / 2).all():
             return False
-        return rays.value(found.x) < -10 * PRECISION * max(rays.turnover(found.x), sizes.objective)
+        # Along the edge of a cone, a miss within the tolerance can gain its square root.
+        least = math.sqrt(PRECISION) if self.program.cones else 10 * PRECISION
+        return rays.value(found.x) < -least * max(rays.turnover(found.x), sizes.objective)
 
     def _branch(self) -> None:
         """Settle by hand the integer with the greatest big-M, which lets flow leak past it."""

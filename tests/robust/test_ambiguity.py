@@ -200,3 +200,16 @@ def test_rules_under_a_covariance_are_proven_and_beat_the_variances_alone():
     )
     assert joint.certificate.status == "optimal"
     assert 800 < joint.certificate.objective < apart.certificate.objective
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e8])
+@pytest.mark.parametrize("kind", ["variance", "covariance"])
+def test_an_asset_without_risk_keeps_its_return(kind, unit):
+    share, gain = cp.Variable(2, nonneg=True), cp.Parameter(2)
+    problem = cp.Problem(cp.Maximize(gain @ share), [cp.sum(share) == 1])
+    spread = np.array([0, 0.04]) * unit**2
+    known = Moments(
+        [0.02 * unit, 0.1 * unit], **{kind: spread if kind == "variance" else np.diag(spread)}
+    )
+    found = rs.robust.solve(problem, {gain: known}, risk=rs.risk.CVaR(0.9)).certificate
+    assert (found.status, found.objective) == ("optimal", pytest.approx(0.02 * unit, rel=1e-4))
