@@ -103,5 +103,7 @@ def tightened(program: Program, cutoff: float = math.inf) -> Program:
     if not cut.any():
         return program
     entries.data = np.where(cut, np.sign(value) * needed, value)
-    limit = rows.limit - np.bincount(row, (value - entries.data) * (value > 0), len(rows))
+    # The big-Ms go first, or rounding could leave the limit below what replaces them.
+    old, new = (np.bincount(row, v * (cut & (value > 0)), len(rows)) for v in (value, entries.data))
+    limit = (rows.limit - old) + new
     return replace(program, rows=Rows(sp.csr_array(entries), limit, rows.equal))
