@@ -69,7 +69,9 @@ class Prices:
 
 def _center(region: Vertices) -> Vertices:
     center = region.center
-    return Vertices(center, region.directions[:, :0], sp.csr_array((0, 0)), center[:0], True, center)
+    return Vertices(
+        center, region.directions[:, :0], sp.csr_array((0, 0)), center[:0], True, center
+    )
 
 
 def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:

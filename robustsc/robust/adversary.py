@@ -43,7 +43,9 @@ class Adversary:
         self._units, self._recourse = first.units, with_certain_bounds(recourse)
         self._costs, self.unit = Costs(self._recourse), usual(recourse.program.cost)
 
-    def climb(self, x: Array, known: list[list[Array]], settings: Settings) -> tuple[Array, Array]:
+    def climb(
+        self, x: Array, known: list[list[Array]], settings: Settings, starts: int | None = _STARTS
+    ) -> tuple[Array, Array]:
         """For each event, a high cost and its outcome. Neither is proven.
 
         The cost is convex, so the vertex that is worst by its slope is no better (Konno, 1976).
@@ -52,8 +54,9 @@ class Adversary:
         limit, offset = recourse.limit_at(x / self._units), recourse.offset_at(x / self._units)
         own, rows = recourse.program, np.arange(limit.shape[0])
         model = Highs(replace(own, cost=own.cost / self.unit))
-        event = np.array([e for e, each in enumerate(known) for _ in each[-_STARTS:]])
-        points = np.array([point for each in known for point in each[-_STARTS:]])
+        known = [each[-starts:] if starts else each for each in known]
+        event = np.array([e for e, each in enumerate(known) for _ in each])
+        points = np.array([point for each in known for point in each])
         highest, worst = np.full(len(known), -np.inf), np.array([each[-1] for each in known])
         seen = set()
         for _ in range(_STEPS):

@@ -1,7 +1,6 @@
 """The method `exact`: whatever waits is chosen freely, once the data are known."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,8 +20,6 @@ from robustsc.solvers.parametric import NotUnderstoodError
 from robustsc.solvers.program import Settings
 
 _METHOD, _STATIC = "exact two stages, by generation", "exact two stages, by the static counterpart"
-# The share of the time limit that the affine plan may take.
-_SHARE_FOR_RULES = 0.5
 
 
 def solve_exactly(
@@ -56,8 +53,7 @@ def solve_exactly(
     if (best := search.best) is None:
         model.assign(None)
         return certificate, None
-    for variable, value in best.held:
-        variable.save_value(value)
+    best.restore()
     bound = None if certificate.bound is None else model.sign * certificate.bound
     plan = ExactPlan(model, stage, waiting, best.x, bound, best.worst, best.slack, ~search.is_used)
     _assign_nominal(plan, settings)
@@ -98,8 +94,8 @@ def _first_stage(model: Model, waiting: Array) -> tuple[Counterpart, Array]:
 def _start_from_rules(
     search: Generation, solver: str | None, settings: Settings
 ) -> Certificate | None:
-    model, deadline = search.model, time.time() + _SHARE_FOR_RULES * settings.seconds_left
-    early = replace(settings, deadline=deadline, gap=settings.gap / 3, scale=math.nan)
+    """They may take all the time, so that no limit leaves a worse plan than `affine` finds."""
+    model, early = search.model, replace(settings, gap=settings.gap / 3, scale=math.nan)
     try:
         found, plan = solve_with_rules(
             model, True, solver, early, is_strict=False, breaks_ties=False
@@ -127,9 +123,7 @@ def _certificate(search: Generation, last: Certificate | None, settings: Setting
             unit=search.unit,
         )
     if last and last.status == "unbounded" and settings.seconds_left:
-        raise ValueError(
-            "the model is unbounded in the outcomes found so far; bound its variables"
-        )
+        raise ValueError("the model is unbounded in the outcomes found so far; bound its variables")
     status: Status = "infeasible" if last and last.status == "infeasible" else "no_solution"
     bound = None if status == "infeasible" else bound
     return Certificate(status, None, bound, None, model.seconds, _METHOD, solver)

@@ -39,6 +39,11 @@ class Incumbent:
     worst: Array
     slack: float
 
+    def restore(self) -> None:
+        """Put it back into the model's variables."""
+        for variable, value in self.held:
+            variable.save_value(value)
+
 
 class Generation:
     """`first` holds the constraints that need no second stage, and the model's rows `at` do."""
@@ -71,7 +76,9 @@ class Generation:
         x = x[: len(self.model.columns)]
         costs, worst = self._climb(x, settings)
         self._add(worst)
-        self._keep(value, x, worst[0, 0], max(value - self._value(costs), 0))
+        reached = self._value(costs)
+        slack = max(value - reached, 0) if math.isfinite(reached) else math.inf
+        self._keep(value, x, worst[0, 0], slack)
 
     def run(self, settings: Settings) -> Certificate | None:
         """Returns the last master's certificate."""
@@ -90,7 +97,19 @@ class Generation:
             settings.show(self.best.value if self.best else math.inf, self.bound)
             if sum(map(len, self._known)) == count:
                 break
+        self._revisit_best(quiet)
         return master
+
+    def _revisit_best(self, settings: Settings) -> None:
+        """A plan with a mere guarantee costs at least the bound in one of the master's outcomes."""
+        best = self.best
+        if best is None or not best.slack or self.model.levels:
+            return
+        best.restore()
+        outcomes = [[best.worst, *self._known[0]]]
+        costs, worst = self._adversaries[0].climb(best.x, outcomes, settings.unhurried(), None)
+        if math.isfinite(reached := self._value(costs[None])):
+            self.best = replace(best, worst=worst[0], slack=max(best.value - reached, 0))
 
     def _is_closed(self, gap: float) -> bool:
         if self.best is None:
@@ -132,8 +151,10 @@ class Generation:
         return float(model.objective.value) + (0.0 if model.levels else float(costs.max()))
 
     def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
-        held = [(v, v.value if v.sparse_idx is None else v.value_sparse) for v in self.model.variables]
-        self.best = Incumbent(value, x, held, worst.copy(), slack if slack < math.inf else 0.0)
+        held = [
+            (v, v.value if v.sparse_idx is None else v.value_sparse) for v in self.model.variables
+        ]
+        self.best = Incumbent(value, x, held, worst.copy(), slack)
 
     def _add(self, outcomes: Array) -> bool:
         """Whether any of these, by row and event, is new."""

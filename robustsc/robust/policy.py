@@ -83,7 +83,9 @@ class ExactPlan:
             directions=sp.hstack([directions, sp.csr_array((len(self.worst), count))], "csr"),
             lower=np.append(region.lower[0], np.where(rows.equal, -np.inf, 0))[None],
             upper=np.append(region.upper[0], np.full(count, np.inf))[None],
-            matrix=sp.block_array([[region.matrix, None], [slopes[1:], rows.matrix.T]], format="csr"),
+            matrix=sp.block_array(
+                [[region.matrix, None], [slopes[1:], rows.matrix.T]], format="csr"
+            ),
             limit=np.append(region.limit[0], -program.cost)[None],
             kind=np.append(region.kind, np.full(program.size, ZERO)),
             is_head=np.append(region.is_head, np.ones(program.size, dtype=bool)),

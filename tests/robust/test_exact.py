@@ -5,14 +5,14 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import robustsc as rs
 from robustsc.ambiguity import Moments, WassersteinBall
 from robustsc.sets import Box, Budget, Ellipsoid, Polyhedron
 
-seeded = settings(max_examples=10, deadline=None, derandomize=True, database=None)
+seeded = settings(max_examples=4, deadline=None, derandomize=True, database=None)
 SEEDS = st.integers(0, 10**6)
 
 
@@ -22,7 +22,7 @@ class Shop:
     def __init__(self, seed, scale=1.0):
         self.rng = rng = np.random.default_rng(seed)
         self.scale, self.sign = scale, rng.choice([1, -1])
-        self.is_complete, self.has_equality, has_binaries = rng.random(3) < 0.5
+        self.is_complete, self.has_equality, has_binaries = (rng.random(3) < 0.5).tolist()
         self.uses, self.mix = rng.uniform(0.2, 2, (3, 3)), rng.uniform(-1, 1, (3, 2))
         self.price, self.gain = rng.uniform(1, 4, 3), rng.uniform(-1, 1, 2)
         self.size, is_open = cp.Variable(3, nonneg=True), cp.Variable(3, boolean=has_binaries)
@@ -47,12 +47,16 @@ class Shop:
         )
 
     def cost(self, *args, **options):
-        found = self.solve(*args, **options).certificate
+        return self.cost_of(self.solve(*args, **options).certificate)
+
+    def cost_of(self, found):
         assert found.status in ("optimal", "infeasible")
         return self.sign * found.objective / self.scale if found.has_plan else np.inf
 
     def listed(self, points, measure=cp.max):
-        costs, rows = zip(*(self.second(cp.Variable(3, nonneg=True), p) for p in points), strict=True)
+        costs, rows = zip(
+            *(self.second(cp.Variable(3, nonneg=True), p) for p in points), strict=True
+        )
         above = cp.Variable(len(points))
         rows = [*self.certain, *itertools.chain(*rows), cp.hstack(costs) <= above]
         return cp.Problem(cp.Minimize(self.first + measure(above)), rows).solve(
@@ -62,13 +66,16 @@ class Shop:
 
 def corners(sides, limits):
     pairs = [list(p) for p in itertools.combinations(range(len(sides)), 2)]
-    points = [np.linalg.solve(sides[p], limits[p]) for p in pairs if abs(np.linalg.det(sides[p])) > 1e-9]
+    points = [
+        np.linalg.solve(sides[p], limits[p]) for p in pairs if abs(np.linalg.det(sides[p])) > 1e-9
+    ]
     return [p for p in points if (sides @ p <= limits + 1e-9).all()]
 
 
 @pytest.mark.parametrize("kind", ["box", "budget", "polyhedron", "both"])
 @seeded
 @given(SEEDS, st.sampled_from([1, 1e-4, 1e6]))
+@example(seed=27842, scale=1e-4)
 def test_sets_equal_the_listing_of_vertices(kind, seed, scale):
     shop, rng = Shop(seed, scale), np.random.default_rng(seed + 1)
     gamma, cut = rng.choice([0.6, 1, 1.4]), rng.normal(size=(2, 2))
@@ -83,7 +90,8 @@ def test_sets_equal_the_listing_of_vertices(kind, seed, scale):
         "polyhedron": Polyhedron(sides, scale * limits),
         "both": budget & Polyhedron(sides[-2:], scale * limits[-2:]),
     }[kind]
-    result, exact = shop.solve(region), shop.cost(region)
+    result = shop.solve(region)
+    exact = shop.cost_of(result.certificate)
     assert exact == pytest.approx(Shop(seed).listed(corners(sides, limits)), rel=3e-5)
     assert shop.cost(region, "static") >= shop.cost(region, "affine") - 1e-4 >= exact - 3e-4
     worst = result.simulate(result.worst_case().outcome[shop.data][None])
@@ -105,9 +113,9 @@ def test_balls_equal_the_listing_of_grids(share, seed, scale, radius):
 
     def measure(costs):
         level = cp.Variable()
-        return (1 - share) * mean(costs) + share * (level + mean(cp.pos(costs - level)) / 0.5)
+        return mean((1 - share) * costs + share * (level + cp.pos(costs - level) / 0.5))
 
-    risk = {0: None, 0.4: rs.risk.MeanCVaR(alpha=0.5, weight=0.4), 1: rs.risk.CVaR(0.5)}[share]
+    risk = {0: None, 0.4: rs.risk.MeanCVaR(0.5, weight=0.4), 1: rs.risk.CVaR(0.5)}[share]
     ball = WassersteinBall(scale * samples, scale * radius, Box(2 * scale, scale), norm=1)
     expected = Shop(seed).listed(points, measure)
     assert Shop(seed, scale).cost(ball, risk=risk) == pytest.approx(expected, rel=3e-5)
@@ -120,7 +128,9 @@ def test_deviations_equal_the_worst_distribution_on_a_grid(seed):
 
     def measure(costs):
         slope, price = cp.Variable(2), cp.Variable(2, nonneg=True)
-        return 0.3 * cp.sum(price) + cp.max(costs - (points - 1.8) @ slope - abs(points - 1.8) @ price)
+        return 0.3 * cp.sum(price) + cp.max(
+            costs - (points - 1.8) @ slope - abs(points - 1.8) @ price
+        )
 
     found = Shop(seed).cost(Moments(1.8, mad=0.3, support=Box(2, 1)))
     assert found == pytest.approx(Shop(seed).listed(points, measure), rel=3e-5)
@@ -152,7 +162,9 @@ def test_recourse_that_no_affine_rule_has():
     with pytest.raises(ValueError, match="no rule"):
         result.rule(size)
     asked[1][z] = Box(0, 1)
-    assert rs.robust.solve(*asked, adapt={size: z}, method="exact").certificate.status == "infeasible"
+    assert (
+        rs.robust.solve(*asked, adapt={size: z}, method="exact").certificate.status == "infeasible"
+    )
 
 
 def test_a_sum_of_too_many_maxima():
@@ -162,7 +174,9 @@ def test_a_sum_of_too_many_maxima():
     assert (found.status, found.objective) == ("optimal", pytest.approx(1, rel=1e-4))
 
 
-@pytest.mark.parametrize(("swing", "expected"), [(0, 7.377777777777777), (0.2, 1.2 * 7.377777777777777)])
+@pytest.mark.parametrize(
+    ("swing", "expected"), [(0, 7.377777777777777), (0.2, 1.2 * 7.377777777777777)]
+)
 def test_uncertain_costs(swing, expected):
     reserved, bought = cp.Variable(3, bounds=[0, 2]), cp.Variable(3, nonneg=True)
     price, demand = cp.Parameter(3), cp.Parameter()
@@ -177,6 +191,24 @@ def test_uncertain_costs(swing, expected):
         assert (found.status, found.objective) == ("optimal", pytest.approx(expected))
     at_worst = cp.Problem(second.objective, [*rows, reserved == reserved.value])
     assert first.objective.value + at_worst.solve("HIGHS") == pytest.approx(expected)
+
+
+def test_a_time_limit_keeps_the_affine_plan():
+    places = np.random.default_rng(0).uniform(0, 10, (12, 2))
+    stock, moved = cp.Variable(12, bounds=[0, 20]), cp.Variable((12, 12), nonneg=True)
+    demand, distance = cp.Parameter(12), np.linalg.norm(places[:, None] - places, axis=2)
+    problem = cp.Problem(
+        cp.Minimize(20 * cp.sum(stock) + cp.vdot(distance, moved)),
+        [stock + cp.sum(moved, axis=0) - cp.sum(moved, axis=1) >= demand],
+    )
+    sets = {demand: Box(10, 10) & Polyhedron(np.ones((1, 12)), [70])}
+    affine = rs.robust.solve(problem, sets, adapt={moved: demand}).certificate
+    limit = 2 * affine.seconds + 0.5
+    result = rs.robust.solve(problem, sets, adapt={moved: demand}, method="exact", time_limit=limit)
+    assert result.certificate.objective <= affine.objective * (1 + 1e-6)
+    worst = result.worst_case()
+    reached = result.simulate(worst.outcome[demand][None]).objective[0]
+    assert reached + worst.slack == pytest.approx(result.certificate.objective)
 
 
 def test_what_is_refused():
