@@ -22,8 +22,8 @@ from robustsc.solvers.highs import Highs
 from robustsc.solvers.parametric import Entries
 from robustsc.solvers.program import Settings
 
-# Local search starts from so many of an event's latest outcomes, and takes so many steps.
-_STARTS, _STEPS = 10, 10
+# Local search takes at most so many steps from each start.
+_STEPS = 10
 
 
 class Adversary:
@@ -43,9 +43,7 @@ class Adversary:
         self._units, self._recourse = first.units, with_certain_bounds(recourse)
         self._costs, self.unit = Costs(self._recourse), usual(recourse.program.cost)
 
-    def climb(
-        self, x: Array, known: list[list[Array]], settings: Settings, starts: int | None = _STARTS
-    ) -> tuple[Array, Array]:
+    def climb(self, x: Array, starts: list[Array], settings: Settings) -> tuple[Array, Array]:
         """For each event, a high cost and its outcome. Neither is proven.
 
         The cost is convex, so the vertex that is worst by its slope is no better (Konno, 1976).
@@ -54,10 +52,8 @@ class Adversary:
         limit, offset = recourse.limit_at(x / self._units), recourse.offset_at(x / self._units)
         own, rows = recourse.program, np.arange(limit.shape[0])
         model = Highs(replace(own, cost=own.cost / self.unit))
-        known = [each[-starts:] if starts else each for each in known]
-        event = np.array([e for e, each in enumerate(known) for _ in each])
-        points = np.array([point for each in known for point in each])
-        highest, worst = np.full(len(known), -np.inf), np.array([each[-1] for each in known])
+        event, points = np.repeat(np.arange(len(starts)), list(map(len, starts))), np.vstack(starts)
+        highest, worst = np.full(len(starts), -np.inf), np.array([each[-1] for each in starts])
         seen = set()
         for _ in range(_STEPS):
             slopes, events = [], []

@@ -27,6 +27,10 @@ from robustsc.solvers.program import Settings
 
 # So many rounds of outcomes are drawn, in the hope of giving an unbounded master a bound.
 _MOST_DRAWS = 5
+# Local search starts from so many of an event's latest outcomes.
+_LATEST_STARTS = 10
+# With more than a few coordinates a proof is dear, so it first restarts from random vertices.
+_FEW_COORDINATES, _RESTARTS, _DRAWN_STARTS = 7, 4, 24
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Generation:
         self._stages, self._corners = stages, Corners.of(model.uncertainty, self.is_used)
         self._adversaries = [Adversary(each, self._corners, len(model.columns)) for each in stages]
         self._known = [[each.start] for each in self._corners.vertices]
+        self._random = np.random.default_rng(0)
         self.best: Incumbent | None = None
         self.bound, self.unit = -math.inf, min(each.unit for each in self._adversaries)
 
@@ -90,7 +95,7 @@ class Generation:
             if master.bound is not None:
                 self.bound = max(self.bound, self.model.sign * master.bound)
             if master.status == "unbounded" and (draws := draws + 1) <= _MOST_DRAWS:
-                self._draw(draws)
+                self._add(self._drawn(2**draws))
                 continue
             if master.objective is not None and not self._is_closed(settings.gap):
                 self._try(self.model.sign * master.objective, quiet)
@@ -106,10 +111,10 @@ class Generation:
         if best is None or not best.slack or self.model.levels:
             return
         best.restore()
-        outcomes = [[best.worst, *self._known[0]]]
-        costs, worst = self._adversaries[0].climb(best.x, outcomes, settings.unhurried(), None)
-        if math.isfinite(reached := self._value(costs[None])):
-            self.best = replace(best, worst=worst[0], slack=max(best.value - reached, 0))
+        outcomes = np.array([best.worst, *self._known[0]])
+        costs, worst = self._climb(best.x, settings.unhurried(), [outcomes])
+        if math.isfinite(reached := self._value(costs)):
+            self.best = replace(best, worst=worst[0, 0], slack=max(best.value - reached, 0))
 
     def _is_closed(self, gap: float) -> bool:
         if self.best is None:
@@ -120,10 +125,16 @@ class Generation:
     def _try(self, hoped: float, settings: Settings) -> None:
         """Seek bad outcomes for the master's plan. Only one that survives that is worth a proof."""
         x = self.model.with_exact_terms(self.model.columns)
-        costs, worst = self._climb(x, settings)
         size = max(abs(hoped), 1e-3 * self.unit)
-        if self._value(costs) > hoped + settings.gap * size and self._add(worst):
-            return
+        costs, worst = self._climb(x, settings)
+        for left in reversed(range(1 + _RESTARTS * (self.is_used.sum() > _FEW_COORDINATES))):
+            if self._value(costs) > hoped + settings.gap * size and self._add(worst):
+                return
+            if left and settings.seconds_left:
+                starts = list(self._drawn(_DRAWN_STARTS // len(self._known) + 1).swapaxes(0, 1))
+                others, found = self._climb(x, settings, starts)
+                worst = np.where((others > costs)[..., None], found, worst)
+                costs = np.maximum(costs, others)
         # A tail measure magnifies an error in its rows.
         size *= 0.1 if self.model.levels else 1
         if not settings.seconds_left:
@@ -137,8 +148,9 @@ class Generation:
         if (value := self._value(costs)) < (self.best.value if self.best else math.inf):
             self._keep(value, x, worst[0, 0], 0.0)
 
-    def _climb(self, x: Array, settings: Settings) -> tuple[Array, Array]:
-        found = [each.climb(x, self._known, settings) for each in self._adversaries]
+    def _climb(self, x: Array, settings: Settings, starts: list[Array] | None = None) -> tuple[Array, Array]:
+        starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known]
+        found = [each.climb(x, starts, settings) for each in self._adversaries]
         return np.array([costs for costs, _ in found]), np.array([worst for _, worst in found])
 
     def _value(self, costs: Array) -> float:
@@ -151,9 +163,8 @@ class Generation:
         return float(model.objective.value) + (0.0 if model.levels else float(costs.max()))
 
     def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
-        held = [
-            (v, v.value if v.sparse_idx is None else v.value_sparse) for v in self.model.variables
-        ]
+        variables = [*self.model.variables, *self.model.objective.variables()]
+        held = [(v, v.value if v.sparse_idx is None else v.value_sparse) for v in variables]
         self.best = Incumbent(value, x, held, worst.copy(), slack)
 
     def _add(self, outcomes: Array) -> bool:
@@ -165,12 +176,13 @@ class Generation:
                 known.append(point.copy())
         return sum(map(len, self._known)) > count
 
-    def _draw(self, seed: int) -> None:
+    def _drawn(self, pairs: int) -> Array:
+        """Random vertices in opposite pairs, by draw and event."""
         region = self._corners.bounded
-        events = np.arange(len(region))
-        for slopes in np.random.default_rng(seed).normal(size=(2**seed, len(region), region.width)):
-            moves = [region.maximizers(s, events) @ region.directions.T for s in (slopes, -slopes)]
-            self._add(region.center + np.array(moves))
+        events = np.tile(np.arange(len(region)), 2 * pairs)
+        slopes = self._random.normal(size=(pairs * len(region), region.width))
+        moves = region.maximizers(np.vstack([slopes, -slopes]), events) @ region.directions.T
+        return region.center + moves.reshape(2 * pairs, len(region), -1)
 
     def _master(self) -> cp.Problem:
         model, master, rays = self.model, copy.copy(self._first), self._corners.rays
