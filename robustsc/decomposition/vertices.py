@@ -151,10 +151,10 @@ class Vertices:
         return self.directions.shape[1]
 
     def as_binary(self) -> Self:
-        """With binary z if the set is a budget in all but name, and else as it is.
+        """With binary z if the set is a whole budget in all but name, and else as it is.
 
-        A budget limits the sum of all z, and perhaps the sums of disjoint groups to one. At a
-        vertex, at most one z then takes the fraction of that limit.
+        A budget limits the sum of all z, and perhaps the sums of disjoint groups to one. A
+        fractional one would need twice the binaries, and is searched faster as a polyhedron.
         """
         if self.is_binary or not self.width:
             return self
@@ -167,15 +167,11 @@ class Vertices:
         groups, gamma = matrix[~is_total], limit[is_total].min(initial=self.width).round(12)
         if (groups.sum(axis=0) > 1).any() or (np.abs(limit[~is_total] - 1) > _ROUNDING).any():
             return self
-        steps = [1, gamma % 1][: 2 if gamma % 1 else 1]
+        if gamma % 1:
+            return self
         once = np.vstack([groups, np.eye(self.width)[~groups.any(axis=0)]])
-        budgets = np.kron(np.eye(len(steps)), np.ones(self.width))
-        return self._binary(
-            self.center,
-            sp.kron([steps], self.directions),
-            np.vstack([np.tile(once, len(steps)), budgets]),
-            [*np.ones(len(once)), gamma // 1, 1][: len(once) + len(steps)],
-        )
+        matrix = np.vstack([once, np.ones(self.width)])
+        return self._binary(self.center, self.directions, matrix, [*np.ones(len(once)), gamma])
 
     def without(self, harmless: Array) -> Self:
         """Less the directions that cannot raise the cost, where z may always leave them at zero."""

@@ -46,7 +46,7 @@ class Corners:
             )
         # A lifted variable has a price, so it is never worth raising on its own.
         ends = np.where(is_alone, [region.lower, region.upper], 0)
-        down, up = np.isinf(ends).any(axis=1)
+        down, up = (np.isinf(end).any(axis=0) for end in ends)
         rays = sp.hstack([-directions[:, down], directions[:, up]]).toarray().T
         lower = np.where(np.isfinite(ends[0]), ends[0], np.nan_to_num(ends[1], posinf=0))
         upper = np.where(np.isfinite(ends[1]), ends[1], lower)

@@ -148,7 +148,9 @@ class Generation:
         if (value := self._value(costs)) < (self.best.value if self.best else math.inf):
             self._keep(value, x, worst[0, 0], 0.0)
 
-    def _climb(self, x: Array, settings: Settings, starts: list[Array] | None = None) -> tuple[Array, Array]:
+    def _climb(
+        self, x: Array, settings: Settings, starts: list[Array] | None = None
+    ) -> tuple[Array, Array]:
         starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known]
         found = [each.climb(x, starts, settings) for each in self._adversaries]
         return np.array([costs for costs, _ in found]), np.array([worst for _, worst in found])

@@ -178,7 +178,7 @@ def test_a_sum_of_too_many_maxima():
     ("swing", "expected"), [(0, 7.377777777777777), (0.2, 1.2 * 7.377777777777777)]
 )
 def test_uncertain_costs(swing, expected):
-    reserved, bought = cp.Variable(3, bounds=[0, 2]), cp.Variable(3, nonneg=True)
+    reserved, bought = cp.Variable(3, bounds=[0, 1 + swing]), cp.Variable(3, nonneg=True)
     price, demand = cp.Parameter(3), cp.Parameter()
     first = cp.Problem(cp.Minimize([1, 0.8, 0.3] @ reserved))
     rows = [bought <= reserved, cp.sum(bought) == (demand if swing else 1)]
