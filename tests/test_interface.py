@@ -23,7 +23,7 @@ def describe(name, value):
         for own in value.__all__:
             yield from describe(f"{name}.{own}", getattr(value, own))
         return
-    is_callable = inspect.isroutine(value) or (
+    is_callable = (inspect.isroutine(value) and callable(value)) or (
         inspect.isclass(value) and not issubclass(value, Warning)
     )
     yield name + (signature(value) if is_callable else "")

@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from robustsc._checks import Array, distribution, finite
+from robustsc._checks import Array, distribution
 from robustsc.ambiguity import Ambiguity, as_ambiguity
-from robustsc.decomposition.running import run_benders
-from robustsc.decomposition.stages import FirstStage, blocks_of
+from robustsc.decomposition.copies import Copies, scenario_values
+from robustsc.decomposition.integer import is_binary_where
+from robustsc.decomposition.running import history_table, run_benders
+from robustsc.decomposition.stages import FirstStage, blocks_of, has_integers, linked_columns
+from robustsc.decomposition.stagewise import solve_tree
 from robustsc.decomposition.units import Units
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
+from robustsc.solvers.expressions import written_variables
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -64,7 +68,8 @@ def benders(
         are decided before the scenario is known.
     recourse
         One scenario's linear program, with cvxpy parameters for its data. It minimises or maximises
-        as the first stage does, and may be infeasible for some plans.
+        as the first stage does, and may be infeasible for some plans. It may have integers; unless
+        the first stage's variables in it are then binary, the extensive form is solved.
     scenarios
         Each parameter's value in each scenario, along the first axis.
     risk, ambiguity
@@ -74,21 +79,21 @@ def benders(
     """
     settings = Settings.starting_now(time_limit, gap)
     first = FirstStage(first_stage, first_stage_variables)
-    values = {
-        p: finite(f"the values of {p.name()}", given)
-        for p, given in recourse_parameters(scenarios, recourse).items()
-    }
-    count = max(each.shape[0] if each.ndim else 0 for each in values.values())
-    for parameter, each in values.items():
-        if each.shape != (count, *parameter.shape):
-            raise ValueError(
-                f"the values of {parameter.name()} have the shape {each.shape}, not "
-                f"{(count, *parameter.shape)}"
-            )
+    values = scenario_values(scenarios, recourse, "recourse problem")
+    count = len(next(iter(values.values())))
     nominal = distribution("probabilities", probabilities, count)
     shared = {v.id for v in first.variables}
     own = [v for v in recourse.variables() if v.id not in shared and type(v) is cp.Variable]
     blocks = blocks_of(recourse, values, np.arange(count), first)
+    if has_integers(blocks) and not is_binary_where(first.program, linked_columns(blocks)):
+        with watching(progress) as watch:
+            written = written_variables(recourse.objective, *recourse.constraints)
+            adapt = {v: list(values) for v in written if v.id not in shared}
+            copies = Copies(first_stage + recourse, values, adapt)
+            measure = risk or Expectation(), nominal, as_ambiguity(ambiguity)
+            whole = solve_tree(copies, *measure, None, replace(settings, watch=watch))
+        best = {v: each for v, each in whole.decisions.items() if v.id not in shared}
+        return TwoStageResult(whole.certificate, history_table([], 1), whole.scenario_values, best)
     model = blocks[0].recourse
     units = Units.of(first, model, blocks[0].data)
     with watching(progress) as watch:
@@ -112,12 +117,3 @@ def benders(
         for v, part in zip(own, parts, strict=False)
     }
     return TwoStageResult(found.certificate, found.history, found.values, best)
-
-
-def recourse_parameters(
-    given: Mapping[cp.Parameter, Any], recourse: cp.Problem
-) -> Mapping[cp.Parameter, Any]:
-    present = {parameter.id for parameter in recourse.parameters()}
-    if not given or not all(isinstance(key, cp.Parameter) and key.id in present for key in given):
-        raise ValueError("give a mapping whose keys are cvxpy parameters of the recourse problem")
-    return given

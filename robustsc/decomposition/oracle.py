@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,7 +47,7 @@ class Oracle:
     """
 
     def __init__(self, first: Program, workers: Workers, weights: Weights, gap: float) -> None:
-        first = _with_rows_as_bounds(first)
+        first = with_rows_as_bounds(first)
         self.first, self.workers, self.weights, self._gap = first, workers, weights, gap
         self.best: Plan | None = None
         self.passes, self.judged = 0, dict[bytes, Array]()
@@ -96,19 +97,14 @@ class Oracle:
         if len(rows := self._take(x, parts)):
             # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
             return rows
-        order = np.argsort(np.concatenate([part.scenarios for part in parts]))
-        costs = np.concatenate([part.cost for part in parts])[order]
-        is_capped = np.concatenate([part.is_capped for part in parts])[order]
+        is_capped = np.zeros(self.workers.count, dtype=bool)
+        for part in parts:
+            is_capped[part.scenarios] = part.is_capped
         if is_exact or is_capped.any():
             self.judged[x.tobytes()] = np.flatnonzero(is_capped)
-        if not np.isfinite(costs).all():
-            return rows
-        value = self.first.value(x) + self.weights.exact(costs) @ costs
-        # A finer look at the best plan may improve flows that the risk measure gives no weight.
-        is_again = self.best is not None and np.array_equal(x, self.best.x)
-        if value < self.value + is_again * 1e-9 * abs(value):
-            points = sp.vstack([part.points for part in parts], format="csr")[order]
-            self.best, self.size = Plan(x, value, costs, points), abs(value)
+        order = np.argsort(np.concatenate([part.scenarios for part in parts]))
+        costs = np.concatenate([part.cost for part in parts])[order]
+        self._keep(x, costs, [part.points for part in parts], order)
         return rows
 
     def uses_capped_costs(self, x: Array) -> bool:
@@ -164,6 +160,17 @@ class Oracle:
         matrix[:, self._free], matrix[np.arange(len(broken)), size + broken] = slope[broken], -1
         return _at_most(matrix, -height[broken])
 
+    def _keep(self, x: Array, costs: Array, parts: list[Any], order: Array) -> None:
+        """The plan, if it is the best. The rows of `parts`, in that order, are its points."""
+        if not np.isfinite(costs).all():
+            return
+        value = self.first.value(x) + self.weights.exact(costs) @ costs
+        # A finer look at the best plan may improve flows that the risk measure gives no weight.
+        is_again = self.best is not None and np.array_equal(x, self.best.x)
+        if value < self.value + is_again * 1e-9 * abs(value):
+            points = sp.vstack(parts, format="csr")[order]
+            self.best, self.size = Plan(x, value, costs, points), abs(value)
+
     def _pass(
         self, x: Array, error: float, settings: Settings, with_points: bool
     ) -> list[SubproblemResult]:
@@ -195,7 +202,7 @@ def _at_most(dense: Array, limit: Array) -> Rows:
     return Rows(sp.csr_array(parts, dense.shape), limit, np.zeros(len(limit), dtype=bool))
 
 
-def _with_rows_as_bounds(program: Program) -> Program:
+def with_rows_as_bounds(program: Program) -> Program:
     """A row of one column is its bound too, and tells how far a cut can fall."""
     rows = program.rows[np.diff(program.rows.matrix.indptr) == 1]
     rows = rows[rows.matrix.data != 0]

@@ -12,12 +12,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.ambiguity import (
-    Ambiguity,
-)
+from robustsc.ambiguity import Ambiguity
 from robustsc.decomposition.cuts import Weights
+from robustsc.decomposition.integer import IntegerOracle
 from robustsc.decomposition.oracle import Oracle
-from robustsc.decomposition.stages import Block, FirstStage
+from robustsc.decomposition.stages import Block, FirstStage, has_integers, linked_columns
 from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.workers import start_workers
 from robustsc.risk import RiskMeasure
@@ -74,10 +73,13 @@ def run_benders(
     with start_workers(blocks, jobs, scheduler, keep) as workers:
         oracle = Oracle(first.program, workers, weights, settings.gap)
         search = Benders(oracle, settings.scaled(first.sign))
-        outcome = search.run()
+        if is_whole := has_integers(blocks):
+            search = _after_relaxation(search, linked_columns(blocks))
+        oracle, outcome = search.oracle, search.run()
     first.set_values(outcome.x)
+    method = "benders, integer L-shaped" if is_whole else "benders"
     certificate = certificate_of(
-        first, outcome, oracle.value, settings, started, "benders", "SCIP+HIGHS"
+        first, outcome, oracle.value, settings, started, method, "SCIP+HIGHS"
     )
     if outcome.cause and certificate.status in ("feasible", "no_solution"):
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=3)
@@ -86,6 +88,16 @@ def run_benders(
         return StagedSolution(certificate, history)
     values = first.sign * (first.program.value(plan.x) + plan.costs)
     return StagedSolution(certificate, history, values, plan.points)
+
+
+def _after_relaxation(search: Benders, is_linked: Array) -> Benders:
+    """The search with integer recourse, from the best plan and the bound without it."""
+    settings = search.settings
+    search.settings = settings.within(settings.seconds_left / 3).scaled(np.nan)
+    relaxed = search.run()
+    whole = Benders(IntegerOracle(search.oracle, is_linked), settings, relaxed.x)
+    whole.bound = relaxed.bound if np.isfinite(relaxed.bound) else -np.inf
+    return whole
 
 
 def certificate_of(

@@ -91,8 +91,8 @@ class Recourse:
         own, position = np.flatnonzero(in_first < 0), np.cumsum(in_first < 0) - 1
         if not own.size:
             raise ValueError("the recourse problem has no variables of its own")
-        if not whole.is_linear or whole.integer[own].any():
-            raise ValueError("the recourse problem must be linear, with continuous variables")
+        if not whole.is_linear:
+            raise ValueError("the recourse problem must be linear")
         links = in_first[entries.columns] >= 0
         if varying(entries.values[~links]).any():
             return None
@@ -128,6 +128,19 @@ class Recourse:
                 if v.id not in shared
             },
         )
+
+    @property
+    def is_linked(self) -> Array:
+        """Whether each of the first stage's columns occurs in it."""
+        entries, found = self.technology, abs(self.carried).sum(axis=1) > 0
+        found[entries.columns[abs(entries.values).sum(axis=1) > 0]] = True
+        return found
+
+    def at(self, x: Array, data: Array) -> Program:
+        """One scenario's program for one plan."""
+        own, limit = self.program, self.limit_at(x) @ data
+        cost, offset = self.cost @ data, float(self.offset_at(x) @ data)
+        return replace(own, cost=cost, offset=offset, rows=replace(own.rows, limit=limit))
 
     def limit_at(self, x: Array) -> sp.csr_array:
         """The right-hand side, as a map of the data."""
@@ -177,3 +190,11 @@ def blocks_of(
         for parameter, value in before.items():
             parameter.save_value(value)
     return blocks
+
+
+def has_integers(blocks: Sequence[Block]) -> bool:
+    return any(block.recourse.program.integer.any() for block in blocks)
+
+
+def linked_columns(blocks: Sequence[Block]) -> Array:
+    return np.logical_or.reduce([block.recourse.is_linked for block in blocks])

@@ -93,7 +93,10 @@ class _Bounds:
 
 
 class Subproblems:
-    """A block's scenarios, with a basis for each. Each thread has its own solver."""
+    """A block's scenarios, with a basis for each. Each thread has its own solver.
+
+    Integers are relaxed.
+    """
 
     def __init__(self, block: Block) -> None:
         self.block, recourse = block, block.recourse
@@ -165,7 +168,7 @@ class Subproblems:
         """HiGHS's solutions, with None for infeasible; the rows' multipliers; the reduced costs."""
         program, general = self.block.recourse.program, self._bounds.general
         if not hasattr(self._local, "model"):
-            self._local.model = Repeated(replace(program, rows=program.rows[general]))
+            self._local.model = Repeated(replace(program.relaxed(), rows=program.rows[general]))
         ceiling = limit[:, general]
         floor = np.where(program.rows.equal[general], ceiling, -np.inf)
         # Rounding in x can cross a pair of bounds by a hair.
@@ -219,7 +222,7 @@ class Subproblems:
     def _shortfall(self, limit: Array, settings: Settings) -> tuple[float, Array]:
         """The least total by which the rows must be broken, and its multipliers."""
         if not hasattr(self._local, "elastic"):
-            program = elastic(self.block.recourse.program)
+            program = elastic(self.block.recourse.program.relaxed())
             self._local.elastic = program, Repeated(program)
         program, model = self._local.elastic
         floor = np.where(program.rows.equal, limit, -np.inf)

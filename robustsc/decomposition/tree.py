@@ -38,8 +38,9 @@ class Benders:
         Seconds, best value and bound, at each change.
     """
 
-    def __init__(self, oracle: Oracle, settings: Settings) -> None:
-        self.oracle, self.first, self.settings = oracle, oracle.first, settings
+    def __init__(self, oracle: Oracle, settings: Settings, start: Array | None = None) -> None:
+        """`start` is a plan to try first."""
+        self.oracle, self.first, self.settings, self._start = oracle, oracle.first, settings, start
         self.bound, self._started = -math.inf, time.perf_counter()
         self.history: list[tuple[float, float, float]] = []
 
@@ -86,7 +87,7 @@ class Benders:
 
     def _search(self) -> str | None:
         oracle, first, settings = self.oracle, self.first, self.settings
-        start = self._ample_plan()
+        start = self._ample_plan() if self._start is None else self._start
         rows = self._first_pass(start)
         if (first.lower == first.upper).all() and oracle.best is not None:
             self._price_truly()

@@ -1,11 +1,11 @@
 """Where scenarios are solved: in this process's threads, or on a Dask cluster."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -21,8 +21,8 @@ from robustsc.solvers.threads import attend
 
 # Enough scenarios to spread a call's own cost, and few enough for its arrays to stay in the cache.
 _CHUNK = 50
-# A block's subproblems, the first arguments of their `solve`, and its levels.
-_Call = tuple[Any, tuple[Any, ...], Array | None]
+# A block's subproblems, and a function of them that takes `settings`.
+_Call = tuple[Any, Callable[..., SubproblemResult]]
 
 
 class Workers:
@@ -64,13 +64,28 @@ class Workers:
         with_points: bool = False,
     ) -> list[SubproblemResult]:
         """One pass over the scenarios. Raises `TimeoutError` once `settings` has no time left."""
-        size, calls = min(_CHUNK, -(-self.count // self.width)), []
-        for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
-            every = np.arange(len(block.scenarios))
-            for which in np.split(every, every[size::size]):
-                own = None if levels is None else levels[block.scenarios[which]]
-                calls.append((home, (which, x, error, kept if with_points else None), own))
+        calls: list[_Call] = []
+        for block, home, which, kept in self._chunks(np.arange(self.count), _CHUNK):
+            own = None if levels is None else levels[block.scenarios[which]]
+            keep = kept if with_points else None
+            call = partial(Subproblems.solve, which=which, x=x, error=error, keep=keep, levels=own)
+            calls.append((home, call))
         return self._run(calls, settings)
+
+    def apply(
+        self, function: Callable[..., SubproblemResult], scenarios: Array, settings: Settings
+    ) -> list[SubproblemResult]:
+        """`function(subproblems, which=, keep=, settings=)` for some scenarios, a few at a time."""
+        chunks = self._chunks(scenarios, 2)
+        calls = [(home, partial(function, which=w, keep=kept)) for _, home, w, kept in chunks]
+        return self._run(list(calls), settings)
+
+    def _chunks(self, scenarios: Array, most: int) -> Iterator[tuple[Block, Any, Array, Array]]:
+        size = min(most, -(-len(scenarios) // self.width))
+        for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
+            if (own := np.flatnonzero(np.isin(block.scenarios, scenarios))).size:
+                for which in np.split(own, np.arange(size, len(own), size)):
+                    yield block, home, which, kept
 
     def _divided(self, blocks: Sequence[Block]) -> Sequence[Block]:
         return blocks
@@ -80,7 +95,7 @@ class Workers:
 
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         spread = self._pool.map if self.width > 1 else map
-        return list(spread(lambda call: call[0].solve(*call[1], settings, call[2]), calls))
+        return list(spread(lambda call: call[1](call[0], settings=settings), calls))
 
 
 class _Cluster(Workers):
@@ -109,9 +124,9 @@ class _Cluster(Workers):
         if not settings.seconds_left:
             raise TimeoutError
         # A watch cannot be sent to another process.
-        unwatched, by_home = replace(settings, watch=None), dict[Any, list[tuple[Any, ...]]]()
-        for home, arguments, levels in calls:
-            by_home.setdefault(home, []).append((*arguments, unwatched, levels))
+        unwatched, by_home = replace(settings, watch=None), dict[Any, list[Any]]()
+        for home, function in calls:
+            by_home.setdefault(home, []).append(partial(function, settings=unwatched))
         futures = [
             self._pool.submit(_solve_all, home, own, pure=False) for home, own in by_home.items()
         ]
@@ -129,11 +144,11 @@ class _Cluster(Workers):
 
 
 def _solve_all(
-    subproblems: Subproblems, calls: list[tuple[Any, ...]]
+    subproblems: Subproblems, calls: list[Callable[..., SubproblemResult]]
 ) -> list[SubproblemResult] | None:
     """None if the time ran out, which the worker would otherwise log as a failure."""
     try:
-        return [subproblems.solve(*call) for call in calls]
+        return [call(subproblems) for call in calls]
     except TimeoutError:
         return None
 

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.decomposition.api import TwoStageResult, recourse_parameters
+from robustsc.decomposition.api import TwoStageResult
 from robustsc.decomposition.balancing import balanced
+from robustsc.decomposition.copies import parameters_of
 from robustsc.decomposition.generation import Generation
 from robustsc.decomposition.prices import Prices
 from robustsc.decomposition.running import StagedSolution, history_table
@@ -48,7 +49,7 @@ def worst_case(
         Settings.starting_now(time_limit, gap),
         FirstStage(first_stage, first_stage_variables),
     )
-    parameters = list(recourse_parameters(uncertainty, recourse))
+    parameters = parameters_of(uncertainty, recourse, "recourse problem")
     for parameter in parameters:
         refuse_structure(parameter)
     regions = [Vertices.of(uncertainty[parameter], parameter.shape) for parameter in parameters]
@@ -57,6 +58,8 @@ def worst_case(
             "for a worst case, no parameter may multiply the recourse's own variables in its "
             "constraints"
         )
+    if compiled.program.integer.any():
+        raise ValueError("for a worst case, the recourse must have continuous variables")
     prices = Prices(compiled, regions)
     for parameter, is_priced in zip(parameters, prices.is_priced, strict=True):
         # The least cost is concave in the prices, so its worst case need not be at a vertex.

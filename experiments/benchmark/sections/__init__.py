@@ -4,6 +4,7 @@ SECTIONS = (
     "scenarios",
     "peers",
     "robust",
+    "servers",
     "paths",
     "games",
     "cones",

@@ -15,5 +15,5 @@ def races() -> Iterator[Race]:
         ways["RSOME"] = methodcaller("rsome")
     yield Race("Lot-sizing, 30 shops", partial(LotSizing, 30), ways, patience=10)
     yield Race("Inventory, 24 periods", partial(Inventory, 24), ways)
-    yield Race("Inventory, 96 periods", partial(Inventory, 96), ways, patience=10)
+    yield Race("Inventory, 96 periods", partial(Inventory, 96), ways, patience=4, once=True)
     yield Race("Wasserstein portfolio, 200 samples", partial(Portfolio, 200), ways)
