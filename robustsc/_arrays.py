@@ -20,9 +20,10 @@ def incidence(labels: Array, width: int) -> sp.csr_array:
 
 def positions(names: Any, among: Any) -> Array:
     """Where each name first stands in `among`, or -1."""
-    among = pd.Index(among, dtype=object)
+    are_whole = all(isinstance(a, np.ndarray) and a.dtype.kind == "i" for a in (names, among))
+    names, among = (pd.Index(a, dtype=np.int64 if are_whole else object) for a in (names, among))
     first = np.flatnonzero(~among.duplicated())
-    return np.append(first, -1)[among[first].get_indexer(pd.Index(names, dtype=object))]
+    return np.append(first, -1)[among[first].get_indexer(names)]
 
 
 def filled(values: ArrayLike, default: ArrayLike = 0.0) -> Array:

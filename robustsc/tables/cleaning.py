@@ -126,7 +126,8 @@ class _Part:
             is_empty = np.isnan(columns[name]) if name in self.typed else columns[name] == ""
             is_empty &= causes[name] == ""
             is_filled |= ~is_empty
-            if name == DISTANCE.name or table.column(name).required:
+            column = DISTANCE if name == DISTANCE.name else table.column(name)
+            if column is DISTANCE or (column.required and not column.may_be_empty):
                 causes[name][is_empty] = "it is empty"
 
         rows = cells.frame.index

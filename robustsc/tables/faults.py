@@ -143,9 +143,10 @@ class Faults:
     def require_role(
         self, frame: pd.DataFrame, column: str, sites: pd.DataFrame, allowed: Sequence[str]
     ) -> None:
-        """Flag the sites in `column` that have some other role."""
+        """Flag the sites in `column` that have none of the `allowed` roles."""
         found = np.append(sites.role.to_numpy(object), "")[positions(frame[column], sites.site)]
-        wrong = ~np.isin(found, [*allowed, ""])
+        fitting = [roles for roles in set(found) if {*roles.split("+")} & {*allowed, ""}]
+        wrong = ~np.isin(found, fitting)
         causes = [
             f"{name!r} has the role {actual}, not {' or '.join(allowed)}"
             for name, actual in zip(frame[column][wrong], found[wrong], strict=True)

@@ -252,7 +252,9 @@ def _turned_if_backwards(table: Table, cells: Cells, corner: str, context: Conte
     side, top = (names_in(cells.frame[end.name]) for end in (origin, destination))
 
     def misfits(names: set[str], end: Column) -> int:
-        return sum(context.roles.get(name, end.roles[0]) not in end.roles for name in names)
+        # Recipes aside, a plant is a source.
+        roles = (context.roles.get(name, end.roles[0]).replace("plant", "source") for name in names)
+        return sum(set(end.roles).isdisjoint(own.split("+")) for own in roles)
 
     forwards = backwards = 0
     if origin.roles:

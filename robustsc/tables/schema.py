@@ -11,7 +11,17 @@ from typing import Any, Literal
 from robustsc.tables.units import unbracketed
 
 Measure = Literal[
-    "", "money", "price", "rate", "quantity", "share", "time", "distance", "degrees", "mixed"
+    "",
+    "money",
+    "price",
+    "rate",
+    "quantity",
+    "count",
+    "share",
+    "time",
+    "distance",
+    "degrees",
+    "mixed",
 ]
 
 
@@ -38,7 +48,7 @@ class Column:
         Whether `inf` and `unlimited` may stand for an empty cell.
     measure
         Which units fit it. `money` is paid once, a `price` for each unit, and a `rate` for each
-        unit and distance. In a `mixed` column it depends on the row.
+        unit and distance. A `count` has a unit of its own, unlike goods. In a `mixed` column it depends on the row.
     fallbacks
         Groups of headings that stand for it where nothing better does, the likeliest first.
     hints
@@ -49,6 +59,10 @@ class Column:
         The column of which a sheet may have one for each of this column's values.
     default
         What follows if it is not given, to be told to the user.
+    combines
+        Whether a cell may hold several of the `choices`, which are read as `first+second`.
+    may_be_empty
+        Whether a `required` column may have empty cells, which the model then checks.
     """
 
     name: str
@@ -67,6 +81,8 @@ class Column:
     roles: tuple[str, ...] = ()
     heads: str = ""
     default: str = ""
+    combines: bool = False
+    may_be_empty: bool = False
 
     @property
     def is_money(self) -> bool:
@@ -81,6 +97,9 @@ class Column:
 
     def choice_of(self, text: str) -> str:
         """The choice that `text` spells, or nothing."""
+        parts = re.split(r"[+,;/&]| and ", unbracketed(text)) if self.combines else []
+        if len(parts) > 1 and all(found := [self.choice_of(part) for part in parts]):
+            return "+".join(choice for choice in self.choices if choice in found)
         spelled = simplified(text)
         own = (c for c, more in self.choices.items() if spelled in map(simplified, (c, *more)))
         return next(own, "")

@@ -1,64 +1,55 @@
-"""Arcs: each way that one product can move, whether a lane, a whole route or a chain of them."""
+"""The activities of a network. Most are arcs: ways that one product can move in one period."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
-from robustsc._arrays import filled, incidence, pairs, positions
+from robustsc._arrays import incidence, pairs
 from robustsc._checks import Array
-from robustsc.network.data.routes import last_stops, revisits, stops_of
+from robustsc.network.data.routes import last_stops, revisits
 from robustsc.network.data.sites import Sites
+
+KINDS = np.array(["ship", "make", "hold", "open with", "sell", "tier"], dtype=object)
+SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER = range(len(KINDS))
 
 
 @dataclass(frozen=True)
 class Arcs:
-    """
+    """One number may be given for all of them.
+
     Attributes
     ----------
     stops
-        Each arc's sites in order, padded with -1.
+        Each arc's sites in order, padded with -1. An activity within a site has only that one.
     cost
         For one unit, with that of the sites whose throughput it is.
-    stock
-        The stock that the arc draws on, or -1.
+    stock, size
+        The stock that it draws on, and the size whose throughput it counts, or -1.
     routes
         Which rows of the table of routes the arc uses.
+    period, transit
+        When it runs, and how many periods later it delivers.
     """
 
     stops: Array
     product: Array
     cost: Array
-    stock: Array
+    stock: Any
     routes: sp.csr_array
+    weight: Any = 1.0
+    kind: Any = SHIP
+    period: Any = 0
+    transit: Any = 0
+    size: Any = -1
 
-    @classmethod
-    def of(cls, routes: pd.DataFrame, supply: pd.DataFrame, sites: Sites, products: Array) -> Self:
-        """An arc for each route and each product that it may carry."""
-        stops = stops_of(routes.origin, routes.via, routes.destination, sites.name)
-        named = positions(routes["product"], products)
-        general = (routes["product"] == "").to_numpy()
-        carries = general[:, None] | (named[:, None] == np.arange(len(products)))
-        row, product = np.nonzero(carries & (stops != -2).all(axis=1)[:, None])
-        if general.any() and not general.all():
-            # A row for one product takes the place of the row for all.
-            order = np.argsort(general[row], kind="stable")
-            repeated = pd.DataFrame(np.column_stack([stops[row], product])[order]).duplicated()
-            kept = np.sort(order[~repeated.to_numpy()])
-            row, product = row[kept], product[kept]
-
-        making = np.zeros((len(sites), len(products)))
-        source, made = positions(supply.source, sites.name), positions(supply["product"], products)
-        making[source[source >= 0]] = np.inf
-        known = (source >= 0) & (made >= 0)
-        making[source[known], made[known]] = filled(supply.unit_cost)[known]
-        cost = filled(routes.unit_cost)[row] + making[stops[row, 0], product]
-        arcs = cls(stops[row], product, cost, np.full(len(row), -1), incidence(row, len(routes)))
-        return replace(arcs, cost=cost + arcs.throughput(sites) @ sites.unit_cost)[cost < np.inf]
+    def __post_init__(self) -> None:
+        for name, value in self._columns.items():
+            if np.isscalar(value):
+                object.__setattr__(self, name, np.full(len(self.stops), value))
 
     @classmethod
     def stack(cls, parts: Sequence["Arcs"]) -> Self:
@@ -67,25 +58,18 @@ class Arcs:
             np.pad(part.stops, ((0, 0), (0, width - part.stops.shape[1])), constant_values=-1)
             for part in parts
         ]
+        plain = parts[0]._columns.keys() - {"stops", "routes"}
         return cls(
-            np.concatenate(padded),
-            np.concatenate([part.product for part in parts]),
-            np.concatenate([part.cost for part in parts]),
-            np.concatenate([part.stock for part in parts]),
-            sp.vstack([part.routes for part in parts], format="csr"),
+            stops=np.concatenate(padded),
+            routes=sp.vstack([part.routes for part in parts], format="csr"),
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in plain},
         )
 
     def __len__(self) -> int:
-        return len(self.cost)
+        return len(self.stops)
 
     def __getitem__(self, which: Array) -> Self:
-        return type(self)(
-            self.stops[which],
-            self.product[which],
-            self.cost[which],
-            self.stock[which],
-            self.routes[which],
-        )
+        return type(self)(**{name: column[which] for name, column in self._columns.items()})
 
     @property
     def origin(self) -> Array:
@@ -104,52 +88,62 @@ class Arcs:
     def is_pooled(self) -> Array:
         return (self.stock >= 0) & (self.length > 2)
 
+    def maker(self, sites: Sites) -> Array:
+        """The site at which each activity makes its product, or -1."""
+        from_source = (self.kind == SHIP) & ~sites.has_balance[self.origin]
+        return np.where(from_source | (self.kind == MAKE), self.origin, -1)
+
+    def handlers(self, sites: Sites) -> Array:
+        """Those of `stops` whose throughput each activity is, with -1 for the others.
+
+        At a hub that is not buffered, what leaves was counted when it arrived, or is held as stock.
+        """
+        counted = np.where(np.append(sites.role == "source", True)[self.stops], -1, self.stops)
+        ships, rows = self.kind == SHIP, np.arange(len(self))
+        waits = ships & sites.is_buffered[self.destination]
+        counted[rows[waits], self.length[waits] - 1] = -1
+        role, is_buffered = sites.role[self.origin], sites.is_buffered[self.origin]
+        is_own = (ships & is_buffered & (role == "hub")) | (
+            (self.kind == SELL) & (role == "market")
+        )
+        counted[:, 0] = np.where(is_own, self.origin, self.maker(sites))
+        return counted
+
     def throughput(self, sites: Sites) -> sp.csr_array:
-        """Arcs by sites. What leaves a hub was counted when it arrived, or is held as stock."""
-        counted = self.stops.copy()
-        counted[sites.role[self.origin] == "hub", 0] = -1
-        return incidence(counted, len(sites))
+        """Arcs by sites, by weight."""
+        return weighted(incidence(self.handlers(sites), len(sites)), self.weight)
 
-    def cheapest(self, start: Array) -> Array:
-        """The least cost of each product at each site, given the cost where it is to be had."""
-        cost = start.copy()
-        while True:
-            before = cost.copy()
-            np.minimum.at(cost, (self.destination, self.product), self.arrival(before))
-            if np.array_equal(cost, before):
-                return cost
-
-    def arrival(self, cost: Array) -> Array:
-        """The cost of a unit at each arc's end, given `cost` by site and product."""
-        return np.where(self.stock >= 0, 0, cost[self.origin, self.product]) + self.cost
-
-    def reversed(self) -> Self:
-        ends = np.column_stack([self.destination, self.origin])
-        return replace(self, stops=ends, stock=np.full(len(self), -1))
+    def with_costs_of_sites(self, sites: Sites) -> Self:
+        unit_cost = np.pad(sites.by_period["unit_cost"], ((0, 0), (0, 1)))
+        handling = unit_cost[self.period[:, None], self.handlers(sites)].sum(axis=1)
+        return replace(self, cost=self.cost + self.weight * handling)
 
     def followed_by(self, others: "Arcs") -> Self:
         """Each of these joined to each of `others` that continues it without a return."""
-        width = max(self.product.max(initial=0), others.product.max(initial=0)) + 1
-        first, second = pairs(
-            self.destination * width + self.product, others.origin * width + others.product
-        )
-        stops = compacted(np.hstack([self.stops[first], others.stops[second, 1:]]))
-        cost, routes = (
-            self.cost[first] + others.cost[second],
-            self.routes[first] + others.routes[second],
-        )
-        return type(self)(stops, self.product[first], cost, self.stock[first], routes)[
-            ~revisits(stops)
+        ends = (self.destination, self.product, self.period)
+        starts = (others.origin, others.product, others.period)
+        shape = [
+            max(a.max(initial=0), b.max(initial=0)) + 1 for a, b in zip(ends, starts, strict=True)
         ]
+        first, second = pairs(*(np.ravel_multi_index(each, shape) for each in (ends, starts)))
+        joined = replace(
+            self[first],
+            stops=compacted(np.hstack([self.stops[first], others.stops[second, 1:]])),
+            cost=self.cost[first] + others.cost[second],
+            routes=self.routes[first] + others.routes[second],
+        )
+        return joined[~revisits(joined.stops)]
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+def weighted(rows: sp.csr_array, weight: Array) -> sp.csr_array:
+    return sp.csr_array(sp.diags_array(1.0 * weight) @ rows)
 
 
 def compacted(stops: Array) -> Array:
     """Move each row's padding to its end, and drop the columns that hold nothing else."""
     stops = np.take_along_axis(stops, np.argsort(stops < 0, axis=1, kind="stable"), axis=1)
     return stops[:, : max((stops >= 0).sum(axis=1).max(initial=0), 2)]
-
-
-def at_sources(sites: Sites, products: int, only: int = -1) -> Array:
-    """A cost of nothing at the sources, or at `only` one, and infinity elsewhere."""
-    has = sites.role == "source" if only < 0 else np.arange(len(sites)) == only
-    return np.repeat(np.where(has, 0.0, np.inf)[:, None], products, axis=1)

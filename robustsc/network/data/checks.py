@@ -8,9 +8,10 @@ from robustsc._checks import Array
 from robustsc._describe import listed
 from robustsc.network.data.arcs import Arcs, at_sources
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
+from robustsc.network.data.periods import Frames
 from robustsc.network.data.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sites import Frames, Sites
+from robustsc.network.data.sites import Sites
 from robustsc.tables.faults import Faults, nearest, suggestion
 from robustsc.tables.schema import simplified
 from robustsc.tables.words import words_of

@@ -5,7 +5,7 @@ balance at zero and stay within every resource. All numbers here are in the user
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -42,6 +42,18 @@ class Linear:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """Limits as the user stated them, which the diagnosis of infeasibility may loosen."""
+
+    kind: str
+    names: Array
+    values: Array
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(self.kind, self.names[rows], self.values[rows])
+
+
+@dataclass(frozen=True)
 class Decision:
     """All the decisions of one kind: each a yes or no if `is_binary`, and otherwise a quantity.
 
@@ -49,6 +61,8 @@ class Decision:
     ----------
     zero, nonnegative
         What ties them to other decisions.
+    limited
+        Counts of them, each with the most that it may be.
     """
 
     kind: str
@@ -58,6 +72,7 @@ class Decision:
     costs: Costs
     zero: Sequence[Linear] = ()
     nonnegative: Sequence[Linear] = ()
+    limited: Sequence[tuple[Linear, Limits]] = ()
 
     @property
     def is_free(self) -> Array:
@@ -74,56 +89,80 @@ class Exposure:
         Groups by the sites, then the links, on which each depends.
     rule
         `share` leaves the share of the worst-hit part. `works` leaves all, unless a part is wholly
-        down. `standby` leaves nothing, unless a part is hit.
+        down. `standby` leaves nothing, unless a part is hit. `calm` leaves nothing once anything
+        has been.
+    period
+        Of each group. None stands for the first.
     """
 
     parts: sp.csr_array
     group: Array
-    rule: Literal["share", "works", "standby"] = "share"
+    rule: Literal["share", "works", "standby", "calm"] = "share"
+    period: Array | None = None
 
     def __getitem__(self, rows: Array) -> Self:
         used, group = np.unique(self.group[rows], return_inverse=True)
-        return type(self)(self.parts[used], group, self.rule)
+        period = None if self.period is None else self.period[used]
+        return replace(self, parts=self.parts[used], group=group, period=period)
 
-    def available(self, share: Array) -> Array:
-        """Scenarios by groups, from the `share` that each scenario leaves of each part."""
-        parts, left = self.parts, np.ones((len(share), self.parts.shape[0]))
-        if (exposed := np.diff(parts.indptr) > 0).any():
-            starts = parts.indptr[:-1][exposed]
-            left[:, exposed] = np.minimum.reduceat(share[:, parts.indices], starts, axis=1)
+    def in_periods(self, period: Array) -> Self:
+        """With each row in its own `period`."""
+        count = period.max(initial=0) + 1
+        used, group = np.unique(self.group * count + period, return_inverse=True)
+        return replace(self, parts=self.parts[used // count], group=group, period=used % count)
+
+    def available(self, course: Array) -> Array:
+        """Scenarios by groups, from the `Scenarios.course` of each."""
+        parts, counts = self.parts, np.diff(self.parts.indptr)
+        period = 0 * counts if self.period is None else self.period.clip(max=course.shape[1] - 1)
+        if self.rule == "calm":
+            return np.cumprod(course.min(axis=2) == 1, axis=1, dtype=float)[:, period]
+        left = np.ones((len(course), len(counts)))
+        if (exposed := counts > 0).any():
+            shares = course[:, np.repeat(period, counts), parts.indices]
+            left[:, exposed] = np.minimum.reduceat(shares, parts.indptr[:-1][exposed], axis=1)
         if self.rule == "share":
             return left
         return 1.0 * (left > 0 if self.rule == "works" else left < 1)
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Capacities as the user stated them, which the diagnosis of infeasibility may raise."""
-
-    kind: str
-    names: Array
-    values: Array
-
-
-@dataclass(frozen=True)
 class Resources:
-    """The rows levels @ `use` ≤ `capacity` × what `exposure` leaves of it."""
+    """The rows levels @ `use` ≤ `capacity` × what `exposure` leaves + `spared` × what it takes.
+
+    Attributes
+    ----------
+    period
+        Of each row. None stands for a row like it in every period.
+    is_floor
+        Whether both sides are negated, so that a row asks for a least use.
+    """
 
     use: sp.csr_array
     capacity: Linear
     exposure: Exposure | None = None
     limits: Limits | None = None
+    period: Array | None = None
+    spared: Linear | None = None
+    is_floor: bool = False
 
     def __len__(self) -> int:
         return self.use.shape[1]
 
     def __getitem__(self, which: Array) -> Self:
-        rows, limits = np.arange(len(self))[which], self.limits
-        return type(self)(
-            self.use[:, rows],
-            self.capacity[rows],
-            self.exposure and self.exposure[rows],
-            limits and Limits(limits.kind, limits.names[rows], limits.values[rows]),
+        rows = np.arange(len(self))[which]
+        return self.taken(rows, self.use[:, rows])
+
+    def taken(self, rows: Array, use: sp.csr_array) -> Self:
+        """Some of the rows, with this `use`."""
+        return replace(
+            self,
+            use=use,
+            capacity=self.capacity[rows],
+            exposure=self.exposure and self.exposure[rows],
+            limits=self.limits and self.limits[rows],
+            period=None if self.period is None else self.period[rows],
+            spared=None if self.spared is None else self.spared[rows],
         )
 
 
@@ -138,6 +177,8 @@ class Form:
         Activities by balances: what each brings, less what it takes.
     delivery
         Activities by demand points.
+    period, balance_period
+        Of each activity and each balance.
     """
 
     decisions: Sequence[Decision]
@@ -145,6 +186,8 @@ class Form:
     balance: sp.csr_array
     delivery: sp.csr_array
     resources: Sequence[Resources]
+    period: Array
+    balance_period: Array
 
     @property
     def activities(self) -> int:

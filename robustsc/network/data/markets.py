@@ -12,7 +12,7 @@ from robustsc._checks import Array
 from robustsc.demand import Demand, Empirical, Gamma, Known, Lognormal, Normal, Uniform
 from robustsc.demand.batch import Demands
 from robustsc.demand.distributions import TAIL
-from robustsc.network.data.sites import Frames
+from robustsc.network.data.periods import Frames, Periods, inheriting
 from robustsc.tables.faults import Faults
 
 # The most by which one demand may exceed another.
@@ -22,8 +22,8 @@ PEAK_QUANTILE = 0.999
 
 Custom = Mapping[tuple[str, str], Demand]
 
+_POINT = ["market", "product", "when"]
 _SHAPE = ["mean", "sd", "low", "high"]
-_TERMS = ["price", "shortage_cost", "salvage", "min_fill_rate"]
 _FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "known": (Known, ("mean",)),
     "normal": (Normal, ("mean", "sd")),
@@ -36,7 +36,7 @@ _FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 @dataclass(frozen=True)
 class Markets:
-    """A point is a market and a product. The other arrays are patterns of demand by points.
+    """A point is a market, a product and a period. The other arrays are patterns of demand by points.
 
     Attributes
     ----------
@@ -50,6 +50,7 @@ class Markets:
 
     site: Array
     product: Array
+    period: Array
     pattern: Mapping[str, int]
     demand: Demands
     price: Array
@@ -61,8 +62,10 @@ class Markets:
     is_sampled: Array
 
     @classmethod
-    def of(cls, frames: Frames, products: Array, custom: Custom, faults: Faults) -> Self:
-        rows = _complete_rows(frames, custom)
+    def of(
+        cls, frames: Frames, products: Array, periods: Periods, custom: Custom, faults: Faults
+    ) -> Self:
+        rows = _complete_rows(frames, periods, custom)
         history = dict(list(frames["samples"].groupby(["market", "product"]).quantity))
         demands = [_distribution(row, history, custom, faults) for row in rows.itertuples()]
         has_prices = bool(rows.price.notna().any())
@@ -70,8 +73,8 @@ class Markets:
         least = _least_deliveries(rows, Demands(demands), rate, faults)
         _check_prices(rows, has_prices, faults)
 
-        point = rows.groupby(["market", "product"], sort=False).ngroup().to_numpy()
-        first = rows[~rows.duplicated(["market", "product"])]
+        point = rows.groupby(_POINT, sort=False).ngroup().to_numpy()
+        first = rows[~rows.duplicated(_POINT)]
         scenarios = [name for name in rows.scenario.unique() if name]
         # The row of each pattern and point; the last stands for no demand.
         chosen = np.full((len(scenarios) + 1, len(first)), len(rows))
@@ -91,6 +94,7 @@ class Markets:
         return cls(
             positions(first.market, frames["sites"].site),
             positions(first["product"], products),
+            first.when.to_numpy(),
             {name: k + 1 for k, name in enumerate(scenarios)},
             Demands([*demands, Known(0)])[chosen],
             *(price, shortage_cost, salvage, rate, least),
@@ -111,6 +115,13 @@ class Markets:
         greatest = self.demand.quantile(1.0)
         return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
 
+    @property
+    def signature(self) -> Array:
+        """Patterns by points by numbers that tell one demand and its terms from another."""
+        quantiles = [self.demand.quantile(chance) for chance in (0.01, 0.3, 0.7, 0.99)]
+        terms = self.price, self.shortage_cost, self.salvage, self.least
+        return np.stack([self.demand.mean, *quantiles, *terms], axis=-1)
+
     def critical_chance(self, cost: Array) -> Array:
         """The chance of being sold at which one more unit, at this `cost`, just pays."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -127,21 +138,19 @@ class Markets:
         return np.maximum(np.where(self.unit_value > cost, quantity, 0), self.least)
 
 
-def _complete_rows(frames: Frames, custom: Custom) -> pd.DataFrame:
-    """The demand table, with what rows inherit and a row for each market that has only samples."""
-    rows, key = frames["demand"].copy(), ["market", "product"]
-    general = rows[rows.scenario == ""].drop_duplicates(key)
-    inherited = rows[key].merge(general, how="left", on=key).set_axis(rows.index)
-    rows[_TERMS] = rows[_TERMS].fillna(inherited[_TERMS])
-    shapeless = rows[_SHAPE].isna().all(axis=1) & (rows.distribution == "")
-    rows.loc[shapeless, _SHAPE] = inherited.loc[shapeless, _SHAPE]
-    rows.loc[shapeless, "distribution"] = inherited.distribution[shapeless].fillna("")
+def _complete_rows(frames: Frames, periods: Periods, custom: Custom) -> pd.DataFrame:
+    """The demand table by period, with what rows inherit and the markets that have only samples."""
+    rows, key, shape = frames["demand"], ["market", "product"], [*_SHAPE, "distribution"]
     listed = set(zip(rows.market, rows["product"], strict=True))
     sampled = zip(frames["samples"].market, frames["samples"]["product"], strict=True)
     if others := [point for point in dict.fromkeys([*sampled, *custom]) if point not in listed]:
         labels = [f"for {market!r}" for market, _ in others]
-        extra = pd.DataFrame(others, labels, key).assign(scenario="", distribution="")
+        extra = pd.DataFrame(others, labels, key).assign(scenario="", period="", distribution="")
         rows = pd.concat([rows, extra]) if len(rows) else extra.reindex(columns=rows.columns)
+    rows = periods.spread(rows, [*key, "scenario"], shape)
+    point = rows.groupby(_POINT, sort=False).ngroup().to_numpy()
+    general = np.flatnonzero(rows.scenario == "")
+    rows = inheriting(rows, np.append(general, -1)[positions(point, point[general])], shape)
     rows.attrs = frames["demand"].attrs
     return rows
 

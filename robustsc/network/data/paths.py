@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.network.data.arcs import Arcs, at_sources, compacted
+from robustsc.network.data.periods import Frames
 from robustsc.network.data.routes import legs_of, listed_stock_stops
-from robustsc.network.data.sites import TIMES, Frames, Sites, Stocks
+from robustsc.network.data.sites import TIMES, Sites, Stocks
 
 MOST_PATHS = 200_000
 

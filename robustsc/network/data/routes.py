@@ -11,36 +11,64 @@ from scipy.spatial.distance import cdist
 
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
+from robustsc.network.data.periods import Frames, Periods
 from robustsc.network.data.schema import ROLES, ROUTES
-from robustsc.network.data.sites import Frames
+from robustsc.network.data.sites import has_role
 from robustsc.tables.faults import Faults, suggestion
 from robustsc.tables.grid import MOST_ROWS
 from robustsc.tables.schema import simplified
 
 _OTHER_UNIT = {"km": r"\b(miles?|mi|met(er|re)s?)\b", "mile": r"\b(t?km|(kilo)?met(er|re)s?)\b"}
 EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
-_KEY = ["origin", "destination", "via", "product"]
+LANE = ["origin", "destination", "via", "mode"]
 
 
-def all_routes(frames: Frames, faults: Faults) -> pd.DataFrame:
-    """The rows of `routes`, then the other lanes that they do not cover."""
-    parts = [frames["routes"], frames["route_costs"], *_rated_lanes(frames, faults)]
-    columns = [column.name for column in ROUTES.columns]
-    parts = [
-        part.reindex(columns=columns).astype({"via": object, "product": object}) for part in parts
-    ]
+def all_routes(frames: Frames, periods: Periods, faults: Faults) -> pd.DataFrame:
+    """The rows of `routes`, then the other lanes that they do not cover, for each period.
+
+    A row whose `unit_cost` stays empty carries nothing itself.
+    """
+    listed = _with_shared_terms(periods.spread(frames["routes"], [*LANE, "product"]), faults)
+    others = [frames["route_costs"], *_rated_lanes(frames, faults)]
+    columns, texts = (
+        [column.name for column in ROUTES.columns],
+        ["via", "product", "mode", "period"],
+    )
+    others = [part.reindex(columns=columns).astype(dict.fromkeys(texts, object)) for part in others]
+    unlisted = pd.concat([part for part in others if len(part)] or others[:1], ignore_index=True)
+    unlisted[texts] = unlisted[texts].fillna("")
+    parts = [listed, periods.spread(unlisted, [*LANE, "product"])]
     routes = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    routes[["via", "product"]] = routes[["via", "product"]].fillna("")
-    return routes.drop_duplicates(_KEY).reset_index(drop=True)
+    routes["transit"] = (
+        filled(routes.transit).clip(max=len(periods)).astype(int) * periods.are_named
+    )
+    return routes.drop_duplicates([*LANE, "product", "when"]).reset_index(drop=True)
 
 
 def sharing(routes: pd.DataFrame) -> sp.csr_array:
     """Routes by those whose capacity they use: their own, and that of the row for all products."""
+    return incidence(np.column_stack([np.arange(len(routes)), _shared_row(routes)]), len(routes))
+
+
+def _shared_row(routes: pd.DataFrame) -> Array:
+    """For the row of one product, that of its lane for all products; else -1."""
     general = np.flatnonzero(routes["product"] == "")
-    lanes = routes.groupby(_KEY[:3], sort=False).ngroup().to_numpy()
+    if len(general) in (0, len(routes)):
+        return np.full(len(routes), -1)
+    lanes = routes.groupby([*LANE, "when"], sort=False).ngroup().to_numpy()
     shared = np.append(general, -1)[positions(lanes, lanes[general])]
     shared[general] = -1
-    return incidence(np.column_stack([np.arange(len(routes)), shared]), len(routes))
+    return shared
+
+
+def _with_shared_terms(routes: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+    shared = _shared_row(routes)
+    is_shared = np.isin(np.arange(len(routes)), shared)
+    faults.flag(routes, routes.unit_cost.isna() & ~is_shared, "unit_cost", "it is empty")
+    return routes.assign(
+        unit_cost=filled(routes.unit_cost, np.where(is_shared, np.nan, 0)),
+        transit=filled(routes.transit, np.append(routes.transit, np.nan)[shared]),
+    )
 
 
 def hubs_of(via: Iterable[str], names: Container[str]) -> list[list[str]]:
@@ -160,7 +188,10 @@ def _members(
         for role, others in ROLES.items()
         if simplified(name) in (role, *map(simplified, others))
     ]
-    chosen = sites[sites.site == name] if name in set(sites.site) else sites[sites.role.isin(roles)]
+    # Without recipes, plants are read as sources.
+    roles = ["source"] if roles == ["plant"] and not has_role(sites.role, "plant").any() else roles
+    has_it = has_role(sites.role, roles[0]) if roles else np.zeros(len(sites), dtype=bool)
+    chosen = sites[sites.site == name] if name in set(sites.site) else sites[has_it]
     if name and not roles and not len(chosen):
         hint = suggestion(name, [*ROLES, *sites.site])
         faults.add("rates", row, column, f"{name!r} is neither a site nor a role{hint}")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
-from robustsc.network.data.sites import Frames
+from robustsc.network.data.periods import Frames, Periods
 
 MOST_ENUMERATED = 1024
 DEFAULT_SAMPLES = 1000
@@ -22,11 +22,13 @@ class Scenarios:
     Attributes
     ----------
     share
-        Scenarios by sites, then links: the share of capacity that is left.
+        Scenarios by sites, then links: the least share of capacity that is left.
     links
         The origin and destination of each link that ever fails.
     pattern
         Each scenario's pattern of demand.
+    timed
+        Scenarios by periods by the same, where a disruption starts or ends within the horizon.
     """
 
     name: Array
@@ -34,20 +36,32 @@ class Scenarios:
     share: Array
     links: Array
     pattern: Array
+    timed: Array | None = None
 
     @classmethod
-    def listed(cls, frames: Frames, patterns: Mapping[str, int]) -> Self:
-        table = frames["scenarios"]
+    def listed(cls, frames: Frames, patterns: Mapping[str, int], periods: Periods) -> Self:
+        table, hits = frames["scenarios"], frames["disruptions"]
         names, probability = table.scenario.to_numpy(object), table.probability.to_numpy()
-        share, links = _shares(frames["disruptions"], "scenario", names, frames["sites"].site)
-        pattern = np.array([patterns.get(name, 0) for name in names])
-        return cls(names, probability / probability.sum(), share, links, pattern)
+        since = np.arange(len(periods)) - filled(periods.positions(hits.start))[:, None]
+        lasts = (since >= 0) & (since < filled(hits.duration, np.inf)[:, None])
+        timed, links = _shares(hits, "scenario", names, frames["sites"].site, lasts)
+        pattern, share = np.array([patterns.get(name, 0) for name in names]), timed.min(axis=1)
+        is_lasting = (timed == share[:, None]).all()
+        return cls(
+            names,
+            probability / probability.sum(),
+            share,
+            links,
+            pattern,
+            None if is_lasting else timed,
+        )
 
     @classmethod
     def counted(cls, frames: Frames) -> Self:
         outages, sites = frames["outages"], frames["sites"].site
-        share, links = _shares(outages, "period", outages.period.unique(), sites)
-        return cls.merged(share, np.ones(len(share)), sites.to_numpy(object), links)
+        always = np.ones((len(outages), 1), dtype=bool)
+        share, links = _shares(outages, "period", outages.period.unique(), sites, always)
+        return cls.merged(share[:, 0], np.ones(len(share)), sites.to_numpy(object), links)
 
     @classmethod
     def merged(cls, share: Array, weight: Array, sites: Array, links: Array | None = None) -> Self:
@@ -73,7 +87,22 @@ class Scenarios:
             probability=weight / weight.sum(),
             share=self.share[which],
             pattern=self.pattern[which],
+            timed=None if self.timed is None else self.timed[which],
         )
+
+    def calmed(self) -> Self:
+        """With nothing failing."""
+        return replace(self, share=np.ones_like(self.share), timed=None)
+
+    @property
+    def course(self) -> Array:
+        """Scenarios by periods by parts. One period stands for all where nothing changes."""
+        return self.share[:, None] if self.timed is None else self.timed
+
+    @property
+    def least_positive(self) -> Array:
+        """For each part, the least share that is ever left, of those that are not nothing."""
+        return self.course.min(axis=(0, 1), where=self.course > 0, initial=1)
 
     @property
     def site_share(self) -> Array:
@@ -100,7 +129,7 @@ class Scenarios:
 
     def distinct(self) -> tuple[Array, Array]:
         """The first of each set of identical scenarios, and each scenario's set."""
-        rows = [row.tobytes() for row in np.column_stack([self.share, self.pattern])]
+        rows = [row.tobytes() for row in np.column_stack([self._flat, self.pattern])]
         which = pd.factorize(np.array(rows, dtype=object))[0]
         return np.unique(which, return_index=True)[1], which
 
@@ -110,9 +139,13 @@ class Scenarios:
 
     def distances(self, demand: Array) -> Array:
         """On how many sites, links and demands each two scenarios disagree."""
-        features = np.column_stack([self.share, demand[self.pattern]])
+        features = np.column_stack([self._flat, demand[self.pattern]])
         features = features[:, np.ptp(features, axis=0) > 0]
         return np.array([(features != row).sum(axis=1) for row in features], dtype=float)
+
+    @property
+    def _flat(self) -> Array:
+        return self.course.reshape(len(self), -1)
 
 
 @dataclass(frozen=True)
@@ -146,9 +179,11 @@ class Failures:
         return Scenarios.merged(1.0 - happens @ self.members, np.ones(count), self.sites)
 
 
-def scenarios_of(frames: Frames, patterns: Mapping[str, int]) -> tuple[Scenarios, Failures | None]:
+def scenarios_of(
+    frames: Frames, patterns: Mapping[str, int], periods: Periods
+) -> tuple[Scenarios, Failures | None]:
     if len(frames["scenarios"]):
-        return Scenarios.listed(frames, patterns), None
+        return Scenarios.listed(frames, patterns, periods), None
     if len(frames["outages"]):
         return Scenarios.counted(frames), None
     failures = Failures.of(frames["sites"])
@@ -157,14 +192,18 @@ def scenarios_of(frames: Frames, patterns: Mapping[str, int]) -> tuple[Scenarios
     return failures.sampled(DEFAULT_SAMPLES, np.random.default_rng(0)), failures
 
 
-def _shares(hits: pd.DataFrame, column: str, names: Array, sites: pd.Series) -> tuple[Array, Array]:
+def _shares(
+    hits: pd.DataFrame, column: str, names: Array, sites: pd.Series, lasts: Array
+) -> tuple[Array, Array]:
+    """`lasts` is hits by periods. Where two overlap, the greater loss counts."""
     row, site = positions(hits[column], names), positions(hits.site, sites)
     ends = np.column_stack([positions(hits.origin, sites), positions(hits.destination, sites)])
     on_link = ends[:, 0] >= 0
     links, link = np.unique(ends[on_link], axis=0, return_inverse=True)
     site[on_link] = len(sites) + link.ravel()
-    share = np.ones((len(names), len(sites) + len(links)))
-    share[row[site >= 0], site[site >= 0]] = 1 - filled(hits.loss, 1)[site >= 0]
+    share = np.ones((len(names), lasts.shape[1], len(sites) + len(links)))
+    hit, period = np.nonzero(lasts & (site >= 0)[:, None])
+    np.minimum.at(share, (row[hit], period, site[hit]), 1 - filled(hits.loss, 1)[hit])
     return share, links
 
 

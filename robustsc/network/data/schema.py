@@ -44,6 +44,15 @@ def _capacity(help: str) -> Column:
     )
 
 
+def _least_volume(help: str) -> Column:
+    help = f"{help} It holds in each period until something fails."
+    return _quantity("min_volume", help, "minimum volume", "min load", "minimum load")
+
+
+def _count(name: str, help: str, *synonyms: str) -> Column:
+    return Column(name, help, "whole", synonyms=synonyms, unlimited=True, measure="count")
+
+
 def _unit_cost(help: str, required: bool = False) -> Column:
     synonyms = ("cost per unit", "variable cost", *(("cost", "freight") if required else ()))
     hints = "variable unit handling transport shipping rate cost costs"
@@ -79,27 +88,44 @@ def _coordinate(name: str, help: str, most: float, *synonyms: str) -> Column:
 _FROM, _TO = ("from", "source", "start"), ("to", "dest", "target", "end")
 _ORIGIN = text(
     "origin",
-    "A source or a hub.",
+    "A source, plant or hub.",
     *_FROM,
     required=True,
     of="sites",
     fallbacks=(("ship from", *_SOURCES), _HUBS),
-    roles=("source", "hub"),
+    roles=("source", "plant", "hub"),
 )
 _DESTINATION = text(
     "destination",
-    "A hub or a market.",
+    "A plant, hub or market.",
     *_TO,
     required=True,
     of="sites",
     fallbacks=(("ship to", *_MARKETS), _HUBS),
-    roles=("hub", "market"),
+    roles=("plant", "hub", "market"),
 )
 _VIA = text(
     "via", "The hubs on the way, separated by `>`. A lane has none.", "through", fallbacks=(_HUBS,)
 )
 _PRODUCT = text("product", "Empty means every product.", "sku", "item")
 _OWN_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
+_PERIOD = text(
+    "period",
+    "The row holds in this period only, and takes what it leaves empty from the row without one.",
+    *("month", "week", "quarter"),
+)
+_SITE = text("site", "The site.", "facility", required=True, of="sites")
+_HOLDING_COST = _price(
+    "holding_cost",
+    "If given, the site carries goods into the next period, at this cost for a unit of weight.",
+    *("carrying cost", "inventory cost"),
+)
+_STORAGE = _quantity(
+    "storage",
+    "The most weight that it holds. Empty means unlimited.",
+    "storage capacity",
+    unlimited=True,
+)
 _MARKET = text(
     "market",
     "The site that has the demand.",
@@ -115,13 +141,14 @@ _LOSS = _share(
 )
 _FAILURE = (
     text("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
-    text("origin", "The start of the link that is hit.", *_FROM, of="sites"),
+    text("origin", "The start of the link that is hit.", "from", "source", of="sites"),
     text("destination", "The end of the link that is hit.", *_TO, of="sites"),
     _LOSS,
 )
 
 ROLES = {
-    "source": ("supplier", "plant", "factory", "sources"),
+    "source": ("supplier", "sources"),
+    "plant": ("factory", "plants"),
     "hub": ("dc", "warehouse", "depot", "distribution centre", "distribution center", "hubs"),
     "market": ("customer", "retailer", "store", "markets"),
 }
@@ -147,7 +174,16 @@ SITES = Table(
             required=True,
             fallbacks=(("node", *_SOURCES, *_HUBS, *_MARKETS),),
         ),
-        Column("role", "", "text", True, choices=ROLES, synonyms=("type", "kind")),
+        Column(
+            "role",
+            "A plant makes things from the components in `recipes`; a source needs none. Join "
+            "several roles as in `source+hub+market`.",
+            "text",
+            True,
+            choices=ROLES,
+            synonyms=("type", "kind"),
+            combines=True,
+        ),
         Column(
             "status",
             "If empty, `candidate` where there is a fixed cost or sizes, else `open`.",
@@ -155,9 +191,27 @@ SITES = Table(
             choices={"candidate": ("optional",), "open": ("existing",), "closed": ()},
         ),
         _fixed_cost("Paid if the site is open.", "opening cost"),
-        _capacity("The most throughput."),
+        _capacity("The most throughput in a period, by weight."),
         _price("capacity_cost", "If given, capacity is bought in advance, up to `capacity`."),
         _unit_cost("Paid on each unit of throughput."),
+        _least_volume("The least throughput if it is open."),
+        _HOLDING_COST,
+        _STORAGE,
+        _count("max_sources", "The most origins, chosen in advance, that supply it."),
+        _count("max_lanes", "The most destinations, chosen in advance, that it supplies."),
+        _count("max_sizes", "How many of its `sizes` it may add up; 1 if empty."),
+        Column(
+            "fortify_cost",
+            "If given, the site can be spared its losses in every scenario, at this cost.",
+            synonyms=("fortification cost", "hardening cost"),
+            measure="money",
+        ),
+        Column(
+            "recovery_time",
+            "For `exposure`: how many periods an outage lasts.",
+            synonyms=("time to recover", "ttr"),
+            measure="time",
+        ),
         _share(
             "failure_probability",
             "Used where there is no table of scenarios.",
@@ -181,13 +235,30 @@ ROUTES = Table(
     (
         _ORIGIN,
         _DESTINATION,
-        _unit_cost("For the whole route.", required=True),
+        replace(
+            _unit_cost(
+                "For the whole route: for a unit of its product, or else of weight. Leave it empty "
+                "on a row that only states what the rows for each product share.",
+                required=True,
+            ),
+            may_be_empty=True,
+        ),
         _VIA,
         replace(_PRODUCT, heads="unit_cost"),
         _capacity("On a row without a product, it is shared by all that take the route."),
+        text("mode", "Tells apart the lanes of one pair.", "transport mode", "carrier"),
+        replace(_fixed_cost("If given, the lane must be signed in advance."), default=""),
+        _least_volume("The least weight on it if it is signed."),
+        Column(
+            "transit",
+            "Whole periods on the way. Nothing is sent that would arrive after the last.",
+            synonyms=("transit periods",),
+            measure="time",
+        ),
+        _PERIOD,
         *_times("on this route"),
     ),
-    key=("origin", "destination", "via", "product"),
+    key=("origin", "destination", "via", "product", "mode", "period"),
     synonyms=("route", "lanes", "arcs"),
     wide=True,
     hints=("freight", "transport", "shipping", "inbound", "outbound", "cost", "tariff"),
@@ -280,6 +351,11 @@ DEMAND = Table(
             of="scenarios",
             heads="mean",
         ),
+        replace(
+            _PERIOD,
+            help="A number from 1, a date or a month's name. Empty means every period, and the "
+            "last is the horizon. Demand that is not met in its period is lost.",
+        ),
         _price(
             "price",
             "For each unit sold.",
@@ -310,7 +386,7 @@ DEMAND = Table(
             hints="fill service sla",
         ),
     ),
-    key=("market", "product", "scenario"),
+    key=("market", "product", "scenario", "period"),
     synonyms=("demands",),
     hints=("forecast", "orders", "sales", "prices"),
 )
@@ -327,34 +403,137 @@ SAMPLES = Table(
 )
 SUPPLY = Table(
     "supply",
-    "What a source makes. A source without rows here makes every product.",
+    "What a source or plant makes. A source without rows here makes every product.",
     (
         text(
             "source",
-            "The source.",
+            "The source or plant.",
             "site",
             "plant",
             "supplier",
             required=True,
             of="sites",
             fallbacks=(("origin", *_SOURCES),),
-            roles=("source",),
+            roles=("source", "plant"),
         ),
         text("product", "The product.", "sku", "item", required=True),
-        _capacity("For this product, within the site's own."),
+        _capacity("In units of this product, within the site's own."),
         _unit_cost("Added to the site's own."),
+        _PERIOD,
     ),
-    key=("source", "product"),
-    hints=("production", "bom", "recipes"),
+    key=("source", "product", "period"),
+    hints=("production",),
+)
+PRODUCTS = Table(
+    "products",
+    "Products that differ in what they take of a capacity.",
+    (
+        text("product", "The product.", "sku", "item", "name", required=True),
+        Column(
+            "weight",
+            "What a unit takes of a site, lane or store; 1 if empty. A cost that names no product "
+            "is for a unit of weight.",
+            synonyms=("unit weight",),
+            measure="count",
+        ),
+    ),
+    key=("product",),
+)
+RECIPES = Table(
+    "recipes",
+    "What a plant needs to make a product, to any depth.",
+    (
+        text("product", "What is made.", "parent", "assembly", required=True),
+        text("component", "What it is made from.", "part", "material", "child", required=True),
+        Column(
+            "quantity",
+            "Units of the component in one of the product.",
+            required=True,
+            synonyms=("qty", "amount"),
+            measure="count",
+        ),
+    ),
+    key=("product", "component"),
+    synonyms=("recipe", "bom", "bill of materials"),
+)
+INVENTORY = Table(
+    "inventory",
+    "Stock of one product at one site, which counts only if the site is open.",
+    (
+        _SITE,
+        _OWN_PRODUCT,
+        _quantity(
+            "quantity",
+            "On hand before the first period. Without a holding cost, what is not used then is "
+            "left, at no cost.",
+            *("opening", "opening stock", "on hand"),
+        ),
+        _quantity("closing", "The least on hand after the last period.", "closing stock"),
+        replace(_HOLDING_COST, help="For a unit of this product, in place of the site's own."),
+        replace(_STORAGE, help="The most units of it that are held, within the site's own."),
+    ),
+    key=("site", "product"),
+    synonyms=("inventories", "opening stock"),
+)
+RESOURCES = Table(
+    "resources",
+    "Machine hours, a monthly budget or the like, which a site's throughput uses. A disruption cuts "
+    "them as it does capacity.",
+    (
+        _SITE,
+        text("resource", "Its name.", "machine", required=True),
+        Column(
+            "capacity",
+            "How much there is in a period.",
+            required=True,
+            synonyms=("available", "hours"),
+            measure="count",
+        ),
+        _PERIOD,
+    ),
+    key=("site", "resource", "period"),
+    synonyms=("resource", "machines"),
+)
+USAGE = Table(
+    "usage",
+    "What a product uses of each of the `resources`. Without a row, it uses none.",
+    (
+        text("resource", "The resource.", "machine", required=True),
+        _OWN_PRODUCT,
+        Column(
+            "quantity", "For one unit.", required=True, synonyms=("rate", "hours"), measure="count"
+        ),
+        text("site", "Empty means every site that has the resource.", "facility", of="sites"),
+        _PERIOD,
+    ),
+    key=("resource", "product", "site", "period"),
+    synonyms=("resource usage",),
+)
+SITE_PERIODS = Table(
+    "site_periods",
+    "A site's numbers in one period, in place of those in `sites`.",
+    (
+        _SITE,
+        replace(_PERIOD, help="The period.", required=True),
+        replace(_capacity("The most throughput."), help="The most throughput.", default=""),
+        replace(_unit_cost("Paid on each unit of throughput."), default=""),
+        _least_volume("The least throughput if it is open."),
+        _HOLDING_COST,
+        replace(_STORAGE, help="The most weight that it holds."),
+    ),
+    key=("site", "period"),
 )
 SIZES = Table(
     "sizes",
-    "Size options. An open site takes exactly one of its own.",
+    "Size options, or tiers of cost by volume. An open site takes one of its own, or up to its "
+    "`max_sizes`.",
     (
-        text("site", "The site.", "facility", required=True, of="sites"),
+        _SITE,
         text("size", "A name for the option.", "option", required=True),
         _quantity("capacity", "The most throughput at this size.", required=True),
         _fixed_cost("Added to the site's own."),
+        replace(_unit_cost("On each unit at this size, added to the site's own."), default=""),
+        _least_volume("The least throughput at this size."),
     ),
     key=("site", "size"),
     hints=("tiers",),
@@ -365,7 +544,7 @@ LIMITS = Table(
     (
         Column(
             "limit",
-            "Spending is fixed costs plus capacity bought.",
+            "Spending is the fixed costs of sites and lanes, fortification and capacity bought.",
             "text",
             True,
             choices={
@@ -391,15 +570,28 @@ SCENARIOS = scenarios_table(
 DISRUPTIONS = Table(
     "disruptions",
     "What fails in each scenario. A link is a lane or a leg of a route, in one direction.",
-    (text("scenario", "The scenario.", required=True, of="scenarios"), *_FAILURE),
-    key=("scenario", "site", "origin", "destination"),
+    (
+        text("scenario", "The scenario.", required=True, of="scenarios"),
+        *_FAILURE,
+        text("start", "Its first period; the first of all if empty.", "start period"),
+        Column(
+            "duration",
+            "How many periods it lasts; to the end if empty.",
+            unlimited=True,
+            measure="time",
+        ),
+    ),
+    key=("scenario", "site", "origin", "destination", "start"),
     synonyms=("disruption", "failures"),
 )
 OUTAGES = Table(
     "outages",
     "Past outages, counted into scenarios. Each period is equally likely, so give a calm period a "
     "row with nothing else in it.",
-    (text("period", "Any label.", "date", "week", "month", "year", required=True), *_FAILURE),
+    (
+        text("period", "Any label.", "date", "week", "month", "year", required=True),
+        *(replace(c, synonyms=_FROM) if c.name == "origin" else c for c in _FAILURE),
+    ),
     key=("period", "site", "origin", "destination"),
     synonyms=("outage",),
 )
@@ -454,4 +646,5 @@ LINKS = Table(
 SCHEMA = (
     *(SITES, ROUTES, DEMAND, SCENARIOS, DISRUPTIONS, ROUTE_COSTS, RATES, SAMPLES, SUPPLY),
     *(SIZES, LIMITS, OUTAGES, STOCKS, STOCK_ROUTES, LINKS),
+    *(PRODUCTS, RECIPES, INVENTORY, RESOURCES, USAGE, SITE_PERIODS),
 )

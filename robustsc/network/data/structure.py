@@ -18,9 +18,10 @@ from robustsc.network.data.arcs import Arcs, at_sources
 from robustsc.network.data.form import Exposure
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
 from robustsc.network.data.paths import extended_to_markets, path_times, stock_arcs
+from robustsc.network.data.periods import Frames
 from robustsc.network.data.routes import last_stops, legs_of, sharing, stops_of
 from robustsc.network.data.scenarios import Failures, Scenarios
-from robustsc.network.data.sites import TIMES, Frames, Sites, Stocks
+from robustsc.network.data.sites import TIMES, Sites, Stocks
 
 # A cost of this many times the usual one says "only if nothing else will do".
 PROHIBITIVE = 1024

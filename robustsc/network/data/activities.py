@@ -1,0 +1,153 @@
+"""From tables to activities: shipping on each route, and what happens within buffered sites."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from robustsc._arrays import filled, incidence, positions
+from robustsc._checks import Array
+from robustsc.network.data.arcs import HOLD, MAKE, OPEN_WITH, SELL, TIER, Arcs, weighted
+from robustsc.network.data.goods import Goods
+from robustsc.network.data.markets import Markets
+from robustsc.network.data.routes import last_stops, stops_of
+from robustsc.network.data.sites import Sites
+
+
+@dataclass(frozen=True)
+class Activities:
+    """`routes` has a row for each lane and period."""
+
+    routes: pd.DataFrame
+    sites: Sites
+    goods: Goods
+    markets: Markets
+    periods: int
+
+    def all(self) -> Arcs:
+        arcs = self._shipping()
+        if self.sites.is_buffered.any() or self.sites.has_tiers.any():
+            arcs = Arcs.stack([arcs, self._making(), self._opening()])
+            arcs = Arcs.stack([arcs, self._holding(arcs), self._selling(), self._tiers()])
+        return arcs.with_costs_of_sites(self.sites)
+
+    def _shipping(self) -> Arcs:
+        """An arc for each route and each product that its origin has and its destination takes."""
+        routes, sites, goods, supply = self.routes, self.sites, self.goods, self.goods.supply
+        stops = stops_of(routes.origin, routes.via, routes.destination, sites.name)
+        period, transit = routes.when.to_numpy(), routes.transit.to_numpy()
+        is_general = (routes["product"] == "").to_numpy()
+        runs = (
+            (stops != -2).all(axis=1) & routes.unit_cost.notna() & (period + transit < self.periods)
+        )
+        (general,), (named,) = np.nonzero(runs & is_general), np.nonzero(runs & ~is_general)
+        offered, taken = self._offered(), self._taken()
+        carried = offered[stops[general, 0]].multiply(taken[last_stops(stops[general])])
+        carried = sp.csr_array(carried).sorted_indices().tocoo()
+        own = positions(routes["product"].iloc[named], goods.name)
+        fits = (own >= 0) & _has(offered, stops[named, 0], own)
+        fits &= _has(taken, last_stops(stops[named]), own)
+        row, product = (
+            np.append(named[fits], general[carried.row]),
+            np.append(own[fits], carried.col),
+        )
+        kept = np.arange(len(row))
+        if len(general) and len(named):
+            # A row for one product takes the place of the row for all.
+            mode = pd.factorize(routes["mode"])[0]
+            lanes = pd.DataFrame(np.column_stack([stops[row], mode[row], period[row], product]))
+            kept = kept[~lanes.duplicated().to_numpy()]
+        kept = kept[np.argsort(row[kept], kind="stable")]
+        row, product = row[kept], product[kept]
+
+        weight, origin = goods.weight[product], stops[row, 0]
+        made = positions(
+            self._place(origin, product, period[row]),
+            self._place(supply.site, supply.product, supply.period),
+        )
+        making = np.where(sites.has_balance[origin], 0, np.append(supply.cost, np.inf)[made])
+        cost = filled(routes.unit_cost)[row] * np.where(is_general[row], weight, 1) + making
+        used = incidence(row, len(routes))
+        arcs = Arcs(
+            stops[row], product, cost, -1, used, weight, period=period[row], transit=transit[row]
+        )
+        return arcs[cost < np.inf]
+
+    def _offered(self) -> sp.csr_array:
+        """Sites by the products that may leave them."""
+        supply, inventory = self.goods.supply, self.goods.inventory
+        is_source = self.sites.roles[inventory.site] == "source"
+        sites = np.append(supply.site, inventory.site[is_source])
+        return self._or_all_at_hubs(
+            self._pairs(sites, np.append(supply.product, inventory.product[is_source]))
+        )
+
+    def _taken(self) -> sp.csr_array:
+        """Sites by the products that may reach them."""
+        made = self._pairs(self.goods.supply.site, self.goods.supply.product)
+        components = weighted(made, self.sites.has_role("plant")) @ self.goods.recipes
+        return self._or_all_at_hubs(
+            components + self._pairs(self.markets.site, self.markets.product)
+        )
+
+    def _or_all_at_hubs(self, own: sp.csr_array) -> sp.csr_array:
+        hubs = sp.csr_array(1.0 * self.sites.has_role("hub")[:, None])
+        return sp.csr_array(own + hubs @ sp.csr_array(np.ones((1, len(self.goods)))))
+
+    def _pairs(self, site: Array, product: Array) -> sp.csr_array:
+        known = (site >= 0) & (product >= 0)
+        entries = np.ones(known.sum()), (site[known], product[known])
+        return sp.csr_array(entries, (len(self.sites), len(self.goods)))
+
+    def _place(self, site: Array, product: Array, period: Array) -> Array:
+        return (period * len(self.sites) + site) * len(self.goods) + product
+
+    def _within(self, kind: int, site: Array, product: Array, cost: Any = 0.0, **more: Any) -> Arcs:
+        stops, none = (
+            np.column_stack([site, 0 * site - 1]),
+            sp.csr_array((len(site), len(self.routes))),
+        )
+        return Arcs(stops, product, cost, -1, none, self.goods.weight[product], kind, **more)
+
+    def _making(self) -> Arcs:
+        supply = self.goods.supply
+        arcs = self._within(MAKE, supply.site, supply.product, supply.cost, period=supply.period)
+        return arcs[self.sites.is_buffered[supply.site]]
+
+    def _opening(self) -> Arcs:
+        inventory = self.goods.inventory
+        return self._within(OPEN_WITH, inventory.site, inventory.product)[inventory.opening > 0]
+
+    def _holding(self, others: Arcs) -> Arcs:
+        """For each product that can be at a site, in each period in which it has a holding cost."""
+        inventory, width = self.goods.inventory, len(self.goods)
+        present = (others.destination * width + others.product)[
+            self.sites.is_buffered[others.destination]
+        ]
+        place, period = (
+            a.ravel() for a in np.meshgrid(np.unique(present), np.arange(self.periods))
+        )
+        site, product = np.divmod(place, width)
+        listed = positions(place, inventory.site * width + inventory.product)
+        by_weight = self.sites.by_period["holding_cost"][period, site] * self.goods.weight[product]
+        cost = filled(np.append(inventory.holding_cost, np.nan)[listed], by_weight)
+        return self._within(HOLD, site, product, cost, period=period, transit=1)[~np.isnan(cost)]
+
+    def _selling(self) -> Arcs:
+        markets = self.markets
+        arcs = self._within(SELL, markets.site, markets.product, period=markets.period)
+        return arcs[(markets.site >= 0) & self.sites.is_buffered[markets.site]]
+
+    def _tiers(self) -> Arcs:
+        """The part of a site's throughput, by weight, that each size takes."""
+        sites = self.sites
+        tiers = np.flatnonzero((sites.size_site >= 0) & sites.has_tiers[sites.size_site])
+        size, period = (a.ravel() for a in np.meshgrid(tiers, np.arange(self.periods)))
+        site, cost = sites.size_site[size], sites.size_unit_cost[size]
+        return self._within(TIER, site, 0 * size, cost, period=period, size=size)
+
+
+def _has(pairs: sp.csr_array, site: Array, product: Array) -> Array:
+    return pairs[site, product] > 0 if len(site) else np.zeros(0, dtype=bool)
