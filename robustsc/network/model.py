@@ -88,6 +88,7 @@ class Network(NetworkTables):
         scheduler: Any = None,
         progress: bool | None = None,
         demand: DemandSet | None = None,
+        foresight: bool = False,
     ) -> Design:
         """Find the best design, and the best flows for it in every scenario.
 
@@ -115,13 +116,17 @@ class Network(NetworkTables):
             An `ambiguity.WassersteinBall` or `ambiguity.Moments` for the demand in the table
             `samples`, which fills in its data. Each scenario's profit is then its least
             expectation over that set. It may also be given as `ambiguity`.
+        foresight
+            Whether each scenario's whole course is known from the first period. By default,
+            scenarios that have looked the same up to a period take the same decisions in it.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         rng = np.random.default_rng(int(number("seed", seed, least=0)))
-        structure, drawn = self._structure, {}
+        structure = replace(self._structure, foresight=bool(foresight))
+        drawn: dict[str, Any] = {"foresight": True} if foresight else {}
         if sample := draw(structure.failures, samples, rng):
             structure = replace(structure, scenarios=sample[0])
-            drawn = {"samples": sample[1], "seed": seed}
+            drawn |= {"samples": sample[1], "seed": seed}
         asked = solving.problem_of(structure, risk, ambiguity, require, given, demand)
         asked = replace(asked, linearization=linearization)
         asked.risk.warn_if_not_monotone()
@@ -154,7 +159,7 @@ class Network(NetworkTables):
         Parameters
         ----------
         any_failures
-            How many sources and hubs may fail wholly at once.
+            How many sources, plants and hubs may fail wholly at once, for all periods.
         demand
             A `Box`, `Budget` or `Polyhedron`, with an entry for each row of the demand table.
         """
@@ -223,14 +228,17 @@ class Network(NetworkTables):
         given: Given | None = None,
         tangents: int = 200,
         demand: DemandSet | None = None,
+        foresight: bool = False,
     ) -> None:
         """Write the extensive form as an `.mps` or `.lp` file, with `tangents` for each curve."""
-        problem = solving.problem_of(self._structure, risk, ambiguity, require, given, demand)
+        structure = replace(self._structure, foresight=bool(foresight))
+        problem = solving.problem_of(structure, risk, ambiguity, require, given, demand)
         problem = replace(problem, linearization=Tangents(tangents))
-        form = ExtensiveForm(solving.with_derived_inputs(problem, solving.SolveOptions(Settings())))
-        value = problem.structure.money_unit * form.objective
-        objective = cp.Maximize(value) if self._structure.sign > 0 else cp.Minimize(-value)
-        export(cp.Problem(objective, form.constraints), path)
+        problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
+        model = ExtensiveForm(problem).model
+        value = problem.structure.money_unit * model.objective.expr
+        objective = cp.Maximize(value) if structure.sign > 0 else cp.Minimize(-value)
+        export(cp.Problem(objective, model.constraints), path)
 
     def with_probabilities(self, probabilities: ArrayLike | Mapping[str, float]) -> Self:
         """A copy with other probabilities, in table order or by scenario."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array, finite, number
+from robustsc.network.data.arcs import MAKE, SHIP
 from robustsc.network.data.schema import ROLES
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
@@ -40,7 +41,7 @@ STRATEGIES = ("stock", "pooling", "reserve", "substitution")
 
 @dataclass(frozen=True)
 class Spending(Requirement):
-    """Fixed costs and the cost of capacity come to at most `limit`."""
+    """Fixed costs of sites and lanes, fortification and capacity bought come to at most `limit`."""
 
     limit: float
 
@@ -73,7 +74,7 @@ class OpenSites(Requirement):
             number("most", self.most, least=self.least)
 
     def terms(self, decisions: Decisions) -> Terms:
-        count = (decisions.structure.sites.role == self.role) @ decisions.open
+        count = decisions.structure.sites.has_role(self.role) @ decisions.open
         room = decisions.limits.room
         rows = [
             count >= self.least - room(f"fewest open {self.role}s", [""], [self.least], 1, False)
@@ -126,9 +127,10 @@ class Without(Requirement):
             return Terms()
         structure = decisions.structure
         baseline = structure.scenarios.baseline("switching off reserve or substitution")
-        normal = np.flatnonzero(structure.arcs.stock < 0)
-        loads = structure.throughput[normal][:, np.flatnonzero(structure.sites.role != "market")]
-        by_route = "substitution" in self.strategies
+        by_route, arcs = "substitution" in self.strategies, structure.arcs
+        normal = np.flatnonzero((arcs.stock < 0) & np.isin(arcs.kind, (SHIP, MAKE)))
+        handled = structure.throughput[:, np.flatnonzero(structure.sites.role != "market")]
+        loads = structure.in_each_period(handled)[normal]
         usual = cp.Variable(len(normal) if by_route else loads.shape[1], nonneg=True, name="usual")
 
         def on_operations(operations: Operations) -> list[cp.Constraint]:

@@ -11,6 +11,7 @@ from scipy import stats
 
 from robustsc._checks import Array, number
 from robustsc.network.data.form import Choice
+from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.routes import legs_of
 from robustsc.network.data.scenarios import Scenarios
@@ -43,7 +44,7 @@ class Stress(Tabular):
     ----------
     failures
         For each open source and hub, and each link in normal use: the loss and unmet demand if it
-        alone fails, worst first.
+        alone fails, for all periods, worst first.
     simulation
         Statistics of the draws, each with its 95% confidence interval.
     draws
@@ -103,27 +104,30 @@ class _StressTest:
     def operate(self, scenarios: Scenarios, extra: Any = 0.0) -> Accounts:
         """The best flows. Demand that must be met gives way, at a price above any route's cost."""
         structure, markets, sites = self.structure, self.structure.markets, self.structure.sites
+        goods, extra = structure.goods, extra + np.zeros(len(sites))
         dearest = structure.arcs.cost.max(initial=1) + structure.stocks.extra_cost.max(initial=0)
-        penalty = (markets.least > 0) * (dearest * len(sites) + markets.unit_value.max())
+        parts = goods.with_components(np.ones(len(goods))).sum() - len(goods) + 1
+        steps = parts * (len(sites) + len(structure.periods) - 1)
+        penalty = (markets.least > 0) * (dearest * steps + markets.unit_value.max())
         soft = replace(
             markets, least=0 * markets.least, shortage_cost=markets.shortage_cost + penalty
         )
-        extra = extra + np.zeros(len(sites))
-        larger = replace(
-            sites,
-            capacity=sites.capacity + extra,
-            size_capacity=sites.size_capacity + extra[sites.size_site],
-        )
+        larger = sites.enlarged(extra, self.choice["size"])
         choice = {**self.choice, "capacity": self.choice["capacity"] + extra * sites.buys_capacity}
 
-        def flows(these: Markets, scenarios: Scenarios) -> Accounts | None:
-            tried = replace(structure, sites=larger, markets=these, scenarios=scenarios)
+        def flows(these: Markets, scenarios: Scenarios, goods: Goods = goods) -> Accounts | None:
+            tried = replace(
+                structure, sites=larger, markets=these, scenarios=scenarios, goods=goods
+            )
             problem = DesignProblem(tried, given=choice)
             with series(), watching(progress=False) as watch:
                 options = solving.SolveOptions(Settings(gap=1e-6, watch=watch), jobs=self.jobs)
                 return solving.solve(problem, options).accounts
 
         accounts = flows(markets, scenarios) or flows(soft, scenarios)
+        if accounts is None and goods.inventory.closing.any():
+            emptied = replace(goods.inventory, closing=0 * goods.inventory.closing)
+            accounts = flows(soft, scenarios, replace(goods, inventory=emptied))
         if accounts is None:
             raise ValueError("the design does not fit this network; evaluate it to see why")
         owed = markets.least[scenarios.pattern] * accounts.is_demanded
@@ -133,7 +137,9 @@ class _StressTest:
         # The penalty would also push the scenarios that can meet their fill rates beyond them.
         exact = (
             flows(markets, scenarios[met])
-            if accounts.structure.markets is soft and met.size
+            if accounts.structure.markets is soft
+            and met.size
+            and accounts.structure.histories is None
             else None
         )
         if exact and np.array_equal(exact.structure.arcs.stops, accounts.structure.arcs.stops):
@@ -146,10 +152,7 @@ class _StressTest:
         sites = self.structure.sites
         fallible = np.flatnonzero((self.choice["open"] > 0) & (sites.role != "market"))
         listed = self.structure.scenarios
-        nothing_fails = np.ones_like(listed.share[:1])
-        calm = self.operate(
-            replace(listed[np.array([0])], share=nothing_fails, pattern=np.array([0]))
-        )
+        calm = self.operate(replace(listed[np.array([0])].calmed(), pattern=np.array([0])))
         legs = np.unique(legs_of(calm.structure.arcs.stops[calm.flows.indices], len(sites)))
         links = np.column_stack(np.divmod(legs[legs >= 0], len(sites)))
         parts = np.append(fallible, len(sites) + np.arange(len(links)))
@@ -190,6 +193,9 @@ class _StressTest:
             rows = np.repeat(
                 np.arange(len(scenarios)), (scenarios.probability * count).round().astype(int)
             )
+        elif self.structure.histories is not None:
+            # A scenario that is not drawn still shapes the others' plans.
+            rows = rng.choice(len(scenarios), count, p=scenarios.probability)
         else:
             drawn, rows = np.unique(
                 rng.choice(len(scenarios), count, p=scenarios.probability), return_inverse=True
@@ -213,20 +219,22 @@ class _StressTest:
     def capacity_values(self) -> pd.DataFrame:
         """By finite differences, since a degenerate multiplier can overstate the gain."""
         structure, scenarios = self.structure, self.structure.scenarios
-        scenarios = scenarios[np.argsort(-scenarios.probability, kind="stable")[:_MOST_SCENARIOS]]
+        if not (is_tied := structure.histories is not None):
+            likeliest = np.argsort(-scenarios.probability, kind="stable")
+            scenarios = scenarios[likeliest[:_MOST_SCENARIOS]]
         base = self.operate(scenarios)
         capacity = base.site_capacity
-        room = np.where(np.isfinite(capacity), capacity, 0) - np.bincount(
-            structure.stocks.hub, self.choice["stock"], len(capacity)
-        )
-        available = scenarios.site_share * room
-        is_full = (scenarios.site_share > 0) & (base.throughput >= available * (1 - 1e-6))
+        stocks, sites = structure.stocks, structure.sites
+        room = np.minimum(np.where(np.isfinite(capacity), capacity, 0), sites.by_period["capacity"])
+        room -= np.bincount(stocks.hub, self.choice["stock"] * stocks.weight, len(sites))
+        share = np.maximum(scenarios.course[..., : len(sites)], self.choice["fortified"])
+        is_full = ((share > 0) & (base.loads >= share * room * (1 - 1e-6))).any(axis=1)
         limited = np.flatnonzero((self.choice["open"] > 0) & np.isfinite(capacity))
         gains = np.zeros(len(capacity))
         for site in limited[is_full[:, limited].any(axis=0)]:
             step, tight = (
                 1e-3 * max(capacity[site], structure.quantity_unit),
-                np.flatnonzero(is_full[:, site]),
+                np.flatnonzero(is_full[:, site] | is_tied),
             )
             more = self.operate(scenarios[tight], step * (np.arange(len(capacity)) == site))
             gains[site] = max(

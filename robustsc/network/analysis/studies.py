@@ -76,9 +76,7 @@ def compare(
     require, scenarios = list(require), structure_of(network).scenarios
     # Sampled scenarios are drawn once, so that every design meets the same ones.
     network = with_scenarios(network, scenarios)
-    calm = with_scenarios(
-        network, replace(scenarios, share=np.ones_like(scenarios.share)).merged_alike()
-    )
+    calm = with_scenarios(network, scenarios.calmed().merged_alike())
     alone = [kept for each in require if (kept := each.alone())]
     asked = {"require": require, **options}
     tasks: dict[str, Callable[[], Any]] = {
@@ -240,6 +238,7 @@ def _facts(design: Design) -> dict[str, Any]:
         design.sites.open & (structure_of(design.model).sites.status == "candidate")
     ]
     spending = design.sites.fixed_cost.sum() + design.sites.capacity_cost.sum()
+    spending += design.lanes.fixed_cost.sum() if len(design.lanes) else 0
     return {
         "status": design.certificate.status,
         "open": ", ".join(chosen.index),

@@ -25,7 +25,7 @@ class Balances:
         The node or the demand point at which each activity ends, or -1.
     is_end
         Whether an activity needs nothing to follow it.
-    site
+    site, period
         Of each node.
     """
 
@@ -34,6 +34,7 @@ class Balances:
     point: Array
     is_end: Array
     site: Array
+    period: Array
 
     @classmethod
     def of(cls, arcs: Arcs, sites: Sites, goods: Goods, markets: Markets, periods: int) -> Self:
@@ -63,6 +64,7 @@ class Balances:
             point,
             (point >= 0) | is_left | (kind == TIER),
             nodes // len(goods) % len(sites),
+            nodes // len(goods) // len(sites),
         )
 
     @property
@@ -99,13 +101,6 @@ class Balances:
             before, runs = runs, is_supplied & (self.is_end | is_wanted[self.gives])
             if np.array_equal(runs, before):
                 return runs
-
-
-def of_tiers(arcs: Arcs, sites: Sites, periods: int) -> sp.csr_array:
-    """Activities by balances that share a site's throughput among its sizes."""
-    tiers = incidence(np.where(arcs.size >= 0, arcs.origin, -1), len(sites))
-    shared = (arcs.throughput(sites) - tiers)[:, np.flatnonzero(sites.has_tiers)]
-    return by_period(shared, arcs.period, periods)[0]
 
 
 def by_period(use: sp.csr_array, period: Array, periods: int) -> tuple[sp.csr_array, Array, Array]:

@@ -6,12 +6,21 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc._describe import listed
-from robustsc.network.data.arcs import Arcs, at_sources
+from robustsc.network.data.arcs import OPEN_WITH, Arcs
+from robustsc.network.data.balances import Balances
+from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
 from robustsc.network.data.periods import Frames
-from robustsc.network.data.routes import hubs_of, legs_of, listed_stock_stops, revisits, stops_of
+from robustsc.network.data.routes import (
+    hubs_of,
+    last_stops,
+    legs_of,
+    listed_stock_stops,
+    revisits,
+    stops_of,
+)
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sites import Sites
+from robustsc.network.data.sites import Sites, has_role
 from robustsc.tables.faults import Faults, nearest, suggestion
 from robustsc.tables.schema import simplified
 from robustsc.tables.words import words_of
@@ -21,7 +30,11 @@ def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
     for table in SCHEMA:
         for column in (each for each in table.columns if each.roles):
             faults.require_role(frames[table.name], column.name, frames["sites"], column.roles)
-    if not len(faults) and not (frames["sites"].role == "source").any():
+    if (
+        not len(faults)
+        and not has_role(frames["sites"].role, "source").any()
+        and not len(frames["inventory"])
+    ):
         cause = "no site is a source; give that role to those where the goods start"
         faults.add("sites", None, "role", cause)
     _check_routes(frames, faults)
@@ -34,7 +47,8 @@ def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
 
 def _check_routes(frames: Frames, faults: Faults) -> None:
     sites, routes = frames["sites"], frames["routes"]
-    hubs = set(sites.site[sites.role.isin(["hub", ""])])
+    hubs = set(sites.site[has_role(sites.role, "hub") | (sites.role == "")])
+    mixed = hubs & set(sites.site[sites.role.str.contains("+", regex=False)])
     for frame, stops in (
         (routes, stops_of(routes.origin, routes.via, routes.destination, sites.site.values)),
         (frames["stock_routes"], listed_stock_stops(frames)),
@@ -45,6 +59,11 @@ def _check_routes(frames: Frames, faults: Faults) -> None:
             for text, names in zip(texts, hubs_of(texts, hubs), strict=True)
             for hub in names
             if hub not in hubs
+        }
+        problems |= {
+            text: f"{hub!r} has several roles; give the lanes to and from it rows of their own"
+            for text, names in zip(texts, hubs_of(texts, hubs), strict=True)
+            for hub in mixed.intersection(names)
         }
         wrong = frame.via.isin(list(problems))
         faults.flag(frame, wrong, "via", [problems[text] for text in frame.via[wrong]])
@@ -58,7 +77,16 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         faults.add("demand", None, None, "the table is missing or has no rows")
         faults.raise_any()
     named = [product for product in products if product]
-    for name in ("routes", "route_costs", "rates", "supply", "stocks"):
+    for name in (
+        "routes",
+        "route_costs",
+        "rates",
+        "supply",
+        "stocks",
+        "products",
+        "inventory",
+        "usage",
+    ):
         own = frames[name]["product"]
         others = [each for each in own.unique() if each and each not in named]
         unsold = [each for each in others if not _is_misspelt(each, named)]
@@ -66,7 +94,7 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
         cause = f"nobody orders {listed(map(repr, unsold), 5, counts_rest=False)}"
         faults.warn_once(frames[name], own.isin(unsold), "product", f"{cause}, so it is not used")
-    for name in ("demand", "samples", "stocks") if len(products) > 1 else ():
+    for name in ("demand", "samples", "stocks", "inventory", "usage") if len(products) > 1 else ():
         cause = "it is empty, but there are several products"
         faults.flag(frames[name], frames[name]["product"] == "", "product", cause)
 
@@ -85,7 +113,7 @@ def _is_misspelt(product: str, ordered: list[str]) -> bool:
 
 def _check_supply(frames: Frames, faults: Faults) -> None:
     sites, supply = frames["sites"], frames["supply"]
-    unlisted = sites.site[(sites.role == "source") & ~sites.site.isin(supply.source)]
+    unlisted = sites.site[sites.role.str.contains("source") & ~sites.site.isin(supply.source)]
     if len(supply) and len(unlisted):
         names = listed(map(repr, unlisted), 10, counts_rest=False)
         cause = f"there is no row for {names}, and such a source makes every product"
@@ -143,19 +171,41 @@ def _check_sites(frames: Frames, faults: Faults) -> None:
 
 
 def check_reach(
-    frames: Frames, sites: Sites, lanes: Arcs, markets: Markets, products: Array, faults: Faults
+    frames: Frames,
+    routes: pd.DataFrame,
+    sites: Sites,
+    goods: Goods,
+    markets: Markets,
+    arcs: Arcs,
+    periods: int,
+    faults: Faults,
 ) -> None:
     """Check demand and disruptions against where the routes go."""
-    cost = lanes.cheapest(at_sources(sites, len(products)))
+    balances, products = Balances.of(arcs, sites, goods, markets, periods), goods.name
+
+    def at_points(cost: Array) -> Array:
+        return balances.least_at_points(balances.unit_costs(cost), len(markets))
+
+    def least_by_market(at_each_point: Array) -> Array:
+        least = np.full((len(sites) + 1, len(products) + 1), np.inf)
+        np.minimum.at(least, (markets.site, markets.product), at_each_point)
+        return least
+
+    cost = least_by_market(at_points(arcs.cost))
     for name in ("demand", "samples"):
         amounts = frames[name].filter(["mean", "high", "sd", "quantity"])
         orders = (amounts > 0).any(axis=1) | amounts.isna().all(axis=1)
         rows = frames[name][orders.to_numpy()].drop_duplicates(["market", "product"])
         site, product = positions(rows.market, sites.name), positions(rows["product"], products)
-        cut_off = (site >= 0) & np.isinf(cost[site, product])
+        is_wanted = np.isin(
+            site * len(products) + product, markets.site * len(products) + markets.product
+        )
+        cut_off = (site >= 0) & is_wanted & np.isinf(cost[site, product])
         what = "{product!r} " if len(products) > 1 else "anything "
         faults.flag(rows, cut_off, "market", f"no route brings {what}from a source to {{market!r}}")
     demand = frames["demand"]
+    bought = at_points(np.where(arcs.kind == OPEN_WITH, np.inf, arcs.cost))
+    cost = least_by_market(np.where(markets.salvage.max(axis=0) > bought, bought, np.inf))
     delivered = cost[positions(demand.market, sites.name), positions(demand["product"], products)]
     cause = "{salvage:g} is more than a delivery costs, so goods would be shipped to be salvaged"
     faults.flag(demand, (demand.salvage > delivered) & (not len(faults)), "salvage", cause)
@@ -169,12 +219,14 @@ def check_reach(
         "{mean:g} is under a billionth of the largest demand, and so lost in rounding; leave it out"
     )
     faults.flag(demand, tiny, "mean", cause)
-    _check_links(frames, sites, lanes, faults)
+    _check_links(
+        frames, sites, stops_of(routes.origin, routes.via, routes.destination, sites.name), faults
+    )
 
 
-def _check_links(frames: Frames, sites: Sites, lanes: Arcs, faults: Faults) -> None:
-    legs = np.append(*(legs_of(s, len(sites)) for s in (lanes.stops, listed_stock_stops(frames))))
-    ends = np.append(legs, lanes.origin * len(sites) + lanes.destination)
+def _check_links(frames: Frames, sites: Sites, stops: Array, faults: Faults) -> None:
+    legs = np.append(*(legs_of(s, len(sites)) for s in (stops, listed_stock_stops(frames))))
+    ends = np.append(legs, stops[:, 0] * len(sites) + last_stops(stops))
     for name, known in (("disruptions", ends), ("outages", ends), ("links", legs)):
         frame: pd.DataFrame = frames[name]
         start, end = positions(frame.origin, sites.name), positions(frame.destination, sites.name)
@@ -187,7 +239,13 @@ def _check_links(frames: Frames, sites: Sites, lanes: Arcs, faults: Faults) -> N
         )
         site = positions(frame.site, sites.name)
         limited = sites.is_limited | np.isin(
-            sites.name, [*frames["supply"].source, *frames["stocks"].hub]
+            sites.name,
+            [
+                *frames["supply"].source,
+                *frames["stocks"].hub,
+                *frames["resources"].site,
+                *frames["site_periods"].site,
+            ],
         )
         routes = frames["routes"]
         unlimited = np.where(site >= 0, ~limited[site], routes.capacity.isna().all())

@@ -1,11 +1,11 @@
-"""What is decided before any disruption: sites, sizes, capacity and stock."""
+"""What is decided before any disruption: sites, sizes, capacity, stock, lanes and defences."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import incidence
+from robustsc._arrays import filled, incidence
 from robustsc._checks import Array
-from robustsc.network.data.form import Choice, Decision, Linear, chosen
+from robustsc.network.data.form import Choice, Decision, Limits, Linear, chosen
 from robustsc.network.data.structure import Structure
 
 
@@ -19,18 +19,26 @@ def open_sites(structure: Structure, given: Choice) -> Decision:
 
 
 def sizes(structure: Structure, given: Choice) -> Decision:
-    """An open site takes exactly one of its own."""
+    """An open site takes at least one of its own, and at most its `max_sizes`."""
     sites, count = structure.sites, len(structure.sites.size_site)
-    taken = Linear({"size": sites.size_options, "open": -sp.eye_array(len(sites), format="csr")})
     lower, upper = (chosen(given, "size", np.full(count, default)) for default in (0, 1))
-    costs = {"fixed_cost": sites.size_cost}
-    return Decision("size", lower, upper, True, costs, zero=[taken[sites.has_sizes]])
+    each, adds = sp.eye_array(len(sites), format="csr"), sites.has_sizes & (sites.max_sizes > 1)
+    beyond_one = Linear({"size": sites.size_options, "open": -each})
+    most = sp.diags_array(np.minimum(sites.max_sizes, count), format="csr")
+    rules = [
+        beyond_one[adds],
+        Linear({"size": -sites.size_options, "open": most})[adds],
+        _needing("size", "open", sites.size_site, len(sites))[adds[sites.size_site]],
+    ]
+    exactly_one = [beyond_one[sites.has_sizes & ~adds]]
+    return Decision("size", lower, upper, True, {"fixed_cost": sites.size_cost}, exactly_one, rules)
 
 
 def bought_capacity(structure: Structure, given: Choice) -> Decision:
-    sites, share = structure.sites, structure.scenarios.site_share
+    sites = structure.sites
+    share = structure.scenarios.least_positive[: len(sites)]
     # Enough for the most throughput at the site's worst partial loss, and for its stock.
-    useful = structure.most_throughput / least_positive(share) + most_held(structure, given)
+    useful = structure.most_throughput / share + most_held(structure, given)
     most = np.where(sites.buys_capacity, np.minimum(sites.capacity, useful), 0)
     costs = {"capacity_cost": sites.capacity_cost}
     return _at_open_sites(structure, given, "capacity", most, costs, [np.arange(len(sites))])
@@ -44,7 +52,39 @@ def stocks(structure: Structure, given: Choice) -> Decision:
     return _at_open_sites(structure, given, "stock", structure.most_stock, costs, needed)
 
 
-DECISIONS = (open_sites, sizes, bought_capacity, stocks)
+def signed_lanes(structure: Structure, given: Choice) -> Decision:
+    """A lane needs its origin to be open, and its pair of sites to be among those allowed."""
+    contracts, sites = structure.contracts, structure.frames["sites"]
+    own = np.arange(len(contracts))
+    is_used = (structure.arcs.routes @ contracts.covers).sum(axis=0) > 0
+    lower = chosen(given, "lane", np.zeros(len(own)))
+    upper = chosen(given, "lane", is_used)
+    needs_pair = (contracts.pair >= 0) & (contracts.pair != own)
+    within = incidence(contracts.pair, len(own)) - sp.eye_array(len(own), format="csr")
+    rules = [
+        _needing("lane", "open", contracts.origin, len(sites))[~needs_pair],
+        Linear({"lane": within})[needs_pair],
+    ]
+    counts = []
+    for column, end in (("max_sources", contracts.destination), ("max_lanes", contracts.origin)):
+        pairs = sp.csr_array(incidence(np.where(contracts.pair == own, end, -1), len(sites)).T)
+        limits = Limits(column, structure.sites.name, filled(sites[column], np.inf))
+        binds = pairs.sum(axis=1) > limits.values
+        counts.append((Linear({"lane": pairs})[binds], limits[binds]))
+    costs = {"fixed_cost": contracts.table.fixed_cost.to_numpy(float)}
+    return Decision("lane", lower, upper, True, costs, nonnegative=rules, limited=counts)
+
+
+def fortified_sites(structure: Structure, given: Choice) -> Decision:
+    sites, site = structure.sites, np.arange(len(structure.sites))
+    can_pay = sites.can_be_fortified & (structure.scenarios.site_share < 1).any(axis=0)
+    lower, upper = chosen(given, "fortified", 0 * site), chosen(given, "fortified", can_pay)
+    rules = [_needing("fortified", "open", site, len(site))[upper > 0]]
+    costs = {"fixed_cost": filled(sites.fortify_cost)}
+    return Decision("fortified", lower, upper, True, costs, nonnegative=rules)
+
+
+DECISIONS = (open_sites, sizes, bought_capacity, stocks, signed_lanes, fortified_sites)
 
 
 def may_close(structure: Structure, given: Choice) -> Array:
@@ -52,14 +92,14 @@ def may_close(structure: Structure, given: Choice) -> Array:
 
 
 def most_held(structure: Structure, given: Choice) -> Array:
-    """For each site, the most stock that it could hold."""
+    """For each site, the most weight of stock that it could hold."""
     most = np.maximum(structure.most_stock, chosen(given, "stock", 0))
-    return np.bincount(structure.stocks.hub, most, len(structure.sites))
+    return np.bincount(structure.stocks.hub, most * structure.stocks.weight, len(structure.sites))
 
 
-def least_positive(share: Array) -> Array:
-    """For each column, the least share that a scenario leaves, if it leaves any."""
-    return share.min(axis=0, where=share > 0, initial=1)
+def _needing(kind: str, other: str, which: Array, count: int) -> Linear:
+    """Not negative if each decision of one kind comes with `which` of the `count` others."""
+    return Linear({kind: -sp.eye_array(len(which), format="csr"), other: incidence(which, count)})
 
 
 def _at_open_sites(

@@ -36,7 +36,7 @@ _FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 @dataclass(frozen=True)
 class Markets:
-    """A point is a market, a product and a period. The other arrays are patterns of demand by points.
+    """A point is a market, a product and a period. Other arrays are patterns of demand by points.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
-from robustsc.network.data.arcs import Arcs, at_sources, compacted
+from robustsc.network.data.arcs import Arcs, compacted
 from robustsc.network.data.periods import Frames
 from robustsc.network.data.routes import legs_of, listed_stock_stops
 from robustsc.network.data.sites import TIMES, Sites, Stocks
@@ -22,7 +22,7 @@ def extended_to_markets(starts: Arcs, lanes: Arcs, sites: Sites, value: Array) -
     `value` is by site and product, and minus infinity where there is no demand.
     """
     # The most that a unit can be worth at each site prunes a path before it is finished.
-    value = -lanes.reversed().cheapest(-value)
+    value = -_cheapest(lanes, lanes.destination, lanes.origin, -value)
     leaving = np.zeros(value.shape, dtype=int)
     np.add.at(leaving, (lanes.origin, lanes.product), 1)
     finished, count = [starts[starts.cost < -np.inf]], 0
@@ -49,17 +49,19 @@ def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value:
     stock = positions(listed.stock, stocks.name)
     no_routes = sp.csr_array((len(stock), lanes.routes.shape[1]))
     own = Arcs(stops, stocks.product[stock], filled(listed.unit_cost), stock, no_routes)
-    own = replace(own, cost=own.cost + own.throughput(sites) @ sites.unit_cost)
+    own = replace(own, weight=stocks.weight[stock]).with_costs_of_sites(sites)
     tails = [own[own.cost < -np.inf]]
     for k in np.setdiff1d(np.arange(len(stocks)), stock):
-        cost = lanes.cheapest(at_sources(sites, value.shape[1], stocks.source[k]))
+        cost = np.full(value.shape, np.inf)
+        cost[sites.role == "source" if stocks.source[k] < 0 else stocks.source[k]] = 0
+        cost = _cheapest(lanes, lanes.origin, lanes.destination, cost)
         passed = np.cumsum(lanes.stops == stocks.hub[k], axis=1) > 0
         through = passed.any(axis=1) & (lanes.destination != stocks.hub[k])
         through &= lanes.product == stocks.product[k]
         tail = replace(
             lanes,
             stops=compacted(np.where(passed, lanes.stops, -1)),
-            cost=lanes.arrival(cost),
+            cost=cost[lanes.origin, lanes.product] + lanes.cost,
             stock=np.full(len(lanes), k),
         )
         tails.append(tail[through])
@@ -71,6 +73,16 @@ def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value:
     repeated = pd.DataFrame(np.column_stack([derived.stock, derived.stops])).duplicated()
     arcs = Arcs.stack([own, derived[~repeated.to_numpy()]])
     return replace(arcs, cost=arcs.cost + stocks.extra_cost[arcs.stock])
+
+
+def _cheapest(lanes: Arcs, start: Array, end: Array, known: Array) -> Array:
+    """The least cost of each product at each site, given that at the sites where it is `known`."""
+    cost = known.copy()
+    while True:
+        before = cost.copy()
+        np.minimum.at(cost, (end, lanes.product), before[start, lanes.product] + lanes.cost)
+        if np.array_equal(cost, before):
+            return cost
 
 
 def path_times(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import filled
 from robustsc._checks import Array
 from robustsc.network.data.form import Choice, Form
 from robustsc.network.data.structure import Structure
@@ -26,14 +27,25 @@ class Plan:
 
     @cached_property
     def throughput(self) -> Array:
-        """Scenarios by sites."""
-        return (self.flows @ self.structure.throughput).toarray()
+        """Scenarios by sites, over all periods."""
+        return self.loads.sum(axis=1)
+
+    @cached_property
+    def loads(self) -> Array:
+        """The throughput, as scenarios by periods by sites."""
+        structure = self.structure
+        loads = (self.flows @ structure.in_each_period(structure.throughput)).toarray()
+        return loads.reshape(len(loads), len(structure.periods), -1)
 
     @cached_property
     def is_demanded(self) -> Array:
         """For each point, whether its demand counts."""
         markets = self.structure.markets
-        return self.choice["open"][markets.site] if markets.has_prices else np.ones(len(markets))
+        return (
+            self.structure.of_markets(self.choice["open"])
+            if markets.has_prices
+            else np.ones(len(markets))
+        )
 
     @property
     def site_capacity(self) -> Array:
@@ -46,7 +58,8 @@ class Plan:
     def site_fixed_cost(self) -> Array:
         sites, choice = self.structure.sites, self.choice
         sized = sites.size_options @ (choice["size"] * sites.size_cost)
-        return choice["open"] * sites.fixed_cost + sized
+        fortified = choice["fortified"] * filled(sites.fortify_cost)
+        return choice["open"] * sites.fixed_cost + sized + fortified
 
     def lead_time(self, gamma: float | None) -> Array:
         """For each scenario, the time of the slowest path in use."""
@@ -59,5 +72,5 @@ class Plan:
         """For each scenario, the most by which a delivery falls short of peak demand."""
         markets = self.structure.markets
         peak = markets.peak[self.structure.scenarios.pattern]
-        counted = 1 if closed_markets else self.choice["open"][markets.site]
+        counted = 1 if closed_markets else self.structure.of_markets(self.choice["open"])
         return (peak * counted - self.delivered).max(axis=1).clip(min=0)

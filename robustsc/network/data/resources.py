@@ -1,104 +1,109 @@
-"""The resources of a network. Each function in `RESOURCES` makes one family of them.
-
-No bound here is a guessed big-M: each follows from the most that is worth delivering.
-"""
+"""The resources of a network. Each function in `RESOURCES` makes one family of them."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
-from robustsc._checks import Array
-from robustsc.network.data.decisions import DECISIONS, least_positive, may_close, most_held
+from robustsc.network.data import commitments, storage
+from robustsc.network.data.arcs import HOLD, SHIP, weighted
+from robustsc.network.data.decisions import DECISIONS, may_close, most_held
+from robustsc.network.data.families import (
+    by_key,
+    capped,
+    fortifiable,
+    gates,
+    if_open,
+    in_periods,
+    times,
+)
+from robustsc.network.data.families import limited as limited
 from robustsc.network.data.form import Choice, Exposure, Form, Limits, Linear, Resources
+from robustsc.network.data.goods import own_products
 from robustsc.network.data.structure import Structure
-
-_AMPLE = 16
 
 
 def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Form:
     """The general form. It `is_elastic` if the stated limits may be raised afterwards."""
-    resources = [make(structure, given) for make in RESOURCES]
-    resources.insert(1, site_gates(structure, given, is_elastic))
-    saved = structure.draw @ structure.stocks.holding_cost
+    decisions = [make(structure, given) for make in DECISIONS]
+    families = [make(structure, given) for make in RESOURCES]
+    families[2:2] = [make(structure, given, is_elastic) for make in _GATES]
+    resources = [
+        in_periods(part, structure)
+        for family in families
+        if len(family)
+        for part in fortifiable(family, decisions)
+    ]
+    arcs, saved = structure.arcs, structure.draw @ structure.stocks.holding_cost
+    held = np.where(arcs.kind == HOLD, arcs.cost, 0)
     return Form(
-        [make(structure, given) for make in DECISIONS],
-        {"flow_cost": structure.arcs.cost, "holding_cost": -saved},
+        decisions,
+        {"flow_cost": arcs.cost - held, "holding_cost": held - saved},
         structure.balance,
         structure.delivery,
         [each for each in resources if len(each)],
+        arcs.period,
+        structure.balance_period,
     )
 
 
-def limited(
-    structure: Structure,
-    kind: str,
-    names: Any,
-    use: sp.csr_array,
-    limits: Any,
-    exposure: Exposure | None = None,
-    most: Array | None = None,
-) -> Resources:
-    """A resource for each of `limits` that is not empty or infinite.
-
-    `use` is activities by limits. `most` is the most that each could be used, if that is known.
-    """
-    limits, use = filled(limits, np.inf), sp.csr_array(use)
-    if not np.isfinite(use.data).all():
-        raise ValueError(f"what is used of the {kind} must be a number for every activity")
-    most = structure.most_flow @ abs(use) if most is None else most
-    capacity = Linear(constant=_capped(structure, limits, most, exposure))
-    stated = Limits(kind, np.asarray(names, dtype=object), limits)
-    return Resources(use, capacity, exposure, stated)[np.isfinite(limits)]
-
-
 def site_capacity(structure: Structure, given: Choice) -> Resources:
-    sites = structure.sites
-    greatest = np.where(sites.has_sizes, 0, sites.capacity)
-    np.maximum.at(greatest, sites.size_site, sites.size_capacity)
-    return Resources(
-        structure.throughput,
-        capacity_of_sites(structure, given),
-        structure.exposure(np.arange(len(sites))),
-        Limits("site capacity", sites.name, greatest),
-    )[sites.is_limited]
-
-
-def capacity_of_sites(structure: Structure, given: Choice) -> Linear:
-    """A limited site's own capacity, that of its size or what is bought, less the stock held."""
-    sites, count = structure.sites, len(structure.sites)
-    most = structure.most_throughput + most_held(structure, given)
-
-    def capped(capacity: Array, site: Array) -> sp.dia_array:
-        return sp.diags_array(_capped(structure, capacity, most[site], structure.exposure(site)))
-
-    is_fixed = np.isfinite(sites.capacity) & ~sites.buys_capacity
+    """A site's own capacity, that of its sizes or what is bought, less the stock held."""
+    sites, stocks, own = structure.sites, structure.stocks, structure.sites.by_period["capacity"]
+    period, site = np.nonzero(np.isfinite(own) | sites.is_limited)
+    own, most = own[period, site], structure.most_throughput + most_held(structure, given)
+    exposure, sized = structure.exposure(site), structure.exposure(sites.size_site)
+    fixed = np.where(np.isfinite(own) & ~sites.buys_capacity[site], own, 0)
+    sizes = capped(structure, sites.size_capacity, most[sites.size_site], sized)
     terms = {
-        "open": capped(np.where(is_fixed, sites.capacity, 0), np.arange(count)),
-        "size": sites.size_options @ capped(sites.size_capacity, sites.size_site),
-        "capacity": sp.eye_array(count),
-        "stock": -sp.diags_array(1.0 * sites.is_limited) @ incidence(structure.stocks.hub, count).T,
+        **if_open(structure, site, capped(structure, fixed, most[site], exposure)).terms,
+        "size": sp.csr_array(sites.size_options @ sp.diags_array(sizes))[site],
+        "capacity": incidence(site, len(sites)),
+        "stock": sp.csr_array(weighted(incidence(stocks.hub, len(sites)), -stocks.weight).T)[site],
     }
-    return Linear({kind: sp.csr_array(matrix) for kind, matrix in terms.items()})
+    use = structure.in_each_period(structure.throughput)[:, period * len(sites) + site]
+    greatest = np.where(sites.has_sizes[site], sites.greatest_capacity[site], own)
+    return Resources(
+        use, Linear(terms), exposure, Limits("site capacity", sites.name[site], greatest)
+    )
 
 
 def site_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Nothing passes a source or hub that is closed or down."""
+    """Nothing is made at a source, or passes a hub, that is closed or down."""
     sites, most = structure.sites, structure.most_throughput
     can_stop = may_close(structure, given) | structure.scenarios.site_can_fail
     # Where its own capacity is the tighter limit, a site needs no second one.
     is_implied = (sites.capacity <= most) & (not is_elastic)
-    gates = _gates(structure, structure.throughput, np.arange(len(sites)), most)
-    return gates[can_stop & ~is_implied & (sites.role != "market")]
+    rows = gates(structure, structure.throughput, np.arange(len(sites)), most)
+    return rows[can_stop & ~is_implied & (sites.role != "market")]
+
+
+def passing_gates(structure: Structure, given: Choice) -> Resources:
+    """A source that also receives what it ships passes nothing on while it is closed.
+
+    Nor does it while it is down, if it is a hub too.
+    """
+    sites, arcs, width = structure.sites, structure.arcs, len(structure.goods)
+    ships = arcs[(arcs.kind == SHIP) & sites.is_buffered.any()]
+    both = np.intersect1d(
+        *(end * width + ships.product for end in (ships.origin, ships.destination))
+    )
+    site = np.intersect1d(both // width, np.flatnonzero(sites.role == "source"))
+    use = structure.at_sites(SHIP)[:, site]
+    own = np.where(sites.has_role("hub")[site], site, -1)
+    exposure = Exposure(
+        incidence(own, structure.scenarios.share.shape[1]), np.arange(len(site)), "works"
+    )
+    return Resources(use, if_open(structure, site, structure.most_use(use)), exposure)
 
 
 def market_gates(structure: Structure, given: Choice) -> Resources:
-    """Nothing reaches a market that is down."""
+    """Nothing is sold at a market that is down. A site with other roles fails in those."""
     site = structure.markets.site
-    gates = _gates(structure, structure.delivery, site, structure.most.max(axis=0))
-    return gates[structure.scenarios.site_can_fail[site]]
+    rows = gates(structure, structure.delivery, site, structure.most.max(axis=0))
+    return rows[structure.scenarios.site_can_fail[site] & (structure.sites.role[site] == "market")]
 
 
 def delivery_gates(structure: Structure, given: Choice) -> Resources:
@@ -106,24 +111,69 @@ def delivery_gates(structure: Structure, given: Choice) -> Resources:
 
     The sites' limits imply this for whole binaries, but it makes the relaxation far tighter.
     """
-    stops, point, points = structure.arcs.stops, structure.point[:, None], len(structure.markets)
-    optional = np.append(may_close(structure, given) & (structure.sites.role != "market"), False)
-    keys = np.where(optional[stops] & (point >= 0), stops * points + point, -1)
-    pairs = np.unique(keys[keys >= 0])
-    through = incidence(positions(keys.ravel(), pairs).reshape(keys.shape), len(pairs))
+    arcs, sites, points = structure.arcs, structure.sites, len(structure.markets)
+    # A buffered source ships its stock while it is down.
+    handles = (sites.role == "hub") | ((sites.role == "source") & ~sites.is_buffered)
+    optional = np.append(may_close(structure, given) & handles, False)
+    point = np.where(arcs.kind == SHIP, structure.point, -1)[:, None]
+    keys = np.where(optional[arcs.stops] & (point >= 0), arcs.stops * points + point, -1)
+    is_signed = (arcs.routes @ structure.contracts.covers).sum(axis=1) > 0
+    needed = keys[~is_signed | (arcs.length > 2)]
+    pairs = np.unique(needed[needed >= 0])
     site, point = np.divmod(pairs, points)
-    return _gates(structure, through, site, structure.most.max(axis=0)[point])
+    return gates(structure, by_key(keys, pairs), site, structure.most.max(axis=0)[point])
 
 
 def supply_capacity(structure: Structure, given: Choice) -> Resources:
-    arcs, width, supply = structure.arcs, len(structure.products), structure.frames["supply"]
-    supply = supply[supply["product"].isin(structure.products) & supply.capacity.notna()]
-    source = positions(supply.source, structure.sites.name)
-    keys = source * width + positions(supply["product"], structure.products)
-    made = incidence(positions(arcs.origin * width + arcs.product, keys), len(keys))
-    names, exposure = supply.source + ", " + supply["product"], structure.exposure(source)
-    most = structure.most_throughput[source]
-    return limited(structure, "supply capacity", names, made, supply.capacity, exposure, most)
+    arcs, supply, sites = structure.arcs, structure.goods.supply, structure.sites
+    rows, maker = np.isfinite(supply.capacity), arcs.maker(sites)
+    site, product, shape = (
+        supply.site[rows],
+        supply.product[rows],
+        (len(structure.periods), len(sites), len(structure.goods)),
+    )
+    keys = np.ravel_multi_index((arcs.period, maker.clip(min=0), arcs.product), shape)
+    wanted = np.ravel_multi_index((supply.period[rows], site, product), shape)
+    made = by_key(np.where(maker >= 0, keys, -1), wanted)
+    names, exposure = (
+        sites.name[site] + ", " + structure.products[product],
+        structure.exposure(site),
+    )
+    most = structure.most_throughput[site] / structure.goods.weight[product]
+    return limited(structure, "supply capacity", names, made, supply.capacity[rows], exposure, most)
+
+
+def named_resources(structure: Structure, given: Choice) -> Resources:
+    """A row of `usage` for one site takes the place of the row for all."""
+    arcs, sites, frames = structure.arcs, structure.sites, structure.frames
+    rows = structure.periods.spread(frames["resources"], ["site", "resource"]).reset_index(
+        drop=True
+    )
+    site, use = positions(rows.site, sites.name), sp.csr_array((len(arcs), len(rows)))
+    if len(rows):
+        usage = structure.periods.spread(frames["usage"], ["resource", "product", "site"])
+        usage = usage.assign(product=own_products(usage, structure.products))
+        rates = rows.assign(row=rows.index, at=site).merge(
+            usage, on=["resource", "when"], suffixes=("", "_named")
+        )
+        rates = rates[(rates.site_named == "") | (rates.site_named == rates.site)]
+        rates = rates.sort_values("site_named").drop_duplicates(["row", "product"], keep="last")
+        handled = structure.throughput.tocoo()
+        arc = handled.row
+        each = {
+            "arc": arc,
+            "at": handled.col,
+            "product": arcs.product[arc],
+            "when": arcs.period[arc],
+        }
+        found = pd.DataFrame(each).merge(rates, on=["at", "product", "when"])
+        use = sp.csr_array((filled(found.quantity), (found.arc, found.row)), use.shape)
+        use.eliminate_zeros()
+    names, exposure = rows.site + ", " + rows.resource, structure.exposure(site)
+    family = limited(
+        structure, "resource", names, use, rows.capacity, exposure, structure.most_use(use)
+    )
+    return family[family.use.sum(axis=0) > 0]
 
 
 def link_gates(structure: Structure, given: Choice) -> Resources:
@@ -135,11 +185,16 @@ def link_gates(structure: Structure, given: Choice) -> Resources:
 
 
 def route_capacity(structure: Structure, given: Choice) -> Resources:
-    rows = np.flatnonzero(np.isfinite(structure.routes.capacity.to_numpy(float)))
-    routes, use = structure.routes.iloc[rows], structure.route_use(rows)
-    names, most = routes.origin + " → " + routes.destination, np.array(structure.most_in_all)
-    exposure = structure.route_exposure(rows)
-    return limited(structure, "route capacity", names, use, routes.capacity, exposure, most)
+    """That of a lane with a contract is there only if it is signed."""
+    capacity, contracts = structure.routes.capacity.to_numpy(float), structure.contracts
+    rows = np.flatnonzero(np.isfinite(capacity))
+    use, names, own = structure.route_use(rows), structure.route_names(rows), contracts.own[rows]
+    exposure, most = structure.route_exposure(rows), structure.most_use(use)
+    family = limited(structure, "route capacity", names, use, capacity[rows], exposure, most)
+    if (amounts := family.capacity.constant) is None or (own < 0).all():
+        return family
+    signed = times("lane", own, len(contracts), amounts)
+    return replace(family, capacity=replace(signed, constant=amounts * (own < 0)))
 
 
 def stock_on_hand(structure: Structure, given: Choice) -> Resources:
@@ -156,30 +211,28 @@ def stock_on_standby(structure: Structure, given: Choice) -> Resources:
     return replace(stock_on_hand(structure, given), exposure=exposure)[stocks.usable != "always"]
 
 
+# Of two rows that bound a flow alike, the earlier gets the multiplier, so contracts come first.
 RESOURCES = (
+    commitments.signed_deliveries,
     site_capacity,
+    passing_gates,
     market_gates,
     delivery_gates,
     supply_capacity,
+    named_resources,
     link_gates,
     route_capacity,
     stock_on_hand,
     stock_on_standby,
+    storage.storage_of_sites,
+    storage.storage_of_products,
+    storage.opening_stock,
+    storage.opening_stock_kept,
+    storage.closing_stock,
+    commitments.tiers,
+    commitments.least_at_sites,
+    commitments.least_at_sizes,
+    commitments.least_on_lanes,
 )
-
-
-def _gates(structure: Structure, use: sp.csr_array, site: Array, most: Array) -> Resources:
-    """Up to `most` for each row while its `site` is open and not wholly down, and else nothing."""
-    capacity = sp.csr_array(sp.diags_array(most) @ incidence(site, len(structure.sites)))
-    exposure = replace(structure.exposure(site), rule="works")
-    return Resources(use, Linear({"open": capacity}), exposure)
-
-
-def _capped(structure: Structure, capacity: Array, use: Array, exposure: Exposure | None) -> Array:
-    """With "unlimited" cut to ample: far more than `use` needs at the least share that is left.
-
-    A huge capacity times a binary that is a hair above zero would serve everything for nothing.
-    """
-    if exposure is not None:
-        use = use / least_positive(exposure.available(structure.scenarios.share))[exposure.group]
-    return np.minimum(capacity, _AMPLE * use)
+# A stated limit can stand in for these, unless it may be raised.
+_GATES = (commitments.lane_gates, site_gates, storage.storage_gates)

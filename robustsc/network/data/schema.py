@@ -477,8 +477,8 @@ INVENTORY = Table(
 )
 RESOURCES = Table(
     "resources",
-    "Machine hours, a monthly budget or the like, which a site's throughput uses. A disruption cuts "
-    "them as it does capacity.",
+    "Machine hours, a monthly budget or the like, which a site's throughput uses. A disruption "
+    "cuts them as it does capacity.",
     (
         _SITE,
         text("resource", "Its name.", "machine", required=True),

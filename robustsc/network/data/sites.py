@@ -15,6 +15,8 @@ from robustsc.network.data.goods import Goods
 from robustsc.network.data.periods import Frames, Periods
 
 TIMES = ["fixed_time", "unit_time", "time_tolerance"]
+# What stands between the names of sizes that add up.
+SIZES_JOINED = " + "
 # What may differ by period, and what it is where it is not given.
 _BY_PERIOD = {
     "capacity": np.inf,
@@ -97,6 +99,11 @@ class Sites:
     @cached_property
     def has_balance(self) -> Array:
         return self.is_buffered | (self.role == "hub")
+
+    @property
+    def unit_cost(self) -> Array:
+        """In the first period."""
+        return self.by_period["unit_cost"][0]
 
     @property
     def buys_capacity(self) -> Array:

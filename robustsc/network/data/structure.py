@@ -1,4 +1,4 @@
-"""A network as the arrays and incidence matrices from which models are built."""
+"""A network with what bounds its models: the most that is worth moving, and units to count in."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,44 +7,30 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
 
-from robustsc._arrays import filled, incidence, positions, typical
+from robustsc._arrays import filled, incidence, typical
 from robustsc._checks import Array
 from robustsc.continuous import DemandSet
 from robustsc.demand.distributions import TAIL
 from robustsc.network.data.ambiguous import AmbiguousDemand
-from robustsc.network.data.arcs import Arcs, at_sources
-from robustsc.network.data.form import Exposure
-from robustsc.network.data.markets import WIDEST_RANGE, Markets
-from robustsc.network.data.paths import extended_to_markets, path_times, stock_arcs
-from robustsc.network.data.periods import Frames
-from robustsc.network.data.routes import last_stops, legs_of, sharing, stops_of
-from robustsc.network.data.scenarios import Failures, Scenarios
-from robustsc.network.data.sites import TIMES, Sites, Stocks
+from robustsc.network.data.arcs import SELL, SHIP, TIER, Arcs, weighted
+from robustsc.network.data.markets import WIDEST_RANGE
+from robustsc.network.data.paths import extended_to_markets, stock_arcs
+from robustsc.network.data.topology import Topology
 
 # A cost of this many times the usual one says "only if nothing else will do".
 PROHIBITIVE = 1024
 
 
 @dataclass(frozen=True)
-class Structure:
-    """Where `failures` are too many to list, `scenarios` stand in until a solve draws its own."""
-
-    frames: Frames
-    routes: pd.DataFrame
-    products: Array
-    sites: Sites
-    stocks: Stocks
-    markets: Markets
-    arcs: Arcs
-    scenarios: Scenarios
-    failures: Failures | None = None
+class Structure(Topology):
     allows_unprofitable_deliveries: bool = False
     ambiguous: AmbiguousDemand | None = None
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
         """With any distribution in this set for the demand that has samples."""
+        if len(self.periods) > 1:
+            raise ValueError("a set for demand does not go with several periods")
         markets, samples = self.markets, self.frames["samples"]
         keys = [self.sites.name[markets.site], self.products[markets.product]]
         ambiguous = AmbiguousDemand.of(
@@ -62,131 +48,62 @@ class Structure:
         """Patterns by points."""
         return self.markets.is_sampled & (self.ambiguous is not None)
 
+    @cached_property
+    def least_volumes(self) -> float:
+        """The weight that all least volumes come to over the horizon. A product's row has units."""
+        sites, heaviest = self.sites, max(self.goods.weight.max(), 1)
+        sized = len(self.periods) * sites.size_min_volume.sum()
+        on_lanes = heaviest * filled(self.routes.min_volume).sum()
+        return float(sites.by_period["min_volume"].sum() + sized + on_lanes)
+
+    @property
+    def is_pulled(self) -> bool:
+        """Whether goods move only to be sold at once, and never to be stored or got rid of."""
+        return not (self.sites.is_buffered.any() or self.least_volumes)
+
     def usable(self, allows_unprofitable_deliveries: bool, whole_paths: bool) -> Self:
         """Add the routes from stocks, and drop the arcs that lead from nowhere or to nowhere."""
-        sites, markets, lanes = self.sites, self.markets, self.arcs
-        closed = np.append(sites.status == "closed", False)
-        lanes = lanes[closed[lanes.stops].sum(axis=1) == 0]
+        sites, markets, lanes = self.sites, self.markets, self._at_sites_not_closed()
+        allows_unprofitable_deliveries |= not self.is_pulled
         value = np.full((len(sites), len(self.products)), -np.inf)
         forced = allows_unprofitable_deliveries | (markets.least > 0).any(axis=0)
-        value[markets.site, markets.product] = np.where(
-            forced, np.inf, markets.unit_value.max(axis=0)
-        )
+        worth = np.where(forced, np.inf, markets.unit_value.max(axis=0))
+        np.maximum.at(value, (markets.site, markets.product), worth)
         parts = [lanes]
         if whole_paths:
-            parts = [
-                extended_to_markets(
-                    lanes[sites.role[lanes.origin] == "source"], lanes, sites, value
+            if (odd := sites.is_buffered | sites.has_tiers).any():
+                raise ValueError(
+                    "lead times are along whole paths, which do not go through a site with a "
+                    "recipe, inventory, transit, tiers of cost or several roles, such as "
+                    f"{sites.name[odd.argmax()]!r}"
                 )
-            ]
+            starts = lanes[sites.role[lanes.origin] == "source"]
+            parts = [extended_to_markets(starts, lanes, sites, value)]
         if len(self.stocks):
             parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value))
-        arcs = Arcs.stack(parts)
-        reached = np.isfinite(arcs.arrival(lanes.cheapest(at_sources(sites, len(self.products)))))
-        wanted = lanes.reversed().cheapest(-value)[arcs.destination, arcs.product] < np.inf
+        every = replace(self, arcs=Arcs.stack(parts))
         return replace(
             self,
-            arcs=arcs[reached & wanted],
+            arcs=every.arcs[every.balances.can_run()],
             allows_unprofitable_deliveries=allows_unprofitable_deliveries,
         )
+
+    def _at_sites_not_closed(self) -> Arcs:
+        """A closed site with several roles still buys."""
+        arcs, sites = self.arcs, self.sites
+        is_closed = np.append(sites.status == "closed", False)[arcs.stops]
+        still_buys = sites.has_role("market") & (sites.role != "market")
+        buys = np.flatnonzero(still_buys[arcs.destination] & np.isin(arcs.kind, (SHIP, SELL)))
+        is_closed[buys, arcs.length[buys] - 1] = False
+        return arcs[~is_closed.any(axis=1)]
 
     def with_some_arc(self) -> Self:
         """cvxpy needs a variable, so where no arc is left, one stands in that serves nothing."""
         if len(self.arcs):
             return self
-        market, routes = self.markets.site[0], sp.csr_array((1, len(self.routes)))
-        stops, none = np.array([[market, market]]), np.array([-1])
-        return replace(self, arcs=Arcs(stops, self.markets.product[:1], np.ones(1), none, routes))
-
-    @cached_property
-    def point(self) -> Array:
-        """The demand point at which each arc ends, or -1 for a hub."""
-        width, arcs, markets = len(self.products), self.arcs, self.markets
-        point = positions(
-            arcs.destination * width + arcs.product, markets.site * width + markets.product
-        )
-        return np.where(arcs.origin == arcs.destination, -1, point)
-
-    @cached_property
-    def delivery(self) -> sp.csr_array:
-        """Arcs by demand points."""
-        return incidence(self.point, len(self.markets))
-
-    @cached_property
-    def throughput(self) -> sp.csr_array:
-        """Arcs by sites."""
-        return self.arcs.throughput(self.sites)
-
-    @cached_property
-    def draw(self) -> sp.csr_array:
-        """Arcs by stocks."""
-        return incidence(self.arcs.stock, len(self.stocks))
-
-    @cached_property
-    def balance(self) -> sp.csr_array:
-        """Arcs by hubs and products: what arrives less what leaves."""
-        arcs, is_hub, width = self.arcs, self.sites.role == "hub", len(self.products)
-        into, out = (
-            incidence(np.where(counts, site * width + arcs.product, -1), len(is_hub) * width)
-            for site, counts in (
-                (arcs.destination, is_hub[arcs.destination]),
-                (arcs.origin, is_hub[arcs.origin] & (arcs.stock < 0)),
-            )
-        )
-        return (into - out)[:, np.flatnonzero((into + out).sum(axis=0))]
-
-    @cached_property
-    def link_use(self) -> sp.csr_array:
-        """Arcs by the links that ever fail."""
-        if not len(self.scenarios.links):
-            return sp.csr_array((len(self.arcs), 0))
-        by_ends = self.arcs.routes @ self.route_links
-        is_leg = self._on_legs(self._route_stops).sum(axis=0) > 0
-        return self._on_legs(self.arcs.stops) + by_ends @ sp.diags_array(1.0 * ~is_leg)
-
-    @cached_property
-    def route_links(self) -> sp.csr_array:
-        """Routes by the links that ever fail. One that is no leg means routes with its ends."""
-        stops = self._route_stops
-        by_leg = self._on_legs(stops)
-        by_ends = self._on_legs(np.column_stack([stops[:, 0], last_stops(stops)]))
-        return by_leg + by_ends @ sp.diags_array(1.0 * (by_leg.sum(axis=0) == 0))
-
-    def exposure(self, part: Array) -> Exposure:
-        """Of rows that each depend on one site, or on one link, which are counted after them."""
-        parts = sp.eye_array(self.scenarios.share.shape[1], format="csr")
-        return Exposure(parts, part)[np.arange(len(part))]
-
-    def route_exposure(self, routes: Array) -> Exposure:
-        """Of a row for each of `routes`, which keeps the share of its worst-hit link."""
-        no_sites = sp.csr_array((len(routes), len(self.sites)))
-        links = self.route_links[routes] if len(routes) else no_sites[:, :0]
-        return Exposure(sp.hstack([no_sites, links], format="csr"), np.arange(len(routes)))
-
-    def along_routes(self, column: str) -> Array:
-        """For each arc, the sum of a column of `routes` over those that it takes."""
-        return self.arcs.routes @ filled(self.routes[column])
-
-    def route_use(self, routes: Array) -> sp.csr_array:
-        """Arcs by `routes`: whose capacity each uses, its own and that for all products."""
-        if not len(routes):
-            return sp.csr_array((len(self.arcs), 0))
-        return self.arcs.routes @ sharing(self.routes)[:, routes]
-
-    @cached_property
-    def _route_stops(self) -> Array:
-        routes = self.routes
-        return stops_of(routes.origin, routes.via, routes.destination, self.sites.name)
-
-    def _on_legs(self, stops: Array) -> sp.csr_array:
-        links, legs = self.scenarios.links, legs_of(stops, len(self.sites))
-        found = positions(legs.ravel(), legs_of(links, len(self.sites)).ravel())
-        return incidence(found.reshape(legs.shape), len(links))
-
-    @property
-    def point_names(self) -> Array:
-        market, product = self.sites.name[self.markets.site], self.products[self.markets.product]
-        return market + ", " + product if len(self.products) > 1 else market
+        stops, routes = np.array([[self.markets.site[0], -1]]), sp.csr_array((1, len(self.routes)))
+        idle = Arcs(stops, self.markets.product[:1], np.ones(1), -1, routes, kind=TIER)
+        return replace(self, arcs=idle)
 
     @cached_property
     def net_cost(self) -> Array:
@@ -195,11 +112,9 @@ class Structure:
 
     @cached_property
     def least_cost(self) -> Array:
-        """The net cost of the cheapest unit at each point."""
-        cost = replace(self.arcs, cost=self.net_cost).cheapest(
-            at_sources(self.sites, len(self.products))
-        )
-        return cost[self.markets.site, self.markets.product]
+        """No unit at a point costs less. What is at a buffered site may be paid for already."""
+        costs = self.balances.unit_costs(self.net_cost, self.sites.is_buffered)
+        return self.balances.least_at_points(costs, len(self.markets))
 
     @cached_property
     def most(self) -> Array:
@@ -211,16 +126,52 @@ class Structure:
             chance = np.where(self.is_ambiguous, chance.clip(min=1e-12), 1)[:, points]
             worst = self.ambiguous.most(chance, self.markets.shortage_cost[:, points])
             most[:, points] = np.maximum(most[:, points], worst)
-        return np.maximum(most, self.markets.peak) if self.allows_unprofitable_deliveries else most
+        if not self.allows_unprofitable_deliveries:
+            return most
+        most, arcs = np.maximum(most, self.markets.peak), self.arcs
+        if self.markets.pattern and self.histories is not None:
+            # What was sent before demand was known must be taken when it comes.
+            waiting = arcs.destination[(arcs.kind == SHIP) & (arcs.transit > 0)]
+            most = np.where(np.isin(self.markets.site, waiting), most.max(axis=0), most)
+        return most
+
+    @cached_property
+    def most_of_product(self) -> Array:
+        """No more is worth making, holding or moving anywhere in one period."""
+        goods, inventory, count = self.goods, self.goods.inventory, len(self.goods)
+        sold = np.bincount(self.markets.product, self.most.max(axis=0), count)
+        if self.is_pulled:
+            return sold
+        wanted = sold + np.bincount(inventory.product, inventory.closing, count)
+        pushed = np.bincount(inventory.product, inventory.opening, count)
+        pushed = pushed + self.least_volumes / np.minimum(goods.weight, 1)
+        needed = goods.with_components(wanted + goods.with_what_they_make(pushed))
+        if self.histories is None:
+            return needed
+        # Each store may be filled for another future.
+        return (1 + self.sites.is_buffered.sum()) * goods.with_components(needed)
+
+    def most_use(self, use: sp.csr_array) -> Array:
+        """For each column, in one period, if no unit counts in it twice."""
+        entries, count = use.tocoo(), len(self.goods)
+        keys, which = np.unique(
+            entries.col.astype(int) * count + self.arcs.product[entries.row], return_inverse=True
+        )
+        rate = np.zeros(len(keys))
+        np.maximum.at(rate, which, entries.data)
+        return np.bincount(keys // count, rate * self.most_of_product[keys % count], use.shape[1])
 
     @property
     def most_in_all(self) -> float:
-        return float(self.most.max(axis=0).sum())
+        return float(self.most_of_product.sum())
 
     @property
     def most_flow(self) -> Array:
         """For each arc."""
-        return np.append(self.most.max(axis=0), self.most_in_all)[self.point]
+        arcs = self.arcs
+        most = np.append(self.most.max(axis=0), np.nan)[self.point]
+        own = np.where(arcs.size >= 0, self.most_throughput[arcs.origin], np.nan)
+        return filled(most, filled(own, self.most_of_product[arcs.product]))
 
     @cached_property
     def is_curved(self) -> Array:
@@ -231,17 +182,20 @@ class Structure:
 
     @cached_property
     def most_throughput(self) -> Array:
-        """For each site, the sum of the most that is delivered at the points it can serve."""
-        arcs, width = self.arcs, len(self.products)
-        nodes = len(self.sites) * width
-        start = incidence(np.where(arcs.stock < 0, arcs.origin * width + arcs.product, -1), nodes)
-        end = incidence(arcs.destination * width + arcs.product, nodes)
+        """For each site, by weight and in one period."""
+        if not self.is_pulled:
+            return self.most_use(self.throughput)
+        # The most that is delivered at the points that it can serve.
+        start, end, markets = self.balances.takes, self.balances.brings, self.markets
         last, step = start.T @ self.delivery, start.T @ end
         serves = (last > 0).astype(float)
         while (further := ((last + step @ serves) > 0).astype(float)).nnz > serves.nnz:
             serves = further
-        touch = incidence(arcs.stops, len(self.sites)).T
-        return ((touch @ self.delivery + (touch @ end) @ serves) > 0) @ self.most.max(axis=0)
+        touch = incidence(self.arcs.stops, len(self.sites)).T
+        weight = self.most.max(axis=0) * self.goods.weight[markets.product]
+        by_period = weighted(incidence(markets.period, len(self.periods)), weight)
+        reach = ((touch @ self.delivery + (touch @ end) @ serves) > 0).astype(float)
+        return (reach @ by_period).toarray().max(axis=1)
 
     @cached_property
     def most_stock(self) -> Array:
@@ -280,52 +234,3 @@ class Structure:
     def is_shortage_prohibitive(self) -> Array:
         """For each demand point."""
         return self.steepness.max(axis=0) > 1
-
-    @property
-    def sign(self) -> int:
-        """Models maximise profit. This turns a profit into what a user is shown."""
-        return 1 if self.markets.has_prices else -1
-
-    def describe(self, arcs: Array) -> pd.DataFrame:
-        """Some arcs, by the names of their sites, product and stock."""
-        names, stops = self.sites.name, self.arcs.stops
-        via = np.full(len(stops), "", dtype=object)
-        for k in np.intersect1d(arcs, np.flatnonzero(self.arcs.length > 2)):
-            via[k] = ">".join(names[stops[k, 1 : self.arcs.length[k] - 1]])
-        columns = {
-            "origin": names[self.arcs.origin],
-            "via": via,
-            "destination": names[self.arcs.destination],
-            "product": self.products[self.arcs.product],
-            "stock": np.append(self.stocks.name, "")[self.arcs.stock],
-        }
-        return pd.DataFrame({name: values[arcs] for name, values in columns.items()}, dtype=str)
-
-    @property
-    def layers(self) -> Array:
-        """Each site's echelon: sources, then hubs by their fewest legs from one, then markets."""
-        role, legs = self.sites.role, np.unique(legs_of(self.arcs.stops, len(self.sites)))
-        start, end = np.divmod(legs[legs >= 0], len(role))
-        graph = sp.csr_array((np.ones(len(start)), (start, end)), (len(role), len(role)))
-        depth = dijkstra(graph, indices=np.flatnonzero(role == "source"), min_only=True)
-        depth = np.where(role == "hub", np.where(np.isfinite(depth), depth, 1), 0)
-        return np.where(role == "market", depth.max() + 1, depth).astype(int)
-
-    @property
-    def nodes(self) -> pd.DataFrame:
-        """The sites, as a diagram takes them."""
-        places = self.frames["sites"].set_index("site")[["role", "latitude", "longitude"]]
-        places.attrs = {}
-        return places.assign(layer=self.layers, open=self.sites.status != "closed", loss=0.0)
-
-    @property
-    def has_times(self) -> bool:
-        tables = (self.frames["sites"], self.routes, self.frames["links"])
-        return any((table[TIMES] > 0).any(axis=None) for table in tables)
-
-    @property
-    def has_whole_paths(self) -> bool:
-        return not self.balance.shape[1]
-
-    def times(self, gamma: float | None) -> tuple[Array, Array]:
-        return path_times(self.arcs, self.sites, self.routes, self.frames["links"], gamma)

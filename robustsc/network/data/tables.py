@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 from robustsc.demand import Demand
-from robustsc.network.data.arcs import Arcs
+from robustsc.network.data.activities import Activities
 from robustsc.network.data.checks import check_reach, check_tables
+from robustsc.network.data.contracts import Contracts
+from robustsc.network.data.goods import Goods, products_of
 from robustsc.network.data.markets import Markets
+from robustsc.network.data.periods import Frames, Periods
+from robustsc.network.data.planning_checks import check_planning
 from robustsc.network.data.routes import all_routes, legs_in_use
 from robustsc.network.data.scenarios import Scenarios, scenarios_of
 from robustsc.network.data.schema import SCHEMA
@@ -32,21 +36,30 @@ class NetworkTables(Dataset):
 
     def _check(self, faults: Faults) -> None:
         frames, custom = self._frames, self._distributions
-        named = [*frames["demand"]["product"], *frames["samples"]["product"]]
-        named += [product for _, product in custom]
-        products = np.array(list(dict.fromkeys(named)), dtype=object)
+        frames |= _as_first_released(frames)
+        products = products_of(frames, [product for _, product in custom])
         check_tables(frames, products, faults)
-        sites, routes = Sites.of(frames), all_routes(frames, faults)
-        for market in {market for market, _ in custom} - set(sites.name[sites.role == "market"]):
+        periods = Periods.of(frames, faults)
+        sites, routes = Sites.of(frames, periods), all_routes(frames, periods, faults)
+        for market in {market for market, _ in custom} - set(sites.name[sites.has_role("market")]):
             faults.add("distributions", None, None, f"{market!r} is not a market")
-        markets = Markets.of(frames, products, custom, faults)
-        lanes = Arcs.of(routes, frames["supply"], sites, products)
-        check_reach(frames, sites, lanes, markets, products, faults)
+        goods = Goods.of(frames, products, periods)
+        markets = Markets.of(frames, products, periods, custom, faults)
+        arcs = Activities(routes, sites, goods, markets, len(periods)).all()
+        check_planning(frames, sites, goods, periods, arcs, faults)
+        check_reach(frames, routes, sites, goods, markets, arcs, len(periods), faults)
         faults.raise_any()
-        stocks, scenarios = Stocks.of(frames, products), scenarios_of(frames, markets.pattern)
+        stocks, contracts = Stocks.of(frames, goods), Contracts.of(routes, frames["sites"])
         self._structure = Structure(
-            frames, routes, products, sites, stocks, markets, lanes, *scenarios
+            *(frames, routes, periods, goods, sites, stocks, markets, contracts, arcs),
+            *scenarios_of(frames, markets.pattern, periods),
         )
+        if (
+            self._structure.least_volumes
+            and not (self._structure.scenarios.course[:, 0] == 1).all(axis=1).any()
+        ):
+            cause = "something fails at once in every scenario, so no min_volume ever holds"
+            faults.warn("scenarios", None, None, cause)
 
     def _stored(self, warn: bool = False) -> dict[str, pd.DataFrame]:
         if not self._distributions:
@@ -73,6 +86,19 @@ class NetworkTables(Dataset):
         )
         legs = legs_in_use(routes.assign(scenario="", quantity=0), structure.sites.name)
         return structure.nodes, legs.drop(columns="scenario").assign(quantity=np.nan)
+
+
+def _as_first_released(frames: Frames) -> dict[str, pd.DataFrame]:
+    """Without recipes a plant is a source, and a `start` that is a site is that of a link."""
+    sites, hits = frames["sites"].copy(), frames["disruptions"].copy()
+    if not len(frames["recipes"]):
+        sites["role"] = sites.role.str.replace(r"(source\+)?plant", "source", regex=True)
+    is_site = hits.start.isin(sites.site) & (hits.origin == "") & (hits.destination != "")
+    hits["origin"], hits["start"] = (
+        hits.origin.mask(is_site, hits.start),
+        hits.start.mask(is_site, ""),
+    )
+    return {"sites": sites, "disruptions": hits}
 
 
 Tables = TypeVar("Tables", bound=NetworkTables)

@@ -22,6 +22,12 @@ class Conditions:
         """The scenario of each row of the model."""
         return self.rows
 
+    @property
+    def histories(self) -> Array | None:
+        """Rows by periods, as `Structure.histories`. Rows that share one decide alike."""
+        every = self.structure.histories
+        return None if every is None else every[self.stated]
+
     def data(self, values: Array) -> Any:
         """`values` has a row, or a number, for each of `rows`."""
         return values
@@ -35,4 +41,4 @@ class Conditions:
 
     def available(self, exposure: Exposure) -> Any:
         """The share of capacity that is left to each of the exposure's groups."""
-        return self.data(exposure.available(self.structure.scenarios.share[self.rows]))
+        return self.data(exposure.available(self.structure.scenarios.course[self.rows]))

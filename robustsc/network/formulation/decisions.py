@@ -84,8 +84,14 @@ class Decisions:
 
     def _add(self, decision: Decision) -> None:
         unit = self._unit(decision)
-        self.constraints += [self.value_of(rule, unit) == 0 for rule in decision.zero]
-        self.constraints += [self.value_of(rule, unit) >= 0 for rule in decision.nonnegative]
+        self.constraints += [self.value_of(rule, unit) == 0 for rule in decision.zero if len(rule)]
+        self.constraints += [
+            self.value_of(rule, unit) >= 0 for rule in decision.nonnegative if len(rule)
+        ]
+        for count, most in decision.limited:
+            if len(count):
+                room = self.limits.room(most.kind, most.names, most.values, 1)
+                self.constraints.append(self.value_of(count) <= most.values + room)
         for item, cost in decision.costs.items():
             paid = cost * unit / self.structure.money_unit @ self.variables[decision.kind]
             if item in SPENDING:
@@ -97,9 +103,10 @@ class Decisions:
         unit = self.structure.quantity_unit * typical(np.abs(resources.use.data))
         capacity = self.value_of(resources.capacity, unit)
         if (stated := resources.limits) and not self.limits.is_rigid:
-            capacity += self.limits.room(stated.kind, stated.names, stated.values, unit)
+            rises = not resources.is_floor
+            capacity += self.limits.room(stated.kind, stated.names, stated.values, unit, rises)
         # Stated here, this spares a decomposition from learning it by cuts.
-        if (reduced := self._can_be_reduced(resources)).any():
+        if not resources.is_floor and (reduced := self._can_be_reduced(resources)).any():
             self.constraints.append(capacity[reduced] >= 0)
         return capacity, unit
 

@@ -1,7 +1,10 @@
 """The second stage in cvxpy: the level of each activity in each scenario."""
 
 import cvxpy as cp
+import numpy as np
 
+from robustsc._arrays import positions
+from robustsc._checks import Array
 from robustsc.demand import Chords, Tangents
 from robustsc.network.data.form import Resources
 from robustsc.network.formulation.conditions import Conditions
@@ -15,7 +18,9 @@ class Operations:
     Attributes
     ----------
     flow, delivered, throughput
-        With a column for each activity, demand point and site.
+        With a column for each activity, demand point and site. Throughput is over all periods.
+    levels
+        The variable behind `flow`. Scenarios that have looked the same share its entries.
     profit
         For each scenario, in the structure's unit of money and before spending.
     """
@@ -26,10 +31,21 @@ class Operations:
         self.decisions, self.conditions = decisions, conditions
         self.structure, form = decisions.structure, decisions.form
         self.unit = self.structure.quantity_unit
-        self.flow = cp.Variable((len(conditions.stated), form.activities), nonneg=True, name="flow")
+        self._leaders = _leaders(conditions.histories)
+        self.flow: cp.Expression
+        if self._leaders is None:
+            shape = len(conditions.stated), form.activities
+            self.flow = self.levels = cp.Variable(shape, nonneg=True, name="flow")
+        else:
+            places = self._leaders[:, form.period] * form.activities + np.arange(form.activities)
+            own, place = np.unique(places, return_inverse=True)
+            self.levels = cp.Variable(len(own), nonneg=True, name="flow")
+            self.flow = cp.reshape(self.levels[place.ravel()], places.shape, order="C")
         self.delivered = self.flow @ form.delivery
         sales = Sales(self.delivered, decisions, conditions, linearization)
-        self.constraints = [self.flow @ form.balance == 0] if form.balance.shape[1] else []
+        self.constraints = []
+        if form.balance.shape[1]:
+            self.constraints.append(self._once(self.flow @ form.balance, form.balance_period) == 0)
         self.constraints += [
             self._within(resources, *capacity)
             for resources, capacity in zip(form.resources, decisions.capacities, strict=True)
@@ -44,6 +60,28 @@ class Operations:
 
     def _within(self, resources: Resources, capacity: cp.Expression, unit: float) -> cp.Constraint:
         used = self.flow @ (resources.use * (self.unit / unit))
-        if (exposure := resources.exposure) is None:
-            return used <= capacity[None, :]
-        return used <= scaled(self.conditions.available(exposure)[:, exposure.group], capacity)
+        left = capacity[None, :]
+        if (exposure := resources.exposure) is not None:
+            share = self.conditions.available(exposure)[:, exposure.group]
+            left = scaled(share, capacity)
+            if resources.spared is not None:
+                left += scaled(1 - share, self.decisions.value_of(resources.spared, unit))
+        return (
+            used <= left
+            if self._leaders is None
+            else self._once(used - left, resources.period) <= 0
+        )
+
+    def _once(self, rows: cp.Expression, period: Array | None) -> cp.Expression:
+        """Without the entries that repeat those of a scenario that has looked the same."""
+        if self._leaders is None or period is None:
+            return rows
+        leads = self._leaders[:, period] == np.arange(len(self._leaders))[:, None]
+        return cp.vec(rows, order="C")[np.flatnonzero(leads)]
+
+
+def _leaders(histories: Array | None) -> Array | None:
+    """For each row and period, the first row with the same history."""
+    if histories is None:
+        return None
+    return np.column_stack([positions(own, own) for own in histories.T])

@@ -19,6 +19,7 @@ from robustsc.solvers.compiler import Compiled
 
 class _Watched(Conditions):
     has_given_data = False
+    histories = None
 
     def data(self, values: Array) -> Any:
         self.has_given_data = True
@@ -38,7 +39,7 @@ def probe(decisions: Decisions, requirements: Sequence[Requirement]) -> Needs:
     conditions.has_given_data = False
     try:
         rows = [row for each in terms for row in each.on_operations(operations)]
-        is_joined = bool(rows) and _joins_rows(operations.flow, rows, shared)
+        is_joined = bool(rows) and _joins_rows(operations.levels, rows, shared)
     except (ValueError, IndexError, KeyError):
         # If the requirement itself is at fault, the extensive form meets the same error.
         is_joined = True

@@ -181,5 +181,7 @@ def _shortfalls(operations: Operations, closed_markets: bool) -> cp.Expression:
     markets = operations.structure.markets
     peak = operations.conditions.demand(markets.peak / operations.unit)
     if not closed_markets:
-        peak = cp.multiply(peak, operations.decisions.open[markets.site][None, :])
+        peak = cp.multiply(
+            peak, operations.structure.of_markets(operations.decisions.open)[None, :]
+        )
     return peak - operations.delivered

@@ -35,7 +35,7 @@ class Sales:
         self.structure = structure = decisions.structure
         self.markets, self.unit = structure.markets, structure.quantity_unit
         self._patterns = structure.scenarios.pattern[conditions.stated]
-        is_open = decisions.open[self.markets.site]
+        is_open = structure.of_markets(decisions.open)
         # Without prices, demand stands whether its market is open or not.
         self._demanded = is_open if self.markets.has_prices else np.ones(len(self.markets))
         most = conditions.demand(structure.most / self.unit)

@@ -37,9 +37,9 @@ class ModelView:
     spending
         Fixed costs and the cost of capacity.
     throughput
-        By site name: a vector with one entry a scenario.
+        By site name: a vector with one entry a scenario, by weight and over all periods.
     flow
-        Scenarios by routes.
+        Scenarios by routes, with any making, holding and selling.
     routes
         A DataFrame that describes the columns of `flow`.
     """

@@ -44,7 +44,7 @@ class _Uncertain(Conditions):
         if self.failed is None:
             return super().available(exposure)
         sites = exposure.parts[:, : self.failed.size]
-        if exposure.rule != "standby" and (sites.sum(axis=1) > 1).any():
+        if exposure.rule in ("share", "works") and (sites.sum(axis=1) > 1).any():
             raise ValueError(
                 "a resource that depends on several sites does not go with any_failures"
             )
@@ -103,7 +103,7 @@ class Adversary:
         found = found.times(structure.money_unit / listing.structure.money_unit)
         if found.points is None:
             return listing, Solution(found.certificate), None
-        plan = formulation.plan(found.points[:, recourse.columns[operations.flow.id][0]])
+        plan = formulation.plan(found.points[:, recourse.columns[operations.levels.id][0]])
         plan = replace(plan, structure=replace(listing.structure, arcs=structure.arcs))
         return (
             replace(listing, given=plan.choice),
@@ -117,6 +117,10 @@ class Adversary:
         if markets.pattern:
             raise ValueError(
                 "a worst case takes the place of scenarios, so demand may not differ by scenario"
+            )
+        if self.demand is not None and len(network.periods) > 1:
+            raise ValueError(
+                "a set of demands does not go with several periods, as the plan would foresee it"
             )
         if self.demand is not None:
             varies = markets.demand.quantile(TAIL) < markets.demand.quantile(1 - TAIL)
@@ -148,7 +152,10 @@ class Adversary:
     def _steepest(self, problem: DesignProblem) -> Array | None:
         """Where nothing must be delivered, losing a unit of flow costs at most the best margin."""
         structure, markets = problem.structure, problem.structure.markets
-        if markets.least.any() or problem.needs.unprofitable_deliveries:
+        is_plain = len(structure.periods) == 1 and (structure.goods.weight == 1).all()
+        if markets.least.any() or structure.allows_unprofitable_deliveries or not is_plain:
+            return None
+        if len(structure.frames["resources"]) or structure.sites.has_tiers.any():
             return None
         limits = []
         if self.failures:

@@ -68,7 +68,7 @@ def solve_by_benders(
             rows,
             first,
         )
-        flows.append(operations.flow)
+        flows.append(operations.levels)
     found = run_benders(
         first,
         blocks,

@@ -1,11 +1,13 @@
 """The extensive form: one cvxpy problem with the flows of every scenario."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
+from robustsc.network.data.plan import Plan
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.result.solution import Solution
@@ -21,25 +23,31 @@ class ExtensiveForm:
         self.operations, rows = self.first.operations(
             Conditions(structure, np.arange(len(structure.scenarios)))
         )
-        risk = problem.risk.in_units(structure.money_unit)
-        spending = self.first.decisions.spending
-        value, auxiliary = risk.counterpart(
-            self.operations.profit - spending, structure.scenarios.probability, problem.ambiguity
-        )
-        self.objective = value - (self.first.cost - spending)
         self._rows = self.first.constraints + rows
-        self.constraints = self._rows + auxiliary
+        self.second_stage = rows
+
+    @cached_property
+    def model(self) -> cp.Problem:
+        problem, spending = self.problem, self.first.decisions.spending
+        value, auxiliary = problem.risk.in_units(problem.structure.money_unit).counterpart(
+            self.operations.profit - spending,
+            problem.structure.scenarios.probability,
+            problem.ambiguity,
+        )
+        objective = cp.Maximize(value - (self.first.cost - spending))
+        return cp.Problem(objective, self._rows + auxiliary)
 
     def solve(self, solver: str | None, settings: Settings) -> Solution:
         settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
-        model = cp.Problem(cp.Maximize(self.objective), self.constraints)
-        certificate = solve_problem(model, solver, settings)
-        if not certificate.has_plan:
-            return Solution(certificate)
-        flows = self.operations.flow.value
-        if not self._weighs_every_scenario():
-            flows = self._best_flows(settings)
-        return Solution(certificate, self.first.plan(flows))
+        certificate = solve_problem(self.model, solver, settings)
+        return Solution(certificate, self.plan(settings) if certificate.has_plan else None)
+
+    def plan(self, settings: Settings) -> Plan:
+        """From the variables' values."""
+        is_best = self._weighs_every_scenario()
+        return self.first.plan(
+            self.operations.flow.value if is_best else self._best_flows(settings)
+        )
 
     def _weighs_every_scenario(self) -> bool:
         problem = self.problem
@@ -48,15 +56,18 @@ class ExtensiveForm:
 
     def _best_flows(self, settings: Settings) -> Array:
         """A risk measure leaves the flows arbitrary in the scenarios that it gives no weight."""
-        profit, flow = self.operations.profit, self.operations.flow
-        found = {variable: variable.value for variable in (flow, *self.first.variables)}
-        rows = [v == value for v, value in found.items() if v is not flow and value is not None]
-        if (self.problem.needs | self.problem.implied_needs).extensive_form:
-            # These may tie the scenarios together, and none may gain at another's expense.
-            rows.append(profit >= profit.value - 1e-7 * (1 + np.abs(profit.value)))
-        model = cp.Problem(cp.Maximize(cp.sum(profit)), self._rows + rows)
+        problem, profit, flow = self.problem, self.operations.profit, self.operations.flow
+        first, found = flow.value, {variable: variable.value for variable in self.first.variables}
+        rows = [variable == value for variable, value in found.items() if value is not None]
+        is_tied = problem.structure.histories is not None
+        if is_tied or (problem.needs | problem.implied_needs).extensive_form:
+            # Where scenarios are bound together, none may gain at another's expense.
+            rows.append(profit >= profit.value - 1e-8 * (1 + np.abs(profit.value)))
+        chances = problem.structure.scenarios.probability
+        weights = np.maximum(chances / chances.max(), 1e-3) if is_tied else np.ones(len(chances))
+        model = cp.Problem(cp.Maximize(weights @ profit), self._rows + rows)
         certificate = solve_problem(model, None, replace(settings.unhurried(), gap=1e-7))
-        best = flow.value if certificate.has_plan else found[flow]
+        best = flow.value if certificate.has_plan else first
         for variable, value in found.items():
             variable.save_value(value)
         return best

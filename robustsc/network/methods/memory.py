@@ -23,12 +23,13 @@ def require_memory(problem: DesignProblem, method: str, obstacle: str | None) ->
     structure = problem.structure
     scenarios, flows = len(structure.scenarios), problem.form.activities
     ambiguous = 0 if structure.ambiguous is None else structure.ambiguous.size
-    needed = scenarios * (
-        (flows + ambiguous) * (_EXTENSIVE if method == "extensive" else _BASIS)
-        + _MARKET * len(structure.markets)
-    )
+    each, is_tied = _EXTENSIVE if method == "extensive" else _BASIS, structure.histories is not None
+    if structure.histories is not None:
+        # Either method holds the whole tree, in which scenarios share their early periods.
+        each = _EXTENSIVE * (structure.histories.max(axis=0) + 1).mean() / scenarios
+    needed = scenarios * ((flows + ambiguous) * each + _MARKET * len(structure.markets))
     advice = "Use fewer scenarios, for instance a sample of them"
-    if method == "extensive":
+    if method == "extensive" and not is_tied:
         advice = (
             f"Use the method benders, which does not take {obstacle}, or fewer scenarios"
             if obstacle

@@ -15,6 +15,7 @@ from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import solve_by_benders
 from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.methods.memory import require_memory
+from robustsc.network.methods.tied import solve_tree_by_benders
 from robustsc.network.require import Requirement, listed_limits
 from robustsc.network.result.given import Given, choice_of
 from robustsc.network.result.solution import Solution
@@ -91,6 +92,8 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
         method = "benders" if not obstacle and _favours_benders(problem) else "extensive"
     require_memory(problem, method, obstacle)
     settings = options.settings.scaled(structure.sign * structure.money_unit)
+    if method == "benders" and structure.histories is not None:
+        return solve_tree_by_benders(problem, settings)
     if method == "benders":
         return solve_by_benders(problem, settings, options.jobs, options.scheduler)
     return ExtensiveForm(problem).solve(options.solver, settings)

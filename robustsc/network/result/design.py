@@ -24,13 +24,19 @@ class Design(Result[Any]):
     worst_case
         For a design against any failures or a set of demands: the worst of them, in words.
     sites
-        By site: whether it is open, its size and capacity, and its mean and peak throughput.
+        By site: whether it is open and fortified, its size and capacity, and its mean and peak
+        throughput in a period. The fixed cost is that of the site, its size and its fortification.
     stocks
         By stock: the amount held, its mean and peak use, and its mean holding cost.
     flows
-        A row for each route in use in each scenario.
+        A row for each route in use in each scenario, and period of departure.
+    lanes
+        Each contract that could be signed, and whether it is. One of the scope `pair` stands for
+        all the routes between two sites, where `max_sources` or `max_lanes` counts them.
+    production, inventory
+        What is made in each scenario and period, and what is held at the period's end.
     markets
-        A row for each market, product and scenario: demand, shipped, expected sales, fill rate.
+        A row for each market, product, period and scenario: demand, shipped, sales, fill rate.
         With ambiguous demand, these and `scenarios` are under each scenario's worst distribution.
     scenarios
         By scenario: its probability and that in the worst case, its `value` (attainable, fixed
@@ -61,6 +67,9 @@ class Design(Result[Any]):
     history: pd.DataFrame = no_rows()
     sampling: pd.DataFrame = no_rows()
     conflicts: pd.DataFrame = no_rows()
+    lanes: pd.DataFrame = no_rows()
+    production: pd.DataFrame = no_rows()
+    inventory: pd.DataFrame = no_rows()
 
     _kind = "Network"
 
@@ -79,6 +88,8 @@ class Design(Result[Any]):
         lines = {"Objective": f"{self.sense}, {', '.join(filter(None, asked))}"}
         if demand := self.settings.get("demand"):
             lines["Demand"] = f"in each scenario, the worst in {demand}"
+        if self.settings.get("foresight"):
+            lines["Foresight"] = "each scenario is known from the first period"
         if not self.certificate.has_plan:
             return lines
         for role, sites in self.sites.groupby("role", sort=False):
@@ -88,6 +99,11 @@ class Design(Result[Any]):
             ]
             lines[f"Open {role}s"] = listed(names)
         lines["Closed"] = listed(self.sites.index[~self.sites.open])
+        if "fortified" in self.sites:
+            lines["Fortified"] = listed(self.sites.index[self.sites.fortified])
+        if len(self.lanes):
+            signed = self.lanes[self.lanes.signed & (self.lanes.mean_throughput > 0)]
+            lines["Signed lanes"] = listed((signed.origin + " → " + signed.destination).unique())
         if len(self.scenarios) > 1 and not self.worst_case:
             lines[self.sense.capitalize()] = ", ".join(
                 f"{k} {readable(v)}" for k, v in self.statistics.items()
@@ -118,10 +134,14 @@ class Design(Result[Any]):
         sites = structure_of(self.model).nodes
         sites["open"] = self.sites.open
         hits = self.disruptions[self.disruptions.scenario == scenario]
-        sites["loss"] = filled(hits[hits.site != ""].set_index("site").loss.reindex(sites.index))
+        sites["loss"] = filled(
+            hits[hits.site != ""].groupby("site").loss.max().reindex(sites.index)
+        )
         legs = legs_in_use(self.flows[self.flows.scenario == scenario], sites.index).drop(
             columns="scenario"
         )
-        cut = hits[(hits.site == "") & (hits.loss == 1)][["origin", "destination"]]
+        cut = hits[(hits.site == "") & (hits.loss == 1)][
+            ["origin", "destination"]
+        ].drop_duplicates()
         sites.attrs["title"] = scenario
         return sites, pd.concat([legs, cut.assign(quantity=0.0, kind="cut")], ignore_index=True)

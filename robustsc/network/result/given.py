@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import positions
+from robustsc._checks import Array
+from robustsc.network.data.contracts import KEY
 from robustsc.network.data.form import Choice
+from robustsc.network.data.sites import SIZES_JOINED, Sites
 from robustsc.network.data.structure import Structure
 from robustsc.network.result.design import Design
 from robustsc.results import require_plan
@@ -17,25 +20,32 @@ from robustsc.tables import Column, Table
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
 
+_YES, _NO = ("true", "1", "y", "x"), ("false", "0", "n")
 DESIGN = Table(
     "design",
-    "A design written by hand. A candidate that it leaves out is closed; a size, capacity or stock "
-    "that it leaves out is optimised.",
+    "A design written by hand. A candidate that it leaves out is closed; a size, capacity, stock "
+    "or fortification that it leaves out is optimised, and so are the lanes to sign.",
     (
         Column("site", "A site, or a stock.", "text", True, synonyms=("name", "facility", "stock")),
         Column(
             "open",
             "Where no row says `yes`, empty means `yes`.",
             "text",
-            choices={"yes": ("true", "1", "open", "y", "x"), "no": ("false", "0", "closed", "n")},
+            choices={"yes": (*_YES, "open"), "no": (*_NO, "closed")},
             synonyms=("status",),
         ),
-        Column("size", "One of the site's sizes.", "text"),
+        Column("size", "One of the site's sizes, or several as in `small + large`.", "text"),
         Column(
             "capacity",
             "The capacity bought, or the stock held.",
             unlimited=True,
             synonyms=("held",),
+        ),
+        Column(
+            "fortified",
+            "For a site with a `fortify_cost`.",
+            "text",
+            choices={"yes": _YES, "no": _NO},
         ),
     ),
     required=True,
@@ -52,7 +62,9 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     if isinstance(given, Design):
         require_plan(given)
         held = given.stocks.held
-        table = read_table(DESIGN, given.sites[["open", "size", "capacity"]], faults)
+        table = read_table(
+            DESIGN, given.sites.filter(["open", "size", "capacity", "fortified"]), faults
+        )
     else:
         source: Any = (
             given if isinstance(given, pd.DataFrame | str | Path) else {"site": list(given)}
@@ -80,16 +92,7 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     opened[site] = is_open
 
     sized = is_open & (table["size"] != "").to_numpy()
-    options = list(zip(sites.size_site.tolist(), sites.size_name, strict=True))
-    picks = list(zip(site.tolist(), table["size"], strict=True))
-    faults.flag(
-        table,
-        sized & np.array([pick not in options for pick in picks], dtype=bool),
-        "size",
-        "{site!r} has no size {size!r}",
-    )
-    is_picked = np.array([option in picks for option in options], dtype=bool)
-    size = np.where(np.isin(sites.size_site, site[sized]), is_picked, np.nan)
+    size = _sizes(table[sized], site[sized], sites, faults)
     size[opened[sites.size_site] == 0] = 0
 
     buys = sites.buys_capacity[site] & is_open
@@ -112,5 +115,39 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     stock = held.reindex(stocks.name, fill_value=unlisted).to_numpy(float)
     for name in stocks.name[stock > stocks.capacity * (1 + 1e-9)]:
         faults.add("design", None, "capacity", f"it holds more of {name!r} than that stock can")
+    is_fortified = (table.fortified == "yes").to_numpy()
+    faults.flag(table, is_fortified & ~is_open, "fortified", "{site!r} is closed")
+    cause = "{site!r} has no fortify_cost"
+    faults.flag(table, is_fortified & ~sites.can_be_fortified[site], "fortified", cause)
+    fortified = np.where(sites.can_be_fortified & (opened > 0), unlisted, 0.0)
+    is_said = (table.fortified != "").to_numpy()
+    fortified[site[is_said]] = is_fortified[is_said]
     faults.raise_any()
-    return {"open": opened, "size": size, "capacity": bought, "stock": stock}
+    choice = {"open": opened, "size": size, "capacity": bought, "stock": stock}
+    return choice | {"fortified": fortified, "lane": _signed(given, structure, opened)}
+
+
+def _sizes(table: pd.DataFrame, site: Array, sites: Sites, faults: Faults) -> Array:
+    options = list(zip(sites.size_site.tolist(), sites.size_name, strict=True))
+    picks = [
+        {(k, text)} if (k, text) in options else {(k, name) for name in text.split(SIZES_JOINED)}
+        for k, text in zip(site.tolist(), table["size"], strict=True)
+    ]
+    is_unknown = [not own.issubset(options) for own in picks]
+    faults.flag(table, is_unknown, "size", "{site!r} has no size {size!r}")
+    is_beyond = np.array([len(own) for own in picks]) > sites.max_sizes[site]
+    faults.flag(table, is_beyond, "size", "{size!r} are more sizes than {site!r} may take")
+    picked = set().union(*picks)
+    return np.where(np.isin(sites.size_site, site), [each in picked for each in options], np.nan)
+
+
+def _signed(given: Given, structure: Structure, opened: Array) -> Array:
+    """A contract that the design does not know is left to be optimised."""
+    contracts = structure.contracts
+    signed = np.full(len(contracts), np.nan)
+    if isinstance(given, Design) and len(given.lanes) and len(contracts):
+        own, known = (
+            pd.MultiIndex.from_frame(each[KEY]) for each in (contracts.table, given.lanes)
+        )
+        signed = np.append(given.lanes.signed, np.nan)[known.get_indexer(own)]
+    return np.where(opened[contracts.origin] > 0, signed, 0)

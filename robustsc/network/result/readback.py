@@ -4,8 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.network.data.arcs import HOLD, SHIP
+from robustsc.network.data.contracts import KEY
+from robustsc.network.data.sites import SIZES_JOINED
+from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.result.accounts import Accounts
 from robustsc.results import labelled, listed
@@ -28,6 +33,9 @@ def design_fields(
         "sites": _sites(accounts),
         "stocks": _stocks(accounts),
         "flows": _flows(accounts),
+        "lanes": _lanes(accounts),
+        "production": _production(accounts),
+        "inventory": _inventory(accounts),
         "markets": _markets(accounts),
         "scenarios": scenarios,
         "disruptions": _disruptions(accounts),
@@ -42,16 +50,19 @@ def _by(name: str, labels: Any, columns: dict[str, Any]) -> pd.DataFrame:
 def _sites(accounts: Accounts) -> pd.DataFrame:
     structure, choice, sites = accounts.structure, accounts.choice, accounts.structure.sites
     size = np.full(len(sites), "", dtype=object)
-    size[sites.size_site[choice["size"] > 0]] = sites.size_name[choice["size"] > 0]
+    for k in np.flatnonzero(choice["size"]):
+        site = sites.size_site[k]
+        size[site] += SIZES_JOINED * bool(size[site]) + sites.size_name[k]
     columns = {
-        "role": sites.role,
+        "role": sites.roles,
         "open": choice["open"] > 0,
+        **({"fortified": choice["fortified"] > 0} if sites.can_be_fortified.any() else {}),
         "size": size,
         "capacity": accounts.site_capacity,
         "fixed_cost": accounts.site_fixed_cost,
         "capacity_cost": choice["capacity"] * sites.capacity_cost,
-        "mean_throughput": structure.scenarios.probability @ accounts.throughput,
-        "peak_throughput": accounts.throughput.max(axis=0),
+        "mean_throughput": structure.scenarios.probability @ accounts.loads.mean(axis=1),
+        "peak_throughput": accounts.loads.max(axis=(0, 1)),
     }
     return _by("site", sites.name, columns)
 
@@ -75,14 +86,71 @@ def _holding_costs(accounts: Accounts) -> Array:
     return unused.clip(min=0) * accounts.structure.stocks.holding_cost
 
 
+def _levels(accounts: Accounts, is_wanted: Array) -> tuple[Array, Array, Array]:
+    """The scenario, the activity and the level, wherever one of those wanted runs."""
+    flows = accounts.flows.sorted_indices().tocoo()
+    kept = is_wanted[flows.col]
+    return flows.row[kept], flows.col[kept], flows.data[kept]
+
+
+def _period(structure: Structure, period: Array) -> dict[str, Array]:
+    return {"period": structure.periods.name[period]} if structure.periods.are_named else {}
+
+
 def _flows(accounts: Accounts) -> pd.DataFrame:
-    structure, flows = accounts.structure, accounts.flows.sorted_indices().tocoo()
+    structure = accounts.structure
+    row, arc, level = _levels(accounts, structure.arcs.kind == SHIP)
     return labelled(
         {
-            "scenario": structure.scenarios.name[flows.row],
-            **structure.describe(flows.col),
-            "quantity": flows.data,
-            "cost": flows.data * structure.arcs.cost[flows.col],
+            "scenario": structure.scenarios.name[row],
+            **structure.describe(arc).drop(columns="activity", errors="ignore"),
+            "quantity": level,
+            "cost": level * structure.arcs.cost[arc],
+        }
+    )
+
+
+def _lanes(accounts: Accounts) -> pd.DataFrame:
+    structure, contracts = accounts.structure, accounts.structure.contracts
+    if not len(contracts):
+        return pd.DataFrame()
+    arcs, is_signed = structure.arcs, accounts.choice["lane"] > 0
+    carried = structure.scenarios.probability @ accounts.flows * arcs.weight
+    columns = {
+        **{name: contracts.table[name].to_numpy(object) for name in KEY},
+        "signed": is_signed,
+        "fixed_cost": contracts.table.fixed_cost.to_numpy() * is_signed,
+        "mean_throughput": carried @ arcs.routes @ contracts.covers / len(structure.periods),
+    }
+    return labelled(columns)
+
+
+def _production(accounts: Accounts) -> pd.DataFrame:
+    structure = accounts.structure
+    if not (structure.periods.are_named or structure.sites.is_buffered.any()):
+        return pd.DataFrame()
+    return _at_sites(accounts, structure.arcs.maker(structure.sites) >= 0).drop(columns="cost")
+
+
+def _inventory(accounts: Accounts) -> pd.DataFrame:
+    is_held = accounts.structure.arcs.kind == HOLD
+    return _at_sites(accounts, is_held) if is_held.any() else pd.DataFrame()
+
+
+def _at_sites(accounts: Accounts, is_wanted: Array) -> pd.DataFrame:
+    """The sum of some activities, by scenario, period, the site where they start, and product."""
+    structure, arcs = accounts.structure, accounts.structure.arcs
+    row, arc, level = _levels(accounts, is_wanted)
+    keys = np.column_stack([row, arcs.period[arc], arcs.origin[arc], arcs.product[arc]])
+    keys, which = np.unique(keys, axis=0, return_inverse=True)
+    return labelled(
+        {
+            "scenario": structure.scenarios.name[keys[:, 0]],
+            "site": structure.sites.name[keys[:, 2]],
+            "product": structure.products[keys[:, 3]],
+            **_period(structure, keys[:, 1]),
+            "quantity": np.bincount(which.ravel(), level).astype(float),
+            "cost": np.bincount(which.ravel(), level * arcs.cost[arc]).astype(float),
         }
     )
 
@@ -96,6 +164,7 @@ def _markets(accounts: Accounts) -> pd.DataFrame:
             "scenario": structure.scenarios.name[row],
             "market": structure.sites.name[markets.site[point]],
             "product": structure.products[markets.product[point]],
+            **_period(structure, markets.period[point]),
             "demand": accounts.demand.ravel(),
             "shipped": accounts.delivered.ravel(),
             "expected_sales": sales.ravel(),
@@ -122,18 +191,26 @@ def _scenarios(accounts: Accounts, counted: Array, worst: Array) -> pd.DataFrame
 
 
 def _disruptions(accounts: Accounts) -> pd.DataFrame:
-    scenarios, names = accounts.structure.scenarios, accounts.structure.sites.name
+    """A row for each stretch of periods in which a site or link has one loss."""
+    structure = accounts.structure
+    scenarios, names, count = structure.scenarios, structure.sites.name, len(structure.periods)
     row, part = np.nonzero(scenarios.share < 1)
-    blank = np.full(len(names), "", dtype=object)
-    return labelled(
-        {
-            "scenario": scenarios.name[row],
-            "site": np.append(names, [""] * len(scenarios.links))[part],
-            "origin": np.append(blank, names[scenarios.links[:, 0]])[part],
-            "destination": np.append(blank, names[scenarios.links[:, 1]])[part],
-            "loss": 1 - scenarios.share[row, part],
-        }
-    )
+    course = np.broadcast_to(scenarios.course[row, :, part], (len(row), count))
+    hit, start = np.nonzero(np.diff(course, prepend=-1))
+    duration = np.diff(hit * count + start, append=course.size)
+    is_loss = course[hit, start] < 1
+    hit, start, duration = hit[is_loss], start[is_loss], duration[is_loss]
+    row, part, blank = row[hit], part[hit], np.full(len(names), "", dtype=object)
+    columns = {
+        "scenario": scenarios.name[row],
+        "site": np.append(names, [""] * len(scenarios.links))[part],
+        "origin": np.append(blank, names[scenarios.links[:, 0]])[part],
+        "destination": np.append(blank, names[scenarios.links[:, 1]])[part],
+        "loss": 1 - course[hit, start],
+    }
+    if structure.periods.are_named:
+        columns |= {"start": structure.periods.name[start], "duration": duration}
+    return labelled(columns)
 
 
 def _mitigation(accounts: Accounts) -> pd.DataFrame:
@@ -177,10 +254,9 @@ def _stock_strategies(accounts: Accounts) -> dict[str, tuple[float, float, str]]
 def _capacity_strategies(accounts: Accounts, calm: int) -> dict[str, tuple[float, float, str]]:
     structure, sites, arcs = accounts.structure, accounts.structure.sites, accounts.structure.arcs
     normal, small = arcs.stock < 0, 1e-6 * structure.quantity_unit
-    load = (accounts.flows @ (structure.throughput * normal[:, None])).toarray() * (
-        sites.role != "market"
-    )
-    extra = load - load[calm]
+    handled = structure.in_each_period(sp.csr_array(structure.throughput * normal[:, None]))
+    load = (accounts.flows @ handled).toarray()
+    extra = (load - load[calm]).reshape(-1, len(sites)) * (sites.role != "market")
     reserve = np.where(extra.max(axis=0) > small, extra.max(axis=0), 0)
     by_role = [
         extra[:, sites.role == role].clip(min=0).sum(axis=1).max() for role in ("source", "hub")
@@ -188,7 +264,7 @@ def _capacity_strategies(accounts: Accounts, calm: int) -> dict[str, tuple[float
     backup = (reserve > 0) & (accounts.throughput[calm] < small)
     rise = accounts.flows.tocoo(copy=True)
     rise.data = (rise.data - accounts.flows[[calm]].toarray()[0, rise.col]).clip(min=0)
-    ends = (sites.role[arcs.origin] == "source", structure.point >= 0)
+    ends = (arcs.maker(sites) >= 0, structure.point >= 0)
     rerouted = max(np.max(rise @ (1.0 * (normal & end))) for end in ends)
     return {
         "reserve": (max(by_role), reserve @ sites.capacity_cost, listed(sites.name[reserve > 0])),

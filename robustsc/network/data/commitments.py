@@ -1,0 +1,108 @@
+"""The resources that come of what is agreed in advance: lanes, tiers and least volumes."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._arrays import filled, incidence
+from robustsc._checks import Array
+from robustsc.network.data.arcs import weighted
+from robustsc.network.data.families import capped, floors, if_open, times
+from robustsc.network.data.form import Choice, Exposure, Limits, Linear, Resources
+from robustsc.network.data.structure import Structure
+
+
+def signed_deliveries(structure: Structure, given: Choice) -> Resources:
+    """What reaches one point under one contract is at most that point's demand."""
+    needs, points = (
+        (structure.arcs.routes @ structure.contracts.covers).tocoo(),
+        len(structure.markets),
+    )
+    delivers = structure.point[needs.row] >= 0
+    arc, contract = needs.row[delivers], needs.col[delivers].astype(int)
+    keys, row = np.unique(contract * points + structure.point[arc], return_inverse=True)
+    use = sp.csr_array((np.ones(len(arc)), (arc, row)), (len(structure.arcs), len(keys)))
+    most = structure.most.max(axis=0)[keys % points]
+    return Resources(use, times("lane", keys // points, len(structure.contracts), most))
+
+
+def lane_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
+    """Nothing takes a lane that is not signed. Deliveries have tighter gates of their own."""
+    arcs, sites, contracts = structure.arcs, structure.sites, structure.contracts
+    use = weighted(arcs.routes @ contracts.covers, arcs.weight * (structure.point < 0))
+    use.eliminate_zeros()
+    passed = structure.most_throughput
+    if not is_elastic:
+        passed = np.minimum(passed, sites.greatest_capacity)
+    # What leaves a buffered source may have been made earlier, or elsewhere.
+    passed = np.where(sites.is_buffered & (sites.role == "source"), np.inf, passed)
+    most = np.minimum(structure.most_use(use), passed[contracts.origin])
+    capacity = times("lane", np.arange(len(contracts)), len(contracts), most)
+    return Resources(use, capacity)[use.sum(axis=0) > 0]
+
+
+def tiers(structure: Structure, given: Choice) -> Resources:
+    """A size's cost is for no more than its own capacity."""
+    sites, size = structure.sites, np.arange(len(structure.sites.size_site))
+    use, most = (
+        incidence(structure.arcs.size, len(size)),
+        structure.most_throughput[sites.size_site],
+    )
+    capacity = times("size", size, len(size), capped(structure, sites.size_capacity, most, None))
+    stated = Limits("site capacity", _size_names(structure), sites.size_capacity)
+    return Resources(use, capacity, structure.exposure(sites.size_site), stated)[
+        use.sum(axis=0) > 0
+    ]
+
+
+def least_at_sites(structure: Structure, given: Choice) -> Resources:
+    sites, least = structure.sites, structure.sites.by_period["min_volume"].ravel()
+    period, site = np.divmod(rows := np.flatnonzero(least), len(sites))
+    use = structure.in_each_period(structure.throughput)[:, rows]
+    capacity = if_open(structure, site, least[rows])
+    return _until_failure(structure, use, capacity, sites.name[site], least[rows], period)
+
+
+def least_at_sizes(structure: Structure, given: Choice) -> Resources:
+    """Of each tier. Sizes without unit costs share a site's throughput, so theirs add up."""
+    sites, count = structure.sites, len(structure.sites.size_site)
+    asks = np.flatnonzero(sites.size_min_volume)
+    site = sites.size_site[asks]
+    own = np.where(sites.has_tiers[site], len(sites) + asks, site)
+    columns, first, row = np.unique(own, return_index=True, return_inverse=True)
+    least = sp.csr_array((sites.size_min_volume[asks], (row, asks)), (len(columns), count))
+    uses = sp.hstack([structure.throughput, incidence(structure.arcs.size, count)], format="csr")
+    period, row = np.indices((len(structure.periods), len(columns))).reshape(2, -1)
+    names = np.where(
+        columns < len(sites), sites.name[site[first]], _size_names(structure)[asks[first]]
+    )
+    use, stated = structure.in_each_period(uses[:, columns]), least.sum(axis=1)[row]
+    return _until_failure(structure, use, Linear({"size": least[row]}), names[row], stated, period)
+
+
+def least_on_lanes(structure: Structure, given: Choice) -> Resources:
+    routes, contracts = structure.routes, structure.contracts
+    arrives = routes.when + routes.transit < len(structure.periods)
+    rows = np.flatnonzero((routes.min_volume > 0) & arrives)
+    least, period = filled(routes.min_volume)[rows], routes.when.to_numpy()[rows]
+    capacity = times("lane", contracts.own[rows], len(contracts), least)
+    use, names = structure.route_use(rows), structure.route_names(rows)
+    return _until_failure(structure, use, capacity, names, least, period)
+
+
+def _until_failure(
+    structure: Structure,
+    use: sp.csr_array,
+    least: Linear,
+    names: Array,
+    stated: Array,
+    period: Array,
+) -> Resources:
+    rows = floors(use, least, Limits("min_volume", names, stated), period)
+    anything = sp.csr_array(np.ones((1, structure.scenarios.share.shape[1])))
+    return replace(rows, exposure=Exposure(anything, np.zeros(len(rows), dtype=int), "calm"))
+
+
+def _size_names(structure: Structure) -> Array:
+    return structure.sites.name[structure.sites.size_site] + ", " + structure.sites.size_name

@@ -1,0 +1,135 @@
+"""The faults in recipes, inventory, resources and contracts."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from robustsc._arrays import positions
+from robustsc.network.data.arcs import HOLD, Arcs
+from robustsc.network.data.goods import Goods, own_products
+from robustsc.network.data.periods import Frames, Periods
+from robustsc.network.data.routes import LANE
+from robustsc.network.data.sites import Sites
+from robustsc.tables.faults import Faults, suggestion
+
+
+def check_planning(
+    frames: Frames,
+    sites: Sites,
+    goods: Goods,
+    periods: Periods,
+    arcs: Arcs,
+    faults: Faults,
+) -> None:
+    faults.flag(frames["products"], frames["products"].weight == 0, "weight", "it must be above 0")
+    if len(frames["recipes"]):
+        _check_recipes(frames, sites, goods, faults)
+    _check_inventory(frames, sites, goods, periods, arcs, faults)
+    _check_resources(frames, faults)
+    _check_contracts(frames, sites, faults)
+    _check_time(frames, periods, faults)
+    if len(stocks := frames["stocks"]):
+        odd = sites.name[sites.is_buffered | sites.has_tiers]
+        cause = "emergency stock needs whole paths in one period, so it does not go with "
+        if len(periods) > 1:
+            faults.add("stocks", stocks.index[0], "stock", f"{cause}periods; use inventory")
+        elif len(odd):
+            what = f"the recipes, inventory, tiers of cost or several roles of {odd[0]!r}"
+            faults.add("stocks", stocks.index[0], "stock", cause + what)
+
+
+def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -> None:
+    recipes, table, supply = frames["recipes"], frames["sites"], goods.supply
+    product, component = (positions(recipes[c], goods.name) for c in ("product", "component"))
+    circle = connected_components(goods.recipes, connection="strong")[1]
+    is_circular = (circle[product] == circle[component]) & (recipes.quantity > 0)
+    is_direct = product == component
+    faults.flag(recipes, is_circular & is_direct, "component", "{product!r} needs itself")
+    cause = "{product!r} needs {component!r}, which in turn needs {product!r}"
+    faults.flag(recipes, is_circular & (product >= 0), "component", cause)
+
+    is_plant = sites.has_role("plant")
+    cause = "{site!r} is a plant, but no row of supply says what it makes"
+    faults.flag(table, is_plant & ~table.site.isin(frames["supply"].source), "role", cause)
+    is_made = np.isin(product, supply.product[is_plant[supply.site]])
+    on_hand = goods.inventory.product[goods.inventory.opening > 0]
+    offered = goods.name[np.append(supply.product, on_hand)]
+    lacking = is_made & ~recipes.component.isin(offered) & (recipes.quantity > 0)
+    causes = [
+        f"no source or plant supplies {name!r}{suggestion(name, set(offered))}"
+        for name in recipes.component[lacking]
+    ]
+    faults.flag(recipes, lacking, "component", causes)
+    cause = "no plant makes this product, and a source needs no components, so the row is not used"
+    if not len(faults):
+        faults.warn_once(recipes, ~is_made, "product", cause)
+
+
+def _check_inventory(
+    frames: Frames, sites: Sites, goods: Goods, periods: Periods, arcs: Arcs, faults: Faults
+) -> None:
+    rows, width = frames["inventory"], len(goods)
+    site, product = positions(rows.site, sites.name), own_products(rows, goods.name)
+    is_known, place = (site >= 0) & (product >= 0), site * width + product
+    has_cost = rows.holding_cost.notna() | ~np.isnan(sites.by_period["holding_cost"][-1, site])
+    cause = "nothing is held without a holding_cost, here or in sites; it may be 0"
+    faults.flag(rows, is_known & (rows.closing > 0) & ~has_cost, "closing", cause)
+    is_held = np.isin(place, (arcs.origin * width + arcs.product)[arcs.kind == HOLD])
+    cause = "{site!r} neither makes nor receives it, and has none at first"
+    faults.flag(rows, is_known & (rows.closing > 0) & ~is_held, "closing", cause)
+    cause = "{closing:g} is more than the storage, {storage:g}"
+    faults.flag(rows, rows.closing > rows.storage, "closing", cause)
+    if len(periods) > 1:
+        cause = "without a holding_cost, what the first period does not use is lost"
+        faults.warn_once(rows, is_known & (rows.quantity > 0) & ~has_cost, "quantity", cause)
+        holds = np.isin(np.arange(len(sites)), arcs.origin[arcs.kind == HOLD])
+        table, cause = frames["sites"], "nothing is held without a holding_cost; it may be 0"
+        faults.warn_once(
+            table, (table.storage > 0) & table.holding_cost.isna() & ~holds, "storage", cause
+        )
+
+
+def _check_resources(frames: Frames, faults: Faults) -> None:
+    resources, usage = frames["resources"], frames["usage"]
+    unknown = faults.look_up(usage, "resource", set(resources.resource), "in the table resources")
+    had = set(zip(resources.site, resources.resource, strict=True))
+    lacks = [pair not in had for pair in zip(usage.site, usage.resource, strict=True)]
+    cause = "{site!r} has no resource {resource!r}"
+    faults.flag(usage, np.array(lacks, dtype=bool) & (usage.site != "") & ~unknown, "site", cause)
+    cause = "no row of usage names it, so it limits nothing"
+    faults.warn_once(resources, ~resources.resource.isin(usage.resource), "resource", cause)
+
+
+def _check_contracts(frames: Frames, sites: Sites, faults: Faults) -> None:
+    table, routes, own = frames["sites"], frames["routes"], frames["site_periods"]
+    if (routes.period != "").any() and routes.fixed_cost.notna().any():
+        first = routes.groupby([*LANE, "product"]).fixed_cost.transform("first")
+        cause = "a lane is signed once, so it has one fixed cost in all periods"
+        faults.flag(
+            routes, routes.fixed_cost.notna() & (routes.fixed_cost != first), "fixed_cost", cause
+        )
+    for frame in (table, routes, frames["sizes"], own):
+        cause = "{min_volume:g} is more than the capacity, {capacity:g}"
+        faults.flag(frame, frame.min_volume > frame.capacity, "min_volume", cause)
+    is_chosen = own.site.isin(sites.name[sites.has_sizes | sites.buys_capacity])
+    cause = "the capacity of {site!r} is chosen in advance, for all periods; leave this empty"
+    faults.flag(own, is_chosen & own.capacity.notna(), "capacity", cause)
+    faults.flag(table, table.max_sizes == 0, "max_sizes", "an open site takes at least one size")
+
+
+def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
+    timed = ("routes", "transit"), ("disruptions", "duration")
+    for name, column in timed:
+        values = frames[name][column]
+        if periods.are_named:
+            cause = f"{{{column}:g}} is not a whole number of periods"
+            faults.flag(
+                frames[name], np.isfinite(values) & (values != values.round()), column, cause
+            )
+    if not periods.are_named:
+        cause = "no table has periods, so it is not used"
+        for name, column in timed:
+            faults.warn_once(frames[name], frames[name][column] > 0, column, cause)
+        hits, sites = frames["disruptions"], frames["sites"]
+        faults.warn_once(hits, hits.start != "", "start", cause)
+        if not len(frames["inventory"]):
+            faults.warn_once(sites, sites.holding_cost.notna(), "holding_cost", cause)
