@@ -64,10 +64,11 @@ class Contracts:
         table.loc[len(lane_row) :, KEY[2:]] = ["", "", "", "pair"]
         cost = np.zeros(len(rows) + 1)
         np.maximum.at(cost, own, filled(routes.fixed_cost))
-        ends = (positions(table[end], sites.site) for end in ("origin", "destination"))
+        origin, destination = (positions(table[end], sites.site) for end in KEY[:2])
         return cls(
             table.assign(fixed_cost=cost[:-1]),
-            *ends,
+            origin,
+            destination,
             covers,
             own,
             np.append(of_pair, -1)[pair[rows]],

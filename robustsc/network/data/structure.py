@@ -95,7 +95,7 @@ class Structure(Topology):
         still_buys = sites.has_role("market") & (sites.role != "market")
         buys = np.flatnonzero(still_buys[arcs.destination] & np.isin(arcs.kind, (SHIP, SELL)))
         is_closed[buys, arcs.length[buys] - 1] = False
-        return arcs[~is_closed.any(axis=1)]
+        return arcs[is_closed.sum(axis=1) == 0]
 
     def with_some_arc(self) -> Self:
         """cvxpy needs a variable, so where no arc is left, one stands in that serves nothing."""
@@ -143,8 +143,8 @@ class Structure(Topology):
         if self.is_pulled:
             return sold
         wanted = sold + np.bincount(inventory.product, inventory.closing, count)
-        pushed = np.bincount(inventory.product, inventory.opening, count)
-        pushed = pushed + self.least_volumes / np.minimum(goods.weight, 1)
+        opening = np.bincount(inventory.product, inventory.opening, count)
+        pushed = opening + self.least_volumes / np.minimum(goods.weight, 1)
         needed = goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:
             return needed

@@ -205,7 +205,7 @@ def _with_demand(markets: Markets, demand: Array) -> Markets:
     first = np.zeros(len(demand), dtype=int)
     terms = {
         name: getattr(markets, name)[first]
-        for name in ("price", "shortage_cost", "salvage", "fill_rate")
+        for name in ("price", "shortage_cost", "salvage", "fill_rate", "is_sampled")
     }
     return replace(markets, demand=known, least=terms["fill_rate"] * demand, **terms)
 

@@ -63,8 +63,8 @@ def test_all_faults_are_reported_at_once():
             "no route goes from 'Near' to 'Far'",
         ),
         (
-            {"rates": [{"from": "plants", "to": "market", "rate": 1}]},
-            "'plants' is neither a site nor a role",
+            {"rates": [{"from": "mines", "to": "market", "rate": 1}]},
+            "'mines' is neither a site nor a role",
         ),
         (
             {"rates": [{"from": "source", "to": "market", "rate": 1}]},
