@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.reading import in_pieces, own_cost, read
 from robustsc.bilevel.terms import size
-from robustsc.bilevel.ties import worst_tie
+from robustsc.bilevel.multipliers import Multipliers, excess
 from robustsc.solvers.certificate import PRECISION, BilevelCertificate, Certificate, certify
 from robustsc.solvers.expressions import at_value, operands, rewritten, written_variables
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
@@ -27,30 +28,31 @@ def checked(
     found: Certificate,
     leader: cp.Problem,
     problem: cp.Problem,
-    follower: Follower,
+    own: list[cp.Variable],
     sizes: Sizes,
     settings: Settings,
+    solve_again: Callable[[], tuple[float | None, dict[cp.Variable, Array]]],
+    worst_tie: Callable[[Any], float | None],
 ) -> BilevelCertificate:
     """Certify the plan that the variables hold, where `problem` is the follower's.
 
     `sizes` are ordinary amounts of the variables. A reply that is not the follower's best gives
-    way to one that is.
+    way to one that is. `solve_again` answers as `best_reply` does, and `worst_tie` values the
+    leader's objective, with its decisions as numbers, at the worst of the best replies.
     """
     if not found.has_plan:
         return BilevelCertificate.of(found)
-    # A plan that is found at the deadline is still owed its check.
-    settings, own = settings.unhurried(), follower.own
     rows = [*problem.constraints, *(row for variable in own for row in variable.domain)]
-    gap, best = _best_reply(problem, own, sizes, settings)
+    gap, best = solve_again()
     is_refuted = gap is not None and gap > 10 * PRECISION
     if best and (is_refuted or _broken(rows, sizes) is not None):
         # The model that was solved allowed a wrong reply, so its bound is not trusted either.
         found, gap, is_refuted = replace(found, bound=None), 0.0, True
-        _set(best)
+        restore(best)
     broken = _broken([*leader.constraints, *rows], sizes)
     if broken is not None or gap == math.inf:
         fault = "leaves the follower without a best reply" if broken is None else f"breaks {broken}"
-        warnings.warn(f"the solver's plan {fault}, so it is not returned", stacklevel=3)
+        warnings.warn(f"the solver's plan {fault}, so it is not returned", stacklevel=4)
         return BilevelCertificate.of(
             found, status="no_solution", objective=None, bound=None, gap=None
         )
@@ -60,7 +62,7 @@ def checked(
         follower_gap=gap,
         pessimistic_objective=None
         if is_refuted
-        else worst_tie(_decided(leader.objective, own), follower, settings),
+        else worst_tie(decided(leader.objective, own)),
     )
 
 
@@ -81,7 +83,7 @@ def _revalued(
     return judged if found.status == "optimal" else replace(judged, status="feasible")
 
 
-def _best_reply(
+def best_reply(
     problem: cp.Problem, own: list[cp.Variable], sizes: Sizes, settings: Settings
 ) -> tuple[float | None, dict[cp.Variable, Array]]:
     """How far the present reply falls short, by the follower's own cost, and a best reply.
@@ -89,11 +91,11 @@ def _best_reply(
     The problem is read afresh with the leader's decision as numbers, so nothing rests on how that
     decision entered the optimality conditions.
     """
-    cost = _decided(in_pieces(own_cost(problem, own)), own)
-    rows = [_decided(in_pieces(row), own) for row in problem.constraints]
+    cost = decided(in_pieces(own_cost(problem, own)), own)
+    rows = [decided(in_pieces(row), own) for row in problem.constraints]
     mentioned = sum(0 * cp.sum(variable) for variable in own)
-    decided = cp.Problem(cp.Minimize(cost + mentioned), [row for row in rows if row.variables()])
-    alone = Follower(read(decided, own), 1, {variable: sizes[variable] for variable in own})
+    fixed = cp.Problem(cp.Minimize(cost + mentioned), [row for row in rows if row.variables()])
+    alone = Follower(read(fixed, own), 1, {variable: sizes[variable] for variable in own})
     objective = alone.cost.toarray().ravel() @ alone.z
     if alone.curvature.nnz:
         objective += cp.quad_form(alone.z, cp.psd_wrap(alone.curvature)) / 2
@@ -106,7 +108,7 @@ def _best_reply(
     present = {variable: variable.value for variable in own}
     alone.units.write_back()
     lowest, best = float(np.sum(cost.value)), {variable: variable.value for variable in own}
-    _set(present)
+    restore(present)
     least = _SHARE * max(terms, alone.least_value)
     gap = max(claimed - lowest, 0) / max(abs(claimed), abs(lowest), least)
     # A solve that stopped early can show that a reply is bad, but not that it is good.
@@ -115,12 +117,40 @@ def _best_reply(
     return gap, best
 
 
-def _set(values: dict[cp.Variable, Array]) -> None:
+def are_multipliers(
+    multipliers: Multipliers,
+    problem: cp.Problem,
+    own: list[cp.Variable],
+    sizes: Sizes,
+    settings: Settings,
+) -> bool:
+    """Whether the reply minimises the Lagrangian at these prices, and no slack row has a price.
+
+    The Lagrangian is convex, so a box around the reply decides that, and keeps rounding in a price
+    from making a ray.
+    """
+    lagrangian, named = own_cost(problem, own), {row.id for row in multipliers}
+    paid_for_slack, turnover = 0.0, _SHARE * float(np.sum(_room(lagrangian, sizes)))
+    for row, variable in multipliers.items():
+        price = np.reshape(variable.value, row.shape, order="F")
+        price = price if isinstance(row, cp.constraints.Equality) else np.maximum(price, 0)
+        lagrangian += cp.sum(cp.multiply(price, excess(row)))
+        paid_for_slack += np.sum(np.abs(price * excess(row).value))
+        turnover += np.sum(np.abs(price) * _room(row.expr, sizes))
+    rows = [row for row in problem.constraints if row.id not in named]
+    for variable in own:
+        reach = np.abs(variable.value) + sizes[variable]
+        rows += [variable <= variable.value + reach, variable >= variable.value - reach]
+    gap, _ = best_reply(cp.Problem(cp.Minimize(lagrangian), rows), own, sizes, settings)
+    return gap is not None and gap <= 10 * PRECISION and paid_for_slack <= 10 * PRECISION * turnover
+
+
+def restore(values: dict[cp.Variable, Array]) -> None:
     for variable, value in values.items():
         variable.save_value(value)
 
 
-def _decided(part: Any, own: list[cp.Variable]) -> Any:
+def decided(part: Any, own: list[cp.Variable]) -> Any:
     """`part` with the leader's variables as the numbers that they hold."""
     decisions = set(map(id, written_variables(part))) - set(map(id, own))
     return rewritten(part, lambda node: at_value(node) if id(node) in decisions else node)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.bilevel.reading import Matrices
-from robustsc.bilevel.units import HORIZON, Units, column_units, cost_range, largest
+from robustsc.bilevel.units import HORIZON, Units, column_units, cost_range, is_plain, largest, rounded
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.expressions import flat
@@ -36,6 +36,8 @@ class Follower:
         What a unit is worth at the smallest coefficient of the user's objective.
     largest_cost
         The scaled objective's largest coefficient: one, unless they span many magnitudes.
+    prices
+        For each variable that stands for a multiplier, the map to it from the scaled `multipliers`.
     """
 
     def __init__(self, data: Matrices, widening: float, known: Mapping[cp.Variable, float]) -> None:
@@ -44,7 +46,7 @@ class Follower:
         of_z, of_x = column_units(data, widening, known)
         starts = np.cumsum([0, *(variable.size for variable in self.linking)])[:-1]
         sizes = {variable: of_z[columns[0]] for variable, columns in data.columns.items()}
-        self.units = Units(sizes | dict(zip(self.linking, of_x[starts], strict=True)), self.own)
+        sizes |= dict(zip(self.linking, of_x[starts], strict=True))
 
         by_z, by_x = sp.diags_array(of_z), sp.diags_array(of_x)
         matrix, limit = sp.csr_array(data.matrix @ by_z), sp.csr_array(data.limit @ by_x)
@@ -64,6 +66,13 @@ class Follower:
         self.largest_cost = most / scale
         self.cost, self.curvature = sp.csr_array(cost / scale), sp.csr_array(curvature / scale)
 
+        self.prices = {v: sp.csr_array(scale * by_row @ rows) for v, rows in data.prices.items()}
+        for price in filter(is_plain, self.prices):
+            sizes[price] = float(rounded(largest(self.prices[price]).max(initial=0)))
+        self.units = Units(sizes, self.own)
+
+        is_free = np.arange(max(matrix.shape[0], 1)) < self.equalities
+        self.multipliers = cp.Variable(len(is_free), bounds=[np.where(is_free, -np.inf, 0), np.inf])
         self.z = cp.Variable(matrix.shape[1])
         self.given = flat([*map(self.units.twin, self.linking), cp.Constant([1.0])])
         self.slack = self.limit @ self.given - self.matrix @ self.z
@@ -100,10 +109,12 @@ class Follower:
 
     def stationarity(self) -> tuple[cp.Variable, list[cp.Constraint]]:
         """A multiplier for each row, and the constraints that make the gradient vanish."""
-        rows = self.matrix.shape[0]
-        free = np.arange(max(rows, 1)) < self.equalities
-        multipliers = cp.Variable(len(free), bounds=[np.where(free, -np.inf, 0), np.inf])
-        return multipliers, [self.gradient + (self.matrix.T @ multipliers if rows else 0) == 0]
+        multipliers = self.multipliers
+        rows = [self.gradient + (self.matrix.T @ multipliers if self.matrix.shape[0] else 0) == 0]
+        for price, weights in self.prices.items():
+            in_units = weights.T / self.units.sizes.get(price, 1.0)
+            rows.append(flat([self.units.twin(price)]) == in_units @ multipliers)
+        return multipliers, rows
 
     def is_settled(self, status: str) -> bool:
         """Whether a solve that ended so owes nothing to the cutting of far limits."""

@@ -7,15 +7,14 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 
 from robustsc._checks import Array
-from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.terms import size
-from robustsc.bilevel.units import rounded
+from robustsc.bilevel.units import Units, rounded
 from robustsc.solvers.expressions import Products, rewritten
 
 
-def without_products(leader: cp.Problem, follower: Follower) -> cp.Problem:
-    """Name each product of two affine expressions, and put all in the follower's units."""
-    own, units = {variable.id for variable in follower.own}, follower.units
+def without_products(leader: cp.Problem, replies: list[cp.Variable], units: Units) -> cp.Problem:
+    """Name each product of two affine expressions, and put all in `units`."""
+    own = {variable.id for variable in replies}
     definitions: list[cp.Constraint] = []
 
     def unit_of(factor: cp.Expression) -> Array:

@@ -40,15 +40,15 @@ def is_semidefinite(matrix: sp.csr_array) -> bool:
     return bool(np.linalg.eigvalsh(block).min(initial=0) > -1e-9)
 
 
-def _expanded(
-    polynomial: cp.Expression, own: Sequence[cp.Variable], others: Sequence[cp.Variable]
-) -> cp.Expression:
-    """½ y'Hy + g(x)·y. The gradient is affine, so it is read at the origin and along each axis."""
-    sizes, count = [variable.size for variable in (*own, *others)], sum(v.size for v in own)
+def expansion(
+    polynomial: cp.Expression, variables: Sequence[cp.Variable]
+) -> tuple[float, Array, Array]:
+    """c, g and H of c + g·v + ½ v'Hv. The gradient is read at the origin and along each axis."""
+    sizes = [variable.size for variable in variables]
     point, ends = cp.Variable(sum(sizes)), np.cumsum(sizes)
     parts = {
         id(variable): cp.reshape(point[end - variable.size : end], variable.shape, order="F")
-        for variable, end in zip((*own, *others), ends, strict=True)
+        for variable, end in zip(variables, ends, strict=True)
     }
     whole = rewritten(polynomial, lambda node: parts.get(id(node), node))
 
@@ -73,7 +73,15 @@ def _expanded(
         miss = origin + linear @ at + at @ hessian @ at / 2 - value(at)
         if abs(miss) > 1e-9 * (abs(origin) + abs(linear) @ at + at @ abs(hessian) @ at):
             raise ValueError(f"{polynomial} could not be expanded; write it with cp.quad_form")
+    return origin, linear, hessian
 
+
+def _expanded(
+    polynomial: cp.Expression, own: Sequence[cp.Variable], others: Sequence[cp.Variable]
+) -> cp.Expression:
+    """½ y'Hy + g(x)·y."""
+    _, linear, hessian = expansion(polynomial, [*own, *others])
+    count = sum(variable.size for variable in own)
     slope = linear[:count] + (hessian[:count, count:] @ flat(others) if others else 0)
     curvature = cp.psd_wrap(cp.Constant(hessian[:count, :count] / 2))
     return cp.quad_form(flat(own), curvature) + slope @ flat(own)

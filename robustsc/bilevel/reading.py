@@ -1,7 +1,7 @@
 """Which followers are understood. Any other is refused, with the part that is to blame."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -25,7 +25,8 @@ class Matrices:
     z holds the follower's variables in their `columns`, the auxiliary ones of its sets and
     measures, and those that cvxpy adds for its atoms. x holds the leader's `linking` variables.
     P is the `curvature`. Bounds are rows, and the first `equalities` rows hold with equality.
-    `ranges` has the least and the most that x can be, as far as that is plain.
+    `ranges` has the least and the most that x can be, as far as that is plain. `whole` marks the
+    integers of z. Each variable in `prices` is the rows' multipliers times its matrix.
     """
 
     matrix: sp.csr_array
@@ -36,6 +37,8 @@ class Matrices:
     columns: dict[cp.Variable, Array]
     linking: list[cp.Variable]
     ranges: Array
+    whole: Array
+    prices: dict[cp.Variable, sp.csr_array] = field(default_factory=dict)
 
 
 def read(
@@ -70,6 +73,7 @@ def read(
         {variable: compiled.columns(variable).ravel(order="F") for variable in own},
         linking,
         ranges(linking, leaders_rows),
+        program.integer,
     )
 
 
@@ -94,11 +98,6 @@ def in_pieces(part: Any) -> Any:
 def _refuse_variables(problem: cp.Problem, own: Sequence[cp.Variable]) -> None:
     present = {variable.id for variable in problem.variables()}
     for variable in own:
-        if len(variable.boolean_idx) or len(variable.integer_idx):
-            raise ValueError(
-                f"the follower's variable {variable.name()} is integer. Optimality conditions "
-                "describe only a continuous follower; give that decision to the leader"
-            )
         if variable.id not in present:
             raise ValueError(f"{variable.name()} does not occur in the follower's problem")
         if variable.is_complex():
@@ -125,7 +124,7 @@ def _compiled(
     ]
     parametric = Parametric(stated, linking, "the follower's problem")
     program = parametric.compiled.program
-    if program.cones or program.curves or program.is_discrete:
+    if program.cones or program.curves or program.needs_scip:
         raise NotUnderstoodError(
             "the follower's problem must be linear or convex quadratic, with linear constraints"
         )

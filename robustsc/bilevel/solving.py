@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,12 +11,15 @@ import cvxpy as cp
 
 from robustsc._checks import number, one_of
 from robustsc.bilevel import big_m as big_m_method
-from robustsc.bilevel import sos1, strong_duality
-from robustsc.bilevel.checking import checked
+from robustsc.bilevel import integer, sos1, strong_duality
+from robustsc.bilevel.checking import are_multipliers, best_reply, checked
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.leader import without_products
 from robustsc.bilevel.networks import with_lower_penalties
-from robustsc.bilevel.reading import read
+from robustsc.bilevel.multipliers import Multipliers, read_with_prices
+from robustsc.bilevel.payments import linearised
+from robustsc.bilevel.reading import Matrices, read
+from robustsc.bilevel.ties import worst_tie
 from robustsc.bilevel.unbounded import guarded, warn_of_missing_bounds
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, Status
 from robustsc.solvers.dispatch import solve_problem
@@ -24,7 +27,7 @@ from robustsc.solvers.expressions import Products, written_variables
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
-METHODS = ("auto", "sos1", "big-m", "strong-duality")
+METHODS = ("auto", "sos1", "big-m", "strong-duality", *integer.METHODS)
 # Past this `largest_cost`, a big-M or a duality gap is a small difference of huge multipliers.
 _STEEPEST = 2.0**13
 
@@ -40,6 +43,7 @@ def solve(
     time_limit: float | None = None,
     solver: str | None = None,
     progress: bool | None = None,
+    multipliers: Mapping[cp.Constraint, cp.Variable] | None = None,
 ) -> BilevelCertificate:
     """Optimise `leader`, given that the follower replies with an optimum of `follower`.
 
@@ -54,18 +58,25 @@ def solve(
     follower
         Linear or convex quadratic in its own variables, with linear constraints. The leader's
         variables may shift its constraints and its linear costs. Sets, risk measures and
-        `demand.leftover` may occur wherever they keep it so.
+        `demand.leftover` may occur wherever they keep it so. A linear follower may have integers,
+        if the leader's variables that reach it are whole and bounded.
     method
         `sos1` and `big-m` state the follower's KKT conditions; the latter proves its bounds or
         refuses. `strong-duality` needs the leader to act through binaries. All are exact. `auto`
         is strong duality where it applies to a linear follower with more rows than binaries, and
-        `sos1` otherwise.
+        `sos1` otherwise. A follower with integers takes `value-function`, or `interdiction` where
+        the leader blocks its items and loses what it gains; `auto` recognises that.
     big_m
         A bound of your own on all slacks and multipliers, after the follower's objective and rows
         are scaled to a largest coefficient of one, and very large or small variables to about one.
         The status is then at best `feasible`.
     gap, time_limit, solver, progress
         As for `robustsc.solve`.
+    multipliers
+        Constraints of a continuous follower, each with a variable of its shape that stands for its
+        multiplier in the leader's problem: `{supply == demand: price}`. That is what the follower
+        loses for each unit by which the constraint is tightened, and `a == b` counts as `a >= b`.
+        Where it is not unique, the leader chooses.
     """
     started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
     own = (
@@ -82,28 +93,79 @@ def solve(
         leader.objective, *leader.constraints, follower.objective, *follower.constraints
     )
     one_of("method", method, METHODS)
-    data = with_lower_penalties(read(follower, own, leader.constraints))
+    if multipliers:
+        data = read_with_prices(follower, own, leader.constraints, multipliers)
+        known = {variable.id for variable in variables}
+        variables += [price for price in data.prices if price.id not in known]
+    else:
+        data = read(follower, own, leader.constraints)
+    _refuse_method(method if big_m is None else "big-m", data)
     with watching(progress) as watch:
         settings = replace(settings, watch=watch)
-        sizes: dict[cp.Variable, float] = {}
-        for lower in in_wider_units(data):
-            sizes, chosen = sizes or lower.units.sizes, _chosen(method, lower, big_m)
-            found = _search(leader, lower, variables, chosen, big_m, solver, settings)
-            if lower.is_settled(found.status) or not settings.seconds_left:
-                break
-        lower.units.write_back()
-        is_open = found.bound is None and found.status in ("feasible", "no_solution")
-        if is_open and settings.seconds_left:
-            warn_of_missing_bounds(variables, own)
-        if is_beyond_proof := chosen != "sos1" and lower.largest_cost > _STEEPEST:
-            cause = f"the follower's costs span too many magnitudes for {chosen}; try sos1"
-            warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=2)
-        found = _without_proof(found) if is_beyond_proof or big_m is not None else found
-        certificate = checked(found, leader, follower, lower, sizes, settings)
+        if data.whole.any() or (method in integer.METHODS and big_m is None):
+            certificate = integer.solve(leader, follower, data, variables, method, solver, settings)
+        else:
+            certificate = _solve_continuous(
+                leader, follower, data, variables, multipliers or {}, method, big_m, solver, settings
+            )
     if not certificate.has_plan:
         for variable in variables:
             variable.save_value(None)
-    return replace(certificate, method=chosen, seconds=time.perf_counter() - started)
+    return replace(certificate, seconds=time.perf_counter() - started)
+
+
+def _refuse_method(method: str, data: Matrices) -> None:
+    if data.prices:
+        # The bounds of big-m keep some optimal multipliers, and not the leader's choice of them.
+        one_of("with multipliers, method", method, ["auto", "sos1"])
+    if method in integer.METHODS or method == "auto":
+        return
+    if data.whole.any():
+        names = [v.name() for v, columns in data.columns.items() if data.whole[columns].any()]
+        raise ValueError(
+            f"the follower's variable {', '.join(names)} is integer, and {method} describes only a "
+            "continuous follower; use the method auto"
+        )
+
+
+def _solve_continuous(
+    leader: cp.Problem,
+    follower: cp.Problem,
+    data: Matrices,
+    variables: list[cp.Variable],
+    multipliers: Multipliers,
+    method: str,
+    big_m: float | None,
+    solver: str | None,
+    settings: Settings,
+) -> BilevelCertificate:
+    own = list(data.columns)
+    sizes: dict[cp.Variable, float] = {}
+    # Lower penalties keep the replies, but not the multipliers.
+    for lower in in_wider_units(data if multipliers else with_lower_penalties(data)):
+        sizes, chosen = sizes or lower.units.sizes, _chosen(method, lower, big_m)
+        found = _search(leader, lower, variables, chosen, big_m, solver, settings)
+        if lower.is_settled(found.status) or not settings.seconds_left:
+            break
+    lower.units.write_back()
+    is_open = found.bound is None and found.status in ("feasible", "no_solution")
+    if is_open and settings.seconds_left:
+        warn_of_missing_bounds(variables, own)
+    if is_beyond_proof := chosen != "sos1" and lower.largest_cost > _STEEPEST:
+        cause = f"the follower's costs span too many magnitudes for {chosen}; try sos1"
+        warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=3)
+    found = _without_proof(found) if is_beyond_proof or big_m is not None else found
+    # A plan that is found at the deadline is still owed its check.
+    last = settings.unhurried()
+    if found.has_plan and multipliers and not are_multipliers(multipliers, follower, own, sizes, last):
+        warnings.warn("the solver's multipliers fail their check, so no plan is returned", stacklevel=3)
+        found = replace(found, status="no_solution", objective=None, bound=None, gap=None)
+
+    def worst(objective: cp.Minimize | cp.Maximize) -> float | None:
+        return None if multipliers else worst_tie(objective, lower, last)
+
+    again = partial(best_reply, follower, own, sizes, last)
+    return replace(checked(found, leader, follower, own, sizes, last, again, worst), method=chosen)
 
 
 def _without_proof(found: Certificate) -> Certificate:
@@ -123,7 +185,8 @@ def _search(
 ) -> Certificate:
     """Solve the single-level problem that `method` makes of the two."""
     own = {variable.id for variable in follower.own}
-    upper = without_products(leader, follower)
+    stated = linearised(leader, follower) if follower.prices else leader
+    upper = without_products(stated, follower.own, follower.units)
     decisions = [follower.units.twin(v) for v in variables if v.id not in own]
     rows = [*upper.constraints, *follower.feasibility()]
     # A leader's variable that only the follower's dropped terms hold still needs a value.
@@ -155,6 +218,8 @@ def _chosen(method: str, follower: Follower, big_m: float | None) -> str:
         return one_of("with a big_m, method", "big-m" if method == "auto" else method, ["big-m"])
     if method != "auto":
         return method
+    if follower.prices:
+        return "sos1"
     is_smaller = 2 * (follower.given.size - 1) < follower.inequalities
     is_plain = not follower.curvature.nnz and follower.largest_cost <= _STEEPEST
     return (

@@ -64,7 +64,7 @@ def warn_of_missing_bounds(variables: list[cp.Variable], own: list[cp.Variable])
         f"the leader's problem may be unbounded. Give bounds to {', '.join(map(str, suspects))}"
         if suspects
         else "the solver could not settle the leader's problem. Try another method",
-        stacklevel=3,
+        stacklevel=4,
     )
 
 

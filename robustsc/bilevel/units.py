@@ -82,7 +82,7 @@ def column_units(
     usual, slopes = _middle(largest(costs @ blocks.fixed)), largest(costs.T)
     in_rows, ends = largest(data.limit.T) > 0, np.cumsum([v.size for v in data.linking], dtype=int)
     for variable, entries in zip(data.linking, np.split(np.arange(len(of_x)), ends), strict=False):
-        if _is_plain(variable) and not in_rows[entries].any():
+        if is_plain(variable) and not in_rows[entries].any():
             competing = usual / (_middle(slopes[entries]) or np.inf)
             of_x[entries] = _middle([competing, _middle(blocks.reach[entries])])
     return of_z, rounded(of_x)
@@ -101,7 +101,7 @@ class _Blocks:
 
     def __init__(self, data: Matrices) -> None:
         self._data, counts = data, [variable.size for variable in data.linking]
-        is_scalable = np.repeat([*map(_is_plain, data.linking), False], [*counts, 1])
+        is_scalable = np.repeat([*map(is_plain, data.linking), False], [*counts, 1])
         self.reach = np.append(_reach(*data.ranges), 1.0)
         self.scalable = np.flatnonzero(is_scalable)
         self.fixed = sp.diags_array(np.where(self.reach > 0, self.reach, 1.0) * ~is_scalable)
@@ -167,7 +167,7 @@ def cost_range(coefficients: Array) -> tuple[float, float]:
     return sizes[sizes > 1e-15 * most].min(initial=most), most
 
 
-def _is_plain(variable: cp.Variable) -> bool:
+def is_plain(variable: cp.Variable) -> bool:
     """Whether bounds that are numbers say all there is to say about it."""
     declared = {
         k for k, value in variable.attributes.items() if value is not None and value is not False

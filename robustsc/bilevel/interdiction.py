@@ -1,0 +1,188 @@
+"""Interdiction: the leader blocks items of a follower whose profit is the leader's loss.
+
+The follower is monotone: a reply stays feasible when it drops items. So what is left of any reply
+ẑ is open to it whatever is blocked, and its profit w obeys
+
+    w ≥ profit·ẑ − Σⱼ profitⱼ ẑⱼ xⱼ.
+
+These are the interdiction cuts of Fischetti, Ljubić, Monaci and Sinnl (2019). As there, each reply
+is first made maximal, and fractional decisions are cut off too.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.bilevel import value_function
+from robustsc.bilevel.whole import ROUNDING, Game, Progress
+from robustsc.solvers.curves import Rows, scaled
+from robustsc.solvers.lazy import search_lazily
+from robustsc.solvers.program import Program, Settings
+
+# One tree is trusted only with numbers within this factor of each other.
+_WIDEST = 1e4
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`blocks` is the follower's columns by the leader's, and `loss` the leader's cost of each."""
+
+    blocks: sp.csr_array
+    loss: Array
+
+
+def recognised(game: Game) -> Structure | None:
+    """The game as one of interdiction; None if it is not."""
+    leader, alone = game.leader, game.alone
+    if not len(game.x) or game.cost[:, :-1].count_nonzero() or leader.products.size:
+        return None
+    is_binary = (leader.lower[game.x] >= 0).all() and (leader.upper[game.x] <= 1).all()
+    is_involved = leader.is_entangled | (abs(leader.rows.matrix).sum(axis=0) > 0)
+    profit, loss = -game.cost[:, [-1]].toarray().ravel(), leader.cost[game.z]
+    if not is_binary or is_involved[game.z].any() or not loss @ profit > 0:
+        return None
+    if not np.allclose(loss, profit * (loss @ profit) / (profit @ profit), rtol=ROUNDING, atol=0):
+        return None
+
+    # Each row that the leader moves must be zⱼ ≤ u (1 − xₖ).
+    is_moved = abs(game.limit[:, :-1]).sum(axis=1) > 0
+    items, switches = game.matrix[is_moved], sp.csr_array(game.limit[is_moved][:, :-1])
+    switches.eliminate_zeros()
+    constants = game.limit[is_moved][:, [-1]].toarray().ravel()
+    if any((np.diff(part.indptr) != 1).any() for part in (items, switches)):
+        return None
+    if (items.data <= 0).any() or (constants <= 0).any() or (switches.data != -constants).any():
+        return None
+    uses = game.matrix[:, items.indices]
+    is_monotone = (uses.data >= 0).all() and not uses[alone.rows.equal].count_nonzero()
+    if not is_monotone or alone.lower[items.indices].any():
+        return None
+    return Structure(sp.csr_array(1.0 * (items.T @ -switches > 0)), loss)
+
+
+def search(game: Game, structure: Structure, progress: Progress, settings: Settings) -> None:
+    """Leave the best plan and a bound in `progress`, even if a TimeoutError ends the search."""
+    unblocked = game.run(game.follower_at(np.zeros(len(game.x))), settings)
+    if unblocked.status != "solved" or unblocked.x is None:
+        value_function.search(game, progress, settings)
+        return
+    cuts = _Cuts(game, structure, unblocked.x, progress, settings)
+    if game.solver in (None, "SCIP") and (master := cuts.well_scaled()) is not None:
+        game.label = "SCIP+" + game.label if game.solver is None else game.label
+        bound = search_lazily(master, cuts, settings) * cuts.unit
+        progress.bound = min(bound, progress.value)
+    while not progress.is_within(progress.bound, 2 * settings.gap):
+        found = game.run(cuts.master.with_rows(Rows.stack(cuts.pool)), settings)
+        if found.status == "unbounded":
+            progress.value = -math.inf
+        bound = math.inf if found.status == "infeasible" else found.bound
+        progress.bound = min(max(progress.bound, bound), progress.value)
+        settings.show(progress.value, progress.bound)
+        if found.x is None or not cuts.settle(found.x, is_checked=True):
+            return
+
+
+class _Cuts:
+    """The `master` has the leader's loss w in the game's spare column, counted in `unit`s."""
+
+    def __init__(
+        self, game: Game, structure: Structure, reply: Array, progress: Progress, settings: Settings
+    ) -> None:
+        self.game, self.progress, self.settings = game, progress, settings
+        self.blocks, self.loss = structure.blocks, structure.loss
+        self.unblocked = game.follower_at(np.zeros(len(game.x)))
+        self.items = np.flatnonzero((self.blocks.sum(axis=1) > 0) & (self.loss > 0))
+        self.uses = game.matrix[:, self.items].toarray().T
+        self.base = np.where(self.blocks.sum(axis=1) > 0, 0, reply)
+        self.unit = 2.0 ** round(math.log2(np.abs(self.loss) @ np.abs(reply) or 1.0) - 7)
+        self.replies: dict[bytes, Array] = {}
+        self.pool = [self._cut(reply)]
+
+        leader = game.leader
+        cost, lower, upper = leader.cost.copy(), leader.lower.copy(), leader.upper.copy()
+        cost[game.z] = lower[game.z] = upper[game.z] = 0
+        cost[game.spare], lower[game.spare], upper[game.spare] = self.unit, -np.inf, np.inf
+        self.master = replace(leader, cost=cost, lower=lower, upper=upper)
+
+    def well_scaled(self) -> Program | None:
+        """The master in ordinary units, if it has only small integers and numbers of like size."""
+        master, game = self.master, self.game
+        is_decided = ~np.isin(np.arange(master.size), [*game.z, game.spare])
+        is_small = master.integer & (np.maximum(-master.lower, master.upper) <= _WIDEST)
+        if not master.is_linear or master.curves or not is_small[is_decided].all():
+            return None
+        heights = abs(master.rows.matrix).max(axis=1).toarray().ravel() if len(master.rows) else 1
+        factors = 1 / np.where(heights > 0, heights, 1.0)
+        matrix = scaled(master.rows.matrix, factors, 1.0)
+        costs = np.append(master.cost[is_decided], self.loss) / (128 * self.unit)
+        sizes = np.abs(np.concatenate([matrix.data, costs, [1.0]]))
+        if sizes.max() > _WIDEST * sizes[sizes > 0].min():
+            return None
+        rows = Rows(matrix, master.rows.limit * factors, master.rows.equal)
+        cost, offset = master.cost / self.unit, master.offset / self.unit
+        return replace(master, cost=cost, offset=offset, rows=Rows.stack([rows, *self.pool]))
+
+    @property
+    def cutoff(self) -> float:
+        value = self.progress.value
+        return (value - self.settings.gap / 2 * abs(value)) / self.unit if value < math.inf else value
+
+    def note(self, bound: float) -> None:
+        self.settings.show(self.progress.value, bound * self.unit)
+
+    def at_fraction(self, x: Array) -> Rows:
+        """The cut of a greedy reply, to profits that are lowered as far as they are blocked."""
+        left = (1 - self.blocks @ x[self.game.x]).clip(min=1e-6)
+        return _if_broken(self._cut(self._filled(self.base, self.loss * left)), x, 1e-2)
+
+    def at_candidate(self, x: Array) -> Rows:
+        if len(rows := self.at_fraction(x)):
+            return rows
+        point = self.master.tidy(x)
+        self.settle(point, is_checked=False)
+        reply = self.replies.get(point[self.game.x].tobytes())
+        return Rows.stack([]) if reply is None else _if_broken(self._cut(reply), x, 1e-7)
+
+    def settle(self, point: Array, is_checked: bool) -> bool:
+        """Value a plan of the master by the follower's best reply. Tell whether a cut is new."""
+        game, decision = self.game, point[self.game.x] + 0.0
+        if is_new := (key := decision.tobytes()) not in self.replies:
+            found = game.run(game.follower_at(decision), self.settings)
+            if found.status != "solved" or found.x is None:
+                return False
+            self.replies[key] = self._filled(found.x, self.loss * (self.blocks @ decision > 0))
+            self.pool.append(self._cut(self.replies[key]))
+        plan = point.copy()
+        plan[game.z] = np.where(self.blocks @ decision > 0, 0, self.replies[key])
+        plan[game.spare] = 0
+        if is_checked or game.leader.rows.hold(plan, ROUNDING * np.abs(plan)):
+            self.progress.offer(game.leader, plan)
+        return is_new
+
+    def _filled(self, reply: Array, worth: Array) -> Array:
+        """`reply` with as much more of each item as fits, the best for its use of room first."""
+        follower, reply = self.unblocked, reply.copy()
+        room = (follower.rows.limit - follower.rows.matrix @ reply).clip(min=0)
+        is_shared = (np.count_nonzero(self.uses, axis=0) > 1) & (room > 0)
+        shares = self.uses[:, is_shared] @ (1 / room[is_shared])
+        for k in np.argsort(-worth[self.items] / (shares + 1e-9)):
+            item, uses = self.items[k], self.uses[k]
+            if worth[item] > 0:
+                most = min((room[uses > 0] / uses[uses > 0]).min(), follower.upper[item] - reply[item])
+                more = max(math.floor(most) if follower.integer[item] else most, 0)
+                reply[item] += more
+                room = (room - more * uses).clip(min=0)
+        return reply
+
+    def _cut(self, reply: Array) -> Rows:
+        losses, row = self.loss * reply / self.unit, np.zeros(self.game.leader.size)
+        np.subtract.at(row, self.game.x, losses.clip(min=0) @ self.blocks)
+        row[self.game.spare] = -1
+        return Rows.at_most(row[None, :], np.array([-losses.sum()]))
+
+
+def _if_broken(cut: Rows, x: Array, tolerance: float) -> Rows:
+    return cut if (cut.matrix @ x - cut.limit)[0] > tolerance else Rows.stack([])
