@@ -11,9 +11,9 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
+from robustsc.bilevel.multipliers import Multipliers, excess
 from robustsc.bilevel.reading import in_pieces, own_cost, read
 from robustsc.bilevel.terms import size
-from robustsc.bilevel.multipliers import Multipliers, excess
 from robustsc.solvers.certificate import PRECISION, BilevelCertificate, Certificate, certify
 from robustsc.solvers.expressions import at_value, operands, rewritten, written_variables
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
@@ -60,9 +60,7 @@ def checked(
         _revalued(found, leader, sizes, settings),
         follower_objective=float(problem.objective.value),
         follower_gap=gap,
-        pessimistic_objective=None
-        if is_refuted
-        else worst_tie(decided(leader.objective, own)),
+        pessimistic_objective=None if is_refuted else worst_tie(decided(leader.objective, own)),
     )
 
 

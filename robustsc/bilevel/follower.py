@@ -10,7 +10,15 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.bilevel.reading import Matrices
-from robustsc.bilevel.units import HORIZON, Units, column_units, cost_range, is_plain, largest, rounded
+from robustsc.bilevel.units import (
+    HORIZON,
+    Units,
+    column_units,
+    cost_range,
+    is_plain,
+    largest,
+    rounded,
+)
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.expressions import flat

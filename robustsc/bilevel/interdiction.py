@@ -128,7 +128,9 @@ class _Cuts:
     @property
     def cutoff(self) -> float:
         value = self.progress.value
-        return (value - self.settings.gap / 2 * abs(value)) / self.unit if value < math.inf else value
+        return (
+            (value - self.settings.gap / 2 * abs(value)) / self.unit if value < math.inf else value
+        )
 
     def note(self, bound: float) -> None:
         self.settings.show(self.progress.value, bound * self.unit)
@@ -171,7 +173,9 @@ class _Cuts:
         for k in np.argsort(-worth[self.items] / (shares + 1e-9)):
             item, uses = self.items[k], self.uses[k]
             if worth[item] > 0:
-                most = min((room[uses > 0] / uses[uses > 0]).min(), follower.upper[item] - reply[item])
+                most = min(
+                    (room[uses > 0] / uses[uses > 0]).min(), follower.upper[item] - reply[item]
+                )
                 more = max(math.floor(most) if follower.integer[item] else most, 0)
                 reply[item] += more
                 room = (room - more * uses).clip(min=0)

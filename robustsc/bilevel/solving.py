@@ -15,8 +15,8 @@ from robustsc.bilevel import integer, sos1, strong_duality
 from robustsc.bilevel.checking import are_multipliers, best_reply, checked
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.leader import without_products
-from robustsc.bilevel.networks import with_lower_penalties
 from robustsc.bilevel.multipliers import Multipliers, read_with_prices
+from robustsc.bilevel.networks import with_lower_penalties
 from robustsc.bilevel.payments import linearised
 from robustsc.bilevel.reading import Matrices, read
 from robustsc.bilevel.ties import worst_tie
@@ -106,7 +106,15 @@ def solve(
             certificate = integer.solve(leader, follower, data, variables, method, solver, settings)
         else:
             certificate = _solve_continuous(
-                leader, follower, data, variables, multipliers or {}, method, big_m, solver, settings
+                leader,
+                follower,
+                data,
+                variables,
+                multipliers or {},
+                method,
+                big_m,
+                solver,
+                settings,
             )
     if not certificate.has_plan:
         for variable in variables:
@@ -157,8 +165,14 @@ def _solve_continuous(
     found = _without_proof(found) if is_beyond_proof or big_m is not None else found
     # A plan that is found at the deadline is still owed its check.
     last = settings.unhurried()
-    if found.has_plan and multipliers and not are_multipliers(multipliers, follower, own, sizes, last):
-        warnings.warn("the solver's multipliers fail their check, so no plan is returned", stacklevel=3)
+    if (
+        found.has_plan
+        and multipliers
+        and not are_multipliers(multipliers, follower, own, sizes, last)
+    ):
+        warnings.warn(
+            "the solver's multipliers fail their check, so no plan is returned", stacklevel=3
+        )
         found = replace(found, status="no_solution", objective=None, bound=None, gap=None)
 
     def worst(objective: cp.Minimize | cp.Maximize) -> float | None:
