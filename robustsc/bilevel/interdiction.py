@@ -73,7 +73,8 @@ def search(game: Game, structure: Structure, progress: Progress, settings: Setti
     if game.solver in (None, "SCIP") and (master := cuts.well_scaled()) is not None:
         game.label = "SCIP+" + game.label if game.solver is None else game.label
         bound = search_lazily(master, cuts, settings) * cuts.unit
-        progress.bound = min(bound, progress.value)
+        # That there is no plan at all is left for a checked solve to say.
+        progress.bound = min(bound, progress.value) if bound < math.inf else -math.inf
     while not progress.is_within(progress.bound, 2 * settings.gap):
         found = game.run(cuts.master.with_rows(Rows.stack(cuts.pool)), settings)
         if found.status == "unbounded":

@@ -69,7 +69,9 @@ class Game:
         self, leader: cp.Problem, data: Matrices, variables: list[cp.Variable], solver: str | None
     ) -> None:
         if data.curvature.nnz:
-            raise ValueError("a follower with integers must have a linear objective")
+            raise ValueError(
+                "a follower with integers, or under value-function cuts, needs a linear objective"
+            )
         upper, width = without_products(leader, list(data.columns), Units({}, [])), len(data.whole)
         is_added = ~np.isin(np.arange(width), np.concatenate(list(data.columns.values())))
         added = cp.Variable(int(is_added.sum()) + 1)
@@ -186,7 +188,7 @@ class Game:
     def _refuse(self, is_at_fault: Array, fault: str) -> None:
         if is_at_fault.any():
             raise ValueError(
-                f"the follower has a variable that is integer, and the leader's "
-                f"{self._names[is_at_fault][0]}, which reaches it, {fault}. The optimum may then "
-                "not be attained; make that variable whole and bounded"
+                f"the leader's {self._names[is_at_fault][0]} reaches the follower and {fault}. "
+                "Against a follower with integers the optimum may not be attained then, and "
+                "value-function cuts do not apply; make that variable whole and bounded"
             )

@@ -198,7 +198,7 @@ def test_big_m_bounds_a_transport_problem_too_large_to_list():
 @pytest.mark.parametrize(
     ("follower", "integer", "words"),
     [
-        (lambda x, y: cp.Problem(cp.Minimize(y), [y >= x]), True, "is integer"),
+        (lambda x, y: cp.Problem(cp.Minimize(y), [y >= x]), True, "may not be attained"),
         (lambda x, y: cp.Problem(cp.Maximize(y**2), [y <= x]), False, "not convex"),
         (lambda x, y: cp.Problem(cp.Maximize(y * (x + y)), [y <= x]), False, "not convex"),
         (lambda x, y: cp.Problem(cp.Minimize(cp.exp(y) - y)), False, "linear or convex quadratic"),

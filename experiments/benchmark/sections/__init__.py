@@ -5,6 +5,7 @@ SECTIONS = (
     "peers",
     "robust",
     "servers",
+    "interdiction",
     "paths",
     "games",
     "cones",
