@@ -53,7 +53,8 @@ def solve(
         return BilevelCertificate.of(found)
     own, last = list(data.columns), replace(settings.unhurried(), gap=0.0)
     sizes = {v: float(np.max(abs(v.value))) or 1.0 for v in variables}
-    again, worst = (partial(step, follower, own, last) for step in (_best_reply, _worst_tie))
+    again = partial(_best_reply, follower, own, last)
+    worst = partial(_worst_tie, follower, own, last)
     return checked(found, leader, follower, own, sizes, settings, again, worst)
 
 

@@ -108,8 +108,8 @@ class _Search:
         reply = game.run(follower, self.settings)
         if reply.status == "stopped":
             self.closed = min(self.closed, bound)
-        while reply.status == "solved" and reply.x is not None:
-            node = _Node(decision, decision, (self._cut(follower, reply.x),))
+        while reply.status == "solved" and (best := reply.x) is not None:
+            node = _Node(decision, decision, (self._cut(follower, best),))
             program = self._program(node).with_integers_settled()
             tie = game.run(program, self.settings)
             if tie.status == "unbounded":
@@ -119,7 +119,7 @@ class _Search:
                 if excess < 0:
                     reply = replace(reply, x=tie.x[game.z])
                     continue
-                plan = tie if excess == 0 else self._with_reply(program, reply.x)
+                plan = tie if excess == 0 else self._with_reply(program, best)
                 if plan.x is not None:
                     self.progress.offer(game.joint, plan.x, plan.unit)
             if tie.status != "infeasible":
