@@ -45,6 +45,8 @@ class Highs:
         self._set(output_flag=False, small_matrix_value=1e-12)
         self._is_brief = not self._discrete and program.rows.matrix.nnz < _MOST_FOR_BRIEF
         self._is_busy = False
+        if self._discrete:
+            _refuse_wide_rows(program)
         matrix = program.rows.matrix
         status = self._highs.passModel(
             *(program.size, len(program.rows), matrix.nnz),
@@ -172,6 +174,22 @@ class Highs:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+
+
+def _refuse_wide_rows(program: Program) -> None:
+    """HiGHS may divide a row by the entry of a continuous column, to make that column whole.
+
+    Where an integer's entry then nears 1e15, version 1.16 ends the process with a segmentation
+    fault. A plain big-M on one integer is let through.
+    """
+    entries, height = program.rows.matrix.tocoo(), len(program.rows)
+    sizes, is_whole = np.abs(entries.data), program.integer[entries.col]
+    largest, least = np.zeros(height), np.full(height, np.inf)
+    np.maximum.at(largest, entries.row, sizes * is_whole)
+    np.minimum.at(least, entries.row, np.where(is_whole | (sizes == 0), np.inf, sizes))
+    is_exposed = program.rows.equal | (np.bincount(entries.row, is_whole, height) > 1)
+    if (is_exposed & (largest >= 4e14 * least) & (program.rows.limit < np.inf)).any():
+        raise OutOfRangeError("HiGHS cannot take a row whose coefficients are 1e15 apart")
 
 
 def _read(status: highspy.HighsStatus) -> None:

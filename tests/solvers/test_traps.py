@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import robustsc as rs
+from robustsc.solvers.backend import OutOfRangeError
 from robustsc.solvers.certificate import certify
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.dispatch import Plan
@@ -152,3 +153,21 @@ def test_presolve_keeps_the_optimum():
         [own @ y <= rng.integers(0, 14, 3) + linking @ x, later <= gain @ y],
     )
     assert rs.solve(problem).objective == pytest.approx(problem.solve("SCIP"))
+
+
+@pytest.mark.parametrize("is_equal", [False, True])
+def test_a_row_on_which_highs_would_end_the_process(is_equal):
+    whole = cp.Variable(4, integer=True, bounds=[0, [3, 1, 2, 2]])
+    rest = cp.Variable(3, nonneg=True)
+    uses = np.array([[0, 3, 1, 1], [4, 4, 3, 1], [4, 3, 0, 3]])
+    sizes = np.array([13743895.3472, 3.2768, 2.384185791015625])
+    spill = np.array([2.44140625e-08, 1.5625e-06, 1.1368683772161603e-06])
+    over = sizes[:, None] * uses @ whole - cp.multiply(spill, rest) - sizes * [1.5, 9.5, 9.5]
+    cost = np.array([2.0**-20, 244.140625, 244.140625]) @ rest - [3072, 3584, 3072, 0] @ whole
+    rows = [over[0] == 0 if is_equal else over[0] <= 0, over[1:] <= 0]
+    problem = cp.Problem(cp.Minimize(cost), rows)
+    with pytest.raises(OutOfRangeError):
+        Highs(Compiled(problem).program)
+    found = rs.solve(problem)
+    assert found.status == "optimal"
+    assert found.objective == pytest.approx(2**28 - 6144 if is_equal else -6144, rel=1e-4)
