@@ -56,3 +56,8 @@ def unit_for(values: ArrayLike) -> float:
     if (size := typical(sizes)) > 256:
         return max(min(size, 16 * typical(sizes.min())), 1.0)
     return min(max(size, typical(sizes.max()) / 4096), 1.0) if size < 1 / 16 else 1.0
+
+
+def whole_below(ends: Array) -> Array:
+    """The floor, but for the rounding by which 0.1 × n / 0.1 can fall short of n."""
+    return np.floor(ends + np.clip(1e-14 * np.abs(ends), 1e-9, 1e-3))

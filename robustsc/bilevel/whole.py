@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import whole_below
 from robustsc._checks import Array
 from robustsc.bilevel.leader import without_products
 from robustsc.bilevel.reading import Matrices
@@ -179,7 +180,7 @@ class Game:
         ends = np.full((2, width), np.inf)
         constants = limit[:, [-1]].toarray().ravel()[is_bound]
         np.minimum.at(ends, (1 * (slopes > 0), columns), constants / np.abs(slopes))
-        ends[:, data.whole] = np.floor(ends[:, data.whole] + 1e-9)
+        ends[:, data.whole] = whole_below(ends[:, data.whole])
         self.matrix, self.limit = matrix[~is_bound], limit[~is_bound]
         rows = Rows(self.matrix, np.zeros(self.matrix.shape[0]), is_equal[~is_bound])
         no_cones = Cones(Affine.constant(np.zeros(0), width))

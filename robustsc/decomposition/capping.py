@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import typical
+from robustsc._arrays import typical, whole_below
 from robustsc._checks import Array
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Program
@@ -95,8 +95,8 @@ def with_stated_bounds(program: Program, unknown: sp.csr_array) -> tuple[Program
     floors, caps = (value < 0) | rows.equal[single], (value > 0) | rows.equal[single]
     np.maximum.at(lower, column[floors], end[floors])
     np.minimum.at(upper, column[caps], end[caps])
-    lower = np.where(program.integer, np.ceil(lower - 1e-9), lower)
-    upper = np.where(program.integer, np.floor(upper + 1e-9), upper)
+    lower = np.where(program.integer, -whole_below(-lower), lower)
+    upper = np.where(program.integer, whole_below(upper), upper)
     # Bounds that cross are left to the solver, which knows rounding from infeasibility.
     crossed = lower > upper
     lower[crossed], upper[crossed] = program.lower[crossed], program.upper[crossed]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import whole_below
 from robustsc._checks import Array
 from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
 from robustsc.decomposition.subproblems import SubproblemResult
@@ -211,7 +212,7 @@ def with_rows_as_bounds(program: Program) -> Program:
     for bound, tighter, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
         own = (sign * entry > 0) | rows.equal
         tighter.at(bound, column[own], ends[own])
-    lower = np.where(program.integer, np.ceil(lower - 1e-9), lower) + 0.0
-    upper = np.where(program.integer, np.floor(upper + 1e-9), upper) + 0.0
+    lower = np.where(program.integer, -whole_below(-lower), lower) + 0.0
+    upper = np.where(program.integer, whole_below(upper), upper) + 0.0
     # Whether bounds that cross do so by more than rounding is for a solver to say.
     return program if (lower > upper).any() else replace(program, lower=lower, upper=upper)

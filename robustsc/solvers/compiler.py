@@ -16,6 +16,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from robustsc._arrays import whole_below
 from robustsc._checks import Array
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
@@ -245,8 +246,8 @@ class Compiled:
         integer[[int(index[0]) for index in self.stuffed.x.integer_idx]] = True
         integer |= boolean
         lower[boolean], upper[boolean] = lower[boolean].clip(min=0), upper[boolean].clip(max=1)
-        lower[integer] = np.ceil(lower[integer] - 1e-9)
-        upper[integer] = np.floor(upper[integer] + 1e-9)
+        lower[integer] = -whole_below(-lower[integer])
+        upper[integer] = whole_below(upper[integer])
         return lower, upper, integer
 
     def _columns_of(self, kind: type, rows: int) -> Array:
