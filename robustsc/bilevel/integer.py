@@ -35,9 +35,9 @@ def solve(
     structure = None if method == "value-function" else interdiction.recognised(game)
     if method == "interdiction" and structure is None:
         raise ValueError(
-            "interdiction needs opposite objectives, binaries that act only as y <= u * (1 - x), a "
-            "follower that may always take less of those items, and a leader without constraints "
-            "on the follower's variables"
+            "interdiction needs opposite objectives, binaries that act only as y <= u * (1 - x) "
+            "or y <= u * x, a follower that may always take less of those items, and a leader "
+            "without constraints on the follower's variables"
         )
     progress, shown = Progress(), settings.scaled(game.compiled.scale)
     with contextlib.suppress(TimeoutError):

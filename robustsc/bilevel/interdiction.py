@@ -28,10 +28,27 @@ _WIDEST = 1e4
 
 @dataclass(frozen=True)
 class Structure:
-    """`blocks` is the follower's columns by the leader's, and `loss` the leader's cost of each."""
+    """For each of the follower's columns.
 
-    blocks: sp.csr_array
+    Attributes
+    ----------
+    closing, opening
+        The leader's binaries that block it when they are one, and when they are zero.
+    loss
+        What it costs the leader.
+    """
+
+    closing: sp.csr_array
+    opening: sp.csr_array
     loss: Array
+
+    @property
+    def is_item(self) -> Array:
+        return (self.closing + self.opening).sum(axis=1) > 0
+
+    def blocks(self, decision: Array) -> Array:
+        """How many times each column is blocked."""
+        return self.closing @ decision + self.opening @ (1 - decision)
 
 
 def recognised(game: Game) -> Structure | None:
@@ -47,25 +64,28 @@ def recognised(game: Game) -> Structure | None:
     if not np.allclose(loss, profit * (loss @ profit) / (profit @ profit), rtol=ROUNDING, atol=0):
         return None
 
-    # Each row that the leader moves must be zⱼ ≤ u (1 − xₖ).
+    # Each row that the leader moves must be zⱼ ≤ u (1 − xₖ) or zⱼ ≤ u xₖ.
     is_moved = abs(game.limit[:, :-1]).sum(axis=1) > 0
     items, switches = game.matrix[is_moved], sp.csr_array(game.limit[is_moved][:, :-1])
     switches.eliminate_zeros()
     constants = game.limit[is_moved][:, [-1]].toarray().ravel()
     if any((np.diff(part.indptr) != 1).any() for part in (items, switches)):
         return None
-    if (items.data <= 0).any() or (constants <= 0).any() or (switches.data != -constants).any():
+    if (items.data <= 0).any() or (constants != (-switches.data).clip(min=0)).any():
         return None
     uses = game.matrix[:, items.indices]
     is_monotone = (uses.data >= 0).all() and not uses[alone.rows.equal].count_nonzero()
     if not is_monotone or alone.lower[items.indices].any():
         return None
-    return Structure(sp.csr_array(1.0 * (items.T @ -switches > 0)), loss)
+    closing, opening = (
+        sp.csr_array(1.0 * (items.T @ (sign * switches > 0) > 0)) for sign in (-1, 1)
+    )
+    return Structure(closing, opening, loss)
 
 
 def search(game: Game, structure: Structure, progress: Progress, settings: Settings) -> None:
     """Leave the best plan and a bound in `progress`, even if a TimeoutError ends the search."""
-    unblocked = game.run(game.follower_at(np.zeros(len(game.x))), settings)
+    unblocked = game.run(_unblocked(game), settings)
     if unblocked.status != "solved" or unblocked.x is None:
         value_function.search(game, progress, settings)
         return
@@ -86,6 +106,12 @@ def search(game: Game, structure: Structure, progress: Progress, settings: Setti
             return
 
 
+def _unblocked(game: Game) -> Program:
+    """The follower's program with every item open, which no one decision need bring about."""
+    off, on = (game.follower_at(np.full(len(game.x), value)) for value in (0.0, 1.0))
+    return replace(off, rows=replace(off.rows, limit=np.maximum(off.rows.limit, on.rows.limit)))
+
+
 class _Cuts:
     """The `master` has the leader's loss w in the game's spare column, counted in `unit`s."""
 
@@ -93,11 +119,11 @@ class _Cuts:
         self, game: Game, structure: Structure, reply: Array, progress: Progress, settings: Settings
     ) -> None:
         self.game, self.progress, self.settings = game, progress, settings
-        self.blocks, self.loss = structure.blocks, structure.loss
-        self.unblocked = game.follower_at(np.zeros(len(game.x)))
-        self.items = np.flatnonzero((self.blocks.sum(axis=1) > 0) & (self.loss > 0))
+        self.structure, self.loss = structure, structure.loss
+        self.unblocked = _unblocked(game)
+        self.items = np.flatnonzero(structure.is_item & (self.loss > 0))
         self.uses = game.matrix[:, self.items].toarray().T
-        self.base = np.where(self.blocks.sum(axis=1) > 0, 0, reply)
+        self.base = np.where(structure.is_item, 0, reply)
         self.unit = 2.0 ** round(math.log2(np.abs(self.loss) @ np.abs(reply) or 1.0) - 7)
         self.replies: dict[bytes, Array] = {}
         self.pool = [self._cut(reply)]
@@ -138,7 +164,7 @@ class _Cuts:
 
     def at_fraction(self, x: Array) -> Rows:
         """The cut of a greedy reply, to profits that are lowered as far as they are blocked."""
-        left = (1 - self.blocks @ x[self.game.x]).clip(min=1e-6)
+        left = (1 - self.structure.blocks(x[self.game.x])).clip(min=1e-6)
         return _if_broken(self._cut(self._filled(self.base, self.loss * left)), x, 1e-2)
 
     def at_candidate(self, x: Array) -> Rows:
@@ -152,14 +178,16 @@ class _Cuts:
     def settle(self, point: Array, is_checked: bool) -> bool:
         """Value a plan of the master by the follower's best reply. Tell whether a cut is new."""
         game, decision = self.game, point[self.game.x] + 0.0
+        blocks = self.structure.blocks(decision)
         if is_new := (key := decision.tobytes()) not in self.replies:
             found = game.run(game.follower_at(decision), self.settings)
             if found.status != "solved" or found.x is None:
                 return False
-            self.replies[key] = self._filled(found.x, self.loss * (self.blocks @ decision > 0))
+            # The cut takes off an item once for each block, so it is exact only with one.
+            self.replies[key] = self._filled(found.x, self.loss * (blocks == 1))
             self.pool.append(self._cut(self.replies[key]))
         plan = point.copy()
-        plan[game.z] = np.where(self.blocks @ decision > 0, 0, self.replies[key])
+        plan[game.z] = np.where(blocks > 0, 0, self.replies[key])
         plan[game.spare] = 0
         if is_checked or game.leader.rows.hold(plan, ROUNDING * np.abs(plan)):
             self.progress.offer(game.leader, plan)
@@ -184,9 +212,12 @@ class _Cuts:
 
     def _cut(self, reply: Array) -> Rows:
         losses, row = self.loss * reply / self.unit, np.zeros(self.game.leader.size)
-        np.subtract.at(row, self.game.x, losses.clip(min=0) @ self.blocks)
+        closed, opened = (
+            losses.clip(min=0) @ part for part in (self.structure.closing, self.structure.opening)
+        )
+        np.add.at(row, self.game.x, opened - closed)
         row[self.game.spare] = -1
-        return Rows.at_most(row[None, :], np.array([-losses.sum()]))
+        return Rows.at_most(row[None, :], np.array([opened.sum() - losses.sum()]))
 
 
 def _if_broken(cut: Rows, x: Array, tolerance: float) -> Rows:

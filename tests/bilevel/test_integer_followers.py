@@ -193,3 +193,49 @@ def test_a_quadratic_objective_is_refused():
     x, y = cp.Variable(boolean=True), cp.Variable(integer=True)
     with pytest.raises(ValueError, match="linear objective"):
         solve(cp.Minimize(x), cp.Minimize(cp.square(y - x)), y)
+
+
+@pytest.mark.parametrize(("unit", "most"), [(0.1, 50_000_003), (1 / 3, 33_333_337)])
+def test_rounding_takes_nothing_off_a_large_whole_limit(unit, most):
+    x, y = cp.Variable(boolean=True), cp.Variable(integer=True)
+    follower = cp.Problem(cp.Maximize(y), [unit * y <= unit * most, y >= x])
+    assert optimum(cp.Maximize(y - most - x), follower, y) == 0
+
+
+@pytest.mark.parametrize("solver", [None, "HIGHS"])
+@pytest.mark.parametrize("seed", range(6))
+def test_items_that_several_binaries_close_or_open(seed, solver):
+    rng = np.random.default_rng(seed)
+    (profit, weight), covers = rng.integers(1, 10, (2, 7)), rng.random((7, 5)) < 0.35
+    is_reversed, fees = rng.integers(2, size=5) * (seed % 2), rng.integers(-2, 3, 5)
+    x, y = cp.Variable(5, boolean=True), cp.Variable(7, boolean=True)
+    struck, (items, sites) = is_reversed + cp.multiply(1 - 2 * is_reversed, x), np.nonzero(covers)
+    leader = cp.Problem(cp.Minimize(profit @ y + fees @ struck), [cp.sum(struck) <= 2])
+    rows = [weight @ y <= 20, y[items] <= 1 - struck[sites]]
+    found = solve(leader, cp.Problem(cp.Maximize(profit @ y), rows), y, solver=solver)
+    packings = subsets(7)[subsets(7) @ weight <= 20]
+    least = min(
+        (packings[packings @ covers @ strike == 0] @ profit).max() + fees @ strike
+        for strike in subsets(5)[subsets(5).sum(axis=1) <= 2]
+    )
+    assert (found.status, found.method, found.objective) == ("optimal", "interdiction", least)
+
+
+def test_fortification_after_church_and_scaparra():
+    rng = np.random.default_rng(0)
+    distance, attacks = rng.random((8, 5)), subsets(5)[subsets(5).sum(axis=1) == 2]
+    fortified, destroyed = cp.Variable(5, boolean=True), cp.Variable(5, boolean=True)
+    serves = cp.Variable((8, 5), nonneg=True)
+    rules = [cp.sum(destroyed) == 2, destroyed <= 1 - fortified, cp.sum(serves, axis=1) == 1]
+    for j in range(5):
+        beyond = cp.multiply(distance > distance[:, [j]], serves)
+        rules.append(cp.sum(beyond, axis=1) <= destroyed[j])
+    travel = cp.vdot(distance, serves)
+    found = rs.bilevel.solve(
+        cp.Problem(cp.Minimize(travel), [cp.sum(fortified) == 2]),
+        cp.Problem(cp.Maximize(travel), rules),
+        follower_variables=[destroyed, serves],
+    )
+    harm = np.array([distance[:, attack == 0].min(axis=1).sum() for attack in attacks])
+    least = min(harm[attacks @ guarded == 0].max() for guarded in attacks)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(least))
