@@ -55,7 +55,8 @@ def test_the_site_builds_with_formulas_and_the_reference(tmp_path):
     )
     assert 'class="arithmatex"' in (tmp_path / "games/index.html").read_text(encoding="utf-8")
     reference = (tmp_path / "api/index.html").read_text(encoding="utf-8")
-    for name in ("network.Network.optimize_worst_case", "robust.solve", "ambiguity.Moments"):
+    names = "network.Network.optimize_worst_case", "robust.solve", "ambiguity.Moments"
+    for name in (*names, "decomposition.scenario_tree"):
         assert f'id="robustsc.{name}"' in reference
 
 

@@ -19,7 +19,7 @@ from robustsc.decomposition.stagewise import solve_tree
 from robustsc.decomposition.units import Units
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
-from robustsc.solvers.expressions import written_variables
+from robustsc.solvers.expressions import at_value, rewritten, written_variables
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -89,7 +89,7 @@ def benders(
         with watching(progress) as watch:
             written = written_variables(recourse.objective, *recourse.constraints)
             adapt = {v: list(values) for v in written if v.id not in shared}
-            copies = Copies(first_stage + recourse, values, adapt)
+            copies = Copies(_at_its_values(first_stage) + recourse, values, adapt)
             measure = risk or Expectation(), nominal, as_ambiguity(ambiguity)
             whole = solve_tree(copies, *measure, None, replace(settings, watch=watch))
         best = {v: each for v, each in whole.decisions.items() if v.id not in shared}
@@ -117,3 +117,12 @@ def benders(
         for v, part in zip(own, parts, strict=False)
     }
     return TwoStageResult(found.certificate, found.history, found.values, best)
+
+
+def _at_its_values(first_stage: cp.Problem) -> cp.Problem:
+    """The first stage sees no scenario, even of a parameter that it shares with the recourse."""
+    objective, *rows = (
+        rewritten(part, lambda node: at_value(node) if isinstance(node, cp.Parameter) else node)
+        for part in (first_stage.objective, *first_stage.constraints)
+    )
+    return cp.Problem(objective, rows)

@@ -11,7 +11,7 @@ from robustsc._checks import Array, distribution
 from robustsc.ambiguity import Ambiguity, as_ambiguity
 from robustsc.decomposition.copies import Copies, scenario_values
 from robustsc.risk import Expectation, RiskMeasure
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
+from robustsc.solvers.certificate import DEFAULT_GAP, PRECISION, Certificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -101,9 +101,12 @@ def _improve_every_scenario(
     copies: Copies, measure: cp.Expression, solver: str | None, settings: Settings
 ) -> None:
     """A measure leaves later decisions arbitrary in the scenarios that it gives no weight."""
-    rows = [*copies.constraints, *copies.first_stage_fixed(), measure >= measure.value]
+    worth, noise = float(measure.value), 1e-9 * float(abs(copies.profits.value).max())
+    rows = [*copies.constraints, *copies.first_stage_fixed(), measure >= worth]
     better = cp.Problem(cp.Maximize(cp.sum(copies.profits)), rows)
     held = [(each, each.value) for each in better.variables()]
-    if not solve_problem(better, solver, settings.unhurried()).has_plan:
+    found = solve_problem(better, solver, settings.unhurried())
+    # Within a solver's tolerance on the measure, a prohibitive cost can take much off it.
+    if not found.has_plan or measure.value < worth - PRECISION * abs(worth) - noise:
         for variable, value in held:
             variable.save_value(value)

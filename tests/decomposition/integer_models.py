@@ -19,17 +19,18 @@ def points(count, top):
     return np.array(list(itertools.product(range(top + 1), repeat=count)))
 
 
-def measure_of(rng, count):
-    return rng.dirichlet(np.ones(count)), RISKS[rng.integers(4)], SETS[rng.integers(3)]
+def measure_of(rng, count, given):
+    chances, *drawn = rng.dirichlet(np.ones(count)), RISKS[rng.integers(4)], SETS[rng.integers(3)]
+    return chances, *(given or drawn)
 
 
-def two_stages(seed):
+def two_stages(seed, *risk_and_set):
     """What Benders finds, and the best of all plans. Small whole data make ties common."""
     rng = np.random.default_rng(seed)
     sign, money, top = rng.choice([1, -1]), rng.choice([1, 1, 1e-4, 1e6]), 1 + (seed % 5 == 0)
     price, gain = rng.integers(-1, 6, 4), rng.integers(-3, 9, (4, 3))
     uses, frees = rng.integers(-1, 5, (2, 3)), rng.integers(-1, 4, (2, 4))
-    limits, measure = rng.integers(-2, 7, (4, 2)), measure_of(rng, 4)
+    limits, measure = rng.integers(-2, 7, (4, 2)), measure_of(rng, 4, risk_and_set)
     fine, is_soft, carried = rng.choice([3, 1000]), rng.random() < 0.4, rng.integers(0, 2, 4)
 
     x, y = cp.Variable(4, integer=True, bounds=[0, top]), cp.Variable(3, integer=True)
@@ -54,10 +55,10 @@ def two_stages(seed):
     return found.certificate, sign * money, best
 
 
-def three_stages(seed):
+def three_stages(seed, *risk_and_set):
     """Orders of 0 to 2 are placed now and after the first of two demands; stock cannot pass 3."""
     rng = np.random.default_rng(seed)
-    money, measure = rng.choice([1, 1e-4, 1e6]), measure_of(rng, 5)
+    money, measure = rng.choice([1, 1e-4, 1e6]), measure_of(rng, 5, risk_and_set)
     demands, (cost, fine) = rng.integers(0, 3, (5, 2)), rng.integers(1, 5, (2, 2))
     least = rng.integers(-3, 1)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import robustsc as rs
 from experiments.benchmark.baselines.servers import ServerLocation
-from robustsc.decomposition import benders, scenario_tree
+from robustsc.decomposition import benders, scenario_tree, stagewise
 from tests.decomposition.integer_models import agrees, three_stages, two_stages
 
 
@@ -20,6 +20,22 @@ from tests.decomposition.integer_models import agrees, three_stages, two_stages
 @given(st.integers(0, 10**6))
 def test_equals_enumeration(family, seed):
     assert agrees(*family(seed))
+
+
+@pytest.mark.parametrize("family", [two_stages, three_stages])
+@pytest.mark.parametrize(
+    ("risk", "ambiguity"),
+    [
+        (rs.risk.MeanDeviation(0.4), rs.ambiguity.Box(0.1)),
+        (rs.risk.Spectral([0, 0.5, 0.9], [0.3, 0.3, 0.4]), rs.ambiguity.ChiSquared(0.2)),
+        (rs.risk.Expectation(), rs.ambiguity.KullbackLeibler(0.1)),
+        (rs.risk.CVaR(0.3), rs.ambiguity.Ellipsoid(0.1)),
+    ],
+    ids=str,
+)
+def test_other_measures_and_sets_equal_enumeration(family, risk, ambiguity):
+    found, unit, best = family(2, risk, ambiguity)
+    assert found.objective / unit == pytest.approx(best, rel=1e-4)
 
 
 @pytest.mark.parametrize(("is_whole", "best"), [(True, 59 + 1 / 3), (False, 61.961254)])
@@ -54,6 +70,22 @@ def test_a_first_stage_amount_that_the_recourse_never_sees():
     assert (found.status, found.objective) == ("optimal", pytest.approx(-2.5))
 
 
+@pytest.mark.parametrize("most", [1, 2])
+def test_the_first_stage_takes_a_shared_parameter_at_its_value(most):
+    x, y = cp.Variable(integer=True, bounds=[0, most]), cp.Variable(integer=True, nonneg=True)
+    shared = cp.Parameter(value=100)
+    second = cp.Problem(cp.Minimize(10 * y), [y >= shared - 5 * x])
+    found = benders(cp.Problem(cp.Minimize(shared * x)), second, {shared: [1, 2]})
+    assert found.certificate.objective == pytest.approx(15)
+
+
+def test_rounding_takes_nothing_off_a_large_whole_plan():
+    x, y, d, most = cp.Variable(integer=True), cp.Variable(), cp.Parameter(), 50_000_003
+    first = cp.Problem(cp.Maximize(x - most), [0.1 * x <= 0.1 * most, x >= most - 5])
+    found = benders(first, cp.Problem(cp.Maximize(y), [y <= d]), {d: [1, 3]})
+    assert (x.value, found.certificate.objective) == (most, pytest.approx(2))
+
+
 def test_a_time_limit_leaves_a_true_bound():
     case = ServerLocation.drawn(6, 20, 20, seed=1)
     best, early = case.benders().certificate, case.benders(time_limit=0.2).certificate
@@ -86,6 +118,22 @@ def test_scenarios_without_weight_still_do_their_best():
     assert found.certificate.objective == pytest.approx(4 * (55 * 1.12**3 - 80))
     # Bonds alone are optimal, but the best path can afford some stocks.
     assert found.scenario_values[0] > 55 * 1.14**3 - 80 + 0.1
+
+
+def test_idle_scenarios_are_not_improved_at_the_measures_cost(monkeypatch):
+    solve_problem = stagewise.solve_problem
+
+    def loose(problem, *others):
+        if len(solved) == 1:
+            problem = cp.Problem(problem.objective, problem.constraints[:-1])
+        solved.append(problem)
+        return solve_problem(problem, *others)
+
+    solved = []
+    monkeypatch.setattr(stagewise, "solve_problem", loose)
+    _, found = financial_plan(risk=rs.risk.WorstCase())
+    assert len(solved) == 2
+    assert found.scenario_values.min() == pytest.approx(found.certificate.objective)
 
 
 def test_what_a_tree_refuses():
