@@ -9,6 +9,7 @@ nav:
   - files.md
   - risk.md
   - network.md
+  - planning.md
   - analysis.md
   - robust.md
   - own-models.md

@@ -1,10 +1,11 @@
-"""Networks from the papers, and seeded generators."""
+"""Networks from the papers, invented ones, and seeded generators."""
 
-from robustsc.cases.published import gear_pin, small, tea
+from robustsc.cases.published import bikes, gear_pin, small, tea
 from robustsc.cases.random_games import random_closed_loop, random_opportunistic, random_resellers
 from robustsc.cases.random_networks import random_network, random_path_network
 
 __all__ = [
+    "bikes",
     "gear_pin",
     "random_closed_loop",
     "random_network",

@@ -13,6 +13,15 @@ def small() -> Network:
     return read_without_notes(Network, _HERE / "small")
 
 
+def bikes() -> Network:
+    """An invented maker of electric bicycles, over 26 weeks. The towns are real, and no number is.
+
+    A flood may stop its supplier of motors for four weeks. It can hold motors, sign a dearer second
+    supplier who is a week away, or pay to fortify the first.
+    """
+    return read_without_notes(Network, _HERE / "bikes")
+
+
 def tea() -> Network:
     """The Zhejiang tea company of Qiu and Wang (2016), with all its data as published.
 

@@ -8,6 +8,7 @@ from robustsc.report.plots import (
     plot_failures,
     plot_frontier,
     plot_history,
+    plot_periods,
     plot_radii,
     plot_sweep,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "plot_failures",
     "plot_frontier",
     "plot_history",
+    "plot_periods",
     "plot_radii",
     "plot_sweep",
     "save_figure",

@@ -9,9 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from robustsc._checks import Array
+from robustsc.report.pictures import picture
 from robustsc.report.placement import Layout, in_layers, is_map, on_map
 from robustsc.report.style import COLOURS, given_or_new_axes, styled
-from robustsc.results import Result, picture_of
+from robustsc.results import Result
 from robustsc.tables import Dataset
 
 _MOST_NAMES = 45
@@ -27,6 +28,7 @@ _KINDS: dict[str, tuple[str, Any, str]] = {
     "cut": (COLOURS["red"], "dotted", "cut link"),
 }
 _MARKERS = "sDo^vphP"
+_MARKER_OF_ROLE = {"source": "s", "plant": "p", "hub": "D", "market": "o"}
 _LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 0.8, "alpha": 0.9}
 
 
@@ -40,6 +42,7 @@ def diagram(
     ax: Axes | None = None,
     largest: float | None = None,
     totals: bool = False,
+    period: str | int | None = None,
 ) -> Axes:
     """Draw a result's sites and flows, or all the routes of a model that is not yet solved.
 
@@ -54,12 +57,15 @@ def diagram(
         The flow that is drawn at full width, so that panels can share a scale.
     totals
         Whether each name is followed by what passes through the site.
+    period
+        Of a network's design: only what leaves, and what is down, in this period. By default, the
+        flows of all periods are added up.
     """
-    sites, legs = picture_of(subject, scenario)
+    sites, legs = picture(subject, scenario, period)
     mapped = is_map(sites, layout)
     # The model's own legs fix the order, so that sites stay put from one scenario to the next.
     model = subject.model if isinstance(subject, Result) else subject
-    place = on_map(sites) if mapped else in_layers(sites, picture_of(model)[1])
+    place = on_map(sites) if mapped else in_layers(sites, picture(model)[1])
     tallest, columns = sites.layer.value_counts().max(), sites.layer.nunique()
     width = min(2.2 + 1.6 * columns, 11)
     row_height = 0.55 if "lower" in sites else 0.3
@@ -150,10 +156,10 @@ def _draw_legs(
 
 def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool) -> list[Line2D]:
     area = float(np.clip(2600 / sites.layer.value_counts().max(), 9, 70))
-    dark, grey, red = (COLOURS[name] for name in ("black", "grey", "red"))
+    dark, grey, red, green = (COLOURS[name] for name in ("black", "grey", "red", "green"))
     handles = []
     for k, (role, group) in enumerate(sites.groupby("role", sort=False)):
-        marker = {"source": "s", "hub": "D", "market": "o"}.get(role, _MARKERS[k % len(_MARKERS)])
+        marker = _MARKER_OF_ROLE.get(role.split("+")[0], _MARKERS[k % len(_MARKERS)])
         fill, edge = np.where(group.open, dark, "white"), np.where(group.open, dark, grey)
         larger = mapped and role != "market"
         size: Any = max(area, 45) if larger else area / (1 + mapped)
@@ -169,7 +175,11 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
             zorder=3 + larger,
         )
         if mapped:
-            handles.append(_legend_marker(role, marker, dark, dark))
+            handles.append(_legend_marker(role.replace("+", " and "), marker, dark, dark))
+    if "fortified" in sites and sites.fortified.any():
+        x, y = place[sites.fortified].to_numpy().T
+        ax.scatter(x, y, 3 * max(area, 45), "none", marker="o", edgecolors=green, zorder=5)
+        handles.append(_legend_marker("fortified", "o", "none", green))
     if not sites.open.all():
         handles.append(_legend_marker("closed", "o", "white", grey))
     for hit, marker, words in (
@@ -199,7 +209,8 @@ def _legend_marker(words: str, marker: str, fill: str, edge: str) -> Line2D:
 def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
     lower = sites.get("lower", pd.Series(False, sites.index))
     for (x, is_lower), roles in sites.role.groupby([place.x, lower]):
-        plurals = [role if role[-1].isdigit() else f"{role}s" for role in roles.unique()]
+        own = roles.str.split("+").str[0].unique()
+        plurals = [role if role[-1].isdigit() else f"{role}s" for role in own]
         words = " and ".join(plurals).replace("inspections", "inspection sites")
         ax.text(
             x,

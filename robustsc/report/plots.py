@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from robustsc.network import Design
+from robustsc.report.periods import by_period, worst_scenario
 from robustsc.report.style import COLOURS, given_or_new_axes, label_axes, styled
 from robustsc.robust.validation import CrossValidation
 
@@ -85,4 +87,26 @@ def plot_draws(draws: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.ecdf(draws[column], marker="")
     label_axes(ax, column, "share of draws at or below")
     ax.locator_params(axis="x", nbins=6)
+    return ax
+
+
+@styled
+def plot_periods(design: Design, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot demand, sales and stock in each period of a scenario, by default the worst."""
+    scenario = worst_scenario(design) if scenario is None else scenario
+    table = by_period(design, scenario)
+    ax, edges = given_or_new_axes(ax, (6, 3)), np.arange(len(table) + 1) - 0.5
+    ax.stairs(table.sales, edges, fill=True, color=COLOURS["sky"], alpha=0.6, label="Sold")
+    ax.stairs(table.demand, edges, baseline=None, color=COLOURS["black"], label="Demand")
+    if table.stock.any():
+        ax.plot(table.stock.to_numpy(), color=COLOURS["orange"], label="Stock at the end")
+    for k, period in enumerate(np.flatnonzero(table.disrupted)):
+        label = None if k else "Disrupted"
+        ax.axvspan(*edges[period : period + 2], color=COLOURS["red"], alpha=0.12, lw=0, label=label)
+    label_axes(ax, "period", "units")
+    longest = table.index.str.len().max()
+    ticks = range(0, len(table), -(-len(table) * (longest + 2) // 45))
+    ax.set_xticks(ticks, table.index[ticks])
+    ax.set(title=scenario, xlim=edges[[0, -1]], ylim=(0, None))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -1,0 +1,54 @@
+"""A design through time."""
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import positions
+from robustsc._checks import Array
+from robustsc.network import Design
+from robustsc.network.data.tables import structure_of
+from robustsc.results import require_plan
+from robustsc.tables.faults import suggestion
+
+
+def periods_of(design: Design) -> Array:
+    periods = structure_of(design.model).periods
+    if not periods.are_named:
+        raise ValueError("this network has no periods")
+    return periods.name
+
+
+def worst_scenario(design: Design) -> str:
+    require_plan(design)
+    value = design.scenarios.value
+    return value.idxmin() if design.sense == "profit" else value.idxmax()
+
+
+def in_force(design: Design, hits: pd.DataFrame) -> Array:
+    """Some rows of `design.disruptions` by periods: whether each lasts through each."""
+    names = periods_of(design)
+    elapsed = np.arange(len(names)) - positions(hits.start, names)[:, None]
+    return (elapsed >= 0) & (elapsed < hits.duration.to_numpy()[:, None])
+
+
+def by_period(design: Design, scenario: str) -> pd.DataFrame:
+    """Demand, sales and closing stock, in units of all products, and whether anything is hit."""
+    require_plan(design)
+    names, scenarios = pd.Index(periods_of(design), name="period"), design.scenarios.index
+    if scenario not in scenarios:
+        raise ValueError(f"{scenario!r} is not a scenario{suggestion(scenario, scenarios)}")
+
+    def total(table: pd.DataFrame, column: str) -> pd.Series:
+        if not len(table):
+            return pd.Series(0.0, names)
+        own = table[table.scenario == scenario]
+        return own.groupby("period")[column].sum().reindex(names, fill_value=0.0)
+
+    hits = design.disruptions
+    columns = {
+        "demand": total(design.markets, "demand"),
+        "sales": total(design.markets, "expected_sales"),
+        "stock": total(design.inventory, "quantity"),
+        "disrupted": in_force(design, hits[hits.scenario == scenario]).any(axis=0),
+    }
+    return pd.DataFrame(columns, names)
