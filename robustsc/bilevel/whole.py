@@ -15,7 +15,7 @@ from robustsc.bilevel.units import Units
 from robustsc.solvers.certificate import PRECISION, Certificate, Status, certify, relative_gap
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.cones import Cones
-from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.curves import Affine, Rows, scaled
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.propagation import implied_bounds
@@ -123,7 +123,10 @@ class Game:
             np.where(np.abs(part @ given) > ROUNDING * (abs(part) @ np.abs(given)), part @ given, 0)
             for part in (self.limit, self.cost)
         )
-        cost = cost / 2.0 ** np.round(np.log2(np.abs(cost[cost != 0]).min(initial=2.0**60)))
+        # One step of an integer is worth at least about one, and so is a continuous range.
+        span = self.alone.upper - self.alone.lower
+        worths = np.abs(cost) * np.where(self.alone.integer | np.isinf(span), 1, span.clip(min=1))
+        cost = cost / 2.0 ** np.round(np.log2(worths[cost != 0].min(initial=2.0**60)))
         return replace(self.alone, cost=cost, rows=replace(self.alone.rows, limit=limit))
 
     def ranges(self, settings: Settings) -> tuple[Array, Array]:
@@ -181,7 +184,10 @@ class Game:
         constants = limit[:, [-1]].toarray().ravel()[is_bound]
         np.minimum.at(ends, (1 * (slopes > 0), columns), constants / np.abs(slopes))
         ends[:, data.whole] = whole_below(ends[:, data.whole])
-        self.matrix, self.limit = matrix[~is_bound], limit[~is_bound]
+        # A row of small numbers would be lost in a solver's absolute tolerance.
+        heights = abs(matrix[~is_bound]).max(axis=1).toarray().ravel()
+        factors = 2.0 ** -np.round(np.log2(np.where(heights > 0, heights, 1))).clip(max=0)
+        self.matrix, self.limit = (scaled(m[~is_bound], factors, 1.0) for m in (matrix, limit))
         rows = Rows(self.matrix, np.zeros(self.matrix.shape[0]), is_equal[~is_bound])
         no_cones = Cones(Affine.constant(np.zeros(0), width))
         self.alone = Program(np.zeros(width), 0.0, rows, -ends[0], ends[1], data.whole, no_cones)

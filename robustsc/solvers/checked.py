@@ -166,6 +166,9 @@ class _Inquiry:
     def _trust(self, bound: float) -> None:
         """A bound that a checked point beats is wrong."""
         most = self.value + PRECISION * max(abs(self.value), 1e-3 * self.best.unit)
+        if self.best.x is not None:
+            # Large terms that cancel leave their rounding in the value.
+            most += 1e-12 * self.program.turnover(self.best.x)
         self.bound = max((b for b in (self.bound, bound) if b <= most), default=-math.inf)
 
     def _judge_claim(self, claim: str) -> Outcome | None:

@@ -147,7 +147,10 @@ class Program:
         matrix.eliminate_zeros()
         single = np.flatnonzero(np.diff(matrix.indptr) == 1)
         column, entry = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-        end = (self.rows.limit - self.rows.matrix @ (x * self.integer))[single] / entry
+        rest = self.rows.limit - self.rows.matrix @ (x * self.integer)
+        # Integers that fill a row exactly may leave its rounding, which is no amount.
+        rest[np.abs(rest) <= 2e-15 * (abs(self.rows.matrix) @ np.abs(x * self.integer))] = 0
+        end = rest[single] / entry
         for fold, side in ((np.minimum, entry > 0), (np.maximum, entry < 0)):
             side |= self.rows.equal[single]
             fold.at(x, column[side], end[side])

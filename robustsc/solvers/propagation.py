@@ -41,10 +41,13 @@ class _Inequalities:
         return total - terms, _ROUNDING * (size + np.abs(self.limit[self.row])), count > endless
 
 
-def implied_bounds(program: Program, cutoff: float | None = None) -> tuple[Array, Array]:
+def implied_bounds(
+    program: Program, cutoff: float | None = None, keeps_zeros: bool = False
+) -> tuple[Array, Array]:
     """Bounds that every feasible point meets.
 
     With a `cutoff`, which may be infinite, they need only keep one optimum that costs at most that.
+    With `keeps_zeros`, a bound that is zero but for rounding is zero, and is not widened.
     """
     rows, lower, upper = program.rows, program.lower.copy(), program.upper.copy()
     if cutoff is not None and cutoff < math.inf:
@@ -56,7 +59,8 @@ def implied_bounds(program: Program, cutoff: float | None = None) -> tuple[Array
     for _ in range(_MOST_PASSES):
         before = upper - lower
         rest, rounding, endless = entries.others(lower, upper)
-        ends = np.where(endless, math.inf, limit - rest + rounding) / value
+        is_zero = keeps_zeros & (np.abs(limit - rest) <= rounding / 10)
+        ends = np.where(endless, math.inf, np.where(is_zero, 0, limit - rest + rounding)) / value
         np.minimum.at(upper, column[rises], ends[rises])
         np.maximum.at(lower, column[~rises], ends[~rises])
         if cutoff is not None:

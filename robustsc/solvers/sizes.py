@@ -106,7 +106,7 @@ class Gauge:
         self._limit = np.concatenate([np.where(self._binds, rows.limit, 0), -cones.offset, [0]])
         self._two_sided = np.append(rows.equal, np.ones(len(cones) + 1, dtype=bool))
 
-        lower, upper = implied_bounds(program)
+        lower, upper = implied_bounds(program, keeps_zeros=True)
         self._nonnegative, reach = lower >= 0, np.maximum(np.abs(lower), np.abs(upper))
         self._is_free = np.isinf(lower)
         self._reach = np.where(reach > 0, reach, math.inf)
@@ -190,6 +190,8 @@ class Gauge:
             for each in (np.abs(terms) * ~whole, terms * whole, np.abs(terms) * whole, ~whole)
         )
         rest = self._limit - settled
+        # Integers that fill a row exactly may leave its rounding, which is no amount.
+        rest[np.abs(rest) <= 2e-15 * of_integers] = 0
         load = carried + np.where(self._two_sided, np.abs(rest), (-rest).clip(min=0))
         load = np.where(others > 0, load, np.maximum(load, of_integers))
         load[-1] = self.program.turnover(x)

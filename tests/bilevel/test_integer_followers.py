@@ -239,3 +239,12 @@ def test_fortification_after_church_and_scaparra():
     harm = np.array([distance[:, attack == 0].min(axis=1).sum() for attack in attacks])
     least = min(harm[attacks @ guarded == 0].max() for guarded in attacks)
     assert (found.status, found.objective) == ("optimal", pytest.approx(least))
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("mixed", 119), ("mixed", 269), ("mixed", 287), ("multipliers", 164), ("multipliers", 277)],
+)
+def test_rounding_around_an_optimum_of_zero_costs_no_proof(kind, seed):
+    verdict, particulars, _ = judged(kind, seed)
+    assert verdict == "equal", particulars
