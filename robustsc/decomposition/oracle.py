@@ -16,7 +16,6 @@ from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
 from robustsc.solvers.program import Program, Settings
 
-_BUNDLES = 8
 _MOST_FEASIBILITY_CUTS = 20
 
 
@@ -57,7 +56,7 @@ class Oracle:
         self._pool, self.size = CutPool(count, len(self._free), self._region), 0.0
         self.levels: Array | None = np.zeros(count, dtype=int)
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
-        bundles = min(_BUNDLES, count) if weights.is_fixed else 1
+        bundles = min(workers.most_bundles, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
         self._no_rows = Rows.stack([], self.width)

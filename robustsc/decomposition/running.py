@@ -18,7 +18,7 @@ from robustsc.decomposition.integer import IntegerOracle
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, FirstStage, has_integers, linked_columns
 from robustsc.decomposition.tree import Benders
-from robustsc.decomposition.workers import start_workers
+from robustsc.decomposition.workers import Workers, start_workers
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import Certificate, certify
 from robustsc.solvers.program import Outcome, Settings
@@ -56,28 +56,46 @@ def run_benders(
     settings: Settings,
     jobs: int,
     scheduler: Any,
+    start: Array | None = None,
 ) -> StagedSolution:
+    """`start` is a plan to try first."""
+    weights = weights_of(risk, nominal, ambiguity)
+    with start_workers(blocks, jobs, scheduler, keep) as workers:
+        is_linked = linked_columns(blocks) if has_integers(blocks) else None
+        return search_by_benders(first, workers, weights, settings, start, is_linked)
+
+
+def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> Weights:
     if not (risk.is_monotone and risk.decomposes):
         raise ValueError(
             f"Benders decomposition needs a monotone risk measure that scales with money and adds "
             f"a sure gain, and {risk} is not known to be one; use the extensive form"
         )
+    return Weights(
+        lambda costs: risk.slopes(-costs, nominal, ambiguity),
+        is_quick=ambiguity.is_point or (risk.is_linear and ambiguity.has_closed_form),
+        is_fixed=risk.is_linear and ambiguity.is_point,
+    )
+
+
+def search_by_benders(
+    first: FirstStage,
+    workers: Workers,
+    weights: Weights,
+    settings: Settings,
+    start: Array | None = None,
+    is_linked: Array | None = None,
+) -> StagedSolution:
+    """`is_linked` is given for integer recourse, and says which columns occur in it."""
     if not settings.wants_plan:
         settings = replace(settings, overtime=0.0)
-    started, is_mean = time.perf_counter(), risk.is_linear
-    weights = Weights(
-        lambda costs: risk.slopes(-costs, nominal, ambiguity),
-        is_quick=ambiguity.is_point or (is_mean and ambiguity.has_closed_form),
-        is_fixed=is_mean and ambiguity.is_point,
-    )
-    with start_workers(blocks, jobs, scheduler, keep) as workers:
-        oracle = Oracle(first.program, workers, weights, settings.gap)
-        search = Benders(oracle, settings.scaled(first.sign))
-        if is_whole := has_integers(blocks):
-            search = _after_relaxation(search, linked_columns(blocks))
-        oracle, outcome = search.oracle, search.run()
+    started, oracle = time.perf_counter(), Oracle(first.program, workers, weights, settings.gap)
+    search = Benders(oracle, settings.scaled(first.sign), start)
+    if is_linked is not None:
+        search = _after_relaxation(search, is_linked)
+    oracle, outcome = search.oracle, search.run()
     first.set_values(outcome.x)
-    method = "benders, integer L-shaped" if is_whole else "benders"
+    method = "benders" if is_linked is None else "benders, integer L-shaped"
     certificate = certificate_of(
         first, outcome, oracle.value, settings, started, method, "SCIP+HIGHS"
     )

@@ -80,8 +80,13 @@ class Separation:
         return program
 
     def at_fraction(self, x: Array) -> Rows:
-        # Solving the scenarios here as well saves nodes, but not time.
-        return self._measured(self.scale.rows(self._from_pool(self.scale.point(x), 0.1)), x)
+        point, oracle = self.scale.point(x), self._oracle
+        rows = self._from_pool(point, 0.1)
+        # Solving linear programs here as well saves nodes, but not time.
+        if not len(rows) and oracle.workers.is_quick:
+            broken = oracle.learn(point[: oracle.first.size], self._search.settings)
+            rows = Rows.stack([self._violated(broken, point), self._from_pool(point, 0.1)])
+        return self._measured(self.scale.rows(rows), x)
 
     def at_candidate(self, x: Array) -> Rows:
         return self._measured(self.scale.rows(self._cut_off(self.scale.point(x))), x)

@@ -28,6 +28,9 @@ _Call = tuple[Any, Callable[..., SubproblemResult]]
 class Workers:
     """HiGHS lets go of the interpreter while it solves, so threads run side by side."""
 
+    # Whether a pass costs less than a node of the search, and how many costs the master holds.
+    is_quick, most_bundles = False, 8
+
     def __init__(
         self, blocks: Sequence[Block], pool: Any, width: int, keep: Sequence[cp.Variable] = ()
     ) -> None:

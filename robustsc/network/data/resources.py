@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence, positions
 from robustsc.network.data import commitments, storage
 from robustsc.network.data.arcs import HOLD, SHIP, weighted
-from robustsc.network.data.decisions import DECISIONS, may_close, most_held
+from robustsc.network.data.decisions import DECISIONS, fortified_sites, may_close, most_held
 from robustsc.network.data.families import (
     by_key,
     capped,
@@ -114,11 +114,13 @@ def delivery_gates(structure: Structure, given: Choice) -> Resources:
     arcs, sites, points = structure.arcs, structure.sites, len(structure.markets)
     # A buffered source ships its stock while it is down.
     handles = (sites.role == "hub") | ((sites.role == "source") & ~sites.is_buffered)
-    optional = np.append(may_close(structure, given) & handles, False)
+    is_defended = np.append(fortified_sites(structure, given).is_free & handles, False)
+    optional = np.append(may_close(structure, given) & handles, False) | is_defended
     point = np.where(arcs.kind == SHIP, structure.point, -1)[:, None]
     keys = np.where(optional[arcs.stops] & (point >= 0), arcs.stops * points + point, -1)
     is_signed = (arcs.routes @ structure.contracts.covers).sum(axis=1) > 0
-    needed = keys[~is_signed | (arcs.length > 2)]
+    # A contract's own gate is tighter, but knows nothing of fortification.
+    needed = keys[(~is_signed | (arcs.length > 2))[:, None] | is_defended[arcs.stops]]
     pairs = np.unique(needed[needed >= 0])
     site, point = np.divmod(pairs, points)
     return gates(structure, by_key(keys, pairs), site, structure.most.max(axis=0)[point])

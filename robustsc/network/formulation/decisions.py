@@ -45,7 +45,7 @@ class Decisions:
         self.variables = {each.kind: self._variable(each) for each in present}
         self.open = self.variables["open"]
         self.size, self.bought, self.stock = map(self.variables.get, ("size", "capacity", "stock"))
-        self._units = {each.kind: self._unit(each) for each in present}
+        self.units = {each.kind: self._unit(each) for each in present}
         self.constraints: list[cp.Constraint] = []
         self.spending: Any = 0.0
         self.running_cost: Any = 0.0
@@ -56,7 +56,7 @@ class Decisions:
     def value_of(self, linear: Linear, unit: float = 1.0) -> cp.Expression:
         """`linear` at these decisions, in multiples of `unit`."""
         terms = {
-            kind: matrix * (self._units[kind] / unit)
+            kind: matrix * (self.units[kind] / unit)
             for kind, matrix in linear.terms.items()
             if kind in self.variables and matrix.count_nonzero()
         }

@@ -13,6 +13,7 @@ from robustsc.continuous import DemandSet
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import solve_by_benders
+from robustsc.network.methods.direct import Direct
 from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.methods.tied import solve_tree_by_benders
@@ -26,6 +27,8 @@ from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import Watch
 
 METHODS = ("auto", "extensive", "benders")
+# Below this, the extensive form is solved before another method is set up.
+_FEWEST_FLOWS = 2000
 
 
 @dataclass(frozen=True)
@@ -88,15 +91,33 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
         raise ValueError(
             f"Benders decomposition does not take {obstacle}; use the method extensive"
         )
+    settings = options.settings.scaled(structure.sign * structure.money_unit)
+    if (
+        method != "extensive"
+        and not obstacle
+        and (found := _solve_directly(problem, method, settings))
+    ):
+        return found
     if method == "auto":
         method = "benders" if not obstacle and _favours_benders(problem) else "extensive"
     require_memory(problem, method, obstacle)
-    settings = options.settings.scaled(structure.sign * structure.money_unit)
     if method == "benders" and structure.histories is not None:
         return solve_tree_by_benders(problem, settings)
     if method == "benders":
         return solve_by_benders(problem, settings, options.jobs, options.scheduler)
     return ExtensiveForm(problem).solve(options.solver, settings)
+
+
+def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> Solution | None:
+    """By a method for facility location, where one fits and, under `auto`, pays."""
+    count = len(problem.structure.scenarios)
+    if method == "auto" and count * problem.form.activities < _FEWEST_FLOWS:
+        return None
+    if (direct := Direct.of(problem)) is None:
+        return None
+    if not direct.assignment.is_capacitated:
+        return direct.by_closed_form(settings)
+    return direct.by_lagrangian(settings) if direct.suits_lagrangian and count < 3 else None
 
 
 def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
@@ -115,7 +136,7 @@ def _favours_benders(problem: DesignProblem) -> bool:
     """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
     form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
     continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
-    least_flows = 2000 + continuous * (5 * continuous if needs.branching else 100)
+    least_flows = _FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
     return not needs.slow_benders and count >= 3 and count * form.activities >= least_flows
 
 
