@@ -121,7 +121,12 @@ class Generation:
         capped = self._capped()
         first, own = (each.restricted() if is_barred else each.program for each in capped)
         found = self._solve_master(first, self._counted(own), settings)
-        if not is_barred:
+        if not is_barred and self._is_beaten(found):
+            # At such magnitudes presolve can lose the optimum, as the best plan shows.
+            options = {"HIGHS": {**settings.options.get("HIGHS", {}), "presolve": "off"}}
+            again = replace(settings, options={**settings.options, **options})
+            found = self._solve_master(first, self._counted(own), again)
+        if not is_barred and not self._is_beaten(found):
             # In a larger unit, the solver may have overlooked ordinary costs.
             overlooked = PRECISION / 10 * (self._money - self.unit)
             self.bound = max(self.bound, self._money * found.bound - overlooked)
@@ -130,6 +135,11 @@ class Generation:
             x = x if capped[0].is_paid_by(x) else capped[0].without_noise(x)
             self._try(x, replace(settings, deadline=min(settings.deadline, hurry_until)))
         return found.status
+
+    def _is_beaten(self, master: Outcome) -> bool:
+        """Whether the best plan shows the master's bound to be wrong."""
+        room = 10 * PRECISION * max(abs(self.value), self._money)
+        return self._money * master.bound > self.value + room
 
     def _capped(self) -> list[Capped]:
         return [Capped.of(each, self._money) for each in (self.first, self.recourse.program)]

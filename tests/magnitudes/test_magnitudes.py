@@ -114,3 +114,9 @@ def test_a_change_of_no_consequence_leaves_the_answer(change, seed):
     slack = 1e-6 * max(abs(before.objective), 1000)
     assert after.objective / factor <= before.bound + slack
     assert before.objective <= after.bound / factor + slack
+
+
+def test_a_masters_bound_that_a_plan_beats_is_sought_again():
+    case = FAMILIES["failures"](1603, False)
+    verdict, evidence = trial(case, "worst_case", case.reference(), time_limit=30)
+    assert verdict == "ok", evidence
