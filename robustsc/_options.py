@@ -275,6 +275,9 @@ solving = _group(
         help="Stop with the best plan so far, as Ctrl-C does.",
     ),
     click.option("--solver", help="Any installed cvxpy solver."),
+    click.option(
+        "--foresight", is_flag=True, help="Know each scenario's whole course from the first period."
+    ),
 )
 parallel = _group(
     click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all."),

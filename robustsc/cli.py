@@ -52,10 +52,14 @@ def init(path: Path, example: str) -> None:
 @network_argument
 def check(network: "rs.Network") -> None:
     """Check the tables without solving, and say how they were read."""
+    from robustsc.network.data.outline import outline
+
     for table, notes in network.reading.groupby("table", sort=False):
         click.echo(table)
         for place, note in zip(notes.place, notes.note, strict=True):
             click.echo(f"  {place}: {note}" if place else f"  {note}")
+    for line in outline(network):
+        click.echo(line)
     click.echo(f"No faults in {network}\nFingerprint: {network.fingerprint}")
 
 
@@ -68,7 +72,7 @@ def check(network: "rs.Network") -> None:
     "--any-failures",
     type=click.IntRange(1),
     metavar="K",
-    help="Optimise the worst case over any K sources and hubs failing.",
+    help="Optimise the worst case over any K sources, plants and hubs failing.",
 )
 @click.option(
     "--demand-budget",
@@ -128,7 +132,7 @@ def design(
             raise click.UsageError(
                 "--export does not solve, so it has no --json, --out or --diagram"
             )
-        stated = ("risk", "ambiguity", "require", "given", "demand")
+        stated = ("risk", "ambiguity", "require", "given", "demand", "foresight")
         network.export(export, **{name: options[name] for name in stated})
         click.echo(f"Wrote {export}", err=True)
         return
@@ -166,9 +170,8 @@ def _note_origin(network: "rs.Network", given: Path | None) -> None:
 def _worst_case(
     network: "rs.Network", failures: int, budget: str | None, options: dict[str, Any]
 ) -> "rs.Design":
-    unused = [
-        name for name in ("ambiguity", "solver", "samples", "scheduler", "export") if options[name]
-    ]
+    others = ("ambiguity", "solver", "samples", "scheduler", "export", "foresight")
+    unused = [name for name in others if options[name]]
     unused += ["risk"] * (options["risk"] not in (None, rs.risk.WorstCase())) + ["method"] * (
         options["method"] != "auto"
     )

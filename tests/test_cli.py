@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 
+import openpyxl
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 from robustsc.cli import main
-from tests.tables.plans import PLAIN, written
+from tests.tables.plans import PLAIN, WORKS, written
 
 
 @pytest.fixture
@@ -182,3 +184,36 @@ def test_check_shows_the_reading_and_takes_the_mapping_that_it_prints(run, tmp_p
     assert {"table": "sites", "place": "Supply(000)", "note": "it is ignored, as asked"} in answer[
         "reading"
     ]
+
+
+def test_check_and_out_cover_periods_products_and_contracts(run, tmp_path):
+    (tmp_path / "works").mkdir()
+    written(tmp_path / "works", **WORKS)
+    lines = run("check works").stdout.splitlines()
+    assert "Periods: 2, from Jan to Feb, by month" in lines
+    assert "Products: 2 (bike, wheel); 1 with a recipe" in lines
+    assert "Contracts: lanes to sign: 1; sites with max_sources: 1" in lines
+    run("design works --out plan")
+    sheets = openpyxl.load_workbook("plan/results.xlsx").sheetnames
+    assert {"lanes", "production", "inventory"} <= set(sheets)
+
+
+def test_foresight_reaches_every_command_that_optimises(run, tmp_path):
+    (tmp_path / "fire").mkdir()
+    written(
+        tmp_path / "fire",
+        sites="site,role,holding_cost|Alder,source,1|Cove,market",
+        routes="from,to,cost|Alder,Cove,0",
+        demand="market,shortage_cost,1,2|Cove,100,10,10",
+        scenarios="scenario,probability|calm,0.5|fire,0.5",
+        disruptions="scenario,site,start|fire,Alder,2",
+    )
+    # Without it, the stock is held in calm times too.
+    for flag, cost in (("", 10), ("--foresight", 5)):
+        answer = json.loads(run(f"design fire --json {flag}").stdout)
+        assert answer["objective"] == pytest.approx(cost)
+        run(f"sweep fire sites.holding_cost 1 --scale --out sweep{cost} {flag}")
+        assert pd.read_csv(f"sweep{cost}/sweep.csv").objective[0] == pytest.approx(cost)
+        run(f"design fire --export model{cost}.lp {flag}")
+    assert (tmp_path / "model5.lp").read_text() != (tmp_path / "model10.lp").read_text()
+    assert "--foresight does not go" in run("design fire --any-failures 1 --foresight", 2).output

@@ -57,6 +57,8 @@ class Cells:
         The column that was the headings of a matrix, and the one that was its cells.
     spare
         The headings over text that were not used.
+    tentative
+        The columns whose headings stand for them only if they are needed.
     """
 
     frame: pd.DataFrame
@@ -67,6 +69,7 @@ class Cells:
     twins: dict[str, list["Twin"]] = field(default_factory=dict)
     across: tuple[str, str] | None = None
     spare: tuple[str, ...] = ()
+    tentative: tuple[str, ...] = ()
 
     def with_unit(self, column: str, stated: str) -> Self:
         """With `stated` added to what the column's unit says already."""
@@ -114,7 +117,7 @@ class Context:
 
     def known(self, column: Column) -> set[str]:
         """The names that `column` may hold, as far as other tables say."""
-        return self.names[column.refers_to or f"{column.name}s"]
+        return self.names[column.refers_to or column.holds or f"{column.name}s"]
 
 
 def is_blank(cell: Any) -> bool:

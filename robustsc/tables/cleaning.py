@@ -81,6 +81,7 @@ def _joined(
     frame = frames[0] if len(frames) == 1 else pd.concat(frames)
     units = {each.column.name: each.text for part in parts for each in part.stated}
     frame.attrs = {"table": table.name, "units": units, "across": frames[0].attrs["across"]}
+    frame.attrs["keys"] = {name: p.cells.key(name) for p in parts for name in p.cells.frame}
     frame.attrs |= {"across": None} if len(frames) > 1 else {}
     if "probability" in frame and len(frame):
         frame["probability"] = summing_to_one(frame, table.name, faults)
@@ -169,7 +170,8 @@ class _Part:
                 )
         for text in sorted(typed.units - {""}) if AS_TYPED not in str(units) else ():
             # Spreadsheets put money's formats on quantities too, so only money's own count.
-            self.stated += [Stated(table, column, key, text)] * column.is_money
+            counts = column.is_money or column.measure == "periods"
+            self.stated += [Stated(table, column, key, text)] * counts
         if (
             is_scaled := is_given & ~np.isin(numbers.own, (1, 0.01 if column.is_share else 1))
         ).any():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from robustsc.tables import matrices
+from robustsc.tables import matrices, tentative
 from robustsc.tables.cells import Cells, Context, Sheet, Twin, as_text, is_blank
 from robustsc.tables.headings import DISTANCE, Certainty, Heading, distance_among, match
 from robustsc.tables.meanings import AS_TYPED, IGNORE, remedy
@@ -46,6 +46,9 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
         del others[lengths[0].position]
 
     frame = sheet.frame.iloc[:, [h.position for h in chosen.values()]].set_axis([*chosen], axis=1)
+    if "period" in chosen:
+        own = [heading for heading in headings if heading.column is chosen["period"].column]
+        frame["period"] = tentative.with_years(frame.period, chosen["period"], own, sheet)
     cells = Cells(
         frame,
         sheet.source,
@@ -60,6 +63,7 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
             for name, each in twins.items()
         },
         spare=tuple(h for k, h in others.items() if h and not is_numeric(sheet.frame.iloc[:, k])),
+        tentative=tuple(name for name, h in chosen.items() if tentative.is_tentative(h)),
     )
     for name, heading in chosen.items():
         if simplified(heading.typed) != simplified(name):
@@ -136,6 +140,11 @@ def _chosen(
     for column in (*table.columns, DISTANCE):
         if not (own := [heading for heading in headings if heading.column is column]):
             continue
+        if any(map(tentative.is_tentative, own)):
+            chosen[column.name] = first = tentative.finest(own, sheet)
+            for other in (heading for heading in own if heading is not first):
+                context.faults.note(table.name, other.typed, f"it gives way to {first.typed!r}")
+            continue
         first, *rest = own
         equals = [heading for heading in rest if heading.certainty == first.certainty]
         if column.kind == "text" and not column.choices and first.certainty > Certainty.SAID:
@@ -187,7 +196,11 @@ def _with_unit_of_title(table: Table, sheet: Sheet, cells: Cells, context: Conte
         open_ = [
             column.name
             for column in numbers
-            if (column.is_money or (column.measure in ("quantity", "") and not unit.currencies))
+            if (
+                column.is_money
+                or (column.measure in ("quantity", "") and not unit.currencies)
+                or column.measure == "resource"
+            )
             and not all(map(is_blank, cells.frame[column.name]))
             and not _settles_multiple(cells.units.get(column.name, ""), column.is_money)
         ]

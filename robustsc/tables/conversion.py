@@ -1,5 +1,6 @@
 """Units applied to numbers, and held against each other across the tables."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,9 +38,9 @@ def objection(stated: Stated, has_distance: bool) -> str:
     unit, column, text = stated.unit, stated.column, stated.text
     as_typed = f"If the numbers are in full, give {stated.remedy(AS_TYPED)}"
     doubt = unit.doubt
-    if unit.per_multiple != 1 and column.measure not in ("price", "rate"):
+    if unit.per_multiple != 1 and column.measure not in ("price", "rate", "content", "usage"):
         doubt = doubt or f"per {unit.per_multiple:g}"
-    if unit.factor != 1 and column.measure in ("share", "degrees", "mixed"):
+    if unit.factor != 1 and column.measure in ("share", "degrees", "mixed", "count", "periods"):
         doubt = doubt or f"{unit.factor:g}"
     if doubt == "m" and column.measure == "distance":
         return f"distances are in km or miles, not {text!r}; convert them. {as_typed}"
@@ -57,9 +58,9 @@ def objection(stated: Stated, has_distance: bool) -> str:
             f"the unit {text!r} is for each {unit.per_distance}, but no distance is given; add a "
             f"column distance, or use the table rates. {as_typed}"
         )
-    if unit.distance and (column.is_money or column.measure == "quantity"):
+    if unit.distance and (column.is_money or column.measure in ("quantity", "count", "periods")):
         return f"the unit {text!r} is a distance, which this column is not. {as_typed}"
-    if unit.currencies and column.measure == "quantity":
+    if unit.currencies and column.measure in ("quantity", "count", "content", "periods"):
         return f"the unit {text!r} is money, where a quantity belongs; give quantities. {as_typed}"
     if unit.per_amount and column.measure == "money" and unit.per_amount not in _LOADS:
         return f"the unit {text!r} is for each unit, but this is paid once. {as_typed}"
@@ -84,6 +85,8 @@ def require_agreement(found: list[Stated], faults: Faults) -> None:
     amounts = [(each.unit.amount, each) for each in quantities]
     amounts += [(each.unit.per_amount, each) for each in prices]
     _compare_amounts({name: each for name, each in reversed(amounts) if name}, quantities, faults)
+    _compare_contents([e for e in found if e.column.measure == "content"], amounts, faults)
+    _compare_resources(found, faults)
     for measure in ("quantity", "time"):
         periods = {e.unit.period: e for e in found if e.column.measure == measure and e.unit.period}
         if len(periods) > 1:
@@ -123,6 +126,36 @@ def _compare_amounts(amounts: dict[str, Stated], quantities: list[Stated], fault
         elif other and "units" not in (name, other.unit.amount):
             _doubt(other, each, faults)
             return
+
+
+def _compare_contents(
+    contents: list[Stated], amounts: list[tuple[str, Stated]], faults: Faults
+) -> None:
+    """A weight or a recipe in kilograms does not go with capacities or prices in tonnes."""
+    for each in contents:
+        for kind in (words.MASSES.values(), words.VOLUMES.values()):
+            own = "grams" if each.text.split("/")[0].strip() == "g" else each.unit.amount
+            others = [other for name, other in amounts if name in kind and name != own]
+            if own in kind and others:
+                _refuse(others[0], each, "is in another unit than", faults)
+
+
+def _compare_resources(found: list[Stated], faults: Faults) -> None:
+    """Hours available do not go with minutes for each unit."""
+
+    def counted(each: Stated) -> str:
+        for word in words.words_of(re.split(r"/|\bper\b", each.text)[0]):
+            name = "minute" if word == "min" else (words.PERIODS | words.AMOUNTS).get(word)
+            if name and name not in ("units", "year", "quarter", "month", "week"):
+                return name
+            if word in ("s", "sec", "secs", "seconds"):
+                return "second"
+        return ""
+
+    for had in (each for each in found if each.column.measure == "resource"):
+        for used in (each for each in found if each.column.measure == "usage"):
+            if counted(had) and counted(used) not in ("", counted(had)):
+                _refuse(had, used, "is in another unit than", faults)
 
 
 def _compare_distances(found: list[Stated], faults: Faults) -> None:

@@ -56,7 +56,10 @@ def match(table: Table, row: Sequence[Any], source: str, context: Context) -> li
                 Heading(position, typed, column, unit, Certainty.SAID, bool(bracketed(said)))
             )
         elif column := table._spellings.get(simplified(typed)):
-            found.append(Heading(position, typed, column, bracketed(typed), Certainty.LISTED))
+            # A heading such as Hours is its own unit.
+            is_unit_too = column.kind != "text" and simplified(typed) in words.PERIODS
+            unit = ", ".join(filter(None, [unbracketed(typed) * is_unit_too, bracketed(typed)]))
+            found.append(Heading(position, typed, column, unit, Certainty.LISTED))
         elif typed and typed not in sites:
             if decorated := _decorated(table, typed):
                 found.append(Heading(position, typed, *decorated, Certainty.DECORATED))

@@ -7,10 +7,21 @@ import numpy as np
 import pandas as pd
 
 from robustsc.tables import words
-from robustsc.tables.cells import Cells, Context, Sheet, as_text, distinct, is_blank, names_in
+from robustsc.tables.cells import (
+    Cells,
+    Context,
+    Sheet,
+    as_text,
+    distinct,
+    is_blank,
+    names_in,
+    texts,
+)
+from robustsc.tables.dates import in_year
 from robustsc.tables.headings import Certainty, Heading, is_unit, splits
 from robustsc.tables.meanings import AS_TYPED, OTHERS, remedy
 from robustsc.tables.schema import Column, Table, simplified
+from robustsc.tables.timelines import periods_across
 from robustsc.tables.totals import is_total
 from robustsc.tables.units import bracketed, stated_in, unbracketed
 from robustsc.tables.unused import is_numeric
@@ -57,6 +68,10 @@ def find(
             inside = table.column(column.heads)
             if labels := _labels(table, sheet, headings, column, inside, context):
                 return Top(column, inside, labels)
+    for column in (each for each in table.columns if each.spans):
+        is_given = any(h.column is column and simplified(h.typed) != "year" for h in headings)
+        if not is_given and (found := periods_across(table, sheet, headings, column, context)):
+            return Top(column, *found)
     return None
 
 
@@ -191,7 +206,12 @@ def melted(
     labels = np.array([label for label, _ in top.labels.values()], dtype=object)
     units = [", ".join(filter(None, [own, below.get(k)])) for k, (_, own) in top.labels.items()]
     frame = cells.frame.iloc[rows].astype(object)
-    frame[top.across.name], frame[top.inside.name] = labels[columns], block[rows, columns]
+    named = labels[columns]
+    if top.across.name in cells.tentative and len(names_in(frame[top.across.name])) > 1:
+        # There is a row for each year, and a column for each of its months.
+        years = texts(frame[top.across.name])
+        named = np.array([in_year(*pair, "") for pair in zip(named, years, strict=True)], object)
+    frame[top.across.name], frame[top.inside.name] = named, block[rows, columns]
     unit = np.array(units, dtype=object)[columns] if len(set(units)) > 1 else "".join(units[:1])
     cells = replace(
         cells,
@@ -203,6 +223,7 @@ def melted(
             for name, twins in cells.twins.items()
         },
         across=(top.across.name, top.inside.name),
+        tentative=tuple(name for name in cells.tentative if name != top.across.name),
     )
     if top.side is None:
         note = f"it has a column of {top.inside.name} for each {top.across.name}"

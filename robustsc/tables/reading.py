@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
-from robustsc.tables import twins
+from robustsc.tables import tentative, twins
 from robustsc.tables.cells import Cells, Context, Sheet, names_in, texts
 from robustsc.tables.cleaning import clean
 from robustsc.tables.columns import cells_of
@@ -38,7 +38,7 @@ def read_tables(
                     is_unreadable = True
                     context.faults.add(table.name, None, None, str(error))
             for sheet in sheets[table.name]:
-                _learn_products(table, sheet, context)
+                _learn_labels(table, sheet, context)
         # Demand may be the only table to name the products that head another's columns.
         for table in sorted(tables, key=lambda table: table.name != "demand"):
             parts[table.name] = [cells_of(table, sheet, context) for sheet in sheets[table.name]]
@@ -48,14 +48,16 @@ def read_tables(
         context.faults.raise_any()
     if context.meanings:
         context.meanings.require_used(context.faults)
+    tentative.settle(schema, parts, context)
     _add_implied_scenarios(parts, context)
     twins.settle(schema, parts, context)
     return clean(schema, parts, context, decimal)
 
 
-def _learn_products(table: Table, sheet: Sheet, context: Context) -> None:
+def _learn_labels(table: Table, sheet: Sheet, context: Context) -> None:
+    """The names that no table defines, and that may head another's columns."""
     for heading in match(table, list(sheet.frame.columns), sheet.source, context):
-        if heading.column and heading.column.name == "product":
+        if heading.column and heading.column.name in ("product", "component", "resource"):
             context.known(heading.column).update(names_in(sheet.frame.iloc[:, heading.position]))
 
 

@@ -17,6 +17,10 @@ Measure = Literal[
     "rate",
     "quantity",
     "count",
+    "content",
+    "resource",
+    "usage",
+    "periods",
     "share",
     "time",
     "distance",
@@ -48,7 +52,8 @@ class Column:
         Whether `inf` and `unlimited` may stand for an empty cell.
     measure
         Which units fit it. `money` is paid once, a `price` for each unit, and a `rate` for each
-        unit and distance. A `count` has a unit of its own, unlike goods. In a `mixed` column it depends on the row.
+        unit and distance. `content` is the goods in one unit, `usage` is the `resource` that one
+        takes, and `periods` is a number of them. In a `mixed` column it depends on the row.
     fallbacks
         Groups of headings that stand for it where nothing better does, the likeliest first.
     hints
@@ -63,6 +68,13 @@ class Column:
         Whether a cell may hold several of the `choices`, which are read as `first+second`.
     may_be_empty
         Whether a `required` column may have empty cells, which the model then checks.
+    spans
+        For a period, the columns of which a sheet may have one for each period.
+    if_needed
+        Headings that are often only a remark. They stand for it where some table needs it, or
+        the column that it `goes_with`, to tell its rows apart.
+    holds
+        What its names are of, if not of the column's own name.
     """
 
     name: str
@@ -83,6 +95,10 @@ class Column:
     default: str = ""
     combines: bool = False
     may_be_empty: bool = False
+    spans: tuple[str, ...] = ()
+    if_needed: tuple[str, ...] = ()
+    goes_with: str = ""
+    holds: str = ""
 
     @property
     def is_money(self) -> bool:
@@ -97,7 +113,7 @@ class Column:
 
     def choice_of(self, text: str) -> str:
         """The choice that `text` spells, or nothing."""
-        parts = re.split(r"[+,;/&]| and ", unbracketed(text)) if self.combines else []
+        parts = re.split(r"(?i)[+,;/&|]| and ", unbracketed(text)) if self.combines else []
         if len(parts) > 1 and all(found := [self.choice_of(part) for part in parts]):
             return "+".join(choice for choice in self.choices if choice in found)
         spelled = simplified(text)
@@ -132,6 +148,8 @@ class Table:
         first three columns.
     hints
         Words that suggest it in the name of a sheet that is not known.
+    has_namesakes
+        Whether a sheet of its name is often about something else, as it is if it has no number.
     """
 
     name: str
@@ -142,6 +160,7 @@ class Table:
     synonyms: tuple[str, ...] = ()
     wide: bool = False
     hints: tuple[str, ...] = ()
+    has_namesakes: bool = False
 
     def column(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
@@ -149,7 +168,7 @@ class Table:
     def _repr_markdown_(self) -> str:
         rows = [
             f"| {f'**{c.name}**' if c.required else c.name} | {c.description} | "
-            f"{', '.join(c.synonyms)} |"
+            f"{', '.join((*c.synonyms, *c.if_needed))} |"
             for c in self.columns
         ]
         title = f"### `{self.name}`{' (required)' if self.required else ''}"
@@ -170,7 +189,7 @@ class Table:
         return {
             simplified(spelling): column
             for column in self.columns
-            for spelling in (column.name, *column.synonyms)
+            for spelling in (column.name, *column.synonyms, *column.if_needed)
         }
 
 

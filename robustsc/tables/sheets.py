@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from robustsc.tables.cells import Context, Sheet, is_blank
+import pandas as pd
+
+from robustsc.tables.cells import Context, Sheet, as_text, is_blank
 from robustsc.tables.faults import InputError, InputWarning, nearest
 from robustsc.tables.files import Loader
 from robustsc.tables.headings import Certainty, match
@@ -13,7 +15,7 @@ from robustsc.tables.layout import from_grid, heading_score
 from robustsc.tables.meanings import IGNORE, remedy
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import read_unit, stated_in
-from robustsc.tables.unused import is_never_input, table_hinted_by
+from robustsc.tables.unused import is_never_input, is_numeric, table_hinted_by, table_of_role
 from robustsc.tables.words import listing, words_of
 
 # The sheet or file in which a template explains its columns.
@@ -50,6 +52,8 @@ def assign(
             sources.append(Source(name, loader, tuple(tables)))
             if not tables:
                 context.faults.note(name, "", "it is ignored, as asked")
+        elif _is_namesake(name, loader, spellings):
+            context.faults.warn(name, None, None, "it holds no number, and is not used")
         elif table := spellings.get(simplified(name)):
             if table.name in by_name:
                 cause = f"both {by_name[table.name]!r} and {name!r} give it. To read both, give "
@@ -66,6 +70,22 @@ def assign(
     return sources
 
 
+def _is_namesake(name: str, loader: Loader, spellings: dict[str, Table]) -> bool:
+    """A sheet Products may be a catalogue, and a sheet Resources a list of links."""
+    close = nearest(simplified(name), spellings, cutoff=0.8)
+    if (
+        close is None
+        or not spellings[close].has_namesakes
+        or table_of_role(name, spellings.values())
+    ):
+        return False
+    rows, table = _first_rows(loader) or [], spellings[close]
+    headed = [table._spellings.get(simplified(as_text(cell))) for row in rows[:10] for cell in row]
+    if len(rows) < 2 or any(column and column.kind != "text" for column in headed):
+        return False
+    return not any(is_numeric(pd.Series([cell])) for row in rows for cell in row)
+
+
 def _judge(
     name: str,
     loader: Loader,
@@ -74,7 +94,8 @@ def _judge(
     context: Context,
 ) -> None:
     spellings = {simplified(each): t.name for t in absent for each in (t.name, *t.synonyms)}
-    if close := nearest(simplified(name), spellings, cutoff=0.8):
+    close = nearest(simplified(name), spellings, cutoff=0.8)
+    if close and not table_of_role(name, schema):
         cause = f"there is no such table; did you mean {spellings[close]!r}? Rename it, or give "
         context.faults.add(name, None, None, cause + remedy(name, spellings[close]))
     elif (rows := _first_rows(loader)) and (unit := _unit_for_others(name, rows)):

@@ -1,6 +1,7 @@
 """Columns and sheets that the schema does not know: skipped if plainly no input, else a fault."""
 
 import re
+from collections.abc import Iterable
 from numbers import Real
 
 import numpy as np
@@ -57,7 +58,12 @@ def judge_column(table: Table, sheet: Sheet, position: int, cells: Cells, contex
     if any(match(other, [heading], sheet.source, context) for other in sheet.siblings):
         return
     absent = [column for column in table.columns if column.name not in cells.frame]
-    spellings = {key: c.name for key, c in table._spellings.items() if c in absent}
+    # Model is no misspelling of mode, nor Rate of date.
+    spellings = {
+        key: c.name
+        for key, c in table._spellings.items()
+        if c in absent and not (c.if_needed and (key != c.name or len(key) < 5))
+    }
     key = f"{sheet.source}.{heading}"
     if close := nearest(simplified(heading), spellings, cutoff=0.8):
         cause = f"it is not known; did you mean {spellings[close]!r}?"
@@ -157,12 +163,16 @@ def _counts_rows(values: pd.Series) -> bool:
     return len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
+def table_of_role(name: str, tables: Iterable[Table]) -> Table | None:
+    """That of a sheet such as Plants, which is named for what its rows are."""
+    return next((t for t in tables for c in t.columns if c.required and c.choice_named(name)), None)
+
+
 def table_hinted_by(name: str, schema: tuple[Table, ...]) -> Table | None:
     """The table that a sheet called `name` probably belongs to."""
     said = {form for word in words_of(unbracketed(name)) for form in (word, word.removesuffix("s"))}
-    for table in schema:
-        if any(column.required and column.choice_named(name) for column in table.columns):
-            return table
+    if own := table_of_role(name, schema):
+        return own
     for table in sorted(schema, key=lambda table: table.name != "demand"):
         names = {word.removesuffix("s") for word in (table.name, *table.synonyms, *table.hints)}
         if said & names:

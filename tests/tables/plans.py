@@ -12,6 +12,22 @@ PLAIN = {
     "routes": "from,to,cost\nAlder,Cove,1\nAlder,Dale,2\nBirch,Cove,3\nBirch,Dale,5",
     "demand": "market,demand\nCove,60\nDale,70",
 }
+# Its optimum is 131. The line makes 14 bikes and then 6, and four of the 40 wheels are on hand.
+# Wheels cost 36 in January; holding four bikes and twelve wheels, 4 + 6; the lane, 5 + 2 × 2 × 20.
+WORKS = {
+    "sites": "site,role,holding_cost,storage,max_sources|Mill,source|Works,plant,0.5,100,1"
+    "|Cove,hub+market",
+    "routes": "from,to,cost,mode,fixed_cost,transit|Mill,Works,0|Works,Cove,2,rail,5,0"
+    "|Works,Cove,3,road",
+    "demand": "market,product,period,demand|Cove,bike,Jan,10|Cove,bike,Feb,10",
+    "supply": "source,product,period,unit_cost|Mill,wheel,Jan,1|Mill,wheel,Feb,2|Works,bike",
+    "products": "product,weight|bike,2",
+    "recipes": "product,component,quantity|bike,wheel,2",
+    "inventory": "site,product,quantity,closing|Works,wheel,4,0",
+    "resources": "site,resource,period,hours|Works,line,Jan,20|Works,line,Feb,6",
+    "usage": "resource,product,quantity|line,bike,1",
+    "site_periods": "site,period,capacity|Works,Feb,50",
+}
 
 
 def written(folder, **changes):

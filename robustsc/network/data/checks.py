@@ -90,7 +90,7 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         own = frames[name]["product"]
         others = [each for each in own.unique() if each and each not in named]
         unsold = [each for each in others if not _is_misspelt(each, named)]
-        unsold = unsold if named and name != "stocks" else []
+        unsold = unsold if (named and name != "stocks") or name == "products" else []
         faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
         cause = f"nobody orders {listed(map(repr, unsold), 5, counts_rest=False)}"
         faults.warn_once(frames[name], own.isin(unsold), "product", f"{cause}, so it is not used")

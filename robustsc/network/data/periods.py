@@ -1,8 +1,8 @@
 """The horizon: the labels of its periods in order, and tables spread over them."""
 
 import calendar
+import contextlib
 import datetime
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -13,15 +13,22 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc.network.data.schema import SCHEMA
+from robustsc.tables.dates import Time, time_of
 from robustsc.tables.faults import Faults
+from robustsc.tables.schema import simplified
+from robustsc.tables.words import PERIODS
 
 Frames = Mapping[str, pd.DataFrame]
 
 MOST_PERIODS = 5000
 _BY_PERIOD = ("demand", "routes", "supply", "resources", "usage", "site_periods")
-_MONTHS = "january february march april may june july august september october november december"
-_YEAR = r"(?P<year>(?:19|20|21)\d\d)"
+_LENGTHS = {("day", 1): "day", ("day", 7): "week"}
+_LENGTHS |= {("month", 1): "month", ("month", 3): "quarter", ("month", 12): "year"}
 _EXAMPLES = "a number from 1, a date such as 2027-01-31, or a month's name"
+
+
+class _Misfit(Exception):
+    """The labels make no horizon. Its arguments are the cause, and the label that shows it."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +40,13 @@ class Periods:
         In order. A network that names no period has one, without a name.
     position
         Of each label in the tables, counted from 0. It may lie outside the horizon.
+    length
+        Such as `week`, where the labels or their heading tell.
     """
 
     name: Array
     position: Mapping[str, int]
+    length: str = ""
 
     @classmethod
     def of(cls, frames: Frames, faults: Faults) -> Self:
@@ -47,21 +57,28 @@ class Periods:
             return none
         columns = [*((frame, "period") for frame in dated), (frames["disruptions"], "start")]
         labels = pd.concat([frame[column] for frame, column in columns]).unique()
-        times = {label: time for label in labels if (time := _time(label))}
         defining = dated[:1] if dated[0] is frames["demand"] else dated
-        own = [k for k in pd.concat([frame.period for frame in defining]).unique() if k in times]
+        own = list(pd.concat([frame.period for frame in defining]).unique())
         try:
-            position, name = _in_order(own, times) if own else ({}, none.name)
-        except ValueError as error:
-            faults.add(dated[0].attrs["table"], None, "period", str(error))
-            return none
+            position, name, length = _read(list(labels), own)
+        except _Misfit as error:
+            cause, label = error.args
+            for frame, column in columns:
+                is_first = (frame[column] == label) & ~frame[column].duplicated()
+                faults.flag(frame, is_first, column, [cause])
+            faults.raise_any()
+        readable = [k for k in labels if time_of(k) or time_of(k, day_first=False)]
         for frame, column in columns:
-            is_read = frame[column].isin([*times, ""])
+            is_read = frame[column].isin([*readable, ""])
             faults.flag(frame, ~is_read, column, f"{{{column}!r}} is not {_EXAMPLES}")
-            if own:
-                cause = f"{{{column}!r}} is not written like the period {_literal(own[0])}"
+            if position:
+                cause = f"{{{column}!r}} is not written like the period {_literal(name[0])}"
                 faults.flag(frame, ~frame[column].isin([*position, ""]), column, cause)
-        periods = cls(name, position)
+        # With a period unknown, any further fault would be an echo.
+        if not all(label in position for label in labels if label):
+            faults.raise_any()
+        heading = dated[0].attrs["keys"].get("period", "").rpartition(".")[2]
+        periods = cls(name, position, length or PERIODS.get(simplified(heading), ""))
         periods._check(dated, frames["disruptions"], faults)
         return periods
 
@@ -112,6 +129,17 @@ class Periods:
             again = frame.assign(period=when).duplicated(key) & ~frame.duplicated(key)
             cause = "{period!r} is the same period as that of an earlier row"
             faults.flag(frame, again & ~np.isnan(when), "period", cause)
+        named = np.unique(self.positions(dated[0].period))
+        if (
+            dated[0].attrs["table"] == "demand"
+            and len(named) < len(self)
+            and not np.isnan(named).any()
+        ):
+            cause = f"{len(self) - len(named):,} of the periods from {span} have no row"
+            faults.warn("demand", None, "period", f"{cause}, and so no demand")
+        is_early = self.positions(disruptions.start) < 0
+        cause = f"{{start!r}} is before the first period, {_literal(self.name[0])}"
+        faults.flag(disruptions, is_early, "start", cause)
         cause = f"it is after the horizon, {span}, so it changes nothing"
         faults.warn_once(
             disruptions, self.positions(disruptions.start) >= len(self), "start", cause
@@ -138,63 +166,93 @@ def _literal(label: str) -> str:
     return repr(label).replace("{", "{{").replace("}", "}}")
 
 
-def _time(label: str) -> tuple[str, int] | None:
-    """A label's scale, and its place on that scale."""
-    text = label.casefold().strip()
-    if found := re.fullmatch(rf"{_YEAR}[-/](\d\d?)[-/](\d\d?)", text):
-        try:
-            return "day", datetime.date(*map(int, found.groups())).toordinal()
-        except ValueError:
-            return None
-    if found := re.fullmatch(rf"{_YEAR}[- ]?w(0?[1-9]|[1-4]\d|5[0-3])", text):
-        monday = datetime.date.fromisocalendar(int(found[1]), 1, 1)
-        return "day", monday.toordinal() + 7 * (int(found[2]) - 1)
-    if found := re.fullmatch(rf"{_YEAR}[-/m]?(0[1-9]|1[0-2]|(?<=[-/m])[1-9])", text):
-        return "month", 12 * int(found[1]) + int(found[2]) - 1
-    for pattern in (rf"{_YEAR}[- ]?q(?P<q>[1-4])", rf"q(?P<q>[1-4])[- ]?{_YEAR}"):
-        if found := re.fullmatch(pattern, text):
-            return "month", 12 * int(found["year"]) + 3 * (int(found["q"]) - 1)
-    if found := re.fullmatch(r"([a-z]{3,})\.?(?:[- ']*(\d\d|\d{4}))?", text):
-        months = [k for k, name in enumerate(_MONTHS.split()) if name.startswith(found[1])]
-        if months and found[2]:
-            return "month", 12 * (int(found[2]) + 2000 * (len(found[2]) == 2)) + months[0]
-        if months:
-            return "name of month", months[0]
-    if re.fullmatch(_YEAR, text):
-        return "year", int(text)
-    if found := re.fullmatch(r"([^\W\d_]*)[ _-]?(\d{1,9})", text):
-        return (f"numbered {found[1]}", int(found[2])) if found[1] or text.isdigit() else None
-    return None
+def _read(labels: list[str], own: list[str]) -> tuple[dict[str, int], Array, str]:
+    """As `_in_order`, with the day or the month first as the labels themselves show."""
+    readings = [
+        {label: time for label in labels if (time := time_of(label, day_first))}
+        for day_first in (True, False)
+    ]
+    most = max(map(len, readings))
+    first, *rest = (times for times in readings if len(times) == most)
+    if not rest or rest[0] == first:
+        return _in_order(own, first)
+    with contextlib.suppress(_Misfit):
+        one, other = _in_order(own, first), _in_order(own, rest[0])
+        if one[0] == other[0]:
+            return one[0], one[1], ""
+    label = next(label for label in first if first[label] != rest[0].get(label))
+    raise _Misfit(f"{label!r} may have its day or its month first; write 2027-01-31", label)
 
 
-def _in_order(own: list[str], times: Mapping[str, tuple[str, int]]) -> tuple[dict[str, int], Array]:
-    """The position of each label that fits those of the horizon, and the horizon's names."""
-    scale = times[own[0]][0]
-    own = [label for label in own if times[label][0] == scale]
-    place = {label: at for label, (its, at) in times.items() if its == scale}
-    if scale == "day" and _are_monthly([place[label] for label in own]):
-        dates = {label: datetime.date.fromordinal(day) for label, day in place.items()}
-        place = {label: 12 * date.year + date.month for label, date in dates.items()}
-    if scale == "name of month":
-        first = _first_month([place[label] for label in own])
-        place = {label: (month - first) % 12 for label, month in place.items()}
-    places = np.unique([place[label] for label in own])
-    is_counted = scale == "numbered "
-    if is_counted and places[0] < 1:
-        raise ValueError("periods are counted from 1, but there is a period 0")
+def _in_order(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], Array, str]:
+    """The position of each label that fits those of the horizon, its names, and their length."""
+    if not (own := [label for label in own if label in times]):
+        return {}, np.array([""], dtype=object), ""
+    first = times[own[0]]
+    own = [label for label in own if _kind(times[label]) == _kind(first)]
+    place, unit = _places(own, times)
+    listed = np.array(list(dict.fromkeys(place[label] for label in own)))
+    places, is_counted = np.sort(listed), first.scale == "number" and not first.word
     start, gaps = 1 if is_counted else places[0], np.diff(places)
-    step = gaps.min() if len(gaps) and not scale.startswith(("numbered", "name")) else 1
+    ordered = sorted({place[label]: label for label in own}.values(), key=place.__getitem__)
+    if is_counted and places[0] < 1:
+        raise _Misfit("periods are counted from 1, but there is a period 0", ordered[0])
+    if first.scale == "month" and gaps.max(initial=0) > 12:
+        cause = "the months are over a year apart; if they are days, add the year"
+        raise _Misfit(cause, ordered[gaps.argmax() + 1])
+    step = _step(first, gaps)
     if (gaps % step).any():
-        raise ValueError("the dates are not evenly spaced; number the periods instead")
+        cause = "the dates are not evenly spaced; number the periods instead"
+        raise _Misfit(cause, ordered[(gaps % step).argmax() + 1])
     if (count := (places[-1] - start) // step + 1) > MOST_PERIODS:
-        raise ValueError(f"it makes {count:,} periods, and the most is {MOST_PERIODS:,}")
-    # A bare number counts from the first period, however they are named.
-    position = {label: at - 1 for label, (its, at) in times.items() if its == "numbered "}
+        raise _Misfit(f"it makes {count:,} periods, and the most is {MOST_PERIODS:,}", ordered[-1])
+    if first.word and listed[0] != start and gaps.max() > len(listed):
+        cause = "the numbers seem to start again in a new year; add it, as in 2027-W01"
+        raise _Misfit(cause, ordered[0])
+    # A bare number counts from the first period, unless it could also be a period's own.
+    is_own = range(start, start + count) if first.word and start != 1 else ()
+    bare = {label: time.place for label, time in times.items() if _kind(time) == ("number", "")}
+    position = {label: at - 1 for label, at in bare.items() if at not in is_own}
     position |= {label: int((at - start) // step) for label, at in place.items()}
     name = np.arange(1, count + 1).astype(str).astype(object)
     for label in reversed(own):
-        name[position[label]] = label
-    return position, name
+        name[position[label]] = str(times[label].place) if is_counted else label
+    return position, name, _LENGTHS.get((unit, step), f"{step} {unit}s") if unit else first.length
+
+
+def _kind(time: Time) -> tuple[str, str]:
+    """`Week 3` and `W3` are of one kind."""
+    return time.scale, (time.length or time.word) if time.word else ""
+
+
+def _places(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], str]:
+    """Each label that can be set beside `own` on one axis, and its unit if that is a calendar's."""
+    first = times[own[0]]
+    days = {label: t.place for label, t in times.items() if t.scale in ("date", "week")}
+    if first.scale in ("month", "quarter") or (
+        first.scale == "date" and _are_monthly([days[label] for label in own])
+    ):
+        dates = {label: datetime.date.fromordinal(day) for label, day in days.items()}
+        place = {k: 12 * d.year + d.month - 1 for k, d in dates.items() if times[k].scale == "date"}
+        return place | {
+            k: t.place
+            for k, t in times.items()
+            if t.scale in ("month", first.scale) and k not in days
+        }, "month"
+    if own[0] in days:
+        return days, "day"
+    place = {label: time.place for label, time in times.items() if _kind(time) == _kind(first)}
+    if first.scale == "name of month":
+        start = _first_month([place[label] for label in own])
+        place = {label: (month - start) % 12 for label, month in place.items()}
+    return place, ""
+
+
+def _step(first: Time, gaps: Array) -> int:
+    """A month, week or quarter that is left out still passes. Dates have their own spacing."""
+    if first.scale == "date" or (first.scale == "month" and (gaps == 12).all()):
+        return int(gaps.min()) if len(gaps) else 1
+    return {"week": 7, "quarter": 3}.get(first.scale, 1)
 
 
 def _are_monthly(days: list[int]) -> bool:

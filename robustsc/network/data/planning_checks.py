@@ -1,5 +1,7 @@
 """The faults in recipes, inventory, resources and contracts."""
 
+import re
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -8,8 +10,11 @@ from robustsc.network.data.arcs import HOLD, Arcs
 from robustsc.network.data.goods import Goods, own_products
 from robustsc.network.data.periods import Frames, Periods
 from robustsc.network.data.routes import LANE
+from robustsc.network.data.schema import SCHEMA
 from robustsc.network.data.sites import Sites
 from robustsc.tables.faults import Faults, suggestion
+from robustsc.tables.meanings import AS_TYPED, remedy
+from robustsc.tables.units import read_unit
 
 
 def check_planning(
@@ -24,9 +29,11 @@ def check_planning(
     if len(frames["recipes"]):
         _check_recipes(frames, sites, goods, faults)
     _check_inventory(frames, sites, goods, periods, arcs, faults)
-    _check_resources(frames, faults)
+    _check_resources(frames, periods, faults)
     _check_contracts(frames, sites, faults)
     _check_time(frames, periods, faults)
+    if len(periods) > 1:
+        _check_lengths(frames, periods, faults)
     if len(stocks := frames["stocks"]):
         odd = sites.name[sites.is_buffered | sites.has_tiers]
         cause = "emergency stock needs whole paths in one period, so it does not go with "
@@ -59,6 +66,9 @@ def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -
         for name in recipes.component[lacking]
     ]
     faults.flag(recipes, lacking, "component", causes)
+    is_backwards = np.isin(component, supply.product[is_plant[supply.site]]) & ~is_made.any()
+    cause = "a plant makes {component!r} and none makes {product!r}; are the two swapped?"
+    faults.flag(recipes, is_backwards & (recipes.quantity > 0), "quantity", cause)
     cause = "no plant makes this product, and a source needs no components, so the row is not used"
     if not len(faults):
         faults.warn_once(recipes, ~is_made, "product", cause)
@@ -88,7 +98,7 @@ def _check_inventory(
         )
 
 
-def _check_resources(frames: Frames, faults: Faults) -> None:
+def _check_resources(frames: Frames, periods: Periods, faults: Faults) -> None:
     resources, usage = frames["resources"], frames["usage"]
     unknown = faults.look_up(usage, "resource", set(resources.resource), "in the table resources")
     had = set(zip(resources.site, resources.resource, strict=True))
@@ -97,6 +107,13 @@ def _check_resources(frames: Frames, faults: Faults) -> None:
     faults.flag(usage, np.array(lacks, dtype=bool) & (usage.site != "") & ~unknown, "site", cause)
     cause = "no row of usage names it, so it limits nothing"
     faults.warn_once(resources, ~resources.resource.isin(usage.resource), "resource", cause)
+    when = resources.assign(when=periods.positions(resources.period))
+    when = when.assign(
+        counts=when.when.between(0, len(periods) - 1) + len(periods) * when.when.isna()
+    )
+    covered = when.groupby(["site", "resource"]).counts.transform("sum")
+    cause = "some periods have no row for it, and in those it limits nothing"
+    faults.warn_once(resources, covered < len(periods), "period", cause)
 
 
 def _check_contracts(frames: Frames, sites: Sites, faults: Faults) -> None:
@@ -133,3 +150,26 @@ def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
         faults.warn_once(hits, hits.start != "", "start", cause)
         if not len(frames["inventory"]):
             faults.warn_once(sites, sites.holding_cost.notna(), "holding_cost", cause)
+
+
+def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
+    """Three days on the way are not three periods, nor is a year's holding cost a month's."""
+    length = periods.length or read_unit(frames["demand"].attrs["units"].get("mean", "")).period
+    for table in SCHEMA:
+        attrs = frames[table.name].attrs
+        for column in (each for each in table.columns if each.name in attrs["units"]):
+            text, is_span = attrs["units"][column.name], column.measure == "periods"
+            is_rate = column.measure in ("quantity", "resource") or column.name == "holding_cost"
+            # A resource may itself be hours or days.
+            rate = re.sub(r"(?i)^\W*(hours?|hrs?|h|minutes|mins|days)\b", "", text)
+            own = read_unit(rate if column.measure == "resource" else text, column.is_money).period
+            if own in ("", length) or AS_TYPED in text or not (is_span or (is_rate and length)):
+                continue
+            known = f"a period is {'' if length[:1].isdigit() else 'a '}{length}"
+            cause = (
+                f"the unit {text!r} is not converted, and "
+                f"{known if length else 'nothing says how long a period is'}; give it "
+                f"{'in periods' if is_span else 'for one period'}. If it is so already, give "
+            )
+            as_typed = remedy(attrs["keys"][column.name], f"{column.name} ({AS_TYPED})")
+            faults.add(table.name, None, column.name, cause + as_typed)

@@ -9,6 +9,7 @@ from robustsc.tables.schema import Column, Measure, Table, scenarios_table, text
 _SOURCES = ("supplier", "plant", "factory", "vendor", "mill", "manufacturer")
 _HUBS = ("hub", "dc", "warehouse", "depot", "distribution centre", "distribution center", "wh")
 _MARKETS = ("market", "customer", "retailer", "store", "shop", "client", "outlet")
+_PARTS = ("component", "material", "part", "ingredient")
 
 
 def _times(what: str) -> tuple[Column, ...]:
@@ -112,7 +113,7 @@ _OWN_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
 _PERIOD = text(
     "period",
     "The row holds in this period only, and takes what it leaves empty from the row without one.",
-    *("month", "week", "quarter"),
+    if_needed=("month", "week", "quarter", "day", "date", "year"),
 )
 _SITE = text("site", "The site.", "facility", required=True, of="sites")
 _HOLDING_COST = _price(
@@ -210,7 +211,7 @@ SITES = Table(
             "recovery_time",
             "For `exposure`: how many periods an outage lasts.",
             synonyms=("time to recover", "ttr"),
-            measure="time",
+            measure="periods",
         ),
         _share(
             "failure_probability",
@@ -246,14 +247,16 @@ ROUTES = Table(
         _VIA,
         replace(_PRODUCT, heads="unit_cost"),
         _capacity("On a row without a product, it is shared by all that take the route."),
-        text("mode", "Tells apart the lanes of one pair.", "transport mode", "carrier"),
+        text("mode", "Tells apart the lanes of one pair.", if_needed=("transport mode", "carrier")),
         replace(_fixed_cost("If given, the lane must be signed in advance."), default=""),
         _least_volume("The least weight on it if it is signed."),
         Column(
             "transit",
             "Whole periods on the way. Nothing is sent that would arrive after the last.",
             synonyms=("transit periods",),
-            measure="time",
+            measure="periods",
+            if_needed=("transit time", "lead time"),
+            goes_with="period",
         ),
         _PERIOD,
         *_times("on this route"),
@@ -355,6 +358,7 @@ DEMAND = Table(
             _PERIOD,
             help="A number from 1, a date or a month's name. Empty means every period, and the "
             "last is the horizon. Demand that is not met in its period is lost.",
+            spans=("mean",),
         ),
         _price(
             "price",
@@ -416,10 +420,10 @@ SUPPLY = Table(
             fallbacks=(("origin", *_SOURCES),),
             roles=("source", "plant"),
         ),
-        text("product", "The product.", "sku", "item", required=True),
+        text("product", "The product.", "sku", "item", required=True, fallbacks=(_PARTS,)),
         _capacity("In units of this product, within the site's own."),
         _unit_cost("Added to the site's own."),
-        _PERIOD,
+        replace(_PERIOD, spans=("unit_cost", "capacity")),
     ),
     key=("source", "product", "period"),
     hints=("production",),
@@ -434,87 +438,120 @@ PRODUCTS = Table(
             "What a unit takes of a site, lane or store; 1 if empty. A cost that names no product "
             "is for a unit of weight.",
             synonyms=("unit weight",),
-            measure="count",
+            measure="content",
         ),
     ),
     key=("product",),
+    has_namesakes=True,
 )
 RECIPES = Table(
     "recipes",
     "What a plant needs to make a product, to any depth.",
     (
-        text("product", "What is made.", "parent", "assembly", required=True),
-        text("component", "What it is made from.", "part", "material", "child", required=True),
+        text(
+            "product",
+            "What is made.",
+            *("parent", "assembly"),
+            required=True,
+            heads="quantity",
+            fallbacks=(("finished good", "finished product", "parent item", "sku", "item"),),
+        ),
+        text(
+            "component",
+            "What it is made from.",
+            *("child", "ingredient"),
+            required=True,
+            heads="quantity",
+            holds="products",
+            fallbacks=((*_PARTS, "raw material", "input", "child item", "item", "sku"),),
+        ),
         Column(
             "quantity",
             "Units of the component in one of the product.",
             required=True,
-            synonyms=("qty", "amount"),
-            measure="count",
+            synonyms=("qty", "amount", "qty per", "quantity per", "usage"),
+            measure="content",
         ),
     ),
     key=("product", "component"),
-    synonyms=("recipe", "bom", "bill of materials"),
+    synonyms=("recipe", "bom", "boms", "bill of materials", "bill of material"),
+    has_namesakes=True,
 )
 INVENTORY = Table(
     "inventory",
     "Stock of one product at one site, which counts only if the site is open.",
     (
-        _SITE,
-        _OWN_PRODUCT,
+        replace(_SITE, fallbacks=(("location", *_SOURCES, *_HUBS),)),
+        replace(_OWN_PRODUCT, synonyms=(*_OWN_PRODUCT.synonyms, *_PARTS)),
         _quantity(
             "quantity",
             "On hand before the first period. Without a holding cost, what is not used then is "
             "left, at no cost.",
-            *("opening", "opening stock", "on hand"),
+            *("opening", "opening stock", "on hand", "qty", "initial stock"),
         ),
-        _quantity("closing", "The least on hand after the last period.", "closing stock"),
+        _quantity(
+            "closing", "The least on hand after the last period.", "closing stock", "final stock"
+        ),
         replace(_HOLDING_COST, help="For a unit of this product, in place of the site's own."),
         replace(_STORAGE, help="The most units of it that are held, within the site's own."),
     ),
     key=("site", "product"),
     synonyms=("inventories", "opening stock"),
+    has_namesakes=True,
 )
 RESOURCES = Table(
     "resources",
     "Machine hours, a monthly budget or the like, which a site's throughput uses. A disruption "
     "cuts them as it does capacity.",
     (
-        _SITE,
+        replace(_SITE, fallbacks=(("location", *_SOURCES, *_HUBS),)),
         text("resource", "Its name.", "machine", required=True),
         Column(
             "capacity",
             "How much there is in a period.",
             required=True,
-            synonyms=("available", "hours"),
-            measure="count",
+            synonyms=("available", "hours", "minutes"),
+            measure="resource",
         ),
-        _PERIOD,
+        replace(_PERIOD, spans=("capacity",)),
     ),
     key=("site", "resource", "period"),
     synonyms=("resource", "machines"),
+    has_namesakes=True,
 )
 USAGE = Table(
     "usage",
     "What a product uses of each of the `resources`. Without a row, it uses none.",
     (
-        text("resource", "The resource.", "machine", required=True),
-        _OWN_PRODUCT,
+        text("resource", "The resource.", "machine", required=True, heads="quantity"),
+        replace(_OWN_PRODUCT, heads="quantity"),
         Column(
-            "quantity", "For one unit.", required=True, synonyms=("rate", "hours"), measure="count"
+            "quantity",
+            "For one unit.",
+            required=True,
+            synonyms=("rate", "usage", "hours", "minutes"),
+            measure="usage",
         ),
         text("site", "Empty means every site that has the resource.", "facility", of="sites"),
-        _PERIOD,
+        replace(_PERIOD, spans=("quantity",)),
     ),
     key=("resource", "product", "site", "period"),
     synonyms=("resource usage",),
+    has_namesakes=True,
 )
 SITE_PERIODS = Table(
     "site_periods",
     "A site's numbers in one period, in place of those in `sites`.",
     (
         _SITE,
-        replace(_PERIOD, help="The period.", required=True),
+        replace(
+            _PERIOD,
+            help="The period.",
+            required=True,
+            synonyms=_PERIOD.if_needed,
+            if_needed=(),
+            spans=("capacity", "unit_cost"),
+        ),
         replace(_capacity("The most throughput."), help="The most throughput.", default=""),
         replace(_unit_cost("Paid on each unit of throughput."), default=""),
         _least_volume("The least throughput if it is open."),
@@ -573,12 +610,19 @@ DISRUPTIONS = Table(
     (
         text("scenario", "The scenario.", required=True, of="scenarios"),
         *_FAILURE,
-        text("start", "Its first period; the first of all if empty.", "start period"),
+        text(
+            "start",
+            "Its first period; the first of all if empty.",
+            "start period",
+            "start date",
+            "start week",
+            "start month",
+        ),
         Column(
             "duration",
             "How many periods it lasts; to the end if empty.",
             unlimited=True,
-            measure="time",
+            measure="periods",
         ),
     ),
     key=("scenario", "site", "origin", "destination", "start"),
