@@ -12,9 +12,9 @@ from robustsc.tables.headings import DISTANCE, Certainty, Heading, distance_amon
 from robustsc.tables.meanings import AS_TYPED, IGNORE, remedy
 from robustsc.tables.numbers import read_number
 from robustsc.tables.schema import Table, simplified
-from robustsc.tables.units import read_unit, stated_in
+from robustsc.tables.units import bracketed, read_unit, stated_in
 from robustsc.tables.unused import is_numeric, judge_column
-from robustsc.tables.words import words_of
+from robustsc.tables.words import PERIODS, words_of
 
 _MOST_FOOTNOTES = 20
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
@@ -182,7 +182,12 @@ def _with_unit_of_title(table: Table, sheet: Sheet, cells: Cells, context: Conte
     """A multiple in a title is applied where it can be meant for only one column."""
     # The heading of the names is a list's corner, and often states the unit of the rest.
     labels = [c.name for c in table.columns if c.kind == "text" and c.name in cells.headings]
-    corners = [cells.headings[name] for name in labels]
+    # Year over a column of periods is no unit.
+    corners = [
+        cells.headings[n]
+        for n in labels
+        if simplified(cells.headings[n]) not in PERIODS or bracketed(cells.headings[n])
+    ]
     numbers = [c for c in table.columns if c.kind != "text" and c.name in cells.frame]
     for title in dict.fromkeys((sheet.source, *sheet.titles, *corners)):
         stated = stated_in(title)

@@ -48,6 +48,7 @@ class Goods:
     @classmethod
     def of(cls, frames: Frames, products: Array, periods: Periods) -> Self:
         listed, recipes, count = frames["products"], frames["recipes"], len(products)
+        recipes = recipes[(recipes["product"] != "") & (recipes.component != "")]
         weight = np.append(listed.weight, np.nan)[positions(products, listed["product"])]
         ends = positions(recipes["product"], products), positions(recipes.component, products)
         needs = sp.csr_array((filled(recipes.quantity), ends), (count, count))

@@ -27,7 +27,7 @@ _LENGTHS |= {("month", 1): "month", ("month", 3): "quarter", ("month", 12): "yea
 _EXAMPLES = "a number from 1, a date such as 2027-01-31, or a month's name"
 
 
-class _Misfit(Exception):
+class _HorizonError(Exception):
     """The labels make no horizon. Its arguments are the cause, and the label that shows it."""
 
 
@@ -61,7 +61,7 @@ class Periods:
         own = list(pd.concat([frame.period for frame in defining]).unique())
         try:
             position, name, length = _read(list(labels), own)
-        except _Misfit as error:
+        except _HorizonError as error:
             cause, label = error.args
             for frame, column in columns:
                 is_first = (frame[column] == label) & ~frame[column].duplicated()
@@ -176,12 +176,12 @@ def _read(labels: list[str], own: list[str]) -> tuple[dict[str, int], Array, str
     first, *rest = (times for times in readings if len(times) == most)
     if not rest or rest[0] == first:
         return _in_order(own, first)
-    with contextlib.suppress(_Misfit):
+    with contextlib.suppress(_HorizonError):
         one, other = _in_order(own, first), _in_order(own, rest[0])
         if one[0] == other[0]:
             return one[0], one[1], ""
     label = next(label for label in first if first[label] != rest[0].get(label))
-    raise _Misfit(f"{label!r} may have its day or its month first; write 2027-01-31", label)
+    raise _HorizonError(f"{label!r} may have its day or its month first; write 2027-01-31", label)
 
 
 def _in_order(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], Array, str]:
@@ -196,19 +196,21 @@ def _in_order(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int]
     start, gaps = 1 if is_counted else places[0], np.diff(places)
     ordered = sorted({place[label]: label for label in own}.values(), key=place.__getitem__)
     if is_counted and places[0] < 1:
-        raise _Misfit("periods are counted from 1, but there is a period 0", ordered[0])
+        raise _HorizonError("periods are counted from 1, but there is a period 0", ordered[0])
     if first.scale == "month" and gaps.max(initial=0) > 12:
         cause = "the months are over a year apart; if they are days, add the year"
-        raise _Misfit(cause, ordered[gaps.argmax() + 1])
+        raise _HorizonError(cause, ordered[gaps.argmax() + 1])
     step = _step(first, gaps)
     if (gaps % step).any():
         cause = "the dates are not evenly spaced; number the periods instead"
-        raise _Misfit(cause, ordered[(gaps % step).argmax() + 1])
+        raise _HorizonError(cause, ordered[(gaps % step).argmax() + 1])
     if (count := (places[-1] - start) // step + 1) > MOST_PERIODS:
-        raise _Misfit(f"it makes {count:,} periods, and the most is {MOST_PERIODS:,}", ordered[-1])
+        raise _HorizonError(
+            f"it makes {count:,} periods, and the most is {MOST_PERIODS:,}", ordered[-1]
+        )
     if first.word and listed[0] != start and gaps.max() > len(listed):
         cause = "the numbers seem to start again in a new year; add it, as in 2027-W01"
-        raise _Misfit(cause, ordered[0])
+        raise _HorizonError(cause, ordered[0])
     # A bare number counts from the first period, unless it could also be a period's own.
     is_own = range(start, start + count) if first.word and start != 1 else ()
     bare = {label: time.place for label, time in times.items() if _kind(time) == ("number", "")}

@@ -37,6 +37,10 @@ def all_routes(frames: Frames, periods: Periods, faults: Faults) -> pd.DataFrame
     others = [part.reindex(columns=columns).astype(dict.fromkeys(texts, object)) for part in others]
     unlisted = pd.concat([part for part in others if len(part)] or others[:1], ignore_index=True)
     unlisted[texts] = unlisted[texts].fillna("")
+    if (listed["mode"] != "").any():
+        # It is the same lane as the pair's first listed one, which so takes precedence.
+        modes = listed.drop_duplicates(LANE[:-1])[LANE]
+        unlisted["mode"] = unlisted[LANE[:-1]].merge(modes, how="left")["mode"].fillna("")
     parts = [listed, periods.spread(unlisted, [*LANE, "product"])]
     routes = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     routes["transit"] = (

@@ -23,8 +23,14 @@ def site(column, value):
 
 FAULTS = [
     ({"recipes": RECIPE + "bike,bike,1"}, "recipes, row 3, column component: 'bike' needs itself"),
-    ({"recipes": RECIPE + "wheel,rim,1|rim,bike,1"}, "recipes, row 4, column component: .* in turn"),
-    ({"recipes": RECIPE + "bike,bell,1"}, "recipes, row 3, column component: no .* supplies 'bell'"),
+    (
+        {"recipes": RECIPE + "wheel,rim,1|rim,bike,1"},
+        "recipes, row 4, column component: .* in turn",
+    ),
+    (
+        {"recipes": RECIPE + "bike,bell,1"},
+        "recipes, row 3, column component: no .* supplies 'bell'",
+    ),
     ({"recipes": RECIPE + "bike,,1"}, "recipes, row 3, column component: it is empty"),
     ({"recipes": "product,component,quantity|wheel,bike,2"}, "recipes, row 2, .* swapped"),
     ({"supply": "source,product|Mill,wheel"}, "sites, row 3, column role: .* what it makes"),
@@ -50,7 +56,10 @@ FAULTS = [
     (demand("Jan", "soon"), "demand, row 3, column period: 'soon' is not a number from 1"),
     (demand("Jan", "{0}"), "demand, row 3, column period: '{0}' is not a number from 1"),
     (demand("Jan", "2027-02-30"), "demand, row 3, column period: '2027-02-30' is not a number"),
-    (demand("Jan", "2027-02"), "demand, row 3, column period: .* not written like the period 'Jan'"),
+    (
+        demand("Jan", "2027-02"),
+        "demand, row 3, column period: .* not written like the period 'Jan'",
+    ),
     (demand("Jan", "Feb", "January"), "demand, row 4, column period: .* the same period"),
     (demand(1, 0), "demand, row 3, column period: periods are counted from 1"),
     (demand(1, 46388), "demand, row 3, column period: it makes 46,388 periods"),
@@ -58,10 +67,19 @@ FAULTS = [
     (demand("01/02/2027", "02/01/2027"), "demand, row 2, column period: .* day or its month first"),
     (demand("W51", "W52", "W1"), "demand, row 4, column period: .* start again"),
     (demand("Jan 11", "Jan 18"), "demand, row 3, column period: .* over a year apart"),
-    ({"demand": "market,product,Jan,Feb|Cove,bike,1,n/a"}, "demand, row 2, column Feb: 'n/a' is not"),
-    (FIRE | {"disruptions": HIT + "0"}, "disruptions, row 2, column start: '0' is before the first"),
-    (FIRE | {"disruptions": HIT + "1,1.5"}, "disruptions, row 2, column duration: 1.5 is not a whole"),
-]  # fmt: skip
+    (
+        {"demand": "market,product,Jan,Feb|Cove,bike,1,n/a"},
+        "demand, row 2, column Feb: 'n/a' is not",
+    ),
+    (
+        FIRE | {"disruptions": HIT + "0"},
+        "disruptions, row 2, column start: '0' is before the first",
+    ),
+    (
+        FIRE | {"disruptions": HIT + "1,1.5"},
+        "disruptions, row 2, column duration: 1.5 is not a whole",
+    ),
+]
 
 
 @pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
