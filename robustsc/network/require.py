@@ -120,7 +120,13 @@ class Without(Requirement):
     def restrict(self, structure: Structure) -> Structure:
         arcs = structure.arcs
         barred = np.where(arcs.is_pooled, "pooling" in self.strategies, "stock" in self.strategies)
-        return replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
+        structure = replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
+        if not self.needs.listed_scenarios or structure.is_pulled:
+            return structure
+        # Calm times must then do what each other scenario does, and may store what comes of it.
+        others = min(len(structure.scenarios) - 1, len(arcs))
+        weight = structure.most_of_product @ structure.goods.weight
+        return replace(structure, forced_weight=structure.forced_weight + others * weight)
 
     def terms(self, decisions: Decisions) -> Terms:
         if not self.needs.listed_scenarios:

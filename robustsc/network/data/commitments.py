@@ -49,11 +49,11 @@ def tiers(structure: Structure, given: Choice) -> Resources:
         incidence(structure.arcs.size, len(size)),
         structure.most_throughput[sites.size_site],
     )
-    capacity = times("size", size, len(size), capped(structure, sites.size_capacity, most, None))
+    exposure = structure.exposure(sites.size_site)
+    ample = capped(structure, sites.size_capacity, most, exposure)
     stated = Limits("site capacity", _size_names(structure), sites.size_capacity)
-    return Resources(use, capacity, structure.exposure(sites.size_site), stated)[
-        use.sum(axis=0) > 0
-    ]
+    rows = Resources(use, times("size", size, len(size), ample), exposure, stated)
+    return rows[use.sum(axis=0) > 0]
 
 
 def least_at_sites(structure: Structure, given: Choice) -> Resources:

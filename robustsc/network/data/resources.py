@@ -83,14 +83,15 @@ def site_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resourc
 def passing_gates(structure: Structure, given: Choice) -> Resources:
     """A source that also receives what it ships passes nothing on while it is closed.
 
-    Nor does it while it is down, if it is a hub too.
+    One that is a hub too ships nothing while it is wholly down.
     """
     sites, arcs, width = structure.sites, structure.arcs, len(structure.goods)
     ships = arcs[(arcs.kind == SHIP) & sites.is_buffered.any()]
     both = np.intersect1d(
         *(end * width + ships.product for end in (ships.origin, ships.destination))
     )
-    site = np.intersect1d(both // width, np.flatnonzero(sites.role == "source"))
+    passes = np.isin(np.arange(len(sites)), both // width) | sites.has_role("hub")
+    site = np.flatnonzero(passes & (sites.role == "source"))
     use = structure.at_sites(SHIP)[:, site]
     own = np.where(sites.has_role("hub")[site], site, -1)
     exposure = Exposure(

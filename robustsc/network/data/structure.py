@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from robustsc._arrays import filled, incidence, typical
+from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
 from robustsc.continuous import DemandSet
 from robustsc.demand.distributions import TAIL
@@ -24,8 +24,11 @@ PROHIBITIVE = 1024
 
 @dataclass(frozen=True)
 class Structure(Topology):
+    """A requirement may have up to `forced_weight` made only to be stored, over the horizon."""
+
     allows_unprofitable_deliveries: bool = False
     ambiguous: AmbiguousDemand | None = None
+    forced_weight: float = 0.0
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
         """With any distribution in this set for the demand that has samples."""
@@ -128,12 +131,11 @@ class Structure(Topology):
             most[:, points] = np.maximum(most[:, points], worst)
         if not self.allows_unprofitable_deliveries:
             return most
-        most, arcs = np.maximum(most, self.markets.peak), self.arcs
-        if self.markets.pattern and self.histories is not None:
-            # What was sent before demand was known must be taken when it comes.
-            waiting = arcs.destination[(arcs.kind == SHIP) & (arcs.transit > 0)]
-            most = np.where(np.isin(self.markets.site, waiting), most.max(axis=0), most)
-        return most
+        most, routes = np.maximum(most, self.markets.peak), self.routes
+        # What was sent before demand was known must be taken when it comes. That holds with
+        # foresight too, which could otherwise do worse.
+        waiting = positions(routes.destination[routes.transit > 0], self.sites.name)
+        return np.where(np.isin(self.markets.site, waiting), most.max(axis=0), most)
 
     @cached_property
     def most_of_product(self) -> Array:
@@ -144,12 +146,13 @@ class Structure(Topology):
             return sold
         wanted = sold + np.bincount(inventory.product, inventory.closing, count)
         opening = np.bincount(inventory.product, inventory.opening, count)
-        pushed = opening + self.least_volumes / np.minimum(goods.weight, 1)
+        pushed = opening + (self.least_volumes + self.forced_weight) / np.minimum(goods.weight, 1)
         needed = goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:
             return needed
-        # Each store may be filled for another future.
-        return (1 + self.sites.is_buffered.sum()) * goods.with_components(needed)
+        # Each store may be filled for another future, and parts that are left made into anything.
+        left = (1 + self.sites.is_buffered.sum()) * needed
+        return goods.with_components(goods.with_what_they_make(left))
 
     def most_use(self, use: sp.csr_array) -> Array:
         """For each column, in one period, if no unit counts in it twice."""

@@ -1,0 +1,191 @@
+"""Periods, recipes and contracts: against independent models, and cases worked out by hand."""
+
+import tracemalloc
+
+import pytest
+
+import robustsc as rs
+from robustsc.network.data.tables import structure_of
+from robustsc.network.methods.extensive import ExtensiveForm
+from robustsc.network.methods.solving import problem_of
+from robustsc.solvers.compiler import Compiled
+from tests.network import shapes
+from tests.network.plan_campaign import CHECKS, METHODS
+
+pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
+
+
+def rows(columns, *values):
+    return [dict(zip(columns.split(), row, strict=True)) for row in values]
+
+
+def assert_optimum(network, value, **options):
+    for method in METHODS:
+        found = network.optimize(method=method, gap=1e-7, **options).certificate
+        assert (found.status, found.objective) == ("optimal", pytest.approx(value))
+
+
+def fire(*disruptions):
+    """Ten units are wanted in period 3. Each costs 1 to ship, 2 a period to hold and 10 to lack."""
+    names = ["calm", *(scenario for scenario, *_ in disruptions)]
+    return rs.Network(
+        rows("site role holding_cost", ("Mill", "source", None), ("Shop", "market", 2)),
+        rows("origin destination unit_cost", ("Mill", "Shop", 1)),
+        rows("market period mean shortage_cost", ("Shop", 3, 10, 10)),
+        scenarios={
+            "scenario": names,
+            "probability": [1.1 - 0.1 * len(names)] + [0.1] * len(names[1:]),
+        },
+        disruptions=rows("scenario site start duration", *disruptions),
+    )
+
+
+def test_nobody_stocks_up_the_week_before_a_fire():
+    network = fire(("fire", "Mill", 3, 1))
+    assert_optimum(network, 0.9 * 10 + 0.1 * 100)
+    assert_optimum(network, 0.9 * 10 + 0.1 * 30, foresight=True)
+    for method in METHODS:
+        assert not len(network.optimize(method=method).inventory)
+        held = network.optimize(method=method, foresight=True).inventory
+        assert held[["scenario", "period"]].values.tolist() == [["fire", "2"]]
+
+
+def test_nobody_knows_how_long_an_outage_will_last():
+    """Air freight, sent when the outage starts, pays only if it will be long."""
+    network = fire(("short", "Mill", 2, 1), ("long", "Mill", 2, 2)).replace(
+        sites=rows("site role", ("Mill", "source"), ("Far", "source"), ("Shop", "market")),
+        routes=rows(
+            "origin destination unit_cost transit", ("Mill", "Shop", 1, 0), ("Far", "Shop", 5, 1)
+        ),
+    )
+    assert_optimum(network, 0.8 * 10 + 0.2 * 50)
+    assert_optimum(network, 0.9 * 10 + 0.1 * 50, foresight=True)
+
+
+def test_a_tier_keeps_its_share_of_an_ample_capacity():
+    network = rs.Network(
+        rows("site role", ("Mill", "source"), ("Shop", "market")),
+        rows("origin destination unit_cost", ("Mill", "Shop", 1)),
+        rows("market mean shortage_cost", ("Shop", 10, 50)),
+        sizes=rows("site size capacity unit_cost", ("Mill", "vast", 1e6, 2)),
+        scenarios=rows("scenario probability", ("calm", 0.5), ("flood", 0.5)),
+        disruptions=rows("scenario site loss", ("flood", "Mill", 0.99)),
+    )
+    assert_optimum(network, 30)
+
+
+def test_parts_sent_for_another_future_may_be_made_into_anything():
+    """The works cannot hold steel, so what no car needs becomes a hundred pins a unit."""
+    network = rs.Network(
+        rows(
+            "site role holding_cost fixed_cost",
+            *(("Mine", "source", None, 0), ("Works", "plant", None, 1)),
+            *(("Yard", "hub", 0, 0), ("Shop", "market", None, 0)),
+        ),
+        rows(
+            "origin destination unit_cost transit product",
+            *(("Mine", "Works", 1, 1, "steel"), ("Works", "Shop", 0, 0, "car")),
+            ("Works", "Yard", 0, 0, "pin"),
+        ),
+        rows("market product period mean price", ("Shop", "car", 2, 10, 100)),
+        supply=rows("source product", ("Mine", "steel"), ("Works", "car"), ("Works", "pin")),
+        recipes=rows("product component quantity", ("car", "steel", 1), ("pin", "steel", 0.01)),
+        scenarios=rows("scenario probability", ("calm", 0.5), ("shut", 0.5)),
+        disruptions=rows("scenario site start", ("shut", "Shop", 2)),
+    )
+    assert_optimum(network, 0.5 * 1000 - 10 - 1)
+
+
+def test_foresight_never_does_worse():
+    """The lane's least volume is above demand in one scenario, and the shop must take it."""
+    network = rs.Network(
+        rows("site role", ("Mill", "source"), ("Shop", "market")),
+        rows("origin destination unit_cost transit min_volume", ("Mill", "Shop", 1, 1, 8)),
+        rows(
+            "market period scenario mean price", ("Shop", 2, "", 10, 9), ("Shop", 2, "slow", 5, 9)
+        ),
+        scenarios=rows("scenario probability", ("brisk", 0.5), ("slow", 0.5)),
+    )
+    assert_optimum(network, 0.5 * 90 + 0.5 * 45 - 10)
+    assert_optimum(network, 0.5 * 80 + 0.5 * 37, foresight=True)
+
+
+def test_a_source_that_is_a_hub_too_ships_nothing_while_it_is_down():
+    """Whether or not any lane leads to it."""
+    for inbound in ([], [("Far", "Port", 99)]):
+        network = rs.Network(
+            rows("site role", ("Far", "source"), ("Port", "source+hub"), ("Shop", "market")),
+            rows("origin destination unit_cost", ("Port", "Shop", 1), *inbound),
+            rows("market mean shortage_cost", ("Shop", 10, 50)),
+            inventory=rows("site quantity", ("Port", 10)),
+            scenarios=rows("scenario probability", ("calm", 0.5), ("strike", 0.5)),
+            disruptions=rows("scenario site", ("strike", "Port")),
+        )
+        assert_optimum(network, 0.5 * 10 + 0.5 * 500)
+
+
+def test_without_reserve_calm_times_may_store_what_every_backup_makes():
+    """Any one of three mills may be the last, so each makes the whole demand in calm times."""
+    mills = ["A", "B", "C"]
+    network = rs.Network(
+        rows(
+            "site role fixed_cost holding_cost",
+            *((mill, "source", 0, None) for mill in mills),
+            *(("Yard", "hub", 1, 0), ("Shop", "market", 0, None)),
+        ),
+        rows("origin destination unit_cost", *((m, "Yard", 1) for m in mills), ("Yard", "Shop", 0)),
+        rows("market period mean shortage_cost", ("Shop", 1, 10, 100)),
+        scenarios={"scenario": ["calm", *mills], "probability": 0.25},
+        disruptions=[{"scenario": last, "site": m} for last in mills for m in mills if m != last],
+    )
+    assert_optimum(network, 1 + 0.25 * 30 + 0.75 * 10, require=[rs.require.Without("reserve")])
+
+
+def memory_to_build(periods, products):
+    goods = [f"good {k}" for k in range(products)]
+    hubs, shops = ([f"{kind} {k}" for k in range(4)] for kind in ("Hub", "Shop"))
+    lanes = [
+        ("Mine", "Works"),
+        *(("Works", h) for h in hubs),
+        *((h, s) for h in hubs for s in shops),
+    ]
+    tables = {
+        "sites": rows(
+            "site role fixed_cost capacity holding_cost",
+            *(("Mine", "source", 9, 900, None), ("Works", "plant", 9, 900, 1)),
+            *((hub, "hub", 9, 500, 1) for hub in hubs),
+            *((shop, "market", 0, None, None) for shop in shops),
+        ),
+        "routes": rows("origin destination unit_cost fixed_cost", *((*e, 1, 5) for e in lanes)),
+        "demand": [
+            {"market": shop, "product": good, "period": period + 1, "mean": 5, "price": 20}
+            for shop in shops
+            for good in goods
+            for period in range(periods)
+        ],
+        "supply": rows(
+            "source product", *(("Works", g) for g in goods), *(("Mine", f"raw {g}") for g in goods)
+        ),
+        "recipes": rows("product component quantity", *((g, f"raw {g}", 2) for g in goods)),
+        "scenarios": rows("scenario probability", ("calm", 0.9), ("fire", 0.1)),
+        "disruptions": rows("scenario site start duration", ("fire", "Works", 2, 2)),
+    }
+    tracemalloc.start()
+    try:
+        model = ExtensiveForm(problem_of(structure_of(rs.Network(**tables)))).model
+        Compiled(model)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_memory_grows_in_proportion():
+    memory_to_build(2, 1)
+    small = memory_to_build(6, 6)
+    for larger in ((60, 6), (6, 60)):
+        assert 5 < memory_to_build(*larger) / small < 12
+
+
+@pytest.mark.parametrize(("shape", "seed"), [("contracts", 0), ("contracts", 1), ("factory", 0)])
+def test_real_shapes_have_the_optimum_of_a_plain_model(reference, shape, seed):
+    assert shapes.disagreements(reference, shape, seed, scale=0.1) == []
