@@ -78,6 +78,8 @@ def assert_adds_up(design):
     markets = design.markets.join(prices, on=["market", "product"])
     earned = total(markets.assign(earned=markets.price * markets.expected_sales), "earned")
     assert scenarios.revenue.values == pytest.approx(earned, abs=1e-3)
+    for item in design.periods.columns[2:]:
+        assert scenarios[item].values == pytest.approx(total(design.periods, item), abs=1e-6)
     costs = scenarios.filter(like="_cost").sum(axis=1)
     profit = (scenarios.revenue + scenarios.salvage - costs).values
     assert scenarios.value.values == pytest.approx(profit if design.sense == "profit" else -profit)
@@ -93,7 +95,7 @@ def check_units(seed):
 
 
 def check_measures(seed):
-    (tables, network), rng = random_plan(seed), random.Random(seed)
+    (_, network), rng = random_plan(seed), random.Random(seed)
     measures = [risk.Expectation(), risk.WorstCase(), risk.MeanDeviation(0.4), risk.CVaR(0.6)]
     measures += [risk.MeanCVaR(0.8), risk.Spectral([0.5, 0.9], [0.5, 0.5])]
     sets = [None, ambiguity.Box(0.05), ambiguity.Ellipsoid(0.05), ambiguity.TotalVariation(0.1)]
@@ -112,7 +114,7 @@ def assert_alike(one, other):
 
 
 def check_requirements(seed):
-    (tables, network), rng = random_plan(seed), random.Random(seed)
+    (_, network), rng = random_plan(seed), random.Random(seed)
     rules = [require.Without("reserve"), require.Without("substitution"), require.Spending(120)]
     rules += [require.OpenSites("source", 1, 2), require.OpenSites("plant", most=1)]
     rules += [require.PRobust(0.7), require.Shortfall(20), require.Responsiveness(shortfall=20)]

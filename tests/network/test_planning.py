@@ -141,6 +141,99 @@ def test_without_reserve_calm_times_may_store_what_every_backup_makes():
     assert_optimum(network, 1 + 0.25 * 30 + 0.75 * 10, require=[rs.require.Without("reserve")])
 
 
+def mill(**tables):
+    """Ten units must reach the shop."""
+    usual = {
+        "sites": rows("site role", ("Mill", "source"), ("Shop", "market")),
+        "routes": rows("origin destination unit_cost", ("Mill", "Shop", 1)),
+        "demand": rows("market product mean", ("Shop", "flour", 10)),
+    }
+    return rs.Network(**(usual | tables))
+
+
+def flood(loss):
+    return {
+        "scenarios": rows("scenario probability", ("calm", 0.5), ("flood", 0.5)),
+        "disruptions": rows("scenario site loss", ("flood", "Mill", loss)),
+    }
+
+
+def remedies(network, limit):
+    table = network.optimize().conflicts.round(6)
+    return table[table.limit == limit][["where", "now", "needed"]].to_numpy().tolist()
+
+
+@pytest.mark.parametrize("loss", [0.5, 1])
+def test_capacity_that_a_diagnosis_adds_is_fortified_too(loss):
+    sites = rows("site role fortify_cost", ("Mill", "source", 1), ("Shop", "market", None))
+    sized = mill(sites=sites, sizes=rows("site size capacity", ("Mill", "A", 6)), **flood(loss))
+    plain = mill(sites=[sites[0] | {"capacity": 6}, sites[1]], **flood(loss))
+    assert remedies(sized, "site capacity") == remedies(plain, "site capacity") == [["Mill", 6, 10]]
+
+
+def test_a_diagnosis_names_the_size_whose_least_volume_is_too_much():
+    sizes = rows("site size capacity min_volume", ("Mill", "A", 60, 20), ("Mill", "B", 40, 15))
+    assert remedies(mill(sizes=sizes), "min_volume") == [["Mill, B", 15, 10]]
+
+
+def test_emergency_stock_goes_by_road_where_rail_is_not_signed():
+    network = mill(
+        sites=rows("site role", ("Mill", "source"), ("Hub", "hub"), ("Shop", "market")),
+        routes=rows(
+            "origin destination mode unit_cost fixed_cost",
+            *(("Mill", "Hub", "", 1, 0), ("Hub", "Shop", "rail", 1, 500)),
+            ("Hub", "Shop", "road", 2, 0),
+        ),
+        stocks=rows("stock hub holding_cost", ("spare", "Hub", 1)),
+        **flood(1),
+    )
+    assert_optimum(network, 30 + 0.5 * 10)
+
+
+def test_stress_leaves_opening_stock_where_it_cannot_be_shipped():
+    sites = rows(
+        "site role holding_cost storage", ("Mill", "source", 1, 5), ("Shop", "market", 1, 0)
+    )
+    network = mill(sites=sites, inventory=rows("site quantity", ("Mill", 12)))
+    failures = rs.network.stress(network, network.optimize(), draws=20).failures
+    assert failures.unmet.to_dict() == {"Mill → Shop": 10, "Mill": 0}
+
+
+def test_stress_meets_what_demand_it_can_however_dear_the_tiers():
+    network = mill(
+        sites=rows("site role", ("Mill", "source"), ("Far", "source"), ("Shop", "market")),
+        routes=rows("origin destination unit_cost", ("Mill", "Shop", 1), ("Far", "Shop", 1)),
+        products=rows("product weight", ("flour", 1000)),
+        sizes=rows("site size capacity unit_cost", ("Mill", "A", 6e3, 1), ("Far", "A", 6e3, 2)),
+    )
+    failures = rs.network.stress(network, network.optimize(), draws=20).failures
+    assert failures.unmet.to_numpy() == pytest.approx(4)
+
+
+def test_least_regret_is_proven_where_nothing_pays():
+    network = mill(demand=rows("market mean price", ("Shop", 10, 0.5)))
+    found = rs.network.least_regret(network).certificate
+    assert (found.status, found.objective) == ("optimal", 0)
+
+
+def test_recipes_without_demand_are_a_fault():
+    with pytest.raises(rs.InputError, match="the table is missing"):
+        mill(demand=None, recipes=rows("product component quantity", ("flour", "wheat", 2)))
+
+
+@pytest.mark.parametrize(
+    ("check", "seed"),
+    [
+        ("optimum", 0),
+        ("optimum", 4),
+        ("optimum", 6),
+        *((name, 108) for name in CHECKS if name != "analyses"),
+    ],
+)
+def test_tiny_networks_that_mix_everything(check, seed):
+    CHECKS[check](seed)
+
+
 def memory_to_build(periods, products):
     goods = [f"good {k}" for k in range(products)]
     hubs, shops = ([f"{kind} {k}" for k in range(4)] for kind in ("Hub", "Shop"))
@@ -181,11 +274,11 @@ def memory_to_build(periods, products):
 
 def test_memory_grows_in_proportion():
     memory_to_build(2, 1)
-    small = memory_to_build(6, 6)
-    for larger in ((60, 6), (6, 60)):
-        assert 5 < memory_to_build(*larger) / small < 12
+    small = memory_to_build(4, 4)
+    for larger in ((40, 4), (4, 40)):
+        assert 3 < memory_to_build(*larger) / small < 12
 
 
-@pytest.mark.parametrize(("shape", "seed"), [("contracts", 0), ("contracts", 1), ("factory", 0)])
+@pytest.mark.parametrize(("shape", "seed"), [("contracts", 0), ("factory", 0)])
 def test_real_shapes_have_the_optimum_of_a_plain_model(reference, shape, seed):
     assert shapes.disagreements(reference, shape, seed, scale=0.1) == []

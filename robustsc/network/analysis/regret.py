@@ -91,7 +91,7 @@ def least_regret(
         method=found.method,
         solver=found.solver,
         # Each best value is itself known only to a millionth.
-        unit=1e3 * np.abs(best).max() / size.max(),
+        unit=1e3 * np.abs(best).max() / size.max() or structure_of(network).money_unit,
     )
     scenarios = design.scenarios.assign(
         best=best, regret=sign * (best - design.scenarios.value) / size

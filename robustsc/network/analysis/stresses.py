@@ -11,7 +11,6 @@ from scipy import stats
 
 from robustsc._checks import Array, number
 from robustsc.network.data.form import Choice
-from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.routes import legs_of
 from robustsc.network.data.scenarios import Scenarios
@@ -105,7 +104,9 @@ class _StressTest:
         """The best flows. Demand that must be met gives way, at a price above any route's cost."""
         structure, markets, sites = self.structure, self.structure.markets, self.structure.sites
         goods, extra = structure.goods, extra + np.zeros(len(sites))
+        # A tier's cost is by weight, and is paid on top of a route's.
         dearest = structure.arcs.cost.max(initial=1) + structure.stocks.extra_cost.max(initial=0)
+        dearest += sites.size_unit_cost.max(initial=0) * goods.weight.max()
         parts = goods.with_components(np.ones(len(goods))).sum() - len(goods) + 1
         steps = parts * (len(sites) + len(structure.periods) - 1)
         penalty = (markets.least > 0) * (dearest * steps + markets.unit_value.max())
@@ -115,19 +116,19 @@ class _StressTest:
         larger = sites.enlarged(extra, self.choice["size"])
         choice = {**self.choice, "capacity": self.choice["capacity"] + extra * sites.buys_capacity}
 
-        def flows(these: Markets, scenarios: Scenarios, goods: Goods = goods) -> Accounts | None:
-            tried = replace(
-                structure, sites=larger, markets=these, scenarios=scenarios, goods=goods
-            )
+        def flows(
+            these: Markets, scenarios: Scenarios, is_lenient: bool = False
+        ) -> Accounts | None:
+            tried = replace(structure, sites=larger, markets=these, scenarios=scenarios)
+            tried = _without_rules_on_stock(tried) if is_lenient else tried
             problem = DesignProblem(tried, given=choice)
             with series(), watching(progress=False) as watch:
                 options = solving.SolveOptions(Settings(gap=1e-6, watch=watch), jobs=self.jobs)
                 return solving.solve(problem, options).accounts
 
         accounts = flows(markets, scenarios) or flows(soft, scenarios)
-        if accounts is None and goods.inventory.closing.any():
-            emptied = replace(goods.inventory, closing=0 * goods.inventory.closing)
-            accounts = flows(soft, scenarios, replace(goods, inventory=emptied))
+        if accounts is None and len(goods.inventory.site):
+            accounts = flows(soft, scenarios, is_lenient=True)
         if accounts is None:
             raise ValueError("the design does not fit this network; evaluate it to see why")
         owed = markets.least[scenarios.pattern] * accounts.is_demanded
@@ -247,6 +248,20 @@ class _StressTest:
         }
         table = labelled({"site": structure.sites.name, **columns}, "site").iloc[limited]
         return table.sort_values("marginal_value", ascending=False, kind="stable")
+
+
+def _without_rules_on_stock(structure: Structure) -> Structure:
+    """A failure may put closing stock out of reach, or leave opening stock nowhere to go."""
+    goods, sites, inventory = structure.goods, structure.sites, structure.goods.inventory
+    on_hand = np.bincount(
+        inventory.site, inventory.opening * goods.weight[inventory.product], len(sites)
+    )
+    by_period = {**sites.by_period, "storage": np.maximum(sites.by_period["storage"], on_hand)}
+    storage = np.maximum(inventory.storage, inventory.opening)
+    goods = replace(
+        goods, inventory=replace(inventory, closing=0 * inventory.closing, storage=storage)
+    )
+    return replace(structure, goods=goods, sites=replace(sites, by_period=by_period))
 
 
 def _statistics(draws: pd.DataFrame, sign: int) -> pd.DataFrame:

@@ -64,12 +64,16 @@ def least_at_sites(structure: Structure, given: Choice) -> Resources:
     return _until_failure(structure, use, capacity, sites.name[site], least[rows], period)
 
 
-def least_at_sizes(structure: Structure, given: Choice) -> Resources:
-    """Of each tier. Sizes without unit costs share a site's throughput, so theirs add up."""
+def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
+    """Of each tier. Sizes without unit costs share a site's throughput, so theirs add up.
+
+    Where a site takes one size, a row for each is weaker, but names the limit to loosen.
+    """
     sites, count = structure.sites, len(structure.sites.size_site)
     asks = np.flatnonzero(sites.size_min_volume)
     site = sites.size_site[asks]
-    own = np.where(sites.has_tiers[site], len(sites) + asks, site)
+    is_apart = sites.has_tiers | (is_elastic & (sites.max_sizes == 1))
+    own = np.where(is_apart[site], len(sites) + asks, site)
     columns, first, row = np.unique(own, return_index=True, return_inverse=True)
     least = sp.csr_array((sites.size_min_volume[asks], (row, asks)), (len(columns), count))
     uses = sp.hstack([structure.throughput, incidence(structure.arcs.size, count)], format="csr")
@@ -77,7 +81,8 @@ def least_at_sizes(structure: Structure, given: Choice) -> Resources:
     names = np.where(
         columns < len(sites), sites.name[site[first]], _size_names(structure)[asks[first]]
     )
-    use, stated = structure.in_each_period(uses[:, columns]), least.sum(axis=1)[row]
+    counted = np.where(sites.has_tiers[site[first]], columns, site[first])
+    use, stated = structure.in_each_period(uses[:, counted]), least.sum(axis=1)[row]
     return _until_failure(structure, use, Linear({"size": least[row]}), names[row], stated, period)
 
 

@@ -70,7 +70,7 @@ class Goods:
 def products_of(frames: Frames, others: list[str]) -> Array:
     """Those that are in demand, and then those that only recipes name."""
     named = [*frames["demand"]["product"], *frames["samples"]["product"], *others]
-    parts = [*frames["recipes"]["product"], *frames["recipes"].component]
+    parts = [*frames["recipes"]["product"], *frames["recipes"].component] if named else []
     return np.array(list(dict.fromkeys([*named, *filter(None, parts)])), dtype=object)
 
 

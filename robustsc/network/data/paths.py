@@ -43,8 +43,13 @@ def extended_to_markets(starts: Arcs, lanes: Arcs, sites: Sites, value: Array) -
     return Arcs.stack(finished)
 
 
-def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value: Array) -> Arcs:
-    """The listed routes of each stock, or else those that follow from the lanes."""
+def stock_arcs(
+    stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value: Array, is_distinct: Array
+) -> Arcs:
+    """The listed routes of each stock, or else those that follow from the lanes.
+
+    Of those with the same stops the cheapest is kept, and any on a route that `is_distinct`.
+    """
     listed, stops = frames["stock_routes"], listed_stock_stops(frames)
     stock = positions(listed.stock, stocks.name)
     no_routes = sp.csr_array((len(stock), lanes.routes.shape[1]))
@@ -70,7 +75,8 @@ def stock_arcs(stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value:
         Arcs.stack(tails), lanes, sites, value + stocks.holding_cost.max(initial=0)
     )
     derived = derived[np.argsort(derived.cost, kind="stable")]
-    repeated = pd.DataFrame(np.column_stack([derived.stock, derived.stops])).duplicated()
+    apart = np.where(derived.routes @ is_distinct > 0, np.arange(len(derived)), -1)
+    repeated = pd.DataFrame(np.column_stack([derived.stock, derived.stops, apart])).duplicated()
     arcs = Arcs.stack([own, derived[~repeated.to_numpy()]])
     return replace(arcs, cost=arcs.cost + stocks.extra_cost[arcs.stock])
 

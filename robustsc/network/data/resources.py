@@ -30,6 +30,7 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
     decisions = [make(structure, given) for make in DECISIONS]
     families = [make(structure, given) for make in RESOURCES]
     families[2:2] = [make(structure, given, is_elastic) for make in _GATES]
+    families.append(commitments.least_at_sizes(structure, given, is_elastic))
     resources = [
         in_periods(part, structure)
         for family in families
@@ -232,7 +233,6 @@ RESOURCES = (
     storage.closing_stock,
     commitments.tiers,
     commitments.least_at_sites,
-    commitments.least_at_sizes,
     commitments.least_on_lanes,
 )
 # A stated limit can stand in for these, unless it may be raised.

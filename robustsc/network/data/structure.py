@@ -83,7 +83,9 @@ class Structure(Topology):
             starts = lanes[sites.role[lanes.origin] == "source"]
             parts = [extended_to_markets(starts, lanes, sites, value)]
         if len(self.stocks):
-            parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value))
+            # The cheapest mode may be full, and the cheapest lane not signed.
+            is_distinct = (self.routes["mode"] != "").to_numpy() + self.contracts.covers.sum(axis=1)
+            parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value, is_distinct))
         every = replace(self, arcs=Arcs.stack(parts))
         return replace(
             self,

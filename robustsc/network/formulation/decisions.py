@@ -7,6 +7,7 @@ import numpy as np
 
 from robustsc._arrays import typical
 from robustsc._checks import Array
+from robustsc.network.data.arcs import weighted
 from robustsc.network.data.form import Choice, Decision, Form, Linear, Resources
 from robustsc.network.data.structure import Structure
 from robustsc.solvers.expressions import as_expression
@@ -36,7 +37,8 @@ class Decisions:
     spending, running_cost
         Fixed costs with the cost of capacity, and the rest of what the decisions cost.
     capacities
-        For each family of resources: what it has before any disruption, and the unit of that.
+        For each family of resources: what it has before any disruption, what it has where it is
+        fortified (or None), and the unit of those.
     """
 
     def __init__(self, structure: Structure, form: Form, limits: HardLimits) -> None:
@@ -99,16 +101,22 @@ class Decisions:
             else:
                 self.running_cost += paid
 
-    def _capacity(self, resources: Resources) -> tuple[cp.Expression, float]:
+    def _capacity(self, resources: Resources) -> tuple[cp.Expression, Any, float]:
         unit = self.structure.quantity_unit * typical(np.abs(resources.use.data))
         capacity = self.value_of(resources.capacity, unit)
+        spared = None if resources.spared is None else self.value_of(resources.spared, unit)
         if (stated := resources.limits) and not self.limits.is_rigid:
             rises = not resources.is_floor
-            capacity += self.limits.room(stated.kind, stated.names, stated.values, unit, rises)
+            room = self.limits.room(stated.kind, stated.names, stated.values, unit, rises)
+            capacity += room
+            if resources.spared is not None:
+                ample = self.structure.most_use(resources.use)
+                sites = weighted(resources.spared.terms["fortified"].sign(), ample)
+                spared += cp.minimum(room, self.value_of(Linear({"fortified": sites}), unit))
         # Stated here, this spares a decomposition from learning it by cuts.
         if not resources.is_floor and (reduced := self._can_be_reduced(resources)).any():
             self.constraints.append(capacity[reduced] >= 0)
-        return capacity, unit
+        return capacity, spared, unit
 
     def _can_be_reduced(self, resources: Resources) -> Array:
         terms = resources.capacity.terms

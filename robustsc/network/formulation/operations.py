@@ -1,5 +1,7 @@
 """The second stage in cvxpy: the level of each activity in each scenario."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
@@ -58,14 +60,16 @@ class Operations:
     def throughput(self) -> cp.Expression:
         return self.flow @ self.structure.throughput
 
-    def _within(self, resources: Resources, capacity: cp.Expression, unit: float) -> cp.Constraint:
+    def _within(
+        self, resources: Resources, capacity: cp.Expression, spared: Any, unit: float
+    ) -> cp.Constraint:
         used = self.flow @ (resources.use * (self.unit / unit))
         left = capacity[None, :]
         if (exposure := resources.exposure) is not None:
             share = self.conditions.available(exposure)[:, exposure.group]
             left = scaled(share, capacity)
-            if resources.spared is not None:
-                left += scaled(1 - share, self.decisions.value_of(resources.spared, unit))
+            if spared is not None:
+                left += scaled(1 - share, spared)
         return (
             used <= left
             if self._leaders is None

@@ -66,7 +66,10 @@ def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
         model = cp.Problem(cp.Minimize(sum(map(measure, loosened))), constraints + held)
         if not solve_problem(model, None, settings).has_plan:
             return None
-        return pd.concat([_changes(slack, scenarios.name[rows]) for slack in loosened])
+        changes = pd.concat([_changes(slack, scenarios.name[rows]) for slack in loosened])
+        # One limit may stand in two rows of the model, as at a fortified site with sizes.
+        alike = changes.groupby(["limit", "where", "scenario", "now"], sort=False, as_index=False)
+        return alike.needed.max()
 
     kinds = dict.fromkeys(slack.kind for slack in elastic.slacks)
     alone = [

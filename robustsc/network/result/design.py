@@ -35,6 +35,9 @@ class Design(Result[Any]):
         all the routes between two sites, where `max_sources` or `max_lanes` counts them.
     production, inventory
         What is made in each scenario and period, and what is held at the period's end.
+    periods
+        Where there are several: each scenario's income and running costs in each. With its fixed
+        and capacity costs, they come to its value.
     markets
         A row for each market, product, period and scenario: demand, shipped, sales, fill rate.
         With ambiguous demand, these and `scenarios` are under each scenario's worst distribution.
@@ -70,6 +73,7 @@ class Design(Result[Any]):
     lanes: pd.DataFrame = no_rows()
     production: pd.DataFrame = no_rows()
     inventory: pd.DataFrame = no_rows()
+    periods: pd.DataFrame = no_rows()
 
     _kind = "Network"
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, SHIP
+from robustsc.network.data.arcs import HOLD, SHIP, weighted
 from robustsc.network.data.contracts import KEY
 from robustsc.network.data.sites import SIZES_JOINED
 from robustsc.network.data.structure import Structure
@@ -36,6 +37,7 @@ def design_fields(
         "lanes": _lanes(accounts),
         "production": _production(accounts),
         "inventory": _inventory(accounts),
+        "periods": _periods(accounts),
         "markets": _markets(accounts),
         "scenarios": scenarios,
         "disruptions": _disruptions(accounts),
@@ -152,6 +154,28 @@ def _at_sites(accounts: Accounts, is_wanted: Array) -> pd.DataFrame:
             "quantity": np.bincount(which.ravel(), level).astype(float),
             "cost": np.bincount(which.ravel(), level * arcs.cost[arc]).astype(float),
         }
+    )
+
+
+def _periods(accounts: Accounts) -> pd.DataFrame:
+    structure, form, markets = accounts.structure, accounts.form, accounts.structure.markets
+    if (count := len(structure.periods)) == 1:
+        return pd.DataFrame()
+    pattern, of_points = structure.scenarios.pattern, incidence(markets.period, count)
+    paid = {
+        item: (accounts.flows @ weighted(incidence(form.period, count), cost)).toarray()
+        for item, cost in form.costs.items()
+    }
+    items = {
+        "revenue": (markets.price[pattern] * accounts.sales) @ of_points,
+        "salvage": (markets.salvage[pattern] * (accounts.delivered - accounts.sales)) @ of_points,
+        "shortage_cost": (markets.shortage_cost[pattern] * accounts.unmet) @ of_points,
+        **paid,
+    }
+    row, period = np.indices((len(pattern), count)).reshape(2, -1)
+    amounts = {item: amount.ravel() + 0.0 for item, amount in items.items()}
+    return labelled(
+        {"scenario": structure.scenarios.name[row], **_period(structure, period), **amounts}
     )
 
 
