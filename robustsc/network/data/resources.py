@@ -30,6 +30,7 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
     decisions = [make(structure, given) for make in DECISIONS]
     families = [make(structure, given) for make in RESOURCES]
     families[2:2] = [make(structure, given, is_elastic) for make in _GATES]
+    families.append(commitments.least_at_sizes(structure, given, is_elastic))
     resources = [
         in_periods(part, structure)
         for family in families
@@ -83,14 +84,15 @@ def site_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resourc
 def passing_gates(structure: Structure, given: Choice) -> Resources:
     """A source that also receives what it ships passes nothing on while it is closed.
 
-    Nor does it while it is down, if it is a hub too.
+    One that is a hub too ships nothing while it is wholly down.
     """
     sites, arcs, width = structure.sites, structure.arcs, len(structure.goods)
     ships = arcs[(arcs.kind == SHIP) & sites.is_buffered.any()]
     both = np.intersect1d(
         *(end * width + ships.product for end in (ships.origin, ships.destination))
     )
-    site = np.intersect1d(both // width, np.flatnonzero(sites.role == "source"))
+    passes = np.isin(np.arange(len(sites)), both // width) | sites.has_role("hub")
+    site = np.flatnonzero(passes & (sites.role == "source"))
     use = structure.at_sites(SHIP)[:, site]
     own = np.where(sites.has_role("hub")[site], site, -1)
     exposure = Exposure(
@@ -231,7 +233,6 @@ RESOURCES = (
     storage.closing_stock,
     commitments.tiers,
     commitments.least_at_sites,
-    commitments.least_at_sizes,
     commitments.least_on_lanes,
 )
 # A stated limit can stand in for these, unless it may be raised.
