@@ -2,7 +2,7 @@
 
 from robustsc.report.drawing import diagram
 from robustsc.report.latex import write_latex
-from robustsc.report.page import write_folder, write_html
+from robustsc.report.page import write_comparison, write_folder, write_html, write_stress
 from robustsc.report.plots import (
     plot_draws,
     plot_failures,
@@ -26,7 +26,9 @@ __all__ = [
     "plot_sweep",
     "save_figure",
     "style",
+    "write_comparison",
     "write_folder",
     "write_html",
     "write_latex",
+    "write_stress",
 ]

@@ -18,6 +18,15 @@ def periods_of(design: Design) -> Array:
     return periods.name
 
 
+def likeliest_scenario(design: Design) -> str:
+    """The cases of a search for the worst have no probabilities, so there it is the best."""
+    require_plan(design)
+    value = design.scenarios.value
+    if design.worst_case:
+        return value.idxmax() if design.sense == "profit" else value.idxmin()
+    return design.scenarios.probability.idxmax()
+
+
 def worst_scenario(design: Design) -> str:
     require_plan(design)
     value = design.scenarios.value
@@ -52,3 +61,12 @@ def by_period(design: Design, scenario: str) -> pd.DataFrame:
         "disrupted": in_force(design, hits[hits.scenario == scenario]).any(axis=0),
     }
     return pd.DataFrame(columns, names)
+
+
+def stock_by_product(design: Design, scenario: str) -> pd.DataFrame:
+    """Periods by the products that are ever held: the units at all sites, at the period's end."""
+    names, table = pd.Index(periods_of(design), name="period"), design.inventory
+    if not len(table):
+        return pd.DataFrame(index=names)
+    held = table[table.scenario == scenario].groupby(["period", "product"]).quantity.sum()
+    return held.unstack(fill_value=0.0).reindex(names, fill_value=0.0)

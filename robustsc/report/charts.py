@@ -1,0 +1,99 @@
+"""The geometry of a page's charts. They stretch to any width, so places are in per cent."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from robustsc._checks import Array
+
+_MOST_PERIODS_NAMED = 7
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`lines` are the points of each series, by name. `bands` are stretches of the x-axis."""
+
+    x_label: str
+    y_label: str
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    lines: dict[str, str]
+    bands: Sequence[tuple[float, float]] = ()
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A profit or a cost, worst first, with the chance of each value or a worse one."""
+
+    values: Array
+    chances: Array
+
+    @classmethod
+    def of(cls, values: ArrayLike, probabilities: ArrayLike, sense: str) -> "Outcomes":
+        weight = np.asarray(probabilities, dtype=float)
+        possible, weight = np.asarray(values, dtype=float)[weight > 0], weight[weight > 0]
+        order = np.argsort(possible if sense == "profit" else -possible, kind="stable")
+        return cls(possible[order], np.cumsum(weight[order]) / weight.sum())
+
+    def one_time_in(self, count: float) -> float:
+        return float(self.values[np.argmax(self.chances >= 1 / count - 1e-12)])
+
+
+def distribution(outcomes: Mapping[str, Outcomes], sense: str) -> Chart:
+    """Cumulative, since a histogram would hide the rare losses."""
+    ticks = _ticks(np.concatenate([each.values for each in outcomes.values()]))
+    worst, best = (0, 100) if sense == "profit" else (100, 0)
+    lines = {
+        name: _points(
+            np.concatenate([[worst], np.repeat(_placed(each.values, ticks), 2), [best]]),
+            100 * np.repeat(np.append(0, each.chances), 2),
+        )
+        for name, each in outcomes.items()
+    }
+    chances = [(float(level), f"{level}%") for level in range(0, 101, 25)]
+    return Chart(sense.capitalize(), "Chance of this or worse", _named(ticks), chances, lines)
+
+
+def through_time(table: pd.DataFrame, label: str, is_marked: Array, unit: str = "") -> Chart:
+    """A step for each period, which is a row, in each column."""
+    count, ticks = len(table), _ticks(np.append(table.to_numpy(), [0, 100 if unit == "%" else 0]))
+    edges = np.linspace(0, 100, count + 1)
+    lines = {
+        str(name): _points(np.repeat(edges, 2)[1:-1], np.repeat(_placed(own.to_numpy(), ticks), 2))
+        for name, own in table.items()
+    }
+    most = _MOST_PERIODS_NAMED if table.index.str.len().max() <= 3 else 3
+    named = [(100 * (k + 0.5) / count, table.index[k]) for k in range(0, count, -(-count // most))]
+    stretches = edges[np.flatnonzero(np.diff(1 * is_marked, prepend=0, append=0))].reshape(-1, 2)
+    return Chart("Period", label, named, _named(ticks, unit), lines, stretches.tolist())
+
+
+def _ticks(values: Array) -> Array:
+    low, high = values.min(), values.max()
+    if high - low <= 1e-6 * abs(high):
+        low, high = low - 0.01 * abs(low), high + (0.01 * abs(high) or 1)
+    return np.asarray(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+
+
+def _placed(values: Array, ticks: Array) -> Array:
+    return 100 * (values - ticks[0]) / (ticks[-1] - ticks[0])
+
+
+def _named(ticks: Array, unit: str = "") -> list[tuple[float, str]]:
+    """In thousands or millions where no digit is lost, so that they fit on a phone."""
+    step = ticks[1] - ticks[0]
+    scales = ((1e9, "bn"), (1e6, "m"), (1e3, "k"))
+    fits = (each for each in scales if step >= each[0] / 100 and abs(ticks).max() >= 2 * each[0])
+    size, suffix = next(fits, (1, ""))
+    names = [f"{tick / size:,.10g}{suffix}" if abs(tick) > step / 1e6 else "0" for tick in ticks]
+    return [(at, name + unit) for at, name in zip(_placed(ticks, ticks), names, strict=True)]
+
+
+def _points(x: Array, y: Array) -> str:
+    points = np.column_stack([x, 100 - y]).round(1)
+    is_new = np.append(True, np.diff(points, axis=0).any(axis=1))
+    return " ".join(f"{a:g},{b:g}" for a, b in points[is_new])

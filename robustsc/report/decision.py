@@ -1,0 +1,121 @@
+"""What a design tells its reader to do."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from robustsc.network import Design
+from robustsc.network.data.tables import structure_of
+from robustsc.report.periods import likeliest_scenario
+from robustsc.report.words import amount, counted, joined, sentence
+
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Step:
+    """One kind of decision: as a `clause` of the opening sentence, and as a row of a table.
+
+    `passed` is what could have been taken too, where the choice is a yes or a no.
+    """
+
+    clause: str
+    label: str
+    taken: list[str]
+    passed: list[str] | None = None
+
+
+def steps(design: Design) -> list[Step]:
+    kinds = _sites, _capacity, _lanes, _fortification, _emergency_stock, _inventory
+    return [step for kind in kinds for step in kind(design)]
+
+
+def headline(taken: list[Step]) -> str:
+    clauses = [step.clause for step in taken if step.taken]
+    if not clauses:
+        return "Run the network as it stands."
+    return sentence(f"{'; '.join(clauses[:-1])}; and {clauses[-1]}" if clauses[1:] else clauses[0])
+
+
+def spending(design: Design) -> float:
+    lanes = design.lanes.fixed_cost.sum() if len(design.lanes) else 0
+    return float(design.sites.fixed_cost.sum() + design.sites.capacity_cost.sum() + lanes)
+
+
+def _few(names: list[str], noun: str) -> str:
+    return joined(names) if len(names) <= _MOST_NAMED else counted(len(names), noun)
+
+
+def _how_many(names: list[str], noun: str) -> str:
+    return counted(len(names), noun) if names else f"no {noun}"
+
+
+def _sites(design: Design) -> list[Step]:
+    sites = design.sites[structure_of(design.model).sites.status == "candidate"]
+    found = []
+    for role, own in sites.groupby(sites.role.str.split("+").str[0], sort=False):
+        opened, closed = list(own.index[own.open]), list(own.index[~own.open])
+        verb = "enter" if role == "market" else "open"
+        some = f"{len(opened):,} of" if closed else "all" if len(own) > 1 else "the"
+        count = f"{some} {counted(len(own), f'candidate {role}')}"
+        clause = f"{verb} {joined(opened) if len(opened) <= _MOST_NAMED else count}"
+        found.append(Step(clause, f"{verb.capitalize()} {count}", opened, closed))
+    return found
+
+
+def _capacity(design: Design) -> list[Step]:
+    sites = design.sites[(design.sites["size"] != "") | (design.sites.capacity_cost > 0)]
+    sizes = [
+        f"{name}: {f'{size} ({amount(capacity)})' if size else amount(capacity)}"
+        for name, size, capacity in sites[["size", "capacity"]].itertuples()
+    ]
+    clause = f"provide capacity at {_few(list(sites.index), 'site')}"
+    return [Step(clause, "Capacity", sizes)] if sizes else []
+
+
+def _lanes(design: Design) -> list[Step]:
+    if not len(lanes := design.lanes):
+        return []
+    names = lanes.origin + " → " + lanes.destination
+    names = names.where(lanes["mode"] == "", names + " by " + lanes["mode"])
+    names = names.where(lanes["product"] == "", names + " (" + lanes["product"] + ")")
+    # A contract that is free and never used is signed or not by chance, and a pair's own is
+    # implied by those of its lanes.
+    is_taken = lanes.signed & ((lanes.fixed_cost > 0) | (lanes.mean_throughput > 0))
+    pair = lanes.groupby(["origin", "destination"]).ngroup()
+    is_implied = (lanes.scope == "pair") & pair.isin(pair[is_taken & (lanes.scope == "lane")])
+    signed = list(names[is_taken & ~is_implied].unique())
+    passed = list(names[~is_taken & ~names.isin(signed)].unique())
+    what = f"the lane {signed[0]}" if len(signed) == 1 else counted(len(signed), "lane")
+    return [Step(f"sign {what}", f"Sign {_how_many(signed, 'lane')}", signed, passed)]
+
+
+def _fortification(design: Design) -> list[Step]:
+    if "fortified" not in design.sites:
+        return []
+    sites = design.sites[structure_of(design.model).sites.can_be_fortified & design.sites.open]
+    taken, passed = list(sites.index[sites.fortified]), list(sites.index[~sites.fortified])
+    label = f"Fortify {_how_many(taken, 'site')}"
+    return [Step(f"fortify {_few(taken, 'site')}", label, taken, passed)] if len(sites) else []
+
+
+def _emergency_stock(design: Design) -> list[Step]:
+    stocks = design.stocks[design.stocks.held > 0]
+    held = [f"{row.Index} at {row.hub}: {amount(row.held)}" for row in stocks.itertuples()]
+    clause = f"hold emergency stock at {_few(list(stocks.hub.unique()), 'site')}"
+    return [Step(clause, "Emergency stock", held)] if held else []
+
+
+def _inventory(design: Design) -> list[Step]:
+    if not len(table := design.inventory):
+        return []
+    own = table[table.scenario == likeliest_scenario(design)]
+    peak: pd.Series = own.groupby(["site", "product"], sort=False).quantity.max()
+    peak = peak[peak > 1e-6 * structure_of(design.model).quantity_unit]
+    held = [
+        f"{f'{product} at ' if product else ''}{site}: {amount(most)}"
+        for (site, product), most in peak.sort_values(ascending=False).items()
+    ]
+    what = f"up to {amount(peak.iloc[0])} units" if len(peak) == 1 else "stock"
+    clause = f"hold {what} at {_few(list(peak.index.unique('site')), 'site')}"
+    return [Step(clause, "Stock at its peak, in the likeliest scenario", held)] if held else []

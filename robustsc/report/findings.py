@@ -1,0 +1,128 @@
+"""The few things about a design that matter most. Each function gives one, if it applies."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from robustsc.network import Design
+from robustsc.network.data.tables import structure_of
+from robustsc.report.periods import likeliest_scenario, worst_scenario
+from robustsc.report.words import amount, counted, joined, share
+
+# A smaller share of demand unmet is no news.
+_NOTABLE = 0.02
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`section` is the part of the page that has the detail."""
+
+    lead: str
+    detail: str
+    section: str
+
+
+def worsening(sense: str) -> str:
+    return "profit falls" if sense == "profit" else "cost rises"
+
+
+def bad_scenario(design: Design) -> Finding | None:
+    scenarios, sense = design.scenarios, design.sense
+    name, usual = worst_scenario(design), likeliest_scenario(design)
+    worst = scenarios.loc[name]
+    outcome = f"{sense} is {amount(worst.value)}, and {share(worst.fill_rate)} of demand is met"
+    if design.worst_case:
+        return Finding(f"The worst case is {design.worst_case}.", f"Then {outcome}.", "risk")
+    if len(scenarios) == 1:
+        return None
+    loss = abs(worst.value - scenarios.value[usual])
+    if loss <= 1e-6 * abs(worst.value):
+        return Finding("No scenario is worse than the likeliest.", f"In it, {outcome}.", "risk")
+    return Finding(
+        f"At worst, {worsening(sense)} by {amount(loss)} from the likeliest outcome.",
+        f"That is the scenario “{name}”, whose chance is {share(worst.probability)}. In it, "
+        f"{outcome}.",
+        "risk",
+    )
+
+
+def weak_link(failures: pd.DataFrame, sense: str, periods: int) -> Finding | None:
+    """`failures` is as in `Stress`, worst first."""
+    own = failures[failures.kind != "market"]
+    if not len(own):
+        return None
+    worst, span = own.iloc[0], f" for all {periods} periods" * (periods > 1)
+    among = " of those tested" * bool(failures.attrs.get("untested"))
+    service = f"{share(worst.fill_rate)} of demand is met"
+    if worst.get("unmet", 0) > 0:
+        effect = f"{amount(worst.unmet)} units that are owed cannot be delivered, and {service}"
+    elif worst.loss > 0:
+        effect = f"{worsening(sense)} by {amount(worst.loss)}, and {service}"
+    else:
+        lead = f"No single failure{among} costs anything."
+        return Finding(lead, "Flows can be re-planned around any one site or link.", "failures")
+    is_alike = (own.drop(columns="kind") - worst.drop("kind")).abs().max(axis=1) < 1e-6
+    names = list(own.index[is_alike & ((own.kind == "link") == (worst.kind == "link"))])
+    if len(names) > 1:
+        lead = f"{joined(names, 3)} are the weakest links{among}."
+        return Finding(lead, f"If any one fails{span}, {effect}.", "failures")
+    lead = f"{worst.name} is the weakest link{among}."
+    return Finding(lead, f"If it alone fails{span}, {effect}.", "failures")
+
+
+def unmet_demand(design: Design) -> Finding | None:
+    usual = likeliest_scenario(design)
+    if (rate := design.scenarios.fill_rate[usual]) > 1 - _NOTABLE:
+        return None
+    markets = design.markets[design.markets.scenario == usual]
+    structure = structure_of(design.model)
+    if design.sense == "profit":
+        markets = markets[structure.of_markets(1.0 * design.sites.open.to_numpy()) > 0]
+    short = (markets.demand - markets.expected_sales).groupby(markets.market).sum()
+    return Finding(
+        f"Even in “{usual}”, {share(1 - rate)} of demand goes unmet.",
+        f"{short.idxmax()} lacks the most: {amount(short.max())} units.",
+        "markets",
+    )
+
+
+def losing_markets(serving: pd.DataFrame) -> Finding | None:
+    if "revenue" not in serving:
+        return None
+    margin = (serving.revenue - serving.variable - serving.fixed).sort_values()
+    if not len(losing := margin[margin < -1e-6 * serving.revenue.sum()]):
+        return None
+    return Finding(
+        f"{counted(len(losing), 'market')} of {len(serving):,} cost{'s' * (len(losing) == 1)} "
+        "more to serve than comes back.",
+        f"With a share of fixed costs, the loss is {amount(-losing.sum())}, at "
+        f"{joined(losing.index, 3)}. Leaving would not save all of that share.",
+        "markets",
+    )
+
+
+def dearest_market(serving: pd.DataFrame) -> Finding | None:
+    if len(serving) < 2:
+        return None
+    cost = serving.variable + serving.fixed
+    unit = cost / serving.shipped
+    if unit.max() <= unit.min() * 1.001:
+        return None
+    return Finding(
+        f"{unit.idxmax()} is the dearest market to serve.",
+        f"A unit costs {amount(unit.max())} there, and "
+        f"{amount(cost.sum() / serving.shipped.sum())} over all markets.",
+        "markets",
+    )
+
+
+def largest_cost(items: pd.Series) -> Finding | None:
+    """`items` are signed, so that a cost is negative."""
+    if not len(costs := -items[items < 0]):
+        return None
+    return Finding(
+        f"The largest cost is {costs.idxmax().lower()}.",
+        f"It comes to {amount(costs.max())}, which is {share(costs.max() / costs.sum())} of all "
+        "costs.",
+        "money",
+    )

@@ -1,0 +1,162 @@
+"""Numbers, lists and a result's settings in a planner's words.
+
+A saved result holds its settings only as text such as `CVaR(confidence=0.9)`, so that is what is
+read here.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from robustsc.results import listed
+
+# The name of a class, and its arguments. One that is given by position is named by its place.
+_Term = tuple[str, dict[str, str]]
+
+
+def amount(number: float) -> str:
+    """Whole from a hundred on, and else to three digits."""
+    if not math.isfinite(number):
+        return "–" if math.isnan(number) else "unlimited"
+    text = f"{number:,.0f}" if abs(number) >= 99.95 else f"{round(number, 9) + 0.0:.3g}"
+    return re.sub("^-", "−", text)
+
+
+def share(fraction: float) -> str:
+    """Never 0% of what can happen, nor 100% of what falls short."""
+    if 1e-12 < fraction < 1e-4:
+        return "under 0.01%"
+    if 0.9995 <= fraction < 1 - 1e-6:
+        return "over 99.9%"
+    return f"{amount(100 * fraction)}%" if math.isfinite(fraction) else "–"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{amount(count)} {noun}{'s' * (amount(count) != '1')}"
+
+
+def joined(names: Iterable[str], most: int = 4) -> str:
+    """As in "A, B and C", or "A, B and 7 more"."""
+    names = list(names)
+    if 1 < len(names) <= most:
+        return f"{', '.join(names[:-1])} and {names[-1]}"
+    return listed(names, most)
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."
+
+
+def aim(sense: str, settings: Mapping[str, Any]) -> str:
+    """What the objective measures, such as "the mean profit in the worst 10% of outcomes"."""
+    name, given = _terms(settings.get("risk") or "Expectation()")[0]
+
+    def tail() -> str:
+        return f"the mean {sense} in the worst {share(1 - float(given['confidence']))} of outcomes"
+
+    def with_margin(spread: str) -> str:
+        way = "less" if sense == "profit" else "plus"
+        return f"the expected {sense}, {way} {given['weight']} times its {spread}"
+
+    phrases: dict[str, Callable[[], str]] = {
+        "Expectation": lambda: f"the expected {sense}",
+        "WorstCase": lambda: f"the {sense} in the worst case",
+        "CVaR": tail,
+        "MeanCVaR": lambda: (
+            f"a blend of the expected {sense} and, with a weight of "
+            f"{share(float(given['weight']))}, {tail()}"
+        ),
+        "MeanDeviation": lambda: with_margin("mean deviation"),
+        "MeanVariance": lambda: with_margin("variance"),
+    }
+    try:
+        return phrases[name]()
+    except (KeyError, ValueError):
+        return f"the {sense} as weighed by the measure {_spelled((name, given))}"
+
+
+def premises(settings: Mapping[str, Any]) -> list[str]:
+    """A sentence for each thing that was asked for, beside the aim."""
+    openings = {
+        "ambiguity": "the scenarios' probabilities are in doubt, so the worst are taken from",
+        "demand": "in each scenario, demand with samples has its worst distribution in",
+    }
+    lines = [
+        f"{opening} the set {joined(map(_spelled, _terms(settings[key])))}"
+        for key, opening in openings.items()
+        if settings.get(key)
+    ]
+    uncertainty = settings.get("uncertainty") or ""
+    if failing := re.match(r"any (\d+) failing", uncertainty):
+        lines.append(f"any {counted(int(failing[1]), 'site')} may fail, for the whole horizon")
+    if region := uncertainty.partition("demand in ")[2]:
+        lines.append(f"demand may lie anywhere in the set {joined(map(_spelled, _terms(region)))}")
+    if settings.get("samples"):
+        lines.append(f"the scenarios are a sample of {settings['samples']:,} draws")
+    if settings.get("foresight"):
+        lines.append("each scenario's whole course is known from the first period")
+    if settings.get("require"):
+        lines += map(_required, _terms(settings["require"]))
+    return list(map(sentence, lines))
+
+
+def _required(term: _Term) -> str:
+    name, given = term
+    phrases: dict[str, Callable[[], str]] = {
+        "Spending": lambda: f"at most {_number(given['limit'])} is spent in advance",
+        "Shortfall": lambda: (
+            f"no delivery falls short of peak demand by more than {_number(given['limit'])}"
+        ),
+        "LeadTime": lambda: f"no delivery takes longer than {_number(given['limit'])}",
+        "PRobust": lambda: f"each scenario reaches {share(float(given['p']))} of its own best",
+        "ProfitFloor": lambda: f"each scenario earns at least {_number(given['floor'])}",
+        "Custom": lambda: "constraints of your own hold",
+    }
+    try:
+        return phrases[name]()
+    except (KeyError, ValueError):
+        return f"the design meets the requirement {_spelled(term)}"
+
+
+def _number(text: str) -> str:
+    return f"{float(text):,.10g}"
+
+
+def _spelled(term: _Term) -> str:
+    """Any class, such as one of the user's own, with those of its arguments that are plain."""
+    name, given = term
+    plain = [
+        f"{'' if key.isdigit() else key.replace('_', ' ')} {text}".strip()
+        for key, value in given.items()
+        if re.fullmatch(r"[\w .,+-]+", text := re.sub(r"^[(\[]|,?[)\]]$|'", "", value))
+        and value not in ("None", "False")
+    ]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    return f"“{words}” ({'; '.join(plain)})" if plain else f"“{words}”"
+
+
+def _terms(text: str) -> list[_Term]:
+    terms = []
+    for part in _split(text):
+        call = re.fullmatch(r"(?:[\w<>]+\.)*(\w+)\((.*)\)", part, re.S)
+        default = re.match(r"<(?:[\w<>]+\.)*(\w+) object", part)
+        arguments = (each.partition("=") for each in (_split(call[2]) if call else ()))
+        given = {
+            key if is_named else str(place): value if is_named else key
+            for place, (key, is_named, value) in enumerate(arguments)
+        }
+        terms.append((found[1] if (found := call or default) else part, given))
+    return terms
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that no bracket or quotation encloses."""
+    parts, depth = [""], 0
+    for token in re.findall(r"'[^']*'|\"[^\"]*\"|.", text, re.S):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return [part.strip() for part in parts if part.strip()]
