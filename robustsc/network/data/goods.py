@@ -48,6 +48,7 @@ class Goods:
     @classmethod
     def of(cls, frames: Frames, products: Array, periods: Periods) -> Self:
         listed, recipes, count = frames["products"], frames["recipes"], len(products)
+        recipes = recipes[(recipes["product"] != "") & (recipes.component != "")]
         weight = np.append(listed.weight, np.nan)[positions(products, listed["product"])]
         ends = positions(recipes["product"], products), positions(recipes.component, products)
         needs = sp.csr_array((filled(recipes.quantity), ends), (count, count))
@@ -70,7 +71,7 @@ class Goods:
 def products_of(frames: Frames, others: list[str]) -> Array:
     """Those that are in demand, and then those that only recipes name."""
     named = [*frames["demand"]["product"], *frames["samples"]["product"], *others]
-    parts = [*frames["recipes"]["product"], *frames["recipes"].component]
+    parts = [*frames["recipes"]["product"], *frames["recipes"].component] if named else []
     return np.array(list(dict.fromkeys([*named, *filter(None, parts)])), dtype=object)
 
 
