@@ -31,7 +31,7 @@ class ClosedForm(Workers):
 
     def __init__(self, assignment: Assignment, width: int, weights: Array | None) -> None:
         """`width` is the number of the first stage's columns."""
-        self._own, self._weights = assignment, weights
+        self._own, self._weights, self.blocks = assignment, weights, ()
         scenarios, points = assignment.most.shape
         self.count = scenarios if weights is None else points
         # Points by their lanes in order of cost, with at least one -1 after them.
@@ -58,6 +58,8 @@ class ClosedForm(Workers):
         settings: Settings,
         levels: Array | None = None,
         with_points: bool = False,
+        scenarios: Array | None = None,
+        enough: float = np.inf,
     ) -> list[SubproblemResult]:
         on, (points, depth) = np.append(x, 1), self._lanes.shape
         # By point: the slope in its own binary, and in that of each of its lanes.

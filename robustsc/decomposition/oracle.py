@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 from robustsc._arrays import whole_below
 from robustsc._checks import Array
+from robustsc.decomposition.batches import Batches
 from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
+from robustsc.decomposition.neighbours import pool_for
 from robustsc.decomposition.subproblems import SubproblemResult
 from robustsc.decomposition.workers import Workers
 from robustsc.solvers.cones import Cones
@@ -50,16 +52,18 @@ class Oracle:
         first = with_rows_as_bounds(first)
         self.first, self.workers, self.weights, self._gap = first, workers, weights, gap
         self.best: Plan | None = None
-        self.passes, self.judged = 0, dict[bytes, Array]()
+        self.passes, self.judged = 0.0, dict[bytes, Array]()
         self._free, count = np.flatnonzero(first.lower < first.upper), workers.count
         self._region = Region(*(a[self._free] for a in (first.lower, first.upper, first.integer)))
-        self._pool, self.size = CutPool(count, len(self._free), self._region), 0.0
+        fresh = CutPool(count, len(self._free), self._region)
+        self._pool, self.size = pool_for(first, workers.blocks, fresh), 0.0
         self.levels: Array | None = np.zeros(count, dtype=int)
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
         bundles = min(workers.most_bundles, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
         self._no_rows = Rows.stack([], self.width)
+        self.batches, self.guess = Batches(count, not workers.is_quick), math.inf
 
     @property
     def value(self) -> float:
@@ -82,18 +86,36 @@ class Oracle:
             Cones(Affine.constant(np.zeros(0), self.width)),
         )
 
-    def learn(self, x: Array, settings: Settings, error: float = 0) -> Rows:
-        """Solve every scenario at `x`. Returns the feasibility cuts, if there are any.
+    def learn(
+        self, x: Array, settings: Settings, error: float = 0, enough: float = math.inf
+    ) -> Rows:
+        """Solve the scenarios at `x`. Returns the feasibility cuts, if there are any.
 
-        A cut may miss by `error`, or by as little as the gap calls for.
+        A cut may miss by `error`, or by as little as the gap calls for. It stops after any batch
+        that shows `x` to cost `enough`, and leaves its `guess` at what all would have shown.
         """
-        return self._take(x, self._pass(x, max(error, self.precision), settings, False))
+        error, before = max(error, self.precision), self._pool.at(x[self._free])[0]
+        if enough == math.inf or self.batches.count < 2 or not np.isfinite(before).all():
+            rows = self._take(x, self._pass(x, error, settings, False, enough=enough))
+            self.guess = self.estimate(x)
+            return rows
+        weights, is_solved = self.weights.good(before), np.zeros(len(before), dtype=bool)
+        for batch in self.batches.in_order(weights):
+            rows = self._take(x, self._pass(x, error, settings, False, batch))
+            is_solved[batch] = True
+            if len(rows) or self.estimate(x) >= enough:
+                break
+        rise = (self._pool.at(x[self._free])[0] - before)[is_solved].mean()
+        self.guess = self.estimate(x) + rise * weights[~is_solved].sum()
+        return rows
 
     def judge(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
         """Like `learn`, and keep the plan if it is the best. Its flows may miss by `error`."""
         error = self.precision if error is None else error
         is_exact = error <= self.precision or not self.workers.has_curves
-        parts = self._pass(x, error, settings, True)
+        parts = self._pass(
+            x, error, settings, True, enough=math.inf if self._is_best(x) else self.value
+        )
         if len(rows := self._take(x, parts)):
             # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
             return rows
@@ -106,6 +128,13 @@ class Oracle:
         costs = np.concatenate([part.cost for part in parts])[order]
         self._keep(x, costs, [part.points for part in parts], order)
         return rows
+
+    def roughness(self, x: Array) -> float | None:
+        """An error that will do for a plan that is only there to prune the search."""
+        if self.best is None or not self.workers.has_only_priced_curves:
+            return None
+        promise = min(self.value - self.estimate(x), self.size)
+        return max(self.precision, self.workers.root_gap * self.size, 0.05 * promise)
 
     def uses_capped_costs(self, x: Array) -> bool:
         return len(self.judged.get(x.tobytes(), ())) > 0
@@ -166,16 +195,26 @@ class Oracle:
             return
         value = self.first.value(x) + self.weights.exact(costs) @ costs
         # A finer look at the best plan may improve flows that the risk measure gives no weight.
-        is_again = self.best is not None and np.array_equal(x, self.best.x)
-        if value < self.value + is_again * 1e-9 * abs(value):
+        if value < self.value + self._is_best(x) * 1e-9 * abs(value):
             points = sp.vstack(parts, format="csr")[order]
             self.best, self.size = Plan(x, value, costs, points), abs(value)
 
+    def _is_best(self, x: Array) -> bool:
+        return self.best is not None and np.array_equal(x, self.best.x)
+
     def _pass(
-        self, x: Array, error: float, settings: Settings, with_points: bool
+        self,
+        x: Array,
+        error: float,
+        settings: Settings,
+        with_points: bool,
+        some: Array | None = None,
+        enough: float = math.inf,
     ) -> list[SubproblemResult]:
-        parts = self.workers.solve(x, error, settings, self.levels, with_points)
-        self.passes += 1
+        enough -= self.first.value(x)
+        parts = self.workers.solve(x, error, settings, self.levels, with_points, some, enough)
+        self.passes += 1 if some is None else len(some) / self.workers.count
+        self.batches.solved(np.arange(self.workers.count) if some is None else some)
         return parts
 
     def _take(self, x: Array, parts: list[SubproblemResult]) -> Rows:

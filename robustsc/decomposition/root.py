@@ -20,9 +20,12 @@ from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.proving import Proving
 
 _MOST_PASSES = 300
-_STEP, _ROUNDS_A_PASS = 0.5, 10
+_STEP, _STEP_BY_BATCH, _ROUNDS_A_PASS = 0.5, 0.25, 10
 # The relaxation is solved to this multiple of the gap; the tree does the rest.
 _SLACK = 3
+# While the best plan is this far from the bound, another is sought: first after so many passes,
+# and then whenever their number has doubled.
+_POOR, _PASSES_A_DIVE = 0.01, 4
 
 
 class Root:
@@ -38,6 +41,7 @@ class Root:
         self.oracle, self.settings, self.centre = oracle, settings, start
         self._program, self._cuts, self._reach = oracle.master(), [rows], 1.0
         self._outcome = Outcome("stopped")
+        self._gap = max(_SLACK * settings.gap, oracle.workers.root_gap)
         self._load(Scale(1.0, oracle.first.size))
 
     def converge(self, note: Callable[[float], None]) -> str:
@@ -59,12 +63,39 @@ class Root:
         is_tight = slack <= 1e-4 * (self._scale.unit + np.abs(cuts.limit))
         return self._program.with_rows(cuts[is_tight])
 
+    def try_a_plan(self) -> bool:
+        """Judge the plan at the end of a dive. False if there is none, or it is no better."""
+        oracle, first = self.oracle, self.oracle.first
+        if (point := self._dive()) is None or not first.admits(x := first.snapped(point)):
+            return False
+        if x.tobytes() in oracle.judged or oracle.estimate(x) >= (before := oracle.value):
+            return False
+        self._add(oracle.judge(x, self.settings, oracle.roughness(x)))
+        return oracle.value < before and not oracle.uses_capped_costs(x)
+
+    def _dive(self) -> Array | None:
+        """Round up the integers that are nearest to it, a few at a time, and adjust the others."""
+        program, size = self._model.program, self.oracle.first.size
+        lower, is_whole = program.lower.copy(), self._program.integer
+        try:
+            while (x := self._solve_against_pool(None, rounds=3).x) is not None:
+                part = np.where(is_whole & (np.abs(x - x.round()) > 1e-6), x % 1, 0)
+                if not part.any() or not self.settings.seconds_left:
+                    return x[:size]
+                chosen = np.argsort(-part)[: 1 + (part > 0.5).sum() // 2]
+                lower[chosen] = np.ceil(x[chosen])
+                self._model.restrict(lower, program.upper)
+            return None
+        finally:
+            self._model.restrict(program.lower, program.upper)
+
     def _converge(self, note: Callable[[float], None]) -> None:
         oracle, size = self.oracle, self.oracle.first.size
-        x, rows, at_centre, bound, step = self.centre, self._cuts[0], math.inf, -math.inf, _STEP
-        for _ in range(_MOST_PASSES):
+        usual = step = _STEP if oracle.batches.count < 2 else _STEP_BY_BATCH
+        x, rows, at_centre, bound = self.centre, self._cuts[0], math.inf, -math.inf
+        value, next_dive = oracle.estimate(x), oracle.passes + _PASSES_A_DIVE
+        for _ in range(_MOST_PASSES * max(oracle.batches.count, 1)):
             if not len(rows):
-                value = oracle.estimate(x)
                 is_feasible = oracle.first.rows.hold(x, 1e-9 * (1 + np.abs(x)))
                 if not is_feasible or value < at_centre:
                     self.centre, at_centre = x, value if is_feasible else math.inf
@@ -75,17 +106,25 @@ class Root:
                 break
             before, bound = bound, outcome.bound
             oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
-            if at_centre - bound <= _SLACK * max(self.settings.gap, 1e-5) * abs(bound) < math.inf:
+            if at_centre - bound <= self._gap * abs(bound) < math.inf:
                 break
+            is_poor = oracle.value - bound > _POOR * abs(bound) + 2 * (at_centre - bound)
+            if is_poor and oracle.passes >= next_dive:
+                self.try_a_plan()
+                note(-math.inf)
+                next_dive = 2 * oracle.passes
             # Where the bound stalls, the centre is holding the search back.
             stalled = bound <= before + 1e-6 * abs(bound)
-            step = min(1.0, 1.5 * step) if stalled else _STEP
+            step = min(1.0, 1.5 * step) if stalled else usual
             share = step if at_centre < math.inf or not len(rows) else 1
             last, x = x, self.centre + share * (outcome.x[:size] - self.centre)
             if share == 1 and np.allclose(x, last, rtol=1e-12, atol=1e-12):
                 break
             # Far from the optimum a rough cut does as well as an exact one.
-            rows = oracle.learn(x, self.settings, 0.05 * (at_centre - bound))
+            rows = oracle.learn(x, self.settings, 0.05 * (at_centre - bound), enough=-math.inf)
+            value = oracle.guess
+            if at_centre < math.inf:
+                at_centre = max(at_centre, oracle.estimate(self.centre))
             self._add(rows)
 
     def _suit(self, value: float) -> None:
@@ -100,9 +139,11 @@ class Root:
             self._model.add_rows(self._scale.rows(rows))
             self._cuts.append(rows)
 
-    def _solve_against_pool(self, note: Callable[[float], None]) -> Outcome:
+    def _solve_against_pool(
+        self, note: Callable[[float], None] | None, rounds: int = _ROUNDS_A_PASS
+    ) -> Outcome:
         scale = self._scale
-        for rounds_left in reversed(range(_ROUNDS_A_PASS)):
+        for rounds_left in reversed(range(rounds)):
             outcome = self._model.solve(self.settings.unhurried())
             if outcome.status == "unbounded":
                 return self._within_reach()
@@ -110,7 +151,7 @@ class Root:
                 return outcome
             rows = self.oracle.from_pool(point := scale.point(outcome.x), 0.1)
             is_last = not (len(rows) and rounds_left and self.settings.seconds_left)
-            if is_last:
+            if is_last and note:
                 note(scale.unit * self._model.bound_of(outcome))
             self._add(rows)
             if is_last:

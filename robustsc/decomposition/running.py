@@ -15,6 +15,7 @@ from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.integer import IntegerOracle
+from robustsc.decomposition.neighbours import hand_on, last_plan
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block, FirstStage, has_integers, linked_columns
 from robustsc.decomposition.tree import Benders
@@ -56,13 +57,11 @@ def run_benders(
     settings: Settings,
     jobs: int,
     scheduler: Any,
-    start: Array | None = None,
 ) -> StagedSolution:
-    """`start` is a plan to try first."""
     weights = weights_of(risk, nominal, ambiguity)
     with start_workers(blocks, jobs, scheduler, keep) as workers:
         is_linked = linked_columns(blocks) if has_integers(blocks) else None
-        return search_by_benders(first, workers, weights, settings, start, is_linked)
+        return search_by_benders(first, workers, weights, settings, is_linked)
 
 
 def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> Weights:
@@ -83,18 +82,18 @@ def search_by_benders(
     workers: Workers,
     weights: Weights,
     settings: Settings,
-    start: Array | None = None,
     is_linked: Array | None = None,
 ) -> StagedSolution:
     """`is_linked` is given for integer recourse, and says which columns occur in it."""
     if not settings.wants_plan:
         settings = replace(settings, overtime=0.0)
     started, oracle = time.perf_counter(), Oracle(first.program, workers, weights, settings.gap)
-    search = Benders(oracle, settings.scaled(first.sign), start)
+    search = Benders(oracle, settings.scaled(first.sign), last_plan(oracle.first))
     if is_linked is not None:
         search = _after_relaxation(search, is_linked)
     oracle, outcome = search.oracle, search.run()
     first.set_values(outcome.x)
+    hand_on(oracle.first, outcome.x)
     method = "benders" if is_linked is None else "benders, integer L-shaped"
     certificate = certificate_of(
         first, outcome, oracle.value, settings, started, method, "SCIP+HIGHS"

@@ -17,6 +17,8 @@ STEEP = 1e4
 _WIDE = 1e6
 # The share by which a capacity is raised, to step off the edge of a prohibitive cost.
 _PADDING = 2e-8
+# Most candidates are cut off by tangents that miss by this many times what the best plan's may.
+_ROUGH = 50
 
 
 class UnsuitedError(Exception):
@@ -102,7 +104,8 @@ class Separation:
         if x.tobytes() not in oracle.judged:
             # Just inside the region, multipliers are far less degenerate than at its corner.
             nudged = x + 1e-4 * (self._inside - x)
-            rows = self._violated(oracle.learn(nudged, search.settings), point)
+            rough = oracle.learn(nudged, search.settings, _ROUGH * oracle.precision, search.cutoff)
+            rows = self._violated(rough, point)
             if not len(rows) and first.admits(x) and oracle.estimate(x) < search.cutoff:
                 rows = self._violated(oracle.judge(x, search.settings), point)
         rows = Rows.stack([rows, self._from_pool(point, 0.02, exact=True)])

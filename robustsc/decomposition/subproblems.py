@@ -12,9 +12,10 @@ from robustsc._checks import Array
 from robustsc.decomposition.ceilings import LOWEST, Ceilings
 from robustsc.decomposition.stages import Block
 from robustsc.solvers.parametric import varying
+from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Program, Settings
 from robustsc.solvers.proving import elastic
-from robustsc.solvers.repeated import Repeated, Start, UnboundedError
+from robustsc.solvers.repeated import Repeated, Start, UnboundedError, columns_of
 
 # HiGHS fails on costs much above this.
 _DEAREST = 2.0**24
@@ -100,7 +101,7 @@ class Subproblems:
 
     def __init__(self, block: Block) -> None:
         self.block, recourse = block, block.recourse
-        self._bounds, self._starts = _Bounds(recourse.program), [Start() for _ in block.scenarios]
+        self._bounds, self.starts = _Bounds(recourse.program), [Start() for _ in block.scenarios]
         self._by_column = incidence(recourse.technology.columns, recourse.carried.shape[0])
         self._costs_vary, self._local = varying(recourse.cost).any(), threading.local()
         self._ceilings, self._sizes = Ceilings(recourse), abs(recourse.program.rows.matrix)
@@ -168,7 +169,7 @@ class Subproblems:
         """HiGHS's solutions, with None for infeasible; the rows' multipliers; the reduced costs."""
         program, general = self.block.recourse.program, self._bounds.general
         if not hasattr(self._local, "model"):
-            self._local.model = Repeated(replace(program.relaxed(), rows=program.rows[general]))
+            self._local.model = self._model()
         ceiling = limit[:, general]
         floor = np.where(program.rows.equal[general], ceiling, -np.inf)
         # Rounding in x can cross a pair of bounds by a hair.
@@ -177,7 +178,7 @@ class Subproblems:
         units = np.broadcast_to(2 ** np.ceil(np.log2(excess)), (len(which), 1))
         is_loaded = not (self._costs_vary or self._ceilings.applies or units.max() > 1)
         found = self._local.model.run(
-            [self._starts[scenario] for scenario in which],
+            [self.starts[scenario] for scenario in which],
             (lower, bounds[1]),
             (floor, ceiling),
             settings,
@@ -199,6 +200,24 @@ class Subproblems:
         reduced = costs + duals @ program.rows.matrix
         reduced[[solution is None for solution in solutions]] = 0
         return solutions, duals, reduced
+
+    def _model(self) -> Repeated | Pieces:
+        recourse, general = self.block.recourse, self._bounds.general
+        whole = recourse.program
+        program = replace(whole.relaxed(), rows=whole.rows[general])
+        if not program.curves:
+            return Repeated(program)
+        _, weight, height = columns_of(program.curves)
+        is_set = whole.rows.equal & (np.diff(whole.rows.matrix.indptr) == 1)
+        is_fixed = np.isin(weight, whole.rows.matrix[is_set].indices).all()
+        is_priced = (program.cost[height] > 0).all() and not varying(recourse.cost[height]).any()
+        holding = whole.rows.matrix[:, height].tocoo().row
+        is_moved = (
+            np.isin(holding, recourse.technology.rows).any()
+            or recourse.limit[holding].count_nonzero()
+        )
+        is_plain = is_fixed and is_priced and not is_moved and np.isinf(program.upper[height]).all()
+        return (Pieces.of(program) if is_plain else None) or Repeated(program)
 
     def _points(
         self, solutions: list[Any], limit: Array, bounds: list[Array], is_dear: Array

@@ -89,6 +89,8 @@ class Benders:
         oracle, first, settings = self.oracle, self.first, self.settings
         start = self._ample_plan() if self._start is None else self._start
         rows = self._first_pass(start)
+        if len(rows) and self._start is not None:
+            rows = self._first_pass(start := self._ample_plan())
         if (first.lower == first.upper).all() and oracle.best is not None:
             self._price_truly()
             self.note(oracle.estimate(start))
@@ -100,7 +102,9 @@ class Benders:
                 break
             ample = np.where(first.upper < _UNLIMITED, first.upper, 2 * root.centre.clip(min=0))
             inside = (root.centre + ample.clip(min=first.lower)) / 2
-            self._round(root.centre, inside)
+            if not (status == "solved" and root.try_a_plan()) and not self._has_fair_plan:
+                self._round(root.centre, inside)
+            self.note(self.bound)
             if status == "unbounded":
                 if has_ray(root.master(), oracle, settings):
                     return self._if_feasible("unbounded", root.master(), inside)
@@ -158,7 +162,7 @@ class Benders:
                 continue
             if x.tobytes() in oracle.judged or oracle.estimate(x) >= oracle.value:
                 continue
-            is_feasible = not len(oracle.judge(x, self.settings.unhurried()))
+            is_feasible = not len(oracle.judge(x, self.settings.unhurried(), oracle.roughness(x)))
             self.note(self.bound)
             if is_feasible and not oracle.uses_capped_costs(x):
                 return
@@ -206,6 +210,10 @@ class Benders:
         is_searched = (self.first.lower < self.first.upper).any()
         if oracle.best is not None and oracle.workers.has_curves and is_searched:
             oracle.judge(oracle.best.x, self.settings, oracle.precision / 20)
+
+    @property
+    def _has_fair_plan(self) -> bool:
+        return relative_gap(self.oracle.value, self.bound) <= 0.01
 
     @property
     def _is_closed(self) -> bool:

@@ -1,5 +1,6 @@
 """Where scenarios are solved: in this process's threads, or on a Dask cluster."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -13,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from robustsc._checks import Array
-from robustsc.decomposition.stages import Block
+from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.program import Settings
@@ -30,19 +31,22 @@ class Workers:
 
     # Whether a pass costs less than a node of the search, and how many costs the master holds.
     is_quick, most_bundles = False, 8
+    # The relaxed master is not worth converging beyond this gap.
+    root_gap = 3e-5
 
     def __init__(
-        self, blocks: Sequence[Block], pool: Any, width: int, keep: Sequence[cp.Variable] = ()
+        self,
+        blocks: Sequence[Block],
+        pool: Any,
+        width: int,
+        keep: Sequence[cp.Variable] | None = (),
     ) -> None:
-        """Of the variables in `keep`, each block returns the values of those that it has."""
+        """Of the variables in `keep`, each block returns those that it has. None keeps all."""
         self._pool, self.width = pool, width
         self.count = sum(len(block.scenarios) for block in blocks)
         self.blocks = self._divided(blocks)
         self._homes = [self._settle(block) for block in self.blocks]
-        self._kept = [
-            np.array([k for v in keep if v.id in own for k in own[v.id].flat], dtype=int)
-            for own in (block.recourse.columns for block in self.blocks)
-        ]
+        self._kept = [_columns_of(keep, block.recourse) for block in self.blocks]
 
     @cached_property
     def has_curves(self) -> bool:
@@ -65,10 +69,16 @@ class Workers:
         settings: Settings,
         levels: Array | None = None,
         with_points: bool = False,
+        scenarios: Array | None = None,
+        enough: float = math.inf,
     ) -> list[SubproblemResult]:
-        """One pass over the scenarios. Raises `TimeoutError` once `settings` has no time left."""
+        """One pass over all scenarios, or some. Raises `TimeoutError` once no time is left.
+
+        A subproblem that is solved by rounds may stop once it is shown to cost `enough`.
+        """
         calls: list[_Call] = []
-        for block, home, which, kept in self._chunks(np.arange(self.count), _CHUNK):
+        scenarios = np.arange(self.count) if scenarios is None else scenarios
+        for block, home, which, kept in self._chunks(scenarios, _CHUNK):
             own = None if levels is None else levels[block.scenarios[which]]
             keep = kept if with_points else None
             call = partial(Subproblems.solve, which=which, x=x, error=error, keep=keep, levels=own)
@@ -99,6 +109,13 @@ class Workers:
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         spread = self._pool.map if self.width > 1 else map
         return list(spread(lambda call: call[1](call[0], settings=settings), calls))
+
+
+def _columns_of(keep: Sequence[cp.Variable] | None, recourse: Recourse) -> Array:
+    if keep is None:
+        return np.arange(recourse.program.size)
+    own = recourse.columns
+    return np.array([k for v in keep if v.id in own for k in own[v.id].flat], dtype=int)
 
 
 class _Cluster(Workers):
@@ -158,7 +175,7 @@ def _solve_all(
 
 @contextmanager
 def start_workers(
-    blocks: Sequence[Block], jobs: int, scheduler: Any, keep: Sequence[cp.Variable] = ()
+    blocks: Sequence[Block], jobs: int, scheduler: Any, keep: Sequence[cp.Variable] | None = ()
 ) -> Iterator[Workers]:
     if scheduler is not None:
         with connected(scheduler) as client:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from robustsc._checks import distribution, number
 from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
 from robustsc.continuous import DemandSet
+from robustsc.decomposition.neighbours import neighbours
 from robustsc.demand import Chords, Tangents
 from robustsc.demand.distributions import as_demand
 from robustsc.network.data.plan import Plan
@@ -130,7 +132,7 @@ class Network(NetworkTables):
         asked = solving.problem_of(structure, risk, ambiguity, require, given, demand)
         asked = replace(asked, linearization=linearization)
         asked.risk.warn_if_not_monotone()
-        with watching(progress) as watch:
+        with watching(progress) as watch, neighbours() if sample else nullcontext():
             settings = replace(settings, watch=watch)
             options = solving.SolveOptions(settings, method, solver, jobs, scheduler)
             problem, found = solving.attempt(asked, options)

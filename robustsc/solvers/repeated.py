@@ -9,7 +9,7 @@ import numpy as np
 from highspy import HighsModelStatus as ModelStatus
 
 from robustsc._checks import Array
-from robustsc.solvers.curves import Rows
+from robustsc.solvers.curves import Curves, Rows
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Program, Settings
 
@@ -33,10 +33,11 @@ class StalledError(ArithmeticError):
 
 @dataclass
 class Start:
-    """What one case keeps between solves: its basis and its tangents."""
+    """What one case keeps between solves: its basis, and its tangents or their centres."""
 
     basis: Any = None
     tangents: Array | None = None
+    centres: Array | None = None
 
 
 @dataclass
@@ -62,6 +63,12 @@ class _Bounds:
         return [(b - a, position[a:b], lower[a:b], upper[a:b]) for a, b in pairwise(ends)]
 
 
+def columns_of(curves: Sequence[Curves]) -> Array:
+    """Three rows: the column of each curve's argument, of its weight and of its height."""
+    parts = [np.array([a.matrix.indices for a in (c.argument, c.weight, c.height)]) for c in curves]
+    return np.hstack([np.zeros((3, 0), dtype=int), *parts])
+
+
 class Repeated(Highs):
     """The loop that decomposition spends its time in, with nothing in it that can be done once.
 
@@ -71,11 +78,7 @@ class Repeated(Highs):
 
     def __init__(self, program: Program) -> None:
         self._curves, self._first_slot = program.curves, len(program.rows)
-        parts = [
-            np.array([a.matrix.indices for a in (c.argument, c.weight, c.height)])
-            for c in program.curves
-        ]
-        self._triples = np.hstack([np.zeros((3, 0), dtype=int), *parts])
+        self._triples = columns_of(program.curves)
         count, self._cost = self._triples.shape[1], program.cost
         # By curve and slot: a point, a slope and an intercept. All start at one, a typical value.
         self._loaded = np.repeat(self._tangents(np.ones(count))[:, None], _SLOTS, axis=1)

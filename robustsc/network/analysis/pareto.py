@@ -10,6 +10,7 @@ import pandas as pd
 
 from robustsc.ambiguity import Ambiguity
 from robustsc.continuous import DemandSet
+from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
 from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
@@ -22,6 +23,7 @@ from robustsc.solvers.certificate import DEFAULT_GAP, relative_gap
 Measure = Literal["lead_time", "shortfall"]
 
 
+@neighbours()
 def frontier(
     network: Network,
     against: Measure = "lead_time",

@@ -11,6 +11,7 @@ import pandas as pd
 from robustsc._checks import finite
 from robustsc.ambiguity import Ambiguity
 from robustsc.continuous import DemandSet
+from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
 from robustsc.network.model import Network
@@ -54,6 +55,7 @@ class Comparison(Tabular):
         return {"Designs": self.table, "Measures": self.measures}
 
 
+@neighbours()
 def compare(
     network: Network,
     risk: RiskMeasure | None = None,
@@ -129,6 +131,7 @@ def compare(
     )
 
 
+@neighbours()
 def sweep(
     network: Network,
     parameter: str,

@@ -178,6 +178,12 @@ class Failures:
         happens = rng.random((count, len(self.chance))) < self.chance
         return Scenarios.merged(1.0 - happens @ self.members, np.ones(count), self.sites)
 
+    def stratified(self, count: int, rng: np.random.Generator) -> Scenarios:
+        """A Latin hypercube: still unbiased, with each event as frequent as its chance says."""
+        strata = rng.permuted(np.tile(np.arange(count), (len(self.chance), 1)), axis=1).T
+        happens = (strata + rng.random(len(self.chance))) / count < self.chance
+        return Scenarios.merged(1.0 - happens @ self.members, np.ones(count), self.sites)
+
 
 def scenarios_of(
     frames: Frames, patterns: Mapping[str, int], periods: Periods

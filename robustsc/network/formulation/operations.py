@@ -21,8 +21,8 @@ class Operations:
     ----------
     flow, delivered, throughput
         With a column for each activity, demand point and site. Throughput is over all periods.
-    levels
-        The variable behind `flow`. Scenarios that have looked the same share its entries.
+    levels, is_shared
+        The variable behind `flow`, and its entries that scenarios share for having looked the same.
     profit
         For each scenario, in the structure's unit of money and before spending.
     """
@@ -35,12 +35,14 @@ class Operations:
         self.unit = self.structure.quantity_unit
         self._leaders = _leaders(conditions.histories)
         self.flow: cp.Expression
+        self.is_shared = np.zeros(0, dtype=bool)
         if self._leaders is None:
             shape = len(conditions.stated), form.activities
             self.flow = self.levels = cp.Variable(shape, nonneg=True, name="flow")
         else:
             places = self._leaders[:, form.period] * form.activities + np.arange(form.activities)
-            own, place = np.unique(places, return_inverse=True)
+            own, place, users = np.unique(places, return_inverse=True, return_counts=True)
+            self.is_shared = users > 1
             self.levels = cp.Variable(len(own), nonneg=True, name="flow")
             self.flow = cp.reshape(self.levels[place.ravel()], places.shape, order="C")
         self.delivered = self.flow @ form.delivery

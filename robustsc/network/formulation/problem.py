@@ -33,8 +33,6 @@ class DesignProblem:
     require: tuple[Requirement, ...] = ()
     given: Choice = field(default_factory=dict)
     linearization: Tangents | Chords = FIRST_TANGENTS
-    # A design that may be good, from which a search can set out.
-    start: Choice | None = None
 
     @property
     def needs(self) -> Needs:

@@ -46,17 +46,6 @@ def first_stage(formulation: Formulation) -> FirstStage:
     )
 
 
-def start_of(formulation: Formulation, first: FirstStage) -> Array | None:
-    """The problem's `start` as columns, if the first stage allows it."""
-    start, decisions = formulation.problem.start, formulation.decisions
-    if start is None or any(len(start[d.kind]) != len(d.lower) for d in decisions.form.decisions):
-        return None
-    x = np.zeros(first.program.size)
-    for kind, variable in decisions.variables.items():
-        x[first.compiled.columns(variable)] = start[kind] / decisions.units[kind]
-    return x if first.program.admits(x := first.program.tidy(x)) else None
-
-
 def solve_by_benders(
     problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any
 ) -> Solution:
@@ -90,7 +79,6 @@ def solve_by_benders(
         settings,
         jobs,
         scheduler,
-        start_of(formulation, first),
     )
     return Solution(
         found.certificate,

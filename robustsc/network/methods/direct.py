@@ -17,6 +17,7 @@ from robustsc.decomposition.closed_form import ClosedForm
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.knapsacks import Knapsacks
 from robustsc.decomposition.lagrangian import Lagrangian
+from robustsc.decomposition.neighbours import hand_on, last_plan
 from robustsc.decomposition.running import (
     certificate_of,
     history_table,
@@ -28,7 +29,7 @@ from robustsc.network.data.form import Resources
 from robustsc.network.data.structure import PROHIBITIVE, Structure
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.terms import Terms
-from robustsc.network.methods.decomposed import first_stage, start_of
+from robustsc.network.methods.decomposed import first_stage
 from robustsc.network.result.solution import Solution
 from robustsc.solvers.program import Outcome, Settings
 from robustsc.solvers.repeated import StalledError
@@ -83,7 +84,7 @@ class Direct:
         )
         if weights.is_fixed:
             weights = Weights(np.ones_like, is_quick=True, is_fixed=True)
-        found = search_by_benders(first, cuts, weights, settings, start_of(self.formulation, first))
+        found = search_by_benders(first, cuts, weights, settings)
         plan = (
             self.formulation.plan(cuts.flows(first.values()))
             if found.certificate.has_plan
@@ -98,12 +99,13 @@ class Direct:
         knapsacks = Knapsacks(self.assignment, chances, np.append(program.cost, program.offset))
         search = Lagrangian(knapsacks, program.lower, program.upper, settings.scaled(first.sign))
         try:
-            search.run(start_of(self.formulation, first))
+            search.run(last_plan(program))
         except StalledError:
             return None
         if search.flows is None:
             return None
         first.set_values(search.best[:-1])
+        hand_on(program, search.best[:-1])
         outcome = Outcome("solved", search.best[:-1], search.bound)
         certificate = certificate_of(
             first, outcome, search.value, settings, started, "lagrangian", "HIGHS"

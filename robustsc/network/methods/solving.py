@@ -102,7 +102,7 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
         method = "benders" if not obstacle and _favours_benders(problem) else "extensive"
     require_memory(problem, method, obstacle)
     if method == "benders" and structure.histories is not None:
-        return solve_tree_by_benders(problem, settings)
+        return solve_tree_by_benders(problem, settings, options.jobs, options.scheduler)
     if method == "benders":
         return solve_by_benders(problem, settings, options.jobs, options.scheduler)
     return ExtensiveForm(problem).solve(options.solver, settings)
@@ -118,6 +118,14 @@ def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> 
     if not direct.assignment.is_capacitated:
         return direct.by_closed_form(settings)
     return direct.by_lagrangian(settings) if direct.suits_lagrangian and count < 3 else None
+
+
+def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:
+    """Whether its scenarios need no solver, and so cost next to nothing."""
+    if options.method == "extensive" or _obstacle_to_benders(problem, options):
+        return False
+    direct = Direct.of(problem)
+    return direct is not None and not direct.assignment.is_capacitated
 
 
 def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:

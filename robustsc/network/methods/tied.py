@@ -1,6 +1,7 @@
 """Benders decomposition where scenarios share decisions, and so cannot be solved one by one.
 
-The whole tree of scenarios, under its risk measure, is then one linear subproblem.
+The whole tree of scenarios, under its risk measure, is then one linear subproblem. A large one is
+decomposed in turn.
 """
 
 from dataclasses import replace
@@ -11,31 +12,88 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import KNOWN
-from robustsc.decomposition.running import StagedSolution, run_benders
-from robustsc.decomposition.stages import blocks_of
+from robustsc.decomposition.ceilings import LOWEST
+from robustsc.decomposition.cuts import Weights
+from robustsc.decomposition.nested import Measure, Nested
+from robustsc.decomposition.running import (
+    StagedSolution,
+    run_benders,
+    search_by_benders,
+    weights_of,
+)
+from robustsc.decomposition.splitting import Split
+from robustsc.decomposition.stages import Recourse, blocks_of
+from robustsc.decomposition.workers import start_workers
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import first_stage
 from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation
-from robustsc.solvers.certificate import relative_gap
+from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.program import Settings
 
 _MOST_WEIGHTS = 200
+# A tree with fewer flows is solved sooner as a whole.
+FEWEST_FOR_NESTING = 20_000
 
 
-def solve_tree_by_benders(problem: DesignProblem, settings: Settings) -> Solution:
+def solve_tree_by_benders(
+    problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any
+) -> Solution:
     form, nominal = ExtensiveForm(problem), problem.structure.scenarios.probability
-    risk = problem.risk.in_units(problem.structure.money_unit)
-    value, rows = risk.counterpart(cp.Variable(len(nominal)), nominal, problem.ambiguity)
-    if Compiled(cp.Problem(cp.Maximize(value), rows)).program.is_linear:
+    risk, costs = problem.risk.in_units(problem.structure.money_unit), cp.Variable(len(nominal))
+    value, rows = risk.counterpart(-costs, nominal, problem.ambiguity)
+    compiled = Compiled(cp.Problem(cp.Maximize(value), rows))
+    if not compiled.program.is_linear or compiled.program.curves:
+        found = _by_worst_weights(form, settings)
+    elif nested := _nested(form, compiled, costs, settings, jobs, scheduler):
+        found = nested
+    else:
         value, rows = risk.counterpart(form.operations.profit, nominal, problem.ambiguity)
         found = _maximize(form, value, rows, settings)
-    else:
-        found = _by_worst_weights(form, settings)
     plan = form.plan(settings) if found.certificate.has_plan else None
     return Solution(found.certificate, plan, found.history)
+
+
+def _nested(
+    form: ExtensiveForm,
+    risk: Compiled,
+    costs: cp.Variable,
+    settings: Settings,
+    jobs: int,
+    scheduler: Any,
+) -> StagedSolution | None:
+    """None unless most of a large tree is branches, with no curves and no prohibitive cost."""
+    problem, operations, first = form.problem, form.operations, first_stage(form.first)
+    levels, is_shared = operations.levels, operations.is_shared
+    if levels.size < FEWEST_FOR_NESTING or is_shared.mean() > 0.5:
+        return None
+    shares = cp.Parameter(costs.size, nonneg=True)
+    weighed = cp.Problem(cp.Maximize(shares @ operations.profit), form.second_stage)
+    tree = Recourse.of(weighed, [shares], first)
+    if tree is None or tree.program.curves or abs(tree.cost).max() > LOWEST:
+        return None
+    columns = tree.columns[levels.id]
+    split = Split.of(first.program, tree, np.isin(np.arange(tree.program.size), columns[is_shared]))
+    weights = weights_of(
+        problem.risk.in_units(problem.structure.money_unit),
+        problem.structure.scenarios.probability,
+        problem.ambiguity,
+    )
+    own = replace(
+        risk.program, cost=risk.unit * risk.program.cost, offset=risk.unit * risk.program.offset
+    )
+    measure = Measure(weights.exact, None if weights.is_fixed else own, risk.columns(costs))
+    with start_workers(split.branches, jobs, scheduler, None) as branches:
+        nested = Nested(split, branches, measure, max(settings.gap, PRECISION))
+        found = search_by_benders(first, nested, Weights(np.ones_like, True, True), settings)
+    if found.points is not None:
+        point = found.points.toarray()[0]
+        for variable in weighed.variables():
+            if variable.id in tree.columns:
+                variable.save_value(point[tree.columns[variable.id]])
+    return found
 
 
 def _maximize(

@@ -1,0 +1,29 @@
+"""Which scenarios to solve next, where a few will do (Blanchot, Clautiaux, Detienne, Froger and
+Ruiz, 2023)."""
+
+import math
+
+import numpy as np
+
+from robustsc._checks import Array
+
+# A pass is cut into this many batches, if each then has at least so many scenarios.
+_MOST_BATCHES, _LEAST_SIZE = 4, 5
+# The weight that every scenario has beside its own, as a share of the mean.
+_PATIENCE = 0.2
+
+
+class Batches:
+    """Those come first that weigh most and have waited longest."""
+
+    def __init__(self, scenarios: int, is_worthwhile: bool) -> None:
+        self.count = min(_MOST_BATCHES, scenarios // _LEAST_SIZE) if is_worthwhile else 1
+        self._waited = np.zeros(scenarios)
+
+    def in_order(self, weights: Array) -> list[Array]:
+        self._waited += weights + _PATIENCE / len(weights)
+        size = math.ceil(len(weights) / max(self.count, 1))
+        return np.split(np.argsort(-self._waited, kind="stable"), range(size, len(weights), size))
+
+    def solved(self, scenarios: Array) -> None:
+        self._waited[scenarios] = 0

@@ -1,0 +1,65 @@
+"""What one solve of a series hands to the next: its plan, and its cuts if they still hold."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+import joblib
+
+from robustsc._checks import Array
+from robustsc.decomposition.cuts import CutPool
+from robustsc.decomposition.stages import Block
+from robustsc.solvers.program import Program
+
+
+@dataclass
+class _Last:
+    plan: Array | None = None
+    key: str | None = None
+    pool: CutPool | None = None
+
+
+_LAST: ContextVar[_Last | None] = ContextVar("last", default=None)
+
+
+@contextmanager
+def neighbours() -> Iterator[None]:
+    """Within this, each search in this process sets out from where the last one ended."""
+    token = _LAST.set(_LAST.get() or _Last())
+    try:
+        yield
+    finally:
+        _LAST.reset(token)
+
+
+def last_plan(first: Program) -> Array | None:
+    """If it is a plan of this first stage too, and there is anything to choose."""
+    plan = getattr(_LAST.get(), "plan", None)
+    if plan is None or len(plan) != first.size or not _has_choice(first):
+        return None
+    return x if first.admits(x := first.tidy(plan)) else None
+
+
+def hand_on(first: Program, plan: Array | None) -> None:
+    if (last := _LAST.get()) and plan is not None and _has_choice(first):
+        last.plan = plan
+
+
+def pool_for(first: Program, blocks: Sequence[Block], fresh: CutPool) -> CutPool:
+    """A scenario's cuts rest on its recourse and the first stage's bounds alone.
+
+    So they outlast a change of the risk measure, the probabilities or the first stage's costs.
+    """
+    if (last := _LAST.get()) is None or not blocks or not _has_choice(first):
+        return fresh
+    # A variable's id differs from one statement of a model to the next.
+    stages = [replace(each, recourse=replace(each.recourse, columns={})) for each in blocks]
+    key = joblib.hash((stages, first.lower, first.upper, first.integer))
+    if key != last.key or last.pool is None:
+        last.key, last.pool = key, fresh
+    return last.pool
+
+
+def _has_choice(first: Program) -> bool:
+    return bool((first.lower < first.upper).any())

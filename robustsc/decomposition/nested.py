@@ -1,0 +1,203 @@
+"""A large tree of scenarios, valued by Benders decomposition of its own (Birge, 1985).
+
+With the design fixed, the trunk is solved against cuts on the cost of each branch. Those cuts hold
+for every design, so one that is poor is mostly ruled out by the trunk alone.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from highspy import HighsBasisStatus
+
+from robustsc._checks import Array
+from robustsc.decomposition.splitting import Split, block_of, program_of
+from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
+from robustsc.decomposition.workers import Workers
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.program import Program, Settings
+from robustsc.solvers.repeated import StalledError
+
+_MOST_ROUNDS, _STEP = 400, 0.4
+# A cut is dropped once it has been slack in so many solves of the trunk.
+_MOST_IDLE = 10
+# Feasibility cuts are magnified, so that a trunk within its tolerance leaves its branches feasible.
+_STRICTNESS = 64.0
+_ONLY = np.zeros(1, dtype=int)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """How the scenarios' costs are weighed.
+
+    Attributes
+    ----------
+    weights
+        The worst ones for some costs.
+    program
+        Its least value is the measure, where its `columns` hold the costs. None for fixed weights.
+    """
+
+    weights: Callable[[Array], Array]
+    program: Program | None = None
+    columns: Array | None = None
+
+
+class Nested(Workers):
+    """One subproblem, solved by rounds. Its point is the tree's."""
+
+    # Like tangents, its cuts can be rough while its plans are feasible.
+    has_curves = has_only_priced_curves = True
+    count, root_gap = 1, 3e-3
+
+    def __init__(self, split: Split, branches: Workers, measure: Measure, gap: float) -> None:
+        self.blocks, self._split, self._branches = (), split, branches
+        self._measure, self._gap = measure, gap
+        self._trunk = _Trunk(split, measure)
+
+    def solve(
+        self,
+        x: Array,
+        error: float,
+        settings: Settings,
+        levels: Array | None = None,
+        with_points: bool = False,
+        scenarios: Array | None = None,
+        enough: float = math.inf,
+    ) -> list[SubproblemResult]:
+        trunk, size, first = self._trunk, self._split.trunk.size, self._split.first.value(x)
+        cost, point, centre = math.inf, np.zeros(self._split.width), None
+        (solved, z), has_moved = trunk.solve(x, settings), False
+        for turn in range(_MOST_ROUNDS):
+            if z is None:
+                return [solved]
+            bound = solved.value[0]
+            room = max(error, 0.3 * self._gap * abs(first + bound))
+            is_beaten = bound >= enough and (turn or enough > -math.inf)
+            if trunk.is_relaxation and (is_beaten or (cost < math.inf and cost - bound <= room)):
+                break
+            # As at the root, cuts are taken on the way to the best point so far.
+            is_cautious = centre is not None and has_moved
+            at = centre + _STEP * (z[:size] - centre) if is_cautious else z[:size]
+            parts = self._branches.solve(at, 0, settings, None, True)
+            if np.isfinite(solved.cost).all() and (found := self._valued(at, parts))[0] < cost:  # type: ignore[arg-type]
+                (cost, point), centre = found, at
+            if has_moved := trunk.add(z, at, parts):
+                solved, z = trunk.solve(x, settings)
+            elif not is_cautious:
+                break
+        if z is not None and not trunk.is_relaxation:
+            raise StalledError("no cut was found on a branch of the tree of scenarios")
+        points = sp.csr_array(point[None])
+        return [replace(solved, cost=np.array([cost]), is_capped=_ONLY > 0, points=points)]
+
+    def _valued(self, z: Array, parts: list[SubproblemResult]) -> tuple[float, Array]:
+        split, point = self._split, np.zeros(self._split.width)
+        costs = split.costs(z[: split.trunk.size])
+        point[split.shared] = z[split.first.size : split.trunk.size]
+        for part in parts:
+            if part.cost is None or part.points is None or np.isinf(part.cost).any():
+                return math.inf, point
+            costs[split.scenarios[part.scenarios]] += part.cost
+            point[split.own[part.scenarios[0]]] = part.points.toarray()[0]
+        return float(self._measure.weights(costs) @ costs), point
+
+
+class _Trunk:
+    """Its columns are those of `Split.trunk`, the cost of each branch, and the measure's own."""
+
+    def __init__(self, split: Split, measure: Measure) -> None:
+        self._split, count = split, len(split.branches)
+        self._has_cut, self._idle = np.zeros(count, dtype=bool), np.zeros(0, dtype=int)
+        self._program = _weighed(split, measure)
+        self._cuts: Rows = Rows.stack([], self._program.size)
+        self._solver: Subproblems | None = None
+        self._basis: Any = None
+
+    @property
+    def is_relaxation(self) -> bool:
+        """Until a branch has a cut, its cost is held at zero."""
+        return bool(self._has_cut.all())
+
+    def solve(self, x: Array, settings: Settings) -> tuple[SubproblemResult, Array | None]:
+        """A cut in x, and all the columns unless it is infeasible."""
+        if self._solver is None:
+            program, is_held = (
+                self._program.with_rows(self._cuts),
+                np.zeros(self._program.size, bool),
+            )
+            is_held[self._split.trunk.size + np.flatnonzero(~self._has_cut)] = True
+            lower, upper = (np.where(is_held, 0, each) for each in (program.lower, program.upper))
+            self._solver = Subproblems(block_of(replace(program, lower=lower, upper=upper), len(x)))
+            self._solver.starts[0].basis = self._basis
+        solved = self._solver.solve(_ONLY, x, 0, np.arange(self._program.size - len(x)), settings)
+        self._basis = self._solver.starts[0].basis
+        if solved.points is None:
+            return solved, None
+        return solved, np.append(x, solved.points.toarray())
+
+    def add(self, z: Array, at: Array, parts: list[SubproblemResult]) -> bool:
+        """Of the cuts taken `at` a point, those that `z` breaks. False if there are none."""
+        size, width = self._split.trunk.size, self._program.size
+        branch, feasible, value = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("scenarios", "feasible", "value")
+        )
+        slope = sp.csr_array(np.vstack([part.slope for part in parts]))
+        value = value + slope @ (z[:size] - at)
+        slope.resize(len(branch), width)
+        costs = sp.csr_array((1.0 * feasible, (np.arange(len(branch)), size + branch)), slope.shape)
+        strictness = np.where(feasible, 1, _STRICTNESS)
+        cuts = Rows.at_most(
+            sp.diags_array(strictness) @ (slope - costs), strictness * (slope @ z - value)
+        )
+        is_new = feasible & ~self._has_cut[branch]
+        is_new |= value > feasible * (z[size + branch] + 1e-9 * (1 + np.abs(value)))
+        self._has_cut[branch[feasible]] = True
+        self._renew(cuts[is_new])
+        return bool(is_new.any())
+
+    def _renew(self, added: Rows) -> None:
+        """Rows of one column are bounds to the solver, and have no place in its basis."""
+        added.matrix.eliminate_zeros()
+        first, statuses = self._split.first.size, self._basis.row_status
+        has_place, gets_place = (
+            np.diff(each.matrix[:, first:].indptr) != 1 for each in (self._cuts, added)
+        )
+        fixed = len(statuses) - has_place.sum()
+        is_slack = np.zeros(len(self._cuts), dtype=bool)
+        is_slack[has_place] = [each == HighsBasisStatus.kBasic for each in statuses[fixed:]]
+        idle = np.where(is_slack, self._idle + 1, 0)
+        is_kept = idle < _MOST_IDLE
+        kept = [s for s, keeps in zip(statuses[fixed:], is_kept[has_place], strict=True) if keeps]
+        new = [HighsBasisStatus.kBasic] * gets_place.sum()
+        self._basis.row_status = statuses[:fixed] + kept + new
+        self._cuts = Rows.stack([self._cuts[is_kept], added], self._program.size)
+        self._idle, self._solver = np.pad(idle[is_kept], (0, len(added))), None
+
+
+def _weighed(split: Split, measure: Measure) -> Program:
+    trunk, count = split.trunk, len(split.branches)
+    branches = sp.eye_array(len(split.costs), format="csc")[:, split.scenarios]
+    costs = sp.hstack([split.costs.matrix, branches], format="csr")
+    lower, upper = (
+        np.append(trunk.lower, [-np.inf] * count),
+        np.append(trunk.upper, [np.inf] * count),
+    )
+    if (own := measure.program) is None:
+        weights = measure.weights(split.costs.offset)
+        program = program_of(Rows.stack([trunk.rows], len(lower)), lower, upper)
+        return replace(program, cost=weights @ costs, offset=weights @ split.costs.offset)
+    held = sp.eye_array(own.size, format="csr")[measure.columns]
+    totals = Rows.at_most(sp.hstack([costs, -held], format="csr"), -split.costs.offset)
+    before = sp.csr_array((len(own.rows), len(lower)))
+    rules = replace(own.rows, matrix=sp.hstack([before, own.rows.matrix], format="csr"))
+    program = program_of(
+        Rows.stack([trunk.rows, totals, rules]),
+        np.append(lower, own.lower),
+        np.append(upper, own.upper),
+    )
+    return replace(program, cost=np.append(0 * upper.clip(0, 1), own.cost), offset=own.offset)

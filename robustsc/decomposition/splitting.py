@@ -1,0 +1,127 @@
+"""A tree of scenarios as a trunk, which several of them share, and a branch for each."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from robustsc._arrays import incidence
+from robustsc._checks import Array
+from robustsc.decomposition.stages import Block, Recourse
+from robustsc.solvers.cones import Cones
+from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.parametric import Entries
+from robustsc.solvers.program import Program
+
+
+@dataclass(frozen=True)
+class Split:
+    """
+    Attributes
+    ----------
+    trunk
+        Without an objective. Its columns are the first stage's, and then the shared ones.
+    costs
+        Each scenario's cost on the trunk.
+    branches, scenarios
+        For the scenarios that have columns of their own. Their first stage is the trunk.
+    shared, own
+        Where the shared columns, and those of each branch, are among the tree's `width`.
+    """
+
+    first: Program
+    trunk: Program
+    costs: Affine
+    branches: list[Block]
+    scenarios: Array
+    shared: Array
+    own: list[Array]
+    width: int
+
+    @classmethod
+    def of(cls, first: Program, tree: Recourse, is_shared: Array) -> Self:
+        """The data of `tree` are the weights of the scenarios' costs. It has no curves."""
+        whole, count = tree.program, tree.cost.shape[1] - 1
+        constant = np.append(np.zeros(count), 1)
+        matrix, limit, equal = whole.rows.matrix, tree.limit @ constant, whole.rows.equal
+        owner, row_owner = _owners(matrix, tree.cost[:, :count], is_shared)
+        shared = np.flatnonzero(owner < 0)
+        links = sp.hstack([tree.technology_in(constant), matrix[:, shared]], format="csr")
+        trunk = program_of(
+            _distinct(Rows(links, limit, equal)[row_owner < 0]),
+            np.append(first.lower, whole.lower[shared]),
+            np.append(first.upper, whole.upper[shared]),
+        )
+        on_trunk = sp.csr_array(sp.vstack([tree.carried, tree.cost[shared]])[:, :count].T)
+        branches, scenarios = [], np.unique(owner[owner >= 0])
+        places = [np.flatnonzero(owner == scenario) for scenario in scenarios]
+        for number, (scenario, own) in enumerate(zip(scenarios, places, strict=True)):
+            rows, free = row_owner == scenario, np.zeros(trunk.size)
+            both = sp.hstack([links[rows], matrix[rows][:, own]], format="csr")
+            program = program_of(
+                Rows(both, limit[rows], equal[rows]),
+                *(np.append(free, each[own]) for each in (whole.lower, whole.upper)),
+            )
+            cost = np.append(free, tree.cost[own][:, [scenario]].toarray())
+            branches.append(block_of(replace(program, cost=cost), trunk.size, number))
+        costs = Affine(on_trunk, tree.offset.toarray().ravel()[:count])
+        return cls(first, trunk, costs, branches, scenarios, shared, places, whole.size)
+
+
+def block_of(program: Program, first: int, scenario: int = 0) -> Block:
+    """`program` as the recourse of its `first` columns."""
+    rows, entries = program.rows, program.rows.matrix[:, :first].tocoo()
+    own = program_of(
+        replace(rows, matrix=rows.matrix[:, first:]), program.lower[first:], program.upper[first:]
+    )
+    limit, values, cost, carried, offset = (
+        sp.csr_array(np.reshape(each, (-1, 1)))
+        for each in (
+            rows.limit,
+            entries.data,
+            *np.split(program.cost, [first])[::-1],
+            program.offset,
+        )
+    )
+    technology, own = (
+        Entries(entries.row, entries.col, values),
+        replace(own, cost=program.cost[first:]),
+    )
+    recourse = Recourse(own, limit, technology, cost, carried, offset, {})
+    return Block(recourse, np.array([scenario]), np.ones((1, 1)))
+
+
+def _owners(matrix: sp.csr_array, costs: sp.csr_array, is_shared: Array) -> list[Array]:
+    """The scenario of each column and of each row, or -1.
+
+    Without the shared columns, the rest falls apart. A part belongs to the scenario that pays for
+    it, unless none does or several do.
+    """
+    own = sp.csr_array(matrix @ sp.diags_array(1.0 * ~is_shared))
+    own.eliminate_zeros()
+    parts, part = connected_components(sp.block_array([[None, own.T], [own, None]]), directed=False)
+    pays = sp.coo_array(incidence(part[: len(is_shared)], parts).T @ abs(costs))
+    pays.eliminate_zeros()
+    owner = np.full(parts, -1)
+    owner[pays.row] = np.where(np.bincount(pays.row)[pays.row] == 1, pays.col, -1)
+    owner[part[np.flatnonzero(is_shared)]] = -1
+    return np.split(owner[part], [len(is_shared)])
+
+
+def _distinct(rows: Rows) -> Rows:
+    """Scenarios repeat the rows of what they share."""
+    matrix, first = rows.matrix, dict[tuple[bytes, bytes, float, bool], int]()
+    matrix.sort_indices()
+    for k, (start, end) in enumerate(zip(matrix.indptr, matrix.indptr[1:], strict=False)):
+        entries = matrix.indices[start:end].tobytes(), matrix.data[start:end].tobytes()
+        first.setdefault((*entries, rows.limit[k], rows.equal[k]), k)
+    return rows[np.array(list(first.values()), dtype=int)]
+
+
+def program_of(rows: Rows, lower: Array, upper: Array) -> Program:
+    none = np.zeros(len(lower))
+    return Program(
+        none, 0.0, rows, lower, upper, none > 0, Cones(Affine.constant(none[:0], len(none)))
+    )

@@ -1,0 +1,216 @@
+"""Curves that are only paid for, as bounded columns with a cost each.
+
+The envelope of some tangents is a sum of such pieces. The simplex method passes over them by
+flipping bounds, and moving the tangents changes no entry of the matrix.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.cones import Cones
+from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.program import Program, Settings
+from robustsc.solvers.repeated import Repeated, Start, columns_of
+
+# Tangents on each side of the last solution. They spread out from it to this distance.
+_SIDE, _REACH = 9, 2.0
+_COUNT, _MOST_ROUNDS = 2 * _SIDE + 1, 40
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """As HiGHS's, in the columns and rows of the program with its curves."""
+
+    col_value: Array
+    col_dual: Array
+    row_dual: Array
+
+
+class Pieces:
+    """It stands in for `Repeated`, where each curve's weight is fixed in every case."""
+
+    def __init__(self, program: Program, is_kept: Array) -> None:
+        """`is_kept` is for each row."""
+        self._program, self._is_kept = program, is_kept
+        self._argument, self._weight, self._height = columns_of(program.curves)
+        count, width = len(self._height), program.size + _COUNT * len(self._height)
+        sums = sp.kron(sp.eye_array(count), np.ones((1, _COUNT)))
+        links = sp.hstack([-sp.eye_array(program.size, format="csr")[self._argument], sums], "csr")
+        zeros, added = np.zeros(count), (0, width - program.size)
+        rows = Rows.stack([program.rows[is_kept], Rows(links, zeros, zeros == 0)])
+        self._transposed = sp.csr_array(rows.matrix.T)
+        self._model = Repeated(
+            Program(
+                np.pad(program.cost, added),
+                0.0,
+                rows,
+                *(np.pad(each, added) for each in (program.lower, program.upper, program.integer)),
+                Cones(Affine.constant(np.zeros(0), width)),
+            )
+        )
+
+    @classmethod
+    def of(cls, program: Program) -> Self | None:
+        """None unless each height is in no row but tangents of its own curve."""
+        argument, weight, height = columns_of(program.curves)
+        matrix = program.rows.matrix
+        entries = matrix[:, height].tocoo()
+        rows, curve = program.rows[entries.row], entries.col
+        is_kept = ~np.isin(np.arange(len(program.rows)), entries.row)
+        if (
+            rows.equal.any()
+            or rows.limit.any()
+            or (entries.data >= 0).any()
+            or matrix[is_kept][:, weight].nnz
+        ):
+            return None
+        if len(curve):
+            own = [rows.matrix[np.arange(len(curve)), each[curve]] for each in (argument, weight)]
+            if rows.matrix.count_nonzero() > np.count_nonzero(own) + len(curve):
+                return None
+            if not _lie_below(program.curves, curve, *(each / -entries.data for each in own)):
+                return None
+        return cls(program, is_kept)
+
+    def run(
+        self,
+        starts: Sequence[Start],
+        columns: tuple[Array, Array],
+        rows: tuple[Array, Array],
+        settings: Settings,
+        costs: Array | None = None,
+        errors: Array | None = None,
+    ) -> list[tuple[float, _Solution] | None]:
+        """As `Repeated.run`."""
+        count, curves = len(starts), len(self._height)
+        costs = np.broadcast_to(self._program.cost if costs is None else costs, columns[0].shape)
+        prices = costs[:, self._height]
+        errors = np.maximum(0 if errors is None else errors, 2e-7 * prices.sum(axis=1))
+        centre = np.array([np.ones(curves) if s.centres is None else s.centres for s in starts])
+        # A curve's miss grows with the square of the distance between its tangents.
+        finest = np.minimum(np.sqrt(errors / prices.sum(axis=1)), 0.05)[:, None] * np.ones(curves)
+        found: list[tuple[float, _Solution] | None] = [None] * count
+        left, reach = np.arange(count), np.full((count, curves), _REACH)
+        for turn in range(_MOST_ROUNDS):
+            cases = [each[left] for each in (*columns, *rows, costs, centre, finest, reach)]
+            solved = self._solve([starts[k] for k in left], *cases, settings)
+            for k, each in zip(left, solved, strict=True):
+                found[k] = each
+            if not (left := left[[each is not None for each in solved]]).size:
+                break
+            x = np.array([each[1].col_value for each in solved if each])
+            weight = x[:, self._weight]
+            point = np.where(
+                weight > 1e-12, x[:, self._argument] / weight.clip(min=1e-12), centre[left]
+            )
+            slope, intercept = _tangents(self._program.curves, np.arange(curves), point)
+            height = slope * x[:, self._argument] + intercept * weight
+            misses = (height - x[:, self._height]).clip(min=0)
+            for each, own in zip(filter(None, solved), misses, strict=True):
+                each[1].col_value[self._height] += own
+            is_near = np.abs(point - centre[left]) <= 2 * finest[left]
+            is_missed = prices[left] * misses > errors[left, None] / curves
+            finest[left] /= np.where(is_near & is_missed, 4, 1)
+            if turn >= 2:
+                # Far from their centre, tangents may be too sparse for the solution to settle.
+                moved = np.abs(point - centre[left]).max(axis=1, keepdims=True)
+                reach[left] = np.minimum(4 * moved + 32 * finest[left], _REACH)
+            centre[left] = point
+            if not (left := left[(prices[left] * misses).sum(axis=1) > errors[left]]).size:
+                break
+        for start, own in zip(starts, centre, strict=True):
+            start.centres = own
+        return found
+
+    def on_curves(self, x: Array) -> Array:
+        """The heights are there already."""
+        return x
+
+    def _solve(
+        self,
+        starts: Sequence[Start],
+        lower: Array,
+        upper: Array,
+        floor: Array,
+        ceiling: Array,
+        costs: Array,
+        centre: Array,
+        finest: Array,
+        reach: Array,
+        settings: Settings,
+    ) -> list[tuple[float, _Solution] | None]:
+        """With heights on the envelope of the tangents around `centre`."""
+        size, kept, curves = self._program.size, self._is_kept.sum(), len(self._height)
+        slope, base, lengths = self._envelope(centre, finest, reach)
+        weight, prices = lower[:, self._weight], costs[:, self._height]
+        # The first piece has no start, and the last no end.
+        least = np.zeros_like(slope)
+        least[..., 0] = -np.inf
+        most = np.dstack([lengths * weight[..., None], np.full(centre.shape, np.inf)])
+        lower, upper, costs = (
+            np.hstack([own, more.reshape(len(own), -1)])
+            for own, more in ((lower, least), (upper, most), (costs, prices[..., None] * slope))
+        )
+        lower[:, self._height] = upper[:, self._height] = 0
+        floor, ceiling = (
+            np.pad(e[:, self._is_kept], ((0, 0), (0, curves))) for e in (floor, ceiling)
+        )
+        found: list[tuple[float, _Solution] | None] = []
+        for k, each in enumerate(
+            self._model.run(starts, (lower, upper), (floor, ceiling), settings, costs)
+        ):
+            if each is None:
+                found.append(None)
+                continue
+            x, duals = np.array(each[1].col_value), np.array(each[1].row_dual)
+            reduced = costs[k] - self._transposed @ duals
+            x[self._height] = (slope[k] * x[size:].reshape(curves, -1)).sum(axis=1) + base[
+                k
+            ] * weight[k]
+            # All that the pieces add to the dual bound is in proportion to the weight.
+            gains = reduced[size:].reshape(curves, -1)[:, :-1].clip(max=0)
+            reduced[self._weight] += prices[k] * base[k] + (gains * lengths[k]).sum(axis=1)
+            reduced[self._height], row_dual = 0, np.zeros(len(self._is_kept))
+            row_dual[self._is_kept] = duals[:kept]
+            value = each[0] + prices[k] @ (base[k] * weight[k])
+            found.append((value, _Solution(x[:size], reduced[:size], row_dual)))
+        return found
+
+    def _envelope(self, centre: Array, finest: Array, reach: Array) -> tuple[Array, Array, Array]:
+        """The slopes, the first intercept, and the lengths, of which the first counts from 0."""
+        away = finest[..., None] * (reach / finest)[..., None] ** np.linspace(0, 1, _SIDE)
+        away[..., -1] = _REACH
+        points = centre[..., None] + np.dstack([-away[..., ::-1], 0 * centre, away])
+        slope, intercept = _tangents(
+            self._program.curves, np.arange(centre.shape[1])[:, None], points
+        )
+        turn = np.diff(slope)
+        crossing = -np.diff(intercept) / np.where(turn > 0, turn, 1)
+        ends = crossing.clip(points[..., :-1], points[..., 1:])
+        return slope, intercept[..., 0], np.diff(ends, prepend=0)
+
+
+def _tangents(curves: Sequence[Curves], entries: Array, points: Array) -> tuple[Array, Array]:
+    """Slopes and intercepts. `entries` count through all the curves."""
+    entries, first = np.broadcast_to(entries, points.shape), 0
+    slope, intercept = np.empty(points.shape), np.empty(points.shape)
+    for each in curves:
+        own = (first <= entries) & (entries < first + len(each))
+        slope[own], intercept[own] = each.tangent(entries[own] - first, points[own])
+        first += len(each)
+    return slope, intercept
+
+
+def _lie_below(curves: Sequence[Curves], entries: Array, slope: Array, intercept: Array) -> bool:
+    """A line is nearest to its curve where their slopes agree."""
+    low, high = np.full(len(entries), -64.0), np.full(len(entries), 64.0)
+    for _ in range(40):
+        middle = (low + high) / 2
+        own_slope, own_intercept = _tangents(curves, entries, middle)
+        low, high = np.where(own_slope < slope, (middle, high), (low, middle))
+    return bool(((slope - own_slope) * middle + intercept - own_intercept <= 1e-7).all())
