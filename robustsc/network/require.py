@@ -12,6 +12,7 @@ from robustsc._arrays import filled, positions
 from robustsc._checks import Array, finite, number
 from robustsc.network.data.arcs import MAKE, SHIP
 from robustsc.network.data.schema import ROLES
+from robustsc.network.data.sites import NO_PLANTS
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
@@ -74,7 +75,10 @@ class OpenSites(Requirement):
             number("most", self.most, least=self.least)
 
     def terms(self, decisions: Decisions) -> Terms:
-        count = decisions.structure.sites.has_role(self.role) @ decisions.open
+        counts = decisions.structure.sites.has_role(self.role)
+        if self.role == "plant" and not counts.any():
+            raise ValueError(f"{NO_PLANTS}; limit the open sources")
+        count = counts @ decisions.open
         room = decisions.limits.room
         rows = [
             count >= self.least - room(f"fewest open {self.role}s", [""], [self.least], 1, False)

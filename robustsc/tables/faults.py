@@ -96,12 +96,15 @@ class Faults:
     ----------
     notes
         How the tables were read, with each warning: a table, a place in it and a sentence.
+    skipped
+        For each table and heading that was not read, its key in the argument `columns`.
     """
 
     def __init__(self) -> None:
         self._found: dict[Hashable, Fault] = {}
         self._rows: set[Hashable] = set()
         self.notes: dict[tuple[str, str, str], None] = {}
+        self.skipped: dict[tuple[str, str], str] = {}
 
     def __len__(self) -> int:
         return len(self._found)

@@ -75,6 +75,8 @@ def judge_column(table: Table, sheet: Sheet, position: int, cells: Cells, contex
         faults.add(table.name, None, heading, cause)
     else:
         faults.warn(table.name, None, heading, "it is not used")
+        if names_in(values) - {"0"} and not is_never_input(heading):
+            faults.skipped[table.name, heading] = key
 
 
 def _doubt(

@@ -116,7 +116,8 @@ def assert_alike(one, other):
 def check_requirements(seed):
     (_, network), rng = random_plan(seed), random.Random(seed)
     rules = [require.Without("reserve"), require.Without("substitution"), require.Spending(120)]
-    rules += [require.OpenSites("source", 1, 2), require.OpenSites("plant", most=1)]
+    maker = "plant" if len(network.recipes) else "source"
+    rules += [require.OpenSites("source", 1, 2), require.OpenSites(maker, most=1)]
     rules += [require.PRobust(0.7), require.Shortfall(20), require.Responsiveness(shortfall=20)]
     rule = rng.choice(rules)
     one, other = (network.optimize(require=[rule], method=method) for method in METHODS)

@@ -210,6 +210,36 @@ def test_stress_meets_what_demand_it_can_however_dear_the_tiers():
     assert failures.unmet.to_numpy() == pytest.approx(4)
 
 
+def test_stress_takes_the_likeliest_demand_where_every_scenario_has_its_own():
+    network = mill(
+        demand=rows("market scenario mean price", ("Shop", "slow", 4, 3), ("Shop", "brisk", 10, 3)),
+        scenarios=rows("scenario probability", ("slow", 0.3), ("brisk", 0.7)),
+    )
+    failures = rs.network.stress(network, network.optimize(), draws=20).failures
+    assert failures.loss["Mill"] == pytest.approx(10 * (3 - 1))
+
+
+def test_a_limit_on_plants_holds_or_is_refused():
+    tables = {
+        "sites": rows(
+            "site role fixed_cost capacity",
+            *(("Farm", "source", 0, None), ("Shop", "market", 0, None)),
+            *(("A", "plant", 1, 6), ("B", "plant", 1, 7)),
+        ),
+        "routes": rows("origin destination unit_cost", ("A", "Shop", 1), ("B", "Shop", 1)),
+        "demand": rows("market product mean shortage_cost", ("Shop", "flour", 10, 9)),
+    }
+    limits = rows("limit most", ("open_plants", 1))
+    with pytest.raises(rs.InputError, match="without recipes a plant is a source"):
+        mill(**tables, limits=limits)
+    with pytest.raises(ValueError, match="without recipes a plant is a source"):
+        mill(**tables).optimize(require=[rs.require.OpenSites("plant", most=1)])
+    tables["routes"] += rows("origin destination unit_cost", ("Farm", "A", 0), ("Farm", "B", 0))
+    tables["supply"] = rows("source product", ("Farm", "wheat"), ("A", "flour"), ("B", "flour"))
+    recipes = rows("product component quantity", ("flour", "wheat", 2))
+    assert_optimum(mill(**tables, recipes=recipes, limits=limits), 1 + 7 + 3 * 9)
+
+
 def test_least_regret_is_proven_where_nothing_pays():
     network = mill(demand=rows("market mean price", ("Shop", 10, 0.5)))
     found = rs.network.least_regret(network).certificate

@@ -145,6 +145,8 @@ class _Draw:
                 lane = {"origin": origin, "destination": destination, "mode": mode}
                 if "H1" in self.roles.keys() - {origin, destination} and self.chance(0.08):
                     lane["via"] = "H1"
+                    hub = next(row for row in self.tables["sites"] if row["site"] == "H1")
+                    hub |= {"max_sources": None, "max_lanes": None}
                 row = {"unit_cost": self.whole(0, 5), "capacity": self.maybe(0.3, 10, 40)}
                 row["fixed_cost"] = self.maybe(0.25, 1, 40)
                 row["min_volume"] = self.maybe(0.12, 1, 10, "least")

@@ -153,16 +153,17 @@ class _StressTest:
         sites = self.structure.sites
         fallible = np.flatnonzero((self.choice["open"] > 0) & (sites.role != "market"))
         listed = self.structure.scenarios
-        calm = self.operate(replace(listed[np.array([0])].calmed(), pattern=np.array([0])))
+        usual = listed.usual_pattern
+        calm = self.operate(replace(listed[np.array([0])].calmed(), pattern=np.array([usual])))
         legs = np.unique(legs_of(calm.structure.arcs.stops[calm.flows.indices], len(sites)))
         links = np.column_stack(np.divmod(legs[legs >= 0], len(sites)))
         parts = np.append(fallible, len(sites) + np.arange(len(links)))
         share = 1.0 * (np.append(-1, parts)[:, None] != np.arange(len(sites) + len(links)))
         count = len(share)
         names, chances = np.arange(count).astype(str), np.full(count, 1 / count)
-        accounts = self.operate(Scenarios(names, chances, share, links, np.zeros(count, dtype=int)))
+        accounts = self.operate(Scenarios(names, chances, share, links, np.full(count, usual)))
         sold, demand = accounts.sales.sum(axis=1), accounts.demand @ accounts.is_demanded
-        required = self.structure.markets.least[0] * accounts.is_demanded
+        required = self.structure.markets.least[usual] * accounts.is_demanded
         owed = (required - accounts.delivered).clip(min=0).sum(axis=1)
         if owed[0] > 1e-6 * demand[0]:
             warnings.warn(

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from robustsc._arrays import positions
+from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.network.data.schema import SCHEMA
 from robustsc.tables.dates import Time, time_of
@@ -55,7 +55,8 @@ class Periods:
         none = cls(np.array([""], dtype=object), {})
         if not dated:
             return none
-        columns = [*((frame, "period") for frame in dated), (frames["disruptions"], "start")]
+        columns = [(frame, "period") for frame in dated]
+        columns += [(frames["disruptions"], "start"), (frames["disruptions"], "end")]
         labels = pd.concat([frame[column] for frame, column in columns]).unique()
         defining = dated[:1] if dated[0] is frames["demand"] else dated
         own = list(pd.concat([frame.period for frame in defining]).unique())
@@ -92,6 +93,13 @@ class Periods:
     def positions(self, labels: pd.Series) -> Array:
         """NaN for an empty one."""
         return labels.map(self.position).to_numpy(float)
+
+    def during(self, disruptions: pd.DataFrame) -> Array:
+        """Disruptions by the periods in which each lasts."""
+        first, last = filled(self.positions(disruptions.start)), self.positions(disruptions.end)
+        last = filled(last, first + filled(disruptions.duration, np.inf) - 1)
+        when = np.arange(len(self))
+        return (first[:, None] <= when) & (when <= last[:, None])
 
     def labelled(self, names: Array, period: Array) -> Array:
         """Names, each with its period where there are several."""
@@ -140,6 +148,11 @@ class Periods:
         is_early = self.positions(disruptions.start) < 0
         cause = f"{{start!r}} is before the first period, {_literal(self.name[0])}"
         faults.flag(disruptions, is_early, "start", cause)
+        length = self.positions(disruptions.end) - filled(self.positions(disruptions.start)) + 1
+        faults.flag(disruptions, length < 1, "end", "{end!r} is before the start")
+        differs = (length > 0) & disruptions.duration.notna() & (disruptions.duration != length)
+        cause = "{duration:g} does not fit the end, {end!r}, which is the last period that is hit"
+        faults.flag(disruptions, differs, "duration", cause)
         cause = f"it is after the horizon, {span}, so it changes nothing"
         faults.warn_once(
             disruptions, self.positions(disruptions.start) >= len(self), "start", cause

@@ -6,15 +6,32 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import positions
-from robustsc.network.data.arcs import HOLD, Arcs
+from robustsc.network.data.arcs import HOLD, SHIP, Arcs
 from robustsc.network.data.goods import Goods, own_products
 from robustsc.network.data.periods import Frames, Periods
-from robustsc.network.data.routes import LANE
+from robustsc.network.data.routes import LANE, hubs_of
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sites import Sites
+from robustsc.network.data.sites import NO_PLANTS, Sites
 from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.meanings import AS_TYPED, remedy
+from robustsc.tables.meanings import AS_TYPED, IGNORE, remedy
+from robustsc.tables.schema import simplified
 from robustsc.tables.units import read_unit
+
+_WHEN = "(period|date|day|week|month|quarter)s?"
+_DELAY = "(lead|transit|production)(time|days|weeks|periods)?"
+# A table, its headings, what the network must have for them to matter, and what to do instead.
+_NO_PLACE_FOR = (
+    ("disruptions", _WHEN, "periods", "a disruption has a start, and an end or a duration"),
+    (
+        "disruptions",
+        "(transport)?mode",
+        "modes",
+        "a link fails in every mode; give one its own hub",
+    ),
+    ("recipes", ".*(scrap|yield|waste|loss|batch|output).*", "", "it must be in the quantity"),
+    ("sites", "(opening|initial)stock|onhand", "periods", "it belongs in the table inventory"),
+    *((t, _DELAY, "periods", "only routes have a transit") for t in ("supply", "recipes", "rates")),
+)
 
 
 def check_planning(
@@ -32,8 +49,10 @@ def check_planning(
     _check_resources(frames, periods, faults)
     _check_contracts(frames, sites, faults)
     _check_time(frames, periods, faults)
+    _check_skipped(frames, periods, faults)
     if len(periods) > 1:
         _check_lengths(frames, periods, faults)
+        _check_arrivals(frames, sites, periods, arcs, faults)
     if len(stocks := frames["stocks"]):
         odd = sites.name[sites.is_buffered | sites.has_tiers]
         cause = "emergency stock needs whole paths in one period, so it does not go with "
@@ -131,6 +150,13 @@ def _check_contracts(frames: Frames, sites: Sites, faults: Faults) -> None:
     cause = "the capacity of {site!r} is chosen in advance, for all periods; leave this empty"
     faults.flag(own, is_chosen & own.capacity.notna(), "capacity", cause)
     faults.flag(table, table.max_sizes == 0, "max_sizes", "an open site takes at least one size")
+    passed = [hub for via in hubs_of(routes.via.unique(), set(sites.name)) for hub in via]
+    cause = "{site!r} is in a via, where no lane is counted; give its lanes rows of their own"
+    for column in ("max_sources", "max_lanes"):
+        faults.flag(table, table[column].notna() & table.site.isin(passed), column, cause)
+    limits = frames["limits"]
+    is_idle = (limits.limit == "open_plants") & ~sites.has_role("plant").any()
+    faults.flag(limits, is_idle, "limit", f"{NO_PLANTS}; use open_sources")
 
 
 def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
@@ -147,9 +173,36 @@ def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
         for name, column in timed:
             faults.warn_once(frames[name], frames[name][column] > 0, column, cause)
         hits, sites = frames["disruptions"], frames["sites"]
-        faults.warn_once(hits, hits.start != "", "start", cause)
+        for column in ("start", "end"):
+            faults.warn_once(hits, hits[column] != "", column, cause)
         if not len(frames["inventory"]):
             faults.warn_once(sites, sites.holding_cost.notna(), "holding_cost", cause)
+
+
+def _check_skipped(frames: Frames, periods: Periods, faults: Faults) -> None:
+    """A heading may be a remark in a plain network, and change the answer in this one."""
+    has = {"": True, "periods": len(periods) > 1, "modes": (frames["routes"]["mode"] != "").any()}
+    for (table, heading), key in faults.skipped.items():
+        for own, pattern, needs, advice in _NO_PLACE_FOR:
+            if own == table and has[needs] and re.fullmatch(pattern, simplified(heading)):
+                cause = f"it may change the answer, but {advice}. To leave it out, give "
+                faults.add(table, None, heading, cause + remedy(key, IGNORE))
+
+
+def _check_arrivals(
+    frames: Frames, sites: Sites, periods: Periods, arcs: Arcs, faults: Faults
+) -> None:
+    """Nothing is thrown away, so a site that may stop without warning must be able to store."""
+    hits = frames["disruptions"]
+    stranded = np.setdiff1d(
+        arcs.destination[(arcs.kind == SHIP) & (arcs.transit > 0)], arcs.origin[arcs.kind == HOLD]
+    )
+    stops = hits.site.isin(sites.name[stranded]) & (hits.loss.fillna(1) == 1)
+    cause = (
+        "the site has no holding_cost, and so cannot keep what is on its way when it stops. Unless "
+        "it is fortified, nothing is sent that could arrive then, even in the other scenarios"
+    )
+    faults.warn_once(hits, stops & (periods.positions(hits.start) > 0), "site", cause)
 
 
 def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:

@@ -42,8 +42,7 @@ class Scenarios:
     def listed(cls, frames: Frames, patterns: Mapping[str, int], periods: Periods) -> Self:
         table, hits = frames["scenarios"], frames["disruptions"]
         names, probability = table.scenario.to_numpy(object), table.probability.to_numpy()
-        since = np.arange(len(periods)) - filled(periods.positions(hits.start))[:, None]
-        lasts = (since >= 0) & (since < filled(hits.duration, np.inf)[:, None])
+        lasts = periods.during(hits)
         timed, links = _shares(hits, "scenario", names, frames["sites"].site, lasts)
         pattern, share = np.array([patterns.get(name, 0) for name in names]), timed.min(axis=1)
         is_lasting = (timed == share[:, None]).all()
@@ -120,6 +119,11 @@ class Scenarios:
     @property
     def is_disrupted(self) -> Array:
         return self.share.min(axis=1) < 1
+
+    @property
+    def usual_pattern(self) -> int:
+        """That of the rows without a scenario if any scenario has it, and else the likeliest's."""
+        return 0 if (self.pattern == 0).any() else int(self.pattern[self.probability.argmax()])
 
     def baseline(self, purpose: str) -> int:
         """The first scenario in which nothing fails."""

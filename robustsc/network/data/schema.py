@@ -87,6 +87,7 @@ def _coordinate(name: str, help: str, most: float, *synonyms: str) -> Column:
 
 
 _FROM, _TO = ("from", "source", "start"), ("to", "dest", "target", "end")
+_ENDS = {"origin": _FROM, "destination": _TO}
 _ORIGIN = text(
     "origin",
     "A source, plant or hub.",
@@ -143,7 +144,7 @@ _LOSS = _share(
 _FAILURE = (
     text("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
     text("origin", "The start of the link that is hit.", "from", "source", of="sites"),
-    text("destination", "The end of the link that is hit.", *_TO, of="sites"),
+    text("destination", "The end of the link that is hit.", "to", "dest", "target", of="sites"),
     _LOSS,
 )
 
@@ -198,7 +199,9 @@ SITES = Table(
         _least_volume("The least throughput if it is open."),
         _HOLDING_COST,
         _STORAGE,
-        _count("max_sources", "The most origins, chosen in advance, that supply it."),
+        _count(
+            "max_sources", "The most origins, chosen in advance, that supply it.", "max suppliers"
+        ),
         _count("max_lanes", "The most destinations, chosen in advance, that it supplies."),
         _count("max_sizes", "How many of its `sizes` it may add up; 1 if empty."),
         Column(
@@ -493,7 +496,11 @@ INVENTORY = Table(
             "closing", "The least on hand after the last period.", "closing stock", "final stock"
         ),
         replace(_HOLDING_COST, help="For a unit of this product, in place of the site's own."),
-        replace(_STORAGE, help="The most units of it that are held, within the site's own."),
+        replace(
+            _STORAGE,
+            help="The most units of it that are held, within the site's own.",
+            synonyms=(*_STORAGE.synonyms, "max stock"),
+        ),
     ),
     key=("site", "product"),
     synonyms=("inventories", "opening stock"),
@@ -587,6 +594,7 @@ LIMITS = Table(
             choices={
                 "spending": ("budget",),
                 "open_sources": ("sources",),
+                "open_plants": ("plants",),
                 "open_hubs": ("hubs",),
                 "open_markets": ("markets",),
             },
@@ -618,6 +626,11 @@ DISRUPTIONS = Table(
             "start week",
             "start month",
         ),
+        text(
+            "end",
+            "Its last period, in place of a `duration`.",
+            *("end period", "end date", "end week", "end month", "until"),
+        ),
         Column(
             "duration",
             "How many periods it lasts; to the end if empty.",
@@ -634,7 +647,7 @@ OUTAGES = Table(
     "row with nothing else in it.",
     (
         text("period", "Any label.", "date", "week", "month", "year", required=True),
-        *(replace(c, synonyms=_FROM) if c.name == "origin" else c for c in _FAILURE),
+        *(replace(c, synonyms=_ENDS.get(c.name, c.synonyms)) for c in _FAILURE),
     ),
     key=("period", "site", "origin", "destination"),
     synonyms=("outage",),

@@ -17,6 +17,7 @@ from robustsc.network.data.periods import Frames, Periods
 TIMES = ["fixed_time", "unit_time", "time_tolerance"]
 # What stands between the names of sizes that add up.
 SIZES_JOINED = " + "
+NO_PLANTS = "no site counts as a plant, since without recipes a plant is a source"
 # What may differ by period, and what it is where it is not given.
 _BY_PERIOD = {
     "capacity": np.inf,

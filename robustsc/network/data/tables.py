@@ -89,15 +89,16 @@ class NetworkTables(Dataset):
 
 
 def _as_first_released(frames: Frames) -> dict[str, pd.DataFrame]:
-    """Without recipes a plant is a source, and a `start` that is a site is that of a link."""
+    """Without recipes a plant is a source, and a `start` or `end` that is a site is a link's."""
     sites, hits = frames["sites"].copy(), frames["disruptions"].copy()
     if not len(frames["recipes"]):
         sites["role"] = sites.role.str.replace(r"(source\+)?plant", "source", regex=True)
-    is_site = hits.start.isin(sites.site) & (hits.origin == "") & (hits.destination != "")
-    hits["origin"], hits["start"] = (
-        hits.origin.mask(is_site, hits.start),
-        hits.start.mask(is_site, ""),
-    )
+    for place, time in (("origin", "start"), ("destination", "end")):
+        is_site = hits[time].isin(sites.site) & (hits[place] == "") & (hits.site == "")
+        hits[place], hits[time] = (
+            hits[place].mask(is_site, hits[time]),
+            hits[time].mask(is_site, ""),
+        )
     return {"sites": sites, "disruptions": hits}
 
 

@@ -3,13 +3,15 @@
 import pytest
 
 from robustsc.tables import InputError, InputWarning
-from tests.tables.plans import WORKS, read
+from tests.tables.plans import WORKS, optimum, pasted, read
 
 RECIPE = "product,component,quantity|bike,wheel,2|"
 STOCK = "site,product,closing,storage,holding_cost|"
 LANES = "from,to,cost,period,fixed_cost,transit,min_volume,capacity|Mill,Works,0|"
-FIRE = {"scenarios": "scenario|fire"}
+FIRE = {"scenarios": "scenario,probability|fire,1"}
 HIT = "scenario,site,start,duration|fire,Mill,"
+ENDS = "scenario,site,start,end,duration|fire,Mill,"
+LATE = {"routes": LANES + "Works,Cove,1,,,1"}
 
 
 def demand(*periods):
@@ -79,6 +81,16 @@ FAULTS = [
         FIRE | {"disruptions": HIT + "1,1.5"},
         "disruptions, row 2, column duration: 1.5 is not a whole",
     ),
+    (FIRE | {"disruptions": ENDS + "Feb,Jan"}, "disruptions, row 2, column end: 'Jan' is before"),
+    (FIRE | {"disruptions": ENDS + "Jan,Feb,1"}, "disruptions, row 2, column duration: 1 does not"),
+    (FIRE | {"disruptions": ENDS + "Jan,soon"}, "disruptions, row 2, column end: 'soon' is not a"),
+    (
+        {
+            "sites": "site,role,max_lanes|Mill,source|Works,plant|Dock,hub,1|Cove,market",
+            "routes": "from,via,to,cost|Mill,,Works,0|Works,Dock,Cove,1",
+        },
+        "sites, row 4, column max_lanes: 'Dock' is in a via",
+    ),
 ]
 
 
@@ -100,9 +112,57 @@ def test_a_fault_names_table_row_column_and_cause(tmp_path, changes, message):
         ),
         (demand("Jan", "Feb", "Apr"), "1 of the periods from Jan to Apr have no row"),
         ({"recipes": RECIPE + "wheel,rim,1"}, "no plant makes this product"),
+        (
+            FIRE | {"disruptions": "scenario,site,start|fire,Cove,Feb"} | LATE,
+            "cannot keep what is on its way",
+        ),
     ],
 )
 def test_a_row_that_changes_nothing_or_is_missing_gives_a_warning(tmp_path, changes, message):
     with pytest.warns(InputWarning) as caught:
         read(tmp_path, **WORKS | changes)
     assert any(message in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
+@pytest.mark.parametrize(
+    ("table", "text"),
+    [
+        ("recipes", "product,component,quantity,Scrap rate|bike,wheel,2,0.1"),
+        ("supply", "source,product,Lead time|Mill,wheel,1|Works,bike"),
+        ("disruptions", "scenario,site,Month|fire,Mill,Feb"),
+        ("disruptions", "scenario,from,to,Mode|fire,Works,Cove,rail"),
+    ],
+)
+def test_a_column_that_has_no_place_but_would_matter_stops_the_reading(tmp_path, table, text):
+    tables = WORKS | FIRE | {table: text}
+    with pytest.raises(InputError, match=f"{table}, column .* may change the answer") as caught:
+        read(tmp_path, **tables)
+    read(tmp_path, *pasted(caught.value), **tables)
+
+
+def test_such_a_column_stays_a_remark_in_a_plain_network(tmp_path):
+    with pytest.warns(InputWarning, match="Month: it is not used"):
+        read(tmp_path, **FIRE, disruptions="scenario,site,Month|fire,Birch,Feb")
+
+
+@pytest.mark.parametrize(
+    ("hit", "value"),
+    [
+        ("site,start,end|fire,Mill,Feb,Feb", 1 + 5 + 1),
+        ("site,start,end,duration|fire,Mill,Feb,Mar,2", 1 + 5 + 5),
+        ("site,until|fire,Mill,Feb", 5 + 5 + 1),
+        ("from,to,start,end|fire,Mill,Cove,2,2", 1 + 5 + 1),
+        ("start,end|fire,Mill,Cove", 5 + 5 + 5),
+    ],
+)
+def test_an_end_is_the_last_period_that_is_hit_unless_it_is_a_site(tmp_path, hit, value):
+    network = read(
+        tmp_path,
+        sites="site,role|Mill,source|Cove,market",
+        routes="from,to,cost|Mill,Cove,1",
+        demand="market,period,demand,penalty|Cove,Jan,1,5|Cove,Feb,1,5|Cove,Mar,1,5",
+        **FIRE,
+        disruptions=f"scenario,{hit}",
+    )
+    assert optimum(network) == pytest.approx(value)
