@@ -11,7 +11,8 @@ _ENDS = 4096
 _MARKS = {
     ".json": rb'^\{"format": "robustsc"',
     ".html": rb"Fingerprint of the input: [0-9a-f]{64}",
-    ".csv": rb"^(.*,objective,mean,worst,sd,spending,status|\w+,(profit|cost)),gap,open\n",
+    ".csv": rb"^(.*,objective,mean,worst,sd,spending,status|\w+,(profit|cost)),gap,open\n"
+    rb"|^site,role,time_to_survive,recovery_time,lost_profit\n",
     ".lp": SIGNATURE.encode(),
     ".mps": SIGNATURE.encode(),
 }

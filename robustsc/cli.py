@@ -318,3 +318,32 @@ def compare(
     if out:
         compared.to_excel(out / "comparison.xlsx")
         click.echo(f"Wrote {out / 'comparison.xlsx'}", err=True)
+
+
+@main.command()
+@network_argument
+@click.argument(
+    "given", metavar="[DESIGN]", required=False, type=click.Path(exists=True, path_type=Path)
+)
+@click.option("--period", help="Whose rates to take; by default that with the most demand.")
+@click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
+@out_folder("exposure.csv", "exposure.png")
+def exposure(network: "rs.Network", given: Path | None, out: Path | None, **options: Any) -> None:
+    """Find how long the network lasts without each site.
+
+    Beside that time to survive stands the profit lost over the site's recovery_time. DESIGN is as
+    for stress; without one, every candidate is open.
+    """
+    from robustsc.results import as_text
+
+    _note_origin(network, given)
+    table = rs.network.exposure(network, given, **options)
+    for note in table.attrs["notes"]:
+        click.echo(f"Note: {note}", err=True)
+    click.echo(as_text(table.head(20).dropna(axis=1, how="all"), rows=None))
+    if len(table) > 20:
+        click.echo(f"These are the worst of {len(table):,} sites; --out writes them all.")
+    if out:
+        rs.tables.write_csv(table, out / "exposure.csv")
+        rs.report.save_figure(rs.report.plot_exposure(table), out / "exposure.png")
+        click.echo(f"Wrote exposure.csv and exposure.png in {out}", err=True)

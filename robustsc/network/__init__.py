@@ -3,6 +3,7 @@
 import sys
 
 from robustsc.network import require
+from robustsc.network.analysis.exposure import exposure
 from robustsc.network.analysis.pareto import frontier
 from robustsc.network.analysis.regret import largest_p, least_regret, p_robust
 from robustsc.network.analysis.stresses import Stress, stress
@@ -27,6 +28,7 @@ __all__ = [
     "Network",
     "Stress",
     "compare",
+    "exposure",
     "frontier",
     "largest_p",
     "least_regret",

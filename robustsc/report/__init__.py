@@ -1,6 +1,7 @@
 """Figures, tables and the HTML report, made from results."""
 
 from robustsc.report.drawing import diagram
+from robustsc.report.exposure import plot_exposure
 from robustsc.report.latex import write_latex
 from robustsc.report.page import write_comparison, write_folder, write_html, write_stress
 from robustsc.report.plots import (
@@ -18,6 +19,7 @@ __all__ = [
     "COLOURS",
     "diagram",
     "plot_draws",
+    "plot_exposure",
     "plot_failures",
     "plot_frontier",
     "plot_history",

@@ -136,6 +136,8 @@ class Resources:
         Of each row. None stands for a row like it in every period.
     is_floor
         Whether both sides are negated, so that a row asks for a least use.
+    is_stock
+        Whether the capacity is an amount on hand, which more time does not renew.
     """
 
     use: sp.csr_array
@@ -145,6 +147,7 @@ class Resources:
     period: Array | None = None
     spared: Linear | None = None
     is_floor: bool = False
+    is_stock: bool = False
 
     def __len__(self) -> int:
         return self.use.shape[1]

@@ -202,7 +202,7 @@ def route_capacity(structure: Structure, given: Choice) -> Resources:
 def stock_on_hand(structure: Structure, given: Choice) -> Resources:
     """A disruption of its hub takes a share of a stock."""
     held = Linear({"stock": sp.eye_array(len(structure.stocks), format="csr")})
-    return Resources(structure.draw, held, structure.exposure(structure.stocks.hub))
+    return Resources(structure.draw, held, structure.exposure(structure.stocks.hub), is_stock=True)
 
 
 def stock_on_standby(structure: Structure, given: Choice) -> Resources:

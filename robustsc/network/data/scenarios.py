@@ -75,6 +75,15 @@ class Scenarios:
         pattern = np.zeros(len(order), dtype=int)
         return cls(described(share[order], parts), weight[order], share[order], links, pattern)
 
+    @classmethod
+    def extremes(cls, can_fail: Array) -> Self:
+        """Nothing fails, or all that can. A model of these two has a limit for every failure."""
+        names, share = (
+            np.array(["calm", "all down"], dtype=object),
+            1.0 - np.outer([0, 1], can_fail),
+        )
+        return cls(names, np.array([1.0, 0.0]), share, np.zeros((0, 2), int), np.zeros(2, int))
+
     def __len__(self) -> int:
         return len(self.name)
 

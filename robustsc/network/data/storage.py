@@ -37,7 +37,7 @@ def storage_of_products(structure: Structure, given: Choice) -> Resources:
 
 def opening_stock(structure: Structure, given: Choice) -> Resources:
     inventory, use = structure.goods.inventory, _of_inventory(structure, OPEN_WITH)
-    rows = Resources(use, if_open(structure, inventory.site, inventory.opening))
+    rows = Resources(use, if_open(structure, inventory.site, inventory.opening), is_stock=True)
     return rows[use.sum(axis=0) > 0]
 
 

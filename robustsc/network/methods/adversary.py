@@ -140,13 +140,8 @@ class Adversary:
                     f"the set lets demand at {network.point_names[least.argmin()]!r} fall to "
                     f"{least.min():g}"
                 )
-            markets = _with_demand(markets, most[None, :])
-        share = np.ones((2, len(sites)))
-        share[1, sites.role != "market"] = self.failures == 0
-        names = np.array(["calm", "all down"], dtype=object)
-        scenarios = Scenarios(
-            names, np.array([1.0, 0.0]), share, np.zeros((0, 2), dtype=int), np.zeros(2, dtype=int)
-        )
+            markets = with_demand(markets, most[None, :])
+        scenarios = Scenarios.extremes((sites.role != "market") & (self.failures > 0))
         return replace(network, markets=markets, scenarios=scenarios)
 
     def _steepest(self, problem: DesignProblem) -> Array | None:
@@ -177,7 +172,7 @@ class Adversary:
         names = described(share, network.sites.name)
         pattern = np.zeros(len(cases), dtype=int)
         if self.demand is not None:
-            markets = _with_demand(markets, cases[:, -len(markets) :].clip(min=0))
+            markets = with_demand(markets, cases[:, -len(markets) :].clip(min=0))
             pattern = np.arange(len(cases))
             failures = [described(row[None], network.sites.name)[0] for row in share]
             names = np.array([f"{name}, demand {k + 1}" for k, name in enumerate(failures)], object)
@@ -197,7 +192,7 @@ class Adversary:
         return f"{words}: {listed(demands)}"
 
 
-def _with_demand(markets: Markets, demand: Array) -> Markets:
+def with_demand(markets: Markets, demand: Array) -> Markets:
     """A pattern of known demand for each row, on the first pattern's terms."""
     known = Demands([Known(float(each)) for each in demand.ravel()])[
         np.arange(demand.size).reshape(demand.shape)

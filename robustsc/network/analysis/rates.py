@@ -1,0 +1,148 @@
+"""A design as a steady flow: the general form of one period, read as rates and stocks."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.network.data.activities import Activities
+from robustsc.network.data.arcs import HOLD, OPEN_WITH
+from robustsc.network.data.form import Choice, Resources
+from robustsc.network.data.resources import form_of
+from robustsc.network.data.scenarios import Scenarios
+from robustsc.network.data.structure import Structure
+from robustsc.network.methods.adversary import with_demand
+from robustsc.tables.faults import suggestion
+
+
+@dataclass(frozen=True)
+class Rates:
+    """All demand is met for T periods if some x ≥ 0 has `matrix` @ x ≤ `rate` + `stock` / T.
+
+    The rows are demand points, balances and resources, in that order; x is the activities' rates.
+    What reaches a site may be left there, which gains nothing, so balances too are inequalities.
+
+    Attributes
+    ----------
+    rate, stock
+        Each has two rows: as the limit usually is, and as it is when a failure hits it.
+    hits
+        Sites by the rows that their failure hits. A last, empty one stands for no failure.
+    value
+        For each point, what a unit of unmet demand costs.
+    required
+        For each point, the demand that must be met and has no such cost.
+    """
+
+    matrix: sp.csr_array
+    rate: Array
+    stock: Array
+    hits: sp.csr_array
+    value: Array
+    required: Array
+
+    @classmethod
+    def of(cls, structure: Structure, choice: Choice) -> Self:
+        """`structure` is one that `steady` made."""
+        form, markets, count = form_of(structure, choice), structure.markets, len(structure.sites)
+        decided = {each.kind: each.upper for each in form.decisions}
+        counts = structure.of_markets(decided["open"]) if markets.has_prices else 1
+        demand, value = markets.demand.mean[0] * counts, markets.unit_value[0]
+        # Those after the nodes' say that a site's throughput is shared among its tiers.
+        is_node = np.arange(form.balance.shape[1]) < len(structure.balances.site)
+        uses = [-form.delivery, form.balance @ sp.diags_array(np.where(is_node, -1.0, 1.0))]
+        limits = [np.tile(np.append(-demand, 0.0 * is_node), (2, 1))]
+        is_stock = [np.zeros(len(demand) + len(is_node), dtype=bool)]
+        hits = [sp.csr_array((len(is_stock[0]), count))]
+        # Least volumes lapse once something fails, and stock that was to be left may be used.
+        for resources in (each for each in form.resources if not each.is_floor):
+            own, hit = _limits_and_hits(resources, decided, count)
+            uses.append(resources.use)
+            limits.append(own)
+            is_stock.append(np.full(len(resources), resources.is_stock))
+            hits.append(hit)
+        is_closed = structure.of_markets(decided["open"]) == 0
+        uses.append(form.delivery[:, np.flatnonzero(is_closed)])
+        limits.append(np.zeros((2, is_closed.sum())))
+        is_stock.append(np.zeros(is_closed.sum(), dtype=bool))
+        hits.append(sp.csr_array((is_closed.sum(), count)))
+
+        limit, is_amount = np.hstack(limits), np.concatenate(is_stock)
+        hit = sp.vstack([sp.vstack(hits).T, sp.csr_array((1, len(is_amount)))], format="csr")
+        matrix = sp.csr_array(sp.hstack(uses).T)
+        matrix.eliminate_zeros()
+        is_shut = ~is_amount & ~limit.any(axis=0) & (matrix.minimum(0).sum(axis=1) == 0)
+        return cls(
+            matrix[:, np.flatnonzero(is_shut @ matrix == 0)],
+            limit * ~is_amount,
+            limit * is_amount,
+            hit,
+            value,
+            demand * markets.fill_rate[0] * (value == 0),
+        )
+
+    @property
+    def demand(self) -> Array:
+        return -self.rate[0, : len(self.value)]
+
+    def limits(self, site: int) -> tuple[Array, Array]:
+        """The rates and stocks while one site is down."""
+        which = 1 * (self.hits[[site]].toarray()[0] > 0), np.arange(self.rate.shape[1])
+        return self.rate[which], self.stock[which]
+
+
+def chosen_period(structure: Structure, label: str | int | None) -> int:
+    """By default the first of those with the greatest weight of demand."""
+    periods, markets = structure.periods, structure.markets
+    if label is None:
+        weight = _expected(structure, markets.demand.mean) * structure.goods.weight[markets.product]
+        totals = np.bincount(markets.period, weight, len(periods))
+        return int((totals >= totals.max() * (1 - 1e-12)).argmax())
+    if not periods.are_named:
+        raise ValueError(f"period={label!r} was given, but the network has no periods")
+    if str(label) not in (names := list(periods.name)):
+        raise ValueError(
+            f"{label!r} is not one of the periods, {names[0]} to {names[-1]}"
+            + suggestion(str(label), names)
+        )
+    return names.index(str(label))
+
+
+def steady(structure: Structure, period: int) -> Structure:
+    """With only one period's activities, at its mean demand, and with no time on the way."""
+    markets, sites = structure.markets, structure.sites
+    mean = _expected(structure, markets.demand.mean)
+    value = _expected(structure, markets.demand.mean * markets.unit_value)
+    markets = replace(
+        with_demand(markets, (mean * (markets.period == period))[None]),
+        price=(value / np.where(mean > 0, mean, 1))[None],
+        shortage_cost=np.zeros((1, len(mean))),
+        salvage=np.zeros((1, len(mean))),
+        fill_rate=markets.fill_rate.max(axis=0)[None],
+    )
+    routes = structure.routes.assign(transit=0)
+    arcs = Activities(routes, sites, structure.goods, markets, len(structure.periods)).all()
+    arcs = arcs[((arcs.period == period) & (arcs.kind != HOLD)) | (arcs.kind == OPEN_WITH)]
+    arcs, scenarios = replace(arcs, period=period), Scenarios.extremes(sites.role != "market")
+    changed = replace(structure, routes=routes, markets=markets, arcs=arcs, scenarios=scenarios)
+    return changed.usable(allows_unprofitable_deliveries=True, whole_paths=False).with_some_arc()
+
+
+def _expected(structure: Structure, by_pattern: Array) -> Array:
+    if len(by_pattern) == 1:
+        return by_pattern[0]
+    return structure.scenarios.probability @ by_pattern[structure.scenarios.pattern]
+
+
+def _limits_and_hits(
+    resources: Resources, decided: Choice, count: int
+) -> tuple[Array, sp.csr_array]:
+    """The rows' usual limits and those when they are hit; and the rows by the sites that do so."""
+    capacity, exposure = resources.capacity.at(decided).clip(min=0), resources.exposure
+    if exposure is None:
+        return np.array([capacity, capacity]), sp.csr_array((len(resources), count))
+    spared = 0 * capacity if resources.spared is None else resources.spared.at(decided)
+    limits = [spared, capacity] if exposure.rule == "standby" else [capacity, spared]
+    return np.array(limits), exposure.parts[exposure.group][:, :count]
