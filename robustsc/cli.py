@@ -280,9 +280,9 @@ def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:
 )
 @click.option("--seed", default=0, type=click.IntRange(0), show_default=True, help="For the draws.")
 @click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
-@out_folder("stress.xlsx", "failures.png", "draws.png")
+@out_folder("stress.xlsx", "stress.html", "failures.png", "draws.png")
 def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any) -> None:
-    """Test DESIGN against single failures and fresh draws.
+    """Test DESIGN against fresh draws, and the failure of each site, link and market.
 
     DESIGN is a folder that `design --out` wrote, or a table that lists the sites to open.
     """
@@ -291,9 +291,10 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
     click.echo(tested)
     if out:
         tested.to_excel(out / "stress.xlsx")
+        rs.report.write_stress(tested, network, out / "stress.html")
         rs.report.save_figure(rs.report.plot_failures(tested.failures), out / "failures.png")
         rs.report.save_figure(rs.report.plot_draws(tested.draws), out / "draws.png")
-        click.echo(f"Wrote stress.xlsx, failures.png and draws.png in {out}", err=True)
+        click.echo(f"Wrote stress.xlsx, stress.html, failures.png and draws.png in {out}", err=True)
 
 
 @main.command()
@@ -305,7 +306,7 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
 @requirements
 @solving
 @parallel
-@out_folder("comparison.xlsx")
+@out_folder("comparison.xlsx", "comparison.html")
 def compare(
     network: "rs.Network", given: tuple[Path, ...], out: Path | None, **options: Any
 ) -> None:
@@ -317,4 +318,5 @@ def compare(
     click.echo(compared)
     if out:
         compared.to_excel(out / "comparison.xlsx")
-        click.echo(f"Wrote {out / 'comparison.xlsx'}", err=True)
+        rs.report.write_comparison(compared, out / "comparison.html")
+        click.echo(f"Wrote comparison.xlsx and comparison.html in {out}", err=True)

@@ -71,7 +71,7 @@ def test_a_planners_day(run, tmp_path, template):
     run(f"design {template} --export model.mps")
     written = (
         "design.json results.xlsx report.html stress.xlsx failures.png draws.png comparison.xlsx "
-        "sweep.csv sweep.png"
+        "sweep.csv sweep.png stress.html comparison.html"
     )
     assert {path.name for path in (tmp_path / "plan").iterdir()} == set(written.split())
     assert (tmp_path / "flows.svg").exists()

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from robustsc.network import Design
-from robustsc.network.analysis.stresses import single_failures
+from robustsc.network.analysis.stresses import screen_failures
 from robustsc.network.data.tables import structure_of
 from robustsc.report import charts, decision, findings
 from robustsc.report.flow_map import flow_map
@@ -32,9 +32,9 @@ def design_parts(design: Design) -> dict[str, Any]:
     worst_first = scenarios.sort_values("value", ascending=sense == "profit", kind="stable")
     outcomes = charts.Outcomes.of(scenarios.value, scenarios.probability, sense)
     steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
-    failures = single_failures(design)
+    failures, untested = screen_failures(design)
     found = (
-        findings.weak_link(failures, sense, periods),
+        findings.weak_link(failures, sense, periods, set(untested.kind)),
         findings.bad_scenario(design),
         findings.unmet_demand(design),
         findings.losing_markets(serving),
@@ -55,6 +55,7 @@ def design_parts(design: Design) -> dict[str, Any]:
         "worst": worst_first,
         "outages": _outages(design, worst_first) if periods > 1 else {},
         "failures": failures,
+        "untested": len(untested),
         "money": items,
         "serving": _dearest_first(serving),
         "untraced": _untraced(design, usual, serving),

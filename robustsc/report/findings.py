@@ -1,5 +1,6 @@
 """The few things about a design that matter most. Each function gives one, if it applies."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 
 import pandas as pd
@@ -46,27 +47,30 @@ def bad_scenario(design: Design) -> Finding | None:
     )
 
 
-def weak_link(failures: pd.DataFrame, sense: str, periods: int) -> Finding | None:
-    """`failures` is as in `Stress`, worst first."""
-    own = failures[failures.kind != "market"]
+def weak_link(
+    failures: pd.DataFrame, sense: str, periods: int, untested: Set[str] = frozenset()
+) -> Finding | None:
+    """`failures` is as in `Stress`. `untested` are the kinds of which it lacks some."""
+    noun = "site" if untested else "link"
+    own = failures[~failures.kind.isin(["market", "link"] if untested else ["market"])]
     if not len(own):
         return None
     worst, span = own.iloc[0], f" for all {periods} periods" * (periods > 1)
-    among = " of those tested" * bool(failures.attrs.get("untested"))
+    among = " of those tested" * bool(untested - {"link"})
     service = f"{share(worst.fill_rate)} of demand is met"
     if worst.get("unmet", 0) > 0:
         effect = f"{amount(worst.unmet)} units that are owed cannot be delivered, and {service}"
     elif worst.loss > 0:
         effect = f"{worsening(sense)} by {amount(worst.loss)}, and {service}"
     else:
-        lead = f"No single failure{among} costs anything."
-        return Finding(lead, "Flows can be re-planned around any one site or link.", "failures")
+        lead = f"No failure of one {'site' if untested else 'site or link'}{among} costs anything."
+        return Finding(lead, "Flows can be re-planned around each.", "failures")
     is_alike = (own.drop(columns="kind") - worst.drop("kind")).abs().max(axis=1) < 1e-6
     names = list(own.index[is_alike & ((own.kind == "link") == (worst.kind == "link"))])
     if len(names) > 1:
-        lead = f"{joined(names, 3)} are the weakest links{among}."
+        lead = f"{joined(names, 3)} are the weakest {noun}s{among}."
         return Finding(lead, f"If any one fails{span}, {effect}.", "failures")
-    lead = f"{worst.name} is the weakest link{among}."
+    lead = f"{worst.name} is the weakest {noun}{among}."
     return Finding(lead, f"If it alone fails{span}, {effect}.", "failures")
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from robustsc.network.result.accounts import Accounts, beyond_rounding, net
 from robustsc.network.result.design import Design
 from robustsc.network.result.given import Given, choice_of
 from robustsc.network.result.readback import fill_rate
-from robustsc.parallel import series
+from robustsc.parallel import series, spread, worker_count
 from robustsc.results import Tabular, labelled
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -33,6 +34,11 @@ from robustsc.tables import InputWarning
 # The marginal value of capacity takes a solve for each site, so it is found on the likeliest
 # scenarios.
 _MOST_SCENARIOS = 300
+# Scenarios are solved in batches of about so many flows, which shows progress and bounds memory.
+_FLOWS_IN_BATCH = 4_000_000
+# A screening tests sites, and then links, until they come to so many flows.
+_FLOWS_SCREENED = {"site": 2_000_000, "link": 300_000}
+_FEWEST_SCREENED = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,8 +48,9 @@ class Stress(Tabular):
     Attributes
     ----------
     failures
-        For each open source and hub, and each link in normal use: the loss and unmet demand if it
-        alone fails, for all periods, worst first.
+        For each open site, and each link in normal use: the loss and unmet demand if it alone
+        fails, for all periods, worst first. Markets come last. One that fails keeps its demand,
+        but nothing can be sold there.
     simulation
         Statistics of the draws, each with its 95% confidence interval.
     draws
@@ -58,8 +65,10 @@ class Stress(Tabular):
     capacity: pd.DataFrame
 
     def _shown(self) -> dict[str, pd.DataFrame]:
+        is_market = self.failures.kind == "market"
         shown = {
-            "The worst single failures": self.failures.head(10),
+            "The worst single failures": self.failures[~is_market].head(10),
+            "The worst failures of markets": self.failures[is_market].head(5).drop(columns="kind"),
             f"Over {len(self.draws):,} fresh draws": self.simulation,
             "The marginal value of capacity": self.capacity[self.capacity.marginal_value > 0],
         }
@@ -78,20 +87,32 @@ def stress(
     if any(np.isnan(part).any() for part in choice.values()):
         with series():
             choice = choice_of(network.evaluate(design), structure_of(network))
-    tester = _StressTest(structure_of(network), choice, jobs)
+    tester = _StressTest(structure_of(network), choice, worker_count(jobs))
     drawn = tester.simulate(int(draws), np.random.default_rng(seed))
     return Stress(
-        tester.single_failures(),
+        tester.failures(tester.parts()),
         _statistics(drawn, structure_of(network).sign),
         drawn,
         tester.capacity_values(),
     )
 
 
-def single_failures(design: Design) -> pd.DataFrame:
-    """The table `failures` of `stress`, on its own."""
+def screen_failures(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The `failures` of `stress` without markets, and the sites and links that are left untested.
+
+    A large network has only its busiest tested, so that this takes about as long as one solve.
+    """
     structure = structure_of(design.model)
-    return _StressTest(structure, choice_of(design, structure), 1).single_failures()
+    tester = _StressTest(structure, choice_of(design, structure), 1)
+    parts = tester.parts().query("kind != 'market'")
+    is_link = parts.kind == "link"
+    busiest = parts.assign(is_link=is_link).sort_values(
+        ["is_link", "load"], ascending=[True, False]
+    )
+    place = pd.Series(np.arange(len(parts)), busiest.index).sort_index()
+    budget = np.where(is_link, _FLOWS_SCREENED["link"], _FLOWS_SCREENED["site"])
+    is_tested = (place < _FEWEST_SCREENED) | (place * len(structure.arcs) < budget)
+    return tester.failures(parts[is_tested]), parts[~is_tested]
 
 
 @dataclass(frozen=True)
@@ -123,7 +144,7 @@ class _StressTest:
             tried = _without_rules_on_stock(tried) if is_lenient else tried
             problem = DesignProblem(tried, given=choice)
             with series(), watching(progress=False) as watch:
-                options = solving.SolveOptions(Settings(gap=1e-6, watch=watch), jobs=self.jobs)
+                options = solving.SolveOptions(Settings(gap=1e-6, watch=watch))
                 return solving.solve(problem, options).accounts
 
         accounts = flows(markets, scenarios) or flows(soft, scenarios)
@@ -149,42 +170,70 @@ class _StressTest:
         original = replace(accounts.structure, markets=markets, sites=sites)
         return Accounts(original, accounts.form, self.choice, planned)
 
-    def single_failures(self) -> pd.DataFrame:
-        sites = self.structure.sites
-        fallible = np.flatnonzero((self.choice["open"] > 0) & (sites.role != "market"))
-        listed = self.structure.scenarios
-        calm = self.operate(replace(listed[np.array([0])].calmed(), pattern=np.array([0])))
-        legs = np.unique(legs_of(calm.structure.arcs.stops[calm.flows.indices], len(sites)))
-        links = np.column_stack(np.divmod(legs[legs >= 0], len(sites)))
-        parts = np.append(fallible, len(sites) + np.arange(len(links)))
-        share = 1.0 * (np.append(-1, parts)[:, None] != np.arange(len(sites) + len(links)))
-        count = len(share)
-        names, chances = np.arange(count).astype(str), np.full(count, 1 / count)
-        accounts = self.operate(Scenarios(names, chances, share, links, np.zeros(count, dtype=int)))
-        sold, demand = accounts.sales.sum(axis=1), accounts.demand @ accounts.is_demanded
-        required = self.structure.markets.least[0] * accounts.is_demanded
-        owed = (required - accounts.delivered).clip(min=0).sum(axis=1)
-        if owed[0] > 1e-6 * demand[0]:
+    def parts(self) -> pd.DataFrame:
+        """What can fail, and its `load` when nothing does. A site has no `destination`."""
+        structure, sites = self.structure, self.structure.sites
+        calm = self.operate(self._failing(np.zeros((0, 2), dtype=int)))
+        has_demand = np.isin(np.arange(len(sites)), structure.markets.site)
+        site = np.flatnonzero((self.choice["open"] > 0) & ((sites.role != "market") | has_demand))
+        legs = legs_of(calm.structure.arcs.stops[calm.flows.indices], len(sites))
+        carried = np.broadcast_to(calm.flows.data[:, None], legs.shape)[legs >= 0]
+        used, which = np.unique(legs[legs >= 0], return_inverse=True)
+        origin, destination = np.divmod(used, len(sites))
+        links = sites.name[origin] + " → " + sites.name[destination]
+        columns = {
+            "failure": np.append(sites.name[site], links),
+            "kind": np.append(sites.role[site], ["link"] * len(used)),
+            "origin": np.append(site, origin),
+            "destination": np.append(np.full(len(site), -1), destination),
+            "load": np.append(calm.throughput[0, site], np.bincount(which, carried)),
+        }
+        return labelled(columns)
+
+    def failures(self, parts: pd.DataFrame) -> pd.DataFrame:
+        # Markets go last, since it is their failures that are sure to leave demand unmet.
+        parts = parts.iloc[np.argsort(parts.kind == "market", kind="stable").to_numpy()]
+        ends = parts[["origin", "destination"]].to_numpy()
+        batches = [ends[batch] for batch in self._batches(len(ends))]
+        found = spread(self._losses, batches, jobs=self.jobs, progress="Single failures")
+        calm = found[0].iloc[0]
+        if calm.unmet > 1e-6 * calm.demand:
             warnings.warn(
-                f"even when nothing fails, this design leaves {owed[0]:,.6g} units of required "
+                f"even when nothing fails, this design leaves {calm.unmet:,.6g} units of required "
                 "demand unmet, and they are not in its cost",
                 InputWarning,
                 stacklevel=3,
             )
-        loss = accounts.profit[0] - accounts.profit[1:]
-        table = labelled(
-            {
-                "failure": np.append(
-                    sites.name[fallible], sites.name[links[:, 0]] + " → " + sites.name[links[:, 1]]
-                ),
-                "kind": np.append(sites.role[fallible], ["link"] * len(links)),
-                "loss": np.where(np.abs(loss) > 1e-6 * abs(accounts.profit[0]), loss, 0),
-                "fill_rate": fill_rate(sold, demand)[1:],
-                "unmet": owed[1:].round(6),
-            },
-            "failure",
-        ).sort_values(["unmet", "loss"], ascending=False, kind="stable")
-        return table if self.structure.markets.least.any() else table.drop(columns="unmet")
+        table = pd.concat([each.iloc[1:] for each in found]).set_axis(parts.failure)
+        table = table.assign(kind=parts.kind.array, is_supply=parts.kind.array != "market")
+        table = table.sort_values(["is_supply", "unmet", "loss"], ascending=False, kind="stable")
+        owes = self.structure.markets.least.any()
+        return table[["kind", "loss", "fill_rate", *(["unmet"] if owes else [])]]
+
+    def _batches(self, count: int) -> list[Array]:
+        wanted = max(-(-count * len(self.structure.arcs) // _FLOWS_IN_BATCH), self.jobs)
+        return np.array_split(np.arange(count), max(min(wanted, count), 1))
+
+    def _failing(self, ends: Array) -> Scenarios:
+        """One in which nothing fails, and then one for each row of origin and destination."""
+        sites, is_link, count = len(self.structure.sites), ends[:, 1] >= 0, len(ends) + 1
+        part = np.where(is_link, sites + np.cumsum(is_link) - 1, ends[:, 0])
+        share = 1.0 * (np.append(-1, part)[:, None] != np.arange(sites + is_link.sum()))
+        names, chances = np.arange(count).astype(str), np.full(count, 1 / count)
+        return Scenarios(names, chances, share, ends[is_link], np.zeros(count, dtype=int))
+
+    def _losses(self, ends: Array) -> pd.DataFrame:
+        accounts = self.operate(self._failing(ends))
+        sold, demand = accounts.sales.sum(axis=1), accounts.demand @ accounts.is_demanded
+        required = self.structure.markets.least[0] * accounts.is_demanded
+        loss = accounts.profit[0] - accounts.profit
+        columns = {
+            "loss": np.where(np.abs(loss) > 1e-6 * abs(accounts.profit[0]), loss, 0),
+            "fill_rate": fill_rate(sold, demand),
+            "unmet": (required - accounts.delivered).clip(min=0).sum(axis=1).round(6),
+            "demand": demand,
+        }
+        return pd.DataFrame(columns)
 
     def simulate(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
         """Flows are planned once the disruption is known, and demand comes after them."""
@@ -202,12 +251,22 @@ class _StressTest:
                 rng.choice(len(scenarios), count, p=scenarios.probability), return_inverse=True
             )
             scenarios = scenarios[drawn]
-        accounts, markets = self.operate(scenarios), self.structure.markets
-        demand = (
-            markets.demand[scenarios.pattern[rows]]
-            .quantile(rng.uniform(1e-12, 1, (count, len(markets))))
-            .clip(min=0)
-        )
+        chances = rng.uniform(1e-12, 1, (count, len(self.structure.markets)))
+        is_tied = self.structure.histories is not None
+        batches = [np.arange(len(scenarios))] if is_tied else self._batches(len(scenarios))
+        draws = [np.flatnonzero(np.isin(rows, batch)) for batch in batches]
+        tasks = [
+            (scenarios[batch], rows[own] - batch[0], chances[own])
+            for batch, own in zip(batches, draws, strict=True)
+        ]
+        found = pd.concat(spread(self._outcomes, tasks, jobs=self.jobs, progress="Draws"))
+        return found.iloc[np.argsort(np.concatenate(draws))].reset_index(drop=True)
+
+    def _outcomes(self, task: tuple[Scenarios, Array, Array]) -> pd.DataFrame:
+        """A draw is a row of the scenarios, and the quantile of each demand."""
+        (scenarios, rows, chances), markets = task, self.structure.markets
+        accounts = self.operate(scenarios)
+        demand = markets.demand[scenarios.pattern[rows]].quantile(chances).clip(min=0)
         sales = np.minimum(demand, accounts.delivered[rows]) * accounts.is_demanded
         unmet = beyond_rounding(demand * accounts.is_demanded - sales, demand)
         value = self.structure.sign * net(accounts.items(unmet, sales, rows))
@@ -231,16 +290,11 @@ class _StressTest:
         share = np.maximum(scenarios.course[..., : len(sites)], self.choice["fortified"])
         is_full = ((share > 0) & (base.loads >= share * room * (1 - 1e-6))).any(axis=1)
         limited = np.flatnonzero((self.choice["open"] > 0) & np.isfinite(capacity))
-        gains = np.zeros(len(capacity))
-        for site in limited[is_full[:, limited].any(axis=0)]:
-            step, tight = (
-                1e-3 * max(capacity[site], structure.quantity_unit),
-                np.flatnonzero(is_full[:, site] | is_tied),
-            )
-            more = self.operate(scenarios[tight], step * (np.arange(len(capacity)) == site))
-            gains[site] = max(
-                scenarios.probability[tight] @ (more.profit - base.profit[tight]) / step, 0
-            )
+        full = limited[is_full[:, limited].any(axis=0)]
+        steps = 1e-3 * np.maximum(capacity, structure.quantity_unit)
+        tasks = [(site, steps[site], np.flatnonzero(is_full[:, site] | is_tied)) for site in full]
+        gain, gains = partial(self._gain, scenarios, base.profit), np.zeros(len(capacity))
+        gains[full] = spread(gain, tasks, jobs=self.jobs, progress="Capacity")
         columns = {
             "capacity": capacity,
             "chance_full": scenarios.probability @ is_full,
@@ -248,6 +302,12 @@ class _StressTest:
         }
         table = labelled({"site": structure.sites.name, **columns}, "site").iloc[limited]
         return table.sort_values("marginal_value", ascending=False, kind="stable")
+
+    def _gain(self, scenarios: Scenarios, profit: Array, task: tuple[int, float, Array]) -> float:
+        site, step, tight = task
+        extra = step * (np.arange(len(self.structure.sites)) == site)
+        more = self.operate(scenarios[tight], extra).profit
+        return max(scenarios.probability[tight] @ (more - profit[tight]) / step, 0)
 
 
 def _without_rules_on_stock(structure: Structure) -> Structure:

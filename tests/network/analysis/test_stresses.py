@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import robustsc as rs
+from robustsc.network.analysis import stresses
 from tests.network.cases import two_plants
 
 
@@ -10,7 +12,7 @@ def test_single_failures_and_the_value_of_capacity():
     network = two_plants({"mean": 20, "price": 20})
     tested = rs.network.stress(network, ["Near", "Far"])
     assert tested.failures.loss.to_dict() == pytest.approx(
-        {"Far": 8 * 18, "Far → Shop": 8 * 18, "Near": 12, "Near → Shop": 12}
+        {"Far": 8 * 18, "Far → Shop": 8 * 18, "Near": 12, "Near → Shop": 12, "Shop": 400 - 28}
     )
     assert tested.capacity.marginal_value.to_dict() == pytest.approx({"Near": 0.9, "Far": 0})
     mean = tested.simulation.loc["mean profit"]
@@ -36,3 +38,38 @@ def test_simulated_demand_has_the_newsvendors_distribution():
 def test_stress_says_that_a_design_never_meets_its_demand():
     with pytest.warns(rs.tables.InputWarning, match="leaves 8 units of required demand unmet"):
         rs.network.stress(two_plants({"mean": 20}), ["Near"], draws=20)
+
+
+def test_a_failure_costs_what_a_scenario_of_it_does():
+    network = rs.cases.small()
+    design = network.optimize()
+    failures = rs.network.stress(network, design, draws=20).failures
+    sites = failures[failures.kind != "link"]
+    assert set(sites.index) == set(design.open)
+    assert (failures.kind == "market").is_monotonic_increasing
+    listed = network.replace(
+        sites=network.sites.drop(columns="failure_probability"),
+        scenarios={"scenario": ["calm", *sites.index], "probability": 1 / (len(sites) + 1)},
+        disruptions={"scenario": sites.index, "site": sites.index},
+    )
+    value = listed.evaluate(design, gap=1e-6).scenarios.value
+    assert sites.loss.to_dict() == pytest.approx(dict(value.calm - value[sites.index]), abs=1)
+
+
+def test_batches_change_no_answer(monkeypatch):
+    network = two_plants({"mean": 20})
+    whole = rs.network.stress(network, ["Near", "Far"], draws=50)
+    monkeypatch.setattr(stresses, "_FLOWS_IN_BATCH", 1)
+    in_batches = rs.network.stress(network, ["Near", "Far"], draws=50)
+    assert whole.failures.loc["Shop", ["unmet", "fill_rate"]].tolist() == [20, 0]
+    for name, table in whole.tables.items():
+        pd.testing.assert_frame_equal(in_batches.tables[name], table)
+
+
+def test_screening_takes_sites_and_then_the_busiest_links(monkeypatch):
+    design = two_plants({"mean": 20, "price": 30}).evaluate(["Near", "Far"])
+    monkeypatch.setattr(stresses, "_FLOWS_SCREENED", {"site": 0, "link": 0})
+    monkeypatch.setattr(stresses, "_FEWEST_SCREENED", 3)
+    tested, untested = stresses.screen_failures(design)
+    assert tested.loss.to_dict() == pytest.approx({"Far": 8 * 28, "Near": 12, "Near → Shop": 12})
+    assert list(untested.failure) == ["Far → Shop"]
