@@ -22,7 +22,7 @@ class Chart:
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
     lines: dict[str, str]
-    bands: Sequence[tuple[float, float]] = ()
+    bands: Sequence[Sequence[float]] = ()
 
 
 @dataclass(frozen=True)

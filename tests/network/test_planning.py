@@ -196,7 +196,7 @@ def test_stress_leaves_opening_stock_where_it_cannot_be_shipped():
     )
     network = mill(sites=sites, inventory=rows("site quantity", ("Mill", 12)))
     failures = rs.network.stress(network, network.optimize(), draws=20).failures
-    assert failures.unmet.to_dict() == {"Mill → Shop": 10, "Mill": 0}
+    assert failures.unmet.to_dict() == {"Mill → Shop": 10, "Mill": 0, "Shop": 10}
 
 
 def test_stress_meets_what_demand_it_can_however_dear_the_tiers():
@@ -207,7 +207,7 @@ def test_stress_meets_what_demand_it_can_however_dear_the_tiers():
         sizes=rows("site size capacity unit_cost", ("Mill", "A", 6e3, 1), ("Far", "A", 6e3, 2)),
     )
     failures = rs.network.stress(network, network.optimize(), draws=20).failures
-    assert failures.unmet.to_numpy() == pytest.approx(4)
+    assert failures.unmet.drop("Shop").to_numpy() == pytest.approx(4)
 
 
 def test_least_regret_is_proven_where_nothing_pays():

@@ -192,7 +192,7 @@ class _StressTest:
 
     def failures(self, parts: pd.DataFrame) -> pd.DataFrame:
         # Markets go last, since it is their failures that are sure to leave demand unmet.
-        parts = parts.iloc[np.argsort(parts.kind == "market", kind="stable").to_numpy()]
+        parts = parts.sort_values("kind", key=lambda kind: kind == "market", kind="stable")
         ends = parts[["origin", "destination"]].to_numpy()
         batches = [ends[batch] for batch in self._batches(len(ends))]
         found = spread(self._losses, batches, jobs=self.jobs, progress="Single failures")
