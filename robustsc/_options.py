@@ -38,7 +38,7 @@ DEMAND_SETS = {
     "mad": ("Moments", [""]),
     "variance": ("Moments", [""]),
 }
-CASES = ("tea", "gear-pin")
+CASES = ("tea", "gear-pin", "bikes")
 
 
 class Commands(click.Group):

@@ -28,8 +28,8 @@ from robustsc._options import (
 def main() -> None:
     """Design supply chains that survive uncertain demand and disruptions.
 
-    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea or gear-pin. The exit
-    status is 0 with a plan, 1 with none, and 2 for bad input.
+    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea, gear-pin or bikes. The
+    exit status is 0 with a plan, 1 with none, and 2 for bad input.
     """
 
 
@@ -37,7 +37,7 @@ def main() -> None:
 @click.argument("path", type=click.Path(path_type=Path))
 @click.option(
     "--example",
-    type=click.Choice(["small", "tea", "gear-pin"]),
+    type=click.Choice(["small", "tea", "gear-pin", "bikes"]),
     default="small",
     show_default=True,
     help="The rows to start from.",
@@ -280,9 +280,9 @@ def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:
 )
 @click.option("--seed", default=0, type=click.IntRange(0), show_default=True, help="For the draws.")
 @click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
-@out_folder("stress.xlsx", "failures.png", "draws.png")
+@out_folder("stress.xlsx", "stress.html", "failures.png", "draws.png")
 def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any) -> None:
-    """Test DESIGN against single failures and fresh draws.
+    """Test DESIGN against fresh draws, and the failure of each site, link and market.
 
     DESIGN is a folder that `design --out` wrote, or a table that lists the sites to open.
     """
@@ -291,9 +291,10 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
     click.echo(tested)
     if out:
         tested.to_excel(out / "stress.xlsx")
+        rs.report.write_stress(tested, network, out / "stress.html")
         rs.report.save_figure(rs.report.plot_failures(tested.failures), out / "failures.png")
         rs.report.save_figure(rs.report.plot_draws(tested.draws), out / "draws.png")
-        click.echo(f"Wrote stress.xlsx, failures.png and draws.png in {out}", err=True)
+        click.echo(f"Wrote stress.xlsx, stress.html, failures.png and draws.png in {out}", err=True)
 
 
 @main.command()
@@ -305,7 +306,7 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
 @requirements
 @solving
 @parallel
-@out_folder("comparison.xlsx")
+@out_folder("comparison.xlsx", "comparison.html")
 def compare(
     network: "rs.Network", given: tuple[Path, ...], out: Path | None, **options: Any
 ) -> None:
@@ -317,4 +318,34 @@ def compare(
     click.echo(compared)
     if out:
         compared.to_excel(out / "comparison.xlsx")
-        click.echo(f"Wrote {out / 'comparison.xlsx'}", err=True)
+        rs.report.write_comparison(compared, out / "comparison.html")
+        click.echo(f"Wrote comparison.xlsx and comparison.html in {out}", err=True)
+
+
+@main.command()
+@network_argument
+@click.argument(
+    "given", metavar="[DESIGN]", required=False, type=click.Path(exists=True, path_type=Path)
+)
+@click.option("--period", help="Whose rates to take; by default that with the most demand.")
+@click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
+@out_folder("exposure.csv", "exposure.png")
+def exposure(network: "rs.Network", given: Path | None, out: Path | None, **options: Any) -> None:
+    """Find how long the network lasts without each site.
+
+    Beside that time to survive stands the profit lost over the site's recovery_time. DESIGN is as
+    for stress; without one, every candidate is open.
+    """
+    from robustsc.results import as_text
+
+    _note_origin(network, given)
+    table = rs.network.exposure(network, given, **options)
+    for note in table.attrs["notes"]:
+        click.echo(f"Note: {note}", err=True)
+    click.echo(as_text(table.head(20).dropna(axis=1, how="all"), rows=None))
+    if len(table) > 20:
+        click.echo(f"These are the worst of {len(table):,} sites; --out writes them all.")
+    if out:
+        rs.tables.write_csv(table, out / "exposure.csv")
+        rs.report.save_figure(rs.report.plot_exposure(table), out / "exposure.png")
+        click.echo(f"Wrote exposure.csv and exposure.png in {out}", err=True)
