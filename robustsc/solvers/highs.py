@@ -180,7 +180,7 @@ def _refuse_wide_rows(program: Program) -> None:
     """HiGHS may divide a row by the entry of a continuous column, to make that column whole.
 
     Where an integer's entry then nears 1e15, version 1.16 ends the process with a segmentation
-    fault. A plain big-M on one integer is let through.
+    fault. A plain big-M on one integer is let through for longer, but has done the same near 1e19.
     """
     entries, height = program.rows.matrix.tocoo(), len(program.rows)
     sizes, is_whole = np.abs(entries.data), program.integer[entries.col]
@@ -188,7 +188,8 @@ def _refuse_wide_rows(program: Program) -> None:
     np.maximum.at(largest, entries.row, sizes * is_whole)
     np.minimum.at(least, entries.row, np.where(is_whole | (sizes == 0), np.inf, sizes))
     is_exposed = program.rows.equal | (np.bincount(entries.row, is_whole, height) > 1)
-    if (is_exposed & (largest >= 4e14 * least) & (program.rows.limit < np.inf)).any():
+    widest = np.where(is_exposed, 4e14, 1e17)
+    if ((largest >= widest * least) & (program.rows.limit < np.inf)).any():
         raise OutOfRangeError("HiGHS cannot take a row whose coefficients are 1e15 apart")
 
 

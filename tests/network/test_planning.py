@@ -11,6 +11,7 @@ from robustsc.network.methods.solving import problem_of
 from robustsc.solvers.compiler import Compiled
 from tests.network import shapes
 from tests.network.plan_campaign import CHECKS, METHODS
+from tests.network.tiny_plans import in_other_units, network_of, random_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
 
@@ -262,6 +263,15 @@ def test_recipes_without_demand_are_a_fault():
 )
 def test_tiny_networks_that_mix_everything(check, seed):
     CHECKS[check](seed)
+
+
+def test_bounds_do_not_depend_on_the_units():
+    tables, network = random_plan(1000)
+    units = {"bike": 1e3, "cart": 1e-3, "wheel": 1e3, "spoke": 1, "steel": 1e-3}
+    usual, other = map(structure_of, (network, network_of(in_other_units(tables, units, 1e6, 1))))
+    factors = [units[product] for product in usual.products]
+    assert usual.least_volumes
+    assert other.most_of_product == pytest.approx(usual.most_of_product * factors)
 
 
 def memory_to_build(periods, products):

@@ -54,9 +54,10 @@ class Structure(Topology):
     @cached_property
     def least_volumes(self) -> float:
         """The weight that all least volumes come to over the horizon. A product's row has units."""
-        sites, heaviest = self.sites, max(self.goods.weight.max(), 1)
+        sites, product = self.sites, self.routes["product"]
+        weight = np.append(self.goods.weight, 1)[positions(product, self.products)]
         sized = len(self.periods) * sites.size_min_volume.sum()
-        on_lanes = heaviest * filled(self.routes.min_volume).sum()
+        on_lanes = np.where(product == "", 1, weight) @ filled(self.routes.min_volume)
         return float(sites.by_period["min_volume"].sum() + sized + on_lanes)
 
     @property
@@ -148,7 +149,7 @@ class Structure(Topology):
             return sold
         wanted = sold + np.bincount(inventory.product, inventory.closing, count)
         opening = np.bincount(inventory.product, inventory.opening, count)
-        pushed = opening + (self.least_volumes + self.forced_weight) / np.minimum(goods.weight, 1)
+        pushed = opening + (self.least_volumes + self.forced_weight) / goods.weight
         needed = goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:
             return needed
