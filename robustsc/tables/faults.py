@@ -136,6 +136,8 @@ class Faults:
 
     def look_up(self, frame: pd.DataFrame, column: str, known: Collection[str], what: str) -> Array:
         """Flag the names in `column` that are not `known`, and return which rows those are."""
+        if not len(frame):
+            return np.zeros(0, dtype=bool)
         names = frame[column]
         unknown = ((names != "") & ~names.isin(list(known))).to_numpy()
         hints = {n: suggestion(n, known) for n in names[unknown].unique()[:_MOST_SUGGESTIONS]}
@@ -147,6 +149,8 @@ class Faults:
         self, frame: pd.DataFrame, column: str, sites: pd.DataFrame, allowed: Sequence[str]
     ) -> None:
         """Flag the sites in `column` that have none of the `allowed` roles."""
+        if not len(frame):
+            return
         found = np.append(sites.role.to_numpy(object), "")[positions(frame[column], sites.site)]
         fitting = [roles for roles in set(found) if {*roles.split("+")} & {*allowed, ""}]
         wrong = ~np.isin(found, fitting)

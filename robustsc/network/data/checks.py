@@ -89,7 +89,7 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
     ):
         own = frames[name]["product"]
         others = [each for each in own.unique() if each and each not in named]
-        unsold = [each for each in others if not _is_misspelt(each, named)]
+        unsold = [each for each in others if not is_misspelt(each, named)]
         unsold = unsold if (named and name != "stocks") or name == "products" else []
         faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
         cause = f"nobody orders {listed(map(repr, unsold), 5, counts_rest=False)}"
@@ -99,7 +99,7 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         faults.flag(frames[name], frames[name]["product"] == "", "product", cause)
 
 
-def _is_misspelt(product: str, ordered: list[str]) -> bool:
+def is_misspelt(product: str, ordered: list[str]) -> bool:
     """`Pegs` and `pges` are `pegs`, but `pegs 2` is not `pegs 1`, nor `grade B` `grade A`."""
     close = nearest(product, ordered, cutoff=0.75)
     if close is None or simplified(close) == simplified(product):

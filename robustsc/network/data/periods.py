@@ -72,6 +72,9 @@ class Periods:
         for frame, column in columns:
             is_read = frame[column].isin([*readable, ""])
             faults.flag(frame, ~is_read, column, f"{{{column}!r}} is not {_EXAMPLES}")
+            serials = [k for k, at in position.items() if k.isdigit() and at >= MOST_PERIODS]
+            cause = f"{{{column}!r}} may be a spreadsheet's number for a date; format it as one"
+            faults.flag(frame, frame[column].isin(serials), column, cause)
             if position:
                 cause = f"{{{column}!r}} is not written like the period {_literal(name[0])}"
                 faults.flag(frame, ~frame[column].isin([*position, ""]), column, cause)

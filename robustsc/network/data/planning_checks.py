@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import positions
 from robustsc.network.data.arcs import HOLD, SHIP, Arcs
+from robustsc.network.data.checks import is_misspelt
 from robustsc.network.data.goods import Goods, own_products
 from robustsc.network.data.periods import Frames, Periods
 from robustsc.network.data.routes import LANE, hubs_of
@@ -77,6 +78,10 @@ def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -
     cause = "{site!r} is a plant, but no row of supply says what it makes"
     faults.flag(table, is_plant & ~table.site.isin(frames["supply"].source), "role", cause)
     is_made = np.isin(product, supply.product[is_plant[supply.site]])
+    made = list(goods.name[np.unique(supply.product[is_plant[supply.site]])])
+    strays = recipes["product"][~np.isin(product, supply.product)]
+    slips = recipes["product"].isin([name for name in strays.unique() if is_misspelt(name, made)])
+    faults.look_up(recipes[slips], "product", made, "made by any plant")
     on_hand = goods.inventory.product[goods.inventory.opening > 0]
     offered = goods.name[np.append(supply.product, on_hand)]
     lacking = is_made & ~recipes.component.isin(offered) & (recipes.quantity > 0)

@@ -81,6 +81,8 @@ FAULTS = [
         FIRE | {"disruptions": HIT + "1,1.5"},
         "disruptions, row 2, column duration: 1.5 is not a whole",
     ),
+    ({"recipes": RECIPE + "Bike,wheel,1"}, "recipes, row 3, column product: .* mean 'bike'"),
+    (FIRE | {"disruptions": HIT + "46397"}, "disruptions, row 2, column start: .* for a date"),
     (FIRE | {"disruptions": ENDS + "Feb,Jan"}, "disruptions, row 2, column end: 'Jan' is before"),
     (FIRE | {"disruptions": ENDS + "Jan,Feb,1"}, "disruptions, row 2, column duration: 1 does not"),
     (FIRE | {"disruptions": ENDS + "Jan,soon"}, "disruptions, row 2, column end: 'soon' is not a"),
