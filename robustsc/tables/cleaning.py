@@ -1,5 +1,7 @@
 """From cells as they were typed to typed tables, with a fault for each cell that cannot be."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -93,6 +95,14 @@ def _joined(
     return frame
 
 
+@cache
+def _without_rows(kinds: tuple[tuple[str, str], ...]) -> pd.DataFrame:
+    """Most tables are absent, and pandas is slow to type their columns."""
+    return pd.DataFrame(
+        {name: pd.Series(dtype=str if kind == "text" else float) for name, kind in kinds}
+    )
+
+
 class _Part:
     """One sheet's rows of a table. `stated` gathers the units that it is found to be in."""
 
@@ -108,6 +118,10 @@ class _Part:
     def frame(self, decimal: str | None, everywhere: set[str], names_rows: bool) -> pd.DataFrame:
         """`everywhere` are the decimal marks that any table proves."""
         table, cells, count = self.table, self.cells, len(self.cells.frame)
+        if cells.frame.shape == (0, 0):
+            frame = _without_rows(tuple((c.name, c.kind) for c in table.columns)).copy()
+            frame.attrs = {"table": table.name, "across": None}
+            return frame
         is_bare = cells.point_is_decimal and all(typed.is_bare for typed in self.typed.values())
         # Where the files use both marks, as with pasted coordinates, a column must settle itself.
         elsewhere = everywhere | ({"."} if is_bare else set())
