@@ -1,6 +1,7 @@
 """Options that several commands share, each turned into the library's objects."""
 
 import functools
+import inspect
 import json
 import tempfile
 import warnings
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import robustsc as rs
 from robustsc._outputs import is_replaceable
@@ -38,7 +40,32 @@ DEMAND_SETS = {
     "mad": ("Moments", [""]),
     "variance": ("Moments", [""]),
 }
-CASES = ("tea", "gear-pin")
+CASES = ("tea", "gear-pin", "bikes")
+# Each game's template, as its generator and that generator's arguments.
+GAME_EXAMPLES = {
+    "opportunistic": ("random_opportunistic", {"echelons": 3, "partners": 3, "samples": 10}),
+    "resellers": (
+        "random_resellers",
+        {"existing": 2, "candidates": 3, "resellers": 4, "routes": 1, "products": 2},
+    ),
+    "closed-loop": (
+        "random_closed_loop",
+        {"markets": 2, "periods": 2, "scenarios": 3, "candidates": 2},
+    ),
+}
+_METHODS = ("auto", "extensive", "benders")
+_GAME_METHODS = ("shortest-path", "milp", "kkt", "enumeration", "cuts", "exact", "mccormick")
+_FOR_GAMES = ("confidence", "split", "demand_tail", "pooled", "search_prices")
+_FOR_ANY_MODEL = (
+    "network",
+    "encoding",
+    "decimal",
+    "columns",
+    "out",
+    "diagram",
+    "scenario",
+    "as_json",
+)
 
 
 class Commands(click.Group):
@@ -154,17 +181,58 @@ def _meanings(texts: tuple[str, ...]) -> dict[str, Any]:
     return found
 
 
-def _read_network(arguments: dict[str, Any]) -> None:
+def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
+    from robustsc.tables.kinds import likeliest_kind
+
     name, chances = arguments["network"], arguments.pop("probabilities")
-    reading = {option: arguments.pop(option) for option in ("encoding", "decimal")}
-    reading["columns"] = _meanings(arguments.pop("columns"))
-    is_case = name in CASES and not any(Path(name).glob("[Ss]ites.*"))
-    network = (
-        getattr(rs.cases, name.replace("-", "_"))() if is_case else rs.Network.read(name, **reading)
-    )
+    encoding, decimal = arguments.pop("encoding"), arguments.pop("decimal")
+    columns = _meanings(arguments.pop("columns"))
+    if name in CASES and not any(Path(name).glob("[Ss]ites.*")):
+        model = getattr(rs.cases, name.replace("-", "_"))()
+    else:
+        kinds = rs.Network, rs.games.Opportunistic, rs.games.Resellers, rs.games.ClosedLoop
+        kind = likeliest_kind(kinds, name, encoding, columns)
+        if kind is not rs.Network:
+            found = f"{name} has the tables of the game {kind.__name__}"
+            if not takes_games:
+                raise click.UsageError(f"{found}, and only check and design take a game")
+            if chances:
+                raise click.UsageError(f"{found}, whose probabilities come from its tables alone")
+            click.echo(f"Note: {found}", err=True)
+        model = kind.read(name, encoding=encoding, decimal=decimal, columns=columns)
     arguments["network"] = (
-        network.with_probabilities(numbers(chances, "--probabilities")) if chances else network
+        model.with_probabilities(numbers(chances, "--probabilities")) if chances else model
     )
+
+
+def _flags_given() -> dict[str, str]:
+    """As they are typed, by the names of their arguments."""
+    context = click.get_current_context()
+    return {
+        str(each.name): "/".join([*each.opts, *each.secondary_opts])
+        for each in context.command.params
+        if context.get_parameter_source(str(each.name)) != ParameterSource.DEFAULT
+    }
+
+
+def for_network(options: dict[str, Any]) -> dict[str, Any]:
+    """Without the options of the games, which are refused if they were given."""
+    for name, flag in _flags_given().items():
+        if name in _FOR_GAMES:
+            raise click.UsageError(f"{flag} is for a game, and these are the tables of a network")
+    return {name: value for name, value in options.items() if name not in _FOR_GAMES}
+
+
+def played(game: Any, options: dict[str, Any]) -> Any:
+    """A game's result. It gets only the options that were given, and so keeps its own defaults."""
+    flags = {name: flag for name, flag in _flags_given().items() if name not in _FOR_ANY_MODEL}
+    solve, what = game.optimize, f"the game {type(game).__name__}"
+    if hasattr(game, "search_prices") and "search_prices" in flags:
+        solve, what = game.search_prices, flags.pop("search_prices")
+    for name, flag in flags.items():
+        if name not in inspect.signature(solve).parameters:
+            raise click.UsageError(f"{flag} does not go with {what}")
+    return solve(**{name: options[name] for name in flags})
 
 
 def _read_measures(arguments: dict[str, Any]) -> None:
@@ -191,7 +259,7 @@ def _read_requirements(arguments: dict[str, Any]) -> None:
     ]
 
 
-network_argument = _group(
+_reading = (
     click.argument("network"),
     click.option("--encoding", help="The code page of text files, such as cp1250."),
     click.option(
@@ -209,7 +277,10 @@ network_argument = _group(
     click.option(
         "--probabilities", metavar="P,...", help="Others for the scenarios, in table order."
     ),
-    convert=_read_network,
+)
+network_argument = _group(*_reading, convert=_read_model)
+network_or_game_argument = _group(
+    *_reading, convert=functools.partial(_read_model, takes_games=True)
 )
 measures = _group(
     click.option(
@@ -257,14 +328,7 @@ requirements = _group(
     ),
     convert=_read_requirements,
 )
-solving = _group(
-    click.option(
-        "--method",
-        type=click.Choice(["auto", "extensive", "benders"]),
-        default="auto",
-        show_default=True,
-        help="auto picks the faster one that applies.",
-    ),
+_limits = (
     click.option(
         "--gap", default=1e-4, show_default=True, help="The relative gap that counts as optimal."
     ),
@@ -276,8 +340,46 @@ solving = _group(
     ),
     click.option("--solver", help="Any installed cvxpy solver."),
     click.option(
-        "--foresight", is_flag=True, help="Know each scenario's whole course from the first period."
+        "--foresight/--no-foresight",
+        help="Know each scenario's whole course from the first period. Only the game ClosedLoop "
+        "does so by default.",
     ),
+)
+_FASTER = "auto picks the faster one that applies."
+solving = _group(
+    click.option(
+        "--method", type=click.Choice(_METHODS), default="auto", show_default=True, help=_FASTER
+    ),
+    *_limits,
+)
+solving_or_playing = _group(
+    click.option(
+        "--method",
+        type=click.Choice([*_METHODS, *_GAME_METHODS]),
+        metavar="M",
+        default="auto",
+        show_default=True,
+        help=f"{', '.join(_METHODS)}; for games also {', '.join(_GAME_METHODS)}. {_FASTER}",
+    ),
+    *_limits,
+    click.option(
+        "--confidence",
+        type=float,
+        help="Opportunistic: plan for the tails beyond this share of the samples. ClosedLoop: the "
+        "same for lost capacity.",
+    ),
+    click.option(
+        "--split",
+        type=click.Choice(["bilevel", "central", "stated", "resellers"]),
+        help="Opportunistic and Resellers: who decides what.",
+    ),
+    click.option(
+        "--demand-tail",
+        type=click.Choice(["lower", "upper"]),
+        help="Opportunistic: guard against making too much, or too little.",
+    ),
+    click.option("--pooled", is_flag=True, help="ClosedLoop: new centres cover all lost capacity."),
+    click.option("--search-prices", is_flag=True, help="Resellers: choose the prices too."),
 )
 parallel = _group(
     click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all."),

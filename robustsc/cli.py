@@ -9,15 +9,20 @@ import click
 
 import robustsc as rs
 from robustsc._options import (
+    GAME_EXAMPLES,
     Commands,
+    for_network,
     measures,
     network_argument,
+    network_or_game_argument,
     numbers,
     out_folder,
     parallel,
+    played,
     require_replaceable,
     requirements,
     solving,
+    solving_or_playing,
 )
 
 
@@ -28,8 +33,8 @@ from robustsc._options import (
 def main() -> None:
     """Design supply chains that survive uncertain demand and disruptions.
 
-    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea or gear-pin. The exit
-    status is 0 with a plan, 1 with none, and 2 for bad input.
+    NETWORK is a folder of CSV files, a workbook, or a bundled case: tea, gear-pin or bikes. For
+    check and design it may hold the tables of a game. The exit status is 0 with a plan, 1 with none, and 2 for bad input.
     """
 
 
@@ -37,20 +42,21 @@ def main() -> None:
 @click.argument("path", type=click.Path(path_type=Path))
 @click.option(
     "--example",
-    type=click.Choice(["small", "tea", "gear-pin"]),
+    type=click.Choice(["small", "tea", "gear-pin", "bikes", *GAME_EXAMPLES]),
     default="small",
     show_default=True,
-    help="The rows to start from.",
+    help="The rows to start from. The last three are games, with tables of their own.",
 )
 def init(path: Path, example: str) -> None:
     """Write a template: a workbook if PATH ends in .xlsx, else a folder."""
-    getattr(rs.cases, example.replace("-", "_"))().write_template(path)
+    case, sizes = GAME_EXAMPLES.get(example, (example.replace("-", "_"), {}))
+    getattr(rs.cases, case)(**sizes).write_template(path)
     click.echo(f"Wrote {path}. Its guide explains each column; then try: robustsc design {path}")
 
 
 @main.command()
-@network_argument
-def check(network: "rs.Network") -> None:
+@network_or_game_argument
+def check(network: "rs.tables.Dataset") -> None:
     """Check the tables without solving, and say how they were read."""
     from robustsc.network.data.outline import outline
 
@@ -58,13 +64,13 @@ def check(network: "rs.Network") -> None:
         click.echo(table)
         for place, note in zip(notes.place, notes.note, strict=True):
             click.echo(f"  {place}: {note}" if place else f"  {note}")
-    for line in outline(network):
+    for line in outline(network) if isinstance(network, rs.Network) else ():
         click.echo(line)
     click.echo(f"No faults in {network}\nFingerprint: {network.fingerprint}")
 
 
 @main.command()
-@network_argument
+@network_or_game_argument
 @measures
 @requirements
 @click.option("--p-robust", "p", type=float, help="Each scenario earns this share of its best.")
@@ -90,7 +96,7 @@ def check(network: "rs.Network") -> None:
 @click.option(
     "--seed", default=0, type=click.IntRange(0), show_default=True, help="For the samples."
 )
-@solving
+@solving_or_playing
 @parallel
 @out_folder("design.json", "results.xlsx", "report.html")
 @click.option(
@@ -106,10 +112,7 @@ def check(network: "rs.Network") -> None:
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 def design(
-    network: "rs.Network",
-    p: float | None,
-    any_failures: int | None,
-    demand_budget: str | None,
+    network: "rs.tables.Dataset",
     out: Path | None,
     diagram: Path | None,
     scenario: str | None,
@@ -117,27 +120,22 @@ def design(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Find the best design."""
-    options["require"] += [] if p is None else [rs.require.PRobust(p)]
+    """Find the best design of a network, or of a game.
+
+    A game is recognised from its tables. It takes the options that are named for it, and --given,
+    --method, --gap, --time-limit and --solver. ClosedLoop also takes --risk and --ambiguity.
+    """
     if diagram and diagram.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError("--diagram must end in .png, .pdf or .svg")
     for option, path in (("--diagram", diagram), ("--export", export)):
         if path:
             require_replaceable(path, option)
-    _note_origin(network, options["given"])
-    if any_failures or demand_budget:
-        found = _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
-    elif export:
-        if as_json or out or diagram:
-            raise click.UsageError(
-                "--export does not solve, so it has no --json, --out or --diagram"
-            )
-        stated = ("risk", "ambiguity", "require", "given", "demand", "foresight")
-        network.export(export, **{name: options[name] for name in stated})
-        click.echo(f"Wrote {export}", err=True)
+    if export and (as_json or out or diagram):
+        raise click.UsageError("--export does not solve, so it has no --json, --out or --diagram")
+    if not isinstance(network, rs.Network):
+        found = played(network, options)
+    elif (found := _designed(network, export, **for_network(options))) is None:
         return
-    else:
-        found = network.optimize(**options)
     click.echo(json.dumps(_as_object(found)) if as_json else found)
     if out and not found.certificate.has_plan and (out / "design.json").exists():
         click.echo(f"There is no plan, so the earlier files in {out} are kept", err=True)
@@ -146,6 +144,27 @@ def design(
     if diagram and found.certificate.has_plan:
         rs.report.save_figure(rs.report.diagram(found, scenario), diagram)
     sys.exit(0 if found.certificate.has_plan else 1)
+
+
+def _designed(
+    network: "rs.Network",
+    export: Path | None,
+    p: float | None,
+    any_failures: int | None,
+    demand_budget: str | None,
+    **options: Any,
+) -> "rs.Design | None":
+    """None if the model is only exported."""
+    options["require"] += [] if p is None else [rs.require.PRobust(p)]
+    _note_origin(network, options["given"])
+    if any_failures or demand_budget:
+        return _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
+    if not export:
+        return network.optimize(**options)
+    stated = ("risk", "ambiguity", "require", "given", "demand", "foresight")
+    network.export(export, **{name: options[name] for name in stated})
+    click.echo(f"Wrote {export}", err=True)
+    return None
 
 
 def _note_origin(network: "rs.Network", given: Path | None) -> None:
@@ -192,8 +211,9 @@ def _worst_case(
     )
 
 
-def _as_object(found: "rs.Design") -> dict[str, Any]:
-    values = found.scenarios.value.to_dict() if found.certificate.has_plan else {}
+def _as_object(found: Any) -> dict[str, Any]:
+    is_network = isinstance(found, rs.Design)
+    values = dict(found.scenarios.get("value", {}) if is_network else found.scenario_values)
     facts = found.certificate.to_dict() | {
         "sense": found.sense,
         "open": found.open,
@@ -207,7 +227,8 @@ def _as_object(found: "rs.Design") -> dict[str, Any]:
         for name in ("conflicts", "sampling")
         if name in found.tables
     }
-    return facts | ({"worst_case": found.worst_case} if found.worst_case else {}) | tables
+    facts |= {"worst_case": found.worst_case} if is_network and found.worst_case else {}
+    return facts | tables
 
 
 @main.command()

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,14 @@ class GameDesign(Result[Any]):
     sites: pd.DataFrame = no_rows()
     flows: pd.DataFrame = no_rows()
     conflicts: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+
+    # What the objective is: "profit" or "cost".
+    sense: ClassVar[str] = "profit"
+
+    @property
+    def scenario_values(self) -> pd.Series:
+        """By scenario, the profit that the objective is about. It is empty without scenarios."""
+        return pd.Series(dtype=float)
 
     def _shown(self) -> dict[str, pd.DataFrame]:
         title = "Any one of these remedies makes it feasible"

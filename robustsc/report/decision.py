@@ -9,7 +9,9 @@ from robustsc.network.data.tables import structure_of
 from robustsc.report.periods import likeliest_scenario
 from robustsc.report.words import amount, counted, joined, sentence
 
-_MOST_NAMED = 3
+# Names that would take more letters of the opening sentence are counted instead.
+_MOST_LETTERS = 70
+_VERBS = {"market": "enter", "supplier": "sign with"}
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,10 @@ def steps(design: Design) -> list[Step]:
     return [step for kind in kinds for step in kind(design)]
 
 
-def headline(taken: list[Step]) -> str:
+def headline(taken: list[Step], otherwise: str = "Run the network as it stands.") -> str:
     clauses = [step.clause for step in taken if step.taken]
     if not clauses:
-        return "Run the network as it stands."
+        return otherwise
     return sentence(f"{'; '.join(clauses[:-1])}; and {clauses[-1]}" if clauses[1:] else clauses[0])
 
 
@@ -43,24 +45,36 @@ def spending(design: Design) -> float:
 
 
 def _few(names: list[str], noun: str) -> str:
-    return joined(names) if len(names) <= _MOST_NAMED else counted(len(names), noun)
+    return _named(names) or counted(len(names), noun)
+
+
+def _named(names: list[str]) -> str:
+    is_short = len(names) == 1 or len(", ".join(names)) <= _MOST_LETTERS
+    return joined(names, len(names)) if names and is_short else ""
 
 
 def _how_many(names: list[str], noun: str) -> str:
     return counted(len(names), noun) if names else f"no {noun}"
 
 
-def _sites(design: Design) -> list[Step]:
-    sites = design.sites[structure_of(design.model).sites.status == "candidate"]
+def candidates(sites: pd.DataFrame) -> list[Step]:
+    """A step for each `role` among these sites, of which some are `open`."""
     found = []
     for role, own in sites.groupby(sites.role.str.split("+").str[0], sort=False):
         opened, closed = list(own.index[own.open]), list(own.index[~own.open])
-        verb = "enter" if role == "market" else "open"
-        some = f"{len(opened):,} of" if closed else "all" if len(own) > 1 else "the"
-        count = f"{some} {counted(len(own), f'candidate {role}')}"
-        clause = f"{verb} {joined(opened) if len(opened) <= _MOST_NAMED else count}"
+        verb, noun = _VERBS.get(role, "open"), f"candidate {role}{' site' * (role == 'inspection')}"
+        count = f"{len(opened) or 'none'} of {counted(len(own), noun)}"
+        if len(own) == 1:
+            count = f"{'the' if opened else 'no'} {noun}"
+        elif not closed:
+            count = f"{'both' if len(own) == 2 else f'all {len(own):,}'} {noun}s"
+        clause = f"{verb} {_named(opened) or count}"
         found.append(Step(clause, f"{verb.capitalize()} {count}", opened, closed))
     return found
+
+
+def _sites(design: Design) -> list[Step]:
+    return candidates(design.sites[structure_of(design.model).sites.status == "candidate"])
 
 
 def _capacity(design: Design) -> list[Step]:

@@ -12,7 +12,6 @@ from robustsc.report.flow_map import flow_map
 from robustsc.report.periods import by_period, likeliest_scenario, stock_by_product, worst_scenario
 from robustsc.report.serving import cost_to_serve
 
-_MOST_FINDINGS = 3
 _MOST_OUTAGES = 3
 _MOST_PRODUCTS = 5
 _ITEMS = {
@@ -38,6 +37,7 @@ def design_parts(design: Design) -> dict[str, Any]:
         findings.bad_scenario(design),
         findings.unmet_demand(design),
         findings.losing_markets(serving),
+        findings.full_sites(design),
         findings.dearest_market(serving),
         findings.largest_cost(items),
     )
@@ -45,9 +45,10 @@ def design_parts(design: Design) -> dict[str, Any]:
         "steps": steps,
         "headline": decision.headline(steps),
         "spending": decision.spending(design),
-        "findings": list(filter(None, found))[:_MOST_FINDINGS],
+        "findings": findings.leading(found),
         "fill_rate": float(scenarios.probability @ scenarios.fill_rate),
         "periods": periods,
+        "is_demand_uncertain": _is_demand_uncertain(design),
         "usual": usual,
         "network": flow_map(design),
         "outcomes": outcomes,
@@ -60,6 +61,11 @@ def design_parts(design: Design) -> dict[str, Any]:
         "serving": _dearest_first(serving),
         "untraced": _untraced(design, usual, serving),
     }
+
+
+def _is_demand_uncertain(design: Design) -> bool:
+    demand = structure_of(design.model).markets.demand
+    return bool((demand.quantile(0.01) < demand.quantile(0.99)).any())
 
 
 def _items(design: Design) -> pd.Series:

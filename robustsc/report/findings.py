@@ -1,6 +1,6 @@
 """The few things about a design that matter most. Each function gives one, if it applies."""
 
-from collections.abc import Set
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
 
 import pandas as pd
@@ -12,6 +12,8 @@ from robustsc.report.words import amount, counted, joined, share
 
 # A smaller share of demand unmet is no news.
 _NOTABLE = 0.02
+# Nor is a market that is dearer than the mean by less than this.
+_DEARER = 0.05
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,11 @@ class Finding:
     lead: str
     detail: str
     section: str
+
+
+def leading(found: Iterable[Finding | None]) -> list[Finding]:
+    """The first three that apply."""
+    return list(filter(None, found))[:3]
 
 
 def worsening(sense: str) -> str:
@@ -90,6 +97,20 @@ def unmet_demand(design: Design) -> Finding | None:
     )
 
 
+def full_sites(design: Design) -> Finding | None:
+    sites = design.sites[design.sites.open & (design.sites.role != "market")]
+    # Capacity that is bought is full by design.
+    given = sites[(sites.capacity > 0) & (sites.capacity_cost == 0)]
+    if not len(full := given.index[given.mean_throughput >= given.capacity * (1 - 1e-3)]):
+        return None
+    return Finding(
+        f"{joined(full, 3)} {'has' if len(full) == 1 else 'have'} no room to spare.",
+        f"{'It is' if len(full) == 1 else 'They are'} full even on average, and cannot stand in "
+        "for a site that fails.",
+        "map",
+    )
+
+
 def losing_markets(serving: pd.DataFrame) -> Finding | None:
     if "revenue" not in serving:
         return None
@@ -110,7 +131,7 @@ def dearest_market(serving: pd.DataFrame) -> Finding | None:
         return None
     cost = serving.variable + serving.fixed
     unit = cost / serving.shipped
-    if unit.max() <= unit.min() * 1.001:
+    if unit.max() <= (1 + _DEARER) * cost.sum() / serving.shipped.sum():
         return None
     return Finding(
         f"{unit.idxmax()} is the dearest market to serve.",

@@ -9,9 +9,11 @@ import jinja2
 from tqdm import tqdm
 
 from robustsc._files import SIGNATURE, PathLike, replacing_together, write_text
+from robustsc.games.design import GameDesign
 from robustsc.network import Comparison, Design, Network, Stress
 from robustsc.report import words
 from robustsc.report.design_page import design_parts
+from robustsc.report.game_page import TITLES, game_parts
 from robustsc.report.study_pages import comparison_parts, stress_parts
 from robustsc.results import Result
 
@@ -25,16 +27,17 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters |= {"amount": words.amount, "share": words.share, "counted": words.counted}
 _TEMPLATES.globals |= {"aim": words.aim, "premises": words.premises, "signature": SIGNATURE}
+_TEMPLATES.globals |= {"readings": words.readings}
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
 def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
-    """Write `design.json`, `results.xlsx` and, for a network, `report.html`.
+    """Write `design.json`, `results.xlsx` and `report.html`.
 
     No file is replaced until all are written. A terminal shows which is being written.
     """
     writers: list[Callable[[Path], None]] = [result.save, result.to_excel]
-    if isinstance(result, Design):
+    if isinstance(result, Design | GameDesign):
         writers.append(partial(write_html, result))
     paths = [Path(folder) / name for name in FILES[: len(writers)]]
     line = tqdm(bar_format="{desc}", leave=False, disable=None)
@@ -45,10 +48,15 @@ def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
     return paths
 
 
-def write_html(design: Design, path: PathLike, title: str = "Network design") -> None:
-    """Write the decision and what matters most, then the map, risk, weak links and costs."""
-    parts = design_parts(design) if design.certificate.has_plan else {}
-    _write("design.html", path, title, {"design": design, "model": design.model, **parts})
+def write_html(design: Design | GameDesign, path: PathLike, title: str | None = None) -> None:
+    """Write the decision and what matters most, then the detail, for a network or a game."""
+    parts, has_plan = {"design": design, "model": design.model}, design.certificate.has_plan
+    if isinstance(design, GameDesign):
+        parts |= game_parts(design) if has_plan else {}
+        _write("game.html", path, title or TITLES[type(design)], parts)
+    else:
+        parts |= design_parts(design) if has_plan else {}
+        _write("design.html", path, title or "Network design", parts)
 
 
 def write_comparison(

@@ -32,9 +32,7 @@ def picture(
     if not isinstance(model, Network):
         return sites, legs
     structure = structure_of(model)
-    sites["role"] = structure.sites.roles
-    if structure.sites.has_role("plant").any():
-        sites["layer"] = _stages(structure)
+    sites[["role", "layer"]] = network_sites(structure)[["role", "layer"]]
     if isinstance(subject, Design):
         if "fortified" in subject.sites:
             sites["fortified"] = subject.sites.fortified
@@ -43,6 +41,12 @@ def picture(
             span = f"all {len(structure.periods)} periods" if period is None else f"period {period}"
             sites.attrs["title"] += f", {span}"
     return sites, legs
+
+
+def network_sites(structure: Structure) -> pd.DataFrame:
+    sites = structure.nodes.assign(role=structure.sites.roles)
+    has_plants = structure.sites.has_role("plant").any()
+    return sites.assign(layer=_stages(structure)) if has_plants else sites
 
 
 def _in_period(design: Design, period: str) -> Design:

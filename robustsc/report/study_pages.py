@@ -102,7 +102,7 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
         "sense": sense,
         "tested": tested,
         "periods": periods,
-        "findings": list(filter(None, found))[:3],
+        "findings": findings.leading(found),
         "outcomes": outcomes,
         "distribution": charts.distribution({"": outcomes}, sense),
     }
@@ -111,7 +111,7 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
 def _bad_draws(tested: Stress, sense: str) -> Finding:
     estimate = tested.simulation.estimate
     return Finding(
-        f"One time in twenty, {sense} is {amount(estimate[f'1-in-20 {sense}'])} or worse.",
+        f"At least one time in twenty, {sense} is {amount(estimate[f'1-in-20 {sense}'])} or worse.",
         f"Its mean is {amount(estimate[f'mean {sense}'])}. As often, at most "
         f"{share(estimate['1-in-20 fill rate'])} of demand is met.",
         "risk",

@@ -7,7 +7,10 @@ read here.
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from robustsc.results import listed
 
@@ -15,12 +18,20 @@ from robustsc.results import listed
 _Term = tuple[str, dict[str, str]]
 
 
-def amount(number: float) -> str:
-    """Whole from a hundred on, and else to three digits."""
+def amount(number: float, like: float = 0) -> str:
+    """Whole from a hundred on, and else to three digits, or to as many places as `like` has."""
     if not math.isfinite(number):
         return "–" if math.isnan(number) else "unlimited"
     text = f"{number:,.0f}" if abs(number) >= 99.95 else f"{round(number, 9) + 0.0:.3g}"
+    if 0 < like < math.inf:
+        places = min(max(2 - math.floor(math.log10(like)), 0), 9)
+        text = f"{round(number, places) + 0.0:,.{places}f}"
     return re.sub("^-", "−", text)
+
+
+def amounts(column: pd.Series) -> pd.Series:
+    """With their decimal points in line."""
+    return column.map(partial(amount, like=column.abs().median()))
 
 
 def share(fraction: float) -> str:
@@ -99,6 +110,11 @@ def premises(settings: Mapping[str, Any]) -> list[str]:
     if settings.get("require"):
         lines += map(_required, _terms(settings["require"]))
     return list(map(sentence, lines))
+
+
+def readings(reading: pd.DataFrame) -> pd.DataFrame:
+    """Without the notes that a table was read from a sheet of its own name."""
+    return reading[reading.note.str.lower() != "it is read from '" + reading.table + "'"]
 
 
 def _required(term: _Term) -> str:

@@ -39,6 +39,10 @@ class ClosedLoopDesign(GameDesign):
 
     _kind = "ClosedLoop"
 
+    @property
+    def scenario_values(self) -> pd.Series:
+        return self.scenarios.get("value", super().scenario_values)
+
     def _headlines(self) -> dict[str, str]:
         if self.certificate.objective is None:
             return {}

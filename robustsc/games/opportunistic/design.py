@@ -30,6 +30,7 @@ class OpportunisticDesign(GameDesign):
     costs: pd.DataFrame = no_rows()
     retailers: pd.DataFrame = no_rows()
 
+    sense = "cost"
     _kind = "Opportunistic"
 
     def _headlines(self) -> dict[str, str]:

@@ -47,6 +47,11 @@ class ResellersDesign(GameDesign):
 
     _kind = "Resellers"
 
+    @property
+    def scenario_values(self) -> pd.Series:
+        whose = "resellers" if self.settings["split"] == "resellers" else "producer"
+        return self.scenarios.get(whose, super().scenario_values)
+
     def _headlines(self) -> dict[str, str]:
         if self.producer is None or self.resellers is None:
             return {}

@@ -3,13 +3,14 @@
 const byId = id => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const svg = byId("network");
-const sites = data.sites.map(([name, roles, open, fortified, x, y], index) => (
-  { name, roles, role: roles.split("+")[0], open, fortified, x, y, index }
+const sites = data.sites.map(([name, roles, shape, open, fortified, x, y], index) => (
+  { name, roles, shape, open, fortified, x, y, index }
 ));
 const inLayers = data.layout === "layers";
-const markets = sites.filter(site => site.role === "market").length;
+const markets = sites.filter(site => site.shape === "market").length;
 // With many markets, each takes the colour of its main supplier, and the last legs fade.
 const crowded = markets > 60;
+const fewMain = sites.length - markets <= 60;
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a4c9c", "#8c6d31", "#7f9a1e", "#b0306a", "#17a2a8"];
 const MOST_ZOOM = 200;
 const PRINT_WIDTH = 760;
@@ -63,6 +64,9 @@ function outline(shape, x, y, r) {
   if (shape === "source") return polygon([[-1, -1], [1, -1], [1, 1], [-1, 1]]);
   if (shape === "plant") return polygon([[0, -1.3], [1.25, -0.4], [0.8, 1.1], [-0.8, 1.1], [-1.25, -0.4]]);
   if (shape === "hub") return polygon([[0, -1.3], [1.3, 0], [0, 1.3], [-1.3, 0]]);
+  if (shape === "up") return polygon([[0, -1.3], [1.25, 1], [-1.25, 1]]);
+  if (shape === "down") return polygon([[0, 1.3], [1.25, -1], [-1.25, -1]]);
+  if (shape === "flat") return polygon([[-1.3, -0.55], [1.3, -0.55], [1.3, 0.55], [-1.3, 0.55]]);
   if (shape === "cross") {
     const arm = [[0, -0.5], [0.9, -1.4], [1.4, -0.9]];
     return polygon([arm, arm.map(([a, b]) => [-b, a]), arm.map(([a, b]) => [-a, -b]), arm.map(([a, b]) => [b, -a])].flat());
@@ -72,7 +76,7 @@ function outline(shape, x, y, r) {
 
 // Neighbours get different colours, which they keep from one scenario to the next.
 function colourSuppliers() {
-  const suppliers = new Set(data.scenarios.flatMap(each => each.legs.filter(leg => sites[leg[1]].role === "market").map(leg => sites[leg[0]])));
+  const suppliers = new Set(data.scenarios.flatMap(each => each.legs.filter(leg => sites[leg[1]].shape === "market").map(leg => sites[leg[0]])));
   const done = [];
   for (const site of suppliers) {
     const room = COLOURS.map(colour => Math.min(...done.filter(other => other.colour === colour).map(other => Math.hypot(other.x - site.x, other.y - site.y))));
@@ -84,7 +88,7 @@ function colourSuppliers() {
 function choose() {
   scenario = data.scenarios[byId("scenario").selectedIndex];
   byId("facts").textContent = scenario.facts;
-  for (const site of sites) Object.assign(site, { received: 0, sent: 0, supplier: undefined, largest: 0, hit: false, met: scenario.short[site.index] });
+  for (const site of sites) Object.assign(site, { received: 0, sent: 0, supplier: undefined, largest: 0, hit: false, met: scenario.short?.[site.index] });
   for (const index of scenario.hit) sites[index].hit = true;
   for (const [from, to, quantity] of scenario.legs) {
     sites[from].sent += quantity;
@@ -108,14 +112,18 @@ function writeLegend() {
   const mark = (shape, kind) => ({ d: outline(shape, 12, 6, 5), class: `site ${kind}` });
   const line = kind => ({ d: "M0,6h24", class: `leg ${kind}`, "stroke-width": 3 });
   const has = kind => scenario.legs.some(leg => leg[3] === kind);
+  const roles = new Map(sites.map(site => [site.shape, site.roles.split("+")[0]]));
   const keys = [
-    ...["source", "plant", "hub", "market"].map(role => [sites.some(site => site.role === role), mark(role, ""), role === "market" && crowded ? "market, in its main supplier's colour" : role]),
+    ...[...roles].map(([shape, role]) => [true, mark(shape, ""), shape === "market" && crowded ? `${role}, in its main supplier's colour` : role]),
     [sites.some(site => !site.open), mark("market", "closed"), "closed"],
     [sites.some(site => site.fortified), mark("source", "fortified"), "fortified"],
     [sites.some(site => site.hit), mark("cross", "hit"), "disrupted"],
     [sites.some(site => site.met && site.open), mark("market", "short"), "under 90% of demand met"],
     [has("flow"), line(crowded ? "trunk" : ""), "flow"],
     [has("stock"), line("stock"), "from emergency stock"],
+    [has("lent"), line("lent"), "lent"],
+    [has("return"), line("return"), "returns"],
+    [has("outside"), line("outside"), "bought outside"],
     [has("cut"), line("cut"), "disrupted link"],
   ];
   byId("legend").replaceChildren();
@@ -130,7 +138,7 @@ function writeLegend() {
 function drawLegs(points) {
   const largest = scenario.legs.reduce((most, leg) => Math.max(most, leg[2]), 1e-9);
   const widest = scenario.legs.length > 150 || frame.width < 500 ? 4 : 7;
-  const isLast = leg => crowded && sites[leg[1]].role === "market";
+  const isLast = leg => crowded && sites[leg[1]].shape === "market";
   const columns = new Set(sites.map(site => site.x)).size;
   for (const leg of [...scenario.legs].sort((a, b) => isLast(b) - isLast(a))) {
     const [from, to, quantity, kind] = leg;
@@ -149,19 +157,19 @@ function drawLegs(points) {
   }
 }
 
-const isMain = site => site.role !== "market";
+const isMain = site => site.shape !== "market";
 // What is most worth seeing is drawn last, and named first.
 const rank = site => 8 * (site === picked) + 4 * site.hit + 2 * (site.open && isMain(site)) + site.open;
 const radius = site => Math.max(Math.min(
   isMain(site) && site.open ? 6 : 5,
-  isMain(site) && sites.length - markets <= 60 ? 6 : frame.spacing * view.zoom * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
+  isMain(site) && fewMain ? 6 : frame.spacing * view.zoom * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
 ), site.hit ? 4 : 1.2);
 
 function drawSites(shown, points) {
   for (const site of shown) {
     const state = site.hit ? "hit" : !site.open ? "closed" : site.met && !isMain(site) ? "short" : site.fortified ? "fortified" : isMain(site) && crowded ? "main" : "";
     const colour = crowded && (isMain(site) ? site.colour : site.supplier?.colour);
-    const d = outline(site.hit ? "cross" : site.role, ...points[site.index], radius(site));
+    const d = outline(site.hit ? "cross" : site.shape, ...points[site.index], radius(site));
     add(drawing, "path", { d, class: `site ${state}`, style: colour ? `--own: ${colour}` : "" }, describe(site));
   }
   if (picked) add(drawing, "path", { d: outline("market", ...points[picked.index], 11), class: "ring" });
@@ -185,7 +193,7 @@ function drawNames(shown, points) {
   const isFree = ([left, top, right, bottom]) => left > 0 && top > 0 && right < frame.width && bottom < frame.height
     && !taken.some(other => left < other[2] && right > other[0] && top < other[3] && bottom > other[1]);
   for (const site of [...shown].reverse()) {
-    if (isBusy && rank(site) < 2) break;
+    if (isBusy && rank(site) < 2 && !(isMain(site) && fewMain)) continue;
     const side = inLayers && ["left", "right"][bounds[0].indexOf(site.x)];
     const name = shortened(site.name, side ? frame.margin - 16 : Math.min(180, frame.width / 3));
     const [[x, y], width, gap] = [points[site.index], ruler.measureText(name).width + 2, site === picked ? 13 : radius(site) + 3];
