@@ -41,31 +41,11 @@ DEMAND_SETS = {
     "variance": ("Moments", [""]),
 }
 CASES = ("tea", "gear-pin", "bikes")
-# Each game's template, as its generator and that generator's arguments.
-GAME_EXAMPLES = {
-    "opportunistic": ("random_opportunistic", {"echelons": 3, "partners": 3, "samples": 10}),
-    "resellers": (
-        "random_resellers",
-        {"existing": 2, "candidates": 3, "resellers": 4, "routes": 1, "products": 2},
-    ),
-    "closed-loop": (
-        "random_closed_loop",
-        {"markets": 2, "periods": 2, "scenarios": 3, "candidates": 2},
-    ),
-}
+GAMES = ("opportunistic", "resellers", "closed-loop")
 _METHODS = ("auto", "extensive", "benders")
 _GAME_METHODS = ("shortest-path", "milp", "kkt", "enumeration", "cuts", "exact", "mccormick")
 _FOR_GAMES = ("confidence", "split", "demand_tail", "pooled", "search_prices")
-_FOR_ANY_MODEL = (
-    "network",
-    "encoding",
-    "decimal",
-    "columns",
-    "out",
-    "diagram",
-    "scenario",
-    "as_json",
-)
+_FOR_FILES = ("network", "encoding", "decimal", "columns", "out", "diagram", "scenario", "as_json")
 
 
 class Commands(click.Group):
@@ -225,7 +205,7 @@ def for_network(options: dict[str, Any]) -> dict[str, Any]:
 
 def played(game: Any, options: dict[str, Any]) -> Any:
     """A game's result. It gets only the options that were given, and so keeps its own defaults."""
-    flags = {name: flag for name, flag in _flags_given().items() if name not in _FOR_ANY_MODEL}
+    flags = {name: flag for name, flag in _flags_given().items() if name not in _FOR_FILES}
     solve, what = game.optimize, f"the game {type(game).__name__}"
     if hasattr(game, "search_prices") and "search_prices" in flags:
         solve, what = game.search_prices, flags.pop("search_prices")

@@ -9,7 +9,8 @@ import click
 
 import robustsc as rs
 from robustsc._options import (
-    GAME_EXAMPLES,
+    CASES,
+    GAMES,
     Commands,
     for_network,
     measures,
@@ -34,7 +35,8 @@ def main() -> None:
     """Design supply chains that survive uncertain demand and disruptions.
 
     NETWORK is a folder of CSV files, a workbook, or a bundled case: tea, gear-pin or bikes. For
-    check and design it may hold the tables of a game. The exit status is 0 with a plan, 1 with none, and 2 for bad input.
+    check and design it may hold the tables of a game. The exit status is 0 with a plan, 1 with
+    none, and 2 for bad input.
     """
 
 
@@ -42,15 +44,17 @@ def main() -> None:
 @click.argument("path", type=click.Path(path_type=Path))
 @click.option(
     "--example",
-    type=click.Choice(["small", "tea", "gear-pin", "bikes", *GAME_EXAMPLES]),
+    type=click.Choice(["small", *CASES, *GAMES]),
     default="small",
     show_default=True,
     help="The rows to start from. The last three are games, with tables of their own.",
 )
 def init(path: Path, example: str) -> None:
     """Write a template: a workbook if PATH ends in .xlsx, else a folder."""
-    case, sizes = GAME_EXAMPLES.get(example, (example.replace("-", "_"), {}))
-    getattr(rs.cases, case)(**sizes).write_template(path)
+    from robustsc.cases.templates import game_template
+
+    case = example.replace("-", "_")
+    (game_template(example) if example in GAMES else getattr(rs.cases, case)()).write_template(path)
     click.echo(f"Wrote {path}. Its guide explains each column; then try: robustsc design {path}")
 
 
@@ -341,3 +345,33 @@ def compare(
         compared.to_excel(out / "comparison.xlsx")
         rs.report.write_comparison(compared, out / "comparison.html")
         click.echo(f"Wrote comparison.xlsx and comparison.html in {out}", err=True)
+
+
+@main.command()
+@network_argument
+@click.argument(
+    "given", metavar="[DESIGN]", required=False, type=click.Path(exists=True, path_type=Path)
+)
+@click.option("--period", help="Whose rates to take; by default that with the most demand.")
+@click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
+@out_folder("exposure.csv", "exposure.html", "exposure.png")
+def exposure(network: "rs.Network", given: Path | None, out: Path | None, **options: Any) -> None:
+    """Find how long the network lasts without each site.
+
+    Beside that time to survive stands the profit lost over the site's recovery_time. DESIGN is as
+    for stress; without one, every candidate is open.
+    """
+    from robustsc.results import as_text
+
+    _note_origin(network, given)
+    table = rs.network.exposure(network, given, **options)
+    for note in table.attrs["notes"]:
+        click.echo(f"Note: {note}", err=True)
+    click.echo(as_text(table.head(20).dropna(axis=1, how="all"), rows=None))
+    if len(table) > 20:
+        click.echo(f"These are the worst of {len(table):,} sites; --out writes them all.")
+    if out:
+        rs.tables.write_csv(table, out / "exposure.csv")
+        rs.report.write_exposure(table, network, out / "exposure.html")
+        rs.report.save_figure(rs.report.plot_exposure(table), out / "exposure.png")
+        click.echo(f"Wrote exposure.csv, exposure.html and exposure.png in {out}", err=True)

@@ -4,13 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from robustsc.network import Design
+from robustsc.network import Design, exposure
 from robustsc.network.analysis.stresses import screen_failures
 from robustsc.network.data.tables import structure_of
 from robustsc.report import charts, decision, findings
 from robustsc.report.flow_map import flow_map
 from robustsc.report.periods import by_period, likeliest_scenario, stock_by_product, worst_scenario
 from robustsc.report.serving import cost_to_serve
+from robustsc.report.survival import exposure_parts
 
 _MOST_OUTAGES = 3
 _MOST_PRODUCTS = 5
@@ -32,7 +33,9 @@ def design_parts(design: Design) -> dict[str, Any]:
     outcomes = charts.Outcomes.of(scenarios.value, scenarios.probability, sense)
     steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
     failures, untested = screen_failures(design)
+    exposed = exposure_parts(exposure(design.model, design))
     found = (
+        exposed["worst"],
         findings.weak_link(failures, sense, periods, set(untested.kind)),
         findings.bad_scenario(design),
         findings.unmet_demand(design),
@@ -56,6 +59,7 @@ def design_parts(design: Design) -> dict[str, Any]:
         "worst": worst_first,
         "outages": _outages(design, worst_first) if periods > 1 else {},
         "failures": failures,
+        "exposure": exposed,
         "untested": len(untested),
         "money": items,
         "serving": _dearest_first(serving),

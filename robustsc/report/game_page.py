@@ -119,7 +119,7 @@ def _opportunistic(chain: OpportunisticDesign) -> Story:
             Listing(
                 "retailers",
                 "What a unit costs each retailer",
-                "One for whom backordering is the cheaper would rather deliver no more than it must.",
+                "Where backordering is the cheaper, it would rather deliver as little as it may.",
                 _table("Retailer", by_retailer),
             ),
         ],
@@ -173,7 +173,7 @@ def _resellers(design: ResellersDesign) -> Story:
     by_reseller = {
         "Units bought": units.map(amount),
         "From outside": lost.map(amount),
-        "Share from outside": (lost / units).map(share),
+        "Share": (lost / units).map(share),
     }
     order = lost.sort_values(ascending=False, kind="stable").index
     valued = design.designs.dropna().drop_duplicates("open", keep="last")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 from tqdm import tqdm
 
 from robustsc._files import SIGNATURE, PathLike, replacing_together, write_text
@@ -15,6 +16,7 @@ from robustsc.report import words
 from robustsc.report.design_page import design_parts
 from robustsc.report.game_page import TITLES, game_parts
 from robustsc.report.study_pages import comparison_parts, stress_parts
+from robustsc.report.survival import exposure_parts
 from robustsc.results import Result
 
 FILES = ("design.json", "results.xlsx", "report.html")
@@ -71,6 +73,13 @@ def write_stress(
 ) -> None:
     """Write the result of `rs.network.stress` on `network` as a page."""
     _write("stress.html", path, title, stress_parts(tested, network))
+
+
+def write_exposure(
+    exposure: pd.DataFrame, network: Network, path: PathLike, title: str = "Exposure to outages"
+) -> None:
+    """Write the result of `rs.network.exposure` on `network` as a page."""
+    _write("exposure.html", path, title, {"model": network, "exposure": exposure_parts(exposure)})
 
 
 def _write(template: str, path: PathLike, title: str, parts: dict[str, Any]) -> None:

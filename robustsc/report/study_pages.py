@@ -80,7 +80,7 @@ def _differences(designs: dict[str, Design]) -> pd.DataFrame:
     """Choices by designs: whether each is taken, for those on which the designs differ."""
     taken = {
         name: {
-            f"{step.label.split()[0]} {choice}": True
+            f"{step.clause[0].capitalize()} {choice}": True
             for step in decision.steps(design)
             if step.passed is not None
             for choice in step.taken

@@ -72,6 +72,7 @@ class Opportunistic(Dataset):
             "demand_tail": one_of("demand_tail", demand_tail, ("lower", "upper")),
             "split": one_of("split", split, ("bilevel", "stated", "central")),
             "target_gap": settings.gap,
+            **({} if given is None else {"given": True}),
         }
         method, allowed = methods.chosen_method(method, split, solver), self._allowed(given)
         arrays = self._arrays.restricted(allowed)

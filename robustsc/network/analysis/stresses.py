@@ -220,12 +220,14 @@ class _StressTest:
         part = np.where(is_link, sites + np.cumsum(is_link) - 1, ends[:, 0])
         share = 1.0 * (np.append(-1, part)[:, None] != np.arange(sites + is_link.sum()))
         names, chances = np.arange(count).astype(str), np.full(count, 1 / count)
-        return Scenarios(names, chances, share, ends[is_link], np.zeros(count, dtype=int))
+        pattern = np.full(count, self.structure.scenarios.usual_pattern)
+        return Scenarios(names, chances, share, ends[is_link], pattern)
 
     def _losses(self, ends: Array) -> pd.DataFrame:
         accounts = self.operate(self._failing(ends))
         sold, demand = accounts.sales.sum(axis=1), accounts.demand @ accounts.is_demanded
-        required = self.structure.markets.least[0] * accounts.is_demanded
+        usual = self.structure.scenarios.usual_pattern
+        required = self.structure.markets.least[usual] * accounts.is_demanded
         loss = accounts.profit[0] - accounts.profit
         columns = {
             "loss": np.where(np.abs(loss) > 1e-6 * abs(accounts.profit[0]), loss, 0),

@@ -42,8 +42,7 @@ class Scenarios:
     def listed(cls, frames: Frames, patterns: Mapping[str, int], periods: Periods) -> Self:
         table, hits = frames["scenarios"], frames["disruptions"]
         names, probability = table.scenario.to_numpy(object), table.probability.to_numpy()
-        since = np.arange(len(periods)) - filled(periods.positions(hits.start))[:, None]
-        lasts = (since >= 0) & (since < filled(hits.duration, np.inf)[:, None])
+        lasts = periods.during(hits)
         timed, links = _shares(hits, "scenario", names, frames["sites"].site, lasts)
         pattern, share = np.array([patterns.get(name, 0) for name in names]), timed.min(axis=1)
         is_lasting = (timed == share[:, None]).all()
@@ -74,6 +73,15 @@ class Scenarios:
         parts = np.array([*sites, *(f"{a} → {b}" for a, b in sites[links])], dtype=object)
         pattern = np.zeros(len(order), dtype=int)
         return cls(described(share[order], parts), weight[order], share[order], links, pattern)
+
+    @classmethod
+    def extremes(cls, can_fail: Array) -> Self:
+        """Nothing fails, or all that can. A model of these two has a limit for every failure."""
+        names, share = (
+            np.array(["calm", "all down"], dtype=object),
+            1.0 - np.outer([0, 1], can_fail),
+        )
+        return cls(names, np.array([1.0, 0.0]), share, np.zeros((0, 2), int), np.zeros(2, int))
 
     def __len__(self) -> int:
         return len(self.name)
@@ -120,6 +128,11 @@ class Scenarios:
     @property
     def is_disrupted(self) -> Array:
         return self.share.min(axis=1) < 1
+
+    @property
+    def usual_pattern(self) -> int:
+        """That of the rows without a scenario if any scenario has it, and else the likeliest's."""
+        return 0 if (self.pattern == 0).any() else int(self.pattern[self.probability.argmax()])
 
     def baseline(self, purpose: str) -> int:
         """The first scenario in which nothing fails."""
