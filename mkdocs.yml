@@ -11,6 +11,7 @@ nav:
   - network.md
   - planning.md
   - analysis.md
+  - report.md
   - robust.md
   - own-models.md
   - games.md

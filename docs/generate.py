@@ -33,8 +33,9 @@ def command_line() -> str:
 INTRODUCTION = """\
 `design --json` prints the certificate's fields, `sense` (`profit` or `cost`), `open`, and
 `scenario_values` (attainable, fixed costs included). It adds `worst_case`, `sampling`, `reading`
-and `conflicts` where there are any. Progress and warnings go to standard error. `--out` replaces
-its own earlier files, and refuses to write into an input.
+and `conflicts` where there are any. Warnings, and progress in a terminal, go to standard
+error. `--out` writes tables and a [page](report.md). It replaces its own earlier files, and refuses
+to write into an input. `init`, `check` and `design` take [the games](games.md) too.
 
 ```sh
 robustsc init network.xlsx

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import robustsc as rs
 from robustsc.cli import main
 from tests.tables.plans import PLAIN, WORKS, written
 
@@ -217,3 +218,54 @@ def test_foresight_reaches_every_command_that_optimises(run, tmp_path):
         run(f"design fire --export model{cost}.lp {flag}")
     assert (tmp_path / "model5.lp").read_text() != (tmp_path / "model10.lp").read_text()
     assert "--foresight does not go" in run("design fire --any-failures 1 --foresight", 2).output
+
+
+@pytest.mark.parametrize(
+    ("example", "path", "flags", "solve"),
+    [
+        (
+            "opportunistic",
+            "game",
+            "--confidence 0.5 --demand-tail upper",
+            lambda path: rs.games.Opportunistic.read(path).optimize(0.5, demand_tail="upper"),
+        ),
+        (
+            "resellers",
+            "game.xlsx",
+            "--split central",
+            lambda path: rs.games.Resellers.read(path).optimize(split="central"),
+        ),
+        (
+            "closed-loop",
+            "game",
+            "--risk worst-case",
+            lambda path: rs.games.ClosedLoop.read(path).optimize(rs.risk.WorstCase()),
+        ),
+    ],
+)
+def test_a_game_is_recognised_from_its_tables(run, tmp_path, example, path, flags, solve):
+    run(f"init {path} --example {example}")
+    expected = solve(path)
+    assert f"No faults in {type(expected.model).__name__}" in run(f"check {path}").stdout
+    answer = json.loads(run(f"design {path} {flags} --json --out plan").stdout)
+    assert answer["objective"] == pytest.approx(expected.certificate.objective)
+    assert (answer["open"], answer["sense"]) == (expected.open, expected.sense)
+    assert type(expected).load("plan").settings == expected.settings
+    assert "Proven optimal" in (tmp_path / "plan/report.html").read_text(encoding="utf-8")
+    assert "--lead-time does not go with the game" in run(f"design {path} --lead-time 1", 2).stderr
+    assert "only check and design take a game" in run(f"stress {path} plan", 2).stderr
+
+
+@pytest.mark.parametrize("example", ["opportunistic", "resellers", "closed-loop"])
+def test_a_game_that_lacks_a_table_is_not_taken_for_a_network(run, tmp_path, example):
+    run(f"init game --example {example}")
+    (tmp_path / "game/parameters.csv").rename(tmp_path / "game/terms.csv")
+    assert "has the tables of the game" in run("check game", 2).stderr
+    run("check game --columns terms=parameters")
+
+
+def test_a_network_with_a_sheet_of_parameters_stays_a_network(run, tmp_path):
+    (tmp_path / "plan").mkdir()
+    written(tmp_path / "plan", parameters="commission|0.2")
+    assert "No faults in Network" in run("check plan").stdout
+    assert "--pooled is for a game" in run("design plan --pooled", 2).stderr

@@ -1,7 +1,6 @@
-"""Saved results, workbooks, figures and the HTML report."""
+"""Saved results, workbooks and figures."""
 
 import json
-import shutil
 from dataclasses import fields
 from pathlib import Path
 
@@ -154,43 +153,6 @@ def test_an_interrupted_write_leaves_the_previous_output_whole(tmp_path, odd, mo
     with pytest.raises(KeyboardInterrupt):
         rs.report.write_folder(odd, tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-@pytest.mark.parametrize("size", ["small", "large"])
-def test_the_report_works_offline_in_a_browser(tmp_path, odd, size):
-    browsers = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("chromium is not installed")
-    design = odd if size == "small" else rs.cases.random_network(3, 4, 120, 4).optimize()
-    rs.report.write_html(design, tmp_path / "report.html")
-    with browsers.sync_playwright() as driver:
-        page, complaints, requests = (
-            driver.chromium.launch(executable_path=chromium).new_page(),
-            [],
-            [],
-        )
-        page.on("console", lambda message: complaints.append(message.text))
-        page.on("pageerror", lambda error: complaints.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "report.html").as_uri())
-        for name in design.scenarios.index:
-            page.select_option("#scenario", label=name)
-            drawn = [
-                text.rsplit(": ", 1) for text in page.locator("path.leg title").all_text_contents()
-            ]
-            arriving = sum(float(quantity.replace(",", "")) for _, quantity in drawn)
-            assert arriving == pytest.approx(
-                (design.flows.quantity * (1 + (design.flows.via != "")))[
-                    design.flows.scenario == name
-                ].sum(),
-                rel=1e-4,
-            )
-        assert page.locator("path.site").count() == len(design.sites)
-        assert all(
-            name in page.inner_text("body")
-            for name in design.open[:5] + design.open[-2:] * (size == "small")
-        )
-    assert (complaints, requests) == ([], [(tmp_path / "report.html").as_uri()])
 
 
 def test_plots_draw_their_tables_on_the_axes_given():

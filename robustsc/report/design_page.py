@@ -1,5 +1,8 @@
 """The parts of a design's report."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
@@ -32,17 +35,22 @@ def design_parts(design: Design) -> dict[str, Any]:
     worst_first = scenarios.sort_values("value", ascending=sense == "profit", kind="stable")
     outcomes = charts.Outcomes.of(scenarios.value, scenarios.probability, sense)
     steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
-    failures, untested = screen_failures(design)
-    exposed = exposure_parts(exposure(design.model, design))
+    obstacles: dict[str, str] = {}
+    failures, untested, weakest, exposed = None, pd.DataFrame(), None, {}
+    with _optional("failures", obstacles):
+        failures, untested = screen_failures(design)
+        weakest = findings.weak_link(failures, sense, periods, set(untested.kind))
+    with _optional("exposure", obstacles):
+        exposed = exposure_parts(exposure(design.model, design))
     found = (
-        exposed["worst"],
-        findings.weak_link(failures, sense, periods, set(untested.kind)),
+        exposed.get("worst") or weakest,
         findings.bad_scenario(design),
         findings.unmet_demand(design),
         findings.losing_markets(serving),
         findings.full_sites(design),
         findings.dearest_market(serving),
         findings.largest_cost(items),
+        *exposed.get("findings", ()),
     )
     return {
         "steps": steps,
@@ -60,11 +68,22 @@ def design_parts(design: Design) -> dict[str, Any]:
         "outages": _outages(design, worst_first) if periods > 1 else {},
         "failures": failures,
         "exposure": exposed,
+        "obstacles": obstacles,
         "untested": len(untested),
         "money": items,
         "serving": _dearest_first(serving),
         "untraced": _untraced(design, usual, serving),
     }
+
+
+@contextmanager
+def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
+    """A further analysis that fails must not cost the user the design itself."""
+    try:
+        yield
+    except (ValueError, ArithmeticError, MemoryError) as error:
+        obstacles[section] = str(error)
+        warnings.warn(f"the report has no {section}: {error}", RuntimeWarning, stacklevel=2)
 
 
 def _is_demand_uncertain(design: Design) -> bool:

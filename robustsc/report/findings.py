@@ -27,7 +27,7 @@ class Finding:
 
 def leading(found: Iterable[Finding | None]) -> list[Finding]:
     """The first three that apply."""
-    return list(filter(None, found))[:3]
+    return list(dict.fromkeys(filter(None, found)))[:3]
 
 
 def worsening(sense: str) -> str:

@@ -124,15 +124,21 @@ class _Tracing:
         costs = _shared(sp.vstack(users), np.append(moved, delivered), self._site_costs())
         leg_costs, sale_costs = costs[: len(flows)], costs[len(flows) :]
         leg_costs[:, 0] += flows.cost.to_numpy()
-        # A market that holds stock pays for handling as it sells, and not as goods arrive.
-        handling = sites.by_period["unit_cost"][self.structure.markets.period, market]
-        sale_costs[:, 0] += delivered * handling * is_own * sites.is_buffered[market]
+        sale_costs[:, 0] += self._handling_costs
         if len(lanes := self.design.lanes):
             paid = lanes.groupby(["origin", "destination"]).fixed_cost.sum()
             pair = paid.index.get_indexer(pd.MultiIndex.from_frame(flows[paid.index.names]))
             lane_costs = paid.to_numpy()[:, None] * [0, 1]
             leg_costs += _shared(incidence(pair, len(paid)), moved, lane_costs)
         return leg_costs, sale_costs
+
+    @cached_property
+    def _handling_costs(self) -> Array:
+        """A market that holds stock pays for handling as it sells, and not as goods arrive."""
+        sites, markets = self.structure.sites, self.structure.markets
+        weight = self._sold.shipped.to_numpy() * self.structure.goods.weight[markets.product]
+        pays = ((sites.role == "market") & sites.is_buffered)[markets.site]
+        return weight * pays * sites.by_period["unit_cost"][markets.period, markets.site]
 
     def _site_costs(self) -> Array:
         """Tiers of cost by volume, as the variable part, and what is paid in advance."""
@@ -145,6 +151,7 @@ class _Tracing:
         design, sites = self.design, self.structure.sites
         made = self._own(design.production)
         listed = self._flows.cost.sum() + (self._making_costs(made).sum() if len(made) else 0)
+        listed += self._handling_costs.sum()
         rate = np.zeros(len(sites))
         is_taken = design.sites["size"].to_numpy(object)[sites.size_site] == sites.size_name
         has_one = np.isin(sites.size_site, sites.size_site[is_taken])

@@ -1,6 +1,7 @@
 """The parts of the pages for a comparison and for a stress test."""
 
 import math
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from robustsc.network import Comparison, Design, Network, Stress
 from robustsc.network.data.tables import structure_of
 from robustsc.report import charts, decision, findings
 from robustsc.report.findings import Finding
-from robustsc.report.words import amount, share
+from robustsc.report.words import aim, amount, share
 
 
 def comparison_parts(comparison: Comparison) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
         "sense": sense,
         "table": table,
         "cautious": comparison.designs["risk-averse"],
-        "headline": _verdict(sign * table[["mean", "worst"]], sense),
+        "headline": _verdict(sign * table[["mean", "risk_adjusted"]], sense),
         "findings": _measures(comparison, sign, sense),
         "distribution": charts.distribution(outcomes, sense),
         "decisions": {name: decision.steps(each) for name, each in planned.items()},
@@ -43,33 +44,39 @@ def _verdict(gains: pd.DataFrame, sense: str) -> str:
     gains = gains.dropna()
     is_best = gains >= gains.max() - 1e-6 * gains.abs().max()
     if len(both := gains.index[is_best.all(axis=1)]) == len(gains):
-        return f"The designs have the same {sense}, on average and at worst."
+        return f"The designs have the same {sense}, on average and when things go badly."
     if len(both):
-        return f"“{both[0]}” is the best design, both on average and at worst."
-    on_average, at_worst = (
-        gains[other][is_best[own]].idxmax() for own, other in (("mean", "worst"), ("worst", "mean"))
+        return f"No design beats “{both[0]}”, on average or when things go badly."
+    on_average, with_caution = (
+        gains[other][is_best[own]].idxmax() for own, other in permutations(gains.columns)
     )
-    return f"“{on_average}” is the best design on average, and “{at_worst}” at worst."
+    return f"Choose “{on_average}” for the best average, or “{with_caution}” for safety."
 
 
 def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
     price, planning, knowing = comparison.measures["value"]
-    worst = sign * comparison.table.worst
-    found = []
-    if math.isfinite(price):
-        gain = worst["risk-averse"] - worst["risk-neutral"]
-        change = f"{amount(abs(gain))} {'better' if gain >= 0 else 'worse'}"
+    cautious, found = sign * comparison.table.risk_adjusted, []
+    small = 1e-6 * abs(comparison.table["mean"]["risk-neutral"])
+    gain = cautious["risk-averse"] - cautious["risk-neutral"]
+    if abs(price) <= small and gain <= small:
+        detail = "The design with the best average is as safe as any."
+        found.append(Finding("Caution costs nothing here.", detail, "designs"))
+    elif math.isfinite(price):
         lead = f"Caution costs {amount(max(price, 0))} in expected {sense}."
-        detail = f"The risk-averse design's worst scenario is {change} than the risk-neutral one's."
+        measure = aim(sense, comparison.designs["risk-averse"].settings)
+        detail = f"It makes {measure} {amount(abs(gain))} {'better' if gain >= 0 else 'worse'}."
         found.append(Finding(lead, detail, "designs"))
     if math.isinf(planning):
         detail = "A design made for calm cannot meet the demand in every scenario."
         found.append(Finding("Disruptions cannot be ignored.", detail, "designs"))
+    elif abs(planning) <= small:
+        detail = f"A design made for calm has the same expected {sense}."
+        found.append(Finding("Planning for disruptions gains nothing here.", detail, "designs"))
     elif math.isfinite(planning):
         lead = f"Planning for disruptions is worth {amount(max(planning, 0))}."
         detail = f"A design made for calm gives up that much in expected {sense}."
         found.append(Finding(lead, detail, "designs"))
-    if math.isfinite(knowing):
+    if knowing > small:
         lead = f"Knowing the scenario in advance would be worth {amount(max(knowing, 0))}."
         detail = "No forecast of these scenarios can be worth more than that, on average."
         found.append(Finding(lead, detail, "scenarios"))
@@ -103,17 +110,17 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
         "tested": tested,
         "periods": periods,
         "findings": findings.leading(found),
-        "outcomes": outcomes,
         "distribution": charts.distribution({"": outcomes}, sense),
     }
 
 
-def _bad_draws(tested: Stress, sense: str) -> Finding:
+def _bad_draws(tested: Stress, sense: str) -> Finding | None:
     estimate = tested.simulation.estimate
+    if np.ptp(tested.draws[sense]) == np.ptp(tested.draws.fill_rate) == 0:
+        return None
     return Finding(
         f"At least one time in twenty, {sense} is {amount(estimate[f'1-in-20 {sense}'])} or worse.",
-        f"Its mean is {amount(estimate[f'mean {sense}'])}. As often, at most "
-        f"{share(estimate['1-in-20 fill rate'])} of demand is met.",
+        f"As often, at most {share(estimate['1-in-20 fill rate'])} of demand is met.",
         "risk",
     )
 

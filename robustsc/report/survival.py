@@ -40,12 +40,12 @@ def _verdict(rows: pd.DataFrame) -> str:
     known, short = rows.recovery_time.count(), int(rows.is_short.sum())
     sites = counted(known, "site") + " with a recovery time" * bool(known < len(rows))
     if short:
-        return f"An outage at {short:,} of {sites} would outlast the network's cover."
+        return f"{short:,} of {sites} would take longer to recover than the network can last."
     if known:
         return f"The network outlasts an outage at any one of {sites}."
     if not (needed := int(np.isfinite(rows.time_to_survive).sum())):
         return "The network can do without any one site."
-    return f"The network cannot do without {needed:,} of {counted(len(rows), 'site')} for good."
+    return f"The others cannot fully replace {needed:,} of {counted(len(rows), 'site')}."
 
 
 def _worst(rows: pd.DataFrame) -> Finding | None:
@@ -53,13 +53,12 @@ def _worst(rows: pd.DataFrame) -> Finding | None:
         return None
     site = short.iloc[0]
     lasts = site.time_to_survive
-    cover = (
-        f"all demand is met for {counted(lasts, 'period')}" if lasts else "demand is short at once"
-    )
+    cover = f"after {counted(lasts, 'period')}" if lasts else "at once"
     loss = f" That loses {amount(site.lost_profit)}." * bool(0 < site.lost_profit < np.inf)
+    recovery = counted(site.recovery_time, "period")
     return Finding(
         f"An outage at {site.name} would hurt most.",
-        f"Without it {cover}, and it takes {counted(site.recovery_time, 'period')} to recover.{loss}",
+        f"Supply runs short {cover}, and the site takes {recovery} to recover.{loss}",
         "exposure",
     )
 
@@ -71,8 +70,8 @@ def _few_that_count(rows: pd.DataFrame) -> Finding | None:
     count = int((lost.cumsum() < lost.sum() / 2).sum()) + 1
     return Finding(
         f"Start with {joined(lost.index[:count], 3)}.",
-        f"Of the losses at all {len(lost):,} exposed sites, one outage each, that is "
-        f"{share(lost.iloc[:count].sum() / lost.sum())}.",
+        f"Were each of the {len(lost):,} exposed sites to fail in turn, these would cause "
+        f"{share(lost.iloc[:count].sum() / lost.sum())} of the loss.",
         "exposure",
     )
 
@@ -82,13 +81,13 @@ def _at_once(rows: pd.DataFrame) -> Finding | None:
     if not np.isfinite(least := lasts.min()):
         return None
     first = lasts.index[lasts <= least * (1 + 1e-6)]
-    lead = f"The least cover is {counted(least, 'period')}." if least else "Some have no cover."
-    when = "then" if least else "at once"
-    return Finding(lead, f"Demand goes unmet {when} without {joined(first, 3)}.", "exposure")
+    when = f"after {counted(least, 'period')}" if least else "at once"
+    which = f"any one of {joined(first, 3)}" if len(first) > 1 else first[0]
+    return Finding(f"Supply can run short {when}.", f"It does if {which} fails.", "exposure")
 
 
 def _spared(rows: pd.DataFrame) -> Finding | None:
     if not len(spared := rows.index[np.isinf(rows.time_to_survive)]):
         return None
-    lead = f"{counted(len(spared), 'site')} can be replaced for good."
+    lead = f"{counted(len(spared), 'site')} can be fully replaced."
     return Finding(lead, f"The others can stand in for {joined(spared, 3)}.", "exposure")

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from robustsc.results import listed
@@ -22,7 +23,9 @@ def amount(number: float, like: float = 0) -> str:
     """Whole from a hundred on, and else to three digits, or to as many places as `like` has."""
     if not math.isfinite(number):
         return "–" if math.isnan(number) else "unlimited"
-    text = f"{number:,.0f}" if abs(number) >= 99.95 else f"{round(number, 9) + 0.0:.3g}"
+    text = f"{number:,.0f}"
+    if abs(number) < 99.95:
+        text = np.format_float_positional(round(number, 9) + 0.0, 3, fractional=False, trim="-")
     if 0 < like < math.inf:
         places = min(max(2 - math.floor(math.log10(like)), 0), 9)
         text = f"{round(number, places) + 0.0:,.{places}f}"

@@ -17,6 +17,8 @@ const PRINT_WIDTH = 760;
 const bounds = ["x", "y"].map(axis => sites.reduce(
   ([low, high], site) => [Math.min(low, site[axis]), Math.max(high, site[axis])], [Infinity, -Infinity]
 ));
+const columns = new Map();
+for (const site of sites) columns.set(site.x, (columns.get(site.x) ?? 0) + 1);
 const view = { zoom: 1, x: 0, y: 0 };
 let frame, scenario, picked;
 
@@ -36,16 +38,14 @@ function fit(available) {
   // A page that is hidden has no width.
   const width = Math.max(available, 240);
   const [across, down] = bounds.map(([low, high]) => Math.max(high - low, data.layout === "map" ? 4800 : 1));
-  const columns = new Map();
-  for (const site of sites) columns.set(site.x, (columns.get(site.x) ?? 0) + 1);
   const margin = inLayers ? Math.min(150, width / 4) : Math.min(60, width / 9);
-  const wanted = inLayers ? 34 * Math.max(...columns.values()) : (width - 2 * margin) * down / across + 70;
+  const wanted = inLayers ? 42 * Math.max(...columns.values()) : (width - 2 * margin) * down / across + 70;
   const height = Math.min(Math.max(wanted, 280), inLayers ? 700 : Math.min(640, 1.3 * width));
   const scale = [(width - 2 * margin) / across, (height - 70) / down];
   if (!inLayers) scale.fill(Math.min(...scale));
   const [x, y] = [width, height].map((size, k) => size / 2 - scale[k] * (bounds[k][0] + bounds[k][1]) / 2);
   const change = frame ? [width / frame.width, height / frame.height] : [1, 1];
-  frame = { width, height, margin, scale, x, y, spacing: inLayers ? height / Math.max(...columns.values()) : Math.sqrt(width * height / sites.length) / 2.5 };
+  frame = { width, height, margin, scale, x, y };
   svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
   move(view.x * change[0], view.y * change[1]);
 }
@@ -56,6 +56,8 @@ const place = ({ x, y }) => [
   view.x + zoomAcross() * (frame.x + frame.scale[0] * x),
   view.y + view.zoom * (frame.y + frame.scale[1] * y),
 ];
+// The pixels from a site to its neighbours.
+const spacing = site => view.zoom * (inLayers ? frame.height / columns.get(site.x) : Math.sqrt(frame.width * frame.height / sites.length) / 2.5);
 const inView = ([x, y]) => x > -10 && x < frame.width + 10 && y > -10 && y < frame.height + 10;
 const number = value => value.toLocaleString("en", { maximumSignificantDigits: 5 });
 
@@ -112,7 +114,7 @@ function writeLegend() {
   const mark = (shape, kind) => ({ d: outline(shape, 12, 6, 5), class: `site ${kind}` });
   const line = kind => ({ d: "M0,6h24", class: `leg ${kind}`, "stroke-width": 3 });
   const has = kind => scenario.legs.some(leg => leg[3] === kind);
-  const roles = new Map(sites.map(site => [site.shape, site.roles.split("+")[0]]));
+  const roles = new Map([...sites].sort((a, b) => isMain(b) - isMain(a)).map(site => [site.shape, site.roles.split("+")[0]]));
   const keys = [
     ...[...roles].map(([shape, role]) => [true, mark(shape, ""), shape === "market" && crowded ? `${role}, in its main supplier's colour` : role]),
     [sites.some(site => !site.open), mark("market", "closed"), "closed"],
@@ -139,13 +141,12 @@ function drawLegs(points) {
   const largest = scenario.legs.reduce((most, leg) => Math.max(most, leg[2]), 1e-9);
   const widest = scenario.legs.length > 150 || frame.width < 500 ? 4 : 7;
   const isLast = leg => crowded && sites[leg[1]].shape === "market";
-  const columns = new Set(sites.map(site => site.x)).size;
   for (const leg of [...scenario.legs].sort((a, b) => isLast(b) - isLast(a))) {
     const [from, to, quantity, kind] = leg;
     const [[x1, y1], [x2, y2]] = [points[from], points[to]];
     if (Math.max(x1, x2) < 0 || Math.min(x1, x2) > frame.width || Math.max(y1, y2) < 0 || Math.min(y1, y2) > frame.height) continue;
     // A leg bends where a straight one would run over other sites or hide another leg.
-    const skips = inLayers && !crowded && Math.abs(sites[to].x - sites[from].x) * (columns - 1) > 1.5 * (bounds[0][1] - bounds[0][0]);
+    const skips = inLayers && !crowded && Math.abs(sites[to].x - sites[from].x) * (columns.size - 1) > 1.5 * (bounds[0][1] - bounds[0][0]);
     const bend = inLayers && x1 === x2 ? 0.25 : 0.1 * skips + 0.06 * (kind === "stock");
     const isPicked = picked && [from, to].includes(picked.index);
     add(drawing, "path", {
@@ -162,7 +163,7 @@ const isMain = site => site.shape !== "market";
 const rank = site => 8 * (site === picked) + 4 * site.hit + 2 * (site.open && isMain(site)) + site.open;
 const radius = site => Math.max(Math.min(
   isMain(site) && site.open ? 6 : 5,
-  isMain(site) && fewMain ? 6 : frame.spacing * view.zoom * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
+  isMain(site) && fewMain ? 6 : spacing(site) * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
 ), site.hit ? 4 : 1.2);
 
 function drawSites(shown, points) {
@@ -187,21 +188,21 @@ function shortened(name, room) {
 
 // A name is written only where it covers no other, so zooming in shows more of them.
 function drawNames(shown, points) {
-  const isBusy = inLayers ? frame.spacing * view.zoom < 7 : shown.length > frame.width * frame.height / 4000;
+  const isBusy = site => inLayers ? spacing(site) < 12 : shown.length > frame.width * frame.height / 4000;
+  const isWanted = site => !isBusy(site) || rank(site) >= (inLayers ? 4 : 2) || (isMain(site) && fewMain);
   const box = (x, y, width, height) => [x - width / 2, y - height / 2, x + width / 2, y + height / 2];
-  const taken = shown.filter(site => !isBusy || rank(site) >= 2).map(site => box(...points[site.index], 2 * radius(site), 2 * radius(site)));
+  const taken = shown.filter(isWanted).map(site => box(...points[site.index], 2 * radius(site), 2 * radius(site)));
   const isFree = ([left, top, right, bottom]) => left > 0 && top > 0 && right < frame.width && bottom < frame.height
     && !taken.some(other => left < other[2] && right > other[0] && top < other[3] && bottom > other[1]);
-  for (const site of [...shown].reverse()) {
-    if (isBusy && rank(site) < 2 && !(isMain(site) && fewMain)) continue;
+  for (const site of shown.filter(isWanted).reverse()) {
     const side = inLayers && ["left", "right"][bounds[0].indexOf(site.x)];
     const name = shortened(site.name, side ? frame.margin - 16 : Math.min(180, frame.width / 3));
     const [[x, y], width, gap] = [points[site.index], ruler.measureText(name).width + 2, site === picked ? 13 : radius(site) + 3];
     const around = { above: [x, y - gap - 6], below: [x, y + gap + 6], right: [x + gap + width / 2, y], left: [x - gap - width / 2, y] };
-    const spots = side ? [around[side]] : Object.values(around);
-    const spot = spots.find(([a, b]) => isFree(box(a, b, width, 13)));
+    const spots = side ? [around[side]] : inLayers && spacing(site) < 26 ? [around.right] : Object.values(around);
+    const spot = spots.find(([a, b]) => isFree(box(a, b, width, 12)));
     if (!spot) continue;
-    taken.push(box(...spot, width, 13));
+    taken.push(box(...spot, width, 12));
     add(drawing, "text", { x: spot[0], y: spot[1] + 4, "text-anchor": "middle", class: !site.open ? "closed" : isMain(site) && crowded ? "main" : "" }, name);
   }
 }
