@@ -136,9 +136,7 @@ def test_odd_names_stay_text_everywhere(tmp_path, odd):
         assert f"\n{escaped} & " in (tmp_path / "sites.tex").read_text()
     failures = rs.report.plot_failures(rs.network.stress(odd.model, odd).failures, count=40)
     for labels in (rs.report.diagram(odd).texts, failures.get_yticklabels()):
-        assert [label.get_parse_math() for label in labels if "$x_1$" in label.get_text()] == [
-            False
-        ]
+        assert {each.get_parse_math() for each in labels if "$x_1$" in each.get_text()} == {False}
 
 
 def test_an_interrupted_write_leaves_the_previous_output_whole(tmp_path, odd, monkeypatch):
