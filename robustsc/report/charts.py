@@ -15,7 +15,10 @@ _MOST_PERIODS_NAMED = 7
 
 @dataclass(frozen=True)
 class Chart:
-    """`lines` are the points of each series, by name. `bands` are stretches of the x-axis."""
+    """`lines` are the points of each series, by name. `bands` are stretches of the x-axis.
+
+    Each of `dots` has its place, its kind and its name.
+    """
 
     x_label: str
     y_label: str
@@ -23,6 +26,7 @@ class Chart:
     y_ticks: list[tuple[float, str]]
     lines: dict[str, str]
     bands: Sequence[Sequence[float]] = ()
+    dots: Sequence[tuple[float, float, str, str]] = ()
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,25 @@ def through_time(table: pd.DataFrame, label: str, is_marked: Array, unit: str = 
     return Chart("Period", label, named, _named(ticks, unit), lines, stretches.tolist())
 
 
+def survival(sites: pd.DataFrame) -> Chart:
+    """Time to survive against time to recover. A site that lasts longer is on the top edge."""
+    across = _ticks(np.append(sites.recovery_time, 0))
+    up = _ticks(np.array([0, 1.3 * across[-1]]))
+    x = _placed(sites.recovery_time.to_numpy(), across).round(1)
+    y = _placed(sites.time_to_survive.to_numpy(), up).clip(max=100).round(1)
+    dots = zip(x, y, np.where(sites.is_short, "out", ""), sites.index, strict=True)
+    # The worst come first, and are drawn last. Of those in one place, only the worst is.
+    distinct = {dot[:3]: dot for dot in reversed(list(dots))}
+    y_ticks = _named(up)
+    y_ticks[-1] = 100, f"≥ {y_ticks[-1][1]}"
+    diagonal = {"": _points(np.array([0, 100]), _placed(across[[0, -1]], up))}
+    labels = (
+        "Periods to recover",
+        "Periods that the network survives. Below the line, it runs short.",
+    )
+    return Chart(*labels, _named(across), y_ticks, diagonal, dots=list(distinct.values()))
+
+
 def _ticks(values: Array) -> Array:
     low, high = values.min(), values.max()
     if high - low <= 1e-6 * abs(high):
@@ -90,7 +113,10 @@ def _named(ticks: Array, unit: str = "") -> list[tuple[float, str]]:
     fits = (each for each in scales if step >= each[0] / 100 and abs(ticks).max() >= 2 * each[0])
     size, suffix = next(fits, (1, ""))
     names = [f"{tick / size:,.10g}{suffix}" if abs(tick) > step / 1e6 else "0" for tick in ticks]
-    return [(at, name + unit) for at, name in zip(_placed(ticks, ticks), names, strict=True)]
+    return [
+        (at, name.replace("-", "−") + unit)
+        for at, name in zip(_placed(ticks, ticks), names, strict=True)
+    ]
 
 
 def _points(x: Array, y: Array) -> str:

@@ -9,17 +9,21 @@ from robustsc.network.data.tables import structure_of
 from robustsc.report.periods import likeliest_scenario
 from robustsc.report.words import amount, counted, joined, sentence
 
-_MOST_NAMED = 3
+# Names that would take more letters of the opening sentence are counted instead.
+_MOST_LETTERS = 70
+_MOST_IN_PASSING = 3
+_VERBS = {"market": "enter", "supplier": "sign with"}
 
 
 @dataclass(frozen=True)
 class Step:
     """One kind of decision: as a `clause` of the opening sentence, and as a row of a table.
 
-    `passed` is what could have been taken too, where the choice is a yes or a no.
+    A clause is a verb and its objects. `passed` is what could have been taken too, where the
+    choice is a yes or a no.
     """
 
-    clause: str
+    clause: tuple[str, list[str]]
     label: str
     taken: list[str]
     passed: list[str] | None = None
@@ -30,11 +34,15 @@ def steps(design: Design) -> list[Step]:
     return [step for kind in kinds for step in kind(design)]
 
 
-def headline(taken: list[Step]) -> str:
-    clauses = [step.clause for step in taken if step.taken]
+def headline(taken: list[Step], otherwise: str = "Run the network as it stands.") -> str:
+    objects: dict[str, list[str]] = {}
+    for verb, what in (step.clause for step in taken if step.taken):
+        objects.setdefault(verb, []).extend(what)
+    clauses = [f"{verb} {joined(what, len(what))}" for verb, what in objects.items()]
     if not clauses:
-        return "Run the network as it stands."
-    return sentence(f"{'; '.join(clauses[:-1])}; and {clauses[-1]}" if clauses[1:] else clauses[0])
+        return otherwise
+    comma = ";" if any("," in clause for clause in clauses) else ","
+    return sentence(f"{comma} ".join([*clauses[:-1], "and " * bool(clauses[1:]) + clauses[-1]]))
 
 
 def spending(design: Design) -> float:
@@ -42,25 +50,36 @@ def spending(design: Design) -> float:
     return float(design.sites.fixed_cost.sum() + design.sites.capacity_cost.sum() + lanes)
 
 
-def _few(names: list[str], noun: str) -> str:
-    return joined(names) if len(names) <= _MOST_NAMED else counted(len(names), noun)
+def _are_short(names: list[str]) -> bool:
+    return len(names) == 1 or len(", ".join(names)) <= _MOST_LETTERS
+
+
+def _few(names: list[str]) -> list[str]:
+    return names if len(names) <= _MOST_IN_PASSING else [counted(len(names), "site")]
 
 
 def _how_many(names: list[str], noun: str) -> str:
     return counted(len(names), noun) if names else f"no {noun}"
 
 
-def _sites(design: Design) -> list[Step]:
-    sites = design.sites[structure_of(design.model).sites.status == "candidate"]
+def candidates(sites: pd.DataFrame) -> list[Step]:
+    """A step for each `role` among these sites, of which some are `open`."""
     found = []
     for role, own in sites.groupby(sites.role.str.split("+").str[0], sort=False):
         opened, closed = list(own.index[own.open]), list(own.index[~own.open])
-        verb = "enter" if role == "market" else "open"
-        some = f"{len(opened):,} of" if closed else "all" if len(own) > 1 else "the"
-        count = f"{some} {counted(len(own), f'candidate {role}')}"
-        clause = f"{verb} {joined(opened) if len(opened) <= _MOST_NAMED else count}"
+        verb, noun = _VERBS.get(role, "open"), f"candidate {role}{' site' * (role == 'inspection')}"
+        count = f"{len(opened) or 'none'} of {counted(len(own), noun)}"
+        if len(own) == 1:
+            count = f"{'the' if opened else 'no'} {noun}"
+        elif not closed:
+            count = f"{'both' if len(own) == 2 else f'all {len(own):,}'} {noun}s"
+        clause = verb, opened if _are_short(opened) else [count]
         found.append(Step(clause, f"{verb.capitalize()} {count}", opened, closed))
     return found
+
+
+def _sites(design: Design) -> list[Step]:
+    return candidates(design.sites[structure_of(design.model).sites.status == "candidate"])
 
 
 def _capacity(design: Design) -> list[Step]:
@@ -69,7 +88,7 @@ def _capacity(design: Design) -> list[Step]:
         f"{name}: {f'{size} ({amount(capacity)})' if size else amount(capacity)}"
         for name, size, capacity in sites[["size", "capacity"]].itertuples()
     ]
-    clause = f"provide capacity at {_few(list(sites.index), 'site')}"
+    clause = "provide capacity at", _few(list(sites.index))
     return [Step(clause, "Capacity", sizes)] if sizes else []
 
 
@@ -87,7 +106,7 @@ def _lanes(design: Design) -> list[Step]:
     signed = list(names[is_taken & ~is_implied].unique())
     passed = list(names[~is_taken & ~names.isin(signed)].unique())
     what = f"the lane {signed[0]}" if len(signed) == 1 else counted(len(signed), "lane")
-    return [Step(f"sign {what}", f"Sign {_how_many(signed, 'lane')}", signed, passed)]
+    return [Step(("sign", [what]), f"Sign {_how_many(signed, 'lane')}", signed, passed)]
 
 
 def _fortification(design: Design) -> list[Step]:
@@ -96,13 +115,13 @@ def _fortification(design: Design) -> list[Step]:
     sites = design.sites[structure_of(design.model).sites.can_be_fortified & design.sites.open]
     taken, passed = list(sites.index[sites.fortified]), list(sites.index[~sites.fortified])
     label = f"Fortify {_how_many(taken, 'site')}"
-    return [Step(f"fortify {_few(taken, 'site')}", label, taken, passed)] if len(sites) else []
+    return [Step(("fortify", _few(taken)), label, taken, passed)] if len(sites) else []
 
 
 def _emergency_stock(design: Design) -> list[Step]:
     stocks = design.stocks[design.stocks.held > 0]
     held = [f"{row.Index} at {row.hub}: {amount(row.held)}" for row in stocks.itertuples()]
-    clause = f"hold emergency stock at {_few(list(stocks.hub.unique()), 'site')}"
+    clause = "hold emergency stock at", _few(list(stocks.hub.unique()))
     return [Step(clause, "Emergency stock", held)] if held else []
 
 
@@ -117,5 +136,5 @@ def _inventory(design: Design) -> list[Step]:
         for (site, product), most in peak.sort_values(ascending=False).items()
     ]
     what = f"up to {amount(peak.iloc[0])} units" if len(peak) == 1 else "stock"
-    clause = f"hold {what} at {_few(list(peak.index.unique('site')), 'site')}"
+    clause = f"hold {what} at", _few(list(peak.index.unique("site")))
     return [Step(clause, "Stock at its peak, in the likeliest scenario", held)] if held else []

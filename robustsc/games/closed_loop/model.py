@@ -118,6 +118,7 @@ class ClosedLoop(Dataset):
             "pooled": pooled,
             "foresight": foresight,
             "target_gap": settings.gap,
+            **({} if given is None and prices is None else {"given": True}),
         }
         logistics, claimed = Logistics(arrays, tree, design, confidence, pooled), None
         if method == "mccormick":

@@ -97,6 +97,7 @@ class Resellers(Dataset):
             search.visit(design)
             search.bound = search.objective
             found = self._design(search, "given design", "HIGHS", settings, started)
+            found = replace(found, settings={**found.settings, "given": True})
             return self._explained(found, design, settings, progress)
         if method == "auto" or not len(arrays.candidates):
             method = self._exact_method(solver)

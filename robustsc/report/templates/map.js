@@ -3,19 +3,22 @@
 const byId = id => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const svg = byId("network");
-const sites = data.sites.map(([name, roles, open, fortified, x, y], index) => (
-  { name, roles, role: roles.split("+")[0], open, fortified, x, y, index }
+const sites = data.sites.map(([name, roles, shape, open, fortified, x, y], index) => (
+  { name, roles, shape, open, fortified, x, y, index }
 ));
 const inLayers = data.layout === "layers";
-const markets = sites.filter(site => site.role === "market").length;
+const markets = sites.filter(site => site.shape === "market").length;
 // With many markets, each takes the colour of its main supplier, and the last legs fade.
 const crowded = markets > 60;
+const fewMain = sites.length - markets <= 60;
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a4c9c", "#8c6d31", "#7f9a1e", "#b0306a", "#17a2a8"];
 const MOST_ZOOM = 200;
 const PRINT_WIDTH = 760;
 const bounds = ["x", "y"].map(axis => sites.reduce(
   ([low, high], site) => [Math.min(low, site[axis]), Math.max(high, site[axis])], [Infinity, -Infinity]
 ));
+const columns = new Map();
+for (const site of sites) columns.set(site.x, (columns.get(site.x) ?? 0) + 1);
 const view = { zoom: 1, x: 0, y: 0 };
 let frame, scenario, picked;
 
@@ -35,16 +38,14 @@ function fit(available) {
   // A page that is hidden has no width.
   const width = Math.max(available, 240);
   const [across, down] = bounds.map(([low, high]) => Math.max(high - low, data.layout === "map" ? 4800 : 1));
-  const columns = new Map();
-  for (const site of sites) columns.set(site.x, (columns.get(site.x) ?? 0) + 1);
   const margin = inLayers ? Math.min(150, width / 4) : Math.min(60, width / 9);
-  const wanted = inLayers ? 34 * Math.max(...columns.values()) : (width - 2 * margin) * down / across + 70;
+  const wanted = inLayers ? 42 * Math.max(...columns.values()) : (width - 2 * margin) * down / across + 70;
   const height = Math.min(Math.max(wanted, 280), inLayers ? 700 : Math.min(640, 1.3 * width));
   const scale = [(width - 2 * margin) / across, (height - 70) / down];
   if (!inLayers) scale.fill(Math.min(...scale));
   const [x, y] = [width, height].map((size, k) => size / 2 - scale[k] * (bounds[k][0] + bounds[k][1]) / 2);
   const change = frame ? [width / frame.width, height / frame.height] : [1, 1];
-  frame = { width, height, margin, scale, x, y, spacing: inLayers ? height / Math.max(...columns.values()) : Math.sqrt(width * height / sites.length) / 2.5 };
+  frame = { width, height, margin, scale, x, y };
   svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
   move(view.x * change[0], view.y * change[1]);
 }
@@ -55,6 +56,8 @@ const place = ({ x, y }) => [
   view.x + zoomAcross() * (frame.x + frame.scale[0] * x),
   view.y + view.zoom * (frame.y + frame.scale[1] * y),
 ];
+// The pixels from a site to its neighbours.
+const spacing = site => view.zoom * (inLayers ? frame.height / columns.get(site.x) : Math.sqrt(frame.width * frame.height / sites.length) / 2.5);
 const inView = ([x, y]) => x > -10 && x < frame.width + 10 && y > -10 && y < frame.height + 10;
 const number = value => value.toLocaleString("en", { maximumSignificantDigits: 5 });
 
@@ -63,6 +66,9 @@ function outline(shape, x, y, r) {
   if (shape === "source") return polygon([[-1, -1], [1, -1], [1, 1], [-1, 1]]);
   if (shape === "plant") return polygon([[0, -1.3], [1.25, -0.4], [0.8, 1.1], [-0.8, 1.1], [-1.25, -0.4]]);
   if (shape === "hub") return polygon([[0, -1.3], [1.3, 0], [0, 1.3], [-1.3, 0]]);
+  if (shape === "up") return polygon([[0, -1.3], [1.25, 1], [-1.25, 1]]);
+  if (shape === "down") return polygon([[0, 1.3], [1.25, -1], [-1.25, -1]]);
+  if (shape === "flat") return polygon([[-1.3, -0.55], [1.3, -0.55], [1.3, 0.55], [-1.3, 0.55]]);
   if (shape === "cross") {
     const arm = [[0, -0.5], [0.9, -1.4], [1.4, -0.9]];
     return polygon([arm, arm.map(([a, b]) => [-b, a]), arm.map(([a, b]) => [-a, -b]), arm.map(([a, b]) => [b, -a])].flat());
@@ -72,7 +78,7 @@ function outline(shape, x, y, r) {
 
 // Neighbours get different colours, which they keep from one scenario to the next.
 function colourSuppliers() {
-  const suppliers = new Set(data.scenarios.flatMap(each => each.legs.filter(leg => sites[leg[1]].role === "market").map(leg => sites[leg[0]])));
+  const suppliers = new Set(data.scenarios.flatMap(each => each.legs.filter(leg => sites[leg[1]].shape === "market").map(leg => sites[leg[0]])));
   const done = [];
   for (const site of suppliers) {
     const room = COLOURS.map(colour => Math.min(...done.filter(other => other.colour === colour).map(other => Math.hypot(other.x - site.x, other.y - site.y))));
@@ -84,7 +90,7 @@ function colourSuppliers() {
 function choose() {
   scenario = data.scenarios[byId("scenario").selectedIndex];
   byId("facts").textContent = scenario.facts;
-  for (const site of sites) Object.assign(site, { received: 0, sent: 0, supplier: undefined, largest: 0, hit: false, met: scenario.short[site.index] });
+  for (const site of sites) Object.assign(site, { received: 0, sent: 0, supplier: undefined, largest: 0, hit: false, met: scenario.short?.[site.index] });
   for (const index of scenario.hit) sites[index].hit = true;
   for (const [from, to, quantity] of scenario.legs) {
     sites[from].sent += quantity;
@@ -108,14 +114,18 @@ function writeLegend() {
   const mark = (shape, kind) => ({ d: outline(shape, 12, 6, 5), class: `site ${kind}` });
   const line = kind => ({ d: "M0,6h24", class: `leg ${kind}`, "stroke-width": 3 });
   const has = kind => scenario.legs.some(leg => leg[3] === kind);
+  const roles = new Map([...sites].sort((a, b) => isMain(b) - isMain(a)).map(site => [site.shape, site.roles.split("+")[0]]));
   const keys = [
-    ...["source", "plant", "hub", "market"].map(role => [sites.some(site => site.role === role), mark(role, ""), role === "market" && crowded ? "market, in its main supplier's colour" : role]),
+    ...[...roles].map(([shape, role]) => [true, mark(shape, ""), shape === "market" && crowded ? `${role}, in its main supplier's colour` : role]),
     [sites.some(site => !site.open), mark("market", "closed"), "closed"],
     [sites.some(site => site.fortified), mark("source", "fortified"), "fortified"],
     [sites.some(site => site.hit), mark("cross", "hit"), "disrupted"],
     [sites.some(site => site.met && site.open), mark("market", "short"), "under 90% of demand met"],
     [has("flow"), line(crowded ? "trunk" : ""), "flow"],
     [has("stock"), line("stock"), "from emergency stock"],
+    [has("lent"), line("lent"), "lent"],
+    [has("return"), line("return"), "returns"],
+    [has("outside"), line("outside"), "bought outside"],
     [has("cut"), line("cut"), "disrupted link"],
   ];
   byId("legend").replaceChildren();
@@ -130,14 +140,13 @@ function writeLegend() {
 function drawLegs(points) {
   const largest = scenario.legs.reduce((most, leg) => Math.max(most, leg[2]), 1e-9);
   const widest = scenario.legs.length > 150 || frame.width < 500 ? 4 : 7;
-  const isLast = leg => crowded && sites[leg[1]].role === "market";
-  const columns = new Set(sites.map(site => site.x)).size;
+  const isLast = leg => crowded && sites[leg[1]].shape === "market";
   for (const leg of [...scenario.legs].sort((a, b) => isLast(b) - isLast(a))) {
     const [from, to, quantity, kind] = leg;
     const [[x1, y1], [x2, y2]] = [points[from], points[to]];
     if (Math.max(x1, x2) < 0 || Math.min(x1, x2) > frame.width || Math.max(y1, y2) < 0 || Math.min(y1, y2) > frame.height) continue;
     // A leg bends where a straight one would run over other sites or hide another leg.
-    const skips = inLayers && !crowded && Math.abs(sites[to].x - sites[from].x) * (columns - 1) > 1.5 * (bounds[0][1] - bounds[0][0]);
+    const skips = inLayers && !crowded && Math.abs(sites[to].x - sites[from].x) * (columns.size - 1) > 1.5 * (bounds[0][1] - bounds[0][0]);
     const bend = inLayers && x1 === x2 ? 0.25 : 0.1 * skips + 0.06 * (kind === "stock");
     const isPicked = picked && [from, to].includes(picked.index);
     add(drawing, "path", {
@@ -149,19 +158,19 @@ function drawLegs(points) {
   }
 }
 
-const isMain = site => site.role !== "market";
+const isMain = site => site.shape !== "market";
 // What is most worth seeing is drawn last, and named first.
 const rank = site => 8 * (site === picked) + 4 * site.hit + 2 * (site.open && isMain(site)) + site.open;
 const radius = site => Math.max(Math.min(
   isMain(site) && site.open ? 6 : 5,
-  isMain(site) && sites.length - markets <= 60 ? 6 : frame.spacing * view.zoom * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
+  isMain(site) && fewMain ? 6 : spacing(site) * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
 ), site.hit ? 4 : 1.2);
 
 function drawSites(shown, points) {
   for (const site of shown) {
     const state = site.hit ? "hit" : !site.open ? "closed" : site.met && !isMain(site) ? "short" : site.fortified ? "fortified" : isMain(site) && crowded ? "main" : "";
     const colour = crowded && (isMain(site) ? site.colour : site.supplier?.colour);
-    const d = outline(site.hit ? "cross" : site.role, ...points[site.index], radius(site));
+    const d = outline(site.hit ? "cross" : site.shape, ...points[site.index], radius(site));
     add(drawing, "path", { d, class: `site ${state}`, style: colour ? `--own: ${colour}` : "" }, describe(site));
   }
   if (picked) add(drawing, "path", { d: outline("market", ...points[picked.index], 11), class: "ring" });
@@ -179,21 +188,21 @@ function shortened(name, room) {
 
 // A name is written only where it covers no other, so zooming in shows more of them.
 function drawNames(shown, points) {
-  const isBusy = inLayers ? frame.spacing * view.zoom < 7 : shown.length > frame.width * frame.height / 4000;
+  const isBusy = site => inLayers ? spacing(site) < 12 : shown.length > frame.width * frame.height / 4000;
+  const isWanted = site => !isBusy(site) || rank(site) >= (inLayers ? 4 : 2) || (isMain(site) && fewMain);
   const box = (x, y, width, height) => [x - width / 2, y - height / 2, x + width / 2, y + height / 2];
-  const taken = shown.filter(site => !isBusy || rank(site) >= 2).map(site => box(...points[site.index], 2 * radius(site), 2 * radius(site)));
+  const taken = shown.filter(isWanted).map(site => box(...points[site.index], 2 * radius(site), 2 * radius(site)));
   const isFree = ([left, top, right, bottom]) => left > 0 && top > 0 && right < frame.width && bottom < frame.height
     && !taken.some(other => left < other[2] && right > other[0] && top < other[3] && bottom > other[1]);
-  for (const site of [...shown].reverse()) {
-    if (isBusy && rank(site) < 2) break;
+  for (const site of shown.filter(isWanted).reverse()) {
     const side = inLayers && ["left", "right"][bounds[0].indexOf(site.x)];
     const name = shortened(site.name, side ? frame.margin - 16 : Math.min(180, frame.width / 3));
     const [[x, y], width, gap] = [points[site.index], ruler.measureText(name).width + 2, site === picked ? 13 : radius(site) + 3];
     const around = { above: [x, y - gap - 6], below: [x, y + gap + 6], right: [x + gap + width / 2, y], left: [x - gap - width / 2, y] };
-    const spots = side ? [around[side]] : Object.values(around);
-    const spot = spots.find(([a, b]) => isFree(box(a, b, width, 13)));
+    const spots = side ? [around[side]] : inLayers && spacing(site) < 26 ? [around.right] : Object.values(around);
+    const spot = spots.find(([a, b]) => isFree(box(a, b, width, 12)));
     if (!spot) continue;
-    taken.push(box(...spot, width, 13));
+    taken.push(box(...spot, width, 12));
     add(drawing, "text", { x: spot[0], y: spot[1] + 4, "text-anchor": "middle", class: !site.open ? "closed" : isMain(site) && crowded ? "main" : "" }, name);
   }
 }

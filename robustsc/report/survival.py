@@ -1,0 +1,93 @@
+"""What a page says of a table from `rs.network.exposure`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc.network.analysis.outages import survives
+from robustsc.report import charts
+from robustsc.report.findings import Finding, leading
+from robustsc.report.words import amount, counted, joined, sentence, share
+
+_FEWEST_TO_PLOT = 8
+
+
+def exposure_parts(table: pd.DataFrame) -> dict[str, Any]:
+    lasts, recovery = table.time_to_survive, table.recovery_time
+    is_short = recovery.notna() & ~survives(lasts.to_numpy(), recovery.to_numpy())
+    longest = recovery.max() if recovery.max() > 0 else lasts[np.isfinite(lasts)].max()
+    # The bars end a little after the longest outage.
+    span = 1.25 * longest if longest > 0 else 1.0
+    rows = table.assign(
+        lasting=100 * (lasts / span).clip(upper=1),
+        lacking=100 * ((recovery - lasts) / span).where(is_short, 0),
+        is_short=is_short,
+    )
+    known = rows[recovery.notna()]
+    return {
+        "rows": rows,
+        "has_recovery": bool(len(known)),
+        "headline": _verdict(rows),
+        "worst": _worst(rows),
+        "findings": leading([_worst(rows), _few_that_count(rows), _at_once(rows), _spared(rows)]),
+        "chart": charts.survival(known) if len(known) >= _FEWEST_TO_PLOT else None,
+        "notes": list(map(sentence, table.attrs.get("notes", ()))),
+    }
+
+
+def _verdict(rows: pd.DataFrame) -> str:
+    known, short = rows.recovery_time.count(), int(rows.is_short.sum())
+    sites = counted(known, "site") + " with a recovery time" * bool(known < len(rows))
+    if short:
+        return f"{short:,} of {sites} would take longer to recover than the network can last."
+    if known:
+        return f"The network outlasts an outage at any one of {sites}."
+    if not (needed := int(np.isfinite(rows.time_to_survive).sum())):
+        return "The network can do without any one site."
+    return f"The others cannot fully replace {needed:,} of {counted(len(rows), 'site')}."
+
+
+def _worst(rows: pd.DataFrame) -> Finding | None:
+    if not len(short := rows[rows.is_short]):
+        return None
+    site = short.iloc[0]
+    lasts = site.time_to_survive
+    cover = f"after {counted(lasts, 'period')}" if lasts else "at once"
+    loss = f" That loses {amount(site.lost_profit)}." * bool(0 < site.lost_profit < np.inf)
+    recovery = counted(site.recovery_time, "period")
+    return Finding(
+        f"An outage at {site.name} would hurt most.",
+        f"Supply runs short {cover}, and the site takes {recovery} to recover.{loss}",
+        "exposure",
+    )
+
+
+def _few_that_count(rows: pd.DataFrame) -> Finding | None:
+    lost = rows.lost_profit[rows.lost_profit > 0].sort_values(ascending=False)
+    if len(lost) < 5 or np.isinf(lost).any():
+        return None
+    count = int((lost.cumsum() < lost.sum() / 2).sum()) + 1
+    return Finding(
+        f"Start with {joined(lost.index[:count], 3)}.",
+        f"Were each of the {len(lost):,} exposed sites to fail in turn, these would cause "
+        f"{share(lost.iloc[:count].sum() / lost.sum())} of the loss.",
+        "exposure",
+    )
+
+
+def _at_once(rows: pd.DataFrame) -> Finding | None:
+    lasts = rows.time_to_survive
+    if not np.isfinite(least := lasts.min()):
+        return None
+    first = lasts.index[lasts <= least * (1 + 1e-6)]
+    when = f"after {counted(least, 'period')}" if least else "at once"
+    which = f"any one of {joined(first, 3)}" if len(first) > 1 else first[0]
+    return Finding(f"Supply can run short {when}.", f"It does if {which} fails.", "exposure")
+
+
+def _spared(rows: pd.DataFrame) -> Finding | None:
+    if not len(spared := rows.index[np.isinf(rows.time_to_survive)]):
+        return None
+    lead = f"{counted(len(spared), 'site')} can be fully replaced."
+    return Finding(lead, f"The others can stand in for {joined(spared, 3)}.", "exposure")
