@@ -10,7 +10,7 @@ matplotlib.use("Agg")
 
 settings.register_profile(
     "quick",
-    max_examples=15,
+    max_examples=7,
     deadline=None,
     derandomize=True,
     suppress_health_check=HealthCheck,

@@ -16,7 +16,7 @@ from tests.decomposition.integer_models import agrees, three_stages, two_stages
 
 
 @pytest.mark.parametrize("family", [two_stages, three_stages])
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=2 * settings.default.max_examples)
 @given(st.integers(0, 10**6))
 def test_equals_enumeration(family, seed):
     assert agrees(*family(seed))

@@ -83,7 +83,7 @@ def test_the_papers_benders_stops_short_and_does_not_claim_otherwise():
 
 
 @given(seed=st.integers(0, 10**6))
-@settings(max_examples=max(settings().max_examples // 3, 2))
+@settings(max_examples=max(settings().max_examples // 3, 3))
 def test_valid_cuts_equal_enumeration_and_no_side_beats_its_own_optimum(seed):
     game, designs = small(seed, 4), {}
     for split in ("bilevel", "central", "resellers"):

@@ -65,9 +65,11 @@ QUESTIONS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(len(UNITS)))
+# Each question meets every other pair of units, and so each game meets them all.
 @pytest.mark.parametrize(
-    ("make", "options"), QUESTIONS, ids=lambda each: getattr(each, "__name__", repr(each))
+    ("make", "options", "seed"),
+    [(*each, seed) for k, each in enumerate(QUESTIONS) for seed in range(k % 2, len(UNITS), 2)],
+    ids=lambda each: getattr(each, "__name__", repr(each)),
 )
 def test_the_answer_does_not_depend_on_units(make, options, seed):
     game, (price, quantity) = with_unlimited_sites(make(seed)), UNITS[seed]

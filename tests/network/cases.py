@@ -63,7 +63,7 @@ def two_depots(**tables):
     )
 
 
-few = settings(max_examples=max(settings().max_examples // 3, 2))
+few = settings(max_examples=max(settings().max_examples // 3, 3))
 
 
 def assert_agree(one, other):

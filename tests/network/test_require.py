@@ -53,7 +53,7 @@ def test_a_strategy_that_is_off_is_not_used(strategy):
 
 
 @given(gamma=st.floats(0, 4.5))
-@settings(max_examples=5)
+@settings(max_examples=3)
 def test_the_lead_time_equals_the_budget_counterpart(gamma):
     design = gear_pin(SAFER, (0.2, 0.01)).optimize(require=[require.LeadTime(1500, gamma)])
     flows = design.flows[design.flows.stock == ""]

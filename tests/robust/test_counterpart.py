@@ -13,7 +13,7 @@ import robustsc as rs
 from robustsc.sets import Box, Budget, Ellipsoid, Polyhedron
 
 seeds = st.integers(0, 10**6)
-few = settings(max_examples=max(settings().max_examples // 3, 2))
+few = settings(max_examples=max(settings().max_examples // 3, 3))
 KINDS = ["box", "budget", "polyhedron", "both", "simplex"]
 
 

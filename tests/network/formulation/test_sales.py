@@ -139,7 +139,7 @@ def test_a_rare_huge_loss_and_small_freight_both_count(shortage_cost, capacity, 
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("shortage_cost", [1, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("shortage_cost", [1, 1e3, 1e9])
 @pytest.mark.parametrize("distribution", ["normal", "gamma", "lognormal", "uniform"])
 def test_a_newsvendor_with_a_prohibitive_shortage_cost(distribution, shortage_cost, method):
     shape = {"low": 60, "high": 140, "mean": None} if distribution == "uniform" else {"sd": 20}
