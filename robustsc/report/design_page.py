@@ -1,18 +1,21 @@
 """The parts of a design's report."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
-from robustsc.network import Design
-from robustsc.network.analysis.stresses import single_failures
+from robustsc.network import Design, exposure
+from robustsc.network.analysis.stresses import screen_failures
 from robustsc.network.data.tables import structure_of
 from robustsc.report import charts, decision, findings
 from robustsc.report.flow_map import flow_map
 from robustsc.report.periods import by_period, likeliest_scenario, stock_by_product, worst_scenario
 from robustsc.report.serving import cost_to_serve
+from robustsc.report.survival import exposure_parts
 
-_MOST_FINDINGS = 3
 _MOST_OUTAGES = 3
 _MOST_PRODUCTS = 5
 _ITEMS = {
@@ -32,22 +35,31 @@ def design_parts(design: Design) -> dict[str, Any]:
     worst_first = scenarios.sort_values("value", ascending=sense == "profit", kind="stable")
     outcomes = charts.Outcomes.of(scenarios.value, scenarios.probability, sense)
     steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
-    failures = single_failures(design)
+    obstacles: dict[str, str] = {}
+    failures, untested, weakest, exposed = None, pd.DataFrame(), None, {}
+    with _optional("failures", obstacles):
+        failures, untested = screen_failures(design)
+        weakest = findings.weak_link(failures, sense, periods, set(untested.kind))
+    with _optional("exposure", obstacles):
+        exposed = exposure_parts(exposure(design.model, design))
     found = (
-        findings.weak_link(failures, sense, periods),
+        exposed.get("worst") or weakest,
         findings.bad_scenario(design),
         findings.unmet_demand(design),
         findings.losing_markets(serving),
+        findings.full_sites(design),
         findings.dearest_market(serving),
         findings.largest_cost(items),
+        *exposed.get("findings", ()),
     )
     return {
         "steps": steps,
         "headline": decision.headline(steps),
         "spending": decision.spending(design),
-        "findings": list(filter(None, found))[:_MOST_FINDINGS],
+        "findings": findings.leading(found),
         "fill_rate": float(scenarios.probability @ scenarios.fill_rate),
         "periods": periods,
+        "is_demand_uncertain": _is_demand_uncertain(design),
         "usual": usual,
         "network": flow_map(design),
         "outcomes": outcomes,
@@ -55,10 +67,28 @@ def design_parts(design: Design) -> dict[str, Any]:
         "worst": worst_first,
         "outages": _outages(design, worst_first) if periods > 1 else {},
         "failures": failures,
+        "exposure": exposed,
+        "obstacles": obstacles,
+        "untested": len(untested),
         "money": items,
         "serving": _dearest_first(serving),
         "untraced": _untraced(design, usual, serving),
     }
+
+
+@contextmanager
+def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
+    """A further analysis that fails must not cost the user the design itself."""
+    try:
+        yield
+    except (ValueError, ArithmeticError, MemoryError) as error:
+        obstacles[section] = str(error)
+        warnings.warn(f"the report has no {section}: {error}", RuntimeWarning, stacklevel=2)
+
+
+def _is_demand_uncertain(design: Design) -> bool:
+    demand = structure_of(design.model).markets.demand
+    return bool((demand.quantile(0.01) < demand.quantile(0.99)).any())
 
 
 def _items(design: Design) -> pd.Series:

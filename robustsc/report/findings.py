@@ -1,5 +1,6 @@
 """The few things about a design that matter most. Each function gives one, if it applies."""
 
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
 
 import pandas as pd
@@ -11,6 +12,8 @@ from robustsc.report.words import amount, counted, joined, share
 
 # A smaller share of demand unmet is no news.
 _NOTABLE = 0.02
+# Nor is a market that is dearer than the mean by less than this.
+_DEARER = 0.05
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,11 @@ class Finding:
     lead: str
     detail: str
     section: str
+
+
+def leading(found: Iterable[Finding | None]) -> list[Finding]:
+    """The first three that apply."""
+    return list(dict.fromkeys(filter(None, found)))[:3]
 
 
 def worsening(sense: str) -> str:
@@ -46,27 +54,30 @@ def bad_scenario(design: Design) -> Finding | None:
     )
 
 
-def weak_link(failures: pd.DataFrame, sense: str, periods: int) -> Finding | None:
-    """`failures` is as in `Stress`, worst first."""
-    own = failures[failures.kind != "market"]
+def weak_link(
+    failures: pd.DataFrame, sense: str, periods: int, untested: Set[str] = frozenset()
+) -> Finding | None:
+    """`failures` is as in `Stress`. `untested` are the kinds of which it lacks some."""
+    noun = "site" if untested else "link"
+    own = failures[~failures.kind.isin(["market", "link"] if untested else ["market"])]
     if not len(own):
         return None
     worst, span = own.iloc[0], f" for all {periods} periods" * (periods > 1)
-    among = " of those tested" * bool(failures.attrs.get("untested"))
+    among = " of those tested" * bool(untested - {"link"})
     service = f"{share(worst.fill_rate)} of demand is met"
     if worst.get("unmet", 0) > 0:
         effect = f"{amount(worst.unmet)} units that are owed cannot be delivered, and {service}"
     elif worst.loss > 0:
         effect = f"{worsening(sense)} by {amount(worst.loss)}, and {service}"
     else:
-        lead = f"No single failure{among} costs anything."
-        return Finding(lead, "Flows can be re-planned around any one site or link.", "failures")
+        lead = f"No failure of one {'site' if untested else 'site or link'}{among} costs anything."
+        return Finding(lead, "Flows can be re-planned around each.", "failures")
     is_alike = (own.drop(columns="kind") - worst.drop("kind")).abs().max(axis=1) < 1e-6
     names = list(own.index[is_alike & ((own.kind == "link") == (worst.kind == "link"))])
     if len(names) > 1:
-        lead = f"{joined(names, 3)} are the weakest links{among}."
+        lead = f"{joined(names, 3)} are the weakest {noun}s{among}."
         return Finding(lead, f"If any one fails{span}, {effect}.", "failures")
-    lead = f"{worst.name} is the weakest link{among}."
+    lead = f"{worst.name} is the weakest {noun}{among}."
     return Finding(lead, f"If it alone fails{span}, {effect}.", "failures")
 
 
@@ -83,6 +94,20 @@ def unmet_demand(design: Design) -> Finding | None:
         f"Even in “{usual}”, {share(1 - rate)} of demand goes unmet.",
         f"{short.idxmax()} lacks the most: {amount(short.max())} units.",
         "markets",
+    )
+
+
+def full_sites(design: Design) -> Finding | None:
+    sites = design.sites[design.sites.open & (design.sites.role != "market")]
+    # Capacity that is bought is full by design.
+    given = sites[(sites.capacity > 0) & (sites.capacity_cost == 0)]
+    if not len(full := given.index[given.mean_throughput >= given.capacity * (1 - 1e-3)]):
+        return None
+    return Finding(
+        f"{joined(full, 3)} {'has' if len(full) == 1 else 'have'} no room to spare.",
+        f"{'It is' if len(full) == 1 else 'They are'} full even on average, and cannot stand in "
+        "for a site that fails.",
+        "map",
     )
 
 
@@ -106,7 +131,7 @@ def dearest_market(serving: pd.DataFrame) -> Finding | None:
         return None
     cost = serving.variable + serving.fixed
     unit = cost / serving.shipped
-    if unit.max() <= unit.min() * 1.001:
+    if unit.max() <= (1 + _DEARER) * cost.sum() / serving.shipped.sum():
         return None
     return Finding(
         f"{unit.idxmax()} is the dearest market to serve.",

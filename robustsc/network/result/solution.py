@@ -62,6 +62,8 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
+    if problem.given:
+        settings["given"] = True
     sense = "profit" if sign > 0 else "cost"
     if found.accounts is None:
         certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
