@@ -194,3 +194,23 @@ def test_chinese_and_japanese_names_get_a_font_that_has_them(tmp_path):
     rs.report.save_figure(ax := rs.report.diagram(network.optimize()), tmp_path / "flows.png")
     assert all(len(t.get_fontfamily()) > 1 for t in ax.texts if t.get_text() in names)
     plt.close("all")
+
+
+def test_a_long_sheet_holds_the_same_cells_as_a_short_one(tmp_path, monkeypatch):
+    rows = pd.DataFrame(
+        {
+            "text": ["=1+1", " <b>&\x01 ", "", None, "#N/A"],
+            "number": [0.1 + 0.2, 1e-300, float("inf"), None, -2.0],
+            "count": range(5),
+            "truth": [True, False] * 2 + [True],
+        }
+    )
+    monkeypatch.setattr("robustsc.tables.long_sheets._ROWS_AT_ONCE", 70)
+    sheets = {"short": rows, "long": pd.concat([rows] * 50)}
+    rs.tables.write_workbook(sheets, path := tmp_path / "rows.xlsx", {"long": {"text": "A note."}})
+    short, long = (
+        [[(cell.value, cell.data_type) for cell in row] for row in sheet]
+        for sheet in openpyxl.load_workbook(path)
+    )
+    assert long == short[:1] + short[1:] * 50
+    assert long[1] == [("=1+1", "s"), (0.1 + 0.2, "n"), (0, "n"), (True, "b")]

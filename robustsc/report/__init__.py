@@ -1,7 +1,8 @@
-"""Figures, tables and the HTML report, made from results."""
+"""Figures, tables and HTML pages, made from results."""
 
-from robustsc.report.drawing import diagram
-from robustsc.report.exposure import plot_exposure
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from robustsc.report.latex import write_latex
 from robustsc.report.page import (
     write_comparison,
@@ -10,16 +11,20 @@ from robustsc.report.page import (
     write_html,
     write_stress,
 )
-from robustsc.report.plots import (
-    plot_draws,
-    plot_failures,
-    plot_frontier,
-    plot_history,
-    plot_periods,
-    plot_radii,
-    plot_sweep,
-)
-from robustsc.report.style import COLOURS, save_figure, style
+
+if TYPE_CHECKING:
+    from robustsc.report.drawing import diagram
+    from robustsc.report.exposure import plot_exposure
+    from robustsc.report.plots import (
+        plot_draws,
+        plot_failures,
+        plot_frontier,
+        plot_history,
+        plot_periods,
+        plot_radii,
+        plot_sweep,
+    )
+    from robustsc.report.styling import COLOURS, save_figure, style
 
 __all__ = [
     "COLOURS",
@@ -41,3 +46,15 @@ __all__ = [
     "write_latex",
     "write_stress",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # The figures load on first use, so that a page does not wait for Matplotlib.
+    for home in ("styling", "drawing", "plots", "exposure") if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"{__name__}.{home}"), name, None):
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

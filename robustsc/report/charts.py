@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array
 
 _MOST_PERIODS_NAMED = 7
+_MOST_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,14 @@ def survival(sites: pd.DataFrame) -> Chart:
 
 
 def _ticks(values: Array) -> Array:
+    """Round numbers at equal steps, which enclose the values."""
     low, high = values.min(), values.max()
     if high - low <= 1e-6 * abs(high):
         low, high = low - 0.01 * abs(low), high + (0.01 * abs(high) or 1)
-    return np.asarray(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    steps = 10 ** np.floor(np.log10((high - low) / _MOST_STEPS)) * np.array([1, 2, 2.5, 5, 10, 20])
+    first, last = np.floor(low / steps + 1e-9), np.ceil(high / steps - 1e-9)
+    finest = np.argmax(last - first <= _MOST_STEPS)
+    return steps[finest] * np.arange(first[finest], last[finest] + 1)
 
 
 def _placed(values: Array, ticks: Array) -> Array:

@@ -40,8 +40,9 @@ def design_parts(design: Design) -> dict[str, Any]:
     with _optional("failures", obstacles):
         failures, untested = screen_failures(design)
         weakest = findings.weak_link(failures, sense, periods, set(untested.kind))
-    with _optional("exposure", obstacles):
-        exposed = exposure_parts(exposure(design.model, design))
+    if _has_time_to_tell(design):
+        with _optional("exposure", obstacles):
+            exposed = exposure_parts(exposure(design.model, design))
     found = (
         exposed.get("worst") or weakest,
         findings.bad_scenario(design),
@@ -84,6 +85,13 @@ def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
     except (ValueError, ArithmeticError, MemoryError) as error:
         obstacles[section] = str(error)
         warnings.warn(f"the report has no {section}: {error}", RuntimeWarning, stacklevel=2)
+
+
+def _has_time_to_tell(design: Design) -> bool:
+    """Without stock or recovery times, exposure would only repeat the single failures."""
+    structure = structure_of(design.model)
+    has_stock = structure.goods.inventory.opening.any() or design.stocks.held.any()
+    return bool(has_stock or structure.frames["sites"].recovery_time.notna().any())
 
 
 def _is_demand_uncertain(design: Design) -> bool:

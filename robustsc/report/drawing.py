@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from robustsc._checks import Array
 from robustsc.report.pictures import picture
 from robustsc.report.placement import Layout, in_layers, is_map, on_map
-from robustsc.report.style import COLOURS, given_or_new_axes, styled
+from robustsc.report.styling import COLOURS, given_or_new_axes, styled
 from robustsc.results import Result
 from robustsc.tables import Dataset
 

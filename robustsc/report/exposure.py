@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from robustsc.report.style import COLOURS, given_or_new_axes, label_axes, styled
+from robustsc.report.styling import COLOURS, given_or_new_axes, label_axes, styled
 from robustsc.results import readable
 
 _LONGEST_NAME = 28

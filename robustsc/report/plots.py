@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from robustsc.network import Design
 from robustsc.report.periods import by_period, worst_scenario
-from robustsc.report.style import COLOURS, given_or_new_axes, label_axes, styled
+from robustsc.report.styling import COLOURS, given_or_new_axes, label_axes, styled
 from robustsc.robust.validation import CrossValidation
 
 

@@ -1,5 +1,6 @@
 """CSV files and workbooks, written atomically, in which text stays text."""
 
+import io
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
 from robustsc._files import PathLike, replacing, write_text
+from robustsc.tables.long_sheets import copy_with_rows, is_long_and_plain
 
 SHEET_ROWS = 1_048_575
 _FORMULA = re.compile(r"'*[=+\-@]")
@@ -37,29 +39,36 @@ def write_workbook(
     notes: Mapping[str, Mapping[str, str]] | None = None,
 ) -> None:
     """Write one sheet a table, and more for a table too long for one. `notes` explain headings."""
-    book = openpyxl.Workbook(write_only=True)
+    book, long = openpyxl.Workbook(write_only=True), {}
     for name, frame in sheets.items():
         frame = _with_labels(frame)
         for part, start in enumerate(range(0, max(len(frame), 1), SHEET_ROWS), start=1):
             sheet = book.create_sheet(name if part == 1 else f"{name} {part}")
-            _fill(sheet, frame.iloc[start : start + SHEET_ROWS], (notes or {}).get(name, {}))
+            rows = frame.iloc[start : start + SHEET_ROWS]
+            _head(sheet, rows, (notes or {}).get(name, {}))
+            if is_long_and_plain(rows):
+                long[f"xl/worksheets/sheet{len(book.worksheets)}.xml"] = rows
+            else:
+                _fill(sheet, rows)
+    book.save(short := io.BytesIO())
     with replacing(path) as scratch:
-        book.save(scratch)
+        copy_with_rows(short, long, scratch)
 
 
-def _fill(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
-    def text(value: str) -> Any:
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-        cell.data_type = "s"
-        return cell
+def _text(sheet: Any, value: str) -> Any:
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+    cell.data_type = "s"
+    return cell
 
+
+def _fill(sheet: Any, frame: pd.DataFrame) -> None:
     def stored(value: Any) -> Any:
         if isinstance(value, str):
-            return text(value) if value else None
+            return _text(sheet, value) if value else None
         if pd.isna(value):
             return None
         if value in (float("inf"), float("-inf")):
-            return text(str(value))
+            return _text(sheet, str(value))
         if not isinstance(value, float) or float(f"{value:.16g}") == value:
             return value
         # openpyxl would drop the seventeenth digit.
@@ -67,8 +76,13 @@ def _fill(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
         cell.data_type = "n"
         return cell
 
+    for row in frame.itertuples(index=False):
+        sheet.append(list(map(stored, row)))
+
+
+def _head(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
     sheet.freeze_panes = "A2"
-    headings = [text(str(name)) for name in frame]
+    headings = [_text(sheet, str(name)) for name in frame]
     for position, (name, heading) in enumerate(zip(frame, headings, strict=True), start=1):
         longest = max((len(v) for v in frame[name].head(200) if isinstance(v, str)), default=9)
         width = min(max(len(str(name)), longest) + 3, 110)
@@ -77,8 +91,6 @@ def _fill(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
         if name in notes:
             heading.comment = Comment(notes[name], "robustsc", height=130, width=340)
     sheet.append(headings)
-    for row in frame.itertuples(index=False):
-        sheet.append(list(map(stored, row)))
 
 
 def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
