@@ -319,6 +319,7 @@ def _protect_inputs(folder: Path, files: tuple[str, ...]) -> None:
     given = click.get_current_context().params
     designs = given.get("given") or ()
     inputs = [Path(given["network"]), *(designs if isinstance(designs, tuple) else [designs])]
+    inputs += [given["costs"]] if given.get("costs") else []
     for target in (folder, *(folder / name for name in files)):
         for path in inputs:
             # A folder that holds a saved design may take other files, but not a new design.

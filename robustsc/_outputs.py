@@ -17,6 +17,7 @@ _MARKS = {
     ".mps": SIGNATURE.encode(),
 }
 _FIRST_SHEETS = {"results": "summary", "stress": "failures", "comparison": "designs"}
+_FIRST_SHEETS |= {"stock": "summary"}
 _PICTURES = (".png", ".pdf", ".svg")
 
 

@@ -322,12 +322,17 @@ def compare(
         click.echo(f"Wrote comparison.xlsx and comparison.html in {out}", err=True)
 
 
-@main.command()
-@network_argument
-@click.argument(
+_optional_design = click.argument(
     "given", metavar="[DESIGN]", required=False, type=click.Path(exists=True, path_type=Path)
 )
-@click.option("--period", help="Whose rates to take; by default that with the most demand.")
+_period = click.option("--period", help="Whose rates to take; by default that with most demand.")
+_time_limit = click.option("--time-limit", type=float, help="Seconds.")
+
+
+@main.command()
+@network_argument
+@_optional_design
+@_period
 @click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
 @out_folder("exposure.csv", "exposure.png")
 def exposure(network: "rs.Network", given: Path | None, out: Path | None, **options: Any) -> None:
@@ -349,3 +354,50 @@ def exposure(network: "rs.Network", given: Path | None, out: Path | None, **opti
         rs.tables.write_csv(table, out / "exposure.csv")
         rs.report.save_figure(rs.report.plot_exposure(table), out / "exposure.png")
         click.echo(f"Wrote exposure.csv and exposure.png in {out}", err=True)
+
+
+@main.command("cheapest-stock")
+@network_argument
+@_optional_design
+@click.option(
+    "--costs",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A table of site, product, cost and perhaps most; by default, the holding costs.",
+)
+@click.option("--site", "sites", multiple=True, help="Cover only this site's outage; repeatable.")
+@_period
+@_time_limit
+@out_folder("stock.xlsx")
+def cheapest_stock(
+    network: "rs.Network", given: Path | None, out: Path | None, sites: Any, **options: Any
+) -> None:
+    """Find the cheapest stock that outlasts every outage.
+
+    Each site is down for its recovery_time, one at a time. DESIGN is as for exposure.
+    """
+    _note_origin(network, given)
+    found = rs.network.cheapest_stock(network, given, sites=sites or None, **options)
+    click.echo(found)
+    if out and found.certificate.has_plan:
+        found.to_excel(out / "stock.xlsx")
+        click.echo(f"Wrote {out / 'stock.xlsx'}", err=True)
+    sys.exit(0 if found.certificate.has_plan else 1)
+
+
+@main.command("reverse-stress")
+@network_argument
+@_optional_design
+@click.option("--service", type=float, help="A share of demand, such as 0.9.")
+@click.option("--profit", type=float, help="For a network with prices.")
+@click.option("--cost", type=float, help="For a network without.")
+@_time_limit
+def reverse_stress(network: "rs.Network", given: Path | None, **options: Any) -> None:
+    """Find the fewest failures that break a level.
+
+    They push service or profit below it, or cost above it. DESIGN is as for exposure. The exit
+    status is 0 also where it is proven that no failures can.
+    """
+    _note_origin(network, given)
+    found = rs.network.reverse_stress(network, given, **options)
+    click.echo(found)
+    sys.exit(found.certificate.status == "no_solution")

@@ -6,6 +6,8 @@ from robustsc.network import require
 from robustsc.network.analysis.exposure import exposure
 from robustsc.network.analysis.pareto import frontier
 from robustsc.network.analysis.regret import largest_p, least_regret, p_robust
+from robustsc.network.analysis.remedy import AddedStock, cheapest_stock
+from robustsc.network.analysis.reverse import ReverseStress, reverse_stress
 from robustsc.network.analysis.stresses import Stress, stress
 from robustsc.network.analysis.studies import Comparison, compare, sweep
 from robustsc.network.model import Network
@@ -23,10 +25,13 @@ for _module in (
     sys.modules[f"{__name__}.{_module.partition('.')[2]}"] = sys.modules[f"{__name__}.{_module}"]
 
 __all__ = [
+    "AddedStock",
     "Comparison",
     "Design",
     "Network",
+    "ReverseStress",
     "Stress",
+    "cheapest_stock",
     "compare",
     "exposure",
     "frontier",
@@ -34,6 +39,7 @@ __all__ = [
     "least_regret",
     "p_robust",
     "require",
+    "reverse_stress",
     "stress",
     "sweep",
 ]

@@ -186,16 +186,21 @@ def check_analyses(seed):
 
 CHECKS = {name[6:]: check for name, check in dict(globals()).items() if name.startswith("check_")}
 
-if __name__ == "__main__":
+
+def run(checks):
     warnings.simplefilter("ignore", rs.tables.InputWarning)
     failed = 0
     for name in sys.argv[1].split(","):
         seeds, before = range(*map(int, sys.argv[2:4])), failed
         for seed in seeds:
             try:
-                CHECKS[name](seed)
+                checks[name](seed)
             except Exception as error:
                 failed, place = failed + 1, traceback.extract_tb(error.__traceback__)[-1]
                 print(name, seed, f"{place.name}:{place.lineno}", repr(error)[:400], flush=True)
         print(f"{name}: {len(seeds) - failed + before} of {len(seeds)} seeds pass", flush=True)
     sys.exit(bool(failed))
+
+
+if __name__ == "__main__":
+    run(CHECKS)

@@ -272,7 +272,8 @@ class _Moment:
             if period == 1 and row:
                 used = self.new()
                 self.require(used <= row["quantity"] * is_open)
-                self.require(used >= row["quantity"] * (cost is not None) * is_open)
+                is_kept = cost is not None and not row.get("may_be_left")
+                self.require(used >= row["quantity"] * is_kept * is_open)
                 self.balance[period, name, product].append(used)
             if cost is not None:
                 kept = self.new(0, get(row, "storage", np.inf))

@@ -6,6 +6,7 @@ SECTIONS = (
     "robust",
     "servers",
     "interdiction",
+    "exposure",
     "paths",
     "games",
     "cones",

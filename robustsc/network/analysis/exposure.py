@@ -8,7 +8,7 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.network.analysis.outages import Outages, survives
 from robustsc.network.analysis.rates import Rates, chosen_period, steady
-from robustsc.network.analysis.standing import EVERYTHING, has_choices, standing_choice
+from robustsc.network.analysis.standing import assumptions, standing_choice
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
 from robustsc.network.result.given import Given
@@ -50,7 +50,7 @@ def exposure(
     recovery time. `attrs["notes"]` says what was assumed.
     """
     worker_count(jobs)
-    structure, notes = structure_of(network), []
+    structure = structure_of(network)
     sites, when = structure.sites, chosen_period(structure, period)
     choice = standing_choice(network, design)
     outages = Outages.of(Rates.of(steady(structure, when), choice))
@@ -74,10 +74,7 @@ def exposure(
     order = np.lexsort([lasts, lasts - np.nan_to_num(recovery[listed]), -np.nan_to_num(lost)])
     table = labelled(columns, "site").iloc[order]
 
-    if design is None and has_choices(structure):
-        notes.append(EVERYTHING)
-    if len(structure.periods) > 1:
-        notes.append(f"demand and capacity are those of period {structure.periods.name[when]}")
+    notes = assumptions(structure, design, when)
     if np.isfinite(calm := outages.times_to_survive(np.array([len(sites)])).values[0]):
         lasting = f"for only {readable(calm)} periods" if calm else "at no time"
         notes.append(f"even when nothing fails, all demand is met {lasting}")

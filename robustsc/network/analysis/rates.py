@@ -30,6 +30,8 @@ class Rates:
         Each has two rows: as the limit usually is, and as it is when a failure hits it.
     hits
         Sites by the rows that their failure hits. A last, empty one stands for no failure.
+    place
+        For each row of stock, its site times the number of products plus its product; or -1.
     value
         For each point, what a unit of unmet demand costs.
     required
@@ -40,6 +42,7 @@ class Rates:
     rate: Array
     stock: Array
     hits: sp.csr_array
+    place: Array
     value: Array
     required: Array
 
@@ -74,11 +77,15 @@ class Rates:
         matrix = sp.csr_array(sp.hstack(uses).T)
         matrix.eliminate_zeros()
         is_shut = ~is_amount & ~limit.any(axis=0) & (matrix.minimum(0).sum(axis=1) == 0)
+        places, arcs = np.full(len(is_amount), -1), structure.arcs
+        row, arc = matrix.nonzero()
+        places[row] = arcs.origin[arc] * len(structure.goods) + arcs.product[arc]
         return cls(
             matrix[:, np.flatnonzero(is_shut @ matrix == 0)],
             limit * ~is_amount,
             limit * is_amount,
             hit,
+            np.where(is_amount, places, -1),
             value,
             demand * markets.fill_rate[0] * (value == 0),
         )

@@ -10,7 +10,7 @@ from robustsc.network.model import Network
 from robustsc.network.result.given import Given, choice_of
 from robustsc.parallel import series
 
-EVERYTHING = (
+_EVERYTHING = (
     "no design was given, so every candidate is open at its greatest capacity and every lane is "
     "signed, with no fortification and no emergency stock"
 )
@@ -26,6 +26,13 @@ def standing_choice(network: Network, design: Given | None) -> Choice:
         return choice
     with series():
         return choice_of(network.evaluate(design), structure)
+
+
+def assumptions(structure: Structure, design: Given | None, period: int | None = None) -> list[str]:
+    notes = [_EVERYTHING] if design is None and has_choices(structure) else []
+    if period is not None and len(structure.periods) > 1:
+        notes.append(f"demand and capacity are those of period {structure.periods.name[period]}")
+    return notes
 
 
 def has_choices(structure: Structure) -> bool:

@@ -26,7 +26,7 @@ from robustsc.sets import UncertaintySet
 from robustsc.solvers.program import Settings
 
 
-class _Uncertain(Conditions):
+class Uncertain(Conditions):
     """One scenario, in which the sites that fail and the demand are parameters."""
 
     def __init__(self, structure: Structure, failures: bool, demand: bool) -> None:
@@ -74,14 +74,11 @@ class Adversary:
                 raise ValueError(
                     f"{each} refers to listed scenarios, so it does not go with a worst case"
                 )
-        problem = replace(problem, network=self._at_its_greatest(problem.network))
+        problem = replace(problem, network=self.at_its_greatest(problem.network))
         structure = problem.structure
-        if (curved := structure.is_curved).any():
-            error = _chord_error(structure, curved, settings.gap)
-            problem = replace(problem, linearization=Chords(error))
-        formulation = Formulation(problem)
+        formulation = Formulation(problem := on_chords(problem, settings.gap))
         first = first_stage(formulation)
-        conditions = _Uncertain(problem.structure, self.failures > 0, self.demand is not None)
+        conditions = Uncertain(problem.structure, self.failures > 0, self.demand is not None)
         operations, rows = formulation.operations(conditions)
         regions: dict[Any, Any] = {
             conditions.failed: Failures(self.failures, structure.sites.role != "market"),
@@ -111,7 +108,7 @@ class Adversary:
             self._in_words(listing.network),
         )
 
-    def _at_its_greatest(self, network: Structure) -> Structure:
+    def at_its_greatest(self, network: Structure) -> Structure:
         """The network at its greatest demand, with a calm scenario and one in which all fail."""
         sites, markets = network.sites, network.markets
         if markets.pattern:
@@ -205,11 +202,13 @@ def with_demand(markets: Markets, demand: Array) -> Markets:
     return replace(markets, demand=known, least=terms["fill_rate"] * demand, **terms)
 
 
-def _chord_error(structure: Structure, curved: Array, gap: float) -> float:
+def on_chords(problem: DesignProblem, gap: float) -> DesignProblem:
     """Chords understate profit, so the adversary's bound on it holds. They get part of the gap."""
-    markets = structure.markets
+    structure, markets = problem.structure, problem.structure.markets
+    if not (curved := structure.is_curved).any():
+        return problem
     cost = np.minimum(structure.least_cost, markets.unit_value)
     margin = np.where(structure.is_shortage_prohibitive, markets.price, markets.unit_value) - cost
     loss = ((markets.unit_value - markets.salvage) * curved).sum()
     error = 0.05 * gap * (np.abs(margin) * markets.demand.mean).sum() / loss
-    return max(error, 1e-7 * structure.quantity_unit)
+    return replace(problem, linearization=Chords(max(error, 1e-7 * structure.quantity_unit)))

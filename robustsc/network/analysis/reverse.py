@@ -1,0 +1,143 @@
+"""The reverse stress test: the fewest failures that break a promise."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import number
+from robustsc.network.analysis.standing import assumptions, has_choices, standing_choice
+from robustsc.network.data.tables import structure_of
+from robustsc.network.methods.breaking import fewest_failures
+from robustsc.network.methods.replanning import Replanning
+from robustsc.network.model import Network
+from robustsc.network.result.given import Given
+from robustsc.results import Tabular, listed, readable
+from robustsc.solvers.certificate import PRECISION, Certificate, Status
+from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ReverseStress(Tabular):
+    """Its certificate's objective is the number of failures, and its bound the fewest possible.
+
+    The status is `infeasible` if it is proven that no failures pass the level.
+
+    Attributes
+    ----------
+    measure, level
+        `service`, `profit` or `cost`, and the level that was asked about.
+    failures
+        The sites that fail, or None if no such set was found.
+    usual, value
+        The measure with nothing down, and with those. Where no plan is left, as when required
+        demand cannot be met, a profit is minus infinity and a cost infinity.
+    """
+
+    certificate: Certificate
+    measure: str
+    level: float
+    failures: list[str] | None
+    usual: float
+    value: float | None
+    notes: list[str]
+
+    def _sheets(self) -> dict[str, pd.DataFrame]:
+        items = [*self.certificate.to_dict().items(), *self._headlines().items()]
+        summary = pd.DataFrame(items, columns=["item", "value"], dtype=object)
+        return {"summary": summary, "failures": pd.DataFrame({"site": self.failures or []})}
+
+    def _lead(self) -> list[str]:
+        return [str(self.certificate), *(f"Note: {note}" for note in self.notes)]
+
+    def _headlines(self) -> dict[str, str]:
+        side = "above" if self.measure == "cost" else "below"
+        asked = f"{self.measure} {side} {self._in_words(self.level)}"
+        lines = {f"{self.measure.capitalize()} with nothing down": self._in_words(self.usual)}
+        if self.failures is None or self.value is None:
+            is_safe = self.certificate.status == "infeasible"
+            return lines | {f"Failures that push {asked}": "none can" if is_safe else "not found"}
+        if not self.failures:
+            return lines | {f"Failures that push {asked}": "none are needed"}
+        which = "The fewest failures" if self.certificate.status == "optimal" else "Failures"
+        return lines | {
+            f"{which} that push {asked}": listed(self.failures),
+            f"{self.measure.capitalize()} then": self._in_words(self.value),
+        }
+
+    def _in_words(self, value: float) -> str:
+        if not math.isfinite(value):
+            return "not found" if math.isnan(value) else "no plan meets what is required"
+        return f"{readable(100 * value)}%" if self.measure == "service" else readable(value)
+
+
+def reverse_stress(
+    network: Network,
+    design: Given | None = None,
+    *,
+    service: float | None = None,
+    profit: float | None = None,
+    cost: float | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> ReverseStress:
+    """The fewest failures that push service or profit below a level, or cost above one.
+
+    Sources, plants and hubs fail wholly and for all periods, unless they are fortified, and flows
+    are planned anew. These failures take the place of the network's scenarios.
+
+    Parameters
+    ----------
+    design
+        As for `exposure`. A profit or cost needs one, unless the network leaves nothing to choose.
+    service
+        The share of mean demand that can be delivered, whatever that costs. With 1, any unmet
+        demand counts.
+    profit, cost
+        With the design's fixed costs. A network with prices has a profit, and any other a cost.
+    time_limit, progress
+        As for `robustsc.solve`. A search that is stopped returns the best set that it has.
+    """
+    started, settings = time.perf_counter(), Settings.starting_now(time_limit, 0)
+    structure, levels = structure_of(network), {"service": service, "profit": profit, "cost": cost}
+    if len(given := [(name, level) for name, level in levels.items() if level is not None]) != 1:
+        raise ValueError("give one level: service, profit or cost")
+    ((measure, level),) = given
+    level = number(measure, level, *((0, 1) if measure == "service" else ()))
+    own = "profit" if structure.markets.has_prices else "cost"
+    if measure not in ("service", own):
+        has = "has prices" if own == "profit" else "has no prices"
+        raise ValueError(f"this network {has}, so give a level of {own} or service, not {measure}")
+    if measure == own and design is None and has_choices(structure):
+        raise ValueError(f"the {own} depends on what is opened and signed, so give a design")
+    replanning = Replanning(structure, standing_choice(network, design), measure == "service")
+    if design is not None and not replanning.fits:
+        raise ValueError("the design does not fit this network; evaluate it to see why")
+    sign = -1 if measure == "cost" else 1
+    with watching(progress) as watch:
+        settings = replace(settings, watch=watch)
+        calm = replanning.best(np.zeros(len(structure.sites)), settings.unhurried())
+        usual = math.nan if calm is None else calm.value
+        # A value that is at the level, but for a solver's rounding, has not passed it.
+        rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
+        found = fewest_failures(replanning, sign * level - rounding, settings)
+
+    status: Status = "infeasible" if found.least == math.inf else "no_solution"
+    names = count = gap = None
+    if found.failed is not None:
+        names, count = list(structure.sites.name[found.failed > 0]), float(found.failed.sum())
+        gap = 1 - found.least / count if count else 0.0
+        status = "feasible" if gap else "optimal"
+    bound, seconds = (
+        float(found.least) if found.least < math.inf else None,
+        time.perf_counter() - started,
+    )
+    return ReverseStress(
+        Certificate(status, count, bound, gap, seconds, "implicit enumeration", "HIGHS"),
+        *(measure, level, names, sign * usual),
+        None if names is None else sign * found.value,
+        assumptions(structure, design),
+    )

@@ -1,0 +1,179 @@
+"""A design's best plan once some sites have failed, and what more failures could take from it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._arrays import typical
+from robustsc._checks import Array
+from robustsc.decomposition.generation import with_certain_bounds
+from robustsc.decomposition.stages import FirstStage, Recourse
+from robustsc.demand import Chords, Tangents
+from robustsc.network.data.form import Choice, Form
+from robustsc.network.data.resources import form_of
+from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.decisions import Decisions, HardLimits
+from robustsc.network.formulation.operations import Operations
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.methods.adversary import Adversary, Uncertain, on_chords, with_demand
+from robustsc.solvers.backend import OutOfRangeError
+from robustsc.solvers.certificate import DEFAULT_GAP
+from robustsc.solvers.curves import scaled
+from robustsc.solvers.dispatch import choose
+from robustsc.solvers.highs import Highs
+from robustsc.solvers.program import Program, Settings
+
+# A charge on using a site that only breaks ties, as a share of the objective's usual entry.
+_NUDGE = 1e-4
+# A solver's rounding, in the model's units.
+_NOISE = 1e-12
+_MOST_STEPS = 10_000
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """A plan that has been checked. If more sites fail, part of it is still a plan.
+
+    Attributes
+    ----------
+    value
+        Minus infinity if there is no plan.
+    losses
+        For each site, so that the part is worth at least `value` less the sum over those sites.
+    needs
+        The sites whose failure releases stock that it draws on.
+    """
+
+    value: float
+    losses: Array
+    needs: Array
+
+
+class Replanning:
+    """The value is profit or, if it `is_service`, the share of mean demand that is delivered."""
+
+    def __init__(self, network: Structure, choice: Choice, is_service: bool) -> None:
+        network = Adversary(1, None).at_its_greatest(network)
+        structure, form, chords = (_for_service if is_service else _for_profit)(network, choice)
+        decisions, markets = Decisions(structure, form, HardLimits()), structure.markets
+        conditions = Uncertain(structure, failures=True, demand=False)
+        operations = Operations(decisions, conditions, chords)
+        gain, spent, self._unit = operations.profit[0], decisions.spending, structure.money_unit
+        margin = (markets.unit_value[0] - structure.least_cost).clip(min=0)
+        if is_service:
+            counts = structure.of_markets(choice["open"]) if markets.has_prices else 1
+            if not (demand := (markets.demand.mean[0] * counts).sum()):
+                raise ValueError("the design serves no market with any demand")
+            gain, spent, self._unit = cp.sum(operations.delivered), 0.0, operations.unit / demand
+            margin = np.full(len(markets), 1 / demand)
+        variables = list(decisions.variables.values())
+        first = FirstStage(cp.Problem(cp.Maximize(-spent), decisions.constraints), variables)
+        problem = cp.Problem(cp.Maximize(gain), operations.constraints)
+        assert conditions.failed is not None
+        recourse = Recourse.of(problem, [conditions.failed], first)
+        assert recourse is not None
+        for variable in variables:
+            variable.save_value(variable.bounds[1] + np.zeros(variable.size))
+        x, recourse = first.values(), with_certain_bounds(recourse)
+        self.fits = first.program.admits(x)
+        self.can_fail = (choice["open"] > choice["fortified"]) & (structure.sites.role != "market")
+
+        offset = first.program.value(x) + recourse.offset_at(x)[-1]
+        self._program, self._limit = replace(recourse.program, offset=offset), recourse.limit_at(x)
+        self._activities = recourse.columns[operations.levels.id][0]
+        worth = np.where(markets.least[0] > 0, np.inf, margin * operations.unit)
+        self._dependence = _Dependence(structure, form, worth)
+        self._model: Highs | None = None
+
+    def best(self, failed: Array, settings: Settings) -> Fallback | None:
+        """By the checked solver. None if that did not end."""
+        program = self._at(failed)
+        found = choose(program).run(program, replace(settings, gap=0, scale=math.nan))
+        if found.status == "infeasible":
+            return Fallback(-math.inf, 0.0 * failed, 0 * failed)
+        if found.status != "solved" or found.x is None:
+            return None
+        return self._fallback(program, found.x, failed)
+
+    def good(self, failed: Array, avoided: Array, settings: Settings) -> Fallback | None:
+        """Quickly, and with little use of the sites `avoided`. None proves nothing."""
+        program = self._at(failed)
+        try:
+            model, cost = self._model or Highs(program), program.cost.copy()
+        except OutOfRangeError:
+            return None
+        cost[self._activities] += _NUDGE * typical(abs(cost)) * (self._dependence.stops @ avoided)
+        model.set_cost(cost)
+        model.set_row_bounds(np.arange(len(program.rows)), program.rows.floor, program.rows.limit)
+        found = model.solve(settings)
+        # A solver that was left behind may still be at work on the model.
+        self._model = None if found.status == "stopped" else model
+        if found.status != "solved" or found.x is None:
+            return None
+        # No row has room of its own, or a component of which little is needed could go unnoticed.
+        x = program.tidy(np.where(np.abs(found.x) > _NOISE, found.x, 0))
+        return self._fallback(program, x, failed) if program.admits(x, 0, 0) else None
+
+    def _at(self, failed: Array) -> Program:
+        rows = replace(self._program.rows, limit=self._limit @ np.append(failed, 1.0))
+        return replace(self._program, rows=rows)
+
+    def _fallback(self, program: Program, x: Array, failed: Array) -> Fallback:
+        levels, dependence = x[self._activities], self._dependence
+        # What it puts through a site that is down is within the tolerance of its check.
+        losses = np.where(failed, 0, dependence.losses(levels))
+        needs = (levels @ dependence.releases > 0) & (failed > 0)
+        return Fallback(-program.value(x) * self._unit, losses, needs)
+
+
+class _Dependence:
+    """How deliveries depend on sites. `worth` is the most that a unit less at each point loses.
+
+    When activities stop, all that takes from their nodes shrinks in proportion, down to the
+    markets, and what is then not needed is not made. A floor on stock may forbid both.
+    """
+
+    def __init__(self, structure: Structure, form: Form, worth: Array) -> None:
+        count, self._nodes = len(structure.sites), structure.balances
+        self._brings, self._worth = self._nodes.brings, np.append(worth, 0)[self._nodes.point]
+        self._can_shrink = not any(each.is_floor and not each.exposure for each in form.resources)
+        stops, self.releases = (sp.csr_array((form.activities, count)) for _ in range(2))
+        for resources in form.resources:
+            if (exposure := resources.exposure) is None or resources.is_floor:
+                continue
+            sites = exposure.parts[exposure.group][:, :count]
+            if exposure.rule == "standby":
+                self.releases += resources.use @ scaled(sites, 1.0 * (sites.sum(axis=1) == 1), 1.0)
+            else:
+                stops += resources.use @ sites
+        self.stops = sp.csr_array(stops > 0).astype(float)
+
+    def losses(self, levels: Array) -> Array:
+        """For each site, the worth of the deliveries that each of its activities has a share in."""
+        runs, nodes = np.flatnonzero(levels), self._nodes
+        takes, gives = sp.csr_array(nodes.takes[runs].sign().T), nodes.gives[runs]
+        share = levels[runs] / np.append(levels @ self._brings, np.inf)[gives]
+        own = through = levels[runs] * self._worth[runs]
+        for _ in range(_MOST_STEPS * self._can_shrink):
+            before, through = through, own + share * np.append(takes @ through, 0)[gives]
+            if np.array_equal(before, through):
+                return through @ self.stops[runs]
+        return np.where(levels @ self.stops > 0, np.inf, 0)
+
+
+def _for_profit(network: Structure, choice: Choice) -> tuple[Structure, Form, Tangents | Chords]:
+    problem = on_chords(DesignProblem(network, given=choice), DEFAULT_GAP)
+    return problem.structure, problem.form, problem.linearization
+
+
+def _for_service(network: Structure, choice: Choice) -> tuple[Structure, Form, Tangents | Chords]:
+    """Every delivery is worth making and none is owed. Nor are least volumes or closing stock."""
+    markets = with_demand(network.markets, network.markets.demand.mean)
+    markets = replace(markets, least=0 * markets.least, shortage_cost=0 * markets.least)
+    structure = replace(network, markets=markets).usable(True, False).with_some_arc()
+    form = form_of(structure, choice)
+    form = replace(form, resources=[each for each in form.resources if not each.is_floor])
+    return structure, form, Chords(1.0)
