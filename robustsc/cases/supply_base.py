@@ -18,7 +18,7 @@ def random_supply_base(products: int = 30, tiers: int = 4, *, seed: int = 0) -> 
     """
     number("products", products, least=1)
     number("tiers", tiers, least=1)
-    rng, tables = np.random.default_rng(seed), defaultdict[str, list[dict[str, Any]]](list)
+    rng, tables = np.random.default_rng(seed), defaultdict[str, Any](list)
     volume = {f"product {k + 1}": float(rng.integers(50, 500)) for k in range(products)}
     value = {item: float(rng.integers(200, 2000)) for item in volume}
     buyers = {item: [f"Market {k + 1}"] for k, item in enumerate(volume)}

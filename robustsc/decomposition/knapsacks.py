@@ -136,7 +136,7 @@ class Knapsacks:
         limit, count = np.append(np.zeros(points), self._capacity[:-1]), len(lanes.cost)
         program = Program(
             np.append(lanes.cost, -self._value),
-            self._fixed_cost @ on,
+            float(self._fixed_cost @ on),
             Rows(matrix, limit, np.arange(len(limit)) < points),
             np.append(np.zeros(count), self._least * is_on),
             np.append(np.full(count, np.inf), self._most * is_on),

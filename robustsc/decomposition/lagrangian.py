@@ -134,7 +134,7 @@ class Lagrangian:
                     max(-(scaled @ change) / max((size * change) @ change, 1e-300), 0.03), 0.2
                 )
                 direction, mean = direction + share * change, mean + share * (on - mean)
-            node.bound, node.step = max(node.bound, best), step
+            node.bound, node.step = max(node.bound, float(best)), step
             if node.bound >= self._cutoff:
                 break
             is_settled = (best + np.abs(worth) >= self._cutoff) & (node.lower < node.upper)

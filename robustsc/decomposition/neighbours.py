@@ -53,12 +53,20 @@ def pool_for(first: Program, blocks: Sequence[Block], fresh: CutPool) -> CutPool
     """
     if (last := _LAST.get()) is None or not blocks or not _has_choice(first):
         return fresh
-    # A variable's id differs from one statement of a model to the next.
-    stages = [replace(each, recourse=replace(each.recourse, columns={})) for each in blocks]
-    key = joblib.hash((stages, first.lower, first.upper, first.integer))
+    key = joblib.hash(
+        ([_essence(each) for each in blocks], first.lower, first.upper, first.integer)
+    )
     if key != last.key or last.pool is None:
         last.key, last.pool = key, fresh
     return last.pool
+
+
+def _essence(block: Block) -> tuple[Block, list[object]]:
+    """Without variables' ids, which differ each time, and with closures that can be hashed."""
+    program = block.recourse.program
+    recourse = replace(block.recourse, columns={}, program=replace(program, curves=()))
+    curves = [joblib.wrap_non_picklable_objects(each) for each in program.curves]
+    return replace(block, recourse=recourse), curves
 
 
 def _has_choice(first: Program) -> bool:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from highspy import HighsBasisStatus
 
 from robustsc._checks import Array
 from robustsc.decomposition.splitting import Split, block_of, program_of
@@ -19,7 +18,7 @@ from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
 from robustsc.decomposition.workers import Workers
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Program, Settings
-from robustsc.solvers.repeated import StalledError
+from robustsc.solvers.repeated import BASIC, StalledError
 
 _MOST_ROUNDS, _STEP = 400, 0.4
 # A cut is dropped once it has been slack in so many solves of the trunk.
@@ -169,11 +168,11 @@ class _Trunk:
         )
         fixed = len(statuses) - has_place.sum()
         is_slack = np.zeros(len(self._cuts), dtype=bool)
-        is_slack[has_place] = [each == HighsBasisStatus.kBasic for each in statuses[fixed:]]
+        is_slack[has_place] = [each == BASIC for each in statuses[fixed:]]
         idle = np.where(is_slack, self._idle + 1, 0)
         is_kept = idle < _MOST_IDLE
         kept = [s for s, keeps in zip(statuses[fixed:], is_kept[has_place], strict=True) if keeps]
-        new = [HighsBasisStatus.kBasic] * gets_place.sum()
+        new = [BASIC] * gets_place.sum()
         self._basis.row_status = statuses[:fixed] + kept + new
         self._cuts = Rows.stack([self._cuts[is_kept], added], self._program.size)
         self._idle, self._solver = np.pad(idle[is_kept], (0, len(added))), None
@@ -190,7 +189,7 @@ def _weighed(split: Split, measure: Measure) -> Program:
     if (own := measure.program) is None:
         weights = measure.weights(split.costs.offset)
         program = program_of(Rows.stack([trunk.rows], len(lower)), lower, upper)
-        return replace(program, cost=weights @ costs, offset=weights @ split.costs.offset)
+        return replace(program, cost=weights @ costs, offset=float(weights @ split.costs.offset))
     held = sp.eye_array(own.size, format="csr")[measure.columns]
     totals = Rows.at_most(sp.hstack([costs, -held], format="csr"), -split.costs.offset)
     before = sp.csr_array((len(own.rows), len(lower)))

@@ -49,7 +49,9 @@ class Pieces:
                 np.pad(program.cost, added),
                 0.0,
                 rows,
-                *(np.pad(each, added) for each in (program.lower, program.upper, program.integer)),
+                np.pad(program.lower, added),
+                np.pad(program.upper, added),
+                np.pad(program.integer, added),
                 Cones(Affine.constant(np.zeros(0), width)),
             )
         )
@@ -98,7 +100,7 @@ class Pieces:
         left, reach = np.arange(count), np.full((count, curves), _REACH)
         for turn in range(_MOST_ROUNDS):
             cases = [each[left] for each in (*columns, *rows, costs, centre, finest, reach)]
-            solved = self._solve([starts[k] for k in left], *cases, settings)
+            solved = self._solve([starts[k] for k in left.tolist()], settings, *cases)
             for k, each in zip(left, solved, strict=True):
                 found[k] = each
             if not (left := left[[each is not None for each in solved]]).size:
@@ -134,6 +136,7 @@ class Pieces:
     def _solve(
         self,
         starts: Sequence[Start],
+        settings: Settings,
         lower: Array,
         upper: Array,
         floor: Array,
@@ -142,7 +145,6 @@ class Pieces:
         centre: Array,
         finest: Array,
         reach: Array,
-        settings: Settings,
     ) -> list[tuple[float, _Solution] | None]:
         """With heights on the envelope of the tangents around `centre`."""
         size, kept, curves = self._program.size, self._is_kept.sum(), len(self._height)
@@ -169,9 +171,8 @@ class Pieces:
                 continue
             x, duals = np.array(each[1].col_value), np.array(each[1].row_dual)
             reduced = costs[k] - self._transposed @ duals
-            x[self._height] = (slope[k] * x[size:].reshape(curves, -1)).sum(axis=1) + base[
-                k
-            ] * weight[k]
+            rise = (slope[k] * x[size:].reshape(curves, -1)).sum(axis=1)
+            x[self._height] = base[k] * weight[k] + rise
             # All that the pieces add to the dual bound is in proportion to the weight.
             gains = reduced[size:].reshape(curves, -1)[:, :-1].clip(max=0)
             reduced[self._weight] += prices[k] * base[k] + (gains * lengths[k]).sum(axis=1)

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from highspy import HighsBasisStatus
 from highspy import HighsModelStatus as ModelStatus
 
 from robustsc._checks import Array
@@ -21,6 +22,7 @@ _PIVOTS = 1000
 # What is tried in turn, each from no basis, when the simplex method fails.
 _REMEDIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
 _USUAL = {"presolve": "off", "simplex_strategy": 1}
+BASIC = HighsBasisStatus.kBasic
 
 
 class UnboundedError(ValueError):

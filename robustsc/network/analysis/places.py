@@ -58,7 +58,7 @@ class Places:
         ends = [end * width + arcs.product for end in (arcs.origin, arcs.destination)]
         possible = np.unique(np.concatenate([*ends, listed]))
         if costs is None:
-            keys, most = possible, np.inf
+            keys, most = possible, np.full(len(possible), np.inf)
             site, product = np.divmod(keys, width)
             by_weight = filled(
                 sites.by_period["holding_cost"][period], structure.frames["sites"].holding_cost
@@ -81,8 +81,8 @@ class Places:
         )
         room = np.minimum(room, spare[site] / goods.weight[product]).clip(min=0)
         kept = ~np.isnan(cost) & (is_open[site] > 0)
-        own_columns = (column[kept] for column in (site, product, cost, on_hand, room))
-        return cls(*own_columns, spare.clip(min=0), note)  # type: ignore[call-arg]
+        columns = site[kept], product[kept], cost[kept], on_hand[kept], room[kept]
+        return cls(*columns, spare.clip(min=0), note)
 
     def inventory(self, structure: Structure, added: Array) -> pd.DataFrame:
         """The network's table `inventory`, with so much more at each place."""

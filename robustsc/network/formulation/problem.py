@@ -57,6 +57,11 @@ class DesignProblem:
     def form(self) -> Form:
         return form_of(self.structure, self.given)
 
+    @property
+    def chooses_lanes(self) -> bool:
+        """Its relaxation is then weak, and it takes a solver's own cuts to close the gap."""
+        return any(each.kind == "lane" and each.is_free.any() for each in self.form.decisions)
+
 
 class Formulation:
     """The first stage, with its `cost`, and the second for any scenarios on request."""

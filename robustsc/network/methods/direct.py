@@ -57,7 +57,7 @@ class Direct:
             return None
         first = first_stage(formulation)
         assignment = _Reading(formulation, first).assignment()
-        return assignment and cls(formulation, first, assignment)
+        return None if assignment is None else cls(formulation, first, assignment)
 
     @property
     def suits_lagrangian(self) -> bool:
@@ -158,8 +158,9 @@ class _Reading:
             structure.money_unit,
             structure.scenarios.pattern,
         )
+        cost = np.sum(list(form.costs.values()), axis=0)
         return Assignment(
-            *(structure.point, self._gate, sum(form.costs.values()) * unit / money, self._works),
+            *(structure.point, self._gate, cost * unit / money, self._works),
             *(self._row, self._weight, self._capacity / unit, point_gate),
             *(markets.least[pattern] / unit, structure.most[pattern] / unit),
             markets.unit_value[pattern] * unit / money,

@@ -38,7 +38,8 @@ class ExtensiveForm:
         return cp.Problem(objective, self._rows + auxiliary)
 
     def solve(self, solver: str | None, settings: Settings) -> Solution:
-        settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
+        if not self.problem.chooses_lanes:
+            settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         certificate = solve_problem(self.model, solver, settings)
         return Solution(certificate, self.plan(settings) if certificate.has_plan else None)
 

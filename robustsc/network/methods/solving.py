@@ -143,6 +143,8 @@ def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str |
 def _favours_benders(problem: DesignProblem) -> bool:
     """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
     form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
+    if problem.chooses_lanes:
+        return False
     continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
     least_flows = _FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
     return not needs.slow_benders and count >= 3 and count * form.activities >= least_flows
