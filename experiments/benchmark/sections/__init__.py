@@ -2,6 +2,7 @@
 
 SECTIONS = (
     "scenarios",
+    "shapes",
     "peers",
     "robust",
     "servers",

@@ -30,7 +30,6 @@ def races() -> Iterator[Race]:
             "extensive form": optimize(method="extensive", **options),
         }
         yield Race(f"100 scenarios, {name}", partial(network, 100), ways, patience=12)
-    yield Race("100 scenarios, normal demand", partial(network, 100, demand_spread=0.2), once=True)
     yield Race(
         "any 2 failures",
         partial(network, None),
