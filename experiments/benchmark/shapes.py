@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 import robustsc as rs
@@ -18,26 +17,26 @@ class Land:
 
     def __init__(self, seed: int, towns: int = 0) -> None:
         self.rng = np.random.default_rng(seed)
-        self._towns = self.rng.random((towns, 2))
-        self._places: dict[str, NDArray[Any]] = {}
+        self.towns = self.rng.random((towns, 2))
+        self.located: dict[str, np.ndarray] = {}
 
     def sites(self, stem: str, role: str, count: float, **columns: Any) -> pd.DataFrame:
         """A column that is a pair is drawn evenly between its ends."""
         names = [f"{stem} {k + 1}" for k in range(max(round(count), 2))]
-        self._places |= {name: self.point() for name in names}
+        self.located |= {name: self.point() for name in names}
         drawn = {
             name: self.rng.uniform(*value, len(names)).round(2) if type(value) is tuple else value
             for name, value in columns.items()
         }
         return pd.DataFrame({"site": names, "role": role, **drawn})
 
-    def point(self) -> NDArray[Any]:
-        if not len(self._towns):
+    def point(self) -> np.ndarray:
+        if not len(self.towns):
             return self.rng.random(2)
-        return np.asarray(self.rng.normal(self.rng.choice(self._towns), 0.07))
+        return np.asarray(self.rng.normal(self.rng.choice(self.towns), 0.07))
 
-    def places(self, sites: pd.DataFrame) -> NDArray[Any]:
-        return np.array([self._places[name] for name in sites.site])
+    def places(self, sites: pd.DataFrame) -> np.ndarray:
+        return np.array([self.located[name] for name in sites.site])
 
     def lanes(
         self, starts: pd.DataFrame, ends: pd.DataFrame, rate: float, nearest: int | None = None
@@ -51,7 +50,7 @@ class Land:
         return sampled(sites, 1.0 * (self.rng.random((round(draws), len(sites))) < chance))
 
 
-def sampled(sites: pd.DataFrame, losses: NDArray[Any]) -> dict[str, Any]:
+def sampled(sites: pd.DataFrame, losses: np.ndarray) -> dict[str, Any]:
     """The scenarios of equally likely draws, which are the rows of `losses`."""
     distinct, counts = np.unique(losses, axis=0, return_counts=True)
     names, (row, site) = np.char.add("s", np.arange(len(counts)).astype(str)), distinct.nonzero()

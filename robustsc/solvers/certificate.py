@@ -45,7 +45,7 @@ class Certificate:
 
     def __repr__(self) -> str:
         facts = [
-            f"{name} {value:{style}}"
+            f"{name} {value + 0.0:{style}}"
             for name, value, style in (
                 ("objective", self.objective, ",.10g"),
                 ("bound", self.bound, ",.10g"),

@@ -69,7 +69,7 @@ def test_an_analysis_that_fails_leaves_the_design_and_the_rest_of_its_report(sai
     for name in ("exposure", "screen_failures"):
         monkeypatch.setattr(f"robustsc.report.design_page.{name}", fail)
     with pytest.warns(RuntimeWarning, match="gave up"):
-        text = said(two_plants().optimize())
+        text = said(two_plants(inventory=[{"site": "Near", "quantity": 1}]).optimize())
     assert text.count("the solver gave up") == 2
     assert "The cost to serve" in text
 

@@ -128,7 +128,7 @@ def test_each_layout_gives_its_optimum_and_is_written_back(tmp_path, changes, va
         ({"demand": THREE, "scenarios": "scenario,probability|a,0.3|b,0.3|c,0.3"}, "sum to 0.9"),
         ({"demand": THREE, "scenarios": "scenario,probability|a,0.5|b,0.5|c,"}, "it is empty"),
         ({"demand": THREE, "scenarios": "scenario,weight|a,1|b,8|c,1"}, "may be the probability"),
-        ({"demand": "market,Jan,Feb|Cove,1,2|Dale,3,4"}, "one for each product"),
+        ({"demand": "market,Nuts,Bolts|Cove,1,2|Dale,3,4"}, "one for each product"),
         ({"demand": "market,site,demand|Cove,Alder,60|Dale,Birch,70"}, "both 'market' and 'site'"),
         ({"routes": "from,to,cost,duty|Alder,Cove,1,5|Alder,Dale,1,0"}, "may change the answer"),
         ({"routes": "from,to,cost,active|Alder,Cove,1,no|Alder,Dale,1,yes"}, "switch some rows"),

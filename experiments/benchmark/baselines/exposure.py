@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import robustsc as rs
-from robustsc._checks import Array
 
 
 @dataclass(frozen=True)
@@ -22,9 +21,9 @@ class SupplyBase:
     """
 
     use: sp.csr_array
-    rate: Array
-    stock: Array
-    price: Array
+    rate: np.ndarray
+    stock: np.ndarray
+    price: np.ndarray
     makers: pd.DataFrame
 
     @classmethod
@@ -51,7 +50,7 @@ class SupplyBase:
         makers = makers.assign(holding_cost=held.holding_cost)
         return cls(use.tocsr(), rate, stock, network.demand.price.to_numpy(), makers)
 
-    def rate_without(self, site: int) -> Array:
+    def rate_without(self, site: int) -> np.ndarray:
         return np.where(np.arange(len(self.rate)) == site, 0, self.rate)
 
     def time_to_survive(self, site: int) -> float:

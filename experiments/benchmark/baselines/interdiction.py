@@ -7,15 +7,14 @@ import cvxpy as cp
 import numpy as np
 
 import robustsc as rs
-from robustsc._checks import Array
 
 
 @dataclass(frozen=True)
 class KnapsackInterdiction:
-    profit: Array
-    weight: Array
+    profit: np.ndarray
+    weight: np.ndarray
     capacity: float
-    removal_cost: Array
+    removal_cost: np.ndarray
     budget: float
 
     @classmethod

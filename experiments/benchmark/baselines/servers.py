@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 import robustsc as rs
-from robustsc._checks import Array
 
 
 class ServerLocation:
@@ -14,7 +13,9 @@ class ServerLocation:
 
     overload_cost = 1000
 
-    def __init__(self, fixed: Array, load: Array, capacity: float, present: Array) -> None:
+    def __init__(
+        self, fixed: np.ndarray, load: np.ndarray, capacity: float, present: np.ndarray
+    ) -> None:
         """`load` is clients by servers, and also what serving earns. `present` is by scenario."""
         self.fixed, self.load, self.capacity, self.present = fixed, load, capacity, present
 

@@ -116,6 +116,8 @@ class _Search:
 
     def _plan(self, failed: Array, free: Array) -> Fallback:
         """One that is worth the level, which is remembered, or else the best."""
+        if not self.settings.seconds_left:
+            raise TimeoutError
         plan = self.replanning.good(failed, free, self.settings)
         if plan is None or plan.value < self.level:
             plan = self.replanning.best(failed, self.settings)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
         ("closed_form", ClosedForm, 10),
         ("lagrangian", Lagrangian, 10),
         ("batches", Pieces, 2),
-        ("nested", Nested, 10),
+        ("nested", Nested, 28),
         ("neighbours", Pieces, 2),
     ],
 )
