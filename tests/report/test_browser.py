@@ -123,6 +123,13 @@ def test_a_page_fits_a_desk_a_phone_and_paper_and_names_stay_text(opened, name):
     assert 1 <= len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 5
 
 
+@pytest.mark.parametrize("name", ["resellers", "closed_loop"])
+def test_a_phone_keeps_every_column_of_a_game(opened, name):
+    page = opened(name)
+    page.set_viewport_size({"width": PHONE, "height": 800})
+    assert page.locator("#markets th:visible").count() == page.locator("#markets th").count() > 3
+
+
 def test_the_map_draws_each_scenarios_flows(opened):
     page = opened("layers")
     for scenario, expected in (
