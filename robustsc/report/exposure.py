@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy.optimize import linear_sum_assignment
 
 from robustsc.report.styling import COLOURS, given_or_new_axes, label_axes, styled
 from robustsc.results import readable
@@ -34,7 +35,7 @@ def plot_exposure(exposure: pd.DataFrame, count: int = 6, *, ax: Axes | None = N
     by_area = "; area shows the loss" if lost.any() else ""
     for which, size, colour, marker, words in (
         (is_short, area, "red", "o", f"Demand goes unmet ({{:,}}){by_area}"),
-        (~is_short & ~is_beyond, safe, "blue", "s", "Back in time ({:,})"),
+        (~is_short & ~is_beyond, safe, "blue", "s", "Recovers in time ({:,})"),
         (is_beyond, safe, "blue", "^", "Lasts longer than is shown ({:,})"),
     ):
         if which.any():
@@ -52,15 +53,22 @@ def plot_exposure(exposure: pd.DataFrame, count: int = 6, *, ax: Axes | None = N
 
 
 def _name(ax: Axes, worst: pd.DataFrame) -> None:
-    """In the margin and in the order of their heights, where they hide no site and no name."""
+    """In the margin, on lines that are short and keep clear of the other named sites."""
     line = {"arrowstyle": "-", "linewidth": 0.5, "shrinkB": 0, "relpos": (0, 0.5)}
-    step = min(0.08, 0.9 / max(len(worst), 1))
-    rising = worst.sort_values(["time_to_survive", "recovery_time"], ascending=[True, False])
-    for k, (name, site) in enumerate(rising.iterrows()):
+    step = min(0.06, 0.9 / max(len(worst), 1))
+    heights = np.arange(0.03, 0.98, step)
+    x, y = ax.transLimits.transform(worst[["recovery_time", "time_to_survive"]].to_numpy(float)).T
+    dots = x + 1j * y
+    leaders = 1.03 + 1j * heights - dots[:, None]
+    # Each other site, along and across each line from a site to a place in the margin.
+    seen = (dots - dots[:, None])[:, None, :] * (abs(leaders) / leaders)[:, :, None]
+    struck = ((seen.real > 0.01) & (abs(seen.imag) < 0.025)).sum(axis=2)
+    _, places = linear_sum_assignment(abs(leaders) + struck)
+    for height, (name, site) in zip(heights[places], worst.iterrows(), strict=True):
         ax.annotate(
             _shortened(str(name)),
             (site.recovery_time, site.time_to_survive),
-            (1.03, 0.06 + k * step),
+            (1.03, height),
             textcoords="axes fraction",
             va="center",
             fontsize=8,
@@ -74,8 +82,9 @@ def _bars(lasts: pd.Series, ax: Axes | None) -> Axes:
     longest = 1.2 * lasts[is_finite].to_numpy().max(initial=0) or 1.0
     colours = np.where(is_finite, COLOURS["red"], COLOURS["blue"])
     label_axes(ax, "time to survive, in periods", "")
-    bars = ax.barh(range(len(lasts)), lasts.clip(upper=longest), height=0.7, color=colours)
-    ax.bar_label(bars, [readable(t) if t < np.inf else "no limit" for t in lasts], padding=3)
+    bars = ax.barh(range(len(lasts)), lasts.clip(upper=1.2 * longest), height=0.7, color=colours)
+    ax.bar_label(bars, [readable(t) if t < np.inf else "" for t in lasts], padding=3)
+    ax.bar_label(bars, np.where(is_finite, "", "unlimited"), label_type="center", color="white")
     ax.set_yticks(range(len(lasts)), map(_shortened, lasts.index), parse_math=False)
     ax.set_xlim(0, 1.2 * longest)
     ax.invert_yaxis()

@@ -61,3 +61,13 @@ def test_the_plot_of_periods_follows_the_worst_scenario(design):
     assert ax.get_title() == "Flood in week 14"
     assert list(ax.lines[0].get_ydata()[10:14]) == pytest.approx([0, 50, 100, 0])
     assert [patch.get_x() for patch in ax.patches[2:]] == [12.5, 13.5, 14.5, 15.5]
+
+
+def test_the_plot_of_exposure_gives_each_name_its_own_place_however_many_there_are():
+    table = rs.network.exposure(rs.cases.random_supply_base(products=3, tiers=2))
+    table = table.assign(time_to_survive=0.0, recovery_time=1.0)
+    for count in (0, 6, 40):
+        ax = rs.report.plot_exposure(table, count)
+        assert len({text.xyann for text in ax.texts}) == count
+    assert not rs.report.plot_exposure(table.assign(time_to_survive=2.0)).texts
+    plt.close("all")
