@@ -27,6 +27,7 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
     return {
         "model": neutral.model,
         "sense": sense,
+        "periods": len(structure_of(neutral.model).periods),
         "table": table,
         "cautious": comparison.designs["risk-averse"],
         "headline": _verdict(sign * table[["mean", "risk_adjusted"]], sense),
@@ -64,7 +65,7 @@ def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
     elif math.isfinite(price):
         lead = f"Caution costs {amount(max(price, 0))} in expected {sense}."
         measure = aim(sense, comparison.designs["risk-averse"].settings)
-        detail = f"It makes {measure} {amount(abs(gain))} {'better' if gain >= 0 else 'worse'}."
+        detail = f"It {'improves' if gain >= 0 else 'worsens'} {measure} by {amount(abs(gain))}."
         found.append(Finding(lead, detail, "designs"))
     if math.isinf(planning):
         detail = "A design made for calm cannot meet the demand in every scenario."
@@ -118,9 +119,14 @@ def _bad_draws(tested: Stress, sense: str) -> Finding | None:
     estimate = tested.simulation.estimate
     if np.ptp(tested.draws[sense]) == np.ptp(tested.draws.fill_rate) == 0:
         return None
+    service = f"As often, at most {share(estimate['1-in-20 fill rate'])} of demand is met."
+    if estimate["1-in-20 fill rate"] >= 1 - 1e-6:
+        met = float((tested.draws.fill_rate >= 1 - 1e-6).mean())
+        draws = f"{share(met)} of the draws" if met < 1 else "every draw"
+        service = f"All demand is met in {draws}."
     return Finding(
         f"At least one time in twenty, {sense} is {amount(estimate[f'1-in-20 {sense}'])} or worse.",
-        f"As often, at most {share(estimate['1-in-20 fill rate'])} of demand is met.",
+        service,
         "risk",
     )
 

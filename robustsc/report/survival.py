@@ -45,7 +45,7 @@ def _verdict(rows: pd.DataFrame) -> str:
         return f"The network outlasts an outage at any one of {sites}."
     if not (needed := int(np.isfinite(rows.time_to_survive).sum())):
         return "The network can do without any one site."
-    return f"The others cannot fully replace {needed:,} of {counted(len(rows), 'site')}."
+    return f"The network cannot do without {needed:,} of its {counted(len(rows), 'site')}."
 
 
 def _worst(rows: pd.DataFrame) -> Finding | None:
@@ -56,8 +56,10 @@ def _worst(rows: pd.DataFrame) -> Finding | None:
     cover = f"after {counted(lasts, 'period')}" if lasts else "at once"
     loss = f" That loses {amount(site.lost_profit)}." * bool(0 < site.lost_profit < np.inf)
     recovery = counted(site.recovery_time, "period")
+    measures = short[["time_to_survive", "recovery_time", "lost_profit"]].to_numpy(float)
+    alike = short.index[np.isclose(measures, measures[0], rtol=1e-6, atol=0).all(axis=1)]
     return Finding(
-        f"An outage at {site.name} would hurt most.",
+        f"An outage at {_any_of(alike)} would hurt most.",
         f"Supply runs short {cover}, and the site takes {recovery} to recover.{loss}",
         "exposure",
     )
@@ -82,12 +84,16 @@ def _at_once(rows: pd.DataFrame) -> Finding | None:
         return None
     first = lasts.index[lasts <= least * (1 + 1e-6)]
     when = f"after {counted(least, 'period')}" if least else "at once"
-    which = f"any one of {joined(first, 3)}" if len(first) > 1 else first[0]
-    return Finding(f"Supply can run short {when}.", f"It does if {which} fails.", "exposure")
+    detail = f"It does if {_any_of(first)} fails."
+    return Finding(f"Supply can run short {when}.", detail, "exposure")
+
+
+def _any_of(names: pd.Index) -> str:
+    return f"any one of {joined(names, 3)}" if len(names) > 2 else " or ".join(names)
 
 
 def _spared(rows: pd.DataFrame) -> Finding | None:
     if not len(spared := rows.index[np.isinf(rows.time_to_survive)]):
         return None
     lead = f"{counted(len(spared), 'site')} can be fully replaced."
-    return Finding(lead, f"The others can stand in for {joined(spared, 3)}.", "exposure")
+    return Finding(lead, f"All demand is still met if {_any_of(spared)} fails.", "exposure")

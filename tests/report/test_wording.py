@@ -79,8 +79,8 @@ def test_a_comparison_says_what_caution_costs(said):
     text = said(compared, write=rs.report.write_comparison)
     # Near alone earns 170, or -20 in a flood. Far alone earns 130.
     assert "Choose “ignoring disruptions” for the best average, or “risk-averse”" in text
-    assert "Caution costs 21 in expected profit. It makes the mean profit" in text
-    assert "outcomes 150 better." in text
+    assert "Caution costs 21 in expected profit. It improves the mean profit" in text
+    assert "outcomes by 150." in text
 
 
 def test_a_chain_says_what_the_retailers_own_interest_costs(said):
@@ -121,3 +121,18 @@ def test_a_map_across_the_date_line_keeps_neighbours_together():
     sites = pd.DataFrame({"longitude": [174.8, -171.8, 178.4], "latitude": [-36.8, -13.8, -18.1]})
     place = outlines.Projection.around(sites.longitude, sites.latitude).sites(*sites.to_numpy().T)
     assert list(np.argsort(place[:, 0])) == [0, 2, 1]
+
+
+def test_sites_whose_outages_hurt_alike_are_named_together(said):
+    bikes = rs.cases.bikes()
+    text = said(rs.network.exposure(bikes), bikes, write=rs.report.write_exposure)
+    assert "An outage at Poznan frames or Venlo assembly would hurt most." in text
+    assert "All demand is still met if Brno motors or Porto motors fails." in text
+
+
+def test_a_stress_test_says_that_demand_is_met_and_that_stock_is_planned_anew(said):
+    bikes = rs.cases.bikes()
+    tested = rs.network.stress(bikes, bikes.optimize(), draws=100)
+    text = said(tested, bikes, write=rs.report.write_stress)
+    assert "or worse. All demand is met in every draw." in text
+    assert "inventory are planned anew for the best average" in text
