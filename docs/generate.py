@@ -34,14 +34,17 @@ INTRODUCTION = """\
 `design --json` prints the certificate's fields, `sense` (`profit` or `cost`), `open`, and
 `scenario_values` (attainable, fixed costs included). It adds `worst_case`, `sampling`, `reading`
 and `conflicts` where there are any. Warnings, and progress in a terminal, go to standard
-error. `--out` writes tables and a [page](report.md). It replaces its own earlier files, and refuses
-to write into an input. `init`, `check` and `design` take [the games](games.md) too.
+error. `--out` writes the files that its help names, such as a [page](report.md). It replaces its
+own earlier files, and refuses to write into an input.
+`init`, `check` and `design` take [the games](games.md) too.
 
 ```sh
 robustsc init network.xlsx
 robustsc check network.xlsx
 robustsc design network.xlsx --risk cvar:0.9 --ambiguity ellipsoid:0.02 --out plan
 robustsc stress network.xlsx plan
+robustsc reverse-stress network.xlsx plan --service 0.5
+robustsc exposure bikes --out outages
 robustsc design gear-pin --lead-time 1400 --without pooling --json
 ```"""
 PAGES = {"tables.md": tables, "command-line.md": command_line}

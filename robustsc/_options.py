@@ -255,7 +255,9 @@ _reading = (
         "It may be repeated, or be a JSON file.",
     ),
     click.option(
-        "--probabilities", metavar="P,...", help="Others for the scenarios, in table order."
+        "--probabilities",
+        metavar="P,...",
+        help="Replace the scenarios' probabilities, in table order.",
     ),
 )
 network_argument = _group(*_reading, convert=_read_model)
@@ -264,12 +266,15 @@ network_or_game_argument = _group(
 )
 measures = _group(
     click.option(
-        "--risk", metavar="R", help=f"{'; '.join(_spelled(k, v[1]) for k, v in RISKS.items())}."
+        "--risk",
+        metavar="R",
+        help=f"How bad scenarios count: {'; '.join(_spelled(k, v[1]) for k, v in RISKS.items())}",
     ),
     click.option(
         "--ambiguity",
         metavar="A",
         help=(
+            "How far the scenarios' probabilities may be wrong: "
             f"{'; '.join(_spelled(k, v[1]) for k, v in SETS.items())}. A list has one radius a "
             "scenario."
         ),
@@ -290,7 +295,11 @@ measures = _group(
     convert=_read_measures,
 )
 requirements = _group(
-    click.option("--spending-limit", type=float, help="The most for sites and capacity."),
+    click.option(
+        "--spending-limit",
+        type=float,
+        help="The most for sites, lanes, fortification and capacity.",
+    ),
     click.option("--lead-time", type=float, help="The longest that any path may take."),
     click.option(
         "--gamma",
@@ -351,7 +360,9 @@ solving_or_playing = _group(
     click.option(
         "--split",
         type=click.Choice(["bilevel", "central", "stated", "resellers"]),
-        help="Opportunistic and Resellers: who decides what.",
+        help="Who decides what. bilevel, the default, has a leader and a follower; central gives "
+        "all to the leader. stated is the paper's Opportunistic, where retailers move first; "
+        "resellers gives all of Resellers to them.",
     ),
     click.option(
         "--demand-tail",

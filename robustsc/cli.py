@@ -307,9 +307,10 @@ def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:
 @click.option("--jobs", default=1, show_default=True, help="Cores to use; -1 is all.")
 @out_folder("stress.xlsx", "stress.html", "failures.png", "draws.png")
 def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any) -> None:
-    """Test DESIGN against fresh draws, and the failure of each site, link and market.
+    """Test a design against fresh draws and single failures.
 
-    DESIGN is a folder that `design --out` wrote, or a table that lists the sites to open.
+    Each site, link and market fails in turn. DESIGN is a folder that `design --out` wrote, or a
+    table that lists the sites to open.
     """
     _note_origin(network, given)
     tested = rs.network.stress(network, given, **options)
@@ -337,7 +338,8 @@ def compare(
 ) -> None:
     """Set naive, risk-neutral and risk-averse designs beside your own.
 
-    Without --risk or --ambiguity, the risk-averse one takes cvar:0.9.
+    Without --risk or --ambiguity, the risk-averse one takes cvar:0.9. Each DESIGN is a folder that
+    `design --out` wrote, or a table that lists the sites to open.
     """
     compared = rs.network.compare(network, designs={str(path): path for path in given}, **options)
     click.echo(compared)
@@ -350,8 +352,12 @@ def compare(
 _optional_design = click.argument(
     "given", metavar="[DESIGN]", required=False, type=click.Path(exists=True, path_type=Path)
 )
-_period = click.option("--period", help="Whose rates to take; by default that with most demand.")
-_time_limit = click.option("--time-limit", type=float, help="Seconds.")
+_period = click.option(
+    "--period", help="Take demand and capacity from this period; by default that with most demand."
+)
+_time_limit = click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Stop with the best answer so far."
+)
 
 
 @main.command()
@@ -363,8 +369,9 @@ _time_limit = click.option("--time-limit", type=float, help="Seconds.")
 def exposure(network: "rs.Network", given: Path | None, out: Path | None, **options: Any) -> None:
     """Find how long the network lasts without each site.
 
-    Beside that time to survive stands the profit lost over the site's recovery_time. DESIGN is as
-    for stress; without one, every candidate is open.
+    It lasts on the other sites and the stock in the table inventory. Where sites has a
+    recovery_time, this also finds what is lost until the site is back. DESIGN is as for stress;
+    without one, every candidate is open and every lane is signed.
     """
     from robustsc.results import as_text
 
@@ -388,7 +395,8 @@ def exposure(network: "rs.Network", given: Path | None, out: Path | None, **opti
 @click.option(
     "--costs",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="A table of site, product, cost and perhaps most; by default, the holding costs.",
+    help="Where stock may be added: a table with the columns site, product, cost and, as an "
+    "optional limit, most. By default, wherever there is a holding_cost, at that cost.",
 )
 @click.option("--site", "sites", multiple=True, help="Cover only this site's outage; repeatable.")
 @_period
@@ -413,15 +421,16 @@ def cheapest_stock(
 @main.command("reverse-stress")
 @network_argument
 @_optional_design
-@click.option("--service", type=float, help="A share of demand, such as 0.9.")
-@click.option("--profit", type=float, help="For a network with prices.")
-@click.option("--cost", type=float, help="For a network without.")
+@click.option("--service", type=float, help="Push the share of demand met below this, such as 0.9.")
+@click.option("--profit", type=float, help="Push profit below this, in a network with prices.")
+@click.option("--cost", type=float, help="Push cost above this, in a network without prices.")
 @_time_limit
 def reverse_stress(network: "rs.Network", given: Path | None, **options: Any) -> None:
     """Find the fewest failures that break a level.
 
-    They push service or profit below it, or cost above it. DESIGN is as for exposure. The exit
-    status is 0 also where it is proven that no failures can.
+    Give one of --service, --profit and --cost. DESIGN is as for exposure, but a profit or cost
+    needs one if the network leaves anything to choose. The exit status is 0 also where it is proven
+    that no failures can break the level.
     """
     _note_origin(network, given)
     found = rs.network.reverse_stress(network, given, **options)
