@@ -322,3 +322,11 @@ def test_memory_grows_in_proportion():
 @pytest.mark.parametrize(("shape", "seed"), [("contracts", 0), ("factory", 0)])
 def test_real_shapes_have_the_optimum_of_a_plain_model(reference, shape, seed):
     assert shapes.disagreements(reference, shape, seed, scale=0.1) == []
+
+
+def test_a_cautious_design_keeps_its_stock_in_a_comparison():
+    bikes, caution = rs.cases.bikes(), rs.risk.CVaR(0.9)
+    table = rs.network.compare(bikes, caution, designs={"mine": bikes.optimize(caution)}).table
+    own, averse, neutral = table.risk_adjusted[["mine", "risk-averse", "risk-neutral"]]
+    assert own == pytest.approx(averse, rel=2e-4)
+    assert own > 1.01 * neutral

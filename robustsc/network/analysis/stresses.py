@@ -183,7 +183,7 @@ class _StressTest:
         links = sites.name[origin] + " → " + sites.name[destination]
         columns = {
             "failure": np.append(sites.name[site], links),
-            "kind": np.append(sites.role[site], ["link"] * len(used)),
+            "kind": np.append(sites.roles[site], ["link"] * len(used)),
             "origin": np.append(site, origin),
             "destination": np.append(np.full(len(site), -1), destination),
             "load": np.append(calm.throughput[0, site], np.bincount(which, carried)),

@@ -71,7 +71,7 @@ def compare(
 
     The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
     those of `Network.optimize`, and a time limit holds for each solve. A set for `demand` holds
-    for every design.
+    for every design. With periods, your designs build their stock as the risk-averse one would.
     """
     ambiguity, options["demand"] = solving.sets_of(ambiguity, options.get("demand"))
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
@@ -86,8 +86,11 @@ def compare(
         "risk-neutral": partial(network.optimize, **asked),
         "risk-averse": partial(network.optimize, risk, ambiguity, **asked),
     }
+    # Stock that is built before a disruption is known depends on the caution of whoever builds it.
+    is_tied = structure_of(network).histories is not None
+    own = asked | ({"risk": risk, "ambiguity": ambiguity} if is_tied else {})
     for name, given in (designs or {}).items():
-        tasks[f"own {name}" if name in tasks else name] = partial(network.evaluate, given, **asked)
+        tasks[f"own {name}" if name in tasks else name] = partial(network.evaluate, given, **own)
     parallel = {"jobs": jobs, "scheduler": scheduler}
     found = dict(
         zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)

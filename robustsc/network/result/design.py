@@ -101,7 +101,8 @@ class Design(Result[Any]):
                 f"{name} ({size})" if size else name
                 for name, size in sites[sites.open]["size"].items()
             ]
-            lines[f"Open {role}s"] = listed(names)
+            kind = f"{role} sites" if "+" in str(role) else f"{role}s"
+            lines[f"Open {kind}"] = listed(names)
         lines["Closed"] = listed(self.sites.index[~self.sites.open])
         if "fortified" in self.sites:
             lines["Fortified"] = listed(self.sites.index[self.sites.fortified])
