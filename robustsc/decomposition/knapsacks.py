@@ -127,16 +127,23 @@ class Knapsacks:
         return level, rent
 
     def operate(self, on: Array, settings: Settings) -> tuple[float, sp.csr_array] | None:
-        """The exact cost of whole binaries, and its flows. None if it is infeasible."""
-        lanes, points = self.lanes[on[self.lanes.gate] > 0], len(self.size)
+        """The exact cost of whole binaries, and its flows. None if it is infeasible.
+
+        The program weighs the scenarios alike, so one that hardly counts gets its best flows too.
+        """
+        lanes, points, own = self.lanes[on[self.lanes.gate] > 0], len(self.size), self._own
+        (scenario, lane), most = (
+            np.divmod(lanes.place, len(own.cost)),
+            own.most.ravel()[lanes.point],
+        )
         rows = np.where(lanes.row < len(self._capacity) - 1, lanes.row, -1)
         taken = sp.diags_array(lanes.load) @ incidence(rows, len(self._capacity) - 1)
         served, is_on = incidence(lanes.point, points), on[self._point_gate]
         matrix = sp.block_array([[served.T, -sp.eye_array(points)], [taken.T, None]], format="csr")
         limit, count = np.append(np.zeros(points), self._capacity[:-1]), len(lanes.cost)
         program = Program(
-            np.append(lanes.cost, -self._value),
-            float(self._fixed_cost @ on),
+            np.append(own.cost[lane] * most, -own.value * own.most),
+            0.0,
             Rows(matrix, limit, np.arange(len(limit)) < points),
             np.append(np.zeros(count), self._least * is_on),
             np.append(np.full(count, np.inf), self._most * is_on),
@@ -152,9 +159,5 @@ class Knapsacks:
                 if settings.seconds_left
                 else TimeoutError
             )
-        amount, shape = (
-            outcome.x[:count] * self._own.most.ravel()[lanes.point],
-            self._own.works.shape,
-        )
-        flows = sp.csr_array((amount, np.divmod(lanes.place, shape[1])), shape)
-        return program.value(outcome.x), flows
+        flows = sp.csr_array((outcome.x[:count] * most, (scenario, lane)), own.works.shape)
+        return float(self._fixed_cost @ on + np.append(lanes.cost, -self._value) @ outcome.x), flows

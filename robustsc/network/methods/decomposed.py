@@ -40,10 +40,11 @@ class _Parametric(Conditions):
         return parameter
 
 
-def first_stage(formulation: Formulation) -> FirstStage:
-    return FirstStage(
-        cp.Problem(cp.Maximize(-formulation.cost), formulation.constraints), formulation.variables
-    )
+def first_stage(formulation: Formulation, with_running_cost: bool = False) -> FirstStage:
+    """`Operations` pay the running cost, so only a method that has none asks for it here."""
+    cost = formulation.cost + (formulation.decisions.running_cost if with_running_cost else 0)
+    problem = cp.Problem(cp.Maximize(-cost), formulation.constraints)
+    return FirstStage(problem, formulation.variables)
 
 
 def solve_by_benders(

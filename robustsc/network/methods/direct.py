@@ -55,7 +55,7 @@ class Direct:
             t.on_operations is not Terms.on_operations or t.variables for t in formulation.terms
         ):
             return None
-        first = first_stage(formulation)
+        first = first_stage(formulation, with_running_cost=True)
         assignment = _Reading(formulation, first).assignment()
         return None if assignment is None else cls(formulation, first, assignment)
 

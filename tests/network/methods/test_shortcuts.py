@@ -1,7 +1,9 @@
 from unittest import mock
 
+import pandas as pd
 import pytest
 
+import robustsc as rs
 from robustsc.decomposition.closed_form import ClosedForm
 from robustsc.decomposition.lagrangian import Lagrangian
 from robustsc.decomposition.nested import Nested
@@ -26,3 +28,32 @@ def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
         for seed in range(seeds):
             CHECKS[name](seed)
     assert made.called
+
+
+@pytest.mark.parametrize("chance", [0, 1e-12])
+def test_the_lagrangian_gives_a_scenario_that_hardly_counts_its_best_flows(chance):
+    sources = [{"site": s, "role": "source", "capacity": 8, "fixed_cost": 1} for s in "AB"]
+    design = rs.Network(
+        [*sources, {"site": "M", "role": "market"}],
+        {"origin": ["A", "B"], "destination": "M", "unit_cost": [1, 2]},
+        [{"market": "M", "mean": 10, "shortage_cost": 9}],
+        scenarios={"scenario": ["calm", "rare"], "probability": [1 - chance, chance]},
+        disruptions=[{"scenario": "rare", "site": "A"}],
+    ).optimize(method="benders")
+    assert design.certificate.method == "lagrangian"
+    assert list(design.scenarios.value) == pytest.approx([14, 36])
+
+
+@pytest.mark.parametrize("risk", [None, rs.risk.WorstCase()])
+def test_the_closed_form_pays_for_the_stock_that_a_design_holds(risk):
+    network = rs.Network(
+        {"site": ["A", "H", "M"], "role": ["source", "hub", "market"]},
+        [{"origin": "A", "via": "H", "destination": "M", "unit_cost": 1}],
+        [{"market": "M", "mean": 10, "shortage_cost": 9}],
+        stocks=[{"stock": "K", "hub": "H", "holding_cost": 2}],
+        scenarios={"scenario": ["calm", "down"], "probability": 0.5},
+        disruptions=[{"scenario": "down", "site": "A"}],
+    )
+    given = pd.DataFrame({"site": ["K"], "capacity": [10]})
+    found = network.evaluate(given, risk, method="benders").certificate
+    assert (found.status, found.bound) == ("optimal", pytest.approx(30 if risk else 20))
