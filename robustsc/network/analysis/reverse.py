@@ -123,6 +123,7 @@ def reverse_stress(
         usual = math.nan if calm is None else calm.value
         # A value that is at the level, but for a solver's rounding, has not passed it.
         rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
+        rounding = min(rounding, replanning.resolution)
         found = fewest_failures(replanning, sign * level - rounding, settings)
 
     status: Status = "infeasible" if found.least == math.inf else "no_solution"

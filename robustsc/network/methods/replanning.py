@@ -18,10 +18,9 @@ from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.methods.adversary import Adversary, Uncertain, on_chords, with_demand
+from robustsc.network.methods.adversary import Adversary, Uncertain, with_demand
 from robustsc.solvers.backend import OutOfRangeError
-from robustsc.solvers.certificate import DEFAULT_GAP
-from robustsc.solvers.curves import scaled
+from robustsc.solvers.curves import Rows, scaled
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Program, Settings
@@ -30,7 +29,11 @@ from robustsc.solvers.program import Program, Settings
 _NUDGE = 1e-4
 # A solver's rounding, in the model's units.
 _NOISE = 1e-12
-_MOST_STEPS = 10_000
+_MOST_STEPS, _MOST_REFINEMENTS = 10_000, 20
+# By how much a quick plan may lie below a curve.
+_MISS = 1e-7
+# The share of the smallest demand that counts as unmet, however large the others are.
+_NOTICED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -53,20 +56,29 @@ class Fallback:
 
 
 class Replanning:
-    """The value is profit or, if it `is_service`, the share of mean demand that is delivered."""
+    """The value is profit or, if it `is_service`, the share of mean demand that is delivered.
+
+    Attributes
+    ----------
+    resolution
+        No difference in value that is larger than this may be put down to rounding.
+    """
 
     def __init__(self, network: Structure, choice: Choice, is_service: bool) -> None:
         network = Adversary(1, None).at_its_greatest(network)
-        structure, form, chords = (_for_service if is_service else _for_profit)(network, choice)
+        structure, form, lines = (_for_service if is_service else _for_profit)(network, choice)
         decisions, markets = Decisions(structure, form, HardLimits()), structure.markets
         conditions = Uncertain(structure, failures=True, demand=False)
-        operations = Operations(decisions, conditions, chords)
+        operations = Operations(decisions, conditions, lines)
         gain, spent, self._unit = operations.profit[0], decisions.spending, structure.money_unit
         margin = (markets.unit_value[0] - structure.least_cost).clip(min=0)
+        self.resolution = math.inf
         if is_service:
             counts = structure.of_markets(choice["open"]) if markets.has_prices else 1
-            if not (demand := (markets.demand.mean[0] * counts).sum()):
+            wanted = markets.demand.mean[0] * counts
+            if not (demand := wanted.sum()):
                 raise ValueError("the design serves no market with any demand")
+            self.resolution = max(_NOTICED * wanted[wanted > 0].min() / demand, 1e-14)
             gain, spent, self._unit = cp.sum(operations.delivered), 0.0, operations.unit / demand
             margin = np.full(len(markets), 1 / demand)
         variables = list(decisions.variables.values())
@@ -109,6 +121,14 @@ class Replanning:
         model.set_cost(cost)
         model.set_row_bounds(np.arange(len(program.rows)), program.rows.floor, program.rows.limit)
         found = model.solve(settings)
+        for _ in range(_MOST_REFINEMENTS):
+            if found.status != "solved" or found.x is None:
+                break
+            cuts = Rows.stack([each.separate(found.x, _MISS) for each in program.curves])
+            if not len(cuts):
+                break
+            model.add_rows(cuts)
+            found = model.solve(settings)
         # A solver that was left behind may still be at work on the model.
         self._model = None if found.status == "stopped" else model
         if found.status != "solved" or found.x is None:
@@ -165,7 +185,8 @@ class _Dependence:
 
 
 def _for_profit(network: Structure, choice: Choice) -> tuple[Structure, Form, Tangents | Chords]:
-    problem = on_chords(DesignProblem(network, given=choice), DEFAULT_GAP)
+    """Curves stay curves: the error of chords could be all that passes a level."""
+    problem = DesignProblem(network, given=choice)
     return problem.structure, problem.form, problem.linearization
 
 

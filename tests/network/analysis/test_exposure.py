@@ -171,6 +171,28 @@ def test_the_reverse_stress_test_counts_failures_and_says_when_none_will_do():
             rs.network.reverse_stress(network, **options)
 
 
+@pytest.mark.parametrize("large", [1e7, 1e9])
+def test_full_service_is_lost_with_a_tiny_market(large):
+    network = rs.Network(
+        {"site": list("ABCMN"), "role": ["source"] * 3 + ["market"] * 2},
+        {"origin": list("ABC"), "destination": list("MMN"), "unit_cost": 1},
+        {"market": ["M", "N"], "mean": [large, 1]},
+    )
+    assert rs.network.reverse_stress(network, service=1).failures == ["C"]
+
+
+@pytest.mark.parametrize("shortage_cost", [10, 1e3, 1e7, 1e10])
+def test_the_reverse_stress_test_values_uncertain_demand_as_the_design_does(shortage_cost):
+    network = rs.Network(
+        {"site": list("ABM"), "role": ["source", "source", "market"]},
+        {"origin": list("AB"), "destination": "M", "unit_cost": [2, 3]},
+        [{"market": "M", "mean": 100, "sd": 20, "shortage_cost": shortage_cost}],
+    )
+    cost = network.optimize(gap=1e-7).certificate.objective
+    found = rs.network.reverse_stress(network, cost=cost)
+    assert (found.failures, found.usual) == (["A"], pytest.approx(cost, rel=2e-6))
+
+
 @pytest.mark.parametrize("case", [rs.cases.gear_pin, rs.cases.small])
 def test_the_fewest_failures_agree_with_the_worst_case_of_each_number(case):
     design = (network := case()).optimize()
