@@ -147,10 +147,14 @@ def drawn(seed):
     return tables, network, design if design and design.certificate.has_plan else None, period
 
 
+def unsold(tables):
+    return sorted(set(PRODUCTS) - {row["product"] for row in tables["demand"]})
+
+
 def in_extreme_units(tables, rng):
     size = rng.choice([-6, 0, 9])
     units = {product: 10.0 ** (size + rng.randint(-2, 2)) for product in PRODUCTS}
-    for product in set(PRODUCTS) - {row["product"] for row in tables["demand"]}:
+    for product in unsold(tables):
         units[product] = 10.0 ** rng.choice({-6: [-6, 0, 5], 0: [-6, 9], 9: [-2, 3, 9]}[size])
     money = 10.0 ** rng.choice([-3, 0, 3])
     return network_of(in_other_units(tables, units, 10.0**size, money)), money
@@ -242,8 +246,8 @@ def check_reverse(seed, is_extreme=False):
     measure = "service" if design is None or seed % 4 == 1 else design.sense
     if is_extreme:
         units = dict.fromkeys(PRODUCTS, 10.0 ** rng.choice([-6, 9]))
-        for product in set(PRODUCTS) - {row["product"] for row in tables["demand"]}:
-            units[product] = 10.0 ** rng.choice([-5, 0, 8])
+        for product in unsold(tables):
+            units[product] = units["bike"] * 10.0 ** rng.choice([-3, 0, 3])
         network = network_of(in_other_units(tables, units, units["bike"], 1))
     plain = Plain(tables, design)
     sites = [s for s, row in plain.sites.items() if row["role"] != "market" and plain.open[s]]

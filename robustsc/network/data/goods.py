@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
+from robustsc.network.data.markets import WIDEST_RANGE
 from robustsc.network.data.periods import Frames, Periods
 
 
@@ -66,6 +67,19 @@ class Goods:
     def with_what_they_make(self, amounts: Array) -> Array:
         """`amounts` of each product, and the most of each other that could use them up."""
         return _summed_along(self.recipes.power(-1), amounts)
+
+    def refuse_traces(self) -> None:
+        """Where all products count in one unit, a solver would make do without so little."""
+        needs = self.recipes
+        while (entries := needs.tocoo()).nnz:
+            if entries.data[k := entries.data.argmin()] * WIDEST_RANGE < 1 - 1e-9:
+                product, part = self.name[entries.row[k]], self.name[entries.col[k]]
+                raise ValueError(
+                    f"recipes: a unit of {product!r} takes {entries.data[k]:g} of {part!r}, which "
+                    f"is under a billionth, and so lost in rounding; count {part!r} in a smaller "
+                    "unit"
+                )
+            needs = needs @ self.recipes
 
 
 def products_of(frames: Frames, others: list[str]) -> Array:

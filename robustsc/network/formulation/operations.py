@@ -32,6 +32,7 @@ class Operations:
     ) -> None:
         self.decisions, self.conditions = decisions, conditions
         self.structure, form = decisions.structure, decisions.form
+        self.structure.goods.refuse_traces()
         self.unit = self.structure.quantity_unit
         self._leaders = _leaders(conditions.histories)
         self.flow: cp.Expression

@@ -181,6 +181,30 @@ def test_full_service_is_lost_with_a_tiny_market(large):
     assert rs.network.reverse_stress(network, service=1).failures == ["C"]
 
 
+@pytest.mark.parametrize("quantities", [(1, 1e-9), (1, 1e-12), (1e-6, 1e-6)])
+def test_nothing_is_made_without_a_component_of_which_it_takes_a_trace(quantities):
+    network = rs.Network(
+        {"site": list("SPQM"), "role": ["source", "plant", "plant", "market"]},
+        {"origin": list("SPQ"), "destination": list("PQM"), "unit_cost": [0, 0, 1]},
+        [{"market": "M", "product": "pill", "mean": 10, "shortage_cost": 9}],
+        recipes={"product": ["pill", "mix"], "component": ["mix", "salt"], "quantity": quantities},
+        supply={"source": list("SPQ"), "product": ["salt", "mix", "pill"]},
+        scenarios={"scenario": ["calm", "down"], "probability": 0.5},
+        disruptions=[{"scenario": "down", "site": "S"}],
+    )
+    assert rs.network.exposure(network).time_to_survive["S"] == 0
+    for ask, right in (
+        (lambda: network.optimize(method="extensive").certificate.objective, 50),
+        (lambda: network.optimize(method="benders").certificate.objective, 50),
+        (lambda: rs.network.reverse_stress(network, service=0.5).value, 0),
+    ):
+        if np.prod(quantities) < 1e-9:
+            with pytest.raises(ValueError, match="count 'salt' in a smaller unit"):
+                ask()
+        else:
+            assert ask() == pytest.approx(right)
+
+
 @pytest.mark.parametrize("shortage_cost", [10, 1e3, 1e7, 1e10])
 def test_the_reverse_stress_test_values_uncertain_demand_as_the_design_does(shortage_cost):
     network = rs.Network(
