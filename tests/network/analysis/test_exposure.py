@@ -171,6 +171,52 @@ def test_the_reverse_stress_test_counts_failures_and_says_when_none_will_do():
             rs.network.reverse_stress(network, **options)
 
 
+@pytest.mark.parametrize("large", [1e7, 1e9])
+def test_full_service_is_lost_with_a_tiny_market(large):
+    network = rs.Network(
+        {"site": list("ABCMN"), "role": ["source"] * 3 + ["market"] * 2},
+        {"origin": list("ABC"), "destination": list("MMN"), "unit_cost": 1},
+        {"market": ["M", "N"], "mean": [large, 1]},
+    )
+    assert rs.network.reverse_stress(network, service=1).failures == ["C"]
+
+
+@pytest.mark.parametrize("quantities", [(1, 1e-9), (1, 1e-12), (1e-6, 1e-6)])
+def test_nothing_is_made_without_a_component_of_which_it_takes_a_trace(quantities):
+    network = rs.Network(
+        {"site": list("SPQM"), "role": ["source", "plant", "plant", "market"]},
+        {"origin": list("SPQ"), "destination": list("PQM"), "unit_cost": [0, 0, 1]},
+        [{"market": "M", "product": "pill", "mean": 10, "shortage_cost": 9}],
+        recipes={"product": ["pill", "mix"], "component": ["mix", "salt"], "quantity": quantities},
+        supply={"source": list("SPQ"), "product": ["salt", "mix", "pill"]},
+        scenarios={"scenario": ["calm", "down"], "probability": 0.5},
+        disruptions=[{"scenario": "down", "site": "S"}],
+    )
+    assert rs.network.exposure(network).time_to_survive["S"] == 0
+    for ask, right in (
+        (lambda: network.optimize(method="extensive").certificate.objective, 50),
+        (lambda: network.optimize(method="benders").certificate.objective, 50),
+        (lambda: rs.network.reverse_stress(network, service=0.5).value, 0),
+    ):
+        if np.prod(quantities) < 1e-9:
+            with pytest.raises(ValueError, match="count 'salt' in a smaller unit"):
+                ask()
+        else:
+            assert ask() == pytest.approx(right)
+
+
+@pytest.mark.parametrize("shortage_cost", [10, 1e3, 1e7, 1e10])
+def test_the_reverse_stress_test_values_uncertain_demand_as_the_design_does(shortage_cost):
+    network = rs.Network(
+        {"site": list("ABM"), "role": ["source", "source", "market"]},
+        {"origin": list("AB"), "destination": "M", "unit_cost": [2, 3]},
+        [{"market": "M", "mean": 100, "sd": 20, "shortage_cost": shortage_cost}],
+    )
+    cost = network.optimize(gap=1e-7).certificate.objective
+    found = rs.network.reverse_stress(network, cost=cost)
+    assert (found.failures, found.usual) == (["A"], pytest.approx(cost, rel=2e-6))
+
+
 @pytest.mark.parametrize("case", [rs.cases.gear_pin, rs.cases.small])
 def test_the_fewest_failures_agree_with_the_worst_case_of_each_number(case):
     design = (network := case()).optimize()
