@@ -98,8 +98,10 @@ class Pieces:
         finest = np.minimum(np.sqrt(errors / prices.sum(axis=1)), 0.05)[:, None] * np.ones(curves)
         found: list[tuple[float, _Solution] | None] = [None] * count
         left, reach = np.arange(count), np.full((count, curves), _REACH)
+        outermost = reach.copy()
         for turn in range(_MOST_ROUNDS):
-            cases = [each[left] for each in (*columns, *rows, costs, centre, finest, reach)]
+            grid = centre, finest, reach, outermost
+            cases = [each[left] for each in (*columns, *rows, costs, *grid)]
             solved = self._solve([starts[k] for k in left.tolist()], settings, *cases)
             for k, each in zip(left, solved, strict=True):
                 found[k] = each
@@ -118,10 +120,12 @@ class Pieces:
             is_near = np.abs(point - centre[left]) <= 2 * finest[left]
             is_missed = prices[left] * misses > errors[left, None] / curves
             finest[left] /= np.where(is_near & is_missed, 4, 1)
+            # A solution that leaps over a sharp bend would otherwise leap back and forth.
+            outermost[left] = np.maximum(outermost[left], np.abs(point - centre[left]))
             if turn >= 2:
                 # Far from their centre, tangents may be too sparse for the solution to settle.
                 moved = np.abs(point - centre[left]).max(axis=1, keepdims=True)
-                reach[left] = np.minimum(4 * moved + 32 * finest[left], _REACH)
+                reach[left] = np.minimum(4 * moved + 32 * finest[left], outermost[left])
             centre[left] = point
             if not (left := left[(prices[left] * misses).sum(axis=1) > errors[left]]).size:
                 break
@@ -145,10 +149,11 @@ class Pieces:
         centre: Array,
         finest: Array,
         reach: Array,
+        outermost: Array,
     ) -> list[tuple[float, _Solution] | None]:
         """With heights on the envelope of the tangents around `centre`."""
         size, kept, curves = self._program.size, self._is_kept.sum(), len(self._height)
-        slope, base, lengths = self._envelope(centre, finest, reach)
+        slope, base, lengths = self._envelope(centre, finest, reach, outermost)
         weight, prices = lower[:, self._weight], costs[:, self._height]
         # The first piece has no start, and the last no end.
         least = np.zeros_like(slope)
@@ -182,10 +187,12 @@ class Pieces:
             found.append((value, _Solution(x[:size], reduced[:size], row_dual)))
         return found
 
-    def _envelope(self, centre: Array, finest: Array, reach: Array) -> tuple[Array, Array, Array]:
+    def _envelope(
+        self, centre: Array, finest: Array, reach: Array, outermost: Array
+    ) -> tuple[Array, Array, Array]:
         """The slopes, the first intercept, and the lengths, of which the first counts from 0."""
         away = finest[..., None] * (reach / finest)[..., None] ** np.linspace(0, 1, _SIDE)
-        away[..., -1] = _REACH
+        away[..., -1] = outermost
         points = centre[..., None] + np.dstack([-away[..., ::-1], 0 * centre, away])
         slope, intercept = _tangents(
             self._program.curves, np.arange(centre.shape[1])[:, None], points
