@@ -24,11 +24,10 @@ class Land:
         """A column that is a pair is drawn evenly between its ends."""
         names = [f"{stem} {k + 1}" for k in range(max(round(count), 2))]
         self.located |= {name: self.point() for name in names}
-        drawn = {
-            name: self.rng.uniform(*value, len(names)).round(2) if type(value) is tuple else value
-            for name, value in columns.items()
-        }
-        return pd.DataFrame({"site": names, "role": role, **drawn})
+        for name, value in columns.items():
+            if isinstance(value, tuple):
+                columns[name] = self.rng.uniform(value[0], value[1], len(names)).round(2)
+        return pd.DataFrame({"site": names, "role": role, **columns})
 
     def point(self) -> np.ndarray:
         if not len(self.towns):

@@ -80,7 +80,7 @@ def compare(
     network = with_scenarios(network, scenarios)
     calm = with_scenarios(network, scenarios.calmed().merged_alike())
     alone = [kept for each in require if (kept := each.alone())]
-    asked = {"require": require, **options}
+    asked: dict[str, Any] = {"require": require, **options}
     tasks: dict[str, Callable[[], Any]] = {
         "ignoring disruptions": partial(_ignoring, calm, network, alone, asked),
         "risk-neutral": partial(network.optimize, **asked),
@@ -88,7 +88,7 @@ def compare(
     }
     # Stock that is built before a disruption is known depends on the caution of whoever builds it.
     is_tied = structure_of(network).histories is not None
-    own = asked | ({"risk": risk, "ambiguity": ambiguity} if is_tied else {})
+    own = {**asked, "risk": risk, "ambiguity": ambiguity} if is_tied else asked
     for name, given in (designs or {}).items():
         tasks[f"own {name}" if name in tasks else name] = partial(network.evaluate, given, **own)
     parallel = {"jobs": jobs, "scheduler": scheduler}
