@@ -30,10 +30,8 @@ def clean(
         for table in schema
     }
     every = [part for each in pending.values() for part in each]
-    everywhere = {mark for part in every for typed in part.typed.values() for mark in typed.marks}
     frames = {
-        table.name: _joined(table, pending[table.name], decimal, everywhere, faults)
-        for table in schema
+        table.name: _joined(table, pending[table.name], decimal, every, faults) for table in schema
     }
     require_agreement([each for part in every for each in part.stated], faults)
     for table in schema:
@@ -77,9 +75,9 @@ def _how_to_give(column: Column, cells: Cells, context: Context) -> str:
 
 
 def _joined(
-    table: Table, parts: list["_Part"], decimal: str | None, marks: set[str], faults: Faults
+    table: Table, parts: list["_Part"], decimal: str | None, every: list["_Part"], faults: Faults
 ) -> pd.DataFrame:
-    frames = [part.frame(decimal, marks, names_rows=len(parts) > 1) for part in parts]
+    frames = [part.frame(decimal, every, names_rows=len(parts) > 1) for part in parts]
     frame = frames[0] if len(frames) == 1 else pd.concat(frames)
     units = {each.column.name: each.text for part in parts for each in part.stated}
     frame.attrs = {"table": table.name, "units": units, "across": frames[0].attrs["across"]}
@@ -115,16 +113,29 @@ class _Part:
         }
         self.stated: list[Stated] = []
 
-    def frame(self, decimal: str | None, everywhere: set[str], names_rows: bool) -> pd.DataFrame:
-        """`everywhere` are the decimal marks that any table proves."""
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that its cells prove."""
+        return {mark for typed in self.typed.values() for mark in typed.marks}
+
+    def _possible_marks(self, every: list["_Part"]) -> set[str]:
+        """The decimal marks of a column that proves none itself."""
+        kind = self.cells.point_is_decimal
+        is_bare = kind and all(typed.is_bare for typed in self.typed.values())
+        # A file with semicolons among files with commas was saved elsewhere: they cannot settle it.
+        if not is_bare and not any(p.marks for p in every if p.cells.point_is_decimal == kind):
+            return set()
+        # Where the files use both marks, as with pasted coordinates, a column must settle itself.
+        return {mark for part in every for mark in part.marks} | ({"."} if is_bare else set())
+
+    def frame(self, decimal: str | None, every: list["_Part"], names_rows: bool) -> pd.DataFrame:
+        """`every` are the parts of all tables."""
         table, cells, count = self.table, self.cells, len(self.cells.frame)
         if cells.frame.shape == (0, 0):
             frame = _without_rows(tuple((c.name, c.kind) for c in table.columns)).copy()
             frame.attrs = {"table": table.name, "across": None}
             return frame
-        is_bare = cells.point_is_decimal and all(typed.is_bare for typed in self.typed.values())
-        # Where the files use both marks, as with pasted coordinates, a column must settle itself.
-        elsewhere = everywhere | ({"."} if is_bare else set())
+        elsewhere = self._possible_marks(every)
         columns, causes = dict[str, Array](), {}
         for name, typed in sorted(self.typed.items(), key=lambda item: item[0] != DISTANCE.name):
             numbers = typed.read({decimal} if decimal else typed.marks or elsewhere)

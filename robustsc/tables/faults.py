@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -79,8 +80,11 @@ def refusal(table: object, cause: str) -> InputError:
 
 
 def nearest(name: str, known: Collection[str], cutoff: float = 0.6) -> str | None:
-    folded = {each.casefold(): each for each in known}
-    matches = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
+    def fold(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).casefold()
+
+    folded = {fold(each): each for each in known}
+    matches = difflib.get_close_matches(fold(name), folded, n=1, cutoff=cutoff)
     return folded[matches[0]] if matches else None
 
 

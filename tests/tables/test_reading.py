@@ -297,6 +297,15 @@ def test_pasted_coordinates_do_not_settle_the_decimal_mark(tmp_path):
         rs.Network.read(two_plants(tmp_path, sites, "from;to;cost\nA;M;3,00\nB;M;4,50\n"))
 
 
+def test_files_with_commas_do_not_settle_the_mark_of_one_with_semicolons(tmp_path):
+    sites = "site;role;fixed_cost\nA;source;14.000\nB;source\nM;market"
+    two_plants(tmp_path, sites, "from,to,cost\nA,M,3.5\nB,M,4.25\n")
+    with pytest.raises(rs.InputError, match=r"column fixed_cost: '14\.000' may be 14 or 14000"):
+        rs.Network.read(tmp_path)
+    network = rs.Network.read(two_plants(tmp_path, sites, "from;to;cost\nA;M;3,5\nB;M;4,25\n"))
+    assert network.sites.fixed_cost[0] == 14_000
+
+
 def test_a_title_as_wide_as_a_matrix_is_skipped(tmp_path):
     routes = "Freight,,EUR/t\n,M,N\nA,3,\nB,4,5\n"
     two_plants(tmp_path, "site,role\nA,source\nB,source\nM,market\nN,market\n", routes)

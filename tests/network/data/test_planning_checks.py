@@ -33,6 +33,10 @@ FAULTS = [
         {"recipes": RECIPE + "bike,bell,1"},
         "recipes, row 3, column component: no .* supplies 'bell'",
     ),
+    (
+        {"recipes": RECIPE + "\uff42\uff49\uff4b\uff45,wheel,1"},  # In full-width letters.
+        "recipes, row 3, column product: .* did you mean 'bike'",
+    ),
     ({"recipes": RECIPE + "bike,,1"}, "recipes, row 3, column component: it is empty"),
     ({"recipes": "product,component,quantity|wheel,bike,2"}, "recipes, row 2, .* swapped"),
     ({"supply": "source,product|Mill,wheel"}, "sites, row 3, column role: .* what it makes"),
