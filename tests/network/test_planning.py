@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import pandas as pd
 import pytest
 
 import robustsc as rs
@@ -330,3 +331,11 @@ def test_a_cautious_design_keeps_its_stock_in_a_comparison():
     own, averse, neutral = table.risk_adjusted[["mine", "risk-averse", "risk-neutral"]]
     assert own == pytest.approx(averse, rel=2e-4)
     assert own > 1.01 * neutral
+
+
+def test_a_comparison_says_what_each_design_signs_and_fortifies():
+    bikes = rs.cases.bikes()
+    given = {"walls": pd.DataFrame({"site": ["Brno motors"], "fortified": ["yes"]})}
+    table = rs.network.compare(bikes, designs=given).table
+    assert table.fortified[["walls", "risk-neutral"]].tolist() == ["Brno motors", ""]
+    assert table.lanes_signed[["walls", "risk-neutral"]].tolist() == [0, 1]

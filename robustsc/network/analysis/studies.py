@@ -33,7 +33,8 @@ class Comparison(Tabular):
     ----------
     table
         By design: its mean, worst and risk-adjusted value over the same scenarios, what it spends,
-        and what it opens. The values are empty where a design cannot meet the demand.
+        and what it opens. Where the network offers them, also what it fortifies and how many lanes
+        it signs. The values are empty where a design cannot meet the demand.
     measures
         The price of robustness (the mean that the risk-averse design gives up), the value of the
         stochastic solution (the mean that ignoring disruptions gives up), and the value of perfect
@@ -112,7 +113,8 @@ def compare(
         for d in found.values()
     ]
     table = pd.DataFrame(rows, pd.Index(list(found), name="design"))
-    table = table[["status", "mean", "risk_adjusted", "worst", "sd", "spending", "open"]]
+    shown = ["status", "mean", "risk_adjusted", "worst", "sd", "spending", "open"]
+    table = table.filter([*shown, "fortified", "lanes_signed"])
     mean = (sign * table["mean"]).mask(table.status == "infeasible", -np.inf)
     try:
         best = network.scenario_optima(require, **solving.for_optima(options | parallel))
@@ -245,9 +247,14 @@ def _facts(design: Design) -> dict[str, Any]:
     ]
     spending = design.sites.fixed_cost.sum() + design.sites.capacity_cost.sum()
     spending += design.lanes.fixed_cost.sum() if len(design.lanes) else 0
-    return {
+    facts = {
         "status": design.certificate.status,
         "open": ", ".join(chosen.index),
         "spending": spending,
         **design.statistics,
     }
+    if "fortified" in design.sites:
+        facts["fortified"] = ", ".join(design.sites.index[design.sites.fortified])
+    if len(design.lanes):
+        facts["lanes_signed"] = design.lanes.signed.sum()
+    return facts
