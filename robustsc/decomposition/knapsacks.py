@@ -132,10 +132,8 @@ class Knapsacks:
         The program weighs the scenarios alike, so one that hardly counts gets its best flows too.
         """
         lanes, points, own = self.lanes[on[self.lanes.gate] > 0], len(self.size), self._own
-        (scenario, lane), most = (
-            np.divmod(lanes.place, len(own.cost)),
-            own.most.ravel()[lanes.point],
-        )
+        scenario, lane = np.divmod(lanes.place, len(own.cost))
+        most = own.most.ravel()[lanes.point]
         rows = np.where(lanes.row < len(self._capacity) - 1, lanes.row, -1)
         taken = sp.diags_array(lanes.load) @ incidence(rows, len(self._capacity) - 1)
         served, is_on = incidence(lanes.point, points), on[self._point_gate]

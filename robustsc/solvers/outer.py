@@ -41,7 +41,7 @@ def refine(
     for _ in range(_MOST_REFINEMENTS):
         if outcome.status != "solved" or outcome.x is None:
             break
-        cuts = _separate(program, outcome.x, tolerance)
+        cuts = program.separate(outcome.x, tolerance)
         if not len(cuts):
             break
         model.add_rows(cuts)
@@ -139,7 +139,7 @@ class _Search:
                 break
             if self.bound == -math.inf or self._is_closed:
                 break
-            cuts = _separate(self.relaxation, answer.x, 1e-8)
+            cuts = self.relaxation.separate(answer.x, 1e-8)
             self.master.add_rows(cuts)
             if has_curves and visits == 1:
                 continue
@@ -193,7 +193,3 @@ class _Search:
 
 def _claim(outcome: Outcome) -> Claim | None:
     return outcome.status if outcome.status in ("infeasible", "unbounded") else None
-
-
-def _separate(program: Program, x: Array, tolerance: float) -> Rows:
-    return Rows.stack([curves.separate(x, tolerance) for curves in program.curves], program.size)

@@ -117,15 +117,16 @@ class Pieces:
             misses = (height - x[:, self._height]).clip(min=0)
             for each, own in zip(filter(None, solved), misses, strict=True):
                 each[1].col_value[self._height] += own
-            is_near = np.abs(point - centre[left]) <= 2 * finest[left]
+            moved = np.abs(point - centre[left])
+            is_near = moved <= 2 * finest[left]
             is_missed = prices[left] * misses > errors[left, None] / curves
             finest[left] /= np.where(is_near & is_missed, 4, 1)
             # A solution that leaps over a sharp bend would otherwise leap back and forth.
-            outermost[left] = np.maximum(outermost[left], np.abs(point - centre[left]))
+            outermost[left] = np.maximum(outermost[left], moved)
             if turn >= 2:
                 # Far from their centre, tangents may be too sparse for the solution to settle.
-                moved = np.abs(point - centre[left]).max(axis=1, keepdims=True)
-                reach[left] = np.minimum(4 * moved + 32 * finest[left], outermost[left])
+                furthest = moved.max(axis=1, keepdims=True)
+                reach[left] = np.minimum(4 * furthest + 32 * finest[left], outermost[left])
             centre[left] = point
             if not (left := left[(prices[left] * misses).sum(axis=1) > errors[left]]).size:
                 break

@@ -156,6 +156,10 @@ class Program:
             fold.at(x, column[side], end[side])
         return x + 0.0
 
+    def separate(self, x: Array, tolerance: float) -> Rows:
+        """Tangents that cut off `x` where it lies below a curve by more than `tolerance`."""
+        return Rows.stack([curves.separate(x, tolerance) for curves in self.curves], self.size)
+
     def with_rows(self, rows: Rows) -> Self:
         return replace(self, rows=Rows.stack([self.rows, rows]))
 

@@ -20,7 +20,7 @@ from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.adversary import Adversary, Uncertain, with_demand
 from robustsc.solvers.backend import OutOfRangeError
-from robustsc.solvers.curves import Rows, scaled
+from robustsc.solvers.curves import scaled
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Program, Settings
@@ -124,7 +124,7 @@ class Replanning:
         for _ in range(_MOST_REFINEMENTS):
             if found.status != "solved" or found.x is None:
                 break
-            cuts = Rows.stack([each.separate(found.x, _MISS) for each in program.curves])
+            cuts = program.separate(found.x, _MISS)
             if not len(cuts):
                 break
             model.add_rows(cuts)
