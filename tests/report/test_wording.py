@@ -136,3 +136,10 @@ def test_a_stress_test_says_that_demand_is_met_and_that_stock_is_planned_anew(sa
     text = said(tested, bikes, write=rs.report.write_stress)
     assert "or worse. All demand is met in every draw." in text
     assert "inventory are planned anew for the best average" in text
+
+
+def test_a_comparison_says_that_a_given_design_builds_its_stock_with_caution(said):
+    bikes = rs.cases.bikes()
+    compared = rs.network.compare(bikes, designs={"mine": bikes.optimize()})
+    text = said(compared, write=rs.report.write_comparison)
+    assert "with the risk-averse design's caution in one that was given" in text
