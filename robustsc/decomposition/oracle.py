@@ -49,7 +49,7 @@ class Oracle:
     """
 
     def __init__(self, first: Program, workers: Workers, weights: Weights, gap: float) -> None:
-        first = with_rows_as_bounds(first)
+        first = _without_void_rows(with_rows_as_bounds(first))
         self.first, self.workers, self.weights, self._gap = first, workers, weights, gap
         self.best: Plan | None = None
         self.passes, self.judged = 0.0, dict[bytes, Array]()
@@ -239,6 +239,15 @@ def _at_most(dense: Array, limit: Array) -> Rows:
     starts = np.searchsorted(row, np.arange(len(dense) + 1))
     parts = dense[row, column], column.astype(np.int32), starts.astype(np.int32)
     return Rows(sp.csr_array(parts, dense.shape), limit, np.zeros(len(limit), dtype=bool))
+
+
+def _without_void_rows(program: Program) -> Program:
+    """Those that the bounds imply. A network has rows for each site, and most have no choice."""
+    rows, entries = program.rows, program.rows.matrix.tocoo()
+    ends = np.array([program.lower, program.upper])[:, entries.col]
+    terms = entries.data * np.where(entries.data == 0, 0, ends)
+    least, most = (np.bincount(entries.row, f(terms, axis=0), len(rows)) for f in (np.min, np.max))
+    return replace(program, rows=rows[(most > rows.limit) | (rows.equal & (least < rows.limit))])
 
 
 def with_rows_as_bounds(program: Program) -> Program:

@@ -26,6 +26,8 @@ _SLACK = 3
 # While the best plan is this far from the bound, another is sought: first after so many passes,
 # and then whenever their number has doubled.
 _POOR, _PASSES_A_DIVE = 0.01, 4
+# Beyond so many cuts, those are dropped that are slack by this share.
+_FEW_CUTS, _TIGHT = 100, 1e-5
 
 
 class Root:
@@ -58,10 +60,7 @@ class Root:
         if self._outcome.status != "solved":
             return self.master()
         cuts = Rows.stack(self._cuts, self.oracle.width)
-        slack = cuts.limit - cuts.matrix @ self._outcome.x
-        # The solver's tolerance is in its own unit of money.
-        is_tight = slack <= 1e-4 * (self._scale.unit + np.abs(cuts.limit))
-        return self._program.with_rows(cuts[is_tight])
+        return self._program.with_rows(cuts[self._are_tight(cuts)])
 
     def try_a_plan(self) -> bool:
         """Judge the plan at the end of a dive. False if there is none, or it is no better."""
@@ -105,6 +104,8 @@ class Root:
             if outcome.x is None:
                 break
             before, bound = bound, outcome.bound
+            if bound > before + 1e-6 * abs(bound):
+                self._forget_slack_cuts()
             oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
             if at_centre - bound <= self._gap * abs(bound) < math.inf:
                 break
@@ -126,6 +127,19 @@ class Root:
             if at_centre < math.inf:
                 at_centre = max(at_centre, oracle.estimate(self.centre))
             self._add(rows)
+
+    def _are_tight(self, cuts: Rows) -> Array:
+        # The solver's tolerance is in its own unit of money.
+        slack = cuts.limit - cuts.matrix @ self._outcome.x
+        return slack <= _TIGHT * (self._scale.unit + np.abs(cuts.limit))
+
+    def _forget_slack_cuts(self) -> None:
+        """Those on costs, which the pool gives again. Cuts are dense, and slow every solve."""
+        cuts, size = Rows.stack(self._cuts, self.oracle.width), self.oracle.first.size
+        if len(cuts) > _FEW_CUTS and self._outcome.status == "solved":
+            is_kept = self._are_tight(cuts) | (np.diff(cuts.matrix[:, size:].indptr) == 0)
+            self._model.keep_rows(np.append(np.ones(len(self._program.rows), bool), is_kept))
+            self._cuts = [cuts[is_kept]]
 
     def _suit(self, value: float) -> None:
         if (scale := Scale.suiting(abs(value), self.oracle.first.size)) != self._scale:

@@ -6,7 +6,7 @@ a linear program cannot be solved, it branches further.
 
 import heapq
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class _Search:
             slack = (rows.limit - rows.matrix @ x) / (1 + np.abs(rows.limit))
             is_kept = (slack <= 1e-3) | (np.arange(len(rows)) < own)
             is_kept[-_MOST_ROWS // 4 :] = True
-            self._model = Proving(replace(program, rows=rows[is_kept]))
+            self._model.keep_rows(is_kept)
             self._most_rows = max(self._most_rows + 10, int(is_kept.sum()) + _MOST_ROWS)
 
     def _fractions(self, x: Array) -> Array:

@@ -40,7 +40,7 @@ def search_lazily(program: Program, separator: Separator, settings: Settings) ->
     bound = -math.inf
     for attempt in range(_MOST_TREES):
         model = _tree(settings, attempt)
-        handler = _Handler(load(program, model), separator, settings)
+        handler = _Handler(program, model, separator, settings)
         model.includeConshdlr(
             handler,
             "lazy",
@@ -95,8 +95,15 @@ def _tree(settings: Settings, seed: int) -> pyscipopt.Model:
 
 
 class _Handler(pyscipopt.Conshdlr):
-    def __init__(self, variables: list[Any], separator: Separator, settings: Settings) -> None:
-        self.variables, self.separator, self.settings = variables, separator, settings
+    """It loads the program, of which SCIP sees only the columns that are not fixed."""
+
+    def __init__(
+        self, program: Program, model: pyscipopt.Model, separator: Separator, settings: Settings
+    ) -> None:
+        self._is_free = program.lower != program.upper
+        self._fixed = np.where(self._is_free, 0, program.lower)
+        self.variables = load(program.within(self._is_free, self._fixed), model)
+        self.separator, self.settings = separator, settings
         self.error: BaseException | None = None
         self.stopped, self.bound, self.closed = False, -math.inf, math.inf
         self._last, self._repeats = np.zeros(0), 0
@@ -132,7 +139,8 @@ class _Handler(pyscipopt.Conshdlr):
             if not model.isInfinity(abs(bound := model.getDualbound())):
                 self.bound = max(self.bound, bound)
             separator.note(min(self.bound, self.closed, separator.cutoff))
-            x = np.array([model.getSolVal(None, v) for v in self.variables])
+            x = self._fixed.copy()
+            x[self._is_free] = [model.getSolVal(None, v) for v in self.variables]
             self._repeats = self._repeats + 1 if np.array_equal(x, self._last) else 0
             self._last, rows = x, None
             if self.settings.seconds_left:
@@ -148,13 +156,14 @@ class _Handler(pyscipopt.Conshdlr):
             return False
         if separator.cutoff < model.getObjlimit():
             model.setObjlimit(separator.cutoff)
-        matrix = rows.matrix
-        for k, limit in enumerate(rows.limit):
+        matrix, place = rows.matrix, np.cumsum(self._is_free) - 1
+        for k, limit in enumerate(rows.limit - matrix @ self._fixed if len(rows) else ()):
             row = model.createEmptyRowUnspec(lhs=None, rhs=limit, local=False, removable=True)
             model.cacheRowExtensions(row)
-            own = slice(matrix.indptr[k], matrix.indptr[k + 1])
+            own = np.arange(matrix.indptr[k], matrix.indptr[k + 1])
+            own = own[self._is_free[matrix.indices[own]]]
             for column, value in zip(
-                matrix.indices[own].tolist(), matrix.data[own].tolist(), strict=True
+                place[matrix.indices[own]].tolist(), matrix.data[own].tolist(), strict=True
             ):
                 model.addVarToRow(row, self.variables[column], value)
             model.flushRowExtensions(row)

@@ -193,6 +193,17 @@ class Program:
         )
         return replace(self.relaxed().with_rows(linear), lower=lower, upper=upper)
 
+    def within(self, is_kept: Array, x: Array) -> "Program":
+        """A linear program in the kept columns, with the others held at `x`."""
+        rows, held = self.rows, np.where(is_kept, 0, x)
+        return Program(
+            self.cost[is_kept],
+            self.value(held),
+            Rows(rows.matrix[:, is_kept], rows.limit - rows.matrix @ held, rows.equal),
+            *(each[is_kept] for each in (self.lower, self.upper, self.integer)),
+            Cones.none(is_kept.sum()),
+        )
+
     def with_integers_settled(self) -> Self:
         """With each integer that has one value left taken out of the rows."""
         rows, settled = self.rows, self.integer & (self.lower == self.upper)

@@ -44,6 +44,13 @@ class Proving(Highs):
         super().add_rows(rows)
         self._added.append(rows)
 
+    def keep_rows(self, is_kept: Array) -> None:
+        """The basis outlasts the loss of slack rows."""
+        if not self._is_busy:
+            dropped = np.flatnonzero(~is_kept).astype(np.int32)
+            self._highs.deleteRows(len(dropped), dropped)
+            self._program = replace(self.program, rows=self.program.rows[is_kept])
+
     def restrict(self, lower: Array, upper: Array) -> None:
         if not self._is_busy:
             self.set_bounds(np.arange(len(lower), dtype=np.int32), lower, upper)
