@@ -7,6 +7,7 @@ a linear program cannot be solved, it branches further.
 import heapq
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,37 +18,50 @@ from robustsc.solvers.program import Program, Settings
 from robustsc.solvers.proving import Proving
 
 _WHOLE = 1e-6
-_ROUNDS_AT_FRACTION, _ROUNDS_AT_CANDIDATE = 5, 2000
+_ROUNDS_AT_FRACTION, _ROUNDS_AT_ROOT, _ROUNDS_AT_CANDIDATE = 5, 30, 2000
 # Branchings on integers that were whole already. Beyond these, such a node keeps its bound.
 _MOST_BLIND = 2000
 _MOST_ROWS = 400
+# What a column's cost says of its branching counts as so many trials.
+_PRIOR = 0.3
 
 
 @dataclass(order=True)
 class _Node:
-    """`column` was the last to be branched on."""
+    """`step` is the last branching's column, side and distance, and `basis` the parent's."""
 
     bound: float
     lower: Array = field(compare=False)
     upper: Array = field(compare=False)
-    column: int | None = field(default=None, compare=False)
+    step: tuple[int, int, float] | None = field(default=None, compare=False)
+    basis: Any = field(default=None, compare=False)
 
 
-def search_carefully(program: Program, separator: Separator, settings: Settings) -> float:
+def search_carefully(
+    program: Program, separator: Separator, settings: Settings, keeps_rows: bool = False
+) -> float:
     """Search until nothing can beat the cutoff, and return the bound.
 
     Raises `TimeoutError` when the time is up. The separator has been told of each bound.
+    Where rows are sparse it pays that it `keeps_rows`, and with them a basis for each node.
     """
-    return _Search(program, separator, settings).run()
+    return _Search(program, separator, settings, keeps_rows).run()
 
 
 class _Search:
-    def __init__(self, program: Program, separator: Separator, settings: Settings) -> None:
+    def __init__(
+        self, program: Program, separator: Separator, settings: Settings, keeps_rows: bool
+    ) -> None:
         self.program, self.separator, self.settings = program, separator, settings
         self._model, self._most_rows = Proving(program), len(program.rows) + _MOST_ROWS
-        # By column: how much branching on it has raised bounds, and how often it was.
-        self._gain, self._count = np.zeros(program.size), np.zeros(program.size)
-        self._blind = 0
+        # By side and column: how fast branching has raised bounds, and how often it was tried.
+        self._gain, self._count = np.zeros((2, 2, program.size))
+        # Until then, a dear integer is taken to matter more.
+        dearness = np.abs(program.cost) * program.integer
+        self._weight = 1e-3 + dearness / (dearness.max(initial=0) or 1.0)
+        self._blind, self._keeps_rows = 0, keeps_rows
+        if keeps_rows:
+            self._model.tune_for_large_nodes()
 
     def run(self) -> float:
         program, separator = self.program, self.separator
@@ -62,6 +76,7 @@ class _Search:
             if node.bound < separator.cutoff and (children := self._children(node, x)):
                 # Diving finds plans early, and keeps the basis close.
                 node = children[0]
+                children[1].basis = self._model.basis() if self._keeps_rows else None
                 heapq.heappush(waiting, children[1])
             else:
                 closed = min(closed, node.bound)
@@ -72,8 +87,11 @@ class _Search:
         """Raise the node's bound as far as rows will, and return its last point."""
         separator, x, before = self.separator, None, node.bound
         self._model.restrict(node.lower, node.upper)
+        if node.basis is not None:
+            self._model.start_from(node.basis)
+        rounds = _ROUNDS_AT_ROOT if node.step is None else _ROUNDS_AT_FRACTION
         for turn in range(_ROUNDS_AT_CANDIDATE):
-            outcome = self._model.solve(self.settings)
+            outcome = self._model.solve_up_to(separator.cutoff, self.settings)
             if not self.settings.seconds_left:
                 raise TimeoutError
             if outcome.status == "infeasible":
@@ -83,20 +101,22 @@ class _Search:
             if outcome.x is None:
                 return x
             node.bound = max(node.bound, self._model.bound_of(outcome))
-            self._forget_slack_rows(outcome.x)
+            if not self._keeps_rows:
+                self._forget_slack_rows(outcome.x)
             is_stuck, x = np.array_equal(outcome.x, x), outcome.x  # type: ignore[arg-type]
             if node.bound >= separator.cutoff or is_stuck:
                 break
             if self._fractions(x).max() <= _WHOLE:
                 rows = separator.at_candidate(x)
             else:
-                rows = separator.at_fraction(x) if turn < _ROUNDS_AT_FRACTION else Rows.stack([])
+                rows = separator.at_fraction(x) if turn < rounds else Rows.stack([])
             if not len(rows):
                 break
             self._model.add_rows(rows)
-        if node.column is not None and math.isfinite(gain := node.bound - before):
-            self._gain[node.column] += gain
-            self._count[node.column] += 1
+        if node.step is not None and math.isfinite(gain := node.bound - before):
+            column, side, distance = node.step
+            self._gain[side, column] += gain / max(distance, 1e-3)
+            self._count[side, column] += 1
         return x
 
     def _forget_slack_rows(self, x: Array) -> None:
@@ -120,14 +140,17 @@ class _Search:
         self._blind += fractions.max() <= _WHOLE
         if not is_open.any() or (fractions.max() <= _WHOLE and self._blind > _MOST_BLIND):
             return []
-        usual = self._gain.sum() / max(self._count.sum(), 1) or 1.0
-        promise = np.sqrt(fractions) * (self._gain + usual) / (self._count + 1)
+        usual = self._gain.sum() / ((self._count @ self._weight).sum() or 1.0) or 1.0
+        rates = (self._gain + _PRIOR * usual * self._weight) / (self._count + _PRIOR)
+        promise = (rates.clip(min=1e-6 * usual) * [x % 1, -x % 1]).prod(axis=0)
+        if fractions.max() > _WHOLE:
+            is_open &= fractions > _WHOLE
         column = int(np.where(is_open, promise, -1).argmax())
         split = min(math.floor(x[column]), node.upper[column] - 1)
         below, above = node.upper.copy(), node.lower.copy()
         below[column], above[column] = split, split + 1
         children = [
-            _Node(node.bound, node.lower, below, column),
-            _Node(node.bound, above, node.upper, column),
+            _Node(node.bound, node.lower, below, (column, 0, x[column] - split)),
+            _Node(node.bound, above, node.upper, (column, 1, split + 1 - x[column])),
         ]
         return children if x[column] < split + 0.5 else children[::-1]

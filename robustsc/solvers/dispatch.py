@@ -20,6 +20,7 @@ from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.conic import Clarabel
 from robustsc.solvers.evidence import broken_constraint
 from robustsc.solvers.highs import Highs
+from robustsc.solvers.links import Linked
 from robustsc.solvers.named import Named
 from robustsc.solvers.outer import refine, search
 from robustsc.solvers.pairs import search_pairs
@@ -69,13 +70,18 @@ def solve(
         return solve_problem(problem, solver, replace(settings, watch=watch))
 
 
-def solve_problem(problem: cp.Problem, solver: str | None, settings: Settings) -> Certificate:
+def solve_problem(
+    problem: cp.Problem, solver: str | None, settings: Settings, defers_links: bool = False
+) -> Certificate:
+    """With `defers_links`, a linear program with integers is searched by `Linked`."""
     started = time.perf_counter()
     if not problem.variables():
         return _judge_constant(problem)
     compiled = Compiled(problem)
-    plan = choose(compiled.program, solver)
-    outcome = plan.run(compiled.program, settings.scaled(compiled.scale))
+    plan = choose(program := compiled.program, solver)
+    if defers_links and plan.master is Highs and program.is_linear and not program.curves:
+        plan = replace(plan, method="branch and cut", master=Linked)
+    outcome = plan.run(program, settings.scaled(compiled.scale))
     return report(compiled, outcome, settings, started, plan.method, plan.label)
 
 

@@ -20,7 +20,7 @@ from robustsc.solvers.certificate import PRECISION, relative_gap
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.polyhedral import Polyhedral
 from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.starts import LARGE, starts
+from robustsc.solvers.starts import may_outlast, starts
 
 # Each refinement quarters a curve's error, so this many are only reached by a solver that stalls.
 _MOST_REFINEMENTS = 60
@@ -82,7 +82,7 @@ class _Search:
 
     def run(self) -> Outcome:
         program, settings = self.program, self.settings
-        is_ahead = settings.deadline < math.inf and program.rows.matrix.nnz > LARGE
+        is_ahead = may_outlast(program, settings)
         if is_ahead:
             self._start()
         claim = self._root() or self._rounds()

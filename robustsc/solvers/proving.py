@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from highspy import HighsBasisStatus, HighsModelStatus
 
 from robustsc._checks import Array
 from robustsc.solvers.cones import Cones
@@ -51,13 +52,46 @@ class Proving(Highs):
             self._highs.deleteRows(len(dropped), dropped)
             self._program = replace(self.program, rows=self.program.rows[is_kept])
 
+    def tune_for_large_nodes(self) -> None:
+        """Exact steepest edges halve the pivots, and perturbed costs only add to them."""
+        self._set(simplex_dual_edge_weight_strategy=2, dual_simplex_cost_perturbation_multiplier=0)
+
+    def basis(self) -> Any:
+        return None if self._is_busy else self._highs.getBasis()
+
+    def start_from(self, basis: Any) -> None:
+        """Rows may have been added since, but none dropped."""
+        if basis.valid and not self._is_busy:
+            statuses = basis.row_status
+            added = self._highs.getNumRow() - len(statuses)
+            basis.row_status = statuses + [HighsBasisStatus.kBasic] * added
+            self._highs.setBasis(basis)
+
     def restrict(self, lower: Array, upper: Array) -> None:
         if not self._is_busy:
             self.set_bounds(np.arange(len(lower), dtype=np.int32), lower, upper)
         self._program = replace(self._program, lower=lower, upper=upper)
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        return self._confirmed(super().solve(settings), settings)
+
+    def solve_up_to(self, cutoff: float, settings: Settings) -> Outcome:
+        """It may stop short of a feasible point, with multipliers that prove the `cutoff`."""
+        if cutoff == math.inf or self._is_busy:
+            return self.solve(settings)
+        self._set(objective_bound=cutoff + 1e-7 * abs(cutoff))
         outcome = super().solve(settings)
+        if self._is_busy:
+            return outcome
+        self._set(objective_bound=math.inf)
+        if self._highs.getModelStatus() != HighsModelStatus.kObjectiveBound:
+            return self._confirmed(outcome, settings)
+        found = self._highs.getSolution()
+        outcome = Outcome("stopped", np.array(found.col_value), row_duals=-np.array(found.row_dual))
+        is_proven = found.dual_valid and self.bound_of(outcome) >= cutoff
+        return outcome if is_proven else self.solve(settings)
+
+    def _confirmed(self, outcome: Outcome, settings: Settings) -> Outcome:
         if self._is_sound(outcome) or not settings.seconds_left:
             return Outcome("stopped") if outcome.status == "infeasible" else outcome
         if outcome.x is None and _is_infeasible(self.program, settings):

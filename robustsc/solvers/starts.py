@@ -1,6 +1,7 @@
 """A first choice of integers and a first bound, for a search that may not get past its root."""
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,6 +18,12 @@ from robustsc.solvers.program import Outcome, Program, Settings
 LARGE = 50_000
 _MOST_ROUNDS, _MOST_IN_LINK = 12, 4
 _USED = 1e-6
+
+
+def may_outlast(program: Program, settings: Settings) -> bool:
+    """Whether the root may take all the time. Its seconds grow as the square of the entries."""
+    entries = program.rows.matrix.nnz
+    return entries > LARGE and settings.deadline < time.time() + (entries / 10_000) ** 2
 
 
 def aggregated(program: Program) -> Program:

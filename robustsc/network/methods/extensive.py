@@ -37,10 +37,10 @@ class ExtensiveForm:
         objective = cp.Maximize(value - (self.first.cost - spending))
         return cp.Problem(objective, self._rows + auxiliary)
 
-    def solve(self, solver: str | None, settings: Settings) -> Solution:
+    def solve(self, solver: str | None, settings: Settings, defers_links: bool = False) -> Solution:
         if not self.problem.chooses_lanes:
             settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
-        certificate = solve_problem(self.model, solver, settings)
+        certificate = solve_problem(self.model, solver, settings, defers_links)
         return Solution(certificate, self.plan(settings) if certificate.has_plan else None)
 
     def plan(self, settings: Settings) -> Plan:

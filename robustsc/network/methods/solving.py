@@ -105,7 +105,8 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
         return solve_tree_by_benders(problem, settings, options.jobs, options.scheduler)
     if method == "benders":
         return solve_by_benders(problem, settings, options.jobs, options.scheduler)
-    return ExtensiveForm(problem).solve(options.solver, settings)
+    defers_links = options.method == "auto" and options.solver is None and _has_many_links(problem)
+    return ExtensiveForm(problem).solve(options.solver, settings, defers_links)
 
 
 def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> Solution | None:
@@ -148,6 +149,12 @@ def _favours_benders(problem: DesignProblem) -> bool:
     continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
     least_flows = _FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
     return not needs.slow_benders and count >= 3 and count * form.activities >= least_flows
+
+
+def _has_many_links(problem: DesignProblem) -> bool:
+    count = len(problem.structure.scenarios)
+    is_large = count >= 3 and count * problem.form.activities >= _FEWEST_FLOWS
+    return is_large and problem.chooses_lanes
 
 
 def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem, Solution]:

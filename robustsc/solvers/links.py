@@ -1,0 +1,103 @@
+"""Branch and bound that brings in a link, such as flow ≤ demand × signed, only once it is broken.
+
+Where many scenarios share a few hundred integers, links are most of the rows and a third of them
+ever bind. A solver's own search spends minutes on cuts and trial branchings for the cheap integers,
+while a few hundred nodes on the dear ones settle the matter.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.solvers.backend import Reloaded
+from robustsc.solvers.branching import search_carefully
+from robustsc.solvers.certificate import PRECISION
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.highs import Highs
+from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.propagation import implied_bounds
+
+# So many nodes take about as long as HiGHS's root. A tree that needs more needs cuts.
+_MOST_NODES = 1500
+
+
+class Linked(Reloaded):
+    """HiGHS takes over, from the best plan, where the tree does not close."""
+
+    def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        links = _Links(self.program, settings, start)
+        with suppress(TimeoutError, _TooManyNodesError):
+            links.note(search_carefully(links.rest, links, settings, keeps_rows=True))
+        if links.best is not None and links.bound >= links.cutoff:
+            return Outcome("solved", links.best, links.bound)
+        if not settings.seconds_left:
+            return Outcome("stopped", links.best, links.bound, at_limit=True)
+        found = Highs(self.program).solve(settings, links.best)
+        if links.best is None:
+            return found
+        if found.x is None:
+            return Outcome("stopped", links.best, links.bound, at_limit=found.at_limit)
+        return replace(found, bound=max(found.bound, links.bound))
+
+
+class _TooManyNodesError(Exception):
+    pass
+
+
+class _Links:
+    """The search's separator. A link is an inequality in integers and one other column.
+
+    Attributes
+    ----------
+    rest
+        The program without its links, but with the bounds that they imply.
+    """
+
+    def __init__(self, program: Program, settings: Settings, start: Array | None) -> None:
+        self._program, self._settings, self._nodes = program, settings, 0
+        pattern, whole = program.rows.matrix != 0, 1.0 * program.integer
+        is_link = (pattern @ (1 - whole) == 1) & (pattern @ whole > 0) & ~program.rows.equal
+        self._rows, pattern = program.rows[is_link], pattern[is_link]
+        self._column = (pattern @ ((1 - whole) * np.arange(program.size))).astype(int)
+        self._entry = abs(self._rows.matrix) @ (1 - whole)
+        # How many links share each one's integers: a lane's is met before its depot's.
+        self._breadth = pattern @ (whole * pattern.sum(axis=0))
+        implied = implied_bounds(replace(program, rows=self._rows))
+        lower, upper = np.where(program.integer, [program.lower, program.upper], implied)
+        self.rest = replace(program, rows=program.rows[~is_link], lower=lower, upper=upper)
+        self.best: Array | None = None
+        self.value, self.bound = math.inf, -math.inf
+        if start is not None:
+            self._keep(start)
+
+    @property
+    def cutoff(self) -> float:
+        gap = max(self._settings.gap, PRECISION / 5)
+        return math.inf if self.best is None else self.value - gap * abs(self.value)
+
+    def at_fraction(self, x: Array) -> Rows:
+        """For each column, the link that it breaks most."""
+        excess = (self._rows.matrix @ x - self._rows.limit) / self._entry
+        broken = np.flatnonzero(excess > 1e-8)
+        broken = broken[np.lexsort((self._breadth[broken], -excess[broken].round(7)))]
+        return self._rows[broken[np.unique(self._column[broken], return_index=True)[1]]]
+
+    def at_candidate(self, x: Array) -> Rows:
+        if not len(rows := self.at_fraction(x)):
+            self._keep(x)
+        return rows
+
+    def note(self, bound: float) -> None:
+        self.bound, self._nodes = max(self.bound, bound), self._nodes + 1
+        self._settings.show(self.value, self.bound)
+        # Without a bound at the root there is nothing to branch on.
+        if self._nodes > (_MOST_NODES if self.bound > -math.inf else 1):
+            raise _TooManyNodesError
+
+    def _keep(self, x: Array) -> None:
+        x = self._program.snapped(x)
+        if (value := self._program.value(x)) < self.value and self._program.admits(x):
+            self.best, self.value = x, value
