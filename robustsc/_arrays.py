@@ -62,3 +62,11 @@ def unit_for(values: ArrayLike) -> float:
 def whole_below(ends: Array) -> Array:
     """The floor, but for the rounding by which 0.1 × n / 0.1 can fall short of n."""
     return np.floor(ends + np.clip(1e-14 * np.abs(ends), 1e-9, 1e-3))
+
+
+def sparse_of(dense: Array) -> sp.csr_array:
+    """SciPy's own conversion takes longer than a small linear program."""
+    row, column = np.nonzero(dense)
+    starts = np.searchsorted(row, np.arange(len(dense) + 1))
+    parts = dense[row, column], column.astype(np.int32), starts.astype(np.int32)
+    return sp.csr_array(parts, dense.shape)

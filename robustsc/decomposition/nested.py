@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import sparse_of
 from robustsc._checks import Array
 from robustsc.decomposition.splitting import Split, block_of, program_of
 from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
@@ -45,6 +46,17 @@ class Measure:
     columns: Array | None = None
 
 
+@dataclass
+class _Valued:
+    """A design's best flows so far: their `cost`, their `point` in the tree and in the trunk."""
+
+    x: Array
+    point: Array
+    cost: float = math.inf
+    centre: Array | None = None
+    answer: SubproblemResult | None = None
+
+
 class Nested(Workers):
     """One subproblem, solved by rounds. Its point is the tree's."""
 
@@ -56,6 +68,8 @@ class Nested(Workers):
         self.blocks, self._split, self._branches = (), split, branches
         self._measure, self._gap = measure, gap
         self._trunk = _Trunk(split, measure)
+        # For the last design and the best, which are asked about again.
+        self._known: list[_Valued] = []
 
     def solve(
         self,
@@ -68,30 +82,48 @@ class Nested(Workers):
         enough: float = math.inf,
     ) -> list[SubproblemResult]:
         trunk, size, first = self._trunk, self._split.trunk.size, self._split.first.value(x)
-        cost, point, centre = math.inf, np.zeros(self._split.width), None
-        (solved, z), has_moved = trunk.solve(x, settings), False
+        best = self._recall(x)
+
+        def is_settled(bound: float) -> bool:
+            room = max(error, 0.3 * self._gap * abs(first + bound))
+            return best.cost < math.inf and best.cost - bound <= room
+
+        if best.answer is not None and is_settled(best.answer.value[0]):
+            return [best.answer]
+        (solved, z), has_moved = trunk.solve(x, settings), True
         for turn in range(_MOST_ROUNDS):
             if z is None:
                 return [solved]
             bound = solved.value[0]
-            room = max(error, 0.3 * self._gap * abs(first + bound))
             is_beaten = bound >= enough and (turn or enough > -math.inf)
-            if trunk.is_relaxation and (is_beaten or (cost < math.inf and cost - bound <= room)):
+            if trunk.is_relaxation and (is_beaten or is_settled(bound)):
                 break
             # As at the root, cuts are taken on the way to the best point so far.
-            is_cautious = centre is not None and has_moved
-            at = centre + _STEP * (z[:size] - centre) if is_cautious else z[:size]
+            is_cautious = best.centre is not None and has_moved
+            at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
             parts = self._branches.solve(at, 0, settings, None, True)
-            if np.isfinite(solved.cost).all() and (found := self._valued(at, parts))[0] < cost:  # type: ignore[arg-type]
-                (cost, point), centre = found, at
+            if np.isfinite(solved.cost).all() and (found := self._valued(at, parts))[0] < best.cost:  # type: ignore[arg-type]
+                (best.cost, best.point), best.centre = found, at
             if has_moved := trunk.add(z, at, parts):
                 solved, z = trunk.solve(x, settings)
             elif not is_cautious:
                 break
         if z is not None and not trunk.is_relaxation:
             raise StalledError("no cut was found on a branch of the tree of scenarios")
-        points = sp.csr_array(point[None])
-        return [replace(solved, cost=np.array([cost]), is_capped=_ONLY > 0, points=points)]
+        cost, points = np.array([best.cost]), sparse_of(best.point[None])
+        answer = replace(solved, cost=cost, is_capped=_ONLY > 0, points=points)
+        best.answer = None if z is None else answer
+        return [answer]
+
+    def _recall(self, x: Array) -> _Valued:
+        for each in self._known:
+            if np.array_equal(each.x, x):
+                return each
+        first = self._split.first
+        plans = [each for each in self._known if first.admits(each.x)]
+        plans.sort(key=lambda each: first.value(each.x) + each.cost)
+        self._known = [*plans[:1], _Valued(x.copy(), np.zeros(self._split.width))]
+        return self._known[-1]
 
     def _valued(self, z: Array, parts: list[SubproblemResult]) -> tuple[float, Array]:
         split, point = self._split, np.zeros(self._split.width)
@@ -145,7 +177,7 @@ class _Trunk:
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("scenarios", "feasible", "value")
         )
-        slope = sp.csr_array(np.vstack([part.slope for part in parts]))
+        slope = sparse_of(np.vstack([part.slope for part in parts]))
         value = value + slope @ (z[:size] - at)
         slope.resize(len(branch), width)
         costs = sp.csr_array((1.0 * feasible, (np.arange(len(branch)), size + branch)), slope.shape)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import whole_below
+from robustsc._arrays import sparse_of, whole_below
 from robustsc._checks import Array
 from robustsc.decomposition.batches import Batches
 from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
@@ -234,11 +234,7 @@ class Oracle:
 
 
 def _at_most(dense: Array, limit: Array) -> Rows:
-    """SciPy's own conversion would take longer than the rest of a node's work."""
-    row, column = np.nonzero(dense)
-    starts = np.searchsorted(row, np.arange(len(dense) + 1))
-    parts = dense[row, column], column.astype(np.int32), starts.astype(np.int32)
-    return Rows(sp.csr_array(parts, dense.shape), limit, np.zeros(len(limit), dtype=bool))
+    return Rows(sparse_of(dense), limit, np.zeros(len(limit), dtype=bool))
 
 
 def _without_void_rows(program: Program) -> Program:

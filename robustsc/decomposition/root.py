@@ -26,6 +26,8 @@ _SLACK = 3
 # While the best plan is this far from the bound, another is sought: first after so many passes,
 # and then whenever their number has doubled.
 _POOR, _PASSES_A_DIVE = 0.01, 4
+# One in so many of the fractional integers is rounded at a time.
+_DIVE_STEPS = 4
 # Beyond so many cuts, those are dropped that are slack by this share.
 _FEW_CUTS, _TIGHT = 100, 1e-5
 
@@ -65,7 +67,11 @@ class Root:
     def try_a_plan(self) -> bool:
         """Judge the plan at the end of a dive. False if there is none, or it is no better."""
         oracle, first = self.oracle, self.oracle.first
-        if (point := self._dive()) is None or not first.admits(x := first.snapped(point)):
+        if (point := self._dive()) is None:
+            return False
+        # Cuts understate what a tight capacity costs, but the centre's amounts have been tried.
+        ample = np.where(first.integer, point, np.maximum(point, self.centre))
+        if (x := next(filter(first.admits, map(first.snapped, (ample, point))), None)) is None:
             return False
         if x.tobytes() in oracle.judged or oracle.estimate(x) >= (before := oracle.value):
             return False
@@ -73,18 +79,29 @@ class Root:
         return oracle.value < before and not oracle.uses_capped_costs(x)
 
     def _dive(self) -> Array | None:
-        """Round up the integers that are nearest to it, a few at a time, and adjust the others."""
+        """Round the integers that are nearest to whole, a few at a time, and adjust the others."""
         program, size = self._model.program, self.oracle.first.size
-        lower, is_whole = program.lower.copy(), self._program.integer
+        lower, upper, is_whole = program.lower, program.upper, self._program.integer
+        fallback = None
         try:
-            while (x := self._solve_against_pool(None, rounds=3).x) is not None:
-                part = np.where(is_whole & (np.abs(x - x.round()) > 1e-6), x % 1, 0)
-                if not part.any() or not self.settings.seconds_left:
-                    return x[:size]
-                chosen = np.argsort(-part)[: 1 + (part > 0.5).sum() // 2]
-                lower[chosen] = np.ceil(x[chosen])
-                self._model.restrict(lower, program.upper)
-            return None
+            while True:
+                if (x := self._solve_against_pool(None, rounds=3).x) is not None:
+                    distance = np.abs(x - x.round())
+                    left = np.flatnonzero(is_whole & (distance > 1e-6))
+                    if not left.size or not self.settings.seconds_left:
+                        return x[:size]
+                    chosen = left[np.argsort(distance[left])[: 1 + len(left) // _DIVE_STEPS]]
+                    # More of everything is seldom infeasible.
+                    fallback = lower.copy(), upper
+                    highest = left[(x[left] % 1).argmax()]
+                    fallback[0][highest] = np.ceil(x[highest])
+                    lower, upper = lower.copy(), upper.copy()
+                    lower[chosen] = upper[chosen] = x[chosen].round()
+                elif fallback is None:
+                    return None
+                else:
+                    (lower, upper), fallback = fallback, None
+                self._model.restrict(lower, upper)
         finally:
             self._model.restrict(program.lower, program.upper)
 

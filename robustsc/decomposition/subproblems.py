@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import incidence
+from robustsc._arrays import incidence, sparse_of
 from robustsc._checks import Array
 from robustsc.decomposition.ceilings import LOWEST, Ceilings
 from robustsc.decomposition.stages import Block
@@ -102,7 +102,10 @@ class Subproblems:
     def __init__(self, block: Block) -> None:
         self.block, recourse = block, block.recourse
         self._bounds, self.starts = _Bounds(recourse.program), [Start() for _ in block.scenarios]
-        self._by_column = incidence(recourse.technology.columns, recourse.carried.shape[0])
+        # SciPy transposes a matrix each time that it stands on the right, which outlasts a solve.
+        entries, self._transposed = recourse.technology, recourse.program.rows.matrix.T
+        self._by_row = incidence(entries.rows, recourse.limit.shape[0]).T
+        self._by_column = incidence(entries.columns, recourse.carried.shape[0]).T
         self._costs_vary, self._local = varying(recourse.cost).any(), threading.local()
         self._ceilings, self._sizes = Ceilings(recourse), abs(recourse.program.rows.matrix)
 
@@ -124,7 +127,10 @@ class Subproblems:
         With `levels`, each scenario's costs are capped at its level of `Ceilings`.
         """
         recourse, data = self.block.recourse, self.block.data[which]
-        program, limit = recourse.program, np.ascontiguousarray((recourse.limit_at(x) @ data.T).T)
+        program, entries = recourse.program, recourse.technology
+        links, carried = entries.values @ data.T, recourse.carried @ data.T
+        limit = recourse.limit @ data.T - self._by_row @ (x[entries.columns, None] * links)
+        limit = np.ascontiguousarray(limit.T)
         true = (recourse.cost @ data.T).T if self._costs_vary else program.cost[None]
         costs = true if levels is None else self._ceilings.capped(true, levels)
         bounds = self._bounds.of(limit)
@@ -135,15 +141,13 @@ class Subproblems:
                 raise
             # A capped cost may be all that stood in the way.
             return self.solve(which, x, error, keep, settings)
-        offset = data @ recourse.offset_at(x)
+        offset = x @ carried + data @ recourse.offset.toarray().ravel()
         value = offset + _dual_bounds(solutions, limit, bounds, duals, reduced)
         self._bounds.multipliers(limit, bounds, reduced, duals)
         feasible = np.array([solution is not None for solution in solutions])
         for k in np.flatnonzero(~feasible):
             value[k], duals[k] = self._shortfall(limit[k], settings)
-        entries = recourse.technology
-        slope = (duals[:, entries.rows] * (entries.values @ data.T).T) @ self._by_column
-        slope += feasible[:, None] * (recourse.carried @ data.T).T
+        slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
         solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved
@@ -154,7 +158,7 @@ class Subproblems:
             solved,
             cost=offset + (true * y).sum(axis=1) + charge,
             is_capped=np.any((costs < true) & (y > 0), axis=1),
-            points=sp.csr_array(y[:, keep]),
+            points=sparse_of(y[:, keep]),
         )
 
     def _optima(
@@ -197,7 +201,7 @@ class Subproblems:
             return solutions, duals, units * reduced
         # From the data, so that the cut holds whatever the solver's tolerances let through.
         np.maximum(duals, np.where(program.rows.equal, -np.inf, 0), out=duals)
-        reduced = costs + duals @ program.rows.matrix
+        reduced = costs + (self._transposed @ duals.T).T
         reduced[[solution is None for solution in solutions]] = 0
         return solutions, duals, reduced
 
@@ -229,9 +233,9 @@ class Subproblems:
         noise = _PRIMAL_NOISE * np.abs(y).max(axis=1, keepdims=True)
         y[is_dear & (np.abs(y) <= noise)] = 0
         y = y.clip(*bounds)
-        excess = y @ program.rows.matrix.T - limit
+        excess = (program.rows.matrix @ y.T).T - limit
         excess = np.where(program.rows.equal, np.abs(excess), excess)
-        terms = (np.abs(y) + 0.1) @ self._sizes.T
+        terms = (self._sizes @ (np.abs(y) + 0.1).T).T
         lacking = np.where(excess > 2 * noise + 10 * _PRIMAL_NOISE * terms, excess, 0).sum(axis=1)
         lacking[(excess > (FEASIBILITY_TOLERANCE * terms).clip(min=1e-7)).any(axis=1)] = np.inf
         if program.curves:

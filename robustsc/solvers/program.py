@@ -200,7 +200,9 @@ class Program:
             self.cost[is_kept],
             self.value(held),
             Rows(rows.matrix[:, is_kept], rows.limit - rows.matrix @ held, rows.equal),
-            *(each[is_kept] for each in (self.lower, self.upper, self.integer)),
+            self.lower[is_kept],
+            self.upper[is_kept],
+            self.integer[is_kept],
             Cones.none(is_kept.sum()),
         )
 
