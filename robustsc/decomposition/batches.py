@@ -8,7 +8,9 @@ import numpy as np
 from robustsc._checks import Array
 
 # A pass is cut into this many batches, if each then has at least so many scenarios.
-_MOST_BATCHES, _LEAST_SIZE = 4, 5
+_FEW_BATCHES, _LEAST_SIZE = 4, 5
+# Or into more, as long as each has twice those scenarios and enough columns to outweigh the master.
+_MOST_BATCHES, _LEAST_COLUMNS = 16, 100_000
 # The weight that every scenario has beside its own, as a share of the mean.
 _PATIENCE = 0.2
 
@@ -16,8 +18,11 @@ _PATIENCE = 0.2
 class Batches:
     """Those come first that weigh most and have waited longest."""
 
-    def __init__(self, scenarios: int, is_worthwhile: bool) -> None:
-        self.count = min(_MOST_BATCHES, scenarios // _LEAST_SIZE) if is_worthwhile else 1
+    def __init__(self, scenarios: int, columns: int) -> None:
+        """`columns` are those of all scenarios together, and none if no solver is needed."""
+        few = min(_FEW_BATCHES, scenarios // _LEAST_SIZE)
+        many = min(_MOST_BATCHES, scenarios // (2 * _LEAST_SIZE), columns // _LEAST_COLUMNS)
+        self.count = max(few, many) if columns else 1
         self._waited = np.zeros(scenarios)
 
     def in_order(self, weights: Array) -> list[Array]:

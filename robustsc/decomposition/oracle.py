@@ -63,7 +63,8 @@ class Oracle:
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
         self._no_rows = Rows.stack([], self.width)
-        self.batches, self.guess = Batches(count, not workers.is_quick), math.inf
+        columns = sum(len(each.scenarios) * each.recourse.program.size for each in workers.blocks)
+        self.batches, self.guess = Batches(count, 0 if workers.is_quick else columns), math.inf
 
     @property
     def value(self) -> float:

@@ -1,68 +1,35 @@
-"""The relaxed master, converged before any branching.
-
-Cuts are taken between the master's solution and the best point so far (in-out stabilisation).
-Without that, the solution swings between corners, and most cuts say nothing near the optimum.
-"""
+"""The root of Benders' tree: the relaxed master, and plans that are rounded from it."""
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.oracle import Oracle
-from robustsc.decomposition.scale import Scale
+from robustsc.decomposition.relaxation import Relaxation
+from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.proving import Proving
+from robustsc.solvers.program import Program, Settings
 
-_MOST_PASSES = 300
-_STEP, _STEP_BY_BATCH, _ROUNDS_A_PASS = 0.5, 0.25, 10
-# The relaxation is solved to this multiple of the gap; the tree does the rest.
-_SLACK = 3
 # While the best plan is this far from the bound, another is sought: first after so many passes,
 # and then whenever their number has doubled.
 _POOR, _PASSES_A_DIVE = 0.01, 4
 # One in so many of the fractional integers is rounded at a time.
 _DIVE_STEPS = 4
-# Beyond so many cuts, those are dropped that are slack by this share.
-_FEW_CUTS, _TIGHT = 100, 1e-5
+# Where such a plan is still this far off, once the relaxation is this near, the dive is made again
+# with passes on the way.
+_DISMAL, _NEAR, _MOST_STEPS = 0.05, 0.02, 30
 
 
-class Root:
-    """
-    Attributes
-    ----------
-    centre
-        The best point of the relaxation so far.
-    """
-
+class Root(Relaxation):
     def __init__(self, oracle: Oracle, settings: Settings, start: Array, rows: Rows) -> None:
-        """The scenarios have been solved at `start`, and gave the feasibility cuts `rows`."""
-        self.oracle, self.settings, self.centre = oracle, settings, start
-        self._program, self._cuts, self._reach = oracle.master(), [rows], 1.0
-        self._outcome = Outcome("stopped")
-        self._gap = max(_SLACK * settings.gap, oracle.workers.root_gap)
-        self._load(Scale(1.0, oracle.first.size))
-
-    def converge(self, note: Callable[[float], None]) -> str:
-        """The status of the last relaxed master. `note` is told each proven bound."""
-        with suppress(TimeoutError):
-            self._converge(note)
-        return self._outcome.status
-
-    def master(self) -> Program:
-        return self._program.with_rows(Rows.stack(self._cuts, self.oracle.width))
-
-    def binding(self) -> Program:
-        """The master with the cuts that are nearly tight at its last solution."""
-        if self._outcome.status != "solved":
-            return self.master()
-        cuts = Rows.stack(self._cuts, self.oracle.width)
-        return self._program.with_rows(cuts[self._are_tight(cuts)])
+        super().__init__(oracle, settings, start, rows)
+        self._next_dive, self._may_descend = oracle.passes + _PASSES_A_DIVE, True
 
     def try_a_plan(self) -> bool:
         """Judge the plan at the end of a dive. False if there is none, or it is no better."""
@@ -78,6 +45,21 @@ class Root:
         self._add(oracle.judge(x, self.settings, oracle.roughness(x)))
         return oracle.value < before and not oracle.uses_capped_costs(x)
 
+    def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
+        oracle, size = self.oracle, abs(bound)
+        is_poor = oracle.value - bound > _POOR * size + 2 * doubt
+        if not is_poor or oracle.passes < self._next_dive:
+            return
+        self.try_a_plan()
+        note(-math.inf)
+        self._next_dive = 2 * oracle.passes
+        is_dismal = _DISMAL * size < oracle.value - bound < math.inf
+        if self._may_descend and is_dismal and doubt <= _NEAR * size:
+            self._may_descend = False
+            self._descend()
+            note(-math.inf)
+            self._next_dive = 2 * oracle.passes
+
     def _dive(self) -> Array | None:
         """Round the integers that are nearest to whole, a few at a time, and adjust the others."""
         program, size = self._model.program, self.oracle.first.size
@@ -85,7 +67,7 @@ class Root:
         fallback = None
         try:
             while True:
-                if (x := self._solve_against_pool(None, rounds=3).x) is not None:
+                if (x := self._solve_against_pool(None, min(3, self._rounds)).x) is not None:
                     distance = np.abs(x - x.round())
                     left = np.flatnonzero(is_whole & (distance > 1e-6))
                     if not left.size or not self.settings.seconds_left:
@@ -105,107 +87,41 @@ class Root:
         finally:
             self._model.restrict(program.lower, program.upper)
 
-    def _converge(self, note: Callable[[float], None]) -> None:
-        oracle, size = self.oracle, self.oracle.first.size
-        usual = step = _STEP if oracle.batches.count < 2 else _STEP_BY_BATCH
-        x, rows, at_centre, bound = self.centre, self._cuts[0], math.inf, -math.inf
-        value, next_dive = oracle.estimate(x), oracle.passes + _PASSES_A_DIVE
-        for _ in range(_MOST_PASSES * max(oracle.batches.count, 1)):
-            if not len(rows):
-                is_feasible = oracle.first.rows.hold(x, 1e-9 * (1 + np.abs(x)))
-                if not is_feasible or value < at_centre:
-                    self.centre, at_centre = x, value if is_feasible else math.inf
-                self._add(oracle.from_pool(np.append(x, np.full(oracle.width - size, -np.inf)), 0))
-            self._suit(at_centre if at_centre < math.inf else bound)
-            self._outcome = outcome = self._solve_against_pool(note)
-            if outcome.x is None:
+    def _descend(self) -> None:
+        """Round the dearest integers first, and solve the relaxation roughly after each step."""
+        part, first = copy(self), self.oracle.first
+        part._next_dive, part._gap, part._cuts = math.inf, _NEAR / 4, list(self._cuts)
+        for _ in range(_MOST_STEPS):
+            x, program = part.centre, part._program
+            distance = np.abs(x - x.round())
+            if not (left := np.flatnonzero(first.integer & (distance > 0.05))).size:
                 break
-            before, bound = bound, outcome.bound
-            if bound > before + 1e-6 * abs(bound):
-                self._forget_slack_cuts()
-            oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
-            if at_centre - bound <= self._gap * abs(bound) < math.inf:
+            dear = left[np.abs(first.cost[left]) >= np.abs(first.cost[left]).max() / 4]
+            chosen = dear[np.argsort(distance[dear])[: 1 + len(dear) // 3]]
+            lower, upper = program.lower.copy(), program.upper.copy()
+            lower[chosen] = upper[chosen] = x[chosen].round()
+            narrowed = replace(first, lower=lower[: first.size], upper=upper[: first.size])
+            if (point := _nearest(narrowed, x, self.settings)) is None:
                 break
-            is_poor = oracle.value - bound > _POOR * abs(bound) + 2 * (at_centre - bound)
-            if is_poor and oracle.passes >= next_dive:
-                self.try_a_plan()
-                note(-math.inf)
-                next_dive = 2 * oracle.passes
-            # Where the bound stalls, the centre is holding the search back.
-            stalled = bound <= before + 1e-6 * abs(bound)
-            step = min(1.0, 1.5 * step) if stalled else usual
-            share = step if at_centre < math.inf or not len(rows) else 1
-            last, x = x, self.centre + share * (outcome.x[:size] - self.centre)
-            if share == 1 and np.allclose(x, last, rtol=1e-12, atol=1e-12):
-                break
-            # Far from the optimum a rough cut does as well as an exact one.
-            rows = oracle.learn(x, self.settings, 0.05 * (at_centre - bound), enough=-math.inf)
-            value = oracle.guess
-            if at_centre < math.inf:
-                at_centre = max(at_centre, oracle.estimate(self.centre))
-            self._add(rows)
+            part.centre, part._program = point, replace(program, lower=lower, upper=upper)
+            part._load(part._scale)
+            part._add(rows := self.oracle.learn(part.centre, self.settings, math.inf))
+            part._converge(lambda bound: None, rows, _PASSES_A_DIVE)
+        part.try_a_plan()
 
-    def _are_tight(self, cuts: Rows) -> Array:
-        # The solver's tolerance is in its own unit of money.
-        slack = cuts.limit - cuts.matrix @ self._outcome.x
-        return slack <= _TIGHT * (self._scale.unit + np.abs(cuts.limit))
 
-    def _forget_slack_cuts(self) -> None:
-        """Those on costs, which the pool gives again. Cuts are dense, and slow every solve."""
-        cuts, size = Rows.stack(self._cuts, self.oracle.width), self.oracle.first.size
-        if len(cuts) > _FEW_CUTS and self._outcome.status == "solved":
-            is_kept = self._are_tight(cuts) | (np.diff(cuts.matrix[:, size:].indptr) == 0)
-            self._model.keep_rows(np.append(np.ones(len(self._program.rows), bool), is_kept))
-            self._cuts = [cuts[is_kept]]
-
-    def _suit(self, value: float) -> None:
-        if (scale := Scale.suiting(abs(value), self.oracle.first.size)) != self._scale:
-            self._load(scale)
-
-    def _load(self, scale: Scale) -> None:
-        self._scale, self._model = scale, Proving(scale.program(self.master()))
-
-    def _add(self, rows: Rows) -> None:
-        if len(rows):
-            self._model.add_rows(self._scale.rows(rows))
-            self._cuts.append(rows)
-
-    def _solve_against_pool(
-        self, note: Callable[[float], None] | None, rounds: int = _ROUNDS_A_PASS
-    ) -> Outcome:
-        scale = self._scale
-        for rounds_left in reversed(range(rounds)):
-            outcome = self._model.solve(self.settings.unhurried())
-            if outcome.status == "unbounded":
-                return self._within_reach()
-            if outcome.x is None:
-                return outcome
-            rows = self.oracle.from_pool(point := scale.point(outcome.x), 0.1)
-            is_last = not (len(rows) and rounds_left and self.settings.seconds_left)
-            if is_last and note:
-                note(scale.unit * self._model.bound_of(outcome))
-            self._add(rows)
-            if is_last:
-                break
-        return Outcome("solved", point, scale.unit * outcome.bound)
-
-    def _within_reach(self) -> Outcome:
-        """Until the cuts bound the master, look ever further along the way that it runs off."""
-        master, size = self._model.program, self.oracle.first.size
-        is_cost, has_cuts = np.arange(master.size) >= size, master.rows.matrix[:, size:].nnz > 0
-        while self._reach < 1e12:
-            if not self.settings.seconds_left:
-                raise TimeoutError
-            self._reach *= 4
-            reach = np.where(is_cost, np.inf if has_cuts else 0, self._reach)
-            lower = np.where(
-                np.isinf(master.lower), np.minimum(master.upper, 0) - reach, master.lower
-            )
-            upper = np.where(
-                np.isinf(master.upper), np.maximum(master.lower, 0) + reach, master.upper
-            )
-            outcome = Highs(replace(master, lower=lower, upper=upper)).solve(self.settings)
-            if outcome.x is not None:
-                self._reach /= 1 if has_cuts else 4
-                return Outcome("stopped", self._scale.point(outcome.x))
-        return Outcome("unbounded" if has_cuts else "stopped")
+def _nearest(program: Program, x: Array, settings: Settings) -> Array | None:
+    """The point of the relaxation with the least sum of distances from `x`."""
+    x, rows, size = x.clip(program.lower, program.upper), program.rows, 2 * program.size
+    matrix = sp.hstack([rows.matrix, -rows.matrix], format="csr")
+    moves = Program(
+        np.ones(size),
+        0.0,
+        Rows(matrix, rows.limit - rows.matrix @ x, rows.equal),
+        np.zeros(size),
+        np.append(program.upper - x, x - program.lower),
+        np.zeros(size, dtype=bool),
+        Cones.none(size),
+    )
+    found = Highs(moves).solve(settings).x
+    return None if found is None else x + np.subtract(*np.split(found, 2))

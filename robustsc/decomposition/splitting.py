@@ -73,9 +73,8 @@ class Split:
 def block_of(program: Program, first: int, scenario: int = 0) -> Block:
     """`program` as the recourse of its `first` columns."""
     rows, entries = program.rows, program.rows.matrix[:, :first].tocoo()
-    own = program_of(
-        replace(rows, matrix=rows.matrix[:, first:]), program.lower[first:], program.upper[first:]
-    )
+    is_own = np.arange(program.size) >= first
+    own = replace(program.within(is_own, np.zeros(program.size)), offset=0.0)
     limit, values, cost, carried, offset = (
         sp.csr_array(np.reshape(each, (-1, 1)))
         for each in (
@@ -85,10 +84,7 @@ def block_of(program: Program, first: int, scenario: int = 0) -> Block:
             program.offset,
         )
     )
-    technology, own = (
-        Entries(entries.row, entries.col, values),
-        replace(own, cost=program.cost[first:]),
-    )
+    technology = Entries(entries.row, entries.col, values)
     recourse = Recourse(own, limit, technology, cost, carried, offset, {})
     return Block(recourse, np.array([scenario]), np.ones((1, 1)))
 

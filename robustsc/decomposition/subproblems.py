@@ -15,7 +15,7 @@ from robustsc.solvers.parametric import varying
 from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Program, Settings
 from robustsc.solvers.proving import elastic
-from robustsc.solvers.repeated import Repeated, Start, UnboundedError, columns_of
+from robustsc.solvers.repeated import LARGE, Repeated, Start, UnboundedError, columns_of
 
 # HiGHS fails on costs much above this.
 _DEAREST = 2.0**24
@@ -148,6 +148,9 @@ class Subproblems:
         for k in np.flatnonzero(~feasible):
             value[k], duals[k] = self._shortfall(limit[k], settings)
         slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
+        if len(self.starts) == 1 and program.size > LARGE and not program.curves:
+            # A tree of scenarios has many such blocks, and a solver is far larger than a basis.
+            self._local.__dict__.clear()
         solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved

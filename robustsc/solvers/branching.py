@@ -101,6 +101,8 @@ class _Search:
             if outcome.x is None:
                 return x
             node.bound = max(node.bound, self._model.bound_of(outcome))
+            if node.step is None:
+                separator.note(min(node.bound, separator.cutoff))
             if not self._keeps_rows:
                 self._forget_slack_rows(outcome.x)
             is_stuck, x = np.array_equal(outcome.x, x), outcome.x  # type: ignore[arg-type]

@@ -21,7 +21,14 @@ _MOST_MOVES = 200
 _PIVOTS = 1000
 # What is tried in turn, each from no basis, when the simplex method fails.
 _REMEDIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
-_USUAL = {"presolve": "off", "simplex_strategy": 1}
+_USUAL = {
+    "presolve": "off",
+    "simplex_strategy": 1,
+    "simplex_dual_edge_weight_strategy": 1,
+    "simplex_iteration_limit": _PIVOTS,
+}
+# With more columns, presolve pays on the first solve, and loading is nothing beside a solve.
+LARGE = 10_000
 BASIC = HighsBasisStatus.kBasic
 
 
@@ -89,15 +96,13 @@ class Repeated(Highs):
             for c in program.curves
         ]
         super().__init__(program.with_rows(Rows.stack(slots)))
-        self._set(
-            **_USUAL,
-            simplex_dual_edge_weight_strategy=1,
-            simplex_iteration_limit=_PIVOTS,
-            primal_feasibility_tolerance=1e-8,
-        )
+        self._set(**_USUAL, primal_feasibility_tolerance=1e-8)
         self._most_runs = 10 + 100 * (program.size + len(program.rows) + count) // _PIVOTS
         self._columns = _Bounds(program.lower, program.upper)
         self._rows = _Bounds(program.rows.floor, program.rows.limit)
+        # Where the last solve ended, and whether the solver still holds that.
+        self._basis: Any = None
+        self._is_held, self._is_large = False, program.size > LARGE
 
     def run(
         self,
@@ -156,17 +161,31 @@ class Repeated(Highs):
         if start.tangents is not None:
             entries, slots = np.nonzero(start.tangents[..., 0] != self._loaded[..., 0])
             self._move(entries, slots, start.tangents[entries, slots])
-        if start.basis is not None:
-            highs.setBasis(start.basis)
+        basis = self._basis if start.basis is None else start.basis
+        if basis is not None and not (basis is self._basis and self._is_held):
+            highs.setBasis(basis)
+        self._is_held = False
+        if basis is None and self._is_large:
+            self._presolve(settings)
         for _ in range(_MOST_MOVES):
             if not self._optimize(settings):
                 return None
             solution = highs.getSolution()
             if tolerance == np.inf or not self._refine(solution.col_value, tolerance):
                 break
-        start.basis = highs.getBasis()
+        start.basis = self._basis = highs.getBasis()
+        self._is_held = True
         start.tangents = self._loaded.copy() if self._curves else None
         return highs.getObjectiveValue(), solution
+
+    def _presolve(self, settings: Settings) -> None:
+        """A first basis. A limit on pivots would lose what was done on the presolved program."""
+        self._set(presolve="on", simplex_dual_edge_weight_strategy=-1)
+        self._set(simplex_iteration_limit=self._most_runs * _PIVOTS)
+        self._highs.cbSimplexInterrupt.subscribe(lambda e: e.interrupt(not settings.seconds_left))
+        self._highs.run()
+        self._highs.cbSimplexInterrupt.clear()
+        self._set(**_USUAL)
 
     def _optimize(self, settings: Settings) -> bool:
         status = self._pivot(settings)

@@ -29,6 +29,8 @@ from robustsc.solvers.watch import Watch
 METHODS = ("auto", "extensive", "benders")
 # Below this, the extensive form is solved before another method is set up.
 _FEWEST_FLOWS = 2000
+# The time to the extensive form's first plan grows as the square of its flows.
+_FLOWS_IN_A_SECOND = 4000
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
     ):
         return found
     if method == "auto":
-        method = "benders" if not obstacle and _favours_benders(problem) else "extensive"
+        method = "benders" if not obstacle and _favours_benders(problem, settings) else "extensive"
     require_memory(problem, method, obstacle)
     if method == "benders" and structure.histories is not None:
         return solve_tree_by_benders(problem, settings, options.jobs, options.scheduler)
@@ -141,10 +143,12 @@ def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str |
     return None
 
 
-def _favours_benders(problem: DesignProblem) -> bool:
+def _favours_benders(problem: DesignProblem, settings: Settings) -> bool:
     """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
     form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
-    if problem.chooses_lanes:
+    # Where lanes are chosen it finds fair plans soon, but seldom a proof.
+    first_plan = (count * form.activities / _FLOWS_IN_A_SECOND) ** 2
+    if problem.chooses_lanes and settings.seconds_left > first_plan:
         return False
     continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
     least_flows = _FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
