@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import robustsc as rs
 from experiments import reproduce, verdicts
-from experiments.benchmark import races, sections
+from experiments.benchmark import chart, races, sections
 from experiments.benchmark.baselines.closed_loop import solve_plain_loop
 from experiments.benchmark.baselines.networks import plain_cvxpy
 from experiments.ledger import Ledger, claim, moves, near, status_of
@@ -126,6 +126,15 @@ def test_the_benchmark_checks_that_objectives_agree():
     )
     assert [row["agrees"] for row in rows] == [True, True, False]
     assert "| tiny | plain | 1 |" in races.summary(pd.DataFrame(rows))
+
+
+def test_a_way_that_is_cut_off_gets_no_further_seed_and_is_marked_in_the_chart(tmp_path):
+    ways = {"robustsc": races.optimize(), "plain": plain_cvxpy}
+    race = races.Race("slow", partial(rs.cases.random_network, 5, 15, 50, 30), ways, most=0.01)
+    table = pd.DataFrame(races.results_of(race, 2))
+    assert list(table.way) == ["robustsc", "plain", "robustsc"]
+    chart.save_chart(table, tmp_path / "times.svg")
+    assert "&gt; 0.01 s" in (tmp_path / "times.svg").read_text()
 
 
 def test_every_section_of_the_benchmark_is_listed_and_has_races():

@@ -9,6 +9,7 @@ import click
 import pandas as pd
 
 import robustsc as rs
+from experiments.benchmark.chart import save_chart
 from experiments.benchmark.races import results_of, summary
 from experiments.benchmark.sections import SECTIONS
 
@@ -19,7 +20,8 @@ from experiments.benchmark.sections import SECTIONS
 @click.option(
     "--out", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file for every run."
 )
-def main(sections: tuple[str, ...], seeds: int, out: Path | None) -> None:
+@click.option("--chart", type=click.Path(dir_okay=False, path_type=Path), help="An image of them.")
+def main(sections: tuple[str, ...], seeds: int, out: Path | None, chart: Path | None) -> None:
     """Run SECTIONS (by default all, which takes most of an hour) and print a table."""
     rows: list[dict[str, Any]] = []
     for name in sections or SECTIONS:
@@ -30,6 +32,8 @@ def main(sections: tuple[str, ...], seeds: int, out: Path | None) -> None:
                 rs.tables.write_csv(pd.DataFrame(rows), out)
     table = pd.DataFrame(rows)
     click.echo(summary(table))
+    if chart:
+        save_chart(table, chart)
     if not table.agrees.all():
         sys.exit(f"Objectives disagree:\n{table[~table.agrees]}")
 

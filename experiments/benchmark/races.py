@@ -17,23 +17,30 @@ optimize = partial(methodcaller, "optimize")
 
 @dataclass(frozen=True)
 class Race:
-    """The first of `ways` is the default. Each other one gets `patience` times as long."""
+    """The first of `ways` is the default. Each other one gets `patience` times as long.
+
+    It gets no more than `most` seconds, and once it has been cut off, no further seed.
+    """
 
     name: str
     make: Callable[..., Any]
     ways: Mapping[str, Any] = field(default_factory=lambda: {"robustsc": optimize()})
     patience: float = 1000
+    most: float = 600
     tolerance: float = 2e-4
     # Runs of many minutes are made for the first seed only.
     once: bool = False
 
 
 def results_of(race: Race, seeds: int) -> Iterator[dict[str, Any]]:
+    ways = dict(race.ways)
     for seed in range(1 if race.once else seeds):
         ours = None
-        for way, solve in race.ways.items():
-            limit = 900 if ours is None else min(race.patience * ours.seconds, 600)
+        for way, solve in list(ways.items()):
+            limit = 900 if ours is None else min(race.patience * ours.seconds, race.most)
             found = measure(Run(partial(race.make, seed=seed), solve), limit)
+            if ours and not found.finished:
+                del ways[way]
             ours = ours or found
             compared = found.finished and ours.finished
             agrees = not compared or np.isclose(
@@ -53,8 +60,8 @@ def results_of(race: Race, seeds: int) -> Iterator[dict[str, Any]]:
 def summary(table: pd.DataFrame) -> str:
     """Medians over the seeds. A time marked > was cut off on some seed."""
     lines = [
-        "| Case | Way | Seeds | Seconds | Times robustsc's | Peak MB | Gap |",
-        "|---|---|--:|--:|--:|--:|--:|",
+        "| Case | Way | Seeds | Seconds | Slowest | Times robustsc's | Peak MB | Gap |",
+        "|---|---|--:|--:|--:|--:|--:|--:|",
     ]
     for (case, way), runs in table.groupby(["case", "way"], sort=False):
         over, gap = "" if runs.finished.all() else "> ", runs.gap.astype(float).max()
@@ -64,6 +71,7 @@ def summary(table: pd.DataFrame) -> str:
             way,
             len(runs),
             f"{over}{runs.seconds.median():.3g}",
+            f"{over}{runs.seconds.max():.3g}",
             ratio,
             f"{runs.megabytes.median():,.0f}",
             "" if np.isnan(gap) else f"{gap:.3%}",

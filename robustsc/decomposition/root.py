@@ -91,6 +91,7 @@ class Root(Relaxation):
         """Round the dearest integers first, and solve the relaxation roughly after each step."""
         part, first = copy(self), self.oracle.first
         part._next_dive, part._gap, part._cuts = math.inf, _NEAR / 4, list(self._cuts)
+        part._load(part._scale)
         for _ in range(_MOST_STEPS):
             x, program = part.centre, part._program
             distance = np.abs(x - x.round())

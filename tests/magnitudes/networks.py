@@ -8,6 +8,7 @@ import robustsc as rs
 from tests.magnitudes.exact import minimize, rational
 from tests.magnitudes.judge import UNLIMITED, Case, Draw, best_of, exceeds, typed
 from tests.magnitudes.measures import Attitude, draw_attitude
+from tests.paths import taking
 
 
 def case(seed, ordinary=False):
@@ -29,14 +30,14 @@ def case(seed, ordinary=False):
             return best_of(values, exact.sign)
         return best_of([attitude.best(exact.outcomes(exact.shares.values()))], exact.sign)
 
-    def solve(method, **options):
-        with warnings.catch_warnings():
+    def solve(path, **options):
+        with warnings.catch_warnings(), taking(path) as method:
             warnings.simplefilter("ignore")
             network = rs.Network(**tables)
             design = network.optimize(attitude.risk, attitude.ambiguity, method=method, **options)
         return design.certificate, exact.broken(design, quantity)
 
-    methods = ("extensive", "benders") if attitude.is_monotone else ("extensive",)
+    methods = ("extensive", "links", *("benders", "large benders") * attitude.is_monotone)
     return Case(draw.habits, tables, exact.sign > 0, scale, reference, solve, methods, attitude)
 
 

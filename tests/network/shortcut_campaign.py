@@ -17,6 +17,7 @@ from robustsc.network.methods import tied
 from tests.network.plan_campaign import assert_adds_up, assert_is, run, solved
 from tests.network.plan_oracle import optimum
 from tests.network.tiny_plans import random_plan
+from tests.paths import taking
 
 MEASURES = (None, rs.risk.CVaR(0.7), rs.risk.WorstCase())
 SETS = (None, None, rs.ambiguity.Box(0.05), rs.ambiguity.Ellipsoid(0.05))
@@ -105,6 +106,18 @@ def check_nested(seed):
     assert_is(design, right := optimum(tables, confidence, False), tables)
     if right is not None:
         assert_adds_up(design)
+
+
+def check_links(seed, path="links"):
+    """Networks with contracts, against the optimum that a list of every design gives."""
+    (tables, network), confidence = random_plan(seed), seed % 2 * 0.7
+    with taking(path) as method:
+        design = solved(network, rs.risk.CVaR(confidence) if confidence else None, method=method)
+    assert_is(design, optimum(tables, confidence, False), tables)
+
+
+def check_descent(seed):
+    check_links(seed, "large benders")
 
 
 def check_neighbours(seed):

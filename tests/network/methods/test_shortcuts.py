@@ -4,11 +4,16 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
+from experiments.benchmark import shapes
 from robustsc.decomposition.closed_form import ClosedForm
 from robustsc.decomposition.lagrangian import Lagrangian
 from robustsc.decomposition.nested import Nested
+from robustsc.decomposition.root import Root
+from robustsc.solvers import links
+from robustsc.solvers.links import Linked
 from robustsc.solvers.pieces import Pieces
 from tests.network.shortcut_campaign import CHECKS
+from tests.paths import taking
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
 
@@ -21,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
         ("batches", Pieces, 2),
         ("nested", Nested, 28),
         ("neighbours", Pieces, 2),
+        ("links", Linked, 10),
     ],
 )
 def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
@@ -28,6 +34,37 @@ def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
         for seed in range(seeds):
             CHECKS[name](seed)
     assert made.called
+
+
+@pytest.fixture(scope="module")
+def contracts():
+    network = shapes.contracts(1, size=0.25)
+    return network, network.optimize(method="extensive", gap=1e-6).certificate.objective
+
+
+@pytest.mark.parametrize("nodes", [3, 10_000])
+def test_deferred_links_give_the_optimum_whoever_finishes_the_search(contracts, nodes):
+    network, right = contracts
+    solver = mock.patch.object(links, "Highs", side_effect=links.Highs)
+    with taking("links"), mock.patch.object(links, "_MOST_NODES", nodes), solver as asked:
+        found = network.optimize(gap=1e-6).certificate
+    assert (found.status, found.method, asked.called) == ("optimal", "branch and cut", nodes == 3)
+    assert found.objective == pytest.approx(right, rel=3e-6)
+
+
+def test_a_descent_narrows_no_bound_of_the_search(contracts):
+    network, right = contracts
+    descent = mock.patch.object(Root, "_descend", autospec=True, side_effect=Root._descend)
+    with taking("large benders") as method, descent as made:
+        design = network.optimize(method=method, gap=0.02)
+    assert made.called
+    assert (
+        design.history.bound.max() <= right * (1 + 1e-6) <= 1.00001 * design.certificate.objective
+    )
+
+
+def test_a_time_limit_that_the_root_would_outlast_sends_contracts_to_benders():
+    assert shapes.contracts(0).optimize(time_limit=1).certificate.method == "benders"
 
 
 @pytest.mark.parametrize("chance", [0, 1e-12])
