@@ -20,7 +20,7 @@ from robustsc.solvers.proving import Proving
 _WHOLE = 1e-6
 _ROUNDS_AT_FRACTION, _ROUNDS_AT_ROOT, _ROUNDS_AT_CANDIDATE = 5, 30, 2000
 # Branchings on integers that were whole already. Beyond these, such a node keeps its bound.
-_MOST_BLIND = 2000
+_MOST_BLIND, _FEW_BLIND = 2000, 3
 _MOST_ROWS = 400
 # What a column's cost says of its branching counts as so many trials.
 _PRIOR = 0.3
@@ -34,23 +34,25 @@ class _Node:
     lower: Array = field(compare=False)
     upper: Array = field(compare=False)
     step: tuple[int, int, float] | None = field(default=None, compare=False)
+    depth: int = field(default=0, compare=False)
     basis: Any = field(default=None, compare=False)
 
 
 def search_carefully(
-    program: Program, separator: Separator, settings: Settings, keeps_rows: bool = False
+    program: Program, separator: Separator, settings: Settings, is_large: bool = False
 ) -> float:
     """Search until nothing can beat the cutoff, and return the bound.
 
     Raises `TimeoutError` when the time is up. The separator has been told of each bound.
-    Where rows are sparse it pays that it `keeps_rows`, and with them a basis for each node.
+    A program that `is_large` has many sparse rows. They are all kept, with a basis for each node,
+    and the search gives up soon after it has to branch blindly.
     """
-    return _Search(program, separator, settings, keeps_rows).run()
+    return _Search(program, separator, settings, is_large).run()
 
 
 class _Search:
     def __init__(
-        self, program: Program, separator: Separator, settings: Settings, keeps_rows: bool
+        self, program: Program, separator: Separator, settings: Settings, is_large: bool
     ) -> None:
         self.program, self.separator, self.settings = program, separator, settings
         self._model, self._most_rows = Proving(program), len(program.rows) + _MOST_ROWS
@@ -59,8 +61,8 @@ class _Search:
         # Until then, a dear integer is taken to matter more.
         dearness = np.abs(program.cost) * program.integer
         self._weight = 1e-3 + dearness / (dearness.max(initial=0) or 1.0)
-        self._blind, self._keeps_rows = 0, keeps_rows
-        if keeps_rows:
+        self._blind, self._is_large = 0, is_large
+        if is_large:
             self._model.tune_for_large_nodes()
 
     def run(self) -> float:
@@ -72,16 +74,26 @@ class _Search:
         while node is not None:
             least = min(closed, node.bound, waiting[0].bound if waiting else math.inf)
             separator.note(min(least, separator.cutoff))
+            if self._is_large and self._blind > _FEW_BLIND:
+                return min(least, separator.cutoff)
             x = self._settle(node) if node.bound < separator.cutoff else None
             if node.bound < separator.cutoff and (children := self._children(node, x)):
                 # Diving finds plans early, and keeps the basis close.
                 node = children[0]
-                children[1].basis = self._model.basis() if self._keeps_rows else None
+                children[1].basis = self._model.basis() if self._is_large else None
                 heapq.heappush(waiting, children[1])
             else:
                 closed = min(closed, node.bound)
-                node = heapq.heappop(waiting) if waiting else None
+                node = self._next(waiting) if waiting else None
         return min(closed, separator.cutoff)
+
+    def _next(self, waiting: list[_Node]) -> _Node:
+        """The one with the least bound, but the deepest until there is a plan."""
+        if self.separator.cutoff < math.inf:
+            return heapq.heappop(waiting)
+        node = waiting.pop(int(np.argmax([each.depth for each in waiting])))
+        heapq.heapify(waiting)
+        return node
 
     def _settle(self, node: _Node) -> Array | None:
         """Raise the node's bound as far as rows will, and return its last point."""
@@ -89,7 +101,7 @@ class _Search:
         self._model.restrict(node.lower, node.upper)
         if node.basis is not None:
             self._model.start_from(node.basis)
-        rounds = _ROUNDS_AT_ROOT if node.step is None else _ROUNDS_AT_FRACTION
+        rounds = _ROUNDS_AT_ROOT if node.depth == 0 else _ROUNDS_AT_FRACTION
         for turn in range(_ROUNDS_AT_CANDIDATE):
             outcome = self._model.solve_up_to(separator.cutoff, self.settings)
             if not self.settings.seconds_left:
@@ -101,9 +113,9 @@ class _Search:
             if outcome.x is None:
                 return x
             node.bound = max(node.bound, self._model.bound_of(outcome))
-            if node.step is None:
+            if node.depth == 0:
                 separator.note(min(node.bound, separator.cutoff))
-            if not self._keeps_rows:
+            if not self._is_large:
                 self._forget_slack_rows(outcome.x)
             is_stuck, x = np.array_equal(outcome.x, x), outcome.x  # type: ignore[arg-type]
             if node.bound >= separator.cutoff or is_stuck:
@@ -151,8 +163,9 @@ class _Search:
         split = min(math.floor(x[column]), node.upper[column] - 1)
         below, above = node.upper.copy(), node.lower.copy()
         below[column], above[column] = split, split + 1
+        depth = node.depth + 1
         children = [
-            _Node(node.bound, node.lower, below, (column, 0, x[column] - split)),
-            _Node(node.bound, above, node.upper, (column, 1, split + 1 - x[column])),
+            _Node(node.bound, node.lower, below, (column, 0, x[column] - split), depth),
+            _Node(node.bound, above, node.upper, (column, 1, split + 1 - x[column]), depth),
         ]
         return children if x[column] < split + 0.5 else children[::-1]

@@ -22,6 +22,8 @@ from robustsc.solvers.propagation import implied_bounds
 
 # So many nodes take about as long as HiGHS's root. A tree that needs more needs cuts.
 _MOST_NODES = 1500
+# The size of an objective that is about zero, as in `relative_gap`.
+_LEAST_SIZE = 1e-3
 
 
 class Linked(Reloaded):
@@ -30,17 +32,18 @@ class Linked(Reloaded):
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         links = _Links(self.program, settings, start)
         with suppress(TimeoutError, _TooManyNodesError):
-            links.note(search_carefully(links.rest, links, settings, keeps_rows=True))
+            links.note(search_carefully(links.rest, links, settings, is_large=True))
         if links.best is not None and links.bound >= links.cutoff:
             return Outcome("solved", links.best, links.bound)
         if not settings.seconds_left:
             return Outcome("stopped", links.best, links.bound, at_limit=True)
         found = Highs(self.program).solve(settings, links.best)
-        if links.best is None:
-            return found
-        if found.x is None:
+        if found.x is None and links.best is not None:
             return Outcome("stopped", links.best, links.bound, at_limit=found.at_limit)
-        return replace(found, bound=max(found.bound, links.bound))
+        # That nothing is feasible is left for HiGHS to say, and for the checks to confirm.
+        return replace(
+            found, bound=max(found.bound, links.bound if links.bound < math.inf else -math.inf)
+        )
 
 
 class _TooManyNodesError(Exception):
@@ -76,7 +79,9 @@ class _Links:
     @property
     def cutoff(self) -> float:
         gap = max(self._settings.gap, PRECISION / 5)
-        return math.inf if self.best is None else self.value - gap * abs(self.value)
+        return (
+            math.inf if self.best is None else self.value - gap * max(abs(self.value), _LEAST_SIZE)
+        )
 
     def at_fraction(self, x: Array) -> Rows:
         """For each column, the link that it breaks most."""
@@ -93,8 +98,7 @@ class _Links:
     def note(self, bound: float) -> None:
         self.bound, self._nodes = max(self.bound, bound), self._nodes + 1
         self._settings.show(self.value, self.bound)
-        # Without a bound at the root there is nothing to branch on.
-        if self._nodes > (_MOST_NODES if self.bound > -math.inf else 1):
+        if self._nodes > _MOST_NODES:
             raise _TooManyNodesError
 
     def _keep(self, x: Array) -> None:

@@ -30,7 +30,7 @@ METHODS = ("auto", "extensive", "benders")
 # Below this, the extensive form is solved before another method is set up.
 _FEWEST_FLOWS = 2000
 # The time to the extensive form's first plan grows as the square of its flows.
-_FLOWS_IN_A_SECOND = 4000
+_FLOWS_IN_A_SECOND = 3000
 
 
 @dataclass(frozen=True)

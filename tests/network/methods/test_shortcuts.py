@@ -52,6 +52,13 @@ def test_deferred_links_give_the_optimum_whoever_finishes_the_search(contracts, 
     assert found.objective == pytest.approx(right, rel=3e-6)
 
 
+def test_an_optimum_of_zero_closes_the_tree_of_deferred_links(contracts):
+    network = contracts[0].replace(demand=contracts[0].demand.assign(price=1, shortage_cost=0))
+    with taking("links"), mock.patch.object(links, "Highs", side_effect=links.Highs) as solver:
+        found = network.optimize().certificate
+    assert (found.status, found.objective, solver.called) == ("optimal", pytest.approx(0), False)
+
+
 def test_a_descent_narrows_no_bound_of_the_search(contracts):
     network, right = contracts
     descent = mock.patch.object(Root, "_descend", autospec=True, side_effect=Root._descend)
