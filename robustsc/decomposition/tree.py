@@ -13,15 +13,13 @@ from robustsc.decomposition.rays import has_ray
 from robustsc.decomposition.root import Root
 from robustsc.decomposition.separation import STEEP, Separation, UnsuitedError
 from robustsc.solvers.branching import search_carefully
-from robustsc.solvers.certificate import PRECISION, relative_gap
+from robustsc.solvers.certificate import LEAST_SIZE, PRECISION, relative_gap
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.lazy import search_lazily
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.repeated import StalledError
 
-# The size of an objective that is about zero, as in `relative_gap`.
-_LEAST_SIZE = 1e-3
 _MOST_SEARCHES = 12
 # Seconds for the leanest design, where the first pass was cut short.
 _LAST_TRY = 2.0
@@ -67,13 +65,13 @@ class Benders:
     @property
     def cutoff(self) -> float:
         value, gap = self.oracle.value, max(self.settings.gap, PRECISION)
-        return value - 0.9 * gap * max(abs(value), _LEAST_SIZE) if value < math.inf else value
+        return value - 0.9 * gap * max(abs(value), LEAST_SIZE) if value < math.inf else value
 
     @property
     def size(self) -> float:
         """Of the optimum, as far as is known."""
         known = [abs(each) for each in (self.oracle.value, self.bound) if math.isfinite(each)]
-        return max([_LEAST_SIZE, *known])
+        return max([LEAST_SIZE, *known])
 
     def note(self, bound: float) -> None:
         value = self.oracle.value

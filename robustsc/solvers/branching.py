@@ -19,7 +19,7 @@ from robustsc.solvers.proving import Proving
 
 _WHOLE = 1e-6
 _ROUNDS_AT_FRACTION, _ROUNDS_AT_ROOT, _ROUNDS_AT_CANDIDATE = 5, 30, 2000
-# Branchings on integers that were whole already. Beyond these, such a node keeps its bound.
+# Branchings on integers that were whole already. Beyond the most, such a node keeps its bound.
 _MOST_BLIND, _FEW_BLIND = 2000, 3
 _MOST_ROWS = 400
 # What a column's cost says of its branching counts as so many trials.

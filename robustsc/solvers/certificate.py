@@ -9,6 +9,8 @@ Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"
 DEFAULT_GAP = 1e-4
 # Solvers work to about this relative precision, so no smaller gap can be asked of them.
 PRECISION = 1e-6
+# The size of an objective that is about zero, in the model's unit of value.
+LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,7 +107,7 @@ class NoPlanError(ValueError):
 
 def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:
     """An objective near zero is measured against a thousandth of the model's `unit` of value."""
-    return abs(bound - objective) / max(abs(objective), 1e-3 * unit)
+    return abs(bound - objective) / max(abs(objective), LEAST_SIZE * unit)
 
 
 def certify(

@@ -14,7 +14,7 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
 from robustsc.solvers.branching import search_carefully
-from robustsc.solvers.certificate import PRECISION
+from robustsc.solvers.certificate import LEAST_SIZE, PRECISION
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Program, Settings
@@ -22,8 +22,6 @@ from robustsc.solvers.propagation import implied_bounds
 
 # So many nodes take about as long as HiGHS's root. A tree that needs more needs cuts.
 _MOST_NODES = 1500
-# The size of an objective that is about zero, as in `relative_gap`.
-_LEAST_SIZE = 1e-3
 
 
 class Linked(Reloaded):
@@ -80,7 +78,7 @@ class _Links:
     def cutoff(self) -> float:
         gap = max(self._settings.gap, PRECISION / 5)
         return (
-            math.inf if self.best is None else self.value - gap * max(abs(self.value), _LEAST_SIZE)
+            math.inf if self.best is None else self.value - gap * max(abs(self.value), LEAST_SIZE)
         )
 
     def at_fraction(self, x: Array) -> Rows:
