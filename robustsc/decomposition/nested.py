@@ -91,23 +91,29 @@ class Nested(Workers):
         if best.answer is not None and is_settled(best.answer.value[0]):
             return [best.answer]
         (solved, z), has_moved = trunk.solve(x, settings), True
-        for turn in range(_MOST_ROUNDS):
-            if z is None:
-                return [solved]
-            bound = solved.value[0]
-            is_beaten = bound >= enough and (turn or enough > -math.inf)
-            if trunk.is_relaxation and (is_beaten or is_settled(bound)):
-                break
-            # As at the root, cuts are taken on the way to the best point so far.
-            is_cautious = best.centre is not None and has_moved
-            at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
-            parts = self._branches.solve(at, 0, settings, None, True)
-            if np.isfinite(solved.cost).all() and (found := self._valued(at, parts))[0] < best.cost:  # type: ignore[arg-type]
-                (best.cost, best.point), best.centre = found, at
-            if has_moved := trunk.add(z, at, parts):
-                solved, z = trunk.solve(x, settings)
-            elif not is_cautious:
-                break
+        try:
+            for turn in range(_MOST_ROUNDS):
+                if z is None:
+                    return [solved]
+                bound = solved.value[0]
+                is_beaten = bound >= enough and (turn or enough > -math.inf)
+                if trunk.is_relaxation and (is_beaten or is_settled(bound)):
+                    break
+                # As at the root, cuts are taken on the way to the best point so far.
+                is_cautious = best.centre is not None and has_moved
+                at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
+                parts = self._branches.solve(at, 0, settings, None, True)
+                found = self._valued(at, parts)
+                if found[0] < best.cost and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
+                    (best.cost, best.point), best.centre = found, at
+                if has_moved := trunk.add(z, at, parts):
+                    solved, z = trunk.solve(x, settings)
+                elif not is_cautious:
+                    break
+        except TimeoutError:
+            # Flows that could be better still make a plan.
+            if not with_points or best.cost == math.inf or not trunk.is_relaxation:
+                raise
         if z is not None and not trunk.is_relaxation:
             raise StalledError("no cut was found on a branch of the tree of scenarios")
         cost, points = np.array([best.cost]), sparse_of(best.point[None])

@@ -4,6 +4,7 @@ The whole tree of scenarios, under its risk measure, is then one linear subprobl
 decomposed in turn.
 """
 
+import gc
 from dataclasses import replace
 from typing import Any
 
@@ -76,6 +77,10 @@ def _nested(
         return None
     columns = tree.columns[levels.id]
     split = Split.of(first.program, tree, np.isin(np.arange(tree.program.size), columns[is_shared]))
+    places = tree.columns
+    # The split has its own copy of the tree, which can take a gigabyte.
+    del tree
+    gc.collect()
     weights = weights_of(
         problem.risk.in_units(problem.structure.money_unit),
         problem.structure.scenarios.probability,
@@ -91,8 +96,8 @@ def _nested(
     if found.points is not None:
         point = found.points.toarray()[0]
         for variable in weighed.variables():
-            if variable.id in tree.columns:
-                variable.save_value(point[tree.columns[variable.id]])
+            if variable.id in places:
+                variable.save_value(point[places[variable.id]])
     return found
 
 
