@@ -93,10 +93,8 @@ class Parametric:
 
         objective = reordered(stuffed.q).tocsr()
         self.cost, self.offset = objective[:-1], objective[[-1]]
-        tensor, height = reordered(stuffed.A), stuffed.constr_size
-        places, entry = np.unique(tensor.row, return_inverse=True)
-        values = sp.csr_array((tensor.data, (entry, tensor.col)), (len(places), width))
-        column, row = np.divmod(places, max(height, 1))
+        places, values = _filled_rows(reordered(stuffed.A))
+        column, row = np.divmod(places, max(stuffed.constr_size, 1))
         linear = row < len(program.rows)
         inside, last = linear & (column < program.size), linear & (column == program.size)
         self.entries = Entries(row[inside], column[inside], -values[inside])
@@ -108,6 +106,14 @@ class Parametric:
         self.varies_curvature = stuffed.P is not None and bool(
             (reordered(stuffed.P).col < width - 1).any()
         )
+
+
+def _filled_rows(tensor: sp.coo_array) -> tuple[Array, sp.csr_array]:
+    """Their numbers and entries. The tensor has a row for every place of a matrix."""
+    places = np.sort(tensor.row)
+    places = places[np.diff(places, prepend=-1) > 0]
+    rows = np.searchsorted(places, tensor.row)
+    return places, sp.csr_array((tensor.data, (rows, tensor.col)), (len(places), tensor.shape[1]))
 
 
 def varying(values: sp.csr_array) -> Array:
