@@ -18,9 +18,12 @@ _PATIENCE = 0.2
 class Batches:
     """Those come first that weigh most and have waited longest."""
 
-    def __init__(self, scenarios: int, columns: int) -> None:
-        """`columns` are those of all scenarios together, and none if no solver is needed."""
-        few = min(_FEW_BATCHES, scenarios // _LEAST_SIZE)
+    def __init__(self, scenarios: int, columns: int, is_wide: bool) -> None:
+        """`columns` are those of all scenarios together, and none if no solver is needed.
+
+        A master that `is_wide` is worth solving only after much has been learnt.
+        """
+        few = 1 if is_wide else min(_FEW_BATCHES, scenarios // _LEAST_SIZE)
         many = min(_MOST_BATCHES, scenarios // (2 * _LEAST_SIZE), columns // _LEAST_COLUMNS)
         self.count = max(few, many) if columns else 1
         self._waited = np.zeros(scenarios)

@@ -19,6 +19,9 @@ from robustsc.solvers.curves import Affine, Rows
 from robustsc.solvers.program import Program, Settings
 
 _MOST_FEASIBILITY_CUTS = 20
+# A master is wide with more columns to choose than this, and than so many times the square root of
+# the scenarios' columns. Each bundle adds a dense row to it in each round.
+_WIDE, _WIDER, _BUNDLES_IF_WIDE = 300, 2, 3
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Oracle:
         For each feasible x that has been, the scenarios in which it uses a capped cost.
     size
         About how large the optimum is.
+    is_wide
+        Whether a solve of the master costs more than a batch of scenarios.
     levels
         Each scenario's level of `Ceilings`, or None for no ceilings.
     """
@@ -58,13 +63,15 @@ class Oracle:
         fresh = CutPool(count, len(self._free), self._region)
         self._pool, self.size = pool_for(first, workers.blocks, fresh), 0.0
         self.levels: Array | None = np.zeros(count, dtype=int)
+        columns = sum(len(each.scenarios) * each.recourse.program.size for each in workers.blocks)
+        self.is_wide = len(self._free) > max(_WIDE, _WIDER * columns**0.5) and not workers.is_quick
+        self.batches = Batches(count, 0 if workers.is_quick else columns, self.is_wide)
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
-        bundles = min(workers.most_bundles, count) if weights.is_fixed else 1
+        most = _BUNDLES_IF_WIDE if self.is_wide else workers.most_bundles
+        bundles = min(most, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
-        self._no_rows = Rows.stack([], self.width)
-        columns = sum(len(each.scenarios) * each.recourse.program.size for each in workers.blocks)
-        self.batches, self.guess = Batches(count, 0 if workers.is_quick else columns), math.inf
+        self._no_rows, self.guess = Rows.stack([], self.width), math.inf
 
     @property
     def value(self) -> float:

@@ -20,11 +20,11 @@ from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.proving import Proving
 
 _MOST_PASSES = 300
-_STEP, _STEP_BY_BATCH, _ROUNDS_A_PASS = 0.5, 0.25, 10
+_STEP, _SHORT_STEP, _ROUNDS_A_PASS = 0.5, 0.25, 10
 # The relaxation is solved to this multiple of the gap; the tree does the rest.
 _SLACK = 3
-# With more columns to choose, a solve of the master costs more than a batch of scenarios.
-_WIDE = 300
+# Or to this share of its distance from the best plan, though never more loosely than this gap.
+_SHARE, _LOOSEST = 0.15, 2e-3
 # Beyond so many cuts, those are dropped that are slack by this share.
 _FEW_CUTS, _TIGHT = 100, 1e-5
 
@@ -43,8 +43,7 @@ class Relaxation:
         self._program, self._cuts, self._reach = oracle.master(), [rows], 1.0
         self._outcome = Outcome("stopped")
         self._gap = max(_SLACK * settings.gap, oracle.workers.root_gap)
-        is_wide = (oracle.first.lower < oracle.first.upper).sum() > _WIDE
-        self._rounds = 1 if is_wide and not oracle.workers.is_quick else _ROUNDS_A_PASS
+        self._rounds = 1 if oracle.is_wide else _ROUNDS_A_PASS
         self._load(Scale(1.0, oracle.first.size))
 
     def converge(self, note: Callable[[float], None]) -> str:
@@ -66,7 +65,7 @@ class Relaxation:
     def _converge(self, note: Callable[[float], None], rows: Rows, passes: int) -> None:
         """`rows` are the feasibility cuts that the centre gave."""
         oracle, size = self.oracle, self.oracle.first.size
-        usual = step = _STEP if oracle.batches.count < 2 else _STEP_BY_BATCH
+        usual = step = _SHORT_STEP if oracle.is_wide or oracle.batches.count > 1 else _STEP
         x, at_centre, bound = self.centre, math.inf, -math.inf
         value = oracle.estimate(x)
         for _ in range(passes * max(oracle.batches.count, 1)):
@@ -83,7 +82,7 @@ class Relaxation:
             if bound > before + 1e-6 * abs(bound):
                 self._forget_slack_cuts()
             oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
-            if at_centre - bound <= self._gap * abs(bound) < math.inf:
+            if at_centre - bound <= self._room(bound) < math.inf:
                 break
             self._seek_plans(bound, at_centre - bound, note)
             # Where the bound stalls, the centre is holding the search back.
@@ -99,6 +98,12 @@ class Relaxation:
             if at_centre < math.inf:
                 at_centre = max(at_centre, oracle.estimate(self.centre))
             self._add(rows)
+
+    def _room(self, bound: float) -> float:
+        """How far the relaxation's optimum may be above `bound` once it counts as solved."""
+        is_branched = self.oracle.first.integer.any() and not self.oracle.workers.is_quick
+        loose = min(_SHARE * (self.oracle.value - bound), _LOOSEST * abs(bound))
+        return max(self._gap * abs(bound), loose if is_branched else 0)
 
     def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
         """Called after each batch. The relaxation's optimum is at most `doubt` above `bound`."""

@@ -21,8 +21,8 @@ from robustsc.solvers.program import Program, Settings
 _POOR, _PASSES_A_DIVE = 0.01, 4
 # One in so many of the fractional integers is rounded at a time.
 _DIVE_STEPS = 4
-# Where such a plan is still this far off, once the relaxation is this near, the dive is made again
-# with passes on the way.
+# Where such a plan is still this far off, once the relaxation is this near or four times nearer,
+# the dive is made again with passes on the way.
 _DISMAL, _NEAR, _MOST_STEPS = 0.05, 0.02, 30
 
 
@@ -54,7 +54,8 @@ class Root(Relaxation):
         note(-math.inf)
         self._next_dive = 2 * oracle.passes
         is_dismal = _DISMAL * size < oracle.value - bound < math.inf
-        if self._may_descend and is_dismal and doubt <= _NEAR * size:
+        is_near = doubt <= max(_NEAR * size, (oracle.value - bound) / 4)
+        if self._may_descend and is_dismal and is_near:
             self._may_descend = False
             self._descend()
             note(-math.inf)
