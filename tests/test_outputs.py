@@ -139,6 +139,18 @@ def test_odd_names_stay_text_everywhere(tmp_path, odd):
         assert {each.get_parse_math() for each in labels if "$x_1$" in each.get_text()} == {False}
 
 
+@pytest.mark.parametrize(
+    ("scale", "limits", "label"),
+    [("log", (0.005, 2000), "1,000"), ("log", (2, 7), "3"), ("symlog", (-200, 200), "\u2212100")],
+)
+def test_a_logarithmic_axis_is_saved_with_numbers(tmp_path, scale, limits, label):
+    ax = rs.report.plot_history(pd.DataFrame({"seconds": [3, 4], "objective": [6, 5]}))
+    ax.set(yscale=scale, ylim=limits)
+    rs.report.save_figure(ax, tmp_path / "plot.svg")
+    assert label in [each.get_text() for each in ax.get_yticklabels(which="both")]
+    assert "mathdefault" not in (tmp_path / "plot.svg").read_text()
+
+
 def test_an_interrupted_write_leaves_the_previous_output_whole(tmp_path, odd, monkeypatch):
     rs.report.write_folder(rs.cases.tea().optimize(), tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

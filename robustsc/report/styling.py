@@ -10,9 +10,10 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogFormatterMathtext
 
 from robustsc._files import SIGNATURE, PathLike, replacing
 from robustsc.report.fonts import add_fallbacks
@@ -77,8 +78,23 @@ def save_figure(figure: Figure | Axes, path: PathLike) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     whole: Any = figure.figure
     with style(), replacing(path) as scratch:
+        for axis in whole.findobj(Axis):
+            _write_powers_in_full(axis)
         add_fallbacks(whole)
         whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
+
+
+class _PowersInFull(LogFormatterMathtext):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and self.fix_minus(f"{x:,.7g}")
+
+
+def _write_powers_in_full(axis: Axis) -> None:
+    """Matplotlib labels a logarithmic axis with formulas, which this style would print as typed."""
+    for ticks in (axis.major, axis.minor):
+        if isinstance(ticks.formatter, LogFormatterMathtext):
+            ticks.formatter = _PowersInFull(getattr(axis.get_transform(), "base", 10))
+            ticks.formatter.set_axis(axis)
 
 
 def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
