@@ -1,6 +1,7 @@
 import ast
 import importlib
 import json
+import time
 from functools import partial, reduce
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from experiments import reproduce, verdicts
 from experiments.benchmark import chart, races, sections
 from experiments.benchmark.baselines.closed_loop import solve_plain_loop
 from experiments.benchmark.baselines.networks import plain_cvxpy
+from experiments.benchmark.measuring import Measurement, Run, measure
 from experiments.ledger import Ledger, claim, moves, near, status_of
 from experiments.papers import golpira, qiu_wang
 
@@ -128,13 +130,22 @@ def test_the_benchmark_checks_that_objectives_agree():
     assert "| tiny | plain | 1 |" in races.summary(pd.DataFrame(rows))
 
 
-def test_a_way_that_is_cut_off_gets_no_further_seed_and_is_marked_in_the_chart(tmp_path):
-    ways = {"robustsc": races.optimize(), "plain": plain_cvxpy}
-    race = races.Race("slow", partial(rs.cases.random_network, 5, 15, 50, 30), ways, most=0.01)
+@pytest.mark.parametrize(("most", "seeds"), [(2, [0]), (0.5, [0, 1])])
+def test_a_way_gets_seeds_until_a_cut_off_shows_it_slower(tmp_path, monkeypatch, most, seeds):
+    def as_stated(run, limit):
+        return Measurement(min(run.solve, limit), 1, finished=run.solve < limit)
+
+    monkeypatch.setattr(races, "measure", as_stated)
+    race = races.Race("slow", dict, {"robustsc": 1, "plain": 10}, most=most)
     table = pd.DataFrame(races.results_of(race, 2))
-    assert list(table.way) == ["robustsc", "plain", "robustsc"]
+    assert list(table.seed[table.way == "plain"]) == seeds
     chart.save_chart(table, tmp_path / "times.svg")
-    assert "&gt; 0.01 s" in (tmp_path / "times.svg").read_text()
+    assert f"&gt; {most} s" in (tmp_path / "times.svg").read_text()
+
+
+def test_a_run_is_ended_at_its_limit():
+    found = measure(Run(partial(float, 600), time.sleep), limit=0.01)
+    assert not found.finished
 
 
 def test_every_section_of_the_benchmark_is_listed_and_has_races():

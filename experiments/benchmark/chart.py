@@ -22,12 +22,12 @@ def save_chart(table: pd.DataFrame, path: Path) -> None:
             median, is_cut = runs.seconds.median(), not runs.finished.all()
             ax.barh(place, median, height, color=colours[way], hatch="//" * is_cut, edgecolor="w")
             ax.plot(runs.seconds, np.full(len(runs), place), "o", markersize=3, color="black")
-            label = f"  {'> ' * is_cut}{median:.3g} s"
+            label = f"  {'median ' * (len(runs) > 1)}{'> ' * is_cut}{median:.3g} s"
             ax.text(runs.seconds.max(), place, label, verticalalignment="center")
         keys = [Patch(color=colours[way]) for way in ways]
         ax.legend(keys, ways, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(ways))
         ax.set(xscale="log", xlabel="Seconds to a proof (> where cut off)")
-        ax.set_xlim(table.seconds.min() / 2, 4 * table.seconds.max())
+        ax.set_xlim(table.seconds.min() / 2, 10 * table.seconds.max())
         ax.set_yticks(range(len(cases)), cases)
         ax.grid(False, axis="y")
         ax.invert_yaxis()

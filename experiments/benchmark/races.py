@@ -19,7 +19,7 @@ optimize = partial(methodcaller, "optimize")
 class Race:
     """The first of `ways` is the default. Each other one gets `patience` times as long.
 
-    It gets no more than `most` seconds, and once it has been cut off, no further seed.
+    It gets no more than `most` seconds, and no further seed once a cut-off shows it to be slower.
     """
 
     name: str
@@ -39,7 +39,7 @@ def results_of(race: Race, seeds: int) -> Iterator[dict[str, Any]]:
         for way, solve in list(ways.items()):
             limit = 900 if ours is None else min(race.patience * ours.seconds, race.most)
             found = measure(Run(partial(race.make, seed=seed), solve), limit)
-            if ours and not found.finished:
+            if ours and not found.finished and found.seconds > ours.seconds:
                 del ways[way]
             ours = ours or found
             compared = found.finished and ours.finished
