@@ -28,10 +28,14 @@ class Batches:
         self.count = max(few, many) if columns else 1
         self._waited = np.zeros(scenarios)
 
-    def in_order(self, weights: Array) -> list[Array]:
+    def in_order(self, weights: Array, eldest: Array) -> list[Array]:
+        """Twins stay together and count as one. `eldest` is the first of each scenario's."""
         self._waited += weights + _PATIENCE / len(weights)
         size = math.ceil(len(weights) / max(self.count, 1))
-        return np.split(np.argsort(-self._waited, kind="stable"), range(size, len(weights), size))
+        leaders, group = np.unique(eldest, return_inverse=True)
+        rank = np.argsort(np.argsort(-np.bincount(group, self._waited), kind="stable"))[group]
+        order = np.argsort(rank, kind="stable")
+        return np.split(order, rank[order].searchsorted(np.arange(size, len(leaders), size)))
 
     def solved(self, scenarios: Array) -> None:
         self._waited[scenarios] = 0

@@ -60,6 +60,7 @@ class ClosedForm(Workers):
         with_points: bool = False,
         scenarios: Array | None = None,
         enough: float = np.inf,
+        design: Array | None = None,
     ) -> list[SubproblemResult]:
         on, (points, depth) = np.append(x, 1), self._lanes.shape
         # By point: the slope in its own binary, and in that of each of its lanes.

@@ -62,6 +62,7 @@ class Nested(Workers):
 
     # Like tangents, its cuts can be rough while its plans are feasible.
     has_curves = has_only_priced_curves = True
+    is_slow = True
     count, root_gap = 1, 3e-3
 
     def __init__(self, split: Split, branches: Workers, measure: Measure, gap: float) -> None:
@@ -80,6 +81,7 @@ class Nested(Workers):
         with_points: bool = False,
         scenarios: Array | None = None,
         enough: float = math.inf,
+        design: Array | None = None,
     ) -> list[SubproblemResult]:
         trunk, size, first = self._trunk, self._split.trunk.size, self._split.first.value(x)
         best = self._recall(x)

@@ -22,6 +22,8 @@ _MOST_FEASIBILITY_CUTS = 20
 # A master is wide with more columns to choose than this, and than so many times the square root of
 # the scenarios' columns. Each bundle adds a dense row to it in each round.
 _WIDE, _WIDER, _BUNDLES_IF_WIDE = 300, 2, 3
+# In a node, each column to choose costs about as much as so many columns of a scenario.
+_NODE = 25
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Oracle:
         About how large the optimum is.
     is_wide
         Whether a solve of the master costs more than a batch of scenarios.
+    nodes_a_pass
+        About how many solves of a node take as long as a pass.
     levels
         Each scenario's level of `Ceilings`, or None for no ceilings.
     """
@@ -66,6 +70,7 @@ class Oracle:
         columns = sum(len(each.scenarios) * each.recourse.program.size for each in workers.blocks)
         self.is_wide = len(self._free) > max(_WIDE, _WIDER * columns**0.5) and not workers.is_quick
         self.batches = Batches(count, 0 if workers.is_quick else columns, self.is_wide)
+        self.nodes_a_pass = math.inf if workers.is_slow else columns / (_NODE * len(self._free) + 1)
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
         most = _BUNDLES_IF_WIDE if self.is_wide else workers.most_bundles
         bundles = min(most, count) if weights.is_fixed else 1
@@ -95,21 +100,28 @@ class Oracle:
         )
 
     def learn(
-        self, x: Array, settings: Settings, error: float = 0, enough: float = math.inf
+        self,
+        x: Array,
+        settings: Settings,
+        error: float = 0,
+        enough: float = math.inf,
+        design: Array | None = None,
     ) -> Rows:
         """Solve the scenarios at `x`. Returns the feasibility cuts, if there are any.
 
         A cut may miss by `error`, or by as little as the gap calls for. It stops after any batch
         that shows `x` to cost `enough`, and leaves its `guess` at what all would have shown.
+        Scenarios that are identical at a `design` next to `x` share one solve.
         """
         error, before = max(error, self.precision), self._pool.at(x[self._free])[0]
         if enough == math.inf or self.batches.count < 2 or not np.isfinite(before).all():
-            rows = self._take(x, self._pass(x, error, settings, False, enough=enough))
+            rows = self._take(x, self._pass(x, error, settings, False, None, enough, design))
             self.guess = self.estimate(x)
             return rows
         weights, is_solved = self.weights.good(before), np.zeros(len(before), dtype=bool)
-        for batch in self.batches.in_order(weights):
-            rows = self._take(x, self._pass(x, error, settings, False, batch))
+        eldest = self.workers.eldest_twins(x if design is None else design)
+        for batch in self.batches.in_order(weights, eldest):
+            rows = self._take(x, self._pass(x, error, settings, False, batch, design=design))
             is_solved[batch] = True
             if len(rows) or self.estimate(x) >= enough:
                 break
@@ -175,9 +187,15 @@ class Oracle:
         )
 
     def from_pool(
-        self, point: Array, share: float, exact: bool = False, tolerance: float = 3e-7
+        self,
+        point: Array,
+        share: float,
+        exact: bool = False,
+        tolerance: float = 3e-7,
+        least: float = 0,
     ) -> Rows:
-        """The weighted sums of known cuts that `point` breaks by more than a `share` of the gap.
+        """The weighted sums of known cuts that `point` breaks by more than a `share` of the gap,
+        and by more than their part of `least`.
 
         Nor does a solver heed a row that is broken by less than its relative `tolerance`.
         """
@@ -187,9 +205,8 @@ class Oracle:
             return self._no_rows
         weights = self._bundles * (self.weights.exact if exact else self.weights.good)(costs)
         height, slope = weights @ each_height, weights @ slopes
-        room = max(
-            share * self._gap * self.size / len(weights), tolerance * (1 + np.abs(height).max())
-        )
+        least = max(least, share * self._gap * self.size)
+        room = max(least / len(weights), tolerance * (1 + np.abs(height).max()))
         broken = np.flatnonzero(weights @ costs > point[size:] + room)
         if not broken.size:
             return self._no_rows
@@ -218,9 +235,12 @@ class Oracle:
         with_points: bool,
         some: Array | None = None,
         enough: float = math.inf,
+        design: Array | None = None,
     ) -> list[SubproblemResult]:
         enough -= self.first.value(x)
-        parts = self.workers.solve(x, error, settings, self.levels, with_points, some, enough)
+        parts = self.workers.solve(
+            x, error, settings, self.levels, with_points, some, enough, design
+        )
         self.passes += 1 if some is None else len(some) / self.workers.count
         self.batches.solved(np.arange(self.workers.count) if some is None else some)
         return parts

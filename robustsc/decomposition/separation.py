@@ -19,6 +19,12 @@ _WIDE = 1e6
 _PADDING = 2e-8
 # Most candidates are cut off by tangents that miss by this many times what the best plan's may.
 _ROUGH = 50
+# Or by this share of the gap that is still open.
+_DOUBT = 0.15
+# A cut at a fractional point must close this share of what separates its node from the cutoff.
+_TELLING = 0.4
+# A tree may take as long as so many passes before scenarios are solved at fractional points.
+_HEAD_START = 2
 
 
 class UnsuitedError(Exception):
@@ -28,6 +34,7 @@ class UnsuitedError(Exception):
 class Search(Protocol):
     oracle: Oracle
     settings: Settings
+    bound: float
 
     @property
     def cutoff(self) -> float: ...
@@ -51,6 +58,7 @@ class Separation:
         self._is_careful, self._stops_at_a_plan = is_careful, stops_at_a_plan
         self.scale = Scale.suiting(search.size, search.oracle.first.size)
         self._tolerance, self._steepest = 1e-14 if is_careful else 3e-7, 0.0
+        self._solves, self._passes_before = 0, search.oracle.passes
 
     @property
     def cutoff(self) -> float:
@@ -82,16 +90,29 @@ class Separation:
         return program
 
     def at_fraction(self, x: Array) -> Rows:
-        point, oracle = self.scale.point(x), self._oracle
-        rows = self._from_pool(point, 0.1)
-        # Solving linear programs here as well saves nodes, but not time.
-        if not len(rows) and oracle.workers.is_quick:
-            broken = oracle.learn(point[: oracle.first.size], self._search.settings)
-            rows = Rows.stack([self._violated(broken, point), self._from_pool(point, 0.1)])
+        point, oracle, search = self.scale.point(x), self._oracle, self._search
+        own, costs = np.split(point, [oracle.first.size])
+        left = search.cutoff - oracle.first.value(own) - costs.sum()
+        # Branching is the cheaper way to close what a cut would close only a little of.
+        least = _TELLING * left if left < np.inf and not self._is_careful else 0
+        rows = self._from_pool(point, 0.1, least=least)
+        self._solves += 1
+        if not len(rows) and self._is_pool_stale:
+            at = own if oracle.workers.is_quick else self._nudged(own)
+            broken = oracle.learn(at, search.settings, least / 8, -np.inf, design=own)
+            better = self._from_pool(point, 0.1, least=least)
+            rows = Rows.stack([self._violated(broken, point), better])
         return self._measured(self.scale.rows(rows), x)
 
     def at_candidate(self, x: Array) -> Rows:
         return self._measured(self.scale.rows(self._cut_off(self.scale.point(x))), x)
+
+    @property
+    def _is_pool_stale(self) -> bool:
+        """Whether the tree has spent longer on its nodes than on scenarios."""
+        oracle = self._oracle
+        passes = oracle.passes - self._passes_before + _HEAD_START
+        return oracle.workers.is_quick or self._solves > passes * oracle.nodes_a_pass
 
     def _cut_off(self, point: Array) -> Rows:
         oracle, search, first = self._oracle, self._search, self._oracle.first
@@ -102,17 +123,37 @@ class Separation:
             # Within its tolerance, the solver may have left a little capacity at a closed site.
             x = first.snapped(x)
         if x.tobytes() not in oracle.judged:
-            # Just inside the region, multipliers are far less degenerate than at its corner.
-            nudged = x + 1e-4 * (self._inside - x)
-            rough = oracle.learn(nudged, search.settings, _ROUGH * oracle.precision, search.cutoff)
-            rows = self._violated(rough, point)
-            if not len(rows) and first.admits(x) and oracle.estimate(x) < search.cutoff:
-                rows = self._violated(oracle.judge(x, search.settings), point)
+            rows = self._violated(self._examine(x, point), point)
         rows = Rows.stack([rows, self._from_pool(point, 0.02, exact=True)])
         remedies = self._remedies(x)
         while not len(rows) and oracle.estimate(x) < search.cutoff and next(remedies, False):
             rows = self._from_pool(point, 0.02, exact=True)
         return rows
+
+    def _examine(self, x: Array, point: Array) -> Rows:
+        """Solve the scenarios as exactly as the search needs now. Returns feasibility cuts.
+
+        Most plans that look better are soon beaten in turn. One that is not comes back.
+        """
+        oracle, search = self._oracle, self._search
+        doubt = _DOUBT * (oracle.value - search.bound)
+        doubt = doubt if np.isfinite(doubt) and not self._is_careful else 0
+        error = max(_ROUGH * oracle.precision, doubt)
+        rows = oracle.learn(self._nudged(x), search.settings, error, search.cutoff, design=x)
+        if len(self._violated(rows, point)) or not oracle.first.admits(x):
+            return rows
+        if (estimate := oracle.estimate(x)) >= search.cutoff:
+            return rows
+        if not doubt or not len(self._from_pool(point, 0.02, exact=True)):
+            return oracle.judge(x, search.settings)
+        if oracle.value - estimate <= doubt:
+            return rows
+        may_be_rough = oracle.workers.has_only_priced_curves
+        return oracle.judge(x, search.settings, doubt if may_be_rough else None)
+
+    def _nudged(self, x: Array) -> Array:
+        """Just inside the region, multipliers are far less degenerate than at its corner."""
+        return x + 1e-4 * (self._inside - x)
 
     def _remedies(self, x: Array) -> Iterator[bool]:
         """One after another, for a judged plan that costs more than its cuts say."""
@@ -129,8 +170,8 @@ class Separation:
         oracle.learn_gently(x, settings)
         yield True
 
-    def _from_pool(self, point: Array, share: float, exact: bool = False) -> Rows:
-        return self._oracle.from_pool(point, share, exact, self._tolerance)
+    def _from_pool(self, point: Array, share: float, exact: bool = False, least: float = 0) -> Rows:
+        return self._oracle.from_pool(point, share, exact, self._tolerance, least)
 
     def _violated(self, rows: Rows, point: Array) -> Rows:
         room = 2 / 3 * self._tolerance * (1 + np.abs(rows.limit))

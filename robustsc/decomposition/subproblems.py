@@ -11,6 +11,7 @@ from robustsc._arrays import incidence, sparse_of
 from robustsc._checks import Array
 from robustsc.decomposition.ceilings import LOWEST, Ceilings
 from robustsc.decomposition.stages import Block
+from robustsc.decomposition.twins import Twins
 from robustsc.solvers.parametric import varying
 from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Program, Settings
@@ -121,26 +122,35 @@ class Subproblems:
         keep: Array | None = None,
         settings: Settings = _NO_LIMIT,
         levels: Array | None = None,
+        design: Array | None = None,
     ) -> SubproblemResult:
         """`which` are positions in the block, and `keep` the recourse's columns to return.
 
-        With `levels`, each scenario's costs are capped at its level of `Ceilings`.
+        With `levels`, each scenario's costs are capped at its level of `Ceilings`. Twins share
+        one solve. For cuts alone, those may be the twins at a `design` that is next to `x`.
         """
         recourse, data = self.block.recourse, self.block.data[which]
         program, entries = recourse.program, recourse.technology
         links, carried = entries.values @ data.T, recourse.carried @ data.T
-        limit = recourse.limit @ data.T - self._by_row @ (x[entries.columns, None] * links)
-        limit = np.ascontiguousarray(limit.T)
+        limit = self._limit(x, data, links)
         true = (recourse.cost @ data.T).T if self._costs_vary else program.cost[None]
         costs = true if levels is None else self._ceilings.capped(true, levels)
         bounds = self._bounds.of(limit)
+        twins = Twins.of(limit if design is None else self._limit(design, data, links), costs)
         try:
-            solutions, duals, reduced = self._optima(which, limit, bounds, costs, error, settings)
+            solutions, duals, reduced = (
+                self._shared_optima(twins, which, limit, costs, error, settings)
+                if twins.exist
+                else self._optima(which, limit, bounds, costs, error, settings)
+            )
         except UnboundedError:
             if costs is true:
                 raise
             # A capped cost may be all that stood in the way.
             return self.solve(which, x, error, keep, settings)
+        if design is not None and twins.exist and any(each is None for each in solutions):
+            # That need not be so for each twin.
+            return self.solve(which, x, error, keep, settings, levels)
         offset = x @ carried + data @ recourse.offset.toarray().ravel()
         value = offset + _dual_bounds(solutions, limit, bounds, duals, reduced)
         self._bounds.multipliers(limit, bounds, reduced, duals)
@@ -163,6 +173,31 @@ class Subproblems:
             is_capped=np.any((costs < true) & (y > 0), axis=1),
             points=sparse_of(y[:, keep]),
         )
+
+    def _limit(self, x: Array, data: Array, links: Array) -> Array:
+        recourse = self.block.recourse
+        linked = self._by_row @ (x[recourse.technology.columns, None] * links)
+        return np.ascontiguousarray((recourse.limit @ data.T - linked).T)
+
+    def _shared_optima(
+        self,
+        twins: Twins,
+        which: Array,
+        limit: Array,
+        costs: Array,
+        error: float,
+        settings: Settings,
+    ) -> tuple[list[Any], Array, Array]:
+        """As `_optima`, from one solve for each group."""
+        leaders, group = which[twins.first], twins.group
+        limit = twins.loosest(limit, self.block.recourse.program.rows.equal)
+        costs = costs[twins.first] if len(costs) > 1 else costs
+        solutions, duals, reduced = self._optima(
+            leaders, limit, self._bounds.of(limit), costs, error, settings
+        )
+        for scenario, leader in zip(which, leaders[group], strict=True):
+            self.starts[scenario] = replace(self.starts[leader])
+        return [solutions[k] for k in group], duals[group], reduced[group]
 
     def _optima(
         self,

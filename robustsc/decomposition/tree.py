@@ -178,7 +178,8 @@ class Benders:
             try:
                 if may_trust:
                     program = separation.checked(scale.program(master, STEEP / 10 * self.size))
-                    separation.note(search_lazily(program, separation, self.settings))
+                    dives = not self.oracle.workers.is_slow
+                    separation.note(search_lazily(program, separation, self.settings, dives))
                     # That nothing is feasible is for the careful search to confirm.
                     if self.bound == math.inf:
                         self._retract(proven)

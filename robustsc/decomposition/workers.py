@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
+from robustsc.decomposition.twins import Signatures
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.program import Settings
 from robustsc.solvers.threads import attend
@@ -29,8 +30,10 @@ _Call = tuple[Any, Callable[..., SubproblemResult]]
 class Workers:
     """HiGHS lets go of the interpreter while it solves, so threads run side by side."""
 
-    # Whether a pass costs less than a node of the search, and how many costs the master holds.
-    is_quick, most_bundles = False, 8
+    # Whether a pass costs less than a node of the search, or more than thousands of them.
+    is_quick = is_slow = False
+    # How many costs the master holds.
+    most_bundles = 8
     # The relaxed master is not worth converging beyond this gap.
     root_gap = 3e-5
 
@@ -71,32 +74,50 @@ class Workers:
         with_points: bool = False,
         scenarios: Array | None = None,
         enough: float = math.inf,
+        design: Array | None = None,
     ) -> list[SubproblemResult]:
         """One pass over all scenarios, or some. Raises `TimeoutError` once no time is left.
 
-        A subproblem that is solved by rounds may stop once it is shown to cost `enough`.
+        A subproblem that is solved by rounds may stop once it is shown to cost `enough`. The
+        twins at a `design` next to `x` share their multipliers.
         """
         calls: list[_Call] = []
         scenarios = np.arange(self.count) if scenarios is None else scenarios
-        for block, home, which, kept in self._chunks(scenarios, _CHUNK):
+        solve = partial(Subproblems.solve, x=x, error=error, design=design)
+        eldest = self.eldest_twins(x if design is None else design)
+        for block, home, which, kept in self._chunks(scenarios, _CHUNK, eldest):
             own = None if levels is None else levels[block.scenarios[which]]
             keep = kept if with_points else None
-            call = partial(Subproblems.solve, which=which, x=x, error=error, keep=keep, levels=own)
-            calls.append((home, call))
+            calls.append((home, partial(solve, which=which, keep=keep, levels=own)))
         return self._run(calls, settings)
+
+    def eldest_twins(self, x: Array) -> Array:
+        """For each scenario, the first one that `x` seems to make identical to it."""
+        eldest = np.arange(self.count)
+        for block, signatures in self._signatures:
+            _, first, group = np.unique(signatures.at(x), return_index=True, return_inverse=True)
+            eldest[block.scenarios] = block.scenarios[first[group]]
+        return eldest
+
+    @cached_property
+    def _signatures(self) -> list[tuple[Block, Signatures]]:
+        return [(block, Signatures(block)) for block in self.blocks if len(block.scenarios) > 1]
 
     def apply(
         self, function: Callable[..., SubproblemResult], scenarios: Array, settings: Settings
     ) -> list[SubproblemResult]:
         """`function(subproblems, which=, keep=, settings=)` for some scenarios, a few at a time."""
-        chunks = self._chunks(scenarios, 2)
+        chunks = self._chunks(scenarios, 2, np.arange(self.count))
         calls = [(home, partial(function, which=w, keep=kept)) for _, home, w, kept in chunks]
         return self._run(list(calls), settings)
 
-    def _chunks(self, scenarios: Array, most: int) -> Iterator[tuple[Block, Any, Array, Array]]:
+    def _chunks(
+        self, scenarios: Array, most: int, rank: Array
+    ) -> Iterator[tuple[Block, Any, Array, Array]]:
         size = min(most, -(-len(scenarios) // self.width))
         for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
             if (own := np.flatnonzero(np.isin(block.scenarios, scenarios))).size:
+                own = own[np.argsort(rank[block.scenarios[own]], kind="stable")]
                 for which in np.split(own, np.arange(size, len(own), size)):
                     yield block, home, which, kept
 

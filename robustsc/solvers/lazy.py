@@ -1,6 +1,7 @@
 """SCIP's search tree over a program whose rows are found as the search goes."""
 
 import math
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +15,11 @@ from robustsc.solvers.scip import load, search
 
 _MOST_TREES = 4
 _MOST_REPEATS = 20
+_BEST_FIRST = {
+    "nodeselection/bfs/stdpriority": 1_000_000,
+    "nodeselection/bfs/minplungedepth": 0,
+    "nodeselection/bfs/maxplungedepth": 0,
+}
 
 
 class Separator(Protocol):
@@ -31,15 +37,19 @@ class Separator(Protocol):
     def note(self, bound: float) -> None: ...
 
 
-def search_lazily(program: Program, separator: Separator, settings: Settings) -> float:
+def search_lazily(
+    program: Program, separator: Separator, settings: Settings, dives: bool = True
+) -> float:
     """Search until nothing can beat the cutoff or time is up, and return the bound.
+
+    Unless it `dives`, it always takes the node with the least bound, and meets few candidates.
 
     Dense and nearly parallel rows can defeat SCIP's linear solver at some node. A new tree then
     takes another course, with all that the separator has learnt.
     """
     bound = -math.inf
     for attempt in range(_MOST_TREES):
-        model = _tree(settings, attempt)
+        model = _tree(settings, attempt, dives)
         handler = _Handler(program, model, separator, settings)
         model.includeConshdlr(
             handler,
@@ -65,7 +75,7 @@ def search_lazily(program: Program, separator: Separator, settings: Settings) ->
     return bound
 
 
-def _tree(settings: Settings, seed: int) -> pyscipopt.Model:
+def _tree(settings: Settings, seed: int, dives: bool) -> pyscipopt.Model:
     model = pyscipopt.Model()
     model.hideOutput(not settings.verbose)
     # SCIP sees only some of the rows, so it may not reason from their absence.
@@ -75,7 +85,6 @@ def _tree(settings: Settings, seed: int) -> pyscipopt.Model:
     model.setParams(
         {
             "misc/allowstrongdualreds": False,
-            "misc/allowweakdualreds": False,
             "misc/usesymmetry": 0,
             "misc/catchctrlc": False,
             "misc/scaleobj": False,
@@ -88,6 +97,7 @@ def _tree(settings: Settings, seed: int) -> pyscipopt.Model:
             "cutselection/hybrid/minorthoroot": 0.0,
             "numerics/feastol": 1e-7,
             "randomization/randomseedshift": seed,
+            **({} if dives else _BEST_FIRST),
             **settings.options.get("SCIP", {}),
         }
     )
@@ -156,17 +166,27 @@ class _Handler(pyscipopt.Conshdlr):
             return False
         if separator.cutoff < model.getObjlimit():
             model.setObjlimit(separator.cutoff)
-        matrix, place = rows.matrix, np.cumsum(self._is_free) - 1
-        for k, limit in enumerate(rows.limit - matrix @ self._fixed if len(rows) else ()):
-            row = model.createEmptyRowUnspec(lhs=None, rhs=limit, local=False, removable=True)
+        if len(rows):
+            self._load(rows)
+        return len(rows) > 0
+
+    def _load(self, rows: Rows) -> None:
+        """For this node's subtree alone, and so without the columns that are fixed there."""
+        model, fixed = self.model, self._fixed.copy()
+        own = self._transformed
+        lower, upper = np.array([[v.getLbLocal() for v in own], [v.getUbLocal() for v in own]])
+        fixed[self._is_free] = np.where(lower < upper, 0, lower)
+        dense = rows.matrix.toarray()[:, self._is_free] * (lower < upper)
+        for entries, limit in zip(dense, rows.limit - rows.matrix @ fixed, strict=True):
+            row = model.createEmptyRowUnspec(lhs=None, rhs=limit, local=True, removable=True)
             model.cacheRowExtensions(row)
-            own = np.arange(matrix.indptr[k], matrix.indptr[k + 1])
-            own = own[self._is_free[matrix.indices[own]]]
-            for column, value in zip(
-                place[matrix.indices[own]].tolist(), matrix.data[own].tolist(), strict=True
-            ):
-                model.addVarToRow(row, self.variables[column], value)
+            columns = np.flatnonzero(entries)
+            for column, value in zip(columns.tolist(), entries[columns].tolist(), strict=True):
+                model.addVarToRow(row, own[column], value)
             model.flushRowExtensions(row)
             model.addCut(row, forcecut=True)
             model.releaseRow(row)
-        return len(rows) > 0
+
+    @cached_property
+    def _transformed(self) -> list[Any]:
+        return [self.model.getTransformedVar(variable) for variable in self.variables]

@@ -1,5 +1,6 @@
 """One linear program solved for many right-hand sides, each from a basis of its own."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,6 +20,8 @@ _SLOTS = 3
 _MOST_MOVES = 200
 # The clock is read after this many pivots, which costs short solves nothing and keeps runs alike.
 _PIVOTS = 1000
+# So few are nothing beside the rest of a solve.
+_FEW_PIVOTS = 20
 # What is tried in turn, each from no basis, when the simplex method fails.
 _REMEDIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
 _USUAL = {
@@ -103,6 +106,8 @@ class Repeated(Highs):
         # Where the last solve ended, and whether the solver still holds that.
         self._basis: Any = None
         self._is_held, self._is_large = False, program.size > LARGE
+        # All pivots so far, and how many a case has lately taken from another's basis.
+        self._pivots, self._pivots_across = 0, math.inf
 
     def run(
         self,
@@ -118,17 +123,28 @@ class Repeated(Highs):
         `columns` and `rows` are lower and upper bounds, with a row for each case. The curves'
         tangents understate each objective by at most its entry of `errors`. Raises `TimeoutError`
         once `settings` has no time left.
+
+        Where the cases have moved further since their last solves than they are from each other,
+        they start from the first one's basis.
         """
         changes = zip(self._columns.changes(*columns), self._rows.changes(*rows), strict=True)
-        found = []
+        found, from_own = [], list[int]()
         try:
             for k, change in enumerate(changes):
                 self._change_bounds(*change)
                 if costs is not None:
                     self._cost = costs[k]
                     self.set_cost(costs[k])
-                error = 0 if errors is None else errors[k]
-                found.append(self._solve_from(starts[k], error, settings))
+                start, before = starts[k], self._pivots
+                have_moved = sum(from_own) > len(from_own) * max(self._pivots_across, _FEW_PIVOTS)
+                is_across = k > 0 and (have_moved or start.basis is None) and not self._curves
+                if is_across and starts[0].basis is not None:
+                    start.basis = starts[0].basis
+                found.append(self._solve_from(start, 0 if errors is None else errors[k], settings))
+                if is_across:
+                    self._note_across(self._pivots - before)
+                elif k:
+                    from_own.append(self._pivots - before)
         finally:
             # The next run's changes count from this one's last case.
             for change in changes:
@@ -140,6 +156,10 @@ class Repeated(Highs):
         raised = x.copy()
         raised[self._triples[2]] += self._misses(x)[0].clip(min=0)
         return raised
+
+    def _note_across(self, pivots: int) -> None:
+        lately = pivots if self._pivots_across == math.inf else self._pivots_across
+        self._pivots_across = lately + 0.1 * (pivots - lately)
 
     def _change_bounds(self, of_columns: tuple[Any, ...], of_rows: tuple[Any, ...]) -> None:
         self._highs.changeColsBounds(*of_columns)
@@ -209,6 +229,7 @@ class Repeated(Highs):
             if not settings.seconds_left:
                 raise TimeoutError
             self._highs.run()
+            self._pivots += self._highs.getInfoValue("simplex_iteration_count")[1]
             if (status := self._highs.getModelStatus()) != ModelStatus.kIterationLimit:
                 break
         return status
