@@ -16,9 +16,9 @@ from robustsc.solvers.curves import Rows
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Program, Settings
 
-# While the best plan is this far from the bound, another is sought: first after so many passes,
-# and then whenever their number has doubled.
-_POOR, _PASSES_A_DIVE = 0.01, 4
+# While the best plan is this far from the bound, another is sought: first after so many passes or
+# batches, and then whenever their number has doubled.
+_POOR, _PASSES_A_DIVE, _BATCHES_A_DIVE = 0.01, 4, 20
 # One in so many of the fractional integers is rounded at a time.
 _DIVE_STEPS = 4
 # Where such a plan is still this far off, once the relaxation is this near or four times nearer,
@@ -29,7 +29,8 @@ _DISMAL, _NEAR, _MOST_STEPS = 0.05, 0.02, 30
 class Root(Relaxation):
     def __init__(self, oracle: Oracle, settings: Settings, start: Array, rows: Rows) -> None:
         super().__init__(oracle, settings, start, rows)
-        self._next_dive, self._may_descend = oracle.passes + _PASSES_A_DIVE, True
+        self._next_dive: float = min(_PASSES_A_DIVE * oracle.batches.count, _BATCHES_A_DIVE)
+        self._batches, self._may_descend = -1, True
 
     def try_a_plan(self) -> bool:
         """Judge the plan at the end of a dive. False if there is none, or it is no better."""
@@ -47,19 +48,20 @@ class Root(Relaxation):
 
     def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
         oracle, size = self.oracle, abs(bound)
+        self._batches += 1
         is_poor = oracle.value - bound > _POOR * size + 2 * doubt
-        if not is_poor or oracle.passes < self._next_dive:
+        if not is_poor or self._batches < self._next_dive:
             return
         self.try_a_plan()
         note(-math.inf)
-        self._next_dive = 2 * oracle.passes
+        self._next_dive = 2 * self._batches + 2
         is_dismal = _DISMAL * size < oracle.value - bound < math.inf
         is_near = doubt <= max(_NEAR * size, (oracle.value - bound) / 4)
         if self._may_descend and is_dismal and is_near:
             self._may_descend = False
             self._descend()
             note(-math.inf)
-            self._next_dive = 2 * oracle.passes
+            self._next_dive *= 2
 
     def _dive(self) -> Array | None:
         """Round the integers that are nearest to whole, a few at a time, and adjust the others."""

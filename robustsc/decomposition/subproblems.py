@@ -100,14 +100,19 @@ class Subproblems:
     Integers are relaxed.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, like: "Subproblems | None" = None) -> None:
+        """It shares the solvers of a block `like` it, and starts from that one's last basis."""
         self.block, recourse = block, block.recourse
         self._bounds, self.starts = _Bounds(recourse.program), [Start() for _ in block.scenarios]
         # SciPy transposes a matrix each time that it stands on the right, which outlasts a solve.
         entries, self._transposed = recourse.technology, recourse.program.rows.matrix.T
         self._by_row = incidence(entries.rows, recourse.limit.shape[0]).T
         self._by_column = incidence(entries.columns, recourse.carried.shape[0]).T
-        self._costs_vary, self._local = varying(recourse.cost).any(), threading.local()
+        self._costs_vary = varying(recourse.cost).any()
+        self._local: threading.local = threading.local() if like is None else like._local
+        self._is_alone: bool = like is None and len(self.starts) == 1
+        if like is not None:
+            like._is_alone = False
         self._ceilings, self._sizes = Ceilings(recourse), abs(recourse.program.rows.matrix)
 
     def __reduce__(self) -> tuple[type, tuple[Block]]:
@@ -158,7 +163,7 @@ class Subproblems:
         for k in np.flatnonzero(~feasible):
             value[k], duals[k] = self._shortfall(limit[k], settings)
         slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
-        if len(self.starts) == 1 and program.size > LARGE and not program.curves:
+        if self._is_alone and program.size > LARGE and not program.curves:
             # A tree of scenarios has many such blocks, and a solver is far larger than a basis.
             self._local.__dict__.clear()
         solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)

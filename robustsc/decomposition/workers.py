@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
-from robustsc.decomposition.twins import Signatures
+from robustsc.decomposition.twins import Signatures, kind_of
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.program import Settings
 from robustsc.solvers.threads import attend
@@ -48,6 +48,7 @@ class Workers:
         self._pool, self.width = pool, width
         self.count = sum(len(block.scenarios) for block in blocks)
         self.blocks = self._divided(blocks)
+        self._by_kind: dict[bytes | None, Subproblems] = {}
         self._homes = [self._settle(block) for block in self.blocks]
         self._kept = [_columns_of(keep, block.recourse) for block in self.blocks]
 
@@ -125,7 +126,10 @@ class Workers:
         return blocks
 
     def _settle(self, block: Block) -> Any:
-        return Subproblems(block)
+        home = Subproblems(block, self._by_kind.get(kind := kind_of(block)))
+        if kind is not None:
+            self._by_kind[kind] = home
+        return home
 
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         spread = self._pool.map if self.width > 1 else map

@@ -22,6 +22,8 @@ from robustsc.solvers.propagation import implied_bounds
 
 # So many nodes take about as long as HiGHS's root. A tree that needs more needs cuts.
 _MOST_NODES = 1500
+# At a fractional point, as a share of all links.
+_FEWEST_LINKS = 1e-3
 
 
 class Linked(Reloaded):
@@ -82,14 +84,12 @@ class _Links:
         )
 
     def at_fraction(self, x: Array) -> Rows:
-        """For each column, the link that it breaks most."""
-        excess = (self._rows.matrix @ x - self._rows.limit) / self._entry
-        broken = np.flatnonzero(excess > 1e-8)
-        broken = broken[np.lexsort((self._breadth[broken], -excess[broken].round(7)))]
-        return self._rows[broken[np.unique(self._column[broken], return_index=True)[1]]]
+        rows = self._broken(x)
+        # The solver's pricing starts afresh after new rows, which a few of them do not repay.
+        return rows if len(rows) >= _FEWEST_LINKS * len(self._rows) else Rows.stack([])
 
     def at_candidate(self, x: Array) -> Rows:
-        if not len(rows := self.at_fraction(x)):
+        if not len(rows := self._broken(x)):
             self._keep(x)
         return rows
 
@@ -98,6 +98,13 @@ class _Links:
         self._settings.show(self.value, self.bound)
         if self._nodes > _MOST_NODES:
             raise _TooManyNodesError
+
+    def _broken(self, x: Array) -> Rows:
+        """For each column, the link that it breaks most."""
+        excess = (self._rows.matrix @ x - self._rows.limit) / self._entry
+        broken = np.flatnonzero(excess > 1e-8)
+        broken = broken[np.lexsort((self._breadth[broken], -excess[broken].round(7)))]
+        return self._rows[broken[np.unique(self._column[broken], return_index=True)[1]]]
 
     def _keep(self, x: Array) -> None:
         x = self._program.snapped(x)

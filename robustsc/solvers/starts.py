@@ -17,6 +17,8 @@ from robustsc.solvers.program import Outcome, Program, Settings
 # With more entries than this, one linear program can outlast a time limit.
 LARGE = 50_000
 _MOST_ROUNDS, _MOST_IN_LINK = 12, 4
+# The later rounds together may take so many times as long as the first.
+_LATER = 4
 _USED = 1e-6
 
 
@@ -60,12 +62,18 @@ def _slope_scaling(program: Program, settings: Settings) -> tuple[Array, float]:
     whole, cost = program.integer, program.cost.copy()
     model, bound = Highs(aggregated(program).relaxed()), -math.inf
     best, least = np.zeros(whole.sum()), math.inf
-    limits = replace(settings.within(settings.seconds_left / 3), options={})
+    # On sums of links, the simplex method can take longer than the whole search.
+    options = {"HIGHS": {"solver": "ipm"}} if program.rows.matrix.nnz > LARGE else {}
+    limits = replace(settings.within(settings.seconds_left / 3), options=options)
+    started = time.perf_counter()
     for step in range(_MOST_ROUNDS):
         found = model.solve(limits)
         if found.status != "solved" or found.x is None:
             break
-        bound, share = bound if step else found.bound, found.x[whole]
+        if not step:
+            bound = found.bound
+            limits = limits.within(1 + _LATER * (time.perf_counter() - started))
+        share = found.x[whole]
         rounded = found.x.copy()
         rounded[whole] = np.ceil(share - _USED)
         if (value := program.value(rounded)) < least:

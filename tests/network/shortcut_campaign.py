@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
+from robustsc.decomposition import oracle
 from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.methods import tied
 from tests.network.plan_campaign import assert_adds_up, assert_is, run, solved
@@ -106,6 +107,18 @@ def check_nested(seed):
     assert_is(design, right := optimum(tables, confidence, False), tables)
     if right is not None:
         assert_adds_up(design)
+
+
+def check_subtrees(seed):
+    """With a trunk of only what more than half of the scenarios share."""
+    with mock.patch.multiple(tied, LARGEST_TRUNK=0, _FEW=0.5):
+        check_nested(2 * seed)
+
+
+def check_stale_pool(seed):
+    """With scenarios solved at every fractional point of the tree."""
+    with mock.patch.object(oracle, "_NODE", 1e9):
+        return check_batches(seed)
 
 
 def check_links(seed, path="links"):

@@ -21,8 +21,8 @@ class Operations:
     ----------
     flow, delivered, throughput
         With a column for each activity, demand point and site. Throughput is over all periods.
-    levels, is_shared
-        The variable behind `flow`, and its entries that scenarios share for having looked the same.
+    levels, users
+        The variable behind `flow`, and how many scenarios share each entry, having looked the same.
     profit
         For each scenario, in the structure's unit of money and before spending.
     """
@@ -36,14 +36,13 @@ class Operations:
         self.unit = self.structure.quantity_unit
         self._leaders = _leaders(conditions.histories)
         self.flow: cp.Expression
-        self.is_shared = np.zeros(0, dtype=bool)
+        self.users = np.zeros(0, dtype=int)
         if self._leaders is None:
             shape = len(conditions.stated), form.activities
             self.flow = self.levels = cp.Variable(shape, nonneg=True, name="flow")
         else:
             places = self._leaders[:, form.period] * form.activities + np.arange(form.activities)
-            own, place, users = np.unique(places, return_inverse=True, return_counts=True)
-            self.is_shared = users > 1
+            own, place, self.users = np.unique(places, return_inverse=True, return_counts=True)
             self.levels = cp.Variable(len(own), nonneg=True, name="flow")
             self.flow = cp.reshape(self.levels[place.ravel()], places.shape, order="C")
         self.delivered = self.flow @ form.delivery

@@ -10,7 +10,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
 from robustsc.ambiguity import KNOWN
 from robustsc.decomposition.ceilings import LOWEST
@@ -37,6 +39,9 @@ from robustsc.solvers.program import Settings
 _MOST_WEIGHTS = 200
 # A tree with fewer flows is solved sooner as a whole.
 FEWEST_FOR_NESTING = 20_000
+# A trunk with more flows takes longer than all its branches. It then keeps only what more than this
+# share of the scenarios have in common.
+LARGEST_TRUNK, _FEW = 40_000, 0.1
 
 
 def solve_tree_by_benders(
@@ -66,30 +71,22 @@ def _nested(
     scheduler: Any,
 ) -> StagedSolution | None:
     """None unless most of a large tree is branches, with no curves and no prohibitive cost."""
-    problem, operations, first = form.problem, form.operations, first_stage(form.first)
-    levels, is_shared = operations.levels, operations.is_shared
-    if levels.size < FEWEST_FOR_NESTING or is_shared.mean() > 0.5:
+    operations, first = form.operations, first_stage(form.first)
+    levels = operations.levels
+    if levels.size < FEWEST_FOR_NESTING or (operations.users > 1).mean() > 0.5:
         return None
-    shares = cp.Parameter(costs.size, nonneg=True)
-    weighed = cp.Problem(cp.Maximize(shares @ operations.profit), form.second_stage)
+    profit, measure, few = _branches(form, risk, costs)
+    shares = cp.Parameter(profit.size, nonneg=True)
+    weighed = cp.Problem(cp.Maximize(shares @ profit), form.second_stage)
     tree = Recourse.of(weighed, [shares], first)
     if tree is None or tree.program.curves or abs(tree.cost).max() > LOWEST:
         return None
-    columns = tree.columns[levels.id]
-    split = Split.of(first.program, tree, np.isin(np.arange(tree.program.size), columns[is_shared]))
+    trunk = tree.columns[levels.id][operations.users > few]
+    split = Split.of(first.program, tree, np.isin(np.arange(tree.program.size), trunk))
     places = tree.columns
     # The split has its own copy of the tree, which can take a gigabyte.
     del tree
     gc.collect()
-    weights = weights_of(
-        problem.risk.in_units(problem.structure.money_unit),
-        problem.structure.scenarios.probability,
-        problem.ambiguity,
-    )
-    own = replace(
-        risk.program, cost=risk.unit * risk.program.cost, offset=risk.unit * risk.program.offset
-    )
-    measure = Measure(weights.exact, None if weights.is_fixed else own, risk.columns(costs))
     with start_workers(split.branches, jobs, scheduler, None) as branches:
         nested = Nested(split, branches, measure, max(settings.gap, PRECISION))
         found = search_by_benders(first, nested, Weights(np.ones_like, True, True), settings)
@@ -99,6 +96,42 @@ def _nested(
             if variable.id in places:
                 variable.save_value(point[places[variable.id]])
     return found
+
+
+def _branches(
+    form: ExtensiveForm, risk: Compiled, costs: cp.Variable
+) -> tuple[cp.Expression, Measure, int]:
+    """Each branch's profit, how those are weighed, and the most scenarios that share a branch.
+
+    Under fixed weights, what only a few scenarios share is moved out of a large trunk.
+    """
+    problem, operations, structure = form.problem, form.operations, form.problem.structure
+    nominal = structure.scenarios.probability
+    weights = weights_of(problem.risk.in_units(structure.money_unit), nominal, problem.ambiguity)
+    if not weights.is_fixed:
+        own = risk.program
+        own = replace(own, cost=risk.unit * own.cost, offset=risk.unit * own.offset)
+        return operations.profit, Measure(weights.exact, own, risk.columns(costs)), 1
+    few = 1
+    while (operations.users > few).sum() > LARGEST_TRUNK and few < _FEW * len(nominal):
+        few += 1
+    together, chances = _subtrees(structure.histories, few), weights.exact(np.zeros(len(nominal)))
+    # A branch that has no weight still needs an objective.
+    shares = sp.diags_array(chances + 1e-15) @ together
+    means = sp.csr_array((shares @ sp.diags_array(1 / shares.sum(axis=0))).T)
+    totals = chances @ together
+    return means @ operations.profit, Measure(lambda costs: totals), few
+
+
+def _subtrees(histories: Any, few: int) -> sp.csr_array:
+    """Scenarios by groups: those that have looked the same when no more than a `few` are left."""
+    leader = np.full(len(histories), -1)
+    for period, own in enumerate(histories.T, 1):
+        first = positions(own, own)
+        parts = (np.bincount(first)[first] <= few) | (period == histories.shape[1])
+        leader = np.where(parts & (leader < 0), first, leader)
+    leaders, group = np.unique(leader, return_inverse=True)
+    return incidence(group, len(leaders))
 
 
 def _maximize(

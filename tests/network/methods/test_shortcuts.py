@@ -25,6 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
         ("lagrangian", Lagrangian, 10),
         ("batches", Pieces, 2),
         ("nested", Nested, 28),
+        ("subtrees", Nested, 14),
+        ("stale_pool", Pieces, 2),
         ("neighbours", Pieces, 2),
         ("links", Linked, 10),
     ],
