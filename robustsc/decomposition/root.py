@@ -30,7 +30,7 @@ class Root(Relaxation):
     def __init__(self, oracle: Oracle, settings: Settings, start: Array, rows: Rows) -> None:
         super().__init__(oracle, settings, start, rows)
         self._next_dive: float = min(_PASSES_A_DIVE * oracle.batches.count, _BATCHES_A_DIVE)
-        self._batches, self._may_descend = -1, True
+        self._batches, self._doubt_to_descend = -1, math.inf
 
     def try_a_plan(self) -> bool:
         """Judge the plan at the end of a dive. False if there is none, or it is no better."""
@@ -57,8 +57,9 @@ class Root(Relaxation):
         self._next_dive = 2 * self._batches + 2
         is_dismal = _DISMAL * size < oracle.value - bound < math.inf
         is_near = doubt <= max(_NEAR * size, (oracle.value - bound) / 4)
-        if self._may_descend and is_dismal and is_near:
-            self._may_descend = False
+        if doubt <= self._doubt_to_descend and is_dismal and is_near:
+            # A wide master's tree seldom finds a plan, so it is worth another from a better centre.
+            self._doubt_to_descend = doubt / 2 if oracle.is_wide else -math.inf
             self._descend()
             note(-math.inf)
             self._next_dive *= 2
