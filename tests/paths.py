@@ -12,6 +12,15 @@ _FORCED = {
             "network.methods.solving._has_many_links": lambda _: True,
         },
     ),
+    "own simplex": (
+        "benders",
+        {
+            "network.methods.solving._solve_directly": lambda *_: None,
+            "decomposition.workers.BUSY": 0,
+            "decomposition.choosing.MOST_LINKING": 1,
+            "solvers.simplex.grouped._TIME_TO_COMPILE": 0,
+        },
+    ),
     "large benders": (
         "benders",
         {

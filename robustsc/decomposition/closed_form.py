@@ -11,7 +11,7 @@ from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.decomposition.assignment import Assignment
 from robustsc.decomposition.subproblems import SubproblemResult
-from robustsc.decomposition.workers import Workers
+from robustsc.decomposition.workers import Request, Workers
 from robustsc.solvers.program import Settings
 
 # Entries at a time, so that the arrays stay in the cache.
@@ -51,18 +51,8 @@ class ClosedForm(Workers):
         size = max(_CHUNK // self._lanes.size, 1)
         self._chunks_of_scenarios = [slice(k, k + size) for k in range(0, scenarios, size)]
 
-    def solve(
-        self,
-        x: Array,
-        error: float,
-        settings: Settings,
-        levels: Array | None = None,
-        with_points: bool = False,
-        scenarios: Array | None = None,
-        enough: float = np.inf,
-        design: Array | None = None,
-    ) -> list[SubproblemResult]:
-        on, (points, depth) = np.append(x, 1), self._lanes.shape
+    def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        on, (points, depth) = np.append(request.x, 1), self._lanes.shape
         # By point: the slope in its own binary, and in that of each of its lanes.
         by_point, by_scenario, lacks = np.zeros((points, depth + 1)), [], []
         for rows in self._chunks_of_scenarios:

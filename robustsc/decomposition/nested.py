@@ -16,7 +16,7 @@ from robustsc._arrays import sparse_of
 from robustsc._checks import Array
 from robustsc.decomposition.splitting import Split, block_of, program_of
 from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
-from robustsc.decomposition.workers import Workers
+from robustsc.decomposition.workers import Request, Workers
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Program, Settings
 from robustsc.solvers.repeated import BASIC, StalledError
@@ -72,17 +72,8 @@ class Nested(Workers):
         # For the last design and the best, which are asked about again.
         self._known: list[_Valued] = []
 
-    def solve(
-        self,
-        x: Array,
-        error: float,
-        settings: Settings,
-        levels: Array | None = None,
-        with_points: bool = False,
-        scenarios: Array | None = None,
-        enough: float = math.inf,
-        design: Array | None = None,
-    ) -> list[SubproblemResult]:
+    def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        x, error, enough = request.x, request.error, request.enough
         trunk, size, first = self._trunk, self._split.trunk.size, self._split.first.value(x)
         best = self._recall(x)
 
@@ -104,7 +95,7 @@ class Nested(Workers):
                 # As at the root, cuts are taken on the way to the best point so far.
                 is_cautious = best.centre is not None and has_moved
                 at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
-                parts = self._branches.solve(at, 0, settings, None, True)
+                parts = self._branches.solve(Request(at, with_points=True), settings)
                 found = self._valued(at, parts)
                 if found[0] < best.cost and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
                     (best.cost, best.point), best.centre = found, at
@@ -114,7 +105,7 @@ class Nested(Workers):
                     break
         except TimeoutError:
             # Flows that could be better still make a plan.
-            if not with_points or best.cost == math.inf or not trunk.is_relaxation:
+            if not request.with_points or best.cost == math.inf or not trunk.is_relaxation:
                 raise
         if z is not None and not trunk.is_relaxation:
             raise StalledError("no cut was found on a branch of the tree of scenarios")
@@ -141,7 +132,8 @@ class Nested(Workers):
             if part.cost is None or part.points is None or np.isinf(part.cost).any():
                 return math.inf, point
             costs[split.scenarios[part.scenarios]] += part.cost
-            point[split.own[part.scenarios[0]]] = part.points.toarray()[0]
+            for branch, own in zip(part.scenarios, part.points.toarray(), strict=True):
+                point[split.own[branch]] = own
         return float(self._measure.weights(costs) @ costs), point
 
 
@@ -149,7 +141,7 @@ class _Trunk:
     """Its columns are those of `Split.trunk`, the cost of each branch, and the measure's own."""
 
     def __init__(self, split: Split, measure: Measure) -> None:
-        self._split, count = split, len(split.branches)
+        self._split, count = split, len(split.own)
         self._has_cut, self._idle = np.zeros(count, dtype=bool), np.zeros(0, dtype=int)
         self._program = _weighed(split, measure)
         self._cuts: Rows = Rows.stack([], self._program.size)
@@ -219,7 +211,7 @@ class _Trunk:
 
 
 def _weighed(split: Split, measure: Measure) -> Program:
-    trunk, count = split.trunk, len(split.branches)
+    trunk, count = split.trunk, len(split.own)
     branches = sp.eye_array(len(split.costs), format="csc")[:, split.scenarios]
     costs = sp.hstack([split.costs.matrix, branches], format="csr")
     lower, upper = (

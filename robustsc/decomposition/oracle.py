@@ -13,7 +13,7 @@ from robustsc.decomposition.batches import Batches
 from robustsc.decomposition.cuts import CutPool, Region, Weights, heights
 from robustsc.decomposition.neighbours import pool_for
 from robustsc.decomposition.subproblems import SubproblemResult
-from robustsc.decomposition.workers import Workers
+from robustsc.decomposition.workers import Request, Workers
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
 from robustsc.solvers.program import Program, Settings
@@ -113,15 +113,16 @@ class Oracle:
         that shows `x` to cost `enough`, and leaves its `guess` at what all would have shown.
         Scenarios that are identical at a `design` next to `x` share one solve.
         """
-        error, before = max(error, self.precision), self._pool.at(x[self._free])[0]
+        request = Request(x, max(error, self.precision), enough=enough, design=design)
+        before = self._pool.at(x[self._free])[0]
         if enough == math.inf or self.batches.count < 2 or not np.isfinite(before).all():
-            rows = self._take(x, self._pass(x, error, settings, False, None, enough, design))
+            rows = self._take(x, self._pass(request, settings))
             self.guess = self.estimate(x)
             return rows
         weights, is_solved = self.weights.good(before), np.zeros(len(before), dtype=bool)
         eldest = self.workers.eldest_twins(x if design is None else design)
         for batch in self.batches.in_order(weights, eldest):
-            rows = self._take(x, self._pass(x, error, settings, False, batch, design=design))
+            rows = self._take(x, self._pass(replace(request, scenarios=batch), settings))
             is_solved[batch] = True
             if len(rows) or self.estimate(x) >= enough:
                 break
@@ -133,9 +134,8 @@ class Oracle:
         """Like `learn`, and keep the plan if it is the best. Its flows may miss by `error`."""
         error = self.precision if error is None else error
         is_exact = error <= self.precision or not self.workers.has_curves
-        parts = self._pass(
-            x, error, settings, True, enough=math.inf if self._is_best(x) else self.value
-        )
+        enough = math.inf if self._is_best(x) else self.value
+        parts = self._pass(Request(x, error, with_points=True, enough=enough), settings)
         if len(rows := self._take(x, parts)):
             # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
             return rows
@@ -176,7 +176,7 @@ class Oracle:
         """Under the lowest ceilings, where no ordinary cost is lost beside a prohibitive one."""
         if self.levels is None or self.levels.any():
             levels = np.zeros(self.workers.count, dtype=int)
-            self._take(x, self.workers.solve(x, self.precision, settings, levels))
+            self._take(x, self.workers.solve(Request(x, self.precision, levels), settings))
 
     def estimate(self, x: Array) -> float:
         costs = self._pool.at(x[self._free])[0]
@@ -227,20 +227,10 @@ class Oracle:
     def _is_best(self, x: Array) -> bool:
         return self.best is not None and np.array_equal(x, self.best.x)
 
-    def _pass(
-        self,
-        x: Array,
-        error: float,
-        settings: Settings,
-        with_points: bool,
-        some: Array | None = None,
-        enough: float = math.inf,
-        design: Array | None = None,
-    ) -> list[SubproblemResult]:
-        enough -= self.first.value(x)
-        parts = self.workers.solve(
-            x, error, settings, self.levels, with_points, some, enough, design
-        )
+    def _pass(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        """Under the ceilings as they stand. What is `enough` includes the first stage's cost."""
+        some, enough = request.scenarios, request.enough - self.first.value(request.x)
+        parts = self.workers.solve(replace(request, levels=self.levels, enough=enough), settings)
         self.passes += 1 if some is None else len(some) / self.workers.count
         self.batches.solved(np.arange(self.workers.count) if some is None else some)
         return parts

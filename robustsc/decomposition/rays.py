@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.stages import Block
-from robustsc.decomposition.workers import start_workers
+from robustsc.decomposition.workers import Request, start_workers
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Program, Settings
 
@@ -25,7 +25,7 @@ def has_ray(master: Program, oracle: Oracle, settings: Settings) -> bool:
         return False
     ray, rates = point[:size], np.full(oracle.workers.count, np.inf)
     with start_workers([_far_away(block) for block in oracle.workers.blocks], 1, None) as workers:
-        for solved in workers.solve(ray, 0, settings, with_points=True):
+        for solved in workers.solve(Request(ray, with_points=True), settings):
             if solved.cost is not None:
                 rates[solved.scenarios] = solved.cost
     if not np.isfinite(rates).all():

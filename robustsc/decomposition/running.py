@@ -16,7 +16,7 @@ from robustsc.ambiguity import Ambiguity
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.integer import IntegerOracle
 from robustsc.decomposition.neighbours import hand_on, last_plan
-from robustsc.decomposition.oracle import Oracle
+from robustsc.decomposition.oracle import Oracle, with_rows_as_bounds
 from robustsc.decomposition.stages import Block, FirstStage, has_integers, linked_columns
 from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.workers import Workers, start_workers
@@ -59,7 +59,9 @@ def run_benders(
     scheduler: Any,
 ) -> StagedSolution:
     weights = weights_of(risk, nominal, ambiguity)
-    with start_workers(blocks, jobs, scheduler, keep) as workers:
+    own = with_rows_as_bounds(first.program)
+    is_search = bool((own.lower < own.upper).any())
+    with start_workers(blocks, jobs, scheduler, keep, is_search) as workers:
         is_linked = linked_columns(blocks) if has_integers(blocks) else None
         return search_by_benders(first, workers, weights, settings, is_linked)
 

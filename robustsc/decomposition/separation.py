@@ -23,6 +23,8 @@ _ROUGH = 50
 _DOUBT = 0.15
 # A cut at a fractional point must close this share of what separates its node from the cutoff.
 _TELLING = 0.4
+# The share of that by which its tangents may miss.
+_TELLING_ERROR = 1 / 8
 # A tree may take as long as so many passes before scenarios are solved at fractional points.
 _HEAD_START = 2
 
@@ -99,7 +101,7 @@ class Separation:
         self._solves += 1
         if not len(rows) and self._is_pool_stale:
             at = own if oracle.workers.is_quick else self._nudged(own)
-            broken = oracle.learn(at, search.settings, least / 8, -np.inf, design=own)
+            broken = oracle.learn(at, search.settings, _TELLING_ERROR * least, -np.inf, design=own)
             better = self._from_pool(point, 0.1, least=least)
             rows = Rows.stack([self._violated(broken, point), better])
         return self._measured(self.scale.rows(rows), x)

@@ -26,7 +26,8 @@ class Split:
     costs
         Each scenario's cost on the trunk.
     branches, scenarios
-        For the scenarios that have columns of their own. Their first stage is the trunk.
+        For the scenarios that have columns of their own. Their first stage is the trunk, and those
+        that differ only in their right-hand sides are in one block.
     shared, own
         Where the shared columns, and those of each branch, are among the tree's `width`.
     """
@@ -67,7 +68,7 @@ class Split:
             cost = np.append(free, tree.cost[own][:, [scenario]].toarray())
             branches.append(block_of(replace(program, cost=cost), trunk.size, number))
         costs = Affine(on_trunk, tree.offset.toarray().ravel()[:count])
-        return cls(first, trunk, costs, branches, scenarios, shared, places, whole.size)
+        return cls(first, trunk, costs, _by_kind(branches), scenarios, shared, places, whole.size)
 
 
 def block_of(program: Program, first: int, scenario: int = 0) -> Block:
@@ -87,6 +88,40 @@ def block_of(program: Program, first: int, scenario: int = 0) -> Block:
     technology = Entries(entries.row, entries.col, values)
     recourse = Recourse(own, limit, technology, cost, carried, offset, {})
     return Block(recourse, np.array([scenario]), np.ones((1, 1)))
+
+
+def _by_kind(branches: list[Block]) -> list[Block]:
+    kinds: dict[tuple[bytes, ...], list[Block]] = {}
+    for branch in branches:
+        program, matrix = branch.recourse.program, branch.recourse.program.rows.matrix
+        parts = matrix.indptr, matrix.indices, matrix.data, program.rows.equal
+        key = tuple(p.tobytes() for p in (*parts, program.cost, program.lower, program.upper))
+        kinds.setdefault(key, []).append(branch)
+    return [_joined(kind) for kind in kinds.values()]
+
+
+def _joined(kind: list[Block]) -> Block:
+    """A branch's data say which of them it is. None has a cost on the trunk."""
+    own, count = kind[0].recourse, len(kind)
+    links = [branch.recourse.technology for branch in kind]
+    rows, columns = (np.concatenate([getattr(e, a) for e in links]) for a in ("rows", "columns"))
+    width = own.carried.shape[0]
+    places, place = np.unique(rows.astype(int) * width + columns, return_inverse=True)
+    none = sp.csr_array((0, 1))
+    values = incidence(place, len(places)).T @ sp.block_diag([*(e.values for e in links), none])
+    limits = [branch.recourse.limit for branch in kind]
+    constant = sp.eye_array(1, count + 1, k=count, format="csr")
+    recourse = Recourse(
+        own.program,
+        sp.hstack([*limits, 0 * own.limit], format="csr"),
+        Entries(places // width, places % width, sp.csr_array(values)),
+        own.cost @ constant,
+        own.carried @ constant,
+        own.offset @ constant,
+        {},
+    )
+    scenarios = np.concatenate([branch.scenarios for branch in kind])
+    return Block(recourse, scenarios, np.hstack([np.eye(count), np.ones((count, 1))]))
 
 
 def _owners(matrix: sp.csr_array, costs: sp.csr_array, is_shared: Array) -> list[Array]:

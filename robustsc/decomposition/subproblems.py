@@ -9,14 +9,15 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, sparse_of
 from robustsc._checks import Array
+from robustsc.decomposition.bounds import RowBounds
 from robustsc.decomposition.ceilings import LOWEST, Ceilings
+from robustsc.decomposition.choosing import solver_for
 from robustsc.decomposition.stages import Block
 from robustsc.decomposition.twins import Twins
 from robustsc.solvers.parametric import varying
-from robustsc.solvers.pieces import Pieces
-from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Program, Settings
+from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
 from robustsc.solvers.proving import elastic
-from robustsc.solvers.repeated import LARGE, Repeated, Start, UnboundedError, columns_of
+from robustsc.solvers.repeated import LARGE, Repeated, Start, UnboundedError
 
 # HiGHS fails on costs much above this.
 _DEAREST = 2.0**24
@@ -49,75 +50,27 @@ class SubproblemResult:
     points: sp.csr_array | None = None
 
 
-class _Bounds:
-    """Rows with one recourse variable are its bounds, which the simplex method handles far faster.
-
-    Linking rows such as flow ≤ demand × open are usually most of a model.
-    """
-
-    def __init__(self, program: Program) -> None:
-        rows, matrix = program.rows, program.rows.matrix
-        is_bound = np.diff(matrix.indptr) == 1
-        self.general, single = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
-        column, coefficient = (
-            matrix.indices[matrix.indptr[single]],
-            matrix.data[matrix.indptr[single]],
-        )
-        self._own, self._sides = (program.lower, program.upper), []
-        for sign in (-1, 1):
-            left, layers = np.flatnonzero((sign * coefficient > 0) | rows.equal[single]), []
-            # A column may have several such rows. In each layer it has one.
-            while left.size:
-                layer = left[np.unique(column[left], return_index=True)[1]]
-                layers.append((column[layer], single[layer], coefficient[layer]))
-                left = np.setdiff1d(left, layer)
-            self._sides.append(layers)
-
-    def of(self, limit: Array) -> list[Array]:
-        """The lower and upper bounds, with a row for each row of `limit`."""
-        bounds = [np.tile(own, (len(limit), 1)) for own in self._own]
-        for bound, tighter, layers in zip(
-            bounds, (np.maximum, np.minimum), self._sides, strict=True
-        ):
-            for columns, rows, coefficients in layers:
-                bound[:, columns] = tighter(bound[:, columns], limit[:, rows] / coefficients)
-        return bounds
-
-    def multipliers(self, limit: Array, bounds: list[Array], reduced: Array, duals: Array) -> None:
-        """Give each reduced cost to the first row that set the bound at which its column stands."""
-        for bound, owed, layers in zip(
-            bounds, (reduced.clip(min=0), reduced.clip(max=0)), self._sides, strict=True
-        ):
-            for columns, rows, coefficients in layers:
-                taken = owed[:, columns] * (bound[:, columns] == limit[:, rows] / coefficients)
-                duals[:, rows] -= taken / coefficients
-                owed[:, columns] -= taken
-
-
 class Subproblems:
     """A block's scenarios, with a basis for each. Each thread has its own solver.
 
     Integers are relaxed.
     """
 
-    def __init__(self, block: Block, like: "Subproblems | None" = None) -> None:
-        """It shares the solvers of a block `like` it, and starts from that one's last basis."""
-        self.block, recourse = block, block.recourse
-        self._bounds, self.starts = _Bounds(recourse.program), [Start() for _ in block.scenarios]
+    def __init__(self, block: Block, is_busy: bool = False) -> None:
+        """It `is_busy` if it will be asked often enough to repay a solver that is slow to load."""
+        self.block, self._is_busy, recourse = block, is_busy, block.recourse
+        self._bounds, self.starts = RowBounds(recourse.program), [Start() for _ in block.scenarios]
         # SciPy transposes a matrix each time that it stands on the right, which outlasts a solve.
         entries, self._transposed = recourse.technology, recourse.program.rows.matrix.T
         self._by_row = incidence(entries.rows, recourse.limit.shape[0]).T
         self._by_column = incidence(entries.columns, recourse.carried.shape[0]).T
         self._costs_vary = varying(recourse.cost).any()
-        self._local: threading.local = threading.local() if like is None else like._local
-        self._is_alone: bool = like is None and len(self.starts) == 1
-        if like is not None:
-            like._is_alone = False
+        self._local = threading.local()
         self._ceilings, self._sizes = Ceilings(recourse), abs(recourse.program.rows.matrix)
 
-    def __reduce__(self) -> tuple[type, tuple[Block]]:
+    def __reduce__(self) -> tuple[type, tuple[Block, bool]]:
         # Bases only speed things up, so a copy on another worker starts without them.
-        return type(self), (self.block,)
+        return type(self), (self.block, self._is_busy)
 
     def solve(
         self,
@@ -163,7 +116,7 @@ class Subproblems:
         for k in np.flatnonzero(~feasible):
             value[k], duals[k] = self._shortfall(limit[k], settings)
         slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
-        if self._is_alone and program.size > LARGE and not program.curves:
+        if len(self.starts) == 1 and program.size > LARGE and not program.curves:
             # A tree of scenarios has many such blocks, and a solver is far larger than a basis.
             self._local.__dict__.clear()
         solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)
@@ -216,7 +169,7 @@ class Subproblems:
         """HiGHS's solutions, with None for infeasible; the rows' multipliers; the reduced costs."""
         program, general = self.block.recourse.program, self._bounds.general
         if not hasattr(self._local, "model"):
-            self._local.model = self._model()
+            self._local.model = solver_for(self.block.recourse, general, self._is_busy)
         ceiling = limit[:, general]
         floor = np.where(program.rows.equal[general], ceiling, -np.inf)
         # Rounding in x can cross a pair of bounds by a hair.
@@ -247,24 +200,6 @@ class Subproblems:
         reduced = costs + (self._transposed @ duals.T).T
         reduced[[solution is None for solution in solutions]] = 0
         return solutions, duals, reduced
-
-    def _model(self) -> Repeated | Pieces:
-        recourse, general = self.block.recourse, self._bounds.general
-        whole = recourse.program
-        program = replace(whole.relaxed(), rows=whole.rows[general])
-        if not program.curves:
-            return Repeated(program)
-        _, weight, height = columns_of(program.curves)
-        is_set = whole.rows.equal & (np.diff(whole.rows.matrix.indptr) == 1)
-        is_fixed = np.isin(weight, whole.rows.matrix[is_set].indices).all()
-        is_priced = (program.cost[height] > 0).all() and not varying(recourse.cost[height]).any()
-        holding = whole.rows.matrix[:, height].tocoo().row
-        is_moved = (
-            np.isin(holding, recourse.technology.rows).any()
-            or recourse.limit[holding].count_nonzero()
-        )
-        is_plain = is_fixed and is_priced and not is_moved and np.isinf(program.upper[height]).all()
-        return (Pieces.of(program) if is_plain else None) or Repeated(program)
 
     def _points(
         self, solutions: list[Any], limit: Array, bounds: list[Array], is_dear: Array

@@ -1,30 +1,12 @@
-"""Scenarios that can share work: blocks of one kind, and twins.
+"""Twins: scenarios that a design makes identical, as when they differ only at closed sites."""
 
-Twins are scenarios that a design makes identical, such as those that differ only at closed sites.
-"""
-
-import hashlib
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.decomposition.ceilings import Ceilings
 from robustsc.decomposition.stages import Block
-from robustsc.solvers.parametric import varying
-
-
-def kind_of(block: Block) -> bytes | None:
-    """The same for blocks that differ only in their right-hand sides. None for one apart."""
-    recourse, digest = block.recourse, hashlib.blake2b()
-    program, matrix = recourse.program, recourse.program.rows.matrix
-    if program.curves or varying(recourse.cost).any() or Ceilings(recourse).applies:
-        return None
-    rows = matrix.indptr, matrix.indices, matrix.data, program.rows.equal
-    for part in (*rows, program.cost, program.lower, program.upper):
-        digest.update(len(part).to_bytes(8) + part.tobytes())
-    return digest.digest()
 
 
 class Signatures:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.decomposition.subproblems import SubproblemResult, Subproblems
-from robustsc.decomposition.twins import Signatures, kind_of
+from robustsc.decomposition.twins import Signatures
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.program import Settings
 from robustsc.solvers.threads import attend
@@ -25,10 +25,40 @@ from robustsc.solvers.threads import attend
 _CHUNK = 50
 # A block's subproblems, and a function of them that takes `settings`.
 _Call = tuple[Any, Callable[..., SubproblemResult]]
+# With so many columns in all scenarios, a search repays the loading of our own simplex method.
+# A curve comes to about twenty.
+BUSY, _CURVE = 60_000, 20
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of the scenarios at a first-stage point `x`.
+
+    Attributes
+    ----------
+    error
+        By how much each cut may miss.
+    levels
+        Each scenario's level of `Ceilings`, or None for no ceilings.
+    scenarios
+        Those to solve, with twins next to each other. None for all.
+    enough
+        A subproblem that is solved by rounds may stop once it is shown to cost so much.
+    design
+        A design next to `x`, whose twins share their multipliers.
+    """
+
+    x: Array
+    error: float = 0.0
+    levels: Array | None = None
+    with_points: bool = False
+    scenarios: Array | None = None
+    enough: float = math.inf
+    design: Array | None = None
 
 
 class Workers:
-    """HiGHS lets go of the interpreter while it solves, so threads run side by side."""
+    """The solvers let go of the interpreter while they work, so threads run side by side."""
 
     # Whether a pass costs less than a node of the search, or more than thousands of them.
     is_quick = is_slow = False
@@ -43,12 +73,16 @@ class Workers:
         pool: Any,
         width: int,
         keep: Sequence[cp.Variable] | None = (),
+        is_search: bool = False,
     ) -> None:
-        """Of the variables in `keep`, each block returns those that it has. None keeps all."""
+        """Of the variables in `keep`, each block returns those that it has. None keeps all.
+
+        For a search, the scenarios are solved many times over.
+        """
         self._pool, self.width = pool, width
         self.count = sum(len(block.scenarios) for block in blocks)
         self.blocks = self._divided(blocks)
-        self._by_kind: dict[bytes | None, Subproblems] = {}
+        self._is_busy = is_search and sum(map(_effort, blocks)) >= BUSY
         self._homes = [self._settle(block) for block in self.blocks]
         self._kept = [_columns_of(keep, block.recourse) for block in self.blocks]
 
@@ -66,29 +100,18 @@ class Workers:
                     return False
         return True
 
-    def solve(
-        self,
-        x: Array,
-        error: float,
-        settings: Settings,
-        levels: Array | None = None,
-        with_points: bool = False,
-        scenarios: Array | None = None,
-        enough: float = math.inf,
-        design: Array | None = None,
-    ) -> list[SubproblemResult]:
-        """One pass over all scenarios, or some. Raises `TimeoutError` once no time is left.
-
-        A subproblem that is solved by rounds may stop once it is shown to cost `enough`. The
-        twins at a `design` next to `x` share their multipliers.
-        """
+    def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        """One pass over all scenarios, or some. Raises `TimeoutError` once no time is left."""
+        x, design, levels, scenarios = request.x, request.design, request.levels, request.scenarios
+        if scenarios is None:
+            scenarios = np.argsort(
+                self.eldest_twins(x if design is None else design), kind="stable"
+            )
         calls: list[_Call] = []
-        scenarios = np.arange(self.count) if scenarios is None else scenarios
-        solve = partial(Subproblems.solve, x=x, error=error, design=design)
-        eldest = self.eldest_twins(x if design is None else design)
-        for block, home, which, kept in self._chunks(scenarios, _CHUNK, eldest):
+        solve = partial(Subproblems.solve, x=x, error=request.error, design=design)
+        for block, home, which, kept in self._chunks(scenarios, _CHUNK):
             own = None if levels is None else levels[block.scenarios[which]]
-            keep = kept if with_points else None
+            keep = kept if request.with_points else None
             calls.append((home, partial(solve, which=which, keep=keep, levels=own)))
         return self._run(calls, settings)
 
@@ -108,16 +131,16 @@ class Workers:
         self, function: Callable[..., SubproblemResult], scenarios: Array, settings: Settings
     ) -> list[SubproblemResult]:
         """`function(subproblems, which=, keep=, settings=)` for some scenarios, a few at a time."""
-        chunks = self._chunks(scenarios, 2, np.arange(self.count))
+        chunks = self._chunks(np.sort(scenarios), 2)
         calls = [(home, partial(function, which=w, keep=kept)) for _, home, w, kept in chunks]
         return self._run(list(calls), settings)
 
-    def _chunks(
-        self, scenarios: Array, most: int, rank: Array
-    ) -> Iterator[tuple[Block, Any, Array, Array]]:
-        size = min(most, -(-len(scenarios) // self.width))
+    def _chunks(self, scenarios: Array, most: int) -> Iterator[tuple[Block, Any, Array, Array]]:
+        """Within each block, they keep their order."""
+        size, rank = min(most, -(-len(scenarios) // self.width)), np.full(self.count, -1)
+        rank[scenarios] = np.arange(len(scenarios))
         for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
-            if (own := np.flatnonzero(np.isin(block.scenarios, scenarios))).size:
+            if (own := np.flatnonzero(rank[block.scenarios] >= 0)).size:
                 own = own[np.argsort(rank[block.scenarios[own]], kind="stable")]
                 for which in np.split(own, np.arange(size, len(own), size)):
                     yield block, home, which, kept
@@ -126,14 +149,16 @@ class Workers:
         return blocks
 
     def _settle(self, block: Block) -> Any:
-        home = Subproblems(block, self._by_kind.get(kind := kind_of(block)))
-        if kind is not None:
-            self._by_kind[kind] = home
-        return home
+        return Subproblems(block, self._is_busy)
 
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         spread = self._pool.map if self.width > 1 else map
         return list(spread(lambda call: call[1](call[0], settings=settings), calls))
+
+
+def _effort(block: Block) -> int:
+    program = block.recourse.program
+    return len(block.scenarios) * (program.size + _CURVE * sum(map(len, program.curves)))
 
 
 def _columns_of(keep: Sequence[cp.Variable] | None, recourse: Recourse) -> Array:
@@ -162,7 +187,12 @@ class _Cluster(Workers):
         self._turn = getattr(self, "_turn", -1) + 1
         home = [addresses[self._turn % len(addresses)]] if addresses else None
         return self._pool.submit(
-            Subproblems, block, workers=home, allow_other_workers=bool(home), pure=False
+            Subproblems,
+            block,
+            self._is_busy,
+            workers=home,
+            allow_other_workers=bool(home),
+            pure=False,
         )
 
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
@@ -200,15 +230,19 @@ def _solve_all(
 
 @contextmanager
 def start_workers(
-    blocks: Sequence[Block], jobs: int, scheduler: Any, keep: Sequence[cp.Variable] | None = ()
+    blocks: Sequence[Block],
+    jobs: int,
+    scheduler: Any,
+    keep: Sequence[cp.Variable] | None = (),
+    is_search: bool = False,
 ) -> Iterator[Workers]:
     if scheduler is not None:
         with connected(scheduler) as client:
             if not (width := len(client.nthreads())):
                 warnings.warn("the cluster has no workers; waiting for one", stacklevel=2)
-            yield _Cluster(blocks, client, max(width, 1), keep)
+            yield _Cluster(blocks, client, max(width, 1), keep, is_search)
         return
     width = worker_count(jobs)
     # NumPy's own threads spin while they wait, on the cores that these need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(width) as pool:
-        yield Workers(blocks, pool, width, keep)
+        yield Workers(blocks, pool, width, keep, is_search)

@@ -4,9 +4,9 @@ The envelope of some tangents is a sum of such pieces. The simplex method passes
 flipping bounds, and moving the tangents changes no entry of the matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,7 @@ from robustsc.solvers.repeated import Repeated, Start, columns_of
 # Tangents on each side of the last solution. They spread out from it to this distance.
 _SIDE, _REACH = 9, 2.0
 _COUNT, _MOST_ROUNDS = 2 * _SIDE + 1, 40
+_Solver = Callable[[Program], Any]
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class _Solution:
 class Pieces:
     """It stands in for `Repeated`, where each curve's weight is fixed in every case."""
 
-    def __init__(self, program: Program, is_kept: Array) -> None:
-        """`is_kept` is for each row."""
+    def __init__(self, program: Program, is_kept: Array, solver: _Solver) -> None:
+        """`is_kept` is for each row, and `solver` takes the program with its pieces."""
         self._program, self._is_kept = program, is_kept
         self._argument, self._weight, self._height = columns_of(program.curves)
         count, width = len(self._height), program.size + _COUNT * len(self._height)
@@ -44,7 +45,7 @@ class Pieces:
         zeros, added = np.zeros(count), (0, width - program.size)
         rows = Rows.stack([program.rows[is_kept], Rows(links, zeros, zeros == 0)])
         self._transposed = sp.csr_array(rows.matrix.T)
-        self._model = Repeated(
+        self._model = solver(
             Program(
                 np.pad(program.cost, added),
                 0.0,
@@ -57,7 +58,7 @@ class Pieces:
         )
 
     @classmethod
-    def of(cls, program: Program) -> Self | None:
+    def of(cls, program: Program, solver: _Solver = Repeated) -> Self | None:
         """None unless each height is in no row but tangents of its own curve."""
         argument, weight, height = columns_of(program.curves)
         matrix = program.rows.matrix
@@ -77,7 +78,7 @@ class Pieces:
                 return None
             if not _lie_below(program.curves, curve, *(each / -entries.data for each in own)):
                 return None
-        return cls(program, is_kept)
+        return cls(program, is_kept, solver)
 
     def run(
         self,

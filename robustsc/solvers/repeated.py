@@ -45,9 +45,10 @@ class StalledError(ArithmeticError):
 
 @dataclass
 class Start:
-    """What one case keeps between solves: its basis, and its tangents or their centres."""
+    """What one case keeps between solves: each solver's basis, and tangents or their centres."""
 
     basis: Any = None
+    grouped: Any = None
     tangents: Array | None = None
     centres: Array | None = None
 

@@ -1,4 +1,4 @@
-"""Scenarios that share a solve or a solver, against each one solved alone."""
+"""Scenarios that share a solve, against each one solved alone."""
 
 from unittest import mock
 
@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from robustsc.decomposition.stages import FirstStage, blocks_of
 from robustsc.decomposition.subproblems import Subproblems
-from robustsc.decomposition.twins import kind_of
-from robustsc.decomposition.workers import start_workers
+from robustsc.decomposition.workers import Request, start_workers
 from robustsc.solvers.program import Settings
 from robustsc.solvers.repeated import Repeated
 
@@ -20,18 +19,18 @@ SITES, MARKETS = 4, 5
 WORKS = 1.0 * (np.arange(2**SITES)[:, None] >> np.arange(SITES) & 1)
 
 
-def blocks(seed, works=WORKS, must_serve=False, dearness=1):
+def blocks(seed, must_serve=False):
     rng = np.random.default_rng(seed)
     is_open, is_up = cp.Variable(SITES, boolean=True), cp.Parameter(SITES)
     flow, short = cp.Variable((SITES, MARKETS), nonneg=True), cp.Variable(MARKETS, nonneg=True)
-    cost = cp.sum(cp.multiply(dearness * rng.uniform(1, 9, flow.shape), flow)) + 20 * cp.sum(short)
+    cost = cp.sum(cp.multiply(rng.uniform(1, 9, flow.shape), flow)) + 20 * cp.sum(short)
     rows = [
         cp.sum(flow, axis=1) <= cp.multiply(is_up, cp.multiply(rng.uniform(3, 9, SITES), is_open)),
         cp.sum(flow, axis=0) + (0 if must_serve else short) == rng.uniform(1, 3, MARKETS),
     ]
     first = FirstStage(cp.Problem(cp.Minimize(cp.sum(is_open))), [])
     problem = cp.Problem(cp.Minimize(cost), rows)
-    return blocks_of(problem, {is_up: works}, np.arange(len(works)), first)
+    return blocks_of(problem, {is_up: WORKS}, np.arange(len(WORKS)), first)
 
 
 def alone(block, x):
@@ -43,7 +42,7 @@ def test_only_failures_of_open_sites_take_a_solve(opened):
     (block,), x = blocks(0), 1.0 * (np.arange(SITES) < opened)
     spy = mock.patch.object(Repeated, "run", autospec=True, side_effect=Repeated.run)
     with start_workers([block], 1, None) as workers, spy as run:
-        (found,) = workers.solve(x, 0, Settings(), with_points=True)
+        (found,) = workers.solve(Request(x, with_points=True), Settings())
         assert len(set(workers.eldest_twins(x))) == len(run.call_args.args[1]) == 2**opened
     right = np.array([each.value[0] for each in alone(block, x)])[found.scenarios]
     assert found.cost == pytest.approx(right)
@@ -63,16 +62,3 @@ def test_shared_cuts_are_tight_at_their_design_and_hold_at_any_other(seed, desig
         if elsewhere.feasible[0]:
             most = elsewhere.value[0] if found.feasible[k] else 0
             assert found.value[k] + found.slope[k] @ (other - near) <= most + 1e-7
-
-
-def test_blocks_share_a_solver_only_if_their_costs_and_rows_agree():
-    (one,), (like,), (dearer,) = (
-        blocks(0, WORKS[3:4]),
-        blocks(0, WORKS[9:10]),
-        blocks(0, dearness=2),
-    )
-    assert kind_of(one) == kind_of(like) != kind_of(dearer)
-    first, x = Subproblems(one), np.ones(SITES)
-    for each in (first, Subproblems(like, first), first):
-        found = each.solve(np.array([0]), x, 0)
-        assert found.value == pytest.approx(alone(each.block, x)[0].value)

@@ -37,7 +37,8 @@ def case(seed, ordinary=False):
             design = network.optimize(attitude.risk, attitude.ambiguity, method=method, **options)
         return design.certificate, exact.broken(design, quantity)
 
-    methods = ("extensive", "links", *("benders", "large benders") * attitude.is_monotone)
+    decomposed = ("benders", "large benders", "own simplex") * attitude.is_monotone
+    methods = ("extensive", "links", *decomposed)
     return Case(draw.habits, tables, exact.sign > 0, scale, reference, solve, methods, attitude)
 
 

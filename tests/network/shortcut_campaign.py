@@ -133,6 +133,15 @@ def check_descent(seed):
     check_links(seed, "large benders")
 
 
+def check_own_simplex(seed):
+    """Normal and known demand, must-serve markets, contracts, and the branches of a tree."""
+    with taking("own simplex"):
+        check_batches(seed)
+        check_lagrangian(seed)
+        check_nested(seed)
+    check_links(seed, "own simplex")
+
+
 def check_neighbours(seed):
     """Cuts and plans that are handed on change no optimum, whatever differs in the next solve."""
     spread = seed % 2 * 0.2

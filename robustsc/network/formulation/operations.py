@@ -34,7 +34,8 @@ class Operations:
         self.structure, form = decisions.structure, decisions.form
         self.structure.goods.refuse_traces()
         self.unit = self.structure.quantity_unit
-        self._leaders = _leaders(conditions.histories)
+        histories = conditions.histories
+        self._leaders = None if histories is None else leaders_of(histories)
         self.flow: cp.Expression
         self.users = np.zeros(0, dtype=int)
         if self._leaders is None:
@@ -86,8 +87,6 @@ class Operations:
         return cp.vec(rows, order="C")[np.flatnonzero(leads)]
 
 
-def _leaders(histories: Array | None) -> Array | None:
+def leaders_of(histories: Array) -> Array:
     """For each row and period, the first row with the same history."""
-    if histories is None:
-        return None
     return np.column_stack([positions(own, own) for own in histories.T])

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import incidence, positions
+from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.ambiguity import KNOWN
 from robustsc.decomposition.ceilings import LOWEST
@@ -27,6 +27,7 @@ from robustsc.decomposition.running import (
 from robustsc.decomposition.splitting import Split
 from robustsc.decomposition.stages import Recourse, blocks_of
 from robustsc.decomposition.workers import start_workers
+from robustsc.network.formulation.operations import leaders_of
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import first_stage
 from robustsc.network.methods.extensive import ExtensiveForm
@@ -87,7 +88,7 @@ def _nested(
     # The split has its own copy of the tree, which can take a gigabyte.
     del tree
     gc.collect()
-    with start_workers(split.branches, jobs, scheduler, None) as branches:
+    with start_workers(split.branches, jobs, scheduler, None, is_search=True) as branches:
         nested = Nested(split, branches, measure, max(settings.gap, PRECISION))
         found = search_by_benders(first, nested, Weights(np.ones_like, True, True), settings)
     if found.points is not None:
@@ -126,8 +127,7 @@ def _branches(
 def _subtrees(histories: Any, few: int) -> sp.csr_array:
     """Scenarios by groups: those that have looked the same when no more than a `few` are left."""
     leader = np.full(len(histories), -1)
-    for period, own in enumerate(histories.T, 1):
-        first = positions(own, own)
+    for period, first in enumerate(leaders_of(histories).T, 1):
         parts = (np.bincount(first)[first] <= few) | (period == histories.shape[1])
         leader = np.where(parts & (leader < 0), first, leader)
     leaders, group = np.unique(leader, return_inverse=True)

@@ -8,10 +8,13 @@ from experiments.benchmark import shapes
 from robustsc.decomposition.closed_form import ClosedForm
 from robustsc.decomposition.lagrangian import Lagrangian
 from robustsc.decomposition.nested import Nested
+from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.root import Root
+from robustsc.network.methods import tied
 from robustsc.solvers import links
 from robustsc.solvers.links import Linked
 from robustsc.solvers.pieces import Pieces
+from robustsc.solvers.simplex.grouped import Grouped
 from tests.network.shortcut_campaign import CHECKS
 from tests.paths import taking
 
@@ -25,10 +28,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
         ("lagrangian", Lagrangian, 10),
         ("batches", Pieces, 2),
         ("nested", Nested, 28),
-        ("subtrees", Nested, 14),
-        ("stale_pool", Pieces, 2),
         ("neighbours", Pieces, 2),
         ("links", Linked, 10),
+        ("own_simplex", Grouped, 6),
     ],
 )
 def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
@@ -36,6 +38,29 @@ def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
         for seed in range(seeds):
             CHECKS[name](seed)
     assert made.called
+
+
+def test_a_large_trunk_gives_way_to_branches_that_scenarios_share():
+    shapes_seen = []
+
+    def subtrees(*arguments, found=tied._subtrees):
+        shapes_seen.append((together := found(*arguments)).shape)
+        return together
+
+    with mock.patch.object(tied, "_subtrees", subtrees):
+        for seed in range(14):
+            CHECKS["subtrees"](seed)
+    assert any(groups < scenarios for scenarios, groups in shapes_seen)
+
+
+def test_a_stale_pool_is_renewed_at_a_fractional_node():
+    with mock.patch.object(Oracle, "learn", autospec=True, side_effect=Oracle.learn) as learn:
+        for seed in range(2):
+            CHECKS["stale_pool"](seed)
+    designs = [
+        (c.args[0].first, c.kwargs["design"]) for c in learn.call_args_list if "design" in c.kwargs
+    ]
+    assert any(abs(x - x.round())[first.integer].max() > 0.01 for first, x in designs)
 
 
 @pytest.fixture(scope="module")

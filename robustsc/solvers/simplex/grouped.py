@@ -1,0 +1,113 @@
+"""One program solved for many bounds and costs by this method, with HiGHS for what it leaves."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.solvers.program import Program, Settings
+from robustsc.solvers.repeated import Repeated, Start
+from robustsc.solvers.simplex.basis import Basis, basis_of_slacks, blank_point
+from robustsc.solvers.simplex.compiling import is_ready
+from robustsc.solvers.simplex.inverse import room_for
+from robustsc.solvers.simplex.layout import Layout, with_slacks
+from robustsc.solvers.simplex.pivoting import BLOCKED, FAILED, SOLVED, advance
+from robustsc.solvers.simplex.steps import blank_step
+
+# Each is a hundred pivots or more. A solve from no basis takes about five.
+_MOST_ROUNDS = 40
+# With fewer seconds left, the compiler is not waited for.
+_TIME_TO_COMPILE = 120
+# Shares of a ray's largest entry: what is rounding, and what proves that no point is feasible.
+_NOISE, _PROOF = 1e-11, 1e-7
+
+
+class _Solution(NamedTuple):
+    """As HiGHS's."""
+
+    col_value: Array
+    row_dual: Array
+
+
+class _UnsettledError(Exception):
+    """Neither an optimum nor a ray has passed its check."""
+
+
+class Grouped:
+    """It stands in for `Repeated`, for a program without curves."""
+
+    def __init__(self, program: Program, layout: Layout) -> None:
+        self._program, self._layout, self._last = program, layout, basis_of_slacks(layout)
+        self._room = blank_point(layout), room_for(layout), blank_step(layout)
+        self.pivots = 0
+
+    def run(
+        self,
+        starts: Sequence[Start],
+        columns: tuple[Array, Array],
+        rows: tuple[Array, Array],
+        settings: Settings,
+        costs: Array | None = None,
+        errors: Array | None = None,
+    ) -> list[tuple[float, _Solution] | None]:
+        """As `Repeated.run`."""
+        if settings.seconds_left < _TIME_TO_COMPILE and not is_ready(advance):
+            return self._general.run(starts, columns, rows, settings, costs)
+        found: list[tuple[float, _Solution] | None] = []
+        cost = np.pad(self._program.cost, (0, len(self._program.rows)))
+        for k, start in enumerate(starts):
+            if costs is not None:
+                cost[: costs.shape[1]] = costs[k]
+            lower, upper = (np.append(columns[end][k], -rows[1 - end][k]) for end in (0, 1))
+            try:
+                found.append(self._solve(start, lower, upper, cost, settings))
+            except _UnsettledError:
+                bounds, limits = ((low[[k]], high[[k]]) for low, high in (columns, rows))
+                own = cost[None, : self._size]
+                found += self._general.run([start], bounds, limits, settings, own)
+        return found
+
+    def on_curves(self, x: Array) -> Array:
+        return x
+
+    @property
+    def _size(self) -> int:
+        return self._program.size
+
+    @cached_property
+    def _general(self) -> Repeated:
+        return Repeated(self._program)
+
+    @cached_property
+    def _transposed(self) -> Array:
+        return with_slacks(self._program.rows.matrix).T
+
+    def _solve(
+        self, start: Start, lower: Array, upper: Array, cost: Array, settings: Settings
+    ) -> tuple[float, _Solution] | None:
+        # Twins share a basis, so none is changed in place.
+        basis = Basis(*(each.copy() for each in start.grouped or self._last))
+        x, duals = np.empty(len(cost)), np.empty(len(cost) - self._size)
+        for _ in range(_MOST_ROUNDS):
+            if not settings.seconds_left:
+                raise TimeoutError
+            status, pivots = advance(self._layout, basis, *self._room, lower, upper, cost, x, duals)
+            self.pivots += pivots
+            if status == SOLVED:
+                start.grouped = self._last = basis
+                return float(cost @ x + self._program.offset), _Solution(x[: self._size], duals)
+            if status == BLOCKED and self._is_ray(duals, lower, upper):
+                return None
+            if status in (BLOCKED, FAILED) and pivots <= 1:
+                break
+        start.grouped = None
+        raise _UnsettledError
+
+    def _is_ray(self, duals: Array, lower: Array, upper: Array) -> bool:
+        """Whether this sum of the rows cannot reach zero within the bounds (Farkas)."""
+        entries = self._transposed @ (duals / np.abs(duals).max())
+        ends = np.where(entries > 0, upper, lower)
+        counts = (np.abs(entries) > _NOISE) | np.isfinite(ends)
+        return entries[counts] @ ends[counts] < -_PROOF

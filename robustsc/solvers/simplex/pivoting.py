@@ -1,0 +1,216 @@
+"""Pivots from a basis towards the optimum, and the check of the one that is reached."""
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.solvers.simplex.basis import (
+    FAR,
+    FEASIBLE,
+    OPTIMAL,
+    Basis,
+    Point,
+    add_column,
+    excess_of,
+    fill,
+    needs_filling,
+    set_up,
+    take_up,
+)
+from robustsc.solvers.simplex.compiling import compiled, loop, part
+from robustsc.solvers.simplex.inverse import LEAST_PIVOT, Inverse, append, apply, has_room
+from robustsc.solvers.simplex.layout import Layout
+from robustsc.solvers.simplex.steps import Step, long_step
+
+SOLVED, MOVED, BLOCKED, FAILED = range(4)
+
+
+@compiled
+def advance(
+    layout: Layout,
+    basis: Basis,
+    point: Point,
+    inverse: Inverse,
+    step: Step,
+    lower: Array,
+    upper: Array,
+    cost: Array,
+    x: Array,
+    duals: Array,
+) -> tuple[int, int]:
+    """Pivot for as long as the inverse has room. Returns the status and the number of pivots.
+
+    The arrays are in the program's own columns and slacks. It is `SOLVED`, with `x` and `duals`,
+    only if it needs no pivot, so an answer carries none of their rounding. If it is `BLOCKED`,
+    `duals` are a ray along which the bound seems to rise for ever.
+    """
+    for j in range(len(layout.origin)):
+        own, scale = layout.origin[j], layout.scale[j]
+        low, high = scale * lower[own], scale * upper[own]
+        point.lower[j], point.upper[j] = (low, high) if scale > 0 else (high, low)
+        point.cost[j] = cost[own] / scale
+    if not set_up(layout, basis, point, inverse):
+        return FAILED, 0
+    status, pivots = _pivot_on(layout, basis, point, inverse, step)
+    if status == BLOCKED:
+        point.cost.fill(0)
+        _read_duals(layout, basis, point.cost, step.ray, duals)
+    if status != SOLVED:
+        return status, pivots
+    for j in range(len(layout.origin)):
+        x[layout.origin[j]] = point.x[j] / layout.scale[j]
+    _read_duals(layout, basis, point.cost, point.duals, duals)
+    return SOLVED if _is_optimal(layout, basis, point) else FAILED, pivots
+
+
+@part
+def _is_optimal(layout: Layout, basis: Basis, point: Point) -> bool:
+    """From A itself, whatever the inverse is worth. `set_up` has placed the other columns."""
+    lower, upper, _, x, price, _, _ = point
+    holds, excess = True, excess_of(layout, x)
+    for j in range(len(layout.origin)):
+        holds &= (lower[j] - FEASIBLE <= x[j]) & (x[j] <= upper[j] + FEASIBLE) & (abs(x[j]) < FAR)
+    for i in range(len(excess)):
+        j = basis.basic[i]
+        holds &= abs(price[j] - price[basis.key[layout.group[j]]]) <= 10 * OPTIMAL
+        holds &= abs(excess[i]) <= FEASIBLE
+    return holds
+
+
+@loop
+def _read_duals(layout: Layout, basis: Basis, cost: Array, of_links: Array, duals: Array) -> None:
+    """A knapsack's is the price of its key."""
+    start, index, value = layout.columns
+    for i in range(len(of_links)):
+        duals[layout.links[i]] = of_links[i]
+    for g in range(len(layout.knapsacks)):
+        key = basis.key[g]
+        own = cost[key]
+        for e in range(start[key], start[key + 1]):
+            own -= value[e] * of_links[index[e]]
+        duals[layout.knapsacks[g]] = own
+
+
+@part
+def _pivot_on(
+    layout: Layout, basis: Basis, point: Point, inverse: Inverse, step: Step
+) -> tuple[int, int]:
+    size, status, pivots = len(basis.basic), MOVED, 0
+    weight, column = np.ones(size), np.zeros(size)
+    leaving, row = _most_broken(layout, basis, point, weight)
+    if leaving < 0:
+        return SOLVED, 0
+    # Ties, as between products on one lane, would let the pivots go round in circles.
+    for j in range(len(point.x)):
+        point.price[j] += basis.side[j] * OPTIMAL / 10 * (1 + (j * 40503 & 1023) / 1024)
+    while status == MOVED and leaving >= 0 and has_room(inverse, size):
+        if leaving != basis.basic[row]:
+            _swap_key(layout, basis, inverse, row, column)
+        status = _pivot(layout, basis, point, inverse, step, row, column, weight)
+        leaving, row = _most_broken(layout, basis, point, weight)
+        pivots += 1
+    return status, pivots
+
+
+@loop
+def _most_broken(layout: Layout, basis: Basis, point: Point, weight: Array) -> tuple[int, int]:
+    """A basic column, and the row of it or of another in its group. With none, both are -1."""
+    lower, upper, x, group, (key, basic, _) = point.lower, point.upper, point.x, layout.group, basis
+    found, row, most = -1, -1, 0.0
+    for i in range(len(basic)):
+        for j in (basic[i], key[group[basic[i]]]):
+            excess = max(lower[j] - x[j], x[j] - upper[j])
+            if excess > FEASIBLE and excess * excess > most * weight[i]:
+                found, row, most = j, i, excess * excess / weight[i]
+    return found, row
+
+
+@loop
+def _swap_key(layout: Layout, basis: Basis, inverse: Inverse, row: int, line: Array) -> None:
+    """A key can leave only from a row, so it changes places with the column that is there."""
+    key, basic, _ = basis
+    own = layout.group[basic[row]]
+    for i in range(len(basic)):
+        line[i] = -1.0 if layout.group[basic[i]] == own else 0.0
+    append(inverse, row, line, True)
+    key[own], basic[row] = basic[row], key[own]
+
+
+@loop
+def _pivot(
+    layout: Layout,
+    basis: Basis,
+    point: Point,
+    inverse: Inverse,
+    step: Step,
+    row: int,
+    column: Array,
+    weight: Array,
+) -> int:
+    """The column in `row` leaves, to the bound that it breaks."""
+    (key, basic, side), group, x, leaving = basis, layout.group, point.x, basis.basic[row]
+    bound = min(max(x[leaving], point.lower[leaving]), point.upper[leaving])
+    sign = 1 if x[leaving] > bound else -1
+    step.ray.fill(0)
+    step.ray[row] = sign
+    apply(inverse, step.ray, True)
+    found = long_step(layout, basis, point, step, abs(x[leaving] - bound))
+    if found < 0:
+        return BLOCKED
+    entering = np.uint32(found)
+    column.fill(0)
+    add_column(layout.columns, entering, key[group[entering]], 1.0, column)
+    apply(inverse, column, False)
+    if abs(column[row]) < LEAST_PIVOT:
+        return FAILED
+    _make_up(layout, basis, x, inverse, step.moved)
+    amount = (x[leaving] - bound) / column[row]
+    take_up(layout, basis, x, column, amount)
+    x[entering] += amount
+    x[key[group[entering]]] -= amount
+    x[leaving], basic[row] = bound, entering
+    side[leaving], side[entering] = -sign * (point.lower[leaving] < point.upper[leaving]), 0
+    point.others[group[leaving]] -= 1
+    point.others[group[entering]] += 1
+    _reweigh(weight, step.ray, column, row)
+    append(inverse, row, column, False)
+    if needs_filling(basis, point, group[leaving]):
+        _refill(layout, basis, point, inverse, group[leaving], column)
+    return MOVED
+
+
+@loop
+def _refill(
+    layout: Layout, basis: Basis, point: Point, inverse: Inverse, g: int, moved: Array
+) -> None:
+    """A knapsack that cannot be filled is left for the next `set_up` to find."""
+    key, columns = basis.key[g], range(layout.first[g], layout.first[g + 1])
+    moved.fill(0)
+    for j in columns:
+        add_column(layout.columns, np.uint32(j), key, -point.x[j], moved)
+    fill(layout, basis, point, g)
+    for j in columns:
+        add_column(layout.columns, np.uint32(j), key, point.x[j], moved)
+    _make_up(layout, basis, point.x, inverse, moved)
+
+
+@loop
+def _make_up(layout: Layout, basis: Basis, x: Array, inverse: Inverse, moved: Array) -> None:
+    """For what other columns have added to A x."""
+    is_moved = False
+    for i in range(len(moved)):
+        is_moved |= moved[i] != 0
+    if is_moved:
+        apply(inverse, moved, False)
+        take_up(layout, basis, x, moved, 1.0)
+
+
+@loop
+def _reweigh(weight: Array, ray: Array, column: Array, row: int) -> None:
+    """Estimates of the squared lengths of the inverse's rows, after Harris (1973)."""
+    length = 0.0
+    for i in range(len(ray)):
+        length += ray[i] * ray[i]
+    length /= column[row] * column[row]
+    for i in range(len(ray)):
+        weight[i] = max(weight[i], length * column[i] * column[i])
+    weight[row] = length

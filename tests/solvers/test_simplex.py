@@ -1,0 +1,139 @@
+"""Our own simplex method, against SciPy's solver and against the duality theorem."""
+
+import time
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from robustsc.decomposition.splitting import program_of
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.program import Settings
+from robustsc.solvers.repeated import Repeated, Start, UnboundedError
+from robustsc.solvers.simplex import grouped
+from robustsc.solvers.simplex.layout import layout_of, with_slacks
+
+seeds = st.integers(0, 10**6)
+
+
+def solver(matrix, cost):
+    zeros, endless = np.zeros(matrix.shape[0]), np.full(len(cost), np.inf)
+    program = program_of(Rows(sp.csr_array(matrix), zeros, zeros > 0), -endless, endless)
+    program = replace(program, cost=cost)
+    return grouped.Grouped(program, layout_of(with_slacks(program.rows.matrix)))
+
+
+def run(model, start, columns, rows, cost=None, limits=None):
+    cases = ([each[None] for each in pair] for pair in (columns, rows))
+    return model.run([start], *cases, limits or Settings(), cost if cost is None else cost[None])[0]
+
+
+def assert_right(model, start, matrix, cost, columns, rows):
+    def ask(cost):
+        return milp(cost, bounds=Bounds(*columns), constraints=LinearConstraint(matrix, *rows))
+
+    if ask(0 * cost).status == 2:
+        assert run(model, start, columns, rows, cost) is None
+    elif (right := ask(cost)).status != 0:
+        with pytest.raises(UnboundedError):
+            run(model, start, columns, rows, cost)
+    else:
+        value, solution = run(model, start, columns, rows, cost)
+        x, duals, bound = np.array(solution.col_value), np.array(solution.row_dual), 0
+        for at, price, (low, high) in (
+            (x, cost - duals @ matrix, columns),
+            (matrix @ x, duals, rows),
+        ):
+            assert ((low - 1e-7 <= at) & (at <= high + 1e-7)).all()
+            bound += price @ np.select([price > 1e-7, price < -1e-7], [low, high], at)
+        assert [value, cost @ x, bound] == pytest.approx([right.fun] * 3, abs=1e-6)
+
+
+def transport(rng, depots, markets):
+    """Each market's row, and then each depot's, in which goods have weights."""
+    weights = rng.choice([0.5, 1, 1, 3], (1, markets))
+    return np.vstack([np.kron(np.ones(depots), np.eye(markets)), np.kron(np.eye(depots), weights)])
+
+
+def a_day(rng, depots, markets):
+    """Bounds on the flows and on the rows, with depots that are partly open."""
+    demand, is_open = rng.integers(1, 9, markets), rng.choice([0, 0.2, 1, 1], depots)
+    capacity = is_open * rng.uniform(1, 4, depots) * demand.sum() / depots
+    floor = np.append(demand * (rng.random(markets) < 0.2), np.full(depots, -np.inf))
+    most = np.outer(is_open, demand).ravel()
+    return (0 * most, most), (floor, np.append(demand, capacity))
+
+
+@settings(max_examples=20)
+@given(seeds)
+def test_flows_are_right_from_one_case_to_the_next(seed):
+    rng, start = np.random.default_rng(seed), Start()
+    size = rng.integers(2, 8), rng.integers(8, 40)
+    matrix = transport(rng, *size)
+    # Whole costs make ties.
+    model = solver(matrix, cost := rng.integers(-9, 2, matrix.shape[1]) * 1.0)
+    for _ in range(5):
+        assert_right(model, start, matrix, cost, *a_day(rng, *size))
+        cost = cost + rng.integers(-1, 2, len(cost)) * (rng.random() < 0.5)
+
+
+@settings(max_examples=60)
+@given(seeds)
+def test_any_program_is_right(seed):
+    """With free and fixed columns, ranges, empty rows, and no optimum in about half."""
+    rng, start = np.random.default_rng(seed), Start()
+    shape = rng.integers(1, 9), rng.integers(1, 14)
+    matrix = rng.choice([-2, -1, 0.25, 1, 1, 3], shape) * (rng.random(shape) < 0.4)
+    model, inside = solver(matrix, np.zeros(shape[1])), rng.integers(-3, 4, shape[1])
+    for _ in range(4):
+        columns, rows = (
+            [at + sign * rng.choice([0, 1, 2, 5, np.inf], len(at)) for sign in (-1, 1)]
+            for at in (inside, matrix @ inside + rng.choice([0, 0, 0, 0, 7], shape[0]))
+        )
+        assert_right(model, start, matrix, rng.integers(-3, 4, shape[1]) * 1.0, columns, rows)
+
+
+def test_it_needs_no_help_and_far_fewer_pivots_where_markets_are_many():
+    rng, size = np.random.default_rng(0), (8, 300)
+    matrix = transport(rng, *size)
+    ours = solver(matrix, rng.uniform(-9, 0, matrix.shape[1]))
+    general, starts = Repeated(ours._program), (Start(), Start())
+    for _ in range(5):
+        columns, (_, ceiling) = a_day(rng, *size)
+        rows = np.full(len(ceiling), -np.inf), ceiling
+        with mock.patch.object(Repeated, "run", side_effect=AssertionError):
+            value = run(ours, starts[0], columns, rows)[0]
+        assert value == pytest.approx(run(general, starts[1], columns, rows)[0])
+    assert 0 < 4 * ours.pivots < general._pivots
+
+
+def test_it_proves_by_itself_that_capacity_falls_short():
+    matrix = transport(np.random.default_rng(0), 2, 5)
+    rows = np.append(np.ones(5), [0, 0]), np.append(np.ones(5), [1, 1])
+    with mock.patch.object(Repeated, "run", side_effect=AssertionError):
+        assert run(solver(matrix, np.ones(10)), Start(), (np.zeros(10), np.ones(10)), rows) is None
+
+
+def test_a_ray_that_proves_nothing_is_not_believed():
+    def blocked(*arguments):
+        arguments[-1][:] = 1
+        return grouped.BLOCKED, 1
+
+    model, box = solver(np.ones((1, 2)), np.array([1.0, 2])), (np.zeros(2), np.ones(2))
+    with mock.patch.object(grouped, "advance", blocked):
+        assert run(model, Start(), box, (np.ones(1), np.ones(1)))[0] == 1
+
+
+def test_a_short_time_limit_does_not_wait_for_the_compiler():
+    model, box = solver(np.ones((1, 2)), np.array([1.0, 2])), (np.zeros(2), np.ones(2))
+    never = mock.Mock(side_effect=AssertionError)
+    with mock.patch.multiple(grouped, is_ready=lambda _: False, advance=never):
+        soon = Settings(deadline=time.time() + 30)
+        assert run(model, Start(), box, (np.ones(1), np.ones(1)), limits=soon)[0] == 1
+    run(model, Start(), box, (np.ones(1), np.ones(1)))
+    assert grouped.is_ready(grouped.advance)
