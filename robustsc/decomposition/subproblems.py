@@ -1,6 +1,7 @@
 """The recourse of some scenarios, solved at one first-stage point after another."""
 
 import threading
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,7 +66,7 @@ class Subproblems:
         self._by_row = incidence(entries.rows, recourse.limit.shape[0]).T
         self._by_column = incidence(entries.columns, recourse.carried.shape[0]).T
         self._costs_vary = varying(recourse.cost).any()
-        self._local = threading.local()
+        self._local, self._elastic_starts = threading.local(), defaultdict[int, Start](Start)
         self._ceilings, self._sizes = Ceilings(recourse), abs(recourse.program.rows.matrix)
 
     def __reduce__(self) -> tuple[type, tuple[Block, bool]]:
@@ -114,7 +115,7 @@ class Subproblems:
         self._bounds.multipliers(limit, bounds, reduced, duals)
         feasible = np.array([solution is not None for solution in solutions])
         for k in np.flatnonzero(~feasible):
-            value[k], duals[k] = self._shortfall(limit[k], settings)
+            value[k], duals[k] = self._shortfall(which[k], limit[k], settings)
         slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
         if len(self.starts) == 1 and program.size > LARGE and not program.curves:
             # A tree of scenarios has many such blocks, and a solver is far larger than a basis.
@@ -220,7 +221,7 @@ class Subproblems:
             y = np.array([self._local.model.on_curves(each) for each in y])
         return [y, lacking]
 
-    def _shortfall(self, limit: Array, settings: Settings) -> tuple[float, Array]:
+    def _shortfall(self, scenario: int, limit: Array, settings: Settings) -> tuple[float, Array]:
         """The least total by which the rows must be broken, and its multipliers."""
         if not hasattr(self._local, "elastic"):
             program = elastic(self.block.recourse.program.relaxed())
@@ -228,7 +229,8 @@ class Subproblems:
         program, model = self._local.elastic
         floor = np.where(program.rows.equal, limit, -np.inf)
         columns = program.lower[None], program.upper[None]
-        ((value, solution),) = model.run([Start()], columns, (floor[None], limit[None]), settings)
+        start = self._elastic_starts[scenario]
+        ((value, solution),) = model.run([start], columns, (floor[None], limit[None]), settings)
         return value, -np.array(solution.row_dual[: len(limit)])
 
 

@@ -111,7 +111,7 @@ def check_nested(seed):
 
 def check_subtrees(seed):
     """With a trunk of only what more than half of the scenarios share."""
-    with mock.patch.multiple(tied, LARGEST_TRUNK=0, _FEW=0.5):
+    with mock.patch.object(tied, "_FEW", 0.5):
         check_nested(2 * seed)
 
 

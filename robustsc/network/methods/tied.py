@@ -5,6 +5,7 @@ decomposed in turn.
 """
 
 import gc
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -40,9 +41,8 @@ from robustsc.solvers.program import Settings
 _MOST_WEIGHTS = 200
 # A tree with fewer flows is solved sooner as a whole.
 FEWEST_FOR_NESTING = 20_000
-# A trunk with more flows takes longer than all its branches. It then keeps only what more than this
-# share of the scenarios have in common.
-LARGEST_TRUNK, _FEW = 40_000, 0.1
+# Pivots in the trunk are dear, so it keeps only what more than this share of the scenarios share.
+_FEW = 0.1
 
 
 def solve_tree_by_benders(
@@ -104,7 +104,7 @@ def _branches(
 ) -> tuple[cp.Expression, Measure, int]:
     """Each branch's profit, how those are weighed, and the most scenarios that share a branch.
 
-    Under fixed weights, what only a few scenarios share is moved out of a large trunk.
+    Under fixed weights, what only a few scenarios share is moved out of the trunk.
     """
     problem, operations, structure = form.problem, form.operations, form.problem.structure
     nominal = structure.scenarios.probability
@@ -113,9 +113,7 @@ def _branches(
         own = risk.program
         own = replace(own, cost=risk.unit * own.cost, offset=risk.unit * own.offset)
         return operations.profit, Measure(weights.exact, own, risk.columns(costs)), 1
-    few = 1
-    while (operations.users > few).sum() > LARGEST_TRUNK and few < _FEW * len(nominal):
-        few += 1
+    few = math.ceil(_FEW * len(nominal))
     together, chances = _subtrees(structure.histories, few), weights.exact(np.zeros(len(nominal)))
     # A branch that has no weight still needs an objective.
     shares = sp.diags_array(chances + 1e-15) @ together

@@ -40,7 +40,7 @@ def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
     assert made.called
 
 
-def test_a_large_trunk_gives_way_to_branches_that_scenarios_share():
+def test_scenarios_that_part_late_share_a_branch():
     shapes_seen = []
 
     def subtrees(*arguments, found=tied._subtrees):
