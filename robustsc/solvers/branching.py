@@ -38,32 +38,44 @@ class _Node:
     basis: Any = field(default=None, compare=False)
 
 
+@dataclass(frozen=True)
+class Large:
+    """For a program with many sparse rows. They are all kept, with a basis for each node, and the
+    search gives up soon after it has to branch blindly.
+
+    `cost` says how dear each integer is in itself, and `basis` is one to start from, or None.
+    """
+
+    cost: Array
+    basis: Any
+
+
 def search_carefully(
-    program: Program, separator: Separator, settings: Settings, is_large: bool = False
+    program: Program, separator: Separator, settings: Settings, large: Large | None = None
 ) -> float:
     """Search until nothing can beat the cutoff, and return the bound.
 
     Raises `TimeoutError` when the time is up. The separator has been told of each bound.
-    A program that `is_large` has many sparse rows. They are all kept, with a basis for each node,
-    and the search gives up soon after it has to branch blindly.
     """
-    return _Search(program, separator, settings, is_large).run()
+    return _Search(program, separator, settings, large).run()
 
 
 class _Search:
     def __init__(
-        self, program: Program, separator: Separator, settings: Settings, is_large: bool
+        self, program: Program, separator: Separator, settings: Settings, large: Large | None
     ) -> None:
         self.program, self.separator, self.settings = program, separator, settings
         self._model, self._most_rows = Proving(program), len(program.rows) + _MOST_ROWS
         # By side and column: how fast branching has raised bounds, and how often it was tried.
         self._gain, self._count = np.zeros((2, 2, program.size))
         # Until then, a dear integer is taken to matter more.
-        dearness = np.abs(program.cost) * program.integer
+        dearness = np.abs((large or program).cost) * program.integer
         self._weight = 1e-3 + dearness / (dearness.max(initial=0) or 1.0)
-        self._blind, self._is_large = 0, is_large
-        if is_large:
+        self._blind, self._is_large = 0, large is not None
+        if large is not None:
             self._model.tune_for_large_nodes()
+            if large.basis is not None:
+                self._model.start_from(large.basis)
 
     def run(self) -> float:
         program, separator = self.program, self.separator

@@ -8,42 +8,68 @@ while a few hundred nodes on the dear ones settle the matter.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
-from robustsc.solvers.branching import search_carefully
+from robustsc.solvers.branching import Large, search_carefully
 from robustsc.solvers.certificate import LEAST_SIZE, PRECISION
 from robustsc.solvers.curves import Rows
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.propagation import implied_bounds
+from robustsc.solvers.proving import Proving
+from robustsc.solvers.turning import turned
 
 # So many nodes take about as long as HiGHS's root. A tree that needs more needs cuts.
 _MOST_NODES = 1500
 # At a fractional point, as a share of all links.
 _FEWEST_LINKS = 1e-3
+# Relaxations whose broken links are turned into bounds. Few more break after these.
+_TURNS = 6
 
 
 class Linked(Reloaded):
     """HiGHS takes over, from the best plan, where the tree does not close."""
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
-        links = _Links(self.program, settings, start)
+        program, change, basis = _with_links_turned(self.program, settings)
+        links = _Links(program, settings, None if start is None else change @ start)
         with suppress(TimeoutError, _TooManyNodesError):
-            links.note(search_carefully(links.rest, links, settings, is_large=True))
-        if links.best is not None and links.bound >= links.cutoff:
-            return Outcome("solved", links.best, links.bound)
+            large = Large(self.program.cost, basis)
+            links.note(search_carefully(links.rest, links, settings, large))
+        best = None if links.best is None else self.program.tidy(change @ links.best)
+        if best is not None and links.bound >= links.cutoff:
+            return Outcome("solved", best, links.bound)
         if not settings.seconds_left:
-            return Outcome("stopped", links.best, links.bound, at_limit=True)
-        found = Highs(self.program).solve(settings, links.best)
-        if found.x is None and links.best is not None:
-            return Outcome("stopped", links.best, links.bound, at_limit=found.at_limit)
+            return Outcome("stopped", best, links.bound, at_limit=True)
+        found = Highs(self.program).solve(settings, best)
+        if found.x is None and best is not None:
+            return Outcome("stopped", best, links.bound, at_limit=found.at_limit)
         # That nothing is feasible is left for HiGHS to say, and for the checks to confirm.
         return replace(
             found, bound=max(found.bound, links.bound if links.bound < math.inf else -math.inf)
         )
+
+
+def _with_links_turned(program: Program, settings: Settings) -> tuple[Program, sp.csr_array, Any]:
+    """Those that the first few relaxations break. Returns the change of columns and a basis too."""
+    change, basis = sp.eye_array(program.size, format="csr"), None
+    for _ in range(_TURNS):
+        links = _Links(program, settings, None)
+        model = Proving(links.rest)
+        model.tune_for_large_nodes()
+        if basis is not None:
+            model.start_from(basis)
+        if (x := model.solve(settings).x) is None:
+            break
+        basis = model.basis()
+        program, more = turned(program, links.broken(x), change.diagonal() > 0)
+        change = change @ more
+    return program, change, basis
 
 
 class _TooManyNodesError(Exception):
@@ -84,12 +110,12 @@ class _Links:
         )
 
     def at_fraction(self, x: Array) -> Rows:
-        rows = self._broken(x)
+        rows = self.broken(x)
         # The solver's pricing starts afresh after new rows, which a few of them do not repay.
         return rows if len(rows) >= _FEWEST_LINKS * len(self._rows) else Rows.stack([])
 
     def at_candidate(self, x: Array) -> Rows:
-        if not len(rows := self._broken(x)):
+        if not len(rows := self.broken(x)):
             self._keep(x)
         return rows
 
@@ -99,7 +125,7 @@ class _Links:
         if self._nodes > _MOST_NODES:
             raise _TooManyNodesError
 
-    def _broken(self, x: Array) -> Rows:
+    def broken(self, x: Array) -> Rows:
         """For each column, the link that it breaks most."""
         excess = (self._rows.matrix @ x - self._rows.limit) / self._entry
         broken = np.flatnonzero(excess > 1e-8)

@@ -69,7 +69,8 @@ class Proving(Highs):
 
     def restrict(self, lower: Array, upper: Array) -> None:
         if not self._is_busy:
-            self.set_bounds(np.arange(len(lower), dtype=np.int32), lower, upper)
+            moved = np.flatnonzero((lower != self._program.lower) | (upper != self._program.upper))
+            self.set_bounds(moved.astype(np.int32), lower[moved], upper[moved])
         self._program = replace(self._program, lower=lower, upper=upper)
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
