@@ -30,6 +30,7 @@ _FORCED = {
             "decomposition.root._DISMAL": -1,
             "decomposition.root._NEAR": 1,
             "decomposition.relaxation._FEW_CUTS": 0,
+            "decomposition.separation._FIRST_DIVE": 1,
             "decomposition.oracle._WIDE": 0,
             "decomposition.oracle._WIDER": 0,
             "decomposition.batches._LEAST_COLUMNS": 1,

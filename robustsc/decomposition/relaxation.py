@@ -41,7 +41,7 @@ class Relaxation:
         """The scenarios have been solved at `start`, and gave the feasibility cuts `rows`."""
         self.oracle, self.settings, self.centre = oracle, settings, start
         self._program, self._cuts, self._reach = oracle.master(), [rows], 1.0
-        self._outcome = Outcome("stopped")
+        self._outcome, self._cutoff = Outcome("stopped"), math.inf
         self._gap = max(_SLACK * settings.gap, oracle.workers.root_gap)
         self._rounds = 1 if oracle.is_wide else _ROUNDS_A_PASS
         self._load(Scale(1.0, oracle.first.size))
@@ -82,7 +82,7 @@ class Relaxation:
             if bound > before + 1e-6 * abs(bound):
                 self._forget_slack_cuts()
             oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
-            if at_centre - bound <= self._room(bound) < math.inf:
+            if at_centre - bound <= self._room(bound) < math.inf or bound >= self._cutoff:
                 break
             self._seek_plans(bound, at_centre - bound, note)
             # Where the bound stalls, the centre is holding the search back.
@@ -101,7 +101,9 @@ class Relaxation:
 
     def _room(self, bound: float) -> float:
         """How far the relaxation's optimum may be above `bound` once it counts as solved."""
-        is_branched = self.oracle.first.integer.any() and not self.oracle.workers.is_quick
+        program = self._program
+        is_branched = (program.integer & (program.lower < program.upper)).any()
+        is_branched &= not self.oracle.workers.is_quick
         loose = min(_SHARE * (self.oracle.value - bound), _LOOSEST * abs(bound))
         return max(self._gap * abs(bound), loose if is_branched else 0)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,6 +46,20 @@ class Root(Relaxation):
             return False
         self._add(oracle.judge(x, self.settings, oracle.roughness(x)))
         return oracle.value < before and not oracle.uses_capped_costs(x)
+
+    def try_near(self, x: Array, cutoff: float) -> None:
+        """Dive from the integers that are whole at `x`. If that may beat the `cutoff`, find the
+        amounts that suit it best."""
+        oracle, is_whole = self.oracle, self.oracle.first.integer
+        part = self._part(self.settings.gap)
+        part._fix(np.flatnonzero(is_whole & (np.abs(x - x.round()) <= 1e-6)), x)
+        if (point := part._dive()) is None or oracle.estimate(point) >= cutoff:
+            return
+        part._fix(np.flatnonzero(is_whole), point)
+        size = oracle.size
+        part._settle_from(point, cutoff)
+        oracle.size = size
+        part.try_a_plan()
 
     def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
         oracle, size = self.oracle, abs(bound)
@@ -93,26 +108,43 @@ class Root(Relaxation):
 
     def _descend(self) -> None:
         """Round the dearest integers first, and solve the relaxation roughly after each step."""
-        part, first = copy(self), self.oracle.first
-        part._next_dive, part._gap, part._cuts = math.inf, _NEAR / 4, list(self._cuts)
-        part._load(part._scale)
+        part, first = self._part(_NEAR / 4), self.oracle.first
         for _ in range(_MOST_STEPS):
-            x, program = part.centre, part._program
+            x = part.centre
             distance = np.abs(x - x.round())
             if not (left := np.flatnonzero(first.integer & (distance > 0.05))).size:
                 break
             dear = left[np.abs(first.cost[left]) >= np.abs(first.cost[left]).max() / 4]
             chosen = dear[np.argsort(distance[dear])[: 1 + len(dear) // 3]]
-            lower, upper = program.lower.copy(), program.upper.copy()
-            lower[chosen] = upper[chosen] = x[chosen].round()
-            narrowed = replace(first, lower=lower[: first.size], upper=upper[: first.size])
-            if (point := _nearest(narrowed, x, self.settings)) is None:
+            first = _fixed(first, chosen, x)
+            if (point := _nearest(first, x, self.settings)) is None:
                 break
-            part.centre, part._program = point, replace(program, lower=lower, upper=upper)
-            part._load(part._scale)
-            part._add(rows := self.oracle.learn(part.centre, self.settings, math.inf))
-            part._converge(lambda bound: None, rows, _PASSES_A_DIVE)
+            part._fix(chosen, x)
+            part._settle_from(point)
         part.try_a_plan()
+
+    def _part(self, gap: float) -> Self:
+        """A copy that can be narrowed, and whose bounds prove nothing."""
+        part = copy(self)
+        part._next_dive, part._gap, part._cuts = math.inf, gap, list(self._cuts)
+        part._load(part._scale)
+        return part
+
+    def _fix(self, columns: Array, x: Array) -> None:
+        self._program = _fixed(self._program, columns, x)
+        self._load(self._scale)
+
+    def _settle_from(self, x: Array, cutoff: float = math.inf) -> None:
+        self.centre, self._cutoff = x, cutoff
+        self._add(rows := self.oracle.learn(x, self.settings, math.inf))
+        self._converge(lambda bound: None, rows, _PASSES_A_DIVE)
+
+
+def _fixed(program: Program, columns: Array, x: Array) -> Program:
+    """At the whole numbers nearest to `x`."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[columns] = upper[columns] = x[columns].round()
+    return replace(program, lower=lower, upper=upper)
 
 
 def _nearest(program: Program, x: Array, settings: Settings) -> Array | None:

@@ -27,6 +27,8 @@ _TELLING = 0.4
 _TELLING_ERROR = 1 / 8
 # A tree may take as long as so many passes before scenarios are solved at fractional points.
 _HEAD_START = 2
+# A plan is sought near the tree's point after so many solves, and then ever more seldom.
+_FIRST_DIVE, _DIVES_APART = 1000.0, 1.3
 
 
 class UnsuitedError(Exception):
@@ -46,6 +48,8 @@ class Search(Protocol):
 
     def note(self, bound: float) -> None: ...
 
+    def try_near(self, x: Array) -> None: ...
+
 
 class Separation:
     """It raises `UnsuitedError` once the optimum turns out to be of another size than was thought.
@@ -61,6 +65,7 @@ class Separation:
         self.scale = Scale.suiting(search.size, search.oracle.first.size)
         self._tolerance, self._steepest = 1e-14 if is_careful else 3e-7, 0.0
         self._solves, self._passes_before = 0, search.oracle.passes
+        self._next_dive = _FIRST_DIVE
 
     @property
     def cutoff(self) -> float:
@@ -99,6 +104,9 @@ class Separation:
         least = _TELLING * left if left < np.inf and not self._is_careful else 0
         rows = self._from_pool(point, 0.1, least=least)
         self._solves += 1
+        if self._solves >= self._next_dive and not self._is_careful:
+            self._next_dive *= _DIVES_APART
+            search.try_near(own)
         if not len(rows) and self._is_pool_stale:
             at = own if oracle.workers.is_quick else self._nudged(own)
             broken = oracle.learn(at, search.settings, _TELLING_ERROR * least, -np.inf, design=own)

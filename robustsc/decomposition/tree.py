@@ -40,6 +40,7 @@ class Benders:
         """`start` is a plan to try first."""
         self.oracle, self.first, self.settings, self._start = oracle, oracle.first, settings, start
         self.bound, self._started = -math.inf, time.perf_counter()
+        self._root: Root | None = None
         self.history: list[tuple[float, float, float]] = []
 
     def run(self) -> Outcome:
@@ -83,6 +84,12 @@ class Benders:
             self.history.append((time.perf_counter() - self._started, value, self.bound))
         self.settings.show(value, self.bound)
 
+    def try_near(self, x: Array) -> None:
+        """A large tree may search for long without coming down to a plan."""
+        workers = self.oracle.workers
+        if self._root is not None and not (workers.is_quick or workers.is_slow):
+            self._root.try_near(x, self.cutoff)
+
     def _search(self) -> str | None:
         oracle, first, settings = self.oracle, self.first, self.settings
         start = self._ample_plan() if self._start is None else self._start
@@ -93,7 +100,7 @@ class Benders:
             self._price_truly()
             self.note(oracle.estimate(start))
         while not self._is_closed:
-            root = Root(oracle, settings, start, rows)
+            root = self._root = Root(oracle, settings, start, rows)
             status = root.converge(self.note)
             if status == "infeasible" and oracle.best is None:
                 self.bound = math.inf

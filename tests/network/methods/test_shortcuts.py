@@ -86,11 +86,12 @@ def test_an_optimum_of_zero_closes_the_tree_of_deferred_links(contracts):
     assert (found.status, found.objective, solver.called) == ("optimal", pytest.approx(0), False)
 
 
-def test_a_descent_narrows_no_bound_of_the_search(contracts):
+@pytest.mark.parametrize(("name", "gap"), [("_descend", 0.02), ("try_near", 0.01)])
+def test_the_search_for_a_plan_narrows_no_bound_of_the_tree(contracts, name, gap):
     network, right = contracts
-    descent = mock.patch.object(Root, "_descend", autospec=True, side_effect=Root._descend)
+    descent = mock.patch.object(Root, name, autospec=True, side_effect=getattr(Root, name))
     with taking("large benders") as method, descent as made:
-        design = network.optimize(method=method, gap=0.02)
+        design = network.optimize(method=method, gap=gap)
     assert made.called
     assert (
         design.history.bound.max() <= right * (1 + 1e-6) <= 1.00001 * design.certificate.objective
