@@ -24,6 +24,8 @@ from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import Certificate, certify
 from robustsc.solvers.program import Outcome, Settings
 
+_PASSES_OF_A_SEARCH = 15
+
 
 @dataclass(frozen=True)
 class StagedSolution:
@@ -60,8 +62,8 @@ def run_benders(
 ) -> StagedSolution:
     weights = weights_of(risk, nominal, ambiguity)
     own = with_rows_as_bounds(first.program)
-    is_search = bool((own.lower < own.upper).any())
-    with start_workers(blocks, jobs, scheduler, keep, is_search) as workers:
+    passes = _PASSES_OF_A_SEARCH if (own.lower < own.upper).any() else 1
+    with start_workers(blocks, jobs, scheduler, keep, passes) as workers:
         is_linked = linked_columns(blocks) if has_integers(blocks) else None
         return search_by_benders(first, workers, weights, settings, is_linked)
 

@@ -25,9 +25,9 @@ from robustsc.solvers.threads import attend
 _CHUNK = 50
 # A block's subproblems, and a function of them that takes `settings`.
 _Call = tuple[Any, Callable[..., SubproblemResult]]
-# With so many columns in all scenarios, a search repays the loading of our own simplex method.
-# A curve comes to about twenty.
-BUSY, _CURVE = 60_000, 20
+# So many columns, over all scenarios and passes, repay the loading of our own simplex method.
+# A curve counts as forty.
+BUSY, _CURVE = 1_800_000, 40
 
 
 @dataclass(frozen=True)
@@ -73,16 +73,16 @@ class Workers:
         pool: Any,
         width: int,
         keep: Sequence[cp.Variable] | None = (),
-        is_search: bool = False,
+        passes: int = 1,
     ) -> None:
         """Of the variables in `keep`, each block returns those that it has. None keeps all.
 
-        For a search, the scenarios are solved many times over.
+        About so many `passes` over the scenarios are to be expected.
         """
         self._pool, self.width = pool, width
         self.count = sum(len(block.scenarios) for block in blocks)
         self.blocks = self._divided(blocks)
-        self._is_busy = is_search and sum(map(_effort, blocks)) >= BUSY
+        self._is_busy = passes * sum(map(_effort, blocks)) >= BUSY
         self._homes = [self._settle(block) for block in self.blocks]
         self._kept = [_columns_of(keep, block.recourse) for block in self.blocks]
 
@@ -234,15 +234,15 @@ def start_workers(
     jobs: int,
     scheduler: Any,
     keep: Sequence[cp.Variable] | None = (),
-    is_search: bool = False,
+    passes: int = 1,
 ) -> Iterator[Workers]:
     if scheduler is not None:
         with connected(scheduler) as client:
             if not (width := len(client.nthreads())):
                 warnings.warn("the cluster has no workers; waiting for one", stacklevel=2)
-            yield _Cluster(blocks, client, max(width, 1), keep, is_search)
+            yield _Cluster(blocks, client, max(width, 1), keep, passes)
         return
     width = worker_count(jobs)
     # NumPy's own threads spin while they wait, on the cores that these need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(width) as pool:
-        yield Workers(blocks, pool, width, keep, is_search)
+        yield Workers(blocks, pool, width, keep, passes)

@@ -39,6 +39,8 @@ from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.program import Settings
 
 _MOST_WEIGHTS = 200
+# About how often the branches of a tree are solved.
+_PASSES = 100
 # A tree with fewer flows is solved sooner as a whole.
 FEWEST_FOR_NESTING = 20_000
 # Pivots in the trunk are dear, so it keeps only what more than this share of the scenarios share.
@@ -88,7 +90,7 @@ def _nested(
     # The split has its own copy of the tree, which can take a gigabyte.
     del tree
     gc.collect()
-    with start_workers(split.branches, jobs, scheduler, None, is_search=True) as branches:
+    with start_workers(split.branches, jobs, scheduler, None, _PASSES) as branches:
         nested = Nested(split, branches, measure, max(settings.gap, PRECISION))
         found = search_by_benders(first, nested, Weights(np.ones_like, True, True), settings)
     if found.points is not None:
