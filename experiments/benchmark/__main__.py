@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 import robustsc as rs
 from experiments.benchmark.chart import save_chart
-from experiments.benchmark.races import results_of, summary
+from experiments.benchmark.measuring import Run, measure
+from experiments.benchmark.races import optimize, results_of, summary
 from experiments.benchmark.sections import SECTIONS
 
 
@@ -24,6 +26,8 @@ from experiments.benchmark.sections import SECTIONS
 def main(sections: tuple[str, ...], seeds: int, out: Path | None, chart: Path | None) -> None:
     """Run SECTIONS (by default all, which takes most of an hour) and print a table."""
     rows: list[dict[str, Any]] = []
+    # The first large solve after installing waits for a compiler, which is no part of any race.
+    measure(Run(partial(rs.cases.random_network, 5, 15, 50, 200), optimize()), 600)
     for name in sections or SECTIONS:
         section = importlib.import_module(f"experiments.benchmark.sections.{name}")
         for race in section.races():
