@@ -10,6 +10,7 @@ import robustsc as rs
 from tests.magnitudes.exact import minimize, rational
 from tests.magnitudes.judge import UNLIMITED, Case, Draw, best_of, exceeds
 from tests.magnitudes.measures import Attitude, draw_attitude
+from tests.paths import taking
 
 
 class Scenario(NamedTuple):
@@ -149,15 +150,17 @@ def case(seed, ordinary=False):
     scenarios, attitude, arguments = uncertain(draw, supply, parameters)
     model = {"first_stage": first, "recourse": recourse} | arguments
 
-    def solve(method, **options):
-        certificate = getattr(rs.decomposition, method)(**model, **options).certificate
+    def solve(path, **options):
+        with taking(path) as method:
+            certificate = getattr(rs.decomposition, method)(**model, **options).certificate
         return certificate, supply.broken(x.value, scenarios) if certificate.has_plan else []
 
     def reference():
         return supply.reference(scenarios, attitude)
 
     scale = 1000 * supply.price * supply.quantity
-    return Case(draw.habits, model, supply.sign > 0, scale, reference, solve, (method,), attitude)
+    methods = (method, *["own simplex"] * (method == "benders"))
+    return Case(draw.habits, model, supply.sign > 0, scale, reference, solve, methods, attitude)
 
 
 def _draw_scenarios(draw, supply, parameters):

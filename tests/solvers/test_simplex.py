@@ -98,6 +98,34 @@ def test_any_program_is_right(seed):
         assert_right(model, start, matrix, rng.integers(-3, 4, shape[1]) * 1.0, columns, rows)
 
 
+@pytest.mark.parametrize(
+    ("row", "cost", "lower", "upper", "total"),
+    [
+        ([-1, 1], [1, 0], [0, -np.inf], [np.inf, np.inf], -1),
+        ([1, -1], [1, 0], [0, -np.inf], [np.inf, np.inf], 1),
+        ([1, -1], [1, 1], [2e7, 0], [3e7, 5], 1),
+        ([1, 1], [-1, 0], [-3e7, 0], [-2e7, 5], 1),
+    ],
+    ids=["free to fall", "free to rise", "a huge floor", "a hugely negative ceiling"],
+)
+def test_a_knapsack_is_filled_within_the_true_bounds(row, cost, lower, upper, total):
+    matrix, cost, *columns = (np.array(each, float) for each in ([row], cost, lower, upper))
+    rows = [np.array([total], float)] * 2
+    assert_right(solver(matrix, cost), Start(), matrix, cost, columns, rows)
+
+
+@settings(max_examples=60)
+@given(seeds)
+def test_knapsacks_with_many_free_columns_are_right(seed):
+    rng, start = np.random.default_rng(seed), Start()
+    matrix = np.kron(np.eye(2), rng.choice([-1, 1, 2], (1, 3)))
+    model, rows = solver(matrix, np.zeros(6)), [rng.integers(-3, 4, 2) * 1.0] * 2
+    for _ in range(3):
+        columns = [sign * rng.choice([0, 1, np.inf, np.inf], 6) for sign in (-1, 1)]
+        cost = rng.choice([0.0, 0, 1], 6) * np.isfinite(columns[0])
+        assert_right(model, start, matrix, cost, columns, rows)
+
+
 def test_it_needs_no_help_and_far_fewer_pivots_where_markets_are_many():
     rng, size = np.random.default_rng(0), (8, 300)
     matrix = transport(rng, *size)

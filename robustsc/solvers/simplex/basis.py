@@ -146,7 +146,8 @@ def fill(layout: Layout, basis: Basis, point: Point, g: int) -> bool:
     while sign * (x[key] - bound[key]) > FEASIBLE:
         best, least = key, np.inf
         for j in range(layout.first[g], layout.first[g + 1]):
-            own = sign * price[j] if side[j] == sign else np.inf
+            # Not by its side, since a free column can move either way.
+            own = sign * price[j] if j != key and x[j] != bound[j] else np.inf
             if own < least:
                 best, least = np.uint32(j), own
         if best == key:
@@ -213,10 +214,10 @@ def _place(layout: Layout, basis: Basis, point: Point, g: int) -> None:
 def _short_of_infinity(lower: Array, upper: Array, j: int, reduced: float) -> tuple[float, bool]:
     """Where the column stands, and whether that counts as its upper bound."""
     if reduced > OPTIMAL:
-        lower[j] = min(-FAR, upper[j])
+        lower[j] = max(lower[j], min(-FAR, upper[j]))
         return lower[j], False
     if reduced < -OPTIMAL:
-        upper[j] = max(FAR, lower[j])
+        upper[j] = min(upper[j], max(FAR, lower[j]))
         return upper[j], True
     is_high = abs(upper[j]) < abs(lower[j])
     at = upper[j] if is_high else lower[j]

@@ -43,11 +43,7 @@ def advance(
     only if it needs no pivot, so an answer carries none of their rounding. If it is `BLOCKED`,
     `duals` are a ray along which the bound seems to rise for ever.
     """
-    for j in range(len(layout.origin)):
-        own, scale = layout.origin[j], layout.scale[j]
-        low, high = scale * lower[own], scale * upper[own]
-        point.lower[j], point.upper[j] = (low, high) if scale > 0 else (high, low)
-        point.cost[j] = cost[own] / scale
+    _load(layout, point, lower, upper, cost)
     if not set_up(layout, basis, point, inverse):
         return FAILED, 0
     status, pivots = _pivot_on(layout, basis, point, inverse, step)
@@ -59,20 +55,39 @@ def advance(
     for j in range(len(layout.origin)):
         x[layout.origin[j]] = point.x[j] / layout.scale[j]
     _read_duals(layout, basis, point.cost, point.duals, duals)
+    # With the true bounds, where `set_up` has put others in their place.
+    _load(layout, point, lower, upper, cost)
     return SOLVED if _is_optimal(layout, basis, point) else FAILED, pivots
+
+
+@loop
+def _load(layout: Layout, point: Point, lower: Array, upper: Array, cost: Array) -> None:
+    for j in range(len(layout.origin)):
+        own, scale = layout.origin[j], layout.scale[j]
+        low, high = scale * lower[own], scale * upper[own]
+        point.lower[j], point.upper[j] = (low, high) if scale > 0 else (high, low)
+        point.cost[j] = cost[own] / scale
 
 
 @part
 def _is_optimal(layout: Layout, basis: Basis, point: Point) -> bool:
-    """From A itself, whatever the inverse is worth. `set_up` has placed the other columns."""
+    """Every row and bound holds, and no column could move to any gain.
+
+    It rests on the point and its prices alone, whatever the basis and its inverse are worth.
+    """
     lower, upper, _, x, price, _, _ = point
     holds, excess = True, excess_of(layout, x)
-    for j in range(len(layout.origin)):
-        holds &= (lower[j] - FEASIBLE <= x[j]) & (x[j] <= upper[j] + FEASIBLE) & (abs(x[j]) < FAR)
     for i in range(len(excess)):
-        j = basis.basic[i]
-        holds &= abs(price[j] - price[basis.key[layout.group[j]]]) <= 10 * OPTIMAL
         holds &= abs(excess[i]) <= FEASIBLE
+    for g in range(len(basis.key)):
+        level, total = price[basis.key[g]], 0.0
+        for j in range(layout.first[g], layout.first[g + 1]):
+            holds &= (lower[j] - FEASIBLE <= x[j]) & (x[j] <= upper[j] + FEASIBLE)
+            holds &= (price[j] - level <= 10 * OPTIMAL) | (x[j] == lower[j])
+            holds &= (price[j] - level >= -10 * OPTIMAL) | (x[j] == upper[j])
+            holds &= abs(x[j]) < FAR
+            total += x[j]
+        holds &= abs(total) <= FEASIBLE or g >= len(layout.knapsacks)
     return holds
 
 
