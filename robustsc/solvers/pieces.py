@@ -169,25 +169,24 @@ class Pieces:
         floor, ceiling = (
             np.pad(e[:, self._is_kept], ((0, 0), (0, curves))) for e in (floor, ceiling)
         )
-        found: list[tuple[float, _Solution] | None] = []
-        for k, each in enumerate(
-            self._model.run(starts, (lower, upper), (floor, ceiling), settings, costs)
-        ):
-            if each is None:
-                found.append(None)
-                continue
-            x, duals = np.array(each[1].col_value), np.array(each[1].row_dual)
-            reduced = costs[k] - self._transposed @ duals
-            rise = (slope[k] * x[size:].reshape(curves, -1)).sum(axis=1)
-            x[self._height] = base[k] * weight[k] + rise
-            # All that the pieces add to the dual bound is in proportion to the weight.
-            gains = reduced[size:].reshape(curves, -1)[:, :-1].clip(max=0)
-            reduced[self._weight] += prices[k] * base[k] + (gains * lengths[k]).sum(axis=1)
-            reduced[self._height], row_dual = 0, np.zeros(len(self._is_kept))
-            row_dual[self._is_kept] = duals[:kept]
-            value = each[0] + prices[k] @ (base[k] * weight[k])
-            found.append((value, _Solution(x[:size], reduced[:size], row_dual)))
-        return found
+        found = self._model.run(starts, (lower, upper), (floor, ceiling), settings, costs)
+        x, duals = np.zeros_like(lower), np.zeros_like(floor)
+        for k, each in enumerate(found):
+            if each is not None:
+                x[k], duals[k] = each[1].col_value, each[1].row_dual
+        reduced = costs - (self._transposed @ duals.T).T
+        rise = np.einsum("ijk,ijk->ij", slope, x[:, size:].reshape(slope.shape))
+        x[:, self._height] = base * weight + rise
+        # All that the pieces add to the dual bound is in proportion to the weight.
+        gains = np.minimum(reduced[:, size:].reshape(slope.shape)[..., :-1], 0)
+        reduced[:, self._weight] += prices * base + np.einsum("ijk,ijk->ij", gains, lengths)
+        reduced[:, self._height], row_duals = 0, np.zeros((len(x), len(self._is_kept)))
+        row_duals[:, self._is_kept], constant = duals[:, :kept], (prices * base * weight).sum(1)
+        return [
+            each
+            and (each[0] + constant[k], _Solution(x[k, :size], reduced[k, :size], row_duals[k]))
+            for k, each in enumerate(found)
+        ]
 
     def _envelope(
         self, centre: Array, finest: Array, reach: Array, outermost: Array

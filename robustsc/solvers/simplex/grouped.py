@@ -56,13 +56,16 @@ class Grouped:
         if settings.seconds_left < _TIME_TO_COMPILE and not is_ready(advance):
             return self._general.run(starts, columns, rows, settings, costs)
         found: list[tuple[float, _Solution] | None] = []
-        cost = np.pad(self._program.cost, (0, len(self._program.rows)))
+        cost = np.append(self._program.cost, np.zeros(len(self._program.rows)))
+        # In one order and type, since any other would be compiled anew.
+        lowers, uppers = (
+            np.ascontiguousarray(np.hstack([columns[end], -rows[1 - end]]), float) for end in (0, 1)
+        )
         for k, start in enumerate(starts):
             if costs is not None:
                 cost[: costs.shape[1]] = costs[k]
-            lower, upper = (np.append(columns[end][k], -rows[1 - end][k]) for end in (0, 1))
             try:
-                found.append(self._solve(start, lower, upper, cost, settings))
+                found.append(self._solve(start, lowers[k], uppers[k], cost, settings))
             except _UnsettledError:
                 bounds, limits = ((low[[k]], high[[k]]) for low, high in (columns, rows))
                 own = cost[None, : self._size]
