@@ -102,7 +102,7 @@ def test_a_search_that_proves_nothing_says_so(monkeypatch):
 def test_the_careful_search_agrees_with_scip(monkeypatch, risk):
     network = rs.cases.random_network(4, 8, 12, 10, seed=1)
     usual = network.optimize(risk, method="benders").certificate
-    monkeypatch.setattr(tree, "search_lazily", tree.search_carefully)
+    monkeypatch.setattr(tree, "search_lazily", lambda *given: tree.search_carefully(*given[:3]))
     careful = network.optimize(risk, method="benders").certificate
     assert (usual.status, careful.status) == ("optimal", "optimal")
     assert max(usual.objective, careful.objective) <= min(usual.bound, careful.bound) * (1 + 1e-6)

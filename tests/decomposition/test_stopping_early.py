@@ -85,7 +85,8 @@ def test_a_limit_of_zero_gives_no_plan(network):
 @pytest.mark.parametrize("search", ["search_lazily", "search_carefully"])
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_in_any_pass(monkeypatch, network, best, search, jobs):
-    monkeypatch.setattr(tree, "search_lazily", getattr(tree, search))
+    chosen = getattr(tree, search)
+    monkeypatch.setattr(tree, "search_lazily", lambda *arguments: chosen(*arguments[:3]))
     for number in itertools.count(1, 2):
         with monkeypatch.context() as patch:
             reached = before_pass(patch, number, press_ctrl_c)
