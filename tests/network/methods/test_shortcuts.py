@@ -86,7 +86,7 @@ def test_an_optimum_of_zero_closes_the_tree_of_deferred_links(contracts):
     assert (found.status, found.objective, solver.called) == ("optimal", pytest.approx(0), False)
 
 
-@pytest.mark.parametrize(("name", "gap"), [("_descend", 0.02), ("try_near", 0.01)])
+@pytest.mark.parametrize(("name", "gap"), [("_descend", 0.02), ("try_near", 1e-4)])
 def test_the_search_for_a_plan_narrows_no_bound_of_the_tree(contracts, name, gap):
     network, right = contracts
     descent = mock.patch.object(Root, name, autospec=True, side_effect=getattr(Root, name))
