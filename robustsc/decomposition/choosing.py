@@ -1,8 +1,6 @@
 """Which solver takes a block's scenarios."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +9,8 @@ from robustsc.decomposition.stages import Recourse
 from robustsc.solvers.parametric import varying
 from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.program import Program
-from robustsc.solvers.repeated import Repeated, columns_of
-from robustsc.solvers.simplex.layout import layout_of, with_slacks
+from robustsc.solvers.repeated import Repeatable, Repeated, columns_of
+from robustsc.solvers.simplex.layout import layout_of
 
 # Where more than this share of the rows are no knapsacks, or more than so many, HiGHS is faster.
 MOST_LINKING, _MOST_LINKS = 0.6, 3000
@@ -22,24 +20,24 @@ _MOST_ENTRIES = 6
 _SPREAD = 1e4
 
 
-def solver_for(recourse: Recourse, rows: Array, is_busy: bool) -> Any:
-    """For the recourse with only these `rows`. It has the methods of `Repeated`.
+def solver_for(recourse: Recourse, rows: Array, is_busy: bool) -> Repeatable:
+    """For the recourse with only these `rows`.
 
     Only one that `is_busy` repays the loading of our own simplex method.
     """
     program = replace(recourse.program.relaxed(), rows=recourse.program.rows[rows])
-    linear = partial(_linear_solver, is_busy=is_busy)
+    linear = _ours_if_it_suits if is_busy else Repeated
     if not program.curves:
         return linear(program)
     return (_has_plain_curves(recourse) and Pieces.of(program, linear)) or Repeated(program)
 
 
-def _linear_solver(program: Program, is_busy: bool) -> Any:
+def _ours_if_it_suits(program: Program) -> Repeatable:
     matrix = program.rows.matrix
     sizes = np.abs(matrix.data[matrix.data != 0])
     is_sparse = 0 < sizes.size <= _MOST_ENTRIES * program.size
-    if is_busy and is_sparse and 1 / _SPREAD <= sizes.min() <= sizes.max() <= _SPREAD:
-        layout = layout_of(with_slacks(matrix))
+    if is_sparse and 1 / _SPREAD <= sizes.min() <= sizes.max() <= _SPREAD:
+        layout = layout_of(matrix)
         if len(layout.links) <= min(MOST_LINKING * len(program.rows), _MOST_LINKS):
             from robustsc.solvers.simplex.grouped import Grouped
 

@@ -36,13 +36,13 @@ def neighbours() -> Iterator[None]:
 def last_plan(first: Program) -> Array | None:
     """If it is a plan of this first stage too, and there is anything to choose."""
     plan = getattr(_LAST.get(), "plan", None)
-    if plan is None or len(plan) != first.size or not _has_choice(first):
+    if plan is None or len(plan) != first.size or not first.has_choice:
         return None
     return x if first.admits(x := first.tidy(plan)) else None
 
 
 def hand_on(first: Program, plan: Array | None) -> None:
-    if (last := _LAST.get()) and plan is not None and _has_choice(first):
+    if (last := _LAST.get()) and plan is not None and first.has_choice:
         last.plan = plan
 
 
@@ -51,7 +51,7 @@ def pool_for(first: Program, blocks: Sequence[Block], fresh: CutPool) -> CutPool
 
     So they outlast a change of the risk measure, the probabilities or the first stage's costs.
     """
-    if (last := _LAST.get()) is None or not blocks or not _has_choice(first):
+    if (last := _LAST.get()) is None or not blocks or not first.has_choice:
         return fresh
     key = joblib.hash(
         ([_essence(each) for each in blocks], first.lower, first.upper, first.integer)
@@ -67,7 +67,3 @@ def _essence(block: Block) -> tuple[Block, list[object]]:
     recourse = replace(block.recourse, columns={}, program=replace(program, curves=()))
     curves = [joblib.wrap_non_picklable_objects(each) for each in program.curves]
     return replace(block, recourse=recourse), curves
-
-
-def _has_choice(first: Program) -> bool:
-    return bool((first.lower < first.upper).any())

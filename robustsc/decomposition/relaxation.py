@@ -37,6 +37,9 @@ class Relaxation:
         The best point of the relaxation so far.
     """
 
+    # Then its bounds prove nothing, and tell nothing of the optimum's size.
+    _is_narrowed = False
+
     def __init__(self, oracle: Oracle, settings: Settings, start: Array, rows: Rows) -> None:
         """The scenarios have been solved at `start`, and gave the feasibility cuts `rows`."""
         self.oracle, self.settings, self.centre = oracle, settings, start
@@ -81,7 +84,8 @@ class Relaxation:
             before, bound = bound, outcome.bound
             if bound > before + 1e-6 * abs(bound):
                 self._forget_slack_cuts()
-            oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
+            if not self._is_narrowed:
+                oracle.size = min(abs(at_centre), abs(bound)) if at_centre < math.inf else 0
             if at_centre - bound <= self._room(bound) < math.inf or bound >= self._cutoff:
                 break
             self._seek_plans(bound, at_centre - bound, note)

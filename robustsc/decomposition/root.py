@@ -56,9 +56,7 @@ class Root(Relaxation):
         if (point := part._dive()) is None or oracle.estimate(point) >= cutoff:
             return
         part._fix(np.flatnonzero(is_whole), point)
-        size = oracle.size
         part._settle_from(point, cutoff)
-        oracle.size = size
         part.try_a_plan()
 
     def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
@@ -81,9 +79,8 @@ class Root(Relaxation):
 
     def _dive(self) -> Array | None:
         """Round the integers that are nearest to whole, a few at a time, and adjust the others."""
-        program, size = self._model.program, self.oracle.first.size
-        lower, upper, is_whole = program.lower, program.upper, self._program.integer
-        fallback = None
+        program = part = self._model.program
+        size, is_whole, fallback = self.oracle.first.size, self._program.integer, None
         try:
             while True:
                 if (x := self._solve_against_pool(None, min(3, self._rounds)).x) is not None:
@@ -93,16 +90,15 @@ class Root(Relaxation):
                         return x[:size]
                     chosen = left[np.argsort(distance[left])[: 1 + len(left) // _DIVE_STEPS]]
                     # More of everything is seldom infeasible.
-                    fallback = lower.copy(), upper
+                    fallback = replace(part, lower=part.lower.copy())
                     highest = left[(x[left] % 1).argmax()]
-                    fallback[0][highest] = np.ceil(x[highest])
-                    lower, upper = lower.copy(), upper.copy()
-                    lower[chosen] = upper[chosen] = x[chosen].round()
+                    fallback.lower[highest] = np.ceil(x[highest])
+                    part = _fixed(part, chosen, x)
                 elif fallback is None:
                     return None
                 else:
-                    (lower, upper), fallback = fallback, None
-                self._model.restrict(lower, upper)
+                    part, fallback = fallback, None
+                self._model.restrict(part.lower, part.upper)
         finally:
             self._model.restrict(program.lower, program.upper)
 
@@ -124,15 +120,17 @@ class Root(Relaxation):
         part.try_a_plan()
 
     def _part(self, gap: float) -> Self:
-        """A copy that can be narrowed, and whose bounds prove nothing."""
+        """A copy that can be narrowed."""
         part = copy(self)
         part._next_dive, part._gap, part._cuts = math.inf, gap, list(self._cuts)
+        part._is_narrowed = True
         part._load(part._scale)
         return part
 
     def _fix(self, columns: Array, x: Array) -> None:
         self._program = _fixed(self._program, columns, x)
-        self._load(self._scale)
+        own = _fixed(self._model.program, columns, x)
+        self._model.restrict(own.lower, own.upper)
 
     def _settle_from(self, x: Array, cutoff: float = math.inf) -> None:
         self.centre, self._cutoff = x, cutoff

@@ -61,8 +61,7 @@ def run_benders(
     scheduler: Any,
 ) -> StagedSolution:
     weights = weights_of(risk, nominal, ambiguity)
-    own = with_rows_as_bounds(first.program)
-    passes = _PASSES_OF_A_SEARCH if (own.lower < own.upper).any() else 1
+    passes = _PASSES_OF_A_SEARCH if with_rows_as_bounds(first.program).has_choice else 1
     with start_workers(blocks, jobs, scheduler, keep, passes) as workers:
         is_linked = linked_columns(blocks) if has_integers(blocks) else None
         return search_by_benders(first, workers, weights, settings, is_linked)

@@ -96,7 +96,7 @@ class Benders:
         rows = self._first_pass(start)
         if len(rows) and self._start is not None:
             rows = self._first_pass(start := self._ample_plan())
-        if (first.lower == first.upper).all() and oracle.best is not None:
+        if not first.has_choice and oracle.best is not None:
             self._price_truly()
             self.note(oracle.estimate(start))
         while not self._is_closed:
@@ -139,7 +139,7 @@ class Benders:
         if not first.admits(x):
             return oracle.learn(x, self.settings, math.inf)
         # Far from the optimum, rough flows do as well as exact ones.
-        is_rough = oracle.workers.has_only_priced_curves and (first.lower < first.upper).any()
+        is_rough = oracle.workers.has_only_priced_curves and first.has_choice
         error, half = math.inf if is_rough else 0, self.settings.overtime / 2
         try:
             rows = oracle.judge(x, replace(self.settings.unhurried(), overtime=half), error)
@@ -213,8 +213,7 @@ class Benders:
         """Give the best plan its best flows, also in scenarios that hardly count."""
         oracle = self.oracle
         self._price_truly()
-        is_searched = (self.first.lower < self.first.upper).any()
-        if oracle.best is not None and oracle.workers.has_curves and is_searched:
+        if oracle.best is not None and oracle.workers.has_curves and self.first.has_choice:
             oracle.judge(oracle.best.x, self.settings, oracle.precision / 20)
 
     @property

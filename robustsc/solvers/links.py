@@ -59,6 +59,8 @@ def _with_links_turned(program: Program, settings: Settings) -> tuple[Program, s
     """Those that the first few relaxations break. Returns the change of columns and a basis too."""
     change, basis = sp.eye_array(program.size, format="csr"), None
     for _ in range(_TURNS):
+        if not settings.seconds_left:
+            break
         links = _Links(program, settings, None)
         model = Proving(links.rest)
         model.tune_for_large_nodes()
@@ -69,6 +71,8 @@ def _with_links_turned(program: Program, settings: Settings) -> tuple[Program, s
         basis = model.basis()
         program, more = turned(program, links.broken(x), change.diagonal() > 0)
         change = change @ more
+        if more.diagonal().min() > 0:
+            break
     return program, change, basis
 
 

@@ -6,7 +6,7 @@ flipping bounds, and moving the tangents changes no entry of the matrix.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +15,12 @@ from robustsc._checks import Array
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
 from robustsc.solvers.program import Program, Settings
-from robustsc.solvers.repeated import Repeated, Start, columns_of
+from robustsc.solvers.repeated import Repeatable, Repeated, Start, columns_of
 
 # Tangents on each side of the last solution. They spread out from it to this distance.
 _SIDE, _REACH = 9, 2.0
 _COUNT, _MOST_ROUNDS = 2 * _SIDE + 1, 40
-_Solver = Callable[[Program], Any]
+_Solver = Callable[[Program], Repeatable]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class _Solution:
 
 
 class Pieces:
-    """It stands in for `Repeated`, where each curve's weight is fixed in every case."""
+    """A `Repeatable`, where each curve's weight is fixed in every case."""
 
     def __init__(self, program: Program, is_kept: Array, solver: _Solver) -> None:
         """`is_kept` is for each row, and `solver` takes the program with its pieces."""
@@ -89,7 +89,6 @@ class Pieces:
         costs: Array | None = None,
         errors: Array | None = None,
     ) -> list[tuple[float, _Solution] | None]:
-        """As `Repeated.run`."""
         count, curves = len(starts), len(self._height)
         costs = np.broadcast_to(self._program.cost if costs is None else costs, columns[0].shape)
         prices = costs[:, self._height]

@@ -51,6 +51,10 @@ class Program:
         return len(self.cost)
 
     @property
+    def has_choice(self) -> bool:
+        return bool((self.lower < self.upper).any())
+
+    @property
     def is_discrete(self) -> bool:
         return bool(self.integer.any()) or self.needs_scip
 

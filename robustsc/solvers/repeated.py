@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from highspy import HighsBasisStatus
@@ -51,6 +51,29 @@ class Start:
     grouped: Any = None
     tangents: Array | None = None
     centres: Array | None = None
+
+
+class Repeatable(Protocol):
+    """A solver for one program in many cases."""
+
+    def run(
+        self,
+        starts: Sequence[Start],
+        columns: tuple[Array, Array],
+        rows: tuple[Array, Array],
+        settings: Settings,
+        costs: Array | None = None,
+        errors: Array | None = None,
+    ) -> Sequence[tuple[float, Any] | None]:
+        """For each case, the objective and a solution like HiGHS's, or None if it is infeasible.
+
+        `columns` and `rows` are lower and upper bounds, with a row for each case. The curves'
+        tangents understate each objective by at most its entry of `errors`. Raises `TimeoutError`
+        once `settings` has no time left.
+        """
+
+    def on_curves(self, x: Array) -> Array:
+        """`x` with each height raised from its tangents to its curve."""
 
 
 @dataclass
@@ -119,15 +142,8 @@ class Repeated(Highs):
         costs: Array | None = None,
         errors: Array | None = None,
     ) -> list[tuple[float, Any] | None]:
-        """For each case, the objective and HiGHS's solution, or None if it is infeasible.
-
-        `columns` and `rows` are lower and upper bounds, with a row for each case. The curves'
-        tangents understate each objective by at most its entry of `errors`. Raises `TimeoutError`
-        once `settings` has no time left.
-
-        Where the cases have moved further since their last solves than they are from each other,
-        they start from the first one's basis.
-        """
+        """Where the cases have moved further since their last solves than they are from each
+        other, they start from the first one's basis."""
         changes = zip(self._columns.changes(*columns), self._rows.changes(*rows), strict=True)
         found, from_own = [], list[int]()
         try:
@@ -153,7 +169,6 @@ class Repeated(Highs):
         return found
 
     def on_curves(self, x: Array) -> Array:
-        """`x` with each height raised from its tangents to its curve."""
         raised = x.copy()
         raised[self._triples[2]] += self._misses(x)[0].clip(min=0)
         return raised

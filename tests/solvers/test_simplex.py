@@ -16,7 +16,7 @@ from robustsc.solvers.curves import Rows
 from robustsc.solvers.program import Settings
 from robustsc.solvers.repeated import Repeated, Start, UnboundedError
 from robustsc.solvers.simplex import grouped
-from robustsc.solvers.simplex.layout import layout_of, with_slacks
+from robustsc.solvers.simplex.layout import layout_of
 
 seeds = st.integers(0, 10**6)
 
@@ -25,7 +25,7 @@ def solver(matrix, cost):
     zeros, endless = np.zeros(matrix.shape[0]), np.full(len(cost), np.inf)
     program = program_of(Rows(sp.csr_array(matrix), zeros, zeros > 0), -endless, endless)
     program = replace(program, cost=cost)
-    return grouped.Grouped(program, layout_of(with_slacks(program.rows.matrix)))
+    return grouped.Grouped(program, layout_of(program.rows.matrix))
 
 
 def run(model, start, columns, rows, cost=None, limits=None):
@@ -126,18 +126,20 @@ def test_knapsacks_with_many_free_columns_are_right(seed):
         assert_right(model, start, matrix, cost, columns, rows)
 
 
-def test_it_needs_no_help_and_far_fewer_pivots_where_markets_are_many():
+def test_it_needs_no_help_and_far_fewer_pivots_where_markets_are_many(monkeypatch):
     rng, size = np.random.default_rng(0), (8, 300)
     matrix = transport(rng, *size)
     ours = solver(matrix, rng.uniform(-9, 0, matrix.shape[1]))
     general, starts = Repeated(ours._program), (Start(), Start())
+    advance, rounds = grouped.advance, []
+    monkeypatch.setattr(grouped, "advance", lambda *a: rounds.append(advance(*a)) or rounds[-1])
     for _ in range(5):
         columns, (_, ceiling) = a_day(rng, *size)
         rows = np.full(len(ceiling), -np.inf), ceiling
         with mock.patch.object(Repeated, "run", side_effect=AssertionError):
             value = run(ours, starts[0], columns, rows)[0]
         assert value == pytest.approx(run(general, starts[1], columns, rows)[0])
-    assert 0 < 4 * ours.pivots < general._pivots
+    assert 0 < 4 * sum(pivots for _, pivots in rounds) < general._pivots
 
 
 def test_it_proves_by_itself_that_capacity_falls_short():

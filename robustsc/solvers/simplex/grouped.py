@@ -12,7 +12,7 @@ from robustsc.solvers.repeated import Repeated, Start
 from robustsc.solvers.simplex.basis import Basis, basis_of_slacks, blank_point
 from robustsc.solvers.simplex.compiling import is_ready
 from robustsc.solvers.simplex.inverse import room_for
-from robustsc.solvers.simplex.layout import Layout, with_slacks
+from robustsc.solvers.simplex.layout import Layout
 from robustsc.solvers.simplex.pivoting import BLOCKED, FAILED, SOLVED, advance
 from robustsc.solvers.simplex.steps import blank_step
 
@@ -36,12 +36,11 @@ class _UnsettledError(Exception):
 
 
 class Grouped:
-    """It stands in for `Repeated`, for a program without curves."""
+    """A `Repeatable` for a program without curves."""
 
     def __init__(self, program: Program, layout: Layout) -> None:
         self._program, self._layout, self._last = program, layout, basis_of_slacks(layout)
         self._room = blank_point(layout), room_for(layout), blank_step(layout)
-        self.pivots = 0
 
     def run(
         self,
@@ -52,7 +51,6 @@ class Grouped:
         costs: Array | None = None,
         errors: Array | None = None,
     ) -> list[tuple[float, _Solution] | None]:
-        """As `Repeated.run`."""
         if settings.seconds_left < _TIME_TO_COMPILE and not is_ready(advance):
             return self._general.run(starts, columns, rows, settings, costs)
         found: list[tuple[float, _Solution] | None] = []
@@ -83,10 +81,6 @@ class Grouped:
     def _general(self) -> Repeated:
         return Repeated(self._program)
 
-    @cached_property
-    def _transposed(self) -> Array:
-        return with_slacks(self._program.rows.matrix).T
-
     def _solve(
         self, start: Start, lower: Array, upper: Array, cost: Array, settings: Settings
     ) -> tuple[float, _Solution] | None:
@@ -97,7 +91,6 @@ class Grouped:
             if not settings.seconds_left:
                 raise TimeoutError
             status, pivots = advance(self._layout, basis, *self._room, lower, upper, cost, x, duals)
-            self.pivots += pivots
             if status == SOLVED:
                 start.grouped = self._last = basis
                 return float(cost @ x + self._program.offset), _Solution(x[: self._size], duals)
@@ -110,7 +103,8 @@ class Grouped:
 
     def _is_ray(self, duals: Array, lower: Array, upper: Array) -> bool:
         """Whether this sum of the rows cannot reach zero within the bounds (Farkas)."""
-        entries = self._transposed @ (duals / np.abs(duals).max())
+        duals = duals / np.abs(duals).max()
+        entries = np.append(duals @ self._program.rows.matrix, duals)
         ends = np.where(entries > 0, upper, lower)
         counts = (np.abs(entries) > _NOISE) | np.isfinite(ends)
         return entries[counts] @ ends[counts] < -_PROOF

@@ -49,14 +49,9 @@ class Layout(NamedTuple):
     links: Array
 
 
-def with_slacks(matrix: sp.csr_array) -> sp.csr_array:
-    whole = sp.hstack([matrix, sp.eye_array(matrix.shape[0])], format="csr")
-    whole.eliminate_zeros()
-    return whole
-
-
 def layout_of(matrix: sp.csr_array) -> Layout:
-    """`matrix` has its slacks."""
+    matrix = sp.hstack([matrix, sp.eye_array(matrix.shape[0])], format="csr")
+    matrix.eliminate_zeros()
     is_knapsack = _disjoint_rows(matrix)
     own, count = matrix[is_knapsack], matrix.shape[1]
     alone = np.setdiff1d(np.arange(count), own.indices)
