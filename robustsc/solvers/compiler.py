@@ -1,5 +1,6 @@
 """From a cvxpy problem to a `Program`, and from a point back to the problem's variables."""
 
+import inspect
 import math
 import re
 import warnings
@@ -110,7 +111,9 @@ def _without_derived_bounds(problem: cp.Problem) -> None:
     zero, which fixes the variable of abs or max at zero. No option separates the two.
     """
     cache = problem._cache
-    key = cache.make_key(_MATRICES, False, False, None)
+    # The options after the first three are unset, and their number differs between releases.
+    unset = [None] * (len(inspect.signature(cache.make_key).parameters) - 3)
+    key = cache.make_key(_MATRICES, False, False, *unset)
     if cache.key != key:
         chain = problem._construct_chain(solver=_MATRICES, canon_backend=_backend(problem))
         chain.solver_context.solver_supports_bounds = False

@@ -55,6 +55,12 @@ class Counterpart(AffAtom):
     def is_atom_convex(self) -> bool:
         return not self._concave
 
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
     def is_dpp(self, context: str = "dcp") -> bool:
         # cvxpy calls every indicator non-DPP, whatever it holds.
         return all(part.is_dpp() for part in self._parts)
