@@ -157,7 +157,7 @@ def decided(part: Any, own: list[cp.Variable]) -> Any:
 def _broken(rows: list[cp.Constraint], sizes: Sizes) -> cp.Constraint | None:
     """The first of `rows` that does not hold, relative to the size of its terms."""
     for row in rows:
-        violation, sides = row.residual, [_room(side, sizes) for side in row.args]
+        violation, sides = np.abs(row.residual), [_room(side, sizes) for side in row.args]
         is_entrywise = all(np.shape(side) in ((), np.shape(violation)) for side in sides)
         total = sum(sides) if is_entrywise else max(map(np.max, sides))
         if not np.all(violation <= 10 * FEASIBILITY_TOLERANCE * total):

@@ -99,9 +99,13 @@ def require_columns(variable: cp.Variable) -> None:
 
 
 def _backend(problem: cp.Problem) -> str | None:
-    """cvxpy's default is the quickest on small models, but makes the A of x @ A dense."""
+    """cvxpy's default is the quickest on small models, but may make the A of x @ A dense."""
     sizes = [c.size for c in problem.constants() if sp.issparse(c.value)]
-    return keys.COO_CANON_BACKEND if max(sizes, default=0) > _MOST_DENSE else None
+    if max(sizes, default=0) > _MOST_DENSE:
+        return keys.COO_CANON_BACKEND
+    # Parameters that are not DPP are then taken at their values, in every release of cvxpy.
+    is_irregular = problem.parameters() and not problem.is_dpp(quad_form_dpp="qp")
+    return keys.SCIPY_CANON_BACKEND if is_irregular else None
 
 
 def _without_derived_bounds(problem: cp.Problem) -> None:

@@ -192,14 +192,15 @@ def test_a_toll_with_no_way_round_is_unbounded(money, room):
     assert solve(cp.Maximize(toll * trips[0]), drivers, trips).status == "unbounded"
 
 
-def test_a_wrong_reply_gives_way_to_the_followers_own_and_proves_nothing(monkeypatch):
+@pytest.mark.parametrize("rule", [lambda y: y <= 1, lambda y: y == 1, lambda y: cp.NonNeg(1 - y)])
+def test_a_wrong_reply_gives_way_to_the_followers_own_and_proves_nothing(rule, monkeypatch):
     monkeypatch.setattr(sos1, "conditions", lambda *arguments: [])
     x, y = cp.Variable(bounds=[1, 2]), cp.Variable(nonneg=True)
     follower = cp.Problem(cp.Maximize(y), [y <= 3 * x])
     found = solve(cp.Minimize(x + y), follower, y)
     assert (found.status, found.objective, found.bound) == ("feasible", pytest.approx(4), None)
     with pytest.warns(UserWarning, match="breaks"):
-        found = solve(cp.Problem(cp.Minimize(x), [y <= 1]), follower, y)
+        found = solve(cp.Problem(cp.Minimize(x), [rule(y)]), follower, y)
     assert (found.status, y.value) == ("no_solution", None)
 
 

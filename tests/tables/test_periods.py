@@ -76,7 +76,7 @@ def test_cells_that_are_dates(tmp_path, suffix, is_wide):
     with pd.ExcelWriter(path := tmp_path / f"plan.{suffix}") as book:
         pd.DataFrame(rows).to_excel(book, sheet_name="Demand", header=False, index=False)
         for name, text in SEASON.items():
-            cells = pd.DataFrame([row.split(",") for row in text.split("|")])
+            cells = pd.DataFrame(dict(enumerate(row.split(","))) for row in text.split("|"))
             cells.to_excel(book, sheet_name=name, header=False, index=False)
     assert optimum(rs.Network.read(path)) == pytest.approx(40)
 
