@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import robustsc as rs
 from robustsc.demand import Chords, Empirical, from_scipy, leftover
+from robustsc.demand.batch import Demands
 
 SPREAD = np.sqrt(np.log(1.25))
 PAIRS = [
@@ -54,6 +55,16 @@ def test_the_newsvendor_orders_the_critical_quantile(demand, frozen):
     assert certificate.status == "optimal"
     assert certificate.objective == pytest.approx(7 * best - 10 * true_leftover(frozen, best))
     assert order.value == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("entries", [[0, 0, 0], list(range(len(PAIRS)))[::-1]])
+def test_many_distributions_answer_many_points_as_each_does_alone(entries):
+    distinct = [demand for demand, _ in PAIRS]
+    points = np.random.default_rng(0).uniform(50, 150, (2, 3, len(entries)))
+    found = Demands(distinct)[np.array(entries)].expected_leftover(points)
+    for k, entry in enumerate(entries):
+        alone = distinct[entry].expected_leftover(points[..., k].ravel())
+        assert found[..., k].ravel() == pytest.approx(alone)
 
 
 def test_a_binary_switches_demand_off():

@@ -70,15 +70,23 @@ class Demands:
         return np.where(is_open > 1e-9, leftover, np.maximum(quantity, 0))
 
     def _call(self, method: str, values: ArrayLike) -> Array:
-        index, values = self.index.ravel(), np.broadcast_to(values, self.index.shape).ravel()
-        result = np.empty(len(index))
+        """`values` may have more axes in front, to ask each distribution about many."""
+        front = np.shape(values)[: max(np.ndim(values) - self.index.ndim, 0)]
+        shape, index = (*front, *self.index.shape), self.index.ravel()
+        asked = np.broadcast_to(values, shape).reshape(-1, max(len(index), 1))
+        result = np.empty(asked.shape)
         for family, entries in _group(self._family[index]):
             demand = self.distinct[index[entries[0]]]
-            if family < len(_FAMILIES):
-                demand = copy.copy(demand)
-                vars(demand).update({k: self._parameters[k][index[entries]] for k in vars(demand)})
-            result[entries] = getattr(demand, method)(values[entries])
-        return result.reshape(self.index.shape)
+            if family >= len(_FAMILIES):
+                # A user's own formulas are promised flat arrays.
+                found = getattr(demand, method)(asked[:, entries].ravel())
+                result[:, entries] = np.reshape(found, (-1, len(entries)))
+                continue
+            demand = copy.copy(demand)
+            vars(demand).update({k: self._parameters[k][index[entries]] for k in vars(demand)})
+            own = slice(None) if len(entries) == len(index) else entries
+            result[:, own] = getattr(demand, method)(asked[:, own])
+        return result.reshape(shape)
 
 
 class Bands(Demands):

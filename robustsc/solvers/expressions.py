@@ -16,7 +16,8 @@ from robustsc._checks import Array
 
 # An expression, and the constraints on its auxiliary variables.
 Formula = tuple[cp.Expression, list[cp.Constraint]]
-# (entries, points) -> (slopes, intercepts) of each entry's convex function at its point.
+# (entries, points) -> (slopes, intercepts) of each entry's convex function at its point. The
+# entries run along the last axis of the points.
 Tangent = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -62,7 +63,7 @@ class Counterpart(AffAtom):
         return False
 
     def is_dpp(self, context: str = "dcp") -> bool:
-        # cvxpy calls every indicator non-DPP, whatever it holds.
+        # cvxpy 1.9 calls every indicator non-DPP, whatever it holds.
         return all(part.is_dpp() for part in self._parts)
 
     def shape_from_args(self) -> tuple[int, ...]:
@@ -89,7 +90,7 @@ class Counterpart(AffAtom):
         return self if args is None else args[0]
 
     def tree_copy(self, id_objects: Any = None) -> Any:
-        # cvxpy cannot copy an indicator.
+        # cvxpy 1.9 cannot copy an indicator.
         return self.mapped(lambda part: part.tree_copy(id_objects))
 
     def mapped(self, change: Callable[[Any], Any]) -> "Counterpart":

@@ -191,27 +191,27 @@ class Pieces:
         self, centre: Array, finest: Array, reach: Array, outermost: Array
     ) -> tuple[Array, Array, Array]:
         """The slopes, the first intercept, and the lengths, of which the first counts from 0."""
-        away = finest[..., None] * (reach / finest)[..., None] ** np.linspace(0, 1, _SIDE)
-        away[..., -1] = outermost
-        points = centre[..., None] + np.dstack([-away[..., ::-1], 0 * centre, away])
-        slope, intercept = _tangents(
-            self._program.curves, np.arange(centre.shape[1])[:, None], points
-        )
-        turn = np.diff(slope)
-        crossing = -np.diff(intercept) / np.where(turn > 0, turn, 1)
-        ends = crossing.clip(points[..., :-1], points[..., 1:])
-        return slope, intercept[..., 0], np.diff(ends, prepend=0)
+        growth = (reach / finest) ** (1 / (_SIDE - 1))
+        away = np.cumprod([finest, *[growth] * (_SIDE - 1)], axis=0)
+        away[-1] = outermost
+        points = centre + np.concatenate([-away[::-1], [0 * centre], away])
+        slope, intercept = _tangents(self._program.curves, np.arange(centre.shape[1]), points)
+        turn = np.diff(slope, axis=0)
+        crossing = -np.diff(intercept, axis=0) / np.where(turn > 0, turn, 1)
+        lengths = np.diff(crossing.clip(points[:-1], points[1:]), axis=0, prepend=0)
+        return np.moveaxis(slope, 0, -1), intercept[0], np.moveaxis(lengths, 0, -1)
 
 
 def _tangents(curves: Sequence[Curves], entries: Array, points: Array) -> tuple[Array, Array]:
-    """Slopes and intercepts. `entries` count through all the curves."""
-    entries, first = np.broadcast_to(entries, points.shape), 0
-    slope, intercept = np.empty(points.shape), np.empty(points.shape)
+    """Slopes and intercepts. `entries` count through all the curves, along the last axis."""
+    if len(curves) == 1:
+        return curves[0].tangent(entries, points)
+    found, first = np.empty((2, *points.shape)), 0
     for each in curves:
         own = (first <= entries) & (entries < first + len(each))
-        slope[own], intercept[own] = each.tangent(entries[own] - first, points[own])
+        found[..., own] = each.tangent(entries[own] - first, points[..., own])
         first += len(each)
-    return slope, intercept
+    return found[0], found[1]
 
 
 def _lie_below(curves: Sequence[Curves], entries: Array, slope: Array, intercept: Array) -> bool:
