@@ -66,6 +66,16 @@ def test_every_pair_works_with_binaries(risk, kind, seed):
     assert certificate.objective == pytest.approx(best, rel=1e-4)
 
 
+def test_a_tail_under_an_ellipsoid_is_valued_beside_very_rare_scenarios():
+    chances, is_down = np.array([0.01, 0.001, 0.001]), np.array(list(np.ndindex(2, 2, 2)))[:, ::-1]
+    nominal, profits = np.where(is_down, chances, 1 - chances).prod(1), 100 - is_down @ [25, 0, 17]
+    p, tail = cp.Variable(8, nonneg=True), cp.Variable(8, nonneg=True)
+    rules = [cp.sum(p) == 1, cp.sum(tail) == 1, 0.2 * tail <= p, cp.norm(p - nominal) <= 0.1]
+    expected = cp.Problem(cp.Minimize(profits @ (p + tail) / 2), rules).solve("CLARABEL")
+    found = rs.risk.MeanCVaR(0.8).of(profits, nominal, ambiguity=rs.ambiguity.Ellipsoid(0.1))
+    assert found.value == pytest.approx(expected)
+
+
 def test_value_is_exact_in_a_slack_constraint():
     x = cp.Variable(2)
     tail = rs.risk.CVaR(0.5).of(x, [0.25, 0.75])

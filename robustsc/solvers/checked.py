@@ -16,7 +16,7 @@ from robustsc.solvers.sizes import STEEP, Sizes
 
 Attempt = Callable[[Program, Settings], Outcome]
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 13
 # The objective must be at least this in the solver's units, for each unit of the largest column.
 _RESOLUTION = 0.01
 _CAUSE = "the solver's answers failed their checks, in each of the units that were tried"
@@ -60,9 +60,12 @@ class _Inquiry:
         briefly = self._quiet.within(self._quiet.seconds_left / 4)
         view: Scaled | None = self.fitting.first(lambda each: self.solvers.pilot(each, briefly))
         has_first_word = False
-        for _ in range(_MOST_ROUNDS):
+        for turn in range(1, _MOST_ROUNDS + 1):
             if view is None:
                 break
+            if turn == _MOST_ROUNDS:
+                # Fitted units can wander for ever, where those that were given would have done.
+                view = Scaled(self.program)
             before = self.value, self.bound
             # With a big-M that the first plan could not cut down, another solver must agree.
             is_first_word = view.has_big_m and not has_first_word
