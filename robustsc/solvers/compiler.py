@@ -21,7 +21,13 @@ from robustsc._arrays import whole_below
 from robustsc._checks import Array
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
-from robustsc.solvers.expressions import CurvePoints, Exclusive, Products
+from robustsc.solvers.expressions import (
+    CurvePoints,
+    Exclusive,
+    Products,
+    in_true_shapes,
+    written_nodes,
+)
 from robustsc.solvers.program import Outcome, Program
 
 
@@ -103,9 +109,14 @@ def _backend(problem: cp.Problem) -> str | None:
     sizes = [c.size for c in problem.constants() if sp.issparse(c.value)]
     if max(sizes, default=0) > _MOST_DENSE:
         return keys.COO_CANON_BACKEND
+    if not problem.parameters():
+        return None
+    written = written_nodes(problem.objective, *problem.constraints)
+    if any(isinstance(node, cp.conv | cp.convolve) and node.parameters() for node in written):
+        # No other takes a parameter there.
+        return keys.CPP_CANON_BACKEND
     # Parameters that are not DPP are then taken at their values, in every release of cvxpy.
-    is_irregular = problem.parameters() and not problem.is_dpp(quad_form_dpp="qp")
-    return keys.SCIPY_CANON_BACKEND if is_irregular else None
+    return None if problem.is_dpp(quad_form_dpp="qp") else keys.SCIPY_CANON_BACKEND
 
 
 def _without_derived_bounds(problem: cp.Problem) -> None:
@@ -148,7 +159,7 @@ class Compiled:
         reserve_ids(1 + max((each.id for each in (*parts, *duals)), default=0))
         # cvxpy multiplies infinite bounds by zero, and remarks on its choice of backend.
         with np.errstate(invalid="ignore"), warnings.catch_warnings(), _without_values(problem):
-            warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
+            warnings.filterwarnings("ignore", ".*(Defaulting to the|The CPP) .* backend")
             _without_derived_bounds(problem)
             data, self._chain, self._inverse = problem.get_problem_data(_MATRICES)
         self.stuffed = data[keys.PARAM_PROB]
@@ -237,6 +248,9 @@ class Compiled:
         else:
             raw = {"status": cp.UNBOUNDED if outcome.status == "unbounded" else cp.INFEASIBLE}
         self.problem.unpack(self._chain.invert(raw, self._inverse))
+        objective = in_true_shapes(self.problem.objective)
+        if outcome.x is not None and objective is not self.problem.objective:
+            self.problem._value = objective.value
         # cvxpy has no public way to say that a solver stopped early.
         if outcome.x is None and outcome.status not in ("infeasible", "unbounded"):
             self.problem._status, self.problem._value = cp.USER_LIMIT, None

@@ -11,6 +11,7 @@ from cvxpy.constraints import Equality, Inequality
 from robustsc._checks import Array
 from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.expressions import in_true_shapes
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program
 
 _ROUNDING = 1e-14
@@ -46,7 +47,9 @@ def _miss(constraint: Equality | Inequality) -> tuple[Array, Array]:
     """By how much the left side is too large, and the size of the two sides."""
     with np.errstate(all="ignore"):
         left, right = (
-            value.toarray() if sp.issparse(value := side.value) else np.asarray(value)
+            value.toarray()
+            if sp.issparse(value := in_true_shapes(side).value)
+            else np.asarray(value)
             for side in constraint.args
         )
         miss = np.abs(left - right) if isinstance(constraint, Equality) else np.real(left - right)

@@ -192,6 +192,16 @@ def written_variables(*roots: Any) -> list[cp.Variable]:
     return [node for node in written_nodes(*roots) if isinstance(node, cp.Variable)]
 
 
+def in_true_shapes(root: Any) -> Any:
+    """With a right `.value`. That of cvxpy's `upper_tri` is flat, and so broadcasts wrongly."""
+
+    def in_shape(node: Any) -> Any:
+        return cp.reshape(node, node.shape, order="F") if isinstance(node, cp.upper_tri) else node
+
+    is_affected = any(isinstance(node, cp.upper_tri) for node in written_nodes(root))
+    return rewritten(root, in_shape) if is_affected else root
+
+
 def at_value(leaf: Leaf) -> cp.Constant:
     """A variable or parameter as the dense numbers that it holds."""
     value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse

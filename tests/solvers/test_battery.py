@@ -131,6 +131,23 @@ def test_the_scale_of_the_objective_does_not_matter(scale):
     assert certificate.objective / scale == pytest.approx(-77)
 
 
+def test_parameters_that_are_not_dpp_or_are_convolved_can_change_too():
+    x, y, d = cp.Variable(3), cp.Variable(4), cp.Parameter(3, nonneg=True)
+    squared = cp.Problem(cp.Maximize(cp.sum(x)), [x <= cp.multiply(d, d)])
+    spread = cp.Problem(cp.Minimize(cp.sum(y)), [y >= cp.convolve([0.7, 0.3], d - x), x <= 1])
+    for d.value in np.array([[1.0, 2, 3], [4, 2, 5]]):
+        assert rs.solve(squared).objective == pytest.approx(d.value @ d.value)
+        assert rs.solve(spread).objective == pytest.approx(d.value.sum() - 3)
+
+
+def test_an_upper_triangle_is_valued_as_the_column_that_it_is():
+    x, column = cp.Variable((3, 3), bounds=[0, 5]), np.array([[1.0], [2], [3]])
+    least = rs.solve(cp.Problem(cp.Minimize(cp.sum(x)), [cp.upper_tri(x) >= column]))
+    most = rs.solve(cp.Problem(cp.Maximize(cp.sum(cp.multiply(column, cp.upper_tri(x))))))
+    assert (least.status, least.objective) == ("optimal", pytest.approx(6))
+    assert (most.status, most.objective) == ("optimal", pytest.approx(30))
+
+
 def test_parameters_can_change_between_solves():
     x, limit = cp.Variable(integer=True), cp.Parameter()
     problem = cp.Problem(cp.Maximize(x), [x <= limit])
