@@ -24,7 +24,7 @@ from experiments.benchmark.sections import SECTIONS
 )
 @click.option("--chart", type=click.Path(dir_okay=False, path_type=Path), help="An image of them.")
 def main(sections: tuple[str, ...], seeds: int, out: Path | None, chart: Path | None) -> None:
-    """Run SECTIONS (by default all, which takes over an hour) and print a table."""
+    """Run SECTIONS (by default all, which takes up to an hour) and print a table."""
     rows: list[dict[str, Any]] = []
     # The first large solve after installing waits for a compiler, which is no part of any race.
     measure(Run(partial(rs.cases.random_network, 5, 15, 50, 200), optimize()), 600)

@@ -13,13 +13,16 @@ import pandas as pd
 from experiments.benchmark.measuring import Run, measure
 
 optimize = partial(methodcaller, "optimize")
+# Seconds. A baseline that finishes later is run for one seed, to keep the benchmark within an hour.
+_LONG = 45
 
 
 @dataclass(frozen=True)
 class Race:
     """The first of `ways` is the default. Each other one gets `patience` times as long.
 
-    It gets no more than `most` seconds, and no further seed once a cut-off shows it to be slower.
+    It gets no more than `most` seconds. It gets no further seed once a cut-off shows it to be
+    slower, or once it has taken `_LONG`.
     """
 
     name: str
@@ -39,7 +42,8 @@ def results_of(race: Race, seeds: int) -> Iterator[dict[str, Any]]:
         for way, solve in list(ways.items()):
             limit = 900 if ours is None else min(race.patience * ours.seconds, race.most)
             found = measure(Run(partial(race.make, seed=seed), solve), limit)
-            if ours and not found.finished and found.seconds > ours.seconds:
+            is_settled = not found.finished or found.seconds > _LONG
+            if ours and is_settled and found.seconds > ours.seconds:
                 del ways[way]
             ours = ours or found
             compared = found.finished and ours.finished

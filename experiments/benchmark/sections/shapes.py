@@ -9,4 +9,4 @@ from experiments.benchmark.races import Race, optimize
 def races() -> Iterator[Race]:
     ways = {"robustsc": optimize(), "extensive form": optimize(method="extensive")}
     for name in ("warehouses", "reliable", "uncertain", "national", "contracts", "factory"):
-        yield Race(name.capitalize(), getattr(shapes, name), ways, patience=100, most=180)
+        yield Race(name.capitalize(), getattr(shapes, name), ways, patience=100, most=100)
