@@ -12,7 +12,8 @@ from robustsc.solvers.program import Program
 from robustsc.solvers.repeated import Repeatable, Repeated, columns_of
 from robustsc.solvers.simplex.layout import layout_of
 
-# Where more than this share of the rows are no knapsacks, or more than so many, HiGHS is faster.
+# Where more than this share of the rows are no knapsacks, HiGHS is faster. It also draws level at
+# two or three thousand of them.
 MOST_LINKING, _MOST_LINKS = 0.6, 3000
 # As it is where a column has more entries than this, on average.
 _MOST_ENTRIES = 6

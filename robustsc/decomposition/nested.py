@@ -26,6 +26,9 @@ _MOST_ROUNDS, _STEP = 400, 0.4
 _MOST_IDLE = 10
 # Feasibility cuts are magnified, so that a trunk within its tolerance leaves its branches feasible.
 _STRICTNESS = 64.0
+# Between passes over the branches, the trunk alone gives one cut for each so many times that they
+# have its columns.
+_TRUNKS = 12
 _ONLY = np.zeros(1, dtype=int)
 
 
@@ -71,6 +74,8 @@ class Nested(Workers):
         self._trunk = _Trunk(split, measure)
         # For the last design and the best, which are asked about again.
         self._known: list[_Valued] = []
+        self._cuts_a_pass = max(1, sum(map(len, split.own)) // (_TRUNKS * split.trunk.size))
+        self._cuts_asked = 0
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
         x, error, enough = request.x, request.error, request.enough
@@ -84,24 +89,34 @@ class Nested(Workers):
         if best.answer is not None and is_settled(best.answer.value[0]):
             return [best.answer]
         (solved, z), has_moved = trunk.solve(x, settings), True
+        # Asked for any cut at all, the trunk's will mostly do.
+        self._cuts_asked += enough == -math.inf
+        is_due = enough == -math.inf and self._cuts_asked % self._cuts_a_pass == 0
+        failed = np.zeros(0, dtype=int)
         try:
             for turn in range(_MOST_ROUNDS):
                 if z is None:
                     return [solved]
                 bound = solved.value[0]
-                is_beaten = bound >= enough and (turn or enough > -math.inf)
+                is_beaten = bound >= enough and (turn or not is_due)
                 if trunk.is_relaxation and (is_beaten or is_settled(bound)):
                     break
                 # As at the root, cuts are taken on the way to the best point so far.
                 is_cautious = best.centre is not None and has_moved
                 at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
-                parts = self._branches.solve(Request(at, with_points=True), settings)
-                found = self._valued(at, parts)
-                if found[0] < best.cost and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
-                    (best.cost, best.point), best.centre = found, at
+                # Branches that were infeasible are put right before the others are asked again.
+                some = failed if failed.size else None
+                parts = self._branches.solve(
+                    Request(at, with_points=True, scenarios=some), settings
+                )
+                failed = np.concatenate([part.scenarios[~part.feasible] for part in parts])
+                if some is None and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
+                    found = self._valued(at, parts)
+                    if found[0] < best.cost:
+                        (best.cost, best.point), best.centre = found, at
                 if has_moved := trunk.add(z, at, parts):
                     solved, z = trunk.solve(x, settings)
-                elif not is_cautious:
+                elif some is None and not is_cautious:
                     break
         except TimeoutError:
             # Flows that could be better still make a plan.

@@ -25,11 +25,18 @@ _DIVE_STEPS = 4
 # Where such a plan is still this far off, once the relaxation is this near or four times nearer,
 # the dive is made again with passes on the way.
 _DISMAL, _NEAR, _MOST_STEPS = 0.05, 0.02, 30
+# A guess is judged ever more finely, to these shares of the gap, so that its worth shows early.
+_GUESS_ERRORS = (0.3, 0.1, 0.04)
+# Gives a plan from elsewhere, if it finds one.
+Guess = Callable[[Settings], Array | None]
 
 
 class Root(Relaxation):
-    def __init__(self, oracle: Oracle, settings: Settings, start: Array, rows: Rows) -> None:
+    def __init__(
+        self, oracle: Oracle, settings: Settings, start: Array, rows: Rows, guess: Guess | None
+    ) -> None:
         super().__init__(oracle, settings, start, rows)
+        self._guess = guess
         self._next_dive: float = min(_PASSES_A_DIVE * oracle.batches.count, _BATCHES_A_DIVE)
         self._batches, self._doubt_to_descend = -1, math.inf
 
@@ -65,7 +72,11 @@ class Root(Relaxation):
         is_poor = oracle.value - bound > _POOR * size + 2 * doubt
         if not is_poor or self._batches < self._next_dive:
             return
-        self.try_a_plan()
+        if self._try_the_guess(oracle.value - bound, note):
+            # What is left of the gap is then mostly the bound's.
+            self._doubt_to_descend = -math.inf
+        else:
+            self.try_a_plan()
         note(-math.inf)
         self._next_dive = 2 * self._batches + 2
         is_dismal = _DISMAL * size < oracle.value - bound < math.inf
@@ -76,6 +87,19 @@ class Root(Relaxation):
             self._descend()
             note(-math.inf)
             self._next_dive *= 2
+
+    def _try_the_guess(self, gap: float, note: Callable[[float], None]) -> bool:
+        """False if there is none left, or it is no better than the best plan."""
+        oracle, guess, self._guess = self.oracle, self._guess, None
+        if guess is None or (x := guess(self.settings)) is None or not oracle.first.admits(x):
+            return False
+        before = oracle.value
+        for share in _GUESS_ERRORS:
+            self._add(rows := oracle.judge(x, self.settings, share * gap))
+            note(-math.inf)
+            if len(rows) or oracle.estimate(x) >= oracle.value:
+                break
+        return oracle.value < before
 
     def _dive(self) -> Array | None:
         """Round the integers that are nearest to whole, a few at a time, and adjust the others."""

@@ -17,6 +17,7 @@ from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.integer import IntegerOracle
 from robustsc.decomposition.neighbours import hand_on, last_plan
 from robustsc.decomposition.oracle import Oracle, with_rows_as_bounds
+from robustsc.decomposition.root import Guess
 from robustsc.decomposition.stages import Block, FirstStage, has_integers, linked_columns
 from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.workers import Workers, start_workers
@@ -25,6 +26,7 @@ from robustsc.solvers.certificate import Certificate, certify
 from robustsc.solvers.program import Outcome, Settings
 
 _PASSES_OF_A_SEARCH = 15
+_ROUGH_GAP, _ROUGH_TIME = 0.03, 0.1
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,13 @@ def search_by_benders(
     weights: Weights,
     settings: Settings,
     is_linked: Array | None = None,
+    guess: Guess | None = None,
 ) -> StagedSolution:
     """`is_linked` is given for integer recourse, and says which columns occur in it."""
     if not settings.wants_plan:
         settings = replace(settings, overtime=0.0)
     started, oracle = time.perf_counter(), Oracle(first.program, workers, weights, settings.gap)
-    search = Benders(oracle, settings.scaled(first.sign), last_plan(oracle.first))
+    search = Benders(oracle, settings.scaled(first.sign), last_plan(oracle.first), guess)
     if is_linked is not None:
         search = _after_relaxation(search, is_linked)
     oracle, outcome = search.oracle, search.run()
@@ -108,6 +111,14 @@ def search_by_benders(
         return StagedSolution(certificate, history)
     values = first.sign * (first.program.value(plan.x) + plan.costs)
     return StagedSolution(certificate, history, values, plan.points)
+
+
+def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | None:
+    """Nearly the best for a block of one scenario, in a share of the time that is left."""
+    own = settings.within(_ROUGH_TIME * settings.seconds_left).scaled(np.nan)
+    with start_workers([block], 1, None, (), _PASSES_OF_A_SEARCH) as workers:
+        oracle = Oracle(first.program, workers, Weights(np.ones_like, True, True), _ROUGH_GAP)
+        return Benders(oracle, replace(own, gap=_ROUGH_GAP, overtime=0.0)).run().x
 
 
 def _after_relaxation(search: Benders, is_linked: Array) -> Benders:

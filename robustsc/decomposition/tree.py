@@ -10,7 +10,7 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.rays import has_ray
-from robustsc.decomposition.root import Root
+from robustsc.decomposition.root import Guess, Root
 from robustsc.decomposition.separation import STEEP, Separation, UnsuitedError
 from robustsc.solvers.branching import search_carefully
 from robustsc.solvers.certificate import LEAST_SIZE, PRECISION, relative_gap
@@ -36,9 +36,16 @@ class Benders:
         Seconds, best value and bound, at each change.
     """
 
-    def __init__(self, oracle: Oracle, settings: Settings, start: Array | None = None) -> None:
-        """`start` is a plan to try first."""
+    def __init__(
+        self,
+        oracle: Oracle,
+        settings: Settings,
+        start: Array | None = None,
+        guess: Guess | None = None,
+    ) -> None:
+        """`start` is a plan to try first. Without one, a `guess` precedes the root's dives."""
         self.oracle, self.first, self.settings, self._start = oracle, oracle.first, settings, start
+        self._guess = guess if start is None else None
         self.bound, self._started = -math.inf, time.perf_counter()
         self._root: Root | None = None
         self.history: list[tuple[float, float, float]] = []
@@ -100,7 +107,7 @@ class Benders:
             self._price_truly()
             self.note(oracle.estimate(start))
         while not self._is_closed:
-            root = self._root = Root(oracle, settings, start, rows)
+            root = self._root = Root(oracle, settings, start, rows, self._guess)
             status = root.converge(self.note)
             if status == "infeasible" and oracle.best is None:
                 self.bound = math.inf

@@ -229,6 +229,8 @@ class Repeated(Highs):
             if status in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
                 break
             self._highs.clearSolver()
+            if self._is_large and not remedy:
+                self._presolve(settings)
             self._set(**remedy)
             try:
                 status = self._pivot(settings)

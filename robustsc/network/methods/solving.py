@@ -108,7 +108,12 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
     if method == "benders":
         return solve_by_benders(problem, settings, options.jobs, options.scheduler)
     defers_links = options.method == "auto" and options.solver is None and _has_many_links(problem)
-    return ExtensiveForm(problem).solve(options.solver, settings, defers_links)
+    found = ExtensiveForm(problem).solve(options.solver, settings, defers_links)
+    has_given_up = found.certificate.status == "no_solution" and settings.seconds_left
+    if has_given_up and options.method == "auto" and not obstacle:
+        # Scenarios that are solved one by one each have their own units.
+        return solve(problem, replace(options, method="benders"))
+    return found
 
 
 def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> Solution | None:

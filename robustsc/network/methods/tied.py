@@ -7,6 +7,7 @@ decomposed in turn.
 import gc
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -21,13 +22,15 @@ from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.nested import Measure, Nested
 from robustsc.decomposition.running import (
     StagedSolution,
+    rough_plan,
     run_benders,
     search_by_benders,
     weights_of,
 )
 from robustsc.decomposition.splitting import Split
-from robustsc.decomposition.stages import Recourse, blocks_of
+from robustsc.decomposition.stages import FirstStage, Recourse, blocks_of
 from robustsc.decomposition.workers import start_workers
+from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.operations import leaders_of
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.decomposed import first_stage
@@ -92,13 +95,23 @@ def _nested(
     gc.collect()
     with start_workers(split.branches, jobs, scheduler, None, _PASSES) as branches:
         nested = Nested(split, branches, measure, max(settings.gap, PRECISION))
-        found = search_by_benders(first, nested, Weights(np.ones_like, True, True), settings)
+        weights, guess = Weights(np.ones_like, True, True), partial(_for_likeliest, form, first)
+        found = search_by_benders(first, nested, weights, settings, guess=guess)
     if found.points is not None:
         point = found.points.toarray()[0]
         for variable in weighed.variables():
             if variable.id in places:
                 variable.save_value(point[places[variable.id]])
     return found
+
+
+def _for_likeliest(form: ExtensiveForm, first: FirstStage, settings: Settings) -> Array | None:
+    """A design for that scenario alone. It costs less than one pass over the branches."""
+    structure = form.problem.structure
+    likeliest = np.array([structure.scenarios.probability.argmax()])
+    operations, rows = form.first.operations(Conditions(structure, likeliest))
+    alone = cp.Problem(cp.Maximize(operations.profit[0]), rows)
+    return rough_plan(first, blocks_of(alone, {}, np.array([0]), first)[0], settings)
 
 
 def _branches(

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from unittest import mock
 
 import pandas as pd
@@ -5,12 +6,15 @@ import pytest
 
 import robustsc as rs
 from experiments.benchmark import shapes
+from robustsc.decomposition import nested
 from robustsc.decomposition.closed_form import ClosedForm
 from robustsc.decomposition.lagrangian import Lagrangian
 from robustsc.decomposition.nested import Nested
 from robustsc.decomposition.oracle import Oracle
 from robustsc.decomposition.root import Root
 from robustsc.network.methods import tied
+from robustsc.network.methods.extensive import ExtensiveForm
+from robustsc.network.result.solution import Solution
 from robustsc.solvers import links
 from robustsc.solvers.links import Linked
 from robustsc.solvers.pieces import Pieces
@@ -51,6 +55,36 @@ def test_scenarios_that_part_late_share_a_branch():
         for seed in range(14):
             CHECKS["subtrees"](seed)
     assert any(groups < scenarios for scenarios, groups in shapes_seen)
+
+
+def test_a_tree_tries_the_design_of_its_likeliest_scenario_and_goes_on_to_the_optimum():
+    network, guesses = shapes.factory(0, size=0.25), []
+
+    def guess(*arguments, found=tied._for_likeliest):
+        guesses.append(found(*arguments))
+        return guesses[-1]
+
+    # The trunk alone then gives most cuts, as it does in a large tree.
+    with (
+        mock.patch.multiple(tied, _for_likeliest=guess, FEWEST_FOR_NESTING=0),
+        mock.patch.object(nested, "_TRUNKS", 1),
+    ):
+        found = network.optimize(method="benders").certificate
+    assert [each is not None for each in guesses] == [True]
+    assert found.status == "optimal"
+    expected = network.optimize(method="extensive").certificate.objective
+    assert found.objective == pytest.approx(expected, rel=2e-4)
+
+
+def test_auto_turns_to_benders_where_the_extensive_form_gives_up():
+    network = rs.cases.gear_pin()
+    expected = network.optimize(method="extensive").certificate
+    nothing = Solution(replace(expected, status="no_solution", objective=None, gap=None))
+    with mock.patch.object(ExtensiveForm, "solve", return_value=nothing) as extensive:
+        found = network.optimize().certificate
+    assert extensive.called
+    assert (found.status, found.method) == ("optimal", "benders")
+    assert found.objective == pytest.approx(expected.objective, rel=2e-4)
 
 
 def test_a_stale_pool_is_renewed_at_a_fractional_node():
