@@ -26,8 +26,7 @@ _MOST_ROUNDS, _STEP = 400, 0.4
 _MOST_IDLE = 10
 # Feasibility cuts are magnified, so that a trunk within its tolerance leaves its branches feasible.
 _STRICTNESS = 64.0
-# Between passes over the branches, the trunk alone gives one cut for each so many times that they
-# have its columns.
+# Branches with n times so many trunks' columns are solved for only one cut in n.
 _TRUNKS = 12
 _ONLY = np.zeros(1, dtype=int)
 
@@ -105,18 +104,17 @@ class Nested(Workers):
                 is_cautious = best.centre is not None and has_moved
                 at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
                 # Branches that were infeasible are put right before the others are asked again.
-                some = failed if failed.size else None
-                parts = self._branches.solve(
-                    Request(at, with_points=True, scenarios=some), settings
-                )
+                is_whole = not failed.size
+                asked = Request(at, with_points=True, scenarios=None if is_whole else failed)
+                parts = self._branches.solve(asked, settings)
                 failed = np.concatenate([part.scenarios[~part.feasible] for part in parts])
-                if some is None and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
+                if is_whole and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
                     found = self._valued(at, parts)
                     if found[0] < best.cost:
                         (best.cost, best.point), best.centre = found, at
                 if has_moved := trunk.add(z, at, parts):
                     solved, z = trunk.solve(x, settings)
-                elif some is None and not is_cautious:
+                elif not is_cautious and (is_whole or failed.size):
                     break
         except TimeoutError:
             # Flows that could be better still make a plan.

@@ -26,6 +26,7 @@ from robustsc.solvers.certificate import Certificate, certify
 from robustsc.solvers.program import Outcome, Settings
 
 _PASSES_OF_A_SEARCH = 15
+# A rough plan's gap, and its share of the time that is left.
 _ROUGH_GAP, _ROUGH_TIME = 0.03, 0.1
 
 

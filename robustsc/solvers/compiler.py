@@ -113,7 +113,7 @@ def _backend(problem: cp.Problem) -> str | None:
         return None
     written = written_nodes(problem.objective, *problem.constraints)
     if any(isinstance(node, cp.conv | cp.convolve) and node.parameters() for node in written):
-        # No other takes a parameter there.
+        # No other backend convolves a parameter.
         return keys.CPP_CANON_BACKEND
     # Parameters that are not DPP are then taken at their values, in every release of cvxpy.
     return None if problem.is_dpp(quad_form_dpp="qp") else keys.SCIPY_CANON_BACKEND
