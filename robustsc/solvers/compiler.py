@@ -105,12 +105,13 @@ def require_columns(variable: cp.Variable) -> None:
 
 
 def _backend(problem: cp.Problem) -> str | None:
-    """cvxpy's default is the quickest on small models, but may make the A of x @ A dense."""
+    """The one in C++ is twice as quick on small models, but makes the A of x @ A dense."""
     sizes = [c.size for c in problem.constants() if sp.issparse(c.value)]
     if max(sizes, default=0) > _MOST_DENSE:
         return keys.COO_CANON_BACKEND
     if not problem.parameters():
-        return None
+        suits_cpp = problem._supports_cpp() and problem._max_ndim() <= 2
+        return keys.CPP_CANON_BACKEND if suits_cpp else keys.SCIPY_CANON_BACKEND
     written = written_nodes(problem.objective, *problem.constraints)
     if any(isinstance(node, cp.conv | cp.convolve) and node.parameters() for node in written):
         # No other backend convolves a parameter.
