@@ -93,6 +93,11 @@ class Weights:
         self._find, self._is_quick, self.is_fixed = find, is_quick, is_fixed
         self._known: list[Array] = []
 
+    @classmethod
+    def ones(cls) -> "Weights":
+        """For costs that are simply added up."""
+        return cls(np.ones_like, is_quick=True, is_fixed=True)
+
     def exact(self, costs: Array) -> Array:
         if not (self.is_fixed and self._known):
             self._known = [

@@ -118,7 +118,7 @@ def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | N
     """Nearly the best for a block of one scenario, in a share of the time that is left."""
     own = settings.within(_ROUGH_TIME * settings.seconds_left).scaled(np.nan)
     with start_workers([block], 1, None, (), _PASSES_OF_A_SEARCH) as workers:
-        oracle = Oracle(first.program, workers, Weights(np.ones_like, True, True), _ROUGH_GAP)
+        oracle = Oracle(first.program, workers, Weights.ones(), _ROUGH_GAP)
         return Benders(oracle, replace(own, gap=_ROUGH_GAP, overtime=0.0)).run().x
 
 

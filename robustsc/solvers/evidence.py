@@ -46,12 +46,8 @@ def broken_constraint(compiled: Compiled, outcome: Outcome) -> cp.Constraint | N
 def _miss(constraint: Equality | Inequality) -> tuple[Array, Array]:
     """By how much the left side is too large, and the size of the two sides."""
     with np.errstate(all="ignore"):
-        left, right = (
-            value.toarray()
-            if sp.issparse(value := in_true_shapes(side).value)
-            else np.asarray(value)
-            for side in constraint.args
-        )
+        values = (in_true_shapes(side).value for side in constraint.args)
+        left, right = (each.toarray() if sp.issparse(each) else np.asarray(each) for each in values)
         miss = np.abs(left - right) if isinstance(constraint, Equality) else np.real(left - right)
         # Rounding can leave a point a hair outside the domain of a logarithm or a root.
         return np.where(np.isfinite(miss), miss, 0), np.abs(left) + np.abs(right)

@@ -83,7 +83,7 @@ class Direct:
             self.assignment, first.program.size, chances if weights.is_fixed else None
         )
         if weights.is_fixed:
-            weights = Weights(np.ones_like, is_quick=True, is_fixed=True)
+            weights = Weights.ones()
         found = search_by_benders(first, cuts, weights, settings)
         plan = (
             self.formulation.plan(cuts.flows(first.values()))

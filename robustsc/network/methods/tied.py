@@ -95,8 +95,8 @@ def _nested(
     gc.collect()
     with start_workers(split.branches, jobs, scheduler, None, _PASSES) as branches:
         nested = Nested(split, branches, measure, max(settings.gap, PRECISION))
-        weights, guess = Weights(np.ones_like, True, True), partial(_for_likeliest, form, first)
-        found = search_by_benders(first, nested, weights, settings, guess=guess)
+        guess = partial(_for_likeliest, form, first)
+        found = search_by_benders(first, nested, Weights.ones(), settings, guess=guess)
     if found.points is not None:
         point = found.points.toarray()[0]
         for variable in weighed.variables():
