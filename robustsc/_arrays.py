@@ -70,3 +70,12 @@ def sparse_of(dense: Array) -> sp.csr_array:
     starts = np.searchsorted(row, np.arange(len(dense) + 1))
     parts = dense[row, column], column.astype(np.int32), starts.astype(np.int32)
     return sp.csr_array(parts, dense.shape)
+
+
+def spans(seen: sp.csr_array, forms: sp.csr_array) -> Array:
+    """Whether each row of `forms` is a combination of the rows of `seen`."""
+    if (np.diff(seen.indptr) <= 1).all():
+        return abs(forms) @ (1.0 * (abs(seen).sum(axis=0) == 0)) == 0
+    known, wanted = seen.toarray().T, forms.toarray().T
+    rest = wanted - known @ np.linalg.lstsq(known, wanted)[0]
+    return np.abs(rest).max(axis=0) <= 1e-9 * np.abs(wanted).max(axis=0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from robustsc._checks import finite
+from robustsc._matching import labels_of
 
 
 class Described:
@@ -17,6 +18,13 @@ class Described:
         values = [(name, getattr(self, name)) for name in names]
         shown = [f"{name}={_brief(value)}" for name, value in values if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _match(self, **axes: tuple[str | None, ...]) -> None:
+        """Put the fields that are pandas objects in one order, along the axes that they share."""
+        labels = labels_of(self)
+        for name, own in axes.items():
+            object.__setattr__(self, name, labels.matched(name, getattr(self, name), *own))
+        object.__setattr__(self, "_labels", labels)
 
     def _freeze(self, **least: float) -> None:
         for name, limit in least.items():

@@ -10,8 +10,8 @@ from robustsc._checks import Array
 from robustsc.ambiguity import KNOWN, Ambiguity, normalized
 from robustsc.solvers import solve
 from robustsc.solvers.certificate import PRECISION
+from robustsc.solvers.cvxpy_bridge.expressions import Formula, as_expression, is_number
 from robustsc.solvers.duality import ConicForm
-from robustsc.solvers.expressions import Formula, as_expression, is_number
 
 # (profits, nominal, ambiguity) -> the measure, as a maximum over auxiliary variables.
 Statement = Callable[[cp.Expression, Array, Ambiguity], Formula]

@@ -17,11 +17,12 @@ from scipy.special import rel_entr, softmax
 
 from robustsc._checks import Array, distribution, finite, number
 from robustsc._describe import Described
+from robustsc._matching import paired
 from robustsc._renamed import Renamed, drop_shortcuts
 from robustsc.continuous import Moments, WassersteinBall
 from robustsc.solvers import solve
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, Formula, as_expression, is_number
 from robustsc.solvers.duality import support
-from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
 
 __all__ = [
     "Ambiguity",
@@ -76,6 +77,7 @@ class Ambiguity(Described, Renamed, ABC):
 
     def expectation(self, values: Any, probabilities: ArrayLike | None = None) -> cp.Expression:
         """The least expectation of `values` (affine or concave) over the set; it is concave."""
+        probabilities = paired("values", values, probabilities, self)
         values = scenario_vector(values)
         nominal = distribution("probabilities", probabilities, values.size)
 
@@ -89,6 +91,7 @@ class Ambiguity(Described, Renamed, ABC):
 
     def worst_case(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> Array:
         """The distribution in the set under which `values` have their least expectation."""
+        probabilities = paired("values", values, probabilities, self)
         numbers = finite("values", values).ravel()
         nominal = distribution("probabilities", probabilities, len(numbers))
         self.check_size(len(numbers))
@@ -152,6 +155,7 @@ class Box(Ambiguity):
     def __post_init__(self) -> None:
         if self.radius is None and (self.lower is None or self.upper is None):
             raise ValueError("Box needs a radius, or both lower and upper")
+        self._match(radius=("sample",), lower=("sample",), upper=("sample",))
         self._freeze(radius=0, lower=0, upper=0)
 
     @property
@@ -198,6 +202,7 @@ class Ellipsoid(Ambiguity):
     radius: ArrayLike
 
     def __post_init__(self) -> None:
+        self._match(radius=("sample", None)[: np.ndim(self.radius)])
         self._freeze(radius=0 if np.ndim(self.radius) < 2 else -np.inf)
 
     @property
@@ -350,6 +355,7 @@ class Wasserstein(_Ball):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.distances is not None:
+            self._match(distances=("sample", "sample"))
             distances = finite("distances", self.distances, least=0)
             if distances.ndim != 2 or distances.diagonal().any():
                 raise ValueError("distances must be a square matrix with zeros on its diagonal")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import distribution, number
 from robustsc._describe import Described
+from robustsc._matching import ENTRIES, labels_of
 from robustsc.sets import UncertaintySet
 
 
@@ -27,7 +28,8 @@ class WassersteinBall(Described):
     radius
         In the samples' own unit. It must be given.
     support
-        A set from `robustsc.sets` that holds them all. By default there is no limit.
+        A set from `robustsc.sets` that holds them all. By default, the parameter's sign and
+        bounds.
     norm
         1, 2 or `numpy.inf`.
     probabilities
@@ -43,9 +45,11 @@ class WassersteinBall(Described):
     def __post_init__(self) -> None:
         if self.radius is None:
             raise TypeError("WassersteinBall needs a radius, as in WassersteinBall(radius=5)")
+        is_table = np.ndim(self.samples) > 1
+        self._match(samples=("sample", "column")[: 1 + is_table], probabilities=("sample",))
         self._freeze(samples=-math.inf, probabilities=0)
         number("radius", self.radius, least=0)
-        _check_support(self.support)
+        _check_support(self)
         if self.samples is not None:
             if not np.ndim(self.samples) or not np.size(self.samples):
                 raise ValueError("samples must have a row for each sample, and at least one")
@@ -77,7 +81,8 @@ class Moments(Described):
     covariance
         A matrix that the covariance cannot exceed in any direction.
     support
-        A set from `robustsc.sets` that holds the mean. By default there is no limit.
+        A set from `robustsc.sets` that holds the mean. By default, the parameter's sign and
+        bounds.
     along
         A matrix. `mad` and `variance` are then those of each of its rows times ξ, such as a total.
     """
@@ -90,9 +95,12 @@ class Moments(Described):
     along: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        spreads = ENTRIES if self.along is None else ("form",)
+        self._match(mean=ENTRIES, covariance=("column", "column"), along=("form", "column"))
+        self._match(mad=spreads, variance=spreads)
         self._freeze(mean=-math.inf, covariance=-math.inf, along=-math.inf)
         self._freeze(**{name: 0 for name in ("mad", "variance") if not self._is_left(name)})
-        _check_support(self.support)
+        _check_support(self)
         if self.along is not None and (self.mad is None and self.variance is None):
             raise ValueError("along needs a mad or a variance")
         if self.covariance is not None:
@@ -116,6 +124,7 @@ class Moments(Described):
 DemandSet: TypeAlias = WassersteinBall | Moments
 
 
-def _check_support(support: UncertaintySet | None) -> None:
-    if not isinstance(support, UncertaintySet | None):
-        raise TypeError(f"support must be a set from robustsc.sets, not {support!r}")
+def _check_support(given: DemandSet) -> None:
+    if not isinstance(given.support, UncertaintySet | None):
+        raise TypeError(f"support must be a set from robustsc.sets, not {given.support!r}")
+    labels_of(given).join(labels_of(given.support).of_axes(*ENTRIES))

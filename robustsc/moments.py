@@ -16,8 +16,9 @@ from scipy import stats
 
 from robustsc._checks import confidence_level
 from robustsc._describe import Described
+from robustsc._matching import labels_of
 from robustsc.sets import Ellipsoid
-from robustsc.solvers.expressions import Counterpart, as_expression, is_number
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, as_expression, is_number
 
 __all__ = ["AnyDistribution", "Moments", "Normal"]
 
@@ -30,6 +31,7 @@ class Moments(Described, ABC):
     covariance: ArrayLike
 
     def __post_init__(self) -> None:
+        self._match(mean=("column",), covariance=("column", "column"))
         self._freeze(mean=-math.inf, covariance=-math.inf)
         size, given = np.size(self.mean), np.atleast_1d(self.covariance)
         if np.ndim(self.mean) > 1 or given.shape not in ((size,), (size, size)):
@@ -66,7 +68,8 @@ class Moments(Described, ABC):
         return self.var(x, confidence) <= limit
 
     def _above_mean(self, x: Any, factor: float, measure: str) -> cp.Expression:
-        x, shape = as_expression(x), Ellipsoid(self.mean, abs(factor) * vars(self)["_root"])
+        x = as_expression(labels_of(self).of_axes("column").matched("x", x, "column"))
+        shape = Ellipsoid(self.mean, abs(factor) * vars(self)["_root"])
         if factor < 0 and not is_number(x):
             raise ValueError(
                 "below a confidence of 0.5, a normal VaR or chance constraint is not convex"

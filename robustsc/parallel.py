@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import joblib
 from tqdm import tqdm
 
-from robustsc.solvers.compiler import next_id, reserve_ids
+from robustsc.solvers.cvxpy_bridge.leaves import next_id, reserve_ids
 from robustsc.solvers.watch import in_series, unwatched
 
 __all__ = ["spread"]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robustsc._checks import finite
-from robustsc.solvers.expressions import Formula, as_expression
+from robustsc.solvers.cvxpy_bridge.expressions import Formula, as_expression
 
 __all__ = ["mccormick"]
 

@@ -1,13 +1,15 @@
 """Risk measures: one number for the profits of all scenarios. Larger is better.
 
-Under an ambiguity set, a measure takes its least value over the set. For costs, pass their
-negatives. The built-in measures move one for one with a sure gain.
+Under an ambiguity set, each expectation in a measure is its least over the set. That gives the
+measure's own least value, except for `MeanDeviation`, which has two expectations. For costs, pass
+their negatives. The built-in measures move one for one with a sure gain.
 """
 
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import cvxpy as cp
@@ -17,6 +19,7 @@ from numpy.typing import ArrayLike
 from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, distribution, finite, number
 from robustsc._formulas import LeastExpectation, Properties, maximum, tangent
+from robustsc._matching import paired
 from robustsc._renamed import Renamed, drop_shortcuts
 from robustsc.ambiguity import (
     Ambiguity,
@@ -26,7 +29,7 @@ from robustsc.ambiguity import (
     optimize,
     scenario_vector,
 )
-from robustsc.solvers.expressions import Counterpart, Formula, is_number
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, Formula, is_number
 
 __all__ = [
     "CVaR",
@@ -118,23 +121,25 @@ class RiskMeasure(Renamed, ABC):
         """The measure of `profits`, as a concave expression with an exact `.value`.
 
         Profits may be affine or concave, and probabilities default to equal ones. A measure that
-        is not monotone warns; given concave profits, it measures their `counted` part.
+        is not monotone warns. Given concave profits, a solver then optimises their `counted` part,
+        which proves a bound, while `.value` is the measure of the profits themselves.
         """
+        probabilities = paired("profits", profits, probabilities, ambiguity)
         profits = scenario_vector(profits)
         nominal = distribution("probabilities", probabilities, profits.size)
         ambiguity = as_ambiguity(ambiguity)
         if is_number(profits):
             return cp.Constant(self.evaluate(profits.value, nominal, ambiguity))
         self.warn_if_not_monotone()
-        discards = not self.is_monotone and not profits.is_affine()
-
-        def exact(numbers: Array) -> float:
-            numbers = self.counted(numbers, nominal, ambiguity) if discards else numbers
-            return self.evaluate(numbers, nominal, ambiguity)
-
         state = self._formula if profits.is_affine() else self.counterpart
-        formula = state(profits, nominal, ambiguity)
-        return Counterpart(*formula, concave=True, inputs=[profits], exact=exact, label=repr(self))
+        return Counterpart(
+            *state(profits, nominal, ambiguity),
+            concave=True,
+            inputs=[profits],
+            exact=partial(self.evaluate, probabilities=nominal, ambiguity=ambiguity),
+            label=repr(self),
+            is_optimistic=not self.is_monotone and not profits.is_affine(),
+        )
 
     def evaluate(
         self,
@@ -143,7 +148,7 @@ class RiskMeasure(Renamed, ABC):
         ambiguity: Ambiguity | None = None,
     ) -> float:
         """The measure of given numbers."""
-        return self.assess(*_numbers(profits, probabilities), as_ambiguity(ambiguity))[0]
+        return self.assess(*_numbers(profits, probabilities, ambiguity), as_ambiguity(ambiguity))[0]
 
     def worst_case(
         self,
@@ -152,7 +157,7 @@ class RiskMeasure(Renamed, ABC):
         ambiguity: Ambiguity | None = None,
     ) -> Array:
         """The distribution in `ambiguity` under which the measure of given numbers is least."""
-        return self.assess(*_numbers(profits, probabilities), as_ambiguity(ambiguity))[1]
+        return self.assess(*_numbers(profits, probabilities, ambiguity), as_ambiguity(ambiguity))[1]
 
     def counted(
         self,
@@ -161,7 +166,7 @@ class RiskMeasure(Renamed, ABC):
         ambiguity: Ambiguity | None = None,
     ) -> Array:
         """The profits, each at most the given one, that the measure likes best."""
-        numbers, nominal = _numbers(profits, probabilities)
+        numbers, nominal = _numbers(profits, probabilities, ambiguity)
         if self.is_monotone:
             return numbers
         return self._counted(numbers, nominal, as_ambiguity(ambiguity))
@@ -497,7 +502,10 @@ class Spectral(_Tails):
         return list(zip(self.confidences, self.weights, strict=True))
 
 
-def _numbers(profits: ArrayLike, probabilities: ArrayLike | None) -> tuple[Array, Array]:
+def _numbers(
+    profits: ArrayLike, probabilities: ArrayLike | None, ambiguity: Ambiguity | None
+) -> tuple[Array, Array]:
+    probabilities = paired("profits", profits, probabilities, ambiguity)
     numbers = finite("profits", profits).ravel()
     return numbers, distribution("probabilities", probabilities, len(numbers))
 

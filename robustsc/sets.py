@@ -3,25 +3,30 @@
 The robust constraint "a @ x ≤ b for every a in the set" is `the_set.maximum(x) <= b`. Given a
 matrix for x, or for a set's center or deviation, each row is a constraint with its own worst case.
 A scalar x has one uncertain coefficient.
+
+As the set of a cvxpy parameter, its data are broadcast to that parameter's shape. One gamma or one
+ellipsoid then limits all entries together.
 """
 
 import math
 from abc import ABC
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
 from robustsc._checks import Array, finite, number
 from robustsc._describe import Described
+from robustsc._matching import ENTRIES, Labels, Shape, in_shape, is_vector, labels_of, misfit
 from robustsc._renamed import Renamed, drop_shortcuts
 from robustsc.solvers import solve
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, Formula, as_expression, is_number
 from robustsc.solvers.duality import support
-from robustsc.solvers.expressions import Counterpart, Formula, as_expression, is_number
 
 __all__ = [
     "Box",
@@ -44,8 +49,9 @@ class UncertaintySet(Described, Renamed, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        drop_shortcuts(cls, UncertaintySet, "constraints", "member", "_support", "_maximizer")
-        drop_shortcuts(cls, UncertaintySet, "_support", "constraints", "member")
+        shortcuts = "member", "_support", "_maximizer", "flattened", "_row"
+        drop_shortcuts(cls, UncertaintySet, "constraints", *shortcuts)
+        drop_shortcuts(cls, UncertaintySet, "_support", "constraints", "member", "flattened")
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
         """What the set asks of the flat vector `a`. It may add variables.
@@ -67,9 +73,21 @@ class UncertaintySet(Described, Renamed, ABC):
         """(n,) for n coefficients, (rows, n) with data for each row, or () if any number fits."""
         return ()
 
+    def flattened(self, shape: Shape) -> "UncertaintySet":
+        """The set of a parameter of this shape, over its entries row by row.
+
+        A set of vectors holds for each row of a matrix.
+        """
+        own = self.coefficient_shape
+        if own in ((), shape) or (is_vector(shape) and own == (math.prod(shape),)):
+            return self
+        if own != shape[-1:]:
+            raise misfit(repr(self), own, shape)
+        return _EachRow(self, math.prod(shape[:-1]))
+
     def maximum(self, x: Any) -> cp.Expression:
         """The greatest a @ x over the set, for affine x. It is convex, with an exact `.value`."""
-        x = as_expression(x)
+        x = as_expression(labels_of(self).of_axes(*ENTRIES).matched("x", x, *ENTRIES))
         if not x.is_affine():
             raise ValueError("x must be affine")
         shape = self._shape(x.shape) or (1,)
@@ -84,24 +102,24 @@ class UncertaintySet(Described, Renamed, ABC):
 
     def minimum(self, x: Any) -> cp.Expression:
         """The least a @ x over the set; it is concave."""
-        return -self.maximum(-as_expression(x))
+        return -self.maximum(-x if isinstance(x, pd.Series | pd.DataFrame) else -as_expression(x))
 
     def maximizer(self, x: ArrayLike) -> Array:
         """The a that attains `maximum` for given numbers."""
-        numbers = finite("x", x)
+        numbers = finite("x", labels_of(self).of_axes(*ENTRIES).matched("x", x, *ENTRIES))
         shape = self._shape(numbers.shape)
         return self._maximizer(np.atleast_2d(np.broadcast_to(numbers, shape))).reshape(shape)
 
     def minimizer(self, x: ArrayLike) -> Array:
         """The a that attains `minimum` for given numbers."""
-        return self.maximizer(-finite("x", x))
+        return self.maximizer(np.negative(x))
 
     def _value(self, x: Array) -> Array:
         return np.atleast_1d(self.maximizer(x) * x).sum(axis=-1)
 
     def _shape(self, of_x: tuple[int, ...]) -> tuple[int, ...]:
         own = self.coefficient_shape
-        fits = len(of_x) <= 2 and own[-1:] in ((), of_x[-1:] or (1,))
+        fits = max(len(of_x), len(own)) <= 2 and own[-1:] in ((), of_x[-1:] or (1,))
         if not fits or (len(own) == len(of_x) == 2 and own != of_x):
             raise ValueError(f"x has the shape {of_x}, which does not fit a set of shape {own}")
         return max(of_x, own, key=len)
@@ -114,24 +132,60 @@ class UncertaintySet(Described, Renamed, ABC):
             raise ValueError(f"a must be a vector of {math.prod(shape)}, not of shape {a.shape}")
         return cp.reshape(a, shape, order="C")
 
+    @property
+    def _differs_by_row(self) -> bool:
+        return len(self.coefficient_shape) == 2
+
+    def _row(self, k: int, count: int) -> "UncertaintySet":
+        """The set of row k, among `count` rows."""
+        return _OneRow(self, k) if self._differs_by_row else self
+
     def _support(self, x: cp.Expression) -> Formula:
         """The maximum for each row of a matrix, as a minimum over auxiliary variables."""
-        if len(self.coefficient_shape) == 2:
-            x = cp.multiply(_own_entries(x.shape), cp.hstack([x] * x.shape[0]))
+        if self._differs_by_row:
+            count = x.shape[0]
+            rows = [self._row(k, count)._support(x[k : k + 1]) for k in range(count)]
+            return cp.hstack([value for value, _ in rows]), [c for _, each in rows for c in each]
         a = cp.Variable(x.shape[1])
         return support(a, self.constraints(a), x, repr(self))
 
     def _maximizer(self, x: Array) -> Array:
-        is_matrix = len(self.coefficient_shape) == 2
-        a, points = cp.Variable(x.size if is_matrix else x.shape[1]), []
+        a, points = cp.Variable(x.shape[1]), []
         for k, row in enumerate(x):
-            own = self._rows(a)[k] if is_matrix else a
             direction = row / np.abs(row).max() if row.any() else row
-            problem = cp.Problem(cp.Maximize(direction @ own), self.constraints(a))
+            problem = cp.Problem(cp.Maximize(direction @ a), self._row(k, len(x)).constraints(a))
             if (found := solve(problem)).status != "optimal":
                 raise ValueError(f"{self} has no maximum in the direction of x: {found.status}")
-            points.append(own.value)
+            points.append(a.value)
         return np.array(points)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _OneRow(UncertaintySet):
+    """What row k can be, in a set with data for each row."""
+
+    whole: UncertaintySet
+    k: int
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        rows = cp.Variable(math.prod(self.whole.coefficient_shape))
+        return [*self.whole.constraints(rows), a == self.whole._rows(rows)[self.k]]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _EachRow(UncertaintySet):
+    """So many rows, each of which lies in the same set."""
+
+    each: UncertaintySet
+    count: int
+
+    def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
+        point, constraints = self.member(a.size)
+        return [a == point, *constraints]
+
+    def member(self, size: int) -> Formula:
+        rows = [self.each.member(size // self.count) for _ in range(self.count)]
+        return cp.hstack([point for point, _ in rows]), [c for _, each in rows for c in each]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,14 +196,16 @@ class Box(UncertaintySet):
     deviation: ArrayLike
 
     def __post_init__(self) -> None:
+        self._match(center=ENTRIES, deviation=ENTRIES)
         self._freeze(center=-math.inf, deviation=0)
+        shapes = np.shape(self.center), np.shape(self.deviation)
         try:
-            dimensions = len(self.coefficient_shape)
+            np.broadcast_shapes(*shapes)
         except ValueError:
-            dimensions = 3
-        if dimensions > 2:
-            shapes = f"{np.shape(self.center)} and {np.shape(self.deviation)}"
-            raise ValueError(f"center and deviation have the shapes {shapes}, which do not fit")
+            raise ValueError(
+                f"center and deviation have the shapes {shapes[0]} and {shapes[1]}, which do not "
+                "fit"
+            ) from None
 
     @property
     def coefficient_shape(self) -> tuple[int, ...]:
@@ -162,6 +218,23 @@ class Box(UncertaintySet):
 
     def member(self, size: int) -> Formula:
         return self._moved(self._rows(cp.Variable(size, bounds=[-1, 1]))), []
+
+    def flattened(self, shape: Shape) -> UncertaintySet:
+        return replace(self, **self._data_in(shape, -1))
+
+    def _data_in(self, shape: Shape, layout: Shape | int) -> dict[str, Any]:
+        data = {"center": self.center, "deviation": self.deviation}
+        if not is_vector(self.coefficient_shape):
+            # A column and a vector broadcast to a square, though each fits a vector on its own.
+            in_shape(repr(self), np.broadcast_to(0, self.coefficient_shape), shape)
+        return {
+            key: in_shape(repr(self), each, shape).reshape(layout) for key, each in data.items()
+        }
+
+    def _row(self, k: int, count: int) -> UncertaintySet:
+        if len(shape := self.coefficient_shape) < 2:
+            return self
+        return replace(self, **{key: each[k] for key, each in self._data_in(shape, shape).items()})
 
     def _moved(self, step: cp.Expression) -> cp.Expression:
         center, deviation = (np.broadcast_to(v, step.shape) for v in (self.center, self.deviation))
@@ -186,7 +259,22 @@ class Budget(Box):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._match(gamma=("row",))
         self._freeze(gamma=0)
+
+    def flattened(self, shape: Shape) -> UncertaintySet:
+        if np.size(self.gamma) == 1:
+            return replace(self, **self._data_in(shape, -1), gamma=np.ravel(self.gamma)[0])
+        count = len(self._gammas(shape[0] if len(shape) > 1 else 1))
+        return replace(self, **self._data_in(shape, (count, -1)))
+
+    @property
+    def _differs_by_row(self) -> bool:
+        return np.ndim(self.gamma) > 0 or len(self.coefficient_shape) == 2
+
+    def _row(self, k: int, count: int) -> UncertaintySet:
+        row: Any = Box._row(self, k, count)
+        return replace(row, gamma=self._gammas(count)[k])
 
     def _gammas(self, rows: int) -> Array:
         if np.shape(self.gamma) not in ((), (rows,)):
@@ -227,9 +315,10 @@ class Ellipsoid(UncertaintySet):
     shape: ArrayLike
 
     def __post_init__(self) -> None:
+        self._match(center=ENTRIES, shape=("column", None)[: np.ndim(self.shape)])
         self._freeze(center=-math.inf, shape=0 if np.ndim(self.shape) < 2 else -math.inf)
         center, shape = np.shape(self.center), np.shape(self.shape)
-        if max(len(center), len(shape)) > 2 or (center and shape and center[-1] != shape[0]):
+        if len(shape) > 2 or (center and shape and center[-1] != shape[0]):
             raise ValueError(
                 f"center and shape have the shapes {center} and {shape}, which do not fit"
             )
@@ -241,6 +330,16 @@ class Ellipsoid(UncertaintySet):
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
         point, constraints = self.member(a.size)
         return [a == point, *constraints]
+
+    def flattened(self, shape: Shape) -> UncertaintySet:
+        center, axes = in_shape(repr(self), self.center, shape).ravel(), np.asarray(self.shape)
+        if axes.ndim < 2:
+            return Ellipsoid(center, in_shape(repr(self), axes, shape).ravel())
+        in_shape(repr(self), axes[:, 0], shape)
+        return Ellipsoid(center, np.kron(np.eye(len(center) // len(axes)), axes))
+
+    def _row(self, k: int, count: int) -> UncertaintySet:
+        return Ellipsoid(np.asarray(self.center)[k], self.shape) if self._differs_by_row else self
 
     def member(self, size: int) -> Formula:
         shape, axes = self._rows(cp.Variable(size)).shape, np.asarray(self.shape)
@@ -278,6 +377,7 @@ class Polyhedron(UncertaintySet):
     b: ArrayLike
 
     def __post_init__(self) -> None:
+        self._match(A=("side", "column"), b=("side",))
         self._freeze(A=-math.inf, b=-math.inf)
         if np.ndim(self.A) != 2 or np.shape(self.b) != np.shape(self.A)[:1]:
             raise ValueError(
@@ -293,6 +393,13 @@ class Polyhedron(UncertaintySet):
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
         return [np.asarray(self.A) @ self._rows(a)[0] <= self.b]
+
+    def flattened(self, shape: Shape) -> UncertaintySet:
+        if not isinstance(rows := UncertaintySet.flattened(self, shape), _EachRow):
+            return self
+        return Polyhedron(
+            np.kron(np.eye(rows.count), np.asarray(self.A)), np.tile(self.b, rows.count)
+        )
 
     def _support(self, x: cp.Expression) -> Formula:
         multipliers = cp.Variable((x.shape[0], np.size(self.b)), nonneg=True)
@@ -311,11 +418,6 @@ class Polyhedron(UncertaintySet):
         return points.value
 
 
-def _own_entries(shape: tuple[int, ...]) -> Array:
-    """For each row of a matrix, a mask of its entries in the flat vector."""
-    return np.repeat(np.eye(shape[0]), shape[1], axis=1)
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Intersection(UncertaintySet):
     """The points of both sets, which `first & second` makes."""
@@ -325,15 +427,30 @@ class Intersection(UncertaintySet):
 
     def __post_init__(self) -> None:
         shapes = self.first.coefficient_shape, self.second.coefficient_shape
-        if all(shapes) and shapes[0] != shapes[1]:
+        short, long = sorted(shapes, key=len)
+        if short and short != long[-len(short) :] and math.prod(short) != math.prod(long):
             raise ValueError(f"sets of the shapes {shapes[0]} and {shapes[1]} do not intersect")
+        labels = Labels()
+        for each in (self.first, self.second):
+            labels.join(labels_of(each).of_axes(*ENTRIES))
+        object.__setattr__(self, "_labels", labels)
 
     def __repr__(self) -> str:
         return f"{self.first!r} & {self.second!r}"
 
     @property
     def coefficient_shape(self) -> tuple[int, ...]:
-        return self.first.coefficient_shape or self.second.coefficient_shape
+        return max(self.first.coefficient_shape, self.second.coefficient_shape, key=len)
+
+    def flattened(self, shape: Shape) -> UncertaintySet:
+        return Intersection(self.first.flattened(shape), self.second.flattened(shape))
+
+    @property
+    def _differs_by_row(self) -> bool:
+        return self.first._differs_by_row or self.second._differs_by_row
+
+    def _row(self, k: int, count: int) -> UncertaintySet:
+        return Intersection(self.first._row(k, count), self.second._row(k, count))
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
         return self.first.constraints(a) + self.second.constraints(a)

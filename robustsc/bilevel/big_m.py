@@ -16,8 +16,8 @@ from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.networks import is_network
 from robustsc.bilevel.ranges import maxima
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import Settings
 
 _MOST_BASES = 200_000

@@ -13,13 +13,29 @@ from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.multipliers import Multipliers, excess
 from robustsc.bilevel.reading import in_pieces, own_cost, read
-from robustsc.bilevel.terms import size
 from robustsc.solvers.certificate import PRECISION, BilevelCertificate, Certificate, certify
-from robustsc.solvers.expressions import at_value, operands, rewritten, written_variables
+from robustsc.solvers.cvxpy_bridge.atoms import is_equality
+from robustsc.solvers.cvxpy_bridge.evaluation import objective_of, value_of
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    counterparts_in,
+    operands,
+    rewritten,
+    written_variables,
+)
+from robustsc.solvers.cvxpy_bridge.last_check import (
+    conditions_of,
+    described,
+    first_broken,
+    warn_of_mismatch,
+)
+from robustsc.solvers.cvxpy_bridge.leaves import assign, at_value
+from robustsc.solvers.cvxpy_bridge.terms import size
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
 
 # A cost near zero is measured against this share of the size of its terms.
 _SHARE = 0.01
+# A cost that is off by this share of its terms shows that another follower was solved.
+_MISMATCH = 1e-3
 
 Sizes = dict[cp.Variable, float]
 
@@ -42,23 +58,27 @@ def checked(
     """
     if not found.has_plan:
         return BilevelCertificate.of(found)
-    rows = [*problem.constraints, *(row for variable in own for row in variable.domain)]
+    rows, noise = conditions_of(problem), _noise(sizes, leader, problem)
     gap, best = solve_again()
     is_refuted = gap is not None and gap > 10 * PRECISION
-    if best and (is_refuted or _broken(rows, sizes) is not None):
+    if best and (is_refuted or first_broken(rows, noise=noise) is not None):
         # The model that was solved allowed a wrong reply, so its bound is not trusted either.
         found, gap, is_refuted = replace(found, bound=None), 0.0, True
-        restore(best)
-    broken = _broken([*leader.constraints, *rows], sizes)
+        assign(best)
+    broken = first_broken([*conditions_of(leader), *rows], noise=noise)
     if broken is not None or gap == math.inf:
-        fault = "leaves the follower without a best reply" if broken is None else f"breaks {broken}"
+        fault = (
+            "leaves the follower without a best reply"
+            if broken is None
+            else f"breaks {described(broken)}"
+        )
         warnings.warn(f"the solver's plan {fault}, so it is not returned", stacklevel=4)
         return BilevelCertificate.of(
             found, status="no_solution", objective=None, bound=None, gap=None
         )
     return BilevelCertificate.of(
         _revalued(found, leader, sizes, settings),
-        follower_objective=float(problem.objective.value),
+        follower_objective=objective_of(problem),
         follower_gap=gap,
         pessimistic_objective=None if is_refuted else worst_tie(decided(leader.objective, own)),
     )
@@ -69,7 +89,7 @@ def _revalued(
 ) -> Certificate:
     """The solver valued a stand-in for each product; this is the user's own objective."""
     judged = certify(
-        float(leader.objective.value),
+        objective_of(leader),
         found.bound,
         maximize=isinstance(leader.objective, cp.Maximize),
         target=settings.gap,
@@ -93,20 +113,26 @@ def best_reply(
     rows = [decided(in_pieces(row), own) for row in problem.constraints]
     mentioned = sum(0 * cp.sum(variable) for variable in own)
     fixed = cp.Problem(cp.Minimize(cost + mentioned), [row for row in rows if row.variables()])
-    alone = Follower(read(fixed, own), 1, {variable: sizes[variable] for variable in own})
+    data = read(fixed, own)
+    alone = Follower(data, 1, {variable: sizes[variable] for variable in own})
     objective = alone.cost.toarray().ravel() @ alone.z
     if alone.curvature.nnz:
         objective += cp.quad_form(alone.z, cp.psd_wrap(alone.curvature)) / 2
     solved = alone.solve_at(np.ones(1), cp.Minimize(objective), [], replace(settings, gap=0))
-    if not solved.has_plan:
+    if solved.objective is None:
         return (math.inf if solved.status == "unbounded" else None), {}
 
-    claimed = float(np.sum(cost.value))
-    terms = float(np.sum(size(cost, lambda term: abs(term.value))))
+    claimed = float(np.sum(value_of(cost)))
+    terms = float(np.sum(size(cost, lambda term: abs(value_of(term)))))
     present = {variable: variable.value for variable in own}
     alone.units.write_back()
-    lowest, best = float(np.sum(cost.value)), {variable: variable.value for variable in own}
-    restore(present)
+    lowest, best = float(np.sum(value_of(cost))), {variable: variable.value for variable in own}
+    believed = alone.scale * solved.objective + data.offset
+    is_misread = abs(believed - lowest) > _MISMATCH * np.sum(_room(cost, sizes))
+    assign(present)
+    if is_misread and not any(each.is_optimistic for each in counterparts_in(cost)):
+        warn_of_mismatch(f"the follower's cost as written is {lowest:.10g}, not {believed:.10g}")
+        return math.inf, {}
     least = _SHARE * max(terms, alone.least_value)
     gap = max(claimed - lowest, 0) / max(abs(claimed), abs(lowest), least)
     # A solve that stopped early can show that a reply is bad, but not that it is good.
@@ -131,9 +157,9 @@ def are_multipliers(
     paid_for_slack, turnover = 0.0, _SHARE * float(np.sum(_room(lagrangian, sizes)))
     for row, variable in multipliers.items():
         price = np.reshape(variable.value, row.shape, order="F")
-        price = price if isinstance(row, cp.constraints.Equality) else np.maximum(price, 0)
+        price = price if is_equality(row) else np.maximum(price, 0)
         lagrangian += cp.sum(cp.multiply(price, excess(row)))
-        paid_for_slack += np.sum(np.abs(price * excess(row).value))
+        paid_for_slack += np.sum(np.abs(price * value_of(excess(row))))
         turnover += np.sum(np.abs(price) * _room(row.expr, sizes))
     rows = [row for row in problem.constraints if row.id not in named]
     for variable in own:
@@ -143,26 +169,23 @@ def are_multipliers(
     return gap is not None and gap <= 10 * PRECISION and paid_for_slack <= 10 * PRECISION * turnover
 
 
-def restore(values: dict[cp.Variable, Array]) -> None:
-    for variable, value in values.items():
-        variable.save_value(value)
-
-
 def decided(part: Any, own: list[cp.Variable]) -> Any:
     """`part` with the leader's variables as the numbers that they hold."""
     decisions = set(map(id, written_variables(part))) - set(map(id, own))
     return rewritten(part, lambda node: at_value(node) if id(node) in decisions else node)
 
 
-def _broken(rows: list[cp.Constraint], sizes: Sizes) -> cp.Constraint | None:
-    """The first of `rows` that does not hold, relative to the size of its terms."""
-    for row in rows:
-        violation, sides = np.abs(row.residual), [_room(side, sizes) for side in row.args]
-        is_entrywise = all(np.shape(side) in ((), np.shape(violation)) for side in sides)
-        total = sum(sides) if is_entrywise else max(map(np.max, sides))
-        if not np.all(violation <= 10 * FEASIBILITY_TOLERANCE * total):
-            return row
-    return None
+def _noise(sizes: Sizes, *problems: cp.Problem) -> dict[int, Any]:
+    """By id, a solver's rounding in each continuous variable."""
+    return {
+        v.id: FEASIBILITY_TOLERANCE * (_unit(v, sizes) + 5 * np.abs(value_of(v)))
+        for v in written_variables(*problems)
+    }
+
+
+def _unit(variable: cp.Variable, sizes: Sizes) -> float:
+    is_integer = variable.attributes["boolean"] is True or variable.attributes["integer"] is True
+    return 0 if is_integer else sizes.get(variable, min(1, *sizes.values()))
 
 
 def _room(expression: cp.Expression, sizes: Sizes) -> Array:
@@ -170,9 +193,9 @@ def _room(expression: cp.Expression, sizes: Sizes) -> Array:
 
     def of_other(node: Any) -> Array:
         if not isinstance(node, cp.Variable):
-            return np.abs(node.value) + max(size(each, of_other).max() for each in operands(node))
-        is_whole = node.attributes["boolean"] is True or node.attributes["integer"] is True
-        unit = 0 if is_whole else sizes.get(node, min(1, *sizes.values()))
-        return np.abs(at_value(node).value) + unit / 10
+            return np.abs(value_of(node)) + max(
+                size(each, of_other).max() for each in operands(node)
+            )
+        return np.abs(value_of(node)) + _unit(node, sizes) / 10
 
     return size(expression, of_other)

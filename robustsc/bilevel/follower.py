@@ -20,9 +20,9 @@ from robustsc.bilevel.units import (
     rounded,
 )
 from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.cvxpy_bridge.expressions import flat
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.expressions import flat
-from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import Settings
 
 _NOISE = 1e-10
@@ -42,6 +42,8 @@ class Follower:
         [x, 1], in units.
     least_value
         What a unit is worth at the smallest coefficient of the user's objective.
+    scale
+        What the user's objective was divided by.
     largest_cost
         The scaled objective's largest coefficient: one, unless they span many magnitudes.
     prices
@@ -70,7 +72,7 @@ class Follower:
         cost, curvature = by_z @ data.cost @ by_x, by_z @ data.curvature @ by_z
         self.least_value, most = cost_range(np.append(cost.data, curvature.diagonal()))
         # Beside a prohibitive cost of one, the others would be lost in a solver's tolerance.
-        scale = min(most, 1024 * self.least_value)
+        self.scale = scale = min(most, 1024 * self.least_value)
         self.largest_cost = most / scale
         self.cost, self.curvature = sp.csr_array(cost / scale), sp.csr_array(curvature / scale)
 

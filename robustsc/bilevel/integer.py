@@ -11,11 +11,13 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.bilevel import interdiction, value_function
-from robustsc.bilevel.checking import checked, decided, restore
+from robustsc.bilevel.checking import checked, decided
 from robustsc.bilevel.reading import Matrices, in_pieces, own_cost
-from robustsc.bilevel.terms import size
 from robustsc.bilevel.whole import ROUNDING, Game, Progress
 from robustsc.solvers.certificate import PRECISION, BilevelCertificate
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.leaves import assign
+from robustsc.solvers.cvxpy_bridge.terms import size
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -64,7 +66,7 @@ def _as_decided(
     """The follower's cost and rows with the leader's decision as numbers, and the cost's size."""
     cost = decided(in_pieces(own_cost(problem, own)), own) + sum(0 * cp.sum(v) for v in own)
     rows = [decided(in_pieces(row), own) for row in problem.constraints]
-    terms = float(np.sum(size(cost, lambda term: abs(term.value))))
+    terms = float(np.sum(size(cost, lambda term: abs(value_of(term)))))
     return cost, [row for row in rows if row.variables()], terms
 
 
@@ -73,10 +75,10 @@ def _best_reply(
 ) -> tuple[float | None, dict[cp.Variable, Array]]:
     """How far the present reply falls short, by the follower's own cost, and a best reply."""
     cost, rows, terms = _as_decided(problem, own)
-    claimed, present = float(np.sum(cost.value)), {v: v.value for v in own}
+    claimed, present = float(np.sum(value_of(cost))), {v: v.value for v in own}
     solved = solve_problem(cp.Problem(cp.Minimize(cost), rows), None, settings)
     best = {v: v.value for v in own}
-    restore(present)
+    assign(present)
     if solved.objective is None:
         return (math.inf if solved.status == "unbounded" else None), {}
     gap = max(claimed - solved.objective, 0) / (max(abs(solved.objective), terms) or 1.0)
@@ -98,9 +100,9 @@ def _worst_tie(
     if not worst.is_dcp():
         return None
     cost, rows, terms = _as_decided(problem, own)
-    tie, present = cost <= cost.value + ROUNDING * terms, {v: v.value for v in own}
+    tie, present = cost <= value_of(cost) + ROUNDING * terms, {v: v.value for v in own}
     found = solve_problem(cp.Problem(worst, [*rows, tie]), None, settings)
-    restore(present)
+    assign(present)
     if found.status == "unbounded":
         return math.inf if minimizes else -math.inf
     return found.objective if found.status == "optimal" else None

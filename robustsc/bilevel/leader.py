@@ -4,12 +4,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 
 from robustsc._checks import Array
-from robustsc.bilevel.terms import size
 from robustsc.bilevel.units import Units, rounded
-from robustsc.solvers.expressions import Products, rewritten
+from robustsc.solvers.cvxpy_bridge.atoms import Role, role_of
+from robustsc.solvers.cvxpy_bridge.expressions import rewritten
+from robustsc.solvers.cvxpy_bridge.leaves import Products
+from robustsc.solvers.cvxpy_bridge.terms import size
 
 
 def without_products(leader: cp.Problem, replies: list[cp.Variable], units: Units) -> cp.Problem:
@@ -24,22 +25,21 @@ def without_products(leader: cp.Problem, replies: list[cp.Variable], units: Unit
         return rounded(size(factor, of_other))
 
     def replace(node: Any) -> Any:
-        if not isinstance(node, MulExpression) or any(a.is_constant() for a in node.args):
+        is_product = role_of(node) in (Role.ENTRYWISE_PRODUCT, Role.MATRIX_PRODUCT)
+        if not is_product or not all(a.is_affine() and not a.is_constant() for a in node.args):
             return node
-        inner = not isinstance(node, multiply)
-        if not all(a.is_affine() for a in node.args) or (
-            inner and node.args[0].ndim + node.args[1].ndim > 2
-        ):
+        if (places := _pairs_of_entries(node)) is None:
             return node
+        factors = [
+            cp.vec(a, order="C")[at.ravel()] for a, at in zip(node.args, places, strict=True)
+        ]
         # The first factor is the one that is held when a plan is polished, so it is the leader's.
-        factors = sorted(node.args, key=lambda a: bool(own & {v.id for v in a.variables()}))
-        shape = np.broadcast_shapes(*(factor.shape for factor in factors))
-        named = Products(int(np.prod(shape)))
-        factors = [cp.vec(factor + np.zeros(shape), order="F") for factor in factors]
+        factors.sort(key=lambda a: bool(own & {v.id for v in a.variables()}))
+        named = Products(places[0].size)
         first, second = sizes = list(map(unit_of, factors))
         definitions.extend(named[k] == factors[k] / sizes[k] for k in (0, 1))
-        product = cp.multiply(first * second, named[2])
-        return cp.sum(product) if inner else cp.reshape(product, shape, order="F")
+        products = cp.reshape(cp.multiply(first * second, named[2]), (node.size, -1), order="C")
+        return cp.reshape(cp.sum(products, axis=1), node.shape, order="C")
 
     objective, *constraints = (
         rewritten(part, replace) for part in (leader.objective, *leader.constraints)
@@ -50,6 +50,17 @@ def without_products(leader: cp.Problem, replies: list[cp.Variable], units: Unit
         if not part.is_dcp():
             raise ValueError(
                 "the leader's problem must follow cvxpy's rules, apart from products of two affine "
-                f"vectors, and {written} does not"
+                f"expressions, and {written} does not"
             )
     return cp.Problem(units.applied(objective), list(map(units.applied, constraints + definitions)))
+
+
+def _pairs_of_entries(node: Any) -> tuple[Array, ...] | None:
+    """The positions in each factor, whose products along the last axis add up to an entry."""
+    left, right = (np.arange(each.size).reshape(each.shape) for each in node.args)
+    if role_of(node) is Role.ENTRYWISE_PRODUCT:
+        return tuple(np.broadcast_arrays(left[..., None], right[..., None]))
+    if max(left.ndim, right.ndim) > 2:
+        return None
+    left = np.atleast_2d(left)
+    return tuple(np.broadcast_arrays(left[:, None], right.reshape(left.shape[1], -1).T[None]))

@@ -6,17 +6,17 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Equality, Inequality
 
 from robustsc.bilevel.reading import Matrices, read
-from robustsc.solvers.expressions import written_variables
+from robustsc.solvers.cvxpy_bridge.atoms import is_comparison, is_equality
+from robustsc.solvers.cvxpy_bridge.expressions import written_variables
 
 Multipliers = Mapping[cp.Constraint, cp.Variable]
 
 
 def excess(row: cp.Constraint) -> cp.Expression:
     """What a row's multiplier is paid on. `a == b` is priced as `a >= b` is."""
-    return -row.expr if isinstance(row, Equality) else row.expr
+    return -row.expr if is_equality(row) else row.expr
 
 
 def read_with_prices(
@@ -33,7 +33,7 @@ def read_with_prices(
         if row.id not in named:
             return row
         left = excess(row) - cp.reshape(named.pop(row.id), row.shape, order="F")
-        return left == 0 if isinstance(row, Equality) else left <= 0
+        return left == 0 if is_equality(row) else left <= 0
 
     rows = list(map(eased, {row.id: row for row in problem.constraints}.values()))
     data = read(cp.Problem(problem.objective, rows), own, leaders_rows)
@@ -56,10 +56,17 @@ def _refuse(problem: cp.Problem, multipliers: Multipliers) -> None:
     rows = {id(row) for row in problem.constraints}
     taken = {variable.id for variable in written_variables(problem.objective, *problem.constraints)}
     for row, price in multipliers.items():
-        if id(row) not in rows or not isinstance(row, Equality | Inequality):
+        if id(row) not in rows or not is_comparison(row):
             raise ValueError(
                 f"multipliers must map the follower's own ==, <= or >= constraints to variables, "
                 f"and {row} is not one of them"
+            )
+        left, right = map(type, row.args)
+        if is_equality(row) and left is not right and issubclass(left, right):
+            # Python asks the right side of == first if its class derives from the left side's.
+            raise ValueError(
+                f"Python may have swapped the sides of {row}, which would turn its price's sign; "
+                "write a == b as a - b == 0"
             )
         if not isinstance(price, cp.Variable) or np.squeeze(np.empty(price.shape)).shape != (
             np.squeeze(np.empty(row.shape)).shape

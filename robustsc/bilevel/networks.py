@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from robustsc.bilevel.reading import Matrices
-from robustsc.solvers.parametric import varying
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 
 # A cost is worth lowering if it is this many times all the smaller ones together.
 _PROHIBITIVE = 1024

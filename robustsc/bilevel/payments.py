@@ -15,10 +15,9 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
-from robustsc.bilevel.quadratic import expansion
-from robustsc.bilevel.terms import degree, only
-from robustsc.solvers.expressions import flat
-from robustsc.solvers.parametric import varying
+from robustsc.solvers.cvxpy_bridge.expressions import flat
+from robustsc.solvers.cvxpy_bridge.parametric import varying
+from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only
 
 
 def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:

@@ -6,13 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._checks import Array
-from robustsc.bilevel.terms import degree, only
-from robustsc.solvers.expressions import flat, rewritten
-from robustsc.solvers.parametric import stand_in
-
-# So far out, the gradient's constant part is lost to rounding, and not its slope.
-_STEP = 2.0**200
+from robustsc.solvers.cvxpy_bridge.expressions import flat, rewritten
+from robustsc.solvers.cvxpy_bridge.parametric import stand_in
+from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only
 
 
 def regular(cost: cp.Expression, own: Sequence[cp.Variable]) -> cp.Expression:
@@ -40,48 +36,12 @@ def is_semidefinite(matrix: sp.csr_array) -> bool:
     return bool(np.linalg.eigvalsh(block).min(initial=0) > -1e-9)
 
 
-def expansion(
-    polynomial: cp.Expression, variables: Sequence[cp.Variable]
-) -> tuple[float, Array, Array]:
-    """c, g and H of c + g·v + ½ v'Hv. The gradient is read at the origin and along each axis."""
-    sizes = [variable.size for variable in variables]
-    point, ends = cp.Variable(sum(sizes)), np.cumsum(sizes)
-    parts = {
-        id(variable): cp.reshape(point[end - variable.size : end], variable.shape, order="F")
-        for variable, end in zip(variables, ends, strict=True)
-    }
-    whole = rewritten(polynomial, lambda node: parts.get(id(node), node))
-
-    def gradient(at: Array) -> Array:
-        point.value = at
-        found = whole.grad[point]
-        return np.ravel(found.toarray() if sp.issparse(found) else found)
-
-    def value(at: Array) -> float:
-        point.value = at
-        return float(np.sum(whole.value))
-
-    linear = gradient(np.zeros(point.size))
-    hessian = np.array([gradient(_STEP * axis) - linear for axis in np.eye(point.size)]) / _STEP
-    hessian[np.abs(hessian) < _STEP**-0.5] = 0
-    hessian = (hessian + hessian.T) / 2
-
-    # The expansion rests on cvxpy's gradients, so it is held against the expression's own values.
-    probe = np.random.default_rng(0).uniform(1, 2, point.size)
-    origin = value(0 * probe)
-    for at in (probe, _STEP * probe):
-        miss = origin + linear @ at + at @ hessian @ at / 2 - value(at)
-        if abs(miss) > 1e-9 * (abs(origin) + abs(linear) @ at + at @ abs(hessian) @ at):
-            raise ValueError(f"{polynomial} could not be expanded; write it with cp.quad_form")
-    return origin, linear, hessian
-
-
 def _expanded(
     polynomial: cp.Expression, own: Sequence[cp.Variable], others: Sequence[cp.Variable]
 ) -> cp.Expression:
-    """½ y'Hy + g(x)·y."""
-    _, linear, hessian = expansion(polynomial, [*own, *others])
+    """½ y'Hy + g(x)·y + c."""
+    constant, linear, hessian = expansion(polynomial, [*own, *others])
     count = sum(variable.size for variable in own)
     slope = linear[:count] + (hessian[:count, count:] @ flat(others) if others else 0)
     curvature = cp.psd_wrap(cp.Constant(hessian[:count, :count] / 2))
-    return cp.quad_form(flat(own), curvature) + slope @ flat(own)
+    return cp.quad_form(flat(own), curvature) + slope @ flat(own) + constant

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine
-from robustsc.solvers.expressions import flat
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.expressions import flat
+from robustsc.solvers.cvxpy_bridge.leaves import bounds_of
 from robustsc.solvers.highs import Highs
-from robustsc.solvers.parametric import bounds_of
 from robustsc.solvers.program import Settings
 from robustsc.solvers.propagation import implied_bounds
 

@@ -11,9 +11,15 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.bilevel.quadratic import is_semidefinite, regular
 from robustsc.bilevel.ranges import ranges
-from robustsc.bilevel.terms import degree, only, terms
-from robustsc.solvers.expressions import Counterpart, at_value, rewritten, written_variables
-from robustsc.solvers.parametric import NotUnderstoodError, Parametric, varying
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    Counterpart,
+    NotUnderstoodError,
+    rewritten,
+    written_variables,
+)
+from robustsc.solvers.cvxpy_bridge.leaves import at_value
+from robustsc.solvers.cvxpy_bridge.parametric import Parametric, varying
+from robustsc.solvers.cvxpy_bridge.terms import degree, only, terms
 
 _STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
@@ -26,7 +32,8 @@ class Matrices:
     measures, and those that cvxpy adds for its atoms. x holds the leader's `linking` variables.
     P is the `curvature`. Bounds are rows, and the first `equalities` rows hold with equality.
     `ranges` has the least and the most that x can be, as far as that is plain. `whole` marks the
-    integers of z. Each variable in `prices` is the rows' multipliers times its matrix.
+    integers of z. Each variable in `prices` is the rows' multipliers times its matrix. `offset`
+    is the objective's constant.
     """
 
     matrix: sp.csr_array
@@ -38,6 +45,7 @@ class Matrices:
     linking: list[cp.Variable]
     ranges: Array
     whole: Array
+    offset: float
     prices: dict[cp.Variable, sp.csr_array] = field(default_factory=dict)
 
 
@@ -74,6 +82,7 @@ def read(
         linking,
         ranges(linking, leaders_rows),
         program.integer,
+        compiled.unit * program.offset,
     )
 
 

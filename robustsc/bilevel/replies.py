@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Rows
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Settings
 

@@ -22,8 +22,11 @@ from robustsc.bilevel.reading import Matrices, read
 from robustsc.bilevel.ties import worst_tie
 from robustsc.bilevel.unbounded import guarded, warn_of_missing_bounds
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, Status
+from robustsc.solvers.chords import solve_lowered, with_true_bound
+from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in, written_variables
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Products, assign
+from robustsc.solvers.cvxpy_bridge.results import clear, clear_duals, publish
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.expressions import Products, written_variables
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -88,6 +91,7 @@ def solve(
         raise ValueError(
             "follower_variables must list whole cvxpy variables, not slices or expressions"
         )
+    own += [v for v in written_variables(follower) if isinstance(v, Auxiliary)]
     own = list({variable.id: variable for variable in own}.values())
     variables = written_variables(
         leader.objective, *leader.constraints, follower.objective, *follower.constraints
@@ -100,26 +104,38 @@ def solve(
     else:
         data = read(follower, own, leader.constraints)
     _refuse_method(method if big_m is None else "big-m", data)
+
+    def run(leader: cp.Problem, settings: Settings) -> BilevelCertificate:
+        if data.whole.any() or (method in integer.METHODS and big_m is None):
+            return integer.solve(leader, follower, data, variables, method, solver, settings)
+        prices = multipliers or {}
+        return _solve_continuous(
+            leader, follower, data, variables, prices, method, big_m, solver, settings
+        )
+
     with watching(progress) as watch:
         settings = replace(settings, watch=watch)
-        if data.whole.any() or (method in integer.METHODS and big_m is None):
-            certificate = integer.solve(leader, follower, data, variables, method, solver, settings)
-        else:
-            certificate = _solve_continuous(
-                leader,
-                follower,
-                data,
-                variables,
-                multipliers or {},
-                method,
-                big_m,
-                solver,
-                settings,
-            )
-    if not certificate.has_plan:
-        for variable in variables:
-            variable.save_value(None)
-    return replace(certificate, seconds=time.perf_counter() - started)
+        lowered = solve_lowered(run, settings, leader)
+        clear(leader, follower)
+        certificate = run(leader, settings)
+    found = with_true_bound(certificate, lowered, leader, settings)
+    if any(each.error or each.is_optimistic for each in counterparts_in(follower)):
+        # The true follower may reply otherwise, however little its objective differs.
+        found = _without_proof(found)
+    certificate = BilevelCertificate.of(
+        certificate,
+        status=found.status,
+        bound=found.bound,
+        gap=found.gap,
+        seconds=time.perf_counter() - started,
+    )
+    clear_duals([*leader.constraints, *follower.constraints])
+    publish(leader, certificate)
+    if certificate.has_plan:
+        publish(follower, replace(certificate, objective=certificate.follower_objective))
+    else:
+        assign(dict.fromkeys(variables))
+    return certificate
 
 
 def _refuse_method(method: str, data: Matrices) -> None:

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc.bilevel.follower import Follower
-from robustsc.solvers.expressions import Exclusive, Products
-from robustsc.solvers.parametric import varying
+from robustsc.solvers.cvxpy_bridge.leaves import Exclusive, Products
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 
 
 def conditions(follower: Follower, has_products: bool = False) -> list[cp.Constraint]:

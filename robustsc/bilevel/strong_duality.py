@@ -13,8 +13,9 @@ from robustsc._checks import Array
 from robustsc.bilevel import sos1
 from robustsc.bilevel.follower import Follower
 from robustsc.solvers.certificate import Certificate, certify
+from robustsc.solvers.cvxpy_bridge.expressions import Formula
+from robustsc.solvers.cvxpy_bridge.leaves import Exclusive, assign, values_of
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.expressions import Exclusive, Formula
 from robustsc.solvers.program import Settings
 
 
@@ -98,14 +99,13 @@ def _one_choice_at_a_time(
             return settled
         settled_bound = max(settled_bound, bound_of(settled))
         if settled.objective is not None and sign * settled.objective > best:
-            best, values = sign * settled.objective, {v: v.value for v in problem.variables()}
+            best, values = sign * settled.objective, values_of(problem.variables())
         relaxed.append((1 - 2 * choice) @ binaries + choice.sum() >= 1)
     if not values:
         if proposal.status == "infeasible" and settled_bound == -math.inf:
             return proposal
         return replace(proposal, status="no_solution", objective=None, bound=None, gap=None)
-    for variable, value in values.items():
-        variable.save_value(value)
+    assign(values)
     bound = sign * max(settled_bound, bound_of(proposal))
     return certify(
         sign * best,

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc.bilevel.follower import Follower
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
 from robustsc.solvers.program import Settings
 
 
@@ -16,7 +17,11 @@ def worst_tie(
 
     The leader's own constraints are left out, as the follower need not heed them.
     """
-    optimistic, given, reply = float(objective.value), follower.given.value, follower.z.value
+    optimistic, given, reply = (
+        float(value_of(objective.expr).item()),
+        follower.given.value,
+        follower.z.value,
+    )
     if not objective.variables():
         return optimistic
     # All optimal replies share the curvature term and the value of the linear one.

@@ -16,9 +16,9 @@ from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.ranges import maxima
 from robustsc.solvers.certificate import PRECISION, Certificate
+from robustsc.solvers.cvxpy_bridge.expressions import flat, rewritten
+from robustsc.solvers.cvxpy_bridge.leaves import Products, bounds_of
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.expressions import Products, flat, rewritten
-from robustsc.solvers.parametric import bounds_of
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
 
 

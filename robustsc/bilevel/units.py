@@ -16,8 +16,8 @@ from scipy.sparse.linalg import lsqr
 from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.bilevel.reading import Matrices
-from robustsc.solvers.expressions import rewritten
-from robustsc.solvers.parametric import bounds_of, signs_of
+from robustsc.solvers.cvxpy_bridge.expressions import rewritten
+from robustsc.solvers.cvxpy_bridge.leaves import assign, bounds_of, signs_of
 
 # A limit of more units than this is out of a solver's sight.
 HORIZON = 2.0**16
@@ -59,7 +59,7 @@ class Units:
 
     def write_back(self) -> None:
         for variable, twin in self._twins.items():
-            variable.save_value(None if twin.value is None else self.sizes[variable] * twin.value)
+            assign({variable: None if twin.value is None else self.sizes[variable] * twin.value})
 
 
 def column_units(

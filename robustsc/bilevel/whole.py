@@ -13,9 +13,9 @@ from robustsc.bilevel.leader import without_products
 from robustsc.bilevel.reading import Matrices
 from robustsc.bilevel.units import Units
 from robustsc.solvers.certificate import PRECISION, Certificate, Status, certify, relative_gap
-from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows, scaled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.propagation import implied_bounds

@@ -8,7 +8,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Recourse
-from robustsc.solvers.parametric import varying
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 
 # In the model's units, where an ordinary cost is about one.
 LOWEST, _STEP = 2.0**10, 2.0**8

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Recourse
-from robustsc.solvers.parametric import varying
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.program import Program
 from robustsc.solvers.repeated import Repeatable, Repeated, columns_of

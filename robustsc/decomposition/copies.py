@@ -5,46 +5,38 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from robustsc._checks import Array, finite
-from robustsc.solvers.expressions import (
-    CurvePoints,
-    at_value,
+from robustsc._checks import Array
+from robustsc.decomposition.scenarios import Observer
+from robustsc.solvers.cvxpy_bridge.atoms import Role, role_of
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    parameters_in,
     rewritten,
     written_nodes,
     written_variables,
 )
+from robustsc.solvers.cvxpy_bridge.leaves import (
+    Auxiliary,
+    CurvePoints,
+    as_written,
+    assigned,
+    bounds_of,
+)
+from robustsc.solvers.cvxpy_bridge.reader import read
 
-# Numbers that agree to so many binary digits are one observation, however each was worked out.
-_DIGITS = 44
-
-
-def parameters_of(given: Mapping[cp.Parameter, Any], problem: cp.Problem, what: str) -> list[Any]:
-    present = {parameter.id for parameter in problem.parameters()}
-    if not given or not all(isinstance(key, cp.Parameter) and key.id in present for key in given):
-        raise ValueError(f"give a mapping whose keys are cvxpy parameters of the {what}")
-    return list(given)
-
-
-def scenario_values(
-    given: Mapping[cp.Parameter, ArrayLike], problem: cp.Problem, what: str
-) -> dict[cp.Parameter, Array]:
-    """Checked to have one row for each scenario."""
-    parameters = parameters_of(given, problem, what)
-    values = {p: finite(f"the values of {p.name()}", given[p]) for p in parameters}
-    count = max(each.shape[0] if each.ndim else 0 for each in values.values())
-    for parameter, each in values.items():
-        if each.shape != (count, *parameter.shape):
-            raise ValueError(
-                f"the values of {parameter.name()} have the shape {each.shape}, not "
-                f"{(count, *parameter.shape)}"
-            )
-    return values
+# With so many paths, it is no tree either if most of them are alone.
+_MANY_PATHS = 10
+_NO_TREE = (
+    "the scenarios share no history, so from what {} sees it could tell all that comes later. Give "
+    "a tree, in which each history goes on in several ways: itertools.product of a few outcomes "
+    "for each stage makes one. If the whole path is known by then, let adapt name all of it"
+)
 
 
 class Copies:
-    """
+    """The extensive form of a problem.
+
     Attributes
     ----------
     profits
@@ -55,12 +47,13 @@ class Copies:
         self, problem: cp.Problem, values: Mapping[cp.Parameter, Array], adapt: Mapping[Any, Any]
     ) -> None:
         self._values = {parameter.id: each for parameter, each in values.items()}
+        problem = read(problem, values, in_settings=True)
         self.count = len(next(iter(values.values())))
         self.sign = 1 if isinstance(problem.objective, cp.Maximize) else -1
         self._variables = written_variables(problem.objective, *problem.constraints)
         for each in self._variables:
             _require_plain(each)
-        self._nodes = self._nodes_of(adapt)
+        self._nodes = self._nodes_of(adapt, Observer(values), problem)
         self.constraints: list[cp.Constraint] = []
         self._copies = {each.id: self._copies_of(each) for each in self._variables}
         for constraint in problem.constraints:
@@ -77,47 +70,46 @@ class Copies:
         return [own[at] == own.value[at] for own, at in flat if at.any() and own.value is not None]
 
     def decisions(self) -> dict[cp.Variable, Array]:
-        return {v: np.array([each.value for each in self._copies[v.id]]) for v in self._variables}
-
-    def assign(self, decisions: Mapping[cp.Variable, Array]) -> None:
-        for variable in self._variables:
-            is_now = self._is_now(variable).reshape(variable.shape)
-            variable.save_value(
-                np.where(is_now, decisions[variable][0], np.nan) if decisions else None
-            )
+        return {
+            as_written(v): np.array([_value_of(each) for each in self._copies[v.id]])
+            for v in self._variables
+        }
 
     def _is_now(self, variable: cp.Variable) -> Array:
         return np.count_nonzero(self._nodes[variable.id], axis=0) == 0
 
-    def _nodes_of(self, adapt: Mapping[Any, Any]) -> dict[int, Array]:
+    def _nodes_of(
+        self, adapt: Mapping[Any, Any], observer: Observer, problem: cp.Problem
+    ) -> dict[int, Array]:
         """For each variable, scenarios by entries: the node of the tree at which it is decided."""
-        if not isinstance(adapt, Mapping):
-            raise TypeError("adapt must map variables to the parameters that each may depend on")
         nodes = {v.id: np.full((self.count, v.size), -1) for v in self._variables}
+        paths, stages = _groups(observer.table), []
+        for variable in self._variables:
+            if isinstance(variable, Auxiliary):
+                nodes[variable.id][:] = paths[1][:, None]
         for decided, known in adapt.items():
             variable, entries = _entries_of(decided)
             if variable.id not in nodes:
                 raise ValueError(f"the problem does not use {variable.name()}")
             if (nodes[variable.id][:, entries] >= 0).any():
                 raise ValueError("adapt names an entry twice; give it one list of what it may see")
-            seen = [np.zeros((self.count, 1))]
-            for each in known if isinstance(known, list | tuple) else [known]:
-                if (
-                    not isinstance(each, cp.Expression)
-                    or each.variables()
-                    or (each.size and not self._data(each))
-                ):
+            seen = list(known) if isinstance(known, list | tuple) else [known]
+            for each in seen:
+                is_data = isinstance(each, cp.Expression) and not each.variables()
+                if not is_data or (each.size and not observer.holds_data(each)):
                     raise ValueError(
                         f"{decided} must adapt to the scenarios' parameters, not {each}"
                     )
-                seen += [self._observed(each)] if each.size else []
-            nodes[variable.id][:, entries] = _groups(np.hstack(seen))[1][:, None]
+            seen = [each for each in seen if each.size]
+            signals = [np.zeros((self.count, 1)), *map(observer.signals, seen)]
+            node = _groups(np.hstack(signals))[1]
+            nodes[variable.id][:, entries] = node[:, None]
+            stages += [(decided, seen, node[paths[0]])] if node.any() else []
+        if all(_leaves_paths_alone(node) for _, _, node in stages):
+            for decided, seen, _ in stages:
+                if not observer.tells_all(seen, problem):
+                    raise ValueError(_NO_TREE.format(decided))
         return {key: each.clip(min=0) for key, each in nodes.items()}
-
-    def _observed(self, expression: cp.Expression) -> Array:
-        values = [self._in_scenario(expression, k).value for k in range(self.count)]
-        digits, power = np.frexp(np.reshape(values, (self.count, -1)).astype(float))
-        return np.ldexp(np.ldexp(digits, _DIGITS).round(), power - _DIGITS) + 0.0
 
     def _copies_of(self, variable: cp.Variable) -> list[cp.Variable]:
         """One for each scenario. Entries that are decided sooner than the rest are tied by rows."""
@@ -131,7 +123,7 @@ class Copies:
         return [copies[k] for k in group]
 
     def _data(self, part: Any) -> list[Array]:
-        return [self._values[p.id] for p in part.parameters() if p.id in self._values]
+        return [self._values[p.id] for p in parameters_in(part) if p.id in self._values]
 
     def _alike(self, part: Any) -> tuple[Array, Array]:
         """The scenarios in which a constraint or an expression is the same."""
@@ -142,18 +134,24 @@ class Copies:
     def _in_scenario(self, part: Any, k: int) -> Any:
         def replace(node: Any) -> Any:
             if isinstance(node, cp.Parameter):
-                own = self._values.get(node.id)
-                return at_value(node) if own is None else cp.Constant(own[k])
+                return cp.Constant(self._values[node.id][k])
             if isinstance(node, cp.Variable):
                 # The inner variables of a set or a measure belong to this copy alone.
                 return self._copies[node.id][k] if node.id in self._copies else _like(node)
             return node
 
-        found = rewritten(part, replace)
-        if isinstance(found, cp.Constraint) and found is not part:
-            # A copy keeps its original's id, by which cvxpy would take the two for one.
-            found.constr_id = found.id = cp.Variable().id
-        return found
+        return rewritten(part, replace)
+
+
+def _leaves_paths_alone(node: Array) -> bool:
+    """`node` is that of each distinct path."""
+    alone = (np.bincount(node) == 1).sum()
+    return bool(alone == len(node) or (len(node) >= _MANY_PATHS and 2 * alone > len(node)))
+
+
+def _value_of(variable: cp.Variable) -> Array:
+    """One that no row needed takes the value nearest zero that its bounds allow."""
+    return np.clip(0, *bounds_of(variable)) if variable.value is None else variable.value
 
 
 def _groups(rows: Array) -> tuple[Array, Array]:
@@ -164,25 +162,18 @@ def _groups(rows: Array) -> tuple[Array, Array]:
 
 def _entries_of(decided: Any) -> tuple[cp.Variable, Array]:
     """The variable of which `decided` is a slice, and the positions of its entries."""
-    kinds = (
-        {type(node).__name__ for node in written_nodes(decided)}
-        if isinstance(decided, cp.Expression)
-        else {""}
-    )
-    if kinds - {"Variable", "index", "special_index", "transpose", "reshape"}:
+    nodes = list(written_nodes(decided)) if isinstance(decided, cp.Expression) else [None]
+    if [isinstance(node, cp.Variable) for node in nodes if role_of(node) is not Role.SELECTION] != [
+        True
+    ]:
         raise ValueError(f"{decided} is neither a variable of the problem nor some of its entries")
     (variable,) = decided.variables()
-    places = cp.Constant(np.arange(variable.size).reshape(variable.shape))
-    found = rewritten(decided, lambda node: places if node is variable else node)
-    return variable, np.ravel(found.value).astype(int)
+    with assigned({variable: 1.0 + np.arange(variable.size).reshape(variable.shape)}):
+        places = value_of(decided).ravel().astype(int)
+    return variable, places[places > 0] - 1
 
 
 def _require_plain(variable: cp.Variable) -> None:
-    ends = [end for end in variable.bounds or () if isinstance(end, cp.Expression)]
-    if any(end.parameters() for end in ends):
-        raise ValueError(
-            f"write the bounds of {variable.name()}, which are parameters, as constraints"
-        )
     if variable.sparse_idx is not None or variable.attributes["diag"] or variable.is_complex():
         raise ValueError(
             f"{variable.name()} must be dense and real; write its zeros as constraints"

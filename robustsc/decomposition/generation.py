@@ -23,15 +23,17 @@ from robustsc.decomposition.tree import Benders
 from robustsc.decomposition.vertices import Vertices
 from robustsc.decomposition.workers import start_workers
 from robustsc.solvers.certificate import PRECISION, relative_gap
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.highs import LEAN_SEARCH
-from robustsc.solvers.parametric import varying
 from robustsc.solvers.program import Outcome, Program, Settings
 
 # A master with more columns than this is itself solved faster by Benders decomposition.
 _MOST_COLUMNS = 1500
 # The most seconds, and share of the time limit, before a plan is sought by quicker means.
 _PATIENCE, _PATIENT_SHARE = 10.0, 0.25
+# How far out an unbounded master's plans are tried, in the model's own units.
+_REACHES = (1e3, 1e6)
 
 
 class Generation:
@@ -106,10 +108,7 @@ class Generation:
                 self._money *= STEP if is_barred else 1
                 is_barred = not is_barred
             elif status == "unbounded":
-                raise ValueError(
-                    "the model is unbounded in the cases found so far; bound the first stage's "
-                    "variables"
-                )
+                self._cut_off_ray(quiet)
             else:
                 break
         if self.best is None and fall_back_at < math.inf:
@@ -135,6 +134,23 @@ class Generation:
             x = x if capped[0].is_paid_by(x) else capped[0].without_noise(x)
             self._try(x, replace(settings, deadline=min(settings.deadline, hurry_until)))
         return found.status
+
+    def _cut_off_ray(self, settings: Settings) -> None:
+        """Add a case that is bad for a plan far out along the unbounded master's ray."""
+        known, (first, own) = len(self.cases), (each.program for each in self._capped())
+        for reach in _REACHES:
+            lower, upper = (
+                np.nan_to_num(end, posinf=reach, neginf=-reach)
+                for end in (first.lower, first.upper)
+            )
+            boxed = replace(first, lower=lower, upper=upper)
+            if (x := self._solve_master(boxed, self._counted(own), settings).x) is not None:
+                self._try(x[: first.size], settings)
+            if len(self.cases) > known or not settings.seconds_left:
+                return
+        raise ValueError(
+            "the model is unbounded in the cases found so far; bound the first stage's variables"
+        )
 
     def _is_beaten(self, master: Outcome) -> bool:
         """Whether the best plan shows the master's bound to be wrong."""

@@ -16,8 +16,8 @@ from robustsc.decomposition.stages import Recourse
 from robustsc.decomposition.vertices import Vertices
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.cvxpy_bridge.parametric import Entries
 from robustsc.solvers.dispatch import choose
-from robustsc.solvers.parametric import Entries
 from robustsc.solvers.program import Program, Settings
 
 

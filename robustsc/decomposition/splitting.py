@@ -12,7 +12,7 @@ from robustsc._checks import Array
 from robustsc.decomposition.stages import Block, Recourse
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.parametric import Entries
+from robustsc.solvers.cvxpy_bridge.parametric import Entries
 from robustsc.solvers.program import Program
 
 

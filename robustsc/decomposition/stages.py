@@ -10,10 +10,12 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.solvers.compiler import Compiled, require_columns
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
-from robustsc.solvers.parametric import Entries, Parametric, varying
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, parameters_in
+from robustsc.solvers.cvxpy_bridge.leaves import assign, assigned, require_columns
+from robustsc.solvers.cvxpy_bridge.parametric import Entries, Parametric, Range, varying
 from robustsc.solvers.program import Program
 
 
@@ -48,9 +50,29 @@ class FirstStage:
         return x / self.units
 
     def set_values(self, x: Array | None) -> None:
-        for variable in self.variables:
-            variable.save_value(
-                None if x is None else (self.units * x)[self.compiled.columns(variable)]
+        assign(
+            {
+                variable: None if x is None else (self.units * x)[self.compiled.columns(variable)]
+                for variable in self.variables
+            }
+        )
+
+
+def require_stages(
+    first: cp.Problem,
+    recourse: cp.Problem,
+    variables: Sequence[cp.Variable],
+    varying: Sequence[cp.Parameter],
+) -> None:
+    """Refuse two problems that are not the stages of one model."""
+    if isinstance(recourse.objective, cp.Maximize) != isinstance(first.objective, cp.Maximize):
+        raise ValueError("both stages must minimise, or both maximise")
+    held = {each.id for each in parameters_in(first, *variables)}
+    for each in varying:
+        if each.id in held:
+            raise ValueError(
+                f"the first stage holds {each.name()}, which is not known until after it. Move "
+                "those terms and constraints to the recourse, or give it a parameter of its own"
             )
 
 
@@ -72,12 +94,14 @@ class Recourse:
 
     @classmethod
     def of(
-        cls, problem: cp.Problem, parameters: Sequence[cp.Parameter], first: FirstStage
+        cls,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        first: FirstStage,
+        ranges: Mapping[cp.Parameter, Range] | None = None,
     ) -> Self | None:
         """None if the data multiply the recourse's own variables in its constraints."""
-        if isinstance(problem.objective, cp.Maximize) != (first.sign < 0):
-            raise ValueError("both stages must minimise, or both maximise")
-        parametric = Parametric(problem, parameters, "the recourse problem")
+        parametric = Parametric(problem, parameters, "the recourse problem", ranges)
         compiled, whole, entries = (
             parametric.compiled,
             parametric.compiled.program,
@@ -91,8 +115,10 @@ class Recourse:
         own, position = np.flatnonzero(in_first < 0), np.cumsum(in_first < 0) - 1
         if not own.size:
             raise ValueError("the recourse problem has no variables of its own")
-        if not whole.is_linear:
-            raise ValueError("the recourse problem must be linear")
+        if not whole.is_linear or parametric.varies_curvature:
+            raise ValueError(
+                "the recourse problem must be linear; scenario_tree takes any convex one"
+            )
         links = in_first[entries.columns] >= 0
         if varying(entries.values[~links]).any():
             return None
@@ -176,20 +202,26 @@ class Block:
 def blocks_of(
     problem: cp.Problem, values: Mapping[cp.Parameter, Array], scenarios: Array, first: FirstStage
 ) -> list[Block]:
-    """One block, or where the data change the recourse's own matrix, one for each scenario."""
+    """One block if the data enter linearly and leave its own matrix alone, or one a scenario."""
     columns = [np.reshape(each, (len(scenarios), -1), order="F") for each in values.values()]
-    if recourse := Recourse.of(problem, list(values), first):
-        return [Block(recourse, scenarios, np.hstack([*columns, np.ones((len(scenarios), 1))]))]
-    blocks, before = [], {parameter: parameter.value for parameter in values}
+    ranges = {parameter: (each.min(axis=0), each.max(axis=0)) for parameter, each in values.items()}
     try:
-        for k in range(len(scenarios)):
-            for parameter, each in values.items():
-                parameter.value = each[k]
+        if recourse := Recourse.of(problem, list(values), first, ranges):
+            return [Block(recourse, scenarios, np.hstack([*columns, np.ones((len(scenarios), 1))]))]
+    except NotUnderstoodError:
+        if not values:
+            raise
+    blocks = []
+    for k in range(len(scenarios)):
+        with assigned({parameter: each[k] for parameter, each in values.items()}):
             blocks += blocks_of(problem, {}, scenarios[k : k + 1], first)
-    finally:
-        for parameter, value in before.items():
-            parameter.save_value(value)
     return blocks
+
+
+def are_alike(blocks: Sequence[Block]) -> bool:
+    """Whether all have the same columns and rows. A weight of zero can take a term's away."""
+    programs = [block.recourse.program for block in blocks]
+    return len({(each.size, len(each.rows)) for each in programs}) == 1
 
 
 def has_integers(blocks: Sequence[Block]) -> bool:

@@ -3,15 +3,23 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import cvxpy as cp
 from numpy.typing import ArrayLike
 
-from robustsc._checks import Array, distribution
-from robustsc.ambiguity import Ambiguity, as_ambiguity
-from robustsc.decomposition.copies import Copies, scenario_values
-from robustsc.risk import Expectation, RiskMeasure
+from robustsc._checks import Array
+from robustsc.ambiguity import Ambiguity
+from robustsc.decomposition.copies import Copies
+from robustsc.decomposition.last_check import checked
+from robustsc.decomposition.scenarios import Scenarios, parameters_of
+from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, PRECISION, Certificate
+from robustsc.solvers.chords import solve_lowered, with_true_bound
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, values_of
+from robustsc.solvers.cvxpy_bridge.results import clear, publish
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -19,7 +27,7 @@ from robustsc.solvers.watch import watching
 
 @dataclass(frozen=True, eq=False)
 class TreeResult:
-    """A variable holds its value where all scenarios share it, and NaN where they do not.
+    """The variables hold the decisions of the likeliest scenario.
 
     Attributes
     ----------
@@ -50,7 +58,7 @@ def scenario_tree(
     """Optimise a risk measure of the objective, with no decision made on data that come later.
 
     Scenarios that agree on all that a decision sees take the same decision. That is the tree, so
-    it need not be drawn.
+    it need not be drawn. Paths that share no history, as independent draws do, are refused.
 
     Parameters
     ----------
@@ -65,24 +73,39 @@ def scenario_tree(
         sees. Any other is decided now.
     """
     settings = Settings.starting_now(time_limit, gap)
+    if not isinstance(adapt, Mapping):
+        raise TypeError("adapt must map variables to the parameters that each may depend on")
+    seen = [
+        e for each in adapt.values() for e in (each if isinstance(each, list | tuple) else [each])
+    ]
+    users = [problem, *(each for each in seen if isinstance(each, cp.Expression))]
+    parameters_of(scenarios, users, "problem")
+    given = Scenarios.of(scenarios, probabilities, risk, ambiguity)
+
+    def run(problem: cp.Problem, settings: Settings) -> TreeResult:
+        return solve_tree(problem, given, adapt, solver, settings)
+
     with watching(progress if problem.is_mixed_integer() else False) as watch:
-        copies = Copies(problem, scenario_values(scenarios, problem, "problem"), adapt)
-        nominal = distribution("probabilities", probabilities, copies.count)
-        measure = risk or Expectation(), nominal, as_ambiguity(ambiguity)
-        return solve_tree(copies, *measure, solver, replace(settings, watch=watch))
+        settings = replace(settings, watch=watch)
+        lowered = solve_lowered(lambda p, s: run(p, s).certificate, settings, problem)
+        result = run(problem, settings)
+    certificate = with_true_bound(result.certificate, lowered, problem, settings)
+    publish(problem, certificate)
+    return replace(result, certificate=certificate)
 
 
 def solve_tree(
-    copies: Copies,
-    risk: RiskMeasure,
-    nominal: Array,
-    ambiguity: Ambiguity,
+    problem: cp.Problem,
+    scenarios: Scenarios,
+    adapt: Mapping[Any, Any],
     solver: str | None,
     settings: Settings,
 ) -> TreeResult:
-    started, profits = time.perf_counter(), copies.profits
-    measure = risk.of(profits, nominal, ambiguity)
+    started, copies = time.perf_counter(), Copies(problem, scenarios.values, adapt)
+    risk, nominal, ambiguity = scenarios.risk, scenarios.probabilities, scenarios.ambiguity
+    measure = risk.of(copies.profits, nominal, ambiguity)
     goal = cp.Maximize(measure) if copies.sign > 0 else cp.Minimize(-measure)
+    clear(problem)
     found = solve_problem(cp.Problem(goal, copies.constraints), solver, settings)
     is_weighed = risk.is_linear and ambiguity.is_point and nominal.min() > 1e-3
     if found.has_plan and risk.is_monotone and not is_weighed:
@@ -90,23 +113,28 @@ def solve_tree(
     seconds = time.perf_counter() - started
     found = replace(found, method=f"extensive form, {found.method}", seconds=seconds)
     if not found.has_plan:
-        copies.assign({})
         return TreeResult(found)
-    decisions = copies.decisions()
-    copies.assign(decisions)
-    return TreeResult(found, copies.sign * profits.value, decisions)
+    decisions, values = copies.decisions(), copies.sign * value_of(copies.profits)
+    measured = partial(scenarios.measured, sign=copies.sign)
+    found, values = checked(
+        found, problem, scenarios.values | decisions, values, measured, settings.gap
+    )
+    if not found.has_plan:
+        return TreeResult(found)
+    assign({variable: each[nominal.argmax()] for variable, each in decisions.items()})
+    decisions = {v: each for v, each in decisions.items() if not isinstance(v, Auxiliary)}
+    return TreeResult(found, values, decisions)
 
 
 def _improve_every_scenario(
     copies: Copies, measure: cp.Expression, solver: str | None, settings: Settings
 ) -> None:
     """A measure leaves later decisions arbitrary in the scenarios that it gives no weight."""
-    worth, noise = float(measure.value), 1e-9 * float(abs(copies.profits.value).max())
+    worth, noise = float(value_of(measure)), 1e-9 * float(abs(value_of(copies.profits)).max())
     rows = [*copies.constraints, *copies.first_stage_fixed(), measure >= worth]
     better = cp.Problem(cp.Maximize(cp.sum(copies.profits)), rows)
-    held = [(each, each.value) for each in better.variables()]
+    held = values_of(better.variables())
     found = solve_problem(better, solver, settings.unhurried())
     # Within a solver's tolerance on the measure, a prohibitive cost can take much off it.
-    if not found.has_plan or measure.value < worth - PRECISION * abs(worth) - noise:
-        for variable, value in held:
-            variable.save_value(value)
+    if not found.has_plan or value_of(measure) < worth - PRECISION * abs(worth) - noise:
+        assign(held)

@@ -15,7 +15,7 @@ from robustsc.decomposition.ceilings import LOWEST, Ceilings
 from robustsc.decomposition.choosing import solver_for
 from robustsc.decomposition.stages import Block
 from robustsc.decomposition.twins import Twins
-from robustsc.solvers.parametric import varying
+from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
 from robustsc.solvers.proving import elastic
 from robustsc.solvers.repeated import LARGE, Repeated, Start, UnboundedError

@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, number
+from robustsc._matching import in_shape, is_vector
 from robustsc.sets import Box, Budget, Polyhedron
-from robustsc.solvers.expressions import Exclusive, Formula
+from robustsc.solvers.cvxpy_bridge.expressions import Formula
+from robustsc.solvers.cvxpy_bridge.leaves import Exclusive
 
 # Listing may look at this many candidates for each vertex that it is allowed to return.
 _CANDIDATES_PER_VERTEX = 20
@@ -23,8 +25,7 @@ _ROUNDING = 1e-9
 class Failures:
     """Arrays of zeros and at most `count` ones, which are only where `among` allows.
 
-    `among` is a mask that fits the parameter's shape, or a list of positions. Positions, and a flat
-    mask for a matrix, run down the columns, as in cvxpy.
+    `among` is a mask that fits the parameter's shape, or for a vector a list of positions.
     """
 
     count: int
@@ -37,12 +38,13 @@ class Failures:
     def mask(self, shape: tuple[int, ...]) -> Array:
         among, size = np.asarray(self.among), math.prod(shape)
         if among.dtype == bool:
-            return _flat(among, shape, "among")
+            return _flat(in_shape("among", among, shape))
         is_numeric = among.dtype.kind in "iuf"
         is_mask = is_numeric and among.shape in (shape, (size,)) and np.isin(among, (0, 1)).all()
         are_positions = (
             is_numeric
             and among.ndim == 1
+            and is_vector(shape)
             and np.isin(among, np.arange(-size, size)).all()
             and not (is_mask and len(set(among)) < size)
         )
@@ -52,10 +54,11 @@ class Failures:
                 "False"
             )
         if is_mask:
-            return _flat(among == 1, shape, "among")
+            return _flat(in_shape("among", among == 1, shape))
         if not are_positions:
             raise ValueError(
-                f"among must be a mask of the shape {shape}, or a list of positions below {size}"
+                f"among must be a mask of the shape {shape}, or for a vector a list of positions "
+                f"below {size}"
             )
         return np.isin(np.arange(size), among % size)
 
@@ -88,23 +91,24 @@ class Vertices:
         # A subclass that states another set does not have its parent's vertices.
         stated = getattr(type(region), "constraints", None)
         if stated is Polyhedron.constraints:
-            return cls._polyhedron(region, size)
+            region = region.flattened(shape)
+            order = _flat(np.arange(size).reshape(shape))
+            return cls._polyhedron(
+                replace(region, A=region.A[:, order]) if not is_vector(shape) else region, size
+            )
         if stated not in (Box.constraints, Budget.constraints):
             raise ValueError(
                 "a worst case is found over Failures, a Box, a Budget or a Polyhedron, not "
                 f"{region!r}"
             )
-        gamma = float(size)
-        if isinstance(region, Budget):
-            if np.size(region.gamma) > 1 or region.coefficient_shape[:-1] not in ((), (1,)):
-                raise ValueError(
-                    "a Budget for each row has no worst case here; give each row a parameter of "
-                    "its own, or all entries one Budget of vectors that run down the columns"
-                )
-            gamma = np.asarray(region.gamma).item()
+        region = region.flattened(shape)
+        if np.ndim(gamma := getattr(region, "gamma", size)):
+            raise ValueError(
+                "a Budget with a gamma for each row has no worst case here; give each row a "
+                "parameter of its own"
+            )
         center, deviation = (
-            _flat(np.broadcast_to(part, region.coefficient_shape), shape, "the set")
-            for part in (region.center, region.deviation)
+            _flat(part.reshape(shape)) for part in (region.center, region.deviation)
         )
         # An entry moves up or down, wholly or by gamma's fraction.
         steps = [1, -1, gamma % 1, -(gamma % 1)][: 4 if gamma % 1 else 2]
@@ -124,11 +128,6 @@ class Vertices:
 
     @classmethod
     def _polyhedron(cls, region: Polyhedron, size: int) -> Self:
-        if region.coefficient_shape != (size,):
-            raise ValueError(
-                f"the set has the shape {region.coefficient_shape}, but there are {size} "
-                "uncertain numbers"
-            )
         lowest, highest = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
         low, high = lowest.diagonal(), highest.diagonal()
         varies = high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
@@ -149,6 +148,12 @@ class Vertices:
     @property
     def width(self) -> int:
         return self.directions.shape[1]
+
+    def range_of(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The least and the most of each entry, which one direction at a time moves."""
+        moves = sp.hstack([self.directions, sp.csr_array((len(self.center), 1))], format="csr")
+        low, high = (self.center + end.toarray().ravel() for end in (moves.min(1), moves.max(1)))
+        return low.reshape(shape, order="F"), high.reshape(shape, order="F")
 
     def as_binary(self) -> Self:
         """With binary z if the set is a whole budget in all but name, and else as it is.
@@ -242,14 +247,6 @@ class Vertices:
         return self.center + self.directions @ z, (cp.sum(gain), rows)
 
 
-def _flat(values: Array, shape: tuple[int, ...], name: str) -> Array:
-    """A value for each entry of a parameter, in cvxpy's column-major order."""
-    if values.size == math.prod(shape) and np.squeeze(values).ndim <= 1:
-        return values.ravel()
-    try:
-        return np.broadcast_to(values, shape).ravel(order="F")
-    except ValueError:
-        raise ValueError(
-            f"{name} has the shape {values.shape}, but there are {math.prod(shape)} uncertain "
-            f"numbers, in the shape {shape}"
-        ) from None
+def _flat(values: Array) -> Array:
+    """In cvxpy's column-major order."""
+    return values.ravel(order="F")

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from robustsc._checks import Array, distribution, finite, number
+from robustsc._matching import paired
 
 # The probability beyond which an unbounded tail is treated as empty.
 TAIL = 1e-12
@@ -216,7 +217,9 @@ class Empirical(Demand):
         values = finite("samples", samples, least=0).ravel()
         if not len(values):
             raise ValueError("empirical demand needs at least one sample")
-        weights = distribution("probabilities", probabilities, len(values))
+        weights = distribution(
+            "probabilities", paired("samples", samples, probabilities), len(values)
+        )
         order = np.flatnonzero(weights)[np.argsort(values[weights > 0])]
         self._values = values[order]
         self._mass = np.cumsum(np.append(0, weights[order]))
@@ -234,7 +237,9 @@ class Empirical(Demand):
         return self._mass[self._rank(quantity)]
 
     def quantile(self, probability: ArrayLike) -> Array:
-        return self._values[np.searchsorted(self._mass[1:-1], np.asarray(probability))]
+        # Eight tenths add up to a hair less than 0.8.
+        wanted = np.asarray(probability) * (1 - len(self._mass) * np.finfo(float).eps)
+        return self._values[np.searchsorted(self._mass[1:-1], wanted)]
 
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         rank = self._rank(quantity)

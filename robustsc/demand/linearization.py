@@ -13,16 +13,19 @@ from scipy import special
 from robustsc._checks import Array, number
 from robustsc.demand.batch import Demands
 from robustsc.demand.distributions import TAIL, Demand, as_demand
-from robustsc.solvers.expressions import Counterpart, CurvePoints, as_expression, is_number
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, as_expression, is_number
+from robustsc.solvers.cvxpy_bridge.leaves import CurvePoints
 
 GOLDEN_SECTION = 0.618
+# A discrete demand with more values is solved faster by adding only the tangents that bind.
+_MOST_KINKS = 64
 
 
 @dataclass(frozen=True)
 class Tangents:
     """Start from `count` tangents, to which `robustsc.solve` adds until the answer is exact.
 
-    Any other way of solving sees only the first ones, and understates the leftover a little.
+    Plain `problem.solve()` cannot add any, and so is refused.
     """
 
     count: int = 32
@@ -45,7 +48,8 @@ class Chords:
     """The golden-section chords of Qiu and Wang (2016), Section 3.
 
     From the left, each chord's span is cut to 0.618 of its length until it overstates the leftover
-    by at most `error` units of demand. A model on chords never overstates profit.
+    by at most `error` units of demand. A model on chords never overstates profit, and its bound
+    takes a second solve with the chords lowered by `error`.
     """
 
     error: float
@@ -76,6 +80,21 @@ class Chords:
         return slopes[needed], (heights[anchors] - slopes * points[anchors])[needed]
 
 
+class _Pieces:
+    """Every piece of a discrete demand's leftover, which is exact as it stands."""
+
+    def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
+        if (kinks := demand.kinks()) is None:
+            raise ValueError(
+                f"the leftover of {demand!r} is curved; give it linearization=Chords(error)"
+            )
+        slopes, intercepts = _tangents(demand, kinks)
+        return np.append(0, slopes), np.append(0, intercepts)
+
+
+Linearization = Tangents | Chords | _Pieces
+
+
 def leftover(
     demand: Any,
     quantity: Any,
@@ -93,18 +112,22 @@ def leftover(
         A binary that switches demand on. The expression is the perspective
         is_open × L(quantity / is_open), the tightest convex form.
     linearization
-        `Tangents()` by default.
+        By default `Tangents()`, or every piece of a demand that takes few values.
     """
     quantity, is_open = as_expression(quantity), as_expression(is_open)
-    shape = quantity.shape
+    shape = np.broadcast_shapes(quantity.shape, is_open.shape)
+    quantity, is_open = (cp.vec(e + np.zeros(shape), order="C") for e in (quantity, is_open))
     listed = list(demand) if isinstance(demand, Sequence) else [demand]
     if len(listed) not in (1, quantity.size):
         raise ValueError(f"there are {len(listed)} distributions for {quantity.size} quantities")
     demands = Demands([as_demand(each) for each in listed])[np.arange(quantity.size) % len(listed)]
-    quantity, is_open = (cp.vec(e + np.zeros(shape), order="C") for e in (quantity, is_open))
     if is_number(quantity) and is_number(is_open):
         return cp.Constant(demands.gated_leftover(quantity.value, is_open.value).reshape(shape))
-    flat = linearize(demands, quantity, is_open, linearization or Tangents())
+    kinks = [each.kinks() for each, _ in demands.groups()]
+    is_small = all(each is not None and len(each) <= _MOST_KINKS for each in kinks)
+    flat = linearize(
+        demands, quantity, is_open, linearization or (_Pieces if is_small else Tangents)()
+    )
     return cp.reshape(flat, shape, order="C")
 
 
@@ -112,7 +135,7 @@ def linearize(
     demands: Demands,
     quantity: cp.Expression,
     is_open: cp.Expression,
-    linearization: Tangents | Chords,
+    linearization: Linearization,
     most: ArrayLike = np.inf,
 ) -> cp.Expression:
     """The leftover of flat quantities that never exceed `most`."""
@@ -151,33 +174,29 @@ def linearize(
         exact=demands.gated_leftover,
         label="leftover",
         piecewise=partial(_piecewise, demands, linearization),
+        error=linearization.error if isinstance(linearization, Chords) else 0.0,
+        needs_tangents=isinstance(linearization, Tangents),
     )
 
 
 def _piecewise(
     demands: Demands,
-    linearization: Tangents | Chords,
+    linearization: Linearization,
     quantity: cp.Expression,
     is_open: cp.Expression,
 ) -> cp.Expression:
     """The leftover as a maximum of lines: the chords, or every piece of a discrete demand."""
     highest, order = [], []
+    pieces = linearization if isinstance(linearization, Chords) else _Pieces()
     for demand, entries in demands.groups():
-        if isinstance(linearization, Chords):
-            slopes, intercepts = linearization.lines(demand)
-        elif (kinks := demand.kinks()) is not None:
-            slopes, intercepts = (np.append(0, part) for part in _tangents(demand, kinks))
-        else:
-            raise ValueError(
-                f"the leftover of {demand!r} is curved; give it linearization=Chords(error)"
-            )
+        slopes, intercepts = pieces.lines(demand)
         lines = cp.outer(slopes, quantity[entries]) + cp.outer(intercepts, is_open[entries])
         highest.append(cp.max(lines, axis=0))
         order.append(entries)
     return cp.hstack(highest)[np.argsort(np.concatenate(order))]
 
 
-def _lines(demands: Demands, linearization: Tangents | Chords, most: Array) -> list[Array]:
+def _lines(demands: Demands, linearization: Linearization, most: Array) -> list[Array]:
     """The entry, slope and intercept of every line."""
     parts = []
     for demand, entries in demands.groups():

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS
+
+from robustsc.solvers.named import installed
 
 
 def flag(name: str, value: Any) -> bool:
@@ -22,10 +23,7 @@ def solver_name(solver: Any) -> str | None:
         return None
     if not isinstance(solver, str):
         raise TypeError(f"solver must be a name such as 'HIGHS', not {solver!r}")
-    if solver.upper() not in INSTALLED_SOLVERS:
-        installed = ", ".join(sorted(INSTALLED_SOLVERS))
-        raise ValueError(f"the solver {solver!r} is not installed; choose from {installed}")
-    return solver.upper()
+    return installed(solver)
 
 
 def required_design(design: Any) -> Any:

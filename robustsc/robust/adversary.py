@@ -13,13 +13,13 @@ from robustsc.decomposition.capping import usual
 from robustsc.decomposition.costliest import Costs, WorstCaseSearch
 from robustsc.decomposition.generation import with_certain_bounds
 from robustsc.decomposition.stages import FirstStage, Recourse
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import looked_up
 from robustsc.robust.corners import Corners
 from robustsc.robust.recourse import SecondStage, linear_program
 from robustsc.solvers.curves import Rows
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import looked_up
+from robustsc.solvers.cvxpy_bridge.parametric import Entries
 from robustsc.solvers.highs import Highs
-from robustsc.solvers.parametric import Entries
 from robustsc.solvers.program import Settings
 
 # Local search takes at most so many steps from each start.

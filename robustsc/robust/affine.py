@@ -11,12 +11,13 @@ from robustsc._checks import Array
 from robustsc.robust.bounds import scenario_bound
 from robustsc.robust.counterpart import Counterpart, Policy
 from robustsc.robust.model import Model
+from robustsc.robust.recourse import last_stage
 from robustsc.robust.result import with_maxima
 from robustsc.robust.rules import affine_rules, coefficients_of
 from robustsc.robust.worst import worst_cases
 from robustsc.solvers.certificate import Certificate
-from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Rows
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.dispatch import choose, report
 from robustsc.solvers.program import Outcome, Program, Settings
 
@@ -50,18 +51,43 @@ class RulePlan:
         return coefficients_of(self.counterpart.model, self.policy, self.x)
 
     def decide(self, outcomes: Array) -> Array:
-        """Each sample's rule holds on the whole support, and the cheapest has the guarantee."""
+        """Under a ball the last stage is solved, as a sample's rule is poor far away from it."""
+        model, settings = self.counterpart.model, Settings(scale=np.nan)
+        x = self.follow(outcomes, self._events(outcomes), settings)
+        if (
+            len(model.uncertainty.distance)
+            and self.policy.values is not None
+            and (stage := last_stage(model))
+        ):
+            solved = stage.solved(x, outcomes, settings)
+            x[stage.columns] = np.where(np.isnan(solved), x[stage.columns], solved)
+        return with_maxima(model, x, outcomes)
+
+    def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
         model, rules = self.counterpart.model, self.rules()
-        best, least = np.zeros(0), np.zeros(0)
-        for event, rule in enumerate(rules[: len(rules) if (rules != rules[0]).any() else 1]):
-            data = np.vstack([np.ones(len(outcomes)), model.uncertainty.lifted(outcomes, event).T])
-            x = np.repeat(self.x[: len(model.columns), None], len(outcomes), axis=1)
-            x[model.adaptive] = rule @ data
-            cost = model.cost.at(with_maxima(model, x, outcomes), data)[0]
-            best, least = (
-                (np.where(cost < least, x, best), np.minimum(cost, least)) if event else (x, cost)
-            )
-        return best
+        x = np.repeat(self.x[: len(model.columns), None], len(outcomes), axis=1)
+        for event in np.unique(events):
+            own = np.flatnonzero(events == event)
+            data = np.insert(model.uncertainty.lifted(outcomes[own], event), 0, 1, axis=1)
+            x[np.ix_(model.adaptive, own)] = rules[event] @ data.T
+        return with_maxima(model, x, outcomes)
+
+    def _events(self, outcomes: Array) -> Array:
+        """For each outcome, the sample i whose guarantee α_i + λ × distance is least.
+
+        That choice keeps the certificate's promise, and rests on the ball's own data alone.
+        """
+        model, uncertainty = self.counterpart.model, self.counterpart.model.uncertainty
+        if not len(uncertainty.distance) or self.policy.values is None:
+            return np.zeros(len(outcomes), dtype=int)
+        events, (distance,) = range(len(uncertainty.nominal)), uncertainty.distance
+        guarantees = np.array([uncertainty.lifted(outcomes, k)[:, distance] for k in events])
+        if model.levels:
+            copies, row = self.policy.copies, model.rows[np.array([model.rows.size - 1])]
+            row = row.where(row.datum == distance + 1)
+            levels = self.x[copies.columns[:, copies.placeholders == model.levels[-1][0]]]
+            guarantees = levels - (row.value @ self.x[row.column]) * guarantees
+        return guarantees.argmin(axis=0)
 
     def worst_cases(self, rows: Array) -> tuple[Array, Array]:
         greatest, data = worst_cases(self.counterpart, self.policy, self.x, rows)
@@ -122,7 +148,8 @@ def _best_at_nominal(
 ) -> Outcome:
     """Among the optimal points with the same integers, the one whose `column` is least.
 
-    Rules that tie in the worst case differ widely elsewhere (Iancu and Trichakis, 2014).
+    Rules that tie in the worst case differ widely elsewhere (Iancu and Trichakis, 2014). The
+    duals stay, since they go with any optimal point.
     """
     assert found.x is not None
     x, value = found.x, program.value(found.x)
@@ -137,7 +164,7 @@ def _best_at_nominal(
             )
             best = choose(tied, solver).run(tied, settings.scaled(np.nan)).x
             if best is not None and program.value(best) <= value + 2 * room:
-                return replace(found, x=best, row_duals=None, cone_duals=None)
+                return replace(found, x=best)
     return found
 
 

@@ -1,5 +1,6 @@
 """`solve` and `counterpart`."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,11 +9,16 @@ import cvxpy as cp
 
 from robustsc._checks import one_of
 from robustsc.risk import RiskMeasure
-from robustsc.robust.affine import counterpart_of, solve_with_rules
+from robustsc.robust.affine import RulePlan, counterpart_of, solve_with_rules
 from robustsc.robust.exact import solve_exactly
+from robustsc.robust.last_check import checked
 from robustsc.robust.model import Adapt, Model
-from robustsc.robust.result import RobustResult
-from robustsc.solvers.certificate import DEFAULT_GAP
+from robustsc.robust.result import Plan, RobustResult
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
+from robustsc.solvers.chords import solve_lowered, with_true_bound
+from robustsc.solvers.cvxpy_bridge.expressions import rewritten_problem, written_variables
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary
+from robustsc.solvers.cvxpy_bridge.results import clear, publish
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -53,17 +59,35 @@ def solve(
     solver, gap, time_limit, progress
         As for `robustsc.solve`.
     """
-    settings = Settings.starting_now(time_limit, gap)
-    method = one_of("method", method or "affine", ("static", "affine", "exact"))
+    started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+    one_of("method", method or "affine", ("static", "affine", "exact"))
     model = Model(problem, uncertainty, adapt, risk)
+    if model.has_priced_maxima and not model.stages:
+        # Where nothing adapts the methods ask the same, and only this one has a way to answer.
+        method = "exact"
+
+    def run(model: Model, settings: Settings) -> tuple[Certificate, Plan | None]:
+        if method == "exact":
+            return solve_exactly(model, risk, solver, settings)
+        return solve_with_rules(model, method != "static", solver, settings)
+
     with watching(progress if problem.is_mixed_integer() or method == "exact" else False) as watch:
         settings = replace(settings, watch=watch)
-        certificate, plan = (
-            solve_exactly(model, risk, solver, settings)
-            if method == "exact"
-            else solve_with_rules(model, method != "static", solver, settings)
+        lowered = solve_lowered(
+            lambda p, s: run(Model(p, uncertainty, adapt, risk), s)[0], settings, problem
         )
-    return RobustResult(replace(certificate, seconds=model.seconds), model, plan)
+        clear(problem)
+        certificate, plan = run(model, settings)
+        if plan is not None:
+            certificate = checked(certificate, model, plan, risk, settings.unhurried())
+    if not certificate.has_plan:
+        clear(problem)
+        plan = None
+    elif isinstance(plan, RulePlan):
+        plan.counterpart.publish_duals()
+    certificate = with_true_bound(certificate, lowered, problem, settings)
+    publish(problem, certificate)
+    return RobustResult(replace(certificate, seconds=time.perf_counter() - started), model, plan)
 
 
 def counterpart(
@@ -77,4 +101,15 @@ def counterpart(
 
     With `adapt` it has affine rules, whose coefficients only `solve` reports.
     """
-    return counterpart_of(Model(problem, uncertainty, adapt, risk), adapts=True)[0].problem
+    model = Model(problem, uncertainty, adapt, risk)
+    stated, own = counterpart_of(model, adapts=True)[0].problem, {v.id for v in model.variables}
+    added = {v.id for v in written_variables(stated) if v.id not in own}
+
+    def marked(node: Any) -> Any:
+        is_added = isinstance(node, cp.Variable) and node.id in added
+        return Auxiliary(node.shape, **node.attributes) if is_added else node
+
+    # The constraints that pass through stay the user's own, so that a solve gives them duals.
+    kept = {id(copy): written for written, copy in model.passed if not written.parameters()}
+    constraints = [kept.get(id(each), each) for each in stated.constraints]
+    return rewritten_problem(cp.Problem(stated.objective, constraints), marked)

@@ -10,6 +10,7 @@ from robustsc._checks import Array
 from robustsc.robust.counterpart import Copies, Counterpart, Policy
 from robustsc.robust.model import Model
 from robustsc.robust.worst import worst_cases
+from robustsc.solvers.cvxpy_bridge.leaves import assigned, values_of
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -32,10 +33,8 @@ def scenario_bound(
         : max(most, 2 * len(events) + 1)
     ]
     relaxation = relaxed(model, found[:, 1:], found[:, 0].astype(int))
-    held = [(variable, variable.value) for variable in relaxation.problem.variables()]
-    bound = solve_problem(relaxation.problem, solver, settings.scaled(np.nan)).bound
-    for variable, value in held:
-        variable.save_value(value)
+    with assigned(values_of(relaxation.problem.variables())):
+        bound = solve_problem(relaxation.problem, solver, settings.scaled(np.nan)).bound
     return None if bound is None else model.sign * bound
 
 

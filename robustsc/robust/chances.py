@@ -5,17 +5,26 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, number
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns, limits_of
+from robustsc._matching import paired
 from robustsc.robust.counterpart import Copies, in_copies
-from robustsc.robust.model import TAKEN_AT_VALUE, Model
+from robustsc.robust.model import Model
 from robustsc.robust.pieces import TooManyPiecesError, pieces_of
 from robustsc.robust.regions import Region
 from robustsc.sets import Box
-from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import Columns
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    Counterpart,
+    NotUnderstoodError,
+    parameters_in,
+    written_variables,
+)
+from robustsc.solvers.cvxpy_bridge.last_check import first_broken
+from robustsc.solvers.cvxpy_bridge.leaves import Snapshot, bounds_of
 
 
 def chance(
@@ -34,7 +43,8 @@ def chance(
     ----------
     constraints
         As for `solve`. Those that hold none of the sampled parameters are returned as they are.
-        In the others, any other parameter is taken at the value that it has now.
+        In the others, any other parameter is taken at the value that it has now, and a solve is
+        refused once that has changed.
     samples
         Each parameter's value in each sample, along the first axis. A tuple of parameters shares
         the columns of one table.
@@ -49,19 +59,40 @@ def chance(
     sampled = {id(p) for key in samples for p in (key if isinstance(key, tuple) else (key,))}
     # Stating them as a problem refuses whatever is no constraint.
     given = cp.Problem(cp.Minimize(0), given).constraints
-    untouched = [c for c in given if sampled.isdisjoint(map(id, c.parameters()))]
+    untouched = [c for c in given if sampled.isdisjoint(map(id, parameters_in(c)))]
     joint = cp.Problem(
-        cp.Minimize(0), [c for c in given if not sampled.isdisjoint(map(id, c.parameters()))]
+        cp.Minimize(0), [c for c in given if not sampled.isdisjoint(map(id, parameters_in(c)))]
     )
+    if not samples:
+        raise ValueError("give samples of at least one parameter")
     model = Model(joint, dict.fromkeys(samples, Box(0, 0)), None, None)
     outcomes = model.uncertainty.outcomes(samples, are_samples=True)
+    labelled = (each for each in samples.values() if isinstance(each, pd.Series | pd.DataFrame))
+    probabilities = paired("samples", next(labelled, None), probabilities)
     weights = distribution("probabilities", probabilities, len(outcomes))
     if weights.sum() <= risk:
         return untouched
-    stated = _in_most_samples(model, outcomes, weights, risk)
-    for constraint in stated:
-        TAKEN_AT_VALUE[constraint] = [p for p in joint.parameters() if id(p) not in sampled]
-    return untouched + stated
+    variables, others = (
+        written_variables(joint),
+        [p for p in parameters_in(joint) if id(p) not in sampled],
+    )
+
+    def excess_risk(*values: Array) -> float:
+        """By the constraints as they were written, which makes it the last check of them."""
+        plan = dict(zip(variables, values, strict=True))
+        cases = (plan | model.uncertainty.by_parameter(outcome) for outcome in outcomes)
+        is_broken = [first_broken(joint.constraints, case) is not None for case in cases]
+        return max(weights @ is_broken - risk, 0.0)
+
+    excess = Counterpart(
+        Snapshot(others, "chance") if others else cp.Constant(0),
+        _in_most_samples(model, outcomes, weights, risk),
+        concave=False,
+        inputs=variables,
+        exact=excess_risk,
+        label="share of samples broken beyond the limit",
+    )
+    return [*untouched, excess <= 0]
 
 
 def _in_most_samples(
@@ -109,9 +140,8 @@ def _linear_rows(model: Model) -> tuple[Biaffine, Array]:
     """Inequalities without maxima, and the row of the model that each stems from."""
     origin = np.append(np.arange(model.rows.size), np.flatnonzero(model.is_equal))
     rows = Biaffine.stack([model.rows, -model.rows[origin[model.rows.size :]]])
-    one_block = np.append(-1, np.zeros(model.uncertainty.size, dtype=int))
     try:
-        pieces = pieces_of(rows, model.maxima, one_block, model.columns)
+        pieces = pieces_of(rows, model.maxima, None, model.columns)
     except TooManyPiecesError as error:
         source = model.source_of(origin[error.args[0]])
         raise NotUnderstoodError(
@@ -136,5 +166,5 @@ def _greatest(rows: Biaffine, columns: Columns) -> Array:
     """Of each row, within its variables' bounds."""
     ends = np.ones((2, len(columns)))
     for variable, _ in columns.blocks.values():
-        ends[:, columns.of(variable)] = [end.ravel() for end in limits_of(variable)]
+        ends[:, columns.of(variable)] = [end.ravel() for end in bounds_of(variable)]
     return np.bincount(rows.row, rows.value * ends[1 * (rows.value > 0), rows.column], rows.size)

@@ -13,7 +13,7 @@ from robustsc.robust.regions import Region
 from robustsc.robust.uncertainty import Uncertainty
 from robustsc.sets import Polyhedron
 from robustsc.solvers.curves import Rows
-from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 
 
 @dataclass(frozen=True)

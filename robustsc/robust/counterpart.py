@@ -7,14 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns, looked_up
-from robustsc.robust.duality import on_region
+from robustsc.robust.duality import Stated, on_region
 from robustsc.robust.model import Model
 from robustsc.robust.pieces import MOST_PIECES, Pieces, TooManyPiecesError, pieces_of, reach
-from robustsc.robust.reading import Maxima
 from robustsc.robust.regions import Region
-from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.biaffine_reader import Maxima
+from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.leaves import assign
+from robustsc.solvers.cvxpy_bridge.results import copy_duals
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Counterpart:
     def __init__(self, model: Model) -> None:
         self.model, self.columns = model, model.columns.copy()
         self.constraints = list(model.certain)
+        self._stated: list[Stated] = []
 
     @property
     def problem(self) -> cp.Problem:
@@ -50,6 +53,19 @@ class Counterpart:
         return cp.Problem(
             cp.Minimize(cost) if self.model.sign > 0 else cp.Maximize(-cost), self.constraints
         )
+
+    def publish_duals(self) -> None:
+        """A row's dual is the sum over its pieces and events, since all share its limit."""
+        for written, own in self.model.passed:
+            copy_duals(own, written)
+        duals = np.zeros(self.model.rows.size)
+        for each in self._stated:
+            if (found := each.constraint.dual_value) is None:
+                return
+            np.add.at(duals, each.rows, each.signs * np.ravel(found)[: len(each.rows)])
+        for source, rows in self.model.sources:
+            if isinstance(source, cp.Constraint):
+                assign({source.dual_variables[0]: duals[rows].reshape(source.shape)})
 
     def require_everywhere(self, policy: Policy) -> Policy:
         """State the model's rows, and return the policy with the columns of the model's levels.
@@ -119,7 +135,12 @@ class Counterpart:
         is_equal: Array,
         origin: Array,
     ) -> None:
-        """`origin` is each row's position in the model."""
+        """`origin` is each row's position in the model, or −1."""
+        if rows.datum[np.isin(rows.column, maxima.owner)].any():
+            raise NotUnderstoodError(
+                'an uncertain number times an uncertain maximum takes method="exact"',
+                self.model.written.objective,
+            )
         try:
             pieces = linear_pieces(rows, maxima, region, self.columns)
         except TooManyPiecesError as error:
@@ -137,7 +158,13 @@ class Counterpart:
             np.repeat(np.arange(count), above.size),
             np.tile(is_equal[pieces.origin], count),
         )
-        self.constraints += on_region(rows, copy, is_equal, region, self.columns)
+        stated, cones = on_region(rows, copy, is_equal, region, self.columns)
+        self.constraints += [*(each.constraint for each in stated), *cones]
+        origin = np.tile(np.where(pieces.bound == 0, origin[pieces.origin], -1), count)
+        self._stated += [
+            Stated(each.constraint, origin[each.rows], each.signs * (origin[each.rows] >= 0))
+            for each in stated
+        ]
 
     def _with_levels(self, policy: Policy, event: Array) -> Policy:
         weights, copies = self.model.uncertainty.weights, policy.copies

@@ -4,7 +4,7 @@ Multipliers take the place of the region's rows, and what is left is a maximum o
 row pays only for the coordinates that it touches, and equal coefficients share their variables.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -13,8 +13,6 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns
 from robustsc.robust.regions import (
     EXPONENTIAL,
     NONNEGATIVE,
@@ -23,22 +21,39 @@ from robustsc.robust.regions import (
     ZERO,
     Region,
 )
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import Columns
+
+
+@dataclass(frozen=True)
+class Stated:
+    """The first entries of `constraint` each state one of some `rows`, times one of `signs`."""
+
+    constraint: cp.Constraint
+    rows: Array
+    signs: Array
 
 
 def on_region(
     rows: Biaffine, copy: Array, is_equal: Array, region: Region, columns: Columns
-) -> list[cp.Constraint]:
-    """That each row is at most zero, or zero, for all z in its `copy`. Datum j + 1 is z_j."""
+) -> tuple[list[Stated], list[cp.Constraint]]:
+    """That each row is at most zero, or zero, for all z in its `copy`. Datum j + 1 is z_j.
+
+    Also returns the cones of the multipliers.
+    """
+    origin, signs = np.arange(rows.size), np.ones(rows.size)
     if is_equal.any() and not region.has_interior:
         # The set may be thinner than its equalities say, so both sides are stated.
-        rows = Biaffine.stack([rows, -rows[np.flatnonzero(is_equal)]])
-        copy, is_equal = np.append(copy, copy[is_equal]), np.zeros(rows.size, dtype=bool)
+        origin, signs = np.append(origin, origin[is_equal]), np.append(signs, -signs[is_equal])
+        rows, copy, is_equal = rows[origin].times(signs), copy[origin], np.zeros(len(origin), bool)
     rows, cones = _with_multipliers(rows.merged(), copy, is_equal, region, columns)
     rows, splits = _over_bounds(rows, copy, is_equal, region, columns)
-    zero = Biaffine.stack([rows[np.flatnonzero(is_equal)], splits])
-    at_most = rows[np.flatnonzero(~is_equal)]
-    constraints = [columns.expression(at_most) <= 0] if at_most.size else []
-    return constraints + ([columns.expression(zero) == 0] if zero.size else []) + cones
+    stated = []
+    if (at_most := rows[np.flatnonzero(~is_equal)]).size:
+        stated.append(Stated(columns.expression(at_most) <= 0, origin[~is_equal], signs[~is_equal]))
+    if (zero := Biaffine.stack([rows[np.flatnonzero(is_equal)], splits])).size:
+        stated.append(Stated(columns.expression(zero) == 0, origin[is_equal], signs[is_equal]))
+    return stated, cones
 
 
 def _with_multipliers(

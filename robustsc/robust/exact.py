@@ -16,7 +16,7 @@ from robustsc.robust.policy import ExactPlan
 from robustsc.robust.recourse import SecondStage, require_two_stages, waiting_rows
 from robustsc.robust.result import Plan
 from robustsc.solvers.certificate import Certificate, Status, certify
-from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.program import Settings
 
 _METHOD, _STATIC = "exact two stages, by generation", "exact two stages, by the static counterpart"
@@ -30,7 +30,7 @@ def solve_exactly(
         with suppress(NotUnderstoodError):
             certificate, static = solve_with_rules(model, False, solver, settings)
             return replace(certificate, method=_STATIC), static
-    waiting = np.flatnonzero(waiting_rows(model))
+    waiting = np.flatnonzero(waiting_rows(model, model.adaptive))
     stage = SecondStage.of(model, waiting, model.varying_cost)
     require_two_stages(model, stage)
     if model.stages and not model.levels and not stage.rows.datum.any():
@@ -131,6 +131,8 @@ def _certificate(search: Generation, last: Certificate | None, settings: Setting
 
 def _assign_nominal(plan: ExactPlan, settings: Settings) -> None:
     uncertainty, x = plan.model.uncertainty, plan.x.copy()
-    decided = plan.decide(uncertainty.nominal, replace(settings.unhurried(), scale=math.nan))
+    decided = plan.follow(
+        uncertainty.nominal, np.arange(len(uncertainty.nominal)), settings.unhurried()
+    )
     x[plan.model.adaptive] = decided[plan.model.adaptive] @ uncertainty.weights
     plan.model.assign(x)

@@ -15,14 +15,16 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.robust.adversary import Adversary
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import looked_up
 from robustsc.robust.corners import Corners
 from robustsc.robust.counterpart import Counterpart
 from robustsc.robust.recourse import SecondStage, blocks_moving
 from robustsc.solvers.certificate import PRECISION, Certificate, relative_gap
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import looked_up
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.parametric import NotUnderstoodError
 from robustsc.solvers.program import Settings
 
 # So many rounds of outcomes are drawn, in the hope of giving an unbounded master a bound.
@@ -39,14 +41,13 @@ class Incumbent:
 
     value: float
     x: Array
-    held: list[tuple[cp.Variable, Any]]
+    held: dict[cp.Variable, Any]
     worst: Array
     slack: float
 
     def restore(self) -> None:
         """Put it back into the model's variables."""
-        for variable, value in self.held:
-            variable.save_value(value)
+        assign(self.held)
 
 
 class Generation:
@@ -161,13 +162,12 @@ class Generation:
         if not np.isfinite(costs).all():
             return math.inf
         for (_, most), own in zip(model.levels, costs, strict=False):
-            most.save_value(np.array(model.uncertainty.weights @ own))
-        return float(model.objective.value) + (0.0 if model.levels else float(costs.max()))
+            assign({most: np.array(model.uncertainty.weights @ own)})
+        return float(value_of(model.objective)) + (0.0 if model.levels else float(costs.max()))
 
     def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
         variables = [*self.model.variables, *self.model.objective.variables()]
-        held = [(v, v.value if v.sparse_idx is None else v.value_sparse) for v in variables]
-        self.best = Incumbent(value, x, held, worst.copy(), slack)
+        self.best = Incumbent(value, x, values_of(variables), worst.copy(), slack)
 
     def _add(self, outcomes: Array) -> bool:
         """Whether any of these, by row and event, is new."""

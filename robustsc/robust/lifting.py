@@ -15,12 +15,11 @@ import scipy.sparse as sp
 from scipy import linalg
 
 from robustsc._checks import Array, distribution
+from robustsc._matching import Shape, in_shape, is_vector, misfit
 from robustsc.continuous import Moments, WassersteinBall
 from robustsc.robust.regions import Region
 from robustsc.sets import Box, Ellipsoid, UncertaintySet
-from robustsc.solvers.expressions import Formula
-
-Shape = tuple[int, ...]
+from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
 
 @dataclass(frozen=True)
@@ -64,10 +63,23 @@ class Lifting:
     mean: Array | None = None
 
 
-def lifting_of(given: Any, shape: Shape, value: Array | None) -> Lifting:
-    """Entries run row by row. `value` is the one that the parameter has, if any."""
+@dataclass(frozen=True, repr=False, eq=False)
+class _Domain(UncertaintySet):
+    """What a parameter's sign and bounds allow, which may have no end."""
+
+    low: Array
+    high: Array
+
+    def member(self, size: int) -> Formula:
+        return cp.Variable(size, bounds=[self.low, self.high]), []
+
+
+def lifting_of(given: Any, shape: Shape, value: Array | None, domain: Array) -> Lifting:
+    """Entries run row by row. `value` is the parameter's own, if any, and `domain` its bounds."""
     if isinstance(given, WassersteinBall | Moments):
         given.require_data()
+        if given.support is None and np.isfinite(domain).any():
+            given = replace(given, support=_Domain(*domain))
     if isinstance(given, WassersteinBall):
         return _ball(given, shape)
     if isinstance(given, Moments):
@@ -87,44 +99,19 @@ def lifting_of(given: Any, shape: Shape, value: Array | None) -> Lifting:
 
 
 def by_entry(name: str, values: Any, shape: Shape, count: int | None = None) -> Array:
-    """A number for each entry, row by row; or with `count`, a row of them for each sample.
-
-    A flat vector for a matrix runs down the columns, as in cvxpy.
-    """
-    values, size = np.asarray(values, dtype=float), math.prod(shape)
-    rows = values[None] if count is None else values
-    if rows.shape[1:] == (size,):
-        rows = np.moveaxis(rows.T.reshape((*shape, len(rows)), order="F"), -1, 0)
-    try:
-        rows = np.broadcast_to(rows[0], shape) if count is None else rows
-        if count is not None and np.squeeze(rows[0]).shape != np.squeeze(np.empty(shape)).shape:
-            raise ValueError
-    except ValueError:
-        raise ValueError(
-            f"{name} has the shape {values.shape}, which does not fit {shape}"
-        ) from None
-    return rows.ravel() if count is None else rows.reshape(count, size)
+    """A number for each entry, row by row; or with `count`, a row of them for each sample."""
+    values = np.asarray(values, dtype=float)
+    if count is None:
+        return in_shape(name, values, shape).ravel()
+    if np.squeeze(values[0]).shape != np.squeeze(np.empty(shape)).shape:
+        raise misfit(f"each of {name}", values.shape[1:], shape)
+    return values.reshape(count, -1)
 
 
 def _member(given: UncertaintySet | None, shape: Shape) -> Formula:
     """A flat point that ranges over the set."""
     size = math.prod(shape)
-    if given is None:
-        return cp.Variable(size), []
-    own = given.coefficient_shape
-    if own in ((), shape) or (math.prod(own) == size and len(shape) < 2 and size in own):
-        return given.member(size)
-    if own == (size,):
-        point, constraints = given.member(size)
-        return point[np.arange(size).reshape(shape, order="F").ravel()], constraints
-    if len(shape) == 2 and own == shape[1:]:
-        if isinstance(given, Box):
-            return replace(given, center=np.broadcast_to(given.center, shape)).member(size)
-        rows = [given.member(own[0]) for _ in range(shape[0])]
-        return cp.hstack([point for point, _ in rows]), [c for _, each in rows for c in each]
-    raise ValueError(
-        f"{given} has the shape {own}, which does not fit a parameter of shape {shape}"
-    )
+    return (cp.Variable(size), []) if given is None else given.flattened(shape).member(size)
 
 
 def _supported(given: WassersteinBall | Moments, shape: Shape, points: Array, what: str) -> Region:
@@ -261,8 +248,7 @@ def _without_variance(moments: Moments, shape: Shape, forms: sp.csr_array) -> sp
         own = shape if moments.along is None else forms.shape[:1]
         found.append(forms[by_entry("variance", moments.variance, own) == 0])
     if moments.covariance is not None:
-        order = np.arange(size).reshape(shape, order="F").ravel()
-        covariance = np.atleast_2d(np.asarray(moments.covariance))[order][:, order]
+        covariance = _covariance_of(moments, shape)
         unit = np.sqrt(_positive(covariance.diagonal()))
         values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
         null = vectors.T[values < 1e-12] / unit
@@ -270,13 +256,18 @@ def _without_variance(moments: Moments, shape: Shape, forms: sp.csr_array) -> sp
     return sp.csr_array(sp.vstack(found, format="csr"))
 
 
-def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[Any], Spread]:
-    """A matrix U ⪰ move move' whose mean is the covariance, by its upper triangle."""
-    size, covariance = move.size, np.atleast_2d(np.asarray(moments.covariance))
+def _covariance_of(moments: Moments, shape: Shape) -> Array:
+    size, covariance = math.prod(shape), np.atleast_2d(np.asarray(moments.covariance))
     if covariance.shape != (size, size):
         raise ValueError(f"a covariance of shape {covariance.shape} does not fit {size} entries")
-    order = np.arange(size).reshape(shape, order="F").ravel()
-    covariance = covariance[order][:, order]
+    if not is_vector(shape):
+        raise misfit("each row of the covariance", (size,), shape)
+    return covariance
+
+
+def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[Any], Spread]:
+    """A matrix U ⪰ move move' whose mean is the covariance, by its upper triangle."""
+    size, covariance = move.size, _covariance_of(moments, shape)
     unit, identity = np.sqrt(_positive(covariance.diagonal())), sp.eye_array(size, format="csr")
     # Of a singular covariance, some entries stand for all: the others follow from them.
     correlation = covariance / np.outer(unit, unit)

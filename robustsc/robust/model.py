@@ -3,30 +3,28 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from robustsc._checks import Array
 from robustsc.risk import Expectation, RiskMeasure
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns, limits_of, looked_up
-from robustsc.robust.reading import Maxima, Reader
 from robustsc.robust.uncertainty import Key, Uncertainty
-from robustsc.solvers.expressions import at_value, rewritten
-from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.atoms import Role, excess_of, is_equality, role_of
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader, Maxima
+from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, parameters_in, rewritten
+from robustsc.solvers.cvxpy_bridge.leaves import assign, bounds_of, held_by
+from robustsc.solvers.cvxpy_bridge.reader import distinct, read
 
 Adapt = Mapping[cp.Expression, Any]
 
 _PLAIN = ("nonneg", "nonpos", "pos", "neg", "bounds")
-
-# The parameters that are numbers in a constraint from `chance`, where a set would not reach them.
-TAKEN_AT_VALUE: WeakKeyDictionary[cp.Constraint, list[cp.Parameter]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,10 @@ class Model:
 
     Attributes
     ----------
+    written, problem
+        The user's problem, and what the reader made of it.
+    passed
+        Each of the user's constraints that is among the `certain` ones, with its copy there.
     rows, is_equal
         Each is at most zero, or zero, for all data. They may hold the placeholders of `maxima`.
     sources
@@ -60,27 +62,29 @@ class Model:
         adapt: Adapt | None,
         risk: RiskMeasure | None,
     ) -> None:
-        if not isinstance(problem, cp.Problem):
-            raise TypeError(f"the problem must be a cvxpy problem, not {problem!r}")
         self._started = time.perf_counter()
-        self.problem, self.uncertainty = problem, Uncertainty(sets)
+        self.written, self.uncertainty = problem, Uncertainty(sets)
+        self.problem = problem = read(problem, self.uncertainty.parameters)
         self.variables = problem.variables()
-        self._others = self._other_parameters()
-        self.reader = Reader(self.uncertainty.data)
+        self.reader = BiaffineReader(self.uncertainty.data)
         self.columns, self.sign = (
             self.reader.columns,
             -1 if isinstance(problem.objective, cp.Maximize) else 1,
         )
         self.certain: list[cp.Constraint] = []
         self.sources: list[tuple[Any, Array]] = []
+        self.passed: list[tuple[cp.Constraint, cp.Constraint]] = []
         self.levels: list[tuple[int, cp.Variable]] = []
         self._parts: list[tuple[Biaffine, bool]] = []
         self._count = self._checked = 0
         for variable in self.variables:
             self.reader(variable)
         self.stages = self._stages(adapt or {})
-        for constraint in problem.constraints:
-            self._add(constraint)
+        self._refuse_unused_parameters()
+        for constraint, written in zip_longest(
+            problem.constraints, distinct(self.written.constraints)
+        ):
+            self._add(constraint, constraint if written is None else written)
         self.constraint_rows = self._count
         self.objective = self._objective(self.sign * problem.objective.expr, risk)
         self._epigraphs = [(above, self._frozen(term)) for above, term in self.reader.epigraphs]
@@ -114,73 +118,58 @@ class Model:
 
     def assign(self, x: Array | None) -> None:
         """Give the variables that adapt their values in `x`; or with None, clear every variable."""
-        for each in self.variables if x is None else self.adapting:
-            each.save_value(None if x is None else x[self.columns.of(each)].reshape(each.shape))
+        if x is None:
+            assign(dict.fromkeys(self.variables))
+        else:
+            assign({v: x[self.columns.of(v)].reshape(v.shape) for v in self.adapting})
 
     def with_exact_terms(self, columns: Columns) -> Array:
         """The values of `columns`, in which no convex term lies above its true value.
 
         A variable that no row needed takes the value nearest zero that its bounds allow.
         """
-        for each in self.variables:
-            if each.sparse_idx is None and each.value is None:
-                each.save_value(np.clip(0, *limits_of(each)))
-        for above, term in self._epigraphs:
-            above.save_value(term.value)
-        self._certain_cost.save_value(self.certain_cost.value)
+        assign({v: np.clip(0, *bounds_of(v)) for v in self.variables if held_by(v) is None})
+        for above, term in (*self._epigraphs, (self._certain_cost, self.certain_cost)):
+            assign({above: value_of(term)})
         return columns.values()
 
     def source_of(self, row: int) -> Any:
         return next(
-            (source for source, rows in self.sources if row in rows), self.problem.objective
+            (source for source, rows in self.sources if row in rows), self.written.objective
         )
 
-    def _other_parameters(self) -> bool:
-        present = {each.id: each for each in self.problem.parameters()}
-        for constraint in self.problem.constraints:
-            for each in TAKEN_AT_VALUE.get(constraint, ()):
-                if each.id in self.uncertainty.data:
-                    raise ValueError(
-                        f"a chance constraint has taken {each.name()} at its value, so it cannot "
-                        "have a set; give `chance` samples of it too"
-                    )
+    @property
+    def has_priced_maxima(self) -> bool:
+        """Whether an uncertain number multiplies an uncertain maximum in the objective."""
+        cost = self.varying_cost
+        return bool(cost.datum[np.isin(cost.column, self.maxima.owner)].any())
+
+    def _refuse_unused_parameters(self) -> None:
+        """One that a decision sees may be a forecast, which is in no cost or constraint."""
+        present = {each.id for each in parameters_in(self.problem)}
+        is_seen = sum(
+            (abs(each.seen).sum(axis=0) for each in self.stages), np.zeros(self.uncertainty.size)
+        )
         for each in self.uncertainty.parameters:
-            if present.pop(each.id, None) is None:
+            if each.id not in present and not is_seen[self.uncertainty.data[each.id] - 1].any():
                 raise ValueError(f"the problem does not use the parameter {each.name()}")
-        for variable in self.variables:
-            if any(
-                isinstance(end, cp.Expression) and end.parameters() for end in variable.bounds or ()
-            ):
-                raise ValueError(
-                    f"write the bounds of {variable.name()}, which are parameters, as constraints"
-                )
-        for each in present.values():
-            if each.sparse_idx is None and each.value is None:
-                raise ValueError(f"the parameter {each.name()} has neither a value nor a set")
-        return bool(present)
 
     def _frozen(self, part: Any) -> Any:
-        """Other parameters are taken at their values everywhere, as they are in `rows`.
-
-        An uncertain one can only be left where it has no effect, as in `cp.hstack([d, x])[1]`.
-        """
+        """Without uncertain parameters that have no effect, as in `cp.hstack([d, x])[1]`."""
 
         def replaced(node: Any) -> Any:
-            if not isinstance(node, cp.Parameter):
-                return node
-            is_idle = node.id in self.uncertainty.data
-            return cp.Constant(np.zeros(node.shape)) if is_idle else at_value(node)
+            return cp.Constant(np.zeros(node.shape)) if isinstance(node, cp.Parameter) else node
 
-        return rewritten(part, replaced) if self._others or self.reader.may_vary(part) else part
+        return rewritten(part, replaced) if self.reader.may_vary(part) else part
 
     def _stages(self, adapt: Adapt) -> list[Stage]:
         if not isinstance(adapt, Mapping):
             raise TypeError("adapt must map variables to the parameters that each may depend on")
         stages, size = [], self.uncertainty.size
-        variables: dict[int, cp.Variable] = {}
+        named: set[int] = set()
         for decided, known in adapt.items():
             entries = self.columns_of(decided)
-            variables |= {each.id: each for each in decided.variables()}
+            named |= {each.id for each in decided.variables()}
             known = list(known) if isinstance(known, list | tuple) else [known]
             if not all(isinstance(each, cp.Expression) for each in known):
                 raise ValueError(f"{decided} must adapt to uncertain parameters, not to {known}")
@@ -193,7 +182,7 @@ class Model:
         columns = np.concatenate([np.zeros(0, dtype=int), *(each.columns for each in stages)])
         if len(np.unique(columns)) < len(columns):
             raise ValueError("adapt names an entry twice; give it one list of what it may see")
-        self.adapting = list(variables.values())
+        self.adapting = [each for each in self.variables if each.id in named]
         self.reader.adapt(self.adapting, columns)
         for variable in self.adapting:
             self._keep_within_bounds(variable, columns)
@@ -203,7 +192,7 @@ class Model:
         for name, value in variable.attributes.items():
             if name not in _PLAIN and value is not None and value is not False:
                 raise ValueError(f"{variable.name()} is {name}, and so cannot adapt")
-        columns, (lower, upper) = self.columns.of(variable), limits_of(variable)
+        columns, (lower, upper) = self.columns.of(variable), bounds_of(variable)
         for sign, end in ((-1.0, lower.ravel()), (1.0, upper.ravel())):
             if (at := np.flatnonzero(np.isfinite(end) & np.isin(columns, adaptive))).size:
                 rows = Biaffine.single(columns[at], value=sign) + Biaffine.single(
@@ -211,19 +200,16 @@ class Model:
                 )
                 self.sources.append((variable, self._hold(rows.merged(), False, variable)))
 
-    def _add(self, constraint: Any) -> None:
-        is_plain = isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero)
-        if not self.reader.may_vary(constraint):
-            self.certain.append(self._frozen(constraint))
-        elif is_plain:
-            rows = self.reader(constraint.expr)
-            rows = -rows if isinstance(constraint, NonNeg) else rows
-            at = self._hold(rows, isinstance(constraint, Equality | Zero), constraint)
-            self.sources.append((constraint, at))
-        elif any(self.reader.varies(self.reader(each)) for each in constraint.args):
-            raise NotUnderstoodError("a cone may hold nothing uncertain or adaptive", constraint)
-        else:
-            self.certain.append(self._frozen(constraint))
+    def _add(self, constraint: cp.Constraint, written: cp.Constraint) -> None:
+        if self.reader.may_vary(constraint):
+            if (excess := excess_of(constraint)) is not None:
+                at = self._hold(self.reader(excess), is_equality(constraint), written)
+                self.sources.append((written, at))
+                return
+            if any(self.reader.varies(self.reader(each)) for each in constraint.args):
+                raise NotUnderstoodError("a cone may hold nothing uncertain or adaptive", written)
+        self.certain.append(self._frozen(constraint))
+        self.passed.append((written, self.certain[-1]))
 
     def _hold(self, rows: Biaffine, is_equal: bool, source: Any) -> Array:
         if len(self.reader.convex):
@@ -240,9 +226,15 @@ class Model:
             rows.where(looked_up(rows.column, self.reader.convex) >= 0),
             self.uncertainty.support,
         )
-        if terms.datum[np.isin(terms.column, self.maxima.owner)].any():
+        is_priced = (terms.datum > 0) & np.isin(terms.column, self.maxima.owner)
+        if source is self.written.objective and not self.uncertainty.is_ambiguous:
+            # There it is the cost of a second stage, which the method `exact` takes.
+            is_priced &= terms.row > 0
+        if is_priced.any():
             raise NotUnderstoodError(
-                "an uncertain number may not multiply an uncertain maximum", source
+                "an uncertain number may multiply an uncertain maximum only in an objective over "
+                "sets",
+                source,
             )
         places, place = np.unique(terms.row * len(self.columns) + terms.column, return_inverse=True)
         weights = sp.csr_array(
@@ -268,7 +260,7 @@ class Model:
             raise ValueError("risk needs an ambiguity set; over a plain set, the worst case counts")
         risk, written = risk or Expectation(), self.problem.objective.expr
         # What is certain stays in the objective, where a solver makes the most of it.
-        terms = written.args if isinstance(written, AddExpression) else [written]
+        terms = written.args if role_of(written) is Role.ADDITION else [written]
         is_apart = [risk.is_translation_equivariant and not self.reader.may_vary(t) for t in terms]
         self.certain_cost, rest = (
             self.sign
@@ -291,7 +283,7 @@ class Model:
         if not self.reader.may_vary(rest):
             return known + self._frozen(rest)
         worst = cp.Variable()
-        self._hold(self.reader(rest - worst), False, self.problem.objective)
+        self._hold(self.reader(rest - worst), False, self.written.objective)
         return known + worst
 
     def _measured(self, profit: cp.Expression, risk: RiskMeasure) -> cp.Expression:
@@ -306,7 +298,7 @@ class Model:
             prices = self.columns.new(moments.size, ~is_equal)
             paid = Biaffine.of(1, 0, prices[moments.row], moments.datum, moments.value)
             rows = -(self.reader(cp.sum(values)) + paid + Biaffine.single([level]))
-            self._hold(rows.merged(), False, self.problem.objective)
+            self._hold(rows.merged(), False, self.written.objective)
             self.levels.append((level, most))
             # As a concave term, it cannot be used where a smaller value would help.
             return -most if risk.is_linear else cp.minimum(-most, -most)

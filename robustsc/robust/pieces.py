@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import incidence, pairs
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns, looked_up
-from robustsc.robust.reading import Maxima
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.biaffine_reader import Maxima
+from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
 
 MOST_PIECES = 4096
 
@@ -53,15 +53,18 @@ def reach(maxima: Maxima, marks: sp.csr_array, width: int) -> sp.csr_array:
     return found
 
 
-def pieces_of(rows: Biaffine, maxima: Maxima, block: Array, columns: Columns) -> Pieces:
-    """`block` is that of each datum, or −1 for one that does not vary."""
+def pieces_of(rows: Biaffine, maxima: Maxima, block: Array | None, columns: Columns) -> Pieces:
+    """`block` is that of each datum, or −1 for a constant. Without it, no row gets a `bound`."""
     waiting = Pieces(rows, np.arange(rows.size), np.zeros(rows.size, dtype=int))
     if not np.isin(rows.column, maxima.owner).any():
         return waiting
-    marks = maxima.pieces.pattern(block[maxima.pieces.datum], max(block.max() + 1, 1))
-    blocks, done, count = reach(maxima, marks, len(columns)), [], np.zeros(rows.size)
+    if block is not None:
+        marks = maxima.pieces.pattern(block[maxima.pieces.datum], max(block.max() + 1, 1))
+        blocks = reach(maxima, marks, len(columns))
+    done, count = [], np.zeros(rows.size)
     while waiting.rows.size:
-        waiting = _separated(waiting, maxima, block, blocks, columns)
+        if block is not None:
+            waiting = _separated(waiting, maxima, block, blocks, columns)
         rows, last = waiting.rows, np.zeros(waiting.rows.size, dtype=int)
         np.maximum.at(last, rows.row, rows.column * np.isin(rows.column, maxima.owner))
         done.append(waiting[np.flatnonzero(last == 0)])

@@ -6,14 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.robust.columns import looked_up
 from robustsc.robust.counterpart import Counterpart, Policy
 from robustsc.robust.model import Model
 from robustsc.robust.recourse import SecondStage
 from robustsc.robust.regions import ZERO
 from robustsc.robust.result import fixed, with_maxima
 from robustsc.robust.worst import worst_cases
-from robustsc.solvers.dispatch import choose
+from robustsc.solvers.cvxpy_bridge.columns import looked_up
 from robustsc.solvers.program import Settings
 
 
@@ -38,12 +37,13 @@ class ExactPlan:
     slack: float
     is_open: Array
 
-    def decide(self, outcomes: Array, settings: Settings | None = None) -> Array:
-        x, settings = np.tile(self.x[:, None], len(outcomes)), settings or Settings(scale=np.nan)
-        for k, outcome in enumerate(outcomes if len(self.model.adaptive) else ()):
-            program = self.stage.program(self.x, outcome)
-            found = choose(program).run(program, settings).x if settings.seconds_left else None
-            x[self.stage.columns, k] = np.nan if found is None else found
+    def decide(self, outcomes: Array) -> Array:
+        return self.follow(outcomes, np.zeros(len(outcomes), dtype=int), Settings(scale=np.nan))
+
+    def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
+        x = np.tile(self.x[:, None], len(outcomes))
+        if len(self.model.adaptive):
+            x[self.stage.columns] = self.stage.solved(x, outcomes, settings)
         return with_maxima(self.model, x, outcomes)
 
     def rules(self) -> Array:

@@ -1,22 +1,27 @@
 """A model as two stages: the rows that wait for the data, with each maximum as one more column."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from robustsc._arrays import spans
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns, looked_up
-from robustsc.robust.model import Model
+from robustsc.robust.model import Model, Stage
 from robustsc.robust.regions import NONNEGATIVE, ZERO, Region
-from robustsc.robust.uncertainty import spans
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.parametric import NotUnderstoodError
-from robustsc.solvers.program import Program
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
+from robustsc.solvers.dispatch import choose
+from robustsc.solvers.program import Program, Settings
+
+# Second stages are solved side by side, up to so many columns at a time.
+_MOST_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
@@ -29,15 +34,18 @@ class SecondStage:
     cost: Biaffine
 
     @classmethod
-    def of(cls, model: Model, at: Array, cost: Biaffine) -> Self:
-        """With the model's rows `at`, and a row for each piece of the maxima that are used."""
+    def of(cls, model: Model, at: Array, cost: Biaffine, decided: Array | None = None) -> Self:
+        """With the model's rows `at`, and a row for each piece of the maxima that are used.
+
+        It chooses the columns `decided`, which by default are all that adapt.
+        """
         maxima, rows = model.maxima, model.rows[at]
         used, count = np.union1d(rows.column, cost.column), 0
         while len(kept := np.flatnonzero(np.isin(maxima.owner, used))) > count:
             used, count = np.union1d(used, maxima.pieces[kept].column), len(kept)
         pieces = maxima.pieces[kept] + Biaffine.single(maxima.owner[kept], value=-1)
         return cls(
-            np.union1d(model.adaptive, maxima.owner[kept]),
+            np.union1d(model.adaptive if decided is None else decided, maxima.owner[kept]),
             Biaffine.stack([rows, pieces]),
             np.append(model.is_equal[at], np.zeros(count, dtype=bool)),
             cost,
@@ -57,6 +65,24 @@ class SecondStage:
         whole = sp.csr_array((value, (terms.row, place + 1)), (terms.size, size + 1))
         constant, cost = whole[:, [0]].toarray().ravel(), whole[[-1]].toarray().ravel()
         return linear_program(cost[1:], Rows(whole[:-1, 1:], -constant[:-1], self.is_equal))
+
+    def solved(self, x: Array, outcomes: Array, settings: Settings) -> Array:
+        """Its columns by outcomes, given the others in `x`. They are NaN where there is none."""
+        size, count = len(self.columns), len(outcomes)
+        if not settings.seconds_left:
+            return np.full((size, count), np.nan)
+        if count == 1 or count * size <= _MOST_COLUMNS:
+            parts = [self.program(own, outcome) for own, outcome in zip(x.T, outcomes, strict=True)]
+            rows = Rows(
+                sp.csr_array(sp.block_diag([each.rows.matrix for each in parts], format="csr")),
+                np.concatenate([each.rows.limit for each in parts]),
+                np.tile(self.is_equal, count),
+            )
+            program = linear_program(np.concatenate([each.cost for each in parts]), rows)
+            if (found := choose(program).run(program, settings).x) is not None or count == 1:
+                return np.full((size, 1), np.nan) if found is None else found.reshape(count, size).T
+        halves = np.array_split(np.arange(count), 2)
+        return np.hstack([self.solved(x[:, half], outcomes[half], settings) for half in halves])
 
     def with_worst_prices(self, region: Region, is_priced: Array, columns: Columns) -> Self:
         """The coordinates `is_priced` of z, which move only the cost, give way to multipliers.
@@ -114,9 +140,8 @@ def blocks_moving(region: Region, data: Array) -> Array:
     return np.isin(block, block[moves > 0])
 
 
-def waiting_rows(model: Model) -> Array:
-    """Whether each constraint row holds an adaptive column, if only within a maximum."""
-    waiting = model.adaptive
+def waiting_rows(model: Model, waiting: Array) -> Array:
+    """Whether each constraint row holds a `waiting` column, if only within a maximum."""
     for maxima in model.reader.maxima:
         holds = maxima.pieces.has(np.isin(maxima.pieces.column, waiting))
         waiting = np.union1d(waiting, maxima.owner[holds])
@@ -125,26 +150,58 @@ def waiting_rows(model: Model) -> Array:
 
 def require_two_stages(model: Model, stage: SecondStage) -> None:
     """Each adaptive column must see all data in the rows that it is joined to, and its costs."""
-    rows, cost, size = stage.rows, stage.cost, model.uncertainty.size
+    rows = stage.rows
     if (wrong := rows.row[(rows.datum > 0) & np.isin(rows.column, stage.columns)]).size:
         raise NotUnderstoodError(
             'with method="exact", an uncertain number may multiply a variable that adapts only in '
             "the objective, and outside any maximum",
-            *[model.source_of(row) for row in np.flatnonzero(waiting_rows(model))[wrong[0] :][:1]],
+            *[
+                model.source_of(row)
+                for row in np.flatnonzero(waiting_rows(model, model.adaptive))[wrong[0] :][:1]
+            ],
         )
-    width = len(stage.columns)
-    uses = rows.pattern(looked_up(rows.column, stage.columns), width)
-    graph = sp.block_array([[sp.eye_array(width), uses.T], [uses, None]])
-    part, place = connected_components(graph)[1], looked_up(cost.column, stage.columns)
-    parts = np.append(part[width + rows.row], part[place[place >= 0]])
-    data = np.append(rows.datum, cost.datum[place >= 0])
-    varies = np.append(False, abs(model.uncertainty.support.directions).sum(axis=1) > 0)
-    for each in model.stages:
-        is_joined = np.isin(parts, part[looked_up(each.columns, stage.columns)])
-        needed = np.unique(data[is_joined & varies[data]]) - 1
-        if len(needed) and not spans(each.seen, sp.eye_array(size, format="csr")[needed]).all():
+    for each, sees_enough in zip(model.stages, _see_enough(model, stage), strict=True):
+        if not sees_enough:
             owner = next(v for v in model.adapting if each.columns[0] in model.columns.of(v))
             raise NotUnderstoodError(
                 f'method="exact" takes two stages, but {owner.name()} sees only part of the data '
                 'that its constraints and costs depend on. More stages take method="affine"'
             )
+
+
+def last_stage(model: Model) -> SecondStage | None:
+    """Of the columns that see all that bears on them, and so may be chosen freely."""
+    at = np.flatnonzero(waiting_rows(model, model.adaptive))
+    are_last = _see_enough(model, SecondStage.of(model, at, model.varying_cost))
+    if not any(are_last):
+        return None
+    columns = np.concatenate([each.columns for each in compress(model.stages, are_last)])
+    at = np.flatnonzero(waiting_rows(model, columns))
+    return SecondStage.of(model, at, model.varying_cost, columns)
+
+
+def _see_enough(model: Model, stage: SecondStage) -> list[bool]:
+    """Whether each stage sees every coefficient in the rows that it is joined to, and its costs."""
+    rows, width, size = stage.rows, len(stage.columns), model.uncertainty.size
+    uses = rows.pattern(looked_up(rows.column, stage.columns), width)
+    graph = sp.block_array([[sp.eye_array(width), uses.T], [uses, None]])
+    part = connected_components(graph)[1]
+    cost = stage.cost.where(np.isin(stage.cost.column, stage.columns))
+    parts = np.append(part[width + rows.row], part[looked_up(cost.column, stage.columns)])
+    terms, varies = (
+        Biaffine.stack([rows, cost]),
+        abs(model.uncertainty.support.directions).sum(1) > 0,
+    )
+    is_moving = np.append(False, varies)[terms.datum]
+    terms, parts = terms.where(is_moving), parts[is_moving]
+    # A coefficient is a linear form of the data, and has a row and a column.
+    places = terms.row * len(model.columns) + terms.column
+    _, first, form = np.unique(places, return_index=True, return_inverse=True)
+    forms = sp.csr_array((terms.value, (form, terms.datum - 1)), (len(first), size))
+
+    def sees_enough(each: Stage) -> bool:
+        is_joined = np.isin(parts[first], part[looked_up(each.columns, stage.columns)])
+        seen = sp.csr_array(each.seen @ sp.diags_array(1.0 * varies))
+        return not is_joined.any() or bool(spans(seen, forms[is_joined]).all())
+
+    return list(map(sees_enough, model.stages))

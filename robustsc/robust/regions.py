@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.robust.reading import Reader
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
+from robustsc.solvers.cvxpy_bridge.parametric import Parametric
 from robustsc.solvers.dispatch import choose
-from robustsc.solvers.parametric import Parametric
 from robustsc.solvers.program import Outcome, Program, Settings
 
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL, POWER = range(6)
@@ -71,7 +71,7 @@ class Region:
         if program.is_discrete or program.curves:
             raise ValueError(f"{name} must be convex, with continuous variables")
 
-        reader = Reader({each.id: 1 + np.arange(each.size) for each in parameters})
+        reader = BiaffineReader({each.id: 1 + np.arange(each.size) for each in parameters})
         terms, place = reader(point), np.zeros(len(reader.columns), dtype=int)
         for variable, _ in reader.columns.blocks.values():
             place[reader.columns.of(variable)] = parametric.compiled.columns(variable).ravel()
@@ -204,8 +204,7 @@ class Region:
         Where the set has no end, a point far out stands in.
         """
         lower, upper = self.lower[copy], self.upper[copy]
-        ends = np.abs(np.hstack([self.lower, self.upper, self.limit, self.center]))
-        far = _FAR * max(ends.max(where=np.isfinite(ends), initial=0), 1)
+        far = _FAR * self._extent
         z = np.select([slopes > 0, slopes < 0], [upper, lower], np.clip(0, lower, upper))
         if self.is_coupled.any() and len(slopes):
             largest = np.abs(slopes * self.is_coupled).max(axis=1, keepdims=True)
@@ -219,6 +218,17 @@ class Region:
                 raise ArithmeticError("the search for a worst case in the set failed")
             z = np.where(self.is_coupled, found.reshape(z.shape), z)
         return np.where(np.isfinite(z), z, np.sign(z) * far)
+
+    def towards(self, slopes: Array, inner: Array) -> Array:
+        """The data at which each row of `slopes` is greatest, or some way there from `inner`."""
+        z = self.maximizers(slopes @ self.directions, np.zeros(len(slopes), dtype=int))
+        share = self._extent / np.abs(z).max(axis=1, keepdims=True).clip(min=self._extent)
+        return inner + share * (self.center[0] + z @ self.directions.T - inner)
+
+    @cached_property
+    def _extent(self) -> float:
+        ends = np.abs(np.hstack([self.lower, self.upper, self.limit, self.center]))
+        return max(ends.max(where=np.isfinite(ends), initial=0), 1)
 
     def _solve(self, slopes: Array, copy: Array) -> Outcome:
         program = self._program(slopes, copy)

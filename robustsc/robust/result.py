@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import looked_up
 from robustsc.robust.model import Model
 from robustsc.solvers.certificate import Certificate, NoPlanError
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import looked_up
+from robustsc.solvers.cvxpy_bridge.leaves import as_written
+from robustsc.solvers.program import Settings
 
 # Outcomes are valued so many numbers at a time.
 _MOST_AT_ONCE = 5_000_000
@@ -53,6 +55,9 @@ class Plan(Protocol):
 
     def decide(self, outcomes: Array) -> Array:
         """Columns by outcomes, for outcomes by data. They are NaN where there is no recourse."""
+
+    def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
+        """The same, by the policy that the certificate is about, for outcomes in these events."""
 
     def rules(self) -> Array:
         """Events by adaptive columns by [1, data]."""
@@ -134,7 +139,8 @@ class RobustResult:
     def at(self, outcome: Any) -> dict[cp.Variable, Array]:
         """Each variable's value at an outcome: a mapping of parameters, or the only one's value."""
         x = self._plan.decide(self._model.uncertainty.outcomes(outcome, are_samples=False))[:, 0]
-        return {v: x[self._model.columns.of(v)].reshape(v.shape) for v in self._model.variables}
+        columns, variables = self._model.columns, self._model.variables
+        return {as_written(v): x[columns.of(v)].reshape(v.shape) for v in variables}
 
     def simulate(self, samples: Any) -> pd.DataFrame:
         """The `objective` and the largest `violation` of a constraint, for each row of samples.

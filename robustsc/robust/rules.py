@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns
 from robustsc.robust.counterpart import Copies, Policy
 from robustsc.robust.model import Model, Stage
-from robustsc.solvers.parametric import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import Columns
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 
 
 def affine_rules(model: Model, columns: Columns, is_strict: bool = True) -> Policy:

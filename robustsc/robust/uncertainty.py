@@ -8,13 +8,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import spans
 from robustsc._checks import Array, finite
+from robustsc._matching import ENTRIES, Labels, is_vector, labels_of
 from robustsc.continuous import Moments, WassersteinBall
-from robustsc.robust.biaffine import Biaffine
 from robustsc.robust.lifting import Lifting, Spread, by_entry, lifting_of
 from robustsc.robust.regions import Region
-from robustsc.solvers.expressions import at_value
-from robustsc.solvers.parametric import refuse_structure
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.leaves import bounds_of, refuse_structure
 
 Key: TypeAlias = cp.Parameter | tuple[cp.Parameter, ...]
 
@@ -38,14 +39,16 @@ class Uncertainty:
     """
 
     def __init__(self, sets: Mapping[Key, Any]) -> None:
-        if not isinstance(sets, Mapping) or not sets:
+        if not isinstance(sets, Mapping):
             raise TypeError("give a mapping from cvxpy parameters to their sets")
-        self._first_key = next(iter(sets))
+        self._first_key = next(iter(sets), None)
         self.parameters: list[cp.Parameter] = []
         self.data: dict[int, Array] = {}
         self._spreads: list[tuple[Spread, Array, Array]] = []
         self._means: list[tuple[Array, Array]] = []
-        self.size, supports, nominal = 0, [], []
+        self._labels: dict[Any, Labels] = {}
+        self.size, nothing = 0, Region.points(np.zeros((1, 0)))
+        supports, nominal = [nothing], [nothing]
         liftings = [self._add(key, given) for key, given in sets.items()]
         self.is_ambiguous = any(isinstance(s, WassersteinBall | Moments) for s in sets.values())
         if sum(isinstance(each, WassersteinBall) for each in sets.values()) > 1:
@@ -57,13 +60,14 @@ class Uncertainty:
             supports += [each.support, Region.points(lifted)]
             nominal += [Region.points(each.nominal), Region.points(lifted)]
         self.support, self.nominal = Region.product(supports), Region.product(nominal).center
-        self.region = Region.product([each.region for each in liftings])
-        self.weights = max((each.weights for each in liftings), key=len)
+        self.region = Region.product([nothing, *(each.region for each in liftings)])
+        self.weights = max((each.weights for each in liftings), key=len, default=np.ones(1))
         self.distance = np.array(
             [at[0] for spread, _, at in self._spreads if spread.is_distance], dtype=int
         )
         self.is_lifted = np.ones(self.size, dtype=bool)
-        self.is_lifted[np.concatenate([each.ravel() for each in self.data.values()]) - 1] = False
+        for each in self.data.values():
+            self.is_lifted[each - 1] = False
 
     @property
     def reference(self) -> Array:
@@ -112,17 +116,25 @@ class Uncertainty:
             names = ", ".join(each.name() for each in self.parameters)
             raise ValueError(f"give a mapping with values for each of {names}, and no others")
         labels = [", ".join(each.name() for each in group) for group in groups]
-        arrays = [
-            finite(f"the values of {label}", values)
-            for label, values in zip(labels, given.values(), strict=True)
-        ]
+        arrays, rows = [], Labels()
+        for group, label, values in zip(groups, labels, given.values(), strict=True):
+            name, known = f"the values of {label}", rows.of_axes("sample")
+            known.join(self._labels.get(tuple(each.id for each in group), Labels()))
+            values = (
+                known.by_sample(name, values)
+                if are_samples
+                else known.matched(name, values, *ENTRIES)
+            )
+            arrays.append(finite(name, values))
+            rows = known
         counts = {len(np.atleast_1d(each)) for each in arrays} if are_samples else {1}
-        if len(counts) > 1 or not (count := counts.pop()):
+        if len(counts) != 1 or not (count := counts.pop()):
             raise ValueError("every parameter needs the same number of samples, and at least one")
         outcomes = np.zeros((count, self.size))
         for key, label, values in zip(given, labels, arrays, strict=True):
             if isinstance(key, tuple):
-                data = np.concatenate([self.data[each.id].ravel(order="F") for each in key])
+                _require_vectors(key, values.ndim > are_samples)
+                data = np.concatenate([self.data[each.id].ravel() for each in key])
             else:
                 data = self.data[key.id]
             if not are_samples:
@@ -153,17 +165,22 @@ class Uncertainty:
             if each.id in self.data:
                 raise ValueError(f"{each.name()} has two sets; join them with &")
             refuse_structure(each)
-        size = sum(each.size for each in parameters)
-        shape, order = ((size,), "F") if isinstance(key, tuple) else (key.shape, "C")
+        shape = key.shape if isinstance(key, cp.Parameter) else (sum(p.size for p in key),)
+        if isinstance(key, tuple):
+            _require_vectors(key, _has_entries(given))
+        for other in self._labels.values():
+            other.refuse_reordering(labels_of(given))
+        self._labels[tuple(each.id for each in parameters)] = labels_of(given).of_axes(*ENTRIES)
         value = None
         if all(each.value is not None for each in parameters):
-            value = np.concatenate([np.ravel(at_value(p).value, order) for p in parameters])  # type: ignore[call-overload]
-        lifting = lifting_of(given, shape, value)
+            value = np.concatenate([np.ravel(each.value) for each in parameters])
+        domain = np.hstack([np.reshape(bounds_of(each), (2, -1)) for each in parameters])
+        lifting = lifting_of(given, shape, value, domain)
         entries = self._next(math.prod(shape))
         for each, own in zip(
             parameters, np.split(entries, np.cumsum([p.size for p in parameters])), strict=False
         ):
-            self.data[each.id] = 1 + own.reshape(each.shape, order=order)  # type: ignore[call-overload]
+            self.data[each.id] = 1 + own.reshape(each.shape)
         self.parameters += parameters
         self._spreads += [(each, entries, self._next(len(each.most))) for each in lifting.spreads]
         self._means += [] if lifting.mean is None else [(entries, lifting.mean)]
@@ -174,10 +191,19 @@ class Uncertainty:
         return np.arange(self.size - count, self.size)
 
 
-def spans(seen: sp.csr_array, forms: sp.csr_array) -> Array:
-    """Whether each row of `forms` is a combination of the rows of `seen`."""
-    if (np.diff(seen.indptr) <= 1).all():
-        return abs(forms) @ (1.0 * (abs(seen).sum(axis=0) == 0)) == 0
-    known, wanted = seen.toarray().T, forms.toarray().T
-    rest = wanted - known @ np.linalg.lstsq(known, wanted)[0]
-    return np.abs(rest).max(axis=0) <= 1e-9 * np.abs(wanted).max(axis=0)
+def _has_entries(given: Any) -> bool:
+    """Whether a set says different things of different entries."""
+    if isinstance(given, Moments):
+        data = given.mean, given.mad, given.variance, given.covariance, given.along
+        return any(np.ndim(each) for each in data) or _has_entries(given.support)
+    return isinstance(given, WassersteinBall) or bool(getattr(given, "coefficient_shape", ()))
+
+
+def _require_vectors(parameters: tuple[cp.Parameter, ...], has_entries: bool) -> None:
+    """The data of a tuple are flat, which would leave the order of a matrix's entries open."""
+    for each in parameters:
+        if has_entries and not is_vector(each.shape):
+            raise ValueError(
+                f"{each.name()} is a matrix, and shares flat data with other parameters; use a "
+                "flat parameter and cp.reshape"
+            )

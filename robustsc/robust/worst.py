@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import looked_up
 from robustsc.robust.counterpart import Copies, Counterpart, Policy, in_copies, linear_pieces
 from robustsc.robust.pieces import Pieces
 from robustsc.robust.regions import Region
 from robustsc.robust.result import fixed
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import looked_up
 
 
 def worst_cases(

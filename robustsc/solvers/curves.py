@@ -1,6 +1,6 @@
 """Linear rows, and convex constraints that are enforced through such rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,7 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.solvers.expressions import Tangent
+
+# (entries, points) -> (slopes, intercepts) of each entry's convex function at its point. The
+# entries run along the last axis of the points.
+Tangent = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def _widen(matrix: sp.csr_array, width: int) -> sp.csr_array:

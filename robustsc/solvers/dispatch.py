@@ -11,25 +11,36 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, INSTALLED_SOLVERS
 
 from robustsc.solvers.backend import Backend, OutOfRangeError
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
 from robustsc.solvers.checked import Solvers, solve_checked
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.chords import solve_lowered, with_true_bound
 from robustsc.solvers.conic import Clarabel
-from robustsc.solvers.evidence import broken_constraint
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
+from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in
+from robustsc.solvers.cvxpy_bridge.last_check import (
+    conditions_of,
+    described,
+    first_broken,
+    is_worth,
+)
+from robustsc.solvers.cvxpy_bridge.reader import read
+from robustsc.solvers.cvxpy_bridge.results import clear_duals, publish
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.links import Linked
-from robustsc.solvers.named import Named
+from robustsc.solvers.named import Named, installed, takes_integers
 from robustsc.solvers.outer import refine, search
 from robustsc.solvers.pairs import search_pairs
-from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program, Settings
+from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.scip import Scip
 from robustsc.solvers.watch import watching
 
 # SCIP and Clarabel take a program with more entries too slowly to give a second opinion.
 _MOST_FOR_ANOTHER = 50_000
+# An objective that is off by this share of its terms shows that another model was solved.
+_MISMATCH = 1e-3
 
 
 def solve(
@@ -67,7 +78,13 @@ def solve(
     options = {name.upper(): values for name, values in (options or {}).items()}
     settings = Settings.starting_now(time_limit, gap, options=options, verbose=verbose)
     with watching(progress if problem.is_mixed_integer() else False) as watch:
-        return solve_problem(problem, solver, replace(settings, watch=watch))
+        settings = replace(settings, watch=watch)
+        lowered = solve_lowered(lambda p, s: solve_problem(p, solver, s), settings, problem)
+        found = with_true_bound(
+            solve_problem(problem, solver, settings), lowered, problem, settings
+        )
+    publish(problem, found)
+    return found
 
 
 def solve_problem(
@@ -94,38 +111,56 @@ def report(
     solver: str,
 ) -> Certificate:
     """Write `outcome` back to the problem, and certify it in the user's sense and units."""
-    compiled.write_back(outcome)
-    if outcome.x is not None and (broken := broken_constraint(compiled, outcome)) is not None:
-        cause = f"the solver's point breaks the constraint {str(broken)[:200]}"
-        outcome = Outcome("stopped", bound=outcome.bound, cause=cause)
-        compiled.write_back(outcome)
-    elif outcome.status == "stopped" and not np.isfinite(compiled.problem.value or 0):
-        outcome = replace(outcome, x=None)
-        compiled.write_back(outcome)
+    problem, (outcome, objective) = compiled.problem, _after_last_check(compiled, outcome)
     if outcome.cause and not math.isnan(settings.scale):
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
+    seconds = time.perf_counter() - started
     if outcome.x is None:
         statuses: dict[str, Status] = {"infeasible": "infeasible", "unbounded": "unbounded"}
         status = statuses.get(outcome.status, "no_solution")
-        return Certificate(status, None, bound, None, time.perf_counter() - started, method, solver)
-    objective = compiled.problem.value
-    if not np.isfinite(objective):
-        # Rounding can leave a point a hair outside the domain of a logarithm or a root.
-        objective = compiled.scale * compiled.program.value(outcome.x)
-    certificate = certify(
-        objective,
-        bound,
-        maximize=compiled.scale < 0,
-        target=settings.gap,
-        seconds=time.perf_counter() - started,
-        method=method,
-        solver=solver,
-        unit=compiled.unit * (outcome.unit or 1.0),
-    )
-    if certificate.status != "optimal":
-        compiled.write_back(outcome, proven=False)
+        certificate = Certificate(status, None, bound, None, seconds, method, solver)
+    else:
+        certificate = certify(
+            objective,
+            bound,
+            maximize=compiled.scale < 0,
+            target=settings.gap,
+            seconds=seconds,
+            method=method,
+            solver=solver,
+            unit=compiled.unit * (outcome.unit or 1.0),
+        )
+    publish(problem, certificate)
     return certificate
+
+
+def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, float]:
+    """What stands of the outcome in the problem as it was written, and its objective there."""
+    problem, program = compiled.problem, compiled.program
+    compiled.write_back(outcome)
+    if outcome.x is None:
+        return outcome, math.nan
+    noise = compiled.values(outcome.noise + np.zeros(program.size))
+    if (broken := first_broken(conditions_of(problem), noise=noise)) is not None:
+        compiled.write_back(Outcome("stopped"))
+        return Outcome("stopped", cause=f"the solver's point breaks {described(broken)}"), math.nan
+    objective, claimed = objective_of(problem), compiled.scale * program.value(outcome.x)
+    if not math.isfinite(objective):
+        # Rounding can leave an optimum a hair outside the domain of a logarithm or a root.
+        outcome = replace(outcome, x=None) if outcome.status == "stopped" else outcome
+        compiled.write_back(outcome)
+        return outcome, claimed
+    # A solver may leave slack in an epigraph, but its value is never too good.
+    is_worse = (objective - claimed) / compiled.scale > _MISMATCH * program.turnover(outcome.x)
+    if (
+        is_worse
+        and not any(each.is_optimistic for each in counterparts_in(problem.objective))
+        and not is_worth(problem.objective, claimed, or_better=True, gap=_MISMATCH)
+    ):
+        cause = f"the objective as written is {objective:.10g}, not {claimed:.10g}"
+        return replace(outcome, bound=-math.inf, cause=cause), objective
+    return outcome, objective
 
 
 @dataclass(frozen=True)
@@ -180,10 +215,7 @@ def _relaxation(program: Program, settings: Settings) -> Outcome:
 
 def choose(program: Program, solver: str | None = None) -> Plan:
     """Pick solvers by the program's class, around the one that is named."""
-    cones, name = program.cones, solver.upper() if solver else None
-    if name is not None and name not in INSTALLED_SOLVERS:
-        installed = ", ".join(sorted(INSTALLED_SOLVERS))
-        raise ValueError(f"the solver {solver!r} is not installed; choose from {installed}")
+    cones, name = program.cones, installed(solver) if solver else None
     conic: Backend = partial(Named, name="CLARABEL") if cones.semidefinite else Clarabel
     continuous: Backend = Highs if program.is_linear else conic
 
@@ -198,7 +230,7 @@ def choose(program: Program, solver: str | None = None) -> Plan:
     if program.needs_scip and (name := name or "SCIP") != "SCIP":
         raise ValueError(f"{name} takes no complementarity or products of variables; use SCIP")
     name = name or ("SCIP" if _is_dense(program) and not cones.exponential else "HIGHS")
-    if name not in INSTALLED_MI_SOLVERS:
+    if not takes_integers(name):
         raise ValueError(f"{name} does not take integer variables; use HIGHS or SCIP")
     masters: dict[str, Backend] = {"HIGHS": Highs, "SCIP": Scip}
     keep_squares = name not in ("HIGHS", "SCIPY", "CBC", "GLPK_MI")
@@ -219,8 +251,12 @@ def _is_dense(program: Program) -> bool:
 
 
 def _judge_constant(problem: cp.Problem) -> Certificate:
-    problem.solve()
-    if any(np.max(c.violation(), initial=0) > FEASIBILITY_TOLERANCE for c in problem.constraints):
-        return Certificate("infeasible", None, None, None, 0.0, "direct", "none")
-    value = float(problem.objective.value)
-    return Certificate("optimal", value, value, 0.0, 0.0, "direct", "none")
+    # The reader refuses a parameter without a value.
+    read(problem)
+    clear_duals(problem.constraints)
+    found = Certificate("infeasible", None, None, None, 0.0, "direct", "none")
+    if first_broken(conditions_of(problem)) is None:
+        value = objective_of(problem)
+        found = Certificate("optimal", value, value, 0.0, 0.0, "direct", "none")
+    publish(problem, found)
+    return found

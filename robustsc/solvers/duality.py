@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.solvers.cones import Cones
+from robustsc.solvers.curves import Rows
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.expressions import Formula
 from robustsc.solvers.dispatch import solve
-from robustsc.solvers.expressions import Formula
 
 
 @dataclass(frozen=True)
 class ConicForm:
-    """The points `select @ x` with `limit − matrix @ x` in `cones`, in the order of SCS."""
+    """The points `select @ x` with `limit − matrix @ x` in a cone.
+
+    The first entries are zero where `is_equal`, and else not negative. The rest are in `cones`.
+    """
 
     matrix: sp.csr_array
     limit: Array
-    cones: Any
+    is_equal: Array
+    cones: Cones
     select: sp.csr_array
 
     @classmethod
@@ -29,10 +36,21 @@ class ConicForm:
             raise ValueError(f"the constraints of {name} must be convex by the rules of cvxpy")
         if problem.parameters():
             raise ValueError(f"the constraints of {name} must hold numbers, not parameters")
-        data = problem.get_problem_data(cp.SCS)[0]
-        # Only the point has a cost.
-        select = sp.eye_array(len(data["c"]), format="csr")[np.flatnonzero(data["c"])]
-        return cls(sp.csr_array(data["A"]), data["b"], data["dims"], select)
+        compiled = Compiled(problem)
+        program, identity = compiled.program, sp.eye_array(compiled.program.size, format="csr")
+        if program.curves:
+            raise ValueError(f"the constraints of {name} may hold a leftover only on Chords")
+        ends = np.append(program.upper, -program.lower)
+        bounds = Rows.at_most(sp.vstack([identity, -identity], format="csr"), ends)
+        rows, slack = Rows.stack([program.rows, bounds]), program.cones.slack
+        rows = rows[np.flatnonzero(rows.limit < np.inf)]
+        return cls(
+            sp.csr_array(sp.vstack([rows.matrix, -slack.matrix], format="csr")),
+            np.append(rows.limit, slack.offset),
+            rows.equal,
+            program.cones,
+            identity[compiled.columns(point).ravel(order="F")],
+        )
 
 
 def support(
@@ -50,39 +68,31 @@ def support(
         raise ValueError(f"{name} seems to be empty: the search for a point ended {found.status}")
     multipliers = cp.Variable((len(form.limit), directions.shape[0]))
     balance = form.matrix.T @ multipliers == form.select.T @ directions.T
-    return form.limit @ multipliers, [balance, *_in_dual_cones(multipliers, form.cones, name)]
+    return form.limit @ multipliers, [balance, *_in_dual_cones(multipliers, form)]
 
 
-def _in_dual_cones(multipliers: cp.Variable, cones: Any, name: str) -> list[cp.Constraint]:
-    start, rows = cones.zero, []
+def _in_dual_cones(multipliers: cp.Variable, form: ConicForm) -> list[cp.Constraint]:
+    start, rows, cones = int(form.is_equal.sum()), [], form.cones
 
     def take(count: int) -> cp.Expression:
         nonlocal start
         start += count
         return multipliers[start - count : start]
 
-    if cones.nonneg:
-        rows.append(take(cones.nonneg) >= 0)
-    for size in cones.soc:
+    if inequalities := int((~form.is_equal).sum()):
+        rows.append(take(inequalities) >= 0)
+    for size in cones.second_order:
         rows.append(cp.SOC(take(1)[0], take(size - 1), axis=0))
-    for size in cones.psd:
-        squares = _unpacking(size) @ take(size * (size + 1) // 2)
-        rows += [cp.reshape(each, (size, size), order="F") >> 0 for each in squares.T]
-    if cones.exp:
-        triples = take(3 * cones.exp)
+    for size in cones.semidefinite:
+        # The cone asks nothing of a matrix's skew part, so a multiplier has none.
+        for entries in take(size * size).T:
+            square = cp.reshape(entries, (size, size), order="F")
+            rows += [square >> 0, square == square.T]
+    if cones.exponential:
+        triples = take(3 * cones.exponential)
         u, v, w = (cp.vec(triples[k::3], order="F") for k in range(3))
         rows.append(cp.ExpCone(u - v, -u, w))
-    for power in cones.p3d:
+    for power in cones.power:
         u, v, w = take(3)
         rows.append(cp.PowCone3D(u / power, v / (1 - power), w, power))
-    if start != multipliers.shape[0]:
-        raise ValueError(f"{name} needs a cone whose dual is not known here")
     return rows
-
-
-def _unpacking(size: int) -> Array:
-    """From SCS's lower triangle, with √2 times each entry off the diagonal, to the whole matrix."""
-    column, row = np.triu_indices(size)
-    whole, entry = np.zeros((size, size, len(row))), np.arange(len(row))
-    whole[row, column, entry] = whole[column, row, entry] = np.where(row == column, 1, 0.5**0.5)
-    return whole.reshape(size * size, -1)

@@ -3,54 +3,14 @@
 import math
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Equality, Inequality
 
 from robustsc._checks import Array
-from robustsc.solvers.compiler import Compiled
 from robustsc.solvers.curves import Affine, Rows
-from robustsc.solvers.expressions import in_true_shapes
-from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Outcome, Program
+from robustsc.solvers.program import Outcome, Program
 
 _ROUNDING = 1e-14
-_MOVES = 8
-
-
-def broken_constraint(compiled: Compiled, outcome: Outcome) -> cp.Constraint | None:
-    """A constraint, as the user wrote it, that the variables' values break.
-
-    It may be off by as much as it changes when each value moves by the tolerance, which stands
-    for the size of its terms whatever functions it is made of. Cones are compiled as they stand.
-    """
-    assert outcome.x is not None
-    suspects = []
-    for constraint in compiled.problem.constraints:
-        if isinstance(constraint, Equality | Inequality):
-            miss, size = _miss(constraint)
-            if (miss > FEASIBILITY_TOLERANCE * size).any():
-                suspects.append((constraint, miss, FEASIBILITY_TOLERANCE * size))
-    if not suspects:
-        return None
-    play = FEASIBILITY_TOLERANCE * np.abs(outcome.x) + outcome.noise
-    for move in np.random.default_rng(0).uniform(-4, 4, (_MOVES, len(play))):
-        compiled.assign(outcome.x + move * play)
-        moved = [(c, miss, np.fmax(room, abs(_miss(c)[0] - miss))) for c, miss, room in suspects]
-        if not (suspects := [(c, miss, room) for c, miss, room in moved if (miss > room).any()]):
-            break
-    compiled.assign(outcome.x)
-    return suspects[0][0] if suspects else None
-
-
-def _miss(constraint: Equality | Inequality) -> tuple[Array, Array]:
-    """By how much the left side is too large, and the size of the two sides."""
-    with np.errstate(all="ignore"):
-        values = (in_true_shapes(side).value for side in constraint.args)
-        left, right = (each.toarray() if sp.issparse(each) else np.asarray(each) for each in values)
-        miss = np.abs(left - right) if isinstance(constraint, Equality) else np.real(left - right)
-        # Rounding can leave a point a hair outside the domain of a logarithm or a root.
-        return np.where(np.isfinite(miss), miss, 0), np.abs(left) + np.abs(right)
 
 
 def dual_bound(program: Program, outcome: Outcome, reach: Array) -> float:
@@ -61,9 +21,7 @@ def dual_bound(program: Program, outcome: Outcome, reach: Array) -> float:
     x, duals = outcome.x, outcome.row_duals
     assert x is not None
     assert duals is not None
-    if outcome.tangents is not None:
-        program = program.with_rows(outcome.tangents)
-    rows = program.rows
+    rows = program.rows_of(outcome)
     duals = np.where(rows.equal, duals, duals.clip(min=0)) * (rows.limit < math.inf)
     used = duals != 0
     bound = program.value(x) + duals[used] @ ((rows.matrix @ x)[used] - rows.limit[used])

@@ -6,7 +6,7 @@ from pathlib import Path
 import cvxpy as cp
 
 from robustsc._files import SIGNATURE, PathLike, replacing
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.highs import Highs
 
 

@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +12,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.solvers.backend import Reloaded
+from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.threads import attend
 
@@ -37,6 +40,34 @@ _OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
     "SCIPY": lambda seconds, gap: {"scipy_options": {"time_limit": seconds, "mip_rel_gap": gap}},
     "SCS": lambda seconds, gap: {"time_limit_secs": seconds, "eps_abs": 1e-9, "eps_rel": 1e-9},
 }
+
+# Parts of the names of options that change how a solver searches, but not when it calls a plan
+# optimal. Any other may be a stopping rule, as CPLEX's `objdifference` is.
+_HARMLESS = ("time", "seconds", "thread", "seed", "presolve", "log", "disp", "verbos", "output")
+
+
+@cache
+def _installed() -> list[str]:
+    return sorted(cp.installed_solvers())
+
+
+def installed(solver: str) -> str:
+    """Its name in capitals, if cvxpy has it."""
+    if solver.upper() not in _installed():
+        names = ", ".join(_installed())
+        raise ValueError(f"the solver {solver!r} is not installed; choose from {names}")
+    return solver.upper()
+
+
+@cache
+def takes_integers(name: str) -> bool:
+    if name in ("HIGHS", "SCIP"):
+        return True
+    try:
+        cp.Problem(cp.Minimize(cp.Variable(boolean=True))).get_problem_data(name)
+    except cp.SolverError:
+        return False
+    return True
 
 
 class Named(Reloaded):
@@ -73,16 +104,26 @@ class Named(Reloaded):
         if self._mip:
             bound = self._search_bound(problem, settings) + program.offset
             ending: Any = "solved" if status == cp.OPTIMAL else "stopped"
-            has_own_gap = _sets_a_gap(settings.options.get(self.name, {}))
+            has_own_gap = not _are_harmless(settings.options.get(self.name, {}))
             return Outcome(ending, x.value, bound, at_limit=has_own_gap)
         if status != cp.OPTIMAL:
             return Outcome("stopped", x.value)
         bound = problem.value + program.offset
+        if any(each.size and each.dual_value is None for each in (equations, limits)):
+            return self._with_duals_from_highs(x.value, settings)
         row_duals = np.zeros(len(rows))
         for which, constraint in ((equal, equations), (unequal, limits)):
             if constraint.size:
                 row_duals[which] = constraint.dual_value
         return Outcome("solved", x.value, bound, row_duals, naming.dual_value)
+
+    def _with_duals_from_highs(self, x: Array, settings: Settings) -> Outcome:
+        """CBC and GLPK_MI return no duals, without which a linear program has no proof."""
+        if self.program.is_linear:
+            proof = Highs(self.program).solve(replace(settings, options={}))
+            if proof.status == "solved":
+                return replace(proof, x=x, reduced_costs=None)
+        return Outcome("stopped", x)
 
     @property
     def _mip(self) -> bool:
@@ -93,7 +134,7 @@ class Named(Reloaded):
         stats = problem.solver_stats.extra_stats
         if isinstance(stats, Mapping) and stats.get("mip_dual_bound") is not None:
             return float(stats["mip_dual_bound"])
-        has_our_gap = _sets_a_gap(self._own_options(settings)) and not _sets_a_gap(
+        has_our_gap = _sets_a_gap(self._own_options(settings)) and _are_harmless(
             settings.options.get(self.name, {})
         )
         if problem.status != cp.OPTIMAL or not has_our_gap:
@@ -155,5 +196,14 @@ def _sets_a_gap(options: Mapping[str, Any]) -> bool:
     """Every solver has "gap" in the names of its relative and absolute gaps."""
     return any(
         _sets_a_gap(value) if isinstance(value, Mapping) else "gap" in str(name).lower()
+        for name, value in options.items()
+    )
+
+
+def _are_harmless(options: Mapping[str, Any]) -> bool:
+    return all(
+        _are_harmless(value)
+        if isinstance(value, Mapping)
+        else any(part in str(name).lower() for part in _HARMLESS)
         for name, value in options.items()
     )

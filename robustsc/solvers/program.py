@@ -102,9 +102,13 @@ class Program:
         curvature = 0 if self.quadratic is None else x @ (self.quadratic @ x) / 2
         return float(np.abs(self.cost) @ np.abs(x) + abs(curvature))
 
+    def rows_of(self, outcome: "Outcome") -> Rows:
+        """Those that have the outcome's duals: its own, and the tangents that were added."""
+        return self.rows if outcome.tangents is None else Rows.stack([self.rows, outcome.tangents])
+
     def slopes(self, outcome: "Outcome") -> tuple[Array, Array]:
         """The gradient of the Lagrangian, and the size of its terms."""
-        parts = [(self.rows.matrix.T, outcome.row_duals), (self.quadratic, outcome.x)]
+        parts = [(self.rows_of(outcome).matrix.T, outcome.row_duals), (self.quadratic, outcome.x)]
         if self.cones:
             parts.append((-self.cones.slack.matrix.T, outcome.cone_duals))
         slope, size = self.cost.copy(), np.abs(self.cost)

@@ -9,7 +9,7 @@ import robustsc as rs
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.methods.solving import problem_of
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from tests.network import shapes
 from tests.network.plan_campaign import CHECKS, METHODS
 from tests.network.tiny_plans import in_other_units, network_of, random_plan

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import robustsc as rs
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.dispatch import Plan, report
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Settings

@@ -53,5 +53,5 @@ def test_nested_options_keep_the_time_limit_and_gap(monkeypatch):
     given = {}
     monkeypatch.setattr(cp.Problem, "solve", lambda problem, **options: given.update(options))
     settings = Settings.starting_now(50, 0.01, options={"SCIPY": {"scipy_options": {"disp": 0}}})
-    Named(rs.solvers.compiler.Compiled(knapsack()).program, "SCIPY").solve(settings)
+    Named(rs.solvers.cvxpy_bridge.compiler.Compiled(knapsack()).program, "SCIPY").solve(settings)
     assert set(given["scipy_options"]) == {"time_limit", "mip_rel_gap", "disp"}

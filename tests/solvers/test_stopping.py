@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import robustsc as rs
 from robustsc.solvers import threads
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.program import Settings
 from robustsc.solvers.starts import starts
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import robustsc as rs
 from robustsc.solvers.backend import OutOfRangeError
 from robustsc.solvers.certificate import certify
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.dispatch import Plan
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Settings

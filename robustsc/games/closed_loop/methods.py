@@ -11,6 +11,7 @@ from robustsc.games.closed_loop import pricing
 from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -51,7 +52,7 @@ class LeaderProblem:
         if found.has_plan:
             # A forbidden route's cost would turn a solver's rounding into money.
             flow = self.logistics.flow
-            flow.save_value(np.where(flow.value > 1e-9, flow.value, 0))
+            assign({flow: np.where(flow.value > 1e-9, flow.value, 0)})
         return found
 
     def _improve_unweighted_scenarios(self, settings: Settings) -> None:
@@ -65,9 +66,8 @@ class LeaderProblem:
             # Scenarios share decisions, and none may gain at another's expense.
             rows.append(profits >= profits.value - 1e-6 * np.abs(profits.value))
         problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
-        found = {variable: variable.value for variable in problem.variables()}
+        found = values_of(problem.variables())
         tight = replace(settings, gap=min(settings.gap, 1e-6))
         improved = solve_problem(problem, None, tight).has_plan
         if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
-            for variable, value in found.items():
-                variable.save_value(value)
+            assign(found)

@@ -10,7 +10,7 @@ from robustsc._checks import Array
 from robustsc.network.data.arcs import weighted
 from robustsc.network.data.form import Choice, Decision, Form, Linear, Resources
 from robustsc.network.data.structure import Structure
-from robustsc.solvers.expressions import as_expression
+from robustsc.solvers.cvxpy_bridge.expressions import as_expression
 
 SPENDING = ("fixed_cost", "capacity_cost")
 

@@ -14,7 +14,7 @@ from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.terms import Needs, Requirement
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 
 
 class _Watched(Conditions):

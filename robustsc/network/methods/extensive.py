@@ -11,6 +11,7 @@ from robustsc.network.data.plan import Plan
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.result.solution import Solution
+from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.program import Settings
@@ -58,7 +59,7 @@ class ExtensiveForm:
     def _best_flows(self, settings: Settings) -> Array:
         """A risk measure leaves the flows arbitrary in the scenarios that it gives no weight."""
         problem, profit, flow = self.problem, self.operations.profit, self.operations.flow
-        first, found = flow.value, {variable: variable.value for variable in self.first.variables}
+        first, found = flow.value, values_of(self.first.variables)
         rows = [variable == value for variable, value in found.items() if value is not None]
         is_tied = problem.structure.histories is not None
         if is_tied or (problem.needs | problem.implied_needs).extensive_form:
@@ -69,6 +70,5 @@ class ExtensiveForm:
         model = cp.Problem(cp.Maximize(weights @ profit), self._rows + rows)
         certificate = solve_problem(model, None, replace(settings.unhurried(), gap=1e-7))
         best = flow.value if certificate.has_plan else first
-        for variable, value in found.items():
-            variable.save_value(value)
+        assign(found)
         return best

@@ -21,6 +21,7 @@ from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.adversary import Adversary, Uncertain, with_demand
 from robustsc.solvers.backend import OutOfRangeError
 from robustsc.solvers.curves import scaled
+from robustsc.solvers.cvxpy_bridge.leaves import assign
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Program, Settings
@@ -88,7 +89,7 @@ class Replanning:
         recourse = Recourse.of(problem, [conditions.failed], first)
         assert recourse is not None
         for variable in variables:
-            variable.save_value(variable.bounds[1] + np.zeros(variable.size))
+            assign({variable: variable.bounds[1] + np.zeros(variable.size)})
         x, recourse = first.values(), with_certain_bounds(recourse)
         self.fits = first.program.admits(x)
         self.can_fail = (choice["open"] > choice["fortified"]) & (structure.sites.role != "market")

@@ -38,7 +38,8 @@ from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation
 from robustsc.solvers.certificate import PRECISION, relative_gap
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.program import Settings
 
 _MOST_WEIGHTS = 200
@@ -99,9 +100,7 @@ def _nested(
         found = search_by_benders(first, nested, Weights.ones(), settings, guess=guess)
     if found.points is not None:
         point = found.points.toarray()[0]
-        for variable in weighed.variables():
-            if variable.id in places:
-                variable.save_value(point[places[variable.id]])
+        assign({v: point[places[v.id]] for v in weighed.variables() if v.id in places})
     return found
 
 
@@ -158,7 +157,7 @@ def _maximize(
     if found.points is not None:
         parts = np.split(found.points.toarray()[0], np.cumsum([each.size for each in own])[:-1])
         for variable, part in zip(own, parts, strict=True):
-            variable.save_value(part.reshape(variable.shape))
+            assign({variable: part.reshape(variable.shape)})
     return found
 
 
@@ -184,13 +183,12 @@ def _by_worst_weights(form: ExtensiveForm, settings: Settings) -> StagedSolution
         weights.append(risk.slopes(profit.value, nominal, problem.ambiguity))
         if (value := weights[-1] @ profit.value - form.first.cost.value) > best:
             best, last = value, found
-            kept = {each: each.value for each in (*profit.variables(), *form.first.variables)}
+            kept = values_of([*profit.variables(), *form.first.variables])
         if relative_gap(best, bound) <= 0.9 * settings.gap or not settings.seconds_left:
             break
     if not kept:
         return found
-    for variable, values in kept.items():
-        variable.save_value(values)
+    assign(kept)
     proven = bound if bound < np.inf else None
     certificate = replace(last.certificate, objective=best, bound=proven)
     return replace(last, certificate=certificate, history=last.history[:0])

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy import integrate, stats
 
 import robustsc as rs
-from robustsc.solvers.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from tests.magnitudes.judge import UNLIMITED
 from tests.network.cases import ELLIPSOID, two_plants
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.solvers.parametric import bounds_of
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.leaves import dense, held_by
 
 
 class Columns:
@@ -76,24 +76,9 @@ class Columns:
         x = np.zeros(len(self))
         x[0] = 1
         for variable, start in self.blocks.values():
-            value = variable.value if variable.sparse_idx is None else variable.value_sparse
-            if value is not None:
-                dense = value.toarray() if sp.issparse(value) else value
-                x[start : start + variable.size] = np.ravel(dense)
+            if (value := held_by(variable)) is not None:
+                x[start : start + variable.size] = dense(value).ravel()
         return x
-
-
-def limits_of(variable: cp.Variable) -> tuple[Array, Array]:
-    """The least and the greatest value of each entry, also where a bound is a cvxpy constant."""
-    lower, upper = bounds_of(variable)
-    for fold, side, end in zip(
-        (np.maximum, np.minimum), (lower, upper), variable.bounds or (), strict=False
-    ):
-        value = end.value if isinstance(end, cp.Expression) else end
-        fold(side, value.toarray() if sp.issparse(value) else value, out=side)
-    if variable.attributes["boolean"] is True:
-        np.maximum(lower, 0, out=lower)
-    return lower, upper
 
 
 def looked_up(columns: Array, among: Array) -> Array:

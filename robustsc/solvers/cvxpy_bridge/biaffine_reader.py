@@ -1,4 +1,4 @@
-"""From cvxpy expressions to `Biaffine` rows. What is not listed here is refused by name."""
+"""From cvxpy expressions to `Biaffine` rows. What the table of atoms lacks is refused by name."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,26 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.wraps import Wrap
 
 from robustsc._arrays import pairs
 from robustsc._checks import Array
-from robustsc.robust.biaffine import Biaffine
-from robustsc.robust.columns import Columns
-from robustsc.solvers.expressions import Counterpart
-from robustsc.solvers.parametric import NotUnderstoodError, bounds_of
+from robustsc.solvers.cvxpy_bridge.atoms import LINEAR, PRODUCTS, Role, role_of
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.columns import Columns
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, NotUnderstoodError, parameters_in
+from robustsc.solvers.cvxpy_bridge.leaves import bounds_of, dense
 
-# Atoms that only move or repeat entries, so that applying one to positions says where each goes.
-_SELECTIONS = {
-    *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to"),
-    *("Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri"),
-}
-_PRODUCTS = {"kron", "conv", "convolve", "MulExpression"}
 _NUMBER, _CERTAIN, _UNCERTAIN = range(3)
 
 
@@ -38,7 +27,7 @@ class Maxima:
     owner: Array
 
 
-class Reader:
+class BiaffineReader:
     """It reads the entries of an expression row by row.
 
     A maximum of uncertain terms becomes a placeholder. Any other convex term must be certain, and
@@ -89,12 +78,10 @@ class Reader:
                 kind = _UNCERTAIN if node.id in self._adapting else _CERTAIN
             elif isinstance(node, cp.Parameter):
                 kind = _UNCERTAIN if node.id in self.data else _NUMBER
-            elif isinstance(node, cp.atoms.atom.Atom | cp.Constraint):
+            elif role_of(node) is not Role.OTHER or isinstance(node, cp.Constraint):
                 kind = max(map(self._kind, node.args))
             else:
-                leaves = (
-                    [] if isinstance(node, cp.Constant) else node.variables() + node.parameters()
-                )
+                leaves = node.variables() + parameters_in(node) if node.args else []
                 kind = max(map(self._kind, leaves), default=_NUMBER)
             self._kinds[id(node)] = node, kind
         return self._kinds[id(node)][1]
@@ -108,40 +95,49 @@ class Reader:
             return Biaffine.single(self.columns.of(node, bounds_of(node)[0].ravel() >= 0))
         if isinstance(node, cp.Parameter):
             return Biaffine.single(datum=self.data[node.id].ravel())
-        if isinstance(node, AffAtom) and not isinstance(node, Counterpart):
-            return self._affine(node)
-        if type(node).__name__ in ("power", "Power", "PowerApprox") and node.p.value == 1:
+        role = role_of(node)
+        if role in LINEAR | PRODUCTS or role is Role.QUOTIENT:
+            return self._affine(node, role)
+        if role is Role.POWER and node.p.value == 1:
             return self(node.args[0])
         if self.may_vary(node):
-            if not isinstance(node, cp.atoms.atom.Atom) or isinstance(node, Counterpart):
+            if not all(isinstance(each, cp.Expression) for each in node.args) or isinstance(
+                node, Counterpart
+            ):
                 raise NotUnderstoodError("this term may hold nothing uncertain or adaptive", node)
             if any(self.varies(self(each)) for each in node.args):
-                return self._piecewise(node)
+                return self._piecewise(node, role)
         return self._epigraph(node)
 
-    def _affine(self, node: Any) -> Biaffine:
-        if isinstance(node, Wrap):
+    def _affine(self, node: Any, role: Role) -> Biaffine:
+        if role is Role.IDENTITY:
             return self(node.args[0])
-        if isinstance(node, NegExpression):
+        if role is Role.NEGATION:
             return -self(node.args[0])
-        if isinstance(node, AddExpression):
+        if role is Role.ADDITION:
             return Biaffine.total([self._spread(each, node) for each in node.args]).merged()
-        if type(node).__name__ in _SELECTIONS:
+        if role is Role.SELECTION:
             return self._selection(node)
-        if isinstance(node, Sum):
+        if role is Role.SUM:
             return self(node.args[0]).summed(_reduced(node), node.size)
-        if isinstance(node, cp.multiply):
+        if role is Role.ENTRYWISE_PRODUCT:
             left, right = (self._spread(each, node) for each in node.args)
             i, j = right.terms_of(left.row)
             return self._product(node, left, i, right, j, left.row[i])
-        if isinstance(node, DivExpression) and self._kind(node.args[1]) == _NUMBER:
-            divisor = np.broadcast_to(_dense(node.args[1].value), node.shape).ravel()
-            if not divisor.all():
-                raise NotUnderstoodError("the model divides by zero", node)
-            return self._spread(node.args[0], node).times(1 / divisor)
-        if isinstance(node, MulExpression) and max(each.ndim for each in node.args) <= 2:
+        if role is Role.QUOTIENT:
+            return self._quotient(node)
+        if role is Role.MATRIX_PRODUCT and max(each.ndim for each in node.args) <= 2:
             return self._matrix_product(node)
-        return self._linear_map(node)
+        moving = [k for k, each in enumerate(node.args) if self._kind(each) != _NUMBER]
+        return self._bilinear(node) if len(moving) == 2 else self._linear_map(node, *moving)
+
+    def _quotient(self, node: Any) -> Biaffine:
+        if self._kind(node.args[1]) != _NUMBER:
+            raise NotUnderstoodError("the model must be affine in its uncertain parameters", node)
+        divisor = np.broadcast_to(dense(node.args[1].value), node.shape).ravel()
+        if not divisor.all():
+            raise NotUnderstoodError("the model divides by zero", node)
+        return self._spread(node.args[0], node).times(1 / divisor)
 
     def _spread(self, part: Any, whole: Any) -> Biaffine:
         if part.shape == whole.shape:
@@ -153,7 +149,7 @@ class Reader:
         positions = [
             1.0 * start + _positions(a) for a, start in zip(node.args, starts, strict=False)
         ]
-        chosen = _dense(node.numeric(positions)).ravel().astype(int) - 1
+        chosen = dense(node.numeric(positions)).ravel().astype(int) - 1
         parts = [self(each) for each in node.args]
         return (parts[0] if len(parts) == 1 else Biaffine.stack(parts))[chosen]
 
@@ -175,7 +171,7 @@ class Reader:
         found = []
         for position in range(first.size):
             values = [1.0 * (_positions(first) == position), 1.0 + _positions(second)]
-            found.append(sp.coo_array(_dense(node.numeric(values)).reshape(1, -1)))
+            found.append(sp.coo_array(dense(node.numeric(values)).reshape(1, -1)))
         table = sp.coo_array(sp.vstack(found))
         pair, i = left.terms_of(table.row)
         term, j = right.terms_of(table.data.round().astype(int)[pair] - 1)
@@ -198,32 +194,27 @@ class Reader:
         column, datum = left.column[i] + right.column[j], left.datum[i] + right.datum[j]
         return Biaffine(node.size, row, column, datum, left.value[i] * right.value[j]).merged()
 
-    def _linear_map(self, node: Any) -> Biaffine:
-        """Any other affine atom of one argument, from what it makes of each unit vector."""
-        moving = [k for k, each in enumerate(node.args) if self._kind(each) != _NUMBER]
-        if len(moving) == 2 and type(node).__name__ in _PRODUCTS:
-            return self._bilinear(node)
-        if len(moving) > 1 or isinstance(node, DivExpression):
-            raise NotUnderstoodError("the model must be affine in its uncertain parameters", node)
-        (k,), images = moving, []
-        values = [None if at == k else _dense(each.value) for at, each in enumerate(node.args)]
+    def _linear_map(self, node: Any, k: int) -> Biaffine:
+        """Any other atom that is linear in its argument k, from what it makes of unit vectors."""
+        images = []
+        values = [None if at == k else dense(each.value) for at, each in enumerate(node.args)]
         for position in range(node.args[k].size):
             values[k] = 1.0 * (_positions(node.args[k]) == position)
-            images.append(sp.coo_array(_dense(node.numeric(values)).reshape(1, -1)))
+            images.append(sp.coo_array(dense(node.numeric(values)).reshape(1, -1)))
         matrix = sp.coo_array(sp.vstack(images))
         return self(node.args[k])[matrix.row].times(matrix.data).summed(matrix.col, node.size)
 
-    def _piecewise(self, node: Any) -> Biaffine:
-        name, first = type(node).__name__, self(node.args[0])
-        sign = np.array([-1.0 if name in ("minimum", "min") else 1.0])
-        if name in ("maximum", "minimum"):
+    def _piecewise(self, node: Any, role: Role) -> Biaffine:
+        first = self(node.args[0])
+        sign = np.array([-1.0 if role in (Role.ENTRYWISE_MINIMUM, Role.MINIMUM) else 1.0])
+        if role in (Role.ENTRYWISE_MAXIMUM, Role.ENTRYWISE_MINIMUM):
             pieces = Biaffine.stack([self._spread(each, node) for each in node.args])
             entry = np.tile(np.arange(node.size), len(node.args))
-        elif name in ("max", "min"):
+        elif role in (Role.MAXIMUM, Role.MINIMUM):
             pieces, entry = first, _reduced(node)
-        elif name in ("abs", "norm1", "norm_inf"):
-            pieces = Biaffine.stack([first, -first])
-            entry = np.tile(_reduced(node) if name == "norm_inf" else np.arange(first.size), 2)
+        elif role in (Role.ABSOLUTE_VALUE, Role.ONE_NORM, Role.INFINITY_NORM):
+            pieces, is_reduced = Biaffine.stack([first, -first]), role is Role.INFINITY_NORM
+            entry = np.tile(_reduced(node) if is_reduced else np.arange(first.size), 2)
         else:
             raise NotUnderstoodError(
                 "only sums, products with numbers, maxima, minima, absolute values, pos and the 1 "
@@ -234,7 +225,7 @@ class Reader:
         self.maxima.append(Maxima(replace(pieces, value=sign * pieces.value), columns[entry]))
         self.convex = np.append(self.convex, columns)
         greatest = Biaffine.single(columns, value=sign[0])
-        return greatest.summed(_reduced(node), node.size) if name == "norm1" else greatest
+        return greatest.summed(_reduced(node), node.size) if role is Role.ONE_NORM else greatest
 
     def _epigraph(self, node: Any) -> Biaffine:
         if not node.is_dcp():
@@ -257,10 +248,6 @@ def _numbers(value: Any, node: Any) -> Biaffine:
     if np.isnan(flat).any():
         raise NotUnderstoodError("the problem's data hold NaN", node)
     return Biaffine.of(node.size, np.flatnonzero(flat), value=flat[flat != 0])
-
-
-def _dense(value: Any) -> Array:
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def _positions(node: Any) -> Array:

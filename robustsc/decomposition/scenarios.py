@@ -1,0 +1,152 @@
+"""A user's scenarios, and what a decision can tell of them from what it sees."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from robustsc._arrays import spans
+from robustsc._checks import Array, distribution, finite
+from robustsc._matching import Labels, labels_of
+from robustsc.ambiguity import Ambiguity, as_ambiguity
+from robustsc.risk import Expectation, RiskMeasure
+from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    NotUnderstoodError,
+    hidden_parameters,
+    operands,
+    parameters_in,
+)
+from robustsc.solvers.cvxpy_bridge.leaves import assigned
+
+# Observations that differ by this share of their terms differ only by rounding.
+_ROUNDING = 1e-13
+
+
+def parameters_of(given: Mapping[cp.Parameter, Any], users: Sequence[Any], what: str) -> list[Any]:
+    """The keys of `given`, each of which one of the `users` must hold."""
+    if not isinstance(given, Mapping) or not given:
+        raise ValueError(f"give a mapping with at least one cvxpy parameter of the {what}")
+    present = {parameter.id for parameter in parameters_in(*users)}
+    for key in given:
+        if not isinstance(key, cp.Parameter) or key.id not in present:
+            raise ValueError(
+                f"give a mapping whose keys are cvxpy parameters of the {what}; {key} is not one"
+            )
+    return list(given)
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Each parameter's `values` along the first axis, and how the scenarios are weighed."""
+
+    values: dict[cp.Parameter, Array]
+    probabilities: Array
+    risk: RiskMeasure
+    ambiguity: Ambiguity
+
+    @classmethod
+    def of(
+        cls,
+        given: Mapping[cp.Parameter, ArrayLike],
+        probabilities: ArrayLike | None,
+        risk: RiskMeasure | None,
+        ambiguity: Ambiguity | None,
+    ) -> Self:
+        rows, columns, values = Labels(), list[Labels](), {}
+        for parameter, each in given.items():
+            name, own = f"the values of {parameter.name()}", rows.of_axes("sample")
+            values[parameter] = finite(name, own.by_sample(name, each))
+            for other in columns:
+                other.refuse_reordering(own)
+            rows, columns = own.of_axes("sample"), [*columns, own]
+        count = max(each.shape[0] if each.ndim else 0 for each in values.values())
+        if not count:
+            raise ValueError("give at least one scenario, along the first axis of the values")
+        for parameter, each in values.items():
+            if each.shape != (count, *parameter.shape):
+                raise ValueError(
+                    f"the values of {parameter.name()} have the shape {each.shape}, not "
+                    f"{(count, *parameter.shape)}"
+                )
+        weights = distribution(
+            "probabilities", rows.by_sample("probabilities", probabilities), count
+        )
+        rows.join(labels_of(ambiguity))
+        return cls(values, weights, risk or Expectation(), as_ambiguity(ambiguity))
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+    def measured(self, objectives: Array, sign: int) -> float:
+        """The risk measure of objectives, which times `sign` are profits."""
+        return sign * self.risk.evaluate(sign * objectives, self.probabilities, self.ambiguity)
+
+
+class Observer:
+    """It reads expressions of the scenarios' parameters, as linear forms where it can."""
+
+    def __init__(self, values: Mapping[cp.Parameter, Array]) -> None:
+        self._values = values
+        self.table = np.hstack([each.reshape(len(each), -1) for each in values.values()])
+        starts = np.cumsum([1, *(each.size for each in values)])
+        places = zip(values, starts, strict=False)
+        self._reader = BiaffineReader({p.id: at + np.arange(p.size) for p, at in places})
+
+    def holds_data(self, part: Any) -> bool:
+        return self._reader.may_vary(part)
+
+    def signals(self, expression: cp.Expression) -> Array:
+        """Scenarios by entries: a number that is the same where the observed entry is."""
+        observed = np.zeros((len(self.table), expression.size))
+        for k in range(len(observed)):
+            with assigned({parameter: each[k] for parameter, each in self._values.items()}):
+                observed[k] = value_of(expression).ravel()
+        if not np.isfinite(observed).all():
+            raise ValueError(f"{expression}, which a decision sees, has no value in some scenario")
+        size = np.abs(observed)
+        if (forms := self._forms(expression)) is not None:
+            size = np.maximum(size, np.abs(self.table) @ abs(forms).T)
+        order = np.argsort(observed, axis=0)
+        observed, size = (np.take_along_axis(each, order, axis=0) for each in (observed, size))
+        is_new = np.diff(observed, axis=0) > _ROUNDING * np.maximum(size[1:], size[:-1])
+        signals = np.zeros(observed.shape)
+        np.put_along_axis(signals, order[1:], is_new.cumsum(axis=0), axis=0)
+        return signals
+
+    def tells_all(self, seen: Sequence[cp.Expression], problem: cp.Problem) -> bool:
+        """Whether all data in the problem follow from what is `seen`, for any values."""
+        if {id(each) for each in seen} >= set(map(id, self._values)):
+            return True
+        varies = sp.diags_array(1.0 * (np.ptp(self.table, axis=0) > 0))
+        none = [sp.csr_array((0, self.table.shape[1]))]
+        known = [forms for each in seen if (forms := self._forms(each)) is not None]
+        parts = [problem.objective.expr, *problem.constraints]
+        needed = [forms for each in parts for forms in self._data_in(each, set(map(id, seen)))]
+        known, needed = (sp.csr_array(sp.vstack(none + each) @ varies) for each in (known, needed))
+        return bool(spans(known, needed).all())
+
+    def _forms(self, expression: cp.Expression) -> sp.csr_array | None:
+        with suppress(NotUnderstoodError):
+            if not (rows := self._reader(expression)).column.any():
+                rows = rows.where(rows.datum > 0)
+                shape = rows.size, self.table.shape[1]
+                return sp.csr_array((rows.value, (rows.row, rows.datum - 1)), shape)
+        return None
+
+    def _data_in(self, part: Any, skipped: set[int]) -> list[sp.csr_array]:
+        """The linear forms through which the parameters enter `part`."""
+        if id(part) in skipped or not self.holds_data(part):
+            return []
+        skipped.add(id(part))
+        is_data = isinstance(part, cp.Expression) and not part.variables()
+        if is_data and (forms := self._forms(part)) is not None:
+            return [forms]
+        below = [*operands(part), *hidden_parameters(part)]
+        return [forms for each in below for forms in self._data_in(each, skipped)]

@@ -1,0 +1,94 @@
+"""A robust plan held against the user's own model, at a few outcomes."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.risk import Expectation, RiskMeasure
+from robustsc.robust.model import Model
+from robustsc.robust.result import Plan
+from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.chords import has_chords
+from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
+from robustsc.solvers.cvxpy_bridge.last_check import (
+    conditions_of,
+    first_broken,
+    is_worth,
+    without_plan,
+    without_proof,
+)
+from robustsc.solvers.cvxpy_bridge.leaves import assigned
+from robustsc.solvers.program import Settings
+
+# Constraints are checked at so many of a ball's samples, and at so many extreme points of the sets.
+_SAMPLES, _EXTREMES = 8, 4
+
+
+def checked(
+    certificate: Certificate, model: Model, plan: Plan, risk: RiskMeasure | None, settings: Settings
+) -> Certificate:
+    """In each outcome the constraints must hold, and the objective must be as the method has it."""
+    assert certificate.objective is not None
+    uncertainty, problem, promised = model.uncertainty, model.written, certificate.objective
+    count, others = len(uncertainty.nominal), _bad_outcomes(model, plan, settings)
+    outcomes = np.vstack([uncertainty.nominal, others])
+    x = plan.follow(outcomes, np.pad(np.arange(count), (0, len(others))), settings)
+    believed = model.sign * model.cost.at(x, np.vstack([np.ones(len(outcomes)), outcomes.T]))[0]
+
+    def given(k: int) -> dict[Any, Array]:
+        decided = {v: x[model.columns.of(v), k].reshape(v.shape) for v in model.adapting}
+        return decided | uncertainty.by_parameter(outcomes[k])
+
+    conditions, values, agrees = conditions_of(problem), np.zeros(len(outcomes)), True
+    for k in range(len(outcomes)):
+        with assigned(given(k)):
+            values[k] = objective_of(problem)
+        # There is no second stage to check where the time ran out before it was solved.
+        if not (k < _SAMPLES or k >= count) or not np.isfinite(x[model.adaptive, k]).all():
+            continue
+        if (broken := first_broken(conditions, given(k))) is not None:
+            return without_plan(certificate, broken)
+        agrees &= not np.isfinite(believed[k]) or is_worth(problem.objective, believed[k], given(k))
+
+    costs = model.sign * np.where(np.isfinite(values), values, -model.sign * math.inf)
+    worst = int(costs.argmax())
+    if not uncertainty.is_ambiguous:
+        reached = float(values[worst])
+        agrees &= is_worth(
+            problem.objective, promised, given(worst), or_better=True, gap=settings.gap
+        )
+        if agrees and has_chords(problem) and not model.stages:
+            return replace(certificate, objective=reached)
+    elif np.isfinite(costs[:count]).all():
+        # The nominal distribution is in the ambiguity set, so the worst one costs at least as much.
+        least = -(risk or Expectation()).evaluate(-costs[:count], uncertainty.weights)
+        reached = model.sign * max(least, model.sign * promised)
+        agrees &= is_worth(
+            problem.objective,
+            values[worst] - reached + promised,
+            given(worst),
+            or_better=True,
+            gap=settings.gap,
+        ) or math.isclose(reached, promised, rel_tol=settings.gap)
+    else:
+        reached = promised
+    return certificate if agrees else without_proof(certificate, reached)
+
+
+def _bad_outcomes(model: Model, plan: Plan, settings: Settings) -> Array:
+    """Extreme points of the sets, and the objective's worst case."""
+    uncertainty, found = model.uncertainty, [np.zeros((0, model.uncertainty.size))]
+    if not uncertainty.support.width or not settings.seconds_left:
+        return found[0]
+    slopes = np.random.default_rng(0).uniform(0.5, 1, (_EXTREMES, uncertainty.size))
+    slopes[2:] -= 0.75
+    slopes[1] *= -1
+    with suppress(ArithmeticError):
+        found.append(uncertainty.support.towards(slopes, uncertainty.reference))
+        if model.rows.size > model.constraint_rows and not uncertainty.is_ambiguous:
+            found.append(plan.worst_cases(np.arange(model.constraint_rows, model.rows.size))[1])
+    return np.vstack(found)

@@ -1,0 +1,270 @@
+"""From a cvxpy problem to a `Program`, and from a point back to the problem's variables."""
+
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings as keys
+from cvxpy.reductions.cvx_attr2constr import CvxAttr2Constr
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+
+from robustsc._arrays import whole_below
+from robustsc._checks import Array
+from robustsc.solvers.cones import Cones
+from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, rewritten_problem
+from robustsc.solvers.cvxpy_bridge.leaves import (
+    CurvePoints,
+    Exclusive,
+    Products,
+    assign,
+    require_columns,
+)
+from robustsc.solvers.cvxpy_bridge.reader import distinct, read
+from robustsc.solvers.cvxpy_bridge.results import clear_duals
+from robustsc.solvers.program import Outcome, Program
+
+
+class _Matrices(ConicSolver):
+    """A custom solver that accepts everything, so that cvxpy hands over its matrices whole.
+
+    cvxpy's own SCIP interface drops rows without coefficients and the bounds of booleans, and its
+    HiGHS interface reports a point where there is none. So it is used to compile only.
+    """
+
+    MIP_CAPABLE = True
+    # For a solver that takes bounds, cvxpy also derives some, and wrongly: it takes 2 * (A @ x) to
+    # lie in [0, 0] where x is free and A has a zero. So bounds arrive as rows.
+    BOUNDED_VARIABLES = False
+    SUPPORTED_CONSTRAINTS: ClassVar = [
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        *(cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D),
+    ]
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
+    EXP_CONE_ORDER: ClassVar = [0, 1, 2]
+
+    def name(self) -> str:
+        # cvxpy compiles a perspective's function for the installed solver of this name, in any
+        # case, but refuses a custom solver whose name is exactly that of one of its own.
+        return "clarabel"
+
+    def import_solver(self) -> None:
+        """There is nothing to import."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return ""
+
+    def solve_via_data(self, *arguments: Any, **keywords: Any) -> None:
+        raise TypeError("this solver only compiles")
+
+    def invert(self, solution: dict[str, Any], inverse_data: Any) -> Solution:
+        if "eq_dual" not in solution:
+            point = {inverse_data[self.VAR_ID]: solution["primal"]}
+            return Solution(solution["status"], solution["value"], point, {}, {})
+        return super().invert(solution, inverse_data)
+
+
+# Names that a reader of LP or MPS files takes for a keyword, or for the start of a number.
+_RESERVED_NAME = re.compile(
+    r"$|\d|inf|nan|e(\d|$)|(m(in|ax)(imi[sz]e|imum)?|subject|such|that|to|st|bounds?|free|end|int"
+    r"|integers?|gen|generals?|bin|binary|binaries|semis?|sos[12]?|s[12]|name|obj(sense|name)?"
+    r"|rows|columns|rhs|ranges|endata|marker|[qc]section|q(c?matrix|uadobj)|indicators)$",
+    re.IGNORECASE,
+)
+_LONGEST_STEM = 200
+
+
+class Compiled:
+    """A cvxpy problem and its `program`, whose objective is the problem's divided by `scale`.
+
+    Attributes
+    ----------
+    stuffed, places
+        cvxpy's own matrices, and the row in them of each of the program's rows and then cones.
+    """
+
+    def __init__(self, problem: cp.Problem, varying: Sequence[cp.Parameter] = ()) -> None:
+        """`stuffed` holds the data as linear maps of the `varying` parameters."""
+        self.problem, self._read = problem, _ready_for_tangents(read(problem, varying))
+        with np.errstate(invalid="ignore"), warnings.catch_warnings():
+            # The reader has made each such fraction as good as its exponent.
+            warnings.filterwarnings("ignore", ".* is being approximated")
+            data, self._chain, self._inverse = self._read.get_problem_data(
+                _Matrices(),
+                ignore_dpp=not varying,
+                canon_backend=keys.COO_CANON_BACKEND if varying else None,
+            )
+        self.stuffed, dims = data[keys.PARAM_PROB], data[ConicSolver.DIMS]
+        renamed, starts = self._chain.compose_var_id_map(), self.stuffed.var_id_to_col
+        self._starts = {
+            v.id: starts.get(renamed.get(v.id, [v.id])[0]) for v in self._read.variables()
+        }
+
+        cost, size = data[keys.C], len(data[keys.C])
+        quadratic = data.get(keys.P)
+        if quadratic is not None:
+            quadratic = sp.csc_array(quadratic) if quadratic.count_nonzero() else None
+        self._refuse_nan(data)
+        self.unit = _objective_unit(cost, quadratic)
+        self.scale = -self.unit if isinstance(problem.objective, cp.Maximize) else self.unit
+
+        matrix, limit = sp.csr_array(data[keys.A]), data[keys.B]
+        self._equalities, self._height = dims.zero, len(limit)
+        of_bounds = dims.zero + np.arange(self._count_of_bounds())
+        of_bounds = of_bounds[np.diff(matrix.indptr)[of_bounds] == 1]
+        linear = np.delete(np.arange(dims.zero + dims.nonneg), of_bounds)
+        conic = dims.zero + dims.nonneg + self._order_of_cones()
+        self.places = np.append(linear, conic)
+        self.program = Program(
+            cost / self.unit,
+            float(self._inverse[-1][keys.OFFSET]) / self.unit,
+            Rows(matrix[linear], limit[linear], linear < dims.zero),
+            *self._bounds(matrix[of_bounds], limit[of_bounds]),
+            Cones(
+                Affine(-matrix[conic], limit[conic]),
+                *(tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)),
+            ),
+            None if quadratic is None else quadratic / self.unit,
+            tuple(
+                self._curves(variable, size)
+                for variable in problem.variables()
+                if isinstance(variable, CurvePoints)
+            ),
+            self._columns_of(Exclusive, 2),
+            self._columns_of(Products, 3),
+        )
+
+    def columns(self, variable: cp.Variable) -> Array:
+        """The columns of `variable`, in the variable's own shape.
+
+        The mirrored entries of a symmetric variable share a column.
+        """
+        require_columns(variable)
+        start = self._starts[variable.id]
+        if any(variable.attributes[each] for each in ("symmetric", "PSD", "NSD")):
+            # cvxpy keeps the upper triangle of each matrix, row by row.
+            row, column = np.triu_indices(variable.shape[-1])
+            kept = (*variable.shape[:-2], len(row))
+            columns = np.zeros(variable.shape, dtype=int)
+            columns[..., row, column] = columns[..., column, row] = start + np.arange(
+                math.prod(kept)
+            ).reshape(kept, order="F")
+            return columns
+        return (start + np.arange(variable.size)).reshape(variable.shape, order="F")
+
+    def column_names(self) -> list[str]:
+        """A name for each column. cvxpy's own export names the entries of a matrix out of order."""
+        names = [f"x{column}" for column in range(self.program.size)]
+        for variable in self.problem.variables():
+            stem = "".join(c if c.isascii() and c.isalnum() else "_" for c in variable.name())
+            stem = ("_" * bool(_RESERVED_NAME.match(stem)) + stem)[:_LONGEST_STEM]
+            for index, column in np.ndenumerate(self.columns(variable)):
+                names[column] = f"{stem}({','.join(map(str, index))})" if index else stem
+        unique = len(set(names)) == len(names)
+        return names if unique else [f"{name}#{column}" for column, name in enumerate(names)]
+
+    def values(self, x: Array) -> dict[int, Array]:
+        """What each variable is at `x`, by its id."""
+        return self._inverted(x).primal_vars
+
+    def assign(self, x: Array | None) -> None:
+        """Give the problem's variables the values of `x`, and change nothing else."""
+        values = {} if x is None else self.values(x)
+        assign({variable: values.get(variable.id) for variable in self.problem.variables()})
+
+    def write_back(self, outcome: Outcome) -> None:
+        """Give the problem's variables and duals what `outcome` holds."""
+        self.assign(outcome.x)
+        clear_duals(self.problem.constraints)
+        if outcome.x is None or outcome.row_duals is None:
+            return
+        conic = np.zeros(0) if outcome.cone_duals is None else outcome.cone_duals
+        known = self.unit * np.append(outcome.row_duals[: len(self.program.rows)], conic)
+        duals = np.zeros(self._height)
+        duals[self.places[: len(known)]] = known
+        equal, unequal = np.split(duals, [self._equalities])
+        found = self._inverted(outcome.x, eq_dual=equal, ineq_dual=unequal).dual_vars
+        for written, own in zip(
+            distinct(self.problem.constraints), self._read.constraints, strict=False
+        ):
+            if own.id in found:
+                written.save_dual_value(found[own.id])
+
+    def _inverted(self, x: Array, **duals: Array) -> Solution:
+        raw = {"status": cp.OPTIMAL, "primal": x, "value": 0.0, **duals}
+        return self._chain.invert(raw, self._inverse)
+
+    def _count_of_bounds(self) -> int:
+        """cvxpy states the variables' signs and bounds as the first of the inequalities."""
+        step = self._chain.get(CvxAttr2Constr)
+        if not self._inverse[self._chain.reductions.index(step)]:
+            return 0
+        others, rows = set(step.cons_id_map.values()), self.stuffed.constr_map[cp.NonNeg]
+        return sum(row.size for row in itertools.takewhile(lambda c: c.id not in others, rows))
+
+    def _order_of_cones(self) -> Array:
+        """cvxpy interleaves the entries of a stack of semidefinite matrices."""
+        orders, start = [np.zeros(0, dtype=int)], 0
+        for kind in (cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D):
+            for cone in self.stuffed.constr_map.get(kind, ()):
+                stacked = math.prod(cone.args[0].shape[:-2]) if kind is cp.PSD else 1
+                orders.append(start + np.arange(cone.size).reshape(-1, stacked).T.ravel())
+                start += cone.size
+        return np.concatenate(orders)
+
+    def _bounds(self, rows: sp.csr_array, limit: Array) -> tuple[Array, Array, Array]:
+        """From rows with one entry each."""
+        size, is_upper = rows.shape[1], rows.data > 0
+        lower, upper, ends = np.full(size, -np.inf), np.full(size, np.inf), limit / rows.data + 0.0
+        np.maximum.at(lower, rows.indices[~is_upper], ends[~is_upper])
+        np.minimum.at(upper, rows.indices[is_upper], ends[is_upper])
+        boolean, integer = np.zeros((2, size), dtype=bool)
+        boolean[[int(index[0]) for index in self.stuffed.x.boolean_idx]] = True
+        integer[[int(index[0]) for index in self.stuffed.x.integer_idx]] = True
+        integer |= boolean
+        lower[boolean], upper[boolean] = lower[boolean].clip(min=0), upper[boolean].clip(max=1)
+        lower[integer] = -whole_below(-lower[integer])
+        upper[integer] = whole_below(upper[integer])
+        return lower, upper, integer
+
+    def _columns_of(self, kind: type, rows: int) -> Array:
+        found = [self.columns(v) for v in self.problem.variables() if isinstance(v, kind)]
+        return np.hstack([np.zeros((rows, 0), dtype=int), *found])
+
+    def _curves(self, points: CurvePoints, width: int) -> Curves:
+        start, count = int(self.columns(points)[0]), points.size // 3
+        argument, weight, height = (
+            Affine.columns(start + part * count, count, width) for part in range(3)
+        )
+        return Curves(argument, weight, height, points.tangent)
+
+    @staticmethod
+    def _refuse_nan(data: dict[str, Any]) -> None:
+        coefficients = np.concatenate([data[keys.C], data[keys.A].data])
+        if not np.isfinite(coefficients).all() or np.isnan(data[keys.B]).any():
+            raise ValueError("the problem's data hold NaN or an infinite coefficient")
+
+
+def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
+    """A power of two that lifts tiny coefficients to about one. Huge ones may be prohibitive."""
+    largest = max(np.abs(cost).max(initial=0), 0 if quadratic is None else abs(quadratic).max())
+    return 2.0 ** round(math.log2(largest)) if 0 < largest < 1 else 1.0
+
+
+def _ready_for_tangents(problem: cp.Problem) -> cp.Problem:
+    def replace(node: Any) -> Any:
+        is_curve = isinstance(node, Counterpart) and node.needs_tangents
+        return node.with_tangents_to_come() if is_curve else node
+
+    has_curves = any(isinstance(variable, CurvePoints) for variable in problem.variables())
+    return rewritten_problem(problem, replace) if has_curves else problem

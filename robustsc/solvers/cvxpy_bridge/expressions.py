@@ -1,0 +1,275 @@
+"""Walking and rewriting cvxpy's expressions, and the atom that hides an inner optimisation."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from robustsc._checks import Array
+
+# An expression, and the constraints on its auxiliary variables.
+Formula = tuple[cp.Expression, list[cp.Constraint]]
+
+
+class NotUnderstoodError(ValueError):
+    """A problem is refused for `reason`, because of the terms or constraints in `parts`."""
+
+    def __init__(self, reason: str, *parts: Any) -> None:
+        cause = f". The cause is {' and '.join(map(str, parts))}" if parts else ""
+        super().__init__(reason + cause)
+        self.reason = reason
+
+
+class Counterpart(AffAtom):
+    """The best value of `formula` over its auxiliary variables, subject to `constraints`.
+
+    A solver sees the formula. `.value` is `exact(*inputs)`, which is right even where the solver
+    had no reason to push the auxiliary variables to their best, as in a slack constraint.
+
+    Parameters
+    ----------
+    piecewise
+        Gives the formula as a piecewise linear function of the inputs, without its constraints.
+    error
+        The most by which the formula exceeds the exact value.
+    needs_tangents
+        The formula is right only once `robustsc.solve` has added tangents to it.
+    is_optimistic
+        The formula may promise more than the exact value, so its optimum is only a bound.
+    """
+
+    def __init__(
+        self,
+        formula: cp.Expression,
+        constraints: Sequence[cp.Constraint] = (),
+        *,
+        concave: bool,
+        inputs: Sequence[cp.Expression],
+        exact: Callable[..., Any],
+        label: str,
+        piecewise: Callable[..., cp.Expression] | None = None,
+        error: float = 0.0,
+        needs_tangents: bool = False,
+        is_optimistic: bool = False,
+    ) -> None:
+        # cvxpy keeps `label` and `_label` for itself.
+        self.title, self.inputs, self.exact, self.piecewise = label, inputs, exact, piecewise
+        self.error, self.needs_tangents, self.is_optimistic = error, needs_tangents, is_optimistic
+        self._concave, self._parts = concave, [formula, *constraints]
+        if constraints:
+            barrier = indicator(list(constraints))
+            formula = formula - barrier if concave else formula + barrier
+        super().__init__(formula)
+
+    def is_atom_concave(self) -> bool:
+        return self._concave
+
+    def is_atom_convex(self) -> bool:
+        return not self._concave
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def name(self) -> str:
+        return f"{self.title}({', '.join(each.name() for each in self.inputs)})"
+
+    def numeric(self, values: list[Array]) -> Array:
+        return values[0]
+
+    def _value_impl(self) -> Any:
+        values = [each.value for each in self.inputs]
+        if any(value is None for value in values):
+            return None
+        return np.asarray(self.exact(*map(np.asarray, values)), dtype=float)[()]
+
+    def copy(self, args: list[cp.Expression] | None = None, id_objects: Any = None) -> Any:
+        # cvxpy compiles a problem by copying each node onto new arguments, and from then on only
+        # the formula matters.
+        if args is not None and self.needs_tangents:
+            raise ValueError(
+                f"cvxpy alone would solve for a rough outline of {self.title}. Use robustsc.solve, "
+                "or give it linearization=Chords(error)"
+            )
+        return self if args is None else args[0]
+
+    def tree_copy(self, id_objects: Any = None) -> Any:
+        return self.mapped(lambda part: part.tree_copy(id_objects))
+
+    def with_tangents_to_come(self) -> "Counterpart":
+        """One that cvxpy may compile, for a caller that will add the tangents."""
+        promised = copy.copy(self)
+        promised.needs_tangents = False
+        return promised
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Counterpart":
+        """The same function, with `change` applied to its inputs, formula and constraints."""
+        inputs, parts = list(map(change, self.inputs)), list(map(change, self._parts))
+        if _same(inputs, self.inputs) and _same(parts, self._parts):
+            return self
+        return Counterpart(
+            parts[0],
+            parts[1:],
+            concave=self._concave,
+            inputs=inputs,
+            exact=self.exact,
+            label=self.title,
+            piecewise=self.piecewise,
+            error=self.error,
+            needs_tangents=self.needs_tangents,
+            is_optimistic=self.is_optimistic,
+        )
+
+
+def rewriter(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function that applies `replace` to an expression, constraint or objective, leaves first.
+
+    A node that occurs twice is replaced once, even in separate calls. It reaches the parameters in
+    an atom's settings. A `Counterpart` keeps its exact value, or becomes it where it is known.
+    """
+    # Each entry holds on to its node, so that no other gets the same id.
+    done: dict[int, tuple[Any, Any]] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            done[id(node)] = node, replace(rebuilt(node))
+        return done[id(node)][1]
+
+    def in_setting(setting: Any) -> Any:
+        if not isinstance(setting, cp.Expression):
+            return setting
+        return rewritten(setting, lambda n: visit(n) if isinstance(n, cp.Parameter) else n)
+
+    def is_kept(leaf: Any) -> bool:
+        new = visit(leaf)
+        is_frozen = isinstance(leaf, cp.Parameter) and isinstance(new, cp.Constant)
+        return new is leaf or (is_frozen and np.array_equal(new.value, leaf.value))
+
+    def rebuilt(node: Any) -> Any:
+        if isinstance(node, Counterpart):
+            new = node.mapped(visit)
+            return cp.Constant(new.value) if all(map(is_number, new.inputs)) else new
+        if isinstance(node, PartialProblem | SuppFuncAtom):
+            if not all(map(is_kept, node.variables() + parameters_in(node))):
+                raise ValueError(f"{node} holds a problem of its own; write out its constraints")
+            return node
+        if not node.args:
+            return node
+        arguments, before = [visit(argument) for argument in node.args], _data_of(node)
+        data = list(map(in_setting, before))
+        if _same(arguments, node.args) and _same(data, before):
+            return node
+        if isinstance(node, indicator):
+            return indicator(arguments, *data)
+        # A constraint is made anew, because its copy would keep its id.
+        is_copied = _same(data, before) and not isinstance(node, cp.Constraint)
+        return node.copy(arguments) if is_copied else type(node)(*arguments, *data)
+
+    return visit
+
+
+def rewritten(root: Any, replace: Callable[[Any], Any]) -> Any:
+    return rewriter(replace)(root)
+
+
+def rewritten_problem(problem: cp.Problem, replace: Callable[[Any], Any]) -> cp.Problem:
+    rewrite = rewriter(replace)
+    return cp.Problem(rewrite(problem.objective), list(map(rewrite, problem.constraints)))
+
+
+def renewed(constraint: cp.Constraint) -> cp.Constraint:
+    """The same constraint, with an id and duals of its own."""
+    return type(constraint)(*constraint.args, *_data_of(constraint))
+
+
+def _data_of(node: Any) -> list[Any]:
+    """What its constructor takes after its arguments, but for a constraint's id."""
+    data = list(node.get_data() or ())
+    return data[:-1] if isinstance(node, cp.Constraint) else data
+
+
+def _same(new: Sequence[Any], old: Sequence[Any]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def operands(node: Any) -> Sequence[Any]:
+    """What the user applied `node` to, which leaves out the insides of a `Counterpart`."""
+    if isinstance(node, PartialProblem):
+        return node.variables()
+    return node.inputs if isinstance(node, Counterpart) else node.args
+
+
+def hidden_parameters(node: Any) -> list[cp.Parameter]:
+    """Those in its settings, its bounds or its inner problem, such as the threshold of `huber`."""
+    if isinstance(node, PartialProblem):
+        return parameters_in(node.args[0])
+    if isinstance(node, cp.Variable):
+        return node.parameters()
+    settings = _data_of(node) if node.args else []
+    if isinstance(node, SuppFuncAtom):
+        settings = settings[0].constraints
+    held = [each for each in settings if isinstance(each, cp.Expression | cp.Constraint)]
+    return parameters_in(*held) if held else []
+
+
+def _walk(roots: Sequence[Any], below: Callable[[Any], Sequence[Any]]) -> Iterator[Any]:
+    seen, waiting = set(), list(reversed(roots))
+    while waiting:
+        if isinstance(node := waiting.pop(), cp.Problem):
+            waiting += reversed([node.objective, *node.constraints])
+        elif id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            waiting += reversed(below(node))
+
+
+def written_nodes(*roots: Any) -> Iterator[Any]:
+    """Each node that the user wrote, once, from left to right. A root may be a whole problem."""
+    return _walk(roots, operands)
+
+
+def written_variables(*roots: Any) -> list[cp.Variable]:
+    """Without the variables inside sets, measures and leftovers."""
+    return [node for node in written_nodes(*roots) if isinstance(node, cp.Variable)]
+
+
+def parameters_in(*roots: Any) -> list[cp.Parameter]:
+    """Every parameter, wherever it stands. cvxpy's own list misses some that are settings."""
+    nodes = _walk(roots, lambda node: [*node.args, *hidden_parameters(node)])
+    return [node for node in nodes if isinstance(node, cp.Parameter)]
+
+
+def counterparts_in(*roots: Any) -> list[Counterpart]:
+    return [node for node in written_nodes(*roots) if isinstance(node, Counterpart)]
+
+
+def flat(expressions: Sequence[cp.Expression]) -> cp.Expression:
+    """All entries in one vector, in cvxpy's own order."""
+    return cp.hstack([cp.vec(each, order="F") for each in expressions])
+
+
+def as_expression(value: Any) -> cp.Expression:
+    """Accept a cvxpy expression, numbers, or a list that mixes the two."""
+    if isinstance(value, cp.Expression):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
+        return cp.hstack(value)
+    return cp.Constant(np.asarray(value, dtype=float))
+
+
+def is_number(expression: cp.Expression) -> bool:
+    return not expression.variables() and not expression.parameters()

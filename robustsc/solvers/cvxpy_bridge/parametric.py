@@ -1,0 +1,164 @@
+"""A problem compiled once for all values of its parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.cvxpy_bridge.atoms import PRODUCTS, Role, role_of
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, rewriter
+from robustsc.solvers.cvxpy_bridge.leaves import Leaf, bounds_of, signs_within
+from robustsc.solvers.cvxpy_bridge.reader import read
+
+# The least and the greatest value of each entry of a parameter.
+Range = tuple[Array, Array]
+
+
+class NotAffineError(NotUnderstoodError):
+    """The problem may be convex for any given parameters, but its data are not affine in them."""
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Entry k of the matrix is at (rows[k], columns[k]), and is values[k] @ [parameters, 1]."""
+
+    rows: Array
+    columns: Array
+    values: sp.csr_array
+
+
+class Parametric:
+    """The data of `compiled.program`, each a linear map of [parameters, 1].
+
+    Parameters are flattened in cvxpy's column-major order. Any other parameter of the problem is
+    taken at its value.
+
+    Attributes
+    ----------
+    entries, limit
+        The rows' matrix and right-hand side.
+    cost, offset
+        The linear objective to be minimised, in the problem's own units.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[Leaf],
+        what: str,
+        ranges: Mapping[Any, Range] | None = None,
+    ) -> None:
+        """`parameters` may also be variables, which are then held as parameters.
+
+        Their signs are those of their `ranges`, or else as they were declared.
+        """
+        stand_ins = {p.id: stand_in(p, (ranges or {}).get(p)) for p in parameters}
+        self.compiled = Compiled(
+            _disciplined(read(problem, parameters), stand_ins, what), list(stand_ins.values())
+        )
+        stuffed, program = self.compiled.stuffed, self.compiled.program
+
+        # From cvxpy's order of parameters, which leaves out unused ones, to the order given.
+        *starts, last_column = np.cumsum([0, *(p.size for p in parameters)])
+        width = int(last_column) + 1
+        order = np.full(stuffed.total_param_size + 1, width - 1)
+        for own, start in zip(stand_ins.values(), starts, strict=True):
+            if (column := stuffed.param_id_to_col.get(own.id)) is not None:
+                order[column : column + own.size] = start + np.arange(own.size)
+
+        def reordered(tensor: Any) -> sp.coo_array:
+            tensor = sp.coo_array(tensor)
+            tensor.eliminate_zeros()
+            return sp.coo_array(
+                (tensor.data, (tensor.row, order[tensor.col])), (tensor.shape[0], width)
+            )
+
+        objective = reordered(stuffed.q).tocsr()
+        self.cost, self.offset = objective[:-1], objective[[-1]]
+        places, values = _filled_rows(reordered(stuffed.A))
+        column, row = np.divmod(places, max(stuffed.constr_size, 1))
+        own_row = np.full(stuffed.constr_size, -1)
+        own_row[self.compiled.places[: len(program.rows)]] = np.arange(len(program.rows))
+        linear = (row := own_row[row]) >= 0
+        inside, last = linear & (column < program.size), linear & (column == program.size)
+        self.entries = Entries(row[inside], column[inside], -values[inside])
+        gather = sp.csr_array(
+            (np.ones(last.sum()), (row[last], np.flatnonzero(last))),
+            (len(program.rows), len(places)),
+        )
+        self.limit = gather @ values
+        self.varies_curvature = stuffed.P is not None and bool(
+            (reordered(stuffed.P).col < width - 1).any()
+        )
+
+
+def _filled_rows(tensor: sp.coo_array) -> tuple[Array, sp.csr_array]:
+    """Their numbers and entries. The tensor has a row for every place of a matrix."""
+    places = np.sort(tensor.row)
+    places = places[np.diff(places, prepend=-1) > 0]
+    rows = np.searchsorted(places, tensor.row)
+    return places, sp.csr_array((tensor.data, (rows, tensor.col)), (len(places), tensor.shape[1]))
+
+
+def varying(values: sp.csr_array) -> Array:
+    """Which rows of a map of [parameters, 1] depend on the parameters."""
+    return np.diff(values[:, :-1].indptr) > 0
+
+
+def stand_in(leaf: Leaf, within: Range | None = None) -> cp.Parameter:
+    """A plain parameter with an entry for each of the leaf's, whatever structure that has."""
+    if leaf.is_complex():
+        raise ValueError(f"{leaf.name()} is complex; write its real and imaginary parts apart")
+    signs = signs_within(*(within or bounds_of(leaf)))
+    return cp.Parameter(leaf.shape, leaf.name(), **signs, value=np.zeros(leaf.shape))
+
+
+def _disciplined(
+    problem: cp.Problem, stand_ins: Mapping[int, cp.Parameter], what: str
+) -> cp.Problem:
+    """Over the stand-ins, and within cvxpy's rules for parameters (DPP).
+
+    Those let a parameter multiply only what holds none. So in `penalty * pos(demand - x)` a new
+    variable takes the place of the second factor, and bounds it as its curvature allows.
+    """
+    for leaf in (*problem.variables(), *problem.constants()):
+        if leaf.is_complex():
+            raise ValueError(f"{leaf.name()} in {what} is complex")
+    definitions: list[cp.Constraint] = []
+
+    def named(factor: cp.Expression) -> cp.Expression:
+        if not factor.variables():
+            return factor
+        new = cp.Variable(factor.shape, nonneg=factor.is_nonneg())
+        if factor.is_affine():
+            definitions.append(new == factor)
+        else:
+            definitions.append(new >= factor if factor.is_convex() else new <= factor)
+        return new
+
+    def lifted(node: Any) -> Any:
+        if role_of(node) is Role.BILINEAR_MAP and node.parameters():
+            # cvxpy's backends for parameters take neither kron nor convolve of one in every place.
+            raise NotAffineError(f"in {what}, this product may hold nothing that varies", node)
+        is_joint = role_of(node) in PRODUCTS and all(each.parameters() for each in node.args)
+        return node.copy(list(map(named, node.args))) if is_joint else node
+
+    written = [problem.objective, *problem.constraints]
+    standing = rewriter(lambda n: stand_ins.get(n.id, n) if isinstance(n, Leaf) else n)
+    parts = list(map(standing, written))
+    for original, part in zip(written, parts, strict=True):
+        if not part.is_dcp():
+            raise NotUnderstoodError(f"{what} is not convex in its own variables", original)
+    objective, *constraints = parts = list(map(rewriter(lifted), parts))
+    problem = cp.Problem(objective, constraints + definitions)
+    if not problem.is_dpp(quad_form_dpp="qp"):
+        broken = [o for o, part in zip(written, parts, strict=True) if not part.is_dcp(dpp=True)]
+        raise NotAffineError(
+            f"{what} must be affine in what it takes as given, by cvxpy's DPP rules", *broken[:1]
+        )
+    return problem

@@ -1,0 +1,114 @@
+"""An expression as a sum of terms, each with a degree and a size."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.solvers.cvxpy_bridge.atoms import LINEAR, PRODUCTS, Role, role_of
+from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.expressions import rewriter, rewritten
+from robustsc.solvers.cvxpy_bridge.leaves import dense
+from robustsc.solvers.cvxpy_bridge.reader import read
+
+_SQUARES = {Role.QUADRATIC_FORM, Role.SUM_OF_SQUARES}
+
+
+def degree(node: Any) -> float:
+    """The degree as a polynomial in the variables; infinite for whatever is not known as one."""
+    if not node.variables():
+        return 0
+    if isinstance(node, cp.Variable):
+        return 1
+    if places := _linear_places(node):
+        return max(degree(node.args[place]) for place in places)
+    if role_of(node) in PRODUCTS:
+        return sum(map(degree, node.args))
+    if role_of(node) in _SQUARES and not node.args[1].variables():
+        return 2 * degree(node.args[0])
+    if role_of(node) is Role.POWER and node.p.value in (1, 2):
+        return float(node.p.value) * degree(node.args[0])
+    return math.inf
+
+
+def terms(node: Any) -> list[cp.Expression]:
+    """What `node` is a linear combination of."""
+    places = _linear_places(node)
+    return [term for place in places for term in terms(node.args[place])] if places else [node]
+
+
+def only(node: Any, keep: Callable[[cp.Expression], bool]) -> cp.Expression:
+    """`node`, with a zero for each of its `terms` that is not kept."""
+    if not (places := _linear_places(node)):
+        return node if keep(node) else cp.Constant(np.zeros(node.shape))
+    arguments = [only(a, keep) if k in places else a for k, a in enumerate(node.args)]
+    unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
+    return node if unchanged else node.copy(arguments)
+
+
+def size(node: Any, of_other: Callable[[Any], Array]) -> Array:
+    """The value if nothing cancelled. `of_other` sizes what is neither a sum nor a product."""
+    if role_of(node) is Role.NEGATION:
+        return size(node.args[0], of_other)
+    if not node.variables():
+        is_sparse = isinstance(node, cp.Constant) and sp.issparse(node.value)
+        return abs(node.value) if is_sparse else np.abs(value_of(node))
+    if _linear_places(node) or role_of(node) in PRODUCTS:
+        sizes = [size(argument, of_other) for argument in node.args]
+        total = dense(node.numeric(sizes if role_of(node) in PRODUCTS else list(map(dense, sizes))))
+        return total.reshape(node.shape, order="F")
+    return of_other(node)
+
+
+def expansion(
+    polynomial: cp.Expression, variables: Sequence[cp.Variable]
+) -> tuple[float, Array, Array]:
+    """c, g and H of c + g·v + ½ v'Hv, where v holds the variables in cvxpy's order.
+
+    With parameters in place of the variables in the second factor of each product, it is biaffine.
+    """
+    starts = np.cumsum([1, *(variable.size for variable in variables)])
+    twins = {v.id: cp.Parameter(v.shape) for v in variables}
+    places = {
+        v.id: (start + np.arange(v.size)).reshape(v.shape, order="F")
+        for v, start in zip(variables, starts, strict=False)
+    }
+    as_data = rewriter(lambda n: twins[n.id] if isinstance(n, cp.Variable) else n)
+
+    def polarized(node: Any) -> Any:
+        role = role_of(node)
+        if role in PRODUCTS and all(each.variables() for each in node.args):
+            return node.copy([node.args[0], as_data(node.args[1])])
+        if (role not in _SQUARES and role is not Role.POWER) or degree(node) != 2:
+            return node
+        first, second = node.args[0], as_data(node.args[0])
+        if role is Role.QUADRATIC_FORM:
+            form = cp.vec(first, order="F") @ node.args[1] @ cp.vec(second, order="F")
+            return cp.reshape(form, node.shape, order="F")
+        if role is Role.POWER:
+            return cp.multiply(first, second) if node.p.value == 2 else first
+        return cp.sum(cp.multiply(first, second), node.axis, node.keepdims) / node.args[1]
+
+    reader = BiaffineReader({twins[key].id: place for key, place in places.items()})
+    found = reader(rewritten(read(cp.Problem(cp.Minimize(polynomial))).objective.expr, polarized))
+    place_of = np.zeros(len(reader.columns), dtype=int)
+    for variable, _ in reader.columns.blocks.values():
+        place_of[reader.columns.of(variable)] = places[variable.id].ravel()
+    half = np.zeros((starts[-1], starts[-1]))
+    np.add.at(half, (place_of[found.column], found.datum), found.value)
+    return half[0, 0], half[0, 1:] + half[1:, 0], half[1:, 1:] + half[1:, 1:].T
+
+
+def _linear_places(node: Any) -> list[int]:
+    """The arguments in which `node` is linear, where any others are numbers."""
+    role = role_of(node)
+    if role in LINEAR:
+        return list(range(len(node.args)))
+    if (role in PRODUCTS or role is Role.QUOTIENT) and not node.args[1].variables():
+        return [0]
+    return [1] if role in PRODUCTS and not node.args[0].variables() else []
