@@ -125,7 +125,7 @@ def solve_with_rules(
             program, outcome, int(compiled.columns(nominal)), solver, settings
         )
     method = "affine rules" if policy.values is not None else "static"
-    certificate = report(compiled, outcome, settings, started, method, plan.label)
+    certificate = report(compiled, outcome, settings, started, method, plan)
     if not certificate.has_plan:
         model.assign(None)
         return certificate, None

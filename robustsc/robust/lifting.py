@@ -104,7 +104,7 @@ def by_entry(name: str, values: Any, shape: Shape, count: int | None = None) -> 
     if count is None:
         return in_shape(name, values, shape).ravel()
     if np.squeeze(values[0]).shape != np.squeeze(np.empty(shape)).shape:
-        raise misfit(f"each of {name}", values.shape[1:], shape)
+        raise misfit(f"{name} have the shape {values.shape}, so each", values.shape[1:], shape)
     return values.reshape(count, -1)
 
 

@@ -110,13 +110,15 @@ class Curves:
     """height ≥ weight · f(argument / weight), entry by entry, for convex functions f of one number.
 
     A tangent f(r) ≥ a r + b gives the valid row height ≥ a · argument + b · weight. Expected
-    leftover, squares, and second-order and exponential cones all take this form.
+    leftover, squares, and second-order and exponential cones all take this form. With a greater
+    `precision`, the rows and their violations count so many times more against any tolerance.
     """
 
     argument: Affine
     weight: Affine
     height: Affine
     tangent: Tangent
+    precision: float = 1.0
 
     def __len__(self) -> int:
         return len(self.height)
@@ -124,7 +126,7 @@ class Curves:
     def widened(self, width: int) -> "Curves":
         parts = self.argument, self.weight, self.height
         argument, weight, height = (part.widened(width) for part in parts)
-        return Curves(argument, weight, height, self.tangent)
+        return Curves(argument, weight, height, self.tangent, self.precision)
 
     def cuts(self, entries: Array, points: Array) -> Rows:
         """The tangent of each of `entries` at its point."""
@@ -132,7 +134,7 @@ class Curves:
         places, sides = np.arange(len(entries)), self._sides
         mix = sp.csr_array(
             (
-                np.concatenate([slope, intercept, -np.ones(len(entries))]),
+                self.precision * np.concatenate([slope, intercept, -np.ones(len(entries))]),
                 (np.tile(places, 3), np.add.outer(len(self) * np.arange(3), entries).ravel()),
             ),
             (len(entries), 3 * len(self)),
@@ -160,4 +162,5 @@ class Curves:
         argument, weight, height = self.argument(x), self.weight(x), self.height(x)
         points = argument / np.maximum(weight, 1e-12)
         slope, intercept = self.tangent(np.arange(len(self)), points)
-        return points, (slope * argument + intercept * weight - height) / (1 + np.abs(height))
+        miss = slope * argument + intercept * weight - height
+        return points, self.precision * miss / (1 + np.abs(height))

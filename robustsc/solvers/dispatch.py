@@ -41,6 +41,7 @@ from robustsc.solvers.watch import watching
 _MOST_FOR_ANOTHER = 50_000
 # An objective that is off by this share of its terms shows that another model was solved.
 _MISMATCH = 1e-3
+_FINER = 1e5
 
 
 def solve(
@@ -99,7 +100,7 @@ def solve_problem(
     if defers_links and plan.master is Highs and program.is_linear and not program.curves:
         plan = replace(plan, method="branch and cut", master=Linked)
     outcome = plan.run(program, settings.scaled(compiled.scale))
-    return report(compiled, outcome, settings, started, plan.method, plan.label)
+    return report(compiled, outcome, settings, started, plan.method, plan)
 
 
 def report(
@@ -108,10 +109,17 @@ def report(
     settings: Settings,
     started: float,
     method: str,
-    solver: str,
+    plan: "Plan",
 ) -> Certificate:
     """Write `outcome` back to the problem, and certify it in the user's sense and units."""
-    problem, (outcome, objective) = compiled.problem, _after_last_check(compiled, outcome)
+    problem, program, solver = compiled.problem, compiled.program, plan.label
+    has_point, (outcome, objective) = outcome.x is not None, _after_last_check(compiled, outcome)
+    if has_point and outcome.x is None and program.curves and settings.seconds_left:
+        # A small shortage is a difference of large terms, and needs its tangents more exactly.
+        finer = tuple(replace(each, precision=_FINER) for each in program.curves)
+        again = plan.run(replace(program, curves=finer), settings.scaled(compiled.scale))
+        if again.x is not None:
+            outcome, objective = _after_last_check(compiled, again)
     if outcome.cause and not math.isnan(settings.scale):
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None

@@ -49,7 +49,7 @@ def leftover(demand, order, **options):
         # The worst 60% are three demands. Two thirds of them take the 80th unit, at 10 each.
         (lambda q: rs.risk.CVaR(0.4).of(cp.minimum(DEMANDS, q)), (20 / 3 - 1) * 80),
         (lambda q: rs.ambiguity.Box(0.1).expectation(cp.minimum(DEMANDS, q)), (7 - 1) * 80),
-        (lambda q: rs.risk.MeanDeviation(0.8).of(cp.minimum([50, 100], q)), 9 * 50),
+        (lambda q: rs.risk.MeanDeviation(0.5).of(cp.minimum([50, 100], q)), 9 * 50),
         (lambda q: leftover(rs.demand.Empirical(DEMANDS), q), (8 - 1) * 80),
         (lambda q: leftover(rs.demand.Known(70), q), 9 * 70),
     ],
@@ -60,6 +60,14 @@ def test_a_newsvendor_chooses_its_own_hidden_variables(sales, margin):
     assert optimum(cp.Maximize((price - 1) * order), shop, order) == pytest.approx(margin, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning")
+def test_a_follower_that_leaves_profit_uncounted_gives_no_bound():
+    price, order = cp.Variable(bounds=[1, 10]), cp.Variable(nonneg=True)
+    sales = rs.risk.MeanDeviation(0.8).of(cp.minimum([50, 100], order))
+    found = solve(cp.Maximize((price - 1) * order), cp.Maximize(10 * sales - price * order), order)
+    assert (found.status, found.objective, found.bound) == ("feasible", pytest.approx(450), None)
+
+
 def test_a_curved_leftover_is_taken_on_its_chords():
     price, order = cp.Variable(bounds=[1, 10]), cp.Variable(nonneg=True)
     demand, chords = rs.demand.Uniform(0, 100), rs.demand.Chords(0.5)
@@ -67,7 +75,9 @@ def test_a_curved_leftover_is_taken_on_its_chords():
     prices = 10 * (1 - np.diff(demand.expected_leftover(points)) / np.diff(points))
     supplier = cp.Maximize((price - 1) * order)
     shop = cp.Maximize(10 * leftover(demand, order, linearization=chords) - price * order)
-    assert optimum(supplier, shop, order) == pytest.approx(max((prices - 1) * points[1:]), 1e-4)
+    found = solve(supplier, shop, order)
+    assert found.objective == pytest.approx(max((prices - 1) * points[1:]), 1e-4)
+    assert (found.status, found.bound) == ("feasible", None)
     with pytest.raises(ValueError, match=r"Uniform.* is curved; give it linearization=Chords"):
         solve(supplier, cp.Maximize(10 * leftover(demand, order) - price * order), order)
 

@@ -61,6 +61,8 @@ def three_stages(seed, *risk_and_set):
     money, measure = rng.choice([1, 1e-4, 1e6]), measure_of(rng, 5, risk_and_set)
     demands, (cost, fine) = rng.integers(0, 3, (5, 2)), rng.integers(1, 5, (2, 2))
     least = rng.integers(-3, 1)
+    # Two paths share their first demand, which makes them a tree.
+    demands[1] = demands[0, 0], (demands[0, 1] + 1) % 3
 
     order, demand = cp.Variable(2, integer=True, bounds=[0, 2]), cp.Parameter(2)
     stock = cp.cumsum(order - demand)

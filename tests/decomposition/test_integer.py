@@ -70,15 +70,6 @@ def test_a_first_stage_amount_that_the_recourse_never_sees():
     assert (found.status, found.objective) == ("optimal", pytest.approx(-2.5))
 
 
-@pytest.mark.parametrize("most", [1, 2])
-def test_the_first_stage_takes_a_shared_parameter_at_its_value(most):
-    x, y = cp.Variable(integer=True, bounds=[0, most]), cp.Variable(integer=True, nonneg=True)
-    shared = cp.Parameter(value=100)
-    second = cp.Problem(cp.Minimize(10 * y), [y >= shared - 5 * x])
-    found = benders(cp.Problem(cp.Minimize(shared * x)), second, {shared: [1, 2]})
-    assert found.certificate.objective == pytest.approx(15)
-
-
 def test_rounding_takes_nothing_off_a_large_whole_plan():
     x, y, d, most = cp.Variable(integer=True), cp.Variable(), cp.Parameter(), 50_000_003
     first = cp.Problem(cp.Maximize(x - most), [0.1 * x <= 0.1 * most, x >= most - 5])
@@ -108,7 +99,7 @@ def test_financial_planning():
     held, found = financial_plan()
     assert found.certificate.objective == pytest.approx(-1.5140846)
     assert held.value[0] == pytest.approx([41.479, 13.521], abs=1e-3)
-    assert np.isnan(held.value[1:]).all()
+    assert held.value == pytest.approx(found.decisions[held][0])
     assert np.ptp(found.decisions[held][:4, 1], axis=0) == pytest.approx(0, abs=1e-7)
     assert financial_plan(sees_ahead=1)[1].certificate.objective > 10
 

@@ -116,9 +116,8 @@ WIDE = [[1, 2, 4], [8, 16, 32]]
         (WIDE, Failures(1, [[False, True, False], [False] * 3]), 2),
         (WIDE, Failures(2, [False, True, False]), 18),
         (WIDE, Failures(2, [[True], [False]]), 6),
-        (WIDE, Failures(1, [1]), 8),
         (WIDE, rs.sets.Box(0, [[0, 0.5, 0], [0, 0, 0]]), 1),
-        (WIDE, rs.sets.Budget(0, [0, 0.5, 0.5, 0, 0, 0], 1), 4),
+        (WIDE, rs.sets.Budget(0, [[0, 0.5, 0], [0.5, 0, 0]], 1), 4),
         (np.arange(8).reshape(2, 2, 2), Failures(1, np.arange(8).reshape(2, 2, 2) == 3), 3),
     ],
 )
@@ -134,7 +133,9 @@ def test_masks_positions_and_matrices(capacity, region, expected):
         ([9, 2, 5], Failures(1, [0.5]), "among must be"),
         ([9, 2, 5], Failures(1, ["a"]), "among must be"),
         (WIDE, Failures(1, np.ones((3, 2), dtype=bool)), "among has the shape"),
-        (WIDE, rs.sets.Budget(np.zeros((2, 3)), 1, 1), "Budget for each row"),
+        (WIDE, rs.sets.Budget(0, 1, [1, 2]), "gamma for each row"),
+        (WIDE, Failures(1, [1]), "for a vector a list of positions"),
+        (WIDE, rs.sets.Box(np.zeros(6), 1), "along the rows or down the columns"),
     ],
 )
 def test_what_has_no_single_reading_is_refused(capacity, region, message):

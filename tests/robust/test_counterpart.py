@@ -195,9 +195,10 @@ def test_a_matrix_parameter_takes_a_set_for_each_row_or_for_all():
     problem = cp.Problem(cp.Minimize(x), [cp.sum(p) + p[1, 0] <= x])
     for region, expected in (
         (Budget(0, 1, 1), 2),
-        (Budget(np.zeros(3), 1, 1), 3),
+        (Budget(np.zeros(3), 1, 1), 2),
+        (Budget(0, 1, [1, 1]), 3),
         (Budget(np.zeros((2, 3)), 1, [2, 0]), 2),
-        (Box([0, 7, 0, 0, 0, 0], 0), 14),
+        (Box([[0, 0, 0], [7, 0, 0]], 0), 14),
         (Polyhedron(np.eye(3), [1, 2, 3]), 13),
     ):
         assert rs.robust.solve(problem, {p: region}).certificate.objective == pytest.approx(

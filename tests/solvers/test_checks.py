@@ -8,7 +8,7 @@ import pytest
 
 import robustsc as rs
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
-from robustsc.solvers.dispatch import Plan, report
+from robustsc.solvers.dispatch import Plan, choose, report
 from robustsc.solvers.highs import Highs
 from robustsc.solvers.program import Outcome, Settings
 
@@ -97,7 +97,14 @@ def test_a_point_is_checked_on_the_constraint_as_it_was_written():
     point = np.zeros(compiled.program.size)
     point[compiled.columns(x)] = 708
     with pytest.warns(RuntimeWarning, match="breaks the constraint"):
-        found = report(compiled, Outcome("solved", point, -1416), Settings(), 0, "direct", "liar")
+        found = report(
+            compiled,
+            Outcome("solved", point, -1416),
+            Settings(),
+            0,
+            "direct",
+            choose(compiled.program),
+        )
     assert (found.status, x.value) == ("no_solution", None)
 
 

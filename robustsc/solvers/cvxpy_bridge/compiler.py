@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -93,17 +94,10 @@ class Compiled:
         cvxpy's own matrices, and the row in them of each of the program's rows and then cones.
     """
 
-    def __init__(self, problem: cp.Problem, varying: Sequence[cp.Parameter] = ()) -> None:
-        """`stuffed` holds the data as linear maps of the `varying` parameters."""
-        self.problem, self._read = problem, _ready_for_tangents(read(problem, varying))
-        with np.errstate(invalid="ignore"), warnings.catch_warnings():
-            # The reader has made each such fraction as good as its exponent.
-            warnings.filterwarnings("ignore", ".* is being approximated")
-            data, self._chain, self._inverse = self._read.get_problem_data(
-                _Matrices(),
-                ignore_dpp=not varying,
-                canon_backend=keys.COO_CANON_BACKEND if varying else None,
-            )
+    def __init__(self, problem: cp.Problem, varying: Sequence[cp.Parameter] | None = None) -> None:
+        """With `varying`, `stuffed` holds the data as linear maps of those parameters."""
+        self.problem, self._read = problem, _ready_for_tangents(read(problem, varying or ()))
+        data, self._chain, self._inverse = _problem_data(self._read, varying)
         self.stuffed, dims = data[keys.PARAM_PROB], data[ConicSolver.DIMS]
         renamed, starts = self._chain.compose_var_id_map(), self.stuffed.var_id_to_col
         self._starts = {
@@ -253,6 +247,20 @@ class Compiled:
         coefficients = np.concatenate([data[keys.C], data[keys.A].data])
         if not np.isfinite(coefficients).all() or np.isnan(data[keys.B]).any():
             raise ValueError("the problem's data hold NaN or an infinite coefficient")
+
+
+def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> Any:
+    """cvxpy's default backend gives no maps of parameters, or is the deprecated one in C++."""
+    with np.errstate(invalid="ignore"), warnings.catch_warnings():
+        # The reader has made each such fraction as good as its exponent.
+        warnings.filterwarnings("ignore", ".* is being approximated")
+        if varying is None:
+            return problem.get_problem_data(_Matrices(), ignore_dpp=True)
+        if sum(each.size for each in varying) >= keys.DPP_PARAM_THRESHOLD:
+            # COO is far faster on large parameters, but fails on a factor such as 0 * parameter.
+            with suppress(ValueError):
+                return problem.get_problem_data(_Matrices(), canon_backend=cp.COO_CANON_BACKEND)
+        return problem.get_problem_data(_Matrices(), canon_backend=cp.SCIPY_CANON_BACKEND)
 
 
 def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:

@@ -134,6 +134,9 @@ def _fixed(end: Any, otherwise: float) -> Any:
 def _repaired(node: Any) -> cp.Expression:
     """The atom in a form that cvxpy compiles and values as it is defined."""
     role = role_of(node)
+    if role is Role.POWER and isinstance(exponent := node.get_data()[0], cp.Constant):
+        # cvxpy cannot compile every exponent that is given as an expression.
+        node = type(node)(*node.args, float(exponent.value), node.max_denom)
     if getattr(node, "approx_error", 0) > _EXPONENT_ERROR:
         node = _with_finer_exponent(node)
     if isinstance(node, cp.upper_tri):
@@ -153,7 +156,7 @@ def _with_finer_exponent(node: Any) -> cp.Expression:
     (argument,) = node.args
     for denominator in (2**power for power in range(12, 34, 2)):
         if isinstance(node, cp.PowerApprox):
-            finer = cp.power(argument, node.p, denominator)
+            finer = cp.power(argument, float(node.p.value), denominator)
         elif isinstance(node, cp.PnormApprox):
             finer = cp.pnorm(argument, node.original_p, node.axis, node.keepdims, denominator)
         else:
