@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ENVIRONMENT := .venv/.installed
 
-.PHONY: install reproduce test lint docs notebooks
+.PHONY: install reproduce test atoms lint docs notebooks
 
 install: $(ENVIRONMENT)
 
@@ -11,6 +11,9 @@ reproduce: $(ENVIRONMENT)
 
 test: $(ENVIRONMENT)
 	$(BIN)/python -m pytest -n auto
+
+atoms: $(ENVIRONMENT)
+	$(BIN)/python -m tests.atoms.campaign
 
 lint: $(ENVIRONMENT)
 	$(BIN)/ruff check .

@@ -81,10 +81,20 @@ def test_a_limit_on_leftover_holds_exactly():
     assert order.value == pytest.approx(np.sqrt(1400))
 
 
-def test_plain_cvxpy_gets_close_on_the_first_tangents():
+def test_plain_cvxpy_solves_what_is_stated_in_full_and_refuses_tangents():
     order = cp.Variable()
-    problem = cp.Problem(cp.Maximize(order - 2 * leftover(rs.demand.Normal(100, 20), order)))
-    assert problem.solve() == pytest.approx(100 - 40 * stats.norm.pdf(0), rel=1e-3)
+
+    def newsvendor(demand, **options):
+        return cp.Problem(cp.Maximize(order - 2 * leftover(demand, order, **options)))
+
+    assert newsvendor(rs.demand.Empirical([10, 20, 60])).solve() == pytest.approx(20 - 20 / 3)
+    normal, best = rs.demand.Normal(100, 20), 100 - 40 * stats.norm.pdf(0)
+    assert best - 0.02 <= newsvendor(normal, linearization=Chords(0.01)).solve() <= best
+    with pytest.raises(ValueError, match=r"Use robustsc\.solve"):
+        (problem := newsvendor(normal)).solve()
+    assert rs.solve(problem).objective == pytest.approx(best)
+    with pytest.raises(ValueError, match=r"Use robustsc\.solve"):
+        problem.solve()
 
 
 @every_demand

@@ -87,8 +87,8 @@ def test_a_measure_that_rewards_destroying_profit_warns_and_counts_less():
     risk, x = rs.risk.MeanDeviation(2), cp.Variable(2)
     with pytest.warns(rs.risk.NotMonotoneWarning, match="destroying profit"):
         measured = risk.of(cp.minimum(x, 100), [0.5, 0.5])
-    assert rs.solve(cp.Problem(cp.Maximize(measured), [x == [10, 50]])).bound == pytest.approx(10)
-    assert measured.value == pytest.approx(10)
+    found = rs.solve(cp.Problem(cp.Maximize(measured), [x == [10, 50]]))
+    assert (found.status, found.objective, found.bound) == ("feasible", -10, pytest.approx(10))
     assert risk.counted([10, 50]) == pytest.approx([10, 10])
     assert rs.risk.MeanDeviation(0.5).counted([10, 50]).tolist() == [10, 50]
 

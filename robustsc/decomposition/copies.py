@@ -11,6 +11,7 @@ from robustsc.decomposition.scenarios import Observer
 from robustsc.solvers.cvxpy_bridge.atoms import Role, role_of
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
 from robustsc.solvers.cvxpy_bridge.expressions import (
+    NotUnderstoodError,
     parameters_in,
     rewritten,
     written_nodes,
@@ -140,7 +141,11 @@ class Copies:
                 return self._copies[node.id][k] if node.id in self._copies else _like(node)
             return node
 
-        return rewritten(part, replace)
+        if not (found := rewritten(part, replace)).is_dcp() or (
+            isinstance(found, cp.Expression) and not found.is_concave()
+        ):
+            raise NotUnderstoodError("the model must be convex in each scenario", part)
+        return found
 
 
 def _leaves_paths_alone(node: Array) -> bool:

@@ -16,6 +16,7 @@ from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, parameters_in
 from robustsc.solvers.cvxpy_bridge.leaves import assign, assigned, require_columns
 from robustsc.solvers.cvxpy_bridge.parametric import Entries, Parametric, Range, varying
+from robustsc.solvers.cvxpy_bridge.terms import curved_terms
 from robustsc.solvers.program import Program
 
 
@@ -38,7 +39,9 @@ class FirstStage:
         )
         program, unit = self.compiled.program, self.compiled.unit
         if not program.is_linear or program.curves:
-            raise ValueError("the first stage must be linear or mixed-integer linear")
+            raise NotUnderstoodError(
+                "the first stage must be linear or mixed-integer linear", *curved_terms(problem)
+            )
         self.program = replace(program, cost=unit * program.cost, offset=unit * program.offset)
         self.units = np.ones(program.size)
 
@@ -116,8 +119,9 @@ class Recourse:
         if not own.size:
             raise ValueError("the recourse problem has no variables of its own")
         if not whole.is_linear or parametric.varies_curvature:
-            raise ValueError(
-                "the recourse problem must be linear; scenario_tree takes any convex one"
+            raise NotUnderstoodError(
+                "the recourse problem must be linear; scenario_tree takes any convex one",
+                *curved_terms(problem),
             )
         links = in_first[entries.columns] >= 0
         if varying(entries.values[~links]).any():

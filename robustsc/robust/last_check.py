@@ -54,29 +54,24 @@ def checked(
             return without_plan(certificate, broken)
         agrees &= not np.isfinite(believed[k]) or is_worth(problem.objective, believed[k], given(k))
 
-    costs = model.sign * np.where(np.isfinite(values), values, -model.sign * math.inf)
-    worst = int(costs.argmax())
-    if not uncertainty.is_ambiguous:
-        reached = float(values[worst])
-        agrees &= is_worth(
-            problem.objective, promised, given(worst), or_better=True, gap=settings.gap
-        )
-        if agrees and has_chords(problem) and not model.stages:
-            return replace(certificate, objective=reached)
-    elif np.isfinite(costs[:count]).all():
-        # The nominal distribution is in the ambiguity set, so the worst one costs at least as much.
-        least = -(risk or Expectation()).evaluate(-costs[:count], uncertainty.weights)
-        reached = model.sign * max(least, model.sign * promised)
-        agrees &= is_worth(
-            problem.objective,
-            values[worst] - reached + promised,
-            given(worst),
-            or_better=True,
-            gap=settings.gap,
-        ) or math.isclose(reached, promised, rel_tol=settings.gap)
-    else:
-        reached = promised
-    return certificate if agrees else without_proof(certificate, reached)
+    # Outcomes without a value are left out.
+    costs = np.where(np.isfinite(values), model.sign * values, -math.inf)
+    worst, most = int(costs.argmax()), costs.max()
+    if uncertainty.is_ambiguous:
+        # The nominal distribution is in the set, so the worst one costs at least as much.
+        worst, most = int(costs[:count].argmax()), -math.inf
+        if np.isfinite(costs[:count]).all():
+            most = -(risk or Expectation()).evaluate(-costs[:count], uncertainty.weights)
+    if (excess := most - model.sign * promised) > settings.gap * abs(promised):
+        # An excess is rounding if the objective in that outcome is not known more exactly.
+        kept = values[worst] - model.sign * excess
+        agrees &= is_worth(problem.objective, kept, given(worst), or_better=True)
+    if not agrees:
+        return without_proof(certificate, model.sign * max(most, model.sign * promised))
+    is_worst_case = not (uncertainty.is_ambiguous or model.stages) and settings.seconds_left
+    if is_worst_case and has_chords(problem):
+        return replace(certificate, objective=float(values[worst]))
+    return certificate
 
 
 def _bad_outcomes(model: Model, plan: Plan, settings: Settings) -> Array:

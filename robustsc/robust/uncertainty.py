@@ -66,8 +66,8 @@ class Uncertainty:
             [at[0] for spread, _, at in self._spreads if spread.is_distance], dtype=int
         )
         self.is_lifted = np.ones(self.size, dtype=bool)
-        for each in self.data.values():
-            self.is_lifted[each - 1] = False
+        for data in self.data.values():
+            self.is_lifted[data - 1] = False
 
     @property
     def reference(self) -> Array:
@@ -195,7 +195,9 @@ def _has_entries(given: Any) -> bool:
     """Whether a set says different things of different entries."""
     if isinstance(given, Moments):
         data = given.mean, given.mad, given.variance, given.covariance, given.along
-        return any(np.ndim(each) for each in data) or _has_entries(given.support)
+        return any(np.ndim(each) for each in data if each is not None) or _has_entries(
+            given.support
+        )
     return isinstance(given, WassersteinBall) or bool(getattr(given, "coefficient_shape", ()))
 
 

@@ -154,13 +154,14 @@ def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, fl
         compiled.write_back(Outcome("stopped"))
         return Outcome("stopped", cause=f"the solver's point breaks {described(broken)}"), math.nan
     objective, claimed = objective_of(problem), compiled.scale * program.value(outcome.x)
+    turnover = program.turnover(outcome.x)
     if not math.isfinite(objective):
         # Rounding can leave an optimum a hair outside the domain of a logarithm or a root.
         outcome = replace(outcome, x=None) if outcome.status == "stopped" else outcome
         compiled.write_back(outcome)
         return outcome, claimed
     # A solver may leave slack in an epigraph, but its value is never too good.
-    is_worse = (objective - claimed) / compiled.scale > _MISMATCH * program.turnover(outcome.x)
+    is_worse = (objective - claimed) / compiled.scale > _MISMATCH * turnover
     if (
         is_worse
         and not any(each.is_optimistic for each in counterparts_in(problem.objective))

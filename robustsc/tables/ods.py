@@ -49,7 +49,7 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
         for name in ("mimetype", "META-INF/manifest.xml"):
             files.writestr(name, archive.read(name))
     copy.seek(0)
-    book = CalamineWorkbook.from_filelike(copy)
+    book = CalamineWorkbook.from_filelike(copy, load_merged_cells=False)
     return {
         name: _restored(limited(book.get_sheet_by_name(name).to_python(False), name), special)
         for name in book.sheet_names

@@ -20,7 +20,11 @@ from robustsc._arrays import whole_below
 from robustsc._checks import Array
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, rewritten_problem
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    Counterpart,
+    NotUnderstoodError,
+    rewritten_problem,
+)
 from robustsc.solvers.cvxpy_bridge.leaves import (
     CurvePoints,
     Exclusive,
@@ -83,6 +87,8 @@ _RESERVED_NAME = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_STEM = 200
+# How cvxpy fails on an atom that it lets a user write, in a shape or place that it cannot compile.
+_FAILURES = (AssertionError, IndexError, NotImplementedError, ValueError)
 
 
 class Compiled:
@@ -97,7 +103,11 @@ class Compiled:
     def __init__(self, problem: cp.Problem, varying: Sequence[cp.Parameter] | None = None) -> None:
         """With `varying`, `stuffed` holds the data as linear maps of those parameters."""
         self.problem, self._read = problem, _ready_for_tangents(read(problem, varying or ()))
-        data, self._chain, self._inverse = _problem_data(self._read, varying)
+        try:
+            data, self._chain, self._inverse = _problem_data(self._read, varying)
+        except _FAILURES as error:
+            reason = f"cvxpy cannot compile the model ({error!r})"
+            raise NotUnderstoodError(reason, *_uncompilable(self._read, varying)) from error
         self.stuffed, dims = data[keys.PARAM_PROB], data[ConicSolver.DIMS]
         renamed, starts = self._chain.compose_var_id_map(), self.stuffed.var_id_to_col
         self._starts = {
@@ -261,6 +271,19 @@ def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
             with suppress(ValueError):
                 return problem.get_problem_data(_Matrices(), canon_backend=cp.COO_CANON_BACKEND)
         return problem.get_problem_data(_Matrices(), canon_backend=cp.SCIPY_CANON_BACKEND)
+
+
+def _uncompilable(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> list[Any]:
+    """The objective or the first constraint that fails on its own."""
+    anchor = cp.Variable() >= 0
+    for part in (problem.objective, *problem.constraints):
+        is_row = isinstance(part, cp.Constraint)
+        alone = cp.Problem(cp.Minimize(0), [part, anchor]) if is_row else cp.Problem(part, [anchor])
+        try:
+            _problem_data(alone, varying)
+        except _FAILURES:
+            return [part]
+    return []
 
 
 def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:

@@ -14,7 +14,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from robustsc._checks import Array
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart
+from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by
 
 # A perspective's scale counts as zero below this.
@@ -58,7 +58,10 @@ class Evaluator:
             node = cp.Pnorm(*node.args, *node.get_data())
         elif isinstance(node, cp.GeoMeanApprox):
             node = cp.GeoMean(*node.args, *node.get_data())
-        return node.numeric(values)
+        try:
+            return node.numeric(values)
+        except ValueError as error:
+            raise NotUnderstoodError(f"cvxpy cannot value a term ({error})", node) from error
 
 
 def value_of(expression: cp.Expression) -> Array:

@@ -177,7 +177,12 @@ def rewriter(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return indicator(arguments, *data)
         # A constraint is made anew, because its copy would keep its id.
         is_copied = _same(data, before) and not isinstance(node, cp.Constraint)
-        return node.copy(arguments) if is_copied else type(node)(*arguments, *data)
+        try:
+            return node.copy(arguments) if is_copied else type(node)(*arguments, *data)
+        except (AssertionError, ValueError) as error:
+            raise NotUnderstoodError(
+                f"this method cannot restate a term ({error})", node
+            ) from error
 
     return visit
 

@@ -142,6 +142,12 @@ def _repaired(node: Any) -> cp.Expression:
     if isinstance(node, cp.upper_tri):
         # Its value is flat though its shape is a column, and so would broadcast wrongly.
         return cp.reshape(node, node.shape, order="F")
+    if isinstance(node, cp.real | cp.imag) and node.args[0].is_real():
+        # cvxpy compiles these only in a problem that is complex.
+        return node.args[0] if isinstance(node, cp.real) else 0 * node.args[0]
+    if isinstance(node, cp.broadcast_to) and node.ndim == 1 and node.args[0].size == 1:
+        # cvxpy's default backend cannot broadcast to a vector.
+        return cp.promote(cp.sum(node.args[0]), node.shape)
     if role is Role.PERSPECTIVE:
         return _over_plain_variables(node)
     if role not in LINEAR | PRODUCTS and isinstance(node, Atom) and is_number(node):

@@ -9,14 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.solvers.cvxpy_bridge.atoms import LINEAR, PRODUCTS, Role, role_of
+from robustsc.solvers.cvxpy_bridge.atoms import LINEAR, PRODUCTS, Role, excess_of, role_of
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
-from robustsc.solvers.cvxpy_bridge.expressions import rewriter, rewritten
+from robustsc.solvers.cvxpy_bridge.expressions import is_number, rewriter, rewritten, written_nodes
 from robustsc.solvers.cvxpy_bridge.leaves import dense
 from robustsc.solvers.cvxpy_bridge.reader import read
 
 _SQUARES = {Role.QUADRATIC_FORM, Role.SUM_OF_SQUARES}
+_MAY_BE_CURVED = {Role.OTHER, Role.POWER, Role.PERSPECTIVE, *_SQUARES}
 
 
 def degree(node: Any) -> float:
@@ -102,6 +103,19 @@ def expansion(
     half = np.zeros((starts[-1], starts[-1]))
     np.add.at(half, (place_of[found.column], found.datum), found.value)
     return half[0, 0], half[0, 1:] + half[1:, 0], half[1:, 1:] + half[1:, 1:].T
+
+
+def curved_terms(problem: cp.Problem) -> list[Any]:
+    """The first term or cone that is not piecewise linear, to be named in a refusal."""
+
+    def is_curved(node: Any) -> bool:
+        if isinstance(node, cp.Constraint):
+            return excess_of(node) is None
+        if role_of(node) not in _MAY_BE_CURVED or not isinstance(node, cp.Expression):
+            return False
+        return bool(node.args) and (not node.is_pwl() if node.variables() else not is_number(node))
+
+    return [node for node in written_nodes(problem) if is_curved(node)][:1]
 
 
 def _linear_places(node: Any) -> list[int]:
