@@ -125,3 +125,15 @@ def test_chords_are_cut_at_the_golden_section():
 def test_bad_input_is_refused_in_words(attempt, words):
     with pytest.raises(ValueError, match=words):
         attempt()
+
+
+def test_an_empirical_quantile_at_a_round_probability_is_that_sample():
+    for count in (10, 49, 1000):
+        samples = np.arange(1, count + 1)
+        assert rs.demand.Empirical(samples).quantile(samples / count).tolist() == samples.tolist()
+
+
+def test_one_order_may_face_a_market_that_is_open_in_some_scenarios():
+    order = cp.Variable(bounds=[50, 50])
+    unsold = leftover(rs.demand.Uniform(0, 100), order, is_open=[1, 0, 1])
+    assert rs.solve(cp.Problem(cp.Minimize(cp.sum(unsold)))).objective == pytest.approx(75)

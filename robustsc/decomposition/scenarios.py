@@ -23,7 +23,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     operands,
     parameters_in,
 )
-from robustsc.solvers.cvxpy_bridge.leaves import assigned
+from robustsc.solvers.cvxpy_bridge.leaves import Snapshot, assigned
 
 # Observations that differ by this share of their terms differ only by rounding.
 _ROUNDING = 1e-13
@@ -33,7 +33,10 @@ def parameters_of(given: Mapping[cp.Parameter, Any], users: Sequence[Any], what:
     """The keys of `given`, each of which one of the `users` must hold."""
     if not isinstance(given, Mapping) or not given:
         raise ValueError(f"give a mapping with at least one cvxpy parameter of the {what}")
-    present = {parameter.id for parameter in parameters_in(*users)}
+    held = parameters_in(*users)
+    # The reader gives the remedy for a parameter that a chance constraint took at its value.
+    held += [p for each in held if isinstance(each, Snapshot) for p in each.taken]
+    present = {parameter.id for parameter in held}
     for key in given:
         if not isinstance(key, cp.Parameter) or key.id not in present:
             raise ValueError(

@@ -269,3 +269,31 @@ def test_a_prohibitive_cost_elsewhere_gives_no_false_bound(method):
     found = rs.bilevel.solve(leader, follower, follower_variables=own, method=method)
     assert found.objective is None or found.objective <= best * (1 + 1e-6)
     assert found.bound is None or found.bound >= best * (1 - 1e-6)
+
+
+@pytest.mark.parametrize(
+    "revenue",
+    [
+        lambda tolled, toll: cp.sum(tolled @ toll),
+        lambda tolled, toll: cp.sum(toll @ tolled.T),
+        lambda tolled, toll: cp.trace(tolled @ cp.vstack([toll, toll]).T),
+    ],
+)
+def test_the_leader_may_multiply_matrices(revenue):
+    other, trips = np.array([[4.0, 9], [6, 5]]), np.array([[3.0, 1], [1, 2]])
+    toll, tolled = cp.Variable(2, bounds=[0, 20]), cp.Variable((2, 2), bounds=[0, trips])
+    drivers = cp.Minimize(cp.sum(tolled @ toll) - cp.sum(cp.multiply(other, tolled)))
+    assert optimum(cp.Maximize(revenue(tolled, toll)), drivers, tolled) == pytest.approx(16 + 15)
+
+
+def test_a_price_whose_sign_python_may_have_turned_is_refused():
+    output, price, load = cp.Variable(2, nonneg=True), cp.Variable(), cp.Parameter(value=5.0)
+    supply, cost = np.ones(2) @ output, cp.Minimize(np.array([3, 7]) @ output)
+
+    def priced(clearing):
+        market = cp.Problem(cost, [clearing])
+        return optimum(cp.Maximize(price), market, output, multipliers={clearing: price})
+
+    assert priced(supply - 2 * load == 0) == pytest.approx(3)
+    with pytest.raises(ValueError, match="write a == b as a - b == 0"):
+        priced(supply == 2 * load)

@@ -49,6 +49,20 @@ def test_a_solvers_own_gap_proves_no_more_than_it_says(monkeypatch, passes_its_b
     assert found.bound >= best if passes_its_bound else found.bound is None
 
 
+def test_only_harmless_options_leave_a_bound_to_be_taken_from_our_gap(monkeypatch):
+    monkeypatch.setattr(cp.Problem, "solver_stats", type("Stats", (), {"extra_stats": None}))
+    for option, has_bound in (({"presolve": False}, True), ({"node_limit": 10**6}, False)):
+        found = rs.solve(knapsack(), solver="SCIPY", options={"SCIPY": {"scipy_options": option}})
+        assert (found.bound is not None) == has_bound
+
+
+def test_a_linear_program_is_proven_though_its_solver_gives_no_duals(monkeypatch):
+    monkeypatch.setattr(cp.Constraint, "dual_value", None)
+    x = cp.Variable(2, nonneg=True)
+    found = rs.solve(cp.Problem(cp.Maximize(x[0] + 2 * x[1]), [cp.sum(x) <= 3]), solver="SCIPY")
+    assert (found.status, found.bound) == ("optimal", pytest.approx(6))
+
+
 def test_nested_options_keep_the_time_limit_and_gap(monkeypatch):
     given = {}
     monkeypatch.setattr(cp.Problem, "solve", lambda problem, **options: given.update(options))

@@ -260,12 +260,13 @@ class Compiled:
 
 
 def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> Any:
-    """cvxpy's default backend gives no maps of parameters, or is the deprecated one in C++."""
     with np.errstate(invalid="ignore"), warnings.catch_warnings():
         # The reader has made each such fraction as good as its exponent.
         warnings.filterwarnings("ignore", ".* is being approximated")
+        warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")
         if varying is None:
             return problem.get_problem_data(_Matrices(), ignore_dpp=True)
+        # A backend is named, as the default gives no maps where no parameter is left.
         if sum(each.size for each in varying) >= keys.DPP_PARAM_THRESHOLD:
             # COO is far faster on large parameters, but fails on a factor such as 0 * parameter.
             with suppress(ValueError):

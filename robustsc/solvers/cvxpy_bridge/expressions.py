@@ -1,6 +1,5 @@
 """Walking and rewriting cvxpy's expressions, and the atom that hides an inner optimisation."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -112,15 +111,16 @@ class Counterpart(AffAtom):
 
     def with_tangents_to_come(self) -> "Counterpart":
         """One that cvxpy may compile, for a caller that will add the tangents."""
-        promised = copy.copy(self)
-        promised.needs_tangents = False
-        return promised
+        return self._over(self.inputs, self._parts, needs_tangents=False)
 
     def mapped(self, change: Callable[[Any], Any]) -> "Counterpart":
         """The same function, with `change` applied to its inputs, formula and constraints."""
         inputs, parts = list(map(change, self.inputs)), list(map(change, self._parts))
         if _same(inputs, self.inputs) and _same(parts, self._parts):
             return self
+        return self._over(inputs, parts, self.needs_tangents)
+
+    def _over(self, inputs: Sequence[Any], parts: list[Any], needs_tangents: bool) -> "Counterpart":
         return Counterpart(
             parts[0],
             parts[1:],
@@ -130,7 +130,7 @@ class Counterpart(AffAtom):
             label=self.title,
             piecewise=self.piecewise,
             error=self.error,
-            needs_tangents=self.needs_tangents,
+            needs_tangents=needs_tangents,
             is_optimistic=self.is_optimistic,
         )
 

@@ -193,4 +193,4 @@ def _excess(condition: Any, evaluate: Evaluator) -> tuple[Array, Any]:
     size = max(np.abs(each).max(initial=0) for each in sides)
     if isinstance(condition, cp.FiniteSet):
         return np.abs(np.subtract.outer(*sides)).min(axis=-1), size
-    return np.asarray(condition.copy(list(map(cp.Constant, sides))).residual), size
+    return np.abs(condition.copy(list(map(cp.Constant, sides))).residual), size
