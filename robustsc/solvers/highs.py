@@ -99,12 +99,22 @@ class Highs:
         if start is not None and self._discrete:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         outcome = self._run(settings)
-        if not self._is_busy and highs.getModelStatus() in _STALLED and not outcome.at_limit:
+        if self._has_stalled(outcome):
             # A warm start or the tight tolerance can stall the simplex method.
             highs.clearSolver()
             self._set(**{"primal_feasibility_tolerance": 1e-7} | dict(own))
             outcome = self._run(settings)
+        if self._has_stalled(outcome) and not self._discrete and "solver" not in own:
+            # The interior point method decides some programs that are barely infeasible.
+            highs.clearSolver()
+            self._set(solver="ipm")
+            outcome = self._run(settings)
+            if not self._is_busy:
+                self._set(solver="choose")
         return outcome
+
+    def _has_stalled(self, outcome: Outcome) -> bool:
+        return not (self._is_busy or outcome.at_limit) and self._highs.getModelStatus() in _STALLED
 
     def _run(self, settings: Settings) -> Outcome:
         highs, own = self._highs, settings.options.get("HIGHS", {})
