@@ -23,7 +23,12 @@ class Described:
         """Put the fields that are pandas objects in one order, along the axes that they share."""
         labels = labels_of(self)
         for name, own in axes.items():
-            object.__setattr__(self, name, labels.matched(name, getattr(self, name), *own))
+            title, given = f"{type(self).__name__}'s {name}", getattr(self, name)
+            is_sampled = own == ("sample", "column")
+            found = (
+                labels.by_sample(title, given) if is_sampled else labels.matched(title, given, *own)
+            )
+            object.__setattr__(self, name, found)
         object.__setattr__(self, "_labels", labels)
 
     def _freeze(self, **least: float) -> None:

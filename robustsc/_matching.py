@@ -50,15 +50,24 @@ class Labels:
 
     def matched(self, name: str, values: Any, *axes: str | None) -> Any:
         """`values` in the known order. `axes` name those of a table; a Series has the last."""
+        if _holds_pandas(values):
+            return [self.matched(name, each, *axes[-1:]) for each in values]
         if not isinstance(values, pd.Series | pd.DataFrame):
             return values
-        for number, axis in zip(reversed(range(values.ndim)), reversed(axes), strict=False):
-            if axis is not None:
-                values = values.take(self._order(name, values.axes[number], axis), axis=number)
+        numbered = zip(reversed(range(values.ndim)), reversed(axes), strict=False)
+        # The label of an only row or column names the data, as "mean" does, and not an entry.
+        long = [(number, axis) for number, axis in numbered if axis and values.shape[number] > 1]
+        for number, axis in long:
+            labels = values.axes[number]
+            if axis in ENTRIES and sum(each in ENTRIES for _, each in long) == 1:
+                axis = self._axis_of_vector(labels, axis)
+            values = values.take(self._order(name, labels, axis), axis=number)
         return values
 
     def by_sample(self, name: str, values: Any) -> Any:
         """For data with a sample or a scenario in each row."""
+        if _holds_pandas(values):
+            return [self.matched(name, each, *ENTRIES) for each in values]
         is_table = isinstance(values, pd.DataFrame)
         return self.matched(name, values, *(("sample", "column") if is_table else ("sample",)))
 
@@ -70,6 +79,8 @@ class Labels:
     def join(self, other: "Labels") -> None:
         """Take in those of an object that is already made, and so cannot be put in order."""
         for axis, (name, labels) in other._known.items():
+            if axis in ENTRIES and len(other.of_axes(*ENTRIES)._known) == 1:
+                axis = self._axis_of_vector(labels, axis)
             if not np.array_equal(self._order(name, labels, axis), np.arange(len(labels))):
                 raise _disorder(name, self._known[axis][0])
 
@@ -77,9 +88,14 @@ class Labels:
         """Another parameter may have other labels, but not the same ones in another order."""
         for name, labels in self.of_axes(*ENTRIES)._known.values():
             for other_name, others in other.of_axes(*ENTRIES)._known.values():
-                is_named = not _is_default(labels) and not _is_default(others)
-                if is_named and _have_same_labels(labels, others) and not labels.equals(others):
+                if _have_same_labels(labels, others) and not labels.equals(others):
                     raise _disorder(other_name, name)
+
+    def _axis_of_vector(self, labels: pd.Index, axis: str) -> str:
+        """The entries of a vector are a Series' index, or the rows of a table of one column."""
+        (other,) = set(ENTRIES) - {axis}
+        known = None if axis in self._known else self._known.get(other)
+        return other if known and _have_same_labels(labels, known[1]) else axis
 
     def _order(self, name: str, labels: pd.Index, axis: str) -> Array:
         first_name, first = self._known.setdefault(axis, (name, labels))
@@ -113,6 +129,11 @@ def labels_of(described: Any) -> Labels:
     return getattr(described, "_labels", None) or Labels()
 
 
+def _holds_pandas(values: Any) -> bool:
+    is_list = isinstance(values, list | tuple)
+    return is_list and any(isinstance(each, pd.Series | pd.DataFrame) for each in values)
+
+
 def _is_default(labels: pd.Index) -> bool:
     return labels.equals(pd.RangeIndex(len(labels)))
 
@@ -123,6 +144,7 @@ def _have_same_labels(one: pd.Index, other: pd.Index) -> bool:
 
 
 def _disorder(name: str, other: str) -> ValueError:
+    other = f"another {other}" if name == other else other
     return ValueError(
         f"{name} and {other} have the same labels in different orders; put them in one order, as "
         "with .reindex"

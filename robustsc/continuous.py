@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustsc._checks import distribution, number
@@ -46,8 +45,7 @@ class WassersteinBall(Described):
     def __post_init__(self) -> None:
         if self.radius is None:
             raise TypeError("WassersteinBall needs a radius, as in WassersteinBall(radius=5)")
-        is_table = isinstance(self.samples, pd.DataFrame)
-        self._match(samples=("sample", "column")[: 1 + is_table], probabilities=("sample",))
+        self._match(samples=("sample", "column"), probabilities=("sample",))
         self._freeze(samples=-math.inf, probabilities=0)
         number("radius", self.radius, least=0)
         _check_support(self)

@@ -5,7 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from robustsc._arrays import spans
 from robustsc._checks import Array
 from robustsc.decomposition.scenarios import Observer
 from robustsc.solvers.cvxpy_bridge.atoms import Role, role_of
@@ -26,12 +28,13 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
 )
 from robustsc.solvers.cvxpy_bridge.reader import read
 
-# With so many paths, it is no tree either if most of them are alone.
-_MANY_PATHS = 10
+# Draws share some history by chance. They show by so many paths, most of them alone at some stage,
+# with more than so many different values to come.
+_MANY_PATHS, _FEW_VALUES = 8, 4
 _NO_TREE = (
-    "the scenarios share no history, so from what {} sees it could tell all that comes later. Give "
-    "a tree, in which each history goes on in several ways: itertools.product of a few outcomes "
-    "for each stage makes one. If the whole path is known by then, let adapt name all of it"
+    "the scenarios share no history when {} is decided, so it could tell all that comes later. "
+    "Give a tree, in which each history goes on in several ways: itertools.product of a few "
+    "outcomes for each stage makes one. If the whole path is known by then, let adapt name it all"
 )
 
 
@@ -106,9 +109,13 @@ class Copies:
             node = _groups(np.hstack(signals))[1]
             nodes[variable.id][:, entries] = node[:, None]
             stages += [(decided, seen, node[paths[0]])] if node.any() else []
-        if all(_leaves_paths_alone(node) for _, _, node in stages):
-            for decided, seen, _ in stages:
-                if not observer.tells_all(seen, problem):
+        is_fan = all(_alone(node).all() for _, _, node in stages)
+        for decided, seen, node in stages:
+            if is_fan or (len(node) >= _MANY_PATHS and _alone(node).mean() > 0.5):
+                unseen, shown = (each[paths[0]] for each in observer.unseen(seen, problem))
+                if unseen.size and (
+                    is_fan or _look_drawn(unseen[_alone(node)], shown[_alone(node)])
+                ):
                     raise ValueError(_NO_TREE.format(decided))
         return {key: each.clip(min=0) for key, each in nodes.items()}
 
@@ -148,10 +155,21 @@ class Copies:
         return found
 
 
-def _leaves_paths_alone(node: Array) -> bool:
-    """`node` is that of each distinct path."""
-    alone = (np.bincount(node) == 1).sum()
-    return bool(alone == len(node) or (len(node) >= _MANY_PATHS and 2 * alone > len(node)))
+def _alone(node: Array) -> Array:
+    """Whether each path is the only one at its node."""
+    return np.bincount(node)[node] == 1
+
+
+def _look_drawn(unseen: Array, shown: Array) -> bool:
+    """Whether later data take many values, and are no linear function of the history.
+
+    A tree may well end without branching, in an outage that runs its course or a level that stays.
+    """
+    is_varied = np.count_nonzero(np.diff(np.sort(unseen, axis=0), axis=0), axis=0) >= _FEW_VALUES
+    history = np.column_stack([shown - shown[0], np.ones(len(shown))])
+    if np.linalg.matrix_rank(history) == len(history):
+        return bool(is_varied.any())
+    return not spans(sp.csr_array(history.T), sp.csr_array(unseen[:, is_varied].T)).all()
 
 
 def _value_of(variable: cp.Variable) -> Array:

@@ -62,11 +62,10 @@ class Generation:
         steepest: Array | None = None,
         needs_worst_case: bool = False,
     ) -> None:
-        if varying(recourse.cost).any() or recourse.program.curves:
-            raise ValueError(
-                "for a worst case, the recourse's own costs must be certain, and leftover must "
-                "be on Chords"
-            )
+        if recourse.program.curves:
+            raise ValueError("for a worst case, give each leftover linearization=Chords(error)")
+        if varying(recourse.cost).any():
+            raise ValueError("for a worst case, the recourse's own costs must be certain")
         self.cases = [np.concatenate([*(region.start for region in regions), [1]])]
         self.first, _ = with_stated_bounds(first, sp.csr_array((len(first.rows), 0)))
         self.recourse = recourse = with_certain_bounds(recourse)

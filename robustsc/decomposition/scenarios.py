@@ -123,17 +123,17 @@ class Observer:
         np.put_along_axis(signals, order[1:], is_new.cumsum(axis=0), axis=0)
         return signals
 
-    def tells_all(self, seen: Sequence[cp.Expression], problem: cp.Problem) -> bool:
-        """Whether all data in the problem follow from what is `seen`, for any values."""
+    def unseen(self, seen: Sequence[cp.Expression], problem: cp.Problem) -> tuple[Array, Array]:
+        """Scenarios by linear forms: the problem's data that are not `seen`, and those that are."""
         if {id(each) for each in seen} >= set(map(id, self._values)):
-            return True
+            return self.table[:, :0], self.table
         varies = sp.diags_array(1.0 * (np.ptp(self.table, axis=0) > 0))
         none = [sp.csr_array((0, self.table.shape[1]))]
         known = [forms for each in seen if (forms := self._forms(each)) is not None]
         parts = [problem.objective.expr, *problem.constraints]
         needed = [forms for each in parts for forms in self._data_in(each, set(map(id, seen)))]
-        known, needed = (sp.csr_array(sp.vstack(none + each) @ varies) for each in (known, needed))
-        return bool(spans(known, needed).all())
+        shown, wanted = (sp.csr_array(sp.vstack(none + each) @ varies) for each in (known, needed))
+        return self.table @ wanted[~spans(shown, wanted)].T, self.table @ shown.T
 
     def _forms(self, expression: cp.Expression) -> sp.csr_array | None:
         with suppress(NotUnderstoodError):

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, number
-from robustsc._matching import in_shape, is_vector
+from robustsc._describe import Described
+from robustsc._matching import ENTRIES, in_shape, is_vector
 from robustsc.sets import Box, Budget, Polyhedron
 from robustsc.solvers.cvxpy_bridge.expressions import Formula
 from robustsc.solvers.cvxpy_bridge.leaves import Exclusive
@@ -22,7 +23,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Failures:
+class Failures(Described):
     """Arrays of zeros and at most `count` ones, which are only where `among` allows.
 
     `among` is a mask that fits the parameter's shape, or for a vector a list of positions.
@@ -32,6 +33,7 @@ class Failures:
     among: ArrayLike = True
 
     def __post_init__(self) -> None:
+        self._match(among=ENTRIES)
         if number("the number of failures", self.count, least=0) % 1:
             raise ValueError(f"the number of failures must be whole, not {self.count}")
 

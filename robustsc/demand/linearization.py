@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from robustsc._checks import Array, number
+from robustsc._matching import ENTRIES, Labels
 from robustsc.demand.batch import Demands
 from robustsc.demand.distributions import TAIL, Demand, as_demand
 from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, as_expression, is_number
@@ -114,7 +115,9 @@ def leftover(
     linearization
         By default `Tangents()`, or every piece of a demand that takes few values.
     """
-    quantity, is_open = as_expression(quantity), as_expression(is_open)
+    labels = Labels()
+    quantity = as_expression(labels.matched("quantity", quantity, *ENTRIES))
+    is_open = as_expression(labels.matched("is_open", is_open, *ENTRIES))
     shape = np.broadcast_shapes(quantity.shape, is_open.shape)
     quantity, is_open = (cp.vec(e + np.zeros(shape), order="C") for e in (quantity, is_open))
     listed = list(demand) if isinstance(demand, Sequence) else [demand]

@@ -162,9 +162,9 @@ def _best_at_nominal(
             tied = replace(
                 tied, cost=np.eye(1, program.size, column)[0], offset=0.0, quadratic=None
             )
-            best = choose(tied, solver).run(tied, settings.scaled(np.nan)).x
-            if best is not None and program.value(best) <= value + 2 * room:
-                return replace(found, x=best)
+            best = choose(tied, solver).run(tied, settings.scaled(np.nan))
+            if best.x is not None and program.value(best.x) <= value + 2 * room:
+                return replace(found, x=best.x, noise=np.maximum(found.noise, best.noise))
     return found
 
 

@@ -16,8 +16,12 @@ from robustsc.robust.model import Adapt, Model
 from robustsc.robust.result import Plan, RobustResult
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
 from robustsc.solvers.chords import solve_lowered, with_true_bound
-from robustsc.solvers.cvxpy_bridge.expressions import rewritten_problem, written_variables
-from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    parameters_in,
+    rewritten_problem,
+    written_variables,
+)
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Snapshot
 from robustsc.solvers.cvxpy_bridge.results import clear, publish
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -97,8 +101,9 @@ def counterpart(
     adapt: Adapt | None = None,
     risk: RiskMeasure | None = None,
 ) -> cp.Problem:
-    """The problem that `solve` solves, in the same variables and without parameters.
+    """The problem that `solve` solves, in the same variables and without the uncertain parameters.
 
+    Any other parameter is taken at its value, and a solve is refused once that has changed.
     With `adapt` it has affine rules, whose coefficients only `solve` reports.
     """
     model = Model(problem, uncertainty, adapt, risk)
@@ -112,4 +117,6 @@ def counterpart(
     # The constraints that pass through stay the user's own, so that a solve gives them duals.
     kept = {id(copy): written for written, copy in model.passed if not written.parameters()}
     constraints = [kept.get(id(each), each) for each in stated.constraints]
+    if others := [p for p in parameters_in(problem) if p.id not in model.uncertainty.data]:
+        constraints.append(Snapshot(others, "counterpart") == 0)
     return rewritten_problem(cp.Problem(stated.objective, constraints), marked)

@@ -65,6 +65,12 @@ def chance(
     )
     if not samples:
         raise ValueError("give samples of at least one parameter")
+    for variable in written_variables(joint):
+        if not sampled.isdisjoint(map(id, variable.parameters())):
+            raise ValueError(
+                f"the bounds of {variable.name()} are sampled, but bounds always hold; write them "
+                "as constraints"
+            )
     model = Model(joint, dict.fromkeys(samples, Box(0, 0)), None, None)
     outcomes = model.uncertainty.outcomes(samples, are_samples=True)
     labelled = (each for each in samples.values() if isinstance(each, pd.Series | pd.DataFrame))

@@ -169,6 +169,10 @@ def _normalized(slopes: Biaffine) -> tuple[Biaffine, Array]:
     """Each over a scale, which makes the multiples of one slope equal; and that scale."""
     scale, sign = np.zeros(slopes.size), np.ones(slopes.size)
     np.maximum.at(scale, slopes.row, np.abs(slopes.value) * (slopes.column > 0))
+    # Beside a cost of 1e11, a multiplier's entry of one must not shrink to what counts as rounding.
+    least = np.full(slopes.size, np.inf)
+    np.minimum.at(least, slopes.row, np.where(slopes.column > 0, np.abs(slopes.value), np.inf))
+    scale = np.minimum(scale, np.maximum(2.0**16 * least, 1))
     sign[slopes.row] = np.sign(slopes.value)
     scale = sign * np.where(scale > 0, scale, 1)
     return replace(slopes, value=slopes.value / scale[slopes.row]), scale

@@ -63,8 +63,9 @@ class Generation:
         self.is_priced = blocks_moving(region, stages[0].prices)
         if (in_rows & self.is_priced).any():
             raise NotUnderstoodError(
-                'with method="exact", the costs of variables that adapt must vary independently '
-                "of the data in their constraints; give each a set of its own"
+                "in the exact method, the costs of maxima and of variables that adapt must vary "
+                "independently of the data in those maxima and constraints; give each a set of "
+                "its own"
             )
         if len(stages[0].prices):
             stages = [stages[0].with_worst_prices(region, self.is_priced, first.columns)]

@@ -18,8 +18,13 @@ from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader, Maxima
 from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
-from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, parameters_in, rewritten
-from robustsc.solvers.cvxpy_bridge.leaves import assign, bounds_of, held_by
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    NotUnderstoodError,
+    parameters_in,
+    rewritten,
+    written_variables,
+)
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, bounds_of, held_by
 from robustsc.solvers.cvxpy_bridge.reader import distinct, read
 
 Adapt = Mapping[cp.Expression, Any]
@@ -167,7 +172,7 @@ class Model:
             raise TypeError("adapt must map variables to the parameters that each may depend on")
         stages, size = [], self.uncertainty.size
         named: set[int] = set()
-        for decided, known in adapt.items():
+        for decided, known in (*adapt.items(), *self._following(adapt)):
             entries = self.columns_of(decided)
             named |= {each.id for each in decided.variables()}
             known = list(known) if isinstance(known, list | tuple) else [known]
@@ -187,6 +192,27 @@ class Model:
         for variable in self.adapting:
             self._keep_within_bounds(variable, columns)
         return stages
+
+    def _following(self, adapt: Adapt) -> list[tuple[cp.Variable, list[cp.Parameter]]]:
+        """The variables of an inner counterpart, where they bound a term in variables that adapt.
+
+        They decide nothing, and so may see all the data.
+        """
+        named = {
+            v.id for each in adapt if isinstance(each, cp.Expression) for v in each.variables()
+        }
+        found: dict[int, cp.Variable] = {}
+        has_any = any(isinstance(each, Auxiliary) for each in self.variables)
+        rows = [written_variables(each) for each in self.problem.constraints if has_any]
+        while new := {
+            v.id: v
+            for row in rows
+            if any(v.id in named for v in row)
+            for v in row
+            if isinstance(v, Auxiliary) and v.id not in named
+        }:
+            found, named = found | new, named | set(new)
+        return [(each, self.uncertainty.parameters) for each in found.values()]
 
     def _keep_within_bounds(self, variable: cp.Variable, adaptive: Array) -> None:
         for name, value in variable.attributes.items():

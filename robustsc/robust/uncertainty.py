@@ -116,7 +116,7 @@ class Uncertainty:
             names = ", ".join(each.name() for each in self.parameters)
             raise ValueError(f"give a mapping with values for each of {names}, and no others")
         labels = [", ".join(each.name() for each in group) for group in groups]
-        arrays, rows = [], Labels()
+        arrays, rows, earlier = [], Labels(), list[Labels]()
         for group, label, values in zip(groups, labels, given.values(), strict=True):
             name, known = f"the values of {label}", rows.of_axes("sample")
             known.join(self._labels.get(tuple(each.id for each in group), Labels()))
@@ -126,7 +126,9 @@ class Uncertainty:
                 else known.matched(name, values, *ENTRIES)
             )
             arrays.append(finite(name, values))
-            rows = known
+            for other in earlier:
+                other.refuse_reordering(known)
+            rows, earlier = known, [*earlier, known]
         counts = {len(np.atleast_1d(each)) for each in arrays} if are_samples else {1}
         if len(counts) != 1 or not (count := counts.pop()):
             raise ValueError("every parameter needs the same number of samples, and at least one")

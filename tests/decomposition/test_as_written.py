@@ -97,6 +97,23 @@ def test_paths_that_share_no_history_are_refused_unless_all_is_seen():
     assert guesses(list(itertools.product([1, 5], repeat=2)), lambda path: path[0]) == 2
 
 
+def orders(paths):
+    order, demand = cp.Variable(4), cp.Parameter(4)
+    problem = cp.Problem(cp.Minimize(cp.norm1(order - demand)))
+    adapt = {order[t]: demand[:t] for t in range(1, 4)}
+    return scenario_tree(problem, {demand: paths}, adapt=adapt).certificate
+
+
+def test_draws_that_share_a_start_by_chance_are_refused_and_a_tree_may_stop_branching():
+    rng = np.random.default_rng(0)
+    regimes = np.column_stack([np.repeat([80, 120], 10), rng.normal(100, 9, (20, 3))])
+    for paths in (rng.poisson(100, (40, 4)), rng.poisson(100, (200, 4)), regimes):
+        with pytest.raises(ValueError, match="share no history"):
+            orders(paths)
+    levels = [[a, a + b, a + b, 1.1 * (a + b)] for a in (10, 50, 90) for b in (-4, 0, 4)]
+    assert orders(levels).objective == pytest.approx(80 / 3 + 8 / 3)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_rounding_tells_no_scenarios_apart_and_a_small_difference_does(unit):
     paths = np.array([[0.1, 0.2, 0.3, 1], [0.3, 0, 0.3, 9], [0.3, 1e-9, 0.3, 50]]) * [

@@ -227,7 +227,7 @@ def test_a_chance_constraint_knows_the_values_that_it_took():
     rows = rs.robust.chance(short <= 1, {noise: np.arange(10)}, 0.8)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), rows)
     assert rs.solve(problem).objective == pytest.approx(7 + 5 - 1)
-    with pytest.raises(ValueError, match="give chance samples of it too"):
+    with pytest.raises(ValueError, match="give it to chance as uncertain too"):
         rs.decomposition.scenario_tree(problem, {level: [1, 2]}, adapt={})
     level.value = 50.0
     for solve in (rs.solve, cp.Problem.solve):
@@ -247,3 +247,82 @@ def test_what_a_reformulation_adds_belongs_to_the_follower_or_the_scenario():
     whole = cp.Problem(hedged.objective, [*hedged.constraints, cp.sum(amount) >= demand])
     tree = rs.decomposition.scenario_tree(whole, {demand: [14, 28]}, adapt={amount: demand})
     assert tree.scenario_values == pytest.approx([60, 120])
+
+
+@pytest.mark.parametrize("method", ["affine", "exact"])
+def test_the_variables_of_an_inner_counterpart_wait_with_those_that_adapt(method):
+    amount, cost, demand = cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Parameter()
+    nominal = cp.Problem(cp.Minimize(cost @ amount))
+    hedged = rs.robust.counterpart(nominal, {cost: Budget([3, 4], [3, 0.5], 1)})
+    whole = cp.Problem(hedged.objective, [*hedged.constraints, cp.sum(amount) >= demand])
+    ball = {demand: WassersteinBall([14, 28], 0, Box(21, 7))}
+    found = rs.robust.solve(whole, ball, adapt={amount: demand}, method=method).certificate
+    assert found.objective == pytest.approx(90)
+
+
+def test_a_counterpart_knows_the_values_that_it_took():
+    x, cost, demand = cp.Variable(), cp.Parameter(), cp.Parameter(value=10.0)
+    hedged = rs.robust.counterpart(
+        cp.Problem(cp.Minimize(cost * x), [x >= demand]), {cost: Box(2, 1)}
+    )
+    assert hedged.solve() == pytest.approx(30)
+    with pytest.raises(ValueError, match="counterpart has taken"):
+        rs.decomposition.scenario_tree(hedged, {demand: [10, 20]}, adapt={x: demand})
+    demand.value = 20.0
+    with pytest.raises(ValueError, match="call counterpart again"):
+        rs.solve(hedged)
+
+
+def test_a_sampled_bound_is_refused():
+    capacity = cp.Parameter(value=5.0)
+    with pytest.raises(ValueError, match="write them as constraints"):
+        rs.robust.chance(cp.Variable(bounds=[0, capacity]) >= 1, {capacity: [1, 2]}, 0.5)
+
+
+def test_labels_are_matched_in_lists_and_columns_and_across_parameters():
+    column, stock = cp.Parameter((3, 1)), cp.Variable((3, 1))
+    problem = cp.Problem(cp.Minimize(cp.sum(stock)), [stock >= column])
+    for center, outcome in ((SIZES, SHUFFLED.to_frame("now")), (SIZES.to_frame("mean"), SHUFFLED)):
+        result = rs.robust.solve(problem, {column: Box(center, 1)}, adapt={stock: column})
+        assert result.at(outcome)[stock].ravel() == pytest.approx(SIZES.to_numpy())
+    assert WassersteinBall([SIZES, SHUFFLED], 1).samples.tolist() == [SIZES.tolist()] * 2
+
+    one, other, x = cp.Parameter(3), cp.Parameter(3), cp.Variable(3)
+    first, later = (
+        cp.Problem(cp.Minimize(cp.Variable(nonneg=True))),
+        cp.Problem(cp.Minimize(cp.sum(x)), [x >= one + other]),
+    )
+    numbered = pd.Series([1, 2, 3])
+    for make in (
+        lambda: rs.robust.chance(x >= one + other, {one: [SIZES], other: [SHUFFLED]}, 1),
+        lambda: rs.robust.solve(later, {one: Box(numbered, 1), other: Box(numbered[::-1], 1)}),
+        lambda: rs.decomposition.benders(first, later, {one: [SIZES], other: [SHUFFLED]}),
+        lambda: rs.decomposition.worst_case(
+            first, later, {one: Box(SIZES, 1), other: rs.decomposition.Failures(1, SHUFFLED > 5)}
+        ),
+    ):
+        with pytest.raises(ValueError, match="different orders"):
+            make()
+
+
+def reservoir(money, region):
+    inflow, stored = cp.Parameter(2), cp.Variable(2, bounds=[0, 12])
+    burnt, short, capacity = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True), cp.Variable()
+    rows = [stored <= cp.hstack([5, stored[0]]) + inflow - 9 + burnt + short, burnt <= capacity]
+    cost = money * (np.array([30, 55]) @ burnt + 1000 * cp.sum(short) + 20 * capacity)
+    adapt = {each[t]: inflow[: t + 1] for each in (stored, burnt, short) for t in range(2)}
+    found = rs.robust.solve(cp.Problem(cp.Minimize(cost), rows), {inflow: region}, adapt=adapt)
+    assert found.certificate.status == "optimal"
+    return found.certificate.objective / money
+
+
+@pytest.mark.parametrize(
+    "region",
+    [
+        WassersteinBall([[0, 9], [6, 2], [6, 9]], 1, Box(5, 5), np.inf),
+        WassersteinBall([[0, 9], [6, 2], [6, 9]], 1, Box(5, 5), 2),
+        Ellipsoid(5, 5),
+    ],
+)
+def test_the_unit_of_money_changes_nothing(region):
+    assert reservoir(1e9, region) == pytest.approx(reservoir(1, region), rel=1e-4)

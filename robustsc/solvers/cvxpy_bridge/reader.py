@@ -90,7 +90,7 @@ class _Reader:
                 if each.id in self._varying:
                     raise ValueError(
                         f"{parameter.maker} has taken {each.name()} at its value, so it cannot "
-                        f"vary; give {parameter.maker} samples of it too"
+                        f"vary; give it to {parameter.maker} as uncertain too"
                     )
         elif isinstance(parameter, cp.CallbackParam) and self._varying:
             raise ValueError(
