@@ -24,7 +24,7 @@ from robustsc.solvers.cvxpy_bridge.last_check import (
 from robustsc.solvers.cvxpy_bridge.leaves import assigned
 from robustsc.solvers.program import Settings
 
-# Constraints are checked at so many of a ball's samples, and at so many extreme points of the sets.
+# The plan is checked at so many of a ball's samples, and at so many extreme points of the sets.
 _SAMPLES, _EXTREMES = 8, 4
 
 
@@ -43,13 +43,14 @@ def checked(
         decided = {v: x[model.columns.of(v), k].reshape(v.shape) for v in model.adapting}
         return decided | uncertainty.by_parameter(outcomes[k])
 
-    conditions, values, agrees = conditions_of(problem), np.zeros(len(outcomes)), True
-    for k in range(len(outcomes)):
+    # The method's own values stand for the samples that are not checked.
+    conditions, values, agrees = conditions_of(problem), believed.copy(), True
+    for k in (*range(min(count, _SAMPLES)), *range(count, len(outcomes))):
+        # There is no second stage to check where the time ran out before it was solved.
+        if not np.isfinite(x[model.adaptive, k]).all():
+            continue
         with assigned(given(k)):
             values[k] = objective_of(problem)
-        # There is no second stage to check where the time ran out before it was solved.
-        if not (k < _SAMPLES or k >= count) or not np.isfinite(x[model.adaptive, k]).all():
-            continue
         if (broken := first_broken(conditions, given(k))) is not None:
             return without_plan(certificate, broken)
         agrees &= not np.isfinite(believed[k]) or is_worth(problem.objective, believed[k], given(k))

@@ -24,6 +24,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     Counterpart,
     NotUnderstoodError,
     rewritten_problem,
+    written_nodes,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import (
     CurvePoints,
@@ -87,6 +88,7 @@ _RESERVED_NAME = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_STEM = 200
+_MOST_FOR_DEFAULT = 3000
 # How cvxpy fails on an atom that it lets a user write, in a shape or place that it cannot compile.
 _FAILURES = (AssertionError, IndexError, NotImplementedError, ValueError)
 
@@ -264,14 +266,28 @@ def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
         # The reader has made each such fraction as good as its exponent.
         warnings.filterwarnings("ignore", ".* is being approximated")
         warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")
-        if varying is None:
+        if varying is None and _is_small(problem):
             return problem.get_problem_data(_Matrices(), ignore_dpp=True)
-        # A backend is named, as the default gives no maps where no parameter is left.
-        if sum(each.size for each in varying) >= keys.DPP_PARAM_THRESHOLD:
+        if sum(each.size for each in varying or ()) >= keys.DPP_PARAM_THRESHOLD:
             # COO is far faster on large parameters, but fails on a factor such as 0 * parameter.
             with suppress(ValueError):
                 return problem.get_problem_data(_Matrices(), canon_backend=cp.COO_CANON_BACKEND)
-        return problem.get_problem_data(_Matrices(), canon_backend=cp.SCIPY_CANON_BACKEND)
+        return problem.get_problem_data(
+            _Matrices(), ignore_dpp=varying is None, canon_backend=cp.SCIPY_CANON_BACKEND
+        )
+
+
+def _is_small(problem: cp.Problem) -> bool:
+    """cvxpy's default backend is twice as fast as SciPy's on small models.
+
+    It gives no maps of parameters, and on 15,000 columns takes ten times as long and 300 MB more.
+    """
+    if sum(variable.size for variable in problem.variables()) > _MOST_FOR_DEFAULT:
+        return False
+    terms = (
+        node for node in written_nodes(problem) if node.args and isinstance(node, cp.Expression)
+    )
+    return all(term.size <= _MOST_FOR_DEFAULT for term in terms)
 
 
 def _uncompilable(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> list[Any]:
