@@ -64,12 +64,12 @@ class RulePlan:
         return with_maxima(model, x, outcomes)
 
     def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
-        model, rules = self.counterpart.model, self.rules()
+        model = self.counterpart.model
         x = np.repeat(self.x[: len(model.columns), None], len(outcomes), axis=1)
-        for event in np.unique(events):
+        for event, rule in enumerate(() if self.policy.values is None else self.rules()):
             own = np.flatnonzero(events == event)
             data = np.insert(model.uncertainty.lifted(outcomes[own], event), 0, 1, axis=1)
-            x[np.ix_(model.adaptive, own)] = rules[event] @ data.T
+            x[np.ix_(model.adaptive, own)] = rule @ data.T
         return with_maxima(model, x, outcomes)
 
     def _events(self, outcomes: Array) -> Array:

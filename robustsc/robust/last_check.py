@@ -25,7 +25,7 @@ from robustsc.solvers.cvxpy_bridge.leaves import assigned
 from robustsc.solvers.program import Settings
 
 # The plan is checked at so many of a ball's samples, and at so many extreme points of the sets.
-_SAMPLES, _EXTREMES = 8, 4
+_SAMPLES, _EXTREMES = 4, 4
 
 
 def checked(

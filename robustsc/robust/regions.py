@@ -15,6 +15,7 @@ from robustsc._checks import Array
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Rows
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
+from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.parametric import Parametric
 from robustsc.solvers.dispatch import choose
 from robustsc.solvers.program import Outcome, Program, Settings
@@ -66,15 +67,19 @@ class Region:
         parameters, values = ([copies[0]], copies[1]) if copies else ([], np.zeros((1, 0)))
         values = np.column_stack([values, np.ones(len(values))])
         problem = cp.Problem(cp.Minimize(0 * cp.sum(point)), list(constraints))
-        parametric = Parametric(problem, parameters, name)
-        program = parametric.compiled.program
+        if not problem.is_dcp():
+            raise ValueError(f"{name} must be convex, by the rules of cvxpy")
+        parametric = Parametric(problem, parameters, name) if copies else None
+        compiled = parametric.compiled if parametric else Compiled(problem)
+        program = compiled.program
+        limit = values @ parametric.limit.T if parametric else program.rows.limit[None]
         if program.is_discrete or program.curves:
             raise ValueError(f"{name} must be convex, with continuous variables")
 
         reader = BiaffineReader({each.id: 1 + np.arange(each.size) for each in parameters})
         terms, place = reader(point), np.zeros(len(reader.columns), dtype=int)
         for variable, _ in reader.columns.blocks.values():
-            place[reader.columns.of(variable)] = parametric.compiled.columns(variable).ravel()
+            place[reader.columns.of(variable)] = compiled.columns(variable).ravel()
         moving, fixed = terms.where(terms.column > 0), terms.where(terms.column == 0)
         directions = sp.csr_array(
             (moving.value, (moving.row, place[moving.column])), (point.size, program.size)
@@ -94,7 +99,7 @@ class Region:
             np.tile(program.lower, (count, 1)),
             np.tile(program.upper, (count, 1)),
             sp.vstack([rows.matrix, -cones.slack.matrix], format="csr"),
-            np.hstack([values @ parametric.limit.T, np.tile(cones.slack.offset, (count, 1))]),
+            np.hstack([limit, np.tile(cones.slack.offset, (count, 1))]),
             np.array(kinds, dtype=int)[cone],
             np.diff(cone, prepend=-1) > 0,
             np.append(np.zeros(len(sizes) - len(cones.power)), cones.power)[cone],
