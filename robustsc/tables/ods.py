@@ -49,10 +49,11 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
         for name in ("mimetype", "META-INF/manifest.xml"):
             files.writestr(name, archive.read(name))
     copy.seek(0)
-    book = CalamineWorkbook.from_filelike(copy, load_merged_cells=False)
+    book = CalamineWorkbook.from_filelike(copy)
+    sheets = {n: book.get_sheet_by_name(n, load_merged_cells=False) for n in book.sheet_names}
     return {
-        name: _restored(limited(book.get_sheet_by_name(name).to_python(False), name), special)
-        for name in book.sheet_names
+        name: _restored(limited(sheet.to_python(False), name), special)
+        for name, sheet in sheets.items()
     }
 
 
