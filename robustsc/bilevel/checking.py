@@ -23,19 +23,18 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     written_variables,
 )
 from robustsc.solvers.cvxpy_bridge.last_check import (
+    MISMATCH,
     conditions_of,
     described,
     first_broken,
     warn_of_mismatch,
 )
-from robustsc.solvers.cvxpy_bridge.leaves import assign, at_value
+from robustsc.solvers.cvxpy_bridge.leaves import assign, at_value, is_all_integer
 from robustsc.solvers.cvxpy_bridge.terms import size
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE, Settings
 
 # A cost near zero is measured against this share of the size of its terms.
 _SHARE = 0.01
-# A cost that is off by this share of its terms shows that another follower was solved.
-_MISMATCH = 1e-3
 
 Sizes = dict[cp.Variable, float]
 
@@ -128,7 +127,7 @@ def best_reply(
     alone.units.write_back()
     lowest, best = float(np.sum(value_of(cost))), {variable: variable.value for variable in own}
     believed = alone.scale * solved.objective + data.offset
-    is_misread = abs(believed - lowest) > _MISMATCH * np.sum(_room(cost, sizes))
+    is_misread = abs(believed - lowest) > MISMATCH * np.sum(_room(cost, sizes))
     assign(present)
     if is_misread and not any(each.is_optimistic for each in counterparts_in(cost)):
         warn_of_mismatch(f"the follower's cost as written is {lowest:.10g}, not {believed:.10g}")
@@ -184,8 +183,7 @@ def _noise(sizes: Sizes, *problems: cp.Problem) -> dict[int, Any]:
 
 
 def _unit(variable: cp.Variable, sizes: Sizes) -> float:
-    is_integer = variable.attributes["boolean"] is True or variable.attributes["integer"] is True
-    return 0 if is_integer else sizes.get(variable, min(1, *sizes.values()))
+    return 0 if is_all_integer(variable) else sizes.get(variable, min(1, *sizes.values()))
 
 
 def _room(expression: cp.Expression, sizes: Sizes) -> Array:

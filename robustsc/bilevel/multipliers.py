@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from robustsc.bilevel.reading import Matrices, read
 from robustsc.solvers.cvxpy_bridge.atoms import is_comparison, is_equality
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
+from robustsc.solvers.cvxpy_bridge.reader import distinct
 
 Multipliers = Mapping[cp.Constraint, cp.Variable]
 
@@ -35,7 +36,7 @@ def read_with_prices(
         left = excess(row) - cp.reshape(named.pop(row.id), row.shape, order="F")
         return left == 0 if is_equality(row) else left <= 0
 
-    rows = list(map(eased, {row.id: row for row in problem.constraints}.values()))
+    rows = list(map(eased, distinct(problem.constraints)))
     data = read(cp.Problem(problem.objective, rows), own, leaders_rows)
     if data.whole.any():
         raise ValueError("a follower with integers has no multipliers")

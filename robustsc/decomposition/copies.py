@@ -24,7 +24,7 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
     CurvePoints,
     as_written,
     assigned,
-    bounds_of,
+    value_or_nearest_zero,
 )
 from robustsc.solvers.cvxpy_bridge.reader import read
 
@@ -75,7 +75,7 @@ class Copies:
 
     def decisions(self) -> dict[cp.Variable, Array]:
         return {
-            as_written(v): np.array([_value_of(each) for each in self._copies[v.id]])
+            as_written(v): np.array([value_or_nearest_zero(each) for each in self._copies[v.id]])
             for v in self._variables
         }
 
@@ -172,11 +172,6 @@ def _look_drawn(unseen: Array, shown: Array) -> bool:
     return not spans(sp.csr_array(history.T), sp.csr_array(unseen[:, is_varied].T)).all()
 
 
-def _value_of(variable: cp.Variable) -> Array:
-    """One that no row needed takes the value nearest zero that its bounds allow."""
-    return np.clip(0, *bounds_of(variable)) if variable.value is None else variable.value
-
-
 def _groups(rows: Array) -> tuple[Array, Array]:
     """The first of each set of equal rows, and each row's set."""
     _, first, group = np.unique(rows, axis=0, return_index=True, return_inverse=True)
@@ -185,10 +180,9 @@ def _groups(rows: Array) -> tuple[Array, Array]:
 
 def _entries_of(decided: Any) -> tuple[cp.Variable, Array]:
     """The variable of which `decided` is a slice, and the positions of its entries."""
-    nodes = list(written_nodes(decided)) if isinstance(decided, cp.Expression) else [None]
-    if [isinstance(node, cp.Variable) for node in nodes if role_of(node) is not Role.SELECTION] != [
-        True
-    ]:
+    nodes = written_nodes(decided) if isinstance(decided, cp.Expression) else []
+    selected = [node for node in nodes if role_of(node) is not Role.SELECTION]
+    if len(selected) != 1 or not isinstance(selected[0], cp.Variable):
         raise ValueError(f"{decided} is neither a variable of the problem nor some of its entries")
     (variable,) = decided.variables()
     with assigned({variable: 1.0 + np.arange(variable.size).reshape(variable.shape)}):

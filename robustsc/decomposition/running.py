@@ -144,10 +144,7 @@ def certificate_of(
     seconds = time.perf_counter() - started
     bound = first.sign * outcome.bound if np.isfinite(outcome.bound) else None
     if outcome.x is None:
-        status: Any = (
-            outcome.status if outcome.status in ("infeasible", "unbounded") else "no_solution"
-        )
-        return Certificate(status, None, bound, None, seconds, method, solver)
+        return Certificate(outcome.status_without_plan, None, bound, None, seconds, method, solver)
     return certify(
         first.sign * value,
         bound,

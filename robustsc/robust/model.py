@@ -24,7 +24,12 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     rewritten,
     written_variables,
 )
-from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, bounds_of, held_by
+from robustsc.solvers.cvxpy_bridge.leaves import (
+    Auxiliary,
+    assign,
+    bounds_of,
+    value_or_nearest_zero,
+)
 from robustsc.solvers.cvxpy_bridge.reader import distinct, read
 
 Adapt = Mapping[cp.Expression, Any]
@@ -133,7 +138,7 @@ class Model:
 
         A variable that no row needed takes the value nearest zero that its bounds allow.
         """
-        assign({v: np.clip(0, *bounds_of(v)) for v in self.variables if held_by(v) is None})
+        assign({v: value_or_nearest_zero(v) for v in self.variables})
         for above, term in (*self._epigraphs, (self._certain_cost, self.certain_cost)):
             assign({above: value_of(term)})
         return columns.values()

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc.solvers.backend import Backend, OutOfRangeError
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
+from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, certify
 from robustsc.solvers.checked import Solvers, solve_checked
 from robustsc.solvers.chords import solve_lowered, with_true_bound
 from robustsc.solvers.conic import Clarabel
@@ -21,6 +21,7 @@ from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
 from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in
 from robustsc.solvers.cvxpy_bridge.last_check import (
+    MISMATCH,
     conditions_of,
     described,
     first_broken,
@@ -39,8 +40,7 @@ from robustsc.solvers.watch import watching
 
 # SCIP and Clarabel take a program with more entries too slowly to give a second opinion.
 _MOST_FOR_ANOTHER = 50_000
-# An objective that is off by this share of its terms shows that another model was solved.
-_MISMATCH = 1e-3
+# How many times more exactly tangents are met, once a plan has failed the last check.
 _FINER = 1e5
 
 
@@ -125,9 +125,9 @@ def report(
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
     seconds = time.perf_counter() - started
     if outcome.x is None:
-        statuses: dict[str, Status] = {"infeasible": "infeasible", "unbounded": "unbounded"}
-        status = statuses.get(outcome.status, "no_solution")
-        certificate = Certificate(status, None, bound, None, seconds, method, solver)
+        certificate = Certificate(
+            outcome.status_without_plan, None, bound, None, seconds, method, solver
+        )
     else:
         certificate = certify(
             objective,
@@ -161,11 +161,11 @@ def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, fl
         compiled.write_back(outcome)
         return outcome, claimed
     # A solver may leave slack in an epigraph, but its value is never too good.
-    is_worse = (objective - claimed) / compiled.scale > _MISMATCH * turnover
+    is_worse = (objective - claimed) / compiled.scale > MISMATCH * turnover
     if (
         is_worse
         and not any(each.is_optimistic for each in counterparts_in(problem.objective))
-        and not is_worth(problem.objective, claimed, or_better=True, gap=_MISMATCH)
+        and not is_worth(problem.objective, claimed, or_better=True, gap=MISMATCH)
     ):
         cause = f"the objective as written is {objective:.10g}, not {claimed:.10g}"
         return replace(outcome, bound=-math.inf, cause=cause), objective

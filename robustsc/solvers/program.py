@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array, number
-from robustsc.solvers.certificate import DEFAULT_GAP
+from robustsc.solvers.certificate import DEFAULT_GAP, Status
 from robustsc.solvers.cones import Cones
 from robustsc.solvers.curves import Affine, Curves, Rows, scaled
 from robustsc.solvers.watch import Watch
@@ -277,6 +277,10 @@ class Outcome:
     noise: Array | float = 1e-8
     tangents: Rows | None = None
     cause: str | None = None
+
+    @property
+    def status_without_plan(self) -> Status:
+        return self.status if self.status in ("infeasible", "unbounded") else "no_solution"
 
 
 @dataclass(frozen=True)

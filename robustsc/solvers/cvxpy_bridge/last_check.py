@@ -18,9 +18,11 @@ from robustsc._checks import Array
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.cvxpy_bridge.evaluation import Evaluator
 from robustsc.solvers.cvxpy_bridge.expressions import written_nodes
-from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by
+from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by, is_all_integer
 from robustsc.solvers.program import FEASIBILITY_TOLERANCE
 
+# An objective that is off by this share of its terms shows that another model was solved.
+MISMATCH = 1e-3
 _MOVES = 8
 # Without a solver's own word, an amount is as good as none below this share of the largest.
 _NOISE, _LEAST_NOISE = 1e-7, 1e-8
@@ -37,7 +39,7 @@ def conditions_of(problem: cp.Problem) -> list[Any]:
         if isinstance(node, indicator):
             conditions += node.args
         elif isinstance(node, cp.Variable):
-            conditions += node.domain + [node] * _is_integer(node)
+            conditions += node.domain + [node] * _has_integers(node)
     return conditions
 
 
@@ -58,7 +60,10 @@ def first_broken(
                     suspects.append((condition, each, miss, FEASIBILITY_TOLERANCE * size))
         if not suspects:
             return None
-        plays, random = _plays([each for _, each, _, _ in suspects], given, noise), _seeded()
+        plays, random = (
+            _plays([each for _, each, _, _ in suspects], given, noise),
+            np.random.default_rng(0),
+        )
         for _ in range(_MOVES):
             moved = {
                 leaf: value + random.uniform(-4, 4, value.shape) * play
@@ -113,11 +118,7 @@ def warn_of_mismatch(fault: str) -> None:
     warnings.warn(f"the last check failed: {fault}", RuntimeWarning, stacklevel=4)
 
 
-def _seeded() -> np.random.Generator:
-    return np.random.default_rng(0)
-
-
-def _is_integer(leaf: Any) -> bool:
+def _has_integers(leaf: Any) -> bool:
     return bool(leaf.attributes["boolean"] or leaf.attributes["integer"])
 
 
@@ -133,8 +134,7 @@ def _plays(
     def noise_of(leaf: Any) -> Array | float:
         if noise is not None:
             return np.abs(dense(noise.get(leaf.id, 0.0)))
-        is_exact = leaf.attributes["boolean"] is True or leaf.attributes["integer"] is True
-        return 0.0 if is_exact else usual
+        return 0.0 if is_all_integer(leaf) else usual
 
     return {
         leaf: (value, FEASIBILITY_TOLERANCE * np.abs(value) + noise_of(leaf))

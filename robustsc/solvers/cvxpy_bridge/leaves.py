@@ -141,6 +141,16 @@ def bounds_of(leaf: Leaf) -> tuple[Array, Array]:
     return low, high
 
 
+def value_or_nearest_zero(variable: cp.Variable) -> Any:
+    """One that no row needed takes the value nearest zero that its bounds allow."""
+    value = held_by(variable)
+    return np.clip(0, *bounds_of(variable)) if value is None else value
+
+
+def is_all_integer(leaf: Leaf) -> bool:
+    return leaf.attributes["boolean"] is True or leaf.attributes["integer"] is True
+
+
 def signs_within(low: Array, high: Array) -> dict[str, bool]:
     """The sign of what lies between these bounds, as attributes of a leaf."""
     if (low >= 0).all():

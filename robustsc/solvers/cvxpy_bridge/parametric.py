@@ -19,10 +19,6 @@ from robustsc.solvers.cvxpy_bridge.reader import read
 Range = tuple[Array, Array]
 
 
-class NotAffineError(NotUnderstoodError):
-    """The problem may be convex for any given parameters, but its data are not affine in them."""
-
-
 @dataclass(frozen=True)
 class Entries:
     """Entry k of the matrix is at (rows[k], columns[k]), and is values[k] @ [parameters, 1]."""
@@ -144,7 +140,7 @@ def _disciplined(
     def lifted(node: Any) -> Any:
         if role_of(node) is Role.BILINEAR_MAP and node.parameters():
             # cvxpy's backends for parameters take neither kron nor convolve of one in every place.
-            raise NotAffineError(f"in {what}, this product may hold nothing that varies", node)
+            raise NotUnderstoodError(f"in {what}, this product may hold nothing that varies", node)
         is_joint = role_of(node) in PRODUCTS and all(each.parameters() for each in node.args)
         return node.copy(list(map(named, node.args))) if is_joint else node
 
@@ -158,7 +154,7 @@ def _disciplined(
     problem = cp.Problem(objective, constraints + definitions)
     if not problem.is_dpp(quad_form_dpp="qp"):
         broken = [o for o, part in zip(written, parts, strict=True) if not part.is_dcp(dpp=True)]
-        raise NotAffineError(
+        raise NotUnderstoodError(
             f"{what} must be affine in what it takes as given, by cvxpy's DPP rules", *broken[:1]
         )
     return problem
