@@ -131,7 +131,9 @@ def solve_stages(
     certificate = with_true_bound(result.certificate, lowered, first_stage, settings)
     publish(recourse, None)
     publish(first_stage, certificate)
-    return replace(result, certificate=certificate)
+    # The search's own bounds are over the chords.
+    history = result.history if lowered is None else result.history.assign(bound=np.nan)
+    return replace(result, certificate=certificate, history=history)
 
 
 def _by_benders(

@@ -23,14 +23,13 @@ from robustsc.decomposition.stages import FirstStage, Recourse, require_stages
 from robustsc.decomposition.vertices import Failures, Vertices
 from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, Status, certify
 from robustsc.solvers.chords import has_chords
-from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
 from robustsc.solvers.cvxpy_bridge.last_check import (
     conditions_of,
     first_broken,
     is_worth,
     without_plan,
-    without_proof,
+    without_value,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import assign, refuse_structure
 from robustsc.solvers.cvxpy_bridge.results import clear
@@ -142,7 +141,7 @@ def _checked(
     assert certificate.objective is not None
     x, conditions, is_exact = first.values(), conditions_of(whole), not has_chords(whole)
     own = [v for v in written_variables(whole) if v.id in recourse.columns]
-    values, agrees = [], True
+    agrees = True
     for outcome in outcomes:
         assign(dict.fromkeys(own) | outcome)
         data = np.concatenate([*(each.ravel(order="F") for each in outcome.values()), [1]])
@@ -157,8 +156,7 @@ def _checked(
         agrees &= is_worth(
             whole.objective, certificate.objective, outcome, or_better=True, gap=settings.gap
         )
-        values.append(first.sign * objective_of(whole))
-    return certificate if agrees else without_proof(certificate, first.sign * max(values))
+    return certificate if agrees else without_value(certificate)
 
 
 def run_generation(

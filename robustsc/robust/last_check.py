@@ -19,7 +19,7 @@ from robustsc.solvers.cvxpy_bridge.last_check import (
     first_broken,
     is_worth,
     without_plan,
-    without_proof,
+    without_value,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import assigned
 from robustsc.solvers.program import Settings
@@ -68,7 +68,7 @@ def checked(
         kept = values[worst] - model.sign * excess
         agrees &= is_worth(problem.objective, kept, given(worst), or_better=True)
     if not agrees:
-        return without_proof(certificate, model.sign * max(most, model.sign * promised))
+        return without_value(certificate)
     is_worst_case = not (uncertainty.is_ambiguous or model.stages) and settings.seconds_left
     if is_worst_case and has_chords(problem):
         return replace(certificate, objective=float(values[worst]))

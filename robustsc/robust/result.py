@@ -12,6 +12,7 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.robust.model import Model
 from robustsc.solvers.certificate import Certificate, NoPlanError
+from robustsc.solvers.chords import has_chords
 from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
 from robustsc.solvers.cvxpy_bridge.columns import looked_up
 from robustsc.solvers.cvxpy_bridge.leaves import as_written
@@ -90,7 +91,8 @@ class RobustResult:
         if not self._model.stages and self.certificate.bound is not None:
             # Where nothing may wait, every policy is a static plan.
             return self.certificate.bound
-        bound = plan.policy_bound()
+        # A bound over chords does not hold in the true model.
+        bound = None if has_chords(self._model.written) else plan.policy_bound()
         return None if bound is None else self._model.sign * bound
 
     @property

@@ -50,6 +50,9 @@ def with_true_bound(
     """`found` is over the chords, and its objective is its plan's true value."""
     if lowered is None or found.status == "unbounded":
         return found
+    if found.has_plan and found.bound is None:
+        # A proof that a check has withdrawn is not restored by the same reading of the model.
+        return found
     seconds = found.seconds + lowered.seconds
     if found.objective is None:
         status: Any = "infeasible" if lowered.status == "infeasible" else "no_solution"

@@ -140,6 +140,19 @@ def test_a_bound_over_chords_holds_in_the_true_model(error, status):
         assert found.objective <= best <= found.bound <= found.objective + 10 * error + 0.05
 
 
+def test_no_other_bound_is_taken_from_the_chords():
+    order, rush, late = cp.Variable(bounds=[0, 300]), cp.Variable(), cp.Parameter()
+    unsold = rs.demand.leftover(rs.demand.Normal(100, 20), order, linearization=rs.demand.Chords(2))
+    first = cp.Problem(cp.Maximize(6 * order))
+    recourse = cp.Problem(cp.Maximize(-10 * unsold - rush), [rush >= late])
+    robust = rs.robust.solve(first + recourse, {late: rs.sets.Box(1, 1)}, adapt={rush: late})
+    assert robust.certificate.has_plan
+    assert robust.policy_bound is None
+    history = rs.decomposition.benders(first, recourse, {late: [0, 2]}).history
+    assert len(history)
+    assert history.bound.isna().all()
+
+
 def test_a_limit_that_only_the_chords_cannot_meet_is_not_called_infeasible():
     order, chords = cp.Variable(bounds=[90, 90]), rs.demand.Chords(5)
     unsold = rs.demand.leftover(rs.demand.Uniform(0, 200), order, linearization=chords)

@@ -99,6 +99,8 @@ def test_a_broken_reader_is_caught(method, place, monkeypatch):
         found = method(*shop(place))
     assert found.status in ("feasible", "no_solution")
     assert found.bound is None
+    if method in (by_static, by_robust, by_exact, by_ball, by_worst_case):
+        assert found.objective is None
     assert any("as written" in str(each.message) or "breaks" in str(each.message) for each in said)
 
 

@@ -99,7 +99,15 @@ def is_worth(
 def without_plan(certificate: Certificate, broken: Any) -> Certificate:
     """What is left of a certificate whose plan breaks a condition."""
     warn_of_mismatch(f"the plan breaks {described(broken)}, and is not returned")
-    return replace(certificate, status="no_solution", objective=None, bound=None, gap=None)
+    return _withdrawn(certificate)
+
+
+def without_value(certificate: Certificate) -> Certificate:
+    """What is left where the objective is not as claimed, and a few outcomes cannot value it."""
+    warn_of_mismatch(
+        "the objective as written is not the one that was solved, so no plan is returned"
+    )
+    return _withdrawn(certificate)
 
 
 def without_proof(certificate: Certificate, value: float) -> Certificate:
@@ -116,6 +124,10 @@ def described(condition: Any) -> str:
 
 def warn_of_mismatch(fault: str) -> None:
     warnings.warn(f"the last check failed: {fault}", RuntimeWarning, stacklevel=4)
+
+
+def _withdrawn(certificate: Certificate) -> Certificate:
+    return replace(certificate, status="no_solution", objective=None, bound=None, gap=None)
 
 
 def _has_integers(leaf: Any) -> bool:
