@@ -28,6 +28,7 @@ def spread(
     jobs: int = 1,
     scheduler: Any = None,
     progress: str | None = None,
+    done: Callable[[Value], Any] = lambda value: None,
 ) -> list[Value]:
     """`[function(item) for item in items]`, in parallel. Ctrl-C ends the whole series.
 
@@ -39,6 +40,8 @@ def spread(
         The address of a Dask scheduler, or a client of one, to use instead.
     progress
         The label of a progress bar on standard error.
+    done
+        Is given each value in turn, so that those before a Ctrl-C can be kept.
     """
     items = list(items)
     task = partial(_run_in_series, function, next_id())
@@ -60,6 +63,7 @@ def spread(
         ):
             reserve_ids(used_ids)
             values.append(value)
+            done(value)
     return values
 
 

@@ -412,7 +412,7 @@ class _Tails(_BuiltIn):
 
     @property
     @abstractmethod
-    def _mixture(self) -> list[tuple[float, float]]:
+    def mixture(self) -> list[tuple[float, float]]:
         """Pairs of confidence and weight."""
 
     def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
@@ -422,7 +422,7 @@ class _Tails(_BuiltIn):
             threshold = cp.Variable()
             return threshold - cp.pos(threshold - profits) / (1 - confidence)
 
-        utility = sum(weight * tail(confidence) for confidence, weight in self._mixture if weight)
+        utility = sum(weight * tail(confidence) for confidence, weight in self.mixture if weight)
         return expectation(utility)
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
@@ -434,7 +434,7 @@ class _Tails(_BuiltIn):
 
     def _in_tails(self, profits: Array, p: Array) -> Array:
         parts = [
-            weight * fill_from_worst(profits, p / (1 - level), 1) for level, weight in self._mixture
+            weight * fill_from_worst(profits, p / (1 - level), 1) for level, weight in self.mixture
         ]
         return np.sum(parts, axis=0)
 
@@ -442,7 +442,7 @@ class _Tails(_BuiltIn):
         if not ambiguity.is_point and np.ptp(profits):
             member, constraints = ambiguity.member(nominal)
             scaled, mixed = _standardized(profits), 0
-            for confidence, weight in self._mixture:
+            for confidence, weight in self.mixture:
                 tail = cp.Variable(len(profits), nonneg=True)
                 constraints += [cp.sum(tail) == 1, (1 - confidence) * tail <= member]
                 mixed += weight * (scaled @ tail)
@@ -464,7 +464,7 @@ class CVaR(_Tails):
         confidence_level(self.confidence)
 
     @property
-    def _mixture(self) -> list[tuple[float, float]]:
+    def mixture(self) -> list[tuple[float, float]]:
         return [(self.confidence, 1.0)]
 
 
@@ -480,7 +480,7 @@ class MeanCVaR(_Tails):
         number("weight", self.weight, 0, 1)
 
     @property
-    def _mixture(self) -> list[tuple[float, float]]:
+    def mixture(self) -> list[tuple[float, float]]:
         return [(0.0, 1 - self.weight), (self.confidence, self.weight)]
 
 
@@ -498,7 +498,7 @@ class Spectral(_Tails):
         object.__setattr__(self, "weights", tuple(weights.tolist()))
 
     @property
-    def _mixture(self) -> list[tuple[float, float]]:
+    def mixture(self) -> list[tuple[float, float]]:
         return list(zip(self.confidences, self.weights, strict=True))
 
 

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,20 +15,29 @@ from robustsc._checks import distribution, number
 from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
 from robustsc.continuous import DemandSet
-from robustsc.decomposition.neighbours import neighbours
 from robustsc.demand import Chords, Tangents
 from robustsc.demand.distributions import as_demand
+from robustsc.network.data.failures import Sample
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import FIRST_TANGENTS, DesignProblem
-from robustsc.network.methods import solving
+from robustsc.network.methods import realised, solving
 from robustsc.network.methods.adversary import Adversary
 from robustsc.network.methods.diagnosis import conflicts
 from robustsc.network.methods.extensive import ExtensiveForm
-from robustsc.network.methods.sampling import beyond_the_sample, draw
+from robustsc.network.methods.sampling import (
+    draw,
+    estimated,
+    refuse_what_draws_miss,
+    solve_on_draws,
+)
+from robustsc.network.methods.starts import is_first_start_worst, solve_over_starts
 from robustsc.network.require import Requirement, by_scenario
 from robustsc.network.result.design import Design
-from robustsc.network.result.given import Given
+from robustsc.network.result.given import Given, loaded
+from robustsc.network.result.measured import draws_demand
+from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.planned import binding_plan, following
 from robustsc.network.result.solution import design_of
 from robustsc.risk import RiskMeasure, WorstCase
 from robustsc.sets import UncertaintySet
@@ -91,13 +99,14 @@ class Network(NetworkTables):
         progress: bool | None = None,
         demand: DemandSet | None = None,
         foresight: bool = False,
+        risk_over: str = "all",
     ) -> Design:
         """Find the best design, and the best flows for it in every scenario.
 
         Parameters
         ----------
         risk, ambiguity
-            How scenarios are weighed; by default, the expectation under their probabilities.
+            How profits are weighed; by default, by their expectation.
         require
             Side conditions from `robustsc.require`.
         given
@@ -109,9 +118,9 @@ class Network(NetworkTables):
         linearization
             How expected leftover is approximated. The certificate includes its error.
         samples, seed
-            How many scenarios to draw from `failure_probability`. By default up to 1,024 are
-            listed in full, and beyond that 1,000 are drawn. The certificate is then for the sample,
-            and `Design.sampling` says how the design does outside it.
+            The size of a sample from `failure_probability`. By default up to 1,024 scenarios are
+            listed in full. A sample lists every single failure and the likeliest combinations, and
+            draws the rest. The status is then `estimated`, and `Design.sampling` has the figures.
         jobs, scheduler
             For Benders: threads, with -1 for every core; or a Dask scheduler's address or client.
         demand
@@ -121,26 +130,37 @@ class Network(NetworkTables):
         foresight
             Whether each scenario's whole course is known from the first period. By default,
             scenarios that have looked the same up to a period take the same decisions in it.
+        risk_over
+            `all`: the measure is of the profit that is realised, over disruptions and demand
+            together. `disruptions`: it takes each scenario at its expectation over demand.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         rng = np.random.default_rng(int(number("seed", seed, least=0)))
-        structure = replace(self._structure, foresight=bool(foresight))
-        drawn: dict[str, Any] = {"foresight": True} if foresight else {}
-        if sample := draw(structure.failures, samples, rng):
-            structure = replace(structure, scenarios=sample[0])
-            drawn |= {"samples": sample[1], "seed": seed}
-        asked = solving.problem_of(structure, risk, ambiguity, require, given, demand)
-        asked = replace(asked, linearization=linearization)
+        sample = draw(self._structure.failures, samples, rng)
+        stated = risk, ambiguity, require, given, demand, risk_over
+        asked, planned = self._problem(sample, foresight, *stated)
+        # Chords understate income, and the cuts on realised profit need it never to be.
+        is_kept = not (asked.is_realised and isinstance(linearization, Chords))
+        asked = replace(
+            asked, linearization=linearization if is_kept else FIRST_TANGENTS, seed=seed
+        )
         asked.risk.warn_if_not_monotone()
-        with watching(progress) as watch, neighbours() if sample else nullcontext():
+        more: dict[str, Any] = {"foresight": True} if foresight else {}
+        with watching(progress) as watch:
             settings = replace(settings, watch=watch)
             options = solving.SolveOptions(settings, method, solver, jobs, scheduler)
-            problem, found = solving.attempt(asked, options)
-            design = design_of(self, problem, found, gap, started, **drawn)
-            if sample and found.plan and given is None and not watch.interrupted:
-                checked = beyond_the_sample(asked, found.plan.choice, sample[1], rng, options)
-                return replace(design, sampling=checked)
-            return _explained(design, problem, options.settings)
+            size = sample.size if sample and sample.draws else None
+            if size is None and not draws_demand(asked):
+                problem, found = solving.attempt(following(asked, planned), options)
+                return _explained(
+                    design_of(self, problem, found, gap, started, **more), problem, settings
+                )
+            more |= {"seed": seed} if size is None else {"samples": size, "seed": seed}
+            problem, found, table = solve_on_draws(asked, planned, size, rng, options)
+            design = design_of(self, problem, found, gap, started, **more)
+            if found.plan is None:
+                return _explained(design, problem, settings)
+            return estimated(design, table, problem.structure.money_unit)
 
     def optimize_worst_case(
         self,
@@ -152,29 +172,38 @@ class Network(NetworkTables):
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
         progress: bool | None = None,
+        risk_over: str = "all",
     ) -> Design:
         """Find the design whose worst case is best, by column-and-constraint generation.
 
-        The cases take the place of the network's scenarios, and are never listed. The result's
+        The cases take the place of the network's scenarios. The result's
         `worst_case` names the worst, and its scenarios are the cases that the search needed.
 
         Parameters
         ----------
         any_failures
-            How many sources, plants and hubs may fail wholly at once, for all periods.
+            How many sources, plants and hubs may fail wholly. Each starts at the worst time and
+            lasts its `recovery_time`, or to the end. A `failure_group` counts as one.
         demand
             A `Box`, `Budget` or `Polyhedron`, with an entry for each row of the demand table.
+        risk_over
+            `all` takes uncertain demand at its worst too, and `disruptions` at its expectation.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         if not any_failures and demand is None:
             raise ValueError("give any_failures above 0, or a set of demands")
         adversary = Adversary(any_failures, demand)
         with watching(progress) as watch:
-            asked = solving.problem_of(self._structure, WorstCase(), None, require, given)
             settings = replace(settings, watch=watch)
-            problem, found, worst = adversary.solve(asked, settings)
-            if worst is not None:
-                found = replace(found, plan=_best_flows(problem, settings) or found.plan)
+            stated = WorstCase(), None, require, given, None, risk_over
+            asked, planned = self._problem(None, False, *stated)
+            adversary.check(asked)
+            if is_first_start_worst(asked.network):
+                problem, found, worst = adversary.solve(asked, settings)
+                if found.plan is not None:
+                    found = replace(found, plan=_best_flows(problem, found.plan, settings))
+            else:
+                problem, found, worst = solve_over_starts(asked, any_failures, planned, settings)
             described = [f"any {any_failures} failing"] * bool(any_failures)
             described += [f"demand in {demand}"] * bool(demand)
             design = design_of(self, problem, found, gap, started, uncertainty=", ".join(described))
@@ -187,7 +216,10 @@ class Network(NetworkTables):
         ambiguity: Ambiguity | DemandSet | None = None,
         **options: Any,
     ) -> Design:
-        """The best flows for a given design, and what it is worth in this network's scenarios.
+        """What a given design is worth in this network's scenarios.
+
+        A `Design` follows its own plan until something happens that it did not list, and then
+        does its best. Whatever else is given has no plan, and gets the best flows.
 
         `design` is a `Design` or the path of a saved one, the names of the candidates to open, or
         a table or file with the columns site, open, size and capacity. `options` are those of
@@ -231,15 +263,28 @@ class Network(NetworkTables):
         tangents: int = 200,
         demand: DemandSet | None = None,
         foresight: bool = False,
+        risk_over: str = "all",
+        samples: int | None = None,
+        seed: int = 0,
     ) -> None:
-        """Write the extensive form as an `.mps` or `.lp` file, with `tangents` for each curve."""
-        structure = replace(self._structure, foresight=bool(foresight))
-        problem = solving.problem_of(structure, risk, ambiguity, require, given, demand)
+        """Write the extensive form as an `.mps` or `.lp` file, with `tangents` for each curve.
+
+        It has the scenarios and draws that `optimize` would. CVaR over uncertain demand is written
+        with the cuts that prove its optimum, so that takes a solve.
+        """
+        sample = draw(self._structure.failures, samples, np.random.default_rng(seed))
+        stated, options = (
+            (risk, ambiguity, require, given, demand, risk_over),
+            solving.SolveOptions(Settings()),
+        )
+        problem = replace(following(*self._problem(sample, foresight, *stated)), seed=seed)
+        problem = solving.with_derived_inputs(problem, options)
+        if problem.is_realised:
+            problem = realised.stated(problem, options.settings, solving.solving_with(options))
         problem = replace(problem, linearization=Tangents(tangents))
-        problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
         model = ExtensiveForm(problem).model
         value = problem.structure.money_unit * model.objective.expr
-        objective = cp.Maximize(value) if structure.sign > 0 else cp.Minimize(-value)
+        objective = cp.Maximize(value) if problem.network.sign > 0 else cp.Minimize(-value)
         export(cp.Problem(objective, model.constraints), path)
 
     def with_probabilities(self, probabilities: ArrayLike | Mapping[str, float]) -> Self:
@@ -256,12 +301,33 @@ class Network(NetworkTables):
         """A copy with other tables in place of these; None removes one."""
         return super().replace(**({"distributions": self._distributions} | tables))
 
+    def _problem(
+        self,
+        sample: Sample | None,
+        foresight: bool,
+        risk: RiskMeasure | None,
+        ambiguity: Ambiguity | DemandSet | None,
+        require: Iterable[Requirement],
+        given: Given | None,
+        demand: DemandSet | None,
+        risk_over: str,
+    ) -> tuple[DesignProblem, Outcomes | None]:
+        """The problem, and the plan that a given design must follow in it."""
+        structure = replace(self._structure, foresight=bool(foresight))
+        if sample is not None:
+            structure = replace(structure, scenarios=sample.scenarios)
+        given = None if given is None else loaded(given)
+        problem = solving.problem_of(structure, risk, ambiguity, require, given, demand, risk_over)
+        if sample is not None and sample.draws:
+            refuse_what_draws_miss(problem)
+        return problem, binding_plan(given, self, problem)
 
-def _best_flows(problem: DesignProblem, settings: Settings) -> Plan | None:
+
+def _best_flows(problem: DesignProblem, plan: Plan, settings: Settings) -> Plan:
     """A search's flows need be no better than its worst case, and rest on chords."""
-    exact = replace(problem, linearization=FIRST_TANGENTS)
+    exact = replace(problem, linearization=FIRST_TANGENTS, given=plan.choice)
     found = solving.solve(exact, solving.SolveOptions(replace(settings.unhurried(), gap=1e-7)))
-    return found.plan if found.certificate.bound is not None else None
+    return found.plan if found.plan and found.certificate.bound is not None else plan
 
 
 def _explained(design: Design, problem: DesignProblem, settings: Settings) -> Design:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustsc.network.analysis.outages import survives
+from robustsc.network.analysis.steady import survives
 from robustsc.report import charts
 from robustsc.report.findings import Finding, leading
 from robustsc.report.words import amount, counted, joined, sentence, share

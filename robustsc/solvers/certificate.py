@@ -1,10 +1,10 @@
 """What an answer is worth."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, Self
 
-Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
+Status = Literal["optimal", "feasible", "estimated", "infeasible", "unbounded", "no_solution"]
 
 DEFAULT_GAP = 1e-4
 # Solvers work to about this relative precision, so no smaller gap can be asked of them.
@@ -20,14 +20,19 @@ class Certificate:
     Attributes
     ----------
     status
-        `optimal` (within the gap asked for), `feasible` (a plan without that proof), `infeasible`,
-        `unbounded`, or `no_solution` (stopped without a plan).
+        `optimal` (within the gap asked for), `feasible` (a plan without that proof), `estimated`
+        (a plan that was chosen on draws), `infeasible`, `unbounded`, or `no_solution` (stopped
+        without a plan).
     objective
-        The exact value of the returned plan; None without a plan.
+        The exact value of the returned plan; None without a plan. If it is `estimated`, its value
+        on fresh draws.
     bound
-        No plan is better than this; None if nothing is proven.
+        No plan is better than this; None if nothing is proven. If it is `estimated`, this holds
+        with 95% confidence.
     gap
         |bound − objective| / |objective|; None if either is missing.
+    interval
+        The 95% confidence interval of an objective that is `estimated`, and else None.
     """
 
     status: Status
@@ -37,13 +42,18 @@ class Certificate:
     seconds: float
     method: str
     solver: str
+    interval: tuple[float, float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        # A file gives it as a list.
+        object.__setattr__(self, "interval", self.interval and tuple(self.interval))
 
     @property
     def has_plan(self) -> bool:
-        return self.status in ("optimal", "feasible")
+        return self.status in ("optimal", "feasible", "estimated")
 
-    def to_dict(self) -> dict[str, str | float | None]:
-        return asdict(self)
+    def to_dict(self) -> dict[str, Any]:
+        return {k: v for k, v in asdict(self).items() if k != "interval" or v is not None}
 
     def __repr__(self) -> str:
         facts = [
@@ -55,6 +65,8 @@ class Certificate:
             )
             if value is not None
         ]
+        if self.interval is not None:
+            facts[0] += " (95%: {:,.7g} to {:,.7g})".format(*self.interval)
         how = f"({self.method}, {self.solver}, {self.seconds:.2f} s)"
         return f"{', '.join([self.status, *facts])} {how}"
 

@@ -5,17 +5,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.network.analysis.outages import Outages, survives
-from robustsc.network.analysis.rates import Rates, chosen_period, steady
-from robustsc.network.analysis.standing import assumptions, standing_choice
+from robustsc.network.analysis.rates import Rates, chosen_start, group_recovery, steady
+from robustsc.network.analysis.standing import assumptions, standing_policy
+from robustsc.network.analysis.steady import SteadyFlow, survives
+from robustsc.network.analysis.trials import Outages, Trials
 from robustsc.network.data.tables import structure_of
+from robustsc.network.methods.policy import Policy
 from robustsc.network.model import Network
 from robustsc.network.result.given import Given
-from robustsc.parallel import spread, worker_count
+from robustsc.parallel import spread
 from robustsc.results import labelled, readable
 
 _SITES_IN_A_JOB = 500
+_NEVER_MET = "supply falls short of mean demand"
 
 
 def exposure(
@@ -27,9 +31,11 @@ def exposure(
 ) -> pd.DataFrame:
     """How long the network lasts without each site, and what it loses until the site is back.
 
-    The measures are those of Simchi-Levi et al. (2015). Demand and capacity are rates, and demand
-    is at its mean. Stock is the `inventory` on hand, and a design's emergency stock. A source or
-    plant that is down makes nothing but ships its stock; nothing leaves a hub that is down.
+    The measures are those of Simchi-Levi et al. (2015). A source or plant that is down makes
+    nothing but ships its stock; nothing leaves a hub that is down. A `failure_group` fails as one.
+
+    With periods, the design follows its plan until the outage starts, and each figure is that of
+    its worst start. Without them, demand and capacity are rates that go on for as long as needed.
 
     Parameters
     ----------
@@ -37,55 +43,93 @@ def exposure(
         As for `Network.evaluate`. Without one, every candidate is open at its greatest capacity
         and every lane is signed, with no fortification and no emergency stock.
     period
-        Whose demand and capacities are the rates; by default the one with the most demand.
+        When the outages start; by default, every period is tried.
     jobs
         The number of processes; -1 means one a core.
 
     Returns
     -------
     A row for each open source, plant and hub, the worst first, indexed by `site`.
-    `time_to_survive` is the longest outage during which stock and the other sites meet all demand.
-    `lost_profit` is the least that unmet demand costs, in price plus shortage cost, over the site's
-    `recovery_time`. It is infinite where demand with neither must go unmet, and NaN without a
-    recovery time. `attrs["notes"]` says what was assumed.
+    `time_to_survive` is the longest outage that leaves no mean demand unmet. `lost_profit` is what
+    an outage of the site's `recovery_time` costs, with the costs that it saves or adds, and `start`
+    is when. `lost_sales` is the least that its unmet demand is worth, in price plus shortage cost.
+    Both are infinite where demand with neither must go unmet. Without a recovery time, an outage
+    lasts to the end. `attrs["notes"]` says what was assumed.
     """
-    worker_count(jobs)
     structure = structure_of(network)
-    sites, when = structure.sites, chosen_period(structure, period)
-    choice = standing_choice(network, design)
-    outages = Outages.of(Rates.of(steady(structure, when), choice))
-    listed = np.flatnonzero((choice["open"] > 0) & (sites.role != "market"))
-    recovery = structure.frames["sites"].recovery_time.to_numpy(float)
-    parts = np.array_split(listed, len(listed) // _SITES_IN_A_JOB + 1)
-    found = spread(
-        partial(_measures, outages, recovery),
-        parts,
-        jobs=jobs,
-        progress="Outages" if len(parts) > 1 else None,
-    )
-    lasts, lost = np.hstack(found)
+    sites, starts = structure.sites, chosen_start(structure, period)
+    policy = standing_policy(network, design, jobs)
+    listed = np.flatnonzero((policy.problem.given["open"] > 0) & (sites.role != "market"))
+    events, which = np.unique(structure.events.of_site[listed], return_inverse=True)
+    measure = _as_rates if len(structure.periods) == 1 else partial(_over_periods, starts=starts)
+    found, shortage = measure(policy, events)
+    table = structure.frames["sites"].iloc[listed]
     columns = {
         "site": sites.name[listed],
         "role": sites.roles[listed],
-        "time_to_survive": lasts,
-        "recovery_time": recovery[listed],
-        "lost_profit": lost,
+        **({"group": table.failure_group.to_numpy(object)} if table.failure_group.any() else {}),
+        "time_to_survive": found.pop("time_to_survive")[which],
+        "recovery_time": table.recovery_time.to_numpy(float),
+        **{name: values[which] for name, values in found.items()},
     }
-    order = np.lexsort([lasts, lasts - np.nan_to_num(recovery[listed]), -np.nan_to_num(lost)])
-    table = labelled(columns, "site").iloc[order]
-
-    notes = assumptions(structure, design, when)
-    if np.isfinite(calm := outages.times_to_survive(np.array([len(sites)])).values[0]):
-        lasting = f"for only {readable(calm)} periods" if calm else "at no time"
-        notes.append(f"even when nothing fails, all demand is met {lasting}")
-    table.attrs = {"notes": notes}
+    table = labelled(columns, "site")
+    lasts = table.time_to_survive
+    keys = [lasts, lasts - table.recovery_time.fillna(0), -table.lost_sales, -table.lost_profit]
+    table = table.iloc[np.lexsort(keys)]
+    notes = assumptions(structure, design)
+    notes += [f"outages start in period {structure.periods.name[starts[0]]}"] * (period is not None)
+    table.attrs = {"notes": notes + [f"even when nothing fails, {shortage}"] * bool(shortage)}
     return table
 
 
-def _measures(outages: Outages, recovery: Array, sites: Array) -> Array:
+def _over_periods(policy: Policy, events: Array, starts: Array) -> tuple[dict[str, Array], str]:
+    trials, outages = Trials.of(policy, starts), Outages(events)
+    worst = trials.losses(outages, "Outages")
+    found = {
+        "time_to_survive": trials.times_to_survive(events),
+        "lost_profit": worst.loss.to_numpy(),
+        "lost_sales": trials.lost_sales(outages),
+        "start": policy.network.periods.name[worst.start.to_numpy(int)],
+    }
+    shortage = f"{_NEVER_MET}, so only what an outage adds to that is counted"
+    return found, shortage * trials.is_short_when_calm()
+
+
+def _as_rates(policy: Policy, events: Array) -> tuple[dict[str, Array], str]:
+    network = policy.network
+    flow = SteadyFlow.of(Rates.of(steady(network), policy.problem.given))
+    span = filled(group_recovery(network, events), 1)
+    parts = np.array_split(np.arange(len(events)), len(events) // _SITES_IN_A_JOB + 1)
+    lasts, sales = np.hstack(
+        spread(
+            partial(_measures, flow),
+            [(events[part], span[part]) for part in parts],
+            jobs=policy.jobs,
+            progress="Outages" if len(parts) > 1 else None,
+        )
+    )
+    calm = flow.times_to_survive(np.array([len(network.events)])).values[0]
+    profit, hit = sales.copy(), np.flatnonzero(span > 0)
+    if not (_is_all_sales(policy) and calm == np.inf):
+        profit[hit] = Trials.of(policy).losses(Outages(events[hit], span=span[hit]), "Outages").loss
+    shortage = f"{_NEVER_MET}, so a time of 0 need not be the outage's doing"
+    shortage = f"all demand is met for only {readable(calm)} periods" if calm else shortage
+    found = {"time_to_survive": lasts, "lost_profit": profit, "lost_sales": sales}
+    return found, shortage * bool(calm < np.inf)
+
+
+def _is_all_sales(policy: Policy) -> bool:
+    """Whether nothing but known demand that goes unmet can change the profit."""
+    network, markets = policy.network, policy.network.markets
+    has_costs = network.arcs.cost.any() or len(network.stocks)
+    has_floors = network.least_volumes or network.goods.inventory.closing.any()
+    return not (has_costs or has_floors or markets.is_uncertain.any() or markets.pattern)
+
+
+def _measures(flow: SteadyFlow, task: tuple[Array, Array]) -> Array:
     """A site that is back before the stock runs out loses nothing, and needs no second program."""
-    lasts, durations = outages.times_to_survive(sites).values, recovery[sites]
-    lost = np.where(np.isnan(durations), np.nan, 0)
+    events, durations = task
+    lasts, lost = flow.times_to_survive(events).values, np.zeros(len(events))
     short = np.flatnonzero(~survives(lasts, durations) & (durations > 0))
-    lost[short] = outages.losses(sites[short], durations[short])
+    lost[short] = flow.losses(events[short], durations[short])
     return np.array([lasts, lost])

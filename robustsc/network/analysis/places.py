@@ -51,7 +51,7 @@ class Places:
     note: str | None
 
     @classmethod
-    def of(cls, structure: Structure, period: int, is_open: Array, costs: Any) -> Self:
+    def of(cls, structure: Structure, is_open: Array, costs: Any) -> Self:
         sites, goods, inventory = structure.sites, structure.goods, structure.goods.inventory
         width, arcs, note = len(goods), structure.arcs, None
         listed = inventory.site * width + inventory.product
@@ -61,7 +61,7 @@ class Places:
             keys, most = possible, np.full(len(possible), np.inf)
             site, product = np.divmod(keys, width)
             by_weight = filled(
-                sites.by_period["holding_cost"][period], structure.frames["sites"].holding_cost
+                sites.by_period["holding_cost"][0], structure.frames["sites"].holding_cost
             )
             own = np.append(inventory.holding_cost, np.nan)[positions(keys, listed)]
             cost = filled(own, by_weight[site] * goods.weight[product])
@@ -76,9 +76,7 @@ class Places:
         on_hand = np.append(inventory.opening, 0)[row]
         room = np.minimum(most, np.append(inventory.storage, np.inf)[row] - on_hand)
         weights = inventory.opening * goods.weight[inventory.product]
-        spare = sites.by_period["storage"][period] - np.bincount(
-            inventory.site, weights, len(sites)
-        )
+        spare = sites.by_period["storage"][0] - np.bincount(inventory.site, weights, len(sites))
         room = np.minimum(room, spare[site] / goods.weight[product]).clip(min=0)
         kept = ~np.isnan(cost) & (is_open[site] > 0)
         columns = site[kept], product[kept], cost[kept], on_hand[kept], room[kept]

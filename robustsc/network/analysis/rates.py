@@ -1,4 +1,4 @@
-"""A design as a steady flow: the general form of one period, read as rates and stocks."""
+"""A network of one period as a steady flow: its general form, read as rates and stocks."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,15 +6,15 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.network.data.activities import Activities
-from robustsc.network.data.arcs import HOLD, OPEN_WITH
+from robustsc.network.data.arcs import HOLD
 from robustsc.network.data.form import Choice, Resources
 from robustsc.network.data.resources import form_of
 from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.structure import Structure
 from robustsc.network.methods.adversary import with_demand
-from robustsc.tables.faults import suggestion
+from robustsc.tables.faults import Faults, suggestion
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Rates:
     rate, stock
         Each has two rows: as the limit usually is, and as it is when a failure hits it.
     hits
-        Sites by the rows that their failure hits. A last, empty one stands for no failure.
+        Events by the rows that their failure hits. A last, empty one stands for no failure.
     place
         For each row of stock, its site times the number of products plus its product; or -1.
     value
@@ -73,7 +73,10 @@ class Rates:
         hits.append(sp.csr_array((is_closed.sum(), count)))
 
         limit, is_amount = np.hstack(limits), np.concatenate(is_stock)
-        hit = sp.vstack([sp.vstack(hits).T, sp.csr_array((1, len(is_amount)))], format="csr")
+        events = incidence(structure.events.of_site, len(structure.events))
+        hit = sp.vstack(
+            [(sp.vstack(hits) @ events).T.sign(), sp.csr_array((1, len(is_amount)))], format="csr"
+        )
         matrix = sp.csr_array(sp.hstack(uses).T)
         matrix.eliminate_zeros()
         is_shut = ~is_amount & ~limit.any(axis=0) & (matrix.minimum(0).sum(axis=1) == 0)
@@ -94,19 +97,17 @@ class Rates:
     def demand(self) -> Array:
         return -self.rate[0, : len(self.value)]
 
-    def limits(self, site: int) -> tuple[Array, Array]:
-        """The rates and stocks while one site is down."""
-        which = 1 * (self.hits[[site]].toarray()[0] > 0), np.arange(self.rate.shape[1])
+    def limits(self, event: int) -> tuple[Array, Array]:
+        """The rates and stocks during one event."""
+        which = 1 * (self.hits[[event]].toarray()[0] > 0), np.arange(self.rate.shape[1])
         return self.rate[which], self.stock[which]
 
 
-def chosen_period(structure: Structure, label: str | int | None) -> int:
-    """By default the first of those with the greatest weight of demand."""
-    periods, markets = structure.periods, structure.markets
+def chosen_start(structure: Structure, label: str | int | None) -> Array:
+    """The periods in which an outage may start: all of them, or the one that is named."""
+    periods = structure.periods
     if label is None:
-        weight = _expected(structure, markets.demand.mean) * structure.goods.weight[markets.product]
-        totals = np.bincount(markets.period, weight, len(periods))
-        return int((totals >= totals.max() * (1 - 1e-12)).argmax())
+        return np.arange(len(periods))
     if not periods.are_named:
         raise ValueError(f"period={label!r} was given, but the network has no periods")
     if str(label) not in (names := list(periods.name)):
@@ -114,26 +115,39 @@ def chosen_period(structure: Structure, label: str | int | None) -> int:
             f"{label!r} is not one of the periods, {names[0]} to {names[-1]}"
             + suggestion(str(label), names)
         )
-    return names.index(str(label))
+    return np.array([names.index(str(label))])
 
 
-def steady(structure: Structure, period: int) -> Structure:
-    """With only one period's activities, at its mean demand, and with no time on the way."""
+def group_recovery(structure: Structure, events: Array) -> Array:
+    """For each event, the one recovery time of its sites, or NaN."""
+    sites = structure.frames["sites"]
+    groups = sites.recovery_time.groupby(structure.events.of_site)
+    differs = groups.transform("nunique") > 1
+    cause = (
+        "the group {failure_group!r} has several, which a network without periods cannot tell "
+        "apart. Give its sites one, or give demand a period"
+    )
+    faults = Faults()
+    faults.flag(sites, differs & np.isin(structure.events.of_site, events), "recovery_time", cause)
+    faults.raise_any()
+    return groups.max().to_numpy(float)[events]
+
+
+def steady(structure: Structure) -> Structure:
+    """With demand at its mean over the scenarios, and nothing held over."""
     markets, sites = structure.markets, structure.sites
     mean = _expected(structure, markets.demand.mean)
     value = _expected(structure, markets.demand.mean * markets.unit_value)
     markets = replace(
-        with_demand(markets, (mean * (markets.period == period))[None]),
+        with_demand(markets, mean[None]),
         price=(value / np.where(mean > 0, mean, 1))[None],
         shortage_cost=np.zeros((1, len(mean))),
         salvage=np.zeros((1, len(mean))),
         fill_rate=markets.fill_rate.max(axis=0)[None],
     )
-    routes = structure.routes.assign(transit=0)
-    arcs = Activities(routes, sites, structure.goods, markets, len(structure.periods)).all()
-    arcs = arcs[((arcs.period == period) & (arcs.kind != HOLD)) | (arcs.kind == OPEN_WITH)]
-    arcs, scenarios = replace(arcs, period=period), Scenarios.extremes(sites.role != "market")
-    changed = replace(structure, routes=routes, markets=markets, arcs=arcs, scenarios=scenarios)
+    can_fail = structure.events.any_site(sites.role != "market")[structure.events.of_site]
+    arcs, scenarios = structure.arcs[structure.arcs.kind != HOLD], Scenarios.extremes(can_fail)
+    changed = replace(structure, markets=markets, arcs=arcs, scenarios=scenarios)
     return changed.usable(allows_unprofitable_deliveries=True, whole_paths=False).with_some_arc()
 
 

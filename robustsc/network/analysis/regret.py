@@ -38,20 +38,22 @@ def p_robust(
     the certificate is that of the second step. `options` are those of `Network.optimize`.
     """
     ambiguity, options["demand"] = solving.sets_of(ambiguity, options.get("demand"))
-    require, network = list(require), with_scenarios(network, structure_of(network).scenarios)
+    require = list(require)
+    if revised:
+        return network.optimize(risk, ambiguity, require=[*require, PRobust(p)], **options)
+    _require_listed(network, options, "the classic p-robust design")
     require.append(PRobust(p, network.scenario_optima(require, **solving.for_optima(options))))
-    if not revised:
-        scenarios = structure_of(network).scenarios
-        calm = scenarios.baseline("the classic p-robust design")
-        chances = 1.0 * (np.arange(len(scenarios)) == calm)
-        only_calm = with_scenarios(network, replace(scenarios, probability=chances))
-        exactly: dict[str, Any] = options | {"gap": 1e-6}
-        with series():
-            first = only_calm.optimize(require=require, **exactly)
-        if not first.certificate.has_plan:
-            return replace(first, model=network)
-        best = structure_of(network).sign * first.scenarios.value.iloc[calm]
-        require.append(ProfitFloor({scenarios.name[calm]: best - 1e-6 * abs(best)}))
+    scenarios = structure_of(network).scenarios
+    calm = scenarios.baseline("the classic p-robust design")
+    chances = 1.0 * (np.arange(len(scenarios)) == calm)
+    only_calm = with_scenarios(network, replace(scenarios, probability=chances))
+    exactly: dict[str, Any] = options | {"gap": 1e-6}
+    with series():
+        first = only_calm.optimize(require=require, **exactly)
+    if not first.certificate.has_plan:
+        return replace(first, model=network)
+    best = structure_of(network).sign * first.scenarios.value.iloc[calm]
+    require.append(ProfitFloor({scenarios.name[calm]: best - 1e-6 * abs(best)}))
     return network.optimize(risk, ambiguity, require=require, **options)
 
 
@@ -60,12 +62,14 @@ def least_regret(
 ) -> Design:
     """The design whose largest regret is least; that regret is the certificate's objective.
 
-    A scenario's regret is how far it falls short of its best, in money or, if `relative`, as a
-    share of that best. The table of scenarios gains the columns `best` and `regret`.
+    A scenario's regret is how far its expected value falls short of its best, in money or, if
+    `relative`, as a share of that best. The table of scenarios gains the columns `best` and
+    `regret`.
     """
     ambiguity, options["demand"] = solving.sets_of(options.get("ambiguity"), options.get("demand"))
     options["ambiguity"] = ambiguity
     started, require = time.perf_counter(), list(require)
+    _require_listed(network, options, "the largest regret")
     sign, best = (
         structure_of(network).sign,
         network.scenario_optima(require, **solving.for_optima(options)),
@@ -76,6 +80,7 @@ def least_regret(
             f"the best value of {best.index[size.argmin()]!r} is 0, so no share of it is defined"
         )
     measure = _Regret(sign * best.to_numpy(), size / size.max())
+    options["risk_over"] = "disruptions"
     design = network.optimize(measure, require=require, **options)
     found, scale = design.certificate, -sign / size.max()
     settings = {**design.settings, "risk": f"least {'relative ' * relative}regret"}
@@ -105,6 +110,14 @@ def largest_p(network: Network, **options: Any) -> float:
     if certificate.status != "optimal" or certificate.objective is None:
         raise ValueError(f"the largest p is not known: {certificate}")
     return 1 - certificate.objective
+
+
+def _require_listed(network: Network, options: dict[str, Any], what: str) -> None:
+    if structure_of(network).is_sampled or options.get("samples") is not None:
+        raise ValueError(
+            f"{what} turns on every scenario, and cannot be found from a sample of those that "
+            "failure_probability gives; give a table of scenarios"
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
-from robustsc.network.analysis.outages import Answers, Outages, linear_program, survives
 from robustsc.network.analysis.places import Places
-from robustsc.network.analysis.rates import Rates, chosen_period, steady
-from robustsc.network.analysis.standing import assumptions, standing_choice
+from robustsc.network.analysis.rates import Rates, chosen_start, group_recovery, steady
+from robustsc.network.analysis.standing import assumptions, standing_policy
+from robustsc.network.analysis.steady import Answers, SteadyFlow, linear_program, survives
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
@@ -28,7 +28,7 @@ from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 from robustsc.tables.faults import suggestion
 
-_HOW = {"method": "benders", "solver": "HIGHS"}
+_HOW: dict[str, Any] = {"method": "benders", "solver": "HIGHS"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -103,17 +103,20 @@ def cheapest_stock(
             "added stock is inventory, which does not go with the table stocks; remove that table "
             "and stock_routes, and list what they hold in inventory"
         )
-    when, choice = chosen_period(structure, period), standing_choice(network, design)
-    recovery = structure.frames["sites"].recovery_time.to_numpy(float)
-    covered = _covered(structure, recovery, choice["open"], sites)
-    places = Places.of(structure, when, choice["open"], costs)
+    if len(chosen_start(structure, period)) and len(structure.periods) > 1:
+        raise ValueError("periods")
+    choice = standing_policy(network, design).problem.given
+    covered = _covered(structure, choice["open"], sites)
+    recovery = np.full(len(structure.events), np.nan)
+    recovery[covered] = group_recovery(structure, covered)
+    places = Places.of(structure, choice["open"], costs)
     stocked = structure_of(places.stocked(network, structure))
-    cover = _Cover(Outages.of(Rates.of(steady(stocked, when), choice)), places, structure, recovery)
-    notes = assumptions(structure, design, when) + [places.note] * (places.note is not None)
+    cover = _Cover(SteadyFlow.of(Rates.of(steady(stocked), choice)), places, structure, recovery)
+    notes = assumptions(structure, design) + [places.note] * (places.note is not None)
 
     before = cover.times(covered, 0 * places.cost).values
     is_short = ~survives(before, recovery[covered])
-    short, names = covered[is_short], structure.sites.name[covered[is_short]]
+    short, names = covered[is_short], structure.events.names[covered[is_short]]
     columns = {"site": names, "recovery_time": recovery[short], "before": before[is_short]}
     outages = labelled(columns, "site")
 
@@ -151,9 +154,9 @@ def cheapest_stock(
     return AddedStock(certificate, notes, outages, table, places.inventory(structure, added))  # type: ignore[arg-type]
 
 
-def _covered(
-    structure: Structure, recovery: Array, is_open: Array, wanted: Iterable[str] | None
-) -> Array:
+def _covered(structure: Structure, is_open: Array, wanted: Iterable[str] | None) -> Array:
+    """The events whose outages must be survived."""
+    recovery = structure.frames["sites"].recovery_time.to_numpy(float)
     names, can_fail = structure.sites.name, structure.sites.role != "market"
     is_wanted = can_fail & ~np.isnan(recovery)
     if wanted is not None:
@@ -167,17 +170,17 @@ def _covered(
         is_wanted = np.isin(names, wanted)
     elif not is_wanted.any():
         raise ValueError("sites, column recovery_time: no source, plant or hub has one")
-    return np.flatnonzero(is_wanted & (is_open > 0) & (recovery > 0))
+    return np.unique(structure.events.of_site[is_wanted & (is_open > 0) & (recovery > 0)])
 
 
 class _Cover:
     """Benders' feasibility cuts: the multipliers that limit a time to survive ask for stock."""
 
     def __init__(
-        self, outages: Outages, places: Places, structure: Structure, recovery: Array
+        self, flow: SteadyFlow, places: Places, structure: Structure, recovery: Array
     ) -> None:
-        rates, keys = outages.rates, places.site * len(structure.goods) + places.product
-        self.outages, self.places, self.recovery = outages, places, recovery
+        rates, keys = flow.rates, places.site * len(structure.goods) + places.product
+        self.flow, self.places, self.recovery = flow, places, recovery
         self.rows = incidence(positions(keys, rates.place), len(rates.place))
         is_place = self.rows.sum(axis=0) > 0
         self.on_hand = np.where(is_place, places.on_hand @ self.rows, rates.stock)
@@ -191,7 +194,7 @@ class _Cover:
         self.need = structure.goods.with_components(sold)[places.product]
 
     def times(self, sites: Array, added: Array) -> Answers:
-        return self.outages.with_stock(self.on_hand + added @ self.rows).times_to_survive(sites)
+        return self.flow.with_stock(self.on_hand + added @ self.rows).times_to_survive(sites)
 
     def cheapest(self, sites: Array, settings: Settings) -> tuple[Status, Array | None, float]:
         """The status, stock with which all the outages were checked, and a bound on its cost."""
@@ -232,7 +235,7 @@ class _Cover:
 
     def _cuts(self, sites: Array, prices: sp.csr_array) -> tuple[sp.csr_array, Array]:
         """y · (rate T + stock) ≥ 0 at each site's recovery time T, as worth @ added ≥ lack."""
-        rates, hit = self.outages.rates, self.outages.rates.hits[sites].multiply(prices)
+        rates, hit = self.flow.rates, self.flow.rates.hits[sites].multiply(prices)
         usual = prices - hit
         rate, stock = (usual @ own[0] + hit @ own[1] for own in (rates.rate, self.on_hand))
         return sp.csr_array(prices @ self.rows.T), -(rate * self.recovery[sites] + stock)

@@ -1,5 +1,6 @@
 """The reverse stress test: the fewest failures that break a promise."""
 
+import itertools
 import math
 import time
 from dataclasses import dataclass, replace
@@ -7,10 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from robustsc._arrays import positions
 from robustsc._checks import number
-from robustsc.network.analysis.standing import assumptions, has_choices, standing_choice
+from robustsc.network.analysis.standing import assumptions, has_choices, standing_policy
+from robustsc.network.analysis.trials import Trials
 from robustsc.network.data.tables import structure_of
-from robustsc.network.methods.breaking import fewest_failures
+from robustsc.network.methods.breaking import Fewest, fewest_failures
 from robustsc.network.methods.replanning import Replanning
 from robustsc.network.model import Network
 from robustsc.network.result.given import Given
@@ -18,6 +21,8 @@ from robustsc.results import Tabular, listed, readable
 from robustsc.solvers.certificate import PRECISION, Certificate, Status
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
+
+_MOST_TIMINGS = 5000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +36,9 @@ class ReverseStress(Tabular):
     measure, level
         `service`, `profit` or `cost`, and the level that was asked about.
     failures
-        The sites that fail, or None if no such set was found.
+        The sites that fail, or None if no such set was found. A `failure_group` counts as one.
+    starts
+        In a network with periods, when each of those sites fails.
     usual, value
         The measure with nothing down, and with those. Where no plan is left, as when required
         demand cannot be met, a profit is minus infinity and a cost infinity.
@@ -44,11 +51,13 @@ class ReverseStress(Tabular):
     usual: float
     value: float | None
     notes: list[str]
+    starts: list[str] | None = None
 
     def _sheets(self) -> dict[str, pd.DataFrame]:
         items = [*self.certificate.to_dict().items(), *self._headlines().items()]
         summary = pd.DataFrame(items, columns=["item", "value"], dtype=object)
-        return {"summary": summary, "failures": pd.DataFrame({"site": self.failures or []})}
+        failures = {"site": self.failures or []} | ({"start": self.starts} if self.starts else {})
+        return {"summary": summary, "failures": pd.DataFrame(failures)}
 
     def _lead(self) -> list[str]:
         return [str(self.certificate), *(f"Note: {note}" for note in self.notes)]
@@ -63,8 +72,9 @@ class ReverseStress(Tabular):
         if not self.failures:
             return lines | {f"Failures that push {asked}": "none are needed"}
         which = "The fewest failures" if self.certificate.status == "optimal" else "Failures"
+        when = [f" from {start}" for start in self.starts or ()] or [""] * len(self.failures)
         return lines | {
-            f"{which} that push {asked}": listed(self.failures),
+            f"{which} that push {asked}": listed(map(str.__add__, self.failures, when)),
             f"{self.measure.capitalize()} then": self._in_words(self.value),
         }
 
@@ -86,8 +96,10 @@ def reverse_stress(
 ) -> ReverseStress:
     """The fewest failures that push service or profit below a level, or cost above one.
 
-    Sources, plants and hubs fail wholly and for all periods, unless they are fortified, and flows
-    are planned anew. These failures take the place of the network's scenarios.
+    Sources, plants and hubs fail wholly, unless they are fortified. Each outage starts at the worst
+    time, and lasts its `recovery_time` or to the end. The design follows its plan until the first,
+    and then does the best that it could if it knew them all. They take the place of the network's
+    scenarios.
 
     Parameters
     ----------
@@ -113,23 +125,35 @@ def reverse_stress(
         raise ValueError(f"this network {has}, so give a level of {own} or service, not {measure}")
     if measure == own and design is None and has_choices(structure):
         raise ValueError(f"the {own} depends on what is opened and signed, so give a design")
-    replanning = Replanning(structure, standing_choice(network, design), measure == "service")
+    policy, firsts = standing_policy(network, design), range(1)
+    if structure.carries_over:
+        policy, firsts = Trials.of(policy).policy, range(len(structure.periods))
+    asked = structure, policy.problem.given, measure == "service", policy.planned
+    replannings = [Replanning(*asked, first) for first in firsts]
+    replanning = replannings[0]
     if design is not None and not replanning.fits:
         raise ValueError("the design does not fit this network; evaluate it to see why")
     sign = -1 if measure == "cost" else 1
     with watching(progress) as watch:
         settings = replace(settings, watch=watch)
-        calm = replanning.best(np.zeros(len(structure.sites)), settings.unhurried())
+        calm = replanning.best(np.zeros(len(replanning.event)), settings.unhurried())
         usual = math.nan if calm is None else calm.value
+        if structure.carries_over and policy.planned is not None and measure != "service":
+            usual = float(policy.planned.profit[0])
         # A value that is at the level, but for a solver's rounding, has not passed it.
         rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
         rounding = min(rounding, replanning.resolution)
-        found = fewest_failures(replanning, sign * level - rounding, settings)
+        found = fewest_failures(replannings, sign * level - rounding, settings)
+        found = _at_worst_starts(found, replannings, settings.unhurried())
 
     status: Status = "infeasible" if found.least == math.inf else "no_solution"
-    names = count = gap = None
-    if found.failed is not None:
-        names, count = list(structure.sites.name[found.failed > 0]), float(found.failed.sum())
+    names = starts = count = gap = None
+    if found.event is not None and found.start is not None:
+        which = positions(structure.events.of_site, found.event)
+        site = np.flatnonzero((which >= 0) & (policy.problem.given["open"] > 0))
+        names, count = list(structure.sites.name[site]), float(found.count)
+        if len(structure.periods) > 1:
+            starts = list(structure.periods.name[found.start[which[site]]])
         gap = 1 - found.least / count if count else 0.0
         status = "feasible" if gap else "optimal"
     bound, seconds = (
@@ -141,4 +165,22 @@ def reverse_stress(
         *(measure, level, names, sign * usual),
         None if names is None else sign * found.value,
         assumptions(structure, design),
+        starts,
     )
+
+
+def _at_worst_starts(found: Fewest, replannings: list[Replanning], settings: Settings) -> Fewest:
+    """The search stops at any starts that pass the level. Of a few outages, all are tried."""
+    if found.event is None or not found.count:
+        return found
+    for replanning in replannings:
+        options = [np.flatnonzero(replanning.event == each) for each in found.event]
+        if math.prod(map(len, options)) * len(replannings) > _MOST_TIMINGS:
+            continue
+        for outages in map(np.array, itertools.product(*options)):
+            if len(replannings) > 1 and replanning.start[outages].min() > replanning.start.min():
+                continue
+            plan = replanning.best(np.isin(np.arange(len(replanning.event)), outages), settings)
+            if plan is not None and plan.value < found.value:
+                found = replace(found, start=replanning.start[outages], value=plan.value)
+    return found

@@ -1,14 +1,27 @@
-"""The design that a question about failures is asked of."""
+"""The design that a question about failures is asked of, with the plan that it follows."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from robustsc._arrays import filled
+from robustsc.ambiguity import KNOWN
+from robustsc.network.data.decisions import bought_capacity
 from robustsc.network.data.form import Choice
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.tables import structure_of
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.methods import solving
+from robustsc.network.methods.policy import Policy, best_effort
 from robustsc.network.model import Network
-from robustsc.network.result.given import Given, choice_of
-from robustsc.parallel import series
+from robustsc.network.result.design import Design
+from robustsc.network.result.given import Given, choice_of, loaded
+from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.planned import following, measure_of, plan_of
+from robustsc.parallel import worker_count
+from robustsc.solvers.program import Settings
 
 _EVERYTHING = (
     "no design was given, so every candidate is open at its greatest capacity and every lane is "
@@ -16,23 +29,46 @@ _EVERYTHING = (
 )
 
 
-def standing_choice(network: Network, design: Given | None) -> Choice:
-    """Every decision. Those that a design leaves out are optimised, as by `Network.evaluate`."""
-    structure = structure_of(network)
-    if design is None:
-        return _everything(structure)
-    choice = choice_of(design, structure)
-    if not any(np.isnan(part).any() for part in choice.values()):
-        return choice
-    with series():
-        return choice_of(network.evaluate(design), structure)
+def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Policy:
+    """What a design leaves out is optimised, as by `Network.evaluate` under its own measure.
+
+    That may be some of its decisions, its whole plan, or its plan in scenarios that are new to it.
+    """
+    structure, design = structure_of(network), None if design is None else loaded(design)
+    choice = _everything(structure) if design is None else choice_of(design, structure)
+    planned = plan_of(design, network) if isinstance(design, Design) else None
+    problem = replace(measured_problem(structure, design), given=choice)
+    is_whole = not any(np.isnan(part).any() for part in choice.values())
+    if is_whole and planned is not None and _covers(planned, structure):
+        assert isinstance(design, Design)
+        # The thresholds of its measure are those under the probabilities that it feared.
+        feared = replace(
+            planned.network.scenarios, probability=design.scenarios.worst_probability.to_numpy()
+        )
+        planned = planned.taken(np.arange(len(feared)), feared)
+        return Policy.of(replace(problem, ambiguity=KNOWN), planned, worker_count(jobs))
+    if is_whole and len(structure.periods) == 1 and not problem.is_realised:
+        return Policy.of(problem, None, worker_count(jobs))
+    is_chosen = structure.histories is not None
+    if is_chosen and isinstance(design, Design) and measure_of(design) is None:
+        raise ValueError(
+            "the design was made for other tables, under a measure that it cannot carry. Plan it "
+            "for these first: network.evaluate(design, risk, ambiguity)"
+        )
+    problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
+    accounts = best_effort(following(problem, planned))
+    found = Outcomes.of(accounts, structure)
+    return Policy.of(replace(problem, given=accounts.choice), found, worker_count(jobs))
 
 
-def assumptions(structure: Structure, design: Given | None, period: int | None = None) -> list[str]:
-    notes = [_EVERYTHING] if design is None and has_choices(structure) else []
-    if period is not None and len(structure.periods) > 1:
-        notes.append(f"demand and capacity are those of period {structure.periods.name[period]}")
-    return notes
+def measured_problem(structure: Structure, design: Given | None) -> DesignProblem:
+    """Under the design's measure if it carries one, and else the expectation."""
+    measure: Any = measure_of(design) if isinstance(design, Design) else None
+    return replace(solving.problem_of(structure, **(measure or {})), require=())
+
+
+def assumptions(structure: Structure, design: Given | None) -> list[str]:
+    return [_EVERYTHING] if design is None and has_choices(structure) else []
 
 
 def has_choices(structure: Structure) -> bool:
@@ -42,12 +78,29 @@ def has_choices(structure: Structure) -> bool:
     return bool(is_chosen.any() or len(structure.contracts) or len(structure.stocks))
 
 
+def _covers(planned: Outcomes, structure: Structure) -> bool:
+    """Whether the plan is for this demand, and needs no choice among scenarios that look alike."""
+    if planned.network.markets is not structure.markets:
+        return False
+    if structure.is_sampled or structure.histories is None:
+        return not structure.markets.pattern or _lists_all(planned, structure)
+    return _lists_all(planned, structure)
+
+
+def _lists_all(planned: Outcomes, structure: Structure) -> bool:
+    return bool((planned.closest(structure)[1] == len(structure.periods)).all())
+
+
 def _everything(structure: Structure) -> Choice:
-    """Capacity that may be bought without a limit is left open: it is as much as is of use."""
+    """Capacity that may be bought without a limit is as much as is of use."""
     sites = structure.sites
     is_open = 1.0 * (sites.status != "closed")
     rank = pd.Series(sites.size_capacity).groupby(sites.size_site).rank("first", ascending=False)
     most = np.where(np.isfinite(sites.capacity), sites.capacity, np.nan)
+    if (np.isnan(most) & sites.buys_capacity).any():
+        most = filled(
+            most, bought_capacity(structure.usable(True, False).with_some_arc(), {}).upper
+        )
     return {
         "open": is_open,
         "size": (rank.to_numpy() <= sites.max_sizes[sites.size_site]) * is_open[sites.size_site],

@@ -1,6 +1,7 @@
 """Designs side by side, and a design's value as one number is varied."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,15 +15,19 @@ from robustsc.continuous import DemandSet
 from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
+from robustsc.network.methods.sampling import MEAN, VALUE
 from robustsc.network.model import Network
 from robustsc.network.require import Requirement
 from robustsc.network.result.design import Design
 from robustsc.network.result.given import Given
+from robustsc.network.result.measured import measured
+from robustsc.network.result.planned import outcomes_of
 from robustsc.parallel import spread
 from robustsc.results import Tabular, labelled, require_plan
 from robustsc.risk import CVaR, RiskMeasure
 from robustsc.solvers.certificate import NoPlanError
 from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import in_series
 from robustsc.tables.faults import suggestion
 
 
@@ -34,7 +39,8 @@ class Comparison(Tabular):
     table
         By design: its mean, worst and risk-adjusted value over the same scenarios, what it spends,
         and what it opens. Where the network offers them, also what it fortifies and how many lanes
-        it signs. The values are empty where a design cannot meet the demand.
+        it signs. The values are empty where a design cannot meet the demand. Where draws decide,
+        the mean is that on fresh ones, between `low` and `high` with 95% confidence.
     measures
         The price of robustness (the mean that the risk-averse design gives up), the value of the
         stochastic solution (the mean that ignoring disruptions gives up), and the value of perfect
@@ -72,13 +78,12 @@ def compare(
 
     The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
     those of `Network.optimize`, and a time limit holds for each solve. A set for `demand` holds
-    for every design. With periods, your designs build their stock as the risk-averse one would.
+    for every design. A `Design` follows its own plan; any other is planned as the risk-averse one.
     """
     ambiguity, options["demand"] = solving.sets_of(ambiguity, options.get("demand"))
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
     require, scenarios = list(require), structure_of(network).scenarios
-    # Sampled scenarios are drawn once, so that every design meets the same ones.
-    network = with_scenarios(network, scenarios)
+    # Every design meets the same sampled scenarios, as they all draw them with one seed.
     calm = with_scenarios(network, scenarios.calmed().merged_alike())
     alone = [kept for each in require if (kept := each.alone())]
     asked: dict[str, Any] = {"require": require, **options}
@@ -87,9 +92,12 @@ def compare(
         "risk-neutral": partial(network.optimize, **asked),
         "risk-averse": partial(network.optimize, risk, ambiguity, **asked),
     }
-    # Stock that is built before a disruption is known depends on the caution of whoever builds it.
-    is_tied = structure_of(network).histories is not None
-    own = {**asked, "risk": risk, "ambiguity": ambiguity} if is_tied else asked
+    # Stock and deliveries depend on the caution of whoever plans them.
+    problem = solving.problem_of(
+        structure_of(network), risk, ambiguity, risk_over=options.get("risk_over", "all")
+    )
+    is_chosen = structure_of(network).histories is not None or problem.is_realised
+    own = {**asked, "risk": risk, "ambiguity": ambiguity} if is_chosen else asked
     for name, given in (designs or {}).items():
         tasks[f"own {name}" if name in tasks else name] = partial(network.evaluate, given, **own)
     parallel = {"jobs": jobs, "scheduler": scheduler}
@@ -97,34 +105,40 @@ def compare(
         zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)
     )
     require_plan(found["risk-neutral"])
-    problem, sign = (
-        solving.problem_of(structure_of(network), risk, ambiguity),
-        structure_of(network).sign,
-    )
-    problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
+    neutral, sign = found["risk-neutral"], structure_of(network).sign
 
     def adjusted(design: Design) -> float:
-        profits, measure = sign * design.scenarios.value, problem.risk
-        counted = measure.counted(profits, scenarios.probability, problem.ambiguity)
-        return sign * measure.evaluate(counted, scenarios.probability, problem.ambiguity)
+        if design is found["risk-averse"] and not problem.require and not require:
+            return float(design.certificate.objective or 0)
+        outcomes = outcomes_of(design, structure_of(network))
+        own = replace(problem, network=outcomes.network, seed=1 + options.get("seed", 0))
+        return (
+            sign
+            * measured(
+                solving.with_derived_inputs(own, solving.SolveOptions(Settings())), outcomes
+            )[0]
+        )
 
     rows = [
         _facts(d) | {"risk_adjusted": adjusted(d) if d.certificate.has_plan else np.nan}
         for d in found.values()
     ]
     table = pd.DataFrame(rows, pd.Index(list(found), name="design"))
-    shown = ["status", "mean", "risk_adjusted", "worst", "sd", "spending", "open"]
+    shown = ["status", "mean", "low", "high", "risk_adjusted", "worst", "sd", "spending", "open"]
     table = table.filter([*shown, "fortified", "lanes_signed"])
     mean = (sign * table["mean"]).mask(table.status == "infeasible", -np.inf)
     try:
-        best = network.scenario_optima(require, **solving.for_optima(options | parallel))
-        perfect = sign * best @ scenarios.probability
+        listed = outcomes_of(neutral, structure_of(network)).network.scenarios
+        best = with_scenarios(network, listed).scenario_optima(
+            require, **solving.for_optima(options | parallel)
+        )
+        perfect = sign * (best @ listed.probability - neutral.statistics["mean"])
     except NoPlanError:
         perfect = np.nan
     measures = {
         "price of robustness": mean["risk-neutral"] - mean["risk-averse"],
         "value of the stochastic solution": mean["risk-neutral"] - mean["ignoring disruptions"],
-        "value of perfect information": perfect - mean["risk-neutral"],
+        "value of perfect information": perfect,
     }
     return Comparison(
         table,
@@ -151,6 +165,9 @@ def sweep(
 ) -> pd.DataFrame:
     """A row for each of `values`, with the best design at it.
 
+    An `estimated` objective lies between `low` and `high` with 95% confidence. Ctrl-C keeps the
+    points that are finished, and leaves the others as `no_solution`.
+
     Parameters
     ----------
     parameter
@@ -162,17 +179,30 @@ def sweep(
     options
         Those of `Network.optimize`.
     """
+    if not isinstance(network, Network):
+        raise TypeError(
+            f"sweep takes a Network, not {type(network).__name__}; loop over its replace"
+        )
+    if not isinstance(parameter, str):
+        raise TypeError("sweep varies one parameter; for a second, loop over network.replace")
     numbers = finite("values", list(values)).tolist()
     arguments = options | {"risk": risk, "ambiguity": ambiguity}
     tasks = [_varied(network, arguments, parameter, value, scale) for value in numbers]
-    designs = spread(_call, tasks, jobs=jobs, scheduler=scheduler, progress="Sweep")
+    designs: list[Design] = []
+    with suppress(KeyboardInterrupt):
+        spread(_call, tasks, jobs=jobs, scheduler=scheduler, progress="Sweep", done=designs.append)
+    if len(designs) < len(tasks) and (in_series.get() or not designs):
+        raise KeyboardInterrupt
     rows = [
-        {"objective": d.certificate.objective, "gap": d.certificate.gap} | _facts(d)
+        _facts(d)
+        | {"objective": d.certificate.objective, "gap": d.certificate.gap}
+        | dict(zip(("low", "high"), d.certificate.interval or (np.nan, np.nan), strict=True))
         for d in designs
     ]
-    table = pd.DataFrame(
-        rows, columns=["objective", "mean", "worst", "sd", "spending", "status", "gap", "open"]
-    )
+    rows += [{"status": "no_solution", "open": ""}] * (len(tasks) - len(designs))
+    interval = ["low", "high"] * any(d.certificate.interval for d in designs)
+    columns = ["objective", *interval, "mean", "worst", "sd", "spending", "status", "gap", "open"]
+    table = pd.DataFrame(rows, columns=columns)
     table.insert(0, f"{parameter} factor" if scale else parameter, numbers)
     return table.astype({"objective": float, "gap": float})
 
@@ -232,7 +262,7 @@ def _call(task: Callable[[], Any]) -> Any:
 def _ignoring(
     calm: Network, network: Network, alone: list[Requirement], asked: dict[str, Any]
 ) -> Design:
-    without_floors: dict[str, Any] = asked | {"require": alone}
+    without_floors: dict[str, Any] = asked | {"require": alone, "samples": None}
     design = calm.optimize(**without_floors)
     return network.evaluate(design, **asked) if design.certificate.has_plan else design
 
@@ -253,6 +283,9 @@ def _facts(design: Design) -> dict[str, Any]:
         "spending": spending,
         **design.statistics,
     }
+    if design.certificate.interval is not None:
+        fresh = design.sampling.loc[MEAN if MEAN in design.sampling.index else VALUE]
+        facts |= {"mean": fresh.estimate, "low": fresh.low, "high": fresh.high}
     if "fortified" in design.sites:
         facts["fortified"] = ", ".join(design.sites.index[design.sites.fortified])
     if len(design.lanes):

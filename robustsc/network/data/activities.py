@@ -1,6 +1,6 @@
 """From tables to activities: shipping on each route, and what happens within buffered sites."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,17 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, MAKE, OPEN_WITH, SELL, TIER, Arcs, weighted
+from robustsc.network.data.arcs import (
+    HOLD,
+    MAKE,
+    OPEN_WITH,
+    SELL,
+    SHIP,
+    TIER,
+    WRITE_OFF,
+    Arcs,
+    weighted,
+)
 from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.routes import last_stops, stops_of
@@ -31,7 +41,8 @@ class Activities:
         if self.sites.is_buffered.any() or self.sites.has_tiers.any():
             arcs = Arcs.stack([arcs, self._making(), self._opening()])
             arcs = Arcs.stack([arcs, self._holding(arcs), self._selling(), self._tiers()])
-        return arcs.with_costs_of_sites(self.sites)
+            arcs = Arcs.stack([arcs, self._writing_off(arcs)])
+        return replace(arcs.with_costs_of_sites(self.sites), number=np.arange(len(arcs)))
 
     def _shipping(self) -> Arcs:
         """An arc for each route and each product that its origin has and its destination takes."""
@@ -134,6 +145,26 @@ class Activities:
         by_weight = self.sites.by_period["holding_cost"][period, site] * self.goods.weight[product]
         cost = filled(np.append(inventory.holding_cost, np.nan)[listed], by_weight)
         return self._within(HOLD, site, product, cost, period=period, transit=1)[~np.isnan(cost)]
+
+    def _writing_off(self, others: Arcs) -> Arcs:
+        """Wherever goods that were on their way arrive, unless the site can keep any amount."""
+        inventory, width = self.goods.inventory, len(self.goods)
+        sent, held = (
+            others[(others.kind == SHIP) & (others.transit > 0)],
+            others[others.kind == HOLD],
+        )
+        arrivals = self._place(sent.destination, sent.product, sent.period + sent.transit)
+        listed = positions(
+            held.origin * width + held.product, inventory.site * width + inventory.product
+        )
+        storage = np.minimum(
+            np.append(inventory.storage, np.inf)[listed],
+            self.sites.by_period["storage"][held.period, held.origin],
+        )
+        kept = self._place(held.origin, held.product, held.period)[np.isinf(storage)]
+        shape = self.periods, len(self.sites), width
+        period, site, product = np.unravel_index(np.setdiff1d(arrivals, kept), shape)
+        return self._within(WRITE_OFF, site, product, period=period)
 
     def _selling(self) -> Arcs:
         markets = self.markets

@@ -13,8 +13,8 @@ from robustsc._checks import Array
 from robustsc.network.data.routes import last_stops, revisits
 from robustsc.network.data.sites import Sites
 
-KINDS = np.array(["ship", "make", "hold", "open with", "sell", "tier"], dtype=object)
-SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER = range(len(KINDS))
+KINDS = np.array(["ship", "make", "hold", "open with", "sell", "tier", "write off"], dtype=object)
+SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER, WRITE_OFF = range(len(KINDS))
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Arcs:
         Which rows of the table of routes the arc uses.
     period, transit
         When it runs, and how many periods later it delivers.
+    number
+        Its place among the network's own activities, which a model keeps only some of.
     """
 
     stops: Array
@@ -45,6 +47,7 @@ class Arcs:
     period: Any = 0
     transit: Any = 0
     size: Any = -1
+    number: Any = -1
 
     def __post_init__(self) -> None:
         for name, value in self._columns.items():

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, MAKE, OPEN_WITH, SELL, SHIP, TIER, Arcs
+from robustsc.network.data.arcs import HOLD, MAKE, OPEN_WITH, SELL, SHIP, TIER, WRITE_OFF, Arcs
 from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.sites import Sites
@@ -25,7 +25,7 @@ class Balances:
         The node or the demand point at which each activity ends, or -1.
     is_end
         Whether an activity needs nothing to follow it.
-    site, period
+    site, product, period
         Of each node.
     """
 
@@ -34,6 +34,7 @@ class Balances:
     point: Array
     is_end: Array
     site: Array
+    product: Array
     period: Array
 
     @classmethod
@@ -50,7 +51,7 @@ class Balances:
         point = np.where((ships & ~is_kept) | (kind == SELL), point, -1)
 
         draws = ships & sites.has_balance[arcs.origin] & (arcs.stock < 0)
-        taker = np.flatnonzero(draws | np.isin(kind, (HOLD, SELL)))
+        taker = np.flatnonzero(draws | np.isin(kind, (HOLD, SELL, WRITE_OFF)))
         maker = np.flatnonzero((kind == MAKE) & sites.has_role("plant")[arcs.origin])
         parts = goods.recipes[arcs.product[maker]].tocoo()
         product = np.append(arcs.product[taker], parts.col)
@@ -62,8 +63,9 @@ class Balances:
             sp.csr_array((amount, (taker, nodes.searchsorted(start))), (len(arcs), len(nodes))),
             np.where(gives, nodes.searchsorted(end), -1),
             point,
-            (point >= 0) | is_left | (kind == TIER),
+            (point >= 0) | is_left | np.isin(kind, (TIER, WRITE_OFF)),
             nodes // len(goods) % len(sites),
+            nodes % len(goods),
             nodes // len(goods) // len(sites),
         )
 

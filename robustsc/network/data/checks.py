@@ -237,17 +237,3 @@ def _check_links(frames: Frames, sites: Sites, stops: Array, faults: Faults) -> 
         faults.flag(
             frame, unknown, "destination", "no route goes from {origin!r} to {destination!r}"
         )
-        site = positions(frame.site, sites.name)
-        limited = sites.is_limited | np.isin(
-            sites.name,
-            [
-                *frames["supply"].source,
-                *frames["stocks"].hub,
-                *frames["resources"].site,
-                *frames["site_periods"].site,
-            ],
-        )
-        routes = frames["routes"]
-        unlimited = np.where(site >= 0, ~limited[site], routes.capacity.isna().all())
-        cause = "a partial loss of unlimited capacity changes nothing"
-        faults.warn_once(frame, unlimited & (frame.loss > 0) & (frame.loss < 1), "loss", cause)

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence
 from robustsc._checks import Array
 from robustsc.network.data.arcs import weighted
+from robustsc.network.data.excuses import excuses_for
 from robustsc.network.data.families import capped, floors, if_open, times
-from robustsc.network.data.form import Choice, Exposure, Limits, Linear, Resources
+from robustsc.network.data.form import Choice, Limits, Linear, Resources
 from robustsc.network.data.structure import Structure
 
 
@@ -61,7 +62,8 @@ def least_at_sites(structure: Structure, given: Choice) -> Resources:
     period, site = np.divmod(rows := np.flatnonzero(least), len(sites))
     use = structure.in_each_period(structure.throughput)[:, rows]
     capacity = if_open(structure, site, least[rows])
-    return _until_failure(structure, use, capacity, sites.name[site], least[rows], period)
+    stated = Limits("min_volume", sites.name[site], least[rows])
+    return _least_volumes(structure, use, use, capacity, stated, period)
 
 
 def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
@@ -82,8 +84,9 @@ def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Res
         columns < len(sites), sites.name[site[first]], _size_names(structure)[asks[first]]
     )
     counted = np.where(sites.has_tiers[site[first]], columns, site[first])
-    use, stated = structure.in_each_period(uses[:, counted]), least.sum(axis=1)[row]
-    return _until_failure(structure, use, Linear({"size": least[row]}), names[row], stated, period)
+    use, through = (structure.in_each_period(uses[:, each]) for each in (counted, site[first]))
+    stated = Limits("min_volume", names[row], least.sum(axis=1)[row])
+    return _least_volumes(structure, use, through, Linear({"size": least[row]}), stated, period)
 
 
 def least_on_lanes(structure: Structure, given: Choice) -> Resources:
@@ -92,21 +95,24 @@ def least_on_lanes(structure: Structure, given: Choice) -> Resources:
     rows = np.flatnonzero((routes.min_volume > 0) & arrives)
     least, period = filled(routes.min_volume)[rows], routes.when.to_numpy()[rows]
     capacity = times("lane", contracts.own[rows], len(contracts), least)
-    use, names = structure.route_use(rows), structure.route_names(rows)
-    return _until_failure(structure, use, capacity, names, least, period)
+    use, stated = (
+        structure.route_use(rows),
+        Limits("min_volume", structure.route_names(rows), least),
+    )
+    return _least_volumes(structure, use, use, capacity, stated, period)
 
 
-def _until_failure(
+def _least_volumes(
     structure: Structure,
     use: sp.csr_array,
+    through: sp.csr_array,
     least: Linear,
-    names: Array,
-    stated: Array,
+    stated: Limits,
     period: Array,
 ) -> Resources:
-    rows = floors(use, least, Limits("min_volume", names, stated), period)
-    anything = sp.csr_array(np.ones((1, structure.scenarios.share.shape[1])))
-    return replace(rows, exposure=Exposure(anything, np.zeros(len(rows), dtype=int), "calm"))
+    """`through` marks the activities that bring each its goods, which a tier's own do not."""
+    excuses = excuses_for(structure, through, stated.values, period)
+    return replace(floors(use, least, stated, period), excuses=excuses)
 
 
 def _size_names(structure: Structure) -> Array:

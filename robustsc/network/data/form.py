@@ -89,7 +89,7 @@ class Exposure:
         Groups by the sites, then the links, on which each depends.
     rule
         `share` leaves the share of the worst-hit part. `works` leaves all, unless a part is wholly
-        down. `standby` leaves nothing, unless a part is hit. `calm` leaves nothing once anything
+        down. `standby` leaves nothing, unless a part is hit. `struck` leaves nothing until a part
         has been.
     period
         Of each group. None stands for the first.
@@ -97,7 +97,7 @@ class Exposure:
 
     parts: sp.csr_array
     group: Array
-    rule: Literal["share", "works", "standby", "calm"] = "share"
+    rule: Literal["share", "works", "standby", "struck"] = "share"
     period: Array | None = None
 
     def __getitem__(self, rows: Array) -> Self:
@@ -115,8 +115,8 @@ class Exposure:
         """Scenarios by groups, from the `Scenarios.course` of each."""
         parts, counts = self.parts, np.diff(self.parts.indptr)
         period = 0 * counts if self.period is None else self.period.clip(max=course.shape[1] - 1)
-        if self.rule == "calm":
-            return np.cumprod(course.min(axis=2) == 1, axis=1, dtype=float)[:, period]
+        if self.rule == "struck":
+            course = np.minimum.accumulate(course, axis=1)
         left = np.ones((len(course), len(counts)))
         if (exposed := counts > 0).any():
             shares = course[:, np.repeat(period, counts), parts.indices]
@@ -124,6 +124,23 @@ class Exposure:
         if self.rule == "share":
             return left
         return 1.0 * (left > 0 if self.rule == "works" else left < 1)
+
+
+@dataclass(frozen=True)
+class Excuses:
+    """What lifts some least volumes. An excuse is the failure of one site or link in one period.
+
+    Attributes
+    ----------
+    counts
+        For each excuse, 1 if the design has its site open and not fortified, and else 0.
+    lifts
+        Least volumes by excuses: by how much each is lowered.
+    """
+
+    exposure: Exposure
+    counts: Linear
+    lifts: sp.csr_array
 
 
 @dataclass(frozen=True)
@@ -148,6 +165,7 @@ class Resources:
     spared: Linear | None = None
     is_floor: bool = False
     is_stock: bool = False
+    excuses: Excuses | None = None
 
     def __len__(self) -> int:
         return self.use.shape[1]
@@ -166,6 +184,7 @@ class Resources:
             limits=self.limits and self.limits[rows],
             period=None if self.period is None else self.period[rows],
             spared=None if self.spared is None else self.spared[rows],
+            excuses=self.excuses and replace(self.excuses, lifts=self.excuses.lifts[rows]),
         )
 
 

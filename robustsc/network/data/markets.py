@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ from robustsc.tables.faults import Faults
 WIDEST_RANGE = 1e9
 # The quantile that stands for the greatest demand, where a distribution has none.
 PEAK_QUANTILE = 0.999
+# A delivery that is short by less than this share of demand is short only by rounding.
+ROUNDING = 1e-11
 
 Custom = Mapping[tuple[str, str], Demand]
 
@@ -110,12 +113,24 @@ class Markets:
         """What a unit earns if it is sold: its price, and the shortage cost that it saves."""
         return self.price + self.shortage_cost
 
+    @cached_property
+    def is_uncertain(self) -> Array:
+        return self.demand.quantile(TAIL) < self.demand.quantile(1 - TAIL)
+
+    def income(self, pattern: Array, delivered: Array, demand: Array) -> Array:
+        """What each point earns once its demand is known, less what its shortage costs."""
+        sales = np.minimum(delivered, demand)
+        # A prohibitive shortage cost would turn a solver's rounding into money.
+        unmet = np.where(demand - sales > ROUNDING * demand, demand - sales, 0)
+        earned = self.price[pattern] * sales + self.salvage[pattern] * (delivered - sales)
+        return earned - self.shortage_cost[pattern] * unmet
+
     @property
     def peak(self) -> Array:
         greatest = self.demand.quantile(1.0)
         return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
 
-    @property
+    @cached_property
     def signature(self) -> Array:
         """Patterns by points by numbers that tell one demand and its terms from another."""
         quantiles = [self.demand.quantile(chance) for chance in (0.01, 0.3, 0.7, 0.99)]

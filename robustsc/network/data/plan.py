@@ -61,6 +61,22 @@ class Plan:
         fortified = choice["fortified"] * filled(sites.fortify_cost)
         return choice["open"] * sites.fixed_cost + sized + fortified
 
+    def gives_way(self) -> Array:
+        """For each scenario, whether it falls short of anything that has a `penalty`."""
+        structure, scenarios = self.structure, self.structure.scenarios
+        if structure.penalty is None:
+            return np.zeros(len(scenarios), dtype=bool)
+        least = structure.markets.least[scenarios.pattern] * self.is_demanded
+        is_short = (self.delivered < least * (1 - 1e-6)).any(axis=1)
+        for rows in (each for each in self.form.resources if each.is_floor):
+            span = scenarios.span[:, None] if rows.is_stock and scenarios.span is not None else 1
+            left = rows.capacity.at(self.choice) * (1 - 1e-6) / span
+            if (excuses := rows.excuses) is not None:
+                hit = excuses.exposure.available(scenarios.course) * excuses.counts.at(self.choice)
+                left = left + hit @ excuses.lifts.T
+            is_short |= ((self.flows @ rows.use).toarray() > left).any(axis=1)
+        return is_short
+
     def lead_time(self, gamma: float | None) -> Array:
         """For each scenario, the time of the slowest path in use."""
         fixed, per_unit = self.structure.times(gamma)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import positions
-from robustsc.network.data.arcs import HOLD, SHIP, Arcs
+from robustsc.network.data.arcs import HOLD, Arcs
 from robustsc.network.data.checks import is_misspelt
 from robustsc.network.data.goods import Goods, own_products
 from robustsc.network.data.periods import Frames, Periods
@@ -53,7 +53,6 @@ def check_planning(
     _check_skipped(frames, periods, faults)
     if len(periods) > 1:
         _check_lengths(frames, periods, faults)
-        _check_arrivals(frames, sites, periods, arcs, faults)
     if len(stocks := frames["stocks"]):
         odd = sites.name[sites.is_buffered | sites.has_tiers]
         cause = "emergency stock needs whole paths in one period, so it does not go with "
@@ -192,22 +191,6 @@ def _check_skipped(frames: Frames, periods: Periods, faults: Faults) -> None:
             if own == table and has[needs] and re.fullmatch(pattern, simplified(heading)):
                 cause = f"it may change the answer, but {advice}. To leave it out, give "
                 faults.add(table, None, heading, cause + remedy(key, IGNORE))
-
-
-def _check_arrivals(
-    frames: Frames, sites: Sites, periods: Periods, arcs: Arcs, faults: Faults
-) -> None:
-    """Nothing is thrown away, so a site that may stop without warning must be able to store."""
-    hits = frames["disruptions"]
-    stranded = np.setdiff1d(
-        arcs.destination[(arcs.kind == SHIP) & (arcs.transit > 0)], arcs.origin[arcs.kind == HOLD]
-    )
-    stops = hits.site.isin(sites.name[stranded]) & (hits.loss.fillna(1) == 1)
-    cause = (
-        "the site has no holding_cost, and so cannot keep what is on its way when it stops. Unless "
-        "it is fortified, nothing is sent that could arrive then, even in the other scenarios"
-    )
-    faults.warn_once(hits, stops & (periods.positions(hits.start) > 0), "site", cause)
 
 
 def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:

@@ -34,7 +34,7 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
     resources = [
         in_periods(part, structure)
         for family in families
-        if len(family)
+        if len(family) and (structure.keeps_floors or not family.is_floor)
         for part in fortifiable(family, decisions)
     ]
     arcs, saved = structure.arcs, structure.draw @ structure.stocks.holding_cost
@@ -233,6 +233,7 @@ RESOURCES = (
     storage.opening_stock,
     storage.opening_stock_kept,
     storage.closing_stock,
+    storage.written_off,
     commitments.tiers,
     commitments.least_at_sites,
     commitments.least_on_lanes,

@@ -1,19 +1,41 @@
-"""Scenarios as arrays: listed, counted from outages, or made from failure probabilities."""
+"""Scenarios as arrays: what fails in each, by how much and when."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.network.data.periods import Frames, Periods
 
-MOST_ENUMERATED = 1024
-DEFAULT_SAMPLES = 1000
 CALM = "no disruption"
+NO_LINKS = np.zeros((0, 2), dtype=int)
+
+
+@dataclass(frozen=True)
+class Past:
+    """What is already done in each scenario, as a design's plan said.
+
+    Attributes
+    ----------
+    until
+        The first period that is still to be decided.
+    levels
+        Scenarios by the network's activities, as `Arcs.number` counts them.
+    delivered
+        Scenarios by demand points.
+    """
+
+    until: Array
+    levels: sp.csr_array
+    delivered: Array
+
+    def __getitem__(self, which: Array) -> Self:
+        return type(self)(self.until[which], self.levels[which], self.delivered[which])
 
 
 @dataclass(frozen=True)
@@ -29,6 +51,9 @@ class Scenarios:
         Each scenario's pattern of demand.
     timed
         Scenarios by periods by the same, where a disruption starts or ends within the horizon.
+    span
+        In a network without periods, for how many of them each scenario's rates go on. What is on
+        hand must last that long.
     """
 
     name: Array
@@ -37,42 +62,56 @@ class Scenarios:
     links: Array
     pattern: Array
     timed: Array | None = None
+    past: Past | None = None
+    span: Array | None = None
+
+    @classmethod
+    def of_course(
+        cls,
+        names: Array,
+        probability: Array,
+        course: Array,
+        links: Array = NO_LINKS,
+        pattern: Array | int = 0,
+    ) -> Self:
+        share = course.min(axis=1)
+        timed = None if (course == share[:, None]).all() else course
+        pattern = pattern + np.zeros(len(names), dtype=int)
+        return cls(names, probability / probability.sum(), share, links, pattern, timed)
 
     @classmethod
     def listed(cls, frames: Frames, patterns: Mapping[str, int], periods: Periods) -> Self:
         table, hits = frames["scenarios"], frames["disruptions"]
         names, probability = table.scenario.to_numpy(object), table.probability.to_numpy()
-        lasts = periods.during(hits)
-        timed, links = _shares(hits, "scenario", names, frames["sites"].site, lasts)
-        pattern, share = np.array([patterns.get(name, 0) for name in names]), timed.min(axis=1)
-        is_lasting = (timed == share[:, None]).all()
-        return cls(
-            names,
-            probability / probability.sum(),
-            share,
-            links,
-            pattern,
-            None if is_lasting else timed,
-        )
+        course, links = _shares(hits, "scenario", names, frames["sites"].site, periods.during(hits))
+        pattern = np.array([patterns.get(name, 0) for name in names])
+        return cls.of_course(names, probability, course, links, pattern)
 
     @classmethod
     def counted(cls, frames: Frames) -> Self:
-        outages, sites = frames["outages"], frames["sites"].site
+        """One for each distinct state in the table `outages`, the likeliest first."""
+        outages, sites = frames["outages"], frames["sites"].site.to_numpy(object)
         always = np.ones((len(outages), 1), dtype=bool)
-        share, links = _shares(outages, "period", outages.period.unique(), sites, always)
-        return cls.merged(share[:, 0], np.ones(len(share)), sites.to_numpy(object), links)
+        course, links = _shares(outages, "period", outages.period.unique(), sites, always)
+        share, count = np.unique(course[:, 0], axis=0, return_counts=True)
+        order = np.lexsort([(share < 1).sum(axis=1), -count])
+        parts = np.array([*sites, *(f"{a} → {b}" for a, b in sites[links])], dtype=object)
+        return cls.of_course(
+            described(share[order], parts), count[order], share[order, None], links
+        )
 
     @classmethod
-    def merged(cls, share: Array, weight: Array, sites: Array, links: Array | None = None) -> Self:
-        """One scenario for each distinct row of `share`, named by what fails, likeliest first."""
-        links = np.zeros((0, 2), dtype=int) if links is None else links
-        share, which = np.unique(share, axis=0, return_inverse=True)
-        weight = np.bincount(which.ravel(), weight) / weight.sum()
-        order = np.lexsort([np.arange(len(share)), (share < 1).sum(axis=1), -weight.round(14)])
-        order = order[weight[order] > 0]
-        parts = np.array([*sites, *(f"{a} → {b}" for a, b in sites[links])], dtype=object)
-        pattern = np.zeros(len(order), dtype=int)
-        return cls(described(share[order], parts), weight[order], share[order], links, pattern)
+    def stack(cls, parts: Sequence["Scenarios"]) -> Self:
+        """One after another, as equally likely, over all the links that any of them has."""
+        links, place = np.unique(np.vstack([p.links for p in parts]), axis=0, return_inverse=True)
+        places = np.split(place.ravel(), np.cumsum([len(each.links) for each in parts]))
+        sites, periods = parts[0].site_share.shape[1], max(p.course.shape[1] for p in parts)
+        courses = [np.ones((len(each), periods, sites + len(links))) for each in parts]
+        for course, each, own in zip(courses, parts, places, strict=False):
+            course[..., np.append(np.arange(sites), sites + own)] = each.course
+        names = np.concatenate([each.name for each in parts])
+        pattern = np.concatenate([each.pattern for each in parts])
+        return cls.of_course(names, np.ones(len(names)), np.vstack(courses), links, pattern)
 
     @classmethod
     def extremes(cls, can_fail: Array) -> Self:
@@ -81,7 +120,7 @@ class Scenarios:
             np.array(["calm", "all down"], dtype=object),
             1.0 - np.outer([0, 1], can_fail),
         )
-        return cls(names, np.array([1.0, 0.0]), share, np.zeros((0, 2), int), np.zeros(2, int))
+        return cls(names, np.array([1.0, 0.0]), share, NO_LINKS, np.zeros(2, int))
 
     def __len__(self) -> int:
         return len(self.name)
@@ -96,11 +135,19 @@ class Scenarios:
             share=self.share[which],
             pattern=self.pattern[which],
             timed=None if self.timed is None else self.timed[which],
+            past=self.past and self.past[which],
+            span=None if self.span is None else self.span[which],
         )
 
     def calmed(self) -> Self:
         """With nothing failing."""
         return replace(self, share=np.ones_like(self.share), timed=None)
+
+    def as_known(self, period: Array) -> Self:
+        """Each without the outages that start after its own `period`."""
+        is_later = (self.course < 1).argmax(axis=1) > period[:, None]
+        course = np.where(is_later[:, None], 1, self.course)
+        return self.of_course(self.name, self.probability, course, self.links, self.pattern)
 
     @property
     def course(self) -> Array:
@@ -161,58 +208,8 @@ class Scenarios:
         return self.course.reshape(len(self), -1)
 
 
-@dataclass(frozen=True)
-class Failures:
-    """Independent events, each of which takes down a site or a group of them."""
-
-    chance: Array
-    members: Array
-    sites: Array
-
-    @classmethod
-    def of(cls, sites: pd.DataFrame) -> Self:
-        alone = np.where(sites.failure_group == "", np.arange(len(sites)), -1)
-        event = sites.groupby([sites.failure_group.values, alone], sort=False).ngroup().to_numpy()
-        chance = filled(sites.failure_probability.groupby(event).max())
-        possible = np.flatnonzero(chance > 0)
-        return cls(chance[possible], possible[:, None] == event, sites.site.to_numpy(object))
-
-    @property
-    def can_be_listed(self) -> bool:
-        return 2 ** len(self.chance) <= MOST_ENUMERATED
-
-    def enumerated(self) -> Scenarios:
-        count = len(self.chance)
-        happens = np.arange(2**count)[:, None] >> np.arange(count) & 1
-        weight = np.where(happens, self.chance, 1 - self.chance).prod(axis=1)
-        return Scenarios.merged(1.0 - happens @ self.members, weight, self.sites)
-
-    def sampled(self, count: int, rng: np.random.Generator) -> Scenarios:
-        happens = rng.random((count, len(self.chance))) < self.chance
-        return Scenarios.merged(1.0 - happens @ self.members, np.ones(count), self.sites)
-
-    def stratified(self, count: int, rng: np.random.Generator) -> Scenarios:
-        """A Latin hypercube: still unbiased, with each event as frequent as its chance says."""
-        strata = rng.permuted(np.tile(np.arange(count), (len(self.chance), 1)), axis=1).T
-        happens = (strata + rng.random(len(self.chance))) / count < self.chance
-        return Scenarios.merged(1.0 - happens @ self.members, np.ones(count), self.sites)
-
-
-def scenarios_of(
-    frames: Frames, patterns: Mapping[str, int], periods: Periods
-) -> tuple[Scenarios, Failures | None]:
-    if len(frames["scenarios"]):
-        return Scenarios.listed(frames, patterns, periods), None
-    if len(frames["outages"]):
-        return Scenarios.counted(frames), None
-    failures = Failures.of(frames["sites"])
-    if failures.can_be_listed:
-        return failures.enumerated(), failures
-    return failures.sampled(DEFAULT_SAMPLES, np.random.default_rng(0)), failures
-
-
 def _shares(
-    hits: pd.DataFrame, column: str, names: Array, sites: pd.Series, lasts: Array
+    hits: pd.DataFrame, column: str, names: Array, sites: pd.Series | Array, lasts: Array
 ) -> tuple[Array, Array]:
     """`lasts` is hits by periods. Where two overlap, the greater loss counts."""
     row, site = positions(hits[column], names), positions(hits.site, sites)
@@ -228,8 +225,12 @@ def _shares(
 
 def described(shares: Array, parts: Array) -> Array:
     """A name for each row of shares, which says what fails."""
-    names = pd.Series([_describe(row, parts) for row in shares])
-    # Odd site names or near-equal losses can give two scenarios one description.
+    return made_unique([_describe(row, parts) for row in shares])
+
+
+def made_unique(descriptions: list[str]) -> Array:
+    """Odd site names or near-equal losses can give two scenarios one description."""
+    names = pd.Series(descriptions)
     again = names.groupby(names).cumcount()
     return names.where(again == 0, names + " #" + (again + 1).astype(str)).to_numpy(object)
 

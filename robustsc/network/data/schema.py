@@ -212,13 +212,13 @@ SITES = Table(
         ),
         Column(
             "recovery_time",
-            "For `exposure`: how many periods an outage lasts.",
+            "How many periods an outage lasts; if empty, to the end.",
             synonyms=("time to recover", "ttr"),
             measure="periods",
         ),
         _share(
             "failure_probability",
-            "Used where there is no table of scenarios.",
+            "Of one outage within the horizon. Used where there is no table of scenarios.",
             hints="failure probability disruption outage risk reliability",
         ),
         text("failure_group", "Sites of one group fail together, with one probability."),

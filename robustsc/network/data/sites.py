@@ -68,7 +68,7 @@ class Sites:
     @classmethod
     def of(cls, frames: Frames, periods: Periods) -> Self:
         sites, sizes = frames["sites"], frames["sizes"]
-        is_choice = (sites.fixed_cost > 0) | sites.site.isin(sizes.site) | (sites.min_volume > 0)
+        is_choice = (sites.fixed_cost > 0) | sites.site.isin(sizes.site)
         default = np.where(is_choice, "candidate", "open")
         by_period = _by_period(frames, periods)
         return cls(

@@ -1,12 +1,14 @@
 """The resources of inventory: what is there at first, what may be held, and what must be left."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc.network.data.arcs import HOLD, OPEN_WITH
+from robustsc.network.data.arcs import HOLD, OPEN_WITH, SHIP, WRITE_OFF
 from robustsc.network.data.decisions import may_close
 from robustsc.network.data.families import by_key, capped, floors, if_open, limited
-from robustsc.network.data.form import Choice, Limits, Resources
+from robustsc.network.data.form import Choice, Limits, Linear, Resources
 from robustsc.network.data.structure import Structure
 
 
@@ -16,7 +18,8 @@ def storage_of_sites(structure: Structure, given: Choice) -> Resources:
     storage, most = sites.by_period["storage"].ravel(), structure.most_use(use)
     capacity = if_open(structure, site, capped(structure, storage, most, None))
     stated = Limits("storage", sites.name[site], storage)
-    return Resources(use, capacity, limits=stated)[np.isfinite(storage) & (use.sum(axis=0) > 0)]
+    rows = Resources(use, capacity, limits=stated, is_stock=True)
+    return rows[np.isfinite(storage) & (use.sum(axis=0) > 0)]
 
 
 def storage_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
@@ -30,9 +33,10 @@ def storage_gates(structure: Structure, given: Choice, is_elastic: bool) -> Reso
 def storage_of_products(structure: Structure, given: Choice) -> Resources:
     inventory, use = structure.goods.inventory, _of_inventory(structure, HOLD)
     names = structure.names_of(inventory.site, inventory.product)
-    return limited(
+    rows = limited(
         structure, "storage", names, use, inventory.storage, None, structure.most_use(use)
     )
+    return replace(rows, is_stock=True)
 
 
 def opening_stock(structure: Structure, given: Choice) -> Resources:
@@ -50,18 +54,29 @@ def opening_stock_kept(structure: Structure, given: Choice) -> Resources:
         inventory.opening * is_kept,
     )
     stated = Limits("opening stock", names, least)
-    return floors(use, if_open(structure, inventory.site, least), stated, 0 * inventory.site)
+    rows = floors(use, if_open(structure, inventory.site, least), stated, 0 * inventory.site)
+    return replace(rows, is_stock=True)
 
 
 def closing_stock(structure: Structure, given: Choice) -> Resources:
     inventory, last = structure.goods.inventory, len(structure.periods) - 1
     names = structure.names_of(inventory.site, inventory.product)
-    return floors(
+    rows = floors(
         _of_inventory(structure, HOLD, last),
         if_open(structure, inventory.site, inventory.closing),
         Limits("closing stock", names, inventory.closing),
         np.full(len(names), last),
     )
+    return replace(rows, is_stock=True)
+
+
+def written_off(structure: Structure, given: Choice) -> Resources:
+    """No more is written off than was on its way and has just arrived."""
+    arcs, nodes = structure.arcs, structure.balances
+    own = np.flatnonzero(arcs.kind == WRITE_OFF)
+    arrivals = np.where((arcs.kind == SHIP) & (arcs.transit > 0), nodes.gives, -1)
+    use = by_key(np.arange(len(arcs)), own) - by_key(arrivals, nodes.takes[own].indices)
+    return Resources(use, Linear(constant=np.zeros(len(own))), period=arcs.period[own])
 
 
 def _of_inventory(structure: Structure, kind: int, period: int | None = None) -> sp.csr_array:

@@ -24,11 +24,25 @@ PROHIBITIVE = 1024
 
 @dataclass(frozen=True)
 class Structure(Topology):
-    """A requirement may have up to `forced_weight` made only to be stored, over the horizon."""
+    """
+    Attributes
+    ----------
+    forced_weight
+        What a requirement or a plan may have made only to be stored, over the horizon.
+    weighs_demand
+        Whether the measure is of realised profit, and so may deliver more than a newsvendor would.
+    keeps_floors
+        Whether least volumes and closing stock are asked for at all.
+    penalty
+        If given, those and required demand give way, at this price for a unit.
+    """
 
     allows_unprofitable_deliveries: bool = False
     ambiguous: AmbiguousDemand | None = None
     forced_weight: float = 0.0
+    weighs_demand: bool = False
+    keeps_floors: bool = True
+    penalty: float | None = None
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
         """With any distribution in this set for the demand that has samples."""
@@ -125,7 +139,15 @@ class Structure(Topology):
     @cached_property
     def most(self) -> Array:
         """Patterns by points: more is never worth delivering."""
-        most = self.markets.newsvendor_quantity(self.least_cost, 1e-9 / self.steepness.clip(min=1))
+        negligible = 1e-9 / self.steepness.clip(min=1)
+        most = self.markets.newsvendor_quantity(self.least_cost, negligible)
+        if self.weighs_demand:
+            ample = self.markets.demand.upper_quantile(negligible)
+            most = np.where(
+                self.markets.unit_value > self.least_cost, np.maximum(most, ample), most
+            )
+        if (past := self.scenarios.past) is not None:
+            np.maximum.at(most, self.scenarios.pattern, past.delivered)
         if self.ambiguous is not None:
             # The worst distribution can make more worth delivering than the samples do.
             points, chance = self.ambiguous.points, self.markets.critical_chance(self.least_cost)

@@ -13,12 +13,13 @@ from robustsc.demand import Demand
 from robustsc.network.data.activities import Activities
 from robustsc.network.data.checks import check_reach, check_tables
 from robustsc.network.data.contracts import Contracts
+from robustsc.network.data.failures import Failures
 from robustsc.network.data.goods import Goods, products_of
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.periods import Frames, Periods
 from robustsc.network.data.planning_checks import check_planning
 from robustsc.network.data.routes import all_routes, legs_in_use
-from robustsc.network.data.scenarios import Scenarios, scenarios_of
+from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.schema import SCHEMA
 from robustsc.network.data.sites import Sites, Stocks
 from robustsc.network.data.structure import Structure
@@ -52,14 +53,8 @@ class NetworkTables(Dataset):
         stocks, contracts = Stocks.of(frames, goods), Contracts.of(routes, frames["sites"])
         self._structure = Structure(
             *(frames, routes, periods, goods, sites, stocks, markets, contracts, arcs),
-            *scenarios_of(frames, markets.pattern, periods),
+            *_scenarios_of(frames, markets.pattern, periods),
         )
-        if (
-            self._structure.least_volumes
-            and not (self._structure.scenarios.course[:, 0] == 1).all(axis=1).any()
-        ):
-            cause = "something fails at once in every scenario, so no min_volume ever holds"
-            faults.warn("scenarios", None, None, cause)
 
     def _stored(self, warn: bool = False) -> dict[str, pd.DataFrame]:
         if not self._distributions:
@@ -86,6 +81,19 @@ class NetworkTables(Dataset):
         )
         legs = legs_in_use(routes.assign(scenario="", quantity=0), structure.sites.name)
         return structure.nodes, legs.drop(columns="scenario").assign(quantity=np.nan)
+
+
+def _scenarios_of(
+    frames: Frames, patterns: Mapping[str, int], periods: Periods
+) -> tuple[Scenarios, Failures | None]:
+    if len(frames["scenarios"]):
+        return Scenarios.listed(frames, patterns, periods), None
+    if len(frames["outages"]):
+        return Scenarios.counted(frames), None
+    failures = Failures.of(frames["sites"], periods)
+    if failures.can_be_listed:
+        return failures.enumerated(), failures
+    return failures.sample(failures.usual_size, np.random.default_rng(0)).scenarios, failures
 
 
 def _as_first_released(frames: Frames) -> dict[str, pd.DataFrame]:

@@ -14,13 +14,14 @@ from robustsc._checks import Array
 from robustsc.network.data.arcs import KINDS, SHIP, Arcs, weighted
 from robustsc.network.data.balances import Balances, by_period
 from robustsc.network.data.contracts import Contracts
+from robustsc.network.data.failures import Events, Failures
 from robustsc.network.data.form import Exposure
 from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.paths import path_times
 from robustsc.network.data.periods import Frames, Periods
 from robustsc.network.data.routes import last_stops, legs_of, sharing, stops_of
-from robustsc.network.data.scenarios import Failures, Scenarios
+from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.sites import TIMES, Sites, Stocks
 
 
@@ -44,6 +45,19 @@ class Topology:
     @property
     def products(self) -> Array:
         return self.goods.name
+
+    @cached_property
+    def events(self) -> Events:
+        return Events.of(self.frames["sites"], self.periods)
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.failures is not None and not self.failures.can_be_listed
+
+    @property
+    def carries_over(self) -> bool:
+        """Whether goods can be held or on their way from one period to the next."""
+        return len(self.periods) > 1 and bool(self.sites.is_buffered.any())
 
     @cached_property
     def balances(self) -> Balances:
@@ -121,13 +135,18 @@ class Topology:
         scenarios, markets, count = self.scenarios, self.markets, len(self.periods)
         if self.foresight or count == 1 or (scenarios.timed is None and not markets.pattern):
             return None
-        course, signature = scenarios.course, markets.signature
+        found = self.histories_of(scenarios, markets.signature)
+        return None if found[:, 0].max() == found[:, -1].max() else found
+
+    def histories_of(self, scenarios: Scenarios, signature: Array) -> Array:
+        """As `histories`, for any scenarios, with the `Markets.signature` of their patterns."""
+        course, count = scenarios.course, len(self.periods)
         found = np.zeros((len(scenarios), count + 1), dtype=int)
         for period in range(count):
-            demand = _numbered(signature[:, markets.period == period])[scenarios.pattern]
-            seen = [found[:, period], demand, course[:, min(period, course.shape[1] - 1)]]
+            demand = _numbered(signature[:, self.markets.period == period])[scenarios.pattern]
+            seen = [found[:, period], demand, course[:, min(period, course.shape[1] - 1)].round(12)]
             found[:, period + 1] = _numbered(np.column_stack(seen))
-        return None if found[:, 1].max() == found[:, -1].max() else found[:, 1:]
+        return found[:, 1:]
 
     @cached_property
     def link_use(self) -> sp.csr_array:

@@ -39,6 +39,6 @@ class Conditions:
         """Like `by_pattern`, for values in proportion to demand."""
         return self.by_pattern(values)
 
-    def available(self, exposure: Exposure) -> Any:
-        """The share of capacity that is left to each of the exposure's groups."""
-        return self.data(exposure.available(self.structure.scenarios.course[self.rows]))
+    def available(self, exposure: Exposure, factor: Array | float = 1.0) -> Any:
+        """The share of capacity that is left to each of the exposure's groups, times `factor`."""
+        return self.data(factor * exposure.available(self.structure.scenarios.course[self.rows]))

@@ -8,10 +8,14 @@ import numpy as np
 from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc.demand import Chords, Tangents
+from robustsc.network.data.arcs import HOLD, MAKE, SHIP
 from robustsc.network.data.form import Resources
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.sales import Sales, scaled
+
+# A plan meets its balances only to a solver's tolerance, so it is followed only as closely.
+_LEEWAY = 1e-9
 
 
 class Operations:
@@ -24,7 +28,13 @@ class Operations:
     levels, users
         The variable behind `flow`, and how many scenarios share each entry, having looked the same.
     profit
-        For each scenario, in the structure's unit of money and before spending.
+        For each scenario, in the structure's unit of money and before spending. Demand is at its
+        expectation.
+    cost, sales
+        What `profit` is made of: all that does not turn on demand, and all that does.
+    weighed
+        What the methods weigh by the problem's measure. Unless a formulation says otherwise, it is
+        `profit`.
     """
 
     def __init__(
@@ -47,17 +57,23 @@ class Operations:
             self.levels = cp.Variable(len(own), nonneg=True, name="flow")
             self.flow = cp.reshape(self.levels[place.ravel()], places.shape, order="C")
         self.delivered = self.flow @ form.delivery
-        sales = Sales(self.delivered, decisions, conditions, linearization)
-        self.constraints = []
+        self.sales = sales = Sales(self.delivered, decisions, conditions, linearization)
+        self.constraints: list[cp.Constraint] = []
+        self._given_way: Any = 0
         if form.balance.shape[1]:
             self.constraints.append(self._once(self.flow @ form.balance, form.balance_period) == 0)
         self.constraints += [
             self._within(resources, *capacity)
             for resources, capacity in zip(form.resources, decisions.capacities, strict=True)
         ]
-        self.constraints += sales.constraints
+        self.constraints += sales.constraints + self._as_planned()
         cost = sum(form.costs.values()) * self.unit / self.structure.money_unit
-        self.profit = sales.income - self.flow @ cost - decisions.running_cost
+        self.cost = self.flow @ cost + decisions.running_cost
+        if (penalty := self.structure.penalty) is not None:
+            # Required demand comes before stock and volumes, as a customer waits for it.
+            given_way = self._given_way + 2 * sales.given_way
+            self.cost += penalty * self.unit / self.structure.money_unit * given_way
+        self.weighed = self.profit = sales.income - self.cost
 
     @property
     def throughput(self) -> cp.Expression:
@@ -67,17 +83,57 @@ class Operations:
         self, resources: Resources, capacity: cp.Expression, spared: Any, unit: float
     ) -> cp.Constraint:
         used = self.flow @ (resources.use * (self.unit / unit))
-        left = capacity[None, :]
+        left, conditions, span = capacity[None, :], self.conditions, self.structure.scenarios.span
+        factor = 1 / span[conditions.rows, None] if resources.is_stock and span is not None else 1.0
         if (exposure := resources.exposure) is not None:
-            share = self.conditions.available(exposure)[:, exposure.group]
+            share = conditions.available(exposure, factor)[:, exposure.group]
             left = scaled(share, capacity)
             if spared is not None:
-                left += scaled(1 - share, spared)
+                left += scaled(self._each(factor) - share, spared)
+        elif np.ndim(factor):
+            left = scaled(self._each(factor), capacity)
+        if (excuses := resources.excuses) is not None:
+            counts = self.decisions.value_of(excuses.counts)
+            left += scaled(conditions.available(excuses.exposure), counts) @ (
+                excuses.lifts.T / unit
+            )
+        if resources.is_floor and self.structure.penalty is not None:
+            short = cp.Variable(used.shape, nonneg=True)
+            left, self._given_way = left + short, self._given_way + cp.sum(short, axis=1)
         return (
             used <= left
             if self._leaders is None
             else self._once(used - left, resources.period) <= 0
         )
+
+    def _each(self, factor: Array | float) -> Any:
+        return self.conditions.data(np.asarray(factor)) if np.ndim(factor) else factor
+
+    def _as_planned(self) -> list[cp.Constraint]:
+        """What is past stays as it was. Where nothing carries over, only its deliveries matter."""
+        structure, rows = self.structure, self.conditions.rows
+        if (past := structure.scenarios.past) is None:
+            return []
+        until, arcs, markets = past.until[rows, None], structure.arcs, structure.markets
+        point = np.flatnonzero(markets.period < until.max())
+        most = structure.most.max(axis=0)[point]
+        done = [(self.delivered, point, past.delivered[rows][:, point], most, markets.period)]
+        if structure.carries_over:
+            own = np.flatnonzero(
+                np.isin(arcs.kind, (SHIP, MAKE, HOLD)) & (arcs.period < until.max())
+            )
+            levels = past.levels[rows][:, arcs.number[own]].toarray()
+            done.append((self.flow, own, levels, structure.most_flow[own], arcs.period))
+        fixed = []
+        for amounts, columns, planned, most, period in done:
+            if len(columns):
+                is_past = period[columns] < until
+                low = np.where(is_past, planned * (1 - _LEEWAY), 0) / self.unit
+                high = np.where(is_past, planned * (1 + _LEEWAY), most) / self.unit
+                rises = amounts[:, columns] - self.conditions.data(low)
+                falls = self.conditions.data(high) - amounts[:, columns]
+                fixed += [self._once(each, period[columns]) >= 0 for each in (rises, falls)]
+        return fixed
 
     def _once(self, rows: cp.Expression, period: Array | None) -> cp.Expression:
         """Without the entries that repeat those of a scenario that has looked the same."""

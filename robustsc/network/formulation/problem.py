@@ -1,7 +1,7 @@
 """A design problem, and its model, which every method shares."""
 
 import operator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import cvxpy as cp
@@ -19,6 +19,7 @@ from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.probing import probe
+from robustsc.network.formulation.realised import Utility
 from robustsc.network.formulation.terms import Needs, Requirement
 from robustsc.risk import Expectation, RiskMeasure
 
@@ -27,12 +28,31 @@ FIRST_TANGENTS = Tangents(10)
 
 @dataclass(frozen=True)
 class DesignProblem:
+    """
+    Attributes
+    ----------
+    is_realised
+        Whether `risk` is of the profit at each demand, and not of its expectation over demand.
+    thresholds
+        Those of its `utility`, where they are not to be chosen.
+    seed
+        For the draws of demand that a measure without a utility is taken over.
+    """
+
     network: Structure
     risk: RiskMeasure = field(default_factory=Expectation)
     ambiguity: Ambiguity = KNOWN
     require: tuple[Requirement, ...] = ()
     given: Choice = field(default_factory=dict)
     linearization: Tangents | Chords = FIRST_TANGENTS
+    is_realised: bool = False
+    thresholds: Array | None = None
+    seed: int = 0
+
+    @property
+    def utility(self) -> Utility | None:
+        found = Utility.of(self.risk) if self.is_realised else None
+        return found and replace(found, thresholds=self.thresholds)
 
     @property
     def needs(self) -> Needs:

@@ -22,6 +22,13 @@ class Sales:
     q is delivered and D demanded; P is the price, C the shortage cost and V the salvage value. The
     shortage is E[D] − q + E[(q − D)⁺]. It is substituted unless C is prohibitive, where the income
     would then be a small difference of huge terms. Ambiguous demand earns its `least_income`.
+
+    Attributes
+    ----------
+    demanded
+        For each point, whether its demand counts.
+    given_way
+        For each scenario, the required demand that is not delivered, where that has a penalty.
     """
 
     def __init__(
@@ -37,8 +44,11 @@ class Sales:
         self._patterns = structure.scenarios.pattern[conditions.stated]
         is_open = structure.of_markets(decisions.open)
         # Without prices, demand stands whether its market is open or not.
-        self._demanded = is_open if self.markets.has_prices else np.ones(len(self.markets))
+        self.demanded = is_open if self.markets.has_prices else np.ones(len(self.markets))
         most = conditions.demand(structure.most / self.unit)
+        self.given_way: Any = 0
+        # Terms of the income that are not linear, each with its row and its point.
+        self._curves: list[tuple[Array, Array, cp.Expression]] = []
         self.constraints = [delivered <= scaled(most, is_open), *self._fill_rates(decisions)]
         self.income = self._income()
 
@@ -48,8 +58,19 @@ class Sales:
             return []
         names, stated = self.structure.point_names[owed], least[conditions.patterns][:, owed]
         room = decisions.limits.room("demand to be met", names, stated, self.unit, rises=False)
-        wanted = scaled(conditions.demand(least / self.unit)[:, owed], self._demanded[owed])
+        wanted = scaled(conditions.demand(least / self.unit)[:, owed], self.demanded[owed])
+        if self.structure.penalty is not None:
+            room = cp.Variable((len(self._patterns), len(owed)), nonneg=True)
+            self.given_way = cp.sum(room, axis=1)
         return [self.delivered[:, owed] >= wanted - room]
+
+    def by_point(self) -> cp.Expression:
+        """The income as rows by points, unless demand is ambiguous."""
+        income = cp.multiply(self._earned, self.delivered) - scaled(self._owed, self.demanded)
+        for row, point, lost in self._curves:
+            spread = incidence(row * len(self.markets) + point, income.size).T @ lost
+            income -= cp.reshape(spread, income.shape, order="C")
+        return income
 
     def _income(self) -> cp.Expression:
         structure, markets, conditions = self.structure, self.markets, self.conditions
@@ -59,27 +80,32 @@ class Sales:
         earned = np.where(is_steep, markets.salvage, markets.unit_value) * per_unit
         owed = np.where(is_steep, markets.salvage - markets.price, markets.shortage_cost) * per_unit
         earned, owed = (np.where(structure.is_ambiguous, 0, each) for each in (earned, owed))
-        income = cp.sum(cp.multiply(conditions.by_pattern(earned), self.delivered), axis=1)
-        income -= conditions.demand(owed * mean) @ self._demanded
+        self._earned, self._owed = conditions.by_pattern(earned), conditions.demand(owed * mean)
         row, point = np.nonzero((is_curved & ~is_steep)[self._patterns])
         if len(row):
             unsold = self._unsold(row, point, markets.demand[self._patterns[row], point])
-            income -= self._by_row(row, cp.multiply(loss[self._patterns[row], point], unsold))
+            self._curves.append((row, point, cp.multiply(loss[self._patterns[row], point], unsold)))
         if (is_curved & is_steep).any():
-            income -= self._curved_shortage_cost(loss * (is_curved & is_steep))
+            self._add_curved_shortage_cost(loss * (is_curved & is_steep))
         if (plain := is_steep & ~is_curved.all(axis=0)).any():
             short = cp.Variable((len(self._patterns), plain.sum()), nonneg=True, name="shortage")
-            lacking = scaled(conditions.demand(mean * ~is_curved), self._demanded) - self.delivered
+            lacking = scaled(conditions.demand(mean * ~is_curved), self.demanded) - self.delivered
             self.constraints.append(short >= lacking[:, plain])
-            income -= cp.sum(cp.multiply(conditions.by_pattern(loss[:, plain]), short), axis=1)
+            lost = cp.multiply(conditions.by_pattern(loss[:, plain]), short)
+            row, point = np.nonzero(np.tile(plain, (len(self._patterns), 1)))
+            self._curves.append((row, point, cp.vec(lost, order="C")))
+        income = cp.sum(cp.multiply(self._earned, self.delivered), axis=1)
+        income -= self._owed @ self.demanded
+        for row, _, lost in self._curves:
+            income -= incidence(row, len(self._patterns)).T @ lost
         if structure.ambiguous is not None:
-            least, rows = least_income(structure, self._patterns, self.delivered, self._demanded)
+            least, rows = least_income(structure, self._patterns, self.delivered, self.demanded)
             self.constraints += rows
             income += least
         return income
 
-    def _curved_shortage_cost(self, loss: Array) -> Any:
-        """For each scenario, `loss` times the expected shortage, band by band of demand."""
+    def _add_curved_shortage_cost(self, loss: Array) -> None:
+        """`loss` times the expected shortage, band by band of demand."""
         row, point = np.nonzero(loss[self._patterns])
         pattern = self._patterns[row]
         demands, price = self.markets.demand[pattern, point], loss[pattern, point]
@@ -88,24 +114,21 @@ class Sales:
             row, point, price = row[entry], point[entry], price[entry] * (likely - rare)
             demands = Bands(demands[entry], likely, rare)
         if not len(row):
-            return 0
+            return
         short = cp.Variable(len(row), nonneg=True, name="shortage")
-        wanted = cp.multiply(demands.mean / self.unit, self._demanded[point])
+        wanted = cp.multiply(demands.mean / self.unit, self.demanded[point])
         unsold = self._unsold(row, point, demands)
         self.constraints.append(short >= wanted - self._delivered_at(row, point) + unsold)
-        return self._by_row(row, cp.multiply(price, short))
+        self._curves.append((row, point, cp.multiply(price, short)))
 
     def _unsold(self, row: Array, point: Array, demands: Demands) -> cp.Expression:
         most = self.structure.most[self._patterns[row], point]
         quantity = self.unit * self._delivered_at(row, point)
-        is_open = cp.Constant(0) + self._demanded[point]
+        is_open = cp.Constant(0) + self.demanded[point]
         return linearize(demands, quantity, is_open, self.linearization, most) / self.unit
 
     def _delivered_at(self, row: Array, point: Array) -> cp.Expression:
         return cp.vec(self.delivered, order="C")[row * len(self.markets) + point]
-
-    def _by_row(self, row: Array, values: cp.Expression) -> cp.Expression:
-        return incidence(row, len(self._patterns)).T @ values
 
 
 def scaled(rows: Any, vector: Any) -> cp.Expression:

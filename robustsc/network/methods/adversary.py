@@ -5,21 +5,24 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.decomposition.stages import Recourse
 from robustsc.decomposition.vertices import Failures, Vertices
 from robustsc.decomposition.worst import run_generation
 from robustsc.demand import Chords, Known
 from robustsc.demand.batch import Demands
-from robustsc.demand.distributions import TAIL
 from robustsc.network.data.form import Exposure, chosen
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.scenarios import Scenarios, described
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.network.formulation.realised import WorstDemand
 from robustsc.network.methods.decomposed import first_stage
+from robustsc.network.methods.realised import weighing
 from robustsc.network.result.solution import Solution
 from robustsc.results import listed, readable
 from robustsc.sets import UncertaintySet
@@ -27,11 +30,14 @@ from robustsc.solvers.program import Settings
 
 
 class Uncertain(Conditions):
-    """One scenario, in which the sites that fail and the demand are parameters."""
+    """One scenario, in which the outages that happen and the demand are parameters.
 
-    def __init__(self, structure: Structure, failures: bool, demand: bool) -> None:
+    `hits` has a row for each period and site, or just for each site, and a column for each outage.
+    """
+
+    def __init__(self, structure: Structure, hits: sp.csr_array | None, demand: bool) -> None:
         super().__init__(structure, np.array([0]))
-        self.failed = cp.Parameter(len(structure.sites)) if failures else None
+        self.hits, self.failed = hits, None if hits is None else cp.Parameter(hits.shape[1])
         self.quantity = cp.Parameter(len(structure.markets)) if demand else None
 
     def demand(self, values: Array) -> Any:
@@ -40,21 +46,34 @@ class Uncertain(Conditions):
         greatest = self.structure.markets.demand.mean[0]
         return cp.multiply(values[0] / np.where(greatest > 0, greatest, 1), self.quantity)[None, :]
 
-    def available(self, exposure: Exposure) -> Any:
-        if self.failed is None:
-            return super().available(exposure)
-        sites = exposure.parts[:, : self.failed.size]
-        if exposure.rule in ("share", "works") and (sites.sum(axis=1) > 1).any():
+    def available(self, exposure: Exposure, factor: Array | float = 1.0) -> Any:
+        if self.hits is None or self.failed is None:
+            return super().available(exposure, factor)
+        count = len(self.structure.sites)
+        if (
+            exposure.rule in ("share", "works")
+            and (exposure.parts[:, :count].sum(axis=1) > 1).any()
+        ):
             raise ValueError(
                 "a resource that depends on several sites does not go with any_failures"
             )
-        hit = (sites @ self.failed)[None, :]
-        return hit if exposure.rule == "standby" else 1 - hit
+        hit = (exposed_to(exposure, self.hits, count) @ self.failed)[None, :]
+        return 1 - hit if exposure.rule in ("share", "works") else hit
+
+
+def exposed_to(exposure: Exposure, hits: sp.csr_array, sites: int) -> sp.csr_array:
+    """The exposure's groups by the outages that hit them, with `hits` as for `Uncertain`."""
+    periods, own = hits.shape[0] // sites, exposure.parts[:, :sites].tocoo()
+    if exposure.rule == "struck":
+        hits = sp.kron(np.tri(periods), sp.eye_array(sites)) @ hits
+    period = 0 if exposure.period is None else exposure.period.clip(max=periods - 1)[own.row]
+    places = own.row, period * sites + own.col
+    return (sp.csr_array((own.data, places), (own.shape[0], hits.shape[0])) @ hits).sign()
 
 
 @dataclass(frozen=True)
 class Adversary:
-    """Up to `failures` sources and hubs fail, and demand lies anywhere in `demand`."""
+    """Up to `failures` sources, hubs or groups fail throughout, and demand lies in `demand`."""
 
     failures: int
     demand: UncertaintySet | None
@@ -65,28 +84,22 @@ class Adversary:
     def solve(
         self, problem: DesignProblem, settings: Settings
     ) -> tuple[DesignProblem, Solution, str | None]:
-        """Returns the problem for the cases that were generated, with the plan as given."""
-        for each in problem.require:
-            if (
-                each.needs.listed_scenarios
-                or replace(problem, require=(each,)).implied_needs.listed_scenarios
-            ):
-                raise ValueError(
-                    f"{each} refers to listed scenarios, so it does not go with a worst case"
-                )
-        problem = replace(problem, network=self.at_its_greatest(problem.network))
-        structure = problem.structure
-        formulation = Formulation(problem := on_chords(problem, settings.gap))
-        first = first_stage(formulation)
-        conditions = Uncertain(problem.structure, self.failures > 0, self.demand is not None)
+        """Returns the problem for the cases that were generated, its solution, and the worst."""
+        asked = replace(problem, network=self.at_its_greatest(problem.network))
+        asked = asked if asked.is_realised else on_chords(asked, settings.gap)
+        problem = weighing(asked, WorstDemand()) if asked.is_realised else asked
+        structure, formulation = problem.structure, Formulation(problem)
+        first, events = first_stage(formulation), structure.events
+        hits = incidence(events.of_site, len(events)) if self.failures else None
+        conditions = Uncertain(structure, hits, self.demand is not None)
         operations, rows = formulation.operations(conditions)
         regions: dict[Any, Any] = {
-            conditions.failed: Failures(self.failures, structure.sites.role != "market"),
+            conditions.failed: Failures(self.failures, can_fail(structure)),
             conditions.quantity: self.demand,
         }
         regions.pop(None, None)
         recourse = Recourse.of(
-            cp.Problem(cp.Maximize(operations.profit[0]), rows), list(regions), first
+            cp.Problem(cp.Maximize(operations.weighed[0]), rows), list(regions), first
         )
         assert recourse is not None
         vertices = [Vertices.of(region, parameter.shape) for parameter, region in regions.items()]
@@ -95,22 +108,28 @@ class Adversary:
         found, cases = run_generation(
             first, recourse, vertices, scaled, self._steepest(problem), lists_cases=True
         )
-        listing = replace(problem, network=self._listing(problem.network, cases))
+        listing = replace(asked, network=self._listing(asked.network, cases))
         # The listing has other demands, and so may count in other units.
         found = found.times(structure.money_unit / listing.structure.money_unit)
         if found.points is None:
             return listing, Solution(found.certificate), None
         plan = formulation.plan(found.points[:, recourse.columns[operations.levels.id][0]])
         plan = replace(plan, structure=replace(listing.structure, arcs=structure.arcs))
-        return (
-            replace(listing, given=plan.choice),
-            Solution(found.certificate, plan, found.history),
-            self._in_words(listing.network),
-        )
+        solution = Solution(found.certificate, plan, found.history)
+        return listing, solution, self._in_words(listing.network)
+
+    def check(self, problem: DesignProblem) -> None:
+        for each in problem.require:
+            implied = replace(problem, require=(each,)).implied_needs
+            if each.needs.listed_scenarios or implied.listed_scenarios:
+                raise ValueError(
+                    f"{each} refers to listed scenarios, so it does not go with a worst case"
+                )
+        self.at_its_greatest(problem.network)
 
     def at_its_greatest(self, network: Structure) -> Structure:
         """The network at its greatest demand, with a calm scenario and one in which all fail."""
-        sites, markets = network.sites, network.markets
+        markets = network.markets
         if markets.pattern:
             raise ValueError(
                 "a worst case takes the place of scenarios, so demand may not differ by scenario"
@@ -120,8 +139,7 @@ class Adversary:
                 "a set of demands does not go with several periods, as the plan would foresee it"
             )
         if self.demand is not None:
-            varies = markets.demand.quantile(TAIL) < markets.demand.quantile(1 - TAIL)
-            if varies.any():
+            if (varies := markets.is_uncertain).any():
                 raise ValueError(
                     "a set of demands takes the place of distributions, but "
                     f"{network.point_names[varies.argmax()]} has one; give each market a mean only"
@@ -138,7 +156,9 @@ class Adversary:
                     f"{least.min():g}"
                 )
             markets = with_demand(markets, most[None, :])
-        scenarios = Scenarios.extremes((sites.role != "market") & (self.failures > 0))
+        scenarios = Scenarios.extremes(
+            can_fail(network)[network.events.of_site] & (self.failures > 0)
+        )
         return replace(network, markets=markets, scenarios=scenarios)
 
     def _steepest(self, problem: DesignProblem) -> Array | None:
@@ -149,12 +169,14 @@ class Adversary:
             return None
         if len(structure.frames["resources"]) or structure.sites.has_tiers.any():
             return None
+        if structure.weighs_demand:
+            return None
         limits = []
         if self.failures:
             margin = max((markets.unit_value[0] - structure.least_cost).max(), 0)
             held = np.maximum(structure.most_stock, chosen(problem.given, "stock", 0)).sum()
             through = np.minimum(structure.sites.capacity, structure.most_throughput)
-            limits.append(margin * (through + held))
+            limits.append(np.bincount(structure.events.of_site, margin * (through + held)))
         if self.demand is not None:
             limits.append(
                 markets.unit_value[0]
@@ -164,8 +186,9 @@ class Adversary:
         return np.concatenate(limits) / structure.money_unit
 
     def _listing(self, network: Structure, cases: Array) -> Structure:
-        count, markets = len(network.sites), network.markets
-        share = 1 - cases[:, :count].round() if self.failures else np.ones((len(cases), count))
+        markets, share = network.markets, np.ones((len(cases), len(network.sites)))
+        if self.failures:
+            share -= cases[:, network.events.of_site].round()
         names = described(share, network.sites.name)
         pattern = np.zeros(len(cases), dtype=int)
         if self.demand is not None:
@@ -187,6 +210,11 @@ class Adversary:
             for name, d in zip(listing.point_names, listing.markets.demand.mean[0], strict=True)
         ]
         return f"{words}: {listed(demands)}"
+
+
+def can_fail(network: Structure) -> Array:
+    """The events that a worst case chooses among: those that take down a source, plant or hub."""
+    return network.events.any_site((network.sites.role != "market") & (network.events.length > 0))
 
 
 def with_demand(markets: Markets, demand: Array) -> Markets:

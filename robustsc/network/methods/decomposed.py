@@ -64,7 +64,7 @@ def solve_by_benders(
         conditions = _Parametric(structure, rows)
         operations, constraints = formulation.operations(conditions)
         blocks += blocks_of(
-            cp.Problem(cp.Maximize(operations.profit[0]), constraints),
+            cp.Problem(cp.Maximize(operations.weighed[0]), constraints),
             conditions.values,
             rows,
             first,

@@ -1,6 +1,7 @@
 """Why a network is infeasible: the least change to each kind of limit that would mend it."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -11,10 +12,11 @@ from robustsc._checks import Array
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import HardLimits
 from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.solvers.cvxpy_bridge.leaves import values_of
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
-# The extensive form is diagnosed, so a large model is cut to the scenarios that lose most.
+# The extensive form is diagnosed, so a large model's scenarios are taken so many flows at a time.
 _MOST_FLOWS = 100_000
 _SECONDS = 60
 
@@ -51,34 +53,77 @@ class _ElasticLimits(HardLimits):
         return variable
 
 
+class _Diagnosis:
+    """A remedy is found for the scenarios that lose most, and then checked in all the others.
+
+    A batch in which it is not enough joins those that it is found for.
+    """
+
+    def __init__(self, problem: DesignProblem, settings: Settings) -> None:
+        self.structure, self.settings, self.elastic = problem.structure, settings, _ElasticLimits()
+        self.first, scenarios = Formulation(problem, self.elastic), problem.structure.scenarios
+        self.shared = list(self.elastic.slacks)
+        is_joined = (problem.needs | problem.implied_needs).extensive_form
+        is_joined |= self.structure.histories is not None
+        count = 1 if is_joined else -(-len(scenarios) * problem.form.activities // _MOST_FLOWS)
+        severity = np.argsort(scenarios.share.sum(axis=1), kind="stable")
+        self.batches = [
+            np.sort(rows) for rows in np.array_split(severity, min(count, len(scenarios)))
+        ]
+        self._batch = cache(self._stated)
+
+    @property
+    def kinds(self) -> list[str]:
+        return list(dict.fromkeys(each.kind for each in self.shared + self._batch(0)[1]))
+
+    def remedy(self, kinds: list[str], measure: Any) -> pd.DataFrame | None:
+        """None if loosening these kinds of limit is not enough, or that is not known in time."""
+        taken = [0]
+        while (changes := self._mend(taken, kinds, measure, None)) is not None:
+            found = values_of([*self.first.variables, *(each.variable for each in self.shared)])
+            for batch in (k for k in range(len(self.batches)) if k not in taken):
+                if (more := self._mend([batch], kinds, measure, found)) is None:
+                    taken.append(batch)
+                    break
+                changes = pd.concat([changes, more])
+            else:
+                # One limit may stand in two rows of the model, as at a fortified site with sizes.
+                key = ["limit", "where", "scenario", "now"]
+                return changes.groupby(key, sort=False, as_index=False).needed.max()
+        return None
+
+    def _stated(self, batch: int) -> tuple[list[cp.Constraint], list[_Slack]]:
+        before = len(self.elastic.slacks)
+        rows = self.first.operations(Conditions(self.structure, self.batches[batch]))[1]
+        return rows, self.elastic.slacks[before:]
+
+    def _mend(
+        self, batches: list[int], kinds: list[str], measure: Any, fixed: Any
+    ) -> pd.DataFrame | None:
+        """The least changes for these batches. `fixed` has the values that all of them share."""
+        slacks = [(each, 0) for each in self.shared]
+        slacks += [(each, k) for k in batches for each in self._batch(k)[1]]
+        rows = self.first.constraints + [row for k in batches for row in self._batch(k)[0]]
+        rows += [each.variable == 0 for each, _ in slacks if each.kind not in kinds]
+        for variable, value in (fixed or {}).items():
+            if value is not None:
+                rows.append(cp.abs(variable - value) <= 1e-7 * np.abs(value))
+        loosened = [(each, k) for each, k in slacks if each.kind in kinds]
+        model = cp.Problem(cp.Minimize(sum(measure(each) for each, _ in loosened)), rows)
+        if not solve_problem(model, None, self.settings).has_plan:
+            return None
+        names = self.structure.scenarios.name
+        return pd.concat([_changes(each, names[self.batches[k]]) for each, k in loosened])
+
+
 def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
     """A row for each change. The rows of one `remedy` together make the network feasible."""
-    structure, elastic = problem.structure, _ElasticLimits()
-    scenarios = structure.scenarios
-    severity = np.argsort(scenarios.share.sum(axis=1), kind="stable")
-    rows = np.sort(severity[: max(_MOST_FLOWS // problem.form.activities, 1)])
-    first = Formulation(problem, elastic)
-    constraints = first.constraints + first.operations(Conditions(structure, rows))[1]
-    settings = replace(settings.unhurried().within(_SECONDS), gap=1e-4)
-
-    def mend(loosened: list[_Slack], measure: Any) -> pd.DataFrame | None:
-        held = [s.variable == 0 for s in elastic.slacks if not any(s is t for t in loosened)]
-        model = cp.Problem(cp.Minimize(sum(map(measure, loosened))), constraints + held)
-        if not solve_problem(model, None, settings).has_plan:
-            return None
-        changes = pd.concat([_changes(slack, scenarios.name[rows]) for slack in loosened])
-        # One limit may stand in two rows of the model, as at a fortified site with sizes.
-        alike = changes.groupby(["limit", "where", "scenario", "now"], sort=False, as_index=False)
-        return alike.needed.max()
-
-    kinds = dict.fromkeys(slack.kind for slack in elastic.slacks)
-    alone = [
-        mend([s for s in elastic.slacks if s.kind == k], lambda s: cp.sum(s.variable))
-        for k in kinds
-    ]
+    diagnosis = _Diagnosis(problem, replace(settings.unhurried().within(_SECONDS), gap=1e-4))
+    kinds = diagnosis.kinds
+    alone = [diagnosis.remedy([kind], lambda slack: cp.sum(slack.variable)) for kind in kinds]
     remedies = [remedy for remedy in alone if remedy is not None and len(remedy)]
-    if not remedies and elastic.slacks:
-        remedies = [remedy for remedy in [mend(elastic.slacks, _relative)] if remedy is not None]
+    if not remedies and kinds:
+        remedies = [remedy for remedy in [diagnosis.remedy(kinds, _relative)] if remedy is not None]
     if not remedies:
         return pd.DataFrame()
     numbered = pd.concat(remedies, keys=range(1, len(remedies) + 1), names=["remedy", None])

@@ -31,7 +31,7 @@ class ExtensiveForm:
     def model(self) -> cp.Problem:
         problem, spending = self.problem, self.first.decisions.spending
         value, auxiliary = problem.risk.in_units(problem.structure.money_unit).counterpart(
-            self.operations.profit - spending,
+            self.operations.weighed - spending,
             problem.structure.scenarios.probability,
             problem.ambiguity,
         )
@@ -58,11 +58,16 @@ class ExtensiveForm:
 
     def _best_flows(self, settings: Settings) -> Array:
         """A risk measure leaves the flows arbitrary in the scenarios that it gives no weight."""
-        problem, profit, flow = self.problem, self.operations.profit, self.operations.flow
+        problem, profit, flow = self.problem, self.operations.weighed, self.operations.flow
         first, found = flow.value, values_of(self.first.variables)
         rows = [variable == value for variable, value in found.items() if value is not None]
         is_tied = problem.structure.histories is not None
-        if is_tied or (problem.needs | problem.implied_needs).extensive_form:
+        if profit is not self.operations.profit and profit.size > len(problem.structure.scenarios):
+            # Each scenario is weighed at many demands, so only their measure need be kept.
+            reached, profit = self.model.objective.value, self.operations.profit
+            rows += self.model.constraints[len(self._rows) :]
+            rows.append(self.model.objective.expr >= reached - 1e-7 * (1 + abs(reached)))
+        elif is_tied or (problem.needs | problem.implied_needs).extensive_form:
             # Where scenarios are bound together, none may gain at another's expense.
             rows.append(profit >= profit.value - 1e-8 * (1 + np.abs(profit.value)))
         chances = problem.structure.scenarios.probability

@@ -1,4 +1,4 @@
-"""A design's best plan once some sites have failed, and what more failures could take from it."""
+"""A design's best plan once some outages have started, and what more could take from it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,18 +7,26 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import typical
+from robustsc._arrays import pairs, typical
 from robustsc._checks import Array
 from robustsc.decomposition.generation import with_certain_bounds
 from robustsc.decomposition.stages import FirstStage, Recourse
 from robustsc.demand import Chords, Tangents
+from robustsc.network.data.arcs import HOLD
 from robustsc.network.data.form import Choice, Form
 from robustsc.network.data.resources import form_of
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.methods.adversary import Adversary, Uncertain, with_demand
+from robustsc.network.methods.adversary import (
+    Adversary,
+    Uncertain,
+    can_fail,
+    exposed_to,
+    with_demand,
+)
+from robustsc.network.result.outcomes import Outcomes
 from robustsc.solvers.backend import OutOfRangeError
 from robustsc.solvers.curves import scaled
 from robustsc.solvers.cvxpy_bridge.leaves import assign
@@ -39,16 +47,16 @@ _NOTICED = 1e-3
 
 @dataclass(frozen=True)
 class Fallback:
-    """A plan that has been checked. If more sites fail, part of it is still a plan.
+    """A plan that has been checked. If there are more outages, part of it is still a plan.
 
     Attributes
     ----------
     value
         Minus infinity if there is no plan.
     losses
-        For each site, so that the part is worth at least `value` less the sum over those sites.
+        For each outage, so that the part is worth at least `value` less the sum over those.
     needs
-        The sites whose failure releases stock that it draws on.
+        The outages that release stock that it draws on.
     """
 
     value: float
@@ -59,17 +67,33 @@ class Fallback:
 class Replanning:
     """The value is profit or, if it `is_service`, the share of mean demand that is delivered.
 
+    The design follows what is `planned` until the period `first`, and no outage starts earlier.
+
     Attributes
     ----------
+    event, start
+        Of each outage that can happen. An event has no more than one.
     resolution
         No difference in value that is larger than this may be put down to rounding.
     """
 
-    def __init__(self, network: Structure, choice: Choice, is_service: bool) -> None:
+    def __init__(
+        self,
+        network: Structure,
+        choice: Choice,
+        is_service: bool,
+        planned: Outcomes | None,
+        first: int,
+    ) -> None:
         network = Adversary(1, None).at_its_greatest(network)
+        if planned is not None:
+            calm = replace(network, scenarios=network.scenarios.calmed())
+            calm = planned.followed_in(calm, first)
+            network = replace(calm, scenarios=replace(network.scenarios, past=calm.scenarios.past))
         structure, form, lines = (_for_service if is_service else _for_profit)(network, choice)
         decisions, markets = Decisions(structure, form, HardLimits()), structure.markets
-        conditions = Uncertain(structure, failures=True, demand=False)
+        self.event, self.start, hits = _outages(structure, choice, first)
+        conditions = Uncertain(structure, hits, demand=False)
         operations = Operations(decisions, conditions, lines)
         gain, spent, self._unit = operations.profit[0], decisions.spending, structure.money_unit
         margin = (markets.unit_value[0] - structure.least_cost).clip(min=0)
@@ -82,23 +106,27 @@ class Replanning:
             self.resolution = max(_NOTICED * wanted[wanted > 0].min() / demand, 1e-14)
             gain, spent, self._unit = cp.sum(operations.delivered), 0.0, operations.unit / demand
             margin = np.full(len(markets), 1 / demand)
+            if (past := structure.scenarios.past) is not None:
+                gain -= (past.delivered[0] - wanted).clip(min=0).sum() / operations.unit
+        elif structure.scenarios.past is not None:
+            margin = margin + _cost_of_stranding(structure)
         variables = list(decisions.variables.values())
-        first = FirstStage(cp.Problem(cp.Maximize(-spent), decisions.constraints), variables)
+        stage = FirstStage(cp.Problem(cp.Maximize(-spent), decisions.constraints), variables)
         problem = cp.Problem(cp.Maximize(gain), operations.constraints)
         assert conditions.failed is not None
-        recourse = Recourse.of(problem, [conditions.failed], first)
+        recourse = Recourse.of(problem, [conditions.failed], stage)
         assert recourse is not None
         for variable in variables:
             assign({variable: variable.bounds[1] + np.zeros(variable.size)})
-        x, recourse = first.values(), with_certain_bounds(recourse)
-        self.fits = first.program.admits(x)
-        self.can_fail = (choice["open"] > choice["fortified"]) & (structure.sites.role != "market")
+        x, recourse = stage.values(), with_certain_bounds(recourse)
+        self.fits = stage.program.admits(x)
+        self.can_fail = self.event >= 0
 
-        offset = first.program.value(x) + recourse.offset_at(x)[-1]
+        offset = stage.program.value(x) + recourse.offset_at(x)[-1]
         self._program, self._limit = replace(recourse.program, offset=offset), recourse.limit_at(x)
         self._activities = recourse.columns[operations.levels.id][0]
         worth = np.where(markets.least[0] > 0, np.inf, margin * operations.unit)
-        self._dependence = _Dependence(structure, form, worth)
+        self._dependence = _Dependence(structure, form, worth, hits)
         self._model: Highs | None = None
 
     def best(self, failed: Array, settings: Settings) -> Fallback | None:
@@ -112,7 +140,7 @@ class Replanning:
         return self._fallback(program, found.x, failed)
 
     def good(self, failed: Array, avoided: Array, settings: Settings) -> Fallback | None:
-        """Quickly, and with little use of the sites `avoided`. None proves nothing."""
+        """Quickly, and with little use of what the outages `avoided` stop. None proves nothing."""
         program = self._at(failed)
         try:
             model, cost = self._model or Highs(program), program.cost.copy()
@@ -151,29 +179,29 @@ class Replanning:
 
 
 class _Dependence:
-    """How deliveries depend on sites. `worth` is the most that a unit less at each point loses.
+    """How deliveries depend on outages. `worth` is the most that a unit less at each point loses.
 
     When activities stop, all that takes from their nodes shrinks in proportion, down to the
     markets, and what is then not needed is not made. A floor on stock may forbid both.
     """
 
-    def __init__(self, structure: Structure, form: Form, worth: Array) -> None:
-        count, self._nodes = len(structure.sites), structure.balances
+    def __init__(self, structure: Structure, form: Form, worth: Array, hits: sp.csr_array) -> None:
+        self._nodes = structure.balances
         self._brings, self._worth = self._nodes.brings, np.append(worth, 0)[self._nodes.point]
-        self._can_shrink = not any(each.is_floor and not each.exposure for each in form.resources)
-        stops, self.releases = (sp.csr_array((form.activities, count)) for _ in range(2))
+        self._can_shrink = not any(each.is_floor and not each.excuses for each in form.resources)
+        stops, self.releases = (sp.csr_array((form.activities, hits.shape[1])) for _ in range(2))
         for resources in form.resources:
-            if (exposure := resources.exposure) is None or resources.is_floor:
+            if (exposure := resources.exposure) is None:
                 continue
-            sites = exposure.parts[exposure.group][:, :count]
+            hit = exposed_to(exposure, hits, len(structure.sites))[exposure.group]
             if exposure.rule == "standby":
-                self.releases += resources.use @ scaled(sites, 1.0 * (sites.sum(axis=1) == 1), 1.0)
+                self.releases += resources.use @ scaled(hit, 1.0 * (hit.sum(axis=1) == 1), 1.0)
             else:
-                stops += resources.use @ sites
+                stops += resources.use @ hit
         self.stops = sp.csr_array(stops > 0).astype(float)
 
     def losses(self, levels: Array) -> Array:
-        """For each site, the worth of the deliveries that each of its activities has a share in."""
+        """For each outage, the worth of the deliveries that what it stops has a share in."""
         runs, nodes = np.flatnonzero(levels), self._nodes
         takes, gives = sp.csr_array(nodes.takes[runs].sign().T), nodes.gives[runs]
         share = levels[runs] / np.append(levels @ self._brings, np.inf)[gives]
@@ -183,6 +211,37 @@ class _Dependence:
             if np.array_equal(before, through):
                 return through @ self.stops[runs]
         return np.where(levels @ self.stops > 0, np.inf, 0)
+
+
+def _outages(structure: Structure, choice: Choice, first: int) -> tuple[Array, Array, sp.csr_array]:
+    """The event and the start of each, and what they hit as for `Uncertain`.
+
+    One that lasts to the end is worst at once. Where none can happen, an idle one stands in.
+    """
+    events, count = structure.events, len(structure.periods)
+    is_exposed = (choice["open"] > choice["fortified"]) & (structure.sites.role != "market")
+    is_brief = events.any_site(events.length < count - first)
+    is_tried = (np.arange(count) == first) | (is_brief[:, None] & (np.arange(count) > first))
+    is_tried &= (can_fail(structure) & events.any_site(is_exposed))[:, None]
+    event, start = np.nonzero(is_tried) if is_tried.any() else (np.array([-1]), np.array([first]))
+    outage, site = pairs(event, events.of_site)
+    elapsed = np.arange(count) - start[outage, None]
+    own, period = np.nonzero((elapsed >= 0) & (elapsed < events.length[site, None]))
+    places = period * len(events.of_site) + site[own], outage[own]
+    return (
+        event,
+        start,
+        sp.csr_array((np.ones(len(own)), places), (count * len(events.of_site), len(event))),
+    )
+
+
+def _cost_of_stranding(structure: Structure) -> float:
+    """The most that it costs to keep what was made for a unit that is then not delivered."""
+    goods, arcs = structure.goods, structure.arcs
+    if np.isfinite(np.append(structure.sites.by_period["storage"], goods.inventory.storage)).any():
+        return math.inf
+    parts = goods.with_components(np.ones(len(goods))).sum() - len(goods) + 1
+    return parts * len(structure.periods) * arcs.cost[arcs.kind == HOLD].max(initial=0)
 
 
 def _for_profit(network: Structure, choice: Choice) -> tuple[Structure, Form, Tangents | Chords]:
@@ -195,7 +254,6 @@ def _for_service(network: Structure, choice: Choice) -> tuple[Structure, Form, T
     """Every delivery is worth making and none is owed. Nor are least volumes or closing stock."""
     markets = with_demand(network.markets, network.markets.demand.mean)
     markets = replace(markets, least=0 * markets.least, shortage_cost=0 * markets.least)
-    structure = replace(network, markets=markets).usable(True, False).with_some_arc()
-    form = form_of(structure, choice)
-    form = replace(form, resources=[each for each in form.resources if not each.is_floor])
-    return structure, form, Chords(1.0)
+    structure = replace(network, markets=markets, keeps_floors=False)
+    structure = structure.usable(True, False).with_some_arc()
+    return structure, form_of(structure, choice), Chords(1.0)

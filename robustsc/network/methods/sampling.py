@@ -1,94 +1,238 @@
-"""How good a design for sampled scenarios is for all of them."""
+"""What a design that was chosen on draws is worth on fresh ones, and how far from the best."""
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from robustsc._checks import Array, number
-from robustsc.network.data.form import Choice
-from robustsc.network.data.scenarios import DEFAULT_SAMPLES, Failures, Scenarios
+from robustsc.decomposition.neighbours import neighbours
+from robustsc.network.data.failures import Failures, Sample
+from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods import solving
-from robustsc.network.result.solution import objective_of
+from robustsc.network.methods.policy import Policy
+from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.design import Design
+from robustsc.network.result.measured import draws_demand, measured
+from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.planned import following
+from robustsc.network.result.solution import Solution
 from robustsc.results import labelled
+from robustsc.risk import Expectation, WorstCase
+from robustsc.solvers.certificate import relative_gap
 
 REPLICATIONS = 10
 CONFIDENCE = 0.95
+# The search for a design leaves the rest of a time limit for the fresh samples.
+_SHARE_OF_TIME = 0.7
+_MOST_TRIES = 4
+VALUE, MEAN, GAP = "value on fresh samples", "mean on fresh samples", "gap to the true optimum"
 
 
-def draw(
-    failures: Failures | None, samples: int | None, rng: np.random.Generator
-) -> tuple[Scenarios, int] | None:
-    """The scenarios and the number of draws, if they are to be drawn."""
+class _UnforeseenError(Exception):
+    """The design has no plan in some fresh `scenarios`."""
+
+    def __init__(self, scenarios: Scenarios) -> None:
+        self.scenarios = scenarios
+
+
+def draw(failures: Failures | None, samples: int | None, rng: np.random.Generator) -> Sample | None:
+    """None if the network's own scenarios are all that there are."""
     if samples is None and (failures is None or failures.can_be_listed):
         return None
     if failures is None or not len(failures.chance):
         raise ValueError(
             "samples are drawn from failure_probability, which this network does not use"
         )
-    samples = int(number("samples", DEFAULT_SAMPLES if samples is None else samples, 1, 10**6))
-    return failures.sampled(samples, rng), samples
+    size = failures.usual_size if samples is None else int(number("samples", samples, 1, 10**6))
+    return failures.sample(size, rng)
 
 
-def beyond_the_sample(
-    problem: DesignProblem,
-    choice: Choice,
-    samples: int,
+def refuse_what_draws_miss(problem: DesignProblem) -> None:
+    """For a problem whose scenarios are partly drawn."""
+    if isinstance(problem.risk, WorstCase):
+        raise ValueError(
+            "failure_probability gives too many scenarios to list, and draws would miss the worst. "
+            "Use optimize_worst_case (--any-failures), or CVaR, or give a table of scenarios"
+        )
+    for each in problem.require if problem.network.carries_over else ():
+        if each.needs.listed_scenarios:
+            raise ValueError(
+                f"{each} refers to listed scenarios, and failure_probability gives too many to "
+                "list over these periods; give a table of scenarios"
+            )
+
+
+@neighbours()
+def solve_on_draws(
+    asked: DesignProblem,
+    planned: Outcomes | None,
+    size: int | None,
     rng: np.random.Generator,
     options: solving.SolveOptions,
-) -> pd.DataFrame:
-    """The design's value on fresh samples, and how far that is from the true optimum.
+) -> tuple[DesignProblem, Solution, pd.DataFrame | None]:
+    """The problem, its solution, and `_Estimation.table` unless the time was up.
 
-    The gap is that of Mak, Morton and Wood's multiple replications: each fresh sample is solved
-    anew, and its bound is set against the design on the same sample. A sample's optimum flatters,
-    so the interval is conservative, and less so for stratified samples (Freimer, Linderoth and
-    Thomas, 2012). It is exact in the limit for the expectation, and approximate for other measures.
+    Fresh scenarios in which the design has no plan join its own, with no weight, for another try.
     """
-    sign, failures = problem.network.sign, problem.network.failures
-    assert failures is not None
-    values, gaps = list[float](), list[float]()
-
-    def drawn(count: int) -> DesignProblem:
-        network = replace(problem.network, scenarios=failures.stratified(count, rng))
-        return solving.with_derived_inputs(replace(problem, network=network), finishing)
-
-    def value_on(sample: DesignProblem) -> float:
-        found = solving.solve(replace(sample, given=choice), finishing)
-        if found.accounts is not None:
-            return objective_of(sample, found.accounts)[0]
-        return -np.inf if found.certificate.status == "infeasible" else np.nan
-
-    finishing = replace(options, settings=options.settings.unhurried())
-    half = max(samples // 2, 2)
-    small = half if solving.has_closed_form(problem, options) else max(samples // 10, 2)
-    for _ in range(REPLICATIONS):
-        if len(values) >= 2 and not options.settings.seconds_left:
-            break
-        values.append(value_on(sample := drawn(half)))
-        sample = sample if small == half else drawn(small)
-        bound = solving.solve(sample, finishing).certificate.bound
-        value = values[-1] if small == half else value_on(sample)
-        # A design that a sample finds infeasible is endlessly far from any that it does not.
-        best = bound * sample.structure.money_unit if bound is not None else np.nan
-        gaps.append(np.inf if value == -np.inf else np.maximum(best - value, 0))
-    value, spread, of_value = _summary(values, (1 + CONFIDENCE) / 2, half)
-    gap, room, of_gap = _summary(gaps, CONFIDENCE, small)
-    low, high = sorted([sign * (value - spread), sign * (value + spread)])
-    columns = {"estimate": [sign * value, gap], "low": [low, 0.0], "high": [high, gap + room]}
-    measures = ["value on fresh samples", "gap to the true optimum"]
-    return labelled({"measure": measures, **columns, "basis": [of_value, of_gap]}, "measure")
+    settings, network = options.settings, asked.network
+    for _ in range(_MOST_TRIES):
+        own = settings.within(_SHARE_OF_TIME * settings.seconds_left)
+        asked = following(replace(asked, network=network), planned)
+        problem, found = solving.attempt(asked, replace(options, settings=own))
+        if found.accounts is None:
+            return problem, found, None
+        finishing = replace(options, settings=settings.unhurried())
+        try:
+            return problem, found, _Estimation(asked, found.accounts, size, rng, finishing).table()
+        except TimeoutError:
+            return problem, found, None
+        except _UnforeseenError as error:
+            both = Scenarios.stack([network.scenarios, error.scenarios])
+            weight = np.append(network.scenarios.probability, np.zeros(len(error.scenarios)))
+            network = replace(network, scenarios=replace(both, probability=weight).merged_alike())
+    raise ValueError(
+        "each design that was tried has no plan in some of the scenarios that failure_probability "
+        "gives, and they are too many to list. Give required demand a shortage_cost, or give a "
+        "table of the scenarios in which it must be met"
+    )
 
 
-def _summary(results: list[float], level: float, size: int) -> tuple[float, float, str]:
-    """The mean, its margin, and what they rest on. A result is NaN if it was not found in time."""
-    values = np.array(results)[~np.isnan(results)]
-    if np.isinf(values).any():
-        return float(values.mean()), 0.0, "the design is infeasible in some fresh scenarios"
-    if len(values) < 2:
-        return np.nan, np.nan, "unknown: the time limit left no room for two fresh samples"
-    return *mean_and_margin(values, level), f"{len(values)} samples of {size:,} draws"
+@dataclass(frozen=True)
+class _Estimation:
+    """`asked` is the problem as the user gave it, and `accounts` its plan for the draws.
+
+    Attributes
+    ----------
+    size
+        That of the sample of failures, or None if only demand was drawn.
+    """
+
+    asked: DesignProblem
+    accounts: Accounts
+    size: int | None
+    rng: np.random.Generator
+    options: solving.SolveOptions
+
+    def table(self) -> pd.DataFrame:
+        """The design's value on fresh samples, and how far that is from the true optimum.
+
+        The gap is that of Mak, Morton and Wood's multiple replications: each fresh sample is solved
+        anew, and its bound is set against the design on the same sample. A sample's optimum
+        flatters, so the interval is conservative.
+        """
+        asked = self.asked
+        fresh = self._fresh(self.size and max(self.size // 2, 2))
+        rows = {VALUE: self._estimate(asked, *fresh)}
+        if not (asked.risk.is_linear and asked.ambiguity.is_point):
+            plain = DesignProblem(asked.network, Expectation())
+            rows[MEAN] = self._estimate(plain, *fresh)
+        if not asked.given:
+            rows[GAP] = self._gap()
+        columns = zip(
+            ("estimate", "low", "high", "basis"), zip(*rows.values(), strict=True), strict=True
+        )
+        return labelled({"measure": list(rows), **{k: list(v) for k, v in columns}}, "measure")
+
+    def _fresh(self, size: int | None) -> tuple[Sample, Outcomes]:
+        """The design in the scenarios of all the replications, which are solved together."""
+        asked, failures = self.asked, self.asked.network.failures
+        own = Outcomes.of(self.accounts, asked.network)
+        if size is None or failures is None:
+            scenarios = own.network.scenarios
+            return Sample(scenarios, np.tile(scenarios.probability, (REPLICATIONS, 1)), 0, 0), own
+        sample = failures.sample(size, self.rng, REPLICATIONS)
+        fixed = replace(asked, given=self.accounts.choice)
+        if asked.network.carries_over and not asked.network.foresight:
+            listed = self._completed(fixed, own.network.scenarios)
+            outcomes = Policy.of(listed, own, settings=self.options.settings).outcomes(
+                sample.scenarios
+            )
+            if (is_broken := outcomes.is_broken).any():
+                raise _UnforeseenError(sample.scenarios[np.flatnonzero(is_broken)])
+            return sample, outcomes
+        fixed = self._completed(fixed, sample.scenarios)
+        if asked.is_realised or asked.network.scenarios.past is not None:
+            fixed = replace(fixed, network=own.followed_in(fixed.network))
+        found = solving.solve(fixed, self.options)
+        if found.certificate.status == "infeasible":
+            raise _UnforeseenError(sample.scenarios)
+        if found.accounts is None:
+            raise TimeoutError
+        return sample, Outcomes.of(found.accounts, asked.network)
+
+    def _completed(self, problem: DesignProblem, scenarios: Scenarios) -> DesignProblem:
+        """For these scenarios, with draws of demand of its own."""
+        network, seed = replace(problem.network, scenarios=scenarios), int(self.rng.integers(2**62))
+        return solving.with_derived_inputs(
+            replace(problem, network=network, seed=seed), self.options
+        )
+
+    def _value(self, problem: DesignProblem, outcomes: Outcomes) -> float:
+        penalty = sum(each.penalty(self.accounts) for each in problem.require)
+        return measured(problem, outcomes)[0] - penalty
+
+    def _replications(
+        self, problem: DesignProblem, sample: Sample, outcomes: Outcomes
+    ) -> list[tuple[DesignProblem, float]]:
+        found = []
+        for rows, scenarios in map(sample.repeat, range(REPLICATIONS)):
+            own = self._completed(problem, scenarios)
+            found.append((own, self._value(own, outcomes.taken(rows, scenarios))))
+        return found
+
+    def _estimate(
+        self, problem: DesignProblem, sample: Sample, outcomes: Outcomes
+    ) -> tuple[float, float, float, str]:
+        """A measure flatters on a small sample, so the replications are pooled for the estimate."""
+        problem = replace(problem, require=tuple(r for r in problem.require if r.alone() is r))
+        values = np.array([value for _, value in self._replications(problem, sample, outcomes)])
+        value, margin = mean_and_margin(values, (1 + CONFIDENCE) / 2)
+        if problem.ambiguity.is_point and not draws_demand(problem):
+            value = self._value(
+                problem, outcomes.taken(np.arange(len(outcomes.cost)), sample.scenarios)
+            )
+        value *= problem.network.sign
+        return value, value - margin, value + margin, _basis(len(values), sample)
+
+    def _gap(self) -> tuple[float, float, float, str]:
+        size = self.size and max(
+            self.size // (2 if solving.has_closed_form(self.asked, self.options) else 10), 2
+        )
+        gaps: list[float] = []
+        with suppress(TimeoutError):
+            sample, outcomes = self._fresh(size)
+            for problem, value in self._replications(self.asked, sample, outcomes):
+                if not self.options.settings.seconds_left:
+                    break
+                if (bound := solving.solve(problem, self.options).certificate.bound) is not None:
+                    gaps.append(max(bound * problem.structure.money_unit - value, 0))
+        if len(gaps) < 2:
+            return np.nan, np.nan, np.nan, "unknown: the time limit left no room for two samples"
+        gap, room = mean_and_margin(np.array(gaps), CONFIDENCE)
+        return gap, 0.0, gap + room, _basis(len(gaps), sample)
+
+
+def estimated(design: Design, table: pd.DataFrame | None, unit: float) -> Design:
+    """The bound is the objective with the most that the gap may be, or else the interval's end.
+
+    Without a `table`, the objective stays that of the draws on which the plan was chosen.
+    """
+    found = replace(design.certificate, status="estimated", bound=None, gap=None)
+    if table is None:
+        why = "unknown: the time was up before any fresh sample was solved"
+        unknown = dict.fromkeys(["estimate", "low", "high"], np.full(2, np.nan))
+        table = labelled({"measure": [VALUE, GAP], **unknown, "basis": [why, why]}, "measure")
+        return replace(design, certificate=found, sampling=table)
+    value, low, high = (float(table[name][VALUE]) for name in ("estimate", "low", "high"))
+    found = replace(found, objective=value, interval=(low, high))
+    if not np.isnan(room := float(table.high.get(GAP, high - value))):
+        bound = value + room if design.sense == "profit" else value - room
+        found = replace(found, bound=bound, gap=relative_gap(value, bound, unit))
+    return replace(design, certificate=found, sampling=table)
 
 
 def mean_and_margin(values: Array, level: float) -> tuple[float, float]:
@@ -96,3 +240,9 @@ def mean_and_margin(values: Array, level: float) -> tuple[float, float]:
     if not np.isfinite(values).all():
         return float(values.mean()), 0.0
     return float(values.mean()), float(stats.t.ppf(level, len(values) - 1) * stats.sem(values))
+
+
+def _basis(count: int, sample: Sample) -> str:
+    if not sample.draws:
+        return f"{count} samples of demand, in every scenario"
+    return f"{count} samples of {sample.draws:,} draws, beside the likeliest scenarios"

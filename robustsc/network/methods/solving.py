@@ -11,22 +11,26 @@ from robustsc._checks import Array, one_of
 from robustsc.ambiguity import Ambiguity, as_ambiguity
 from robustsc.continuous import DemandSet
 from robustsc.network.data.structure import Structure
+from robustsc.network.data.unmodelled import refuse_unmodelled
 from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.formulation.realised import ListedDemand, Shortfalls, Utility
 from robustsc.network.methods.decomposed import solve_by_benders
 from robustsc.network.methods.direct import Direct
 from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.methods.memory import require_memory
+from robustsc.network.methods.realised import Solve, solve_realised
 from robustsc.network.methods.tied import solve_tree_by_benders
 from robustsc.network.require import Requirement, listed_limits
 from robustsc.network.result.given import Given, choice_of
 from robustsc.network.result.solution import Solution
 from robustsc.parallel import spread, worker_count
-from robustsc.risk import Expectation, RiskMeasure
+from robustsc.risk import Expectation, MeanVariance, RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, NoPlanError
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import Watch
 
 METHODS = ("auto", "extensive", "benders")
+RISK_OVER = ("all", "disruptions")
 # Below this, the extensive form is solved before another method is set up.
 _FEWEST_FLOWS = 2000
 # The time to the extensive form's first plan grows as the square of its flows.
@@ -68,6 +72,7 @@ def problem_of(
     require: Iterable[Requirement] = (),
     given: Given | None = None,
     demand: DemandSet | None = None,
+    risk_over: str = "all",
 ) -> DesignProblem:
     """From a user's arguments, with the requirements of the table `limits`."""
     if not isinstance(risk, RiskMeasure | None):
@@ -77,16 +82,38 @@ def problem_of(
         if not isinstance(each, Requirement):
             raise TypeError(f"require takes objects from robustsc.require, not {each!r}")
     ambiguity, demand = sets_of(ambiguity, demand)
+    refuse_unmodelled(network)
+    is_realised = one_of("risk_over", risk_over, RISK_OVER) == "all" and _weighs_spread(risk)
+    is_realised &= bool(network.markets.is_uncertain[network.scenarios.pattern].any())
+    if is_realised and demand is not None:
+        raise ValueError(
+            f"{risk} of the realised profit does not go with a set of distributions for demand. To "
+            "take each scenario at its worst expectation over that set, give "
+            'risk_over="disruptions" (--risk-over disruptions)'
+        )
     return DesignProblem(
         network if demand is None else network.with_ambiguous(demand),
         risk or Expectation(),
         as_ambiguity(ambiguity),
         (*required, *listed_limits(network.frames["limits"])),
         {} if given is None else choice_of(given, network),
+        is_realised=is_realised,
     )
 
 
+def _weighs_spread(risk: RiskMeasure | None) -> bool:
+    if (utility := Utility.of(risk)) is not None:
+        return bool(utility.on_shortfall.any())
+    return risk is not None and not risk.is_linear and risk != MeanVariance(0)
+
+
+def solving_with(options: SolveOptions) -> Solve:
+    return lambda problem, settings: solve(problem, replace(options, settings=settings))
+
+
 def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
+    if problem.is_realised:
+        return solve_realised(problem, options.settings, solving_with(options))
     structure, method = problem.structure, options.method
     obstacle = _obstacle_to_benders(problem, options)
     if method == "benders" and obstacle:
@@ -130,13 +157,22 @@ def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> 
 
 def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:
     """Whether its scenarios need no solver, and so cost next to nothing."""
-    if options.method == "extensive" or _obstacle_to_benders(problem, options):
+    if (
+        problem.is_realised
+        or options.method == "extensive"
+        or _obstacle_to_benders(problem, options)
+    ):
         return False
     direct = Direct.of(problem)
     return direct is not None and not direct.assignment.is_capacitated
 
 
 def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
+    if any(
+        isinstance(each, Shortfalls | ListedDemand) and each.needs.extensive_form
+        for each in problem.require
+    ):
+        return "a measure of realised profit other than CVaR, its mixtures and the worst case"
     if not (problem.risk.is_monotone and problem.risk.decomposes):
         return "a risk measure that is not monotone or not coherent, such as regret"
     if problem.needs.extensive_form or problem.implied_needs.extensive_form:
@@ -206,7 +242,8 @@ def scenario_optima(problem: DesignProblem, options: SolveOptions) -> Array:
     watch = (settings.watch or Watch()) if options.jobs == 1 and not options.scheduler else None
     settings = replace(settings, gap=min(settings.gap, 1e-6), watch=watch, scale=np.nan)
     first, which = network.scenarios.distinct()
-    alone = [replace(network, scenarios=network.scenarios[np.array([row])]) for row in first]
+    scenarios = replace(network.scenarios, past=None)
+    alone = [replace(network, scenarios=scenarios[np.array([row])]) for row in first]
     best = spread(
         partial(_optimum, SolveOptions(settings, solver=options.solver)),
         [DesignProblem(each, require=kept) for each in alone],

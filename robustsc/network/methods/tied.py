@@ -63,7 +63,7 @@ def solve_tree_by_benders(
     elif nested := _nested(form, compiled, costs, settings, jobs, scheduler):
         found = nested
     else:
-        value, rows = risk.counterpart(form.operations.profit, nominal, problem.ambiguity)
+        value, rows = risk.counterpart(form.operations.weighed, nominal, problem.ambiguity)
         found = _maximize(form, value, rows, settings)
     plan = form.plan(settings) if found.certificate.has_plan else None
     return Solution(found.certificate, plan, found.history)
@@ -109,7 +109,7 @@ def _for_likeliest(form: ExtensiveForm, first: FirstStage, settings: Settings) -
     structure = form.problem.structure
     likeliest = np.array([structure.scenarios.probability.argmax()])
     operations, rows = form.first.operations(Conditions(structure, likeliest))
-    alone = cp.Problem(cp.Maximize(operations.profit[0]), rows)
+    alone = cp.Problem(cp.Maximize(operations.weighed[0]), rows)
     return rough_plan(first, blocks_of(alone, {}, np.array([0]), first)[0], settings)
 
 
@@ -126,14 +126,14 @@ def _branches(
     if not weights.is_fixed:
         own = risk.program
         own = replace(own, cost=risk.unit * own.cost, offset=risk.unit * own.offset)
-        return operations.profit, Measure(weights.exact, own, risk.columns(costs)), 1
+        return operations.weighed, Measure(weights.exact, own, risk.columns(costs)), 1
     few = math.ceil(_FEW * len(nominal))
     together, chances = _subtrees(structure.histories, few), weights.exact(np.zeros(len(nominal)))
     # A branch that has no weight still needs an objective.
     shares = sp.diags_array(chances + 1e-15) @ together
     means = sp.csr_array((shares @ sp.diags_array(1 / shares.sum(axis=0))).T)
     totals = chances @ together
-    return means @ operations.profit, Measure(lambda costs: totals), few
+    return means @ operations.weighed, Measure(lambda costs: totals), few
 
 
 def _subtrees(histories: Any, few: int) -> sp.csr_array:
@@ -163,7 +163,7 @@ def _maximize(
 
 def _by_worst_weights(form: ExtensiveForm, settings: Settings) -> StagedSolution:
     """A measure that needs cones is the least of many expectations, which are met one by one."""
-    problem, profit = form.problem, form.operations.profit
+    problem, profit = form.problem, form.operations.weighed
     risk, nominal = (
         problem.risk.in_units(problem.structure.money_unit),
         problem.structure.scenarios.probability,

@@ -7,10 +7,10 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.demand.batch import Demands
+from robustsc.network.data.markets import ROUNDING
 from robustsc.network.data.plan import Plan
 from robustsc.network.result.worst_demand import Loss, worst_sales
 
-_ROUNDING = 1e-11
 _COSTS = ("flow_cost", "shortage_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
 
@@ -35,36 +35,32 @@ class Accounts(Plan):
     def unmet(self) -> Array:
         """Not as demand less sales, whose rounding a prohibitive cost would turn into money."""
         shortage = self._distributions.expected_shortage
-        is_short = shortage(self.delivered * (1 + _ROUNDING)) > 0
+        is_short = shortage(self.delivered * (1 + ROUNDING)) > 0
         unmet = np.where(self._is_ambiguous, self._worst[1], shortage(self.delivered) * is_short)
         return unmet * self.is_demanded
 
-    def items(
-        self, unmet: Array, sales: Array, rows: Array | slice = slice(None)
-    ) -> dict[str, Array]:
-        """Income and costs in the scenarios `rows`, given their unmet demand and sales."""
-        markets, pattern = self.structure.markets, self.structure.scenarios.pattern[rows]
+    @cached_property
+    def breakdown(self) -> dict[str, Array]:
+        """Each scenario's income and costs."""
+        markets, pattern = self.structure.markets, self.structure.scenarios.pattern
         costs = {item: np.zeros(len(pattern)) for item in _COSTS}
-        costs["shortage_cost"] = (markets.shortage_cost[pattern] * unmet).sum(axis=1)
-        paid = [(item, (self.flows @ cost)[rows]) for item, cost in self.form.costs.items()]
+        costs["shortage_cost"] = (markets.shortage_cost[pattern] * self.unmet).sum(axis=1)
+        paid = [(item, self.flows @ cost) for item, cost in self.form.costs.items()]
         for decision in self.form.decisions:
             paid += [(item, self.choice[decision.kind] @ c) for item, c in decision.costs.items()]
         for item, amount in paid:
             costs[item] = costs.get(item, np.zeros(len(pattern))) + amount
         return {
-            "revenue": (markets.price[pattern] * sales).sum(axis=1),
-            "salvage": (markets.salvage[pattern] * (self.delivered[rows] - sales)).sum(axis=1),
+            "revenue": (markets.price[pattern] * self.sales).sum(axis=1),
+            "salvage": (markets.salvage[pattern] * (self.delivered - self.sales)).sum(axis=1),
             # A credit, as for stock that is drawn, may exceed its charge by a solver's rounding.
             **{item: amount.clip(min=0) for item, amount in costs.items()},
         }
 
     @cached_property
-    def breakdown(self) -> dict[str, Array]:
-        return self.items(self.unmet, self.sales)
-
-    @cached_property
     def profit(self) -> Array:
-        return net(self.breakdown)
+        signed = [-v if name.endswith("_cost") else v for name, v in self.breakdown.items()]
+        return np.sum(signed, axis=0)
 
     @cached_property
     def _worst(self) -> Array:
@@ -89,11 +85,3 @@ class Accounts(Plan):
     @property
     def _distributions(self) -> Demands:
         return self.structure.markets.demand[self.structure.scenarios.pattern]
-
-
-def beyond_rounding(unmet: Array, demand: Array) -> Array:
-    return np.where(unmet > _ROUNDING * demand, unmet, 0)
-
-
-def net(items: dict[str, Array]) -> Array:
-    return np.sum([-v if name.endswith("_cost") else v for name, v in items.items()], axis=0)

@@ -35,6 +35,11 @@ class Design(Result[Any]):
         all the routes between two sites, where `max_sources` or `max_lanes` counts them.
     production, inventory
         What is made in each scenario and period, and what is held at the period's end.
+    handling
+        What tiers of cost and selling from stock cost at each site. With `flows`, `production` and
+        `inventory`, its costs come to each scenario's flow and holding costs.
+    written_off
+        What arrives at a site that can neither use nor keep it.
     periods
         Where there are several: each scenario's income and running costs in each. With its fixed
         and capacity costs, they come to its value.
@@ -74,6 +79,8 @@ class Design(Result[Any]):
     production: pd.DataFrame = no_rows()
     inventory: pd.DataFrame = no_rows()
     periods: pd.DataFrame = no_rows()
+    handling: pd.DataFrame = no_rows()
+    written_off: pd.DataFrame = no_rows()
 
     _kind = "Network"
 

@@ -55,10 +55,16 @@ DESIGN = Table(
 Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
 
 
+def loaded(given: Given) -> Given:
+    """A saved design as a `Design`, and names as a list that can be read twice."""
+    if isinstance(given, str | Path):
+        is_saved = Path(given).is_dir() or Path(given).suffix == ".json"
+        return Design.load(given) if is_saved else given
+    return given if isinstance(given, Design | pd.DataFrame) else list(given)
+
+
 def choice_of(given: Given, structure: Structure) -> Choice:
-    faults, sites, stocks = Faults(), structure.sites, structure.stocks
-    if isinstance(given, str | Path) and (Path(given).is_dir() or Path(given).suffix == ".json"):
-        given = Design.load(given)
+    faults, sites, stocks, given = Faults(), structure.sites, structure.stocks, loaded(given)
     if isinstance(given, Design):
         require_plan(given)
         held = given.stocks.held

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, SHIP, weighted
+from robustsc.network.data.arcs import HOLD, MAKE, SELL, SHIP, TIER, WRITE_OFF, weighted
 from robustsc.network.data.contracts import KEY
 from robustsc.network.data.sites import SIZES_JOINED
 from robustsc.network.data.structure import Structure
@@ -36,7 +36,9 @@ def design_fields(
         "flows": _flows(accounts),
         "lanes": _lanes(accounts),
         "production": _production(accounts),
-        "inventory": _inventory(accounts),
+        "inventory": _of_kind(accounts, HOLD),
+        "written_off": _of_kind(accounts, WRITE_OFF).drop(columns="cost", errors="ignore"),
+        "handling": _handling(accounts),
         "periods": _periods(accounts),
         "markets": _markets(accounts),
         "scenarios": scenarios,
@@ -128,18 +130,31 @@ def _lanes(accounts: Accounts) -> pd.DataFrame:
 
 
 def _production(accounts: Accounts) -> pd.DataFrame:
-    structure = accounts.structure
+    """A source that ships all that it makes at once has the cost of making in its flows."""
+    structure, arcs = accounts.structure, accounts.structure.arcs
     if not (structure.periods.are_named or structure.sites.is_buffered.any()):
         return pd.DataFrame()
-    return _at_sites(accounts, structure.arcs.maker(structure.sites) >= 0).drop(columns="cost")
+    return _at_sites(accounts, arcs.maker(structure.sites) >= 0, arcs.cost * (arcs.kind == MAKE))
 
 
-def _inventory(accounts: Accounts) -> pd.DataFrame:
-    is_held = accounts.structure.arcs.kind == HOLD
-    return _at_sites(accounts, is_held) if is_held.any() else pd.DataFrame()
+def _handling(accounts: Accounts) -> pd.DataFrame:
+    """The costs at sites that are part of no flow: tiers of cost, and selling from stock."""
+    arcs = accounts.structure.arcs
+    is_wanted = np.isin(arcs.kind, (SELL, TIER)) & (arcs.cost > 0)
+    if not is_wanted.any():
+        return pd.DataFrame()
+    table = _at_sites(accounts, is_wanted, arcs.cost)
+    places = list(table.columns.drop(["product", "quantity", "cost"]))
+    return table.groupby(places, sort=False, as_index=False)[["cost"]].sum()
 
 
-def _at_sites(accounts: Accounts, is_wanted: Array) -> pd.DataFrame:
+def _of_kind(accounts: Accounts, kind: int) -> pd.DataFrame:
+    arcs = accounts.structure.arcs
+    is_wanted = arcs.kind == kind
+    return _at_sites(accounts, is_wanted, arcs.cost) if is_wanted.any() else pd.DataFrame()
+
+
+def _at_sites(accounts: Accounts, is_wanted: Array, cost: Array) -> pd.DataFrame:
     """The sum of some activities, by scenario, period, the site where they start, and product."""
     structure, arcs = accounts.structure, accounts.structure.arcs
     row, arc, level = _levels(accounts, is_wanted)
@@ -152,7 +167,7 @@ def _at_sites(accounts: Accounts, is_wanted: Array) -> pd.DataFrame:
             "product": structure.products[keys[:, 3]],
             **_period(structure, keys[:, 1]),
             "quantity": np.bincount(which.ravel(), level).astype(float),
-            "cost": np.bincount(which.ravel(), level * arcs.cost[arc]).astype(float),
+            "cost": np.bincount(which.ravel(), level * cost[arc]).astype(float),
         }
     )
 

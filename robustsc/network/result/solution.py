@@ -15,28 +15,39 @@ from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.design import Design
+from robustsc.network.result.measured import measured
+from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.readback import design_fields
 from robustsc.solvers.certificate import Certificate, certify
 
 
 @dataclass(frozen=True)
 class Solution:
-    """What a method returns. The certificate is in units of money and maximises profit."""
+    """What a method returns. The certificate is in units of money and maximises profit.
+
+    A method that has had to work out `measured` for its plan gives it, so that it is done once.
+    """
 
     certificate: Certificate
     plan: Plan | None = None
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    measured: tuple[float, Array] | None = None
 
     @cached_property
     def accounts(self) -> Accounts | None:
         return None if self.plan is None else Accounts.of(self.plan)
 
 
-def objective_of(problem: DesignProblem, accounts: Accounts) -> tuple[float, Array, Array]:
+def objective_of(
+    problem: DesignProblem, accounts: Accounts, known: tuple[float, Array] | None = None
+) -> tuple[float, Array, Array]:
     """The exact objective, the profits that it counts, and the worst-case probabilities."""
-    nominal = accounts.structure.scenarios.probability
-    counted = problem.risk.counted(accounts.profit, nominal, problem.ambiguity)
-    value, worst = problem.risk.assess(counted, nominal, problem.ambiguity)
+    nominal, counted = accounts.structure.scenarios.probability, accounts.profit
+    if problem.is_realised:
+        value, worst = known or measured(problem, Outcomes.of(accounts, problem.network))
+    else:
+        counted = problem.risk.counted(counted, nominal, problem.ambiguity)
+        value, worst = problem.risk.assess(counted, nominal, problem.ambiguity)
     return value - sum(each.penalty(accounts) for each in problem.require), counted, worst
 
 
@@ -62,13 +73,15 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
+    if problem.is_realised:
+        settings["risk_over"] = "all"
     if problem.given:
         settings["given"] = True
     sense = "profit" if sign > 0 else "cost"
     if found.accounts is None:
         certificate = replace(raw, bound=bound, seconds=time.perf_counter() - started)
         return Design(network, certificate, settings, sense)
-    value, counted, worst = objective_of(problem, found.accounts)
+    value, counted, worst = objective_of(problem, found.accounts, found.measured)
     nominal = problem.structure.scenarios.probability
     fields = design_fields(problem, found.accounts, counted, worst)
     certificate = certify(

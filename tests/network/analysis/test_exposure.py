@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from matplotlib import pyplot as plt
+from robustsc.network.analysis.outages import Outages
 
 import robustsc as rs
 from experiments.benchmark.baselines.exposure import plain_cheapest_stock, plain_exposure
 from robustsc.cli import main
 from robustsc.network.analysis import exposure as exposure_module
-from robustsc.network.analysis.outages import Outages
 from tests.network import shapes
 from tests.network.outage_campaign import CHECKS
 

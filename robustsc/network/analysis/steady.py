@@ -1,9 +1,9 @@
-"""The linear program of each site's outage, solved on the part of the network that it reaches.
+"""The linear program of each outage of a steady flow, solved on the part that it reaches.
 
 Away from a failure the network keeps to one plan for normal times. Only a working set of activities
 is planned anew, and any other joins it if the multipliers say that it should change. Once none
 does, the plan and the multipliers prove each other on the whole network. The small programs of many
-sites are built and solved together, since a call costs more than their pivots do.
+outages are built and solved together, since a call costs more than their pivots do.
 """
 
 import math
@@ -40,7 +40,7 @@ class Answers:
     Attributes
     ----------
     prices
-        Sites by rows. For a finite time to survive, these y ≥ 0 prove it: whatever the stock, no
+        Events by rows. For a finite time to survive, these y ≥ 0 prove it: whatever the stock, no
         outage of T periods is survived unless y · (rate T + stock) ≥ 0.
     """
 
@@ -49,7 +49,7 @@ class Answers:
 
 
 @dataclass(frozen=True)
-class Outages:
+class SteadyFlow:
     """`Rates` in units of about what each activity and row comes to, and a plan for normal times.
 
     The last columns of `matrix` are the unmet demand of the points that have any.
@@ -76,18 +76,18 @@ class Outages:
     def with_stock(self, stock: Array) -> Self:
         return replace(self, rates=replace(self.rates, stock=stock))
 
-    def times_to_survive(self, sites: Array) -> Answers:
-        """The greatest T for each site."""
-        return self._answers(sites, None)
+    def times_to_survive(self, events: Array) -> Answers:
+        """The greatest T for each event."""
+        return self._answers(events, None)
 
-    def losses(self, sites: Array, durations: Array) -> Array:
-        """The least cost of unmet demand over each site's duration, which is above zero."""
+    def losses(self, events: Array, durations: Array) -> Array:
+        """The least cost of unmet demand over each event's duration, which is above zero."""
         if not self.rates.required.any():
-            return self._answers(sites, durations).values
+            return self._answers(events, durations).values
         if (self.rates.required == self.rates.demand).all():
-            lasts = self.times_to_survive(sites).values
+            lasts = self.times_to_survive(events).values
             return np.where(survives(lasts, durations), 0, np.inf)
-        cases = zip(sites, durations, strict=True)
+        cases = zip(events, durations, strict=True)
         return np.array([self._on_the_whole(*case)[0] for case in cases])
 
     @cached_property
@@ -100,26 +100,26 @@ class Outages:
     def is_unmet(self) -> Array:
         return np.arange(len(self.usual)) >= len(self.usual) - np.count_nonzero(self.rates.demand)
 
-    def _answers(self, sites: Array, durations: Array | None) -> Answers:
-        search, count = _Search(self, durations is None), len(sites)
+    def _answers(self, events: Array, durations: Array | None) -> Answers:
+        search, count = _Search(self, durations is None), len(events)
         values, found = np.full(count, np.nan), [sp.csr_array((count, len(self.row_unit)))]
         spans = np.full(count, search.horizon) if durations is None else durations
-        waiting, working = np.arange(count), search.first_working_sets(sites)
+        waiting, working = np.arange(count), search.first_working_sets(events)
         while len(waiting):
-            value, prices, joining = search.step(sites[waiting], spans[waiting], working)
+            value, prices, joining = search.step(events[waiting], spans[waiting], working)
             values[waiting], is_proven = value, ~np.isnan(value)
             found.append(incidence(np.where(is_proven, waiting, -1), count).T @ prices)
             goes_on = ~is_proven & (np.diff(joining.indptr) > 0)
             waiting, working = waiting[goes_on], (working + search.around(joining))[goes_on]
         prices = scaled(sum(found[1:], found[0]), 1.0, 1 / self.row_unit)
         for k in np.flatnonzero(np.isnan(values)):
-            values[k], own = self._on_the_whole(sites[k], None if durations is None else spans[k])
+            values[k], own = self._on_the_whole(events[k], None if durations is None else spans[k])
             prices += incidence(np.array([k]), count).T @ sp.csr_array(own[None])
         return Answers(values, sp.csr_array(prices))
 
-    def _on_the_whole(self, site: int, duration: float | None) -> tuple[float, Array]:
+    def _on_the_whole(self, event: int, duration: float | None) -> tuple[float, Array]:
         """By the checked solver, which fits its units to the answer. It is slow but sure."""
-        rates, (rate, stock) = self.rates, self.rates.limits(site)
+        rates, (rate, stock) = self.rates, self.rates.limits(event)
         width, points = rates.matrix.shape[1], np.arange(len(rates.value))
         if duration is None:
             more, limit, cost, most = sp.csr_array(-rate[:, None]), stock, [-1.0], [np.inf]
@@ -146,18 +146,18 @@ class _Search:
 
     The plan at T periods is x / τ with matrix @ x ≤ τ rate + (1 − τ) stock / horizon, where
     T = horizon τ / (1 − τ). The greatest τ in [0, 1] exists even where T is zero or infinite, so no
-    site can spoil the program that it shares with others.
+    outage can spoil the program that it shares with others.
     """
 
-    def __init__(self, outages: Outages, is_timing: bool) -> None:
-        rates, allowed = outages.rates, 1.0 * ~(outages.is_unmet & is_timing)
+    def __init__(self, flow: SteadyFlow, is_timing: bool) -> None:
+        rates, allowed = flow.rates, 1.0 * ~(flow.is_unmet & is_timing)
         self.is_timing, self.hits = is_timing, rates.hits
-        self.matrix = scaled(outages.matrix, 1.0, allowed)
+        self.matrix = scaled(flow.matrix, 1.0, allowed)
         self.matrix.eliminate_zeros()
-        self.usual, self.cost = outages.usual * allowed, outages.cost * allowed
+        self.usual, self.cost = flow.usual * allowed, flow.cost * allowed
         self.money = typical(self.cost)
         self.cost /= self.money
-        self.rate, self.stock = rates.rate / outages.row_unit, rates.stock / outages.row_unit
+        self.rate, self.stock = rates.rate / flow.row_unit, rates.stock / flow.row_unit
         self.horizon = typical(self.stock.max(axis=0))
         self.sizes = abs(self.matrix)
         self.touches = sp.csr_array(self.sizes.T)
@@ -167,13 +167,13 @@ class _Search:
         excess = self.matrix @ self.usual - self.rate[0]
         self.is_short = excess > _TOLERANCE * (self.sizes @ self.usual + np.abs(self.rate[0]))
 
-    def first_working_sets(self, sites: Array) -> sp.csr_array:
-        """Sites by columns: all that the failure stops, down to the markets, and what may stand in.
+    def first_working_sets(self, events: Array) -> sp.csr_array:
+        """Events by columns: all that each stops, down to the markets, and what may stand in.
 
         With these alone there is a plan, as they can all stop and leave their demand unmet.
         """
-        rows = self._troubled(sites)
-        working = _pattern(rows @ self.users + _for_each(self.cost * self.usual > 0, len(sites)))
+        rows = self._troubled(events)
+        working = _pattern(rows @ self.users + _for_each(self.cost * self.usual > 0, len(events)))
         while (more := _pattern(working + working @ self.supplies @ self.users)).nnz > working.nnz:
             working = more
         return self.around(working + rows @ self.suppliers)
@@ -183,12 +183,12 @@ class _Search:
         return _pattern(columns + columns @ self.touches @ self.suppliers)
 
     def step(
-        self, sites: Array, spans: Array, working: sp.csr_array
+        self, events: Array, spans: Array, working: sp.csr_array
     ) -> tuple[Array, sp.csr_array, sp.csr_array]:
         """Each value that is proven, or NaN; the multipliers; and the columns that should join."""
         group = np.cumsum(np.diff(working.indptr) + 1) // _COLUMNS_AT_ONCE
         parts = [
-            self._solve_together(sites[own], spans[own], _pattern(working[own]))
+            self._solve_together(events[own], spans[own], _pattern(working[own]))
             for own in (np.flatnonzero(group == each) for each in np.unique(group))
         ]
         value, bound = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
@@ -204,24 +204,24 @@ class _Search:
         joining = sp.csr_array((np.ones(joins.sum()), (case[joins], column[joins])), working.shape)
         with np.errstate(invalid="ignore"):
             is_near = np.abs(bound - value) <= _GAP * value
-        is_proven = is_near & (np.bincount(case, gains, len(sites)) == 0)
+        is_proven = is_near & (np.bincount(case, gains, len(events)) == 0)
         is_proven |= value == (np.inf if self.is_timing else 0)
         return np.where(is_proven, value, np.nan), prices, joining
 
     def _costs_within(self, working: sp.csr_array) -> sp.csr_array:
         return scaled(_pattern(working), 1.0, self.cost)
 
-    def _troubled(self, sites: Array) -> sp.csr_array:
-        return _pattern(self.hits[sites] + _for_each(self.is_short, len(sites)))
+    def _troubled(self, events: Array) -> sp.csr_array:
+        return _pattern(self.hits[events] + _for_each(self.is_short, len(events)))
 
     def _solve_together(
-        self, sites: Array, spans: Array, working: sp.csr_array
+        self, events: Array, spans: Array, working: sp.csr_array
     ) -> tuple[Array, Array, sp.csr_array]:
         """The values of checked plans, or NaN; what the multipliers would prove; and those."""
         count, width = working.shape
-        rows = _pattern(working @ self.touches + self._troubled(sites))
+        rows = _pattern(working @ self.touches + self._troubled(events))
         (case, row, _), (owner, column, _) = _entries(rows), _entries(working)
-        is_hit = 1 * (_at(self.hits[sites], case, row) > 0)
+        is_hit = 1 * (_at(self.hits[events], case, row) > 0)
         rate, stock = self.rate[is_hit, row], self.stock[is_hit, row] / spans[case]
 
         place, own, entry = _entries(self.matrix[row])

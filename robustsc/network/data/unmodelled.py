@@ -1,0 +1,87 @@
+"""What the tables can state and the model cannot yet answer.
+
+A question is refused, and not the tables, so that a result that was saved with them still opens.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._arrays import incidence, positions
+from robustsc._checks import Array
+from robustsc.network.data import resources
+from robustsc.network.data.arcs import HOLD
+from robustsc.network.data.structure import Structure
+from robustsc.tables.faults import Faults
+
+_CAPACITIES = (
+    resources.site_capacity,
+    resources.supply_capacity,
+    resources.named_resources,
+    resources.route_capacity,
+)
+
+
+def refuse_unmodelled(structure: Structure) -> None:
+    faults = Faults()
+    _flag_stock_at_markets(structure, faults)
+    _flag_losses_of_unlimited(structure, faults)
+    faults.raise_any()
+
+
+def _flag_stock_at_markets(structure: Structure, faults: Faults) -> None:
+    """Each period's demand is valued on its own, so what goes unsold could not be carried on."""
+    arcs, markets = structure.arcs, structure.markets
+    held = arcs[(arcs.kind == HOLD) & (arcs.period < len(structure.periods) - 1)]
+    shape = len(structure.periods), len(structure.sites), len(structure.goods)
+    is_carried = markets.is_uncertain.any(axis=0) & np.isin(
+        np.ravel_multi_index((markets.period, markets.site, markets.product), shape),
+        np.ravel_multi_index((held.period, held.origin, held.product), shape),
+    )
+    waiting = set(structure.sites.name[markets.site[is_carried]])
+    cause = (
+        "{site!r} would carry unsold goods under uncertain demand, which is not modelled. Hold the "
+        "stock at a hub that supplies it, or give its demand by scenario, or leave this empty and "
+        "give what is unsold a salvage value"
+    )
+    for table in ("sites", "site_periods", "inventory"):
+        rows = structure.frames[table]
+        faults.flag(
+            rows, rows.site.isin(waiting) & rows.holding_cost.notna(), "holding_cost", cause
+        )
+
+
+def _flag_losses_of_unlimited(structure: Structure, faults: Faults) -> None:
+    names, links = structure.sites.name, structure.scenarios.links
+    for table in ("disruptions", "outages"):
+        rows = structure.frames[table]
+        if not len(rows := rows[(rows.loss > 0) & (rows.loss < 1)]):
+            continue
+        ends = positions(rows.origin, names) * len(names) + positions(rows.destination, names)
+        link = positions(ends, links[:, 0] * len(names) + links[:, 1])
+        part = np.where(link < 0, positions(rows.site, names), len(names) + link)
+        during = structure.periods.during(rows) if table == "disruptions" else True
+        is_void = (_is_unlimited(structure)[part] & during).any(axis=1) & (part >= 0)
+        hit = rows.site.where(rows.site != "", rows.origin + " → " + rows.destination)
+        causes = [
+            f"{name!r} has no capacity, or none for part of what it handles, so a share of it "
+            "cannot be lost. Give it a capacity, or make the loss 1"
+            for name in hit[is_void]
+        ]
+        faults.flag(rows, is_void, "loss", causes)
+
+
+def _is_unlimited(network: Structure) -> Array:
+    """Sites, then links, by periods: whether an activity there meets no capacity of its own."""
+    structure = network.usable(allows_unprofitable_deliveries=True, whole_paths=False)
+    arcs, structure = structure.arcs, structure.with_some_arc()
+    if not len(arcs):
+        return np.zeros((structure.scenarios.share.shape[1], len(structure.periods)), dtype=bool)
+    used = sp.hstack([structure.throughput, structure.link_use], format="csr").sign()
+    limited = sp.csr_array(used.shape)
+    for family in (make(structure, {}) for make in _CAPACITIES):
+        if family.exposure is not None and len(family):
+            limited += family.use @ family.exposure.parts[family.exposure.group]
+    # Emergency stock is limited by what is held, whichever way it goes.
+    period = np.where(arcs.stock < 0, arcs.period, -1)
+    free = used - used.multiply(limited > 0)
+    return (free.T @ incidence(period, len(structure.periods))).toarray() > 0

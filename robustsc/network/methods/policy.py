@@ -1,0 +1,148 @@
+"""A design in what it did not list: it follows its plan until that happens, then does its best."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.ambiguity import KNOWN
+from robustsc.network.data.scenarios import Scenarios
+from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.methods import solving
+from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.shortfalls import first_resolution, valuation
+from robustsc.parallel import series, spread
+from robustsc.risk import Expectation, WorstCase
+from robustsc.solvers.certificate import NoPlanError
+from robustsc.solvers.program import Settings
+from robustsc.solvers.watch import watching
+
+Change = Callable[[Structure], Structure]
+
+# Scenarios are solved in batches of about so many flows, which shows progress and bounds memory.
+_FLOWS_IN_BATCH = 2_000_000
+
+
+@dataclass(frozen=True)
+class Policy:
+    """
+    Attributes
+    ----------
+    problem
+        With every decision given, and a measure under which each scenario can be solved alone.
+    planned
+        What the design does in the scenarios that it listed, if that matters for others.
+    settings
+        Its deadline raises `TimeoutError`.
+    """
+
+    problem: DesignProblem
+    planned: Outcomes | None
+    jobs: int = 1
+    settings: Settings | None = None
+
+    @classmethod
+    def of(
+        cls,
+        problem: DesignProblem,
+        planned: Outcomes | None,
+        jobs: int = 1,
+        settings: Settings | None = None,
+    ) -> Self:
+        """A measure of realised profit keeps the thresholds that it has under the plan.
+
+        So the design is as wary of demand in a scenario that it meets as in one that it listed.
+        """
+        alone = replace(problem, risk=Expectation(), ambiguity=KNOWN, is_realised=False)
+        if planned is not None and (utility := problem.utility) is not None:
+            found = valuation(
+                planned, utility, problem.ambiguity, first_resolution(planned.network)
+            )
+            alone = replace(problem, ambiguity=KNOWN, thresholds=found.thresholds)
+        elif problem.is_realised and isinstance(problem.risk, WorstCase):
+            alone = replace(problem, ambiguity=KNOWN)
+        return cls(alone, planned, jobs, settings)
+
+    @property
+    def network(self) -> Structure:
+        return self.problem.network
+
+    def outcomes(self, scenarios: Scenarios, progress: str | None = None) -> Outcomes:
+        """It plans anew at each outage that it had not foreseen, and does not foresee the next."""
+        policy, count = self, len(self.network.periods)
+        while True:
+            row, until = np.zeros((2, len(scenarios)), dtype=int)
+            if (known := policy.planned) is not None:
+                row, until = known.closest(replace(self.network, scenarios=scenarios))
+            if known is not None and (until == count).all():
+                return known.taken(row, scenarios)
+            new = np.flatnonzero(until < count)
+            seen = scenarios[new].as_known(until[new]).merged_alike()
+            batches = [seen[batch] for batch in self.batches(len(seen))]
+            found = spread(policy.replanned, batches, jobs=self.jobs, progress=progress)
+            policy = replace(
+                self, planned=Outcomes.stack(found if known is None else [known, *found])
+            )
+
+    def replanned(
+        self, scenarios: Scenarios, latest: Any = np.inf, change: Change | None = None
+    ) -> Outcomes:
+        """As `accounts`, for whoever needs no more than deliveries and costs."""
+        network = self.network if change is None else change(self.network)
+        return Outcomes.of(self.accounts(scenarios, latest, change), network)
+
+    def accounts(
+        self, scenarios: Scenarios, latest: Any = np.inf, change: Change | None = None
+    ) -> Accounts:
+        """It leaves its plan by the period `latest`, and from then on knows each scenario's course.
+
+        `change` makes the network ask for something else than the most profit.
+        """
+        equal = np.full(len(scenarios), 1 / len(scenarios))
+        network = replace(
+            self.network, scenarios=replace(scenarios, probability=equal), foresight=True
+        )
+        if self.planned is not None:
+            network = self.planned.followed_in(network, latest)
+        if change is None:
+            return best_effort(replace(self.problem, network=network), self.settings)
+        return best_effort(DesignProblem(change(network), given=self.problem.given), self.settings)
+
+    def batches(self, count: int) -> list[Array]:
+        wanted = max(-(-count * len(self.network.arcs) // _FLOWS_IN_BATCH), self.jobs)
+        return np.array_split(np.arange(count), max(min(wanted, count), 1))
+
+
+def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Accounts:
+    """The best flows. Only where there are none do required demand, stock and volumes give way."""
+    with series(), nullcontext() if settings else watching(progress=False) as watch:
+        gap = 1e-5 if problem.is_realised else 1e-7
+        own = replace(settings or Settings(watch=watch), gap=gap, scale=math.nan)
+        found = solving.solve(problem, solving.SolveOptions(own))
+        if found.certificate.status == "infeasible":
+            lenient = replace(problem.network, penalty=_penalty(problem.network))
+            found = solving.solve(replace(problem, network=lenient), solving.SolveOptions(own))
+    if not own.seconds_left:
+        raise TimeoutError
+    if found.accounts is None:
+        cause = "the design does not fit this network; evaluate it to see why"
+        raise NoPlanError(cause, found.certificate)
+    return found.accounts
+
+
+def _penalty(network: Structure) -> float:
+    """More than a unit can cost on its way, with all its components, or earn anywhere else."""
+    goods, sites = network.goods, network.sites
+    # A tier's cost is by weight, and is paid on top of a route's.
+    dearest = network.arcs.cost.max(initial=0) + network.stocks.extra_cost.max(initial=0)
+    dearest += sites.size_unit_cost.max(initial=0) * goods.weight.max()
+    parts = goods.with_components(np.ones(len(goods))).sum() - len(goods) + 1
+    steps = len(sites) + len(network.periods) - 1
+    heaviest = goods.weight.max() / goods.weight.min()
+    return float(parts * (dearest * steps + 2 * heaviest * network.markets.unit_value.max())) or 1.0

@@ -1,0 +1,169 @@
+"""The best design under a measure of realised profit, over disruptions and demand together."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustsc.decomposition.neighbours import neighbours
+from robustsc.decomposition.running import history_table
+from robustsc.network.data.form import Choice
+from robustsc.network.data.plan import Plan
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.formulation.realised import (
+    Cuts,
+    ListedDemand,
+    OverCases,
+    Shortfalls,
+    Utility,
+    WorstDemand,
+)
+from robustsc.network.formulation.terms import Requirement
+from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.measured import listed_demand
+from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.shortfalls import first_resolution, refined, value_by_cuts
+from robustsc.network.result.solution import Solution
+from robustsc.risk import Expectation, WorstCase
+from robustsc.solvers.certificate import LEAST_SIZE, PRECISION
+from robustsc.solvers.program import Settings
+
+Solve = Callable[[DesignProblem, Settings], Solution]
+
+_MOST_DESIGNS, _MOST_STEPS = 60, 60
+# The first design only gives the cuts a place to start.
+_FIRST_GAP = 3e-3
+# CVaR is indifferent to all that is outside its tail. This weight on the mean settles that.
+_TIE_BREAK = 1e-3
+
+
+def solve_realised(problem: DesignProblem, settings: Settings, solve: Solve) -> Solution:
+    """`solve` takes the problems that weigh one number, or one list, for each scenario."""
+    if (utility := problem.utility) is None:
+        return solve(stated(problem, settings, solve), settings)
+    with neighbours():
+        return _OuterApproximation(problem, utility, settings, solve).run()
+
+
+def stated(problem: DesignProblem, settings: Settings, solve: Solve) -> DesignProblem:
+    """One of those problems with the same optimum. Finding the cuts for it takes a solve."""
+    if (utility := problem.utility) is not None:
+        search = _OuterApproximation(problem, utility, settings, solve)
+        search.run()
+        return search.relaxation(search.cuts, 0)
+    if isinstance(problem.risk, WorstCase):
+        return weighing(problem, WorstDemand())
+    demand = listed_demand(problem, problem.network)
+    return weighing(problem, ListedDemand(demand), risk=OverCases(problem.risk, demand.shape[1]))
+
+
+def weighing(problem: DesignProblem, how: Requirement, **changes: Any) -> DesignProblem:
+    network, require = replace(problem.network, weighs_demand=True), (*problem.require, how)
+    return replace(problem, network=network, require=require, is_realised=False, **changes)
+
+
+class _OuterApproximation:
+    """Duran and Grossmann's (1986) method, with the cuts of `Income.tail`.
+
+    The model with the cuts so far bounds every design, and proposes one. That design's flows are
+    then improved, with its binaries fixed, until the cuts are exact for it.
+    """
+
+    def __init__(
+        self, problem: DesignProblem, utility: Utility, settings: Settings, solve: Solve
+    ) -> None:
+        self.problem, self.utility, self.settings, self.solve = problem, utility, settings, solve
+        self.cuts, self.money = (
+            Cuts.none(len(problem.network.markets)),
+            problem.structure.money_unit,
+        )
+        self.resolution, self.gap = first_resolution(problem.network), max(settings.gap, PRECISION)
+        self.best: Solution | None = None
+        self.value, self.bound = -math.inf, math.inf
+        self.started, self.history = time.perf_counter(), list[tuple[float, float, float]]()
+
+    def run(self) -> Solution:
+        problem, has_thresholds = self.problem, self.utility.thresholds is not None
+        # By Jensen's inequality, taking demand at its expectation overstates every design.
+        risk = Expectation() if has_thresholds else problem.risk
+        first = found = self._solve(replace(problem, risk=risk, is_realised=False), _FIRST_GAP)
+        seen, tie_break = set(), _TIE_BREAK
+        for _ in range(_MOST_DESIGNS):
+            if found.certificate.bound is not None and not has_thresholds:
+                self.bound = min(self.bound, found.certificate.bound * self.money)
+            if found.plan is None or self._is_proven():
+                break
+            binaries = _binaries(found.plan)
+            is_new = (key := np.concatenate(list(binaries.values())).tobytes()) not in seen
+            seen.add(key)
+            # A design that comes back shows that its cuts were not yet where its best flows are.
+            tie_break /= 1 if is_new else 4
+            self._improve(binaries, found if found is first or not is_new else None, tie_break)
+            if has_thresholds or self._is_proven() or not self.settings.seconds_left:
+                break
+            found = self._solve(self.relaxation(self.cuts, 0), self.gap / 2)
+        if self.best is None:
+            return first
+        certificate = replace(
+            found.certificate,
+            status="optimal" if self._is_proven() else "feasible",
+            objective=self.value / self.money,
+            bound=self.bound / self.money if self.bound < math.inf else None,
+            method=f"outer approximation, {found.certificate.method}",
+        )
+        return replace(self.best, certificate=certificate, history=history_table(self.history, 1))
+
+    def relaxation(self, cuts: Cuts, tie_break: float) -> DesignProblem:
+        utility = replace(self.utility, on_mean=max(self.utility.on_mean, tie_break))
+        how = Shortfalls(utility, cuts, self.problem.ambiguity)
+        return weighing(self.problem, how, risk=Expectation())
+
+    def _improve(self, binaries: Choice, found: Solution | None, tie_break: float) -> None:
+        problem, given = self.problem, {**self.problem.given, **binaries}
+        for step in range(_MOST_STEPS):
+            if found is None:
+                fixed = replace(self.relaxation(self.cuts, tie_break), given=given)
+                found = self._solve(fixed, self.gap / 20)
+            if found.accounts is None:
+                return
+            outcomes = Outcomes.of(found.accounts, problem.network)
+            hoped = value_by_cuts(outcomes, self.utility, problem.ambiguity, self.cuts)
+            valued = refined(
+                outcomes, self.utility, problem.ambiguity, self.resolution, self.gap / 4
+            )
+            self.resolution, self.cuts = valued.resolution, Cuts.stack([self.cuts, valued.cuts])
+            value = self._record(
+                replace(found, measured=(valued.value, valued.worst)), found.accounts
+            )
+            doubt, found = hoped - valued.value, None
+            is_settled = value + doubt <= self.value + self._allowed() / 4
+            if (is_settled and (step or not len(valued.cuts.chance))) or self._is_proven():
+                return
+            if not self.settings.seconds_left:
+                return
+
+    def _record(self, found: Solution, accounts: Accounts) -> float:
+        assert found.measured is not None
+        value = found.measured[0] - sum(each.penalty(accounts) for each in self.problem.require)
+        if value > self.value:
+            self.best, self.value = found, value
+        both = self.value / self.money, self.bound / self.money
+        self.history.append((time.perf_counter() - self.started, *both))
+        self.settings.scaled(self.problem.network.sign).show(self.value, self.bound)
+        return value
+
+    def _solve(self, problem: DesignProblem, gap: float) -> Solution:
+        return self.solve(problem, replace(self.settings, gap=gap, scale=math.nan))
+
+    def _allowed(self) -> float:
+        return self.gap * max(abs(self.value), LEAST_SIZE * self.money)
+
+    def _is_proven(self) -> bool:
+        return self.best is not None and self.bound - self.value <= self._allowed()
+
+
+def _binaries(plan: Plan) -> Choice:
+    return {each.kind: plan.choice[each.kind] for each in plan.form.decisions if each.is_binary}

@@ -1,0 +1,148 @@
+"""The distribution of one scenario's income over demand, by convolution of independent blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from robustsc._arrays import incidence
+from robustsc._checks import Array
+from robustsc.network.data.markets import Markets
+from robustsc.network.data.realisations import Cells
+
+# The far end of a partial sum is dropped once it is no more than the transform's own rounding.
+_NEGLIGIBLE = 1e-14
+
+
+@dataclass(frozen=True)
+class Tail:
+    """An event in demand, with a bound on E[income; event] that holds for any deliveries.
+
+    The bound is `on_income` · each point's expected income + `on_delivery` · its delivery +
+    `on_demand` · whether its demand counts. It is exact at the deliveries that it was made for.
+    """
+
+    chance: float
+    on_income: Array
+    on_delivery: Array
+    on_demand: Array
+
+
+class Income:
+    """The income is `best` less a loss, which is zero where every demand is at its kindest.
+
+    Attributes
+    ----------
+    best, mean_loss
+        Both are exact. The distribution need therefore be known only up to the losses that are
+        asked about, however long its tail is.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        markets: Markets,
+        pattern: int,
+        delivered: Array,
+        is_demanded: Array,
+        expected: Array,
+    ) -> None:
+        self._cells, self._width, points = cells, len(delivered), cells.points
+        price, shortage_cost, salvage = (
+            each[pattern, points, None]
+            for each in (markets.price, markets.shortage_cost, markets.salvage)
+        )
+        quantity, counts = delivered[points, None], is_demanded[points, None]
+        is_short = cells.demand * counts > quantity
+        self._slope = np.where(is_short, price + shortage_cost, salvage)
+        self._rest = np.where(is_short, -shortage_cost, price - salvage) * cells.demand
+        income, chance = self._slope * quantity + self._rest * counts, cells.chance[cells.block]
+        # Income is linear in every cell but the one that holds the delivery, which takes the error.
+        bent = np.where(chance > 0, np.abs(cells.demand - quantity), np.inf).argmin(axis=1)
+        own = np.arange(len(points))
+        error = (expected[points] - (chance * income).sum(axis=1)) * ~cells.is_dated
+        income[own, bent] += error / chance[own, bent]
+        income = incidence(cells.block, len(cells.chance)).T @ income
+        best = income.max(axis=1, where=cells.chance > 0, initial=-np.inf)
+        self._loss = (best[:, None] - income) * (cells.chance > 0)
+        self.mean_loss = float((cells.chance * self._loss).sum())
+        self.best = float(expected.sum()) + self.mean_loss
+
+    def distribution(self, reach: float, resolution: int) -> tuple[Array, Array]:
+        """The losses that can come, in order and at least up to `reach`, and their chances."""
+        if not self.mean_loss:
+            self._values: Array = np.zeros(1)
+            return self._values, np.ones(1)
+        if len(self._loss) == 1:
+            order = np.argsort(self._loss[0])
+            self._values = self._loss[0, order]
+            return self._values, self._cells.chance[0, order]
+        reach = max(reach, 1e-9 * self.mean_loss)
+        self._step = min(reach, self._loss.max()) / resolution
+        self._size = (
+            int(min(reach, self._loss.max(axis=1).sum()) / self._step) + len(self._loss) + 2
+        )
+        chances = self._partial_sums()[-1][0]
+        self._values = self._step * np.arange(len(chances))
+        return self._values, chances
+
+    def tail(self, count: int) -> Tail:
+        """The event that the loss is beyond the first `count` of those of `distribution`.
+
+        Each point's income is concave in its delivery in every cell. So the share that all its
+        cells have in the event keeps the curve of expected income, and only the rest is a tangent.
+        """
+        cells = self._cells
+        if not count or not self.mean_loss:
+            inside = np.full(cells.chance.shape, 1.0 * (not count))
+        elif len(self._loss) == 1:
+            inside = 1.0 * (self._loss > self._values[count - 1])
+        else:
+            inside = 1 - self._chance_within(count).clip(0, 1)
+        chance = float(cells.chance[0] @ inside[0]) if len(inside) else 1.0 * (not count)
+        share = inside.min(axis=1, where=cells.chance > 0, initial=1)
+        weights = (cells.chance * (inside - share[:, None]))[cells.block]
+        on_income, on_delivery, on_demand = np.zeros((3, self._width))
+        on_income[:] = chance
+        on_income[cells.points] = share[cells.block]
+        on_delivery[cells.points] = (weights * self._slope).sum(axis=1)
+        on_demand[cells.points] = (weights * self._rest).sum(axis=1)
+        return Tail(chance, on_income, on_delivery, on_demand)
+
+    def _on_grid(self) -> tuple[Array, Array, int]:
+        """Each cell goes to the two steps around its loss, in the shares that keep its mean."""
+        place = np.minimum(self._loss / self._step, self._size)
+        below = place.astype(int)
+        return below, place - below, int(below.max(where=below < self._size, initial=0)) + 2
+
+    def _partial_sums(self) -> list[Array]:
+        """The distributions of the blocks' losses, then of their sums in pairs, up to the whole."""
+        (below, up, width), chance = self._on_grid(), self._cells.chance
+        chance = chance * (below < self._size)
+        place = (below.clip(max=width - 2) + width * np.arange(len(below))[:, None]).ravel()
+        level = sum(
+            np.bincount(place + step, (chance * share).ravel(), width * len(below))
+            for step, share in ((0, 1 - up), (1, up))
+        )
+        levels = [np.reshape(level, (-1, width))]
+        while len(level := levels[-1]) > 1:
+            if len(level) % 2:
+                level = levels[-1] = np.vstack([level, np.eye(1, level.shape[1])])
+            sums = fftconvolve(level[::2], level[1::2], axes=1)[:, : self._size]
+            used = np.flatnonzero(sums.max(axis=0) > _NEGLIGIBLE).max(initial=0) + 1
+            levels.append(sums[:, :used].clip(min=0))
+        return levels
+
+    def _chance_within(self, count: int) -> Array:
+        """Blocks by cells: the chance, given that cell, of a whole loss under `count` steps."""
+        *levels, _ = self._partial_sums()
+        within = np.ones((1, count))
+        for level, above in zip(levels[::-1], [_, *levels[:0:-1]], strict=True):
+            width, sibling = level.shape[1], level[np.arange(len(level)) ^ 1]
+            whole = np.repeat(within[: len(level) // 2, : above.shape[1]], 2, axis=0)
+            within = fftconvolve(whole, sibling[:, ::-1], axes=1)[:, width - 1 : 2 * width - 1]
+        below, up, width = self._on_grid()
+        within = np.pad(within[: len(below)], ((0, 0), (0, width + 2 - within.shape[1])))
+        below = np.minimum(below, width)
+        low, high = (np.take_along_axis(within, below + step, axis=1) for step in (0, 1))
+        return (1 - up) * low + up * high

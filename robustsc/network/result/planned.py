@@ -1,0 +1,138 @@
+"""The plan and the measure that a design carries, read back from its tables and settings."""
+
+import ast
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from robustsc import ambiguity, risk
+from robustsc._arrays import positions
+from robustsc._checks import Array
+from robustsc.network.data.arcs import HOLD, MAKE, SHIP
+from robustsc.network.data.scenarios import Scenarios
+from robustsc.network.data.structure import Structure
+from robustsc.network.data.tables import NetworkTables, structure_of
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.result.design import Design
+from robustsc.network.result.outcomes import SETTLED, Outcomes
+
+# What may happen to a network. A plan is followed whatever these say, until it meets a difference.
+_EVENTS = ("scenarios", "disruptions", "outages", "demand", "samples")
+_CHANCES = ["failure_probability", "failure_group", "recovery_time"]
+
+
+def plan_of(design: Design, network: NetworkTables) -> Outcomes | None:
+    """None if it cannot be carried out there: it had foresight, or other sites, lanes or costs."""
+    structure, own = structure_of(network), structure_of(design.model)
+    if design.settings.get("foresight") or "demand in" in design.settings.get("uncertainty", ""):
+        return None
+    if own.frames is not structure.frames:
+        if design.model.fingerprint == network.fingerprint:
+            own = structure
+        elif not _is_same_chain(own, structure):
+            return None
+    return outcomes_of(design, own)
+
+
+def outcomes_of(design: Design, own: Structure) -> Outcomes:
+    """In its own scenarios. `own` has the tables that it was made for."""
+    table, names = design.scenarios, design.scenarios.index.to_numpy(object)
+    hits = design.disruptions
+    if not own.periods.are_named:
+        hits = hits.assign(start="", duration=np.nan)
+    frames = {**own.frames, "scenarios": table.reset_index(), "disruptions": hits.assign(end="")}
+    periods = replace(own.periods, position={name: k for k, name in enumerate(own.periods.name)})
+    scenarios = Scenarios.listed(
+        frames, own.markets.pattern, periods if own.periods.are_named else own.periods
+    )
+    is_open = 1.0 * design.sites.open.to_numpy()
+    return Outcomes(
+        replace(own, scenarios=scenarios),
+        _levels(design, own, names),
+        design.markets.shipped.to_numpy(float).reshape(len(names), -1),
+        own.of_markets(is_open) if own.markets.has_prices else np.ones(len(own.markets)),
+        table[list(SETTLED)].sum(axis=1).to_numpy(),
+        own.sign * table.value.to_numpy(),
+        np.zeros(len(names), dtype=bool),
+    )
+
+
+def binding_plan(given: Any, network: NetworkTables, problem: DesignProblem) -> Outcomes | None:
+    """The plan that a `given` design must follow in `problem`.
+
+    In one period, flows only answer the disruption, unless a measure has chosen them. A plan is
+    also made anew to meet a requirement that it was not made under.
+    """
+    if not isinstance(given, Design) or problem.network.foresight:
+        return None
+    is_chosen = len(problem.network.periods) > 1 or given.settings.get("risk_over") == "all"
+    required = given.settings.get("require") or ""
+    if not is_chosen or any(repr(each) not in required for each in problem.require):
+        return None
+    return plan_of(given, network)
+
+
+def following(problem: DesignProblem, planned: Outcomes | None) -> DesignProblem:
+    if planned is None:
+        return problem
+    return replace(problem, network=planned.followed_in(problem.network))
+
+
+def measure_of(design: Design) -> dict[str, Any] | None:
+    """As arguments of `Network.optimize`. None for a measure or a set of the user's own."""
+    settings = design.settings
+    try:
+        return {
+            "risk": _rebuilt(settings["risk"], risk),
+            "ambiguity": settings.get("ambiguity") and _rebuilt(settings["ambiguity"], ambiguity),
+            "risk_over": settings.get("risk_over", "disruptions"),
+        }
+    except (AttributeError, SyntaxError, TypeError, ValueError):
+        return None
+
+
+def _rebuilt(text: str, module: Any) -> Any:
+    """One of the module's classes, from a `repr` that holds only plain numbers."""
+    call: Any = ast.parse(text, mode="eval").body
+    if call.func.id not in module.__all__:
+        raise ValueError(text)
+    named = {each.arg: ast.literal_eval(each.value) for each in call.keywords}
+    return getattr(module, call.func.id)(*map(ast.literal_eval, call.args), **named)
+
+
+def _is_same_chain(one: Structure, other: Structure) -> bool:
+    def values(structure: Structure) -> str:
+        frames = {name: frame for name, frame in structure.frames.items() if name not in _EVENTS}
+        frames["sites"] = frames["sites"].drop(columns=_CHANCES)
+        markets = structure.markets
+        points = [each.tolist() for each in (markets.site, markets.product, markets.period)]
+        names = [list(structure.products), list(structure.periods.name)]
+        return json.dumps([points, names, {k: v.to_dict("list") for k, v in frames.items()}])
+
+    return values(one) == values(other)
+
+
+def _levels(design: Design, structure: Structure, scenarios: Array) -> sp.csr_array:
+    """Scenarios by activities. They are needed only where goods carry over."""
+    arcs, shape = structure.arcs, (len(scenarios), len(structure.arcs))
+    levels = sp.csr_array(shape)
+    if not structure.carries_over:
+        return levels
+    for kind, table in ((SHIP, design.flows), (MAKE, design.production), (HOLD, design.inventory)):
+        if not len(table):
+            continue
+        own = np.flatnonzero(arcs.kind == kind)
+        known, table = structure.describe(own), table.rename(columns={"site": "origin"})
+        key = list(known.columns.intersection(table.columns))
+        found = pd.MultiIndex.from_frame(known[key]).get_indexer(
+            pd.MultiIndex.from_frame(table[key])
+        )
+        # What a source makes without a store is among its flows.
+        table, found = table[found >= 0], found[found >= 0]
+        place = positions(table.scenario, scenarios), own[found]
+        levels += sp.csr_array((table.quantity.to_numpy(float), place), shape)
+    return levels
