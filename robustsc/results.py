@@ -43,7 +43,10 @@ class Tabular:
         return "\n".join(parts).lstrip("\n")
 
     def _repr_html_(self) -> str:
-        parts = ["<p>", *(f"<strong>{html.escape(line)}</strong>" for line in self._lead())]
+        parts = [
+            "<p>",
+            "<br>".join(f"<strong>{html.escape(line)}</strong>" for line in self._lead()),
+        ]
         parts += [f"<br>{html.escape(f'{k}: {v}')}" for k, v in self._headlines().items()]
         parts += [
             f"</p><p>{html.escape(title)}</p>{frame.to_html(**_display(frame), border=0)}<p>"

@@ -111,7 +111,8 @@ def test_a_second_run_is_the_same_and_a_failure_loses_nothing(tmp_path, monkeypa
 @pytest.mark.parametrize("seed", range(3))
 def test_the_closed_loop_equals_its_plain_model(seed):
     game = rs.cases.random_closed_loop(3, 2, 2, seed=seed)
-    assert game.optimize().certificate.objective == pytest.approx(solve_plain_loop(game), rel=2e-4)
+    found = game.optimize(foresight=True).certificate
+    assert found.objective == pytest.approx(solve_plain_loop(game), rel=2e-4)
 
 
 def test_the_benchmark_checks_that_objectives_agree():

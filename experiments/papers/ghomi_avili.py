@@ -22,13 +22,16 @@ ASSUMED = [GENERATED, REPAIRED, EXACT, TRUE_FACTOR]
 
 
 def run(ledger: Ledger) -> None:
-    best = [rs.cases.random_closed_loop(seed=seed).optimize() for seed in range(5)]
+    best = [rs.cases.random_closed_loop(seed=seed).optimize(foresight=True) for seed in range(5)]
     structure(ledger)
     holding_costs(ledger, best)
     confidence_levels(ledger, best)
     price_coefficient(ledger, best)
     planning(ledger, best)
-    smaller = [rs.cases.random_closed_loop(3, 2, 3, seed=seed).optimize() for seed in range(5)]
+    smaller = [
+        rs.cases.random_closed_loop(3, 2, 3, seed=seed).optimize(foresight=True)
+        for seed in range(5)
+    ]
     envelopes(ledger, best if ledger.full else smaller)
 
 
@@ -84,7 +87,7 @@ def holding_costs(ledger: Ledger, best: list[Design]) -> None:
     def held(game: rs.games.ClosedLoop, cost: float) -> dict[str, float]:
         sites = game.sites
         sites.loc[sites.role == "centre", "holding_cost"] = cost
-        design = game.replace(sites=sites).optimize()
+        design = game.replace(sites=sites).optimize(foresight=True)
         products = design.stocks[design.stocks.material == ""]
         return {
             f"period_{t}": round(expected(design, products[products.period == t], "quantity"), 2)
@@ -138,10 +141,15 @@ def confidence_levels(ledger: Ledger, best: list[Design]) -> None:
     optimised, frozen = [], []
     for design in best:
         game = design.model
-        calm = sales(without_losses(game).optimize())
-        free = [design if level == 0.9 else game.optimize(confidence=level) for level in levels]
+        calm = sales(without_losses(game).optimize(foresight=True))
+        free = [
+            design if level == 0.9 else game.optimize(confidence=level, foresight=True)
+            for level in levels
+        ]
         kept = [
-            plan if plan.open == design.open else game.evaluate(design, confidence=level)
+            plan
+            if plan.open == design.open
+            else game.evaluate(design, confidence=level, foresight=True)
             for plan, level in zip(free, levels, strict=True)
         ]
         optimised.append([round(100 - 100 * sales(plan) / calm, 2) for plan in free])
@@ -194,7 +202,9 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
         demand = design.model.demand
         if (demand.slope == slope).all():
             return value(design)
-        return value(design.model.replace(demand=demand.assign(slope=slope)).optimize())
+        return value(
+            design.model.replace(demand=demand.assign(slope=slope)).optimize(foresight=True)
+        )
 
     def at_share(design: Design, share: float) -> float:
         d = design.model.demand
@@ -202,7 +212,7 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
             d.slope * d.rival_slope - d.cross_slope**2
         )
         prices = d[["market", "period"]].assign(price=share * choke)
-        return value(design.model.evaluate(design, prices=prices))
+        return value(design.model.evaluate(design, prices=prices, foresight=True))
 
     by_slope = by_seed(
         [[at_slope(d, slope) for slope in slopes] for d in best], slopes, "coefficient"
@@ -256,7 +266,10 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
 def planning(ledger: Ledger, best: list[Design]) -> None:
     naive = [
         d.model.evaluate(
-            without_losses(d.model).replace(disruptions=None, scenarios=None).optimize()
+            without_losses(d.model)
+            .replace(disruptions=None, scenarios=None)
+            .optimize(foresight=True),
+            foresight=True,
         )
         for d in best
     ]
@@ -323,7 +336,9 @@ def envelopes(ledger: Ledger, best: list[Design]) -> None:
             ("floor to choke price", None),
             ("optimal prices ± 10%", (0.9 * prices.min(), 1.1 * prices.max())),
         ):
-            relaxed = design.model.optimize(method="mccormick", price_range=ends, gap=1e-3)
+            relaxed = design.model.optimize(
+                method="mccormick", price_range=ends, gap=1e-3, foresight=True
+            )
             if relaxed.claimed is None:
                 raise RuntimeError(f"the envelope model has no plan: {relaxed.certificate}")
             rows.append((name, seed, relaxed.claimed, relaxed.certificate.objective, value(design)))

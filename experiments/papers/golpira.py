@@ -40,7 +40,10 @@ def run(ledger: Ledger) -> None:
     inputs(ledger)
     games = [rs.cases.random_opportunistic(seed=seed) for seed in SEEDS]
     sweeps = {
-        split: [[game.optimize(1 - alpha, split=split) for alpha in ALPHAS] for game in games]
+        split: [
+            [game.optimize(1 - alpha, split=split, demand_tail="lower") for alpha in ALPHAS]
+            for game in games
+        ]
         for split in SPLITS
     }
     costs(ledger, sweeps)
@@ -99,7 +102,7 @@ def chain_in_web(game: rs.games.Opportunistic) -> Any:
     for artist in (*markers, *ax.texts):
         artist.remove()
     web.set(alpha=0.45, linewidth=0.7)
-    rs.report.diagram(game.optimize(split="stated"), ax=ax, legend=False)
+    rs.report.diagram(game.optimize(split="stated", demand_tail="lower"), ax=ax, legend=False)
     ax.plot([], [], marker="", color=rs.report.COLOURS["grey"], lw=0.7, label="Possible alliance")
     ax.plot([], [], marker="", ls="-", color=rs.report.COLOURS["blue"], label="Chosen, with units")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2)
@@ -236,7 +239,12 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
         futures = rng.uniform(50, 600, 20_000), *rng.uniform(10, 30, (2, 20_000))
         for split in SPLITS:
             ratios["sample_redrawn"][split][seed] = [
-                spread([value(other.optimize(1 - alpha, split=split)) for other in others])
+                spread(
+                    [
+                        value(other.optimize(1 - alpha, split=split, demand_tail="lower"))
+                        for other in others
+                    ]
+                )
                 for alpha in alphas
             ]
             ratios["plan_kept"][split][seed] = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,37 @@ class SiteArrays:
 
     def with_role(self, role: str) -> Array:
         return np.flatnonzero(self.sites.role == role)
+
+
+@dataclass(frozen=True)
+class ScenarioTree:
+    """A node is a period of some scenarios, which share its decisions.
+
+    `node` is by scenario and period, and `parent` is -1 in the first period.
+    """
+
+    node: Array
+    scenario: Array
+    period: Array
+    parent: Array
+
+    @classmethod
+    def of(cls, observed: Array, foresight: bool) -> Self:
+        """Without `foresight`, scenarios share a node until what is `observed` first differs.
+
+        The first two axes of `observed` are scenario and period.
+        """
+        scenarios, periods = observed.shape[:2]
+        seen: dict[tuple[int, bytes | int], int] = {}
+        node = np.empty((scenarios, periods), dtype=int)
+        for s, t in np.ndindex(scenarios, periods):
+            history = s if foresight else observed[s, : t + 1].tobytes()
+            node[s, t] = seen.setdefault((t, history), len(seen))
+        scenario, period = np.divmod(np.unique(node, return_index=True)[1], periods)
+        return cls(node, scenario, period, np.where(period > 0, node[scenario, period - 1], -1))
+
+    def __len__(self) -> int:
+        return len(self.period)
 
 
 def grid(

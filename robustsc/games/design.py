@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from robustsc._arrays import filled
 from robustsc._checks import Array
 from robustsc.games.arrays import SiteArrays
 from robustsc.results import Result, labelled, no_rows, picture_of, require_plan
@@ -27,7 +28,7 @@ class GameDesign(Result[Any]):
     Attributes
     ----------
     sites
-        By site: its role, and whether it is open.
+        By site: its role, whether it is open and, where sites have one, the `fixed_cost` paid.
     flows
         A row for each route in use.
     conflicts
@@ -46,6 +47,15 @@ class GameDesign(Result[Any]):
     def scenario_values(self) -> pd.Series:
         """By scenario, the profit that the objective is about. It is empty without scenarios."""
         return pd.Series(dtype=float)
+
+    def _lead(self) -> list[str]:
+        """A paper's reading that flatters the objective is named beside it."""
+        lines = super()._lead()
+        if self.settings.get("foresight"):
+            lines.append("Foresight: each scenario is known from the first period")
+        if self.settings.get("demand_tail") == "lower" and self.settings["confidence"]:
+            lines.append("Demand: its lower tail, which does not guard against shortage")
+        return lines
 
     def _shown(self) -> dict[str, pd.DataFrame]:
         title = "Any one of these remedies makes it feasible"
@@ -87,4 +97,5 @@ class GameDesign(Result[Any]):
 def site_table(arrays: SiteArrays, is_open: Array) -> pd.DataFrame:
     roles = arrays.sites.role.to_numpy(object)
     columns = {"site": arrays.names, "role": roles, "candidate": arrays.is_candidate}
-    return labelled(columns | {"open": is_open}, "site")
+    paid = filled(arrays.sites.fixed_cost) * is_open
+    return labelled(columns | {"open": is_open, "fixed_cost": paid}, "site")

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -81,7 +82,7 @@ def small(seed):
 
 @pytest.mark.parametrize("solver", ["HIGHS", "SCIP"])
 def test_the_tiny_instance(solver):
-    design, expected = tiny().optimize(solver=solver), TINY["expected"]
+    design, expected = tiny().optimize(solver=solver, foresight=True), TINY["expected"]
     assert (design.certificate.status, design.certificate.objective) == (
         "optimal",
         pytest.approx(12_303.33, abs=0.01),
@@ -95,6 +96,7 @@ def test_the_tiny_instance(solver):
     ):
         assert design.markets[ours].tolist() == pytest.approx(np.ravel(expected[theirs]), abs=2e-3)
     assert design.certificate.follower_gap < 1e-8
+    assert "Foresight: each scenario is known" in repr(design)
 
 
 def test_each_design_equals_a_grid_over_prices():
@@ -102,14 +104,15 @@ def test_each_design_equals_a_grid_over_prices():
         chosen = np.compress(
             [digit == "1" for digit in label if digit in "01"], ["Sure", "New", "I1", "I2"]
         )
-        assert tiny().evaluate(chosen).certificate.objective == pytest.approx(profit, abs=0.02)
+        found = tiny().evaluate(chosen, foresight=True).certificate
+        assert found.objective == pytest.approx(profit, abs=0.02)
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        {"pooled": True, "foresight": False},
+        {"pooled": True, "foresight": True},
         {"risk": rs.risk.CVaR(0.7), "ambiguity": rs.ambiguity.Ellipsoid(0.05)},
     ],
 )
@@ -146,6 +149,10 @@ def test_solvers_agree_and_material_is_conserved(options, seed):
         ]
     assert np.abs(balances).max() < 1e-2
 
+    spent = pd.concat([design.flows, design.stocks]).groupby("scenario").cost.sum()
+    earned = design.markets.groupby("scenario").revenue.sum() - design.sites.fixed_cost.sum()
+    assert (earned - spent).to_dict() == pytest.approx(design.scenarios.value.to_dict(), rel=1e-5)
+
 
 @pytest.mark.parametrize(("capacity", "rival_cost"), [(1000, 30), (60, 30), (60, 75)])
 def test_pricing_equals_the_general_bilevel_solver(capacity, rival_cost):
@@ -179,13 +186,17 @@ def test_pricing_equals_the_general_bilevel_solver(capacity, rival_cost):
     )
 
 
-def test_without_foresight_nothing_is_stockpiled_for_an_outage():
-    design = tiny().optimize(foresight=False)
+def test_nothing_is_stockpiled_for_an_outage_that_has_yet_to_happen():
+    design = tiny().optimize()
     before = design.flows[design.flows.period == 1].pivot_table(
         "quantity", ["origin", "destination"], "scenario"
     )
     assert before.calm.tolist() == before.outage.tolist()
     assert design.certificate.objective < 12_303.3
+    assert design.certificate.objective == pytest.approx(
+        design.scenarios.probability @ design.scenarios.value
+    )
+    assert "Foresight" not in repr(design)
 
 
 @pytest.mark.parametrize("pooled", [False, True])
@@ -226,9 +237,9 @@ def test_mccormick_claims_more_than_it_earns():
 
 
 def test_scenarios_without_weight_still_get_their_best_plan():
-    design = tiny().optimize(rs.risk.WorstCase())
+    design = tiny().optimize(rs.risk.WorstCase(), foresight=True)
     assert design.scenarios.value.tolist() == pytest.approx(
-        tiny().evaluate(design).scenarios.value.tolist(), rel=1e-5
+        tiny().evaluate(design, foresight=True).scenarios.value.tolist(), rel=1e-5
     )
     with pytest.raises(ValueError, match="monotone"):
         tiny().optimize(rs.risk.MeanDeviation(2))

@@ -58,7 +58,7 @@ def every_chain(game, confidence):
     def along(values, first):
         return values.reshape((1,) * first + values.shape + (1,) * (count - first - values.ndim))
 
-    demand = lower_tail(game.demand.quantity)
+    demand = -lower_tail(-game.demand.quantity)
     delivery, backorder = (
         -samples[c].apply(lambda v: lower_tail(-v)).to_numpy()
         for c in ("delivery_cost", "backorder_cost")
@@ -147,6 +147,26 @@ def test_under_the_stated_split_the_cheapest_retailer_sells():
     design = rs.cases.random_opportunistic().optimize(0.5, split="stated")
     delivery, backorder = design.retailers.delivery_cost, design.retailers.backorder_cost
     assert design.open[-1] == np.minimum(delivery, 0.8 * delivery + 0.2 * backorder).idxmin()
+
+
+def test_more_confidence_plans_for_more_demand_unless_the_lower_tail_is_asked_for():
+    game = rs.games.Opportunistic(
+        sites={
+            "site": ["Shed", "Mill", "Store"],
+            "echelon": [1, 1, 2],
+            "unit_cost": [1, 3, 0],
+            "capacity": [45, 500, None],
+        },
+        routes={"origin": ["Shed", "Mill"], "destination": "Store", "unit_cost": 0},
+        demand={"quantity": [10, 30, 40, 80]},
+        cost_samples={"retailer": "Store", "delivery_cost": 0, "backorder_cost": 9},
+        parameters={"min_fill_rate": 1},
+    )
+    designs = [game.optimize(confidence) for confidence in (0, 0.5, 0.75)]
+    assert [(d.open[0], d.delivered) for d in designs] == [("Shed", 40), ("Mill", 60), ("Mill", 80)]
+    papers = game.optimize(0.75, demand_tail="lower")
+    assert (papers.open[0], papers.delivered) == ("Shed", 10)
+    assert ["lower tail" in repr(each) for each in (papers, designs[-1])] == [True, False]
 
 
 def test_faults_name_their_place():

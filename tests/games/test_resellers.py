@@ -1,7 +1,9 @@
 import json
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -108,17 +110,113 @@ def test_the_single_level_model_agrees_over_periods_and_routes():
     )
 
 
-def test_stock_carries_goods_past_a_cut():
+@pytest.mark.parametrize(("foresight", "stocked"), [(False, ["normal", "hit"]), (True, ["hit"])])
+def test_stock_carries_goods_past_a_cut(foresight, stocked):
     game = tiny().replace(
         demand={"reseller": "1", "quantity": [20, 20], "period": [1, 2]},
         sites=tiny().sites.assign(min_order=None),
         disruptions=[{"scenario": "hit", "from": "P", "to": "E", "period": 2}],
     )
-    design = game.evaluate([])
+    design = game.evaluate([], foresight=foresight)
     assert design.stocks[["scenario", "period", "centre", "quantity"]].values.tolist() == [
-        ["hit", 1, "E", 20]
+        [scenario, 1, "E", 20] for scenario in stocked
     ]
-    assert design.scenarios.producer.tolist() == pytest.approx([40 * 14, 40 * 14 - 20])
+    assert design.scenarios.producer.tolist() == pytest.approx(
+        [40 * 14 - 20 * (not foresight), 40 * 14 - 20]
+    )
+    assert ("Foresight" in repr(design)) == foresight
+
+
+# The period in which each scenario cuts the lane from the producer, or 4 for never.
+CUT_FROM = {"calm": 4, "late": 3, "early": 2}
+
+
+def branching(seed, chances=(0.5, 0.3, 0.2)):
+    """Scenarios that are alike until their cut, with two products and one candidate."""
+    rng = np.random.default_rng(seed)
+    demand = pd.MultiIndex.from_product([["a", "b"], [1, 2, 3]], names=["product", "period"])
+    return rs.games.Resellers(
+        sites={
+            "site": ["P", "C", "R", "S"],
+            "role": ["producer", "centre", "reseller", "supplier"],
+            "fixed_cost": [None, 30, None, None],
+            "capacity": [None, rng.integers(30, 60), None, None],
+            "holding_cost": [None, rng.uniform(1, 4), None, None],
+        },
+        products={"product": ["a", "b"], "max_price": [20, 25]},
+        routes={"from": ["P", "C", "S"], "to": ["C", "R", "R"], "cost": [1, 2, 17]},
+        demand=demand.to_frame(index=False).assign(reseller="R", quantity=rng.integers(5, 20, 6)),
+        scenarios={"scenario": list(CUT_FROM), "probability": chances},
+        disruptions=[
+            {"scenario": name, "from": "P", "to": "C", "period": period}
+            for name, first in CUT_FROM.items()
+            for period in range(first, 4)
+        ],
+        parameters={"commission": 0.2},
+    )
+
+
+def plain_optimum(game, split):
+    """With the centre open. Each scenario has its own flows, tied to the calm ones until its cut."""
+    centre, price = game.sites.iloc[1], game.products.max_price.to_numpy()
+    demand = game.demand.pivot(index="period", columns="product", values="quantity").to_numpy()
+    sent, sold = ([cp.Variable((3, 2), nonneg=True) for _ in CUT_FROM] for _ in range(2))
+    rows, producer, resellers = [], -30, 0
+    for s, (first, p) in enumerate(zip(CUT_FROM.values(), game.scenarios.probability, strict=True)):
+        held = cp.cumsum(sent[s] - sold[s])
+        rows += [held >= 0, sold[s] <= demand]
+        rows += [cp.sum(sent[s], axis=1) <= centre.capacity * (np.arange(1, 4) < first)]
+        rows += [each[s][: first - 1] == each[0][: first - 1] for each in (sent, sold)]
+        spent = cp.sum(sent[s] + centre.holding_cost * held)
+        producer += p * (cp.sum(sold[s] @ (0.8 * price - 2)) - spent)
+        resellers += p * cp.sum(sold[s] @ (0.2 * price) + (demand - sold[s]) @ (price - 17))
+    if split == "bilevel":
+        rows.append(resellers >= cp.Problem(cp.Maximize(resellers), rows).solve(cp.HIGHS) - 1e-8)
+    return cp.Problem(cp.Maximize(producer), rows).solve(cp.HIGHS)
+
+
+@pytest.mark.parametrize(
+    ("split", "method"), [("bilevel", "auto"), ("bilevel", "kkt"), ("central", "cuts")]
+)
+@given(seed=st.integers(0, 10**6))
+@settings(max_examples=max(settings().max_examples // 5, 2))
+def test_flows_know_only_the_past_and_the_tables_add_up(split, method, seed):
+    design = branching(seed).optimize(split=split, method=method, gap=1e-7)
+    assert design.certificate.objective == pytest.approx(plain_optimum(design.model, split))
+    money = pd.concat([design.flows, design.stocks]).groupby("scenario").sum(numeric_only=True)
+    earned = money.revenue - money.cost - design.sites.fixed_cost.sum()
+    scenarios = design.scenarios
+    assert earned.to_dict() == pytest.approx(scenarios.producer.to_dict())
+    assert money.resellers_profit.to_dict() == pytest.approx(scenarios.resellers.to_dict())
+    assert scenarios.probability @ earned == pytest.approx(design.certificate.objective)
+
+
+@pytest.mark.parametrize("chance", [0, 1e-12])
+def test_a_scenario_that_hardly_counts_still_does_its_best_once_it_happens(chance):
+    rare, likelier = (
+        branching(0, (1 - 2 * p, p, p)).optimize(split="central") for p in (chance, 0.01)
+    )
+    assert rare.scenarios.producer.tolist() == pytest.approx(likelier.scenarios.producer.tolist())
+
+
+def test_a_conflict_is_found_where_only_foresight_would_avoid_it():
+    game = rs.games.Resellers(
+        sites={
+            "site": ["P", "C", "R"],
+            "role": ["producer", "centre", "reseller"],
+            "capacity": [None, 10, None],
+        },
+        products={"product": ["a", "b"], "max_price": 5},
+        routes={"from": ["P", "C"], "to": ["C", "R"], "cost": 1},
+        demand={"scenario": ["x", "y"], "product": ["a", "b"], "reseller": "R", "period": 2}
+        | {"quantity": 20},
+        scenarios={"scenario": ["x", "y"], "probability": 0.5},
+        parameters={"commission": 0.2},
+    )
+    assert game.optimize(foresight=True).certificate.status == "optimal"
+    conflicts = game.optimize().conflicts.set_index("limit")
+    # Half of the first period's intake is for each product, and all of the second's for one.
+    assert conflicts.needed["capacity"] == pytest.approx(20 / 1.5, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["cuts", "enumeration"])

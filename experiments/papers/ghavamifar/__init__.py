@@ -10,7 +10,8 @@ from experiments.papers.ghavamifar.sensitivity import capacity
 
 def run(ledger: Ledger) -> None:
     exact = [
-        rs.cases.random_resellers(seed=seed).optimize() for seed in range(10 if ledger.full else 5)
+        rs.cases.random_resellers(seed=seed).optimize(foresight=True)
+        for seed in range(10 if ledger.full else 5)
     ]
     inputs(ledger, exact[0].model)
     benders(ledger, exact[:3])

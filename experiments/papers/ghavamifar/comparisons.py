@@ -46,7 +46,8 @@ def side_by_side(producer: pd.DataFrame, resellers: pd.DataFrame) -> dict[str, A
 def disruptions(ledger: Ledger, exact: Designs) -> None:
     def only(query: str) -> Designs:
         return [
-            d.model.replace(disruptions=d.model.disruptions.query(query)).optimize() for d in exact
+            d.model.replace(disruptions=d.model.disruptions.query(query)).optimize(foresight=True)
+            for d in exact
         ]
 
     cases = {
@@ -55,7 +56,7 @@ def disruptions(ledger: Ledger, exact: Designs) -> None:
         "Outbound links": only("origin not in ('', 'Producer')"),
         "All": exact,
     }
-    calm = [d.model.replace(disruptions=None).optimize() for d in exact]
+    calm = [d.model.replace(disruptions=None).optimize(foresight=True) for d in exact]
     producer, resellers = changes(cases, calm)
     worst = pd.DataFrame({name: map(pessimistic, designs) for name, designs in cases.items()})
     centres, inbound, outbound = kinds = list(cases)[:3]
@@ -121,17 +122,19 @@ def resellers_choice(design: Design) -> Design:
     valued = design.designs.dropna()
     tied = valued[valued.resellers >= valued.resellers.max() * (1 - 1e-9)]
     names = tied.sort_values("producer").open.iloc[-1]
-    return design.model.evaluate(names.split(", ") if names else [])
+    return design.model.evaluate(names.split(", ") if names else [], foresight=True)
 
 
 def competition(ledger: Ledger, exact: Designs) -> None:
-    central = [d.model.optimize(split="central") for d in exact]
+    central = [d.model.optimize(split="central", foresight=True) for d in exact]
     theirs = [resellers_choice(d) for d in exact]
     producer, resellers = changes(
         {"Producer decides alone": central, "Resellers decide alone": theirs}, exact
     )
-    blind = [d.model.evaluate(alone) for d, alone in zip(exact, central, strict=True)]
-    bare = [d.model.evaluate([]) for d in exact]
+    blind = [
+        d.model.evaluate(alone, foresight=True) for d, alone in zip(exact, central, strict=True)
+    ]
+    bare = [d.model.evaluate([], foresight=True) for d in exact]
 
     def rise(before: Designs, measure: Any) -> list[bool]:
         return [

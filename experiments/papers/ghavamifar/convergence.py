@@ -10,7 +10,7 @@ from experiments.papers.ghavamifar.setting import ASSUMED, Designs
 
 
 def benders(ledger: Ledger, exact: Designs) -> None:
-    runs = [design.model.optimize(method="benders") for design in exact]
+    runs = [design.model.optimize(method="benders", foresight=True) for design in exact]
     table = pd.DataFrame(
         {
             "seed": range(3),

@@ -20,7 +20,7 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
         sites = game.sites
         sites.loc[sites.role == "centre", "capacity"] *= room
         sites["holding_cost"] *= holding
-        return game.replace(sites=sites).optimize()
+        return game.replace(sites=sites).optimize(foresight=True)
 
     def gain(game: rs.games.Resellers, holding: float) -> float:
         return 100 * (value(scaled(game, 1.5, holding)) / value(scaled(game, 1, holding)) - 1)

@@ -115,34 +115,6 @@ class Arrays(SiteArrays):
         return (may_be_new & self.sites.fixed_cost.notna()).to_numpy()
 
 
-@dataclass(frozen=True)
-class ScenarioTree:
-    """A node is a period of some scenarios, which share its decisions.
-
-    `node` is by scenario and period, and `parent` is -1 in the first period.
-    """
-
-    node: Array
-    scenario: Array
-    period: Array
-    parent: Array
-
-    @classmethod
-    def of(cls, arrays: Arrays, foresight: bool) -> Self:
-        """Without `foresight`, scenarios share a node until their outages first differ."""
-        scenarios, periods, _ = arrays.works.shape
-        seen: dict[tuple[int, bytes | int], int] = {}
-        node = np.empty((scenarios, periods), dtype=int)
-        for s, t in np.ndindex(scenarios, periods):
-            history = s if foresight else arrays.works[s, : t + 1].tobytes()
-            node[s, t] = seen.setdefault((t, history), len(seen))
-        scenario, period = np.divmod(np.unique(node, return_index=True)[1], periods)
-        return cls(node, scenario, period, np.where(period > 0, node[scenario, period - 1], -1))
-
-    def __len__(self) -> int:
-        return len(self.period)
-
-
 def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
     sites, routes, materials, demand = (
         frames[n] for n in ("sites", "routes", "materials", "demand")

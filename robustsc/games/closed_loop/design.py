@@ -8,9 +8,7 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.games.arrays import (
-    rows_of,
-)
+from robustsc.games.arrays import rows_of
 from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.games.design import GameDesign, site_table
 from robustsc.results import labelled, listed, no_rows, readable, require_plan
@@ -19,6 +17,9 @@ from robustsc.results import labelled, listed, no_rows, readable, require_plan
 @dataclass(frozen=True, repr=False, eq=False)
 class ClosedLoopDesign(GameDesign):
     """The leader's contracts, sites, prices and flows, and its rival's reply.
+
+    A scenario's `value` is the `revenue` of its markets, less the `cost` of its flows and stocks
+    and the `fixed_cost` of the sites. The cost of making is in the flows that leave a plant.
 
     Attributes
     ----------
@@ -78,8 +79,10 @@ def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
     when = {"scenario": arrays.scenarios, "period": np.arange(node.shape[1]) + 1}
     material = np.append(arrays.materials.material.to_numpy(object), "")
     flow, is_open = unit * logistics.flow.value[node], logistics.open.value.round()
-    plants, centres = names[arrays.with_role("plant")], names[arrays.with_role("centre")]
+    plants, centres = arrays.with_role("plant"), arrays.with_role("centre")
+    holders = np.append(np.repeat(plants, len(material) - 1), centres)
     held = unit * np.hstack([logistics.materials.value, logistics.products.value])[node]
+    holding = filled(arrays.sites.holding_cost)
     earned = (price * sales).sum(axis=1) - logistics.cost.value
     return {
         "sites": site_table(arrays, is_open > 0),
@@ -90,6 +93,7 @@ def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
             kind=arrays.kind,
             material=material[arrays.material],
             quantity=flow,
+            cost=flow * arrays.cost,
         ),
         "scenarios": labelled(
             {
@@ -106,13 +110,15 @@ def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
             price=price[node],
             demand=market.demand(price, rival_sales).clip(min=0)[node],
             sales=sales[node],
+            revenue=(price * sales)[node],
             rival_price=market.rival_price(price, rival_sales)[node],
             rival_sales=rival_sales[node],
         ),
         "stocks": rows_of(
-            when | {"site": np.append(np.repeat(plants, len(material) - 1), centres)},
+            when | {"site": names[holders]},
             held > 1e-6 * unit,
             material=np.append(np.tile(material[:-1], len(plants)), [""] * len(centres)),
             quantity=held,
+            cost=held * holding[holders],
         ),
     }

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
-from robustsc.games.closed_loop.arrays import Arrays, ScenarioTree
+from robustsc.games.arrays import ScenarioTree
+from robustsc.games.closed_loop.arrays import Arrays
 from robustsc.moments import Normal
 
 

@@ -12,11 +12,9 @@ from robustsc import bilevel
 from robustsc._checks import Array, confidence_level, finite, one_of
 from robustsc.ambiguity import KNOWN, Ambiguity, as_ambiguity
 from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
-from robustsc.games.arrays import (
-    grid,
-)
+from robustsc.games.arrays import ScenarioTree, grid
 from robustsc.games.closed_loop import pricing
-from robustsc.games.closed_loop.arrays import Arrays, ScenarioTree
+from robustsc.games.closed_loop.arrays import Arrays
 from robustsc.games.closed_loop.competition import Competition
 from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
 from robustsc.games.closed_loop.diagnosis import conflicts
@@ -54,7 +52,7 @@ class ClosedLoop(Dataset):
         *,
         confidence: float = 0.9,
         pooled: bool = False,
-        foresight: bool = True,
+        foresight: bool = False,
         given: Any = None,
         prices: Any = None,
         method: str = "auto",
@@ -76,7 +74,8 @@ class ClosedLoop(Dataset):
             False is the paper's limit for each centre. True asks instead that the idle capacity of
             new centres cover the CVaR of all that the existing ones fail to ship, which is a cone.
         foresight
-            True, as in the paper, lets decisions use an outage before it happens.
+            By default a period's decisions know only the outages so far. True, as in the paper,
+            lets them use an outage before it happens.
         given
             A design, the path of a saved one, or the names of the contracts and new sites.
         prices
@@ -103,7 +102,7 @@ class ClosedLoop(Dataset):
         one_of("method", method, ("auto", "exact", "mccormick"))
         if price_range is not None and method != "mccormick":
             raise ValueError("price_range is for the method mccormick; demand has min_price")
-        tree = ScenarioTree.of(arrays, foresight)
+        tree = ScenarioTree.of(arrays.works, foresight)
         market = arrays.competition[tree.period]
         design = None
         if given is not None:

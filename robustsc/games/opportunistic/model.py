@@ -34,7 +34,7 @@ class Opportunistic(Dataset):
         self,
         confidence: float = 0.0,
         *,
-        demand_tail: str = "lower",
+        demand_tail: str = "upper",
         split: str = "bilevel",
         method: str = "auto",
         given: Any = None,
@@ -51,7 +51,8 @@ class Opportunistic(Dataset):
             Costs and demand are means of the 1 − `confidence` share of their samples, which is the
             paper's α. Costs take their upper tail.
         demand_tail
-            `lower`, as in the paper, guards against making too much; `upper` against shortage.
+            `upper` guards against shortage. `lower`, as in the paper, guards only against making
+            too much, so more confidence plans for less demand.
         split
             `bilevel` as above; `stated`, where the retailers first settle who sells how much,
             within what some chain can bring each; or `central`, where the leader decides the volume

@@ -11,6 +11,7 @@ from robustsc._arrays import filled, positions, typical
 from robustsc._checks import Array
 from robustsc.games.arrays import (
     Frames,
+    ScenarioTree,
     SiteArrays,
     check_sites,
     grid,
@@ -41,6 +42,8 @@ class Arrays(SiteArrays):
         For each link: `INBOUND` to a centre, `OUTBOUND` from one, or `OUTSIDE` from a supplier.
     cost, route
         By scenario, period, product and link; the cost is infinite where every route is cut.
+    is_cut
+        By scenario, period and route.
     demand
         By scenario, period, product and site.
     capacity, intact
@@ -53,6 +56,7 @@ class Arrays(SiteArrays):
     kind: Array
     cost: Array
     route: Array
+    is_cut: Array
     demand: Array
     capacity: Array
     intact: Array
@@ -81,7 +85,8 @@ class Arrays(SiteArrays):
         cost = grid(numbered, routes.unit_cost, {"product": products["product"], **ways}, np.inf)
         cuts = hits.merge(numbered, on=["origin", "destination"], suffixes=("_cut", ""))
         cuts = cuts[(cuts.route_cut == "") | (cuts.route_cut == cuts.route)]
-        cost = cost + grid(cuts, np.inf, when | ways, 0)[:, :, None]
+        blocked = grid(cuts, np.inf, when | ways, 0)
+        cost = cost + blocked[:, :, None]
         label = np.full(cost.shape[-2:], "", dtype=object)
         label[numbered.link, numbered["rank"]] = numbered.route
         damage, each = hits[hits.site != ""], {"product": products["product"]}
@@ -103,6 +108,7 @@ class Arrays(SiteArrays):
             kind=kind[first],
             cost=cost.min(axis=-1),
             route=label[np.arange(len(links)), cost.argmin(axis=-1)],
+            is_cut=np.isinf(blocked).reshape(*blocked.shape[:2], -1),
             demand=grid(demand, demand.quantity, when | each | {"reseller": sites.site}, 0),
             capacity=np.where(left > 0, filled(sites.capacity, np.inf), 0) * left,
             intact=left,
@@ -134,6 +140,11 @@ class Arrays(SiteArrays):
     @property
     def fixed_cost(self) -> Array:
         return self.sites.fixed_cost.to_numpy()[self.candidates]
+
+    def tree(self, foresight: bool) -> ScenarioTree:
+        """A period's cuts, damage and demand are seen before its flows are chosen."""
+        demand = self.demand.reshape(*self.demand.shape[:2], -1)
+        return ScenarioTree.of(np.dstack([self.is_cut, self.intact, demand]), foresight)
 
     def affords(self, designs: Array) -> Array:
         return designs @ self.fixed_cost <= self.budget * (1 + 1e-12)

@@ -1,17 +1,17 @@
 """The result of the resellers' game."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
-from robustsc.games.arrays import (
-    rows_of,
-)
+from robustsc._files import PathLike
+from robustsc.games.arrays import rows_of
 from robustsc.games.design import GameDesign, site_table
 from robustsc.games.resellers.evaluation import Evaluation
+from robustsc.games.resellers.formulation import unit_earnings
 from robustsc.games.resellers.methods import Search
 from robustsc.results import labelled, listed, no_rows, readable, require_plan
 
@@ -19,6 +19,9 @@ from robustsc.results import labelled, listed, no_rows, readable, require_plan
 @dataclass(frozen=True, repr=False, eq=False)
 class ResellersDesign(GameDesign):
     """The centres that the producer opens, and the flows that follow.
+
+    In each scenario the producer earns the `revenue` of the flows, less the `cost` of flows and
+    stocks and the `fixed_cost` of the sites. The resellers earn the flows' `resellers_profit`.
 
     Attributes
     ----------
@@ -46,6 +49,12 @@ class ResellersDesign(GameDesign):
     history: pd.DataFrame = no_rows()
 
     _kind = "Resellers"
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what `save` wrote. A file that does not name `foresight` was made with it."""
+        saved = super().load(path)
+        return replace(saved, settings={"foresight": True, **saved.settings})
 
     @property
     def scenario_values(self) -> pd.Series:
@@ -83,47 +92,51 @@ class ResellersDesign(GameDesign):
 def design_fields(search: Search, best: Evaluation, is_heuristic: bool) -> dict[str, Any]:
     evaluator, arrays = search.evaluator, search.evaluator.arrays
     names, products = arrays.names, arrays.products["product"].to_numpy(object)
-    shape = arrays.cost.shape
-    parts = list(zip(evaluator.models, evaluator.scenarios, best.replies, strict=True))
-    flows_by_scenario = [model.value(own.flow, reply) for model, own, reply in parts]
-    stocks_by_scenario = [model.value(own.stock, reply) for model, own, reply in parts]
-    flow = np.reshape(flows_by_scenario, shape)
-    stock = np.reshape(stocks_by_scenario, (*shape[:3], -1))
-    unit = arrays.quantity_unit
+    shape, unit, centres = arrays.cost.shape, arrays.quantity_unit, arrays.with_role("centre")
+    flow, stock = np.zeros(shape), np.zeros((*shape[:3], len(centres)))
+    for s, branch in enumerate(evaluator.branches):
+        # A solver's rounding, at a forbidden route's cost, would show as money.
+        plan = {v: np.where(x > 1e-9, unit * x, 0) for v, x in evaluator.plan(s, best).items()}
+        flow[branch.scenarios] = plan[branch.flow][branch.rows]
+        stock[branch.scenarios] = plan[branch.stock][branch.rows]
+    revenue, cost, margin = (
+        flow * each for each in unit_earnings(arrays, evaluator.prices, arrays.cost)
+    )
+    holding = stock * filled(arrays.sites.holding_cost)[centres]
     when = {"scenario": arrays.scenarios, "period": np.arange(shape[1]) + 1, "product": products}
     flows = rows_of(
         when | {"origin": names[arrays.origin]},
-        flow > 1e-7,
+        flow > 0,
         destination=names[arrays.destination],
         route=arrays.route,
-        quantity=unit * flow,
+        quantity=flow,
+        revenue=revenue,
+        cost=cost,
+        resellers_profit=margin,
     )
     is_open = np.ones(len(names), dtype=bool)
     is_open[arrays.candidates] = best.design > 0
-    producer, resellers = (
-        best.producer - arrays.fixed_cost @ best.design,
-        arrays.with_role("reseller"),
-    )
-    tried, earned, theirs = zip(*search.designs, strict=True)
+    earned, held, margins = (each.sum(axis=(1, 2, 3)) for each in (revenue - cost, holding, margin))
+    producer = earned - held - arrays.fixed_cost @ best.design
+    resellers = arrays.with_role("reseller")
+    tried, ours, theirs = zip(*search.designs, strict=True)
     lower, upper = np.reshape(search.history, (-1, 2)).T
     return {
         "sites": site_table(arrays, is_open),
         "flows": flows,
         "producer": float(arrays.probability @ producer),
-        "resellers": float(arrays.probability @ best.resellers),
+        "resellers": float(arrays.probability @ margins),
         "scenarios": labelled(
             {
                 "scenario": arrays.scenarios,
                 "probability": arrays.probability,
                 "producer": producer,
-                "resellers": best.resellers,
+                "resellers": margins,
             },
             "scenario",
         ),
         "stocks": rows_of(
-            when | {"centre": names[arrays.with_role("centre")]},
-            stock > 1e-7,
-            quantity=unit * stock,
+            when | {"centre": names[centres]}, stock > 0, quantity=stock, cost=holding
         ),
         "prices": rows_of(
             {"reseller": names[resellers], "product": products},
@@ -132,7 +145,7 @@ def design_fields(search: Search, best: Evaluation, is_heuristic: bool) -> dict[
         "designs": labelled(
             {
                 "open": [", ".join(names[arrays.candidates][x > 0]) for x in tried],
-                "producer": np.array(earned),
+                "producer": np.array(ours),
                 "resellers": np.array(theirs),
             }
         ),

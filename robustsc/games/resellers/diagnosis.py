@@ -9,9 +9,10 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
+from robustsc.games.arrays import ScenarioTree
 from robustsc.games.diagnosis import Change, conflict_table
 from robustsc.games.resellers.arrays import Arrays
-from robustsc.games.resellers.formulation import Scenario, Slack, decision
+from robustsc.games.resellers.formulation import Slack, branches, decision
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
 
@@ -19,10 +20,12 @@ _SECONDS = 60
 _KINDS = ("open", "budget", "capacity", "supply", "min_order", "demand")
 
 
-def conflicts(arrays: Arrays, given: Array | None, settings: Settings) -> pd.DataFrame:
+def conflicts(
+    arrays: Arrays, tree: ScenarioTree, given: Array | None, settings: Settings
+) -> pd.DataFrame:
     """Each kind of limit is tried alone, and all together if none is enough."""
     settings = replace(settings.unhurried().within(_SECONDS), gap=1e-4)
-    elastic = _Elastic(arrays, given)
+    elastic = _Elastic(arrays, tree, given)
     remedies = [elastic.relax([kind], settings) for kind in _KINDS]
     return conflict_table(remedies if any(remedies) else [elastic.relax(_KINDS, settings)])
 
@@ -30,7 +33,7 @@ def conflicts(arrays: Arrays, given: Array | None, settings: Settings) -> pd.Dat
 class _Elastic:
     """The flows of all scenarios under limits that can move. Prices play no part."""
 
-    def __init__(self, arrays: Arrays, given: Array | None) -> None:
+    def __init__(self, arrays: Arrays, tree: ScenarioTree, given: Array | None) -> None:
         self.arrays = arrays
         unit, is_open, count = arrays.quantity_unit, decision(arrays), len(arrays.candidates)
         # Each limit as it is now, and what one unit of its movement adds to it.
@@ -55,15 +58,13 @@ class _Elastic:
             )
         if "open" in self.moves:
             self.rows.append(is_open == given + self.moves["open"])
-        height = arrays.demand.shape[1] * arrays.demand.shape[2]
-        for s in range(len(arrays.scenarios)):
-            slack = Slack(
-                self.moves["capacity"],
-                self.moves["supply"],
-                self.moves["min_order"],
-                self.moves["demand"][s * height : (s + 1) * height],
-            )
-            self.rows += Scenario(arrays, s, is_open, slack).constraints
+        slack = Slack(*(self.moves[kind] for kind in ("capacity", "supply", "min_order", "demand")))
+        self.rows += [row for b in branches(arrays, tree, is_open, slack) for row in b.constraints]
+        if len(tree) < tree.node.size:
+            # Scenarios that share a node have one demand there, so it falls in them all.
+            numbers = np.arange(slack.demand.shape[0]).reshape(arrays.demand.shape[:3])
+            first = numbers[tree.scenario, tree.period][tree.node].ravel()
+            self.rows.append(slack.demand == slack.demand[first])
 
     def relax(self, kinds: Collection[str], settings: Settings) -> list[Change]:
         loosened = [k for k in kinds if k in self.limits and _furthest(*self.limits[k]).any()]

@@ -1,4 +1,4 @@
-"""The flows of one scenario, (3) to (12), and what each side earns from them."""
+"""The flows of scenarios that start alike, (3) to (12), and what each side earns from them."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc._arrays import filled, incidence
+from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 from robustsc.bilevel.replies import Profit
+from robustsc.games.arrays import ScenarioTree
 from robustsc.games.resellers.arrays import OUTBOUND, OUTSIDE, Arrays
 
 
@@ -17,7 +18,7 @@ class Slack:
     """How far each limit is eased, in the game's unit of quantity.
 
     `capacity` and `min_order` are by site, `supply` by product and site, and `demand` has a row
-    for each period and product.
+    for each scenario, period and product.
     """
 
     capacity: cp.Expression
@@ -26,20 +27,39 @@ class Slack:
     demand: cp.Expression
 
 
-class Scenario:
-    """`flow` and `stock` have a row for each period and product, in that order.
+class Branch:
+    """The flows of the scenarios that share the node `root` of the first period.
 
-    They count in the game's unit of quantity, and profits are in the user's money.
+    `flow` and `stock` have a row for each of their nodes and product, in that order. They count in
+    the game's unit of quantity, and profits are in the user's money.
+
+    Attributes
+    ----------
+    scenarios, rows
+        Which they are, and the row of each by scenario, period and product.
+    chances
+        The probability of each of the scenarios, given the root.
     """
 
     def __init__(
-        self, arrays: Arrays, scenario: int, is_open: cp.Variable, slack: Slack | None = None
+        self,
+        arrays: Arrays,
+        tree: ScenarioTree,
+        root: int,
+        is_open: cp.Variable,
+        slack: Slack | None = None,
     ) -> None:
         self.arrays, sites = arrays, len(arrays.sites)
-        _, periods, products, links = arrays.cost.shape
-        self.cost = arrays.cost[scenario].reshape(-1, links)
+        products, links = arrays.cost.shape[2:]
+        self.scenarios = np.flatnonzero(tree.node[:, 0] == root)
+        self.chances = conditional(arrays.probability[self.scenarios])
+        nodes = np.unique(tree.node[self.scenarios])
+        own = np.searchsorted(nodes, tree.node[self.scenarios])
+        self.rows = own[:, :, None] * products + np.arange(products)
+        when, count = (tree.scenario[nodes], tree.period[nodes]), len(nodes)
+        self.cost = arrays.cost[when].reshape(-1, links)
         unit = arrays.quantity_unit
-        demand = arrays.demand[scenario].reshape(-1, sites) / unit
+        demand = arrays.demand[when].reshape(-1, sites) / unit
         centres, resellers = arrays.with_role("centre"), arrays.with_role("reseller")
         self.flow = cp.Variable(
             self.cost.shape, bounds=[0, np.where(np.isinf(self.cost), 0, np.inf)]
@@ -47,26 +67,29 @@ class Scenario:
         self.stock = cp.Variable((len(demand), len(centres)), nonneg=True)
 
         into, out_of = incidence(arrays.destination, sites), incidence(arrays.origin, sites)
-        by_period = sp.kron(sp.eye_array(periods), np.ones((1, products)), format="csr")
-        intake = by_period @ self.flow @ sp.csr_array(into * (arrays.kind != OUTSIDE)[:, None])
-        # No site has any use for more than all the demand.
-        capacity = np.minimum(arrays.capacity[scenario] / unit, demand.sum())
+        by_node = sp.kron(sp.eye_array(count), np.ones((1, products)), format="csr")
+        intake = by_node @ self.flow @ sp.csr_array(into * (arrays.kind != OUTSIDE)[:, None])
+        # No site has any use for more than all the demand of a scenario.
+        most = arrays.demand[self.scenarios].sum(axis=(1, 2, 3)).max() / unit
+        capacity = np.minimum(arrays.capacity[when] / unit, most)
         gate = incidence(arrays.candidates, sites).T
         works = 1 - gate.sum(axis=1) + (gate @ is_open if len(arrays.candidates) else 0 * is_open)
         takers = np.append(centres, resellers)
-        change = sp.eye_array(len(demand)) - sp.eye_array(len(demand), k=-products)
-        supply = np.tile(arrays.supply / unit, (periods, 1))
+        before = incidence(positions(tree.parent[nodes], nodes), count)
+        change = sp.eye_array(len(demand)) - sp.kron(before, sp.eye_array(products), format="csr")
+        supply = np.tile(arrays.supply / unit, (count, 1))
         limited = np.flatnonzero(np.isfinite(supply).any(axis=0))
-        wanted, most_shipped = demand, np.minimum(supply, demand.sum())
+        wanted, most_shipped = demand, np.minimum(supply, most)
         most_taken = cp.multiply(capacity[:, takers], works[takers][None, :])
         least_taken = filled(arrays.sites.min_order)[None, :] / unit
         if slack is not None:
-            wanted = demand - slack.demand
+            numbers = np.arange(slack.demand.shape[0]).reshape(arrays.demand.shape[:3])
+            wanted = demand - slack.demand[numbers[when].ravel()]
             least_taken = least_taken - slack.min_order[None, :]
             most_taken += cp.multiply(
-                arrays.intact[scenario][:, takers], slack.capacity[takers][None, :]
+                arrays.intact[when][:, takers], slack.capacity[takers][None, :]
             )
-            most_shipped = most_shipped + slack.supply[np.tile(np.arange(products), periods)]
+            most_shipped = most_shipped + slack.supply[np.tile(np.arange(products), count)]
         self.constraints = [
             self.flow @ into[:, resellers] == wanted[:, resellers],
             self.flow @ (into - out_of)[:, centres] == change @ self.stock,
@@ -77,22 +100,50 @@ class Scenario:
             self.constraints.append(self.flow @ out_of[:, limited] <= most_shipped[:, limited])
         if slack is not None:
             # Added capacity is of no use to a centre that stays closed.
-            self.constraints.append(intake[:, takers] <= demand.sum() * works[takers][None, :])
+            self.constraints.append(intake[:, takers] <= most * works[takers][None, :])
 
     def profits(self, prices: Array) -> tuple[Profit, Profit]:
-        """The producer's and the resellers', (1) and (2), at `prices` by product and site."""
+        """The producer's and the resellers', (1) and (2), at `prices` by product and site.
+
+        Each node counts in full; `expected` weighs them.
+        """
         arrays = self.arrays
-        cost = np.where(np.isinf(self.cost), 0, self.cost)
-        price = np.tile(prices[:, arrays.destination], (arrays.cost.shape[1], 1))
-        own, outside = arrays.kind == OUTBOUND, arrays.kind == OUTSIDE
-        producer = (1 - arrays.commission) * price * own - cost * ~outside
-        resellers = arrays.commission * price * own + (price - cost) * outside
+        by_row = np.tile(prices, (len(self.cost) // len(prices), 1))
+        revenue, cost, resellers = unit_earnings(arrays, by_row, self.cost)
         holding = filled(arrays.sites.holding_cost)[arrays.with_role("centre")]
         unit, holding = arrays.quantity_unit, np.broadcast_to(holding, self.stock.shape)
         return (
-            {self.flow: unit * producer, self.stock: -unit * holding},
+            {self.flow: unit * (revenue - cost), self.stock: -unit * holding},
             {self.flow: unit * resellers},
         )
+
+    def weights(self, chances: Array) -> Array:
+        """By row: the sum of the `chances` of the scenarios that pass through its node."""
+        return np.bincount(self.rows.ravel(), np.repeat(chances, self.rows[0].size))
+
+    def expected(self, profit: Profit, chances: Array | None = None) -> Profit:
+        weights = self.weights(self.chances if chances is None else chances)[:, None]
+        return {variable: weights * coefficients for variable, coefficients in profit.items()}
+
+
+def unit_earnings(arrays: Arrays, prices: Array, cost: Array) -> tuple[Array, Array, Array]:
+    """For a unit on each link: the producer's revenue, its cost, and the resellers' profit."""
+    price, cost = prices[:, arrays.destination], np.where(np.isinf(cost), 0, cost)
+    own, outside = arrays.kind == OUTBOUND, arrays.kind == OUTSIDE
+    resellers = arrays.commission * price * own + (price - cost) * outside
+    return (1 - arrays.commission) * price * own, cost * ~outside, resellers
+
+
+def branches(
+    arrays: Arrays, tree: ScenarioTree, is_open: cp.Variable, slack: Slack | None = None
+) -> list[Branch]:
+    return [Branch(arrays, tree, root, is_open, slack) for root in np.unique(tree.node[:, 0])]
+
+
+def conditional(probabilities: Array) -> Array:
+    """Given that one of them happens. Scenarios that all have no probability count alike."""
+    weights = probabilities if probabilities.any() else np.ones(len(probabilities))
+    return weights / weights.sum()
 
 
 def decision(arrays: Arrays) -> cp.Variable:

@@ -40,8 +40,9 @@ class Search:
         if value is None:
             self.designs.append((design, np.nan, np.nan))
             return None
-        producer = arrays.probability @ value.producer - arrays.fixed_cost @ design
-        self.designs.append((design, producer, float(arrays.probability @ value.resellers)))
+        probability = self.evaluator.probability
+        producer = probability @ value.producer - arrays.fixed_cost @ design
+        self.designs.append((design, producer, float(probability @ value.resellers)))
         # Of designs that tie, the producer gets the one that it prefers.
         tie = 1e-9 * abs(value.objective)
         if (
@@ -173,17 +174,18 @@ def single_level(
 ) -> Search:
     """All scenarios and their KKT conditions in one model."""
     arrays, x = evaluator.arrays, evaluator.is_open[: len(evaluator.arrays.candidates)]
-    profits = [scenario.profits(evaluator.prices) for scenario in evaluator.scenarios]
-    expected = sum(p * total(own) for p, (own, _) in zip(arrays.probability, profits, strict=True))
+    branches = evaluator.branches
+    profits = [[b.expected(each) for each in b.profits(evaluator.prices)] for b in branches]
+    expected = sum(
+        p * total(own) for p, (own, _) in zip(evaluator.probability, profits, strict=True)
+    )
     money = arrays.money_unit
     leader = cp.Problem(
         cp.Maximize((expected - arrays.fixed_cost @ x) / money), [_within_budget(arrays, x)]
     )
-    rows = [row for scenario in evaluator.scenarios for row in scenario.constraints]
+    rows = [row for branch in branches for row in branch.constraints]
     follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits) / money), rows)
-    own = [
-        variable for scenario in evaluator.scenarios for variable in (scenario.flow, scenario.stock)
-    ]
+    own = [variable for branch in branches for variable in (branch.flow, branch.stock)]
     found = solve_kkt(leader, follower, own, solver, settings, progress)
     search = Search(evaluator, bound=money * _bound_of(found))
     if found.has_plan:

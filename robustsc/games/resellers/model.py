@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array, one_of
-from robustsc.games.arguments import progress_flag, required_design, solver_name
+from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
 from robustsc.games.design import diagram_sites
 from robustsc.games.resellers import methods
 from robustsc.games.resellers.arrays import OUTSIDE, Arrays
@@ -46,7 +46,7 @@ class Resellers(Dataset):
     """A producer and resellers who can also buy elsewhere (Ghavamifar and Makui, 2016).
 
     The producer opens distribution centres and pays for transport and stock. The resellers, acting
-    as one, then choose all flows in each scenario; their ties go to the producer.
+    as one, then choose all flows, period by period; their ties go to the producer.
     `Resellers.schema` lists the tables.
     """
 
@@ -56,6 +56,7 @@ class Resellers(Dataset):
         self,
         *,
         split: str = "bilevel",
+        foresight: bool = False,
         method: str = "auto",
         given: Any = None,
         gap: float = DEFAULT_GAP,
@@ -70,6 +71,9 @@ class Resellers(Dataset):
         split
             `bilevel` as above; `central`, where the producer decides everything; or `resellers`,
             where they do and the objective is theirs.
+        foresight
+            By default a period's flows know only the disruptions and demand so far. True, as in
+            the paper, lets centres stock up for what has yet to happen.
         method
             `enumeration` values every affordable design, and `auto` uses it for up to ten
             candidates. `cuts` is exact too, and has a true bound at a time limit. `kkt` is the
@@ -85,7 +89,8 @@ class Resellers(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         arrays, solver, progress = self._arrays, solver_name(solver), progress_flag(progress)
-        evaluator = Evaluator(arrays, one_of("split", split, ("bilevel", "central", "resellers")))
+        one_of("split", split, ("bilevel", "central", "resellers"))
+        evaluator = Evaluator(arrays, split, flag("foresight", foresight))
         one_of("method", method, ("auto", *_METHODS))
         if method in ("benders", "kkt") and split != "bilevel":
             raise ValueError(f"the method {method} is for the split bilevel")
@@ -125,6 +130,7 @@ class Resellers(Dataset):
     def search_prices(
         self,
         *,
+        foresight: bool = False,
         time_limit: float | None = None,
         solver: str | None = None,
         progress: bool | None = None,
@@ -137,14 +143,14 @@ class Resellers(Dataset):
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
         solver, progress = solver_name(solver), progress_flag(progress)
         method, top = self._exact_method(solver), self.replace(prices=None)._arrays
-        evaluator = Evaluator(self._arrays, "bilevel")
+        evaluator = Evaluator(self._arrays, "bilevel", flag("foresight", foresight))
         with watching(progress) as watch:
             settings = replace(settings, watch=watch)
             # The bounds of these searches hold only at their own prices, so they are not shown.
             exact = partial(_METHODS[method], settings=settings.scaled(math.nan), solver=solver)
             search = methods.search_prices(evaluator, partial(exact, evaluator), settings)
             # The plan comes first, since even a search without time gives a bound.
-            search.bound, search.history = exact(Evaluator(top, "central")).bound, []
+            search.bound, search.history = exact(Evaluator(top, "central", foresight)).bound, []
         name, label = "search over break-even prices, a heuristic", _solvers_used(method, solver)
         found = self._design(search, name, label, settings, started, is_heuristic=True)
         return self._explained(found, None, settings, progress)
@@ -160,7 +166,8 @@ class Resellers(Dataset):
         if found.certificate.status != "infeasible":
             return found
         with watching(progress) as watch:
-            table = conflicts(self._arrays, given, replace(settings, watch=watch))
+            tree = self._arrays.tree(found.settings["foresight"])
+            table = conflicts(self._arrays, tree, given, replace(settings, watch=watch))
         return replace(found, conflicts=table)
 
     def _design(
@@ -173,7 +180,11 @@ class Resellers(Dataset):
         is_heuristic: bool = False,
     ) -> ResellersDesign:
         evaluator, best = search.evaluator, search.best
-        options = {"split": evaluator.split, "target_gap": settings.gap}
+        options = {
+            "split": evaluator.split,
+            "foresight": evaluator.foresight,
+            "target_gap": settings.gap,
+        }
         if best is None:
             bound = search.bound if math.isfinite(search.bound) else None
             status: Any = "infeasible" if search.bound == -math.inf else "no_solution"
