@@ -151,8 +151,10 @@ class Highs:
             self._highs.passColName(column, name)
         if maximize:
             self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        if self._highs.writeModel(str(path)) == highspy.HighsStatus.kError:
-            raise OSError(f"HiGHS could not write in {path.parent}")
+        has_failed = self._highs.writeModel(str(path)) == highspy.HighsStatus.kError
+        # HiGHS does not notice a full disk, and readers solve an .lp file that is cut short.
+        if has_failed or not path.read_bytes().rstrip().endswith((b"\nend", b"\nENDATA")):
+            raise OSError(f"HiGHS could not write the whole model in {path.parent}")
 
     def _outcome(self, own: Mapping[str, Any]) -> Outcome:
         status, info = self._highs.getModelStatus(), self._highs.getInfo()

@@ -109,6 +109,7 @@ def test_exported_columns_keep_their_names(tmp_path, suffix):
     highs.readModel(str(path))
     highs.run()
     values = dict(zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True))
+    assert values.pop("objective.constant") == 1
     assert values == {f"flow({i},{j})": limit for (i, j), limit in np.ndenumerate(limits)}
     assert highs.getObjectiveValue() == 20
 

@@ -82,9 +82,10 @@ class _Matrices(ConicSolver):
 
 # Names that a reader of LP or MPS files takes for a keyword, or for the start of a number.
 _RESERVED_NAME = re.compile(
-    r"$|\d|inf|nan|e(\d|$)|(m(in|ax)(imi[sz]e|imum)?|subject|such|that|to|st|bounds?|free|end|int"
+    r"$|\d|inf|nan|e(\d|e|$)|(m(in|ax)(imi[sz]e|imum)?|subject|such|that|to|st|bounds?|free|end|int"
     r"|integers?|gen|generals?|bin|binary|binaries|semis?|sos[12]?|s[12]|name|obj(sense|name)?"
-    r"|rows|columns|rhs|ranges|endata|marker|[qc]section|q(c?matrix|uadobj)|indicators)$",
+    r"|rows|columns|rhs|ranges|endata|marker|[qc]section|q(c?matrix|uadobj)|indicators"
+    r"|pwl(obj)?|scenario|gencons)$",
     re.IGNORECASE,
 )
 _LONGEST_STEM = 200
