@@ -1,5 +1,6 @@
 """Tables for LaTeX."""
 
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
@@ -29,26 +30,54 @@ _ESCAPES = str.maketrans(
 
 
 def write_latex(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write a `tabular` for the package booktabs. Text stays text."""
-    frame = frame.reset_index(drop=not any(frame.index.names))
-    alignment = "".join("r" if dtype.kind in "fiu" else "l" for dtype in frame.dtypes)
+    """Write a `tabular` for the package booktabs. Text stays text.
+
+    The index is written unless it is unnamed and only numbers the rows. Each level of the columns
+    is a row of headings.
+    """
+    index = frame.index
+    has_labels = any(name is not None for name in index.names) or not _numbers_rows(index)
+    levels = [index.get_level_values(k) for k in range(index.nlevels)] if has_labels else []
+    columns = [*levels, *(column for _, column in frame.items())]
+    alignment = "".join("r" if column.dtype.kind in "fiu" else "l" for column in columns)
+    headings = [each if frame.columns.nlevels > 1 else (each,) for each in frame.columns]
     lines = [
         f"\\begin{{tabular}}{{{alignment}}}",
         r"\toprule",
-        _row(frame.columns),
+        *(_spanning(headings, depth, len(levels)) for depth in range(1, frame.columns.nlevels)),
+        _row([*(level.name for level in levels), *(each[-1] for each in headings)]),
         r"\midrule",
-        *map(_row, frame.itertuples(index=False)),
+        *map(_row, zip(*columns, strict=True)),
         r"\bottomrule",
         r"\end{tabular}",
     ]
     write_text(path, "\n".join(lines) + "\n")
 
 
+def _numbers_rows(index: pd.Index) -> bool:
+    """Whether it is pandas' own numbering, in any order. Other whole numbers may be years."""
+    return index.dtype.kind in "iu" and sorted(index) == list(range(len(index)))
+
+
+def _spanning(headings: list[tuple[Any, ...]], depth: int, indent: int) -> str:
+    """An upper row of headings, each over the neighbouring columns that share it."""
+    cells = [""] * indent
+    for above, group in groupby(headings, lambda each: each[:depth]):
+        cells.append(f"\\multicolumn{{{len(list(group))}}}{{c}}{{{_escaped(above[-1])}}}")
+    return " & ".join(cells) + r" \\"
+
+
 def _row(cells: Any) -> str:
-    return " & ".join(_text(cell).translate(_ESCAPES) for cell in cells) + r" \\"
+    return " & ".join(map(_escaped, cells)) + r" \\"
+
+
+def _escaped(cell: Any) -> str:
+    return _text(cell).translate(_ESCAPES)
 
 
 def _text(cell: Any) -> str:
+    if isinstance(cell, tuple | list):
+        return ", ".join(map(_text, cell))
     if pd.isna(cell):
         return ""
     return readable(cell) if isinstance(cell, float) else str(cell)

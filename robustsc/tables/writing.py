@@ -42,6 +42,8 @@ def write_workbook(
     book, long = openpyxl.Workbook(write_only=True), {}
     for name, frame in sheets.items():
         frame = _with_labels(frame)
+        if frame.columns.nlevels > 1:
+            frame.columns = [" ".join(map(str, levels)).strip() for levels in frame.columns]
         for part, start in enumerate(range(0, max(len(frame), 1), SHEET_ROWS), start=1):
             sheet = book.create_sheet(name if part == 1 else f"{name} {part}")
             rows = frame.iloc[start : start + SHEET_ROWS]
@@ -94,5 +96,6 @@ def _head(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
 
 
 def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy, in which an index that has a name is a column."""
-    return frame.reset_index(drop=not any(frame.index.names))
+    """A copy, in which the index is a column unless it is unnamed and holds row numbers."""
+    has_labels = any(frame.index.names) or (len(frame) and frame.index.dtype.kind not in "iu")
+    return frame.reset_index(drop=not has_labels)
