@@ -33,9 +33,11 @@ def command_line() -> str:
 INTRODUCTION = """\
 `design --json` prints the certificate's fields, `sense` (`profit` or `cost`), `open`, and
 `scenario_values` (attainable, fixed costs included). It adds `worst_case`, `sampling`, `reading`
-and `conflicts` where there are any. Warnings, and progress in a terminal, go to standard
+and `conflicts` where there are any, and `foresight` or `demand_tail` where a paper's reading was
+asked for. Warnings, and progress in a terminal, go to standard
 error. `--out` writes the files that its help names, such as a [page](report.md). It replaces its
-own earlier files, and refuses to write into an input.
+own earlier files, refuses to write into an input, and saves the answer first, in case
+[a write fails](files.md#when-a-write-fails).
 `init`, `check` and `design` take [the games](games.md) too.
 
 ```sh

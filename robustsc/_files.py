@@ -1,37 +1,178 @@
-"""Atomic writes."""
+"""Atomic writes, of one file and of the files of one run."""
 
+import errno
+import itertools
 import os
+import signal
+import stat
+import threading
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from tqdm import tqdm
+
 PathLike = str | os.PathLike[str]
+Writers = Mapping[Path, Callable[[Path], object]]
 # Marks the pictures and models that a command may replace.
 SIGNATURE = "Written by robustsc"
+# These end Python without running `finally`. Windows has no SIGHUP.
+_ENDINGS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` only if the block finishes."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    # The suffix stays last, because writers choose their format by it.
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
-    try:
+    """Yield a scratch path that becomes `path` only if the block finishes.
+
+    As with `open`, a link is followed, a file keeps its permissions and a read-only one is refused.
+    """
+    require_writable(Path(path))
+    with _scratch(Path(path), _status(Path(path))) as scratch:
         yield scratch
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+        scratch.replace(os.path.realpath(path))
 
 
 @contextmanager
-def replacing_together(paths: Sequence[PathLike]) -> Iterator[list[Path]]:
-    """Like `replacing`, but no file is replaced until all are written."""
+def replacing_together(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """Like `replacing`, but either every file is replaced or none is."""
+    for path in paths:
+        require_writable(path)
     with ExitStack() as stack:
-        yield [stack.enter_context(replacing(path)) for path in paths]
+        scratches = [stack.enter_context(_scratch(path, _status(path))) for path in paths]
+        yield scratches
+        with _uninterrupted(), _removing(paths), ExitStack() as undo:
+            for scratch, path in zip(scratches, paths, strict=True):
+                undo.callback(scratch.replace(os.path.realpath(path)).unlink)
+            undo.pop_all()
 
 
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+        # A file's name that is not UTF-8 reaches the text as surrogates, which UTF-8 cannot hold.
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def write_run(writers: Writers) -> None:
+    """Write the files of one run, so that no file of an earlier run stays among them.
+
+    The first file is the record. It is in place before any other is begun, and the earlier run's
+    files go as it arrives. If one of those is locked they all stay, and this run takes numbered
+    names. The first error is raised once every file has been tried, with notes on what was written.
+    """
+    paths = list(writers)
+    errors: list[Exception] = []
+    notes: list[str] = []
+    statuses = [_status(path) for path in paths]
+    with _uninterrupted(), _scratch(paths[0], statuses[0]) as scratch:
+        writers[paths[0]](scratch)
+        try:
+            for path in paths:
+                require_writable(path)
+            with _removing(paths[1:]):
+                scratch.replace(os.path.realpath(paths[0]))
+        except OSError as error:
+            errors.append(error)
+            notes.append("The earlier files are kept, as one is open elsewhere or is read-only.")
+            paths = _numbered(paths)
+            scratch.replace(paths[0])
+    written = paths[:1]
+    with tqdm(bar_format="{desc}", leave=False, disable=None) as line:
+        for path, status, write in list(zip(paths, statuses, writers.values(), strict=True))[1:]:
+            line.set_description_str(f"Writing {path.name}")
+            try:
+                with _scratch(path, status) as scratch:
+                    write(scratch)
+                    scratch.replace(os.path.realpath(path))
+                written.append(path)
+            except Exception as error:
+                errors.append(error)
+                notes.append(f"{path} was not written ({type(error).__name__}).")
+    if errors:
+        for note in (*notes, f"This run is in {', '.join(map(str, written))}"):
+            errors[0].add_note(note)
+        raise errors[0]
+
+
+def require_writable(path: Path) -> None:
+    """A rename would replace a read-only file, or a device, without complaint."""
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        reason = "It is read-only" if path.is_file() else "It is not a regular file"
+        raise PermissionError(errno.EACCES, reason, str(path))
+
+
+def _status(path: Path) -> os.stat_result | None:
+    return path.stat() if path.is_file() else None
+
+
+def _hidden_beside(path: Path) -> Path:
+    # The suffix stays last, because writers choose their format by it.
+    return Path(os.path.realpath(path)).with_name(f".{uuid.uuid4().hex}{path.suffix}")
+
+
+@contextmanager
+def _scratch(path: Path, earlier: os.stat_result | None) -> Iterator[Path]:
+    """A hidden file with the `earlier` one's permissions, which is removed after the block."""
+    scratch = _hidden_beside(path)
+    scratch.parent.mkdir(parents=True, exist_ok=True)
+    fatal = [number for number in _ENDINGS if signal.getsignal(number) is signal.SIG_DFL]
+    with _postponing(fatal, unwinds=True):
+        try:
+            if earlier:
+                scratch.touch(0o600)
+                if os.name == "posix":
+                    # Only a member of the earlier file's group may give a file to that group.
+                    with suppress(OSError):
+                        os.chown(scratch, -1, earlier.st_gid)
+                scratch.chmod(stat.S_IMODE(earlier.st_mode) | stat.S_IWUSR)
+            yield scratch
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def _removing(paths: Iterable[Path]) -> Iterator[None]:
+    """The files are gone within the block, and are put back if it fails or one is locked."""
+    hidden = []
+    with ExitStack() as undo:
+        for path in filter(Path.exists, paths):
+            target = path.resolve()
+            hidden.append(target.replace(_hidden_beside(path)))
+            undo.callback(hidden[-1].replace, target)
+        yield
+        undo.pop_all()
+    for path in hidden:
+        path.unlink()
+
+
+def _numbered(paths: list[Path]) -> list[Path]:
+    """As `design-2.json`, with the first number that none of the files has."""
+    sets = ([path.with_stem(f"{path.stem}-{n}") for path in paths] for n in itertools.count(2))
+    return next(each for each in sets if not any(map(os.path.lexists, each)))
+
+
+def _uninterrupted() -> AbstractContextManager[None]:
+    # Python cannot put back a handler that it did not install, and reports such a one as None.
+    numbers = [n for n in (signal.SIGINT, *_ENDINGS) if signal.getsignal(n) is not None]
+    return _postponing(numbers, unwinds=False)
+
+
+@contextmanager
+def _postponing(numbers: Sequence[signal.Signals], unwinds: bool) -> Iterator[None]:
+    """These signals take effect after the block, which they cut short only if it `unwinds`."""
+    caught = []
+
+    def catch(number: int, frame: object) -> None:
+        caught.append(number)
+        if unwinds:
+            raise SystemExit(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, catch) for number in numbers if is_main}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        for each in caught:
+            signal.raise_signal(each)

@@ -2,10 +2,14 @@
 
 import functools
 import inspect
+import io
 import json
+import os
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +17,7 @@ import click
 from click.core import ParameterSource
 
 import robustsc as rs
+from robustsc._files import require_writable
 from robustsc._outputs import is_replaceable
 
 Command = Callable[..., Any]
@@ -53,8 +58,11 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         def show(message: Any, *details: Any) -> None:
-            click.echo(f"Warning: {message}", err=True)
+            tell(f"Warning: {message}")
 
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # On Windows, redirected output has a code page that lacks most characters.
+            sys.stdout.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.showwarning = show  # type: ignore[assignment]
             try:
@@ -62,9 +70,15 @@ class Commands(click.Group):
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, MemoryError, ArithmeticError) as error:
-                click.echo(f"Error: {error}", err=True)
+                tell(f"Error: {error}")
                 has_no_plan = isinstance(error, ArithmeticError) or hasattr(error, "certificate")
                 ctx.exit(1 if has_no_plan else 2)
+
+
+def tell(text: str) -> None:
+    """A line on standard error. A closed pipe there must not end a run that has files to write."""
+    with suppress(OSError):
+        click.echo(text, err=True)
 
 
 def numbers(text: str, where: str, count: int | None = None) -> list[float]:
@@ -178,7 +192,7 @@ def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
                 raise click.UsageError(f"{found}, and only check and design take a game")
             if chances:
                 raise click.UsageError(f"{found}, whose probabilities come from its tables alone")
-            click.echo(f"Note: {found}", err=True)
+            tell(f"Note: {found}")
         model = kind.read(name, encoding=encoding, decimal=decimal, columns=columns)
     arguments["network"] = (
         model.with_probabilities(numbers(chances, "--probabilities")) if chances else model
@@ -330,8 +344,8 @@ _limits = (
     click.option("--solver", help="Any installed cvxpy solver."),
     click.option(
         "--foresight/--no-foresight",
-        help="Know each scenario's whole course from the first period. Only the game ClosedLoop "
-        "does so by default.",
+        help="Know each scenario's whole course from the first period. By default a plan knows "
+        "only what has happened so far.",
     ),
 )
 _FASTER = "auto picks the faster one that applies."
@@ -367,7 +381,8 @@ solving_or_playing = _group(
     click.option(
         "--demand-tail",
         type=click.Choice(["lower", "upper"]),
-        help="Opportunistic: guard against making too much, or too little.",
+        help="Opportunistic: upper, the default, guards against shortage; lower is the paper's, "
+        "and guards against making too much.",
     ),
     click.option("--pooled", is_flag=True, help="ClosedLoop: new centres cover all lost capacity."),
     click.option("--search-prices", is_flag=True, help="Resellers: choose the prices too."),
@@ -379,11 +394,18 @@ parallel = _group(
 
 
 def require_replaceable(path: Path, option: str, beside: Path | None = None) -> None:
+    """Refuse, before anything is solved, a file that is the user's or cannot be written."""
     if not is_replaceable(path, beside):
         raise click.UsageError(
             f"{path} is not from an earlier run, or was changed since; remove it, or choose "
             f"another place for {option}"
         )
+    try:
+        require_writable(path)
+        (folder := Path(os.path.realpath(path)).parent).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise click.UsageError(f"{option} cannot write {path} ({error.strerror})") from None
 
 
 def out_folder(*files: str) -> Callable[[Command], Command]:
@@ -395,11 +417,6 @@ def out_folder(*files: str) -> Callable[[Command], Command]:
         _protect_inputs(folder.resolve(), files)
         for name in files:
             require_replaceable(folder / name, "--out", beside=folder / files[0])
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise click.UsageError(f"--out cannot write in {folder} ({error.strerror})") from None
 
     help = f"A folder for {', '.join(files)}."
     return _group(

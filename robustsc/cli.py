@@ -2,12 +2,15 @@
 
 import json
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 import robustsc as rs
+from robustsc._files import Writers, write_run
 from robustsc._options import (
     CASES,
     GAMES,
@@ -24,7 +27,11 @@ from robustsc._options import (
     requirements,
     solving,
     solving_or_playing,
+    tell,
 )
+
+# The first file of each study that can be made of a design, and be kept in its folder.
+_STUDIES = ("stress.xlsx", "comparison.xlsx", "exposure.csv", "stock.xlsx")
 
 
 @click.group(
@@ -131,23 +138,55 @@ def design(
     """
     if diagram and diagram.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError("--diagram must end in .png, .pdf or .svg")
+    if scenario is not None and not diagram:
+        raise click.UsageError("--scenario goes with --diagram")
+    if export and (as_json or out or diagram):
+        raise click.UsageError("--export does not solve, so it has no --json, --out or --diagram")
     for option, path in (("--diagram", diagram), ("--export", export)):
         if path:
             require_replaceable(path, option)
-    if export and (as_json or out or diagram):
-        raise click.UsageError("--export does not solve, so it has no --json, --out or --diagram")
     if not isinstance(network, rs.Network):
         found = played(network, options)
     elif (found := _designed(network, export, **for_network(options))) is None:
         return
-    click.echo(json.dumps(_as_object(found)) if as_json else found)
-    if out and not found.certificate.has_plan and (out / "design.json").exists():
-        click.echo(f"There is no plan, so the earlier files in {out} are kept", err=True)
-    elif out:
-        click.echo(f"Wrote {', '.join(map(str, rs.report.write_folder(found, out)))}", err=True)
-    if diagram and found.certificate.has_plan:
-        rs.report.save_figure(rs.report.diagram(found, scenario), diagram)
-    sys.exit(0 if found.certificate.has_plan else 1)
+    writers = dict(rs.report.page.folder_writers(found, out)) if out else {}
+    has_plan = found.certificate.has_plan
+    if not has_plan:
+        _note_kept(out and out / "design.json", diagram)
+        writers = {} if out and (out / "design.json").exists() else writers
+    elif diagram:
+        writers[diagram] = _figure(lambda: rs.report.diagram(found, scenario))
+    _deliver(lambda: json.dumps(_as_object(found)) if as_json else found, writers)
+    if out and has_plan and (studies := [n for n in _STUDIES if (out / n).exists()]):
+        tell(f"Note: {', '.join(studies)} in {out} came before this design, and may be of another")
+    sys.exit(0 if has_plan else 1)
+
+
+def _deliver(summary: Callable[[], object], writers: Writers) -> None:
+    """Write a run's files and then print its summary, so that neither can lose the other."""
+    try:
+        if writers:
+            write_run(writers)
+            tell(f"Wrote {', '.join(map(str, writers))}")
+    except Exception as error:
+        tell("\n".join([f"Error: {error}", *getattr(error, "__notes__", ())]))
+        sys.exit(2)
+    finally:
+        click.echo(summary())
+
+
+def _within(out: Path | None, writers: dict[str, Callable[[Path], None]]) -> Writers:
+    return {out / name: write for name, write in writers.items()} if out else {}
+
+
+def _figure(draw: Callable[[], Any]) -> Callable[[Path], None]:
+    """A writer that draws only when its turn comes, as drawing may fail too."""
+    return lambda path: rs.report.save_figure(draw(), path)
+
+
+def _note_kept(*paths: Path | None) -> None:
+    if earlier := [str(path) for path in paths if path and path.exists()]:
+        tell(f"There is no plan, so an earlier run's files are kept: {', '.join(earlier)}")
 
 
 def _designed(
@@ -167,7 +206,7 @@ def _designed(
         return network.optimize(**options)
     stated = ("risk", "ambiguity", "require", "given", "demand", "foresight")
     network.export(export, **{name: options[name] for name in stated})
-    click.echo(f"Wrote {export}", err=True)
+    tell(f"Wrote {export}")
     return None
 
 
@@ -177,17 +216,11 @@ def _note_origin(network: "rs.Network", given: Path | None) -> None:
         return
     saved = rs.Design.load(given)
     if saved.model.fingerprint != network.fingerprint:
-        click.echo(f"Note: {given} was made for other tables or probabilities", err=True)
+        tell(f"Note: {given} was made for other tables or probabilities")
     if demand := saved.settings.get("demand"):
-        click.echo(
-            f"Note: {given} was made for demand in {demand}; here only the tables and flags apply",
-            err=True,
-        )
+        tell(f"Note: {given} was made for demand in {demand}; here only the tables and flags apply")
     if required := saved.settings.get("require"):
-        click.echo(
-            f"Note: {given} was made under {required}; here only the tables and flags apply",
-            err=True,
-        )
+        tell(f"Note: {given} was made under {required}; here only the tables and flags apply")
 
 
 def _worst_case(
@@ -232,6 +265,8 @@ def _as_object(found: Any) -> dict[str, Any]:
         if name in found.tables
     }
     facts |= {"worst_case": found.worst_case} if is_network and found.worst_case else {}
+    facts |= {"foresight": True} if found.settings.get("foresight") else {}
+    facts |= {"demand_tail": "lower"} if found.settings.get("demand_tail") == "lower" else {}
     return facts | tables
 
 
@@ -258,7 +293,7 @@ def frontier(
     table = rs.network.frontier(
         network, against.replace("-", "_"), limits=points, gamma=gamma, **options
     )
-    _table_and_plot(table, rs.report.plot_frontier, out and out / "frontier")
+    _table_and_plot(table, rs.report.plot_frontier, out, "frontier")
 
 
 @main.command()
@@ -280,18 +315,18 @@ def sweep(
     "sites.capacity[Plant 1]" 2000,3000, or demand.radius 0,5,10 with --demand-ambiguity.
     """
     table = rs.network.sweep(network, parameter, numbers(values, "VALUES"), **options)
-    _table_and_plot(table, rs.report.plot_sweep, out and out / "sweep")
+    _table_and_plot(table, rs.report.plot_sweep, out, "sweep")
     sys.exit(0 if table.objective.notna().any() else 1)
 
 
-def _table_and_plot(table: Any, plot: Any, stem: Path | None) -> None:
+def _table_and_plot(table: Any, plot: Any, out: Path | None, stem: str) -> None:
     from robustsc.results import as_text
 
-    click.echo(as_text(table, rows=None))
-    if stem:
-        rs.tables.write_csv(table, stem.with_suffix(".csv"))
-        rs.report.save_figure(plot(table), stem.with_suffix(".png"))
-        click.echo(f"Wrote {stem}.csv and {stem}.png", err=True)
+    writers = {
+        f"{stem}.csv": partial(rs.tables.write_csv, table),
+        f"{stem}.png": _figure(lambda: plot(table)),
+    }
+    _deliver(lambda: as_text(table, rows=None), _within(out, writers))
 
 
 @main.command()
@@ -314,13 +349,13 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
     """
     _note_origin(network, given)
     tested = rs.network.stress(network, given, **options)
-    click.echo(tested)
-    if out:
-        tested.to_excel(out / "stress.xlsx")
-        rs.report.write_stress(tested, network, out / "stress.html")
-        rs.report.save_figure(rs.report.plot_failures(tested.failures), out / "failures.png")
-        rs.report.save_figure(rs.report.plot_draws(tested.draws), out / "draws.png")
-        click.echo(f"Wrote stress.xlsx, stress.html, failures.png and draws.png in {out}", err=True)
+    writers = {
+        "stress.xlsx": tested.to_excel,
+        "stress.html": lambda path: rs.report.write_stress(tested, network, path),
+        "failures.png": _figure(lambda: rs.report.plot_failures(tested.failures)),
+        "draws.png": _figure(lambda: rs.report.plot_draws(tested.draws)),
+    }
+    _deliver(lambda: tested, _within(out, writers))
 
 
 @main.command()
@@ -342,11 +377,11 @@ def compare(
     `design --out` wrote, or a table that lists the sites to open.
     """
     compared = rs.network.compare(network, designs={str(path): path for path in given}, **options)
-    click.echo(compared)
-    if out:
-        compared.to_excel(out / "comparison.xlsx")
-        rs.report.write_comparison(compared, out / "comparison.html")
-        click.echo(f"Wrote comparison.xlsx and comparison.html in {out}", err=True)
+    writers = {
+        "comparison.xlsx": compared.to_excel,
+        "comparison.html": lambda path: rs.report.write_comparison(compared, path),
+    }
+    _deliver(lambda: compared, _within(out, writers))
 
 
 _optional_design = click.argument(
@@ -378,15 +413,16 @@ def exposure(network: "rs.Network", given: Path | None, out: Path | None, **opti
     _note_origin(network, given)
     table = rs.network.exposure(network, given, **options)
     for note in table.attrs["notes"]:
-        click.echo(f"Note: {note}", err=True)
-    click.echo(as_text(table.head(20).dropna(axis=1, how="all"), rows=None))
+        tell(f"Note: {note}")
+    summary = as_text(table.head(20).dropna(axis=1, how="all"), rows=None)
     if len(table) > 20:
-        click.echo(f"These are the worst of {len(table):,} sites; --out writes them all.")
-    if out:
-        rs.tables.write_csv(table, out / "exposure.csv")
-        rs.report.write_exposure(table, network, out / "exposure.html")
-        rs.report.save_figure(rs.report.plot_exposure(table), out / "exposure.png")
-        click.echo(f"Wrote exposure.csv, exposure.html and exposure.png in {out}", err=True)
+        summary += f"\nThese are the worst of {len(table):,} sites; --out writes them all."
+    writers = {
+        "exposure.csv": partial(rs.tables.write_csv, table),
+        "exposure.html": lambda path: rs.report.write_exposure(table, network, path),
+        "exposure.png": _figure(lambda: rs.report.plot_exposure(table)),
+    }
+    _deliver(lambda: summary, _within(out, writers))
 
 
 @main.command("cheapest-stock")
@@ -411,11 +447,11 @@ def cheapest_stock(
     """
     _note_origin(network, given)
     found = rs.network.cheapest_stock(network, given, sites=sites or None, **options)
-    click.echo(found)
-    if out and found.certificate.has_plan:
-        found.to_excel(out / "stock.xlsx")
-        click.echo(f"Wrote {out / 'stock.xlsx'}", err=True)
-    sys.exit(0 if found.certificate.has_plan else 1)
+    has_plan = found.certificate.has_plan
+    if not has_plan:
+        _note_kept(out and out / "stock.xlsx")
+    _deliver(lambda: found, _within(out, {"stock.xlsx": found.to_excel} if has_plan else {}))
+    sys.exit(0 if has_plan else 1)
 
 
 @main.command("reverse-stress")

@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import robustsc as rs
+from robustsc._files import SIGNATURE
 from robustsc.cli import main
 from tests.tables.plans import PLAIN, WORKS, written
 
@@ -109,6 +110,7 @@ def test_no_plan_is_status_1_with_the_reason(run):
         ("design tea --lead-time 5", "needs fixed_time"),
         ("design tea --method benders --risk mean-deviation:2", "not monotone"),
         ("design tea --any-failures 1 --risk cvar:0.5", "does not go with"),
+        ("design tea --scenario calm", "goes with --diagram"),
         ("design tea --samples 10", "failure_probability"),
     ],
 )
@@ -175,6 +177,54 @@ def test_a_command_replaces_its_own_files_and_no_others(run, tmp_path, line, fil
     assert (tmp_path / "mine" / file).read_text() == "my own work"
 
 
+def test_a_terminal_that_lacks_a_character_loses_nothing(run, tmp_path):
+    run("init game --example opportunistic")
+    result = CliRunner(charset="cp1252").invoke(main, "design game --out plan")
+    assert (result.exit_code, len(list((tmp_path / "plan").iterdir()))) == (0, 3)
+    assert "Chain: " in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("line", "broken", "kept"),
+    [
+        ("design shop", "page.write_html", "design.json results.xlsx"),
+        ("stress shop shop/sites.csv --draws 20", "save_figure", "stress.xlsx stress.html"),
+        ("compare shop", "write_comparison", "comparison.xlsx"),
+        ("exposure shop", "save_figure", "exposure.csv exposure.html"),
+        ("sweep shop demand.price 5", "save_figure", "sweep.csv"),
+    ],
+)
+def test_a_full_disk_loses_no_answer_and_mixes_no_runs(
+    run, tmp_path, monkeypatch, line, broken, kept
+):
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    (tmp_path / "shop").mkdir()
+    written(
+        tmp_path / "shop",
+        sites="site,role|Alder,source|Cove,market",
+        routes="from,to,cost|Alder,Cove,1",
+        demand="market,mean,price|Cove,10,5",
+    )
+    monkeypatch.setattr("robustsc.report.save_figure", lambda _, path: path.write_text(SIGNATURE))
+    run(f"{line} --out out")
+    monkeypatch.setattr(f"robustsc.report.{broken}", full)
+    result = run(f"{line} --out out", 2)
+    assert result.stdout.strip()
+    assert "No space" in result.stderr and "was not written" in result.stderr
+    assert {path.name for path in (tmp_path / "out").iterdir()} == set(kept.split())
+
+
+def test_a_diagram_that_fails_loses_no_design_and_older_studies_are_named(run, tmp_path):
+    run("init shop")
+    result = run("design shop --out plan --diagram map.png --scenario nonesuch", 2)
+    assert "not a scenario" in result.stderr
+    assert rs.Design.load("plan").certificate.status == "optimal"
+    (tmp_path / "plan/stress.xlsx").touch()
+    assert "stress.xlsx in plan came before this design" in run("design shop --out plan").stderr
+
+
 def test_check_shows_the_reading_and_takes_the_mapping_that_it_prints(run, tmp_path):
     (folder := tmp_path / "plan").mkdir()
     written(folder, sites=PLAIN["sites"].replace("capacity", "Supply(000)"))
@@ -226,14 +276,14 @@ def test_foresight_reaches_every_command_that_optimises(run, tmp_path):
         (
             "opportunistic",
             "game",
-            "--confidence 0.5 --demand-tail upper",
-            lambda path: rs.games.Opportunistic.read(path).optimize(0.5, demand_tail="upper"),
+            "--confidence 0.5 --demand-tail lower",
+            lambda path: rs.games.Opportunistic.read(path).optimize(0.5, demand_tail="lower"),
         ),
         (
             "resellers",
             "game.xlsx",
-            "--split central",
-            lambda path: rs.games.Resellers.read(path).optimize(split="central"),
+            "--split central --foresight",
+            lambda path: rs.games.Resellers.read(path).optimize(split="central", foresight=True),
         ),
         (
             "closed-loop",

@@ -87,7 +87,10 @@ def test_results_of_format_version_1_open(tmp_path, kind, result, objective):
     path = DATA / "version_1" / f"{kind}.json"
     loaded = result.load(path)
     assert loaded.certificate.objective == pytest.approx(objective, abs=0.01)
-    assert loaded.model.optimize().certificate.objective == pytest.approx(objective, rel=1e-4)
+    readings = {k: v for k, v in loaded.settings.items() if k in ("foresight", "demand_tail")}
+    assert ("Foresight" in repr(loaded)) == (kind in ("resellers", "closed_loop"))
+    again = loaded.model.optimize(**readings)
+    assert again.certificate.objective == pytest.approx(objective, rel=1e-4)
     loaded.save(tmp_path / "again.json")
     before, after = (
         json.loads(each.read_text(encoding="utf-8")) for each in (path, tmp_path / "again.json")
@@ -151,9 +154,8 @@ def test_a_logarithmic_axis_is_saved_with_numbers(tmp_path, scale, limits, label
     assert "mathdefault" not in (tmp_path / "plot.svg").read_text()
 
 
-def test_an_interrupted_write_leaves_the_previous_output_whole(tmp_path, odd, monkeypatch):
+def test_an_interrupted_page_leaves_the_new_design_and_no_old_page(tmp_path, odd, monkeypatch):
     rs.report.write_folder(rs.cases.tea().optimize(), tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
 
     def interrupted(design, path):
         Path(path).write_text("half")
@@ -162,7 +164,32 @@ def test_an_interrupted_write_leaves_the_previous_output_whole(tmp_path, odd, mo
     monkeypatch.setattr("robustsc.report.page.write_html", interrupted)
     with pytest.raises(KeyboardInterrupt):
         rs.report.write_folder(odd, tmp_path)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert {path.name for path in tmp_path.iterdir()} == {"design.json", "results.xlsx"}
+    assert rs.Design.load(tmp_path).open == odd.open
+
+
+def test_every_writer_keeps_the_labels_of_rows_and_of_grouped_columns(tmp_path):
+    columns = pd.MultiIndex.from_tuples([("Cost", "low"), ("Cost", "high"), ("Time", "mean")])
+    table = pd.DataFrame([[1, 2, 3], [4, 5, 6]], ["road", "rail"], columns)
+    rs.report.write_latex(table, path := tmp_path / "table.tex")
+    assert path.read_text().splitlines()[:6] == [
+        r"\begin{tabular}{lrrr}",
+        r"\toprule",
+        r" & \multicolumn{2}{c}{Cost} & \multicolumn{1}{c}{Time} \\",
+        r" & low & high & mean \\",
+        r"\midrule",
+        r"road & 1 & 2 & 3 \\",
+    ]
+    for index, row in (([2030, 2040], "2040 & 4 & 5"), ([1, 0], "4 & 5")):
+        rs.report.write_latex(table.Cost.set_axis(index), path)
+        assert f"\n{row} " in path.read_text()
+    rs.tables.write_csv(table.Cost, path := tmp_path / "table.csv")
+    assert path.read_text().splitlines()[1:] == ["road,1,2", "rail,4,5"]
+    rs.tables.write_workbook({"modes": table}, path := tmp_path / "table.xlsx")
+    assert list(openpyxl.load_workbook(path)["modes"].values)[:2] == [
+        ("index", "Cost low", "Cost high", "Time mean"),
+        ("road", 1, 2, 3),
+    ]
 
 
 def test_plots_draw_their_tables_on_the_axes_given():

@@ -1,15 +1,13 @@
 """The HTML pages. Each is one file that works offline."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
-from tqdm import tqdm
 
-from robustsc._files import SIGNATURE, PathLike, replacing_together, write_text
+from robustsc._files import SIGNATURE, PathLike, Writers, write_run, write_text
 from robustsc.games.design import GameDesign
 from robustsc.network import Comparison, Design, Network, Stress
 from robustsc.report import words
@@ -19,7 +17,6 @@ from robustsc.report.study_pages import comparison_parts, stress_parts
 from robustsc.report.survival import exposure_parts
 from robustsc.results import Result
 
-FILES = ("design.json", "results.xlsx", "report.html")
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
     autoescape=True,
@@ -34,20 +31,20 @@ _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan
 
 
 def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
-    """Write `design.json`, `results.xlsx` and `report.html`.
+    """Write `design.json`, and then `results.xlsx` and `report.html`.
 
-    No file is replaced until all are written. A terminal shows which is being written.
+    The design is saved whatever becomes of the other two, and no earlier run's file stays among
+    them. An error's notes say which files were written.
     """
-    writers: list[Callable[[Path], None]] = [result.save, result.to_excel]
+    write_run(writers := folder_writers(result, Path(folder)))
+    return list(writers)
+
+
+def folder_writers(result: Result[Any], folder: Path) -> Writers:
+    writers = {folder / "design.json": result.save, folder / "results.xlsx": result.to_excel}
     if isinstance(result, Design | GameDesign):
-        writers.append(partial(write_html, result))
-    paths = [Path(folder) / name for name in FILES[: len(writers)]]
-    line = tqdm(bar_format="{desc}", leave=False, disable=None)
-    with line, replacing_together(paths) as scratches:
-        for write, name, scratch in zip(writers, FILES, scratches, strict=False):
-            line.set_description_str(f"Writing {name}")
-            write(scratch)
-    return paths
+        return {**writers, folder / "report.html": partial(write_html, result)}
+    return writers
 
 
 def write_html(design: Design | GameDesign, path: PathLike, title: str | None = None) -> None:

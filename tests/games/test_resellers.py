@@ -157,7 +157,7 @@ def branching(seed, chances=(0.5, 0.3, 0.2)):
 
 
 def plain_optimum(game, split):
-    """With the centre open. Each scenario has its own flows, tied to the calm ones until its cut."""
+    """With the centre open. Each scenario's flows are tied to the calm ones until its cut."""
     centre, price = game.sites.iloc[1], game.products.max_price.to_numpy()
     demand = game.demand.pivot(index="period", columns="product", values="quantity").to_numpy()
     sent, sold = ([cp.Variable((3, 2), nonneg=True) for _ in CUT_FROM] for _ in range(2))
