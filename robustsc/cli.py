@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -323,7 +322,7 @@ def _table_and_plot(table: Any, plot: Any, out: Path | None, stem: str) -> None:
     from robustsc.results import as_text
 
     writers = {
-        f"{stem}.csv": partial(rs.tables.write_csv, table),
+        f"{stem}.csv": lambda path: rs.tables.write_csv(table, path),
         f"{stem}.png": _figure(lambda: plot(table)),
     }
     _deliver(lambda: as_text(table, rows=None), _within(out, writers))
@@ -418,7 +417,7 @@ def exposure(network: "rs.Network", given: Path | None, out: Path | None, **opti
     if len(table) > 20:
         summary += f"\nThese are the worst of {len(table):,} sites; --out writes them all."
     writers = {
-        "exposure.csv": partial(rs.tables.write_csv, table),
+        "exposure.csv": lambda path: rs.tables.write_csv(table, path),
         "exposure.html": lambda path: rs.report.write_exposure(table, network, path),
         "exposure.png": _figure(lambda: rs.report.plot_exposure(table)),
     }

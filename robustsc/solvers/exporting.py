@@ -75,7 +75,7 @@ def _missing_tangents(curves: Curves, rows: Rows) -> tuple[Rows, float]:
         rows.matrix[row].multiply(side.matrix[entry]).sum(axis=1)
         for side in (curves.argument, curves.weight)
     )
-    added = []
+    added: list[Rows] = []
     while True:
         order = np.lexsort((intercept, slope, entry))
         entry, slope, intercept = entry[order], slope[order], intercept[order]
