@@ -62,18 +62,19 @@ def distribution(outcomes: Mapping[str, Outcomes], sense: str) -> Chart:
     return Chart(sense.capitalize(), "Chance of this or worse", _named(ticks), chances, lines)
 
 
-def through_time(table: pd.DataFrame, label: str, is_marked: Array, unit: str = "") -> Chart:
-    """A step for each period, which is a row, in each column."""
-    count, ticks = len(table), _ticks(np.append(table.to_numpy(), [0, 100 if unit == "%" else 0]))
+def through_time(
+    table: pd.DataFrame, label: str, is_marked: Array, top: float, unit: str = ""
+) -> Chart:
+    """A step for each period, which is a row, in each column. The scale reaches `top`."""
+    count, ticks = len(table), _ticks(np.array([0, top]))
     edges = np.linspace(0, 100, count + 1)
     lines = {
-        str(name): _points(np.repeat(edges, 2)[1:-1], np.repeat(_placed(own.to_numpy(), ticks), 2))
-        for name, own in table.items()
+        str(name): _steps(edges, _placed(own.to_numpy(), ticks)) for name, own in table.items()
     }
     most = _MOST_PERIODS_NAMED if table.index.str.len().max() <= 3 else 3
     named = [(100 * (k + 0.5) / count, table.index[k]) for k in range(0, count, -(-count // most))]
     stretches = edges[np.flatnonzero(np.diff(1 * is_marked, prepend=0, append=0))].reshape(-1, 2)
-    return Chart("Period", label, named, _named(ticks, unit), lines, stretches.tolist())
+    return Chart("Period", label, named, _named(ticks, unit), lines, stretches.round(1).tolist())
 
 
 def survival(sites: pd.DataFrame) -> Chart:
@@ -121,6 +122,13 @@ def _named(ticks: Array, unit: str = "") -> list[tuple[float, str]]:
         (at, name.replace("-", "−") + unit)
         for at, name in zip(_placed(ticks, ticks), names, strict=True)
     ]
+
+
+def _steps(edges: Array, heights: Array) -> str:
+    """A run of equal heights takes two points, which keeps a page of many scenarios small."""
+    starts = np.flatnonzero(np.diff(heights.round(1), prepend=np.inf))
+    corners = np.repeat(np.append(edges[starts], edges[-1]), 2)[1:-1]
+    return _points(corners, np.repeat(heights[starts], 2))
 
 
 def _points(x: Array, y: Array) -> str:

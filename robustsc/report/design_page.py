@@ -12,12 +12,12 @@ from robustsc.network.analysis.stresses import screen_failures
 from robustsc.network.data.tables import structure_of
 from robustsc.report import charts, decision, findings
 from robustsc.report.flow_map import flow_map
-from robustsc.report.periods import by_period, likeliest_scenario, stock_by_product, worst_scenario
+from robustsc.report.periods import worst_scenario
+from robustsc.report.scenarios import Scenarios
+from robustsc.report.service import Service
 from robustsc.report.serving import cost_to_serve
 from robustsc.report.survival import exposure_parts
 
-_MOST_OUTAGES = 3
-_MOST_PRODUCTS = 5
 _ITEMS = {
     "revenue": "Sales",
     "salvage": "Salvage of what is unsold",
@@ -30,11 +30,12 @@ _ITEMS = {
 
 
 def design_parts(design: Design) -> dict[str, Any]:
-    scenarios, sense = design.scenarios, design.sense
-    periods, usual = len(structure_of(design.model).periods), likeliest_scenario(design)
-    worst_first = scenarios.sort_values("value", ascending=sense == "profit", kind="stable")
-    outcomes = charts.Outcomes.of(scenarios.value, scenarios.probability, sense)
+    table, sense = design.scenarios, design.sense
+    scenarios, service = Scenarios.of_design(design), Service(design)
+    periods, usual = len(structure_of(design.model).periods), scenarios.likeliest_first[0]
+    outcomes = charts.Outcomes.of(table.value, table.probability, sense)
     steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
+    network = flow_map(design, scenarios, service)
     obstacles: dict[str, str] = {}
     failures, untested, weakest, exposed = None, pd.DataFrame(), None, {}
     with _optional("failures", obstacles):
@@ -45,8 +46,8 @@ def design_parts(design: Design) -> dict[str, Any]:
             exposed = exposure_parts(exposure(design.model, design))
     found = (
         exposed.get("worst") or weakest,
-        findings.bad_scenario(design),
-        findings.unmet_demand(design),
+        findings.bad_scenario(scenarios, sense, table.fill_rate, design.worst_case),
+        findings.unmet_demand(design, scenarios),
         findings.losing_markets(serving),
         findings.full_sites(design),
         findings.dearest_market(serving),
@@ -58,21 +59,25 @@ def design_parts(design: Design) -> dict[str, Any]:
         "headline": decision.headline(steps),
         "spending": decision.spending(design),
         "findings": findings.leading(found),
-        "fill_rate": float(scenarios.probability @ scenarios.fill_rate),
+        "fill_rate": float(table.probability @ table.fill_rate),
         "periods": periods,
         "is_demand_uncertain": _is_demand_uncertain(design),
         "usual": usual,
-        "network": flow_map(design),
+        "network": network,
+        "frames": _frames(network, service),
         "outcomes": outcomes,
         "distribution": charts.distribution({"": outcomes}, sense),
-        "worst": worst_first,
-        "outages": _outages(design, worst_first) if periods > 1 else {},
+        "scenarios": scenarios,
+        "outages": _outages(scenarios, service) if periods > 1 else [],
         "failures": failures,
         "exposure": exposed,
         "obstacles": obstacles,
         "untested": len(untested),
         "money": items,
         "serving": _dearest_first(serving),
+        "unserved": list(
+            pd.Index(design.markets.market.unique()).difference(serving.index, sort=False)
+        ),
         "untraced": _untraced(design, usual, serving),
     }
 
@@ -110,21 +115,33 @@ def _items(design: Design) -> pd.Series:
     return items[items.abs() > 1e-9 * items.abs().max()].rename(_ITEMS)
 
 
-def _outages(design: Design, worst_first: pd.DataFrame) -> dict[str, list[charts.Chart]]:
-    """Service and stock in the worst scenarios with a disruption, or else in the worst of all."""
-    disrupted = worst_first.index[worst_first.index.isin(design.disruptions.scenario)]
-    shown = {}
-    for name in disrupted[:_MOST_OUTAGES] if len(disrupted) else worst_first.index[:1]:
-        table, stock = by_period(design, name), stock_by_product(design, name)
-        is_hit = table.disrupted.to_numpy()
-        met = (100 * table.sales / table.demand).fillna(100).clip(0, 100).to_frame("")
-        shown[name] = [charts.through_time(met, "Demand met", is_hit, "%")]
-        if len(stock.columns):
-            largest = stock.max().nlargest(_MOST_PRODUCTS).index
-            some = f", for the {len(largest)} largest products" * (len(largest) < stock.shape[1])
-            label = f"Stock at the end of the period{some}"
-            shown[name].append(charts.through_time(stock[largest], label, is_hit))
-    return shown
+def _outages(scenarios: Scenarios, service: Service) -> list[dict[str, Any]]:
+    """The outage that costs the most, and the one that leaves the most demand unmet."""
+    design = service.design
+    if not (disrupted := [name for name in scenarios.worst_first if scenarios.hits(name)]):
+        return []
+    met = design.scenarios.fill_rate[disrupted].round(4)
+    return [
+        {
+            "name": name,
+            "short": [
+                f"{design.sites.index[site]} {words}"
+                for site, words in service.shortages(name).items()
+            ],
+            "charts": list(filter(None, service.charts(name, scenarios.hits(name)))),
+        }
+        for name in dict.fromkeys([disrupted[0], met.idxmin()])
+    ]
+
+
+def _frames(network: dict[str, Any], service: Service) -> list[charts.Chart | None]:
+    """A chart of each kind that any scenario has, in whose axes the script draws the chosen one."""
+    shown = network["scenarios"]
+    names = (
+        next((each["name"] for each in shown if each["charts"][k]), None)
+        for k in range(len(shown[0]["charts"]))
+    )
+    return [None if name is None else service.charts(name, [])[k] for k, name in enumerate(names)]
 
 
 def _dearest_first(serving: pd.DataFrame) -> pd.DataFrame:

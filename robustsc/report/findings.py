@@ -7,7 +7,7 @@ import pandas as pd
 
 from robustsc.network import Design
 from robustsc.network.data.tables import structure_of
-from robustsc.report.periods import likeliest_scenario, worst_scenario
+from robustsc.report.scenarios import Scenarios
 from robustsc.report.words import amount, counted, joined, share
 
 # A smaller share of demand unmet is no news.
@@ -34,24 +34,33 @@ def worsening(sense: str) -> str:
     return "profit falls" if sense == "profit" else "cost rises"
 
 
-def bad_scenario(design: Design) -> Finding | None:
-    scenarios, sense = design.scenarios, design.sense
-    name, usual = worst_scenario(design), likeliest_scenario(design)
-    worst = scenarios.loc[name]
-    outcome = f"{sense} is {amount(worst.value)}, and {share(worst.fill_rate)} of demand is met"
-    if design.worst_case:
-        return Finding(f"The worst case is {design.worst_case}.", f"Then {outcome}.", "risk")
+def bad_scenario(
+    scenarios: Scenarios,
+    sense: str,
+    fill_rate: pd.Series | None = None,
+    worst_case: str | None = None,
+) -> Finding | None:
+    name, count = scenarios.worst[0], len(scenarios.worst)
+    gain = scenarios.gain[name]
+    outcome = f"{sense} is {amount(gain if sense == 'profit' else -gain)}"
+    if fill_rate is not None:
+        outcome += f", and {share(fill_rate[name])} of demand is met"
+    if worst_case:
+        return Finding(f"The worst case is {worst_case}.", f"Then {outcome}.", "risk")
     if len(scenarios) == 1:
         return None
-    loss = abs(worst.value - scenarios.value[usual])
-    if loss <= 1e-6 * abs(worst.value):
+    if (usual := scenarios.likeliest_first[0]) == name:
         return Finding("No scenario is worse than the likeliest.", f"In it, {outcome}.", "risk")
-    return Finding(
-        f"At worst, {worsening(sense)} by {amount(loss)} from the likeliest outcome.",
-        f"That is the scenario “{name}”, whose chance is {share(worst.probability)}. In it, "
-        f"{outcome}.",
-        "risk",
-    )
+    chance = share(scenarios.probability[scenarios.worst].sum())
+    detail = f"That is the scenario {scenarios.titled(name)}, whose chance is {chance}. In it"
+    if count > 1:
+        detail = (
+            f"{count:,} scenarios are that bad, with a chance of {chance} together. In the "
+            f"likeliest of them, {scenarios.titled(name)}"
+        )
+    loss = amount(scenarios.gain[usual] - gain)
+    lead = f"At worst, {worsening(sense)} by {loss} from the likeliest outcome."
+    return Finding(lead, f"{detail}, {outcome}.", "risk")
 
 
 def weak_link(
@@ -81,8 +90,8 @@ def weak_link(
     return Finding(lead, f"If it alone fails{span}, {effect}.", "failures")
 
 
-def unmet_demand(design: Design) -> Finding | None:
-    usual = likeliest_scenario(design)
+def unmet_demand(design: Design, scenarios: Scenarios) -> Finding | None:
+    usual = scenarios.likeliest_first[0]
     if (rate := design.scenarios.fill_rate[usual]) > 1 - _NOTABLE:
         return None
     markets = design.markets[design.markets.scenario == usual]
@@ -91,7 +100,7 @@ def unmet_demand(design: Design) -> Finding | None:
         markets = markets[structure.of_markets(1.0 * design.sites.open.to_numpy()) > 0]
     short = (markets.demand - markets.expected_sales).groupby(markets.market).sum()
     return Finding(
-        f"Even in “{usual}”, {share(1 - rate)} of demand goes unmet.",
+        f"Even in {scenarios.titled(usual)}, {share(1 - rate)} of demand goes unmet.",
         f"{short.idxmax()} lacks the most: {amount(short.max())} units.",
         "markets",
     )

@@ -11,9 +11,12 @@ from robustsc.games.design import GameDesign
 from robustsc.network import Design
 from robustsc.network.data.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
+from robustsc.report.changes import Flows
 from robustsc.report.outlines import STEPS, Projection, outlines
 from robustsc.report.pictures import network_sites, picture
 from robustsc.report.placement import in_layers, is_map
+from robustsc.report.scenarios import Scenarios
+from robustsc.report.service import Service
 from robustsc.report.words import amount, share
 
 _MOST_SCENARIOS = 60
@@ -34,46 +37,64 @@ _SHAPES = {
 }
 
 
-def flow_map(design: Design) -> dict[str, Any]:
-    """Sites go by their position in the list."""
-    structure, scenarios = structure_of(design.model), design.scenarios
+def flow_map(design: Design, scenarios: Scenarios, service: Service) -> dict[str, Any]:
+    """Sites go by their position in the list. A scenario has only the legs that differ."""
+    structure, names = structure_of(design.model), design.sites.index
     sites = network_sites(structure).assign(open=design.sites.open)
     sites["fortified"] = design.sites.get("fortified", False)
-    shown = _scenarios_shown(scenarios, design.sense, len(design.flows))
-    used = legs_in_use(design.flows[design.flows.scenario.isin(shown)], sites.index)
+    shown = _shown(scenarios, len(design.flows))
+    used = _legs_by_period(design, shown)
+    flows = Flows.of(used, shown, names, structure.periods.name)
     is_tangled = len(structure.routes) > _MOST_LEGS_TO_UNTANGLE
     layout, place, land = _places(design, sites, used if is_tangled else picture(design.model)[1])
+
+    def scenario(name: str) -> dict[str, Any]:
+        row, drawn = design.scenarios.loc[name], service.charts(name, scenarios.hits(name))
+        facts = f"{design.sense.capitalize()} {amount(row.value)}, with {share(row.fill_rate)}"
+        return _scenario(scenarios, name, flows, names, f"{facts} of demand met.") | {
+            "short": list(service.shortages(name).items()),
+            "charts": [each and (list(each.lines.items()), each.bands) for each in drawn],
+        }
+
     return {
         "layout": layout,
         "outlines": land,
         "sites": _sites(sites, place),
-        "scenarios": [
-            _scenario(design, name, used[used.scenario == name], sites.fortified) for name in shown
-        ],
+        "baseline": scenarios.baseline,
+        "legs": flows.totals(scenarios.baseline),
+        "scenarios": list(map(scenario, shown)),
     }
 
 
-def game_map(result: GameDesign, scenarios: pd.DataFrame) -> dict[str, Any]:
-    """As `flow_map`. `scenarios` has the `probability` and `value` of each, if there are any."""
+def game_map(result: GameDesign, scenarios: Scenarios | None) -> dict[str, Any]:
+    """As `flow_map`, for a game with or without scenarios."""
     sites, possible = picture(result.model)
     roles = sites.role.str.replace(r"echelon \d+", "partner", regex=True)
     sites = sites.assign(role=roles, open=result.sites.open, fortified=False)
-
-    def scenario(name: str | None, facts: str) -> dict[str, Any]:
-        own, legs = picture(result, name)
-        hit = np.flatnonzero(own.loss > 0).tolist()
-        return {"name": name, "facts": facts, "legs": _legs(legs, sites.index), "hit": hit}
-
-    if len(scenarios):
-        shown = scenarios.loc[_scenarios_shown(scenarios, result.sense, len(result.flows))]
-        drawn = [
-            scenario(row.Index, f"Chance {share(row.probability)}. Profit {amount(row.value)}.")
-            for row in shown.itertuples()
-        ]
-    else:
-        drawn = [scenario(None, "")]
-    place = _in_layers(sites, possible)
-    return {"layout": "layers", "outlines": {}, "sites": _sites(sites, place), "scenarios": drawn}
+    ends = ["origin", "destination"]
+    legs = result.flows.merge(
+        possible[[*ends, "kind"]].drop_duplicates(ends), on=ends, suffixes=("_of_goods", "")
+    )
+    if scenarios is None:
+        legs = legs.assign(scenario="", period=1)
+        scenarios = Scenarios(pd.Series({"": 1.0}), pd.Series({"": 0.0}), {})
+    shown = _shown(scenarios, len(legs))
+    periods = np.arange(1, legs.period.to_numpy(int).max(initial=1) + 1)
+    legs = legs[legs.scenario.isin(shown) & (legs.quantity > 0)]
+    flows = Flows.of(legs.assign(period=legs.period - 1), shown, sites.index, periods)
+    return {
+        "layout": "layers",
+        "outlines": {},
+        "sites": _sites(sites, _in_layers(sites, possible)),
+        "baseline": scenarios.baseline,
+        "legs": flows.totals(scenarios.baseline),
+        "scenarios": [
+            _scenario(
+                scenarios, name, flows, sites.index, f"Profit {amount(scenarios.gain[name])}."
+            )
+            for name in shown
+        ],
+    }
 
 
 def _sites(sites: pd.DataFrame, place: Array) -> list[tuple[Any, ...]]:
@@ -82,20 +103,22 @@ def _sites(sites: pd.DataFrame, place: Array) -> list[tuple[Any, ...]]:
     return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
-def _legs(legs: pd.DataFrame, names: pd.Index) -> list[tuple[Any, ...]]:
-    ends = (positions(legs[end], names).tolist() for end in ("origin", "destination"))
-    quantities = [float(f"{quantity:.5g}") for quantity in legs.quantity]
-    return list(zip(*ends, quantities, legs.kind, strict=True))
-
-
-def _scenarios_shown(scenarios: pd.DataFrame, sense: str, flows: int) -> list[str]:
-    """The likeliest, then the worst."""
+def _shown(scenarios: Scenarios, flows: int) -> list[str]:
     legs_in_each = max(flows / len(scenarios), 1)
-    half = int(np.clip(_MOST_LEGS / legs_in_each, 4, _MOST_SCENARIOS)) // 2
-    likeliest = scenarios.probability.sort_values(ascending=False, kind="stable")
-    worst = scenarios.value.sort_values(ascending=sense == "profit", kind="stable")
-    names = [*likeliest.index[:half], *worst.index]
-    return list(dict.fromkeys(names))[: 2 * half]
+    return scenarios.to_draw(int(np.clip(_MOST_LEGS / legs_in_each, 4, _MOST_SCENARIOS)))
+
+
+def _legs_by_period(design: Design, shown: list[str]) -> pd.DataFrame:
+    flows, periods = (
+        design.flows[design.flows.scenario.isin(shown)],
+        structure_of(design.model).periods,
+    )
+    period = positions(flows.period, periods.name) if periods.are_named else 0
+    # `legs_in_use` keeps scenarios apart, so each period of each is passed as one of its own.
+    case = positions(flows.scenario, pd.Index(shown)) * len(periods) + period
+    legs = legs_in_use(flows.assign(scenario=case), design.sites.index)
+    row, period = np.divmod(legs.scenario.to_numpy(int), len(periods))
+    return legs.assign(scenario=np.array(shown, dtype=object)[row], period=period)
 
 
 def _places(
@@ -117,23 +140,21 @@ def _in_layers(sites: pd.DataFrame, legs: pd.DataFrame) -> Array:
 
 
 def _scenario(
-    design: Design, name: str, legs: pd.DataFrame, is_fortified: pd.Series
+    scenarios: Scenarios, name: str, flows: Flows, sites: pd.Index, facts: str
 ) -> dict[str, Any]:
-    names, row = design.sites.index, design.scenarios.loc[name]
-    hits = design.disruptions[design.disruptions.scenario == name]
-    cuts = hits[hits.site == ""].drop_duplicates(["origin", "destination"])
-    legs = pd.concat([legs, cuts[["origin", "destination"]].assign(quantity=0.0, kind="cut")])
-    markets = design.markets[design.markets.scenario == name]
-    totals = markets.groupby("market")[["demand", "expected_sales"]].sum()
-    met = (totals.expected_sales / totals.demand).dropna()
-    # Uncertain demand is never met in full, so only a clear shortage is marked.
-    short = met[met < 0.9]
-    chance = "" if design.worst_case else f"Chance {share(row.probability)}. "
+    """A failure is its site, or its link's two ends; the share that it loses; and its words."""
+    chance = f"Chance {share(scenarios.probability[name])}. " * scenarios.has_chances
+    demand = scenarios.demand_change(name)
     return {
         "name": name,
-        "facts": f"{chance}{design.sense.capitalize()} {amount(row.value)}, with "
-        f"{share(row.fill_rate)} of demand met.",
-        "legs": _legs(legs, names),
-        "hit": np.flatnonzero(names.isin(hits.site) & ~is_fortified).tolist(),
-        "short": dict(zip(positions(short.index, names).tolist(), map(share, short), strict=True)),
+        "facts": f"{chance}{facts}" + f" In all, {demand}." * bool(demand),
+        "failures": [
+            (
+                [sites.get_loc(end) for end in (hit.site, hit.origin, hit.destination) if end],
+                0 if hit.is_fortified else round(hit.loss, 4),
+                str(hit),
+            )
+            for hit in scenarios.hits(name)
+        ],
+        "changes": flows.changes(name, scenarios.baseline),
     }

@@ -11,6 +11,7 @@ from robustsc.report import charts, decision, findings
 from robustsc.report.decision import Step
 from robustsc.report.findings import Finding
 from robustsc.report.flow_map import game_map
+from robustsc.report.scenarios import Scenarios
 from robustsc.report.words import aim, amount, amounts, premises, share
 
 TITLES: dict[type, str] = {
@@ -37,7 +38,10 @@ class Listing:
 
 @dataclass(frozen=True)
 class Story:
-    """`figures` are numbers by their captions. `follower` is who replies, as in "the rival"."""
+    """`figures` are numbers by their captions. `follower` is who replies, as in "the rival".
+
+    `profits` are each side's, by scenario.
+    """
 
     headline: str
     figures: dict[str, str]
@@ -47,27 +51,30 @@ class Story:
     listings: list[Listing]
     premises: list[str]
     steps: list[Step] = field(default_factory=list)
+    profits: dict[str, pd.Series] = field(default_factory=dict)
 
 
 def game_parts(result: GameDesign) -> dict[str, Any]:
+    parts: dict[str, Any] = {}
     if isinstance(result, OpportunisticDesign):
-        story, scenarios = _opportunistic(result), pd.DataFrame()
+        story, scenarios = _opportunistic(result), None
     else:
         assert isinstance(result, ResellersDesign | ClosedLoopDesign)
-        story = _resellers(result) if isinstance(result, ResellersDesign) else _closed_loop(result)
-        scenarios = result.scenarios.assign(value=result.scenario_values)
+        scenarios = Scenarios.of_game(result)
+        if isinstance(result, ResellersDesign):
+            story = _resellers(result, scenarios)
+        else:
+            story = _closed_loop(result, scenarios)
+        outcomes = charts.Outcomes.of(scenarios.gain, scenarios.probability, result.sense)
+        parts["distribution"] = charts.distribution({"": outcomes}, result.sense)
     if split := _SPLITS.get(result.settings.get("split", "")):
         story = replace(story, premises=[split, *story.premises])
-    parts = {
+    return parts | {
         "story": story,
         "findings": findings.leading(story.findings),
         "network": game_map(result, scenarios),
         "scenarios": scenarios,
     }
-    if len(scenarios) > 1:
-        outcomes = charts.Outcomes.of(scenarios.value, scenarios.probability, result.sense)
-        parts["distribution"] = charts.distribution({"": outcomes}, result.sense)
-    return parts
 
 
 def _opportunistic(chain: OpportunisticDesign) -> Story:
@@ -162,7 +169,7 @@ def _price_of_freedom(chain: OpportunisticDesign) -> Finding | None:
     )
 
 
-def _resellers(design: ResellersDesign) -> Story:
+def _resellers(design: ResellersDesign, told: Scenarios) -> Story:
     scenarios, role, flows = design.scenarios, design.sites.role, design.flows
     is_theirs = design.settings["split"] == "resellers"
     bought = flows[flows.destination.map(role) == "reseller"]
@@ -194,11 +201,10 @@ def _resellers(design: ResellersDesign) -> Story:
         [
             _bought_outside(lost, units),
             _ties(design),
-            _bad_scenario(design.scenario_values, scenarios.probability),
+            findings.bad_scenario(told, "profit"),
             _runner_up(design, valued["resellers" if is_theirs else "producer"]),
         ],
         [
-            _by_scenario(design, Producer=scenarios.producer, Resellers=scenarios.resellers),
             Listing(
                 "markets",
                 "Where the resellers buy",
@@ -217,6 +223,7 @@ def _resellers(design: ResellersDesign) -> Story:
         ],
         [f"The resellers keep {commission} of the price of the producer's goods."],
         steps,
+        {"Producer": scenarios.producer, "Resellers": scenarios.resellers},
     )
 
 
@@ -254,7 +261,7 @@ def _runner_up(design: ResellersDesign, values: pd.Series) -> Finding | None:
     )
 
 
-def _closed_loop(design: ClosedLoopDesign) -> Story:
+def _closed_loop(design: ClosedLoopDesign, told: Scenarios) -> Story:
     scenarios, markets, settings = design.scenarios, design.markets, design.settings
     chance = markets.scenario.map(scenarios.probability)
     sold = markets[["sales", "rival_sales"]].mul(chance, axis=0)
@@ -292,16 +299,16 @@ def _closed_loop(design: ClosedLoopDesign) -> Story:
         [
             _overstated(design),
             _prices(total, scenarios.probability @ scenarios.rival),
-            _bad_scenario(scenarios.value, scenarios.probability),
+            findings.bad_scenario(told, "profit"),
             _recovered(design),
         ],
         [
-            _by_scenario(design, Profit=scenarios.value, Rival=scenarios.rival),
             Listing("markets", "Prices and sales in each market", about, trade("market")),
             Listing("periods", "Prices and sales in each period", "", trade("period")),
         ],
         premises(settings) + assumed,
         steps,
+        {"Profit": scenarios.value, "Rival": scenarios.rival},
     )
 
 
@@ -337,25 +344,6 @@ def _recovered(design: ClosedLoopDesign) -> Finding | None:
         f"On average, {amount(units.get('return', 0))} products come back.",
         "map",
     )
-
-
-def _bad_scenario(value: pd.Series, probability: pd.Series) -> Finding | None:
-    worst = value.idxmin()
-    if (loss := value[probability.idxmax()] - value[worst]) <= 1e-6 * abs(value[worst]):
-        return None
-    return Finding(
-        f"At worst, profit falls by {amount(loss)} from the likeliest outcome.",
-        f"That is the scenario “{worst}”, whose chance is {share(probability[worst])}.",
-        "risk",
-    )
-
-
-def _by_scenario(design: ResellersDesign | ClosedLoopDesign, **profits: pd.Series) -> Listing:
-    columns = {"Chance": design.scenarios.probability.map(share)}
-    columns |= {name: each.map(amount) for name, each in profits.items()}
-    order = design.scenario_values.sort_values(kind="stable").index
-    table = _table("Scenario, worst first", pd.DataFrame(columns).loc[order])
-    return Listing("risk", "What could happen", "", table)
 
 
 def _committed(design: GameDesign) -> float:

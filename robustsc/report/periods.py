@@ -61,12 +61,3 @@ def by_period(design: Design, scenario: str) -> pd.DataFrame:
         "disrupted": in_force(design, hits[hits.scenario == scenario]).any(axis=0),
     }
     return pd.DataFrame(columns, names)
-
-
-def stock_by_product(design: Design, scenario: str) -> pd.DataFrame:
-    """Periods by the products that are ever held: the units at all sites, at the period's end."""
-    names, table = pd.Index(periods_of(design), name="period"), design.inventory
-    if not len(table):
-        return pd.DataFrame(index=names)
-    held = table[table.scenario == scenario].groupby(["period", "product"]).quantity.sum()
-    return held.unstack(fill_value=0.0).reindex(names, fill_value=0.0)

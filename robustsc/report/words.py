@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustsc._checks import Array
 from robustsc.results import listed
 
+_MOST_STRETCHES = 3
 # The name of a class, and its arguments. One that is given by position is named by its place.
 _Term = tuple[str, dict[str, str]]
 
@@ -56,6 +58,23 @@ def joined(names: Iterable[str], most: int = 4) -> str:
     if 1 < len(names) <= most:
         return f"{', '.join(names[:-1])} and {names[-1]}"
     return listed(names, most)
+
+
+def during(periods: Array, is_chosen: Array) -> str:
+    """As in " in periods 3 to 5 and 9", to end a clause. It is empty without several periods."""
+    if len(periods) == 1 or not is_chosen.any():
+        return ""
+    if is_chosen.all():
+        return " in every period"
+    edges = np.flatnonzero(np.diff(1 * is_chosen, prepend=0, append=0)).reshape(-1, 2)
+    if len(edges) > _MOST_STRETCHES:
+        first, last = periods[is_chosen][[0, -1]]
+        return f" in {is_chosen.sum():,} of the periods from {first} to {last}"
+    named: list[str] = []
+    for start, end in edges:
+        own = periods[start:end]
+        named += [f"{own[0]} to {own[-1]}"] if len(own) > 2 else map(str, own)
+    return f" in period{'s' * int(is_chosen.sum() > 1)} {joined(named, len(named))}"
 
 
 def sentence(text: str) -> str:

@@ -1,11 +1,5 @@
-"use strict";
-// Names reach the page through textContent and value only, so they stay text.
-const byId = id => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
+// The drawing of the scenario that is chosen, and the controls that move it.
 const svg = byId("network");
-const sites = data.sites.map(([name, roles, shape, open, fortified, x, y], index) => (
-  { name, roles, shape, open, fortified, x, y, index }
-));
 const inLayers = data.layout === "layers";
 const markets = sites.filter(site => site.shape === "market").length;
 // With many markets, each takes the colour of its main supplier, and the last legs fade.
@@ -20,14 +14,7 @@ const bounds = ["x", "y"].map(axis => sites.reduce(
 const columns = new Map();
 for (const site of sites) columns.set(site.x, (columns.get(site.x) ?? 0) + 1);
 const view = { zoom: 1, x: 0, y: 0 };
-let frame, scenario, picked;
-
-function add(parent, tag, attributes = {}, text = "") {
-  const element = parent.appendChild(document.createElementNS(svg.namespaceURI, tag));
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  if (text) (tag === "text" ? element : add(element, "title")).textContent = text;
-  return element;
-}
+let frame, picked, notFound;
 
 const ground = add(svg, "g");
 for (const [kind, d] of Object.entries(data.outlines)) add(ground, "path", { d, class: kind });
@@ -59,7 +46,6 @@ const place = ({ x, y }) => [
 // The pixels from a site to its neighbours.
 const spacing = site => view.zoom * (inLayers ? frame.height / columns.get(site.x) : Math.sqrt(frame.width * frame.height / sites.length) / 2.5);
 const inView = ([x, y]) => x > -10 && x < frame.width + 10 && y > -10 && y < frame.height + 10;
-const number = value => value.toLocaleString("en", { maximumSignificantDigits: 5 });
 
 function outline(shape, x, y, r) {
   const polygon = points => `M${points.map(([a, b]) => `${x + r * a},${y + r * b}`).join("L")}z`;
@@ -78,7 +64,7 @@ function outline(shape, x, y, r) {
 
 // Neighbours get different colours, which they keep from one scenario to the next.
 function colourSuppliers() {
-  const suppliers = new Set(data.scenarios.flatMap(each => each.legs.filter(leg => sites[leg[1]].shape === "market").map(leg => sites[leg[0]])));
+  const suppliers = new Set(legs.filter(leg => leg.to.shape === "market").map(leg => leg.from));
   const done = [];
   for (const site of suppliers) {
     const room = COLOURS.map(colour => Math.min(...done.filter(other => other.colour === colour).map(other => Math.hypot(other.x - site.x, other.y - site.y))));
@@ -87,93 +73,100 @@ function colourSuppliers() {
   }
 }
 
-function choose() {
-  scenario = data.scenarios[byId("scenario").selectedIndex];
-  byId("facts").textContent = scenario.facts;
-  for (const site of sites) Object.assign(site, { received: 0, sent: 0, supplier: undefined, largest: 0, hit: false, met: scenario.short?.[site.index] });
-  for (const index of scenario.hit) sites[index].hit = true;
-  for (const [from, to, quantity] of scenario.legs) {
-    sites[from].sent += quantity;
-    sites[to].received += quantity;
-    if (quantity > sites[to].largest) Object.assign(sites[to], { largest: quantity, supplier: sites[from] });
-  }
+function show() {
+  choose();
   writeLegend();
 }
 
 function describe(site) {
-  const state = [site.roles.replaceAll("+", " and "), !site.open && "closed", site.hit && "disrupted", site.fortified && "fortified"];
+  const state = [site.roles.replaceAll("+", " and "), !site.open && "closed", site.fortified && "fortified"];
   return [
     `${site.name}: ${state.filter(Boolean).join(", ")}`,
+    ...site.failures,
     site.received && `Receives ${number(site.received)}, ${site.largest < site.received ? "most of all" : "all"} from ${site.supplier.name}`,
     site.sent && `Sends ${number(site.sent)}`,
-    site.met && `Only ${site.met} of its demand is met`,
+    site.short && `It ${site.short}`,
   ].filter(Boolean).join("\n");
 }
 
 function writeLegend() {
   const mark = (shape, kind) => ({ d: outline(shape, 12, 6, 5), class: `site ${kind}` });
   const line = kind => ({ d: "M0,6h24", class: `leg ${kind}`, "stroke-width": 3 });
-  const has = kind => scenario.legs.some(leg => leg[3] === kind);
+  const has = kind => legs.some(leg => leg.kind === kind && leg.quantity);
+  const plain = isChanged() ? "same" : "";
   const roles = new Map([...sites].sort((a, b) => isMain(b) - isMain(a)).map(site => [site.shape, site.roles.split("+")[0]]));
   const keys = [
     ...[...roles].map(([shape, role]) => [true, mark(shape, ""), shape === "market" && crowded ? `${role}, in its main supplier's colour` : role]),
     [sites.some(site => !site.open), mark("market", "closed"), "closed"],
     [sites.some(site => site.fortified), mark("source", "fortified"), "fortified"],
-    [sites.some(site => site.hit), mark("cross", "hit"), "disrupted"],
-    [sites.some(site => site.met && site.open), mark("market", "short"), "under 90% of demand met"],
-    [has("flow"), line(crowded ? "trunk" : ""), "flow"],
-    [has("stock"), line("stock"), "from emergency stock"],
-    [has("lent"), line("lent"), "lent"],
-    [has("return"), line("return"), "returns"],
-    [has("outside"), line("outside"), "bought outside"],
-    [has("cut"), line("cut"), "disrupted link"],
+    [sites.some(site => site.loss === 1), mark("cross", "hit"), "down"],
+    [sites.some(site => site.loss && site.loss < 1), mark("source", "damaged"), "partly down"],
+    [cuts.length, mark("cross", "cut"), "disrupted link"],
+    [sites.some(site => site.short), { d: outline("market", 12, 6, 6), class: "short" }, "goes short"],
+    [has("flow"), line(plain || (crowded ? "trunk" : "")), plain ? "flow as before" : "flow"],
+    [has("stock"), line(`stock ${plain}`), "from emergency stock"],
+    [has("lent"), line(`lent ${plain}`), "lent"],
+    [has("return"), line(`return ${plain}`), "returns"],
+    [has("outside"), line(`outside ${plain}`), "bought outside"],
+    ...Object.entries(CHANGES).map(([change, words]) => [legs.some(leg => leg.change === change), line(change), words.toLowerCase()]),
   ];
   byId("legend").replaceChildren();
-  for (const [, attributes, words] of keys.filter(key => key[0])) {
-    const key = byId("legend").appendChild(document.createElement("span"));
-    key.className = "key";
-    add(add(key, "svg"), "path", attributes);
-    key.append(words);
-  }
+  for (const [, attributes, words] of keys.filter(key => key[0])) addKey(byId("legend"), "path", attributes, words);
 }
 
+// A leg bends where a straight one would run over other sites or hide another leg.
+function curve(points, from, to, kind) {
+  const [[x1, y1], [x2, y2]] = [points[from.index], points[to.index]];
+  const skips = inLayers && !crowded && Math.abs(to.x - from.x) * (columns.size - 1) > 1.5 * (bounds[0][1] - bounds[0][0]);
+  const bend = inLayers && x1 === x2 ? 0.25 : 0.1 * skips + 0.06 * (kind === "stock");
+  return [[x1, y1], [(x1 + x2) / 2 + bend * (y2 - y1), (y1 + y2) / 2 - bend * (x2 - x1)], [x2, y2]];
+}
+
+// All scenarios share one scale of widths. A flow that is lost keeps the width that it had.
 function drawLegs(points) {
-  const largest = scenario.legs.reduce((most, leg) => Math.max(most, leg[2]), 1e-9);
-  const widest = scenario.legs.length > 150 || frame.width < 500 ? 4 : 7;
-  const isLast = leg => crowded && sites[leg[1]].shape === "market";
-  for (const leg of [...scenario.legs].sort((a, b) => isLast(b) - isLast(a))) {
-    const [from, to, quantity, kind] = leg;
-    const [[x1, y1], [x2, y2]] = [points[from], points[to]];
+  const widest = legs.length > 150 || frame.width < 500 ? 4 : 7;
+  const isLast = leg => crowded && leg.to.shape === "market";
+  const plain = isChanged() ? "same" : "";
+  const drawn = legs.filter(leg => leg.quantity || leg.change);
+  for (const leg of drawn.sort((a, b) => isLast(b) - isLast(a) || Boolean(a.change) - Boolean(b.change))) {
+    const [[x1, y1], middle, [x2, y2]] = curve(points, leg.from, leg.to, leg.kind);
     if (Math.max(x1, x2) < 0 || Math.min(x1, x2) > frame.width || Math.max(y1, y2) < 0 || Math.min(y1, y2) > frame.height) continue;
-    // A leg bends where a straight one would run over other sites or hide another leg.
-    const skips = inLayers && !crowded && Math.abs(sites[to].x - sites[from].x) * (columns.size - 1) > 1.5 * (bounds[0][1] - bounds[0][0]);
-    const bend = inLayers && x1 === x2 ? 0.25 : 0.1 * skips + 0.06 * (kind === "stock");
-    const isPicked = picked && [from, to].includes(picked.index);
+    const isPicked = [leg.from, leg.to].includes(picked);
     add(drawing, "path", {
-      d: `M${x1},${y1}Q${(x1 + x2) / 2 + bend * (y2 - y1)},${(y1 + y2) / 2 - bend * (x2 - x1)} ${x2},${y2}`,
-      class: `leg ${kind} ${isLast(leg) ? "faint" : crowded ? "trunk" : ""} ${isPicked ? "picked" : ""}`,
-      style: isLast(leg) ? `--own: ${sites[from].colour}` : "",
-      "stroke-width": kind === "cut" ? 2 : (isLast(leg) ? 0.6 : 1) + widest * quantity / largest,
-    }, `${sites[from].name} → ${sites[to].name}: ${kind === "cut" ? "disrupted" : number(quantity)}`);
+      d: `M${x1},${y1}Q${middle} ${x2},${y2}`,
+      class: `leg ${leg.kind} ${isLast(leg) ? "faint" : crowded ? "trunk" : ""} ${leg.change || plain} ${isPicked ? "picked" : ""}`,
+      style: isLast(leg) ? `--own: ${leg.from.colour}` : "",
+      "stroke-width": (isLast(leg) ? 0.6 : 1) + widest * (leg.quantity || leg.before) / largestFlow,
+    }, describeLeg(leg));
+  }
+  for (const { from, to, words } of cuts) {
+    const [start, middle, end] = curve(points, from, to);
+    const [x, y] = [0, 1].map(k => (start[k] + 2 * middle[k] + end[k]) / 4);
+    add(drawing, "path", { d: `M${start}Q${middle} ${end}`, class: "severed" }, words);
+    add(drawing, "path", { d: outline("cross", x, y, 4.5), class: "site cut" }, words);
   }
 }
 
 const isMain = site => site.shape !== "market";
 // What is most worth seeing is drawn last, and named first.
-const rank = site => 8 * (site === picked) + 4 * site.hit + 2 * (site.open && isMain(site)) + site.open;
+const rank = site => 8 * (site === picked) + 4 * (site.loss > 0) + 2 * (site.open && isMain(site)) + site.open;
 const radius = site => Math.max(Math.min(
   isMain(site) && site.open ? 6 : 5,
   isMain(site) && fewMain ? 6 : spacing(site) * (inLayers ? 0.45 : 0.22 + 0.2 * isMain(site))
-), site.hit ? 4 : 1.2);
+), site.loss ? 4 : 1.2);
+// A market that goes short has a ring about it, or in a crowd, in its place.
+const reach = site => radius(site) + (site.short && (isMain(site) || !crowded) ? 6 : 0);
 
 function drawSites(shown, points) {
   for (const site of shown) {
-    const state = site.hit ? "hit" : !site.open ? "closed" : site.met && !isMain(site) ? "short" : site.fortified ? "fortified" : isMain(site) && crowded ? "main" : "";
+    const state = site.loss === 1 ? "hit" : site.loss ? "damaged" : !site.open ? "closed" : site.fortified ? "fortified" : isMain(site) && crowded ? "main" : "";
     const colour = crowded && (isMain(site) ? site.colour : site.supplier?.colour);
-    const d = outline(site.hit ? "cross" : site.shape, ...points[site.index], radius(site));
+    const d = outline(site.loss === 1 ? "cross" : site.shape, ...points[site.index], radius(site));
+    if (site.short) add(drawing, "path", { d: outline("market", ...points[site.index], reach(site)), class: "short" }, describe(site));
+    if (site.short && reach(site) === radius(site) && !site.loss) continue;
     add(drawing, "path", { d, class: `site ${state}`, style: colour ? `--own: ${colour}` : "" }, describe(site));
   }
-  if (picked) add(drawing, "path", { d: outline("market", ...points[picked.index], 11), class: "ring" });
+  if (picked) add(drawing, "path", { d: outline("market", ...points[picked.index], 14), class: "ring" });
 }
 
 const ruler = document.createElement("canvas").getContext("2d");
@@ -191,13 +184,15 @@ function drawNames(shown, points) {
   const isBusy = site => inLayers ? spacing(site) < 12 : shown.length > frame.width * frame.height / 4000;
   const isWanted = site => !isBusy(site) || rank(site) >= (inLayers ? 4 : 2) || (isMain(site) && fewMain);
   const box = (x, y, width, height) => [x - width / 2, y - height / 2, x + width / 2, y + height / 2];
-  const taken = shown.filter(isWanted).map(site => box(...points[site.index], 2 * radius(site), 2 * radius(site)));
+  const taken = shown.filter(isWanted).map(site => box(...points[site.index], 2 * reach(site), 2 * reach(site)));
   const isFree = ([left, top, right, bottom]) => left > 0 && top > 0 && right < frame.width && bottom < frame.height
     && !taken.some(other => left < other[2] && right > other[0] && top < other[3] && bottom > other[1]);
   for (const site of shown.filter(isWanted).reverse()) {
     const side = inLayers && ["left", "right"][bounds[0].indexOf(site.x)];
-    const name = shortened(site.name, side ? frame.margin - 16 : Math.min(180, frame.width / 3));
-    const [[x, y], width, gap] = [points[site.index], ruler.measureText(name).width + 2, site === picked ? 13 : radius(site) + 3];
+    const loss = site.loss && site.loss < 1 ? ` −${number(100 * site.loss)}%` : "";
+    const room = side ? frame.margin - 22 : Math.min(180, frame.width / 3);
+    const name = shortened(site.name, room - (side ? ruler.measureText(loss).width : 0)) + loss;
+    const [[x, y], width, gap] = [points[site.index], ruler.measureText(name).width + 2, site === picked ? 16 : reach(site) + 3];
     const around = { above: [x, y - gap - 6], below: [x, y + gap + 6], right: [x + gap + width / 2, y], left: [x - gap - width / 2, y] };
     const spots = side ? [around[side]] : inLayers && spacing(site) < 26 ? [around.right] : Object.values(around);
     const spot = spots.find(([a, b]) => isFree(box(a, b, width, 12)));
@@ -217,8 +212,8 @@ function draw() {
   drawLegs(points);
   drawSites(shown, points);
   drawNames(shown.sort((a, b) => rank(a) - rank(b) || a.sent + a.received - b.sent - b.received), points);
-  byId("picked").hidden = !picked;
-  byId("picked").textContent = picked ? describe(picked) : "";
+  byId("picked").textContent = picked ? describe(picked) : notFound ? `No site's name has “${notFound}” in it.` : "";
+  byId("picked").hidden = !byId("picked").textContent;
 }
 
 function move(x, y) {
@@ -232,8 +227,15 @@ function zoom(factor, [x, y] = [frame.width / 2, frame.height / 2]) {
   move(x - change * (x - view.x), y - change * (y - view.y));
 }
 
-function find(name) {
-  picked = sites.find(site => site.name === name) ?? sites.find(site => site.name.toLowerCase() === name.toLowerCase());
+const folded = text => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
+
+// Any part of a name will do, in any case and without its accents. The closest match is taken.
+function find(text) {
+  const wanted = folded(text.trim());
+  const matches = wanted ? sites.filter(site => folded(site.name).includes(wanted)) : [];
+  const tests = [name => name === text, name => folded(name) === wanted, name => folded(name).startsWith(wanted)];
+  picked = tests.map(test => matches.find(site => test(site.name))).find(Boolean) ?? matches[0];
+  notFound = !picked && text.trim();
   if (!picked) return;
   zoom(Math.max(Math.sqrt(sites.length / 30), view.zoom) / view.zoom);
   const [x, y] = place(picked);
@@ -243,6 +245,7 @@ function find(name) {
 function pick([x, y]) {
   const distances = sites.map(place).map(([a, b], k) => Math.hypot(a - x, b - y) - radius(sites[k]));
   const least = distances.reduce((a, b) => Math.min(a, b));
+  notFound = false;
   picked = least < 14 ? sites[distances.indexOf(least)] : undefined;
 }
 
@@ -271,7 +274,18 @@ function on(target, type, handler) {
   target.addEventListener(type, event => handler(event) === false || draw(), { passive: false });
 }
 
-on(byId("scenario"), "change", choose);
+on(byId("scenario"), "change", show);
+// On going back to a page, a browser restores the list's choice after the script has run, and tells nobody.
+on(window, "pageshow", () => {
+  show();
+  find(byId("find").value);
+});
+on(document, "click", event => {
+  const index = event.target.dataset?.scenario;
+  if (index === undefined) return false;
+  byId("scenario").selectedIndex = Number(index);
+  show();
+});
 on(byId("find"), "input", event => find(event.target.value));
 on(byId("closer"), "click", () => zoom(2));
 on(byId("farther"), "click", () => zoom(0.5));
@@ -300,6 +314,6 @@ on(window, "afterprint", () => fit(svg.clientWidth));
 
 for (const site of sites) byId("names").appendChild(document.createElement("option")).value = site.name;
 if (crowded) colourSuppliers();
-choose();
+show();
 fit(svg.clientWidth);
 draw();

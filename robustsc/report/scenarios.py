@@ -1,0 +1,172 @@
+"""A result's scenarios as a page tells them: what happens in each, and which are put in view."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Self
+
+import pandas as pd
+
+from robustsc.games import ClosedLoopDesign, ResellersDesign
+from robustsc.network import Design
+from robustsc.report import failures
+from robustsc.report.failures import Failure
+from robustsc.report.words import joined, share
+
+# A table with no more rows than this shows them all.
+_FEW = 12
+_LIKELIEST_IN_VIEW = 8
+_WORST_IN_VIEW = 3
+_MOST_FOLDED = 200
+_MOST_FAILURES_NAMED = 3
+# A smaller change in total demand is not mentioned.
+_NOTABLE = 0.005
+
+
+@dataclass(frozen=True)
+class Row:
+    """`count` scenarios of one kind. The figures in the row are those of the worst, `scenario`."""
+
+    scenario: str
+    label: str
+    about: str
+    chance: float
+    count: int
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Of `gain`, more is better. The cases of a search for the worst have no real `probability`."""
+
+    probability: pd.Series
+    gain: pd.Series
+    failures: Mapping[str, list[Failure]]
+    demand: pd.Series | None = None
+    has_chances: bool = True
+
+    @classmethod
+    def of_design(cls, design: Design) -> Self:
+        table = design.scenarios
+        return cls(
+            table.probability,
+            table.value if design.sense == "profit" else -table.value,
+            failures.of_design(design),
+            design.markets.groupby("scenario").demand.sum(),
+            not design.worst_case,
+        )
+
+    @classmethod
+    def of_game(cls, result: ResellersDesign | ClosedLoopDesign) -> Self:
+        last = int(result.model.demand.period.astype(float).fillna(1).max())
+        hits = failures.of_game(result.model.disruptions, range(1, last + 1))
+        return cls(result.scenarios.probability, result.scenario_values, hits)
+
+    def __len__(self) -> int:
+        return len(self.gain)
+
+    @cached_property
+    def likeliest_first(self) -> list[str]:
+        """Without chances, the best comes first."""
+        order = self.probability if self.has_chances else self.gain
+        return list(order.sort_values(ascending=False, kind="stable").index)
+
+    @cached_property
+    def worst_first(self) -> list[str]:
+        """Of scenarios that tie, the likelier comes first."""
+        gain = self.gain[self.likeliest_first]
+        return list(gain.mask(self._is_worst, gain.min()).sort_values(kind="stable").index)
+
+    @cached_property
+    def worst(self) -> list[str]:
+        """All that tie for the worst, likeliest first."""
+        return self.worst_first[: self._is_worst.sum()]
+
+    @cached_property
+    def baseline(self) -> str:
+        """What the others are set against: the likeliest in which nothing fails, if any does."""
+        calm = (name for name in self.likeliest_first if name not in self.failures)
+        return next(calm, self.likeliest_first[0])
+
+    def hits(self, name: str) -> list[Failure]:
+        return self.failures.get(name, [])
+
+    def demand_change(self, name: str) -> str:
+        if self.demand is None or not (usual := self.demand.get(self.baseline, 0)):
+            return ""
+        if abs(change := self.demand[name] / usual - 1) < _NOTABLE:
+            return ""
+        return f"demand is {share(abs(change))} {'higher' if change > 0 else 'lower'}"
+
+    def about(self, name: str) -> str:
+        """What happens in a scenario, unless its name tells all of that."""
+        hits, demand = self.hits(name), self.demand_change(name)
+        is_told = all(hit.effect in ("is down", "is cut") and hit.part in name for hit in hits)
+        if not demand and is_told and (name.endswith(" down") if hits else self._is_plainly(name)):
+            return ""
+        told = joined(map(str, hits), _MOST_FAILURES_NAMED) if hits else "nothing fails"
+        return f"{told}; {demand}" if demand else told
+
+    def titled(self, name: str) -> str:
+        """For a sentence, as in "“s12” (Lyon is down in period 20)"."""
+        return f"“{name}” ({about})" if (about := self.about(name)) else f"“{name}”"
+
+    @cached_property
+    def in_view(self) -> list[Row]:
+        """The rows that a table shows unfolded: the likeliest, and after them the very worst."""
+        if not self.has_chances:
+            return self._rows[:_FEW]
+        likeliest = sorted(self._rows, key=lambda row: -row.chance)
+        if len(likeliest) <= _FEW:
+            return likeliest
+        shown = {*likeliest[:_LIKELIEST_IN_VIEW], *self._rows[:_WORST_IN_VIEW]}
+        return [row for row in likeliest if row in shown]
+
+    @property
+    def folded(self) -> list[Row]:
+        """The other rows, worst first."""
+        return [row for row in self._rows if row not in self.in_view][:_MOST_FOLDED]
+
+    def to_draw(self, most: int) -> list[str]:
+        """Those in view, then the likeliest and the worst of each kind, and then any others."""
+        likeliest = sorted(self._rows, key=lambda row: -row.chance)
+        kinds = chain(self.in_view, *zip(likeliest, self._rows, strict=True))
+        names = chain(
+            (self.baseline, self.likeliest_first[0], self.worst[0]),
+            (row.scenario for row in kinds),
+            *zip(self.likeliest_first, self.worst_first, strict=True),
+        )
+        chosen = set(list(dict.fromkeys(names))[:most])
+        return [name for name in self.likeliest_first if name in chosen]
+
+    def _is_plainly(self, calm: str) -> bool:
+        return calm.lower() == "no disruption" or not self.failures
+
+    @cached_property
+    def _is_worst(self) -> pd.Series:
+        return self.gain <= self.gain.min() + 1e-6 * abs(self.gain.min())
+
+    @cached_property
+    def _rows(self) -> list[Row]:
+        """Worst first. Where there are many, scenarios that differ only in when are one row.
+
+        Otherwise an outage that may start in any period would fill a table by itself.
+        """
+        kinds: dict[Hashable, list[str]] = {}
+        for name in self.worst_first:
+            hits = self.hits(name) if len(self) > _FEW else []
+            parts = frozenset((hit.part, hit.loss) for hit in hits)
+            is_timed = any(hit.when for hit in hits)
+            kinds.setdefault((parts, self.demand_change(name)) if is_timed else name, []).append(
+                name
+            )
+        chance = self.probability.to_dict()
+        return [self._row(names, sum(map(chance.__getitem__, names))) for names in kinds.values()]
+
+    def _row(self, names: list[str], chance: float) -> Row:
+        name, about = names[0], self.about(names[0])
+        if len(names) == 1:
+            return Row(name, name, about, chance, 1)
+        parts = joined(dict.fromkeys(hit.part for hit in self.failures[name]), _MOST_FAILURES_NAMED)
+        label = f"A failure of {parts}, at any of {len(names):,} times"
+        return Row(name, label, f"the figures are for the worst: {about}", chance, len(names))
