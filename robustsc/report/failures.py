@@ -31,9 +31,8 @@ class Failure:
 
     @property
     def part(self) -> str:
-        return self.site or f"{self.origin} → {self.destination}" + f" by {self.route}" * bool(
-            self.route
-        )
+        link = f"{self.origin} → {self.destination}"
+        return self.site or (f"{link} by {self.route}" if self.route else link)
 
     @property
     def effect(self) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from robustsc.games import ClosedLoopDesign, ResellersDesign
 from robustsc.network import Design
+from robustsc.network.data.scenarios import CALM
 from robustsc.report import failures
 from robustsc.report.failures import Failure
 from robustsc.report.words import joined, share
@@ -84,7 +85,7 @@ class Scenarios:
 
     @cached_property
     def baseline(self) -> str:
-        """What the others are set against: the likeliest in which nothing fails, if any does."""
+        """What the others are set against: the likeliest in which nothing fails, if there is one."""
         calm = (name for name in self.likeliest_first if name not in self.failures)
         return next(calm, self.likeliest_first[0])
 
@@ -102,10 +103,13 @@ class Scenarios:
         """What happens in a scenario, unless its name tells all of that."""
         hits, demand = self.hits(name), self.demand_change(name)
         is_told = all(hit.effect in ("is down", "is cut") and hit.part in name for hit in hits)
-        if not demand and is_told and (name.endswith(" down") if hits else self._is_plainly(name)):
+        is_named = name.endswith(" down") if hits else name.lower() == CALM or not self.failures
+        if is_told and is_named and not demand:
             return ""
-        told = joined(map(str, hits), _MOST_FAILURES_NAMED) if hits else "nothing fails"
-        return f"{told}; {demand}" if demand else told
+        most = _MOST_FAILURES_NAMED + (len(hits) == _MOST_FAILURES_NAMED + 1)
+        told = list(map(str, hits[:most])) or ["nothing fails"]
+        told += [f"{len(hits) - most:,} more failures"] * (len(hits) > most)
+        return "; ".join(filter(None, [*told, demand]))
 
     def titled(self, name: str) -> str:
         """For a sentence, as in "“s12” (Lyon is down in period 20)"."""
@@ -139,9 +143,6 @@ class Scenarios:
         chosen = set(list(dict.fromkeys(names))[:most])
         return [name for name in self.likeliest_first if name in chosen]
 
-    def _is_plainly(self, calm: str) -> bool:
-        return calm.lower() == "no disruption" or not self.failures
-
     @cached_property
     def _is_worst(self) -> pd.Series:
         return self.gain <= self.gain.min() + 1e-6 * abs(self.gain.min())
@@ -156,10 +157,8 @@ class Scenarios:
         for name in self.worst_first:
             hits = self.hits(name) if len(self) > _FEW else []
             parts = frozenset((hit.part, hit.loss) for hit in hits)
-            is_timed = any(hit.when for hit in hits)
-            kinds.setdefault((parts, self.demand_change(name)) if is_timed else name, []).append(
-                name
-            )
+            key = (parts, self.demand_change(name)) if any(hit.when for hit in hits) else name
+            kinds.setdefault(key, []).append(name)
         chance = self.probability.to_dict()
         return [self._row(names, sum(map(chance.__getitem__, names))) for names in kinds.values()]
 

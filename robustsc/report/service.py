@@ -46,7 +46,7 @@ class Service:
         return found
 
     def charts(self, scenario: str, hits: list[Failure]) -> list[Chart | None]:
-        """Demand met, if any market goes short; and stock, on one scale for all scenarios."""
+        """Demand met, if any market goes short; and any stock, on one scale for all scenarios."""
         periods = pd.Index(self._structure.periods.name)
         if len(periods) == 1:
             return []
@@ -69,11 +69,11 @@ class Service:
         return through_time(met.iloc[:, int(is_alone) :], "Demand met", is_hit, 100, "%")
 
     def _held(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
-        if not len(peak := self._peak_stock):
+        if not len(self.design.inventory) or scenario not in self._stock.index:
             return None
-        largest = peak.index[:_MOST_PRODUCTS]
-        own = self._stock[self._stock.index.get_level_values("scenario") == scenario]
-        table = own.droplevel("scenario").reindex(index=periods, columns=largest, fill_value=0.0)
+        peak = self._stock.max().sort_values(ascending=False, kind="stable")
+        largest, own = peak.index[:_MOST_PRODUCTS], self._stock.xs(scenario)
+        table = own.reindex(index=periods, columns=largest, fill_value=0.0)
         some = f", for the {amount(len(largest))} largest products" * (len(largest) < len(peak))
         return through_time(table, f"Stock at the end of the period{some}", is_hit, peak.max())
 
@@ -112,9 +112,3 @@ class Service:
     def _stock(self) -> pd.DataFrame:
         held = self.design.inventory.groupby(["scenario", "period", "product"]).quantity.sum()
         return held.unstack(fill_value=0.0)
-
-    @cached_property
-    def _peak_stock(self) -> pd.Series:
-        if not len(self.design.inventory):
-            return pd.Series()
-        return self._stock.max().sort_values(ascending=False, kind="stable")

@@ -103,7 +103,7 @@ function writeLegend() {
     [sites.some(site => site.loss && site.loss < 1), mark("source", "damaged"), "partly down"],
     [cuts.length, mark("cross", "cut"), "disrupted link"],
     [sites.some(site => site.short), { d: outline("market", 12, 6, 6), class: "short" }, "goes short"],
-    [has("flow"), line(plain || (crowded ? "trunk" : "")), plain ? "flow as before" : "flow"],
+    [legs.some(leg => leg.kind === "flow" && leg.quantity && !leg.change), line(plain || (crowded ? "trunk" : "")), plain ? "flow as before" : "flow"],
     [has("stock"), line(`stock ${plain}`), "from emergency stock"],
     [has("lent"), line(`lent ${plain}`), "lent"],
     [has("return"), line(`return ${plain}`), "returns"],
@@ -142,7 +142,7 @@ function drawLegs(points) {
   for (const { from, to, words } of cuts) {
     const [start, middle, end] = curve(points, from, to);
     const [x, y] = [0, 1].map(k => (start[k] + 2 * middle[k] + end[k]) / 4);
-    add(drawing, "path", { d: `M${start}Q${middle} ${end}`, class: "severed" }, words);
+    if (!drawn.some(leg => leg.from === from && leg.to === to)) add(drawing, "path", { d: `M${start}Q${middle} ${end}`, class: "severed" }, words);
     add(drawing, "path", { d: outline("cross", x, y, 4.5), class: "site cut" }, words);
   }
 }

@@ -32,12 +32,14 @@ function addKey(parent, tag, attributes, words) {
   key.append(words);
 }
 
+const unfolded = (lines, most) => lines.length > most + 1 ? most : lines.length;
+
 // The first lines, and the rest folded away.
 function writeList(parent, heading, lines, most = LISTED) {
   parent.replaceChildren();
   if (!lines.length) return;
   if (heading) write(parent, "h3", heading);
-  const first = lines.length > most + 1 ? most : lines.length;
+  const first = unfolded(lines, most);
   let list = write(parent, "ul");
   for (const [k, line] of lines.entries()) {
     if (k === first) {
@@ -53,8 +55,7 @@ function describeLeg({ from, to, kind, quantity, before, change, when }) {
   const name = `${from.name} → ${to.name}${KINDS[kind] ?? ""}`;
   const figures = { lost: `was ${number(before)}`, new: number(quantity), moved: `still ${number(quantity)}` };
   if (!change) return `${name}: ${number(quantity)}`;
-  const time = when && (["lost", "new"].includes(change) ? when : `; it differs${when}`);
-  return `${CHANGES[change]}: ${name}, ${figures[change] ?? `from ${number(before)} to ${number(quantity)}`}${time}`;
+  return `${CHANGES[change]}: ${name}, ${figures[change] ?? `from ${number(before)} to ${number(quantity)}`}${when && `; it differs${when}`}`;
 }
 
 // Each chart keeps its axes, which hold for all scenarios, and takes this one's lines and outages.
@@ -86,7 +87,8 @@ function tell(scenario) {
   const changed = legs.filter(leg => leg.change).sort((a, b) => size(b) - size(a));
   // The largest changes stay in view, with those of one kind together.
   const byKind = some => some.sort((a, b) => order.indexOf(a.change) - order.indexOf(b.change)).map(describeLeg);
-  const lines = [...byKind(changed.slice(0, LISTED)), ...byKind(changed.slice(LISTED))];
+  const first = unfolded(changed, LISTED);
+  const lines = [...byKind(changed.slice(0, first)), ...byKind(changed.slice(first))];
   writeList(byId("changes"), `Flows that differ from “${data.baseline}”`, lines.length || isBaseline ? lines : ["None"]);
   drawCourse(scenario.charts);
 }
