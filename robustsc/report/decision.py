@@ -1,6 +1,7 @@
 """What a design tells its reader to do."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -20,13 +21,15 @@ class Step:
     """One kind of decision: as a `clause` of the opening sentence, and as a row of a table.
 
     A clause is a verb and its objects. `passed` is what could have been taken too, where the
-    choice is a yes or a no.
+    choice is a yes or a no. Otherwise `amounts` has each choice's quantity or size, by a name that
+    stands alone.
     """
 
     clause: tuple[str, list[str]]
     label: str
     taken: list[str]
     passed: list[str] | None = None
+    amounts: dict[str, str] = field(default_factory=dict)
 
 
 def steps(design: Design) -> list[Step]:
@@ -84,12 +87,20 @@ def _sites(design: Design) -> list[Step]:
 
 def _capacity(design: Design) -> list[Step]:
     sites = design.sites[(design.sites["size"] != "") | (design.sites.capacity_cost > 0)]
-    sizes = [
-        f"{name}: {f'{size} ({amount(capacity)})' if size else amount(capacity)}"
+    sizes = {
+        name: f"{size} ({amount(capacity)})" if size else amount(capacity)
         for name, size, capacity in sites[["size", "capacity"]].itertuples()
-    ]
+    }
     clause = "provide capacity at", _few(list(sites.index))
-    return [Step(clause, "Capacity", sizes)] if sizes else []
+    return _quantities(clause, "Capacity", "Capacity at", sizes)
+
+
+def _quantities(
+    clause: tuple[str, list[str]], label: str, prefix: str, found: dict[str, str]
+) -> list[Step]:
+    taken = [f"{name}: {quantity}" for name, quantity in found.items()]
+    amounts = {f"{prefix} {name}": quantity for name, quantity in found.items()}
+    return [Step(clause, label, taken, amounts=amounts)] if found else []
 
 
 def _lanes(design: Design) -> list[Step]:
@@ -120,9 +131,17 @@ def _fortification(design: Design) -> list[Step]:
 
 def _emergency_stock(design: Design) -> list[Step]:
     stocks = design.stocks[design.stocks.held > 0]
-    held = [f"{row.Index} at {row.hub}: {amount(row.held)}" for row in stocks.itertuples()]
+    # A stock is often named after its hub, which is then not said twice.
+    held = {
+        name if _mentions(name, hub) else f"{name} at {hub}": amount(quantity)
+        for name, hub, quantity in stocks[["hub", "held"]].itertuples()
+    }
     clause = "hold emergency stock at", _few(list(stocks.hub.unique()))
-    return [Step(clause, "Emergency stock", held)] if held else []
+    return _quantities(clause, "Emergency stock", "Emergency stock:", held)
+
+
+def _mentions(text: str, name: str) -> bool:
+    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
 
 
 def _inventory(design: Design) -> list[Step]:
@@ -131,10 +150,10 @@ def _inventory(design: Design) -> list[Step]:
     own = table[table.scenario == likeliest_scenario(design)]
     peak: pd.Series = own.groupby(["site", "product"], sort=False).quantity.max()
     peak = peak[peak > 1e-6 * structure_of(design.model).quantity_unit]
-    held = [
-        f"{f'{product} at ' if product else ''}{site}: {amount(most)}"
+    held = {
+        f"{product} at {site}" if product else site: amount(most)
         for (site, product), most in peak.sort_values(ascending=False).items()
-    ]
+    }
     what = f"up to {amount(peak.iloc[0])} units" if len(peak) == 1 else "stock"
     clause = f"hold {what} at", _few(list(peak.index.unique("site")))
-    return [Step(clause, "Stock at its peak, in the likeliest scenario", held)] if held else []
+    return _quantities(clause, "Stock at its peak, in the likeliest scenario", "Peak stock:", held)

@@ -1,7 +1,7 @@
 """The parts of the pages for a comparison and for a stress test."""
 
 import math
-from itertools import permutations
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,13 @@ import pandas as pd
 from robustsc.network import Comparison, Design, Network, Stress
 from robustsc.network.data.tables import structure_of
 from robustsc.report import charts, decision, findings
+from robustsc.report.failures import of_design
 from robustsc.report.findings import Finding
-from robustsc.report.words import aim, amount, share
+from robustsc.report.scenarios import Scenarios
+from robustsc.report.words import aim, amount, joined, share
+
+# Values that are closer than this share of the largest are the same.
+_TIE = 1e-6
 
 
 def comparison_parts(comparison: Comparison) -> dict[str, Any]:
@@ -23,35 +28,76 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
         for name, each in planned.items()
     }
     values = pd.DataFrame({name: each.scenarios.value for name, each in planned.items()})
-    table = comparison.table
+    table, gains = comparison.table, sign * values
+    told = Scenarios.of_design(neutral)
+    hits = of_design(neutral, fortified=False)
+    scenarios = replace(told, gain=gains.min(axis=1), failures=hits)
+    headline, chosen = _verdict(sign * table[["mean", "risk_adjusted", "worst"]], sense)
+    exception = _at_the_very_worst(planned, chosen, sign)
+    differences = _differences(planned)
     return {
         "model": neutral.model,
         "sense": sense,
         "periods": len(structure_of(neutral.model).periods),
         "table": table,
         "cautious": comparison.designs["risk-averse"],
-        "headline": _verdict(sign * table[["mean", "risk_adjusted"]], sense),
-        "findings": _measures(comparison, sign, sense),
+        "headline": headline,
+        "findings": findings.leading([exception, *_measures(comparison, sign, sense)]),
         "distribution": charts.distribution(outcomes, sense),
         "decisions": {name: decision.steps(each) for name, each in planned.items()},
-        "differences": _differences(planned),
-        "values": values.loc[(sign * values).min(axis=1).sort_values(kind="stable").index],
-        "probability": neutral.scenarios.probability,
+        "differences": differences,
+        "alike": _alike(differences),
+        "values": values,
+        "scenarios": scenarios,
     }
 
 
-def _verdict(gains: pd.DataFrame, sense: str) -> str:
-    """Of designs that tie, the one that is better by the other measure is named."""
+def _verdict(gains: pd.DataFrame, sense: str) -> tuple[str, str]:
+    """The headline, and the design that it offers for safety.
+
+    Of designs that tie by one measure, the one that is better by the others is named.
+    """
     gains = gains.dropna()
-    is_best = gains >= gains.max() - 1e-6 * gains.abs().max()
-    if len(both := gains.index[is_best.all(axis=1)]) == len(gains):
-        return f"The designs have the same {sense}, on average and when things go badly."
-    if len(both):
-        return f"No design beats “{both[0]}”, on average or when things go badly."
-    on_average, with_caution = (
-        gains[other][is_best[own]].idxmax() for own, other in permutations(gains.columns)
+    is_best = gains >= gains.max() - _TIE * gains.abs().max()
+
+    def best(*measures: str) -> str:
+        left = gains.index
+        for measure in measures:
+            own = gains[measure][left]
+            left = left[own >= own.max() - _TIE * gains[measure].abs().max()]
+        return str(left[0])
+
+    usual, safe = best("mean", "risk_adjusted", "worst"), best("risk_adjusted", "mean", "worst")
+    if is_best.all(axis=None):
+        return f"The designs have the same {sense}, on average and when things go badly.", safe
+    if is_best.loc[safe].all():
+        return f"No design beats “{safe}”, on average or when things go badly.", safe
+    verdict = f"Choose “{usual}” for the best average, or “{safe}” for safety"
+    if usual == safe:
+        verdict = f"“{safe}” has the best average and the best cautious value"
+    if not is_best.worst[safe]:
+        verdict += (
+            f", though “{best('worst', 'risk_adjusted', 'mean')}” does better at the very worst"
+        )
+    return f"{verdict}.", safe
+
+
+def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Finding | None:
+    """A measure of the tail can favour a design whose rarest outcome is the worse."""
+    worst = pd.Series({name: sign * each.statistics["worst"] for name, each in designs.items()})
+    if worst[chosen] >= worst.max() - _TIE * worst.abs().max():
+        return None
+
+    def outcome(name: str) -> str:
+        own = Scenarios.of_design(designs[name])
+        return f"{amount(sign * worst[name])}, with a chance of {share(own.probability[own.worst].sum())}"
+
+    other = str(worst.idxmax())
+    return Finding(
+        f"At its worst, “{chosen}” has a {designs[chosen].sense} of {outcome(chosen)}.",
+        f"The worst of “{other}” is {outcome(other)}.",
+        "scenarios",
     )
-    return f"Choose “{on_average}” for the best average, or “{with_caution}” for safety."
 
 
 def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
@@ -59,12 +105,12 @@ def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
     cautious, found = sign * comparison.table.risk_adjusted, []
     small = 1e-6 * abs(comparison.table["mean"]["risk-neutral"])
     gain = cautious["risk-averse"] - cautious["risk-neutral"]
+    measure = aim(sense, comparison.designs["risk-averse"].settings)
     if abs(price) <= small and gain <= small:
-        detail = "The design with the best average is as safe as any."
+        detail = f"The risk-neutral design does as well as the risk-averse one by {measure}."
         found.append(Finding("Caution costs nothing here.", detail, "designs"))
     elif math.isfinite(price):
         lead = f"Caution costs {amount(max(price, 0))} in expected {sense}."
-        measure = aim(sense, comparison.designs["risk-averse"].settings)
         detail = f"It {'improves' if gain >= 0 else 'worsens'} {measure} by {amount(abs(gain))}."
         found.append(Finding(lead, detail, "designs"))
     if math.isinf(planning):
@@ -85,18 +131,24 @@ def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
 
 
 def _differences(designs: dict[str, Design]) -> pd.DataFrame:
-    """Choices by designs: whether each is taken, for those on which the designs differ."""
-    taken = {
-        name: {
-            f"{step.clause[0].capitalize()} {choice}": True
-            for step in decision.steps(design)
-            if step.passed is not None
-            for choice in step.taken
-        }
-        for name, design in designs.items()
-    }
-    table = pd.DataFrame(taken).notna()
-    return table[~table.all(axis=1)]
+    """Choices by designs, for those on which they differ: "yes", a quantity or a size, or a dash."""
+    taken: dict[str, dict[str, str]] = {name: {} for name in designs}
+    for name, design in designs.items():
+        for step in decision.steps(design):
+            chosen = step.taken if step.passed is not None else []
+            taken[name] |= {f"{step.clause[0].capitalize()} {each}": "yes" for each in chosen}
+            taken[name] |= step.amounts
+    table = pd.DataFrame(taken, dtype=object).fillna("–")
+    table = table[table.nunique(axis=1) > 1]
+    return table.loc[(table != "yes").all(axis=1).sort_values(kind="stable").index]
+
+
+def _alike(differences: pd.DataFrame) -> list[str]:
+    """Each group of designs that no row tells apart, in words."""
+    groups: dict[tuple[str, ...], list[str]] = {}
+    for name, column in differences.items():
+        groups.setdefault(tuple(column), []).append(f"“{name}”")
+    return [joined(names, len(names)) for names in groups.values() if len(names) > 1]
 
 
 def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
