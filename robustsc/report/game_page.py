@@ -11,8 +11,9 @@ from robustsc.report import charts, decision, findings
 from robustsc.report.decision import Step
 from robustsc.report.findings import Finding
 from robustsc.report.flow_map import game_map
+from robustsc.report.premises import premises
 from robustsc.report.scenarios import Scenarios
-from robustsc.report.words import aim, amount, amounts, premises, share
+from robustsc.report.words import aim, amount, amounts, share
 
 TITLES: dict[type, str] = {
     OpportunisticDesign: "A chain of partners",

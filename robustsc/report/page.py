@@ -15,6 +15,7 @@ from robustsc.network import Comparison, Design, Network, Stress
 from robustsc.report import words
 from robustsc.report.design_page import design_parts
 from robustsc.report.game_page import TITLES, game_parts
+from robustsc.report.premises import premises
 from robustsc.report.study_pages import comparison_parts, stress_parts
 from robustsc.report.survival import exposure_parts
 from robustsc.results import Result
@@ -28,7 +29,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {"amount": words.amount, "share": words.share, "counted": words.counted}
-_TEMPLATES.globals |= {"aim": words.aim, "premises": words.premises, "signature": SIGNATURE}
+_TEMPLATES.globals |= {"aim": words.aim, "premises": premises, "signature": SIGNATURE}
 _TEMPLATES.globals |= {"readings": words.readings}
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 

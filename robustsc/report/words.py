@@ -18,7 +18,7 @@ from robustsc.results import listed
 
 _MOST_STRETCHES = 3
 # The name of a class, and its arguments. One that is given by position is named by its place.
-_Term = tuple[str, dict[str, str]]
+Term = tuple[str, dict[str, str]]
 
 
 def amount(number: float, like: float = 0) -> str:
@@ -83,10 +83,20 @@ def sentence(text: str) -> str:
 
 def aim(sense: str, settings: Mapping[str, Any]) -> str:
     """What the objective measures, such as "the mean profit in the worst 10% of outcomes"."""
-    name, given = _terms(settings.get("risk") or "Expectation()")[0]
+    name, given = terms(settings.get("risk") or "Expectation()")[0]
 
-    def tail() -> str:
-        return f"the mean {sense} in the worst {share(1 - float(given['confidence']))} of outcomes"
+    def tail(confidence: str = "") -> str:
+        if not (level := float(confidence or given["confidence"])):
+            return f"the expected {sense}"
+        return f"the mean {sense} in the worst {share(1 - level)} of outcomes"
+
+    def blend() -> str:
+        levels, weights = (_split(given[key][1:-1]) for key in ("confidences", "weights"))
+        parts = [
+            f"{tail(level)} (weight {share(float(weight))})"
+            for level, weight in zip(levels, weights, strict=True)
+        ]
+        return f"a blend of {joined(parts, len(parts))}"
 
     def with_margin(spread: str) -> str:
         way = "less" if sense == "profit" else "plus"
@@ -100,38 +110,14 @@ def aim(sense: str, settings: Mapping[str, Any]) -> str:
             f"a blend of the expected {sense} and, with a weight of "
             f"{share(float(given['weight']))}, {tail()}"
         ),
+        "Spectral": blend,
         "MeanDeviation": lambda: with_margin("mean deviation"),
         "MeanVariance": lambda: with_margin("variance"),
     }
     try:
         return phrases[name]()
     except (KeyError, ValueError):
-        return f"the {sense} as weighed by the measure {_spelled((name, given))}"
-
-
-def premises(settings: Mapping[str, Any]) -> list[str]:
-    """A sentence for each thing that was asked for, beside the aim."""
-    openings = {
-        "ambiguity": "the scenarios' probabilities are in doubt, so the worst are taken from",
-        "demand": "in each scenario, demand with samples has its worst distribution in",
-    }
-    lines = [
-        f"{opening} the set {joined(map(_spelled, _terms(settings[key])))}"
-        for key, opening in openings.items()
-        if settings.get(key)
-    ]
-    uncertainty = settings.get("uncertainty") or ""
-    if failing := re.match(r"any (\d+) failing", uncertainty):
-        lines.append(f"any {counted(int(failing[1]), 'site')} may fail, for the whole horizon")
-    if region := uncertainty.partition("demand in ")[2]:
-        lines.append(f"demand may lie anywhere in the set {joined(map(_spelled, _terms(region)))}")
-    if settings.get("samples"):
-        lines.append(f"the scenarios are a sample of {settings['samples']:,} draws")
-    if settings.get("foresight"):
-        lines.append("each scenario's whole course is known from the first period")
-    if settings.get("require"):
-        lines += map(_required, _terms(settings["require"]))
-    return list(map(sentence, lines))
+        return f"the {sense} as weighed by the measure {spelled((name, given))}"
 
 
 def readings(reading: pd.DataFrame) -> pd.DataFrame:
@@ -139,29 +125,7 @@ def readings(reading: pd.DataFrame) -> pd.DataFrame:
     return reading[reading.note.str.lower() != "it is read from '" + reading.table + "'"]
 
 
-def _required(term: _Term) -> str:
-    name, given = term
-    phrases: dict[str, Callable[[], str]] = {
-        "Spending": lambda: f"at most {_number(given['limit'])} is spent in advance",
-        "Shortfall": lambda: (
-            f"no delivery falls short of peak demand by more than {_number(given['limit'])}"
-        ),
-        "LeadTime": lambda: f"no delivery takes longer than {_number(given['limit'])}",
-        "PRobust": lambda: f"each scenario reaches {share(float(given['p']))} of its own best",
-        "ProfitFloor": lambda: f"each scenario earns at least {_number(given['floor'])}",
-        "Custom": lambda: "constraints of your own hold",
-    }
-    try:
-        return phrases[name]()
-    except (KeyError, ValueError):
-        return f"the design meets the requirement {_spelled(term)}"
-
-
-def _number(text: str) -> str:
-    return f"{float(text):,.10g}"
-
-
-def _spelled(term: _Term) -> str:
+def spelled(term: Term) -> str:
     """Any class, such as one of the user's own, with those of its arguments that are plain."""
     name, given = term
     plain = [
@@ -174,8 +138,8 @@ def _spelled(term: _Term) -> str:
     return f"“{words}” ({'; '.join(plain)})" if plain else f"“{words}”"
 
 
-def _terms(text: str) -> list[_Term]:
-    terms = []
+def terms(text: str) -> list[Term]:
+    found_terms = []
     for part in _split(text):
         call = re.fullmatch(r"(?:[\w<>]+\.)*(\w+)\((.*)\)", part, re.S)
         default = re.match(r"<(?:[\w<>]+\.)*(\w+) object", part)
@@ -184,8 +148,8 @@ def _terms(text: str) -> list[_Term]:
             key if is_named else str(place): value if is_named else key
             for place, (key, is_named, value) in enumerate(arguments)
         }
-        terms.append((found[1] if (found := call or default) else part, given))
-    return terms
+        found_terms.append((found[1] if (found := call or default) else part, given))
+    return found_terms
 
 
 def _split(text: str) -> list[str]:

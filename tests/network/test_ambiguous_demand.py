@@ -184,9 +184,9 @@ def test_the_result_adds_up_and_travels(tmp_path):
     revenue = (markets.price * markets.expected_sales).groupby(markets.scenario).sum()
     assert revenue.tolist() == pytest.approx(table.revenue.tolist())
     rs.report.write_folder(design, tmp_path)
-    assert "worst distribution in the set “Wasserstein Ball”" in (
-        tmp_path / "report.html"
-    ).read_text("utf-8")
+    assert "moving them by at most 4 units on average" in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
     loaded = rs.Design.load(tmp_path)
     assert "radius=4" in loaded.settings["demand"]
     assert str(loaded) == str(design)
