@@ -29,7 +29,7 @@ def premises(settings: Mapping[str, Any]) -> list[str]:
     if failing := re.match(r"any (\d+) failing", uncertainty):
         lines.append(f"any {counted(int(failing[1]), 'site')} may fail, for the whole horizon")
     if region := uncertainty.partition("demand in ")[2]:
-        lines.append(joined(map(_demands, terms(region))))
+        lines += dict.fromkeys(map(_demands, terms(region.replace(") & ", "), "))))
     if settings.get("samples"):
         lines.append(f"the scenarios are a sample of {settings['samples']:,} draws")
     if settings.get("foresight"):
@@ -50,14 +50,15 @@ def _phrase(term: Term, phrases: Mapping[str, Callable[[], str]], otherwise: str
 def _probabilities(term: Term) -> str:
     given = term[1]
 
-    def limit(name: str, scale: float = 1, unit: str = "") -> str:
-        try:
-            return f"up to {scale * float(given.get(name) or given['radius']):,.10g}{unit}"
-        except (KeyError, ValueError):
-            return "as much as was set for each"
-
     def points(name: str) -> str:
-        return limit(name, 100, " percentage points")
+        try:
+            most = 100 * float(given.get(name) or given["radius"])
+        except (KeyError, ValueError):
+            return "as much as was set"
+        return f"up to {counted(most, 'percentage point')}"
+
+    def radius() -> str:
+        return f"up to {_number(given['radius'])}"
 
     def each() -> str:
         if points("lower") == points("upper"):
@@ -71,13 +72,13 @@ def _probabilities(term: Term) -> str:
         ),
         "TotalVariation": lambda: f"{points('radius')} may move from some scenarios to others",
         "ChiSquared": lambda: (
-            f"they may differ from those given by {limit('radius')}, as the chi-squared test measures it"
+            f"they may differ from those given by {radius()}, as the chi-squared test measures it"
         ),
         "KullbackLeibler": lambda: (
-            f"they may differ from those given by {limit('radius')} in relative entropy"
+            f"they may differ from those given by {radius()} in relative entropy"
         ),
         "Wasserstein": lambda: (
-            f"probability may move between scenarios by a mean distance of {limit('radius')}, so it moves most easily between similar ones"
+            f"probability may move between scenarios by a mean distance of {radius()}, so it moves most easily between similar ones"
         ),
     }
     return _phrase(term, phrases, "they lie in the set")
@@ -127,7 +128,7 @@ def _required(term: Term) -> str:
 
     def floor() -> str:
         if given["floor"].startswith("{"):
-            return "some scenarios must each reach a profit that was set for it"
+            return "some scenarios reach at least the profit that was set for each"
         return f"each scenario earns at least {_number(given['floor'])}"
 
     phrases: dict[str, Callable[[], str]] = {
