@@ -76,8 +76,9 @@ def exposure(
 
     notes = assumptions(structure, design, when)
     if np.isfinite(calm := outages.times_to_survive(np.array([len(sites)])).values[0]):
-        lasting = f"for only {readable(calm)} periods" if calm else "at no time"
-        notes.append(f"even when nothing fails, all demand is met {lasting}")
+        short = f"all demand is met for only {readable(calm)} periods"
+        never = "supply falls short of mean demand, so a time of 0 need not be the outage's doing"
+        notes.append(f"even when nothing fails, {short if calm else never}")
     table.attrs = {"notes": notes}
     return table
 
