@@ -14,7 +14,14 @@ from robustsc._describe import listed as listed
 from robustsc._files import PathLike, write_text
 from robustsc.solvers.certificate import BilevelCertificate, Certificate, NoPlanError
 from robustsc.tables import Dataset, write_workbook
-from robustsc.tables.dataset import Model, as_plain_html, picture_of_input, restored, stored_tables
+from robustsc.tables.dataset import (
+    Model,
+    as_plain_html,
+    picture_of_input,
+    restored,
+    source_of,
+    stored_tables,
+)
 from robustsc.tables.faults import refusal, suggestion
 from robustsc.tables.stored import frame_from_json, frame_to_json, read_json
 
@@ -113,6 +120,7 @@ class Result(Tabular, Generic[Model]):
             "tables": {name: frame_to_json(frame) for name, frame in frames.items()},
             "input": {k: frame_to_json(v) for k, v in stored_tables(self.model).items()},
             "reading": self.reading.to_dict("records"),
+            "source": source_of(self.model),
         }
         write_text(path, json.dumps(document, ensure_ascii=False, allow_nan=False) + "\n")
 
@@ -142,7 +150,7 @@ class Result(Tabular, Generic[Model]):
             )
             notes = [(n["table"], n["place"], n["note"]) for n in document.get("reading", ())]
             family = next(each for each in _descendants(Dataset) if each.__name__ == kind)
-            model: Any = restored(family, given, notes)
+            model: Any = restored(family, given, notes, str(document.get("source", "")))
             stored = document["certificate"]
             certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
                 **stored

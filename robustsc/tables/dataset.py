@@ -23,6 +23,7 @@ from robustsc.tables.sheets import GUIDE, Source, assign
 from robustsc.tables.writing import write_csv, write_workbook
 
 Note = tuple[str, str, str]
+_CHANGED = ", with changes"
 
 
 class Dataset:
@@ -38,6 +39,8 @@ class Dataset:
     """
 
     schema: ClassVar[tuple[Table, ...]]
+    # The name of the file or folder that the tables came from, which a report shows.
+    _source = ""
 
     def __init__(self, **tables: Any) -> None:
         self._take(tables, Context(Faults(), Meanings(tables.pop("columns", None))))
@@ -73,6 +76,7 @@ class Dataset:
             for table in source.tables:
                 finders[table.name].append(source.sheet)
         dataset._accept(finders, context, decimal)
+        dataset._source = Path(path).resolve().name
         return dataset
 
     @classmethod
@@ -85,6 +89,7 @@ class Dataset:
         other = type(self)(**(self.tables | tables))
         kept = [note for note in self._notes if note[0] not in tables]
         other._notes = list(dict.fromkeys(kept + other._notes))
+        other._source = self._source and f"{self._source.removesuffix(_CHANGED)}{_CHANGED}"
         return other
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -203,20 +208,29 @@ class Dataset:
 Model = TypeVar("Model", bound=Dataset)
 
 
-# Other packages use these four. They are functions so that a model's methods are all for users.
+# Other packages use these. They are functions so that a model's methods are all for users.
 def stored_tables(dataset: Dataset) -> dict[str, pd.DataFrame]:
     """The tables to save, with a warning of anything that they leave out."""
     return dataset._stored(warn=True)
 
 
 def restored(
-    kind: type[Model], tables: dict[str, pd.DataFrame], notes: Iterable[Sequence[str]]
+    kind: type[Model],
+    tables: dict[str, pd.DataFrame],
+    notes: Iterable[Sequence[str]],
+    source: str = "",
 ) -> Model:
     """From what `stored_tables` gave, in this release or an earlier one."""
     dataset = kind.__new__(kind)
     dataset._take(tables, Context(Faults(), is_stored=True))
     dataset._notes = [(table, place, sentence) for table, place, sentence in notes]
+    dataset._source = source
     return dataset
+
+
+def source_of(dataset: Dataset) -> str:
+    """Empty for tables that came from no file."""
+    return dataset._source
 
 
 def read_without_notes(kind: type[Model], path: PathLike) -> Model:
