@@ -11,7 +11,7 @@ from robustsc.network.analysis.rates import Rates, chosen_period, steady
 from robustsc.network.analysis.standing import assumptions, standing_choice
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
-from robustsc.network.result.given import Given
+from robustsc.network.result.given import Given, origin_of
 from robustsc.parallel import spread, worker_count
 from robustsc.results import labelled, readable
 
@@ -80,6 +80,7 @@ def exposure(
         never = "supply falls short of mean demand, so a time of 0 need not be the outage's doing"
         notes.append(f"even when nothing fails, {short if calm else never}")
     table.attrs = {"notes": notes}
+    table.attrs["design"] = None if design is None else origin_of(design, choice, structure)
     return table
 
 

@@ -23,7 +23,7 @@ from robustsc.network.methods.sampling import CONFIDENCE, mean_and_margin
 from robustsc.network.model import Network
 from robustsc.network.result.accounts import Accounts, beyond_rounding, net
 from robustsc.network.result.design import Design
-from robustsc.network.result.given import Given, choice_of
+from robustsc.network.result.given import Given, choice_of, origin_of
 from robustsc.network.result.readback import fill_rate
 from robustsc.parallel import series, spread, worker_count
 from robustsc.results import Tabular, labelled
@@ -89,6 +89,7 @@ def stress(
             choice = choice_of(network.evaluate(design), structure_of(network))
     tester = _StressTest(structure_of(network), choice, worker_count(jobs))
     drawn = tester.simulate(int(draws), np.random.default_rng(seed))
+    drawn.attrs["design"] = origin_of(design, choice, structure_of(network))
     return Stress(
         tester.failures(tester.parts()),
         _statistics(drawn, structure_of(network).sign),

@@ -15,10 +15,11 @@ from robustsc.network.data.form import Choice
 from robustsc.network.data.sites import SIZES_JOINED, Sites
 from robustsc.network.data.structure import Structure
 from robustsc.network.result.design import Design
-from robustsc.results import require_plan
+from robustsc.results import listed, require_plan
 from robustsc.tables import Column, Table
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
+from robustsc.tables.stored import read_json
 
 _YES, _NO = ("true", "1", "y", "x"), ("false", "0", "n")
 DESIGN = Table(
@@ -53,6 +54,19 @@ DESIGN = Table(
 )
 
 Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
+
+
+def origin_of(given: Given, choice: Choice, structure: Structure) -> dict[str, Any]:
+    """What lets a report name a design: its file, its settings, and the candidates that it opens."""
+    path, settings = Path(given) if isinstance(given, str | Path) else None, None
+    if isinstance(given, Design):
+        settings = dict(given.settings)
+    elif path and (path.is_dir() or path.suffix == ".json"):
+        path = path / "design.json" if path.is_dir() else path
+        settings = read_json(path)["settings"]
+        path = path.resolve().parent if path.name == "design.json" else path
+    opened = structure.sites.name[(choice["open"] > 0) & (structure.sites.status == "candidate")]
+    return {"name": path.name if path else "", "settings": settings, "opens": listed(opened, 4)}
 
 
 def choice_of(given: Given, structure: Structure) -> Choice:
