@@ -12,7 +12,7 @@ from tqdm import tqdm
 from robustsc._files import SIGNATURE, PathLike, replacing_together, write_text
 from robustsc.games.design import GameDesign
 from robustsc.network import Comparison, Design, Network, Stress
-from robustsc.report import words
+from robustsc.report import subjects, words
 from robustsc.report.design_page import design_parts
 from robustsc.report.game_page import TITLES, game_parts
 from robustsc.report.premises import premises
@@ -30,7 +30,7 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters |= {"amount": words.amount, "share": words.share, "counted": words.counted}
 _TEMPLATES.globals |= {"aim": words.aim, "premises": premises, "signature": SIGNATURE}
-_TEMPLATES.globals |= {"readings": words.readings}
+_TEMPLATES.globals |= {"readings": words.readings, "subjects": subjects}
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
@@ -80,7 +80,8 @@ def write_exposure(
     exposure: pd.DataFrame, network: Network, path: PathLike, title: str = "Exposure to outages"
 ) -> None:
     """Write the result of `rs.network.exposure` on `network` as a page."""
-    _write("exposure.html", path, title, {"model": network, "exposure": exposure_parts(exposure)})
+    parts = {"model": network, "exposure": exposure_parts(exposure), "attrs": exposure.attrs}
+    _write("exposure.html", path, title, parts)
 
 
 def _write(template: str, path: PathLike, title: str, parts: dict[str, Any]) -> None:
