@@ -161,6 +161,7 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
         "model": network,
         "sense": sense,
         "tested": tested,
+        "attrs": tested.draws.attrs,
         "periods": periods,
         "findings": findings.leading(found),
         "distribution": charts.distribution({"": outcomes}, sense),
