@@ -57,7 +57,7 @@ Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
 
 
 def origin_of(given: Given, choice: Choice, structure: Structure) -> dict[str, Any]:
-    """What lets a report name a design: its file, its settings, and the candidates that it opens."""
+    """What lets a report name a design: its file, its settings and the candidates it opens."""
     path, settings = Path(given) if isinstance(given, str | Path) else None, None
     if isinstance(given, Design):
         settings = dict(given.settings)
