@@ -68,7 +68,8 @@ def _probabilities(term: Term) -> str:
     phrases: dict[str, Callable[[], str]] = {
         "Box": each,
         "Ellipsoid": lambda: (
-            f"together they may be off by {points('radius')}, as the root of the sum of the squared errors"
+            f"together they may be off by {points('radius')}, as the root of the sum of "
+            "the squared errors"
         ),
         "TotalVariation": lambda: f"{points('radius')} may move from some scenarios to others",
         "ChiSquared": lambda: (
@@ -78,7 +79,8 @@ def _probabilities(term: Term) -> str:
             f"they may differ from those given by {radius()} in relative entropy"
         ),
         "Wasserstein": lambda: (
-            f"probability may move between scenarios by a mean distance of {radius()}, so it moves most easily between similar ones"
+            f"probability may move between scenarios by a mean distance of {radius()}, so it "
+            "moves most easily between similar ones"
         ),
     }
     return _phrase(term, phrases, "they lie in the set")
@@ -92,7 +94,8 @@ def _distributions(term: Term) -> str:
     )
     phrases: dict[str, Callable[[], str]] = {
         "WassersteinBall": lambda: (
-            f"that comes of moving them by at most {counted(float(given['radius']), 'unit')} on average"
+            f"that comes of moving them by at most {counted(float(given['radius']), 'unit')} "
+            "on average"
         ),
         "Moments": lambda: (
             f"with {mean}, and at most {'the spread that was set' if is_set else 'their spread'}"
@@ -106,7 +109,8 @@ def _demands(term: Term) -> str:
     phrases: dict[str, Callable[[], str]] = {
         "Box": lambda: anywhere,
         "Budget": lambda: (
-            f"{anywhere}, but together they stray no more than if {_number(term[1]['gamma'])} of them went to an end of it"
+            f"{anywhere}, but together they stray no more than if "
+            f"{_number(term[1]['gamma'])} of them went to an end of it"
         ),
         "Polyhedron": lambda: "the demands may be any that keep to the limits that were set",
     }

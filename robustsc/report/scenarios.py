@@ -85,7 +85,7 @@ class Scenarios:
 
     @cached_property
     def baseline(self) -> str:
-        """What the others are set against: the likeliest in which nothing fails, if there is one."""
+        """What the others are set against: the likeliest calm scenario, or else the likeliest."""
         calm = (name for name in self.likeliest_first if name not in self.failures)
         return next(calm, self.likeliest_first[0])
 
@@ -168,4 +168,4 @@ class Scenarios:
             return Row(name, name, about, chance, 1)
         parts = joined(dict.fromkeys(hit.part for hit in self.failures[name]), _MOST_FAILURES_NAMED)
         label = f"A failure of {parts}, at any of {len(names):,} times"
-        return Row(name, label, f"the figures are for the worst: {about}", chance, len(names))
+        return Row(name, label, f"figures for the worst: {about}", chance, len(names))

@@ -65,8 +65,11 @@ class Service:
             for each in (sales, demand)
         )
         met = (100 * sold / asked).fillna(100).clip(0, 100)
-        is_alone = demand.any(axis=1).sum() == 1
-        return through_time(met.iloc[:, int(is_alone) :], "Demand met", is_hit, 100, "%")
+        # A market that fares as all do together would only draw over their line.
+        is_apart = (met.sub(met.iloc[:, 0], axis=0).abs() > 0.1).any().to_numpy()
+        return through_time(
+            met.iloc[:, [0, *np.flatnonzero(is_apart)]], "Demand met", is_hit, 100, "%"
+        )
 
     def _held(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
         if not len(self.design.inventory) or scenario not in self._stock.index:

@@ -90,7 +90,8 @@ def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Fi
 
     def outcome(name: str) -> str:
         own = Scenarios.of_design(designs[name])
-        return f"{amount(sign * worst[name])}, with a chance of {share(own.probability[own.worst].sum())}"
+        chance = share(own.probability[own.worst].sum())
+        return f"{amount(sign * worst[name])}, with a chance of {chance}"
 
     other = str(worst.idxmax())
     return Finding(
@@ -131,7 +132,7 @@ def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
 
 
 def _differences(designs: dict[str, Design]) -> pd.DataFrame:
-    """Choices by designs, for those on which they differ: "yes", a quantity or a size, or a dash."""
+    """Choices by designs, where they differ: "yes", a quantity, a size or a dash."""
     taken: dict[str, dict[str, str]] = {name: {} for name in designs}
     for name, design in designs.items():
         for step in decision.steps(design):

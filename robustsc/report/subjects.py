@@ -10,9 +10,9 @@ from robustsc.results import Result
 from robustsc.tables.dataset import Dataset, source_of
 
 
-def network_name(model: Dataset) -> str:
+def network_name(model: Dataset, fingerprint: str) -> str:
     """Tables that came from no file go by the start of their fingerprint."""
-    return source_of(model) or f"unnamed, {model.fingerprint[:8]}"
+    return source_of(model) or f"unnamed, {fingerprint[:8]}"
 
 
 def network_size(model: Dataset) -> str:

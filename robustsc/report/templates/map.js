@@ -193,7 +193,8 @@ function drawNames(shown, points) {
     const room = side ? frame.margin - 22 : Math.min(180, frame.width / 3);
     const name = shortened(site.name, room - (side ? ruler.measureText(loss).width : 0)) + loss;
     const [[x, y], width, gap] = [points[site.index], ruler.measureText(name).width + 2, site === picked ? 16 : reach(site) + 3];
-    const around = { above: [x, y - gap - 6], below: [x, y + gap + 6], right: [x + gap + width / 2, y], left: [x - gap - width / 2, y] };
+    const inside = Math.min(Math.max(x, width / 2 + 1), frame.width - width / 2 - 1);
+    const around = { above: [inside, y - gap - 6], below: [inside, y + gap + 6], right: [x + gap + width / 2, y], left: [x - gap - width / 2, y] };
     const spots = side ? [around[side]] : inLayers && spacing(site) < 26 ? [around.right] : Object.values(around);
     const spot = spots.find(([a, b]) => isFree(box(a, b, width, 12)));
     if (!spot) continue;
