@@ -9,6 +9,7 @@ import pytest
 
 import robustsc as rs
 from robustsc.report import charts, outlines, words
+from robustsc.report.premises import premises
 from tests.network.cases import two_plants
 
 
@@ -27,7 +28,7 @@ def test_a_report_opens_with_the_decision_and_three_things(said):
     network = two_plants({"mean": 20, "price": 20}, sites=sites)
     text = said(network.optimize(rs.risk.CVaR(0.5), require=[rs.require.Spending(1000)]))
     # Near sends 12 at 1 and Far 8 at 2, and the sites cost 51.
-    assert "Network design Open Near and Far. 320 expected profit 309 profit at worst" in text
+    assert "Open Near and Far. 320 expected profit 309 profit at worst" in text
     assert "raise the mean profit in the worst 50% of outcomes" in text
     assert "Far is the weakest link. If it alone fails, profit falls by 144, and 60% of" in text
     assert "At worst, profit falls by 12 from the likeliest outcome." in text
@@ -108,6 +109,48 @@ def test_a_chain_says_what_the_retailers_own_interest_costs(said):
 )
 def test_numbers_are_plain_and_never_rounded_to_certainty(text, expected):
     assert text == expected
+
+
+@pytest.mark.parametrize(
+    ("chosen", "expected"),
+    [
+        ([], ""),
+        ([2], " in period 2"),
+        ([1, 2, 5, 6, 7], " in periods 1, 2 and 5 to 7"),
+        ([1, 3, 5, 8], " in 4 of the periods from 1 to 8"),
+        (range(1, 9), " in every period"),
+    ],
+)
+def test_periods_are_told_in_stretches(chosen, expected):
+    periods = np.arange(1, 9)
+    assert words.during(periods, np.isin(periods, chosen)) == expected
+
+
+@pytest.mark.parametrize(
+    ("setting", "asked", "expected"),
+    [
+        ("ambiguity", rs.ambiguity.Box(0.05), "each may be off by up to 5 percentage points"),
+        ("ambiguity", rs.ambiguity.Box(lower=0.01, upper=0.02), "fall by up to 1 percentage point"),
+        ("ambiguity", rs.ambiguity.Box([0.1, 0.2]), "as much as was set"),
+        ("ambiguity", rs.ambiguity.TotalVariation(0.1), "10 percentage points may move"),
+        ("ambiguity", rs.ambiguity.ChiSquared(0.1), "up to 0.1, as the chi-squared test"),
+        ("ambiguity", rs.ambiguity.KullbackLeibler(0.1), "up to 0.1 in relative entropy"),
+        ("ambiguity", rs.ambiguity.Wasserstein(0.1), "mean distance of up to 0.1"),
+        ("demand", rs.ambiguity.Moments(), "with their mean, and at most their spread"),
+        ("uncertainty", f"demand in {rs.sets.Budget([9, 9], [1, 1], 1.5)}", "if 1.5 of them"),
+        ("require", rs.require.OpenSites("hub", 1, 2), "hubs number at least 1 and at most 2"),
+        ("require", rs.require.Without("reserve"), "does without spare capacity"),
+        ("ambiguity", "MySet(width=3)", "they lie in the set “My Set” (width 3)"),
+    ],
+)
+def test_what_was_asked_for_is_told_by_its_meaning(setting, asked, expected):
+    assert expected in premises({setting: str(asked)})[0]
+
+
+def test_a_scenario_of_other_demand_says_so(said):
+    demand = {"market": "Shop", "mean": [10, 12], "price": 20, "scenario": [None, "flood"]}
+    text = said(two_plants().replace(demand=demand).optimize())
+    assert "flood Near is down; demand is 20% higher" in text
 
 
 def test_one_time_in_ten_counts_from_the_bad_end():
