@@ -75,25 +75,26 @@ def game_map(result: GameDesign, scenarios: Scenarios | None) -> dict[str, Any]:
     legs = result.flows.merge(
         possible[[*ends, "kind"]].drop_duplicates(ends), on=ends, suffixes=("_of_goods", "")
     )
+    has_scenarios = scenarios is not None
     if scenarios is None:
         legs = legs.assign(scenario="", period=1)
-        scenarios = Scenarios(pd.Series({"": 1.0}), pd.Series({"": 0.0}), {})
+        scenarios = Scenarios(pd.Series({"": 1.0}), pd.Series({"": 0.0}), {}, has_chances=False)
     shown = _shown(scenarios, len(legs))
     periods = np.arange(1, legs.period.to_numpy(int).max(initial=1) + 1)
     legs = legs[legs.scenario.isin(shown) & (legs.quantity > 0)]
     flows = Flows.of(legs.assign(period=legs.period - 1), shown, sites.index, periods)
+
+    def scenario(name: str) -> dict[str, Any]:
+        facts = f"Profit {amount(scenarios.gain[name])}." if has_scenarios else ""
+        return _scenario(scenarios, name, flows, sites.index, facts) | {"charts": []}
+
     return {
         "layout": "layers",
         "outlines": {},
         "sites": _sites(sites, _in_layers(sites, possible)),
         "baseline": scenarios.baseline,
         "legs": flows.totals(scenarios.baseline),
-        "scenarios": [
-            _scenario(
-                scenarios, name, flows, sites.index, f"Profit {amount(scenarios.gain[name])}."
-            )
-            for name in shown
-        ],
+        "scenarios": list(map(scenario, shown)),
     }
 
 

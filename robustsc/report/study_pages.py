@@ -57,6 +57,7 @@ def _verdict(gains: pd.DataFrame, sense: str) -> tuple[str, str]:
 
     Of designs that tie by one measure, the one that is better by the others is named.
     """
+    designs = "designs" if gains.notna().all(axis=None) else "designs that have a plan"
     gains = gains.dropna()
     is_best = gains >= gains.max() - _TIE * gains.abs().max()
 
@@ -69,7 +70,7 @@ def _verdict(gains: pd.DataFrame, sense: str) -> tuple[str, str]:
 
     usual, safe = best("mean", "risk_adjusted", "worst"), best("risk_adjusted", "mean", "worst")
     if is_best.all(axis=None):
-        return f"The designs have the same {sense}, on average and when things go badly.", safe
+        return f"The {designs} have the same {sense}, on average and when things go badly.", safe
     if is_best.loc[safe].all():
         return f"No design beats “{safe}”, on average or when things go badly.", safe
     verdict = f"Choose “{usual}” for the best average, or “{safe}” for safety"

@@ -84,6 +84,11 @@ def test_a_comparison_says_what_caution_costs(said):
     assert "outcomes by 150." in text
 
 
+def test_a_design_without_a_plan_is_not_said_to_tie(said):
+    text = said(rs.network.compare(two_plants({"mean": 10})), write=rs.report.write_comparison)
+    assert "The designs that have a plan have the same cost" in text
+
+
 def test_a_chain_says_what_the_retailers_own_interest_costs(said):
     game = rs.games.Opportunistic(
         sites={"site": ["Mill", "Shop"], "echelon": [1, 2], "unit_cost": [10, 0]},
