@@ -10,9 +10,10 @@ import pandas as pd
 from robustsc._files import SIGNATURE, PathLike, Writers, write_run, write_text
 from robustsc.games.design import GameDesign
 from robustsc.network import Comparison, Design, Network, Stress
-from robustsc.report import words
+from robustsc.report import subjects, words
 from robustsc.report.design_page import design_parts
 from robustsc.report.game_page import TITLES, game_parts
+from robustsc.report.premises import premises
 from robustsc.report.study_pages import comparison_parts, stress_parts
 from robustsc.report.survival import exposure_parts
 from robustsc.results import Result
@@ -25,8 +26,8 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {"amount": words.amount, "share": words.share, "counted": words.counted}
-_TEMPLATES.globals |= {"aim": words.aim, "premises": words.premises, "signature": SIGNATURE}
-_TEMPLATES.globals |= {"readings": words.readings}
+_TEMPLATES.globals |= {"aim": words.aim, "premises": premises, "signature": SIGNATURE}
+_TEMPLATES.globals |= {"readings": words.readings, "subjects": subjects}
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
@@ -76,7 +77,8 @@ def write_exposure(
     exposure: pd.DataFrame, network: Network, path: PathLike, title: str = "Exposure to outages"
 ) -> None:
     """Write the result of `rs.network.exposure` on `network` as a page."""
-    _write("exposure.html", path, title, {"model": network, "exposure": exposure_parts(exposure)})
+    parts = {"model": network, "exposure": exposure_parts(exposure), "attrs": exposure.attrs}
+    _write("exposure.html", path, title, parts)
 
 
 def _write(template: str, path: PathLike, title: str, parts: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from robustsc.network.analysis.trials import Outages, Trials
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.policy import Policy
 from robustsc.network.model import Network
-from robustsc.network.result.given import Given
+from robustsc.network.result.given import Given, origin_of
 from robustsc.parallel import spread
 from robustsc.results import labelled, readable
 
@@ -79,6 +79,9 @@ def exposure(
     notes = assumptions(structure, design)
     notes += [f"outages start in period {structure.periods.name[starts[0]]}"] * (period is not None)
     table.attrs = {"notes": notes + [f"even when nothing fails, {shortage}"] * bool(shortage)}
+    table.attrs["design"] = (
+        None if design is None else origin_of(design, policy.problem.given, structure)
+    )
     return table
 
 

@@ -19,7 +19,7 @@ from robustsc.network.methods.policy import Policy
 from robustsc.network.methods.sampling import CONFIDENCE, mean_and_margin
 from robustsc.network.model import Network
 from robustsc.network.result.design import Design
-from robustsc.network.result.given import Given, loaded
+from robustsc.network.result.given import Given, loaded, origin_of
 from robustsc.network.result.readback import fill_rate
 from robustsc.results import Tabular, labelled
 from robustsc.solvers.program import Settings
@@ -82,6 +82,7 @@ def stress(
     structure, given = structure_of(network), loaded(design)
     policy = standing_policy(network, given, jobs)
     drawn = _simulated(policy, int(draws), np.random.default_rng(seed))
+    drawn.attrs["design"] = origin_of(design, policy.problem.given, structure)
     trials, measured = Trials.of(policy), measured_problem(structure, given)
     measured = solving.with_derived_inputs(measured, solving.SolveOptions(Settings()))
     return Stress(
