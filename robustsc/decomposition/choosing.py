@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.decomposition.stages import Recourse
-from robustsc.solvers.cvxpy_bridge.parametric import varying
+from robustsc.decomposition.stages import Block
 from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.program import Program
 from robustsc.solvers.repeated import Repeatable, Repeated, columns_of
@@ -21,16 +20,17 @@ _MOST_ENTRIES = 6
 _SPREAD = 1e4
 
 
-def solver_for(recourse: Recourse, rows: Array, is_busy: bool) -> Repeatable:
-    """For the recourse with only these `rows`.
+def solver_for(block: Block, rows: Array, is_busy: bool) -> Repeatable:
+    """For the block's recourse with only these `rows`.
 
     Only one that `is_busy` repays the loading of our own simplex method.
     """
+    recourse = block.recourse
     program = replace(recourse.program.relaxed(), rows=recourse.program.rows[rows])
     linear = _ours_if_it_suits if is_busy else Repeated
     if not program.curves:
         return linear(program)
-    return (_has_plain_curves(recourse) and Pieces.of(program, linear)) or Repeated(program)
+    return (_has_plain_curves(block) and Pieces.of(program, linear)) or Repeated(program)
 
 
 def _ours_if_it_suits(program: Program) -> Repeatable:
@@ -46,13 +46,13 @@ def _ours_if_it_suits(program: Program) -> Repeatable:
     return Repeated(program)
 
 
-def _has_plain_curves(recourse: Recourse) -> bool:
+def _has_plain_curves(block: Block) -> bool:
     """Whether each has a weight that a row sets, and a height that is only paid for."""
-    program = recourse.program
+    recourse, program = block.recourse, block.recourse.program
     _, weight, height = columns_of(program.curves)
     is_set = program.rows.equal & (np.diff(program.rows.matrix.indptr) == 1)
     is_fixed = np.isin(weight, program.rows.matrix[is_set].indices).all()
-    is_priced = (program.cost[height] > 0).all() and not varying(recourse.cost[height]).any()
+    is_priced = (recourse.cost[height] @ block.data.T > 0).all()
     holding = program.rows.matrix[:, height].tocoo().row
     is_moved = (
         np.isin(holding, recourse.technology.rows).any() or recourse.limit[holding].count_nonzero()

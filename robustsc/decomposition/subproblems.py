@@ -170,7 +170,7 @@ class Subproblems:
         """HiGHS's solutions, with None for infeasible; the rows' multipliers; the reduced costs."""
         program, general = self.block.recourse.program, self._bounds.general
         if not hasattr(self._local, "model"):
-            self._local.model = solver_for(self.block.recourse, general, self._is_busy)
+            self._local.model = solver_for(self.block, general, self._is_busy)
         ceiling = limit[:, general]
         floor = np.where(program.rows.equal[general], ceiling, -np.inf)
         # Rounding in x can cross a pair of bounds by a hair.

@@ -152,6 +152,28 @@ class Markets:
         quantity = np.where(np.isfinite(quantity), quantity, self.demand.upper_quantile(1e-15))
         return np.maximum(np.where(self.unit_value > cost, quantity, 0), self.least)
 
+    def cautious_quantity(self, cost: Array, negligible: Array) -> Array:
+        """As `newsvendor_quantity`, for any measure that fears low profits, and independent demand.
+
+        A unit more gains where demand is above the quantity and loses where it is below. No such
+        measure wants it if, among the demands that cost more than any one amount, it loses more
+        than it gains. That is checked between some amounts, for ever larger quantities.
+        """
+        odds = self.critical_chance(cost).clip(0, 1)
+        margin, most = self.price - self.salvage, self.demand.upper_quantile(negligible)
+        is_found = np.zeros(most.shape, dtype=bool)
+        steps = np.exp(-0.03 * np.arange(28) ** 2)[:, None, None]
+        for share in (0.9, 0.6, 0.3, 0.1, 1e-2, 1e-3, 1e-5):
+            chances = np.maximum(share * odds * steps, negligible)
+            above = self.demand.upper_quantile(chances)
+            below = above[0] - (above[1:] - above[0]) * self.shortage_cost / margin.clip(min=1e-300)
+            # A demand that is at the quantity itself costs nothing, and is not among them.
+            rarer = self.demand.cdf(np.where(below < above[0], np.nextafter(below, -np.inf), below))
+            gains = np.where(chances[:-1] > negligible, self.demand.survival(above[:-1]), 0)
+            holds = (gains * (1 - odds) <= rarer * odds).all(axis=0) & (margin > 0) & ~is_found
+            most, is_found = np.where(holds, above[0], most), is_found | holds
+        return most
+
 
 def _complete_rows(frames: Frames, periods: Periods, custom: Custom) -> pd.DataFrame:
     """The demand table by period, with what rows inherit and the markets that have only samples."""

@@ -142,7 +142,12 @@ class Structure(Topology):
         negligible = 1e-9 / self.steepness.clip(min=1)
         most = self.markets.newsvendor_quantity(self.least_cost, negligible)
         if self.weighs_demand:
-            ample = self.markets.demand.upper_quantile(negligible)
+            # A market with a dated history may hedge another, and so be worth any delivery.
+            ample = np.where(
+                self.markets.is_sampled & (self.frames["samples"].period != "").any(),
+                self.markets.peak,
+                self.markets.cautious_quantity(self.least_cost, negligible),
+            )
             most = np.where(
                 self.markets.unit_value > self.least_cost, np.maximum(most, ample), most
             )

@@ -16,10 +16,10 @@ from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods import solving
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.shortfalls import first_resolution, valuation
+from robustsc.network.result.shortfalls import Valuer
 from robustsc.parallel import series, spread
 from robustsc.risk import Expectation, WorstCase
-from robustsc.solvers.certificate import NoPlanError
+from robustsc.solvers.certificate import DEFAULT_GAP, NoPlanError
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
 
@@ -61,9 +61,7 @@ class Policy:
         """
         alone = replace(problem, risk=Expectation(), ambiguity=KNOWN, is_realised=False)
         if planned is not None and (utility := problem.utility) is not None:
-            found = valuation(
-                planned, utility, problem.ambiguity, first_resolution(planned.network)
-            )
+            found = Valuer(utility, problem.ambiguity).within(planned, 1e-3)
             alone = replace(problem, ambiguity=KNOWN, thresholds=found.thresholds)
         elif problem.is_realised and isinstance(problem.risk, WorstCase):
             alone = replace(problem, ambiguity=KNOWN)
@@ -110,9 +108,13 @@ class Policy:
         )
         if self.planned is not None:
             network = self.planned.followed_in(network, latest)
-        if change is None:
-            return best_effort(replace(self.problem, network=network), self.settings)
-        return best_effort(DesignProblem(change(network), given=self.problem.given), self.settings)
+        problem, past = replace(self.problem, network=network), network.scenarios.past
+        if change is not None:
+            problem = DesignProblem(change(network), given=problem.given)
+        elif past is not None and (past.until == len(network.periods)).all():
+            # With every delivery settled, no measure has anything left to choose.
+            problem = replace(problem, risk=Expectation(), is_realised=False)
+        return best_effort(problem, self.settings)
 
     def batches(self, count: int) -> list[Array]:
         wanted = max(-(-count * len(self.network.arcs) // _FLOWS_IN_BATCH), self.jobs)
@@ -122,7 +124,7 @@ class Policy:
 def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Accounts:
     """The best flows. Only where there are none do required demand, stock and volumes give way."""
     with series(), nullcontext() if settings else watching(progress=False) as watch:
-        gap = 1e-5 if problem.is_realised else 1e-7
+        gap = DEFAULT_GAP if problem.is_realised else 1e-7
         own = replace(settings or Settings(watch=watch), gap=gap, scale=math.nan)
         found = solving.solve(problem, solving.SolveOptions(own))
         if found.certificate.status == "infeasible":

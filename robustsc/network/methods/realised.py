@@ -25,7 +25,7 @@ from robustsc.network.formulation.terms import Requirement
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.measured import listed_demand
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.shortfalls import first_resolution, refined, value_by_cuts
+from robustsc.network.result.shortfalls import Valuer, value_by_cuts
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation, WorstCase
 from robustsc.solvers.certificate import LEAST_SIZE, PRECISION
@@ -80,7 +80,7 @@ class _OuterApproximation:
             Cuts.none(len(problem.network.markets)),
             problem.structure.money_unit,
         )
-        self.resolution, self.gap = first_resolution(problem.network), max(settings.gap, PRECISION)
+        self.valuer, self.gap = Valuer(utility, problem.ambiguity), max(settings.gap, PRECISION)
         self.best: Solution | None = None
         self.value, self.bound = -math.inf, math.inf
         self.started, self.history = time.perf_counter(), list[tuple[float, float, float]]()
@@ -131,10 +131,8 @@ class _OuterApproximation:
                 return
             outcomes = Outcomes.of(found.accounts, problem.network)
             hoped = value_by_cuts(outcomes, self.utility, problem.ambiguity, self.cuts)
-            valued = refined(
-                outcomes, self.utility, problem.ambiguity, self.resolution, self.gap / 4
-            )
-            self.resolution, self.cuts = valued.resolution, Cuts.stack([self.cuts, valued.cuts])
+            valued = self.valuer.within(outcomes, self.gap / 4)
+            self.cuts = Cuts.stack([self.cuts, valued.cuts])
             value = self._record(
                 replace(found, measured=(valued.value, valued.worst)), found.accounts
             )

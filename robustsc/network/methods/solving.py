@@ -20,6 +20,7 @@ from robustsc.network.methods.extensive import ExtensiveForm
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.methods.realised import Solve, solve_realised
 from robustsc.network.methods.tied import solve_tree_by_benders
+from robustsc.network.methods.tilted import solve_by_tilting
 from robustsc.network.require import Requirement, listed_limits
 from robustsc.network.result.given import Given, choice_of
 from robustsc.network.result.solution import Solution
@@ -113,7 +114,9 @@ def solving_with(options: SolveOptions) -> Solve:
 
 def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
     if problem.is_realised:
-        return solve_realised(problem, options.settings, solving_with(options))
+        return _by_tilting(problem, options) or solve_realised(
+            problem, options.settings, solving_with(options)
+        )
     structure, method = problem.structure, options.method
     obstacle = _obstacle_to_benders(problem, options)
     if method == "benders" and obstacle:
@@ -141,6 +144,28 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
         # Scenarios that are solved one by one each have their own units.
         return solve(problem, replace(options, method="benders"))
     return found
+
+
+def _by_tilting(problem: DesignProblem, options: SolveOptions) -> Solution | None:
+    """For CVaR and its mixtures, where Benders would be chosen and each scenario stands alone."""
+    utility, structure = problem.utility, problem.structure
+    if utility is None or options.method == "extensive" or structure.histories is not None:
+        return None
+    if (utility.is_about_mean and utility.thresholds is None) or _obstacle_to_benders(
+        problem, options
+    ):
+        return None
+    # Its scenarios run in this process, and are not guarded against prohibitive costs.
+    if (
+        options.scheduler is not None
+        or structure.is_shortage_prohibitive.any()
+        or structure.penalty
+    ):
+        return None
+    if options.method == "auto" and not _favours_benders(problem, options.settings):
+        return None
+    require_memory(problem, "benders", None)
+    return solve_by_tilting(problem, utility, options.settings, options.jobs)
 
 
 def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> Solution | None:

@@ -8,7 +8,7 @@ from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.realised import OverCases, extremes_of
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.shortfalls import first_resolution, refined
+from robustsc.network.result.shortfalls import Valuer
 from robustsc.risk import WorstCase
 
 # The share of a value by which a convolution may be in doubt, where no gap was asked for.
@@ -25,7 +25,7 @@ def measured(problem: DesignProblem, outcomes: Outcomes) -> tuple[float, Array]:
     if not problem.is_realised:
         return risk.assess(risk.counted(outcomes.profit, nominal, ambiguity), nominal, ambiguity)
     if (utility := problem.utility) is not None:
-        found = refined(outcomes, utility, ambiguity, first_resolution(network), _ACCURACY)
+        found = Valuer(utility, ambiguity).within(outcomes, _ACCURACY)
         return found.value, found.worst
     if isinstance(risk, WorstCase):
         return risk.assess(least_profits(outcomes), nominal, ambiguity)

@@ -1,5 +1,6 @@
 """A plan's value under a `Utility` of realised profit, and the cuts that are tight at it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,6 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
 from robustsc.network.data.realisations import Cells
-from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.realised import Cuts, Utility
 from robustsc.network.result.convolution import Income
 from robustsc.network.result.outcomes import Outcomes
@@ -24,9 +24,9 @@ _BISECTIONS = 48
 _SWEEPS = 4
 # An event gets no cut if it is this close to sure, or this rare and this small a part of the loss.
 _NEGLIGIBLE = 1e-7
-# The first grid has about so many cells in all, and none has more than so many in one scenario.
-_FIRST_CELLS = _MOST_CELLS = 2**20
-_COARSEST, _FINEST_AT_FIRST, _FINEST = 128, 2**13, 2**16
+# A grid has at least so many cells in all scenarios, and at most so many in one.
+_FEWEST_CELLS, _MOST_CELLS = 2**17, 2**20
+_COARSEST, _FINEST = 48, 2**16
 
 
 @dataclass(frozen=True)
@@ -48,27 +48,37 @@ class Valuation:
     resolution: int
 
 
-def first_resolution(network: Structure) -> int:
-    uncertain = network.markets.is_uncertain[network.scenarios.pattern].sum()
-    return int(np.clip(_FIRST_CELLS // max(uncertain, 1), _COARSEST, _FINEST_AT_FIRST))
+class Valuer:
+    """Values plans on grids that are as fine as each needs, going by the errors of the last."""
+
+    def __init__(self, utility: Utility, ambiguity: Ambiguity) -> None:
+        self._utility, self._ambiguity = utility, ambiguity
+        # The error falls with the square of the resolution, and this is their product.
+        self._roughness, self._size = 0.0, 0.0
+
+    def at(self, outcomes: Outcomes, allowed: float) -> Valuation:
+        """With an error of about `allowed`, in money."""
+        network, wanted = outcomes.network, 1.1 * math.sqrt(self._roughness / allowed)
+        uncertain = network.markets.is_uncertain[network.scenarios.pattern].sum(axis=1) + 1
+        coarsest = np.clip(_FEWEST_CELLS // uncertain.sum(), _COARSEST, _FINEST // 8)
+        resolution = int(max(min(wanted, _MOST_CELLS // uncertain.max(), _FINEST), coarsest))
+        found = _valuation(outcomes, self._utility, self._ambiguity, resolution)
+        self._roughness, self._size = found.error * resolution**2, found.value
+        return found
+
+    def within(self, outcomes: Outcomes, accuracy: float) -> Valuation:
+        """With an error of at most this share of the value, if the finest grid allows."""
+        least, allowed, resolution = LEAST_SIZE * outcomes.network.money_unit, math.inf, 0
+        if self._roughness:
+            allowed = accuracy * max(abs(self._size), least)
+        while (found := self.at(outcomes, allowed)).resolution > resolution:
+            resolution = found.resolution
+            if found.error <= (allowed := accuracy * max(abs(found.value), least)):
+                break
+        return found
 
 
-def refined(
-    outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, resolution: int, accuracy: float
-) -> Valuation:
-    """`valuation` on a grid that is made finer until its error is that share of the value."""
-    network = outcomes.network
-    finest = min(_MOST_CELLS // max(network.markets.is_uncertain.sum(axis=1).max(), 1), _FINEST)
-    while True:
-        found = valuation(outcomes, utility, ambiguity, resolution)
-        allowed = accuracy * max(abs(found.value), LEAST_SIZE * network.money_unit)
-        if found.error <= allowed or resolution >= finest:
-            return found
-        # The error falls with the square of the step.
-        resolution = int(min(resolution * max(1.2 * np.sqrt(found.error / allowed), 1.5), finest))
-
-
-def valuation(
+def _valuation(
     outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, resolution: int
 ) -> Valuation:
     """`resolution` is the number of cells of each demand, and of steps across its losses.
@@ -90,9 +100,17 @@ def value_by_cuts(outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, cu
     """What a model with these cuts takes the plan to be worth, which is never too little."""
     measure, profit = _Measure(outcomes, utility, ambiguity), outcomes.profit
     # The best threshold lies among the mean profits within the events and outside them.
-    earned, rest = measure.over_events(cuts), (1 - cuts.chance).clip(min=_NEGLIGIBLE)
+    earned, rest = over_events(outcomes, cuts), (1 - cuts.chance).clip(min=_NEGLIGIBLE)
     means = np.concatenate([profit, earned / cuts.chance, (profit[cuts.scenario] - earned) / rest])
     return measure.maximum(measure.by_cuts(cuts), (means.min(), means.max()))[0]
+
+
+def over_events(outcomes: Outcomes, cuts: Cuts) -> Array:
+    """For each cut, its bound on E[profit; event] in its own scenario."""
+    row = cuts.scenario
+    income = cuts.on_income * outcomes.income[row] + cuts.on_delivery * outcomes.delivered[row]
+    income = income.sum(axis=1) + cuts.on_demand @ outcomes.is_demanded
+    return income - cuts.chance * outcomes.cost[row]
 
 
 class _Profits:
@@ -168,16 +186,9 @@ class _Measure:
         rarest = (self.utility.on_threshold / self.utility.on_shortfall).min()
         return float((best - mean_loss / rarest).min())
 
-    def over_events(self, cuts: Cuts) -> Array:
-        """E[profit; event] for each cut, in its own scenario."""
-        outcomes, row = self.outcomes, cuts.scenario
-        income = cuts.on_income * outcomes.income[row] + cuts.on_delivery * outcomes.delivered[row]
-        income = income.sum(axis=1) + cuts.on_demand @ outcomes.is_demanded
-        return income - cuts.chance * outcomes.cost[row]
-
     def by_cuts(self, cuts: Cuts) -> list[Shortfall]:
         """For each threshold. The empty event and the sure one are cuts of every scenario."""
-        profit, earned = self.outcomes.profit, self.over_events(cuts)
+        profit, earned = self.outcomes.profit, over_events(self.outcomes, cuts)
         every = np.arange(len(profit))
 
         def shortfall(own: Array, threshold: float) -> tuple[Array, Array]:
