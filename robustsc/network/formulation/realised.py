@@ -62,7 +62,7 @@ class Utility:
 class Cuts:
     """Each says that a shortfall is at least that over one event in demand, a `Tail`.
 
-    A cut was made for one `scenario` and `threshold`, and holds in every scenario of its pattern.
+    A cut is for one `scenario` and one `threshold`.
     """
 
     scenario: Array
@@ -121,17 +121,16 @@ class Shortfalls(Requirement):
         return Terms(
             on_operations=on_operations,
             variables=[free] * (thresholds is free),
-            kind_of_scenario=structure.scenarios.pattern,
         )
 
     def _cut(self, operations: Operations, short: cp.Variable, thresholds: Any) -> list[Any]:
-        """A row of the model that stands for many scenarios has the cuts of them all."""
-        structure, conditions = operations.structure, operations.conditions
-        cuts = self.cuts[np.isin(self.cuts.scenario, conditions.rows)]
+        structure, cuts = operations.structure, self.cuts
+        if len(operations.conditions.stated) < len(structure.scenarios):
+            # A model of some scenarios only serves for a first guess.
+            return []
         if not len(cuts.chance):
             return []
-        count, points = operations.delivered.shape
-        row = np.searchsorted(conditions.rows, cuts.scenario) * (count > 1)
+        (count, points), row = operations.delivered.shape, cuts.scenario
         columns = (row[:, None] * points + np.arange(points)).ravel()
         places = np.repeat(np.arange(len(row)), points), columns
 

@@ -109,7 +109,16 @@ def _weighs_spread(risk: RiskMeasure | None) -> bool:
 
 
 def solving_with(options: SolveOptions) -> Solve:
-    return lambda problem, settings: solve(problem, replace(options, settings=settings))
+    def run(problem: DesignProblem, settings: Settings) -> Solution:
+        # Each scenario has cuts of its own, so they share no model to decompose.
+        has_cuts = any(isinstance(each, Shortfalls) for each in problem.require)
+        is_whole = has_cuts and options.method == "auto" and problem.structure.histories is None
+        return solve(
+            problem,
+            replace(options, settings=settings, method="extensive" if is_whole else options.method),
+        )
+
+    return run
 
 
 def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
@@ -153,13 +162,6 @@ def _by_tilting(problem: DesignProblem, options: SolveOptions) -> Solution | Non
         return None
     if (utility.is_about_mean and utility.thresholds is None) or _obstacle_to_benders(
         problem, options
-    ):
-        return None
-    # Its scenarios run in this process, and are not guarded against prohibitive costs.
-    if (
-        options.scheduler is not None
-        or structure.is_shortage_prohibitive.any()
-        or structure.penalty
     ):
         return None
     if options.method == "auto" and not _favours_benders(problem, options.settings):

@@ -33,10 +33,16 @@ from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.shortfalls import Valuation, Valuer, over_events
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation
-from robustsc.solvers.certificate import LEAST_SIZE, PRECISION
+from robustsc.solvers.certificate import LEAST_SIZE, PRECISION, Certificate
 from robustsc.solvers.program import Settings
+from robustsc.solvers.repeated import StalledError
 
 _MOST_ROUNDS, _PASSES = 40, 60
+# Half a market has half its profit but a quarter of its variance, so the relaxation is weak, and a
+# proof can take minutes where a good design took seconds. Without a time limit, the search
+# therefore ends after passes over so many flows in all. A convolution counts as several passes.
+_MOST_FLOWS, _FEWEST_PASSES, _PASSES_A_ROUND = 10_000_000, 150, 8
+_GIVEN_UP = "under the spread of demand it would take long. To search for longer, give a time_limit"
 # A little of the plain mean keeps each curve priced, and settles flows that the tail ignores.
 _MEAN_IN_TILT, _MEAN_IN_MIXTURE = 1e-9, 1e-5
 
@@ -53,23 +59,22 @@ def solve_by_tilting(
         len(utility.on_threshold), bounds=_range_of_thresholds(formulation, utility)
     )
     first = first_stage(formulation, more=[thresholds])
-    blocks, flows = scenario_blocks(formulation, first, _tilted)
+    blocks, levels = scenario_blocks(formulation, first, _tilted)
     if any(block.data.shape[1] <= 3 * len(structure.markets) for block in blocks):
         return None
     settings = settings.scaled(structure.sign * structure.money_unit)
     passes = _PASSES if first.program.has_choice else 5
-    with start_workers(blocks, jobs, None, flows, passes) as scenarios:
-        tilting = _Tilting(
-            problem, utility, formulation, first, thresholds, scenarios, settings.gap
-        )
+    with start_workers(blocks, jobs, None, levels, passes) as scenarios:
+        tilting = _Tilting(problem, utility, formulation, first, thresholds, scenarios, settings)
         weights = weights_of(Expectation(), structure.scenarios.probability, problem.ambiguity)
         found = search_by_benders(first, tilting, weights, settings)
-    certificate = replace(found.certificate, method="benders, double oracle")
-    if found.points is None:
-        return Solution(certificate, None, found.history)
-    plan = formulation.plan(found.points)
-    valued = tilting.final_valuation(Accounts.of(plan))
-    return Solution(certificate, plan, found.history, (valued.value, valued.worst))
+        certificate = replace(found.certificate, method="benders, double oracle")
+        if found.points is None:
+            return Solution(certificate, None, found.history)
+        flows, valued = tilting.finished(first.values(), certificate, settings)
+    return Solution(
+        certificate, formulation.plan(flows), found.history, (valued.value, valued.worst)
+    )
 
 
 def _range_of_thresholds(formulation: Formulation, utility: Utility) -> list[Any]:
@@ -163,10 +168,10 @@ class _Tilting(Workers):
         first: FirstStage,
         thresholds: cp.Variable,
         scenarios: Workers,
-        gap: float,
+        settings: Settings,
     ) -> None:
         self.blocks, self.count, self._scenarios = (), scenarios.count, scenarios
-        self._problem, self._utility, self._gap = problem, utility, max(gap, PRECISION)
+        self._problem, self._utility, self._gap = problem, utility, max(settings.gap, PRECISION)
         self._formulation, self._first, self._columns = (
             formulation,
             first,
@@ -179,14 +184,19 @@ class _Tilting(Workers):
         self._no_cuts = Cuts.none(len(problem.network.markets))
         sure = np.tile(utility.on_threshold / utility.on_shortfall, (self.count, 1))
         self._tilt = _Tilt.of(utility, sure, self._no_cuts, np.zeros(0))
-        self._plain = _Tilt.of(utility, 0 * sure + 1, self._no_cuts, np.zeros(0))
         # Those of the best designs and of the last, which are asked about again.
         self._games: list[_Game] = []
+        self._passes_left = math.inf
+        if settings.deadline == math.inf and first.program.integer.any():
+            flows = self.count * formulation.decisions.form.activities
+            self._passes_left = max(_MOST_FLOWS / flows, _FEWEST_PASSES)
 
     def eldest_twins(self, x: Array) -> Array:
         return np.arange(self.count)
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        if self._passes_left < 0 and any(game.best for game in self._games):
+            raise StalledError(_GIVEN_UP)
         if not request.with_points:
             return [self._pass(self._tilt, request, settings)]
         game, spent = self._recall(request.x), self._first.program.value(request.x)
@@ -209,11 +219,19 @@ class _Tilting(Workers):
         cut = max(cuts, key=lambda each: self._mean(each.value))
         return [replace(cut, cost=game.cost + 0 * cut.value, is_capped=none, points=game.best[0])]
 
-    def final_valuation(self, accounts: Accounts) -> Valuation:
-        best = min(self._games, key=self._total).best
-        if best is not None and best[1].error <= self._gap / 2 * abs(best[1].value):
-            return best[1]
-        return self._valuer.within(Outcomes.of(accounts, self._problem.network), self._gap / 4)
+    def finished(
+        self, x: Array, found: Certificate, settings: Settings
+    ) -> tuple[sp.csr_array, Valuation]:
+        """The best design's flows, improved as far as the gap that is left makes worthwhile."""
+        self._passes_left, game = math.inf, self._recall(x)
+        assert game.best is not None and found.objective is not None
+        room = 0 if found.bound is None else abs(found.bound - found.objective) / 100
+        self.solve(Request(x, room, with_points=True), settings)
+        self._first.set_values(x)
+        flows, valued = game.best
+        if valued.error > self._gap / 2 * abs(valued.value):
+            valued = self._valuer.within(self._outcomes(flows), self._gap / 2)
+        return flows, valued
 
     def _play(
         self, game: _Game, request: Request, room: float, settings: Settings
@@ -225,7 +243,7 @@ class _Tilting(Workers):
             return found
         assert found.points is not None
         game.found.append((request.x.copy(), found))
-        game.bound = max(game.bound, self._mean(found.value, game.tilt))
+        game.bound = max(game.bound, self._mean(found.value))
         if game.best and (game.bound >= request.enough or game.cost - game.bound <= room):
             return None
         self._first.set_values(request.x)
@@ -245,6 +263,7 @@ class _Tilting(Workers):
         ) / self._money - self._formulation.decisions.spending.value
         if cost < game.cost:
             game.cost, game.best = float(cost), (flows, valued)
+        self._passes_left -= _PASSES_A_ROUND
         game.cuts = Cuts.stack([game.cuts, valued.cuts])
         game.tilt = self._mixtures(game)[1]
         return None
@@ -257,6 +276,7 @@ class _Tilting(Workers):
             block.data[:, -1 - 3 * points : -1] = factors[block.scenarios]
         asked = Request(request.x, request.error, with_points=request.with_points)
         parts = self._scenarios.solve(asked, settings)
+        self._passes_left -= 1
         order = np.argsort(np.concatenate([part.scenarios for part in parts]))
         feasible, value, slope = (
             np.concatenate([getattr(part, name) for part in parts])[order]
@@ -272,12 +292,12 @@ class _Tilting(Workers):
             found, points=sp.vstack([part.points for part in parts], format="csr")[order]
         )
 
-    def _mean(self, costs: Array, tilt: _Tilt | None = None) -> float:
+    def _mean(self, costs: Array) -> float:
         nominal = self._problem.network.scenarios.probability
         return float(self._problem.ambiguity.worst_case(-costs, nominal) @ costs)
 
     def _mixtures(self, game: _Game) -> tuple[Array, _Tilt]:
-        """Scenarios by the flows that were tried: their best shares. And the worst tilt for those."""
+        """Each scenario's best shares of the flows that were tried, and the worst tilt."""
         tried = [outcomes for _, outcomes in game.flows]
         shares, sure, of_cuts = _saddle_point(
             tried, game.cuts, self._utility, self._problem.ambiguity
@@ -308,7 +328,8 @@ def _saddle_point(
 ) -> tuple[Array, Array, Array]:
     """The mixtures of each scenario's flows that the cuts value most, and the multipliers.
 
-    Those are the shares in each shortfall: of the sure event, by scenario and threshold, and of each cut.
+    Those are given as shares in each shortfall: of the sure event, by scenario and threshold, and
+    of each cut.
     """
     nominal, profits = tried[0].network.scenarios.probability, np.array([o.profit for o in tried]).T
     earned = np.array([over_events(each, cuts) for each in tried]).T
@@ -337,7 +358,7 @@ def _saddle_point(
     taken = sure.copy()
     np.add.at(taken, (cuts.scenario, cuts.threshold), of_cuts)
     whole = np.maximum(np.outer(valued.dual_value, utility.on_shortfall), taken).clip(min=1e-300)
-    found: Any = shares.value.clip(min=0)  # type: ignore[union-attr]
+    found: Any = shares.value.clip(min=0)
     return (
         found / found.sum(axis=1, keepdims=True),
         sure / whole,

@@ -1,6 +1,7 @@
 """The distribution of one scenario's income over demand, by convolution of independent blocks."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -68,8 +69,11 @@ class Income:
         self.mean_loss = float((cells.chance * self._loss).sum())
         self.best = float(expected.sum()) + self.mean_loss
 
-    def distribution(self, reach: float, resolution: int) -> tuple[Array, Array]:
-        """The losses that can come, in order and at least up to `reach`, and their chances."""
+    def distribution(self, reach: float, resolution: int, keeps: bool) -> tuple[Array, Array]:
+        """The losses that can come, in order and at least up to `reach`, and their chances.
+
+        If it `keeps` its partial sums, they take memory and `tail` need not find them again.
+        """
         if not self.mean_loss:
             self._values: Array = np.zeros(1)
             return self._values, np.ones(1)
@@ -82,7 +86,10 @@ class Income:
         self._size = (
             int(min(reach, self._loss.max(axis=1).sum()) / self._step) + len(self._loss) + 2
         )
-        chances = self._partial_sums()[-1][0]
+        self._levels = self._partial_sums()
+        chances = self._levels[-1][0]
+        if not keeps:
+            self._levels = []
         self._values = self._step * np.arange(len(chances))
         return self._values, chances
 
@@ -135,9 +142,8 @@ class Income:
 
     def _chance_within(self, count: int) -> Array:
         """Blocks by cells: the chance, given that cell, of a whole loss under `count` steps."""
-        *levels, _ = self._partial_sums()
         within = np.ones((1, count))
-        for level, above in zip(levels[::-1], [_, *levels[:0:-1]], strict=True):
+        for above, level in pairwise(reversed(self._levels or self._partial_sums())):
             width, sibling = level.shape[1], level[np.arange(len(level)) ^ 1]
             whole = np.repeat(within[: len(level) // 2, : above.shape[1]], 2, axis=0)
             within = fftconvolve(whole, sibling[:, ::-1], axes=1)[:, width - 1 : 2 * width - 1]

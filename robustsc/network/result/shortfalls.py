@@ -134,9 +134,10 @@ class _Profits:
 
     def convolve(self, lowest: float, resolution: int) -> None:
         """Find the distributions, down to a profit of `lowest`."""
+        keeps = len(self._incomes) * self._points * resolution <= 4 * _MOST_CELLS
         reach = pd.Series(self.best - lowest).groupby(self._which).max()
         found = [
-            each.distribution(far, resolution)
+            each.distribution(far, resolution, keeps)
             for each, far in zip(self._incomes, reach, strict=True)
         ]
         self._first = np.cumsum([0, *(len(values) for values, _ in found)])
