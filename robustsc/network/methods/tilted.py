@@ -18,6 +18,8 @@ import scipy.sparse as sp
 from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity, optimize
+from robustsc.decomposition.cuts import Weights
+from robustsc.decomposition.neighbours import neighbours
 from robustsc.decomposition.running import search_by_benders, weights_of
 from robustsc.decomposition.stages import FirstStage
 from robustsc.decomposition.subproblems import SubproblemResult
@@ -37,11 +39,11 @@ from robustsc.solvers.certificate import LEAST_SIZE, PRECISION, Certificate
 from robustsc.solvers.program import Settings
 from robustsc.solvers.repeated import StalledError
 
-_MOST_ROUNDS, _PASSES = 40, 60
+_MOST_ROUNDS, _PASSES, _FIRST_GAP = 40, 60, 3e-3
 # Half a market has half its profit but a quarter of its variance, so the relaxation is weak, and a
 # proof can take minutes where a good design took seconds. Without a time limit, the search
 # therefore ends after passes over so many flows in all. A convolution counts as several passes.
-_MOST_FLOWS, _FEWEST_PASSES, _PASSES_A_ROUND = 10_000_000, 150, 8
+_MOST_FLOWS, _FEWEST_PASSES, _PASSES_A_ROUND = 8_000_000, 120, 8
 _GIVEN_UP = "under the spread of demand it would take long. To search for longer, give a time_limit"
 # A little of the plain mean keeps each curve priced, and settles flows that the tail ignores.
 _MEAN_IN_TILT, _MEAN_IN_MIXTURE = 1e-9, 1e-5
@@ -64,7 +66,9 @@ def solve_by_tilting(
         return None
     settings = settings.scaled(structure.sign * structure.money_unit)
     passes = _PASSES if first.program.has_choice else 5
-    with start_workers(blocks, jobs, None, levels, passes) as scenarios:
+    with start_workers(blocks, jobs, None, levels, passes) as scenarios, neighbours():
+        if first.program.integer.any():
+            _hand_on_a_design(problem, first, scenarios, settings)
         tilting = _Tilting(problem, utility, formulation, first, thresholds, scenarios, settings)
         weights = weights_of(Expectation(), structure.scenarios.probability, problem.ambiguity)
         found = search_by_benders(first, tilting, weights, settings)
@@ -75,6 +79,22 @@ def solve_by_tilting(
     return Solution(
         certificate, formulation.plan(flows), found.history, (valued.value, valued.worst)
     )
+
+
+def _hand_on_a_design(
+    problem: DesignProblem, first: FirstStage, scenarios: Workers, settings: Settings
+) -> None:
+    """To start from, the best with demand at its expectation and half as much fear of disruptions.
+
+    The spread of demand puts some of every scenario in the tail, which evens out their weights.
+    """
+    nominal = problem.network.scenarios.probability
+    feared = weights_of(problem.risk, nominal, problem.ambiguity)
+    halfway = Weights(
+        lambda costs: (feared.exact(costs) + nominal) / 2, problem.ambiguity.is_point, False
+    )
+    rough = settings.within(settings.seconds_left / 3).scaled(math.nan)
+    search_by_benders(first, scenarios, halfway, replace(rough, gap=_FIRST_GAP))
 
 
 def _range_of_thresholds(formulation: Formulation, utility: Utility) -> list[Any]:

@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from matplotlib import pyplot as plt
-from robustsc.network.analysis.outages import Outages
 
 import robustsc as rs
 from experiments.benchmark.baselines.exposure import plain_cheapest_stock, plain_exposure
 from robustsc.cli import main
 from robustsc.network.analysis import exposure as exposure_module
+from robustsc.network.analysis.steady import SteadyFlow
 from tests.network import shapes
 from tests.network.outage_campaign import CHECKS
 
@@ -87,7 +87,7 @@ def test_a_supply_base_equals_its_plain_programs_without_a_solve_of_the_whole(mo
     network = rs.cases.random_supply_base(3, 2, seed=1)
     right = plain_exposure(network)
     assert 0 < (right.lost_profit > 0).sum() < len(right)
-    monkeypatch.delattr(Outages, "_on_the_whole")
+    monkeypatch.delattr(SteadyFlow, "_on_the_whole")
     monkeypatch.setattr(exposure_module, "_SITES_IN_A_JOB", 20)
     found = rs.network.exposure(network).loc[right.index, right.columns]
     assert found.to_numpy() == pytest.approx(right.to_numpy(), rel=1e-7, abs=1e-6)
