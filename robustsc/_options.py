@@ -285,6 +285,14 @@ measures = _group(
         help=f"How bad scenarios count: {'; '.join(_spelled(k, v[1]) for k, v in RISKS.items())}",
     ),
     click.option(
+        "--risk-over",
+        type=click.Choice(["all", "disruptions"]),
+        default="all",
+        show_default=True,
+        help="What the risk is of: the profit that is realised, over disruptions and demand "
+        "together, or each scenario's expectation over demand.",
+    ),
+    click.option(
         "--ambiguity",
         metavar="A",
         help=(

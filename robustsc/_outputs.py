@@ -11,8 +11,8 @@ _ENDS = 4096
 _MARKS = {
     ".json": rb'^\{"format": "robustsc"',
     ".html": rb"Fingerprint of the input: [0-9a-f]{64}",
-    ".csv": rb"^(.*,objective,mean,worst,sd,spending,status|\w+,(profit|cost)),gap,open\n"
-    rb"|^site,role,time_to_survive,recovery_time,lost_profit\n",
+    ".csv": rb"^(.*,objective,[a-z,]*,sd,spending,status|\w+,(profit|cost)),gap,open\n"
+    rb"|^site,role,(group,)?time_to_survive,recovery_time,lost_profit(,lost_sales(,start)?)?\n",
     ".lp": SIGNATURE.encode(),
     ".mps": SIGNATURE.encode(),
 }

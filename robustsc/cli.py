@@ -101,7 +101,7 @@ def check(network: "rs.tables.Dataset") -> None:
     help="Evaluate this saved or hand-written design.",
 )
 @click.option(
-    "--samples", type=click.IntRange(1), help="Draw this many scenarios from failure_probability."
+    "--samples", type=click.IntRange(1), help="The size of a sample from failure_probability."
 )
 @click.option(
     "--seed", default=0, type=click.IntRange(0), show_default=True, help="For the samples."
@@ -203,14 +203,24 @@ def _designed(
         return _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
     if not export:
         return network.optimize(**options)
-    stated = ("risk", "ambiguity", "require", "given", "demand", "foresight")
+    stated = (
+        "risk",
+        "ambiguity",
+        "require",
+        "given",
+        "demand",
+        "foresight",
+        "risk_over",
+        "samples",
+        "seed",
+    )
     network.export(export, **{name: options[name] for name in stated})
     tell(f"Wrote {export}")
     return None
 
 
 def _note_origin(network: "rs.Network", given: Path | None) -> None:
-    """Only a saved design's decisions carry over, so say what else has changed."""
+    """Say what a saved design was made under that does not hold here."""
     if given is None or not (given.is_dir() or given.suffix == ".json"):
         return
     saved = rs.Design.load(given)
@@ -243,7 +253,7 @@ def _worst_case(
     return network.optimize_worst_case(
         failures,
         demand,
-        **{name: options[name] for name in ("require", "given", "gap", "time_limit")},
+        **{name: options[name] for name in ("require", "given", "gap", "time_limit", "risk_over")},
     )
 
 
@@ -386,9 +396,7 @@ def compare(
 _optional_design = click.argument(
     "given", metavar="[DESIGN]", required=False, type=click.Path(exists=True, path_type=Path)
 )
-_period = click.option(
-    "--period", help="Take demand and capacity from this period; by default that with most demand."
-)
+_period = click.option("--period", help="When the outages start; by default every period is tried.")
 _time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop with the best answer so far."
 )

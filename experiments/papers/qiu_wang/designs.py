@@ -18,8 +18,8 @@ def solved(
     tea = rs.cases.tea().with_probabilities(probabilities)
     ambiguity = SETS[kind](0.02) if kind else None
     if design == ALL_OPEN:
-        return tea.evaluate(tea.sites.site, RISK, ambiguity)
-    return tea.optimize(RISK, ambiguity)
+        return tea.evaluate(tea.sites.site, RISK, ambiguity, risk_over="disruptions")
+    return tea.optimize(RISK, ambiguity, risk_over="disruptions")
 
 
 def closed(design: rs.Design) -> str:

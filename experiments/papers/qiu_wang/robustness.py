@@ -106,7 +106,12 @@ def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
     table = pd.DataFrame(
         {
             f"{symbol} = {size}": [
-                value(tea.optimize(rs.risk.MeanDeviation(w), SETS[kind](size))) for w in weights
+                value(
+                    tea.optimize(
+                        rs.risk.MeanDeviation(w), SETS[kind](size), risk_over="disruptions"
+                    )
+                )
+                for w in weights
             ]
             for size in sizes
         },

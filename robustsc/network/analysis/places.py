@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from robustsc._arrays import filled, positions
+from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
+from robustsc.network.data.arcs import weighted
 from robustsc.network.data.goods import own_products
 from robustsc.network.data.structure import Structure
 from robustsc.network.model import Network
@@ -40,6 +42,9 @@ class Places:
         For more units at each place, and for more weight at each site.
     note
         What was assumed about costs, if anything.
+    column
+        The column of `inventory` that is added to. Over periods a plan would use up opening stock,
+        so it is the reserve.
     """
 
     site: Array
@@ -49,6 +54,7 @@ class Places:
     room: Array
     site_room: Array
     note: str | None
+    column: str
 
     @classmethod
     def of(cls, structure: Structure, is_open: Array, costs: Any) -> Self:
@@ -74,13 +80,17 @@ class Places:
             keys, cost, most = _read(costs, structure, possible)
         (site, product), row = np.divmod(keys, width), positions(keys, listed)
         on_hand = np.append(inventory.opening, 0)[row]
+        column = "quantity" if len(structure.periods) == 1 else "reserve"
         room = np.minimum(most, np.append(inventory.storage, np.inf)[row] - on_hand)
         weights = inventory.opening * goods.weight[inventory.product]
         spare = sites.by_period["storage"][0] - np.bincount(inventory.site, weights, len(sites))
         room = np.minimum(room, spare[site] / goods.weight[product]).clip(min=0)
+        if column == "reserve":
+            on_hand = np.append(inventory.reserve, 0)[row]
+            room = (room - on_hand).clip(min=0)
         kept = ~np.isnan(cost) & (is_open[site] > 0)
         columns = site[kept], product[kept], cost[kept], on_hand[kept], room[kept]
-        return cls(*columns, spare.clip(min=0), note)
+        return cls(*columns, spare.clip(min=0), note, column)
 
     def inventory(self, structure: Structure, added: Array) -> pd.DataFrame:
         """The network's table `inventory`, with so much more at each place."""
@@ -93,12 +103,20 @@ class Places:
         new = {
             "site": structure.sites.name[self.site[is_new]],
             "product": structure.products[self.product[is_new]],
-            "quantity": added[is_new],
+            self.column: added[is_new],
         }
-        parts = [table.assign(quantity=filled(table.quantity) + more), pd.DataFrame(new)]
+        table[self.column] = np.where(
+            more > 0, filled(table[self.column]) + more, table[self.column]
+        )
+        parts = [table, pd.DataFrame(new)]
         both = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
         both.attrs = {}
         return both
+
+    def weights(self, structure: Structure) -> sp.csr_array:
+        """Sites by places."""
+        own = incidence(self.site, len(self.site_room))
+        return sp.csr_array(weighted(own, structure.goods.weight[self.product]).T)
 
     def stocked(self, network: Network, structure: Structure) -> Network:
         """The network with some stock at every place, so that each has its activity and its row."""

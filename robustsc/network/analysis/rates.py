@@ -165,5 +165,5 @@ def _limits_and_hits(
     if exposure is None:
         return np.array([capacity, capacity]), sp.csr_array((len(resources), count))
     spared = 0 * capacity if resources.spared is None else resources.spared.at(decided)
-    limits = [spared, capacity] if exposure.rule == "standby" else [capacity, spared]
+    limits = [spared, capacity] if exposure.rule in ("standby", "struck") else [capacity, spared]
     return np.array(limits), exposure.parts[exposure.group][:, :count]

@@ -14,12 +14,14 @@ from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
 from robustsc.network.analysis.places import Places
 from robustsc.network.analysis.rates import Rates, chosen_start, group_recovery, steady
+from robustsc.network.analysis.reserves import Reserves
 from robustsc.network.analysis.standing import assumptions, standing_policy
 from robustsc.network.analysis.steady import Answers, SteadyFlow, linear_program, survives
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
-from robustsc.network.result.given import Given
+from robustsc.network.result.design import Design
+from robustsc.network.result.given import Given, loaded
 from robustsc.results import Tabular, labelled, listed, no_rows
 from robustsc.solvers.certificate import PRECISION, Certificate, Status, certify
 from robustsc.solvers.curves import Rows, scaled
@@ -85,7 +87,8 @@ def cheapest_stock(
     """The cheapest inventory to add, so that each site's time to survive is its `recovery_time`.
 
     One stock serves all the outages, which come one at a time. It keeps within `storage`. `design`
-    and `period` are as for `exposure`.
+    and `period` are as for `exposure`. With periods the stock is a `reserve`, which the plan leaves
+    alone until an outage starts.
 
     Parameters
     ----------
@@ -103,18 +106,31 @@ def cheapest_stock(
             "added stock is inventory, which does not go with the table stocks; remove that table "
             "and stock_routes, and list what they hold in inventory"
         )
-    if len(chosen_start(structure, period)) and len(structure.periods) > 1:
-        raise ValueError("periods")
+    starts, design = chosen_start(structure, period), None if design is None else loaded(design)
+    if len(structure.periods) > 1 and not isinstance(design, Design | None):
+        design = network.evaluate(design)
     choice = standing_policy(network, design).problem.given
-    covered = _covered(structure, choice["open"], sites)
-    recovery = np.full(len(structure.events), np.nan)
-    recovery[covered] = group_recovery(structure, covered)
-    places = Places.of(structure, choice["open"], costs)
-    stocked = structure_of(places.stocked(network, structure))
-    cover = _Cover(SteadyFlow.of(Rates.of(steady(stocked), choice)), places, structure, recovery)
+    covered, places = (
+        _covered(structure, choice["open"], sites),
+        Places.of(structure, choice["open"], costs),
+    )
+    stocked, recovery = places.stocked(network, structure), np.full(len(structure.events), np.nan)
+    cover: _Cover | Reserves
+    if len(structure.periods) == 1:
+        recovery[covered] = group_recovery(structure, covered)
+        flow = SteadyFlow.of(Rates.of(steady(structure_of(stocked)), choice))
+        cover = _Cover(flow, places, structure, recovery)
+    else:
+        recovery = (
+            structure.frames["sites"]
+            .recovery_time.groupby(structure.events.of_site)
+            .max()
+            .to_numpy()
+        )
+        cover = Reserves(standing_policy(stocked, design), places, starts)
     notes = assumptions(structure, design) + [places.note] * (places.note is not None)
 
-    before = cover.times(covered, 0 * places.cost).values
+    before = cover.times(covered, 0 * places.cost)
     is_short = ~survives(before, recovery[covered])
     short, names = covered[is_short], structure.events.names[covered[is_short]]
     columns = {"site": names, "recovery_time": recovery[short], "before": before[is_short]}
@@ -147,7 +163,7 @@ def cheapest_stock(
             "cost": cost[used],
         }
     )
-    outages["after"] = cover.times(short, added).values
+    outages["after"] = cover.times(short, added)
     how: dict[str, Any] = {**_HOW, "seconds": time.perf_counter() - started}
     unit = cost.sum() or 1.0
     certificate = certify(cost.sum(), bound, maximize=False, target=PRECISION, unit=unit, **how)
@@ -184,16 +200,16 @@ class _Cover:
         self.rows = incidence(positions(keys, rates.place), len(rates.place))
         is_place = self.rows.sum(axis=0) > 0
         self.on_hand = np.where(is_place, places.on_hand @ self.rows, rates.stock)
-        weights = scaled(
-            incidence(places.site, len(places.site_room)), structure.goods.weight[places.product], 1
-        )
-        self.storage = Rows.at_most(sp.csr_array(weights.T), places.site_room)
+        self.storage = Rows.at_most(places.weights(structure), places.site_room)
         self.storage = self.storage[np.isfinite(places.site_room)]
         # No outage takes more of a product than all that is sold meanwhile has in it.
         sold = np.bincount(structure.markets.product, rates.demand, len(structure.goods))
         self.need = structure.goods.with_components(sold)[places.product]
 
-    def times(self, sites: Array, added: Array) -> Answers:
+    def times(self, sites: Array, added: Array) -> Array:
+        return self._answers(sites, added).values
+
+    def _answers(self, sites: Array, added: Array) -> Answers:
         return self.flow.with_stock(self.on_hand + added @ self.rows).times_to_survive(sites)
 
     def cheapest(self, sites: Array, settings: Settings) -> tuple[Status, Array | None, float]:
@@ -203,7 +219,7 @@ class _Cover:
             return "optimal", added, bound
         most, suspects = self._most(sites), sites
         while settings.seconds_left:
-            found = self.times(suspects, added)
+            found = self._answers(suspects, added)
             is_short = ~survives(found.values, self.recovery[suspects])
             if not is_short.any():
                 if len(suspects) == len(sites):
@@ -228,7 +244,7 @@ class _Cover:
 
     def longest(self, sites: Array) -> Array:
         """For each site, its time to survive if each place had all the stock that it can use."""
-        return self.times(sites, self._most(sites)).values
+        return self.times(sites, self._most(sites))
 
     def _most(self, sites: Array) -> Array:
         return np.minimum(self.places.room, self.need * self.recovery[sites].max())

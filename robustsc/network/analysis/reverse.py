@@ -173,14 +173,17 @@ def _at_worst_starts(found: Fewest, replannings: list[Replanning], settings: Set
     """The search stops at any starts that pass the level. Of a few outages, all are tried."""
     if found.event is None or not found.count:
         return found
+    tried = []
     for replanning in replannings:
         options = [np.flatnonzero(replanning.event == each) for each in found.event]
         if math.prod(map(len, options)) * len(replannings) > _MOST_TIMINGS:
             continue
         for outages in map(np.array, itertools.product(*options)):
-            if len(replannings) > 1 and replanning.start[outages].min() > replanning.start.min():
+            starts, every = replanning.start[outages], np.arange(len(replanning.event))
+            if len(replannings) > 1 and starts.min() > replanning.start.min():
                 continue
-            plan = replanning.best(np.isin(np.arange(len(replanning.event)), outages), settings)
-            if plan is not None and plan.value < found.value:
-                found = replace(found, start=replanning.start[outages], value=plan.value)
-    return found
+            if (plan := replanning.best(np.isin(every, outages), settings)) is not None:
+                tried.append(replace(found, start=starts, value=plan.value))
+    least = min(each.value for each in [*tried, found])
+    # Of starts that do alike, the first are named.
+    return next(each for each in [*tried, found] if math.isclose(each.value, least, rel_tol=1e-9))

@@ -33,6 +33,7 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
     """What a design leaves out is optimised, as by `Network.evaluate` under its own measure.
 
     That may be some of its decisions, its whole plan, or its plan in scenarios that are new to it.
+    Without a design, the plan is the best one for a horizon in which nothing fails.
     """
     structure, design = structure_of(network), None if design is None else loaded(design)
     choice = _everything(structure) if design is None else choice_of(design, structure)
@@ -49,8 +50,14 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
         return Policy.of(replace(problem, ambiguity=KNOWN), planned, worker_count(jobs))
     if is_whole and len(structure.periods) == 1 and not problem.is_realised:
         return Policy.of(problem, None, worker_count(jobs))
-    is_chosen = structure.histories is not None
-    if is_chosen and isinstance(design, Design) and measure_of(design) is None:
+    if design is None:
+        calm = replace(structure, scenarios=structure.scenarios.usual())
+        problem = replace(problem, network=calm)
+    elif (
+        structure.histories is not None
+        and isinstance(design, Design)
+        and measure_of(design) is None
+    ):
         raise ValueError(
             "the design was made for other tables, under a measure that it cannot carry. Plan it "
             "for these first: network.evaluate(design, risk, ambiguity)"
@@ -58,7 +65,9 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
     problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
     accounts = best_effort(following(problem, planned))
     found = Outcomes.of(accounts, structure)
-    return Policy.of(replace(problem, given=accounts.choice), found, worker_count(jobs))
+    return Policy.of(
+        replace(problem, network=structure, given=accounts.choice), found, worker_count(jobs)
+    )
 
 
 def measured_problem(structure: Structure, design: Given | None) -> DesignProblem:

@@ -115,7 +115,7 @@ def _parts(trials: Trials) -> pd.DataFrame:
     """What can fail, and its `load` when nothing does."""
     policy, structure = trials.policy, trials.policy.network
     sites, events = structure.sites, structure.events
-    calm = policy.accounts(Outages(np.array([-1])).scenarios(structure))
+    calm = policy.accounts(structure.scenarios.usual())
     has_demand = np.isin(np.arange(len(sites)), structure.markets.site)
     site = np.flatnonzero((calm.choice["open"] > 0) & ((sites.role != "market") | has_demand))
     legs = legs_of(calm.structure.arcs.stops[calm.flows.indices], len(sites))

@@ -86,7 +86,7 @@ class Trials:
         """The plan that is left at an outage is the one for a horizon in which nothing fails."""
         network = policy.network
         if len(network.periods) > 1:
-            calm = policy.outcomes(Outages(np.array([-1])).scenarios(network))
+            calm = policy.outcomes(network.scenarios.usual())
             policy = replace(policy, planned=calm)
         return cls(policy, np.arange(len(network.periods)) if starts is None else starts)
 
@@ -95,7 +95,7 @@ class Trials:
         """With nothing failing. In one period it is planned like the outages, to compare alike."""
         if len(self.policy.network.periods) > 1 and self.policy.planned is not None:
             return self.policy.planned
-        return self.policy.replanned(Outages(np.array([-1])).scenarios(self.policy.network), 0)
+        return self.policy.replanned(self.policy.network.scenarios.usual(), 0)
 
     def losses(self, outages: Outages, progress: str | None = None) -> pd.DataFrame:
         """For each at its worst `start`: the `loss` of profit, the `fill_rate` and `unmet` demand.
@@ -129,7 +129,7 @@ class Trials:
     def lost_sales(self, outages: Outages) -> Array:
         """For each at its worst start: the least that its unmet demand is worth, costs aside."""
         return (
-            self._shortage(outages.at(self.starts), by_value=True)
+            self.shortage(outages.at(self.starts), by_value=True)
             .reshape(len(self.starts), -1)
             .max(axis=0)
         )
@@ -150,7 +150,7 @@ class Trials:
             )
         ).size:
             tried = replace(every[rows], length=length[which[rows]])
-            is_short = self._shortage(tried, by_value=False) > 0
+            is_short = self.shortage(tried, by_value=False) > 0
             is_tried = np.bincount(which[rows], minlength=len(events)) > 0
             fails = np.bincount(which[rows], is_short, len(events)) > 0
             is_suspect[rows] = is_short | ~fails[which[rows]]
@@ -162,21 +162,22 @@ class Trials:
         return np.where(survived < count, survived, np.inf)
 
     def is_short_when_calm(self) -> bool:
-        calm = self._calm_deliveries[False]
+        calm = self.calm_deliveries[False]
         return bool(_beyond_rounding(calm.wanted - calm.delivered, calm.wanted).min() > 0)
 
-    def _shortage(self, outages: Outages, by_value: bool) -> Array:
+    def shortage(self, outages: Outages, by_value: bool) -> Array:
         """How much less can be delivered than from the same start with nothing failing."""
         found = self._table(
             outages, _deliveries, partial(for_deliveries, by_value=by_value), "Outages"
         )
-        calm = self._calm_deliveries[by_value].iloc[self.starts.searchsorted(outages.start)]
+        calm = self.calm_deliveries[by_value].iloc[self.starts.searchsorted(outages.start)]
         calm = calm.reset_index(drop=True)
         lost = _beyond_rounding(calm.delivered - found.delivered, 1e-2 * calm.wanted).clip(min=0)
         return np.where(found.unpriced > calm.unpriced * (1 + 1e-6), np.inf, lost)
 
     @cached_property
-    def _calm_deliveries(self) -> dict[bool, pd.DataFrame]:
+    def calm_deliveries(self) -> dict[bool, pd.DataFrame]:
+        """By value or not: the most that can be `delivered` from each start if nothing fails."""
         calm = Outages(np.array([-1])).at(self.starts)
         changes = {each: partial(for_deliveries, by_value=each) for each in (False, True)}
         return {each: self._table(calm, _deliveries, change) for each, change in changes.items()}

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 from robustsc.network.data.arcs import (
+    DRAW,
     HOLD,
     MAKE,
     OPEN_WITH,
@@ -39,7 +40,7 @@ class Activities:
     def all(self) -> Arcs:
         arcs = self._shipping()
         if self.sites.is_buffered.any() or self.sites.has_tiers.any():
-            arcs = Arcs.stack([arcs, self._making(), self._opening()])
+            arcs = Arcs.stack([arcs, self._making(), self._opening(), self._drawing()])
             arcs = Arcs.stack([arcs, self._holding(arcs), self._selling(), self._tiers()])
             arcs = Arcs.stack([arcs, self._writing_off(arcs)])
         return replace(arcs.with_costs_of_sites(self.sites), number=np.arange(len(arcs)))
@@ -130,6 +131,12 @@ class Activities:
     def _opening(self) -> Arcs:
         inventory = self.goods.inventory
         return self._within(OPEN_WITH, inventory.site, inventory.product)[inventory.opening > 0]
+
+    def _drawing(self) -> Arcs:
+        """On each reserve, in any period."""
+        inventory, kept = self.goods.inventory, np.flatnonzero(self.goods.inventory.reserve)
+        row, period = (a.ravel() for a in np.meshgrid(kept, np.arange(self.periods)))
+        return self._within(DRAW, inventory.site[row], inventory.product[row], period=period)
 
     def _holding(self, others: Arcs) -> Arcs:
         """For each product that can be at a site, in each period in which it has a holding cost."""

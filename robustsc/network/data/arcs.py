@@ -13,8 +13,10 @@ from robustsc._checks import Array
 from robustsc.network.data.routes import last_stops, revisits
 from robustsc.network.data.sites import Sites
 
-KINDS = np.array(["ship", "make", "hold", "open with", "sell", "tier", "write off"], dtype=object)
-SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER, WRITE_OFF = range(len(KINDS))
+KINDS = np.array(
+    ["ship", "make", "hold", "open with", "sell", "tier", "write off", "draw"], dtype=object
+)
+SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER, WRITE_OFF, DRAW = range(len(KINDS))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,17 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, MAKE, OPEN_WITH, SELL, SHIP, TIER, WRITE_OFF, Arcs
+from robustsc.network.data.arcs import (
+    DRAW,
+    HOLD,
+    MAKE,
+    OPEN_WITH,
+    SELL,
+    SHIP,
+    TIER,
+    WRITE_OFF,
+    Arcs,
+)
 from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import Markets
 from robustsc.network.data.sites import Sites
@@ -45,7 +55,7 @@ class Balances:
         kind, ships, arrival = arcs.kind, arcs.kind == SHIP, arcs.period + arcs.transit
         is_kept = ships & sites.has_balance[arcs.destination]
         is_left = (kind == HOLD) & (arrival == periods)
-        gives = is_kept | (np.isin(kind, (MAKE, HOLD, OPEN_WITH)) & ~is_left)
+        gives = is_kept | (np.isin(kind, (MAKE, HOLD, OPEN_WITH, DRAW)) & ~is_left)
         end = node(arcs.destination, arcs.product, arrival)
         point = positions(end, node(markets.site, markets.product, markets.period))
         point = np.where((ships & ~is_kept) | (kind == SELL), point, -1)

@@ -6,7 +6,7 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc._describe import listed
-from robustsc.network.data.arcs import OPEN_WITH, Arcs
+from robustsc.network.data.arcs import DRAW, OPEN_WITH, Arcs
 from robustsc.network.data.balances import Balances
 from robustsc.network.data.goods import Goods
 from robustsc.network.data.markets import WIDEST_RANGE, Markets
@@ -204,7 +204,7 @@ def check_reach(
         what = "{product!r} " if len(products) > 1 else "anything "
         faults.flag(rows, cut_off, "market", f"no route brings {what}from a source to {{market!r}}")
     demand = frames["demand"]
-    bought = at_points(np.where(arcs.kind == OPEN_WITH, np.inf, arcs.cost))
+    bought = at_points(np.where(np.isin(arcs.kind, (OPEN_WITH, DRAW)), np.inf, arcs.cost))
     cost = least_by_market(np.where(markets.salvage.max(axis=0) > bought, bought, np.inf))
     delivered = cost[positions(demand.market, sites.name), positions(demand["product"], products)]
     cause = "{salvage:g} is more than a delivery costs, so goods would be shipped to be salvaged"

@@ -31,6 +31,7 @@ class Inventory:
     site: Array
     product: Array
     opening: Array
+    reserve: Array
     closing: Array
     holding_cost: Array
     storage: Array
@@ -123,7 +124,7 @@ def _inventory(frames: Frames, products: Array) -> Inventory:
     rows = frames["inventory"]
     site, product = positions(rows.site, frames["sites"].site), own_products(rows, products)
     columns = (
-        *(site, product, filled(rows.quantity), filled(rows.closing)),
+        *(site, product, filled(rows.quantity), filled(rows.reserve), filled(rows.closing)),
         *(rows.holding_cost.to_numpy(float), filled(rows.storage, np.inf)),
     )
     return Inventory(*(column[(site >= 0) & (product >= 0)] for column in columns))

@@ -231,6 +231,8 @@ RESOURCES = (
     storage.storage_of_sites,
     storage.storage_of_products,
     storage.opening_stock,
+    storage.reserve,
+    storage.reserve_on_standby,
     storage.opening_stock_kept,
     storage.closing_stock,
     storage.written_off,

@@ -143,6 +143,13 @@ class Scenarios:
         """With nothing failing."""
         return replace(self, share=np.ones_like(self.share), timed=None)
 
+    def usual(self) -> Self:
+        """One alone, in which nothing fails and demand has its usual pattern."""
+        course = np.ones((1, 1, self.site_share.shape[1]))
+        return self.of_course(
+            np.array([CALM], object), np.ones(1), course, pattern=self.usual_pattern
+        )
+
     def as_known(self, period: Array) -> Self:
         """Each without the outages that start after its own `period`."""
         is_later = (self.course < 1).argmax(axis=1) > period[:, None]

@@ -493,6 +493,11 @@ INVENTORY = Table(
             *("opening", "opening stock", "on hand", "qty", "initial stock"),
         ),
         _quantity(
+            "reserve",
+            "On hand besides, and drawn only once something has failed. It is kept apart, and so "
+            "has no holding cost and takes no storage.",
+        ),
+        _quantity(
             "closing", "The least on hand after the last period.", "closing stock", "final stock"
         ),
         replace(_HOLDING_COST, help="For a unit of this product, in place of the site's own."),

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc.network.data.arcs import HOLD, OPEN_WITH, SHIP, WRITE_OFF
+from robustsc.network.data.arcs import DRAW, HOLD, OPEN_WITH, SHIP, WRITE_OFF
 from robustsc.network.data.decisions import may_close
 from robustsc.network.data.families import by_key, capped, floors, if_open, limited
-from robustsc.network.data.form import Choice, Limits, Linear, Resources
+from robustsc.network.data.form import Choice, Exposure, Limits, Linear, Resources
 from robustsc.network.data.structure import Structure
 
 
@@ -43,6 +43,22 @@ def opening_stock(structure: Structure, given: Choice) -> Resources:
     inventory, use = structure.goods.inventory, _of_inventory(structure, OPEN_WITH)
     rows = Resources(use, if_open(structure, inventory.site, inventory.opening), is_stock=True)
     return rows[use.sum(axis=0) > 0]
+
+
+def reserve(structure: Structure, given: Choice) -> Resources:
+    """One amount for the whole horizon, so its row is that of the last period."""
+    inventory, use = structure.goods.inventory, _of_inventory(structure, DRAW)
+    last = np.full(use.shape[1], len(structure.periods) - 1)
+    held = if_open(structure, inventory.site, inventory.reserve)
+    return Resources(use, held, period=last, is_stock=True)[use.sum(axis=0) > 0]
+
+
+def reserve_on_standby(structure: Structure, given: Choice) -> Resources:
+    """None is drawn until something has failed."""
+    rows = reserve(structure, given)
+    anything = sp.csr_array(np.ones((1, structure.scenarios.share.shape[1])))
+    exposure = Exposure(anything, np.zeros(len(rows), dtype=int), "struck")
+    return replace(rows, exposure=exposure, period=None)
 
 
 def opening_stock_kept(structure: Structure, given: Choice) -> Resources:

@@ -14,9 +14,6 @@ from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.sales import Sales, scaled
 
-# A plan meets its balances only to a solver's tolerance, so it is followed only as closely.
-_LEEWAY = 1e-9
-
 
 class Operations:
     """The activities of some scenarios, a row for each, in multiples of `unit`.
@@ -128,8 +125,8 @@ class Operations:
         for amounts, columns, planned, most, period in done:
             if len(columns):
                 is_past = period[columns] < until
-                low = np.where(is_past, planned * (1 - _LEEWAY), 0) / self.unit
-                high = np.where(is_past, planned * (1 + _LEEWAY), most) / self.unit
+                low = np.where(is_past, planned, 0) / self.unit
+                high = np.where(is_past, planned, most) / self.unit
                 rises = amounts[:, columns] - self.conditions.data(low)
                 falls = self.conditions.data(high) - amounts[:, columns]
                 fixed += [self._once(each, period[columns]) >= 0 for each in (rises, falls)]

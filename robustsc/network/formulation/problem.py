@@ -35,8 +35,9 @@ class DesignProblem:
         Whether `risk` is of the profit at each demand, and not of its expectation over demand.
     thresholds
         Those of its `utility`, where they are not to be chosen.
-    seed
-        For the draws of demand that a measure without a utility is taken over.
+    seed, terms
+        For the draws of demand that a measure without a utility is taken over. A model has a term
+        for each scenario, draw and point, and takes as many draws as make about so many.
     """
 
     network: Structure
@@ -48,6 +49,7 @@ class DesignProblem:
     is_realised: bool = False
     thresholds: Array | None = None
     seed: int = 0
+    terms: int = 6000
 
     @property
     def utility(self) -> Utility | None:

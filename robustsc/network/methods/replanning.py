@@ -196,6 +196,8 @@ class _Dependence:
             hit = exposed_to(exposure, hits, len(structure.sites))[exposure.group]
             if exposure.rule == "standby":
                 self.releases += resources.use @ scaled(hit, 1.0 * (hit.sum(axis=1) == 1), 1.0)
+            elif exposure.rule == "struck":
+                self.releases += resources.use @ hit
             else:
                 stops += resources.use @ hit
         self.stops = sp.csr_array(stops > 0).astype(float)

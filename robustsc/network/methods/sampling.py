@@ -126,7 +126,7 @@ class _Estimation:
         """
         asked = self.asked
         fresh = self._fresh(self.size and max(self.size // 2, 2))
-        rows = {VALUE: self._estimate(asked, *fresh)}
+        rows = {VALUE: self._estimate(replace(asked, terms=4 * asked.terms), *fresh)}
         if not (asked.risk.is_linear and asked.ambiguity.is_point):
             plain = DesignProblem(asked.network, Expectation())
             rows[MEAN] = self._estimate(plain, *fresh)
@@ -202,10 +202,10 @@ class _Estimation:
         size = self.size and max(
             self.size // (2 if solving.has_closed_form(self.asked, self.options) else 10), 2
         )
-        gaps: list[float] = []
+        gaps, smaller = list[float](), replace(self.asked, terms=self.asked.terms // 6)
         with suppress(TimeoutError):
             sample, outcomes = self._fresh(size)
-            for problem, value in self._replications(self.asked, sample, outcomes):
+            for problem, value in self._replications(smaller, sample, outcomes):
                 if not self.options.settings.seconds_left:
                     break
                 if (bound := solving.solve(problem, self.options).certificate.bound) is not None:

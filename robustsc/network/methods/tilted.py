@@ -223,7 +223,9 @@ class _Tilting(Workers):
         try:
             for _ in range(_MOST_ROUNDS):
                 size = max(abs(spent + game.cost), LEAST_SIZE) if game.best else 0
-                room = max(request.error, 0.6 * self._gap * size)
+                room = max(
+                    min(request.error, _FIRST_GAP * size or math.inf), 0.6 * self._gap * size
+                )
                 if game.best and (game.cost - game.bound <= room or game.bound >= request.enough):
                     break
                 if (infeasible := self._play(game, request, room, settings)) is not None:

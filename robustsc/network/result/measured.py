@@ -13,9 +13,7 @@ from robustsc.risk import WorstCase
 
 # The share of a value by which a convolution may be in doubt, where no gap was asked for.
 _ACCURACY = 2e-5
-# A model has a term for each scenario, draw and point, so it takes as many draws as make this many.
-_TERMS = 20_000
-_FEWEST_DRAWS, _MOST_DRAWS = 10, 1000
+_FEWEST_DRAWS, _MOST_DRAWS = 4, 2000
 
 
 def measured(problem: DesignProblem, outcomes: Outcomes) -> tuple[float, Array]:
@@ -58,7 +56,7 @@ def listed_demand(problem: DesignProblem, network: Structure) -> Array:
     if (history := _whole_history(network)) is not None:
         return history
     pattern, points = network.scenarios.pattern, len(network.markets)
-    count = int(np.clip(_TERMS // (len(pattern) * points), _FEWEST_DRAWS, _MOST_DRAWS))
+    count = int(np.clip(problem.terms // (len(pattern) * points), _FEWEST_DRAWS, _MOST_DRAWS))
     drawn = draw_demand(network, np.repeat(pattern, count), np.random.default_rng(problem.seed))
     return drawn.reshape(len(pattern), count, points)
 

@@ -33,7 +33,9 @@ def plan_of(design: Design, network: NetworkTables) -> Outcomes | None:
     if own.frames is not structure.frames:
         if design.model.fingerprint == network.fingerprint:
             own = structure
-        elif not _is_same_chain(own, structure):
+        elif _is_same_chain(own, structure):
+            own = replace(structure, markets=own.markets)
+        else:
             return None
     return outcomes_of(design, own)
 
@@ -108,6 +110,9 @@ def _is_same_chain(one: Structure, other: Structure) -> bool:
     def values(structure: Structure) -> str:
         frames = {name: frame for name, frame in structure.frames.items() if name not in _EVENTS}
         frames["sites"] = frames["sites"].drop(columns=_CHANCES)
+        # A reserve is no part of a plan until something fails.
+        stock = frames["inventory"].drop(columns="reserve")
+        frames["inventory"] = stock[stock.select_dtypes(float).notna().any(axis=1)]
         markets = structure.markets
         points = [each.tolist() for each in (markets.site, markets.product, markets.period)]
         names = [list(structure.products), list(structure.periods.name)]
