@@ -49,7 +49,7 @@ class DesignProblem:
     is_realised: bool = False
     thresholds: Array | None = None
     seed: int = 0
-    terms: int = 6000
+    terms: int = 4000
 
     @property
     def utility(self) -> Utility | None:

@@ -24,6 +24,8 @@ from robustsc.network.formulation.terms import Needs, Requirement, Terms
 from robustsc.risk import CVaR, MeanCVaR, MeanDeviation, RiskMeasure, Spectral
 from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
+_TIE_BREAK = 1e-5
+
 
 @dataclass(frozen=True)
 class Utility:
@@ -237,7 +239,10 @@ class OverCases(RiskMeasure):
         return replace(self, measure=self.measure.in_units(unit))
 
     def counterpart(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        return self.measure.counterpart(profits, *self._spread(nominal, ambiguity))
+        """A little of the mean settles the flows that the measure is indifferent to."""
+        chances, within = self._spread(nominal, ambiguity)
+        value, rows = self.measure.counterpart(profits, chances, within)
+        return (1 - _TIE_BREAK) * value + _TIE_BREAK * chances @ profits, rows
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         spread = self._spread(nominal, ambiguity)

@@ -10,6 +10,7 @@ from robustsc._checks import Array
 from robustsc.network.data.plan import Plan
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.network.formulation.realised import OverCases
 from robustsc.network.result.solution import Solution
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.dispatch import solve_problem
@@ -53,6 +54,8 @@ class ExtensiveForm:
 
     def _weighs_every_scenario(self) -> bool:
         problem = self.problem
+        if isinstance(problem.risk, OverCases):
+            return True
         is_plain = problem.risk.is_linear and problem.ambiguity.is_point
         return is_plain and problem.structure.scenarios.probability.min() > 1e-3
 
@@ -62,12 +65,7 @@ class ExtensiveForm:
         first, found = flow.value, values_of(self.first.variables)
         rows = [variable == value for variable, value in found.items() if value is not None]
         is_tied = problem.structure.histories is not None
-        if profit is not self.operations.profit and profit.size > len(problem.structure.scenarios):
-            # Each scenario is weighed at many demands, so only their measure need be kept.
-            reached, profit = self.model.objective.value, self.operations.profit
-            rows += self.model.constraints[len(self._rows) :]
-            rows.append(self.model.objective.expr >= reached - 1e-7 * (1 + abs(reached)))
-        elif is_tied or (problem.needs | problem.implied_needs).extensive_form:
+        if is_tied or (problem.needs | problem.implied_needs).extensive_form:
             # Where scenarios are bound together, none may gain at another's expense.
             rows.append(profit >= profit.value - 1e-8 * (1 + np.abs(profit.value)))
         chances = problem.structure.scenarios.probability

@@ -112,7 +112,7 @@ class _OuterApproximation:
             status="optimal" if self._is_proven() else "feasible",
             objective=self.value / self.money,
             bound=self.bound / self.money if self.bound < math.inf else None,
-            method=f"outer approximation, {found.certificate.method}",
+            method="outer approximation",
         )
         return replace(self.best, certificate=certificate, history=history_table(self.history, 1))
 

@@ -126,7 +126,7 @@ class _Estimation:
         """
         asked = self.asked
         fresh = self._fresh(self.size and max(self.size // 2, 2))
-        rows = {VALUE: self._estimate(replace(asked, terms=4 * asked.terms), *fresh)}
+        rows = {VALUE: self._estimate(replace(asked, terms=3 * asked.terms), *fresh)}
         if not (asked.risk.is_linear and asked.ambiguity.is_point):
             plain = DesignProblem(asked.network, Expectation())
             rows[MEAN] = self._estimate(plain, *fresh)
@@ -202,7 +202,7 @@ class _Estimation:
         size = self.size and max(
             self.size // (2 if solving.has_closed_form(self.asked, self.options) else 10), 2
         )
-        gaps, smaller = list[float](), replace(self.asked, terms=self.asked.terms // 6)
+        gaps, smaller = list[float](), replace(self.asked, terms=self.asked.terms // 4)
         with suppress(TimeoutError):
             sample, outcomes = self._fresh(size)
             for problem, value in self._replications(smaller, sample, outcomes):
