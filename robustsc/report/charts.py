@@ -48,12 +48,15 @@ class Outcomes:
 
 
 def distribution(outcomes: Mapping[str, Outcomes], sense: str) -> Chart:
-    """Cumulative, since a histogram would hide the rare losses."""
-    ticks = _ticks(np.concatenate([each.values for each in outcomes.values()]))
+    """Cumulative, since a histogram would hide the rare losses. An endless one is at the edge."""
+    values = np.concatenate([each.values for each in outcomes.values()])
+    ticks = _ticks(values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1))
     worst, best = (0, 100) if sense == "profit" else (100, 0)
     lines = {
         name: _points(
-            np.concatenate([[worst], np.repeat(_placed(each.values, ticks), 2), [best]]),
+            np.concatenate(
+                [[worst], np.repeat(_placed(each.values, ticks).clip(0, 100), 2), [best]]
+            ),
             100 * np.repeat(np.append(0, each.chances), 2),
         )
         for name, each in outcomes.items()

@@ -10,12 +10,14 @@ import pandas as pd
 from robustsc.network import Design, exposure
 from robustsc.network.analysis.stresses import screen_failures
 from robustsc.network.data.tables import structure_of
+from robustsc.network.methods.sampling import fresh_mean
 from robustsc.report import charts, decision, findings
 from robustsc.report.flow_map import flow_map
 from robustsc.report.periods import worst_scenario
 from robustsc.report.scenarios import Scenarios
 from robustsc.report.service import Service
 from robustsc.report.serving import cost_to_serve
+from robustsc.report.spread import is_demand_uncertain, spread_of
 from robustsc.report.survival import exposure_parts
 
 _ITEMS = {
@@ -33,16 +35,18 @@ def design_parts(design: Design) -> dict[str, Any]:
     table, sense = design.scenarios, design.sense
     scenarios, service = Scenarios.of_design(design), Service(design)
     periods, usual = len(structure_of(design.model).periods), scenarios.likeliest_first[0]
-    outcomes = charts.Outcomes.of(table.value, table.probability, sense)
+    outcomes = spread_of(design)
     steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
     network = flow_map(design, scenarios, service)
     obstacles: dict[str, str] = {}
     failures, untested, weakest, exposed = None, pd.DataFrame(), None, {}
     with _optional("failures", obstacles):
         failures, untested = screen_failures(design)
-        weakest = findings.weak_link(failures, sense, periods, set(untested.kind))
+        weakest = findings.weak_link(failures, sense, set(untested.kind))
     if _has_time_to_tell(design):
         with _optional("exposure", obstacles):
+            if periods > 1 and set(untested.kind) - {"link"}:
+                raise TimeoutError("every start of every outage takes long; run exposure for that")
             exposed = exposure_parts(exposure(design.model, design))
     found = (
         exposed.get("worst") or weakest,
@@ -57,11 +61,14 @@ def design_parts(design: Design) -> dict[str, Any]:
     return {
         "steps": steps,
         "headline": decision.headline(steps),
+        "mean": design.statistics["mean"]
+        if (fresh := fresh_mean(design)) is None
+        else fresh.estimate,
         "spending": decision.spending(design),
         "findings": findings.leading(found),
         "fill_rate": float(table.probability @ table.fill_rate),
         "periods": periods,
-        "is_demand_uncertain": _is_demand_uncertain(design),
+        "is_demand_uncertain": is_demand_uncertain(design),
         "usual": usual,
         "network": network,
         "frames": _frames(network, service),
@@ -87,6 +94,8 @@ def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
     """A further analysis that fails must not cost the user the design itself."""
     try:
         yield
+    except TimeoutError as error:
+        obstacles[section] = str(error)
     except (ValueError, ArithmeticError, MemoryError) as error:
         obstacles[section] = str(error)
         warnings.warn(f"the report has no {section}: {error}", RuntimeWarning, stacklevel=2)
@@ -95,13 +104,8 @@ def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
 def _has_time_to_tell(design: Design) -> bool:
     """Without stock or recovery times, exposure would only repeat the single failures."""
     structure = structure_of(design.model)
-    has_stock = structure.goods.inventory.opening.any() or design.stocks.held.any()
+    has_stock = structure.goods.inventory.on_hand.any() or design.stocks.held.any()
     return bool(has_stock or structure.frames["sites"].recovery_time.notna().any())
-
-
-def _is_demand_uncertain(design: Design) -> bool:
-    demand = structure_of(design.model).markets.demand
-    return bool((demand.quantile(0.01) < demand.quantile(0.99)).any())
 
 
 def _items(design: Design) -> pd.Series:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Set
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from robustsc.network import Design
@@ -59,19 +60,22 @@ def bad_scenario(
             f"likeliest of them, {scenarios.titled(name)}"
         )
     loss = amount(scenarios.gain[usual] - gain)
-    lead = f"At worst, {worsening(sense)} by {loss} from the likeliest outcome."
+    lead = f"In the worst scenario, {worsening(sense)} by {loss} from the likeliest outcome."
     return Finding(lead, f"{detail}, {outcome}.", "risk")
 
 
 def weak_link(
-    failures: pd.DataFrame, sense: str, periods: int, untested: Set[str] = frozenset()
+    failures: pd.DataFrame, sense: str, untested: Set[str] = frozenset()
 ) -> Finding | None:
     """`failures` is as in `Stress`. `untested` are the kinds of which it lacks some."""
     noun = "site" if untested else "link"
     own = failures[~failures.kind.isin(["market", "link"] if untested else ["market"])]
     if not len(own):
         return None
-    worst, span = own.iloc[0], f" for all {periods} periods" * (periods > 1)
+    worst = own.iloc[0]
+    span = f" from period {worst.start}" if "start" in own else ""
+    span += " to the end" * (worst.kind == "link" and bool(span))
+    alone = f"with its group {worst.group}" if worst.get("group") else "alone"
     among = " of those tested" * bool(untested - {"link"})
     service = f"{share(worst.fill_rate)} of demand is met"
     if worst.get("unmet", 0) > 0:
@@ -81,13 +85,16 @@ def weak_link(
     else:
         lead = f"No failure of one {'site' if untested else 'site or link'}{among} costs anything."
         return Finding(lead, "Flows can be re-planned around each.", "failures")
-    is_alike = (own.drop(columns="kind") - worst.drop("kind")).abs().max(axis=1) < 1e-6
+    is_alike = np.isclose(numbers := own.select_dtypes(float), numbers.iloc[0], rtol=1e-9).all(
+        axis=1
+    )
+    is_alike &= own.start == worst.start if "start" in own else True
     names = list(own.index[is_alike & ((own.kind == "link") == (worst.kind == "link"))])
     if len(names) > 1:
         lead = f"{joined(names, 3)} are the weakest {noun}s{among}."
         return Finding(lead, f"If any one fails{span}, {effect}.", "failures")
     lead = f"{worst.name} is the weakest {noun}{among}."
-    return Finding(lead, f"If it alone fails{span}, {effect}.", "failures")
+    return Finding(lead, f"If it fails {alone}{span}, {effect}.", "failures")
 
 
 def unmet_demand(design: Design, scenarios: Scenarios) -> Finding | None:

@@ -1,5 +1,7 @@
 """Plots of the tables that analyses return. Each takes and returns Matplotlib axes."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -30,6 +32,9 @@ def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ):
         if column == "objective" or not np.allclose(sweep[column], sweep.objective, equal_nan=True):
             ax.plot(sweep[parameter], sweep[column], label=words)
+    if "low" in sweep:
+        band: dict[str, Any] = {"color": ax.lines[0].get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(sweep[parameter], sweep.low, sweep.high, label="95% interval", **band)
     label_axes(ax, parameter, "value")
     ax.legend()
     return ax
@@ -84,7 +89,17 @@ def plot_failures(failures: pd.DataFrame, count: int = 12, *, ax: Axes | None = 
 def plot_draws(draws: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot the distribution function of `Stress.draws`; a histogram would hide rare losses."""
     ax, column = given_or_new_axes(ax), draws.columns[1]
-    ax.ecdf(draws[column], marker="")
+    values = np.sort(draws[column].to_numpy())
+    # Draws that leave required demand unmet have no finite value, so the line stops short of them.
+    shown, shares = np.isfinite(values), np.arange(len(values) + 1) / len(values)
+    first = shown.argmax()
+    ax.step(
+        np.append(values[shown][:1], values[shown]),
+        np.append(shares[first : first + shown.any()], shares[1:][shown]),
+        where="post",
+        marker="",
+    )
+    ax.set_ylim(0, 1)
     label_axes(ax, column, "share of draws at or below")
     ax.locator_params(axis="x", nbins=6)
     return ax

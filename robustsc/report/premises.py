@@ -27,11 +27,15 @@ def premises(settings: Mapping[str, Any]) -> list[str]:
         lines.append(f"in each scenario, demand with samples has the worst distribution {allowed}")
     uncertainty = settings.get("uncertainty") or ""
     if failing := re.match(r"any (\d+) failing", uncertainty):
-        lines.append(f"any {counted(int(failing[1]), 'site')} may fail, for the whole horizon")
+        lines.append(f"any {counted(int(failing[1]), 'site')} may fail, each at the worst time")
     if region := uncertainty.partition("demand in ")[2]:
         lines += dict.fromkeys(map(_demands, terms(region.replace(") & ", "), "))))
     if settings.get("samples"):
-        lines.append(f"the scenarios are a sample of {settings['samples']:,} draws")
+        lines.append(
+            "every single failure and the likeliest combinations are listed, and the rest drawn"
+        )
+    if settings.get("risk_over") == "disruptions":
+        lines.append("the measure of risk takes each scenario at its average over demand")
     if settings.get("foresight"):
         lines.append("each scenario's whole course is known from the first period")
     if settings.get("require"):

@@ -13,6 +13,7 @@ from robustsc.report import charts, decision, findings
 from robustsc.report.failures import of_design
 from robustsc.report.findings import Finding
 from robustsc.report.scenarios import Scenarios
+from robustsc.report.spread import is_demand_uncertain, spread_of
 from robustsc.report.words import aim, amount, joined, share
 
 # Values that are closer than this share of the largest are the same.
@@ -23,10 +24,7 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
     planned = {k: each for k, each in comparison.designs.items() if each.certificate.has_plan}
     neutral = planned["risk-neutral"]
     sense, sign = neutral.sense, 1 if neutral.sense == "profit" else -1
-    outcomes = {
-        name: charts.Outcomes.of(each.scenarios.value, each.scenarios.probability, sense)
-        for name, each in planned.items()
-    }
+    outcomes = {name: spread_of(each) for name, each in planned.items()}
     values = pd.DataFrame({name: each.scenarios.value for name, each in planned.items()})
     table, gains = comparison.table, sign * values
     told = Scenarios.of_design(neutral)
@@ -40,6 +38,7 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
         "sense": sense,
         "periods": len(structure_of(neutral.model).periods),
         "table": table,
+        "is_demand_uncertain": is_demand_uncertain(neutral),
         "cautious": comparison.designs["risk-averse"],
         "headline": headline,
         "findings": findings.leading([exception, *_measures(comparison, sign, sense)]),
@@ -157,7 +156,7 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
     sense, failures = tested.draws.columns[1], tested.failures
     periods = len(structure_of(network).periods)
     outcomes = charts.Outcomes.of(tested.draws[sense], np.ones(len(tested.draws)), sense)
-    weakest = findings.weak_link(failures, sense, periods)
+    weakest = findings.weak_link(failures, sense)
     found = weakest, _bad_draws(tested, sense), _bottleneck(tested), _key_market(failures, sense)
     return {
         "model": network,
@@ -172,6 +171,9 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
 
 def _bad_draws(tested: Stress, sense: str) -> Finding | None:
     estimate = tested.simulation.estimate
+    if (chance := estimate.get("chance of unmet demand")) is not None:
+        lead = f"Demand that must be met is not, in {share(chance)} of the draws."
+        return Finding(lead, f"On average, {share(estimate['mean fill rate'])} is met.", "risk")
     if np.ptp(tested.draws[sense]) == np.ptp(tested.draws.fill_rate) == 0:
         return None
     service = f"As often, at most {share(estimate['1-in-20 fill rate'])} of demand is met."
@@ -200,6 +202,8 @@ def _bottleneck(tested: Stress) -> Finding | None:
 
 def _key_market(failures: pd.DataFrame, sense: str) -> Finding | None:
     if not len(markets := failures[(failures.kind == "market") & (failures.loss > 0)]):
+        return None
+    if np.isinf(markets.loss).any():
         return None
     return Finding(
         f"{markets.loss.idxmax()} is the market that would be missed most.",

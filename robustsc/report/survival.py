@@ -50,11 +50,20 @@ def _verdict(rows: pd.DataFrame) -> str:
 
 def _worst(rows: pd.DataFrame) -> Finding | None:
     if not len(short := rows[rows.is_short]):
-        return None
+        if rows.recovery_time.notna().any() or not len(rows) or rows.lost_profit.iloc[0] <= 0:
+            return None
+        span = f"from period {rows.start.iloc[0]} to the end" if "start" in rows else "for a period"
+        lost = rows.lost_profit.iloc[0]
+        effect = f"loses {amount(lost)}" if lost < np.inf else "leaves required demand unmet"
+        lead = f"An outage at {rows.index[0]} would hurt most."
+        return Finding(lead, f"Being without it {span} {effect}.", "exposure")
     site = short.iloc[0]
     lasts = site.time_to_survive
     cover = f"after {counted(lasts, 'period')}" if lasts else "at once"
-    loss = f" That loses {amount(site.lost_profit)}." * bool(0 < site.lost_profit < np.inf)
+    when = (
+        f"If it starts in period {site.start}, the worst time, that" if "start" in site else "That"
+    )
+    loss = f" {when} loses {amount(site.lost_profit)}." * bool(0 < site.lost_profit < np.inf)
     recovery = counted(site.recovery_time, "period")
     measures = short[["time_to_survive", "recovery_time", "lost_profit"]].to_numpy(float)
     alike = short.index[np.isclose(measures, measures[0], rtol=1e-6, atol=0).all(axis=1)]
@@ -96,4 +105,4 @@ def _spared(rows: pd.DataFrame) -> Finding | None:
     if not len(spared := rows.index[np.isinf(rows.time_to_survive)]):
         return None
     lead = f"{counted(len(spared), 'site')} can be fully replaced."
-    return Finding(lead, f"All demand is still met if {_any_of(spared)} fails.", "exposure")
+    return Finding(lead, f"No demand goes unmet for want of {_any_of(spared)}.", "exposure")

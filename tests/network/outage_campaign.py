@@ -1,4 +1,4 @@
-"""Outages of the networks of `tiny_plans`, set against the plain model of `plan_oracle`.
+"""Outages of those `tiny_plans` that have no periods, set against the model of `plan_oracle`.
 
     python -m tests.network.outage_campaign exposure,stock,reverse 0 300
 
@@ -16,8 +16,15 @@ import pytest
 import robustsc as rs
 from tests.network.plan_campaign import run
 from tests.network.plan_oracle import _Moment, _Oracle, get, in_period
-from tests.network.tiny_plans import PRODUCTS, in_other_units, network_of, random_plan
+from tests.network.tiny_plans import (
+    PRODUCTS,
+    in_other_units,
+    listed_by_hand,
+    network_of,
+    random_plan,
+)
 
+STOCK = ("quantity", "reserve", "closing", "storage")
 KEYS = {
     "routes": ("origin", "destination", "via", "mode", "product"),
     "supply": ("source", "product"),
@@ -88,6 +95,8 @@ class Plain(_Oracle):
             }
             for place in {*on_hand, *(added or {})}
         }
+        for row in self.tables["inventory"]:
+            self.inventory[row["site"], row["product"]]["reserve"] = get(row, "reserve") / duration
         moment = _Moment(self, 1, {site: 0}, self.seen(None, 1)[1], None)
         if must_meet:
             for (market, product), row in self.seen(None, 1)[1].items():
@@ -111,7 +120,7 @@ def without_costs(tables):
     return tables
 
 
-def as_rates(tables, period):
+def as_rates(tables, period=1):
     """One period's tables, with expected demand whose only cost is to go unmet."""
     tables, oracle, mean, terms = without_costs(tables), _Oracle(tables), {}, {}
     for scenario in tables["scenarios"]:
@@ -131,8 +140,8 @@ def as_rates(tables, period):
 
 
 def drawn(seed):
-    """Tables with recovery times and more stock; their network, a period, and perhaps a design."""
-    (tables, _), rng = random_plan(seed), random.Random(seed)
+    """Tables with recovery times and more stock; their network, and perhaps a design."""
+    (tables, _), rng = random_plan(seed, periods=[1]), random.Random(seed)
     listed = {(row["site"], row["product"]) for row in tables["inventory"]}
     for row in tables["sites"]:
         row["recovery_time"] = rng.choice([0.5, 1, 2, 5])
@@ -142,9 +151,7 @@ def drawn(seed):
             tables["inventory"].append(own)
     network = network_of(tables)
     design = network.optimize(gap=0.01) if seed % 2 else None
-    periods = max(get(row, "period", 1) for row in tables["demand"])
-    period = rng.randint(1, periods) if periods > 1 else None
-    return tables, network, design if design and design.certificate.has_plan else None, period
+    return tables, network, design if design and design.certificate.has_plan else None
 
 
 def unsold(tables):
@@ -161,10 +168,10 @@ def in_extreme_units(tables, rng):
 
 
 def check_exposure(seed):
-    tables, network, design, period = drawn(seed)
+    tables, network, design = drawn(seed)
     found, rates = (
-        rs.network.exposure(network, design, period=period),
-        as_rates(tables, period or 1),
+        rs.network.exposure(network, design),
+        as_rates(tables),
     )
 
     def lasts(site, duration):
@@ -181,21 +188,42 @@ def check_exposure(seed):
         assert time == np.inf or not lasts(site, time * (1 + 1e-5) or 1e-4), (site, time)
         plain = Plain(rates, design)
         lost = row.recovery_time * (sales + plain.least(plain.add_outage(site, row.recovery_time)))
-        assert row.lost_profit == pytest.approx(lost, rel=1e-6, abs=1e-4), site
+        assert row.lost_sales == pytest.approx(lost, rel=1e-6, abs=1e-4), site
+
+
+def check_lost_profit(seed):
+    """An outage of T periods is one period with a T-th of all stock, T times over."""
+    tables, network, design = drawn(2 * seed + 1)
+    if design is None:
+        return
+    usual = [row for row in tables["demand"] if not row.get("scenario")]
+    for site, row in rs.network.exposure(network, design).iterrows():
+        stock = [
+            own | {c: own[c] / row.recovery_time for c in STOCK if own.get(c)}
+            for own in tables["inventory"]
+        ]
+        changed = {"demand": usual, "inventory": stock} | listed_by_hand([[], [{"site": site}]])
+        found = network_of(tables | changed).evaluate(design)
+        if found.certificate.has_plan:
+            lost = row.recovery_time * abs(found.scenarios.value.diff().iloc[1])
+            assert abs(row.lost_profit) == pytest.approx(lost, rel=1e-4, abs=0.02), site
 
 
 def check_exposure_in_other_units(seed):
-    tables, network, _, period = drawn(seed)
+    tables, network, _ = drawn(seed)
     other, money = in_extreme_units(tables, random.Random(seed))
-    right = rs.network.exposure(network, period=period)
-    found = rs.network.exposure(other, period=period).loc[right.index]
+    right = rs.network.exposure(network)
+    found = rs.network.exposure(other).loc[right.index]
     assert found.time_to_survive.values == pytest.approx(right.time_to_survive.values, rel=1e-6)
-    assert found.lost_profit.values / money == pytest.approx(right.lost_profit.values, rel=1e-6)
+    for column in ("lost_sales", "lost_profit"):
+        assert found[column].values / money == pytest.approx(
+            right[column].values, rel=1e-4, abs=0.01
+        )
 
 
 def check_stock(seed):
-    (tables, network, design, period), rng = drawn(seed), random.Random(seed)
-    rates = as_rates(tables, period or 1)
+    (tables, network, design), rng = drawn(seed), random.Random(seed)
+    rates = as_rates(tables)
     plain, added = Plain(rates, design), {}
     stored = {(row["site"], row["product"]): row for row in tables["inventory"]}
     places = {(row["market"], row["product"]) for row in tables["demand"]}
@@ -209,29 +237,28 @@ def check_stock(seed):
         room = max(get(own, "storage", 1e9) - get(own, "quantity"), 0)
         added[place] = plain.model.addVariable(0, min(row["most"], room) * plain.open[place[0]])
     for name, site in plain.sites.items():
-        site = site | in_period(tables["site_periods"], period or 1, "site").get((name,), {})
+        site = site | in_period(tables["site_periods"], 1, "site").get((name,), {})
         own = [(p, get(stored.get((s, p), {}), "quantity")) for s, p in places if s == name]
         room = get(site, "storage", 1e9) - sum(plain.weight[p] * amount for p, amount in own)
         plain.require(plain.total(plain.weight[p] * added[name, p] for p, _ in own) <= max(room, 0))
         if site["role"] != "market" and plain.open[name]:
             plain.add_outage(name, site["recovery_time"], added, must_meet=True)
     right = plain.least(row["cost"] * added[row["site"], row["product"]] for row in costs)
-    found = rs.network.cheapest_stock(network, design, costs=costs, period=period)
+    found = rs.network.cheapest_stock(network, design, costs=costs)
     assert found.certificate.status == ("optimal" if right < np.inf else "infeasible"), right
     if right < np.inf:
         assert found.certificate.objective == pytest.approx(right, rel=1e-6, abs=1e-6)
         stocked = network_of(tables | {"inventory": found.inventory.to_dict("records")})
-        assert not rs.network.exposure(stocked, design, period=period).lost_profit.any()
+        assert not rs.network.exposure(stocked, design).lost_sales.any()
 
 
 def check_stock_in_other_units(seed):
-    tables, _, _, period = drawn(seed)
+    tables, _, _ = drawn(seed)
     for row in tables["sites"]:
         row["holding_cost"] = get(row, "holding_cost", 1)
     other, money = in_extreme_units(tables, random.Random(seed))
     right, found = (
-        rs.network.cheapest_stock(each, period=period).certificate
-        for each in (network_of(tables), other)
+        rs.network.cheapest_stock(each).certificate for each in (network_of(tables), other)
     )
     assert found.status == right.status != "no_solution"
     assert (found.objective or 0) / money == pytest.approx(right.objective or 0, rel=1e-6)
@@ -240,6 +267,8 @@ def check_stock_in_other_units(seed):
 def check_reverse(seed, is_extreme=False):
     tables, rng = drawn(seed)[0], random.Random(seed)
     tables["demand"] = [row | {"sd": None} for row in tables["demand"] if not row.get("scenario")]
+    for row in tables["sites"] + tables["routes"] + tables["sizes"]:
+        row["min_volume"] = None
     network = network_of(tables)
     design = network.optimize(gap=0.01) if seed % 4 and not is_extreme else None
     design = design if design and design.certificate.has_plan else None

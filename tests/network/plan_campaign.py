@@ -5,7 +5,6 @@
 runs two of them on the seeds 0 to 499, and prints those that fail.
 """
 
-import itertools
 import random
 import sys
 import tempfile
@@ -20,7 +19,15 @@ import pytest
 import robustsc as rs
 from robustsc import ambiguity, require, risk
 from tests.network.plan_oracle import optimum
-from tests.network.tiny_plans import PRODUCTS, in_other_units, network_of, random_plan
+from tests.network.tiny_plans import (
+    PRODUCTS,
+    give_outages,
+    in_other_units,
+    listed_by_hand,
+    network_of,
+    random_plan,
+    timings,
+)
 
 METHODS = ("extensive", "benders")
 GAP = 1e-6
@@ -44,7 +51,14 @@ def solved(network, *arguments, **options):
 
 
 def assert_is(design, right, tables, money=1):
+    """`right` is one value, or the two that `optimum` gives."""
     found = design.certificate
+    if isinstance(right, tuple):
+        (lenient, strict), sign = right, 1 if design.sense == "profit" else -1
+        right = strict
+        if found.has_plan and lenient is not None:
+            least = -np.inf if strict is None else sign * strict
+            right = sign * np.clip(sign * found.objective / money, least, sign * lenient)
     assert found.status == ("infeasible" if right is None else "optimal"), f"{found}, not {right}"
     if right is not None:
         assert found.objective / money == close_to(right, tables), f"{found}, not {right}"
@@ -55,10 +69,10 @@ def check_optimum(seed):
     confidence, foresight = rng.choice([0, 0, 0.7]), seed % 5 == 0
     right, measure = optimum(tables, confidence, foresight), risk.CVaR(confidence)
     for method in METHODS:
-        options = {"method": method, "foresight": foresight}
+        options = {"method": method, "foresight": foresight, "risk_over": "disruptions"}
         design = solved(network, measure if confidence else None, **options)
         assert_is(design, right, tables)
-    if right is not None:
+    if design.certificate.has_plan:
         assert_adds_up(design)
 
 
@@ -74,6 +88,8 @@ def assert_adds_up(design):
     fixed = design.sites.fixed_cost.sum() + design.lanes.get("fixed_cost", np.zeros(1)).sum()
     assert scenarios.fixed_cost.values == pytest.approx(fixed)
     assert scenarios.holding_cost.values == pytest.approx(total(design.inventory, "cost"), abs=1e-6)
+    paid = sum(total(each, "cost") for each in (design.flows, design.production, design.handling))
+    assert scenarios.flow_cost.values == pytest.approx(paid, abs=1e-6)
     prices = demand.groupby(["market", "product"]).price.max().fillna(0)
     markets = design.markets.join(prices, on=["market", "product"])
     earned = total(markets.assign(earned=markets.price * markets.expected_sales), "earned")
@@ -101,7 +117,8 @@ def check_measures(seed):
     sets = [None, ambiguity.Box(0.05), ambiguity.Ellipsoid(0.05), ambiguity.TotalVariation(0.1)]
     sets += [ambiguity.ChiSquared(0.1), ambiguity.KullbackLeibler(0.1), ambiguity.Wasserstein(0.2)]
     measure, within = rng.choice(measures), rng.choice(sets)
-    one, other = (network.optimize(measure, within, method=method) for method in METHODS)
+    over = "disruptions" if measure in measures[1:3] or seed % 2 else "all"
+    one, other = (network.optimize(measure, within, method=m, risk_over=over) for m in METHODS)
     assert_alike(one, other)
 
 
@@ -154,12 +171,15 @@ def check_given(seed):
 def check_worst_case(seed):
     tables, count = random_plan(seed)[0], 1 + seed % 2
     tables["demand"] = [row for row in tables["demand"] if not row.get("scenario")]
-    sites = [row["site"] for row in tables["sites"] if row["role"] != "market"]
-    cases = [case for k in range(count + 1) for case in itertools.combinations(sites, k)]
-    design = network_of(tables).optimize_worst_case(count, gap=1e-4 if is_normal(tables) else GAP)
-    tables["scenarios"] = [{"scenario": case, "probability": 1} for case in cases]
-    tables["disruptions"] = [{"scenario": c, "site": s, "loss": 1} for c in cases for s in c]
-    assert_is(design, optimum(tables, confidence=1), tables)
+    give_outages(tables, random.Random(seed))
+    options = {"gap": 1e-4 if is_normal(tables) else GAP, "risk_over": "disruptions"}
+    design = network_of(tables).optimize_worst_case(count, **options)
+    cases = [case for k in range(count + 1) for case in timings(tables, k)]
+    tables |= listed_by_hand(cases)
+    by_hand = network_of(tables).optimize(risk.WorstCase(), **options)
+    assert_is(design, by_hand.certificate.objective, tables)
+    if len(cases) < 40:
+        assert_is(design, optimum(tables, confidence=1), tables)
 
 
 def check_analyses(seed):

@@ -13,8 +13,19 @@ PEAK = stats.norm.ppf(0.999)
 
 
 def optimum(tables, confidence=0.0, foresight=False):
-    """The best CVaR, where 0 gives the mean and 1 the worst case; None if there is no plan."""
-    return _Oracle(tables).solve(confidence, foresight)
+    """The best CVaR, where 0 gives the mean and 1 the worst case; None if there is no plan.
+
+    It is given twice: with least volumes that any failure lifts, and with those that none does.
+    The true one lies between them, and mostly they are equal.
+    """
+    lenient = _Oracle(tables).solve(confidence, foresight)
+    if not (has_least_volumes(tables) and tables["disruptions"]):
+        return lenient, lenient
+    return lenient, _Oracle(tables, lifts=False).solve(confidence, foresight)
+
+
+def has_least_volumes(tables):
+    return any(row.get("min_volume") for rows in tables.values() for row in rows)
 
 
 def get(row, column, default=0):
@@ -33,8 +44,8 @@ def in_period(rows, period, *key):
 
 
 class _Oracle:
-    def __init__(self, tables):
-        self.tables, self.model = tables, highspy.Highs()
+    def __init__(self, tables, lifts=True):
+        self.tables, self.model, self.lifts = tables, highspy.Highs(), lifts
         options = {"output_flag": False, "mip_rel_gap": 1e-8, "mip_feasibility_tolerance": 1e-9}
         for name, value in options.items():
             self.model.setOptionValue(name, value)
@@ -68,7 +79,7 @@ class _Oracle:
         for name, site in self.sites.items():
             self.open[name] = is_open = self.binary(get(site, "fixed_cost"))
             sizes = [row for row in self.tables["sizes"] if row["site"] == name]
-            is_choice = sizes or site.get("fixed_cost") or site.get("min_volume")
+            is_choice = sizes or site.get("fixed_cost")
             status = get(site, "status", "candidate" if is_choice else "open")
             if status != "candidate":
                 self.require(is_open == int(status == "open"))
@@ -157,7 +168,13 @@ class _Moment:
         self.oracle, self.period, self.left = oracle, period, left
         self.new, self.require, self.total = oracle.model.addVariable, oracle.require, oracle.total
         self.is_calm = not left and (before is None or before.is_calm)
-        self.costs = []
+        self.is_owed = self.is_calm or not oracle.lifts
+        # The variables of what is shipped, made and held, by the keys of a design's tables.
+        self.costs, self.levels = [], {}
+        self.drawn = dict(before.drawn) if before else {}
+        self.arriving = defaultdict(
+            list, {k: [*v] for k, v in before.arriving.items()} if before else {}
+        )
         # By period, site and product: what comes, less what goes.
         self.balance = defaultdict(list)
         for key, terms in before.balance.items() if before else []:
@@ -205,6 +222,8 @@ class _Moment:
                 load.append((product, flow))
                 self.balance[period, origin, product].append(-1 * flow)
                 self.balance[arrival, destination, product].append(flow)
+                self.levels[(*lane, product)] = flow
+                self.arriving[arrival, destination, product] += [flow] * (arrival > period)
                 if own := rows.get((*lane, product)):
                     self._on_lane((*lane, product), own, 1 * flow, left)
                 unit_cost = (
@@ -221,7 +240,7 @@ class _Moment:
         most = row["capacity"] * left if "capacity" in row else BIG * (left > 0)
         self.require(use <= most * signed)
         self.require(signed <= self.oracle.paired[lane[:2]])
-        self.require(use >= get(row, "min_volume") * self.is_calm * signed)
+        self.require(use >= get(row, "min_volume") * self.is_owed * signed)
 
     def _sell(self, name, product, row):
         oracle, mean, sd = self.oracle, row["mean"], get(row, "sd")
@@ -254,7 +273,7 @@ class _Moment:
 
     def _make(self, name, site):
         for product, row in self.oracle.makes(name, self.period).items():
-            made = self.new()
+            made = self.levels["made", name, product] = self.new()
             self.costs.append(get(row, "unit_cost") * made)
             self.handled[name, "source"].append((product, made))
             self.balance[self.period, name, product].append(made)
@@ -275,8 +294,16 @@ class _Moment:
                 is_kept = cost is not None and not row.get("may_be_left")
                 self.require(used >= row["quantity"] * is_kept * is_open)
                 self.balance[period, name, product].append(used)
+            if row.get("reserve") and not self.is_calm:
+                self.balance[period, name, product].append(drawn := self.new())
+                self.drawn[name, product] = self.drawn.get((name, product), 0) + drawn
+                self.require(self.drawn[name, product] <= row["reserve"] * is_open)
+            is_limited = any(each.get("storage") is not None for each in (row, site))
+            if (cost is None or is_limited) and (arrived := self.arriving[period, name, product]):
+                self.balance[period, name, product].append(-1 * (written_off := self.new()))
+                self.require(written_off <= self.total(arrived))
             if cost is not None:
-                kept = self.new(0, get(row, "storage", np.inf))
+                kept = self.levels["held", name, product] = self.new(0, get(row, "storage", np.inf))
                 held.append((product, kept))
                 self.costs.append(cost * kept)
                 self.balance[period, name, product].append(-1 * kept)
@@ -294,13 +321,13 @@ class _Moment:
         self.require(sent <= BIG * is_open)
         if "hub" in roles:
             self.stops(name, sent)
-        self.require(use >= get(site, "min_volume") * self.is_calm * is_open)
+        self.require(use >= get(site, "min_volume") * self.is_owed * is_open)
         if name in oracle.bought:
             self.within(name, use, oracle.bought[name])
         elif site.get("capacity") is not None:
             self.within(name, use, site["capacity"])
         sizes = oracle.sizes[name]
-        least = [get(row, "min_volume") * self.is_calm * chosen for row, chosen in sizes]
+        least = [get(row, "min_volume") * self.is_owed * chosen for row, chosen in sizes]
         if any(row["unit_cost"] for row, _ in sizes):
             parts = [self.new() for _ in sizes]
             self.require(self.total(parts) == use)

@@ -26,11 +26,13 @@ def network_of(tables):
         return rs.Network(**{name: rows for name, rows in tables.items() if rows})
 
 
-def random_plan(seed):
+def random_plan(seed, periods=range(1, 5)):
     """The first tables without a fault, such as a market out of reach, and their network."""
     rng = random.Random(seed)
     while True:
-        tables = _Draw(rng).tables
+        if (draw := _Draw(rng)).periods not in periods:
+            continue
+        tables = draw.tables
         try:
             return tables, network_of(tables)
         except rs.InputError:
@@ -68,6 +70,35 @@ class _Draw:
         self._demand()
         self._inventory()
         self._resources()
+        self._keep_to_what_is_modelled()
+
+    def _keep_to_what_is_modelled(self):
+        """Only a capacity is lost in part, and a market with stock has known demand."""
+        tables = self.tables
+        limited = {row["site"] for row in tables["sizes"]}
+        limited |= {
+            r["site"] for r in tables["sites"] if r.get("capacity") or r.get("capacity_cost")
+        }
+        unlimited = {
+            leg
+            for row in tables["routes"]
+            if not (row["capacity"] or row.get("product") or row.get("period"))
+            for leg in itertools.pairwise(
+                filter(None, [row["origin"], row.get("via"), row["destination"]])
+            )
+        }
+        for row in tables["disruptions"]:
+            link = row.get("origin"), row.get("destination")
+            if row["site"] not in limited if "site" in row else link in unlimited:
+                row["loss"] = 1
+        holds = {
+            row["site"]
+            for row in tables["sites"] + tables["inventory"]
+            if row.get("holding_cost") is not None
+        }
+        for row in tables["demand"]:
+            if row["market"] in holds and self.periods > 1:
+                row["sd"] = None
 
     def chance(self, usual, kind=None):
         return kind not in self.off and self.rng.random() < usual * self.density
@@ -98,6 +129,8 @@ class _Draw:
         row["fixed_cost"] = self.maybe(0.2 if is_market else 0.7, 5, 120)
         row["status"] = self.pick(["open", "closed", "candidate"]) if self.chance(0.1) else None
         row["min_volume"] = self.maybe(0.15, 1, 25, "least")
+        if (row["min_volume"] or 0) > 5:
+            row["status"] = row["status"] or "candidate"
         row["max_sources"] = self.maybe(0.25, 1, 2) if self.roles[name] != "source" else None
         row["max_lanes"] = self.maybe(0.15, 1, 2) if not is_market else None
         row["fortify_cost"] = self.maybe(0.4, 0, 60)
@@ -209,6 +242,8 @@ class _Draw:
                 row = {"site": site["site"], "product": product, "quantity": self.whole(0, 30)}
                 row |= {"holding_cost": self.maybe(0.5, 0, 9), "storage": self.maybe(0.3, 8, 40)}
                 self.tables["inventory"].append(row | {"closing": self.maybe(0.3, 1, 8)})
+                if row["quantity"] % 4 == 1:
+                    self.tables["inventory"][-1]["reserve"] = row["quantity"] + 3
 
     def _resources(self):
         resources, usage = (self.tables.setdefault(name, []) for name in ("resources", "usage"))
@@ -227,6 +262,60 @@ class _Draw:
                     usage.append(row | {"site": site, "quantity": self.pick([0, 0.5, 1, 2])})
 
 
+def give_outages(tables, rng):
+    """Recovery times, and often a group of two sites."""
+    for row in tables["sites"]:
+        row["recovery_time"] = rng.choice([1, 1, 2, None])
+    fallible = [row for row in tables["sites"] if row["role"] != "market"]
+    if len(fallible) > 1 and rng.random() < 0.5:
+        for row in rng.sample(fallible, 2):
+            row |= {"failure_group": "delta", "failure_probability": 0.1}
+
+
+def failing_with(tables, name):
+    """The rows of the sites that fail with this one."""
+    group = next(row for row in tables["sites"] if row["site"] == name).get("failure_group")
+    return [
+        r
+        for r in tables["sites"]
+        if r["site"] == name or (group and r.get("failure_group") == group)
+    ]
+
+
+def outage(tables, name, start, length=None):
+    """The rows of `disruptions` for a site and its group, but for their scenario."""
+    return [
+        {"site": row["site"], "loss": 1, "start": start, "duration": length or row["recovery_time"]}
+        for row in failing_with(tables, name)
+    ]
+
+
+def periods_of(tables):
+    return range(1, 1 + max(row.get("period") or 1 for row in tables["demand"]))
+
+
+def timings(tables, count):
+    """Each way for so many sites or groups to fail, as rows of `disruptions`."""
+    names = [row["site"] for row in tables["sites"] if row["role"] != "market"]
+    leaders = [name for name in names if failing_with(tables, name)[0]["site"] == name]
+    for failed in itertools.combinations(leaders, count):
+        for starts in itertools.product(periods_of(tables), repeat=count):
+            yield [
+                row for each in zip(failed, starts, strict=True) for row in outage(tables, *each)
+            ]
+
+
+def listed_by_hand(cases):
+    return {
+        "scenarios": [
+            {"scenario": f"c{k}", "probability": 1 / len(cases)} for k in range(len(cases))
+        ],
+        "disruptions": [
+            row | {"scenario": f"c{k}"} for k, case in enumerate(cases) for row in case
+        ],
+    }
+
+
 def in_other_units(tables, units, weight, money):
     """The same network, in which a unit of each product is now `units` of it, and so on."""
     tables = copy.deepcopy(tables)
@@ -235,6 +324,7 @@ def in_other_units(tables, units, weight, money):
     named |= {row[column] for row in tables["recipes"] for column in ("product", "component")}
     tables["products"] = [{"product": p, "weight": weights.get(p, 1)} for p in sorted(named)]
     amounts = ["capacity", "storage", "min_volume", "mean", "sd", "quantity", "closing"]
+    amounts.append("reserve")
     prices = ["unit_cost", "holding_cost", "capacity_cost", "price", "shortage_cost", "salvage"]
     for name, rows in tables.items():
         for row in rows:

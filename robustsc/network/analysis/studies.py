@@ -15,7 +15,7 @@ from robustsc.continuous import DemandSet
 from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.methods import solving
-from robustsc.network.methods.sampling import MEAN, VALUE
+from robustsc.network.methods.sampling import fresh_mean
 from robustsc.network.model import Network
 from robustsc.network.require import Requirement
 from robustsc.network.result.design import Design
@@ -283,8 +283,7 @@ def _facts(design: Design) -> dict[str, Any]:
         "spending": spending,
         **design.statistics,
     }
-    if design.certificate.interval is not None:
-        fresh = design.sampling.loc[MEAN if MEAN in design.sampling.index else VALUE]
+    if (fresh := fresh_mean(design)) is not None:
         facts |= {"mean": fresh.estimate, "low": fresh.low, "high": fresh.high}
     if "fortified" in design.sites:
         facts["fortified"] = ", ".join(design.sites.index[design.sites.fortified])

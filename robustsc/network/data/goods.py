@@ -36,6 +36,10 @@ class Inventory:
     holding_cost: Array
     storage: Array
 
+    @property
+    def on_hand(self) -> Array:
+        return self.opening + self.reserve
+
 
 @dataclass(frozen=True)
 class Goods:

@@ -81,7 +81,7 @@ def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -
     strays = recipes["product"][~np.isin(product, supply.product)]
     slips = recipes["product"].isin([name for name in strays.unique() if is_misspelt(name, made)])
     faults.look_up(recipes[slips], "product", made, "made by any plant")
-    on_hand = goods.inventory.product[goods.inventory.opening > 0]
+    on_hand = goods.inventory.product[goods.inventory.on_hand > 0]
     offered = goods.name[np.append(supply.product, on_hand)]
     lacking = is_made & ~recipes.component.isin(offered) & (recipes.quantity > 0)
     causes = [

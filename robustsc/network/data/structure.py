@@ -175,7 +175,7 @@ class Structure(Topology):
         if self.is_pulled:
             return sold
         wanted = sold + np.bincount(inventory.product, inventory.closing, count)
-        opening = np.bincount(inventory.product, inventory.opening + inventory.reserve, count)
+        opening = np.bincount(inventory.product, inventory.on_hand, count)
         pushed = opening + (self.least_volumes + self.forced_weight) / goods.weight
         needed = goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:

@@ -235,6 +235,13 @@ def estimated(design: Design, table: pd.DataFrame | None, unit: float) -> Design
     return replace(design, certificate=found, sampling=table)
 
 
+def fresh_mean(design: Design) -> pd.Series | None:
+    """The row of `sampling` that has the mean, if the design was valued on fresh draws."""
+    if design.certificate.interval is None:
+        return None
+    return design.sampling.T[MEAN if MEAN in design.sampling.index else VALUE]
+
+
 def mean_and_margin(values: Array, level: float) -> tuple[float, float]:
     """The mean, and Student's quantile at `level` times its standard error."""
     if not np.isfinite(values).all():

@@ -10,6 +10,11 @@ from robustsc.network.data.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
 from robustsc.results import Result, listed, no_rows, readable, require_plan
 
+_RISK_OVER = {
+    "all": "over disruptions and demand together",
+    "disruptions": "over disruptions, each at its expectation over demand",
+}
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Design(Result[Any]):
@@ -48,7 +53,8 @@ class Design(Result[Any]):
         With ambiguous demand, these and `scenarios` are under each scenario's worst distribution.
     scenarios
         By scenario: its probability and that in the worst case, its `value` (attainable, fixed
-        costs included), the part of it that the risk measure counts, and where it comes from.
+        costs included, and at its expectation over demand), the part of it that the risk measure
+        counts, and where it comes from.
     disruptions
         What fails in each scenario.
     mitigation
@@ -56,7 +62,7 @@ class Design(Result[Any]):
     history
         The objective and bound over time, for the methods that iterate.
     sampling
-        For sampled scenarios: the value on fresh samples and the gap to the true optimum.
+        For an `estimated` design: the value on fresh samples and the gap to the true optimum.
     conflicts
         For an infeasible network: the least changes to its limits that would mend it.
     """
@@ -99,6 +105,8 @@ class Design(Result[Any]):
         lines = {"Objective": f"{self.sense}, {', '.join(filter(None, asked))}"}
         if demand := self.settings.get("demand"):
             lines["Demand"] = f"in each scenario, the worst in {demand}"
+        if over := self.settings.get("risk_over"):
+            lines["Risk"] = _RISK_OVER[over]
         if self.settings.get("foresight"):
             lines["Foresight"] = "each scenario is known from the first period"
         if not self.certificate.has_plan:
@@ -117,7 +125,8 @@ class Design(Result[Any]):
             signed = self.lanes[self.lanes.signed & (self.lanes.mean_throughput > 0)]
             lines["Signed lanes"] = listed((signed.origin + " → " + signed.destination).unique())
         if len(self.scenarios) > 1 and not self.worst_case:
-            lines[self.sense.capitalize()] = ", ".join(
+            is_mean = structure_of(self.model).markets.is_uncertain.any()
+            lines[self.sense.capitalize() + " by scenario" * bool(is_mean)] = ", ".join(
                 f"{k} {readable(v)}" for k, v in self.statistics.items()
             )
         if self.worst_case:

@@ -73,8 +73,8 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
-    if problem.is_realised:
-        settings["risk_over"] = "all"
+    if not problem.risk.is_linear and problem.network.markets.is_uncertain.any():
+        settings["risk_over"] = "all" if problem.is_realised else "disruptions"
     if problem.given:
         settings["given"] = True
     sense = "profit" if sign > 0 else "cost"
