@@ -8,11 +8,19 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array
 from robustsc.demand.bands import Band
-from robustsc.demand.distributions import Demand, Gamma, Known, Lognormal, Normal, Uniform
+from robustsc.demand.distributions import (
+    CensoredNormal,
+    Demand,
+    Gamma,
+    Known,
+    Lognormal,
+    Normal,
+    Uniform,
+)
 
 # Their formulas broadcast, so one instance with arrays for parameters stands for many.
-_FAMILIES = (Known, Uniform, Normal, Lognormal, Gamma)
-_PARAMETERS = ("mean", "sd", "low", "high")
+_FAMILIES = (Known, Uniform, Normal, Lognormal, Gamma, CensoredNormal)
+_PARAMETERS = ("mean", "sd", "low", "high", "center")
 
 
 class Demands:

@@ -142,6 +142,44 @@ class Normal(_Moments):
         return self.expected_leftover(np.subtract(2 * self.mean, quantity))
 
 
+@dataclass(frozen=True)
+class CensoredNormal(Demand):
+    """The greater of zero and a normal with the mean `center`, which puts its own mean higher."""
+
+    center: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        lifted = Normal(self.center, self.sd).expected_leftover(0)
+        object.__setattr__(self, "mean", self.center + float(lifted))
+
+    @property
+    def _whole(self) -> Normal:
+        # The parameters may be arrays, which the constructor would refuse.
+        whole = object.__new__(Normal)
+        vars(whole).update(mean=self.center, sd=self.sd)
+        return whole
+
+    def cdf(self, quantity: ArrayLike) -> Array:
+        return self._whole.cdf(quantity) * (np.asarray(quantity) >= 0)
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        return np.maximum(self._whole.quantile(probability), 0)
+
+    def expected_leftover(self, quantity: ArrayLike) -> Array:
+        whole = self._whole
+        return whole.expected_leftover(np.maximum(quantity, 0)) - whole.expected_leftover(0)
+
+    def survival(self, quantity: ArrayLike) -> Array:
+        return np.where(np.asarray(quantity) >= 0, self._whole.survival(quantity), 1.0)
+
+    def upper_quantile(self, probability: ArrayLike) -> Array:
+        return np.maximum(self._whole.upper_quantile(probability), 0)
+
+    def expected_shortage(self, quantity: ArrayLike) -> Array:
+        return self._whole.expected_shortage(np.maximum(quantity, 0)) - np.minimum(quantity, 0)
+
+
 class Lognormal(_Moments):
     """`mean` and `sd` are those of demand itself, not of its logarithm.
 

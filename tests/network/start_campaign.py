@@ -51,6 +51,7 @@ def by_hand(tables, design, rows):
 def plain_cost(tables, design, rows, first):
     """The least running cost, where all before the period `first` is as in the design's tables."""
     plain = Plain(tables | listed_by_hand([rows]), design)
+    plain.model.setOptionValue("presolve", "off")
     moment, costs = None, []
     done = {
         (
@@ -70,9 +71,14 @@ def plain_cost(tables, design, rows, first):
         moment = _Moment(plain, period, *plain.seen("c0", period), moment)
         costs += moment.costs
         for key, level in moment.levels.items() if period < first else ():
-            plain.require(level >= done.get((period, *key), 0) - 1e-8)
-            plain.require(level <= done.get((period, *key), 0) + 1e-8)
+            plain.model.changeColBounds(level.index, *[done.get((period, *key), 0)] * 2)
     return plain.least(costs)
+
+
+def begins_as_listed(tables, hit):
+    """The design then follows the plan for that scenario, which `plain_cost` does not."""
+    key = "site", "origin", "destination", "start"
+    return any(all(row.get(k) == hit.get(k) for k in key) for row in tables["disruptions"])
 
 
 def for_deliveries(tables, by_value):
@@ -84,6 +90,15 @@ def for_deliveries(tables, by_value):
     for row in tables["inventory"]:
         row["may_be_left"] = True
     return tables
+
+
+def for_survival(tables, design, starts):
+    """Units are counted, or else their value if some are not delivered even when nothing fails."""
+    units, plain = for_deliveries(tables, False), Plain(tables, design)
+    rows = [item for t in periods_of(tables) for item in plain.seen(None, t)[1].items()]
+    idle = sum(row["mean"] * (1 - plain.counts(market)) for (market, _), row in rows)
+    is_short = any(plain_cost(units, design, [], start) > idle + 1e-5 for start in starts)
+    return for_deliveries(tables, is_short)
 
 
 def check_losses(seed):
@@ -98,7 +113,7 @@ def check_losses(seed):
             is_link = row.kind == "link"
             rows = [ends | {"loss": 1, "start": start}] if is_link else outage(tables, name, start)
             values[str(start)] = by_hand(tables, design, rows)
-            if not has_least_volumes(tables):
+            if not (has_least_volumes(tables) or begins_as_listed(tables, rows[0])):
                 plain = -plain_cost(tables, design, rows, start) - fixed
                 assert values[str(start)] == pytest.approx(plain, abs=1e-3), (name, start)
         if (worst := min(values.values())) > -np.inf:
@@ -115,7 +130,7 @@ def check_survival(seed):
     periods = periods_of(tables)
     starts = [random.Random(seed).choice(periods)] if seed % 3 == 0 else periods
     found = rs.network.exposure(network, design, period=starts[0] if seed % 3 == 0 else None)
-    units, values = (for_deliveries(tables, by_value) for by_value in (False, True))
+    units, values = for_survival(tables, design, starts), for_deliveries(tables, True)
 
     def lost(own, name, start, length):
         hit, calm = (
@@ -135,16 +150,17 @@ def check_reverse(seed):
     (tables, network, design), rng = drawn(seed), random.Random(seed)
     sign, plain = 1 if design.sense == "profit" else -1, Plain(tables, design)
     own, is_service = for_deliveries(tables, False), seed % 2 or has_least_volumes(tables)
-    demand = sum(
-        row["mean"] * plain.counts(market)
+    wanted = [
+        (row["mean"], plain.counts(market))
         for period in periods_of(tables)
         for (market, _), row in plain.seen(None, period)[1].items()
-    )
+    ]
+    every, demand = sum(mean for mean, _ in wanted), sum(mean * counts for mean, counts in wanted)
 
     def value(rows):
         first = min((row["start"] for row in rows), default=len(periods_of(tables)) + 1)
         if is_service:
-            return 1 - plain_cost(own, design, rows, first) / demand
+            return (every - plain_cost(own, design, rows, first)) / demand
         return -plain_cost(tables, design, rows, first) - plain.fixed
 
     def is_exposed(rows):
@@ -190,7 +206,7 @@ def check_reserve(seed):
     assert found.certificate.status in ("optimal", "infeasible"), found
 
     def survives(inventory):
-        own = for_deliveries(tables | {"inventory": inventory}, False)
+        own = for_survival(tables | {"inventory": inventory}, design, periods_of(tables))
         return all(
             plain_cost(own, design, outage(own, name, start), start)
             < plain_cost(own, design, [], start) + 1e-4
@@ -202,7 +218,7 @@ def check_reserve(seed):
         rows = (
             found.inventory.astype(object).where(found.inventory.notna(), None).to_dict("records")
         )
-        rows = [row | {"quantity": row["quantity"] or 0} for row in rows]
+        rows = [row | {"quantity": row.get("quantity") or 0} for row in rows]
         assert survives(rows)
         for place in zip(found.added.site, found.added["product"], strict=True):
             less = [

@@ -78,6 +78,8 @@ def exposure(
     table = table.iloc[np.lexsort(keys)]
     notes = assumptions(structure, design)
     notes += [f"outages start in period {structure.periods.name[starts[0]]}"] * (period is not None)
+    if table.lost_profit.isna().any():
+        notes.append(f"lost profit is not known: {structure.goods.trace}")
     table.attrs = {"notes": notes + [f"even when nothing fails, {shortage}"] * bool(shortage)}
     table.attrs["design"] = (
         None if design is None else origin_of(design, policy.problem.given, structure)
@@ -113,7 +115,10 @@ def _as_rates(policy: Policy, events: Array) -> tuple[dict[str, Array], str]:
     )
     calm = flow.times_to_survive(np.array([len(network.events)])).values[0]
     profit, hit = sales.copy(), np.flatnonzero(span > 0)
-    if not (_is_all_sales(policy) and calm == np.inf):
+    is_modelled = not (_is_all_sales(policy) and calm == np.inf)
+    if is_modelled and network.goods.trace is not None:
+        profit[:] = np.nan
+    elif is_modelled:
         profit[hit] = Trials.of(policy).losses(Outages(events[hit], span=span[hit]), "Outages").loss
     shortage = f"{_NEVER_MET}, so a time of 0 need not be the outage's doing"
     shortage = f"all demand is met for only {readable(calm)} periods" if calm else shortage

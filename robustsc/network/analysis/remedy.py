@@ -118,7 +118,8 @@ def cheapest_stock(
     cover: _Cover | Reserves
     if len(structure.periods) == 1:
         recovery[covered] = group_recovery(structure, covered)
-        flow = SteadyFlow.of(Rates.of(steady(structure_of(stocked)), choice))
+        own = standing_policy(stocked, None).network if design is None else structure_of(stocked)
+        flow = SteadyFlow.of(Rates.of(steady(own), choice))
         cover = _Cover(flow, places, structure, recovery)
     else:
         recovery = (

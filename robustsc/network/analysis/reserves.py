@@ -45,7 +45,9 @@ class Reserves:
     def cheapest(self, events: Array, settings: Settings) -> tuple[Status, Array | None, float]:
         """The status, the stock, and a bound on its cost: one model of the outages that need it."""
         as_it_is, every = self._trials(0 * self._most), Outages(events).at(self._starts)
-        outages = every[np.flatnonzero(as_it_is.shortage(every, by_value=False) > 0)]
+        outages = every[
+            np.flatnonzero(as_it_is.shortage(every, by_value := as_it_is.counts_value) > 0)
+        ]
         if not len(outages):
             return "optimal", 0 * self._most, 0.0
         if not self._most.any():
@@ -55,8 +57,8 @@ class Reserves:
         network = replace(
             policy.network, scenarios=outages.scenarios(policy.network), foresight=True
         )
-        network = for_deliveries(policy.planned.followed_in(network, outages.start), by_value=False)
-        wanted = as_it_is.calm_deliveries[False].delivered.to_numpy()
+        network = for_deliveries(policy.planned.followed_in(network, outages.start), by_value)
+        wanted = as_it_is.calm_deliveries[by_value].delivered.to_numpy()
         survival = _Survival(
             self._places, self._most, wanted[self._starts.searchsorted(outages.start)]
         )
@@ -109,8 +111,10 @@ class _Survival(Requirement):
         fits = places.weights(structure)[is_limited] @ added <= places.site_room[is_limited] / unit
 
         def on_operations(operations: Operations) -> list[cp.Constraint]:
-            served = operations.sales.income * structure.money_unit / unit
-            wanted = operations.conditions.data(self.wanted[operations.conditions.rows] / unit)
+            served = operations.sales.income
+            wanted = operations.conditions.data(
+                self.wanted[operations.conditions.rows] / structure.money_unit
+            )
             drawn = operations.flow @ _draws(structure, places)
             operations.weighed = 0 * operations.cost + decisions.spending
             return [served >= wanted, drawn <= (added + places.on_hand / unit)[None, :]]

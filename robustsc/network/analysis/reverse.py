@@ -11,7 +11,6 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import number
 from robustsc.network.analysis.standing import assumptions, has_choices, standing_policy
-from robustsc.network.analysis.trials import Trials
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.breaking import Fewest, fewest_failures
 from robustsc.network.methods.replanning import Replanning
@@ -127,8 +126,9 @@ def reverse_stress(
         raise ValueError(f"the {own} depends on what is opened and signed, so give a design")
     policy, firsts = standing_policy(network, design), range(1)
     if structure.carries_over:
-        policy, firsts = Trials.of(policy).policy, range(len(structure.periods))
-    asked = structure, policy.problem.given, measure == "service", policy.planned
+        policy = replace(policy, planned=policy.outcomes(structure.scenarios.usual()))
+        firsts = range(len(structure.periods))
+    asked = policy.network, policy.problem.given, measure == "service", policy.planned
     replannings = [Replanning(*asked, first) for first in firsts]
     replanning = replannings[0]
     if design is not None and not replanning.fits:

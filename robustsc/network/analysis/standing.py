@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustsc._arrays import filled
 from robustsc.ambiguity import KNOWN
-from robustsc.network.data.decisions import bought_capacity
 from robustsc.network.data.form import Choice
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.tables import structure_of
@@ -36,9 +34,13 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
     Without a design, the plan is the best one for a horizon in which nothing fails.
     """
     structure, design = structure_of(network), None if design is None else loaded(design)
+    problem, planned = measured_problem(structure, design), None
+    if design is None:
+        structure = _unrestricted(structure)
+    elif isinstance(design, Design):
+        planned = plan_of(design, network)
     choice = _everything(structure) if design is None else choice_of(design, structure)
-    planned = plan_of(design, network) if isinstance(design, Design) else None
-    problem = replace(measured_problem(structure, design), given=choice)
+    problem = replace(problem, network=structure, given=choice)
     is_whole = not any(np.isnan(part).any() for part in choice.values())
     if is_whole and planned is not None and _covers(planned, structure):
         assert isinstance(design, Design)
@@ -100,20 +102,21 @@ def _lists_all(planned: Outcomes, structure: Structure) -> bool:
     return bool((planned.closest(structure)[1] == len(structure.periods)).all())
 
 
+def _unrestricted(structure: Structure) -> Structure:
+    """With all the capacity that could be bought, and no limit on the number of lanes."""
+    table = structure.frames["sites"].assign(max_sources=np.nan, max_lanes=np.nan)
+    sites = replace(structure.sites, capacity_cost=np.zeros(len(table)))
+    return replace(structure, sites=sites, frames={**structure.frames, "sites": table})
+
+
 def _everything(structure: Structure) -> Choice:
-    """Capacity that may be bought without a limit is as much as is of use."""
     sites = structure.sites
     is_open = 1.0 * (sites.status != "closed")
     rank = pd.Series(sites.size_capacity).groupby(sites.size_site).rank("first", ascending=False)
-    most = np.where(np.isfinite(sites.capacity), sites.capacity, np.nan)
-    if (np.isnan(most) & sites.buys_capacity).any():
-        most = filled(
-            most, bought_capacity(structure.usable(True, False).with_some_arc(), {}).upper
-        )
     return {
         "open": is_open,
         "size": (rank.to_numpy() <= sites.max_sizes[sites.size_site]) * is_open[sites.size_site],
-        "capacity": np.where(sites.buys_capacity & (is_open > 0), most, 0),
+        "capacity": 0 * is_open,
         "stock": np.zeros(len(structure.stocks)),
         "lane": is_open[structure.contracts.origin],
         "fortified": 0 * is_open,

@@ -174,7 +174,7 @@ def _simulated(policy: Policy, count: int, rng: np.random.Generator) -> pd.DataF
         scenarios = scenarios[drawn]
     outcomes, parts = policy.outcomes(scenarios, "Draws"), []
     for own in np.array_split(rows, -(-count * len(structure.markets) // _DRAWN_AT_ONCE)):
-        demand = draw_demand(structure, scenarios.pattern[own], rng).clip(min=0)
+        demand = draw_demand(structure, scenarios.pattern[own], rng)
         sales = np.minimum(demand, outcomes.delivered[own]) @ outcomes.is_demanded
         parts.append(
             [outcomes.realised(own, demand), fill_rate(sales, demand @ outcomes.is_demanded)]

@@ -83,19 +83,20 @@ class Trials:
 
     @classmethod
     def of(cls, policy: Policy, starts: Array | None = None) -> Self:
-        """The plan that is left at an outage is the one for a horizon in which nothing fails."""
+        """Until an outage, the design needs a plan for a horizon in which nothing fails."""
         network = policy.network
         if len(network.periods) > 1:
             calm = policy.outcomes(network.scenarios.usual())
-            policy = replace(policy, planned=calm)
+            listed = [] if policy.planned is None else [policy.planned]
+            policy = replace(policy, planned=Outcomes.stack([calm, *listed]))
         return cls(policy, np.arange(len(network.periods)) if starts is None else starts)
 
     @cached_property
     def calm(self) -> Outcomes:
         """With nothing failing. In one period it is planned like the outages, to compare alike."""
-        if len(self.policy.network.periods) > 1 and self.policy.planned is not None:
-            return self.policy.planned
-        return self.policy.replanned(self.policy.network.scenarios.usual(), 0)
+        usual = self.policy.network.scenarios.usual()
+        is_planned = len(self.policy.network.periods) > 1
+        return self.policy.outcomes(usual) if is_planned else self.policy.replanned(usual, 0)
 
     def losses(self, outages: Outages, progress: str | None = None) -> pd.DataFrame:
         """For each at its worst `start`: the `loss` of profit, the `fill_rate` and `unmet` demand.
@@ -150,7 +151,7 @@ class Trials:
             )
         ).size:
             tried = replace(every[rows], length=length[which[rows]])
-            is_short = self.shortage(tried, by_value=False) > 0
+            is_short = self.shortage(tried, self.counts_value) > 0
             is_tried = np.bincount(which[rows], minlength=len(events)) > 0
             fails = np.bincount(which[rows], is_short, len(events)) > 0
             is_suspect[rows] = is_short | ~fails[which[rows]]
@@ -161,9 +162,14 @@ class Trials:
             length = (survived + np.minimum(fatal, count)) // 2
         return np.where(survived < count, survived, np.inf)
 
+    @cached_property
+    def counts_value(self) -> bool:
+        """Whether survival goes by value: if some demand is never met, units could be swapped."""
+        return self.is_short_when_calm() and not self.calm_deliveries[True].unpriced.any()
+
     def is_short_when_calm(self) -> bool:
         calm = self.calm_deliveries[False]
-        return bool(_beyond_rounding(calm.wanted - calm.delivered, calm.wanted).min() > 0)
+        return bool(_beyond_rounding(calm.wanted - calm.delivered, calm.wanted).max() > 0)
 
     def shortage(self, outages: Outages, by_value: bool) -> Array:
         """How much less can be delivered than from the same start with nothing failing."""
@@ -226,7 +232,13 @@ def _tried(
     change: Change | None,
     outages: Outages,
 ) -> pd.DataFrame:
-    return figures(policy.replanned(outages.scenarios(policy.network), outages.start, change))
+    """An outage that begins like one that the design listed is met as planned, while it is alike.
+
+    What could be delivered at best is asked from its start.
+    """
+    follows = change is None and len(policy.network.periods) > 1
+    latest = np.inf if follows else outages.start
+    return figures(policy.replanned(outages.scenarios(policy.network), latest, change))
 
 
 def _figures(outcomes: Outcomes) -> pd.DataFrame:

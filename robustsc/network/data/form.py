@@ -174,6 +174,15 @@ class Resources:
         rows = np.arange(len(self))[which]
         return self.taken(rows, self.use[:, rows])
 
+    @property
+    def urgency(self) -> Array:
+        """For each floor that falls short by a unit, the usual demands that this is as bad as.
+
+        A customer waits for required demand, so all of a floor counts for a thousandth of one.
+        """
+        assert self.limits is not None
+        return 1e-3 / self.limits.values
+
     def taken(self, rows: Array, use: sp.csr_array) -> Self:
         """Some of the rows, with this `use`."""
         return replace(

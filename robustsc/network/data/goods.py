@@ -73,18 +73,19 @@ class Goods:
         """`amounts` of each product, and the most of each other that could use them up."""
         return _summed_along(self.recipes.power(-1), amounts)
 
-    def refuse_traces(self) -> None:
-        """Where all products count in one unit, a solver would make do without so little."""
+    @property
+    def trace(self) -> str | None:
+        """What is wrong, if a component is so little that a solver would make do without it."""
         needs = self.recipes
         while (entries := needs.tocoo()).nnz:
             if entries.data[k := entries.data.argmin()] * WIDEST_RANGE < 1 - 1e-9:
                 product, part = self.name[entries.row[k]], self.name[entries.col[k]]
-                raise ValueError(
-                    f"recipes: a unit of {product!r} takes {entries.data[k]:g} of {part!r}, which "
-                    f"is under a billionth, and so lost in rounding; count {part!r} in a smaller "
-                    "unit"
+                return (
+                    f"a unit of {product!r} takes {entries.data[k]:g} of {part!r}, which is under "
+                    f"a billionth, and so lost in rounding; count {part!r} in a smaller unit"
                 )
             needs = needs @ self.recipes
+        return None
 
 
 def products_of(frames: Frames, others: list[str]) -> Array:

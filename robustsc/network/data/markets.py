@@ -12,7 +12,7 @@ from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.demand import Demand, Empirical, Gamma, Known, Lognormal, Normal, Uniform
 from robustsc.demand.batch import Demands
-from robustsc.demand.distributions import TAIL
+from robustsc.demand.distributions import TAIL, CensoredNormal
 from robustsc.network.data.periods import Frames, Periods, inheriting
 from robustsc.tables.faults import Faults
 
@@ -22,6 +22,8 @@ WIDEST_RANGE = 1e9
 PEAK_QUANTILE = 0.999
 # A delivery that is short by less than this share of demand is short only by rounding.
 ROUNDING = 1e-11
+# Up to this ratio of sd to mean, what a normal has below zero is under two millionths of its mean.
+_NEVER_NEGATIVE = 0.25
 
 Custom = Mapping[tuple[str, str], Demand]
 
@@ -231,8 +233,10 @@ def _distribution(row: Any, history: Any, custom: Custom, faults: Faults) -> Dem
     if given.get("sd") == 0 or (kind == "uniform" and row.low == row.high):
         return Known(given[needed[0]])
     if kind == "normal" and row.sd > row.mean / 2:
-        cause = "normal demand this wide is often negative; consider gamma or lognormal"
+        cause = "normal demand this wide is often negative, and then counts as none; consider gamma"
         faults.warn("demand", row.Index, "sd", cause)
+    if kind == "normal" and row.sd > _NEVER_NEGATIVE * row.mean:
+        family = CensoredNormal
     try:
         return family(*(given[name] for name in needed))
     except ValueError as error:

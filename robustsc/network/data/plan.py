@@ -61,21 +61,21 @@ class Plan:
         fortified = choice["fortified"] * filled(sites.fortify_cost)
         return choice["open"] * sites.fixed_cost + sized + fortified
 
-    def gives_way(self) -> Array:
-        """For each scenario, whether it falls short of anything that has a `penalty`."""
+    def given_way(self, tolerance: float = 0) -> Array:
+        """For each scenario, how far required demand and floors fall short, in usual demands."""
         structure, scenarios = self.structure, self.structure.scenarios
-        if structure.penalty is None:
-            return np.zeros(len(scenarios), dtype=bool)
-        least = structure.markets.least[scenarios.pattern] * self.is_demanded
-        is_short = (self.delivered < least * (1 - 1e-6)).any(axis=1)
+        if not structure.gives_way:
+            return np.zeros(len(scenarios))
+        least = structure.markets.least[scenarios.pattern] * self.is_demanded * (1 - tolerance)
+        short = (least - self.delivered).clip(min=0).sum(axis=1) / structure.quantity_unit
         for rows in (each for each in self.form.resources if each.is_floor):
             span = scenarios.span[:, None] if rows.is_stock and scenarios.span is not None else 1
-            left = rows.capacity.at(self.choice) * (1 - 1e-6) / span
+            left = rows.capacity.at(self.choice) * (1 - tolerance) / span
             if (excuses := rows.excuses) is not None:
                 hit = excuses.exposure.available(scenarios.course) * excuses.counts.at(self.choice)
                 left = left + hit @ excuses.lifts.T
-            is_short |= ((self.flows @ rows.use).toarray() > left).any(axis=1)
-        return is_short
+            short += ((self.flows @ rows.use).toarray() - left).clip(min=0) @ rows.urgency
+        return short
 
     def lead_time(self, gamma: float | None) -> Array:
         """For each scenario, the time of the slowest path in use."""

@@ -33,8 +33,8 @@ class Structure(Topology):
         Whether the measure is of realised profit, and so may deliver more than a newsvendor would.
     keeps_floors
         Whether least volumes and closing stock are asked for at all.
-    penalty
-        If given, those and required demand give way, at this price for a unit.
+    gives_way
+        Whether those and required demand may fall short. A requirement must then say how far.
     """
 
     allows_unprofitable_deliveries: bool = False
@@ -42,7 +42,7 @@ class Structure(Topology):
     forced_weight: float = 0.0
     weighs_demand: bool = False
     keeps_floors: bool = True
-    penalty: float | None = None
+    gives_way: bool = False
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
         """With any distribution in this set for the demand that has samples."""

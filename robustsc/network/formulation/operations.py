@@ -29,6 +29,8 @@ class Operations:
         expectation.
     cost, sales
         What `profit` is made of: all that does not turn on demand, and all that does.
+    given_way
+        For each scenario, as `Plan.given_way`.
     weighed
         What the methods weigh by the problem's measure. Unless a formulation says otherwise, it is
         `profit`.
@@ -39,7 +41,8 @@ class Operations:
     ) -> None:
         self.decisions, self.conditions = decisions, conditions
         self.structure, form = decisions.structure, decisions.form
-        self.structure.goods.refuse_traces()
+        if trace := self.structure.goods.trace:
+            raise ValueError(f"recipes: {trace}")
         self.unit = self.structure.quantity_unit
         histories = conditions.histories
         self._leaders = None if histories is None else leaders_of(histories)
@@ -56,7 +59,7 @@ class Operations:
         self.delivered = self.flow @ form.delivery
         self.sales = sales = Sales(self.delivered, decisions, conditions, linearization)
         self.constraints: list[cp.Constraint] = []
-        self._given_way: Any = 0
+        self.given_way: Any = 0
         if form.balance.shape[1]:
             self.constraints.append(self._once(self.flow @ form.balance, form.balance_period) == 0)
         self.constraints += [
@@ -66,10 +69,7 @@ class Operations:
         self.constraints += sales.constraints + self._as_planned()
         cost = sum(form.costs.values()) * self.unit / self.structure.money_unit
         self.cost = self.flow @ cost + decisions.running_cost
-        if (penalty := self.structure.penalty) is not None:
-            # Required demand comes before stock and volumes, as a customer waits for it.
-            given_way = self._given_way + 2 * sales.given_way
-            self.cost += penalty * self.unit / self.structure.money_unit * given_way
+        self.given_way += sales.given_way
         self.weighed = self.profit = sales.income - self.cost
 
     @property
@@ -94,9 +94,9 @@ class Operations:
             left += scaled(conditions.available(excuses.exposure), counts) @ (
                 excuses.lifts.T / unit
             )
-        if resources.is_floor and self.structure.penalty is not None:
+        if resources.is_floor and self.structure.gives_way:
             short = cp.Variable(used.shape, nonneg=True)
-            left, self._given_way = left + short, self._given_way + cp.sum(short, axis=1)
+            left, self.given_way = left + short, self.given_way + short @ (unit * resources.urgency)
         return (
             used <= left
             if self._leaders is None

@@ -28,7 +28,7 @@ class Sales:
     demanded
         For each point, whether its demand counts.
     given_way
-        For each scenario, the required demand that is not delivered, where that has a penalty.
+        For each scenario, the required demand that is not delivered, where it may give way.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Sales:
         names, stated = self.structure.point_names[owed], least[conditions.patterns][:, owed]
         room = decisions.limits.room("demand to be met", names, stated, self.unit, rises=False)
         wanted = scaled(conditions.demand(least / self.unit)[:, owed], self.demanded[owed])
-        if self.structure.penalty is not None:
+        if self.structure.gives_way:
             room = cp.Variable((len(self._patterns), len(owed)), nonneg=True)
             self.given_way = cp.sum(room, axis=1)
         return [self.delivered[:, owed] >= wanted - room]

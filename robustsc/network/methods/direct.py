@@ -119,7 +119,7 @@ def _is_plain(structure: Structure) -> bool:
     point, most = structure.point, structure.most[structure.most > 0]
     if structure.balance.shape[1] or (point < 0).any() or not most.size:
         return False
-    if structure.weighs_demand or structure.penalty is not None:
+    if structure.weighs_demand or structure.gives_way:
         return False
     if structure.scenarios.past is not None or structure.scenarios.span is not None:
         return False

@@ -6,17 +6,22 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import KNOWN
 from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.structure import Structure
+from robustsc.network.formulation.decisions import Decisions
+from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.formulation.terms import Needs, Requirement, Terms
 from robustsc.network.methods import solving
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.shortfalls import Valuer
+from robustsc.network.result.solution import Solution
 from robustsc.parallel import series, spread
 from robustsc.risk import Expectation, WorstCase
 from robustsc.solvers.certificate import DEFAULT_GAP, NoPlanError
@@ -128,8 +133,7 @@ def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Acc
         own = replace(settings or Settings(watch=watch), gap=gap, scale=math.nan)
         found = solving.solve(problem, solving.SolveOptions(own))
         if found.certificate.status == "infeasible":
-            lenient = replace(problem.network, penalty=_penalty(problem.network))
-            found = solving.solve(replace(problem, network=lenient), solving.SolveOptions(own))
+            found = _with_least_given_way(problem, solving.SolveOptions(own))
     if not own.seconds_left:
         raise TimeoutError
     if found.accounts is None:
@@ -138,13 +142,34 @@ def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Acc
     return found.accounts
 
 
-def _penalty(network: Structure) -> float:
-    """More than a unit can cost on its way, with all its components, or earn anywhere else."""
-    goods, sites = network.goods, network.sites
-    # A tier's cost is by weight, and is paid on top of a route's.
-    dearest = network.arcs.cost.max(initial=0) + network.stocks.extra_cost.max(initial=0)
-    dearest += sites.size_unit_cost.max(initial=0) * goods.weight.max()
-    parts = goods.with_components(np.ones(len(goods))).sum() - len(goods) + 1
-    steps = len(sites) + len(network.periods) - 1
-    heaviest = goods.weight.max() / goods.weight.min()
-    return float(parts * (dearest * steps + 2 * heaviest * network.markets.unit_value.max())) or 1.0
+def _with_least_given_way(problem: DesignProblem, options: solving.SolveOptions) -> Solution:
+    """In two steps, since a penalty that was high enough would drown the ordinary costs."""
+    lenient = replace(problem, network=replace(problem.network, gives_way=True))
+    first = DesignProblem(
+        lenient.network, require=(*problem.require, _GivingWay()), given=problem.given
+    )
+    if (found := solving.solve(first, options)).plan is None:
+        return found
+    least = _GivingWay(found.plan.given_way() * (1 + 1e-9) + 1e-11)
+    return solving.solve(replace(lenient, require=(*problem.require, least)), options)
+
+
+@dataclass(frozen=True, eq=False)
+class _GivingWay(Requirement):
+    """Each scenario gives way by at `most` so much or, without that, by as little as it can."""
+
+    most: Array | None = None
+
+    needs = Needs.only()
+
+    def terms(self, decisions: Decisions) -> Terms:
+        def on_operations(operations: Operations) -> list[cp.Constraint]:
+            given_way = operations.given_way + 0 * operations.cost
+            if self.most is not None:
+                return [
+                    given_way <= operations.conditions.data(self.most[operations.conditions.rows])
+                ]
+            operations.weighed = decisions.spending - given_way
+            return []
+
+        return Terms(on_operations=on_operations)

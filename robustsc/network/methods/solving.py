@@ -112,11 +112,13 @@ def solving_with(options: SolveOptions) -> Solve:
     def run(problem: DesignProblem, settings: Settings) -> Solution:
         # Each scenario has cuts of its own, so they share no model to decompose.
         has_cuts = any(isinstance(each, Shortfalls) for each in problem.require)
-        is_whole = has_cuts and options.method == "auto" and problem.structure.histories is None
-        return solve(
-            problem,
-            replace(options, settings=settings, method="extensive" if is_whole else options.method),
-        )
+        own = replace(options, settings=settings)
+        if has_cuts and options.method == "auto" and problem.structure.histories is None:
+            own = replace(own, method="extensive")
+        # A solver is named for the search, and may not take the cones of a design that is fixed.
+        if has_cuts and not any(d.is_binary and d.is_free.any() for d in problem.form.decisions):
+            own = replace(own, solver=None)
+        return solve(problem, own)
 
     return run
 

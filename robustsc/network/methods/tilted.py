@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.ambiguity import Ambiguity, optimize
+from robustsc.ambiguity import Ambiguity, normalized, optimize
 from robustsc.decomposition.cuts import Weights
 from robustsc.decomposition.neighbours import neighbours
 from robustsc.decomposition.running import search_by_benders, weights_of
@@ -134,15 +134,19 @@ def _tilted(operations: Operations) -> tuple[cp.Expression, dict[cp.Parameter, f
 class _Tilt:
     """For each scenario, expected utility ≤ `on_threshold` · t + `weight` × profit under `factors`.
 
-    The factors are those of `_tilted`, side by side and in the user's units.
+    The factors are those of `_tilted`, side by side and in the user's units. Under
+    `probability`, which is in the ambiguity set, free thresholds cancel out of the mean.
     """
 
+    probability: Array
     weight: Array
     on_threshold: Array
     factors: Array
 
     @classmethod
-    def of(cls, utility: Utility, sure: Array, cuts: Cuts, shares: Array) -> Self:
+    def of(
+        cls, utility: Utility, probability: Array, sure: Array, cuts: Cuts, shares: Array
+    ) -> Self:
         """From the shares of the cuts, and of the sure event for each scenario and threshold."""
         count, points = len(sure), cuts.on_income.shape[1]
         rates, chance = utility.on_shortfall, sure.copy()
@@ -153,7 +157,10 @@ class _Tilt:
         added = _MEAN_IN_TILT * np.where(weight > 0, weight, 1)
         factors[:, :points] += (plain + added)[:, None]
         return cls(
-            weight, utility.on_threshold - chance * rates, factors / (weight + added)[:, None]
+            probability,
+            weight,
+            utility.on_threshold - chance * rates,
+            factors / (weight + added)[:, None],
         )
 
 
@@ -161,7 +168,8 @@ class _Tilt:
 class _Game:
     """What is known at one design: flows that were tried, cuts, and the best mixture of flows.
 
-    `cost` is the negated value of that mixture, and `bound` is below that of any flows.
+    `cost` is the negated value of that mixture, and `bound` is below that of any flows. `cut`
+    proves it, and has the point at which it was taken.
     """
 
     design: Array
@@ -171,7 +179,7 @@ class _Game:
     cost: float = math.inf
     best: tuple[sp.csr_array, Valuation] | None = None
     bound: float = -math.inf
-    found: list[tuple[Array, SubproblemResult]] = field(default_factory=list)
+    cut: tuple[Array, SubproblemResult] | None = None
 
 
 class _Tilting(Workers):
@@ -203,7 +211,9 @@ class _Tilting(Workers):
         )
         self._no_cuts = Cuts.none(len(problem.network.markets))
         sure = np.tile(utility.on_threshold / utility.on_shortfall, (self.count, 1))
-        self._tilt = _Tilt.of(utility, sure, self._no_cuts, np.zeros(0))
+        self._tilt = _Tilt.of(
+            utility, problem.network.scenarios.probability, sure, self._no_cuts, np.zeros(0)
+        )
         # Those of the best designs and of the last, which are asked about again.
         self._games: list[_Game] = []
         self._passes_left = math.inf
@@ -234,11 +244,11 @@ class _Tilting(Workers):
             # Flows that could be better still make a plan.
             if game.best is None:
                 raise
-        assert game.best is not None
+        assert game.best is not None and game.cut is not None
         self._tilt = min(self._games, key=self._total).tilt
         none = np.zeros(self.count, dtype=bool)
-        cuts = [replace(f, value=f.value + f.slope @ (request.x - x)) for x, f in game.found]
-        cut = max(cuts, key=lambda each: self._mean(each.value))
+        x, cut = game.cut
+        cut = replace(cut, value=cut.value + cut.slope @ (request.x - x))
         return [replace(cut, cost=game.cost + 0 * cut.value, is_capped=none, points=game.best[0])]
 
     def finished(
@@ -264,8 +274,8 @@ class _Tilting(Workers):
         if not found.feasible.all():
             return found
         assert found.points is not None
-        game.found.append((request.x.copy(), found))
-        game.bound = max(game.bound, self._mean(found.value))
+        if (bound := float(game.tilt.probability @ found.value)) > game.bound:
+            game.bound, game.cut = bound, (request.x.copy(), found)
         if game.best and (game.bound >= request.enough or game.cost - game.bound <= room):
             return None
         self._first.set_values(request.x)
@@ -314,17 +324,10 @@ class _Tilting(Workers):
             found, points=sp.vstack([part.points for part in parts], format="csr")[order]
         )
 
-    def _mean(self, costs: Array) -> float:
-        nominal = self._problem.network.scenarios.probability
-        return float(self._problem.ambiguity.worst_case(-costs, nominal) @ costs)
-
     def _mixtures(self, game: _Game) -> tuple[Array, _Tilt]:
         """Each scenario's best shares of the flows that were tried, and the worst tilt."""
         tried = [outcomes for _, outcomes in game.flows]
-        shares, sure, of_cuts = _saddle_point(
-            tried, game.cuts, self._utility, self._problem.ambiguity
-        )
-        return shares, _Tilt.of(self._utility, sure, game.cuts, of_cuts)
+        return _saddle_point(tried, game.cuts, self._utility, self._problem.ambiguity)
 
     def _outcomes(self, flows: sp.csr_array) -> Outcomes:
         return Outcomes.of(Accounts.of(self._formulation.plan(flows.copy())), self._problem.network)
@@ -347,12 +350,8 @@ class _Tilting(Workers):
 
 def _saddle_point(
     tried: list[Outcomes], cuts: Cuts, utility: Utility, ambiguity: Ambiguity
-) -> tuple[Array, Array, Array]:
-    """The mixtures of each scenario's flows that the cuts value most, and the multipliers.
-
-    Those are given as shares in each shortfall: of the sure event, by scenario and threshold, and
-    of each cut.
-    """
+) -> tuple[Array, _Tilt]:
+    """The mixtures of each scenario's flows that the cuts value most, and the multipliers' tilt."""
     nominal, profits = tried[0].network.scenarios.probability, np.array([o.profit for o in tried]).T
     earned = np.array([over_events(each, cuts) for each in tried]).T
     # Differences are counted from the mean, in a unit of about their size.
@@ -380,9 +379,7 @@ def _saddle_point(
     taken = sure.copy()
     np.add.at(taken, (cuts.scenario, cuts.threshold), of_cuts)
     whole = np.maximum(np.outer(valued.dual_value, utility.on_shortfall), taken).clip(min=1e-300)
-    found: Any = shares.value.clip(min=0)
-    return (
-        found / found.sum(axis=1, keepdims=True),
-        sure / whole,
-        of_cuts / whole[cuts.scenario, cuts.threshold],
-    )
+    found: Any = shares.value
+    found, of_cuts = found.clip(min=0), of_cuts / whole[cuts.scenario, cuts.threshold]
+    tilt = _Tilt.of(utility, normalized(np.asarray(valued.dual_value)), sure / whole, cuts, of_cuts)
+    return found / found.sum(axis=1, keepdims=True), tilt

@@ -54,7 +54,7 @@ class Outcomes:
             accounts.is_demanded,
             np.sum([accounts.breakdown[item] for item in SETTLED], axis=0),
             accounts.profit,
-            accounts.gives_way(),
+            accounts.given_way(tolerance=1e-5) > 0,
         )
 
     @classmethod
