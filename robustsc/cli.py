@@ -69,11 +69,15 @@ def init(path: Path, example: str) -> None:
 def check(network: "rs.tables.Dataset") -> None:
     """Check the tables without solving, and say how they were read."""
     from robustsc.network.data.outline import outline
+    from robustsc.network.data.tables import structure_of
+    from robustsc.network.data.unmodelled import refuse_unmodelled
 
     for table, notes in network.reading.groupby("table", sort=False):
         click.echo(table)
         for place, note in zip(notes.place, notes.note, strict=True):
             click.echo(f"  {place}: {note}" if place else f"  {note}")
+    if isinstance(network, rs.Network):
+        refuse_unmodelled(structure_of(network))
     for line in outline(network) if isinstance(network, rs.Network) else ():
         click.echo(line)
     click.echo(f"No faults in {network}\nFingerprint: {network.fingerprint}")

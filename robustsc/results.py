@@ -3,7 +3,7 @@
 import html
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self
 
@@ -17,6 +17,7 @@ from robustsc.tables import Dataset, write_workbook
 from robustsc.tables.dataset import (
     Model,
     as_plain_html,
+    migrated,
     picture_of_input,
     restored,
     source_of,
@@ -26,7 +27,7 @@ from robustsc.tables.faults import refusal, suggestion
 from robustsc.tables.stored import frame_from_json, frame_to_json, read_json
 
 FORMAT = "robustsc"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ROWS_SHOWN = 16
 _TEXT = pd.Series([""], dtype=str).dtype
 
@@ -163,7 +164,7 @@ class Result(Tabular, Generic[Model]):
             raise refusal(path, f"it is damaged ({error})") from None
         if model.fingerprint != document.get("fingerprint"):
             raise refusal(path, "its input was changed after it was saved")
-        return result
+        return replace(result, model=migrated(model, version))
 
     def _scenario(self, wanted: str | None, probabilities: pd.Series) -> str:
         """The name of the scenario that is wanted, or else of the likeliest."""

@@ -102,11 +102,43 @@ def test_results_of_format_version_1_open(tmp_path, kind, result, objective):
     )
 
 
+def test_a_result_of_version_1_keeps_what_its_tables_meant_and_its_plan(tmp_path):
+    loaded = rs.Design.load(DATA / "version_1" / "network_with_periods.json")
+    assert "Dear" not in loaded.open
+    assert loaded.model.sites.status.tolist() == ["candidate", "", ""]
+    # Its plan holds no stock, and an outage now lasts one of the two periods.
+    assert loaded.model.evaluate(loaded).certificate.objective == pytest.approx(171)
+    rs.report.write_html(loaded, tmp_path / "report.html")
+
+
+def test_a_result_opens_though_its_question_is_now_refused(tmp_path):
+    loaded = rs.Design.load(DATA / "version_1" / "network_now_refused.json")
+    assert loaded.certificate.objective == pytest.approx(320, rel=1e-4)
+    with pytest.warns(RuntimeWarning, match="the report has no failures"):
+        rs.report.write_html(loaded, tmp_path / "report.html")
+    with pytest.raises(rs.InputError, match="2 faults"):
+        loaded.model.optimize()
+
+
+def test_a_result_of_format_version_2_opens(tmp_path):
+    loaded = rs.Design.load(path := DATA / "version_2" / "network.json")
+    low, high = loaded.certificate.interval
+    assert loaded.certificate.status == "estimated" and low <= loaded.certificate.objective <= high
+    assert len(loaded.written_off)
+    loaded.save(tmp_path / "again.json")
+    before, after = (
+        json.loads(each.read_text("utf-8")) for each in (path, tmp_path / "again.json")
+    )
+    assert all(
+        after[part].items() >= before[part].items() for part in ("tables", "input", "certificate")
+    )
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"version": 1', '"version": 9', "newer"),
-        ('"version": 1', '"version": "1"', "damaged"),
+        ('"version": 2', '"version": 9', "newer"),
+        ('"version": 2', '"version": "1"', "damaged"),
         ("815.1", "815.0", "input was changed"),
         ('"tables"', '"tabs"', "damaged"),
         ("}}", "}", "not JSON"),

@@ -185,6 +185,10 @@ class Dataset:
     def _check(self, faults: Faults) -> None:
         """Add the faults that the schema cannot state. A faulty cell is empty by now."""
 
+    def _spelled_out(self, version: int) -> dict[str, pd.DataFrame]:
+        """The tables that relied on a default of that format version, with it written in."""
+        return {}
+
     def _write(self, tables: dict[str, pd.DataFrame], path: Path, overwrite: bool) -> None:
         if path.suffix.lower() in WORKBOOK_SUFFIXES[1:]:
             raise ValueError(f"{path}: workbooks are written as .xlsx")
@@ -226,6 +230,13 @@ def restored(
     dataset._notes = [(table, place, sentence) for table, place, sentence in notes]
     dataset._source = source
     return dataset
+
+
+def migrated(dataset: Model, version: int) -> Model:
+    """With tables that mean today what these did in a result of that format version."""
+    if not (changed := dataset._spelled_out(version)):
+        return dataset
+    return restored(type(dataset), dataset._stored() | changed, dataset._notes, dataset._source)
 
 
 def source_of(dataset: Dataset) -> str:

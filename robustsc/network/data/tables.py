@@ -73,6 +73,16 @@ class NetworkTables(Dataset):
         stored = pd.concat(samples, ignore_index=True)
         return self.replace(distributions=None, samples=stored).tables
 
+    def _spelled_out(self, version: int) -> dict[str, pd.DataFrame]:
+        """In version 1, a `min_volume` made a site without a status a candidate."""
+        sites = self.sites
+        relied = (
+            (sites.min_volume > 0) & (sites.status == "") & (self._structure.sites.status == "open")
+        )
+        if version > 1 or not relied.any():
+            return {}
+        return {"sites": sites.assign(status=sites.status.mask(relied, "candidate"))}
+
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         structure = self._structure
         held = self.stock_routes.merge(self.stocks[["stock", "hub"]])

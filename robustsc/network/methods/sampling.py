@@ -217,7 +217,7 @@ class _Estimation:
 
 
 def estimated(design: Design, table: pd.DataFrame | None, unit: float) -> Design:
-    """The bound is the objective with the most that the gap may be, or else the interval's end.
+    """The bound is the interval's better end, moved on by the most that the gap may be.
 
     Without a `table`, the objective stays that of the draws on which the plan was chosen.
     """
@@ -229,8 +229,8 @@ def estimated(design: Design, table: pd.DataFrame | None, unit: float) -> Design
         return replace(design, certificate=found, sampling=table)
     value, low, high = (float(table[name][VALUE]) for name in ("estimate", "low", "high"))
     found = replace(found, objective=value, interval=(low, high))
-    if not np.isnan(room := float(table.high.get(GAP, high - value))):
-        bound = value + room if design.sense == "profit" else value - room
+    if not np.isnan(room := float(table.high.get(GAP, 0))):
+        bound = high + room if design.sense == "profit" else low - room
         found = replace(found, bound=bound, gap=relative_gap(value, bound, unit))
     return replace(design, certificate=found, sampling=table)
 

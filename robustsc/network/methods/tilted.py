@@ -45,8 +45,12 @@ _MOST_ROUNDS, _PASSES, _FIRST_GAP = 40, 60, 3e-3
 # therefore ends after passes over so many flows in all. A convolution counts as several passes.
 _MOST_FLOWS, _FEWEST_PASSES, _PASSES_A_ROUND = 8_000_000, 120, 8
 _GIVEN_UP = "under the spread of demand it would take long. To search for longer, give a time_limit"
-# A little of the plain mean keeps each curve priced, and settles flows that the tail ignores.
-_MEAN_IN_TILT, _MEAN_IN_MIXTURE = 1e-9, 1e-5
+# A little of the plain mean keeps each curve priced.
+_MEAN_IN_TILT = 1e-9
+# The mean's weight in a mixture, as a share of the gap. It settles flows that the tail ignores.
+_MEAN_IN_MIXTURE = 0.1
+# A game has stalled once so many rounds in a row have each left this much of its gap.
+_IDLE_ROUNDS, _IDLE_SHARE = 4, 0.99
 
 
 def solve_by_tilting(
@@ -180,6 +184,7 @@ class _Game:
     best: tuple[sp.csr_array, Valuation] | None = None
     bound: float = -math.inf
     cut: tuple[Array, SubproblemResult] | None = None
+    idle_rounds: int = 0
 
 
 class _Tilting(Workers):
@@ -236,10 +241,14 @@ class _Tilting(Workers):
                 room = max(
                     min(request.error, _FIRST_GAP * size or math.inf), 0.6 * self._gap * size
                 )
-                if game.best and (game.cost - game.bound <= room or game.bound >= request.enough):
+                left = game.cost - game.bound
+                is_settled = left <= room or game.idle_rounds >= _IDLE_ROUNDS
+                if game.best and (is_settled or game.bound >= request.enough):
                     break
                 if (infeasible := self._play(game, request, room, settings)) is not None:
                     return [infeasible]
+                is_idle = game.cost - game.bound > _IDLE_SHARE * left
+                game.idle_rounds = game.idle_rounds + 1 if is_idle else 0
         except TimeoutError:
             # Flows that could be better still make a plan.
             if game.best is None:
@@ -327,7 +336,8 @@ class _Tilting(Workers):
     def _mixtures(self, game: _Game) -> tuple[Array, _Tilt]:
         """Each scenario's best shares of the flows that were tried, and the worst tilt."""
         tried = [outcomes for _, outcomes in game.flows]
-        return _saddle_point(tried, game.cuts, self._utility, self._problem.ambiguity)
+        tie_break = _MEAN_IN_MIXTURE * min(self._gap, 1e-4)
+        return _saddle_point(tried, game.cuts, self._utility, self._problem.ambiguity, tie_break)
 
     def _outcomes(self, flows: sp.csr_array) -> Outcomes:
         return Outcomes.of(Accounts.of(self._formulation.plan(flows.copy())), self._problem.network)
@@ -349,7 +359,7 @@ class _Tilting(Workers):
 
 
 def _saddle_point(
-    tried: list[Outcomes], cuts: Cuts, utility: Utility, ambiguity: Ambiguity
+    tried: list[Outcomes], cuts: Cuts, utility: Utility, ambiguity: Ambiguity, tie_break: float
 ) -> tuple[Array, _Tilt]:
     """The mixtures of each scenario's flows that the cuts value most, and the multipliers' tilt."""
     nominal, profits = tried[0].network.scenarios.probability, np.array([o.profit for o in tried]).T
@@ -372,7 +382,7 @@ def _saddle_point(
         within = cp.sum(cp.multiply(earned / unit, shares[cuts.scenario]), axis=1)
         needed = cp.multiply(cuts.chance, thresholds[cuts.threshold]) - within
         rows.append(short[cuts.scenario, cuts.threshold] >= needed)
-    objective = least + utility.on_threshold @ thresholds + _MEAN_IN_MIXTURE * nominal @ mean
+    objective = least + utility.on_threshold @ thresholds + tie_break * nominal @ mean
     optimize(cp.Maximize(objective), rows)
     sure = np.column_stack([row.dual_value for row in by_mean]).clip(min=0)
     of_cuts = np.atleast_1d(rows[-1].dual_value).clip(min=0) if len(cuts.chance) else np.zeros(0)

@@ -1,24 +1,67 @@
+import json
+
+import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import robustsc as rs
+from robustsc.cli import main
+from robustsc.network.data.tables import structure_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*partial loss")
+
+def with_a_rare_failure(periods=(None,)):
+    """Without the backup, Main's failure costs 5,000 on average, and the backup costs 100."""
+    spots = [{"site": f"Spot {k}", "failure_probability": 0.3, "capacity": 0.01} for k in range(11)]
+    sources = [{"site": "Main", "failure_probability": 5e-4}, {"site": "Backup", "fixed_cost": 100}]
+    return rs.Network(
+        [
+            *(each | {"role": "source"} for each in sources + spots),
+            {"site": "Shop", "role": "market"},
+        ],
+        [
+            {"origin": each["site"], "destination": "Shop", "unit_cost": 1}
+            for each in sources + spots
+        ],
+        [{"market": "Shop", "mean": 100, "shortage_cost": 1e5, "period": t} for t in periods],
+    )
 
 
-def test_a_sampled_design_is_measured_against_the_truth():
+def test_a_sampled_design_is_measured_against_the_truth(tmp_path):
     network = rs.cases.random_network(2, 4, 6, None, failure_probability=0.2)
-    design = network.optimize(samples=60, seed=1)
-    true_value, optimum = (
-        network.evaluate(design).certificate.objective,
-        network.optimize().certificate.objective,
-    )
-    fresh, gap = design.sampling.iloc[0], design.sampling.iloc[1]
-    assert fresh.low <= true_value <= fresh.high
-    assert optimum - true_value <= gap.high
-    assert (
-        design.scenarios.probability.tolist()
-        == network.optimize(samples=60, seed=1, given=design).scenarios.probability.tolist()
-    )
+    design = network.optimize(samples=30, seed=1)
+    found, optimum = design.certificate, network.optimize().certificate.objective
+    assert found.status == "estimated" and found.has_plan
+    assert found.interval[0] <= network.evaluate(design).certificate.objective <= found.interval[1]
+    assert optimum <= found.bound
+    design.save(tmp_path / "design.json")
+    assert rs.Design.load(tmp_path).certificate == found
+
+
+@pytest.mark.parametrize("periods", [(None,), (1, 2, 3)])
+def test_a_sample_has_each_events_chance_and_every_single_failure_at_its_own(periods):
+    failures = structure_of(with_a_rare_failure(periods)).failures
+    sample = failures.sample(50, np.random.default_rng(0), repeats=200)
+    scenarios = sample.scenarios
+    assert scenarios.probability @ (1 - scenarios.share[:, 0]) == pytest.approx(5e-4)
+    assert scenarios.probability @ (1 - scenarios.share[:, 2:-1]) == pytest.approx(0.3, abs=0.02)
+    alone = ((scenarios.share == 0).sum(axis=1) == 1) & (scenarios.share[:, 0] == 0)
+    assert sample.weights[:, alone] == pytest.approx(5e-4 * 0.7**11 / len(periods))
+
+
+def test_no_rare_failure_is_missed_and_every_study_says_that_it_is_estimated(tmp_path):
+    network = with_a_rare_failure()
+    network.write(tmp_path / "net")
+    run = CliRunner().invoke(main, ["design", str(tmp_path / "net"), "--samples", "20", "--json"])
+    found = json.loads(run.stdout)
+    assert (found["status"], found["interval"]) == ("estimated", pytest.approx([200, 200]))
+    assert "Backup" in found["open"]
+    swept = rs.network.sweep(network, "sites.fixed_cost[Backup]", [1e4], samples=20)
+    assert swept.status[0] == "estimated"
+    assert [swept.low[0], swept.high[0]] == pytest.approx([5096, 5096], rel=1e-3)
+    with pytest.raises(ValueError, match="draws would miss the worst"):
+        network.optimize(rs.risk.WorstCase())
+    with pytest.raises(ValueError, match="cannot be found from a sample"):
+        rs.network.least_regret(network)
 
 
 def test_a_time_limit_leaves_the_gap_finite_or_says_why_it_is_unknown():
@@ -26,6 +69,6 @@ def test_a_time_limit_leaves_the_gap_finite_or_says_why_it_is_unknown():
     design = network.optimize(samples=200, time_limit=1.5)
     if design.certificate.has_plan:
         gap = design.sampling.loc["gap to the true optimum"]
-        assert gap.high < float("inf") or "time limit" in gap.basis
+        assert gap.high < float("inf") or "time" in gap.basis
     else:
-        assert design.sampling is None
+        assert not len(design.sampling)

@@ -1,0 +1,212 @@
+"""Outages that have a start and a length, and designs that follow their plans into them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robustsc as rs
+from tests.network.start_campaign import CHECKS
+
+
+def site(name, role="source", **more):
+    return {"site": name, "role": role, **more}
+
+
+def lane(origin, destination, unit_cost=0, **more):
+    return {"origin": origin, "destination": destination, "unit_cost": unit_cost, **more}
+
+
+def weekly(periods, **terms):
+    return [{"market": "Shop", "period": t, "mean": 10, "price": 10} | terms for t in periods]
+
+
+def risking(chance, **hit):
+    return {
+        "scenarios": {"scenario": ["calm", "bad"], "probability": [1 - chance, chance]},
+        "disruptions": [{"scenario": "bad", **hit}],
+    }
+
+
+SHOP = site("Shop", "market")
+
+
+def test_an_outage_starts_in_any_period_and_lasts_its_recovery_time():
+    def expected(recovery_time):
+        mill = site("Mill", failure_probability=0.2, recovery_time=recovery_time)
+        return rs.Network([mill, SHOP], [lane("Mill", "Shop", 1)], weekly([1, 2, 3, 4])).optimize()
+
+    lost = {1: 1, 1.5: 7 / 4, None: 10 / 4}
+    for recovery_time, periods in lost.items():
+        design = expected(recovery_time)
+        assert design.certificate.objective == pytest.approx(90 * (4 - 0.2 * periods))
+    assert design.scenarios.probability["Mill down from 3"] == pytest.approx(0.05)
+
+
+def test_a_group_fails_as_one_in_every_analysis():
+    pair = [site(x, failure_probability=0.1, failure_group="delta", recovery_time=2) for x in "AB"]
+    demand = [{"market": "Shop", "mean": 10, "price": 10}]
+    network = rs.Network([*pair, SHOP], [lane(x, "Shop", 1) for x in "AB"], demand)
+    assert rs.network.exposure(network).lost_profit.tolist() == pytest.approx([180, 180])
+    assert rs.network.stress(network, [], draws=20).failures.loss["A"] == pytest.approx(90)
+    assert network.optimize_worst_case(1).certificate.objective == pytest.approx(0)
+    found = rs.network.reverse_stress(network, service=0.5)
+    assert (found.certificate.objective, found.failures) == (1, ["A", "B"])
+    assert rs.network.cheapest_stock(network).added.added.sum() == pytest.approx(20)
+
+
+def test_exposure_waits_for_goods_on_their_way_and_a_reserve_covers_the_wait():
+    sites = [site("Near", recovery_time=2), site("Far"), SHOP]
+    lanes = [lane("Near", "Shop", 1), lane("Far", "Shop", 2, transit=2)]
+    network = rs.Network(sites, lanes, weekly(range(1, 6)))
+    near = rs.network.exposure(network).loc["Near"]
+    assert near[["time_to_survive", "lost_profit", "lost_sales"]].tolist() == pytest.approx(
+        [0, 180, 200]
+    )
+    remedy = rs.network.cheapest_stock(network)
+    assert remedy.inventory.reserve.sum() == pytest.approx(20)
+    assert rs.network.exposure(network.replace(inventory=remedy.inventory)).lost_sales.sum() == 0
+
+
+def test_a_design_carries_its_stock_into_every_analysis_also_when_saved(tmp_path):
+    mill = site("Mill", holding_cost=1, recovery_time=1)
+    tables = [mill, SHOP], [lane("Mill", "Shop")], weekly([2], price=50)
+    network = rs.Network(*tables, **risking(0.01, site="Mill", start=2))
+    naive, cautious = network.optimize(), network.optimize(rs.risk.WorstCase())
+    cautious.save(tmp_path / "design.json")
+    assert rs.network.exposure(network, naive).lost_profit["Mill"] == pytest.approx(500)
+    assert rs.network.exposure(network, tmp_path, period=2).lost_profit["Mill"] == 0
+    assert rs.network.stress(network, tmp_path).draws.profit.to_numpy() == pytest.approx(490)
+    # It keeps to its plan under other probabilities, and to its measure under other costs.
+    likely = network.with_probabilities([0.7, 0.3])
+    assert likely.evaluate(naive).certificate.objective == pytest.approx(350)
+    dearer = network.replace(sites=[mill | {"holding_cost": 2}, SHOP])
+    assert rs.network.stress(dearer, tmp_path).draws.profit.to_numpy() == pytest.approx(480)
+    gain = rs.network.compare(likely).measures.value["value of the stochastic solution"]
+    assert gain == pytest.approx(140)
+
+
+def test_the_worst_case_strikes_once_the_goods_are_on_their_way():
+    hubs = [site(name, "hub", holding_cost=0) for name in ("East", "West")]
+    lanes = [
+        each for x in ("East", "West") for each in (lane("Mill", x, 3, transit=1), lane(x, "Shop"))
+    ]
+    network = rs.Network([site("Mill", fortify_cost=0), *hubs, SHOP], lanes, weekly([2]))
+    design = network.optimize_worst_case(1)
+    assert design.certificate.objective == pytest.approx(100 - 2 * 30)
+    assert "given" not in design.settings
+
+
+def test_a_tree_of_outages_that_is_grown_equals_the_whole_one(monkeypatch):
+    tables = [
+        site("Mill", holding_cost=1, recovery_time=1),
+        site("Spare", capacity=6, recovery_time=2),
+        SHOP,
+    ]
+    network = rs.Network(
+        tables, [lane("Mill", "Shop", 1), lane("Spare", "Shop", 3)], weekly(range(1, 5))
+    )
+    whole = network.optimize_worst_case(2)
+    monkeypatch.setattr(rs.network.methods.starts, "_FEW_FLOWS", 0)
+    grown = network.optimize_worst_case(2)
+    assert grown.certificate.objective == pytest.approx(whole.certificate.objective)
+    monkeypatch.setattr(rs.network.methods.starts, "MOST_CASES", 20)
+    with pytest.raises(ValueError, match="make 25 cases"):
+        network.optimize_worst_case(2)
+
+
+def test_goods_that_can_be_neither_used_nor_kept_are_written_off():
+    lanes = [lane("Mill", "DC", 1, transit=1), lane("DC", "Shop", 1)]
+    cut = risking(0.1, origin="DC", destination="Shop", start=2)
+    design = rs.Network(
+        [site("Mill"), site("DC", "hub"), SHOP], lanes, weekly([2]), **cut
+    ).optimize()
+    assert design.certificate.objective == pytest.approx(0.9 * 80 - 0.1 * 10)
+    assert design.written_off[["scenario", "site", "quantity"]].values.tolist() == [
+        ["bad", "DC", 10]
+    ]
+    keeps = site("DC", "hub", holding_cost=2)
+    kept = rs.Network([site("Mill"), keeps, SHOP], lanes, weekly([2]), **cut).optimize()
+    assert kept.certificate.objective == pytest.approx(0.9 * 80 - 0.1 * 30)
+
+
+@pytest.mark.parametrize(
+    ("failing", "is_lifted"),
+    [("Mill", True), ("Shop", True), ("Spot", False), ("Unopened", False), ("Fortified", False)],
+)
+def test_a_least_volume_is_lifted_only_by_a_failure_that_can_keep_goods_from_it(failing, is_lifted):
+    """The cheap lane needs 10 a period, and so can be signed only if the slump excuses it."""
+    sites = [site("Mill"), site("Spot"), site("Unopened", fixed_cost=1e4), site("DC", "hub"), SHOP]
+    sites.append(site("Fortified", fortify_cost=0))
+    lanes = [lane(x, "DC") for x in ("Mill", "Unopened", "Fortified")]
+    lanes += [lane("DC", "Shop", 1, fixed_cost=0, min_volume=10), lane("Spot", "Shop", 3)]
+    demand = [
+        {"market": "Shop", "mean": 10, "price": 10},
+        {"market": "Shop", "scenario": "bad", "mean": 1},
+    ]
+    network = rs.Network(sites, lanes, demand, **risking(0.5, site=failing))
+    design = network.evaluate(pd.DataFrame([{"site": "Fortified", "fortified": "yes"}]))
+    assert design.lanes.signed.any() == is_lifted
+
+
+def test_a_least_volume_does_not_make_a_site_a_candidate():
+    sites = [site("Dear", min_volume=5), site("Cheap"), SHOP]
+    lanes = [lane("Dear", "Shop", 5), lane("Cheap", "Shop", 1)]
+    assert rs.Network(sites, lanes, weekly([1])).optimize().certificate.objective == pytest.approx(
+        70
+    )
+
+
+def test_what_is_not_modelled_is_refused_by_its_row():
+    lanes = [lane("A", "Shop", 1), lane("B", "Shop", 2, capacity=5)]
+    sites = [site("A"), site("B"), SHOP]
+    for hit in ({"site": "B"}, {"origin": "A", "destination": "Shop"}):
+        network = rs.Network(sites, lanes, weekly([1]), **risking(0.5, **hit, loss=0.5))
+        with pytest.raises(rs.InputError, match=r"disruptions, row 0, column loss.*no capacity"):
+            network.optimize()
+    sites[-1] = SHOP | {"holding_cost": 0}
+    with pytest.raises(rs.InputError, match="sites, row 2, column holding_cost: 'Shop'"):
+        rs.network.exposure(rs.Network(sites, lanes, weekly([1, 2], sd=2)))
+
+
+def test_required_demand_that_goes_unmet_is_no_saving():
+    sites = [site("A", failure_probability=0.2), SHOP]
+    network = rs.Network(sites, [lane("A", "Shop", 5)], [{"market": "Shop", "mean": 10}])
+    tested = rs.network.stress(network, [])
+    assert tested.failures.loss["A"] == tested.simulation.estimate["mean cost"] == np.inf
+    assert tested.simulation.estimate["median cost"] == pytest.approx(50)
+    chance = tested.simulation.loc["chance of unmet demand"]
+    assert chance.low < 0.2 < chance.high
+
+
+def test_capacity_is_valued_in_every_scenario():
+    names = [f"week {k}" for k in range(400)]
+    network = rs.Network(
+        [site("A"), site("B", capacity=5), SHOP],
+        [lane("A", "Shop", 1), lane("B", "Shop", 2)],
+        [{"market": "Shop", "mean": 10, "price": 10}],
+        scenarios={"scenario": names, "probability": [1 / 400] * 400},
+        disruptions=[{"scenario": name, "site": "A"} for name in names[320:]],
+    )
+    row = rs.network.stress(network, [], draws=20).capacity.loc["B"]
+    assert [row.chance_full, row.marginal_value] == pytest.approx([0.2, 1.6])
+
+
+def test_a_remedy_is_checked_in_the_scenarios_that_it_was_not_found_for(monkeypatch):
+    monkeypatch.setattr(rs.network.methods.diagnosis, "_MOST_FLOWS", 1)
+    hits = [{"scenario": "storm", "site": x, "loss": y} for x, y in (("X", 1), ("A", 0.5))]
+    network = rs.Network(
+        [site("A", capacity=10), site("B", capacity=1), site("X", capacity=1), SHOP],
+        [lane(x, "Shop", 1) for x in "ABX"],
+        [{"market": "Shop", "mean": 10}],
+        scenarios={"scenario": ["storm", "fire"], "probability": [0.5, 0.5]},
+        disruptions=[*hits, {"scenario": "fire", "site": "A"}],
+    )
+    rows = network.optimize().conflicts.query("limit == 'site capacity'").set_index("where")
+    mended = network.sites.set_index("site")
+    mended.loc[rows.index, "capacity"] = rows.needed * (1 + 1e-6)
+    assert network.replace(sites=mended.reset_index()).optimize().certificate.has_plan
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_tiny_plans_equal_their_outages_listed_by_hand(check):
+    CHECKS[check](7)
