@@ -182,7 +182,9 @@ class Result(Tabular, Generic[Model]):
 
     def _sheets(self) -> dict[str, pd.DataFrame]:
         facts = {k: v for k, v in self._own.items() if not isinstance(v, pd.DataFrame | None)}
-        items = self.certificate.to_dict() | facts | dict(self.settings)
+        items = self.certificate.to_dict()
+        items |= zip(("low", "high"), items.pop("interval", ()), strict=False)
+        items |= facts | dict(self.settings)
         items["fingerprint"] = self.model.fingerprint
         return (
             {"summary": pd.DataFrame(list(items.items()), columns=["item", "value"], dtype=object)}

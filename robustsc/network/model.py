@@ -25,6 +25,7 @@ from robustsc.network.methods import realised, solving
 from robustsc.network.methods.adversary import Adversary
 from robustsc.network.methods.diagnosis import conflicts
 from robustsc.network.methods.extensive import ExtensiveForm
+from robustsc.network.methods.policy import with_own_plan
 from robustsc.network.methods.sampling import (
     draw,
     estimated,
@@ -37,7 +38,7 @@ from robustsc.network.result.design import Design
 from robustsc.network.result.given import Given, loaded
 from robustsc.network.result.measured import draws_demand
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.planned import binding_plan, following
+from robustsc.network.result.planned import following, is_bound_by
 from robustsc.network.result.solution import design_of
 from robustsc.risk import RiskMeasure, WorstCase
 from robustsc.sets import UncertaintySet
@@ -138,7 +139,7 @@ class Network(NetworkTables):
         rng = np.random.default_rng(int(number("seed", seed, least=0)))
         sample = draw(self._structure.failures, samples, rng)
         stated = risk, ambiguity, require, given, demand, risk_over
-        asked, planned = self._problem(sample, foresight, *stated)
+        asked, planned = self._problem(settings, sample, foresight, *stated)
         # Chords understate income, and the cuts on realised profit need it never to be.
         is_kept = not (asked.is_realised and isinstance(linearization, Chords))
         asked = replace(
@@ -196,7 +197,7 @@ class Network(NetworkTables):
         with watching(progress) as watch:
             settings = replace(settings, watch=watch)
             stated = WorstCase(), None, require, given, None, risk_over
-            asked, planned = self._problem(None, False, *stated)
+            asked, planned = self._problem(settings, None, False, *stated)
             adversary.check(asked)
             if is_first_start_worst(asked.network):
                 problem, found, worst = adversary.solve(asked, settings)
@@ -219,7 +220,7 @@ class Network(NetworkTables):
         """What a given design is worth in this network's scenarios.
 
         A `Design` follows its own plan until something happens that it did not list, and then
-        does its best. Whatever else is given has no plan, and gets the best flows.
+        does its best by its own measure. Anything else has no plan, and gets the best flows.
 
         `design` is a `Design` or the path of a saved one, the names of the candidates to open, or
         a table or file with the columns site, open, size and capacity. `options` are those of
@@ -277,7 +278,9 @@ class Network(NetworkTables):
             (risk, ambiguity, require, given, demand, risk_over),
             solving.SolveOptions(Settings()),
         )
-        problem = replace(following(*self._problem(sample, foresight, *stated)), seed=seed)
+        problem = replace(
+            following(*self._problem(options.settings, sample, foresight, *stated)), seed=seed
+        )
         problem = solving.with_derived_inputs(problem, options)
         if problem.is_realised:
             problem = realised.stated(problem, options.settings, solving.solving_with(options))
@@ -303,6 +306,7 @@ class Network(NetworkTables):
 
     def _problem(
         self,
+        settings: Settings,
         sample: Sample | None,
         foresight: bool,
         risk: RiskMeasure | None,
@@ -320,7 +324,9 @@ class Network(NetworkTables):
         problem = solving.problem_of(structure, risk, ambiguity, require, given, demand, risk_over)
         if sample is not None and sample.draws:
             refuse_what_draws_miss(problem)
-        return problem, binding_plan(given, self, problem)
+        if isinstance(given, Design) and is_bound_by(given, problem):
+            return with_own_plan(problem, given, self, settings)
+        return problem, None
 
 
 def _best_flows(problem: DesignProblem, plan: Plan, settings: Settings) -> Plan:

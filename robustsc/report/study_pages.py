@@ -30,8 +30,11 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
     told = Scenarios.of_design(neutral)
     hits = of_design(neutral, fortified=False)
     scenarios = replace(told, gain=gains.min(axis=1), failures=hits)
-    headline, chosen = _verdict(sign * table[["mean", "risk_adjusted", "worst"]], sense)
-    exception = _at_the_very_worst(planned, chosen, sign)
+    # A scenario's average over demand is no worst case, and can rank designs the other way.
+    has_worst = comparison.designs["risk-averse"].settings.get("risk_over") != "all"
+    worst = table.worst if has_worst else table.risk_adjusted
+    headline, chosen = _verdict(sign * table[["mean", "risk_adjusted"]].assign(worst=worst), sense)
+    exception = _at_the_very_worst(planned, chosen, sign) if has_worst else None
     differences = _differences(planned)
     return {
         "model": neutral.model,

@@ -148,6 +148,44 @@ def test_a_least_volume_is_lifted_only_by_a_failure_that_can_keep_goods_from_it(
     assert design.lanes.signed.any() == is_lifted
 
 
+@pytest.mark.parametrize(("loss", "cost"), [(0.01, 60), (0.995, 255)])
+def test_a_loss_of_capacity_that_is_never_needed_lifts_no_least_volume(loss, cost):
+    sites = [site("Dear", min_volume=10, unit_cost=5), site("Cheap", unit_cost=1), SHOP]
+    sites.append(site("DC", "hub", capacity=3000))
+    lanes = [lane("Dear", "DC"), lane("Cheap", "DC"), lane("DC", "Shop")]
+    demand = [{"market": "Shop", "mean": 20, "shortage_cost": 48}]
+    design = rs.Network(sites, lanes, demand, **risking(0.5, site="DC", loss=loss)).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([60, cost])
+
+
+def test_a_stress_tests_mean_allows_for_a_scenario_that_no_draw_showed():
+    demand = [{"market": "Shop", "mean": 100, "shortage_cost": 1e5}]
+    network = rs.Network(
+        [site("Mill", failure_probability=1e-6), SHOP], [lane("Mill", "Shop", 1)], demand
+    )
+    found = rs.network.stress(network, [], draws=20).simulation
+    assert found.loc["mean cost"].tolist() == pytest.approx([100, 100, 100 + 1e-6 * (1e7 - 100)])
+    assert found.low["mean fill rate"] == pytest.approx(1 - 1e-6, abs=1e-12)
+
+
+def test_stock_that_is_short_by_a_solvers_rounding_still_covers_its_outage():
+    sites = [site("Mill", capacity=30, recovery_time=1), site("DC", "hub", holding_cost=1), SHOP]
+    lanes, fire = (
+        [lane("Mill", "DC", 1), lane("DC", "Shop", 1)],
+        risking(0.03, site="Mill", start=3),
+    )
+    network = rs.Network(sites, lanes, weekly([1, 2, 3]), **fire)
+    design = network.optimize(rs.risk.CVaR(0.99))
+    assert rs.network.exposure(network, design, period=3).time_to_survive["Mill"] == np.inf
+
+
+def test_a_group_needs_no_probability_and_an_outage_no_length():
+    pair = [site(x, failure_group="delta", recovery_time=0) for x in "AB"]
+    demand = [{"market": "Shop", "mean": 10, "price": 10}]
+    network = rs.Network([*pair, SHOP], [lane(x, "Shop", 1) for x in "AB"], demand)
+    assert rs.network.exposure(network).lost_profit.tolist() == [0, 0]
+
+
 def test_a_least_volume_does_not_make_a_site_a_candidate():
     sites = [site("Dear", min_volume=5), site("Cheap"), SHOP]
     lanes = [lane("Dear", "Shop", 5), lane("Cheap", "Shop", 1)]

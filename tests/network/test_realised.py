@@ -146,6 +146,33 @@ def test_a_cautious_design_keeps_its_deliveries_wherever_it_is_judged(tmp_path):
     assert table.risk_adjusted["risk-neutral"] == pytest.approx(120 - 600, rel=1e-2)
 
 
+def test_a_design_plans_by_its_own_measure_where_its_plan_does_not_fit(tmp_path):
+    design = newsvendor().optimize(risk.CVaR(0.9))
+    dearer = newsvendor(low=0, high=200, price=12.001)
+    valued = dearer.evaluate(design)
+    assert valued.certificate.objective == pytest.approx(design.statistics["mean"], rel=0.03)
+    valued.save(tmp_path / "design.json")
+    assert newsvendor().evaluate(tmp_path).markets.shipped[0] == pytest.approx(10, rel=0.03)
+    naive = dearer.evaluate(newsvendor().optimize(), risk.CVaR(0.9))
+    assert naive.certificate.objective == pytest.approx(120 - 600, rel=1e-2)
+
+
+def test_a_cautious_plan_survives_another_order_of_rows():
+    bikes = rs.cases.bikes()
+    design = bikes.optimize(risk.CVaR(0.9))
+    worst = bikes.replace(routes=bikes.routes.iloc[::-1]).evaluate(design).statistics["worst"]
+    assert worst == pytest.approx(995_600, rel=1e-4)
+
+
+def test_the_reverse_stress_test_is_of_the_cautious_deliveries():
+    network = newsvendor()
+    design = network.optimize(risk.CVaR(0.9))
+    found = rs.network.reverse_stress(network, design, profit=200)
+    assert (found.failures, found.usual) == ([], pytest.approx(design.statistics["mean"]))
+    assert rs.network.reverse_stress(network, design, profit=10).failures == ["Mill"]
+    assert rs.network.reverse_stress(network, design, profit=-10).certificate.status == "infeasible"
+
+
 def test_a_stress_test_draws_a_dated_history_a_date_at_a_time():
     network = two_shops(True)
     draws = rs.network.stress(network, network.optimize(), draws=300).draws

@@ -118,7 +118,7 @@ def _as_rates(policy: Policy, events: Array) -> tuple[dict[str, Array], str]:
     is_modelled = not (_is_all_sales(policy) and calm == np.inf)
     if is_modelled and network.goods.trace is not None:
         profit[:] = np.nan
-    elif is_modelled:
+    elif is_modelled and len(hit):
         profit[hit] = Trials.of(policy).losses(Outages(events[hit], span=span[hit]), "Outages").loss
     shortage = f"{_NEVER_MET}, so a time of 0 need not be the outage's doing"
     shortage = f"all demand is met for only {readable(calm)} periods" if calm else shortage

@@ -3,17 +3,22 @@
 import itertools
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from robustsc._arrays import positions
-from robustsc._checks import number
+from robustsc._checks import Array, number
 from robustsc.network.analysis.standing import assumptions, has_choices, standing_policy
+from robustsc.network.data.failures import NEVER
 from robustsc.network.data.tables import structure_of
+from robustsc.network.methods.adversary import can_fail
 from robustsc.network.methods.breaking import Fewest, fewest_failures
+from robustsc.network.methods.policy import Policy
 from robustsc.network.methods.replanning import Replanning
+from robustsc.network.methods.starts import cases_of
 from robustsc.network.model import Network
 from robustsc.network.result.given import Given
 from robustsc.results import Tabular, listed, readable
@@ -138,13 +143,16 @@ def reverse_stress(
         settings = replace(settings, watch=watch)
         calm = replanning.best(np.zeros(len(replanning.event)), settings.unhurried())
         usual = math.nan if calm is None else calm.value
-        if structure.carries_over and policy.planned is not None and measure != "service":
-            usual = float(policy.planned.profit[0])
+        is_cautious = policy.problem.is_realised and measure != "service"
+        if measure != "service" and (structure.carries_over or is_cautious):
+            usual = float(policy.outcomes(structure.scenarios.usual()).profit[0])
         # A value that is at the level, but for a solver's rounding, has not passed it.
         rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
         rounding = min(rounding, replanning.resolution)
         found = fewest_failures(replannings, sign * level - rounding, settings)
         found = _at_worst_starts(found, replannings, settings.unhurried())
+        if is_cautious:
+            found = _by_listing(replace(policy, settings=settings), sign * level - rounding, found)
 
     status: Status = "infeasible" if found.least == math.inf else "no_solution"
     names = starts = count = gap = None
@@ -167,6 +175,44 @@ def reverse_stress(
         assumptions(structure, design),
         starts,
     )
+
+
+def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
+    """For a design that fears the spread of demand, and so does not deliver for the best mean.
+
+    What is `known` to push the best mean below `level` does so to this design too. Fewer failures
+    may be enough for it, so the sets are tried by size for as long as they are few.
+    """
+    network, choice = policy.network, policy.problem.given
+    is_exposed = (choice["open"] > choice["fortified"]) & (network.sites.role != "market")
+    possible = np.flatnonzero(can_fail(network) & network.events.any_site(is_exposed))
+
+    def worst_of(cases: Array, least: float) -> Fewest:
+        found = policy.outcomes(network.events.scenarios(cases, np.ones(len(cases))))
+        values = np.where(found.is_broken, -np.inf, found.profit)
+        event = np.flatnonzero((starts := cases[values.argmin()]) != NEVER)
+        return Fewest(event, starts[event], values.min(), least)
+
+    known = replace(known, least=0)
+    with suppress(TimeoutError):
+        if known.event is not None:
+            case = np.full((1, len(network.events)), NEVER)
+            case[0, known.event] = known.start
+            known = worst_of(case, 0)
+        for size in range(len(possible) + 1):
+            known.least = size
+            if (
+                size == known.count
+                or math.comb(len(possible), size) * len(network.periods) ** size > _MOST_TIMINGS
+            ):
+                return known
+            sets = itertools.combinations(possible, size)
+            if (
+                found := worst_of(np.vstack([cases_of(network, each) for each in sets]), size)
+            ).value < level:
+                return found
+        return Fewest(least=math.inf)
+    return known
 
 
 def _at_worst_starts(found: Fewest, replannings: list[Replanning], settings: Settings) -> Fewest:

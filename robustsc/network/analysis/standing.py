@@ -94,12 +94,8 @@ def _covers(planned: Outcomes, structure: Structure) -> bool:
     if planned.network.markets is not structure.markets:
         return False
     if structure.is_sampled or structure.histories is None:
-        return not structure.markets.pattern or _lists_all(planned, structure)
-    return _lists_all(planned, structure)
-
-
-def _lists_all(planned: Outcomes, structure: Structure) -> bool:
-    return bool((planned.closest(structure)[1] == len(structure.periods)).all())
+        return not structure.markets.pattern or planned.lists_all(structure)
+    return planned.lists_all(structure)
 
 
 def _unrestricted(structure: Structure) -> Structure:

@@ -10,7 +10,7 @@ from scipy import stats
 from robustsc._checks import Array, number
 from robustsc.network.analysis.capacity import capacity_values
 from robustsc.network.analysis.standing import measured_problem, standing_policy
-from robustsc.network.analysis.trials import Outages, Trials
+from robustsc.network.analysis.trials import Outages, Trials, figures_of
 from robustsc.network.data.realisations import draw_demand
 from robustsc.network.data.routes import legs_of
 from robustsc.network.data.tables import structure_of
@@ -87,7 +87,7 @@ def stress(
     measured = solving.with_derived_inputs(measured, solving.SolveOptions(Settings()))
     return Stress(
         _failures(trials, _parts(trials)),
-        _statistics(drawn, structure.sign),
+        _statistics(drawn, structure.sign, _undrawn(policy, drawn)),
         drawn,
         capacity_values(policy, measured),
     )
@@ -191,12 +191,37 @@ def _simulated(policy: Policy, count: int, rng: np.random.Generator) -> pd.DataF
     return labelled(columns)
 
 
-def _statistics(draws: pd.DataFrame, sign: int) -> pd.DataFrame:
+def _undrawn(policy: Policy, draws: pd.DataFrame) -> Array:
+    """What scenarios that are worse than every draw may add to the mean value and fill rate.
+
+    The spread of the draws says nothing of them. Where they cannot be listed, everything fails in
+    them, with the most chance that the rule of three allows.
+    """
+    structure, scenarios = policy.network, policy.network.scenarios
+    chances = scenarios.probability * ~np.isin(scenarios.name, draws.scenario)
+    if structure.failures is not None and structure.is_sampled:
+        scenarios = structure.failures.all_at_once()
+        chances = scenarios.probability * 3 / len(draws)
+    if not (rows := np.flatnonzero(chances)).size:
+        return np.zeros(2)
+    found = figures_of(policy.outcomes(scenarios[rows], "Rare scenarios"))
+    profit = found.profit.mask(found.unpriced > 0, -np.inf)
+    worst = (structure.sign * draws.iloc[:, 1]).min()
+    lost = (
+        (worst - profit).clip(lower=0).fillna(0),
+        (draws.fill_rate.min() - found.fill_rate).clip(lower=0),
+    )
+    return -np.array([structure.sign, 1]) * (np.array(lost) @ chances[rows])
+
+
+def _statistics(draws: pd.DataFrame, sign: int, undrawn: Array) -> pd.DataFrame:
     rows = {}
-    for column, is_gain in ((draws.columns[1], sign > 0), ("fill_rate", True)):
+    for column, is_gain, shift in zip(
+        (draws.columns[1], "fill_rate"), (sign > 0, True), undrawn, strict=True
+    ):
         values, words = np.sort(draws[column].to_numpy()), column.replace("_", " ")
         mean, margin = mean_and_margin(values, (1 + CONFIDENCE) / 2)
-        rows[f"mean {words}"] = mean, mean - margin, mean + margin
+        rows[f"mean {words}"] = mean, mean - margin + min(shift, 0), mean + margin + max(shift, 0)
         for name, level in (("median", 0.5), ("1-in-20", 0.05 if is_gain else 0.95)):
             quantile = np.quantile(values, level, method="inverted_cdf")
             rows[f"{name} {words}"] = quantile, *_order_interval(values, level)

@@ -107,11 +107,17 @@ def compare(
     require_plan(found["risk-neutral"])
     neutral, sign = found["risk-neutral"], structure_of(network).sign
 
+    is_drawn = any(each.certificate.status == "estimated" for each in found.values())
+
     def adjusted(design: Design) -> float:
+        if is_drawn:
+            # With one seed, every design meets the same fresh draws.
+            value = network.evaluate(design, risk, ambiguity, **options).certificate.objective
+            return np.nan if value is None else value
         if design is found["risk-averse"] and not problem.require and not require:
             return float(design.certificate.objective or 0)
         outcomes = outcomes_of(design, structure_of(network))
-        own = replace(problem, network=outcomes.network, seed=1 + options.get("seed", 0))
+        own = replace(problem, network=outcomes.network)
         return (
             sign
             * measured(

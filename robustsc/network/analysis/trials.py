@@ -20,6 +20,8 @@ from robustsc.parallel import spread
 
 # Differences under this share of a figure are put down to a solver's rounding.
 _ROUNDING = 1e-7
+# The share of the smallest demand that counts as unmet.
+_NOTICED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -104,11 +106,11 @@ class Trials:
         Required demand that has no price and no shortage cost is lost at an infinite cost.
         """
         tried = outages.at(self.starts)
-        table = self._table(tried, _figures, None, progress).assign(start=tried.start)
-        usual = pd.concat([_figures(self.calm)] * len(tried), ignore_index=True)
+        table = self._table(tried, figures_of, None, progress).assign(start=tried.start)
+        usual = pd.concat([figures_of(self.calm)] * len(tried), ignore_index=True)
         if (tried.span != 1).any():
             spans, which = np.unique(tried.span, return_inverse=True)
-            calm = self._table(Outages(np.full(len(spans), -1), span=spans), _figures, None)
+            calm = self._table(Outages(np.full(len(spans), -1), span=spans), figures_of, None)
             usual = calm.iloc[which].reset_index(drop=True)
         loss = tried.span * _beyond_rounding(usual.profit - table.profit, usual.turnover)
         is_worse = table.unpriced > usual.unpriced * (1 + 1e-6)
@@ -178,7 +180,9 @@ class Trials:
         )
         calm = self.calm_deliveries[by_value].iloc[self.starts.searchsorted(outages.start)]
         calm = calm.reset_index(drop=True)
-        lost = _beyond_rounding(calm.delivered - found.delivered, 1e-2 * calm.wanted).clip(min=0)
+        # A design's stock has a solver's rounding, but the smallest demand must still be noticed.
+        size = (_NOTICED / _ROUNDING * calm.smallest).clip(1e-2 * calm.wanted, 10 * calm.wanted)
+        lost = _beyond_rounding(calm.delivered - found.delivered, size).clip(min=0)
         return np.where(found.unpriced > calm.unpriced * (1 + 1e-6), np.inf, lost)
 
     @cached_property
@@ -241,7 +245,7 @@ def _tried(
     return figures(policy.replanned(outages.scenarios(policy.network), latest, change))
 
 
-def _figures(outcomes: Outcomes) -> pd.DataFrame:
+def figures_of(outcomes: Outcomes) -> pd.DataFrame:
     demand = outcomes.demand.mean @ outcomes.is_demanded
     columns = {
         "profit": outcomes.profit,
@@ -255,9 +259,11 @@ def _figures(outcomes: Outcomes) -> pd.DataFrame:
 
 def _deliveries(outcomes: Outcomes) -> pd.DataFrame:
     price = outcomes.network.markets.price[outcomes.network.scenarios.pattern]
+    worth = price * outcomes.demand.mean * outcomes.is_demanded
     columns = {
         "delivered": outcomes.income.sum(axis=1),
-        "wanted": (price * outcomes.demand.mean) @ outcomes.is_demanded,
+        "wanted": worth.sum(axis=1),
+        "smallest": np.min(worth, axis=1, where=worth > 0, initial=np.inf),
         "unpriced": outcomes.unpriced,
     }
     return pd.DataFrame(columns)

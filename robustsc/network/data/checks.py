@@ -157,9 +157,6 @@ def _check_sites(frames: Frames, faults: Faults) -> None:
     differs = grouped.failure_probability.notna() & (grouped.failure_probability != chances)
     cause = "the group {failure_group!r} fails together, so it has one probability"
     faults.flag(grouped, differs, "failure_probability", cause)
-    faults.flag(
-        grouped, chances.isna(), "failure_probability", "the group {failure_group!r} needs one"
-    )
     sourceless = (stocks.usable == "source_down") & (stocks.source == "")
     faults.flag(stocks, sourceless, "source", "it is empty, but source_down needs it")
     faults.flag(

@@ -39,10 +39,24 @@ def excuses_for(
             np.arange(len(part)),
             "struck" if structure.carries_over else "standby",
             when,
+            np.append(_share_needed(structure), np.ones(len(origin)))[part],
         ),
         Linear({"open": needs, "fortified": -weighted(needs, part < len(sites))}),
         sp.csr_array((least[row], (row, column)), (len(least), len(keys))),
     )
+
+
+def _share_needed(structure: Structure) -> Array:
+    """The share of its capacity with which each site can still handle all that it ever could."""
+    sites, supply = structure.sites, structure.goods.supply
+    least = sites.by_period["capacity"].min(axis=0)
+    is_plain = (
+        np.isfinite(least) & (least > 0) & ~np.isin(sites.name, structure.frames["resources"].site)
+    )
+    is_plain[supply.site[np.isfinite(supply.capacity)]] = False
+    is_plain &= ~sites.has_sizes & ~sites.buys_capacity & (len(structure.stocks) == 0)
+    needed = structure.most_throughput / np.where(is_plain, least, 1)
+    return np.where(is_plain & (needed > 0), needed.clip(max=1), 1)
 
 
 def _on_the_way(structure: Structure, own: sp.csr_array) -> sp.csr_array:

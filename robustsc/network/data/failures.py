@@ -1,6 +1,7 @@
 """Outages of sites, each with a start and a length, and the scenarios that their chances make."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -114,13 +115,21 @@ class Failures:
     def sample(self, size: int, rng: np.random.Generator, repeats: int = 1) -> "Sample":
         """Every single failure and all that is likelier than one in `size`, and draws of the rest.
 
-        What is listed has its true probability. The rest needs fewer draws the less likely it is.
+        Every pair is listed too if they are no more than `size`, and else the pairs of the rarest
+        events, which draws would miss. What is listed has its true probability. The rest needs
+        fewer draws the less likely it is.
         """
-        count = len(self.chance)
-        singles = np.eye(count + 1, count, dtype=bool)
-        listed = np.unique(np.vstack([singles, self._likelier_than(1 / size)]), axis=0)
+        count, fitting = len(self.chance), (1 + math.isqrt(1 + 8 * size // self._starts**2)) // 2
+        paired, singles = (
+            count if count <= fitting else fitting // 2,
+            np.eye(count + 1, count, dtype=bool),
+        )
+        fewest = np.vstack(
+            [singles, (singles[:paired, None] | singles[:paired]).reshape(-1, count)]
+        )
+        listed = np.unique(np.vstack([fewest, self._likelier_than(1 / size)]), axis=0)
         starts, probability = self._at_every_start(listed)
-        rest = _Rest(listed, self.chance)
+        rest = _Rest(listed, self.chance, paired)
         drawn = [rest.draw(size, rng) for _ in range(repeats if rest.mass else 0)]
         weights = [np.tile(probability, (repeats, 1))]
         for k, (happens, weight) in enumerate(drawn):
@@ -128,7 +137,12 @@ class Failures:
             starts = np.vstack([starts, np.where(happens, when, NEVER)])
             weights.append(np.outer(np.arange(repeats) == k, weight))
         draws = len(drawn[0][1]) if drawn else 0
-        return Sample(*self._merged(starts, np.hstack(weights)), size, draws)
+        return Sample(*self._merged(starts, np.hstack(weights)), size, draws, rest.mass)
+
+    def all_at_once(self) -> Scenarios:
+        """Everything that can fail does, from each start in turn."""
+        starts = np.repeat(np.arange(self._starts)[:, None], len(self.chance), axis=1)
+        return self._merged(starts, np.ones((1, self._starts)))[0]
 
     def drawn(self, count: int, rng: np.random.Generator) -> tuple[Scenarios, Array]:
         """Plain, independent draws: the distinct scenarios, and the row of each draw."""
@@ -185,12 +199,15 @@ class Sample:
         Repeats by scenarios. Each row is an independent, unbiased estimate of the distribution.
     size, draws
         What was asked for, and how many scenarios each repeat drew; none if all are listed.
+    unlisted
+        The probability that the draws stand for.
     """
 
     scenarios: Scenarios
     weights: Array
     size: int
     draws: int
+    unlisted: float = 0.0
 
     def repeat(self, k: int) -> tuple[Array, Scenarios]:
         """The rows of one repeat, and those scenarios with its weights."""
@@ -202,10 +219,11 @@ class _Rest:
     """The sets of events that are not listed, in disjoint branches that need no rejection.
 
     A branch follows a listed set up to some event, differs from every listed set there, and is free
-    in the later events. Branches are stratified by their rarest event, so that none goes undrawn.
+    in the later events. Branches are stratified by their rarest event, so that none goes undrawn,
+    and by the second rarest too if that is among the first `paired`.
     """
 
-    def __init__(self, listed: Array, chance: Array) -> None:
+    def __init__(self, listed: Array, chance: Array, paired: int) -> None:
         self._listed, self._chance = listed, chance
         node, reached = np.zeros(len(listed), dtype=int), np.ones(len(listed))
         masses = np.zeros(listed.shape)
@@ -217,16 +235,19 @@ class _Rest:
             reached *= taken
         self._row, self._event = np.nonzero(masses)
         self._masses, self.mass = masses[self._row, self._event], float(masses.sum())
-        rarest = np.where(listed.any(axis=1), listed.argmax(axis=1), len(chance))
-        stratum = pd.Series(np.minimum(rarest[self._row], self._event))
-        self._strata = list(stratum.groupby(stratum).indices.values())
+        rarest, second = ((listed.cumsum(axis=1) < k).sum(axis=1)[self._row] for k in (1, 2))
+        second = np.where(rarest < self._event, np.minimum(second, self._event), paired)
+        keys = pd.DataFrame(
+            {"rarest": rarest.clip(max=self._event), "second": second.clip(max=paired)}
+        )
+        self._strata = list(keys.groupby(["rarest", "second"]).indices.values())
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draws by events, and the weight of each draw."""
         branches, weights = [], []
         for own in self._strata:
             cumulative = np.cumsum(self._masses[own])
-            count = max(round(size * cumulative[-1] / np.sqrt(self.mass)), 2)
+            count = max(round(size * cumulative[-1] / np.sqrt(self.mass)), 1)
             points = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
             branches.append(own[cumulative.searchsorted(points).clip(max=len(own) - 1)])
             weights.append(np.full(count, cumulative[-1] / count))

@@ -93,12 +93,15 @@ class Exposure:
         has been.
     period
         Of each group. None stands for the first.
+    enough
+        A part that is left with this share does not count as hit; one for each group, or for all.
     """
 
     parts: sp.csr_array
     group: Array
     rule: Literal["share", "works", "standby", "struck"] = "share"
     period: Array | None = None
+    enough: Array | float = 1.0
 
     def __getitem__(self, rows: Array) -> Self:
         used, group = np.unique(self.group[rows], return_inverse=True)
@@ -123,7 +126,7 @@ class Exposure:
             left[:, exposed] = np.minimum.reduceat(shares, parts.indptr[:-1][exposed], axis=1)
         if self.rule == "share":
             return left
-        return 1.0 * (left > 0 if self.rule == "works" else left < 1)
+        return 1.0 * (left > 0 if self.rule == "works" else left < self.enough)
 
 
 @dataclass(frozen=True)

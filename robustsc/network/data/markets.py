@@ -168,7 +168,9 @@ class Markets:
         for share in (0.9, 0.6, 0.3, 0.1, 1e-2, 1e-3, 1e-5):
             chances = np.maximum(share * odds * steps, negligible)
             above = self.demand.upper_quantile(chances)
-            below = above[0] - (above[1:] - above[0]) * self.shortage_cost / margin.clip(min=1e-300)
+            below = above[0] - (above[1:] - above[0]) * self.shortage_cost / np.where(
+                margin > 0, margin, 1
+            )
             # A demand that is at the quantity itself costs nothing, and is not among them.
             rarer = self.demand.cdf(np.where(below < above[0], np.nextafter(below, -np.inf), below))
             gains = np.where(chances[:-1] > negligible, self.demand.survival(above[:-1]), 0)

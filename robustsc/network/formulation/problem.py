@@ -38,6 +38,9 @@ class DesignProblem:
     seed, terms
         For the draws of demand that a measure without a utility is taken over. A model has a term
         for each scenario, draw and point, and takes as many draws as make about so many.
+    made_under
+        A problem with the measure of a given design, where that is another. The design plans by
+        its own measure, and this problem's only values the plan.
     """
 
     network: Structure
@@ -50,6 +53,18 @@ class DesignProblem:
     thresholds: Array | None = None
     seed: int = 0
     terms: int = 4000
+    made_under: "DesignProblem | None" = None
+
+    def as_planned(self) -> "DesignProblem":
+        """Under the measure by which flows are chosen."""
+        own = self.made_under or self
+        return replace(
+            self,
+            risk=own.risk,
+            ambiguity=own.ambiguity,
+            is_realised=own.is_realised,
+            made_under=None,
+        )
 
     @property
     def utility(self) -> Utility | None:

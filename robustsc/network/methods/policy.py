@@ -13,13 +13,16 @@ from robustsc._checks import Array
 from robustsc.ambiguity import KNOWN
 from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.structure import Structure
+from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.terms import Needs, Requirement, Terms
 from robustsc.network.methods import solving
 from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.design import Design
 from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.planned import binding_plan, following, measure_of
 from robustsc.network.result.shortfalls import Valuer
 from robustsc.network.result.solution import Solution
 from robustsc.parallel import series, spread
@@ -124,6 +127,29 @@ class Policy:
     def batches(self, count: int) -> list[Array]:
         wanted = max(-(-count * len(self.network.arcs) // _FLOWS_IN_BATCH), self.jobs)
         return np.array_split(np.arange(count), max(min(wanted, count), 1))
+
+
+def with_own_plan(
+    problem: DesignProblem, design: Design, network: NetworkTables, settings: Settings
+) -> tuple[DesignProblem, Outcomes | None]:
+    """The problem of valuing a design, and the plan that the design follows in it.
+
+    Where its plan does not fit or does not reach, the design plans by its own measure.
+    """
+    planned, measure = binding_plan(design, network, problem), measure_of(design)
+    if measure is None:
+        return problem, planned
+    own = solving.problem_of(problem.network, **measure)
+    if len({repr((each.risk, each.ambiguity, each.is_realised)) for each in (own, problem)}) == 1:
+        return problem, planned
+    problem = replace(problem, made_under=own)
+    if planned is not None and planned.lists_all(problem.network):
+        return problem, planned
+    options = solving.SolveOptions(settings.within(settings.seconds_left / 2))
+    found = solving.attempt(following(problem.as_planned(), planned), options)[1].accounts
+    if found is None:
+        return replace(problem, made_under=None), planned
+    return replace(problem, given=found.choice), Outcomes.of(found, problem.network)
 
 
 def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Accounts:

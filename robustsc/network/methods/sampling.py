@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from robustsc._checks import Array, number
+from robustsc.ambiguity import KNOWN
 from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.data.failures import Failures, Sample
 from robustsc.network.data.scenarios import Scenarios
@@ -21,7 +22,7 @@ from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.planned import following
 from robustsc.network.result.solution import Solution
 from robustsc.results import labelled
-from robustsc.risk import Expectation, WorstCase
+from robustsc.risk import Expectation, RiskMeasure, WorstCase
 from robustsc.solvers.certificate import relative_gap
 
 REPLICATIONS = 10
@@ -124,14 +125,17 @@ class _Estimation:
         anew, and its bound is set against the design on the same sample. A sample's optimum
         flatters, so the interval is conservative.
         """
-        asked = self.asked
-        fresh = self._fresh(self.size and max(self.size // 2, 2))
+        asked, failures = self.asked, self.asked.network.failures
+        least = np.inf
+        if self.size and failures is not None:
+            least = self._outcomes(failures.all_at_once()).profit.min()
+        fresh = *self._fresh(self.size and max(self.size // 2, 2)), least
         rows = {VALUE: self._estimate(replace(asked, terms=3 * asked.terms), *fresh)}
         if not (asked.risk.is_linear and asked.ambiguity.is_point):
             plain = DesignProblem(asked.network, Expectation())
             rows[MEAN] = self._estimate(plain, *fresh)
         if not asked.given:
-            rows[GAP] = self._gap()
+            rows[GAP] = self._gap(_undrawn_loss(asked.risk, *fresh))
         columns = zip(
             ("estimate", "low", "high", "basis"), zip(*rows.values(), strict=True), strict=True
         )
@@ -139,30 +143,35 @@ class _Estimation:
 
     def _fresh(self, size: int | None) -> tuple[Sample, Outcomes]:
         """The design in the scenarios of all the replications, which are solved together."""
-        asked, failures = self.asked, self.asked.network.failures
-        own = Outcomes.of(self.accounts, asked.network)
+        failures = self.asked.network.failures
         if size is None or failures is None:
+            own = Outcomes.of(self.accounts, self.asked.network)
             scenarios = own.network.scenarios
             return Sample(scenarios, np.tile(scenarios.probability, (REPLICATIONS, 1)), 0, 0), own
         sample = failures.sample(size, self.rng, REPLICATIONS)
-        fixed = replace(asked, given=self.accounts.choice)
+        return sample, self._outcomes(sample.scenarios)
+
+    def _outcomes(self, scenarios: Scenarios) -> Outcomes:
+        asked = self.asked
+        own, fixed = (
+            Outcomes.of(self.accounts, asked.network),
+            replace(asked.as_planned(), given=self.accounts.choice),
+        )
         if asked.network.carries_over and not asked.network.foresight:
             listed = self._completed(fixed, own.network.scenarios)
-            outcomes = Policy.of(listed, own, settings=self.options.settings).outcomes(
-                sample.scenarios
-            )
+            outcomes = Policy.of(listed, own, settings=self.options.settings).outcomes(scenarios)
             if (is_broken := outcomes.is_broken).any():
-                raise _UnforeseenError(sample.scenarios[np.flatnonzero(is_broken)])
-            return sample, outcomes
-        fixed = self._completed(fixed, sample.scenarios)
-        if asked.is_realised or asked.network.scenarios.past is not None:
+                raise _UnforeseenError(scenarios[np.flatnonzero(is_broken)])
+            return outcomes
+        fixed = self._completed(fixed, scenarios)
+        if fixed.is_realised or asked.network.scenarios.past is not None:
             fixed = replace(fixed, network=own.followed_in(fixed.network))
         found = solving.solve(fixed, self.options)
         if found.certificate.status == "infeasible":
-            raise _UnforeseenError(sample.scenarios)
+            raise _UnforeseenError(scenarios)
         if found.accounts is None:
             raise TimeoutError
-        return sample, Outcomes.of(found.accounts, asked.network)
+        return Outcomes.of(found.accounts, asked.network)
 
     def _completed(self, problem: DesignProblem, scenarios: Scenarios) -> DesignProblem:
         """For these scenarios, with draws of demand of its own."""
@@ -185,9 +194,12 @@ class _Estimation:
         return found
 
     def _estimate(
-        self, problem: DesignProblem, sample: Sample, outcomes: Outcomes
+        self, problem: DesignProblem, sample: Sample, outcomes: Outcomes, least: float
     ) -> tuple[float, float, float, str]:
-        """A measure flatters on a small sample, so the replications are pooled for the estimate."""
+        """A measure flatters on a small sample, so the replications are pooled for the estimate.
+
+        `least` is the profit when everything fails.
+        """
         problem = replace(problem, require=tuple(r for r in problem.require if r.alone() is r))
         values = np.array([value for _, value in self._replications(problem, sample, outcomes)])
         value, margin = mean_and_margin(values, (1 + CONFIDENCE) / 2)
@@ -195,10 +207,11 @@ class _Estimation:
             value = self._value(
                 problem, outcomes.taken(np.arange(len(outcomes.cost)), sample.scenarios)
             )
-        value *= problem.network.sign
-        return value, value - margin, value + margin, _basis(len(values), sample)
+        worse = value - margin - _undrawn_loss(problem.risk, sample, outcomes, least)
+        low, value, high = sorted(problem.network.sign * np.array([worse, value, value + margin]))
+        return value, low, high, _basis(len(values), sample)
 
-    def _gap(self) -> tuple[float, float, float, str]:
+    def _gap(self, undrawn: float) -> tuple[float, float, float, str]:
         size = self.size and max(
             self.size // (2 if solving.has_closed_form(self.asked, self.options) else 10), 2
         )
@@ -213,7 +226,7 @@ class _Estimation:
         if len(gaps) < 2:
             return np.nan, np.nan, np.nan, "unknown: the time limit left no room for two samples"
         gap, room = mean_and_margin(np.array(gaps), CONFIDENCE)
-        return gap, 0.0, gap + room, _basis(len(gaps), sample)
+        return gap, 0.0, gap + room + undrawn, _basis(len(gaps), sample)
 
 
 def estimated(design: Design, table: pd.DataFrame | None, unit: float) -> Design:
@@ -247,6 +260,23 @@ def mean_and_margin(values: Array, level: float) -> tuple[float, float]:
     if not np.isfinite(values).all():
         return float(values.mean()), 0.0
     return float(values.mean()), float(stats.t.ppf(level, len(values) - 1) * stats.sem(values))
+
+
+def _undrawn_loss(risk: RiskMeasure, sample: Sample, outcomes: Outcomes, least: float) -> float:
+    """How much a disaster that no draw showed could take off the measure, down to a profit `least`.
+
+    The spread of the draws says nothing of it. By the rule of three, what none of n draws showed
+    has a chance under 3 / n, with 95% confidence.
+    """
+    profits, is_drawn = outcomes.profit, np.ptp(sample.weights, axis=0) > 1e-9 * sample.weights[0]
+    if not is_drawn.any() or least >= (drawn := profits[is_drawn].min()):
+        return 0.0
+    chance = min(3 / (REPLICATIONS * sample.draws), 1) * sample.unlisted
+    chances = np.append((1 - chance) * sample.scenarios.probability, chance)
+    seen, feared = (
+        risk.assess(np.append(profits, each), chances, KNOWN)[0] for each in (drawn, least)
+    )
+    return max(seen - feared, 0.0)
 
 
 def _basis(count: int, sample: Sample) -> str:

@@ -6,7 +6,9 @@ the cases so far is tried in all the others, and those that it does worst in joi
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -92,12 +94,17 @@ def _every_case(network: Structure, failures: int) -> Array:
             f"{periods:,} periods, make {count:,} cases, and the most is {MOST_CASES:,}. Take "
             "fewer failures or longer periods, or list the outages that matter as scenarios"
         )
-    parts = []
-    for own in (each for k in sizes for each in itertools.combinations(possible, k)):
-        starts = np.full((periods ** len(own), len(events)), NEVER, dtype=np.int16)
-        starts[:, own] = list(itertools.product(range(periods), repeat=len(own)))
-        parts.append(starts)
-    return np.vstack(parts)
+    return np.vstack(
+        [cases_of(network, own) for k in sizes for own in itertools.combinations(possible, k)]
+    )
+
+
+def cases_of(network: Structure, events: Sequence[Any]) -> Array:
+    """Cases by all events, in which these fail at every choice of starts."""
+    periods = len(network.periods)
+    starts = np.full((periods ** len(events), len(network.events)), NEVER, dtype=np.int16)
+    starts[:, list(events)] = list(itertools.product(range(periods), repeat=len(events)))
+    return starts
 
 
 def _tried(policy: Policy, cases: Array) -> Array:

@@ -10,6 +10,8 @@ from robustsc.network.data.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
 from robustsc.results import Result, listed, no_rows, readable, require_plan
 
+# Starts the names of the settings that a given design's plan was made under.
+PLANNED = "planned_"
 _RISK_OVER = {
     "all": "over disruptions and demand together",
     "disruptions": "over disruptions, each at its expectation over demand",

@@ -96,6 +96,9 @@ class Outcomes:
             row[first < count], until[first < count] = first[first < count], period + 1
         return row, until
 
+    def lists_all(self, network: Structure) -> bool:
+        return bool((self.closest(network)[1] == len(network.periods)).all())
+
     def followed_in(self, network: Structure, latest: Array | float = np.inf) -> Structure:
         """`network`, in which this plan is carried out for as long as it has foreseen things."""
         row, until = self.closest(network)

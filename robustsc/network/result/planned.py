@@ -2,6 +2,7 @@
 
 import ast
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.tables import NetworkTables, structure_of
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.result.design import Design
+from robustsc.network.result.design import PLANNED, Design
 from robustsc.network.result.outcomes import SETTLED, Outcomes
 
 # What may happen to a network. A plan is followed whatever these say, until it meets a difference.
@@ -63,19 +64,22 @@ def outcomes_of(design: Design, own: Structure) -> Outcomes:
     )
 
 
-def binding_plan(given: Any, network: NetworkTables, problem: DesignProblem) -> Outcomes | None:
-    """The plan that a `given` design must follow in `problem`.
+def is_bound_by(given: Design, problem: DesignProblem) -> bool:
+    """Whether a `given` design brings more to `problem` than its decisions in advance.
 
-    In one period, flows only answer the disruption, unless a measure has chosen them. A plan is
-    also made anew to meet a requirement that it was not made under.
+    In one period, flows only answer the disruption, unless a measure weighs the spread of demand.
     """
-    if not isinstance(given, Design) or problem.network.foresight:
-        return None
-    is_chosen = len(problem.network.periods) > 1 or given.settings.get("risk_over") == "all"
-    required = given.settings.get("require") or ""
-    if not is_chosen or any(repr(each) not in required for each in problem.require):
-        return None
-    return plan_of(given, network)
+    if problem.network.foresight:
+        return False
+    is_realised = problem.is_realised or _planned_for(given).get("risk_over") == "all"
+    return len(problem.network.periods) > 1 or is_realised
+
+
+def binding_plan(design: Design, network: NetworkTables, problem: DesignProblem) -> Outcomes | None:
+    """None where the plan is made anew, as it is for a requirement that it was not made under."""
+    required = design.settings.get("require") or ""
+    is_met = all(repr(each) in required for each in problem.require)
+    return plan_of(design, network) if is_met else None
 
 
 def following(problem: DesignProblem, planned: Outcomes | None) -> DesignProblem:
@@ -86,7 +90,7 @@ def following(problem: DesignProblem, planned: Outcomes | None) -> DesignProblem
 
 def measure_of(design: Design) -> dict[str, Any] | None:
     """As arguments of `Network.optimize`. None for a measure or a set of the user's own."""
-    settings = design.settings
+    settings = _planned_for(design)
     try:
         return {
             "risk": _rebuilt(settings["risk"], risk),
@@ -95,6 +99,12 @@ def measure_of(design: Design) -> dict[str, Any] | None:
         }
     except (AttributeError, SyntaxError, TypeError, ValueError):
         return None
+
+
+def _planned_for(design: Design) -> Mapping[str, Any]:
+    """The settings of its measure. One that was only valued keeps that of the given design."""
+    own = {k.removeprefix(PLANNED): v for k, v in design.settings.items() if k.startswith(PLANNED)}
+    return own or design.settings
 
 
 def _rebuilt(text: str, module: Any) -> Any:

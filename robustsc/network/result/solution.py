@@ -14,7 +14,7 @@ from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.result.accounts import Accounts
-from robustsc.network.result.design import Design
+from robustsc.network.result.design import PLANNED, Design
 from robustsc.network.result.measured import measured
 from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.readback import design_fields
@@ -64,8 +64,7 @@ def design_of(
     bound = _true_bound(problem, raw)
     bound = None if bound is None else sign * bound
     settings = {
-        "risk": repr(problem.risk),
-        "ambiguity": None if problem.ambiguity is KNOWN else repr(problem.ambiguity),
+        **_measure(problem),
         "require": ", ".join(map(repr, problem.require)) or None,
         "linearization": repr(problem.linearization),
         "target_gap": gap,
@@ -73,8 +72,8 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
-    if not problem.risk.is_linear and problem.network.markets.is_uncertain.any():
-        settings["risk_over"] = "all" if problem.is_realised else "disruptions"
+    if problem.made_under is not None:
+        settings |= {PLANNED + name: each for name, each in _measure(problem.made_under).items()}
     if problem.given:
         settings["given"] = True
     sense = "profit" if sign > 0 else "cost"
@@ -98,6 +97,14 @@ def design_of(
     if len(history):
         history[["objective", "bound"]] *= sign * money
     return Design(network, certificate, settings, sense, history=history, **fields)
+
+
+def _measure(problem: DesignProblem) -> dict[str, Any]:
+    ambiguity = None if problem.ambiguity is KNOWN else repr(problem.ambiguity)
+    settings = {"risk": repr(problem.risk), "ambiguity": ambiguity}
+    if not problem.risk.is_linear and problem.network.markets.is_uncertain.any():
+        settings["risk_over"] = "all" if problem.is_realised else "disruptions"
+    return settings
 
 
 def _true_bound(problem: DesignProblem, raw: Certificate) -> float | None:

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
@@ -57,11 +58,53 @@ def test_no_rare_failure_is_missed_and_every_study_says_that_it_is_estimated(tmp
     assert "Backup" in found["open"]
     swept = rs.network.sweep(network, "sites.fixed_cost[Backup]", [1e4], samples=20)
     assert swept.status[0] == "estimated"
-    assert [swept.low[0], swept.high[0]] == pytest.approx([5096, 5096], rel=1e-3)
+    assert swept.objective[0] == pytest.approx(5096, rel=1e-3)
+    assert swept.low[0] <= swept.objective[0] <= swept.high[0] < 5500
     with pytest.raises(ValueError, match="draws would miss the worst"):
         network.optimize(rs.risk.WorstCase())
     with pytest.raises(ValueError, match="cannot be found from a sample"):
         rs.network.least_regret(network)
+
+
+def with_two_main_sources(spots, shortage_cost=1e6):
+    """Demand goes unmet only if both fail, and the backup is not open."""
+    sources = [{"site": name, "failure_probability": 0.002} for name in "AB"]
+    sources += [{"site": "Backup", "fixed_cost": 100}]
+    sources += [
+        {"site": f"Spot {k}", "failure_probability": 0.05, "capacity": 0.01} for k in range(spots)
+    ]
+    return rs.Network(
+        [*(each | {"role": "source"} for each in sources), {"site": "Shop", "role": "market"}],
+        [{"origin": each["site"], "destination": "Shop", "unit_cost": 1} for each in sources],
+        [{"market": "Shop", "mean": 100, "shortage_cost": shortage_cost}],
+    )
+
+
+@pytest.mark.parametrize("spots", [24])
+def test_a_rare_pair_of_failures_is_not_missed(spots, tmp_path):
+    network = with_two_main_sources(spots)
+    true = 100 + 0.002**2 * (100 - 0.0095 * spots) * (1e6 - 1)
+    assert network.evaluate([], samples=200).certificate.objective == pytest.approx(true, rel=1e-3)
+    design = network.optimize(samples=200)
+    assert "Backup" in design.open
+    design.to_excel(tmp_path / "results.xlsx")
+    summary = pd.read_excel(tmp_path / "results.xlsx", index_col="item", engine="calamine").value
+    assert [summary["low"], summary["high"]] == pytest.approx([200, 200])
+
+
+def test_an_interval_allows_for_a_disaster_that_no_draw_showed():
+    network = with_two_main_sources(20)
+    assert network.evaluate([], samples=4).certificate.interval[1] > 499
+
+
+def test_required_demand_is_met_in_the_scenarios_that_were_not_drawn_too():
+    assert "Backup" in with_two_main_sources(20, None).optimize(samples=4).open
+
+
+def test_a_comparison_values_every_design_on_the_same_draws():
+    table = rs.network.compare(with_two_main_sources(10, 1e3), samples=10).table
+    assert table.open.nunique() == 1
+    assert table.risk_adjusted.to_numpy() == pytest.approx(table.risk_adjusted.iloc[0], rel=1e-6)
 
 
 def test_a_time_limit_leaves_the_gap_finite_or_says_why_it_is_unknown():
