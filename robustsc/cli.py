@@ -50,17 +50,19 @@ def main() -> None:
 @click.argument("path", type=click.Path(path_type=Path))
 @click.option(
     "--example",
-    type=click.Choice(["small", *CASES, *GAMES]),
-    default="small",
+    type=click.Choice(["starter", "small", *CASES, *GAMES]),
+    default="starter",
     show_default=True,
     help="The rows to start from. The last three are games, with tables of their own.",
 )
 def init(path: Path, example: str) -> None:
     """Write a template: a workbook if PATH ends in .xlsx, else a folder."""
-    from robustsc.cases.templates import game_template
+    from robustsc.cases.templates import game_template, starter
 
-    case = example.replace("-", "_")
-    (game_template(example) if example in GAMES else getattr(rs.cases, case)()).write_template(path)
+    if example in GAMES:
+        game_template(example).write_template(path)
+    else:
+        getattr(rs.cases, example.replace("-", "_"), starter)().write_template(path)
     click.echo(f"Wrote {path}. Its guide explains each column; then try: robustsc design {path}")
 
 
@@ -306,7 +308,7 @@ def frontier(
     table = rs.network.frontier(
         network, against.replace("-", "_"), limits=points, gamma=gamma, **options
     )
-    _table_and_plot(table, rs.report.plot_frontier, out, "frontier")
+    _table_and_plot(table, lambda: rs.report.plot_frontier(table), out, "frontier")
 
 
 @main.command()
@@ -328,16 +330,17 @@ def sweep(
     "sites.capacity[Plant 1]" 2000,3000, or demand.radius 0,5,10 with --demand-ambiguity.
     """
     table = rs.network.sweep(network, parameter, numbers(values, "VALUES"), **options)
-    _table_and_plot(table, rs.report.plot_sweep, out, "sweep")
+    _table_and_plot(table, lambda: rs.report.plot_sweep(table), out, "sweep")
     sys.exit(0 if table.objective.notna().any() else 1)
 
 
 def _table_and_plot(table: Any, plot: Any, out: Path | None, stem: str) -> None:
+    """`plot` is called last, since loading the figures takes a second in which Ctrl-C may come."""
     from robustsc.results import as_text
 
     writers = {
         f"{stem}.csv": lambda path: rs.tables.write_csv(table, path),
-        f"{stem}.png": _figure(lambda: plot(table)),
+        f"{stem}.png": _figure(plot),
     }
     _deliver(lambda: as_text(table, rows=None), _within(out, writers))
 

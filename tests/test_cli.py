@@ -35,7 +35,7 @@ def run(tmp_path, monkeypatch):
     ],
 )
 def test_json_is_all_that_goes_to_standard_output(run, options, objective):
-    result = run(f"design tea --json {options}")
+    result = run(f"design tea --json --risk-over disruptions {options}")
     answer = json.loads(result.stdout)
     assert list(answer) == [
         "status",
@@ -108,7 +108,10 @@ def test_no_plan_is_status_1_with_the_reason(run):
         ("design tea --gap -1", "at least 0"),
         ("design tea --probabilities 0.5,0.5", "4 numbers"),
         ("design tea --lead-time 5", "needs fixed_time"),
-        ("design tea --method benders --risk mean-deviation:2", "not monotone"),
+        (
+            "design tea --method benders --risk mean-deviation:2 --risk-over disruptions",
+            "not monotone",
+        ),
         ("design tea --any-failures 1 --risk cvar:0.5", "does not go with"),
         ("design tea --scenario calm", "goes with --diagram"),
         ("design tea --samples 10", "failure_probability"),

@@ -9,7 +9,7 @@ _HERE = Path(__file__).parent
 
 
 def small() -> Network:
-    """A made-up network of seven sites that may fail, with which a template starts."""
+    """A made-up network of seven sites that may fail, with normal demand."""
     return read_without_notes(Network, _HERE / "small")
 
 

@@ -1,11 +1,13 @@
-"""Small games with plain names and round numbers, for users to put their own rows in."""
+"""A network and small games with round numbers, for users to put their own rows in."""
 
 from collections.abc import Callable
 from functools import partial
 
 import pandas as pd
 
+from robustsc.cases.published import small
 from robustsc.cases.random_games import random_closed_loop, random_opportunistic, random_resellers
+from robustsc.network import Network
 from robustsc.tables import Dataset
 
 _GAMES: dict[str, Callable[[], Dataset]] = {
@@ -15,6 +17,15 @@ _GAMES: dict[str, Callable[[], Dataset]] = {
 }
 # A spreadsheet would take a partner such as 1-2 for a date.
 _ECHELONS = {"^1-": "Supplier ", "^2-": "Factory ", "^3-": "Retailer "}
+
+
+def starter() -> Network:
+    """`small`, with a range for each demand, so that it has a worst case."""
+    network = small()
+    demand, mean = network.demand, network.demand["mean"]
+    reach = (3**0.5 * demand.sd).round(-1)
+    ranges = demand.drop(columns=["mean", "sd"]).assign(low=mean - reach, high=mean + reach)
+    return network.replace(demand=ranges)
 
 
 def game_template(name: str) -> Dataset:

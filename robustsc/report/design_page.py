@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -49,8 +50,10 @@ def design_parts(design: Design) -> dict[str, Any]:
                 raise TimeoutError("every start of every outage takes long; run exposure for that")
             exposed = exposure_parts(exposure(design.model, design))
     found = (
-        exposed.get("worst") or weakest,
-        findings.bad_scenario(scenarios, sense, table.fill_rate, design.worst_case),
+        _set_apart(exposed, scenarios) or weakest,
+        findings.bad_scenario(
+            scenarios, sense, table.fill_rate, design.worst_case, is_demand_uncertain(design)
+        ),
         findings.unmet_demand(design, scenarios),
         findings.losing_markets(serving),
         findings.full_sites(design),
@@ -87,6 +90,17 @@ def design_parts(design: Design) -> dict[str, Any]:
         ),
         "untraced": _untraced(design, usual, serving),
     }
+
+
+def _set_apart(exposed: dict[str, Any], scenarios: Scenarios) -> findings.Finding | None:
+    """The worst single outage. It can cost more than any scenario, as none need have its start."""
+    if (worst := exposed.get("worst")) is None or len(scenarios) == 1:
+        return worst
+    listed = scenarios.gain[scenarios.likeliest_first[0]] - scenarios.gain.min()
+    if "start" not in exposed["rows"] or exposed["rows"].lost_profit.iloc[0] <= listed * (1 + 1e-6):
+        return worst
+    more = "None of the scenarios that the design was made for has that outage."
+    return replace(worst, detail=f"{worst.detail} {more}")
 
 
 @contextmanager

@@ -40,10 +40,12 @@ def bad_scenario(
     sense: str,
     fill_rate: pd.Series | None = None,
     worst_case: str | None = None,
+    is_demand_uncertain: bool = False,
 ) -> Finding | None:
     name, count = scenarios.worst[0], len(scenarios.worst)
     gain = scenarios.gain[name]
     outcome = f"{sense} is {amount(gain if sense == 'profit' else -gain)}"
+    outcome += " on average over demand" * is_demand_uncertain
     if fill_rate is not None:
         outcome += f", and {share(fill_rate[name])} of demand is met"
     if worst_case:

@@ -222,7 +222,10 @@ def _resellers(design: ResellersDesign, told: Scenarios) -> Story:
                 "prices", "Prices", "", _table("Reseller, product", {"Price": amounts(prices)})
             ),
         ],
-        [f"The resellers keep {commission} of the price of the producer's goods."],
+        [
+            f"The resellers keep {commission} of the price of the producer's goods.",
+            *premises(design.settings),
+        ],
         steps,
         {"Producer": scenarios.producer, "Resellers": scenarios.resellers},
     )

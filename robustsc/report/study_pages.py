@@ -184,11 +184,13 @@ def _bad_draws(tested: Stress, sense: str) -> Finding | None:
         met = float((tested.draws.fill_rate >= 1 - 1e-6).mean())
         draws = f"{share(met)} of the draws" if met < 1 else "every draw"
         service = f"All demand is met in {draws}."
-    return Finding(
-        f"At least one time in twenty, {sense} is {amount(estimate[f'1-in-20 {sense}'])} or worse.",
-        service,
-        "risk",
-    )
+    values, bad = tested.draws[sense], estimate[f"1-in-20 {sense}"]
+    worst = values.min() if sense == "profit" else values.max()
+    if amount(bad) == amount(estimate[f"median {sense}"]) != amount(worst):
+        lead = f"In the worst of the draws, {sense} is {amount(worst)}."
+        return Finding(lead, f"In at least 19 of 20 it is {amount(bad)} or better.", "risk")
+    lead = f"At least one time in twenty, {sense} is {amount(bad)} or worse."
+    return Finding(lead, service, "risk")
 
 
 def _bottleneck(tested: Stress) -> Finding | None:

@@ -238,4 +238,6 @@ def test_no_time_gives_no_plan():
     first, recourse, stock, demand = shops()
     found = worst_case(first, recourse, {demand: rs.sets.Box(5, 5)}, time_limit=0).certificate
     assert (found.status, stock.value, demand.value) == ("no_solution", None, None)
-    assert rs.cases.small().optimize_worst_case(1, time_limit=0).certificate.status == "no_solution"
+    assert (
+        rs.cases.gear_pin().optimize_worst_case(1, time_limit=0).certificate.status == "no_solution"
+    )

@@ -8,6 +8,7 @@ import robustsc as rs
 from tests.magnitudes.exact import minimize, rational
 from tests.magnitudes.judge import UNLIMITED, Case, Draw, best_of, exceeds, typed
 from tests.magnitudes.measures import Attitude, draw_attitude
+from tests.network.oracle import lose_wholly_what_is_unlimited
 from tests.paths import taking
 
 
@@ -171,6 +172,7 @@ def _add_scenarios(draw, tables):
         disruptions += [{"scenario": f"s{k}"} | hit for hit in hits]
     if disruptions:
         tables["disruptions"] = disruptions
+        lose_wholly_what_is_unlimited(tables)
     return probabilities
 
 

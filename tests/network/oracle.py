@@ -57,7 +57,7 @@ def random_tables(seed, priced=True, must_meet=False):
     demand.append(demand[0] | {"scenario": "s2", "mean": rng.integers(5, 50)})
     hit = rng.choice(sources + hubs + markets[: not must_meet], 2, replace=False)
     start, end = lanes[rng.integers(len(lanes))]
-    return {
+    tables = {
         "sites": sites,
         "routes": routes,
         "demand": demand,
@@ -75,6 +75,20 @@ def random_tables(seed, priced=True, must_meet=False):
             {"scenario": "s3", "origin": start, "destination": end, "loss": rng.choice([0.5, 1])},
         ],
     }
+    lose_wholly_what_is_unlimited(tables)
+    return tables
+
+
+def lose_wholly_what_is_unlimited(tables):
+    """A share can be lost only of a capacity."""
+    unlimited = {row["site"] for row in tables["sites"] if row.get("capacity") is None}
+    unlimited -= {row["site"] for row in tables.get("sizes", [])}
+    for row in tables["routes"]:
+        stops = filter(None, [row["origin"], *row.get("via", "").split(">"), row["destination"]])
+        unlimited.update(itertools.pairwise(stops) if row.get("capacity") is None else ())
+    for row in tables["disruptions"]:
+        if (row.get("site") or (row["origin"], row["destination"])) in unlimited:
+            row["loss"] = 1
 
 
 def designs(tables):

@@ -87,7 +87,8 @@ def assert_adds_up(design):
 
     fixed = design.sites.fixed_cost.sum() + design.lanes.get("fixed_cost", np.zeros(1)).sum()
     assert scenarios.fixed_cost.values == pytest.approx(fixed)
-    assert scenarios.holding_cost.values == pytest.approx(total(design.inventory, "cost"), abs=1e-6)
+    held = total(design.inventory, "cost") + total(design.written_off, "cost")
+    assert scenarios.holding_cost.values == pytest.approx(held, abs=1e-6)
     paid = sum(total(each, "cost") for each in (design.flows, design.production, design.handling))
     assert scenarios.flow_cost.values == pytest.approx(paid, abs=1e-6)
     prices = demand.groupby(["market", "product"]).price.max().fillna(0)

@@ -283,6 +283,18 @@ class _Moment:
             if "capacity" in row:
                 self.within(name, 1 * made, row["capacity"])
 
+    def _keeping(self, name, product):
+        """What a unit would cost to hold from now to the end."""
+        oracle, row, total = self.oracle, self.oracle.inventory.get((name, product), {}), 0
+        for period in range(self.period, oracle.periods + 1):
+            own = in_period(oracle.tables["site_periods"], period, "site")
+            site = oracle.sites[name] | own.get((name,), {})
+            if 0 not in (site.get("storage"), row.get("storage")):
+                total += get(
+                    row, "holding_cost", get(site, "holding_cost") * oracle.weight[product]
+                )
+        return total
+
     def _hold(self, name, site):
         oracle, period, is_open, held = self.oracle, self.period, self.oracle.open[name], []
         for product in oracle.products:
@@ -302,6 +314,7 @@ class _Moment:
             if (cost is None or is_limited) and (arrived := self.arriving[period, name, product]):
                 self.balance[period, name, product].append(-1 * (written_off := self.new()))
                 self.require(written_off <= self.total(arrived))
+                self.costs.append(self._keeping(name, product) * written_off)
             if cost is not None:
                 kept = self.levels["held", name, product] = self.new(0, get(row, "storage", np.inf))
                 held.append((product, kept))

@@ -70,7 +70,7 @@ def location(seed, scenarios, has_capacities):
 
 def assert_as_extensive(network, *arguments, gap=1e-6, **options):
     ours, whole = (
-        network.optimize(*arguments, method=method, gap=gap, **options)
+        network.optimize(*arguments, method=method, gap=gap, risk_over="disruptions", **options)
         for method in ("benders", "extensive")
     )
     found, right = ours.certificate, whole.certificate
@@ -103,9 +103,9 @@ def check_nested(seed):
     (tables, network), confidence = random_plan(seed), seed % 2 * 0.7
     with mock.patch.object(tied, "FEWEST_FOR_NESTING", 0):
         measure = rs.risk.CVaR(confidence) if confidence else None
-        design = solved(network, measure, method="benders")
-    assert_is(design, right := optimum(tables, confidence, False), tables)
-    if right is not None:
+        design = solved(network, measure, method="benders", risk_over="disruptions")
+    assert_is(design, optimum(tables, confidence, False), tables)
+    if design.certificate.has_plan:
         assert_adds_up(design)
 
 
@@ -125,7 +125,12 @@ def check_links(seed, path="links"):
     """Networks with contracts, against the optimum that a list of every design gives."""
     (tables, network), confidence = random_plan(seed), seed % 2 * 0.7
     with taking(path) as method:
-        design = solved(network, rs.risk.CVaR(confidence) if confidence else None, method=method)
+        design = solved(
+            network,
+            rs.risk.CVaR(confidence) if confidence else None,
+            method=method,
+            risk_over="disruptions",
+        )
     assert_is(design, optimum(tables, confidence, False), tables)
 
 

@@ -95,7 +95,9 @@ def test_every_design_by_an_independent_lp(seed):
         ("extensive", "benders"),
         [(None, None, 0.2), (rs.risk.CVaR(0.5), rs.ambiguity.TotalVariation(0.1), 0.6)],
     ):
-        design = network.optimize(risk, ambiguity, demand=ball, method=method, gap=1e-7)
+        design = network.optimize(
+            risk, ambiguity, demand=ball, method=method, gap=1e-7, risk_over="disruptions"
+        )
         assert optimum(design) == pytest.approx((profits @ [1 - flood, flood]).max(), rel=1e-6)
 
 
@@ -200,7 +202,7 @@ def test_studies_take_the_set(tmp_path):
     assert swept.objective[0] > swept.objective[1] == pytest.approx(expected)
     swept = rs.network.sweep(network, "demand.mad", [1, 2], ambiguity=Moments(), scale=True)
     assert swept.objective.is_monotonic_decreasing
-    compared = rs.network.compare(network, ambiguity=ball)
+    compared = rs.network.compare(network, ambiguity=ball, risk_over="disruptions")
     assert compared.table["mean"]["risk-neutral"] == pytest.approx(expected)
     best = rs.network.least_regret(network, demand=ball).scenarios.best
     assert best.tolist() == pytest.approx(network.scenario_optima(demand=ball).tolist())

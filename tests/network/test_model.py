@@ -50,7 +50,8 @@ def test_agrees_with_every_design_listed(priced, must_meet, seed, confidence):
 )
 def test_tea_equals_its_designs_enumerated_with_exact_formulas(weight, ambiguity, all_open, best):
     tea, risk = rs.cases.tea(), rs.risk.MeanDeviation(weight)
-    design, given = tea.optimize(risk, ambiguity), tea.evaluate(tea.sites.site, risk, ambiguity)
+    design = tea.optimize(risk, ambiguity, risk_over="disruptions")
+    given = tea.evaluate(tea.sites.site, risk, ambiguity, risk_over="disruptions")
     assert design.certificate.status == "optimal"
     assert design.certificate.objective == pytest.approx(best, abs=0.2)
     assert design.certificate.bound >= best - 0.1
@@ -72,10 +73,10 @@ def test_tea_equals_its_designs_enumerated_with_exact_formulas(weight, ambiguity
 )
 def test_no_neighbouring_design_is_better(risk, ambiguity):
     tea = rs.cases.tea()
-    design = tea.optimize(risk, ambiguity)
+    design = tea.optimize(risk, ambiguity, risk_over="disruptions")
     assert design.certificate.status == "optimal"
     for market in ("Quzhou", "Lishui"):
-        other = tea.evaluate(set(design.open) ^ {market}, risk, ambiguity)
+        other = tea.evaluate(set(design.open) ^ {market}, risk, ambiguity, risk_over="disruptions")
         assert other.certificate.objective <= design.certificate.bound
 
 

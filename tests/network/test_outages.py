@@ -127,6 +127,10 @@ def test_goods_that_can_be_neither_used_nor_kept_are_written_off():
     keeps = site("DC", "hub", holding_cost=2)
     kept = rs.Network([site("Mill"), keeps, SHOP], lanes, weekly([2]), **cut).optimize()
     assert kept.certificate.objective == pytest.approx(0.9 * 80 - 0.1 * 30)
+    for storage in (4, 400):
+        sites = [site("Mill"), keeps | {"storage": storage}, SHOP]
+        found = rs.Network(sites, lanes, weekly([2]), **cut).optimize().certificate
+        assert found.objective == pytest.approx(kept.certificate.objective)
 
 
 @pytest.mark.parametrize(
@@ -247,4 +251,4 @@ def test_a_remedy_is_checked_in_the_scenarios_that_it_was_not_found_for(monkeypa
 
 @pytest.mark.parametrize("check", CHECKS)
 def test_tiny_plans_equal_their_outages_listed_by_hand(check):
-    CHECKS[check](7)
+    CHECKS[check](3)

@@ -116,6 +116,15 @@ def test_mean_variance_over_drawn_demand_is_estimated(monkeypatch):
     assert found.objective == pytest.approx(profits.mean() - 1e-3 * profits.var(), abs=width)
 
 
+@pytest.mark.parametrize("within", [ambiguity.ChiSquared(0.1), ambiguity.Ellipsoid(0.1)])
+@pytest.mark.parametrize("method", ["extensive", "benders"])
+def test_a_curved_set_has_the_optimum_of_its_worst_probabilities(within, method):
+    found = two_shops(True).optimize(risk.MeanCVaR(0.6), within, method=method).certificate
+    worst = two_shops(True).with_probabilities(within.worst_case([1, 0], [0.8, 0.2]))
+    right = worst.optimize(risk.MeanCVaR(0.6), gap=1e-5).certificate.objective
+    assert (found.status, found.objective) == ("optimal", pytest.approx(right, rel=2e-4))
+
+
 def test_the_worst_probabilities_are_taken_with_the_spread_of_demand():
     within = ambiguity.Box(0.1)
     found = two_shops(True).optimize(risk.MeanCVaR(0.6), within, gap=1e-5).certificate

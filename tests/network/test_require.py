@@ -105,7 +105,9 @@ def test_lead_times_on_lanes():
 def test_stock_lead_time_cvar_and_an_ellipsoid_together():
     risk, ambiguity = rs.risk.CVaR(0.8), rs.ambiguity.Ellipsoid(0.05)
     designs = [
-        gear_pin().optimize(risk, ambiguity, require=[require.LeadTime(1339.37)], solver=s)
+        gear_pin().optimize(
+            risk, ambiguity, require=[require.LeadTime(1339.37)], solver=s, risk_over="disruptions"
+        )
         for s in ("SCIP", "HIGHS")
     ]
     for design in designs:

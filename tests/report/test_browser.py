@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
+from robustsc.cases.templates import starter
 from tests.network.cases import two_plants
 
 BOLD, FORMULA, BREAKOUT = "<b>x</b>", "=1+1", "</script><b>" + "long" * 20
@@ -83,7 +84,7 @@ def any_start():
 @cache
 def template(folder):
     """The workbook of `robustsc init`, and the folder `plan` with its cautious design."""
-    rs.cases.small().write(folder / "net.xlsx")
+    starter().write(folder / "net.xlsx")
     network = rs.Network.read(folder / "net.xlsx")
     (folder / "plan").mkdir()
     network.optimize(rs.risk.CVaR(0.9)).save(folder / "plan/design.json")
@@ -96,6 +97,15 @@ def of_plan(write, analysis, **options):
         write(analysis(network, plan, **options), network, path)
 
     return page
+
+
+@cache
+def safe_bikes():
+    return rs.cases.bikes().optimize(rs.risk.CVaR(0.9))
+
+
+def of_bikes(write, analysis):
+    return lambda path: write(analysis(network := rs.cases.bikes()), network, path)
 
 
 def design(make):
@@ -122,10 +132,23 @@ STORIES = {
     "plan": lambda path: rs.report.write_html(rs.Design.load(template(path.parent)[1]), path),
     "stress of plan": of_plan(rs.report.write_stress, rs.network.stress, draws=20),
     "exposure of plan": of_plan(rs.report.write_exposure, rs.network.exposure),
-    "gear-pin compared": comparison(rs.cases.gear_pin),
-    "template compared": comparison(
-        rs.cases.small, designs={"designs/2027/only_the_western_depot": ["Lyon DC"]}
+    "safe bikes": design(safe_bikes),
+    "stress of safe bikes": of_bikes(
+        rs.report.write_stress, lambda own: rs.network.stress(own, safe_bikes())
     ),
+    "exposure of bikes": of_bikes(rs.report.write_exposure, rs.network.exposure),
+    "exposure of safe bikes": of_bikes(
+        rs.report.write_exposure, lambda own: rs.network.exposure(own, safe_bikes())
+    ),
+    "any failure": design(lambda: starter().optimize_worst_case(1)),
+    "sampled": design(lambda: starter().optimize(samples=5)),
+    "gear-pin compared": comparison(rs.cases.gear_pin, risk_over="disruptions"),
+    "template compared": comparison(
+        rs.cases.small,
+        designs={"designs/2027/only_the_western_depot": ["Lyon DC"]},
+        risk_over="disruptions",
+    ),
+    "spread compared": comparison(starter),
 }
 PAGES = {
     "periods": lambda path: rs.report.write_html(bikes().optimize(), path),
@@ -294,6 +317,47 @@ def test_two_thousand_sites_stay_readable_and_can_be_found(opened):
     assert page.locator("#network .site").count() == 2000
 
 
+def test_a_stress_test_is_of_the_cautious_plan(opened):
+    assert "995,600" in opened("safe bikes").inner_text(".figures")
+    page = opened("stress of safe bikes")
+    assert "In the worst of the draws, profit is 995,600." in page.inner_text(".findings")
+
+
+def test_every_page_tells_one_story_of_an_outage(opened):
+    story = "If it starts in period 18, the worst time, that loses 239,400."
+    opening = opened("safe bikes").inner_text(".findings")
+    assert f"{story} None of the scenarios that the design was made for has that" in opening
+    assert "falls by 16,100" in opening and "down in periods 8 to 11" in opening
+    assert story in opened("exposure of safe bikes").inner_text(".findings")
+    worst = rows(opened("stress of safe bikes"), "#failures")[0]
+    assert (worst[0], worst[1], worst[-1]) == ("Brno motors", "18", "239,400")
+
+
+def test_exposure_without_a_design_waits_for_the_second_supplier_too(opened):
+    found = opened("exposure of bikes").inner_text(".findings")
+    assert "An outage at Brno motors would hurt most." in found and "101,850" in found
+
+
+def test_exposure_without_recovery_times_has_the_worst_site_first(opened):
+    table = rows(opened("exposure of plan"), "#exposure")
+    losses = [int(row[-1].replace(",", "")) for row in table]
+    assert table[0][0] == "Gdansk plant" and losses == sorted(set(losses), reverse=True)
+
+
+def test_a_page_says_what_is_proven_and_what_is_estimated(opened):
+    page = opened("any failure")
+    assert "Proven optimal." in (text := page.inner_text("body")) and "was given" not in text
+    assert f"This design reaches {texts(page, '.figures strong')[0]}." in " ".join(text.split())
+    text = " ".join(opened("sampled").inner_text("body").split())
+    assert "Estimated:" in text and "with 95% confidence from" in text and "Proven" not in text
+
+
+def test_a_scenarios_average_over_demand_is_not_called_the_very_worst(opened):
+    page = opened("spread compared")
+    assert "very worst" not in page.inner_text(".headline")
+    assert "At its worst" not in page.inner_text(".findings")
+
+
 def test_a_short_outage_marks_its_market_and_is_charted(opened):
     page = opened("outages")
     assert not marked(page, "short")
@@ -327,13 +391,14 @@ def test_a_hub_that_is_a_market_too_is_marked_and_listed_when_short(opened):
 def test_lost_new_and_reduced_flows_stand_out_on_one_scale(opened):
     page = opened("plan")
     calm, down = widths(page), widths(chosen(page, "Gdansk plant down"))
-    lost, reduced = (
-        "Lost: Gdansk plant → Leipzig DC, was 817",
-        "Reduced: Lyon DC → Milan, from 267 to 208",
+    (lost,), (reduced,) = (
+        [words for words in down if words.startswith(start)]
+        for start in ("Lost: Gdansk plant → Leipzig DC, was", "Reduced: Lyon DC → Milan, from")
     )
-    assert down[reduced] < calm["Lyon DC → Milan: 267"]
-    assert down[lost] == calm["Gdansk plant → Leipzig DC: 817"]
-    assert "New: Lyon DC → Paris, 345" in down
+    before, after = re.findall(r"\d+", reduced)
+    assert int(after) < int(before) and down[reduced] < calm[f"Lyon DC → Milan: {before}"]
+    assert down[lost] == calm[f"Gdansk plant → Leipzig DC: {lost.split()[-1]}"]
+    assert any(words.startswith("New: Lyon DC → Paris") for words in down)
     assert set(texts(page, "#changes li")) == set(down)
     colours = page.evaluate("""["lost", "new", "reduced", "raised"].map(
         change => getComputedStyle(document.querySelector(`#network .${change}`)).stroke)""")

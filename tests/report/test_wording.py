@@ -28,10 +28,10 @@ def test_a_report_opens_with_the_decision_and_three_things(said):
     network = two_plants({"mean": 20, "price": 20}, sites=sites)
     text = said(network.optimize(rs.risk.CVaR(0.5), require=[rs.require.Spending(1000)]))
     # Near sends 12 at 1 and Far 8 at 2, and the sites cost 51.
-    assert "Open Near and Far. 320 expected profit 309 profit at worst" in text
+    assert "Open Near and Far. 320 expected profit 309 profit in the worst scenario" in text
     assert "raise the mean profit in the worst 50% of outcomes" in text
-    assert "Far is the weakest link. If it alone fails, profit falls by 144, and 60% of" in text
-    assert "At worst, profit falls by 12 from the likeliest outcome." in text
+    assert "Far is the weakest link. If it fails alone, profit falls by 144, and 60% of" in text
+    assert "In the worst scenario, profit falls by 12 from the likeliest outcome." in text
     assert "At most 1,000 is spent in advance." in text
     assert "CVaR" not in text
 
@@ -60,7 +60,7 @@ def test_exposure_leads_where_a_site_recovers_too_late(said):
     page = said(rs.network.exposure(network), network, write=rs.report.write_exposure)
     assert "1 of 2 sites would take longer to recover" in page
     for text in (page, said(network.evaluate(["Near", "Far"]))):
-        assert f"An outage at Far would hurt most. {finding} That loses {4 * 8 * 20}." in text
+        assert f"An outage at Far would hurt most. {finding} That loses {4 * 8 * (20 - 2)}." in text
 
 
 def test_an_analysis_that_fails_leaves_the_design_and_the_rest_of_its_report(said, monkeypatch):
@@ -173,21 +173,22 @@ def test_a_map_across_the_date_line_keeps_neighbours_together():
 
 def test_sites_whose_outages_hurt_alike_are_named_together(said):
     bikes = rs.cases.bikes()
-    text = said(rs.network.exposure(bikes), bikes, write=rs.report.write_exposure)
+    sites = bikes.sites.assign(recovery_time=[0, 0, 1, 1, None, None, None])
+    network = bikes.replace(sites=sites)
+    text = said(rs.network.exposure(network), network, write=rs.report.write_exposure)
     assert "An outage at Poznan frames or Venlo assembly would hurt most." in text
-    assert "All demand is still met if Brno motors or Porto motors fails." in text
 
 
-def test_a_stress_test_says_that_demand_is_met_and_that_stock_is_planned_anew(said):
+def test_a_stress_test_says_that_demand_is_met_and_that_the_plan_is_followed(said):
     bikes = rs.cases.bikes()
     tested = rs.network.stress(bikes, bikes.optimize(), draws=100)
     text = said(tested, bikes, write=rs.report.write_stress)
     assert "or worse. All demand is met in every draw." in text
-    assert "inventory are planned anew for the best average" in text
+    assert "The design follows its own plan until" in text
 
 
 def test_a_comparison_says_that_a_given_design_builds_its_stock_with_caution(said):
     bikes = rs.cases.bikes()
     compared = rs.network.compare(bikes, designs={"mine": bikes.optimize()})
     text = said(compared, write=rs.report.write_comparison)
-    assert "with the risk-averse design's caution in one that was given" in text
+    assert "given without a plan is planned with the risk-averse design's caution" in text

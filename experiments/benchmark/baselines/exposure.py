@@ -1,4 +1,4 @@
-"""Time to survive and lost profit as they are usually found: two whole programs for each site.
+"""Time to survive and lost sales as they are usually found: two whole programs for each site.
 
 It reads a `random_supply_base`, where each site makes one item and holds only that.
 """
@@ -58,7 +58,7 @@ class SupplyBase:
         found = linprog(np.append(np.zeros(self.use.shape[1]), -1), rows, self.stock)
         return np.inf if found.status == 3 else -found.fun
 
-    def lost_profit(self, site: int) -> float:
+    def lost_sales(self, site: int) -> float:
         height, markets = len(self.rate), len(self.price)
         rows = sp.hstack([self.use, -sp.eye_array(height, markets, k=markets - height)])
         limit = self.rate_without(site) * self.makers.recovery_time.iloc[site] + self.stock
@@ -67,8 +67,8 @@ class SupplyBase:
 
 def plain_exposure(network: rs.Network) -> pd.DataFrame:
     base = SupplyBase.of(network)
-    found = [(base.time_to_survive(k), base.lost_profit(k)) for k in range(len(base.makers))]
-    return pd.DataFrame(found, base.makers.index, ["time_to_survive", "lost_profit"])
+    found = [(base.time_to_survive(k), base.lost_sales(k)) for k in range(len(base.makers))]
+    return pd.DataFrame(found, base.makers.index, ["time_to_survive", "lost_sales"])
 
 
 def plain_cheapest_stock(network: rs.Network) -> float:

@@ -29,5 +29,5 @@ def races() -> Iterator[Race]:
 def summed(exposure: Callable[[rs.Network], pd.DataFrame], network: rs.Network) -> float:
     """One number to which each site's two measures add at most one each."""
     table = exposure(network)
-    shares = np.tanh(table.time_to_survive / 10) + table.lost_profit / table.lost_profit.max()
+    shares = np.tanh(table.time_to_survive / 10) + table.lost_sales / table.lost_sales.max()
     return float(shares.sum())

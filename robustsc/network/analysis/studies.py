@@ -193,11 +193,21 @@ def sweep(
         raise TypeError("sweep varies one parameter; for a second, loop over network.replace")
     numbers = finite("values", list(values)).tolist()
     arguments = options | {"risk": risk, "ambiguity": ambiguity}
-    tasks = [_varied(network, arguments, parameter, value, scale) for value in numbers]
+    varied = partial(_varied, network, arguments, parameter, scale=scale)
+    # Values that the tables refuse are at the ends, and are found before any time goes to solving.
+    for value in {min(numbers), max(numbers)} if numbers else ():
+        varied(value)
     designs: list[Design] = []
     with suppress(KeyboardInterrupt):
-        spread(_call, tasks, jobs=jobs, scheduler=scheduler, progress="Sweep", done=designs.append)
-    if len(designs) < len(tasks) and (in_series.get() or not designs):
+        spread(
+            partial(_at, varied),
+            numbers,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress="Sweep",
+            done=designs.append,
+        )
+    if len(designs) < len(numbers) and (in_series.get() or not designs):
         raise KeyboardInterrupt
     rows = [
         _facts(d)
@@ -205,12 +215,16 @@ def sweep(
         | dict(zip(("low", "high"), d.certificate.interval or (np.nan, np.nan), strict=True))
         for d in designs
     ]
-    rows += [{"status": "no_solution", "open": ""}] * (len(tasks) - len(designs))
+    rows += [{"status": "no_solution", "open": ""}] * (len(numbers) - len(designs))
     interval = ["low", "high"] * any(d.certificate.interval for d in designs)
     columns = ["objective", *interval, "mean", "worst", "sd", "spending", "status", "gap", "open"]
     table = pd.DataFrame(rows, columns=columns)
     table.insert(0, f"{parameter} factor" if scale else parameter, numbers)
     return table.astype({"objective": float, "gap": float})
+
+
+def _at(varied: Callable[[float], Callable[[], Design]], value: float) -> Design:
+    return varied(value)()
 
 
 def _varied(

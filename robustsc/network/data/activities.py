@@ -154,7 +154,11 @@ class Activities:
         return self._within(HOLD, site, product, cost, period=period, transit=1)[~np.isnan(cost)]
 
     def _writing_off(self, others: Arcs) -> Arcs:
-        """Wherever goods that were on their way arrive, unless the site can keep any amount."""
+        """Wherever goods that were on their way arrive, unless the site can keep any amount.
+
+        Where it has a store, they cost what keeping them to the end would. Otherwise they would be
+        written off to save that cost, with room to spare.
+        """
         inventory, width = self.goods.inventory, len(self.goods)
         sent, held = (
             others[(others.kind == SHIP) & (others.transit > 0)],
@@ -168,10 +172,20 @@ class Activities:
             np.append(inventory.storage, np.inf)[listed],
             self.sites.by_period["storage"][held.period, held.origin],
         )
-        kept = self._place(held.origin, held.product, held.period)[np.isinf(storage)]
-        shape = self.periods, len(self.sites), width
-        period, site, product = np.unravel_index(np.setdiff1d(arrivals, kept), shape)
-        return self._within(WRITE_OFF, site, product, period=period)
+        places, shape = (
+            self._place(held.origin, held.product, held.period),
+            (self.periods, len(self.sites), width),
+        )
+        period, site, product = np.unravel_index(
+            np.setdiff1d(arrivals, places[np.isinf(storage)]), shape
+        )
+        keeping = sp.csr_array(
+            (held.cost * (storage > 0), (held.origin * width + held.product, held.period)),
+            (len(self.sites) * width, self.periods),
+        )[site * width + product].tocoo()
+        is_later = keeping.col >= period[keeping.row]
+        cost = np.bincount(keeping.row, keeping.data * is_later, len(site)).astype(float)
+        return self._within(WRITE_OFF, site, product, cost, period=period)
 
     def _selling(self) -> Arcs:
         markets = self.markets

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
 from robustsc.network.data import commitments, storage
-from robustsc.network.data.arcs import HOLD, SHIP, weighted
+from robustsc.network.data.arcs import HOLD, SHIP, WRITE_OFF, weighted
 from robustsc.network.data.decisions import DECISIONS, fortified_sites, may_close, most_held
 from robustsc.network.data.families import (
     by_key,
@@ -38,7 +38,7 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
         for part in fortifiable(family, decisions)
     ]
     arcs, saved = structure.arcs, structure.draw @ structure.stocks.holding_cost
-    held = np.where(arcs.kind == HOLD, arcs.cost, 0)
+    held = np.where(np.isin(arcs.kind, (HOLD, WRITE_OFF)), arcs.cost, 0)
     return Form(
         decisions,
         {"flow_cost": arcs.cost - held, "holding_cost": held - saved},

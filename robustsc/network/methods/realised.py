@@ -22,6 +22,7 @@ from robustsc.network.formulation.realised import (
     WorstDemand,
 )
 from robustsc.network.formulation.terms import Requirement
+from robustsc.network.methods.inner_set import InnerSet
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.measured import listed_demand
 from robustsc.network.result.outcomes import Outcomes
@@ -81,6 +82,7 @@ class _OuterApproximation:
             problem.structure.money_unit,
         )
         self.valuer, self.gap = Valuer(utility, problem.ambiguity), max(settings.gap, PRECISION)
+        self.inner = InnerSet(problem.ambiguity, problem.network.scenarios.probability)
         self.best: Solution | None = None
         self.value, self.bound = -math.inf, math.inf
         self.started, self.history = time.perf_counter(), list[tuple[float, float, float]]()
@@ -118,8 +120,8 @@ class _OuterApproximation:
 
     def relaxation(self, cuts: Cuts, tie_break: float) -> DesignProblem:
         utility = replace(self.utility, on_mean=max(self.utility.on_mean, tie_break))
-        how = Shortfalls(utility, cuts, self.problem.ambiguity)
-        return weighing(self.problem, how, risk=Expectation())
+        how = Shortfalls(utility, cuts, self.inner.current)
+        return weighing(self.problem, how, risk=Expectation(), ambiguity=self.inner.current)
 
     def _improve(self, binaries: Choice, found: Solution | None, tie_break: float) -> None:
         problem, given = self.problem, {**self.problem.given, **binaries}
@@ -130,9 +132,13 @@ class _OuterApproximation:
             if found.accounts is None:
                 return
             outcomes = Outcomes.of(found.accounts, problem.network)
-            hoped = value_by_cuts(outcomes, self.utility, problem.ambiguity, self.cuts)
+            hoped = value_by_cuts(outcomes, self.utility, self.inner.current, self.cuts)
             valued = self.valuer.within(outcomes, self.gap / 4)
             self.cuts = Cuts.stack([self.cuts, valued.cuts])
+            self.inner.add(valued.worst)
+            if self.utility.is_about_mean:
+                nominal = problem.network.scenarios.probability
+                self.inner.add(problem.ambiguity.worst_case(outcomes.profit, nominal))
             value = self._record(
                 replace(found, measured=(valued.value, valued.worst)), found.accounts
             )

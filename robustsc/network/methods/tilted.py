@@ -30,6 +30,7 @@ from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.realised import Cuts, Utility
 from robustsc.network.methods.decomposed import first_stage, scenario_blocks
+from robustsc.network.methods.inner_set import InnerSet
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.shortfalls import Valuation, Valuer, over_events
@@ -214,6 +215,7 @@ class _Tilting(Workers):
             formulation.structure.money_unit,
             Valuer(utility, problem.ambiguity),
         )
+        self._inner = InnerSet(problem.ambiguity, problem.network.scenarios.probability)
         self._no_cuts = Cuts.none(len(problem.network.markets))
         sure = np.tile(utility.on_threshold / utility.on_shortfall, (self.count, 1))
         self._tilt = _Tilt.of(
@@ -306,6 +308,7 @@ class _Tilting(Workers):
             game.cost, game.best = float(cost), (flows, valued)
         self._passes_left -= _PASSES_A_ROUND
         game.cuts = Cuts.stack([game.cuts, valued.cuts])
+        self._inner.add(valued.worst)
         game.tilt = self._mixtures(game)[1]
         return None
 
@@ -337,7 +340,7 @@ class _Tilting(Workers):
         """Each scenario's best shares of the flows that were tried, and the worst tilt."""
         tried = [outcomes for _, outcomes in game.flows]
         tie_break = _MEAN_IN_MIXTURE * min(self._gap, 1e-4)
-        return _saddle_point(tried, game.cuts, self._utility, self._problem.ambiguity, tie_break)
+        return _saddle_point(tried, game.cuts, self._utility, self._inner.current, tie_break)
 
     def _outcomes(self, flows: sp.csr_array) -> Outcomes:
         return Outcomes.of(Accounts.of(self._formulation.plan(flows.copy())), self._problem.network)

@@ -46,7 +46,7 @@ class Design(Result[Any]):
         What tiers of cost and selling from stock cost at each site. With `flows`, `production` and
         `inventory`, its costs come to each scenario's flow and holding costs.
     written_off
-        What arrives at a site that can neither use nor keep it.
+        What arrives at a site that can neither use nor keep it. Its cost is a holding cost.
     periods
         Where there are several: each scenario's income and running costs in each. With its fixed
         and capacity costs, they come to its value.

@@ -37,7 +37,7 @@ def design_fields(
         "lanes": _lanes(accounts),
         "production": _production(accounts),
         "inventory": _of_kind(accounts, HOLD),
-        "written_off": _of_kind(accounts, WRITE_OFF).drop(columns="cost", errors="ignore"),
+        "written_off": _of_kind(accounts, WRITE_OFF),
         "handling": _handling(accounts),
         "periods": _periods(accounts),
         "markets": _markets(accounts),

@@ -39,7 +39,9 @@ def test_a_source_that_is_down_ships_its_stock_and_a_hub_does_not():
     table = rs.network.exposure(chain())
     assert list(table.index) == ["Depot", "A", "B"]
     assert list(table.time_to_survive) == pytest.approx([0, 17 / 4, 17 / 2])
-    assert list(table.lost_profit) == pytest.approx([150, 70, 0])
+    assert list(table.lost_sales) == pytest.approx([150, 70, 0])
+    # Without the depot 15 units are not sent, of which its own 5 would take one lane, not two.
+    assert list(table.lost_profit) == pytest.approx([150 - 25, 70 - 14, 0])
 
 
 def test_demand_that_must_be_met_has_no_finite_loss():
@@ -54,10 +56,11 @@ def test_it_says_when_demand_is_not_met_even_in_normal_times():
     ]
 
 
-def test_the_rates_are_those_of_the_busiest_period():
-    network = chain(demand={"market": "Shop", "period": [1, 2], "mean": [7, 10], "price": 1})
-    assert rs.network.exposure(network).time_to_survive["A"] == pytest.approx(17 / 4)
-    assert rs.network.exposure(network, period=1).time_to_survive["A"] == pytest.approx(17)
+def test_an_outage_starts_when_it_is_worst():
+    """The plan has used its stock by the second period, and B alone is then too little."""
+    network = chain(demand={"market": "Shop", "period": [1, 2], "mean": [6, 10], "price": 9})
+    assert rs.network.exposure(network).time_to_survive["A"] == 0
+    assert rs.network.exposure(network).start["A"] == "2"
     with pytest.raises(ValueError, match="not one of the periods, 1 to 2"):
         rs.network.exposure(network, period=3)
 
@@ -86,7 +89,7 @@ def test_a_tiny_market_is_not_lost_beside_a_huge_one():
 def test_a_supply_base_equals_its_plain_programs_without_a_solve_of_the_whole(monkeypatch):
     network = rs.cases.random_supply_base(3, 2, seed=1)
     right = plain_exposure(network)
-    assert 0 < (right.lost_profit > 0).sum() < len(right)
+    assert 0 < (right.lost_sales > 0).sum() < len(right)
     monkeypatch.delattr(SteadyFlow, "_on_the_whole")
     monkeypatch.setattr(exposure_module, "_SITES_IN_A_JOB", 20)
     found = rs.network.exposure(network).loc[right.index, right.columns]
@@ -221,7 +224,8 @@ def test_the_reverse_stress_test_values_uncertain_demand_as_the_design_does(shor
 def test_the_fewest_failures_agree_with_the_worst_case_of_each_number(case):
     design = (network := case()).optimize()
     sign, none = 1 if design.sense == "profit" else -1, {"scenarios": None, "disruptions": None}
-    worst = network.replace(**none).optimize_worst_case(1, given=design).certificate.objective
+    worst = network.replace(**none).optimize_worst_case(1, given=design, risk_over="disruptions")
+    worst = worst.certificate.objective
     for step, is_enough in ((1e-3, True), (-1e-3, False)):
         level = {design.sense: worst + sign * step * abs(worst)}
         found = rs.network.reverse_stress(network, design, **level)
@@ -252,4 +256,4 @@ def test_the_commands(tmp_path, monkeypatch):
     ]:
         result = CliRunner().invoke(main, line, catch_exceptions=False)
         assert (result.exit_code, words in result.output) == (status, True), result.output
-    assert pd.read_csv("found/exposure.csv").lost_profit.sum() == pytest.approx(220)
+    assert pd.read_csv("found/exposure.csv").lost_sales.sum() == pytest.approx(220)

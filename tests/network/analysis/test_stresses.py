@@ -59,7 +59,7 @@ def test_a_failure_costs_what_a_scenario_of_it_does():
 def test_batches_change_no_answer(monkeypatch):
     network = two_plants({"mean": 20})
     whole = rs.network.stress(network, ["Near", "Far"], draws=50)
-    monkeypatch.setattr(stresses, "_FLOWS_IN_BATCH", 1)
+    monkeypatch.setattr("robustsc.network.methods.policy._FLOWS_IN_BATCH", 1)
     in_batches = rs.network.stress(network, ["Near", "Far"], draws=50)
     assert whole.failures.loc["Shop", ["unmet", "fill_rate"]].tolist() == [20, 0]
     for name, table in whole.tables.items():

@@ -44,3 +44,18 @@ def test_sweeps(jobs):
     ] == pytest.approx(331)
     with pytest.raises(ValueError, match=r"did you mean 'demand\.price'"):
         rs.network.sweep(two_plants(), "demand.prise", [2])
+
+
+def test_ctrl_c_keeps_the_finished_points_of_a_sweep(monkeypatch):
+    optimize = rs.Network.optimize
+
+    def pressed_at_the_third(network, **options):
+        if network.demand.price[0] == 30:
+            raise KeyboardInterrupt
+        return optimize(network, **options)
+
+    monkeypatch.setattr(rs.Network, "optimize", pressed_at_the_third)
+    table = rs.network.sweep(
+        two_plants({"mean": 10, "price": 20}), "demand.price", [10, 20, 30, 40]
+    )
+    assert table.status.tolist() == ["optimal", "optimal", "no_solution", "no_solution"]

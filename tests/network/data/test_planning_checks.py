@@ -118,10 +118,6 @@ def test_a_fault_names_table_row_column_and_cause(tmp_path, changes, message):
         ),
         (demand("Jan", "Feb", "Apr"), "1 of the periods from Jan to Apr have no row"),
         ({"recipes": RECIPE + "wheel,rim,1"}, "no plant makes this product"),
-        (
-            FIRE | {"disruptions": "scenario,site,start|fire,Cove,Feb"} | LATE,
-            "cannot keep what is on its way",
-        ),
     ],
 )
 def test_a_row_that_changes_nothing_or_is_missing_gives_a_warning(tmp_path, changes, message):

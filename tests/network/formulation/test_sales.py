@@ -86,7 +86,7 @@ def test_the_units_of_the_data_do_not_matter(quantity, money):
     demand[["mean", "sd"]] *= quantity
     demand[["price", "shortage_cost", "salvage"]] *= money
     design = tea.replace(sites=sites, routes=routes, demand=demand, limits=None).optimize(
-        rs.risk.MeanDeviation(2), ELLIPSOID
+        rs.risk.MeanDeviation(2), ELLIPSOID, risk_over="disruptions"
     )
     assert design.certificate.status == "optimal"
     assert design.certificate.objective / quantity / money == pytest.approx(374_497.2, rel=1e-5)

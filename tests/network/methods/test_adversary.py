@@ -40,11 +40,17 @@ def test_any_failures_equal_all_of_them_listed(priced, must_meet, seed, count):
 
 
 @pytest.mark.parametrize(
-    "network", [rs.cases.tea, rs.cases.gear_pin, lambda: rs.cases.random_network(4, 6, 10, 2)]
+    ("network", "over"),
+    [
+        (rs.cases.tea, "disruptions"),
+        (rs.cases.gear_pin, "all"),
+        (lambda: rs.cases.random_network(4, 6, 10, 2), "all"),
+    ],
 )
-def test_any_failure_with_stock_and_uncertain_demand(network):
-    found = network().optimize_worst_case(1).certificate
-    listed = with_every_failure(network(), 1).optimize(rs.risk.WorstCase()).certificate
+def test_any_failure_with_stock_and_uncertain_demand(network, over):
+    found = network().optimize_worst_case(1, risk_over=over).certificate
+    listed = with_every_failure(network(), 1).optimize(rs.risk.WorstCase(), risk_over=over)
+    listed = listed.certificate
     assert (found.status, found.objective) == ("optimal", pytest.approx(listed.objective, rel=2e-4))
 
 

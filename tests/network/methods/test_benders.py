@@ -74,7 +74,7 @@ def test_benders_with_stock_bought_capacity_and_uncertain_demand(seed, risk, kin
             0
         ]
     )
-    both_methods(network, risk, ambiguity)
+    both_methods(network, risk, ambiguity, risk_over="disruptions")
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,13 @@ def test_a_comparison_values_every_design_on_the_same_draws():
     assert table.risk_adjusted.to_numpy() == pytest.approx(table.risk_adjusted.iloc[0], rel=1e-6)
 
 
+def test_an_export_has_the_sample_that_was_asked_for(tmp_path):
+    network = with_two_main_sources(10)
+    for samples in (4, 100):
+        network.export(tmp_path / f"{samples}.lp", samples=samples)
+    assert (tmp_path / "100.lp").stat().st_size > 2 * (tmp_path / "4.lp").stat().st_size
+
+
 def test_a_time_limit_leaves_the_gap_finite_or_says_why_it_is_unknown():
     network = rs.cases.random_network(3, 8, 20, None, failure_probability=0.1)
     design = network.optimize(samples=200, time_limit=1.5)

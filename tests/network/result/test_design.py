@@ -11,7 +11,9 @@ pytestmark = pytest.mark.filterwarnings(
 
 def test_destroyed_profit_is_warned_of_and_shown():
     with pytest.warns(rs.risk.NotMonotoneWarning):
-        scenarios = rs.cases.tea().optimize(rs.risk.MeanDeviation(2)).scenarios
+        scenarios = (
+            rs.cases.tea().optimize(rs.risk.MeanDeviation(2), risk_over="disruptions").scenarios
+        )
     assert (scenarios.counted < scenarios.value).tolist() == [True, False, False, False]
 
 
