@@ -3,6 +3,7 @@
 SECTIONS = (
     "scenarios",
     "shapes",
+    "realised",
     "peers",
     "robust",
     "servers",
