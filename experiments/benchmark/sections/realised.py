@@ -11,6 +11,6 @@ def races() -> Iterator[Race]:
     for label, options in (
         ("Over disruptions", {"risk_over": "disruptions"}),
         ("Over demand too", {}),
-        ("Over demand too, for a minute", {"time_limit": 60}),
+        ("Over demand too, for ten seconds", {"time_limit": 10}),
     ):
         yield Race(label, shapes.uncertain, {"robustsc": optimize(rs.risk.CVaR(0.9), **options)})

@@ -38,14 +38,8 @@ from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation
 from robustsc.solvers.certificate import LEAST_SIZE, PRECISION, Certificate
 from robustsc.solvers.program import Settings
-from robustsc.solvers.repeated import StalledError
 
 _MOST_ROUNDS, _PASSES, _FIRST_GAP = 40, 60, 3e-3
-# Half a market has half its profit but a quarter of its variance, so the relaxation is weak, and a
-# proof can take minutes where a good design took seconds. Without a time limit, the search
-# therefore ends after passes over so many flows in all. A convolution counts as several passes.
-_MOST_FLOWS, _FEWEST_PASSES, _PASSES_A_ROUND = 8_000_000, 120, 8
-_GIVEN_UP = "under the spread of demand it would take long. To search for longer, give a time_limit"
 # A little of the plain mean keeps each curve priced.
 _MEAN_IN_TILT = 1e-9
 # The mean's weight in a mixture, as a share of the gap. It settles flows that the tail ignores.
@@ -223,17 +217,11 @@ class _Tilting(Workers):
         )
         # Those of the best designs and of the last, which are asked about again.
         self._games: list[_Game] = []
-        self._passes_left = math.inf
-        if settings.deadline == math.inf and first.program.integer.any():
-            flows = self.count * formulation.decisions.form.activities
-            self._passes_left = max(_MOST_FLOWS / flows, _FEWEST_PASSES)
 
     def eldest_twins(self, x: Array) -> Array:
         return np.arange(self.count)
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
-        if self._passes_left < 0 and any(game.best for game in self._games):
-            raise StalledError(_GIVEN_UP)
         if not request.with_points:
             return [self._pass(self._tilt, request, settings)]
         game, spent = self._recall(request.x), self._first.program.value(request.x)
@@ -266,7 +254,7 @@ class _Tilting(Workers):
         self, x: Array, found: Certificate, settings: Settings
     ) -> tuple[sp.csr_array, Valuation]:
         """The best design's flows, improved as far as the gap that is left makes worthwhile."""
-        self._passes_left, game = math.inf, self._recall(x)
+        game = self._recall(x)
         assert game.best is not None and found.objective is not None
         room = 0 if found.bound is None else abs(found.bound - found.objective) / 100
         self.solve(Request(x, room, with_points=True), settings)
@@ -306,7 +294,6 @@ class _Tilting(Workers):
         ) / self._money - self._formulation.decisions.spending.value
         if cost < game.cost:
             game.cost, game.best = float(cost), (flows, valued)
-        self._passes_left -= _PASSES_A_ROUND
         game.cuts = Cuts.stack([game.cuts, valued.cuts])
         self._inner.add(valued.worst)
         game.tilt = self._mixtures(game)[1]
@@ -320,7 +307,6 @@ class _Tilting(Workers):
             block.data[:, -1 - 3 * points : -1] = factors[block.scenarios]
         asked = Request(request.x, request.error, with_points=request.with_points)
         parts = self._scenarios.solve(asked, settings)
-        self._passes_left -= 1
         order = np.argsort(np.concatenate([part.scenarios for part in parts]))
         feasible, value, slope = (
             np.concatenate([getattr(part, name) for part in parts])[order]
