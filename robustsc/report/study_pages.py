@@ -15,9 +15,10 @@ from robustsc.report.findings import Finding
 from robustsc.report.scenarios import Scenarios
 from robustsc.report.spread import is_demand_uncertain, spread_of
 from robustsc.report.words import aim, amount, joined, share
+from robustsc.solvers.certificate import DEFAULT_GAP
 
-# Values that are closer than this share of the largest are the same.
-_TIE = 1e-6
+# Values that are closer than this share of the largest are the same, as each is proven only so far.
+_TIE = DEFAULT_GAP
 
 
 def comparison_parts(comparison: Comparison) -> dict[str, Any]:
@@ -30,10 +31,14 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
     told = Scenarios.of_design(neutral)
     hits = of_design(neutral, fortified=False)
     scenarios = replace(told, gain=gains.min(axis=1), failures=hits)
-    # A scenario's average over demand is no worst case, and can rank designs the other way.
-    has_worst = comparison.designs["risk-averse"].settings.get("risk_over") != "all"
+    # A scenario's average over demand is no worst case. With one scenario it is only the mean.
+    is_averaged = is_demand_uncertain(neutral)
+    has_worst = len(values) > 1 or not is_averaged
     worst = table.worst if has_worst else table.risk_adjusted
-    headline, chosen = _verdict(sign * table[["mean", "risk_adjusted"]].assign(worst=worst), sense)
+    when = "in the worst scenario, on average over demand" if is_averaged else "at the very worst"
+    headline, chosen = _verdict(
+        sign * table[["mean", "risk_adjusted"]].assign(worst=worst), sense, when
+    )
     exception = _at_the_very_worst(planned, chosen, sign) if has_worst else None
     differences = _differences(planned)
     return {
@@ -54,7 +59,7 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _verdict(gains: pd.DataFrame, sense: str) -> tuple[str, str]:
+def _verdict(gains: pd.DataFrame, sense: str, at_worst: str) -> tuple[str, str]:
     """The headline, and the design that it offers for safety.
 
     Of designs that tie by one measure, the one that is better by the others is named.
@@ -79,9 +84,7 @@ def _verdict(gains: pd.DataFrame, sense: str) -> tuple[str, str]:
     if usual == safe:
         verdict = f"“{safe}” has the best average and the best cautious value"
     if not is_best.worst[safe]:
-        verdict += (
-            f", though “{best('worst', 'risk_adjusted', 'mean')}” does better at the very worst"
-        )
+        verdict += f", though “{best('worst', 'risk_adjusted', 'mean')}” does better {at_worst}"
     return f"{verdict}.", safe
 
 
@@ -97,8 +100,13 @@ def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Fi
         return f"{amount(sign * worst[name])}, with a chance of {chance}"
 
     other = str(worst.idxmax())
+    when = (
+        "On average in its worst scenario"
+        if is_demand_uncertain(designs[chosen])
+        else "At its worst"
+    )
     return Finding(
-        f"At its worst, “{chosen}” has a {designs[chosen].sense} of {outcome(chosen)}.",
+        f"{when}, “{chosen}” has a {designs[chosen].sense} of {outcome(chosen)}.",
         f"The worst of “{other}” is {outcome(other)}.",
         "scenarios",
     )
@@ -107,7 +115,7 @@ def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Fi
 def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
     price, planning, knowing = comparison.measures["value"]
     cautious, found = sign * comparison.table.risk_adjusted, []
-    small = 1e-6 * abs(comparison.table["mean"]["risk-neutral"])
+    small = _TIE * abs(comparison.table["mean"]["risk-neutral"])
     gain = cautious["risk-averse"] - cautious["risk-neutral"]
     measure = aim(sense, comparison.designs["risk-averse"].settings)
     if abs(price) <= small and gain <= small:

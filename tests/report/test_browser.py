@@ -12,6 +12,7 @@ import pytest
 import robustsc as rs
 from robustsc.cases.templates import starter
 from tests.network.cases import two_plants
+from tests.network.test_realised import newsvendor
 
 BOLD, FORMULA, BREAKOUT = "<b>x</b>", "=1+1", "</script><b>" + "long" * 20
 # The width of an A4 sheet within its margins.
@@ -148,7 +149,7 @@ STORIES = {
         designs={"designs/2027/only_the_western_depot": ["Lyon DC"]},
         risk_over="disruptions",
     ),
-    "spread compared": comparison(starter),
+    "spread compared": comparison(newsvendor),
 }
 PAGES = {
     "periods": lambda path: rs.report.write_html(bikes().optimize(), path),
@@ -354,8 +355,8 @@ def test_a_page_says_what_is_proven_and_what_is_estimated(opened):
 
 def test_a_scenarios_average_over_demand_is_not_called_the_very_worst(opened):
     page = opened("spread compared")
-    assert "very worst" not in page.inner_text(".headline")
-    assert "At its worst" not in page.inner_text(".findings")
+    assert page.inner_text(".headline").endswith("or “risk-averse” for safety.")
+    assert "its worst" not in page.inner_text(".findings")
 
 
 def test_a_short_outage_marks_its_market_and_is_charted(opened):
@@ -433,7 +434,7 @@ def test_a_comparisons_headline_agrees_with_its_table(opened):
     worst = {row[0]: row[3] for row in rows(page, "#designs")}
     assert (worst["risk-neutral"], worst["ignoring disruptions"]) == ("−25,500", "−18,000")
     assert page.inner_text(".headline").endswith(
-        "though “ignoring disruptions” does better at the very worst."
+        "though “ignoring disruptions” does better in the worst scenario, on average over demand."
     )
     found = page.inner_text(".findings")
     assert re.search("−25,500, with a chance of 0.4%.*−18,000, with a chance of 14.5%", found)
