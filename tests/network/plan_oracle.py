@@ -314,6 +314,7 @@ class _Moment:
             if (cost is None or is_limited) and (arrived := self.arriving[period, name, product]):
                 self.balance[period, name, product].append(-1 * (written_off := self.new()))
                 self.require(written_off <= self.total(arrived))
+                self.require(written_off <= BIG * is_open)
                 self.costs.append(self._keeping(name, product) * written_off)
             if cost is not None:
                 kept = self.levels["held", name, product] = self.new(0, get(row, "storage", np.inf))

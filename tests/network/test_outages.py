@@ -152,13 +152,16 @@ def test_a_least_volume_is_lifted_only_by_a_failure_that_can_keep_goods_from_it(
     assert design.lanes.signed.any() == is_lifted
 
 
-@pytest.mark.parametrize(("loss", "cost"), [(0.01, 60), (0.995, 255)])
-def test_a_loss_of_capacity_that_is_never_needed_lifts_no_least_volume(loss, cost):
+@pytest.mark.parametrize("hit", [{"site": "DC"}, {"origin": "DC", "destination": "Shop"}])
+@pytest.mark.parametrize(
+    ("loss", "cost"), [(0.01, 60), (0.85, 50 + 5 + 5 * 48), (0.95, 5 + 15 * 48)]
+)
+def test_a_loss_that_leaves_room_for_a_least_volume_does_not_lift_it(hit, loss, cost):
     sites = [site("Dear", min_volume=10, unit_cost=5), site("Cheap", unit_cost=1), SHOP]
-    sites.append(site("DC", "hub", capacity=3000))
-    lanes = [lane("Dear", "DC"), lane("Cheap", "DC"), lane("DC", "Shop")]
+    sites.append(site("DC", "hub", capacity=100))
+    lanes = [lane("Dear", "DC"), lane("Cheap", "DC"), lane("DC", "Shop", capacity=100)]
     demand = [{"market": "Shop", "mean": 20, "shortage_cost": 48}]
-    design = rs.Network(sites, lanes, demand, **risking(0.5, site="DC", loss=loss)).optimize()
+    design = rs.Network(sites, lanes, demand, **risking(0.5, loss=loss, **hit)).optimize()
     assert design.scenarios.value.tolist() == pytest.approx([60, cost])
 
 

@@ -166,6 +166,40 @@ def test_a_design_plans_by_its_own_measure_where_its_plan_does_not_fit(tmp_path)
     assert naive.certificate.objective == pytest.approx(120 - 600, rel=1e-2)
 
 
+@pytest.mark.parametrize(
+    "within", [ambiguity.Wasserstein(0.1), ambiguity.Ellipsoid(0.1 * np.eye(2))]
+)
+def test_a_saved_design_carries_any_numbers_of_its_measure(within, tmp_path):
+    network = two_shops(True)
+    design = network.optimize(risk.MeanCVaR(np.float64(0.6)), within)
+    design.save(tmp_path / "design.json")
+    dearer = network.replace(
+        routes=network.routes.assign(unit_cost=network.routes.unit_cost + 1e-4)
+    )
+    mean = dearer.evaluate(tmp_path).certificate.objective
+    assert mean == pytest.approx(design.statistics["mean"], rel=5e-3)
+    assert mean < 0.99 * dearer.evaluate(design.sites).certificate.objective
+
+
+def test_a_measure_that_cannot_be_carried_to_other_tables_is_refused():
+    network = two_shops(True)
+    other = network.replace(
+        routes=network.routes.assign(unit_cost=4), scenarios=network.scenarios.iloc[::-1]
+    )
+    for measure in ([Cautious()], [risk.CVaR(0.5), ambiguity.Box([0.1, 0.05])]):
+        with pytest.raises(ValueError, match="cannot be carried over"):
+            other.evaluate(network.optimize(*measure))
+
+
+def test_a_plan_is_made_anew_for_another_custom_requirement():
+    def at_most(limit):
+        return [rs.require.Custom(lambda model: [model.throughput["Mill"] <= limit])]
+
+    network = two_shops(True)
+    design = network.optimize(risk.CVaR(0.5), require=at_most(100))
+    assert network.evaluate(design, require=at_most(5)).sites.peak_throughput["Mill"] < 5.001
+
+
 def test_a_cautious_plan_survives_another_order_of_rows():
     bikes = rs.cases.bikes()
     design = bikes.optimize(risk.CVaR(0.9))

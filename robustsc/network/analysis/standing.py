@@ -1,7 +1,6 @@
 """The design that a question about failures is asked of, with the plan that it follows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,13 @@ from robustsc.network.model import Network
 from robustsc.network.result.design import Design
 from robustsc.network.result.given import Given, choice_of, loaded
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.planned import following, measure_of, plan_of
+from robustsc.network.result.planned import (
+    following,
+    is_bound_by,
+    measure_of,
+    plan_of,
+    require_own_measure,
+)
 from robustsc.parallel import worker_count
 from robustsc.solvers.program import Settings
 
@@ -55,15 +60,8 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
     if design is None:
         calm = replace(structure, scenarios=structure.scenarios.usual())
         problem = replace(problem, network=calm)
-    elif (
-        structure.histories is not None
-        and isinstance(design, Design)
-        and measure_of(design) is None
-    ):
-        raise ValueError(
-            "the design was made for other tables, under a measure that it cannot carry. Plan it "
-            "for these first: network.evaluate(design, risk, ambiguity)"
-        )
+    elif isinstance(design, Design) and planned is None and is_bound_by(design, problem):
+        require_own_measure(design, structure)
     problem = solving.with_derived_inputs(problem, solving.SolveOptions(Settings()))
     accounts = best_effort(following(problem, planned))
     found = Outcomes.of(accounts, structure)
@@ -74,8 +72,8 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
 
 def measured_problem(structure: Structure, design: Given | None) -> DesignProblem:
     """Under the design's measure if it carries one, and else the expectation."""
-    measure: Any = measure_of(design) if isinstance(design, Design) else None
-    return replace(solving.problem_of(structure, **(measure or {})), require=())
+    measure = measure_of(design, structure) if isinstance(design, Design) else {}
+    return replace(solving.problem_of(structure, **measure), require=())
 
 
 def assumptions(structure: Structure, design: Given | None) -> list[str]:

@@ -1,6 +1,7 @@
 """The failures that can keep goods from a least volume, and so lift it."""
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._arrays import incidence
@@ -39,24 +40,46 @@ def excuses_for(
             np.arange(len(part)),
             "struck" if structure.carries_over else "standby",
             when,
-            np.append(_share_needed(structure), np.ones(len(origin)))[part],
+            _shares_needed(structure)[part],
         ),
         Linear({"open": needs, "fortified": -weighted(needs, part < len(sites))}),
         sp.csr_array((least[row], (row, column)), (len(least), len(keys))),
     )
 
 
-def _share_needed(structure: Structure) -> Array:
-    """The share of its capacity with which each site can still handle all that it ever could."""
-    sites, supply = structure.sites, structure.goods.supply
-    least = sites.by_period["capacity"].min(axis=0)
-    is_plain = (
-        np.isfinite(least) & (least > 0) & ~np.isin(sites.name, structure.frames["resources"].site)
+def _shares_needed(structure: Structure) -> Array:
+    """For sites, then links: the share of its capacity with which it keeps no goods back."""
+    sites, supply, frames = structure.sites, structure.goods.supply, structure.frames
+    routes, owed = frames["routes"], _most_owed(structure)
+    is_plain = ~(
+        sites.has_sizes | sites.buys_capacity | np.isin(sites.name, frames["resources"].site)
     )
     is_plain[supply.site[np.isfinite(supply.capacity)]] = False
-    is_plain &= ~sites.has_sizes & ~sites.buys_capacity & (len(structure.stocks) == 0)
-    needed = structure.most_throughput / np.where(is_plain, least, 1)
-    return np.where(is_plain & (needed > 0), needed.clip(max=1), 1)
+    of_sites = sites.by_period["capacity"].min(axis=0) * np.where(is_plain, 1, np.nan)
+    # A lane's capacity for one product is in units, and the rest by weight.
+    lanes = routes.groupby(["origin", "destination"]).capacity.min() * structure.goods.weight.min(
+        initial=1
+    )
+    ends = pd.MultiIndex.from_arrays(sites.name[structure.scenarios.links.T])
+    of_links = lanes.reindex(ends).to_numpy(float) * (np.nan if routes.via.any() else 1)
+    capacity = np.append(of_sites, of_links)
+    needed = np.append(structure.most_throughput.clip(max=owed), np.full(len(ends), owed))
+    is_known = (
+        np.isfinite(capacity) & (capacity > needed) & (needed > 0) & (len(structure.stocks) == 0)
+    )
+    return np.divide(needed, capacity, out=np.ones(len(capacity)), where=is_known)
+
+
+def _most_owed(structure: Structure) -> float:
+    """The weight of all least volumes and required demand in a period.
+
+    It bounds nothing where goods are made from others or are built up over time.
+    """
+    frames, weight = structure.frames, structure.goods.weight.max(initial=1)
+    if structure.carries_over or len(frames["recipes"]):
+        return np.inf
+    volumes = sum(frame.min_volume.sum() for frame in frames.values() if "min_volume" in frame)
+    return float(weight * (volumes + structure.markets.least.sum(axis=1).max()))
 
 
 def _on_the_way(structure: Structure, own: sp.csr_array) -> sp.csr_array:

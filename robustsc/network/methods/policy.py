@@ -22,7 +22,7 @@ from robustsc.network.methods import solving
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.design import Design
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.planned import binding_plan, following, measure_of
+from robustsc.network.result.planned import binding_plan, following, measure_of, require_own_measure
 from robustsc.network.result.shortfalls import Valuer
 from robustsc.network.result.solution import Solution
 from robustsc.parallel import series, spread
@@ -136,9 +136,15 @@ def with_own_plan(
 
     Where its plan does not fit or does not reach, the design plans by its own measure.
     """
-    planned, measure = binding_plan(design, network, problem), measure_of(design)
-    if measure is None:
-        return problem, planned
+    planned, measure = binding_plan(design, network, problem), measure_of(design, problem.network)
+    asked = repr(problem.risk), None if problem.ambiguity is KNOWN else repr(problem.ambiguity)
+    if not {"risk", "ambiguity"} <= set(measure):
+        if asked == (design.settings["risk"], design.settings.get("ambiguity")):
+            return problem, planned
+        if planned is None:
+            require_own_measure(design, problem.network)
+        if "risk" not in measure:
+            return problem, planned
     own = solving.problem_of(problem.network, **measure)
     if len({repr((each.risk, each.ambiguity, each.is_realised)) for each in (own, problem)}) == 1:
         return problem, planned

@@ -1,6 +1,7 @@
 """What a design that was chosen on draws is worth on fresh ones, and how far from the best."""
 
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from robustsc._checks import Array, number
-from robustsc.ambiguity import KNOWN
+from robustsc.ambiguity import KNOWN, ChiSquared, KullbackLeibler
 from robustsc.decomposition.neighbours import neighbours
 from robustsc.network.data.failures import Failures, Sample
 from robustsc.network.data.scenarios import Scenarios
@@ -59,6 +60,12 @@ def refuse_what_draws_miss(problem: DesignProblem) -> None:
             "failure_probability gives too many scenarios to list, and draws would miss the worst. "
             "Use optimize_worst_case (--any-failures), or CVaR, or give a table of scenarios"
         )
+    within = problem.ambiguity
+    if not (within.is_point or isinstance(within, ChiSquared | KullbackLeibler)):
+        raise ValueError(
+            f"{within} can move probability to any scenario, and failure_probability gives too "
+            "many to list. Use ChiSquared or KullbackLeibler, or give a table of scenarios"
+        )
     for each in problem.require if problem.network.carries_over else ():
         if each.needs.listed_scenarios:
             raise ValueError(
@@ -88,7 +95,9 @@ def solve_on_draws(
             return problem, found, None
         finishing = replace(options, settings=settings.unhurried())
         try:
-            return problem, found, _Estimation(asked, found.accounts, size, rng, finishing).table()
+            # Each try meets the same draws, and so does every design with this seed.
+            estimation = _Estimation(asked, found.accounts, size, deepcopy(rng), finishing)
+            return problem, found, estimation.table()
         except TimeoutError:
             return problem, found, None
         except _UnforeseenError as error:
@@ -180,6 +189,11 @@ class _Estimation:
             replace(problem, network=network, seed=seed), self.options
         )
 
+    @staticmethod
+    def _alone(problem: DesignProblem) -> DesignProblem:
+        """Without the requirements that compare scenarios."""
+        return replace(problem, require=tuple(r for r in problem.require if r.alone() is r))
+
     def _value(self, problem: DesignProblem, outcomes: Outcomes) -> float:
         penalty = sum(each.penalty(self.accounts) for each in problem.require)
         return measured(problem, outcomes)[0] - penalty
@@ -200,10 +214,10 @@ class _Estimation:
 
         `least` is the profit when everything fails.
         """
-        problem = replace(problem, require=tuple(r for r in problem.require if r.alone() is r))
+        problem = self._alone(problem)
         values = np.array([value for _, value in self._replications(problem, sample, outcomes)])
         value, margin = mean_and_margin(values, (1 + CONFIDENCE) / 2)
-        if problem.ambiguity.is_point and not draws_demand(problem):
+        if not draws_demand(problem):
             value = self._value(
                 problem, outcomes.taken(np.arange(len(outcomes.cost)), sample.scenarios)
             )
@@ -213,7 +227,9 @@ class _Estimation:
 
     def _gap(self, undrawn: float) -> tuple[float, float, float, str]:
         size = self.size and max(
-            self.size // (2 if solving.has_closed_form(self.asked, self.options) else 10), 2
+            self.size
+            // (2 if solving.has_closed_form(self._alone(self.asked), self.options) else 10),
+            2,
         )
         gaps, smaller = list[float](), replace(self.asked, terms=self.asked.terms // 4)
         with suppress(TimeoutError):

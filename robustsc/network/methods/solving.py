@@ -257,7 +257,9 @@ def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> Design
 
     ambiguity = problem.ambiguity.over(distances)
     require = tuple(each.given_optima(optima) for each in problem.require)
-    return replace(problem, ambiguity=ambiguity, require=require)
+    # A design carries its set as it was given, without what this network fills in.
+    stated = problem.made_under or (None if ambiguity is problem.ambiguity else problem)
+    return replace(problem, ambiguity=ambiguity, require=require, made_under=stated)
 
 
 def scenario_optima(problem: DesignProblem, options: SolveOptions) -> Array:

@@ -22,6 +22,7 @@ from robustsc.tables.faults import Faults
 from robustsc.tables.stored import read_json
 
 _YES, _NO = ("true", "1", "y", "x"), ("false", "0", "n")
+_CHOSEN = ["open", "size", "capacity", "fortified"]
 DESIGN = Table(
     "design",
     "A design written by hand. A candidate that it leaves out is closed; a size, capacity, stock "
@@ -82,13 +83,14 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     if isinstance(given, Design):
         require_plan(given)
         held = given.stocks.held
-        table = read_table(
-            DESIGN, given.sites.filter(["open", "size", "capacity", "fortified"]), faults
-        )
+        table = read_table(DESIGN, given.sites.filter(_CHOSEN), faults)
     else:
         source: Any = (
             given if isinstance(given, pd.DataFrame | str | Path) else {"site": list(given)}
         )
+        if isinstance(source, pd.DataFrame) and "peak_throughput" in source:
+            # A result's own table of sites, whose other columns only report.
+            source = source.filter(["site", *_CHOSEN])
         # An empty list opens no candidate, but an empty file is a mistake.
         schema = replace(DESIGN, required=isinstance(given, str | Path))
         table = read_table(schema, source, faults)

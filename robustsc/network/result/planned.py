@@ -77,8 +77,11 @@ def is_bound_by(given: Design, problem: DesignProblem) -> bool:
 
 def binding_plan(design: Design, network: NetworkTables, problem: DesignProblem) -> Outcomes | None:
     """None where the plan is made anew, as it is for a requirement that it was not made under."""
-    required = design.settings.get("require") or ""
-    is_met = all(repr(each) in required for each in problem.require)
+    required, wanted = design.settings.get("require") or "", map(repr, problem.require)
+    # A requirement whose text leaves something out, as that of `Custom` does, may be another one.
+    is_met = all(
+        each in required and not each.endswith("()") and "array>" not in each for each in wanted
+    )
     return plan_of(design, network) if is_met else None
 
 
@@ -88,17 +91,32 @@ def following(problem: DesignProblem, planned: Outcomes | None) -> DesignProblem
     return replace(problem, network=planned.followed_in(problem.network))
 
 
-def measure_of(design: Design) -> dict[str, Any] | None:
-    """As arguments of `Network.optimize`. None for a measure or a set of the user's own."""
+def measure_of(design: Design, structure: Structure) -> dict[str, Any]:
+    """As arguments of `Network.optimize`, less any that the design cannot carry to `structure`.
+
+    Those are a class of the user's own, and a set with numbers for other scenarios.
+    """
     settings = _planned_for(design)
-    try:
-        return {
-            "risk": _rebuilt(settings["risk"], risk),
-            "ambiguity": settings.get("ambiguity") and _rebuilt(settings["ambiguity"], ambiguity),
-            "risk_over": settings.get("risk_over", "disruptions"),
-        }
-    except (AttributeError, SyntaxError, TypeError, ValueError):
-        return None
+    measure = {"ambiguity": None, "risk_over": settings.get("risk_over", "disruptions")}
+    for name, module in (("risk", risk), ("ambiguity", ambiguity)):
+        try:
+            measure[name] = settings.get(name) and _rebuilt(settings[name], module)
+        except (AttributeError, SyntaxError, TypeError, ValueError):
+            measure.pop(name, None)
+    is_by_scenario = "[" in (settings.get("ambiguity") or "")
+    if is_by_scenario and list(design.scenarios.index) != list(structure.scenarios.name):
+        measure.pop("ambiguity", None)
+    return measure
+
+
+def require_own_measure(design: Design, structure: Structure) -> None:
+    """For a design that has to be planned anew."""
+    if missing := sorted({"risk", "ambiguity"} - set(measure_of(design, structure))):
+        raise ValueError(
+            f"the design's plan does not fit these tables, and its {missing[0]}, "
+            f"{design.settings.get(missing[0])}, cannot be carried over to make a new one. Plan it "
+            "first: network.evaluate(design.sites, risk, ambiguity)"
+        )
 
 
 def _planned_for(design: Design) -> Mapping[str, Any]:

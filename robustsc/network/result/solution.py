@@ -1,10 +1,14 @@
 """From what a method returns to a certified design."""
 
+import re
 import time
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, is_dataclass, replace
+from dataclasses import fields as fields_of
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
@@ -72,8 +76,8 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
-    if problem.made_under is not None:
-        settings |= {PLANNED + name: each for name, each in _measure(problem.made_under).items()}
+    if (own := _measure(problem.as_planned(), _in_full)).items() - settings.items():
+        settings |= {PLANNED + name: each for name, each in own.items()}
     if problem.given:
         settings["given"] = True
     sense = "profit" if sign > 0 else "cost"
@@ -99,12 +103,21 @@ def design_of(
     return Design(network, certificate, settings, sense, history=history, **fields)
 
 
-def _measure(problem: DesignProblem) -> dict[str, Any]:
-    ambiguity = None if problem.ambiguity is KNOWN else repr(problem.ambiguity)
-    settings = {"risk": repr(problem.risk), "ambiguity": ambiguity}
+def _measure(problem: DesignProblem, text: Callable[[Any], str] = repr) -> dict[str, Any]:
+    ambiguity = None if problem.ambiguity is KNOWN else text(problem.ambiguity)
+    settings = {"risk": text(problem.risk), "ambiguity": ambiguity}
     if not problem.risk.is_linear and problem.network.markets.is_uncertain.any():
         settings["risk_over"] = "all" if problem.is_realised else "disruptions"
     return settings
+
+
+def _in_full(described: Any) -> str:
+    """Its `repr`, unless that shortens or wraps a number, so that it can be built again."""
+    if not is_dataclass(described) or not re.search(r"np\.|array", text := repr(described)):
+        return repr(described)
+    values = {each.name: getattr(described, each.name) for each in fields_of(described)}
+    shown = [f"{k}={np.asarray(v).tolist()!r}" for k, v in values.items() if v is not None]
+    return f"{text.partition('(')[0]}({', '.join(shown)})"
 
 
 def _true_bound(problem: DesignProblem, raw: Certificate) -> float | None:

@@ -88,7 +88,7 @@ def test_a_rare_pair_of_failures_is_not_missed(spots, tmp_path):
     design = network.optimize(samples=200)
     assert "Backup" in design.open
     design.to_excel(tmp_path / "results.xlsx")
-    summary = pd.read_excel(tmp_path / "results.xlsx", index_col="item", engine="calamine").value
+    summary = pd.read_excel(tmp_path / "results.xlsx", index_col="item", engine="openpyxl").value
     assert [summary["low"], summary["high"]] == pytest.approx([200, 200])
 
 
@@ -105,6 +105,14 @@ def test_a_comparison_values_every_design_on_the_same_draws():
     table = rs.network.compare(with_two_main_sources(10, 1e3), samples=10).table
     assert table.open.nunique() == 1
     assert table.risk_adjusted.to_numpy() == pytest.approx(table.risk_adjusted.iloc[0], rel=1e-6)
+
+
+def test_a_sample_takes_floors_on_regret_and_only_sets_that_keep_to_its_scenarios():
+    network = with_two_main_sources(1, 10)
+    found = rs.network.p_robust(network, 0.0, samples=4).certificate
+    assert found.status == "estimated"
+    with pytest.raises(ValueError, match="Use ChiSquared"):
+        network.optimize(ambiguity=rs.ambiguity.Box(0.02), samples=4)
 
 
 def test_an_export_has_the_sample_that_was_asked_for(tmp_path):
