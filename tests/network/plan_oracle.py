@@ -283,6 +283,11 @@ class _Moment:
             if "capacity" in row:
                 self.within(name, 1 * made, row["capacity"])
 
+    def _room(self, name, period):
+        own = in_period(self.oracle.tables["site_periods"], period, "site")
+        site = self.oracle.sites[name] | own.get((name,), {})
+        return 0 if site.get("holding_cost") is None else get(site, "storage", np.inf)
+
     def _keeping(self, name, product):
         """What a unit would cost to hold from now to the end."""
         oracle, row, total = self.oracle, self.oracle.inventory.get((name, product), {}), 0
@@ -322,6 +327,10 @@ class _Moment:
                 self.costs.append(cost * kept)
                 self.balance[period, name, product].append(-1 * kept)
                 self.balance[period + 1, name, product].append(kept)
+                if period < oracle.periods and self._room(name, period + 1) < self._room(
+                    name, period
+                ):
+                    self.arriving[period + 1, name, product].append(kept)
                 self.require(kept >= get(row, "closing") * (period == oracle.periods) * is_open)
         self.require(self.weight_of(held) <= get(site, "storage", BIG) * is_open)
 

@@ -133,6 +133,14 @@ def test_goods_that_can_be_neither_used_nor_kept_are_written_off():
         assert found.objective == pytest.approx(kept.certificate.objective)
 
 
+def test_stock_that_outlasts_its_store_is_written_off():
+    rows = [{"site": "Mill", "period": 2, "capacity": 0, "storage": 0}]
+    sites = [site("Mill", unit_cost=1, holding_cost=1), SHOP]
+    network = rs.Network(sites, [lane("Mill", "Shop")], weekly([2]), site_periods=rows)
+    failures = rs.network.stress(network, network.optimize(), draws=20).failures
+    assert failures.loc["Shop", ["start", "loss"]].tolist() == ["2", pytest.approx(100)]
+
+
 @pytest.mark.parametrize(
     ("failing", "is_lifted"),
     [("Mill", True), ("Shop", True), ("Spot", False), ("Unopened", False), ("Fortified", False)],

@@ -15,7 +15,6 @@ from robustsc.network.data.arcs import (
     MAKE,
     OPEN_WITH,
     SELL,
-    SHIP,
     TIER,
     WRITE_OFF,
     Arcs,
@@ -161,7 +160,7 @@ class Activities:
         """
         inventory, width = self.goods.inventory, len(self.goods)
         sent, held = (
-            others[(others.kind == SHIP) & (others.transit > 0)],
+            others[others.is_under_way(self.sites)],
             others[others.kind == HOLD],
         )
         arrivals = self._place(sent.destination, sent.product, sent.period + sent.transit)

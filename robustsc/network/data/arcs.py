@@ -93,6 +93,11 @@ class Arcs:
     def is_pooled(self) -> Array:
         return (self.stock >= 0) & (self.length > 2)
 
+    def is_under_way(self, sites: Sites) -> Array:
+        """Whether its goods arrive in a later period, when there may be no room for them."""
+        is_stranded = (self.kind == HOLD) & sites.store_shrinks[self.period, self.origin]
+        return ((self.kind == SHIP) & (self.transit > 0)) | is_stranded
+
     def maker(self, sites: Sites) -> Array:
         """The site at which each activity makes its product, or -1."""
         from_source = (self.kind == SHIP) & ~sites.has_balance[self.origin]

@@ -94,6 +94,12 @@ class Sites:
     def __len__(self) -> int:
         return len(self.name)
 
+    @property
+    def store_shrinks(self) -> Array:
+        """Periods by sites: whether it can keep less in the next period, which can strand stock."""
+        room = np.where(np.isnan(self.by_period["holding_cost"]), 0, self.by_period["storage"])
+        return np.vstack([room[1:] < room[:-1], np.zeros(len(self), dtype=bool)])
+
     def has_role(self, role: str) -> Array:
         return has_role(pd.Series(self.roles, dtype=str), role)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc.network.data.arcs import DRAW, HOLD, OPEN_WITH, SHIP, WRITE_OFF
+from robustsc.network.data.arcs import DRAW, HOLD, OPEN_WITH, WRITE_OFF
 from robustsc.network.data.decisions import may_close
 from robustsc.network.data.families import by_key, capped, floors, if_open, limited
 from robustsc.network.data.form import Choice, Exposure, Limits, Linear, Resources
@@ -90,7 +90,7 @@ def written_off(structure: Structure, given: Choice) -> Resources:
     """No more is written off than was on its way and has just arrived."""
     arcs, nodes = structure.arcs, structure.balances
     own = np.flatnonzero(arcs.kind == WRITE_OFF)
-    arrivals = np.where((arcs.kind == SHIP) & (arcs.transit > 0), nodes.gives, -1)
+    arrivals = np.where(arcs.is_under_way(structure.sites), nodes.gives, -1)
     use = by_key(np.arange(len(arcs)), own) - by_key(arrivals, nodes.takes[own].indices)
     return Resources(use, Linear(constant=np.zeros(len(own))), period=arcs.period[own])
 
