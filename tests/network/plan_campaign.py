@@ -173,6 +173,8 @@ def check_worst_case(seed):
     tables, count = random_plan(seed)[0], 1 + seed % 2
     tables["demand"] = [row for row in tables["demand"] if not row.get("scenario")]
     give_outages(tables, random.Random(seed))
+    # The model of all cases listed by hand is slow beyond that.
+    count = count if len(list(timings(tables, count))) <= 60 else 1
     options = {"gap": 1e-4 if is_normal(tables) else GAP, "risk_over": "disruptions"}
     design = network_of(tables).optimize_worst_case(count, **options)
     cases = [case for k in range(count + 1) for case in timings(tables, k)]

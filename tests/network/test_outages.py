@@ -173,6 +173,15 @@ def test_a_loss_that_leaves_room_for_a_least_volume_does_not_lift_it(hit, loss, 
     assert design.scenarios.value.tolist() == pytest.approx([60, cost])
 
 
+def test_a_plan_that_falls_short_by_itself_needs_no_failure():
+    sites = [site("Mill", unit_cost=20, holding_cost=1), SHOP]
+    demand = [*weekly([1], price=30), *weekly([2])]
+    found = rs.network.reverse_stress(
+        rs.Network(sites, [lane("Mill", "Shop")], demand), service=0.9
+    )
+    assert (found.failures, found.usual) == ([], pytest.approx(0.5))
+
+
 def test_a_stress_tests_mean_allows_for_a_scenario_that_no_draw_showed():
     demand = [{"market": "Shop", "mean": 100, "shortage_cost": 1e5}]
     network = rs.Network(

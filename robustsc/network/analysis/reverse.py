@@ -21,6 +21,7 @@ from robustsc.network.methods.replanning import Replanning
 from robustsc.network.methods.starts import cases_of
 from robustsc.network.model import Network
 from robustsc.network.result.given import Given
+from robustsc.network.result.outcomes import Outcomes
 from robustsc.results import Tabular, listed, readable
 from robustsc.solvers.certificate import PRECISION, Certificate, Status
 from robustsc.solvers.program import Settings
@@ -110,8 +111,8 @@ def reverse_stress(
     design
         As for `exposure`. A profit or cost needs one, unless the network leaves nothing to choose.
     service
-        The share of mean demand that can be delivered, whatever that costs. With 1, any unmet
-        demand counts.
+        The share of mean demand that can be delivered, whatever that costs, once the design
+        leaves its plan. With 1, any unmet demand counts.
     profit, cost
         With the design's fixed costs. A network with prices has a profit, and any other a cost.
     time_limit, progress
@@ -144,12 +145,15 @@ def reverse_stress(
         calm = replanning.best(np.zeros(len(replanning.event)), settings.unhurried())
         usual = math.nan if calm is None else calm.value
         is_cautious = policy.problem.is_realised and measure != "service"
-        if measure != "service" and (structure.carries_over or is_cautious):
-            usual = float(policy.outcomes(structure.scenarios.usual()).profit[0])
+        if is_planned := structure.carries_over or is_cautious:
+            usual = _value_of(policy.outcomes(structure.scenarios.usual()), measure)
         # A value that is at the level, but for a solver's rounding, has not passed it.
         rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
         rounding = min(rounding, replanning.resolution)
-        found = fewest_failures(replannings, sign * level - rounding, settings)
+        if is_planned and usual < sign * level - rounding:
+            found = Fewest(np.zeros(0, dtype=int), np.zeros(0, dtype=int), usual)
+        else:
+            found = fewest_failures(replannings, sign * level - rounding, settings)
         found = _at_worst_starts(found, replannings, settings.unhurried())
         if is_cautious:
             found = _by_listing(replace(policy, settings=settings), sign * level - rounding, found)
@@ -175,6 +179,13 @@ def reverse_stress(
         assumptions(structure, design),
         starts,
     )
+
+
+def _value_of(planned: Outcomes, measure: str) -> float:
+    if measure != "service":
+        return float(planned.profit[0])
+    wanted = planned.demand.mean[0] * planned.is_demanded
+    return float(np.minimum(planned.delivered[0], wanted).sum() / wanted.sum())
 
 
 def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
