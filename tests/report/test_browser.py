@@ -331,7 +331,7 @@ def test_every_page_tells_one_story_of_an_outage(opened):
     assert "falls by 16,100" in opening and "down in periods 8 to 11" in opening
     assert story in opened("exposure of safe bikes").inner_text(".findings")
     worst = rows(opened("stress of safe bikes"), "#failures")[0]
-    assert (worst[0], worst[1], worst[-1]) == ("Brno motors", "18", "239,400")
+    assert worst[:4] == ["Brno motors", "18", "84.6%", "239,400"]
 
 
 def test_exposure_without_a_design_waits_for_the_second_supplier_too(opened):
@@ -341,7 +341,7 @@ def test_exposure_without_a_design_waits_for_the_second_supplier_too(opened):
 
 def test_exposure_without_recovery_times_has_the_worst_site_first(opened):
     table = rows(opened("exposure of plan"), "#exposure")
-    losses = [int(row[-1].replace(",", "")) for row in table]
+    losses = [int(row[2].replace(",", "")) for row in table]
     assert table[0][0] == "Gdansk plant" and losses == sorted(set(losses), reverse=True)
 
 
@@ -399,7 +399,7 @@ def test_lost_new_and_reduced_flows_stand_out_on_one_scale(opened):
     before, after = re.findall(r"\d+", reduced)
     assert int(after) < int(before) and down[reduced] < calm[f"Lyon DC → Milan: {before}"]
     assert down[lost] == calm[f"Gdansk plant → Leipzig DC: {lost.split()[-1]}"]
-    assert any(words.startswith("New: Lyon DC → Paris") for words in down)
+    assert any(words.startswith("New: Porto plant → Leipzig DC") for words in down)
     assert set(texts(page, "#changes li")) == set(down)
     colours = page.evaluate("""["lost", "new", "reduced", "raised"].map(
         change => getComputedStyle(document.querySelector(`#network .${change}`)).stroke)""")

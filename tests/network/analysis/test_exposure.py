@@ -57,10 +57,15 @@ def test_it_says_when_demand_is_not_met_even_in_normal_times():
 
 
 def test_an_outage_starts_when_it_is_worst():
-    """The plan has used its stock by the second period, and B alone is then too little."""
-    network = chain(demand={"market": "Shop", "period": [1, 2], "mean": [6, 10], "price": 9})
-    assert rs.network.exposure(network).time_to_survive["A"] == 0
-    assert rs.network.exposure(network).start["A"] == "2"
+    """B alone is enough for the first period, and 4 short in the second."""
+    network = chain(
+        sites=chain().sites.assign(recovery_time=1),
+        demand={"market": "Shop", "period": [1, 2], "mean": [6, 10], "price": 9},
+        inventory=None,
+    )
+    columns = ["time_to_survive", "lost_sales", "start"]
+    assert list(rs.network.exposure(network).loc["A", columns]) == [0, pytest.approx(36), "2"]
+    assert list(rs.network.exposure(network, period=1).loc["A", columns]) == [1, 0, "1"]
     with pytest.raises(ValueError, match="not one of the periods, 1 to 2"):
         rs.network.exposure(network, period=3)
 
