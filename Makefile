@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ENVIRONMENT := .venv/.installed
 
-.PHONY: install reproduce test atoms lint docs notebooks
+.PHONY: install reproduce test test-long atoms lint docs notebooks
 
 install: $(ENVIRONMENT)
 
@@ -10,7 +10,10 @@ reproduce: $(ENVIRONMENT)
 	$(BIN)/python -m experiments.reproduce
 
 test: $(ENVIRONMENT)
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto -m "not long"
+
+test-long: $(ENVIRONMENT)
+	$(BIN)/python -m pytest -n auto -m long
 
 atoms: $(ENVIRONMENT)
 	$(BIN)/python -m tests.atoms.campaign

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import robustsc as rs
 from robustsc._files import SIGNATURE
 from robustsc.cli import main
+from tests.marks import long
 from tests.tables.plans import PLAIN, WORKS, written
 
 
@@ -57,7 +58,7 @@ def test_json_is_all_that_goes_to_standard_output(run, options, objective):
     assert ("destroying profit" in result.stderr) == (":2" in options)
 
 
-@pytest.mark.parametrize("template", ["network.xlsx", "network"])
+@pytest.mark.parametrize("template", ["network.xlsx", long("network")])
 def test_a_planners_day(run, tmp_path, template):
     run(f"init {template}")
     assert run(f"check {template}").stderr == ""

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 import robustsc as rs
+from tests.marks import long
 from tests.primals import SETS, is_member, least, random_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning")
@@ -161,7 +162,7 @@ def test_measures_that_are_not_coherent(kind, money):
         newsvendor(risk, money=money)
 
 
-@pytest.mark.parametrize("money", [1e-4, 1, 1e6])
+@pytest.mark.parametrize("money", [1e-4, long(1), 1e6])
 @pytest.mark.parametrize("kind", [Entropic, Shortfall, Utility, Kinked, Quadratic])
 def test_a_network_against_every_design(kind, money):
     network = small_network(money)

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from matplotlib import pyplot as plt
 
 from robustsc.cli import main
+from tests.marks import long
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -60,7 +61,9 @@ def test_the_site_builds_with_formulas_and_the_reference(tmp_path):
         assert f'id="robustsc.{name}"' in reference
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [NOTEBOOKS[0], *map(long, NOTEBOOKS[1:])], ids=lambda path: path.stem
+)
 def test_each_notebook_runs_and_is_committed_with_its_outputs(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, as_version=4)

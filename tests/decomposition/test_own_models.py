@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import robustsc as rs
 from robustsc.decomposition import Failures, benders, worst_case
+from tests.marks import long
 from tests.primals import MEASURES, SETS, random_set
 
 
@@ -38,8 +39,15 @@ def test_the_farmer_of_birge_and_louveaux():
     assert result.history.bound.dropna().round(3).is_monotonic_increasing
 
 
-@pytest.mark.parametrize("risk", [risk for risk in MEASURES if risk.is_monotone], ids=repr)
-@pytest.mark.parametrize("kind", [None, *SETS])
+@pytest.mark.parametrize(
+    ("risk", "kind"),
+    [
+        long(risk, kind) if (row + column) % 2 else (risk, kind)
+        for row, risk in enumerate(risk for risk in MEASURES if risk.is_monotone)
+        for column, kind in enumerate([None, *SETS])
+    ],
+    ids=repr,
+)
 def test_equals_the_extensive_form(risk, kind):
     rng = np.random.default_rng([len(repr(risk)), len(kind or "")])
     nominal = rng.dirichlet(np.full(5, 2))

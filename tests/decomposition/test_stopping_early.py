@@ -14,6 +14,7 @@ from robustsc.decomposition import tree
 from robustsc.decomposition.workers import Workers
 from robustsc.solvers import program
 from robustsc.solvers.repeated import Repeated
+from tests.marks import long
 
 # Being told to stop is no failure to prove.
 pytestmark = pytest.mark.filterwarnings("error:no proof")
@@ -82,8 +83,15 @@ def test_a_limit_of_zero_gives_no_plan(network):
     assert network.optimize(method="benders", time_limit=0).certificate.status == "no_solution"
 
 
-@pytest.mark.parametrize("search", ["search_lazily", "search_carefully"])
-@pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.parametrize(
+    ("search", "jobs"),
+    [
+        ("search_lazily", 2),
+        ("search_carefully", 1),
+        long("search_lazily", 1),
+        long("search_carefully", 2),
+    ],
+)
 def test_ctrl_c_in_any_pass(monkeypatch, network, best, search, jobs):
     chosen = getattr(tree, search)
     monkeypatch.setattr(tree, "search_lazily", lambda *arguments: chosen(*arguments[:3]))

@@ -10,6 +10,7 @@ from robustsc.decomposition import Failures, benders, costliest, generation, wor
 from robustsc.solvers.watch import Watch
 from tests.magnitudes import networks, stages
 from tests.magnitudes.judge import trial
+from tests.marks import long
 
 
 @pytest.fixture(params=["listed", "searched"])
@@ -83,7 +84,7 @@ def test_an_unlimited_capacity_that_can_fail():
 
 
 @pytest.mark.usefixtures("_either_adversary")
-@pytest.mark.parametrize("seed", range(1, 24, 2))
+@pytest.mark.parametrize("seed", [*range(1, 12, 2), *map(long, range(13, 24, 2))])
 def test_seeded_models_equal_their_exact_optimum(seed):
     for case in (stages.case(seed), networks.failures_case(seed)):
         verdict, evidence = trial(case, "worst_case", case.reference(), time_limit=None)

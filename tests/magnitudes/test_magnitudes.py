@@ -14,6 +14,7 @@ from tests.magnitudes.campaign import FAMILIES
 from tests.magnitudes.exact import minimize
 from tests.magnitudes.judge import UNLIMITED, Draw, Reference, judge, trial
 from tests.magnitudes.measures import draw_attitude
+from tests.marks import long
 
 seeds = st.integers(0, 10**6)
 
@@ -60,7 +61,7 @@ def test_the_judge_names_each_fault(status, objective, bound, verdict):
     assert judge(certificate, Reference("optimal", 100), maximize=False, scale=1) == verdict
 
 
-@pytest.mark.parametrize("ordinary", [True, False], ids=["ordinary", "extreme"])
+@pytest.mark.parametrize("ordinary", [long(True), False], ids=["ordinary", "extreme"])
 @pytest.mark.parametrize("family", FAMILIES)
 @given(seed=seeds)
 def test_the_certificate_agrees_with_the_reference(family, ordinary, seed):

@@ -9,6 +9,7 @@ from scipy import stats
 
 import robustsc as rs
 from robustsc import ambiguity, risk
+from tests.marks import long
 from tests.network.realised_campaign import CHECKS
 
 OUTAGE = {
@@ -167,7 +168,7 @@ def test_a_design_plans_by_its_own_measure_where_its_plan_does_not_fit(tmp_path)
 
 
 @pytest.mark.parametrize(
-    "within", [ambiguity.Wasserstein(0.1), ambiguity.Ellipsoid(0.1 * np.eye(2))]
+    "within", [long(ambiguity.Wasserstein(0.1)), ambiguity.Ellipsoid(0.1 * np.eye(2))]
 )
 def test_a_saved_design_carries_any_numbers_of_its_measure(within, tmp_path):
     network = two_shops(True)

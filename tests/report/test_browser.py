@@ -401,6 +401,7 @@ def test_lost_new_and_reduced_flows_stand_out_on_one_scale(opened):
     assert down[lost] == calm[f"Gdansk plant → Leipzig DC: {lost.split()[-1]}"]
     assert any(words.startswith("New: Porto plant → Leipzig DC") for words in down)
     assert set(texts(page, "#changes li")) == set(down)
+    chosen(page, "Porto plant down")
     colours = page.evaluate("""["lost", "new", "reduced", "raised"].map(
         change => getComputedStyle(document.querySelector(`#network .${change}`)).stroke)""")
     assert len(set(colours)) == 4

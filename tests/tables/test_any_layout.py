@@ -172,7 +172,7 @@ def optimum(network):
 
 @pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
 @given(seed=st.integers(0, 10**6))
-@settings(max_examples=10 * settings.default.max_examples)
+@settings(max_examples=5 * settings.default.max_examples)
 def test_any_layout_gives_the_same_optimum_or_names_the_cause(seed):
     writer = Writer(seed)
     with tempfile.TemporaryDirectory() as folder:

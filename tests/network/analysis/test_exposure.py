@@ -9,6 +9,7 @@ from experiments.benchmark.baselines.exposure import plain_cheapest_stock, plain
 from robustsc.cli import main
 from robustsc.network.analysis import exposure as exposure_module
 from robustsc.network.analysis.steady import SteadyFlow
+from tests.marks import long
 from tests.network import shapes
 from tests.network.outage_campaign import CHECKS
 
@@ -115,7 +116,7 @@ def test_tiers_equal_the_reference(reference, tmp_path):
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [long(1), 2])
 def test_tiny_plans_equal_the_plain_model(check, seed):
     CHECKS[check](seed)
 

@@ -19,6 +19,7 @@ from robustsc.solvers import links
 from robustsc.solvers.links import Linked
 from robustsc.solvers.pieces import Pieces
 from robustsc.solvers.simplex.grouped import Grouped
+from tests.marks import long
 from tests.network.shortcut_campaign import CHECKS
 from tests.paths import taking
 
@@ -31,10 +32,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
         ("closed_form", ClosedForm, 10),
         ("lagrangian", Lagrangian, 10),
         ("batches", Pieces, 2),
-        ("nested", Nested, 28),
+        ("nested", Nested, 7),
+        long("nested", Nested, 28),
         ("neighbours", Pieces, 2),
         ("links", Linked, 10),
-        ("own_simplex", Grouped, 6),
+        ("own_simplex", Grouped, 2),
+        long("own_simplex", Grouped, 6),
     ],
 )
 def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
