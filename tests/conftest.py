@@ -11,7 +11,7 @@ matplotlib.use("Agg")
 
 settings.register_profile(
     "quick",
-    max_examples=7,
+    max_examples=5,
     deadline=None,
     derandomize=True,
     suppress_health_check=HealthCheck,

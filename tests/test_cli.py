@@ -166,7 +166,7 @@ def test_out_loses_neither_a_plan_nor_a_file_of_the_users(run, tmp_path):
         ("sweep tea demand.price 1 --scale --out mine", "sweep.csv"),
         ("sweep tea demand.price 1 --scale --out mine", "sweep.png"),
         ("frontier gear-pin --points 2 --out mine", "frontier.csv"),
-        ("compare tea --out mine", "comparison.xlsx"),
+        long("compare tea --out mine", "comparison.xlsx"),
         ("design tea --out mine", "design.json"),
         ("design tea --out mine", "report.html"),
         ("design tea --diagram mine/map.png", "map.png"),

@@ -115,6 +115,7 @@ def test_the_closed_loop_equals_its_plain_model(seed):
     assert found.objective == pytest.approx(solve_plain_loop(game), rel=2e-4)
 
 
+@pytest.mark.long
 def test_the_benchmark_checks_that_objectives_agree():
     ways = {
         "robustsc": races.optimize(),

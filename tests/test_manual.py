@@ -25,7 +25,10 @@ def examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    list(filter(examples, [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])),
+    [
+        long(page) if page.stem in ("command-line", "report") else page
+        for page in filter(examples, [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
+    ],
     ids=lambda page: page.name,
 )
 def test_every_example_runs(page, tmp_path, monkeypatch):
@@ -47,6 +50,7 @@ def test_generated_pages_are_current():
         )
 
 
+@pytest.mark.long
 def test_the_site_builds_with_formulas_and_the_reference(tmp_path):
     pytest.importorskip("mkdocs")
     subprocess.run(
@@ -61,9 +65,8 @@ def test_the_site_builds_with_formulas_and_the_reference(tmp_path):
         assert f'id="robustsc.{name}"' in reference
 
 
-@pytest.mark.parametrize(
-    "path", [NOTEBOOKS[0], *map(long, NOTEBOOKS[1:])], ids=lambda path: path.stem
-)
+@pytest.mark.long
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_each_notebook_runs_and_is_committed_with_its_outputs(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, as_version=4)

@@ -195,6 +195,7 @@ def test_the_result_adds_up_and_travels(tmp_path):
     assert len(rs.network.stress(network, loaded, draws=20).draws) == 20
 
 
+@pytest.mark.long
 def test_studies_take_the_set(tmp_path):
     network, ball = shops(), WassersteinBall(radius=4)
     expected = optimum(network.optimize(demand=ball))

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import robustsc as rs
+from tests.marks import long
 from tests.network import oracle
 from tests.network.cases import BOX, ELLIPSOID
 from tests.primals import cvar
@@ -16,7 +17,9 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-@pytest.mark.parametrize(("priced", "must_meet"), [(True, False), (False, False), (False, True)])
+@pytest.mark.parametrize(
+    ("priced", "must_meet"), [(True, False), long(False, False), (False, True)]
+)
 @given(seed=st.integers(0, 10**6), confidence=st.sampled_from([0, 0.8]))
 def test_agrees_with_every_design_listed(priced, must_meet, seed, confidence):
     tables = oracle.random_tables(seed, priced, must_meet)

@@ -313,6 +313,7 @@ def memory_to_build(periods, products):
         tracemalloc.stop()
 
 
+@pytest.mark.long
 def test_memory_grows_in_proportion():
     memory_to_build(2, 1)
     small = memory_to_build(4, 4)

@@ -167,8 +167,9 @@ def test_a_design_plans_by_its_own_measure_where_its_plan_does_not_fit(tmp_path)
     assert naive.certificate.objective == pytest.approx(120 - 600, rel=1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "within", [long(ambiguity.Wasserstein(0.1)), ambiguity.Ellipsoid(0.1 * np.eye(2))]
+    "within", [ambiguity.Wasserstein(0.1), ambiguity.Ellipsoid(0.1 * np.eye(2))]
 )
 def test_a_saved_design_carries_any_numbers_of_its_measure(within, tmp_path):
     network = two_shops(True)
@@ -233,6 +234,6 @@ def test_normal_demand_below_zero_counts_as_none():
     assert design.markets.expected_sales[0] == pytest.approx(sold, rel=1e-4)
 
 
-@pytest.mark.parametrize(("check", "seed"), [("simulation", 0), ("simulation", 1)])
+@pytest.mark.parametrize(("check", "seed"), [("simulation", 0), long("simulation", 1)])
 def test_seeded_networks(check, seed):
     CHECKS[check](seed)

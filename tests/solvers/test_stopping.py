@@ -84,6 +84,7 @@ def test_a_network_has_a_plan_at_a_limit_too_short_for_any_search(risk):
     assert found.objective <= best.bound * (1 + 1e-9)
 
 
+@pytest.mark.long
 def test_scip_outlives_more_solves_than_it_can_number_threads():
     for _ in range(80):
         x, y = cp.Variable(4, integer=True), cp.Variable(4)

@@ -21,6 +21,7 @@ def test_p_robust(p, revised, classic, worst):
     assert calm == pytest.approx(classic, abs=0.1)
 
 
+@pytest.mark.long
 def test_the_largest_p_is_where_designs_end():
     network = gear_pin()
     assert network.scenario_optima().tolist() == pytest.approx(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import robustsc as rs
+from tests.marks import long
 from tests.network.cases import two_plants
 
 
@@ -33,7 +34,7 @@ def test_what_a_time_limit_leaves_unknown_is_empty(monkeypatch):
     assert measures.isna().tolist() == [True, False, True]
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.parametrize("jobs", [1, long(2)])
 def test_sweeps(jobs):
     table = rs.network.sweep(two_plants(), "sites.capacity[Near]", [5, 10], jobs=jobs)
     assert table.objective.tolist() == pytest.approx([130, 151])

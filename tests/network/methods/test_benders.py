@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import robustsc as rs
 from robustsc import require
 from robustsc.solvers.watch import Watch
+from tests.marks import long
 from tests.network import oracle
 from tests.network.cases import assert_agree, few
 from tests.primals import MEASURES, SETS, random_set
@@ -46,7 +47,9 @@ def fail_scip(monkeypatch, times):
     return failures
 
 
-@pytest.mark.parametrize(("priced", "must_meet"), [(True, False), (False, False), (False, True)])
+@pytest.mark.parametrize(
+    ("priced", "must_meet"), [(True, False), long(False, False), (False, True)]
+)
 @given(
     seed=st.integers(0, 10**6), risk=st.sampled_from(MONOTONE), kind=st.sampled_from([None, *SETS])
 )
@@ -62,6 +65,7 @@ def test_benders_equals_the_extensive_form(priced, must_meet, seed, risk, kind):
         )
 
 
+@pytest.mark.long
 @given(
     seed=st.integers(0, 10**6), risk=st.sampled_from(MONOTONE), kind=st.sampled_from([None, *SETS])
 )
@@ -107,6 +111,7 @@ def test_auto_decomposes_many_scenarios_and_threads_change_nothing():
     assert (one.history.bound.dropna() >= one.certificate.objective * (1 - 1e-9)).all()
 
 
+@pytest.mark.long
 def test_a_cluster_survives_the_loss_of_a_worker(monkeypatch):
     distributed = pytest.importorskip("distributed")
     network = rs.cases.random_network(4, 8, 12, 60)

@@ -47,6 +47,7 @@ def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
     assert made.called
 
 
+@pytest.mark.long
 def test_scenarios_that_part_late_share_a_branch():
     shapes_seen = []
 
