@@ -179,7 +179,7 @@ def check_worst_case(seed):
     design = network_of(tables).optimize_worst_case(count, **options)
     cases = [case for k in range(count + 1) for case in timings(tables, k)]
     tables |= listed_by_hand(cases)
-    by_hand = network_of(tables).optimize(risk.WorstCase(), **options)
+    by_hand = network_of(tables).optimize(risk.WorstCase(), method="extensive", **options)
     assert_is(design, by_hand.certificate.objective, tables)
     if len(cases) < 40:
         assert_is(design, optimum(tables, confidence=1), tables)
