@@ -70,12 +70,13 @@ def check_methods(seed):
 def check_coverage(seed):
     """Of a hundred intervals, about 95 hold the value that listing every scenario gives."""
     network = rs.cases.random_network(2, 6, 5, None, failure_probability=0.15, seed=seed)
-    measure, truths, held = rs.risk.CVaR(0.9) if seed % 2 else None, {}, 0
+    measure, truths, held = rs.risk.CVaR(0.6) if seed % 2 else None, {}, 0
     for sample in range(100):
         design = network.optimize(measure, samples=60, seed=sample)
         if (key := tuple(design.open)) not in truths:
             truths[key] = network.evaluate(design, measure).certificate.objective
         low, high = design.certificate.interval
+        assert low < high, "the design does nothing, so no draw matters"
         held += low <= truths[key] <= high
     print(f"{held} of 100 intervals hold the true value")
     assert 89 <= held <= 99
