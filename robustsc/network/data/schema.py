@@ -46,7 +46,7 @@ def _capacity(help: str) -> Column:
 
 
 def _least_volume(help: str) -> Column:
-    help = f"{help} It holds in each period until something fails."
+    help = f"{help} It holds in each period, unless a failure can keep goods from it."
     return _quantity("min_volume", help, "minimum volume", "min load", "minimum load")
 
 
