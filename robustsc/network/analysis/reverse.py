@@ -150,13 +150,14 @@ def reverse_stress(
         # A value that is at the level, but for a solver's rounding, has not passed it.
         rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
         rounding = min(rounding, replanning.resolution)
-        if is_planned and usual < sign * level - rounding:
+        threshold = sign * level - rounding
+        if is_planned and usual < threshold:
             found = Fewest(np.zeros(0, dtype=int), np.zeros(0, dtype=int), usual)
         else:
-            found = fewest_failures(replannings, sign * level - rounding, settings)
+            found = fewest_failures(replannings, threshold, settings)
         found = _at_worst_starts(found, replannings, settings.unhurried())
         if is_cautious:
-            found = _by_listing(replace(policy, settings=settings), sign * level - rounding, found)
+            found = _by_listing(replace(policy, settings=settings), threshold, found)
 
     status: Status = "infeasible" if found.least == math.inf else "no_solution"
     names = starts = count = gap = None

@@ -24,7 +24,7 @@ from robustsc.network.result.design import Design
 from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.planned import binding_plan, following, measure_of, require_own_measure
 from robustsc.network.result.shortfalls import Valuer
-from robustsc.network.result.solution import Solution
+from robustsc.network.result.solution import Solution, settings_of_measure
 from robustsc.parallel import series, spread
 from robustsc.risk import Expectation, WorstCase
 from robustsc.solvers.certificate import DEFAULT_GAP, NoPlanError
@@ -137,9 +137,9 @@ def with_own_plan(
     Where its plan does not fit or does not reach, the design plans by its own measure.
     """
     planned, measure = binding_plan(design, network, problem), measure_of(design, problem.network)
-    asked = repr(problem.risk), None if problem.ambiguity is KNOWN else repr(problem.ambiguity)
     if not {"risk", "ambiguity"} <= set(measure):
-        if asked == (design.settings["risk"], design.settings.get("ambiguity")):
+        asked = settings_of_measure(problem)
+        if all(asked[name] == design.settings.get(name) for name in ("risk", "ambiguity")):
             return problem, planned
         if planned is None:
             require_own_measure(design, problem.network)

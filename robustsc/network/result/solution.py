@@ -68,7 +68,7 @@ def design_of(
     bound = _true_bound(problem, raw)
     bound = None if bound is None else sign * bound
     settings = {
-        **_measure(problem),
+        **settings_of_measure(problem),
         "require": ", ".join(map(repr, problem.require)) or None,
         "linearization": repr(problem.linearization),
         "target_gap": gap,
@@ -76,7 +76,7 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
-    if (own := _measure(problem.as_planned(), _in_full)).items() - settings.items():
+    if (own := settings_of_measure(problem.as_planned(), _in_full)).items() - settings.items():
         settings |= {PLANNED + name: each for name, each in own.items()}
     if problem.given:
         settings["given"] = True
@@ -103,7 +103,10 @@ def design_of(
     return Design(network, certificate, settings, sense, history=history, **fields)
 
 
-def _measure(problem: DesignProblem, text: Callable[[Any], str] = repr) -> dict[str, Any]:
+def settings_of_measure(
+    problem: DesignProblem, text: Callable[[Any], str] = repr
+) -> dict[str, Any]:
+    """The problem's measure, as a design's `settings` record it."""
     ambiguity = None if problem.ambiguity is KNOWN else text(problem.ambiguity)
     settings = {"risk": text(problem.risk), "ambiguity": ambiguity}
     if not problem.risk.is_linear and problem.network.markets.is_uncertain.any():
