@@ -18,7 +18,7 @@ import pytest
 
 import robustsc as rs
 from robustsc import ambiguity, require, risk
-from tests.network.plan_oracle import optimum
+from tests.network.plan_oracle import has_least_volumes, optimum
 from tests.network.tiny_plans import (
     PRODUCTS,
     give_outages,
@@ -62,6 +62,32 @@ def assert_is(design, right, tables, money=1):
     assert found.status == ("infeasible" if right is None else "optimal"), f"{found}, not {right}"
     if right is not None:
         assert found.objective / money == close_to(right, tables), f"{found}, not {right}"
+
+
+def check_excuses(seed):
+    """Least volumes that a design meets when nothing fails never leave it without a plan."""
+    rng = random.Random(seed)
+    while True:
+        tables = random_plan(rng.getrandbits(32))[0]
+        if has_least_volumes(tables) and tables["disruptions"]:
+            break
+    tables["demand"] = [
+        row | {"shortage_cost": row.get("shortage_cost") or 30}
+        for row in tables["demand"]
+        if not row.get("scenario")
+    ]
+    tables["inventory"] = [row | {"closing": None} for row in tables["inventory"]]
+    calm = network_of(tables | {"disruptions": []}).optimize()
+    unbound = network_of(without_least_volumes(tables))
+    if calm.certificate.has_plan and unbound.optimize(given=calm.sites).certificate.has_plan:
+        assert network_of(tables).optimize(given=calm).certificate.has_plan
+
+
+def without_least_volumes(tables):
+    return {
+        name: [row | {"min_volume": None} if "min_volume" in row else row for row in rows]
+        for name, rows in tables.items()
+    }
 
 
 def check_optimum(seed):

@@ -162,7 +162,7 @@ def test_a_least_volume_is_lifted_only_by_a_failure_that_can_keep_goods_from_it(
 
 @pytest.mark.parametrize("hit", [{"site": "DC"}, {"origin": "DC", "destination": "Shop"}])
 @pytest.mark.parametrize(
-    ("loss", "cost"), [(0.01, 60), (0.85, 50 + 5 + 5 * 48), (0.95, 5 + 15 * 48)]
+    ("loss", "cost"), [(0.01, 60), (0.85, 50 + 5 + 5 * 48), (0.95, 5 * 5 + 15 * 48)]
 )
 def test_a_loss_that_leaves_room_for_a_least_volume_does_not_lift_it(hit, loss, cost):
     sites = [site("Dear", min_volume=10, unit_cost=5), site("Cheap", unit_cost=1), SHOP]
@@ -171,6 +171,86 @@ def test_a_loss_that_leaves_room_for_a_least_volume_does_not_lift_it(hit, loss, 
     demand = [{"market": "Shop", "mean": 20, "shortage_cost": 48}]
     design = rs.Network(sites, lanes, demand, **risking(0.5, loss=loss, **hit)).optimize()
     assert design.scenarios.value.tolist() == pytest.approx([60, cost])
+
+
+HOURS = {
+    "resources": [{"site": "Dear", "resource": "hours", "capacity": 5000}],
+    "usage": [{"resource": "hours", "quantity": 2}],
+}
+SUPPLY = [{"source": x, "product": "bike", "capacity": 1000} for x in ("Dear", "Cheap")]
+SIZES = [{"site": "Dear", "size": "only", "capacity": 1000, "fixed_cost": 0}]
+
+
+@pytest.mark.parametrize(
+    ("dear", "tables"),
+    [
+        ({}, HOURS),
+        ({"capacity": None}, {"sizes": SIZES}),
+        ({"capacity": None, "min_volume": None}, {"sizes": [SIZES[0] | {"min_volume": 10}]}),
+        ({"capacity": None}, {"supply": SUPPLY}),
+        ({"holding_cost": 9}, {}),
+        ({}, {"inventory": [{"site": "Cheap", "quantity": 0, "holding_cost": 1}]}),
+    ],
+)
+@pytest.mark.parametrize(("loss", "sent"), [(0.01, 10), (0.99, 10), (0.996, 4), (1, 0)])
+def test_a_partial_loss_lowers_a_least_volume_alike_whatever_else_a_site_has(
+    dear, tables, loss, sent
+):
+    dear = site("Dear", capacity=1000, min_volume=10, status="open") | dear
+    lanes = [lane("Cheap", "Shop", 1), lane("Dear", "Shop", 5)]
+    demand = [{"market": "Shop", "product": "bike", "period": t, "mean": 10} for t in (1, 2)]
+    hit = risking(0.5, site="Dear", loss=loss, duration=1)
+    design = rs.Network([dear, site("Cheap"), SHOP], lanes, demand, **tables, **hit).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([100, 50 + 5 * sent + (10 - sent)])
+
+
+@pytest.mark.parametrize(("loss", "made"), [(0.5, 10), (0.8, 10), (0.9, 5)])
+def test_a_partial_loss_of_a_component_lowers_a_least_volume_by_its_recipe(loss, made):
+    sites = [
+        site("Spokes", capacity=200),
+        site("Dear", "plant", min_volume=10),
+        site("Cheap"),
+        SHOP,
+    ]
+    supply = [("Spokes", "spoke"), ("Dear", "wheel"), ("Cheap", "wheel")]
+    network = rs.Network(
+        sites,
+        [lane("Spokes", "Dear"), lane("Dear", "Shop", 5), lane("Cheap", "Shop", 1)],
+        [{"market": "Shop", "product": "wheel", "mean": 10}],
+        supply=pd.DataFrame(supply, columns=["source", "product"]),
+        recipes=[{"product": "wheel", "component": "spoke", "quantity": 4}],
+        **risking(0.5, site="Spokes", loss=loss),
+    )
+    assert network.optimize().scenarios.value["bad"] == pytest.approx(5 * made + 10 - made)
+
+
+@pytest.mark.parametrize(("loss", "each"), [(0.2, 40), (0.3, 35), (0.8, 10)])
+def test_least_volumes_that_compete_share_what_is_left_and_those_in_series_do_not(loss, each):
+    hubs = [site(x, "hub", min_volume=40) for x in "AB"]
+    sites = [site("Mill", capacity=100, unit_cost=5, min_volume=50), *hubs, site("Spot"), SHOP]
+    lanes = [*(lane("Mill", x) for x in "AB"), *(lane(x, "Shop") for x in ("A", "B", "Spot"))]
+    demand = [{"market": "Shop", "mean": 200}]
+    design = rs.Network(sites, lanes, demand, **risking(0.5, site="Mill", loss=loss)).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([400, 5 * 2 * each])
+
+
+def test_a_failure_lifts_a_least_volume_only_in_the_periods_that_its_goods_miss():
+    sites = [site("Dear", holding_cost=9), site("Cheap"), site("DC", "hub"), SHOP]
+    lanes = [lane("Dear", "DC", 5, transit=2), lane("DC", "Shop"), lane("Cheap", "Shop", 1)]
+    floors = [{"site": "DC", "period": t, "min_volume": 10} for t in range(3, 7)]
+    demand = [{"market": "Shop", "period": t, "mean": 10} for t in range(1, 7)]
+    hit = risking(0.5, site="Dear", start=2, duration=1)
+    flows = rs.Network(sites, lanes, demand, site_periods=floors, **hit).optimize().flows
+    assert flows.query("scenario == 'bad' and origin == 'DC'").period.tolist() == ["3", "5", "6"]
+
+
+def test_a_lost_harvest_lifts_the_least_volumes_that_live_on_its_stock():
+    sites = [site("Farm", capacity=0, holding_cost=0), site("DC", "hub", min_volume=10), SHOP]
+    harvest = [{"site": "Farm", "period": 1, "capacity": 30}]
+    lanes, demand = [lane("Farm", "DC", 1), lane("DC", "Shop")], weekly([1, 2, 3])
+    hit = risking(0.5, site="Farm", duration=1)
+    design = rs.Network(sites, lanes, demand, site_periods=harvest, **hit).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([270, 0])
 
 
 def test_a_plan_that_falls_short_by_itself_needs_no_failure():

@@ -1,14 +1,11 @@
 """The resources that come of what is agreed in advance: lanes, tiers and least volumes."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence
 from robustsc._checks import Array
 from robustsc.network.data.arcs import weighted
-from robustsc.network.data.excuses import excuses_for
 from robustsc.network.data.families import capped, floors, if_open, times
 from robustsc.network.data.form import Choice, Limits, Linear, Resources
 from robustsc.network.data.structure import Structure
@@ -63,18 +60,20 @@ def least_at_sites(structure: Structure, given: Choice) -> Resources:
     use = structure.in_each_period(structure.throughput)[:, rows]
     capacity = if_open(structure, site, least[rows])
     stated = Limits("min_volume", sites.name[site], least[rows])
-    return _least_volumes(structure, use, use, capacity, stated, period)
+    return floors(use, capacity, stated, period)
 
 
 def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
     """Of each tier. Sizes without unit costs share a site's throughput, so theirs add up.
 
-    Where a site takes one size, a row for each is weaker, but names the limit to loosen.
+    Where a site takes one size, a row for each is weaker. But it names the limit to loosen, and a
+    partial loss can lower it in proportion.
     """
     sites, count = structure.sites, len(structure.sites.size_site)
     asks = np.flatnonzero(sites.size_min_volume)
     site = sites.size_site[asks]
-    is_apart = sites.has_tiers | (is_elastic & (sites.max_sizes == 1))
+    is_partly_lost = (structure.scenarios.least_positive < 1).any()
+    is_apart = sites.has_tiers | ((is_elastic | is_partly_lost) & (sites.max_sizes == 1))
     own = np.where(is_apart[site], len(sites) + asks, site)
     columns, first, row = np.unique(own, return_index=True, return_inverse=True)
     least = sp.csr_array((sites.size_min_volume[asks], (row, asks)), (len(columns), count))
@@ -84,9 +83,9 @@ def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Res
         columns < len(sites), sites.name[site[first]], _size_names(structure)[asks[first]]
     )
     counted = np.where(sites.has_tiers[site[first]], columns, site[first])
-    use, through = (structure.in_each_period(uses[:, each]) for each in (counted, site[first]))
+    use = structure.in_each_period(uses[:, counted])
     stated = Limits("min_volume", names[row], least.sum(axis=1)[row])
-    return _least_volumes(structure, use, through, Linear({"size": least[row]}), stated, period)
+    return floors(use, Linear({"size": least[row]}), stated, period)
 
 
 def least_on_lanes(structure: Structure, given: Choice) -> Resources:
@@ -99,20 +98,7 @@ def least_on_lanes(structure: Structure, given: Choice) -> Resources:
         structure.route_use(rows),
         Limits("min_volume", structure.route_names(rows), least),
     )
-    return _least_volumes(structure, use, use, capacity, stated, period)
-
-
-def _least_volumes(
-    structure: Structure,
-    use: sp.csr_array,
-    through: sp.csr_array,
-    least: Linear,
-    stated: Limits,
-    period: Array,
-) -> Resources:
-    """`through` marks the activities that bring each its goods, which a tier's own do not."""
-    excuses = excuses_for(structure, through, stated.values, period)
-    return replace(floors(use, least, stated, period), excuses=excuses)
+    return floors(use, capacity, stated, period)
 
 
 def _size_names(structure: Structure) -> Array:

@@ -1,104 +1,113 @@
-"""The failures that can keep goods from a least volume, and so lift it."""
+"""The failures that can keep goods from a least volume, and by how much they lower it.
+
+A site or link on its way that is wholly down lifts it. One that is partly down lowers it pro rata,
+as far as what is left is too little for all the least volumes that may count on it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from robustsc._arrays import incidence
+from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
-from robustsc.network.data.arcs import MAKE, weighted
-from robustsc.network.data.form import Excuses, Exposure, Linear
+from robustsc.network.data.arcs import DRAW, HOLD, OPEN_WITH, weighted
+from robustsc.network.data.form import Excuses, Exposure, Linear, Resources
 from robustsc.network.data.structure import Structure
+from robustsc.network.data.volumes import LeastVolumes
+from robustsc.network.data.ways import Ways, parts_passed
 
 
-def excuses_for(
-    structure: Structure, through: sp.csr_array, least: Array, period: Array
-) -> Excuses | None:
-    """`through` is activities by least volumes, each of which has its amount and its period.
+def with_excuses(structure: Structure, families: Sequence[Resources]) -> list[Resources]:
+    """`families` have a row for each period. The least volumes among them get their excuses."""
+    own = [k for k, each in enumerate(families) if each.limits and each.limits.kind == "min_volume"]
+    found = list(families)
+    if not own or not structure.scenarios.is_disrupted.any():
+        return found
+    volumes = LeastVolumes.of(structure, [families[k] for k in own])
+    capacities = [each for each in families if each.limits and each.exposure]
+    hits, first = _hits(structure, volumes, capacities), 0
+    for k in own:
+        rows = volumes.least[first : first + len(families[k])]
+        hit = hits.assign(volume=hits.volume - first).query(f"0 <= volume < {len(rows)}")
+        excuses = tuple(_excuses(structure, rows, *each) for each in hit.groupby("rule"))
+        found[k], first = replace(families[k], excuses=excuses), first + len(rows)
+    return found
 
-    Where goods carry over, a failure can be felt in any later period, and so excuses those too.
+
+def _hits(
+    structure: Structure, volumes: LeastVolumes, capacities: Sequence[Resources]
+) -> pd.DataFrame:
+    """Each `part` whose failure in a `period` reaches a `volume`, and the share that is `enough`.
+
+    The `rule` is `struck` where the volume may live on stock, and so feels any earlier failure.
     """
+    count, own = structure.scenarios.share.shape[1], volumes.counts.sign()
+    direct, passed = Ways.direct(structure, own), parts_passed(structure)
+    volume, place = direct.meet(passed).nonzero()
+    needs = [volumes.shares_needed(direct, each) for each in capacities]
+    hits = pd.concat([pd.DataFrame({"volume": volume, "place": place, "enough": 0.0}), *needs])
+    # A failure further on is known only once it has started.
+    period = np.minimum(hits.place // count, volumes.period[hits.volume])
+    hits = hits.assign(part=hits.place % count, period=period, rule="standby")
+
+    if (structure.arcs.kind == HOLD).any() and len(structure.periods) > 1:
+        ways = Ways.at_any_time(structure, own)
+        lingers = _may_live_on_stock(structure, volumes, ways, hits.volume[hits.enough > 1])
+        parts = passed @ incidence(np.arange(passed.shape[1]) % count, count)
+        volume, part = weighted(ways.meet(parts), lingers).nonzero()
+        earlier = pd.DataFrame({"volume": volume, "part": part})
+        most = hits.groupby(["volume", "part"], as_index=False).enough.max()
+        earlier = earlier.merge(most, how="left").fillna({"enough": 1.0})
+        earlier = earlier.assign(period=volumes.period[volume], rule="struck")
+        hits = pd.concat([hits[~lingers[hits.volume]], earlier])
+    hits = hits[structure.scenarios.share.min(axis=0)[hits.part] < 1]
+    hits = hits.groupby(["rule", "volume", "period", "part"], as_index=False).enough.max()
+    is_partial = structure.scenarios.least_positive[hits.part] < 1
+    return hits.assign(enough=hits.enough.clip(upper=1) * is_partial)
+
+
+def _may_live_on_stock(
+    structure: Structure, volumes: LeastVolumes, ways: Ways, beyond_capacity: pd.Series
+) -> Array:
+    """Whether each has a store on its way, and cannot count on the flows of its own period."""
+    arcs, sites, nodes = structure.arcs, structure.sites, structure.balances
+    holds, is_given = arcs.kind == HOLD, np.isin(arcs.kind, (HOLD, OPEN_WITH, DRAW))
+    is_supplied = np.isfinite(nodes.unit_costs(np.where(is_given, np.inf, 0)))
+    is_tight = (ways.own @ is_supplied == 0) | np.isin(
+        np.arange(len(volumes.least)), beyond_capacity
+    )
+    # A store that a failure leaves full can keep later goods from leaving their source.
+    inventory, width = structure.goods.inventory, len(structure.goods)
+    listed = positions(
+        arcs.origin * width + arcs.product, inventory.site * width + inventory.product
+    )
+    room = np.minimum(
+        sites.by_period["storage"].min(axis=0)[arcs.origin],
+        np.append(inventory.storage, np.inf)[listed] * arcs.weight,
+    )
+    fills = holds & (room > 0) & (room < structure.least_volumes)
+    can_fill = ways.after @ (ways.takes.T @ fills) > 0
+    return can_fill | (is_tight & (ways.meet(sp.csr_array(1.0 * holds[:, None])).sum(axis=1) > 0))
+
+
+def _excuses(
+    structure: Structure, least: Array, rule: Literal["standby", "struck"], hits: pd.DataFrame
+) -> Excuses:
     sites, scenarios = structure.sites, structure.scenarios
-    if not len(least) or not scenarios.is_disrupted.any():
-        return None
-    row, part = _on_the_way(structure, sp.csr_array(through.T)).nonzero()
-    can_fail, count = scenarios.share.min(axis=0)[part] < 1, scenarios.share.shape[1]
-    row, part = row[can_fail], part[can_fail]
-    if not len(row):
-        return None
-    keys, column = np.unique(period[row] * count + part, return_inverse=True)
-    when, part = np.divmod(keys, count)
+    alike = hits.groupby(["period", "part", "enough"])
+    period, part, enough = (alike.size().index.get_level_values(k).to_numpy() for k in range(3))
+    # A link counts only if the end that the design may leave closed is open.
     origin, destination = scenarios.links.T
-    may_be_shut = (sites.status[destination] == "candidate") & (sites.roles == sites.role)[
-        destination
-    ]
-    end = np.where(may_be_shut & (sites.status[origin] == "open"), destination, origin)
+    may_be_shut = (sites.status == "candidate") & (sites.roles == sites.role)
+    end = np.where(may_be_shut[destination] & (sites.status[origin] == "open"), destination, origin)
     needs = incidence(np.append(np.arange(len(sites)), end)[part], len(sites))
+    parts = incidence(part, scenarios.share.shape[1])
     return Excuses(
-        Exposure(
-            incidence(part, count),
-            np.arange(len(part)),
-            "struck" if structure.carries_over else "standby",
-            when,
-            _shares_needed(structure)[part],
-        ),
+        Exposure(parts, np.arange(len(part)), rule, period, enough),
         Linear({"open": needs, "fortified": -weighted(needs, part < len(sites))}),
-        sp.csr_array((least[row], (row, column)), (len(least), len(keys))),
+        sp.csr_array((least[hits.volume], (hits.volume, alike.ngroup())), (len(least), len(part))),
     )
-
-
-def _shares_needed(structure: Structure) -> Array:
-    """For sites, then links: the share of its capacity with which it keeps no goods back."""
-    sites, supply, frames = structure.sites, structure.goods.supply, structure.frames
-    routes, owed = frames["routes"], _most_owed(structure)
-    is_plain = ~(
-        sites.has_sizes | sites.buys_capacity | np.isin(sites.name, frames["resources"].site)
-    )
-    is_plain[supply.site[np.isfinite(supply.capacity)]] = False
-    of_sites = sites.by_period["capacity"].min(axis=0) * np.where(is_plain, 1, np.nan)
-    # A lane's capacity for one product is in units, and the rest by weight.
-    lanes = routes.groupby(["origin", "destination"]).capacity.min() * structure.goods.weight.min(
-        initial=1
-    )
-    ends = pd.MultiIndex.from_arrays(sites.name[structure.scenarios.links.T])
-    of_links = lanes.reindex(ends).to_numpy(float) * (np.nan if routes.via.any() else 1)
-    capacity = np.append(of_sites, of_links)
-    needed = np.append(structure.most_throughput.clip(max=owed), np.full(len(ends), owed))
-    is_known = (
-        np.isfinite(capacity) & (capacity > needed) & (needed > 0) & (len(structure.stocks) == 0)
-    )
-    return np.divide(needed, capacity, out=np.ones(len(capacity)), where=is_known)
-
-
-def _most_owed(structure: Structure) -> float:
-    """The weight of all least volumes and required demand in a period.
-
-    It bounds nothing where goods are made from others or are built up over time.
-    """
-    frames, weight = structure.frames, structure.goods.weight.max(initial=1)
-    if structure.carries_over or len(frames["recipes"]):
-        return np.inf
-    volumes = sum(frame.min_volume.sum() for frame in frames.values() if "min_volume" in frame)
-    return float(weight * (volumes + structure.markets.least.sum(axis=1).max()))
-
-
-def _on_the_way(structure: Structure, own: sp.csr_array) -> sp.csr_array:
-    """For each row of activities, the sites and links that its goods come by or go on by.
-
-    A plant that lacks one component stops taking the others, so those ways count as well.
-    """
-    arcs, nodes, width = structure.arcs, structure.balances, len(structure.goods)
-    places = incidence(nodes.site * width + nodes.product, len(structure.sites) * width)
-    takes, brings = nodes.takes @ places, nodes.brings @ places
-    passes = sp.hstack([incidence(arcs.stops, len(structure.sites)), structure.link_use], "csr")
-    after = _reached(own @ brings, takes.T @ brings)
-    beside = (after @ (weighted(takes, arcs.kind == MAKE).T @ takes)).sign()
-    before = _reached(own @ takes + beside - beside.multiply(after), brings.T @ takes)
-    return own @ passes + after @ (takes.T @ passes) + before @ (brings.T @ passes)
-
-
-def _reached(start: sp.csr_array, step: sp.csr_array) -> sp.csr_array:
-    reached = (start > 0).astype(float)
-    while (further := (reached + reached @ step > 0).astype(float)).nnz > reached.nnz:
-        reached = further
-    return reached

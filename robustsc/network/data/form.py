@@ -94,14 +94,15 @@ class Exposure:
     period
         Of each group. None stands for the first.
     enough
-        A part that is left with this share does not count as hit; one for each group, or for all.
+        For each group, the share that a part needs so as not to count as hit. Below that, `standby`
+        and `struck` leave a share in proportion to what it lacks. With None, any loss counts fully.
     """
 
     parts: sp.csr_array
     group: Array
     rule: Literal["share", "works", "standby", "struck"] = "share"
     period: Array | None = None
-    enough: Array | float = 1.0
+    enough: Array | None = None
 
     def __getitem__(self, rows: Array) -> Self:
         used, group = np.unique(self.group[rows], return_inverse=True)
@@ -126,7 +127,11 @@ class Exposure:
             left[:, exposed] = np.minimum.reduceat(shares, parts.indptr[:-1][exposed], axis=1)
         if self.rule == "share":
             return left
-        return 1.0 * (left > 0 if self.rule == "works" else left < self.enough)
+        if self.rule == "works":
+            return 1.0 * (left > 0)
+        if self.enough is None:
+            return 1.0 * (left < 1)
+        return 1 - np.divide(left, self.enough, out=1.0 * (left > 0), where=left < self.enough)
 
 
 @dataclass(frozen=True)
@@ -138,7 +143,7 @@ class Excuses:
     counts
         For each excuse, 1 if the design has its site open and not fortified, and else 0.
     lifts
-        Least volumes by excuses: by how much each is lowered.
+        Least volumes by excuses: by how much each is lowered if the part is wholly down.
     """
 
     exposure: Exposure
@@ -168,7 +173,7 @@ class Resources:
     spared: Linear | None = None
     is_floor: bool = False
     is_stock: bool = False
-    excuses: Excuses | None = None
+    excuses: tuple[Excuses, ...] = ()
 
     def __len__(self) -> int:
         return self.use.shape[1]
@@ -196,7 +201,7 @@ class Resources:
             limits=self.limits and self.limits[rows],
             period=None if self.period is None else self.period[rows],
             spared=None if self.spared is None else self.spared[rows],
-            excuses=self.excuses and replace(self.excuses, lifts=self.excuses.lifts[rows]),
+            excuses=tuple(replace(each, lifts=each.lifts[rows]) for each in self.excuses),
         )
 
 

@@ -1,7 +1,7 @@
 """Products as arrays: their weights and recipes, who makes them, and who has them on hand."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.network.data.markets import WIDEST_RANGE
 from robustsc.network.data.periods import Frames, Periods
+
+# An amount of each product, or a column of them for each of several cases.
+Amounts = TypeVar("Amounts", Array, sp.csr_array)
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,11 @@ class Goods:
     def __len__(self) -> int:
         return len(self.name)
 
-    def with_components(self, amounts: Array) -> Array:
+    def with_components(self, amounts: Amounts) -> Amounts:
         """`amounts` of each product, and all that goes into them."""
         return _summed_along(sp.csr_array(self.recipes.T), amounts)
 
-    def with_what_they_make(self, amounts: Array) -> Array:
+    def with_what_they_make(self, amounts: Amounts) -> Amounts:
         """`amounts` of each product, and the most of each other that could use them up."""
         return _summed_along(self.recipes.power(-1), amounts)
 
@@ -100,11 +103,11 @@ def own_products(frame: pd.DataFrame, products: Array) -> Array:
     return np.where(frame["product"] == "", 0, positions(frame["product"], products))
 
 
-def _summed_along(step: sp.csr_array, amounts: Array) -> Array:
+def _summed_along(step: sp.csr_array, amounts: Amounts) -> Amounts:
     """No recipe needs itself, so the steps end."""
     total = amounts.copy()
-    while (amounts := step @ amounts).any():
-        total += amounts
+    while (amounts := step @ amounts).sum():
+        total = total + amounts
     return total
 
 

@@ -71,7 +71,7 @@ class Plan:
         for rows in (each for each in self.form.resources if each.is_floor):
             span = scenarios.span[:, None] if rows.is_stock and scenarios.span is not None else 1
             left = rows.capacity.at(self.choice) * (1 - tolerance) / span
-            if (excuses := rows.excuses) is not None:
+            for excuses in rows.excuses:
                 hit = excuses.exposure.available(scenarios.course) * excuses.counts.at(self.choice)
                 left = left + hit @ excuses.lifts.T
             short += ((self.flows @ rows.use).toarray() - left).clip(min=0) @ rows.urgency

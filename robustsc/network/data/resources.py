@@ -10,6 +10,7 @@ from robustsc._arrays import filled, incidence, positions
 from robustsc.network.data import commitments, storage
 from robustsc.network.data.arcs import HOLD, SHIP, WRITE_OFF, weighted
 from robustsc.network.data.decisions import DECISIONS, fortified_sites, may_close, most_held
+from robustsc.network.data.excuses import with_excuses
 from robustsc.network.data.families import (
     by_key,
     capped,
@@ -31,11 +32,13 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
     families = [make(structure, given) for make in RESOURCES]
     families[2:2] = [make(structure, given, is_elastic) for make in _GATES]
     families.append(commitments.least_at_sizes(structure, given, is_elastic))
-    resources = [
-        in_periods(part, structure)
+    families = [
+        in_periods(family, structure)
         for family in families
         if len(family) and (structure.keeps_floors or not family.is_floor)
-        for part in fortifiable(family, decisions)
+    ]
+    resources = [
+        part for each in with_excuses(structure, families) for part in fortifiable(each, decisions)
     ]
     arcs, saved = structure.arcs, structure.draw @ structure.stocks.holding_cost
     held = np.where(np.isin(arcs.kind, (HOLD, WRITE_OFF)), arcs.cost, 0)

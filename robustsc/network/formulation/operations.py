@@ -89,7 +89,7 @@ class Operations:
                 left += scaled(self._each(factor) - share, spared)
         elif np.ndim(factor):
             left = scaled(self._each(factor), capacity)
-        if (excuses := resources.excuses) is not None:
+        for excuses in resources.excuses:
             counts = self.decisions.value_of(excuses.counts)
             left += scaled(conditions.available(excuses.exposure), counts) @ (
                 excuses.lifts.T / unit
