@@ -96,7 +96,10 @@ class Plain(_Oracle):
             for place in {*on_hand, *(added or {})}
         }
         for row in self.tables["inventory"]:
-            self.inventory[row["site"], row["product"]]["reserve"] = get(row, "reserve") / duration
+            self.inventory[row["site"], row["product"]] |= {
+                "reserve": get(row, "reserve") / duration,
+                "reserve_cost": get(row, "reserve_cost"),
+            }
         moment = _Moment(self, 1, {site: 0}, self.seen(None, 1)[1], None)
         if must_meet:
             for (market, product), row in self.seen(None, 1)[1].items():
@@ -116,7 +119,11 @@ def without_costs(tables):
     for name, rows in tables.items():
         for row in rows if name != "demand" else []:
             row |= {column: 0 for column in ("min_volume", "closing") if column in row}
-            row |= {c: 0 for c in ("unit_cost", "holding_cost") if row.get(c) is not None}
+            row |= {
+                c: 0
+                for c in ("unit_cost", "holding_cost", "reserve_cost")
+                if row.get(c) is not None
+            }
     return tables
 
 

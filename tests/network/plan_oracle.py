@@ -123,6 +123,27 @@ class _Oracle:
             "hub" in end or (destination, product) in wanted or ("plant" in end and is_part)
         )
 
+    def first(self, name, product):
+        """The first period in which goods other than reserves can be at a site, or else 1."""
+        is_shut = {n for n, site in self.sites.items() if site.get("status") == "closed"}
+        there = {(1, *place) for place, row in self.inventory.items() if row["quantity"]}
+        there = {each for each in there if each[1] not in is_shut}
+        for period in range(1, self.periods + 1):
+            key = "origin", "destination", "via", "mode", "product"
+            lanes = in_period(self.tables["routes"], period, *key).items()
+            for _, n, p in itertools.product(range(6), self.sites.keys() - is_shut, self.products):
+                parts = self.recipes[p] if "plant" in self.sites[n]["role"] else []
+                if p in self.makes(n, period) and all((period, n, c) in there for c in parts):
+                    there.add((period, n, p))
+                for (origin, end, via, _, own), row in lanes if (period, n, p) in there else []:
+                    if origin == n and not own and via not in is_shut and self.carries(n, end, p):
+                        there.add((period + get(row, "transit"), end, p))
+                if (period, n, p) in there and self.sites[n].get("holding_cost") is not None:
+                    there.add((period + 1, n, p))
+        return min(
+            (t for t, *place in there if place == [name, product] and t <= self.periods), default=1
+        )
+
     def seen(self, scenario, period):
         """What is left of each site and link that is hit, and the demand."""
         left = {}
@@ -311,8 +332,9 @@ class _Moment:
                 is_kept = cost is not None and not row.get("may_be_left")
                 self.require(used >= row["quantity"] * is_kept * is_open)
                 self.balance[period, name, product].append(used)
-            if row.get("reserve") and not self.is_calm:
+            if row.get("reserve") and not self.is_calm and period >= oracle.first(name, product):
                 self.balance[period, name, product].append(drawn := self.new())
+                self.costs.append(row["reserve_cost"] * drawn)
                 self.drawn[name, product] = self.drawn.get((name, product), 0) + drawn
                 self.require(self.drawn[name, product] <= row["reserve"] * is_open)
             is_limited = any(each.get("storage") is not None for each in (row, site))

@@ -227,7 +227,12 @@ def check_reserve(seed):
             ]
             assert not survives(less), place
         stocked = network_of(tables | {"inventory": rows})
-        assert not rs.network.exposure(stocked, design).lost_sales.filter(names).any()
+        exposed = rs.network.exposure(stocked, design)
+        assert not exposed.lost_sales.filter(names).any()
+        # Only a reserve with a cost of its own, or a least volume that lapses, may bring a gain.
+        if not has_least_volumes(tables) and not any(r.get("reserve") for r in tables["inventory"]):
+            before = rs.network.exposure(network, design).lost_profit
+            assert (exposed.lost_profit >= before.clip(upper=0).reindex(exposed.index) - 1e-2).all()
     elif found.certificate.has_plan:
         assert survives(tables["inventory"])
 

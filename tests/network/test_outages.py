@@ -67,6 +67,35 @@ def test_exposure_waits_for_goods_on_their_way_and_a_reserve_covers_the_wait():
     assert rs.network.exposure(network.replace(inventory=remedy.inventory)).lost_sales.sum() == 0
 
 
+@pytest.mark.parametrize(
+    ("capacity", "transit", "refill"), [(None, 0, 5), (6, 0, 7), (None, 1, 5), (3, 0, 20)]
+)
+def test_no_outage_gains_by_a_reserve(capacity, transit, refill):
+    """Second is dearer than First, and Idle supplies nothing."""
+    sites = [site("First", capacity=capacity, recovery_time=1), site("Second", capacity=4)]
+    lanes = [lane("First", "Shop", 5), lane("Second", "Shop", 7)]
+    lanes = [each | {"transit": transit} for each in [*lanes, lane("Idle", "Shop", 25)]]
+    sites += [site("Idle", capacity=0), SHOP]
+    network = rs.Network(sites, lanes, weekly([1, 2, 3], price=20))
+    inventory = rs.network.cheapest_stock(network, costs=[{"site": "Shop", "cost": 1}]).inventory
+    assert inventory.reserve_cost.tolist() == pytest.approx([refill])
+    safer = network.replace(inventory=inventory)
+    exposed = rs.network.exposure(safer)
+    assert (exposed.lost_profit["Idle"], exposed.lost_sales["First"]) == (0, 0)
+    assert (exposed.lost_profit >= 0).all()
+    calm, idle_down = safer.replace(**risking(0.5, site="Idle")).optimize().scenarios.value
+    assert idle_down == pytest.approx(calm)
+
+
+def test_a_reserve_needs_the_cost_of_replacing_it():
+    tables = [site("Mill"), SHOP], [lane("Mill", "Shop", 5)], weekly([1, 2], price=20)
+    network = rs.Network(*tables, inventory=[{"site": "Shop", "reserve": 10}])
+    with pytest.raises(rs.InputError, match=r"reserve_cost: it is empty.*one more unit at 'Shop'"):
+        rs.network.exposure(network)
+    priced = network.replace(inventory=[{"site": "Shop", "reserve": 10, "reserve_cost": 6}])
+    assert rs.network.exposure(priced).lost_profit["Mill"] == pytest.approx(10 * 1 + 10 * 15)
+
+
 def test_a_design_carries_its_stock_into_every_analysis_also_when_saved(tmp_path):
     mill = site("Mill", holding_cost=1, recovery_time=1)
     tables = [mill, SHOP], [lane("Mill", "Shop")], weekly([2], price=50)

@@ -243,7 +243,10 @@ class _Draw:
                 row |= {"holding_cost": self.maybe(0.5, 0, 9), "storage": self.maybe(0.3, 8, 40)}
                 self.tables["inventory"].append(row | {"closing": self.maybe(0.3, 1, 8)})
                 if row["quantity"] % 4 == 1:
-                    self.tables["inventory"][-1]["reserve"] = row["quantity"] + 3
+                    self.tables["inventory"][-1] |= {
+                        "reserve": row["quantity"] + 3,
+                        "reserve_cost": 4,
+                    }
 
     def _resources(self):
         resources, usage = (self.tables.setdefault(name, []) for name in ("resources", "usage"))
@@ -326,6 +329,7 @@ def in_other_units(tables, units, weight, money):
     amounts = ["capacity", "storage", "min_volume", "mean", "sd", "quantity", "closing"]
     amounts.append("reserve")
     prices = ["unit_cost", "holding_cost", "capacity_cost", "price", "shortage_cost", "salvage"]
+    prices.append("reserve_cost")
     for name, rows in tables.items():
         for row in rows:
             own = units.get(row.get("product"), weight)

@@ -92,8 +92,11 @@ class Places:
         columns = site[kept], product[kept], cost[kept], on_hand[kept], room[kept]
         return cls(*columns, spare.clip(min=0), note, column)
 
-    def inventory(self, structure: Structure, added: Array) -> pd.DataFrame:
-        """The network's table `inventory`, with so much more at each place."""
+    def inventory(self, structure: Structure, added: Array, refill: Array) -> pd.DataFrame:
+        """The network's table `inventory`, with so much more at each place.
+
+        `refill` is the `reserve_cost` of each place, where the table has none.
+        """
         table, width = structure.frames["inventory"].reset_index(drop=True), len(structure.goods)
         listed = positions(table.site, structure.sites.name) * width
         listed += own_products(table, structure.products)
@@ -108,6 +111,12 @@ class Places:
         table[self.column] = np.where(
             more > 0, filled(table[self.column]) + more, table[self.column]
         )
+        if self.column == "reserve":
+            own = np.append(np.where(added > 0, refill, np.nan), np.nan)[positions(listed, keys)]
+            table["reserve_cost"], new["reserve_cost"] = (
+                filled(table.reserve_cost, own),
+                refill[is_new],
+            )
         parts = [table, pd.DataFrame(new)]
         both = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
         both.attrs = {}
@@ -123,7 +132,7 @@ class Places:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
             some = np.where(self.on_hand > 0, 0, structure.quantity_unit)
-            return network.replace(inventory=self.inventory(structure, some))
+            return network.replace(inventory=self.inventory(structure, some, 0 * some))
 
 
 def _read(costs: Any, structure: Structure, possible: Array) -> tuple[Array, Array, Array]:

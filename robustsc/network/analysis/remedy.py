@@ -88,7 +88,7 @@ def cheapest_stock(
 
     One stock serves all the outages, which come one at a time. It keeps within `storage`. `design`
     and `period` are as for `exposure`. With periods the stock is a `reserve`, which the plan leaves
-    alone until an outage starts.
+    alone until an outage starts, and its `reserve_cost` is the plan's marginal cost there.
 
     Parameters
     ----------
@@ -168,7 +168,9 @@ def cheapest_stock(
     how: dict[str, Any] = {**_HOW, "seconds": time.perf_counter() - started}
     unit = cost.sum() or 1.0
     certificate = certify(cost.sum(), bound, maximize=False, target=PRECISION, unit=unit, **how)
-    return AddedStock(certificate, notes, outages, table, places.inventory(structure, added))  # type: ignore[arg-type]
+    refill = cover.refill_costs(added) if isinstance(cover, Reserves) else 0 * added
+    inventory = places.inventory(structure, added, refill)
+    return AddedStock(certificate, notes, outages, table, inventory)  # type: ignore[arg-type]
 
 
 def _covered(structure: Structure, is_open: Array, wanted: Iterable[str] | None) -> Array:

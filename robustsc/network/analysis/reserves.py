@@ -22,6 +22,9 @@ from robustsc.network.methods.policy import Policy
 from robustsc.solvers.certificate import PRECISION, Status
 from robustsc.solvers.program import Settings
 
+# Marginal costs are finite differences, over this share of the stock that is added.
+_STEP = 1e-2
+
 
 class Reserves:
     """The network of `policy` has some reserve at each of `places`, so each has its activities."""
@@ -73,6 +76,19 @@ class Reserves:
             drawn > self._places.on_hand + 1e-9 * self._most, drawn - self._places.on_hand, 0
         )
         return "optimal", added, -found.certificate.bound * survival.money_unit(problem.structure)
+
+    def refill_costs(self, added: Array) -> Array:
+        """Where stock is `added`: the most that one more unit is worth when nothing fails.
+
+        At this marginal cost no plan gains by drawing on a reserve but to make up for an outage.
+        """
+        # The loss of a link that no route takes releases every reserve, and does no harm.
+        harmless = Outages(np.array([-1]), origin=0, destination=0).at(self._starts)
+        usual, costs = self._trials(0 * added).profits(harmless), np.zeros(len(added))
+        for place in np.flatnonzero((added > 0) & (self._places.on_hand == 0)):
+            step = _STEP * added * (np.arange(len(added)) == place)
+            costs[place] = (self._trials(step).profits(harmless) - usual).max() / step[place]
+        return np.array([float(f"{each:.6g}") for each in costs.clip(min=0)])
 
     def _trials(self, added: Array) -> Trials:
         problem = self._policy.problem

@@ -129,6 +129,9 @@ class Trials:
             .sort_index()[["start", "loss", "fill_rate", "unmet"]]
         )
 
+    def profits(self, outages: Outages) -> Array:
+        return self._table(outages, figures_of, None).profit.to_numpy()
+
     def lost_sales(self, outages: Outages) -> Array:
         """For each at its worst start: the least that its unmet demand is worth, costs aside."""
         return (

@@ -135,7 +135,8 @@ class Activities:
         """On each reserve, in any period."""
         inventory, kept = self.goods.inventory, np.flatnonzero(self.goods.inventory.reserve)
         row, period = (a.ravel() for a in np.meshgrid(kept, np.arange(self.periods)))
-        return self._within(DRAW, inventory.site[row], inventory.product[row], period=period)
+        site, product = inventory.site[row], inventory.product[row]
+        return self._within(DRAW, site, product, inventory.reserve_cost[row], period=period)
 
     def _holding(self, others: Arcs) -> Arcs:
         """For each product that can be at a site, in each period in which it has a holding cost."""

@@ -35,6 +35,7 @@ class Inventory:
     product: Array
     opening: Array
     reserve: Array
+    reserve_cost: Array
     closing: Array
     holding_cost: Array
     storage: Array
@@ -132,7 +133,8 @@ def _inventory(frames: Frames, products: Array) -> Inventory:
     rows = frames["inventory"]
     site, product = positions(rows.site, frames["sites"].site), own_products(rows, products)
     columns = (
-        *(site, product, filled(rows.quantity), filled(rows.reserve), filled(rows.closing)),
+        *(site, product, filled(rows.quantity), filled(rows.reserve), filled(rows.reserve_cost)),
+        filled(rows.closing),
         *(rows.holding_cost.to_numpy(float), filled(rows.storage, np.inf)),
     )
     return Inventory(*(column[(site >= 0) & (product >= 0)] for column in columns))

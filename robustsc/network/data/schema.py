@@ -497,6 +497,7 @@ INVENTORY = Table(
             "On hand besides, and drawn only once something has failed. It is kept apart, and so "
             "has no holding cost and takes no storage.",
         ),
+        _price("reserve_cost", "Of replacing a unit that is drawn. A reserve needs one."),
         _quantity(
             "closing", "The least on hand after the last period.", "closing stock", "final stock"
         ),

@@ -13,7 +13,7 @@ from robustsc._checks import Array
 from robustsc.continuous import DemandSet
 from robustsc.demand.distributions import TAIL
 from robustsc.network.data.ambiguous import AmbiguousDemand
-from robustsc.network.data.arcs import SELL, SHIP, TIER, Arcs, weighted
+from robustsc.network.data.arcs import DRAW, SELL, SHIP, TIER, Arcs, weighted
 from robustsc.network.data.markets import WIDEST_RANGE
 from robustsc.network.data.paths import extended_to_markets, stock_arcs
 from robustsc.network.data.topology import Topology
@@ -101,12 +101,24 @@ class Structure(Topology):
             # The cheapest mode may be full, and the cheapest lane not signed.
             is_distinct = (self.routes["mode"] != "").to_numpy() + self.contracts.covers.sum(axis=1)
             parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value, is_distinct))
-        every = replace(self, arcs=Arcs.stack(parts))
+        every = replace(self, arcs=Arcs.stack(parts))._without_early_draws()
         return replace(
             self,
             arcs=every.arcs[every.balances.can_run()],
             allows_unprofitable_deliveries=allows_unprofitable_deliveries,
         )
+
+    def _without_early_draws(self) -> Self:
+        """A reserve makes up for failures, and not for a start with nothing on the way."""
+        arcs = self.arcs
+        if not (draws := arcs.kind == DRAW).any():
+            return self
+        nodes, width = self.balances, len(self.goods)
+        arrives = np.isfinite(nodes.unit_costs(np.where(draws, np.inf, 0))) & (nodes.gives >= 0)
+        place, first = nodes.site * width + nodes.product, np.full(len(self.sites) * width, np.inf)
+        np.minimum.at(first, place[nodes.gives[arrives]], nodes.period[nodes.gives[arrives]])
+        first = np.where(np.isfinite(first), first, 0)[arcs.origin * width + arcs.product]
+        return replace(self, arcs=arcs[~(draws & (arcs.period < first))])
 
     def _at_sites_not_closed(self) -> Arcs:
         """A closed site with several roles still buys."""

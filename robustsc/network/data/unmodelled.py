@@ -25,6 +25,12 @@ def refuse_unmodelled(structure: Structure) -> None:
     faults = Faults()
     _flag_stock_at_markets(structure, faults)
     _flag_losses_of_unlimited(structure, faults)
+    rows = structure.frames["inventory"]
+    cause = (
+        "it is empty, so an outage would release the reserve for nothing, and could show a gain. "
+        "Give what one more unit at {site!r} costs when nothing fails"
+    )
+    faults.flag(rows, (rows.reserve > 0) & rows.reserve_cost.isna(), "reserve_cost", cause)
     faults.raise_any()
 
 

@@ -139,7 +139,7 @@ def _is_same_chain(one: Structure, other: Structure) -> bool:
         frames = {name: frame for name, frame in structure.frames.items() if name not in _EVENTS}
         frames["sites"] = frames["sites"].drop(columns=_CHANCES)
         # A reserve is no part of a plan until something fails.
-        stock = frames["inventory"].drop(columns="reserve")
+        stock = frames["inventory"].drop(columns=["reserve", "reserve_cost"])
         frames["inventory"] = stock[stock.select_dtypes(float).notna().any(axis=1)]
         markets = structure.markets
         points = [each.tolist() for each in (markets.site, markets.product, markets.period)]
