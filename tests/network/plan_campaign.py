@@ -115,7 +115,8 @@ def assert_adds_up(design):
     assert scenarios.fixed_cost.values == pytest.approx(fixed)
     held = total(design.inventory, "cost") + total(design.written_off, "cost")
     assert scenarios.holding_cost.values == pytest.approx(held, abs=1e-6)
-    paid = sum(total(each, "cost") for each in (design.flows, design.production, design.handling))
+    paying = design.flows, design.production, design.handling, design.drawn
+    paid = sum(total(each, "cost") for each in paying)
     assert scenarios.flow_cost.values == pytest.approx(paid, abs=1e-6)
     prices = demand.groupby(["market", "product"]).price.max().fillna(0)
     markets = design.markets.join(prices, on=["market", "product"])

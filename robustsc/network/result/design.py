@@ -47,6 +47,8 @@ class Design(Result[Any]):
         `inventory`, its costs come to each scenario's flow and holding costs.
     written_off
         What arrives at a site that can neither use nor keep it. Its cost is a holding cost.
+    drawn
+        What is taken from reserves. The cost of replacing it is a flow cost.
     periods
         Where there are several: each scenario's income and running costs in each. With its fixed
         and capacity costs, they come to its value.
@@ -89,6 +91,7 @@ class Design(Result[Any]):
     periods: pd.DataFrame = no_rows()
     handling: pd.DataFrame = no_rows()
     written_off: pd.DataFrame = no_rows()
+    drawn: pd.DataFrame = no_rows()
 
     _kind = "Network"
 

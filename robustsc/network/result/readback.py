@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, MAKE, SELL, SHIP, TIER, WRITE_OFF, weighted
+from robustsc.network.data.arcs import DRAW, HOLD, MAKE, SELL, SHIP, TIER, WRITE_OFF, weighted
 from robustsc.network.data.contracts import KEY
 from robustsc.network.data.sites import SIZES_JOINED
 from robustsc.network.data.structure import Structure
@@ -38,6 +38,7 @@ def design_fields(
         "production": _production(accounts),
         "inventory": _of_kind(accounts, HOLD),
         "written_off": _of_kind(accounts, WRITE_OFF),
+        "drawn": _of_kind(accounts, DRAW),
         "handling": _handling(accounts),
         "periods": _periods(accounts),
         "markets": _markets(accounts),
