@@ -87,6 +87,30 @@ def test_no_outage_gains_by_a_reserve(capacity, transit, refill):
     assert idle_down == pytest.approx(calm)
 
 
+def test_reserves_of_components_that_are_short_together_are_valued_together():
+    sites = [*(site(x, capacity=10, recovery_time=1) for x in "AB"), site("Works", "plant"), SHOP]
+    network = rs.Network(
+        [*sites, site("Idle", capacity=0)],
+        [lane("A", "Works", 2), lane("B", "Works", 3), lane("Works", "Shop"), lane("Idle", "Shop")],
+        weekly([1, 2], mean=20, price=30, product="kit"),
+        supply={"source": ["A", "B", "Works", "Idle"], "product": ["a", "b", "kit", "kit"]},
+        recipes=[{"product": "kit", "component": x, "quantity": 1} for x in "ab"],
+    )
+    costs = [{"site": "Works", "product": x, "cost": 1} for x in "ab"]
+    safer = network.replace(inventory=rs.network.cheapest_stock(network, costs=costs).inventory)
+    assert rs.network.exposure(safer).lost_profit["Idle"] == 0
+
+
+def test_a_design_draws_on_a_new_reserve_also_in_the_outages_that_it_listed():
+    mill = site("Mill", recovery_time=1, failure_probability=0.1)
+    network = rs.Network([mill, SHOP], [lane("Mill", "Shop", 2)], weekly([1, 2, 3]))
+    design, costs = network.optimize(), [{"site": "Shop", "cost": 1}]
+    remedy = rs.network.cheapest_stock(network, design, costs=costs)
+    safer = network.replace(inventory=remedy.inventory)
+    assert rs.network.exposure(safer, design).lost_profit["Mill"] == 0
+    assert safer.evaluate(design).certificate.objective == pytest.approx(240)
+
+
 def test_a_reserve_needs_the_cost_of_replacing_it():
     tables = [site("Mill"), SHOP], [lane("Mill", "Shop", 5)], weekly([1, 2], price=20)
     network = rs.Network(*tables, inventory=[{"site": "Shop", "reserve": 10}])
@@ -261,6 +285,51 @@ def test_least_volumes_that_compete_share_what_is_left_and_those_in_series_do_no
     demand = [{"market": "Shop", "mean": 200}]
     design = rs.Network(sites, lanes, demand, **risking(0.5, site="Mill", loss=loss)).optimize()
     assert design.scenarios.value.tolist() == pytest.approx([400, 5 * 2 * each])
+
+
+@pytest.mark.parametrize("cross", [{"capacity": 0}, {"capacity": 5}, {"fixed_cost": 5000}])
+def test_a_lane_between_two_hubs_leaves_their_least_volumes_rivals(cross):
+    sites = [site("Mill", capacity=100), *(site(x, "hub", min_volume=40) for x in "AB"), SHOP]
+    lanes = [*(lane("Mill", x) for x in "AB"), *(lane(x, "Shop") for x in "AB")]
+    tables = sites, [*lanes, lane("A", "B", 1, **cross)], weekly([1], mean=100)
+    design = rs.Network(*tables, **risking(0.5, site="Mill", loss=0.5)).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([1000, 500])
+
+
+def test_least_volumes_that_build_stock_are_rivals_beyond_a_period_s_demand():
+    sites = [site("A"), site("B"), site("DC", "hub", capacity=100), SHOP]
+    sites.append(site("Store", "hub", holding_cost=0))
+    lanes = [lane("A", "DC", 1), lane("B", "DC", 1), lane("DC", "Store"), lane("Store", "Shop")]
+    harvest = [{"site": x, "period": 1, "min_volume": 40} for x in "AB"]
+    hit = risking(0.5, site="DC", loss=0.5)
+    design = rs.Network(sites, lanes, weekly([1, 2]), site_periods=harvest, **hit).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([200 - 80, 200 - 50])
+
+
+def test_a_size_that_would_leave_room_for_a_least_volume_is_not_forced():
+    sites = [site("Mill", min_volume=40), site("DC", "hub", status="open"), SHOP]
+    sizes = {
+        "site": "DC",
+        "size": ["small", "large"],
+        "capacity": [50, 200],
+        "fixed_cost": [0, 5e3],
+    }
+    tables = sites, [lane("Mill", "DC"), lane("DC", "Shop")], weekly([1], mean=50)
+    hit = risking(0.5, site="DC", loss=0.5)
+    design = rs.Network(*tables, sizes=pd.DataFrame(sizes), **hit).optimize()
+    assert design.scenarios.value.tolist() == pytest.approx([500, 250])
+
+
+@pytest.mark.parametrize("hit", [{"site": "Backup"}, {"origin": "Backup", "destination": "Port"}])
+@pytest.mark.parametrize(
+    ("port", "terms"), [({"fixed_cost": 1e4}, {}), ({}, {"fixed_cost": 1e4}), ({}, {"capacity": 0})]
+)
+def test_a_backup_that_the_design_cannot_use_lifts_no_least_volume(hit, port, terms):
+    sites = [site("Mill", unit_cost=12), site("Backup"), site("Port", "hub", **port), SHOP]
+    sites.append(site("DC", "hub", min_volume=10))
+    lanes = [lane("Mill", "DC"), lane("Backup", "Port", **terms), lane("Port", "DC")]
+    network = rs.Network(sites, [*lanes, lane("DC", "Shop")], weekly([1]), **risking(0.5, **hit))
+    assert network.optimize().scenarios.value.tolist() == pytest.approx([-20, -20])
 
 
 def test_a_failure_lifts_a_least_volume_only_in_the_periods_that_its_goods_miss():

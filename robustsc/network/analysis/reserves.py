@@ -10,7 +10,7 @@ from robustsc._arrays import typical
 from robustsc._checks import Array
 from robustsc.network.analysis.places import Places
 from robustsc.network.analysis.trials import Outages, Trials, for_deliveries
-from robustsc.network.data.arcs import DRAW
+from robustsc.network.data.arcs import DRAW, OPEN_WITH
 from robustsc.network.data.families import by_key
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
@@ -84,11 +84,23 @@ class Reserves:
         """
         # The loss of a link that no route takes releases every reserve, and does no harm.
         harmless = Outages(np.array([-1]), origin=0, destination=0).at(self._starts)
-        usual, costs = self._trials(0 * added).profits(harmless), np.zeros(len(added))
-        for place in np.flatnonzero((added > 0) & (self._places.on_hand == 0)):
-            step = _STEP * added * (np.arange(len(added)) == place)
-            costs[place] = (self._trials(step).profits(harmless) - usual).max() / step[place]
-        return np.array([float(f"{each:.6g}") for each in costs.clip(min=0)])
+        step = _STEP * added * (self._places.on_hand == 0)
+        # Each is valued beside the others, since components may be of use only together.
+        with_all, costs = self._trials(step).profits(harmless), self._cheapest_supply()
+        for place in np.flatnonzero(step):
+            without = self._trials(step * (np.arange(len(step)) != place)).profits(harmless)
+            costs[place] = max(costs[place], (with_all - without).max() / step[place])
+        return np.array([float(f"{each:.6g}") for each in costs])
+
+    def _cheapest_supply(self) -> Array:
+        """For each place; 0 if it has none. A least volume can make the marginal cost less."""
+        network, places = self._policy.network, self._places
+        arcs, nodes, width = network.arcs, network.balances, len(network.goods)
+        costs = nodes.unit_costs(np.where(np.isin(arcs.kind, (OPEN_WITH, DRAW)), np.inf, arcs.cost))
+        least = np.full(len(network.sites) * width, np.inf)
+        gives = nodes.gives >= 0
+        np.minimum.at(least, (arcs.destination * width + arcs.product)[gives], costs[gives])
+        return np.nan_to_num(least[places.site * width + places.product], posinf=0).clip(min=0)
 
     def _trials(self, added: Array) -> Trials:
         problem = self._policy.problem

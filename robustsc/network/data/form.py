@@ -141,7 +141,7 @@ class Excuses:
     Attributes
     ----------
     counts
-        For each excuse, 1 if the design has its site open and not fortified, and else 0.
+        For each excuse, 1 if the design uses its site or link and has not fortified it, and else 0.
     lifts
         Least volumes by excuses: by how much each is lowered if the part is wholly down.
     """

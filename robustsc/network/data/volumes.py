@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, pairs
 from robustsc._checks import Array
-from robustsc.network.data.arcs import TIER, weighted
+from robustsc.network.data.arcs import HOLD, TIER, WRITE_OFF, weighted
 from robustsc.network.data.form import Resources
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.ways import Ways
@@ -18,14 +18,16 @@ from robustsc.network.data.ways import Ways
 
 @dataclass(frozen=True)
 class LeastVolumes:
-    """Each is that of a site, size or lane in one period.
+    """Each is that of a site, size or lane in one period. Each matrix has a row for each.
 
     Attributes
     ----------
     counts
-        Volumes by activities: what a unit of each counts for.
+        By activities: what a unit of each counts for.
     sizes
-        Volumes by the sizes that ask for them.
+        By sizes: those that ask for it.
+    site, ends
+        By sites: its own, or else those at the ends of its lane.
     """
 
     structure: Structure
@@ -33,10 +35,12 @@ class LeastVolumes:
     period: Array
     counts: sp.csr_array
     sizes: sp.csr_array
+    site: sp.csr_array
+    ends: sp.csr_array
 
     @classmethod
     def of(cls, structure: Structure, families: Sequence[Resources]) -> Self:
-        arcs, sites = structure.arcs, structure.sites
+        arcs, sites, contracts = structure.arcs, structure.sites, structure.contracts
         least = np.concatenate([each.limits.values for each in families if each.limits])
         period = np.concatenate([each.period for each in families])
         use = -sp.hstack([each.use for each in families], format="csr")
@@ -44,66 +48,96 @@ class LeastVolumes:
         throughput, is_tier = structure.in_each_period(structure.throughput), arcs.kind == TIER
         place = np.where(is_tier, arcs.period * len(sites) + arcs.origin, -1)
         use = weighted(use, ~is_tier) + throughput @ (incidence(place, throughput.shape[1]).T @ use)
-        sizes = [
-            each.capacity.terms.get("size", sp.csr_array((len(each), len(sites.size_site))))
-            for each in families
-        ]
-        return cls(structure, least, period, sp.csr_array(use.T), -sp.vstack(sizes, "csr").sign())
 
-    def shares_needed(self, ways: Ways, rows: Resources) -> pd.DataFrame:
-        """The share of each capacity that is `enough` for a `volume` and those that compete.
+        def asked_by(kind: str, count: int) -> sp.csr_array:
+            own = [
+                each.capacity.terms.get(kind, sp.csr_array((len(each), count))) for each in families
+            ]
+            return -sp.vstack(own, format="csr").sign()
 
-        A capacity's `place` is its part in its period, as `parts_passed` counts them.
+        sizes = asked_by("size", len(sites.size_site))
+        site = asked_by("open", len(sites)) + sizes @ incidence(sites.size_site, len(sites))
+        ends = incidence(np.column_stack([contracts.origin, contracts.destination]), len(sites))
+        ends = asked_by("lane", len(contracts)) @ ends
+        return cls(structure, least, period, sp.csr_array(use.T), sizes, site.sign(), ends)
+
+    def claims(self, ways: Ways, rows: Resources) -> pd.DataFrame:
+        """A row for each `volume` and each capacity on its way.
+
+        Its `place` is as `parts_passed` counts them. `enough` is the share of the capacity that the
+        volume and its rivals need, and `carries` the greatest share of the volume that it takes.
         """
         assert rows.limits is not None and rows.exposure is not None and rows.period is not None
         use = weighted(rows.use, self.structure.arcs.kind != TIER)
         volume, row = ways.meet(use).nonzero()
+        if not len(row):
+            return pd.DataFrame({"volume": volume, "place": row, "enough": 0.0, "carries": 1.0})
+        rates = self._by_product(use)
+        least, most = self._use_alone(rates, volume, row)
         hit, part = rows.exposure.parts[rows.exposure.group[row]].nonzero()
-        need = self._needs(ways, use, volume, row)[hit] if len(row) else np.zeros(0)
-        volume, row = volume[hit], row[hit]
-        capacity = rows.limits.values[row]
+        need = self._with_rivals(rates, most, volume, row, rows)[hit]
+        volume, row, least = volume[hit], row[hit], least[hit]
+        capacity = greatest = rows.limits.values[row]
         if "capacity" in rows.capacity.terms:
-            capacity = np.minimum(capacity, self._least_chosen(volume, part, need))
-        enough = np.divide(need, capacity, out=np.full(len(need), np.inf), where=capacity > 0)
-        place = rows.period[row] * self.structure.scenarios.share.shape[1] + part
-        return pd.DataFrame({"volume": volume, "place": place, "enough": enough})
+            capacity = np.minimum(greatest, np.maximum(need, self._least_chosen(volume, part)))
+        columns = {
+            "volume": volume,
+            "place": rows.period[row] * self.structure.scenarios.share.shape[1] + part,
+            "enough": np.divide(need, capacity, out=np.full(len(row), np.inf), where=capacity > 0),
+            "carries": np.divide(greatest, least, out=np.ones(len(row)), where=greatest < least),
+        }
+        return pd.DataFrame(columns)
 
-    def _needs(self, ways: Ways, use: sp.csr_array, volume: Array, row: Array) -> Array:
-        """For each `volume`, what it and those that compete with it may `use` of a `row`."""
-        goods, markets = self.structure.goods, self.structure.markets
-        rates, units = self._by_product(use), self._by_product(self.counts.T.power(-1)).tocoo()
-        # A volume may be met with any one of its products, with what goes into it or comes of it.
+    def _use_alone(self, rates: sp.csr_array, volume: Array, row: Array) -> tuple[Array, Array]:
+        """The least and the most that each `volume` uses of a `row`, if all its goods pass there.
+
+        It may be met with any one of its products, with what goes into that or comes of it.
+        """
+        goods, units = self.structure.goods, self._by_product(self.counts.T.power(-1)).tocoo()
         each = sp.eye_array(len(goods), format="csr")
         parts = goods.with_components(each)
         made = goods.with_components(goods.with_what_they_make(each))
         for_a_unit = sp.csr_array(rates @ (parts + made - made.multiply(parts > 0)))
         pair, k = pairs(volume, units.row)
-        alone = np.zeros(len(row))
-        np.maximum.at(alone, pair, units.data[k] * for_a_unit[row[pair], units.col[k]])
-        alone *= self.least[volume]
+        use = self.least[volume[pair]] * units.data[k] * for_a_unit[row[pair], units.col[k]]
+        found = pd.Series(use[use > 0]).groupby(pair[use > 0]).agg(["min", "max"])
+        least, most = found.reindex(range(len(row)), fill_value=0).to_numpy().T
+        return least, most
 
-        # Volumes that are on each other's way count the same goods, and so do not compete.
-        needs = sp.csr_array((alone, (volume, row)), (len(self.least), use.shape[1]))
-        in_series = ways.meet(sp.csr_array(ways.own.T)) @ needs
-        together = alone + needs.sum(axis=0)[row] - in_series[volume, row]
-        # Candidates compete only as far as the markets can take their goods.
-        sold = np.zeros((len(self.structure.periods), len(goods)))
-        np.add.at(sold, (markets.period, markets.product), self.structure.most.max(axis=0))
-        ample = rates @ goods.with_components(sold.max(axis=0))
-        return np.maximum(alone, np.minimum(together, ample[row]))
+    def _with_rivals(
+        self, rates: sp.csr_array, alone: Array, volume: Array, row: Array, rows: Resources
+    ) -> Array:
+        """A site's volume counts the same goods as those of its lanes, so they are no rivals."""
+        assert rows.exposure is not None
+        structure, site, ends = self.structure, self.site, self.ends
+        # The volume of the very site that is hit counts whatever any other takes of it.
+        hit = rows.exposure.parts[rows.exposure.group[row]][:, : site.shape[1]]
+        is_own = site[volume].multiply(hit).sum(axis=1) > 0
+        claimed = sp.csr_array((alone * ~is_own, (volume, row)), (len(self.least), len(rows)))
+        at_sites = site.T @ claimed
+        shared = site @ (at_sites + ends.T @ claimed) + ends @ at_sites
+        shared += weighted(claimed, ends.sum(axis=1) > 0)
+        need = alone + (claimed.sum(axis=0)[row] - shared[volume, row]).clip(min=0) * ~is_own
+        if np.isin(structure.arcs.kind, (HOLD, WRITE_OFF)).any():
+            return need
+        # Where goods can only be sold, no design signs for more than the markets take.
+        markets, sold = structure.markets, np.zeros((len(structure.periods), len(structure.goods)))
+        np.add.at(sold, (markets.period, markets.product), structure.most.max(axis=0))
+        ample = rates @ structure.goods.with_components(sold.max(axis=0))
+        return np.maximum(alone, np.minimum(need, ample[row]))
 
-    def _least_chosen(self, volume: Array, site: Array, need: Array) -> Array:
-        """The least capacity with which a design could give a `site` what a `volume` needs."""
+    def _least_chosen(self, volume: Array, site: Array) -> Array:
+        """The least capacity that a design which meets a `volume` could choose for a `site`."""
         sites = self.structure.sites
+        least = np.where(sites.buys_capacity[site], 0, np.inf)
         pair, size = pairs(site, sites.size_site)
-        capacity, fits = np.full(len(site), np.inf), sites.size_capacity[size] >= need[pair]
-        np.minimum.at(capacity, pair[fits], sites.size_capacity[size[fits]])
-        is_exact = sites.buys_capacity[site] | (sites.has_sizes & (sites.max_sizes > 1))[site]
-        own = np.zeros(len(site))
         if len(pair):
-            is_asked = self.sizes[volume[pair], size] > 0
-            np.add.at(own, pair[is_asked], sites.size_capacity[size[is_asked]])
-        return np.select([is_exact & np.isinf(capacity), own > 0], [need, own], capacity)
+            own, at = volume[pair], site[pair]
+            is_only = (self.site[own, at] > 0) & (sites.max_sizes[at] == 1)
+            is_other = (self.sizes.sum(axis=1)[own] > 0) & (self.sizes[own, size] == 0)
+            fits = ~(is_only & (is_other | (sites.size_capacity[size] < self.least[own])))
+            np.minimum.at(least, pair[fits], sites.size_capacity[size[fits]])
+        return least
 
     def _by_product(self, by_activity: sp.csr_array) -> sp.csr_array:
         """Its columns by products: the greatest entry among the activities of each product."""

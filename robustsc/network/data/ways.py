@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._arrays import incidence
+from robustsc._checks import Array
 from robustsc.network.data.arcs import HOLD, MAKE, weighted
 from robustsc.network.data.structure import Structure
 
@@ -33,16 +34,20 @@ class Ways:
     brings: sp.csr_array
 
     @classmethod
-    def direct(cls, structure: Structure, own: sp.csr_array) -> Self:
-        """In the very periods in which the goods pass, if they are held nowhere."""
-        nodes, moves = structure.balances, structure.arcs.kind != HOLD
+    def direct(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
+        """In the very periods in which the goods pass, if they are held nowhere.
+
+        `runs` says which activities have any capacity.
+        """
+        nodes, moves = structure.balances, runs & (structure.arcs.kind != HOLD)
         return cls._of(structure, own, weighted(nodes.takes, moves), weighted(nodes.brings, moves))
 
     @classmethod
-    def at_any_time(cls, structure: Structure, own: sp.csr_array) -> Self:
+    def at_any_time(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
         nodes, width = structure.balances, len(structure.goods)
         places = incidence(nodes.site * width + nodes.product, len(structure.sites) * width)
-        return cls._of(structure, own, nodes.takes @ places, nodes.brings @ places)
+        takes, brings = (weighted(each @ places, runs) for each in (nodes.takes, nodes.brings))
+        return cls._of(structure, own, takes, brings)
 
     @classmethod
     def _of(

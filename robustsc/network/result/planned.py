@@ -35,7 +35,8 @@ def plan_of(design: Design, network: NetworkTables) -> Outcomes | None:
         if design.model.fingerprint == network.fingerprint:
             own = structure
         elif _is_same_chain(own, structure):
-            own = replace(structure, markets=own.markets)
+            planned = outcomes_of(design, replace(structure, markets=own.markets))
+            return planned if _reserves(own) == _reserves(structure) else _while_calm(planned)
         else:
             return None
     return outcomes_of(design, own)
@@ -134,12 +135,25 @@ def _rebuilt(text: str, module: Any) -> Any:
     return getattr(module, call.func.id)(*map(ast.literal_eval, call.args), **named)
 
 
+def _reserves(structure: Structure) -> list[list[Any]]:
+    rows = structure.frames["inventory"].query("reserve > 0")
+    return sorted(rows[["site", "product", "reserve", "reserve_cost"]].to_numpy().tolist())
+
+
+def _while_calm(planned: Outcomes) -> Outcomes | None:
+    """With other reserves, a design answers even the outages that it listed in another way."""
+    scenarios = planned.network.scenarios
+    rows = np.flatnonzero(~scenarios.is_disrupted)
+    return planned.taken(rows, scenarios[rows]) if len(rows) else None
+
+
 def _is_same_chain(one: Structure, other: Structure) -> bool:
     def values(structure: Structure) -> str:
         frames = {name: frame for name, frame in structure.frames.items() if name not in _EVENTS}
         frames["sites"] = frames["sites"].drop(columns=_CHANCES)
         # A reserve is no part of a plan until something fails.
         stock = frames["inventory"].drop(columns=["reserve", "reserve_cost"])
+        stock["quantity"] = stock.quantity.where(stock.quantity > 0)
         frames["inventory"] = stock[stock.select_dtypes(float).notna().any(axis=1)]
         markets = structure.markets
         points = [each.tolist() for each in (markets.site, markets.product, markets.period)]
