@@ -19,7 +19,7 @@ from robustsc.network.data.arcs import DRAW, HOLD, OPEN_WITH, SHIP, weighted
 from robustsc.network.data.form import Excuses, Exposure, Linear, Resources
 from robustsc.network.data.structure import Structure
 from robustsc.network.data.volumes import LeastVolumes
-from robustsc.network.data.ways import Ways, parts_passed
+from robustsc.network.data.ways import Ways, is_on_cycle, parts_passed
 
 
 def with_excuses(structure: Structure, families: Sequence[Resources]) -> list[Resources]:
@@ -44,7 +44,8 @@ def _hits(
 ) -> pd.DataFrame:
     """Each `part` whose failure in a `period` reaches a `volume`, as `LeastVolumes.claims` has it.
 
-    The `rule` is `struck` where the volume may live on stock, and so feels any earlier failure.
+    The `rule` is `struck` where the volume may live on stock, or on goods that
+    go round a cycle of lanes, and so feels any earlier failure.
     """
     count, own = structure.scenarios.share.shape[1], volumes.counts.sign()
     runs = np.ones(len(structure.arcs), dtype=bool)
@@ -58,8 +59,9 @@ def _hits(
     period = np.minimum(hits.place // count, volumes.period[hits.volume])
     hits = hits.assign(part=hits.place % count, period=period, rule="standby")
 
-    if (structure.arcs.kind == HOLD).any() and len(structure.periods) > 1:
+    if structure.carries_over:
         lingers = _may_live_on_stock(structure, ways, runs, hits.volume[hits.enough > 1])
+        lingers |= ways.meet_any(is_on_cycle(structure) & (structure.arcs.transit > 0))
         parts = passed @ incidence(np.arange(passed.shape[1]) % count, count)
         volume, part = weighted(ways.meet(parts), lingers).nonzero()
         most = hits.groupby(["volume", "part"], as_index=False).enough.max()
@@ -134,7 +136,7 @@ def _may_live_on_stock(
     )
     fills = holds & (room > 0) & (room < structure.least_volumes)
     can_fill = ways.after @ (ways.takes.T @ fills) > 0
-    return can_fill | (is_tight & (ways.meet(sp.csr_array(1.0 * holds[:, None])).sum(axis=1) > 0))
+    return can_fill | (is_tight & ways.meet_any(holds))
 
 
 def _excuses(

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.network.data.arcs import HOLD, MAKE, weighted
+from robustsc.network.data.arcs import HOLD, MAKE, SHIP, weighted
 from robustsc.network.data.structure import Structure
 
 
@@ -37,10 +38,17 @@ class Ways:
     def direct(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
         """In the very periods in which the goods pass, if they are held nowhere.
 
-        `runs` says which activities have any capacity.
+        `runs` says which activities have any capacity. Lanes on a cycle count as taking no time, or
+        every earlier period would be on the way.
         """
-        nodes, moves = structure.balances, runs & (structure.arcs.kind != HOLD)
-        return cls._of(structure, own, weighted(nodes.takes, moves), weighted(nodes.brings, moves))
+        arcs, nodes, width = structure.arcs, structure.balances, len(structure.goods)
+        moves, count = runs & (arcs.kind != HOLD), len(structure.sites) * width
+        key = nodes.period * count + nodes.site * width + nodes.product
+        ends = np.append(key, -1)[nodes.gives]
+        ends -= is_on_cycle(structure) * arcs.transit * count
+        takes = nodes.takes @ incidence(key, len(structure.periods) * count)
+        brings = incidence(ends, takes.shape[1])
+        return cls._of(structure, own, weighted(takes, moves), weighted(brings, moves))
 
     @classmethod
     def at_any_time(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
@@ -63,6 +71,20 @@ class Ways:
         met = self.own @ marked + self.after @ (self.takes.T @ marked)
         met += self.before @ (self.brings.T @ marked)
         return sp.csr_array(met > 0).astype(float)
+
+    def meet_any(self, is_marked: Array) -> Array:
+        return self.meet(sp.csr_array(1.0 * is_marked[:, None])).sum(axis=1) > 0
+
+
+def is_on_cycle(structure: Structure) -> Array:
+    """For each activity, whether it ships goods to a site from which they could come back."""
+    arcs, width = structure.arcs, len(structure.goods)
+    passes = (arcs.kind == SHIP) & (structure.balances.gives >= 0)
+    start, end = (each * width + arcs.product for each in (arcs.origin, arcs.destination))
+    shape = (len(structure.sites) * width,) * 2
+    lanes = sp.csr_array((np.ones(passes.sum()), (start[passes], end[passes])), shape)
+    component = connected_components(lanes, connection="strong")[1]
+    return passes & (component[start] == component[end])
 
 
 def parts_passed(structure: Structure) -> sp.csr_array:
