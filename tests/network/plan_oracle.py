@@ -342,7 +342,7 @@ class _Moment:
                 self.balance[period, name, product].append(-1 * (written_off := self.new()))
                 self.require(written_off <= self.total(arrived))
                 self.require(written_off <= BIG * is_open)
-                self.costs.append(self._keeping(name, product) * written_off)
+                self.costs.append(1.0001 * self._keeping(name, product) * written_off)
             if cost is not None:
                 kept = self.levels["held", name, product] = self.new(0, get(row, "storage", np.inf))
                 held.append((product, kept))

@@ -180,10 +180,11 @@ def test_goods_that_can_be_neither_used_nor_kept_are_written_off():
     keeps = site("DC", "hub", holding_cost=2)
     kept = rs.Network([site("Mill"), keeps, SHOP], lanes, weekly([2]), **cut).optimize()
     assert kept.certificate.objective == pytest.approx(0.9 * 80 - 0.1 * 30)
-    for storage in (4, 400):
+    for storage, overflow in ((4, 6), (10, 0), (400, 0)):
         sites = [site("Mill"), keeps | {"storage": storage}, SHOP]
-        found = rs.Network(sites, lanes, weekly([2]), **cut).optimize().certificate
-        assert found.objective == pytest.approx(kept.certificate.objective)
+        found = rs.Network(sites, lanes, weekly([2]), **cut).optimize()
+        assert sum(found.written_off.get("quantity", [])) == pytest.approx(overflow)
+        assert found.certificate.objective == pytest.approx(kept.certificate.objective, rel=1e-5)
 
 
 def test_stock_that_outlasts_its_store_is_written_off():

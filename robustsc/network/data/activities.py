@@ -25,6 +25,9 @@ from robustsc.network.data.markets import Markets
 from robustsc.network.data.routes import last_stops, stops_of
 from robustsc.network.data.sites import Sites
 
+# Enough for a solver to tell writing off from keeping, where they would otherwise cost the same.
+_PREMIUM = 1e-4
+
 
 @dataclass(frozen=True)
 class Activities:
@@ -156,8 +159,8 @@ class Activities:
     def _writing_off(self, others: Arcs) -> Arcs:
         """Wherever goods that were on their way arrive, unless the site can keep any amount.
 
-        Where it has a store, they cost what keeping them to the end would. Otherwise they would be
-        written off to save that cost, with room to spare.
+        Where it has a store, they cost a little more than keeping them to the end. Otherwise they
+        would be written off with room to spare.
         """
         inventory, width = self.goods.inventory, len(self.goods)
         sent, held = (
@@ -185,7 +188,7 @@ class Activities:
         )[site * width + product].tocoo()
         is_later = keeping.col >= period[keeping.row]
         cost = np.bincount(keeping.row, keeping.data * is_later, len(site)).astype(float)
-        return self._within(WRITE_OFF, site, product, cost, period=period)
+        return self._within(WRITE_OFF, site, product, cost * (1 + _PREMIUM), period=period)
 
     def _selling(self) -> Arcs:
         markets = self.markets
