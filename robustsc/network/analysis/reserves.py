@@ -84,7 +84,8 @@ class Reserves:
         """
         # The loss of a link that no route takes releases every reserve, and does no harm.
         harmless = Outages(np.array([-1]), origin=0, destination=0).at(self._starts)
-        step = _STEP * added * (self._places.on_hand == 0)
+        if not (step := _STEP * added * (self._places.on_hand == 0)).any():
+            return step
         # Each is valued beside the others, since components may be of use only together.
         with_all, costs = self._trials(step).profits(harmless), self._cheapest_supply()
         for place in np.flatnonzero(step):

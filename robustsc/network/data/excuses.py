@@ -44,8 +44,8 @@ def _hits(
 ) -> pd.DataFrame:
     """Each `part` whose failure in a `period` reaches a `volume`, as `LeastVolumes.claims` has it.
 
-    The `rule` is `struck` where the volume may live on stock, or on goods that
-    go round a cycle of lanes, and so feels any earlier failure.
+    The `rule` is `struck` where the volume may live on stock, or on goods that go round a cycle of
+    lanes, and so feels any earlier failure.
     """
     count, own = structure.scenarios.share.shape[1], volumes.counts.sign()
     runs = np.ones(len(structure.arcs), dtype=bool)
@@ -54,7 +54,10 @@ def _hits(
     direct, ways = Ways.direct(structure, own, runs), Ways.at_any_time(structure, own, runs)
     volume, place = direct.meet(passed := parts_passed(structure)).nonzero()
     whole = pd.DataFrame({"volume": volume, "place": place, "enough": 0.0, "carries": 1.0})
-    hits = pd.concat([whole, *(volumes.claims(direct, each) for each in capacities)])
+    # Capacities matter only to a partial loss, and to whether a volume lives on stock.
+    is_partial = structure.scenarios.least_positive < 1
+    weighed = capacities if is_partial.any() or structure.carries_over else []
+    hits = pd.concat([whole, *(volumes.claims(direct, each) for each in weighed)])
     # A failure further on is known only once it has started.
     period = np.minimum(hits.place // count, volumes.period[hits.volume])
     hits = hits.assign(part=hits.place % count, period=period, rule="standby")
@@ -74,7 +77,7 @@ def _hits(
     keys = ["rule", "volume", "period", "part", "is_small"]
     hits = hits.assign(is_small=hits.carries < 1).groupby(keys, as_index=False)
     hits = hits.agg({"enough": "max", "carries": "sum"})
-    is_partial = structure.scenarios.least_positive[hits.part] < 1
+    is_partial = is_partial[hits.part]
     hits = hits.assign(enough=hits.enough.clip(upper=1) * is_partial)[is_partial | ~hits.is_small]
     return hits.merge(_gates(structure, volumes, ways), how="left")
 
@@ -105,10 +108,9 @@ def _gates(structure: Structure, volumes: LeastVolumes, ways: Ways) -> pd.DataFr
 
     leaving, entering = facing(arcs.origin, arcs.destination), facing(arcs.destination, arcs.origin)
     is_move = arcs.kind == SHIP
-    met = ways.own @ (leaving + entering) + ways.before @ (
-        ways.brings.T @ weighted(leaving, is_move)
-    )
-    volume, key = (met + ways.after @ (ways.takes.T @ weighted(entering, is_move))).nonzero()
+    upstream = ways.before @ (ways.brings.T @ weighted(leaving, is_move))
+    downstream = ways.after @ (ways.takes.T @ weighted(entering, is_move))
+    volume, key = (ways.own @ (leaving + entering) + upstream + downstream).nonzero()
     found = pd.DataFrame({"volume": volume, "part": key // width, "gate": key % width})
     # A volume's own site is open wherever it counts, so a link's other end says more.
     own = np.where(volumes.site.sum(axis=1) > 0, volumes.site.argmax(axis=1), -1)[volume]
