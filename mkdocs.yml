@@ -5,6 +5,7 @@ theme:
 exclude_docs: generate.py
 nav:
   - index.md
+  - your-workbook.md
   - tables.md
   - files.md
   - risk.md

@@ -160,28 +160,44 @@ def _group(
     return decorate
 
 
-def _meanings(texts: tuple[str, ...]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _mapping(texts: tuple[str, ...]) -> list[Any]:
+    """Each --columns as the path of a file, or as a dict."""
+    found: list[Any] = []
     for text in texts:
-        if "=" not in text or text.lstrip().startswith("{"):
+        if text.lstrip().startswith("{"):
             try:
-                found |= json.loads(text if "{" in text else Path(text).read_bytes())
-            except (ValueError, OSError, TypeError):
-                cause = f"{text!r} is neither THEIRS=OURS nor JSON, nor a file of JSON"
-                raise click.BadParameter(cause, param_hint="--columns") from None
-            continue
-        pairs = text.split(",") if all("=" in part for part in text.split(",")) else [text]
-        found |= {name.strip(): meaning for name, _, meaning in (p.rpartition("=") for p in pairs)}
+                found.append(json.loads(text))
+            except ValueError as error:
+                raise click.BadParameter(
+                    f"it is not JSON ({error})", param_hint="--columns"
+                ) from None
+        elif os.path.isfile(text):  # noqa: PTH113, as Path raises on a name that is too long.
+            found.append(Path(text))
+        elif "=" in text:
+            pairs = text.split(",") if all("=" in part for part in text.split(",")) else [text]
+            found.append({k.strip(): ours for k, _, ours in (p.rpartition("=") for p in pairs)})
+        else:
+            cause = f"{text!r} is neither a file nor THEIRS=OURS"
+            raise click.BadParameter(cause, param_hint="--columns")
     return found
 
 
 def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
+    from robustsc._draft import write_draft
     from robustsc.tables.kinds import likeliest_kind
 
     name, chances = arguments["network"], arguments.pop("probabilities")
     encoding, decimal = arguments.pop("encoding"), arguments.pop("decimal")
-    columns = _meanings(arguments.pop("columns"))
-    if name in CASES and not any(Path(name).glob("[Ss]ites.*")):
+    columns, draft = _mapping(arguments.pop("columns")), arguments.pop("write_columns", None)
+    is_own = (
+        columns
+        or draft
+        or any(Path(name).glob("[Ss]ites.*"))
+        or any(Path(name).glob("[Dd]emand.*"))
+    )
+    if name in CASES and not (is_own and Path(name).exists()):
+        if columns or draft:
+            raise click.UsageError(f"{name} is a bundled case, which needs no mapping")
         model = getattr(rs.cases, name.replace("-", "_"))()
     else:
         kinds = rs.Network, rs.games.Opportunistic, rs.games.Resellers, rs.games.ClosedLoop
@@ -193,6 +209,12 @@ def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
             if chances:
                 raise click.UsageError(f"{found}, whose probabilities come from its tables alone")
             tell(f"Note: {found}")
+        if draft:
+            count = write_draft(kind, name, draft, encoding, decimal, columns)
+            click.echo(f"Wrote {draft}, with {count or 'no'} open line{'s' * (count != 1)}.")
+            if count:
+                click.echo(f"Put an answer in place of each ?, and check with --columns {draft}")
+                raise click.exceptions.Exit
         model = kind.read(name, encoding=encoding, decimal=decimal, columns=columns)
     arguments["network"] = (
         model.with_probabilities(numbers(chances, "--probabilities")) if chances else model
@@ -264,9 +286,9 @@ _reading = (
     click.option(
         "--columns",
         multiple=True,
-        metavar="THEIRS=OURS",
-        help="What a sheet or heading means, as in sites.Throughput=capacity or Notes=ignore. "
-        "It may be repeated, or be a JSON file.",
+        metavar="FILE",
+        help="The mapping, which says what your sheets and headings mean. It may be repeated, and "
+        "may be a single line such as sites.Throughput=capacity.",
     ),
     click.option(
         "--probabilities",

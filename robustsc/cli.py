@@ -68,6 +68,12 @@ def init(path: Path, example: str) -> None:
 
 @main.command()
 @network_or_game_argument
+@click.option(
+    "--write-columns",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draft the mapping in this file, with a ? for what is open. If --columns names it too, "
+    "only what is newly open is added.",
+)
 def check(network: "rs.tables.Dataset") -> None:
     """Check the tables without solving, and say how they were read."""
     from robustsc.network.data.outline import outline

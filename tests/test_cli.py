@@ -229,16 +229,37 @@ def test_a_diagram_that_fails_loses_no_design_and_older_studies_are_named(run, t
     assert "stress.xlsx in plan came before this design" in run("design shop --out plan").stderr
 
 
-def test_check_shows_the_reading_and_takes_the_mapping_that_it_prints(run, tmp_path):
+def test_check_shows_the_reading_and_takes_a_mapping(run, tmp_path):
     (folder := tmp_path / "plan").mkdir()
     written(folder, sites=PLAIN["sites"].replace("capacity", "Supply(000)"))
-    assert "--columns 'sites.Supply(000)=capacity'" in run("check plan", status=2).stderr
+    assert "sites.Supply(000) = COLUMN" in run("check plan", status=2).stderr
     assert "multiplied by 1,000" in run("check plan --columns sites.Supply(000)=capacity").stdout
     (tmp_path / "names.json").write_text('{"sites": {"Supply": null}}')
     answer = json.loads(run("design plan --columns names.json --json").stdout)
     assert {"table": "sites", "place": "Supply(000)", "note": "it is ignored, as asked"} in answer[
         "reading"
     ]
+
+
+def test_a_draft_is_filled_in_and_added_to_but_never_replaced(run, tmp_path):
+    (folder := tmp_path / "plan").mkdir()
+    sheets = {"sites": None, "Mills": "Mill,Output (M)|Alder,0.0001|Birch,0.0001", "Old": "a|1"}
+    written(folder, **sheets, Rents="x|1")
+    draft, flags = folder / "map.txt", "--columns plan/map.txt"
+    assert "with 5 open lines" in run("check plan --write-columns plan/map.txt").stdout
+    text = draft.read_text()
+    assert "Mills.Output (M) = ?" in text
+    assert "routes = routes" in text
+    assert "is left as it is" in run("check plan --write-columns plan/map.txt", 2).stderr
+    assert "Old: it is not one of the tables" in run(f"design plan {flags}", 2).stderr
+    for theirs, ours in (("Mills", "sources"), ("Old", "ignore"), ("Rents", "ignore  # Not yet")):
+        text = text.replace(f"{theirs} = ?", f"{theirs} = {ours}")
+    draft.write_text(text.replace("Mills.Output (M) = ?\n", ""))
+    assert "1 open line." in run(f"check plan {flags} --write-columns plan/map.txt").stdout
+    text = draft.read_text()
+    assert "# Not yet" in text
+    draft.write_text(text.replace("(M) = ?", "(M) = capacity (millions)"))
+    assert json.loads(run(f"design plan {flags} --json").stdout)["objective"] == 260
 
 
 def test_check_and_out_cover_periods_products_and_contracts(run, tmp_path):
@@ -321,5 +342,6 @@ def test_a_game_that_lacks_a_table_is_not_taken_for_a_network(run, tmp_path, exa
 def test_a_network_with_a_sheet_of_parameters_stays_a_network(run, tmp_path):
     (tmp_path / "plan").mkdir()
     written(tmp_path / "plan", parameters="commission|0.2")
-    assert "No faults in Network" in run("check plan").stdout
-    assert "--pooled is for a game" in run("design plan --pooled", 2).stderr
+    assert "parameters: it is not one of the tables" in run("check plan", 2).stderr
+    ignoring = "--columns parameters=ignore"
+    assert "--pooled is for a game" in run(f"design plan --pooled {ignoring}", 2).stderr

@@ -68,7 +68,7 @@ class Network(NetworkTables):
 
     def __init__(
         self,
-        sites: Any,
+        sites: Any = None,
         routes: Any = None,
         demand: Any = None,
         *,

@@ -4,6 +4,7 @@ import datetime
 import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,8 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.tables.faults import Faults
 from robustsc.tables.grid import Shown
-from robustsc.tables.meanings import Meanings
-from robustsc.tables.schema import Column, Table
+from robustsc.tables.mapping import SheetMapping, Use
+from robustsc.tables.schema import Column
 
 # Names that look alike on the screen should be alike.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
@@ -31,8 +32,8 @@ class Sheet:
         The text that stands above the headings.
     point_is_decimal
         Whether the source settles what 1.234 means, failing other evidence.
-    siblings
-        Other tables that it gives too.
+    top
+        The column whose values are the headings, where a DataFrame says so.
     """
 
     source: str
@@ -40,57 +41,102 @@ class Sheet:
     titles: tuple[str, ...] = ()
     point_is_decimal: bool = True
     is_matrix: bool = False
-    siblings: tuple[Table, ...] = ()
+    use: Use = field(default_factory=Use)
+    top: str = ""
+
+
+class Certainty(IntEnum):
+    """Of two headings for one column, the more certain is taken."""
+
+    MAPPED = 0
+    LISTED = 1
+    DECORATED = 2
+    # And one more for each later group of a column's fallbacks.
+    FALLBACK = 3
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A heading that stands for `column`, or that is not this table's to read if that is None.
+
+    Attributes
+    ----------
+    unit
+        For a column of sites, the role that the mapping gives them.
+    is_unit_mapped
+        Whether the mapping gives the unit, in place of any in the file.
+    """
+
+    position: int
+    typed: str
+    column: Column | None
+    unit: str = ""
+    certainty: int = Certainty.LISTED
+    is_unit_mapped: bool = False
+    is_summed: bool = False
+
+    @property
+    def is_mapped(self) -> bool:
+        return self.certainty == Certainty.MAPPED
 
 
 @dataclass(frozen=True)
 class Cells:
     """A table's cells as they were typed, under its own column names and indexed by row.
 
+    Further columns that are to be added to `unit_cost` are called `unit_cost+1` and so on.
+
     Attributes
     ----------
-    headings, units
+    units
         For each column, as typed. A matrix may have a unit for each cell.
-    twins
-        Other columns that name the same things, such as an id beside a name.
+    aliases
+        Other columns that may name the same things, such as an id beside a name.
     across
         The column that was the headings of a matrix, and the one that was its cells.
-    spare
-        The headings over text that were not used.
-    tentative
-        The columns whose headings stand for them only if they are needed.
+    unread
+        The sheet's other columns, by position.
     """
 
     frame: pd.DataFrame
     source: str = ""
     point_is_decimal: bool = True
-    headings: dict[str, str] = field(default_factory=dict)
+    use: Use = field(default_factory=Use)
+    headings: dict[str, Heading] = field(default_factory=dict)
     units: dict[str, str | Array] = field(default_factory=dict)
-    twins: dict[str, list["Twin"]] = field(default_factory=dict)
+    aliases: dict[str, list[tuple[Heading, pd.Series]]] = field(default_factory=dict)
     across: tuple[str, str] | None = None
-    spare: tuple[str, ...] = ()
-    tentative: tuple[str, ...] = ()
+    unread: dict[int, pd.Series] = field(default_factory=dict)
 
     def with_unit(self, column: str, stated: str) -> Self:
-        """With `stated` added to what the column's unit says already."""
-        if not stated:
+        """With `stated` added to what the column's unit says, unless the mapping gives that."""
+        if not stated or self.heading(column).is_unit_mapped:
             return self
         own = self.units.get(column, "")
         joined = stated if isinstance(own, str) and not own else own + f", {stated}"
         return replace(self, units=self.units | {column: joined})
 
+    @property
+    def is_summed(self) -> bool:
+        return any(heading.is_summed for heading in self.headings.values())
+
+    def heading(self, column: str) -> Heading:
+        return self.headings.get(column) or Heading(-1, column, None)
+
     def key(self, column: str) -> str:
-        """What stands for a column in the argument `columns`."""
-        return f"{self.source}.{self.headings.get(column, column)}"
+        """What stands for a column in the mapping."""
+        return f"{self.source}.{self.heading(column).typed}"
 
 
-@dataclass(frozen=True)
-class Twin:
-    """A second column of names. One that `is_exact` has a heading that the schema lists."""
+@dataclass
+class Part:
+    """One sheet's rows of a table, typed and with every column, and the cells that they were."""
 
-    heading: str
-    cells: pd.Series
-    is_exact: bool
+    frame: pd.DataFrame
+    cells: Cells
+
+
+Parts = dict[str, list[Part]]
 
 
 @dataclass
@@ -98,20 +144,21 @@ class Context:
     """
     Attributes
     ----------
-    meanings
-        None where the user has no way to give them, so that a doubtful column is only skipped.
     names
         What each table defines, and under `products` those that any table mentions.
     roles
-        Of each site.
+        Of each name in the sheets of sites. A name may be that of several places.
+    understood
+        For each sheet, what it and each of its headings are read as. The sheet's own key is empty.
     is_stored
         Whether the tables were read before, so that every row counts as it stands.
     """
 
     faults: Faults
-    meanings: Meanings | None = None
+    mapping: SheetMapping = field(default_factory=SheetMapping)
     names: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
-    roles: dict[str, str] = field(default_factory=dict)
+    roles: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    understood: defaultdict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
     is_stored: bool = False
     is_from_files: bool = False
 

@@ -1,115 +1,53 @@
-"""From cells as they were typed to typed tables, with a fault for each cell that cannot be."""
+"""From cells as they were typed to typed rows, with a fault for each cell that cannot be."""
 
-from functools import cache
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.tables.cells import Cells, Context, is_blank
+from robustsc.tables.cells import Cells, Context, Part, Parts
 from robustsc.tables.conversion import Stated, objection, require_agreement, times
-from robustsc.tables.faults import Faults
-from robustsc.tables.headings import DISTANCE
-from robustsc.tables.meanings import AS_TYPED, remedy
-from robustsc.tables.probabilities import summing_to_one
-from robustsc.tables.schema import Column, Table
+from robustsc.tables.mapping import AS_TYPED
+from robustsc.tables.schema import DISTANCE, Table
 from robustsc.tables.totals import totals_in
+from robustsc.tables.units import read_unit, stated_in
 from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 
 
 def clean(
-    schema: tuple[Table, ...], parts: dict[str, list[Cells]], context: Context, decimal: str | None
-) -> dict[str, pd.DataFrame]:
-    """Every table of `schema` with every column, whether it was given or not."""
-    faults = context.faults
-    _require_structure(schema, parts, context)
-    pending = {
-        table.name: [
-            _Part(table, cells, context) for cells in parts[table.name] or [Cells(pd.DataFrame())]
-        ]
-        for table in schema
-    }
-    every = [part for each in pending.values() for part in each]
-    frames = {
-        table.name: _joined(table, pending[table.name], decimal, every, faults) for table in schema
-    }
-    require_agreement([each for part in every for each in part.stated], faults)
-    for table in schema:
-        for column in table.columns:
-            if column.refers_to:
-                known = frames[column.refers_to].iloc[:, 0].unique()
-                what = f"in the table {column.refers_to}"
-                faults.look_up(frames[table.name], column.name, known, what)
-    return frames
+    schema: tuple[Table, ...], sheets: dict[str, list[Cells]], context: Context, decimal: str | None
+) -> tuple[Parts, list[Stated]]:
+    """Each sheet's rows of each table, and the units that they were found to be in."""
+    pending = [_Cleaner(table, cells, context) for table in schema for cells in sheets[table.name]]
+    parts: Parts = {table.name: [] for table in schema}
+    for each in pending:
+        frame = each.frame(decimal, pending, names_rows=len(sheets[each.table.name]) > 1)
+        parts[each.table.name].append(Part(frame, each.cells))
+    stated = [unit for each in pending for unit in each.stated]
+    require_agreement(stated, context.faults)
+    return parts, stated
 
 
-def _require_structure(
-    schema: tuple[Table, ...], parts: dict[str, list[Cells]], context: Context
-) -> None:
-    """Without these tables and columns, any further fault would be an echo."""
-    faults, before = context.faults, len(context.faults)
-    for table in schema:
-        if table.required and not any(len(cells.frame) for cells in parts[table.name]):
-            needed = " and ".join(column.name for column in table.columns if column.required)
-            cause = f"the table is missing or has no rows; give one with the columns {needed}"
-            if context.meanings and not parts[table.name]:
-                cause += f", or say which it is, as in {remedy('Sheet1', table.name)}"
-            faults.add(table.name, None, None, cause)
-        for cells in parts[table.name]:
-            for column in table.columns:
-                if not column.required or not len(cells.frame) or column.name in cells.frame:
-                    continue
-                cause = f"the column is missing; {_how_to_give(column, cells, context)}"
-                faults.add(table.name, None, column.name, cause)
-    if len(faults) > before:
-        faults.raise_any()
-
-
-def _how_to_give(column: Column, cells: Cells, context: Context) -> str:
-    if column.choices:
-        return f"add it, with one of {', '.join(column.choices)} in each row"
-    if not context.meanings or column.kind != "text":
-        return "add it"
-    key = f"{cells.source}.{cells.spare[0] if cells.spare else 'HEADING'}"
-    return f"add it, or say which heading it is, as in {remedy(key, column.name)}"
-
-
-def _joined(
-    table: Table, parts: list["_Part"], decimal: str | None, every: list["_Part"], faults: Faults
-) -> pd.DataFrame:
-    frames = [part.frame(decimal, every, names_rows=len(parts) > 1) for part in parts]
-    frame = frames[0] if len(frames) == 1 else pd.concat(frames)
-    units = {each.column.name: each.text for part in parts for each in part.stated}
-    frame.attrs = {"table": table.name, "units": units, "across": frames[0].attrs["across"]}
-    frame.attrs["keys"] = {name: p.cells.key(name) for p in parts for name in p.cells.frame}
-    frame.attrs |= {"across": None} if len(frames) > 1 else {}
-    if "probability" in frame and len(frame):
-        frame["probability"] = summing_to_one(frame, table.name, faults)
-    if table.key:
-        _flag_duplicates(frame, list(table.key), faults)
-    for column in table.columns if len(frame) and parts[0].context.is_from_files else ():
-        if column.default and not any(column.name in part.cells.frame for part in parts):
-            faults.note(table.name, column.name, f"it is not given, so {column.default}")
+def with_every_column(table: Table, columns: dict[str, Any], rows: Any) -> pd.DataFrame:
+    frame = pd.DataFrame(
+        {c.name: columns.get(c.name, "" if c.kind == "text" else np.nan) for c in table.columns},
+        index=rows,
+    ).astype({c.name: str if c.kind == "text" else float for c in table.columns})
+    frame.attrs = {"table": table.name, "across": None}
     return frame
 
 
-@cache
-def _without_rows(kinds: tuple[tuple[str, str], ...]) -> pd.DataFrame:
-    """Most tables are absent, and pandas is slow to type their columns."""
-    return pd.DataFrame(
-        {name: pd.Series(dtype=str if kind == "text" else float) for name, kind in kinds}
-    )
-
-
-class _Part:
+class _Cleaner:
     """One sheet's rows of a table. `stated` gathers the units that it is found to be in."""
 
     def __init__(self, table: Table, cells: Cells, context: Context) -> None:
         self.table, self.cells, self.context, self.faults = table, cells, context, context.faults
         self.typed = {
-            column.name: Typed(column, cells.frame[column.name])
-            for column in (*table.columns, DISTANCE)
-            if column.kind != "text" and column.name in cells.frame
+            label: Typed(heading.column, cells.frame[label])
+            for label, heading in cells.headings.items()
+            if heading.column and heading.column.kind != "text" and label in cells.frame
         }
         self.stated: list[Stated] = []
 
@@ -118,7 +56,7 @@ class _Part:
         """The decimal marks that its cells prove."""
         return {mark for typed in self.typed.values() for mark in typed.marks}
 
-    def _possible_marks(self, every: list["_Part"]) -> set[str]:
+    def _possible_marks(self, every: list["_Cleaner"]) -> set[str]:
         """The decimal marks of a column that proves none itself."""
         kind = self.cells.point_is_decimal
         is_bare = kind and all(typed.is_bare for typed in self.typed.values())
@@ -128,24 +66,28 @@ class _Part:
         # Where the files use both marks, as with pasted coordinates, a column must settle itself.
         return {mark for part in every for mark in part.marks} | ({"."} if is_bare else set())
 
-    def frame(self, decimal: str | None, every: list["_Part"], names_rows: bool) -> pd.DataFrame:
+    def frame(self, decimal: str | None, every: list["_Cleaner"], names_rows: bool) -> pd.DataFrame:
         """`every` are the parts of all tables."""
         table, cells, count = self.table, self.cells, len(self.cells.frame)
-        if cells.frame.shape == (0, 0):
-            frame = _without_rows(tuple((c.name, c.kind) for c in table.columns)).copy()
-            frame.attrs = {"table": table.name, "across": None}
-            return frame
         elsewhere = self._possible_marks(every)
-        columns, causes = dict[str, Array](), {}
-        for name, typed in sorted(self.typed.items(), key=lambda item: item[0] != DISTANCE.name):
+        columns, causes = dict[str, Array](), dict[str, Array]()
+        for label, typed in sorted(self.typed.items(), key=lambda item: item[0] != DISTANCE.name):
+            name = typed.column.name
             numbers = typed.read({decimal} if decimal else typed.marks or elsewhere)
-            columns[name] = self._converted(typed, numbers, columns.get(DISTANCE.name))
-            out_of_range(typed.column, columns[name], numbers.causes)
-            causes[name] = numbers.causes
+            values = self._converted(label, numbers, columns.get(DISTANCE.name))
+            # Among columns that are added, an empty cell adds nothing unless all are empty.
+            if name in columns:
+                values = pd.Series(values).add(columns[name], fill_value=0).to_numpy(copy=True)
+            columns[name] = values
+            causes[name] = np.where(numbers.causes == "", causes.get(name, ""), numbers.causes)
+        for name, values in columns.items():
+            # An order line may be a return, so only the sum must not be negative.
+            least = -np.inf if cells.heading(name).is_summed else self.typed[name].column.least
+            out_of_range(replace(self.typed[name].column, least=least), values, causes[name])
         for column in table.columns:
             if column.kind == "text" and column.name in cells.frame:
                 columns[column.name], causes[column.name] = read_texts(
-                    column, cells.frame[column.name]
+                    column, cells.frame[column.name], self.context.is_stored
                 )
         is_filled = np.zeros(count, dtype=bool)
         for name in causes:
@@ -158,13 +100,7 @@ class _Part:
 
         rows = cells.frame.index
         rows = pd.Index([f"{row} of {cells.source}" for row in rows]) if names_rows else rows
-        frame = pd.DataFrame(
-            {
-                c.name: columns.get(c.name, "" if c.kind == "text" else np.nan)
-                for c in table.columns
-            },
-            index=rows,
-        ).astype({c.name: str if c.kind == "text" else float for c in table.columns})
+        frame = with_every_column(table, columns, rows)
         kept = np.flatnonzero(is_filled)
         if not self.context.is_stored:
             kept = kept[~totals_in(table, frame.iloc[kept], self.context)]
@@ -175,46 +111,63 @@ class _Part:
             self.faults.flag(frame, found != "", name, list(found[found != ""]))
         return frame
 
-    def _converted(self, typed: Typed, numbers: Numbers, distance: Array | None) -> Array:
-        column, table, key = typed.column, self.table.name, self.cells.key(typed.column.name)
-        units = self.cells.units.get(column.name, "")
+    def _converted(self, label: str, numbers: Numbers, distance: Array | None) -> Array:
+        typed, table, key = self.typed[label], self.table.name, self.cells.key(label)
+        column, units = typed.column, self.cells.units.get(label, "")
         values, is_given = numbers.values, ~np.isnan(numbers.values)
-        for text in [units] if isinstance(units, str) else pd.unique(units):
+        is_mapped = self.cells.heading(label).is_unit_mapped
+        texts = [units] if isinstance(units, str) else list(pd.unique(units))
+        for text in texts:
             rows, stated = is_given & (units == text), Stated(table, column, key, text)
             if not text or not rows.any():
                 continue
             if cause := objection(stated, has_distance=distance is not None):
-                self.faults.add(table, None, column.name, cause)
+                stated.ask(f"the unit {text!r} {cause}", self.faults, "may hide" in cause)
                 continue
             self.stated.append(stated)
-            values[rows] = times(values[rows], self._factor(stated, numbers, rows))
+            values[rows] = times(values[rows], self._factor(stated, numbers, rows, is_mapped))
             if stated.unit.per_distance and column.measure != "rate" and distance is not None:
                 values[rows] = times(values[rows], np.nan_to_num(distance[rows]))
                 self.faults.note(
                     table, column.name, f"it is in {text!r}, so it is multiplied by the distance"
                 )
-        for text in sorted(typed.units - {""}) if AS_TYPED not in str(units) else ():
+        if not is_mapped:
             # Spreadsheets put money's formats on quantities too, so only money's own count.
-            counts = column.is_money or column.measure == "periods"
-            self.stated += [Stated(table, column, key, text)] * counts
-        if (
-            is_scaled := is_given & ~np.isin(numbers.own, (1, 0.01 if column.is_share else 1))
-        ).any():
-            note = f"{is_scaled.sum():,} of its cells state a multiple, and are read in full"
+            in_cells = sorted(typed.units - {""}) if column.is_money else []
+            self.stated += [Stated(table, column, key, text) for text in in_cells]
+            for shown in sorted(typed.formats):
+                self._judge_format(Stated(table, column, key, texts[0]), *shown)
+        if count := (is_given & ~np.isin(numbers.own, (1, 0.01 if column.is_share else 1))).sum():
+            note = f"{count:,} of its cells state a multiple, and are read in full"
             self.faults.note(table, column.name, note)
         return values
 
-    def _factor(self, stated: Stated, numbers: Numbers, rows: Array) -> Array:
+    def _judge_format(self, heading: Stated, label: str, is_scaled: bool) -> None:
+        """A cell's value is the number that it stores. A format that belies that is a question."""
+        column = heading.column
+        shown = replace(heading, text=stated_in(f"({label})", is_heading=True))
+        unit, own = read_unit(shown.text, is_money=True), heading.unit
+        is_repeated = not unit.doubt and own.may_scale and unit.factor == own.factor
+        if is_scaled and not unit.is_percent and own.multiple != 1:
+            cause = f"its format shows the numbers divided, and its unit is {heading.text!r} too"
+            heading.ask(cause, self.faults, may_be_multiple=True)
+        elif not is_scaled and (unit.may_scale > is_repeated or unit.is_percent > own.is_percent):
+            cause = f"its format puts {label!r} beside the numbers, which may hide a multiple"
+            answers = {f"{column.name} ({shown.text})": "To apply it"} if not unit.doubt else {}
+            answers[f"{column.name} ({AS_TYPED})"] = "If they are right as they stand"
+            self.faults.ask(heading.table, column.name, cause, heading.key, answers)
+        elif column.is_money or not unit.currencies:
+            self.stated += [shown] * bool(shown.text and not unit.doubt)
+
+    def _factor(self, stated: Stated, numbers: Numbers, rows: Array, is_mapped: bool) -> Array:
         """For each of `rows`, what the heading's unit adds to the cell's own."""
         unit, own, place = stated.unit, numbers.own[rows], (stated.table, stated.column.name)
         multiple = 0.01 if unit.is_percent else unit.multiple
-        if unit.is_percent and 0 < numbers.values[rows][own == 1].max(initial=0) <= 1:
+        largest = numbers.values[rows][own == 1].max(initial=0)
+        if unit.is_percent and not is_mapped and 0 < largest <= 1:
             # 0.5 may be half a percent, or a half that a spreadsheet shows as 50%.
-            cause = (
-                f"the unit {stated.text!r} is not converted, as no number is above 1. Write each "
-                f"with its sign, such as 0.5%. If 0.5 is a half, give {stated.remedy(AS_TYPED)}"
-            )
-            self.faults.add(stated.table, None, stated.column.name, cause)
+            cause = f"the unit {stated.text!r} is not converted, as no number is above 1"
+            stated.ask(f"{cause}. If 0.5 is half a percent, map the unit (%)", self.faults)
         elif multiple != 1 and not np.isin(own, (1, multiple)).all():
             cause = f"its cells state another multiple than {stated.text!r}; keep one of the two"
             self.faults.add(stated.table, None, stated.column.name, cause)
@@ -225,15 +178,3 @@ class _Part:
         elif not unit.per_distance:
             self.faults.note(*place, f"it is in {stated.text!r}, and is read as it stands")
         return factor
-
-
-def _flag_duplicates(frame: pd.DataFrame, key: list[str], faults: Faults) -> None:
-    repeated = frame.duplicated(key).to_numpy()
-    if repeated.any():
-        groups = frame.groupby(key, dropna=False, sort=False).ngroup().to_numpy()
-        originals = frame.index[~repeated][groups[repeated]]
-        causes = [
-            f"{', '.join(repr(v) for v in values if not is_blank(v))} is already in row {original}"
-            for values, original in zip(frame[key][repeated].values, originals, strict=True)
-        ]
-        faults.flag(frame, repeated, key[0], causes)

@@ -1,6 +1,7 @@
 """Units applied to numbers, and held against each other across the tables."""
 
-import re
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +9,17 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.tables import words
 from robustsc.tables.faults import Faults
-from robustsc.tables.meanings import AS_TYPED, remedy
-from robustsc.tables.schema import Column
+from robustsc.tables.mapping import AS_TYPED
+from robustsc.tables.schema import DISTANCE, Column
 from robustsc.tables.units import Unit, read_unit
+
+_FOR_A_TIME = ("holding_cost", "capacity_cost")
+_SHORT_TIMES = ("day", "shift", "hour", "minute", "second")
 
 
 @dataclass(frozen=True)
 class Stated:
-    """A unit that was found in a column, as `text`. `key` names the column in `columns`."""
+    """A unit that was found in a column, as `text`. `key` names the column in the mapping."""
 
     table: str
     column: Column
@@ -26,44 +30,49 @@ class Stated:
     def unit(self) -> Unit:
         return read_unit(self.text, self.column.is_money)
 
+    @property
+    def period(self) -> str:
+        """What a quantity or a fixed cost is for. `Demand (month)` is for a month too."""
+        return self.unit.period or self.unit.time * (self.column.measure != "resource")
+
     def __str__(self) -> str:
         return f"{self.text!r} in {self.table}, column {self.column.name}"
 
-    def remedy(self, unit: str) -> str:
-        return remedy(self.key, f"{self.column.name} ({unit})")
+    def ask(self, cause: str, faults: Faults, may_be_multiple: bool = False) -> None:
+        units = {"thousands": "If the numbers are in thousands", "millions": "If in millions"}
+        units = (units if may_be_multiple else {}) | {AS_TYPED: "If they are right as they stand"}
+        answers = {f"{self.column.name} ({unit})": condition for unit, condition in units.items()}
+        faults.ask(self.table, self.column.name, cause, self.key, answers)
 
 
 def objection(stated: Stated, has_distance: bool) -> str:
-    """Why a heading's unit cannot be applied, with the remedy. Empty if it can."""
-    unit, column, text = stated.unit, stated.column, stated.text
-    as_typed = f"If the numbers are in full, give {stated.remedy(AS_TYPED)}"
-    doubt = unit.doubt
-    if unit.per_multiple != 1 and column.measure not in ("price", "rate", "content", "usage"):
-        doubt = doubt or f"per {unit.per_multiple:g}"
-    if unit.factor != 1 and column.measure in ("share", "degrees", "mixed", "count", "periods"):
-        doubt = doubt or f"{unit.factor:g}"
-    if doubt == "m" and column.measure == "distance":
-        return f"distances are in km or miles, not {text!r}; convert them. {as_typed}"
-    if doubt:
-        return (
-            f"the unit {text!r} is not converted, as {doubt!r} may hide a multiple. Spell it out, "
-            f"in the heading or as in {stated.remedy('thousands')}. {as_typed}"
-        )
+    """Why a heading's unit cannot be applied. Empty if it can."""
+    unit, column, measure = stated.unit, stated.column, stated.column.measure
+    is_quantity = measure in ("quantity", "count", "periods")
+    if unit.doubt == "m" and measure == "distance":
+        return "is neither km nor miles; convert the numbers"
+    if unit.doubt:
+        return f"is not converted, as {unit.doubt!r} is not known and may hide a multiple"
+    if (unit.per_multiple != 1 and measure not in ("price", "rate", "content", "usage")) or (
+        unit.factor != 1 and measure in ("share", "degrees", "mixed", "count", "periods")
+    ):
+        return "has a multiple that does not fit this column"
     if unit.is_percent and not column.is_share:
-        return (
-            f"the unit {text!r} is a share, where an amount belongs; give each amount. {as_typed}"
-        )
-    if unit.per_distance and column.measure != "rate" and not (has_distance and column.is_money):
-        return (
-            f"the unit {text!r} is for each {unit.per_distance}, but no distance is given; add a "
-            f"column distance, or use the table rates. {as_typed}"
-        )
-    if unit.distance and (column.is_money or column.measure in ("quantity", "count", "periods")):
-        return f"the unit {text!r} is a distance, which this column is not. {as_typed}"
-    if unit.currencies and column.measure in ("quantity", "count", "content", "periods"):
-        return f"the unit {text!r} is money, where a quantity belongs; give quantities. {as_typed}"
-    if unit.per_amount and column.measure == "money" and unit.per_amount not in _LOADS:
-        return f"the unit {text!r} is for each unit, but this is paid once. {as_typed}"
+        return "is a share, where an amount belongs; give each amount"
+    if unit.per_distance and measure != "rate" and not (has_distance and column.is_money):
+        return f"is for each {unit.per_distance}, but no distance is given; add a column distance"
+    if unit.distance and (column.is_money or is_quantity):
+        return "is a distance, which this column is not"
+    if unit.currencies and (is_quantity or measure == "content"):
+        return "is money, where a quantity belongs; give quantities"
+    if unit.per_amount and measure in ("money", "quantity"):
+        return "is for each unit or load, but this column is for all together"
+    if unit.period and (
+        measure == "usage" or (measure == "price" and column.name not in _FOR_A_TIME)
+    ):
+        return f"is for each {unit.period}, but this is for each unit; convert the numbers"
+    if unit.time in _SHORT_TIMES and (column.is_money or measure == "quantity"):
+        return "is a time, which this column is not; hours belong in the table resources"
     return ""
 
 
@@ -74,104 +83,35 @@ def times(values: Array, factor: Array | float) -> Array:
     return np.where(factor == 1, values, exact)
 
 
-_LOADS = set(words.LOADS.values())
-
-
 def require_agreement(found: list[Stated], faults: Faults) -> None:
     """Only multiples are converted, so currencies, weights and periods must be the same."""
-    _require_one_currency([each for each in found if each.unit.currencies], faults)
-    quantities = [each for each in found if each.column.measure == "quantity"]
-    prices = [each for each in found if each.column.measure in ("price", "rate")]
-    amounts = [(each.unit.amount, each) for each in quantities]
-    amounts += [(each.unit.per_amount, each) for each in prices]
-    _compare_amounts({name: each for name, each in reversed(amounts) if name}, quantities, faults)
-    _compare_contents([e for e in found if e.column.measure == "content"], amounts, faults)
-    _compare_resources(found, faults)
-    for measure in ("quantity", "time"):
-        periods = {e.unit.period: e for e in found if e.column.measure == measure and e.unit.period}
-        if len(periods) > 1:
-            first, second, *_ = periods.values()
-            _refuse(first, second, "is for another period than", faults)
-    paid = [each for each in found if each.column.measure == "money" and each.unit.period]
-    for each in paid:
-        if other := next(
-            (q for q in quantities if q.unit.period not in ("", each.unit.period)), None
-        ):
-            _doubt(other, each, faults)
-    _compare_distances(found, faults)
+    priced = [each for each in found if each.unit.currencies]
+    for first, other in itertools.combinations(priced, 2):
+        if first.unit.currencies.isdisjoint(other.unit.currencies):
+            cause = f"{other.text!r} is in another currency than {first}; convert them to one"
+            faults.add(other.table, None, other.column.name, cause)
+            break
 
+    def read(part: Callable[[Stated], str], *measures: str) -> list[tuple[Stated, str]]:
+        return [(e, part(e)) for e in found if e.column.measure in measures and part(e)]
 
-def _require_one_currency(named: list[Stated], faults: Faults) -> None:
-    for k, each in enumerate(named):
-        for other in named[:k]:
-            if not each.unit.currencies & other.unit.currencies:
-                cause = f"{each.text!r} is in another currency than {other}; convert them to one"
-                faults.add(each.table, None, each.column.name, cause)
-                return
-
-
-def _compare_amounts(amounts: dict[str, Stated], quantities: list[Stated], faults: Faults) -> None:
-    for kind in (words.MASSES, words.VOLUMES):
-        if len(alike := [each for name, each in amounts.items() if name in kind.values()]) > 1:
-            _refuse(alike[1], alike[0], "is in another unit than", faults)
-            return
-    counted = [each for each in quantities if each.unit.amount]
-    for name, each in amounts.items():
-        other = next((q for q in counted if q.unit.amount != name), None)
-        if name in _LOADS and other and other.unit.amount not in _LOADS:
-            _refuse(other, each, "is in another unit than", faults)
-        elif name in _LOADS and not counted:
-            cause = f"{each.text!r} is read as it stands, so demand must be in {name}"
-            faults.warn(each.table, None, each.column.name, cause)
-        elif other and "units" not in (name, other.unit.amount):
-            _doubt(other, each, faults)
-            return
-
-
-def _compare_contents(
-    contents: list[Stated], amounts: list[tuple[str, Stated]], faults: Faults
-) -> None:
-    """A weight or a recipe in kilograms does not go with capacities or prices in tonnes."""
-    for each in contents:
-        for kind in (words.MASSES.values(), words.VOLUMES.values()):
-            own = "grams" if each.text.split("/")[0].strip() == "g" else each.unit.amount
-            others = [other for name, other in amounts if name in kind and name != own]
-            if own in kind and others:
-                _refuse(others[0], each, "is in another unit than", faults)
-
-
-def _compare_resources(found: list[Stated], faults: Faults) -> None:
-    """Hours available do not go with minutes for each unit."""
-
-    def counted(each: Stated) -> str:
-        for word in words.words_of(re.split(r"/|\bper\b", each.text)[0]):
-            name = "minute" if word == "min" else (words.PERIODS | words.AMOUNTS).get(word)
-            if name and name not in ("units", "year", "quarter", "month", "week"):
-                return name
-            if word in ("s", "sec", "secs", "seconds"):
-                return "second"
-        return ""
-
-    for had in (each for each in found if each.column.measure == "resource"):
-        for used in (each for each in found if each.column.measure == "usage"):
-            if counted(had) and counted(used) not in ("", counted(had)):
-                _refuse(had, used, "is in another unit than", faults)
-
-
-def _compare_distances(found: list[Stated], faults: Faults) -> None:
-    for cost in (
-        each for each in found if each.unit.per_distance and each.column.measure != "rate"
+    counted = read(lambda each: each.unit.amount, "quantity")
+    amounts = counted + read(lambda each: each.unit.per_amount, "price", "rate")
+    contents = amounts + read(lambda each: each.unit.amount, "content")
+    loads = [(each, name) for each, name in amounts if name in words.LOADS.values()]
+    for group in (
+        # `units` goes with any word but a load, since a product's weight may tie the two.
+        [(each, name) for each, name in amounts if name != "units" or loads],
+        [(each, name) for each, name in contents if name in words.MASSES.values()],
+        [(each, name) for each, name in contents if name in words.VOLUMES.values()],
+        read(lambda e: e.unit.time or e.unit.amount.replace("units", ""), "resource", "usage"),
+        read(lambda each: each.period, "quantity", "money", "resource"),
+        read(lambda each: each.period, "time"),
+        read(lambda each: each.unit.per_distance, "price")
+        + read(lambda each: each.unit.distance * (each.column is DISTANCE), "distance"),
     ):
-        for length in (each for each in found if each.table == cost.table and each.unit.distance):
-            if length.unit.distance != cost.unit.per_distance:
-                _refuse(length, cost, "is in another unit than", faults)
-
-
-def _refuse(first: Stated, second: Stated, relation: str, faults: Faults) -> None:
-    cause = f"{second.text!r} {relation} {first}; convert one of them. If they do agree, give "
-    faults.add(second.table, None, second.column.name, cause + second.remedy(AS_TYPED))
-
-
-def _doubt(first: Stated, second: Stated, faults: Faults) -> None:
-    cause = f"{second.text!r} is not converted, and is taken to agree with {first}"
-    faults.warn(second.table, None, second.column.name, cause)
+        if misfit := next((each for each, name in group if name != group[0][1]), None):
+            cause = f"{misfit.text!r} is in another unit than {group[0][0]}; convert one of them"
+            misfit.ask(cause, faults)
+    for each, name in loads[: not counted]:
+        each.ask(f"the unit {each.text!r} fits only if demand is in {name}; convert it", faults)

@@ -12,11 +12,12 @@ from typing import Any, ClassVar, Self, TypeVar
 import pandas as pd
 
 from robustsc._files import PathLike, replacing_together
-from robustsc.tables.cells import Context, Sheet
+from robustsc.tables.aliases import rename_aliases
+from robustsc.tables.cells import Context, Parts, Sheet
 from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.files import WORKBOOK_SUFFIXES, file_loader, find_grids
+from robustsc.tables.files import WORKBOOK_SUFFIXES, Loader, file_loader, find_grids
 from robustsc.tables.layout import from_frame
-from robustsc.tables.meanings import Meanings
+from robustsc.tables.mapping import Columns, SheetMapping, Use
 from robustsc.tables.reading import Finder, read_tables
 from robustsc.tables.schema import Table
 from robustsc.tables.sheets import GUIDE, Source, assign
@@ -43,7 +44,7 @@ class Dataset:
     _source = ""
 
     def __init__(self, **tables: Any) -> None:
-        self._take(tables, Context(Faults(), Meanings(tables.pop("columns", None))))
+        self._take(tables, Context(Faults(), SheetMapping(tables.pop("columns", None))))
 
     @classmethod
     def read(
@@ -52,7 +53,7 @@ class Dataset:
         *,
         encoding: str | None = None,
         decimal: str | None = None,
-        columns: Mapping[str, Any] | None = None,
+        columns: Columns = None,
     ) -> Self:
         """Read a workbook with a sheet for each table, or a folder with a file for each.
 
@@ -63,19 +64,15 @@ class Dataset:
         decimal
             "." or ",", for numbers such as 1,234 where the files do not settle it.
         columns
-            What your sheets and headings mean, as in `{"Plants": "sites", "Plants.Throughput":
-            "capacity (thousands)", "Plants.Score": "ignore"}`. A heading without its sheet holds
-            wherever it fits.
+            The mapping: what your sheets and headings mean. It is the path of a file that
+            `robustsc check --write-columns` drafts, or a dict such as `{"Depots": "hubs",
+            "Depots.Throughput": "capacity (thousands)", "Depots.Score": "ignore"}`.
         """
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-        context = Context(Faults(), Meanings(columns), is_from_files=True)
-        dataset = cls.__new__(cls)
-        finders = defaultdict(list)
-        for source in assign(cls.schema, find_grids(Path(path), encoding), context):
-            for table in source.tables:
-                finders[table.name].append(source.sheet)
-        dataset._accept(finders, context, decimal)
+        context = Context(Faults(), SheetMapping(columns), is_from_files=True)
+        grids = find_grids(Path(path), encoding, context.mapping.files)
+        dataset = read_grids(cls, grids, context, decimal)
         dataset._source = Path(path).resolve().name
         return dataset
 
@@ -177,10 +174,14 @@ class Dataset:
     def _accept(
         self, finders: Mapping[str, Sequence[Finder]], context: Context, decimal: str | None = None
     ) -> None:
-        self._frames = read_tables(self.schema, finders, context, decimal)
+        self._frames = read_tables(self.schema, finders, context, decimal, self._arrange)
         self._check(context.faults)
         context.faults.raise_any()
         self._notes: list[Note] = list(context.faults.notes)
+
+    def _arrange(self, parts: Parts, context: Context) -> None:
+        """Settle which place each name in the sheets stands for, before they are joined."""
+        rename_aliases(self.schema, parts)
 
     def _check(self, faults: Faults) -> None:
         """Add the faults that the schema cannot state. A faulty cell is empty by now."""
@@ -210,6 +211,17 @@ class Dataset:
 
 
 Model = TypeVar("Model", bound=Dataset)
+
+
+def read_grids(
+    kind: type[Model], grids: list[tuple[str, Loader]], context: Context, decimal: str | None
+) -> Model:
+    dataset, finders = kind.__new__(kind), defaultdict(list)
+    for source in assign(kind.schema, grids, context):
+        for table in source.use.tables:
+            finders[table.name].append(source.sheet)
+    dataset._accept(finders, context, decimal)
+    return dataset
 
 
 # Other packages use these. They are functions so that a model's methods are all for users.
@@ -264,7 +276,8 @@ def read_table(table: Table, source: Any, faults: Faults) -> pd.DataFrame:
     """One table on its own, from a file or a DataFrame."""
     find: Finder = partial(_in_memory, source)
     if isinstance(source, str | Path):
-        find = Source(Path(source).stem, file_loader(Path(source), None), (table,)).sheet
+        find = Source(Path(source).stem, file_loader(Path(source), None), Use((table,))).sheet
+    faults.has_mapping = False
     return read_tables((table,), {table.name: [find]}, Context(faults))[table.name]
 
 

@@ -12,8 +12,8 @@ _ANY_YEAR = r"(?P<year>\d\d|\d{4})"
 _DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]{3,9})\.?"
 _CLOCK = re.compile(r"[ t]\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m|z|[+-]\d\d:\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?,? ")
-_COUNTERS = words.PERIODS | {"w": "week", "cw": "week", "kw": "week", "q": "quarter"}
-_COUNTERS |= {"m": "month", "fy": "year", "period": "", "p": "", "t": "", "": ""}
+_COUNTERS = words.TIMES | {"w": "week", "cw": "week", "kw": "week", "q": "quarter"}
+_COUNTERS |= {"m": "month", "fy": "year", "period": "", "s": "", "p": "", "t": "", "": ""}
 
 
 class Time(NamedTuple):
@@ -34,7 +34,7 @@ class Time(NamedTuple):
 
     @property
     def length(self) -> str:
-        """Of the period, as in `words.PERIODS`. Empty if the label does not say."""
+        """Of the period, as in `words.TIMES`. Empty if the label does not say."""
         if self.scale == "number":
             return _COUNTERS.get(self.word, "")
         return "" if self.scale == "date" else self.scale.removeprefix("name of ")

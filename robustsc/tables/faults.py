@@ -1,11 +1,13 @@
 """What is wrong with a user's tables, gathered so that all of it is reported at once."""
 
 import difflib
+import json
 import re
+import shlex
 import unicodedata
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,6 +95,21 @@ def suggestion(name: str, known: Collection[str]) -> str:
     return "" if match is None else f"; did you mean {match!r}?"
 
 
+def misspelt(name: str, known: Collection[str]) -> str | None:
+    """The known name from which this one differs by a slip of the keyboard, and no more."""
+    close = nearest(name, known, cutoff=0.8) or ""
+    one, other = name.casefold(), close.casefold()
+    is_slip = sorted(one) == sorted(other) or nearest(name, [close], cutoff=0.87)
+    return close if is_slip and abs(len(one) - len(other)) < 2 else None
+
+
+def remedy(key: str, meaning: str) -> str:
+    """A line of the mapping, as it is pasted in Python and on the command line."""
+    key = " ".join(key.split())
+    mapping = json.dumps({key: meaning}, ensure_ascii=False)
+    return f"columns={mapping} or --columns {shlex.quote(f'{key}={meaning}')}"
+
+
 class Faults:
     """A collector. It keeps the first fault of each cell, since later ones only follow from it.
 
@@ -100,15 +117,18 @@ class Faults:
     ----------
     notes
         How the tables were read, with each warning: a table, a place in it and a sentence.
-    skipped
-        For each table and heading that was not read, its key in the argument `columns`.
+    questions
+        For each sheet or heading that the mapping must explain, the cause and some answers.
+    has_mapping
+        Whether the user can give one.
     """
 
     def __init__(self) -> None:
         self._found: dict[Hashable, Fault] = {}
         self._rows: set[Hashable] = set()
         self.notes: dict[tuple[str, str, str], None] = {}
-        self.skipped: dict[tuple[str, str], str] = {}
+        self.questions: dict[str, tuple[str, Mapping[str, str]]] = {}
+        self.has_mapping = True
 
     def __len__(self) -> int:
         return len(self._found)
@@ -117,6 +137,15 @@ class Faults:
         place = (table, row, column, cause if row is None else None)
         self._found.setdefault(place, Fault(table, row, column, cause))
         self._rows.add((table, row))
+
+    def ask(
+        self, table: str, column: str | None, cause: str, key: str, answers: Mapping[str, str]
+    ) -> None:
+        """Add a fault that a line of the mapping mends. Each answer comes with its condition."""
+        self.questions.setdefault(key, (cause, answers))
+        ways = [f"{condition}, give {remedy(key, answer)}" for answer, condition in answers.items()]
+        ways = ways if self.has_mapping else ["Change the heading, or delete the column"]
+        self.add(table, None, column, ". ".join([cause, *ways]))
 
     def touch(self, table: str, row: Hashable) -> bool:
         """Whether the row has a fault already."""

@@ -1,30 +1,24 @@
 """From CSV files and workbooks to grids of cells, before anything is known of their columns."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from robustsc.tables.faults import InputWarning, refusal
-from robustsc.tables.grid import MOST_ROWS, Grid, contents, limited
+from robustsc.tables import words, writing
+from robustsc.tables.faults import InputError, InputWarning, refusal
+from robustsc.tables.grid import Grid, limited, require_within_limits, text_of
+from robustsc.tables.schema import simplified
 from robustsc.tables.workbooks import read_workbook
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # The apostrophe that keeps a spreadsheet from taking text for a formula.
 _GUARD = re.compile(r"'(?='*[=+\-@])")
 
@@ -33,17 +27,50 @@ _GUARD = re.compile(r"'(?='*[=+\-@])")
 Loader = Callable[[Callable[[list[Any]], int]], Grid]
 
 
-def find_grids(path: Path, encoding: str | None) -> list[tuple[str, Loader]]:
-    """The name and loader of each sheet of a workbook, or of each file in a folder."""
+def find_grids(
+    path: Path, encoding: str | None, others: Collection[Path] = ()
+) -> list[tuple[str, Loader]]:
+    """The name and loader of each sheet of a workbook, or of each file in a folder but `others`."""
     if not path.exists():
         raise refusal(path, "there is no such file or folder")
     if path.is_dir():
         files = [f for f in sorted(path.iterdir()) if f.is_file() and f.name[0] not in ".~"]
-        kinds = TEXT_SUFFIXES + WORKBOOK_SUFFIXES
-        return [(f.stem, file_loader(f, encoding)) for f in files if f.suffix.lower() in kinds]
+        files = [f for f in files if f.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES]
+        return [each for f in files if f.resolve() not in others for each in _grids_in(f, encoding)]
     if path.suffix.lower() not in WORKBOOK_SUFFIXES:
         raise refusal(path, "give a folder of CSV files, or an xlsx, xls or ods workbook")
-    return [(name, partial(_loaded, grid)) for name, grid in read_workbook(path).items()]
+    return [(name, partial(_loaded, grid)) for name, grid in _sheets(path).items()]
+
+
+def _grids_in(file: Path, encoding: str | None) -> list[tuple[str, Loader]]:
+    """In a folder, a workbook's one table has the file's name, and others are `file/sheet`."""
+    if file.suffix.lower() in TEXT_SUFFIXES or simplified(file.stem) in words.OUTPUTS:
+        return [(file.stem, file_loader(file, encoding))]
+    try:
+        sheets = _sheets(file)
+    except InputError:
+        # The fault comes when it is loaded, unless the mapping leaves it out.
+        return [(file.stem, file_loader(file, encoding))]
+    tables = [name for name in sheets if simplified(name) not in words.PROSE_SHEETS]
+    return [
+        (file.stem if tables == [name] else f"{file.stem}/{name}", partial(_loaded, grid))
+        for name, grid in sheets.items()
+    ]
+
+
+def _sheets(path: Path) -> dict[str, Grid]:
+    """Those with cells. A table that fills a sheet goes on in `routes 2`, as we write it."""
+    sheets: dict[str, Grid] = {}
+    for name, grid in read_workbook(path).items():
+        first, _, number = name.rpartition(" ")
+        rows = sheets[first].rows if first in sheets and number.isdecimal() else []
+        is_full = rows and len(rows) - 1 == (int(number) - 1) * writing.SHEET_ROWS
+        if is_full and grid.rows[:1] == rows[:1]:
+            rows += grid.rows[1:]
+            require_within_limits(first, len(rows), len(rows) * len(rows[0]))
+        elif any(cell not in (None, "") for row in grid.rows for cell in row):
+            sheets[name] = grid
+    return sheets
 
 
 def file_loader(path: Path, encoding: str | None) -> Loader:
@@ -58,8 +85,7 @@ def _loaded(grid: Grid, score: object) -> Grid:
 
 
 def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
-    sheets = {name: grid for name, grid in read_workbook(path).items() if any(map(any, grid.rows))}
-    if not sheets:
+    if not (sheets := _sheets(path)):
         return Grid([])
     best = max(sheets, key=lambda name: max(map(score, sheets[name].rows[:50])))
     if len(sheets) > 1:
@@ -68,11 +94,10 @@ def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
 
 
 def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], int]) -> Grid:
-    text = _decode(contents(path), path.name, encoding).rstrip("\x1a")
+    text = text_of(path, encoding).rstrip("\x1a")
     if "\0" in text:
         raise refusal(path.name, "this is not a text file; save it as CSV")
-    if max(text.count("\n"), text.count("\r")) > MOST_ROWS:
-        raise refusal(path.name, f"it has more than {MOST_ROWS:,} rows")
+    require_within_limits(path.name, max(text.count("\n"), text.count("\r")), 0)
 
     def parse(source: str, delimiter: str, strict: bool) -> Any:
         stream = io.StringIO(source, newline="")
@@ -89,7 +114,10 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
     delimiter = max("\t;|,", key=likeness)
     if not likeness(delimiter)[1]:
         delimiter = ","
-    reader = parse(re.sub(r'" +(?=[,;|\t\r\n])(?<!"" )', '"', text), delimiter, True)
+    if '" ' in text:
+        # The csv module refuses spaces after a closing quotation mark.
+        text = re.sub(rf'("(?:[^"]|"")*+")(?: +(?=[{delimiter}\r\n]))?', r"\1", text)
+    reader = parse(text, delimiter, True)
     rows: list[list[Any]] = []
     try:
         rows.extend(reader)
@@ -99,28 +127,3 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
     if "'" in text:
         rows = [[cell[1:] if _GUARD.match(cell) else cell for cell in row] for row in rows]
     return Grid(limited(rows, path.name), delimiter)
-
-
-def _decode(data: bytes, name: str, encoding: str | None) -> str:
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    if marked is None and data[:200].count(0) > len(data[:200]) / 4:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    codec = marked or encoding or "utf-8"
-    try:
-        return data.decode(codec).lstrip("\ufeff")
-    except LookupError:
-        raise refusal(name, f"{codec!r} is not the name of an encoding") from None
-    except UnicodeDecodeError as error:
-        if marked or encoding:
-            raise refusal(name, f"byte {error.start} is not valid {codec}") from None
-    # Nothing in a file tells one code page from another, so the user is shown the guess.
-    text = data.decode("cp1252", errors="surrogateescape")
-    text = re.sub("[\udc80-\udcff]", lambda lost: chr(ord(lost[0]) - 0xDC00), text)
-    example = next(w for w in re.split(r'[,;|\t\r\n"]', text) if not w.isascii())
-    warnings.warn(
-        f"{name} is not UTF-8 and is read as Windows-1252, giving {example!r}. If that is wrong, "
-        "name its encoding, such as cp1250 or mac-roman.",
-        InputWarning,
-        stacklevel=2,
-    )
-    return text

@@ -1,10 +1,11 @@
-"""What a cell's format says beyond its number: a currency, a percentage or a multiple."""
+"""What a number format of Excel's says beyond the number: a currency, a label or a scale."""
 
 import re
 from functools import lru_cache
 from typing import Any
 
-from robustsc.tables.grid import QUOTED_PERCENT, Shown
+from robustsc.tables.grid import Shown
+from robustsc.tables.units import read_unit
 
 # These show the reader's own currency, whichever that is.
 _LOCAL = re.compile(
@@ -19,30 +20,29 @@ def shown(value: Any, code: str | None) -> Any:
     """A number, with what the format `code` says of it if that is anything."""
     if type(value) not in (int, float) or not code or code == "General":
         return value
-    if type(value) is int and re.fullmatch("00+", code):
-        return str(value).zfill(len(code))
-    unit, scale = _meaning(code)
-    return Shown(value, unit, scale) if unit or scale != 1 else value
+    if float(value).is_integer() and re.fullmatch("00+", code):
+        return str(int(value)).zfill(len(code))
+    label, is_scaled = _meaning(code)
+    return Shown(value, label, is_scaled) if label or is_scaled else value
+
+
+def currency_label(symbol: str) -> str:
+    """A symbol that we do not know is left out, since the kyat's K is not a thousand."""
+    return f" {symbol} " if read_unit(symbol, is_money=True).currencies else ""
 
 
 @lru_cache(maxsize=1024)
-def _meaning(code: str) -> tuple[str, float]:
-    """The words of the format for positive numbers, and that by which it divides them."""
+def _meaning(code: str) -> tuple[str, bool]:
+    """The label of the format for positive numbers, and whether it scales them."""
     if _LOCAL.fullmatch(code):
-        return "", 1.0
-    text, pattern = "", ""
+        return "", False
+    label, pattern = "", ""
     for quoted, escaped, currency, plain in _PARTS.findall(code):
         if plain == ";":
             break
-        literal = quoted or escaped or currency or ("" if plain in "0#?.,@!" else plain)
-        text += literal or " " * bool(plain)
-        pattern += "!" if literal == "." or plain == "!" else plain if plain in "0#?.," else ""
+        literal = quoted or escaped or ("" if plain in "0#?.,@!/" else plain)
+        label += literal or currency_label(currency) or " " * bool(plain)
+        pattern += "!" if literal == "." or plain == "!" else plain if plain in "0#?.,%" else ""
     # A comma after the last digit divides by a thousand, and a false point moves the true one.
-    commas = sum(map(len, re.findall(r"(?<=[0#?]),+(?![0#?,])", pattern)))
-    moved = re.search(r"!\.?([0#]+)", pattern)
-    scale = 1000.0**commas * 10.0 ** (len(moved[1]) if moved else 0)
-    unit = " ".join(text.split()).strip("()-+. ")
-    # A percent sign in quotation marks is only a label, so the number is in percent.
-    return (
-        QUOTED_PERCENT if re.search(r'"[^"]*%[^"]*"|\\%', code) and "%" in unit else unit
-    ), scale
+    is_scaled = re.search(r"[0#?],+(?![0#?,])|!\.?[0#]|%", pattern)
+    return " ".join(label.split()).strip("()-+. "), bool(is_scaled)

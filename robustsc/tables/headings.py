@@ -2,45 +2,16 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 from robustsc.tables import words
-from robustsc.tables.cells import Context, as_text
-from robustsc.tables.meanings import IGNORE
-from robustsc.tables.schema import Column, Table, simplified
-from robustsc.tables.units import Unit, bracketed, read_unit, unbracketed
+from robustsc.tables.cells import Certainty, Context, Heading, as_text
+from robustsc.tables.mapping import IGNORE, unheaded
+from robustsc.tables.schema import DISTANCE, Column, Table, simplified
+from robustsc.tables.units import Unit, bracketed, read_unit, stated_in, together, unbracketed
 
-# It is read only to turn a cost for each kilometre into the lane's.
-DISTANCE = Column("distance", "", measure="distance", synonyms=("dist", "length", "mileage"))
 _DISTANCES = Table("", "", (DISTANCE,))
-# "Min order" is not a kind of `min`.
-_ADJECTIVES = words.listing("min max minimum maximum low high average")
 _NAMING = re.compile(r"(.*?)(id|code|name|no|nr|number|key)")
-
-
-class Certainty(IntEnum):
-    """Of two headings for one column, the more certain is taken."""
-
-    SAID = 0
-    LISTED = 1
-    DECORATED = 2
-    # And one more for each later group of a column's fallbacks.
-    FALLBACK = 3
-
-
-@dataclass(frozen=True)
-class Heading:
-    """A heading that stands for `column`, or that the user says to ignore if that is None."""
-
-    position: int
-    typed: str
-    column: Column | None
-    unit: str
-    certainty: int
-    # Whether the user gave the unit, in place of any in the file.
-    states_unit: bool = False
 
 
 def match(table: Table, row: Sequence[Any], source: str, context: Context) -> list[Heading]:
@@ -48,18 +19,13 @@ def match(table: Table, row: Sequence[Any], source: str, context: Context) -> li
     found, others = [], {}
     sites = context.names["sites"] if table.wide else ()
     for position, typed in enumerate(map(as_text, row)):
-        said = context.meanings and typed and context.meanings.of_heading(table, source, typed)
-        if said:
-            column = None if said == IGNORE else table._spellings.get(simplified(said), DISTANCE)
-            unit = bracketed(said) or bracketed(typed) or _unit_after_name(typed, column)
-            found.append(
-                Heading(position, typed, column, unit, Certainty.SAID, bool(bracketed(said)))
-            )
+        if heading := mapped(table, source, typed, context, position):
+            found.append(heading)
         elif column := table._spellings.get(simplified(typed)):
             # A heading such as Hours is its own unit.
-            is_unit_too = column.kind != "text" and simplified(typed) in words.PERIODS
-            unit = ", ".join(filter(None, [unbracketed(typed) * is_unit_too, bracketed(typed)]))
-            found.append(Heading(position, typed, column, unit, Certainty.LISTED))
+            is_unit_too = column.kind != "text" and simplified(typed) in words.TIMES
+            unit = together(unbracketed(typed) * is_unit_too, bracketed(typed))
+            found.append(Heading(position, typed, column, unit))
         elif typed and typed not in sites:
             if decorated := _decorated(table, typed):
                 found.append(Heading(position, typed, *decorated, Certainty.DECORATED))
@@ -69,12 +35,25 @@ def match(table: Table, row: Sequence[Any], source: str, context: Context) -> li
     return sorted(found, key=lambda heading: heading.certainty)
 
 
+def mapped(
+    table: Table, source: str, typed: str, context: Context, position: int = -1
+) -> Heading | None:
+    """What the mapping says of a heading, if anything."""
+    if not (meaning := context.mapping.of_heading(table, source, typed, position)):
+        return None
+    column = None if meaning == IGNORE else table.column_called(meaning)
+    unit, sums = re.subn(r"(?i)\bsum\b", "", bracketed(meaning))
+    own = together(stated_in(unbracketed(typed), is_heading=True), bracketed(typed))
+    unit, typed = unit.strip(", "), typed or unheaded(position)
+    return Heading(position, typed, column, unit or own, Certainty.MAPPED, bool(unit), bool(sums))
+
+
 def distance_among(headings: dict[int, str]) -> list[Heading]:
     """The headings that may be a lane's length, such as `distance_km` and `Miles`."""
     found = []
     for position, typed in headings.items():
         if simplified(typed) in _DISTANCES._spellings:
-            found.append(Heading(position, typed, DISTANCE, bracketed(typed), Certainty.LISTED))
+            found.append(Heading(position, typed, DISTANCE, bracketed(typed)))
         elif decorated := _decorated(_DISTANCES, typed):
             found.append(Heading(position, typed, *decorated, Certainty.DECORATED))
         elif simplified(typed) in words.DISTANCES:
@@ -92,13 +71,8 @@ def _decorated(table: Table, typed: str) -> tuple[Column, str] | None:
     has_name = any(spelling in simplified(typed) for spelling in table._spellings)
     for name, rest in splits(typed) if has_name else ():
         column = table._spellings.get(simplified(name))
-        if (
-            column
-            and column.kind != "text"
-            and is_unit(rest, column)
-            and simplified(name) not in _ADJECTIVES
-        ):
-            return column, ", ".join(filter(None, [rest, bracketed(typed)]))
+        if column and column.kind != "text" and is_unit(rest, column):
+            return column, together(rest, bracketed(typed))
     return None
 
 
@@ -113,18 +87,12 @@ def splits(typed: str) -> Iterator[tuple[str, str]]:
 
 
 def is_unit(text: str, column: Column) -> bool:
+    """Whether words beside a column's name are a unit or a year, and so leave it the column."""
     unit = read_unit(text, column.is_money)
-    is_understood = not unit.remarks and unit.doubt in ("", *words.AMBIGUOUS)
-    is_understood &= unit.amount not in words.LOADS.values()
-    return is_understood and (unit != Unit() or bool(re.fullmatch(r"(19|20)\d\d", text)))
-
-
-def _unit_after_name(typed: str, column: Column | None) -> str:
-    """The unit in a heading such as `Throughput in thousands`, whose name the user explained."""
-    if column is None or column.kind == "text":
-        return ""
-    units = [rest for _, rest in splits(typed) if is_unit(rest, column)]
-    return max(units, key=len, default="")
+    # "Truck capacity" and "min capacity" are other things than the capacity.
+    is_other = unit.amount in words.LOADS.values() or unit.time in ("minute", "second", "shift")
+    is_stated = unit != Unit() or bool(re.fullmatch(r"(19|20)\d\d", text))
+    return is_stated and not unit.doubt and not is_other
 
 
 def _fallbacks(table: Table, others: dict[int, str], taken: set[str]) -> list[Heading]:
@@ -147,7 +115,7 @@ def _fallbacks(table: Table, others: dict[int, str], taken: set[str]) -> list[He
             for position in [each for each in fitting if bare[each] & first]:
                 typed = others[position]
                 certainty = Certainty.FALLBACK + rank
-                found.append(Heading(position, typed, column, bracketed(typed), certainty))
+                found.append(Heading(position, typed, column, "", certainty))
                 del bare[position]
             break
     return found

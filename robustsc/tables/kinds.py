@@ -1,10 +1,9 @@
 """Which of several models some files are for."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from robustsc._files import PathLike
 from robustsc.tables.cells import Context
@@ -13,8 +12,9 @@ from robustsc.tables.faults import Faults, InputError, InputWarning
 from robustsc.tables.files import Loader, find_grids
 from robustsc.tables.headings import match
 from robustsc.tables.layout import heading_score
-from robustsc.tables.meanings import Meanings
-from robustsc.tables.schema import Table, simplified
+from robustsc.tables.mapping import Columns, SheetMapping
+from robustsc.tables.schema import Table
+from robustsc.tables.sheets import use_by_name
 
 # A required table that is absent outweighs so many headings that happen to fit.
 _ABSENT = 4
@@ -25,22 +25,21 @@ def likeliest_kind(
     kinds: Sequence[type[Dataset]],
     path: PathLike,
     encoding: str | None = None,
-    columns: Mapping[str, Any] | None = None,
+    columns: Columns = None,
 ) -> type[Dataset]:
     """The one whose schema explains the most sheets and headings. A tie goes to the first."""
     with warnings.catch_warnings():
         # The reading that follows gives them again.
         warnings.simplefilter("ignore", InputWarning)
-        grids = find_grids(Path(path), encoding)
-        return max(kinds, key=lambda kind: _fit(kind.schema, grids, Meanings(columns)))
+        grids = find_grids(Path(path), encoding, SheetMapping(columns).files)
+        return max(kinds, key=lambda kind: _fit(kind.schema, grids, SheetMapping(columns)))
 
 
-def _fit(schema: tuple[Table, ...], grids: list[tuple[str, Loader]], meanings: Meanings) -> int:
-    spellings = {simplified(name): [t] for t in schema for name in (t.name, *t.synonyms)}
-    context, fits = Context(Faults(), meanings), dict[str, int]()
+def _fit(schema: tuple[Table, ...], grids: list[tuple[str, Loader]], mapping: SheetMapping) -> int:
+    context, fits = Context(Faults(), mapping), dict[str, int]()
     for name, loader in grids:
-        said = meanings.of_sheet(name, schema)
-        for table in spellings.get(simplified(name), []) if said is None else said:
+        use = mapping.of_sheet(name, schema) or use_by_name(name, schema)
+        for table in use.tables if use else ():
             # Every model has routes, which may be long, or a matrix with no headings to go by.
             fit = 0 if table.name == "routes" else _headings_fit(table, name, loader, context)
             fits[table.name] = max(fit, fits.get(table.name, 0))
@@ -50,7 +49,7 @@ def _fit(schema: tuple[Table, ...], grids: list[tuple[str, Loader]], meanings: M
 
 def _headings_fit(table: Table, source: str, loader: Loader, context: Context) -> int:
     """The columns that a sheet's best row names, less the required ones that it does not."""
-    score = partial(heading_score, table, source, context)
+    score = partial(heading_score, [table], source, context)
     try:
         rows = [row[:_HEAD_COLUMNS] for row in loader(score).rows[:_HEAD_ROWS]]
     except InputError:

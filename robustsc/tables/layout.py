@@ -1,26 +1,28 @@
 """Finding a table in a grid or a DataFrame: its titles, its row of headings and its body."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from robustsc.tables.cells import Context, Sheet, as_text, is_blank
-from robustsc.tables.grid import MERGED, Grid
+from robustsc.tables.grid import MERGED, Grid, require_within_limits
 from robustsc.tables.headings import match
+from robustsc.tables.mapping import OTHERS, Use
 from robustsc.tables.schema import Table
 
 _DEEPEST_HEADING, _WIDEST_HEADING = 50, 200
 _SPLIT_NUMBER = re.compile(r"\d,\d")
 
 
-def heading_score(table: Table, source: str, context: Context, row: list[Any]) -> int:
-    """How many of the table's columns the row names."""
-    headings = match(table, row[:_WIDEST_HEADING], source, context)
+def heading_score(tables: Sequence[Table], source: str, context: Context, row: list[Any]) -> int:
+    """How many of the tables' columns the row names."""
+    headings = (h for table in tables for h in match(table, row[:_WIDEST_HEADING], source, context))
     return len({heading.column.name for heading in headings if heading.column})
 
 
-def from_grid(table: Table, source: str, grid: Grid, context: Context) -> Sheet:
+def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context) -> Sheet:
     numbers = [
         number
         for number, row in enumerate(grid.rows, start=1)
@@ -31,12 +33,13 @@ def from_grid(table: Table, source: str, grid: Grid, context: Context) -> Sheet:
     rows = [grid.rows[number - 1] for number in numbers]
     head = rows[:_DEEPEST_HEADING]
     # A title may be a column's name too, but it fills one cell.
-    scores = [(heading_score(table, source, context, row), _filled(row) > 1) for row in head]
+    scores = [(heading_score(use.tables, source, context, row), _filled(row) > 1) for row in head]
     top = scores.index(max(scores))
     if is_matrix := _is_matrix(table, source, head[top], head, context):
         top = _matrix_top(head)
     headings, body, numbers = rows[top], rows[top + 1 :], numbers[top + 1 :]
     width = max(map(len, rows[top:]))
+    require_within_limits(source, len(body), len(body) * width)
     if grid.delimiter and width > len(headings):
         for number, length in _overlong(numbers, body, len(headings), grid.delimiter):
             cause = f"it has {length} cells under {len(headings)} headings; put quotation marks "
@@ -48,7 +51,7 @@ def from_grid(table: Table, source: str, grid: Grid, context: Context) -> Sheet:
     frame.columns = pd.Index(headings + [None] * (width - len(headings)), dtype=object)
     _mark_merged(frame, grid)
     titles = tuple(as_text(cell) for row in rows[:top] for cell in row if isinstance(cell, str))
-    return Sheet(source, frame, titles, grid.delimiter == ",", is_matrix)
+    return Sheet(source, frame, titles, grid.delimiter == ",", is_matrix, use)
 
 
 def from_frame(table: Table, data: Any, context: Context) -> Sheet:
@@ -65,18 +68,17 @@ def from_frame(table: Table, data: Any, context: Context) -> Sheet:
     labelled = [name for name in frame.index.names if name and name not in frame.columns]
     headings, head = [*labelled, *frame.columns], frame.head(_DEEPEST_HEADING).to_numpy().tolist()
     is_matrix = bool(frame.size) and _is_matrix(table, table.name, headings, head, context)
-    # In a matrix, what names the headings is the other half of its corner.
-    titles = (f"by {frame.columns.name}",) if frame.columns.name else ()
+    top = as_text(frame.columns.name)
     if is_matrix and not isinstance(frame.index, pd.RangeIndex):
         is_flat = frame.index.nlevels == 1
         frame = frame.reset_index(allow_duplicates=True).set_axis(
             frame.index if is_flat else range(len(frame))
         )
-    elif not is_matrix and heading_score(table, table.name, context, labelled):
+    elif not is_matrix and heading_score([table], table.name, context, labelled):
         frame = frame.reset_index()
     if not frame.index.is_unique and not is_matrix:
         frame = frame.reset_index(drop=True)
-    return Sheet(table.name, frame, titles, is_matrix=is_matrix)
+    return Sheet(table.name, frame, (top,), is_matrix=is_matrix, use=Use((table,)), top=top)
 
 
 def _is_matrix(
@@ -89,14 +91,17 @@ def _is_matrix(
     if named >= {column.name for column in table.columns[:2]}:
         return False
     sites = context.known(table.columns[1])
-    if sum(as_text(cell) in sites for cell in best) and len(named) > 1:
+    if any(as_text(cell) in sites for cell in best) and len(named) > 1:
+        return True
+    if context.mapping.of_heading(table, source, OTHERS):
         return True
     # A list under headings that are not understood has two names in most of its rows.
     pairs = [
         sum(isinstance(cell, str) and cell in sites and not cell.isdigit() for cell in row)
         for row in head
     ]
-    return len(named) < 2 and not (len(pairs) > 2 and pairs.count(2) > len(pairs) / 2)
+    required = named & {column.name for column in table.columns[:3]}
+    return len(required) < 2 and not (len(pairs) > 2 and pairs.count(2) > len(pairs) / 2)
 
 
 def _filled(row: list[Any]) -> int:

@@ -1,5 +1,6 @@
 """The rows of long sheets, written a column at a time. openpyxl takes ten times as long."""
 
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -8,12 +9,17 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 import pandas as pd
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.utils import get_column_letter
 
 _FEWEST_ROWS, _ROWS_AT_ONCE = 200, 20_000
 _MOST_LETTERS = 32_767
 _END = b"</sheetData>"
+_NEEDS_ESCAPE = re.compile("[\0-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
+
+
+def escaped(text: str) -> str:
+    """With what XML cannot hold in Excel's own form, such as `_x000D_` for a carriage return."""
+    return _NEEDS_ESCAPE.sub(lambda letter: f"_x{ord(letter[0]):04X}_", text)
 
 
 def is_long_and_plain(frame: pd.DataFrame) -> bool:
@@ -58,5 +64,5 @@ def _content(value: str | float) -> str:
         return f'" t="b"><v>{int(value)}</v></c>'
     if not isinstance(value, str) and abs(value) < np.inf:
         return f'"><v>{value}</v></c>'
-    text = escape(ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)[:_MOST_LETTERS]), {"\r": "&#13;"})
+    text = escape(escaped(str(value)[:_MOST_LETTERS]))
     return f'" t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>' if text else '"/>'

@@ -1,4 +1,4 @@
-"""Tables in which sites, products or scenarios run along the top."""
+"""Tables in which sites, products, scenarios or periods run along the top."""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,24 +10,24 @@ from robustsc.tables import words
 from robustsc.tables.cells import (
     Cells,
     Context,
+    Heading,
     Sheet,
     as_text,
     distinct,
     is_blank,
     names_in,
-    texts,
 )
-from robustsc.tables.dates import in_year
-from robustsc.tables.headings import Certainty, Heading, is_unit, splits
-from robustsc.tables.meanings import AS_TYPED, OTHERS, remedy
+from robustsc.tables.headings import is_unit, mapped, splits
+from robustsc.tables.mapping import AS_TYPED, OTHERS
+from robustsc.tables.margins import with_units_of_titles
 from robustsc.tables.schema import Column, Table, simplified
-from robustsc.tables.timelines import periods_across
+from robustsc.tables.timelines import Labels, periods_across
 from robustsc.tables.totals import is_total
-from robustsc.tables.units import bracketed, stated_in, unbracketed
-from robustsc.tables.unused import is_numeric
+from robustsc.tables.units import bracketed, stated_in, together, unbracketed
+from robustsc.tables.unknown import is_numeric, is_remark
 
 _SAMPLE = 200
-# A matrix with one of these in its corner holds something other than costs.
+# A matrix with one of these in its corner, title or name may hold something other than costs.
 _NOT_COSTS = words.listing("distance distances mileage miles km time times days hours capacity")
 
 
@@ -45,15 +45,16 @@ class Top:
 
     across: Column
     inside: Column
-    labels: dict[int, tuple[str, str]]
+    labels: Labels
     side: int | None = None
 
     @property
     def positions(self) -> set[int]:
         return {*self.labels, *([] if self.side is None else [self.side])}
 
-    def leaves(self, heading: Heading) -> bool:
-        return heading.position not in self.positions
+    @property
+    def is_of_periods(self) -> bool:
+        return self.across.name == "period"
 
 
 def find(
@@ -75,24 +76,26 @@ def find(
     return None
 
 
-def side_of(sheet: Sheet, headings: list[Heading], sites: set[str]) -> int | None:
+def side_of(table: Table, sheet: Sheet, headings: list[Heading], context: Context) -> int | None:
     """The position of the column down the side of a matrix; None for any other sheet.
 
-    It is the first that names sites, or else the first that is no product's and not empty.
+    It is the one that is headed as an end of a lane, or else the first that names sites.
     """
     if not sheet.is_matrix:
         return None
-    labels = {h.position for h in headings if h.column is None or _is_label(h)}
+    sites, ends = context.names["sites"], table.columns[:2]
+    taken = {h.position for h in headings if h.column is None or _is_label(h)}
     held = {
-        k: names_in(sheet.frame.iloc[:_SAMPLE, k])
+        k: names
         for k in range(min(sheet.frame.shape[1], _SAMPLE))
-        if k not in labels
+        if k not in taken and (names := names_in(sheet.frame.iloc[:_SAMPLE, k]))
     }
-    filled = [k for k, names in held.items() if names]
-    fitting = [
-        k for k in filled if held[k] & sites and as_text(sheet.frame.columns[k]) not in sites
-    ]
-    return [*fitting, *filled, 0][0]
+    headed = [h.position for h in headings if h.column in ends and h.position in held]
+    corners = [k for k in held if as_text(sheet.frame.columns[k]) not in sites]
+    fitting = [k for k in corners if held[k] & sites]
+    of_text = [k for k in corners if not is_numeric(sheet.frame.iloc[:, k])]
+    # Row numbers may pass for numbered sites, so a column of text is taken before them.
+    return [*headed, *(k for k in fitting if k in of_text), *fitting, *of_text, *held, 0][0]
 
 
 def _is_label(heading: Heading) -> bool:
@@ -102,16 +105,19 @@ def _is_label(heading: Heading) -> bool:
 def _sites_across(
     table: Table, sheet: Sheet, headings: list[Heading], side: int, context: Context
 ) -> Top:
-    sites = context.known(table.columns[1])
-    labels = {}
-    taken = {h.position: h for h in headings if h.column is None or _is_label(h)}
+    sites, labels = context.known(table.columns[1]), {}
+    left_out = {h.position for h in headings if h.column is None or h.is_mapped}
+    taken = {h.position for h in headings if _is_label(h)}
     for position, typed in enumerate(map(as_text, sheet.frame.columns)):
-        if position == side or (position in taken and typed not in sites):
+        values = sheet.frame.iloc[:, position]
+        if position == side or position in left_out or not typed:
             continue
-        has_unit = typed not in sites and unbracketed(typed) in sites
-        if not (typed in sites or has_unit or is_numeric(sheet.frame.iloc[:, position])):
-            continue
-        labels[position] = (unbracketed(typed), bracketed(typed)) if has_unit else (typed, "")
+        if typed not in sites and unbracketed(typed) in sites:
+            labels[position] = unbracketed(typed), bracketed(typed)
+        elif typed in sites or (
+            position not in taken and is_numeric(values) and not is_remark(values, position)
+        ):
+            labels[position] = typed, ""
     return Top(table.columns[1], table.columns[2], labels, side)
 
 
@@ -122,8 +128,8 @@ def _labels(
     across: Column,
     inside: Column,
     context: Context,
-) -> dict[int, tuple[str, str]]:
-    """The headings that are products or scenarios, by another table's word or by the user's."""
+) -> Labels:
+    """The headings that are products or scenarios, by another table's word or by the mapping's."""
     meant = {heading.position: heading for heading in headings}
     typed = {
         position: as_text(heading)
@@ -132,41 +138,39 @@ def _labels(
         and (position not in meant or _may_be_label(meant[position]))
         and is_numeric(sheet.frame.iloc[:, position])
     }
-    strangers = {position: text for position, text in typed.items() if position not in meant}
     found = {k: _label(text, inside, context.known(across)) for k, text in typed.items()}
     labels = {position: label for position, label in found.items() if label}
-    if strangers and _is_declared(table, sheet, across, list(strangers.values()), context):
-        is_mixed = not all(text.isdigit() for text in strangers.values() if not _is_no_name(text))
-        rest = {
-            k: text
-            for k, text in strangers.items()
-            if k not in labels and not _is_no_name(text) and not (is_mixed and text.isdigit())
+    others = mapped(table, sheet.source, OTHERS, context)
+    said = others.column if others else table.column_called(sheet.top)
+    if said is across:
+        labels |= {
+            k: (unbracketed(text), bracketed(text))
+            for k, text in typed.items()
+            if k not in {*labels, *meant}
+            and not (is_total(text) or is_remark(sheet.frame.iloc[:, k], k))
         }
-        labels |= {k: (unbracketed(text), bracketed(text)) for k, text in rest.items()}
+    elif said and said is not inside:
+        return {}
     if any(h.column is inside and h.position not in labels for h in headings):
         return {}
-    if labels and all(position in meant for position in labels):
+    if labels and said is not across and all(position in meant for position in labels):
         if len(labels) == 1:
             return {}
         if all(label == typed[position] for position, (label, _) in labels.items()):
-            position = next(iter(labels))
-            key, column = f"{sheet.source}.{typed[position]}", meant[position].column
-            assert column is not None
-            cause = f"it is both a column and a {across.name}. For the column, give "
-            cause += f"{remedy(key, column.name)}; for the {across.name}, rename it"
-            context.faults.add(table.name, None, typed[position], cause)
+            heading = meant[next(iter(labels))]
+            assert heading.column is not None
+            cause = f"it is both a column and a {across.name}. For the {across.name}, map "
+            cause += f"{sheet.source}.{OTHERS} to {across.name}"
+            key, answers = (
+                f"{sheet.source}.{heading.typed}",
+                {heading.column.name: "For the column"},
+            )
+            context.faults.ask(table.name, heading.typed, cause, key, answers)
     return labels
 
 
-def _is_no_name(heading: str) -> bool:
-    said = set(words.words_of(unbracketed(heading)))
-    is_about_others = said & {"all", "count", "share"} or is_total(heading)
-    return bool(is_about_others) or said <= words.NEVER_INPUT | words.SELDOM_INPUT
-
-
 def _may_be_label(heading: Heading) -> bool:
-    column = heading.column
-    return bool(column and column.kind != "text" and heading.certainty > Certainty.SAID)
+    return bool(heading.column and heading.column.kind != "text" and not heading.is_mapped)
 
 
 def _label(typed: str, inside: Column, known: set[str]) -> tuple[str, str] | None:
@@ -180,120 +184,108 @@ def _label(typed: str, inside: Column, known: set[str]) -> tuple[str, str] | Non
     return next((option for option in options if option[0] in known), None)
 
 
-def _is_declared(
-    table: Table, sheet: Sheet, across: Column, strangers: list[str], context: Context
-) -> bool:
-    """Whether the user, a title or the headings themselves say what runs along the top."""
-    if said := context.meanings and context.meanings.of_heading(table, sheet.source, OTHERS):
-        return table._spellings.get(simplified(said)) is across
-    kinds = "|".join((across.name, *across.synonyms))
-    if any(re.search(rf"\b(by|per) ({kinds})\b", title, re.IGNORECASE) for title in sheet.titles):
-        return True
-    named = [re.match(rf"({kinds})[ _-]?\w", text, re.IGNORECASE) for text in strangers]
-    return sum(map(bool, named)) > 1 and all(
-        n or _is_no_name(t) for n, t in zip(named, strangers, strict=True)
-    )
-
-
 def melted(
-    table: Table, sheet: Sheet, cells: Cells, top: Top, below: dict[int, str], context: Context
+    table: Table,
+    sheet: Sheet,
+    cells: Cells,
+    top: Top,
+    headings: list[Heading],
+    below: dict[int, str],
+    context: Context,
 ) -> Cells:
     """One row for each filled cell under `top`, with the rest of its row in `cells`."""
     block = sheet.frame.iloc[:, list(top.labels)].to_numpy(dtype=object)
-    codes, each = distinct(pd.Series(block.ravel()))
+    codes, each = distinct(pd.Series(block.ravel(), dtype=object))
     filled = ~np.array([is_blank(cell) for cell in each], dtype=bool)[codes].reshape(block.shape)
     rows, columns = np.nonzero(filled)
     labels = np.array([label for label, _ in top.labels.values()], dtype=object)
-    units = [", ".join(filter(None, [own, below.get(k)])) for k, (_, own) in top.labels.items()]
     frame = cells.frame.iloc[rows].astype(object)
-    named = labels[columns]
-    if top.across.name in cells.tentative and len(names_in(frame[top.across.name])) > 1:
-        # There is a row for each year, and a column for each of its months.
-        years = texts(frame[top.across.name])
-        named = np.array([in_year(*pair, "") for pair in zip(named, years, strict=True)], object)
-    frame[top.across.name], frame[top.inside.name] = named, block[rows, columns]
+    frame[top.across.name], frame[top.inside.name] = labels[columns], block[rows, columns]
+    others = mapped(table, sheet.source, OTHERS, context)
+    inside = replace(others or Heading(-1, OTHERS, None), column=top.inside)
+    units = [
+        inside.unit if inside.is_unit_mapped else together(own, below.get(position))
+        for position, (_, own) in top.labels.items()
+    ]
     unit = np.array(units, dtype=object)[columns] if len(set(units)) > 1 else "".join(units[:1])
     cells = replace(
         cells,
         frame=frame,
-        headings=cells.headings | {top.inside.name: OTHERS},
+        headings=cells.headings | {top.inside.name: inside},
         units=cells.units | {top.inside.name: unit},
-        twins={
-            name: [replace(twin, cells=twin.cells.iloc[rows]) for twin in twins]
-            for name, twins in cells.twins.items()
+        aliases={
+            name: [(heading, values.iloc[rows]) for heading, values in aliases]
+            for name, aliases in cells.aliases.items()
         },
         across=(top.across.name, top.inside.name),
-        tentative=tuple(name for name in cells.tentative if name != top.across.name),
     )
     if top.side is None:
         note = f"it has a column of {top.inside.name} for each {top.across.name}"
         context.faults.note(table.name, "", note)
-        return _with_unit_as_said(table, sheet, cells, top, context)
+        context.understood[sheet.source][OTHERS] = top.across.name
+        return cells
     if len(sheet.frame) and not len(rows):
         names = ", ".join(column.name for column in table.columns[:3])
         context.faults.add(table.name, None, None, f"it needs the columns {names}, or a matrix")
     side = sheet.frame.iloc[:, top.side]
     frame[table.columns[0].name] = side.to_numpy(dtype=object)[rows]
     corner = as_text(sheet.frame.columns[top.side])
+    for texts in ([corner, *sheet.titles], [corner, sheet.source]):
+        _require_costs(table, cells, texts, context)
+    cells = cells.with_unit(
+        top.inside.name, together(stated_in(unbracketed(corner)), bracketed(corner))
+    )
     # A line of text under a matrix has no cells, and may state their unit.
-    remarks = [corner, *map(as_text, side[~filled.any(axis=1)])]
-    remarks = [text for text in remarks if text not in context.known(top.across)]
-    cells = _with_unit_of_corner(table, sheet, cells, remarks, context)
-    cells = _with_unit_as_said(table, sheet, cells, top, context)
-    return _turned_if_backwards(table, cells, corner, context)
-
-
-def _with_unit_as_said(
-    table: Table, sheet: Sheet, cells: Cells, top: Top, context: Context
-) -> Cells:
-    said = context.meanings and context.meanings.of_heading(table, sheet.source, OTHERS)
-    if not said or not bracketed(said):
-        return cells
-    return replace(cells, units=cells.units | {top.inside.name: bracketed(said)})
-
-
-def _with_unit_of_corner(
-    table: Table, sheet: Sheet, cells: Cells, remarks: list[str], context: Context
-) -> Cells:
-    name = table.columns[2].name
-    is_said = context.meanings and context.meanings.of_heading(table, sheet.source, OTHERS)
-    prose = set(words.words_of(unbracketed(" ".join([*remarks[:1], *sheet.titles]))))
-    stated = ", ".join(filter(None, map(stated_in, remarks)))
-    says_money = prose & words.MONEY or re.search(r"rate|[$£¥€₹]", " ".join(prose) + stated)
-    if (other := prose & _NOT_COSTS) and not says_money and not is_said:
-        cause = f"the matrix is headed {min(other)!r}, and must hold costs. If it does, give "
-        cause += remedy(cells.key(name), f"{name} ({AS_TYPED})")
-        context.faults.add(table.name, None, None, cause)
-    return cells.with_unit(name, stated)
-
-
-def _turned_if_backwards(table: Table, cells: Cells, corner: str, context: Context) -> Cells:
-    """The sites' roles say which way round it is. Between hubs, only the corner can."""
-    origin, destination, inside = table.columns[:3]
-    side, top = (names_in(cells.frame[end.name]) for end in (origin, destination))
-
-    def misfits(names: set[str], end: Column) -> int:
-        # Recipes aside, a plant is a source.
-        roles = (context.roles.get(name, end.roles[0]).replace("plant", "source") for name in names)
-        return sum(set(end.roles).isdisjoint(own.split("+")) for own in roles)
-
-    forwards = backwards = 0
-    if origin.roles:
-        forwards = misfits(side, origin) + misfits(top, destination)
-        backwards = misfits(side, destination) + misfits(top, origin)
-    if forwards == backwards:
-        # In "To \\ From", the first half is the side's. An arrow to the right points at the top.
-        half = re.split(r"[\\/|,]", unbracketed(corner))[0]
-        ends = (destination.name, *destination.synonyms, *sum(destination.fallbacks[:1], ()))
-        says_to = simplified(half).removesuffix("s") in map(simplified, ends)
-        backwards -= says_to and not re.search("[→>▶►]", half)
-    if backwards >= forwards:
-        context.faults.note(table.name, "", "it is a matrix with origins down the side")
-        return cells
-    context.faults.note(
-        table.name, "", "it is a matrix with destinations down the side, so it is transposed"
+    lines = names_in(side[~filled.any(axis=1)]) - context.known(top.across)
+    cells = with_units_of_titles(table, replace(sheet, titles=tuple(lines)), cells, context)
+    said = [h.column for h in headings if h.position == top.side and h.is_mapped]
+    if others and others.column in table.columns[:2]:
+        said = [table.columns[others.column is table.columns[0]]]
+    is_turned = (
+        said[0] is table.columns[1] if said else _is_backwards(table, cells, corner, context)
     )
-    turned = cells.frame.rename(
-        columns={origin.name: destination.name, destination.name: origin.name}
+    way = (
+        "destinations down the side, so it is transposed" if is_turned else "origins down the side"
     )
-    return replace(cells, frame=turned, across=(origin.name, inside.name))
+    context.faults.note(table.name, "", f"{sheet.source!r} is a matrix with {way}")
+    if not is_turned:
+        return cells
+    origin, destination = (column.name for column in table.columns[:2])
+    turned = frame.rename(columns={origin: destination, destination: origin})
+    return replace(cells, frame=turned, across=(origin, top.inside.name))
+
+
+def _require_costs(table: Table, cells: Cells, texts: list[str], context: Context) -> None:
+    name, text = table.columns[2].name, " ".join(texts)
+    other = _NOT_COSTS.intersection(words.words_of(unbracketed(text)))
+    says_money = re.search(r"(?i)cost|rate|freight|[$£¥€₹]", text)
+    if other and not says_money and not cells.heading(name).is_mapped:
+        cause = f"the matrix is headed {min(other)!r}, and must hold costs"
+        answers = {f"{name} ({AS_TYPED})": "If it does"}
+        context.faults.ask(table.name, None, cause, cells.key(name), answers)
+
+
+def _is_backwards(table: Table, cells: Cells, corner: str, context: Context) -> bool:
+    """The sites' roles say which way round it is. Where both ways fit, only the corner can."""
+    ends = table.columns[:2]
+    side, top = (names_in(cells.frame[end.name]) for end in ends)
+    said = (*cells.use.ends, "", "")
+    # Recipes aside, a plant is a source.
+    starts, stops = (
+        {*(role or "+".join(end.roles)).replace("plant", "source" * bool(role)).split("+")} - {""}
+        for end, role in zip(ends, said, strict=False)
+    )
+
+    def misfits(names: set[str], allowed: set[str]) -> int:
+        known = (context.roles[name] for name in names if allowed and context.roles.get(name))
+        return sum(allowed.isdisjoint(r.replace("plant", "source") for r in own) for own in known)
+
+    forwards = misfits(side, starts) + misfits(top, stops)
+    backwards = misfits(side, stops) + misfits(top, starts)
+    if forwards != backwards:
+        return backwards < forwards
+    # In "To \\ From", the first half is the side's. An arrow to the right points at the top.
+    half = re.split(r"[\\/|,]", unbracketed(corner))[0]
+    groups = ends[1].fallbacks[: 2 if said[1] == "hub" != said[0] else 1]
+    names = map(simplified, (ends[1].name, *ends[1].synonyms, *sum(groups, ())))
+    return simplified(half).removesuffix("s") in names and not re.search("[→>▶►]", half)

@@ -68,4 +68,5 @@ def _may_stand_beside(text: str) -> bool:
     """Only a currency, a multiple or a percent sign."""
     unit = read_unit(text, is_money=True)
     bare = Unit(unit.multiple, currencies=unit.currencies, is_percent="%" in text)
-    return unit == bare != Unit() and not re.search(r"[^\w\s.$¢£¥฿₠-₿%]", text)
+    is_sign = unicodedata.category(text[0]) == "Sc"
+    return unit == bare and (is_sign or bare != Unit()) and not re.search(r"[/,;*×]", text)

@@ -1,100 +1,150 @@
-"""The sheets of an ods file, with what its parser would pass over."""
+"""The sheets of an ods file. Libraries read its errors and uncalculated formulas as empty cells."""
 
-import html
-import io
-import re
+import datetime
 import zipfile
+from collections.abc import Iterator
 from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
-from python_calamine import CalamineWorkbook
-
-from robustsc.tables.grid import QUOTED_PERCENT, UNCALCULATED, Grid, Shown, limited
-from robustsc.tables.numbers import read_number
-
-_CELL = re.compile(
-    rb'<table:(covered-)?table-cell((?:\s+[\w:.-]+=(?:"[^"]*"|\'[^\']*\'))*)\s*'
-    rb"(?:/>|>(.*?)</table:(?:covered-)?table-cell>)",
-    re.DOTALL,
+from robustsc.tables.formats import currency_label
+from robustsc.tables.grid import (
+    UNCALCULATED,
+    Grid,
+    Shown,
+    as_error,
+    require_within_limits,
+    what_is_hidden,
 )
-_VALUE = re.compile(rb'office:(?:string-|date-|time-|boolean-)?value="([^"]*)"')
-_KEPT = re.compile(rb'\s+table:number-columns-repeated="\d+"')
-_PLAIN = re.compile(r"[\d\s.,'’()+−-]*([eE][+-]?\d+)?")
-# A cell that the parser must not see as it is becomes text: this, and its place in a list.
-_MARK = "\ue000"
 
-
-class _Covered:
-    """A cell under a merged one, and the value that it may still hold."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
+_OFFICE, _TABLE, _TEXT, _STYLE, _NUMBER = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
+    for name in ("office", "table", "text", "style", "datastyle")
+)
+_CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+_SPACES = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
+_MOST_COLUMNS, _MOST_SPACES = 16_384, 1000
 
 
 def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
-    content, special = archive.read("content.xml"), list[Any]()
-    styles = archive.read("styles.xml") if "styles.xml" in archive.namelist() else b""
-    may_be_scaled = b"display-factor" in content or b"display-factor" in styles
-
-    def mended(cell: re.Match[bytes]) -> bytes:
-        if (found := _special(cell, may_be_scaled)) is None:
-            # A cell with an error is stored as empty text. Without that, it is read as it shows.
-            return cell[0].replace(b' office:string-value=""', b"")
-        special.append(found)
-        text = f'office:value-type="string" office:string-value="{_MARK}{len(special) - 1}"'
-        return b"<table:table-cell%s %s/>" % (b"".join(_KEPT.findall(cell[2])), text.encode())
-
-    copy = io.BytesIO()
-    with zipfile.ZipFile(copy, "w") as files:
-        files.writestr("content.xml", _CELL.sub(mended, content.replace(_MARK.encode(), b"")))
-        for name in ("mimetype", "META-INF/manifest.xml"):
-            files.writestr(name, archive.read(name))
-    copy.seek(0)
-    book = CalamineWorkbook.from_filelike(copy)
-    sheets = {n: book.get_sheet_by_name(n, load_merged_cells=False) for n in book.sheet_names}
-    return {
-        name: _restored(limited(sheet.to_python(False), name), special)
-        for name, sheet in sheets.items()
-    }
-
-
-def _special(cell: re.Match[bytes], may_be_scaled: bool) -> Any:
-    covered, attributes, body = cell.groups(b"")
-    value = _VALUE.search(attributes)
-    paragraphs = re.sub(rb"<office:annotation.*?</office:annotation>", b"", body, flags=re.DOTALL)
-    text = html.unescape(re.sub(rb"<[^>]*>", b"", paragraphs).decode()).strip()
-    number = float(value[1]) if value and value[0].startswith(b"office:value=") else None
-    if covered:
-        return _Covered(text or None if number is None else number)
-    if value is None and b"table:formula=" in attributes:
-        return None if text and b'value-type="string"' in attributes else UNCALCULATED
-    if number is None or (_PLAIN.fullmatch(text) and not may_be_scaled):
-        return None
-    digits = re.search(r"\d([\d\s.,'’]*\d)?", text)
-    unit = (text.replace(digits[0], " ", 1) if digits else "").strip("()−-+ \xa0")
-    readings = read_number(digits[0]).values.values() if digits and may_be_scaled else ()
-    scales = [
-        s
-        for s in (1e3, 1e6, 1e9)
-        for each in readings
-        if abs(abs(number) / s - each) <= 0.5 and each
-    ]
-    is_whole = any(abs(abs(number) - each) <= 0.5 for each in readings) and not unit
-    scale = scales[0] if scales and not is_whole else 1.0
-    if "%" in unit and b'value-type="percentage"' not in attributes:
-        unit = QUOTED_PERCENT
-    return Shown(number, unit, scale) if unit or scale != 1 else None
+    styles, sheets = _Styles(), {}
+    if "styles.xml" in archive.namelist():
+        styles.learn(ElementTree.fromstring(archive.read("styles.xml")))
+    with archive.open("content.xml") as content:
+        # LibreOffice calculates before it saves, and stores no value where a formula gives "".
+        is_calculated = _CALC[1:-1].encode() in content.read(10_000)
+        content.seek(0)
+        sheet = _Sheet(styles, is_calculated)
+        for _, element in ElementTree.iterparse(content):
+            if element.tag == f"{_TABLE}table-row":
+                sheet.add_row(element)
+                element.clear()
+            elif element.tag == f"{_TABLE}table-column":
+                count = min(_count(element, "columns-repeated"), _MOST_COLUMNS - len(sheet.columns))
+                sheet.columns += [element.get(f"{_TABLE}default-cell-style-name")] * count
+            elif element.tag == f"{_TABLE}table":
+                is_hidden = element.get(f"{_TABLE}style-name") in styles.hidden
+                hidden = what_is_hidden(is_hidden, sheet.hidden_rows)
+                sheets[element.get(f"{_TABLE}name", "")] = Grid(
+                    sheet.rows, "", sheet.merged, hidden
+                )
+                sheet = _Sheet(styles, is_calculated)
+            elif element.tag == f"{_OFFICE}automatic-styles":
+                styles.learn(element)
+    return sheets
 
 
-def _restored(rows: list[list[Any]], special: list[Any]) -> Grid:
-    merged = []
-    for r, row in enumerate(rows if special else ()):
-        for c, cell in enumerate(row):
-            if isinstance(cell, str) and cell.startswith(_MARK):
-                row[c] = special[int(cell[1:])]
-            if isinstance(row[c], _Covered):
-                # The parser does not say what covers it, so a value counts if a neighbour shows it.
-                near = [row[c - 1]] * (c > 0) + [rows[r - 1][c]] * (r > 0)
-                near = [each.value if isinstance(each, Shown) else each for each in near]
-                row[c] = row[c].value if row[c].value in near else None
-                merged += [(r, r + 1, c, c + 1)] * (row[c] is None)
-    return Grid(rows, merged=merged)
+class _Styles:
+    """The label and scale of each cell style that has any, and the styles of hidden sheets."""
+
+    def __init__(self) -> None:
+        self.formats: dict[str | None, tuple[str, bool]] = {}
+        self.hidden: set[str | None] = set()
+        self._numbers: dict[str | None, Element] = {}
+
+    def learn(self, root: Element) -> None:
+        self._numbers |= {e.get(f"{_STYLE}name"): e for e in root.iter() if _NUMBER in e.tag}
+        self._numbers.pop(None, None)
+        for style in root.iter(f"{_STYLE}style"):
+            name, number = style.get(f"{_STYLE}name"), style.get(f"{_STYLE}data-style-name")
+            if any(part.get(f"{_TABLE}display") == "false" for part in style):
+                self.hidden.add(name)
+            if number in self._numbers:
+                self.formats[name] = self._format(self._numbers[number])
+            elif (parent := style.get(f"{_STYLE}parent-style-name")) in self.formats:
+                self.formats[name] = self.formats[parent]
+
+    def _format(self, number: Element) -> tuple[str, bool]:
+        # Where signs have formats of their own, the first that is mapped is for positive numbers.
+        if (positive := number.find(f"{_STYLE}map")) is not None:
+            number = self._numbers.get(positive.get(f"{_STYLE}apply-style-name"), number)
+        label = [part.text or "" for part in number.iter(f"{_NUMBER}text")]
+        label += [currency_label(p.text or "") for p in number.iter(f"{_NUMBER}currency-symbol")]
+        is_scaled = number.tag == f"{_NUMBER}percentage-style" or any(
+            part.get(f"{_NUMBER}display-factor", "1") != "1"
+            or (part.tag == f"{_NUMBER}embedded-text" and part.text == ".")
+            for part in number.iter()
+        )
+        return " ".join(" ".join(label).split()).strip("()-+. "), is_scaled
+
+
+class _Sheet:
+    """Empty cells and rows repeat to the edge of a sheet, so they count only before filled ones."""
+
+    def __init__(self, styles: _Styles, is_calculated: bool) -> None:
+        self.rows: list[list[Any]] = []
+        self.merged: list[tuple[int, int, int, int]] = []
+        self.columns: list[str | None] = []
+        self.hidden_rows = self._height = self._cells = 0
+        self._styles, self._is_calculated = styles, is_calculated
+
+    def add_row(self, element: Element) -> None:
+        row, left, top = list[Any](), 0, self._height
+        for cell in element:
+            count = _count(cell, "columns-repeated")
+            down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
+            self.merged += [(top, top + down, left, left + across)] * (down * across > 1)
+            default = self.columns[left] if left < len(self.columns) else None
+            if (value := self._value(cell, cell.get(f"{_TABLE}style-name", default))) is not None:
+                require_within_limits("a sheet", 1, left + count)
+                row += [None] * (left - len(row)) + [value] * count
+            left += count
+        self._height += (count := _count(element, "rows-repeated"))
+        if row:
+            self._cells += count * len(row)
+            require_within_limits("a sheet", self._height, self._cells)
+            self.rows += [[]] * (top - len(self.rows)) + [row] * count
+            self.hidden_rows += count * (element.get(f"{_TABLE}visibility", "visible") != "visible")
+
+    def _value(self, cell: Element, style: str | None) -> Any:
+        kind, number = cell.get(f"{_OFFICE}value-type"), cell.get(f"{_OFFICE}value")
+        if cell.get(f"{_CALC}value-type") == "error":
+            return as_error(_text(cell))
+        if kind in ("float", "currency", "percentage") and number is not None:
+            styled = self._styles.formats.get(style, ("", False))
+            label, is_scaled = ("%", True) if kind == "percentage" else styled
+            return Shown(float(number), label, is_scaled) if label or is_scaled else float(number)
+        if kind == "date":
+            return datetime.datetime.fromisoformat(cell.get(f"{_OFFICE}date-value", ""))
+        if kind == "boolean":
+            return cell.get(f"{_OFFICE}boolean-value") == "true"
+        text = cell.get(f"{_OFFICE}string-value") or _text(cell)
+        is_open = f"{_TABLE}formula" in cell.attrib and not self._is_calculated and kind != "string"
+        return text or (UNCALCULATED if is_open else None)
+
+
+def _count(element: Element, what: str) -> int:
+    return max(int(element.get(f"{_TABLE}number-{what}", 1)), 1)
+
+
+def _text(cell: Element) -> str:
+    """Without the cell's comment, whose paragraphs lie deeper."""
+    return "\n".join("".join(_pieces(part)) for part in cell if part.tag == f"{_TEXT}p")
+
+
+def _pieces(element: Element) -> Iterator[str]:
+    yield _SPACES.get(element.tag, "") * min(int(element.get(f"{_TEXT}c", 1)), _MOST_SPACES)
+    yield element.text or ""
+    for child in element:
+        yield from _pieces(child)
+        yield child.tail or ""

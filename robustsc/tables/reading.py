@@ -1,17 +1,23 @@
 """The steps from a user's sheets to typed tables, in order."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from robustsc.tables import tentative, twins
-from robustsc.tables.cells import Cells, Context, Sheet, names_in, texts
+from robustsc.tables.aliases import choose_names
+from robustsc.tables.cells import Cells, Context, Parts, Sheet, as_text, names_in, texts
 from robustsc.tables.cleaning import clean
 from robustsc.tables.columns import cells_of
 from robustsc.tables.faults import InputError
 from robustsc.tables.headings import match
-from robustsc.tables.schema import Table
+from robustsc.tables.joins import is_lookup, joined
+from robustsc.tables.mapping import OTHERS, unheaded
+from robustsc.tables.probabilities import summing_to_one
+from robustsc.tables.schema import Column, Table
 from robustsc.tables.totals import is_total
+from robustsc.tables.unknown import is_numeric, judge_columns
 
 # A sheet is found only once the names that it may use are known.
 Finder = Callable[[Table, Context], Sheet]
@@ -22,7 +28,36 @@ def read_tables(
     finders: Mapping[str, Sequence[Finder]],
     context: Context,
     decimal: str | None = None,
+    arrange: Callable[[Parts, Context], None] | None = None,
 ) -> dict[str, pd.DataFrame]:
+    """Every table of `schema` with every column, whether it was given or not."""
+    faults, sheets = context.faults, _find_cells(schema, finders, context)
+    context.mapping.require_used(faults)
+    _add_implied_scenarios(sheets, context)
+    choose_names(schema, sheets, context)
+    _require_structure(schema, sheets, context)
+    parts, stated = clean(schema, sheets, context, decimal)
+    if arrange and not context.is_stored:
+        arrange(parts, context)
+    frames = {table.name: joined(table, parts[table.name], context) for table in schema}
+    for table in schema:
+        frame, own = frames[table.name], [part.cells for part in parts[table.name]]
+        frame.attrs["units"] = {u.column.name: u.text for u in stated if u.table == table.name}
+        frame.attrs["keys"] = {name: cells.key(name) for cells in own for name in cells.frame}
+        if "probability" in frame and len(frame):
+            frame["probability"] = summing_to_one(frame, table.name, faults)
+        for column in table.columns if len(frame) else ():
+            if column.default and context.is_from_files and column.name not in frame.attrs["keys"]:
+                faults.note(table.name, column.name, f"it is not given, so {column.default}")
+            if column.refers_to:
+                known = frames[column.refers_to].iloc[:, 0].unique()
+                faults.look_up(frame, column.name, known, f"in the table {column.refers_to}")
+    return frames
+
+
+def _find_cells(
+    schema: tuple[Table, ...], finders: Mapping[str, Sequence[Finder]], context: Context
+) -> dict[str, list[Cells]]:
     """Names tell a matrix from a list, so the tables that define them are read first."""
     defining = {column.refers_to for table in schema for column in table.columns}
     parts: dict[str, list[Cells]] = {}
@@ -46,12 +81,59 @@ def read_tables(
                 _learn(table, cells, is_defining, context)
     if is_unreadable:
         context.faults.raise_any()
-    if context.meanings:
-        context.meanings.require_used(context.faults)
-    tentative.settle(schema, parts, context)
-    _add_implied_scenarios(parts, context)
-    twins.settle(schema, parts, context)
-    return clean(schema, parts, context, decimal)
+    readers = defaultdict(list)
+    for table in schema:
+        for cells in parts[table.name]:
+            readers[cells.source, id(cells.use)].append((table, cells))
+    for each in readers.values():
+        judge_columns(each, context)
+    return parts
+
+
+def _require_structure(
+    schema: tuple[Table, ...], sheets: dict[str, list[Cells]], context: Context
+) -> None:
+    """Without these tables and columns, any further fault would be an echo."""
+    faults, before = context.faults, len(context.faults)
+    sources = tuple(f"{cells.source}." for each in sheets.values() for cells in each)
+    if any(not key.startswith(sources) for key in faults.questions):
+        # A sheet that is not explained may be the table that is missing.
+        faults.raise_any()
+    for table in schema:
+        own = [cells for cells in sheets[table.name] if len(cells.frame)]
+        if table.required and not own:
+            needed = " and ".join(column.name for column in table.columns if column.required)
+            cause = f"the table is missing or has no rows; give one with the columns {needed}"
+            faults.add(table.name, None, None, cause)
+        for column in (each for each in table.columns if each.required and not each.is_implied):
+            lacking = [cells for cells in own if column.name not in cells.frame]
+            # Sheets that are joined need their keys, and one of them the rest.
+            if len(lacking) < len(own):
+                is_key = column.name in table.key
+                lacking = [each for each in lacking if is_key and not is_lookup(table, each, own)]
+            for cells in lacking:
+                _ask_for(table, column, cells, context)
+    # So would those of a table whose headings along the top are not understood.
+    if len(faults) > before or any(key.endswith(OTHERS) for key in faults.questions):
+        faults.raise_any()
+
+
+def _ask_for(table: Table, column: Column, cells: Cells, context: Context) -> None:
+    cause = f"the column is missing{f' in {cells.source!r}' * (cells.source != table.name)}; add it"
+    if column.choices:
+        cause += f", with one of {', '.join(column.choices)} in each row"
+    spare = [
+        as_text(values.name) or unheaded(position)
+        for position, values in cells.unread.items()
+        if names_in(values) and (column.kind == "text" or is_numeric(values))
+    ]
+    if not spare or column.choices or not context.faults.has_mapping:
+        context.faults.add(table.name, None, column.name, cause)
+        return
+    # Only a table that lacks one column, and has one to spare, leaves no doubt which it is.
+    answers = {column.name: f"If it is {spare[0]!r}"} if len(spare) == 1 else {}
+    cause += f", or map one of the headings to it: {', '.join(map(repr, spare[:10]))}"
+    context.faults.ask(table.name, column.name, cause, f"{cells.source}.{spare[0]}", answers)
 
 
 def _learn_labels(table: Table, sheet: Sheet, context: Context) -> None:
@@ -65,31 +147,36 @@ def _learn(table: Table, cells: Cells, is_defining: bool, context: Context) -> N
     if cells.across and cells.across[0] == "product":
         context.names["products"] |= names_in(cells.frame["product"])
     key = table.columns[0].name
-    if not is_defining or key not in cells.frame:
-        return
-    for names in (cells.frame[key], *(twin.cells for twin in cells.twins.get(key, ()))):
-        if "role" not in cells.frame:
-            context.names[table.name] |= names_in(names)
-            continue
-        roles = {text: table.column("role").choice_of(text) for text in names_in(cells.frame.role)}
-        pairs = zip(texts(names), texts(cells.frame.role), strict=True)
-        # A row of totals has no role.
-        found = {name: roles[role] for name, role in pairs if name and role}
-        context.names[table.name].update(found)
-        context.roles |= {name: role for name, role in found.items() if role}
+    if is_defining and key in cells.frame:
+        has_roles = "role" in cells.frame
+        if has_roles and not cells.use.role:
+            context.names["complete tables"].add(table.name)
+        roles = texts(cells.frame.role) if has_roles else np.full(len(cells.frame), "")
+        meant = {text: table.column("role").choice_of(text) for text in set(roles) - {""}}
+        for names in (cells.frame[key], *(values for _, values in cells.aliases.get(key, ()))):
+            for name, role in zip(texts(names), roles, strict=True):
+                # A row of totals has no role.
+                if name and (role or table.name != "sites" or not (has_roles or is_total(name))):
+                    context.names[table.name].add(name)
+                    context.roles[name].update(filter(None, meant.get(role, "").split("+")))
+    elif not is_defining and "sites" not in context.names["complete tables"]:
+        # Sites may be known only from the tables that use them.
+        for column in (c.name for c in table.columns if c.refers_to == "sites"):
+            names = {n for n in names_in(cells.frame.get(column, pd.Series())) if not is_total(n)}
+            context.names["sites"] |= names
+            for name in names if table.role else ():
+                context.roles[name].add(table.role)
 
 
 def _add_implied_scenarios(parts: dict[str, list[Cells]], context: Context) -> None:
     """Scenarios of demand need no table of their own where nothing else is uncertain."""
     named = [cells.frame.scenario for cells in parts.get("demand", ()) if "scenario" in cells.frame]
-    others = (
-        cells for name in ("scenarios", "disruptions", "outages") for cells in parts.get(name, ())
-    )
-    if not named or "scenarios" not in parts or any(len(cells.frame) for cells in others):
-        return
-    if any(
-        names_in(cells.frame.get("failure_probability", pd.Series())) for cells in parts["sites"]
-    ):
+    others = [cells for t in ("scenarios", "disruptions", "outages") for cells in parts.get(t, ())]
+    chances = [
+        each.frame.get("failure_probability", pd.Series()) for each in parts.get("sites", ())
+    ]
+    is_uncertain = any(len(cells.frame) for cells in others) or any(map(names_in, chances))
+    if not named or "scenarios" not in parts or is_uncertain:
         return
     names = [name for name in pd.unique(texts(pd.concat(named))) if name and not is_total(name)]
     if len(names) > 1:

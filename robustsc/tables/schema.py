@@ -3,10 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, Literal
+
+import pandas as pd
 
 from robustsc.tables.units import unbracketed
 
@@ -56,8 +58,8 @@ class Column:
         takes, and `periods` is a number of them. In a `mixed` column it depends on the row.
     fallbacks
         Groups of headings that stand for it where nothing better does, the likeliest first.
-    hints
-        Words that suggest it in a heading that is not known, the strongest first.
+    ambiguous
+        Headings that may mean it, or something else. They stop the run until the user says.
     roles
         For a site, the roles that it may have.
     heads
@@ -66,13 +68,14 @@ class Column:
         What follows if it is not given, to be told to the user.
     combines
         Whether a cell may hold several of the `choices`, which are read as `first+second`.
+    is_implied
+        Whether the model can tell it from the other tables, where no sheet has it.
     may_be_empty
         Whether a `required` column may have empty cells, which the model then checks.
     spans
         For a period, the columns of which a sheet may have one for each period.
     if_needed
-        Headings that are often only a remark. They stand for it where some table needs it, or
-        the column that it `goes_with`, to tell its rows apart.
+        Headings that stand for it where they tell rows apart, and are otherwise `ambiguous`.
     holds
         What its names are of, if not of the column's own name.
     """
@@ -89,15 +92,15 @@ class Column:
     unlimited: bool = False
     measure: Measure = ""
     fallbacks: tuple[tuple[str, ...], ...] = ()
-    hints: tuple[str, ...] = ()
+    ambiguous: tuple[str, ...] = ()
     roles: tuple[str, ...] = ()
     heads: str = ""
     default: str = ""
     combines: bool = False
+    is_implied: bool = False
     may_be_empty: bool = False
     spans: tuple[str, ...] = ()
     if_needed: tuple[str, ...] = ()
-    goes_with: str = ""
     holds: str = ""
 
     @property
@@ -111,6 +114,12 @@ class Column:
         is_amount = self.is_money or self.name in ("capacity", "quantity")
         return self.measure == "share" or not (self.measure or is_amount)
 
+    @property
+    def _is_additive(self) -> bool:
+        """Whether two of its numbers may be added. Deviations, shares and places may not."""
+        is_amount = self.measure not in ("share", "degrees", "distance", "mixed")
+        return self.kind != "text" and is_amount and self.name != "sd" and self.most > 1
+
     def choice_of(self, text: str) -> str:
         """The choice that `text` spells, or nothing."""
         parts = re.split(r"(?i)[+,;/&|]| and ", unbracketed(text)) if self.combines else []
@@ -122,12 +131,8 @@ class Column:
 
     def choice_named(self, sheet: str) -> str:
         """The choice that a sheet such as Plants or Factories is named for."""
-        singular = re.sub("ies$", "y", simplified(sheet)).removesuffix("s")
+        singular = re.sub(r"s\b", "", re.sub(r"ies\b", "y", sheet.casefold()))
         return self.choice_of(sheet) or self.choice_of(singular)
-
-    def hinted_by(self, words: Set[str]) -> float:
-        """How strongly the words of a heading suggest it."""
-        return sum(1 + 1 / (k + 2) for k, hint in enumerate(self.hints) if hint in words)
 
     @property
     def description(self) -> str:
@@ -146,10 +151,10 @@ class Table:
     wide
         Whether it may come as a matrix, whose row labels, column labels and cells are then the
         first three columns.
-    hints
-        Words that suggest it in the name of a sheet that is not known.
-    has_namesakes
-        Whether a sheet of its name is often about something else, as it is if it has no number.
+    role
+        A sheet that lists the sites of this role gives this table too.
+    remarks
+        Headings that are no input in this table, beside names, addresses and notes.
     """
 
     name: str
@@ -159,11 +164,18 @@ class Table:
     key: tuple[str, ...] = ()
     synonyms: tuple[str, ...] = ()
     wide: bool = False
-    hints: tuple[str, ...] = ()
-    has_namesakes: bool = False
+    role: str = ""
+    remarks: tuple[str, ...] = ()
 
     def column(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
+
+    def column_called(self, name: str) -> Column | None:
+        """By any of its spellings. A table of sites also knows its first column as `hub`, say."""
+        first, spelled = self.columns[0], simplified(name)
+        if self.name == "sites" and any(spelled in group for group in first.fallbacks):
+            return first
+        return self._spellings.get(spelled) or (DISTANCE if spelled == "distance" else None)
 
     def _repr_markdown_(self) -> str:
         rows = [
@@ -172,17 +184,14 @@ class Table:
             for c in self.columns
         ]
         title = f"### `{self.name}`{' (required)' if self.required else ''}"
-        return "\n".join(
-            [
-                title,
-                "",
-                self.help,
-                "",
-                "| Column | Meaning | Also called |",
-                "|---|---|---|",
-                *rows,
-            ]
-        )
+        head = [title, "", self.help, "", "| Column | Meaning | Also called |", "|---|---|---|"]
+        return "\n".join(head + rows)
+
+    @cached_property
+    def _without_rows(self) -> pd.DataFrame:
+        """Most tables are absent, and pandas is slow to type their columns."""
+        kinds = {column.name: str if column.kind == "text" else float for column in self.columns}
+        return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
 
     @cached_property
     def _spellings(self) -> dict[str, Column]:
@@ -191,6 +200,10 @@ class Table:
             for column in self.columns
             for spelling in (column.name, *column.synonyms, *column.if_needed)
         }
+
+
+# No table keeps it. It is read only to turn a cost for each kilometre into the lane's.
+DISTANCE = Column("distance", "", measure="distance", synonyms=("dist", "length", "mileage"))
 
 
 def text(
@@ -207,7 +220,6 @@ def scenarios_table(otherwise: str) -> Table:
         most=1,
         synonyms=("prob",),
         measure="share",
-        hints=("probability", "likelihood", "chance", "weight", "p", "frequency", "odds", "share"),
     )
     columns = text("scenario", "A name of its own.", "name", required=True), probability
     return Table(

@@ -1,157 +1,123 @@
-"""Which table each file or sheet gives."""
+"""Which tables each file or sheet gives."""
 
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
-from robustsc.tables.cells import Context, Sheet, as_text, is_blank
-from robustsc.tables.faults import InputError, InputWarning, nearest
+from robustsc.tables import words
+from robustsc.tables.cells import Context, Sheet, is_blank
+from robustsc.tables.faults import InputError, InputWarning, misspelt
 from robustsc.tables.files import Loader
-from robustsc.tables.headings import Certainty, match
 from robustsc.tables.layout import from_grid, heading_score
-from robustsc.tables.meanings import IGNORE, remedy
+from robustsc.tables.mapping import IGNORE, Use, role_called, use_of
 from robustsc.tables.schema import Table, simplified
-from robustsc.tables.units import read_unit, stated_in
-from robustsc.tables.unused import is_never_input, is_numeric, table_hinted_by, table_of_role
-from robustsc.tables.words import listing, words_of
+from robustsc.tables.units import unbracketed
+from robustsc.tables.unknown import unit_in_prose
 
 # The sheet or file in which a template explains its columns.
 GUIDE = "guide"
-# What else of ours is often kept beside the tables.
-_OUR_OWN = listing("design sweep frontier stress comparison")
-_LEGENDS = listing("unit units legend notes readme assumptions about cover")
+_HEAD_ROWS, _HEAD_COLUMNS = 100, 200
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file or sheet that is yet to be loaded, and all the tables that it gives."""
+    """A file or sheet that is yet to be loaded."""
 
     name: str
     loader: Loader
-    tables: tuple[Table, ...]
+    use: Use
 
     def sheet(self, table: Table, context: Context) -> Sheet:
-        grid = self.loader(partial(heading_score, table, self.name, context))
+        grid = self.loader(partial(heading_score, self.use.tables, self.name, context))
         context.faults.note(table.name, "", f"it is read from {self.name!r}")
-        siblings = tuple(each for each in self.tables if each is not table)
-        return replace(from_grid(table, self.name, grid, context), siblings=siblings)
+        if grid.hidden:
+            context.faults.warn(self.name, None, None, f"what is hidden is read too: {grid.hidden}")
+        return from_grid(table, self.name, self.use, grid, context)
 
 
 def assign(
     schema: tuple[Table, ...], grids: list[tuple[str, Loader]], context: Context
 ) -> list[Source]:
-    """Several may give one table, but only where the user says so."""
-    assert context.meanings is not None
-    spellings = {simplified(name): t for t in schema for name in (t.name, *t.synonyms)}
-    sources, strangers, by_name = [], [], dict[str, str]()
+    """Any sheet that neither the mapping nor its name explains is a fault, unless it is prose."""
+    faults, sources, by_name = context.faults, [], dict[str, str]()
+    mapped = {name: context.mapping.of_sheet(name, schema) for name, _ in grids}
+    uses = {name: use or use_by_name(name, schema) for name, use in mapped.items()}
+    has_sites = any(use and not use.role and schema[0] in use.tables for use in uses.values())
     for name, loader in grids:
-        if (tables := context.meanings.of_sheet(name, schema)) is not None:
-            sources.append(Source(name, loader, tuple(tables)))
-            if not tables:
-                context.faults.note(name, "", "it is ignored, as asked")
-        elif _is_namesake(name, loader, spellings):
-            context.faults.warn(name, None, None, "it holds no number, and is not used")
-        elif table := spellings.get(simplified(name)):
-            if table.name in by_name:
-                cause = f"both {by_name[table.name]!r} and {name!r} give it. To read both, give "
-                context.faults.add(table.name, None, None, cause + remedy(name, table.name))
-                continue
-            by_name[table.name] = name
-            sources.append(Source(name, loader, (table,)))
-        elif simplified(name) != GUIDE:
-            strangers.append((name, loader))
-    given = {table.name for source in sources for table in source.tables}
-    absent = tuple(table for table in schema if table.name not in given)
-    for name, loader in strangers:
-        _judge(name, loader, schema, absent, context)
+        use = uses[name]
+        if use is None or (use.role and has_sites and not mapped[name]):
+            _judge(name, loader, schema, context)
+            continue
+        meaning = _spelled(use)
+        if not use.tables:
+            faults.note(name, "", "it is ignored, as asked")
+        elif not mapped[name] and meaning in by_name:
+            cause = f"both {by_name[meaning]!r} and {name!r} give it"
+            answers = {meaning: "To read both", IGNORE: "To leave the second out"}
+            faults.ask(use.tables[0].name, None, cause, name, answers)
+            continue
+        elif not mapped[name]:
+            by_name[meaning] = name
+        if schema[0] in use.tables and not use.role:
+            use = replace(use, role=role_called(name, schema))
+        context.understood[name][""] = meaning
+        sources.append(Source(name, loader, use))
     return sources
 
 
-def _is_namesake(name: str, loader: Loader, spellings: dict[str, Table]) -> bool:
-    """A sheet Products may be a catalogue, and a sheet Resources a list of links."""
-    close = nearest(simplified(name), spellings, cutoff=0.8)
-    if (
-        close is None
-        or not spellings[close].has_namesakes
-        or table_of_role(name, spellings.values())
-    ):
-        return False
-    rows, table = _first_rows(loader) or [], spellings[close]
-    headed = [table._spellings.get(simplified(as_text(cell))) for row in rows[:10] for cell in row]
-    if len(rows) < 2 or any(column and column.kind != "text" for column in headed):
-        return False
-    return not any(is_numeric(pd.Series([cell])) for row in rows for cell in row)
+def use_by_name(name: str, schema: tuple[Table, ...]) -> Use | None:
+    """That of a sheet that is named for a table or a role."""
+    file, _, sheet = name.rpartition("/")
+    if simplified(file) in words.OUTPUTS or "," in sheet:
+        return None
+    use = use_of(unbracketed(sheet), schema)
+    # Warehouses and depots are hubs in one plan, and where the goods start in another.
+    is_vague = use and use.role == "hub" and simplified(sheet) not in ("hub", "hubs")
+    return use if use and use.tables and not is_vague else None
 
 
-def _judge(
-    name: str,
-    loader: Loader,
-    schema: tuple[Table, ...],
-    absent: tuple[Table, ...],
-    context: Context,
-) -> None:
-    spellings = {simplified(each): t.name for t in absent for each in (t.name, *t.synonyms)}
-    close = nearest(simplified(name), spellings, cutoff=0.8)
-    if close and not table_of_role(name, schema):
-        cause = f"there is no such table; did you mean {spellings[close]!r}? Rename it, or give "
-        context.faults.add(name, None, None, cause + remedy(name, spellings[close]))
-    elif (rows := _first_rows(loader)) and (unit := _unit_for_others(name, rows)):
-        cause = (
-            f"it states the unit {unit!r}, but not beside the numbers. Put that in their headings, "
-            f"and then give {remedy(name, IGNORE)}"
-        )
-        context.faults.add(name, None, None, cause)
-    elif table := _likely_table(name, rows, schema, context):
-        cause = (
-            f"it is not one of the tables, but may belong in {table.name}. If it has that table's "
-            f"columns, give {remedy(name, table.name)}; if not, copy its numbers there. To leave "
-            f"it out, give {remedy(name, IGNORE)}"
-        )
-        context.faults.add(name, None, None, cause)
-    else:
-        context.faults.warn(name, None, None, "it is not one of the tables, and is not used")
-
-
-def _first_rows(loader: Loader) -> list[list[Any]] | None:
+def first_rows(loader: Loader) -> list[list[Any]] | None:
     """Those that are not empty. None if the file cannot be read."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
-            rows = loader(len).rows[:100]
+            rows = loader(len).rows[:_HEAD_ROWS]
     except InputError:
         return None
-    return [row[:200] for row in rows if not all(map(is_blank, row))]
+    return [row[:_HEAD_COLUMNS] for row in rows if not all(map(is_blank, row))]
 
 
-def _unit_for_others(name: str, rows: list[list[Any]]) -> str:
-    """A multiple on a sheet that explains the others."""
-    cells = (
-        [c for row in rows for c in row if isinstance(c, str)]
-        if _LEGENDS.intersection(words_of(name))
-        else []
-    )
-    return next((c for c in cells if read_unit(stated_in(c), is_money=True).factor != 1), "")
+def _spelled(use: Use) -> str:
+    return f"{use.role}s" if use.role else ", ".join(t.name for t in use.tables) or IGNORE
 
 
-def _likely_table(
-    name: str, rows: list[list[Any]] | None, schema: tuple[Table, ...], context: Context
-) -> Table | None:
-    """By its headings, or else by its name."""
-    if is_never_input(name) or simplified(name) in _OUR_OWN or (rows is not None and len(rows) < 2):
-        return None
-    hinted, scores = table_hinted_by(name, schema), {}
-    for k, table in enumerate(schema):
-        for row in (rows or [])[:10]:
-            headings = match(table, row, name, Context(context.faults))
-            named = [h.column for h in headings if h.column and h.certainty == Certainty.LISTED]
-            lacking = sum(column.required and column not in named for column in table.columns)
-            is_keyed = table.columns[0] in named and (
-                not lacking or any(c.kind != "text" for c in named)
-            )
-            if len(named) > 1 and is_keyed:
-                scores[k] = (len(named), table is hinted, -lacking)
-    best = max(scores, key=scores.__getitem__, default=None)
-    return hinted if best is None or (hinted and scores[best][0] < 3) else schema[best]
+def _judge(name: str, loader: Loader, schema: tuple[Table, ...], context: Context) -> None:
+    faults, spelled = context.faults, simplified(name.rpartition("/")[2])
+    if spelled == GUIDE:
+        return
+    if spelled in words.OUTPUTS or spelled in words.PROSE_SHEETS:
+        rows = first_rows(loader) or [] if spelled in words.PROSE_SHEETS else []
+        if unit := unit_in_prose(cell for row in rows for cell in row):
+            cause = f"it states the unit {unit!r}, but not beside the numbers"
+            faults.ask(name, None, cause, name, {IGNORE: "Once their headings have it"})
+        else:
+            faults.warn(name, None, None, "it is not one of the tables, and is not used")
+        return
+    if first_rows(loader) == []:
+        return
+    spellings = {simplified(each): t.name for t in schema for each in (t.name, *t.synonyms)}
+    answers = {}
+    if close := misspelt(spelled, spellings):
+        cause = f"there is no such table; did you mean {spellings[close]!r}? Rename it, or map it"
+        answers[spellings[close]] = "If so"
+    elif role := role_called(name, schema):
+        cause = "it seems to list sites, and the mapping must give their role"
+        answers[f"{role}s"] = f"If they are {role}s"
+        answers |= {"sources": "If goods start there"} if role == "hub" else {}
+    else:
+        cause = (
+            "it is not one of the tables, and may change the answer. Say in the mapping what it "
+        )
+        cause += "is; robustsc check --write-columns FILE drafts one"
+    faults.ask(name, None, cause, name, answers | {IGNORE: "If it plays no part"})

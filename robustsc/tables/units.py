@@ -1,17 +1,35 @@
-"""What a unit such as `$000 per year` says. No word that may hide a multiple is passed over."""
+"""What a unit such as `$000 per year` says. A word that is not in the vocabulary is a doubt."""
 
-import math
 import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
-from operator import itemgetter
 
 from robustsc.tables import words
-from robustsc.tables.phrases import factor_of, is_unit_word, phrases, verdict, with_powers
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
+_IDEOGRAPHS = "\u3040-\u30ff\u4e00-\u9fff\uac00-\ud7af"
+_TOKEN = re.compile(
+    r"10\^\d+|1[eE]\+?\d+|\d+(?:[.,']\d+)*(?:'?s\b)?|m3\b|\b(?:US|CA?|AU?|R)\$"
+    rf"|[{_IDEOGRAPHS}]|[^\W\d_{_IDEOGRAPHS}]+|[^\s\w.:'’\-–]"
+)
+# Spellings that are rewritten before a text is split into words, in this order.
+_SPELLINGS = {
+    r"(?<=[a-z]{2})(?=[A-Z])": " ",
+    r"(?i)per ?cent(age)?\b|\bpct\b": "%",
+    r"(?i)\bp\. ?a\b": "annual",
+    r"(?i)\b(fy|cy|q) ?\d+(/\d\d)?\b|\b0 ?[-–] ?1\b": " ",
+    r"(?<![\d,.x×])(19|20)\d\d(/\d\d)?(?![\d,]| ?(lb|kg))": " ",
+    r"(?<![^\W\d_])MM(?![^\W\d_])": "million",
+    # With these capitals it is a megatonne, where mt and MT are a metric tonne.
+    r"\bMt\b": "M t",
+    r"[×*]": " x ",
+    r"[;()\[\]]": ",",
+}
+_PER = ("per", "/")
+# In free text, these may be a multiple only alone in brackets or beside a currency or a unit.
+_SHORT = words.listing("k m b t c p l mill bin mila miles")
 
 
 @dataclass
@@ -23,10 +41,10 @@ class Unit:
         Of the numbers, and of what they are for: 1,000 and 100 in `$000 per 100 kg`.
     currencies
         Those that it may be. Empty if it names none.
+    time, period
+        `hour` and `month` in `hours per month`.
     doubt
-        The first word that may hide a multiple.
-    remarks
-        The words that were not understood, and cannot be one.
+        The first word that is not understood.
     """
 
     multiple: float = 1.0
@@ -35,104 +53,154 @@ class Unit:
     is_percent: bool = False
     amount: str = ""
     per_amount: str = ""
+    time: str = ""
     period: str = ""
     distance: str = ""
     per_distance: str = ""
     doubt: str = ""
-    remarks: tuple[str, ...] = ()
 
     @property
     def factor(self) -> float:
         return self.multiple / self.per_multiple
 
     @property
-    def hints_at_multiple(self) -> bool:
-        """Whether the doubt is a word for a multiple, and not merely unknown."""
-        is_like = words.MULTIPLE_STEMS.match(self.doubt) or factor_of(self.doubt)
-        return self.doubt in words.AMBIGUOUS or bool(is_like)
+    def may_scale(self) -> bool:
+        """Whether numbers in this unit may differ from those that the model needs."""
+        is_for_more = self.per_distance or self.per_amount in words.LOADS.values()
+        return bool(self.factor != 1 or self.doubt or is_for_more)
 
 
 def bracketed(text: object) -> str:
     """All that a heading has in brackets."""
-    found = _BRACKETS.findall(unicodedata.normalize("NFKC", with_powers(str(text))))
-    return ", ".join(part.strip() for part in found)
+    return ", ".join(part.strip() for part in _BRACKETS.findall(_normalized(str(text))))
 
 
 def unbracketed(text: str) -> str:
     if text.isascii() and not _BRACKETS.search(text):
         return text.strip()
-    return _BRACKETS.sub(" ", unicodedata.normalize("NFKC", with_powers(text))).strip()
+    return _BRACKETS.sub(" ", _normalized(text)).strip()
 
 
-def stated_in(title: str) -> str:
-    """The unit that a title or a matrix's corner states, as in `Freight, in $000`."""
-    found = []
-    for phrase in phrases(_BRACKETS.sub(r", \1,", title)):
-        kept = [
-            is_unit_word(w) or verdict(phrase, k, is_title=True) != "prose"
-            for k, w in enumerate(phrase)
-        ]
-        for is_kept, group in groupby(zip(kept, phrase, strict=True), key=itemgetter(0)):
-            run = " ".join(word for _, word in group)
-            unit = read_unit(run, is_money=True) if is_kept else Unit()
-            # Within prose, a word such as "miles" or "orders" is no unit.
-            is_telling = unit.factor != 1 or unit.doubt or unit.currencies or unit.per_distance
-            if unit != Unit() and (is_telling or all(kept)):
-                is_denied = any(
-                    verdict(phrase, k, True) == "doubt"
-                    for k, w in enumerate(phrase)
-                    if factor_of(w)
-                )
-                found.append(
-                    " ".join(phrase) if is_denied else run.removeprefix("in ").removeprefix("as ")
-                )
-    return ", ".join(found)
+def together(*units: str | None) -> str:
+    return ", ".join(filter(None, units))
 
 
 @lru_cache(maxsize=4096)
 def read_unit(text: str, is_money: bool = False) -> Unit:
-    """`is_money` settles the words that are money in one column and a measure in another."""
-    unit, above, below = Unit(), set[float](), set[float]()
-    for phrase in phrases(text):
-        is_under = is_prose = False
-        for k, word in enumerate(phrase):
-            if word in words.PER or word in ("in", "en"):
-                is_under, is_prose = word in words.PER, False
-            elif is_unit_word(word):
-                _read_word(unit, word, is_under, is_money, is_prose)
-            elif (found := verdict(phrase, k)) == "prose":
-                unit.remarks, is_prose = unit.remarks + (word,) * (word != "1"), word != "1"
-            elif (
-                found == "doubt"
-                or (is_under and phrase[k - 1] not in words.PER)
-                or (word in words.CENTS and (is_under or not is_money))
-            ):
+    """`is_money` says whether the numbers are sums of money, where `t` and `l` are no amounts."""
+    unit, is_under, before = Unit(), False, ""
+    for word in map(words.folded, _tokens(text)):
+        if word in (*_PER, ",", "in"):
+            is_under = word in _PER
+        elif factor := _factor(word, before):
+            name = "per_multiple" if is_under else "multiple"
+            is_misplaced = (is_under and before not in _PER) or (factor < 1 and not is_money)
+            # One multiple is often said twice, as in "thousands (000)". Two that differ are not.
+            if is_misplaced or getattr(unit, name) not in (1, factor):
                 unit.doubt = unit.doubt or word
-            else:
-                # A multiple is often said twice, as in "thousands (000)".
-                (below if is_under else above).add(factor_of(word) or 1)
-    unit.multiple, unit.per_multiple = math.prod(above, start=1.0), math.prod(below, start=1.0)
+            setattr(unit, name, factor)
+        elif not _read_word(unit, word, is_under, is_money):
+            unit.doubt = unit.doubt or word
+        before = word
     return unit
 
 
-def _read_word(unit: Unit, word: str, is_under: bool, is_money: bool, is_prose: bool) -> None:
-    """After prose, as in "last mile" or "10 year lease", only a currency or a share counts."""
-    is_sum = is_money and not is_under
+def stated_in(text: str, is_heading: bool = False) -> str:
+    """The words that state a unit, or may, in free text such as `Freight by road, in $000`."""
+    tokens = _tokens(text)
+    padded, kept = [",", *map(words.folded, tokens), ","], list[str]()
+    for token, before, word, after in zip(tokens, padded, padded[1:], padded[2:], strict=False):
+        is_under = before in _PER and (before == "per" or _is_unit_word(word))
+        follows_multiple = bool(kept) and words.folded(kept[-1]) == before and before[:1].isdigit()
+        if word == "," or (is_under and not (before == "/" and word.isdigit() and word != "100")):
+            kept += [word] if word == "," else [before, token]
+        elif (follows_multiple and word in words.AMOUNTS) or _is_stated(token, before, after):
+            kept += ["x", token] if before == "x" else [token]
+        elif is_heading and word in ("k", "m", "%"):
+            kept.append(token)
+    return re.sub("( ,)+", ",", " ".join(kept)).strip(", ")
+
+
+def _is_stated(token: str, before: str, after: str) -> bool:
+    """Whether a word of free text counts towards its unit. `Plant 1000` has no multiple."""
+    word = words.folded(token)
+    is_marked = before in ("in", "x") or _is_sign(before) or _is_sign(after)
+    if word[0].isdigit():
+        is_marked |= word[0] == "0" or after in words.AMOUNTS or before == after == ","
+        return bool(_factor(word, before)) and (is_marked or bool(re.search(r"[\^es]", word)))
+    if word in _SHORT:
+        is_marked |= after in ("de", *words.MASSES, *words.PIECES) or before == after == ","
+        return is_marked
+    if word in words.CURRENCIES:
+        return _is_sign(word) and (token.isupper() or word.upper() not in words.CURRENCY_CODES)
+    is_glued = word[0] in "mt" and token[1:] in words.CURRENCY_CODES
+    is_glued |= word[-1] in "mb" and token[:-1] in words.CURRENCY_CODES
+    is_amount = word in words.MASSES | words.VOLUMES | words.PACKS and word not in ("case", "g")
+    is_time = word in words.FREQUENCIES or (word in words.TIMES and word[1:].endswith("s"))
+    is_multiple = word in words.MULTIPLES or words.LIKE_A_MULTIPLE.fullmatch(word)
+    return bool(is_glued or is_amount or is_time or is_multiple)
+
+
+def _is_sign(word: str) -> bool:
+    """Whether it is a currency, and not also a common word."""
+    return word in words.CURRENCIES and word not in ("all", "top", "try", "cup", "pen", "kgs")
+
+
+def _is_unit_word(word: str) -> bool:
+    return word[0].isdigit() or any(
+        word in kind for kind in (words.AMOUNTS, words.TIMES, words.DISTANCES)
+    )
+
+
+def _normalized(text: str) -> str:
+    with_powers = re.sub("(?<=10)[⁰¹²³⁴-⁹]+", lambda p: "^" + p[0].translate(_SUPERSCRIPTS), text)
+    return unicodedata.normalize("NFKC", with_powers)
+
+
+def _tokens(text: str) -> list[str]:
+    text, tokens = _normalized(text), []
+    for spelling, plain in _SPELLINGS.items():
+        text = re.sub(spelling, plain, text)
+    for token in _TOKEN.findall(text):
+        # kEUR and kt are two words each, but KES is one.
+        rest = token[1:].lower()
+        is_glued = token[0] in "kK" and (rest == "t" or (len(rest) > 2 and _is_sign(rest)))
+        tokens += ["k", token[1:]] if is_glued else [token]
+    return tokens
+
+
+def _factor(word: str, before: str) -> float | None:
+    if power := re.fullmatch(r"(?:10\^|1e\+?)(\d\d?)", word):
+        return 10.0 ** int(power[1])
+    is_introduced = before in ("x", *_PER)
+    if re.fullmatch(r"(10{0,2})?([.,']?000){1,4}('?s)?", word) or (
+        is_introduced and word in ("10", "100")
+    ):
+        return 10.0 ** word.count("0")
+    return words.MULTIPLES.get(word)
+
+
+def _read_word(unit: Unit, word: str, is_under: bool, is_money: bool) -> bool:
+    """Whether it is known, and agrees with what the unit says already."""
     if word == "%":
         unit.is_percent = True
-    elif word in words.CURRENCIES or (is_sum and word in ("pound", "pounds")):
-        named = words.CURRENCIES.get(word, words.CURRENCIES["£"])
+        return True
+    if word in words.AMOUNTS and (is_under or not is_money):
+        name, meaning = "per_amount" if is_under else "amount", words.AMOUNTS[word]
+    elif word in words.CURRENCIES or unicodedata.category(word[0]) == "Sc":
         # In "CAD $", the code says which dollar.
-        unit.currencies = unit.currencies if unit.currencies and "$" in word else named
-    elif is_prose and not is_under:
-        unit.remarks += (word,)
-    elif is_sum and word == "l":
-        unit.doubt = unit.doubt or word
-    elif word in words.AMOUNTS:
-        name = "per_amount" if is_under else "amount"
-        setattr(unit, name, getattr(unit, name) or words.AMOUNTS[word])
-        unit.period = "year" if word in ("tpa", "tpy") else unit.period
-    elif word in words.PERIODS and (is_under or len(word) > 2 or word in "hd"):
-        unit.period = words.PERIODS[word]
+        is_said = unit.currencies and "$" in word
+        unit.currencies = unit.currencies if is_said else words.CURRENCIES.get(word, frozenset())
+        return True
+    elif word in words.TIMES:
+        name, meaning = "period" if is_under else "time", words.TIMES[word]
+    elif word in words.FREQUENCIES:
+        name, meaning = "period", words.FREQUENCIES[word]
     elif word in words.DISTANCES:
-        setattr(unit, "per_distance" if is_under else "distance", words.DISTANCES[word])
+        name, meaning = "per_distance" if is_under else "distance", words.DISTANCES[word]
+    else:
+        # "Cost (tonnes)" is loose for a cost for each tonne, but "t€" is a thousand euros.
+        return word in words.FILLERS or (word in words.AMOUNTS and len(word) > 1)
+    agrees = getattr(unit, name) in ("", meaning, "units") or meaning == "units"
+    setattr(unit, name, getattr(unit, name) or meaning)
+    return agrees

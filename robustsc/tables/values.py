@@ -1,6 +1,5 @@
 """One column's cells as text or as numbers, with a cause for each cell that cannot be read."""
 
-import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,19 +10,18 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.tables.cells import as_text, distinct, is_blank
 from robustsc.tables.faults import suggestion
-from robustsc.tables.grid import MERGED, QUOTED_PERCENT, UNCALCULATED, Shown
+from robustsc.tables.grid import ERROR, MERGED, UNCALCULATED, Shown
 from robustsc.tables.numbers import PLAIN, Reading, read_number
 from robustsc.tables.schema import Column
 from robustsc.tables.units import read_unit
 
 LARGEST_NUMBER = 1e15
 _UNLIMITED = ("inf", "infinity", "unlimited", "∞")
-_SPREADSHEET_ERROR = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|FORMULA!|MERGED!)")
 
 
-def read_texts(column: Column, values: pd.Series) -> tuple[Array, Array]:
+def read_texts(column: Column, values: pd.Series, is_stored: bool) -> tuple[Array, Array]:
     def read(text: str) -> tuple[str, str]:
-        if _SPREADSHEET_ERROR.fullmatch(text):
+        if not is_stored and ERROR.fullmatch(text):
             return "", _error_cause(text)
         if not text or not column.choices:
             return text, ""
@@ -45,8 +43,7 @@ class Numbers:
     values
         With the multiple that a cell states for itself.
     own
-        That multiple. Where a format shows a number in thousands, this is a thousand though the
-        value is in full. It is 0.01 for a percentage.
+        That multiple, which is 0.01 for a percentage.
     """
 
     values: Array
@@ -62,19 +59,22 @@ class Typed:
     marks
         The decimal marks that its cells prove.
     units
-        The currencies and multiples in its cells and their formats.
+        The currencies and multiples in its cells.
+    formats
+        Each label that a format puts beside its numbers, and whether that format scales them.
     """
 
     def __init__(self, column: Column, values: pd.Series) -> None:
         self.column, self._values = column, values
         self.marks, self.units = set[str](), set[str]()
+        self.formats: set[tuple[str, bool]] = set()
         self._readings: dict[str, Reading] = {}
         if values.dtype.kind in "fiu":
             return
         self._codes, self._cells = distinct(values)
         for cell in self._cells:
             if isinstance(cell, Shown):
-                self.units.add(cell.unit)
+                self.formats.add((cell.label, cell.is_scaled))
             elif not isinstance(cell, str):
                 continue
             elif not PLAIN.fullmatch(cell):
@@ -107,18 +107,18 @@ class Typed:
         if is_blank(cell):
             return np.nan, 1, ""
         if isinstance(cell, Shown):
-            value = cell.value / 100 if cell.unit == QUOTED_PERCENT else cell.value
-            return self._with_unit(value, cell.unit, f"its format, {cell.unit!r},", cell.scale)
+            is_percentage = cell.is_scaled and "%" in cell.label
+            return self._with_unit(cell.value, "%" * is_percentage, f"{cell.value:.2%}")
         if not isinstance(cell, str):
             is_number = isinstance(cell, Real) or type(cell).__name__ == "Decimal"
             if is_number and not isinstance(cell, bool):
-                return float(cell), 1, ""
+                return float(min(cell, 1e300)), 1, ""
             return np.nan, 1, f"{cell} is not a number"
         reading = self._readings[cell]
         if cell.strip().casefold() in _UNLIMITED:
             return np.inf, 1, ""
         if not reading.values:
-            error = _SPREADSHEET_ERROR.fullmatch(cell)
+            error = ERROR.fullmatch(cell)
             return np.nan, 1, _error_cause(cell) if error else f"{cell!r} is not a number"
         if reading.is_ambiguous and len(marks) != 1:
             one, other = sorted(reading.values.values())
@@ -127,16 +127,13 @@ class Typed:
         mark = next(iter(marks if reading.is_ambiguous else reading.values))
         return self._with_unit(reading.values[mark], reading.unit, repr(cell))
 
-    def _with_unit(
-        self, value: float, text: str, what: str, scale: float = 1
-    ) -> tuple[float, float, str]:
-        """`scale` is that by which a format divides the value to show it."""
+    def _with_unit(self, value: float, text: str, what: str) -> tuple[float, float, str]:
         unit = read_unit(text, self.column.is_money)
         if unit.is_percent and not self.column.is_share:
             return np.nan, 1, f"{what} is a share, where an amount belongs; give the amount"
-        if unit.is_percent or scale != 1:
-            return value, 0.01 if unit.is_percent else scale, ""
-        if unit.doubt or (unit.per_distance and self.column.measure != "rate"):
+        if unit.is_percent:
+            return value, 0.01, ""
+        if unit.doubt:
             return np.nan, 1, f"{what} may hide a multiple; write the number plainly and in full"
         return float(f"{value * unit.factor:.15g}") if unit.factor != 1 else value, unit.factor, ""
 

@@ -10,15 +10,29 @@ from typing import Any
 import openpyxl
 import xlrd
 from openpyxl.utils import range_boundaries
+from openpyxl.utils.datetime import from_excel
+from openpyxl.utils.escape import unescape
 
 from robustsc.tables.faults import InputError, refusal
 from robustsc.tables.formats import shown
-from robustsc.tables.grid import UNCALCULATED, Grid, Shown, contents, limited
+from robustsc.tables.grid import (
+    UNCALCULATED,
+    Grid,
+    Shown,
+    as_error,
+    contents,
+    limited,
+    what_is_hidden,
+)
 from robustsc.tables.ods import read_ods
 
 MOST_UNPACKED_BYTES = 1_000_000_000
 # A program that cannot calculate stores zero for each formula, and asks the next one to do it.
 _RECALCULATES = re.compile(rb'fullCalcOnLoad="(1|true)"')
+# Strict Open XML differs from what openpyxl reads by its namespaces.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+# The built-in formats of dates in Chinese, Japanese and Korean, which openpyxl takes for numbers.
+_ASIAN_DATES = frozenset([*range(27, 32), 34, 35, 36, *range(50, 59)])
 
 
 def read_workbook(path: Path) -> dict[str, Grid]:
@@ -29,10 +43,8 @@ def read_workbook(path: Path) -> dict[str, Grid]:
                 if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
                     limit = MOST_UNPACKED_BYTES // 10**6
                     raise refusal(path.name, f"it unpacks to more than {limit:,} MB")
-                if "xl/workbook.xml" in archive.namelist():
-                    settings = archive.read("xl/workbook.xml")
-                    return _read_xlsx(data, bool(_RECALCULATES.search(settings)))
-                return read_ods(archive)
+                is_ods = "content.xml" in archive.namelist()
+                return read_ods(archive) if is_ods else _read_xlsx(data, archive)
         return _read_xls(data.getvalue())
     except InputError:
         raise
@@ -54,13 +66,27 @@ def _read_xls(data: bytes) -> dict[str, Grid]:
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), formatting_info=True)
     return {
-        s.name: Grid(limited((list(map(value, row)) for row in s), s.name), merged=s.merged_cells)
-        for s in book.sheets()
+        sheet.name: Grid(
+            limited((list(map(value, row)) for row in sheet), sheet.name),
+            merged=sheet.merged_cells,
+            hidden=what_is_hidden(
+                sheet.visibility, sum(row.hidden for row in sheet.rowinfo_map.values())
+            ),
+        )
+        for sheet in book.sheets()
     }
 
 
-def _read_xlsx(data: io.BytesIO, zero_is_uncalculated: bool) -> dict[str, Grid]:
+def _read_xlsx(data: io.BytesIO, archive: zipfile.ZipFile) -> dict[str, Grid]:
     """openpyxl shows errors and formulas never calculated, which must not pass for empty cells."""
+    names = [name for name in archive.namelist() if re.search(r"workbook\w*\.xml$", name)]
+    settings = b"".join(map(archive.read, names))
+    zero_is_uncalculated = _RECALCULATES.search(settings)
+    if _STRICT.search(settings):
+        with zipfile.ZipFile(data := io.BytesIO(), "w") as copy:
+            for name in archive.namelist():
+                usual = rb"http://schemas.openxmlformats.org/\1/2006/"
+                copy.writestr(name, _STRICT.sub(usual, archive.read(name)))
 
     def sheets(data_only: bool) -> dict[str, Grid]:
         with warnings.catch_warnings():
@@ -82,17 +108,24 @@ def _read_xlsx(data: io.BytesIO, zero_is_uncalculated: bool) -> dict[str, Grid]:
 def _xlsx_grid(sheet: Any) -> Grid:
     sheet.reset_dimensions()
     rows = limited((list(map(_cell, row)) for row in sheet.rows), sheet.title)
-    # A sheet that is read as a stream does not list its merged cells.
+    # A sheet that is read as a stream lists neither its merged cells nor its hidden rows.
     with sheet._get_source() as source:
-        names = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', source.read())
+        markup = source.read()
+    names = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', markup)
     corners = [range_boundaries(name.decode()) for name in names]
-    return Grid(rows, merged=[(top - 1, end, left - 1, right) for left, top, right, end in corners])
+    merged = [(top - 1, end, left - 1, right) for left, top, right, end in corners]
+    hidden = re.findall(rb'row [^<>]*hidden="(?:1|true)"[^<>/]*>', markup)
+    return Grid(rows, "", merged, what_is_hidden(sheet.sheet_state != "visible", len(hidden)))
 
 
 def _cell(cell: Any) -> Any:
-    if cell.data_type == "f":
-        return UNCALCULATED
-    if cell.data_type == "str" and cell.value is None:
-        return ""
-    is_number = cell.data_type == "n" and cell.value is not None
-    return shown(cell.value, cell.number_format) if is_number else cell.value
+    value, kind = cell.value, cell.data_type
+    if kind in ("f", "e"):
+        return UNCALCULATED if kind == "f" else as_error(value)
+    if kind == "n" and value is not None:
+        if cell.style_array.numFmtId in _ASIAN_DATES and cell.number_format == "General":
+            return from_excel(value, cell.parent.parent.epoch)
+        return shown(value, cell.number_format)
+    if isinstance(value, str):
+        return unescape(value) if "_x" in value else value
+    return "" if kind == "str" else value

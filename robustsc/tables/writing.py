@@ -8,13 +8,12 @@ from typing import Any
 import openpyxl
 import pandas as pd
 from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.comments import Comment
 from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
 from robustsc._files import PathLike, replacing, write_text
-from robustsc.tables.long_sheets import copy_with_rows, is_long_and_plain
+from robustsc.tables.long_sheets import copy_with_rows, escaped, is_long_and_plain
 
 SHEET_ROWS = 1_048_575
 _FORMULA = re.compile(r"'*[=+\-@]")
@@ -30,7 +29,11 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
     text = [name for name in frame if frame[name].dtype.kind not in "fiub"]
     for name in text:
         frame[name] = frame[name].map(guarded)
-    write_text(path, frame.rename(columns=guarded).to_csv(index=False, lineterminator="\n"))
+    frame = frame.rename(columns=guarded)
+    if "\r" in (written := frame.to_csv(index=False, lineterminator="\n")):
+        # The csv module quotes a carriage return only if its lines end in one.
+        written = frame.to_csv(index=False, lineterminator="\r\n")
+    write_text(path, written)
 
 
 def write_workbook(
@@ -58,7 +61,7 @@ def write_workbook(
 
 
 def _text(sheet: Any, value: str) -> Any:
-    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+    cell = WriteOnlyCell(sheet, escaped(value))
     cell.data_type = "s"
     return cell
 

@@ -4,7 +4,7 @@ import re
 import shlex
 
 import robustsc as rs
-from robustsc._options import _meanings
+from robustsc._options import _mapping
 
 # Its optimum is 260: Birch sends 30 to Cove, and Alder the rest.
 PLAIN = {
@@ -51,4 +51,4 @@ def optimum(network):
 def pasted(error):
     """Each mapping that a fault prints for the command line, as the argument `columns`."""
     flags = re.findall(r"--columns ('(?:[^']|'\"'\"')*'|\S+?(?=[.;]?(?:\s|$)))", str(error))
-    return [_meanings(tuple(shlex.split(flag))) for flag in flags]
+    return [_mapping(tuple(shlex.split(flag)))[0] for flag in flags]

@@ -31,7 +31,7 @@ SCENARIOS = ("slump", "steady", "boom")
 MONEY = {"": 1, "$": 1, "$000": 1e3, "k$": 1e3, "lakh": 1e5, "USD millions": 1e6, "cents": 0.01}
 AMOUNTS = {"": 1, "tonnes": 1, "annual": 1, "000s": 1e3, "kt": 1e3, "万吨": 1e4, "crore": 1e7}
 # Each habit that cannot be read, and words of its fault.
-TRAPS = {"M": "may hide a multiple", "Throughput": "may be the capacity", "%": "is a share"}
+TRAPS = {"M": "may hide a multiple", "Throughput": "it is not known", "%": "is a share"}
 
 
 class Writer:
@@ -53,8 +53,8 @@ class Writer:
         unit, factor = forced or self.rng.choice(list(units.items()))
         cells = [None if value is None else float(f"{value / factor:.12g}") for value in values]
         place = self.rng.choice(["brackets", "brackets", "words", "row", "format"])
-        if unit and place == "format" and self.is_workbook and not forced:
-            return heading, None, [c if c is None else (c, f'0.00" {unit}"') for c in cells]
+        if place == "format" and self.is_workbook and heading not in SCENARIOS and not forced:
+            return heading, None, [v if v is None else (v, '#,##0.0,"k"') for v in values]
         if unit and place == "row":
             return heading, unit, cells
         if unit and place == "words" and not forced:
@@ -64,7 +64,7 @@ class Writer:
     def table(self, labels, numbers, can_total=True):
         columns = [(heading, None, cells) for heading, cells in labels.items()] + numbers
         if self.chance(0.3):
-            extra = self.rng.choice(["Notes", "Population", "ZIP code"])
+            extra = self.rng.choice(["Notes", "Phone", "ZIP code"])
             columns.append((extra, None, [self.rng.randint(9, 999) for _ in columns[0][2]]))
         if can_total and self.chance(0.4):
             for k, (heading, unit, cells) in enumerate(columns):
@@ -102,14 +102,14 @@ class Writer:
             numbers = numbers or [self.column("Cost", costs, MONEY)]
             return self.table({first: starts, second: ends}, numbers, can_total=False)
         unit, factor = self.rng.choice(list(MONEY.items()))
-        is_turned, in_title = self.chance(0.5), self.chance(0.3)
+        is_turned = self.chance(0.5)
         sides, tops = (ends, starts) if is_turned else (starts, ends)
         cost = {(a, b): c / factor for a, b, c in zip(sides, tops, LANES.values(), strict=True)}
         corner = self.rng.choice(["", "Freight", "To" if is_turned else "From"])
-        corner += f" ({unit})" * (bool(unit) and not in_title)
+        corner += f" ({unit})" * bool(unit)
         tops = list(dict.fromkeys(tops))
         rows = [[side, *(cost.get((side, top)) for top in tops)] for side in dict.fromkeys(sides)]
-        return [[f"Freight in {unit}"]] * (bool(unit) and in_title) + [[corner, *tops], *rows]
+        return [[corner, *tops], *rows]
 
     def demand(self):
         by_id = self.has_ids and self.chance(0.5)

@@ -39,8 +39,6 @@ PLACES = "site,role,x,y|Alder,source,0,0|Cove,market,30,40|Dale,market,-300,400"
         ({"routes": BY_PRODUCT, "demand": "market,product,demand|Cove,pegs,10|Dale,hooks,10"}, 50),
         ({"routes": BY_PRODUCT, "demand": "market,pegs,hooks,Total|Cove,10,,10|Dale,,10,10"}, 50),
         ({"routes": BY_PRODUCT, "demand": "market,Demand (pegs),hooks (000)|Cove,1,0.01"}, 31),
-        ({"demand": "Demand by product|market,pegs,hooks|Cove,10,50|Dale,70,"}, 260),
-        ({"demand": "market,Product 1,Product 2|Cove,10,50|Dale,70,"}, 260),
         (
             {
                 "routes": "from,to,pegs,hooks|Alder,Cove,1,3",
@@ -76,13 +74,8 @@ PLACES = "site,role,x,y|Alder,source,0,0|Cove,market,30,40|Dale,market,-300,400"
             {"demand": "market,sku,demand|Cove,a,60|Cove,All,60|Dale,a,30|Dale,b,40|Dale,All,70"},
             260,
         ),
-        (
-            {"demand": "Demand by product|No.,market,pegs,hooks,Zip|1,Cove,10,50,9|2,Dale,70,,8"},
-            260,
-        ),
         ({"demand": "product,Cove,Dale|pegs,10,70|hooks,50,"}, 260),
         ({"routes": "Country,Cove,Plant,Dale,Notes|PT,1,Alder,2,new|PL,3,Birch,5,"}, 260),
-        ({"routes": ",Cove,Dale,,in cents|Alder,100,200|Birch,300,500"}, 260),
         ({"sites": NAMED}, 260),
         ({"sites": NAMED, "routes": ",3,4|1,1,2|2,3,5"}, 260),
         ({"sites": NAMED, "demand": "Customer ID,Customer name,demand|3,Cove,60|4,Dale,70"}, 260),
@@ -127,18 +120,23 @@ def test_each_layout_gives_its_optimum_and_is_written_back(tmp_path, changes, va
         ({"demand": THREE, "scenarios": "scenario,probability|a,0.9|b,0.05|c,0.04"}, "sum to 0.99"),
         ({"demand": THREE, "scenarios": "scenario,probability|a,0.3|b,0.3|c,0.3"}, "sum to 0.9"),
         ({"demand": THREE, "scenarios": "scenario,probability|a,0.5|b,0.5|c,"}, "it is empty"),
-        ({"demand": THREE, "scenarios": "scenario,weight|a,1|b,8|c,1"}, "may be the probability"),
+        ({"demand": THREE, "scenarios": "scenario,weight|a,1|b,8|c,1"}, "weight: it is not known"),
         ({"demand": "market,Nuts,Bolts|Cove,1,2|Dale,3,4"}, "one for each product"),
         ({"demand": "market,site,demand|Cove,Alder,60|Dale,Birch,70"}, "both 'market' and 'site'"),
         ({"routes": "from,to,cost,duty|Alder,Cove,1,5|Alder,Dale,1,0"}, "may change the answer"),
-        ({"routes": "from,to,cost,active|Alder,Cove,1,no|Alder,Dale,1,yes"}, "switch some rows"),
+        (
+            {"routes": "from,to,cost,active|Alder,Cove,1,no|Alder,Dale,1,yes"},
+            "active: it is not known",
+        ),
         ({"routes": "a,b,c|Alder,Cove,1|Alder,Dale,1"}, "origin: the column is missing"),
         ({"routes": "from,to,cost,Last mile cost|Alder,Cove,1,5"}, "may change the answer"),
-        ({"routes": "from,to,cost,Blocked|Alder,Cove,1,X|Alder,Dale,1,"}, "switch some rows"),
-        ({"demand": "market,Volume,Average order|Cove,60,5"}, "Volume: it may be the mean"),
-        ({"Sheet2": "site,capacity|Alder,5"}, "may belong in sites"),
-        ({"capacities": "site,value|Alder,5"}, "may belong in sites"),
-        ({"Sheet7": "site,size,capacity|Alder,small,5"}, "may belong in sizes"),
+        (
+            {"routes": "from,to,cost,Blocked|Alder,Cove,1,X|Alder,Dale,1,"},
+            "Blocked: it is not known",
+        ),
+        ({"demand": "market,Volume,Average order|Cove,60,5"}, "Volume: it is not known"),
+        ({"Sheet2": "site,capacity|Alder,5"}, "not one of the tables"),
+        ({"capacities": "site,value|Alder,5"}, "not one of the tables"),
         (
             {"demand": "market,sku,demand|Cove,pegs,1", "supply": "source,product|Alder,Pegs"},
             "did you mean 'pegs'",
@@ -150,7 +148,7 @@ def test_what_cannot_be_settled_is_a_fault(tmp_path, changes, words):
         read(tmp_path, **changes)
 
 
-@pytest.mark.parametrize("heading", ["Throughput", "supply", "Max. volume", "Kapazität", "it's"])
+@pytest.mark.parametrize("heading", ["Throughput", "supply", "Population", "State", "it's"])
 def test_a_column_that_may_be_an_input_stops_the_run_until_it_is_explained(tmp_path, heading):
     sites = PLAIN["sites"].replace("capacity", heading)
     with pytest.raises(rs.InputError, match=f"sites, column {heading}") as caught:
@@ -160,7 +158,7 @@ def test_a_column_that_may_be_an_input_stops_the_run_until_it_is_explained(tmp_p
         assert optimum(rs.Network.read(tmp_path, columns=columns)) == 260
 
 
-@pytest.mark.parametrize("heading", ["Population", "ZIP", "Year opened", "Floor area (sq ft)"])
+@pytest.mark.parametrize("heading", ["ZIP", "Site address", "Notes"])
 def test_a_column_that_plainly_is_no_input_is_skipped(tmp_path, heading):
     with pytest.warns(InputWarning, match="it is not used"):
         network = read(tmp_path, sites=PLAIN["sites"].replace("capacity", heading))
@@ -186,6 +184,7 @@ def test_sheets_are_explained_without_editing_them(tmp_path):
     }
     columns = {"Plants": "sites", "Customers": ["sites", "demand"], "North": "routes"}
     columns |= {"South": "lanes", "Output": "capacity", "Orders": "mean", "Customers.Name": "site"}
+    columns |= {"Old lanes": None}
     assert optimum(read(tmp_path, columns, **sheets)) == 260
     with pytest.raises(rs.InputError, match=r"no sheet or heading is called 'Plants\.Outpt'"):
         rs.Network.read(tmp_path, columns=columns | {"Plants.Outpt": "capacity"})
@@ -221,7 +220,7 @@ def test_many_faults_of_one_cause_are_one_message(tmp_path):
 def test_the_reading_travels_with_the_result(tmp_path):
     routes = "To <b> ($000),Alder,Birch|Cove,1,3|Dale,2,5"
     design = read(
-        tmp_path, routes=routes, demand="market,demand,<i>|Cove,60,a|Dale,70,b"
+        tmp_path, routes=routes, demand="market,demand,<i> notes|Cove,60,a|Dale,70,b"
     ).optimize()
     notes = " ".join(design.reading.note)
     for said in (

@@ -55,10 +55,8 @@ def test_periods_are_put_in_order_down_the_side_or_along_the_top(tmp_path, label
         "market,Month,demand|Cove,Mar,15|Cove,Jan,5|Cove,Feb,10|Cove,Total,30",
         "market,Date,demand|Cove,2027-01-03,15|Cove,2027-01-01,5|Cove,2027-01-02,10",
         "market,Year,Month,demand|Cove,2027,1,15|Cove,2026,11,5|Cove,2026,12,10",
-        "market,Year,Month,Week,demand|Cove,2027,Jan,1,5|Cove,2027,Jan,2,10|Cove,2027,Jan,3,15",
         "market,Year,Nov,Dec,Jan|Cove,2026,5,10,|Cove,2027,,,15",
         "market,Demand Jan,Demand Feb,Demand Mar|Cove,5,10,15",
-        "Forecast (000)|market,Jan,Feb,Mar|Cove,0.005,0.01,0.015",
     ],
 )
 def test_other_headings_for_the_period(tmp_path, demand):
@@ -97,7 +95,6 @@ def test_the_works(tmp_path):
         {"usage": "machine,product,hours (per 100 units)|line,bike,100"},
         {"resources": "site,machine,Jan,Feb|Works,line,20,6"},
         {"resources": "Plant,machine,Month,Hours (per month)|Works,line,Jan,20|Works,line,Feb,6"},
-        {"supply": "Prices|source,product,Jan,Feb|Mill,wheel,1,2|Works,bike,0,0"},
         {"supply": "source,material,Cost Jan,Cost Feb|Mill,wheel,1,2|Works,bike,0,0"},
         {"supply": "source,product,Jan,Feb|Mill,wheel,$1,$2|Works,bike,$0,$0"},
         {"sites": WORKS["sites"].replace("hub+market", "Customer & Warehouse")},
@@ -113,9 +110,11 @@ def test_other_layouts_of_the_works(tmp_path, changes):
     ("changes", "cause"),
     [
         ({"supply": "source,product,Jan,Feb|Mill,wheel,1,2|Works,bike,0,0"}, "what they hold"),
+        ({"usage": "machine,product,rate|line,bike,1"}, "several meanings"),
+        ({"usage": "machine,product,usage (per hour)|line,bike,1"}, "for each hour"),
         ({"usage": "machine,product,minutes|line,bike,1"}, "another unit"),
         ({"routes": WORKS["routes"].replace("transit", "Transit (days)")}, "period is a month"),
-        ({"routes": WORKS["routes"].replace("transit", "Lead time (days)")}, "period is a month"),
+        ({"routes": WORKS["routes"].replace("transit", "Lead time")}, "several meanings"),
         ({"sites": WORKS["sites"].replace("holding_cost", "holding_cost (per year)")}, "a month"),
         (
             {
@@ -138,22 +137,31 @@ def test_what_is_in_doubt_stops_with_a_remedy_that_works(tmp_path, changes, caus
     "changes",
     [
         {"demand": "market,demand,Month|Cove,60,Jan|Dale,70,Feb"},
-        {"demand": "market,Week,Year,demand|Cove,14,2026,60|Dale,15,2027,70"},
         {"demand": "market,demand,Date|Cove,60,last spring|Dale,70,"},
-        {"routes": PLAIN["routes"].replace("cost", "cost,Carrier").replace(",1", ",1,Swift")},
         {"routes": PLAIN["routes"].replace("cost", "cost,Model").replace(",1", ",1,van")},
-        {"routes": PLAIN["routes"].replace("cost", "cost,Transit days").replace(",1", ",1,2-3")},
         {"routes": PLAIN["routes"].replace("cost", "cost,Month").replace(",1", ",1,May")},
-        {"sites": PLAIN["sites"].replace("source", "Plant")},
-        {"Resources": "Topic,Link|Freight,the intranet"},
-        {"Products": "Product,Description|pegs,Wooden"},
-        {"Product": "Name,Description|pegs,Wooden"},
     ],
     ids=str,
 )
-def test_a_remark_is_not_taken_for_a_period_or_a_contract(tmp_path, changes):
+def test_what_may_be_a_period_or_a_remark_is_a_question(tmp_path, changes):
     plain = read(tmp_path).fingerprint
-    assert read(tmp_path, **changes).fingerprint == plain
+    with pytest.raises(InputError) as caught:
+        read(tmp_path, **changes)
+    assert read(tmp_path, pasted(caught.value)[-1], **changes).fingerprint == plain
+
+
+@pytest.mark.parametrize(("labels", "value"), [("2027 2028 2029", None), ("Q1 Q2 Q3 Q4", 140)])
+def test_a_yearly_fixed_cost_needs_a_horizon_of_a_year(tmp_path, labels, value):
+    tables = {
+        "sites": "site,role,Annual fixed cost|Alder,source,100|Cove,market",
+        "routes": SEASON["routes"],
+        "demand": "market,period,demand" + "".join(f"|Cove,{k},10" for k in labels.split()),
+    }
+    if value:
+        assert optimum(read(tmp_path, **tables)) == value
+        return
+    with pytest.raises(InputError, match="paid once for all 3 periods"):
+        read(tmp_path, **tables)
 
 
 def test_a_listed_lane_with_a_mode_still_takes_precedence(tmp_path):

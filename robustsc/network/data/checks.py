@@ -28,7 +28,7 @@ from robustsc.tables.words import words_of
 
 def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
     for table in SCHEMA:
-        for column in (each for each in table.columns if each.roles):
+        for column in (each for each in table.columns if each.roles and each.refers_to):
             faults.require_role(frames[table.name], column.name, frames["sites"], column.roles)
     if (
         not len(faults)
@@ -36,6 +36,7 @@ def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
         and not len(frames["inventory"])
     ):
         cause = "no site is a source; give that role to those where the goods start"
+        cause += ", or map their sheet to sources"
         faults.add("sites", None, "role", cause)
     _check_routes(frames, faults)
     _check_products(frames, products, faults)
@@ -162,6 +163,14 @@ def _check_sites(frames: Frames, faults: Faults) -> None:
     faults.flag(
         limits, limits.least > limits.most, "least", "{least:g} is above the most, {most:g}"
     )
+    is_fixed = (sites.status == "open") | (
+        (sites.status == "") & ~(sites.fixed_cost > 0) & ~sites.site.isin(frames["sizes"].site)
+    )
+    for row in limits.itertuples():
+        count = (is_fixed & (sites.role == row.limit.removeprefix("open_")[:-1])).sum()
+        if count > row.most:
+            cause = f"{count} such sites are always open; give them the status candidate"
+            faults.warn("limits", row.Index, "most", cause)
     spending = limits.limit == "spending"
     faults.flag(limits, spending & limits.least.notna(), "least", "spending has only a most")
     faults.flag(limits, limits.least.isna() & limits.most.isna(), "most", "it is empty")

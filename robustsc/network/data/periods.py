@@ -16,7 +16,7 @@ from robustsc.network.data.schema import SCHEMA
 from robustsc.tables.dates import Time, time_of
 from robustsc.tables.faults import Faults
 from robustsc.tables.schema import simplified
-from robustsc.tables.words import PERIODS
+from robustsc.tables.words import TIMES
 
 Frames = Mapping[str, pd.DataFrame]
 
@@ -82,7 +82,7 @@ class Periods:
         if not all(label in position for label in labels if label):
             faults.raise_any()
         heading = dated[0].attrs["keys"].get("period", "").rpartition(".")[2]
-        periods = cls(name, position, length or PERIODS.get(simplified(heading), ""))
+        periods = cls(name, position, length or TIMES.get(simplified(heading), ""))
         periods._check(dated, frames["disruptions"], faults)
         return periods
 

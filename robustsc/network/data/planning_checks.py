@@ -1,7 +1,5 @@
 """The faults in recipes, inventory, resources and contracts."""
 
-import re
-
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -13,26 +11,12 @@ from robustsc.network.data.periods import Frames, Periods
 from robustsc.network.data.routes import LANE, hubs_of
 from robustsc.network.data.schema import SCHEMA
 from robustsc.network.data.sites import NO_PLANTS, Sites
+from robustsc.tables.conversion import Stated
 from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.meanings import AS_TYPED, IGNORE, remedy
-from robustsc.tables.schema import simplified
-from robustsc.tables.units import read_unit
+from robustsc.tables.mapping import AS_TYPED
 
-_WHEN = "(period|date|day|week|month|quarter)s?"
-_DELAY = "(lead|transit|production)(time|days|weeks|periods)?"
-# A table, its headings, what the network must have for them to matter, and what to do instead.
-_NO_PLACE_FOR = (
-    ("disruptions", _WHEN, "periods", "a disruption has a start, and an end or a duration"),
-    (
-        "disruptions",
-        "(transport)?mode",
-        "modes",
-        "a link fails in every mode; give one its own hub",
-    ),
-    ("recipes", ".*(scrap|yield|waste|loss|batch|output).*", "", "it must be in the quantity"),
-    ("sites", "(opening|initial)stock|onhand", "periods", "it belongs in the table inventory"),
-    *((t, _DELAY, "periods", "only routes have a transit") for t in ("supply", "recipes", "rates")),
-)
+# Times in days, by which a horizon of twelve months is known to be a year.
+_DAYS = {"year": 365, "quarter": 91.25, "month": 30.42, "week": 7, "day": 1}
 
 
 def check_planning(
@@ -50,7 +34,6 @@ def check_planning(
     _check_resources(frames, periods, faults)
     _check_contracts(frames, sites, faults)
     _check_time(frames, periods, faults)
-    _check_skipped(frames, periods, faults)
     if len(periods) > 1:
         _check_lengths(frames, periods, faults)
     if len(stocks := frames["stocks"]):
@@ -183,34 +166,29 @@ def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
             faults.warn_once(sites, sites.holding_cost.notna(), "holding_cost", cause)
 
 
-def _check_skipped(frames: Frames, periods: Periods, faults: Faults) -> None:
-    """A heading may be a remark in a plain network, and change the answer in this one."""
-    has = {"": True, "periods": len(periods) > 1, "modes": (frames["routes"]["mode"] != "").any()}
-    for (table, heading), key in faults.skipped.items():
-        for own, pattern, needs, advice in _NO_PLACE_FOR:
-            if own == table and has[needs] and re.fullmatch(pattern, simplified(heading)):
-                cause = f"it may change the answer, but {advice}. To leave it out, give "
-                faults.add(table, None, heading, cause + remedy(key, IGNORE))
-
-
 def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
     """Three days on the way are not three periods, nor is a year's holding cost a month's."""
-    length = periods.length or read_unit(frames["demand"].attrs["units"].get("mean", "")).period
-    for table in SCHEMA:
-        attrs = frames[table.name].attrs
-        for column in (each for each in table.columns if each.name in attrs["units"]):
-            text, is_span = attrs["units"][column.name], column.measure == "periods"
-            is_rate = column.measure in ("quantity", "resource") or column.name == "holding_cost"
-            # A resource may itself be hours or days.
-            rate = re.sub(r"(?i)^\W*(hours?|hrs?|h|minutes|mins|days)\b", "", text)
-            own = read_unit(rate if column.measure == "resource" else text, column.is_money).period
-            if own in ("", length) or AS_TYPED in text or not (is_span or (is_rate and length)):
-                continue
-            known = f"a period is {'' if length[:1].isdigit() else 'a '}{length}"
-            cause = (
-                f"the unit {text!r} is not converted, and "
-                f"{known if length else 'nothing says how long a period is'}; give it "
-                f"{'in periods' if is_span else 'for one period'}. If it is so already, give "
-            )
-            as_typed = remedy(attrs["keys"][column.name], f"{column.name} ({AS_TYPED})")
-            faults.add(table.name, None, column.name, cause + as_typed)
+    units = [
+        Stated(table.name, column, attrs["keys"][column.name], attrs["units"][column.name])
+        for table in SCHEMA
+        for column in table.columns
+        if column.name in (attrs := frames[table.name].attrs)["units"]
+    ]
+    length = periods.length or next((u.period for u in units if u.column.name == "mean"), "")
+    known = f"a period is {'' if length[:1].isdigit() else 'a '}{length}"
+    known = known if length else "nothing says how long a period is"
+    for stated in (each for each in units if each.period and AS_TYPED not in each.text):
+        column, cause = stated.column, f"the unit {stated.text!r} is not converted, and "
+        if column.measure == "money" or column.name == "capacity_cost":
+            horizon = len(periods) * _DAYS.get(length, 0)
+            if not np.isclose(horizon, _DAYS.get(stated.period, -1), rtol=0.02):
+                cause += f"this is paid once for all {len(periods):,} periods; give it for them all"
+                stated.ask(cause, faults)
+        elif stated.period != length and column.measure == "periods":
+            stated.ask(f"{cause}{known}; give it in periods", faults)
+        elif (
+            stated.period != length
+            and length
+            and (column.measure in ("quantity", "resource") or column.name == "holding_cost")
+        ):
+            stated.ask(f"{cause}{known}; give it for one period", faults)

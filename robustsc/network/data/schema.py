@@ -8,7 +8,7 @@ from robustsc.tables.schema import Column, Measure, Table, scenarios_table, text
 
 _SOURCES = ("supplier", "plant", "factory", "vendor", "mill", "manufacturer")
 _HUBS = ("hub", "dc", "warehouse", "depot", "distribution centre", "distribution center", "wh")
-_MARKETS = ("market", "customer", "retailer", "store", "shop", "client", "outlet")
+_MARKETS = ("market", "customer", "cust", "retailer", "store", "shop", "client", "outlet")
 _PARTS = ("component", "material", "part", "ingredient")
 
 
@@ -20,34 +20,22 @@ def _times(what: str) -> tuple[Column, ...]:
     )
 
 
-def _quantity(name: str, help: str, *synonyms: str, hints: str = "", **more: Any) -> Column:
-    return Column(
-        name, help, synonyms=synonyms, measure="quantity", hints=tuple(hints.split()), **more
-    )
+def _quantity(name: str, help: str, *synonyms: str, **more: Any) -> Column:
+    return Column(name, help, synonyms=synonyms, measure="quantity", **more)
 
 
-def _price(name: str, help: str, *synonyms: str, hints: str = "", **more: Any) -> Column:
-    return Column(
-        name, help, synonyms=synonyms, measure="price", hints=tuple(hints.split()), **more
-    )
+def _price(name: str, help: str, *synonyms: str, **more: Any) -> Column:
+    return Column(name, help, synonyms=synonyms, measure="price", **more)
 
 
 def _capacity(help: str) -> Column:
-    hints = "capacity cap throughput supply output limit max maximum available production volume"
-    hints += " units tonnes tons cases pallets"
-    return _quantity(
-        "capacity",
-        f"{help} Empty means unlimited.",
-        "cap",
-        hints=hints,
-        unlimited=True,
-        default="it is unlimited",
-    )
+    help = f"{help} Empty means unlimited."
+    return _quantity("capacity", help, "cap", unlimited=True, default="it is unlimited")
 
 
 def _least_volume(help: str) -> Column:
     help = f"{help} It holds in each period, unless a failure can keep goods from it."
-    return _quantity("min_volume", help, "minimum volume", "min load", "minimum load")
+    return _quantity("min_volume", help, "minimum volume", ambiguous=("min load", "minimum load"))
 
 
 def _count(name: str, help: str, *synonyms: str) -> Column:
@@ -55,35 +43,28 @@ def _count(name: str, help: str, *synonyms: str) -> Column:
 
 
 def _unit_cost(help: str, required: bool = False) -> Column:
-    synonyms = ("cost per unit", "variable cost", *(("cost", "freight") if required else ()))
-    hints = "variable unit handling transport shipping rate cost costs"
-    return _price("unit_cost", help, *synonyms, hints=hints, required=required, default="it is 0")
+    synonyms = (
+        "cost per unit",
+        "variable cost",
+        "var cost",
+        *(("cost", "freight") if required else ()),
+    )
+    return _price(
+        "unit_cost", help, *synonyms, ambiguous=("rate",), required=required, default="it is 0"
+    )
 
 
 def _fixed_cost(help: str, *synonyms: str) -> Column:
-    hints = ("fixed", "opening", "setup", "rent", "lease", "capex", "overhead", "investment")
-    return Column(
-        "fixed_cost", help, synonyms=synonyms, measure="money", hints=hints, default="it is 0"
-    )
+    return Column("fixed_cost", help, synonyms=synonyms, measure="money", default="it is 0")
 
 
-def _share(name: str, help: str, *synonyms: str, hints: str = "") -> Column:
-    return Column(
-        name, help, most=1, synonyms=synonyms, measure="share", hints=tuple(hints.split())
-    )
+def _share(name: str, help: str, *synonyms: str, **more: Any) -> Column:
+    return Column(name, help, most=1, synonyms=synonyms, measure="share", **more)
 
 
 def _coordinate(name: str, help: str, most: float, *synonyms: str) -> Column:
     measure: Measure = "degrees" if most < math.inf else "distance"
-    return Column(
-        name,
-        help,
-        least=-most,
-        most=most,
-        synonyms=synonyms,
-        measure=measure,
-        hints=(name, *synonyms),
-    )
+    return Column(name, help, least=-most, most=most, synonyms=synonyms, measure=measure)
 
 
 _FROM, _TO = ("from", "source", "start"), ("to", "dest", "target", "end")
@@ -107,7 +88,12 @@ _DESTINATION = text(
     roles=("plant", "hub", "market"),
 )
 _VIA = text(
-    "via", "The hubs on the way, separated by `>`. A lane has none.", "through", fallbacks=(_HUBS,)
+    "via",
+    "The hubs on the way, separated by `>`. A lane has none.",
+    "through",
+    fallbacks=(_HUBS,),
+    holds="sites",
+    roles=("hub",),
 )
 _PRODUCT = text("product", "Empty means every product.", "sku", "item")
 _OWN_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
@@ -138,13 +124,26 @@ _MARKET = text(
     fallbacks=((*_MARKETS, "destination", "location"),),
     roles=("market",),
 )
-_LOSS = _share(
-    "loss", "The share of capacity lost; 1 if empty.", "severity", hints="loss lost impact"
-)
+_LOSS = _share("loss", "The share of capacity lost; 1 if empty.", ambiguous=("severity",))
 _FAILURE = (
     text("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
-    text("origin", "The start of the link that is hit.", "from", "source", of="sites"),
-    text("destination", "The end of the link that is hit.", "to", "dest", "target", of="sites"),
+    text(
+        "origin",
+        "The start of the link that is hit.",
+        "from",
+        "source",
+        of="sites",
+        roles=_ORIGIN.roles,
+    ),
+    text(
+        "destination",
+        "The end of the link that is hit.",
+        "to",
+        "dest",
+        "target",
+        of="sites",
+        roles=_DESTINATION.roles,
+    ),
     _LOSS,
 )
 
@@ -165,7 +164,8 @@ DISTRIBUTIONS = {
 
 SITES = Table(
     "sites",
-    "Every place, whether it exists or is only a candidate.",
+    "Every place, whether it exists or is only a candidate. Without it, or without `role`, roles "
+    "follow from the lanes and the demand.",
     (
         text(
             "site",
@@ -185,6 +185,7 @@ SITES = Table(
             choices=ROLES,
             synonyms=("type", "kind"),
             combines=True,
+            is_implied=True,
         ),
         Column(
             "status",
@@ -219,7 +220,6 @@ SITES = Table(
         _share(
             "failure_probability",
             "Of one outage within the horizon. Used where there is no table of scenarios.",
-            hints="failure probability disruption outage risk reliability",
         ),
         text("failure_group", "Sites of one group fail together, with one probability."),
         _coordinate("latitude", "Degrees north.", 90, "lat"),
@@ -228,14 +228,13 @@ SITES = Table(
         _coordinate("y", "With `x`, in place of latitude and longitude.", math.inf, "northing"),
         *_times("here"),
     ),
-    required=True,
     key=("site",),
     synonyms=("site", "facilities", "locations", "nodes"),
-    hints=("capacity", "capacities", "fixed", "facility", "coordinates"),
 )
 ROUTES = Table(
     "routes",
-    "Lanes and whole routes. It may be a matrix of unit costs, either way round and by product.",
+    "Lanes and whole routes. It may be a matrix of unit costs, either way round and by product. "
+    "A lane from a place to itself is the cost of its own market.",
     (
         _ORIGIN,
         _DESTINATION,
@@ -250,16 +249,15 @@ ROUTES = Table(
         _VIA,
         replace(_PRODUCT, heads="unit_cost"),
         _capacity("On a row without a product, it is shared by all that take the route."),
-        text("mode", "Tells apart the lanes of one pair.", if_needed=("transport mode", "carrier")),
+        text("mode", "Tells apart the lanes of one pair.", "transport mode", "carrier"),
         replace(_fixed_cost("If given, the lane must be signed in advance."), default=""),
         _least_volume("The least weight on it if it is signed."),
         Column(
             "transit",
             "Whole periods on the way. Nothing is sent that would arrive after the last.",
-            synonyms=("transit periods",),
+            synonyms=("transit periods", "transit time"),
             measure="periods",
-            if_needed=("transit time", "lead time"),
-            goes_with="period",
+            ambiguous=("lead time",),
         ),
         _PERIOD,
         *_times("on this route"),
@@ -267,7 +265,6 @@ ROUTES = Table(
     key=("origin", "destination", "via", "product", "mode", "period"),
     synonyms=("route", "lanes", "arcs"),
     wide=True,
-    hints=("freight", "transport", "shipping", "inbound", "outbound", "cost", "tariff"),
 )
 ROUTE_COSTS = Table(
     "route_costs",
@@ -283,8 +280,22 @@ RATES = Table(
     "rows take precedence. Rows that differ in `max_distance` alone are bands, and a lane takes "
     "the shortest that reaches.",
     (
-        text("origin", "A site, or a role for all its sites.", *_FROM, required=True),
-        text("destination", "A site, or a role for all its sites.", *_TO, required=True),
+        text(
+            "origin",
+            "A site, or a role for all its sites.",
+            *_FROM,
+            required=True,
+            holds="sites",
+            roles=_ORIGIN.roles,
+        ),
+        text(
+            "destination",
+            "A site, or a role for all its sites.",
+            *_TO,
+            required=True,
+            holds="sites",
+            roles=_DESTINATION.roles,
+        ),
         Column(
             "rate",
             "The cost of moving one unit over one unit of distance.",
@@ -304,13 +315,11 @@ RATES = Table(
             synonyms=("up to",),
             unlimited=True,
             measure="distance",
-            hints=("max", "maximum", "distance", "km", "miles", "radius"),
         ),
         Column(
             "min_distance",
             "No shorter lane is made.",
             measure="distance",
-            hints=("from", "min", "over"),
         ),
         _unit_cost("Added whatever the distance."),
         _PRODUCT,
@@ -330,7 +339,6 @@ DEMAND = Table(
             "demand",
             "quantity",
             "average",
-            hints="demand forecast volume qty units orders sales requirement",
         ),
         _quantity(
             "sd",
@@ -338,10 +346,9 @@ DEMAND = Table(
             "std",
             "stdev",
             "standard deviation",
-            hints="sigma dev deviation std",
         ),
-        _quantity("low", "With `high`, uniform demand.", "min", "minimum", hints="lower"),
-        _quantity("high", "The most that uniform demand can be.", "max", "maximum", hints="upper"),
+        _quantity("low", "With `high`, uniform demand.", ambiguous=("min", "minimum")),
+        _quantity("high", "The most that uniform demand can be.", ambiguous=("max", "maximum")),
         Column(
             "distribution",
             "`lognormal` and `gamma` take demand's own `mean` and `sd`; `empirical` takes "
@@ -368,7 +375,6 @@ DEMAND = Table(
             "For each unit sold.",
             "unit price",
             "selling price",
-            hints="price revenue margin",
             default="cost is minimised",
         ),
         _price(
@@ -376,26 +382,24 @@ DEMAND = Table(
             "For each unit of demand not met. Without prices, demand must be met unless it has "
             "this or `min_fill_rate`.",
             *("penalty", "lost sale cost", "stockout cost"),
-            hints="shortage penalty lost stockout backorder unmet emergency",
         ),
         _price(
             "salvage",
             "For each unit unsold; negative for a cost.",
             "salvage value",
-            hints="salvage scrap residual",
             least=-math.inf,
         ),
         _share(
             "min_fill_rate",
             "The least share of demand to be met, in every scenario. With prices, a closed market "
             "is exempt.",
-            *("fill rate", "service level"),
-            hints="fill service sla",
+            "fill rate",
+            ambiguous=("service level",),
         ),
     ),
     key=("market", "product", "scenario", "period"),
     synonyms=("demands",),
-    hints=("forecast", "orders", "sales", "prices"),
+    role="market",
 )
 SAMPLES = Table(
     "samples",
@@ -429,7 +433,6 @@ SUPPLY = Table(
         replace(_PERIOD, spans=("unit_cost", "capacity")),
     ),
     key=("source", "product", "period"),
-    hints=("production",),
 )
 PRODUCTS = Table(
     "products",
@@ -445,7 +448,6 @@ PRODUCTS = Table(
         ),
     ),
     key=("product",),
-    has_namesakes=True,
 )
 RECIPES = Table(
     "recipes",
@@ -478,7 +480,6 @@ RECIPES = Table(
     ),
     key=("product", "component"),
     synonyms=("recipe", "bom", "boms", "bill of materials", "bill of material"),
-    has_namesakes=True,
 )
 INVENTORY = Table(
     "inventory",
@@ -510,7 +511,6 @@ INVENTORY = Table(
     ),
     key=("site", "product"),
     synonyms=("inventories", "opening stock"),
-    has_namesakes=True,
 )
 RESOURCES = Table(
     "resources",
@@ -530,7 +530,6 @@ RESOURCES = Table(
     ),
     key=("site", "resource", "period"),
     synonyms=("resource", "machines"),
-    has_namesakes=True,
 )
 USAGE = Table(
     "usage",
@@ -540,9 +539,10 @@ USAGE = Table(
         replace(_OWN_PRODUCT, heads="quantity"),
         Column(
             "quantity",
-            "For one unit.",
+            "How much of it one unit takes.",
             required=True,
-            synonyms=("rate", "usage", "hours", "minutes"),
+            synonyms=("usage", "hours", "minutes"),
+            ambiguous=("rate",),
             measure="usage",
         ),
         text("site", "Empty means every site that has the resource.", "facility", of="sites"),
@@ -550,7 +550,6 @@ USAGE = Table(
     ),
     key=("resource", "product", "site", "period"),
     synonyms=("resource usage",),
-    has_namesakes=True,
 )
 SITE_PERIODS = Table(
     "site_periods",
@@ -586,7 +585,6 @@ SIZES = Table(
         _least_volume("The least throughput at this size."),
     ),
     key=("site", "size"),
-    hints=("tiers",),
 )
 LIMITS = Table(
     "limits",
@@ -613,7 +611,6 @@ LIMITS = Table(
         ),
     ),
     key=("limit",),
-    hints=("budget", "constraints"),
 )
 SCENARIOS = scenarios_table(
     "Without it, scenarios come from `outages` or `failure_probability`, or nothing fails."

@@ -21,10 +21,12 @@ from robustsc.network.data.planning_checks import check_planning
 from robustsc.network.data.routes import all_routes, legs_in_use
 from robustsc.network.data.scenarios import Scenarios
 from robustsc.network.data.schema import SCHEMA
+from robustsc.network.data.sheets import arrange
 from robustsc.network.data.sites import Sites, Stocks
 from robustsc.network.data.structure import Structure
 from robustsc.tables import Dataset, InputWarning
-from robustsc.tables.faults import Faults
+from robustsc.tables.cells import Context, Parts
+from robustsc.tables.faults import Faults, suggestion
 
 _STORED_QUANTILES = 1000
 
@@ -35,6 +37,9 @@ class NetworkTables(Dataset):
     schema = SCHEMA
     _distributions: Mapping[tuple[str, str], Demand] = {}
 
+    def _arrange(self, parts: Parts, context: Context) -> None:
+        arrange(parts, context)
+
     def _check(self, faults: Faults) -> None:
         frames, custom = self._frames, self._distributions
         frames |= _as_first_released(frames)
@@ -43,7 +48,8 @@ class NetworkTables(Dataset):
         periods = Periods.of(frames, faults)
         sites, routes = Sites.of(frames, periods), all_routes(frames, periods, faults)
         for market in {market for market, _ in custom} - set(sites.name[sites.has_role("market")]):
-            faults.add("distributions", None, None, f"{market!r} is not a market")
+            hint = suggestion(market, sites.name[sites.has_role("market")])
+            faults.add("distributions", None, None, f"{market!r} is not a market{hint}")
         goods = Goods.of(frames, products, periods)
         markets = Markets.of(frames, products, periods, custom, faults)
         arcs = Activities(routes, sites, goods, markets, len(periods)).all()

@@ -31,6 +31,12 @@ def refuse_unmodelled(structure: Structure) -> None:
         "Give what one more unit at {site!r} costs when nothing fails"
     )
     faults.flag(rows, (rows.reserve > 0) & rows.reserve_cost.isna(), "reserve_cost", cause)
+    # Only a saved input still has such a lane, since reading makes the market a site of its own.
+    rows, sites = structure.frames["route_costs"], structure.frames["sites"]
+    towns = sites.site[sites.role.str.endswith("+market")]
+    is_own = (rows.origin == rows.destination) & rows.origin.isin(towns) & (rows.unit_cost > 0)
+    cause = "this cost of {origin!r}'s own market was not counted; call replace() to read it anew"
+    faults.flag(rows, is_own, "unit_cost", cause)
     faults.raise_any()
 
 

@@ -12,6 +12,7 @@ from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc.network.data.contracts import KEY
 from robustsc.network.data.form import Choice
+from robustsc.network.data.schema import SITES
 from robustsc.network.data.sites import SIZES_JOINED, Sites
 from robustsc.network.data.structure import Structure
 from robustsc.network.result.design import Design
@@ -52,6 +53,8 @@ DESIGN = Table(
     ),
     required=True,
     key=("site",),
+    # A design may be written in a copy of the sites, or of a result's table of them.
+    remarks=(*(column.name for column in SITES.columns), "mean_throughput", "peak_throughput"),
 )
 
 Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path

@@ -4,6 +4,7 @@ import pytest
 
 import robustsc as rs
 from robustsc import require
+from robustsc.tables.faults import remedy
 from tests.network.cases import two_depots, two_plants
 
 pytestmark = pytest.mark.filterwarnings(
@@ -38,7 +39,8 @@ def test_all_faults_are_reported_at_once():
         "'Ningbo'?",
         "routes, row 3, column unit_cost: it is empty",
         "demand, row 1, column market: no route brings anything from a source to 'Ningbo'",
-        "demand, row 11, column market: 'Hangzhou' is already in row 0",
+        "demand, row 11, column market: 'Hangzhou' is already in row 0. To add such rows, as order "
+        "lines, give " + remedy("demand.mean", "mean (sum)"),
         "scenarios, column probability: they sum to 1.2, not 1",
     }
 
@@ -60,7 +62,7 @@ def test_all_faults_are_reported_at_once():
         ),
         (
             {"disruptions": [{"scenario": "flood", "from": "Near", "to": "Far"}]},
-            "no route goes from 'Near' to 'Far'",
+            "destination: 'Far' has the role source",
         ),
         (
             {"rates": [{"from": "mines", "to": "market", "rate": 1}]},

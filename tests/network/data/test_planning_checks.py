@@ -143,11 +143,6 @@ def test_a_column_that_has_no_place_but_would_matter_stops_the_reading(tmp_path,
     read(tmp_path, *pasted(caught.value), **tables)
 
 
-def test_such_a_column_stays_a_remark_in_a_plain_network(tmp_path):
-    with pytest.warns(InputWarning, match="Month: it is not used"):
-        read(tmp_path, **FIRE, disruptions="scenario,site,Month|fire,Birch,Feb")
-
-
 @pytest.mark.parametrize(
     ("hit", "value"),
     [

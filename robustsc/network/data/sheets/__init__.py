@@ -1,0 +1,24 @@
+"""What a network makes of its sheets' typed rows, before they are joined into its tables."""
+
+from robustsc.network.data.sheets.doubts import flag_order_lines, flag_rates_of_lanes
+from robustsc.network.data.sheets.places import Places
+from robustsc.network.data.sheets.roles import add_implied_sites
+from robustsc.network.data.sheets.towns import separate_markets
+from robustsc.tables.cells import Context, Part, Parts
+
+
+def arrange(parts: Parts, context: Context) -> None:
+    parts["demand"] = [_with_demand(part) for part in parts["demand"]]
+    flag_rates_of_lanes(parts, context)
+    add_implied_sites(parts, context)
+    separate_markets(Places.of(parts, context))
+    flag_order_lines(parts, context.faults)
+
+
+def _with_demand(part: Part) -> Part:
+    """A sheet of sites gives demand in the rows that have some. In one of markets, all must."""
+    use, numbers = part.cells.use, part.frame.select_dtypes(float)
+    has_columns = any(name in part.cells.frame for name in numbers)
+    if len(use.tables) < 2 or (use.role == "market" and has_columns):
+        return part
+    return Part(part.frame[numbers.notna().any(axis=1)], part.cells)

@@ -1,0 +1,39 @@
+"""Sheets that fit one of our tables, and often mean something else by it."""
+
+from robustsc.tables.cells import Context, Parts
+from robustsc.tables.faults import Faults
+from robustsc.tables.units import read_unit
+
+
+def flag_order_lines(parts: Parts, faults: Faults) -> None:
+    """Each row of `samples` is a whole observation, so a period cannot have two."""
+    seen: set[tuple[str, ...]] = set()
+    for part in (each for each in parts["samples"] if not each.cells.is_summed):
+        dated = part.frame[part.frame.period != ""]
+        for row, *key in dated[["market", "product", "period"]].itertuples():
+            if tuple(key) in seen:
+                cause = f"{key[0]!r} has the period {key[2]!r} twice, as in row {row}. If each row "
+                cause += "is an observation, leave the periods out"
+                answers = {"quantity (sum)": "To add the rows of a period, as order lines"}
+                faults.ask("samples", "period", cause, part.cells.key("quantity"), answers)
+                break
+            seen.add(tuple(key))
+
+
+def flag_rates_of_lanes(parts: Parts, context: Context) -> None:
+    """A sheet Rates that lists pairs of sites, and names no distance, may hold the lanes' costs."""
+    names = list(context.names["sites"])
+    for part in (each for each in parts["rates"] if len(each.frame)):
+        rows, cells = part.frame, part.cells
+        # The headings that we write must read back.
+        is_ours = all(cells.heading(name).typed == name for name in cells.frame)
+        has_distance = any("distance" in name for name in cells.frame)
+        has_distance |= bool(read_unit(str(cells.units.get("rate")), is_money=True).per_distance)
+        is_by_pair = rows.origin.isin(names).all() and rows.destination.isin(names).all()
+        if is_by_pair and not (is_ours or has_distance or cells.heading("rate").is_mapped):
+            cause = "its rates may be for a unit, or for a unit and a km"
+            answers = {"routes": "If they are for a unit"}
+            context.faults.ask("rates", None, cause, cells.source, answers)
+            answers = {"unit_cost": "If it is for a unit", "rate": "If it is for each km too"}
+            context.faults.ask("rates", "rate", cause, cells.key("rate"), answers)
+            context.faults.raise_any()

@@ -1,0 +1,86 @@
+"""Places that have a market and another role, and the lanes from a place to itself.
+
+Such a town is one site, which serves its own market for nothing and buys even when it is closed.
+Where the lanes say otherwise, its market becomes a site of its own.
+"""
+
+import pandas as pd
+
+from robustsc._describe import listed
+from robustsc.network.data.schema import ROUTE_COSTS, ROUTES, SITES
+from robustsc.network.data.sheets.places import Places, roles_mapped, with_role
+from robustsc.tables.cells import Cells, Part
+from robustsc.tables.cleaning import with_every_column
+
+_OF_THE_MARKET = ["latitude", "longitude", "x", "y", "max_sources"]
+
+
+def separate_markets(places: Places) -> None:
+    parts, faults, sites = places.parts, places.faults, places.sites
+    lanes = [*parts["routes"], *parts["route_costs"]]
+    towns = sites[sites.role.str.endswith("+market")]
+    if names := _to_separate(places, towns, lanes) if len(towns) else []:
+        _separate(places, names, lanes)
+    for part in lanes:
+        frame = part.frame
+        is_idle = _is_own(frame) & (frame.origin.isin(towns.site) | bool(part.cells.across))
+        if is_idle.any():
+            part.frame = frame[~is_idle]
+            note = "a lane to the same place changes nothing there, and is left out"
+            faults.note(frame.attrs["table"], listed(frame.origin[is_idle].unique(), 5), note)
+
+
+def _is_own(lanes: pd.DataFrame) -> pd.Series:
+    return (lanes.origin == lanes.destination) & (lanes.get("via", "") == "")
+
+
+def _to_separate(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> list[str]:
+    parts = places.parts
+    sized = [name for part in parts["sizes"] for name in part.frame.site]
+    has_terms = (towns[["fixed_cost", "unit_cost"]] > 0).any(axis=1) | towns.capacity.notna()
+    has_terms |= ~towns.status.isin(["", "open"]) | towns.site.isin(sized)
+    # Goods for such a depot's own town may or may not have to pass through it.
+    depots = set(towns.site[(towns.role == "hub+market") & has_terms])
+    hubs = set(towns.site[towns.role.str.contains("hub")])
+    own = [p.frame[_is_own(p.frame) & p.frame.origin.isin(towns.site)] for p in lanes]
+    names = {name for frame in own for name in frame.origin}
+    numbers = [frame.select_dtypes(float) for frame in own]
+    is_free = not any(
+        (frame > 0).any(axis=None) or frame.filter(["capacity"]).notna().any(axis=None)
+        for frame in numbers
+    )
+    names &= depots if is_free else names
+    for table in (ROUTES, ROUTE_COSTS):
+        for part in parts[table.name]:
+            role = roles_mapped(table, part.cells, places.faults)["destination"]
+            reached = set(part.frame.destination.unique())
+            names |= hubs & reached if role in ("hub", "market") else set()
+            # Sheets of their own, as for trunk lanes and deliveries, suggest two kinds of lane.
+            names |= depots & reached if not role and len(parts[table.name]) > 1 else set()
+    return [name for name in towns.site if name in names]
+
+
+def _separate(places: Places, names: list[str], lanes: list[Part]) -> None:
+    sites, markets = places.sites.copy(), {name: with_role(name, "market") for name in names}
+    is_town = sites.site.isin(names).to_numpy()
+    columns = {name: sites[name][is_town].to_numpy() for name in _OF_THE_MARKET}
+    columns |= {"site": sites.site[is_town].map(markets).to_numpy(), "role": "market"}
+    added = with_every_column(SITES, columns, [f"{row}, market" for row in sites.index[is_town]])
+    sites.loc[is_town, "role"] = sites.role[is_town].str.removesuffix("+market")
+    sites.loc[is_town & (sites.role == "source"), "max_sources"] = float("nan")
+    places.parts["sites"][0].frame = pd.concat([sites, added])
+    places.sites.attrs = added.attrs
+
+    unserved = dict(markets)
+    for frame in (part.frame for part in lanes):
+        is_own = _is_own(frame) & frame.origin.isin(names)
+        frame["destination"] = frame.destination.mask(is_own, frame.origin.map(markets))
+        for name in frame.origin[is_own]:
+            unserved.pop(name, None)
+    places.resolve({name: [name, market] for name, market in markets.items()}, takes_first=True)
+    if unserved:
+        free = {"origin": [*unserved], "destination": [*unserved.values()], "unit_cost": 0}
+        frame = with_every_column(ROUTES, free, [f"of {name!r}" for name in unserved])
+        places.parts["routes"].append(Part(frame, Cells(pd.DataFrame(columns=[*free]), "routes")))
+    note = f"its market is a site of its own, such as {markets[names[0]]!r}, as the lanes require"
+    places.faults.note("sites", listed(names, 5), note)

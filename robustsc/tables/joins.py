@@ -1,0 +1,167 @@
+"""One table from several sheets, which are stacked or joined, and from rows that are summed."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import Array
+from robustsc.tables.cells import Cells, Context, Part, is_blank
+from robustsc.tables.faults import Faults, remedy
+from robustsc.tables.schema import Column, Table
+
+
+def joined(table: Table, parts: Sequence[Part], context: Context) -> pd.DataFrame:
+    """Rows with the same keys become one, if their sheets differ in columns or they are summed."""
+    faults, parts = context.faults, [part for part in parts if len(part.frame)]
+    if not parts:
+        return _named(table._without_rows.copy(), table)
+    sheets = [part.cells for part in parts]
+    lookups = defaultdict(list)
+    for part in (each for each in parts if is_lookup(table, each.cells, sheets)):
+        lookups[_given(table, part.cells)].append(part)
+    stacked = [part for part in parts if _given(table, part.cells) not in lookups]
+    frame = _merged(table, stacked, faults)
+    for given, alike in lookups.items():
+        _look_up(table, frame, _merged(table, alike, faults), given, faults)
+    for column in table.columns if len(parts) > 1 else ():
+        if column.required and not column.may_be_empty and not column.is_implied:
+            faults.flag(frame, _is_empty(frame[column.name]), column.name, "it is empty")
+    return frame
+
+
+def is_lookup(table: Table, cells: Cells, sheets: Sequence[Cells]) -> bool:
+    """Whether it has fewer keys than another sheet, and adds to that, as prices do to orders."""
+    given = _given(table, cells)
+    keys, values = given.intersection(table.key), given.difference(table.key)
+    finer = [own for each in sheets if keys < (own := _given(table, each)).intersection(table.key)]
+    if not (keys and values and finer) or any(values & own for own in finer):
+        return False
+    lacking = frozenset.union(*finer).intersection(table.key) - keys
+    if table.wide and not any(table.column(name).required for name in lacking):
+        # A lane's row without a product or period has a meaning of its own.
+        return False
+    # A capacity or a fixed cost holds in each period, but is not each product's to use.
+    is_shared = any(table.column(v).measure in ("quantity", "money", "resource") for v in values)
+    return not is_shared or lacking <= {"period", "scenario"}
+
+
+def _given(table: Table, cells: Cells) -> frozenset[str]:
+    return frozenset(column.name for column in table.columns if column.name in cells.frame)
+
+
+def _is_empty(values: pd.Series) -> Array:
+    return (values.isna() | (values == "")).to_numpy()
+
+
+def _named(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    frame.attrs = {"table": table.name, "across": None}
+    return frame
+
+
+def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame:
+    summed = {c.name for c in table.columns for p in parts if p.cells.heading(c.name).is_summed}
+    added = {column.name for column in table.columns if _is_added(column, parts)}
+    frames = [p.frame.drop_duplicates() if _repeats(table, p) else p.frame for p in parts]
+    frame = frames[0] if len(frames) == 1 else _named(pd.concat(frames), table)
+    key = list(table.key) or [c.name for c in table.columns if c.kind == "text" and summed]
+    if not key or not (frame.duplicated(key).any() or summed):
+        return frame
+    group = frame.groupby(key, dropna=False, sort=False).ngroup().to_numpy()
+    sheet = np.repeat(np.arange(len(parts)), list(map(len, frames)))
+    given = [_given(table, part.cells) for part in parts]
+    layouts = [
+        (names, *(part.cells.heading(name).typed.casefold() for name in added))
+        for names, part in zip(given, parts, strict=True)
+    ]
+    # Sheets with the same columns are stacked, so their rows must differ unless they are summed.
+    stack = np.array([layouts.index(layout) for layout in layouts])[sheet]
+    may_repeat = np.array([_repeats(table, p) or p.cells.is_summed for p in parts])[sheet]
+    repeated = pd.DataFrame({"group": group, "stack": stack}).duplicated().to_numpy() & ~may_repeat
+    first = np.unique(group, return_index=True)[1]
+    _flag_repeated(
+        table, frame, repeated, first[group], [parts[k] for k in sheet[repeated]], faults
+    )
+    if repeated.any():
+        return frame
+
+    merged = frame.iloc[first].copy()
+    for name in sorted(frozenset.union(*given).difference(key)):
+        column, values = table.column(name), frame[name].mask(_is_empty(frame[name]))
+        rows = values.groupby(group)
+        if name in summed | added:
+            merged[name] = rows.sum(min_count=1).to_numpy()
+            faults.note(table.name, name, "its rows with the same keys are added")
+            is_given = np.array([name in names for names in given])[sheet]
+            is_open = values.isna() & is_given & (rows.transform("count") > 0) & column.unlimited
+            faults.flag(
+                frame, is_open, name, "it is empty, and so unlimited, which cannot be added"
+            )
+            faults.flag(merged, merged[name] < column.least, name, "its sum is negative")
+            continue
+        merged[name] = rows.first().fillna("" if column.kind == "text" else np.nan).array
+        differs = (values.notna() & (values != rows.transform("first"))).to_numpy()
+        cause = "it differs from an earlier row with the same {}; keep one value"
+        cause += ", or map it to '{} (sum)' to add them" * column.is_money
+        faults.flag(
+            frame, differs, name, cause.format(" and ".join(k for k in key if k in given[0]), name)
+        )
+    return merged
+
+
+def _is_added(column: Column, parts: Sequence[Part]) -> bool:
+    """Whether sheets have headings of their own for a cost, such as Haul and Toll, all mapped."""
+    headings = [p.cells.heading(column.name) for p in parts if column.name in p.cells.frame]
+    names = {heading.typed.casefold() for heading in headings}
+    return column.is_money and len(names) > 1 and all(heading.is_mapped for heading in headings)
+
+
+def _repeats(table: Table, part: Part) -> bool:
+    """A sheet that gives sites and their demand names a site once for each of its products."""
+    return table.name == "sites" and len(part.cells.use.tables) > 1
+
+
+def _flag_repeated(
+    table: Table,
+    frame: pd.DataFrame,
+    repeated: Array,
+    original: Array,
+    parts: Sequence[Part],
+    faults: Faults,
+) -> None:
+    """`original` is the first row with each row's keys, and `parts` are those of the repeated."""
+    if not parts:
+        return
+    causes = [
+        f"{', '.join(repr(v) for v in values if not is_blank(v))} is already in row {row}"
+        for values, row in zip(
+            frame[list(table.key)][repeated].values, frame.index[original[repeated]], strict=True
+        )
+    ]
+    cells = parts[0].cells
+    orders = [name for name in ("mean", "quantity") if name in cells.frame and table.role]
+    if orders and faults.has_mapping:
+        key, meaning = cells.key(orders[0]), f"{orders[0]} (sum)"
+        causes[0] += f". To add such rows, as order lines, give {remedy(key, meaning)}"
+        faults.questions[key] = "rows have the same keys", {meaning: "To add them"}
+    faults.flag(frame, repeated, table.key[0], causes)
+
+
+def _look_up(
+    table: Table, frame: pd.DataFrame, extra: pd.DataFrame, given: frozenset[str], faults: Faults
+) -> None:
+    """Fill `frame` from the rows of `extra` that have the same keys, as far as it has them."""
+    keys = [name for name in table.key if name in given]
+    extra = extra.drop_duplicates(keys)
+    row = pd.MultiIndex.from_frame(extra[keys]).get_indexer(pd.MultiIndex.from_frame(frame[keys]))
+    for name in given.difference(keys):
+        found = extra[name].iloc[row].to_numpy()
+        is_found = (row >= 0) & ~_is_empty(pd.Series(found))
+        differs = is_found & ~_is_empty(frame[name]) & (frame[name].to_numpy() != found)
+        faults.flag(frame, differs, name, "two sheets give it different values; keep one")
+        frame[name] = frame[name].mask(is_found, found)
+    # A row that finds no match is harmless only if every other row has found one.
+    is_spare = ~np.isin(np.arange(len(extra)), row) & (row < 0).any()
+    cause = "no row of the other sheets matches it, and some of theirs have no match here"
+    faults.flag(extra, is_spare, keys[0], cause)
