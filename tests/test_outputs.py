@@ -284,4 +284,8 @@ def test_a_long_sheet_holds_the_same_cells_as_a_short_one(tmp_path, monkeypatch)
         for sheet in openpyxl.load_workbook(path)
     )
     assert long == short[:1] + short[1:] * 50
+    dated = pd.DataFrame({"day": pd.to_datetime(["2027-01-31", None]), "mixed": [True, 1]})
+    rs.tables.write_workbook({"dated": dated}, path)
+    cells = list(openpyxl.load_workbook(path).active.values)[1:]
+    assert cells == [(dated.day[0], True), (None, 1)]
     assert long[1] == [("=1+1", "s"), (0.1 + 0.2, "n"), (0, "n"), (True, "b")]

@@ -36,13 +36,14 @@ def aliases_of(cells: Cells, column: str) -> dict[str, str]:
     return found
 
 
-def rename_aliases(schema: tuple[Table, ...], parts: Parts) -> None:
-    names = {
-        k: v for part in parts.get("sites", ()) for k, v in aliases_of(part.cells, "site").items()
-    }
-    for table, part in ((t, part) for t in schema if names for part in parts[t.name]):
-        for column in (each.name for each in table.columns if each.refers_to == "sites"):
-            part.frame[column] = part.frame[column].replace(names)
+def rename_aliases(schema: tuple[Table, ...], parts: Parts, name: str) -> None:
+    """Where a sheet has two columns for each `name`, other sheets may use either."""
+    every = [(table, part) for table in schema for part in parts[table.name]]
+    for names in filter(None, (aliases_of(part.cells, name) for _, part in every)):
+        for table, part in every:
+            for column in table.columns:
+                if f"{name}s" in (column.refers_to, column.holds, f"{column.name}s"):
+                    part.frame[column.name] = part.frame[column.name].replace(names)
 
 
 def _holds_the_same(table: Table, column: Column, other: Table, each: Column) -> bool:

@@ -3,6 +3,7 @@
 import datetime
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Self
@@ -14,7 +15,7 @@ from robustsc._checks import Array
 from robustsc.tables.faults import Faults
 from robustsc.tables.grid import Shown
 from robustsc.tables.mapping import SheetMapping, Use
-from robustsc.tables.schema import Column
+from robustsc.tables.schema import Column, Table
 
 # Names that look alike on the screen should be alike.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
@@ -22,18 +23,16 @@ _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
 
 @dataclass(frozen=True)
 class Sheet:
-    """The cells under a row of headings, indexed by row.
+    """The cells under a row of headings in the file or sheet `source`, indexed by row.
 
     Attributes
     ----------
-    source
-        The name of its file or sheet.
-    titles
-        The text that stands above the headings.
     point_is_decimal
         Whether the source settles what 1.234 means, failing other evidence.
     top
         The column whose values are the headings, where a DataFrame says so.
+    headings, below
+        What its headings stand for, and by position what a row of units says.
     """
 
     source: str
@@ -43,6 +42,8 @@ class Sheet:
     is_matrix: bool = False
     use: Use = field(default_factory=Use)
     top: str = ""
+    headings: Sequence["Heading"] = ()
+    below: dict[int, str] = field(default_factory=dict)
 
 
 class Certainty(IntEnum):
@@ -59,12 +60,7 @@ class Certainty(IntEnum):
 class Heading:
     """A heading that stands for `column`, or that is not this table's to read if that is None.
 
-    Attributes
-    ----------
-    unit
-        For a column of sites, the role that the mapping gives them.
-    is_unit_mapped
-        Whether the mapping gives the unit, in place of any in the file.
+    The `unit` of a column of sites is the role that the mapping gives them.
     """
 
     position: int
@@ -141,7 +137,8 @@ Parts = dict[str, list[Part]]
 
 @dataclass
 class Context:
-    """
+    """What the reading of one sheet may use of the others.
+
     Attributes
     ----------
     names
@@ -159,6 +156,8 @@ class Context:
     names: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     roles: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     understood: defaultdict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    schema: tuple[Table, ...] = ()
+    lists_all_sites: bool = False
     is_stored: bool = False
     is_from_files: bool = False
 
@@ -187,7 +186,7 @@ def as_text(cell: Any) -> str:
 def distinct(values: pd.Series) -> tuple[Array, list[Any]]:
     """A code for each cell, and the cell of each code."""
     cells = values.to_numpy(dtype=object)
-    if pd.api.types.infer_dtype(cells, skipna=True) == "string":
+    if pd.api.types.infer_dtype(cells, skipna=True) in ("string", "floating", "integer"):
         codes, texts = pd.factorize(cells)
         return np.where(codes < 0, len(texts), codes), [*texts, *[None] * bool((codes < 0).any())]
     # The type is part of the key, since True equals 1.

@@ -103,7 +103,7 @@ class _Cleaner:
         frame = with_every_column(table, columns, rows)
         kept = np.flatnonzero(is_filled)
         if not self.context.is_stored:
-            kept = kept[~totals_in(table, frame.iloc[kept], self.context)]
+            kept = kept[~totals_in(table, frame.iloc[kept], cells, self.context)]
         frame = frame if len(kept) == count else frame.iloc[kept]
         frame.attrs = {"table": table.name, "across": cells.across}
         for name in (column.name for column in (*table.columns, DISTANCE) if column.name in causes):
@@ -132,9 +132,10 @@ class _Cleaner:
                     table, column.name, f"it is in {text!r}, so it is multiplied by the distance"
                 )
         if not is_mapped:
-            # Spreadsheets put money's formats on quantities too, so only money's own count.
-            in_cells = sorted(typed.units - {""}) if column.is_money else []
-            self.stated += [Stated(table, column, key, text) for text in in_cells]
+            for stated in (Stated(table, column, key, text) for text in sorted(typed.units)):
+                self.stated += [stated] * bool(stated.unit.currencies)
+                if stated.unit.currencies and column.measure == "quantity":
+                    stated.ask("its cells are money, where a quantity belongs", self.faults)
             for shown in sorted(typed.formats):
                 self._judge_format(Stated(table, column, key, texts[0]), *shown)
         if count := (is_given & ~np.isin(numbers.own, (1, 0.01 if column.is_share else 1))).sum():
@@ -157,6 +158,7 @@ class _Cleaner:
             answers[f"{column.name} ({AS_TYPED})"] = "If they are right as they stand"
             self.faults.ask(heading.table, column.name, cause, heading.key, answers)
         elif column.is_money or not unit.currencies:
+            # Spreadsheets put money's formats on quantities too, so only money's own count.
             self.stated += [shown] * bool(shown.text and not unit.doubt)
 
     def _factor(self, stated: Stated, numbers: Numbers, rows: Array, is_mapped: bool) -> Array:

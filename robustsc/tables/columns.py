@@ -1,11 +1,21 @@
 """From a sheet to a table's own columns, whether it is a list or has a matrix in it."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from robustsc.tables import margins, matrices, timelines
-from robustsc.tables.cells import Cells, Certainty, Context, Heading, Sheet, as_text, texts
+from robustsc.tables.cells import (
+    Cells,
+    Certainty,
+    Context,
+    Heading,
+    Sheet,
+    as_text,
+    names_in,
+    texts,
+)
 from robustsc.tables.headings import distance_among, match
 from robustsc.tables.mapping import IGNORE, unheaded
 from robustsc.tables.schema import DISTANCE, Table, simplified
@@ -23,50 +33,59 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
         context.faults.note(table.name, heading.typed, "it is ignored, as asked")
     for other in (each for each in sheet.use.tables if each is not table):
         headings = _shared_with(other, table, sheet, headings, context)
-    side = matrices.side_of(table, sheet, headings, context)
-    body, below = margins.without_row_of_units(table, sheet, headings, side, context)
-    if body is not sheet:
+    sheet = replace(sheet, headings=headings)
+    side = matrices.side_of(table, sheet, context)
+    if (body := margins.without_row_of_units(table, sheet, side, context)) is not sheet:
         # A column that held nothing but a unit is now empty, and so cannot be the side.
-        side = matrices.side_of(table, body, headings, context)
-    sheet = margins.with_margins_as_titles(table, body, headings, context)
-    top = matrices.find(table, sheet, headings, side, context)
+        side = matrices.side_of(table, body, context)
+    sheet = margins.with_margins_as_titles(table, body, context)
+    top = matrices.find(table, sheet, side, context)
     listed = [h for h in headings if top is None or h.position not in top.positions]
-    chosen, aliases = _chosen(table, sheet, listed, top is not None and top.is_of_periods, context)
+    chosen, aliases = _chosen(table, sheet, listed, bool(top and top.across.spans), context)
     read = {heading.position for heading in listed} | (top.positions if top else set())
     others = {k: as_text(typed) for k, typed in enumerate(sheet.frame.columns) if k not in read}
-    if _needs_distance(chosen, below) and len(lengths := distance_among(others)) == 1:
-        chosen[DISTANCE.name] = lengths[0]
-        del others[lengths[0].position]
+    # A unit that the mapping gives takes the place of those in the file.
+    below = {k: "" if h.is_unit_mapped else sheet.below.get(h.position) for k, h in chosen.items()}
+    units: dict[str, Any] = {k: together(chosen[k].unit, below[k]) for k in chosen}
+    is_by_distance = any(read_unit(units[k]).per_distance for k in units if k != "rate")
+    if (
+        is_by_distance
+        and DISTANCE.name not in chosen
+        and len(lengths := distance_among(others)) == 1
+    ):
+        chosen[DISTANCE.name] = length = lengths[0]
+        units[DISTANCE.name] = together(length.unit, sheet.below.get(length.position))
+        del others[length.position]
 
     frame = sheet.frame
-    cells = Cells(
-        frame.iloc[:, [heading.position for heading in chosen.values()]].set_axis(
-            [*chosen], axis=1
-        ),
-        sheet.source,
-        sheet.point_is_decimal,
-        sheet.use,
-        chosen,
-        {name: _unit(heading, below) for name, heading in chosen.items()},
-        {name: [(h, frame.iloc[:, h.position]) for h in each] for name, each in aliases.items()},
-        unread={position: frame.iloc[:, position] for position in others},
-    )
+    own = frame.iloc[:, [h.position for h in chosen.values()]].set_axis([*chosen], axis=1)
+    cells = Cells(own, sheet.source, sheet.point_is_decimal, sheet.use, chosen, units)
+    for name, each in aliases.items():
+        cells.aliases[name] = [(heading, frame.iloc[:, heading.position]) for heading in each]
+    cells.unread.update({position: frame.iloc[:, position] for position in others})
     if top:
-        cells = matrices.melted(table, sheet, cells, top, headings, below, context)
+        cells = matrices.melted(table, sheet, cells, top, context)
     if "year" in cells.frame:
         timelines.join_years(cells)
     timelines.require_period_is_meant(table, cells, context)
-    for label, heading in cells.headings.items():
-        name = heading.column.name if heading.column else label
-        if label in cells.frame or label == "year":
-            context.understood[sheet.source].setdefault(heading.typed, name)
-        is_renamed = label in chosen and simplified(heading.typed) != simplified(name)
-        if is_renamed and label in cells.frame and label not in aliases:
-            verb = "added to" if "+" in label else "read as"
-            context.faults.note(table.name, heading.typed, f"it is {verb} {name}")
-    context.understood[sheet.source] |= {h.typed: k for k, each in aliases.items() for h in each}
+    _note_headings(table, sheet, cells, context)
     cells = _with_role_of_sheet(table, cells, context)
     return margins.with_units_of_titles(table, sheet, cells, context)
+
+
+def _note_headings(table: Table, sheet: Sheet, cells: Cells, context: Context) -> None:
+    for heading in sheet.headings:
+        if heading.column and heading.column.name in cells.frame:
+            context.understood[sheet.source].setdefault(heading.typed, name := heading.column.name)
+            is_read = heading in cells.headings.values() and name not in cells.aliases
+            if is_read and simplified(heading.typed) != simplified(name):
+                verb = "read as" if cells.heading(name) is heading else "part of"
+                context.faults.note(table.name, heading.typed, f"it is {verb} {name}")
+        elif heading.column is None and cells.is_summed:
+            labels = names_in(sheet.frame.iloc[:, heading.position])
+            if totals := sorted(label for label in labels if is_total(label, labels)):
+                cause = f"its rows {totals[0]!r} would be summed too; read it, or delete them"
+                context.faults.add(table.name, None, heading.typed, cause)
 
 
 def _shared_with(
@@ -78,37 +97,21 @@ def _shared_with(
     # The numbers go to the later table, unless that is a matrix, which has only its cells.
     is_list = not other.wide or any(heading.column is other.columns[1] for heading in others)
     is_later = sheet.is_matrix or (is_list and sheet.use.tables[-1] is other)
-    places = [
-        [
-            c
-            for c in each.columns
-            if c.refers_to == "sites" or (each.name, c.name) == ("sites", "site")
-        ]
+    places, theirs = (
+        [c for c in each.columns if c.refers_to == "sites"]
+        or [*each.columns[: each.name == "sites"]]
         for each in (table, other)
-    ]
-    for theirs in others:
-        mine, column = own.get(theirs.position), theirs.column
-        if column is None:
-            continue
-        if len(places[0]) == 1 and places[1] == [column]:
-            if mine is None or theirs.certainty < mine.certainty:
-                own[theirs.position] = replace(theirs, column=places[0][0])
-        elif mine is None or theirs.is_mapped > mine.is_mapped:
-            own |= (
-                {} if column.kind == "text" and not mine else {theirs.position: _not_ours(theirs)}
-            )
-        elif column.kind != "text" and is_later and theirs.is_mapped == mine.is_mapped:
-            own[theirs.position] = _not_ours(theirs)
+    )
+    for heading in others:
+        mine, column = own.get(heading.position), heading.column
+        if len(places) == 1 and theirs == [column]:
+            if mine is None or heading.certainty < mine.certainty:
+                own[heading.position] = replace(heading, column=places[0])
+        elif column and (mine or column.kind != "text"):
+            wins = (heading.is_mapped, is_later and column.kind != "text")
+            if mine is None or wins > (mine.is_mapped, False):
+                own[heading.position] = replace(heading, column=None, certainty=Certainty.MAPPED)
     return sorted(own.values(), key=lambda heading: heading.certainty)
-
-
-def _not_ours(heading: Heading) -> Heading:
-    return replace(heading, column=None, certainty=Certainty.MAPPED)
-
-
-def _unit(heading: Heading, below: dict[int, str]) -> str:
-    """A unit that the mapping gives takes the place of those in the file."""
-    return together(heading.unit, "" if heading.is_unit_mapped else below.get(heading.position))
 
 
 def _chosen(
@@ -133,21 +136,13 @@ def _chosen(
             if other.is_mapped and column._is_additive:
                 chosen[f"{column.name}+{k}"] = other
                 continue
-            answers = (
-                {column.name: "To add them"} if own[0].is_mapped and column._is_additive else {}
-            )
+            may_add = own[0].is_mapped and column._is_additive
+            answers = {column.name: "To add them"} if may_add else {}
             answers[IGNORE] = f"To leave out {other.typed!r}"
             cause = f"both {own[0].typed!r} and {other.typed!r} give it"
             name = unheaded(other.position) if other.typed == own[0].typed else other.typed
             context.faults.ask(table.name, column.name, cause, f"{sheet.source}.{name}", answers)
     return chosen, aliases
-
-
-def _needs_distance(chosen: dict[str, Heading], below: dict[int, str]) -> bool:
-    return DISTANCE.name not in chosen and any(
-        h.column and h.column.measure != "rate" and read_unit(_unit(h, below)).per_distance
-        for h in chosen.values()
-    )
 
 
 def _with_role_of_sheet(table: Table, cells: Cells, context: Context) -> Cells:
@@ -157,5 +152,6 @@ def _with_role_of_sheet(table: Table, cells: Cells, context: Context) -> Cells:
         return cells
     context.faults.note(table.name, "role", f"it is {role} in {cells.source!r}")
     names = texts(cells.frame.site)
-    roles = {name: "" if not name or is_total(name) else role for name in set(names)}
-    return replace(cells, frame=cells.frame.assign(role=[roles[name] for name in names]))
+    named = set(names) - {""}
+    roles = {name: role for name in named if not is_total(name, named)}
+    return replace(cells, frame=cells.frame.assign(role=[roles.get(name, "") for name in names]))

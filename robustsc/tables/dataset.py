@@ -181,7 +181,7 @@ class Dataset:
 
     def _arrange(self, parts: Parts, context: Context) -> None:
         """Settle which place each name in the sheets stands for, before they are joined."""
-        rename_aliases(self.schema, parts)
+        rename_aliases(self.schema, parts, "site")
 
     def _check(self, faults: Faults) -> None:
         """Add the faults that the schema cannot state. A faulty cell is empty by now."""

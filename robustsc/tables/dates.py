@@ -17,15 +17,10 @@ _COUNTERS |= {"m": "month", "fy": "year", "period": "", "s": "", "p": "", "t": "
 
 
 class Time(NamedTuple):
-    """
-    Attributes
-    ----------
-    scale
-        `date`, `week`, `month`, `quarter`, `year`, `name of month`, or `number`.
-    place
-        In days for a date or week, in months for a month or quarter, and else as typed.
-    word
-        What a number counts, as in `Week 3`.
+    """A label's `scale` is date, week, month, quarter, year, name of month, or number.
+
+    Its `place` is in days for a date or week, in months for a month or quarter, and else as typed.
+    `word` is what a number counts, as in `Week 3`.
     """
 
     scale: str

@@ -12,7 +12,7 @@ from typing import Any
 
 from robustsc.tables import words, writing
 from robustsc.tables.faults import InputError, InputWarning, refusal
-from robustsc.tables.grid import Grid, limited, require_within_limits, text_of
+from robustsc.tables.grid import Grid, require_within_limits, text_of
 from robustsc.tables.schema import simplified
 from robustsc.tables.workbooks import read_workbook
 
@@ -51,15 +51,17 @@ def _grids_in(file: Path, encoding: str | None) -> list[tuple[str, Loader]]:
     except InputError:
         # The fault comes when it is loaded, unless the mapping leaves it out.
         return [(file.stem, file_loader(file, encoding))]
-    tables = [name for name in sheets if simplified(name) not in words.PROSE_SHEETS]
+    tables = [n for n in sheets if sheets[n].rows and simplified(n) not in words.PROSE_SHEETS]
+    tables = tables or list(sheets)[:1]
     return [
         (file.stem if tables == [name] else f"{file.stem}/{name}", partial(_loaded, grid))
         for name, grid in sheets.items()
+        if grid.rows or name in tables
     ]
 
 
 def _sheets(path: Path) -> dict[str, Grid]:
-    """Those with cells. A table that fills a sheet goes on in `routes 2`, as we write it."""
+    """A table that fills a sheet goes on in `routes 2`, as we write it."""
     sheets: dict[str, Grid] = {}
     for name, grid in read_workbook(path).items():
         first, _, number = name.rpartition(" ")
@@ -68,8 +70,9 @@ def _sheets(path: Path) -> dict[str, Grid]:
         if is_full and grid.rows[:1] == rows[:1]:
             rows += grid.rows[1:]
             require_within_limits(first, len(rows), len(rows) * len(rows[0]))
-        elif any(cell not in (None, "") for row in grid.rows for cell in row):
-            sheets[name] = grid
+        else:
+            is_filled = any(cell not in (None, "") for row in grid.rows for cell in row)
+            sheets[name] = grid if is_filled else Grid([])
     return sheets
 
 
@@ -85,7 +88,7 @@ def _loaded(grid: Grid, score: object) -> Grid:
 
 
 def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
-    if not (sheets := _sheets(path)):
+    if not (sheets := {name: grid for name, grid in _sheets(path).items() if grid.rows}):
         return Grid([])
     best = max(sheets, key=lambda name: max(map(score, sheets[name].rows[:50])))
     if len(sheets) > 1:
@@ -114,16 +117,18 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
     delimiter = max("\t;|,", key=likeness)
     if not likeness(delimiter)[1]:
         delimiter = ","
+    require_within_limits(path.name, 0, text.count(delimiter))
     if '" ' in text:
         # The csv module refuses spaces after a closing quotation mark.
         text = re.sub(rf'("(?:[^"]|"")*+")(?: +(?=[{delimiter}\r\n]))?', r"\1", text)
     reader = parse(text, delimiter, True)
-    rows: list[list[Any]] = []
+    rows: list[Any] = []
     try:
-        rows.extend(reader)
+        # The garbage collector stops visiting a tuple of strings, but never a list.
+        rows.extend(map(tuple, reader))
     except csv.Error as error:
         cause = f"a quotation mark in row {len(rows) + 1} is out of place or not closed ({error})"
         raise refusal(path.name, cause) from None
     if "'" in text:
         rows = [[cell[1:] if _GUARD.match(cell) else cell for cell in row] for row in rows]
-    return Grid(limited(rows, path.name), delimiter)
+    return Grid(rows, delimiter)

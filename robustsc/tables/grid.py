@@ -4,7 +4,7 @@ import codecs
 import math
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,15 +25,7 @@ ERROR = re.compile(r"#[¡¿]?[A-ZА-Я][A-ZА-Я0-9/_ ]*[!?]|#N/[ABD]|#NV|#GETTI
 
 @dataclass(frozen=True)
 class Shown:
-    """A number whose format may say something of its unit.
-
-    Attributes
-    ----------
-    label
-        The text that the format puts beside it.
-    is_scaled
-        Whether it is shown divided, as in thousands, or multiplied, as a percentage.
-    """
+    """A number whose format puts a `label` beside it, or shows it in thousands or in percent."""
 
     value: float
     label: str
@@ -48,7 +40,7 @@ class Grid:
     `hidden` says what of it a spreadsheet does not show.
     """
 
-    rows: list[list[Any]]
+    rows: list[Any]
     delimiter: str = ""
     merged: Sequence[tuple[int, int, int, int]] = ()
     hidden: str = ""
@@ -100,15 +92,6 @@ def as_error(text: object) -> str:
 
 def what_is_hidden(is_sheet: bool, rows: int) -> str:
     return "the sheet" if is_sheet else f"{rows:,} of its rows" * bool(rows)
-
-
-def limited(rows: Iterable[list[Any]], name: str) -> list[list[Any]]:
-    kept, cells = [], 0
-    for row in rows:
-        kept.append(row)
-        cells += len(row)
-        require_within_limits(name, len(kept), cells)
-    return kept
 
 
 def require_within_limits(name: str, rows: int, cells: int) -> None:

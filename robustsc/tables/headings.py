@@ -52,12 +52,10 @@ def distance_among(headings: dict[int, str]) -> list[Heading]:
     """The headings that may be a lane's length, such as `distance_km` and `Miles`."""
     found = []
     for position, typed in headings.items():
-        if simplified(typed) in _DISTANCES._spellings:
-            found.append(Heading(position, typed, DISTANCE, bracketed(typed)))
-        elif decorated := _decorated(_DISTANCES, typed):
-            found.append(Heading(position, typed, *decorated, Certainty.DECORATED))
-        elif simplified(typed) in words.DISTANCES:
-            found.append(Heading(position, typed, DISTANCE, typed, Certainty.DECORATED))
+        is_bare = simplified(typed) in (*_DISTANCES._spellings, *words.DISTANCES)
+        unit = typed if simplified(typed) in words.DISTANCES else bracketed(typed)
+        if meaning := (DISTANCE, unit) if is_bare else _decorated(_DISTANCES, typed):
+            found.append(Heading(position, typed, *meaning))
     return found
 
 

@@ -1,5 +1,6 @@
 """One table from several sheets, which are stacked or joined, and from rows that are summed."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -35,7 +36,11 @@ def is_lookup(table: Table, cells: Cells, sheets: Sequence[Cells]) -> bool:
     """Whether it has fewer keys than another sheet, and adds to that, as prices do to orders."""
     given = _given(table, cells)
     keys, values = given.intersection(table.key), given.difference(table.key)
-    finer = [own for each in sheets if keys < (own := _given(table, each)).intersection(table.key)]
+    others = [_given(table, each) for each in sheets]
+    finer = [own for own in others if keys < own.intersection(table.key)]
+    if table.role and not any(table.column(name).measure == "quantity" for name in given):
+        # A price list may have rows for what nobody orders.
+        finer += [own for own in others if "mean" in own and keys <= own]
     if not (keys and values and finer) or any(values & own for own in finer):
         return False
     lacking = frozenset.union(*finer).intersection(table.key) - keys
@@ -66,6 +71,8 @@ def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame
     frames = [p.frame.drop_duplicates() if _repeats(table, p) else p.frame for p in parts]
     frame = frames[0] if len(frames) == 1 else _named(pd.concat(frames), table)
     key = list(table.key) or [c.name for c in table.columns if c.kind == "text" and summed]
+    for one, other in itertools.permutations(parts, 2):
+        _require_alike_to_add(table, one, other, faults)
     if not key or not (frame.duplicated(key).any() or summed):
         return frame
     group = frame.groupby(key, dropna=False, sort=False).ngroup().to_numpy()
@@ -86,7 +93,12 @@ def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame
     if repeated.any():
         return frame
 
-    merged = frame.iloc[first].copy()
+    merged, is_alone = frame.iloc[first].copy(), np.bincount(group)[group] == 1
+    overlapping = set(stack[~is_alone]) & set(stack[is_alone])
+    if added and len(overlapping) > 1:
+        # A toll without a haul would pass for a cheap lane.
+        is_lacking = is_alone & np.isin(stack, list(overlapping))
+        faults.flag(frame, is_lacking, min(added), "the sheet that it is added to has no such row")
     for name in sorted(frozenset.union(*given).difference(key)):
         column, values = table.column(name), frame[name].mask(_is_empty(frame[name]))
         rows = values.groupby(group)
@@ -108,6 +120,19 @@ def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame
             frame, differs, name, cause.format(" and ".join(k for k in key if k in given[0]), name)
         )
     return merged
+
+
+def _require_alike_to_add(table: Table, one: Part, other: Part, faults: Faults) -> None:
+    """A duty for each product would replace a lane's haul, where it is meant to be added."""
+    keys = [_given(table, part.cells).intersection(table.key) for part in (one, other)]
+    for column in (c for c in table.columns if c.is_money and keys[0] - keys[1]):
+        mine, theirs = (part.cells.headings.get(column.name) for part in (one, other))
+        if mine and theirs and (mine.is_mapped or theirs.is_mapped) and mine.typed != theirs.typed:
+            shared = sorted(keys[0] & keys[1])
+            if shared and len(one.frame[shared].merge(other.frame[shared].drop_duplicates())):
+                cause = f"{one.cells.source!r} and {other.cells.source!r} both give it, and cannot "
+                cause += f"be added unless both have the column {min(keys[0] - keys[1])}"
+                faults.add(table.name, None, column.name, cause)
 
 
 def _is_added(column: Column, parts: Sequence[Part]) -> bool:
@@ -141,7 +166,7 @@ def _flag_repeated(
     ]
     cells = parts[0].cells
     orders = [name for name in ("mean", "quantity") if name in cells.frame and table.role]
-    if orders and faults.has_mapping:
+    if orders and not cells.across and faults.has_mapping:
         key, meaning = cells.key(orders[0]), f"{orders[0]} (sum)"
         causes[0] += f". To add such rows, as order lines, give {remedy(key, meaning)}"
         faults.questions[key] = "rows have the same keys", {meaning: "To add them"}
@@ -163,5 +188,6 @@ def _look_up(
         frame[name] = frame[name].mask(is_found, found)
     # A row that finds no match is harmless only if every other row has found one.
     is_spare = ~np.isin(np.arange(len(extra)), row) & (row < 0).any()
+    faults.warn_once(extra, ~np.isin(np.arange(len(extra)), row), keys[0], "it matches no row")
     cause = "no row of the other sheets matches it, and some of theirs have no match here"
     faults.flag(extra, is_spare, keys[0], cause)

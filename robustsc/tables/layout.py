@@ -46,9 +46,9 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
             context.faults.add(
                 table.name, number, None, f"{cause}around a cell with {grid.delimiter!r}"
             )
-    body = [row if len(row) == width else row + [None] * (width - len(row)) for row in body]
+    body = [row if len(row) == width else [*row, *[None] * (width - len(row))] for row in body]
     frame = pd.DataFrame(body, index=numbers, columns=range(width), dtype=object)
-    frame.columns = pd.Index(headings + [None] * (width - len(headings)), dtype=object)
+    frame.columns = pd.Index([*headings, *[None] * (width - len(headings))], dtype=object)
     _mark_merged(frame, grid)
     titles = tuple(as_text(cell) for row in rows[:top] for cell in row if isinstance(cell, str))
     return Sheet(source, frame, titles, grid.delimiter == ",", is_matrix, use)

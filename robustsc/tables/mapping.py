@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,14 +27,9 @@ _LINE = re.compile(r"""(["']?)(.+?)\1\s*=\s*(["']?)([^=#]*?)\3\s*(#.*)?""")
 
 @dataclass(frozen=True)
 class Use:
-    """What a sheet gives.
+    """The tables that a sheet gives, and the `role` of the sites that it lists.
 
-    Attributes
-    ----------
-    role
-        Of the sites that it lists.
-    ends
-        The roles of the sites that its columns name, such as a lane's two ends. One may be empty.
+    `ends` are the roles of the sites that its columns name, such as a lane's. One may be empty.
     """
 
     tables: tuple[Table, ...] = ()
@@ -70,12 +66,7 @@ def role_called(name: str, schema: tuple[Table, ...]) -> str:
 class SheetMapping:
     """The argument `columns`: a dict, a file, or a list of those.
 
-    Attributes
-    ----------
-    lines
-        Each line's two sides as they were typed, by `key_of` its left side.
-    files
-        Those that it was read from, which are no tables though they may lie among them.
+    `lines` has each line's two sides as they were typed, by `key_of` its left side.
     """
 
     def __init__(self, columns: Columns = None) -> None:
@@ -105,6 +96,7 @@ class SheetMapping:
     def of_heading(self, table: Table, source: str, heading: str, position: int = -1) -> str:
         """One of the table's columns with what follows it in brackets, `IGNORE`, or nothing."""
         texts = (unheaded(position), heading, unbracketed(heading)) if self.lines else ()
+        found = ""
         for text in filter(None, texts):
             self._seen.add(f"{source}.{text}")
             for key in map(key_of, (f"{source}.{text}", f"{table.name}.{text}", text)):
@@ -113,8 +105,8 @@ class SheetMapping:
                 meaning = self.lines[key][1].removeprefix(f"{table.name}.")
                 if meaning == IGNORE or table.column_called(meaning):
                     self._used.add(key)
-                    return meaning
-        return ""
+                    found = found or meaning
+        return found
 
     def require_used(self, faults: Faults) -> None:
         # The headings of a sheet that is still open have not been looked at.
@@ -136,7 +128,7 @@ def unheaded(position: int) -> str:
 
 
 def key_of(text: str) -> str:
-    return " ".join(text.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def _read(path: Path) -> Any:

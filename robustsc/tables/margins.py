@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustsc.tables.cells import Cells, Context, Heading, Sheet, as_text, is_blank
+from robustsc.tables.cells import Cells, Context, Sheet, as_text, is_blank
 from robustsc.tables.conversion import Stated, objection
 from robustsc.tables.mapping import AS_TYPED
 from robustsc.tables.numbers import read_number
 from robustsc.tables.schema import Table
-from robustsc.tables.units import Unit, bracketed, read_unit, stated_in
+from robustsc.tables.units import bracketed, read_unit, stated_in
+from robustsc.tables.unknown import unit_in_prose
 
 _MOST_FOOTNOTES = 20
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
@@ -19,14 +20,12 @@ _FOR_A_PERIOD = ("money", "quantity", "resource")
 _SCALED = (*_FOR_A_PERIOD, "price", "rate", "usage", "content", "periods", "")
 
 
-def without_row_of_units(
-    table: Table, sheet: Sheet, headings: list[Heading], side: int | None, context: Context
-) -> tuple[Sheet, dict[int, str]]:
+def without_row_of_units(table: Table, sheet: Sheet, side: int | None, context: Context) -> Sheet:
     """A first row that names nothing and holds no number gives the units, by position."""
     if len(sheet.frame) < 2 or context.is_stored:
-        return sheet, {}
+        return sheet
     row = [as_text(cell) for cell in sheet.frame.iloc[0]]
-    labels = {h.position for h in headings if h.column and h.column.kind == "text"}
+    labels = {h.position for h in sheet.headings if h.column and h.column.kind == "text"}
     labels |= set() if side is None else {side}
     units = {k: text for k, text in enumerate(row) if k not in labels and text.strip("-–")}
     names = [re.sub(r"^[(\[].*[)\]]$", "", row[k]) for k in labels]
@@ -38,16 +37,14 @@ def without_row_of_units(
         name.casefold() not in _LABELS_OF_UNITS or name in context.names["sites"] for name in names
     )
     if not (labels and any(row)) or has_value or has_name:
-        return sheet, {}
+        return sheet
     context.faults.note(table.name, f"row {sheet.frame.index[0]}", "it is read as the units")
-    return replace(sheet, frame=sheet.frame.iloc[1:]), units
+    return replace(sheet, frame=sheet.frame.iloc[1:], below=units)
 
 
-def with_margins_as_titles(
-    table: Table, sheet: Sheet, headings: list[Heading], context: Context
-) -> Sheet:
+def with_margins_as_titles(table: Table, sheet: Sheet, context: Context) -> Sheet:
     """Text beside the headings, and lines of text set apart under a list, may state a unit too."""
-    frame, known = sheet.frame, {heading.position for heading in headings}
+    frame, known = sheet.frame, {heading.position for heading in sheet.headings}
     notes = [
         typed
         for position, typed in enumerate(frame.columns)
@@ -55,14 +52,17 @@ def with_margins_as_titles(
         if all(map(is_blank, frame.iloc[:, position]))
     ]
     is_list_in_a_file = context.is_from_files and not sheet.is_matrix and frame.shape[1] > 1
-    gaps = np.flatnonzero(np.diff(frame.index) > 1) + 1 if is_list_in_a_file else np.zeros(0)
-    if len(gaps) and len(frame) - gaps[-1] < _MOST_FOOTNOTES:
-        rows = [[cell for cell in row if not is_blank(cell)] for row in frame.values[gaps[-1] :]]
-        lines = [as_text(row[0]) for row in rows if len(row) == 1 and " " in as_text(row[0])]
-        if len(lines) == len(rows) and not context.names["sites"].intersection(lines):
-            note = "the text from there on is skipped"
-            context.faults.note(table.name, f"row {frame.index[gaps[-1]]}", note)
-            frame, notes = frame.iloc[: gaps[-1]], notes + lines
+    lines, end = list[str](), len(frame)
+    for row in range(end - 1, max(end - _MOST_FOOTNOTES, 0), -1) if is_list_in_a_file else ():
+        line, *more = [as_text(cell) for cell in frame.iloc[row] if not is_blank(cell)]
+        if more or line in context.names["sites"]:
+            break
+        lines.append(line)
+        if unit_in_prose([line]) or (" " in line and frame.index[row] > frame.index[row - 1] + 1):
+            end = row
+    if end < len(frame):
+        context.faults.note(table.name, f"row {frame.index[end]}", "from there on, text is skipped")
+        frame, notes = frame.iloc[:end], notes + lines[: len(frame) - end]
     return replace(sheet, frame=frame, titles=(*sheet.titles, *notes))
 
 
@@ -71,22 +71,16 @@ def with_units_of_titles(table: Table, sheet: Sheet, cells: Cells, context: Cont
     columns = {k: h.column for k, h in cells.headings.items() if h.column and k in cells.frame}
     numbers = {k: c for k, c in columns.items() if c.measure in _SCALED and c.kind != "text"}
     # The heading of the names is a list's corner, and often states the unit of the rest.
-    corners = [
-        f"({bracketed(cells.headings[k].typed)})" for k in columns if columns[k].kind == "text"
-    ]
+    names = [cells.headings[k] for k, column in columns.items() if column.kind == "text"]
+    corners = [f"({bracketed(h.typed)})" for h in names]
     for title in dict.fromkeys((sheet.source, *sheet.titles, *corners)):
         stated = stated_in(title)
         unit = read_unit(stated, is_money=True)
-        is_about_money = unit.currencies or unit.per_distance or unit.multiple < 1
         for label, column in numbers.items() if stated else ():
-            own = read_unit(min(np.ravel(cells.units.get(label, "")), default=""), column.is_money)
-            is_empty = all(map(is_blank, cells.frame[label]))
-            if (
-                is_empty
-                or cells.heading(label).is_unit_mapped
-                or (is_about_money and not column.is_money)
-            ):
+            if cells.heading(label).is_unit_mapped or all(map(is_blank, cells.frame[label])):
                 continue
+            own = read_unit(min(np.ravel(cells.units.get(label, "")), default=""), column.is_money)
+            does_fit = not objection(Stated(table.name, column, "", stated), has_distance=False)
             is_timed = unit.period and not own.period and column.measure in _FOR_A_PERIOD
             if unit.may_scale > own.may_scale or (is_timed and len(numbers) > 1):
                 ways = ["thousands", "millions"] if unit.doubt else [stated]
@@ -94,11 +88,7 @@ def with_units_of_titles(table: Table, sheet: Sheet, cells: Cells, context: Cont
                 answers[f"{column.name} ({AS_TYPED})"] = "If its numbers are right as they stand"
                 cause = f"the title {title!r} may or may not state its unit"
                 context.faults.ask(table.name, column.name, cause, cells.key(label), answers)
-            elif (
-                (is_timed or own == Unit())
-                and not unit.may_scale
-                and not objection(Stated(table.name, column, "", stated), False)
-            ):
+            elif does_fit and not unit.may_scale:
                 # A plain unit is held against those of the other columns.
                 cells = cells.with_unit(label, stated)
     return cells

@@ -18,7 +18,7 @@ from robustsc.tables.cells import (
     names_in,
 )
 from robustsc.tables.headings import is_unit, mapped, splits
-from robustsc.tables.mapping import AS_TYPED, OTHERS
+from robustsc.tables.mapping import OTHERS, role_called
 from robustsc.tables.margins import with_units_of_titles
 from robustsc.tables.schema import Column, Table, simplified
 from robustsc.tables.timelines import Labels, periods_across
@@ -28,19 +28,14 @@ from robustsc.tables.unknown import is_numeric, is_remark
 
 _SAMPLE = 200
 # A matrix with one of these in its corner, title or name may hold something other than costs.
-_NOT_COSTS = words.listing("distance distances mileage miles km time times days hours capacity")
+_NOT_COSTS = words.listing("distance mileage mile km time day hour capacity")
 
 
 @dataclass(frozen=True)
 class Top:
     """Headings that are values of the column `across`, over cells that are values of `inside`.
 
-    Attributes
-    ----------
-    labels
-        By position, the value and the unit in each heading.
-    side
-        In a matrix of lanes, the position of the other ends.
+    `labels` has the value and the unit in each. In a matrix of lanes, `side` has the other ends.
     """
 
     across: Column
@@ -52,31 +47,30 @@ class Top:
     def positions(self) -> set[int]:
         return {*self.labels, *([] if self.side is None else [self.side])}
 
-    @property
-    def is_of_periods(self) -> bool:
-        return self.across.name == "period"
 
-
-def find(
-    table: Table, sheet: Sheet, headings: list[Heading], side: int | None, context: Context
-) -> Top | None:
+def find(table: Table, sheet: Sheet, side: int | None, context: Context) -> Top | None:
     """`side` is what `side_of` gave."""
     if side is not None:
-        return _sites_across(table, sheet, headings, side, context)
-    named = {heading.column.name for heading in headings if heading.column}
-    for column in table.columns:
-        if column.heads and column.name not in named:
-            inside = table.column(column.heads)
-            if labels := _labels(table, sheet, headings, column, inside, context):
+        return _sites_across(table, sheet, side, context)
+    named = {heading.column.name for heading in sheet.headings if heading.column}
+    said = mapped(table, sheet.source, OTHERS, context)
+    cells = said.column if said and said.column and said.column.kind != "text" else None
+    for column in (each for each in table.columns if each.name not in named):
+        if column.heads or (cells and column.name == "product"):
+            inside = cells or table.column(column.heads)
+            is_said = column is (said.column if said else table.column_called(sheet.top))
+            if said and not (is_said or cells):
+                continue
+            if labels := _labels(table, sheet, column, inside, is_said, context):
                 return Top(column, inside, labels)
     for column in (each for each in table.columns if each.spans):
-        is_given = any(h.column is column and simplified(h.typed) != "year" for h in headings)
-        if not is_given and (found := periods_across(table, sheet, headings, column, context)):
+        is_given = any(h.column is column and simplified(h.typed) != "year" for h in sheet.headings)
+        if not is_given and (found := periods_across(table, sheet, column, context)):
             return Top(column, *found)
     return None
 
 
-def side_of(table: Table, sheet: Sheet, headings: list[Heading], context: Context) -> int | None:
+def side_of(table: Table, sheet: Sheet, context: Context) -> int | None:
     """The position of the column down the side of a matrix; None for any other sheet.
 
     It is the one that is headed as an end of a lane, or else the first that names sites.
@@ -84,13 +78,13 @@ def side_of(table: Table, sheet: Sheet, headings: list[Heading], context: Contex
     if not sheet.is_matrix:
         return None
     sites, ends = context.names["sites"], table.columns[:2]
-    taken = {h.position for h in headings if h.column is None or _is_label(h)}
+    taken = {h.position for h in sheet.headings if h.column is None or _is_label(h)}
     held = {
         k: names
         for k in range(min(sheet.frame.shape[1], _SAMPLE))
         if k not in taken and (names := names_in(sheet.frame.iloc[:_SAMPLE, k]))
     }
-    headed = [h.position for h in headings if h.column in ends and h.position in held]
+    headed = [h.position for h in sheet.headings if h.column in ends and h.position in held]
     corners = [k for k in held if as_text(sheet.frame.columns[k]) not in sites]
     fitting = [k for k in corners if held[k] & sites]
     of_text = [k for k in corners if not is_numeric(sheet.frame.iloc[:, k])]
@@ -102,14 +96,16 @@ def _is_label(heading: Heading) -> bool:
     return bool(heading.column and heading.column.kind == "text" and not heading.column.required)
 
 
-def _sites_across(
-    table: Table, sheet: Sheet, headings: list[Heading], side: int, context: Context
-) -> Top:
+def _sites_across(table: Table, sheet: Sheet, side: int, context: Context) -> Top:
     sites, labels = context.known(table.columns[1]), {}
-    left_out = {h.position for h in headings if h.column is None or h.is_mapped}
-    taken = {h.position for h in headings if _is_label(h)}
+    left_out = {h.position for h in sheet.headings if h.column is None or h.is_mapped}
+    taken = {h.position for h in sheet.headings if _is_label(h)}
+    # Headings are often set in capitals.
+    folded = {name.casefold(): name for name in sites}
     for position, typed in enumerate(map(as_text, sheet.frame.columns)):
         values = sheet.frame.iloc[:, position]
+        if typed not in sites and len(folded) == len(sites):
+            typed = folded.get(typed.casefold(), typed)
         if position == side or position in left_out or not typed:
             continue
         if typed not in sites and unbracketed(typed) in sites:
@@ -122,15 +118,10 @@ def _sites_across(
 
 
 def _labels(
-    table: Table,
-    sheet: Sheet,
-    headings: list[Heading],
-    across: Column,
-    inside: Column,
-    context: Context,
+    table: Table, sheet: Sheet, across: Column, inside: Column, is_said: bool, context: Context
 ) -> Labels:
     """The headings that are products or scenarios, by another table's word or by the mapping's."""
-    meant = {heading.position: heading for heading in headings}
+    meant = {heading.position: heading for heading in sheet.headings}
     typed = {
         position: as_text(heading)
         for position, heading in enumerate(sheet.frame.columns)
@@ -140,33 +131,23 @@ def _labels(
     }
     found = {k: _label(text, inside, context.known(across)) for k, text in typed.items()}
     labels = {position: label for position, label in found.items() if label}
-    others = mapped(table, sheet.source, OTHERS, context)
-    said = others.column if others else table.column_called(sheet.top)
-    if said is across:
+    if is_said:
         labels |= {
             k: (unbracketed(text), bracketed(text))
             for k, text in typed.items()
             if k not in {*labels, *meant}
             and not (is_total(text) or is_remark(sheet.frame.iloc[:, k], k))
         }
-    elif said and said is not inside:
+    if any(h.column is inside and h.position not in labels for h in sheet.headings):
         return {}
-    if any(h.column is inside and h.position not in labels for h in headings):
-        return {}
-    if labels and said is not across and all(position in meant for position in labels):
-        if len(labels) == 1:
-            return {}
-        if all(label == typed[position] for position, (label, _) in labels.items()):
-            heading = meant[next(iter(labels))]
-            assert heading.column is not None
-            cause = f"it is both a column and a {across.name}. For the {across.name}, map "
-            cause += f"{sheet.source}.{OTHERS} to {across.name}"
-            key, answers = (
-                f"{sheet.source}.{heading.typed}",
-                {heading.column.name: "For the column"},
-            )
-            context.faults.ask(table.name, heading.typed, cause, key, answers)
-    return labels
+    # Scenarios may be called Low and High, which are columns too.
+    is_doubtful = not is_said and all(position in meant for position in labels)
+    if is_doubtful and len(labels) > 1 and all(typed[k] == labels[k][0] for k in labels):
+        cause = f"each of {', '.join(typed[k] for k in labels)} is a column and a {across.name}"
+        answers = {across.name: f"For the {across.name}s"}
+        cause += "; for the columns, map each to itself"
+        context.faults.ask(table.name, None, cause, f"{sheet.source}.{OTHERS}", answers)
+    return {} if is_doubtful and len(labels) == 1 else labels
 
 
 def _may_be_label(heading: Heading) -> bool:
@@ -184,15 +165,7 @@ def _label(typed: str, inside: Column, known: set[str]) -> tuple[str, str] | Non
     return next((option for option in options if option[0] in known), None)
 
 
-def melted(
-    table: Table,
-    sheet: Sheet,
-    cells: Cells,
-    top: Top,
-    headings: list[Heading],
-    below: dict[int, str],
-    context: Context,
-) -> Cells:
+def melted(table: Table, sheet: Sheet, cells: Cells, top: Top, context: Context) -> Cells:
     """One row for each filled cell under `top`, with the rest of its row in `cells`."""
     block = sheet.frame.iloc[:, list(top.labels)].to_numpy(dtype=object)
     codes, each = distinct(pd.Series(block.ravel(), dtype=object))
@@ -200,26 +173,23 @@ def melted(
     rows, columns = np.nonzero(filled)
     labels = np.array([label for label, _ in top.labels.values()], dtype=object)
     frame = cells.frame.iloc[rows].astype(object)
+    if (name := top.inside.name) in frame:
+        # A column beside the matrix, such as a cost of loading, is added to each cell of its row.
+        frame[f"{name}+0"], cells.headings[f"{name}+0"] = frame[name], cells.headings[name]
+        cells.units[f"{name}+0"] = cells.units[name]
     frame[top.across.name], frame[top.inside.name] = labels[columns], block[rows, columns]
     others = mapped(table, sheet.source, OTHERS, context)
     inside = replace(others or Heading(-1, OTHERS, None), column=top.inside)
     units = [
-        inside.unit if inside.is_unit_mapped else together(own, below.get(position))
+        inside.unit if inside.is_unit_mapped else together(own, sheet.below.get(position))
         for position, (_, own) in top.labels.items()
     ]
     unit = np.array(units, dtype=object)[columns] if len(set(units)) > 1 else "".join(units[:1])
-    cells = replace(
-        cells,
-        frame=frame,
-        headings=cells.headings | {top.inside.name: inside},
-        units=cells.units | {top.inside.name: unit},
-        aliases={
-            name: [(heading, values.iloc[rows]) for heading, values in aliases]
-            for name, aliases in cells.aliases.items()
-        },
-        across=(top.across.name, top.inside.name),
-    )
+    aliases = {k: [(h, values.iloc[rows]) for h, values in v] for k, v in cells.aliases.items()}
+    cells.headings[name], cells.units[name] = inside, unit
+    cells = replace(cells, frame=frame, aliases=aliases, across=(top.across.name, name))
     if top.side is None:
+        _require_as_headed(table, cells, [sheet.source, *sheet.titles], context)
         note = f"it has a column of {top.inside.name} for each {top.across.name}"
         context.faults.note(table.name, "", note)
         context.understood[sheet.source][OTHERS] = top.across.name
@@ -230,50 +200,54 @@ def melted(
     side = sheet.frame.iloc[:, top.side]
     frame[table.columns[0].name] = side.to_numpy(dtype=object)[rows]
     corner = as_text(sheet.frame.columns[top.side])
-    for texts in ([corner, *sheet.titles], [corner, sheet.source]):
-        _require_costs(table, cells, texts, context)
-    cells = cells.with_unit(
-        top.inside.name, together(stated_in(unbracketed(corner)), bracketed(corner))
-    )
+    _require_as_headed(table, cells, [corner, sheet.source, *sheet.titles], context)
+    cells = cells.with_unit(name, together(stated_in(unbracketed(corner)), bracketed(corner)))
     # A line of text under a matrix has no cells, and may state their unit.
     lines = names_in(side[~filled.any(axis=1)]) - context.known(top.across)
     cells = with_units_of_titles(table, replace(sheet, titles=tuple(lines)), cells, context)
-    said = [h.column for h in headings if h.position == top.side and h.is_mapped]
-    if others and others.column in table.columns[:2]:
-        said = [table.columns[others.column is table.columns[0]]]
-    is_turned = (
-        said[0] is table.columns[1] if said else _is_backwards(table, cells, corner, context)
-    )
+    origin, destination = table.columns[:2]
+    said = [h.column for h in sheet.headings if h.position == top.side and h.is_mapped]
+    if others and others.column in (origin, destination):
+        said = [destination if others.column is origin else origin]
+    is_turned = said[0] is destination if said else _is_backwards(table, cells, corner, context)
     way = (
         "destinations down the side, so it is transposed" if is_turned else "origins down the side"
     )
     context.faults.note(table.name, "", f"{sheet.source!r} is a matrix with {way}")
     if not is_turned:
         return cells
-    origin, destination = (column.name for column in table.columns[:2])
-    turned = frame.rename(columns={origin: destination, destination: origin})
-    return replace(cells, frame=turned, across=(origin, top.inside.name))
+    turned = frame.rename(columns={origin.name: destination.name, destination.name: origin.name})
+    return replace(cells, frame=turned, across=(origin.name, name))
 
 
-def _require_costs(table: Table, cells: Cells, texts: list[str], context: Context) -> None:
-    name, text = table.columns[2].name, " ".join(texts)
-    other = _NOT_COSTS.intersection(words.words_of(unbracketed(text)))
-    says_money = re.search(r"(?i)cost|rate|freight|[$£¥€₹]", text)
-    if other and not says_money and not cells.heading(name).is_mapped:
-        cause = f"the matrix is headed {min(other)!r}, and must hold costs"
-        answers = {f"{name} ({AS_TYPED})": "If it does"}
-        context.faults.ask(table.name, None, cause, cells.key(name), answers)
+def _require_as_headed(table: Table, cells: Cells, texts: list[str], context: Context) -> None:
+    """Only its name, corner or title says that a matrix holds distances, or prices."""
+    assert cells.across is not None
+    inside = table.column(cells.across[1])
+    others = {c.name for c in table.columns if c.kind != "text" and c is not inside} - {
+        "low",
+        "high",
+    }
+    others |= _NOT_COSTS if table.wide else {"cost", "penalty"} - {"cost" * inside.is_money}
+    for text in texts if not cells.heading(inside.name).is_mapped else ():
+        said = {
+            re.sub("ies$", "y", word).removesuffix("s")
+            for word in words.words_of(unbracketed(text))
+        }
+        if said & others and not (inside.is_money and re.search(r"(?i)cost|rate|[$£¥€₹]", text)):
+            cause = f"it is headed {text!r}, so map what its cells are"
+            answers = {inside.name: f"If they are the {inside.name}"}
+            context.faults.ask(table.name, None, cause, cells.key(inside.name), answers)
 
 
 def _is_backwards(table: Table, cells: Cells, corner: str, context: Context) -> bool:
     """The sites' roles say which way round it is. Where both ways fit, only the corner can."""
-    ends = table.columns[:2]
+    ends, said = table.columns[:2], (*cells.use.ends, "", "")[:2]
     side, top = (names_in(cells.frame[end.name]) for end in ends)
-    said = (*cells.use.ends, "", "")
     # Recipes aside, a plant is a source.
     starts, stops = (
-        {*(role or "+".join(end.roles)).replace("plant", "source" * bool(role)).split("+")} - {""}
-        for end, role in zip(ends, said, strict=False)
+        set(role.replace("plant", "source").split("+")) if role else set(end.roles) - {"plant"}
+        for end, role in zip(ends, said, strict=True)
     )
 
     def misfits(names: set[str], allowed: set[str]) -> int:
@@ -281,11 +255,17 @@ def _is_backwards(table: Table, cells: Cells, corner: str, context: Context) -> 
         return sum(allowed.isdisjoint(r.replace("plant", "source") for r in own) for own in known)
 
     forwards = misfits(side, starts) + misfits(top, stops)
-    backwards = misfits(side, stops) + misfits(top, starts)
-    if forwards != backwards:
+    if forwards != (backwards := misfits(side, stops) + misfits(top, starts)):
         return backwards < forwards
-    # In "To \\ From", the first half is the side's. An arrow to the right points at the top.
-    half = re.split(r"[\\/|,]", unbracketed(corner))[0]
-    groups = ends[1].fallbacks[: 2 if said[1] == "hub" != said[0] else 1]
-    names = map(simplified, (ends[1].name, *ends[1].synonyms, *sum(groups, ())))
-    return simplified(half).removesuffix("s") in names and not re.search("[→>▶►]", half)
+    # In "To \\ From", the first word is the side's. An arrow to the right points at the top.
+    word = [*words.words_of(re.sub(r"(?i)^ship", "", unbracketed(corner))), ""][0]
+    role = role_called(word, context.schema).replace("plant", "source")
+    end = table.column_called(word.removesuffix("s"))
+    if end in ends or (role in starts) != (role in stops):
+        return (end is ends[1] or role in stops) and not re.search("[→>▶►]", corner)
+    is_shared = not context.lists_all_sites and any(len(context.roles[n]) > 1 for n in side & top)
+    if is_shared or (all(said) and starts != stops):
+        cause = f"its names fit either way round, and its corner {corner!r} does not say which"
+        answers = {end.name: f"If the {end.name}s are along the top" for end in ends}
+        context.faults.ask(table.name, None, cause, f"{cells.source}.{OTHERS}", answers)
+    return False

@@ -7,15 +7,9 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from robustsc.tables.formats import currency_label
-from robustsc.tables.grid import (
-    UNCALCULATED,
-    Grid,
-    Shown,
-    as_error,
-    require_within_limits,
-    what_is_hidden,
-)
+from robustsc.tables import grid
+from robustsc.tables.formats import currency_label, shown
+from robustsc.tables.grid import UNCALCULATED, Grid, Shown, require_within_limits
 
 _OFFICE, _TABLE, _TEXT, _STYLE, _NUMBER = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
@@ -23,6 +17,8 @@ _OFFICE, _TABLE, _TEXT, _STYLE, _NUMBER = (
 )
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 _SPACES = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
+_KINDS_OF_EXTENT = ("columns-repeated", "rows-spanned", "columns-spanned")
+_EXTENTS = {f"{_TABLE}number-{what}" for what in _KINDS_OF_EXTENT}
 _MOST_COLUMNS, _MOST_SPACES = 16_384, 1000
 
 
@@ -44,7 +40,7 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
                 sheet.columns += [element.get(f"{_TABLE}default-cell-style-name")] * count
             elif element.tag == f"{_TABLE}table":
                 is_hidden = element.get(f"{_TABLE}style-name") in styles.hidden
-                hidden = what_is_hidden(is_hidden, sheet.hidden_rows)
+                hidden = grid.what_is_hidden(is_hidden, sheet.hidden_rows)
                 sheets[element.get(f"{_TABLE}name", "")] = Grid(
                     sheet.rows, "", sheet.merged, hidden
                 )
@@ -80,6 +76,11 @@ class _Styles:
             number = self._numbers.get(positive.get(f"{_STYLE}apply-style-name"), number)
         label = [part.text or "" for part in number.iter(f"{_NUMBER}text")]
         label += [currency_label(p.text or "") for p in number.iter(f"{_NUMBER}currency-symbol")]
+        digits = max(
+            (int(part.get(f"{_NUMBER}min-integer-digits", 1)) for part in number), default=1
+        )
+        if 1 < digits < _MOST_SPACES and not label:
+            return "0" * digits, False
         is_scaled = number.tag == f"{_NUMBER}percentage-style" or any(
             part.get(f"{_NUMBER}display-factor", "1") != "1"
             or (part.tag == f"{_NUMBER}embedded-text" and part.text == ".")
@@ -92,7 +93,7 @@ class _Sheet:
     """Empty cells and rows repeat to the edge of a sheet, so they count only before filled ones."""
 
     def __init__(self, styles: _Styles, is_calculated: bool) -> None:
-        self.rows: list[list[Any]] = []
+        self.rows: list[Any] = []
         self.merged: list[tuple[int, int, int, int]] = []
         self.columns: list[str | None] = []
         self.hidden_rows = self._height = self._cells = 0
@@ -101,9 +102,10 @@ class _Sheet:
     def add_row(self, element: Element) -> None:
         row, left, top = list[Any](), 0, self._height
         for cell in element:
-            count = _count(cell, "columns-repeated")
-            down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
-            self.merged += [(top, top + down, left, left + across)] * (down * across > 1)
+            count = 1
+            if not _EXTENTS.isdisjoint(cell.keys()):
+                count, down, across = (_count(cell, what) for what in _KINDS_OF_EXTENT)
+                self.merged += [(top, top + down, left, left + across)] * (down * across > 1)
             default = self.columns[left] if left < len(self.columns) else None
             if (value := self._value(cell, cell.get(f"{_TABLE}style-name", default))) is not None:
                 require_within_limits("a sheet", 1, left + count)
@@ -113,16 +115,18 @@ class _Sheet:
         if row:
             self._cells += count * len(row)
             require_within_limits("a sheet", self._height, self._cells)
-            self.rows += [[]] * (top - len(self.rows)) + [row] * count
+            self.rows += [[]] * (top - len(self.rows)) + [tuple(row)] * count
             self.hidden_rows += count * (element.get(f"{_TABLE}visibility", "visible") != "visible")
 
     def _value(self, cell: Element, style: str | None) -> Any:
         kind, number = cell.get(f"{_OFFICE}value-type"), cell.get(f"{_OFFICE}value")
         if cell.get(f"{_CALC}value-type") == "error":
-            return as_error(_text(cell))
+            return grid.as_error(_text(cell))
         if kind in ("float", "currency", "percentage") and number is not None:
             styled = self._styles.formats.get(style, ("", False))
             label, is_scaled = ("%", True) if kind == "percentage" else styled
+            if label.isdigit():
+                return shown(float(number), label)
             return Shown(float(number), label, is_scaled) if label or is_scaled else float(number)
         if kind == "date":
             return datetime.datetime.fromisoformat(cell.get(f"{_OFFICE}date-value", ""))
@@ -139,6 +143,8 @@ def _count(element: Element, what: str) -> int:
 
 def _text(cell: Element) -> str:
     """Without the cell's comment, whose paragraphs lie deeper."""
+    if len(cell) == 1 and not len(cell[0]):
+        return cell[0].text or ""
     return "\n".join("".join(_pieces(part)) for part in cell if part.tag == f"{_TEXT}p")
 
 

@@ -31,6 +31,7 @@ def read_tables(
     arrange: Callable[[Parts, Context], None] | None = None,
 ) -> dict[str, pd.DataFrame]:
     """Every table of `schema` with every column, whether it was given or not."""
+    context.schema = schema
     faults, sheets = context.faults, _find_cells(schema, finders, context)
     context.mapping.require_used(faults)
     _add_implied_scenarios(sheets, context)
@@ -149,8 +150,7 @@ def _learn(table: Table, cells: Cells, is_defining: bool, context: Context) -> N
     key = table.columns[0].name
     if is_defining and key in cells.frame:
         has_roles = "role" in cells.frame
-        if has_roles and not cells.use.role:
-            context.names["complete tables"].add(table.name)
+        context.lists_all_sites |= has_roles and not cells.use.role
         roles = texts(cells.frame.role) if has_roles else np.full(len(cells.frame), "")
         meant = {text: table.column("role").choice_of(text) for text in set(roles) - {""}}
         for names in (cells.frame[key], *(values for _, values in cells.aliases.get(key, ()))):
@@ -159,10 +159,11 @@ def _learn(table: Table, cells: Cells, is_defining: bool, context: Context) -> N
                 if name and (role or table.name != "sites" or not (has_roles or is_total(name))):
                     context.names[table.name].add(name)
                     context.roles[name].update(filter(None, meant.get(role, "").split("+")))
-    elif not is_defining and "sites" not in context.names["complete tables"]:
+    elif not is_defining and not context.lists_all_sites:
         # Sites may be known only from the tables that use them.
         for column in (c.name for c in table.columns if c.refers_to == "sites"):
-            names = {n for n in names_in(cells.frame.get(column, pd.Series())) if not is_total(n)}
+            named = names_in(cells.frame.get(column, pd.Series()))
+            names = {name for name in named if not is_total(name, named)}
             context.names["sites"] |= names
             for name in names if table.role else ():
                 context.roles[name].add(table.role)

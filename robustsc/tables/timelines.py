@@ -9,7 +9,6 @@ from robustsc.tables.cells import (
     Cells,
     Certainty,
     Context,
-    Heading,
     Sheet,
     as_text,
     names_in,
@@ -26,14 +25,17 @@ Labels = dict[int, tuple[str, str]]
 
 
 def periods_across(
-    table: Table, sheet: Sheet, headings: list[Heading], across: Column, context: Context
+    table: Table, sheet: Sheet, across: Column, context: Context
 ) -> tuple[Column, Labels] | None:
     """The column that the cells belong to, and by position each heading's period and unit."""
-    known = {heading.position for heading in headings if heading.certainty <= Certainty.LISTED}
+    known = {
+        heading.position for heading in sheet.headings if heading.certainty <= Certainty.LISTED
+    }
     typed = {k: as_text(h) for k, h in enumerate(sheet.frame.columns) if k not in known}
     options = [table.column(name) for name in across.spans]
-    found = {k: each for k, text in typed.items() if (each := _split(text, options))}
     said = mapped(table, sheet.source, OTHERS, context)
+    options = [said.column] if said and said.column and said.column.kind != "text" else options
+    found = {k: each for k, text in typed.items() if (each := _split(text, options))}
     is_lone_month = any(each[0].isalpha() for each in found.values())
     # Headings such as 101 and 102 may be products, as the mapping then says.
     if said and said.column not in (across, *options):
@@ -45,9 +47,8 @@ def periods_across(
     found = finer or found
     own = next(iter(found.values()))[1]
     labels = {k: (each[0], bracketed(typed[k])) for k, each in found.items() if each[1] is own}
-    meant = said.column if said else None
-    inside = own or (meant if meant in options else _told(sheet, labels, options))
-    given = [heading.column for heading in headings if heading.position not in labels]
+    inside = own or _told(sheet, labels, options)
+    given = [heading.column for heading in sheet.headings if heading.position not in labels]
     if (inside or options[0]) in given and (inside or all(each in given for each in options)):
         return None
     if inside is None:

@@ -19,6 +19,8 @@ _SPELLINGS = {
     r"(?<=[a-z]{2})(?=[A-Z])": " ",
     r"(?i)per ?cent(age)?\b|\bpct\b": "%",
     r"(?i)\bp\. ?a\b": "annual",
+    r"(?i)(?<=t)pa\b": " annual",
+    r"\bt(?=km\b)": "t ",
     r"(?i)\b(fy|cy|q) ?\d+(/\d\d)?\b|\b0 ?[-–] ?1\b": " ",
     r"(?<![\d,.x×])(19|20)\d\d(/\d\d)?(?![\d,]| ?(lb|kg))": " ",
     r"(?<![^\W\d_])MM(?![^\W\d_])": "million",
@@ -34,17 +36,10 @@ _SHORT = words.listing("k m b t c p l mill bin mila miles")
 
 @dataclass
 class Unit:
-    """
-    Attributes
-    ----------
-    multiple, per_multiple
-        Of the numbers, and of what they are for: 1,000 and 100 in `$000 per 100 kg`.
-    currencies
-        Those that it may be. Empty if it names none.
-    time, period
-        `hour` and `month` in `hours per month`.
-    doubt
-        The first word that is not understood.
+    """In `$000 per 100 kg`, the `multiple` is 1,000 and the `per_multiple` is 100.
+
+    In `hours per month`, the `time` is the hour and the `period` is the month. `currencies` are
+    those that it may be, and `doubt` is the first word that is not understood.
     """
 
     multiple: float = 1.0
@@ -107,17 +102,17 @@ def read_unit(text: str, is_money: bool = False) -> Unit:
 
 def stated_in(text: str, is_heading: bool = False) -> str:
     """The words that state a unit, or may, in free text such as `Freight by road, in $000`."""
-    tokens = _tokens(text)
-    padded, kept = [",", *map(words.folded, tokens), ","], list[str]()
+    tokens, kept, is_in_unit = _tokens(text), list[str](), False
+    padded = [",", *map(words.folded, tokens), ","]
     for token, before, word, after in zip(tokens, padded, padded[1:], padded[2:], strict=False):
-        is_under = before in _PER and (before == "per" or _is_unit_word(word))
-        follows_multiple = bool(kept) and words.folded(kept[-1]) == before and before[:1].isdigit()
-        if word == "," or (is_under and not (before == "/" and word.isdigit() and word != "100")):
-            kept += [word] if word == "," else [before, token]
-        elif (follows_multiple and word in words.AMOUNTS) or _is_stated(token, before, after):
-            kept += ["x", token] if before == "x" else [token]
-        elif is_heading and word in ("k", "m", "%"):
-            kept.append(token)
+        # In a title, a slash may be that of a date or of "From / To".
+        is_under = before == "per" or (before == "/" and (is_heading or _is_unit_word(word)))
+        is_in_unit = (
+            is_under or (is_in_unit and _is_unit_word(word)) or _is_stated(token, before, after)
+        )
+        is_in_unit |= is_heading and word in ("k", "m", "%")
+        if is_in_unit or word == ",":
+            kept += [before] * (is_in_unit and before in (*_PER, "x")) + [token]
     return re.sub("( ,)+", ",", " ".join(kept)).strip(", ")
 
 
@@ -129,7 +124,7 @@ def _is_stated(token: str, before: str, after: str) -> bool:
         is_marked |= word[0] == "0" or after in words.AMOUNTS or before == after == ","
         return bool(_factor(word, before)) and (is_marked or bool(re.search(r"[\^es]", word)))
     if word in _SHORT:
-        is_marked |= after in ("de", *words.MASSES, *words.PIECES) or before == after == ","
+        is_marked |= after in ("de", "/", *words.MASSES, *words.PIECES) or before == after == ","
         return is_marked
     if word in words.CURRENCIES:
         return _is_sign(word) and (token.isupper() or word.upper() not in words.CURRENCY_CODES)
@@ -147,9 +142,7 @@ def _is_sign(word: str) -> bool:
 
 
 def _is_unit_word(word: str) -> bool:
-    return word[0].isdigit() or any(
-        word in kind for kind in (words.AMOUNTS, words.TIMES, words.DISTANCES)
-    )
+    return word in words.AMOUNTS | words.TIMES | words.DISTANCES or word in ("100", "1000")
 
 
 def _normalized(text: str) -> str:
@@ -164,7 +157,9 @@ def _tokens(text: str) -> list[str]:
     for token in _TOKEN.findall(text):
         # kEUR and kt are two words each, but KES is one.
         rest = token[1:].lower()
-        is_glued = token[0] in "kK" and (rest == "t" or (len(rest) > 2 and _is_sign(rest)))
+        is_glued = token[0] in "kK" and (
+            rest in ("t", "pcs", "hl", "lbs", "units") or _is_sign(rest) * len(rest) > 2
+        )
         tokens += ["k", token[1:]] if is_glued else [token]
     return tokens
 
@@ -189,9 +184,9 @@ def _read_word(unit: Unit, word: str, is_under: bool, is_money: bool) -> bool:
         name, meaning = "per_amount" if is_under else "amount", words.AMOUNTS[word]
     elif word in words.CURRENCIES or unicodedata.category(word[0]) == "Sc":
         # In "CAD $", the code says which dollar.
-        is_said = unit.currencies and "$" in word
-        unit.currencies = unit.currencies if is_said else words.CURRENCIES.get(word, frozenset())
-        return True
+        named, earlier = words.CURRENCIES.get(word, frozenset()), unit.currencies
+        unit.currencies = earlier if earlier and "$" in word else named
+        return not earlier or "$" in word or earlier == {"USD"} or bool(earlier & named)
     elif word in words.TIMES:
         name, meaning = "period" if is_under else "time", words.TIMES[word]
     elif word in words.FREQUENCIES:

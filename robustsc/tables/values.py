@@ -37,14 +37,7 @@ def read_texts(column: Column, values: pd.Series, is_stored: bool) -> tuple[Arra
 
 @dataclass(frozen=True)
 class Numbers:
-    """
-    Attributes
-    ----------
-    values
-        With the multiple that a cell states for itself.
-    own
-        That multiple, which is 0.01 for a percentage.
-    """
+    """`values` include the multiple that a cell states for itself, which is `own`."""
 
     values: Array
     own: Array
@@ -54,14 +47,8 @@ class Numbers:
 class Typed:
     """A column of numbers as they were typed.
 
-    Attributes
-    ----------
-    marks
-        The decimal marks that its cells prove.
-    units
-        The currencies and multiples in its cells.
-    formats
-        Each label that a format puts beside its numbers, and whether that format scales them.
+    Its cells prove the decimal `marks`, and state the `units`. Each of `formats` is the label that
+    a format puts beside its numbers, and whether that format scales them.
     """
 
     def __init__(self, column: Column, values: pd.Series) -> None:

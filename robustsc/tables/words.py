@@ -74,14 +74,14 @@ TIMES = _meaning(
     minute="minutes min mins",
     second="seconds s sec",
 )
-FREQUENCIES = {"annual": "year", "annually": "year", "daily": "day"}
+FREQUENCIES = {"annual": "year", "annually": "year", "daily": "day", "pcm": "month"}
 FREQUENCIES |= {f"{time}ly": time for time in ("year", "quarter", "month", "week", "hour")}
 DISTANCES = _meaning(km="kms kilometre kilometres kilometer kilometers", mile="miles mi")
 # Words that may stand in a unit and change nothing.
 FILLERS = listing("in of us x as typed 1 period periods count degrees deg share fraction optional")
 
 TOTALS = re.compile(r"(grand |sub ?-?)?totals?|sum|summe|gesamt|totale|totaal|итого|[合总總]计")
-AVERAGES = re.compile(r"average|avg|mean|median")
+AVERAGES = listing("average avg mean median")
 
 # The headings of columns that are plainly no input, without case, spaces or punctuation.
 NOTES = listing("note notes comment comments remark remarks description")

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,10 @@ from openpyxl.utils import range_boundaries
 from openpyxl.utils.datetime import from_excel
 from openpyxl.utils.escape import unescape
 
+from robustsc.tables import grid
 from robustsc.tables.faults import InputError, refusal
 from robustsc.tables.formats import shown
-from robustsc.tables.grid import (
-    UNCALCULATED,
-    Grid,
-    Shown,
-    as_error,
-    contents,
-    limited,
-    what_is_hidden,
-)
+from robustsc.tables.grid import UNCALCULATED, Grid, Shown, as_error, contents, what_is_hidden
 from robustsc.tables.ods import read_ods
 
 MOST_UNPACKED_BYTES = 1_000_000_000
@@ -67,7 +61,7 @@ def _read_xls(data: bytes) -> dict[str, Grid]:
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), formatting_info=True)
     return {
         sheet.name: Grid(
-            limited((list(map(value, row)) for row in sheet), sheet.name),
+            _limited((list(map(value, row)) for row in sheet), sheet.name),
             merged=sheet.merged_cells,
             hidden=what_is_hidden(
                 sheet.visibility, sum(row.hidden for row in sheet.rowinfo_map.values())
@@ -95,9 +89,9 @@ def _read_xlsx(data: io.BytesIO, archive: zipfile.ZipFile) -> dict[str, Grid]:
             return {sheet.title: _xlsx_grid(sheet) for sheet in book.worksheets}
 
     typed = sheets(data_only=False)
-    if any(cell is UNCALCULATED for grid in typed.values() for row in grid.rows for cell in row):
-        for name, grid in sheets(data_only=True).items():
-            for formulas, values in zip(typed[name].rows, grid.rows, strict=True):
+    if any(cell is UNCALCULATED for each in typed.values() for row in each.rows for cell in row):
+        for name, cached in sheets(data_only=True).items():
+            for formulas, values in zip(typed[name].rows, cached.rows, strict=True):
                 for k, value in enumerate(values):
                     is_zero = (value.value if isinstance(value, Shown) else value) == 0
                     if value is not None and not (is_zero and zero_is_uncalculated):
@@ -107,7 +101,7 @@ def _read_xlsx(data: io.BytesIO, archive: zipfile.ZipFile) -> dict[str, Grid]:
 
 def _xlsx_grid(sheet: Any) -> Grid:
     sheet.reset_dimensions()
-    rows = limited((list(map(_cell, row)) for row in sheet.rows), sheet.title)
+    rows = _limited((list(map(_cell, row)) for row in sheet.rows), sheet.title)
     # A sheet that is read as a stream lists neither its merged cells nor its hidden rows.
     with sheet._get_source() as source:
         markup = source.read()
@@ -129,3 +123,12 @@ def _cell(cell: Any) -> Any:
     if isinstance(value, str):
         return unescape(value) if "_x" in value else value
     return "" if kind == "str" else value
+
+
+def _limited(rows: Iterable[list[Any]], name: str) -> list[list[Any]]:
+    kept, cells = [], 0
+    for row in rows:
+        kept.append(row)
+        cells += len(row)
+        grid.require_within_limits(name, len(kept), cells)
+    return kept

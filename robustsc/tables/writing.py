@@ -1,5 +1,6 @@
 """CSV files and workbooks, written atomically, in which text stays text."""
 
+import datetime
 import io
 import re
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 
 from robustsc._files import PathLike, replacing, write_text
-from robustsc.tables.long_sheets import copy_with_rows, escaped, is_long_and_plain
+from robustsc.tables.long_sheets import copy_with_rows, escaped
 
 SHEET_ROWS = 1_048_575
 _FORMULA = re.compile(r"'*[=+\-@]")
@@ -42,7 +43,7 @@ def write_workbook(
     notes: Mapping[str, Mapping[str, str]] | None = None,
 ) -> None:
     """Write one sheet a table, and more for a table too long for one. `notes` explain headings."""
-    book, long = openpyxl.Workbook(write_only=True), {}
+    book, bodies, date_style = openpyxl.Workbook(write_only=True), {}, 0
     for name, frame in sheets.items():
         frame = _with_labels(frame)
         if frame.columns.nlevels > 1:
@@ -51,48 +52,21 @@ def write_workbook(
             sheet = book.create_sheet(name if part == 1 else f"{name} {part}")
             rows = frame.iloc[start : start + SHEET_ROWS]
             _head(sheet, rows, (notes or {}).get(name, {}))
-            if is_long_and_plain(rows):
-                long[f"xl/worksheets/sheet{len(book.worksheets)}.xml"] = rows
-            else:
-                _fill(sheet, rows)
+            bodies[f"xl/worksheets/sheet{len(book.worksheets)}.xml"] = rows
+            date_style = WriteOnlyCell(sheet, datetime.datetime.min).style_id
     book.save(short := io.BytesIO())
     with replacing(path) as scratch:
-        copy_with_rows(short, long, scratch)
-
-
-def _text(sheet: Any, value: str) -> Any:
-    cell = WriteOnlyCell(sheet, escaped(value))
-    cell.data_type = "s"
-    return cell
-
-
-def _fill(sheet: Any, frame: pd.DataFrame) -> None:
-    def stored(value: Any) -> Any:
-        if isinstance(value, str):
-            return _text(sheet, value) if value else None
-        if pd.isna(value):
-            return None
-        if value in (float("inf"), float("-inf")):
-            return _text(sheet, str(value))
-        if not isinstance(value, float) or float(f"{value:.16g}") == value:
-            return value
-        # openpyxl would drop the seventeenth digit.
-        cell = WriteOnlyCell(sheet, repr(float(value)))
-        cell.data_type = "n"
-        return cell
-
-    for row in frame.itertuples(index=False):
-        sheet.append(list(map(stored, row)))
+        copy_with_rows(short, bodies, date_style, scratch)
 
 
 def _head(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
     sheet.freeze_panes = "A2"
-    headings = [_text(sheet, str(name)) for name in frame]
+    headings = [WriteOnlyCell(sheet, escaped(str(name))) for name in frame]
     for position, (name, heading) in enumerate(zip(frame, headings, strict=True), start=1):
         longest = max((len(v) for v in frame[name].head(200) if isinstance(v, str)), default=9)
         width = min(max(len(str(name)), longest) + 3, 110)
         sheet.column_dimensions[get_column_letter(position)].width = width
-        heading.font = Font(bold=True)
+        heading.font, heading.data_type = Font(bold=True), "s"
         if name in notes:
             heading.comment = Comment(notes[name], "robustsc", height=130, width=340)
     sheet.append(headings)

@@ -104,7 +104,7 @@ class Planner:
                 cells = zip(*costs, strict=True) if is_turned else costs
                 rows = [[name, *row] for name, row in zip(side, cells, strict=True)]
                 corner = "To" if is_turned else "From"
-                corner *= self.is_numbered or self.chance(0.5)
+                corner *= has_ends or self.chance(0.5)
                 for some in self.groups(rows, 2):
                     self.sheet(meaning, [[corner, *top], *some])
                 continue

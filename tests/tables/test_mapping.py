@@ -29,6 +29,7 @@ DEPOTS = {
     "trunk": "DC,Works|Ashby,2|Colne,2",
 }
 LEGS = {"trunk": "routes (to hubs)", "local": "routes (to markets)"}
+TWO = "market,sku,demand|Cove,a,60|Dale,b,70"
 ORDERS = "customer,sku,qty|Cove,pegs,25|Cove,pegs,40|Cove,pegs,-5|Dale,hooks,70"
 
 
@@ -103,7 +104,39 @@ def lines(text):
             "x = demand",
             153,
         ),
+        ({"demand": TWO, "x": "sku,penalty|a,0.5|b,0.5"}, "x = demand", 65),
+        ({"demand": TWO, "x": "market,a,b|Cove,10,99|Dale,99,20"}, "x = demand; x.* = price", 1740),
+        (
+            {"demand": TWO, "x": "plant,a,b|Alder,0,70|Birch,60,0"},
+            "x = supply; x.* = capacity",
+            320,
+        ),
+        (
+            {
+                "demand": TWO,
+                "products": "sku,name|a,Apple|b,Bean",
+                "routes": "from,to,item,cost|Alder,Cove,Apple,1|Birch,Dale,Bean,5",
+            },
+            "",
+            410,
+        ),
         # Sums and added costs.
+        ({"routes": "Plant,Cove,Dale,Loading|Alder,1,2,1|Birch,3,5,0"}, "Loading = unit_cost", 360),
+        (
+            {"routes": "from,to,Freight $/ton-mile,Miles|Alder,Cove,1,3|Birch,Dale,2,4"},
+            "Freight $/ton-mile = unit_cost",
+            740,
+        ),
+        ({"demand": "market,Volume ktpa|Cove,0.06|Dale,0.07"}, "Volume ktpa = mean", 260),
+        ({"demand": "market,sku,demand,price|Cove,Oats,9,5|Cove,All-Bran,1,5"}, "", 40),
+        (
+            {
+                "sites": None,
+                "demand": "market,qty|Cove,20|Cove,40|Cove Total,60|Dale,70|Dale Total,70",
+            },
+            "qty = mean (sum)",
+            200,
+        ),
         ({"demand": ORDERS}, "qty = mean (sum)", 260),
         ({"sites": None, "demand": None, "x": ORDERS}, "x = markets; qty = mean (sum)", 200),
         ({"demand": "market,Shops,Web|Cove,50,10|Dale,70,"}, "Shops = mean; Web = mean", 260),
@@ -134,6 +167,7 @@ def lines(text):
         ({"demand": "market,101,102|Cove,10,50|Dale,70,"}, "demand.* = product", 260),
         ({"sites": PLAIN["sites"].replace("capacity", "")}, "sites.column 3 = capacity", 260),
         ({"routes": ",from,Cove,Dale|0,Alder,1,2|1,Birch,3,5"}, "", 260),
+        ({"routes": "FROM,COVE,DALE|Alder,1,2|Birch,3,5"}, "", 260),
         # A town's own market.
         (TOWNS | {"routes": "From,Norvik,Sudland|Norvik,9,14|Sudland,11,5"}, "", 510),
         (TOWNS | {"routes": "from,to,cost|Norvik,Norvik,12|Sudland,Norvik,11"}, "", 440),
@@ -156,6 +190,16 @@ def test_a_name_in_the_sheets_of_three_roles_is_three_places(tmp_path):
     with pytest.raises(rs.InputError, match="may be the") as caught:
         read(tmp_path, ROLES | dict.fromkeys(ENDS, "routes"), **NUMBERED)
     assert all({sheet: meaning} in pasted(caught.value) for sheet, meaning in ENDS.items())
+
+
+@pytest.mark.parametrize("corner", ["Customer no", "Store ID", "Destination ID", "To DC", ""])
+def test_only_its_corner_turns_a_matrix_whose_ends_share_their_numbers(tmp_path, corner):
+    sheets = NUMBERED | {"local": f"{corner},1,2|1,1,9|2,4,2"}
+    if not corner:
+        with pytest.raises(rs.InputError, match="either way round"):
+            read(tmp_path, ROLES | ENDS, **sheets)
+    said = {} if corner else {"local.*": "origin"}
+    assert optimum(read(tmp_path, ROLES | ENDS | said, **sheets)) == 12 + 10 * 2 + 20 * 3
 
 
 def test_another_table_says_which_of_the_places_it_means(tmp_path):
@@ -222,6 +266,58 @@ def test_a_closed_depot_s_town_does_not_take_the_trunk_rate(tmp_path, own):
             {"sites": None, "routes": PLAIN["routes"] + "|Alder,Dael,1"},
             "",
             "'Dael' is not in the table sites",
+        ),
+        ({"sites": "site,role"}, "", "'sites' has no rows"),
+        (
+            {"x": "from,to,sku,Duty|Alder,Cove,a,1", "demand": TWO},
+            "x = routes; Duty = unit_cost",
+            "cannot be added",
+        ),
+        (
+            {
+                "x": "from,to,Toll|Alder,Cove,1|Birch,Cove,1",
+                "routes": "from,to,Haul|Alder,Cove,5|Alder,Dale,5",
+            },
+            "x = routes; Toll = unit_cost; Haul = unit_cost",
+            "no such row",
+        ),
+        (
+            {"sites": None, "x": MILLS, "y": "site,fixed cost|alder,9"},
+            "x = sources; y = sources",
+            "no other sheet names it",
+        ),
+        (
+            {"sites": None, "Plants": "site,fixed cost|Alder,1|Birch,1|All costs in $000"},
+            "",
+            "may or may not state its unit",
+        ),
+        (
+            {"demand": "market,sku,qty|Cove,a,1|Cove,Total,1"},
+            "sku = ignore; qty = mean (sum)",
+            "'Total' would be summed too",
+        ),
+        (
+            {"sites": None, "routes": ",Cove,Dale|Alder,1,2|Demand,60,70"},
+            "",
+            "'Demand' seems to be no site",
+        ),
+        (
+            {"demand": TWO, "Prices": "market,a,b|Cove,,1|Dale,1,"},
+            "Prices = demand",
+            "headed 'Prices'",
+        ),
+        (
+            TOWNS | {"sites": None, "routes": ",Norvik,Sudland|Norvik,9,14|Sudland,11,5"},
+            "",
+            "may be a source or a hub",
+        ),
+        (
+            {
+                "demand": "Demand in tonnes|market,Annual demand|Cove,1|Dale,1",
+                "routes": "from,to,Cost per kg|Alder,Cove,1",
+            },
+            "",
+            "another unit",
         ),
         ({}, "routes = routes (hubs to markets)", "'Alder' has the role source, not hub"),
         (

@@ -135,13 +135,13 @@ def test_a_title_without_a_multiple_is_skipped(tmp_path, title):
     ("changes", "words"),
     [
         ({"routes": "from,to,Cost ($/km)|Alder,Cove,1|Alder,Dale,1"}, "no distance is given"),
-        ({"routes": "Freight per km,Cove,Dale|Alder,1,2"}, "no distance is given"),
+        ({"routes": "Freight per km,Cove,Dale|Alder,1,2"}, "headed 'Freight per km"),
         ({"routes": "from,to,miles,Cost ($/km)|Alder,Cove,1,1|Alder,Dale,1,1"}, "another unit"),
         (
             {"routes": "from,to,km,Cost ($/km)|Alder,Cove,,1|Alder,Dale,1,1"},
             "distance: it is empty",
         ),
-        ({"routes": "Distance,Cove,Dale|Alder,1,2"}, "must hold costs"),
+        ({"routes": "Distance,Cove,Dale|Alder,1,2"}, "map what its cells are"),
         (
             {"routes": "from,to,cost,currency|Alder,Cove,1,USD|Alder,Dale,1,EUR"},
             "currency: it is not known",

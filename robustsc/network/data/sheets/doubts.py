@@ -1,7 +1,9 @@
 """Sheets that fit one of our tables, and often mean something else by it."""
 
+from robustsc.network.data.schema import DEMAND
 from robustsc.tables.cells import Context, Parts
 from robustsc.tables.faults import Faults
+from robustsc.tables.joins import is_lookup
 from robustsc.tables.units import read_unit
 
 
@@ -18,6 +20,17 @@ def flag_order_lines(parts: Parts, faults: Faults) -> None:
                 faults.ask("samples", "period", cause, part.cells.key("quantity"), answers)
                 break
             seen.add(tuple(key))
+
+
+def flag_terms_of_samples(parts: Parts, faults: Faults) -> None:
+    """A sheet that only adds to the rows of others would lose a sampled market's terms."""
+    sheets = [part.cells for part in parts["demand"] if len(part.frame)]
+    main = [part for part in parts["demand"] if not is_lookup(DEMAND, part.cells, sheets)]
+    for part in parts["samples"] if len(main) < len(parts["demand"]) else ():
+        listed = [name for each in main for name in each.frame.market]
+        is_lost = ~part.frame.market.isin(listed) & ~part.frame.market.duplicated()
+        cause = "{market!r} needs a row in the main sheet of demand, to take terms from the others"
+        faults.flag(part.frame, is_lost, "market", cause)
 
 
 def flag_rates_of_lanes(parts: Parts, context: Context) -> None:

@@ -56,7 +56,7 @@ class Places:
         _adopt_names(sheets, aliases)
         typed = [list(part.frame.site) for part in sheets]
         if len(sheets) > 1:
-            _flag_strays(sheets, parts, faults)
+            _flag_strays(sheets, aliases, parts, faults)
             _name_apart(sheets, faults)
         options = defaultdict[str, dict[str, None]](dict)
         for part, names, others in zip(sheets, typed, aliases, strict=True):
@@ -163,7 +163,9 @@ def _adopt_names(sheets: list[Part], aliases: list[dict[str, str]]) -> None:
             other.frame["site"] = [names.get(name, name) for name in other.frame.site]
 
 
-def _flag_strays(sheets: list[Part], parts: Parts, faults: Faults) -> None:
+def _flag_strays(
+    sheets: list[Part], aliases: list[dict[str, str]], parts: Parts, faults: Faults
+) -> None:
     """A misspelt name in one of two joined sheets would leave a site without its numbers."""
     used = {
         name
@@ -171,10 +173,15 @@ def _flag_strays(sheets: list[Part], parts: Parts, faults: Faults) -> None:
         for part, column in itertools.product(parts[table], columns)
         for name in part.frame[column.name].unique()
     }
+    used |= {name for each in aliases for alias, name in each.items() if alias in used}
     for one, other in itertools.permutations(sheets, 2):
         own, theirs = set(one.frame.site), set(other.frame.site)
         roles = {one.cells.use.role, other.cells.use.role} - {""}
-        if len(roles) < 2 and own & theirs and (lacking := sorted(theirs - own)):
+        # Sheets without a name in common are stacked, unless no lane knows this one's sites.
+        is_idle = set(one.cells.frame) != set(other.cells.frame) and not (
+            own & used or parts["rates"]
+        )
+        if len(roles) < 2 and (own & theirs or is_idle) and (lacking := sorted(theirs - own)):
             elsewhere = used.union(*(part.frame.site for part in sheets if part is not one))
             is_stray = ~one.frame.site.isin(elsewhere)
             cause = f"no other sheet names it, and this one lacks {listed(map(repr, lacking), 3)}"

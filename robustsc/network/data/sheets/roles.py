@@ -5,7 +5,7 @@ from collections import defaultdict
 import pandas as pd
 
 from robustsc._describe import listed
-from robustsc.network.data.schema import ROLES, SCHEMA, SITES
+from robustsc.network.data.schema import DEMAND, ROLES, SCHEMA, SITES
 from robustsc.network.data.sheets.places import roles_mapped
 from robustsc.tables.cells import Cells, Context, Part, Parts, names_in
 from robustsc.tables.cleaning import with_every_column
@@ -19,11 +19,11 @@ _MOST_PAIRS = 200_000
 def add_implied_sites(parts: Parts, context: Context) -> None:
     """A table with a column `role` lists every site, and a sheet of hubs lists every hub."""
     sheets = parts["sites"]
-    if any(
-        "role" in part.cells.headings and len(part.frame)
-        for part in sheets
-        if not part.cells.use.role
-    ):
+    for part in (each for each in sheets if not len(each.frame)):
+        # It may be a failed export, and without it every site would be unlimited and free.
+        context.faults.add("sites", None, None, f"{part.cells.source!r} has no rows")
+        context.faults.raise_any()
+    if any("role" in part.cells.headings for part in sheets if not part.cells.use.role):
         return
     covered = {_kind(role) for part in sheets for role in part.cells.use.role.split("+")}
     said, buyers = _roles_in_mapping(parts, context), _names(parts, "market", "demand", "samples")
@@ -43,6 +43,11 @@ def add_implied_sites(parts: Parts, context: Context) -> None:
         if role and not is_buyer_too and covered.isdisjoint(map(_kind, role.split("+"))):
             by_role[role].append(name)
     _flag_misspelt_hubs(joint, [n for n, roles in found.items() if "hub" in roles], context)
+    _flag_doubtful(
+        parts,
+        {name: role for role, names in by_role.items() for name in names if name in joint},
+        context,
+    )
     for role, names in by_role.items():
         frame = with_every_column(
             SITES, {"site": names, "role": role}, [f"of {n!r}" for n in names]
@@ -100,6 +105,22 @@ def _roles_by_lanes(parts: Parts, buyers: dict[str, None]) -> dict[str, set[str]
     for name in buyers:
         roles[name].add("market")
     return roles
+
+
+def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> None:
+    for table, part in ((t, part) for t in ("routes", "route_costs") for part in parts[t]):
+        lanes, source = part.frame, part.cells.source
+        for name in lanes.origin.unique() if implied else ():
+            column = DEMAND.column_called(name) or SITES.column_called(name)
+            if name in implied and part.cells.across and column and column.kind != "text":
+                cause = f"{name!r} seems to be no site; move its numbers to a sheet of their own"
+                context.faults.add(table, None, None, cause)
+        own = lanes.origin[lanes.origin == lanes.destination]
+        if town := next((name for name in own if implied.get(name) == "hub+market"), None):
+            cause = f"{town!r} has a lane to itself, and may be a source or a hub"
+            answers = {f"{table} (sources to markets)": "If goods start at every origin"}
+            context.faults.ask(table, None, f"{cause}; give a table of sites", source, answers)
+            context.faults.raise_any()
 
 
 def _flag_misspelt_hubs(roles: dict[str, set[str]], hubs: list[str], context: Context) -> None:

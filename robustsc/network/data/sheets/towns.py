@@ -21,7 +21,7 @@ def separate_markets(places: Places) -> None:
     towns = sites[sites.role.str.endswith("+market")]
     if names := _to_separate(places, towns, lanes) if len(towns) else []:
         _separate(places, names, lanes)
-    for part in lanes:
+    for part in (each for each in lanes if len(towns) or each.cells.across):
         frame = part.frame
         is_idle = _is_own(frame) & (frame.origin.isin(towns.site) | bool(part.cells.across))
         if is_idle.any():
