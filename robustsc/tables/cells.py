@@ -81,17 +81,9 @@ class Cells:
     """A table's cells as they were typed, under its own column names and indexed by row.
 
     Further columns that are to be added to `unit_cost` are called `unit_cost+1` and so on.
-
-    Attributes
-    ----------
-    units
-        For each column, as typed. A matrix may have a unit for each cell.
-    aliases
-        Other columns that may name the same things, such as an id beside a name.
-    across
-        The column that was the headings of a matrix, and the one that was its cells.
-    unread
-        The sheet's other columns, by position.
+    `aliases` are other columns that may name the same things, such as an id beside a name, and
+    `unread` are the rest of the sheet's. For a matrix, `across` has the column that was its
+    headings and the one that was its cells, and `units` may have a unit for each cell.
     """
 
     frame: pd.DataFrame

@@ -9,10 +9,9 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.tables.cells import Cells, Context, Part, Parts
 from robustsc.tables.conversion import Stated, objection, require_agreement, times
-from robustsc.tables.mapping import AS_TYPED
 from robustsc.tables.schema import DISTANCE, Table
 from robustsc.tables.totals import totals_in
-from robustsc.tables.units import read_unit, stated_in
+from robustsc.tables.units import stated_in
 from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 
 
@@ -122,7 +121,7 @@ class _Cleaner:
             if not text or not rows.any():
                 continue
             if cause := objection(stated, has_distance=distance is not None):
-                stated.ask(f"the unit {text!r} {cause}", self.faults, "may hide" in cause)
+                stated.ask(f"the unit {text!r} {cause}", self.faults)
                 continue
             self.stated.append(stated)
             values[rows] = times(values[rows], self._factor(stated, numbers, rows, is_mapped))
@@ -147,16 +146,14 @@ class _Cleaner:
         """A cell's value is the number that it stores. A format that belies that is a question."""
         column = heading.column
         shown = replace(heading, text=stated_in(f"({label})", is_heading=True))
-        unit, own = read_unit(shown.text, is_money=True), heading.unit
+        unit, own = shown.unit, heading.unit
         is_repeated = not unit.doubt and own.may_scale and unit.factor == own.factor
         if is_scaled and not unit.is_percent and own.multiple != 1:
             cause = f"its format shows the numbers divided, and its unit is {heading.text!r} too"
-            heading.ask(cause, self.faults, may_be_multiple=True)
+            heading.ask(cause, self.faults, [heading.text])
         elif not is_scaled and (unit.may_scale > is_repeated or unit.is_percent > own.is_percent):
             cause = f"its format puts {label!r} beside the numbers, which may hide a multiple"
-            answers = {f"{column.name} ({shown.text})": "To apply it"} if not unit.doubt else {}
-            answers[f"{column.name} ({AS_TYPED})"] = "If they are right as they stand"
-            self.faults.ask(heading.table, column.name, cause, heading.key, answers)
+            shown.ask(cause, self.faults, [] if unit.doubt else [shown.text])
         elif column.is_money or not unit.currencies:
             # Spreadsheets put money's formats on quantities too, so only money's own count.
             self.stated += [shown] * bool(shown.text and not unit.doubt)
@@ -169,7 +166,7 @@ class _Cleaner:
         if unit.is_percent and not is_mapped and 0 < largest <= 1:
             # 0.5 may be half a percent, or a half that a spreadsheet shows as 50%.
             cause = f"the unit {stated.text!r} is not converted, as no number is above 1"
-            stated.ask(f"{cause}. If 0.5 is half a percent, map the unit (%)", self.faults)
+            stated.ask(cause, self.faults, ["%"])
         elif multiple != 1 and not np.isin(own, (1, multiple)).all():
             cause = f"its cells state another multiple than {stated.text!r}; keep one of the two"
             self.faults.add(stated.table, None, stated.column.name, cause)

@@ -8,7 +8,6 @@ import pandas as pd
 from robustsc.tables import margins, matrices, timelines
 from robustsc.tables.cells import (
     Cells,
-    Certainty,
     Context,
     Heading,
     Sheet,
@@ -81,11 +80,13 @@ def _note_headings(table: Table, sheet: Sheet, cells: Cells, context: Context) -
             if is_read and simplified(heading.typed) != simplified(name):
                 verb = "read as" if cells.heading(name) is heading else "part of"
                 context.faults.note(table.name, heading.typed, f"it is {verb} {name}")
-        elif heading.column is None and cells.is_summed:
-            labels = names_in(sheet.frame.iloc[:, heading.position])
-            if totals := sorted(label for label in labels if is_total(label, labels)):
-                cause = f"its rows {totals[0]!r} would be summed too; read it, or delete them"
-                context.faults.add(table.name, None, heading.typed, cause)
+    # Rows that are summed, or have no keys, are not told apart by a label that is not read.
+    unread = [*cells.unread, *(h.position for h in sheet.headings if h.column is None)]
+    for position in unread if cells.is_summed or not table.key else ():
+        labels = names_in(values := sheet.frame.iloc[:, position])
+        if totals := [k for k in labels if is_total(k, labels) or is_total(k.split()[0])]:
+            cause = f"its rows {min(totals)!r} would be summed too; read it, or delete them"
+            context.faults.add(table.name, None, as_text(values.name), cause)
 
 
 def _shared_with(
@@ -110,7 +111,7 @@ def _shared_with(
         elif column and (mine or column.kind != "text"):
             wins = (heading.is_mapped, is_later and column.kind != "text")
             if mine is None or wins > (mine.is_mapped, False):
-                own[heading.position] = replace(heading, column=None, certainty=Certainty.MAPPED)
+                own[heading.position] = replace(heading, column=None)
     return sorted(own.values(), key=lambda heading: heading.certainty)
 
 

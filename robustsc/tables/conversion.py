@@ -1,7 +1,8 @@
 """Units applied to numbers, and held against each other across the tables."""
 
 import itertools
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,10 +39,13 @@ class Stated:
     def __str__(self) -> str:
         return f"{self.text!r} in {self.table}, column {self.column.name}"
 
-    def ask(self, cause: str, faults: Faults, may_be_multiple: bool = False) -> None:
-        units = {"thousands": "If the numbers are in thousands", "millions": "If in millions"}
-        units = (units if may_be_multiple else {}) | {AS_TYPED: "If they are right as they stand"}
-        answers = {f"{self.column.name} ({unit})": condition for unit, condition in units.items()}
+    def ask(self, cause: str, faults: Faults, units: Sequence[str] = ()) -> None:
+        """It proposes `units`, those that a word which is in doubt may mean, and none."""
+        doubt = self.unit.doubt
+        likely = [name for name, like in words.LIKE_MULTIPLES.items() if re.fullmatch(like, doubt)]
+        conditions = {unit: f"If its unit is {unit!r}" for unit in (*units, *likely)}
+        conditions[AS_TYPED] = "If its numbers are right as they stand"
+        answers = {f"{self.column.name} ({unit})": text for unit, text in conditions.items()}
         faults.ask(self.table, self.column.name, cause, self.key, answers)
 
 
@@ -52,7 +56,7 @@ def objection(stated: Stated, has_distance: bool) -> str:
     if unit.doubt == "m" and measure == "distance":
         return "is neither km nor miles; convert the numbers"
     if unit.doubt:
-        return f"is not converted, as {unit.doubt!r} is not known and may hide a multiple"
+        return f"has the word {unit.doubt!r}, which may hide a multiple; map the unit in our words"
     if (unit.per_multiple != 1 and measure not in ("price", "rate", "content", "usage")) or (
         unit.factor != 1 and measure in ("share", "degrees", "mixed", "count", "periods")
     ):

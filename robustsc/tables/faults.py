@@ -91,8 +91,9 @@ def nearest(name: str, known: Collection[str], cutoff: float = 0.6) -> str | Non
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
-    match = nearest(name, known)
-    return "" if match is None else f"; did you mean {match!r}?"
+    matches = [each for each in known if each.startswith(f"{name} (")]
+    matches = matches or [nearest(name, known) or ""]
+    return f"; did you mean {' or '.join(map(repr, matches[:3]))}?" * bool(matches[0])
 
 
 def misspelt(name: str, known: Collection[str]) -> str | None:

@@ -125,9 +125,10 @@ def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame
 def _require_alike_to_add(table: Table, one: Part, other: Part, faults: Faults) -> None:
     """A duty for each product would replace a lane's haul, where it is meant to be added."""
     keys = [_given(table, part.cells).intersection(table.key) for part in (one, other)]
-    for column in (c for c in table.columns if c.is_money and keys[0] - keys[1]):
-        mine, theirs = (part.cells.headings.get(column.name) for part in (one, other))
-        if mine and theirs and (mine.is_mapped or theirs.is_mapped) and mine.typed != theirs.typed:
+    for column in table.columns if keys[0] - keys[1] else ():
+        pair = [h for part in (one, other) if (h := part.cells.headings.get(column.name))]
+        is_further = column.is_money and len({h.typed for h in pair}) > 1
+        if len(pair) > 1 and any(h.is_summed or (h.is_mapped and is_further) for h in pair):
             shared = sorted(keys[0] & keys[1])
             if shared and len(one.frame[shared].merge(other.frame[shared].drop_duplicates())):
                 cause = f"{one.cells.source!r} and {other.cells.source!r} both give it, and cannot "

@@ -132,7 +132,7 @@ def _mark_merged(frame: pd.DataFrame, grid: Grid) -> None:
     """
     has_heading = [not is_blank(heading) for heading in frame.columns]
     for top, bottom, left, right in grid.merged:
-        first = grid.rows[top][left : left + 1] if top < len(grid.rows) else []
+        first = [*grid.rows[top][left : left + 1]] if top < len(grid.rows) else []
         for row in range(*frame.index.searchsorted([top + 1, bottom + 1])):
             for column in range(left, min(right, len(has_heading))):
                 cell = frame.iat[row, column]

@@ -7,7 +7,6 @@ import numpy as np
 
 from robustsc.tables.cells import Cells, Context, Sheet, as_text, is_blank
 from robustsc.tables.conversion import Stated, objection
-from robustsc.tables.mapping import AS_TYPED
 from robustsc.tables.numbers import read_number
 from robustsc.tables.schema import Table
 from robustsc.tables.units import bracketed, read_unit, stated_in
@@ -75,20 +74,16 @@ def with_units_of_titles(table: Table, sheet: Sheet, cells: Cells, context: Cont
     corners = [f"({bracketed(h.typed)})" for h in names]
     for title in dict.fromkeys((sheet.source, *sheet.titles, *corners)):
         stated = stated_in(title)
-        unit = read_unit(stated, is_money=True)
         for label, column in numbers.items() if stated else ():
             if cells.heading(label).is_unit_mapped or all(map(is_blank, cells.frame[label])):
                 continue
             own = read_unit(min(np.ravel(cells.units.get(label, "")), default=""), column.is_money)
-            does_fit = not objection(Stated(table.name, column, "", stated), has_distance=False)
+            unit = (titled := Stated(table.name, column, cells.key(label), stated)).unit
             is_timed = unit.period and not own.period and column.measure in _FOR_A_PERIOD
             if unit.may_scale > own.may_scale or (is_timed and len(numbers) > 1):
-                ways = ["thousands", "millions"] if unit.doubt else [stated]
-                answers = {f"{column.name} ({way})": f"If its unit is {way!r}" for way in ways}
-                answers[f"{column.name} ({AS_TYPED})"] = "If its numbers are right as they stand"
                 cause = f"the title {title!r} may or may not state its unit"
-                context.faults.ask(table.name, column.name, cause, cells.key(label), answers)
-            elif does_fit and not unit.may_scale:
+                titled.ask(cause, context.faults, [] if unit.doubt else [stated])
+            elif not unit.may_scale and not objection(titled, has_distance=False):
                 # A plain unit is held against those of the other columns.
                 cells = cells.with_unit(label, stated)
     return cells

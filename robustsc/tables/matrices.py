@@ -236,7 +236,8 @@ def _require_as_headed(table: Table, cells: Cells, texts: list[str], context: Co
         }
         if said & others and not (inside.is_money and re.search(r"(?i)cost|rate|[$£¥€₹]", text)):
             cause = f"it is headed {text!r}, so map what its cells are"
-            answers = {inside.name: f"If they are the {inside.name}"}
+            likely = [*filter(table.column_called, sorted(said & others)), inside.name]
+            answers = {name: f"If they are the {name}" for name in likely if name != "distance"}
             context.faults.ask(table.name, None, cause, cells.key(inside.name), answers)
 
 

@@ -5,15 +5,7 @@ import re
 import pandas as pd
 
 from robustsc.tables import words
-from robustsc.tables.cells import (
-    Cells,
-    Certainty,
-    Context,
-    Sheet,
-    as_text,
-    names_in,
-    texts,
-)
+from robustsc.tables.cells import Cells, Certainty, Context, Sheet, as_text, names_in, texts
 from robustsc.tables.dates import in_year, time_of
 from robustsc.tables.grid import Shown
 from robustsc.tables.headings import mapped, splits

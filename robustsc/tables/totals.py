@@ -1,5 +1,6 @@
 """Rows of totals, which are no sites, products or observations."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -11,6 +12,8 @@ from robustsc.tables import words
 from robustsc.tables.cells import Cells, Context
 from robustsc.tables.schema import Column, Table
 from robustsc.tables.units import unbracketed
+
+_LIKE_A_TOTAL = re.compile(r"(?i)^all( |$)|\b(sub)?totals?\b")
 
 
 def is_total(name: str, others: Collection[str] = ()) -> bool:
@@ -28,21 +31,22 @@ def totals_in(table: Table, frame: pd.DataFrame, cells: Cells, context: Context)
         names = frame[column.name]
         undeclared = set(names.unique()) - (context.known(column) if column.refers_to else {""})
         plain = {name for name in undeclared if is_total(name, context.known(column))}
+        loose = {name for name in undeclared if _LIKE_A_TOTAL.search(name)} - plain
         if column.refers_to or column.name == "period":
             # A product or a scenario may be called Average, but not a period or a missing site.
             plain |= {name for name in undeclared if name.casefold() in words.AVERAGES}
-            found |= names.isin(plain).to_numpy()
+            found |= names.isin(plain if column.refers_to else plain | loose).to_numpy()
         elif table.key == (column.name,) and "role" in cells.frame:
-            found |= (names.isin(plain) & (frame.role == "")).to_numpy()
-        plain |= {name for name in undeclared if name.casefold() == "all"}
-        may_be = {n for n in undeclared if column.refers_to and "total" in words.words_of(n)}
-        is_suspect = names.isin(plain | may_be).to_numpy(copy=True)
+            found |= (names.isin(plain | loose) & (frame.role == "")).to_numpy()
+            plain, loose = set(), set()
+        is_suspect = names.isin(plain | loose).to_numpy(copy=True)
         is_suspect[-1] |= column.required and not names.iloc[-1]
+        adds_up = np.zeros(len(frame), dtype=bool)
         for row in np.flatnonzero(is_suspect & ~found).tolist():
-            has_role = "role" in frame and frame.role.iloc[row]
-            found[row] = not has_role and _adds_up(table, column, frame, row, ~is_suspect & ~found)
-        # One subtotal that adds up shows what the others of its name are.
-        found |= names.isin(plain.intersection(names[found & is_suspect])).to_numpy()
+            adds_up[row] = _adds_up(table, column, frame, row, ~is_suspect & ~found)
+        # One Total that adds up shows what the others are. All Purpose must add up in every row.
+        proven = loose - set(names[is_suspect & ~adds_up]) if len(set(names)) > 2 else set()
+        found |= names.isin(proven | (set(names[adds_up]) - loose)).to_numpy() & is_suspect
     if found.any():
         place = f"row {listed(map(str, frame.index[found].unique()), 8, counts_rest=False)}"
         context.faults.note(table.name, place, "a total there is skipped")

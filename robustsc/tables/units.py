@@ -19,6 +19,7 @@ _SPELLINGS = {
     r"(?<=[a-z]{2})(?=[A-Z])": " ",
     r"(?i)per ?cent(age)?\b|\bpct\b": "%",
     r"(?i)\bp\. ?a\b": "annual",
+    r"(?i)\bm(?=tpa\b)": "M ",
     r"(?i)(?<=t)pa\b": " annual",
     r"\bt(?=km\b)": "t ",
     r"(?i)\b(fy|cy|q) ?\d+(/\d\d)?\b|\b0 ?[-–] ?1\b": " ",
@@ -119,7 +120,7 @@ def stated_in(text: str, is_heading: bool = False) -> str:
 def _is_stated(token: str, before: str, after: str) -> bool:
     """Whether a word of free text counts towards its unit. `Plant 1000` has no multiple."""
     word = words.folded(token)
-    is_marked = before in ("in", "x") or _is_sign(before) or _is_sign(after)
+    is_marked = before in ("in", "x", "units", "scale") or _is_sign(before) or _is_sign(after)
     if word[0].isdigit():
         is_marked |= word[0] == "0" or after in words.AMOUNTS or before == after == ","
         return bool(_factor(word, before)) and (is_marked or bool(re.search(r"[\^es]", word)))
@@ -167,10 +168,8 @@ def _tokens(text: str) -> list[str]:
 def _factor(word: str, before: str) -> float | None:
     if power := re.fullmatch(r"(?:10\^|1e\+?)(\d\d?)", word):
         return 10.0 ** int(power[1])
-    is_introduced = before in ("x", *_PER)
-    if re.fullmatch(r"(10{0,2})?([.,']?000){1,4}('?s)?", word) or (
-        is_introduced and word in ("10", "100")
-    ):
+    is_introduced = before in ("x", *_PER) and word in ("10", "100")
+    if is_introduced or re.fullmatch(r"(10{0,2})?([.,']?000){1,4}('?s)?|100s", word):
         return 10.0 ** word.count("0")
     return words.MULTIPLES.get(word)
 

@@ -17,7 +17,6 @@ from robustsc.tables.totals import is_total
 from robustsc.tables.units import read_unit, stated_in
 
 _SAMPLE = 200
-_REMARKS = words.NOTES | words.ADDRESSES | words.NAMES
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -36,11 +35,13 @@ def _is_number(cell: object) -> bool:
 def is_remark(values: pd.Series, position: int, others: Iterable[Any] = ()) -> bool:
     """Whether a column is names, addresses, notes or row numbers. `others` head its neighbours."""
     spelled, said = simplified(as_text(values.name)), words.words_of(as_text(values.name))
-    if spelled in _REMARKS or (said and said[-1] in words.NOTES | words.ADDRESSES - {"country"}):
+    # Kansas City may head a column of costs, and Phone one of demand.
+    is_prose = spelled == "country" or (said and said[-1] in words.NOTES | words.ADDRESSES)
+    if (is_prose and not is_numeric(values)) or spelled in words.LABELS | words.NOTES:
         return True
     if spelled == "state":
         # On its own it may be a site's status.
-        return any(simplified(as_text(other)) in words.ADDRESSES for other in others)
+        return any(simplified(as_text(other)) in ("address", "city", "zip") for other in others)
     if spelled and spelled not in words.ROW_NUMBERS:
         return False
     numbers = [text for text in map(as_text, values.head(_SAMPLE)) if text]
@@ -51,7 +52,7 @@ def is_remark(values: pd.Series, position: int, others: Iterable[Any] = ()) -> b
 
 def unit_in_prose(cells: Iterable[Any]) -> str:
     """The first text that may state a multiple."""
-    for cell in (each for each in cells if isinstance(each, str)):
+    for cell in (each for each in cells if isinstance(each, str) and len(each) > 1):
         unit = read_unit(stated_in(cell), is_money=True)
         if unit.factor != 1 or words.LIKE_A_MULTIPLE.fullmatch(unit.doubt):
             return cell
@@ -70,7 +71,9 @@ def judge_columns(readers: Sequence[tuple[Table, Cells]], context: Context) -> N
         is_skipped = is_remark(values, position, others) or (cells.across and is_total(heading))
         if not (is_skipped or spelled in map(simplified, table.remarks)):
             _ask(readers, heading, values, context)
-        elif spelled in words.NOTES and (unit := unit_in_prose(names_in(values.head(_SAMPLE)))):
+        elif spelled.endswith(tuple(words.NOTES)) and (
+            unit := unit_in_prose(names_in(values.head(_SAMPLE)))
+        ):
             cause = f"{unit!r} may state a unit, which is not applied row by row"
             context.faults.ask(table.name, heading, cause, key, {IGNORE: "If it states none"})
         else:
@@ -82,15 +85,15 @@ def _ask(
     readers: Sequence[tuple[Table, Cells]], heading: str, values: pd.Series, context: Context
 ) -> None:
     """A meaning is proposed only for a slip in spelling, or with the column's own description."""
-    table, cells = readers[-1]
+    (table, cells), spelled = readers[-1], simplified(heading)
     absent = [(t, c) for t, each in readers for c in t.columns if c.name not in each.frame]
     spellings = {key: c.name for t, c in absent for key, own in t._spellings.items() if own is c}
-    meant = [c for _, c in absent if simplified(heading) in map(simplified, c.ambiguous)]
+    meant = [c for _, c in absent if spelled in map(simplified, c.ambiguous)]
     key, answers = f"{cells.source}.{heading}", dict[str, str]()
     if meant:
         cause = f"it has several meanings. Ours is {meant[0].name}: {meant[0].help.rstrip('.')}"
         answers[meant[0].name] = "If that is yours"
-    elif len(heading) > 5 and (close := misspelt(simplified(heading), spellings)):
+    elif len(spelled) > 5 and spelled.isalpha() and (close := misspelt(spelled, spellings)):
         cause = f"it is not known; did you mean {spellings[close]!r}? Rename it, or map it"
         answers[spellings[close]] = "If so"
     else:

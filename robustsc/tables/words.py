@@ -26,11 +26,16 @@ def _meaning(**groups: str) -> dict[str, str]:
 MULTIPLES = {"k": 1e3, "万": 1e4, "mn": 1e6, "bn": 1e9, "¢": 0.01, "cents": 0.01, "pence": 0.01}
 _NUMERALS = {"thousand": 1e3, "lakh": 1e5, "million": 1e6, "crore": 1e7, "billion": 1e9}
 MULTIPLES |= {word + ending: factor for word, factor in _NUMERALS.items() for ending in ("", "s")}
-# Never applied. In free text, where other unknown words are passed over, these stop the run.
+# Never applied. A fault proposes what they mean, and in free text they stop the run.
+LIKE_MULTIPLES = {
+    "thousands": r"m|mil|t|t(eur|chf|sek)|thou\w*|ths|tsd|tausend|tys|k(ilo)?ton\w*|тыс\w*|[千천]",
+    "millions": r"m|mil|mmt|m(eur|usd|sek)|mill?io\w*|millon\w*|mil[hj][oõ]\w+|mio|mln|juta|млн",
+    "billions": r"b|bln|mrd|mld|milliard\w*|млрд",
+    "x100": r"hundreds?",
+}
 LIKE_A_MULTIPLE = re.compile(
-    r"mil|mille|mill?i[oae]\w*|millon\w*|mil[hj]\w+|mio|mln|mrd|mld|bln|bill?i?on\w*|trill\w+|mm"
-    r"|thou\w*|ths|tsd|tausend\w*|tus[ei]n\w*|tuhat|tys\w*|tis|duizend|migliaia|juta|ribu|lacs?|cr"
-    r"|tens|hundreds?|doz|dozens?|paise|centavos|centimes|тыс\w*|тис|млн|млрд|[千仟百萬亿億천만억]"
+    "|".join(LIKE_MULTIPLES.values()) + r"|mm|mill[ei]\w*|bill?i?on\w*|trill\w+|tuhat|tis|duizend"
+    r"|migliaia|ribu|lacs?|cr|tens|tus[ei]n|doz|dozens?|paise|centavos|centimes|[仟百萬亿億만억]"
 )
 
 # ISO 4217.
@@ -85,8 +90,8 @@ AVERAGES = listing("average avg mean median")
 
 # The headings of columns that are plainly no input, without case, spaces or punctuation.
 NOTES = listing("note notes comment comments remark remarks description")
-ADDRESSES = listing("address street city zip zipcode postcode postalcode country phone email")
-NAMES = listing("name id code")
+ADDRESSES = listing("address street city phone email")
+LABELS = listing("name id code zip zipcode postcode postalcode")
 ROW_NUMBERS = listing("no nr number row index unnamed0")
 # The names of sheets and files that are plainly no input. `OUTPUTS` are what our commands write.
 PROSE_SHEETS = NOTES | listing("guide readme about cover legend instructions license licence")

@@ -224,15 +224,15 @@ def test_periods_pair_the_rows():
     ("periods", "fault"),
     [
         (list("abcdabc"), "row 3, column period: 'B' has no row for 'd'"),
-        (list("abcdabcc"), "row 7, column period: 'B' has the period 'c' twice"),
+        (list("abcdabcc"), "column period: 'B' has the period 'c' twice, as in row 7"),
         ([*"abcdabc", ""], "row 7, column period: it is empty"),
         ([""] * 7, "row 3, column period: 'B' has only 3 rows"),
     ],
 )
 def test_histories_that_do_not_line_up(periods, fault):
-    network = shops().replace(samples=shops().samples[: len(periods)].assign(period=periods))
+    samples = shops().samples[: len(periods)].assign(period=periods)
     with pytest.raises(rs.tables.InputError, match=f"samples, {fault}"):
-        network.optimize(demand=WassersteinBall(radius=1))
+        shops().replace(samples=samples).optimize(demand=WassersteinBall(radius=1))
 
 
 @pytest.mark.parametrize(

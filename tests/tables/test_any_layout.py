@@ -64,7 +64,7 @@ class Writer:
     def table(self, labels, numbers, can_total=True):
         columns = [(heading, None, cells) for heading, cells in labels.items()] + numbers
         if self.chance(0.3):
-            extra = self.rng.choice(["Notes", "Phone", "ZIP code"])
+            extra = self.rng.choice(["Notes", "Postcode", "ZIP code"])
             columns.append((extra, None, [self.rng.randint(9, 999) for _ in columns[0][2]]))
         if can_total and self.chance(0.4):
             for k, (heading, unit, cells) in enumerate(columns):

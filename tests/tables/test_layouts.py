@@ -158,7 +158,7 @@ def test_a_column_that_may_be_an_input_stops_the_run_until_it_is_explained(tmp_p
         assert optimum(rs.Network.read(tmp_path, columns=columns)) == 260
 
 
-@pytest.mark.parametrize("heading", ["ZIP", "Site address", "Notes"])
+@pytest.mark.parametrize("heading", ["ZIP", "Postcode", "Notes"])
 def test_a_column_that_plainly_is_no_input_is_skipped(tmp_path, heading):
     with pytest.warns(InputWarning, match="it is not used"):
         network = read(tmp_path, sites=PLAIN["sites"].replace("capacity", heading))

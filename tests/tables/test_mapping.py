@@ -28,6 +28,11 @@ DEPOTS = {
     "routes": None,
     "trunk": "DC,Works|Ashby,2|Colne,2",
 }
+MIXED = {
+    "sites": "site,role,fixed_cost|Works,source|Ashby,hub+market,5|Cove,market",
+    "routes": "from,Ashby,Cove|Works,1,9|Ashby,0,3",
+    "demand": "market,demand|Ashby,10|Cove,10",
+}
 LEGS = {"trunk": "routes (to hubs)", "local": "routes (to markets)"}
 TWO = "market,sku,demand|Cove,a,60|Dale,b,70"
 ORDERS = "customer,sku,qty|Cove,pegs,25|Cove,pegs,40|Cove,pegs,-5|Dale,hooks,70"
@@ -168,7 +173,28 @@ def lines(text):
         ({"sites": PLAIN["sites"].replace("capacity", "")}, "sites.column 3 = capacity", 260),
         ({"routes": ",from,Cove,Dale|0,Alder,1,2|1,Birch,3,5"}, "", 260),
         ({"routes": "FROM,COVE,DALE|Alder,1,2|Birch,3,5"}, "", 260),
+        ({"sites": None, "routes": "Customer,Kansas City,Leeds|Cove,1,3|Dale,1,4"}, "", 130),
+        ({"demand": "market,Road,City,Phone,Total demand|Cove,1,2,3,6"}, "demand.* = product", 6),
+        ({"demand": "market,sku,mean|Cove,a,1|Cove,b,2|Cove,All products,3"}, "", 3),
+        ({"demand": "market,sku,mean|Cove,a,1|Cove,All purpose,1"}, "", 2),
+        ({"sites": PLAIN["sites"] + "|Total sites,"}, "", 260),
         # A town's own market.
+        (
+            TOWNS | {"routes": ",Norvik,Sudland|Norvik,,14|Sudland,11,5"},
+            "routes = routes (to markets)",
+            590,
+        ),
+        (MIXED, "routes = routes (to hubs)", 5 + 20 + 30),
+        (
+            {
+                "sites": "site,role,fixed_cost,x,y|Works,source,,0,0|Ashby,hub+market,1000,10,0",
+                "routes": None,
+                "rates": "from,to,rate|source,hub,1|hub,market,5",
+                "demand": "market,demand|Ashby,10",
+            },
+            "",
+            1100,
+        ),
         (TOWNS | {"routes": "From,Norvik,Sudland|Norvik,9,14|Sudland,11,5"}, "", 510),
         (TOWNS | {"routes": "from,to,cost|Norvik,Norvik,12|Sudland,Norvik,11"}, "", 440),
         (TOWNS | {"routes": "From,Norvik,Sudland|Norvik,0,14|Sudland,11,0"}, "", 0),
@@ -318,6 +344,23 @@ def test_a_closed_depot_s_town_does_not_take_the_trunk_rate(tmp_path, own):
             },
             "",
             "another unit",
+        ),
+        (MIXED, "routes = routes (to markets)", "no lane reaches the hub 'Ashby'"),
+        (TOWNS | {"routes": ",Norvik,Sudland|Norvik,,14|Sudland,11,5"}, "", "to itself is empty"),
+        ({"demand": "market,Product 1,Product 2|Cove,1,2"}, "", r"demand.\*=product"),
+        ({"demand": "Demand in ktons|market,demand|Cove,1"}, "", r"mean \(thousands\)"),
+        ({"demand": "Units: 1000|market,demand|Cove,1"}, "", r"mean \(1000\)"),
+        ({"demand": "market,Demand (MTPA)|Cove,1"}, "", r"mean \(millions\)"),
+        ({"demand": "market,notes,qty|Cove,a,1|Cove,Subtotal,1"}, "qty = mean (sum)", "summed too"),
+        (
+            {"x": "market,period,demand|Cove,2,5"},
+            "x = demand; demand.demand = mean (sum)",
+            "cannot be added",
+        ),
+        (
+            {"routes": "from,to,period,Haul,Toll|Alder,Cove,,4,1|Alder,Cove,2,,3"},
+            "Haul = unit_cost; Toll = unit_cost",
+            "open what is added",
         ),
         ({}, "routes = routes (hubs to markets)", "'Alder' has the role source, not hub"),
         (

@@ -53,6 +53,15 @@ def test_a_unit_that_may_hide_a_multiple_is_a_fault_with_a_remedy(tmp_path, unit
     assert rs.Network.read(tmp_path, columns=as_typed).sites.fixed_cost[0] == 2
 
 
+@pytest.mark.parametrize(
+    ("unit", "value"), [("Tsd. €", 2e3), ("TEUR", 2e3), ("Mio. €", 2e6), ("Mrd.", 2e9), ("est.", 2)]
+)
+def test_the_first_line_that_the_fault_prints_is_the_right_one(tmp_path, unit, value):
+    with pytest.raises(rs.InputError) as caught:
+        fixed_cost(tmp_path, f"Fixed cost ({unit})")
+    assert rs.Network.read(tmp_path, columns=pasted(caught.value)[0]).sites.fixed_cost[0] == value
+
+
 def test_no_currency_is_a_multiple():
     for code in sorted(CURRENCY_CODES):
         assert read_unit(code, is_money=True) == Unit(currencies={code})

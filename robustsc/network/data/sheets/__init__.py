@@ -1,11 +1,7 @@
 """What a network makes of its sheets' typed rows, before they are joined into its tables."""
 
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sheets.doubts import (
-    flag_order_lines,
-    flag_rates_of_lanes,
-    flag_terms_of_samples,
-)
+from robustsc.network.data.sheets import doubts
 from robustsc.network.data.sheets.places import Places
 from robustsc.network.data.sheets.roles import add_implied_sites
 from robustsc.network.data.sheets.towns import separate_markets
@@ -16,11 +12,12 @@ from robustsc.tables.cells import Context, Part, Parts
 def arrange(parts: Parts, context: Context) -> None:
     parts["demand"] = [_with_demand(part) for part in parts["demand"]]
     rename_aliases(SCHEMA, parts, "product")
-    flag_rates_of_lanes(parts, context)
+    doubts.flag_rates_of_lanes(parts, context)
     add_implied_sites(parts, context)
     separate_markets(Places.of(parts, context))
-    flag_order_lines(parts, context.faults)
-    flag_terms_of_samples(parts, context.faults)
+    doubts.flag_sums_over_periods(parts, context.faults)
+    doubts.flag_order_lines(parts, context.faults)
+    doubts.flag_terms_of_samples(parts, context.faults)
 
 
 def _with_demand(part: Part) -> Part:

@@ -1,7 +1,9 @@
 """Sheets that fit one of our tables, and often mean something else by it."""
 
+import pandas as pd
+
 from robustsc.network.data.schema import DEMAND
-from robustsc.tables.cells import Context, Parts
+from robustsc.tables.cells import Context, Parts, is_blank, texts
 from robustsc.tables.faults import Faults
 from robustsc.tables.joins import is_lookup
 from robustsc.tables.units import read_unit
@@ -20,6 +22,21 @@ def flag_order_lines(parts: Parts, faults: Faults) -> None:
                 faults.ask("samples", "period", cause, part.cells.key("quantity"), answers)
                 break
             seen.add(tuple(key))
+
+
+def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
+    """A period's row takes what it leaves empty from the row without one, and a sum takes 0."""
+    for table, cells in ((name, part.cells) for name in parts for part in parts[name]):
+        added = [label for label in cells.frame if "+" in label]
+        added += {label.partition("+")[0] for label in added}
+        for key in ("period", "scenario") if added or cells.is_summed else ():
+            is_own = texts(cells.frame.get(key, pd.Series())) != ""
+            if 0 < is_own.sum() < len(is_own) and (
+                cells.is_summed or cells.frame[added][is_own].map(is_blank).any(axis=None)
+            ):
+                cause = "only some rows have one, so it is open what is added; give each row "
+                cause += f"its {key} and all its numbers"
+                faults.add(table, None, key, cause)
 
 
 def flag_terms_of_samples(parts: Parts, faults: Faults) -> None:

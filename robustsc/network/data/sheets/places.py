@@ -104,7 +104,11 @@ class Places:
                 part.frame[column] = part.frame[column].map(meant).astype(str)
             if doubts:
                 self._ask(table, part.cells, mapped, doubts)
-            for column, role in ((k, role) for k, role in mapped.items() if role):
+            # `to hubs` alone speaks only of the names that are two places.
+            is_partial = len(part.cells.use.ends) == 2 and not part.cells.use.ends[0]
+            for column, role in (
+                (k, role) for k, role in mapped.items() if role and not is_partial
+            ):
                 alike = ["source", "plant"] if role in ("source", "plant") else role.split("+")
                 self.faults.require_role(part.frame, column, self.sites, alike)
         if len(self.faults) > before:
@@ -128,7 +132,7 @@ class Places:
             return
         pairs = itertools.product(choices["origin"], choices["destination"])
         answers = {
-            f"{table.name} ({f'{start} to {end}'.strip()})": "If all its lanes go"
+            f"{table.name} ({f'{start} to {end}'.strip()})": "If its lanes at such names go"
             + f" from {start}" * bool(start)
             + f" to {end}" * bool(end)
             for start, end in pairs

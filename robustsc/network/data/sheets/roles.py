@@ -11,9 +11,12 @@ from robustsc.tables.cells import Cells, Context, Part, Parts, names_in
 from robustsc.tables.cleaning import with_every_column
 from robustsc.tables.faults import misspelt
 from robustsc.tables.mapping import Use
+from robustsc.tables.schema import simplified
 
 # Searching for a misspelling takes time in proportion to the hubs times the sources.
 _MOST_PAIRS = 200_000
+# With our own headings, what the last row of a textbook's tableau is called.
+_MARGINS = ("requirement", "requirements", "need", "needs", "orders", "forecast", "sales", "supply")
 
 
 def add_implied_sites(parts: Parts, context: Context) -> None:
@@ -112,7 +115,8 @@ def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> N
         lanes, source = part.frame, part.cells.source
         for name in lanes.origin.unique() if implied else ():
             column = DEMAND.column_called(name) or SITES.column_called(name)
-            if name in implied and part.cells.across and column and column.kind != "text":
+            is_margin = (column and column.kind != "text") or simplified(name) in _MARGINS
+            if name in implied and part.cells.across and is_margin:
                 cause = f"{name!r} seems to be no site; move its numbers to a sheet of their own"
                 context.faults.add(table, None, None, cause)
         own = lanes.origin[lanes.origin == lanes.destination]

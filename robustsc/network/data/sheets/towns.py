@@ -19,8 +19,8 @@ def separate_markets(places: Places) -> None:
     parts, faults, sites = places.parts, places.faults, places.sites
     lanes = [*parts["routes"], *parts["route_costs"]]
     towns = sites[sites.role.str.endswith("+market")]
-    if names := _to_separate(places, towns, lanes) if len(towns) else []:
-        _separate(places, names, lanes)
+    if len(towns):
+        _separate_where_needed(places, towns, lanes)
     for part in (each for each in lanes if len(towns) or each.cells.across):
         frame = part.frame
         is_idle = _is_own(frame) & (frame.origin.isin(towns.site) | bool(part.cells.across))
@@ -34,7 +34,7 @@ def _is_own(lanes: pd.DataFrame) -> pd.Series:
     return (lanes.origin == lanes.destination) & (lanes.get("via", "") == "")
 
 
-def _to_separate(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> list[str]:
+def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> None:
     parts = places.parts
     sized = [name for part in parts["sizes"] for name in part.frame.site]
     has_terms = (towns[["fixed_cost", "unit_cost"]] > 0).any(axis=1) | towns.capacity.notna()
@@ -43,13 +43,13 @@ def _to_separate(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> list
     depots = set(towns.site[(towns.role == "hub+market") & has_terms])
     hubs = set(towns.site[towns.role.str.contains("hub")])
     own = [p.frame[_is_own(p.frame) & p.frame.origin.isin(towns.site)] for p in lanes]
-    names = {name for frame in own for name in frame.origin}
+    priced = {name for frame in own for name in frame.origin}
     numbers = [frame.select_dtypes(float) for frame in own]
     is_free = not any(
         (frame > 0).any(axis=None) or frame.filter(["capacity"]).notna().any(axis=None)
         for frame in numbers
     )
-    names &= depots if is_free else names
+    names = priced & depots if is_free else set(priced)
     for table in (ROUTES, ROUTE_COSTS):
         for part in parts[table.name]:
             role = roles_mapped(table, part.cells, places.faults)["destination"]
@@ -57,10 +57,29 @@ def _to_separate(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> list
             names |= hubs & reached if role in ("hub", "market") else set()
             # Sheets of their own, as for trunk lanes and deliveries, suggest two kinds of lane.
             names |= depots & reached if not role and len(parts[table.name]) > 1 else set()
-    return [name for name in towns.site if name in names]
+            blank = reached.intersection(part.frame.origin, towns.site) - priced
+            if part.cells.across and not is_free and blank:
+                names |= blank
+                _require_role(role, table.name, part, min(blank), places)
+    for rates in (part.frame for part in parts["rates"]):
+        cause = "a rate makes no lane from a place to itself; give that a row in routes"
+        is_own = _is_own(rates) & rates.origin.isin(towns.site)
+        places.faults.flag(rates, is_own, "destination", cause)
+        ends = set(map(SITES.column("role").choice_named, rates.destination))
+        names |= depots if ends >= {"hub", "market"} else set()
+    if names:
+        _separate(places, [name for name in towns.site if name in names], lanes, is_free)
 
 
-def _separate(places: Places, names: list[str], lanes: list[Part]) -> None:
+def _require_role(role: str, table: str, part: Part, town: str, places: Places) -> None:
+    if not role:
+        cause = f"the cell from {town!r} to itself is empty, unlike others; if it is free, give 0"
+        answers = {f"{table} (to markets)": "If there is no such lane"}
+        places.faults.ask(table, None, cause, part.cells.source, answers)
+
+
+def _separate(places: Places, names: list[str], lanes: list[Part], is_free: bool) -> None:
+    """Unless some town pays for its own market, each gets a free lane to it."""
     sites, markets = places.sites.copy(), {name: with_role(name, "market") for name in names}
     is_town = sites.site.isin(names).to_numpy()
     columns = {name: sites[name][is_town].to_numpy() for name in _OF_THE_MARKET}
@@ -78,7 +97,12 @@ def _separate(places: Places, names: list[str], lanes: list[Part]) -> None:
         for name in frame.origin[is_own]:
             unserved.pop(name, None)
     places.resolve({name: [name, market] for name, market in markets.items()}, takes_first=True)
-    if unserved:
+    if not places.parts["rates"]:
+        reached = {name for part in lanes for name in part.frame.destination.unique()}
+        is_cut_off = is_town & (sites.role == "hub") & ~sites.site.isin(reached)
+        cause = "no lane reaches the hub {site!r}; map the sheet that should to 'routes (to hubs)'"
+        places.faults.flag(sites, is_cut_off, "site", cause)
+    if unserved and is_free:
         free = {"origin": [*unserved], "destination": [*unserved.values()], "unit_cost": 0}
         frame = with_every_column(ROUTES, free, [f"of {name!r}" for name in unserved])
         places.parts["routes"].append(Part(frame, Cells(pd.DataFrame(columns=[*free]), "routes")))
