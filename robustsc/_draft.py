@@ -3,6 +3,7 @@
 import json
 import textwrap
 import warnings
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -82,12 +83,17 @@ def _lines(
                 rows[:20], key=lambda row: sum(not is_blank(cell) for cell in row), default=[]
             )
             headings = [as_text(cell) for cell in row]
-            tables = [table for table in schema if table.name in _COMMON]
-            matches = (h for table in tables for h in match(table, headings, name, context))
-            known = {heading.position for heading in matches}
-            shown = [h + " (known)" * (k in known) for k, h in enumerate(headings[:20]) if h]
-            add(name, comment=f"\nIts headings: {', '.join(shown)}")
-            for heading in _unknown(headings, known, names):
+            known = defaultdict[int, list[str]](list)
+            for table in (each for each in schema if each.name in _COMMON):
+                for found in match(table, headings, name, context):
+                    known[found.position].append(table.name)
+            shown = [
+                heading + f" (known in {', '.join(known.get(k, ()))})" * (k in known)
+                for k, heading in enumerate(headings[:20])
+                if heading
+            ]
+            add(name, comment=f"\nIts headings: {'; '.join(shown)}")
+            for heading in _unknown(headings, set(known), names):
                 add(f"{name}.{heading}", OPEN)
         elif understood:
             meaning = understood.pop("")

@@ -362,6 +362,7 @@ def test_a_closed_depot_s_town_does_not_take_the_trunk_rate(tmp_path, own):
             "Haul = unit_cost; Toll = unit_cost",
             "open what is added",
         ),
+        ({"Tolls": "from,to,cost"}, "Tolls = routes", "'Tolls' has no rows"),
         ({}, "routes = routes (hubs to markets)", "'Alder' has the role source, not hub"),
         (
             {"routes": None, "rates": "Origin,Destination,Rate|Alder,Cove,1"},

@@ -10,6 +10,7 @@ from robustsc.tables.cells import Context, Part, Parts
 
 
 def arrange(parts: Parts, context: Context) -> None:
+    doubts.require_rows(parts, context.faults)
     parts["demand"] = [_with_demand(part) for part in parts["demand"]]
     rename_aliases(SCHEMA, parts, "product")
     doubts.flag_rates_of_lanes(parts, context)

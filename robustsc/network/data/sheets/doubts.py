@@ -9,6 +9,15 @@ from robustsc.tables.joins import is_lookup
 from robustsc.tables.units import read_unit
 
 
+def require_rows(parts: Parts, faults: Faults) -> None:
+    """An empty sheet may be a failed export, whose numbers the other sheets would not miss."""
+    for table, sheets in parts.items():
+        for part in sheets if table == "sites" or len(sheets) > 1 else ():
+            if not len(part.frame):
+                faults.add(table, None, None, f"{part.cells.source!r} has no rows")
+                faults.raise_any()
+
+
 def flag_order_lines(parts: Parts, faults: Faults) -> None:
     """Each row of `samples` is a whole observation, so a period cannot have two."""
     seen: set[tuple[str, ...]] = set()

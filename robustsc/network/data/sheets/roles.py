@@ -22,10 +22,6 @@ _MARGINS = ("requirement", "requirements", "need", "needs", "orders", "forecast"
 def add_implied_sites(parts: Parts, context: Context) -> None:
     """A table with a column `role` lists every site, and a sheet of hubs lists every hub."""
     sheets = parts["sites"]
-    for part in (each for each in sheets if not len(each.frame)):
-        # It may be a failed export, and without it every site would be unlimited and free.
-        context.faults.add("sites", None, None, f"{part.cells.source!r} has no rows")
-        context.faults.raise_any()
     if any("role" in part.cells.headings for part in sheets if not part.cells.use.role):
         return
     covered = {_kind(role) for part in sheets for role in part.cells.use.role.split("+")}
