@@ -17,7 +17,7 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 
-_MOST_SHOWN, _MOST_ALIKE = 50, 5
+_MOST_SHOWN, _MOST_ALIKE, _MOST_FAULTS = 50, 5, 10_000
 # The names, numbers and suggestions in which faults of one cause differ.
 _PARTICULARS = re.compile(
     r"""; did you mean .*|(columns=|--columns ).*|'[^']*'|"[^"]*"|-?\d[\d.,e+-]*"""
@@ -58,7 +58,8 @@ class InputError(ValueError):
         lines = [line for alike in by_cause.values() for line in _lines(alike)]
         if len(lines) > _MOST_SHOWN:
             lines[_MOST_SHOWN:] = [f"and {len(lines) - _MOST_SHOWN} more"]
-        return "\n  ".join([f"{len(self.faults):,} faults in the input:", *lines])
+        count = f"{len(self.faults):,}" + " or more" * (len(self.faults) >= _MOST_FAULTS)
+        return "\n  ".join([f"{count} faults in the input:", *lines])
 
 
 def _lines(alike: list[Fault]) -> list[str]:
@@ -138,6 +139,8 @@ class Faults:
         place = (table, row, column, cause if row is None else None)
         self._found.setdefault(place, Fault(table, row, column, cause))
         self._rows.add((table, row))
+        if len(self) >= _MOST_FAULTS:
+            self.raise_any()
 
     def ask(
         self, table: str, column: str | None, cause: str, key: str, answers: Mapping[str, str]

@@ -14,7 +14,7 @@ from charset_normalizer import CharsetMatch, from_bytes
 from robustsc.tables.faults import InputWarning, refusal
 
 MOST_BYTES = 200_000_000
-MOST_ROWS = 2_000_000
+MOST_ROWS, MOST_COLUMNS = 2_000_000, 50_000
 MOST_CELLS = 30_000_000
 
 # These stand for cells that look filled in a spreadsheet, and must not pass for empty ones.
@@ -94,6 +94,7 @@ def what_is_hidden(is_sheet: bool, rows: int) -> str:
     return "the sheet" if is_sheet else f"{rows:,} of its rows" * bool(rows)
 
 
-def require_within_limits(name: str, rows: int, cells: int) -> None:
-    if rows > MOST_ROWS or cells > MOST_CELLS:
-        raise refusal(name, f"it has more than {MOST_ROWS:,} rows or {MOST_CELLS:,} cells")
+def require_within_limits(name: str, rows: int, cells: int, columns: int = 0) -> None:
+    if rows > MOST_ROWS or cells > MOST_CELLS or columns > MOST_COLUMNS:
+        limits = f"{MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells"
+        raise refusal(name, f"it has more than {limits}")

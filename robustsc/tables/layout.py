@@ -31,7 +31,8 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
     if not numbers:
         return Sheet(source, pd.DataFrame())
     rows = [grid.rows[number - 1] for number in numbers]
-    head = rows[:_DEEPEST_HEADING]
+    head, width = rows[:_DEEPEST_HEADING], max(map(len, rows))
+    require_within_limits(source, len(rows), len(rows) * width, width)
     # A title may be a column's name too, but it fills one cell.
     scores = [(heading_score(use.tables, source, context, row), _filled(row) > 1) for row in head]
     top = scores.index(max(scores))
@@ -39,13 +40,11 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
         top = _matrix_top(head)
     headings, body, numbers = rows[top], rows[top + 1 :], numbers[top + 1 :]
     width = max(map(len, rows[top:]))
-    require_within_limits(source, len(body), len(body) * width)
     if grid.delimiter and width > len(headings):
         for number, length in _overlong(numbers, body, len(headings), grid.delimiter):
             cause = f"it has {length} cells under {len(headings)} headings; put quotation marks "
-            context.faults.add(
-                table.name, number, None, f"{cause}around a cell with {grid.delimiter!r}"
-            )
+            cause += f"around a cell with {grid.delimiter!r}"
+            context.faults.add(table.name, number, None, cause)
     body = [row if len(row) == width else [*row, *[None] * (width - len(row))] for row in body]
     frame = pd.DataFrame(body, index=numbers, columns=range(width), dtype=object)
     frame.columns = pd.Index([*headings, *[None] * (width - len(headings))], dtype=object)

@@ -108,7 +108,7 @@ class _Sheet:
                 self.merged += [(top, top + down, left, left + across)] * (down * across > 1)
             default = self.columns[left] if left < len(self.columns) else None
             if (value := self._value(cell, cell.get(f"{_TABLE}style-name", default))) is not None:
-                require_within_limits("a sheet", 1, left + count)
+                require_within_limits("a sheet", 1, 0, left + count)
                 row += [None] * (left - len(row)) + [value] * count
             left += count
         self._height += (count := _count(element, "rows-repeated"))

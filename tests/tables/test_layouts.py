@@ -215,6 +215,8 @@ def test_many_faults_of_one_cause_are_one_message(tmp_path):
     assert len(str(caught.value).splitlines()) < 10
     assert "'x' is not a number" in str(caught.value)
     assert len(caught.value.faults) == 3001
+    with pytest.raises(rs.InputError, match="10,000 or more faults"):
+        read(tmp_path, routes="from,to,cost" + "|Alder,Cove,1" * 20_000)
 
 
 def test_the_reading_travels_with_the_result(tmp_path):

@@ -227,6 +227,7 @@ def test_errors_in_older_kinds_of_workbook_are_not_empty_cells(tmp_path):
         ("grid.MOST_BYTES", "larger than"),
         ("workbooks.MOST_UNPACKED_BYTES", "unpacks to"),
         ("grid.MOST_ROWS", "more than 5 rows"),
+        ("grid.MOST_COLUMNS", "5 columns"),
     ],
 )
 def test_files_past_the_limits_are_refused(tmp_path, monkeypatch, limit, words):
