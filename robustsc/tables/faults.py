@@ -115,14 +115,8 @@ def remedy(key: str, meaning: str) -> str:
 class Faults:
     """A collector. It keeps the first fault of each cell, since later ones only follow from it.
 
-    Attributes
-    ----------
-    notes
-        How the tables were read, with each warning: a table, a place in it and a sentence.
-    questions
-        For each sheet or heading that the mapping must explain, the cause and some answers.
-    has_mapping
-        Whether the user can give one.
+    Each of `notes` says how a table was read: the table, a place in it and a sentence. `questions`
+    has a cause and some answers for each sheet or heading that the mapping must explain.
     """
 
     def __init__(self) -> None:

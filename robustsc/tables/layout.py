@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_scalar
 
 from robustsc.tables.cells import Context, Sheet, as_text, is_blank
 from robustsc.tables.grid import MERGED, Grid, require_within_limits
@@ -56,9 +57,7 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
 def from_frame(table: Table, data: Any, context: Context) -> Sheet:
     """Accept a DataFrame, or anything from which pandas builds one."""
     try:
-        is_one_row = (
-            isinstance(data, dict) and data and all(map(pd.api.types.is_scalar, data.values()))
-        )
+        is_one_row = isinstance(data, dict) and data and all(map(is_scalar, data.values()))
         frame = pd.DataFrame([data] if is_one_row else data)
     except (TypeError, ValueError) as error:
         cause = f"it is not a DataFrame, nor rows or columns ({error})"

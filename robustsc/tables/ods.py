@@ -16,6 +16,8 @@ _OFFICE, _TABLE, _TEXT, _STYLE, _NUMBER = (
     for name in ("office", "table", "text", "style", "datastyle")
 )
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+_KIND, _VALUE, _CALC_KIND = f"{_OFFICE}value-type", f"{_OFFICE}value", f"{_CALC}value-type"
+_CELL_STYLE, _STRING = f"{_TABLE}style-name", f"{_OFFICE}string-value"
 _SPACES = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
 _KINDS_OF_EXTENT = ("columns-repeated", "rows-spanned", "columns-spanned")
 _EXTENTS = {f"{_TABLE}number-{what}" for what in _KINDS_OF_EXTENT}
@@ -31,7 +33,9 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
         is_calculated = _CALC[1:-1].encode() in content.read(10_000)
         content.seek(0)
         sheet = _Sheet(styles, is_calculated)
-        for _, element in ElementTree.iterparse(content):
+        tags = {f"{_TABLE}table{part}" for part in ("", "-row", "-column")}
+        tags.add(f"{_OFFICE}automatic-styles")
+        for element in (each for _, each in ElementTree.iterparse(content) if each.tag in tags):
             if element.tag == f"{_TABLE}table-row":
                 sheet.add_row(element)
                 element.clear()
@@ -39,13 +43,13 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
                 count = min(_count(element, "columns-repeated"), _MOST_COLUMNS - len(sheet.columns))
                 sheet.columns += [element.get(f"{_TABLE}default-cell-style-name")] * count
             elif element.tag == f"{_TABLE}table":
-                is_hidden = element.get(f"{_TABLE}style-name") in styles.hidden
+                is_hidden = element.get(_CELL_STYLE) in styles.hidden
                 hidden = grid.what_is_hidden(is_hidden, sheet.hidden_rows)
                 sheets[element.get(f"{_TABLE}name", "")] = Grid(
                     sheet.rows, "", sheet.merged, hidden
                 )
                 sheet = _Sheet(styles, is_calculated)
-            elif element.tag == f"{_OFFICE}automatic-styles":
+            else:
                 styles.learn(element)
     return sheets
 
@@ -106,10 +110,12 @@ class _Sheet:
             if not _EXTENTS.isdisjoint(cell.keys()):
                 count, down, across = (_count(cell, what) for what in _KINDS_OF_EXTENT)
                 self.merged += [(top, top + down, left, left + across)] * (down * across > 1)
-            default = self.columns[left] if left < len(self.columns) else None
-            if (value := self._value(cell, cell.get(f"{_TABLE}style-name", default))) is not None:
-                require_within_limits("a sheet", 1, 0, left + count)
-                row += [None] * (left - len(row)) + [value] * count
+            style = cell.get(_CELL_STYLE, self.columns[left] if left < len(self.columns) else None)
+            if (value := self._value(cell, style)) is not None:
+                if left + count > len(row) + 1:
+                    require_within_limits("a sheet", 1, 0, left + count)
+                    row += [None] * (left - len(row)) + [value] * (count - 1)
+                row.append(value)
             left += count
         self._height += (count := _count(element, "rows-repeated"))
         if row:
@@ -119,8 +125,8 @@ class _Sheet:
             self.hidden_rows += count * (element.get(f"{_TABLE}visibility", "visible") != "visible")
 
     def _value(self, cell: Element, style: str | None) -> Any:
-        kind, number = cell.get(f"{_OFFICE}value-type"), cell.get(f"{_OFFICE}value")
-        if cell.get(f"{_CALC}value-type") == "error":
+        kind, number = cell.get(_KIND), cell.get(_VALUE)
+        if cell.get(_CALC_KIND) == "error":
             return grid.as_error(_text(cell))
         if kind in ("float", "currency", "percentage") and number is not None:
             styled = self._styles.formats.get(style, ("", False))
@@ -132,9 +138,9 @@ class _Sheet:
             return datetime.datetime.fromisoformat(cell.get(f"{_OFFICE}date-value", ""))
         if kind == "boolean":
             return cell.get(f"{_OFFICE}boolean-value") == "true"
-        text = cell.get(f"{_OFFICE}string-value") or _text(cell)
-        is_open = f"{_TABLE}formula" in cell.attrib and not self._is_calculated and kind != "string"
-        return text or (UNCALCULATED if is_open else None)
+        text = cell.get(_STRING) or _text(cell)
+        is_open = not (text or self._is_calculated or kind == "string")
+        return text or (UNCALCULATED if is_open and f"{_TABLE}formula" in cell.attrib else None)
 
 
 def _count(element: Element, what: str) -> int:

@@ -108,7 +108,7 @@ def _xlsx_grid(sheet: Any) -> Grid:
     names = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', markup)
     corners = [range_boundaries(name.decode()) for name in names]
     merged = [(top - 1, end, left - 1, right) for left, top, right, end in corners]
-    hidden = re.findall(rb'row [^<>]*hidden="(?:1|true)"[^<>/]*>', markup)
+    hidden = re.findall(rb' hidden="(?:1|true)"[^<>/]*>(?=\s*<(?:\w+:)?c )', markup)
     return Grid(rows, "", merged, what_is_hidden(sheet.sheet_state != "visible", len(hidden)))
 
 
@@ -117,9 +117,9 @@ def _cell(cell: Any) -> Any:
     if kind in ("f", "e"):
         return UNCALCULATED if kind == "f" else as_error(value)
     if kind == "n" and value is not None:
-        if cell.style_array.numFmtId in _ASIAN_DATES and cell.number_format == "General":
+        if (code := cell.style_array.numFmtId) in _ASIAN_DATES and cell.number_format == "General":
             return from_excel(value, cell.parent.parent.epoch)
-        return shown(value, cell.number_format)
+        return shown(value, cell.number_format) if code else value
     if isinstance(value, str):
         return unescape(value) if "_x" in value else value
     return "" if kind == "str" else value
