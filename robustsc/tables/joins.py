@@ -107,18 +107,16 @@ def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame
             faults.note(table.name, name, "its rows with the same keys are added")
             is_given = np.array([name in names for names in given])[sheet]
             is_open = values.isna() & is_given & (rows.transform("count") > 0) & column.unlimited
-            faults.flag(
-                frame, is_open, name, "it is empty, and so unlimited, which cannot be added"
-            )
+            cause = "it is empty, and so unlimited, which cannot be added"
+            faults.flag(frame, is_open, name, cause)
             faults.flag(merged, merged[name] < column.least, name, "its sum is negative")
             continue
         merged[name] = rows.first().fillna("" if column.kind == "text" else np.nan).array
         differs = (values.notna() & (values != rows.transform("first"))).to_numpy()
-        cause = "it differs from an earlier row with the same {}; keep one value"
-        cause += ", or map it to '{} (sum)' to add them" * column.is_money
-        faults.flag(
-            frame, differs, name, cause.format(" and ".join(k for k in key if k in given[0]), name)
-        )
+        keys = " and ".join(each for each in key if each in given[0])
+        cause = f"it differs from an earlier row with the same {keys}; keep one value"
+        cause += f", or map it to '{name} (sum)' to add them" * column.is_money
+        faults.flag(frame, differs, name, cause)
     return merged
 
 
@@ -187,8 +185,8 @@ def _look_up(
         differs = is_found & ~_is_empty(frame[name]) & (frame[name].to_numpy() != found)
         faults.flag(frame, differs, name, "two sheets give it different values; keep one")
         frame[name] = frame[name].mask(is_found, found)
+    is_spare = ~np.isin(np.arange(len(extra)), row)
+    faults.warn_once(extra, is_spare, keys[0], "it matches no row")
     # A row that finds no match is harmless only if every other row has found one.
-    is_spare = ~np.isin(np.arange(len(extra)), row) & (row < 0).any()
-    faults.warn_once(extra, ~np.isin(np.arange(len(extra)), row), keys[0], "it matches no row")
     cause = "no row of the other sheets matches it, and some of theirs have no match here"
-    faults.flag(extra, is_spare, keys[0], cause)
+    faults.flag(extra, is_spare & (row < 0).any(), keys[0], cause)

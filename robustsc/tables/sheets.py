@@ -116,8 +116,6 @@ def _judge(name: str, loader: Loader, schema: tuple[Table, ...], context: Contex
         answers[f"{role}s"] = f"If they are {role}s"
         answers |= {"sources": "If goods start there"} if role == "hub" else {}
     else:
-        cause = (
-            "it is not one of the tables, and may change the answer. Say in the mapping what it "
-        )
-        cause += "is; robustsc check --write-columns FILE drafts one"
+        cause = "it is not one of the tables, and may change the answer. Say in the mapping what "
+        cause += "it is; robustsc check --write-columns FILE drafts one"
     faults.ask(name, None, cause, name, answers | {IGNORE: "If it plays no part"})

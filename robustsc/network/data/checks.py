@@ -20,7 +20,7 @@ from robustsc.network.data.routes import (
     stops_of,
 )
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sites import Sites, has_role
+from robustsc.network.data.sites import Sites, has_role, status_of
 from robustsc.tables.faults import Faults, nearest, suggestion
 from robustsc.tables.schema import simplified
 from robustsc.tables.words import words_of
@@ -163,11 +163,9 @@ def _check_sites(frames: Frames, faults: Faults) -> None:
     faults.flag(
         limits, limits.least > limits.most, "least", "{least:g} is above the most, {most:g}"
     )
-    is_fixed = (sites.status == "open") | (
-        (sites.status == "") & ~(sites.fixed_cost > 0) & ~sites.site.isin(frames["sizes"].site)
-    )
     for row in limits.itertuples():
-        count = (is_fixed & (sites.role == row.limit.removeprefix("open_")[:-1])).sum()
+        is_counted = sites.role == row.limit.removeprefix("open_")[:-1]
+        count = (is_counted & (status_of(frames) == "open")).sum()
         if count > row.most:
             cause = f"{count} such sites are always open; give them the status candidate"
             faults.warn("limits", row.Index, "most", cause)

@@ -68,8 +68,6 @@ class Sites:
     @classmethod
     def of(cls, frames: Frames, periods: Periods) -> Self:
         sites, sizes = frames["sites"], frames["sizes"]
-        is_choice = (sites.fixed_cost > 0) | sites.site.isin(sizes.site)
-        default = np.where(is_choice, "candidate", "open")
         by_period = _by_period(frames, periods)
         return cls(
             sites.site.to_numpy(object),
@@ -77,7 +75,7 @@ class Sites:
             sites.role.str.replace("plant", "source")
             .str.replace(r"\+.*", "", regex=True)
             .to_numpy(object),
-            np.where(sites.status == "", default, sites.status),
+            status_of(frames),
             filled(sites.fixed_cost),
             by_period["capacity"].max(axis=0),
             filled(sites.capacity_cost),
@@ -154,6 +152,13 @@ class Sites:
             by_period={**self.by_period, "capacity": self.by_period["capacity"] + extra},
             size_capacity=self.size_capacity + each_size[self.size_site],
         )
+
+
+def status_of(frames: Frames) -> Array:
+    """Unless the table says, a site is a candidate if it has a fixed cost or sizes."""
+    sites = frames["sites"]
+    is_choice = (sites.fixed_cost > 0) | sites.site.isin(frames["sizes"].site)
+    return np.where(sites.status == "", np.where(is_choice, "candidate", "open"), sites.status)
 
 
 def has_role(roles: pd.Series, role: str) -> Array:

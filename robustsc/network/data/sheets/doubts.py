@@ -20,17 +20,16 @@ def require_rows(parts: Parts, faults: Faults) -> None:
 
 def flag_order_lines(parts: Parts, faults: Faults) -> None:
     """Each row of `samples` is a whole observation, so a period cannot have two."""
-    seen: set[tuple[str, ...]] = set()
-    for part in (each for each in parts["samples"] if not each.cells.is_summed):
-        dated = part.frame[part.frame.period != ""]
-        for row, *key in dated[["market", "product", "period"]].itertuples():
-            if tuple(key) in seen:
-                cause = f"{key[0]!r} has the period {key[2]!r} twice, as in row {row}. If each row "
-                cause += "is an observation, leave the periods out"
-                answers = {"quantity (sum)": "To add the rows of a period, as order lines"}
-                faults.ask("samples", "period", cause, part.cells.key("quantity"), answers)
-                break
-            seen.add(tuple(key))
+    sheets = [part for part in parts["samples"] if not part.cells.is_summed]
+    if not sheets:
+        return
+    rows = pd.concat([part.frame for part in sheets], keys=range(len(sheets)))
+    repeated = rows[rows.duplicated(["market", "product", "period"]) & (rows.period != "")]
+    for (sheet, row), first in repeated.groupby(level=0).head(1).iterrows():
+        cause = f"{first.market!r} has the period {first.period!r} twice, as in row {row}. If each "
+        cause += "row is an observation, leave the periods out"
+        answers = {"quantity (sum)": "To add the rows of a period, as order lines"}
+        faults.ask("samples", "period", cause, sheets[sheet].cells.key("quantity"), answers)
 
 
 def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
