@@ -87,10 +87,9 @@ def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame
     may_repeat = np.array([_repeats(table, p) or p.cells.is_summed for p in parts])[sheet]
     repeated = pd.DataFrame({"group": group, "stack": stack}).duplicated().to_numpy() & ~may_repeat
     first = np.unique(group, return_index=True)[1]
-    _flag_repeated(
-        table, frame, repeated, first[group], [parts[k] for k in sheet[repeated]], faults
-    )
     if repeated.any():
+        cells = parts[sheet[repeated][0]].cells
+        _flag_repeated(table, frame, repeated, first[group], cells, faults)
         return frame
 
     merged, is_alone = frame.iloc[first].copy(), np.bincount(group)[group] == 1
@@ -147,23 +146,15 @@ def _repeats(table: Table, part: Part) -> bool:
 
 
 def _flag_repeated(
-    table: Table,
-    frame: pd.DataFrame,
-    repeated: Array,
-    original: Array,
-    parts: Sequence[Part],
-    faults: Faults,
+    table: Table, frame: pd.DataFrame, repeated: Array, first: Array, cells: Cells, faults: Faults
 ) -> None:
-    """`original` is the first row with each row's keys, and `parts` are those of the repeated."""
-    if not parts:
-        return
+    """`first` is the first row with each row's keys, and `cells` are of the first repeated row."""
     causes = [
         f"{', '.join(repr(v) for v in values if not is_blank(v))} is already in row {row}"
         for values, row in zip(
-            frame[list(table.key)][repeated].values, frame.index[original[repeated]], strict=True
+            frame[list(table.key)][repeated].values, frame.index[first[repeated]], strict=True
         )
     ]
-    cells = parts[0].cells
     orders = [name for name in ("mean", "quantity") if name in cells.frame and table.role]
     if orders and not cells.across and faults.has_mapping:
         key, meaning = cells.key(orders[0]), f"{orders[0]} (sum)"

@@ -12,6 +12,7 @@ from robustsc.tables.grid import MERGED, Grid, require_within_limits
 from robustsc.tables.headings import match
 from robustsc.tables.mapping import OTHERS, Use
 from robustsc.tables.schema import Table
+from robustsc.tables.unknown import is_numeric
 
 _DEEPEST_HEADING, _WIDEST_HEADING = 50, 200
 _SPLIT_NUMBER = re.compile(r"\d,\d")
@@ -39,6 +40,10 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
     top = scores.index(max(scores))
     if is_matrix := _is_matrix(table, source, head[top], head, context):
         top = _matrix_top(head)
+    for number, row in zip(numbers, rows[:top], strict=False):
+        if _is_data(row, rows[top], context):
+            cause = "it seems to be data above the headings; give each table a sheet of its own"
+            context.faults.add(table.name, number, None, cause)
     headings, body, numbers = rows[top], rows[top + 1 :], numbers[top + 1 :]
     width = max(map(len, rows[top:]))
     if grid.delimiter and width > len(headings):
@@ -104,6 +109,13 @@ def _is_matrix(
 
 def _filled(row: list[Any]) -> int:
     return len(row) - sum(map(is_blank, row))
+
+
+def _is_data(row: list[Any], headings: list[Any], context: Context) -> bool:
+    """A title may hold a number too, but is then narrower than the table and names no site."""
+    has_site = any(isinstance(cell, str) and cell in context.names["sites"] for cell in row)
+    is_as_wide = _filled(row) == _filled(headings) > 2
+    return (has_site or is_as_wide) and is_numeric(pd.Series([c for c in row if c][-1:]))
 
 
 def _overlong(

@@ -32,7 +32,7 @@ _SPELLINGS = {
 }
 _PER = ("per", "/")
 # In free text, these may be a multiple only alone in brackets or beside a currency or a unit.
-_SHORT = words.listing("k m b t c p l mill bin mila miles")
+_SHORT = words.listing("k m b t c p l g mill bin mila miles cent grand gross man wan oku arab sen")
 
 
 @dataclass

@@ -36,6 +36,8 @@ LIKE_MULTIPLES = {
 LIKE_A_MULTIPLE = re.compile(
     "|".join(LIKE_MULTIPLES.values()) + r"|mm|mill[ei]\w*|bill?i?on\w*|trill\w+|tuhat|tis|duizend"
     r"|migliaia|ribu|lacs?|cr|tens|tus[ei]n|doz|dozens?|paise|centavos|centimes|[仟百萬亿億만억]"
+    r"|mils|milhares|miliar|nghin|trieu|trn|tn|bi[lo]?|cts?|paisa|penny|dz|lkh?|hun|kharab|myriads?"
+    r"|kilo|mega|giga|scaled|multipl(es|ied)|divided|indexed|bps|permille|ppm|тис|ख|कर|[十백兆조‰÷]"
 )
 
 # ISO 4217.

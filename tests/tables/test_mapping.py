@@ -126,6 +126,11 @@ def lines(text):
             410,
         ),
         # Sums and added costs.
+        (
+            {"demand": "market,period,qty|Cove,1,4|Cove,1,6|Cove,2,5|Total,,15"},
+            "qty = mean (sum)",
+            15,
+        ),
         ({"routes": "Plant,Cove,Dale,Loading|Alder,1,2,1|Birch,3,5,0"}, "Loading = unit_cost", 360),
         (
             {"routes": "from,to,Freight $/ton-mile,Miles|Alder,Cove,1,3|Birch,Dale,2,4"},
@@ -226,6 +231,13 @@ def test_only_its_corner_turns_a_matrix_whose_ends_share_their_numbers(tmp_path,
             read(tmp_path, ROLES | ENDS, **sheets)
     said = {} if corner else {"local.*": "origin"}
     assert optimum(read(tmp_path, ROLES | ENDS | said, **sheets)) == 12 + 10 * 2 + 20 * 3
+
+
+def test_a_misspelt_hub_is_found_among_many_sites(tmp_path):
+    lanes = [f"Mill {k},Holton {k},1|Holton {k},Cove,1" for k in range(500)]
+    routes = "|".join(["from,to,cost", *lanes, "Holtonn 7,Dale,1"])
+    with pytest.raises(rs.InputError, match="did you mean 'Holton 7'"):
+        read(tmp_path, sites=None, routes=routes)
 
 
 def test_another_table_says_which_of_the_places_it_means(tmp_path):
@@ -363,6 +375,11 @@ def test_a_closed_depot_s_town_does_not_take_the_trunk_rate(tmp_path, own):
             "open what is added",
         ),
         ({"Tolls": "from,to,cost"}, "Tolls = routes", "'Tolls' has no rows"),
+        (
+            {"routes": "x,y,z|Alder,Cove,1||from,to,cost|Birch,Cove,3|Birch,Dale,5"},
+            "",
+            "row 2: it seems to be data",
+        ),
         ({}, "routes = routes (hubs to markets)", "'Alder' has the role source, not hub"),
         (
             {"routes": None, "rates": "Origin,Destination,Rate|Alder,Cove,1"},

@@ -129,6 +129,15 @@ def test_a_multiple_in_a_title_stops_with_the_line_that_applies_it(tmp_path, cha
     assert optimum(read(tmp_path, pasted(caught.value)[0], **changes)) == pytest.approx(value)
 
 
+@pytest.mark.parametrize(
+    "word",
+    ["milhares", "nghìn", "trn", "cts", "Bio.", "тис.", "लाख", "करोड़", "兆", "grand", "scaled"],
+)
+def test_a_rare_multiple_in_a_title_is_not_passed_over(tmp_path, word):
+    with pytest.raises(rs.InputError, match="may or may not state its unit"):
+        read(tmp_path, routes=f"Freight {word} EUR|,Cove,Dale|Alder,1,2")
+
+
 PROSE = (
     "Acme Paper Mill; Plant 1000; Company code: 1000; Prepared by J.K.; Sites (K. Smith); "
     "Page 1 of 10; Sites (top 100); Lanes to Milan; Monthly report; Printed 01/10/2026 10:00"

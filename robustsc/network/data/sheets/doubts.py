@@ -34,12 +34,15 @@ def flag_order_lines(parts: Parts, faults: Faults) -> None:
 
 def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
     """A period's row takes what it leaves empty from the row without one, and a sum takes 0."""
-    for table, cells in ((name, part.cells) for name in parts for part in parts[name]):
+    for table, part in ((name, part) for name in parts for part in parts[name]):
+        cells = part.cells
         added = [label for label in cells.frame if "+" in label]
         added += {label.partition("+")[0] for label in added}
         for key in ("period", "scenario") if added or cells.is_summed else ():
             is_own = texts(cells.frame.get(key, pd.Series())) != ""
-            if 0 < is_own.sum() < len(is_own) and (
+            # The typed rows are without totals, which have no period.
+            is_mixed = is_own.any() and (part.frame[key] == "").any()
+            if is_mixed and (
                 cells.is_summed or cells.frame[added][is_own].map(is_blank).any(axis=None)
             ):
                 cause = "only some rows have one, so it is open what is added; give each row "

@@ -1,5 +1,6 @@
 """Sites and roles that no sheet lists, as the lanes and the demand imply them."""
 
+import re
 from collections import defaultdict
 
 import pandas as pd
@@ -13,8 +14,6 @@ from robustsc.tables.faults import misspelt
 from robustsc.tables.mapping import Use
 from robustsc.tables.schema import simplified
 
-# Searching for a misspelling takes time in proportion to the hubs times the sources.
-_MOST_PAIRS = 200_000
 # With our own headings, what the last row of a textbook's tableau is called.
 _MARGINS = ("requirement", "requirements", "need", "needs", "orders", "forecast", "sales", "supply")
 
@@ -125,9 +124,11 @@ def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> N
 
 def _flag_misspelt_hubs(roles: dict[str, set[str]], hubs: list[str], context: Context) -> None:
     """No lane arrives at a misspelt hub, which would so become a source without limit or cost."""
-    sources = [name for name, own in roles.items() if own == {"source"}]
-    for name in sources if len(sources) * len(hubs) <= _MOST_PAIRS else ():
-        hub = misspelt(name, hubs)
-        if hub and [*filter(str.isdigit, hub)] == [*filter(str.isdigit, name)]:
-            cause = f"no lane reaches {name!r}, so it would be a source; did you mean {hub!r}? "
+    # Names that differ in their digits are different places, which also keeps the search short.
+    by_digits = defaultdict(list)
+    for hub in hubs:
+        by_digits[re.sub(r"\D", "", hub)].append(hub)
+    for name in (each for each, own in roles.items() if own == {"source"}):
+        if close := misspelt(name, by_digits[re.sub(r"\D", "", name)]):
+            cause = f"no lane reaches {name!r}, so it would be a source; did you mean {close!r}? "
             context.faults.add("routes", None, "origin", cause + "If not, give a table of sites")
