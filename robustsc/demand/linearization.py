@@ -157,7 +157,7 @@ def linearize(
         return slope, (height - slope * at) / unit[entries]
 
     if isinstance(linearization, Tangents):
-        argument, weight, height = CurvePoints(count, tangent).split()
+        argument, weight, height = CurvePoints(count, tangent, "leftover").split()
     else:
         argument, weight, height = (cp.Variable(count) for _ in range(3))
     entry, slope, intercept = _lines(demands, linearization, most)

@@ -3,10 +3,12 @@
 from robustsc.games.closed_loop import ClosedLoop, ClosedLoopDesign
 from robustsc.games.opportunistic import Opportunistic, OpportunisticDesign
 from robustsc.games.resellers import Resellers, ResellersDesign
+from robustsc.games.view import GameView
 
 __all__ = [
     "ClosedLoop",
     "ClosedLoopDesign",
+    "GameView",
     "Opportunistic",
     "OpportunisticDesign",
     "Resellers",

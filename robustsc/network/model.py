@@ -1,6 +1,7 @@
 """`Network`: a supply chain as tables, and what can be asked of it."""
 
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -21,10 +22,11 @@ from robustsc.network.data.failures import Sample
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import FIRST_TANGENTS, DesignProblem
-from robustsc.network.methods import realised, solving
+from robustsc.network.formulation.view import ModelView
+from robustsc.network.methods import solving
 from robustsc.network.methods.adversary import Adversary
 from robustsc.network.methods.diagnosis import conflicts
-from robustsc.network.methods.extensive import ExtensiveForm
+from robustsc.network.methods.plain import plain_form
 from robustsc.network.methods.policy import with_own_plan
 from robustsc.network.methods.sampling import (
     draw,
@@ -253,6 +255,42 @@ class Network(NetworkTables):
         names = pd.Index(problem.network.scenarios.name, name="scenario")
         return pd.Series(problem.network.sign * best, names, name="best")
 
+    def problem(
+        self,
+        risk: RiskMeasure | None = None,
+        ambiguity: Ambiguity | DemandSet | None = None,
+        *,
+        require: Iterable[Requirement] = (),
+        given: Given | None = None,
+        tangents: int = 200,
+        demand: DemandSet | None = None,
+        foresight: bool = False,
+        risk_over: str = "all",
+        samples: int | None = None,
+        seed: int = 0,
+    ) -> tuple[cp.Problem, ModelView]:
+        """The extensive form as a plain cvxpy problem, and a view of its variables by name.
+
+        `problem.solve(solver=cp.HIGHS)` or `cp.SCIP` gives the optimum in the user's money. The
+        arguments are those of `optimize`, and it has the same scenarios and draws. Each curve of
+        expected leftover gets this many `tangents`, and each second-order cone is a polyhedron.
+
+        CVaR over uncertain demand has no finite form. It is stated by the cuts that prove its
+        optimum, which takes a solve. If a change moves the optimum beyond them, solving raises.
+        """
+        rng = np.random.default_rng(int(number("seed", seed, least=0)))
+        sample = draw(self._structure.failures, samples, rng)
+        stated = risk, ambiguity, require, given, demand, risk_over
+        asked = following(*self._problem(Settings(), sample, foresight, *stated))
+        asked.risk.warn_if_not_monotone()
+        if (sample and sample.draws) or draws_demand(asked):
+            warnings.warn(
+                "this problem is over a sample, so its optimum is an estimate that errs on the "
+                "good side; optimize values the same design on fresh draws",
+                stacklevel=2,
+            )
+        return plain_form(replace(asked, seed=seed), tangents)
+
     def export(
         self,
         path: PathLike,
@@ -268,27 +306,20 @@ class Network(NetworkTables):
         samples: int | None = None,
         seed: int = 0,
     ) -> None:
-        """Write the extensive form as an `.mps` or `.lp` file, with `tangents` for each curve.
-
-        It has the scenarios and draws that `optimize` would. CVaR over uncertain demand is written
-        with the cuts that prove its optimum, so that takes a solve.
-        """
-        sample = draw(self._structure.failures, samples, np.random.default_rng(seed))
-        stated, options = (
-            (risk, ambiguity, require, given, demand, risk_over),
-            solving.SolveOptions(Settings()),
+        """Write `problem` as an `.mps` or `.lp` file."""
+        problem, _ = self.problem(
+            risk,
+            ambiguity,
+            require=require,
+            given=given,
+            tangents=tangents,
+            demand=demand,
+            foresight=foresight,
+            risk_over=risk_over,
+            samples=samples,
+            seed=seed,
         )
-        problem = replace(
-            following(*self._problem(options.settings, sample, foresight, *stated)), seed=seed
-        )
-        problem = solving.with_derived_inputs(problem, options)
-        if problem.is_realised:
-            problem = realised.stated(problem, options.settings, solving.solving_with(options))
-        problem = replace(problem, linearization=Tangents(tangents))
-        model = ExtensiveForm(problem).model
-        value = problem.structure.money_unit * model.objective.expr
-        objective = cp.Maximize(value) if problem.network.sign > 0 else cp.Minimize(-value)
-        export(cp.Problem(objective, model.constraints), path)
+        export(problem, path)
 
     def with_probabilities(self, probabilities: ArrayLike | Mapping[str, float]) -> Self:
         """A copy with other probabilities, in table order or by scenario."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from robustsc.solvers.curves import Affine
 from robustsc.solvers.program import Outcome, Program, Settings
 from robustsc.solvers.threads import attend
 
+# Ipopt orders a large matrix with METIS, which corrupts the heap. This file has it use AMD.
+_IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
+
 
 class Scip(Reloaded):
     """It returns no duals, since SCIP's are wrong on rows of one variable."""
@@ -29,6 +33,7 @@ class Scip(Reloaded):
         model.setParam("limits/time", min(settings.seconds_left, 1e20))
         model.setParam("heuristics/completesol/maxunknownrate", 1.0)
         model.setParam("misc/catchctrlc", False)
+        model.setParam("nlpi/ipopt/optfile", str(_IPOPT_OPTIONS))
         if settings.strict:
             model.setParam("numerics/feastol", 1e-9)
         for name, value in settings.options.get("SCIP", {}).items():

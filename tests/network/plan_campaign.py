@@ -196,6 +196,27 @@ def check_given(seed):
     assert highs.getObjectiveValue() == pytest.approx(right, rel=3e-4, abs=1)
 
 
+def check_problem(seed):
+    """cvxpy alone finds the optimum of `problem`, in any units and with either solver."""
+    (tables, _), rng = random_plan(seed), random.Random(seed)
+    units = {product: 10.0 ** rng.randint(-2, 3) for product in PRODUCTS}
+    weight, money = 10.0 ** rng.randint(-1, 2), 10.0 ** rng.choice([-3, 0, 4, 7])
+    network = network_of(in_other_units(tables, units, weight, money))
+    measure = rng.choice([None, risk.CVaR(0.6), risk.MeanCVaR(0.8), risk.MeanDeviation(0.4)])
+    within = rng.choice([None, ambiguity.Box(0.05), ambiguity.Ellipsoid(0.05)])
+    if network._structure.money_unit < 1e-3:
+        with pytest.raises(ValueError, match="another unit"):
+            network.problem()
+        return
+    right, (problem, _) = network.optimize(measure, within), network.problem(measure, within)
+    for solver in ("HIGHS", "SCIP"):
+        problem.solve(solver=solver)
+        assert problem.status == ("optimal" if right.certificate.has_plan else "infeasible"), solver
+        if right.certificate.has_plan:
+            expected = pytest.approx(right.certificate.objective / money, rel=3e-4, abs=1e-3)
+            assert problem.value / money == expected, (solver, problem.value / money, expected)
+
+
 def check_worst_case(seed):
     tables, count = random_plan(seed)[0], 1 + seed % 2
     tables["demand"] = [row for row in tables["demand"] if not row.get("scenario")]

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
+from robustsc._views import counted_in
 from robustsc.games.arrays import ScenarioTree
 from robustsc.games.closed_loop.arrays import Arrays
 from robustsc.moments import Normal
@@ -36,16 +37,16 @@ class Logistics:
         if given is not None:
             least[is_new] = most[is_new] = given
         self.open = cp.Variable(
-            len(sites), boolean=bool((least < most).any()), bounds=[least, most]
+            len(sites), "open", boolean=bool((least < most).any()), bounds=[least, most]
         )
-        self.flow = cp.Variable((len(tree), len(arrays.kind)), nonneg=True)
+        self.flow = self._amounts("flow", len(arrays.kind))
         plants, centres, width = (
             arrays.with_role("plant"),
             arrays.with_role("centre"),
             len(arrays.materials),
         )
-        self.materials = cp.Variable((len(tree), len(plants) * width), nonneg=True)
-        self.products = cp.Variable((len(tree), len(centres)), nonneg=True)
+        self.materials = self._amounts("materials", len(plants) * width)
+        self.products = self._amounts("products", len(centres))
         self._change = sp.eye_array(len(tree)) - incidence(tree.parent, len(tree))
         # Nothing is worth handling beyond all that could ever be sold, and the materials for it.
         competition = arrays.competition
@@ -67,6 +68,9 @@ class Logistics:
         held = self.materials @ np.repeat(holding[plants], width) + self.products @ holding[centres]
         self.cost = self.unit * (self.flow @ arrays.cost + held)
         self.fixed_cost = filled(sites.fixed_cost) @ self.open
+
+    def _amounts(self, name: str, count: int) -> cp.Variable:
+        return cp.Variable((len(self.tree), count), counted_in(name, self.unit), nonneg=True)
 
     def _arriving(self, role: str, *kinds: str, by_material: bool = False) -> cp.Expression:
         return self._totals(self.arrays.destination, role, kinds, by_material)

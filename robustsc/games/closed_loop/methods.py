@@ -6,9 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._arrays import incidence, typical
+from robustsc._views import Labelled
 from robustsc.ambiguity import Ambiguity
+from robustsc.games.arrays import rows_of
 from robustsc.games.closed_loop import pricing
 from robustsc.games.closed_loop.formulation import Logistics
+from robustsc.games.view import GameView
 from robustsc.risk import RiskMeasure
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
@@ -41,6 +44,28 @@ class LeaderProblem:
         )
         return cp.Problem(
             cp.Maximize(value), self.logistics.constraints + self.prices.constraints + rows
+        )
+
+    def view(self) -> GameView:
+        logistics, arrays, node = self.logistics, self.logistics.arrays, self.logistics.tree.node
+        flow = cp.reshape(logistics.flow[node.ravel()], (len(node), -1), order="C")
+        routes = rows_of(
+            {"period": np.arange(node.shape[1]) + 1, "origin": arrays.names[arrays.origin]},
+            destination=arrays.names[arrays.destination],
+            kind=arrays.kind,
+            material=np.append(arrays.materials.material.to_numpy(object), "")[arrays.material],
+        )
+        markets, price = arrays.names[arrays.with_role("market")], self.prices.price[node.ravel()]
+        return GameView(
+            Labelled(logistics.open, arrays.names, "a site"),
+            logistics.unit * flow,
+            routes,
+            list(arrays.scenarios),
+            Labelled(self.money * self.profits, arrays.scenarios, "a scenario"),
+            {
+                name: cp.reshape(price[:, k], node.shape, order="C")
+                for k, name in enumerate(markets)
+            },
         )
 
     def solve(self, solver: str | None, settings: Settings) -> Certificate:

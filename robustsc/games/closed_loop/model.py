@@ -5,11 +5,13 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from robustsc import bilevel
 from robustsc._checks import Array, confidence_level, finite, one_of
+from robustsc._views import require_resolvable
 from robustsc.ambiguity import KNOWN, Ambiguity, as_ambiguity
 from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
 from robustsc.games.arrays import ScenarioTree, grid
@@ -22,8 +24,10 @@ from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.games.closed_loop.methods import LeaderProblem
 from robustsc.games.closed_loop.schema import PRICES, SCHEMA
 from robustsc.games.design import diagram_sites
+from robustsc.games.view import GameView
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, certify
+from robustsc.solvers.cvxpy_bridge.plain import plain_problem
 from robustsc.solvers.highs import LEAN_SEARCH
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching
@@ -91,44 +95,30 @@ class ClosedLoop(Dataset):
         """
         started = time.perf_counter()
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
-        arrays, risk, plausible = (
-            self._arrays,
-            _monotone(risk),
-            self._with_distances(as_ambiguity(ambiguity)),
-        )
-        confidence, solver = confidence_level(confidence), solver_name(solver)
-        pooled, foresight = flag("pooled", pooled), flag("foresight", foresight)
+        arrays, solver = self._arrays, solver_name(solver)
+        leader = self._leader(risk, ambiguity, confidence, pooled, foresight, given, prices)
         progress = progress_flag(progress)
         one_of("method", method, ("auto", "exact", "mccormick"))
         if price_range is not None and method != "mccormick":
             raise ValueError("price_range is for the method mccormick; demand has min_price")
-        tree = ScenarioTree.of(arrays.works, foresight)
-        market = arrays.competition[tree.period]
-        design = None
-        if given is not None:
-            design = ClosedLoopDesign._opened(
-                given, arrays.names[arrays.is_candidate], arrays.names
-            )
-        price = None if prices is None else self._prices(prices, tree)
+        logistics, claimed = leader.logistics, None
         options = {
-            "risk": repr(risk),
-            "ambiguity": None if plausible is KNOWN else repr(plausible),
-            "confidence": confidence,
-            "pooled": pooled,
-            "foresight": foresight,
+            "risk": repr(leader.risk),
+            "ambiguity": None if leader.ambiguity is KNOWN else repr(leader.ambiguity),
+            "confidence": confidence_level(confidence),
+            "pooled": bool(pooled),
+            "foresight": bool(foresight),
             "target_gap": settings.gap,
             **({} if given is None and prices is None else {"given": True}),
         }
-        logistics, claimed = Logistics(arrays, tree, design, confidence, pooled), None
         if method == "mccormick":
-            if price is not None:
+            if prices is not None:
                 raise ValueError(
                     "at given prices there is no product for McCormick envelopes to relax"
                 )
+            market = arrays.competition[logistics.tree.period]
             low, high = _price_range(price_range, market)
-            leader = LeaderProblem(
-                logistics, pricing.enveloped(market, logistics, low, high), risk, plausible
-            )
+            leader = replace(leader, prices=pricing.enveloped(market, logistics, low, high))
             assert leader.prices.rival is not None
             found: Certificate = bilevel.solve(
                 leader.problem(),
@@ -143,16 +133,10 @@ class ClosedLoop(Dataset):
             if found.objective is None:
                 return ClosedLoopDesign(self, found, options)
             claimed = found.objective * leader.money
-            price = leader.prices.price.value
-            settings = settings.unhurried()
-            logistics = Logistics(
-                arrays, tree, logistics.open.value[arrays.is_candidate], confidence, pooled
-            )
-        if price is None:
-            priced = pricing.exact(market, logistics)
-        else:
-            priced = pricing.fixed(market, logistics, price)
-        leader = LeaderProblem(logistics, priced, risk, plausible)
+            settings, design = settings.unhurried(), logistics.open.value[arrays.is_candidate]
+            logistics = Logistics(arrays, logistics.tree, design, confidence, pooled)
+            kept = pricing.fixed(market, logistics, leader.prices.price.value)
+            leader = replace(leader, logistics=logistics, prices=kept)
         with watching(progress) as watch:
             found = leader.solve(solver, replace(settings, watch=watch, scale=leader.money))
         bound = None if found.bound is None or claimed is not None else found.bound * leader.money
@@ -176,6 +160,52 @@ class ClosedLoop(Dataset):
     ) -> ClosedLoopDesign:
         """`optimize` for a given design, or the names of the contracts and new sites."""
         return self.optimize(risk, ambiguity, given=required_design(design), **options)
+
+    def problem(
+        self,
+        risk: RiskMeasure | None = None,
+        ambiguity: Ambiguity | None = None,
+        *,
+        confidence: float = 0.9,
+        pooled: bool = False,
+        foresight: bool = False,
+        given: Any = None,
+        prices: Any = None,
+    ) -> tuple[cp.Problem, GameView]:
+        """The game as a plain cvxpy problem for HiGHS or SCIP, and a view of its variables by name.
+
+        The arguments are those of `optimize`. The rival is there as its KKT conditions, which make
+        revenue a concave quadratic. Each square is a polyhedron.
+        """
+        leader = self._leader(risk, ambiguity, confidence, pooled, foresight, given, prices)
+        require_resolvable(leader.money)
+        model = plain_problem(leader.problem())
+        in_money = cp.Maximize(leader.money * model.objective.expr)
+        return cp.Problem(in_money, model.constraints), leader.view()
+
+    def _leader(
+        self,
+        risk: RiskMeasure | None,
+        ambiguity: Ambiguity | None,
+        confidence: float,
+        pooled: bool,
+        foresight: bool,
+        given: Any,
+        prices: Any,
+    ) -> LeaderProblem:
+        arrays, measure = self._arrays, _monotone(risk)
+        plausible = self._with_distances(as_ambiguity(ambiguity))
+        confidence, pooled = confidence_level(confidence), flag("pooled", pooled)
+        tree = ScenarioTree.of(arrays.works, flag("foresight", foresight))
+        if given is not None:
+            given = ClosedLoopDesign._opened(given, arrays.names[arrays.is_candidate], arrays.names)
+        logistics = Logistics(arrays, tree, given, confidence, pooled)
+        market = arrays.competition[tree.period]
+        if prices is None:
+            priced = pricing.exact(market, logistics)
+        else:
+            priced = pricing.fixed(market, logistics, self._prices(prices, tree))
+        return LeaderProblem(logistics, priced, measure, plausible)
 
     def _design(
         self,

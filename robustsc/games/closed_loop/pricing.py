@@ -7,6 +7,7 @@ import numpy as np
 
 from robustsc._arrays import incidence, positions, typical
 from robustsc._checks import Array
+from robustsc._views import counted_in
 from robustsc.games.closed_loop.competition import Competition
 from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.relaxations import mccormick
@@ -48,8 +49,12 @@ def exact(market: Competition, logistics: Logistics) -> Pricing:
     b, steep = market.cross_slope, market.rival_slope
     (at_low, least_value), (_, most_value) = market.reply(low), market.reply(high)
     most_sales = (market.margin(high) - steep * least_value[:, None]).clip(min=0) / 2
-    scaled_price = cp.Variable(low.shape, bounds=[low / money, high / money])
-    scaled_sales = cp.Variable(low.shape, bounds=[0, most_sales / unit])
+    scaled_price = cp.Variable(
+        low.shape, counted_in("price", money), bounds=[low / money, high / money]
+    )
+    scaled_sales = cp.Variable(
+        low.shape, counted_in("rival_sales", unit), bounds=[0, most_sales / unit]
+    )
     price, sales = money * scaled_price, unit * scaled_sales
     value = money * cp.Variable(len(low), bounds=[least_value / money, most_value / money])
     # The multiplier of sales ≥ 0.

@@ -1,9 +1,15 @@
 """The game as cvxpy problems: a tight MILP, and two levels for the bilevel solver."""
 
+from itertools import pairwise
+
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
+from robustsc._views import Labelled, counted_in
+from robustsc.games.arrays import rows_of
 from robustsc.games.opportunistic.arrays import Instance
+from robustsc.games.view import GameView
 
 
 class Formulation:
@@ -15,8 +21,12 @@ class Formulation:
     def __init__(self, instance: Instance) -> None:
         self.instance, arrays, self.unit = instance, instance.arrays, instance.demand or 1.0
         self.demand = demand = instance.demand / self.unit
-        self.chosen = [cp.Variable(len(names), boolean=True) for names in arrays.names]
-        self.made = [cp.Variable(len(names), nonneg=True) for names in arrays.names]
+        sizes = list(enumerate(map(len, arrays.names), start=1))
+        self.chosen = [cp.Variable(size, f"chosen_{a}", boolean=True) for a, size in sizes]
+        self.made = [
+            cp.Variable(size, counted_in(f"made_{a}", self.unit), nonneg=True) for a, size in sizes
+        ]
+        self.flows: list[cp.Variable] = []
         self.delivered, self.least = self.made[-1], arrays.min_fill_rate * demand
         self.limits = [
             np.where(own < 0, -1, np.minimum(own / self.unit, demand)) for own in arrays.capacity
@@ -34,8 +44,9 @@ class Formulation:
             zip(arrays.alliance_cost, arrays.transport_cost, strict=True)
         ):
             exists = np.isfinite(alliance)
-            linked = cp.Variable(exists.shape, bounds=[0, 1.0 * exists])
-            flow = cp.Variable(exists.shape)
+            linked = cp.Variable(exists.shape, f"linked_{k + 1}", bounds=[0, 1.0 * exists])
+            flow = cp.Variable(exists.shape, counted_in(f"flow_{k + 1}", self.unit))
+            self.flows.append(flow)
             self.rows += [flow >= self.least * linked, flow <= demand * linked]
             for axis, echelon in ((1, k), (0, k + 1)):
                 self.rows += [
@@ -50,10 +61,24 @@ class Formulation:
         chain = [int(chosen.value.argmax()) for chosen in self.chosen]
         return chain, float(self.unit * self.delivered.value.sum())
 
+    def view(self) -> GameView:
+        """The last routes lead from the retailers to the customers, who have no name."""
+        names, flows = self.instance.arrays.names, [*self.flows, self.delivered]
+        routes = [rows_of({"origin": a, "destination": b}) for a, b in pairwise([*names, [""]])]
+        flow = cp.hstack([cp.vec(each, order="C") for each in flows])
+        scenarios = np.array(["no disruption"], dtype=object)
+        return GameView(
+            Labelled(cp.hstack(self.chosen), np.concatenate(names), "a site"),
+            self.unit * flow[None, :],
+            pd.concat(routes, ignore_index=True),
+            list(scenarios),
+            Labelled(cp.hstack([-self.cost]), scenarios, "a scenario"),
+        )
+
     def milp(self) -> cp.Problem:
         """Optimality conditions without multipliers: some echelon limits an eager retailer."""
         instance, retailer = self.instance, self.chosen[-1]
-        limiting = cp.Variable(len(self.chosen), boolean=True)
+        limiting = cp.Variable(len(self.chosen), "limiting", boolean=True)
         rows = [
             self.delivered >= cp.multiply(instance.least / self.unit, retailer),
             self.delivered <= cp.multiply(instance.most / self.unit, retailer),

@@ -4,17 +4,23 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, one_of
+from robustsc._views import require_resolvable
 from robustsc.games.arguments import progress_flag, required_design, solver_name
 from robustsc.games.opportunistic import methods
 from robustsc.games.opportunistic.arrays import Arrays, Instance
 from robustsc.games.opportunistic.design import OpportunisticDesign, design_fields
 from robustsc.games.opportunistic.diagnosis import conflicts
+from robustsc.games.opportunistic.formulation import Formulation
 from robustsc.games.opportunistic.schema import SCHEMA
+from robustsc.games.view import GameView
 from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate
+from robustsc.solvers.cvxpy_bridge.plain import plain_problem
 from robustsc.solvers.program import Settings
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
@@ -68,16 +74,16 @@ class Opportunistic(Dataset):
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         confidence, solver = confidence_level(confidence), solver_name(solver)
         progress = progress_flag(progress)
+        allowed = self._allowed(given)
+        instance = self._instance(confidence, demand_tail, split, allowed)
         options = {
             "confidence": confidence,
-            "demand_tail": one_of("demand_tail", demand_tail, ("lower", "upper")),
-            "split": one_of("split", split, ("bilevel", "stated", "central")),
+            "demand_tail": demand_tail,
+            "split": split,
             "target_gap": settings.gap,
             **({} if given is None else {"given": True}),
         }
-        method, allowed = methods.chosen_method(method, split, solver), self._allowed(given)
-        arrays = self._arrays.restricted(allowed)
-        instance = Instance.of(arrays, confidence, demand_tail, split)
+        method = methods.chosen_method(method, split, solver)
         found, plan = methods.solve(instance, method, solver, settings, progress)
         fields = {} if plan is None else design_fields(instance, *plan)
         if found.status == "infeasible":
@@ -90,6 +96,30 @@ class Opportunistic(Dataset):
     def evaluate(self, design: Any, confidence: float = 0.0, **options: Any) -> OpportunisticDesign:
         """`optimize` for a given design, or the names of a chain's partners."""
         return self.optimize(confidence, given=required_design(design), **options)
+
+    def problem(
+        self,
+        confidence: float = 0.0,
+        *,
+        demand_tail: str = "upper",
+        split: str = "bilevel",
+        given: Any = None,
+    ) -> tuple[cp.Problem, GameView]:
+        """The game as a plain cvxpy problem for HiGHS or SCIP, and a view of its variables by name.
+
+        The arguments are those of `optimize`, and this is what its method `milp` solves.
+        """
+        confidence, allowed = confidence_level(confidence), self._allowed(given)
+        model = Formulation(self._instance(confidence, demand_tail, split, allowed))
+        require_resolvable(model.unit * typical(model.instance.backorder))
+        return plain_problem(model.milp()), model.view()
+
+    def _instance(
+        self, confidence: float, demand_tail: str, split: str, allowed: list[Array]
+    ) -> Instance:
+        one_of("demand_tail", demand_tail, ("lower", "upper"))
+        one_of("split", split, ("bilevel", "stated", "central"))
+        return Instance.of(self._arrays.restricted(allowed), confidence, demand_tail, split)
 
     def _allowed(self, given: Any) -> list[Array]:
         """By echelon: the partners that may be chosen."""

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
+from robustsc._views import counted_in
 from robustsc.bilevel.replies import Profit
 from robustsc.games.arrays import ScenarioTree
 from robustsc.games.resellers.arrays import OUTBOUND, OUTSIDE, Arrays
@@ -61,10 +62,10 @@ class Branch:
         unit = arrays.quantity_unit
         demand = arrays.demand[when].reshape(-1, sites) / unit
         centres, resellers = arrays.with_role("centre"), arrays.with_role("reseller")
-        self.flow = cp.Variable(
-            self.cost.shape, bounds=[0, np.where(np.isinf(self.cost), 0, np.inf)]
-        )
-        self.stock = cp.Variable((len(demand), len(centres)), nonneg=True)
+        usable = [0, np.where(np.isinf(self.cost), 0, np.inf)]
+        self.flow = cp.Variable(self.cost.shape, counted_in(f"flow_{root}", unit), bounds=usable)
+        held = len(demand), len(centres)
+        self.stock = cp.Variable(held, counted_in(f"stock_{root}", unit), nonneg=True)
 
         into, out_of = incidence(arrays.destination, sites), incidence(arrays.origin, sites)
         by_node = sp.kron(sp.eye_array(count), np.ones((1, products)), format="csr")
@@ -148,7 +149,12 @@ def conditional(probabilities: Array) -> Array:
 
 def decision(arrays: Arrays) -> cp.Variable:
     """A binary for each candidate. cvxpy needs one even where there are none."""
-    return cp.Variable(max(len(arrays.candidates), 1), boolean=True)
+    return cp.Variable(max(len(arrays.candidates), 1), "open", boolean=True)
+
+
+def within_budget(arrays: Arrays, is_open: cp.Expression) -> cp.Constraint:
+    most = min(arrays.budget, arrays.fixed_cost.sum())
+    return arrays.fixed_cost / arrays.money_unit @ is_open <= most / arrays.money_unit
 
 
 def total(profit: Profit) -> cp.Expression:

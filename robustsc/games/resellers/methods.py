@@ -12,7 +12,7 @@ from robustsc._checks import Array
 from robustsc.games.methods import solve_kkt
 from robustsc.games.resellers.arrays import OUTSIDE, Arrays
 from robustsc.games.resellers.evaluation import Cut, Evaluation, Evaluator
-from robustsc.games.resellers.formulation import total
+from robustsc.games.resellers.formulation import total, within_budget
 from robustsc.solvers.certificate import Certificate
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.program import Settings
@@ -81,7 +81,7 @@ class _Master:
         self.x, self.height = cp.Variable(len(arrays.candidates), boolean=True), cp.Variable()
         self.money = arrays.money_unit
         self.objective = cp.Maximize(self.height - evaluator.fixed_cost / self.money @ self.x)
-        self.rows = [_within_budget(arrays, self.x)]
+        self.rows = [within_budget(arrays, self.x)]
 
     def add(self, cut: Cut, big_m: float = 0.0) -> None:
         """`big_m` lifts the cut for each centre of its own design that is closed."""
@@ -98,11 +98,6 @@ class _Master:
         exact = replace(settings, gap=1e-7, scale=math.nan)
         found = solve_problem(cp.Problem(self.objective, self.rows), self.solver, exact)
         return self.x.value, self.money * _bound_of(found)
-
-
-def _within_budget(arrays: Arrays, is_open: cp.Expression) -> cp.Constraint:
-    most = min(arrays.budget, arrays.fixed_cost.sum())
-    return arrays.fixed_cost / arrays.money_unit @ is_open <= most / arrays.money_unit
 
 
 def _bound_of(found: Certificate) -> float:
@@ -181,7 +176,7 @@ def single_level(
     )
     money = arrays.money_unit
     leader = cp.Problem(
-        cp.Maximize((expected - arrays.fixed_cost @ x) / money), [_within_budget(arrays, x)]
+        cp.Maximize((expected - arrays.fixed_cost @ x) / money), [within_budget(arrays, x)]
     )
     rows = [row for branch in branches for row in branch.constraints]
     follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits) / money), rows)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -20,7 +21,9 @@ from robustsc.games.resellers.design import ResellersDesign, design_fields
 from robustsc.games.resellers.diagnosis import conflicts
 from robustsc.games.resellers.evaluation import Evaluator
 from robustsc.games.resellers.methods import Search
+from robustsc.games.resellers.plain import plain_form
 from robustsc.games.resellers.schema import SCHEMA
+from robustsc.games.view import GameView
 from robustsc.solvers.certificate import (
     DEFAULT_GAP,
     BilevelCertificate,
@@ -89,15 +92,13 @@ class Resellers(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         arrays, solver, progress = self._arrays, solver_name(solver), progress_flag(progress)
-        one_of("split", split, ("bilevel", "central", "resellers"))
-        evaluator = Evaluator(arrays, split, flag("foresight", foresight))
+        evaluator = self._evaluator(split, foresight)
         one_of("method", method, ("auto", *_METHODS))
         if method in ("benders", "kkt") and split != "bilevel":
             raise ValueError(f"the method {method} is for the split bilevel")
         if method == "enumeration" and solver not in (None, "HIGHS"):
             raise ValueError(f"the method enumeration uses HIGHS only; for {solver}, take cuts")
-        if given is not None:
-            design = ResellersDesign._opened(given, arrays.names[arrays.candidates], arrays.names)
+        if (design := self._opened(given)) is not None:
             search = Search(evaluator)
             search.visit(design)
             search.bound = search.objective
@@ -127,6 +128,16 @@ class Resellers(Dataset):
         """`optimize` for a given design, or the names of the candidates to open."""
         return self.optimize(given=required_design(design), **options)
 
+    def problem(
+        self, *, split: str = "bilevel", foresight: bool = False, given: Any = None
+    ) -> tuple[cp.Problem, GameView]:
+        """The game as a plain cvxpy problem for HiGHS or SCIP, and a view of its variables by name.
+
+        The arguments are those of `optimize`. The resellers are held to their optimum, which is
+        worked out here for every affordable design of up to twelve candidates.
+        """
+        return plain_form(self._evaluator(split, foresight), self._opened(given))
+
     def search_prices(
         self,
         *,
@@ -143,7 +154,7 @@ class Resellers(Dataset):
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
         solver, progress = solver_name(solver), progress_flag(progress)
         method, top = self._exact_method(solver), self.replace(prices=None)._arrays
-        evaluator = Evaluator(self._arrays, "bilevel", flag("foresight", foresight))
+        evaluator = self._evaluator("bilevel", foresight)
         with watching(progress) as watch:
             settings = replace(settings, watch=watch)
             # The bounds of these searches hold only at their own prices, so they are not shown.
@@ -154,6 +165,14 @@ class Resellers(Dataset):
         name, label = "search over break-even prices, a heuristic", _solvers_used(method, solver)
         found = self._design(search, name, label, settings, started, is_heuristic=True)
         return self._explained(found, None, settings, progress)
+
+    def _evaluator(self, split: str, foresight: bool) -> Evaluator:
+        one_of("split", split, ("bilevel", "central", "resellers"))
+        return Evaluator(self._arrays, split, flag("foresight", foresight))
+
+    def _opened(self, given: Any) -> Array | None:
+        names, candidates = self._arrays.names, self._arrays.candidates
+        return None if given is None else ResellersDesign._opened(given, names[candidates], names)
 
     def _exact_method(self, solver: str | None = None) -> str:
         count = len(self._arrays.candidates)

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence
-from robustsc._checks import Array
 from robustsc.network.data.arcs import weighted
 from robustsc.network.data.families import capped, floors, if_open, times
 from robustsc.network.data.form import Choice, Limits, Linear, Resources
@@ -49,7 +48,7 @@ def tiers(structure: Structure, given: Choice) -> Resources:
     )
     exposure = structure.exposure(sites.size_site)
     ample = capped(structure, sites.size_capacity, most, exposure)
-    stated = Limits("site capacity", _size_names(structure), sites.size_capacity)
+    stated = Limits("site capacity", sites.size_labels, sites.size_capacity)
     rows = Resources(use, times("size", size, len(size), ample), exposure, stated)
     return rows[use.sum(axis=0) > 0]
 
@@ -79,9 +78,7 @@ def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Res
     least = sp.csr_array((sites.size_min_volume[asks], (row, asks)), (len(columns), count))
     uses = sp.hstack([structure.throughput, incidence(structure.arcs.size, count)], format="csr")
     period, row = np.indices((len(structure.periods), len(columns))).reshape(2, -1)
-    names = np.where(
-        columns < len(sites), sites.name[site[first]], _size_names(structure)[asks[first]]
-    )
+    names = np.where(columns < len(sites), sites.name[site[first]], sites.size_labels[asks[first]])
     counted = np.where(sites.has_tiers[site[first]], columns, site[first])
     use = structure.in_each_period(uses[:, counted])
     stated = Limits("min_volume", names[row], least.sum(axis=1)[row])
@@ -99,7 +96,3 @@ def least_on_lanes(structure: Structure, given: Choice) -> Resources:
         Limits("min_volume", structure.route_names(rows), least),
     )
     return floors(use, capacity, stated, period)
-
-
-def _size_names(structure: Structure) -> Array:
-    return structure.sites.name[structure.sites.size_site] + ", " + structure.sites.size_name

@@ -98,6 +98,11 @@ class Sites:
         room = np.where(np.isnan(self.by_period["holding_cost"]), 0, self.by_period["storage"])
         return np.vstack([room[1:] < room[:-1], np.zeros(len(self), dtype=bool)])
 
+    @property
+    def size_labels(self) -> Array:
+        """For each size: its site's name and its own."""
+        return self.name[self.size_site] + ", " + self.size_name
+
     def has_role(self, role: str) -> Array:
         return has_role(pd.Series(self.roles, dtype=str), role)
 

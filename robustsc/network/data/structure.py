@@ -35,6 +35,8 @@ class Structure(Topology):
         Whether least volumes and closing stock are asked for at all.
     gives_way
         Whether those and required demand may fall short. A requirement must then say how far.
+    has_plain_units
+        Whether models count in the user's own units, where demands and costs are of ordinary size.
     """
 
     allows_unprofitable_deliveries: bool = False
@@ -43,6 +45,7 @@ class Structure(Topology):
     weighs_demand: bool = False
     keeps_floors: bool = True
     gives_way: bool = False
+    has_plain_units: bool = False
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
         """With any distribution in this set for the demand that has samples."""
@@ -254,25 +257,38 @@ class Structure(Topology):
     @cached_property
     def quantity_unit(self) -> float:
         """Models count in these units, so that solvers' tolerances suit data of any size."""
+        return 1.0 if self._is_unscaled else self._usual_demand
+
+    @cached_property
+    def money_unit(self) -> float:
+        return 1.0 if self._is_unscaled else self._usual_demand * self._usual_cost
+
+    @property
+    def _is_unscaled(self) -> bool:
+        sizes = self._usual_demand, self._usual_cost
+        return self.has_plain_units and min(sizes) >= 0.1 and max(sizes) <= 10_000
+
+    @cached_property
+    def _usual_demand(self) -> float:
         demand = self.markets.demand.mean
         # The smallest demand must stay far above the tolerance, or it could go unmet for nothing.
         smallest = max(demand.min(where=demand > 0, initial=np.inf), demand.max() / WIDEST_RANGE)
         return min(typical(demand), 1024 * typical(smallest))
 
     @cached_property
-    def money_unit(self) -> float:
+    def _usual_cost(self) -> float:
         """Of an ordinary unit's way, so that costs which stand for "never" have no say in it."""
         cost, markets = self.arcs.cost, self.markets
-        prices = np.append(markets.unit_value, self.sites.fixed_cost / self.quantity_unit)
+        prices = np.append(markets.unit_value, self.sites.fixed_cost / self._usual_demand)
         usual = cost[cost > 0] if (cost > 0).any() else prices[prices > 0]
         if len(usual):
             usual = usual[usual <= PROHIBITIVE * np.quantile(usual, 0.1, method="lower")]
-        return self.quantity_unit * typical(usual)
+        return typical(usual)
 
     @cached_property
     def steepness(self) -> Array:
         """Patterns by points: the shortage cost, as a multiple of the least that is prohibitive."""
-        usual = np.maximum(self.money_unit / self.quantity_unit, self.markets.price)
+        usual = np.maximum(self._usual_cost, self.markets.price)
         return self.markets.shortage_cost / (PROHIBITIVE * usual)
 
     @property

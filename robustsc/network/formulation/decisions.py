@@ -7,6 +7,7 @@ import numpy as np
 
 from robustsc._arrays import typical
 from robustsc._checks import Array
+from robustsc._views import counted_in
 from robustsc.network.data.arcs import weighted
 from robustsc.network.data.form import Choice, Decision, Form, Linear, Resources
 from robustsc.network.data.structure import Structure
@@ -82,7 +83,8 @@ class Decisions:
     def _variable(self, decision: Decision) -> cp.Variable:
         bounds = [decision.lower / self._unit(decision), decision.upper / self._unit(decision)]
         is_discrete = decision.is_binary and bool(decision.is_free.any())
-        return cp.Variable(len(decision.lower), decision.kind, boolean=is_discrete, bounds=bounds)
+        name = counted_in(decision.kind, self._unit(decision))
+        return cp.Variable(len(decision.lower), name, boolean=is_discrete, bounds=bounds)
 
     def _add(self, decision: Decision) -> None:
         unit = self._unit(decision)

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustsc._arrays import positions
 from robustsc._checks import Array
+from robustsc._views import counted_in
 from robustsc.demand import Chords, Tangents
 from robustsc.network.data.arcs import HOLD, MAKE, SHIP
 from robustsc.network.data.form import Resources
@@ -47,14 +48,14 @@ class Operations:
         histories = conditions.histories
         self._leaders = None if histories is None else leaders_of(histories)
         self.flow: cp.Expression
-        self.users = np.zeros(0, dtype=int)
+        self.users, name = np.zeros(0, dtype=int), counted_in("flow", self.unit)
         if self._leaders is None:
             shape = len(conditions.stated), form.activities
-            self.flow = self.levels = cp.Variable(shape, nonneg=True, name="flow")
+            self.flow = self.levels = cp.Variable(shape, nonneg=True, name=name)
         else:
             places = self._leaders[:, form.period] * form.activities + np.arange(form.activities)
             own, place, self.users = np.unique(places, return_inverse=True, return_counts=True)
-            self.levels = cp.Variable(len(own), nonneg=True, name="flow")
+            self.levels = cp.Variable(len(own), nonneg=True, name=name)
             self.flow = cp.reshape(self.levels[place.ravel()], places.shape, order="C")
         self.delivered = self.flow @ form.delivery
         self.sales = sales = Sales(self.delivered, decisions, conditions, linearization)

@@ -1,37 +1,23 @@
 """A model's variables by name and in the user's units, for constraints of their own."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 
-from robustsc._arrays import positions
-from robustsc._checks import Array
+from robustsc._views import Labelled
 from robustsc.network.formulation.operations import Operations
-from robustsc.tables.faults import suggestion
-
-
-class Labelled:
-    """A vector that is indexed by one name or a list of names."""
-
-    def __init__(self, vector: Any, names: Array, what: str) -> None:
-        self._vector, self._names, self._what = vector, names, what
-
-    def __getitem__(self, names: str | list[str]) -> Any:
-        wanted = [names] if isinstance(names, str) else list(names)
-        found = positions(wanted, self._names)
-        if (found < 0).any():
-            name = wanted[found.argmin()]
-            raise ValueError(f"{name!r} is not {self._what}{suggestion(str(name), self._names)}")
-        return self._vector[found[0] if isinstance(names, str) else found]
 
 
 class ModelView:
-    """
+    """The variables of `Network.problem` and `require.Custom`.
+
+    Each that goes by name takes one name or a list, and has its solution in `.value`.
+
     Attributes
     ----------
-    open, capacity
-        By site name: its binary, and the capacity bought.
+    open, fortified, capacity
+        By site name: its two binaries, and the capacity bought.
+    size
+        By the names of a site and a size, as in "North, large": its binary.
     stock
         By stock name: the amount held.
     spending
@@ -47,14 +33,23 @@ class ModelView:
     def __init__(self, operations: Operations) -> None:
         decisions, structure, unit = operations.decisions, operations.structure, operations.unit
         sites, buys = structure.sites.name, structure.sites.buys_capacity
-        bought = np.zeros(buys.sum()) if decisions.bought is None else unit * decisions.bought[buys]
-        held = (
-            np.zeros(len(structure.stocks)) if decisions.stock is None else unit * decisions.stock
-        )
+
+        def decided(kind: str, count: int) -> cp.Expression:
+            """A kind of decision of which nothing can be had has no variable."""
+            if kind not in decisions.variables:
+                return cp.Constant(np.zeros(count))
+            return decisions.units[kind] * decisions.variables[kind]
+
+        sizes, stocks = structure.sites.size_labels, structure.stocks.name
+        bought = decided("capacity", len(sites))[buys] if buys.any() else np.zeros(0)
+        held = decided("stock", len(stocks)) if len(stocks) else np.zeros(0)
+        sized = decided("size", len(sizes)) if len(sizes) else np.zeros(0)
         self._profit = structure.money_unit * (operations.profit - decisions.spending)
         self.open = Labelled(decisions.open, sites, "a site")
         self.capacity = Labelled(bought, sites[buys], "a site with a capacity_cost")
-        self.stock = Labelled(held, structure.stocks.name, "a stock")
+        self.fortified = Labelled(decided("fortified", len(sites)), sites, "a site")
+        self.size = Labelled(sized, sizes, "a site and a size")
+        self.stock = Labelled(held, stocks, "a stock")
         self.spending = structure.money_unit * decisions.spending
         self.throughput = Labelled(unit * operations.throughput.T, sites, "a site")
         self.flow: cp.Expression = unit * operations.flow

@@ -39,6 +39,8 @@ _MOST_DESIGNS, _MOST_STEPS = 60, 60
 _FIRST_GAP = 3e-3
 # CVaR is indifferent to all that is outside its tail. This weight on the mean settles that.
 _TIE_BREAK = 1e-3
+# The same in a model that stands for the measure itself, whose value it must hardly move.
+_LEAST_TIE_BREAK = 2e-5
 
 
 def solve_realised(problem: DesignProblem, settings: Settings, solve: Solve) -> Solution:
@@ -54,7 +56,7 @@ def stated(problem: DesignProblem, settings: Settings, solve: Solve) -> DesignPr
     if (utility := problem.utility) is not None:
         search = _OuterApproximation(problem, utility, settings, solve)
         search.run()
-        return search.relaxation(search.cuts, 0)
+        return search.settled()
     if isinstance(problem.risk, WorstCase):
         return weighing(problem, WorstDemand())
     demand = listed_demand(problem, problem.network)
@@ -123,31 +125,45 @@ class _OuterApproximation:
         how = Shortfalls(utility, cuts, self.inner.current)
         return weighing(self.problem, how, risk=Expectation(), ambiguity=self.inner.current)
 
+    def settled(self) -> DesignProblem:
+        """A relaxation whose own solution is worth what it promises, by Kelley's method."""
+        for _ in range(_MOST_STEPS):
+            relaxed = self.relaxation(self.cuts, _LEAST_TIE_BREAK)
+            found = self._solve(relaxed, self.gap / 20)
+            if found.accounts is None or self._cut_at(found)[1] <= self._allowed() / 2:
+                break
+        return relaxed
+
     def _improve(self, binaries: Choice, found: Solution | None, tie_break: float) -> None:
-        problem, given = self.problem, {**self.problem.given, **binaries}
+        given = {**self.problem.given, **binaries}
         for step in range(_MOST_STEPS):
             if found is None:
                 fixed = replace(self.relaxation(self.cuts, tie_break), given=given)
                 found = self._solve(fixed, self.gap / 20)
             if found.accounts is None:
                 return
-            outcomes = Outcomes.of(found.accounts, problem.network)
-            hoped = value_by_cuts(outcomes, self.utility, self.inner.current, self.cuts)
-            valued = self.valuer.within(outcomes, self.gap / 4)
-            self.cuts = Cuts.stack([self.cuts, valued.cuts])
-            self.inner.add(valued.worst)
-            if self.utility.is_about_mean:
-                nominal = problem.network.scenarios.probability
-                self.inner.add(problem.ambiguity.worst_case(outcomes.profit, nominal))
-            value = self._record(
-                replace(found, measured=(valued.value, valued.worst)), found.accounts
-            )
-            doubt, found = hoped - valued.value, None
+            before = len(self.cuts.chance)
+            (value, doubt), found = self._cut_at(found), None
             is_settled = value + doubt <= self.value + self._allowed() / 4
-            if (is_settled and (step or not len(valued.cuts.chance))) or self._is_proven():
+            if (is_settled and (step or len(self.cuts.chance) == before)) or self._is_proven():
                 return
             if not self.settings.seconds_left:
                 return
+
+    def _cut_at(self, found: Solution) -> tuple[float, float]:
+        """Add a plan's cuts. Returns its value, and how far the earlier cuts overstated that."""
+        problem, accounts = self.problem, found.accounts
+        assert accounts is not None
+        outcomes = Outcomes.of(accounts, problem.network)
+        hoped = value_by_cuts(outcomes, self.utility, self.inner.current, self.cuts)
+        valued = self.valuer.within(outcomes, self.gap / 4)
+        self.cuts = Cuts.stack([self.cuts, valued.cuts])
+        self.inner.add(valued.worst)
+        if self.utility.is_about_mean:
+            nominal = problem.network.scenarios.probability
+            self.inner.add(problem.ambiguity.worst_case(outcomes.profit, nominal))
+        value = self._record(replace(found, measured=(valued.value, valued.worst)), accounts)
+        return value, hoped - valued.value
 
     def _record(self, found: Solution, accounts: Accounts) -> float:
         assert found.measured is not None

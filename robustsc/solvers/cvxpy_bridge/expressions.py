@@ -60,7 +60,7 @@ class Counterpart(AffAtom):
         # cvxpy keeps `label` and `_label` for itself.
         self.title, self.inputs, self.exact, self.piecewise = label, inputs, exact, piecewise
         self.error, self.needs_tangents, self.is_optimistic = error, needs_tangents, is_optimistic
-        self._concave, self._parts = concave, [formula, *constraints]
+        self._concave, self.parts = concave, [formula, *constraints]
         if constraints:
             barrier = indicator(list(constraints))
             formula = formula - barrier if concave else formula + barrier
@@ -111,12 +111,12 @@ class Counterpart(AffAtom):
 
     def with_tangents_to_come(self) -> "Counterpart":
         """One that cvxpy may compile, for a caller that will add the tangents."""
-        return self._over(self.inputs, self._parts, needs_tangents=False)
+        return self._over(self.inputs, self.parts, needs_tangents=False)
 
     def mapped(self, change: Callable[[Any], Any]) -> "Counterpart":
         """The same function, with `change` applied to its inputs, formula and constraints."""
-        inputs, parts = list(map(change, self.inputs)), list(map(change, self._parts))
-        if _same(inputs, self.inputs) and _same(parts, self._parts):
+        inputs, parts = list(map(change, self.inputs)), list(map(change, self.parts))
+        if _same(inputs, self.inputs) and _same(parts, self.parts):
             return self
         return self._over(inputs, parts, self.needs_tangents)
 

@@ -27,8 +27,8 @@ class CurvePoints(cp.Variable):
     Each entry has its own convex f, known only through `tangent`.
     """
 
-    def __init__(self, count: int, tangent: Tangent) -> None:
-        super().__init__(3 * count)
+    def __init__(self, count: int, tangent: Tangent, name: str | None = None) -> None:
+        super().__init__(3 * count, name)
         self.tangent = tangent
 
     def split(self) -> tuple[cp.Expression, cp.Expression, cp.Expression]:
