@@ -1,6 +1,6 @@
 """What the models that users solve in cvxpy share: vectors by name, and their units."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import pandas as pd
@@ -8,6 +8,8 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 from robustsc.tables.faults import suggestion
+
+View = TypeVar("View")
 
 
 class Labelled:
@@ -40,6 +42,21 @@ class Labelled:
         if (found := self.expression.value if is_variable else self.expression) is None:
             return None
         return (pd.Series if found.ndim == 1 else pd.DataFrame)(found + 0.0, self.names)
+
+
+def anchored(problem: cp.Problem, view: View) -> tuple[cp.Problem, View]:
+    """`problem`, and its `view` with a variable that is zero added to every entry.
+
+    Some entries are constants, such as the throughput of a closed site. cvxpy hides a constraint
+    without a variable from SCIP, even one that fails.
+    """
+    zero = cp.Variable(name="anchor", bounds=[0, 0])
+    for name, entry in vars(view).items():
+        if isinstance(entry, Labelled) and entry.names:
+            entry.expression = entry.expression + zero
+        elif isinstance(entry, cp.Expression):
+            vars(view)[name] = entry + zero
+    return cp.Problem(problem.objective, [*problem.constraints, zero == 0]), view
 
 
 def require_resolvable(money: float) -> None:

@@ -273,7 +273,12 @@ class Network(NetworkTables):
 
         `problem.solve(solver=cp.HIGHS)` or `cp.SCIP` gives the optimum in the user's money. The
         arguments are those of `optimize`, and it has the same scenarios and draws. Each curve of
-        expected leftover gets this many `tangents`, and each second-order cone is a polyhedron.
+        expected leftover gets this many `tangents`, or more if shortage is dear, and each
+        second-order cone is a polyhedron. Neither solver takes the exponential cones of
+        `KullbackLeibler`, which `robustsc.solve` does.
+
+        Flows are arbitrary in a scenario to which the measure gives no weight. `evaluate` gives
+        the best flows for the same design.
 
         CVaR over uncertain demand has no finite form. It is stated by the cuts that prove its
         optimum, which takes a solve. If a change moves the optimum beyond them, solving raises.

@@ -38,6 +38,8 @@ __all__ = [
 ]
 
 STRATEGIES = ("stock", "pooling", "reserve", "substitution")
+# With more, a solver's tolerance on a binary would let a closed site make over 0.01% of demand.
+_HEADROOM = 100
 
 
 @dataclass(frozen=True)
@@ -216,6 +218,10 @@ class Custom(Requirement):
 
     def alone(self) -> None:
         return None
+
+    def restrict(self, structure: Structure) -> Structure:
+        # A margin of capacity or a safety stock is more than the demand makes worth having.
+        return replace(structure, headroom=_HEADROOM)
 
     def terms(self, decisions: Decisions) -> Terms:
         def on_operations(operations: Operations) -> list[cp.Constraint]:

@@ -265,7 +265,7 @@ def _draw_names(
 
 
 def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) -> None:
-    """Put each number where it is clearest of sites, names, other numbers and other legs."""
+    """Write each number along its leg, where it is clearest of sites, names, numbers and legs."""
     box, figure = ax.get_position(), ax.get_figure(root=True)
     assert figure is not None
     # Distances are in inches, with a label's width counting for less than its height.
@@ -280,8 +280,18 @@ def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) 
         )
         centred = -np.abs(np.linspace(-1, 1, len(spots)))
         clearance = 5 * room.clip(max=0.16) + 6 * lines.clip(max=0.1)
-        spot = spots[np.argmax(clearance + 0.01 * centred)]
-        taken = np.vstack([taken, spot])
-        text = _amount(legs.quantity.iloc[k])
-        x, y = spot / scale
-        ax.text(x, y, text, ha="center", va="center", fontsize=7, bbox=_LABEL_BOX, zorder=4)
+        step = 7 + int(np.argmax(clearance + 0.01 * centred))
+        taken = np.vstack([taken, curves[k, step]])
+        across, up = (curves[k, step + 1] - curves[k, step - 1]) / scale
+        ax.text(
+            *curves[k, step] / scale,
+            _amount(legs.quantity.iloc[k]),
+            ha="center",
+            va="center",
+            fontsize=7,
+            rotation=np.degrees(np.arctan2(up * np.copysign(1, across), abs(across))),
+            rotation_mode="anchor",
+            transform_rotates_text=True,
+            bbox=_LABEL_BOX,
+            zorder=4,
+        )

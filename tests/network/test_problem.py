@@ -104,6 +104,7 @@ def test_a_set_for_demand(within):
     assert shops().problem(demand=within)[0].solve() == optimum(shops().optimize(demand=within))
 
 
+@pytest.mark.long
 def test_cvar_over_demand_is_right_or_refused_once_it_is_changed():
     own, measure = network(spread=0.3), risk.CVaR(0.8)
     (problem, model), design = own.problem(measure), own.optimize(measure)
@@ -140,3 +141,75 @@ def test_scip_survives_a_cone_beside_many_rows():
     many = {"solver": "SCIP", "linearization": rs.demand.Tangents(300)}
     found = rs.cases.tea().optimize(risk.CVaR(0.8), **asked, **many).certificate
     assert found.objective == optimum(rs.cases.tea().optimize(risk.CVaR(0.8), **asked))
+
+
+def depot(**market):
+    return rs.Network(
+        sites=[
+            {"site": "Works", "role": "source", "fortify_cost": 7},
+            {"site": "Shut", "role": "source", "status": "closed"},
+            {"site": "Depot", "role": "hub", "capacity_cost": 1, "fixed_cost": 5},
+            {"site": "Town", "role": "market"},
+        ],
+        routes={"from": ["Works", "Shut", "Depot"], "to": ["Depot", "Depot", "Town"], "cost": 1},
+        demand=[{"market": "Town", "mean": 100, **market}],
+        stocks=[{"stock": "Spare", "hub": "Depot", "source": "Works", "holding_cost": 2}],
+    )
+
+
+def mill():
+    source = {"role": "source", "capacity": 500, "holding_cost": 1}
+    return rs.Network(
+        sites=[
+            {"site": "Mill", "unit_cost": 3, "fixed_cost": 1, **source},
+            {"site": "Dear", "unit_cost": 30, **source},
+            {"site": "Shop", "role": "market"},
+        ],
+        routes={"from": ["Mill", "Dear"], "to": "Shop", "cost": 1},
+        demand={"market": "Shop", "period": [1, 2, 3], "mean": [20, 30, 40]},
+    )
+
+
+def safety_stock(model):
+    held = model.routes.query("activity == 'hold'").groupby("period").groups.values()
+    return [cp.sum(model.flow[:, list(columns)]) >= 100 for columns in held]
+
+
+@pytest.mark.parametrize(
+    ("own", "rules", "right"),
+    [
+        (depot, lambda m: [m.throughput["Depot"] <= 0.8 * m.capacity["Depot"]], 205 + 125),
+        (depot, lambda m: [m.stock["Spare"] >= 300], 205 + 400 + 600),
+        (depot, lambda m: [m.fortified["Works"] == 1], 305 + 7),
+        (depot, lambda m: [m.fortified["Depot"] == 1], float("inf")),
+        (depot, lambda m: [m.throughput["Shut"] >= 10], float("inf")),
+        (mill, safety_stock, 1 + 3 * 190 + 90 + 300),
+    ],
+    ids=["margin", "stock", "needless defence", "no defence", "closed site", "safety stock"],
+)
+def test_a_constraint_may_ask_for_more_than_is_worth_having(own, rules, right):
+    problem, model = own().problem()
+    for solver in (cp.HIGHS, cp.SCIP):
+        assert with_constraints(problem, *rules(model)).solve(solver=solver) == pytest.approx(right)
+    found = own().optimize(require=[require.Custom(rules)]).certificate
+    assert (found.objective or float("inf")) == pytest.approx(right)
+
+
+def test_scip_takes_a_budget_where_nothing_is_bought():
+    own = rs.Network(
+        routes={"from": ["A", "B"], "to": "X", "cost": [1, 2]}, demand=[{"market": "X", "mean": 70}]
+    )
+    problem, model = own.problem()
+    assert with_constraints(problem, model.spending <= 9).solve(solver=cp.SCIP) == pytest.approx(70)
+
+
+@pytest.mark.parametrize("shortage_cost", [50, 1000, 1e6])
+def test_a_dear_shortage_gets_more_tangents(shortage_cost):
+    own = depot(sd=100, distribution="lognormal", shortage_cost=shortage_cost)
+    assert own.problem()[0].solve(solver=cp.HIGHS) == optimum(own.optimize())
+
+
+@pytest.mark.filterwarnings("ignore:this problem is over a sample")
+def test_a_variance_over_thousands_of_draws_is_refused_with_the_remedy():
+    with pytest.raises(ValueError, match='risk_over="disruptions"'):
+        depot(sd=10, price=20).problem(risk.MeanVariance(0.01))

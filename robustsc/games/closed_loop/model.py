@@ -11,7 +11,7 @@ import pandas as pd
 
 from robustsc import bilevel
 from robustsc._checks import Array, confidence_level, finite, one_of
-from robustsc._views import require_resolvable
+from robustsc._views import anchored, require_resolvable
 from robustsc.ambiguity import KNOWN, Ambiguity, as_ambiguity
 from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
 from robustsc.games.arrays import ScenarioTree, grid
@@ -181,7 +181,7 @@ class ClosedLoop(Dataset):
         require_resolvable(leader.money)
         model = plain_problem(leader.problem())
         in_money = cp.Maximize(leader.money * model.objective.expr)
-        return cp.Problem(in_money, model.constraints), leader.view()
+        return anchored(cp.Problem(in_money, model.constraints), leader.view())
 
     def _leader(
         self,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, one_of
-from robustsc._views import require_resolvable
+from robustsc._views import anchored, require_resolvable
 from robustsc.games.arguments import progress_flag, required_design, solver_name
 from robustsc.games.opportunistic import methods
 from robustsc.games.opportunistic.arrays import Arrays, Instance
@@ -112,7 +112,7 @@ class Opportunistic(Dataset):
         confidence, allowed = confidence_level(confidence), self._allowed(given)
         model = Formulation(self._instance(confidence, demand_tail, split, allowed))
         require_resolvable(model.unit * typical(model.instance.backorder))
-        return plain_problem(model.milp()), model.view()
+        return anchored(plain_problem(model.milp()), model.view())
 
     def _instance(
         self, confidence: float, demand_tail: str, split: str, allowed: list[Array]

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence
 from robustsc._checks import Array
-from robustsc._views import Labelled, require_resolvable
+from robustsc._views import Labelled, anchored, require_resolvable
 from robustsc.games.arrays import rows_of
 from robustsc.games.resellers.evaluation import Evaluator
 from robustsc.games.resellers.formulation import Branch, total, within_budget
@@ -34,7 +34,7 @@ def plain_form(evaluator: Evaluator, given: Array | None) -> tuple[cp.Problem, G
         profit = arrays.probability @ view.profit.expression
     if evaluator.split == "bilevel":
         rows += _best_replies(evaluator, theirs, is_open, given)
-    return plain_problem(cp.Problem(cp.Maximize(profit), rows)), view
+    return anchored(plain_problem(cp.Problem(cp.Maximize(profit), rows)), view)
 
 
 def _best_replies(

@@ -39,6 +39,9 @@ def bought_capacity(structure: Structure, given: Choice) -> Decision:
     share = structure.scenarios.least_positive[: len(sites)]
     # Enough for the most throughput at the site's worst partial loss, and for its stock.
     useful = structure.most_throughput / share + most_held(structure, given)
+    if structure.headroom > 1:
+        weight = structure.goods.weight[structure.markets.product]
+        useful = useful + structure.headroom * structure.most.max(axis=0) @ weight
     most = np.where(sites.buys_capacity, np.minimum(sites.capacity, useful), 0)
     costs = {"capacity_cost": sites.capacity_cost}
     return _at_open_sites(structure, given, "capacity", most, costs, [np.arange(len(sites))])
@@ -77,7 +80,8 @@ def signed_lanes(structure: Structure, given: Choice) -> Decision:
 
 def fortified_sites(structure: Structure, given: Choice) -> Decision:
     sites, site = structure.sites, np.arange(len(structure.sites))
-    can_pay = sites.can_be_fortified & (structure.scenarios.site_share < 1).any(axis=0)
+    can_fail = (structure.scenarios.site_share < 1).any(axis=0)
+    can_pay = sites.can_be_fortified & (can_fail | (structure.headroom > 1))
     lower, upper = chosen(given, "fortified", 0 * site), chosen(given, "fortified", can_pay)
     rules = [_needing("fortified", "open", site, len(site))[upper > 0]]
     costs = {"fixed_cost": filled(sites.fortify_cost)}

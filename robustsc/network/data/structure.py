@@ -37,6 +37,9 @@ class Structure(Topology):
         Whether those and required demand may fall short. A requirement must then say how far.
     has_plain_units
         Whether models count in the user's own units, where demands and costs are of ordinary size.
+    headroom
+        How many times more than is worth having may be bought, held or made to be stored. It is
+        above one where the user's own constraints may ask for that.
     """
 
     allows_unprofitable_deliveries: bool = False
@@ -46,6 +49,7 @@ class Structure(Topology):
     keeps_floors: bool = True
     gives_way: bool = False
     has_plain_units: bool = False
+    headroom: float = 1.0
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
         """With any distribution in this set for the demand that has samples."""
@@ -192,7 +196,7 @@ class Structure(Topology):
         wanted = sold + np.bincount(inventory.product, inventory.closing, count)
         opening = np.bincount(inventory.product, inventory.on_hand, count)
         pushed = opening + (self.least_volumes + self.forced_weight) / goods.weight
-        needed = goods.with_components(wanted + goods.with_what_they_make(pushed))
+        needed = self.headroom * goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:
             return needed
         # Each store may be filled for another future, and parts that are left made into anything.
@@ -250,6 +254,8 @@ class Structure(Topology):
         """No more is worth holding than the markets in its reach take, even if some is lost."""
         share = self.scenarios.site_share[:, self.stocks.hub]
         taken = ((self.draw.T @ self.delivery) > 0) @ self.most.max(axis=0)
+        if self.headroom > 1:
+            taken = np.full(len(taken), self.headroom * self.most.max(axis=0).sum())
         return np.minimum(
             taken / share.min(axis=0, where=share > 0, initial=1), self.stocks.capacity
         )

@@ -27,7 +27,7 @@ class ModelView:
     flow
         Scenarios by routes, with any making, holding and selling.
     routes
-        A DataFrame that describes the columns of `flow`.
+        A DataFrame that describes the columns of `flow`. Periods are text, as in a design's tables.
     """
 
     def __init__(self, operations: Operations) -> None:
@@ -50,7 +50,7 @@ class ModelView:
         self.fortified = Labelled(decided("fortified", len(sites)), sites, "a site")
         self.size = Labelled(sized, sizes, "a site and a size")
         self.stock = Labelled(held, stocks, "a stock")
-        self.spending = structure.money_unit * decisions.spending
+        self.spending = cp.Constant(0) + structure.money_unit * decisions.spending
         self.throughput = Labelled(unit * operations.throughput.T, sites, "a site")
         self.flow: cp.Expression = unit * operations.flow
         self.routes = structure.describe(np.arange(len(structure.arcs)))

@@ -5,8 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from robustsc._views import require_resolvable
+from robustsc._views import anchored, require_resolvable
 from robustsc.demand import Tangents
+from robustsc.network.data.structure import PROHIBITIVE
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.view import ModelView
 from robustsc.network.methods import realised, solving
@@ -35,7 +36,10 @@ def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, Model
     # A square is approximated well only near one, so a model with squares keeps its own units.
     has_squares = asked.risk.in_units(2) is not asked.risk or asked.network.ambiguous is not None
     network = replace(stated.network, has_plain_units=not has_squares)
-    form = ExtensiveForm(replace(stated, network=network, linearization=Tangents(tangents)))
+    # A tangent's error falls with the square of their number, and is paid at the shortage cost.
+    dearest = PROHIBITIVE * min(network.steepness.max(), 1)
+    lines = Tangents(round(tangents * max(dearest / 5, 1) ** 0.5))
+    form = ExtensiveForm(replace(stated, network=network, linearization=lines))
     model = plain_problem(form.model)
     value, money = model.objective.expr, form.problem.structure.money_unit
     if money != 1:
@@ -43,7 +47,7 @@ def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, Model
     if asked.utility is not None:
         value = _checked(value, form, asked)
     objective = cp.Maximize(value) if network.sign > 0 else cp.Minimize(-value)
-    return cp.Problem(objective, model.constraints), ModelView(form.operations)
+    return anchored(cp.Problem(objective, model.constraints), ModelView(form.operations))
 
 
 def _checked(bound: cp.Expression, form: ExtensiveForm, problem: DesignProblem) -> cp.Expression:

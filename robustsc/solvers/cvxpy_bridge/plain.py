@@ -12,6 +12,8 @@ from robustsc.solvers.cvxpy_bridge.leaves import assigned, bounds_of
 
 # Each rotation quarters the error of a length, which is then 1 / cos(π / 2¹³) − 1, or 7e-8.
 _ROTATIONS = 12
+# Each square takes 28 variables, and HiGHS finds no plan for a few thousand squares in minutes.
+_MOST_TERMS = 1000
 
 
 def plain_problem(problem: cp.Problem) -> cp.Problem:
@@ -71,6 +73,12 @@ def _linear(constraint: cp.Constraint) -> list[cp.Constraint]:
     if not isinstance(constraint, cp.SOC):
         return [constraint]
     limit, vectors = constraint.args
+    if (terms := vectors.size - limit.size) > _MOST_TERMS:
+        raise ValueError(
+            f"a sum has {terms:,} squares, and a plain problem takes at most "
+            f"{_MOST_TERMS:,}. Use optimize, fewer scenarios, or, where they are of draws of "
+            'demand, risk_over="disruptions"'
+        )
     vectors = vectors.T if constraint.axis == 1 else vectors
     vectors, rows = cp.reshape(vectors, (-1, limit.size), order="F"), []
     while pairs := vectors.shape[0] // 2:
