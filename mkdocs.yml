@@ -16,6 +16,7 @@ nav:
   - robust.md
   - own-models.md
   - games.md
+  - papers.md
   - methods.md
   - command-line.md
   - limits.md

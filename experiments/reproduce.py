@@ -13,10 +13,12 @@ import click
 import matplotlib
 
 import robustsc as rs
-from experiments.gallery import PAPERS, gallery
 from experiments.ledger import Ledger
+from experiments.papers import PAPERS
+from experiments.report import pages
 
 Entries = list[dict[str, Any]]
+_SLOWEST_FIRST = sorted(PAPERS, key=lambda paper: -PAPERS[paper].seconds)
 
 
 def run_paper(paper: str, folder: Path, formats: tuple[str, ...], full: bool) -> Entries | None:
@@ -75,17 +77,17 @@ def main(
     jobs: int,
     scheduler: str | None,
 ) -> None:
-    """Write the tables and figures of PAPERS (by default all), a ledger and a README."""
-    # The last papers take longest, so they start first.
-    chosen = [paper for paper in reversed(PAPERS) if paper in papers or not papers]
+    """Write the tables and figures of PAPERS (by default all), a ledger and a report."""
+    chosen = [paper for paper in _SLOWEST_FIRST if paper in papers or not papers]
     formats = (
         ("pdf", "svg", "tex")
         if "all" in formats
         else tuple(f.replace("latex", "tex") for f in formats)
     )
     kept = earlier_entries(folder / "ledger.json")
-    if not kept and (folder / "README.md").exists():
-        raise click.UsageError(f"{folder} has a README.md of its own; choose another --out")
+    for place in (folder, *(folder / paper for paper in chosen)):
+        if not kept and (place / "README.md").exists():
+            raise click.UsageError(f"{place} has a README.md of its own; choose another --out")
     run = partial(run_paper, folder=folder.resolve(), formats=formats, full=full)
     results = rs.parallel.spread(run, chosen, jobs=jobs, scheduler=scheduler, progress="Papers")
     fresh = dict(zip(chosen, results, strict=True))
@@ -98,7 +100,8 @@ def main(
         rs.tables.write_text(
             folder / "ledger.json", json.dumps(entries, indent=1, ensure_ascii=False) + "\n"
         )
-        rs.tables.write_text(folder / "README.md", gallery(entries, folder))
+        for name, text in pages(entries, written=[p for p in chosen if fresh[p]]).items():
+            rs.tables.write_text(folder / name, text)
         click.echo(f"See {folder / 'README.md'}")
     sys.exit(1 if None in results else 0)
 

@@ -1,118 +1,18 @@
 import ast
 import importlib
-import json
 import time
 from functools import partial, reduce
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import robustsc as rs
-from experiments import reproduce, verdicts
 from experiments.benchmark import chart, races, sections
-from experiments.benchmark.baselines.closed_loop import solve_plain_loop
 from experiments.benchmark.baselines.networks import plain_cvxpy
 from experiments.benchmark.measuring import Measurement, Run, measure
-from experiments.ledger import Ledger, claim, moves, near, status_of
-from experiments.papers import golpira, qiu_wang
 
 ROOT = Path(__file__).parents[1]
-ITEMS = {
-    "qiu_wang": (1, 4, 11),
-    "mohammaddust": (3, 7, 22),
-    "golpira": (1, 1, 5),
-    "ghavamifar": (1, 2, 5),
-    "ghomi_avili": (1, 2, 3),
-}
-
-
-def test_the_committed_ledger_has_all_60_items_and_their_files():
-    entries = json.loads((ROOT / "paper_figures/ledger.json").read_text(encoding="utf-8"))
-    wanted = {
-        (paper, item)
-        for paper, (first, tables, figures) in ITEMS.items()
-        for item in [
-            *(f"Table {k}" for k in range(first, tables + 1)),
-            *(f"Figure {k + 1}" for k in range(figures)),
-        ]
-    }
-    assert len(wanted) == 60
-    assert wanted <= {(entry["paper"], entry["item"]) for entry in entries}
-    for entry in entries:
-        assert all((ROOT / "paper_figures" / file).exists() for file in entry["files"])
-        counted = [check for check in entry["checks"] if check["basis"] != "ours"]
-        assert (entry["status"] == "differs") == (not all(check["holds"] for check in counted))
-        if entry["status"] in ("reproduced", "reconstructed"):
-            assert any(check["basis"] == "independent" for check in counted)
-        assert all((c["published"] is None) == (c["basis"] == "ours") for c in entry["checks"])
-        assert entry["assumptions"] or entry["status"] not in ("reconstructed", "fitted")
-        assert entry["note"] or entry["status"] != "differs"
-
-
-def test_no_two_figures_are_the_same():
-    pictures = [path.read_bytes() for path in ROOT.glob("paper_figures/*/*.png")]
-    assert len(set(pictures)) == len(pictures) > 40
-
-
-def test_the_readme_and_the_notebooks_say_what_the_ledger_says():
-    for path, text in verdicts.pages().items():
-        assert path.read_text(encoding="utf-8") == text, f"run make docs for {path.name}"
-
-
-@pytest.mark.parametrize(
-    ("values", "rises"),
-    [([1, 2, 3], True), ([1, 1, 2], True), ([1, 3, 2], False), ([5, 5, 5.0001], False)],
-)
-def test_a_trend_has_no_step_against_it(values, rises):
-    assert moves(values, "rises") == moves(values[::-1], "falls") == rises
-
-
-def test_only_an_independent_check_confirms_a_paper():
-    echo, own = claim("x", True, basis="fitted"), claim("y", False, basis="ours")
-    assert status_of("reconstructed", [echo, own]) == "fitted"
-    assert status_of("reconstructed", [echo, own, claim("z", True)]) == "reconstructed"
-    assert status_of("reconstructed", [claim("x", False, basis="fitted")]) == "differs"
-
-
-def test_a_status_follows_from_the_checks(tmp_path):
-    ledger, table = Ledger("paper", tmp_path), pd.DataFrame({"a": [1]})
-    for checks in ([near("x", 100, 100.05)], [near("x", 100, 100.2)], [claim("y", False)]):
-        ledger.add("Table 1", "", "reproduced", table=table, checks=checks)
-    assert [entry["status"] for entry in ledger.entries] == ["reproduced", "differs", "differs"]
-    with pytest.raises(ValueError, match="without a check"):
-        ledger.add("Table 1", "", "reproduced", table=table)
-
-
-def test_a_second_run_is_the_same_and_a_failure_loses_nothing(tmp_path, monkeypatch):
-    def files():
-        return {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-
-    monkeypatch.setattr(qiu_wang, "run", qiu_wang.inputs)
-    monkeypatch.setattr(golpira, "run", golpira.inputs)
-    arguments = ["qiu_wang", "golpira", "--out", str(tmp_path), "--format", "all", "--jobs", "1"]
-    assert CliRunner().invoke(reproduce.main, arguments).exit_code == 0
-    first = files()
-    assert {path.suffix for path in first} == {
-        ".png",
-        ".pdf",
-        ".svg",
-        ".csv",
-        ".tex",
-        ".json",
-        ".md",
-    }
-    monkeypatch.setattr(golpira, "run", None)
-    assert CliRunner().invoke(reproduce.main, arguments).exit_code == 1
-    assert files() == first
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_closed_loop_equals_its_plain_model(seed):
-    game = rs.cases.random_closed_loop(3, 2, 2, seed=seed)
-    found = game.optimize(foresight=True).certificate
-    assert found.objective == pytest.approx(solve_plain_loop(game), rel=2e-4)
 
 
 @pytest.mark.long

@@ -289,3 +289,13 @@ def test_a_long_sheet_holds_the_same_cells_as_a_short_one(tmp_path, monkeypatch)
     cells = list(openpyxl.load_workbook(path).active.values)[1:]
     assert cells == [(dated.day[0], True), (None, 1)]
     assert long[1] == [("=1+1", "s"), (0.1 + 0.2, "n"), (0, "n"), (True, "b")]
+
+
+def test_latex_lines_up_the_decimal_points(tmp_path):
+    table = pd.DataFrame({"a": [1200.0, 0.25, None], "b": [1.5, float("inf"), 2], "c": [1.0, 2, 3]})
+    rs.report.write_latex(table, path := tmp_path / "table.tex")
+    assert path.read_text().splitlines()[4:7] == [
+        r"1,200.00 & 1.5 & 1 \\",
+        r"0.25 & inf & 2 \\",
+        r" & 2 & 3 \\",
+    ]

@@ -283,8 +283,10 @@ def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) 
         step = 7 + int(np.argmax(clearance + 0.01 * centred))
         taken = np.vstack([taken, curves[k, step]])
         across, up = (curves[k, step + 1] - curves[k, step - 1]) / scale
+        x, y = curves[k, step] / scale
         ax.text(
-            *curves[k, step] / scale,
+            x,
+            y,
             _amount(legs.quantity.iloc[k]),
             ha="center",
             va="center",

@@ -47,11 +47,23 @@ def write_latex(frame: pd.DataFrame, path: PathLike) -> None:
         *(_spanning(headings, depth, len(levels)) for depth in range(1, frame.columns.nlevels)),
         _row([*(level.name for level in levels), *(each[-1] for each in headings)]),
         r"\midrule",
-        *map(_row, zip(*columns, strict=True)),
+        *map(_row, zip(*map(_aligned, columns), strict=True)),
         r"\bottomrule",
         r"\end{tabular}",
     ]
     write_text(path, "\n".join(lines) + "\n")
+
+
+def _aligned(column: Any) -> Any:
+    """Numbers get as many decimals as any in their column, so that their points line up."""
+    if column.dtype.kind != "f":
+        return column
+    texts = [_text(cell) for cell in column]
+    decimals = max((len(text.partition(".")[2]) for text in texts), default=0)
+    if not decimals or any(letter.isalpha() for text in texts for letter in text):
+        return texts
+    parts = (text.partition(".") for text in texts)
+    return [whole and f"{whole}.{rest:0<{decimals}}" for whole, _, rest in parts]
 
 
 def _numbers_rows(index: pd.Index) -> bool:

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustsc as rs
-from experiments.printed import solve_printed
+from experiments.papers.mohammaddust import solve_printed
 from robustsc import require
 from tests.network.cases import gear_pin, two_depots
 

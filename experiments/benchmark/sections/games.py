@@ -1,15 +1,23 @@
 """The three games, by each method."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import robustsc as rs
-from experiments.benchmark.baselines.closed_loop import solve_plain_loop
 from experiments.benchmark.races import Race, optimize
+from experiments.papers.ghomi_avili.model import model
 
 # The papers' readings, which the baselines share.
 lower_tail = partial(optimize, demand_tail="lower")
 foreseeing = partial(optimize, foresight=True)
+
+
+def solve_plain_loop(game: rs.games.ClosedLoop) -> float:
+    with warnings.catch_warnings():
+        # cvxpy says this whenever SCIP stops at its gap.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        return model(game).solve(solver="SCIP", scip_params={"limits/gap": 1e-4})
 
 
 def races() -> Iterator[Race]:

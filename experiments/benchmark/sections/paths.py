@@ -5,8 +5,7 @@ from functools import partial
 
 import robustsc as rs
 from experiments.benchmark.races import Race, optimize
-from experiments.papers.mohammaddust import SECOND_OBJECTIVE, SIZES
-from experiments.printed import solve_printed
+from experiments.papers.mohammaddust import SECOND_OBJECTIVE, SIZES, solve_printed
 
 
 def races() -> Iterator[Race]:

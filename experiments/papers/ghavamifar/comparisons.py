@@ -3,10 +3,13 @@
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 
-from experiments.ledger import Ledger, on_seeds, seed_bars
+import robustsc as rs
+from experiments.figures import one_legend, panels, seed_bars
+from experiments.ledger import Check, Finding, Ledger, claim, on_seeds, proven
+from experiments.papers.ghavamifar.model import model
 from experiments.papers.ghavamifar.setting import (
     ASSUMED,
     EXACT,
@@ -15,6 +18,16 @@ from experiments.papers.ghavamifar.setting import (
     Designs,
     pessimistic,
     sold,
+)
+
+_SEVERITY = Finding(
+    "untestable",
+    "The order of the disruptions turns on the instance",
+    "The paper does not say how often each kind strikes, or how hard. Each claim holds on some "
+    "instance, but we know of none on which all do, and two hold only weakly. Outbound cuts cost "
+    "the producer more only where inbound ones cost it nothing. They spare the resellers because, "
+    "in our instances, one route to each never fails.",
+    inputs=["the disruptions", "the least orders"],
 )
 
 
@@ -36,11 +49,31 @@ def changes(cases: dict[str, Designs], base: Designs) -> tuple[pd.DataFrame, pd.
 
 
 def side_by_side(producer: pd.DataFrame, resellers: pd.DataFrame) -> dict[str, Any]:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.3))
-    seed_bars(producer, "Change in the producer's profit (%)", left)
-    seed_bars(resellers, "Change in the resellers' profit (%)", right).get_legend().remove()
+    figure, sides = panels(["The producer", "The resellers"], (8.5, 3.5))
+    for ax, table in zip(sides, (producer, resellers), strict=True):
+        seed_bars(ax, table, "Change in profit (%)")
+    one_legend(figure)
     table = pd.concat({"producer": producer, "resellers": resellers}, names=["side", "seed"])
     return {"figure": figure, "table": table}
+
+
+def with_whole_cuts(game: rs.games.Resellers) -> Check:
+    """Whether each kind costs the resellers, if cuts take all routes to a centre or a reseller."""
+    game = game.replace(sites=game.sites.assign(min_order=None))
+    links = game.routes.query("route != ''")[["origin", "destination", "route"]].drop_duplicates()
+    links = links.assign(scenario="s4", period=1)
+    kinds = [
+        game.disruptions.query("site != ''"),
+        links.query("destination in ('DC1', 'DC2')"),
+        links.query("destination == 'R1'"),
+    ]
+    calm, *hit = (
+        game.replace(disruptions=own).optimize(foresight=True).resellers for own in (None, *kinds)
+    )
+    holds = calm is not None and all(
+        own is not None and own < calm * (1 - NOISE / 100) for own in hit
+    )
+    return claim("each kind costs them", holds, "whole sites cut off, and no least orders")
 
 
 def disruptions(ledger: Ledger, exact: Designs) -> None:
@@ -72,12 +105,15 @@ def disruptions(ledger: Ledger, exact: Designs) -> None:
         ),
         on_seeds(
             "each kind alone costs the resellers", (resellers[kinds] < -NOISE).all(axis=1).tolist()
-        ),
+        ).because(_SEVERITY, with_whole_cuts(exact[0].model)),
         on_seeds(
             "damage to centres is the worst for the producer",
             below(producer, centres, inbound, outbound),
         ),
-        on_seeds("it is the worst for the resellers", below(resellers, centres, inbound, outbound)),
+        on_seeds(
+            "damage to centres is the worst for the resellers",
+            below(resellers, centres, inbound, outbound),
+        ),
         on_seeds(
             "outbound cuts cost the producer more than inbound ones",
             below(producer, outbound, inbound),
@@ -93,19 +129,14 @@ def disruptions(ledger: Ledger, exact: Designs) -> None:
         ),
     ]
     note = (
-        "Changes are against no disruption, with the design optimised each time. The resellers pay "
-        "no transport from the producer and one route to each never fails, so their panel has a "
-        f"far finer scale: their profit moves by at most {resellers.abs().max(axis=None):.1f}%, "
-        f"and outbound cuts alone move it by {resellers[outbound].abs().max():.2f}%. Those cuts "
-        f"cost the producer at most {-producer[outbound].min():.1f}%, and inbound cuts cost it "
-        f"nothing on {(producer[inbound] > -NOISE).sum()} seeds. The order of the kinds "
-        "depends on how severe we make each, so this tests the paper's order only on our data."
+        "Changes are against no disruption, with the design optimised each time. The resellers' "
+        f"profit moves by at most {resellers.abs().max(axis=None):.1f}%, so (b) has a finer scale."
     )
     ledger.add(
         "Figure 3",
         "the impact of disruption",
         "reconstructed",
-        checks=checks,
+        checks=[check.because(_SEVERITY) for check in checks],
         assumptions=[
             *ASSUMED,
             EXACT,
@@ -123,6 +154,33 @@ def resellers_choice(design: Design) -> Design:
     tied = valued[valued.resellers >= valued.resellers.max() * (1 - 1e-9)]
     names = tied.sort_values("producer").open.iloc[-1]
     return design.model.evaluate(names.split(", ") if names else [], foresight=True)
+
+
+def no_gain_from_competition(gains: pd.Series) -> Finding:
+    """`gains` are the producer's when it decides alone, in percent."""
+    game = rs.cases.random_resellers(1, 2, 2, suppliers=1, routes=2, products=1, periods=2)
+    competing, alone = model(game), model(game, competition=False)
+    profit = proven(competing)
+    for name, variable in alone.var_dict.items():
+        variable.value = variable.project(competing.var_dict[name].value)
+    is_open_to_it = all(np.max(row.violation()) < 1e-5 for row in alone.constraints)
+    is_worth_the_same = abs(alone.objective.value - profit) < 1e-6 * profit
+    return Finding(
+        "refuted",
+        "Competition cannot beat the producer's own optimum",
+        "The paper optimises each objective alone, compares that with competition, and says that "
+        "the resellers lose and the producer gains. Read plainly, each side is compared with its "
+        "own optimum. But the game is the producer's own problem with the resellers' optimality "
+        "added as constraints, so on any data it earns no more, whoever sets prices. On ours, "
+        f"deciding alone earns it {gains.min():.0f}% to {gains.max():.0f}% more. The text does not "
+        "name the baseline, and we have not read the figure. If the authors mean the resellers' "
+        "optimum, or a design that ignores them, the claim holds, as it must on any data.",
+        evidence=[
+            claim("the game's plan is open to the producer alone", is_open_to_it),
+            claim("it is worth the same there", is_worth_the_same),
+            claim("deciding alone earns no less on any instance", (gains > -NOISE).all()),
+        ],
+    )
 
 
 def competition(ledger: Ledger, exact: Designs) -> None:
@@ -149,10 +207,8 @@ def competition(ledger: Ledger, exact: Designs) -> None:
             (resellers.iloc[:, 1] > NOISE).tolist(),
         ),
         on_seeds(
-            "it earns the producer more than its objective optimised alone",
-            rise(central, profit),
-            "ours",
-        ),
+            "it earns the producer more than its objective optimised alone", rise(central, profit)
+        ).because(no_gain_from_competition(producer.iloc[:, 0])),
         on_seeds(
             "it earns the producer more than any optimum of the resellers' objective",
             rise(theirs, profit),
@@ -172,13 +228,8 @@ def competition(ledger: Ledger, exact: Designs) -> None:
         ),
     ]
     note = (
-        "Changes are against the bilevel optimum. The paper compares competition with each "
-        "objective optimised alone, and says that the resellers lose and the producer gains. "
-        "Against its own objective alone the producer cannot gain: that earns it "
-        f"{producer.iloc[:, 0].mean():.0f}% more on average. Against the resellers' optimum, or a "
-        "design that ignores them, it cannot lose, so those checks show little. The resellers "
-        f"give up at most {resellers.iloc[:, 1].max():.1f}% against their own optimum, and would "
-        f"earn {-resellers.iloc[:, 0].mean():.0f}% less on average if the producer decided alone."
+        "Changes are against the game's optimum. The resellers give up at most "
+        f"{resellers.iloc[:, 1].max():.1f}% against their own."
     )
     ledger.add(
         "Figure 4",
@@ -189,7 +240,7 @@ def competition(ledger: Ledger, exact: Designs) -> None:
             *ASSUMED,
             EXACT,
             "The paper does not say which single objective the producer's gain is measured "
-            "against. We take the resellers' optimum, since it cannot gain against its own.",
+            "against. Its own is the plain reading. We test the resellers' too, as fitted.",
             "Of the resellers' tied optima, we take the one that is best for the producer.",
         ],
         note=note,

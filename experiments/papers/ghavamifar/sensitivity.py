@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 
 import robustsc as rs
-from experiments.ledger import Ledger, trend, value
+from experiments.figures import band, one_legend, panels
+from experiments.ledger import Finding, Ledger, claim, moves, trend, value
 from experiments.papers.ghavamifar.setting import ASSUMED, EXACT, Design, Designs, pessimistic, sold
 
 
@@ -22,8 +22,9 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
         sites["holding_cost"] *= holding
         return game.replace(sites=sites).optimize(foresight=True)
 
-    def gain(game: rs.games.Resellers, holding: float) -> float:
-        return 100 * (value(scaled(game, 1.5, holding)) / value(scaled(game, 1, holding)) - 1)
+    def saving(game: rs.games.Resellers, holding: float) -> float:
+        before, after = (producer_cost(scaled(game, room, holding)) for room in (1, 1.5))
+        return before - after
 
     factors = [1, 1.25, 1.5, 2, 3]
     designs = [[d, *(scaled(d.model, factor) for factor in factors[1:])] for d in exact]
@@ -35,42 +36,53 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
         pd.DataFrame(
             100 * (amounts.T / amounts[:, 0] - 1),
             pd.Index(factors, name="capacity_factor"),
-            [f"Seed {seed}" for seed in range(len(exact))],
+            [f"seed_{seed}" for seed in range(len(exact))],
         )
         for amounts in (profits, costs)
     )
-    figure, sides = plt.subplots(1, 2, figsize=(8.5, 3.3))
-    for ax, table, words in zip(sides, (gains, extra), ("profit", "costs"), strict=True):
-        ax.plot(table.index, table, label=list(table))
-        ax.set(
-            xlabel="Capacity of the centres, as a multiple",
-            ylabel=f"Change in the producer's {words} (%)",
-        )
-    sides[0].legend()
-    by_ratio = np.array([[gain(d.model, holding) for holding in (4, 0.25)] for d in exact])
-    steeper = by_ratio[:, 1] - by_ratio[:, 0]
+    figure, sides = panels(["The producer's profit", "Its costs"], (8.5, 3.5))
+    for ax, table in zip(sides, (gains, extra), strict=True):
+        band(ax, table)
+        ax.set(xlabel="Capacity of the centres, as a multiple", ylabel="Change (%)")
+    one_legend(figure)
+    game = exact[0].model
+    supply = game.supply
+    supply.loc[supply.site == "Producer", "capacity"] *= 0.4
+    scarce = game.replace(supply=supply)
+    scarce_costs = [producer_cost(scaled(scarce, factor)) for factor in factors]
+    by_ratio = np.array([[saving(d.model, holding) for holding in (4, 0.25)] for d in exact])
+    steeper = by_ratio[:, 1] / by_ratio[:, 0] - 1
+    routes = scarce.routes
+    routes.loc[~routes.origin.str.startswith("Supplier"), "unit_cost"] *= 2
+    with_dear_transport = saving(scarce.replace(routes=routes), 1) / (
+        scarce_costs[0] - scarce_costs[2]
+    )
+    withheld = Finding(
+        "untestable",
+        "What capacity saves turns on the other costs and limits",
+        "On our instances costs fall overall, but rise at some step, since more capacity also "
+        "sells more. Cutting holding costs sixteenfold changes the saving from half as much "
+        f"capacity again by only {steeper.min():+.1%} to {steeper.max():+.1%}. On one instance "
+        "whose production is cut to 40%, costs fall at every step, and doubling the cost of "
+        f"transport multiplies the saving by {with_dear_transport:.1f}.",
+        inputs=["the capacities and costs"],
+    )
     checks = [
         trend("more capacity raises the producer's profit", profits, "rises"),
-        trend("it lowers the producer's costs at every step", costs, "falls"),
-        trend(
-            "a lower ratio of holding to transport cost makes the gain steeper", by_ratio, "rises"
+        trend("costs are lower at the top capacity than at the first", costs[:, [0, -1]], "falls"),
+        trend("more capacity lowers its costs at every step", costs, "falls").because(
+            withheld, claim("it does so", moves(scarce_costs, "falls"), "scarce production")
         ),
         trend(
-            "costs are lower at the top capacity than at the first",
-            costs[:, [0, -1]],
-            "falls",
+            "a lower ratio of holding to transport cost makes the saving steeper", by_ratio, "rises"
+        ).because(
+            withheld,
+            claim(
+                "by a tenth", with_dear_transport > 1.1, "scarce production and dearer transport"
+            ),
         ),
         trend("profit also rises with ties against the producer", worst, "rises", "ours"),
     ]
-    note = (
-        f"At three times the capacity, costs change by {extra.iloc[-1].min():+.0f}% to "
-        f"{extra.iloc[-1].max():+.0f}%, though not downwards at every step. With the resellers' "
-        "ties against the producer, at the same designs, its profit does not rise steadily. "
-        "Cutting holding costs sixteenfold changes the gain from "
-        f"half as much capacity again by {steeper.min():+.2f} to {steeper.max():+.2f} points, on "
-        f"gains of {by_ratio.min():.0f}% to {by_ratio.max():.0f}%. The paper's reason is fewer "
-        "shipments, but its model has no cost for each shipment."
-    )
     ledger.add(
         "Figure 5",
         "the value of capacity",
@@ -81,12 +93,12 @@ def capacity(ledger: Ledger, exact: Designs) -> None:
         assumptions=[
             *ASSUMED,
             EXACT,
-            "The paper's steepness of cost savings is read as the gain in profit at 1.5 times the "
+            "The paper's steepness of cost savings is read as the saving at 1.5 times the "
             "capacity.",
             "The multiples of capacity are ours, and leave the fixed costs unchanged.",
             "The chain's cost is read as the producer's transport, holding and fixed costs.",
             "The paper compares the ratio across its three data sets; we scale holding costs by "
             "4 and by 0.25 within each.",
         ],
-        note=note,
+        note="With the resellers' ties against the producer, its profit does not rise steadily.",
     )

@@ -4,8 +4,8 @@ Several paths of the case cost the same, so the flows that a solver returns prov
 statement is imposed, then denied, and the objective shows which of the two an optimum allows.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,8 @@ import cvxpy as cp
 import numpy as np
 
 import robustsc as rs
-from experiments.ledger import Basis, Check, claim, value
+from experiments.ledger import Basis, Check, Finding, claim, value
+from experiments.papers.mohammaddust import findings
 
 FIRST_LATE = "Supplier 1 late"
 SECOND_LATE = "Supplier 2 late"
@@ -32,12 +33,16 @@ Amount = Callable[[Any], cp.Expression]
 
 @dataclass(frozen=True)
 class Statement:
-    """Each amount in `some` is noticeable, and no amount in `none` is."""
+    """Each amount in `some` is noticeable, and no amount in `none` is.
+
+    A `refutation` shows that the paper's costs allow no optimum of which it is true.
+    """
 
     what: str
     some: Sequence[Amount] = ()
     none: Sequence[Amount] = ()
     basis: Basis = "independent"
+    refutation: Finding | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +73,25 @@ class Instance:
         loss = best - value(restricted)
         return loss if loss > 2 * _GAP * abs(best) else 0.0
 
-    def check(self, statement: Statement) -> Check:
+    def check(self, statement: Statement, others: Mapping[str, "Instance"]) -> Check:
+        """`others` have other values of the withheld inputs, under the words for those."""
         what, basis = statement.what, statement.basis
         if cost := self.cost_of(statement.some, statement.none):
-            found = f"in no optimum; to within {_NOTICEABLE} units, it costs {cost:,.1f}"
-            return claim(what, False, found, basis)
+            check = claim(what, False, f"no optimum; it costs {cost:,.1f}", basis)
+            allowing = (
+                words
+                for words, other in others.items()
+                if not other.cost_of(statement.some, statement.none)
+            )
+            # An instance on which the statement holds would overturn its refutation.
+            if words := next(allowing, ""):
+                return check.because(findings.WITHHELD, claim(what, True, words))
+            return check.because(statement.refutation) if statement.refutation else check
         can_lose = (not self.cost_of(none=[amount]) for amount in statement.some)
         can_gain = (not self.cost_of(some=[amount]) for amount in statement.none)
         if any(can_lose) or any(can_gain):
-            return claim(what, False, "a tie: in some optima only", basis)
+            tie = claim(what, False, "not every optimum", basis)
+            return tie.because(findings.TIES, claim(what, not cost, "some optimum"))
         return claim(what, True, "in every optimum", basis)
 
 
@@ -119,8 +134,8 @@ def excess(first: Amount, second: Amount) -> Amount:
     return lambda model: first(model) - second(model)
 
 
-def unused(scenario: str) -> Amount:
-    return excess(held(), drawn(scenario))
+def unused(scenario: str, suppliers: Sequence[int] = (1, 2)) -> Amount:
+    return excess(held(suppliers), drawn(scenario))
 
 
 def opened(site: str) -> Amount:
@@ -136,12 +151,23 @@ BACK_UP_SUPPLIER = Statement(
 )
 STANDS_IN = Statement("supplier 1 delivers when supplier 2 is late", some=[sent(SECOND_LATE, 1)])
 STOCK_AT_DC_1 = Statement("supplier 2's product is stocked at DC 1", some=[held([2], [1])])
+AT_DC_1_FOR_OTHERS = Statement(
+    "supplier 2's product is stocked at DC 1 for markets 2 to 4",
+    some=[flow(None, "stock == 'Supplier 2 at DC 1' and destination != 'Market 1'")],
+    refutation=findings.stock_at_dc_1(),
+)
 NO_STOCK = Statement("no stock is held, so nothing is sold when both are late", none=[held()])
 # The rule for when stock may be drawn was chosen to suit the use of it that the paper reports.
 PARTLY_USED = Statement(
     "the stock is partly used when supplier 2 is late",
     some=[drawn(SECOND_LATE), unused(SECOND_LATE)],
     basis="fitted",
+)
+SECOND_PARTLY_USED = Statement(
+    "supplier 2's stock is partly used when supplier 2 is late",
+    some=[drawn(SECOND_LATE), unused(SECOND_LATE, [2])],
+    basis="fitted",
+    refutation=findings.stock_left_unused(),
 )
 WHOLLY_USED = Statement(
     "the stock is wholly used when both are late",
@@ -154,10 +180,11 @@ WHOLLY_USED = Statement(
 def markets_1_to_3(scenario: str) -> Statement:
     """Market 1's demand is our choice, and so this is no independent test."""
     return Statement(
-        "markets 1, 2 and 3 are supplied, and no other",
+        "only markets 1, 2 and 3 are supplied, through DC 2",
         some=[received(scenario, market) for market in (1, 2, 3)],
-        none=[received(scenario, 4)],
+        none=[received(scenario, 4), handled(scenario, 1)],
         basis="fitted",
+        refutation=findings.market_1_through_dc_2(),
     )
 
 
@@ -186,8 +213,7 @@ _MITIGATION = [
         "supplier 1 and both centres deliver when supplier 2 is late",
         some=[sent(SECOND_LATE, 1), handled(SECOND_LATE, 1), handled(SECOND_LATE, 2)],
     ),
-    STOCK_AT_DC_1,
-    PARTLY_USED,
+    SECOND_PARTLY_USED,
     WHOLLY_USED,
 ]
 OF_THE_PROBLEMS = {
@@ -200,6 +226,8 @@ OF_THE_PROBLEMS = {
             basis="fitted",
         ),
         *_MITIGATION,
+        # With no second objective, stock at DC 1 does not pay for market 1 either.
+        replace(STOCK_AT_DC_1, refutation=findings.stock_at_dc_1()),
     ],
     4: [
         Statement(
@@ -208,6 +236,7 @@ OF_THE_PROBLEMS = {
             basis="fitted",
         ),
         *_MITIGATION,
+        STOCK_AT_DC_1,
     ],
     5: [
         Statement(
@@ -218,12 +247,13 @@ OF_THE_PROBLEMS = {
             ],
         ),
         Statement("both suppliers deliver when nothing fails", some=[sent(CALM, 1), sent(CALM, 2)]),
-        STOCK_AT_DC_1,
+        AT_DC_1_FOR_OTHERS,
         Statement(
             "part of the stock goes to market 4 when supplier 2 is late, and the rest is unused",
-            some=[drawn(SECOND_LATE, 4), unused(SECOND_LATE)],
+            some=[drawn(SECOND_LATE, 4), unused(SECOND_LATE, [2])],
             none=[drawn(SECOND_LATE, 1, 2, 3)],
             basis="fitted",
+            refutation=findings.stock_left_unused(),
         ),
         Statement(
             "all the stock goes to markets 2 and 3 when both are late",
@@ -234,7 +264,7 @@ OF_THE_PROBLEMS = {
     ],
     6: [
         Statement("market 4 closes", none=[opened("Market 4")]),
-        STOCK_AT_DC_1,
+        AT_DC_1_FOR_OTHERS,
         Statement(
             "all the stock goes to markets 2 and 3 whenever supplier 2 is late",
             some=[drawn(late, market) for late in (SECOND_LATE, BOTH_LATE) for market in (2, 3)],

@@ -1,21 +1,25 @@
 """Mohammaddust et al. (2017), Figures 9 to 18 and Table 5: the case and its six variations."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from operator import attrgetter
 from typing import Any
 
 import pandas as pd
-from matplotlib import pyplot as plt
 
 import robustsc as rs
+from experiments.figures import flow_panel, one_legend, panels
 from experiments.ledger import Basis, Check, Direction, Ledger, near, trend
+from experiments.papers.mohammaddust import findings
 from experiments.papers.mohammaddust.claims import (
     ALL_OPTIMA,
+    CALM,
     OF_THE_CASE,
     OF_THE_PROBLEMS,
     SECOND_LATE,
     Instance,
+    flow,
 )
 
 CASE_ASSUMPTIONS = [
@@ -27,125 +31,108 @@ CASE_ASSUMPTIONS = [
     "Unused stock costs 0.62 a unit, which values a unit at 8.",
     "Expected leftover is exact, where the paper approximates it by straight pieces.",
 ]
-_GAMMA = (
+_ASSUMPTIONS = [
+    *CASE_ASSUMPTIONS,
+    ALL_OPTIMA,
     "Γ is not given. All of a path's times are put at their tolerance, as the published lead "
-    "times imply."
-)
-_EQUAL_WEIGHTS = (
-    "The weights of lead time and shortfall within (24) are not given; both are 1. (34) to (42) "
-    "are repaired so that the protection depends on flow, and (45) sums only the paths into its "
-    "market."
-)
-_PRICED = (
-    "The figure shows the priced reading: the weight W prices lead time at W and shortfall at "
-    "W/1000, and demand is known and at its peak. It was chosen because it gives the published "
-    "lead times of problems 5 and 6, so all its checks are fitted. The printed reading keeps (24) "
-    "and uncertain demand."
-)
-_BOTH_DEAR = (
-    "Capacity costs 0.2 at both suppliers, as in the case. The text can also be read as leaving "
-    "supplier 2's at 0.01; the last row of our Table 5 solves problem 3 that way."
-)
-_WEIGHTS = (
+    "times imply.",
+    "λ₁ and λ₂ of (24) are not given, and both are 1. (34) to (42) are repaired so that the "
+    "protection depends on flow, and (45) sums only the paths into its market.",
+]
+_OF_TABLE_5 = [
+    "The paper's table has one capacity cost for two suppliers. Problem 2 raises only supplier "
+    "1's, as in the text, and problems 3 to 6 raise both, as in the case.",
     "The weights of 5 and 20 go to responsiveness, as in the text; the paper's table has them on "
-    "profit."
-)
-
-_CASE_NOTES = [
-    "Markets 3 and 4 are supplied. Market 1 is closed by the demand that we chose, and market 2 "
-    "is open but gets nothing while supplier 1 is late. The "
-    "paper's list cannot be right as it stands: none of its normal paths reaches market 1 through "
-    "DC 2, and it numbers one customer both 1 and 4.",
-    "All the stock is drawn when supplier 2 alone is late.",
-    "The stock is at DC 2, from which it reaches markets 3 and 4 without a transfer.",
-    "Both suppliers reach market 3 at a cost of 7.9, so either can be the main one; the figure "
-    "shows one optimum. Supplier 1 serves market 2 through DC 1 even when nothing fails. Figure 9 "
-    "has a note on the markets.",
+    "profit.",
 ]
 
 
 @dataclass(frozen=True)
+class Inputs:
+    """Values of what the paper withholds, with demand known and at its peak.
+
+    `prices` are λ₁ / l_max and λ₂ / D_max of (24): what a unit of lead time and of shortfall cost.
+    """
+
+    prices: tuple[float, float]
+    second_stays_cheap: bool = False
+    peaks: tuple[float, ...] | None = None
+
+
+PRICED = Inputs((1, 0.001))
+# These were chosen with the paper's results in view. They show that a claim can hold, no more.
+OTHER_INPUTS = {
+    "inputs A": PRICED,
+    "inputs B": Inputs((0.4, 0.001), second_stays_cheap=True),
+    "inputs C": Inputs((1, 3), peaks=(5419, 2960, 7120, 3050)),
+    "inputs D": Inputs((0, 10)),
+    "inputs E": Inputs((0, 0.6)),
+}
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A row of Table 5, with the numbers that the text reports of it."""
 
     probabilities: tuple[float, ...]
     capacity_cost: tuple[float, float]
     weight: float
-    published: dict[str, float]
-    note: str
+    published: Mapping[str, float]
+    note: str = ""
 
-    def instance(self, priced: bool) -> Instance:
-        case = rs.cases.gear_pin()
-        sites, demand = case.sites, case.demand
-        sites.loc[sites.role == "source", "capacity_cost"] = self.capacity_cost
-        if priced:
-            demand["low"] = demand.high
-            second = rs.require.Responsiveness(self.weight, self.weight / 1000)
-        else:
-            second = rs.require.Responsiveness(self.weight, self.weight, normalized=True)
-        network = case.replace(sites=sites, demand=demand).with_probabilities(self.probabilities)
-        return Instance(network, second)
+    def others(self) -> dict[str, Instance]:
+        return {words: instance(self, inputs) for words, inputs in OTHER_INPUTS.items()}
+
+
+@cache
+def instance(problem: Problem, inputs: Inputs | None = None) -> Instance:
+    """Without `inputs`, on our case and with (24) as it is printed."""
+    case, weight = rs.cases.gear_pin(), problem.weight
+    sites, demand = case.sites, case.demand
+    sites.loc[sites.role == "source", "capacity_cost"] = problem.capacity_cost
+    second = rs.require.Responsiveness(weight, weight, normalized=True)
+    if inputs:
+        demand["low"] = demand["high"] = inputs.peaks or demand.high
+        second = rs.require.Responsiveness(weight * inputs.prices[0], weight * inputs.prices[1])
+        if inputs.second_stays_cheap:
+            sites.loc[sites.site == "Supplier 2", "capacity_cost"] = 0.01
+    network = case.replace(sites=sites, demand=demand).with_probabilities(problem.probabilities)
+    return Instance(network, second)
 
 
 SAFER_2, SAFER_1 = (0.25, 0.05, 0.0125, 0.6875), (0.05, 0.25, 0.0125, 0.6875)
+CASE = Problem(SAFER_1, (0.2, 0.2), 1, {})
 PROBLEMS = {
     1: Problem(
-        SAFER_2,
-        (0.01, 0.01),
-        0,
-        {"profit": 30136.22, "lead time": 2506.84, "shortfall": 7120},
-        "The profit and the shortfall echo our demand. No path of Table 4 takes the published "
-        "lead time to carry 7,120 units; at a weight of zero nothing holds the paper's variable "
-        "for it down. Supplier 1's reserved capacity may as well serve market 3 when nothing "
-        "fails, since its cost there is supplier 2's.",
+        SAFER_2, (0.01, 0.01), 0, {"profit": 30136.22, "lead time": 2506.84, "shortfall": 7120}
     ),
-    2: Problem(
-        SAFER_2,
-        (0.2, 0.01),
-        0,
-        {"profit": 28920.8},
-        "Market 2's demand was fitted to this profit, so only the design is evidence.",
-    ),
+    2: Problem(SAFER_2, (0.2, 0.01), 0, {"profit": 28920.8}),
     3: Problem(
         SAFER_1,
         (0.2, 0.2),
         0,
         {"profit": 23965.55, "lead time": 1873.16},
-        "Either supplier can be the main one, and the figure shows one optimum. "
-        "The stock is at DC 2 and is all drawn whenever supplier 2 is late. It earns the same in "
-        "markets 3 and 4, so the largest shortfall rests on a tie. The published lead time is "
-        "that of market 3's peak demand, and under uncertain demand less than the peak is sent.",
+        "Some demand would give this profit, which shows nothing. The demand that fits problem 2 "
+        "does not give it, with either reading of the cost of capacity.",
     ),
     4: Problem(
         SAFER_1,
         (0.2, 0.2),
         1,
         {"lead time": 1873.16, "shortfall": 5090},
-        "Neither reading gives the published lead time or shortfall, or puts the stock at DC 1.",
+        "With market 4 open, we found no weights that leave its demand as the largest shortfall. "
+        "Once shortfall has a price, the stock is spread over the markets.",
     ),
-    5: Problem(
-        SAFER_1,
-        (0.2, 0.2),
-        5,
-        {"lead time": 1339.37},
-        "The lead time of the priced reading is the time to carry market 4's peak, which we took "
-        "from the paper's results. Neither reading puts the stock at DC 1.",
-    ),
-    6: Problem(
-        SAFER_1,
-        (0.2, 0.2),
-        20,
-        {"lead time": 756.35},
-        "Market 4 closes only in the priced reading. As printed, the second objective is at most "
-        "40, against a profit above 22,000. Neither reading puts the stock at DC 1.",
-    ),
+    5: Problem(SAFER_1, (0.2, 0.2), 5, {"lead time": 1339.37}),
+    6: Problem(SAFER_1, (0.2, 0.2), 20, {"lead time": 756.35}),
 }
 
 
 def case_study(ledger: Ledger) -> None:
-    instance = Instance(rs.cases.gear_pin(), rs.require.Responsiveness(1, 1, normalized=True))
-    design = instance.design
-    largest = largest_flow([design])
+    ours = instance(CASE)
+    # The case states the cost of capacity at both suppliers.
+    others = {k: own for k, own in CASE.others().items() if not OTHER_INPUTS[k].second_stays_cheap}
+    design, largest = ours.design, largest_flow([ours.design])
     for k, (scenario, statements) in enumerate(OF_THE_CASE.items()):
         ledger.add(
             f"Figure {9 + k}",
@@ -153,46 +140,30 @@ def case_study(ledger: Ledger) -> None:
             "reconstructed",
             figure=rs.report.diagram(design, scenario, largest=largest),
             table=design.flows[design.flows.scenario == scenario],
-            checks=[instance.check(statement) for statement in statements],
-            assumptions=[*CASE_ASSUMPTIONS, _GAMMA, _EQUAL_WEIGHTS, ALL_OPTIMA],
-            note=_CASE_NOTES[k],
+            checks=[ours.check(statement, others) for statement in statements],
+            assumptions=_ASSUMPTIONS,
         )
 
 
 def sample_problems(ledger: Ledger) -> None:
-    printed = {n: problem.instance(priced=False) for n, problem in PROBLEMS.items()}
-    priced = {n: PROBLEMS[n].instance(priced=True) for n in (3, 4, 5, 6)}
-    shown = {n: (priced if PROBLEMS[n].weight else printed)[n].design for n in PROBLEMS}
+    shown = {n: instance(own, PRICED if own.weight else None).design for n, own in PROBLEMS.items()}
     largest = largest_flow(shown.values())
     for number, problem in PROBLEMS.items():
-        checks = checks_of(number, printed[number])
-        assumptions = [*CASE_ASSUMPTIONS, ALL_OPTIMA]
-        if number == 1:
-            checks += back_up_checks(shown[1], shown[2])
-        if number != 2:
-            assumptions.append(_GAMMA)
-        if number >= 3:
-            assumptions.append(_BOTH_DEAR)
-        if problem.weight:
-            checks = [replace(check, what=f"printed: {check.what}") for check in checks] + [
-                replace(check, what=f"priced: {check.what}", basis="fitted")
-                for check in checks_of(number, priced[number])
-            ]
-            checks += changes_checks(number, printed, priced)
-            assumptions += [_PRICED, _EQUAL_WEIGHTS]
-        if problem.weight > 1:
-            assumptions.append(_WEIGHTS)
+        checks = number_checks(number) + [
+            instance(problem).check(statement, problem.others())
+            for statement in OF_THE_PROBLEMS[number]
+        ]
         ledger.add(
             f"Figure {12 + number}",
-            f"sample problem {number}",
+            f"sample problem {number}" + ", drawn under inputs A" * (problem.weight > 0),
             "reconstructed",
-            figure=scenario_panels(shown[number], largest, is_priced=problem.weight > 0),
+            figure=scenario_panels(shown[number], largest),
             table=shown[number].flows,
             checks=checks,
-            assumptions=assumptions,
-            note=problem.note,
+            assumptions=[*_ASSUMPTIONS, *_OF_TABLE_5],
+            note=back_up_note() if number == 1 else problem.note,
         )
-    specifications(ledger, printed, priced)
+    specifications(ledger)
 
 
 def measures(design: rs.Design) -> dict[str, Any]:
@@ -203,97 +174,103 @@ def measures(design: rs.Design) -> dict[str, Any]:
     }
 
 
-def checks_of(number: int, instance: Instance) -> list[Check]:
-    ours, checks = measures(instance.design), []
+def number_checks(number: int) -> list[Check]:
+    """The checks of our case, each with the first of the other inputs under which it holds."""
+    checks = numbers_under(number, None)
+    for words, inputs in OTHER_INPUTS.items():
+        if all(check.cause != "differs" for check in checks):
+            break
+        if inputs.peaks:
+            # Some demand gives any one number, so only that which fits problem 2 is evidence.
+            continue
+        for k, twin in enumerate(numbers_under(number, inputs)):
+            shown = f"{words}: {twin.ours:,.2f}" if twin.tolerance else words
+            checks[k] = checks[k].because(findings.WITHHELD, replace(twin, ours=shown))
+    if number == 1:
+        checks[1] = checks[1].because(findings.lead_time_too_long())
+    return checks
+
+
+def numbers_under(number: int, inputs: Inputs | None) -> list[Check]:
+    """A problem's published numbers, and how the paper says that they change from the last."""
+
+    def design(n: int) -> rs.Design:
+        return instance(PROBLEMS[n], inputs).design
+
+    def paths(own: Instance) -> int:
+        """The pairs of a scenario and a path of supplier 1 that every optimum uses."""
+        return sum(
+            own.cost_of(none=[flow(scenario, f"origin == 'Supplier 1' and destination == '{to}'")])
+            > 0
+            for scenario in (SECOND_LATE, CALM)
+            for to in ("Market 1", "Market 2", "Market 3")
+        )
+
+    ours, checks = measures(design(number)), []
     for name, published in PROBLEMS[number].published.items():
         # Every other number follows from the peaks, from Γ or from the fit to problem 2.
         basis: Basis = "independent" if (number, name) == (3, "profit") else "fitted"
         checks.append(near(name, published, ours[name], 0.01, basis))
-    return checks + [instance.check(statement) for statement in OF_THE_PROBLEMS[number]]
-
-
-def changes_checks(
-    number: int, printed: dict[int, Instance], priced: dict[int, Instance]
-) -> list[Check]:
-    """What the paper says of a problem against the one before, for the optima that we return."""
-
-    def paths(design: rs.Design) -> int:
-        own = design.flows[design.flows.origin == "Supplier 1"]
-        return len(own.drop_duplicates(["via", "destination"]))
-
-    claims: dict[int, list[tuple[str, Any, Direction]]] = {
-        4: [("the shortfall falls from problem 3", attrgetter("shortfall"), "falls")],
+    if number == 1:
+        flows = design(1).flows
+        sent = flows.quantity[(flows.scenario == SECOND_LATE) & (flows.origin == "Supplier 1")]
+        gain = ours["profit"] - design(2).statistics["mean"]
+        checks += [
+            near("units from the back-up", 7120, sent.sum(), 0.01, "fitted"),
+            near("profit above that of problem 2", 1215.42, gain, 0.01, "fitted"),
+        ]
+    changes: dict[int, list[tuple[str, Callable[[Instance], Any], Direction]]] = {
+        4: [("the shortfall falls from problem 3", attrgetter("design.shortfall"), "falls")],
         5: [
-            ("more of supplier 1's paths are used than in problem 4", paths, "rises"),
-            ("the lead time falls from problem 4", attrgetter("lead_time"), "falls"),
+            ("supplier 1's paths are used more often than in problem 4", paths, "rises"),
+            ("the lead time falls from problem 4", attrgetter("design.lead_time"), "falls"),
         ],
     }
-    readings: list[tuple[str, dict[int, Instance], Basis]] = [
-        ("printed", printed, "independent"),
-        ("priced", priced, "fitted"),
-    ]
-    return [
-        trend(
-            f"{name}: {what}", [measure(each[n].design) for n in (number - 1, number)], way, basis
-        )
-        for what, measure, way in claims.get(number, ())
-        for name, each, basis in readings
+    return checks + [
+        trend(what, [measure(instance(PROBLEMS[n], inputs)) for n in (number - 1, number)], way)
+        for what, measure, way in changes.get(number, ())
     ]
 
 
-def back_up_checks(first: rs.Design, second: rs.Design) -> list[Check]:
-    """What problem 1's back-up sends, and what it earns: the part of its profit not fitted."""
-    flows = first.flows
-    sent = flows.quantity[(flows.scenario == SECOND_LATE) & (flows.origin == "Supplier 1")].sum()
-    published = PROBLEMS[1].published["profit"] - PROBLEMS[2].published["profit"]
-    gain = first.statistics["mean"] - second.statistics["mean"]
-    return [
-        near("units from supplier 1 when supplier 2 is late", 7120, sent, 0.01, "fitted"),
-        near("profit above that of problem 2", round(published, 2), gain, 0.01, "fitted"),
-    ]
+def back_up_note() -> str:
+    """The gain from the back-up, if each supplier is late independently, one time in twenty."""
+    first, second = (
+        instance(replace(PROBLEMS[n], probabilities=(0.0475, 0.0475, 0.0025, 0.9025)), PRICED)
+        for n in (1, 2)
+    )
+    gain = first.design.statistics["mean"] - second.design.statistics["mean"]
+    return (
+        f"It is {gain:,.2f} if demand is known and supplier 2 alone is late with a probability of "
+        "0.05 × 0.95, where the paper states 0.05. That is suggestive, but it takes as many "
+        "choices as it matches numbers."
+    )
 
 
-def specifications(
-    ledger: Ledger, printed: dict[int, Instance], priced: dict[int, Instance]
-) -> None:
-    cheaper = replace(PROBLEMS[3], capacity_cost=(0.2, 0.01))
-    cases = [
-        *(("printed", n, PROBLEMS[n], instance) for n, instance in printed.items()),
-        *(("priced", n, PROBLEMS[n], instance) for n, instance in priced.items()),
-        ("printed, supplier 2 at 0.01", 3, cheaper, cheaper.instance(priced=False)),
-    ]
+def specifications(ledger: Ledger) -> None:
     table = pd.DataFrame(
         {
             "problem": number,
-            "reading": reading,
-            "demand": "known" if reading == "priced" else "uncertain",
+            "inputs": words,
             "probabilities": ", ".join(map(str, problem.probabilities)),
-            "capacity_cost": ", ".join(map(str, problem.capacity_cost)),
+            "capacity_cost": ", ".join(map(str, own.network.sites.capacity_cost[:2])),
             "weight": problem.weight,
-            **measures(instance.design),
+            **measures(own.design),
         }
-        for reading, number, problem, instance in cases
+        for number, problem in PROBLEMS.items()
+        for words, own in {"our case": instance(problem), **problem.others()}.items()
     ).rename(columns={"lead time": "lead_time"})
-    profits = table.profit[table.reading == "priced"]
+    profits = table.profit[(table.inputs == "inputs A") & (table.problem >= 3)]
     ledger.add(
         "Table 5",
         "the six sample problems",
         "input",
         table=table,
-        checks=[trend("priced: profit falls as the weight grows", profits, "falls", "ours")],
-        assumptions=[
-            *CASE_ASSUMPTIONS,
-            _GAMMA,
-            _WEIGHTS,
-            _EQUAL_WEIGHTS,
-            "The paper's table has one capacity cost for two suppliers. Problem 2 raises only "
-            "supplier 1's, as in the text, and problems 3 to 6 raise both.",
-            "The priced reading takes demand as known and at its peak, and the weight W as a price "
-            "of W on lead time and W/1000 on shortfall. It was fitted to the published lead times.",
+        checks=[
+            trend("under inputs A, profit falls as the weight grows", profits, "falls", "ours")
         ],
-        note="The last three columns are our results, which Figures 13 to 18 check. Compare "
-        "profits within a reading only, since known demand earns more. The shortfalls of problem "
-        "3, and of problem 5 when priced, are those of one optimum among several.",
+        assumptions=[*_ASSUMPTIONS, *_OF_TABLE_5],
+        note="The last three columns are our results. A shortfall without a price is that of one "
+        "optimum among several.",
     )
 
 
@@ -306,16 +283,10 @@ def largest_flow(designs: Iterable[rs.Design]) -> float:
     )
 
 
-def scenario_panels(design: rs.Design, largest: float, is_priced: bool) -> Any:
+def scenario_panels(design: rs.Design, largest: float) -> Any:
     """A panel for each scenario, with one scale of line width and one legend."""
-    figure, panels = plt.subplots(2, 2, figsize=(10, 6.2))
-    if is_priced:
-        figure.suptitle("The priced reading, which is fitted, with known demand", fontsize=10)
-    keys: dict[str, Any] = {}
-    for ax, scenario in zip(panels.flat, design.scenarios.index, strict=True):
-        rs.report.diagram(design, scenario, ax=ax, largest=largest)
-        legend = ax.get_legend()
-        keys |= {key.get_label(): key for key in legend.legend_handles}
-        legend.remove()
-    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=len(keys))
+    figure, axes = panels(list(design.scenarios.index), (10, 6.2), rows=2)
+    for ax, scenario in zip(axes, design.scenarios.index, strict=True):
+        flow_panel(ax, design, scenario, largest=largest)
+    one_legend(figure)
     return figure

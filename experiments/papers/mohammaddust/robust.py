@@ -1,28 +1,28 @@
 """Mohammaddust et al. (2017), Table 6 and Figures 19 to 22: two forms of p-robust design."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 
 import robustsc as rs
-from experiments.ledger import Basis, Check, Ledger, claim, near, trend, value
+from experiments.figures import one_legend, panels
+from experiments.ledger import Basis, Check, Finding, Ledger, claim, near, trend, value
+from experiments.papers.mohammaddust import decoded
 from experiments.papers.mohammaddust.claims import CALM
+from experiments.papers.mohammaddust.decoded import P_VALUES, PUBLISHED_GAIN, STATED, statistics
 from experiments.papers.mohammaddust.designs import CASE_ASSUMPTIONS
 
-P_VALUES = np.arange(44, 63, 2) / 100
-GROUPS = {1: (0.1, 0.3, 0.03, 0.57), 2: (0.01, 0.25, 0.0025, 0.7375)}
 METHODS = {
-    "classic": "p-robust, ties broken by expected profit",
-    "classic_floor": "p-robust, disruptions earn only their floors",
-    "revised": "Revised, with the design's cost",
-    "revised_printed": "Revised, (63) as printed",
+    "classic": "Classic",
+    "revised": "Revised",
+    "classic_floor": "Classic, with disruptions on their floors",
+    "revised_printed": "Revised, with (63) as printed",
 }
 _REVISED = {"revised": "with the design's cost", "revised_printed": "with (63) as printed"}
 # We chose the objective with the design's cost, whose mean cannot be lower or fall as p does.
 _MEAN_BASIS: dict[str, Basis] = {"revised": "ours", "revised_printed": "independent"}
-_PUBLISHED_GAIN = {(1, "mean"): 1411, (1, "sd"): 2530, (2, "mean"): 15137, (2, "sd"): 26673}
 _ASSUMPTIONS = [
     *CASE_ASSUMPTIONS,
     "The paper's problems are random variations of the case, which it does not give. Ours are the "
@@ -34,59 +34,51 @@ _ASSUMPTIONS = [
     "shown too, with the least capacity that its flows need.",
     "The standard deviation is that of the scenarios' profits under their probabilities.",
 ]
-_NO_SPREAD_TERM = (
-    "The revised objective has no term for dispersion. From p = 0.58 up, both its forms spread "
-    "profit more than both classic optima do."
-)
-_SAME_COLUMNS = (
-    "The paper's table has the same columns for both methods in this group, so it does not "
-    "support the published gain."
-)
 _NOTES = {
-    (1, "mean"): "With the design's cost, the revised method maximises expected profit under the "
-    "classic method's constraints, so it cannot do worse. Under (63) as printed its profit drops "
-    "between p = 0.60 and 0.58. The classic trend depends on which optimum is taken, and the "
-    "paper's own column does not fall at every step. The mean gain is 3% short of the published "
-    "with the design's cost, and far shorter as printed.",
-    (1, "sd"): f"{_NO_SPREAD_TERM} The sign of the mean gain rests on which classic optimum is "
-    "taken. The paper's own column is about constant only up to p = 0.60, so we test that range.",
-    (2, "mean"): "The revised method always wins only if its objective includes the design's "
-    f"cost. The classic trend depends on which optimum is taken. {_SAME_COLUMNS}",
-    (2, "sd"): f"{_NO_SPREAD_TERM} The classic trend depends on which optimum is taken. "
-    f"{_SAME_COLUMNS}",
+    "mean": " Under (63) as printed, the revised profit in (c) drops between p = 0.60 and 0.58, "
+    "whichever classic optimum it is set against. The paper's own gains do not grow at every step.",
+    "sd": " In (a) the deviation is the mean absolute one.",
 }
+_TIES = Finding(
+    "untestable",
+    "The classic method's trends are those of a tie",
+    "Its objective ignores the disrupted scenarios, so its mean is whatever the solver leaves. "
+    "The paper's own classic means do not fall at every step either.",
+    inputs=["which of the classic method's optima the solver returned"],
+)
 
 
 def p_robustness(ledger: Ledger) -> None:
     # A scenario's best profit does not depend on the probabilities.
     best = rs.cases.gear_pin().scenario_optima()
     tables = {}
-    for group, probabilities in GROUPS.items():
+    for group, probabilities in STATED.items():
         network = rs.cases.gear_pin().with_probabilities(probabilities)
         rows = {
-            (method, p): statistics(profits, probabilities)
+            (method, p): statistics(profits.to_numpy(), probabilities)
             for p in P_VALUES
             for method, profits in scenario_profits(network, p, best).items()
         }
         tables[group] = pd.DataFrame(rows).T.rename_axis(["method", "p"]).unstack("method")
-        for k, (column, words, checks_of) in enumerate(
-            (
-                ("mean", "Expected profit", mean_checks),
-                ("sd", "Standard deviation of profit", deviation_checks),
-            )
+        for k, (column, words) in enumerate(
+            {"mean": "Expected profit", "sd": "Deviation of profit"}.items()
         ):
-            series = tables[group][column]
+            series = {
+                "As published": decoded.table(group, True)[column],
+                "Corrected": decoded.table(group, False)[column],
+                "On our case": tables[group][column],
+            }
             ledger.add(
                 f"Figure {17 + 2 * group + k}",
                 f"{words.lower()}, group {group}",
                 "reconstructed",
                 figure=comparison(series, words),
-                table=series,
-                checks=checks_of(series, _PUBLISHED_GAIN[group, column]),
+                table=pd.concat(series, names=["instance"]),
+                checks=with_causes(tables[group][column], group, column),
                 assumptions=_ASSUMPTIONS,
-                note=_NOTES[group, column],
+                note="Panels (a) and (b) are of the decoded instance." + _NOTES[column],
             )
-    summary(ledger, tables, best)
+    summary(ledger, tables)
 
 
 def scenario_profits(network: rs.Network, p: float, best: pd.Series) -> dict[str, pd.Series]:
@@ -127,120 +119,117 @@ def printed_profits(network: rs.Network, floors: pd.Series) -> pd.Series:
     return design.scenarios.value - (1 - trace) * spent
 
 
-def statistics(profits: pd.Series, probabilities: tuple[float, ...]) -> dict[str, float]:
-    mean = np.dot(probabilities, profits)
-    deviation = np.dot(probabilities, (profits - mean) ** 2) ** 0.5
-    return {"worst": profits.min(), "mean": mean, "sd": deviation}
+def comparison(series: dict[str, pd.DataFrame], words: str) -> Any:
+    figure, sides = panels(list(series), (10, 3.6), sharex=True)
+    sides[1].sharey(sides[0])
+    for ax, table in zip(sides, series.values(), strict=True):
+        for k, method in enumerate(METHODS):
+            if method in table:
+                ax.plot(table[method], linestyle="-" if k < 2 else "--", label=METHODS[method])
+        ax.set(xlabel="Guaranteed share of each best profit, p", xticks=P_VALUES[::3])
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+    sides[0].set_ylabel(words)
+    one_legend(figure)
+    return figure
 
 
-def comparison(series: pd.DataFrame, words: str) -> Any:
-    ax = plt.subplots(figsize=(6.4, 4.4))[1]
-    for method, label in METHODS.items():
-        dashes = "-" if method in ("classic", "revised") else "--"
-        ax.plot(series.index, series[method], linestyle=dashes, label=label)
-    ax.set(xlabel="Share of each scenario's best profit that is guaranteed, p", ylabel=words)
-    ax.set_xticks(P_VALUES)
-    ax.yaxis.set_major_formatter("{x:,.0f}")
-    ax.figure.legend(loc="outside lower center", ncols=2, fontsize=8)
-    return ax
-
-
-def mean_gains(gains: pd.DataFrame, published: float) -> list[Check]:
-    return [
-        near(f"{form}, the revised method's mean gain", published, gains[method].mean(), 0.01)
+def with_causes(ours: pd.DataFrame, group: int, column: str) -> list[Check]:
+    """The claims on our case. Their witnesses are the decoded instance and the other optimum."""
+    checks_of = mean_checks if column == "mean" else deviation_checks
+    theirs = decoded.table(group, True)[column]
+    # One of the readings is that the authors did not solve (63) as printed.
+    theirs = theirs.assign(classic_floor=theirs.classic, revised_printed=theirs.revised)
+    on_floors = ours.assign(classic=ours.classic_floor)
+    checks = [
+        check.because(decoded.readings(), as_published).because(
+            _TIES, replace(tied, ours="disruptions on their floors")
+        )
+        for check, as_published, tied in zip(
+            *map(checks_of, (ours, theirs, on_floors)), strict=True
+        )
+    ]
+    gains = ours.sub(ours.classic, axis=0).mean() * (1 if column == "mean" else -1)
+    return checks + [
+        near(f"mean gain, {form}", PUBLISHED_GAIN[group, column], gains[method], 0.01).because(
+            decoded.readings(), decoded.published_gain(group, column)
+        )
         for method, form in _REVISED.items()
     ]
 
 
 def always_better(gains: pd.DataFrame, floor_gains: pd.DataFrame, better: str) -> list[Check]:
     """The gains are those over each of the two classic optima, by p and method."""
+    wins = ((gains > 1) & (floor_gains > 1)).sum()
     return [
         claim(
-            f"{form}, the revised method's is always {better}",
-            (gains[method] > 1).all() and (floor_gains[method] > 1).all(),
-            f"at {(gains[method] > 1).sum()} of 10 values of p; at "
-            f"{(floor_gains[method] > 1).sum()} if classic disruptions earn only their floors",
+            f"the revised method's is always {better}, {form}",
+            wins[method] == len(gains),
+            f"at {wins[method]} of {len(gains)} values of p",
             _MEAN_BASIS[method] if better == "higher" else "independent",
         )
         for method, form in _REVISED.items()
     ]
 
 
-def mean_checks(means: pd.DataFrame, published_gain: float) -> list[Check]:
+def mean_checks(means: pd.DataFrame) -> list[Check]:
     gains = means.sub(means.classic, axis=0)
     return [
         *always_better(gains, means.sub(means.classic_floor, axis=0), "higher"),
         *(
-            trend(
-                f"{form}, the revised method's rises as p falls",
-                means[method][::-1],
-                "rises",
-                _MEAN_BASIS[method],
-            )
+            trend(f"it rises as p falls, {form}", means[method][::-1], "rises", _MEAN_BASIS[method])
             for method, form in _REVISED.items()
         ),
         *(
-            trend(f"{form}, its advantage grows as p falls", gains[method][::-1], "rises")
+            trend(f"its advantage grows as p falls, {form}", gains[method][::-1], "rises")
             for method, form in _REVISED.items()
         ),
-        trend("the classic method's falls as p falls", means.classic[::-1], "falls"),
-        trend(
-            "it does so if its disruptions earn only their floors",
-            means.classic_floor[::-1],
-            "falls",
-            "ours",
-        ),
-        *mean_gains(gains, published_gain),
+        trend("the classic method's mean falls as p falls", means.classic[::-1], "falls"),
     ]
 
 
-def deviation_checks(deviations: pd.DataFrame, published_gain: float) -> list[Check]:
+def deviation_checks(deviations: pd.DataFrame) -> list[Check]:
     gains = deviations.rsub(deviations.classic, axis=0)
+    # The paper's own column is about constant only up to here.
     steady = deviations.loc[:0.6]
     swings = (steady / steady.mean() - 1).abs().max()
     return [
         *always_better(gains, deviations.rsub(deviations.classic_floor, axis=0), "lower"),
         *(
             claim(
-                f"{form}, the revised method's is about constant up to p = 0.60 (within 10%)",
+                f"it stays within 10% up to p = 0.60, {form}",
                 swings[method] <= 0.1,
-                f"up to {swings[method]:.0%} from its mean",
+                f"within {swings[method]:.0%}",
             )
             for method, form in _REVISED.items()
         ),
-        trend("the classic method's rises as p falls", deviations.classic[::-1], "rises"),
-        trend(
-            "it does so if its disruptions earn only their floors",
-            deviations.classic_floor[::-1],
-            "rises",
-            "ours",
-        ),
-        *mean_gains(gains, published_gain),
+        trend("the classic method's deviation rises as p falls", deviations.classic[::-1], "rises"),
     ]
 
 
-def summary(ledger: Ledger, tables: dict[int, pd.DataFrame], best: pd.Series) -> None:
-    table = pd.concat(tables, names=["group"])
-    worst, first = table.worst, tables[1].loc[0.44]
-    largest = rs.network.largest_p(rs.cases.gear_pin())
+def summary(ledger: Ledger, tables: dict[int, pd.DataFrame]) -> None:
+    def first_row(table: pd.DataFrame) -> list[Check]:
+        return [
+            near(f"{method} {words} at p = 0.44", published, table[column, method][0.44], 0.01)
+            for method, column, words, published in (
+                ("revised", "worst", "worst case", 13565.35),
+                ("classic", "mean", "mean", 24062.06),
+                ("classic", "sd", "deviation", 5116.956),
+                ("revised", "mean", "mean", 26134.45),
+                ("revised", "sd", "deviation", 1219.235),
+            )
+        ]
+
+    worst, largest = pd.concat(tables).worst, rs.network.largest_p(rs.cases.gear_pin())
+    twins = zip(first_row(tables[1]), first_row(decoded.table(1, True)), strict=True)
     checks = [
         *(
             claim(
-                f"{form}, both methods have the same worst case",
+                f"both methods have the same worst case, {form}",
                 np.allclose(worst.classic, worst[method], rtol=1e-3),
             )
             for method, form in _REVISED.items()
         ),
-        near("worst case at p = 0.44", 13565.35, first["worst", "revised"], 0.01),
-        *(
-            near(f"{method} {words} at p = 0.44, group 1", published, first[column, method], 0.01)
-            for method, column, words, published in (
-                ("classic", "mean", "mean", 24062.06),
-                ("classic", "sd", "standard deviation", 5116.956),
-                ("revised", "mean", "mean", 26134.45),
-                ("revised", "sd", "standard deviation", 1219.235),
-            )
-        ),
+        *(check.because(decoded.readings(), twin) for check, twin in twins),
         claim(
             "0.62, where the table ends, is the last feasible p of its grid",
             0.62 <= largest < 0.64,
@@ -248,16 +237,21 @@ def summary(ledger: Ledger, tables: dict[int, pd.DataFrame], best: pd.Series) ->
             "ours",
         ),
     ]
-    table.columns = [f"{method}_{name}" for name, method in table.columns]
+    table = pd.concat(
+        {
+            (name, group): own[group] if own else decoded.table(group, name == "as published")
+            for name, own in (("as published", {}), ("corrected", {}), ("our case", tables))
+            for group in STATED
+        },
+        names=["instance", "group"],
+    )
+    table = table.swaplevel(axis=1)[list(METHODS)].rename_axis(columns=[None, None])
     ledger.add(
         "Table 6",
         "p-robust and revised p-robust designs",
         "reconstructed",
-        table=table,
+        table=table.round(2),
         checks=checks,
+        findings=[decoded.no_standard_deviation()],
         assumptions=_ASSUMPTIONS,
-        note=f"The published worst case is p × 30,830, and no scenario of ours can earn more than "
-        f"{best.max():,.0f}. The published 1,219 is no standard deviation under the stated "
-        "probabilities: its own mean and worst case force at least 2,210. In group 2 the paper "
-        "prints the same columns for both methods.",
     )

@@ -11,7 +11,7 @@ from experiments.papers.qiu_wang.robustness import other_distributions, sensitiv
 
 def run(ledger: Ledger) -> None:
     with warnings.catch_warnings():
-        # The paper's weight of 2 rewards destroying profit. The ledger's notes say what follows.
+        # The paper's weight of 2 rewards destroying profit. `model.py` says what follows.
         warnings.simplefilter("ignore", rs.risk.NotMonotoneWarning)
         inputs(ledger)
         chords(ledger)

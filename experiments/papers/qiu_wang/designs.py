@@ -1,25 +1,79 @@
-"""The solved designs, and the plans that tie in their first scenario."""
+"""The designs as published and corrected, and the plans that tie in their first scenario."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy.optimize import brentq, minimize
 
 import robustsc as rs
-from experiments.papers.qiu_wang.setting import ALL_OPEN, DISTRIBUTIONS, RISK, SETS
+from experiments.ledger import proven, value
+from experiments.papers.qiu_wang.model import model
+from experiments.papers.qiu_wang.setting import (
+    DISTRIBUTIONS,
+    NOMINAL,
+    RISK,
+    SETS,
+    SIZE,
+    SYMBOLS,
+    WEIGHT,
+)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solution, and what it is worth under each of the paper's five distributions.
+
+    `applied` keeps its ω, as the paper does. `recomputed` takes the deviation afresh.
+    """
+
+    objective: float
+    design: rs.Design
+    applied: list[float]
+    recomputed: list[float]
 
 
 @cache
 def solved(
-    design: str, kind: str | None = None, probabilities: tuple[float, ...] = DISTRIBUTIONS[2]
-) -> rs.Design:
+    as_published: bool, kind: str | None = None, probabilities: tuple[float, ...] = NOMINAL
+) -> Solved:
     tea = rs.cases.tea().with_probabilities(probabilities)
-    ambiguity = SETS[kind](0.02) if kind else None
-    if design == ALL_OPEN:
-        return tea.evaluate(tea.sites.site, RISK, ambiguity, risk_over="disruptions")
-    return tea.optimize(RISK, ambiguity, risk_over="disruptions")
+    if not as_published:
+        within = SETS[kind](SIZE) if kind else None
+        design = tea.optimize(RISK, within, risk_over="disruptions")
+        counted = design.scenarios.counted.to_numpy()
+        mean = (
+            within.expectation(counted, probabilities).value if within else probabilities @ counted
+        )
+        return _applied(value(design), design, np.maximum(counted - mean, 0))
+    problem = model(tea, as_published=True, **({SYMBOLS[kind]: SIZE} if kind else {}))
+    objective = proven(problem)
+    found = {name: variable.value for name, variable in problem.var_dict.items()}
+    candidates = tea.sites[tea.sites.role != "source"]
+    opened = candidates[np.append(found["κ"], found["ζ"]) > 0.5]
+    # The library gives this design's flows, and the model says how much of their profit counts.
+    design = tea.evaluate(opened.site, risk_over="disruptions")
+    counted = found["π"] - opened.fixed_cost.sum()
+    design = replace(design, scenarios=design.scenarios.assign(counted=counted))
+    return _applied(objective, design, found["ω"])
+
+
+def _applied(objective: float, design: rs.Design, above_mean: Any) -> Solved:
+    counted = design.scenarios.counted.to_numpy()
+    applied = np.array(DISTRIBUTIONS) @ (counted - 2 * WEIGHT * above_mean)
+    return Solved(
+        objective, design, list(applied), [RISK.evaluate(counted, p) for p in DISTRIBUTIONS]
+    )
+
+
+def objective_at(as_published: bool, kind: str, weight: float, size: float) -> float:
+    tea = rs.cases.tea()
+    if as_published:
+        return proven(model(tea, weight, as_published=True, **{SYMBOLS[kind]: size}))
+    risk = rs.risk.MeanDeviation(weight)
+    return value(tea.optimize(risk, SETS[kind](size), risk_over="disruptions"))
 
 
 def closed(design: rs.Design) -> str:
@@ -78,11 +132,23 @@ class TiedPlans:
             ends.append(float(found.x.sum()))
         return ends[0], ends[1]
 
-    def scaled_up(self) -> rs.Design:
-        """The design with one such plan as its only flows, for drawing."""
-        factor = brentq(lambda f: self.surplus(f * self.most_profitable), 1, 2)
+    def scaled_up(self, total: float | None = None) -> rs.Design:
+        """The design with one such plan as its only flows, for drawing.
+
+        To ship a given `total`, the plan also shifts boxes from plant 2's routes to plant 3's.
+        """
+        best = self.most_profitable
+        second, third = (best * (self.routes.origin == f"Plant {k}").to_numpy() for k in (2, 3))
+        shift = third - second * third.sum() / second.sum()
+        start, step = (best, best) if total is None else (best * total / best.sum(), shift)
+        plan = start + step * brentq(lambda size: self.surplus(start + size * step), 0, 0.5)
+        keys = ["origin", "via", "destination"]
         flows = flows_in(self.design, 0)
-        flows = flows.assign(quantity=factor * flows.quantity, cost=factor * flows.cost)
+        planned = flows[keys].merge(self.routes.assign(quantity=plan), "left", keys)
+        flows = flows.assign(
+            quantity=planned.quantity.to_numpy(),
+            cost=(planned.quantity * planned.unit_cost).to_numpy(),
+        )
         made = flows.groupby("origin").quantity.sum()
         if (made > self.design.sites.capacity[made.index]).any():
             raise RuntimeError("the scaled plan exceeds a plant's capacity")

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 
 import robustsc as rs
+from experiments.figures import panels
 from experiments.ledger import Ledger, claim
 
 
@@ -29,9 +29,13 @@ def inputs(ledger: Ledger) -> None:
         figure=sample,
         assumptions=["The network is our own illustration, drawn at random."],
     )
-    legs = rs.report.diagram(tea)
-    legs.set_title("The legs of Table 1's twelve routes; other paths along them do not exist")
-    ledger.add("Figure 3", "the tea company's potential network", "input", figure=legs)
+    ledger.add(
+        "Figure 3",
+        "the tea company's potential network",
+        "input",
+        figure=rs.report.diagram(tea),
+        note="These are the legs of Table 1's twelve routes. No other path along them exists.",
+    )
 
 
 def chords(ledger: Ledger) -> None:
@@ -40,7 +44,9 @@ def chords(ledger: Ledger) -> None:
     grid = np.linspace(points[0], points[-1], 2001)
     exact, heights = demand.expected_leftover(grid), demand.expected_leftover(points)
     excess = np.interp(grid, points, heights) - exact
-    figure, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[3, 1], figsize=(6, 4.4))
+    figure, (top, bottom) = panels(
+        ["The curve and its chords", "Their error"], (6, 4.6), 2, sharex=True, height_ratios=[3, 1]
+    )
     top.plot(grid, exact, marker="", label="Exact")
     top.plot(points, heights, linestyle="--", linewidth=1, label="Golden-section chords")
     top.set(ylabel="Expected leftover (boxes)", xlim=(685, 715), ylim=(-0.6, 16))

@@ -1,165 +1,125 @@
 """Tables 3 and 4 and Figures 9 and 11: what robustness costs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 
-import robustsc as rs
-from experiments.ledger import Check, Ledger, claim, moves, near, value
-from experiments.papers.qiu_wang.designs import solved
+from experiments.figures import panels
+from experiments.ledger import Check, Finding, Ledger, claim, moves
+from experiments.papers.qiu_wang.designs import objective_at, solved
+from experiments.papers.qiu_wang.findings import column, explained, in_the_set
 from experiments.papers.qiu_wang.setting import (
-    ALL_OPEN,
-    BOX_SHAPE,
-    COUNTED,
-    DESIGNS,
+    ASSUMED,
     DISTRIBUTIONS,
-    EXACT,
-    FROZEN,
-    OPTIMAL,
     PUBLISHED_APPLIED,
     PUBLISHED_OPTIMAL,
-    PUBLISHED_ROBUST,
-    RISK,
-    SETS,
-    WEIGHT,
+    SYMBOLS,
+    WAYS,
+)
+
+_WEIGHTS, _SIZES = [0, 0.5, 1, 1.5, 2, 2.5, 3], [0.01, 0.02, 0.04, 0.08]
+_RANGE = Finding(
+    "untestable",
+    "The steps of the sensitivity curves turn on their range",
+    "The text says that the fall is smaller under less uncertainty. That holds from λ = 0. Read "
+    "step by step, it fails at large λ and h. The range is only in the figure, which we have not "
+    "read.",
+    inputs=["the range of λ"],
 )
 
 
-def comparison(name: str, kind: str) -> pd.DataFrame:
-    """Tables 3 and 4 for one of the two designs."""
-    counted = solved(name, kind).scenarios.counted.to_numpy()
-    least_mean = SETS[kind](0.02).expectation(counted, DISTRIBUTIONS[2]).value
-    adjusted = counted - 2 * WEIGHT * np.maximum(counted - least_mean, 0)
+def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
+    columns = {"paper": (PUBLISHED_OPTIMAL, PUBLISHED_APPLIED[kind])}
+    for way, name in ((True, "as_published"), (False, "corrected")):
+        optimal = [solved(way, None, p).objective for p in DISTRIBUTIONS]
+        columns[name] = optimal, solved(way, kind).applied
+    columns["recomputed"] = columns["corrected"][0], solved(False, kind).recomputed
+    losses = {name: 100 - 100 * np.divide(pair[1], pair[0]) for name, pair in columns.items()}
     table = pd.DataFrame(
         {
-            "design": name,
-            "probabilities": [", ".join(map(str, p)) for p in DISTRIBUTIONS],
-            "optimal": [value(solved(name, None, p)) for p in DISTRIBUTIONS],
-            "published_optimal": PUBLISHED_OPTIMAL,
-            "applied": np.array(DISTRIBUTIONS) @ adjusted,
-            "published_applied": PUBLISHED_APPLIED[kind],
-            "applied_afresh": [RISK.evaluate(counted, p) for p in DISTRIBUTIONS],
-        }
+            **{("optimal", name): np.round(columns[name][0], 1) for name in list(columns)[:3]},
+            **{("applied", name): np.round(pair[1], 1) for name, pair in columns.items()},
+            **{("loss_percent", name): loss.round(2) for name, loss in losses.items()},
+        },
+        pd.Index([", ".join(map(str, p)) for p in DISTRIBUTIONS], name="probabilities"),
     )
-    table["loss_percent"] = 100 * (1 - table.applied / table.optimal)
-    table["published_loss_percent"] = 100 * (1 - table.published_applied / table.published_optimal)
-    return table
 
+    def checks(way: bool, name: str) -> list[Check]:
+        loss, published = losses[name], losses["paper"][2]
+        steady = claim(
+            f"the loss stays within three points of {published:.1f}%",
+            np.abs(loss - published).max() <= 3,
+            f"{loss.min():.1f}% to {loss.max():.1f}%",
+        )
+        return [*column(way, None), *column(way, kind), steady]
 
-def other_distributions(ledger: Ledger, kind: str, item: str) -> None:
-    tables = {name: comparison(name, kind) for name in DESIGNS}
-    checks: list[Check] = [
-        near(
-            f"{column} value with {name}, row {k + 1}",
-            row[f"published_{column}"],
-            row[column],
-            basis=basis if column == "optimal" else "fitted",
-        )
-        for name, basis in DESIGNS.items()
-        for column in ("optimal", "applied")
-        for k, row in enumerate(tables[name].to_dict("records"))
-    ]
-    shift = np.array(DISTRIBUTIONS) - DISTRIBUTIONS[2]
-    sizes = np.abs(shift / BOX_SHAPE).max(1) if kind == "box" else np.linalg.norm(shift, axis=1)
-    inside = (sizes <= 0.02).sum()
-    checks.append(claim(f"the distributions lie in the {kind}", inside == 5, f"{inside} of 5 do"))
-    for name, table in tables.items():
-        losses, published = table.loss_percent, table.published_loss_percent[2]
-        checks.append(
-            claim(
-                f"the loss stays within three points of {published:.1f}% with {name}",
-                (losses - published).abs().max() <= 3,
-                f"{losses.min():.1f}% to {losses.max():.1f}%",
-                "fitted",
-            )
-        )
-    best, reported = tables[OPTIMAL], tables[ALL_OPEN]
-    nominal = reported.iloc[2]
-    error = (reported.optimal / reported.published_optimal - 1).abs().max()
-    gain = best.optimal / reported.optimal - 1
-    note = (
-        f"With every site open the optimal column is within {error:.2%} of the paper's, but the "
-        f"optimal design is {gain.min():.1%} to {gain.max():.1%} better. Neither design gives "
-        "the applied column. With every site open and the nominal probabilities, robustness costs "
-        f"{nominal.loss_percent:.1f}%, or {1 - nominal.applied_afresh / nominal.optimal:.1%} with "
-        f"the deviations recomputed, against the published {nominal.published_loss_percent:.1f}%."
-    )
-    reading = (
-        "The paper does not say how a solution is applied. `applied` keeps the deviations of the "
-        "robust solve, a reading that we chose because it rises down the rows as the published "
-        "column does; it can exceed the optimum. `applied_afresh` recomputes them."
-    )
     ledger.add(
         item,
         f"the {kind} solution under other probabilities",
         "reproduced",
-        table=pd.concat(tables.values(), ignore_index=True),
-        checks=checks,
-        assumptions=[EXACT, FROZEN, COUNTED, reading],
-        note=note,
+        table=table,
+        checks=[
+            *explained(checks(False, "corrected"), checks(True, "as_published")),
+            in_the_set(kind),
+        ],
+        assumptions=[
+            *ASSUMED,
+            "A solution is applied with its π and ω kept. The recomputed columns keep only π.",
+        ],
     )
 
 
 def sensitivity(ledger: Ledger, kind: str, item: str) -> None:
-    tea, symbol = rs.cases.tea(), "g" if kind == "box" else "h"
-    weights, sizes = [0, 0.5, 1, 1.5, 2, 2.5, 3], [0.01, 0.02, 0.04, 0.08]
-    table = pd.DataFrame(
-        {
-            f"{symbol} = {size}": [
-                value(
-                    tea.optimize(
-                        rs.risk.MeanDeviation(w), SETS[kind](size), risk_over="disruptions"
-                    )
-                )
-                for w in weights
-            ]
-            for size in sizes
-        },
-        pd.Index(weights, name="weight"),
-    )
-    ax = plt.subplots()[1]
-    ax.plot(table.index, table / 1000, label=list(table))
-    ax.set(xlabel="Weight of the deviation, λ", ylabel="Objective (thousands)")
-    ax.legend(title=f"Size of the {kind}")
-    objective = table.to_numpy()
-    falls = {
-        "the objective falls as λ grows": [moves(curve, "falls") for curve in objective.T],
-        f"the objective falls as {symbol} grows": [moves(row, "falls") for row in objective],
-        f"its fall from λ = 0 is less where {symbol} is smaller": [
-            moves(row, "rises") for row in objective[0] - objective[1:]
-        ],
-    }
-    checks = [
-        claim(what, all(holds), f"in {sum(holds)} of {len(holds)} series")
-        for what, holds in falls.items()
-    ]
-    steps = [moves(row, "rises") for row in -np.diff(objective, axis=0)]
-    checks.append(
-        claim(
-            f"each step of λ also costs less where {symbol} is smaller",
-            all(steps),
-            f"at {sum(steps)} of {len(steps)} steps",
+    symbol = SYMBOLS[kind]
+    tables = {
+        words: pd.DataFrame(
+            {
+                f"{symbol} = {size}": [objective_at(way, kind, w, size) for w in _WEIGHTS]
+                for size in _SIZES
+            },
+            pd.Index(_WEIGHTS, name="weight"),
         )
-    )
+        for way, words in WAYS.items()
+    }
+    figure, sides = panels(list(tables), (8, 3.5), sharey=True)
+    for ax, table in zip(sides, tables.values(), strict=True):
+        ax.plot(table.index, table / 1000, label=list(table))
+        ax.set_xlabel("Weight of the deviation, λ")
+    sides[0].set_ylabel("Objective (thousands)")
+    sides[1].legend(title=f"Size of the {kind}")
+    as_published, corrected = (_trends(table.to_numpy(), symbol) for table in tables.values())
+    up_to_two = _trends(tables[WAYS[False]].loc[:2].to_numpy(), symbol)
+    note = f"The objective cannot rise with λ or {symbol} on any data, so that is weak evidence."
+    for check in as_published:
+        note += "" if check.holds else f" As published, {check.what} only {check.ours}."
     ledger.add(
         item,
         f"sensitivity to λ and {symbol}",
         "reconstructed",
-        figure=ax,
-        table=table,
-        checks=checks,
+        figure=figure,
+        table=pd.concat(tables, names=["model"]),
+        checks=[
+            check.because(_RANGE, replace(twin, ours="λ up to 2"))
+            for check, twin in zip(corrected, up_to_two, strict=True)
+        ],
         assumptions=[
-            EXACT,
+            *ASSUMED,
             f"The paper's text gives no grid or values, so the grid of λ and {symbol} is ours, "
             "and only trends are compared. The design is optimised at each point.",
             "The size of the fall is read in two ways that both count: from λ = 0, and by step.",
-            COUNTED,
         ],
-        note=(
-            f"The objective cannot rise with λ or {symbol} on any data, so the first two checks "
-            f"are weak evidence. At λ = 2 and {symbol} = 0.02 the curve is "
-            f"{table.loc[WEIGHT, f'{symbol} = 0.02'] / PUBLISHED_ROBUST[kind] - 1:.1%} above the "
-            f"published objective. Of the {len(steps)} steps of λ, {len(steps) - sum(steps)} cost "
-            f"less at some larger {symbol}."
-        ),
+        note=note,
     )
+
+
+def _trends(objective: np.ndarray, symbol: str) -> list[Check]:
+    """`objective` has a row for each weight and a column for each size."""
+    series = {
+        "the objective falls as λ grows": -objective.T,
+        f"it falls as {symbol} grows": -objective,
+        f"its fall from λ = 0 is less where {symbol} is smaller": objective[0] - objective[1:],
+        f"each step of λ costs less where {symbol} is smaller": -np.diff(objective, axis=0),
+    }
+    holds = {what: [moves(row, "rises") for row in rows] for what, rows in series.items()}
+    return [claim(w, all(h), f"in {sum(h)} of {len(h)} series") for w, h in holds.items()]

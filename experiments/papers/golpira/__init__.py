@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 from numpy.typing import ArrayLike
 
 import robustsc as rs
-from experiments.ledger import Basis, Check, Ledger, moves, near, on_seeds, value
+from experiments.figures import band, one_legend, panels
+from experiments.ledger import Basis, Check, Ledger, claim, moves, near, on_seeds, value
+from experiments.papers.golpira.findings import DRAWS, VARIABILITY, printed_kkt, reversed_share
 
 # For each split: a list for each seed, of the design at each α.
 Sweeps = dict[str, list[list[rs.games.OpportunisticDesign]]]
@@ -17,7 +18,7 @@ Sweeps = dict[str, list[list[rs.games.OpportunisticDesign]]]
 ALPHAS = np.arange(1, 21) / 20
 SEEDS = range(30)
 ALPHA = "Share of the samples in the tail, α (1 is risk neutral)"
-SPLITS = {"stated": "the paper's split", "bilevel": "our game"}
+SPLITS = {"stated": "the follower picks the retailer", "bilevel": "the leader picks the retailer"}
 PUBLISHED_FIT = 0.9983
 CHOSEN = (
     "The paper gives no sample size, fill rate or retailers' delivery costs. We take 100 samples, "
@@ -30,8 +31,7 @@ ASSUMPTIONS = [
     "1 − α. Demand takes its lower tail and costs their upper tail, with (20) to (24) corrected.",
     "Each partner passes on what it receives, which (7) to (10) do not require.",
     'The status rests on the paper\'s split (`split="stated"`), in which the follower picks the '
-    "retailer. It is solved exactly, since the printed KKT system admits any retailer. In our "
-    "game the leader picks the retailer, and its checks change no status.",
+    "retailer. The checks of the game in which the leader picks it change no status.",
 ]
 GRID = "α runs from 0.05 to 1 in steps of 0.05, with the data of a seed held fixed."
 
@@ -54,10 +54,10 @@ def run(ledger: Ledger) -> None:
 def under_both(
     what: str, holds: Mapping[str, Sequence[Any]], basis: Basis = "independent"
 ) -> list[Check]:
-    """A claim on each seed under each split. The paper says nothing of our game."""
+    """A claim on each seed under each split. The paper states only the first."""
     return [
-        on_seeds(f"{what}, under {name}", holds[split], basis if split == "stated" else "ours")
-        for split, name in SPLITS.items()
+        on_seeds(what, holds["stated"], basis),
+        on_seeds(f"{what}, if {SPLITS['bilevel']}", holds["bilevel"], "ours"),
     ]
 
 
@@ -117,48 +117,41 @@ def linearity(values: ArrayLike) -> float:
 def costs(ledger: Ledger, sweeps: Sweeps) -> None:
     cost = {s: np.array([[value(d) for d in sweep] for sweep in sweeps[s]]) for s in SPLITS}
     fit = {s: np.array([linearity(row) for row in cost[s]]) for s in SPLITS}
-    table = pd.DataFrame(index=pd.Index(ALPHAS, name="alpha"))
-    figure, panels = plt.subplots(1, 2, figsize=(8, 3.6), sharey=True)
-    for ax, (split, name) in zip(panels, SPLITS.items(), strict=True):
-        seed = np.argsort(fit[split])[len(SEEDS) // 2]
-        least, most, typical = cost[split].min(axis=0), cost[split].max(axis=0), cost[split][seed]
-        line = np.polyval(np.polyfit(ALPHAS, typical, 1), ALPHAS)
-        columns = {"least": least, "most": most, f"seed_{seed}": typical, "line": line}
-        for column, values in columns.items():
-            table[f"{split}_{column}"] = values
-        ax.fill_between(ALPHAS, least, most, alpha=0.2, lw=0, label=f"All {len(SEEDS)} seeds")
-        ax.plot(ALPHAS, typical, linestyle="", label=f"Seed {seed}, of middle R²")
-        ax.plot(ALPHAS, line, marker="", label=f"Its fitted line, R² = {fit[split][seed]:.4f}")
-        ax.set_title(name.capitalize())
+    figure, sides = panels([name.capitalize() for name in SPLITS.values()], (8, 3.7), sharey=True)
+    columns: dict[str, pd.Series] = {}
+    for ax, split in zip(sides, SPLITS, strict=True):
+        by_seed = pd.DataFrame(cost[split].T, ALPHAS)
+        band(ax, by_seed)
         ax.yaxis.set_major_formatter("{x:,.0f}")
-        ax.legend(loc="upper left")
-    panels[0].set_ylabel("Least total cost")
+        columns |= {f"{split}_{name}": by_seed.agg(name, axis=1) for name in ("min", "mean", "max")}
+    sides[0].set_ylabel("Least total cost")
+    sides[0].legend(loc="upper left")
     figure.supxlabel(ALPHA, fontsize="medium")
     rises = {s: [moves(row, "rises") for row in cost[s]] for s in SPLITS}
-    planned = np.median([linearity([d.demand or 0 for d in sweep]) for sweep in sweeps["stated"]])
     retailers = np.array([[d.open[-1] for d in sweep] for sweep in sweeps["stated"]])
     drops, switches = np.diff(cost["stated"]) < 0, retailers[:, 1:] != retailers[:, :-1]
-    note = " ".join(
-        f"Under {name}, the median R² is {np.median(fit[split]):.4f}, and the published "
-        f"{PUBLISHED_FIT} is reached on {(fit[split] >= PUBLISHED_FIT).sum()} of {len(SEEDS)} "
-        "seeds."
-        for split, name in SPLITS.items()
-    ) + (
-        f" Under the paper's split, cost drops at {drops.sum()} of {drops.size} steps, and at "
-        f"{(drops & switches).sum()} of those the follower changes retailer. The demand that is "
-        "planned for is itself almost a line in α "
-        f"(median R² {planned:.4f}), since the lower-tail mean of this uniform demand is 50 + 275α."
+    note = (
+        f"In (a) the median R² of an instance is {np.median(fit['stated']):.4f}, and "
+        f"{(fit['stated'] >= PUBLISHED_FIT).sum()} of {len(SEEDS)} reach the published "
+        f"{PUBLISHED_FIT}. Cost drops at {drops.sum()} of {drops.size} steps, and at "
+        f"{(drops & switches).sum()} of those the retailer changes. The line comes from the "
+        "uniform demand, whose lower tail has a mean of 50 + 275α."
     )
+    checks = [
+        *under_both("cost rises at every step of α", rises, "fitted"),
+        *under_both(
+            f"R² reaches {PUBLISHED_FIT}", {s: list(fit[s] >= PUBLISHED_FIT) for s in SPLITS}
+        ),
+        *under_both("cost is almost linear in α", {s: list(fit[s] > 0.99) for s in SPLITS}),
+    ]
     ledger.add(
         "Figure 3",
         "cost against α",
         "reconstructed",
         figure=figure,
-        table=table,
-        checks=[
-            *under_both("cost rises with α", rises, "fitted"),
-            *under_both("cost is almost linear in α", {s: list(fit[s] > 0.99) for s in SPLITS}),
-        ],
+        table=pd.DataFrame(columns).rename_axis("alpha"),
+        checks=[check.because(DRAWS) for check in checks],
+        findings=[printed_kkt(sweeps["stated"][0][0].model), reversed_share(cost["stated"])],
         assumptions=[
             *ASSUMPTIONS,
             GRID,
@@ -179,31 +172,30 @@ def chains(ledger: Ledger, sweeps: Sweeps) -> None:
     }
     counts = {split: chosen[split].nunique() for split in SPLITS}
     numbers = np.arange(1, max(count.max() for count in counts.values()) + 1)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), width_ratios=[3, 2])
+    figure, (left, right) = panels(
+        ["One instance", f"All {len(SEEDS)} instances"], (8, 3.6), width_ratios=[3, 2]
+    )
     for k, (split, name) in enumerate(SPLITS.items()):
         size = {"markersize": 8, "fillstyle": "none"} if k else {}
         left.plot(ALPHAS, chosen[split][0], linestyle="", **size)
         seeds = counts[split].value_counts().reindex(numbers, fill_value=0)
         right.bar(numbers + 0.4 * k - 0.2, seeds, width=0.4, label=name.capitalize())
-    left.set(xlabel=ALPHA, ylabel="Optimal chain at seed 0")
+    left.set(xlabel=ALPHA, ylabel="Optimal chain")
     left.margins(y=0.2)
-    right.set(xlabel="Distinct optimal chains over all α", ylabel="Seeds", xticks=numbers)
+    right.set(xlabel="Distinct optimal chains over all α", ylabel="Instances", xticks=numbers)
     right.yaxis.get_major_locator().set_params(integer=True)
     figure.legend(loc="outside lower center", ncols=2)
     ends_differ = {s: [each[0].open[-1] != each[-1].open[-1] for each in sweeps[s]] for s in SPLITS}
     checks = [
         *under_both("the chain changes with α", {s: list(counts[s] > 1) for s in SPLITS}),
         *under_both("the least and the greatest α have different retailers", ends_differ),
+        *under_both("exactly four chains appear", {s: list(counts[s] == 4) for s in SPLITS}),
         *under_both("no more than four chains appear", {s: list(counts[s] <= 4) for s in SPLITS}),
     ]
-    note = " ".join(
-        f"Under {name}, a sweep has {counts[split].min()} to {counts[split].max()} chains, and "
-        f"four, the published number, on {(counts[split] == 4).sum()} of {len(SEEDS)} seeds."
-        for split, name in SPLITS.items()
-    ) + (
-        f" No more than four appear on {(counts['stated'] <= 4).sum()} seeds under the paper's "
-        "split, where a claim needs 24. The paper's own chains cannot be tested without its data, "
-        "nor its preferences among them, which its text does not define."
+    note = (
+        f"Under the paper's split an instance has {counts['stated'].min()} to "
+        f"{counts['stated'].max()} chains, and {(counts['stated'] == 4).sum()} of {len(SEEDS)} "
+        "have the published four."
     )
     table = pd.concat([chosen[s].add_prefix(f"{s}_seed_") for s in SPLITS], axis=1)
     ledger.add(
@@ -212,11 +204,10 @@ def chains(ledger: Ledger, sweeps: Sweeps) -> None:
         "reconstructed",
         figure=figure,
         table=table.rename_axis("alpha"),
-        checks=checks,
+        checks=[check.because(DRAWS) for check in checks],
         assumptions=[
             *ASSUMPTIONS,
             f"{GRID} A finer grid can only find more chains.",
-            "The paper's four chains are read as at most four.",
             "All retailers share one α, where the paper makes one neutral and another averse.",
         ],
         note=note,
@@ -224,7 +215,7 @@ def chains(ledger: Ledger, sweeps: Sweeps) -> None:
 
 
 def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Sweeps) -> None:
-    steps, draws = [0, 1, 4, 9, 14, 19], 10
+    steps, draws = [0, 1, 4, 9, 14, 19], 100
     alphas = ALPHAS[steps]
     readings = {
         "sample_redrawn": "the optimal cost as the sample is redrawn",
@@ -235,18 +226,9 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
         # A stream apart from the one that drew the game.
         rng = np.random.default_rng([seed, 1])
         samples = rng.uniform(50, 600, (draws, 100))
-        others = [game.replace(demand={"quantity": sample}) for sample in samples]
         futures = rng.uniform(50, 600, 20_000), *rng.uniform(10, 30, (2, 20_000))
-        for split in SPLITS:
-            ratios["sample_redrawn"][split][seed] = [
-                spread(
-                    [
-                        value(other.optimize(1 - alpha, split=split, demand_tail="lower"))
-                        for other in others
-                    ]
-                )
-                for alpha in alphas
-            ]
+        for split, spreads in redrawn(game, samples, alphas).items():
+            ratios["sample_redrawn"][split][seed] = spreads
             ratios["plan_kept"][split][seed] = [
                 spread(outcomes(sweeps[split][seed][k], *futures)) for k in steps
             ]
@@ -254,29 +236,28 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
         {f"{s}_{key}": ratios[key][s].mean(axis=0) for s in SPLITS for key in readings},
         pd.Index(alphas, name="alpha"),
     )
-    figure, panels = plt.subplots(1, 2, figsize=(8, 3.6), sharey=True)
+    titles = ["Optimal cost, as the sample is redrawn", "Realised cost of a fixed plan"]
+    figure, sides = panels(titles, (8, 3.9), sharey=True)
+    for ax, key in zip(sides, readings, strict=True):
+        band(ax, pd.DataFrame(100 * ratios[key]["stated"].T, alphas), SPLITS["stated"].capitalize())
+        ax.plot(alphas, 100 * table[f"bilevel_{key}"], label=SPLITS["bilevel"].capitalize())
+        ax.set_xlabel("Share of the samples in the tail, α")
+    sides[0].set(ylabel="Standard deviation / mean (%)", ylim=(0, None))
+    one_legend(figure)
+    larger = redrawn(games[0], np.random.default_rng(0).uniform(50, 600, (draws, 1000)), alphas)
+    is_small = claim("it is small", max(larger["stated"]) < 0.1, "1,000 samples in place of 100")
     checks = []
-    for ax, (key, words) in zip(panels, readings.items(), strict=True):
-        for split, name in SPLITS.items():
-            ax.plot(alphas, 100 * table[f"{split}_{key}"], label=name.capitalize())
-        least, most = np.quantile(100 * ratios[key]["stated"], [0, 1], axis=0)
-        ax.fill_between(alphas, least, most, alpha=0.15, lw=0, label="The seeds, under its split")
-        ax.axhline(10, color=rs.report.COLOURS["grey"], linestyle=":", marker="")
-        ax.set_title(words.capitalize())
-        falls = {s: [moves(row, "falls") for row in ratios[key][s]] for s in SPLITS}
-        small = {s: list(ratios[key][s].max(axis=1) < 0.1) for s in SPLITS}
-        checks += under_both(f"the variability of {words} falls with α", falls)
-        checks += under_both(f"the variability of {words} is small at every α", small)
-    panels[0].set(ylabel="Standard deviation / mean (%)", ylim=(0, None))
-    panels[0].legend()
-    figure.supxlabel(ALPHA, fontsize="medium")
-    note = "The curves are means over the seeds. " + " ".join(
-        f"Under the paper's split, the variability of {words} is {mean.iloc[0]:.1%} at α = 0.05, "
-        f"greatest at α = {mean.idxmax():g} and {mean.iloc[-1]:.1%} at α = 1; it ends lower than "
-        f"it starts on {(each[:, -1] < each[:, 0]).sum()} of {len(games)} seeds."
-        for key, words in readings.items()
-        for mean, each in [(table[f"stated_{key}"], ratios[key]["stated"])]
-    )
+    # The paper speaks of the expected cost, so a plan's realised cost is a reading of our own.
+    bases: dict[str, Basis] = {"sample_redrawn": "independent", "plan_kept": "ours"}
+    for key, basis in bases.items():
+        what, own = f"the variability of {readings[key]}", ratios[key]
+        falls = {s: [moves(row, "falls") for row in own[s]] for s in SPLITS}
+        small = {s: list(own[s].max(axis=1) < 0.1) for s in SPLITS}
+        checks += [c.because(VARIABILITY) for c in under_both(f"{what} falls with α", falls, basis)]
+        checks += [
+            check.because(VARIABILITY, is_small if key == "sample_redrawn" else None)
+            for check in under_both(f"{what} is small at every α", small, basis)
+        ]
     ledger.add(
         "Figure 5",
         "the variability of cost",
@@ -287,16 +268,26 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
         assumptions=[
             *ASSUMPTIONS,
             "The paper's text does not define variability. We take the standard deviation over "
-            f"the mean, in two readings that both count: over {draws} fresh samples of demand, "
-            "each solved, and over 20,000 outcomes of one plan. So few samples leave noise in "
-            "each step.",
+            f"the mean, over {draws} fresh samples of demand, each solved. Panel (b) has it over "
+            "20,000 outcomes of one plan.",
             "The paper's rising risk aversion is read as a rising α, though α = 1 is risk neutral.",
             "A fixed plan pays its costs upstream in full, and the retailer's on the demand that "
             "comes.",
             f"Small is read as under a tenth. There are {len(games)} seeds and six values of α.",
         ],
-        note=note,
     )
+
+
+def redrawn(game: rs.games.Opportunistic, samples: Any, alphas: Any) -> dict[str, list[float]]:
+    """By split and α, the spread of the optimal cost over these samples of demand."""
+    others = [game.replace(demand={"quantity": sample}) for sample in samples]
+    return {
+        split: [
+            spread([value(o.optimize(1 - alpha, split=split, demand_tail="lower")) for o in others])
+            for alpha in alphas
+        ]
+        for split in SPLITS
+    }
 
 
 def outcomes(

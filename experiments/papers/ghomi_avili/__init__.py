@@ -8,7 +8,9 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import robustsc as rs
-from experiments.ledger import Ledger, on_seeds, trend, value
+from experiments.figures import band, one_legend, panels, seed_bars
+from experiments.ledger import Ledger, claim, moves, on_seeds, trend, value
+from experiments.papers.ghomi_avili import findings
 
 Design = rs.games.ClosedLoopDesign
 GENERATED = "The paper's company data are not published, so ours are `random_closed_loop`."
@@ -103,15 +105,13 @@ def holding_costs(ledger: Ledger, best: list[Design]) -> None:
     checks = [
         trend("total stock falls as holding it costs more", table.total.unstack(), "falls"),
         on_seeds(
-            "stock is held in each of the three periods, the last included",
+            "stock is held in each of three periods",
             (table > 0).all(axis=1).groupby("seed").any().tolist(),
-        ),
+        ).because(findings.HORIZON, findings.with_a_fourth_period()),
     ]
     note = (
         "Each cell is the expected stock at centres, with the design optimised at each cost. Any "
-        "optimiser holds no more of what costs more, so the trend validates little. The paper "
-        f"has 64 to 90 units in period 3, where our largest is {table.period_3.max():.0f}: stock "
-        "that is left when the horizon ends is only a cost."
+        "optimiser holds no more of what costs more, so the trend validates little."
     )
     ledger.add(
         "Table 1",
@@ -170,19 +170,22 @@ def confidence_levels(ledger: Ledger, best: list[Design]) -> None:
         trend("it rises if the design is frozen", sold_if_frozen, "falls", "ours"),
     ]
     note = (
-        "The paper's model chooses the design, so the status rests on optimising it at each "
-        "level. Sales can then recover where the design changes. A negative cell sells more than "
-        "the best design without losses does. The factor of (51) gives the "
-        f"same plans at levels from {printed[0]} to {printed[-1]}, and so the same verdict; at "
-        "0.5 the paper's (52) is undefined, and below it is reversed. Its own column dips "
-        "slightly near 0.06 and from 0.93 to 0.95, and so fails our rule for a trend too."
+        "A negative cell sells more than the best design without losses does. The factor of (51) "
+        f"gives the same plans at levels from {printed[0]} to {printed[-1]}."
     )
     ledger.add(
         "Table 2",
         "lost demand against confidence",
         "reconstructed",
         table=table,
-        checks=checks,
+        checks=[
+            *(check.because(findings.DESIGN_CHANGES) for check in checks),
+            claim(
+                "the row at a level of 0.5 can come from (52)",
+                norm.ppf(0.5) != 0,
+                "it divides by zero",
+            ).because(findings.wrong_factor()),
+        ],
         assumptions=[
             *ASSUMED,
             "The model serves all demand, so lost demand is read as the percentage of sales "
@@ -220,20 +223,26 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
     by_share = by_seed(
         [[at_share(d, share) for share in shares] for d in best], shares, "coefficient"
     )
-    figure, sides = plt.subplots(1, 2, figsize=(8.5, 3.4))
-    for ax, table, words in zip(
-        sides,
-        (by_slope, by_share),
-        ("Slope of demand in the leader's own price", "Price as a share of the choke price"),
-        strict=True,
-    ):
-        ax.plot(table.index, table / 1000, label=[f"Seed {k}" for k in range(len(best))])
+    capped = findings.under_a_price_cap(slopes)
+    titles = ["Free prices", "Capped prices, dear reserve supply", "Given prices"]
+    figure, sides = panels(titles, (10.5, 3.5))
+    band(sides[0], by_slope / 1000)
+    sides[1].plot(capped / 1000, color=rs.report.COLOURS["orange"], label="One smaller instance")
+    band(sides[2], by_share / 1000)
+    for ax in sides[:2]:
         ax.axvline(0.75, color=rs.report.COLOURS["grey"], linestyle=":", label="Published peak")
-        ax.set(xlabel=words, ylabel="Expected profit (thousands)", xticks=table.index)
-    figure.legend(*sides[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+        ax.set(xlabel="Slope of demand in the leader's price", xticks=slopes)
+    sides[2].set(xlabel="Price as a share of the choke price", xticks=shares)
+    sides[0].set_ylabel("Expected profit (thousands)")
+    one_legend(figure)
+    peaks = moves(capped.loc[:0.75], "rises") and moves(capped.loc[0.75:], "falls")
     checks = [
-        trend("profit rises with the coefficient up to 0.75", by_slope.loc[:0.75].T, "rises"),
-        trend("it falls beyond 0.75", by_slope.loc[0.75:].T, "falls"),
+        trend(
+            "profit rises with the coefficient up to 0.75", by_slope.loc[:0.75].T, "rises"
+        ).because(
+            findings.PRICE_CAP, claim("it peaks at 0.75", peaks, "the instance of panel (b)")
+        ),
+        trend("profit falls as the coefficient passes 0.75", by_slope.loc[0.75:].T, "falls"),
         on_seeds(
             "read as a share of the choke price, the coefficient has a peak below 0.75",
             by_share.idxmax().isin(shares[1:-1]).tolist(),
@@ -241,23 +250,24 @@ def price_coefficient(ledger: Ledger, best: list[Design]) -> None:
         ),
     ]
     note = (
-        "The paper's coefficient is in the demand function, so we vary the slope of (11) and "
-        "optimise the design each time. Steeper demand sells less at every price, and profit "
-        "falls throughout, so the one step beyond 0.75 shows nothing. Read as a price level "
-        "instead, the best of four values is "
-        f"{by_share.idxmax().median():.2f} at the median seed; where it lies depends on the data."
+        "Panels (a) and (b) vary the slope of (11) and optimise the design. Panel (c) reads the "
+        "coefficient as a level of price, at a fixed design, and its peak is at "
+        f"{by_share.idxmax().median():.2f} on the median instance."
     )
     ledger.add(
         "Figure 2",
         "profit against the price coefficient",
         "reconstructed",
         figure=figure,
-        table=pd.concat({"slope": by_slope, "share": by_share}, names=["reading"]),
+        table=pd.concat(
+            {"slope": by_slope, "capped": capped.to_frame("seed_0"), "share": by_share},
+            names=["reading"],
+        ),
         checks=checks,
         assumptions=[
             *ASSUMED,
             "Only the leader's slope changes; in the paper both chains have the same one.",
-            "The right panel is our own reading. It freezes the design and lets sales be lost.",
+            "Panel (c) is our own reading. It freezes the design and lets sales be lost.",
         ],
         note=note,
     )
@@ -281,33 +291,20 @@ def planning(ledger: Ledger, best: list[Design]) -> None:
             "unplanned_sales": [sales(d) for d in naive],
         }
     ).rename_axis("seed")
-    ax = plt.subplots()[1]
-    for shift, column, words in (
-        (-0.2, "unplanned", "Designed as if nothing fails"),
-        (0.2, "planned", "Designed for disruption"),
-    ):
-        ax.bar_label(
-            ax.bar(table.index + shift, table[column] / 1000, 0.4, label=words),
-            fmt="%.1f",
-            fontsize=8,
-        )
-    ax.set(
-        xlabel="Seed",
-        ylabel="Expected profit under disruption (thousands)",
-        ylim=(0, table.planned.max() / 820),
-    )
-    ax.grid(False, axis="x")
-    ax.legend(ncols=2, loc="upper center")
     gain = (table.planned / table.unplanned - 1).round(6) + 0.0
+    more_sales = table.planned_sales / table.unplanned_sales - 1
+    ax = plt.subplots(figsize=(4.6, 3.5))[1]
+    changes = 100 * pd.DataFrame({"Profit": gain, "Sales": more_sales})
+    seed_bars(ax, changes, "Gain from designing for disruption (%)")
+    one_legend(ax.figure)
     checks = [
         trend("planning for disruption raises profit", table[["unplanned", "planned"]], "rises"),
-        on_seeds("it is much more efficient", (gain >= 0.05).tolist(), "fitted"),
+        on_seeds("planning is much more efficient", (gain >= 0.05).tolist(), "fitted").because(
+            findings.SEVERITY
+        ),
         trend("it serves customers better", table[["unplanned_sales", "planned_sales"]], "rises"),
     ]
-    note = (
-        f"By seed, the gains are {', '.join(f'{g:.1%}' for g in gain)}. They cannot be "
-        "negative, so the first check shows little. Their size depends on our disruptions."
-    )
+    note = "The gain in profit cannot be negative on any data, so its sign shows little."
     ledger.add(
         "Figure 3",
         "the value of planning for disruption",
@@ -347,6 +344,7 @@ def envelopes(ledger: Ledger, best: list[Design]) -> None:
     table["percent_below_optimum"] = 100 * (1 - table.earned / table.optimum)
     # The optimum bounds what any of the envelope model's tied plans can earn.
     over = table.claimed / table.optimum
+    earned = table.claimed_over_earned
     checks = [
         on_seeds(
             "the linearised model is accurate: its profit is within 10% of the game's optimum",
@@ -355,11 +353,10 @@ def envelopes(ledger: Ledger, best: list[Design]) -> None:
         )
     ]
     note = (
-        "This table is not in the paper, which does not measure its linearisation's error. "
-        f"With {best[0].markets.market.nunique()} markets, the "
-        f"envelopes book {over.min():.1f} to {over.max():.1f} times the most that any plan can "
-        f"earn, and {table.claimed_over_earned.min():.1f} to "
-        f"{table.claimed_over_earned.max():.1f} times what the plan that they return earns."
+        "This is not in the paper, which does not measure the error of its envelopes. With (38) "
+        f"and (40) repaired and bounds of our own, they book {over.min():.1f} to {over.max():.1f} "
+        f"times the most that any plan can earn, and {earned.min():.1f} to {earned.max():.1f} "
+        "times what their own plan earns."
     )
     ledger.add(
         "Table of McCormick error",
