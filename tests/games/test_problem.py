@@ -10,7 +10,7 @@ from tests.games.test_units import closed_loop, opportunistic, resellers, restat
 from tests.marks import long
 from tests.network.test_problem import optimum, with_constraints
 
-pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered")
+pytestmark = pytest.mark.filterwarnings("error:invalid value encountered")
 UNITS = [(1, 1), (1e-6, 1e6), (1e9, 1e-5), (1e6, 1), (1e-4, 1), (1e2, 1e5)]
 QUESTIONS = [
     *((resellers, {"split": split}) for split in ("bilevel", "central", "resellers")),

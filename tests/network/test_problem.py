@@ -11,7 +11,7 @@ from tests.network.test_ambiguous_demand import shops
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning"),
-    pytest.mark.filterwarnings("ignore:invalid value encountered"),
+    pytest.mark.filterwarnings("error:invalid value encountered"),
 ]
 MEASURES = [
     risk.Expectation(),

@@ -65,7 +65,9 @@ def _without_empty_rows(constraints: list[cp.Constraint]) -> list[cp.Constraint]
 
 
 def _is_curved(node: cp.Expression) -> bool:
-    return not node.is_pwl() and not is_number(node) and all(arg.is_pwl() for arg in node.args)
+    """Maxima count too: cvxpy warns of a NaN when it derives their bounds from infinite ones."""
+    is_innermost = all(arg.is_affine() for arg in node.args)
+    return is_innermost and not node.is_affine() and not is_number(node)
 
 
 def _linear(constraint: cp.Constraint) -> list[cp.Constraint]:
@@ -85,7 +87,7 @@ def _linear(constraint: cp.Constraint) -> list[cp.Constraint]:
         length, own = _length(vectors[:pairs], vectors[pairs : 2 * pairs])
         vectors = cp.vstack([length, vectors[-1:]]) if vectors.shape[0] % 2 else length
         rows += own
-    return [*rows, cp.abs(vectors[0]) <= cp.vec(limit, order="F")]
+    return [*rows, *(side <= cp.vec(limit, order="F") for side in (vectors[0], -vectors[0]))]
 
 
 def _length(x: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
