@@ -1,7 +1,6 @@
 """`Network`: a supply chain as tables, and what can be asked of it."""
 
 import time
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -267,12 +266,13 @@ class Network(NetworkTables):
         foresight: bool = False,
         risk_over: str = "all",
         samples: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
     ) -> tuple[cp.Problem, ModelView]:
         """The extensive form as a plain cvxpy problem, and a view of its variables by name.
 
         `problem.solve(solver=cp.HIGHS)` or `cp.SCIP` gives the optimum in the user's money. The
-        arguments are those of `optimize`, and it has the same scenarios and draws. Each curve of
+        arguments are those of `optimize`. Where that would draw failures or demand, the problem is
+        over the sample alone, and so must be asked for with `samples` or `seed`. Each curve of
         expected leftover gets this many `tangents`, or more if shortage is dear, and each
         second-order cone is a polyhedron. Neither solver takes the exponential cones of
         `KullbackLeibler`, which `robustsc.solve` does.
@@ -283,16 +283,17 @@ class Network(NetworkTables):
         CVaR over uncertain demand has no finite form. It is stated by the cuts that prove its
         optimum, which takes a solve. If a change moves the optimum beyond them, solving raises.
         """
-        rng = np.random.default_rng(int(number("seed", seed, least=0)))
-        sample = draw(self._structure.failures, samples, rng)
+        takes_draws = samples is not None or seed is not None
+        seed = int(number("seed", seed or 0, least=0))
+        sample = draw(self._structure.failures, samples, np.random.default_rng(seed))
         stated = risk, ambiguity, require, given, demand, risk_over
         asked = following(*self._problem(Settings(), sample, foresight, *stated))
         asked.risk.warn_if_not_monotone()
-        if (sample and sample.draws) or draws_demand(asked):
-            warnings.warn(
-                "this problem is over a sample, so its optimum is an estimate that errs on the "
-                "good side; optimize values the same design on fresh draws",
-                stacklevel=2,
+        if not takes_draws and ((sample and sample.draws) or draws_demand(asked)):
+            raise ValueError(
+                "this question needs draws of failures or of demand, and the optimum over a sample "
+                "errs on the good side. Pass seed=0 for that sample's problem, or use optimize, "
+                'which values its design on fresh draws. risk_over="disruptions" draws no demand'
             )
         return plain_form(replace(asked, seed=seed), tangents)
 

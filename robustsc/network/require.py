@@ -38,8 +38,8 @@ __all__ = [
 ]
 
 STRATEGIES = ("stock", "pooling", "reserve", "substitution")
-# With more, a solver's tolerance on a binary would let a closed site make over 0.01% of demand.
-_HEADROOM = 100
+# A margin of capacity or days of cover can be far more than the demand makes worth having.
+_HEADROOM = 10_000
 
 
 @dataclass(frozen=True)
@@ -220,7 +220,6 @@ class Custom(Requirement):
         return None
 
     def restrict(self, structure: Structure) -> Structure:
-        # A margin of capacity or a safety stock is more than the demand makes worth having.
         return replace(structure, headroom=_HEADROOM)
 
     def terms(self, decisions: Decisions) -> Terms:

@@ -124,10 +124,12 @@ def test_scip_is_told_of_demand_that_no_route_can_meet():
     CHECKS["problem"](75)
 
 
-def test_a_sample_says_that_it_is_one():
+def test_a_sample_must_be_asked_for():
     own = rs.cases.random_network(3, 8, 4, None)
-    with pytest.warns(UserWarning, match="over a sample"):
-        own.problem(samples=20)
+    for ask in (own.problem, lambda: rs.cases.tea().problem(risk.MeanVariance(1e-5))):
+        with pytest.raises(ValueError, match="seed=0"):
+            ask()
+    assert own.problem(samples=20)[0].solve(solver=cp.HIGHS) >= 0
 
 
 def test_exponential_cones_are_left_for_our_own_solve():
@@ -195,6 +197,14 @@ def test_a_constraint_may_ask_for_more_than_is_worth_having(own, rules, right):
     assert (found.objective or float("inf")) == pytest.approx(right)
 
 
+def test_optimize_takes_a_year_of_cover():
+    def cover(model):
+        return [model.stock["Spare"] >= 365 * 100 * model.open["Depot"]]
+
+    found = depot().optimize(require=[require.Custom(cover)]).certificate
+    assert (found.status, found.objective) == ("optimal", pytest.approx(305 + 3 * 36_500))
+
+
 def test_scip_takes_a_budget_where_nothing_is_bought():
     own = rs.Network(
         routes={"from": ["A", "B"], "to": "X", "cost": [1, 2]}, demand=[{"market": "X", "mean": 70}]
@@ -209,7 +219,6 @@ def test_a_dear_shortage_gets_more_tangents(shortage_cost):
     assert own.problem()[0].solve(solver=cp.HIGHS) == optimum(own.optimize())
 
 
-@pytest.mark.filterwarnings("ignore:this problem is over a sample")
 def test_a_variance_over_thousands_of_draws_is_refused_with_the_remedy():
     with pytest.raises(ValueError, match='risk_over="disruptions"'):
-        depot(sd=10, price=20).problem(risk.MeanVariance(0.01))
+        depot(sd=10, price=20).problem(risk.MeanVariance(0.01), seed=0)

@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from robustsc._views import anchored, require_resolvable
 from robustsc.demand import Tangents
-from robustsc.network.data.structure import PROHIBITIVE
+from robustsc.network.data.structure import PROHIBITIVE, Structure
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.view import ModelView
 from robustsc.network.methods import realised, solving
@@ -21,14 +21,20 @@ from robustsc.solvers.cvxpy_bridge.expressions import Counterpart
 from robustsc.solvers.cvxpy_bridge.plain import plain_problem
 from robustsc.solvers.program import Settings
 
-# The user may add any constraint, so routes and deliveries that cannot pay must stay in the model.
-_ANY_CONSTRAINT = Custom(lambda model: [])
+
+class _AnyConstraint(Custom):
+    """The user may add any constraint, so what cannot pay must stay in the model."""
+
+    def restrict(self, structure: Structure) -> Structure:
+        # Nothing checks cvxpy's answer. With more headroom, its solvers' tolerance on a binary
+        # would let a closed site make over 0.01% of demand.
+        return replace(structure, headroom=100)
 
 
 def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, ModelView]:
     require_resolvable(problem.network.money_unit)
     options = solving.SolveOptions(Settings(), method="extensive")
-    problem = replace(problem, require=(*problem.require, _ANY_CONSTRAINT))
+    problem = replace(problem, require=(*problem.require, _AnyConstraint(lambda model: [])))
     require_memory(problem, "extensive", "a plain cvxpy problem")
     stated = asked = solving.with_derived_inputs(problem, options)
     if asked.is_realised:
