@@ -225,10 +225,10 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
     for seed, game in enumerate(games):
         # A stream apart from the one that drew the game.
         rng = np.random.default_rng([seed, 1])
-        samples = rng.uniform(50, 600, (draws, 100))
+        others = with_samples(game, rng.uniform(50, 600, (draws, 100)))
         futures = rng.uniform(50, 600, 20_000), *rng.uniform(10, 30, (2, 20_000))
-        for split, spreads in redrawn(game, samples, alphas).items():
-            ratios["sample_redrawn"][split][seed] = spreads
+        for split in SPLITS:
+            ratios["sample_redrawn"][split][seed] = redrawn(others, split, alphas)
             ratios["plan_kept"][split][seed] = [
                 spread(outcomes(sweeps[split][seed][k], *futures)) for k in steps
             ]
@@ -244,8 +244,10 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
         ax.set_xlabel("Share of the samples in the tail, α")
     sides[0].set(ylabel="Standard deviation / mean (%)", ylim=(0, None))
     one_legend(figure)
-    larger = redrawn(games[0], np.random.default_rng(0).uniform(50, 600, (draws, 1000)), alphas)
-    is_small = claim("it is small", max(larger["stated"]) < 0.1, "1,000 samples in place of 100")
+    larger = with_samples(games[0], np.random.default_rng(0).uniform(50, 600, (draws, 1000)))
+    is_small = claim(
+        "it is small", max(redrawn(larger, "stated", alphas)) < 0.1, "1,000 samples in place of 100"
+    )
     checks = []
     # The paper speaks of the expected cost, so a plan's realised cost is a reading of our own.
     bases: dict[str, Basis] = {"sample_redrawn": "independent", "plan_kept": "ours"}
@@ -278,16 +280,16 @@ def variability(ledger: Ledger, games: list[rs.games.Opportunistic], sweeps: Swe
     )
 
 
-def redrawn(game: rs.games.Opportunistic, samples: Any, alphas: Any) -> dict[str, list[float]]:
-    """By split and α, the spread of the optimal cost over these samples of demand."""
-    others = [game.replace(demand={"quantity": sample}) for sample in samples]
-    return {
-        split: [
-            spread([value(o.optimize(1 - alpha, split=split, demand_tail="lower")) for o in others])
-            for alpha in alphas
-        ]
-        for split in SPLITS
-    }
+def redrawn(others: list[rs.games.Opportunistic], split: str, alphas: Any) -> list[float]:
+    """For each α, the spread of the optimal cost over these samples of one game."""
+    return [
+        spread([value(o.optimize(1 - alpha, split=split, demand_tail="lower")) for o in others])
+        for alpha in alphas
+    ]
+
+
+def with_samples(game: rs.games.Opportunistic, samples: Any) -> list[rs.games.Opportunistic]:
+    return [game.replace(demand={"quantity": sample}) for sample in samples]
 
 
 def outcomes(

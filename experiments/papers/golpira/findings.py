@@ -5,16 +5,16 @@ import numpy as np
 
 import robustsc as rs
 from experiments.ledger import Finding, claim, value
-from experiments.papers.golpira.model import tail_mean
+from experiments.papers.golpira.model import retail_costs, tail_mean
 
 DRAWS = Finding(
     "untestable",
     "The details are those of one draw",
-    "The paper reports one instance. Cost rises overall on every draw from its ranges, but these "
-    "claims hold on only some. We read almost linear as an R² above 0.99. If the leader picks the "
-    "retailer, as the printed system lets it, other claims pass and fail, and the ledger has them. "
-    "The paper's own chains cannot be tested without its data, nor its preferences among them, "
-    "which its text does not define.",
+    "The paper reports one instance. Cost rises overall on each of our draws from its ranges, but "
+    "these claims hold on only some. We read almost linear as an R² above 0.99. If the leader "
+    "picks the retailer, as the printed system lets it, other claims pass and fail, and the ledger "
+    "has them. The paper's own chains cannot be tested without its data, nor its preferences among "
+    "them, which its text does not define.",
     inputs=["the draw from Table 1"],
 )
 VARIABILITY = Finding(
@@ -42,11 +42,7 @@ def reversed_share(costs: np.ndarray) -> Finding:
 
 def accepted_retailers(game: rs.games.Opportunistic, alpha: float, as_printed: bool) -> int:
     """How many retailers, each with its own best reply, have multipliers for (39) to (54)."""
-    samples = game.cost_samples.groupby("retailer")
-    delivery, backorder = (
-        samples[column].apply(lambda sample: -tail_mean(-sample, alpha)).to_numpy()
-        for column in ("delivery_cost", "backorder_cost")
-    )
+    delivery, backorder = retail_costs(game, alpha)
     fill, demand = game.parameters.min_fill_rate.item(), tail_mean(game.demand.quantity, alpha)
     count, accepted = len(delivery), 0
     for chosen in range(count):

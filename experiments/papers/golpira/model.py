@@ -24,17 +24,22 @@ def tail_mean(sample: Any, α: float) -> float:
     return weights @ ordered / weights.sum()
 
 
+def retail_costs(game: rs.games.Opportunistic, α: float) -> Any:
+    """(23): each retailer's l and g. Repair: the dearest outcomes count, not the cheapest."""
+    samples = game.cost_samples.set_index("retailer")
+    retailers = game.sites.site[game.sites.echelon == game.sites.echelon.max()]
+    return [
+        np.array([-tail_mean(-samples[column][[i]], α) for i in retailers])
+        for column in ("delivery_cost", "backorder_cost")
+    ]
+
+
 def model(game: rs.games.Opportunistic, α: float = 0.5) -> cp.Problem:
     """The cheapest chain, given the retailer's reply. Every pair of neighbours needs a route."""
     echelons = [partners for _, partners in game.sites.groupby("echelon")]
     routes = game.routes.set_index(["origin", "destination"])
     β, d = game.parameters.min_fill_rate.item(), tail_mean(game.demand.quantity, α)
-    # (23). Repair: costs take their dearest outcomes, where (21) takes the cheapest.
-    samples = game.cost_samples.set_index("retailer")
-    l, g = (
-        np.array([-tail_mean(-samples[column][[i]], α) for i in echelons[-1].site])
-        for column in ("delivery_cost", "backorder_cost")
-    )
+    l, g = retail_costs(game, α)
 
     w = [cp.Variable(len(own), f"w{a}", boolean=True) for a, own in enumerate(echelons, 1)]  # (18)
     z = [cp.Variable(len(own), f"z{a}", nonneg=True) for a, own in enumerate(echelons, 1)]  # (15)

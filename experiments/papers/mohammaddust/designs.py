@@ -186,9 +186,8 @@ def number_checks(number: int) -> list[Check]:
         for k, twin in enumerate(numbers_under(number, inputs)):
             shown = f"{words}: {twin.ours:,.2f}" if twin.tolerance else words
             checks[k] = checks[k].because(findings.WITHHELD, replace(twin, ours=shown))
-    if number == 1:
-        checks[1] = checks[1].because(findings.lead_time_too_long())
-    return checks
+    too_long = findings.lead_time_too_long()
+    return [c.because(too_long) if (number, c.what) == (1, "lead time") else c for c in checks]
 
 
 def numbers_under(number: int, inputs: Inputs | None) -> list[Check]:
