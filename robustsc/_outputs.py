@@ -24,8 +24,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 def is_replaceable(path: Path, beside: Path | None = None) -> bool:
     """Whether `path` is absent or ours.
 
-    One of a set of files is ours only `beside` the first. That is all that shows a picture from
-    the first release to be ours.
+    One of a set of files is ours only `beside` the first.
     """
     if not path.exists():
         return True
@@ -35,9 +34,7 @@ def is_replaceable(path: Path, beside: Path | None = None) -> bool:
     if suffix == ".xlsx":
         return _is_our_workbook(path)
     if suffix in _PICTURES:
-        data = path.read_bytes()
-        has_our_table = beside is not None and is_replaceable(beside)
-        return SIGNATURE.encode() in data or (has_our_table and b"Matplotlib" in data)
+        return SIGNATURE.encode() in path.read_bytes()
     with path.open("rb") as file:
         head = file.read(_ENDS)
         file.seek(max(path.stat().st_size - _ENDS, 0))

@@ -5,9 +5,9 @@ concave cvxpy expression. The built-in sets write both out, for speed.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.special import rel_entr, softmax
 from robustsc._checks import Array, distribution, finite, number
 from robustsc._describe import Described
 from robustsc._matching import paired
-from robustsc._renamed import Renamed, drop_shortcuts
+from robustsc._renamed import drop_shortcuts
 from robustsc.continuous import Moments, WassersteinBall
 from robustsc.solvers import solve
 from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, Formula, as_expression, is_number
@@ -37,16 +37,8 @@ __all__ = [
 ]
 
 
-class Ambiguity(Described, Renamed, ABC):
+class Ambiguity(Described, ABC):
     """A convex set of distributions that holds the nominal one. A new set defines `constraints`."""
-
-    _former_names: ClassVar[Mapping[str, str]] = {
-        "_primal": "constraints",
-        "_is_point": "is_point",
-        "_member": "member",
-        "_least_expectation": "least_expectation",
-        "_check_size": "check_size",
-    }
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Generic, Self
 import numpy as np
 import pandas as pd
 
-from robustsc._describe import listed as listed
 from robustsc._files import PathLike, write_text
 from robustsc.solvers.certificate import BilevelCertificate, Certificate, NoPlanError
 from robustsc.tables import Dataset, write_workbook

@@ -7,10 +7,10 @@ their negatives. The built-in measures move one for one with a sure gain.
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, distribution, finite, number
 from robustsc._formulas import LeastExpectation, Properties, maximum, tangent
 from robustsc._matching import paired
-from robustsc._renamed import Renamed, drop_shortcuts
+from robustsc._renamed import drop_shortcuts
 from robustsc.ambiguity import (
     Ambiguity,
     as_ambiguity,
@@ -50,21 +50,12 @@ class NotMonotoneWarning(UserWarning):
     """The measure can be raised by throwing profit away."""
 
 
-class RiskMeasure(Renamed, ABC):
+class RiskMeasure(ABC):
     """A concave function of the scenarios' profits. A new measure defines `formula` alone.
 
     The rest follows from it. Override a method only for speed, or set a property as a class
     attribute where it holds but cannot be proven from the formula.
     """
-
-    _former_names: ClassVar[Mapping[str, str]] = {
-        "_assess": "assess",
-        "_weights": "slopes",
-        "_in_units": "in_units",
-        "_envelope": "counterpart",
-        "_warn_if_not_monotone": "warn_if_not_monotone",
-        "_decomposes": "decomposes",
-    }
 
     _is_built_in = False
 
@@ -89,9 +80,7 @@ class RiskMeasure(Renamed, ABC):
     @property
     def is_monotone(self) -> bool:
         """Whether more profit in a scenario is known never to lower the measure."""
-        # A measure that overrides `_formula` was written when it had to say so if it was not.
-        is_assumed = type(self)._formula is not RiskMeasure._formula
-        return is_assumed or self._proven.is_monotone()
+        return self._proven.is_monotone()
 
     @property
     def is_translation_equivariant(self) -> bool:

@@ -10,9 +10,8 @@ ellipsoid then limits all entries together.
 
 import math
 from abc import ABC
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -23,7 +22,7 @@ from scipy import optimize, special, stats
 from robustsc._checks import Array, finite, number
 from robustsc._describe import Described
 from robustsc._matching import ENTRIES, Labels, Shape, in_shape, is_vector, labels_of, misfit
-from robustsc._renamed import Renamed, drop_shortcuts
+from robustsc._renamed import drop_shortcuts
 from robustsc.solvers import solve
 from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, Formula, as_expression, is_number
 from robustsc.solvers.duality import support
@@ -42,10 +41,8 @@ __all__ = [
 Bound = Literal["binomial", "exponential", "normal"]
 
 
-class UncertaintySet(Described, Renamed, ABC):
+class UncertaintySet(Described, ABC):
     """A closed convex set of coefficient vectors. A new set defines `constraints` alone."""
-
-    _former_names: ClassVar[Mapping[str, str]] = {"_own_shape": "coefficient_shape"}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -1,4 +1,4 @@
-"""The public names, signatures and flags. Run this file to write them out after adding some."""
+"""The public names, signatures and flags. Run this file to write them out after a change."""
 
 import dataclasses
 import inspect

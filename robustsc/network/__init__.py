@@ -1,7 +1,5 @@
 """Network design under disruptions and uncertain demand."""
 
-import sys
-
 from robustsc.network import require
 from robustsc.network.analysis.exposure import exposure
 from robustsc.network.analysis.pareto import frontier
@@ -12,17 +10,6 @@ from robustsc.network.analysis.stresses import Stress, stress
 from robustsc.network.analysis.studies import Comparison, compare, sweep
 from robustsc.network.model import Network
 from robustsc.network.result.design import Design
-
-# Where version 0.1 had the classes that a requirement of one's own imports.
-for _module in (
-    "data.structure",
-    "formulation.decisions",
-    "formulation.operations",
-    "formulation.terms",
-    "result.accounts",
-    "result.design",
-):
-    sys.modules[f"{__name__}.{_module.partition('.')[2]}"] = sys.modules[f"{__name__}.{_module}"]
 
 __all__ = [
     "AddedStock",

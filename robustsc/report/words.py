@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.results import listed
+from robustsc._describe import listed
 
 _MOST_STRETCHES = 3
 # The name of a class, and its arguments. One that is given by position is named by its place.

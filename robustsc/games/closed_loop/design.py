@@ -8,10 +8,11 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.games.arrays import rows_of
 from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.games.design import GameDesign, site_table
-from robustsc.results import labelled, listed, no_rows, readable, require_plan
+from robustsc.results import labelled, no_rows, readable, require_plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
+from robustsc._describe import listed
 from robustsc._files import PathLike
 from robustsc.games.arrays import rows_of
 from robustsc.games.design import GameDesign, site_table
 from robustsc.games.resellers.evaluation import Evaluation
 from robustsc.games.resellers.formulation import unit_earnings
 from robustsc.games.resellers.methods import Search
-from robustsc.results import labelled, listed, no_rows, readable, require_plan
+from robustsc.results import labelled, no_rows, readable, require_plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.network.analysis.places import Places
 from robustsc.network.analysis.rates import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.reserves import Reserves
@@ -22,7 +23,7 @@ from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
 from robustsc.network.result.design import Design
 from robustsc.network.result.given import Given, loaded
-from robustsc.results import Tabular, labelled, listed, no_rows
+from robustsc.results import Tabular, labelled, no_rows
 from robustsc.solvers.certificate import PRECISION, Certificate, Status, certify
 from robustsc.solvers.curves import Rows, scaled
 from robustsc.solvers.dispatch import choose

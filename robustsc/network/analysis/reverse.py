@@ -11,6 +11,7 @@ import pandas as pd
 
 from robustsc._arrays import positions
 from robustsc._checks import Array, number
+from robustsc._describe import listed
 from robustsc.network.analysis.standing import assumptions, has_choices, standing_policy
 from robustsc.network.data.failures import NEVER
 from robustsc.network.data.tables import structure_of
@@ -22,7 +23,7 @@ from robustsc.network.methods.starts import cases_of
 from robustsc.network.model import Network
 from robustsc.network.result.given import Given
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.results import Tabular, listed, readable
+from robustsc.results import Tabular, readable
 from robustsc.solvers.certificate import PRECISION, Certificate, Status
 from robustsc.solvers.program import Settings
 from robustsc.solvers.watch import watching

@@ -18,9 +18,9 @@ from robustsc.network.data.families import (
     gates,
     if_open,
     in_periods,
+    limited,
     times,
 )
-from robustsc.network.data.families import limited as limited
 from robustsc.network.data.form import Choice, Exposure, Form, Limits, Linear, Resources
 from robustsc.network.data.goods import own_products
 from robustsc.network.data.structure import Structure

@@ -3,11 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import cvxpy as cp
 
-from robustsc._renamed import Renamed
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
@@ -80,20 +79,8 @@ class Needs:
         return Needs(**{name: own or vars(other)[name] for name, own in vars(self).items()})
 
 
-class Requirement(Renamed, ABC):
+class Requirement(ABC):
     """A side condition, for the list `require` of `Network.optimize`. A new one writes `terms`."""
-
-    _former_names: ClassVar[dict[str, str]] = {
-        "_terms": "terms",
-        "_alone": "alone",
-        "_restrict": "restrict",
-        "_penalty": "penalty",
-    }
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        if "_terms" in vars(cls) and cls.needs is Requirement.needs:
-            cls.needs = property(_former_needs)  # type: ignore[assignment]
-        super().__init_subclass__(**options)
 
     @abstractmethod
     def terms(self, decisions: Decisions) -> Terms:
@@ -119,10 +106,3 @@ class Requirement(Renamed, ABC):
     def penalty(self, plan: Plan) -> float:
         """The exact value of `Terms.penalty`, in money."""
         return 0.0
-
-
-def _former_needs(requirement: Requirement) -> Needs:
-    return Needs.only(
-        unprofitable_deliveries=getattr(requirement, "_forces_deliveries", False),
-        whole_paths=getattr(requirement, "_needs_paths", False),
-    )

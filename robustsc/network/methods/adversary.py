@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.decomposition.stages import Recourse
 from robustsc.decomposition.vertices import Failures, Vertices
 from robustsc.decomposition.worst import run_generation
@@ -24,7 +25,7 @@ from robustsc.network.formulation.realised import WorstDemand
 from robustsc.network.methods.decomposed import first_stage
 from robustsc.network.methods.realised import weighing
 from robustsc.network.result.solution import Solution
-from robustsc.results import listed, readable
+from robustsc.results import readable
 from robustsc.sets import UncertaintySet
 from robustsc.solvers.program import Settings
 

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from robustsc._arrays import filled
+from robustsc._describe import listed
 from robustsc.network.data.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
-from robustsc.results import Result, listed, no_rows, readable, require_plan
+from robustsc.results import Result, no_rows, readable, require_plan
 
 # Starts the names of the settings that a given design's plan was made under.
 PLANNED = "planned_"

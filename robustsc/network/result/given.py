@@ -10,13 +10,14 @@ import pandas as pd
 
 from robustsc._arrays import positions
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.network.data.contracts import KEY
 from robustsc.network.data.form import Choice
 from robustsc.network.data.schema import SITES
 from robustsc.network.data.sites import SIZES_JOINED, Sites
 from robustsc.network.data.structure import Structure
 from robustsc.network.result.design import Design
-from robustsc.results import listed, require_plan
+from robustsc.results import require_plan
 from robustsc.tables import Column, Table
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults

@@ -8,13 +8,14 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
+from robustsc._describe import listed
 from robustsc.network.data.arcs import DRAW, HOLD, MAKE, SELL, SHIP, TIER, WRITE_OFF, weighted
 from robustsc.network.data.contracts import KEY
 from robustsc.network.data.sites import SIZES_JOINED
 from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.result.accounts import Accounts
-from robustsc.results import labelled, listed
+from robustsc.results import labelled
 
 
 def design_fields(
