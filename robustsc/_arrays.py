@@ -1,6 +1,5 @@
 """Sparse incidence matrices and positions of names."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -40,11 +39,16 @@ def pairs(left: Array, right: Array) -> tuple[Array, Array]:
     return i, order[np.arange(len(i)) - np.repeat(np.cumsum(count) - count - start, count)]
 
 
+def power_of_two(values: ArrayLike) -> Array:
+    """The nearest ones to positive `values`. Scaling by a power of two rounds nothing."""
+    return np.exp2(np.round(np.log2(values)))
+
+
 def typical(values: ArrayLike) -> float:
     """The power of two nearest the median of the positive `values`; scaling by it is exact."""
     values = np.asarray(values, dtype=float)
     positive = values[np.isfinite(values) & (values > 0)]
-    return 2.0 ** round(math.log2(np.median(positive))) if len(positive) else 1.0
+    return float(power_of_two(np.median(positive))) if len(positive) else 1.0
 
 
 def unit_for(values: ArrayLike) -> float:
@@ -59,7 +63,7 @@ def unit_for(values: ArrayLike) -> float:
     return min(max(size, typical(sizes.max()) / 4096), 1.0) if size < 1 / 16 else 1.0
 
 
-def whole_below(ends: Array) -> Array:
+def integer_below(ends: Array) -> Array:
     """The floor, but for the rounding by which 0.1 × n / 0.1 can fall short of n."""
     return np.floor(ends + np.clip(1e-14 * np.abs(ends), 1e-9, 1e-3))
 

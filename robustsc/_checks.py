@@ -1,7 +1,7 @@
-"""Checks of the numbers that users pass as arguments."""
+"""Checks of the arguments that users pass, and lists of names for the messages."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -59,3 +59,18 @@ def distribution(name: str, value: ArrayLike | None, size: int) -> Array:
     if abs(array.sum() - 1) > PROBABILITY_TOLERANCE:
         raise ValueError(f"{name} must sum to 1, not {array.sum():.8g}")
     return array / array.sum()
+
+
+def listed(names: Iterable[str], most: int = 20, *, counts_rest: bool = True) -> str:
+    """The first `most` names, and then "and 3 more" or, without `counts_rest`, "and others"."""
+    names = list(names)
+    if len(names) <= most:
+        return ", ".join(names) if names else "none"
+    rest = f"{len(names) - most} more" if counts_rest else "others"
+    return f"{', '.join(names[:most])} and {rest}"
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

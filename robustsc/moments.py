@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from robustsc._bases import Described
 from robustsc._checks import confidence_level
-from robustsc._describe import Described
 from robustsc._matching import labels_of
 from robustsc.sets import Ellipsoid
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, as_expression, is_number
+from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom, as_expression, is_number
 
 __all__ = ["AnyDistribution", "Moments", "Normal"]
 
@@ -75,7 +75,7 @@ class Moments(Described, ABC):
                 "below a confidence of 0.5, a normal VaR or chance constraint is not convex"
             )
         level = shape.maximum(x) if factor >= 0 else shape.minimum(x)
-        if isinstance(level, Counterpart):
+        if isinstance(level, CounterpartAtom):
             level.title = f"{self!r}.{measure}"
         return level
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import joblib
 from tqdm import tqdm
 
+from robustsc.solvers.core.interrupts import in_series, shows_progress, unmonitored
 from robustsc.solvers.cvxpy_bridge.leaves import next_id, reserve_ids
-from robustsc.solvers.watch import in_series, unwatched
 
 __all__ = ["spread"]
 
@@ -50,7 +50,7 @@ def spread(
     with ExitStack() as stack:
         if scheduler is not None or processes > 1:
             # A solve that this series is part of cannot pass Ctrl-C on to other processes.
-            stack.enter_context(unwatched())
+            stack.enter_context(unmonitored())
         if scheduler is not None:
             results = _on_cluster(stack.enter_context(connected(scheduler)), task, items)
         else:
@@ -58,9 +58,9 @@ def spread(
             results = pool(map(joblib.delayed(task), items))
         # Closing ends the jobs that are left, wherever Ctrl-C or an error struck.
         stack.callback(results.close)
-        for value, used_ids in tqdm(
-            results, progress, len(items), leave=False, disable=None if progress else True
-        ):
+        is_hidden = not (progress and shows_progress())
+        bar = tqdm(results, progress, len(items), leave=False, delay=2, disable=is_hidden)
+        for value, used_ids in bar:
             reserve_ids(used_ids)
             values.append(value)
             done(value)

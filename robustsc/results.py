@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._files import PathLike, write_text
-from robustsc.solvers.certificate import BilevelCertificate, Certificate, NoPlanError
+from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, NoPlanError
 from robustsc.tables import Dataset, write_workbook
 from robustsc.tables.dataset import (
     Model,
@@ -23,7 +23,7 @@ from robustsc.tables.dataset import (
     stored_tables,
 )
 from robustsc.tables.faults import refusal, suggestion
-from robustsc.tables.stored import frame_from_json, frame_to_json, read_json
+from robustsc.tables.files.json_frames import frame_from_json, frame_to_json, read_json
 
 FORMAT = "robustsc"
 FORMAT_VERSION = 2

@@ -19,13 +19,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
+from robustsc._bases import Described, drop_shortcuts
 from robustsc._checks import Array, finite, number
-from robustsc._describe import Described
 from robustsc._matching import ENTRIES, Labels, Shape, in_shape, is_vector, labels_of, misfit
-from robustsc._renamed import drop_shortcuts
 from robustsc.solvers import solve
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, Formula, as_expression, is_number
-from robustsc.solvers.duality import support
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    CounterpartAtom,
+    Formula,
+    as_expression,
+    is_number,
+)
+from robustsc.solvers.support_function import support
 
 __all__ = [
     "Box",
@@ -93,7 +97,7 @@ class UncertaintySet(Described, ABC):
         rows = cp.reshape(x + np.zeros(shape), (math.prod(shape[:-1]), shape[-1]), order="C")
         formula, constraints = self._support(rows)
         formula = cp.reshape(formula, shape[:-1], order="C")
-        return Counterpart(
+        return CounterpartAtom(
             formula, constraints, concave=False, inputs=[x], exact=self._value, label=repr(self)
         )
 

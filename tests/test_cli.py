@@ -144,7 +144,7 @@ def test_help_imports_nothing_heavy():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stderr.split()
-    assert "robustsc.cli" in loaded
+    assert "robustsc.cli.commands" in loaded
     assert not {"cvxpy", "matplotlib", "pandas", "numpy"} & set(loaded)
 
 

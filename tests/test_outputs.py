@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import robustsc as rs
-from robustsc.report import fonts
+from robustsc.report.figures import styling
 
 ODD = {
     "Plant 1": "=1+1",
@@ -193,7 +193,7 @@ def test_an_interrupted_page_leaves_the_new_design_and_no_old_page(tmp_path, odd
         Path(path).write_text("half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("robustsc.report.page.write_html", interrupted)
+    monkeypatch.setattr("robustsc.report.pages.html.write_html", interrupted)
     with pytest.raises(KeyboardInterrupt):
         rs.report.write_folder(odd, tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"design.json", "results.xlsx"}
@@ -255,7 +255,9 @@ def test_panels_share_a_scale_and_names_carry_totals():
 @pytest.mark.filterwarnings("error:Glyph")
 def test_chinese_and_japanese_names_get_a_font_that_has_them(tmp_path):
     names = ["杭州工厂", "東京のみせ"]
-    if not any(set(map(ord, "".join(names))) <= fonts._characters(p) for p in fonts._installed()):
+    if not any(
+        set(map(ord, "".join(names))) <= styling._characters(p) for p in styling._installed()
+    ):
         pytest.skip("no font with Chinese and Japanese is installed")
     network = rs.Network(
         {"site": names, "role": ["source", "market"]},
@@ -276,7 +278,7 @@ def test_a_long_sheet_holds_the_same_cells_as_a_short_one(tmp_path, monkeypatch)
             "truth": [True, False] * 2 + [True],
         }
     )
-    monkeypatch.setattr("robustsc.tables.long_sheets._ROWS_AT_ONCE", 70)
+    monkeypatch.setattr("robustsc.tables.files.writing._ROWS_AT_ONCE", 70)
     sheets = {"short": rows, "long": pd.concat([rows] * 50)}
     rs.tables.write_workbook(sheets, path := tmp_path / "rows.xlsx", {"long": {"text": "A note."}})
     short, long = (

@@ -9,7 +9,7 @@ import pytest
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 import robustsc as rs
-from robustsc.solvers.highs import Highs
+from robustsc.solvers.backends.highs import Highs
 
 
 def distances():
@@ -45,7 +45,7 @@ def test_ctrl_c_in_one_solve_ends_the_series(monkeypatch, run):
     def interrupted(model, settings, start=None):
         if not watches:
             signal.raise_signal(signal.SIGINT)
-        watches.add(settings.watch)
+        watches.add(settings.monitor)
         return solve(model, settings, start)
 
     monkeypatch.setattr(Highs, "solve", interrupted)

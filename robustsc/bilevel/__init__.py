@@ -1,6 +1,6 @@
 """Leader-follower problems, from two ordinary cvxpy problems."""
 
-from robustsc.bilevel.solving import solve
-from robustsc.solvers.certificate import BilevelCertificate
+from robustsc.bilevel.api import solve
+from robustsc.solvers.core.certificate import BilevelCertificate
 
 __all__ = ["BilevelCertificate", "solve"]

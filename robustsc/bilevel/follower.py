@@ -10,20 +10,20 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.bilevel.reading import Matrices
-from robustsc.bilevel.units import (
+from robustsc.bilevel.scaling import (
     HORIZON,
-    Units,
+    BilevelScaling,
     column_units,
     cost_range,
     is_plain,
     largest,
     rounded,
 )
-from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.expressions import flat
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.program import Settings
 
 _NOISE = 1e-10
 
@@ -79,7 +79,7 @@ class Follower:
         self.prices = {v: sp.csr_array(scale * by_row @ rows) for v, rows in data.prices.items()}
         for price in filter(is_plain, self.prices):
             sizes[price] = float(rounded(largest(self.prices[price]).max(initial=0)))
-        self.units = Units(sizes, self.own)
+        self.units = BilevelScaling(sizes, self.own)
 
         is_free = np.arange(max(matrix.shape[0], 1)) < self.equalities
         self.multipliers = cp.Variable(len(is_free), bounds=[np.where(is_free, -np.inf, 0), np.inf])

@@ -15,19 +15,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from robustsc._arrays import power_of_two
 from robustsc._checks import Array
 from robustsc.bilevel import value_function
-from robustsc.bilevel.whole import ROUNDING, Game, Progress
-from robustsc.solvers.curves import Rows, scaled
-from robustsc.solvers.lazy import search_lazily
-from robustsc.solvers.program import Program, Settings
+from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, Progress
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import Rows, scaled
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.mip.lazy_constraints import branch_and_cut
 
 # One tree is trusted only with numbers within this factor of each other.
 _WIDEST = 1e4
 
 
 @dataclass(frozen=True)
-class Structure:
+class Interdiction:
     """For each of the follower's columns.
 
     Attributes
@@ -51,7 +53,7 @@ class Structure:
         return self.closing @ decision + self.opening @ (1 - decision)
 
 
-def recognised(game: Game) -> Structure | None:
+def recognised(game: IntegerBilevel) -> Interdiction | None:
     """The game as one of interdiction; None if it is not."""
     leader, alone = game.leader, game.alone
     if not len(game.x) or game.cost[:, :-1].count_nonzero() or leader.products.size:
@@ -80,10 +82,12 @@ def recognised(game: Game) -> Structure | None:
     closing, opening = (
         sp.csr_array(1.0 * (items.T @ (sign * switches > 0) > 0)) for sign in (-1, 1)
     )
-    return Structure(closing, opening, loss)
+    return Interdiction(closing, opening, loss)
 
 
-def search(game: Game, structure: Structure, progress: Progress, settings: Settings) -> None:
+def search(
+    game: IntegerBilevel, structure: Interdiction, progress: Progress, settings: Settings
+) -> None:
     """Leave the best plan and a bound in `progress`, even if a TimeoutError ends the search."""
     unblocked = game.run(_unblocked(game), settings)
     if unblocked.status != "solved" or unblocked.x is None:
@@ -92,7 +96,7 @@ def search(game: Game, structure: Structure, progress: Progress, settings: Setti
     cuts = _Cuts(game, structure, unblocked.x, progress, settings)
     if game.solver in (None, "SCIP") and (master := cuts.well_scaled()) is not None:
         game.label = "SCIP+" + game.label if game.solver is None else game.label
-        bound = search_lazily(master, cuts, settings) * cuts.unit
+        bound = branch_and_cut(master, cuts, settings) * cuts.unit
         # That there is no plan at all is left for a checked solve to say.
         progress.bound = min(bound, progress.value) if bound < math.inf else -math.inf
     while not progress.is_within(progress.bound, 2 * settings.gap):
@@ -106,7 +110,7 @@ def search(game: Game, structure: Structure, progress: Progress, settings: Setti
             return
 
 
-def _unblocked(game: Game) -> Program:
+def _unblocked(game: IntegerBilevel) -> Program:
     """The follower's program with every item open, which no one decision need bring about."""
     off, on = (game.follower_at(np.full(len(game.x), value)) for value in (0.0, 1.0))
     return replace(off, rows=replace(off.rows, limit=np.maximum(off.rows.limit, on.rows.limit)))
@@ -116,7 +120,12 @@ class _Cuts:
     """The `master` has the leader's loss w in the game's spare column, counted in `unit`s."""
 
     def __init__(
-        self, game: Game, structure: Structure, reply: Array, progress: Progress, settings: Settings
+        self,
+        game: IntegerBilevel,
+        structure: Interdiction,
+        reply: Array,
+        progress: Progress,
+        settings: Settings,
     ) -> None:
         self.game, self.progress, self.settings = game, progress, settings
         self.structure, self.loss = structure, structure.loss
@@ -124,7 +133,7 @@ class _Cuts:
         self.items = np.flatnonzero(structure.is_item & (self.loss > 0))
         self.uses = game.matrix[:, self.items].toarray().T
         self.base = np.where(structure.is_item, 0, reply)
-        self.unit = 2.0 ** round(math.log2(np.abs(self.loss) @ np.abs(reply) or 1.0) - 7)
+        self.unit = float(power_of_two(np.abs(self.loss) @ np.abs(reply) or 1.0)) / 128
         self.replies: dict[bytes, Array] = {}
         self.pool = [self._cut(reply)]
 
@@ -162,13 +171,13 @@ class _Cuts:
     def note(self, bound: float) -> None:
         self.settings.show(self.progress.value, bound * self.unit)
 
-    def at_fraction(self, x: Array) -> Rows:
+    def separate_fractional(self, x: Array) -> Rows:
         """The cut of a greedy reply, to profits that are lowered as far as they are blocked."""
         left = (1 - self.structure.blocks(x[self.game.x])).clip(min=1e-6)
         return _if_broken(self._cut(self._filled(self.base, self.loss * left)), x, 1e-2)
 
-    def at_candidate(self, x: Array) -> Rows:
-        if len(rows := self.at_fraction(x)):
+    def separate_integer(self, x: Array) -> Rows:
+        if len(rows := self.separate_fractional(x)):
             return rows
         point = self.master.tidy(x)
         self.settle(point, is_checked=False)

@@ -7,14 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.solvers.cones import Cones
-from robustsc.solvers.curves import Affine
+from robustsc.solvers.backends.highs import Highs
+from robustsc.solvers.core.cones import Cones
+from robustsc.solvers.core.presolve import implied_bounds
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.expressions import flat
 from robustsc.solvers.cvxpy_bridge.leaves import bounds_of
-from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Settings
-from robustsc.solvers.propagation import implied_bounds
 
 
 def maxima(
@@ -24,7 +23,7 @@ def maxima(
     named = cp.Variable(sum(vector.size for vector in vectors))
     compiled = Compiled(cp.Problem(cp.Minimize(0), [*constraints, named == cp.hstack(vectors)]))
     program = compiled.program.relaxed()
-    model = Highs(replace(program, cones=Cones(Affine.constant(np.zeros(0), program.size))))
+    model = Highs(replace(program, cones=Cones.none(program.size)))
     most = np.zeros(named.size)
     if model.solve(settings).status != "infeasible":
         most[:] = np.inf

@@ -1,4 +1,7 @@
-"""Which followers are understood. Any other is refused, with the part that is to blame."""
+"""Which followers are understood. Any other is refused, with the part that is to blame.
+
+A follower's objective as textbooks write it, such as y × (10 − x − y), in cvxpy's terms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,17 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.bilevel.quadratic import is_semidefinite, regular
 from robustsc.bilevel.ranges import ranges
 from robustsc.solvers.cvxpy_bridge.expressions import (
-    Counterpart,
+    CounterpartAtom,
     NotUnderstoodError,
+    flat,
     rewritten,
     written_variables,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import at_value
-from robustsc.solvers.cvxpy_bridge.parametric import Parametric, varying
-from robustsc.solvers.cvxpy_bridge.terms import degree, only, terms
+from robustsc.solvers.cvxpy_bridge.parametric import Parametric, stand_in, varying
+from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only, terms
 
 _STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
@@ -97,7 +100,7 @@ def in_pieces(part: Any) -> Any:
     """`part` with its parameters at their values, and each leftover as a maximum of lines."""
 
     def replace(node: Any) -> Any:
-        if isinstance(node, Counterpart) and node.piecewise is not None:
+        if isinstance(node, CounterpartAtom) and node.piecewise is not None:
             return node.piecewise(*node.inputs)
         return at_value(node) if isinstance(node, cp.Parameter) else node
 
@@ -170,3 +173,39 @@ def _blame(
 def _among(cost: cp.Expression, kept: Sequence[cp.Expression]) -> cp.Expression:
     ids = set(map(id, kept))
     return only(cost, lambda term: id(term) in ids)
+
+
+def regular(cost: cp.Expression, own: Sequence[cp.Variable]) -> cp.Expression:
+    """`cost`, with its terms of degree up to two gathered where cvxpy's rules fail on them.
+
+    Whether they are convex together is left to `is_semidefinite`.
+    """
+    polynomial = only(cost, lambda term: degree(term) <= 2)
+    ids = {variable.id for variable in own}
+    others = [variable for variable in polynomial.variables() if variable.id not in ids]
+    given = {id(variable): stand_in(variable) for variable in others}
+    if rewritten(polynomial, lambda node: given.get(id(node), node)).is_convex():
+        return cost
+    return _expanded(polynomial, own, others) + only(cost, lambda term: degree(term) > 2)
+
+
+def is_semidefinite(matrix: sp.csr_array) -> bool:
+    """Judged with a diagonal of ones, as cvxpy's test passes any matrix that is small enough."""
+    diagonal, entries = matrix.diagonal(), np.asarray((matrix != 0).sum(axis=1)).ravel()
+    if (diagonal[entries > 0] <= 0).any():
+        return False
+    coupled = np.flatnonzero(entries > 1)
+    root = np.sqrt(diagonal[coupled])
+    block = matrix[coupled][:, coupled].toarray() / np.outer(root, root)
+    return bool(np.linalg.eigvalsh(block).min(initial=0) > -1e-9)
+
+
+def _expanded(
+    polynomial: cp.Expression, own: Sequence[cp.Variable], others: Sequence[cp.Variable]
+) -> cp.Expression:
+    """½ y'Hy + g(x)·y + c."""
+    constant, linear, hessian = expansion(polynomial, [*own, *others])
+    count = sum(variable.size for variable in own)
+    slope = linear[:count] + (hessian[:count, count:] @ flat(others) if others else 0)
+    curvature = cp.psd_wrap(cp.Constant(hessian[:count, :count] / 2))
+    return cp.quad_form(flat(own), curvature) + slope @ flat(own) + constant

@@ -2,21 +2,35 @@
 
 The gap is z'Pz + x̄·(cost'z + limit'λ). Each product of a binary with a sum of multipliers is
 stated by two special ordered sets, so there are two for each binary, not one for each row.
+
+Price × quantity made linear by strong duality, where the price is the follower's multiplier.
+
+At an optimum of min c·z subject to Az ≤ b, stationarity gives zⱼ Σᵢ Aᵢⱼ λᵢ = −cⱼ zⱼ for each column
+and complementarity gives λᵢ Σⱼ Aᵢⱼ zⱼ = bᵢ λᵢ for each row. So if Qᵢⱼ = Aᵢⱼ (vᵢ − uⱼ),
+
+    Σᵢⱼ Qᵢⱼ λᵢ zⱼ = Σᵢ vᵢ bᵢ λᵢ + Σⱼ uⱼ cⱼ zⱼ,
+
+which is linear if v and u are zero wherever the leader moves b and c. Ruiz and Conejo (2009) do
+this for a producer in a pool.
 """
 
 import math
 from dataclasses import replace
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.bilevel import sos1
+from robustsc.bilevel import kkt
 from robustsc.bilevel.follower import Follower
-from robustsc.solvers.certificate import Certificate, certify
-from robustsc.solvers.cvxpy_bridge.expressions import Formula
-from robustsc.solvers.cvxpy_bridge.leaves import Exclusive, assign, values_of
+from robustsc.solvers.core.certificate import Certificate, certify
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.cvxpy_bridge.expressions import Formula, flat
+from robustsc.solvers.cvxpy_bridge.leaves import Sos1Pairs, assign, values_of
+from robustsc.solvers.cvxpy_bridge.parametric import varying
+from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.program import Settings
 
 
 def applies(follower: Follower) -> bool:
@@ -41,7 +55,7 @@ def solve(
         )
     if not follower.linking:
         return solve_problem(
-            cp.Problem(objective, shared + sos1.conditions(follower)), solver, settings
+            cp.Problem(objective, shared + kkt.sos1_conditions(follower)), solver, settings
         )
     return _one_choice_at_a_time(objective, shared, follower, settings)
 
@@ -53,7 +67,7 @@ def _duality_gap(follower: Follower) -> Formula:
         weights += follower.limit.T @ multipliers
     duality_gap = weights[-1]
     if count := weights.size - 1:
-        on, off, binaries = Exclusive(count), Exclusive(count), follower.given[:-1]
+        on, off, binaries = Sos1Pairs(count), Sos1Pairs(count), follower.given[:-1]
         rows += [on[0] + off[0] == weights[:-1], on[1] == 1 - binaries, off[1] == binaries]
         duality_gap += cp.sum(on[0])
     if follower.curvature.nnz:
@@ -73,7 +87,7 @@ def _one_choice_at_a_time(
     exactly through the KKT conditions, and then excluded.
     """
     sign = 1 if isinstance(objective, cp.Maximize) else -1
-    binaries, exact = follower.given[:-1], shared + sos1.conditions(follower)
+    binaries, exact = follower.given[:-1], shared + kkt.sos1_conditions(follower)
     duality_gap, rows = _duality_gap(follower)
     relaxed = [*shared, *rows, duality_gap <= 1e-4]
     best = settled_bound = -math.inf
@@ -85,7 +99,7 @@ def _one_choice_at_a_time(
         return sign * certificate.bound
 
     while True:
-        proposal = solve_problem(cp.Problem(objective, relaxed), None, settings.scaled(math.nan))
+        proposal = solve_problem(cp.Problem(objective, relaxed), None, settings.quiet())
         if proposal.status == "unbounded":
             # Of a relaxation, that says nothing.
             return solve_problem(cp.Problem(objective, exact), None, settings)
@@ -94,7 +108,7 @@ def _one_choice_at_a_time(
             break
         choice = binaries.value.round()
         problem = cp.Problem(objective, [*exact, binaries == choice])
-        settled = solve_problem(problem, None, settings.scaled(math.nan))
+        settled = solve_problem(problem, None, settings.quiet())
         if settled.status == "unbounded":
             return settled
         settled_bound = max(settled_bound, bound_of(settled))
@@ -116,3 +130,56 @@ def _one_choice_at_a_time(
         method="",
         solver=proposal.solver,
     )
+
+
+def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:
+    """`leader` with a linear form of its objective's payments; as it is if they have none."""
+    prices, own, written = list(follower.prices), follower.own, leader.objective.expr
+    priced, allowed = ({v.id for v in group} for group in (prices, [*prices, *own]))
+
+    def is_payment(term: cp.Expression) -> bool:
+        held = {variable.id for variable in term.variables()}
+        return degree(term) == 2 and bool(held & priced) and bool(held - priced) and held <= allowed
+
+    payments = only(written, is_payment)
+    # The multiplier of a far row is not complementary to the limit that it is shown.
+    if not payments.variables() or follower.far.any():
+        return leader
+    count = sum(price.size for price in prices)
+    constant, linear, hessian = expansion(payments, [*prices, *own])
+    if hessian[:count, :count].any() or hessian[count:, count:].any():
+        return leader
+    units = np.concatenate([np.full(v.size, follower.units.sizes[v]) for v in own])
+    to_z = sp.eye_array(follower.z.size, format="csr")[follower.columns]
+    to_rows = sp.hstack(list(follower.prices.values()))
+    form = sp.csr_array(to_rows @ sp.csr_array(hessian[:count, count:] * units) @ to_z)
+    if (weights := _weights(form, follower)) is None:
+        return leader
+    limits, costs = (part[:, [-1]].toarray().ravel() for part in (follower.limit, follower.cost))
+    paid = (weights[0] * limits) @ follower.multipliers + (weights[1] * costs) @ follower.z
+    rest = only(written, lambda term: not is_payment(term))
+    total = rest + constant + linear @ flat([*prices, *own]) + paid
+    return cp.Problem(type(leader.objective)(total), leader.constraints)
+
+
+def _weights(form: sp.csr_array, follower: Follower) -> tuple[Array, Array] | None:
+    """v and u, which are potentials on the graph of rows and columns; None if there are none."""
+    entries, height = sp.coo_array(follower.matrix), follower.matrix.shape[0]
+    steps = np.ravel(form[entries.row, entries.col]) / entries.data
+    if np.count_nonzero(steps) != form.count_nonzero():
+        return None
+    is_curved = np.diff(follower.curvature.indptr) > 0
+    is_moved = np.append(varying(follower.limit), varying(follower.cost) | is_curved)
+    rows, columns = entries.row, height + entries.col
+    potential = np.where(is_moved, 0.0, np.nan)
+    while np.isnan(potential).any():
+        is_known = ~np.isnan(potential)
+        down, up = is_known[rows] & ~is_known[columns], is_known[columns] & ~is_known[rows]
+        potential[columns[down]] = potential[rows[down]] - steps[down]
+        potential[rows[up]] = potential[columns[up]] + steps[up]
+        if not down.any() and not up.any():
+            potential[is_known.argmin()] = 0
+    v, u = potential[rows], potential[columns]
+    if (np.abs(v - u - steps) > 1e-12 * (np.abs(v) + np.abs(u))).any():
+        return None
+    return potential[:height], potential[height:]

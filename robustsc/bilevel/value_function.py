@@ -19,9 +19,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.bilevel.whole import ROUNDING, Game, Progress
-from robustsc.solvers.curves import Rows
-from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, Progress
+from robustsc.solvers.core.program import Outcome, Program
+from robustsc.solvers.core.rows import Rows
+from robustsc.solvers.core.settings import Settings
 
 # With larger whole coefficients, a solver's tolerance on integers could hide a miss by one.
 _LARGEST_STEP = 10_000
@@ -31,7 +32,7 @@ Side = tuple[Array, float]
 
 
 @dataclass(frozen=True)
-class _Node:
+class _Box:
     """A box of decisions, with further `rows` and cuts."""
 
     low: Array
@@ -41,13 +42,13 @@ class _Node:
     tried: frozenset[bytes] = frozenset()
 
 
-def search(game: Game, progress: Progress, settings: Settings) -> None:
+def search(game: IntegerBilevel, progress: Progress, settings: Settings) -> None:
     """Leave the best plan and a bound in `progress`, even if a TimeoutError ends the search."""
-    _Search(game, progress, settings).run()
+    _ValueFunctionSearch(game, progress, settings).run()
 
 
-class _Search:
-    def __init__(self, game: Game, progress: Progress, settings: Settings) -> None:
+class _ValueFunctionSearch:
+    def __init__(self, game: IntegerBilevel, progress: Progress, settings: Settings) -> None:
         self.game, self.progress, self.settings = game, progress, settings
         self.replies: dict[bytes, Outcome] = {}
         # The least bound of all that has been set aside.
@@ -61,7 +62,7 @@ class _Search:
 
     def run(self) -> None:
         progress, order = self.progress, itertools.count()
-        waiting = [(-math.inf, 0, _Node(*self.game.ranges(self.settings)))]
+        waiting = [(-math.inf, 0, _Box(*self.game.ranges(self.settings)))]
         while waiting and progress.value > -math.inf:
             progress.bound = min(waiting[0][0], self.closed, progress.value)
             self.settings.show(progress.value, progress.bound)
@@ -71,7 +72,7 @@ class _Search:
                 heapq.heappush(waiting, (bound, -1 - next(order), child))
         progress.bound = min(self.closed, progress.value)
 
-    def _explore(self, node: _Node, bound: float) -> tuple[float, list[_Node]]:
+    def _explore(self, node: _Box, bound: float) -> tuple[float, list[_Box]]:
         if self._is_set_aside(bound):
             return bound, []
         game, program = self.game, self._program(node)
@@ -96,7 +97,7 @@ class _Search:
             self.closed = min(self.closed, bound)
         return is_aside
 
-    def _program(self, node: _Node) -> Program:
+    def _program(self, node: _Box) -> Program:
         joint = self.game.joint
         lower, upper = joint.lower.copy(), joint.upper.copy()
         lower[self.game.x], upper[self.game.x] = node.low, node.high
@@ -109,8 +110,8 @@ class _Search:
         if reply.status == "stopped":
             self.closed = min(self.closed, bound)
         while reply.status == "solved" and (best := reply.x) is not None:
-            node = _Node(decision, decision, (self._cut(follower, best),))
-            program = self._program(node).with_integers_settled()
+            node = _Box(decision, decision, (self._cut(follower, best),))
+            program = self._program(node).with_fixed_as_constants(game.joint.integer)
             tie = game.run(program, self.settings)
             if tie.status == "unbounded":
                 self.progress.value = -math.inf
@@ -137,7 +138,7 @@ class _Search:
         most = follower.value(reply) + ROUNDING * follower.turnover(reply)
         return Rows.at_most(self.game.placed(follower.cost[None, :], self.game.z), np.array([most]))
 
-    def _children(self, node: _Node, decision: Array, reply: Outcome) -> Iterator[_Node]:
+    def _children(self, node: _Box, decision: Array, reply: Outcome) -> Iterator[_Box]:
         key, cut = decision.tobytes(), None
         if reply.status == "unbounded":
             # Its ray is open to the follower wherever the costs are the same.
@@ -169,7 +170,7 @@ class _Search:
                 sides += [(sign, sign @ decision) for sign in signs]
         return sides
 
-    def _narrowed(self, node: _Node, slopes: Array, least: float) -> _Node:
+    def _narrowed(self, node: _Box, slopes: Array, least: float) -> _Box:
         if np.count_nonzero(slopes) > 1:
             row = Rows.at_most(self.game.placed(-slopes[None, :], self.game.x), np.array([-least]))
             return replace(node, rows=(*node.rows, row))

@@ -2,8 +2,7 @@
 
 from robustsc.cases.published import bikes, gear_pin, small, tea
 from robustsc.cases.random_games import random_closed_loop, random_opportunistic, random_resellers
-from robustsc.cases.random_networks import random_network, random_path_network
-from robustsc.cases.supply_base import random_supply_base
+from robustsc.cases.random_networks import random_network, random_path_network, random_supply_base
 
 __all__ = [
     "bikes",

@@ -9,7 +9,7 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.cases.random_networks import distances, names
 from robustsc.games import ClosedLoop, Opportunistic, Resellers
-from robustsc.games.arrays import rows_of
+from robustsc.games.inputs import rows_of
 
 
 def random_opportunistic(

@@ -1,9 +1,15 @@
-"""The methods for a two-stage model of the user's own."""
+"""The public methods for a user's own model of two stages or more.
+
+The methods for a two-stage model of the user's own.
+
+The worst case over a set, for a two-stage model of the user's own.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import cvxpy as cp
@@ -12,31 +18,40 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array
+from robustsc._matching import labels_of
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.integer import is_binary_where
-from robustsc.decomposition.last_check import checked
-from robustsc.decomposition.running import history_table, run_benders
-from robustsc.decomposition.scenarios import Scenarios, parameters_of
-from robustsc.decomposition.stages import (
+from robustsc.decomposition.benders.driver import history_table, run_benders
+from robustsc.decomposition.benders.integer_l_shaped import is_binary_where
+from robustsc.decomposition.ccg.master import run_generation
+from robustsc.decomposition.ccg.uncertain_costs import UncertainCosts
+from robustsc.decomposition.ccg.vertices import Failures, Vertices
+from robustsc.decomposition.equilibration import Equilibration, balanced
+from robustsc.decomposition.last_check import (
+    checked_in_outcomes,
+    checked_in_scenarios,
+    extreme_outcomes,
+)
+from robustsc.decomposition.multistage.extensive_form import solve_tree
+from robustsc.decomposition.scenarios import ScenarioData, parameters_of
+from robustsc.decomposition.two_stage import (
     Block,
     FirstStage,
+    Recourse,
     are_alike,
     blocks_of,
     has_integers,
     linked_columns,
     require_stages,
 )
-from robustsc.decomposition.stagewise import solve_tree
-from robustsc.decomposition.units import Units
 from robustsc.risk import RiskMeasure
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
-from robustsc.solvers.chords import solve_lowered, with_true_bound
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
-from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, refuse_structure
 from robustsc.solvers.cvxpy_bridge.results import clear, publish
-from robustsc.solvers.program import Settings
-from robustsc.solvers.repeated import UnboundedError
-from robustsc.solvers.watch import watching
+from robustsc.solvers.lp.warm_started import UnboundedError
+from robustsc.solvers.user_models import solve_lowered, with_true_bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +110,7 @@ def benders(
     settings = Settings.starting_now(time_limit, gap)
     parameters = parameters_of(scenarios, [first_stage, recourse], "recourse problem")
     require_stages(first_stage, recourse, first_stage_variables, parameters)
-    given = Scenarios.of(scenarios, probabilities, risk, ambiguity)
+    given = ScenarioData.of(scenarios, probabilities, risk, ambiguity)
 
     def run(first_stage: cp.Problem, recourse: cp.Problem, settings: Settings) -> TwoStageResult:
         first = FirstStage(first_stage, first_stage_variables)
@@ -115,8 +130,8 @@ def benders(
         assign(dict.fromkeys(own))
         return TwoStageResult(tree.certificate, history_table([], 1), tree.scenario_values, best)
 
-    with watching(progress) as watch:
-        return solve_stages(run, first_stage, recourse, replace(settings, watch=watch))
+    with settings.monitored(progress) as settings:
+        return solve_stages(run, first_stage, recourse, settings)
 
 
 def solve_stages(
@@ -141,13 +156,13 @@ def _by_benders(
     first: FirstStage,
     blocks: list[Block],
     own: list[cp.Variable],
-    scenarios: Scenarios,
+    scenarios: ScenarioData,
     settings: Settings,
     jobs: int,
     scheduler: Any,
 ) -> TwoStageResult:
     model = blocks[0].recourse
-    units = Units.of(first, model, blocks[0].data)
+    units = Equilibration.of(first, model, blocks[0].data)
     found = run_benders(
         units.first_stage(first),
         [replace(block, recourse=units.recourse(block.recourse, first)) for block in blocks],
@@ -168,7 +183,7 @@ def _by_benders(
         for v, part in zip(own, parts, strict=False)
     }
     measured = partial(scenarios.measured, sign=-first.sign)
-    certificate, values = checked(
+    certificate, values = checked_in_scenarios(
         found.certificate, whole, scenarios.values | best, found.values, measured, settings.gap
     )
     if not certificate.has_plan:
@@ -176,3 +191,147 @@ def _by_benders(
         return TwoStageResult(certificate, found.history)
     best = {v: each for v, each in best.items() if not isinstance(v, Auxiliary)}
     return TwoStageResult(certificate, found.history, values, best)
+
+
+@dataclass(frozen=True, eq=False)
+class TreeResult:
+    """The variables hold the decisions of the likeliest scenario.
+
+    Attributes
+    ----------
+    scenario_values
+        Each scenario's objective.
+    decisions
+        By variable, its value in each scenario, along the first axis.
+    """
+
+    certificate: Certificate
+    scenario_values: Array | None = field(default=None, repr=False)
+    decisions: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
+
+
+def scenario_tree(
+    problem: cp.Problem,
+    scenarios: Mapping[cp.Parameter, ArrayLike],
+    probabilities: ArrayLike | None = None,
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | None = None,
+    *,
+    adapt: Mapping[cp.Expression, cp.Expression | Sequence[cp.Expression]],
+    solver: str | None = None,
+    gap: float = DEFAULT_GAP,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> TreeResult:
+    """Optimise a risk measure of the objective, with no decision made on data that come later.
+
+    Scenarios that agree on all that a decision sees take the same decision. That is the tree, so
+    it need not be drawn. Paths that share no history, as independent draws do, are refused.
+
+    Parameters
+    ----------
+    problem
+        One scenario's model of all stages: convex for given parameters, and perhaps with integers.
+    scenarios
+        Each parameter's value in each scenario, along the first axis.
+    risk, ambiguity
+        Any measure, under any set. It is of the total profit, or of the negated cost.
+    adapt
+        For each variable or slice that may wait: the parameters, or expressions of them, that it
+        sees. Any other is decided now.
+    """
+    settings = Settings.starting_now(time_limit, gap)
+    if not isinstance(adapt, Mapping):
+        raise TypeError("adapt must map variables to the parameters that each may depend on")
+    seen = [
+        e for each in adapt.values() for e in (each if isinstance(each, list | tuple) else [each])
+    ]
+    users = [problem, *(each for each in seen if isinstance(each, cp.Expression))]
+    parameters_of(scenarios, users, "problem")
+    given = ScenarioData.of(scenarios, probabilities, risk, ambiguity)
+
+    def run(problem: cp.Problem, settings: Settings) -> TreeResult:
+        return solve_tree(problem, given, adapt, solver, settings)
+
+    with settings.monitored(progress if problem.is_mixed_integer() else False) as settings:
+        lowered = solve_lowered(lambda p, s: run(p, s).certificate, settings, problem)
+        result = run(problem, settings)
+    certificate = with_true_bound(result.certificate, lowered, problem, settings)
+    publish(problem, certificate)
+    return replace(result, certificate=certificate)
+
+
+def worst_case(
+    first_stage: cp.Problem,
+    recourse: cp.Problem,
+    uncertainty: Mapping[cp.Parameter, Any],
+    *,
+    first_stage_variables: Sequence[cp.Variable] = (),
+    gap: float = DEFAULT_GAP,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> TwoStageResult:
+    """Optimise the worst case over sets of parameters, by column-and-constraint generation.
+
+    The stages are as for `benders`. Each parameter lies in its own `Failures`, `Box`, `Budget` or
+    bounded `Polyhedron`. It may multiply the recourse's own variables only in the objective, and
+    then may be neither `Failures` nor in a constraint. Afterwards the parameters hold the worst
+    case for the plan, and the recourse's variables their values there. A search that is stopped,
+    or one over chords, may return a plan whose objective is only guaranteed; the parameters then
+    hold the worst case that was found.
+    """
+    settings = Settings.starting_now(time_limit, gap)
+    parameters = parameters_of(uncertainty, [first_stage, recourse], "recourse problem")
+    require_stages(first_stage, recourse, first_stage_variables, parameters)
+    for parameter in parameters:
+        refuse_structure(parameter)
+    for one, other in combinations(map(labels_of, uncertainty.values()), 2):
+        one.refuse_reordering(other)
+
+    def run(first_stage: cp.Problem, recourse: cp.Problem, settings: Settings) -> TwoStageResult:
+        first = FirstStage(first_stage, first_stage_variables)
+        return _by_generation(first_stage + recourse, first, recourse, uncertainty, settings)
+
+    with settings.monitored(progress) as settings:
+        return solve_stages(run, first_stage, recourse, settings)
+
+
+def _by_generation(
+    whole: cp.Problem,
+    first: FirstStage,
+    recourse: cp.Problem,
+    uncertainty: Mapping[cp.Parameter, Any],
+    settings: Settings,
+) -> TwoStageResult:
+    parameters = list(uncertainty)
+    regions = [Vertices.of(uncertainty[parameter], parameter.shape) for parameter in parameters]
+    ranges = {p: region.range_of(p.shape) for p, region in zip(parameters, regions, strict=True)}
+    if (compiled := Recourse.of(recourse, parameters, first, ranges)) is None:
+        raise ValueError(
+            "for a worst case, no parameter may multiply the recourse's own variables in its "
+            "constraints"
+        )
+    if compiled.program.integer.any():
+        raise ValueError("for a worst case, the recourse must have continuous variables")
+    prices = UncertainCosts(compiled, regions)
+    for parameter, is_priced in zip(parameters, prices.is_priced, strict=True):
+        # The least cost is concave in the prices, so its worst case need not be at a vertex.
+        if is_priced and isinstance(uncertainty[parameter], Failures):
+            raise ValueError("for a worst case, Failures may not move the recourse's own costs")
+    clear(whole)
+    found, cases = run_generation(
+        *balanced(first, prices.recourse, prices.regions), prices.regions, settings
+    )
+    certificate, last = found.certificate, settings.with_overtime()
+    if certificate.has_plan:
+        case = prices.completed(cases[0], first.values(), last)
+        parts = np.split(case, np.cumsum([parameter.size for parameter in parameters])[:-1])
+        worst = {
+            p: each.reshape(p.shape, order="F") for p, each in zip(parameters, parts, strict=True)
+        }
+        outcomes = [*extreme_outcomes(uncertainty), worst]
+        certificate = checked_in_outcomes(certificate, whole, first, compiled, outcomes, last)
+    if not certificate.has_plan:
+        clear(whole)
+        assign(dict.fromkeys(parameters))
+    return TwoStageResult(certificate, found.history)

@@ -1,5 +1,6 @@
 """A plan over scenarios held against the user's own model, in some of them."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,22 +9,28 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.solvers.certificate import Certificate
-from robustsc.solvers.chords import has_chords
+from robustsc.decomposition.ccg.vertices import Failures
+from robustsc.decomposition.two_stage import FirstStage, Recourse
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
+from robustsc.solvers.cvxpy_bridge.expressions import written_variables
 from robustsc.solvers.cvxpy_bridge.last_check import (
     conditions_of,
     first_broken,
     is_worth,
     without_plan,
     without_proof,
+    without_value,
 )
-from robustsc.solvers.cvxpy_bridge.leaves import assigned
+from robustsc.solvers.cvxpy_bridge.leaves import assign, assigned
+from robustsc.solvers.dispatch import choose_solvers
+from robustsc.solvers.user_models import has_chords
 
 _MOST_SCENARIOS = 24
 
 
-def checked(
+def checked_in_scenarios(
     certificate: Certificate,
     problem: cp.Problem,
     by_scenario: Mapping[Any, Array],
@@ -57,3 +64,49 @@ def checked(
     if agrees:
         return replace(certificate, objective=measure(values)), values
     return without_proof(certificate, measure(values)), values
+
+
+def extreme_outcomes(uncertainty: Mapping[cp.Parameter, Any]) -> list[dict[Any, Array]]:
+    """A high and a low vertex of the sets."""
+
+    def vertex(region: Any, shape: tuple[int, ...], sign: int) -> Array:
+        slopes = np.random.default_rng(1 + sign).uniform(1, 2, math.prod(shape))
+        if not isinstance(region, Failures):
+            return region.flattened(shape).maximizer(sign * slopes).reshape(shape)
+        rank = np.argsort(np.argsort(-slopes * region.mask(shape)))
+        return (1.0 * (rank < region.count) * region.mask(shape)).reshape(shape, order="F")
+
+    return [{p: vertex(each, p.shape, sign) for p, each in uncertainty.items()} for sign in (1, -1)]
+
+
+def checked_in_outcomes(
+    certificate: Certificate,
+    whole: cp.Problem,
+    first: FirstStage,
+    recourse: Recourse,
+    outcomes: list[dict[Any, Array]],
+    settings: Settings,
+) -> Certificate:
+    """The last check, with the compiled recourse's best reply. The last outcome stays assigned."""
+    assert certificate.objective is not None
+    x, conditions, is_exact = first.values(), conditions_of(whole), not has_chords(whole)
+    own = [v for v in written_variables(whole) if v.id in recourse.columns]
+    agrees = True
+    for outcome in outcomes:
+        assign(dict.fromkeys(own) | outcome)
+        data = np.concatenate([*(each.ravel(order="F") for each in outcome.values()), [1]])
+        program = recourse.at(x, data)
+        if (
+            not settings.seconds_left
+            or (y := choose_solvers(program).run(program, settings).x) is None
+        ):
+            continue
+        assign({variable: y[recourse.columns[variable.id]] for variable in own})
+        if (broken := first_broken(conditions, outcome)) is not None:
+            return without_plan(certificate, broken)
+        believed = first.sign * (first.program.value(x) + program.value(y))
+        agrees &= is_worth(whole.objective, believed, outcome, or_better=not is_exact)
+        agrees &= is_worth(
+            whole.objective, certificate.objective, outcome, or_better=True, gap=settings.gap
+        )
+    return certificate if agrees else without_value(certificate)

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from robustsc._arrays import spans
 from robustsc._checks import Array, distribution, finite
 from robustsc._matching import Labels, labels_of
-from robustsc.ambiguity import Ambiguity, as_ambiguity
+from robustsc.ambiguity import Ambiguity
+from robustsc.ambiguity.probabilities import as_ambiguity
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
@@ -46,7 +47,7 @@ def parameters_of(given: Mapping[cp.Parameter, Any], users: Sequence[Any], what:
 
 
 @dataclass(frozen=True)
-class Scenarios:
+class ScenarioData:
     """Each parameter's `values` along the first axis, and how the scenarios are weighed."""
 
     values: dict[cp.Parameter, Array]

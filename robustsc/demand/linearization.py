@@ -14,7 +14,7 @@ from robustsc._checks import Array, number
 from robustsc._matching import ENTRIES, Labels
 from robustsc.demand.batch import Demands
 from robustsc.demand.distributions import TAIL, Demand, as_demand
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, as_expression, is_number
+from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom, as_expression, is_number
 from robustsc.solvers.cvxpy_bridge.leaves import CurvePoints
 
 GOLDEN_SECTION = 0.618
@@ -169,7 +169,7 @@ def linearize(
         >= cp.multiply(slope, argument[entry])
         + cp.multiply(intercept / unit[entry], weight[entry]),
     ]
-    return Counterpart(
+    return CounterpartAtom(
         cp.multiply(unit, height),
         constraints,
         concave=False,

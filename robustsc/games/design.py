@@ -1,16 +1,19 @@
-"""What the games' results share. A result holds its input as data, in `model`."""
+"""What the games' results share. A result holds its input as data, in `model`.
 
-from collections.abc import Iterable, Mapping
+The table in which an infeasible game says what would mend it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.games.arrays import SiteArrays
+from robustsc.games.inputs import SiteArrays
 from robustsc.results import Result, labelled, no_rows, picture_of, require_plan
 from robustsc.tables.faults import suggestion
 
@@ -99,3 +102,26 @@ def site_table(arrays: SiteArrays, is_open: Array) -> pd.DataFrame:
     columns = {"site": arrays.names, "role": roles, "candidate": arrays.is_candidate}
     paid = filled(arrays.sites.fixed_cost) * is_open
     return labelled(columns | {"open": is_open, "fixed_cost": paid}, "site")
+
+
+class Change(NamedTuple):
+    """`limit` is a column of the user's tables, or `route` or `open` for what is missing."""
+
+    limit: str
+    where: str
+    now: float
+    needed: float
+    scenario: str = ""
+
+
+def conflict_table(remedies: Iterable[Sequence[Change]]) -> pd.DataFrame:
+    """A row for each change. The rows of one `remedy` together make the game feasible."""
+    rows = [
+        (number, change.limit, change.where, change.scenario, 1.0 * change.now, 1.0 * change.needed)
+        for number, remedy in enumerate(filter(None, remedies), 1)
+        for change in remedy
+    ]
+    if not rows:
+        return pd.DataFrame()
+    headings = ("remedy", "limit", "where", "scenario", "now", "needed")
+    return labelled(dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True)))

@@ -14,39 +14,42 @@ from robustsc._arrays import filled
 from robustsc._checks import distribution, number
 from robustsc._files import PathLike
 from robustsc.ambiguity import Ambiguity
-from robustsc.continuous import DemandSet
+from robustsc.ambiguity.distributions import DemandSet
 from robustsc.demand import Chords, Tangents
 from robustsc.demand.distributions import as_demand
-from robustsc.network.data.failures import Sample
+from robustsc.network.data.arrays.outages import Sample
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import FIRST_TANGENTS, DesignProblem
+from robustsc.network.formulation.requirements import Requirement
 from robustsc.network.formulation.view import ModelView
-from robustsc.network.methods import solving
-from robustsc.network.methods.adversary import Adversary
+from robustsc.network.methods import interface, selection
 from robustsc.network.methods.diagnosis import conflicts
-from robustsc.network.methods.plain import plain_form
-from robustsc.network.methods.policy import with_own_plan
-from robustsc.network.methods.sampling import (
+from robustsc.network.methods.out_of_sample import (
     draw,
     estimated,
     refuse_what_draws_miss,
     solve_on_draws,
 )
-from robustsc.network.methods.starts import is_first_start_worst, solve_over_starts
-from robustsc.network.require import Requirement, by_scenario
+from robustsc.network.methods.policy import with_own_plan
+from robustsc.network.methods.standalone import plain_form
+from robustsc.network.methods.worst_case import (
+    WorstCaseDesign,
+    is_first_start_worst,
+    solve_over_starts,
+)
+from robustsc.network.require import by_scenario
 from robustsc.network.result.design import Design
-from robustsc.network.result.given import Given, loaded
-from robustsc.network.result.measured import draws_demand
+from robustsc.network.result.given_design import Given, following, is_bound_by, loaded
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.planned import following, is_bound_by
+from robustsc.network.result.realised_risk import draws_demand
 from robustsc.network.result.solution import design_of
 from robustsc.risk import RiskMeasure, WorstCase
 from robustsc.sets import UncertaintySet
 from robustsc.solvers import export
-from robustsc.solvers.certificate import DEFAULT_GAP
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
+from robustsc.solvers.core.interrupts import heeds_progress
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
 
 class Network(NetworkTables):
@@ -148,12 +151,11 @@ class Network(NetworkTables):
         )
         asked.risk.warn_if_not_monotone()
         more: dict[str, Any] = {"foresight": True} if foresight else {}
-        with watching(progress) as watch:
-            settings = replace(settings, watch=watch)
-            options = solving.SolveOptions(settings, method, solver, jobs, scheduler)
+        with settings.monitored(progress) as settings:
+            options = interface.SolveOptions(settings, method, solver, jobs, scheduler)
             size = sample.size if sample and sample.draws else None
             if size is None and not draws_demand(asked):
-                problem, found = solving.attempt(following(asked, planned), options)
+                problem, found = selection.attempt(following(asked, planned), options)
                 return _explained(
                     design_of(self, problem, found, gap, started, **more), problem, settings
                 )
@@ -194,9 +196,8 @@ class Network(NetworkTables):
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         if not any_failures and demand is None:
             raise ValueError("give any_failures above 0, or a set of demands")
-        adversary = Adversary(any_failures, demand)
-        with watching(progress) as watch:
-            settings = replace(settings, watch=watch)
+        adversary = WorstCaseDesign(any_failures, demand)
+        with settings.monitored(progress) as settings:
             stated = WorstCase(), None, require, given, None, risk_over
             asked, planned = self._problem(settings, None, False, *stated)
             adversary.check(asked)
@@ -230,6 +231,7 @@ class Network(NetworkTables):
         options.setdefault("gap", 1e-6)
         return self.optimize(risk, ambiguity, given=design, **options)
 
+    @heeds_progress
     def scenario_optima(
         self,
         require: Iterable[Requirement] = (),
@@ -239,6 +241,7 @@ class Network(NetworkTables):
         jobs: int = 1,
         scheduler: Any = None,
         demand: DemandSet | None = None,
+        progress: bool | None = None,
     ) -> pd.Series:
         """The best profit or cost of each scenario, were the design made for it alone.
 
@@ -247,10 +250,10 @@ class Network(NetworkTables):
         NoPlanError
             If a scenario has no plan, or not all are proven within `time_limit`.
         """
-        problem = solving.problem_of(self._structure, require=require, demand=demand)
+        problem = selection.problem_of(self._structure, require=require, demand=demand)
         settings = Settings.starting_now(time_limit, DEFAULT_GAP)
-        options = solving.SolveOptions(settings, solver=solver, jobs=jobs, scheduler=scheduler)
-        best = solving.scenario_optima(problem, options)
+        options = interface.SolveOptions(settings, solver=solver, jobs=jobs, scheduler=scheduler)
+        best = selection.scenario_optima(problem, options)
         names = pd.Index(problem.network.scenarios.name, name="scenario")
         return pd.Series(problem.network.sign * best, names, name="best")
 
@@ -358,7 +361,9 @@ class Network(NetworkTables):
         if sample is not None:
             structure = replace(structure, scenarios=sample.scenarios)
         given = None if given is None else loaded(given)
-        problem = solving.problem_of(structure, risk, ambiguity, require, given, demand, risk_over)
+        problem = selection.problem_of(
+            structure, risk, ambiguity, require, given, demand, risk_over
+        )
         if sample is not None and sample.draws:
             refuse_what_draws_miss(problem)
         if isinstance(given, Design) and is_bound_by(given, problem):
@@ -369,7 +374,9 @@ class Network(NetworkTables):
 def _best_flows(problem: DesignProblem, plan: Plan, settings: Settings) -> Plan:
     """A search's flows need be no better than its worst case, and rest on chords."""
     exact = replace(problem, linearization=FIRST_TANGENTS, given=plan.choice)
-    found = solving.solve(exact, solving.SolveOptions(replace(settings.unhurried(), gap=1e-7)))
+    found = selection.solve(
+        exact, interface.SolveOptions(replace(settings.with_overtime(), gap=1e-7))
+    )
     return found.plan if found.plan and found.certificate.bound is not None else plan
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 
 from robustsc._arrays import filled, positions
 from robustsc._checks import Array, finite, number
-from robustsc.network.data.arcs import MAKE, SHIP
+from robustsc.network.data.arrays.sites import NO_PLANTS
+from robustsc.network.data.graph.arcs import MAKE, SHIP
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.schema import ROLES
-from robustsc.network.data.sites import NO_PLANTS
-from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
+from robustsc.network.formulation.requirements import Needs, Requirement, Terms
 from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
-from robustsc.network.formulation.terms import Needs, Requirement, Terms
 from robustsc.network.formulation.view import ModelView
 from robustsc.tables.faults import suggestion
 

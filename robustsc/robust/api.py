@@ -9,13 +9,15 @@ import cvxpy as cp
 
 from robustsc._checks import one_of
 from robustsc.risk import RiskMeasure
-from robustsc.robust.affine import RulePlan, counterpart_of, solve_with_rules
+from robustsc.robust.decision_rules import RulePlan, counterpart_of, solve_with_rules
 from robustsc.robust.exact import solve_exactly
 from robustsc.robust.last_check import checked
-from robustsc.robust.model import Adapt, Model
-from robustsc.robust.result import Plan, RobustResult
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate
-from robustsc.solvers.chords import solve_lowered, with_true_bound
+from robustsc.robust.model import Adapt, RobustModel
+from robustsc.robust.result import RobustPlan, RobustResult
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.interrupts import monitoring
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import (
     parameters_in,
     rewritten_problem,
@@ -23,8 +25,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Snapshot
 from robustsc.solvers.cvxpy_bridge.results import clear, publish
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
+from robustsc.solvers.user_models import solve_lowered, with_true_bound
 
 
 def solve(
@@ -65,25 +66,27 @@ def solve(
     """
     started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
     one_of("method", method or "affine", ("static", "affine", "exact"))
-    model = Model(problem, uncertainty, adapt, risk)
+    model = RobustModel(problem, uncertainty, adapt, risk)
     if model.has_priced_maxima and not model.stages:
         # Where nothing adapts the methods ask the same, and only this one has a way to answer.
         method = "exact"
 
-    def run(model: Model, settings: Settings) -> tuple[Certificate, Plan | None]:
+    def run(model: RobustModel, settings: Settings) -> tuple[Certificate, RobustPlan | None]:
         if method == "exact":
             return solve_exactly(model, risk, solver, settings)
         return solve_with_rules(model, method != "static", solver, settings)
 
-    with watching(progress if problem.is_mixed_integer() or method == "exact" else False) as watch:
-        settings = replace(settings, watch=watch)
+    with monitoring(
+        progress if problem.is_mixed_integer() or method == "exact" else False
+    ) as monitor:
+        settings = replace(settings, monitor=monitor)
         lowered = solve_lowered(
-            lambda p, s: run(Model(p, uncertainty, adapt, risk), s)[0], settings, problem
+            lambda p, s: run(RobustModel(p, uncertainty, adapt, risk), s)[0], settings, problem
         )
         clear(problem)
         certificate, plan = run(model, settings)
         if plan is not None:
-            certificate = checked(certificate, model, plan, risk, settings.unhurried())
+            certificate = checked(certificate, model, plan, risk, settings.with_overtime())
     if not certificate.has_plan:
         clear(problem)
         plan = None
@@ -106,7 +109,7 @@ def counterpart(
     Any other parameter is taken at its value, and a solve is refused once that has changed.
     With `adapt` it has affine rules, whose coefficients only `solve` reports.
     """
-    model = Model(problem, uncertainty, adapt, risk)
+    model = RobustModel(problem, uncertainty, adapt, risk)
     stated, own = counterpart_of(model, adapts=True)[0].problem, {v.id for v in model.variables}
     added = {v.id for v in written_variables(stated) if v.id not in own}
 

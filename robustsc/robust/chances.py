@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from robustsc._checks import Array, distribution, number
 from robustsc._matching import paired
-from robustsc.robust.counterpart import Copies, in_copies
-from robustsc.robust.model import Model
-from robustsc.robust.pieces import TooManyPiecesError, pieces_of
+from robustsc.robust.counterpart import RowCopies, in_copies
+from robustsc.robust.maxima import TooManyPiecesError, pieces_of
+from robustsc.robust.model import RobustModel
 from robustsc.robust.regions import Region
 from robustsc.sets import Box
-from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
-from robustsc.solvers.cvxpy_bridge.columns import Columns
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns
 from robustsc.solvers.cvxpy_bridge.expressions import (
-    Counterpart,
+    CounterpartAtom,
     NotUnderstoodError,
     parameters_in,
     written_variables,
@@ -71,7 +70,7 @@ def chance(
                 f"the bounds of {variable.name()} are sampled, but bounds always hold; write them "
                 "as constraints"
             )
-    model = Model(joint, dict.fromkeys(samples, Box(0, 0)), None, None)
+    model = RobustModel(joint, dict.fromkeys(samples, Box(0, 0)), None, None)
     outcomes = model.uncertainty.outcomes(samples, are_samples=True)
     labelled = (each for each in samples.values() if isinstance(each, pd.Series | pd.DataFrame))
     probabilities = paired("samples", next(labelled, None), probabilities)
@@ -90,7 +89,7 @@ def chance(
         is_broken = [first_broken(joint.constraints, case) is not None for case in cases]
         return max(weights @ is_broken - risk, 0.0)
 
-    excess = Counterpart(
+    excess = CounterpartAtom(
         Snapshot(others, "chance") if others else cp.Constant(0),
         _in_most_samples(model, outcomes, weights, risk),
         concave=False,
@@ -102,12 +101,12 @@ def chance(
 
 
 def _in_most_samples(
-    model: Model, outcomes: Array, weights: Array, risk: float
+    model: RobustModel, outcomes: Array, weights: Array, risk: float
 ) -> list[cp.Constraint]:
     rows, origin = _linear_rows(model)
     if not rows.size:
         return model.certain
-    each = in_copies(rows, Region.points(outcomes), Copies()).merged()
+    each = in_copies(rows, Region.points(outcomes), RowCopies()).merged()
     if weights.min() > risk:
         return [*model.certain, model.columns.expression(each) <= 0]
     constant = np.bincount(each.row, each.value * (each.column == 0), each.size)
@@ -142,7 +141,7 @@ def _in_most_samples(
     return [*model.certain, model.columns.expression(Biaffine.stack(stated)) <= 0, budget]
 
 
-def _linear_rows(model: Model) -> tuple[Biaffine, Array]:
+def _linear_rows(model: RobustModel) -> tuple[Biaffine, Array]:
     """Inequalities without maxima, and the row of the model that each stems from."""
     origin = np.append(np.arange(model.rows.size), np.flatnonzero(model.is_equal))
     rows = Biaffine.stack([model.rows, -model.rows[origin[model.rows.size :]]])

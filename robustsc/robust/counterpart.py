@@ -7,45 +7,44 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.robust.duality import Stated, on_region
-from robustsc.robust.model import Model
-from robustsc.robust.pieces import MOST_PIECES, Pieces, TooManyPiecesError, pieces_of, reach
+from robustsc.robust.duality import DualRows, on_region
+from robustsc.robust.maxima import MOST_PIECES, Pieces, TooManyPiecesError, pieces_of, reach
+from robustsc.robust.model import RobustModel
 from robustsc.robust.regions import Region
-from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import Maxima
-from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assign
 from robustsc.solvers.cvxpy_bridge.results import copy_duals
 
 
 @dataclass(frozen=True)
-class Copies:
+class RowCopies:
     """Placeholders, and the column that each stands for in each copy of a region."""
 
     placeholders: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     columns: Array = field(default_factory=lambda: np.zeros((1, 0), dtype=int))
 
-    def plus(self, placeholders: Array, columns: Array) -> "Copies":
+    def plus(self, placeholders: Array, columns: Array) -> "RowCopies":
         own = np.broadcast_to(self.columns, (len(columns), len(self.placeholders)))
-        return Copies(np.append(self.placeholders, placeholders), np.hstack([own, columns]))
+        return RowCopies(np.append(self.placeholders, placeholders), np.hstack([own, columns]))
 
 
 @dataclass(frozen=True)
-class Policy:
+class DecisionRules:
     """The model's adaptive columns are `values`, or stand for themselves if there are none."""
 
     values: Biaffine | None = None
-    copies: Copies = field(default_factory=Copies)
+    copies: RowCopies = field(default_factory=RowCopies)
 
 
 class Counterpart:
     """The cvxpy constraints so far, over the model's columns and its own."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: RobustModel) -> None:
         self.model, self.columns = model, model.columns.copy()
         self.constraints = list(model.certain)
-        self._stated: list[Stated] = []
+        self._stated: list[DualRows] = []
 
     @property
     def problem(self) -> cp.Problem:
@@ -67,7 +66,7 @@ class Counterpart:
             if isinstance(source, cp.Constraint):
                 assign({source.dual_variables[0]: duals[rows].reshape(source.shape)})
 
-    def require_everywhere(self, policy: Policy) -> Policy:
+    def require_everywhere(self, policy: DecisionRules) -> DecisionRules:
         """State the model's rows, and return the policy with the columns of the model's levels.
 
         Rows that tell no event from another, and hold no lifted data, need only the support.
@@ -81,13 +80,13 @@ class Counterpart:
                 self.require(rows[at], maxima, region, policy.copies, model.is_equal[at], at)
         return policy
 
-    def require_at(self, points: Array, event: Array, policy: Policy) -> None:
+    def require_at(self, points: Array, event: Array, policy: DecisionRules) -> None:
         """A relaxation: the rows hold for these data, each of which belongs to an event."""
         policy, every = self._with_levels(policy, event), np.arange(self.model.rows.size)
         rows, maxima = self.under(policy, self.model.rows)
         self.require(rows, maxima, Region.points(points), policy.copies, self.model.is_equal, every)
 
-    def nominal_cost(self, policy: Policy) -> cp.Expression:
+    def nominal_cost(self, policy: DecisionRules) -> cp.Expression:
         """The cost at the nominal outcome, or its mean over the samples."""
         uncertainty, (level,) = self.model.uncertainty, self.columns.placeholders(1)
         levels = self.columns.new(len(uncertainty.nominal))
@@ -102,7 +101,7 @@ class Counterpart:
         mean = self.columns.expression(Biaffine.of(1, 0, levels, 0, uncertainty.weights))[0]
         return mean + self.model.certain_cost if self.model.certain_cost.is_affine() else mean
 
-    def under(self, policy: Policy, rows: Biaffine) -> tuple[Biaffine, Maxima]:
+    def under(self, policy: DecisionRules, rows: Biaffine) -> tuple[Biaffine, Maxima]:
         """`rows` and the model's maxima, with the policy in place of the adaptive columns."""
         maxima, adaptive = self.model.maxima, self.model.adaptive
         if policy.values is None:
@@ -113,7 +112,7 @@ class Counterpart:
         )
         return rows, replace(maxima, pieces=pieces)
 
-    def needs_lifting(self, rows: Biaffine, maxima: Maxima, policy: Policy) -> Array:
+    def needs_lifting(self, rows: Biaffine, maxima: Maxima, policy: DecisionRules) -> Array:
         uncertainty = self.model.uncertainty
         is_special = np.concatenate(
             [[False], uncertainty.is_lifted, np.ones(uncertainty.size, bool)]
@@ -131,7 +130,7 @@ class Counterpart:
         rows: Biaffine,
         maxima: Maxima,
         region: Region,
-        copies: Copies,
+        copies: RowCopies,
         is_equal: Array,
         origin: Array,
     ) -> None:
@@ -152,7 +151,7 @@ class Counterpart:
         bounds, count = np.unique(pieces.bound[pieces.bound > 0]), len(region)
         own = self.columns.new(count * len(bounds)).reshape(count, len(bounds))
         above = Biaffine.single(pieces.bound, value=-1)
-        copies = (copies if count == len(copies.columns) else Copies()).plus(bounds, own)
+        copies = (copies if count == len(copies.columns) else RowCopies()).plus(bounds, own)
         rows = in_copies(pieces.rows + above.where(above.column > 0), region, copies)
         copy, is_equal = (
             np.repeat(np.arange(count), above.size),
@@ -162,11 +161,11 @@ class Counterpart:
         self.constraints += [*(each.constraint for each in stated), *cones]
         origin = np.tile(np.where(pieces.bound == 0, origin[pieces.origin], -1), count)
         self._stated += [
-            Stated(each.constraint, origin[each.rows], each.signs * (origin[each.rows] >= 0))
+            DualRows(each.constraint, origin[each.rows], each.signs * (origin[each.rows] >= 0))
             for each in stated
         ]
 
-    def _with_levels(self, policy: Policy, event: Array) -> Policy:
+    def _with_levels(self, policy: DecisionRules, event: Array) -> DecisionRules:
         weights, copies = self.model.uncertainty.weights, policy.copies
         for level, most in self.model.levels:
             columns = self.columns.new(len(weights))
@@ -191,7 +190,7 @@ def linear_pieces(rows: Biaffine, maxima: Maxima, region: Region, columns: Colum
     return pieces_of(rows, replace(maxima, pieces=pieces), block, columns)
 
 
-def in_copies(rows: Biaffine, region: Region, copies: Copies) -> Biaffine:
+def in_copies(rows: Biaffine, region: Region, copies: RowCopies) -> Biaffine:
     """`rows` for one copy after another, with its own centre and columns."""
     copy, is_centre = np.arange(len(region))[:, None], rows.datum > region.width
     centre = np.column_stack([np.ones(len(region)), region.center])

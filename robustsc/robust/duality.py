@@ -21,12 +21,11 @@ from robustsc.robust.regions import (
     ZERO,
     Region,
 )
-from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
-from robustsc.solvers.cvxpy_bridge.columns import Columns
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns
 
 
 @dataclass(frozen=True)
-class Stated:
+class DualRows:
     """The first entries of `constraint` each state one of some `rows`, times one of `signs`."""
 
     constraint: cp.Constraint
@@ -36,7 +35,7 @@ class Stated:
 
 def on_region(
     rows: Biaffine, copy: Array, is_equal: Array, region: Region, columns: Columns
-) -> tuple[list[Stated], list[cp.Constraint]]:
+) -> tuple[list[DualRows], list[cp.Constraint]]:
     """That each row is at most zero, or zero, for all z in its `copy`. Datum j + 1 is z_j.
 
     Also returns the cones of the multipliers.
@@ -50,9 +49,11 @@ def on_region(
     rows, splits = _over_bounds(rows, copy, is_equal, region, columns)
     stated = []
     if (at_most := rows[np.flatnonzero(~is_equal)]).size:
-        stated.append(Stated(columns.expression(at_most) <= 0, origin[~is_equal], signs[~is_equal]))
+        stated.append(
+            DualRows(columns.expression(at_most) <= 0, origin[~is_equal], signs[~is_equal])
+        )
     if (zero := Biaffine.stack([rows[np.flatnonzero(is_equal)], splits])).size:
-        stated.append(Stated(columns.expression(zero) == 0, origin[is_equal], signs[is_equal]))
+        stated.append(DualRows(columns.expression(zero) == 0, origin[is_equal], signs[is_equal]))
     return stated, cones
 
 

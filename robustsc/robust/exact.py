@@ -1,30 +1,36 @@
-"""The method `exact`: whatever waits is chosen freely, once the data are known."""
+"""The method `exact`: whatever waits is chosen freely, once the data are known.
+
+The plan of the method `exact`, which solves its second stage in each outcome.
+"""
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.risk import CVaR, Expectation, MeanCVaR, RiskMeasure
-from robustsc.robust.affine import solve_with_rules
-from robustsc.robust.counterpart import Copies, Counterpart
-from robustsc.robust.generation import Generation
-from robustsc.robust.model import Model
-from robustsc.robust.policy import ExactPlan
-from robustsc.robust.recourse import SecondStage, require_two_stages, waiting_rows
-from robustsc.robust.result import Plan
-from robustsc.solvers.certificate import Certificate, Status, certify
+from robustsc.robust.ccg import EventMaster
+from robustsc.robust.counterpart import Counterpart, DecisionRules, RowCopies
+from robustsc.robust.decision_rules import solve_with_rules
+from robustsc.robust.model import RobustModel
+from robustsc.robust.regions import ZERO
+from robustsc.robust.result import RobustPlan, fixed, with_maxima
+from robustsc.robust.second_stage import SecondStage, require_two_stages, waiting_rows
+from robustsc.robust.worst_outcomes import worst_cases
+from robustsc.solvers.core.certificate import Certificate, Status, certify
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.cvxpy_bridge.biaffine import looked_up
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
-from robustsc.solvers.program import Settings
 
 _METHOD, _STATIC = "exact two stages, by generation", "exact two stages, by the static counterpart"
 
 
 def solve_exactly(
-    model: Model, risk: RiskMeasure | None, solver: str | None, settings: Settings
-) -> tuple[Certificate, Plan | None]:
+    model: RobustModel, risk: RiskMeasure | None, solver: str | None, settings: Settings
+) -> tuple[Certificate, RobustPlan | None]:
     """min over x of the worst case, or worst expectation, of min over y."""
     if not model.stages:
         with suppress(NotUnderstoodError):
@@ -46,7 +52,7 @@ def solve_exactly(
             f'method="exact" takes the expectation, CVaR and MeanCVaR. {risk} takes method="affine"'
         )
     first, waiting = _first_stage(model, waiting)
-    search = Generation(first, waiting, solver)
+    search = EventMaster(first, waiting, solver)
     if (rules := _start_from_rules(search, solver, settings)) and rules.status == "unbounded":
         return replace(rules, method=_METHOD), None
     certificate = _certificate(search, search.run(settings) or rules, settings)
@@ -61,8 +67,8 @@ def solve_exactly(
 
 
 def _with_constant_recourse(
-    model: Model, stage: SecondStage, waiting: Array, solver: str | None, settings: Settings
-) -> tuple[Certificate, Plan | None]:
+    model: RobustModel, stage: SecondStage, waiting: Array, solver: str | None, settings: Settings
+) -> tuple[Certificate, RobustPlan | None]:
     """Where only costs vary, max and min can be exchanged (Sion, 1958), over any convex set."""
     certificate, static = solve_with_rules(model, False, solver, settings)
     certificate, region = replace(certificate, method=_STATIC), model.uncertainty.region
@@ -75,13 +81,15 @@ def _with_constant_recourse(
     return certificate, plan
 
 
-def _first_stage(model: Model, waiting: Array) -> tuple[Counterpart, Array]:
+def _first_stage(model: RobustModel, waiting: Array) -> tuple[Counterpart, Array]:
     """The counterpart of the other constraints. Those with too many pieces wait as well."""
 
     def without(waiting: Array) -> tuple[Counterpart, Array]:
         first, support = Counterpart(model), model.uncertainty.support
         if (at := np.setdiff1d(np.arange(model.constraint_rows), waiting)).size:
-            first.require(model.rows[at], model.maxima, support, Copies(), model.is_equal[at], at)
+            first.require(
+                model.rows[at], model.maxima, support, RowCopies(), model.is_equal[at], at
+            )
         return first, waiting
 
     try:
@@ -92,10 +100,10 @@ def _first_stage(model: Model, waiting: Array) -> tuple[Counterpart, Array]:
 
 
 def _start_from_rules(
-    search: Generation, solver: str | None, settings: Settings
+    search: EventMaster, solver: str | None, settings: Settings
 ) -> Certificate | None:
     """They may take all the time, so that no limit leaves a worse plan than `affine` finds."""
-    model, early = search.model, replace(settings, gap=settings.gap / 3, scale=math.nan)
+    model, early = search.model, settings.quiet(gap=settings.gap / 3)
     try:
         found, plan = solve_with_rules(
             model, True, solver, early, is_strict=False, breaks_ties=False
@@ -103,12 +111,12 @@ def _start_from_rules(
     except NotUnderstoodError:
         return None
     if plan is not None and found.objective is not None:
-        search.start_from(plan.x, model.sign * found.objective, early.unhurried())
+        search.start_from(plan.x, model.sign * found.objective, early.with_overtime())
     # That no rule is feasible says nothing of exact recourse.
     return None if found.status == "infeasible" else found
 
 
-def _certificate(search: Generation, last: Certificate | None, settings: Settings) -> Certificate:
+def _certificate(search: EventMaster, last: Certificate | None, settings: Settings) -> Certificate:
     model, solver = search.model, last.solver if last else ""
     bound = model.sign * search.bound if math.isfinite(search.bound) else None
     if search.best is not None:
@@ -129,10 +137,89 @@ def _certificate(search: Generation, last: Certificate | None, settings: Setting
     return Certificate(status, None, bound, None, model.seconds, _METHOD, solver)
 
 
+@dataclass(frozen=True)
+class ExactPlan:
+    """
+    Attributes
+    ----------
+    waiting
+        The model's rows that only a second stage can meet.
+    worst, slack
+        The objective's worst outcome, and how much less than the guarantee it costs. There, the
+        coordinates `is_open` of z are still zero, and any of them that move costs are yet to find.
+    """
+
+    model: RobustModel
+    stage: SecondStage
+    waiting: Array
+    x: Array
+    bound: float | None
+    worst: Array
+    slack: float
+    is_open: Array
+
+    def decide(self, outcomes: Array) -> Array:
+        return self.follow(outcomes, np.zeros(len(outcomes), dtype=int), Settings(is_quiet=True))
+
+    def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
+        x = np.tile(self.x[:, None], len(outcomes))
+        if len(self.model.adaptive):
+            x[self.stage.columns] = self.stage.solved(x, outcomes, settings)
+        return with_maxima(self.model, x, outcomes)
+
+    def rules(self) -> Array:
+        raise ValueError(
+            'method="exact" has no rule, since it solves the second stage in each outcome; use '
+            "at or simulate"
+        )
+
+    def worst_cases(self, rows: Array) -> tuple[Array, Array]:
+        if (rows >= self.model.constraint_rows).all():
+            return np.array([-self.slack]), self._with_worst_prices()[None]
+        if np.isin(rows, self.waiting).any():
+            raise ValueError(
+                'with method="exact", a constraint that the second stage meets has no worst case '
+                "of its own; use simulate"
+            )
+        greatest, data = worst_cases(Counterpart(self.model), DecisionRules(), self.x, rows)
+        events = np.arange(len(rows)), greatest.argmax(axis=1)
+        return greatest[events], data[events]
+
+    def policy_bound(self) -> float | None:
+        return self.bound
+
+    def _with_worst_prices(self) -> Array:
+        """min {c(z)·y : W y ≤ h} is max {−h·λ : W'λ + c(z) = 0, λ ≥ 0}, which is concave in z."""
+        if not self.is_open.any():
+            return self.worst
+        region, stage = self.model.uncertainty.region, self.stage
+        directions = sp.csr_array(region.directions @ sp.diags_array(1.0 * self.is_open))
+        program, cost = stage.program(self.x, self.worst), fixed(stage.cost, self.x, stage.columns)
+        cost, rows, count = cost.where(cost.datum > 0), program.rows, len(program.rows)
+        places = looked_up(cost.column, stage.columns) + 1, cost.datum - 1
+        slopes = sp.csr_array((cost.value, places), (program.size + 1, len(self.worst)))
+        slopes = sp.csr_array(slopes @ directions)
+        joint = replace(
+            region,
+            directions=sp.hstack([directions, sp.csr_array((len(self.worst), count))], "csr"),
+            lower=np.append(region.lower[0], np.where(rows.equal, -np.inf, 0))[None],
+            upper=np.append(region.upper[0], np.full(count, np.inf))[None],
+            matrix=sp.block_array(
+                [[region.matrix, None], [slopes[1:], rows.matrix.T]], format="csr"
+            ),
+            limit=np.append(region.limit[0], -program.cost)[None],
+            kind=np.append(region.kind, np.full(program.size, ZERO)),
+            is_head=np.append(region.is_head, np.ones(program.size, dtype=bool)),
+            power=np.append(region.power, np.zeros(program.size)),
+        )
+        gains = np.append(slopes[[0]].toarray(), -rows.limit)
+        return self.worst + joint.directions @ joint.maximizers(gains[None], np.zeros(1, int))[0]
+
+
 def _assign_nominal(plan: ExactPlan, settings: Settings) -> None:
     uncertainty, x = plan.model.uncertainty, plan.x.copy()
     decided = plan.follow(
-        uncertainty.nominal, np.arange(len(uncertainty.nominal)), settings.unhurried()
+        uncertainty.nominal, np.arange(len(uncertainty.nominal)), settings.with_overtime()
     )
     x[plan.model.adaptive] = decided[plan.model.adaptive] @ uncertainty.weights
     plan.model.assign(x)

@@ -9,10 +9,10 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.risk import Expectation, RiskMeasure
-from robustsc.robust.model import Model
-from robustsc.robust.result import Plan
-from robustsc.solvers.certificate import Certificate
-from robustsc.solvers.chords import has_chords
+from robustsc.robust.model import RobustModel
+from robustsc.robust.result import RobustPlan
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
 from robustsc.solvers.cvxpy_bridge.last_check import (
     conditions_of,
@@ -22,14 +22,18 @@ from robustsc.solvers.cvxpy_bridge.last_check import (
     without_value,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import assigned
-from robustsc.solvers.program import Settings
+from robustsc.solvers.user_models import has_chords
 
 # The plan is checked at so many of a ball's samples, and at so many extreme points of the sets.
 _SAMPLES, _EXTREMES = 4, 4
 
 
 def checked(
-    certificate: Certificate, model: Model, plan: Plan, risk: RiskMeasure | None, settings: Settings
+    certificate: Certificate,
+    model: RobustModel,
+    plan: RobustPlan,
+    risk: RiskMeasure | None,
+    settings: Settings,
 ) -> Certificate:
     """In each outcome the constraints must hold, and the objective must be as the method has it."""
     assert certificate.objective is not None
@@ -75,7 +79,7 @@ def checked(
     return certificate
 
 
-def _bad_outcomes(model: Model, plan: Plan, settings: Settings) -> Array:
+def _bad_outcomes(model: RobustModel, plan: RobustPlan, settings: Settings) -> Array:
     """Extreme points of the sets, and the objective's worst case."""
     uncertainty, found = model.uncertainty, [np.zeros((0, model.uncertainty.size))]
     if not uncertainty.support.width or not settings.seconds_left:

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from robustsc._checks import Array, distribution
 from robustsc._matching import Shape, in_shape, is_vector, misfit
-from robustsc.continuous import Moments, WassersteinBall
+from robustsc.ambiguity import Moments, WassersteinBall
 from robustsc.robust.regions import Region
 from robustsc.sets import Box, Ellipsoid, UncertaintySet
 from robustsc.solvers.cvxpy_bridge.expressions import Formula

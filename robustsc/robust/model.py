@@ -14,9 +14,8 @@ from robustsc._checks import Array
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.robust.uncertainty import Key, Uncertainty
 from robustsc.solvers.cvxpy_bridge.atoms import Role, excess_of, is_equality, role_of
-from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader, Maxima
-from robustsc.solvers.cvxpy_bridge.columns import Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
 from robustsc.solvers.cvxpy_bridge.expressions import (
     NotUnderstoodError,
@@ -24,12 +23,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     rewritten,
     written_variables,
 )
-from robustsc.solvers.cvxpy_bridge.leaves import (
-    Auxiliary,
-    assign,
-    bounds_of,
-    value_or_nearest_zero,
-)
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, bounds_of, value_or_nearest_zero
 from robustsc.solvers.cvxpy_bridge.reader import distinct, read
 
 Adapt = Mapping[cp.Expression, Any]
@@ -45,7 +39,7 @@ class Stage:
     seen: sp.csr_array
 
 
-class Model:
+class RobustModel:
     """Minimise `objective`, which is `sign` times the user's, subject to `certain` and `rows`.
 
     Attributes

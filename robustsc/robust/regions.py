@@ -12,13 +12,14 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.solvers.cones import Cones
-from robustsc.solvers.curves import Affine, Rows
+from robustsc.solvers.core.cones import Cones
+from robustsc.solvers.core.program import Outcome, Program
+from robustsc.solvers.core.rows import Affine, Rows
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.parametric import Parametric
-from robustsc.solvers.dispatch import choose
-from robustsc.solvers.program import Outcome, Program, Settings
+from robustsc.solvers.dispatch import choose_solvers
 
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL, POWER = range(6)
 # How far a worst case is sought in a direction in which the set has no end, in its own sizes.
@@ -190,7 +191,9 @@ class Region:
             is_bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
             ends = np.where(is_bounded, [program.lower, program.upper], 0)
             z = program.tidy(ends.mean(axis=0))
-        elif (z := choose(program, "CLARABEL").run(program, Settings(scale=np.nan)).x) is None:
+        elif (
+            z := choose_solvers(program, "CLARABEL").run(program, Settings(is_quiet=True)).x
+        ) is None:
             raise ValueError(f"{name} is empty")
         return self.center[0] + self.directions @ z
 
@@ -201,7 +204,7 @@ class Region:
         moves = sp.kron(sp.eye_array(count), sp.vstack([self.directions, -self.directions]))
         wanted = np.hstack([data - self.center[0] + room, self.center[0] - data + room])
         program = program.with_rows(Rows.at_most(moves, wanted.ravel()))
-        return choose(program).run(program, Settings(scale=np.nan)).x is not None
+        return choose_solvers(program).run(program, Settings(is_quiet=True)).x is not None
 
     def maximizers(self, slopes: Array, copy: Array) -> Array:
         """For each row of `slopes`, the z in its `copy` at which slope @ z is greatest.
@@ -237,7 +240,7 @@ class Region:
 
     def _solve(self, slopes: Array, copy: Array) -> Outcome:
         program = self._program(slopes, copy)
-        return choose(program).run(program, Settings(scale=np.nan))
+        return choose_solvers(program).run(program, Settings(is_quiet=True))
 
     def _program(self, slopes: Array, copy: Array) -> Program:
         """The searches of `maximizers`, side by side."""

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.robust.model import Model
-from robustsc.solvers.certificate import Certificate, NoPlanError
-from robustsc.solvers.chords import has_chords
-from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
-from robustsc.solvers.cvxpy_bridge.columns import looked_up
+from robustsc.robust.model import RobustModel
+from robustsc.solvers.core.certificate import Certificate, NoPlanError
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
 from robustsc.solvers.cvxpy_bridge.leaves import as_written
-from robustsc.solvers.program import Settings
+from robustsc.solvers.user_models import has_chords
 
 # Outcomes are valued so many numbers at a time.
 _MOST_AT_ONCE = 5_000_000
@@ -47,7 +46,7 @@ class Rule:
     lifted: Array
 
 
-class Plan(Protocol):
+class RobustPlan(Protocol):
     """What a method found."""
 
     @property
@@ -81,8 +80,8 @@ class RobustResult:
     """
 
     certificate: Certificate
-    _model: Model = field(repr=False)
-    _found: Plan | None = field(default=None, repr=False)
+    _model: RobustModel = field(repr=False)
+    _found: RobustPlan | None = field(default=None, repr=False)
 
     @cached_property
     def policy_bound(self) -> float | None:
@@ -164,7 +163,7 @@ class RobustResult:
         return repr(self.certificate)
 
     @property
-    def _plan(self) -> Plan:
+    def _plan(self) -> RobustPlan:
         if self._found is None:
             raise NoPlanError(f"there is no plan: {self}", self.certificate)
         return self._found
@@ -178,7 +177,7 @@ class RobustResult:
         return np.array([model.sign * model.cost.at(x, data)[0], violation])
 
 
-def with_maxima(model: Model, x: Array, outcomes: Array) -> Array:
+def with_maxima(model: RobustModel, x: Array, outcomes: Array) -> Array:
     """Columns by outcomes, with the value of each maximum filled in."""
     data = np.vstack([np.ones(len(outcomes)), outcomes.T])
     for maxima in model.reader.maxima:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from robustsc._arrays import spans
 from robustsc._checks import Array, finite
 from robustsc._matching import ENTRIES, Labels, is_vector, labels_of
-from robustsc.continuous import Moments, WassersteinBall
+from robustsc.ambiguity import Moments, WassersteinBall
 from robustsc.robust.lifting import Lifting, Spread, by_entry, lifting_of
 from robustsc.robust.regions import Region
 from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine

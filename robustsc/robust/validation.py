@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array, finite, number
-from robustsc.continuous import WassersteinBall
+from robustsc.ambiguity import WassersteinBall
 from robustsc.risk import Expectation
 from robustsc.robust.api import solve
 from robustsc.robust.result import RobustResult
 from robustsc.robust.uncertainty import Uncertainty
-from robustsc.solvers.certificate import NoPlanError
+from robustsc.solvers.core.certificate import NoPlanError
 
 # By default: these shares of the samples' mean distance from their mean.
 _SHARES = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1)

@@ -1,6 +1,6 @@
 """The only code that talks to solvers."""
 
-from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.dispatch import solve
 from robustsc.solvers.exporting import export
 

@@ -12,11 +12,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustsc.solvers.backend import Backend, OutOfRangeError
-from robustsc.solvers.certificate import DEFAULT_GAP, Certificate, certify
-from robustsc.solvers.checked import Solvers, solve_checked
-from robustsc.solvers.chords import solve_lowered, with_true_bound
-from robustsc.solvers.conic import Clarabel
+from robustsc.solvers.backends import Backend, OutOfRangeError
+from robustsc.solvers.backends.clarabel import Clarabel
+from robustsc.solvers.backends.highs import Highs
+from robustsc.solvers.backends.scip import Scip
+from robustsc.solvers.backends.through_cvxpy import CvxpySolver, installed, takes_integers
+from robustsc.solvers.core.certificate import Certificate, certify
+from robustsc.solvers.core.program import Outcome, Program
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
 from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in
@@ -29,14 +33,11 @@ from robustsc.solvers.cvxpy_bridge.last_check import (
 )
 from robustsc.solvers.cvxpy_bridge.reader import read
 from robustsc.solvers.cvxpy_bridge.results import clear_duals, publish
-from robustsc.solvers.highs import Highs
-from robustsc.solvers.links import Linked
-from robustsc.solvers.named import Named, installed, takes_integers
-from robustsc.solvers.outer import refine, search
-from robustsc.solvers.pairs import search_pairs
-from robustsc.solvers.program import Outcome, Program, Settings
-from robustsc.solvers.scip import Scip
-from robustsc.solvers.watch import watching
+from robustsc.solvers.mip.lazy_linking_rows import LazyLinkingRows
+from robustsc.solvers.mip.outer_approximation import outer_approximation, refine
+from robustsc.solvers.mip.sos1_rays import branch_on_rays
+from robustsc.solvers.user_models import solve_lowered, with_true_bound
+from robustsc.solvers.verification import Solvers, solve_and_verify
 
 # SCIP and Clarabel take a program with more entries too slowly to give a second opinion.
 _MOST_FOR_ANOTHER = 50_000
@@ -78,8 +79,7 @@ def solve(
     """
     options = {name.upper(): values for name, values in (options or {}).items()}
     settings = Settings.starting_now(time_limit, gap, options=options, verbose=verbose)
-    with watching(progress if problem.is_mixed_integer() else False) as watch:
-        settings = replace(settings, watch=watch)
+    with settings.monitored(progress if problem.is_mixed_integer() else False) as settings:
         lowered = solve_lowered(lambda p, s: solve_problem(p, solver, s), settings, problem)
         found = with_true_bound(
             solve_problem(problem, solver, settings), lowered, problem, settings
@@ -91,14 +91,14 @@ def solve(
 def solve_problem(
     problem: cp.Problem, solver: str | None, settings: Settings, defers_links: bool = False
 ) -> Certificate:
-    """With `defers_links`, a linear program with integers is searched by `Linked`."""
+    """With `defers_links`, a linear program with integers is searched by `LazyLinkingRows`."""
     started = time.perf_counter()
     if not problem.variables():
         return _judge_constant(problem)
     compiled = Compiled(problem)
-    plan = choose(program := compiled.program, solver)
+    plan = choose_solvers(program := compiled.program, solver)
     if defers_links and plan.master is Highs and program.is_linear and not program.curves:
-        plan = replace(plan, method="branch and cut", master=Linked)
+        plan = replace(plan, method="branch and cut", master=LazyLinkingRows)
     outcome = plan.run(program, settings.scaled(compiled.scale))
     return report(compiled, outcome, settings, started, plan.method, plan)
 
@@ -109,7 +109,7 @@ def report(
     settings: Settings,
     started: float,
     method: str,
-    plan: "Plan",
+    plan: "SolverChoice",
 ) -> Certificate:
     """Write `outcome` back to the problem, and certify it in the user's sense and units."""
     problem, program, solver = compiled.problem, compiled.program, plan.label
@@ -120,7 +120,7 @@ def report(
         again = plan.run(replace(program, curves=finer), settings.scaled(compiled.scale))
         if again.x is not None:
             outcome, objective = _after_last_check(compiled, again)
-    if outcome.cause and not math.isnan(settings.scale):
+    if outcome.cause and not settings.is_quiet:
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
     seconds = time.perf_counter() - started
@@ -173,7 +173,7 @@ def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, fl
 
 
 @dataclass(frozen=True)
-class Plan:
+class SolverChoice:
     """Who chooses the integers, and who solves the continuous programs."""
 
     label: str
@@ -185,7 +185,7 @@ class Plan:
     def run(self, program: Program, settings: Settings) -> Outcome:
         """Any point, bound or claim in the outcome has been checked on `program` as it stands."""
         solvers = Solvers(self.attempt, self._second_attempt, _relaxation)
-        return solve_checked(program, solvers, settings)
+        return solve_and_verify(program, solvers, settings)
 
     def attempt(self, program: Program, settings: Settings) -> Outcome:
         try:
@@ -197,13 +197,13 @@ class Plan:
         if (master := self.master) is None:
             return refine(program, self.continuous, settings)[0]
         run = partial(
-            search,
+            outer_approximation,
             master=master,
             continuous=self.continuous,
             settings=settings,
             keep_squares=self.keep_squares,
         )
-        return search_pairs(program, run, settings) if program.exclusive.size else run(program)
+        return branch_on_rays(program, run, settings) if program.exclusive.size else run(program)
 
     def _second_attempt(self, program: Program, settings: Settings) -> Outcome:
         """By another solver, or by another path through the same one."""
@@ -211,21 +211,21 @@ class Plan:
         if program.rows.matrix.nnz < _MOST_FOR_ANOTHER:
             other = "SCIP" if program.is_discrete else "CLARABEL"
             is_same = other in self.label.split("+")[0]
-            found = choose(program, None if is_same else other).attempt(program, plain)
+            found = choose_solvers(program, None if is_same else other).attempt(program, plain)
             if found.status != "stopped" or found.x is not None:
                 return found
         options = {"HIGHS": {"random_seed": 1} | ({} if program.is_discrete else {"solver": "ipm"})}
-        return choose(program).attempt(program, replace(plain, options=options))
+        return choose_solvers(program).attempt(program, replace(plain, options=options))
 
 
 def _relaxation(program: Program, settings: Settings) -> Outcome:
-    return choose(program).attempt(program, replace(settings, options={}))
+    return choose_solvers(program).attempt(program, replace(settings, options={}))
 
 
-def choose(program: Program, solver: str | None = None) -> Plan:
+def choose_solvers(program: Program, solver: str | None = None) -> SolverChoice:
     """Pick solvers by the program's class, around the one that is named."""
     cones, name = program.cones, installed(solver) if solver else None
-    conic: Backend = partial(Named, name="CLARABEL") if cones.semidefinite else Clarabel
+    conic: Backend = partial(CvxpySolver, name="CLARABEL") if cones.semidefinite else Clarabel
     continuous: Backend = Highs if program.is_linear else conic
 
     if not program.is_discrete and name != "SCIP":
@@ -233,8 +233,8 @@ def choose(program: Program, solver: str | None = None) -> Plan:
         if name == "CLARABEL":
             continuous = conic
         elif name != "HIGHS" or not program.is_linear:
-            continuous = partial(Named, name=name)
-        return Plan(name, "outer approximation" if program.curves else "direct", continuous)
+            continuous = partial(CvxpySolver, name=name)
+        return SolverChoice(name, "outer approximation" if program.curves else "direct", continuous)
 
     if program.needs_scip and (name := name or "SCIP") != "SCIP":
         raise ValueError(f"{name} takes no complementarity or products of variables; use SCIP")
@@ -244,11 +244,11 @@ def choose(program: Program, solver: str | None = None) -> Plan:
     masters: dict[str, Backend] = {"HIGHS": Highs, "SCIP": Scip}
     keep_squares = name not in ("HIGHS", "SCIPY", "CBC", "GLPK_MI")
     approximated = not program.is_linear and (not keep_squares or cones.exponential > 0)
-    return Plan(
+    return SolverChoice(
         f"{name}+CLARABEL" if approximated else name,
         "outer approximation" if approximated or program.curves else "branch and bound",
         continuous,
-        masters.get(name, partial(Named, name=name)),
+        masters.get(name, partial(CvxpySolver, name=name)),
         keep_squares,
     )
 

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc._files import SIGNATURE, PathLike, replacing
-from robustsc.solvers.curves import Curves, Rows, scaled
+from robustsc.solvers.backends.highs import Highs
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import Curves, Rows, scaled
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
-from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Program
 
 # HiGHS and SCIP drop an entry of 1e-9, HiGHS refuses one of 1e15, and 1e20 is infinite to all.
 _LEAST_ENTRY, _MOST_ENTRY, _INFINITE = 1e-8, 1e14, 1e20

@@ -3,8 +3,8 @@
 from robustsc._files import write_text
 from robustsc.tables.dataset import Dataset
 from robustsc.tables.faults import Fault, InputError, InputWarning
+from robustsc.tables.files.writing import write_csv, write_workbook
 from robustsc.tables.schema import Column, Table
-from robustsc.tables.writing import write_csv, write_workbook
 
 __all__ = [
     "Column",

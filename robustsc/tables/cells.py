@@ -1,24 +1,17 @@
 """A table on its way from a grid to typed columns, and what is known of the others meanwhile."""
 
-import datetime
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
 from robustsc.tables.faults import Faults
-from robustsc.tables.grid import Shown
 from robustsc.tables.mapping import SheetMapping, Use
 from robustsc.tables.schema import Column, Table
-
-# Names that look alike on the screen should be alike.
-_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
 
 
 @dataclass(frozen=True)
@@ -156,44 +149,3 @@ class Context:
     def known(self, column: Column) -> set[str]:
         """The names that `column` may hold, as far as other tables say."""
         return self.names[column.refers_to or column.holds or f"{column.name}s"]
-
-
-def is_blank(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return not cell.strip()
-    return cell is None or cell is pd.NA or cell is pd.NaT or cell != cell
-
-
-def as_text(cell: Any) -> str:
-    cell = cell.value if isinstance(cell, Shown) else cell
-    if is_blank(cell):
-        return ""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        return cell.date().isoformat()
-    return unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).strip()
-
-
-def distinct(values: pd.Series) -> tuple[Array, list[Any]]:
-    """A code for each cell, and the cell of each code."""
-    cells = values.to_numpy(dtype=object)
-    if pd.api.types.infer_dtype(cells, skipna=True) in ("string", "floating", "integer"):
-        codes, texts = pd.factorize(cells)
-        return np.where(codes < 0, len(texts), codes), [*texts, *[None] * bool((codes < 0).any())]
-    # The type is part of the key, since True equals 1.
-    seen: dict[Any, int] = {}
-    try:
-        listed = [seen.setdefault((cell, type(cell)), len(seen)) for cell in cells.tolist()]
-    except TypeError:
-        return distinct(values.map(str))
-    return np.array(listed, dtype=int), [cell for cell, _ in seen]
-
-
-def texts(values: pd.Series) -> Array:
-    codes, cells = distinct(values)
-    return np.array([as_text(cell) for cell in cells], dtype=object)[codes]
-
-
-def names_in(values: pd.Series) -> set[str]:
-    return {as_text(cell) for cell in distinct(values)[1]} - {""}

@@ -8,10 +8,10 @@ import pandas as pd
 
 from robustsc._checks import Array
 from robustsc.tables.cells import Cells, Context, Part, Parts
-from robustsc.tables.conversion import Stated, objection, require_agreement, times
 from robustsc.tables.schema import DISTANCE, Table
-from robustsc.tables.totals import totals_in
+from robustsc.tables.unit_conversion import Stated, objection, require_agreement, times
 from robustsc.tables.units import stated_in
+from robustsc.tables.unused import totals_in
 from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 
 

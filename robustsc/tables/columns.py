@@ -5,21 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from robustsc.tables import margins, matrices, timelines
-from robustsc.tables.cells import (
-    Cells,
-    Context,
-    Heading,
-    Sheet,
-    as_text,
-    names_in,
-    texts,
-)
+from robustsc.tables import periods, unit_conversion, wide_tables
+from robustsc.tables.cells import Cells, Context, Heading, Sheet
+from robustsc.tables.files.grid import as_text, names_in, texts
 from robustsc.tables.headings import distance_among, match
 from robustsc.tables.mapping import IGNORE, unheaded
 from robustsc.tables.schema import DISTANCE, Table, simplified
-from robustsc.tables.totals import is_total
 from robustsc.tables.units import read_unit, together
+from robustsc.tables.unused import is_total
 
 Aliases = dict[str, list[Heading]]
 
@@ -33,12 +26,12 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
     for other in (each for each in sheet.use.tables if each is not table):
         headings = _shared_with(other, table, sheet, headings, context)
     sheet = replace(sheet, headings=headings)
-    side = matrices.side_of(table, sheet, context)
-    if (body := margins.without_row_of_units(table, sheet, side, context)) is not sheet:
+    side = wide_tables.side_of(table, sheet, context)
+    if (body := unit_conversion.without_row_of_units(table, sheet, side, context)) is not sheet:
         # A column that held nothing but a unit is now empty, and so cannot be the side.
-        side = matrices.side_of(table, body, context)
-    sheet = margins.with_margins_as_titles(table, body, context)
-    top = matrices.find(table, sheet, side, context)
+        side = wide_tables.side_of(table, body, context)
+    sheet = unit_conversion.with_margins_as_titles(table, body, context)
+    top = wide_tables.find(table, sheet, side, context)
     listed = [h for h in headings if top is None or h.position not in top.positions]
     chosen, aliases = _chosen(table, sheet, listed, bool(top and top.across.spans), context)
     read = {heading.position for heading in listed} | (top.positions if top else set())
@@ -63,13 +56,13 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
         cells.aliases[name] = [(heading, frame.iloc[:, heading.position]) for heading in each]
     cells.unread.update({position: frame.iloc[:, position] for position in others})
     if top:
-        cells = matrices.melted(table, sheet, cells, top, context)
+        cells = wide_tables.melted(table, sheet, cells, top, context)
     if "year" in cells.frame:
-        timelines.join_years(cells)
-    timelines.require_period_is_meant(table, cells, context)
+        periods.join_years(cells)
+    periods.require_period_is_meant(table, cells, context)
     _note_headings(table, sheet, cells, context)
     cells = _with_role_of_sheet(table, cells, context)
-    return margins.with_units_of_titles(table, sheet, cells, context)
+    return unit_conversion.with_units_of_titles(table, sheet, cells, context)
 
 
 def _note_headings(table: Table, sheet: Sheet, cells: Cells, context: Context) -> None:

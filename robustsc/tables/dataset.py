@@ -1,8 +1,12 @@
-"""The base of every model's input: tables that are checked once and never change."""
+"""The base of every model's input: tables that are checked once and never change.
+
+Which of several models some files are for.
+"""
 
 import hashlib
 import html
 import json
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -12,19 +16,23 @@ from typing import Any, ClassVar, Self, TypeVar
 import pandas as pd
 
 from robustsc._files import PathLike, replacing_together
-from robustsc.tables.aliases import rename_aliases
 from robustsc.tables.cells import Context, Parts, Sheet
-from robustsc.tables.faults import Faults, suggestion
-from robustsc.tables.files import WORKBOOK_SUFFIXES, Loader, file_loader, find_grids
-from robustsc.tables.layout import from_frame
+from robustsc.tables.faults import Faults, InputError, InputWarning, suggestion
+from robustsc.tables.files.loading import WORKBOOK_SUFFIXES, Loader, file_loader, find_grids
+from robustsc.tables.files.writing import write_csv, write_workbook
+from robustsc.tables.headings import match, rename_aliases
+from robustsc.tables.layout import from_frame, heading_score
 from robustsc.tables.mapping import Columns, SheetMapping, Use
 from robustsc.tables.reading import Finder, read_tables
 from robustsc.tables.schema import Table
-from robustsc.tables.sheets import GUIDE, Source, assign
-from robustsc.tables.writing import write_csv, write_workbook
+from robustsc.tables.sheets import GUIDE, Source, assign, use_by_name
 
 Note = tuple[str, str, str]
 _CHANGED = ", with changes"
+
+# A required table that is absent outweighs so many headings that happen to fit.
+_ABSENT = 4
+_HEAD_ROWS, _HEAD_COLUMNS = 20, 60
 
 
 class Dataset:
@@ -283,3 +291,41 @@ def read_table(table: Table, source: Any, faults: Faults) -> pd.DataFrame:
 
 def _in_memory(data: Any, table: Table, context: Context) -> Sheet:
     return from_frame(table, data, context)
+
+
+def likeliest_kind(
+    kinds: Sequence[type[Dataset]],
+    path: PathLike,
+    encoding: str | None = None,
+    columns: Columns = None,
+) -> type[Dataset]:
+    """The one whose schema explains the most sheets and headings. A tie goes to the first."""
+    with warnings.catch_warnings():
+        # The reading that follows gives them again.
+        warnings.simplefilter("ignore", InputWarning)
+        grids = find_grids(Path(path), encoding, SheetMapping(columns).files)
+        return max(kinds, key=lambda kind: _fit(kind.schema, grids, SheetMapping(columns)))
+
+
+def _fit(schema: tuple[Table, ...], grids: list[tuple[str, Loader]], mapping: SheetMapping) -> int:
+    context, fits = Context(Faults(), mapping), dict[str, int]()
+    for name, loader in grids:
+        use = mapping.of_sheet(name, schema) or use_by_name(name, schema)
+        for table in use.tables if use else ():
+            # Every model has routes, which may be long, or a matrix with no headings to go by.
+            fit = 0 if table.name == "routes" else _headings_fit(table, name, loader, context)
+            fits[table.name] = max(fit, fits.get(table.name, 0))
+    absent = sum(table.required and table.name not in fits for table in schema)
+    return sum(fits.values()) - _ABSENT * absent
+
+
+def _headings_fit(table: Table, source: str, loader: Loader, context: Context) -> int:
+    """The columns that a sheet's best row names, less the required ones that it does not."""
+    score = partial(heading_score, [table], source, context)
+    try:
+        rows = [row[:_HEAD_COLUMNS] for row in loader(score).rows[:_HEAD_ROWS]]
+    except InputError:
+        return 0
+    headings = match(table, max(rows, key=score, default=[]), source, context)
+    named = {heading.column.name for heading in headings if heading.column}
+    return len(named) - sum(c.required and c.name not in named for c in table.columns)

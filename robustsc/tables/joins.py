@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.tables.cells import Cells, Context, Part, is_blank
+from robustsc.tables.cells import Cells, Context, Part
 from robustsc.tables.faults import Faults, remedy
+from robustsc.tables.files.grid import is_blank
 from robustsc.tables.schema import Column, Table
 
 

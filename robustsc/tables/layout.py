@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_scalar
 
-from robustsc.tables.cells import Context, Sheet, as_text, is_blank
-from robustsc.tables.grid import MERGED, Grid, require_within_limits
+from robustsc.tables.cells import Context, Sheet
+from robustsc.tables.files.grid import MERGED, Grid, as_text, is_blank, require_within_limits
 from robustsc.tables.headings import match
 from robustsc.tables.mapping import OTHERS, Use
 from robustsc.tables.schema import Table
-from robustsc.tables.unknown import is_numeric
+from robustsc.tables.unused import is_numeric
 
 _DEEPEST_HEADING, _WIDEST_HEADING = 50, 200
 _SPLIT_NUMBER = re.compile(r"\d,\d")

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from robustsc._files import PathLike
 from robustsc.tables.faults import Faults, refusal, suggestion
-from robustsc.tables.grid import text_of
+from robustsc.tables.files.grid import text_of
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import bracketed, unbracketed
 

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from robustsc.tables import words
-from robustsc.tables.cells import Context, Sheet, is_blank
+from robustsc.tables import vocabulary
+from robustsc.tables.cells import Context, Sheet
 from robustsc.tables.faults import InputError, InputWarning, misspelt
-from robustsc.tables.files import Loader
+from robustsc.tables.files.grid import is_blank
+from robustsc.tables.files.loading import Loader
 from robustsc.tables.layout import from_grid, heading_score
 from robustsc.tables.mapping import IGNORE, Use, role_called, use_of
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import unbracketed
-from robustsc.tables.unknown import unit_in_prose
+from robustsc.tables.unused import unit_in_prose
 
 # The sheet or file in which a template explains its columns.
 GUIDE = "guide"
@@ -69,7 +70,7 @@ def assign(
 def use_by_name(name: str, schema: tuple[Table, ...]) -> Use | None:
     """That of a sheet that is named for a table or a role."""
     file, _, sheet = name.rpartition("/")
-    if simplified(file) in words.OUTPUTS or "," in sheet:
+    if simplified(file) in vocabulary.OUTPUTS or "," in sheet:
         return None
     use = use_of(unbracketed(sheet), schema)
     # Warehouses and depots are hubs in one plan, and where the goods start in another.
@@ -96,8 +97,8 @@ def _judge(name: str, loader: Loader, schema: tuple[Table, ...], context: Contex
     faults, spelled = context.faults, simplified(name.rpartition("/")[2])
     if spelled == GUIDE:
         return
-    if spelled in words.OUTPUTS or spelled in words.PROSE_SHEETS:
-        rows = first_rows(loader) or [] if spelled in words.PROSE_SHEETS else []
+    if spelled in vocabulary.OUTPUTS or spelled in vocabulary.PROSE_SHEETS:
+        rows = first_rows(loader) or [] if spelled in vocabulary.PROSE_SHEETS else []
         if unit := unit_in_prose(cell for row in rows for cell in row):
             cause = f"it states the unit {unit!r}, but not beside the numbers"
             faults.ask(name, None, cause, name, {IGNORE: "Once their headings have it"})

@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from robustsc.tables import words
+from robustsc.tables import vocabulary
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
@@ -32,7 +32,9 @@ _SPELLINGS = {
 }
 _PER = ("per", "/")
 # In free text, these may be a multiple only alone in brackets or beside a currency or a unit.
-_SHORT = words.listing("k m b t c p l g mill bin mila miles cent grand gross man wan oku arab sen")
+_SHORT = vocabulary.listing(
+    "k m b t c p l g mill bin mila miles cent grand gross man wan oku arab sen"
+)
 
 
 @dataclass
@@ -62,7 +64,7 @@ class Unit:
     @property
     def may_scale(self) -> bool:
         """Whether numbers in this unit may differ from those that the model needs."""
-        is_for_more = self.per_distance or self.per_amount in words.LOADS.values()
+        is_for_more = self.per_distance or self.per_amount in vocabulary.LOADS.values()
         return bool(self.factor != 1 or self.doubt or is_for_more)
 
 
@@ -85,7 +87,7 @@ def together(*units: str | None) -> str:
 def read_unit(text: str, is_money: bool = False) -> Unit:
     """`is_money` says whether the numbers are sums of money, where `t` and `l` are no amounts."""
     unit, is_under, before = Unit(), False, ""
-    for word in map(words.folded, _tokens(text)):
+    for word in map(vocabulary.folded, _tokens(text)):
         if word in (*_PER, ",", "in"):
             is_under = word in _PER
         elif factor := _factor(word, before):
@@ -104,7 +106,7 @@ def read_unit(text: str, is_money: bool = False) -> Unit:
 def stated_in(text: str, is_heading: bool = False) -> str:
     """The words that state a unit, or may, in free text such as `Freight by road, in $000`."""
     tokens, kept, is_in_unit = _tokens(text), list[str](), False
-    padded = [",", *map(words.folded, tokens), ","]
+    padded = [",", *map(vocabulary.folded, tokens), ","]
     for token, before, word, after in zip(tokens, padded, padded[1:], padded[2:], strict=False):
         # In a title, a slash may be that of a date or of "From / To".
         is_under = before == "per" or (before == "/" and (is_heading or _is_unit_word(word)))
@@ -119,31 +121,41 @@ def stated_in(text: str, is_heading: bool = False) -> str:
 
 def _is_stated(token: str, before: str, after: str) -> bool:
     """Whether a word of free text counts towards its unit. `Plant 1000` has no multiple."""
-    word = words.folded(token)
+    word = vocabulary.folded(token)
     is_marked = before in ("in", "x", "units", "scale") or _is_sign(before) or _is_sign(after)
     if word[0].isdigit():
-        is_marked |= word[0] == "0" or after in words.AMOUNTS or before == after == ","
+        is_marked |= word[0] == "0" or after in vocabulary.AMOUNTS or before == after == ","
         return bool(_factor(word, before)) and (is_marked or bool(re.search(r"[\^es]", word)))
     if word in _SHORT:
-        is_marked |= after in ("de", "/", *words.MASSES, *words.PIECES) or before == after == ","
+        is_marked |= (
+            after in ("de", "/", *vocabulary.MASSES, *vocabulary.PIECES) or before == after == ","
+        )
         return is_marked
-    if word in words.CURRENCIES:
-        return _is_sign(word) and (token.isupper() or word.upper() not in words.CURRENCY_CODES)
-    is_glued = word[0] in "mt" and token[1:] in words.CURRENCY_CODES
-    is_glued |= word[-1] in "mb" and token[:-1] in words.CURRENCY_CODES
-    is_amount = word in words.MASSES | words.VOLUMES | words.PACKS and word not in ("case", "g")
-    is_time = word in words.FREQUENCIES or (word in words.TIMES and word[1:].endswith("s"))
-    is_multiple = word in words.MULTIPLES or words.LIKE_A_MULTIPLE.fullmatch(word)
+    if word in vocabulary.CURRENCIES:
+        return _is_sign(word) and (token.isupper() or word.upper() not in vocabulary.CURRENCY_CODES)
+    is_glued = word[0] in "mt" and token[1:] in vocabulary.CURRENCY_CODES
+    is_glued |= word[-1] in "mb" and token[:-1] in vocabulary.CURRENCY_CODES
+    is_amount = word in vocabulary.MASSES | vocabulary.VOLUMES | vocabulary.PACKS and word not in (
+        "case",
+        "g",
+    )
+    is_time = word in vocabulary.FREQUENCIES or (
+        word in vocabulary.TIMES and word[1:].endswith("s")
+    )
+    is_multiple = word in vocabulary.MULTIPLES or vocabulary.LIKE_A_MULTIPLE.fullmatch(word)
     return bool(is_glued or is_amount or is_time or is_multiple)
 
 
 def _is_sign(word: str) -> bool:
     """Whether it is a currency, and not also a common word."""
-    return word in words.CURRENCIES and word not in ("all", "top", "try", "cup", "pen", "kgs")
+    return word in vocabulary.CURRENCIES and word not in ("all", "top", "try", "cup", "pen", "kgs")
 
 
 def _is_unit_word(word: str) -> bool:
-    return word in words.AMOUNTS | words.TIMES | words.DISTANCES or word in ("100", "1000")
+    return word in vocabulary.AMOUNTS | vocabulary.TIMES | vocabulary.DISTANCES or word in (
+        "100",
+        "1000",
+    )
 
 
 def _normalized(text: str) -> str:
@@ -171,7 +183,7 @@ def _factor(word: str, before: str) -> float | None:
     is_introduced = before in ("x", *_PER) and word in ("10", "100")
     if is_introduced or re.fullmatch(r"(10{0,2})?([.,']?000){1,4}('?s)?|100s", word):
         return 10.0 ** word.count("0")
-    return words.MULTIPLES.get(word)
+    return vocabulary.MULTIPLES.get(word)
 
 
 def _read_word(unit: Unit, word: str, is_under: bool, is_money: bool) -> bool:
@@ -179,22 +191,22 @@ def _read_word(unit: Unit, word: str, is_under: bool, is_money: bool) -> bool:
     if word == "%":
         unit.is_percent = True
         return True
-    if word in words.AMOUNTS and (is_under or not is_money):
-        name, meaning = "per_amount" if is_under else "amount", words.AMOUNTS[word]
-    elif word in words.CURRENCIES or unicodedata.category(word[0]) == "Sc":
+    if word in vocabulary.AMOUNTS and (is_under or not is_money):
+        name, meaning = "per_amount" if is_under else "amount", vocabulary.AMOUNTS[word]
+    elif word in vocabulary.CURRENCIES or unicodedata.category(word[0]) == "Sc":
         # In "CAD $", the code says which dollar.
-        named, earlier = words.CURRENCIES.get(word, frozenset()), unit.currencies
+        named, earlier = vocabulary.CURRENCIES.get(word, frozenset()), unit.currencies
         unit.currencies = earlier if earlier and "$" in word else named
         return not earlier or "$" in word or earlier == {"USD"} or bool(earlier & named)
-    elif word in words.TIMES:
-        name, meaning = "period" if is_under else "time", words.TIMES[word]
-    elif word in words.FREQUENCIES:
-        name, meaning = "period", words.FREQUENCIES[word]
-    elif word in words.DISTANCES:
-        name, meaning = "per_distance" if is_under else "distance", words.DISTANCES[word]
+    elif word in vocabulary.TIMES:
+        name, meaning = "period" if is_under else "time", vocabulary.TIMES[word]
+    elif word in vocabulary.FREQUENCIES:
+        name, meaning = "period", vocabulary.FREQUENCIES[word]
+    elif word in vocabulary.DISTANCES:
+        name, meaning = "per_distance" if is_under else "distance", vocabulary.DISTANCES[word]
     else:
         # "Cost (tonnes)" is loose for a cost for each tonne, but "t€" is a thousand euros.
-        return word in words.FILLERS or (word in words.AMOUNTS and len(word) > 1)
+        return word in vocabulary.FILLERS or (word in vocabulary.AMOUNTS and len(word) > 1)
     agrees = getattr(unit, name) in ("", meaning, "units") or meaning == "units"
     setattr(unit, name, getattr(unit, name) or meaning)
     return agrees

@@ -8,7 +8,7 @@ import pytest
 
 import robustsc as rs
 from experiments.benchmark.baselines.interdiction import KnapsackInterdiction
-from robustsc.bilevel import whole
+from robustsc.bilevel import integer_follower
 from tests.bilevel.enumerated import STRAINS, judged
 from tests.bilevel.test_followers import optimum, solve
 
@@ -155,14 +155,18 @@ def test_endless_gains():
 @pytest.mark.parametrize("method", ["interdiction", "value-function"])
 def test_a_search_that_is_cut_short_keeps_its_plan_and_a_true_bound(method, monkeypatch):
     game = KnapsackInterdiction.drawn(12, seed=1)
-    least, run, calls = game.solve().objective, whole.Game.run, itertools.count()
+    least, run, calls = (
+        game.solve().objective,
+        integer_follower.IntegerBilevel.run,
+        itertools.count(),
+    )
 
     def impatient(*arguments):
         if next(calls) >= 3:
             raise TimeoutError
         return run(*arguments)
 
-    monkeypatch.setattr(whole.Game, "run", impatient)
+    monkeypatch.setattr(integer_follower.IntegerBilevel, "run", impatient)
     with pytest.warns(RuntimeWarning, match="no proof"):
         found = game.solve(method=method, solver="HIGHS")
     assert (found.status, found.follower_gap) == ("feasible", 0)

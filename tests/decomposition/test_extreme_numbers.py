@@ -9,7 +9,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import robustsc as rs
-from robustsc.decomposition import benders, tree
+from robustsc.decomposition import benders
+from robustsc.decomposition.benders import algorithm
 from tests.decomposition.designs import Plants
 from tests.magnitudes.judge import UNLIMITED
 
@@ -79,7 +80,7 @@ def test_a_capped_cost_does_not_make_a_model_unbounded():
 
 
 def test_scip_is_not_believed_when_it_finds_nothing_feasible(monkeypatch):
-    monkeypatch.setattr(tree, "search_lazily", lambda *arguments: math.inf)
+    monkeypatch.setattr(algorithm, "search_lazily", lambda *arguments: math.inf)
     x, y, need = cp.Variable(2, integer=True), cp.Variable(nonneg=True), cp.Parameter()
     found = benders(
         cp.Problem(cp.Minimize([1, 2] @ x), [x >= 0, x <= 9]),
@@ -91,7 +92,7 @@ def test_scip_is_not_believed_when_it_finds_nothing_feasible(monkeypatch):
 
 def test_a_search_that_proves_nothing_says_so(monkeypatch):
     for search in ("search_lazily", "search_carefully"):
-        monkeypatch.setattr(tree, search, lambda *arguments: -math.inf)
+        monkeypatch.setattr(algorithm, search, lambda *arguments: -math.inf)
     with pytest.warns(RuntimeWarning, match="no proof was found"):
         certificate, _ = two_depots()
     assert certificate.status == "feasible"
@@ -102,7 +103,9 @@ def test_a_search_that_proves_nothing_says_so(monkeypatch):
 def test_the_careful_search_agrees_with_scip(monkeypatch, risk):
     network = rs.cases.random_network(4, 8, 12, 10, seed=1)
     usual = network.optimize(risk, method="benders").certificate
-    monkeypatch.setattr(tree, "search_lazily", lambda *given: tree.search_carefully(*given[:3]))
+    monkeypatch.setattr(
+        algorithm, "search_lazily", lambda *given: algorithm.branch_and_bound(*given[:3])
+    )
     careful = network.optimize(risk, method="benders").certificate
     assert (usual.status, careful.status) == ("optimal", "optimal")
     assert max(usual.objective, careful.objective) <= min(usual.bound, careful.bound) * (1 + 1e-6)

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import robustsc as rs
 from experiments.benchmark.baselines.servers import ServerLocation
-from robustsc.decomposition import benders, scenario_tree, stagewise
+from robustsc.decomposition import benders, scenario_tree
+from robustsc.decomposition.multistage import extensive_form
 from tests.decomposition.integer_models import agrees, three_stages, two_stages
 
 
@@ -112,7 +113,7 @@ def test_scenarios_without_weight_still_do_their_best():
 
 
 def test_idle_scenarios_are_not_improved_at_the_measures_cost(monkeypatch):
-    solve_problem = stagewise.solve_problem
+    solve_problem = extensive_form.solve_problem
 
     def loose(problem, *others):
         if len(solved) == 1:
@@ -121,7 +122,7 @@ def test_idle_scenarios_are_not_improved_at_the_measures_cost(monkeypatch):
         return solve_problem(problem, *others)
 
     solved = []
-    monkeypatch.setattr(stagewise, "solve_problem", loose)
+    monkeypatch.setattr(extensive_form, "solve_problem", loose)
     _, found = financial_plan(risk=rs.risk.WorstCase())
     assert len(solved) == 2
     assert found.scenario_values.min() == pytest.approx(found.certificate.objective)

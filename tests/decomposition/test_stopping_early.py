@@ -10,10 +10,10 @@ import pytest
 from highspy import HighsModelStatus
 
 import robustsc as rs
-from robustsc.decomposition import tree
-from robustsc.decomposition.workers import Workers
-from robustsc.solvers import program
-from robustsc.solvers.repeated import Repeated
+from robustsc.decomposition.benders import algorithm
+from robustsc.decomposition.benders.workers import Workers
+from robustsc.solvers.core import program
+from robustsc.solvers.lp.warm_started import WarmStartedLP
 from tests.marks import long
 
 # Being told to stop is no failure to prove.
@@ -93,8 +93,8 @@ def test_a_limit_of_zero_gives_no_plan(network):
     ],
 )
 def test_ctrl_c_in_any_pass(monkeypatch, network, best, search, jobs):
-    chosen = getattr(tree, search)
-    monkeypatch.setattr(tree, "search_lazily", lambda *arguments: chosen(*arguments[:3]))
+    chosen = getattr(algorithm, search)
+    monkeypatch.setattr(algorithm, "search_lazily", lambda *arguments: chosen(*arguments[:3]))
     for number in itertools.count(1, 2):
         with monkeypatch.context() as patch:
             reached = before_pass(patch, number, press_ctrl_c)
@@ -118,7 +118,7 @@ def test_the_time_runs_out_in_any_pass(monkeypatch, network, best):
 
 def test_a_recourse_that_highs_fails_on_leaves_the_plan_and_a_warning(monkeypatch, network, best):
     def fail():
-        monkeypatch.setattr(Repeated, "_pivot", lambda *_: HighsModelStatus.kSolveError)
+        monkeypatch.setattr(WarmStartedLP, "_pivot", lambda *_: HighsModelStatus.kSolveError)
 
     before_pass(monkeypatch, 4, fail)
     with pytest.warns(RuntimeWarning, match="no proof was found: HiGHS could not solve"):

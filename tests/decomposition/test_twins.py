@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from robustsc.decomposition.stages import FirstStage, blocks_of
-from robustsc.decomposition.subproblems import Subproblems
-from robustsc.decomposition.workers import Request, start_workers
-from robustsc.solvers.program import Settings
-from robustsc.solvers.repeated import Repeated
+from robustsc.decomposition.benders.subproblems import Subproblems
+from robustsc.decomposition.benders.workers import Request, start_workers
+from robustsc.decomposition.two_stage import FirstStage, blocks_of
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.lp.warm_started import WarmStartedLP
 
 SITES, MARKETS = 4, 5
 # Every pattern of failures.
@@ -40,7 +40,7 @@ def alone(block, x):
 @pytest.mark.parametrize("opened", range(SITES + 1))
 def test_only_failures_of_open_sites_take_a_solve(opened):
     (block,), x = blocks(0), 1.0 * (np.arange(SITES) < opened)
-    spy = mock.patch.object(Repeated, "run", autospec=True, side_effect=Repeated.run)
+    spy = mock.patch.object(WarmStartedLP, "run", autospec=True, side_effect=WarmStartedLP.run)
     with start_workers([block], 1, None) as workers, spy as run:
         (found,) = workers.solve(Request(x, with_points=True), Settings())
         assert len(set(workers.eldest_twins(x))) == len(run.call_args.args[1]) == 2**opened

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import robustsc as rs
-from robustsc.decomposition import Failures, benders, costliest, generation, worst_case
-from robustsc.solvers.watch import Watch
+from robustsc.decomposition import Failures, benders, worst_case
+from robustsc.decomposition.ccg import adversary, master
+from robustsc.solvers.core.interrupts import Monitor
 from tests.magnitudes import networks, stages
 from tests.magnitudes.judge import trial
 from tests.marks import long
@@ -16,8 +17,8 @@ from tests.marks import long
 @pytest.fixture(params=["listed", "searched"])
 def _either_adversary(request, monkeypatch):
     if request.param == "searched":
-        monkeypatch.setattr(costliest, "_FEW", 1)
-        monkeypatch.setattr(costliest, "_MANY", 1)
+        monkeypatch.setattr(adversary, "_FEW", 1)
+        monkeypatch.setattr(adversary, "_MANY", 1)
 
 
 def assert_optimal(result, value):
@@ -210,7 +211,7 @@ def shops(count=5):
 def test_without_an_adversary_affine_rules_guarantee_a_plan(monkeypatch, region):
     first, recourse, stock, demand = shops()
     best = worst_case(first, recourse, {demand: region}).certificate.objective
-    monkeypatch.setattr(costliest.WorstCaseSearch, "prove", lambda *arguments: False)
+    monkeypatch.setattr(adversary.Adversary, "prove", lambda *arguments: False)
     found = worst_case(first, recourse, {demand: region}).certificate
     plan, costs = stock.value, []
     for pair in itertools.combinations(range(5), 2):
@@ -224,9 +225,9 @@ def test_without_an_adversary_affine_rules_guarantee_a_plan(monkeypatch, region)
 def test_ctrl_c_keeps_the_plan_of_a_fallback(monkeypatch):
     network = rs.cases.random_network(3, 6, 8, 1, seed=2)
     best = network.optimize_worst_case(1).certificate
-    monkeypatch.setattr(generation, "_PATIENCE", 0)
+    monkeypatch.setattr(master, "_PATIENCE", 0)
     monkeypatch.setattr(
-        Watch, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
+        Monitor, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
     )
     design = network.optimize_worst_case(1)
     assert design.certificate.status == "feasible"

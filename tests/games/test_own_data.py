@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
-from robustsc.solvers import watch
+from robustsc.solvers.core import interrupts
 from tests.games.test_closed_loop import tiny as closed_loop
 from tests.games.test_opportunistic import tiny as opportunistic
 from tests.games.test_resellers import tiny as resellers
@@ -49,8 +49,8 @@ def test_a_named_solver_is_used_and_agrees(make):
     ],
 )
 def test_progress_is_shown_only_on_request(solve, monkeypatch, capsys):
-    line = watch.tqdm
-    monkeypatch.setattr(watch, "tqdm", lambda **k: line(**k | {"delay": 0, "mininterval": 0}))
+    line = interrupts.tqdm
+    monkeypatch.setattr(interrupts, "tqdm", lambda **k: line(**k | {"delay": 0, "mininterval": 0}))
     solve(progress=True)
     assert capsys.readouterr().err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

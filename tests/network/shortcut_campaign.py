@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
-from robustsc.decomposition import oracle
-from robustsc.decomposition.neighbours import neighbours
-from robustsc.network.methods import tied
+from robustsc.decomposition.benders import oracle
+from robustsc.decomposition.benders.warm_start import warm_starting
+from robustsc.network.methods import multistage
 from tests.network.plan_campaign import assert_adds_up, assert_is, run, solved
 from tests.network.plan_oracle import optimum
 from tests.network.tiny_plans import random_plan
@@ -101,7 +101,7 @@ def check_batches(seed):
 
 def check_nested(seed):
     (tables, network), confidence = random_plan(seed), seed % 2 * 0.7
-    with mock.patch.object(tied, "FEWEST_FOR_NESTING", 0):
+    with mock.patch.object(multistage, "FEWEST_FOR_NESTING", 0):
         measure = rs.risk.CVaR(confidence) if confidence else None
         design = solved(network, measure, method="benders", risk_over="disruptions")
     assert_is(design, optimum(tables, confidence, False), tables)
@@ -111,7 +111,7 @@ def check_nested(seed):
 
 def check_subtrees(seed):
     """With a trunk of only what more than half of the scenarios share."""
-    with mock.patch.object(tied, "_FEW", 0.5):
+    with mock.patch.object(multistage, "_FEW", 0.5):
         check_nested(2 * seed)
 
 
@@ -153,7 +153,7 @@ def check_neighbours(seed):
     network = rs.cases.random_network(2, 4, 6, 8, seed=seed, demand_spread=spread)
     dearer = network.replace(routes=network.routes.assign(unit_cost=1.1 * network.routes.unit_cost))
     wider = network.replace(demand=network.demand.assign(sd=1.5 * spread * network.demand["mean"]))
-    with neighbours():
+    with warm_starting():
         for each, measure in zip((network, network, wider, dearer), MEASURES * 2, strict=False):
             assert_as_extensive(each, measure, gap=1e-4)
 

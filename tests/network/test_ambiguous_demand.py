@@ -130,7 +130,8 @@ def test_the_bound_on_deliveries_cuts_nothing_off(kind, support, monkeypatch):
     network, within = shops(1, shortage_cost=[25, 0]), SETS[kind](support=support)
     design = network.optimize(demand=within, gap=1e-6)
     monkeypatch.setattr(
-        "robustsc.network.data.ambiguous.AmbiguousDemand.most", lambda _, chance, c: 200 + 0 * c
+        "robustsc.network.data.arrays.ambiguous_demand.AmbiguousDemand.most",
+        lambda _, chance, c: 200 + 0 * c,
     )
     assert optimum(design) == pytest.approx(
         optimum(network.optimize(demand=within, gap=1e-6)), 1e-5

@@ -159,10 +159,10 @@ def test_a_tree_of_outages_that_is_grown_equals_the_whole_one(monkeypatch):
         tables, [lane("Mill", "Shop", 1), lane("Spare", "Shop", 3)], weekly(range(1, 5))
     )
     whole = network.optimize_worst_case(2)
-    monkeypatch.setattr(rs.network.methods.starts, "_FEW_FLOWS", 0)
+    monkeypatch.setattr(rs.network.methods.worst_case, "_FEW_FLOWS", 0)
     grown = network.optimize_worst_case(2)
     assert grown.certificate.objective == pytest.approx(whole.certificate.objective)
-    monkeypatch.setattr(rs.network.methods.starts, "MOST_CASES", 20)
+    monkeypatch.setattr(rs.network.methods.worst_case, "MOST_CASES", 20)
     with pytest.raises(ValueError, match="make 25 cases"):
         network.optimize_worst_case(2)
 

@@ -7,8 +7,8 @@ import pytest
 
 import robustsc as rs
 from robustsc.network.data.tables import structure_of
-from robustsc.network.methods.extensive import ExtensiveForm
-from robustsc.network.methods.solving import problem_of
+from robustsc.network.methods.extensive_form import ExtensiveForm
+from robustsc.network.methods.selection import problem_of
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from tests.network import shapes
 from tests.network.plan_campaign import CHECKS, METHODS

@@ -107,7 +107,7 @@ def test_a_measure_of_ones_own_is_exact_on_a_dated_history():
 
 
 def test_mean_variance_over_drawn_demand_is_estimated(monkeypatch):
-    monkeypatch.setattr(rs.network.result.measured, "_MOST_DRAWS", 60)
+    monkeypatch.setattr(rs.network.result.realised_risk, "_MOST_DRAWS", 60)
     with pytest.warns(risk.NotMonotoneWarning):
         design = newsvendor().optimize(risk.MeanVariance(1e-3))
     found, shipped = design.certificate, design.markets.shipped[0]

@@ -4,7 +4,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import robustsc as rs
-from robustsc.report.pictures import picture
+from robustsc.report.map_layout import picture
 
 # Without a flood: 26 weeks of sales, less parts and assembly, less delivery.
 CALM = 26 * (100 * (1000 - 260 - 215 - 100) - 45 * 20 - 55 * 25 - 25 * 15)

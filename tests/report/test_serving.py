@@ -3,7 +3,7 @@
 import pytest
 
 import robustsc as rs
-from robustsc.report.serving import cost_to_serve
+from robustsc.report.pages.cost_to_serve import cost_to_serve
 from tests.network.tiny_plans import random_plan
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
-from robustsc.report import charts, outlines, words
-from robustsc.report.premises import premises
+from robustsc.report.pages import charts, coastlines, wording
+from robustsc.report.pages.header import premises
 from tests.network.cases import two_plants
 
 
@@ -105,11 +105,11 @@ def test_a_chain_says_what_the_retailers_own_interest_costs(said):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        (words.amount(-1234.5678), "−1,235"),
-        (words.amount(1, like=3.4), "1.00"),
-        (words.amount(2.5e-5), "0.000025"),
-        (words.share(0.99999), "over 99.9%"),
-        (words.share(1e-6), "under 0.01%"),
+        (wording.amount(-1234.5678), "−1,235"),
+        (wording.amount(1, like=3.4), "1.00"),
+        (wording.amount(2.5e-5), "0.000025"),
+        (wording.share(0.99999), "over 99.9%"),
+        (wording.share(1e-6), "under 0.01%"),
     ],
 )
 def test_numbers_are_plain_and_never_rounded_to_certainty(text, expected):
@@ -128,7 +128,7 @@ def test_numbers_are_plain_and_never_rounded_to_certainty(text, expected):
 )
 def test_periods_are_told_in_stretches(chosen, expected):
     periods = np.arange(1, 9)
-    assert words.during(periods, np.isin(periods, chosen)) == expected
+    assert wording.during(periods, np.isin(periods, chosen)) == expected
 
 
 @pytest.mark.parametrize(
@@ -160,14 +160,14 @@ def test_a_scenario_of_other_demand_says_so(said):
 
 def test_one_time_in_ten_counts_from_the_bad_end():
     values, chances = [5, 1, 3, 0], [0.6, 0.1, 0.3, 0]
-    profit, cost = (charts.Outcomes.of(values, chances, sense) for sense in ("profit", "cost"))
+    profit, cost = (charts.OutcomeChart.of(values, chances, sense) for sense in ("profit", "cost"))
     assert [profit.one_time_in(count) for count in (2, 5, 10, 100)] == [5, 3, 1, 1]
     assert cost.one_time_in(10) == 5
 
 
 def test_a_map_across_the_date_line_keeps_neighbours_together():
     sites = pd.DataFrame({"longitude": [174.8, -171.8, 178.4], "latitude": [-36.8, -13.8, -18.1]})
-    place = outlines.Projection.around(sites.longitude, sites.latitude).sites(*sites.to_numpy().T)
+    place = coastlines.Projection.around(sites.longitude, sites.latitude).sites(*sites.to_numpy().T)
     assert list(np.argsort(place[:, 0])) == [0, 2, 1]
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import robustsc as rs
+from robustsc.solvers.backends.highs import Highs
+from robustsc.solvers.core.program import Outcome
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
-from robustsc.solvers.dispatch import Plan, choose, report
-from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Outcome, Settings
+from robustsc.solvers.dispatch import SolverChoice, choose_solvers, report
 
 
 def assert_optimal(certificate, value):
@@ -77,7 +78,7 @@ def lying(outcome):
 
     x = cp.Variable()
     program = Compiled(cp.Problem(cp.Maximize(x), [x <= 4, x >= 1])).program
-    return Plan("liar", "direct", Liar).run(program, Settings())
+    return SolverChoice("liar", "direct", Liar).run(program, Settings())
 
 
 @pytest.mark.parametrize("claim", ["infeasible", "unbounded"])
@@ -103,7 +104,7 @@ def test_a_point_is_checked_on_the_constraint_as_it_was_written():
             Settings(),
             0,
             "direct",
-            choose(compiled.program),
+            choose_solvers(compiled.program),
         )
     assert (found.status, x.value) == ("no_solution", None)
 

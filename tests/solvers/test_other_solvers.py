@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import robustsc as rs
-from robustsc.solvers.named import Named
-from robustsc.solvers.program import Settings
+from robustsc.solvers.backends.through_cvxpy import CvxpySolver
+from robustsc.solvers.core.settings import Settings
 
 NAMES = (
     "end End max minimize bin gen free st subject to bounds semi sos int 2nd 1e5 e1 E inf inflow "
@@ -145,5 +145,7 @@ def test_nested_options_keep_the_time_limit_and_gap(monkeypatch):
     given = {}
     monkeypatch.setattr(cp.Problem, "solve", lambda problem, **options: given.update(options))
     settings = Settings.starting_now(50, 0.01, options={"SCIPY": {"scipy_options": {"disp": 0}}})
-    Named(rs.solvers.cvxpy_bridge.compiler.Compiled(knapsack()).program, "SCIPY").solve(settings)
+    CvxpySolver(rs.solvers.cvxpy_bridge.compiler.Compiled(knapsack()).program, "SCIPY").solve(
+        settings
+    )
     assert set(given["scipy_options"]) == {"time_limit", "mip_rel_gap", "disp"}

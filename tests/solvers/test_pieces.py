@@ -3,11 +3,12 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import expit
 
-from robustsc.solvers.cones import Cones
-from robustsc.solvers.curves import Affine, Curves, Rows
-from robustsc.solvers.pieces import Pieces
-from robustsc.solvers.program import Program, Settings
-from robustsc.solvers.repeated import Start
+from robustsc.solvers.core.cones import Cones
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import Affine, Curves, Rows
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.lp.piecewise_linear import PiecewiseLinearLP
+from robustsc.solvers.lp.warm_started import WarmStart
 
 
 @pytest.mark.parametrize("bend", [0.4, 17.2, 300])
@@ -27,12 +28,12 @@ def test_a_bend_far_from_the_first_tangents_is_found(bend, width):
         lower,
         upper,
         np.zeros(3, dtype=bool),
-        Cones(Affine.constant(np.zeros(0), 3)),
+        Cones.none(3),
         curves=(Curves(*(Affine.columns(k, 1, 3) for k in range(3)), tangent),),
     )
     rows = program.rows.floor[None], program.rows.limit[None]
-    [(value, solution)] = Pieces.of(program).run(
-        [Start()], (lower[None], upper[None]), rows, Settings()
+    [(value, solution)] = PiecewiseLinearLP.of(program).run(
+        [WarmStart()], (lower[None], upper[None]), rows, Settings()
     )
     right = 2 * width * np.log(2) - bend
     assert value == pytest.approx(right, abs=1e-5)

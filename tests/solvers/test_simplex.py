@@ -11,21 +11,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from robustsc.decomposition.splitting import program_of
-from robustsc.solvers.curves import Rows
-from robustsc.solvers.program import Settings
-from robustsc.solvers.repeated import Repeated, Start, UnboundedError
-from robustsc.solvers.simplex import grouped
-from robustsc.solvers.simplex.layout import layout_of
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import Rows
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.lp.gub_simplex import batch_solver
+from robustsc.solvers.lp.gub_simplex.layout import layout_of
+from robustsc.solvers.lp.warm_started import UnboundedError, WarmStart, WarmStartedLP
 
 seeds = st.integers(0, 10**6)
 
 
 def solver(matrix, cost):
     zeros, endless = np.zeros(matrix.shape[0]), np.full(len(cost), np.inf)
-    program = program_of(Rows(sp.csr_array(matrix), zeros, zeros > 0), -endless, endless)
+    program = Program.linear(np.zeros(len(endless)), Rows(sp.csr_array(matrix), zeros, zeros > 0))
     program = replace(program, cost=cost)
-    return grouped.Grouped(program, layout_of(program.rows.matrix))
+    return batch_solver.GubSimplex(program, layout_of(program.rows.matrix))
 
 
 def run(model, start, columns, rows, cost=None, limits=None):
@@ -72,7 +72,7 @@ def a_day(rng, depots, markets):
 @settings(max_examples=20)
 @given(seeds)
 def test_flows_are_right_from_one_case_to_the_next(seed):
-    rng, start = np.random.default_rng(seed), Start()
+    rng, start = np.random.default_rng(seed), WarmStart()
     size = rng.integers(2, 8), rng.integers(8, 40)
     matrix = transport(rng, *size)
     # Whole costs make ties.
@@ -86,7 +86,7 @@ def test_flows_are_right_from_one_case_to_the_next(seed):
 @given(seeds)
 def test_any_program_is_right(seed):
     """With free and fixed columns, ranges, empty rows, and no optimum in about half."""
-    rng, start = np.random.default_rng(seed), Start()
+    rng, start = np.random.default_rng(seed), WarmStart()
     shape = rng.integers(1, 9), rng.integers(1, 14)
     matrix = rng.choice([-2, -1, 0.25, 1, 1, 3], shape) * (rng.random(shape) < 0.4)
     model, inside = solver(matrix, np.zeros(shape[1])), rng.integers(-3, 4, shape[1])
@@ -111,13 +111,13 @@ def test_any_program_is_right(seed):
 def test_a_knapsack_is_filled_within_the_true_bounds(row, cost, lower, upper, total):
     matrix, cost, *columns = (np.array(each, float) for each in ([row], cost, lower, upper))
     rows = [np.array([total], float)] * 2
-    assert_right(solver(matrix, cost), Start(), matrix, cost, columns, rows)
+    assert_right(solver(matrix, cost), WarmStart(), matrix, cost, columns, rows)
 
 
 @settings(max_examples=60)
 @given(seeds)
 def test_knapsacks_with_many_free_columns_are_right(seed):
-    rng, start = np.random.default_rng(seed), Start()
+    rng, start = np.random.default_rng(seed), WarmStart()
     matrix = np.kron(np.eye(2), rng.choice([-1, 1, 2], (1, 3)))
     model, rows = solver(matrix, np.zeros(6)), [rng.integers(-3, 4, 2) * 1.0] * 2
     for _ in range(3):
@@ -130,13 +130,15 @@ def test_it_needs_no_help_and_far_fewer_pivots_where_markets_are_many(monkeypatc
     rng, size = np.random.default_rng(0), (8, 300)
     matrix = transport(rng, *size)
     ours = solver(matrix, rng.uniform(-9, 0, matrix.shape[1]))
-    general, starts = Repeated(ours._program), (Start(), Start())
-    advance, rounds = grouped.advance, []
-    monkeypatch.setattr(grouped, "advance", lambda *a: rounds.append(advance(*a)) or rounds[-1])
+    general, starts = WarmStartedLP(ours._program), (WarmStart(), WarmStart())
+    advance, rounds = batch_solver.advance, []
+    monkeypatch.setattr(
+        batch_solver, "advance", lambda *a: rounds.append(advance(*a)) or rounds[-1]
+    )
     for _ in range(5):
         columns, (_, ceiling) = a_day(rng, *size)
         rows = np.full(len(ceiling), -np.inf), ceiling
-        with mock.patch.object(Repeated, "run", side_effect=AssertionError):
+        with mock.patch.object(WarmStartedLP, "run", side_effect=AssertionError):
             value = run(ours, starts[0], columns, rows)[0]
         assert value == pytest.approx(run(general, starts[1], columns, rows)[0])
     assert 0 < 4 * sum(pivots for _, pivots in rounds) < general._pivots
@@ -145,25 +147,27 @@ def test_it_needs_no_help_and_far_fewer_pivots_where_markets_are_many(monkeypatc
 def test_it_proves_by_itself_that_capacity_falls_short():
     matrix = transport(np.random.default_rng(0), 2, 5)
     rows = np.append(np.ones(5), [0, 0]), np.append(np.ones(5), [1, 1])
-    with mock.patch.object(Repeated, "run", side_effect=AssertionError):
-        assert run(solver(matrix, np.ones(10)), Start(), (np.zeros(10), np.ones(10)), rows) is None
+    with mock.patch.object(WarmStartedLP, "run", side_effect=AssertionError):
+        assert (
+            run(solver(matrix, np.ones(10)), WarmStart(), (np.zeros(10), np.ones(10)), rows) is None
+        )
 
 
 def test_a_ray_that_proves_nothing_is_not_believed():
     def blocked(*arguments):
         arguments[-1][:] = 1
-        return grouped.BLOCKED, 1
+        return batch_solver.BLOCKED, 1
 
     model, box = solver(np.ones((1, 2)), np.array([1.0, 2])), (np.zeros(2), np.ones(2))
-    with mock.patch.object(grouped, "advance", blocked):
-        assert run(model, Start(), box, (np.ones(1), np.ones(1)))[0] == 1
+    with mock.patch.object(batch_solver, "advance", blocked):
+        assert run(model, WarmStart(), box, (np.ones(1), np.ones(1)))[0] == 1
 
 
 def test_a_short_time_limit_does_not_wait_for_the_compiler():
     model, box = solver(np.ones((1, 2)), np.array([1.0, 2])), (np.zeros(2), np.ones(2))
     never = mock.Mock(side_effect=AssertionError)
-    with mock.patch.multiple(grouped, is_ready=lambda _: False, advance=never):
+    with mock.patch.multiple(batch_solver, is_ready=lambda _: False, advance=never):
         soon = Settings(deadline=time.time() + 30)
-        assert run(model, Start(), box, (np.ones(1), np.ones(1)), limits=soon)[0] == 1
-    run(model, Start(), box, (np.ones(1), np.ones(1)))
-    assert grouped.is_ready(grouped.advance)
+        assert run(model, WarmStart(), box, (np.ones(1), np.ones(1)), limits=soon)[0] == 1
+    run(model, WarmStart(), box, (np.ones(1), np.ones(1)))
+    assert batch_solver.is_ready(batch_solver.advance)

@@ -10,10 +10,10 @@ import pytest
 import scipy.sparse as sp
 
 import robustsc as rs
-from robustsc.solvers import threads
+from robustsc.solvers.core import interrupts
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
-from robustsc.solvers.program import Settings
-from robustsc.solvers.starts import starts
+from robustsc.solvers.mip.start_heuristic import start_candidates
 
 
 def packing(size, density, integer=False):
@@ -26,7 +26,7 @@ def packing(size, density, integer=False):
 @pytest.fixture
 def ctrl_c(monkeypatch):
     """Presses it once a solver has started."""
-    wait, pressed = threads.wait, []
+    wait, pressed = interrupts.wait, []
 
     def press_and_wait(*arguments):
         if not pressed:
@@ -37,7 +37,7 @@ def ctrl_c(monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(threads, "wait", press_and_wait)
+    monkeypatch.setattr(interrupts, "wait", press_and_wait)
     yield pressed
     signal.signal(signal.SIGINT, before)
 
@@ -60,7 +60,7 @@ def test_ctrl_c_ends_a_solve_like_a_time_limit(ctrl_c, solver, size, density, in
 
 def test_a_solver_that_does_not_stop_is_left_behind():
     release, told = threading.Event(), []
-    assert not threads.attend(release.wait, lambda: 0.0, lambda: told.append(True))
+    assert not interrupts.run_interruptibly(release.wait, lambda: 0.0, lambda: told.append(True))
     release.set()
     assert told
 
@@ -70,7 +70,7 @@ def test_a_start_opens_what_it_uses_and_takes_one_size():
     cost = cp.vdot(np.array([[5, 8], [5, 8], [90, 99]]), size) + np.array([1, 2, 3]) @ sent
     rows = [cp.sum(size, axis=1) <= 1, sent <= size @ [4, 9], cp.sum(sent) == 15]
     compiled = Compiled(cp.Problem(cp.Minimize(cost), rows))
-    first = next(starts(compiled.program, Settings()))
+    first = next(start_candidates(compiled.program, Settings()))
     assert first.x[compiled.columns(size)].tolist() == [[0, 1], [0, 1], [0, 0]]
     assert 21 < first.bound <= 37
 

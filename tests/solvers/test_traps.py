@@ -7,12 +7,13 @@ import pytest
 import scipy.sparse as sp
 
 import robustsc as rs
-from robustsc.solvers.backend import OutOfRangeError
-from robustsc.solvers.certificate import certify
+from robustsc.solvers.backends import OutOfRangeError
+from robustsc.solvers.backends.highs import Highs
+from robustsc.solvers.core.certificate import certify
+from robustsc.solvers.core.program import Outcome
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
-from robustsc.solvers.dispatch import Plan
-from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Outcome, Settings
+from robustsc.solvers.dispatch import SolverChoice
 
 both = pytest.mark.parametrize("solver", ["HIGHS", "SCIP"])
 
@@ -124,7 +125,7 @@ def test_a_point_that_breaks_a_constraint_is_not_returned():
 
     x = cp.Variable()
     program = Compiled(cp.Problem(cp.Maximize(x), [x <= 1])).program
-    found = Plan("liar", "direct", Liar).run(program, Settings())
+    found = SolverChoice("liar", "direct", Liar).run(program, Settings())
     assert found.status == "stopped"
     assert found.x is None or found.x[0] <= 1
 

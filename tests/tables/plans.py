@@ -4,7 +4,7 @@ import re
 import shlex
 
 import robustsc as rs
-from robustsc._options import _mapping
+from robustsc.cli.options import _mapping
 
 # Its optimum is 260: Birch sends 30 to Cove, and Alder the rest.
 PLAIN = {

@@ -14,7 +14,7 @@ from odf.opendocument import OpenDocumentSpreadsheet
 
 import robustsc as rs
 from robustsc.tables import InputWarning
-from robustsc.tables.numbers import read_number
+from robustsc.tables.values import read_number
 
 TEA = rs.cases.tea()
 MONEY = ("fixed_cost", "unit_cost", "price")
@@ -232,7 +232,7 @@ def test_errors_in_older_kinds_of_workbook_are_not_empty_cells(tmp_path):
 )
 def test_files_past_the_limits_are_refused(tmp_path, monkeypatch, limit, words):
     TEA.write(tmp_path / "tea.xlsx")
-    monkeypatch.setattr(f"robustsc.tables.{limit}", 5)
+    monkeypatch.setattr(f"robustsc.tables.files.{limit}", 5)
     with pytest.raises(rs.InputError, match=words):
         rs.Network.read(tmp_path / "tea.xlsx")
 

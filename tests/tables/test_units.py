@@ -5,9 +5,9 @@ import pytest
 import xlwt
 
 import robustsc as rs
-from robustsc.tables.numbers import read_number
 from robustsc.tables.units import Unit, read_unit, stated_in
-from robustsc.tables.words import CURRENCY_CODES
+from robustsc.tables.values import read_number
+from robustsc.tables.vocabulary import CURRENCY_CODES
 from tests.tables.plans import PLAIN, optimum, pasted, read, written
 
 pytestmark = pytest.mark.filterwarnings("error")

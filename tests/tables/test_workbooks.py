@@ -203,7 +203,7 @@ ODD = [
 @pytest.mark.parametrize("name", ["folder", "book.xlsx"])
 @pytest.mark.parametrize("copies", [1, 20])
 def test_what_is_written_reads_back(tmp_path, monkeypatch, name, copies):
-    monkeypatch.setattr("robustsc.tables.writing.SHEET_ROWS", 4 if copies == 1 else 210)
+    monkeypatch.setattr("robustsc.tables.files.writing.SHEET_ROWS", 4 if copies == 1 else 210)
     markets = [each + "'" * k for k in range(copies) for each in ODD]
     network = rs.Network(
         {"site": ["S", *markets], "role": ["source"] + ["market"] * len(markets)},

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
-from robustsc._checks import Array
-from robustsc._describe import listed
-from robustsc.games.arrays import rows_of
+from robustsc._checks import Array, listed
 from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.games.design import GameDesign, site_table
+from robustsc.games.inputs import rows_of
 from robustsc.results import labelled, no_rows, readable, require_plan
 
 

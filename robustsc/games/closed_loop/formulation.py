@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
 from robustsc._views import counted_in
-from robustsc.games.arrays import ScenarioTree
-from robustsc.games.closed_loop.arrays import Arrays
+from robustsc.games.closed_loop.tables import ClosedLoopArrays
+from robustsc.games.inputs import ScenarioTree
 from robustsc.moments import Normal
 
 
@@ -25,7 +25,7 @@ class Logistics:
 
     def __init__(
         self,
-        arrays: Arrays,
+        arrays: ClosedLoopArrays,
         tree: ScenarioTree,
         given: Array | None,
         confidence: float,

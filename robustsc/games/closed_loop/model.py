@@ -10,27 +10,25 @@ import numpy as np
 import pandas as pd
 
 from robustsc import bilevel
-from robustsc._checks import Array, confidence_level, finite, one_of
+from robustsc._checks import Array, confidence_level, finite, flag, one_of
 from robustsc._views import anchored, require_resolvable
-from robustsc.ambiguity import KNOWN, Ambiguity, as_ambiguity
-from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
-from robustsc.games.arrays import ScenarioTree, grid
+from robustsc.ambiguity import Ambiguity
+from robustsc.ambiguity.probabilities import KNOWN, as_ambiguity
 from robustsc.games.closed_loop import pricing
-from robustsc.games.closed_loop.arrays import Arrays
 from robustsc.games.closed_loop.competition import Competition
 from robustsc.games.closed_loop.design import ClosedLoopDesign, design_fields
-from robustsc.games.closed_loop.diagnosis import conflicts
 from robustsc.games.closed_loop.formulation import Logistics
-from robustsc.games.closed_loop.methods import LeaderProblem
-from robustsc.games.closed_loop.schema import PRICES, SCHEMA
+from robustsc.games.closed_loop.methods import LeaderProblem, conflicts
+from robustsc.games.closed_loop.tables import PRICES, SCHEMA, ClosedLoopArrays
 from robustsc.games.design import diagram_sites
+from robustsc.games.inputs import ScenarioTree, grid, progress_flag, required_design, solver_name
 from robustsc.games.view import GameView
 from robustsc.risk import Expectation, RiskMeasure
-from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate, Certificate, certify
-from robustsc.solvers.cvxpy_bridge.plain import plain_problem
-from robustsc.solvers.highs import LEAN_SEARCH
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
+from robustsc.solvers.backends.highs import LEAN_SEARCH
+from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
+from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
 from robustsc.tables import Dataset
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
@@ -133,12 +131,12 @@ class ClosedLoop(Dataset):
             if found.objective is None:
                 return ClosedLoopDesign(self, found, options)
             claimed = found.objective * leader.money
-            settings, design = settings.unhurried(), logistics.open.value[arrays.is_candidate]
+            settings, design = settings.with_overtime(), logistics.open.value[arrays.is_candidate]
             logistics = Logistics(arrays, logistics.tree, design, confidence, pooled)
             kept = pricing.fixed(market, logistics, leader.prices.price.value)
             leader = replace(leader, logistics=logistics, prices=kept)
-        with watching(progress) as watch:
-            found = leader.solve(solver, replace(settings, watch=watch, scale=leader.money))
+        with settings.monitored(progress) as settings:
+            found = leader.solve(solver, replace(settings, scale=leader.money))
         bound = None if found.bound is None or claimed is not None else found.bound * leader.money
         found = replace(
             found,
@@ -275,7 +273,7 @@ class ClosedLoop(Dataset):
         return price[tree.scenario, tree.period]
 
     def _check(self, faults: Faults) -> None:
-        self._arrays = Arrays.of(self._frames, faults)
+        self._arrays = ClosedLoopArrays.of(self._frames, faults)
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         arrays = self._arrays

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc.games.design import GameDesign
-from robustsc.games.opportunistic.arrays import Instance, picked
+from robustsc.games.opportunistic.tables import Instance, picked
 from robustsc.results import labelled, no_rows, readable
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from robustsc._views import Labelled, counted_in
-from robustsc.games.arrays import rows_of
-from robustsc.games.opportunistic.arrays import Instance
+from robustsc.games.inputs import rows_of
+from robustsc.games.opportunistic.tables import Instance
 from robustsc.games.view import GameView
 
 
-class Formulation:
+class OpportunisticFormulation:
     """One partner an echelon, links that follow from the partners, and flow that is conserved.
 
     Quantities are shares of demand, so that their size does not matter.

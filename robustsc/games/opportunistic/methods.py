@@ -1,17 +1,21 @@
-"""Three exact methods: shortest paths through the echelons, a MILP, and KKT conditions."""
+"""Three exact methods: shortest paths through the echelons, a MILP, and KKT conditions.
 
-from dataclasses import replace
+Why no chain can deliver the least fill rate.
+"""
+
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from robustsc._checks import Array, one_of
-from robustsc.games.methods import solve_kkt
-from robustsc.games.opportunistic.arrays import Instance
-from robustsc.games.opportunistic.formulation import Formulation
-from robustsc.solvers.certificate import Certificate, relative_gap
+from robustsc.games.design import Change, conflict_table
+from robustsc.games.kkt import solve_kkt
+from robustsc.games.opportunistic.formulation import OpportunisticFormulation
+from robustsc.games.opportunistic.tables import Instance, OpportunisticArrays, picked
+from robustsc.solvers.core.certificate import Certificate, relative_gap
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
 
 
 def chosen_method(method: str, split: str, solver: str | None) -> str:
@@ -49,10 +53,10 @@ def solve(
             return Certificate("infeasible", None, None, None, 0, method, "none"), None
         cost = float(sum(instance.costs(*plan).values()))
         return Certificate("optimal", cost, cost, 0.0, 0, method, "none"), plan
-    model = Formulation(instance)
+    model = OpportunisticFormulation(instance)
     if method == "milp":
-        with watching(progress) as watch:
-            found = solve_problem(model.milp(), solver, replace(settings, watch=watch))
+        with settings.monitored(progress) as settings:
+            found = solve_problem(model.milp(), solver, settings)
     else:
         leader, follower, volume = model.two_levels()
         found = solve_kkt(leader, follower, [volume], solver, settings, progress)
@@ -98,3 +102,51 @@ def _cheapest(instance: Instance, volume: float) -> tuple[float, list[int]]:
         row = 0 if limiting[chain[0]] else row
         chain.insert(0, previous)
     return float(total.min()), chain
+
+
+def conflicts(arrays: OpportunisticArrays, allowed: list[Array], demand: float) -> pd.DataFrame:
+    """Under every split, a chain of `allowed` partners is feasible if each can handle βD."""
+    least = arrays.min_fill_rate * demand
+    chain = _nearest_chain(arrays, allowed, least)
+    partners = picked(arrays.names, chain)
+    changes = [
+        Change("open", name, 0, 1)
+        for name, own, k in zip(partners, allowed, chain, strict=True)
+        if not own[k]
+    ]
+    changes += [
+        Change("route", " → ".join(ends), 0, 1)
+        for ends, cost, link in zip(
+            pairwise(partners), arrays.alliance_cost, pairwise(chain), strict=True
+        )
+        if np.isinf(cost[link])
+    ]
+    changes += [
+        Change("capacity", name, own[k], least)
+        for name, own, k in zip(partners, arrays.capacity, chain, strict=True)
+        if own[k] < least
+    ]
+    supply = arrays.restricted(allowed).most_supplied().max()
+    if not 0 <= supply < least:
+        return conflict_table([changes])
+    rate = supply / demand
+    rate = np.nextafter(rate, 0) if rate * demand > supply else rate
+    return conflict_table([changes, [Change("min_fill_rate", "", arrays.min_fill_rate, rate)]])
+
+
+def _nearest_chain(arrays: OpportunisticArrays, allowed: list[Array], least: float) -> list[int]:
+    """The fewest partners that are not allowed, then missing routes, then the least shortfall."""
+    weight = len(arrays.names) + 1
+    defects = [
+        weight**2 * ~own + (least - capacity).clip(min=0) / (least or 1)
+        for own, capacity in zip(allowed, arrays.capacity, strict=True)
+    ]
+    labels, steps = defects[0], []
+    for alliance, defect in zip(arrays.alliance_cost, defects[1:], strict=True):
+        reach = labels[:, None] + weight * np.isinf(alliance)
+        steps.append(reach.argmin(axis=0))
+        labels = reach.min(axis=0) + defect
+    chain = [int(labels.argmin())]
+    for before in reversed(steps):
+        chain.insert(0, int(before[chain[0]]))
+    return chain

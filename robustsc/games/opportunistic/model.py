@@ -11,17 +11,17 @@ import pandas as pd
 from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, one_of
 from robustsc._views import anchored, require_resolvable
-from robustsc.games.arguments import progress_flag, required_design, solver_name
+from robustsc.games.inputs import progress_flag, required_design, solver_name
 from robustsc.games.opportunistic import methods
-from robustsc.games.opportunistic.arrays import Arrays, Instance
 from robustsc.games.opportunistic.design import OpportunisticDesign, design_fields
-from robustsc.games.opportunistic.diagnosis import conflicts
-from robustsc.games.opportunistic.formulation import Formulation
-from robustsc.games.opportunistic.schema import SCHEMA
+from robustsc.games.opportunistic.formulation import OpportunisticFormulation
+from robustsc.games.opportunistic.methods import conflicts
+from robustsc.games.opportunistic.tables import SCHEMA, Instance, OpportunisticArrays
 from robustsc.games.view import GameView
-from robustsc.solvers.certificate import DEFAULT_GAP, BilevelCertificate
-from robustsc.solvers.cvxpy_bridge.plain import plain_problem
-from robustsc.solvers.program import Settings
+from robustsc.solvers.core.certificate import BilevelCertificate
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
+from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
@@ -110,7 +110,7 @@ class Opportunistic(Dataset):
         The arguments are those of `optimize`, and this is what its method `milp` solves.
         """
         confidence, allowed = confidence_level(confidence), self._allowed(given)
-        model = Formulation(self._instance(confidence, demand_tail, split, allowed))
+        model = OpportunisticFormulation(self._instance(confidence, demand_tail, split, allowed))
         require_resolvable(model.unit * typical(model.instance.backorder))
         return anchored(plain_problem(model.milp()), model.view())
 
@@ -131,7 +131,7 @@ class Opportunistic(Dataset):
         return np.split(kept > 0, np.cumsum([len(names) for names in echelons[:-1]], dtype=int))
 
     def _check(self, faults: Faults) -> None:
-        self._arrays = Arrays.of(self._frames, faults)
+        self._arrays = OpportunisticArrays.of(self._frames, faults)
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         layer = self.sites.set_index("site").echelon.astype(int).sort_values(kind="stable")

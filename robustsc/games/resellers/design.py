@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import filled
-from robustsc._describe import listed
+from robustsc._checks import listed
 from robustsc._files import PathLike
-from robustsc.games.arrays import rows_of
 from robustsc.games.design import GameDesign, site_table
+from robustsc.games.inputs import rows_of
 from robustsc.games.resellers.evaluation import Evaluation
 from robustsc.games.resellers.formulation import unit_earnings
 from robustsc.games.resellers.methods import Search

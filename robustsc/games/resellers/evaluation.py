@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.bilevel.replies import Profit, Replies, Reply
-from robustsc.games.resellers.arrays import Arrays
+from robustsc.games.resellers.follower import Profit, Replies, Reply
 from robustsc.games.resellers.formulation import Branch, branches, conditional, decision
+from robustsc.games.resellers.tables import ResellersArrays
 
 # A unit cost of more than this many times the highest price is prohibitive.
 _PROHIBITIVE = 64
@@ -37,14 +37,14 @@ class Cut:
     slope: Array
 
 
-class Evaluator:
+class DesignEvaluator:
     """Under the split `central` the producer chooses the flows, and otherwise the resellers do.
 
     Beside a prohibitive cost, a solver cannot tell the ordinary ones apart. So `models` have such
     costs capped, which keeps cuts valid, and replies are valued at the true costs.
     """
 
-    def __init__(self, arrays: Arrays, split: str, foresight: bool) -> None:
+    def __init__(self, arrays: ResellersArrays, split: str, foresight: bool) -> None:
         self.arrays, self.split, self.foresight = arrays, split, foresight
         self.is_open = decision(arrays)
         self.branches = branches(arrays, arrays.tree(foresight), self.is_open)

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence, positions
 from robustsc._checks import Array
 from robustsc._views import counted_in
-from robustsc.bilevel.replies import Profit
-from robustsc.games.arrays import ScenarioTree
-from robustsc.games.resellers.arrays import OUTBOUND, OUTSIDE, Arrays
+from robustsc.games.inputs import ScenarioTree
+from robustsc.games.resellers.follower import Profit
+from robustsc.games.resellers.tables import OUTBOUND, OUTSIDE, ResellersArrays
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Branch:
 
     def __init__(
         self,
-        arrays: Arrays,
+        arrays: ResellersArrays,
         tree: ScenarioTree,
         root: int,
         is_open: cp.Variable,
@@ -127,7 +127,9 @@ class Branch:
         return {variable: weights * coefficients for variable, coefficients in profit.items()}
 
 
-def unit_earnings(arrays: Arrays, prices: Array, cost: Array) -> tuple[Array, Array, Array]:
+def unit_earnings(
+    arrays: ResellersArrays, prices: Array, cost: Array
+) -> tuple[Array, Array, Array]:
     """For a unit on each link: the producer's revenue, its cost, and the resellers' profit."""
     price, cost = prices[:, arrays.destination], np.where(np.isinf(cost), 0, cost)
     own, outside = arrays.kind == OUTBOUND, arrays.kind == OUTSIDE
@@ -136,7 +138,7 @@ def unit_earnings(arrays: Arrays, prices: Array, cost: Array) -> tuple[Array, Ar
 
 
 def branches(
-    arrays: Arrays, tree: ScenarioTree, is_open: cp.Variable, slack: Slack | None = None
+    arrays: ResellersArrays, tree: ScenarioTree, is_open: cp.Variable, slack: Slack | None = None
 ) -> list[Branch]:
     return [Branch(arrays, tree, root, is_open, slack) for root in np.unique(tree.node[:, 0])]
 
@@ -147,12 +149,12 @@ def conditional(probabilities: Array) -> Array:
     return weights / weights.sum()
 
 
-def decision(arrays: Arrays) -> cp.Variable:
+def decision(arrays: ResellersArrays) -> cp.Variable:
     """A binary for each candidate. cvxpy needs one even where there are none."""
     return cp.Variable(max(len(arrays.candidates), 1), "open", boolean=True)
 
 
-def within_budget(arrays: Arrays, is_open: cp.Expression) -> cp.Constraint:
+def within_budget(arrays: ResellersArrays, is_open: cp.Expression) -> cp.Constraint:
     most = min(arrays.budget, arrays.fixed_cost.sum())
     return arrays.fixed_cost / arrays.money_unit @ is_open <= most / arrays.money_unit
 

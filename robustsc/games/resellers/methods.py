@@ -1,28 +1,37 @@
-"""Searches over the choice of centres, and a heuristic for when the producer sets prices too."""
+"""Searches over the choice of centres, and a heuristic for when the producer sets prices too.
+
+Why demand and orders cannot be met: the least change to each kind of limit that mends it.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.games.methods import solve_kkt
-from robustsc.games.resellers.arrays import OUTSIDE, Arrays
-from robustsc.games.resellers.evaluation import Cut, Evaluation, Evaluator
-from robustsc.games.resellers.formulation import total, within_budget
-from robustsc.solvers.certificate import Certificate
+from robustsc.games.design import Change, conflict_table
+from robustsc.games.inputs import ScenarioTree
+from robustsc.games.kkt import solve_kkt
+from robustsc.games.resellers.evaluation import Cut, DesignEvaluator, Evaluation
+from robustsc.games.resellers.formulation import Slack, branches, decision, total, within_budget
+from robustsc.games.resellers.tables import OUTSIDE, ResellersArrays
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.program import Settings
+
+_SECONDS = 60
+_KINDS = ("open", "budget", "capacity", "supply", "min_order", "demand")
 
 
 @dataclass
 class Search:
     """The designs tried, the best of them, and a bound on all."""
 
-    evaluator: Evaluator
+    evaluator: DesignEvaluator
     best: Evaluation | None = None
     bound: float = math.inf
     designs: list[tuple[Array, float, float]] = field(default_factory=list)
@@ -55,7 +64,7 @@ class Search:
 
 
 def enumerate_designs(
-    evaluator: Evaluator, settings: Settings, solver: str | None = None
+    evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
 ) -> Search:
     """In Gray code each design differs from the last in one centre, so the last basis is near."""
     search, count = Search(evaluator), len(evaluator.arrays.candidates)
@@ -76,7 +85,7 @@ def enumerate_designs(
 class _Master:
     """The affordable design that looks best under the cuts so far."""
 
-    def __init__(self, evaluator: Evaluator, solver: str | None) -> None:
+    def __init__(self, evaluator: DesignEvaluator, solver: str | None) -> None:
         arrays, self.solver = evaluator.arrays, solver
         self.x, self.height = cp.Variable(len(arrays.candidates), boolean=True), cp.Variable()
         self.money = arrays.money_unit
@@ -95,7 +104,7 @@ class _Master:
 
     def propose(self, settings: Settings) -> tuple[Array | None, float]:
         """A design, if one was found, and a bound on all that are left."""
-        exact = replace(settings, gap=1e-7, scale=math.nan)
+        exact = settings.quiet(gap=1e-7)
         found = solve_problem(cp.Problem(self.objective, self.rows), self.solver, exact)
         return self.x.value, self.money * _bound_of(found)
 
@@ -106,7 +115,7 @@ def _bound_of(found: Certificate) -> float:
     return math.inf if found.bound is None else found.bound
 
 
-def valid_cuts(evaluator: Evaluator, settings: Settings, solver: str | None = None) -> Search:
+def valid_cuts(evaluator: DesignEvaluator, settings: Settings, solver: str | None = None) -> Search:
     """An exact search that needs no list of the designs.
 
     The resellers never lose when a centre opens. So what they earn at a design is a floor for all
@@ -141,7 +150,9 @@ def valid_cuts(evaluator: Evaluator, settings: Settings, solver: str | None = No
             master.add(cut, big_m=max(top.height - lowest, 0))
 
 
-def papers_benders(evaluator: Evaluator, settings: Settings, solver: str | None = None) -> Search:
+def papers_benders(
+    evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
+) -> Search:
     """Section 5 of the paper. Its cuts can be invalid, so its upper bound is none."""
     search, master = Search(evaluator), _Master(evaluator, solver)
     design: Array | None = np.ones(len(evaluator.arrays.candidates))
@@ -162,7 +173,7 @@ def papers_benders(evaluator: Evaluator, settings: Settings, solver: str | None 
 
 
 def single_level(
-    evaluator: Evaluator,
+    evaluator: DesignEvaluator,
     settings: Settings,
     solver: str | None = None,
     progress: bool | None = None,
@@ -188,7 +199,7 @@ def single_level(
     return search
 
 
-def break_even_prices(arrays: Arrays) -> dict[tuple[int, int], Array]:
+def break_even_prices(arrays: ResellersArrays) -> dict[tuple[int, int], Array]:
     """By product and reseller: the top price, and each at which a supplier stops being better.
 
     A reseller prefers the producer while (1 − commission) × price is at most the supplier's.
@@ -206,7 +217,7 @@ def break_even_prices(arrays: Arrays) -> dict[tuple[int, int], Array]:
 
 
 def search_prices(
-    evaluator: Evaluator, best_design: Callable[[], Search], settings: Settings
+    evaluator: DesignEvaluator, best_design: Callable[[], Search], settings: Settings
 ) -> Search:
     """Change one price at a time for a fixed design, and then the design, until neither helps."""
     candidates, prices = break_even_prices(evaluator.arrays), evaluator.prices
@@ -241,3 +252,94 @@ def search_prices(
         if search.objective < objective:
             search.visit(design)
     return search
+
+
+def conflicts(
+    arrays: ResellersArrays, tree: ScenarioTree, given: Array | None, settings: Settings
+) -> pd.DataFrame:
+    """Each kind of limit is tried alone, and all together if none is enough."""
+    settings = replace(settings.with_overtime().within(_SECONDS), gap=1e-4)
+    elastic = _Elastic(arrays, tree, given)
+    remedies = [elastic.relax([kind], settings) for kind in _KINDS]
+    return conflict_table(remedies if any(remedies) else [elastic.relax(_KINDS, settings)])
+
+
+class _Elastic:
+    """The flows of all scenarios under limits that can move. Prices play no part."""
+
+    def __init__(self, arrays: ResellersArrays, tree: ScenarioTree, given: Array | None) -> None:
+        self.arrays = arrays
+        unit, is_open, count = arrays.quantity_unit, decision(arrays), len(arrays.candidates)
+        # Each limit as it is now, and what one unit of its movement adds to it.
+        self.limits = {
+            "budget": (np.array([arrays.budget]), arrays.fixed_cost.max(initial=0) or 1.0),
+            "capacity": (filled(arrays.sites.capacity, np.inf), unit),
+            "supply": (arrays.supply, unit),
+            "min_order": (filled(arrays.sites.min_order), -unit),
+            "demand": (arrays.demand.reshape(-1, len(arrays.sites)), -unit),
+        }
+        if given is not None and count:
+            self.limits["open"] = (given, 1.0)
+        self.moves = {
+            kind: cp.Variable(now.shape, bounds=[0, _furthest(now, step)])
+            for kind, (now, step) in self.limits.items()
+        }
+        self.rows = []
+        if count:
+            money, most = self.limits["budget"][1], min(arrays.budget, arrays.fixed_cost.sum())
+            self.rows.append(
+                arrays.fixed_cost / money @ is_open <= most / money + self.moves["budget"]
+            )
+        if "open" in self.moves:
+            self.rows.append(is_open == given + self.moves["open"])
+        slack = Slack(*(self.moves[kind] for kind in ("capacity", "supply", "min_order", "demand")))
+        self.rows += [row for b in branches(arrays, tree, is_open, slack) for row in b.constraints]
+        if len(tree) < tree.node.size:
+            # Scenarios that share a node have one demand there, so it falls in them all.
+            numbers = np.arange(slack.demand.shape[0]).reshape(arrays.demand.shape[:3])
+            first = numbers[tree.scenario, tree.period][tree.node].ravel()
+            self.rows.append(slack.demand == slack.demand[first])
+
+    def relax(self, kinds: Collection[str], settings: Settings) -> list[Change]:
+        loosened = [k for k in kinds if k in self.limits and _furthest(*self.limits[k]).any()]
+        if not loosened:
+            return []
+        held = [move == 0 for kind, move in self.moves.items() if kind not in loosened]
+        total = sum(
+            cp.sum(self.moves[kind]) if len(loosened) == 1 else self._relative(kind)
+            for kind in loosened
+        )
+        problem = cp.Problem(cp.Minimize(total), self.rows + held)
+        if not solve_problem(problem, None, settings).has_plan:
+            return []
+        return [change for kind in loosened for change in self._changes(kind)]
+
+    def _relative(self, kind: str) -> cp.Expression:
+        """Limits of different kinds are compared by the share by which each moves."""
+        now, step = self.limits[kind]
+        size = np.where(now > 0, np.maximum(now, 1e-3 * abs(step)), abs(step))
+        return cp.sum(cp.multiply(abs(step) / size, self.moves[kind]))
+
+    def _changes(self, kind: str) -> list[Change]:
+        (now, step), moved = self.limits[kind], self.moves[kind].value
+        needed = (now + step * moved).clip(min=0)
+        changes = []
+        for at in map(tuple, np.argwhere(moved > 1e-7)):
+            where, scenario = self._place(kind, at)
+            changes.append(Change(kind, where, now[at], needed[at], scenario))
+        return changes
+
+    def _place(self, kind: str, at: tuple[int, ...]) -> tuple[str, str]:
+        arrays, products = self.arrays, self.arrays.products["product"].to_numpy(object)
+        if kind == "budget":
+            return "", ""
+        site = arrays.names[arrays.candidates[at[-1]] if kind == "open" else at[-1]]
+        if kind == "demand":
+            scenario, period, product = np.unravel_index(at[0], arrays.demand.shape[:3])
+            return f"{site}, {products[product]}, period {period + 1}", arrays.scenarios[scenario]
+        return f"{site}, {products[at[0]]}" if kind == "supply" else site, ""
+
+
+def _furthest(now: Array, step: float) -> Array:
+    """A limit falls to zero at most, and one that is infinite has no need to rise."""
+    return now / -step if step < 0 else np.where(np.isfinite(now), np.inf, 0)

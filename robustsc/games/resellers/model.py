@@ -12,27 +12,19 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from robustsc._checks import Array, one_of
-from robustsc.games.arguments import flag, progress_flag, required_design, solver_name
+from robustsc._checks import Array, flag, one_of
 from robustsc.games.design import diagram_sites
+from robustsc.games.inputs import progress_flag, required_design, solver_name
 from robustsc.games.resellers import methods
-from robustsc.games.resellers.arrays import OUTSIDE, Arrays
 from robustsc.games.resellers.design import ResellersDesign, design_fields
-from robustsc.games.resellers.diagnosis import conflicts
-from robustsc.games.resellers.evaluation import Evaluator
-from robustsc.games.resellers.methods import Search
-from robustsc.games.resellers.plain import plain_form
-from robustsc.games.resellers.schema import SCHEMA
+from robustsc.games.resellers.evaluation import DesignEvaluator
+from robustsc.games.resellers.methods import Search, conflicts
+from robustsc.games.resellers.standalone import plain_form
+from robustsc.games.resellers.tables import OUTSIDE, SCHEMA, ResellersArrays
 from robustsc.games.view import GameView
-from robustsc.solvers.certificate import (
-    DEFAULT_GAP,
-    BilevelCertificate,
-    Certificate,
-    certify,
-    relative_gap,
-)
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
+from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify, relative_gap
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
@@ -107,13 +99,12 @@ class Resellers(Dataset):
             return self._explained(found, design, settings, progress)
         if method == "auto" or not len(arrays.candidates):
             method = self._exact_method(solver)
-        with watching(progress) if method != "kkt" else nullcontext() as watch:
-            settings = replace(settings, watch=watch)
+        with settings.monitored(progress) if method != "kkt" else nullcontext(settings) as settings:
             own = {"progress": progress} if method == "kkt" else {}
             search = _METHODS[method](evaluator, settings, solver, **own)
             before = time.perf_counter()
             if method == "benders" and self._exact_method() == "enumeration":
-                search.bound = methods.enumerate_designs(evaluator, settings.scaled(math.nan)).bound
+                search.bound = methods.enumerate_designs(evaluator, settings.quiet()).bound
         label = _solvers_used(method, solver)
         if method == "benders":
             # The comparison is no part of the heuristic's time.
@@ -155,20 +146,22 @@ class Resellers(Dataset):
         solver, progress = solver_name(solver), progress_flag(progress)
         method, top = self._exact_method(solver), self.replace(prices=None)._arrays
         evaluator = self._evaluator("bilevel", foresight)
-        with watching(progress) as watch:
-            settings = replace(settings, watch=watch)
+        with settings.monitored(progress) as settings:
             # The bounds of these searches hold only at their own prices, so they are not shown.
-            exact = partial(_METHODS[method], settings=settings.scaled(math.nan), solver=solver)
+            exact = partial(_METHODS[method], settings=settings.quiet(), solver=solver)
             search = methods.search_prices(evaluator, partial(exact, evaluator), settings)
             # The plan comes first, since even a search without time gives a bound.
-            search.bound, search.history = exact(Evaluator(top, "central", foresight)).bound, []
+            search.bound, search.history = (
+                exact(DesignEvaluator(top, "central", foresight)).bound,
+                [],
+            )
         name, label = "search over break-even prices, a heuristic", _solvers_used(method, solver)
         found = self._design(search, name, label, settings, started, is_heuristic=True)
         return self._explained(found, None, settings, progress)
 
-    def _evaluator(self, split: str, foresight: bool) -> Evaluator:
+    def _evaluator(self, split: str, foresight: bool) -> DesignEvaluator:
         one_of("split", split, ("bilevel", "central", "resellers"))
-        return Evaluator(self._arrays, split, flag("foresight", foresight))
+        return DesignEvaluator(self._arrays, split, flag("foresight", foresight))
 
     def _opened(self, given: Any) -> Array | None:
         names, candidates = self._arrays.names, self._arrays.candidates
@@ -184,9 +177,9 @@ class Resellers(Dataset):
     ) -> ResellersDesign:
         if found.certificate.status != "infeasible":
             return found
-        with watching(progress) as watch:
+        with settings.monitored(progress) as settings:
             tree = self._arrays.tree(found.settings["foresight"])
-            table = conflicts(self._arrays, tree, given, replace(settings, watch=watch))
+            table = conflicts(self._arrays, tree, given, settings)
         return replace(found, conflicts=table)
 
     def _design(
@@ -237,7 +230,7 @@ class Resellers(Dataset):
         return ResellersDesign(self, certificate, options, **fields)
 
     def _check(self, faults: Faults) -> None:
-        self._arrays = Arrays.of(self._frames, faults)
+        self._arrays = ResellersArrays.of(self._frames, faults)
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         arrays = self._arrays

@@ -7,27 +7,30 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.network.analysis.rates import Rates, chosen_start, group_recovery, steady
-from robustsc.network.analysis.standing import assumptions, standing_policy
-from robustsc.network.analysis.steady import SteadyFlow, survives
-from robustsc.network.analysis.trials import Outages, Trials
+from robustsc.network.analysis.single_outages import Outages, Trials
+from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
+from robustsc.network.analysis.steady_outages import SteadyFlow, survives
+from robustsc.network.analysis.tested_design import assumptions, standing_policy
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.policy import Policy
 from robustsc.network.model import Network
-from robustsc.network.result.given import Given, origin_of
+from robustsc.network.result.given_design import Given, origin_of
 from robustsc.parallel import spread
 from robustsc.results import labelled, readable
+from robustsc.solvers.core.interrupts import heeds_progress
 
 _SITES_IN_A_JOB = 500
 _NEVER_MET = "supply falls short of mean demand"
 
 
+@heeds_progress
 def exposure(
     network: Network,
     design: Given | None = None,
     *,
     period: str | int | None = None,
     jobs: int = 1,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """How long the network lasts without each site, and what it loses until the site is back.
 
@@ -46,6 +49,8 @@ def exposure(
         When the outages start; by default, every period is tried.
     jobs
         The number of processes; -1 means one a core.
+    progress
+        As for `robustsc.solve`.
 
     Returns
     -------

@@ -9,21 +9,25 @@ import numpy as np
 import pandas as pd
 
 from robustsc.ambiguity import Ambiguity
-from robustsc.continuous import DemandSet
-from robustsc.decomposition.neighbours import neighbours
+from robustsc.ambiguity.distributions import DemandSet
+from robustsc.decomposition.benders.warm_start import warm_starting
 from robustsc.network.data.tables import structure_of
+from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
 from robustsc.network.model import Network
-from robustsc.network.require import LeadTime, Requirement, Responsiveness, Shortfall
 from robustsc.network.result.design import Design
 from robustsc.parallel import series, spread
 from robustsc.results import require_plan
 from robustsc.risk import RiskMeasure
-from robustsc.solvers.certificate import DEFAULT_GAP, relative_gap
+from robustsc.solvers.core.certificate import relative_gap
+from robustsc.solvers.core.interrupts import heeds_progress
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
 Measure = Literal["lead_time", "shortfall"]
 
 
-@neighbours()
+@warm_starting()
+@heeds_progress
 def frontier(
     network: Network,
     against: Measure = "lead_time",

@@ -10,17 +10,21 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
-from robustsc.continuous import DemandSet
+from robustsc.ambiguity.distributions import DemandSet
 from robustsc.network.data.tables import structure_of, with_scenarios
-from robustsc.network.methods import solving
+from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.methods import selection
 from robustsc.network.model import Network
-from robustsc.network.require import PRobust, ProfitFloor, Requirement
+from robustsc.network.require import PRobust, ProfitFloor
 from robustsc.network.result.design import Design
 from robustsc.parallel import series
 from robustsc.risk import RiskMeasure
-from robustsc.solvers.certificate import DEFAULT_GAP, certify
+from robustsc.solvers.core.certificate import certify
+from robustsc.solvers.core.interrupts import heeds_progress
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
 
+@heeds_progress
 def p_robust(
     network: Network,
     p: float,
@@ -37,12 +41,12 @@ def p_robust(
     classic form optimises the scenario in which nothing fails, and `risk` only breaks its ties;
     the certificate is that of the second step. `options` are those of `Network.optimize`.
     """
-    ambiguity, options["demand"] = solving.sets_of(ambiguity, options.get("demand"))
+    ambiguity, options["demand"] = selection.sets_of(ambiguity, options.get("demand"))
     require = list(require)
     if revised:
         return network.optimize(risk, ambiguity, require=[*require, PRobust(p)], **options)
     _require_listed(network, options, "the classic p-robust design")
-    require.append(PRobust(p, network.scenario_optima(require, **solving.for_optima(options))))
+    require.append(PRobust(p, network.scenario_optima(require, **selection.for_optima(options))))
     scenarios = structure_of(network).scenarios
     calm = scenarios.baseline("the classic p-robust design")
     chances = 1.0 * (np.arange(len(scenarios)) == calm)
@@ -57,6 +61,7 @@ def p_robust(
     return network.optimize(risk, ambiguity, require=require, **options)
 
 
+@heeds_progress
 def least_regret(
     network: Network, *, relative: bool = False, require: Iterable[Requirement] = (), **options: Any
 ) -> Design:
@@ -66,13 +71,15 @@ def least_regret(
     `relative`, as a share of that best. The table of scenarios gains the columns `best` and
     `regret`.
     """
-    ambiguity, options["demand"] = solving.sets_of(options.get("ambiguity"), options.get("demand"))
+    ambiguity, options["demand"] = selection.sets_of(
+        options.get("ambiguity"), options.get("demand")
+    )
     options["ambiguity"] = ambiguity
     started, require = time.perf_counter(), list(require)
     _require_listed(network, options, "the largest regret")
     sign, best = (
         structure_of(network).sign,
-        network.scenario_optima(require, **solving.for_optima(options)),
+        network.scenario_optima(require, **selection.for_optima(options)),
     )
     size = np.abs(best.to_numpy()) if relative else np.ones(len(best))
     if not size.all():
@@ -104,6 +111,7 @@ def least_regret(
     return replace(design, certificate=certificate, settings=settings, scenarios=scenarios)
 
 
+@heeds_progress
 def largest_p(network: Network, **options: Any) -> float:
     """The largest p for which a p-robust design exists: one less the least relative regret."""
     certificate = least_regret(network, relative=True, **options).certificate

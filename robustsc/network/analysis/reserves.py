@@ -1,35 +1,162 @@
-"""The cheapest reserve with which a network with periods survives outages at every start."""
+"""The cheapest reserve with which a network with periods survives outages at every start.
 
+Where stock may be added, at what cost, and how much fits.
+"""
+
+import warnings
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from robustsc._arrays import typical
+from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
-from robustsc.network.analysis.places import Places
-from robustsc.network.analysis.trials import Outages, Trials, for_deliveries
-from robustsc.network.data.arcs import DRAW, OPEN_WITH
-from robustsc.network.data.families import by_key
-from robustsc.network.data.structure import Structure
+from robustsc.network.analysis.single_outages import Outages, Trials, for_deliveries
+from robustsc.network.data.arrays.goods import own_products
+from robustsc.network.data.capacities.families import by_key
+from robustsc.network.data.graph.arcs import DRAW, OPEN_WITH, weighted
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.formulation.terms import Needs, Requirement, Terms
-from robustsc.network.methods import solving
+from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.methods import interface, selection
 from robustsc.network.methods.policy import Policy
-from robustsc.solvers.certificate import PRECISION, Status
-from robustsc.solvers.program import Settings
+from robustsc.network.model import Network
+from robustsc.solvers.core.certificate import Status
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.tables import Column, InputWarning, Table
+from robustsc.tables.dataset import read_table
+from robustsc.tables.faults import Faults
 
 # Marginal costs are finite differences, over this share of the stock that is added.
 _STEP = 1e-2
+
+COSTS = Table(
+    "costs",
+    "The places where stock may be added.",
+    (
+        Column("site", "Where it is kept.", "text", True),
+        Column("product", "It may be empty if there is only one.", "text"),
+        Column("cost", "Of one more unit.", required=True, synonyms=("unit cost", "holding cost")),
+        Column("most", "The most that may be added.", unlimited=True, synonyms=("limit",)),
+    ),
+    required=True,
+    key=("site", "product"),
+)
+
+
+@dataclass(frozen=True)
+class StockPlaces:
+    """A place is a product at a site.
+
+    Attributes
+    ----------
+    room, site_room
+        For more units at each place, and for more weight at each site.
+    note
+        What was assumed about costs, if anything.
+    column
+        The column of `inventory` that is added to. Over periods a plan would use up opening stock,
+        so it is the reserve.
+    """
+
+    site: Array
+    product: Array
+    cost: Array
+    on_hand: Array
+    room: Array
+    site_room: Array
+    note: str | None
+    column: str
+
+    @classmethod
+    def of(cls, structure: Structure, is_open: Array, costs: Any) -> Self:
+        sites, goods, inventory = structure.sites, structure.goods, structure.goods.inventory
+        width, arcs, note = len(goods), structure.arcs, None
+        listed = inventory.site * width + inventory.product
+        ends = [end * width + arcs.product for end in (arcs.origin, arcs.destination)]
+        possible = np.unique(np.concatenate([*ends, listed]))
+        if costs is None:
+            keys, most = possible, np.full(len(possible), np.inf)
+            site, product = np.divmod(keys, width)
+            by_weight = filled(
+                sites.by_period["holding_cost"][0], structure.frames["sites"].holding_cost
+            )
+            own = np.append(inventory.holding_cost, np.nan)[positions(keys, listed)]
+            cost = filled(own, by_weight[site] * goods.weight[product])
+            if np.isnan(cost).any():
+                note = "stock is added only where there is a holding_cost"
+            if np.isnan(cost).all():
+                cost = np.where(sites.role[site] == "market", np.nan, goods.weight[product])
+                note = "with no holding_cost, a unit of weight costs 1 at any source, plant or hub"
+        else:
+            keys, cost, most = _read(costs, structure, possible)
+        (site, product), row = np.divmod(keys, width), positions(keys, listed)
+        on_hand = np.append(inventory.opening, 0)[row]
+        column = "quantity" if len(structure.periods) == 1 else "reserve"
+        room = np.minimum(most, np.append(inventory.storage, np.inf)[row] - on_hand)
+        weights = inventory.opening * goods.weight[inventory.product]
+        spare = sites.by_period["storage"][0] - np.bincount(inventory.site, weights, len(sites))
+        room = np.minimum(room, spare[site] / goods.weight[product]).clip(min=0)
+        if column == "reserve":
+            on_hand = np.append(inventory.reserve, 0)[row]
+            room = (room - on_hand).clip(min=0)
+        kept = ~np.isnan(cost) & (is_open[site] > 0)
+        columns = site[kept], product[kept], cost[kept], on_hand[kept], room[kept]
+        return cls(*columns, spare.clip(min=0), note, column)
+
+    def inventory(self, structure: Structure, added: Array, refill: Array) -> pd.DataFrame:
+        """The network's table `inventory`, with so much more at each place.
+
+        `refill` is the `reserve_cost` of each place, where the table has none.
+        """
+        table, width = structure.frames["inventory"].reset_index(drop=True), len(structure.goods)
+        listed = positions(table.site, structure.sites.name) * width
+        listed += own_products(table, structure.products)
+        keys = self.site * width + self.product
+        more = np.append(added, 0)[positions(listed, keys)]
+        is_new = (added > 0) & ~np.isin(keys, listed)
+        new = {
+            "site": structure.sites.name[self.site[is_new]],
+            "product": structure.products[self.product[is_new]],
+            self.column: added[is_new],
+        }
+        table[self.column] = np.where(
+            more > 0, filled(table[self.column]) + more, table[self.column]
+        )
+        if self.column == "reserve":
+            own = np.append(np.where(added > 0, refill, np.nan), np.nan)[positions(listed, keys)]
+            table["reserve_cost"], new["reserve_cost"] = (
+                filled(table.reserve_cost, own),
+                refill[is_new],
+            )
+        parts = [table, pd.DataFrame(new)]
+        both = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+        both.attrs = {}
+        return both
+
+    def weights(self, structure: Structure) -> sp.csr_array:
+        """Sites by places."""
+        own = incidence(self.site, len(self.site_room))
+        return sp.csr_array(weighted(own, structure.goods.weight[self.product]).T)
+
+    def stocked(self, network: Network, structure: Structure) -> Network:
+        """The network with some stock at every place, so that each has its activity and its row."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)
+            some = np.where(self.on_hand > 0, 0, structure.quantity_unit)
+            return network.replace(inventory=self.inventory(structure, some, 0 * some))
 
 
 class Reserves:
     """The network of `policy` has some reserve at each of `places`, so each has its activities."""
 
-    def __init__(self, policy: Policy, places: Places, starts: Array) -> None:
+    def __init__(self, policy: Policy, places: StockPlaces, starts: Array) -> None:
         self._policy, self._places, self._starts = Trials.of(policy).policy, places, starts
         network = policy.network
         goods, inventory, markets = network.goods, network.goods.inventory, network.markets
@@ -66,7 +193,9 @@ class Reserves:
             self._places, self._most, wanted[self._starts.searchsorted(outages.start)]
         )
         problem = DesignProblem(network, require=(survival,), given=policy.problem.given)
-        found = solving.solve(problem, solving.SolveOptions(replace(settings, gap=PRECISION / 10)))
+        found = selection.solve(
+            problem, interface.SolveOptions(replace(settings, gap=PRECISION / 10))
+        )
         if found.plan is None or found.certificate.bound is None:
             return found.certificate.status, None, 0.0
         drawn = (
@@ -118,7 +247,7 @@ class Reserves:
 class _Survival(Requirement):
     """Each scenario delivers what is `wanted`, and the added stock is all that costs anything."""
 
-    places: Places
+    places: StockPlaces
     most: Array
     wanted: Array
 
@@ -152,8 +281,26 @@ class _Survival(Requirement):
         return Terms([fits] if is_limited.any() else [], on_operations, [added], cost @ added)
 
 
-def _draws(structure: Structure, places: Places) -> sp.csr_array:
+def _draws(structure: Structure, places: StockPlaces) -> sp.csr_array:
     """Activities by places."""
     arcs, width = structure.arcs, len(structure.goods)
     keys = np.where(arcs.kind == DRAW, arcs.origin * width + arcs.product, -1)
     return by_key(keys, places.site * width + places.product)
+
+
+def _read(costs: Any, structure: Structure, possible: Array) -> tuple[Array, Array, Array]:
+    faults, products = Faults(), structure.products
+    table = read_table(COSTS, costs, faults)
+    faults.look_up(table, "site", structure.sites.name, "a site of the network")
+    faults.look_up(table[table["product"] != ""], "product", products, "a product of the network")
+    is_unsaid = (table["product"] == "") & (len(products) > 1)
+    faults.flag(table, is_unsaid, "product", "it is empty, but there are several products")
+    faults.raise_any()
+    keys = positions(table.site, structure.sites.name) * len(products)
+    keys += own_products(table, products)
+    faults.flag(
+        table, ~np.isin(keys, possible), "product", "{site!r} neither makes nor receives it"
+    )
+    faults.flag(table, pd.Series(keys).duplicated().to_numpy(), "site", "an earlier row has it too")
+    faults.raise_any()
+    return keys, filled(table.cost), filled(table.most, np.inf)

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.network.data.form import Choice, Form
-from robustsc.network.data.structure import Structure
+from robustsc.network.data.graph.general_form import Choice, Form
+from robustsc.network.data.graph.structure import Structure
 
 
 @dataclass(frozen=True)

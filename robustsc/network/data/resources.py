@@ -7,11 +7,15 @@ import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
-from robustsc.network.data import commitments, storage
-from robustsc.network.data.arcs import HOLD, SHIP, WRITE_OFF, weighted
-from robustsc.network.data.decisions import DECISIONS, fortified_sites, may_close, most_held
-from robustsc.network.data.excuses import with_excuses
-from robustsc.network.data.families import (
+from robustsc.network.data.arrays.goods import own_products
+from robustsc.network.data.capacities import commitments, inventory
+from robustsc.network.data.capacities.decisions import (
+    DECISIONS,
+    fortified_sites,
+    may_close,
+    most_held,
+)
+from robustsc.network.data.capacities.families import (
     by_key,
     capped,
     fortifiable,
@@ -21,9 +25,17 @@ from robustsc.network.data.families import (
     limited,
     times,
 )
-from robustsc.network.data.form import Choice, Exposure, Form, Limits, Linear, Resources
-from robustsc.network.data.goods import own_products
-from robustsc.network.data.structure import Structure
+from robustsc.network.data.capacities.least_volumes import with_excuses
+from robustsc.network.data.graph.arcs import HOLD, SHIP, WRITE_OFF, weighted
+from robustsc.network.data.graph.general_form import (
+    Choice,
+    Exposure,
+    Form,
+    Limits,
+    Linear,
+    Resources,
+)
+from robustsc.network.data.graph.structure import Structure
 
 
 def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Form:
@@ -231,17 +243,17 @@ RESOURCES = (
     route_capacity,
     stock_on_hand,
     stock_on_standby,
-    storage.storage_of_sites,
-    storage.storage_of_products,
-    storage.opening_stock,
-    storage.reserve,
-    storage.reserve_on_standby,
-    storage.opening_stock_kept,
-    storage.closing_stock,
-    storage.written_off,
+    inventory.storage_of_sites,
+    inventory.storage_of_products,
+    inventory.opening_stock,
+    inventory.reserve,
+    inventory.reserve_on_standby,
+    inventory.opening_stock_kept,
+    inventory.closing_stock,
+    inventory.written_off,
     commitments.tiers,
     commitments.least_at_sites,
     commitments.least_on_lanes,
 )
 # A stated limit can stand in for these, unless it may be raised.
-_GATES = (commitments.lane_gates, site_gates, storage.storage_gates)
+_GATES = (commitments.lane_gates, site_gates, inventory.storage_gates)

@@ -1,4 +1,7 @@
-"""A network's tables, checked and turned into a `Structure`."""
+"""A network's tables, checked and turned into a `Structure`.
+
+A network's periods, products and contracts, in a line each.
+"""
 
 import copy
 import warnings
@@ -9,21 +12,20 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from robustsc._checks import listed
 from robustsc.demand import Demand
-from robustsc.network.data.activities import Activities
-from robustsc.network.data.checks import check_reach, check_tables
-from robustsc.network.data.contracts import Contracts
-from robustsc.network.data.failures import Failures
-from robustsc.network.data.goods import Goods, products_of
-from robustsc.network.data.markets import Markets
-from robustsc.network.data.periods import Frames, Periods
-from robustsc.network.data.planning_checks import check_planning
-from robustsc.network.data.routes import all_routes, legs_in_use
-from robustsc.network.data.scenarios import Scenarios
+from robustsc.network.data.arrays.goods import Goods, products_of
+from robustsc.network.data.arrays.markets import Markets
+from robustsc.network.data.arrays.outages import FailureModel
+from robustsc.network.data.arrays.periods import Frames, Periods
+from robustsc.network.data.arrays.routes import Contracts, all_routes, legs_in_use
+from robustsc.network.data.arrays.scenarios import Scenarios
+from robustsc.network.data.arrays.sites import Sites, Stocks
+from robustsc.network.data.checks import check_planning, check_reach, check_tables
+from robustsc.network.data.graph.activities import Activities
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.schema import SCHEMA
 from robustsc.network.data.sheets import arrange
-from robustsc.network.data.sites import Sites, Stocks
-from robustsc.network.data.structure import Structure
 from robustsc.tables import Dataset, InputWarning
 from robustsc.tables.cells import Context, Parts
 from robustsc.tables.faults import Faults, suggestion
@@ -101,12 +103,12 @@ class NetworkTables(Dataset):
 
 def _scenarios_of(
     frames: Frames, patterns: Mapping[str, int], periods: Periods
-) -> tuple[Scenarios, Failures | None]:
+) -> tuple[Scenarios, FailureModel | None]:
     if len(frames["scenarios"]):
         return Scenarios.listed(frames, patterns, periods), None
     if len(frames["outages"]):
         return Scenarios.counted(frames), None
-    failures = Failures.of(frames["sites"], periods)
+    failures = FailureModel.of(frames["sites"], periods)
     if failures.can_be_listed:
         return failures.enumerated(), failures
     return failures.sample(failures.usual_size, np.random.default_rng(0)).scenarios, failures
@@ -138,3 +140,27 @@ def with_scenarios(network: Tables, scenarios: Scenarios) -> Tables:
     other = copy.copy(network)
     other._structure = replace(network._structure, scenarios=scenarios, failures=None)
     return other
+
+
+def outline(network: NetworkTables) -> list[str]:
+    """No line for what the network does not have."""
+    structure, sites, lines = structure_of(network), network.sites, []
+    periods, products = structure.periods, structure.goods.name
+    if periods.are_named:
+        length = f", by {periods.length}" if periods.length else ""
+        lines.append(
+            f"Periods: {len(periods):,}, from {periods.name[0]} to {periods.name[-1]}{length}"
+        )
+    if any(products):
+        made = int((structure.goods.recipes.sum(axis=1) > 0).sum())
+        recipes = f"; {made:,} with a recipe" if made else ""
+        lines.append(f"Products: {len(products):,} ({listed(products, 6)}){recipes}")
+    counts = {
+        "lanes to sign": (structure.contracts.table.scope == "lane").sum(),
+        "sites with max_sources": sites.max_sources.notna().sum(),
+        "sites with max_lanes": sites.max_lanes.notna().sum(),
+        "sites that may be fortified": sites.fortify_cost.notna().sum(),
+    }
+    if found := [f"{what}: {count:,}" for what, count in counts.items() if count]:
+        lines.append(f"Contracts: {'; '.join(found)}")
+    return lines

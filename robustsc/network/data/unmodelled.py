@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array
 from robustsc.network.data import resources
-from robustsc.network.data.arcs import HOLD
-from robustsc.network.data.structure import Structure
+from robustsc.network.data.graph.arcs import HOLD
+from robustsc.network.data.graph.structure import Structure
 from robustsc.tables.faults import Faults
 
 _CAPACITIES = (

@@ -3,8 +3,8 @@
 from typing import Any
 
 from robustsc._checks import Array
-from robustsc.network.data.form import Exposure
-from robustsc.network.data.structure import Structure
+from robustsc.network.data.graph.general_form import Exposure
+from robustsc.network.data.graph.structure import Structure
 
 
 class Conditions:

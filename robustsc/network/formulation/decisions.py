@@ -8,9 +8,9 @@ import numpy as np
 from robustsc._arrays import typical
 from robustsc._checks import Array
 from robustsc._views import counted_in
-from robustsc.network.data.arcs import weighted
-from robustsc.network.data.form import Choice, Decision, Form, Linear, Resources
-from robustsc.network.data.structure import Structure
+from robustsc.network.data.graph.arcs import weighted
+from robustsc.network.data.graph.general_form import Choice, Decision, Form, Linear, Resources
+from robustsc.network.data.graph.structure import Structure
 from robustsc.solvers.cvxpy_bridge.expressions import as_expression
 
 SPENDING = ("fixed_cost", "capacity_cost")

@@ -9,18 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.ambiguity import KNOWN, Ambiguity
+from robustsc.ambiguity import Ambiguity
+from robustsc.ambiguity.probabilities import KNOWN
 from robustsc.demand import Chords, Tangents
-from robustsc.network.data.form import Choice, Form
+from robustsc.network.data.graph.general_form import Choice, Form
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.resources import form_of
-from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.formulation.probing import probe
-from robustsc.network.formulation.realised import Utility
-from robustsc.network.formulation.terms import Needs, Requirement
+from robustsc.network.formulation.realised_risk import Utility
+from robustsc.network.formulation.requirements import Needs, Requirement, probe
 from robustsc.risk import Expectation, RiskMeasure
 
 FIRST_TANGENTS = Tangents(10)

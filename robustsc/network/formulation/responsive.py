@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array, number
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
-from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.formulation.terms import Needs, Requirement, Terms
+from robustsc.network.formulation.requirements import Needs, Requirement, Terms
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from robustsc._checks import Array
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import HardLimits
 from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.leaves import values_of
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.program import Settings
 
 # The extensive form is diagnosed, so a large model's scenarios are taken so many flows at a time.
 _MOST_FLOWS = 100_000
@@ -118,7 +118,7 @@ class _Diagnosis:
 
 def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
     """A row for each change. The rows of one `remedy` together make the network feasible."""
-    diagnosis = _Diagnosis(problem, replace(settings.unhurried().within(_SECONDS), gap=1e-4))
+    diagnosis = _Diagnosis(problem, replace(settings.with_overtime().within(_SECONDS), gap=1e-4))
     kinds = diagnosis.kinds
     alone = [diagnosis.remedy([kind], lambda slack: cp.sum(slack.variable)) for kind in kinds]
     remedies = [remedy for remedy in alone if remedy is not None and len(remedy)]

@@ -1,6 +1,5 @@
 """A design in what it did not list: it follows its plan until that happens, then does its best."""
 
-import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -10,26 +9,32 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.ambiguity import KNOWN
-from robustsc.network.data.scenarios import Scenarios
-from robustsc.network.data.structure import Structure
+from robustsc.ambiguity.probabilities import KNOWN
+from robustsc.network.data.arrays.scenarios import Scenarios
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.formulation.terms import Needs, Requirement, Terms
-from robustsc.network.methods import solving
+from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.methods import interface, selection
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.design import Design
+from robustsc.network.result.given_design import (
+    binding_plan,
+    following,
+    measure_of,
+    require_own_measure,
+)
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.planned import binding_plan, following, measure_of, require_own_measure
-from robustsc.network.result.shortfalls import Valuer
+from robustsc.network.result.realised_risk import Valuer
 from robustsc.network.result.solution import Solution, settings_of_measure
 from robustsc.parallel import series, spread
 from robustsc.risk import Expectation, WorstCase
-from robustsc.solvers.certificate import DEFAULT_GAP, NoPlanError
-from robustsc.solvers.program import Settings
-from robustsc.solvers.watch import watching
+from robustsc.solvers.core.certificate import NoPlanError
+from robustsc.solvers.core.interrupts import monitoring
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
 Change = Callable[[Structure], Structure]
 
@@ -145,14 +150,14 @@ def with_own_plan(
             require_own_measure(design, problem.network)
         if "risk" not in measure:
             return problem, planned
-    own = solving.problem_of(problem.network, **measure)
+    own = selection.problem_of(problem.network, **measure)
     if len({repr((each.risk, each.ambiguity, each.is_realised)) for each in (own, problem)}) == 1:
         return problem, planned
     problem = replace(problem, made_under=own)
     if planned is not None and planned.lists_all(problem.network):
         return problem, planned
-    options = solving.SolveOptions(settings.within(settings.seconds_left / 2))
-    found = solving.attempt(following(problem.as_planned(), planned), options)[1].accounts
+    options = interface.SolveOptions(settings.within(settings.seconds_left / 2))
+    found = selection.attempt(following(problem.as_planned(), planned), options)[1].accounts
     if found is None:
         return replace(problem, made_under=None), planned
     return replace(problem, given=found.choice), Outcomes.of(found, problem.network)
@@ -160,12 +165,12 @@ def with_own_plan(
 
 def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Accounts:
     """The best flows. Only where there are none do required demand, stock and volumes give way."""
-    with series(), nullcontext() if settings else watching(progress=False) as watch:
+    with series(), nullcontext() if settings else monitoring(progress=False) as monitor:
         gap = DEFAULT_GAP if problem.is_realised else 1e-7
-        own = replace(settings or Settings(watch=watch), gap=gap, scale=math.nan)
-        found = solving.solve(problem, solving.SolveOptions(own))
+        own = replace(settings or Settings(monitor=monitor), gap=gap, is_quiet=True)
+        found = selection.solve(problem, interface.SolveOptions(own))
         if found.certificate.status == "infeasible":
-            found = _with_least_given_way(problem, solving.SolveOptions(own))
+            found = _with_least_given_way(problem, interface.SolveOptions(own))
     if not own.seconds_left:
         raise TimeoutError
     if found.accounts is None:
@@ -174,16 +179,16 @@ def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Acc
     return found.accounts
 
 
-def _with_least_given_way(problem: DesignProblem, options: solving.SolveOptions) -> Solution:
+def _with_least_given_way(problem: DesignProblem, options: interface.SolveOptions) -> Solution:
     """In two steps, since a penalty that was high enough would drown the ordinary costs."""
     lenient = replace(problem, network=replace(problem.network, gives_way=True))
     first = DesignProblem(
         lenient.network, require=(*problem.require, _GivingWay()), given=problem.given
     )
-    if (found := solving.solve(first, options)).plan is None:
+    if (found := selection.solve(first, options)).plan is None:
         return found
     least = _GivingWay(found.plan.given_way() * (1 + 1e-9) + 1e-11)
-    return solving.solve(replace(lenient, require=(*problem.require, least)), options)
+    return selection.solve(replace(lenient, require=(*problem.require, least)), options)
 
 
 @dataclass(frozen=True, eq=False)

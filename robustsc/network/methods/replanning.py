@@ -9,30 +9,31 @@ import scipy.sparse as sp
 
 from robustsc._arrays import pairs, typical
 from robustsc._checks import Array
-from robustsc.decomposition.generation import with_certain_bounds
-from robustsc.decomposition.stages import FirstStage, Recourse
+from robustsc.decomposition.ccg.master import with_certain_bounds
+from robustsc.decomposition.two_stage import FirstStage, Recourse
 from robustsc.demand import Chords, Tangents
-from robustsc.network.data.arcs import HOLD
-from robustsc.network.data.form import Choice, Form
+from robustsc.network.data.graph.arcs import HOLD
+from robustsc.network.data.graph.general_form import Choice, Form
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.resources import form_of
-from robustsc.network.data.structure import Structure
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.methods.adversary import (
-    Adversary,
+from robustsc.network.methods.worst_case import (
     Uncertain,
+    WorstCaseDesign,
     can_fail,
     exposed_to,
     with_demand,
 )
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.solvers.backend import OutOfRangeError
-from robustsc.solvers.curves import scaled
+from robustsc.solvers.backends import OutOfRangeError
+from robustsc.solvers.backends.highs import Highs
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import scaled
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.leaves import assign
-from robustsc.solvers.dispatch import choose
-from robustsc.solvers.highs import Highs
-from robustsc.solvers.program import Program, Settings
+from robustsc.solvers.dispatch import choose_solvers
 
 # A charge on using a site that only breaks ties, as a share of the objective's usual entry.
 _NUDGE = 1e-4
@@ -85,7 +86,7 @@ class Replanning:
         planned: Outcomes | None,
         first: int,
     ) -> None:
-        network = Adversary(1, None).at_its_greatest(network)
+        network = WorstCaseDesign(1, None).at_its_greatest(network)
         if planned is not None:
             calm = replace(network, scenarios=network.scenarios.calmed())
             calm = planned.followed_in(calm, first)
@@ -132,7 +133,7 @@ class Replanning:
     def best(self, failed: Array, settings: Settings) -> Fallback | None:
         """By the checked solver. None if that did not end."""
         program = self._at(failed)
-        found = choose(program).run(program, replace(settings, gap=0, scale=math.nan))
+        found = choose_solvers(program).run(program, settings.quiet(gap=0))
         if found.status == "infeasible":
             return Fallback(-math.inf, 0.0 * failed, 0 * failed)
         if found.status != "solved" or found.x is None:

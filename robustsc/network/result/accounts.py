@@ -7,7 +7,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.demand.batch import Demands
-from robustsc.network.data.markets import ROUNDING
+from robustsc.network.data.arrays.markets import ROUNDING
 from robustsc.network.data.plan import Plan
 from robustsc.network.result.worst_demand import Loss, worst_sales
 

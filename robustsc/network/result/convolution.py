@@ -8,8 +8,8 @@ from scipy.signal import fftconvolve
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.network.data.markets import Markets
-from robustsc.network.data.realisations import Cells
+from robustsc.network.data.arrays.markets import Markets
+from robustsc.network.data.graph.demand_cells import DemandCells
 
 # The far end of a partial sum is dropped once it is no more than the transform's own rounding.
 _NEGLIGIBLE = 1e-14
@@ -41,7 +41,7 @@ class Income:
 
     def __init__(
         self,
-        cells: Cells,
+        cells: DemandCells,
         markets: Markets,
         pattern: int,
         delivered: Array,

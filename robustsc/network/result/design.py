@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from robustsc._arrays import filled
-from robustsc._describe import listed
-from robustsc.network.data.routes import legs_in_use
+from robustsc._checks import listed
+from robustsc.network.data.arrays.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
 from robustsc.results import Result, no_rows, readable, require_plan
 

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.demand.batch import Demands
-from robustsc.network.data.markets import ROUNDING
-from robustsc.network.data.scenarios import Past, Scenarios
-from robustsc.network.data.structure import Structure
+from robustsc.network.data.arrays.markets import ROUNDING
+from robustsc.network.data.arrays.scenarios import Past, Scenarios
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.result.accounts import Accounts
 
 # The costs that are settled before demand is known.

@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.ambiguity import KNOWN
+from robustsc.ambiguity.probabilities import KNOWN
 from robustsc.demand import Chords
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.design import PLANNED, Design
-from robustsc.network.result.measured import measured
+from robustsc.network.result.design_tables import design_fields
 from robustsc.network.result.outcomes import Outcomes
-from robustsc.network.result.readback import design_fields
-from robustsc.solvers.certificate import Certificate, certify
+from robustsc.network.result.realised_risk import measured
+from robustsc.solvers.core.certificate import Certificate, certify
 
 
 @dataclass(frozen=True)

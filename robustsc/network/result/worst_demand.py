@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from robustsc._checks import Array, distribution
-from robustsc.continuous import WassersteinBall
-from robustsc.network.data.ambiguous import AmbiguousDemand
+from robustsc.ambiguity import WassersteinBall
+from robustsc.network.data.arrays.ambiguous_demand import AmbiguousDemand
 
 # Where demand has no limit, the worst case can be a vanishing chance of an endless demand. This
 # multiple of demand stands for that, and its inverse is the relative error.

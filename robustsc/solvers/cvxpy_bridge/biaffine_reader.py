@@ -11,9 +11,12 @@ import scipy.sparse as sp
 from robustsc._arrays import pairs
 from robustsc._checks import Array
 from robustsc.solvers.cvxpy_bridge.atoms import LINEAR, PRODUCTS, Role, role_of
-from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine
-from robustsc.solvers.cvxpy_bridge.columns import Columns
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, NotUnderstoodError, parameters_in
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns
+from robustsc.solvers.cvxpy_bridge.expressions import (
+    CounterpartAtom,
+    NotUnderstoodError,
+    parameters_in,
+)
 from robustsc.solvers.cvxpy_bridge.leaves import bounds_of, dense
 
 _NUMBER, _CERTAIN, _UNCERTAIN = range(3)
@@ -102,7 +105,7 @@ class BiaffineReader:
             return self(node.args[0])
         if self.may_vary(node):
             if not all(isinstance(each, cp.Expression) for each in node.args) or isinstance(
-                node, Counterpart
+                node, CounterpartAtom
             ):
                 raise NotUnderstoodError("this term may hold nothing uncertain or adaptive", node)
             if any(self.varies(self(each)) for each in node.args):

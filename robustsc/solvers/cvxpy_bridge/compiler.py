@@ -16,26 +16,26 @@ from cvxpy.reductions.cvx_attr2constr import CvxAttr2Constr
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
-from robustsc._arrays import whole_below
+from robustsc._arrays import integer_below, power_of_two
 from robustsc._checks import Array
-from robustsc.solvers.cones import Cones
-from robustsc.solvers.curves import Affine, Curves, Rows
+from robustsc.solvers.core.cones import Cones
+from robustsc.solvers.core.program import Outcome, Program
+from robustsc.solvers.core.rows import Affine, Curves, Rows
 from robustsc.solvers.cvxpy_bridge.expressions import (
-    Counterpart,
+    CounterpartAtom,
     NotUnderstoodError,
     rewritten_problem,
     written_nodes,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import (
     CurvePoints,
-    Exclusive,
     Products,
+    Sos1Pairs,
     assign,
     require_columns,
 )
 from robustsc.solvers.cvxpy_bridge.reader import distinct, read
 from robustsc.solvers.cvxpy_bridge.results import clear_duals
-from robustsc.solvers.program import Outcome, Program
 
 
 class _Matrices(ConicSolver):
@@ -147,7 +147,7 @@ class Compiled:
                 for variable in problem.variables()
                 if isinstance(variable, CurvePoints)
             ),
-            self._columns_of(Exclusive, 2),
+            self._columns_of(Sos1Pairs, 2),
             self._columns_of(Products, 3),
         )
 
@@ -240,8 +240,8 @@ class Compiled:
         integer[[int(index[0]) for index in self.stuffed.x.integer_idx]] = True
         integer |= boolean
         lower[boolean], upper[boolean] = lower[boolean].clip(min=0), upper[boolean].clip(max=1)
-        lower[integer] = -whole_below(-lower[integer])
-        upper[integer] = whole_below(upper[integer])
+        lower[integer] = -integer_below(-lower[integer])
+        upper[integer] = integer_below(upper[integer])
         return lower, upper, integer
 
     def _columns_of(self, kind: type, rows: int) -> Array:
@@ -307,12 +307,12 @@ def _uncompilable(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
 def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
     """A power of two that lifts tiny coefficients to about one. Huge ones may be prohibitive."""
     largest = max(np.abs(cost).max(initial=0), 0 if quadratic is None else abs(quadratic).max())
-    return 2.0 ** round(math.log2(largest)) if 0 < largest < 1 else 1.0
+    return float(power_of_two(largest)) if 0 < largest < 1 else 1.0
 
 
 def _ready_for_tangents(problem: cp.Problem) -> cp.Problem:
     def replace(node: Any) -> Any:
-        is_curve = isinstance(node, Counterpart) and node.needs_tangents
+        is_curve = isinstance(node, CounterpartAtom) and node.needs_tangents
         return node.with_tangents_to_come() if is_curve else node
 
     has_curves = any(isinstance(variable, CurvePoints) for variable in problem.variables())

@@ -14,7 +14,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from robustsc._checks import Array
-from robustsc.solvers.cvxpy_bridge.expressions import Counterpart, NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom, NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by
 
 # A perspective's scale counts as zero below this.
@@ -48,7 +48,7 @@ class Evaluator:
         if type(node) is cp.MulExpression and max(each.ndim for each in node.args) <= 2:
             # A sparse matrix may be far too large to fill in.
             return node.numeric([a.value if type(a) is cp.Constant else self(a) for a in node.args])
-        if isinstance(node, Counterpart):
+        if isinstance(node, CounterpartAtom):
             inputs = list(map(self, node.inputs))
             return node.exact(*inputs) if all(np.isfinite(v).all() for v in inputs) else np.nan
         values = list(map(self, node.args))

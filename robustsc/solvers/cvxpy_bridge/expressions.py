@@ -25,7 +25,7 @@ class NotUnderstoodError(ValueError):
         self.reason = reason
 
 
-class Counterpart(AffAtom):
+class CounterpartAtom(AffAtom):
     """The best value of `formula` over its auxiliary variables, subject to `constraints`.
 
     A solver sees the formula. `.value` is `exact(*inputs)`, which is right even where the solver
@@ -109,19 +109,21 @@ class Counterpart(AffAtom):
     def tree_copy(self, id_objects: Any = None) -> Any:
         return self.mapped(lambda part: part.tree_copy(id_objects))
 
-    def with_tangents_to_come(self) -> "Counterpart":
+    def with_tangents_to_come(self) -> "CounterpartAtom":
         """One that cvxpy may compile, for a caller that will add the tangents."""
         return self._over(self.inputs, self.parts, needs_tangents=False)
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Counterpart":
+    def mapped(self, change: Callable[[Any], Any]) -> "CounterpartAtom":
         """The same function, with `change` applied to its inputs, formula and constraints."""
         inputs, parts = list(map(change, self.inputs)), list(map(change, self.parts))
         if _same(inputs, self.inputs) and _same(parts, self.parts):
             return self
         return self._over(inputs, parts, self.needs_tangents)
 
-    def _over(self, inputs: Sequence[Any], parts: list[Any], needs_tangents: bool) -> "Counterpart":
-        return Counterpart(
+    def _over(
+        self, inputs: Sequence[Any], parts: list[Any], needs_tangents: bool
+    ) -> "CounterpartAtom":
+        return CounterpartAtom(
             parts[0],
             parts[1:],
             concave=self._concave,
@@ -139,7 +141,7 @@ def rewriter(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """A function that applies `replace` to an expression, constraint or objective, leaves first.
 
     A node that occurs twice is replaced once, even in separate calls. It reaches the parameters in
-    an atom's settings. A `Counterpart` keeps its exact value, or becomes it where it is known.
+    an atom's settings. A `CounterpartAtom` keeps its exact value, or becomes it where it is known.
     """
     # Each entry holds on to its node, so that no other gets the same id.
     done: dict[int, tuple[Any, Any]] = {}
@@ -160,7 +162,7 @@ def rewriter(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return new is leaf or (is_frozen and np.array_equal(new.value, leaf.value))
 
     def rebuilt(node: Any) -> Any:
-        if isinstance(node, Counterpart):
+        if isinstance(node, CounterpartAtom):
             new = node.mapped(visit)
             return cp.Constant(new.value) if all(map(is_number, new.inputs)) else new
         if isinstance(node, PartialProblem | SuppFuncAtom):
@@ -212,10 +214,10 @@ def _same(new: Sequence[Any], old: Sequence[Any]) -> bool:
 
 
 def operands(node: Any) -> Sequence[Any]:
-    """What the user applied `node` to, which leaves out the insides of a `Counterpart`."""
+    """What the user applied `node` to, which leaves out the insides of a `CounterpartAtom`."""
     if isinstance(node, PartialProblem):
         return node.variables()
-    return node.inputs if isinstance(node, Counterpart) else node.args
+    return node.inputs if isinstance(node, CounterpartAtom) else node.args
 
 
 def hidden_parameters(node: Any) -> list[cp.Parameter]:
@@ -258,8 +260,8 @@ def parameters_in(*roots: Any) -> list[cp.Parameter]:
     return [node for node in nodes if isinstance(node, cp.Parameter)]
 
 
-def counterparts_in(*roots: Any) -> list[Counterpart]:
-    return [node for node in written_nodes(*roots) if isinstance(node, Counterpart)]
+def counterparts_in(*roots: Any) -> list[CounterpartAtom]:
+    return [node for node in written_nodes(*roots) if isinstance(node, CounterpartAtom)]
 
 
 def flat(expressions: Sequence[cp.Expression]) -> cp.Expression:

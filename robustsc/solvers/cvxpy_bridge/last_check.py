@@ -15,11 +15,11 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms.indicator import indicator
 
 from robustsc._checks import Array
-from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE
 from robustsc.solvers.cvxpy_bridge.evaluation import Evaluator
 from robustsc.solvers.cvxpy_bridge.expressions import written_nodes
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by, is_all_integer
-from robustsc.solvers.program import FEASIBILITY_TOLERANCE
 
 # An objective that is off by this share of its terms shows that another model was solved.
 MISMATCH = 1e-3

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from robustsc._checks import Array
-from robustsc.solvers.curves import Tangent
+from robustsc.solvers.core.rows import Tangent
 
 Leaf: TypeAlias = cp.Variable | cp.Parameter
 
@@ -37,7 +37,7 @@ class CurvePoints(cp.Variable):
         return self[:count], self[count : 2 * count], self[2 * count :]
 
 
-class Exclusive(cp.Variable):
+class Sos1Pairs(cp.Variable):
     """Two rows. `solve` lets at most one entry of each column be other than zero."""
 
     def __init__(self, count: int, nonneg: bool = False) -> None:

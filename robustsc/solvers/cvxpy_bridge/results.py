@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import cvxpy as cp
 
-from robustsc.solvers.certificate import Certificate
+from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 
 

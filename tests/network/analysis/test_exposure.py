@@ -8,7 +8,7 @@ import robustsc as rs
 from experiments.benchmark.baselines.exposure import plain_cheapest_stock, plain_exposure
 from robustsc.cli import main
 from robustsc.network.analysis import exposure as exposure_module
-from robustsc.network.analysis.steady import SteadyFlow
+from robustsc.network.analysis.steady_outages import SteadyFlow
 from tests.marks import long
 from tests.network import shapes
 from tests.network.outage_campaign import CHECKS

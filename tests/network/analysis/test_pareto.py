@@ -4,7 +4,7 @@ import pytest
 
 import robustsc as rs
 from robustsc import require
-from robustsc.solvers.watch import Watch
+from robustsc.solvers.core.interrupts import Monitor
 from tests.network.cases import gear_pin, two_depots
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*partial loss")
@@ -36,7 +36,7 @@ def test_the_frontier_has_non_dominated_points_only(against, limit):
 
 def test_ctrl_c_in_a_frontier_s_first_solve_ends_it(monkeypatch):
     monkeypatch.setattr(
-        Watch, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
+        Monitor, "show", lambda watch, *_: watch.interrupted or signal.raise_signal(signal.SIGINT)
     )
     monkeypatch.setattr(
         "robustsc.network.analysis.pareto.spread", lambda *_, **__: pytest.fail("it went on")

@@ -102,6 +102,6 @@ def test_rates_make_lanes_up_to_a_distance():
 
 
 def test_too_many_paths_are_refused(monkeypatch):
-    monkeypatch.setattr("robustsc.network.data.paths.MOST_PATHS", 2)
+    monkeypatch.setattr("robustsc.network.data.graph.paths.MOST_PATHS", 2)
     with pytest.raises(ValueError, match="more than 2"):
         two_depots().optimize(require=[require.LeadTime(9)])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import robustsc as rs
 from robustsc import require
-from robustsc.solvers.watch import Watch
+from robustsc.solvers.core.interrupts import Monitor
 from tests.marks import long
 from tests.network import oracle
 from tests.network.cases import assert_agree, few
@@ -132,7 +132,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(monkeypatch):
             if victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        monkeypatch.setattr(Watch, "show", kill_one_worker)
+        monkeypatch.setattr(Monitor, "show", kill_one_worker)
         found = network.optimize(scheduler=cluster.scheduler_address).certificate
         assert rs.parallel.spread(abs, [-1, 2], scheduler=client) == [1, 2]
     assert not victims
@@ -150,7 +150,7 @@ def test_ctrl_c_returns_the_best_plan_with_a_valid_bound(monkeypatch, method, so
         if np.isfinite(objective) and not watch.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Watch, "show", interrupt)
+    monkeypatch.setattr(Monitor, "show", interrupt)
     found = network.optimize(
         rs.risk.WorstCase(), method=method, solver=solver, gap=1e-6
     ).certificate

@@ -6,19 +6,19 @@ import pytest
 
 import robustsc as rs
 from experiments.benchmark import shapes
-from robustsc.decomposition import nested
-from robustsc.decomposition.closed_form import ClosedForm
-from robustsc.decomposition.lagrangian import Lagrangian
-from robustsc.decomposition.nested import Nested
-from robustsc.decomposition.oracle import Oracle
-from robustsc.decomposition.root import Root
-from robustsc.network.methods import tied
-from robustsc.network.methods.extensive import ExtensiveForm
+from robustsc.decomposition.benders.oracle import Oracle
+from robustsc.decomposition.benders.root_node import RootNode
+from robustsc.decomposition.multistage import nested_benders
+from robustsc.decomposition.multistage.nested_benders import NestedBenders
+from robustsc.network.facility_location.closed_form_cuts import ClosedFormCuts
+from robustsc.network.facility_location.lagrangian import LagrangianSearch
+from robustsc.network.methods import multistage
+from robustsc.network.methods.extensive_form import ExtensiveForm
 from robustsc.network.result.solution import Solution
-from robustsc.solvers import links
-from robustsc.solvers.links import Linked
-from robustsc.solvers.pieces import Pieces
-from robustsc.solvers.simplex.grouped import Grouped
+from robustsc.solvers.lp.gub_simplex.batch_solver import GubSimplex
+from robustsc.solvers.lp.piecewise_linear import PiecewiseLinearLP
+from robustsc.solvers.mip import lazy_linking_rows
+from robustsc.solvers.mip.lazy_linking_rows import LazyLinkingRows
 from tests.marks import long
 from tests.network.shortcut_campaign import CHECKS
 from tests.paths import taking
@@ -29,15 +29,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
 @pytest.mark.parametrize(
     ("name", "path", "seeds"),
     [
-        ("closed_form", ClosedForm, 10),
-        ("lagrangian", Lagrangian, 10),
-        ("batches", Pieces, 2),
-        ("nested", Nested, 7),
-        long("nested", Nested, 28),
-        ("neighbours", Pieces, 2),
-        ("links", Linked, 10),
-        ("own_simplex", Grouped, 2),
-        long("own_simplex", Grouped, 6),
+        ("closed_form", ClosedFormCuts, 10),
+        ("lagrangian", LagrangianSearch, 10),
+        ("batches", PiecewiseLinearLP, 2),
+        ("nested", NestedBenders, 7),
+        long("nested", NestedBenders, 28),
+        ("neighbours", PiecewiseLinearLP, 2),
+        ("links", LazyLinkingRows, 10),
+        ("own_simplex", GubSimplex, 2),
+        long("own_simplex", GubSimplex, 6),
     ],
 )
 def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
@@ -51,11 +51,11 @@ def test_a_faster_path_is_taken_and_finds_the_same_optimum(name, path, seeds):
 def test_scenarios_that_part_late_share_a_branch():
     shapes_seen = []
 
-    def subtrees(*arguments, found=tied._subtrees):
+    def subtrees(*arguments, found=multistage._subtrees):
         shapes_seen.append((together := found(*arguments)).shape)
         return together
 
-    with mock.patch.object(tied, "_subtrees", subtrees):
+    with mock.patch.object(multistage, "_subtrees", subtrees):
         for seed in range(14):
             CHECKS["subtrees"](seed)
     assert any(groups < scenarios for scenarios, groups in shapes_seen)
@@ -64,14 +64,14 @@ def test_scenarios_that_part_late_share_a_branch():
 def test_a_tree_tries_the_design_of_its_likeliest_scenario_and_goes_on_to_the_optimum():
     network, guesses = shapes.factory(0, size=0.25), []
 
-    def guess(*arguments, found=tied._for_likeliest):
+    def guess(*arguments, found=multistage._for_likeliest):
         guesses.append(found(*arguments))
         return guesses[-1]
 
     # The trunk alone then gives most cuts, as it does in a large tree.
     with (
-        mock.patch.multiple(tied, _for_likeliest=guess, FEWEST_FOR_NESTING=0),
-        mock.patch.object(nested, "_TRUNKS", 1),
+        mock.patch.multiple(multistage, _for_likeliest=guess, FEWEST_FOR_NESTING=0),
+        mock.patch.object(nested_benders, "_TRUNKS", 1),
     ):
         found = network.optimize(method="benders").certificate
     assert [each is not None for each in guesses] == [True]
@@ -110,8 +110,12 @@ def contracts():
 @pytest.mark.parametrize("nodes", [3, 10_000])
 def test_deferred_links_give_the_optimum_whoever_finishes_the_search(contracts, nodes):
     network, right = contracts
-    solver = mock.patch.object(links, "Highs", side_effect=links.Highs)
-    with taking("links"), mock.patch.object(links, "_MOST_NODES", nodes), solver as asked:
+    solver = mock.patch.object(lazy_linking_rows, "Highs", side_effect=lazy_linking_rows.Highs)
+    with (
+        taking("links"),
+        mock.patch.object(lazy_linking_rows, "_MOST_NODES", nodes),
+        solver as asked,
+    ):
         found = network.optimize(gap=1e-6).certificate
     assert (found.status, found.method, asked.called) == ("optimal", "branch and cut", nodes == 3)
     assert found.objective == pytest.approx(right, rel=3e-6)
@@ -119,7 +123,12 @@ def test_deferred_links_give_the_optimum_whoever_finishes_the_search(contracts, 
 
 def test_an_optimum_of_zero_closes_the_tree_of_deferred_links(contracts):
     network = contracts[0].replace(demand=contracts[0].demand.assign(price=1, shortage_cost=0))
-    with taking("links"), mock.patch.object(links, "Highs", side_effect=links.Highs) as solver:
+    with (
+        taking("links"),
+        mock.patch.object(
+            lazy_linking_rows, "Highs", side_effect=lazy_linking_rows.Highs
+        ) as solver,
+    ):
         found = network.optimize().certificate
     assert (found.status, found.objective, solver.called) == ("optimal", pytest.approx(0), False)
 
@@ -127,7 +136,7 @@ def test_an_optimum_of_zero_closes_the_tree_of_deferred_links(contracts):
 @pytest.mark.parametrize(("name", "gap"), [("_descend", 0.02), ("try_near", 1e-4)])
 def test_the_search_for_a_plan_narrows_no_bound_of_the_tree(contracts, name, gap):
     network, right = contracts
-    descent = mock.patch.object(Root, name, autospec=True, side_effect=getattr(Root, name))
+    descent = mock.patch.object(RootNode, name, autospec=True, side_effect=getattr(RootNode, name))
     with taking("large benders") as method, descent as made:
         design = network.optimize(method=method, gap=gap)
     assert made.called

@@ -1,24 +1,23 @@
 """What a network makes of its sheets' typed rows, before they are joined into its tables."""
 
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sheets import doubts
+from robustsc.network.data.sheets import lookalikes
 from robustsc.network.data.sheets.places import Places
-from robustsc.network.data.sheets.roles import add_implied_sites
-from robustsc.network.data.sheets.towns import separate_markets
-from robustsc.tables.aliases import rename_aliases
+from robustsc.network.data.sheets.roles import add_implied_sites, separate_markets
 from robustsc.tables.cells import Context, Part, Parts
+from robustsc.tables.headings import rename_aliases
 
 
 def arrange(parts: Parts, context: Context) -> None:
-    doubts.require_rows(parts, context.faults)
+    lookalikes.require_rows(parts, context.faults)
     parts["demand"] = [_with_demand(part) for part in parts["demand"]]
     rename_aliases(SCHEMA, parts, "product")
-    doubts.flag_rates_of_lanes(parts, context)
+    lookalikes.flag_rates_of_lanes(parts, context)
     add_implied_sites(parts, context)
     separate_markets(Places.of(parts, context))
-    doubts.flag_sums_over_periods(parts, context.faults)
-    doubts.flag_order_lines(parts, context.faults)
-    doubts.flag_terms_of_samples(parts, context.faults)
+    lookalikes.flag_sums_over_periods(parts, context.faults)
+    lookalikes.flag_order_lines(parts, context.faults)
+    lookalikes.flag_terms_of_samples(parts, context.faults)
 
 
 def _with_demand(part: Part) -> Part:

@@ -8,11 +8,11 @@ from typing import Self
 
 import pandas as pd
 
-from robustsc._describe import listed
+from robustsc._checks import listed
 from robustsc.network.data.schema import SCHEMA, SITES
-from robustsc.tables.aliases import aliases_of
 from robustsc.tables.cells import Cells, Context, Part, Parts
 from robustsc.tables.faults import Faults
+from robustsc.tables.headings import aliases_of
 from robustsc.tables.joins import joined
 from robustsc.tables.schema import Table
 

@@ -1,0 +1,46 @@
+from . import (
+    ambiguity,
+    bilevel,
+    cases,
+    decomposition,
+    demand,
+    games,
+    moments,
+    network,
+    parallel,
+    relaxations,
+    report,
+    risk,
+    robust,
+    sets,
+    solvers,
+    tables,
+)
+from .network import Design, Network, require
+from .solvers import Certificate, solve
+from .tables import InputError
+
+__all__ = [
+    "Certificate",
+    "Design",
+    "InputError",
+    "Network",
+    "ambiguity",
+    "bilevel",
+    "cases",
+    "decomposition",
+    "demand",
+    "games",
+    "moments",
+    "network",
+    "parallel",
+    "relaxations",
+    "report",
+    "require",
+    "risk",
+    "robust",
+    "sets",
+    "solve",
+    "solvers",
+    "tables",
+]

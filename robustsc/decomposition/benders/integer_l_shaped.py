@@ -1,0 +1,157 @@
+"""Integer recourse under a binary first stage (Laporte and Louveaux, 1993).
+
+Cuts come from the relaxed scenarios. Only a plan that survives those has its integer scenarios
+solved (Angulo, Ahmed and Dey, 2016), and only until it is seen to be no better than the best.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.decomposition.benders.cut_pool import CutPool
+from robustsc.decomposition.benders.oracle import Oracle
+from robustsc.decomposition.benders.subproblems import SubproblemResult, Subproblems
+from robustsc.solvers.backends.highs import LEAN_SEARCH
+from robustsc.solvers.core.presolve import with_rows_as_bounds
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import Rows
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.solvers.dispatch import choose_solvers
+
+# So many scenarios are solved for each worker between two looks at a plan's prospects.
+_BATCH = 20
+_BRIEF = LEAN_SEARCH | {"mip_max_nodes": 200}
+
+
+def is_binary_where(first: Program, is_linked: Array) -> bool:
+    """Whether each linked column is fixed, or a whole number with two values."""
+    first = with_rows_as_bounds(first)[0]
+    span = first.upper - first.lower
+    return bool(((span == 0) | (first.integer & (span == 1)))[is_linked].all())
+
+
+class LiftedPool:
+    """A pool's cuts, raised to the integer cost at each plan where that is known.
+
+    With d the number of binaries that differ from such a plan's, and δ what a cut lacks there,
+    cut + δ (1 − d) is exact at the plan, and elsewhere no higher than the cut. So no floor under
+    the cost is needed.
+    """
+
+    def __init__(self, pool: CutPool, lower: Array, is_linked: Array) -> None:
+        self._pool, self._lower, self._is_linked = pool, lower, is_linked
+        self._known: dict[bytes, Array] = {}
+        self.add = pool.add
+
+    def lift(self, x: Array, bounds: Array) -> None:
+        key = self._is_high(x).tobytes()
+        self._known[key] = np.maximum(self._known.get(key, -np.inf), bounds)
+
+    def distance(self, x: Array) -> tuple[float, Array]:
+        """The height and slope of the number of binaries that differ from those of `x`."""
+        slope = np.where(self._is_high(x), -1.0, 1.0) * self._is_linked
+        return -slope @ np.where(self._is_linked, x.round(), 0), slope
+
+    def at(self, x: Array) -> tuple[Array, Array, Array]:
+        value, height, slope = self._pool.at(x)
+        bounds, (start, step) = self._known.get(self._is_high(x).tobytes()), self.distance(x)
+        if bounds is None or (near := 1 - start - step @ x) <= 0 or np.isinf(value).any():
+            return value, height, slope
+        # The recourse does not depend on the other columns, so neither do its cuts.
+        lacking = (bounds - height - slope @ np.where(self._is_linked, x.round(), x)).clip(min=0)
+        return (
+            value + lacking * near,
+            height + lacking * (1 - start),
+            slope - np.outer(lacking, step),
+        )
+
+    def _is_high(self, x: Array) -> Array:
+        return (x > self._lower + 0.5) & self._is_linked
+
+
+class IntegerOracle(Oracle):
+    """It goes on from the cuts that `relaxed` has gathered."""
+
+    def __init__(self, relaxed: Oracle, is_linked: Array) -> None:
+        vars(self).update(vars(relaxed))
+        self.best, self.judged, self._infeasible = None, {}, set[bytes]()
+        self._is_linked, free = is_linked, self._free
+        self._lifted = LiftedPool(self._pool, self.first.lower[free], is_linked[free])
+        self._pool = self._lifted  # type: ignore[assignment]
+
+    def judge(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
+        if x.tobytes() in self.judged:
+            return self._no_rows
+        if x[self._is_linked].tobytes() in self._infeasible:
+            return self._without(x)
+        if len(rows := self.learn(x, settings)):
+            return rows
+        if not self._settle(x, settings):
+            self._infeasible.add(x[self._is_linked].tobytes())
+            return self._without(x)
+        self.judged[x.tobytes()] = np.zeros(0, dtype=int)
+        return self._no_rows
+
+    def _settle(self, x: Array, settings: Settings) -> bool:
+        """Solve integer scenarios until the plan is beaten or proven. False if one is infeasible.
+
+        A few scenarios are usually far harder than the rest, and the total may not need their last
+        digits. So each gets a brief search, and then those with the widest gaps get a full one.
+        """
+        count, points = self.workers.count, dict[int, sp.csr_array]()
+        bounds, costs = np.full(count, -np.inf), np.full(count, np.inf)
+        # Costs may cancel, so that a small gap in each scenario is a large one in the total.
+        for options, gap in ((_BRIEF, self._gap / 10), ({}, self._gap / 10), ({}, 0.0)):
+            own = replace(settings, gap=gap, is_quiet=True, options={"HIGHS": options})
+            widest = np.argsort(bounds - costs, kind="stable")[: (bounds < costs).sum()]
+            size = self.workers.width * (_BATCH if options else _BATCH // 4)
+            for some in np.split(widest, np.arange(size, len(widest), size)):
+                if not some.size or self.estimate(x) >= self.value - self._gap / 2 * self.size:
+                    return True
+                for part in self.workers.apply(partial(_solve_whole, x=x), some, own):
+                    if part.cost is None or part.points is None:
+                        return False
+                    bounds[part.scenarios] = np.maximum(bounds[part.scenarios], part.value)
+                    for k in np.flatnonzero(part.cost < costs[part.scenarios]):
+                        scenario = part.scenarios[k]
+                        costs[scenario], points[scenario] = part.cost[k], part.points[[k]]
+                self._lifted.lift(x[self._free], bounds)
+                if len(points) == count:
+                    self._keep(x, costs.copy(), [points[k] for k in range(count)], np.arange(count))
+        return True
+
+    def _without(self, x: Array) -> Rows:
+        """At least one binary differs."""
+        start, step = self._lifted.distance(x[self._free])
+        row = np.zeros((1, self.width))
+        row[0, self._free] = -step
+        return Rows.at_most(sp.csr_array(row), np.array([start - 1]))
+
+
+def _solve_whole(
+    subproblems: Subproblems, *, which: Array, x: Array, keep: Array, settings: Settings
+) -> SubproblemResult:
+    """Each scenario's bound, cost and point. If one is infeasible, there are no costs."""
+    block, own = subproblems.block, subproblems.block.recourse.program
+    relaxed = subproblems.solve(which, x, 0, np.arange(own.size), settings)
+    if relaxed.cost is None or relaxed.points is None:
+        return relaxed
+    bounds, costs, points = relaxed.value.copy(), relaxed.cost.copy(), relaxed.points.toarray()
+    for k, data in enumerate(block.data[which]):
+        program = block.recourse.at(x, data)
+        y: Any = own.tidy(points[k])
+        room = max(settings.gap, PRECISION / 1000) * abs(bounds[k])
+        if own.curves or not program.admits(y, 1e-3) or program.value(y) > bounds[k] + room:
+            found = choose_solvers(program).run(program, settings)
+            if found.status == "infeasible":
+                return replace(relaxed, cost=None)
+            if found.x is None and not settings.seconds_left:
+                raise TimeoutError
+            y, bounds[k] = found.x, max(bounds[k], found.bound)
+        points[k], costs[k] = (0, np.inf) if y is None else (y, program.value(y))
+    return replace(relaxed, value=bounds, cost=costs, points=sp.csr_array(points[:, keep]))

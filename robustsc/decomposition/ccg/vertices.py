@@ -1,0 +1,270 @@
+"""Uncertainty sets in the form that the search for a worst case needs."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from robustsc._bases import Described
+from robustsc._checks import Array, number
+from robustsc._matching import ENTRIES, in_shape, is_vector
+from robustsc.sets import Box, Budget, Polyhedron
+from robustsc.solvers.cvxpy_bridge.expressions import Formula
+from robustsc.solvers.cvxpy_bridge.leaves import Sos1Pairs
+
+# Listing may look at this many candidates for each vertex that it is allowed to return.
+_CANDIDATES_PER_VERTEX = 20
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Failures(Described):
+    """Arrays of zeros and at most `count` ones, which are only where `among` allows.
+
+    `among` is a mask that fits the parameter's shape, or for a vector a list of positions.
+    """
+
+    count: int
+    among: ArrayLike = True
+
+    def __post_init__(self) -> None:
+        self._match(among=ENTRIES)
+        if number("the number of failures", self.count, least=0) % 1:
+            raise ValueError(f"the number of failures must be whole, not {self.count}")
+
+    def mask(self, shape: tuple[int, ...]) -> Array:
+        among, size = np.asarray(self.among), math.prod(shape)
+        if among.dtype == bool:
+            return _flat(in_shape("among", among, shape))
+        is_numeric = among.dtype.kind in "iuf"
+        is_mask = is_numeric and among.shape in (shape, (size,)) and np.isin(among, (0, 1)).all()
+        are_positions = (
+            is_numeric
+            and among.ndim == 1
+            and is_vector(shape)
+            and np.isin(among, np.arange(-size, size)).all()
+            and not (is_mask and len(set(among)) < size)
+        )
+        if is_mask and are_positions:
+            raise ValueError(
+                f"among={among.tolist()} could be a mask or positions; write a mask with True and "
+                "False"
+            )
+        if is_mask:
+            return _flat(in_shape("among", among == 1, shape))
+        if not are_positions:
+            raise ValueError(
+                f"among must be a mask of the shape {shape}, or for a vector a list of positions "
+                f"below {size}"
+            )
+        return np.isin(np.arange(size), among % size)
+
+
+@dataclass(frozen=True)
+class Vertices:
+    """The points center + directions @ z with matrix @ z ≤ limit, which keeps z within [0, 1].
+
+    A convex recourse cost is greatest at a vertex. Those of most sets have binary z, and a `matrix`
+    without negative entries. Since z has no unit, nothing here depends on the data's.
+    """
+
+    center: Array
+    directions: sp.csr_array
+    matrix: sp.csr_array
+    limit: Array
+    is_binary: bool
+    start: Array
+
+    @classmethod
+    def of(cls, region: Any, shape: tuple[int, ...]) -> Self:
+        """The set for a parameter of this shape, whose entries run down the columns."""
+        size = math.prod(shape)
+        identity = sp.eye_array(size, format="csr")
+        if isinstance(region, Failures):
+            directions = identity[region.mask(shape)].T
+            count = directions.shape[1]
+            matrix = sp.vstack([sp.eye_array(count), sp.csr_array(np.ones((1, count)))])
+            return cls._binary(np.zeros(size), directions, matrix, [*np.ones(count), region.count])
+        # A subclass that states another set does not have its parent's vertices.
+        stated = getattr(type(region), "constraints", None)
+        if stated is Polyhedron.constraints:
+            region = region.flattened(shape)
+            order = _flat(np.arange(size).reshape(shape))
+            return cls._polyhedron(
+                replace(region, A=region.A[:, order]) if not is_vector(shape) else region, size
+            )
+        if stated not in (Box.constraints, Budget.constraints):
+            raise ValueError(
+                "a worst case is found over Failures, a Box, a Budget or a Polyhedron, not "
+                f"{region!r}"
+            )
+        region = region.flattened(shape)
+        if np.ndim(gamma := getattr(region, "gamma", size)):
+            raise ValueError(
+                "a Budget with a gamma for each row has no worst case here; give each row a "
+                "parameter of its own"
+            )
+        center, deviation = (
+            _flat(part.reshape(shape)) for part in (region.center, region.deviation)
+        )
+        # An entry moves up or down, wholly or by gamma's fraction.
+        steps = [1, -1, gamma % 1, -(gamma % 1)][: 4 if gamma % 1 else 2]
+        is_whole = np.repeat(np.abs(steps) == 1, size)
+        once, budgets = sp.hstack([identity] * len(steps)), 1.0 * np.array([is_whole, ~is_whole])
+        return cls._binary(
+            center,
+            sp.kron([steps], sp.diags_array(1.0 * deviation)),
+            sp.vstack([once, sp.csr_array(budgets)]),
+            [*np.ones(size), gamma // 1, 1],
+        )
+
+    @classmethod
+    def _binary(cls, center: Array, directions: Any, matrix: Any, limit: Any) -> Self:
+        limit = np.array(limit, dtype=float)
+        return cls(center, sp.csr_array(directions), sp.csr_array(matrix), limit, True, center)
+
+    @classmethod
+    def _polyhedron(cls, region: Polyhedron, size: int) -> Self:
+        lowest, highest = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
+        low, high = lowest.diagonal(), highest.diagonal()
+        varies = high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+        directions = sp.csr_array(sp.diags_array(high - low, format="csr")[:, varies])
+        matrix, limit = np.asarray(region.A) @ directions, region.b - np.asarray(region.A) @ low
+        norms = np.abs(matrix).max(axis=1, initial=0)
+        # A side that lies beyond the box around the set, such as an "unlimited" one, is none.
+        touches = (norms > 0) & (matrix.clip(min=0).sum(axis=1) >= limit - 1e-3 * norms)
+        return cls(
+            low,
+            directions,
+            sp.csr_array(matrix[touches] / norms[touches, None]),
+            limit[touches] / norms[touches],
+            False,
+            (lowest + highest).mean(axis=0) / 2,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.directions.shape[1]
+
+    def range_of(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The least and the most of each entry, which one direction at a time moves."""
+        moves = sp.hstack([self.directions, sp.csr_array((len(self.center), 1))], format="csr")
+        low, high = (self.center + end.toarray().ravel() for end in (moves.min(1), moves.max(1)))
+        return low.reshape(shape, order="F"), high.reshape(shape, order="F")
+
+    def as_binary(self) -> Self:
+        """With binary z if the set is a whole budget in all but name, and else as it is.
+
+        A budget limits the sum of all z, and perhaps the sums of disjoint groups to one. A
+        fractional one would need twice the binaries, and is searched faster as a polyhedron.
+        """
+        if self.is_binary or not self.width:
+            return self
+        matrix, limit = self.matrix.toarray(), self.limit
+        binds = matrix.clip(min=0).sum(axis=1) > limit + _ROUNDING
+        matrix, limit = matrix[binds], limit[binds]
+        if not ((np.abs(matrix - 1) <= _ROUNDING) | (matrix == 0)).all():
+            return self
+        matrix, is_total = matrix.round(), (matrix > 0).all(axis=1)
+        groups, gamma = matrix[~is_total], limit[is_total].min(initial=self.width).round(12)
+        if (groups.sum(axis=0) > 1).any() or (np.abs(limit[~is_total] - 1) > _ROUNDING).any():
+            return self
+        if gamma % 1:
+            return self
+        once = np.vstack([groups, np.eye(self.width)[~groups.any(axis=0)]])
+        matrix = np.vstack([once, np.ones(self.width)])
+        return self._binary(self.center, self.directions, matrix, [*np.ones(len(once)), gamma])
+
+    def without(self, harmless: Array) -> Self:
+        """Less the directions that cannot raise the cost, where z may always leave them at zero."""
+        if not self.is_binary:
+            return self
+        return replace(
+            self, directions=self.directions[:, ~harmless], matrix=self.matrix[:, ~harmless]
+        )
+
+    def listed(self, most: int, harmful: Array) -> Array | None:
+        """The vertices that can be worst, as rows, or None if there are more than `most`.
+
+        `harmful` are the directions that cannot lower the cost.
+        """
+        if not self.width:
+            return self.center[None]
+        candidates = _CANDIDATES_PER_VERTEX * most
+        z = self._packings(candidates, harmful) if self.is_binary else self._corners(candidates)
+        return None if z is None or not 0 < len(z) <= most else self.center + z @ self.directions.T
+
+    def _packings(self, most: int, harmful: Array) -> Array | None:
+        """Each binary z to which no harmful direction can be added."""
+        matrix, found, seen = self.matrix.toarray(), [], 0
+        waiting: list[list[int]] = [[]]
+        while waiting:
+            chosen = waiting.pop()
+            full = matrix[:, chosen].sum(axis=1) + 1 > self.limit
+            fits = ~matrix[full].any(axis=0)
+            if not (fits & harmful).any():
+                found.append(chosen)
+            later = [k for k in np.flatnonzero(fits).tolist() if not chosen or k > chosen[-1]]
+            if (seen := seen + len(later)) > most:
+                return None
+            waiting += [[*chosen, k] for k in later]
+        z = np.zeros((len(found), self.width))
+        for row, chosen in zip(z, found, strict=True):
+            row[chosen] = 1
+        return z
+
+    def _corners(self, most: int) -> Array | None:
+        """Each z in the set at which as many sides meet as it has entries."""
+        if math.comb(len(self.limit), self.width) * self.width**2 > 100 * most:
+            return None
+        matrix = self.matrix.toarray()
+        sides = np.array(list(itertools.combinations(range(len(matrix)), self.width)))
+        sides = sides[np.linalg.matrix_rank(matrix[sides]) == self.width]
+        z = np.linalg.solve(matrix[sides], self.limit[sides][..., None])[..., 0]
+        z = z[(z @ matrix.T <= self.limit + 100 * _ROUNDING).all(axis=1)]
+        return z[np.unique(z.round(9), axis=0, return_index=True)[1]]
+
+    def greatest(
+        self, slope: cp.Expression, least: Array, most: Array
+    ) -> tuple[cp.Expression, Formula]:
+        """A point of the set and its slope @ z, for a slope between `least` and `most`."""
+        z, gain = cp.Variable(self.width, boolean=self.is_binary), cp.Variable(self.width)
+        # McCormick's upper envelopes, which are exact for binaries.
+        rows = [gain <= cp.multiply(most, z), gain <= slope + cp.multiply(least, z - 1)]
+        if (can_bind := (self.matrix.sum(axis=1) > self.limit) | (not self.is_binary)).any():
+            rows.append(self.matrix[can_bind] @ z <= self.limit[can_bind])
+        if not self.is_binary:
+            # The KKT conditions of the linear program in z make its value that of its dual.
+            pairs = Sos1Pairs(len(self.limit), nonneg=True)
+            rows += [
+                self.matrix.T @ pairs[0] == slope,
+                pairs[1] == self.limit - self.matrix @ z,
+                cp.sum(gain) == self.limit @ pairs[0],
+            ]
+        return self.center + self.directions @ z, (cp.sum(gain), rows)
+
+
+def _flat(values: Array) -> Array:
+    """In cvxpy's column-major order."""
+    return values.ravel(order="F")
+
+
+def center_of(regions: Sequence[Vertices]) -> Array:
+    """The case in which every z is zero. Like every case, it ends in a one."""
+    return np.concatenate([*(region.center for region in regions), [1]])
+
+
+def directions_of(regions: Sequence[Vertices]) -> sp.csr_array:
+    """How a case changes with the z of all the regions."""
+    blocks = [region.directions for region in regions]
+    return sp.csr_array(sp.block_diag([*blocks, sp.csr_array((1, 0))]))
+
+
+def by_region(values: Array, regions: Sequence[Vertices]) -> list[Array]:
+    return np.split(values, np.cumsum([region.width for region in regions])[:-1])

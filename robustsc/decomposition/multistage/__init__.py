@@ -1,0 +1,1 @@
+"""Scenario trees: their extensive form, and nested Benders decomposition."""

@@ -1,0 +1,264 @@
+"""The cheapest added stock with which every site's outage is survived."""
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from robustsc._arrays import incidence, positions
+from robustsc._checks import Array, listed
+from robustsc.network.analysis.reserves import Reserves, StockPlaces
+from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
+from robustsc.network.analysis.steady_outages import (
+    Answers,
+    SteadyFlow,
+    nonnegative_program,
+    survives,
+)
+from robustsc.network.analysis.tested_design import assumptions, standing_policy
+from robustsc.network.data.graph.structure import Structure
+from robustsc.network.data.tables import structure_of
+from robustsc.network.model import Network
+from robustsc.network.result.design import Design
+from robustsc.network.result.given_design import Given, loaded
+from robustsc.results import Tabular, labelled, no_rows
+from robustsc.solvers.core.certificate import Certificate, Status, certify
+from robustsc.solvers.core.rows import Rows, scaled
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.solvers.dispatch import choose_solvers
+from robustsc.tables.faults import suggestion
+
+_HOW: dict[str, Any] = {"method": "benders", "solver": "HIGHS"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AddedStock(Tabular):
+    """Its certificate's objective is the cost of the stock, and is `infeasible` if none can help.
+
+    Attributes
+    ----------
+    outages
+        For each site that was not survived: its `recovery_time`, and its time to survive `before`
+        and `after` the stock is added.
+    added
+        By site and product: what was on hand, what is added, and its cost.
+    inventory
+        The network's table with that stock in it, for `network.replace(inventory=...)`.
+    beyond_help
+        The sites whose outage no stock gets through, with the `longest` that it could last.
+    """
+
+    certificate: Certificate
+    notes: list[str]
+    outages: pd.DataFrame
+    added: pd.DataFrame = no_rows()
+    inventory: pd.DataFrame = no_rows()
+    beyond_help: pd.DataFrame = no_rows()
+
+    def _sheets(self) -> dict[str, pd.DataFrame]:
+        items = [*self.certificate.to_dict().items(), *(("note", note) for note in self.notes)]
+        return {
+            "summary": pd.DataFrame(items, columns=["item", "value"], dtype=object)
+        } | self.tables
+
+    def _lead(self) -> list[str]:
+        return [str(self.certificate), *(f"Note: {note}" for note in self.notes)]
+
+    def _headlines(self) -> dict[str, str]:
+        return {"Not survived as things are": listed(self.outages.index)}
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        shown = {"Stock to add": self.added, "No stock can help": self.beyond_help}
+        return {title: frame for title, frame in shown.items() if len(frame)}
+
+
+def cheapest_stock(
+    network: Network,
+    design: Given | None = None,
+    *,
+    costs: Any = None,
+    sites: Iterable[str] | None = None,
+    period: str | int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> AddedStock:
+    """The cheapest inventory to add, so that each site's time to survive is its `recovery_time`.
+
+    One stock serves all the outages, which come one at a time. It keeps within `storage`. `design`
+    and `period` are as for `exposure`. With periods the stock is a `reserve`, which the plan leaves
+    alone until an outage starts, and its `reserve_cost` is the plan's marginal cost there.
+
+    Parameters
+    ----------
+    costs
+        A table or file of the places where stock may be added, with the columns `site`, `product`,
+        `cost` and perhaps `most`. By default they are those with a `holding_cost`, at that cost.
+        If there are none, a unit of weight costs 1 at any source, plant or hub.
+    sites
+        Whose outages must be survived; by default, those of all that have a `recovery_time`.
+    """
+    started, settings = time.perf_counter(), Settings.starting_now(time_limit, 0)
+    structure = structure_of(network)
+    if len(structure.stocks):
+        raise ValueError(
+            "added stock is inventory, which does not go with the table stocks; remove that table "
+            "and stock_routes, and list what they hold in inventory"
+        )
+    starts, design = chosen_start(structure, period), None if design is None else loaded(design)
+    if len(structure.periods) > 1 and not isinstance(design, Design | None):
+        design = network.evaluate(design)
+    choice = standing_policy(network, design).problem.given
+    covered, places = (
+        _covered(structure, choice["open"], sites),
+        StockPlaces.of(structure, choice["open"], costs),
+    )
+    stocked, recovery = places.stocked(network, structure), np.full(len(structure.events), np.nan)
+    cover: _Cover | Reserves
+    if len(structure.periods) == 1:
+        recovery[covered] = group_recovery(structure, covered)
+        own = standing_policy(stocked, None).network if design is None else structure_of(stocked)
+        flow = SteadyFlow.of(Rates.of(steady(own), choice))
+        cover = _Cover(flow, places, structure, recovery)
+    else:
+        recovery = (
+            structure.frames["sites"]
+            .recovery_time.groupby(structure.events.of_site)
+            .max()
+            .to_numpy()
+        )
+        cover = Reserves(standing_policy(stocked, design), places, starts)
+    notes = assumptions(structure, design) + [places.note] * (places.note is not None)
+
+    before = cover.times(covered, 0 * places.cost)
+    is_short = ~survives(before, recovery[covered])
+    short, names = covered[is_short], structure.events.names[covered[is_short]]
+    columns = {"site": names, "recovery_time": recovery[short], "before": before[is_short]}
+    outages = labelled(columns, "site")
+
+    def without_plan(status: Status, bound: float | None = None, **tables: Any) -> AddedStock:
+        seconds = time.perf_counter() - started
+        certificate = Certificate(status, None, bound, None, seconds, **_HOW)
+        return AddedStock(certificate, notes, outages, **tables)  # type: ignore[arg-type]
+
+    with settings.monitored(progress) as settings:
+        status, added, bound = cover.cheapest(short, settings)
+        if status == "infeasible":
+            longest = cover.longest(short)
+            hopeless = ~survives(longest, recovery[short])
+            if not hopeless.any():
+                notes.append("the stock that would be needed does not fit in the sites' storage")
+            table = outages[["recovery_time"]].assign(longest=longest)[hopeless]
+            return without_plan(status, beyond_help=table)
+    if added is None:
+        return without_plan(status, bound)
+    cost, used = places.cost * added, np.flatnonzero(added)
+    used = used[np.argsort(-cost[used], kind="stable")]
+    table = labelled(
+        {
+            "site": structure.sites.name[places.site[used]],
+            "product": structure.products[places.product[used]],
+            "on_hand": places.on_hand[used],
+            "added": added[used],
+            "cost": cost[used],
+        }
+    )
+    outages["after"] = cover.times(short, added)
+    how: dict[str, Any] = {**_HOW, "seconds": time.perf_counter() - started}
+    unit = cost.sum() or 1.0
+    certificate = certify(cost.sum(), bound, maximize=False, target=PRECISION, unit=unit, **how)
+    refill = cover.refill_costs(added) if isinstance(cover, Reserves) else 0 * added
+    inventory = places.inventory(structure, added, refill)
+    return AddedStock(certificate, notes, outages, table, inventory)  # type: ignore[arg-type]
+
+
+def _covered(structure: Structure, is_open: Array, wanted: Iterable[str] | None) -> Array:
+    """The events whose outages must be survived."""
+    recovery = structure.frames["sites"].recovery_time.to_numpy(float)
+    names, can_fail = structure.sites.name, structure.sites.role != "market"
+    is_wanted = can_fail & ~np.isnan(recovery)
+    if wanted is not None:
+        wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+        for name, site in zip(wanted, positions(wanted, names), strict=True):
+            if site < 0 or not can_fail[site]:
+                hint = suggestion(str(name), names[can_fail])
+                raise ValueError(f"{name!r} is not a source, plant or hub{hint}")
+            if not is_wanted[site]:
+                raise ValueError(f"sites, column recovery_time: it is empty for {name!r}")
+        is_wanted = np.isin(names, wanted)
+    elif not is_wanted.any():
+        raise ValueError("sites, column recovery_time: no source, plant or hub has one")
+    return np.unique(structure.events.of_site[is_wanted & (is_open > 0) & (recovery > 0)])
+
+
+class _Cover:
+    """Benders' feasibility cuts: the multipliers that limit a time to survive ask for stock."""
+
+    def __init__(
+        self, flow: SteadyFlow, places: StockPlaces, structure: Structure, recovery: Array
+    ) -> None:
+        rates, keys = flow.rates, places.site * len(structure.goods) + places.product
+        self.flow, self.places, self.recovery = flow, places, recovery
+        self.rows = incidence(positions(keys, rates.place), len(rates.place))
+        is_place = self.rows.sum(axis=0) > 0
+        self.on_hand = np.where(is_place, places.on_hand @ self.rows, rates.stock)
+        self.storage = Rows.at_most(places.weights(structure), places.site_room)
+        self.storage = self.storage[np.isfinite(places.site_room)]
+        # No outage takes more of a product than all that is sold meanwhile has in it.
+        sold = np.bincount(structure.markets.product, rates.demand, len(structure.goods))
+        self.need = structure.goods.with_components(sold)[places.product]
+
+    def times(self, sites: Array, added: Array) -> Array:
+        return self._answers(sites, added).values
+
+    def _answers(self, sites: Array, added: Array) -> Answers:
+        return self.flow.with_stock(self.on_hand + added @ self.rows).times_to_survive(sites)
+
+    def cheapest(self, sites: Array, settings: Settings) -> tuple[Status, Array | None, float]:
+        """The status, stock with which all the outages were checked, and a bound on its cost."""
+        added, bound, rows = 0 * self.places.cost, 0.0, self.storage
+        if not len(sites):
+            return "optimal", added, bound
+        most, suspects = self._most(sites), sites
+        while settings.seconds_left:
+            found = self._answers(suspects, added)
+            is_short = ~survives(found.values, self.recovery[suspects])
+            if not is_short.any():
+                if len(suspects) == len(sites):
+                    return "optimal", added, bound
+                suspects = sites
+                continue
+            suspects = suspects[is_short]
+            worth, lack = self._cuts(suspects, found.prices[is_short])
+            if not (is_cut := worth @ added < lack).any():
+                break
+            cuts = scaled(worth[is_cut], -1 / lack[is_cut], 1.0)
+            rows = Rows.stack([rows, Rows.at_most(cuts, -np.ones(is_cut.sum()))])
+            master = nonnegative_program(self.places.cost, rows.matrix, rows.limit, most)
+            best = choose_solvers(master).run(master, settings.quiet())
+            if best.status == "infeasible":
+                return "infeasible", None, bound
+            if best.x is None or best.status != "solved":
+                break
+            added, bound = best.x, best.bound
+            settings.show(math.inf, bound)
+        return "no_solution", None, bound
+
+    def longest(self, sites: Array) -> Array:
+        """For each site, its time to survive if each place had all the stock that it can use."""
+        return self.times(sites, self._most(sites))
+
+    def _most(self, sites: Array) -> Array:
+        return np.minimum(self.places.room, self.need * self.recovery[sites].max())
+
+    def _cuts(self, sites: Array, prices: sp.csr_array) -> tuple[sp.csr_array, Array]:
+        """y · (rate T + stock) ≥ 0 at each site's recovery time T, as worth @ added ≥ lack."""
+        rates, hit = self.flow.rates, self.flow.rates.hits[sites].multiply(prices)
+        usual = prices - hit
+        rate, stock = (usual @ own[0] + hit @ own[1] for own in (rates.rate, self.on_hand))
+        return sp.csr_array(prices @ self.rows.T), -(rate * self.recovery[sites] + stock)

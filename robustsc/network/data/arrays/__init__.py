@@ -1,0 +1,1 @@
+"""Each subject of a network's tables, as arrays."""

@@ -1,0 +1,248 @@
+"""Scenarios as arrays: what fails in each, by how much and when."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from robustsc._arrays import filled, positions
+from robustsc._checks import Array
+from robustsc.network.data.arrays.periods import Frames, Periods
+
+CALM = "no disruption"
+NO_LINKS = np.zeros((0, 2), dtype=int)
+
+
+@dataclass(frozen=True)
+class Past:
+    """What is already done in each scenario, as a design's plan said.
+
+    Attributes
+    ----------
+    until
+        The first period that is still to be decided.
+    levels
+        Scenarios by the network's activities, as `Arcs.number` counts them.
+    delivered
+        Scenarios by demand points.
+    """
+
+    until: Array
+    levels: sp.csr_array
+    delivered: Array
+
+    def __getitem__(self, which: Array) -> Self:
+        return type(self)(self.until[which], self.levels[which], self.delivered[which])
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """
+    Attributes
+    ----------
+    share
+        Scenarios by sites, then links: the least share of capacity that is left.
+    links
+        The origin and destination of each link that ever fails.
+    pattern
+        Each scenario's pattern of demand.
+    timed
+        Scenarios by periods by the same, where a disruption starts or ends within the horizon.
+    span
+        In a network without periods, for how many of them each scenario's rates go on. What is on
+        hand must last that long.
+    """
+
+    name: Array
+    probability: Array
+    share: Array
+    links: Array
+    pattern: Array
+    timed: Array | None = None
+    past: Past | None = None
+    span: Array | None = None
+
+    @classmethod
+    def of_course(
+        cls,
+        names: Array,
+        probability: Array,
+        course: Array,
+        links: Array = NO_LINKS,
+        pattern: Array | int = 0,
+    ) -> Self:
+        share = course.min(axis=1)
+        timed = None if (course == share[:, None]).all() else course
+        pattern = pattern + np.zeros(len(names), dtype=int)
+        return cls(names, probability / probability.sum(), share, links, pattern, timed)
+
+    @classmethod
+    def listed(cls, frames: Frames, patterns: Mapping[str, int], periods: Periods) -> Self:
+        table, hits = frames["scenarios"], frames["disruptions"]
+        names, probability = table.scenario.to_numpy(object), table.probability.to_numpy()
+        course, links = _shares(hits, "scenario", names, frames["sites"].site, periods.during(hits))
+        pattern = np.array([patterns.get(name, 0) for name in names])
+        return cls.of_course(names, probability, course, links, pattern)
+
+    @classmethod
+    def counted(cls, frames: Frames) -> Self:
+        """One for each distinct state in the table `outages`, the likeliest first."""
+        outages, sites = frames["outages"], frames["sites"].site.to_numpy(object)
+        always = np.ones((len(outages), 1), dtype=bool)
+        course, links = _shares(outages, "period", outages.period.unique(), sites, always)
+        share, count = np.unique(course[:, 0], axis=0, return_counts=True)
+        order = np.lexsort([(share < 1).sum(axis=1), -count])
+        parts = np.array([*sites, *(f"{a} → {b}" for a, b in sites[links])], dtype=object)
+        return cls.of_course(
+            described(share[order], parts), count[order], share[order, None], links
+        )
+
+    @classmethod
+    def stack(cls, parts: Sequence["Scenarios"]) -> Self:
+        """One after another, as equally likely, over all the links that any of them has."""
+        links, place = np.unique(np.vstack([p.links for p in parts]), axis=0, return_inverse=True)
+        places = np.split(place.ravel(), np.cumsum([len(each.links) for each in parts]))
+        sites, periods = parts[0].site_share.shape[1], max(p.course.shape[1] for p in parts)
+        courses = [np.ones((len(each), periods, sites + len(links))) for each in parts]
+        for course, each, own in zip(courses, parts, places, strict=False):
+            course[..., np.append(np.arange(sites), sites + own)] = each.course
+        names = np.concatenate([each.name for each in parts])
+        pattern = np.concatenate([each.pattern for each in parts])
+        return cls.of_course(names, np.ones(len(names)), np.vstack(courses), links, pattern)
+
+    @classmethod
+    def extremes(cls, can_fail: Array) -> Self:
+        """Nothing fails, or all that can. A model of these two has a limit for every failure."""
+        names, share = (
+            np.array(["calm", "all down"], dtype=object),
+            1.0 - np.outer([0, 1], can_fail),
+        )
+        return cls(names, np.array([1.0, 0.0]), share, NO_LINKS, np.zeros(2, int))
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def __getitem__(self, which: Array) -> Self:
+        """Some of the scenarios, given that one of them happens."""
+        weight = self.probability[which] if self.probability[which].any() else np.ones(len(which))
+        return replace(
+            self,
+            name=self.name[which],
+            probability=weight / weight.sum(),
+            share=self.share[which],
+            pattern=self.pattern[which],
+            timed=None if self.timed is None else self.timed[which],
+            past=self.past and self.past[which],
+            span=None if self.span is None else self.span[which],
+        )
+
+    def calmed(self) -> Self:
+        """With nothing failing."""
+        return replace(self, share=np.ones_like(self.share), timed=None)
+
+    def usual(self) -> Self:
+        """One alone, in which nothing fails and demand has its usual pattern."""
+        course = np.ones((1, 1, self.site_share.shape[1]))
+        return self.of_course(
+            np.array([CALM], object), np.ones(1), course, pattern=self.usual_pattern
+        )
+
+    def as_known(self, period: Array) -> Self:
+        """Each without the outages that start after its own `period`."""
+        is_later = (self.course < 1).argmax(axis=1) > period[:, None]
+        course = np.where(is_later[:, None], 1, self.course)
+        return self.of_course(self.name, self.probability, course, self.links, self.pattern)
+
+    @property
+    def course(self) -> Array:
+        """Scenarios by periods by parts. One period stands for all where nothing changes."""
+        return self.share[:, None] if self.timed is None else self.timed
+
+    @property
+    def least_positive(self) -> Array:
+        """For each part, the least share that is ever left, of those that are not nothing."""
+        return self.course.min(axis=(0, 1), where=self.course > 0, initial=1)
+
+    @property
+    def site_share(self) -> Array:
+        return self.share[:, : self.share.shape[1] - len(self.links)]
+
+    @property
+    def link_share(self) -> Array:
+        return self.share[:, self.share.shape[1] - len(self.links) :]
+
+    @property
+    def site_can_fail(self) -> Array:
+        """Whether any scenario takes each site down wholly."""
+        return (self.site_share == 0).any(axis=0)
+
+    @property
+    def is_disrupted(self) -> Array:
+        return self.share.min(axis=1) < 1
+
+    @property
+    def usual_pattern(self) -> int:
+        """That of the rows without a scenario if any scenario has it, and else the likeliest's."""
+        return 0 if (self.pattern == 0).any() else int(self.pattern[self.probability.argmax()])
+
+    def baseline(self, purpose: str) -> int:
+        """The first scenario in which nothing fails."""
+        if self.is_disrupted.all():
+            raise ValueError(f"{purpose} needs a scenario in which nothing fails")
+        return int(self.is_disrupted.argmin())
+
+    def distinct(self) -> tuple[Array, Array]:
+        """The first of each set of identical scenarios, and each scenario's set."""
+        rows = [row.tobytes() for row in np.column_stack([self._flat, self.pattern])]
+        which = pd.factorize(np.array(rows, dtype=object))[0]
+        return np.unique(which, return_index=True)[1], which
+
+    def merged_alike(self) -> Self:
+        first, which = self.distinct()
+        return replace(self[first], probability=np.bincount(which, self.probability))
+
+    def distances(self, demand: Array) -> Array:
+        """On how many sites, links and demands each two scenarios disagree."""
+        features = np.column_stack([self._flat, demand[self.pattern]])
+        features = features[:, np.ptp(features, axis=0) > 0]
+        return np.array([(features != row).sum(axis=1) for row in features], dtype=float)
+
+    @property
+    def _flat(self) -> Array:
+        return self.course.reshape(len(self), -1)
+
+
+def _shares(
+    hits: pd.DataFrame, column: str, names: Array, sites: pd.Series | Array, lasts: Array
+) -> tuple[Array, Array]:
+    """`lasts` is hits by periods. Where two overlap, the greater loss counts."""
+    row, site = positions(hits[column], names), positions(hits.site, sites)
+    ends = np.column_stack([positions(hits.origin, sites), positions(hits.destination, sites)])
+    on_link = ends[:, 0] >= 0
+    links, link = np.unique(ends[on_link], axis=0, return_inverse=True)
+    site[on_link] = len(sites) + link.ravel()
+    share = np.ones((len(names), lasts.shape[1], len(sites) + len(links)))
+    hit, period = np.nonzero(lasts & (site >= 0)[:, None])
+    np.minimum.at(share, (row[hit], period, site[hit]), 1 - filled(hits.loss, 1)[hit])
+    return share, links
+
+
+def described(shares: Array, parts: Array) -> Array:
+    """A name for each row of shares, which says what fails."""
+    return made_unique([_describe(row, parts) for row in shares])
+
+
+def made_unique(descriptions: list[str]) -> Array:
+    """Odd site names or near-equal losses can give two scenarios one description."""
+    names = pd.Series(descriptions)
+    again = names.groupby(names).cumcount()
+    return names.where(again == 0, names + " #" + (again + 1).astype(str)).to_numpy(object)
+
+
+def _describe(share: Array, parts: Array) -> str:
+    hit = np.flatnonzero(share < 1)
+    lost = [parts[k] if share[k] == 0 else f"{parts[k]} {1 - share[k]:.0%}" for k in hit]
+    return f"{' + '.join(lost)} down" if lost else CALM

@@ -1,0 +1,159 @@
+"""The activities of a network. Most are arcs: ways that one product can move in one period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._arrays import incidence, pairs
+from robustsc._checks import Array
+from robustsc.network.data.arrays.routes import last_stops, revisits
+from robustsc.network.data.arrays.sites import Sites
+
+KINDS = np.array(
+    ["ship", "make", "hold", "open with", "sell", "tier", "write off", "draw"], dtype=object
+)
+SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER, WRITE_OFF, DRAW = range(len(KINDS))
+
+
+@dataclass(frozen=True)
+class Arcs:
+    """One number may be given for all of them.
+
+    Attributes
+    ----------
+    stops
+        Each arc's sites in order, padded with -1. An activity within a site has only that one.
+    cost
+        For one unit, with that of the sites whose throughput it is.
+    stock, size
+        The stock that it draws on, and the size whose throughput it counts, or -1.
+    routes
+        Which rows of the table of routes the arc uses.
+    period, transit
+        When it runs, and how many periods later it delivers.
+    number
+        Its place among the network's own activities, which a model keeps only some of.
+    """
+
+    stops: Array
+    product: Array
+    cost: Array
+    stock: Any
+    routes: sp.csr_array
+    weight: Any = 1.0
+    kind: Any = SHIP
+    period: Any = 0
+    transit: Any = 0
+    size: Any = -1
+    number: Any = -1
+
+    def __post_init__(self) -> None:
+        for name, value in self._columns.items():
+            if np.isscalar(value):
+                object.__setattr__(self, name, np.full(len(self.stops), value))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Arcs"]) -> Self:
+        width = max(part.stops.shape[1] for part in parts)
+        padded = [
+            np.pad(part.stops, ((0, 0), (0, width - part.stops.shape[1])), constant_values=-1)
+            for part in parts
+        ]
+        plain = parts[0]._columns.keys() - {"stops", "routes"}
+        return cls(
+            stops=np.concatenate(padded),
+            routes=sp.vstack([part.routes for part in parts], format="csr"),
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in plain},
+        )
+
+    def __len__(self) -> int:
+        return len(self.stops)
+
+    def __getitem__(self, which: Array) -> Self:
+        return type(self)(**{name: column[which] for name, column in self._columns.items()})
+
+    @property
+    def origin(self) -> Array:
+        return self.stops[:, 0]
+
+    @cached_property
+    def length(self) -> Array:
+        """The number of stops."""
+        return (self.stops >= 0).sum(axis=1)
+
+    @cached_property
+    def destination(self) -> Array:
+        return last_stops(self.stops)
+
+    @property
+    def is_pooled(self) -> Array:
+        return (self.stock >= 0) & (self.length > 2)
+
+    def is_under_way(self, sites: Sites) -> Array:
+        """Whether its goods arrive in a later period, when there may be no room for them."""
+        is_stranded = (self.kind == HOLD) & sites.store_shrinks[self.period, self.origin]
+        return ((self.kind == SHIP) & (self.transit > 0)) | is_stranded
+
+    def maker(self, sites: Sites) -> Array:
+        """The site at which each activity makes its product, or -1."""
+        from_source = (self.kind == SHIP) & ~sites.has_balance[self.origin]
+        return np.where(from_source | (self.kind == MAKE), self.origin, -1)
+
+    def handlers(self, sites: Sites) -> Array:
+        """Those of `stops` whose throughput each activity is, with -1 for the others.
+
+        At a hub that is not buffered, what leaves was counted when it arrived, or is held as stock.
+        """
+        counted = np.where(np.append(sites.role == "source", True)[self.stops], -1, self.stops)
+        ships, rows = self.kind == SHIP, np.arange(len(self))
+        waits = ships & sites.is_buffered[self.destination]
+        counted[rows[waits], self.length[waits] - 1] = -1
+        role, is_buffered = sites.role[self.origin], sites.is_buffered[self.origin]
+        is_own = (ships & is_buffered & (role == "hub")) | (
+            (self.kind == SELL) & (role == "market")
+        )
+        counted[:, 0] = np.where(is_own, self.origin, self.maker(sites))
+        return counted
+
+    def throughput(self, sites: Sites) -> sp.csr_array:
+        """Arcs by sites, by weight."""
+        return weighted(incidence(self.handlers(sites), len(sites)), self.weight)
+
+    def with_costs_of_sites(self, sites: Sites) -> Self:
+        unit_cost = np.pad(sites.by_period["unit_cost"], ((0, 0), (0, 1)))
+        handling = unit_cost[self.period[:, None], self.handlers(sites)].sum(axis=1)
+        return replace(self, cost=self.cost + self.weight * handling)
+
+    def followed_by(self, others: "Arcs") -> Self:
+        """Each of these joined to each of `others` that continues it without a return."""
+        ends = (self.destination, self.product, self.period)
+        starts = (others.origin, others.product, others.period)
+        shape = [
+            max(a.max(initial=0), b.max(initial=0)) + 1 for a, b in zip(ends, starts, strict=True)
+        ]
+        first, second = pairs(*(np.ravel_multi_index(each, shape) for each in (ends, starts)))
+        joined = replace(
+            self[first],
+            stops=compacted(np.hstack([self.stops[first], others.stops[second, 1:]])),
+            cost=self.cost[first] + others.cost[second],
+            routes=self.routes[first] + others.routes[second],
+        )
+        return joined[~revisits(joined.stops)]
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+def weighted(rows: sp.csr_array, weight: Array) -> sp.csr_array:
+    return sp.csr_array(sp.diags_array(1.0 * weight) @ rows)
+
+
+def compacted(stops: Array) -> Array:
+    """Move each row's padding to its end, and drop the columns that hold nothing else."""
+    stops = np.take_along_axis(stops, np.argsort(stops < 0, axis=1, kind="stable"), axis=1)
+    return stops[:, : max((stops >= 0).sum(axis=1).max(initial=0), 2)]

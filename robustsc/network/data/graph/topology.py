@@ -1,0 +1,283 @@
+"""A network as arrays, and the incidence matrices from which its models are built."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from robustsc._arrays import filled, incidence, positions
+from robustsc._checks import Array
+from robustsc.network.data.arrays.goods import Goods
+from robustsc.network.data.arrays.markets import Markets
+from robustsc.network.data.arrays.outages import Events, FailureModel
+from robustsc.network.data.arrays.periods import Frames, Periods
+from robustsc.network.data.arrays.routes import Contracts, last_stops, legs_of, sharing, stops_of
+from robustsc.network.data.arrays.scenarios import Scenarios
+from robustsc.network.data.arrays.sites import TIMES, Sites, Stocks
+from robustsc.network.data.graph.activities import Balances, by_period
+from robustsc.network.data.graph.arcs import KINDS, SHIP, Arcs, weighted
+from robustsc.network.data.graph.general_form import Exposure
+from robustsc.network.data.graph.paths import path_times
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Where `failures` are too many to list, `scenarios` stand in until a solve draws its own."""
+
+    frames: Frames
+    routes: pd.DataFrame
+    periods: Periods
+    goods: Goods
+    sites: Sites
+    stocks: Stocks
+    markets: Markets
+    contracts: Contracts
+    arcs: Arcs
+    scenarios: Scenarios
+    failures: FailureModel | None = None
+    foresight: bool = False
+
+    @property
+    def products(self) -> Array:
+        return self.goods.name
+
+    @cached_property
+    def events(self) -> Events:
+        return Events.of(self.frames["sites"], self.periods)
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.failures is not None and not self.failures.can_be_listed
+
+    @property
+    def carries_over(self) -> bool:
+        """Whether goods can be held or on their way from one period to the next."""
+        return len(self.periods) > 1 and bool(self.sites.is_buffered.any())
+
+    @cached_property
+    def balances(self) -> Balances:
+        return Balances.of(self.arcs, self.sites, self.goods, self.markets, len(self.periods))
+
+    @property
+    def point(self) -> Array:
+        """The demand point at which each arc ends, or -1."""
+        return self.balances.point
+
+    @cached_property
+    def delivery(self) -> sp.csr_array:
+        """Arcs by demand points."""
+        return incidence(self.point, len(self.markets))
+
+    @cached_property
+    def throughput(self) -> sp.csr_array:
+        """Arcs by sites, by weight."""
+        return self.arcs.throughput(self.sites)
+
+    @cached_property
+    def draw(self) -> sp.csr_array:
+        """Arcs by stocks."""
+        return incidence(self.arcs.stock, len(self.stocks))
+
+    @property
+    def balance(self) -> sp.csr_array:
+        """Arcs by balances: what each brings, less what it takes."""
+        return self._balance_by_period[0]
+
+    @property
+    def balance_period(self) -> Array:
+        return self._balance_by_period[1]
+
+    @cached_property
+    def _balance_by_period(self) -> tuple[sp.csr_array, Array]:
+        """Those of the nodes, and those that share a site's throughput among its tiers."""
+        arcs, nodes = self.arcs, self.balances
+        if not self.sites.has_tiers.any():
+            return nodes.brings - nodes.takes, nodes.period
+        tiers = incidence(np.where(arcs.size >= 0, arcs.origin, -1), len(self.sites))
+        shared = (self.throughput - tiers)[:, np.flatnonzero(self.sites.has_tiers)]
+        shared, _, period = by_period(shared, arcs.period, len(self.periods))
+        both = sp.hstack([nodes.brings - nodes.takes, shared], format="csr")
+        return both, np.append(nodes.period, period)
+
+    def in_each_period(self, use: sp.csr_array) -> sp.csr_array:
+        """`use` with its columns again for each period, in which only that period's arcs count."""
+        entries, width = use.tocoo(), use.shape[1]
+        column = self.arcs.period[entries.row] * width + entries.col
+        shape = use.shape[0], width * len(self.periods)
+        return sp.csr_array((entries.data, (entries.row, column)), shape)
+
+    def at_sites(self, kind: int) -> sp.csr_array:
+        """The activities of one kind by the sites where they start, by weight."""
+        origin = np.where(self.arcs.kind == kind, self.arcs.origin, -1)
+        return weighted(incidence(origin, len(self.sites)), self.arcs.weight)
+
+    def of_markets(self, is_open: Any) -> Any:
+        """For each point, whether its market is open, given that of each site.
+
+        A site with other roles too is opened for those, and buys either way.
+        """
+        site = self.markets.site
+        if (is_own := self.sites.role[site] == "market").all():
+            return is_open[site]
+        return incidence(np.where(is_own, site, -1), len(self.sites)) @ is_open + 1.0 * ~is_own
+
+    @cached_property
+    def histories(self) -> Array | None:
+        """Scenarios by periods: a number that those share which have looked the same until then.
+
+        None if no scenario is bound to another: each is known from the first period on.
+        """
+        scenarios, markets, count = self.scenarios, self.markets, len(self.periods)
+        if self.foresight or count == 1 or (scenarios.timed is None and not markets.pattern):
+            return None
+        found = self.histories_of(scenarios, markets.signature)
+        return None if found[:, 0].max() == found[:, -1].max() else found
+
+    def histories_of(self, scenarios: Scenarios, signature: Array) -> Array:
+        """As `histories`, for any scenarios, with the `Markets.signature` of their patterns."""
+        course, count = scenarios.course, len(self.periods)
+        found = np.zeros((len(scenarios), count + 1), dtype=int)
+        for period in range(count):
+            demand = _numbered(signature[:, self.markets.period == period])[scenarios.pattern]
+            seen = [found[:, period], demand, course[:, min(period, course.shape[1] - 1)].round(12)]
+            found[:, period + 1] = _numbered(np.column_stack(seen))
+        return found[:, 1:]
+
+    @cached_property
+    def link_use(self) -> sp.csr_array:
+        """Arcs by the links that ever fail."""
+        if not len(self.scenarios.links):
+            return sp.csr_array((len(self.arcs), 0))
+        by_ends = self.arcs.routes @ self.route_links
+        is_leg = self._on_legs(self._route_stops).sum(axis=0) > 0
+        return self._on_legs(self.arcs.stops) + by_ends @ sp.diags_array(1.0 * ~is_leg)
+
+    @cached_property
+    def route_links(self) -> sp.csr_array:
+        """Routes by the links that ever fail. One that is no leg means routes with its ends."""
+        stops = self._route_stops
+        by_leg = self._on_legs(stops)
+        by_ends = self._on_legs(np.column_stack([stops[:, 0], last_stops(stops)]))
+        return by_leg + by_ends @ sp.diags_array(1.0 * (by_leg.sum(axis=0) == 0))
+
+    def exposure(self, part: Array) -> Exposure:
+        """Of rows that each depend on one site, or on one link, which are counted after them."""
+        parts = sp.eye_array(self.scenarios.share.shape[1], format="csr")
+        return Exposure(parts, part)[np.arange(len(part))]
+
+    def route_exposure(self, routes: Array) -> Exposure:
+        """Of a row for each of `routes`, which keeps the share of its worst-hit link."""
+        no_sites = sp.csr_array((len(routes), len(self.sites)))
+        links = self.route_links[routes] if len(routes) else no_sites[:, :0]
+        return Exposure(sp.hstack([no_sites, links], format="csr"), np.arange(len(routes)))
+
+    def along_routes(self, column: str) -> Array:
+        """For each arc, the sum of a column of `routes` over those that it takes."""
+        return self.arcs.routes @ filled(self.routes[column])
+
+    def route_use(self, routes: Array) -> sp.csr_array:
+        """Arcs by `routes`: units on a row for one product, and weight on a row for all."""
+        if not len(routes):
+            return sp.csr_array((len(self.arcs), 0))
+        use = (self.arcs.routes @ sharing(self.routes)[:, routes]).tocoo()
+        is_general = (self.routes["product"] == "").to_numpy()[routes]
+        use.data *= np.where(is_general[use.col], self.arcs.weight[use.row], 1)
+        return use.tocsr()
+
+    def route_names(self, routes: Array) -> Array:
+        rows = self.routes.iloc[routes]
+        names = rows.origin + " → " + rows.destination
+        return names.where(rows["mode"] == "", names + " by " + rows["mode"]).to_numpy(object)
+
+    @cached_property
+    def _route_stops(self) -> Array:
+        routes = self.routes
+        return stops_of(routes.origin, routes.via, routes.destination, self.sites.name)
+
+    def _on_legs(self, stops: Array) -> sp.csr_array:
+        links, legs = self.scenarios.links, legs_of(stops, len(self.sites))
+        found = positions(legs.ravel(), legs_of(links, len(self.sites)).ravel())
+        return incidence(found.reshape(legs.shape), len(links))
+
+    @property
+    def point_names(self) -> Array:
+        markets = self.markets
+        return self.periods.labelled(self.names_of(markets.site, markets.product), markets.period)
+
+    def names_of(self, site: Array, product: Array) -> Array:
+        """Of sites, each with its product where there are several."""
+        names = self.sites.name[site]
+        return names + ", " + self.products[product] if len(self.products) > 1 else names
+
+    @property
+    def sign(self) -> int:
+        """Models maximise profit. This turns a profit into what a user is shown."""
+        return 1 if self.markets.has_prices else -1
+
+    def describe(self, arcs: Array) -> pd.DataFrame:
+        """Some arcs by name. Mode, period and activity are there if they tell any apart."""
+        names, stops = self.sites.name, self.arcs.stops
+        via = np.full(len(stops), "", dtype=object)
+        for k in np.intersect1d(arcs, np.flatnonzero(self.arcs.length > 2)):
+            via[k] = ">".join(names[stops[k, 1 : self.arcs.length[k] - 1]])
+        columns = {
+            "origin": names[self.arcs.origin],
+            "via": via,
+            "destination": names[self.arcs.destination],
+            "product": self.products[self.arcs.product],
+            "stock": np.append(self.stocks.name, "")[self.arcs.stock],
+        }
+        if (mode := self.routes["mode"].to_numpy(object)).any():
+            columns["mode"] = np.full(len(stops), "", dtype=object)
+            for k, rows in zip(arcs, self.arcs.routes[arcs].tolil().rows, strict=True):
+                columns["mode"][k] = "+".join(dict.fromkeys(filter(None, mode[rows])))
+        if self.periods.are_named:
+            columns["period"] = self.periods.name[self.arcs.period]
+        if (self.arcs.kind != SHIP).any():
+            columns["activity"] = KINDS[self.arcs.kind]
+        return pd.DataFrame({name: values[arcs] for name, values in columns.items()}, dtype=str)
+
+    @property
+    def layers(self) -> Array:
+        """Each site's echelon: where goods start, then the others by their fewest legs from there.
+
+        Sites that only buy come last.
+        """
+        role, legs = self.sites.role, np.unique(legs_of(self.arcs.stops, len(self.sites)))
+        start, end = np.divmod(legs[legs >= 0], len(role))
+        graph = sp.csr_array((np.ones(len(start)), (start, end)), (len(role), len(role)))
+        is_fed = self.sites.has_role("plant") & np.isin(np.arange(len(role)), end)
+        is_first = (role == "source") & ~is_fed
+        depth = dijkstra(graph, indices=np.flatnonzero(is_first), min_only=True)
+        depth = np.where(is_first | (role == "market"), 0, np.where(np.isfinite(depth), depth, 1))
+        return np.where(role == "market", depth.max() + 1, depth).astype(int)
+
+    @property
+    def nodes(self) -> pd.DataFrame:
+        """The sites, as a diagram takes them."""
+        places = self.frames["sites"].set_index("site")[["role", "latitude", "longitude"]]
+        places.attrs = {}
+        return places.assign(
+            role=self.sites.role, layer=self.layers, open=self.sites.status != "closed", loss=0.0
+        )
+
+    @property
+    def has_times(self) -> bool:
+        tables = (self.frames["sites"], self.routes, self.frames["links"])
+        return any((table[TIMES] > 0).any(axis=None) for table in tables)
+
+    @property
+    def has_whole_paths(self) -> bool:
+        return not self.balance.shape[1]
+
+    def times(self, gamma: float | None) -> tuple[Array, Array]:
+        return path_times(self.arcs, self.sites, self.routes, self.frames["links"], gamma)
+
+
+def _numbered(rows: Array) -> Array:
+    """The same number for equal rows."""
+    return pd.factorize(np.array([(row + 0.0).tobytes() for row in rows], dtype=object))[0]

@@ -1,0 +1,81 @@
+"""Sheets that fit one of our tables, and often mean something else by it."""
+
+import pandas as pd
+
+from robustsc.network.data.schema import DEMAND
+from robustsc.tables.cells import Context, Parts
+from robustsc.tables.faults import Faults
+from robustsc.tables.files.grid import is_blank, texts
+from robustsc.tables.joins import is_lookup
+from robustsc.tables.units import read_unit
+
+
+def require_rows(parts: Parts, faults: Faults) -> None:
+    """An empty sheet may be a failed export, whose numbers the other sheets would not miss."""
+    for table, sheets in parts.items():
+        for part in sheets if table == "sites" or len(sheets) > 1 else ():
+            if not len(part.frame):
+                faults.add(table, None, None, f"{part.cells.source!r} has no rows")
+                faults.raise_any()
+
+
+def flag_order_lines(parts: Parts, faults: Faults) -> None:
+    """Each row of `samples` is a whole observation, so a period cannot have two."""
+    sheets = [part for part in parts["samples"] if not part.cells.is_summed]
+    if not sheets:
+        return
+    rows = pd.concat([part.frame for part in sheets], keys=range(len(sheets)))
+    repeated = rows[rows.duplicated(["market", "product", "period"]) & (rows.period != "")]
+    for (sheet, row), first in repeated.groupby(level=0).head(1).iterrows():
+        cause = f"{first.market!r} has the period {first.period!r} twice, as in row {row}. If each "
+        cause += "row is an observation, leave the periods out"
+        answers = {"quantity (sum)": "To add the rows of a period, as order lines"}
+        faults.ask("samples", "period", cause, sheets[sheet].cells.key("quantity"), answers)
+
+
+def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
+    """A period's row takes what it leaves empty from the row without one, and a sum takes 0."""
+    for table, part in ((name, part) for name in parts for part in parts[name]):
+        cells = part.cells
+        added = [label for label in cells.frame if "+" in label]
+        added += {label.partition("+")[0] for label in added}
+        for key in ("period", "scenario") if added or cells.is_summed else ():
+            is_own = texts(cells.frame.get(key, pd.Series())) != ""
+            # The typed rows are without totals, which have no period.
+            is_mixed = is_own.any() and (part.frame[key] == "").any()
+            if is_mixed and (
+                cells.is_summed or cells.frame[added][is_own].map(is_blank).any(axis=None)
+            ):
+                cause = "only some rows have one, so it is open what is added; give each row "
+                cause += f"its {key} and all its numbers"
+                faults.add(table, None, key, cause)
+
+
+def flag_terms_of_samples(parts: Parts, faults: Faults) -> None:
+    """A sheet that only adds to the rows of others would lose a sampled market's terms."""
+    sheets = [part.cells for part in parts["demand"] if len(part.frame)]
+    main = [part for part in parts["demand"] if not is_lookup(DEMAND, part.cells, sheets)]
+    for part in parts["samples"] if len(main) < len(parts["demand"]) else ():
+        listed = [name for each in main for name in each.frame.market]
+        is_lost = ~part.frame.market.isin(listed) & ~part.frame.market.duplicated()
+        cause = "{market!r} needs a row in the main sheet of demand, to take terms from the others"
+        faults.flag(part.frame, is_lost, "market", cause)
+
+
+def flag_rates_of_lanes(parts: Parts, context: Context) -> None:
+    """A sheet Rates that lists pairs of sites, and names no distance, may hold the lanes' costs."""
+    names = list(context.names["sites"])
+    for part in (each for each in parts["rates"] if len(each.frame)):
+        rows, cells = part.frame, part.cells
+        # The headings that we write must read back.
+        is_ours = all(cells.heading(name).typed == name for name in cells.frame)
+        has_distance = any("distance" in name for name in cells.frame)
+        has_distance |= bool(read_unit(str(cells.units.get("rate")), is_money=True).per_distance)
+        is_by_pair = rows.origin.isin(names).all() and rows.destination.isin(names).all()
+        if is_by_pair and not (is_ours or has_distance or cells.heading("rate").is_mapped):
+            cause = "its rates may be for a unit, or for a unit and a km"
+            answers = {"routes": "If they are for a unit"}
+            context.faults.ask("rates", None, cause, cells.source, answers)
+            answers = {"unit_cost": "If it is for a unit", "rate": "If it is for each km too"}
+            context.faults.ask("rates", "rate", cause, cells.key("rate"), answers)
+            context.faults.raise_any()

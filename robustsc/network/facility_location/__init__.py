@@ -1,0 +1,1 @@
+"""Special methods for networks in which every activity goes straight to a market."""

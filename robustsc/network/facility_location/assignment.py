@@ -1,0 +1,149 @@
+"""A recourse in which every lane serves one point, and is switched on by at most one binary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustsc._checks import Array
+from robustsc.decomposition.two_stage import FirstStage
+from robustsc.network.data.graph.general_form import Resources
+from robustsc.network.formulation.problem import Formulation
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """In each scenario, minimise Σ cost x + Σ (charge z − value q), where q sums a point's x.
+
+    With z the binary of a point and y that of a lane, least z ≤ q ≤ most z and x ≤ most y. A
+    binary is a column of the first stage, or -1 for one that is always on.
+
+    Attributes
+    ----------
+    point, gate, cost
+        For each lane. `gate` is its binary.
+    works
+        Scenarios by lanes.
+    row, weight
+        For each lane, the row of `capacity` that it takes from, or -1, and how much. The lanes of
+        one row have one gate.
+    capacity
+        Scenarios by rows.
+    point_gate
+        For each point.
+    least, most, value, charge
+        Scenarios by points.
+    """
+
+    point: Array
+    gate: Array
+    cost: Array
+    works: Array
+    row: Array
+    weight: Array
+    capacity: Array
+    point_gate: Array
+    least: Array
+    most: Array
+    value: Array
+    charge: Array
+
+    @property
+    def is_capacitated(self) -> bool:
+        return bool((self.row >= 0).any())
+
+
+class AssignmentReader:
+    """Each row's capacity must be a constant or one binary's. An ample one is only a gate."""
+
+    def __init__(self, formulation: Formulation, first: FirstStage) -> None:
+        self._structure, self._decisions = formulation.structure, formulation.decisions
+        self._columns = {k: first.compiled.columns(v) for k, v in self._decisions.variables.items()}
+        self._program, count = first.program, len(self._structure.arcs)
+        self._gate, self._row, self._weight = np.full(count, -1), np.full(count, -1), np.ones(count)
+        self._works = np.ones((len(self._structure.scenarios), count), dtype=bool)
+        self._capacity = np.zeros((len(self._works), 0))
+
+    def assignment(self) -> Assignment | None:
+        structure, form, markets = self._structure, self._decisions.form, self._structure.markets
+        column = self._columns["open"][markets.site]
+        point_gate = np.where(self._program.lower[column] == 1, -1, column)
+        # Without prices, a closed market's demand stands though nothing may reach it.
+        if not all(map(self._take, form.resources)) or (
+            (point_gate >= 0).any() and not markets.has_prices
+        ):
+            return None
+        limited = np.column_stack([self._row, self._gate])[self._row >= 0]
+        if len(np.unique(limited, axis=0)) > len(np.unique(limited[:, 0])):
+            return None
+        unit, money, pattern = (
+            structure.quantity_unit,
+            structure.money_unit,
+            structure.scenarios.pattern,
+        )
+        cost = np.sum(list(form.costs.values()), axis=0)
+        return Assignment(
+            *(structure.point, self._gate, cost * unit / money, self._works),
+            *(self._row, self._weight, self._capacity / unit, point_gate),
+            *(markets.least[pattern] / unit, structure.most[pattern] / unit),
+            markets.unit_value[pattern] * unit / money,
+            (markets.shortage_cost * markets.demand.mean)[pattern] / money,
+        )
+
+    def _take(self, rows: Resources) -> bool:
+        """False if they do not fit."""
+        use, exposure, scenarios = rows.use.tocoo(), rows.exposure, self._structure.scenarios
+        if rows.spared is not None or (use.data <= 0).any() or (found := self._sides(rows)) is None:
+            return False
+        amount, gate = found
+        left = (
+            np.ones((len(scenarios), 1))
+            if exposure is None
+            else exposure.available(scenarios.course)
+        )
+        group = np.zeros(len(rows), dtype=int) if exposure is None else exposure.group
+        is_dead = (left == 0)[:, group] | (amount == 0)
+        self._works &= (sp.csr_array(is_dead) @ rows.use.T).toarray() == 0
+        least_left = left.min(axis=0, where=left > 0, initial=1)[group]
+        binds = (amount > 0) & (amount * least_left < self._most_use(use) * (1 - 1e-12))
+        arc, row = use.row[gate[use.col] >= 0], use.col[gate[use.col] >= 0]
+        self._gate[arc] = np.where(self._gate[arc] < 0, gate[row], self._gate[arc])
+        if (self._gate[arc] != gate[row]).any():
+            return False
+        arc, row, weight = (each[binds[use.col]] for each in (use.row, use.col, use.data))
+        if (self._row[arc] >= 0).any() or len(np.unique(arc)) < len(arc):
+            return False
+        self._row[arc], self._weight[arc] = (
+            self._capacity.shape[1] + np.cumsum(binds)[row] - 1,
+            weight,
+        )
+        self._capacity = np.hstack([self._capacity, left[:, group[binds]] * amount[binds]])
+        return True
+
+    def _sides(self, rows: Resources) -> tuple[Array, Array] | None:
+        """Each row's capacity, and the binary that switches it on or -1."""
+        terms, constant = rows.capacity.terms, rows.capacity.constant
+        amount, gate = (
+            np.zeros(len(rows)) + (0 if constant is None else constant),
+            np.full(len(rows), -1),
+        )
+        decisions = [each for each in self._decisions.form.decisions if each.kind in terms]
+        for decision in decisions:
+            amount += terms[decision.kind] @ np.where(decision.is_free, 0, decision.lower)
+        for decision in (each for each in decisions if each.is_free.any()):
+            free = sp.coo_array(terms[decision.kind] @ sp.diags_array(1.0 * decision.is_free))
+            free.eliminate_zeros()
+            is_shared = amount[free.row].any() or len(np.unique(free.row)) < free.nnz
+            if is_shared or (free.nnz and not decision.is_binary):
+                return None
+            amount[free.row], gate[free.row] = free.data, self._columns[decision.kind][free.col]
+        return None if (amount < 0).any() else (amount, gate)
+
+    def _most_use(self, use: sp.coo_array) -> Array:
+        most = self._structure.most.max(axis=0)
+        keys, which = np.unique(
+            use.col.astype(int) * len(most) + self._structure.point[use.row], return_inverse=True
+        )
+        rate = np.zeros(len(keys))
+        np.maximum.at(rate, which, use.data)
+        return np.bincount(keys // len(most), rate * most[keys % len(most)], use.shape[1])

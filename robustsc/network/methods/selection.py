@@ -1,0 +1,292 @@
+"""The choice of a method for a design problem."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustsc._checks import Array, one_of
+from robustsc.ambiguity import Ambiguity
+from robustsc.ambiguity.distributions import DemandSet
+from robustsc.ambiguity.probabilities import as_ambiguity
+from robustsc.network.data.graph.structure import Structure
+from robustsc.network.data.unmodelled import refuse_unmodelled
+from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.formulation.realised_risk import ListedDemand, Shortfalls, Utility
+from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.methods.benders import solve_by_benders
+from robustsc.network.methods.extensive_form import ExtensiveForm
+from robustsc.network.methods.facility_location import FacilityLocation
+from robustsc.network.methods.interface import SolveOptions
+from robustsc.network.methods.memory import require_memory
+from robustsc.network.methods.multistage import solve_tree_by_benders
+from robustsc.network.methods.realised_risk import Solve, solve_realised
+from robustsc.network.methods.realised_risk_benders import solve_by_tilting
+from robustsc.network.require import listed_limits
+from robustsc.network.result.given_design import Given, choice_of
+from robustsc.network.result.solution import Solution
+from robustsc.parallel import spread
+from robustsc.risk import Expectation, MeanVariance, RiskMeasure
+from robustsc.solvers.core.certificate import NoPlanError
+from robustsc.solvers.core.interrupts import Monitor
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import DEFAULT_GAP, PRECISION
+
+RISK_OVER = ("all", "disruptions")
+# Below this, the extensive form is solved before another method is set up.
+_FEWEST_FLOWS = 2000
+# The time to the extensive form's first plan grows as the square of its flows.
+_FLOWS_IN_A_SECOND = 3000
+
+
+def sets_of(
+    ambiguity: Ambiguity | DemandSet | None, demand: DemandSet | None
+) -> tuple[Ambiguity | None, DemandSet | None]:
+    """The set for the scenarios and the set for demand, which may be given in the other's place."""
+    if not isinstance(demand, DemandSet | None):
+        raise TypeError(
+            f"demand must be an ambiguity.WassersteinBall or ambiguity.Moments, not {demand!r}"
+        )
+    if not isinstance(ambiguity, DemandSet):
+        return ambiguity, demand
+    if demand is not None:
+        raise ValueError(f"ambiguity={ambiguity} and demand={demand} are both for demand; keep one")
+    return None, ambiguity
+
+
+def problem_of(
+    network: Structure,
+    risk: RiskMeasure | None = None,
+    ambiguity: Ambiguity | DemandSet | None = None,
+    require: Iterable[Requirement] = (),
+    given: Given | None = None,
+    demand: DemandSet | None = None,
+    risk_over: str = "all",
+) -> DesignProblem:
+    """From a user's arguments, with the requirements of the table `limits`."""
+    if not isinstance(risk, RiskMeasure | None):
+        raise TypeError(f"risk must be a measure from robustsc.risk, not {risk!r}")
+    required = [require] if isinstance(require, Requirement) else list(require)
+    for each in required:
+        if not isinstance(each, Requirement):
+            raise TypeError(f"require takes objects from robustsc.require, not {each!r}")
+    ambiguity, demand = sets_of(ambiguity, demand)
+    refuse_unmodelled(network)
+    is_realised = one_of("risk_over", risk_over, RISK_OVER) == "all" and _weighs_spread(risk)
+    is_realised &= bool(network.markets.is_uncertain[network.scenarios.pattern].any())
+    if is_realised and demand is not None:
+        raise ValueError(
+            f"{risk} of the realised profit does not go with a set of distributions for demand. To "
+            "take each scenario at its worst expectation over that set, give "
+            'risk_over="disruptions" (--risk-over disruptions)'
+        )
+    return DesignProblem(
+        network if demand is None else network.with_ambiguous(demand),
+        risk or Expectation(),
+        as_ambiguity(ambiguity),
+        (*required, *listed_limits(network.frames["limits"])),
+        {} if given is None else choice_of(given, network),
+        is_realised=is_realised,
+    )
+
+
+def _weighs_spread(risk: RiskMeasure | None) -> bool:
+    if (utility := Utility.of(risk)) is not None:
+        return bool(utility.on_shortfall.any())
+    return risk is not None and not risk.is_linear and risk != MeanVariance(0)
+
+
+def solving_with(options: SolveOptions) -> Solve:
+    def run(problem: DesignProblem, settings: Settings) -> Solution:
+        # Each scenario has cuts of its own, so they share no model to decompose.
+        has_cuts = any(isinstance(each, Shortfalls) for each in problem.require)
+        own = replace(options, settings=settings)
+        if has_cuts and options.method == "auto" and problem.structure.histories is None:
+            own = replace(own, method="extensive")
+        # A solver is named for the search, and may not take the cones of a design that is fixed.
+        if has_cuts and not any(d.is_binary and d.is_free.any() for d in problem.form.decisions):
+            own = replace(own, solver=None)
+        return solve(problem, own)
+
+    return run
+
+
+def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
+    if problem.is_realised:
+        return _by_tilting(problem, options) or solve_realised(
+            problem, options.settings, solving_with(options)
+        )
+    structure, method = problem.structure, options.method
+    obstacle = _obstacle_to_benders(problem, options)
+    if method == "benders" and obstacle:
+        raise ValueError(
+            f"Benders decomposition does not take {obstacle}; use the method extensive"
+        )
+    settings = options.settings.scaled(structure.sign * structure.money_unit)
+    if (
+        method != "extensive"
+        and not obstacle
+        and (found := _solve_directly(problem, method, settings))
+    ):
+        return found
+    if method == "auto":
+        method = "benders" if not obstacle and _favours_benders(problem, settings) else "extensive"
+    require_memory(problem, method, obstacle)
+    if method == "benders" and structure.histories is not None:
+        return solve_tree_by_benders(problem, settings, options.jobs, options.scheduler)
+    if method == "benders":
+        return solve_by_benders(problem, settings, options.jobs, options.scheduler)
+    defers_links = options.method == "auto" and options.solver is None and _has_many_links(problem)
+    found = ExtensiveForm(problem).solve(options.solver, settings, defers_links)
+    has_given_up = found.certificate.status == "no_solution" and settings.seconds_left
+    if has_given_up and options.method == "auto" and not obstacle:
+        # Scenarios that are solved one by one each have their own units.
+        return solve(problem, replace(options, method="benders"))
+    return found
+
+
+def _by_tilting(problem: DesignProblem, options: SolveOptions) -> Solution | None:
+    """For CVaR and its mixtures, where Benders would be chosen and each scenario stands alone."""
+    utility, structure = problem.utility, problem.structure
+    if utility is None or options.method == "extensive" or structure.histories is not None:
+        return None
+    if (utility.is_about_mean and utility.thresholds is None) or _obstacle_to_benders(
+        problem, options
+    ):
+        return None
+    if options.method == "auto" and not _favours_benders(problem, options.settings):
+        return None
+    require_memory(problem, "benders", None)
+    return solve_by_tilting(problem, utility, options.settings, options.jobs)
+
+
+def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> Solution | None:
+    """By a method for facility location, where one fits and, under `auto`, pays."""
+    count = len(problem.structure.scenarios)
+    if method == "auto" and count * problem.form.activities < _FEWEST_FLOWS:
+        return None
+    if (direct := FacilityLocation.of(problem)) is None:
+        return None
+    if not direct.assignment.is_capacitated:
+        return direct.by_closed_form(settings)
+    return direct.by_lagrangian(settings) if direct.suits_lagrangian and count < 3 else None
+
+
+def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:
+    """Whether its scenarios need no solver, and so cost next to nothing."""
+    if (
+        problem.is_realised
+        or options.method == "extensive"
+        or _obstacle_to_benders(problem, options)
+    ):
+        return False
+    direct = FacilityLocation.of(problem)
+    return direct is not None and not direct.assignment.is_capacitated
+
+
+def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
+    if any(
+        isinstance(each, Shortfalls | ListedDemand) and each.needs.extensive_form
+        for each in problem.require
+    ):
+        return "a measure of realised profit other than CVaR, its mixtures and the worst case"
+    if not (problem.risk.is_monotone and problem.risk.decomposes):
+        return "a risk measure that is not monotone or not coherent, such as regret"
+    if problem.needs.extensive_form or problem.implied_needs.extensive_form:
+        return "constraints of your own that may name scenarios or hold several at once"
+    if (ambiguous := problem.network.ambiguous) is not None and not ambiguous.is_linear:
+        return "demand in a ball of the 2-norm, or with a variance"
+    if options.solver is not None and options.solver.upper() not in ("HIGHS", "SCIP"):
+        return f"the solver {options.solver}"
+    return None
+
+
+def _favours_benders(problem: DesignProblem, settings: Settings) -> bool:
+    """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
+    form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
+    # Where lanes are chosen it finds fair plans soon, but seldom a proof.
+    first_plan = (count * form.activities / _FLOWS_IN_A_SECOND) ** 2
+    if problem.chooses_lanes and settings.seconds_left > first_plan:
+        return False
+    continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
+    least_flows = _FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
+    return not needs.slow_benders and count >= 3 and count * form.activities >= least_flows
+
+
+def _has_many_links(problem: DesignProblem) -> bool:
+    count = len(problem.structure.scenarios)
+    is_large = count >= 3 and count * problem.form.activities >= _FEWEST_FLOWS
+    return is_large and problem.chooses_lanes
+
+
+def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem, Solution]:
+    """Complete a problem and solve it. A scenario that has no plan alone has none with others."""
+    try:
+        problem = with_derived_inputs(asked, options)
+    except NoPlanError as error:
+        status: Any = "infeasible" if error.certificate.status == "infeasible" else "no_solution"
+        kept = tuple(each for each in asked.require if each.given_optima(dict) is each)
+        nothing = replace(error.certificate, status=status, objective=None, bound=None, gap=None)
+        return replace(asked, require=kept), Solution(nothing)
+    return problem, solve(problem, options)
+
+
+def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> DesignProblem:
+    """Fill in what the ambiguity set and the requirements need to know of the network."""
+    network = problem.network
+
+    def distances() -> Array:
+        require_memory(problem, "benders", None)
+        return network.scenarios.distances(network.markets.demand.index)
+
+    def optima() -> dict[str, float]:
+        best = network.sign * scenario_optima(problem, options)
+        return dict(zip(network.scenarios.name, best, strict=True))
+
+    ambiguity = problem.ambiguity.over(distances)
+    require = tuple(each.given_optima(optima) for each in problem.require)
+    # A design carries its set as it was given, without what this network fills in.
+    stated = problem.made_under or (None if ambiguity is problem.ambiguity else problem)
+    return replace(problem, ambiguity=ambiguity, require=require, made_under=stated)
+
+
+def scenario_optima(problem: DesignProblem, options: SolveOptions) -> Array:
+    """The best profit of each scenario, were the design made for it alone.
+
+    Requirements that compare scenarios are left out; the others hold. A given design is no limit.
+    """
+    network, settings = problem.network, options.settings
+    kept = tuple(filter(None, (each.alone() for each in problem.require)))
+    # A monitor lets Ctrl-C through, but cannot be sent to another process.
+    monitor = (
+        (settings.monitor or Monitor()) if options.jobs == 1 and not options.scheduler else None
+    )
+    settings = replace(settings.quiet(gap=min(settings.gap, PRECISION)), monitor=monitor)
+    first, which = network.scenarios.distinct()
+    scenarios = replace(network.scenarios, past=None)
+    alone = [replace(network, scenarios=scenarios[np.array([row])]) for row in first]
+    best = spread(
+        partial(_optimum, SolveOptions(settings, solver=options.solver)),
+        [DesignProblem(each, require=kept) for each in alone],
+        jobs=options.jobs,
+        scheduler=options.scheduler,
+        progress="Scenarios",
+    )
+    return np.array(best)[which]
+
+
+def for_optima(options: dict[str, Any]) -> dict[str, Any]:
+    """Those options of `Network.optimize` that `Network.scenario_optima` takes too."""
+    shared = ("time_limit", "solver", "jobs", "scheduler", "demand")
+    return {name: options[name] for name in shared if name in options}
+
+
+def _optimum(options: SolveOptions, problem: DesignProblem) -> float:
+    found = solve(problem, options)
+    certificate, name = found.certificate, problem.network.scenarios.name[0]
+    if found.accounts is None or certificate.bound is None or (certificate.gap or 0) > DEFAULT_GAP:
+        cause = f"the best value of scenario {name!r} was not found (status {certificate.status})"
+        raise NoPlanError(cause, certificate)
+    return float(found.accounts.profit[0])

@@ -1,0 +1,171 @@
+"""One style for every figure.
+
+Installed fonts for the names that Matplotlib's own font cannot draw, such as Chinese ones.
+"""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+from matplotlib import font_manager
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.rcsetup import cycler
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, LogFormatterMathtext
+
+from robustsc._files import SIGNATURE, PathLike, replacing
+from robustsc.results import readable
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = {
+    "blue": "#0072B2",
+    "orange": "#E69F00",
+    "green": "#009E73",
+    "red": "#D55E00",
+    "purple": "#CC79A7",
+    "sky": "#56B4E9",
+    "black": "#222222",
+    "grey": "#9A9A9A",
+}
+
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=list(COLOURS.values()), marker=list("osD^vPXh")),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (6.0, 3.8),
+    "font.size": 9,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 170,
+    "svg.hashsalt": "robustsc",
+    # A site named $x_1$ is text.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+# Without a date, the same figure gives the same file.
+_METADATA: dict[str, dict[str, str | None]] = {
+    ".pdf": {"CreationDate": None, "Creator": SIGNATURE},
+    ".svg": {"Date": None, "Creator": SIGNATURE},
+    ".png": {"Software": SIGNATURE},
+}
+
+Arguments = ParamSpec("Arguments")
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """A context in which Matplotlib draws as this package does."""
+    # `rc_context` would also undo what a notebook sets on its first figure, and hide the others.
+    before = {name: mpl.rcParams[name] for name in _STYLE}
+    mpl.rcParams.update(_STYLE)
+    try:
+        yield
+    finally:
+        mpl.rcParams.update(before)
+
+
+def save_figure(figure: Figure | Axes, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    whole: Any = figure.figure
+    with style(), replacing(path) as scratch:
+        for axis in whole.findobj(Axis):
+            _write_powers_in_full(axis)
+        add_fallbacks(whole)
+        whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
+
+
+class _PowersInFull(LogFormatterMathtext):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and self.fix_minus(f"{x:,.7g}")
+
+
+def _write_powers_in_full(axis: Axis) -> None:
+    """Matplotlib labels a logarithmic axis with formulas, which this style would print as typed."""
+    for ticks in (axis.major, axis.minor):
+        if isinstance(ticks.formatter, LogFormatterMathtext):
+            ticks.formatter = _PowersInFull(getattr(axis.get_transform(), "base", 10))
+            ticks.formatter.set_axis(axis)
+
+
+def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
+    @functools.wraps(plot)
+    def in_style(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Axes:
+        with style():
+            ax = plot(*arguments, **keywords)
+            add_fallbacks(ax.figure)
+            return ax
+
+    return in_style
+
+
+def given_or_new_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    return plt.subplots(figsize=size)[1] if ax is None else ax
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    """Name the axes after columns, and write their numbers in full."""
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        axis.set_label_text(name[:1].upper() + re.sub("[_.]", " ", name[1:]), parse_math=False)
+        if axis.get_converter() is None:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value)))
+
+
+def add_fallbacks(figure: Figure | SubFigure) -> None:
+    for axes in figure.axes:
+        # Labels of ticks get their text only when they are asked for.
+        axes.get_xticklabels()
+        axes.get_yticklabels()
+    for text in figure.findobj(Text):
+        if text.get_text().isascii():
+            continue
+        families = list(text.get_fontfamily())
+        own = _characters(str(font_manager.findfont(text.get_fontproperties())))
+        lacking = frozenset(map(ord, text.get_text().replace("\n", ""))) - own
+        text.set_fontfamily(families + [f for f in _families_with(lacking) if f not in families])
+
+
+@functools.cache
+def _families_with(lacking: frozenset[int]) -> tuple[str, ...]:
+    """As few as will do, so that a name is in one face."""
+    if not lacking:
+        return ()
+    best = max(_installed(), key=lambda path: len(lacking & _characters(path)), default=None)
+    if best is None or not lacking & _characters(best):
+        return ()
+    return _registered(best), *_families_with(lacking - _characters(best))
+
+
+@functools.cache
+def _installed() -> list[str]:
+    """Regular faces first. Matplotlib's own list lacks what was installed after it was made."""
+    paths = [path for path in font_manager.findSystemFonts() if "lastresort" not in path.lower()]
+    return sorted(paths, key=lambda path: ("regular" not in path.lower(), path))
+
+
+@functools.cache
+def _registered(path: str) -> str:
+    font_manager.fontManager.addfont(path)
+    return font_manager.get_font(path).family_name
+
+
+@functools.cache
+def _characters(path: str) -> frozenset[int]:
+    try:
+        font = font_manager.get_font(path)
+    except (OSError, RuntimeError):
+        return frozenset()
+    return frozenset(font.get_charmap() if font.scalable else ())

@@ -1,0 +1,176 @@
+"""The parts of a design's report."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from robustsc.network import Design, exposure
+from robustsc.network.analysis.stress_test import screen_failures
+from robustsc.network.data.tables import structure_of
+from robustsc.network.methods.out_of_sample import fresh_mean
+from robustsc.report.pages import charts, decision, findings
+from robustsc.report.pages.charts import is_demand_uncertain, spread_of
+from robustsc.report.pages.cost_to_serve import cost_to_serve
+from robustsc.report.pages.flow_map import flow_map
+from robustsc.report.pages.scenarios import ScenarioList
+from robustsc.report.pages.service import Service
+from robustsc.report.pages.study_pages import exposure_parts
+from robustsc.report.periods import worst_scenario
+
+_ITEMS = {
+    "revenue": "Sales",
+    "salvage": "Salvage of what is unsold",
+    "flow_cost": "Making, moving and handling",
+    "shortage_cost": "Unmet demand",
+    "holding_cost": "Holding stock",
+    "capacity_cost": "Capacity bought",
+    "fixed_cost": "Sites and contracts",
+}
+
+
+def design_parts(design: Design) -> dict[str, Any]:
+    table, sense = design.scenarios, design.sense
+    scenarios, service = ScenarioList.of_design(design), Service(design)
+    periods, usual = len(structure_of(design.model).periods), scenarios.likeliest_first[0]
+    outcomes = spread_of(design)
+    steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
+    network = flow_map(design, scenarios, service)
+    obstacles: dict[str, str] = {}
+    failures, untested, weakest, exposed = None, pd.DataFrame(), None, {}
+    with _optional("failures", obstacles):
+        failures, untested = screen_failures(design)
+        weakest = findings.weak_link(failures, sense, set(untested.kind))
+    if _has_time_to_tell(design):
+        with _optional("exposure", obstacles):
+            if periods > 1 and set(untested.kind) - {"link"}:
+                raise TimeoutError("every start of every outage takes long; run exposure for that")
+            exposed = exposure_parts(exposure(design.model, design))
+    found = (
+        _set_apart(exposed, scenarios) or weakest,
+        findings.bad_scenario(
+            scenarios, sense, table.fill_rate, design.worst_case, is_demand_uncertain(design)
+        ),
+        findings.unmet_demand(design, scenarios),
+        findings.losing_markets(serving),
+        findings.full_sites(design),
+        findings.dearest_market(serving),
+        findings.largest_cost(items),
+        *exposed.get("findings", ()),
+    )
+    return {
+        "steps": steps,
+        "headline": decision.headline(steps),
+        "mean": design.statistics["mean"]
+        if (fresh := fresh_mean(design)) is None
+        else fresh.estimate,
+        "spending": decision.spending(design),
+        "findings": findings.leading(found),
+        "fill_rate": float(table.probability @ table.fill_rate),
+        "periods": periods,
+        "is_demand_uncertain": is_demand_uncertain(design),
+        "usual": usual,
+        "network": network,
+        "frames": _frames(network, service),
+        "outcomes": outcomes,
+        "distribution": charts.distribution({"": outcomes}, sense),
+        "scenarios": scenarios,
+        "outages": _outages(scenarios, service) if periods > 1 else [],
+        "failures": failures,
+        "exposure": exposed,
+        "obstacles": obstacles,
+        "untested": len(untested),
+        "money": items,
+        "serving": _dearest_first(serving),
+        "unserved": list(
+            pd.Index(design.markets.market.unique()).difference(serving.index, sort=False)
+        ),
+        "untraced": _untraced(design, usual, serving),
+    }
+
+
+def _set_apart(exposed: dict[str, Any], scenarios: ScenarioList) -> findings.Finding | None:
+    """The worst single outage. It can cost more than any scenario, as none need have its start."""
+    if (worst := exposed.get("worst")) is None or len(scenarios) == 1:
+        return worst
+    listed = scenarios.gain[scenarios.likeliest_first[0]] - scenarios.gain.min()
+    if "start" not in exposed["rows"] or exposed["rows"].lost_profit.iloc[0] <= listed * (1 + 1e-6):
+        return worst
+    more = "None of the scenarios that the design was made for has that outage."
+    return replace(worst, detail=f"{worst.detail} {more}")
+
+
+@contextmanager
+def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
+    """A further analysis that fails must not cost the user the design itself."""
+    try:
+        yield
+    except TimeoutError as error:
+        obstacles[section] = str(error)
+    except (ValueError, ArithmeticError, MemoryError) as error:
+        obstacles[section] = str(error)
+        warnings.warn(f"the report has no {section}: {error}", RuntimeWarning, stacklevel=2)
+
+
+def _has_time_to_tell(design: Design) -> bool:
+    """Without stock or recovery times, exposure would only repeat the single failures."""
+    structure = structure_of(design.model)
+    has_stock = structure.goods.inventory.on_hand.any() or design.stocks.held.any()
+    return bool(has_stock or structure.frames["sites"].recovery_time.notna().any())
+
+
+def _items(design: Design) -> pd.Series:
+    """Expected income, and costs as negative; or those of the worst case."""
+    table = design.scenarios.loc[:, "revenue":"fixed_cost"]
+    if design.worst_case:
+        items = table.loc[worst_scenario(design)]
+    else:
+        items = design.scenarios.probability @ table
+    items = items.where(~items.index.str.endswith("_cost"), -items)
+    return items[items.abs() > 1e-9 * items.abs().max()].rename(_ITEMS)
+
+
+def _outages(scenarios: ScenarioList, service: Service) -> list[dict[str, Any]]:
+    """The outage that costs the most, and the one that leaves the most demand unmet."""
+    design = service.design
+    if not (disrupted := [name for name in scenarios.worst_first if scenarios.hits(name)]):
+        return []
+    met = design.scenarios.fill_rate[disrupted].round(4)
+    return [
+        {
+            "name": name,
+            "short": [
+                f"{design.sites.index[site]} {words}"
+                for site, words in service.shortages(name).items()
+            ],
+            "charts": list(filter(None, service.charts(name, scenarios.hits(name)))),
+        }
+        for name in dict.fromkeys([disrupted[0], met.idxmin()])
+    ]
+
+
+def _frames(network: dict[str, Any], service: Service) -> list[charts.Chart | None]:
+    """A chart of each kind that any scenario has, in whose axes the script draws the chosen one."""
+    shown = network["scenarios"]
+    names = (
+        next((each["name"] for each in shown if each["charts"][k]), None)
+        for k in range(len(shown[0]["charts"]))
+    )
+    return [None if name is None else service.charts(name, [])[k] for k, name in enumerate(names)]
+
+
+def _dearest_first(serving: pd.DataFrame) -> pd.DataFrame:
+    """With money for one unit."""
+    money = serving.columns.intersection(["variable", "fixed", "revenue"])
+    table = serving.assign(**serving[money].div(serving.shipped, axis=0))
+    table["cost"] = table.variable + table.fixed
+    return table.sort_values("cost", ascending=False, kind="stable")
+
+
+def _untraced(design: Design, scenario: str, serving: pd.DataFrame) -> float:
+    paid = design.scenarios.loc[scenario, "flow_cost":"fixed_cost"].drop("shortage_cost").sum()
+    rest = paid - serving.variable.sum() - serving.fixed.sum()
+    return float(rest) if rest > 1e-6 * paid else 0.0

@@ -1,0 +1,208 @@
+"""What was asked of a design beside its aim, in a planner's words.
+
+How a page names the network and the design that it is about.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from robustsc.network import Network
+from robustsc.network.data.tables import structure_of
+from robustsc.report.pages.wording import (
+    Term,
+    aim,
+    counted,
+    joined,
+    sentence,
+    share,
+    spelled,
+    terms,
+)
+from robustsc.results import Result
+from robustsc.tables.dataset import Dataset, source_of
+
+_STRATEGIES = {
+    "stock": "emergency stock",
+    "pooling": "stock shared between hubs",
+    "reserve": "spare capacity",
+    "substitution": "other routes",
+}
+
+
+def premises(settings: Mapping[str, Any]) -> list[str]:
+    """A sentence for each thing."""
+    lines = []
+    if doubt := settings.get("ambiguity"):
+        allowed = joined(map(_probabilities, terms(doubt)))
+        lines.append(
+            f"the scenarios' probabilities are in doubt, so the worst are taken: {allowed}"
+        )
+    if doubt := settings.get("demand"):
+        allowed = joined(map(_distributions, terms(doubt)))
+        lines.append(f"in each scenario, demand with samples has the worst distribution {allowed}")
+    uncertainty = settings.get("uncertainty") or ""
+    if failing := re.match(r"any (\d+) failing", uncertainty):
+        lines.append(f"any {counted(int(failing[1]), 'site')} may fail, each at the worst time")
+    if region := uncertainty.partition("demand in ")[2]:
+        lines += dict.fromkeys(map(_demands, terms(region.replace(") & ", "), "))))
+    if settings.get("samples"):
+        lines.append(
+            "every single failure and the likeliest combinations are listed, and the rest drawn"
+        )
+    if settings.get("risk_over") == "disruptions":
+        lines.append("the measure of risk takes each scenario at its average over demand")
+    if settings.get("foresight"):
+        lines.append("each scenario's whole course is known from the first period")
+    if settings.get("require"):
+        lines += map(_required, terms(settings["require"]))
+    return list(map(sentence, lines))
+
+
+def _phrase(term: Term, phrases: Mapping[str, Callable[[], str]], otherwise: str) -> str:
+    """A class of the user's own has no phrase, and is spelled out after `otherwise`."""
+    try:
+        return phrases[term[0]]()
+    except (KeyError, ValueError):
+        return f"{otherwise} {spelled(term)}"
+
+
+def _probabilities(term: Term) -> str:
+    given = term[1]
+
+    def points(name: str) -> str:
+        try:
+            most = 100 * float(given.get(name) or given["radius"])
+        except (KeyError, ValueError):
+            return "as much as was set"
+        return f"up to {counted(most, 'percentage point')}"
+
+    def radius() -> str:
+        return f"up to {_number(given['radius'])}"
+
+    def each() -> str:
+        if points("lower") == points("upper"):
+            return f"each may be off by {points('lower')}"
+        return f"each may fall by {points('lower')} or rise by {points('upper')}"
+
+    phrases: dict[str, Callable[[], str]] = {
+        "Box": each,
+        "Ellipsoid": lambda: (
+            f"together they may be off by {points('radius')}, as the root of the sum of "
+            "the squared errors"
+        ),
+        "TotalVariation": lambda: f"{points('radius')} may move from some scenarios to others",
+        "ChiSquared": lambda: (
+            f"they may differ from those given by {radius()}, as the chi-squared test measures it"
+        ),
+        "KullbackLeibler": lambda: (
+            f"they may differ from those given by {radius()} in relative entropy"
+        ),
+        "Wasserstein": lambda: (
+            f"probability may move between scenarios by a mean distance of {radius()}, so it "
+            "moves most easily between similar ones"
+        ),
+    }
+    return _phrase(term, phrases, "they lie in the set")
+
+
+def _distributions(term: Term) -> str:
+    given = term[1]
+    mean = "the mean that was set" if "mean" in given else "their mean"
+    is_set = any(
+        given.get(name, "'samples'") != "'samples'" for name in ("mad", "variance", "covariance")
+    )
+    phrases: dict[str, Callable[[], str]] = {
+        "WassersteinBall": lambda: (
+            f"that comes of moving them by at most {counted(float(given['radius']), 'unit')} "
+            "on average"
+        ),
+        "Moments": lambda: (
+            f"with {mean}, and at most {'the spread that was set' if is_set else 'their spread'}"
+        ),
+    }
+    return _phrase(term, phrases, "in the set")
+
+
+def _demands(term: Term) -> str:
+    anywhere = "each demand may lie anywhere in its range"
+    phrases: dict[str, Callable[[], str]] = {
+        "Box": lambda: anywhere,
+        "Budget": lambda: (
+            f"{anywhere}, but together they stray no more than if "
+            f"{_number(term[1]['gamma'])} of them went to an end of it"
+        ),
+        "Polyhedron": lambda: "the demands may be any that keep to the limits that were set",
+    }
+    return _phrase(term, phrases, "demand may lie anywhere in the set")
+
+
+def _required(term: Term) -> str:
+    given = term[1]
+
+    def open_sites() -> str:
+        least, most = float(given["least"]), given["most"]
+        limits = [f"at least {least:,g}"] * (least > 0 or most == "None")
+        limits += [f"at most {_number(most)}"] if most != "None" else []
+        return f"the open {given['role'][1:-1]}s number {' and '.join(limits)}"
+
+    def without() -> str:
+        unused = [_STRATEGIES[name] for name in re.findall(r"\w+", given["strategies"])]
+        return f"the design does without {joined(unused)}"
+
+    def floor() -> str:
+        if given["floor"].startswith("{"):
+            return "some scenarios reach at least the profit that was set for each"
+        return f"each scenario earns at least {_number(given['floor'])}"
+
+    phrases: dict[str, Callable[[], str]] = {
+        "Spending": lambda: f"at most {_number(given['limit'])} is spent in advance",
+        "Shortfall": lambda: (
+            f"no delivery falls short of peak demand by more than {_number(given['limit'])}"
+        ),
+        "LeadTime": lambda: f"no delivery takes longer than {_number(given['limit'])}",
+        "PRobust": lambda: f"each scenario reaches {share(float(given['p']))} of its own best",
+        "ProfitFloor": floor,
+        "OpenSites": open_sites,
+        "Without": without,
+        "Custom": lambda: "constraints of your own hold",
+    }
+    return _phrase(term, phrases, "the design meets the requirement")
+
+
+def _number(text: str) -> str:
+    return f"{float(text):,.10g}"
+
+
+def network_name(model: Dataset, fingerprint: str) -> str:
+    """Tables that came from no file go by the start of their fingerprint."""
+    return source_of(model) or f"unnamed, {fingerprint[:8]}"
+
+
+def network_size(model: Dataset) -> str:
+    periods = len(structure_of(model).periods) if isinstance(model, Network) else 1
+    return counted(len(model.sites), "site") + f", {periods:,} periods" * (periods > 1)
+
+
+def design_name(result: Result[Any], purpose: str = "") -> str:
+    """`purpose` is a game's aim. That of a network's design follows from its settings."""
+    if result.settings.get("given"):
+        return "given"
+    return f"made for {purpose or _purpose(result.model, result.settings)}"
+
+
+def tested_name(network: Network, attrs: Mapping[str, Any]) -> str:
+    """`attrs` are those of an analysis's table. One that was read back from a file has none."""
+    if "design" not in attrs:
+        return "not recorded"
+    if (origin := attrs["design"]) is None:
+        return "none, so every site and lane may be used"
+    settings, opens = origin["settings"], origin["opens"]
+    about = f"given, opening {'no candidate' if opens == 'none' else opens}"
+    if settings and not settings.get("given"):
+        about = f"made for {_purpose(network, settings)}"
+    return f"“{origin['name']}”, {about}" if origin["name"] else about
+
+
+def _purpose(network: Network, settings: Mapping[str, Any]) -> str:
+    return aim("profit" if structure_of(network).sign > 0 else "cost", settings)

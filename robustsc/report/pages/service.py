@@ -1,0 +1,117 @@
+"""How a design serves its markets in a scenario: which go short and when, and the stock it has."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from robustsc._arrays import incidence
+from robustsc._checks import Array
+from robustsc.network import Design
+from robustsc.network.data.graph.structure import Structure
+from robustsc.network.data.tables import structure_of
+from robustsc.report.pages.charts import Chart, through_time
+from robustsc.report.pages.scenarios import Failure
+from robustsc.report.pages.wording import amount, counted, during, share
+
+# A delivery for uncertain demand often lies a little under the mean, which is no shortage.
+_SLACK = 0.01
+_ROUNDING = 1e-4
+_MOST_MARKETS = 3
+_MOST_PRODUCTS = 5
+
+
+@dataclass(frozen=True)
+class Service:
+    design: Design
+
+    def shortages(self, scenario: str) -> dict[int, str]:
+        """By a market's position, as in "gets nothing in period 3". The largest comes first."""
+        demand, sales, lacking = self._at_sites(scenario)
+        found = {}
+        for site in self._short(lacking):
+            is_short = lacking[site] > 0
+            met = sales[site, is_short] / demand[site, is_short]
+            gets = f"{'as little as ' * bool(np.ptp(met) > _SLACK)}{share(met.min())} of its demand"
+            units = counted(lacking[site].sum(), "unit")
+            if not is_short.all():
+                units += (
+                    f"; {share(sales[site].sum() / demand[site].sum())} is met over all periods"
+                )
+            when = during(self._structure.periods.name, is_short)
+            found[site] = (
+                f"gets {gets if met.max() > _ROUNDING else 'nothing'}{when} (short by {units})"
+            )
+        return found
+
+    def charts(self, scenario: str, hits: list[Failure]) -> list[Chart | None]:
+        """Demand met, if any market goes short; and any stock, on one scale for all scenarios."""
+        periods = pd.Index(self._structure.periods.name)
+        if len(periods) == 1:
+            return []
+        is_hit = np.zeros(len(periods), dtype=bool)
+        for hit in hits:
+            is_hit |= hit.lasts & (not hit.is_fortified)
+        return [self._met(scenario, periods, is_hit), self._held(scenario, periods, is_hit)]
+
+    def _met(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
+        demand, sales, lacking = self._at_sites(scenario)
+        if not (short := self._short(lacking)[:_MOST_MARKETS]):
+            return None
+        names = ["All markets", *self._structure.sites.name[short]]
+        sold, asked = (
+            pd.DataFrame(np.vstack([each.sum(axis=0), each[short]]).T, periods, names)
+            for each in (sales, demand)
+        )
+        met = (100 * sold / asked).fillna(100).clip(0, 100)
+        # A market that fares as all do together would only draw over their line.
+        is_apart = (met.sub(met.iloc[:, 0], axis=0).abs() > 0.1).any().to_numpy()
+        return through_time(
+            met.iloc[:, [0, *np.flatnonzero(is_apart)]], "Demand met", is_hit, 100, "%"
+        )
+
+    def _held(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
+        if not len(self.design.inventory) or scenario not in self._stock.index:
+            return None
+        peak = self._stock.max().sort_values(ascending=False, kind="stable")
+        largest, own = peak.index[:_MOST_PRODUCTS], self._stock.xs(scenario)
+        table = own.reindex(index=periods, columns=largest, fill_value=0.0)
+        some = f", for the {amount(len(largest))} largest products" * (len(largest) < len(peak))
+        return through_time(table, f"Stock at the end of the period{some}", is_hit, peak.max())
+
+    @staticmethod
+    def _short(lacking: Array) -> list[int]:
+        total = lacking.sum(axis=1)
+        return np.argsort(-total, kind="stable")[: np.count_nonzero(total)].tolist()
+
+    def _at_sites(self, scenario: str) -> Array:
+        """Demand, sales, and the unmet demand that counts as a shortage: sites by periods."""
+        own = self.design.markets.iloc[self._rows.get(scenario, [])]
+        demand, shipped, sales = own[["demand", "shipped", "expected_sales"]].to_numpy().T
+        is_sold_out = sales >= shipped * (1 - 1e-9)
+        is_short = shipped < demand * (1 - np.where(is_sold_out, _ROUNDING, _SLACK))
+        points = np.array([demand, sales, (demand - sales) * is_short]) * self._is_entered
+        markets, count = self._structure.markets, len(self._structure.periods)
+        cells = incidence(markets.site * count + markets.period, len(self._structure.sites) * count)
+        return np.reshape(points @ cells, (3, -1, count))
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return structure_of(self.design.model)
+
+    @cached_property
+    def _rows(self) -> dict[str, Array]:
+        """Each scenario's rows of `design.markets`, which are in the order of the demand points."""
+        return dict(self.design.markets.groupby("scenario").indices)
+
+    @cached_property
+    def _is_entered(self) -> Array | bool:
+        """With prices, a market that the design stays out of has no demand to meet."""
+        is_open = self._structure.of_markets(1.0 * self.design.sites.open.to_numpy()) > 0
+        return is_open if self.design.sense == "profit" else True
+
+    @cached_property
+    def _stock(self) -> pd.DataFrame:
+        held = self.design.inventory.groupby(["scenario", "period", "product"]).quantity.sum()
+        return held.unstack(fill_value=0.0)

@@ -1,0 +1,224 @@
+"""Column-and-constraint generation (Zeng and Zhao, 2013), with outcomes for each event.
+
+The master has a copy of the second stage for each bad outcome so far, and one for each direction in
+which a set has no end. The second stage's cost is convex in the data, so if it does not rise along
+those rays, it is greatest at a vertex.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustsc._checks import Array
+from robustsc.robust.adversary import EventAdversary, VerticesAndRays
+from robustsc.robust.counterpart import Counterpart
+from robustsc.robust.second_stage import SecondStage, blocks_moving
+from robustsc.solvers.core.certificate import Certificate, relative_gap
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
+from robustsc.solvers.cvxpy_bridge.evaluation import value_of
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
+from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
+from robustsc.solvers.dispatch import solve_problem
+
+# So many rounds of outcomes are drawn, in the hope of giving an unbounded master a bound.
+_MOST_DRAWS = 5
+# Local search starts from so many of an event's latest outcomes.
+_LATEST_STARTS = 10
+# With more than a few coordinates a proof is dear, so it first restarts from random vertices.
+_FEW_COORDINATES, _RESTARTS, _DRAWN_STARTS = 7, 4, 24
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """A first stage that costs at most `value`, and `slack` less in its `worst` known outcome."""
+
+    value: float
+    x: Array
+    held: dict[cp.Variable, Any]
+    worst: Array
+    slack: float
+
+    def restore(self) -> None:
+        """Put it back into the model's variables."""
+        assign(self.held)
+
+
+class EventMaster:
+    """`first` holds the constraints that need no second stage, and the model's rows `at` do."""
+
+    def __init__(self, first: Counterpart, at: Array, solver: str | None) -> None:
+        self.model = model = first.model
+        self._first, self._solver, region = first, solver, model.uncertainty.region
+        # Each expectation has a row. A monotone measure wants the same recourse in all of them.
+        costs = [model.rows[np.array([k])] for k in range(model.constraint_rows, model.rows.size)]
+        stages = [SecondStage.of(model, at, cost) for cost in costs or [Biaffine.of(1, [])]]
+        in_rows = blocks_moving(region, np.concatenate([each.rows.datum for each in stages]))
+        self.is_priced = blocks_moving(region, stages[0].prices)
+        if (in_rows & self.is_priced).any():
+            raise NotUnderstoodError(
+                "in the exact method, the costs of maxima and of variables that adapt must vary "
+                "independently of the data in those maxima and constraints; give each a set of "
+                "its own"
+            )
+        if len(stages[0].prices):
+            stages = [stages[0].with_worst_prices(region, self.is_priced, first.columns)]
+        in_costs = blocks_moving(region, np.concatenate([each.cost.datum for each in stages]))
+        self.is_used = (in_rows | in_costs) & ~self.is_priced
+        self._stages, self._corners = stages, VerticesAndRays.of(model.uncertainty, self.is_used)
+        self._adversaries = [
+            EventAdversary(each, self._corners, len(model.columns)) for each in stages
+        ]
+        self._known = [[each.start] for each in self._corners.vertices]
+        self._random = np.random.default_rng(0)
+        self.best: Incumbent | None = None
+        self.bound, self.unit = -math.inf, min(each.unit for each in self._adversaries)
+
+    def start_from(self, x: Array, value: float, settings: Settings) -> None:
+        """The model's variables hold a plan that is known to cost at most `value`."""
+        x = x[: len(self.model.columns)]
+        costs, worst = self._climb(x, settings)
+        self._add(worst)
+        reached = self._value(costs)
+        slack = max(value - reached, 0) if math.isfinite(reached) else math.inf
+        self._keep(value, x, worst[0, 0], slack)
+
+    def run(self, settings: Settings) -> Certificate | None:
+        """Returns the last master's certificate."""
+        quiet = settings.quiet(gap=max(settings.gap, PRECISION) / 3)
+        master, draws = None, 0
+        while settings.seconds_left and not self._is_closed(settings.gap):
+            count, problem = sum(map(len, self._known)), self._master()
+            master = solve_problem(problem, self._solver, quiet)
+            if master.bound is not None:
+                self.bound = max(self.bound, self.model.sign * master.bound)
+            if master.status == "unbounded" and (draws := draws + 1) <= _MOST_DRAWS:
+                self._add(self._drawn(2**draws))
+                continue
+            if master.objective is not None and not self._is_closed(settings.gap):
+                self._try(self.model.sign * master.objective, quiet)
+            settings.show(self.best.value if self.best else math.inf, self.bound)
+            if sum(map(len, self._known)) == count:
+                break
+        self._revisit_best(quiet)
+        return master
+
+    def _revisit_best(self, settings: Settings) -> None:
+        """A plan with a mere guarantee costs at least the bound in one of the master's outcomes."""
+        best = self.best
+        if best is None or not best.slack or self.model.levels:
+            return
+        best.restore()
+        outcomes = np.array([best.worst, *self._known[0]])
+        costs, worst = self._climb(best.x, settings.with_overtime(), [outcomes])
+        if math.isfinite(reached := self._value(costs)):
+            self.best = replace(best, worst=worst[0, 0], slack=max(best.value - reached, 0))
+
+    def _is_closed(self, gap: float) -> bool:
+        if self.best is None:
+            return False
+        value = self.best.value
+        return self.bound >= value or relative_gap(value, self.bound, self.unit) <= 0.9 * gap
+
+    def _try(self, hoped: float, settings: Settings) -> None:
+        """Seek bad outcomes for the master's plan. Only one that survives that is worth a proof."""
+        x = self.model.with_exact_terms(self.model.columns)
+        size = max(abs(hoped), 1e-3 * self.unit)
+        costs, worst = self._climb(x, settings)
+        for left in reversed(range(1 + _RESTARTS * (self.is_used.sum() > _FEW_COORDINATES))):
+            if self._value(costs) > hoped + settings.gap * size and self._add(worst):
+                return
+            if left and settings.seconds_left:
+                starts = list(self._drawn(_DRAWN_STARTS // len(self._known) + 1).swapaxes(0, 1))
+                others, found = self._climb(x, settings, starts)
+                worst = np.where((others > costs)[..., None], found, worst)
+                costs = np.maximum(costs, others)
+        # A tail measure magnifies an error in its rows.
+        size *= 0.1 if self.model.levels else 1
+        if not settings.seconds_left:
+            settings = replace(settings, deadline=settings.deadline + settings.overtime / 2)
+        for k, event in np.ndindex(costs.shape):
+            spent = size - np.nan_to_num(costs[k, event], posinf=0, neginf=0)
+            costs[k, event], worst[k, event] = self._adversaries[k].prove(
+                x, event, worst[k, event], spent, settings
+            )
+        self._add(worst)
+        if (value := self._value(costs)) < (self.best.value if self.best else math.inf):
+            self._keep(value, x, worst[0, 0], 0.0)
+
+    def _climb(
+        self, x: Array, settings: Settings, starts: list[Array] | None = None
+    ) -> tuple[Array, Array]:
+        starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known]
+        found = [each.climb(x, starts, settings) for each in self._adversaries]
+        return np.array([costs for costs, _ in found]), np.array([worst for _, worst in found])
+
+    def _value(self, costs: Array) -> float:
+        """The objective, if these are the greatest values of its rows, by row and event."""
+        model = self.model
+        if not np.isfinite(costs).all():
+            return math.inf
+        for (_, most), own in zip(model.levels, costs, strict=False):
+            assign({most: np.array(model.uncertainty.weights @ own)})
+        return float(value_of(model.objective)) + (0.0 if model.levels else float(costs.max()))
+
+    def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
+        variables = [*self.model.variables, *self.model.objective.variables()]
+        self.best = Incumbent(value, x, values_of(variables), worst.copy(), slack)
+
+    def _add(self, outcomes: Array) -> bool:
+        """Whether any of these, by row and event, is new."""
+        count = sum(map(len, self._known))
+        for k, event in np.ndindex(outcomes.shape[:2]):
+            point, known = outcomes[k, event], self._known[event]
+            if not np.isclose(known, point, rtol=1e-12, atol=0).all(axis=1).any():
+                known.append(point.copy())
+        return sum(map(len, self._known)) > count
+
+    def _drawn(self, pairs: int) -> Array:
+        """Random vertices in opposite pairs, by draw and event."""
+        region = self._corners.bounded
+        events = np.tile(np.arange(len(region)), 2 * pairs)
+        slopes = self._random.normal(size=(pairs * len(region), region.width))
+        moves = region.maximizers(np.vstack([slopes, -slopes]), events) @ region.directions.T
+        return region.center + moves.reshape(2 * pairs, len(region), -1)
+
+    def _master(self) -> cp.Problem:
+        model, master, rays = self.model, copy.copy(self._first), self._corners.rays
+        master.columns, master.constraints = master.columns.copy(), list(master.constraints)
+        columns, weights = master.columns, model.uncertainty.weights
+        event = np.repeat(np.arange(len(self._known)), [len(each) for each in self._known])
+        data = np.vstack([*(np.array(each) for each in self._known), rays])
+        data = np.column_stack([np.arange(len(data)) < len(event), data])
+        event = np.pad(event, (0, len(rays)))
+
+        own = np.unique(np.concatenate([each.columns for each in self._stages]))
+        copies = columns.new(len(data) * len(own)).reshape(len(data), -1)
+        waiting = own
+        for level, most in model.levels:
+            levels = columns.new(len(weights))
+            mean = columns.expression(Biaffine.of(1, 0, levels, 0, weights))
+            master.constraints.append(mean <= most)
+            waiting, copies = np.append(waiting, level), np.column_stack([copies, levels[event]])
+        terms = Biaffine.stack([part for s in self._stages for part in (s.rows, s.cost)]).merged()
+        is_equal = np.concatenate([np.append(s.is_equal, False) for s in self._stages])
+        distinct = np.sort(terms.alike(1 * is_equal)[0])
+        terms, is_equal = terms[distinct], np.tile(is_equal[distinct], len(data))
+
+        place, each = looked_up(terms.column, waiting), np.arange(len(data))[:, None]
+        rows = Biaffine.of(
+            len(data) * terms.size,
+            terms.row + each * terms.size,
+            np.where(place >= 0, copies[:, place], terms.column),
+            0,
+            terms.value * np.where(np.isin(terms.column, own), 1, data[:, terms.datum]),
+        ).merged()
+        master.constraints.append(columns.expression(rows[np.flatnonzero(~is_equal)]) <= 0)
+        if is_equal.any():
+            master.constraints.append(columns.expression(rows[np.flatnonzero(is_equal)]) == 0)
+        return master.problem

@@ -1,0 +1,204 @@
+"""A model as two stages: the rows that wait for the data, with each maximum as one more column."""
+
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from robustsc._arrays import spans
+from robustsc._checks import Array
+from robustsc.robust.model import RobustModel, Stage
+from robustsc.robust.regions import NONNEGATIVE, ZERO, Region
+from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import Rows
+from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns, looked_up
+from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
+from robustsc.solvers.dispatch import choose_solvers
+
+# Second stages are solved side by side, up to so many columns at a time.
+_MOST_COLUMNS = 2000
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """Choose `columns` to minimise `cost`, with `rows` at most zero, or zero where `is_equal`."""
+
+    columns: Array
+    rows: Biaffine
+    is_equal: Array
+    cost: Biaffine
+
+    @classmethod
+    def of(
+        cls, model: RobustModel, at: Array, cost: Biaffine, decided: Array | None = None
+    ) -> Self:
+        """With the model's rows `at`, and a row for each piece of the maxima that are used.
+
+        It chooses the columns `decided`, which by default are all that adapt.
+        """
+        maxima, rows = model.maxima, model.rows[at]
+        used, count = np.union1d(rows.column, cost.column), 0
+        while len(kept := np.flatnonzero(np.isin(maxima.owner, used))) > count:
+            used, count = np.union1d(used, maxima.pieces[kept].column), len(kept)
+        pieces = maxima.pieces[kept] + Biaffine.single(maxima.owner[kept], value=-1)
+        return cls(
+            np.union1d(model.adaptive if decided is None else decided, maxima.owner[kept]),
+            Biaffine.stack([rows, pieces]),
+            np.append(model.is_equal[at], np.zeros(count, dtype=bool)),
+            cost,
+        )
+
+    @property
+    def prices(self) -> Array:
+        """The data that multiply its own columns in the cost."""
+        return np.setdiff1d(self.cost.datum[np.isin(self.cost.column, self.columns)], 0)
+
+    def program(self, x: Array, outcome: Array) -> Program:
+        """For the first stage `x` in one outcome."""
+        size, terms = len(self.columns), Biaffine.stack([self.rows, self.cost])
+        place = looked_up(terms.column, self.columns)
+        value = terms.value * np.append(1, outcome)[terms.datum]
+        value *= np.where(place < 0, x[terms.column], 1)
+        whole = sp.csr_array((value, (terms.row, place + 1)), (terms.size, size + 1))
+        constant, cost = whole[:, [0]].toarray().ravel(), whole[[-1]].toarray().ravel()
+        return Program.linear(cost[1:], Rows(whole[:-1, 1:], -constant[:-1], self.is_equal))
+
+    def solved(self, x: Array, outcomes: Array, settings: Settings) -> Array:
+        """Its columns by outcomes, given the others in `x`. They are NaN where there is none."""
+        size, count = len(self.columns), len(outcomes)
+        if not settings.seconds_left:
+            return np.full((size, count), np.nan)
+        if count == 1 or count * size <= _MOST_COLUMNS:
+            parts = [self.program(own, outcome) for own, outcome in zip(x.T, outcomes, strict=True)]
+            rows = Rows(
+                sp.csr_array(sp.block_diag([each.rows.matrix for each in parts], format="csr")),
+                np.concatenate([each.rows.limit for each in parts]),
+                np.tile(self.is_equal, count),
+            )
+            program = Program.linear(np.concatenate([each.cost for each in parts]), rows)
+            if (
+                found := choose_solvers(program).run(program, settings).x
+            ) is not None or count == 1:
+                return np.full((size, 1), np.nan) if found is None else found.reshape(count, size).T
+        halves = np.array_split(np.arange(count), 2)
+        return np.hstack([self.solved(x[:, half], outcomes[half], settings) for half in halves])
+
+    def with_worst_prices(self, region: Region, is_priced: Array, columns: Columns) -> Self:
+        """The coordinates `is_priced` of z, which move only the cost, give way to multipliers.
+
+        The cost is bilinear in them and y, so max and min can be exchanged (von Neumann). Then
+        max {g·z : M z ≤ b} = min {b·μ : M'μ = g, μ ≥ 0}.
+        """
+        sides = sides_of(region, is_priced)
+        multipliers, unequal = columns.placeholders(len(sides)), np.flatnonzero(~sides.equal)
+        cost, entries = self.cost, sp.coo_array(sides.matrix)
+        moving = cost.where(cost.datum > 0)
+        moves = sp.coo_array(region.directions[moving.datum - 1][:, is_priced])
+        slopes = Biaffine.of(
+            is_priced.sum(),
+            moves.col,
+            moving.column[moves.row],
+            0,
+            moving.value[moves.row] * moves.data,
+        ) + Biaffine.of(0, entries.col, multipliers[entries.row], 0, -entries.data)
+        is_settled = np.isin(cost.column, self.columns)
+        value = cost.value * np.append(1, region.center[0])[cost.datum * is_settled]
+        cost = replace(cost, datum=cost.datum * ~is_settled, value=value)
+        return type(self)(
+            np.append(self.columns, multipliers),
+            Biaffine.stack([self.rows, slopes, Biaffine.single(multipliers[unequal], value=-1)]),
+            np.concatenate([self.is_equal, np.ones(slopes.size), np.zeros(len(unequal))]) > 0,
+            (cost + Biaffine.of(1, 0, multipliers, 0, sides.limit)).merged(),
+        )
+
+
+def sides_of(region: Region, among: Array) -> Rows:
+    """The rows and bounds of some whole blocks of z, in the first copy."""
+    own = np.isin(region.blocks[1], region.blocks[0][among])
+    if (region.kind[own] > NONNEGATIVE).any():
+        raise NotUnderstoodError(
+            'method="exact" needs polyhedral sets. An ellipsoid, a variance, a covariance or a '
+            'ball in the 2-norm takes method="affine"'
+        )
+    identity = sp.eye_array(among.sum(), format="csr")
+    ends = np.append(region.upper[0, among], -region.lower[0, among])
+    bounds = sp.vstack([identity, -identity], format="csr")[np.isfinite(ends)]
+    rows = Rows(region.matrix[own][:, among], region.limit[0, own], region.kind[own] == ZERO)
+    return Rows.stack([rows, Rows.at_most(bounds, ends[np.isfinite(ends)])], among.sum())
+
+
+def blocks_moving(region: Region, data: Array) -> Array:
+    """Whether each coordinate of z is in a block that moves one of `data`."""
+    block, moves = region.blocks[0], abs(region.directions[np.setdiff1d(data, 0) - 1]).sum(axis=0)
+    return np.isin(block, block[moves > 0])
+
+
+def waiting_rows(model: RobustModel, waiting: Array) -> Array:
+    """Whether each constraint row holds a `waiting` column, if only within a maximum."""
+    for maxima in model.reader.maxima:
+        holds = maxima.pieces.has(np.isin(maxima.pieces.column, waiting))
+        waiting = np.union1d(waiting, maxima.owner[holds])
+    return model.rows.has(np.isin(model.rows.column, waiting))[: model.constraint_rows]
+
+
+def require_two_stages(model: RobustModel, stage: SecondStage) -> None:
+    """Each adaptive column must see all data in the rows that it is joined to, and its costs."""
+    rows = stage.rows
+    if (wrong := rows.row[(rows.datum > 0) & np.isin(rows.column, stage.columns)]).size:
+        raise NotUnderstoodError(
+            'with method="exact", an uncertain number may multiply a variable that adapts only in '
+            "the objective, and outside any maximum",
+            *[
+                model.source_of(row)
+                for row in np.flatnonzero(waiting_rows(model, model.adaptive))[wrong[0] :][:1]
+            ],
+        )
+    for each, sees_enough in zip(model.stages, _see_enough(model, stage), strict=True):
+        if not sees_enough:
+            owner = next(v for v in model.adapting if each.columns[0] in model.columns.of(v))
+            raise NotUnderstoodError(
+                f'method="exact" takes two stages, but {owner.name()} sees only part of the data '
+                'that its constraints and costs depend on. More stages take method="affine"'
+            )
+
+
+def last_stage(model: RobustModel) -> SecondStage | None:
+    """Of the columns that see all that bears on them, and so may be chosen freely."""
+    at = np.flatnonzero(waiting_rows(model, model.adaptive))
+    are_last = _see_enough(model, SecondStage.of(model, at, model.varying_cost))
+    if not any(are_last):
+        return None
+    columns = np.concatenate([each.columns for each in compress(model.stages, are_last)])
+    at = np.flatnonzero(waiting_rows(model, columns))
+    return SecondStage.of(model, at, model.varying_cost, columns)
+
+
+def _see_enough(model: RobustModel, stage: SecondStage) -> list[bool]:
+    """Whether each stage sees every coefficient in the rows that it is joined to, and its costs."""
+    rows, width, size = stage.rows, len(stage.columns), model.uncertainty.size
+    uses = rows.pattern(looked_up(rows.column, stage.columns), width)
+    graph = sp.block_array([[sp.eye_array(width), uses.T], [uses, None]])
+    part = connected_components(graph)[1]
+    cost = stage.cost.where(np.isin(stage.cost.column, stage.columns))
+    parts = np.append(part[width + rows.row], part[looked_up(cost.column, stage.columns)])
+    terms, varies = (
+        Biaffine.stack([rows, cost]),
+        abs(model.uncertainty.support.directions).sum(1) > 0,
+    )
+    is_moving = np.append(False, varies)[terms.datum]
+    terms, parts = terms.where(is_moving), parts[is_moving]
+    # A coefficient is a linear form of the data, and has a row and a column.
+    places = terms.row * len(model.columns) + terms.column
+    _, first, form = np.unique(places, return_index=True, return_inverse=True)
+    forms = sp.csr_array((terms.value, (form, terms.datum - 1)), (len(first), size))
+
+    def sees_enough(each: Stage) -> bool:
+        is_joined = np.isin(parts[first], part[looked_up(each.columns, stage.columns)])
+        seen = sp.csr_array(each.seen @ sp.diags_array(1.0 * varies))
+        return not is_joined.any() or bool(spans(seen, forms[is_joined]).all())
+
+    return list(map(sees_enough, model.stages))

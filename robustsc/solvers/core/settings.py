@@ -1,0 +1,101 @@
+"""The limits and options of one solve."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from robustsc._checks import number
+from robustsc.solvers.core.interrupts import Monitor, monitoring
+from robustsc.solvers.core.thresholds import DEFAULT_GAP
+
+# Seconds in which a plan may still be completed: after Ctrl-C, and at least after a time limit.
+_AFTER_CTRL_C, _LEAST_OVERTIME = 2.0, 1.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """When to stop, what to show meanwhile, and what else to tell the solver.
+
+    Attributes
+    ----------
+    deadline
+        By the wall clock, which means the same on a cluster's other machines.
+    options
+        Native options, by solver.
+    strict
+        Asks for the solver's strictest tolerance on integrality.
+    scale
+        The user's objective is this multiple of the one that is minimised here.
+    is_quiet
+        Whether this is an inner solve, whose progress and warnings mean nothing to the user.
+    overtime, is_finishing
+        The seconds after the deadline in which a plan may still be completed and checked, and
+        whether this solve may use them.
+    wants_plan
+        False under a time limit of zero, which asks for no plan at all.
+    """
+
+    gap: float = DEFAULT_GAP
+    deadline: float = math.inf
+    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    verbose: bool = False
+    strict: bool = False
+    monitor: Monitor | None = None
+    scale: float = 1.0
+    is_quiet: bool = False
+    overtime: float = _LEAST_OVERTIME
+    is_finishing: bool = False
+    wants_plan: bool = True
+    started: float = field(default_factory=time.time)
+
+    @classmethod
+    def starting_now(cls, time_limit: float | None, gap: float, **others: Any) -> Self:
+        seconds = math.inf
+        if time_limit not in (None, math.inf):
+            seconds = number("time_limit", time_limit, least=0)
+        others |= {"overtime": max(seconds / 2, _LEAST_OVERTIME), "wants_plan": seconds > 0}
+        return cls(number("gap", gap, least=0), time.time() + seconds, **others)
+
+    @contextmanager
+    def monitored(self, progress: bool | None) -> Iterator[Self]:
+        """These settings with a progress line, and with Ctrl-C acting as a time limit."""
+        with monitoring(progress) as monitor:
+            yield replace(self, monitor=monitor)
+
+    @property
+    def elapsed(self) -> float:
+        return time.time() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        deadline = self.deadline
+        pressed = math.inf if self.monitor is None else self.monitor.pressed
+        if self.is_finishing:
+            deadline, pressed = deadline + self.overtime, pressed + _AFTER_CTRL_C
+        return max(min(deadline, pressed) - time.time(), 0.0)
+
+    def quiet(self, gap: float | None = None) -> Self:
+        """For an inner solve, perhaps to a gap of its own."""
+        return replace(self, is_quiet=True, gap=self.gap if gap is None else gap)
+
+    def with_overtime(self) -> Self:
+        """For a step that completes or checks a plan, which may go on past the deadline."""
+        return replace(self, is_finishing=True, is_quiet=True)
+
+    def within(self, seconds: float) -> Self:
+        """For a step that may take no longer than `seconds`."""
+        end = time.time() + seconds
+        if self.is_finishing:
+            return replace(self, deadline=min(self.deadline + self.overtime, end), overtime=0.0)
+        return replace(self, deadline=min(self.deadline, end))
+
+    def scaled(self, factor: float) -> Self:
+        """For a program whose objective, times `factor`, is the present one."""
+        return replace(self, scale=self.scale * factor)
+
+    def show(self, objective: float, bound: float) -> None:
+        if self.monitor is not None and not self.is_quiet:
+            self.monitor.show(self.scale * objective, self.scale * bound)

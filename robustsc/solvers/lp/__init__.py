@@ -1,0 +1,1 @@
+"""Linear programs that are solved many times, or whose bounds must be safe."""

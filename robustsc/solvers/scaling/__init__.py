@@ -1,0 +1,1 @@
+"""Adaptive scaling of one program, fitted to the magnitudes at its solution."""

@@ -1,0 +1,1 @@
+"""Files in and out: CSV files, workbooks and JSON. Nothing here knows what a column means."""

@@ -1,0 +1,170 @@
+"""Rows and columns that no table reads: totals and remarks are skipped, and the rest stop the run.
+
+Columns that no table reads. A plain remark is skipped, and anything else stops the run.
+
+Rows of totals, which are no sites, products or observations.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustsc._checks import Array, listed
+from robustsc.tables import vocabulary
+from robustsc.tables.cells import Cells, Context
+from robustsc.tables.faults import misspelt
+from robustsc.tables.files.grid import UNCALCULATED, Shown, as_text, is_blank, names_in
+from robustsc.tables.mapping import IGNORE, OTHERS, unheaded
+from robustsc.tables.schema import Column, Table, simplified
+from robustsc.tables.units import read_unit, stated_in, unbracketed
+from robustsc.tables.values import read_number
+
+_SAMPLE = 200
+
+_LIKE_A_TOTAL = re.compile(r"(?i)^all( |$)|\b(sub)?totals?\b")
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Whether most of the filled cells are numbers."""
+    filled = (cell for cell in values if not is_blank(cell))
+    kinds = [_is_number(cell) for cell, _ in zip(filled, range(_SAMPLE), strict=False)]
+    return 2 * sum(kinds) >= len(kinds) > 0
+
+
+def _is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(read_number(cell).values) or cell == UNCALCULATED
+    return isinstance(cell, Real | Shown) and not isinstance(cell, bool)
+
+
+def is_remark(values: pd.Series, position: int, others: Iterable[Any] = ()) -> bool:
+    """Whether a column is names, addresses, notes or row numbers. `others` head its neighbours."""
+    spelled, said = simplified(as_text(values.name)), vocabulary.words_of(as_text(values.name))
+    # Kansas City may head a column of costs, and Phone one of demand.
+    is_prose = spelled == "country" or (
+        said and said[-1] in vocabulary.NOTES | vocabulary.ADDRESSES
+    )
+    if (is_prose and not is_numeric(values)) or spelled in vocabulary.LABELS | vocabulary.NOTES:
+        return True
+    if spelled == "state":
+        # On its own it may be a site's status.
+        return any(simplified(as_text(other)) in ("address", "city", "zip") for other in others)
+    if spelled and spelled not in vocabulary.ROW_NUMBERS:
+        return False
+    numbers = [text for text in map(as_text, values.head(_SAMPLE)) if text]
+    is_counted = len(set(numbers)) == len(numbers) and all(map(str.isdecimal, numbers))
+    is_first = position == 0 or numbers[:2] in (["0", "1"], ["1", "2"])
+    return is_counted and is_first
+
+
+def unit_in_prose(cells: Iterable[Any]) -> str:
+    """The first text that may state a multiple."""
+    for cell in (each for each in cells if isinstance(each, str) and len(each) > 1):
+        unit = read_unit(stated_in(cell), is_money=True)
+        if unit.factor != 1 or vocabulary.LIKE_A_MULTIPLE.fullmatch(unit.doubt):
+            return cell
+    return ""
+
+
+def judge_columns(readers: Sequence[tuple[Table, Cells]], context: Context) -> None:
+    """`readers` are all the tables that one sheet gives."""
+    table, cells = readers[-1]
+    others = [values.name for values in cells.unread.values()]
+    for position, values in cells.unread.items():
+        if not all(position in each.unread for _, each in readers) or not names_in(values):
+            continue
+        heading = as_text(values.name) or unheaded(position)
+        key, spelled = f"{cells.source}.{heading}", simplified(heading)
+        is_skipped = is_remark(values, position, others) or (cells.across and is_total(heading))
+        if not (is_skipped or spelled in map(simplified, table.remarks)):
+            _ask(readers, heading, values, context)
+        elif spelled.endswith(tuple(vocabulary.NOTES)) and (
+            unit := unit_in_prose(names_in(values.head(_SAMPLE)))
+        ):
+            cause = f"{unit!r} may state a unit, which is not applied row by row"
+            context.faults.ask(table.name, heading, cause, key, {IGNORE: "If it states none"})
+        else:
+            context.faults.warn(table.name, None, heading, "it is not used")
+            context.understood[cells.source][heading] = IGNORE
+
+
+def _ask(
+    readers: Sequence[tuple[Table, Cells]], heading: str, values: pd.Series, context: Context
+) -> None:
+    """A meaning is proposed only for a slip in spelling, or with the column's own description."""
+    (table, cells), spelled = readers[-1], simplified(heading)
+    absent = [(t, c) for t, each in readers for c in t.columns if c.name not in each.frame]
+    spellings = {key: c.name for t, c in absent for key, own in t._spellings.items() if own is c}
+    meant = [c for _, c in absent if spelled in map(simplified, c.ambiguous)]
+    key, answers = f"{cells.source}.{heading}", dict[str, str]()
+    if meant:
+        cause = f"it has several meanings. Ours is {meant[0].name}: {meant[0].help.rstrip('.')}"
+        answers[meant[0].name] = "If that is yours"
+    elif len(spelled) > 5 and spelled.isalpha() and (close := misspelt(spelled, spellings)):
+        cause = f"it is not known; did you mean {spellings[close]!r}? Rename it, or map it"
+        answers[spellings[close]] = "If so"
+    else:
+        cause = "it is not known, and may change the answer"
+        cause += f". If it is a column of ours, map it: {key} = COLUMN" * context.faults.has_mapping
+    context.faults.ask(table.name, heading, cause, key, answers | {IGNORE: "If it plays no part"})
+    tops = [c.name for t, c in absent if c.heads and c.heads not in cells.frame and t is table]
+    tops += [cells.across[0]] if cells.across and not table.wide else []
+    if tops and not answers and is_numeric(values) and len(cells.unread) + bool(cells.across) > 1:
+        answers = {name: f"If there is one for each {name}" for name in dict.fromkeys(tops)}
+        cause = "its columns of numbers are not known"
+        context.faults.ask(table.name, None, cause, f"{cells.source}.{OTHERS}", answers)
+
+
+def is_total(name: str, others: Collection[str] = ()) -> bool:
+    """Whether it is `Total`, or a spreadsheet's `Leeds Total` where `others` have Leeds."""
+    rest, _, last = name.rpartition(" ")
+    word = last if rest in others else unbracketed(name)
+    return bool(vocabulary.TOTALS.fullmatch(vocabulary.folded(word).strip(" :*")))
+
+
+def totals_in(table: Table, frame: pd.DataFrame, cells: Cells, context: Context) -> Array:
+    """Which rows of the typed `frame` are totals. Total is also a firm, and a toothpaste."""
+    found = np.zeros(len(frame), dtype=bool)
+    labels = [c for c in table.columns if c.kind == "text" and c.name in cells.frame]
+    for column in (each for each in labels if len(frame) > 1 and not each.choices):
+        names = frame[column.name]
+        undeclared = set(names.unique()) - (context.known(column) if column.refers_to else {""})
+        plain = {name for name in undeclared if is_total(name, context.known(column))}
+        loose = {name for name in undeclared if _LIKE_A_TOTAL.search(name)} - plain
+        if column.refers_to or column.name == "period":
+            # A product or a scenario may be called Average, but not a period or a missing site.
+            plain |= {name for name in undeclared if name.casefold() in vocabulary.AVERAGES}
+            found |= names.isin(plain if column.refers_to else plain | loose).to_numpy()
+        elif table.key == (column.name,) and "role" in cells.frame:
+            found |= (names.isin(plain | loose) & (frame.role == "")).to_numpy()
+            plain, loose = set(), set()
+        is_suspect = names.isin(plain | loose).to_numpy(copy=True)
+        is_suspect[-1] |= column.required and not names.iloc[-1]
+        adds_up = np.zeros(len(frame), dtype=bool)
+        for row in np.flatnonzero(is_suspect & ~found).tolist():
+            adds_up[row] = _adds_up(table, column, frame, row, ~is_suspect & ~found)
+        # One Total that adds up shows what the others are. All Purpose must add up in every row.
+        proven = loose - set(names[is_suspect & ~adds_up]) if len(set(names)) > 2 else set()
+        found |= names.isin(proven | (set(names[adds_up]) - loose)).to_numpy() & is_suspect
+    if found.any():
+        place = f"row {listed(map(str, frame.index[found].unique()), 8, counts_rest=False)}"
+        context.faults.note(table.name, place, "a total there is skipped")
+    return found
+
+
+def _adds_up(table: Table, column: Column, frame: pd.DataFrame, row: int, others: Array) -> bool:
+    """Whether its amounts are the sums of the rows with its other labels, or of those above."""
+    alike, position = others.copy(), np.arange(len(frame))
+    for each in (c.name for c in table.columns if c.kind == "text" and c is not column):
+        if (label := frame[each].iloc[row]) and not is_total(label):
+            alike &= (frame[each] == label).to_numpy()
+    above = (position > np.flatnonzero(~others[:row]).max(initial=-1)) & (position < row)
+    # Equal prices prove nothing, so they count only where there is nothing else.
+    filled = [c for c in table.columns if c.kind != "text" and frame[c.name].iloc[row] > 0]
+    numbers = frame[[c.name for c in [c for c in filled if c.measure != "price"] or filled]].values
+    sums = [np.nansum(numbers[rows], axis=0) for rows in (alike, above) if rows.any()]
+    return any(np.isclose(each, numbers[row], rtol=2e-3, atol=0).any() for each in sums)
