@@ -7,15 +7,15 @@ _FORCED = {
     "links": (
         "auto",
         {
-            "network.methods.selection._solve_directly": lambda *_: None,
-            "network.methods.selection._favours_benders": lambda *_: False,
-            "network.methods.selection._has_many_links": lambda _: True,
+            "network.methods.facility_location.FacilityLocation.of": lambda *_: None,
+            "network.methods.benders.ScenarioBenders.pays": lambda *_: False,
+            "network.methods.extensive_form._has_many_links": lambda _: True,
         },
     ),
     "own simplex": (
         "benders",
         {
-            "network.methods.selection._solve_directly": lambda *_: None,
+            "network.methods.facility_location.FacilityLocation.of": lambda *_: None,
             "decomposition.benders.workers.BUSY": 0,
             "decomposition.benders.subproblems.MOST_LINKING": 1,
             "solvers.lp.gub_simplex.batch_solver._TIME_TO_COMPILE": 0,
@@ -24,7 +24,7 @@ _FORCED = {
     "large benders": (
         "benders",
         {
-            "network.methods.selection._solve_directly": lambda *_: None,
+            "network.methods.facility_location.FacilityLocation.of": lambda *_: None,
             "decomposition.benders.root_node._PASSES_A_DIVE": 1,
             "decomposition.benders.root_node._POOR": -1e9,
             "decomposition.benders.root_node._VERY_POOR": -1,

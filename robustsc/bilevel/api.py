@@ -6,7 +6,6 @@ A follower with integers: choose the method, run it, and solve the follower agai
 """
 
 import contextlib
-import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,11 +14,11 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from robustsc._checks import number, one_of
+from robustsc._checks import Array, number, one_of
 from robustsc.bilevel import interdiction, kkt, strong_duality, value_function
 from robustsc.bilevel import kkt as big_m_method
 from robustsc.bilevel.follower import Follower, in_wider_units
-from robustsc.bilevel.integer_follower import IntegerBilevel, Progress
+from robustsc.bilevel.integer_follower import IntegerBilevel
 from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
 from robustsc.bilevel.multipliers import Multipliers, read_with_prices
 from robustsc.bilevel.reading import Matrices, read
@@ -34,13 +33,14 @@ from robustsc.bilevel.verification import (
     worst_tie,
 )
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, Status
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in, written_variables
 from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Products, assign
 from robustsc.solvers.cvxpy_bridge.results import clear, clear_duals, publish
 from robustsc.solvers.dispatch import solve_problem
-from robustsc.solvers.user_models import solve_lowered, with_true_bound
+from robustsc.solvers.user_models import ModelResult, solve_model
 
 _INTEGER_METHODS = ("value-function", "interdiction")
 
@@ -95,7 +95,7 @@ def solve(
         loses for each unit by which the constraint is tightened, and `a == b` counts as `a >= b`.
         Where it is not unique, the leader chooses.
     """
-    started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+    settings = Settings.starting_now(time_limit, gap)
     own = (
         [follower_variables]
         if isinstance(follower_variables, cp.Variable)
@@ -119,29 +119,22 @@ def solve(
         data = read(follower, own, leader.constraints)
     _refuse_method(method if big_m is None else "big-m", data)
 
-    def run(leader: cp.Problem, settings: Settings) -> BilevelCertificate:
-        if data.whole.any() or (method in _INTEGER_METHODS and big_m is None):
-            return _solve_integer(leader, follower, data, variables, method, solver, settings)
-        prices = multipliers or {}
-        return _solve_continuous(
-            leader, follower, data, variables, prices, method, big_m, solver, settings
-        )
-
-    with settings.monitored(progress) as settings:
-        lowered = solve_lowered(run, settings, leader)
+    def run(leader: cp.Problem, settings: Settings) -> ModelResult:
         clear(leader, follower)
-        certificate = run(leader, settings)
-    found = with_true_bound(certificate, lowered, leader, settings)
+        if data.whole.any() or (method in _INTEGER_METHODS and big_m is None):
+            found = _solve_integer(leader, follower, data, variables, method, solver, settings)
+        else:
+            prices = multipliers or {}
+            found = _solve_continuous(
+                leader, follower, data, variables, prices, method, big_m, solver, settings
+            )
+        return ModelResult(found)
+
+    found = solve_model(run, settings, progress, leader).certificate
     if any(each.error or each.is_optimistic for each in counterparts_in(follower)):
         # The true follower may reply otherwise, however little its objective differs.
         found = _without_proof(found)
-    certificate = BilevelCertificate.of(
-        certificate,
-        status=found.status,
-        bound=found.bound,
-        gap=found.gap,
-        seconds=time.perf_counter() - started,
-    )
+    certificate = BilevelCertificate.of(found)
     clear_duals([*leader.constraints, *follower.constraints])
     publish(leader, certificate)
     if certificate.has_plan:
@@ -266,7 +259,9 @@ def _chosen(method: str, follower: Follower, big_m: float | None) -> str:
     is_smaller = 2 * (follower.given.size - 1) < follower.inequalities
     is_plain = not follower.curvature.nnz and follower.largest_cost <= _STEEPEST
     return (
-        "strong-duality" if strong_duality.applies(follower) and is_plain and is_smaller else "sos1"
+        "strong-duality"
+        if is_plain and is_smaller and not strong_duality.refusal(follower)
+        else "sos1"
     )
 
 
@@ -287,18 +282,21 @@ def _solve_integer(
             "or y <= u * x, a follower that may always take less of those items, and a leader "
             "without constraints on the follower's variables"
         )
-    progress, shown = Progress(), settings.scaled(game.compiled.scale)
+    state = SearchState[Array](settings.scaled(game.compiled.scale))
     with contextlib.suppress(TimeoutError):
         if structure is None:
-            value_function.search(game, progress, shown)
+            value_function.search(game, state)
         else:
-            interdiction.search(game, structure, progress, shown)
-    found = game.certificate(progress, _INTEGER_METHODS[structure is not None], settings)
+            interdiction.search(game, structure, state)
+    found = state.certificate(
+        _INTEGER_METHODS[structure is not None], game.label, game.compiled.scale
+    )
     if found.status in ("feasible", "no_solution") and settings.seconds_left:
         cause = "the solver could not tell the follower's best replies from the next best"
         warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=3)
-    if not found.has_plan:
+    if not found.has_plan or state.incumbent is None:
         return BilevelCertificate.of(found)
+    game.compiled.assign(state.incumbent)
     own, last = list(data.columns), replace(settings.with_overtime(), gap=0.0)
     sizes = {v: float(np.max(abs(v.value))) or 1.0 for v in variables}
     again = partial(best_integer_reply, follower, own, last)

@@ -1,7 +1,6 @@
 """A follower with integers and its leader, as programs over one set of columns."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -12,10 +11,10 @@ from robustsc._checks import Array
 from robustsc.bilevel.leader import without_products
 from robustsc.bilevel.reading import Matrices
 from robustsc.bilevel.scaling import BilevelScaling
-from robustsc.solvers.core.certificate import Certificate, Status, certify, relative_gap
 from robustsc.solvers.core.presolve import implied_bounds, with_rows_as_bounds
 from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows, scaled
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
@@ -25,27 +24,11 @@ from robustsc.solvers.dispatch import choose_solvers
 ROUNDING = 1e-13
 
 
-@dataclass
-class Progress:
-    """The best plan so far, and a bound on all plans. Both are for the leader's minimum."""
-
-    point: Array | None = None
-    value: float = math.inf
-    bound: float = -math.inf
-    unit: float = 1e-9
-
-    def offer(self, program: Program, point: Array, unit: float = 0.0) -> None:
-        if (value := program.value(point)) < self.value:
-            sizes = np.abs(program.cost[program.integer & (program.cost != 0)])
-            self.point, self.value = point, value
-            self.unit = unit or program.turnover(point) or sizes.min(initial=1.0)
-
-    def is_within(self, bound: float, gap: float) -> bool:
-        """Whether plans that are no better than `bound` can be set aside."""
-        return bound >= self.value or (
-            self.point is not None
-            and relative_gap(self.value, bound, self.unit) <= max(gap, PRECISION) / 2
-        )
+def offer(state: SearchState[Array], program: Program, point: Array, unit: float = 0.0) -> None:
+    """The gap near zero is relative to `unit`, and by default to the terms of the plan's value."""
+    if state.offer(point, program.value(point)):
+        costs = np.abs(program.cost[program.integer & (program.cost != 0)])
+        state.unit = unit or program.turnover(point) or costs.min(initial=1.0)
 
 
 class IntegerBilevel:
@@ -152,27 +135,6 @@ class IntegerBilevel:
                 "problem need bounds"
             )
         return np.ceil(ends[0, self.x] - PRECISION), np.floor(ends[1, self.x] + PRECISION)
-
-    def certificate(self, progress: Progress, method: str, settings: Settings) -> Certificate:
-        """Give the variables the best plan, and state its worth in the user's sense and units."""
-        scale, facts = self.compiled.scale, (0.0, method, self.label)
-        if progress.value == -math.inf:
-            return Certificate("unbounded", None, None, None, *facts)
-        bound = scale * progress.bound if math.isfinite(progress.bound) else None
-        if progress.point is None:
-            status: Status = "infeasible" if progress.bound == math.inf else "no_solution"
-            return Certificate(status, None, bound, None, *facts)
-        self.compiled.assign(progress.point)
-        return certify(
-            scale * progress.value,
-            bound,
-            maximize=scale < 0,
-            target=settings.gap,
-            seconds=0.0,
-            method=method,
-            solver=self.label,
-            unit=abs(scale) * progress.unit,
-        )
 
     def _columns(self, variable: cp.Variable) -> Array:
         return self.compiled.columns(variable).ravel(order="F")

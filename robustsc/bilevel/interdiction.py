@@ -18,10 +18,10 @@ import scipy.sparse as sp
 from robustsc._arrays import power_of_two
 from robustsc._checks import Array
 from robustsc.bilevel import value_function
-from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, Progress
+from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, offer
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows, scaled
-from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.mip.lazy_constraints import branch_and_cut
 
 # One tree is trusted only with numbers within this factor of each other.
@@ -85,27 +85,26 @@ def recognised(game: IntegerBilevel) -> Interdiction | None:
     return Interdiction(closing, opening, loss)
 
 
-def search(
-    game: IntegerBilevel, structure: Interdiction, progress: Progress, settings: Settings
-) -> None:
-    """Leave the best plan and a bound in `progress`, even if a TimeoutError ends the search."""
+def search(game: IntegerBilevel, structure: Interdiction, state: SearchState[Array]) -> None:
+    """Leave the best plan and a bound in `state`, even if a TimeoutError ends the search."""
+    settings = state.settings
     unblocked = game.run(_unblocked(game), settings)
     if unblocked.status != "solved" or unblocked.x is None:
-        value_function.search(game, progress, settings)
+        value_function.search(game, state)
         return
-    cuts = _Cuts(game, structure, unblocked.x, progress, settings)
+    cuts = _Cuts(game, structure, unblocked.x, state)
     if game.solver in (None, "SCIP") and (master := cuts.well_scaled()) is not None:
         game.label = "SCIP+" + game.label if game.solver is None else game.label
         bound = branch_and_cut(master, cuts, settings) * cuts.unit
         # That there is no plan at all is left for a checked solve to say.
-        progress.bound = min(bound, progress.value) if bound < math.inf else -math.inf
-    while not progress.is_within(progress.bound, 2 * settings.gap):
+        state.bound = min(bound, state.value) if bound < math.inf else -math.inf
+    while not state.is_closed:
         found = game.run(cuts.master.with_rows(Rows.stack(cuts.pool)), settings)
         if found.status == "unbounded":
-            progress.value = -math.inf
+            state.value = -math.inf
         bound = math.inf if found.status == "infeasible" else found.bound
-        progress.bound = min(max(progress.bound, bound), progress.value)
-        settings.show(progress.value, progress.bound)
+        state.bound = min(max(state.bound, bound), state.value)
+        state.record()
         if found.x is None or not cuts.settle(found.x, is_checked=True):
             return
 
@@ -124,10 +123,9 @@ class _Cuts:
         game: IntegerBilevel,
         structure: Interdiction,
         reply: Array,
-        progress: Progress,
-        settings: Settings,
+        state: SearchState[Array],
     ) -> None:
-        self.game, self.progress, self.settings = game, progress, settings
+        self.game, self.state, self.settings = game, state, state.settings
         self.structure, self.loss = structure, structure.loss
         self.unblocked = _unblocked(game)
         self.items = np.flatnonzero(structure.is_item & (self.loss > 0))
@@ -163,13 +161,10 @@ class _Cuts:
 
     @property
     def cutoff(self) -> float:
-        value = self.progress.value
-        return (
-            (value - self.settings.gap / 2 * abs(value)) / self.unit if value < math.inf else value
-        )
+        return self.state.cutoff / self.unit
 
     def note(self, bound: float) -> None:
-        self.settings.show(self.progress.value, bound * self.unit)
+        self.settings.show(self.state.value, bound * self.unit)
 
     def separate_fractional(self, x: Array) -> Rows:
         """The cut of a greedy reply, to profits that are lowered as far as they are blocked."""
@@ -199,7 +194,7 @@ class _Cuts:
         plan[game.z] = np.where(blocks > 0, 0, self.replies[key])
         plan[game.spare] = 0
         if is_checked or game.leader.rows.hold(plan, ROUNDING * np.abs(plan)):
-            self.progress.offer(game.leader, plan)
+            offer(self.state, game.leader, plan)
         return is_new
 
     def _filled(self, reply: Array, worth: Array) -> Array:

@@ -15,7 +15,6 @@ this for a producer in a pool.
 """
 
 import math
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +23,8 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.bilevel import kkt
 from robustsc.bilevel.follower import Follower
-from robustsc.solvers.core.certificate import Certificate, certify
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.expressions import Formula, flat
 from robustsc.solvers.cvxpy_bridge.leaves import Sos1Pairs, assign, values_of
@@ -33,8 +33,11 @@ from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only
 from robustsc.solvers.dispatch import solve_problem
 
 
-def applies(follower: Follower) -> bool:
-    return all(variable.attributes["boolean"] is True for variable in follower.linking)
+def refusal(follower: Follower) -> str | None:
+    """Why the method does not take this follower, or None if it does."""
+    if all(variable.attributes["boolean"] is True for variable in follower.linking):
+        return None
+    return "strong duality needs every leader's variable in the follower's problem to be binary"
 
 
 def solve(
@@ -44,10 +47,8 @@ def solve(
     solver: str | None,
     settings: Settings,
 ) -> Certificate:
-    if not applies(follower):
-        raise ValueError(
-            "strong duality needs every leader's variable in the follower's problem to be binary"
-        )
+    if reason := refusal(follower):
+        raise ValueError(reason)
     if not follower.curvature.nnz:
         duality_gap, rows = _duality_gap(follower)
         return solve_problem(
@@ -86,16 +87,17 @@ def _one_choice_at_a_time(
     With a little room it is a relaxation that proposes the binaries. Each proposal is settled
     exactly through the KKT conditions, and then excluded.
     """
-    sign = 1 if isinstance(objective, cp.Maximize) else -1
+    sign = -1 if isinstance(objective, cp.Maximize) else 1
     binaries, exact = follower.given[:-1], shared + kkt.sos1_conditions(follower)
     duality_gap, rows = _duality_gap(follower)
     relaxed = [*shared, *rows, duality_gap <= 1e-4]
-    best = settled_bound = -math.inf
-    values: dict[cp.Variable, Array] = {}
+    state = SearchState[dict[cp.Variable, Array]](settings)
+    # The least bound of the proposals that have been excluded.
+    excluded = math.inf
 
     def bound_of(certificate: Certificate) -> float:
         if certificate.bound is None:
-            return -math.inf if certificate.status == "infeasible" else math.inf
+            return math.inf if certificate.status == "infeasible" else -math.inf
         return sign * certificate.bound
 
     while True:
@@ -103,33 +105,21 @@ def _one_choice_at_a_time(
         if proposal.status == "unbounded":
             # Of a relaxation, that says nothing.
             return solve_problem(cp.Problem(objective, exact), None, settings)
-        is_closed = values and bound_of(proposal) <= best + settings.gap * abs(best)
-        if is_closed or not proposal.has_plan or not settings.seconds_left:
+        state.bound = min(excluded, bound_of(proposal))
+        if bound_of(proposal) >= state.cutoff or not proposal.has_plan or not settings.seconds_left:
             break
         choice = binaries.value.round()
         problem = cp.Problem(objective, [*exact, binaries == choice])
         settled = solve_problem(problem, None, settings.quiet())
         if settled.status == "unbounded":
             return settled
-        settled_bound = max(settled_bound, bound_of(settled))
-        if settled.objective is not None and sign * settled.objective > best:
-            best, values = sign * settled.objective, values_of(problem.variables())
+        excluded = min(excluded, bound_of(settled))
+        if settled.objective is not None:
+            state.offer(values_of(problem.variables()), sign * settled.objective)
         relaxed.append((1 - 2 * choice) @ binaries + choice.sum() >= 1)
-    if not values:
-        if proposal.status == "infeasible" and settled_bound == -math.inf:
-            return proposal
-        return replace(proposal, status="no_solution", objective=None, bound=None, gap=None)
-    assign(values)
-    bound = sign * max(settled_bound, bound_of(proposal))
-    return certify(
-        sign * best,
-        bound,
-        maximize=sign > 0,
-        target=settings.gap,
-        seconds=0,
-        method="",
-        solver=proposal.solver,
-    )
+    if state.incumbent is not None:
+        assign(state.incumbent)
+    return state.certificate("strong-duality", proposal.solver, sign)
 
 
 def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:

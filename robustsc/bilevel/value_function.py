@@ -19,10 +19,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, Progress
+from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, offer
 from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows
-from robustsc.solvers.core.settings import Settings
+from robustsc.solvers.core.search_state import SearchState
 
 # With larger whole coefficients, a solver's tolerance on integers could hide a miss by one.
 _LARGEST_STEP = 10_000
@@ -42,14 +42,14 @@ class _Box:
     tried: frozenset[bytes] = frozenset()
 
 
-def search(game: IntegerBilevel, progress: Progress, settings: Settings) -> None:
-    """Leave the best plan and a bound in `progress`, even if a TimeoutError ends the search."""
-    _ValueFunctionSearch(game, progress, settings).run()
+def search(game: IntegerBilevel, state: SearchState[Array]) -> None:
+    """Leave the best plan and a bound in `state`, even if a TimeoutError ends the search."""
+    _ValueFunctionSearch(game, state).run()
 
 
 class _ValueFunctionSearch:
-    def __init__(self, game: IntegerBilevel, progress: Progress, settings: Settings) -> None:
-        self.game, self.progress, self.settings = game, progress, settings
+    def __init__(self, game: IntegerBilevel, state: SearchState[Array]) -> None:
+        self.game, self.state, self.settings = game, state, state.settings
         self.replies: dict[bytes, Outcome] = {}
         # The least bound of all that has been set aside.
         self.closed = math.inf
@@ -61,16 +61,16 @@ class _ValueFunctionSearch:
         self.priced = np.flatnonzero(abs(game.cost[:, :-1]).sum(axis=0))
 
     def run(self) -> None:
-        progress, order = self.progress, itertools.count()
+        state, order = self.state, itertools.count()
         waiting = [(-math.inf, 0, _Box(*self.game.ranges(self.settings)))]
-        while waiting and progress.value > -math.inf:
-            progress.bound = min(waiting[0][0], self.closed, progress.value)
-            self.settings.show(progress.value, progress.bound)
+        while waiting and state.value > -math.inf:
+            state.bound = min(waiting[0][0], self.closed, state.value)
+            state.record()
             inherited, _, node = heapq.heappop(waiting)
             bound, children = self._explore(node, inherited)
             for child in children:
                 heapq.heappush(waiting, (bound, -1 - next(order), child))
-        progress.bound = min(self.closed, progress.value)
+        state.bound = min(self.closed, state.value)
 
     def _explore(self, node: _Box, bound: float) -> tuple[float, list[_Box]]:
         if self._is_set_aside(bound):
@@ -93,7 +93,7 @@ class _ValueFunctionSearch:
         return bound, list(self._children(node, decision, self.replies[key]))
 
     def _is_set_aside(self, bound: float) -> bool:
-        if is_aside := self.progress.is_within(bound, self.settings.gap):
+        if is_aside := bound >= self.state.cutoff:
             self.closed = min(self.closed, bound)
         return is_aside
 
@@ -114,7 +114,7 @@ class _ValueFunctionSearch:
             program = self._program(node).with_fixed_as_constants(game.joint.integer)
             tie = game.run(program, self.settings)
             if tie.status == "unbounded":
-                self.progress.value = -math.inf
+                self.state.value = -math.inf
             if tie.x is not None:
                 excess = _excess(follower, tie.x[game.z], reply)
                 if excess < 0:
@@ -122,7 +122,7 @@ class _ValueFunctionSearch:
                     continue
                 plan = tie if excess == 0 else self._with_reply(program, best)
                 if plan.x is not None:
-                    self.progress.offer(game.joint, plan.x, plan.unit)
+                    offer(self.state, game.joint, plan.x, plan.unit)
             if tie.status != "infeasible":
                 self.closed = min(self.closed, max(bound, tie.bound))
             break

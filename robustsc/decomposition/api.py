@@ -1,11 +1,6 @@
-"""The public methods for a user's own model of two stages or more.
+"""The public methods for a user's own model of two stages or more."""
 
-The methods for a two-stage model of the user's own.
-
-The worst case over a set, for a two-stage model of the user's own.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,24 +9,23 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustsc._checks import Array
 from robustsc._matching import labels_of
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.benders.driver import history_table, run_benders
+from robustsc.decomposition.benders.driver import run_benders
 from robustsc.decomposition.benders.integer_l_shaped import is_binary_where
 from robustsc.decomposition.ccg.master import run_generation
 from robustsc.decomposition.ccg.uncertain_costs import UncertainCosts
-from robustsc.decomposition.ccg.vertices import Failures, Vertices
-from robustsc.decomposition.equilibration import Equilibration, balanced
+from robustsc.decomposition.ccg.vertices import Failures, Vertices, center_of, directions_of
+from robustsc.decomposition.equilibration import Equilibration
 from robustsc.decomposition.last_check import (
     checked_in_outcomes,
     checked_in_scenarios,
     extreme_outcomes,
 )
-from robustsc.decomposition.multistage.extensive_form import solve_tree
+from robustsc.decomposition.multistage.extensive_form import TreeResult, solve_tree
 from robustsc.decomposition.scenarios import ScenarioData, parameters_of
 from robustsc.decomposition.two_stage import (
     Block,
@@ -44,33 +38,25 @@ from robustsc.decomposition.two_stage import (
     require_stages,
 )
 from robustsc.risk import RiskMeasure
-from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
 from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, refuse_structure
 from robustsc.solvers.cvxpy_bridge.results import clear, publish
 from robustsc.solvers.lp.warm_started import UnboundedError
-from robustsc.solvers.user_models import solve_lowered, with_true_bound
+from robustsc.solvers.user_models import ModelResult, solve_model
 
 
 @dataclass(frozen=True, eq=False)
-class TwoStageResult:
-    """The first stage's variables hold the plan.
+class TwoStageResult(ModelResult):
+    """The result of `benders` or `worst_case`. The first stage's variables hold the plan.
 
     Attributes
     ----------
-    history
-        The best objective and the bound over time.
-    scenario_values
-        For `benders`: each scenario's objective, with the first stage's.
     recourse
         For `benders`: by variable, its best value in each scenario, along the first axis.
     """
 
-    certificate: Certificate
-    history: pd.DataFrame = field(repr=False)
-    scenario_values: Array | None = field(default=None, repr=False)
     recourse: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
 
 
@@ -128,27 +114,10 @@ def benders(
         tree = solve_tree(whole, given, dict.fromkeys(own, parameters), None, settings)
         best = {v: each for v, each in tree.decisions.items() if v.id not in shared}
         assign(dict.fromkeys(own))
-        return TwoStageResult(tree.certificate, history_table([], 1), tree.scenario_values, best)
+        return TwoStageResult(tree.certificate, best, scenario_values=tree.scenario_values)
 
-    with settings.monitored(progress) as settings:
-        return solve_stages(run, first_stage, recourse, settings)
-
-
-def solve_stages(
-    run: Callable[[cp.Problem, cp.Problem, Settings], TwoStageResult],
-    first_stage: cp.Problem,
-    recourse: cp.Problem,
-    settings: Settings,
-) -> TwoStageResult:
-    """`run` with a bound in the true model. The first stage gets the status and the objective."""
-    lowered = solve_lowered(lambda *given: run(*given).certificate, settings, first_stage, recourse)
-    result = run(first_stage, recourse, settings)
-    certificate = with_true_bound(result.certificate, lowered, first_stage, settings)
     publish(recourse, None)
-    publish(first_stage, certificate)
-    # The search's own bounds are over the chords.
-    history = result.history if lowered is None else result.history.assign(bound=np.nan)
-    return replace(result, certificate=certificate, history=history)
+    return solve_model(run, settings, progress, first_stage, recourse)
 
 
 def _by_benders(
@@ -162,10 +131,10 @@ def _by_benders(
     scheduler: Any,
 ) -> TwoStageResult:
     model = blocks[0].recourse
-    units = Equilibration.of(first, model, blocks[0].data)
+    units = Equilibration.over_scenarios(first, model, blocks[0].data)
     found = run_benders(
         units.first_stage(first),
-        [replace(block, recourse=units.recourse(block.recourse, first)) for block in blocks],
+        [replace(block, recourse=units.recourse(block.recourse)) for block in blocks],
         own,
         scenarios.risk.in_units(units.money),
         scenarios.probabilities,
@@ -174,9 +143,9 @@ def _by_benders(
         jobs,
         scheduler,
     )
-    found = units.undone(found)
+    found = found.times(units.money)
     if found.values is None or found.points is None:
-        return TwoStageResult(found.certificate, found.history)
+        return TwoStageResult(found.certificate, history=found.history)
     parts = np.split(found.points.toarray(), np.cumsum([v.size for v in own])[:-1], axis=1)
     best = {
         v: part.reshape(-1, *v.shape) * units.columns[model.columns[v.id]].reshape(v.shape)
@@ -188,26 +157,9 @@ def _by_benders(
     )
     if not certificate.has_plan:
         first.set_values(None)
-        return TwoStageResult(certificate, found.history)
+        return TwoStageResult(certificate, history=found.history)
     best = {v: each for v, each in best.items() if not isinstance(v, Auxiliary)}
-    return TwoStageResult(certificate, found.history, values, best)
-
-
-@dataclass(frozen=True, eq=False)
-class TreeResult:
-    """The variables hold the decisions of the likeliest scenario.
-
-    Attributes
-    ----------
-    scenario_values
-        Each scenario's objective.
-    decisions
-        By variable, its value in each scenario, along the first axis.
-    """
-
-    certificate: Certificate
-    scenario_values: Array | None = field(default=None, repr=False)
-    decisions: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
+    return TwoStageResult(certificate, best, history=found.history, scenario_values=values)
 
 
 def scenario_tree(
@@ -253,12 +205,7 @@ def scenario_tree(
     def run(problem: cp.Problem, settings: Settings) -> TreeResult:
         return solve_tree(problem, given, adapt, solver, settings)
 
-    with settings.monitored(progress if problem.is_mixed_integer() else False) as settings:
-        lowered = solve_lowered(lambda p, s: run(p, s).certificate, settings, problem)
-        result = run(problem, settings)
-    certificate = with_true_bound(result.certificate, lowered, problem, settings)
-    publish(problem, certificate)
-    return replace(result, certificate=certificate)
+    return solve_model(run, settings, progress if problem.is_mixed_integer() else False, problem)
 
 
 def worst_case(
@@ -269,6 +216,7 @@ def worst_case(
     first_stage_variables: Sequence[cp.Variable] = (),
     gap: float = DEFAULT_GAP,
     time_limit: float | None = None,
+    solver: str | None = None,
     progress: bool | None = None,
 ) -> TwoStageResult:
     """Optimise the worst case over sets of parameters, by column-and-constraint generation.
@@ -278,7 +226,8 @@ def worst_case(
     then may be neither `Failures` nor in a constraint. Afterwards the parameters hold the worst
     case for the plan, and the recourse's variables their values there. A search that is stopped,
     or one over chords, may return a plan whose objective is only guaranteed; the parameters then
-    hold the worst case that was found.
+    hold the worst case that was found. `gap`, `time_limit`, `solver` and `progress` are as for
+    `robustsc.solve`, where `solver` takes the master problem.
     """
     settings = Settings.starting_now(time_limit, gap)
     parameters = parameters_of(uncertainty, [first_stage, recourse], "recourse problem")
@@ -290,10 +239,12 @@ def worst_case(
 
     def run(first_stage: cp.Problem, recourse: cp.Problem, settings: Settings) -> TwoStageResult:
         first = FirstStage(first_stage, first_stage_variables)
-        return _by_generation(first_stage + recourse, first, recourse, uncertainty, settings)
+        return _by_generation(
+            first_stage + recourse, first, recourse, uncertainty, solver, settings
+        )
 
-    with settings.monitored(progress) as settings:
-        return solve_stages(run, first_stage, recourse, settings)
+    publish(recourse, None)
+    return solve_model(run, settings, progress, first_stage, recourse)
 
 
 def _by_generation(
@@ -301,6 +252,7 @@ def _by_generation(
     first: FirstStage,
     recourse: cp.Problem,
     uncertainty: Mapping[cp.Parameter, Any],
+    solver: str | None,
     settings: Settings,
 ) -> TwoStageResult:
     parameters = list(uncertainty)
@@ -319,9 +271,12 @@ def _by_generation(
         if is_priced and isinstance(uncertainty[parameter], Failures):
             raise ValueError("for a worst case, Failures may not move the recourse's own costs")
     clear(whole)
-    found, cases = run_generation(
-        *balanced(first, prices.recourse, prices.regions), prices.regions, settings
+    regions = prices.regions
+    units = Equilibration.over_set(
+        first, prices.recourse, center_of(regions), directions_of(regions)
     )
+    stages = units.first_stage(first), units.recourse(prices.recourse)
+    found, cases = run_generation(*stages, regions, settings, solver=solver)
     certificate, last = found.certificate, settings.with_overtime()
     if certificate.has_plan:
         case = prices.completed(cases[0], first.values(), last)
@@ -334,4 +289,4 @@ def _by_generation(
     if not certificate.has_plan:
         clear(whole)
         assign(dict.fromkeys(parameters))
-    return TwoStageResult(certificate, found.history)
+    return TwoStageResult(certificate, history=found.history)

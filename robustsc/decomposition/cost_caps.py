@@ -18,10 +18,12 @@ from robustsc._arrays import typical
 from robustsc._checks import Array
 from robustsc.decomposition.two_stage import Recourse
 from robustsc.solvers.core.program import Program
+from robustsc.solvers.core.rows import singleton_rows
+from robustsc.solvers.core.thresholds import PROHIBITIVE
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 
-# In the model's units, where an ordinary cost is about one.
-LOWEST_CAP, _CAP_GROWTH = 2.0**10, 2.0**8
+# A scenario's cap starts at `PROHIBITIVE`, and grows by this factor each time that it is lifted.
+_CAP_GROWTH = 2.0**8
 
 # The greatest cost in units of money, and the factor from one unit to the next.
 CAP, STEP = 2.0**13, 2.0**5
@@ -40,7 +42,7 @@ class ScenarioCostCaps:
     def __init__(self, recourse: Recourse) -> None:
         program = recourse.program
         self._columns = _is_nonnegative(recourse) & ~program.is_entangled
-        may_be_dear = varying(recourse.cost) | (program.cost > LOWEST_CAP)
+        may_be_dear = varying(recourse.cost) | (program.cost > PROHIBITIVE)
         self.applies = bool((self._columns & may_be_dear).any())
 
     def capped(self, costs: Array, levels: Array) -> Array:
@@ -48,7 +50,7 @@ class ScenarioCostCaps:
         if not self.applies:
             return costs
         # No ceiling is so low that a revenue would pay for it.
-        lowest = np.maximum(LOWEST_CAP, -16 * costs.min(axis=1))
+        lowest = np.maximum(PROHIBITIVE, -16 * costs.min(axis=1))
         ceiling = (lowest * _CAP_GROWTH**levels)[:, None]
         # The logarithm keeps the order of the costs above the ceiling.
         capped = ceiling * (1 + np.log(np.maximum(costs / ceiling, 1)) / 16)
@@ -57,12 +59,12 @@ class ScenarioCostCaps:
 
 def _is_nonnegative(recourse: Recourse) -> Array:
     """By a column's own bound, or by a row that says only that."""
-    matrix, found = recourse.program.rows.matrix, recourse.program.lower >= 0
-    is_plain = (np.diff(matrix.indptr) == 1) & (abs(recourse.limit).sum(axis=1) == 0)
-    is_plain[recourse.technology.rows] = False
-    entries = matrix.indptr[:-1][is_plain]
-    found[matrix.indices[entries[matrix.data[entries] < 0]]] = True
-    return found
+    is_zero = abs(recourse.limit).sum(axis=1) == 0
+    is_zero[recourse.technology.rows] = False
+    _, columns, entries = singleton_rows(recourse.program.rows.matrix, is_zero)
+    is_nonnegative = recourse.program.lower >= 0
+    is_nonnegative[columns[entries < 0]] = True
+    return is_nonnegative
 
 
 @dataclass(frozen=True)
@@ -81,11 +83,11 @@ class CappedProgram:
     cheapest: Array
 
     @classmethod
-    def of(cls, program: Program, money: float) -> Self:
+    def of(cls, program: Program, money: float, cap: float = CAP) -> Self:
         cost = program.cost / money
-        cut = np.flatnonzero((np.abs(cost) > CAP) & can_be_capped(program))
+        cut = np.flatnonzero((np.abs(cost) > cap) & can_be_capped(program))
         cheapest, capped = _cheapest(program)[cut], cost.copy()
-        capped[cut] = CAP * np.sign(cost[cut])
+        capped[cut] = cap * np.sign(cost[cut])
         offset = program.offset / money + float((cost - capped)[cut] @ cheapest)
         return cls(replace(program, cost=capped, offset=offset), money, cut, cheapest)
 
@@ -110,12 +112,17 @@ def can_be_capped(program: Program) -> Array:
     return np.sign(program.cost) * np.nan_to_num(_cheapest(program)) >= 0
 
 
-def usual(values: Array) -> float:
-    """The typical size of `values`, in which those that stand for "never" have no say."""
+def ordinary_sizes(values: Array) -> Array:
+    """The sizes of those `values` that are neither zero nor prohibitive beside the small ones."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    if not len(sizes):
-        return 1.0
-    return typical(sizes[sizes <= CAP * np.quantile(sizes, 0.1, method="lower")])
+    if not sizes.size:
+        return sizes
+    return sizes[sizes <= PROHIBITIVE * np.quantile(sizes, 0.1, method="lower")]
+
+
+def ordinary_size(values: Array) -> float:
+    """A power of two that is typical of the `ordinary_sizes`."""
+    return typical(ordinary_sizes(values))
 
 
 def least_money(ordinary: float, *programs: Program) -> float:

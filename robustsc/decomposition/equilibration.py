@@ -1,13 +1,11 @@
-"""A user's two-stage model in units that suit the solvers' absolute tolerances.
+"""Equilibration of a two-stage model: units in which its coefficients and amounts are near one.
 
-A user's two stages, restated so that coefficients and quantities are near one.
-
-The adversary compares multipliers with costs and shortfalls with tolerances. That is sound only if
-no row or column hides a conversion, such as one from grams to tonnes.
+Solvers' tolerances are absolute, and the adversary compares multipliers with costs. Both are sound
+only if no row or column hides a conversion, such as one from grams to tonnes.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -19,20 +17,15 @@ from scipy.sparse.linalg import lsqr
 
 from robustsc._arrays import incidence, typical
 from robustsc._checks import Array
-from robustsc.decomposition.ccg.vertices import Vertices, center_of, directions_of
-from robustsc.decomposition.cost_caps import usual
-from robustsc.decomposition.two_stage import FirstStage, Recourse, StagedSolution
-from robustsc.solvers.core.rows import Rows, scaled
+from robustsc.decomposition.cost_caps import ordinary_size, ordinary_sizes
+from robustsc.decomposition.two_stage import FirstStage, Recourse
+from robustsc.solvers.core.rows import scaled
+from robustsc.solvers.core.thresholds import PROHIBITIVE
 
 # Coefficients within this factor of one hide no conversion of units.
 _PLAIN = 32
-# A number this many times the lower ones of its kind stands for "never" or "unlimited".
-_PROHIBITIVE = 1024
 # So many scenarios are enough to tell the sizes of the data.
 _SAMPLE = 64
-
-# The least quantity that counts is at least 1 / _HEADROOM units, and so far above any tolerance.
-_HEADROOM, _WIDEST_RANGE = 2.0**10, 1e9
 
 
 @dataclass(frozen=True)
@@ -46,15 +39,34 @@ class Equilibration:
     money: float
 
     @classmethod
-    def of(cls, first: FirstStage, recourse: Recourse, data: Array) -> Self:
-        """`data` are those of one scenario, or of one in each row."""
-        data = np.atleast_2d(data)
-        data = data[:: -(-len(data) // _SAMPLE)]
-        plan, own, links = first.program, recourse.program, recourse.technology
+    def over_scenarios(cls, first: FirstStage, recourse: Recourse, data: Array) -> Self:
+        """`data` has a row for each scenario."""
+        sample = data[:: -(-len(data) // _SAMPLE)]
+        return cls._of(first, recourse, lambda data_map: np.abs(data_map @ sample.T).max(axis=1))
+
+    @classmethod
+    def over_set(
+        cls, first: FirstStage, recourse: Recourse, center: Array, directions: sp.csr_array
+    ) -> Self:
+        """For data that move from `center` along the columns of `directions`.
+
+        Money stays in the user's unit, since the search changes that whenever it lifts a cost cap.
+        """
 
         def sizes(data_map: sp.csr_array) -> Array:
-            return np.abs(data_map @ data.T).max(axis=1)
+            moves = sp.coo_array(abs(data_map @ directions))
+            greatest = np.zeros(moves.shape[0])
+            np.maximum.at(greatest, moves.row, moves.data)
+            return np.abs(data_map @ center) + greatest
 
+        return replace(cls._of(first, recourse, sizes), money=1.0)
+
+    @classmethod
+    def _of(
+        cls, first: FirstStage, recourse: Recourse, sizes: Callable[[sp.csr_array], Array]
+    ) -> Self:
+        """`sizes` says how large each row of a linear map of the data can get."""
+        plan, own, links = first.program, recourse.program, recourse.technology
         technology = sp.csr_array(
             (sizes(links.values), (links.rows, links.columns)), (len(own.rows), plan.size)
         )
@@ -67,46 +79,31 @@ class Equilibration:
         plan_columns, own_columns = np.split(columns, [plan.size])
         plan_rows, own_rows = np.split(rows, [len(plan.rows)])
         # Where the recourse is free or only prohibitive, the first stage says what is ordinary.
-        prices = [_usual(own_columns * sizes(recourse.cost)), _usual(plan_columns * plan.cost)]
+        prices = [
+            ordinary_sizes(own_columns * sizes(recourse.cost)),
+            ordinary_sizes(plan_columns * plan.cost),
+        ]
         money = min((typical(each) for each in prices if each.size), default=1.0)
         return cls(plan_columns, plan_rows, own_columns, own_rows, money)
 
     def first_stage(self, first: FirstStage) -> FirstStage:
-        restated, program, columns = copy.copy(first), first.program, self.plan_columns
-        restated.units = columns
-        restated.program = replace(
-            program,
-            cost=program.cost * columns / self.money,
-            offset=program.offset / self.money,
-            rows=_in_units(program.rows, self.plan_rows, columns),
-            lower=program.lower / columns,
-            upper=program.upper / columns,
-        )
+        restated = copy.copy(first)
+        restated.units = self.plan_columns
+        restated.program = first.program.in_units(self.plan_rows, self.plan_columns, self.money)
         return restated
 
-    def recourse(self, recourse: Recourse, first: FirstStage, data: Array | float = 1) -> Recourse:
-        """`data` are the units of a scenario's data, if those are to change too."""
-        own, links, prices = recourse.program, recourse.technology, self.columns / self.money
+    def recourse(self, recourse: Recourse) -> Recourse:
+        links = recourse.technology
         of_links = self.plan_columns[links.columns] / self.rows[links.rows]
         return replace(
             recourse,
-            program=replace(
-                own,
-                cost=prices * own.cost,
-                rows=_in_units(own.rows, self.rows, self.columns),
-                lower=own.lower / self.columns,
-                upper=own.upper / self.columns,
-            ),
-            limit=scaled(recourse.limit, 1 / self.rows, data),
-            technology=replace(links, values=scaled(links.values, of_links, data)),
-            cost=scaled(recourse.cost, prices, data),
-            carried=scaled(recourse.carried, self.plan_columns / self.money, data),
-            offset=scaled(recourse.offset, 1 / self.money, data),
+            program=recourse.program.in_units(self.rows, self.columns, self.money),
+            limit=scaled(recourse.limit, 1 / self.rows, 1.0),
+            technology=replace(links, values=scaled(links.values, of_links, 1.0)),
+            cost=scaled(recourse.cost, self.columns / self.money, 1.0),
+            carried=scaled(recourse.carried, self.plan_columns / self.money, 1.0),
+            offset=recourse.offset / self.money,
         )
-
-    def undone(self, found: StagedSolution) -> StagedSolution:
-        """What was found, in the user's money."""
-        return found.times(self.money)
 
 
 def _units(
@@ -149,99 +146,5 @@ def _units(
 def _quantity(amounts: Array) -> float:
     """About the typical amount, but never so large that the least is lost in a tolerance."""
     amounts = amounts[amounts > 1e-15 * np.median(amounts)]
-    unit = typical(_usual(amounts))
-    return min(unit, _PROHIBITIVE * typical(amounts[amounts > 1e-9 * unit].min()))
-
-
-def _usual(values: Array) -> Array:
-    """The sizes of those that are neither zero nor prohibitive."""
-    sizes = np.abs(values[values != 0])
-    if not sizes.size:
-        return sizes
-    return sizes[sizes <= _PROHIBITIVE * np.quantile(sizes, 0.1, method="lower")]
-
-
-def _in_units(rows: Rows, own: Array, columns: Array) -> Rows:
-    return Rows(scaled(rows.matrix, 1 / own, columns), rows.limit / own, rows.equal)
-
-
-def balanced(
-    first: FirstStage, recourse: Recourse, regions: Sequence[Vertices]
-) -> tuple[FirstStage, Recourse]:
-    """Money and the data stay in the user's units."""
-    own, links, plan = recourse.program, recourse.technology, first.program
-    rows, columns = _equilibrium(own.rows.matrix)
-    center, directions = center_of(regions), directions_of(regions)
-
-    def sizes(data_map: sp.csr_array) -> Array:
-        return np.abs(data_map @ center) + _greatest(abs(data_map @ directions))
-
-    linking, is_count = rows[links.rows] * sizes(links.values), plan.integer[links.columns]
-    quantities = [rows * sizes(recourse.limit), own.lower / columns, own.upper / columns]
-    quantity = _quantity_unit(np.concatenate([*quantities, linking[is_count]]))
-    rows, columns = rows / quantity, columns * quantity
-
-    # One of a continuous decision is what moves a row of the recourse by one.
-    per_unit = np.zeros(plan.size)
-    np.maximum.at(per_unit, links.columns, linking)
-    units = quantity / _power_of_two(np.where(per_unit > 0, per_unit, usual(linking[~is_count])))
-    units[plan.integer] = 1
-    continuous = _greatest(abs(scaled(plan.rows.matrix, 1.0, units * ~plan.integer)))
-    shrink = 1 / _power_of_two(np.where(continuous > 0, continuous, 1))
-
-    restated = copy.copy(first)
-    restated.units = units
-    restated.program = replace(
-        plan,
-        cost=plan.cost * units,
-        rows=_scaled_rows(plan.rows, shrink, units),
-        lower=plan.lower / units,
-        upper=plan.upper / units,
-    )
-    return restated, replace(
-        recourse,
-        program=replace(
-            own,
-            cost=own.cost * columns,
-            rows=_scaled_rows(own.rows, rows, columns),
-            lower=own.lower / columns,
-            upper=own.upper / columns,
-        ),
-        limit=scaled(recourse.limit, rows, 1.0),
-        technology=replace(
-            links, values=scaled(links.values, rows[links.rows] * units[links.columns], 1.0)
-        ),
-        cost=scaled(recourse.cost, columns, 1.0),
-        carried=scaled(recourse.carried, units, 1.0),
-    )
-
-
-def _equilibrium(matrix: sp.csr_array) -> tuple[Array, Array]:
-    """Factors for rows and columns, by least squares on logarithms (Curtis and Reid, 1972)."""
-    entries, (height, width) = sp.coo_array(matrix), matrix.shape
-    ends = incidence(np.column_stack([entries.row, height + entries.col]), height + width)
-    logarithms = lsqr(ends, -np.log2(np.abs(entries.data)))[0] if entries.nnz else 0
-    factors = 2.0 ** np.round(logarithms + np.zeros(height + width))
-    return factors[:height], factors[height:]
-
-
-def _quantity_unit(quantities: Array) -> float:
-    unit, sizes = usual(quantities), np.abs(quantities)
-    return min(
-        unit, _HEADROOM * typical(sizes.min(where=sizes > unit / _WIDEST_RANGE, initial=unit))
-    )
-
-
-def _greatest(matrix: sp.csr_array) -> Array:
-    """The greatest entry of each row, of a matrix that has no negative ones."""
-    entries, greatest = sp.coo_array(matrix), np.zeros(matrix.shape[0])
-    np.maximum.at(greatest, entries.row, entries.data)
-    return greatest
-
-
-def _power_of_two(values: Array) -> Array:
-    return 2.0 ** np.round(np.log2(values))
-
-
-def _scaled_rows(rows: Rows, factors: Array, columns: Array) -> Rows:
-    return Rows(scaled(rows.matrix, factors, columns), factors * rows.limit, rows.equal)
+    unit = ordinary_size(amounts)
+    return min(unit, PROHIBITIVE * typical(amounts[amounts > 1e-9 * unit].min()))

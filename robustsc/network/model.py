@@ -175,6 +175,7 @@ class Network(NetworkTables):
         given: Given | None = None,
         gap: float = DEFAULT_GAP,
         time_limit: float | None = None,
+        solver: str | None = None,
         progress: bool | None = None,
         risk_over: str = "all",
     ) -> Design:
@@ -190,6 +191,8 @@ class Network(NetworkTables):
             lasts its `recovery_time`, or to the end. A `failure_group` counts as one.
         demand
             A `Box`, `Budget` or `Polyhedron`, with an entry for each row of the demand table.
+        gap, time_limit, solver, progress
+            As for `robustsc.solve`.
         risk_over
             `all` takes uncertain demand at its worst too, and `disruptions` at its expectation.
         """
@@ -202,11 +205,13 @@ class Network(NetworkTables):
             asked, planned = self._problem(settings, None, False, *stated)
             adversary.check(asked)
             if is_first_start_worst(asked.network):
-                problem, found, worst = adversary.solve(asked, settings)
+                problem, found, worst = adversary.solve(asked, settings, solver)
                 if found.plan is not None:
                     found = replace(found, plan=_best_flows(problem, found.plan, settings))
             else:
-                problem, found, worst = solve_over_starts(asked, any_failures, planned, settings)
+                problem, found, worst = solve_over_starts(
+                    asked, any_failures, planned, settings, solver
+                )
             described = [f"any {any_failures} failing"] * bool(any_failures)
             described += [f"demand in {demand}"] * bool(demand)
             design = design_of(self, problem, found, gap, started, uncertainty=", ".join(described))

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.decomposition.ccg.adversary import Adversary, RecourseCosts
 from robustsc.decomposition.ccg.master import with_certain_bounds
-from robustsc.decomposition.ccg.vertices import Vertices
-from robustsc.decomposition.cost_caps import usual
-from robustsc.decomposition.equilibration import balanced
+from robustsc.decomposition.ccg.vertices import Vertices, center_of, directions_of
+from robustsc.decomposition.cost_caps import ordinary_size
+from robustsc.decomposition.equilibration import Equilibration
 from robustsc.decomposition.two_stage import FirstStage, Recourse
 from robustsc.robust.regions import Region
 from robustsc.robust.second_stage import SecondStage, sides_of
@@ -98,9 +98,12 @@ class EventAdversary:
         self._corners = corners
         first = FirstStage(cp.Problem(cp.Minimize(0)), [cp.Variable(width)])
         recourse = _as_recourse(stage, width, corners.bounded.center.shape[1])
-        first, recourse = balanced(first, recourse, corners.vertices[:1])
-        self._units, self._recourse = first.units, with_certain_bounds(recourse)
-        self._costs, self.unit = RecourseCosts(self._recourse), usual(recourse.program.cost)
+        units = Equilibration.over_set(
+            first, recourse, center_of(corners.vertices[:1]), directions_of(corners.vertices[:1])
+        )
+        recourse = units.recourse(recourse)
+        self._units, self._recourse = units.plan_columns, with_certain_bounds(recourse)
+        self._costs, self.unit = RecourseCosts(self._recourse), ordinary_size(recourse.program.cost)
 
     def climb(self, x: Array, starts: list[Array], settings: Settings) -> tuple[Array, Array]:
         """For each event, a high cost and its outcome. Neither is proven.

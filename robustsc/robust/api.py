@@ -1,6 +1,5 @@
 """`solve` and `counterpart`."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,9 +12,7 @@ from robustsc.robust.decision_rules import RulePlan, counterpart_of, solve_with_
 from robustsc.robust.exact import solve_exactly
 from robustsc.robust.last_check import checked
 from robustsc.robust.model import Adapt, RobustModel
-from robustsc.robust.result import RobustPlan, RobustResult
-from robustsc.solvers.core.certificate import Certificate
-from robustsc.solvers.core.interrupts import monitoring
+from robustsc.robust.result import RobustResult
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import (
@@ -24,8 +21,8 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     written_variables,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Snapshot
-from robustsc.solvers.cvxpy_bridge.results import clear, publish
-from robustsc.solvers.user_models import solve_lowered, with_true_bound
+from robustsc.solvers.cvxpy_bridge.results import clear
+from robustsc.solvers.user_models import solve_model
 
 
 def solve(
@@ -64,37 +61,38 @@ def solve(
     solver, gap, time_limit, progress
         As for `robustsc.solve`.
     """
-    started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
+    settings = Settings.starting_now(time_limit, gap)
     one_of("method", method or "affine", ("static", "affine", "exact"))
     model = RobustModel(problem, uncertainty, adapt, risk)
     if model.has_priced_maxima and not model.stages:
         # Where nothing adapts the methods ask the same, and only this one has a way to answer.
         method = "exact"
 
-    def run(model: RobustModel, settings: Settings) -> tuple[Certificate, RobustPlan | None]:
+    def run(stated: cp.Problem, settings: Settings) -> RobustResult:
+        if stated is not problem:
+            # Only the bound of a problem with lowered chords is used, so its plan needs no check.
+            return solved(RobustModel(stated, uncertainty, adapt, risk), settings)
+        clear(problem)
+        result = solved(model, settings)
+        if (plan := result._found) is None:
+            clear(problem)
+            return result
+        certificate = checked(result.certificate, model, plan, risk, settings.with_overtime())
+        if not certificate.has_plan:
+            clear(problem)
+            return replace(result, certificate=certificate, _found=None)
+        if isinstance(plan, RulePlan):
+            plan.counterpart.publish_duals()
+        return replace(result, certificate=certificate)
+
+    def solved(model: RobustModel, settings: Settings) -> RobustResult:
         if method == "exact":
             return solve_exactly(model, risk, solver, settings)
-        return solve_with_rules(model, method != "static", solver, settings)
+        certificate, plan = solve_with_rules(model, method != "static", solver, settings)
+        return RobustResult(certificate, model, plan)
 
-    with monitoring(
-        progress if problem.is_mixed_integer() or method == "exact" else False
-    ) as monitor:
-        settings = replace(settings, monitor=monitor)
-        lowered = solve_lowered(
-            lambda p, s: run(RobustModel(p, uncertainty, adapt, risk), s)[0], settings, problem
-        )
-        clear(problem)
-        certificate, plan = run(model, settings)
-        if plan is not None:
-            certificate = checked(certificate, model, plan, risk, settings.with_overtime())
-    if not certificate.has_plan:
-        clear(problem)
-        plan = None
-    elif isinstance(plan, RulePlan):
-        plan.counterpart.publish_duals()
-    certificate = with_true_bound(certificate, lowered, problem, settings)
-    publish(problem, certificate)
-    return RobustResult(replace(certificate, seconds=time.perf_counter() - started), model, plan)
+    has_search = problem.is_mixed_integer() or method == "exact"
+    return solve_model(run, settings, progress if has_search else False, problem)
 
 
 def counterpart(

@@ -14,12 +14,15 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
+from robustsc.decomposition.ccg.algorithm import generate
 from robustsc.robust.adversary import EventAdversary, VerticesAndRays
 from robustsc.robust.counterpart import Counterpart
 from robustsc.robust.second_stage import SecondStage, blocks_moving
-from robustsc.solvers.core.certificate import Certificate, relative_gap
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.program import Outcome
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.solvers.core.thresholds import LEAST_SIZE
 from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
@@ -36,9 +39,8 @@ _FEW_COORDINATES, _RESTARTS, _DRAWN_STARTS = 7, 4, 24
 
 @dataclass(frozen=True)
 class Incumbent:
-    """A first stage that costs at most `value`, and `slack` less in its `worst` known outcome."""
+    """A first stage that costs `slack` less than its guarantee in its `worst` known outcome."""
 
-    value: float
     x: Array
     held: dict[cp.Variable, Any]
     worst: Array
@@ -52,7 +54,9 @@ class Incumbent:
 class EventMaster:
     """`first` holds the constraints that need no second stage, and the model's rows `at` do."""
 
-    def __init__(self, first: Counterpart, at: Array, solver: str | None) -> None:
+    def __init__(
+        self, first: Counterpart, at: Array, solver: str | None, settings: Settings
+    ) -> None:
         self.model = model = first.model
         self._first, self._solver, region = first, solver, model.uncertainty.region
         # Each expectation has a row. A monotone measure wants the same recourse in all of them.
@@ -76,8 +80,15 @@ class EventMaster:
         ]
         self._known = [[each.start] for each in self._corners.vertices]
         self._random = np.random.default_rng(0)
-        self.best: Incumbent | None = None
-        self.bound, self.unit = -math.inf, min(each.unit for each in self._adversaries)
+        self.unit = min(each.unit for each in self._adversaries)
+        self.state = SearchState[Incumbent](settings, self.unit)
+        # The last master's verdict, and how often outcomes were drawn to give it a bound.
+        self.last: Certificate | None = None
+        self._draws = 0
+
+    @property
+    def case_count(self) -> int:
+        return sum(map(len, self._known))
 
     def start_from(self, x: Array, value: float, settings: Settings) -> None:
         """The model's variables hold a plan that is known to cost at most `value`."""
@@ -88,47 +99,44 @@ class EventMaster:
         slack = max(value - reached, 0) if math.isfinite(reached) else math.inf
         self._keep(value, x, worst[0, 0], slack)
 
-    def run(self, settings: Settings) -> Certificate | None:
-        """Returns the last master's certificate."""
-        quiet = settings.quiet(gap=max(settings.gap, PRECISION) / 3)
-        master, draws = None, 0
-        while settings.seconds_left and not self._is_closed(settings.gap):
-            count, problem = sum(map(len, self._known)), self._master()
-            master = solve_problem(problem, self._solver, quiet)
-            if master.bound is not None:
-                self.bound = max(self.bound, self.model.sign * master.bound)
-            if master.status == "unbounded" and (draws := draws + 1) <= _MOST_DRAWS:
-                self._add(self._drawn(2**draws))
-                continue
-            if master.objective is not None and not self._is_closed(settings.gap):
-                self._try(self.model.sign * master.objective, quiet)
-            settings.show(self.best.value if self.best else math.inf, self.bound)
-            if sum(map(len, self._known)) == count:
-                break
-        self._revisit_best(quiet)
-        return master
+    def run(self) -> None:
+        generate(self)
+        self._revisit_best(self.state.settings)
+
+    def solve(self, settings: Settings) -> Outcome:
+        model = self.model
+        self.last = last = solve_problem(self._master(), self._solver, settings)
+        bound = -math.inf if last.bound is None else model.sign * last.bound
+        if last.objective is not None:
+            return Outcome("solved", model.with_exact_terms(model.columns), bound)
+        if last.status == "infeasible" and self.state.incumbent is None:
+            return Outcome("infeasible", bound=math.inf)
+        return Outcome("unbounded" if last.status == "unbounded" else "stopped", bound=bound)
+
+    def recover(self, status: str, settings: Settings) -> bool:
+        """Random vertices may give an unbounded master a bound."""
+        self._draws += 1
+        if may_help := status == "unbounded" and self._draws <= _MOST_DRAWS:
+            self._add(self._drawn(2**self._draws))
+        return may_help
 
     def _revisit_best(self, settings: Settings) -> None:
         """A plan with a mere guarantee costs at least the bound in one of the master's outcomes."""
-        best = self.best
+        best = self.state.incumbent
         if best is None or not best.slack or self.model.levels:
             return
         best.restore()
         outcomes = np.array([best.worst, *self._known[0]])
         costs, worst = self._climb(best.x, settings.with_overtime(), [outcomes])
         if math.isfinite(reached := self._value(costs)):
-            self.best = replace(best, worst=worst[0, 0], slack=max(best.value - reached, 0))
+            slack = max(self.state.value - reached, 0)
+            self.state.incumbent = replace(best, worst=worst[0, 0], slack=slack)
 
-    def _is_closed(self, gap: float) -> bool:
-        if self.best is None:
-            return False
-        value = self.best.value
-        return self.bound >= value or relative_gap(value, self.bound, self.unit) <= 0.9 * gap
-
-    def _try(self, hoped: float, settings: Settings) -> None:
-        """Seek bad outcomes for the master's plan. Only one that survives that is worth a proof."""
-        x = self.model.with_exact_terms(self.model.columns)
-        size = max(abs(hoped), 1e-3 * self.unit)
+    def add_worst_cases(self, x: Array, settings: Settings) -> None:
+        """Local search goes first. Only a plan that survives it is worth a proof."""
+        assert self.last is not None and self.last.objective is not None
+        hoped = self.model.sign * self.last.objective
+        size = max(abs(hoped), LEAST_SIZE * self.unit)
         costs, worst = self._climb(x, settings)
         for left in reversed(range(1 + _RESTARTS * (self.is_used.sum() > _FEW_COORDINATES))):
             if self._value(costs) > hoped + settings.gap * size and self._add(worst):
@@ -148,7 +156,7 @@ class EventMaster:
                 x, event, worst[k, event], spent, settings
             )
         self._add(worst)
-        if (value := self._value(costs)) < (self.best.value if self.best else math.inf):
+        if (value := self._value(costs)) < self.state.value:
             self._keep(value, x, worst[0, 0], 0.0)
 
     def _climb(
@@ -169,16 +177,16 @@ class EventMaster:
 
     def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
         variables = [*self.model.variables, *self.model.objective.variables()]
-        self.best = Incumbent(value, x, values_of(variables), worst.copy(), slack)
+        self.state.offer(Incumbent(x, values_of(variables), worst.copy(), slack), value)
 
     def _add(self, outcomes: Array) -> bool:
         """Whether any of these, by row and event, is new."""
-        count = sum(map(len, self._known))
+        count = self.case_count
         for k, event in np.ndindex(outcomes.shape[:2]):
             point, known = outcomes[k, event], self._known[event]
             if not np.isclose(known, point, rtol=1e-12, atol=0).all(axis=1).any():
                 known.append(point.copy())
-        return sum(map(len, self._known)) > count
+        return self.case_count > count
 
     def _drawn(self, pairs: int) -> Array:
         """Random vertices in opposite pairs, by draw and event."""

@@ -3,7 +3,6 @@
 The plan of the method `exact`, which solves its second stage in each outcome.
 """
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -17,124 +16,15 @@ from robustsc.robust.counterpart import Counterpart, DecisionRules, RowCopies
 from robustsc.robust.decision_rules import solve_with_rules
 from robustsc.robust.model import RobustModel
 from robustsc.robust.regions import ZERO
-from robustsc.robust.result import RobustPlan, fixed, with_maxima
+from robustsc.robust.result import RobustResult, fixed, with_maxima
 from robustsc.robust.second_stage import SecondStage, require_two_stages, waiting_rows
 from robustsc.robust.worst_outcomes import worst_cases
-from robustsc.solvers.core.certificate import Certificate, Status, certify
+from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.biaffine import looked_up
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 
 _METHOD, _STATIC = "exact two stages, by generation", "exact two stages, by the static counterpart"
-
-
-def solve_exactly(
-    model: RobustModel, risk: RiskMeasure | None, solver: str | None, settings: Settings
-) -> tuple[Certificate, RobustPlan | None]:
-    """min over x of the worst case, or worst expectation, of min over y."""
-    if not model.stages:
-        with suppress(NotUnderstoodError):
-            certificate, static = solve_with_rules(model, False, solver, settings)
-            return replace(certificate, method=_STATIC), static
-    waiting = np.flatnonzero(waiting_rows(model, model.adaptive))
-    stage = SecondStage.of(model, waiting, model.varying_cost)
-    require_two_stages(model, stage)
-    if model.stages and not model.levels and not stage.rows.datum.any():
-        with suppress(NotUnderstoodError):
-            return _with_constant_recourse(model, stage, waiting, solver, settings)
-    if model.levels and len(stage.prices):
-        raise NotUnderstoodError(
-            'with method="exact" and an ambiguity set, the costs of variables that adapt must be '
-            "certain"
-        )
-    if risk and type(risk).formula not in (m.formula for m in (Expectation, CVaR, MeanCVaR)):
-        raise NotUnderstoodError(
-            f'method="exact" takes the expectation, CVaR and MeanCVaR. {risk} takes method="affine"'
-        )
-    first, waiting = _first_stage(model, waiting)
-    search = EventMaster(first, waiting, solver)
-    if (rules := _start_from_rules(search, solver, settings)) and rules.status == "unbounded":
-        return replace(rules, method=_METHOD), None
-    certificate = _certificate(search, search.run(settings) or rules, settings)
-    if (best := search.best) is None:
-        model.assign(None)
-        return certificate, None
-    best.restore()
-    bound = None if certificate.bound is None else model.sign * certificate.bound
-    plan = ExactPlan(model, stage, waiting, best.x, bound, best.worst, best.slack, ~search.is_used)
-    _assign_nominal(plan, settings)
-    return certificate, plan
-
-
-def _with_constant_recourse(
-    model: RobustModel, stage: SecondStage, waiting: Array, solver: str | None, settings: Settings
-) -> tuple[Certificate, RobustPlan | None]:
-    """Where only costs vary, max and min can be exchanged (Sion, 1958), over any convex set."""
-    certificate, static = solve_with_rules(model, False, solver, settings)
-    certificate, region = replace(certificate, method=_STATIC), model.uncertainty.region
-    if static is None:
-        return certificate, None
-    bound = None if certificate.bound is None else model.sign * certificate.bound
-    x, is_open = static.x[: len(model.columns)], np.ones(region.width, dtype=bool)
-    plan = ExactPlan(model, stage, waiting, x, bound, region.center[0], 0.0, is_open)
-    _assign_nominal(plan, settings)
-    return certificate, plan
-
-
-def _first_stage(model: RobustModel, waiting: Array) -> tuple[Counterpart, Array]:
-    """The counterpart of the other constraints. Those with too many pieces wait as well."""
-
-    def without(waiting: Array) -> tuple[Counterpart, Array]:
-        first, support = Counterpart(model), model.uncertainty.support
-        if (at := np.setdiff1d(np.arange(model.constraint_rows), waiting)).size:
-            first.require(
-                model.rows[at], model.maxima, support, RowCopies(), model.is_equal[at], at
-            )
-        return first, waiting
-
-    try:
-        return without(waiting)
-    except NotUnderstoodError:
-        has_maxima = model.rows.has(np.isin(model.rows.column, model.maxima.owner))
-        return without(np.union1d(waiting, np.flatnonzero(has_maxima[: model.constraint_rows])))
-
-
-def _start_from_rules(
-    search: EventMaster, solver: str | None, settings: Settings
-) -> Certificate | None:
-    """They may take all the time, so that no limit leaves a worse plan than `affine` finds."""
-    model, early = search.model, settings.quiet(gap=settings.gap / 3)
-    try:
-        found, plan = solve_with_rules(
-            model, True, solver, early, is_strict=False, breaks_ties=False
-        )
-    except NotUnderstoodError:
-        return None
-    if plan is not None and found.objective is not None:
-        search.start_from(plan.x, model.sign * found.objective, early.with_overtime())
-    # That no rule is feasible says nothing of exact recourse.
-    return None if found.status == "infeasible" else found
-
-
-def _certificate(search: EventMaster, last: Certificate | None, settings: Settings) -> Certificate:
-    model, solver = search.model, last.solver if last else ""
-    bound = model.sign * search.bound if math.isfinite(search.bound) else None
-    if search.best is not None:
-        return certify(
-            model.sign * search.best.value,
-            bound,
-            maximize=model.sign < 0,
-            target=settings.gap,
-            seconds=model.seconds,
-            method=_METHOD,
-            solver=solver,
-            unit=search.unit,
-        )
-    if last and last.status == "unbounded" and settings.seconds_left:
-        raise ValueError("the model is unbounded in the outcomes found so far; bound its variables")
-    status: Status = "infeasible" if last and last.status == "infeasible" else "no_solution"
-    bound = None if status == "infeasible" else bound
-    return Certificate(status, None, bound, None, model.seconds, _METHOD, solver)
 
 
 @dataclass(frozen=True)
@@ -214,6 +104,103 @@ class ExactPlan:
         )
         gains = np.append(slopes[[0]].toarray(), -rows.limit)
         return self.worst + joint.directions @ joint.maximizers(gains[None], np.zeros(1, int))[0]
+
+
+def solve_exactly(
+    model: RobustModel, risk: RiskMeasure | None, solver: str | None, settings: Settings
+) -> RobustResult:
+    """min over x of the worst case, or worst expectation, of min over y."""
+    if not model.stages:
+        with suppress(NotUnderstoodError):
+            certificate, static = solve_with_rules(model, False, solver, settings)
+            return RobustResult(replace(certificate, method=_STATIC), model, static)
+    waiting = np.flatnonzero(waiting_rows(model, model.adaptive))
+    stage = SecondStage.of(model, waiting, model.varying_cost)
+    require_two_stages(model, stage)
+    if model.stages and not model.levels and not stage.rows.datum.any():
+        with suppress(NotUnderstoodError):
+            return _with_constant_recourse(model, stage, waiting, solver, settings)
+    if model.levels and len(stage.prices):
+        raise NotUnderstoodError(
+            'with method="exact" and an ambiguity set, the costs of variables that adapt must be '
+            "certain"
+        )
+    if risk and type(risk).formula not in (m.formula for m in (Expectation, CVaR, MeanCVaR)):
+        raise NotUnderstoodError(
+            f'method="exact" takes the expectation, CVaR and MeanCVaR. {risk} takes method="affine"'
+        )
+    first, waiting = _first_stage(model, waiting)
+    search = EventMaster(first, waiting, solver, settings.scaled(model.sign))
+    if (rules := _start_from_rules(search, solver, settings)) and rules.status == "unbounded":
+        return RobustResult(replace(rules, method=_METHOD), model)
+    search.run()
+    certificate = _certificate(search, search.last or rules, settings)
+    history = search.state.history_table(model.sign)
+    if (best := search.state.incumbent) is None:
+        model.assign(None)
+        return RobustResult(certificate, model, history=history)
+    best.restore()
+    bound = None if certificate.bound is None else model.sign * certificate.bound
+    plan = ExactPlan(model, stage, waiting, best.x, bound, best.worst, best.slack, ~search.is_used)
+    _assign_nominal(plan, settings)
+    return RobustResult(certificate, model, plan, history=history)
+
+
+def _with_constant_recourse(
+    model: RobustModel, stage: SecondStage, waiting: Array, solver: str | None, settings: Settings
+) -> RobustResult:
+    """Where only costs vary, max and min can be exchanged (Sion, 1958), over any convex set."""
+    certificate, static = solve_with_rules(model, False, solver, settings)
+    certificate, region = replace(certificate, method=_STATIC), model.uncertainty.region
+    if static is None:
+        return RobustResult(certificate, model)
+    bound = None if certificate.bound is None else model.sign * certificate.bound
+    x, is_open = static.x[: len(model.columns)], np.ones(region.width, dtype=bool)
+    plan = ExactPlan(model, stage, waiting, x, bound, region.center[0], 0.0, is_open)
+    _assign_nominal(plan, settings)
+    return RobustResult(certificate, model, plan)
+
+
+def _first_stage(model: RobustModel, waiting: Array) -> tuple[Counterpart, Array]:
+    """The counterpart of the other constraints. Those with too many pieces wait as well."""
+
+    def without(waiting: Array) -> tuple[Counterpart, Array]:
+        first, support = Counterpart(model), model.uncertainty.support
+        if (at := np.setdiff1d(np.arange(model.constraint_rows), waiting)).size:
+            first.require(
+                model.rows[at], model.maxima, support, RowCopies(), model.is_equal[at], at
+            )
+        return first, waiting
+
+    try:
+        return without(waiting)
+    except NotUnderstoodError:
+        has_maxima = model.rows.has(np.isin(model.rows.column, model.maxima.owner))
+        return without(np.union1d(waiting, np.flatnonzero(has_maxima[: model.constraint_rows])))
+
+
+def _start_from_rules(
+    search: EventMaster, solver: str | None, settings: Settings
+) -> Certificate | None:
+    """They may take all the time, so that no limit leaves a worse plan than `affine` finds."""
+    model, early = search.model, settings.quiet(gap=settings.gap / 3)
+    try:
+        found, plan = solve_with_rules(
+            model, True, solver, early, is_strict=False, breaks_ties=False
+        )
+    except NotUnderstoodError:
+        return None
+    if plan is not None and found.objective is not None:
+        search.start_from(plan.x, model.sign * found.objective, early.with_overtime())
+    # That no rule is feasible says nothing of exact recourse.
+    return None if found.status == "infeasible" else found
+
+
+def _certificate(search: EventMaster, last: Certificate | None, settings: Settings) -> Certificate:
+    is_unbounded = last is not None and last.status == "unbounded"
+    if is_unbounded and search.state.incumbent is None and settings.seconds_left:
+        raise ValueError("the model is unbounded in the outcomes found so far; bound its variables")
+    return search.state.certificate(_METHOD, last.solver if last else "", search.model.sign)
 
 
 def _assign_nominal(plan: ExactPlan, settings: Settings) -> None:

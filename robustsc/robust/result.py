@@ -11,11 +11,11 @@ import pandas as pd
 
 from robustsc._checks import Array
 from robustsc.robust.model import RobustModel
-from robustsc.solvers.core.certificate import Certificate, NoPlanError
+from robustsc.solvers.core.certificate import NoPlanError
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
 from robustsc.solvers.cvxpy_bridge.leaves import as_written
-from robustsc.solvers.user_models import has_chords
+from robustsc.solvers.user_models import ModelResult, has_chords
 
 # Outcomes are valued so many numbers at a time.
 _MOST_AT_ONCE = 5_000_000
@@ -70,16 +70,13 @@ class RobustPlan(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class RobustResult:
-    """The problem's variables hold the plan; those that adapt hold their nominal values.
+class RobustResult(ModelResult):
+    """The result of `solve`, with its decision rules and worst cases.
 
-    Attributes
-    ----------
-    certificate
-        About the class of rules that was asked for, which its `method` names.
+    The problem's variables hold the plan; those that adapt hold their nominal values. The
+    certificate is about the class of rules that was asked for, which its `method` names.
     """
 
-    certificate: Certificate
     _model: RobustModel = field(repr=False)
     _found: RobustPlan | None = field(default=None, repr=False)
 

@@ -36,7 +36,7 @@ from robustsc.solvers.cvxpy_bridge.results import clear_duals, publish
 from robustsc.solvers.mip.lazy_linking_rows import LazyLinkingRows
 from robustsc.solvers.mip.outer_approximation import outer_approximation, refine
 from robustsc.solvers.mip.sos1_rays import branch_on_rays
-from robustsc.solvers.user_models import solve_lowered, with_true_bound
+from robustsc.solvers.user_models import ModelResult, solve_model
 from robustsc.solvers.verification import Solvers, solve_and_verify
 
 # SCIP and Clarabel take a program with more entries too slowly to give a second opinion.
@@ -79,13 +79,12 @@ def solve(
     """
     options = {name.upper(): values for name, values in (options or {}).items()}
     settings = Settings.starting_now(time_limit, gap, options=options, verbose=verbose)
-    with settings.monitored(progress if problem.is_mixed_integer() else False) as settings:
-        lowered = solve_lowered(lambda p, s: solve_problem(p, solver, s), settings, problem)
-        found = with_true_bound(
-            solve_problem(problem, solver, settings), lowered, problem, settings
-        )
-    publish(problem, found)
-    return found
+
+    def run(problem: cp.Problem, settings: Settings) -> ModelResult:
+        return ModelResult(solve_problem(problem, solver, settings))
+
+    progress = progress if problem.is_mixed_integer() else False
+    return solve_model(run, settings, progress, problem).certificate
 
 
 def solve_problem(

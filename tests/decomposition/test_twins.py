@@ -43,7 +43,7 @@ def test_only_failures_of_open_sites_take_a_solve(opened):
     spy = mock.patch.object(WarmStartedLP, "run", autospec=True, side_effect=WarmStartedLP.run)
     with start_workers([block], 1, None) as workers, spy as run:
         (found,) = workers.solve(Request(x, with_points=True), Settings())
-        assert len(set(workers.eldest_twins(x))) == len(run.call_args.args[1]) == 2**opened
+        assert len(set(workers.representatives(x))) == len(run.call_args.args[1]) == 2**opened
     right = np.array([each.value[0] for each in alone(block, x)])[found.scenarios]
     assert found.cost == pytest.approx(right)
 

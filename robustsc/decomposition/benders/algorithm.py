@@ -22,7 +22,7 @@ from robustsc.solvers.core.certificate import relative_gap
 from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION, UNLIMITED
+from robustsc.solvers.core.thresholds import UNLIMITED
 from robustsc.solvers.dispatch import choose_solvers
 from robustsc.solvers.lp.warm_started import StalledError
 from robustsc.solvers.mip.branch_and_bound import branch_and_bound
@@ -34,33 +34,26 @@ _LAST_TRY = 2.0
 
 
 class Benders:
-    """Minimise the first stage's cost plus the risk measure of the scenarios' recourse costs.
-
-    Attributes
-    ----------
-    history
-        Seconds, best value and bound, at each change.
-    """
+    """Minimise the first stage's cost plus the risk measure of the scenarios' recourse costs."""
 
     def __init__(
         self,
         oracle: Oracle,
-        settings: Settings,
         start: Array | None = None,
         guess: Guess | None = None,
     ) -> None:
         """`start` is a plan to try first. Without one, a `guess` precedes the root's dives."""
-        self.oracle, self.first, self.settings, self._start = oracle, oracle.first, settings, start
+        self.oracle, self.first, self.state = oracle, oracle.first, oracle.state
+        self.settings, self._start = oracle.state.settings, start
         self._guess = guess if start is None else None
-        self.bound, self._started = -math.inf, time.perf_counter()
         self._root: RootNode | None = None
-        self.history: list[tuple[float, float, float]] = []
 
     def run(self) -> Outcome:
         """The outcome's `cause` is why a gap may be left, unless the time ran out."""
-        oracle, cause = self.oracle, ""
+        cause = ""
         try:
             if self._search() == "unbounded":
+                self.state.value = -math.inf
                 return Outcome("unbounded")
             self._polish()
             if self.settings.seconds_left:
@@ -69,39 +62,18 @@ class Benders:
             pass
         except StalledError as error:
             cause = str(error)
-        if oracle.best is not None:
-            self.note(self.bound)
-            return Outcome("solved", oracle.best.x, self.bound, cause=cause)
-        if self.bound == math.inf:
+        if self.state.incumbent is not None:
+            self.state.update()
+            return Outcome("solved", self.state.incumbent.x, self.state.bound, cause=cause)
+        if self.state.bound == math.inf:
             return Outcome("infeasible")
-        return Outcome("stopped", None, self.bound, cause=cause)
+        return Outcome("stopped", None, self.state.bound, cause=cause)
 
-    @property
-    def cutoff(self) -> float:
-        value, gap = self.oracle.value, max(self.settings.gap, PRECISION)
-        return value - 0.9 * gap * max(abs(value), LEAST_SIZE) if value < math.inf else value
-
-    @property
-    def size(self) -> float:
-        """Of the optimum, as far as is known."""
-        known = [abs(each) for each in (self.oracle.value, self.bound) if math.isfinite(each)]
-        return max([LEAST_SIZE, *known])
-
-    def note(self, bound: float) -> None:
-        value = self.oracle.value
-        if self.bound > value + 10 * PRECISION * max(abs(value), 1):
-            # A bound that a plan beats proves nothing.
-            self._retract(-math.inf)
-        self.bound = min(max(self.bound, bound), value)
-        if not self.history or self.history[-1][1:] != (value, self.bound):
-            self.history.append((time.perf_counter() - self._started, value, self.bound))
-        self.settings.show(value, self.bound)
-
-    def try_near(self, x: Array) -> None:
+    def _dive_near(self, x: Array) -> None:
         """A large tree may search for long without coming down to a plan."""
         workers = self.oracle.workers
-        if self._root is not None and not (workers.is_quick or workers.is_slow):
-            self._root.try_near(x, self.cutoff)
+        if self._root is not None and workers.pass_cost == "ordinary":
+            self._root.try_near(x, self.state.cutoff)
 
     def _search(self) -> str | None:
         oracle, first, settings = self.oracle, self.first, self.settings
@@ -109,25 +81,25 @@ class Benders:
         rows = self._first_pass(start)
         if len(rows) and self._start is not None:
             rows = self._first_pass(start := self._ample_plan())
-        if not first.has_choice and oracle.best is not None:
+        if not first.has_choice and self.state.incumbent is not None:
             self._price_truly()
-            self.note(oracle.estimate(start))
-        while not self._is_closed:
+            self.state.update(oracle.estimate(start))
+        while not self.state.is_closed:
             root = self._root = RootNode(oracle, settings, start, rows, self._guess)
-            status = root.converge(self.note)
-            if status == "infeasible" and oracle.best is None:
-                self.bound = math.inf
+            status = root.converge(self.state.update)
+            if status == "infeasible" and self.state.incumbent is None:
+                self.state.bound = math.inf
                 break
             ample = np.where(first.upper < UNLIMITED, first.upper, 2 * root.centre.clip(min=0))
             inside = (root.centre + ample.clip(min=first.lower)) / 2
             if not (status == "solved" and root.try_a_plan()) and not self._has_fair_plan:
                 self._round(root.centre, inside)
-            self.note(self.bound)
+            self.state.update()
             if status == "unbounded":
                 if has_ray(root.master(), oracle, settings):
                     return self._if_feasible("unbounded", root.master(), inside)
                 # Capped costs may be all that lets it run off.
-                if not oracle.remove_ceilings():
+                if not oracle.remove_caps():
                     break
             elif not self._price_truly():
                 self._branch(root.binding(), inside, may_trust=status == "solved")
@@ -163,14 +135,14 @@ class Benders:
             if first.admits(leanest := first.tidy(np.zeros(first.size))):
                 oracle.judge(leanest, Settings(deadline=time.time() + min(half, _LAST_TRY)), error)
             raise
-        self.note(self.bound)
+        self.state.update()
         return rows
 
     def _price_truly(self) -> bool:
         """Raise the ceilings above whatever the best plan uses. False if they were already."""
         oracle, is_raised = self.oracle, False
-        while oracle.best is not None and oracle.raise_ceilings(oracle.best.x):
-            oracle.judge(oracle.best.x, self.settings)
+        while self.state.incumbent is not None and oracle.raise_caps(self.state.incumbent.x):
+            oracle.judge(self.state.incumbent.x, self.settings)
             is_raised = True
         return is_raised
 
@@ -180,12 +152,12 @@ class Benders:
         for rounded in (centre, centre + 0.499 * first.integer, inside + first.integer):
             if not first.admits(x := first.tidy(rounded)):
                 continue
-            if x.tobytes() in oracle.judged or oracle.estimate(x) >= oracle.value:
+            if x.tobytes() in oracle.judged or oracle.estimate(x) >= self.state.value:
                 continue
             is_feasible = not len(
                 oracle.judge(x, self.settings.with_overtime(), oracle.roughness(x))
             )
-            self.note(self.bound)
+            self.state.update()
             if is_feasible and not oracle.uses_capped_costs(x):
                 return
 
@@ -193,20 +165,22 @@ class Benders:
         """SCIP's tree where it can resolve the magnitudes, and the careful one for what is left."""
         may_trust, last = may_trust and bool(self.first.integer.any()), None
         for _ in range(_MOST_SEARCHES):
-            if self._is_closed or not self.settings.seconds_left:
+            if self.state.is_closed or not self.settings.seconds_left:
                 return
-            separation = Separation(self, inside, is_careful=not may_trust)
+            separation = Separation(self.oracle, inside, not may_trust, self._dive_near)
             if separation.scale == last:
                 return
-            proven, scale = self.bound, separation.scale
+            proven, scale = self.state.bound, separation.scale
             try:
                 if may_trust:
-                    program = separation.checked(scale.program(master, STEEP / 10 * self.size))
-                    dives = not self.oracle.workers.is_slow
+                    program = separation.checked(
+                        scale.program(master, STEEP / 10 * self.state.size)
+                    )
+                    dives = self.oracle.workers.pass_cost != "large"
                     separation.note(branch_and_cut(program, separation, self.settings, dives))
                     # That nothing is feasible is for the careful search to confirm.
-                    if self.bound == math.inf:
-                        self._retract(proven)
+                    if self.state.bound == math.inf:
+                        self.state.retract(proven)
                     may_trust = False
                 else:
                     last = scale
@@ -214,38 +188,28 @@ class Benders:
                     separation.note(branch_and_bound(program, separation, self.settings))
             except RestartError:
                 if may_trust:
-                    self._retract(proven)
-                    may_trust = Separation(self, inside, is_careful=False).scale != scale
+                    self.state.retract(proven)
+                    may_trust = Separation(self.oracle, inside, is_careful=False).scale != scale
 
     def _if_feasible(self, status: str, master: Program, inside: Array) -> str | None:
         """Without a plan, a ray does not tell `unbounded` from `infeasible`."""
-        separation = Separation(self, inside, is_careful=True, stops_at_a_plan=True)
+        separation = Separation(self.oracle, inside, is_careful=True, stops_at_a_plan=True)
         with suppress(RestartError):
             program = separation.scale.program(master.without_objective())
             if branch_and_bound(program, separation, self.settings) == math.inf:
-                self.bound = math.inf
-        return None if self.oracle.best is None else status
+                self.state.bound = math.inf
+        return None if self.state.incumbent is None else status
 
     def _polish(self) -> None:
         """Give the best plan its best flows, also in scenarios that hardly count."""
         oracle = self.oracle
         self._price_truly()
-        if oracle.best is not None and oracle.workers.has_curves and self.first.has_choice:
-            oracle.judge(oracle.best.x, self.settings, oracle.precision / 20)
+        if self.state.incumbent is not None and oracle.workers.has_curves and self.first.has_choice:
+            oracle.judge(self.state.incumbent.x, self.settings, oracle.precision / 20)
 
     @property
     def _has_fair_plan(self) -> bool:
-        return relative_gap(self.oracle.value, self.bound) <= 0.01
-
-    @property
-    def _is_closed(self) -> bool:
-        value, gap = self.oracle.value, max(self.settings.gap, PRECISION)
-        return self.bound >= self.cutoff or relative_gap(value, self.bound) <= 0.95 * gap
-
-    def _retract(self, bound: float) -> None:
-        """Go back to a `bound` that is proven."""
-        self.bound = min(self.bound, bound)
-        self.history = [(seconds, value, min(b, bound)) for seconds, value, b in self.history]
+        return relative_gap(self.state.value, self.state.bound) <= 0.01
 
 
 def has_ray(master: Program, oracle: Oracle, settings: Settings) -> bool:
@@ -253,10 +217,9 @@ def has_ray(master: Program, oracle: Oracle, settings: Settings) -> bool:
 
     Far along a ray, each scenario's cost changes as it does in the recourse without constants.
     """
-    cone, size = _homogeneous(master.relaxed()), oracle.first.size
-    reach = np.where(np.arange(master.size) < size, 1, np.inf)
-    within = replace(cone, lower=cone.lower.clip(min=-reach), upper=cone.upper.clip(max=reach))
-    if (point := Highs(within).solve(settings).x) is None:
+    size = oracle.first.size
+    cone = master.recession_cone(np.where(np.arange(master.size) < size, 1, np.inf))
+    if (point := Highs(cone).solve(settings).x) is None:
         return False
     ray, rates = point[:size], np.full(oracle.workers.count, np.inf)
     with start_workers([_far_away(block) for block in oracle.workers.blocks], 1, None) as workers:
@@ -269,17 +232,8 @@ def has_ray(master: Program, oracle: Oracle, settings: Settings) -> bool:
     return bool(terms.sum() < -1e-9 * np.abs(terms).sum())
 
 
-def _homogeneous(program: Program) -> Program:
-    limit, lower, upper = (
-        np.where(np.isfinite(each), 0, each)
-        for each in (program.rows.limit, program.lower, program.upper)
-    )
-    rows = replace(program.rows, limit=limit)
-    return replace(program, offset=0.0, rows=rows, lower=lower, upper=upper)
-
-
 def _far_away(block: Block) -> Block:
     own = block.recourse
     limit, offset = sp.csr_array(own.limit.shape), sp.csr_array(own.offset.shape)
-    recourse = replace(own, program=_homogeneous(own.program), limit=limit, offset=offset)
+    recourse = replace(own, program=own.program.recession_cone(), limit=limit, offset=offset)
     return replace(block, recourse=recourse)

@@ -1,6 +1,5 @@
 """Each method from compiled stages to a certificate, as `api` and the network both use them."""
 
-import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +7,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
@@ -18,7 +16,7 @@ from robustsc.decomposition.benders.integer_l_shaped import IntegerOracle
 from robustsc.decomposition.benders.oracle import Oracle
 from robustsc.decomposition.benders.root_node import Guess
 from robustsc.decomposition.benders.warm_start import last_plan, remember_plan
-from robustsc.decomposition.benders.workers import Workers, start_workers
+from robustsc.decomposition.benders.workers import SubproblemSolver, Workers, start_workers
 from robustsc.decomposition.two_stage import (
     Block,
     FirstStage,
@@ -27,9 +25,7 @@ from robustsc.decomposition.two_stage import (
     linked_columns,
 )
 from robustsc.risk import RiskMeasure
-from robustsc.solvers.core.certificate import Certificate, certify
 from robustsc.solvers.core.presolve import with_rows_as_bounds
-from robustsc.solvers.core.program import Outcome
 from robustsc.solvers.core.settings import Settings
 
 _PASSES_OF_A_SEARCH = 15
@@ -51,8 +47,9 @@ def run_benders(
     weights = weights_of(risk, nominal, ambiguity)
     passes = _PASSES_OF_A_SEARCH if with_rows_as_bounds(first.program)[0].has_choice else 1
     with start_workers(blocks, jobs, scheduler, keep, passes) as workers:
-        is_linked = linked_columns(blocks) if has_integers(blocks) else None
-        return search_by_benders(first, workers, weights, settings, is_linked)
+        if has_integers(blocks):
+            return _search_integer_l_shaped(first, workers, weights, settings)
+        return search_by_benders(first, workers, weights, settings)
 
 
 def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> RiskWeights:
@@ -70,79 +67,52 @@ def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> RiskW
 
 def search_by_benders(
     first: FirstStage,
-    workers: Workers,
+    subproblems: SubproblemSolver,
     weights: RiskWeights,
     settings: Settings,
-    is_linked: Array | None = None,
     guess: Guess | None = None,
 ) -> StagedSolution:
-    """`is_linked` is given for integer recourse, and says which columns occur in it."""
-    if not settings.wants_plan:
-        settings = replace(settings, overtime=0.0)
-    started, oracle = time.perf_counter(), Oracle(first.program, workers, weights, settings.gap)
-    search = Benders(oracle, settings.scaled(first.sign), last_plan(oracle.first), guess)
-    if is_linked is not None:
-        search = _after_relaxation(search, is_linked)
-    oracle, outcome = search.oracle, search.run()
+    """The first stage's variables get the best plan."""
+    oracle = Oracle(first.program, subproblems, weights, _for_search(first, settings))
+    return _solution(first, Benders(oracle, last_plan(oracle.first), guess), "benders")
+
+
+def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | None:
+    """Nearly the best plan for a block of one scenario, in a share of the time that is left."""
+    brief = settings.within(_ROUGH_TIME * settings.seconds_left).quiet(gap=_ROUGH_GAP)
+    with start_workers([block], 1, None, (), _PASSES_OF_A_SEARCH) as workers:
+        oracle = Oracle(first.program, workers, RiskWeights.ones(), replace(brief, overtime=0.0))
+        return Benders(oracle).run().x
+
+
+def _search_integer_l_shaped(
+    first: FirstStage, workers: Workers, weights: RiskWeights, settings: Settings
+) -> StagedSolution:
+    """The problem with relaxed recourse goes first, and hands on its cuts, plan and bound."""
+    settings = _for_search(first, settings)
+    brief = settings.within(settings.seconds_left / 3).quiet()
+    relaxed = Oracle(first.program, workers, weights, brief)
+    start = Benders(relaxed, last_plan(relaxed.first)).run()
+    oracle = IntegerOracle(relaxed, workers, linked_columns(workers.blocks), settings)
+    if np.isfinite(start.bound):
+        oracle.state.raise_bound(start.bound)
+    return _solution(first, Benders(oracle, start.x), "benders, integer L-shaped")
+
+
+def _for_search(first: FirstStage, settings: Settings) -> Settings:
+    settings = settings.scaled(first.sign)
+    return settings if settings.wants_plan else replace(settings, overtime=0.0)
+
+
+def _solution(first: FirstStage, search: Benders, method: str) -> StagedSolution:
+    outcome, state = search.run(), search.state
     first.set_values(outcome.x)
-    remember_plan(oracle.first, outcome.x)
-    method = "benders" if is_linked is None else "benders, integer L-shaped"
-    certificate = certificate_of(
-        first, outcome, oracle.value, settings, started, method, "SCIP+HIGHS"
-    )
+    remember_plan(search.first, outcome.x)
+    certificate = state.certificate(method, "SCIP+HIGHS", first.sign)
     if outcome.cause and certificate.status in ("feasible", "no_solution"):
-        warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=3)
-    history, plan = history_table(search.history, first.sign), oracle.best
+        warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
+    history, plan = state.history_table(first.sign), state.incumbent
     if outcome.x is None or plan is None:
         return StagedSolution(certificate, history)
     values = first.sign * (first.program.value(plan.x) + plan.costs)
     return StagedSolution(certificate, history, values, plan.points)
-
-
-def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | None:
-    """Nearly the best for a block of one scenario, in a share of the time that is left."""
-    own = settings.within(_ROUGH_TIME * settings.seconds_left).quiet()
-    with start_workers([block], 1, None, (), _PASSES_OF_A_SEARCH) as workers:
-        oracle = Oracle(first.program, workers, RiskWeights.ones(), _ROUGH_GAP)
-        return Benders(oracle, replace(own, gap=_ROUGH_GAP, overtime=0.0)).run().x
-
-
-def _after_relaxation(search: Benders, is_linked: Array) -> Benders:
-    """The search with integer recourse, from the best plan and the bound without it."""
-    settings = search.settings
-    search.settings = settings.within(settings.seconds_left / 3).quiet()
-    relaxed = search.run()
-    whole = Benders(IntegerOracle(search.oracle, is_linked), settings, relaxed.x)
-    whole.bound = relaxed.bound if np.isfinite(relaxed.bound) else -np.inf
-    return whole
-
-
-def certificate_of(
-    first: FirstStage,
-    outcome: Outcome,
-    value: float,
-    settings: Settings,
-    started: float,
-    method: str,
-    solver: str,
-) -> Certificate:
-    seconds = time.perf_counter() - started
-    bound = first.sign * outcome.bound if np.isfinite(outcome.bound) else None
-    if outcome.x is None:
-        return Certificate(outcome.status_without_plan, None, bound, None, seconds, method, solver)
-    return certify(
-        first.sign * value,
-        bound,
-        maximize=first.sign < 0,
-        target=settings.gap,
-        seconds=seconds,
-        method=method,
-        solver=solver,
-    )
-
-
-def history_table(rows: list[tuple[float, float, float]], sign: int) -> pd.DataFrame:
-    table = pd.DataFrame(
-        np.reshape(rows, (-1, 3)) * [1, sign, sign], columns=["seconds", "objective", "bound"]
-    )
-    return table.replace([np.inf, -np.inf], np.nan)

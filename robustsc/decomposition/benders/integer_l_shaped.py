@@ -15,6 +15,7 @@ from robustsc._checks import Array
 from robustsc.decomposition.benders.cut_pool import CutPool
 from robustsc.decomposition.benders.oracle import Oracle
 from robustsc.decomposition.benders.subproblems import SubproblemResult, Subproblems
+from robustsc.decomposition.benders.workers import Workers
 from robustsc.solvers.backends.highs import LEAN_SEARCH
 from robustsc.solvers.core.presolve import with_rows_as_bounds
 from robustsc.solvers.core.program import Program
@@ -77,11 +78,14 @@ class LiftedPool:
 class IntegerOracle(Oracle):
     """It goes on from the cuts that `relaxed` has gathered."""
 
-    def __init__(self, relaxed: Oracle, is_linked: Array) -> None:
-        vars(self).update(vars(relaxed))
-        self.best, self.judged, self._infeasible = None, {}, set[bytes]()
+    def __init__(
+        self, relaxed: Oracle, workers: Workers, is_linked: Array, settings: Settings
+    ) -> None:
+        super().__init__(relaxed.first, workers, relaxed.weights, settings)
+        self.levels, self.size, self.batches = relaxed.levels, relaxed.size, relaxed.batches
+        self._workers, self._infeasible = workers, set[bytes]()
         self._is_linked, free = is_linked, self._free
-        self._lifted = LiftedPool(self._pool, self.first.lower[free], is_linked[free])
+        self._lifted = LiftedPool(relaxed._pool, self.first.lower[free], is_linked[free])
         self._pool = self._lifted  # type: ignore[assignment]
 
     def judge(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
@@ -109,11 +113,14 @@ class IntegerOracle(Oracle):
         for options, gap in ((_BRIEF, self._gap / 10), ({}, self._gap / 10), ({}, 0.0)):
             own = replace(settings, gap=gap, is_quiet=True, options={"HIGHS": options})
             widest = np.argsort(bounds - costs, kind="stable")[: (bounds < costs).sum()]
-            size = self.workers.width * (_BATCH if options else _BATCH // 4)
+            size = self._workers.width * (_BATCH if options else _BATCH // 4)
             for some in np.split(widest, np.arange(size, len(widest), size)):
-                if not some.size or self.estimate(x) >= self.value - self._gap / 2 * self.size:
+                if (
+                    not some.size
+                    or self.estimate(x) >= self.state.value - self._gap / 2 * self.size
+                ):
                     return True
-                for part in self.workers.apply(partial(_solve_whole, x=x), some, own):
+                for part in self._workers.apply(partial(_solve_whole, x=x), some, own):
                     if part.cost is None or part.points is None:
                         return False
                     bounds[part.scenarios] = np.maximum(bounds[part.scenarios], part.value)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from robustsc._checks import Array
+from robustsc.decomposition.cost_caps import CappedProgram
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows, scaled
 
@@ -30,12 +31,10 @@ class MasterScaling:
 
     def program(self, master: Program, dearest: float = math.inf) -> Program:
         """A relaxation, in which nothing costs more than `dearest` or the solver can bear."""
-        cost = master.cost * self._columns(master.size) / self.unit
-        most = np.where(master.lower >= 0, min(dearest / self.unit, _STEEPEST), np.inf)
-        capped = np.minimum(cost, most)
-        forced = (cost - capped) @ master.lower.clip(min=0)
-        offset = master.offset / self.unit + forced
-        return replace(master, cost=capped, offset=offset, rows=self.rows(master.rows))
+        restated = replace(
+            master, cost=master.cost * self._columns(master.size), rows=self.rows(master.rows)
+        )
+        return CappedProgram.of(restated, self.unit, min(dearest / self.unit, _STEEPEST)).program
 
     def rows(self, rows: Rows) -> Rows:
         matrix = rows.matrix

@@ -16,10 +16,11 @@ from robustsc._checks import Array
 from robustsc.decomposition.benders.cut_pool import CutDomain, CutPool, RiskWeights, heights
 from robustsc.decomposition.benders.subproblems import SubproblemResult
 from robustsc.decomposition.benders.warm_start import pool_for
-from robustsc.decomposition.benders.workers import Request, Workers
+from robustsc.decomposition.benders.workers import Request, SubproblemSolver
 from robustsc.solvers.core.presolve import with_rows_as_bounds, without_redundant_rows
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 
 _MOST_FEASIBILITY_CUTS = 20
@@ -42,7 +43,6 @@ class EvaluatedPlan:
     """A first stage, with each scenario's recourse `costs` and the kept variables' `points`."""
 
     x: Array
-    value: float
     costs: Array
     points: sp.csr_array
 
@@ -54,8 +54,8 @@ class Oracle:
 
     Attributes
     ----------
-    best
-        The best plan that has been judged, at its true costs.
+    state
+        Its incumbent is the best plan that has been judged, at its true costs.
     judged
         For each feasible x that has been, the scenarios in which it uses a capped cost.
     size
@@ -68,10 +68,12 @@ class Oracle:
         Each scenario's level of `Ceilings`, or None for no ceilings.
     """
 
-    def __init__(self, first: Program, workers: Workers, weights: RiskWeights, gap: float) -> None:
+    def __init__(
+        self, first: Program, workers: SubproblemSolver, weights: RiskWeights, settings: Settings
+    ) -> None:
         first = without_redundant_rows(with_rows_as_bounds(first)[0])
-        self.first, self.workers, self.weights, self._gap = first, workers, weights, gap
-        self.best: EvaluatedPlan | None = None
+        self.first, self.workers, self.weights, self._gap = first, workers, weights, settings.gap
+        self.state = SearchState[EvaluatedPlan](settings)
         self.passes, self.judged = 0.0, dict[bytes, Array]()
         self._free, count = np.flatnonzero(first.lower < first.upper), workers.count
         self._region = CutDomain(
@@ -81,19 +83,22 @@ class Oracle:
         self._pool, self.size = pool_for(first, workers.blocks, fresh), 0.0
         self.levels: Array | None = np.zeros(count, dtype=int)
         columns = sum(len(each.scenarios) * each.recourse.program.size for each in workers.blocks)
-        self.is_wide = len(self._free) > max(_WIDE, _WIDER * columns**0.5) and not workers.is_quick
-        self.batches = Batches(count, 0 if workers.is_quick else columns, self.is_wide)
-        self.nodes_a_pass = math.inf if workers.is_slow else columns / (_NODE * len(self._free) + 1)
+        self.is_wide = (
+            len(self._free) > max(_WIDE, _WIDER * columns**0.5)
+            and workers.pass_cost != "negligible"
+        )
+        self.batches = Batches(
+            count, 0 if workers.pass_cost == "negligible" else columns, self.is_wide
+        )
+        self.nodes_a_pass = (
+            math.inf if workers.pass_cost == "large" else columns / (_NODE * len(self._free) + 1)
+        )
         # Only with fixed weights does the cost split into bundles, each with its own cuts.
         most = _BUNDLES_IF_WIDE if self.is_wide else workers.most_bundles
         bundles = min(most, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
         self._no_rows, self.guess = Rows.stack([], self.width), math.inf
-
-    @property
-    def value(self) -> float:
-        return math.inf if self.best is None else self.best.value
 
     @property
     def precision(self) -> float:
@@ -132,7 +137,7 @@ class Oracle:
             self.guess = self.estimate(x)
             return rows
         weights, is_solved = self.weights.good(before), np.zeros(len(before), dtype=bool)
-        eldest = self.workers.eldest_twins(x if design is None else design)
+        eldest = self.workers.representatives(x if design is None else design)
         for batch in self.batches.in_order(weights, eldest):
             rows = self._take(x, self._pass(replace(request, scenarios=batch), settings))
             is_solved[batch] = True
@@ -146,7 +151,7 @@ class Oracle:
         """Like `learn`, and keep the plan if it is the best. Its flows may miss by `error`."""
         error = self.precision if error is None else error
         is_exact = error <= self.precision or not self.workers.has_curves
-        enough = math.inf if self._is_best(x) else self.value
+        enough = math.inf if self._is_best(x) else self.state.value
         parts = self._pass(Request(x, error, with_points=True, enough=enough), settings)
         if len(rows := self._take(x, parts)):
             # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
@@ -163,28 +168,28 @@ class Oracle:
 
     def roughness(self, x: Array) -> float | None:
         """An error that will do for a plan that is only there to prune the search."""
-        if self.best is None or not self.workers.has_only_priced_curves:
+        if self.state.incumbent is None or not self.workers.has_only_priced_curves:
             return None
-        promise = min(self.value - self.estimate(x), self.size)
+        promise = min(self.state.value - self.estimate(x), self.size)
         return max(self.precision, self.workers.root_gap * self.size, 0.05 * promise)
 
     def uses_capped_costs(self, x: Array) -> bool:
         return len(self.judged.get(x.tobytes(), ())) > 0
 
-    def raise_ceilings(self, x: Array) -> bool:
+    def raise_caps(self, x: Array) -> bool:
         """In the scenarios where a judged plan uses a capped cost. False if there are none."""
         if self.levels is None or not self.uses_capped_costs(x):
             return False
         self.levels[self.judged.pop(x.tobytes())] += 1
         return True
 
-    def remove_ceilings(self) -> bool:
+    def remove_caps(self) -> bool:
         """False if there were none."""
         levels, self.levels = self.levels, None
         self.judged.clear()
         return levels is not None
 
-    def learn_gently(self, x: Array, settings: Settings) -> None:
+    def learn_under_lowest_caps(self, x: Array, settings: Settings) -> None:
         """Under the lowest ceilings, where no ordinary cost is lost beside a prohibitive one."""
         if self.levels is None or self.levels.any():
             levels = np.zeros(self.workers.count, dtype=int)
@@ -232,12 +237,13 @@ class Oracle:
             return
         value = self.first.value(x) + self.weights.exact(costs) @ costs
         # A finer look at the best plan may improve flows that the risk measure gives no weight.
-        if value < self.value + self._is_best(x) * 1e-9 * abs(value):
+        if value < self.state.value + (slack := self._is_best(x) * 1e-9 * abs(value)):
             points = sp.vstack(parts, format="csr")[order]
-            self.best, self.size = EvaluatedPlan(x, value, costs, points), abs(value)
+            self.state.offer(EvaluatedPlan(x, costs, points), value, slack)
+            self.size = abs(value)
 
     def _is_best(self, x: Array) -> bool:
-        return self.best is not None and np.array_equal(x, self.best.x)
+        return self.state.incumbent is not None and np.array_equal(x, self.state.incumbent.x)
 
     def _pass(self, request: Request, settings: Settings) -> list[SubproblemResult]:
         """Under the ceilings as they stand. What is `enough` includes the first stage's cost."""

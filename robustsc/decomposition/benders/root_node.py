@@ -127,8 +127,8 @@ class RootRelaxation:
         """How far the relaxation's optimum may be above `bound` once it counts as solved."""
         program = self._program
         is_branched = (program.integer & (program.lower < program.upper)).any()
-        is_branched &= not self.oracle.workers.is_quick
-        loose = min(_SHARE * (self.oracle.value - bound), _LOOSEST * abs(bound))
+        is_branched &= self.oracle.workers.pass_cost != "negligible"
+        loose = min(_SHARE * (self.oracle.state.value - bound), _LOOSEST * abs(bound))
         return max(self._gap * abs(bound), loose if is_branched else 0)
 
     def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
@@ -216,10 +216,10 @@ class RootNode(RootRelaxation):
         ample = np.where(first.integer, point, np.maximum(point, self.centre))
         if (x := next(filter(first.admits, map(first.snapped, (ample, point))), None)) is None:
             return False
-        if x.tobytes() in oracle.judged or oracle.estimate(x) >= (before := oracle.value):
+        if x.tobytes() in oracle.judged or oracle.estimate(x) >= (before := oracle.state.value):
             return False
         self._add(oracle.judge(x, self.settings, oracle.roughness(x)))
-        return oracle.value < before and not oracle.uses_capped_costs(x)
+        return oracle.state.value < before and not oracle.uses_capped_costs(x)
 
     def try_near(self, x: Array, cutoff: float) -> None:
         """Dive from the integers that are whole at `x`. If that may beat the `cutoff`, find the
@@ -236,18 +236,18 @@ class RootNode(RootRelaxation):
     def _seek_plans(self, bound: float, doubt: float, note: Callable[[float], None]) -> None:
         oracle, size = self.oracle, abs(bound)
         self._batches += 1
-        is_poor = oracle.value - bound > _POOR * size + 2 * doubt
+        is_poor = oracle.state.value - bound > _POOR * size + 2 * doubt
         if not is_poor or self._batches < self._next_dive:
             return
-        if self._try_the_guess(oracle.value - bound, note):
+        if self._try_the_guess(oracle.state.value - bound, note):
             # What is left of the gap is then mostly the bound's.
             self._doubt_to_descend = -math.inf
         else:
             self.try_a_plan()
         note(-math.inf)
         self._next_dive = 2 * self._batches + 2
-        is_dismal = _VERY_POOR * size < oracle.value - bound < math.inf
-        is_near = doubt <= max(_NEAR * size, (oracle.value - bound) / 4)
+        is_dismal = _VERY_POOR * size < oracle.state.value - bound < math.inf
+        is_near = doubt <= max(_NEAR * size, (oracle.state.value - bound) / 4)
         if doubt <= self._doubt_to_descend and is_dismal and is_near:
             # A wide master's tree seldom finds a plan, so it is worth another from a better centre.
             self._doubt_to_descend = doubt / 2 if oracle.is_wide else -math.inf
@@ -260,13 +260,13 @@ class RootNode(RootRelaxation):
         oracle, guess, self._guess = self.oracle, self._guess, None
         if guess is None or (x := guess(self.settings)) is None or not oracle.first.admits(x):
             return False
-        before = oracle.value
+        before = oracle.state.value
         for share in _GUESS_ERRORS:
             self._add(rows := oracle.judge(x, self.settings, share * gap))
             note(-math.inf)
-            if len(rows) or oracle.estimate(x) >= oracle.value:
+            if len(rows) or oracle.estimate(x) >= oracle.state.value:
                 break
-        return oracle.value < before
+        return oracle.state.value < before
 
     def _dive(self) -> Array | None:
         """Round the integers that are nearest to whole, a few at a time, and adjust the others."""

@@ -1,7 +1,6 @@
 """What a search tree asks of Benders, in the units that its solver sees."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from robustsc.decomposition.benders.master_scaling import MasterScaling
 from robustsc.decomposition.benders.oracle import Oracle
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
-from robustsc.solvers.core.settings import Settings
 
 # SCIP's bound is taken only while no term of a cut is this many times the optimum,
 STEEP = 1e4
@@ -36,22 +34,6 @@ class RestartError(Exception):
     """The search cannot go on as it was set up."""
 
 
-class MasterSearch(Protocol):
-    oracle: Oracle
-    settings: Settings
-    bound: float
-
-    @property
-    def cutoff(self) -> float: ...
-
-    @property
-    def size(self) -> float: ...
-
-    def note(self, bound: float) -> None: ...
-
-    def try_near(self, x: Array) -> None: ...
-
-
 class Separation:
     """It raises `RestartError` once the optimum turns out to be of another size than was thought.
 
@@ -59,29 +41,35 @@ class Separation:
     """
 
     def __init__(
-        self, search: MasterSearch, inside: Array, is_careful: bool, stops_at_a_plan: bool = False
+        self,
+        oracle: Oracle,
+        inside: Array,
+        is_careful: bool,
+        dive: Callable[[Array], None] | None = None,
+        stops_at_a_plan: bool = False,
     ) -> None:
-        self._search, self._oracle, self._inside = search, search.oracle, inside
+        """`inside` is an interior point of the master, and `dive` seeks a plan near a point."""
+        self._oracle, self._state, self._inside, self._dive = oracle, oracle.state, inside, dive
         self._is_careful, self._stops_at_a_plan = is_careful, stops_at_a_plan
-        self.scale = MasterScaling.suiting(search.size, search.oracle.first.size)
+        self.scale = MasterScaling.suiting(oracle.state.size, oracle.first.size)
         self._tolerance, self._steepest = 1e-14 if is_careful else 3e-7, 0.0
-        self._solves, self._passes_before = 0, search.oracle.passes
+        self._solves, self._passes_before = 0, oracle.passes
         self._next_dive = _FIRST_DIVE
 
     @property
     def cutoff(self) -> float:
-        return self._search.cutoff / self.scale.unit
+        return self._state.cutoff / self.scale.unit
 
     def note(self, bound: float) -> None:
-        search, unit = self._search, self.scale.unit
+        state, unit = self._state, self.scale.unit
         # Sizes near a step of the unit must not send the search back and forth.
-        least, most = (MasterScaling.suiting(f * search.size, 0).unit for f in (1 / 16, 16))
-        is_steep = max(self._steepest, 1e3) * unit > STEEP * search.size and not self._is_careful
+        least, most = (MasterScaling.suiting(f * state.size, 0).unit for f in (1 / 16, 16))
+        is_steep = max(self._steepest, 1e3) * unit > STEEP * state.size and not self._is_careful
         if is_steep or not least <= unit <= most:
             raise RestartError
         if not self._stops_at_a_plan:
-            search.note(bound * unit)
-        elif self._oracle.best is not None:
+            state.update(bound * unit)
+        elif self._oracle.state.incumbent is not None:
             raise RestartError
 
     def checked(self, program: Program) -> Program:
@@ -98,19 +86,19 @@ class Separation:
         return program
 
     def separate_fractional(self, x: Array) -> Rows:
-        point, oracle, search = self.scale.point(x), self._oracle, self._search
+        point, oracle, state = self.scale.point(x), self._oracle, self._state
         own, costs = np.split(point, [oracle.first.size])
-        left = search.cutoff - oracle.first.value(own) - costs.sum()
+        left = state.cutoff - oracle.first.value(own) - costs.sum()
         # Branching is the cheaper way to close what a cut would close only a little of.
         least = _LEAST_EFFICACY * left if left < np.inf and not self._is_careful else 0
         rows = self._from_pool(point, 0.1, least=least)
         self._solves += 1
-        if self._solves >= self._next_dive and not self._is_careful:
+        if self._solves >= self._next_dive and self._dive and not self._is_careful:
             self._next_dive *= _DIVES_APART
-            search.try_near(own)
+            self._dive(own)
         if not len(rows) and self._is_pool_stale:
-            at = own if oracle.workers.is_quick else self._nudged(own)
-            broken = oracle.learn(at, search.settings, _EFFICACY_ERROR * least, -np.inf, design=own)
+            at = own if oracle.workers.pass_cost == "negligible" else self._nudged(own)
+            broken = oracle.learn(at, state.settings, _EFFICACY_ERROR * least, -np.inf, design=own)
             better = self._from_pool(point, 0.1, least=least)
             rows = Rows.stack([self._violated(broken, point), better])
         return self._measured(self.scale.rows(rows), x)
@@ -123,10 +111,12 @@ class Separation:
         """Whether the tree has spent longer on its nodes than on scenarios."""
         oracle = self._oracle
         passes = oracle.passes - self._passes_before + _HEAD_START
-        return oracle.workers.is_quick or self._solves > passes * oracle.nodes_a_pass
+        return (
+            oracle.workers.pass_cost == "negligible" or self._solves > passes * oracle.nodes_a_pass
+        )
 
     def _cut_off(self, point: Array) -> Rows:
-        oracle, search, first = self._oracle, self._search, self._oracle.first
+        oracle, state, first = self._oracle, self._state, self._oracle.first
         if len(rows := self._from_pool(point, 0.02)):
             return rows
         x = first.tidy(point[: first.size])
@@ -137,7 +127,7 @@ class Separation:
             rows = self._violated(self._examine(x, point), point)
         rows = Rows.stack([rows, self._from_pool(point, 0.02, exact=True)])
         remedies = self._remedies(x)
-        while not len(rows) and oracle.estimate(x) < search.cutoff and next(remedies, False):
+        while not len(rows) and oracle.estimate(x) < state.cutoff and next(remedies, False):
             rows = self._from_pool(point, 0.02, exact=True)
         return rows
 
@@ -146,21 +136,21 @@ class Separation:
 
         Most plans that look better are soon beaten in turn. One that is not comes back.
         """
-        oracle, search = self._oracle, self._search
-        doubt = _DOUBT * (oracle.value - search.bound)
+        oracle, state = self._oracle, self._state
+        doubt = _DOUBT * (oracle.state.value - state.bound)
         doubt = doubt if np.isfinite(doubt) and not self._is_careful else 0
         error = max(_ROUGH * oracle.precision, doubt)
-        rows = oracle.learn(self._nudged(x), search.settings, error, search.cutoff, design=x)
+        rows = oracle.learn(self._nudged(x), state.settings, error, state.cutoff, design=x)
         if len(self._violated(rows, point)) or not oracle.first.admits(x):
             return rows
-        if (estimate := oracle.estimate(x)) >= search.cutoff:
+        if (estimate := oracle.estimate(x)) >= state.cutoff:
             return rows
         if not doubt or not len(self._from_pool(point, 0.02, exact=True)):
-            return oracle.judge(x, search.settings)
-        if oracle.value - estimate <= doubt:
+            return oracle.judge(x, state.settings)
+        if oracle.state.value - estimate <= doubt:
             return rows
         may_be_rough = oracle.workers.has_only_priced_curves
-        return oracle.judge(x, search.settings, doubt if may_be_rough else None)
+        return oracle.judge(x, state.settings, doubt if may_be_rough else None)
 
     def _nudged(self, x: Array) -> Array:
         """Just inside the region, multipliers are far less degenerate than at its corner."""
@@ -168,17 +158,17 @@ class Separation:
 
     def _remedies(self, x: Array) -> Iterator[bool]:
         """One after another, for a judged plan that costs more than its cuts say."""
-        oracle, settings, first = self._oracle, self._search.settings, self._oracle.first
+        oracle, settings, first = self._oracle, self._state.settings, self._oracle.first
         if x.tobytes() not in oracle.judged:
             return
         padded = first.tidy(x * (1 + _PADDING))
         if padded.tobytes() not in oracle.judged and first.admits(padded):
             oracle.judge(padded, settings)
             yield True
-        while oracle.raise_ceilings(x):
+        while oracle.raise_caps(x):
             oracle.judge(x, settings)
             yield True
-        oracle.learn_gently(x, settings)
+        oracle.learn_under_lowest_caps(x, settings)
         yield True
 
     def _from_pool(self, point: Array, share: float, exact: bool = False, least: float = 0) -> Rows:

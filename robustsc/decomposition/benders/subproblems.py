@@ -15,12 +15,12 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, sparse_of
 from robustsc._checks import Array
-from robustsc.decomposition.cost_caps import LOWEST_CAP, ScenarioCostCaps
+from robustsc.decomposition.cost_caps import ScenarioCostCaps
 from robustsc.decomposition.two_stage import Block
 from robustsc.solvers.core.presolve import RowBounds
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE, UNLIMITED
+from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE, PROHIBITIVE, UNLIMITED
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.lp.dual_bounds import elastic
 from robustsc.solvers.lp.gub_simplex.layout import layout_of
@@ -145,7 +145,8 @@ class Subproblems:
     ) -> SubproblemResult:
         """`which` are positions in the block, and `keep` the recourse's columns to return.
 
-        With `levels`, each scenario's costs are capped at its level of `ScenarioCostCaps`. Twins share
+        With `levels`, each scenario's costs are capped at its level of
+        `ScenarioCostCaps`. Twins share
         one solve. For cuts alone, those may be the twins at a `design` that is next to `x`.
         """
         recourse, data = self.block.recourse, self.block.data[which]
@@ -183,7 +184,7 @@ class Subproblems:
         solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved
-        y, lacking = self._points(solutions, limit, bounds, true > LOWEST_CAP)
+        y, lacking = self._points(solutions, limit, bounds, true > PROHIBITIVE)
         # What a row lacks within the solver's tolerance may have to come from the dearest column.
         charge = np.where(lacking < np.inf, np.abs(true).max(axis=1), 1) * lacking
         return replace(

@@ -2,12 +2,13 @@
 
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,7 @@ from robustsc.decomposition.benders.subproblems import Signatures, SubproblemRes
 from robustsc.decomposition.two_stage import Block, Recourse
 from robustsc.parallel import connected, worker_count
 from robustsc.solvers.core.interrupts import run_interruptibly
+from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.settings import Settings
 
 # Enough scenarios to spread a call's own cost, and few enough for its arrays to stay in the cache.
@@ -56,15 +58,47 @@ class Request:
     design: Array | None = None
 
 
-class Workers:
-    """The solvers let go of the interpreter while they work, so threads run side by side."""
+class SubproblemSolver(ABC):
+    """What Benders asks of whatever gives it cuts, and what it needs to know to plan its work.
 
-    # Whether a pass costs less than a node of the search, or more than thousands of them.
-    is_quick = is_slow = False
-    # How many costs the master holds.
+    Attributes
+    ----------
+    count
+        The number of subproblems.
+    blocks
+        Their linear programs, or none if they are not solved as such.
+    pass_cost
+        What one pass over all of them costs beside a node of the master's tree. A `negligible`
+        pass is made at every node. A `large` one costs thousands of nodes, and is kept for the
+        root and for integer candidates.
+    has_curves
+        Whether a cut is exact only up to a `Request`'s `error`.
+    has_only_priced_curves
+        Whether flows that are found with a large `error` are still feasible.
+    most_bundles
+        The most cost variables that the master should have, each with its own cuts.
+    root_gap
+        The gap beyond which the root relaxation is not worth converging.
+    """
+
+    count: int
+    blocks: Sequence[Block] = ()
+    pass_cost: Literal["negligible", "ordinary", "large"] = "ordinary"
+    has_curves = has_only_priced_curves = False
     most_bundles = 8
-    # The relaxed master is not worth converging beyond this gap.
     root_gap = 3e-5
+
+    @abstractmethod
+    def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        """One pass over all subproblems, or some. Raises `TimeoutError` once no time is left."""
+
+    def representatives(self, x: Array) -> Array:
+        """For each subproblem, the first one that seems to be identical to it at `x`."""
+        return np.arange(self.count)
+
+
+class Workers(SubproblemSolver):
+    """Linear subproblems on threads, which run side by side as the solvers release the GIL."""
 
     def __init__(
         self,
@@ -84,27 +118,15 @@ class Workers:
         self._is_busy = passes * sum(map(_effort, blocks)) >= BUSY
         self._homes = [self._settle(block) for block in self.blocks]
         self._kept = [_columns_of(keep, block.recourse) for block in self.blocks]
-
-    @cached_property
-    def has_curves(self) -> bool:
-        return any(block.recourse.program.curves for block in self.blocks)
-
-    @cached_property
-    def has_only_priced_curves(self) -> bool:
-        """Whether a curve's height can rise without breaking a row, so rough flows are feasible."""
-        for program in (block.recourse.program for block in self.blocks):
-            for curves in program.curves:
-                entries = program.rows.matrix[:, curves.height.matrix.indices].tocoo()
-                if ((entries.data > 0) | program.rows.equal[entries.row]).any():
-                    return False
-        return True
+        programs = [block.recourse.program for block in blocks]
+        self.has_curves = any(each.curves for each in programs)
+        self.has_only_priced_curves = all(map(_has_only_priced_curves, programs))
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
-        """One pass over all scenarios, or some. Raises `TimeoutError` once no time is left."""
         x, design, levels, scenarios = request.x, request.design, request.levels, request.scenarios
         if scenarios is None:
             scenarios = np.argsort(
-                self.eldest_twins(x if design is None else design), kind="stable"
+                self.representatives(x if design is None else design), kind="stable"
             )
         calls: list[_Call] = []
         solve = partial(Subproblems.solve, x=x, error=request.error, design=design)
@@ -114,8 +136,7 @@ class Workers:
             calls.append((home, partial(solve, which=which, keep=keep, levels=own)))
         return self._run(calls, settings)
 
-    def eldest_twins(self, x: Array) -> Array:
-        """For each scenario, the first one that `x` seems to make identical to it."""
+    def representatives(self, x: Array) -> Array:
         eldest = np.arange(self.count)
         for block, signatures in self._signatures:
             _, first, group = np.unique(signatures.at(x), return_index=True, return_inverse=True)
@@ -153,6 +174,15 @@ class Workers:
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         spread = self._pool.map if self.width > 1 else map
         return list(spread(lambda call: call[1](call[0], settings=settings), calls))
+
+
+def _has_only_priced_curves(program: Program) -> bool:
+    """Whether each curve's height can rise without breaking a row."""
+    for curves in program.curves:
+        entries = program.rows.matrix[:, curves.height.matrix.indices].tocoo()
+        if ((entries.data > 0) | program.rows.equal[entries.row]).any():
+            return False
+    return True
 
 
 def _effort(block: Block) -> int:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.ccg.vertices import Vertices, by_region, center_of, directions_of
-from robustsc.decomposition.cost_caps import CAP, STEP, CappedProgram, least_money, usual
+from robustsc.decomposition.cost_caps import CAP, STEP, CappedProgram, least_money, ordinary_size
 from robustsc.decomposition.two_stage import Recourse
 from robustsc.solvers.backends.highs import Highs
 from robustsc.solvers.core.settings import Settings
@@ -45,7 +45,7 @@ class RecourseCosts:
 
     def __init__(self, recourse: Recourse) -> None:
         self.recourse, own = recourse, recourse.program
-        self._least_money = least_money(usual(own.cost), own)
+        self._least_money = least_money(ordinary_size(own.cost), own)
         self._models: dict[float, tuple[CappedProgram, Highs]] = {}
 
     def of(

@@ -1,8 +1,4 @@
-"""Column-and-constraint generation (Zeng and Zhao, 2013) for the worst case over a set.
-
-The master holds a copy of the recourse for each bad case found so far. An adversary then looks for
-a case in which the master's plan costs more, or has no recourse at all.
-"""
+"""The master of column-and-constraint generation, for a linear recourse in matrix form."""
 
 import math
 import time
@@ -15,18 +11,18 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.decomposition.benders.algorithm import Benders
 from robustsc.decomposition.benders.cut_pool import RiskWeights
-from robustsc.decomposition.benders.driver import history_table
 from robustsc.decomposition.benders.oracle import Oracle
 from robustsc.decomposition.benders.workers import start_workers
 from robustsc.decomposition.ccg import master_programs
 from robustsc.decomposition.ccg.adversary import Adversary, CaseValue, RecourseCosts
+from robustsc.decomposition.ccg.algorithm import METHOD, generate
 from robustsc.decomposition.ccg.vertices import Vertices
-from robustsc.decomposition.cost_caps import CAP, STEP, CappedProgram, least_money, usual
+from robustsc.decomposition.cost_caps import CAP, STEP, CappedProgram, least_money, ordinary_size
 from robustsc.decomposition.two_stage import Block, FirstStage, Recourse, StagedSolution
 from robustsc.solvers.backends.highs import LEAN_SEARCH
-from robustsc.solvers.core.certificate import Certificate, Status, certify, relative_gap
 from robustsc.solvers.core.presolve import with_rows_as_bounds
 from robustsc.solvers.core.program import Outcome, Program
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.cvxpy_bridge.parametric import varying
@@ -39,11 +35,12 @@ _PATIENCE, _PATIENT_SHARE = 10.0, 0.25
 # How far out an unbounded master's plans are tried, in the model's own units.
 _REACHES = (1e3, 1e6)
 
-_METHOD = "column-and-constraint generation"
-
 
 class RecourseMaster:
-    """
+    """A `Master` that caps prohibitive costs, and is solved by Benders once it is large.
+
+    The incumbent of its `state` is a first stage with its worst case.
+
     Parameters
     ----------
     steepest
@@ -53,8 +50,8 @@ class RecourseMaster:
 
     Attributes
     ----------
-    cases, worst
-        The cases in the master, and the worst one for the best plan.
+    cases
+        Those that have a copy of the recourse.
     unit
         An ordinary amount of money.
     """
@@ -67,6 +64,7 @@ class RecourseMaster:
         settings: Settings,
         steepest: Array | None = None,
         needs_worst_case: bool = False,
+        solver: str | None = None,
     ) -> None:
         if recourse.program.curves:
             raise ValueError("for a worst case, give each leftover linearization=Chords(error)")
@@ -77,68 +75,67 @@ class RecourseMaster:
         self.recourse = recourse = with_certain_bounds(recourse)
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
-        self.best: Array | None = None
-        self.worst: CaseValue | None = None
-        self.value, self.bound = math.inf, -math.inf
-        self.history: list[tuple[float, float, float]] = []
         carried = recourse.carried @ self.cases[0]
-        self.unit = usual(np.concatenate([first.cost, carried, recourse.program.cost]))
+        self.unit = ordinary_size(np.concatenate([first.cost, carried, recourse.program.cost]))
         self._money = least_money(self.unit, self.first, recourse.program)
         while np.abs(recourse.carried @ np.abs(self.cases[0])).max() > CAP**2 * self._money:
             self._money *= STEP
-        self._costs = RecourseCosts(recourse)
-
-    def run(self) -> Outcome:
-        settings, started = self.settings, time.perf_counter()
-        quiet = settings.quiet(gap=max(settings.gap / 3, PRECISION / 3))
+        self._costs, self._solver, self._is_barred = RecourseCosts(recourse), solver, False
+        self.state = SearchState[tuple[Array, CaseValue]](self.settings, self.unit)
         # Until then the adversary is hurried, so that it cannot use up the time for any plan.
-        fall_back_at = time.time() + min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
-        is_barred = False
-        while settings.seconds_left and not self._is_closed:
-            if time.time() >= fall_back_at:
-                fall_back_at = math.inf
-                self._fall_back(quiet)
-                continue
-            known = len(self.cases)
-            status = self._round(is_barred, quiet, fall_back_at)
-            if status == "infeasible" and not is_barred and self.best is None:
-                return Outcome("infeasible")
-            self.history.append((time.perf_counter() - started, self.value, self.bound))
-            settings.show(self.value, self.bound)
-            if len(self.cases) > known or time.time() >= fall_back_at:
-                continue
-            if any(each.cut.size for each in self._capped()):
-                # The master gains from the caps. A plan that pays no such cost may be nearly as
-                # good, and otherwise they are lifted.
-                self._money *= STEP if is_barred else 1
-                is_barred = not is_barred
-            elif status == "unbounded":
-                self._cut_off_ray(quiet)
-            else:
-                break
-        if self.best is None and fall_back_at < math.inf:
-            self._fall_back(quiet)
-        return Outcome("stopped" if self.best is None else "solved", self.best, self.bound)
+        self._fall_back_at = time.time() + min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
 
-    def _round(self, is_barred: bool, settings: Settings, hurry_until: float) -> str:
-        """Solve the master with prohibitive costs capped or barred, and try its plan."""
-        capped = self._capped()
+    @property
+    def case_count(self) -> int:
+        return len(self.cases)
+
+    def run(self) -> None:
+        generate(self)
+        is_open = self.state.incumbent is None and not self.state.is_closed
+        if is_open and self._fall_back_at < math.inf:
+            self._fall_back(self.settings.quiet(gap=max(self.settings.gap, PRECISION) / 3))
+
+    def solve(self, settings: Settings) -> Outcome:
+        """Capped costs relax the master. While they are barred instead, it proves no bound."""
+        if time.time() >= self._fall_back_at:
+            self._fall_back(settings)
+            if self.state.is_closed or not settings.seconds_left:
+                return Outcome("stopped")
+        capped, is_barred = self._capped(), self._is_barred
         first, own = (each.restricted() if is_barred else each.program for each in capped)
-        found = self._solve_master(first, self._counted(own), settings)
-        if not is_barred and self._is_beaten(found):
-            # At such magnitudes presolve can lose the optimum, as the best plan shows.
+        found, bound = self._solve_master(first, self._counted(own), settings), -math.inf
+        if not is_barred and self._is_refuted(found):
+            # At such magnitudes presolve can lose the optimum, as the incumbent shows.
             options = {"HIGHS": {**settings.options.get("HIGHS", {}), "presolve": "off"}}
             again = replace(settings, options={**settings.options, **options})
             found = self._solve_master(first, self._counted(own), again)
-        if not is_barred and not self._is_beaten(found):
-            # In a larger unit, the solver may have overlooked ordinary costs.
-            overlooked = PRECISION / 10 * (self._money - self.unit)
-            self.bound = max(self.bound, self._money * found.bound - overlooked)
-        if found.x is not None and not self._is_closed:
-            x = found.x[: first.size]
-            x = x if capped[0].is_paid_by(x) else capped[0].without_noise(x)
-            self._try(x, replace(settings, deadline=min(settings.deadline, hurry_until)))
-        return found.status
+        if not is_barred and not self._is_refuted(found):
+            # In a larger unit of money, the solver may have overlooked ordinary costs.
+            bound = self._money * found.bound - PRECISION / 10 * (self._money - self.unit)
+        if found.x is None:
+            is_proof = found.status == "infeasible" and not is_barred
+            is_proof &= self.state.incumbent is None
+            return Outcome(found.status, bound=math.inf if is_proof else bound)
+        x = found.x[: first.size]
+        x = x if capped[0].is_paid_by(x) else capped[0].without_noise(x)
+        return Outcome(found.status, x, bound)
+
+    def add_worst_cases(self, x: Array, settings: Settings) -> None:
+        self._try(x, replace(settings, deadline=min(settings.deadline, self._fall_back_at)))
+
+    def recover(self, status: str, settings: Settings) -> bool:
+        if time.time() >= self._fall_back_at:
+            # The adversary was cut short, and has all the time in the next round.
+            return True
+        if any(each.cut.size for each in self._capped()):
+            # The master gains from the caps. A plan that pays no capped cost may be nearly as
+            # good, so those columns are barred for a round. After that the caps are lifted.
+            self._money *= STEP if self._is_barred else 1
+            self._is_barred = not self._is_barred
+            return True
+        if status == "unbounded":
+            self._cut_off_ray(settings)
+        return status == "unbounded"
 
     def _cut_off_ray(self, settings: Settings) -> None:
         """Add a case that is bad for a plan far out along the unbounded master's ray."""
@@ -157,32 +154,24 @@ class RecourseMaster:
             "the model is unbounded in the cases found so far; bound the first stage's variables"
         )
 
-    def _is_beaten(self, master: Outcome) -> bool:
-        """Whether the best plan shows the master's bound to be wrong."""
-        room = 10 * PRECISION * max(abs(self.value), self._money)
-        return self._money * master.bound > self.value + room
+    def _is_refuted(self, master: Outcome) -> bool:
+        return self.state.is_refuted(self._money * master.bound, self._money)
 
     def _capped(self) -> list[CappedProgram]:
         return [CappedProgram.of(each, self._money) for each in (self.first, self.recourse.program)]
 
     def valued_cases(self) -> list[CaseValue]:
         """The best plan's worst case, and as many of the master's as the overtime allows."""
-        if self.best is None or self.worst is None:
+        if self.state.incumbent is None:
             return []
-        at_best = self.recourse.limit_at(self.best), self.recourse.offset_at(self.best)
+        x, worst = self.state.incumbent
+        at_best = self.recourse.limit_at(x), self.recourse.offset_at(x)
         others = (
             self._costs.of(case, *at_best, self.settings.with_overtime())
             for case in self.cases
-            if not np.array_equal(case, self.worst.case)
+            if not np.array_equal(case, worst.case)
         )
-        return [self.worst, *(each for each in others if each and each.cost < math.inf)]
-
-    @property
-    def _is_closed(self) -> bool:
-        return self.best is not None and (
-            self.bound >= self.value
-            or relative_gap(self.value, self.bound, self.unit) <= 0.9 * self.settings.gap
-        )
+        return [worst, *(each for each in others if each and each.cost < math.inf)]
 
     def _counted(self, own: Program) -> Recourse:
         """The recourse around `own`, which already counts in the master's unit of money."""
@@ -198,14 +187,14 @@ class RecourseMaster:
 
     def _solve_master(self, first: Program, recourse: Recourse, settings: Settings) -> Outcome:
         every = np.arange(len(self.cases))
-        if len(every) * recourse.program.size <= _MOST_COLUMNS:
+        if self._solver or len(every) * recourse.program.size <= _MOST_COLUMNS:
             master = master_programs.against_cases(first, recourse, self.cases)
-            return choose_solvers(master).run(master, settings)
+            return choose_solvers(master, self._solver).run(master, settings)
         worst = RiskWeights(
             lambda costs: 1.0 * (every == costs.argmax()), is_quick=True, is_fixed=False
         )
         with start_workers([Block(recourse, every, np.array(self.cases))], 1, None) as workers:
-            return Benders(Oracle(first, workers, worst, settings.gap), settings).run()
+            return Benders(Oracle(first, workers, worst, settings)).run()
 
     def _adversary(self, x: Array) -> Adversary:
         spent = self.first.value(x)
@@ -217,20 +206,21 @@ class RecourseMaster:
             # The master's last plan gets part of the overtime, and the rest is for its cases.
             settings = replace(settings, deadline=self.settings.deadline + settings.overtime / 2)
         adversary = self._adversary(x)
-        is_proven = adversary.prove(self.cases, self.value, settings)
+        is_proven = adversary.prove(self.cases, self.state.value, settings)
         if (worst := adversary.worst) is None:
             return
         if not any(np.array_equal(worst.case, case) for case in self.cases):
             self.cases.append(worst.case)
-        if is_proven and (value := self.first.value(x) + worst.cost) < self.value:
-            self.best, self.value, self.worst = x, value, worst
+        if is_proven:
+            self.state.offer((x, worst), self.first.value(x) + worst.cost)
 
     def _fall_back(self, settings: Settings) -> None:
         """Seek a plan that needs no search for cases, in at most half of the time that is left."""
+        self._fall_back_at = math.inf
         if not self.needs_worst_case and settings.seconds_left:
             seconds = min(settings.seconds_left / 2, 3 * _PATIENCE)
             self._try_affine_rules(replace(settings, deadline=time.time() + seconds))
-        if self.best is None and settings.seconds_left:
+        if self.state.incumbent is None and settings.seconds_left:
             program = master_programs.loosest_plan(self.first, self.recourse, self.cases[0])
             half = replace(settings, deadline=time.time() + settings.seconds_left / 2)
             if (x := choose_solvers(program).run(program, half).x) is not None:
@@ -246,10 +236,12 @@ class RecourseMaster:
             return
         x, guarantee = found.x[: first.size], self._money * program.value(found.x)
         adversary = self._adversary(x)
-        if guarantee < self.value and adversary.value(self.cases, self.settings.with_overtime()):
+        if guarantee < self.state.value and adversary.value(
+            self.cases, self.settings.with_overtime()
+        ):
             assert adversary.worst is not None
             value = max(guarantee, self.first.value(x) + adversary.worst.cost)
-            self.best, self.value, self.worst = x, value, adversary.worst
+            self.state.offer((x, adversary.worst), value)
 
 
 def with_certain_bounds(recourse: Recourse) -> Recourse:
@@ -275,37 +267,24 @@ def run_generation(
     settings: Settings,
     steepest: Array | None = None,
     lists_cases: bool = False,
+    solver: str | None = None,
 ) -> tuple[StagedSolution, Array]:
     """Also returns the cases, a row for each, with the worst first.
 
     With `lists_cases`, a plan has a proven worst case, the other cases follow it, and the result's
     points are the recourse's columns in each.
     """
-    started, sign = time.perf_counter(), first.sign
-    search = RecourseMaster(
-        first.program, recourse, regions, settings.scaled(sign), steepest, lists_cases
+    settings = settings.scaled(first.sign)
+    master = RecourseMaster(
+        first.program, recourse, regions, settings, steepest, lists_cases, solver
     )
-    outcome = search.run()
-    first.set_values(outcome.x)
-    bound = sign * float(outcome.bound) if np.isfinite(outcome.bound) else None
-    seconds = time.perf_counter() - started
-    if outcome.x is None:
-        status: Status = "infeasible" if outcome.status == "infeasible" else "no_solution"
-        certificate = Certificate(status, None, bound, None, seconds, _METHOD, "HIGHS")
-    else:
-        certificate = certify(
-            sign * search.value,
-            bound,
-            maximize=sign < 0,
-            target=settings.gap,
-            seconds=seconds,
-            method=_METHOD,
-            solver="HIGHS",
-            unit=search.unit,
-        )
-    found = StagedSolution(certificate, history_table(search.history, sign))
-    if search.worst is None:
-        return found, np.array(search.cases)[:, :-1]
-    valued = search.valued_cases() if lists_cases else [search.worst]
+    master.run()
+    state, label = master.state, choose_solvers(first.program, solver).label
+    certificate = state.certificate(METHOD, label, first.sign)
+    found = StagedSolution(certificate, state.history_table(first.sign))
+    first.set_values(None if state.incumbent is None else state.incumbent[0])
+    if state.incumbent is None:
+        return found, np.array(master.cases)[:, :-1]
+    valued = master.valued_cases() if lists_cases else [state.incumbent[1]]
     points = sp.csr_array(np.array([each.point for each in valued]))
     return replace(found, points=points), np.array([each.case[:-1] for each in valued])

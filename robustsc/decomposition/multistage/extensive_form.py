@@ -5,7 +5,7 @@ A model of any number of stages over a tree of scenarios, in its extensive form.
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 from robustsc._arrays import spans
 from robustsc._checks import Array
-from robustsc.decomposition.api import TreeResult
 from robustsc.decomposition.last_check import checked_in_scenarios
 from robustsc.decomposition.scenarios import Observer, ScenarioData
 from robustsc.solvers.core.settings import Settings
@@ -41,6 +40,7 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
 from robustsc.solvers.cvxpy_bridge.reader import read
 from robustsc.solvers.cvxpy_bridge.results import clear
 from robustsc.solvers.dispatch import solve_problem
+from robustsc.solvers.user_models import ModelResult
 
 # Draws share some history by chance. They show by so many paths, most of them alone at some stage,
 # with more than so many different values to come.
@@ -50,6 +50,19 @@ _NO_TREE = (
     "Give a tree, in which each history goes on in several ways: itertools.product of a few "
     "outcomes for each stage makes one. If the whole path is known by then, let adapt name it all"
 )
+
+
+@dataclass(frozen=True, eq=False)
+class TreeResult(ModelResult):
+    """The result of `scenario_tree`. The variables hold the decisions of the likeliest scenario.
+
+    Attributes
+    ----------
+    decisions
+        By variable, its value in each scenario, along the first axis.
+    """
+
+    decisions: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
 
 
 class ScenarioCopies:
@@ -246,7 +259,7 @@ def solve_tree(
         return TreeResult(found)
     assign({variable: each[nominal.argmax()] for variable, each in decisions.items()})
     decisions = {v: each for v, each in decisions.items() if not isinstance(v, Auxiliary)}
-    return TreeResult(found, values, decisions)
+    return TreeResult(found, decisions, scenario_values=values)
 
 
 def _improve_every_scenario(

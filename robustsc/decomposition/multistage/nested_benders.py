@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from robustsc._arrays import sparse_of
 from robustsc._checks import Array
 from robustsc.decomposition.benders.subproblems import SubproblemResult, Subproblems
-from robustsc.decomposition.benders.workers import Request, Workers
+from robustsc.decomposition.benders.workers import Request, SubproblemSolver, Workers
 from robustsc.decomposition.multistage.tree_split import TreeSplit, block_of
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
@@ -60,16 +60,16 @@ class _Valued:
     answer: SubproblemResult | None = None
 
 
-class NestedBenders(Workers):
+class NestedBenders(SubproblemSolver):
     """One subproblem, solved by rounds. Its point is the tree's."""
 
     # Like tangents, its cuts can be rough while its plans are feasible.
     has_curves = has_only_priced_curves = True
-    is_slow = True
+    pass_cost = "large"
     count, root_gap = 1, 3e-3
 
     def __init__(self, split: TreeSplit, branches: Workers, measure: Measure, gap: float) -> None:
-        self.blocks, self._split, self._branches = (), split, branches
+        self._split, self._branches = split, branches
         self._measure, self._gap = measure, gap
         self._trunk = _Trunk(split, measure)
         # For the last design and the best, which are asked about again.

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.decomposition.benders.subproblems import SubproblemResult
-from robustsc.decomposition.benders.workers import Request, Workers
+from robustsc.decomposition.benders.workers import Request, SubproblemSolver
 from robustsc.network.facility_location.assignment import Assignment
 from robustsc.solvers.core.settings import Settings
 
@@ -20,18 +20,18 @@ _CHUNK = 100_000
 _TOLERANCE = 1e-5
 
 
-class ClosedFormCuts(Workers):
+class ClosedFormCuts(SubproblemSolver):
     """With fixed `weights` of the scenarios, each point gets cuts of its own, over all of them.
 
     Those are far stronger than cuts by scenario, which other risk measures need.
     """
 
-    has_curves = has_only_priced_curves = False
-    is_quick, most_bundles = True, 256
+    pass_cost = "negligible"
+    most_bundles = 256
 
     def __init__(self, assignment: Assignment, width: int, weights: Array | None) -> None:
         """`width` is the number of the first stage's columns."""
-        self._own, self._weights, self.blocks = assignment, weights, ()
+        self._own, self._weights = assignment, weights
         scenarios, points = assignment.most.shape
         self.count = scenarios if weights is None else points
         # Points by their lanes in order of cost, with at least one -1 after them.

@@ -11,7 +11,6 @@ What is left is a continuous knapsack for each row of capacity, and a yes or no 
 
 import heapq
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -25,8 +24,8 @@ from robustsc.network.facility_location.assignment import Assignment
 from robustsc.solvers.backends.highs import Highs
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.lp.warm_started import StalledError
 
 # Steps between two looks at progress, and the share of the node's gap that they must close.
@@ -182,24 +181,15 @@ class Knapsacks:
 
 
 class LagrangianSearch:
-    """
-    Attributes
-    ----------
-    value, best, flows
-        Of the best plan; `best` is its binaries.
-    history
-        Seconds, best value and bound, at each change.
-    """
+    """The incumbent of its `state` is the binaries, ending in a one, and their flows."""
 
     def __init__(
         self, knapsacks: Knapsacks, lower: Array, upper: Array, settings: Settings
     ) -> None:
         self._knapsacks, self._settings = knapsacks, settings
         self._lower, self._upper = np.append(lower, 1), np.append(upper, 1)
-        self.value, self.bound, self.best = math.inf, -math.inf, self._upper
-        self.flows: sp.csr_array | None = None
-        self.history: list[tuple[float, float, float]] = []
-        self._tried, self._started = set[bytes](), time.perf_counter()
+        self.state = SearchState[tuple[Array, sp.csr_array]](settings)
+        self._tried = set[bytes]()
 
     def run(self, start: Array | None = None) -> None:
         """Without a plan in which every binary is on, it finds none."""
@@ -207,13 +197,9 @@ class LagrangianSearch:
             self._judge(self._upper, self._settings.with_overtime())
             if start is not None:
                 self._judge(np.append(start, 1), self._settings)
-            if self.flows is not None:
+            if self.state.incumbent is not None:
                 self._search()
-        self._note(self.bound)
-
-    @property
-    def _cutoff(self) -> float:
-        return self.value - 0.9 * max(self._settings.gap, PRECISION) * max(abs(self.value), 1e-3)
+        self.state.update()
 
     def _search(self) -> None:
         root = _LagrangianNode(-math.inf, self._lower, self._upper, self._knapsacks.first_prices())
@@ -221,11 +207,11 @@ class LagrangianSearch:
         for _ in range(2):
             self._dive(root, self._raise(root, _ROOT_PROGRESS))
         waiting = [root]
-        while waiting and waiting[0].bound < self._cutoff:
+        while waiting and waiting[0].bound < self.state.cutoff:
             self._note(waiting[0].bound)
             node = heapq.heappop(waiting)
             mean = self._raise(node, _PROGRESS)
-            if node.bound >= self._cutoff:
+            if node.bound >= self.state.cutoff:
                 continue
             self._try(node, mean.round())
             if (node.lower == node.upper).all():
@@ -233,7 +219,7 @@ class LagrangianSearch:
                 continue
             for child in self._children(node, mean):
                 heapq.heappush(waiting, child)
-        self.bound = max(self.bound, self._cutoff)
+        self.state.raise_bound(self.state.cutoff)
 
     def _children(self, node: _LagrangianNode, mean: Array) -> list[_LagrangianNode]:
         """The one nearer to `mean` is first."""
@@ -246,7 +232,7 @@ class LagrangianSearch:
     def _dive(self, node: _LagrangianNode, mean: Array) -> None:
         """Switch on what is nearly on, a few at a time, for a good plan."""
         self._note(node.bound)
-        while node.bound < self._cutoff and (is_free := node.lower < node.upper).any():
+        while node.bound < self.state.cutoff and (is_free := node.lower < node.upper).any():
             if not (is_doubtful := is_free & (mean > 0.1) & (mean < 0.9)).any():
                 break
             lower = np.where(is_free & (mean >= mean[is_doubtful].max()), 1, node.lower)
@@ -268,9 +254,9 @@ class LagrangianSearch:
             before, misses = best, 0
             for _ in range(_ROUND):
                 scaled = size * direction
-                if best >= self._cutoff or not (length := scaled @ direction):
+                if best >= self.state.cutoff or not (length := scaled @ direction):
                     break
-                target = min(1.1 * (self.value - best), 0.05 * abs(self.value) + 1e-9)
+                target = min(1.1 * (self.state.value - best), 0.05 * abs(self.state.value) + 1e-9)
                 prices = own.bounded(node.prices + step * target / length * scaled)
                 tried, on, unmet = own.relax(lanes, prices, node.lower, node.upper)
                 if (bound := tried @ on) > best:
@@ -284,15 +270,17 @@ class LagrangianSearch:
                 )
                 direction, mean = direction + share * change, mean + share * (on - mean)
             node.bound, node.step = max(node.bound, float(best)), step
-            if node.bound >= self._cutoff:
+            if node.bound >= self.state.cutoff:
                 break
-            is_settled = (best + np.abs(worth) >= self._cutoff) & (node.lower < node.upper)
+            is_settled = (best + np.abs(worth) >= self.state.cutoff) & (node.lower < node.upper)
             if is_settled.any():
                 node.lower, node.upper = (
                     np.where(is_settled, worth < 0, b) for b in (node.lower, node.upper)
                 )
                 lanes = lanes[node.upper[lanes.gate] > 0]
-            if best - before < progress * (self._cutoff - best) and (best > before or step < 0.02):
+            if best - before < progress * (self.state.cutoff - best) and (
+                best > before or step < 0.02
+            ):
                 break
         return mean.clip(node.lower, node.upper)
 
@@ -301,19 +289,17 @@ class LagrangianSearch:
         if on.tobytes() not in self._tried:
             alone = _LagrangianNode(node.bound, on, on, node.prices, node.step)
             self._raise(alone, _PROGRESS)
-            if alone.bound < self._cutoff:
+            if alone.bound < self.state.cutoff:
                 self._judge(on, self._settings)
             self._tried.add(on.tobytes())
 
     def _judge(self, on: Array, settings: Settings) -> bool:
         """Keep the plan if it is the best. False if it is infeasible."""
-        if (found := self._knapsacks.operate(on, settings)) and found[0] < self.value:
-            self.value, self.best, self.flows = found[0], on, found[1]
-            self._note(self.bound)
+        if (found := self._knapsacks.operate(on, settings)) and self.state.offer(
+            (on, found[1]), found[0]
+        ):
+            self.state.update()
         return found is not None
 
     def _note(self, bound: float) -> None:
-        self.bound = min(max(self.bound, min(bound, self._cutoff)), self.value)
-        if not self.history or self.history[-1][1:] != (self.value, self.bound):
-            self.history.append((time.perf_counter() - self._started, self.value, self.bound))
-        self._settings.show(self.value, self.bound)
+        self.state.update(min(bound, self.state.cutoff))

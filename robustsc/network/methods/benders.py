@@ -14,9 +14,13 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.network.formulation.realised_risk import ListedDemand, Shortfalls
+from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOptions, flow_count
+from robustsc.network.methods.memory import require_memory
 from robustsc.network.result.solution import Solution
-from robustsc.solvers.core.settings import Settings
 
+# The seconds to the extensive form's first plan are the square of its flows divided by this.
+_FLOWS_IN_A_SECOND = 3000
 # A scenario's operations -> what is maximised, and its own parameters with their first values.
 Objective = Callable[[Operations], tuple[cp.Expression, dict[cp.Parameter, float]]]
 
@@ -78,25 +82,62 @@ def scenario_blocks(
     return blocks, flows
 
 
-def solve_by_benders(
-    problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any
-) -> Solution:
-    scenarios, formulation = problem.structure.scenarios, Formulation(problem)
-    first = first_stage(formulation)
-    blocks, flows = scenario_blocks(formulation, first)
-    found = run_benders(
-        first,
-        blocks,
-        flows,
-        problem.risk,
-        scenarios.probability,
-        problem.ambiguity,
-        settings,
-        jobs,
-        scheduler,
-    )
-    return Solution(
-        found.certificate,
-        None if found.points is None else formulation.plan(found.points),
-        found.history,
-    )
+def obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
+    """What keeps every kind of Benders decomposition from this problem, if anything does."""
+    if any(
+        isinstance(each, Shortfalls | ListedDemand) and each.needs.extensive_form
+        for each in problem.require
+    ):
+        return "a measure of realised profit other than CVaR, its mixtures and the worst case"
+    if not (problem.risk.is_monotone and problem.risk.decomposes):
+        return "a risk measure that is not monotone or not coherent, such as regret"
+    if problem.needs.extensive_form or problem.implied_needs.extensive_form:
+        return "constraints of your own that may name scenarios or hold several at once"
+    if (ambiguous := problem.network.ambiguous) is not None and not ambiguous.is_linear:
+        return "demand in a ball of the 2-norm, or with a variance"
+    if options.solver is not None and options.solver.upper() not in ("HIGHS", "SCIP"):
+        return f"the solver {options.solver}"
+    return None
+
+
+class ScenarioBenders(Method):
+    """One subproblem for each scenario."""
+
+    name = "benders"
+
+    def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
+        if problem.structure.histories is not None:
+            return "scenarios that share a history"
+        return obstacle_to_benders(problem, options)
+
+    def pays(self, problem: DesignProblem, options: SolveOptions) -> bool:
+        """Benders wins from `FEWEST_FLOWS` on, and later for each continuous decision."""
+        needs, flows = problem.needs, flow_count(problem)
+        # Where lanes are chosen, Benders finds fair plans soon but seldom a proof. So it is taken
+        # only if the extensive form would have no plan in time.
+        first_plan = (flows / _FLOWS_IN_A_SECOND) ** 2
+        if problem.chooses_lanes and options.settings.seconds_left > first_plan:
+            return False
+        continuous = sum(d.is_free.sum() for d in problem.form.decisions if not d.is_binary)
+        least_flows = FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
+        has_scenarios = len(problem.structure.scenarios) >= 3
+        return not needs.slow_benders and has_scenarios and flows >= least_flows
+
+    def solve(self, problem: DesignProblem, options: SolveOptions) -> Solution | None:
+        require_memory(problem, self.name, None)
+        scenarios, formulation = problem.structure.scenarios, Formulation(problem)
+        first = first_stage(formulation)
+        blocks, flows = scenario_blocks(formulation, first)
+        found = run_benders(
+            first,
+            blocks,
+            flows,
+            problem.risk,
+            scenarios.probability,
+            problem.ambiguity,
+            options.settings_for(problem),
+            options.jobs,
+            options.scheduler,
+        )
+        plan = None if found.points is None else formulation.plan(found.points)
+        return Solution(found.certificate, plan, found.history)

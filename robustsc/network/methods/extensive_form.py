@@ -11,6 +11,9 @@ from robustsc.network.data.plan import Plan
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.realised_risk import OverCases
+from robustsc.network.methods.benders import obstacle_to_benders
+from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOptions, flow_count
+from robustsc.network.methods.memory import require_memory
 from robustsc.network.result.solution import Solution
 from robustsc.solvers.backends.highs import LEAN_SEARCH
 from robustsc.solvers.core.settings import Settings
@@ -75,3 +78,20 @@ class ExtensiveForm:
         best = flow.value if certificate.has_plan else first
         assign(found)
         return best
+
+
+class ExtensiveFormMethod(Method):
+    """It accepts every problem."""
+
+    name = "extensive"
+
+    def solve(self, problem: DesignProblem, options: SolveOptions) -> Solution:
+        require_memory(problem, self.name, obstacle_to_benders(problem, options))
+        is_free = options.method == "auto" and options.solver is None
+        settings, defers_links = options.settings_for(problem), is_free and _has_many_links(problem)
+        return ExtensiveForm(problem).solve(options.solver, settings, defers_links)
+
+
+def _has_many_links(problem: DesignProblem) -> bool:
+    is_large = len(problem.structure.scenarios) >= 3 and flow_count(problem) >= FEWEST_FLOWS
+    return is_large and problem.chooses_lanes

@@ -4,7 +4,6 @@ That is read from the general form. Without capacities, Benders' cuts then have 
 them, a Lagrangian search needs no linear program at its nodes.
 """
 
-import time
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,8 +11,6 @@ import numpy as np
 
 from robustsc.decomposition.benders.cut_pool import RiskWeights
 from robustsc.decomposition.benders.driver import (
-    certificate_of,
-    history_table,
     search_by_benders,
     weights_of,
 )
@@ -25,9 +22,9 @@ from robustsc.network.facility_location.closed_form_cuts import ClosedFormCuts
 from robustsc.network.facility_location.lagrangian import Knapsacks, LagrangianSearch
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.requirements import Terms
-from robustsc.network.methods.benders import first_stage
+from robustsc.network.methods.benders import first_stage, obstacle_to_benders
+from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOptions, flow_count
 from robustsc.network.result.solution import Solution
-from robustsc.solvers.core.program import Outcome
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PROHIBITIVE
 from robustsc.solvers.lp.warm_started import StalledError
@@ -36,6 +33,30 @@ from robustsc.solvers.lp.warm_started import StalledError
 _MOST_ENTRIES = 400_000_000
 # Wider ranges of demand are left to the methods that check every magnitude.
 _WIDEST_DEMAND = 1e5
+
+
+class FacilityLocationMethod(Method):
+    """Benders with cuts in closed form, or a Lagrangian search where capacities bind."""
+
+    name = "benders"
+
+    def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
+        if not _is_plain(problem.structure):
+            return "a network that does not serve known demand in one step"
+        return obstacle_to_benders(problem, options)
+
+    def pays(self, problem: DesignProblem, options: SolveOptions) -> bool:
+        return flow_count(problem) >= FEWEST_FLOWS
+
+    def solve(self, problem: DesignProblem, options: SolveOptions) -> Solution | None:
+        if (model := FacilityLocation.of(problem)) is None:
+            return None
+        settings = options.settings_for(problem)
+        if not model.assignment.is_capacitated:
+            return model.by_closed_form(settings)
+        # The Lagrangian relaxation has prices for every scenario, so Benders wins from three on.
+        is_small = len(problem.structure.scenarios) < 3
+        return model.by_lagrangian(settings) if is_small and model.suits_lagrangian else None
 
 
 @dataclass(frozen=True)
@@ -92,7 +113,7 @@ class FacilityLocation:
 
     def by_lagrangian(self, settings: Settings) -> Solution | None:
         """None if it finds no plan to start from, or cannot value one."""
-        started, first, program = time.perf_counter(), self.first, self.first.program
+        first, program = self.first, self.first.program
         chances = self.formulation.structure.scenarios.probability
         knapsacks = Knapsacks(self.assignment, chances, np.append(program.cost, program.offset))
         search = LagrangianSearch(
@@ -102,16 +123,13 @@ class FacilityLocation:
             search.run(last_plan(program))
         except StalledError:
             return None
-        if search.flows is None:
+        if (state := search.state).incumbent is None:
             return None
-        first.set_values(search.best[:-1])
-        remember_plan(program, search.best[:-1])
-        outcome = Outcome("solved", search.best[:-1], search.bound)
-        certificate = certificate_of(
-            first, outcome, search.value, settings, started, "lagrangian", "HIGHS"
-        )
-        history = history_table(search.history, first.sign)
-        return Solution(certificate, self.formulation.plan(search.flows), history)
+        binaries, flows = state.incumbent
+        first.set_values(binaries[:-1])
+        remember_plan(program, binaries[:-1])
+        certificate = state.certificate("lagrangian", "HIGHS", first.sign)
+        return Solution(certificate, self.formulation.plan(flows), state.history_table(first.sign))
 
 
 def _is_plain(structure: Structure) -> bool:

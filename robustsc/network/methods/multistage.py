@@ -25,20 +25,21 @@ from robustsc.decomposition.benders.driver import (
     weights_of,
 )
 from robustsc.decomposition.benders.workers import start_workers
-from robustsc.decomposition.cost_caps import LOWEST_CAP
 from robustsc.decomposition.multistage.nested_benders import Measure, NestedBenders
 from robustsc.decomposition.multistage.tree_split import TreeSplit
 from robustsc.decomposition.two_stage import FirstStage, Recourse, StagedSolution, blocks_of
 from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.operations import leaders_of
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.methods.benders import first_stage
+from robustsc.network.methods.benders import ScenarioBenders, first_stage, obstacle_to_benders
 from robustsc.network.methods.extensive_form import ExtensiveForm
+from robustsc.network.methods.interface import SolveOptions
+from robustsc.network.methods.memory import require_memory
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation
-from robustsc.solvers.core.certificate import relative_gap
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.solvers.core.thresholds import PRECISION, PROHIBITIVE
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 
@@ -51,9 +52,20 @@ FEWEST_FOR_NESTING = 20_000
 _FEW = 0.1
 
 
-def solve_tree_by_benders(
-    problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any
-) -> Solution:
+class MultistageBenders(ScenarioBenders):
+    """The whole tree of scenarios as one subproblem."""
+
+    def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
+        if problem.structure.histories is None:
+            return "scenarios that share no history"
+        return obstacle_to_benders(problem, options)
+
+    def solve(self, problem: DesignProblem, options: SolveOptions) -> Solution:
+        require_memory(problem, self.name, None)
+        return _solve(problem, options.settings_for(problem), options.jobs, options.scheduler)
+
+
+def _solve(problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any) -> Solution:
     form, nominal = ExtensiveForm(problem), problem.structure.scenarios.probability
     risk, costs = problem.risk.in_units(problem.structure.money_unit), cp.Variable(len(nominal))
     value, rows = risk.counterpart(-costs, nominal, problem.ambiguity)
@@ -86,7 +98,7 @@ def _nested(
     shares = cp.Parameter(profit.size, nonneg=True)
     weighed = cp.Problem(cp.Maximize(shares @ profit), form.second_stage)
     tree = Recourse.of(weighed, [shares], first)
-    if tree is None or tree.program.curves or abs(tree.cost).max() > LOWEST_CAP:
+    if tree is None or tree.program.curves or abs(tree.cost).max() > PROHIBITIVE:
         return None
     trunk = tree.columns[levels.id][operations.users > few]
     split = TreeSplit.of(first.program, tree, np.isin(np.arange(tree.program.size), trunk))
@@ -172,23 +184,24 @@ def _by_worst_weights(form: ExtensiveForm, settings: Settings) -> StagedSolution
         [risk.slopes(np.arange(len(nominal)) + 1.0, nominal, problem.ambiguity)],
         cp.Variable(),
     )
-    best, bound, kept = -np.inf, np.inf, dict[cp.Variable, Array]()
+    # The search minimises, so its values are negated profits.
+    state = SearchState[tuple[StagedSolution, dict[cp.Variable, Array]]](settings.scaled(-1))
     for _ in range(_MOST_WEIGHTS):
         rows = [least <= np.array(weights) @ profit]
         found = _maximize(form, least, rows, settings.quiet(gap=settings.gap / 4))
-        proven: Any = found.certificate.bound
-        bound = bound if proven is None else min(bound, proven)
+        if found.certificate.bound is not None:
+            state.raise_bound(-found.certificate.bound)
         if not found.certificate.has_plan:
             break
         weights.append(risk.slopes(profit.value, nominal, problem.ambiguity))
-        if (value := weights[-1] @ profit.value - form.first.cost.value) > best:
-            best, last = value, found
-            kept = values_of([*profit.variables(), *form.first.variables])
-        if relative_gap(best, bound) <= 0.9 * settings.gap or not settings.seconds_left:
+        values = values_of([*profit.variables(), *form.first.variables])
+        state.offer((found, values), float(form.first.cost.value - weights[-1] @ profit.value))
+        state.record()
+        if state.is_closed or not settings.seconds_left:
             break
-    if not kept:
+    if state.incumbent is None:
         return found
-    assign(kept)
-    proven = bound if bound < np.inf else None
-    certificate = replace(last.certificate, objective=best, bound=proven)
-    return replace(last, certificate=certificate, history=last.history[:0])
+    best, values = state.incumbent
+    assign(values)
+    certificate = state.certificate(best.certificate.method, best.certificate.solver, -1)
+    return replace(best, certificate=certificate, history=state.history_table(-1))

@@ -6,8 +6,6 @@ A smaller set overstates every plan, so bounds stay valid. The model stays a lin
 is far quicker to refine than one with a cone, and always gives multipliers.
 """
 
-import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +15,6 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.benders.driver import history_table
 from robustsc.decomposition.benders.warm_start import warm_starting
 from robustsc.network.data.graph.general_form import Choice
 from robustsc.network.data.plan import Plan
@@ -36,8 +33,9 @@ from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.realised_risk import Valuer, listed_demand, value_by_cuts
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation, WorstCase
+from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
+from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
 Solve = Callable[[DesignProblem, Settings], Solution]
@@ -95,9 +93,8 @@ class _RealisedRiskSearch:
         )
         self.valuer, self.gap = Valuer(utility, problem.ambiguity), max(settings.gap, PRECISION)
         self.inner = InnerSet(problem.ambiguity, problem.network.scenarios.probability)
-        self.best: Solution | None = None
-        self.value, self.bound = -math.inf, math.inf
-        self.started, self.history = time.perf_counter(), list[tuple[float, float, float]]()
+        # The search minimises, so its values are negated profits.
+        self.state = SearchState[Solution](settings.scaled(-problem.network.sign), self.money)
 
     def run(self) -> Solution:
         problem, has_thresholds = self.problem, self.utility.thresholds is not None
@@ -107,8 +104,8 @@ class _RealisedRiskSearch:
         seen, tie_break = set(), _TIE_BREAK
         for _ in range(_MOST_DESIGNS):
             if found.certificate.bound is not None and not has_thresholds:
-                self.bound = min(self.bound, found.certificate.bound * self.money)
-            if found.plan is None or self._is_proven():
+                self.state.raise_bound(-found.certificate.bound * self.money)
+            if found.plan is None or self.state.is_closed:
                 break
             binaries = _binaries(found.plan)
             is_new = (key := np.concatenate(list(binaries.values())).tobytes()) not in seen
@@ -116,19 +113,19 @@ class _RealisedRiskSearch:
             # A design that comes back shows that its cuts were not yet where its best flows are.
             tie_break /= 1 if is_new else 4
             self._improve(binaries, found if found is first or not is_new else None, tie_break)
-            if has_thresholds or self._is_proven() or not self.settings.seconds_left:
+            if has_thresholds or self.state.is_closed or not self.settings.seconds_left:
                 break
             found = self._solve(self.relaxation(self.cuts, 0), self.gap / 2)
-        if self.best is None:
+        if self.state.incumbent is None:
             return first
-        certificate = replace(
-            found.certificate,
-            status="optimal" if self._is_proven() else "feasible",
-            objective=self.value / self.money,
-            bound=self.bound / self.money if self.bound < math.inf else None,
-            method="outer approximation",
+        scale = -1 / self.money
+        return replace(
+            self.state.incumbent,
+            certificate=self.state.certificate(
+                "outer approximation", found.certificate.solver, scale
+            ),
+            history=self.state.history_table(scale),
         )
-        return replace(self.best, certificate=certificate, history=history_table(self.history, 1))
 
     def relaxation(self, cuts: Cuts, tie_break: float) -> DesignProblem:
         utility = replace(self.utility, on_mean=max(self.utility.on_mean, tie_break))
@@ -140,7 +137,7 @@ class _RealisedRiskSearch:
         for _ in range(_MOST_STEPS):
             relaxed = self.relaxation(self.cuts, _LEAST_TIE_BREAK)
             found = self._solve(relaxed, self.gap / 20)
-            if found.accounts is None or self._cut_at(found)[1] <= self._allowed() / 2:
+            if found.accounts is None or self._cut_at(found)[1] <= self.state.tolerance / 2:
                 break
         return relaxed
 
@@ -154,8 +151,8 @@ class _RealisedRiskSearch:
                 return
             before = len(self.cuts.chance)
             (value, doubt), found = self._cut_at(found), None
-            is_settled = value + doubt <= self.value + self._allowed() / 4
-            if (is_settled and (step or len(self.cuts.chance) == before)) or self._is_proven():
+            is_settled = value + doubt <= -self.state.value + self.state.tolerance / 4
+            if (is_settled and (step or len(self.cuts.chance) == before)) or self.state.is_closed:
                 return
             if not self.settings.seconds_left:
                 return
@@ -178,21 +175,12 @@ class _RealisedRiskSearch:
     def _record(self, found: Solution, accounts: Accounts) -> float:
         assert found.measured is not None
         value = found.measured[0] - sum(each.penalty(accounts) for each in self.problem.require)
-        if value > self.value:
-            self.best, self.value = found, value
-        both = self.value / self.money, self.bound / self.money
-        self.history.append((time.perf_counter() - self.started, *both))
-        self.settings.scaled(self.problem.network.sign).show(self.value, self.bound)
+        self.state.offer(found, -value)
+        self.state.record()
         return value
 
     def _solve(self, problem: DesignProblem, gap: float) -> Solution:
         return self.solve(problem, self.settings.quiet(gap=gap))
-
-    def _allowed(self) -> float:
-        return self.gap * max(abs(self.value), LEAST_SIZE * self.money)
-
-    def _is_proven(self) -> bool:
-        return self.best is not None and self.bound - self.value <= self._allowed()
 
 
 def _binaries(plan: Plan) -> Choice:

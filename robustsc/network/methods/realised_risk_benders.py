@@ -23,14 +23,16 @@ from robustsc.decomposition.benders.cut_pool import RiskWeights
 from robustsc.decomposition.benders.driver import search_by_benders, weights_of
 from robustsc.decomposition.benders.subproblems import SubproblemResult
 from robustsc.decomposition.benders.warm_start import warm_starting
-from robustsc.decomposition.benders.workers import Request, Workers, start_workers
+from robustsc.decomposition.benders.workers import Request, SubproblemSolver, Workers, start_workers
 from robustsc.decomposition.two_stage import FirstStage
 from robustsc.network.data.graph.arcs import weighted
 from robustsc.network.formulation.decisions import SPENDING
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.realised_risk import Cuts, Utility
-from robustsc.network.methods.benders import first_stage, scenario_blocks
+from robustsc.network.methods.benders import ScenarioBenders, first_stage, scenario_blocks
+from robustsc.network.methods.interface import SolveOptions
+from robustsc.network.methods.memory import require_memory
 from robustsc.network.methods.realised_risk import InnerSet
 from robustsc.network.result.accounts import Accounts
 from robustsc.network.result.outcomes import Outcomes
@@ -50,7 +52,22 @@ _MEAN_IN_MIXTURE = 0.1
 _IDLE_ROUNDS, _IDLE_SHARE = 4, 0.99
 
 
-def solve_by_tilting(
+class RealisedRiskBenders(ScenarioBenders):
+    """For CVaR and its mixtures over demand, where each scenario stands alone."""
+
+    def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
+        utility = problem.utility
+        if utility is None or (utility.is_about_mean and utility.thresholds is None):
+            return "a measure of realised profit other than CVaR and its mixtures"
+        return super().refusal(problem, options)
+
+    def solve(self, problem: DesignProblem, options: SolveOptions) -> Solution | None:
+        assert problem.utility is not None
+        require_memory(problem, self.name, None)
+        return _solve(problem, problem.utility, options.settings, options.jobs)
+
+
+def _solve(
     problem: DesignProblem, utility: Utility, settings: Settings, jobs: int
 ) -> Solution | None:
     """None if the scenarios do not compile to models that take their prices as data."""
@@ -184,7 +201,7 @@ class _Game:
     idle_rounds: int = 0
 
 
-class _Tilting(Workers):
+class _Tilting(SubproblemSolver):
     """The scenarios' expected utilities. A design is judged at its own best thresholds."""
 
     has_curves = has_only_priced_curves = True
@@ -200,7 +217,7 @@ class _Tilting(Workers):
         scenarios: Workers,
         settings: Settings,
     ) -> None:
-        self.blocks, self.count, self._scenarios = (), scenarios.count, scenarios
+        self.count, self._scenarios = scenarios.count, scenarios
         self._problem, self._utility, self._gap = problem, utility, max(settings.gap, PRECISION)
         self._formulation, self._first, self._columns = (
             formulation,
@@ -219,9 +236,6 @@ class _Tilting(Workers):
         )
         # Those of the best designs and of the last, which are asked about again.
         self._games: list[_Game] = []
-
-    def eldest_twins(self, x: Array) -> Array:
-        return np.arange(self.count)
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
         if not request.with_points:

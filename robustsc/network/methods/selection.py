@@ -14,16 +14,16 @@ from robustsc.ambiguity.probabilities import as_ambiguity
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.unmodelled import refuse_unmodelled
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.formulation.realised_risk import ListedDemand, Shortfalls, Utility
+from robustsc.network.formulation.realised_risk import Shortfalls, Utility
 from robustsc.network.formulation.requirements import Requirement
-from robustsc.network.methods.benders import solve_by_benders
-from robustsc.network.methods.extensive_form import ExtensiveForm
-from robustsc.network.methods.facility_location import FacilityLocation
-from robustsc.network.methods.interface import SolveOptions
+from robustsc.network.methods.benders import ScenarioBenders, obstacle_to_benders
+from robustsc.network.methods.extensive_form import ExtensiveFormMethod
+from robustsc.network.methods.facility_location import FacilityLocation, FacilityLocationMethod
+from robustsc.network.methods.interface import Method, SolveOptions
 from robustsc.network.methods.memory import require_memory
-from robustsc.network.methods.multistage import solve_tree_by_benders
+from robustsc.network.methods.multistage import MultistageBenders
 from robustsc.network.methods.realised_risk import Solve, solve_realised
-from robustsc.network.methods.realised_risk_benders import solve_by_tilting
+from robustsc.network.methods.realised_risk_benders import RealisedRiskBenders
 from robustsc.network.require import listed_limits
 from robustsc.network.result.given_design import Given, choice_of
 from robustsc.network.result.solution import Solution
@@ -35,10 +35,8 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP, PRECISION
 
 RISK_OVER = ("all", "disruptions")
-# Below this, the extensive form is solved before another method is set up.
-_FEWEST_FLOWS = 2000
-# The time to the extensive form's first plan grows as the square of its flows.
-_FLOWS_IN_A_SECOND = 3000
+# In order of preference. The extensive form takes whatever these leave.
+_DECOMPOSITIONS = (FacilityLocationMethod(), MultistageBenders(), ScenarioBenders())
 
 
 def sets_of(
@@ -114,64 +112,32 @@ def solving_with(options: SolveOptions) -> Solve:
 
 
 def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
+    """By the first method that was asked for, accepts the problem and, under `auto`, pays."""
     if problem.is_realised:
-        return _by_tilting(problem, options) or solve_realised(
-            problem, options.settings, solving_with(options)
-        )
-    structure, method = problem.structure, options.method
-    obstacle = _obstacle_to_benders(problem, options)
-    if method == "benders" and obstacle:
+        found = _try(RealisedRiskBenders(), problem, options)
+        return found or solve_realised(problem, options.settings, solving_with(options))
+    obstacle = obstacle_to_benders(problem, options)
+    if options.method == "benders" and obstacle:
         raise ValueError(
             f"Benders decomposition does not take {obstacle}; use the method extensive"
         )
-    settings = options.settings.scaled(structure.sign * structure.money_unit)
-    if (
-        method != "extensive"
-        and not obstacle
-        and (found := _solve_directly(problem, method, settings))
-    ):
-        return found
-    if method == "auto":
-        method = "benders" if not obstacle and _favours_benders(problem, settings) else "extensive"
-    require_memory(problem, method, obstacle)
-    if method == "benders" and structure.histories is not None:
-        return solve_tree_by_benders(problem, settings, options.jobs, options.scheduler)
-    if method == "benders":
-        return solve_by_benders(problem, settings, options.jobs, options.scheduler)
-    defers_links = options.method == "auto" and options.solver is None and _has_many_links(problem)
-    found = ExtensiveForm(problem).solve(options.solver, settings, defers_links)
-    has_given_up = found.certificate.status == "no_solution" and settings.seconds_left
+    for method in _DECOMPOSITIONS:
+        if found := _try(method, problem, options):
+            return found
+    found = ExtensiveFormMethod().solve(problem, options)
+    has_given_up = found.certificate.status == "no_solution" and options.settings.seconds_left
     if has_given_up and options.method == "auto" and not obstacle:
-        # Scenarios that are solved one by one each have their own units.
+        # Benders scales each scenario on its own, and so resolves wider magnitudes.
         return solve(problem, replace(options, method="benders"))
     return found
 
 
-def _by_tilting(problem: DesignProblem, options: SolveOptions) -> Solution | None:
-    """For CVaR and its mixtures, where Benders would be chosen and each scenario stands alone."""
-    utility, structure = problem.utility, problem.structure
-    if utility is None or options.method == "extensive" or structure.histories is not None:
-        return None
-    if (utility.is_about_mean and utility.thresholds is None) or _obstacle_to_benders(
-        problem, options
-    ):
-        return None
-    if options.method == "auto" and not _favours_benders(problem, options.settings):
-        return None
-    require_memory(problem, "benders", None)
-    return solve_by_tilting(problem, utility, options.settings, options.jobs)
-
-
-def _solve_directly(problem: DesignProblem, method: str, settings: Settings) -> Solution | None:
-    """By a method for facility location, where one fits and, under `auto`, pays."""
-    count = len(problem.structure.scenarios)
-    if method == "auto" and count * problem.form.activities < _FEWEST_FLOWS:
-        return None
-    if (direct := FacilityLocation.of(problem)) is None:
-        return None
-    if not direct.assignment.is_capacitated:
-        return direct.by_closed_form(settings)
-    return direct.by_lagrangian(settings) if direct.suits_lagrangian and count < 3 else None
+def _try(method: Method, problem: DesignProblem, options: SolveOptions) -> Solution | None:
+    is_wanted = options.method == method.name or (
+        options.method == "auto" and method.pays(problem, options)
+    )
+    is_taken = is_wanted and method.refusal(problem, options) is None
+    return method.solve(problem, options) if is_taken else None
 
 
 def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:
@@ -179,46 +145,11 @@ def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:
     if (
         problem.is_realised
         or options.method == "extensive"
-        or _obstacle_to_benders(problem, options)
+        or obstacle_to_benders(problem, options)
     ):
         return False
     direct = FacilityLocation.of(problem)
     return direct is not None and not direct.assignment.is_capacitated
-
-
-def _obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
-    if any(
-        isinstance(each, Shortfalls | ListedDemand) and each.needs.extensive_form
-        for each in problem.require
-    ):
-        return "a measure of realised profit other than CVaR, its mixtures and the worst case"
-    if not (problem.risk.is_monotone and problem.risk.decomposes):
-        return "a risk measure that is not monotone or not coherent, such as regret"
-    if problem.needs.extensive_form or problem.implied_needs.extensive_form:
-        return "constraints of your own that may name scenarios or hold several at once"
-    if (ambiguous := problem.network.ambiguous) is not None and not ambiguous.is_linear:
-        return "demand in a ball of the 2-norm, or with a variance"
-    if options.solver is not None and options.solver.upper() not in ("HIGHS", "SCIP"):
-        return f"the solver {options.solver}"
-    return None
-
-
-def _favours_benders(problem: DesignProblem, settings: Settings) -> bool:
-    """It wins from about 2,000 flows on, and later for each continuous decision in its master."""
-    form, needs, count = problem.form, problem.needs, len(problem.structure.scenarios)
-    # Where lanes are chosen it finds fair plans soon, but seldom a proof.
-    first_plan = (count * form.activities / _FLOWS_IN_A_SECOND) ** 2
-    if problem.chooses_lanes and settings.seconds_left > first_plan:
-        return False
-    continuous = sum(each.is_free.sum() for each in form.decisions if not each.is_binary)
-    least_flows = _FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
-    return not needs.slow_benders and count >= 3 and count * form.activities >= least_flows
-
-
-def _has_many_links(problem: DesignProblem) -> bool:
-    count = len(problem.structure.scenarios)
-    is_large = count >= 3 and count * problem.form.activities >= _FEWEST_FLOWS
-    return is_large and problem.chooses_lanes
 
 
 def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem, Solution]:

@@ -104,7 +104,7 @@ class WorstCaseDesign:
         Failures(self.failures)
 
     def solve(
-        self, problem: DesignProblem, settings: Settings
+        self, problem: DesignProblem, settings: Settings, solver: str | None
     ) -> tuple[DesignProblem, Solution, str | None]:
         """Returns the problem for the cases that were generated, its solution, and the worst."""
         asked = replace(problem, network=self.at_its_greatest(problem.network))
@@ -128,7 +128,13 @@ class WorstCaseDesign:
         scaled = settings.scaled(structure.sign * structure.money_unit)
         # A design is valued from the cases that are listed, so the worst must be among them.
         found, cases = run_generation(
-            first, recourse, vertices, scaled, self._steepest(problem), lists_cases=True
+            first,
+            recourse,
+            vertices,
+            scaled,
+            self._steepest(problem),
+            lists_cases=True,
+            solver=solver,
         )
         listing = replace(asked, network=self._listing(asked.network, cases))
         # The listing has other demands, and so may count in other units.
@@ -271,10 +277,14 @@ def is_first_start_worst(network: Structure) -> bool:
 
 
 def solve_over_starts(
-    problem: DesignProblem, failures: int, planned: Outcomes | None, settings: Settings
+    problem: DesignProblem,
+    failures: int,
+    planned: Outcomes | None,
+    settings: Settings,
+    solver: str | None,
 ) -> tuple[DesignProblem, Solution, str | None]:
     """The problem for the cases that were needed, its solution, and the name of the worst."""
-    network, options = problem.network, interface.SolveOptions(settings)
+    network, options = problem.network, interface.SolveOptions(settings, solver=solver)
     cases = _every_case(network, failures)
 
     def listing(rows: Array) -> DesignProblem:
