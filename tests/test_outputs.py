@@ -7,10 +7,10 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
+from matplotlib import font_manager
 from matplotlib import pyplot as plt
 
 import robustsc as rs
-from robustsc.report.figures import styling
 
 ODD = {
     "Plant 1": "=1+1",
@@ -255,9 +255,7 @@ def test_panels_share_a_scale_and_names_carry_totals():
 @pytest.mark.filterwarnings("error:Glyph")
 def test_chinese_and_japanese_names_get_a_font_that_has_them(tmp_path):
     names = ["杭州工厂", "東京のみせ"]
-    if not any(
-        set(map(ord, "".join(names))) <= styling._characters(p) for p in styling._installed()
-    ):
+    if not any("CJK" in name or "WenQuanYi" in name for name in font_manager.get_font_names()):
         pytest.skip("no font with Chinese and Japanese is installed")
     network = rs.Network(
         {"site": names, "role": ["source", "market"]},

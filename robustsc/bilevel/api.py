@@ -20,8 +20,7 @@ from robustsc.bilevel import kkt as big_m_method
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.integer_follower import IntegerBilevel
 from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
-from robustsc.bilevel.multipliers import Multipliers, read_with_prices
-from robustsc.bilevel.reading import Matrices, read
+from robustsc.bilevel.reading import FollowerMatrices, Multipliers, read, read_with_prices
 from robustsc.bilevel.scaling import with_lower_penalties
 from robustsc.bilevel.strong_duality import linearised
 from robustsc.bilevel.verification import (
@@ -37,8 +36,14 @@ from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in, written_variables
-from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Products, assign
-from robustsc.solvers.cvxpy_bridge.results import clear, clear_duals, publish
+from robustsc.solvers.cvxpy_bridge.leaves import (
+    Auxiliary,
+    Products,
+    assign,
+    clear,
+    clear_duals,
+    publish,
+)
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.user_models import ModelResult, solve_model
 
@@ -121,7 +126,7 @@ def solve(
 
     def run(leader: cp.Problem, settings: Settings) -> ModelResult:
         clear(leader, follower)
-        if data.whole.any() or (method in _INTEGER_METHODS and big_m is None):
+        if data.is_integer.any() or (method in _INTEGER_METHODS and big_m is None):
             found = _solve_integer(leader, follower, data, variables, method, solver, settings)
         else:
             prices = multipliers or {}
@@ -144,14 +149,14 @@ def solve(
     return certificate
 
 
-def _refuse_method(method: str, data: Matrices) -> None:
+def _refuse_method(method: str, data: FollowerMatrices) -> None:
     if data.prices:
         # The bounds of big-m keep some optimal multipliers, and not the leader's choice of them.
         one_of("with multipliers, method", method, ["auto", "sos1"])
     if method in _INTEGER_METHODS or method == "auto":
         return
-    if data.whole.any():
-        names = [v.name() for v, columns in data.columns.items() if data.whole[columns].any()]
+    if data.is_integer.any():
+        names = [v.name() for v, columns in data.columns.items() if data.is_integer[columns].any()]
         raise ValueError(
             f"the follower's variable {', '.join(names)} is integer, and {method} describes only a "
             "continuous follower; use the method auto"
@@ -161,7 +166,7 @@ def _refuse_method(method: str, data: Matrices) -> None:
 def _solve_continuous(
     leader: cp.Problem,
     follower: cp.Problem,
-    data: Matrices,
+    data: FollowerMatrices,
     variables: list[cp.Variable],
     multipliers: Multipliers,
     method: str,
@@ -268,7 +273,7 @@ def _chosen(method: str, follower: Follower, big_m: float | None) -> str:
 def _solve_integer(
     leader: cp.Problem,
     follower: cp.Problem,
-    data: Matrices,
+    data: FollowerMatrices,
     variables: list[cp.Variable],
     method: str,
     solver: str | None,

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.bilevel.reading import Matrices
+from robustsc.bilevel.reading import FollowerMatrices
 from robustsc.bilevel.scaling import (
     HORIZON,
     BilevelScaling,
@@ -29,7 +29,7 @@ _NOISE = 1e-10
 
 
 class Follower:
-    """`Matrices` with the objective, each row and each variable scaled to an ordinary size.
+    """`FollowerMatrices` with the objective, each row and each variable scaled to an ordinary size.
 
     A limit beyond the horizon, such as 999999999, would swamp the other terms of its slack. Such a
     row is `far`: its `limit` is cut to the horizon, and its `slack` may be negative. Its multiplier
@@ -50,7 +50,9 @@ class Follower:
         For each variable that stands for a multiplier, the map to it from the scaled `multipliers`.
     """
 
-    def __init__(self, data: Matrices, widening: float, known: Mapping[cp.Variable, float]) -> None:
+    def __init__(
+        self, data: FollowerMatrices, widening: float, known: Mapping[cp.Variable, float]
+    ) -> None:
         self.own, self.linking, self.equalities = list(data.columns), data.linking, data.equalities
         self.columns = np.concatenate(list(data.columns.values()))
         of_z, of_x = column_units(data, widening, known)
@@ -156,6 +158,6 @@ class Follower:
         return sp.csr_array(entries)
 
 
-def in_wider_units(data: Matrices) -> Iterator[Follower]:
+def in_wider_units(data: FollowerMatrices) -> Iterator[Follower]:
     """The same follower with the horizon further and further out. The last has no far row."""
     return (Follower(data, widening, {}) for widening in (1, 2.0**12, 2.0**24, math.inf))

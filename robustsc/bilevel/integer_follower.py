@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from robustsc._arrays import power_of_two
 from robustsc._checks import Array
 from robustsc.bilevel.leader import without_products
-from robustsc.bilevel.reading import Matrices
+from robustsc.bilevel.reading import FollowerMatrices
 from robustsc.bilevel.scaling import BilevelScaling
 from robustsc.solvers.core.presolve import implied_bounds, with_rows_as_bounds
 from robustsc.solvers.core.program import Outcome, Program
@@ -51,7 +51,11 @@ class IntegerBilevel:
     """
 
     def __init__(
-        self, leader: cp.Problem, data: Matrices, variables: list[cp.Variable], solver: str | None
+        self,
+        leader: cp.Problem,
+        data: FollowerMatrices,
+        variables: list[cp.Variable],
+        solver: str | None,
     ) -> None:
         if data.curvature.nnz:
             raise ValueError(
@@ -59,7 +63,7 @@ class IntegerBilevel:
             )
         upper, width = (
             without_products(leader, list(data.columns), BilevelScaling({}, [])),
-            len(data.whole),
+            len(data.is_integer),
         )
         is_added = ~np.isin(np.arange(width), np.concatenate(list(data.columns.values())))
         added = cp.Variable(int(is_added.sum()) + 1)
@@ -81,7 +85,11 @@ class IntegerBilevel:
         self._read_rows(data, sp.csr_array(data.limit[:, reaches]))
 
         low, high, integer = program.lower.copy(), program.upper.copy(), program.integer.copy()
-        low[self.z], high[self.z], integer[self.z] = self.alone.lower, self.alone.upper, data.whole
+        low[self.z], high[self.z], integer[self.z] = (
+            self.alone.lower,
+            self.alone.upper,
+            data.is_integer,
+        )
         low[self.spare] = high[self.spare] = 0
         self.leader = replace(program, lower=low, upper=high, integer=integer)
         rows = self.placed(self.matrix, self.z) - self.placed(self.limit[:, :-1], self.x)
@@ -139,11 +147,11 @@ class IntegerBilevel:
     def _columns(self, variable: cp.Variable) -> Array:
         return self.compiled.columns(variable).ravel(order="F")
 
-    def _read_rows(self, data: Matrices, limit: sp.csr_array) -> None:
+    def _read_rows(self, data: FollowerMatrices, limit: sp.csr_array) -> None:
         """Set `alone`, `matrix` and `limit` from the follower's rows."""
         is_equal = np.arange(data.matrix.shape[0]) < data.equalities
         rows = Rows(data.matrix, limit[:, [-1]].toarray().ravel(), is_equal)
-        stated = Program.linear(np.zeros(len(data.whole)), rows, integer=data.whole)
+        stated = Program.linear(np.zeros(len(data.is_integer)), rows, integer=data.is_integer)
         bounded, kept = with_rows_as_bounds(stated, limit[:, :-1])
         # A row of small numbers would be lost in a solver's absolute tolerance.
         heights = abs(bounded.rows.matrix).max(axis=1).toarray().ravel()

@@ -59,7 +59,7 @@ def recognised(game: IntegerBilevel) -> Interdiction | None:
     if not len(game.x) or game.cost[:, :-1].count_nonzero() or leader.products.size:
         return None
     is_binary = (leader.lower[game.x] >= 0).all() and (leader.upper[game.x] <= 1).all()
-    is_involved = leader.is_entangled | (abs(leader.rows.matrix).sum(axis=0) > 0)
+    is_involved = leader.is_nonlinear | (abs(leader.rows.matrix).sum(axis=0) > 0)
     profit, loss = -game.cost[:, [-1]].toarray().ravel(), leader.cost[game.z]
     if not is_binary or is_involved[game.z].any() or not loss @ profit > 0:
         return None
@@ -92,7 +92,7 @@ def search(game: IntegerBilevel, structure: Interdiction, state: SearchState[Arr
     if unblocked.status != "solved" or unblocked.x is None:
         value_function.search(game, state)
         return
-    cuts = _Cuts(game, structure, unblocked.x, state)
+    cuts = _InterdictionCuts(game, structure, unblocked.x, state)
     if game.solver in (None, "SCIP") and (master := cuts.well_scaled()) is not None:
         game.label = "SCIP+" + game.label if game.solver is None else game.label
         bound = branch_and_cut(master, cuts, settings) * cuts.unit
@@ -115,7 +115,7 @@ def _unblocked(game: IntegerBilevel) -> Program:
     return replace(off, rows=replace(off.rows, limit=np.maximum(off.rows.limit, on.rows.limit)))
 
 
-class _Cuts:
+class _InterdictionCuts:
     """The `master` has the leader's loss w in the game's spare column, counted in `unit`s."""
 
     def __init__(
@@ -163,7 +163,7 @@ class _Cuts:
     def cutoff(self) -> float:
         return self.state.cutoff / self.unit
 
-    def note(self, bound: float) -> None:
+    def report_bound(self, bound: float) -> None:
         self.settings.show(self.state.value, bound * self.unit)
 
     def separate_fractional(self, x: Array) -> Rows:

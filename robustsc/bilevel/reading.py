@@ -1,10 +1,12 @@
 """Which followers are understood. Any other is refused, with the part that is to blame.
 
 A follower's objective as textbooks write it, such as y × (10 − x − y), in cvxpy's terms.
+
+The follower's multipliers as variables of the leader, such as a market's price.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +15,7 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.bilevel.ranges import ranges
+from robustsc.solvers.cvxpy_bridge.atoms import is_comparison, is_equality
 from robustsc.solvers.cvxpy_bridge.expressions import (
     CounterpartAtom,
     NotUnderstoodError,
@@ -22,19 +25,22 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.cvxpy_bridge.leaves import at_value
 from robustsc.solvers.cvxpy_bridge.parametric import Parametric, stand_in, varying
+from robustsc.solvers.cvxpy_bridge.reader import distinct
 from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only, terms
 
 _STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
+Multipliers = Mapping[cp.Constraint, cp.Variable]
+
 
 @dataclass(frozen=True)
-class Matrices:
+class FollowerMatrices:
     """Minimise ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ = [x, 1].
 
     z holds the follower's variables in their `columns`, the auxiliary ones of its sets and
     measures, and those that cvxpy adds for its atoms. x holds the leader's `linking` variables.
     P is the `curvature`. Bounds are rows, and the first `equalities` rows hold with equality.
-    `ranges` has the least and the most that x can be, as far as that is plain. `whole` marks the
+    `ranges` has the least and the most that x can be, as far as that is plain. `is_integer` marks the
     integers of z. Each variable in `prices` is the rows' multipliers times its matrix. `offset`
     is the objective's constant.
     """
@@ -47,14 +53,14 @@ class Matrices:
     columns: dict[cp.Variable, Array]
     linking: list[cp.Variable]
     ranges: Array
-    whole: Array
+    is_integer: Array
     offset: float
     prices: dict[cp.Variable, sp.csr_array] = field(default_factory=dict)
 
 
 def read(
     problem: cp.Problem, own: Sequence[cp.Variable], leaders_rows: Sequence[cp.Constraint] = ()
-) -> Matrices:
+) -> FollowerMatrices:
     _refuse_variables(problem, own)
     cost = own_cost(problem, own)
     try:
@@ -73,7 +79,7 @@ def read(
     if (np.isinf(constants) & (is_equal | (constants < 0))).any():
         raise ValueError("a constraint of the follower asks for an infinite amount")
     kept = np.isfinite(constants)
-    return Matrices(
+    return FollowerMatrices(
         matrix[kept],
         limit[kept],
         parametric.cost,
@@ -209,3 +215,69 @@ def _expanded(
     slope = linear[:count] + (hessian[:count, count:] @ flat(others) if others else 0)
     curvature = cp.psd_wrap(cp.Constant(hessian[:count, :count] / 2))
     return cp.quad_form(flat(own), curvature) + slope @ flat(own) + constant
+
+
+def excess(row: cp.Constraint) -> cp.Expression:
+    """What a row's multiplier is paid on. `a == b` is priced as `a >= b` is."""
+    return -row.expr if is_equality(row) else row.expr
+
+
+def read_with_prices(
+    problem: cp.Problem,
+    own: Sequence[cp.Variable],
+    leaders_rows: Sequence[cp.Constraint],
+    multipliers: Multipliers,
+) -> FollowerMatrices:
+    """Each named row is eased by its variable, which shows the rows that it is compiled to."""
+    _refuse(problem, multipliers)
+    named = {row.id: price for row, price in multipliers.items()}
+
+    def eased(row: cp.Constraint) -> cp.Constraint:
+        if row.id not in named:
+            return row
+        left = excess(row) - cp.reshape(named.pop(row.id), row.shape, order="F")
+        return left == 0 if is_equality(row) else left <= 0
+
+    rows = list(map(eased, distinct(problem.constraints)))
+    data = read(cp.Problem(problem.objective, rows), own, leaders_rows)
+    if data.is_integer.any():
+        raise ValueError("a follower with integers has no multipliers")
+    ids = np.repeat([*(v.id for v in data.linking), -1], [*(v.size for v in data.linking), 1])
+    prices = {price: sp.csr_array(data.limit[:, ids == price.id]) for price in multipliers.values()}
+    kept = ~np.isin(ids, [price.id for price in prices])
+    return replace(
+        data,
+        limit=sp.csr_array(data.limit[:, kept]),
+        cost=sp.csr_array(data.cost[:, kept]),
+        linking=[variable for variable in data.linking if variable.id in ids[kept]],
+        ranges=data.ranges[:, kept[:-1]],
+        prices=prices,
+    )
+
+
+def _refuse(problem: cp.Problem, multipliers: Multipliers) -> None:
+    rows = {id(row) for row in problem.constraints}
+    taken = {variable.id for variable in written_variables(problem.objective, *problem.constraints)}
+    for row, price in multipliers.items():
+        if id(row) not in rows or not is_comparison(row):
+            raise ValueError(
+                f"multipliers must map the follower's own ==, <= or >= constraints to variables, "
+                f"and {row} is not one of them"
+            )
+        left, right = map(type, row.args)
+        if is_equality(row) and left is not right and issubclass(left, right):
+            # Python asks the right side of == first if its class derives from the left side's.
+            raise ValueError(
+                f"Python may have swapped the sides of {row}, which would turn its price's sign; "
+                "write a == b as a - b == 0"
+            )
+        if not isinstance(price, cp.Variable) or np.squeeze(np.empty(price.shape)).shape != (
+            np.squeeze(np.empty(row.shape)).shape
+        ):
+            raise ValueError(f"the multiplier of {row} must be a variable of the shape {row.shape}")
+        if price.id in taken:
+            raise ValueError(
+                f"the multiplier {price.name()} may stand for one constraint only, and may not "
+                "occur in the follower's problem"
+            )
+        taken.add(price.id)

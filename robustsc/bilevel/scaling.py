@@ -18,7 +18,7 @@ from scipy.sparse.linalg import lsqr
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
-from robustsc.bilevel.reading import Matrices
+from robustsc.bilevel.reading import FollowerMatrices
 from robustsc.solvers.core.thresholds import PROHIBITIVE
 from robustsc.solvers.cvxpy_bridge.expressions import rewritten
 from robustsc.solvers.cvxpy_bridge.leaves import assign, bounds_of, signs_of
@@ -68,7 +68,7 @@ class BilevelScaling:
 
 
 def column_units(
-    data: Matrices, widening: float, known: Mapping[cp.Variable, float]
+    data: FollowerMatrices, widening: float, known: Mapping[cp.Variable, float]
 ) -> tuple[Array, Array]:
     """A unit for each column of z, and for each entry of [x, 1].
 
@@ -104,7 +104,7 @@ class _Blocks:
         The sizes of the other entries of [x, 1], on a diagonal.
     """
 
-    def __init__(self, data: Matrices) -> None:
+    def __init__(self, data: FollowerMatrices) -> None:
         self._data, counts = data, [variable.size for variable in data.linking]
         is_scalable = np.repeat([*map(is_plain, data.linking), False], [*counts, 1])
         self.reach = np.append(_reach(*data.ranges), 1.0)
@@ -202,7 +202,7 @@ def _balanced(rows: sp.csr_array, group: Array) -> tuple[Array, Array]:
     return 2.0 ** logarithms[group], np.unique(component[group], return_inverse=True)[1]
 
 
-def _extents(data: Matrices, group: Array) -> Array:
+def _extents(data: FollowerMatrices, group: Array) -> Array:
     """How large each column's variable can get, by the rows that bound one entry each."""
     matrix, constants = data.matrix, data.limit[:, [-1]].toarray().ravel()
     alone = np.flatnonzero((np.diff(matrix.indptr) == 1) & (largest(data.limit[:, :-1]) == 0))
@@ -237,7 +237,7 @@ def rounded(units: Any) -> Any:
     return 2.0 ** np.where(np.abs(exponents) <= np.log2(_ORDINARY), 0, exponents)
 
 
-def with_lower_penalties(data: Matrices) -> Matrices:
+def with_lower_penalties(data: FollowerMatrices) -> FollowerMatrices:
     """The same replies, with each prohibitive cost only as large as it needs to be.
 
     A reply is optimal if no cycle improves it. In a network, a cycle moves each amount by one or

@@ -15,8 +15,7 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.integer_follower import ROUNDING
-from robustsc.bilevel.multipliers import Multipliers, excess
-from robustsc.bilevel.reading import in_pieces, own_cost, read
+from robustsc.bilevel.reading import Multipliers, excess, in_pieces, own_cost, read
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE, PRECISION

@@ -1,6 +1,6 @@
 """Networks from the papers, invented ones, and seeded generators."""
 
-from robustsc.cases.published import bikes, gear_pin, small, tea
+from robustsc.cases.bundled import bikes, gear_pin, small, tea
 from robustsc.cases.random_games import random_closed_loop, random_opportunistic, random_resellers
 from robustsc.cases.random_networks import random_network, random_path_network, random_supply_base
 

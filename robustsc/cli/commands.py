@@ -57,7 +57,7 @@ def main() -> None:
 )
 def init(path: Path, example: str) -> None:
     """Write a template: a workbook if PATH ends in .xlsx, else a folder."""
-    from robustsc.cases.templates import game_template, starter
+    from robustsc.cases.bundled import game_template, starter
 
     if example in GAMES:
         game_template(example).write_template(path)

@@ -1,11 +1,6 @@
 """Cvxpy models of two stages or more, over scenarios or against a worst case."""
 
-from robustsc.decomposition.api import (
-    TwoStageResult,
-    benders,
-    scenario_tree,
-    worst_case,
-)
+from robustsc.decomposition.api import TwoStageResult, benders, scenario_tree, worst_case
 from robustsc.decomposition.ccg.vertices import Failures
 from robustsc.decomposition.multistage.extensive_form import TreeResult
 

@@ -41,8 +41,7 @@ from robustsc.risk import RiskMeasure
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
-from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, refuse_structure
-from robustsc.solvers.cvxpy_bridge.results import clear, publish
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, clear, publish, refuse_structure
 from robustsc.solvers.lp.warm_started import UnboundedError
 from robustsc.solvers.user_models import ModelResult, solve_model
 

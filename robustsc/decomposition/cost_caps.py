@@ -41,7 +41,7 @@ class ScenarioCostCaps:
 
     def __init__(self, recourse: Recourse) -> None:
         program = recourse.program
-        self._columns = _is_nonnegative(recourse) & ~program.is_entangled
+        self._columns = _is_nonnegative(recourse) & ~program.is_nonlinear
         may_be_dear = varying(recourse.cost) | (program.cost > PROHIBITIVE)
         self.applies = bool((self._columns & may_be_dear).any())
 

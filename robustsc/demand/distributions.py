@@ -109,7 +109,7 @@ class Uniform(Demand):
 
 
 @dataclass(frozen=True)
-class _Moments(Demand):
+class _ByMeanAndSd(Demand):
     mean: float
     sd: float
 
@@ -119,7 +119,7 @@ class _Moments(Demand):
                 raise ValueError(f"the {name} of {type(self).__name__} demand must be above 0")
 
 
-class Normal(_Moments):
+class Normal(_ByMeanAndSd):
     """L(q) = sd (z Φ(z) + φ(z)) with z = (q − mean) / sd. It is not truncated at zero."""
 
     def cdf(self, quantity: ArrayLike) -> Array:
@@ -180,7 +180,7 @@ class CensoredNormal(Demand):
         return self._whole.expected_shortage(np.maximum(quantity, 0)) - np.minimum(quantity, 0)
 
 
-class Lognormal(_Moments):
+class Lognormal(_ByMeanAndSd):
     """`mean` and `sd` are those of demand itself, not of its logarithm.
 
     L(q) = q Φ(z) − mean Φ(z − s), where s is the logarithm's sd and z its standard score at q.
@@ -215,7 +215,7 @@ class Lognormal(_Moments):
         return self.mean * special.ndtr(self._log_sd - z) - special.ndtr(-z) * quantity
 
 
-class Gamma(_Moments):
+class Gamma(_ByMeanAndSd):
     """L(q) = q F_k(q) − mean F_(k+1)(q), where F_k is the distribution function of shape k."""
 
     @property

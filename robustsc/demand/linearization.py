@@ -81,7 +81,7 @@ class Chords:
         return slopes[needed], (heights[anchors] - slopes * points[anchors])[needed]
 
 
-class _Pieces:
+class _ExactPieces:
     """Every piece of a discrete demand's leftover, which is exact as it stands."""
 
     def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ class _Pieces:
         return np.append(0, slopes), np.append(0, intercepts)
 
 
-Linearization = Tangents | Chords | _Pieces
+Linearization = Tangents | Chords | _ExactPieces
 
 
 def leftover(
@@ -129,7 +129,7 @@ def leftover(
     kinks = [each.kinks() for each, _ in demands.groups()]
     is_small = all(each is not None and len(each) <= _MOST_KINKS for each in kinks)
     flat = linearize(
-        demands, quantity, is_open, linearization or (_Pieces if is_small else Tangents)()
+        demands, quantity, is_open, linearization or (_ExactPieces if is_small else Tangents)()
     )
     return cp.reshape(flat, shape, order="C")
 
@@ -190,7 +190,7 @@ def _piecewise(
 ) -> cp.Expression:
     """The leftover as a maximum of lines: the chords, or every piece of a discrete demand."""
     highest, order = [], []
-    pieces = linearization if isinstance(linearization, Chords) else _Pieces()
+    pieces = linearization if isinstance(linearization, Chords) else _ExactPieces()
     for demand, entries in demands.groups():
         slopes, intercepts = pieces.lines(demand)
         lines = cp.outer(slopes, quantity[entries]) + cp.outer(intercepts, is_open[entries])

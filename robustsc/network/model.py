@@ -39,9 +39,9 @@ from robustsc.network.methods.worst_case import (
     solve_over_starts,
 )
 from robustsc.network.require import by_scenario
+from robustsc.network.result.accounts import Outcomes
 from robustsc.network.result.design import Design
 from robustsc.network.result.given_design import Given, following, is_bound_by, loaded
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.realised_risk import draws_demand
 from robustsc.network.result.solution import design_of
 from robustsc.risk import RiskMeasure, WorstCase

@@ -20,8 +20,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     rewritten_problem,
     written_variables,
 )
-from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Snapshot
-from robustsc.solvers.cvxpy_bridge.results import clear
+from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, Snapshot, clear
 from robustsc.solvers.user_models import solve_model
 
 

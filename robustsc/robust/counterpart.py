@@ -14,8 +14,7 @@ from robustsc.robust.regions import Region
 from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import Maxima
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
-from robustsc.solvers.cvxpy_bridge.leaves import assign
-from robustsc.solvers.cvxpy_bridge.results import copy_duals
+from robustsc.solvers.cvxpy_bridge.leaves import assign, copy_duals
 
 
 @dataclass(frozen=True)

@@ -3,5 +3,6 @@
 from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.dispatch import solve
 from robustsc.solvers.exporting import export
+from robustsc.solvers.user_models import ModelResult
 
-__all__ = ["Certificate", "export", "solve"]
+__all__ = ["Certificate", "ModelResult", "export", "solve"]

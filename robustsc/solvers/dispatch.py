@@ -31,8 +31,8 @@ from robustsc.solvers.cvxpy_bridge.last_check import (
     first_broken,
     is_worth,
 )
+from robustsc.solvers.cvxpy_bridge.leaves import clear_duals, publish
 from robustsc.solvers.cvxpy_bridge.reader import read
-from robustsc.solvers.cvxpy_bridge.results import clear_duals, publish
 from robustsc.solvers.mip.lazy_linking_rows import LazyLinkingRows
 from robustsc.solvers.mip.outer_approximation import outer_approximation, refine
 from robustsc.solvers.mip.sos1_rays import branch_on_rays
@@ -202,7 +202,7 @@ class SolverChoice:
             settings=settings,
             keep_squares=self.keep_squares,
         )
-        return branch_on_rays(program, run, settings) if program.exclusive.size else run(program)
+        return branch_on_rays(program, run, settings) if program.sos1.size else run(program)
 
     def _second_attempt(self, program: Program, settings: Settings) -> Outcome:
         """By another solver, or by another path through the same one."""

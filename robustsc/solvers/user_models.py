@@ -21,7 +21,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
     counterparts_in,
     rewritten_problem,
 )
-from robustsc.solvers.cvxpy_bridge.results import publish
+from robustsc.solvers.cvxpy_bridge.leaves import publish
 
 # The most of the time limit that the bound may take.
 _SHARE = 0.4

@@ -76,7 +76,7 @@ class _Verifier:
             # With a big-M that the first plan could not cut down, another solver must agree.
             is_first_word = view.has_big_m and not has_first_word
             attempt = self.solvers.second if view.has_big_m and has_first_word else solve
-            raw = attempt(view.program, self.settings.scaled(view.money))
+            raw = attempt(view.program, self.settings.scaled(view.objective_unit))
             if is_first_word:
                 raw, has_first_word = replace(raw, bound=-math.inf), True
             is_over = raw.at_limit or not self.settings.seconds_left
@@ -84,7 +84,7 @@ class _Verifier:
                 self._learn(view, raw)
             elif raw.status == "stopped":
                 is_safe = is_over and self.fitting.is_settled
-                self._trust(raw.bound * view.money if is_safe else -math.inf)
+                self._trust(raw.bound * view.objective_unit if is_safe else -math.inf)
             elif is_confirming and raw.status == "infeasible":
                 # The points of a cone may lie further out than these units let a solver see.
                 if not self.program.cones or not (view := self.fitting.from_data_alone(view)):
@@ -132,13 +132,13 @@ class _Verifier:
             return program.admits(point, 1e-3 * sizes.grain, *rooms)
 
         if (point := next(filter(admits, (x, found.x)), None)) is not None:
-            is_exact = raw.row_duals is not None and self.fitting.eased is program
+            is_exact = raw.row_duals is not None and self.fitting.tightened is program
             if is_exact and self.best.x is not None and not admits(self.best.x):
                 # It passed in coarser units. With duals, no bound needs it as a witness.
                 self.value = math.inf
             self._keep(replace(found, x=point, unit=sizes.zero, noise=1e-8 * sizes.columns))
-        own = view.program.value(raw.x) * view.money
-        if view.cheapened.any() and self.program.value(x) > 100 * abs(own) and view.sizes:
+        own = view.program.value(raw.x) * view.objective_unit
+        if view.is_capped.any() and self.program.value(x) > 100 * abs(own) and view.sizes:
             sizes = view.sizes
         if raw.row_duals is not None or _is_searched_well(view, raw.x, sizes):
             self._trust(self._bound(view, raw, sizes.columns, sizes.objective))
@@ -156,12 +156,16 @@ class _Verifier:
 
     def _bound(self, view: ScaledProgram, raw: Outcome, columns: Array, objective: float) -> float:
         if raw.row_duals is not None:
-            return dual_bound(view.program, raw, columns / view.columns) * view.money
-        is_resolved = objective / view.money >= _RESOLUTION * (columns / view.columns).max()
+            return dual_bound(view.program, raw, columns / view.columns) * view.objective_unit
+        is_resolved = (
+            objective / view.objective_unit >= _RESOLUTION * (columns / view.columns).max()
+        )
         assert raw.x is not None
         # A point under the bound shows how much the solver's tolerances are worth.
-        is_resolved &= (raw.bound - view.program.value(raw.x)) * view.money <= PRECISION * objective
-        return raw.bound * view.money if is_resolved else -math.inf
+        is_resolved &= (
+            raw.bound - view.program.value(raw.x)
+        ) * view.objective_unit <= PRECISION * objective
+        return raw.bound * view.objective_unit if is_resolved else -math.inf
 
     def _keep(self, found: Outcome) -> None:
         assert found.x is not None
@@ -206,7 +210,7 @@ class _Verifier:
         if not program.integer.any() or not self.settings.seconds_left:
             return
         centre = self.fitting.centre
-        entries, sizes = self.fitting.eased.rows.matrix.tocoo(), self.fitting.sizes(centre)
+        entries, sizes = self.fitting.tightened.rows.matrix.tocoo(), self.fitting.sizes(centre)
         is_open = (program.integer & (program.lower < program.upper))[entries.col]
         steepness = np.abs(entries.data) * is_open / sizes.rows[entries.row]
         steepness[(entries.data > 0) & sizes.idle[entries.col]] = 0

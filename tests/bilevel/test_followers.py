@@ -204,7 +204,7 @@ def test_a_toll_with_no_way_round_is_unbounded(money, room):
 
 @pytest.mark.parametrize("rule", [lambda y: y <= 1, lambda y: y == 1, lambda y: cp.NonNeg(1 - y)])
 def test_a_wrong_reply_gives_way_to_the_followers_own_and_proves_nothing(rule, monkeypatch):
-    monkeypatch.setattr(kkt, "conditions", lambda *arguments: [])
+    monkeypatch.setattr(kkt, "sos1_conditions", lambda *arguments: [])
     x, y = cp.Variable(bounds=[1, 2]), cp.Variable(nonneg=True)
     follower = cp.Problem(cp.Maximize(y), [y <= 3 * x])
     found = solve(cp.Minimize(x + y), follower, y)

@@ -132,26 +132,6 @@ def test_constraints_of_ones_own():
 
 
 @pytest.mark.parametrize("method", ["extensive", "benders"])
-def test_a_requirement_written_for_the_first_release(method):
-    from robustsc.network.terms import Requirement, Terms
-
-    class LeastThroughput(Requirement):
-        _forces_deliveries = True
-
-        def _terms(self, decisions):
-            unit = decisions.structure.quantity_unit
-            least = 4 / unit - decisions.limits.room("least", [""], [4], unit, False)
-
-            def on_operations(operations):
-                return [operations.throughput[:, 1] >= least]
-
-            return Terms([decisions.open[1] == 1], on_operations)
-
-    design = unprofitable().optimize(require=[LeastThroughput()], method=method)
-    assert design.certificate.objective == pytest.approx(6 * 2 - 4 * 3 - 1)
-
-
-@pytest.mark.parametrize("method", ["extensive", "benders"])
 def test_a_new_requirement_may_force_deliveries_without_saying_so(method):
     class AtLeast(require.Requirement):
         def terms(self, decisions):

@@ -82,6 +82,8 @@ BATTERY = [
     [(*case[:3], solver) for case in BATTERY for solver in [None, *case[3].split()]],
 )
 def test_reaches_the_known_optimum(build, optimum, default, solver):
+    if solver == "ECOS":
+        pytest.importorskip("ecos", reason="ECOS has no wheel for this platform")
     problem = build()
     certificate = rs.solve(problem, solver=solver, time_limit=None if solver == "ECOS" else 60)
     assert certificate.status == "optimal"
@@ -159,7 +161,7 @@ def test_parameters_can_change_between_solves():
     ("arguments", "words"),
     [
         ({"solver": "nonesuch"}, "not installed"),
-        ({"solver": "ECOS"}, "does not take integer"),
+        ({"solver": "SCS"}, "does not take integer"),
         ({"gap": -1}, "gap must be at least 0"),
         ({"time_limit": float("nan")}, "time_limit must be finite"),
         ({"options": {"highs": {"nonesuch": 1}}}, "refuses the option"),

@@ -124,16 +124,18 @@ class Benders:
         """It gives a plan if it can, however short the time limit."""
         oracle, first = self.oracle, self.first
         if not first.admits(x):
-            return oracle.learn(x, self.settings, math.inf)
+            return oracle.generate_cuts(x, self.settings, math.inf)
         # Far from the optimum, rough flows do as well as exact ones.
         is_rough = oracle.workers.has_only_priced_curves and first.has_choice
         error, half = math.inf if is_rough else 0, self.settings.overtime / 2
         try:
-            rows = oracle.judge(x, replace(self.settings.with_overtime(), overtime=half), error)
+            rows = oracle.evaluate(x, replace(self.settings.with_overtime(), overtime=half), error)
         except TimeoutError:
             # With everything closed there is little to solve.
             if first.admits(leanest := first.tidy(np.zeros(first.size))):
-                oracle.judge(leanest, Settings(deadline=time.time() + min(half, _LAST_TRY)), error)
+                oracle.evaluate(
+                    leanest, Settings(deadline=time.time() + min(half, _LAST_TRY)), error
+                )
             raise
         self.state.update()
         return rows
@@ -142,7 +144,7 @@ class Benders:
         """Raise the ceilings above whatever the best plan uses. False if they were already."""
         oracle, is_raised = self.oracle, False
         while self.state.incumbent is not None and oracle.raise_caps(self.state.incumbent.x):
-            oracle.judge(self.state.incumbent.x, self.settings)
+            oracle.evaluate(self.state.incumbent.x, self.settings)
             is_raised = True
         return is_raised
 
@@ -152,10 +154,10 @@ class Benders:
         for rounded in (centre, centre + 0.499 * first.integer, inside + first.integer):
             if not first.admits(x := first.tidy(rounded)):
                 continue
-            if x.tobytes() in oracle.judged or oracle.estimate(x) >= self.state.value:
+            if x.tobytes() in oracle.evaluated or oracle.estimate(x) >= self.state.value:
                 continue
             is_feasible = not len(
-                oracle.judge(x, self.settings.with_overtime(), oracle.roughness(x))
+                oracle.evaluate(x, self.settings.with_overtime(), oracle.roughness(x))
             )
             self.state.update()
             if is_feasible and not oracle.uses_capped_costs(x):
@@ -177,7 +179,9 @@ class Benders:
                         scale.program(master, STEEP / 10 * self.state.size)
                     )
                     dives = self.oracle.workers.pass_cost != "large"
-                    separation.note(branch_and_cut(program, separation, self.settings, dives))
+                    separation.report_bound(
+                        branch_and_cut(program, separation, self.settings, dives)
+                    )
                     # That nothing is feasible is for the careful search to confirm.
                     if self.state.bound == math.inf:
                         self.state.retract(proven)
@@ -185,7 +189,7 @@ class Benders:
                 else:
                     last = scale
                     program = scale.program(master)
-                    separation.note(branch_and_bound(program, separation, self.settings))
+                    separation.report_bound(branch_and_bound(program, separation, self.settings))
             except RestartError:
                 if may_trust:
                     self.state.retract(proven)
@@ -205,7 +209,7 @@ class Benders:
         oracle = self.oracle
         self._price_truly()
         if self.state.incumbent is not None and oracle.workers.has_curves and self.first.has_choice:
-            oracle.judge(self.state.incumbent.x, self.settings, oracle.precision / 20)
+            oracle.evaluate(self.state.incumbent.x, self.settings, oracle.precision / 20)
 
     @property
     def _has_fair_plan(self) -> bool:

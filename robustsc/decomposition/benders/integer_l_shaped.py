@@ -88,17 +88,17 @@ class IntegerOracle(Oracle):
         self._lifted = LiftedPool(relaxed._pool, self.first.lower[free], is_linked[free])
         self._pool = self._lifted  # type: ignore[assignment]
 
-    def judge(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
-        if x.tobytes() in self.judged:
+    def evaluate(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
+        if x.tobytes() in self.evaluated:
             return self._no_rows
         if x[self._is_linked].tobytes() in self._infeasible:
             return self._without(x)
-        if len(rows := self.learn(x, settings)):
+        if len(rows := self.generate_cuts(x, settings)):
             return rows
         if not self._settle(x, settings):
             self._infeasible.add(x[self._is_linked].tobytes())
             return self._without(x)
-        self.judged[x.tobytes()] = np.zeros(0, dtype=int)
+        self.evaluated[x.tobytes()] = np.zeros(0, dtype=int)
         return self._no_rows
 
     def _settle(self, x: Array, settings: Settings) -> bool:

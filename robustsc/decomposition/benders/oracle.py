@@ -56,7 +56,7 @@ class Oracle:
     ----------
     state
         Its incumbent is the best plan that has been judged, at its true costs.
-    judged
+    evaluated
         For each feasible x that has been, the scenarios in which it uses a capped cost.
     size
         About how large the optimum is.
@@ -74,7 +74,7 @@ class Oracle:
         first = without_redundant_rows(with_rows_as_bounds(first)[0])
         self.first, self.workers, self.weights, self._gap = first, workers, weights, settings.gap
         self.state = SearchState[EvaluatedPlan](settings)
-        self.passes, self.judged = 0.0, dict[bytes, Array]()
+        self.passes, self.evaluated = 0.0, dict[bytes, Array]()
         self._free, count = np.flatnonzero(first.lower < first.upper), workers.count
         self._region = CutDomain(
             *(a[self._free] for a in (first.lower, first.upper, first.integer))
@@ -116,7 +116,7 @@ class Oracle:
             offset=first.offset,
         )
 
-    def learn(
+    def generate_cuts(
         self,
         x: Array,
         settings: Settings,
@@ -147,7 +147,7 @@ class Oracle:
         self.guess = self.estimate(x) + rise * weights[~is_solved].sum()
         return rows
 
-    def judge(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
+    def evaluate(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
         """Like `learn`, and keep the plan if it is the best. Its flows may miss by `error`."""
         error = self.precision if error is None else error
         is_exact = error <= self.precision or not self.workers.has_curves
@@ -160,7 +160,7 @@ class Oracle:
         for part in parts:
             is_capped[part.scenarios] = part.is_capped
         if is_exact or is_capped.any():
-            self.judged[x.tobytes()] = np.flatnonzero(is_capped)
+            self.evaluated[x.tobytes()] = np.flatnonzero(is_capped)
         order = np.argsort(np.concatenate([part.scenarios for part in parts]))
         costs = np.concatenate([part.cost for part in parts])[order]
         self._keep(x, costs, [part.points for part in parts], order)
@@ -174,22 +174,22 @@ class Oracle:
         return max(self.precision, self.workers.root_gap * self.size, 0.05 * promise)
 
     def uses_capped_costs(self, x: Array) -> bool:
-        return len(self.judged.get(x.tobytes(), ())) > 0
+        return len(self.evaluated.get(x.tobytes(), ())) > 0
 
     def raise_caps(self, x: Array) -> bool:
         """In the scenarios where a judged plan uses a capped cost. False if there are none."""
         if self.levels is None or not self.uses_capped_costs(x):
             return False
-        self.levels[self.judged.pop(x.tobytes())] += 1
+        self.levels[self.evaluated.pop(x.tobytes())] += 1
         return True
 
     def remove_caps(self) -> bool:
         """False if there were none."""
         levels, self.levels = self.levels, None
-        self.judged.clear()
+        self.evaluated.clear()
         return levels is not None
 
-    def learn_under_lowest_caps(self, x: Array, settings: Settings) -> None:
+    def generate_cuts_at_lowest_caps(self, x: Array, settings: Settings) -> None:
         """Under the lowest ceilings, where no ordinary cost is lost beside a prohibitive one."""
         if self.levels is None or self.levels.any():
             levels = np.zeros(self.workers.count, dtype=int)

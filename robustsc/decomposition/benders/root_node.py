@@ -117,7 +117,9 @@ class RootRelaxation:
             if share == 1 and np.allclose(x, last, rtol=1e-12, atol=1e-12):
                 break
             # Far from the optimum a rough cut does as well as an exact one.
-            rows = oracle.learn(x, self.settings, 0.05 * (at_centre - bound), enough=-math.inf)
+            rows = oracle.generate_cuts(
+                x, self.settings, 0.05 * (at_centre - bound), enough=-math.inf
+            )
             value = oracle.guess
             if at_centre < math.inf:
                 at_centre = max(at_centre, oracle.estimate(self.centre))
@@ -216,9 +218,9 @@ class RootNode(RootRelaxation):
         ample = np.where(first.integer, point, np.maximum(point, self.centre))
         if (x := next(filter(first.admits, map(first.snapped, (ample, point))), None)) is None:
             return False
-        if x.tobytes() in oracle.judged or oracle.estimate(x) >= (before := oracle.state.value):
+        if x.tobytes() in oracle.evaluated or oracle.estimate(x) >= (before := oracle.state.value):
             return False
-        self._add(oracle.judge(x, self.settings, oracle.roughness(x)))
+        self._add(oracle.evaluate(x, self.settings, oracle.roughness(x)))
         return oracle.state.value < before and not oracle.uses_capped_costs(x)
 
     def try_near(self, x: Array, cutoff: float) -> None:
@@ -262,7 +264,7 @@ class RootNode(RootRelaxation):
             return False
         before = oracle.state.value
         for share in _GUESS_ERRORS:
-            self._add(rows := oracle.judge(x, self.settings, share * gap))
+            self._add(rows := oracle.evaluate(x, self.settings, share * gap))
             note(-math.inf)
             if len(rows) or oracle.estimate(x) >= oracle.state.value:
                 break
@@ -325,7 +327,7 @@ class RootNode(RootRelaxation):
 
     def _settle_from(self, x: Array, cutoff: float = math.inf) -> None:
         self.centre, self._cutoff = x, cutoff
-        self._add(rows := self.oracle.learn(x, self.settings, math.inf))
+        self._add(rows := self.oracle.generate_cuts(x, self.settings, math.inf))
         self._converge(lambda bound: None, rows, _PASSES_A_DIVE)
 
 

@@ -60,7 +60,7 @@ class Separation:
     def cutoff(self) -> float:
         return self._state.cutoff / self.scale.unit
 
-    def note(self, bound: float) -> None:
+    def report_bound(self, bound: float) -> None:
         state, unit = self._state, self.scale.unit
         # Sizes near a step of the unit must not send the search back and forth.
         least, most = (MasterScaling.suiting(f * state.size, 0).unit for f in (1 / 16, 16))
@@ -82,7 +82,7 @@ class Separation:
             raise RestartError
         self._steepest = np.abs(program.cost).max()
         self._measured(program.rows[np.arange(len(program.rows)) >= sizes.shape[0]])
-        self.note(-np.inf)
+        self.report_bound(-np.inf)
         return program
 
     def separate_fractional(self, x: Array) -> Rows:
@@ -98,7 +98,9 @@ class Separation:
             self._dive(own)
         if not len(rows) and self._is_pool_stale:
             at = own if oracle.workers.pass_cost == "negligible" else self._nudged(own)
-            broken = oracle.learn(at, state.settings, _EFFICACY_ERROR * least, -np.inf, design=own)
+            broken = oracle.generate_cuts(
+                at, state.settings, _EFFICACY_ERROR * least, -np.inf, design=own
+            )
             better = self._from_pool(point, 0.1, least=least)
             rows = Rows.stack([self._violated(broken, point), better])
         return self._measured(self.scale.rows(rows), x)
@@ -123,7 +125,7 @@ class Separation:
         if not first.admits(x):
             # Within its tolerance, the solver may have left a little capacity at a closed site.
             x = first.snapped(x)
-        if x.tobytes() not in oracle.judged:
+        if x.tobytes() not in oracle.evaluated:
             rows = self._violated(self._examine(x, point), point)
         rows = Rows.stack([rows, self._from_pool(point, 0.02, exact=True)])
         remedies = self._remedies(x)
@@ -140,17 +142,17 @@ class Separation:
         doubt = _DOUBT * (oracle.state.value - state.bound)
         doubt = doubt if np.isfinite(doubt) and not self._is_careful else 0
         error = max(_ROUGH * oracle.precision, doubt)
-        rows = oracle.learn(self._nudged(x), state.settings, error, state.cutoff, design=x)
+        rows = oracle.generate_cuts(self._nudged(x), state.settings, error, state.cutoff, design=x)
         if len(self._violated(rows, point)) or not oracle.first.admits(x):
             return rows
         if (estimate := oracle.estimate(x)) >= state.cutoff:
             return rows
         if not doubt or not len(self._from_pool(point, 0.02, exact=True)):
-            return oracle.judge(x, state.settings)
+            return oracle.evaluate(x, state.settings)
         if oracle.state.value - estimate <= doubt:
             return rows
         may_be_rough = oracle.workers.has_only_priced_curves
-        return oracle.judge(x, state.settings, doubt if may_be_rough else None)
+        return oracle.evaluate(x, state.settings, doubt if may_be_rough else None)
 
     def _nudged(self, x: Array) -> Array:
         """Just inside the region, multipliers are far less degenerate than at its corner."""
@@ -159,16 +161,16 @@ class Separation:
     def _remedies(self, x: Array) -> Iterator[bool]:
         """One after another, for a judged plan that costs more than its cuts say."""
         oracle, settings, first = self._oracle, self._state.settings, self._oracle.first
-        if x.tobytes() not in oracle.judged:
+        if x.tobytes() not in oracle.evaluated:
             return
         padded = first.tidy(x * (1 + _PADDING))
-        if padded.tobytes() not in oracle.judged and first.admits(padded):
-            oracle.judge(padded, settings)
+        if padded.tobytes() not in oracle.evaluated and first.admits(padded):
+            oracle.evaluate(padded, settings)
             yield True
         while oracle.raise_caps(x):
-            oracle.judge(x, settings)
+            oracle.evaluate(x, settings)
             yield True
-        oracle.learn_under_lowest_caps(x, settings)
+        oracle.generate_cuts_at_lowest_caps(x, settings)
         yield True
 
     def _from_pool(self, point: Array, share: float, exact: bool = False, least: float = 0) -> Rows:

@@ -34,11 +34,11 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
     as_written,
     assign,
     assigned,
+    clear,
     value_or_nearest_zero,
     values_of,
 )
 from robustsc.solvers.cvxpy_bridge.reader import read
-from robustsc.solvers.cvxpy_bridge.results import clear
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.user_models import ModelResult
 

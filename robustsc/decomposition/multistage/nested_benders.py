@@ -33,7 +33,7 @@ _ONLY = np.zeros(1, dtype=int)
 
 
 @dataclass(frozen=True)
-class Measure:
+class BranchWeighting:
     """How the scenarios' costs are weighed.
 
     Attributes
@@ -68,7 +68,9 @@ class NestedBenders(SubproblemSolver):
     pass_cost = "large"
     count, root_gap = 1, 3e-3
 
-    def __init__(self, split: TreeSplit, branches: Workers, measure: Measure, gap: float) -> None:
+    def __init__(
+        self, split: TreeSplit, branches: Workers, measure: BranchWeighting, gap: float
+    ) -> None:
         self._split, self._branches = split, branches
         self._measure, self._gap = measure, gap
         self._trunk = _Trunk(split, measure)
@@ -154,7 +156,7 @@ class NestedBenders(SubproblemSolver):
 class _Trunk:
     """Its columns are those of `Split.trunk`, the cost of each branch, and the measure's own."""
 
-    def __init__(self, split: TreeSplit, measure: Measure) -> None:
+    def __init__(self, split: TreeSplit, measure: BranchWeighting) -> None:
         self._split, count = split, len(split.own)
         self._has_cut, self._idle = np.zeros(count, dtype=bool), np.zeros(0, dtype=int)
         self._program = _weighed(split, measure)
@@ -224,7 +226,7 @@ class _Trunk:
         self._idle, self._solver = np.pad(idle[is_kept], (0, len(added))), None
 
 
-def _weighed(split: TreeSplit, measure: Measure) -> Program:
+def _weighed(split: TreeSplit, measure: BranchWeighting) -> Program:
     trunk, count = split.trunk, len(split.own)
     branches = sp.eye_array(len(split.costs), format="csc")[:, split.scenarios]
     costs = sp.hstack([split.costs.matrix, branches], format="csr")

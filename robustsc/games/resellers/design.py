@@ -13,7 +13,7 @@ from robustsc.games.design import GameDesign, site_table
 from robustsc.games.inputs import rows_of
 from robustsc.games.resellers.evaluation import Evaluation
 from robustsc.games.resellers.formulation import unit_earnings
-from robustsc.games.resellers.methods import Search
+from robustsc.games.resellers.methods import DesignSearch
 from robustsc.results import labelled, no_rows, readable, require_plan
 
 
@@ -90,7 +90,7 @@ class ResellersDesign(GameDesign):
         return sites, legs
 
 
-def design_fields(search: Search, best: Evaluation, is_heuristic: bool) -> dict[str, Any]:
+def design_fields(search: DesignSearch, best: Evaluation, is_heuristic: bool) -> dict[str, Any]:
     evaluator, arrays = search.evaluator, search.evaluator.arrays
     names, products = arrays.names, arrays.products["product"].to_numpy(object)
     shape, unit, centres = arrays.cost.shape, arrays.quantity_unit, arrays.with_role("centre")

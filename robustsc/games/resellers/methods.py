@@ -28,7 +28,7 @@ _KINDS = ("open", "budget", "capacity", "supply", "min_order", "demand")
 
 
 @dataclass
-class Search:
+class DesignSearch:
     """The designs tried, the best of them, and a bound on all."""
 
     evaluator: DesignEvaluator
@@ -65,9 +65,9 @@ class Search:
 
 def enumerate_designs(
     evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
-) -> Search:
+) -> DesignSearch:
     """In Gray code each design differs from the last in one centre, so the last basis is near."""
-    search, count = Search(evaluator), len(evaluator.arrays.candidates)
+    search, count = DesignSearch(evaluator), len(evaluator.arrays.candidates)
     for step in range(2**count):
         gray_code = step ^ (step >> 1)
         design = 1.0 * ((gray_code >> np.arange(count)) & 1)
@@ -82,7 +82,7 @@ def enumerate_designs(
     return search
 
 
-class _Master:
+class _DesignMaster:
     """The affordable design that looks best under the cuts so far."""
 
     def __init__(self, evaluator: DesignEvaluator, solver: str | None) -> None:
@@ -115,20 +115,22 @@ def _bound_of(found: Certificate) -> float:
     return math.inf if found.bound is None else found.bound
 
 
-def valid_cuts(evaluator: DesignEvaluator, settings: Settings, solver: str | None = None) -> Search:
+def valid_cuts(
+    evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
+) -> DesignSearch:
     """An exact search that needs no list of the designs.
 
     The resellers never lose when a centre opens. So what they earn at a design is a floor for all
     its supersets, and what they earn with no new centre is one for every design.
     """
     search, master, count = (
-        Search(evaluator),
-        _Master(evaluator, solver),
+        DesignSearch(evaluator),
+        _DesignMaster(evaluator, solver),
         len(evaluator.arrays.candidates),
     )
     always = evaluator.best_replies(np.zeros(count))
     if (top := evaluator.valid_cut(np.ones(count), always)) is None:
-        return Search(evaluator, bound=-math.inf)
+        return DesignSearch(evaluator, bound=-math.inf)
     master.add(top)
     search.bound = top.height
     while True:
@@ -152,9 +154,9 @@ def valid_cuts(evaluator: DesignEvaluator, settings: Settings, solver: str | Non
 
 def papers_benders(
     evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
-) -> Search:
+) -> DesignSearch:
     """Section 5 of the paper. Its cuts can be invalid, so its upper bound is none."""
-    search, master = Search(evaluator), _Master(evaluator, solver)
+    search, master = DesignSearch(evaluator), _DesignMaster(evaluator, solver)
     design: Array | None = np.ones(len(evaluator.arrays.candidates))
     while design is not None and settings.seconds_left:
         if value := search.visit(design):
@@ -162,7 +164,7 @@ def papers_benders(
         elif search.history:
             master.exclude(design, with_subsets=True)
         else:
-            return Search(evaluator, bound=-math.inf)
+            return DesignSearch(evaluator, bound=-math.inf)
         design, claimed = master.propose(settings)
         search.history.append((search.objective, claimed))
         settings.show(search.objective, search.bound)
@@ -177,7 +179,7 @@ def single_level(
     settings: Settings,
     solver: str | None = None,
     progress: bool | None = None,
-) -> Search:
+) -> DesignSearch:
     """All scenarios and their KKT conditions in one model."""
     arrays, x = evaluator.arrays, evaluator.is_open[: len(evaluator.arrays.candidates)]
     branches = evaluator.branches
@@ -193,7 +195,7 @@ def single_level(
     follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits) / money), rows)
     own = [variable for branch in branches for variable in (branch.flow, branch.stock)]
     found = solve_kkt(leader, follower, own, solver, settings, progress)
-    search = Search(evaluator, bound=money * _bound_of(found))
+    search = DesignSearch(evaluator, bound=money * _bound_of(found))
     if found.has_plan:
         search.visit(x.value.round())
     return search
@@ -217,8 +219,8 @@ def break_even_prices(arrays: ResellersArrays) -> dict[tuple[int, int], Array]:
 
 
 def search_prices(
-    evaluator: DesignEvaluator, best_design: Callable[[], Search], settings: Settings
-) -> Search:
+    evaluator: DesignEvaluator, best_design: Callable[[], DesignSearch], settings: Settings
+) -> DesignSearch:
     """Change one price at a time for a fixed design, and then the design, until neither helps."""
     candidates, prices = break_even_prices(evaluator.arrays), evaluator.prices
     search, undercutting = best_design(), evaluator.prices.copy()

@@ -18,7 +18,7 @@ from robustsc.games.inputs import progress_flag, required_design, solver_name
 from robustsc.games.resellers import methods
 from robustsc.games.resellers.design import ResellersDesign, design_fields
 from robustsc.games.resellers.evaluation import DesignEvaluator
-from robustsc.games.resellers.methods import Search, conflicts
+from robustsc.games.resellers.methods import DesignSearch, conflicts
 from robustsc.games.resellers.standalone import plain_form
 from robustsc.games.resellers.tables import OUTSIDE, SCHEMA, ResellersArrays
 from robustsc.games.view import GameView
@@ -29,7 +29,7 @@ from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
 MOST_ENUMERATED = 10
-_METHODS: dict[str, Callable[..., methods.Search]] = {
+_METHODS: dict[str, Callable[..., methods.DesignSearch]] = {
     "enumeration": methods.enumerate_designs,
     "cuts": methods.valid_cuts,
     "benders": methods.papers_benders,
@@ -91,7 +91,7 @@ class Resellers(Dataset):
         if method == "enumeration" and solver not in (None, "HIGHS"):
             raise ValueError(f"the method enumeration uses HIGHS only; for {solver}, take cuts")
         if (design := self._opened(given)) is not None:
-            search = Search(evaluator)
+            search = DesignSearch(evaluator)
             search.visit(design)
             search.bound = search.objective
             found = self._design(search, "given design", "HIGHS", settings, started)
@@ -184,7 +184,7 @@ class Resellers(Dataset):
 
     def _design(
         self,
-        search: Search,
+        search: DesignSearch,
         method: str,
         solver: str,
         settings: Settings,

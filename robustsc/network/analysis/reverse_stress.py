@@ -19,8 +19,8 @@ from robustsc.network.methods.policy import Policy
 from robustsc.network.methods.replanning import Replanning
 from robustsc.network.methods.worst_case import can_fail, cases_of
 from robustsc.network.model import Network
+from robustsc.network.result.accounts import Outcomes
 from robustsc.network.result.given_design import Given
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.results import Tabular, readable
 from robustsc.solvers.core.certificate import Certificate, Status
 from robustsc.solvers.core.settings import Settings

@@ -14,8 +14,8 @@ from robustsc.demand.batch import Demands
 from robustsc.network.data.arrays.scenarios import Scenarios
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.methods.policy import Change, Policy
+from robustsc.network.result.accounts import Outcomes
 from robustsc.network.result.design_tables import fill_rate
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.parallel import spread
 
 # Differences under this share of a figure are put down to a solver's rounding.

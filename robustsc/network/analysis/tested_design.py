@@ -13,6 +13,7 @@ from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods import interface, selection
 from robustsc.network.methods.policy import Policy, best_effort
 from robustsc.network.model import Network
+from robustsc.network.result.accounts import Outcomes
 from robustsc.network.result.design import Design
 from robustsc.network.result.given_design import (
     Given,
@@ -24,7 +25,6 @@ from robustsc.network.result.given_design import (
     plan_of,
     require_own_measure,
 )
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.parallel import worker_count
 from robustsc.solvers.core.settings import Settings
 

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
 from robustsc.network.data.arrays.goods import own_products
-from robustsc.network.data.capacities import commitments, inventory
 from robustsc.network.data.capacities.decisions import (
     DECISIONS,
     fortified_sites,
@@ -18,12 +17,27 @@ from robustsc.network.data.capacities.decisions import (
 from robustsc.network.data.capacities.families import (
     by_key,
     capped,
+    closing_stock,
     fortifiable,
     gates,
     if_open,
     in_periods,
+    lane_gates,
+    least_at_sites,
+    least_at_sizes,
+    least_on_lanes,
     limited,
+    opening_stock,
+    opening_stock_kept,
+    reserve,
+    reserve_on_standby,
+    signed_deliveries,
+    storage_gates,
+    storage_of_products,
+    storage_of_sites,
+    tiers,
     times,
+    written_off,
 )
 from robustsc.network.data.capacities.least_volumes import with_excuses
 from robustsc.network.data.graph.arcs import HOLD, SHIP, WRITE_OFF, weighted
@@ -43,7 +57,7 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
     decisions = [make(structure, given) for make in DECISIONS]
     families = [make(structure, given) for make in RESOURCES]
     families[2:2] = [make(structure, given, is_elastic) for make in _GATES]
-    families.append(commitments.least_at_sizes(structure, given, is_elastic))
+    families.append(least_at_sizes(structure, given, is_elastic))
     families = [
         in_periods(family, structure)
         for family in families
@@ -232,7 +246,7 @@ def stock_on_standby(structure: Structure, given: Choice) -> Resources:
 
 # Of two rows that bound a flow alike, the earlier gets the multiplier, so contracts come first.
 RESOURCES = (
-    commitments.signed_deliveries,
+    signed_deliveries,
     site_capacity,
     passing_gates,
     market_gates,
@@ -243,17 +257,17 @@ RESOURCES = (
     route_capacity,
     stock_on_hand,
     stock_on_standby,
-    inventory.storage_of_sites,
-    inventory.storage_of_products,
-    inventory.opening_stock,
-    inventory.reserve,
-    inventory.reserve_on_standby,
-    inventory.opening_stock_kept,
-    inventory.closing_stock,
-    inventory.written_off,
-    commitments.tiers,
-    commitments.least_at_sites,
-    commitments.least_on_lanes,
+    storage_of_sites,
+    storage_of_products,
+    opening_stock,
+    reserve,
+    reserve_on_standby,
+    opening_stock_kept,
+    closing_stock,
+    written_off,
+    tiers,
+    least_at_sites,
+    least_on_lanes,
 )
 # A stated limit can stand in for these, unless it may be raised.
-_GATES = (commitments.lane_gates, site_gates, inventory.storage_gates)
+_GATES = (lane_gates, site_gates, storage_gates)

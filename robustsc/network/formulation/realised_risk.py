@@ -61,7 +61,7 @@ class Utility:
 
 
 @dataclass(frozen=True)
-class Cuts:
+class ShortfallCuts:
     """Each says that a shortfall is at least that over one event in demand, a `Tail`.
 
     A cut is for one `scenario` and one `threshold`.
@@ -80,7 +80,7 @@ class Cuts:
         return cls(whole, whole, np.zeros(0), by_point, by_point, by_point)
 
     @classmethod
-    def stack(cls, parts: Sequence["Cuts"]) -> Self:
+    def stack(cls, parts: Sequence["ShortfallCuts"]) -> Self:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def __getitem__(self, which: Array) -> Self:
@@ -92,7 +92,7 @@ class Shortfalls(Requirement):
     """Each scenario is weighed by its expected `utility`, which `cuts` can only overstate."""
 
     utility: Utility
-    cuts: Cuts
+    cuts: ShortfallCuts
     ambiguity: Ambiguity
 
     @property

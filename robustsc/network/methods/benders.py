@@ -25,7 +25,7 @@ _FLOWS_IN_A_SECOND = 3000
 Objective = Callable[[Operations], tuple[cp.Expression, dict[cp.Parameter, float]]]
 
 
-class _Parametric(Conditions):
+class _ParametricConditions(Conditions):
     """
     Attributes
     ----------
@@ -72,7 +72,7 @@ def scenario_blocks(
     kinds |= {str(k): terms.kind_of_scenario for k, terms in enumerate(formulation.terms)}
     blocks, flows = [], []
     for rows in pd.DataFrame(kinds).groupby(list(kinds)).indices.values():
-        conditions = _Parametric(structure, rows)
+        conditions = _ParametricConditions(structure, rows)
         operations, constraints = formulation.operations(conditions)
         value, own = (operations.weighed[0], {}) if objective is None else objective(operations)
         values = {each: np.full((len(rows), *each.shape), start) for each, start in own.items()}

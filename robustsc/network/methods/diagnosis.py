@@ -22,7 +22,7 @@ _SECONDS = 60
 
 
 @dataclass(frozen=True)
-class _Slack:
+class _LimitSlack:
     kind: str
     names: Array
     limits: Array
@@ -34,7 +34,7 @@ class _ElasticLimits(HardLimits):
     is_rigid = False
 
     def __init__(self) -> None:
-        self.slacks: list[_Slack] = []
+        self.slacks: list[_LimitSlack] = []
 
     def room(self, kind: str, names: Any, limits: Any, unit: float, rises: bool = True) -> Any:
         limits = np.asarray(limits, dtype=float)
@@ -42,7 +42,7 @@ class _ElasticLimits(HardLimits):
         variable = cp.Variable(limits.shape, bounds=[0, np.where(can_move, np.inf, 0)])
         if can_move.any():
             self.slacks.append(
-                _Slack(
+                _LimitSlack(
                     kind,
                     np.asarray(names, dtype=object),
                     limits,
@@ -92,7 +92,7 @@ class _Diagnosis:
                 return changes.groupby(key, sort=False, as_index=False).needed.max()
         return None
 
-    def _stated(self, batch: int) -> tuple[list[cp.Constraint], list[_Slack]]:
+    def _stated(self, batch: int) -> tuple[list[cp.Constraint], list[_LimitSlack]]:
         before = len(self.elastic.slacks)
         rows = self.first.operations(Conditions(self.structure, self.batches[batch]))[1]
         return rows, self.elastic.slacks[before:]
@@ -131,13 +131,13 @@ def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
     return numbered.reset_index("remedy").reset_index(drop=True).astype(text)
 
 
-def _relative(slack: _Slack) -> cp.Expression:
+def _relative(slack: _LimitSlack) -> cp.Expression:
     """Limits of different kinds are compared by the share by which each moves."""
     size = np.fmax(np.abs(slack.limits), 1e-3 * abs(slack.step))
     return cp.sum(cp.multiply(abs(slack.step) / size, slack.variable))
 
 
-def _changes(slack: _Slack, scenarios: Array) -> pd.DataFrame:
+def _changes(slack: _LimitSlack, scenarios: Array) -> pd.DataFrame:
     moved = np.nonzero(slack.variable.value > 1e-6)
     return pd.DataFrame(
         {

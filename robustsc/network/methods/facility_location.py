@@ -10,10 +10,7 @@ from typing import Self
 import numpy as np
 
 from robustsc.decomposition.benders.cut_pool import RiskWeights
-from robustsc.decomposition.benders.driver import (
-    search_by_benders,
-    weights_of,
-)
+from robustsc.decomposition.benders.driver import search_by_benders, weights_of
 from robustsc.decomposition.benders.warm_start import last_plan, remember_plan
 from robustsc.decomposition.two_stage import FirstStage
 from robustsc.network.data.graph.structure import Structure

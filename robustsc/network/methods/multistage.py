@@ -25,7 +25,7 @@ from robustsc.decomposition.benders.driver import (
     weights_of,
 )
 from robustsc.decomposition.benders.workers import start_workers
-from robustsc.decomposition.multistage.nested_benders import Measure, NestedBenders
+from robustsc.decomposition.multistage.nested_benders import BranchWeighting, NestedBenders
 from robustsc.decomposition.multistage.tree_split import TreeSplit
 from robustsc.decomposition.two_stage import FirstStage, Recourse, StagedSolution, blocks_of
 from robustsc.network.formulation.conditions import Conditions
@@ -127,7 +127,7 @@ def _for_likeliest(form: ExtensiveForm, first: FirstStage, settings: Settings) -
 
 def _branches(
     form: ExtensiveForm, risk: Compiled, costs: cp.Variable
-) -> tuple[cp.Expression, Measure, int]:
+) -> tuple[cp.Expression, BranchWeighting, int]:
     """Each branch's profit, how those are weighed, and the most scenarios that share a branch.
 
     Under fixed weights, what only a few scenarios share is moved out of the trunk.
@@ -138,14 +138,14 @@ def _branches(
     if not weights.is_fixed:
         own = risk.program
         own = replace(own, cost=risk.unit * own.cost, offset=risk.unit * own.offset)
-        return operations.weighed, Measure(weights.exact, own, risk.columns(costs)), 1
+        return operations.weighed, BranchWeighting(weights.exact, own, risk.columns(costs)), 1
     few = math.ceil(_FEW * len(nominal))
     together, chances = _subtrees(structure.histories, few), weights.exact(np.zeros(len(nominal)))
     # A branch that has no weight still needs an objective.
     shares = sp.diags_array(chances + 1e-15) @ together
     means = sp.csr_array((shares @ sp.diags_array(1 / shares.sum(axis=0))).T)
     totals = chances @ together
-    return means @ operations.weighed, Measure(lambda costs: totals), few
+    return means @ operations.weighed, BranchWeighting(lambda costs: totals), few
 
 
 def _subtrees(histories: Any, few: int) -> sp.csr_array:

@@ -17,10 +17,9 @@ from robustsc.network.data.arrays.scenarios import Scenarios
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods import interface, selection
 from robustsc.network.methods.policy import Policy
-from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.design import Design
 from robustsc.network.result.given_design import following
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.realised_risk import draws_demand, measured
 from robustsc.network.result.solution import Solution
 from robustsc.results import labelled

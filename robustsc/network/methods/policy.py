@@ -18,7 +18,7 @@ from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.requirements import Needs, Requirement, Terms
 from robustsc.network.methods import interface, selection
-from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.design import Design
 from robustsc.network.result.given_design import (
     binding_plan,
@@ -26,7 +26,6 @@ from robustsc.network.result.given_design import (
     measure_of,
     require_own_measure,
 )
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.realised_risk import Valuer
 from robustsc.network.result.solution import Solution, settings_of_measure
 from robustsc.parallel import series, spread

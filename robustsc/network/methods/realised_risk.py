@@ -20,16 +20,15 @@ from robustsc.network.data.graph.general_form import Choice
 from robustsc.network.data.plan import Plan
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.realised_risk import (
-    Cuts,
     ListedDemand,
     OverCases,
+    ShortfallCuts,
     Shortfalls,
     Utility,
     WorstDemand,
 )
 from robustsc.network.formulation.requirements import Requirement
-from robustsc.network.result.accounts import Accounts
-from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.realised_risk import Valuer, listed_demand, value_by_cuts
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation, WorstCase
@@ -88,7 +87,7 @@ class _RealisedRiskSearch:
     ) -> None:
         self.problem, self.utility, self.settings, self.solve = problem, utility, settings, solve
         self.cuts, self.money = (
-            Cuts.none(len(problem.network.markets)),
+            ShortfallCuts.none(len(problem.network.markets)),
             problem.structure.money_unit,
         )
         self.valuer, self.gap = Valuer(utility, problem.ambiguity), max(settings.gap, PRECISION)
@@ -127,7 +126,7 @@ class _RealisedRiskSearch:
             history=self.state.history_table(scale),
         )
 
-    def relaxation(self, cuts: Cuts, tie_break: float) -> DesignProblem:
+    def relaxation(self, cuts: ShortfallCuts, tie_break: float) -> DesignProblem:
         utility = replace(self.utility, on_mean=max(self.utility.on_mean, tie_break))
         how = Shortfalls(utility, cuts, self.inner.current)
         return weighing(self.problem, how, risk=Expectation(), ambiguity=self.inner.current)
@@ -164,7 +163,7 @@ class _RealisedRiskSearch:
         outcomes = Outcomes.of(accounts, problem.network)
         hoped = value_by_cuts(outcomes, self.utility, self.inner.current, self.cuts)
         valued = self.valuer.within(outcomes, self.gap / 4)
-        self.cuts = Cuts.stack([self.cuts, valued.cuts])
+        self.cuts = ShortfallCuts.stack([self.cuts, valued.cuts])
         self.inner.add(valued.worst)
         if self.utility.is_about_mean:
             nominal = problem.network.scenarios.probability

@@ -29,13 +29,12 @@ from robustsc.network.data.graph.arcs import weighted
 from robustsc.network.formulation.decisions import SPENDING
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem, Formulation
-from robustsc.network.formulation.realised_risk import Cuts, Utility
+from robustsc.network.formulation.realised_risk import ShortfallCuts, Utility
 from robustsc.network.methods.benders import ScenarioBenders, first_stage, scenario_blocks
 from robustsc.network.methods.interface import SolveOptions
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.methods.realised_risk import InnerSet
-from robustsc.network.result.accounts import Accounts
-from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.realised_risk import Valuation, Valuer, over_events
 from robustsc.network.result.solution import Solution
 from robustsc.risk import Expectation
@@ -163,7 +162,7 @@ class _Tilt:
 
     @classmethod
     def of(
-        cls, utility: Utility, probability: Array, sure: Array, cuts: Cuts, shares: Array
+        cls, utility: Utility, probability: Array, sure: Array, cuts: ShortfallCuts, shares: Array
     ) -> Self:
         """From the shares of the cuts, and of the sure event for each scenario and threshold."""
         count, points = len(sure), cuts.on_income.shape[1]
@@ -192,7 +191,7 @@ class _Game:
 
     design: Array
     tilt: _Tilt
-    cuts: Cuts
+    cuts: ShortfallCuts
     flows: list[tuple[sp.csr_array, Outcomes]] = field(default_factory=list)
     cost: float = math.inf
     best: tuple[sp.csr_array, Valuation] | None = None
@@ -229,7 +228,7 @@ class _Tilting(SubproblemSolver):
             Valuer(utility, problem.ambiguity),
         )
         self._inner = InnerSet(problem.ambiguity, problem.network.scenarios.probability)
-        self._no_cuts = Cuts.none(len(problem.network.markets))
+        self._no_cuts = ShortfallCuts.none(len(problem.network.markets))
         sure = np.tile(utility.on_threshold / utility.on_shortfall, (self.count, 1))
         self._tilt = _Tilt.of(
             utility, problem.network.scenarios.probability, sure, self._no_cuts, np.zeros(0)
@@ -310,7 +309,7 @@ class _Tilting(SubproblemSolver):
         ) / self._money - self._formulation.decisions.spending.value
         if cost < game.cost:
             game.cost, game.best = float(cost), (flows, valued)
-        game.cuts = Cuts.stack([game.cuts, valued.cuts])
+        game.cuts = ShortfallCuts.stack([game.cuts, valued.cuts])
         self._inner.add(valued.worst)
         game.tilt = self._mixtures(game)[1]
         return None
@@ -364,7 +363,11 @@ class _Tilting(SubproblemSolver):
 
 
 def _saddle_point(
-    tried: list[Outcomes], cuts: Cuts, utility: Utility, ambiguity: Ambiguity, tie_break: float
+    tried: list[Outcomes],
+    cuts: ShortfallCuts,
+    utility: Utility,
+    ambiguity: Ambiguity,
+    tie_break: float,
 ) -> tuple[Array, _Tilt]:
     """The mixtures of each scenario's flows that the cuts value most, and the multipliers' tilt."""
     nominal, profits = tried[0].network.scenarios.probability, np.array([o.profit for o in tried]).T

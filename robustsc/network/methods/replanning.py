@@ -26,7 +26,7 @@ from robustsc.network.methods.worst_case import (
     exposed_to,
     with_demand,
 )
-from robustsc.network.result.outcomes import Outcomes
+from robustsc.network.result.accounts import Outcomes
 from robustsc.solvers.backends import OutOfRangeError
 from robustsc.solvers.backends.highs import Highs
 from robustsc.solvers.core.program import Program

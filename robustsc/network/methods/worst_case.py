@@ -36,8 +36,8 @@ from robustsc.network.methods import interface, selection
 from robustsc.network.methods.benders import first_stage
 from robustsc.network.methods.policy import Policy
 from robustsc.network.methods.realised_risk import weighing
+from robustsc.network.result.accounts import Outcomes
 from robustsc.network.result.given_design import following
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.realised_risk import least_profits
 from robustsc.network.result.solution import Solution
 from robustsc.results import readable

@@ -1,17 +1,29 @@
-"""The exact value of a plan, from the data and without a solver."""
+"""The exact value of a plan, from the data and without a solver.
 
+What a plan delivers and pays in each scenario, which is all that its risk turns on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
+from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.demand.batch import Demands
 from robustsc.network.data.arrays.markets import ROUNDING
+from robustsc.network.data.arrays.scenarios import Past, Scenarios
+from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
 from robustsc.network.result.worst_demand import Loss, worst_sales
 
 _COSTS = ("flow_cost", "shortage_cost", "holding_cost", "capacity_cost", "fixed_cost")
+
+# The costs that are settled before demand is known.
+SETTLED = ("flow_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
 
 class Accounts(Plan):
@@ -85,3 +97,135 @@ class Accounts(Plan):
     @property
     def _distributions(self) -> Demands:
         return self.structure.markets.demand[self.structure.scenarios.pattern]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A row for each scenario of `network`.
+
+    Attributes
+    ----------
+    levels
+        Of the network's own activities, as `Arcs.number` counts them.
+    is_demanded
+        For each point, whether its demand counts.
+    cost, profit
+        What is settled before demand is known, and the expected profit after it.
+    is_broken
+        Whether required demand, stock or volumes have had to give way.
+    """
+
+    network: Structure
+    levels: sp.csr_array
+    delivered: Array
+    is_demanded: Array
+    cost: Array
+    profit: Array
+    is_broken: Array
+
+    @classmethod
+    def of(cls, accounts: Accounts, network: Structure) -> Self:
+        scenarios = replace(accounts.structure.scenarios, past=None)
+        return cls(
+            replace(network, scenarios=scenarios),
+            accounts.flows @ incidence(accounts.structure.arcs.number, len(network.arcs)),
+            accounts.delivered,
+            accounts.is_demanded,
+            np.sum([accounts.breakdown[item] for item in SETTLED], axis=0),
+            accounts.profit,
+            accounts.given_way(tolerance=1e-5) > 0,
+        )
+
+    @classmethod
+    def stack(cls, parts: Sequence["Outcomes"]) -> Self:
+        scenarios = Scenarios.stack([each.network.scenarios for each in parts])
+        return cls(
+            replace(parts[0].network, scenarios=scenarios),
+            sp.vstack([each.levels for each in parts], format="csr"),
+            np.vstack([each.delivered for each in parts]),
+            parts[0].is_demanded,
+            np.concatenate([each.cost for each in parts]),
+            np.concatenate([each.profit for each in parts]),
+            np.concatenate([each.is_broken for each in parts]),
+        )
+
+    def taken(self, rows: Array, scenarios: Scenarios) -> Self:
+        """Some of the rows, as the outcomes of these scenarios."""
+        return replace(
+            self,
+            network=replace(self.network, scenarios=scenarios),
+            levels=self.levels[rows],
+            delivered=self.delivered[rows],
+            cost=self.cost[rows],
+            profit=self.profit[rows],
+            is_broken=self.is_broken[rows],
+        )
+
+    def closest(self, network: Structure) -> tuple[Array, Array]:
+        """For each scenario of `network`: the row that looks the same for longest, and how long."""
+        own, other, count = self.network, network.scenarios, len(self.cost)
+        other = replace(other, pattern=other.pattern + len(own.markets.signature))
+        histories = network.histories_of(
+            Scenarios.stack([own.scenarios, other]),
+            np.vstack([own.markets.signature, network.markets.signature]),
+        )
+        row, until = np.zeros((2, len(other)), dtype=int)
+        for period, numbers in enumerate(histories.T):
+            first = np.unique(numbers, return_index=True)[1][numbers[count:]]
+            row[first < count], until[first < count] = first[first < count], period + 1
+        return row, until
+
+    def lists_all(self, network: Structure) -> bool:
+        return bool((self.closest(network)[1] == len(network.periods)).all())
+
+    def followed_in(self, network: Structure, latest: Array | float = np.inf) -> Structure:
+        """`network`, in which this plan is carried out for as long as it has foreseen things."""
+        row, until = self.closest(network)
+        if not (until := np.minimum(until, latest).astype(int)).any():
+            return network
+        is_past = network.markets.period < until[:, None]
+        past = Past(until, self.levels[row], self.delivered[row] * is_past)
+        made = self.levels @ (network.arcs.weight * (network.arcs.maker(network.sites) >= 0))
+        return replace(
+            network,
+            scenarios=replace(network.scenarios, past=past),
+            forced_weight=max(network.forced_weight, made.max()),
+        )
+
+    @property
+    def demand(self) -> Demands:
+        return self.network.markets.demand[self.network.scenarios.pattern]
+
+    @cached_property
+    def sales(self) -> Array:
+        """By point, and like `income` at its expectation over demand."""
+        return (self.delivered - self.demand.expected_leftover(self.delivered)) * self.is_demanded
+
+    @cached_property
+    def income(self) -> Array:
+        markets, pattern = self.network.markets, self.network.scenarios.pattern
+        is_short = self.demand.expected_shortage(self.delivered * (1 + ROUNDING)) > 0
+        unmet = self.demand.expected_shortage(self.delivered) * is_short * self.is_demanded
+        return (
+            markets.price[pattern] * self.sales
+            + markets.salvage[pattern] * (self.delivered - self.sales)
+            - markets.shortage_cost[pattern] * unmet
+        )
+
+    @cached_property
+    def owed(self) -> Array:
+        """By point, the required demand that is not delivered."""
+        least = self.network.markets.least[self.network.scenarios.pattern] * self.is_demanded
+        return np.where(self.delivered < least * (1 - 1e-6), least - self.delivered, 0)
+
+    @property
+    def unpriced(self) -> Array:
+        """For each scenario, the part of `owed` that has no price and no shortage cost."""
+        is_free = self.network.markets.unit_value[self.network.scenarios.pattern] == 0
+        return (self.owed * is_free).sum(axis=1)
+
+    def realised(self, rows: Array, demand: Array) -> Array:
+        """The profit of each of `rows`, where its row of `demand` comes."""
+        pattern, wanted = self.network.scenarios.pattern[rows], demand * self.is_demanded
+        income = self.network.markets.income(pattern, self.delivered[rows], wanted)
+        return income.sum(axis=1) - self.cost[rows]

@@ -26,8 +26,8 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.schema import SITES
 from robustsc.network.data.tables import NetworkTables, structure_of
 from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.result.accounts import SETTLED, Outcomes
 from robustsc.network.result.design import PLANNED, Design
-from robustsc.network.result.outcomes import SETTLED, Outcomes
 from robustsc.results import require_plan
 from robustsc.tables import Column, Table
 from robustsc.tables.dataset import read_table

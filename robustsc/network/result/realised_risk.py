@@ -16,9 +16,14 @@ from robustsc.ambiguity import Ambiguity
 from robustsc.network.data.graph.demand_cells import DemandCells, dated_history, draw_demand
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.formulation.realised_risk import Cuts, OverCases, Utility, extremes_of
+from robustsc.network.formulation.realised_risk import (
+    OverCases,
+    ShortfallCuts,
+    Utility,
+    extremes_of,
+)
+from robustsc.network.result.accounts import Outcomes
 from robustsc.network.result.convolution import Income
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.risk import WorstCase
 from robustsc.solvers.core.thresholds import LEAST_SIZE
 
@@ -54,7 +59,7 @@ class Valuation:
     error: float
     worst: Array
     thresholds: Array
-    cuts: Cuts
+    cuts: ShortfallCuts
     resolution: int
 
 
@@ -96,26 +101,28 @@ def _valuation(
     The convolution only chooses the events that count as the tail. The value is the exact mean over
     those events, so that an error in the choice is of second order in it.
     """
-    measure, profits = _Measure(outcomes, utility, ambiguity), _Profits(outcomes, resolution)
+    measure, profits = _PlanMeasure(outcomes, utility, ambiguity), _Profits(outcomes, resolution)
     lowest = measure.lowest_threshold(profits.best, profits.mean_loss)
     profits.convolve(lowest, resolution)
     span = lowest, max(profits.best.max(), lowest)
     rough, _, brackets = measure.maximum([profits.shortfall] * len(utility.on_threshold), span)
-    cuts = Cuts.stack([profits.cuts(k, *ends) for k, ends in enumerate(brackets)])
+    cuts = ShortfallCuts.stack([profits.cuts(k, *ends) for k, ends in enumerate(brackets)])
     value, worst, brackets = measure.maximum(measure.by_cuts(cuts), span)
     return Valuation(value, abs(value - rough), worst, brackets.mean(axis=1), cuts, resolution)
 
 
-def value_by_cuts(outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, cuts: Cuts) -> float:
+def value_by_cuts(
+    outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, cuts: ShortfallCuts
+) -> float:
     """What a model with these cuts takes the plan to be worth, which is never too little."""
-    measure, profit = _Measure(outcomes, utility, ambiguity), outcomes.profit
+    measure, profit = _PlanMeasure(outcomes, utility, ambiguity), outcomes.profit
     # The best threshold lies among the mean profits within the events and outside them.
     earned, rest = over_events(outcomes, cuts), (1 - cuts.chance).clip(min=_NEGLIGIBLE)
     means = np.concatenate([profit, earned / cuts.chance, (profit[cuts.scenario] - earned) / rest])
     return measure.maximum(measure.by_cuts(cuts), (means.min(), means.max()))[0]
 
 
-def over_events(outcomes: Outcomes, cuts: Cuts) -> Array:
+def over_events(outcomes: Outcomes, cuts: ShortfallCuts) -> Array:
     """For each cut, its bound on E[profit; event] in its own scenario."""
     row = cuts.scenario
     income = cuts.on_income * outcomes.income[row] + cuts.on_delivery * outcomes.delivered[row]
@@ -162,9 +169,9 @@ class _Profits:
         mass, moment = self._mass[last] * (count > 0), self._moment[last] * (count > 0)
         return (self.mean_loss - moment - room * (1 - mass)).clip(min=0), 1 - mass
 
-    def cuts(self, k: int, low: float, high: float) -> Cuts:
+    def cuts(self, k: int, low: float, high: float) -> ShortfallCuts:
         """For threshold `k`. Where a profit has an atom between the two, each side gets a cut."""
-        found, tails = [Cuts.none(self._points)], {}
+        found, tails = [ShortfallCuts.none(self._points)], {}
         for threshold, done in ((high, -1), (low, self._count(high))):
             count, (shortfall, chance) = self._count(threshold), self.shortfall(threshold)
             is_wanted = (chance > _NEGLIGIBLE) | (shortfall > _NEGLIGIBLE * self.mean_loss)
@@ -174,9 +181,11 @@ class _Profits:
                     tails[key] = self._incomes[key[0]].tail(key[1])
                 if tails[key].chance > 0:
                     found.append(
-                        Cuts(*(np.array([each]) for each in (row, k, *vars(tails[key]).values())))
+                        ShortfallCuts(
+                            *(np.array([each]) for each in (row, k, *vars(tails[key]).values()))
+                        )
                     )
-        return Cuts.stack(found)
+        return ShortfallCuts.stack(found)
 
     def _count(self, threshold: float) -> Array:
         """For each scenario, how many of its losses leave a profit of at least `threshold`."""
@@ -185,7 +194,7 @@ class _Profits:
 
 
 @dataclass(frozen=True)
-class _Measure:
+class _PlanMeasure:
     outcomes: Outcomes
     utility: Utility
     ambiguity: Ambiguity
@@ -197,7 +206,7 @@ class _Measure:
         rarest = (self.utility.on_threshold / self.utility.on_shortfall).min()
         return float((best - mean_loss / rarest).min())
 
-    def by_cuts(self, cuts: Cuts) -> list[Shortfall]:
+    def by_cuts(self, cuts: ShortfallCuts) -> list[Shortfall]:
         """For each threshold. The empty event and the sure one are cuts of every scenario."""
         profit, earned = self.outcomes.profit, over_events(self.outcomes, cuts)
         every = np.arange(len(profit))

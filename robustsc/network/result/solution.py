@@ -17,10 +17,9 @@ from robustsc.demand import Chords
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.result.accounts import Accounts
+from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.design import PLANNED, Design
 from robustsc.network.result.design_tables import design_fields
-from robustsc.network.result.outcomes import Outcomes
 from robustsc.network.result.realised_risk import measured
 from robustsc.solvers.core.certificate import Certificate, certify
 

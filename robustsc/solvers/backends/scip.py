@@ -113,7 +113,7 @@ def load(program: Program, model: pyscipopt.Model) -> list[Any]:
         model.chgVarLb(slack[head], 0.0)
         squares = pyscipopt.quicksum(entry * entry for entry in slack[head + 1 : end])
         model.addCons(pyscipopt.sqrt(squares) <= slack[head])
-    for pair in program.exclusive.T:
+    for pair in program.sos1.T:
         model.addConsSOS1([variables[column] for column in pair])
     for left, right, product in program.products.T:
         model.addCons(variables[left] * variables[right] == variables[product])

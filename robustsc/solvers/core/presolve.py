@@ -87,7 +87,7 @@ def _most_useful(program: Program, entries: _Inequalities, lower: Array, upper: 
     most = np.where(np.isfinite(lower), lower, math.inf)
     np.maximum.at(most, entries.column[helps], (lacking / -entries.value)[helps])
     most = np.where(program.integer, np.ceil(most), most)
-    return np.where((program.cost >= 0) & ~program.is_entangled, most, math.inf)
+    return np.where((program.cost >= 0) & ~program.is_nonlinear, most, math.inf)
 
 
 def with_tight_big_ms(program: Program, cutoff: float = math.inf) -> Program:

@@ -23,7 +23,7 @@ class Program:
 
     Attributes
     ----------
-    exclusive
+    sos1
         Two rows of columns; of each pair at most one is other than zero.
     products
         Three rows of columns; the last is the product of the first two.
@@ -38,7 +38,7 @@ class Program:
     cones: Cones
     quadratic: sp.csc_array | None = None
     curves: tuple[Curves, ...] = ()
-    exclusive: Array = field(default_factory=lambda: np.zeros((2, 0), dtype=int))
+    sos1: Array = field(default_factory=lambda: np.zeros((2, 0), dtype=int))
     products: Array = field(default_factory=lambda: np.zeros((3, 0), dtype=int))
 
     @classmethod
@@ -70,7 +70,7 @@ class Program:
 
     @property
     def needs_scip(self) -> bool:
-        return bool(self.exclusive.size or self.products.size)
+        return bool(self.sos1.size or self.products.size)
 
     @property
     def is_linear(self) -> bool:
@@ -78,7 +78,7 @@ class Program:
         return not self.cones and self.quadratic is None
 
     @property
-    def is_entangled(self) -> Array:
+    def is_nonlinear(self) -> Array:
         """The columns that occur in something other than the rows and the linear cost."""
         found = np.zeros(self.size, dtype=bool)
         sides = [side for c in self.curves for side in (c.argument, c.weight, c.height)]
@@ -86,11 +86,11 @@ class Program:
             found[side.matrix.indices] = True
         if self.quadratic is not None:
             found[self.quadratic.indices] = True
-        found[self.exclusive] = found[self.products] = True
+        found[self.sos1] = found[self.products] = True
         return found
 
     @property
-    def is_rigid(self) -> Array:
+    def is_unscalable(self) -> Array:
         """The columns whose unit cannot be changed."""
         found = self.integer.copy()
         for curves in self.curves:
@@ -148,7 +148,7 @@ class Program:
         left, right, product = self.products
         return bool(
             (np.maximum(self.lower - x, x - self.upper) <= play).all()
-            and (np.abs(x) <= play)[self.exclusive].any(axis=0).all()
+            and (np.abs(x) <= play)[self.sos1].any(axis=0).all()
             and (np.abs(x[left] * x[right] - x[product]) <= play[product]).all()
             and self.rows.hold(x, play, room)
             and self.cones.hold(x, play, cone_room)
@@ -184,7 +184,7 @@ class Program:
         return replace(
             self,
             integer=np.zeros(self.size, dtype=bool),
-            exclusive=self.exclusive[:, :0],
+            sos1=self.sos1[:, :0],
             products=self.products[:, :0],
         )
 
@@ -193,7 +193,7 @@ class Program:
         return x[self.integer].tobytes() + self._zeros(x).tobytes() + x[self.products[0]].tobytes()
 
     def _zeros(self, x: Array) -> Array:
-        left, right = self.exclusive
+        left, right = self.sos1
         return np.where(np.abs(x[left]) <= np.abs(x[right]), left, right)
 
     def fixed_at(self, x: Array) -> Self:

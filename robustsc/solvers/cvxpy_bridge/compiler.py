@@ -32,13 +32,13 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
     Products,
     Sos1Pairs,
     assign,
+    clear_duals,
     require_columns,
 )
 from robustsc.solvers.cvxpy_bridge.reader import distinct, read
-from robustsc.solvers.cvxpy_bridge.results import clear_duals
 
 
-class _Matrices(ConicSolver):
+class _CompilingSolver(ConicSolver):
     """A custom solver that accepts everything, so that cvxpy hands over its matrices whole.
 
     cvxpy's own SCIP interface drops rows without coefficients and the bounds of booleans, and its
@@ -268,13 +268,15 @@ def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
         warnings.filterwarnings("ignore", ".* is being approximated")
         warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")
         if varying is None and _is_small(problem):
-            return problem.get_problem_data(_Matrices(), ignore_dpp=True)
+            return problem.get_problem_data(_CompilingSolver(), ignore_dpp=True)
         if sum(each.size for each in varying or ()) >= keys.DPP_PARAM_THRESHOLD:
             # COO is far faster on large parameters, but fails on a factor such as 0 * parameter.
             with suppress(ValueError):
-                return problem.get_problem_data(_Matrices(), canon_backend=cp.COO_CANON_BACKEND)
+                return problem.get_problem_data(
+                    _CompilingSolver(), canon_backend=cp.COO_CANON_BACKEND
+                )
         return problem.get_problem_data(
-            _Matrices(), ignore_dpp=varying is None, canon_backend=cp.SCIPY_CANON_BACKEND
+            _CompilingSolver(), ignore_dpp=varying is None, canon_backend=cp.SCIPY_CANON_BACKEND
         )
 
 

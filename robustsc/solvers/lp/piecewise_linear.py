@@ -24,7 +24,7 @@ _Solver = Callable[[Program], BatchSolver]
 
 
 @dataclass(frozen=True)
-class _Solution:
+class _CurvedSolution:
     """As HiGHS's, in the columns and rows of the program with its curves."""
 
     col_value: Array
@@ -86,7 +86,7 @@ class PiecewiseLinearLP:
         settings: Settings,
         costs: Array | None = None,
         errors: Array | None = None,
-    ) -> list[tuple[float, _Solution] | None]:
+    ) -> list[tuple[float, _CurvedSolution] | None]:
         count, curves = len(starts), len(self._height)
         costs = np.broadcast_to(self._program.cost if costs is None else costs, columns[0].shape)
         prices = costs[:, self._height]
@@ -94,7 +94,7 @@ class PiecewiseLinearLP:
         centre = np.array([np.ones(curves) if s.centres is None else s.centres for s in starts])
         # A curve's miss grows with the square of the distance between its tangents.
         finest = np.minimum(np.sqrt(errors / prices.sum(axis=1)), 0.05)[:, None] * np.ones(curves)
-        found: list[tuple[float, _Solution] | None] = [None] * count
+        found: list[tuple[float, _CurvedSolution] | None] = [None] * count
         left, reach = np.arange(count), np.full((count, curves), _REACH)
         outermost = reach.copy()
         for turn in range(_MOST_ROUNDS):
@@ -149,7 +149,7 @@ class PiecewiseLinearLP:
         finest: Array,
         reach: Array,
         outermost: Array,
-    ) -> list[tuple[float, _Solution] | None]:
+    ) -> list[tuple[float, _CurvedSolution] | None]:
         """With heights on the envelope of the tangents around `centre`."""
         size, kept, curves = self._program.size, self._is_kept.sum(), len(self._height)
         slope, base, lengths = self._envelope(centre, finest, reach, outermost)
@@ -181,7 +181,10 @@ class PiecewiseLinearLP:
         row_duals[:, self._is_kept], constant = duals[:, :kept], (prices * base * weight).sum(1)
         return [
             each
-            and (each[0] + constant[k], _Solution(x[k, :size], reduced[k, :size], row_duals[k]))
+            and (
+                each[0] + constant[k],
+                _CurvedSolution(x[k, :size], reduced[k, :size], row_duals[k]),
+            )
             for k, each in enumerate(found)
         ]
 

@@ -79,7 +79,7 @@ class _BranchAndBound:
         node: _Node | None = _Node(-math.inf, lower, upper)
         while node is not None:
             least = min(closed, node.bound, waiting[0].bound if waiting else math.inf)
-            separator.note(min(least, separator.cutoff))
+            separator.report_bound(min(least, separator.cutoff))
             if self._is_large and self._blind > _FEW_BLIND:
                 return min(least, separator.cutoff)
             x = self._settle(node) if node.bound < separator.cutoff else None
@@ -120,7 +120,7 @@ class _BranchAndBound:
                 return x
             node.bound = max(node.bound, self._model.bound_of(outcome))
             if node.depth == 0:
-                separator.note(min(node.bound, separator.cutoff))
+                separator.report_bound(min(node.bound, separator.cutoff))
             if not self._is_large:
                 self._forget_slack_rows(outcome.x)
             is_stuck, x = np.array_equal(outcome.x, x), outcome.x  # type: ignore[arg-type]

@@ -35,7 +35,7 @@ class Separator(Protocol):
     def separate_integer(self, x: Array) -> Rows:
         """Rows that cut off a whole point. With none, its node holds nothing better."""
 
-    def note(self, bound: float) -> None: ...
+    def report_bound(self, bound: float) -> None: ...
 
 
 def branch_and_cut(
@@ -149,7 +149,7 @@ class _Handler(pyscipopt.Conshdlr):
         try:
             if not model.isInfinity(abs(bound := model.getDualbound())):
                 self.bound = max(self.bound, bound)
-            separator.note(min(self.bound, self.closed, separator.cutoff))
+            separator.report_bound(min(self.bound, self.closed, separator.cutoff))
             x = self._fixed.copy()
             x[self._is_free] = [model.getSolVal(None, v) for v in self.variables]
             self._repeats = self._repeats + 1 if np.array_equal(x, self._last) else 0

@@ -34,7 +34,7 @@ class LazyLinkingRows(Reloaded):
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         links = _LinkSeparator(self.program, settings, start)
         with suppress(TimeoutError, _TooManyNodesError):
-            links.note(branch_and_bound(links.rest, links, settings, is_large=True))
+            links.report_bound(branch_and_bound(links.rest, links, settings, is_large=True))
         state = links.state
         best = None if state.incumbent is None else self.program.tidy(state.incumbent)
         if best is not None and state.is_closed:
@@ -93,7 +93,7 @@ class _LinkSeparator:
             self._keep(x)
         return rows
 
-    def note(self, bound: float) -> None:
+    def report_bound(self, bound: float) -> None:
         self.state.update(bound)
         self._nodes += 1
         if self._nodes > _MOST_NODES:

@@ -266,7 +266,7 @@ class PolyhedralRelaxation:
             Cones(slack[: sum(kept)], kept),
             program.quadratic if keep_squares else None,
             tuple(c for c in (*own, self._norms, self._squares, self._exponentials) if len(c)),
-            program.exclusive,
+            program.sos1,
             program.products,
         )
 

@@ -29,7 +29,7 @@ def branch_on_rays(
         if (ray := _improving_ray(part, settings)) is None:
             outcomes.append(run(part))
             continue
-        usage = np.abs(ray[part.exclusive]).sum(axis=0)
+        usage = np.abs(ray[part.sos1]).sum(axis=0)
         if usage.max(initial=0) > 1e-9:
             parts += [_with_zero(part, int(usage.argmax()), side) for side in (0, 1)]
         else:
@@ -54,8 +54,6 @@ def _improving_ray(program: Program, settings: Settings) -> Array | None:
 
 
 def _with_zero(program: Program, pair: int, side: int) -> Program:
-    column, lower, upper = program.exclusive[side, pair], program.lower.copy(), program.upper.copy()
+    column, lower, upper = program.sos1[side, pair], program.lower.copy(), program.upper.copy()
     lower[column] = upper[column] = 0
-    return replace(
-        program, lower=lower, upper=upper, exclusive=np.delete(program.exclusive, pair, axis=1)
-    )
+    return replace(program, lower=lower, upper=upper, sos1=np.delete(program.sos1, pair, axis=1))

@@ -116,7 +116,7 @@ class MagnitudeEstimator:
         self._takes = np.where(positive, falls, rises)
         self._is_bound = np.bincount(self._row, minlength=self._height)[self._row] == 1
         self._is_bound &= self._row < len(rows)
-        self._rigid = program.is_rigid
+        self._rigid = program.is_unscalable
         self._nearest_zero = program.relaxed().snapped(np.zeros(program.size))
 
     def around(

@@ -38,7 +38,7 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
         # LibreOffice calculates before it saves, and stores no value where a formula gives "".
         is_calculated = _CALC[1:-1].encode() in content.read(10_000)
         content.seek(0)
-        sheet = _Sheet(styles, is_calculated)
+        sheet = _OdsSheet(styles, is_calculated)
         tags = {f"{_TABLE}table{part}" for part in ("", "-row", "-column")}
         tags.add(f"{_OFFICE}automatic-styles")
         for element in (each for _, each in ElementTree.iterparse(content) if each.tag in tags):
@@ -54,7 +54,7 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
                 sheets[element.get(f"{_TABLE}name", "")] = Grid(
                     sheet.rows, "", sheet.merged, hidden
                 )
-                sheet = _Sheet(styles, is_calculated)
+                sheet = _OdsSheet(styles, is_calculated)
             else:
                 styles.learn(element)
     return sheets
@@ -99,7 +99,7 @@ class _Styles:
         return " ".join(" ".join(label).split()).strip("()-+. "), is_scaled
 
 
-class _Sheet:
+class _OdsSheet:
     """Empty cells and rows repeat to the edge of a sheet, so they count only before filled ones."""
 
     def __init__(self, styles: _Styles, is_calculated: bool) -> None:

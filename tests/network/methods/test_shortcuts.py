@@ -92,7 +92,9 @@ def test_auto_turns_to_benders_where_the_extensive_form_gives_up():
 
 
 def test_a_stale_pool_is_renewed_at_a_fractional_node():
-    with mock.patch.object(Oracle, "learn", autospec=True, side_effect=Oracle.learn) as learn:
+    with mock.patch.object(
+        Oracle, "generate_cuts", autospec=True, side_effect=Oracle.generate_cuts
+    ) as learn:
         for seed in range(2):
             CHECKS["stale_pool"](seed)
     designs = [

@@ -12,7 +12,7 @@ from highspy import HighsModelStatus
 import robustsc as rs
 from robustsc.decomposition.benders import algorithm
 from robustsc.decomposition.benders.workers import Workers
-from robustsc.solvers.core import program
+from robustsc.solvers.core import settings
 from robustsc.solvers.lp.warm_started import WarmStartedLP
 from tests.marks import long
 
@@ -70,7 +70,7 @@ def press_ctrl_c():
 
 def run_out_of_time(monkeypatch):
     """Only the solve's own clock jumps, so a cluster does not take its workers for dead."""
-    monkeypatch.setattr(program, "time", SimpleNamespace(time=lambda: time.time() + 10**4))
+    monkeypatch.setattr(settings, "time", SimpleNamespace(time=lambda: time.time() + 10**4))
 
 
 def test_a_limit_too_short_for_any_search_gives_a_plan(network, best):
@@ -86,15 +86,15 @@ def test_a_limit_of_zero_gives_no_plan(network):
 @pytest.mark.parametrize(
     ("search", "jobs"),
     [
-        ("search_lazily", 2),
-        ("search_carefully", 1),
-        long("search_lazily", 1),
-        long("search_carefully", 2),
+        ("branch_and_cut", 2),
+        ("branch_and_bound", 1),
+        long("branch_and_cut", 1),
+        long("branch_and_bound", 2),
     ],
 )
 def test_ctrl_c_in_any_pass(monkeypatch, network, best, search, jobs):
     chosen = getattr(algorithm, search)
-    monkeypatch.setattr(algorithm, "search_lazily", lambda *arguments: chosen(*arguments[:3]))
+    monkeypatch.setattr(algorithm, "branch_and_cut", lambda *arguments: chosen(*arguments[:3]))
     for number in itertools.count(1, 2):
         with monkeypatch.context() as patch:
             reached = before_pass(patch, number, press_ctrl_c)

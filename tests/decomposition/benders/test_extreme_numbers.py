@@ -80,7 +80,7 @@ def test_a_capped_cost_does_not_make_a_model_unbounded():
 
 
 def test_scip_is_not_believed_when_it_finds_nothing_feasible(monkeypatch):
-    monkeypatch.setattr(algorithm, "search_lazily", lambda *arguments: math.inf)
+    monkeypatch.setattr(algorithm, "branch_and_cut", lambda *arguments: math.inf)
     x, y, need = cp.Variable(2, integer=True), cp.Variable(nonneg=True), cp.Parameter()
     found = benders(
         cp.Problem(cp.Minimize([1, 2] @ x), [x >= 0, x <= 9]),
@@ -91,7 +91,7 @@ def test_scip_is_not_believed_when_it_finds_nothing_feasible(monkeypatch):
 
 
 def test_a_search_that_proves_nothing_says_so(monkeypatch):
-    for search in ("search_lazily", "search_carefully"):
+    for search in ("branch_and_cut", "branch_and_bound"):
         monkeypatch.setattr(algorithm, search, lambda *arguments: -math.inf)
     with pytest.warns(RuntimeWarning, match="no proof was found"):
         certificate, _ = two_depots()
@@ -104,7 +104,7 @@ def test_the_careful_search_agrees_with_scip(monkeypatch, risk):
     network = rs.cases.random_network(4, 8, 12, 10, seed=1)
     usual = network.optimize(risk, method="benders").certificate
     monkeypatch.setattr(
-        algorithm, "search_lazily", lambda *given: algorithm.branch_and_bound(*given[:3])
+        algorithm, "branch_and_cut", lambda *given: algorithm.branch_and_bound(*given[:3])
     )
     careful = network.optimize(risk, method="benders").certificate
     assert (usual.status, careful.status) == ("optimal", "optimal")

@@ -191,7 +191,7 @@ def test_a_terminal_that_lacks_a_character_loses_nothing(run, tmp_path):
 @pytest.mark.parametrize(
     ("line", "broken", "kept"),
     [
-        ("design shop", "page.write_html", "design.json results.xlsx"),
+        ("design shop", "pages.html.write_html", "design.json results.xlsx"),
         ("stress shop shop/sites.csv --draws 20", "save_figure", "stress.xlsx stress.html"),
         ("compare shop", "write_comparison", "comparison.xlsx"),
         ("exposure shop", "save_figure", "exposure.csv exposure.html"),

@@ -12,7 +12,7 @@ from experiments.benchmark import chart, races, sections
 from experiments.benchmark.baselines.networks import plain_cvxpy
 from experiments.benchmark.measuring import Measurement, Run, measure
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.long

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
-from robustsc.cases.templates import starter
+from robustsc.cases.bundled import starter
 from tests.network.cases import two_plants
-from tests.network.test_realised import newsvendor
+from tests.network.methods.test_realised_risk import newsvendor
 
 BOLD, FORMULA, BREAKOUT = "<b>x</b>", "=1+1", "</script><b>" + "long" * 20
 # The width of an A4 sheet within its margins.
@@ -128,7 +128,7 @@ STORIES = {
     "fortified": design(fortified),
     "gear-pin": design(lambda: rs.cases.gear_pin().optimize()),
     "first release": design(
-        lambda: rs.Design.load(Path(__file__).parents[1] / "data/version_1/network.json")
+        lambda: rs.Design.load(Path(__file__).parents[2] / "data/version_1/network.json")
     ),
     "plan": lambda path: rs.report.write_html(rs.Design.load(template(path.parent)[1]), path),
     "stress of plan": of_plan(rs.report.write_stress, rs.network.stress, draws=20),
