@@ -17,9 +17,12 @@ from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows, scaled
 from robustsc.solvers.core.settings import Settings
 
-# Shares of a sum's terms: what rounding can add to it, and what a solver's multipliers can miss by.
+# Both are relative to the sum of the absolute values of a sum's terms. `_ROUNDING` is the
+# floating-point error that is subtracted from a dual bound. `_NOISE` is the largest reduced cost
+# that is put down to error in the solver's multipliers.
 _ROUNDING, _NOISE = 1e-15, 1e-10
-# Tried in turn on a fresh model, where the one that is kept fails.
+# HiGHS options to try in turn, each on a fresh model, when the warm-started model fails: no
+# presolve, the primal simplex method, the defaults, and the interior-point method.
 _REMEDIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off"},
     {"presolve": "off", "simplex_strategy": 4},
@@ -27,20 +30,26 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
     {"solver": "ipm"},
 )
 
+# In `dual_bound`, a reduced cost below this share of its terms is rounding and counts as zero.
 _SLOPE_ROUNDING = 1e-14
 
 
 class SafeLP(Highs):
-    """It says `infeasible` only with a proof. The bound of an outcome is proven by `bound_of`."""
+    """A warm-started LP relaxation whose verdicts are checked against the program's own data.
+
+    The status is `infeasible` only with a proof. For a safe dual bound, pass an outcome to
+    `bound_of`.
+    """
 
     def __init__(self, program: Program) -> None:
         super().__init__(program.relaxed())
         self._set(presolve="off", dual_feasibility_tolerance=1e-9)
         self._program, self._added = program.relaxed(), list[Rows]()
-        self._first_rows, self._sizes = program.rows, abs(program.rows.matrix)
+        self._initial_rows, self._absolute_matrix = program.rows, abs(program.rows.matrix)
 
     @property
     def program(self) -> Program:
+        """The LP as it stands, with the added rows and the current bounds."""
         if self._added:
             self._program, self._added = self._program.with_rows(Rows.stack(self._added)), []
         return self._program
@@ -50,21 +59,28 @@ class SafeLP(Highs):
         self._added.append(rows)
 
     def keep_rows(self, is_kept: Array) -> None:
-        """The basis outlasts the loss of slack rows."""
+        """Delete the other rows. The basis stays valid if the deleted rows are slack."""
         if not self._is_busy:
             dropped = np.flatnonzero(~is_kept).astype(np.int32)
             self._highs.deleteRows(len(dropped), dropped)
             self._program = replace(self.program, rows=self.program.rows[is_kept])
 
     def tune_for_large_nodes(self) -> None:
-        """Exact steepest edges halve the pivots, and perturbed costs only add to them."""
+        """Switch to exact dual steepest-edge pricing, without cost perturbation.
+
+        On large node LPs, exact edge weights halve the number of pivots, and perturbation only adds
+        to it.
+        """
         self._set(simplex_dual_edge_weight_strategy=2, dual_simplex_cost_perturbation_multiplier=0)
 
     def basis(self) -> Any:
         return None if self._is_busy else self._highs.getBasis()
 
     def start_from(self, basis: Any) -> None:
-        """Rows may have been added since, but none dropped."""
+        """Warm-start from an earlier `basis`, with the slacks of newer rows basic.
+
+        Rows may have been added since the basis was saved, but none may have been deleted.
+        """
         if basis.valid and not self._is_busy:
             statuses = basis.row_status
             added = self._highs.getNumRow() - len(statuses)
@@ -72,6 +88,7 @@ class SafeLP(Highs):
             self._highs.setBasis(basis)
 
     def restrict(self, lower: Array, upper: Array) -> None:
+        """Set the bounds of all columns, passing only those that change on to HiGHS."""
         if not self._is_busy:
             moved = np.flatnonzero((lower != self._program.lower) | (upper != self._program.upper))
             self.set_bounds(moved.astype(np.int32), lower[moved], upper[moved])
@@ -81,7 +98,11 @@ class SafeLP(Highs):
         return self._confirmed(super().solve(settings), settings)
 
     def solve_up_to(self, cutoff: float, settings: Settings) -> Outcome:
-        """It may stop short of a feasible point, with multipliers that prove the `cutoff`."""
+        """Solve, but stop early once the dual bound reaches `cutoff`.
+
+        After an early stop the status is `stopped` and the point may be infeasible, but `bound_of`
+        proves the cutoff from the multipliers.
+        """
         if cutoff == math.inf or self._is_busy:
             return self.solve(settings)
         self._set(objective_bound=cutoff + 1e-7 * abs(cutoff))
@@ -91,13 +112,19 @@ class SafeLP(Highs):
         self._set(objective_bound=math.inf)
         if self._highs.getModelStatus() != HighsModelStatus.kObjectiveBound:
             return self._confirmed(outcome, settings)
-        found = self._highs.getSolution()
-        outcome = Outcome("stopped", np.array(found.col_value), row_duals=-np.array(found.row_dual))
-        is_proven = found.dual_valid and self.bound_of(outcome) >= cutoff
+        solution = self._highs.getSolution()
+        outcome = Outcome(
+            "stopped", np.array(solution.col_value), row_duals=-np.array(solution.row_dual)
+        )
+        is_proven = solution.dual_valid and self.bound_of(outcome) >= cutoff
         return outcome if is_proven else self.solve(settings)
 
     def _confirmed(self, outcome: Outcome, settings: Settings) -> Outcome:
-        if self._is_sound(outcome) or not settings.seconds_left:
+        """Return `outcome` if it passes its check; otherwise prove infeasibility or solve again.
+
+        A claim of infeasibility that cannot be proven becomes `stopped`.
+        """
+        if self._is_solved_and_feasible(outcome) or not settings.seconds_left:
             return Outcome("stopped") if outcome.status == "infeasible" else outcome
         if outcome.x is None and _is_infeasible(self.program, settings):
             return Outcome("infeasible")
@@ -113,32 +140,40 @@ class SafeLP(Highs):
         return Outcome("infeasible" if is_infeasible else "stopped")
 
     def rules_out(self, value: float, settings: Settings) -> bool:
-        """Whether no point costs at most `value`, which may be clear where the least is not."""
+        """Whether it can be proven that no feasible point costs `value` or less.
+
+        This feasibility problem may be decidable even where the solver fails to find the optimum.
+        """
         program = self.program
         within = Rows.at_most(program.cost[None], np.array([value - program.offset]))
         return value < math.inf and _is_infeasible(program.with_rows(within), settings)
 
     def bound_of(self, outcome: Outcome) -> float:
-        """Of the last solve, before any row is added."""
+        """A safe dual bound from the last solve's `outcome`. Call it before adding any row."""
         program = self.program
-        if (bound := _lagrangian(program, outcome)) > -math.inf:
+        if (bound := _lagrangian_bound(program, outcome)) > -math.inf:
             return bound
-        # A gain within the solver's tolerance is endless on a column that only rows hold back.
+        # A reduced cost of the wrong sign, however small, gives a bound of −∞ if its column is
+        # unbounded. The rows may imply finite bounds for such a column.
         lower, upper = implied_bounds(program)
-        return _lagrangian(replace(program, lower=lower, upper=upper), outcome)
+        return _lagrangian_bound(replace(program, lower=lower, upper=upper), outcome)
 
-    def _is_sound(self, outcome: Outcome) -> bool:
-        """Within HiGHS's own scaled tolerances, a big-M in one of the first rows can leak."""
+    def _is_solved_and_feasible(self, outcome: Outcome) -> bool:
+        """Whether `outcome` is solved, and its point meets the rows that the model began with.
+
+        HiGHS applies its tolerances after scaling, so it can accept a point that clearly violates a
+        big-M row.
+        """
         if outcome.status != "solved" or outcome.x is None:
             return False
         x = outcome.x.clip(self._program.lower, self._program.upper)
-        excess = self._first_rows.matrix @ x - self._first_rows.limit
-        excess = np.where(self._first_rows.equal, np.abs(excess), excess)
-        return bool((excess <= 1e-8 + 1e-9 * (self._sizes @ np.abs(x))).all())
+        excess = self._initial_rows.matrix @ x - self._initial_rows.limit
+        excess = np.where(self._initial_rows.equal, np.abs(excess), excess)
+        return bool((excess <= 1e-8 + 1e-9 * (self._absolute_matrix @ np.abs(x))).all())
 
 
 def elastic(program: Program) -> Program:
-    """The least total by which the rows must be broken."""
+    """The phase-one program, which minimises the total violation of the rows of `program`."""
     rows = program.rows
     identity = sp.eye_array(len(rows), format="csr")
     matrix = sp.hstack([rows.matrix, -identity, identity[rows.equal].T], format="csr")
@@ -156,19 +191,24 @@ def elastic(program: Program) -> Program:
 
 
 def _is_infeasible(program: Program, settings: Settings) -> bool:
+    """Whether infeasibility is proven, by crossed bounds or a positive phase-one dual bound."""
     if (program.lower > program.upper).any():
         return True
     rows = program.with_fixed_as_constants().rows
-    # Rows of one size, so that the solver's tolerance means the same in each.
+    # Each row is scaled to a largest entry of about one, so that the solver's tolerance means the
+    # same in all of them.
     sizes = abs(rows.matrix).max(axis=1).toarray().ravel() if len(rows) else np.ones(0)
     shrink = 1 / power_of_two(np.where(sizes > 0, sizes, 1))
     rows = Rows(scaled(rows.matrix, shrink, 1.0), shrink * rows.limit, rows.equal)
     loosened = elastic(replace(program, rows=rows))
-    return _lagrangian(loosened, Highs(loosened).solve(settings)) > 1e-13
+    return _lagrangian_bound(loosened, Highs(loosened).solve(settings)) > 1e-13
 
 
-def _lagrangian(program: Program, outcome: Outcome) -> float:
-    """Its least value within the columns' bounds, which is a bound for any multipliers."""
+def _lagrangian_bound(program: Program, outcome: Outcome) -> float:
+    """The minimum of the Lagrangian over the columns' bounds, less an allowance for rounding.
+
+    By weak duality this is a dual bound for any multipliers of the right sign, optimal or not.
+    """
     if outcome.x is None or outcome.row_duals is None:
         return -math.inf
     duals = np.where(program.rows.equal, outcome.row_duals, outcome.row_duals.clip(min=0))
@@ -176,7 +216,8 @@ def _lagrangian(program: Program, outcome: Outcome) -> float:
     reduced = program.cost + duals @ rows.matrix
     size = np.abs(program.cost) + np.abs(duals) @ abs(rows.matrix)
     ends = np.where(reduced > 0, program.lower, program.upper)
-    # Noise, times the distance to an "unlimited" bound, would leave nothing of the proof.
+    # A reduced cost that is only noise, multiplied by a huge bound that stands for "no limit",
+    # would make the dual bound useless. Such a column is held at its value in the solution.
     is_far = np.abs(ends) > 1e3 * (1 + np.abs(outcome.x))
     ends = np.where((reduced == 0) | (is_far & (np.abs(reduced) <= _NOISE * size)), outcome.x, ends)
     rounding = _ROUNDING * (size @ np.abs(outcome.x) + np.abs(duals) @ np.abs(rows.limit))
@@ -184,9 +225,11 @@ def _lagrangian(program: Program, outcome: Outcome) -> float:
 
 
 def dual_bound(program: Program, outcome: Outcome, reach: Array) -> float:
-    """The Lagrangian's least value, for columns that move no further than `reach` from the point.
+    """The minimum of the Lagrangian, linearised at the outcome's point, over a box around it.
 
-    With exact duals no move would lower it, so `reach` weighs only the solver's errors.
+    Each column may move within its bounds by its `reach` or by its own magnitude, whichever is
+    larger. With exact duals no move would lower the Lagrangian, so `reach` weighs only the solver's
+    errors.
     """
     x, duals = outcome.x, outcome.row_duals
     assert x is not None

@@ -1,4 +1,4 @@
-"""One linear program solved for many right-hand sides, each from a basis of its own."""
+"""One linear program solved for many cases of bounds and costs, each from its own warm start."""
 
 import math
 from collections.abc import Sequence
@@ -16,37 +16,54 @@ from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Curves, Rows
 from robustsc.solvers.core.settings import Settings
 
-# At most two tangents of a curve bind, so a third is always free to move.
+# The number of tangent rows ("slots") for each curve. At most two tangents of a curve bind, so a
+# third is always free to move.
 _SLOTS = 3
+# The most rounds of solving and moving tangents for one case.
 _MOST_MOVES = 200
-# The clock is read after this many pivots, which costs short solves nothing and keeps runs alike.
-_PIVOTS = 1000
-# So few are nothing beside the rest of a solve.
+# HiGHS runs for this many pivots between checks of the time limit. Short solves then pay nothing
+# for the check, and the path of the pivots does not depend on timing.
+_PIVOTS_PER_RUN = 1000
+# This many pivots cost little beside the overhead of a solve. While cases need no more on average
+# from their own bases, `run` does not try another case's basis instead.
 _FEW_PIVOTS = 20
-# What is tried in turn, each from no basis, when the simplex method fails.
+# HiGHS options to try in turn, each from a cold start, when the simplex method fails: the usual
+# options, the primal simplex method, and presolve.
 _REMEDIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
-_USUAL = {
+# HiGHS options for a warm-started solve: the dual simplex method with Devex pricing.
+_USUAL_OPTIONS = {
     "presolve": "off",
     "simplex_strategy": 1,
     "simplex_dual_edge_weight_strategy": 1,
-    "simplex_iteration_limit": _PIVOTS,
+    "simplex_iteration_limit": _PIVOTS_PER_RUN,
 }
-# With more columns, presolve pays on the first solve, and loading is nothing beside a solve.
+# A program with more columns than this counts as large. Presolve then pays on the first solve, and
+# the time to load the model is negligible beside that of a solve.
 LARGE = 10_000
 BASIC = HighsBasisStatus.kBasic
 
 
 class UnboundedError(ValueError):
-    """A case has no least cost."""
+    """The linear program is unbounded in one of the cases."""
 
 
 class StalledError(ArithmeticError):
-    """HiGHS failed on a case, in each of the ways that it was asked."""
+    """HiGHS failed on a case, with the usual options and with every fallback."""
 
 
 @dataclass
 class WarmStart:
-    """What one case keeps between solves: each solver's basis, and tangents or their centres."""
+    """The state that one case keeps between solves.
+
+    Attributes
+    ----------
+    basis, tangents
+        For `WarmStartedLP`: HiGHS's basis, and the tangents that stood in for the curves.
+    grouped
+        For `GubSimplex`: its basis.
+    centres
+        For `PiecewiseLinearLP`: the point around which each curve's tangents lie.
+    """
 
     basis: Any = None
     grouped: Any = None
@@ -55,7 +72,7 @@ class WarmStart:
 
 
 class BatchSolver(Protocol):
-    """A solver for one program in many cases."""
+    """A solver for one linear program in many cases, which differ in bounds and costs."""
 
     def run(
         self,
@@ -79,15 +96,17 @@ class BatchSolver(Protocol):
 
 @dataclass
 class _Bounds:
-    """The bounds that the solver holds."""
+    """The bounds, of either the columns or the rows, that are loaded in HiGHS at present."""
 
     lower: Array
     upper: Array
 
     def changes(self, lower: Array, upper: Array) -> list[tuple[int, Array, Array, Array]]:
-        """What takes the solver from each case to the next: a count, positions and their bounds.
+        """For each case, the bounds that differ from the previous case's.
 
-        They are found for all cases at once, since work between two solves holds up other threads.
+        Each item is (count, positions, lower bounds, upper bounds), as HiGHS takes them. The last
+        case is recorded as loaded. All cases are compared at once, because Python code between two
+        solves holds the GIL and so delays other threads.
         """
         case, position = np.nonzero(
             (lower != np.vstack([self.lower, lower[:-1]]))
@@ -101,38 +120,42 @@ class _Bounds:
 
 
 def columns_of(curves: Sequence[Curves]) -> Array:
-    """Three rows: the column of each curve's argument, of its weight and of its height."""
+    """The columns of the curves, in three rows: arguments, weights and heights."""
     parts = [np.array([a.matrix.indices for a in (c.argument, c.weight, c.height)]) for c in curves]
     return np.hstack([np.zeros((3, 0), dtype=int), *parts])
 
 
 class WarmStartedLP(Highs):
-    """The loop that decomposition spends its time in, with nothing in it that can be done once.
+    """A `BatchSolver` that keeps one HiGHS model, and changes only what differs between cases.
 
-    Each curve has a few rows whose tangents are moved to wherever the solution lands, so the model
-    keeps its size and every basis stays valid.
+    Decomposition spends most of its time here, so whatever can be done once is kept out of the
+    loop. Each curve has a few rows whose tangents are moved to wherever the solution lands, so the
+    model keeps its size and every basis stays valid.
     """
 
     def __init__(self, program: Program) -> None:
         self._curves, self._first_slot = program.curves, len(program.rows)
         self._triples = columns_of(program.curves)
         count, self._cost = self._triples.shape[1], program.cost
-        # By curve and slot: a point, a slope and an intercept. All start at one, a typical value.
+        # The tangents in the model, indexed by curve and slot, each as (point, slope, intercept).
+        # All start at the point 1, a typical value of argument / weight.
         self._loaded = np.repeat(self._tangents(np.ones(count))[:, None], _SLOTS, axis=1)
         slots = [
             c.cuts(np.repeat(np.arange(len(c)), _SLOTS), np.ones(_SLOTS * len(c)))
             for c in program.curves
         ]
         super().__init__(program.with_rows(Rows.stack(slots)))
-        self._set(**_USUAL, primal_feasibility_tolerance=1e-8)
-        self._most_runs = 10 + 100 * (program.size + len(program.rows) + count) // _PIVOTS
+        self._set(**_USUAL_OPTIONS, primal_feasibility_tolerance=1e-8)
+        self._most_runs = 10 + 100 * (program.size + len(program.rows) + count) // _PIVOTS_PER_RUN
         self._columns = _Bounds(program.lower, program.upper)
         self._rows = _Bounds(program.rows.floor, program.rows.limit)
-        # Where the last solve ended, and whether the solver still holds that.
+        # `_basis` is the last optimal basis. `_is_held` says whether HiGHS is still at that basis,
+        # in which case it need not be loaded again.
         self._basis: Any = None
         self._is_held, self._is_large = False, program.size > LARGE
-        # All pivots so far, and how many a case has lately taken from another's basis.
-        self._pivots, self._pivots_across = 0, math.inf
+        # The total number of pivots, and a moving average of the pivots that a case takes when it
+        # starts from another case's basis.
+        self._pivots, self._pivots_if_borrowed = 0, math.inf
 
     def run(
         self,
@@ -143,10 +166,14 @@ class WarmStartedLP(Highs):
         costs: Array | None = None,
         errors: Array | None = None,
     ) -> list[tuple[float, Any] | None]:
-        """Where the cases have moved further since their last solves than they are from each
-        other, they start from the first one's basis."""
+        """Solve each case in turn, as `BatchSolver.run` describes.
+
+        A case normally starts from its own last basis. If there are no curves, it borrows the first
+        case's basis when it has none, or when borrowing has been taking fewer pivots. That happens
+        when the cases have changed more since their last solves than they differ from each other.
+        """
         changes = zip(self._columns.changes(*columns), self._rows.changes(*rows), strict=True)
-        found, from_own = [], list[int]()
+        results, pivots_from_own_basis = [], list[int]()
         try:
             for k, change in enumerate(changes):
                 self._change_bounds(*change)
@@ -154,50 +181,62 @@ class WarmStartedLP(Highs):
                     self._cost = costs[k]
                     self.set_cost(costs[k])
                 start, before = starts[k], self._pivots
-                have_moved = sum(from_own) > len(from_own) * max(self._pivots_across, _FEW_PIVOTS)
-                is_across = k > 0 and (have_moved or start.basis is None) and not self._curves
-                if is_across and starts[0].basis is not None:
+                are_bases_stale = sum(pivots_from_own_basis) > len(pivots_from_own_basis) * max(
+                    self._pivots_if_borrowed, _FEW_PIVOTS
+                )
+                borrows_basis = (
+                    k > 0 and (are_bases_stale or start.basis is None) and not self._curves
+                )
+                if borrows_basis and starts[0].basis is not None:
                     start.basis = starts[0].basis
-                found.append(self._solve_from(start, 0 if errors is None else errors[k], settings))
-                if is_across:
-                    self._note_across(self._pivots - before)
+                results.append(
+                    self._solve_from(start, 0 if errors is None else errors[k], settings)
+                )
+                if borrows_basis:
+                    self._record_borrowed_pivots(self._pivots - before)
                 elif k:
-                    from_own.append(self._pivots - before)
+                    pivots_from_own_basis.append(self._pivots - before)
         finally:
-            # The next run's changes count from this one's last case.
+            # `_Bounds` has recorded the last case as loaded. After an exception the remaining
+            # changes must still be applied, or the next run would start from the wrong bounds.
             for change in changes:
                 self._change_bounds(*change)
-        return found
+        return results
 
     def on_curves(self, x: Array) -> Array:
         raised = x.copy()
-        raised[self._triples[2]] += self._misses(x)[0].clip(min=0)
+        raised[self._triples[2]] += self._violations(x)[0].clip(min=0)
         return raised
 
-    def _note_across(self, pivots: int) -> None:
-        lately = pivots if self._pivots_across == math.inf else self._pivots_across
-        self._pivots_across = lately + 0.1 * (pivots - lately)
+    def _record_borrowed_pivots(self, pivots: int) -> None:
+        average = pivots if self._pivots_if_borrowed == math.inf else self._pivots_if_borrowed
+        self._pivots_if_borrowed = average + 0.1 * (pivots - average)
 
     def _change_bounds(self, of_columns: tuple[Any, ...], of_rows: tuple[Any, ...]) -> None:
         self._highs.changeColsBounds(*of_columns)
         self._highs.changeRowsBounds(*of_rows)
 
     def _tolerance(self, error: float) -> float:
-        """By how much each curve may be missed."""
+        """How far a height may lie below its curve, if the objective may be off by `error`."""
         if not self._curves or error == np.inf:
             return np.inf
         prices = np.abs(self._cost[self._triples[2]])
-        # A height without a cost of its own acts through a row, on any other column.
+        # A height with no cost affects the objective through a row and some other column, so the
+        # largest cost stands in for its price.
         weight = np.where(prices > 0, prices, np.abs(self._cost).max()).sum()
         return min(max(error / max(weight, 1e-30), 2e-8), 1e-2)
 
     def _solve_from(
         self, start: WarmStart, error: float, settings: Settings
     ) -> tuple[float, Any] | None:
+        """Solve the loaded case from `start`, which is updated, moving tangents as needed.
+
+        Returns the objective and HiGHS's solution, or None if the case is infeasible.
+        """
         highs, tolerance = self._highs, self._tolerance(error)
         if start.tangents is not None:
             entries, slots = np.nonzero(start.tangents[..., 0] != self._loaded[..., 0])
-            self._move(entries, slots, start.tangents[entries, slots])
+            self._move_tangents(entries, slots, start.tangents[entries, slots])
         basis = self._basis if start.basis is None else start.basis
         if basis is not None and not (basis is self._basis and self._is_held):
             highs.setBasis(basis)
@@ -216,15 +255,20 @@ class WarmStartedLP(Highs):
         return highs.getObjectiveValue(), solution
 
     def _presolve(self, settings: Settings) -> None:
-        """A first basis. A limit on pivots would lose what was done on the presolved program."""
+        """Find a first basis by one run of HiGHS with presolve.
+
+        Stopping at the usual limit on pivots would lose the work done on the presolved program. So
+        the limit is raised, and a callback watches the time instead.
+        """
         self._set(presolve="on", simplex_dual_edge_weight_strategy=-1)
-        self._set(simplex_iteration_limit=self._most_runs * _PIVOTS)
+        self._set(simplex_iteration_limit=self._most_runs * _PIVOTS_PER_RUN)
         self._highs.cbSimplexInterrupt.subscribe(lambda e: e.interrupt(not settings.seconds_left))
         self._highs.run()
         self._highs.cbSimplexInterrupt.clear()
-        self._set(**_USUAL)
+        self._set(**_USUAL_OPTIONS)
 
     def _optimize(self, settings: Settings) -> bool:
+        """Solve, with `_REMEDIES` as fallbacks. Returns True if optimal, False if infeasible."""
         status = self._pivot(settings)
         for remedy in _REMEDIES:
             if status in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
@@ -236,7 +280,7 @@ class WarmStartedLP(Highs):
             try:
                 status = self._pivot(settings)
             finally:
-                self._set(**_USUAL)
+                self._set(**_USUAL_OPTIONS)
         if status in (ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible):
             raise UnboundedError("the recourse problem is unbounded")
         if status not in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
@@ -244,6 +288,7 @@ class WarmStartedLP(Highs):
         return status == ModelStatus.kOptimal
 
     def _pivot(self, settings: Settings) -> ModelStatus:
+        """Run the simplex method in short stretches, checking the time limit between them."""
         for _ in range(self._most_runs):
             if not settings.seconds_left:
                 raise TimeoutError
@@ -254,32 +299,37 @@ class WarmStartedLP(Highs):
         return status
 
     def _tangents(self, points: Array) -> Array:
-        """For each curve, its point with the slope and intercept there."""
+        """A row for each curve: its entry of `points`, and the tangent's slope and intercept."""
         tangents, first = np.column_stack([points] * 3), 0
         for curves in self._curves:
-            own = tangents[first : first + len(curves)]
-            own[:, 1], own[:, 2] = curves.tangent(np.arange(len(curves)), own[:, 0])
+            block = tangents[first : first + len(curves)]
+            block[:, 1], block[:, 2] = curves.tangent(np.arange(len(curves)), block[:, 0])
             first += len(curves)
         return tangents
 
-    def _misses(self, x: Array) -> tuple[Array, Array]:
-        """How far `x` is below each curve, and the tangent there."""
+    def _violations(self, x: Array) -> tuple[Array, Array]:
+        """How far each height in `x` lies below its curve, and the tangents at `x`."""
         argument, weight, height = x[self._triples]
         tangents = self._tangents(argument / np.maximum(weight, 1e-12))
         return tangents[:, 1] * argument + tangents[:, 2] * weight - height, tangents
 
     def _refine(self, x: Sequence[float], tolerance: float) -> bool:
-        misses, tangents = self._misses(np.array(x))
+        """Move a tangent to `x` on each curve that `x` violates. Returns whether any moved."""
+        misses, tangents = self._violations(np.array(x))
         points, missed = tangents[:, 0], np.flatnonzero(misses > tolerance)
         if not missed.size:
             return False
-        # The slot to move is the furthest, unless it is the only one on its side.
+        # The tangent furthest from the new point is replaced, unless it is the only one on its side
+        # of the point: keeping that one keeps the solution bracketed.
         offsets = self._loaded[missed, :, 0] - points[missed, None]
         alone = ((offsets > 0)[:, :, None] == (offsets > 0)[:, None]).sum(axis=2) == 1
-        self._move(missed, np.where(alone, -1, np.abs(offsets)).argmax(axis=1), tangents[missed])
+        self._move_tangents(
+            missed, np.where(alone, -1, np.abs(offsets)).argmax(axis=1), tangents[missed]
+        )
         return True
 
-    def _move(self, entries: Array, slots: Array, tangents: Array) -> None:
+    def _move_tangents(self, entries: Array, slots: Array, tangents: Array) -> None:
+        """Write `tangents` into the rows of the given `slots` of the curves `entries`."""
         self._loaded[entries, slots] = tangents
         rows = (self._first_slot + _SLOTS * entries + slots).tolist()
         for columns, values in zip(self._triples[:2, entries], tangents.T[1:], strict=True):

@@ -1,7 +1,8 @@
-"""A basis, and the point and prices that follow from it.
+"""A basis of the GUB simplex, and the primal and dual solutions that follow from it.
 
-One basic column of each group is its key, which stands for minus the sum of the others. The
-remaining basic columns, each less its key, are a square matrix with the few rows of A.
+One basic column of each group is its key, whose value is minus the sum of the group's other
+columns. The remaining basic columns, each less its key's column, form the working basis: a square
+matrix with only the few linking rows of A.
 """
 
 from typing import NamedTuple
@@ -13,17 +14,21 @@ from robustsc.solvers.lp.gub_simplex.jit import loop, part
 from robustsc.solvers.lp.gub_simplex.layout import Layout, Sparse
 from robustsc.solvers.lp.gub_simplex.product_form import NOISE, Inverse, apply, invert
 
-# By how much a bound may be broken, and a reduced cost have the wrong sign.
+# `FEASIBLE` is the primal tolerance: by how much a bound may be violated. `OPTIMAL` is the dual
+# tolerance: by how much a reduced cost may have the wrong sign.
 FEASIBLE, OPTIMAL = 1e-9, 1e-9
-# It stands in for an infinite bound that a column's reduced cost drives it to.
+# An artificial bound, which replaces a larger or infinite one when a column's reduced cost drives
+# the column there. That keeps the basis dual feasible.
 FAR = 1e7
+# A temporary value of `Basis.side` that marks the basic columns during `set_up`.
 _BASIC = 2
 
 
 class Basis(NamedTuple):
-    """A `key` for each group, and a `basic` column for each row of A.
+    """A `key` column for each group, and a `basic` column for each row of A.
 
-    A column's `side` is 1 if it can rise from its bound, -1 if it can fall, and otherwise 0.
+    A nonbasic column's `side` is 1 if it can rise from its bound and -1 if it can fall. A basic or
+    fixed column has the side 0.
     """
 
     key: Array
@@ -32,11 +37,13 @@ class Basis(NamedTuple):
 
 
 class Point(NamedTuple):
-    """
+    """The bounds, the costs and the current primal and dual solution, in the layout's columns.
+
     Attributes
     ----------
     price, duals
-        c - A'π, and π. A column's reduced cost is its price less its key's.
+        `duals` are the multipliers π of the linking rows, and `price` is c - A'π. A column's
+        reduced cost is its price less its key's.
     others
         How many basic columns each group has beside its key.
     """
@@ -51,6 +58,7 @@ class Point(NamedTuple):
 
 
 def basis_of_slacks(layout: Layout) -> Basis:
+    """The cold-start basis, in which the slack of every row is basic."""
     count, rows = len(layout.origin), len(layout.knapsacks) + len(layout.links)
     slacks = np.argsort(layout.origin)[count - rows :].astype(np.uint32)
     key = np.full(len(layout.first) - 1, count, np.uint32)
@@ -67,7 +75,10 @@ def blank_point(layout: Layout) -> Point:
 
 @part
 def set_up(layout: Layout, basis: Basis, point: Point, inverse: Inverse) -> bool:
-    """Work all out afresh, with no reduced cost of the wrong sign. False if that cannot be done."""
+    """Refactorise the basis, and compute from it a dual feasible `point`.
+
+    Returns False if the factorisation fails, or a knapsack has no solution within its bounds.
+    """
     (start, index, value), group, (key, basic, side) = layout.columns, layout.group, basis
     _, _, cost, x, price, duals, others = point
     if not _factorize(layout, basis, inverse):
@@ -79,12 +90,12 @@ def set_up(layout: Layout, basis: Basis, point: Point, inverse: Inverse) -> bool
         others[group[j]] += 1
     apply(inverse, duals, True)
     for j in range(len(x)):
-        own = cost[j]
+        column_price = cost[j]
         for e in range(start[j], start[j + 1]):
-            own -= value[e] * duals[index[e]]
-        price[j] = own
+            column_price -= value[e] * duals[index[e]]
+        price[j] = column_price
     for g in range(len(key)):
-        _place(layout, basis, point, g)
+        _place_at_bounds(layout, basis, point, g)
         if needs_filling(basis, point, g) and not fill(layout, basis, point, g):
             return False
     excess = excess_of(layout, x)
@@ -95,7 +106,7 @@ def set_up(layout: Layout, basis: Basis, point: Point, inverse: Inverse) -> bool
 
 @part
 def excess_of(layout: Layout, x: Array) -> Array:
-    """A x."""
+    """The residual A x of the linking rows, which is zero at a feasible point."""
     (start, index, value), excess = layout.rows, np.empty(len(layout.links))
     for i in range(len(excess)):
         total = 0.0
@@ -107,7 +118,11 @@ def excess_of(layout: Layout, x: Array) -> Array:
 
 @loop
 def take_up(layout: Layout, basis: Basis, x: Array, column: Array, amount: float) -> None:
-    """The basic columns make up for an `amount` of what the inverse has turned into `column`."""
+    """Adjust the basic columns and their keys in `x` to offset a change in A x.
+
+    The change is `amount` times a vector, and `column` is that vector multiplied by the basis
+    inverse.
+    """
     group, (key, basic, _) = layout.group, basis
     for i in range(len(basic)):
         if abs(column[i]) > NOISE:
@@ -117,7 +132,7 @@ def take_up(layout: Layout, basis: Basis, x: Array, column: Array, amount: float
 
 @loop
 def add_column(columns: Sparse, j: int | np.uint32, key: int, amount: float, total: Array) -> None:
-    """An `amount` of column j less its key."""
+    """Add to `total` an `amount` times the difference between column j and column `key`."""
     start, index, value = columns
     for e in range(start[j], start[j + 1]):
         total[index[e]] += amount * value[e]
@@ -127,7 +142,7 @@ def add_column(columns: Sparse, j: int | np.uint32, key: int, amount: float, tot
 
 @loop
 def needs_filling(basis: Basis, point: Point, g: int) -> bool:
-    """Whether the key is the group's only basic column, and breaks a bound."""
+    """Whether the key of group g is its only basic column, and violates a bound."""
     key = basis.key[g]
     excess = max(point.lower[key] - point.x[key], point.x[key] - point.upper[key])
     return point.others[g] == 0 and excess > FEASIBLE
@@ -135,9 +150,11 @@ def needs_filling(basis: Basis, point: Point, g: int) -> bool:
 
 @loop
 def fill(layout: Layout, basis: Basis, point: Point, g: int) -> bool:
-    """Hand what the key cannot hold to the next best columns, of which the last becomes the key.
+    """Solve the continuous knapsack of group g greedily, at the current prices.
 
-    That solves the knapsack at these prices. False if it has no solution.
+    The key goes to the bound that it violates, and the excess passes to the best-priced column that
+    can move, which becomes the key. That repeats until the key is within its bounds. Returns False
+    if the knapsack has no solution.
     """
     lower, upper, x, price, side = point.lower, point.upper, point.x, point.price, basis.side
     key = basis.key[g]
@@ -146,16 +163,18 @@ def fill(layout: Layout, basis: Basis, point: Point, g: int) -> bool:
     while sign * (x[key] - bound[key]) > FEASIBLE:
         best, least = key, np.inf
         for j in range(layout.first[g], layout.first[g + 1]):
-            # Not by its side, since a free column can move either way.
-            own = sign * price[j] if j != key and x[j] != bound[j] else np.inf
-            if own < least:
-                best, least = np.uint32(j), own
+            # Whether a column can move is judged by its value rather than by `side`, because a free
+            # column can move either way.
+            signed_price = sign * price[j] if j != key and x[j] != bound[j] else np.inf
+            if signed_price < least:
+                best, least = np.uint32(j), signed_price
         if best == key:
             return False
         x[best] += x[key] - bound[key]
         x[key], side[key], side[best] = bound[key], -sign * (lower[key] < upper[key]), 0
         key = basis.key[g] = best
-    # Afresh, as a column that came from far off has lost digits.
+    # The key's value is recomputed from the group's sum, because a column that started at a huge
+    # bound has lost digits to cancellation.
     x[key], total = 0, 0.0
     for j in range(layout.first[g], layout.first[g + 1]):
         total += x[j]
@@ -165,18 +184,24 @@ def fill(layout: Layout, basis: Basis, point: Point, g: int) -> bool:
 
 @part
 def _factorize(layout: Layout, basis: Basis, inverse: Inverse) -> bool:
+    """Build and invert the working basis, and reorder `basis.basic` to match its pivot rows.
+
+    Returns whether the inversion succeeded.
+    """
     (start, index, _), (key, basic, _) = layout.columns, basis
-    size, most = len(basic), len(index)
+    size, most_entries = len(basic), len(index)
     for j in basic:
-        own = key[layout.group[j]]
-        most += int(np.int64(start[own + 1] - start[own]))
-    square = Sparse(np.zeros(size + 1, np.uint32), np.empty(most, np.uint32), np.empty(most))
+        its_key = key[layout.group[j]]
+        most_entries += int(np.int64(start[its_key + 1] - start[its_key]))
+    square = Sparse(
+        np.zeros(size + 1, np.uint32), np.empty(most_entries, np.uint32), np.empty(most_entries)
+    )
     dense, before, end = np.zeros(size), np.empty(size, np.uint32), 0
     for k in range(size):
         j = before[k] = basic[k]
-        own = key[layout.group[j]]
-        add_column(layout.columns, j, own, 1.0, dense)
-        for column in (j, own):
+        its_key = key[layout.group[j]]
+        add_column(layout.columns, j, its_key, 1.0, dense)
+        for column in (j, its_key):
             for e in range(start[column], start[column + 1]):
                 if abs(dense[index[e]]) > NOISE:
                     square.index[end], square.value[end] = index[e], dense[index[e]]
@@ -192,27 +217,36 @@ def _factorize(layout: Layout, basis: Basis, inverse: Inverse) -> bool:
 
 
 @loop
-def _place(layout: Layout, basis: Basis, point: Point, g: int) -> None:
-    """Each column that is not basic goes to the bound that it is drawn to, or stays on a tie."""
+def _place_at_bounds(layout: Layout, basis: Basis, point: Point, g: int) -> None:
+    """Put each nonbasic column of group g at the bound that its reduced cost favours.
+
+    A column whose reduced cost is about zero stays on its side. The key balances the group. Other
+    basic columns are set to zero, for `set_up` to compute afterwards.
+    """
     lower, upper, x, price, side = point.lower, point.upper, point.x, point.price, basis.side
     key, total = basis.key[g], 0.0
-    side[key], level = _BASIC, price[key]
+    side[key], key_price = _BASIC, price[key]
     for j in range(layout.first[g], layout.first[g + 1]):
         if side[j] == _BASIC:
             x[j], side[j] = 0, 0
             continue
-        is_high = price[j] - level < (OPTIMAL if side[j] < 0 else -OPTIMAL)
+        is_high = price[j] - key_price < (OPTIMAL if side[j] < 0 else -OPTIMAL)
         at = upper[j] if is_high else lower[j]
         if abs(at) > FAR:
-            at, is_high = _short_of_infinity(lower, upper, j, price[j] - level)
+            at, is_high = _finite_position(lower, upper, j, price[j] - key_price)
         x[j], side[j] = at, (1 - 2 * is_high) * (lower[j] < upper[j])
         total += at
     x[key], side[key] = -total, 0
 
 
 @loop
-def _short_of_infinity(lower: Array, upper: Array, j: int, reduced: float) -> tuple[float, bool]:
-    """Where the column stands, and whether that counts as its upper bound."""
+def _finite_position(lower: Array, upper: Array, j: int, reduced: float) -> tuple[float, bool]:
+    """A finite value for column j, whose favoured bound is beyond `FAR` or infinite.
+
+    If the `reduced` cost is not zero, that bound is tightened in place to the artificial one.
+    Otherwise the column takes its bound nearer to zero, or zero if it is free. Returns the value,
+    and whether it counts as the upper bound.
+    """
     if reduced > OPTIMAL:
         lower[j] = max(lower[j], min(-FAR, upper[j]))
         return lower[j], False

@@ -1,4 +1,4 @@
-"""One program solved for many bounds and costs by this method, with HiGHS for what it leaves."""
+"""One program solved for many bounds and costs by the GUB simplex, with HiGHS as the fallback."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,31 +22,34 @@ from robustsc.solvers.lp.gub_simplex.layout import Layout
 from robustsc.solvers.lp.gub_simplex.product_form import room_for
 from robustsc.solvers.lp.warm_started import WarmStart, WarmStartedLP
 
-# Each is a hundred pivots or more. A solve from no basis takes about five.
+# The most calls of `advance` for one case before HiGHS takes over. Each call refactorises the basis
+# and has room for a hundred pivots or more. A cold start takes about five calls.
 _MOST_ROUNDS = 40
-# With fewer seconds left, the compiler is not waited for.
+# If Numba has yet to compile the method and fewer seconds than this are left, HiGHS is used.
 _TIME_TO_COMPILE = 120
-# Shares of a ray's largest entry: what is rounding, and what proves that no point is feasible.
+# Tolerances for a Farkas ray, scaled to a largest entry of one. A coefficient up to `_NOISE` on an
+# unbounded column is ignored as rounding. The ray proves infeasibility only if the combined row is
+# violated by more than `_PROOF`.
 _NOISE, _PROOF = 1e-11, 1e-7
 
 
 class _GubSolution(NamedTuple):
-    """As HiGHS's."""
+    """The primal values and row duals, under the names that a HiGHS solution gives them."""
 
     col_value: Array
     row_dual: Array
 
 
 class _UnsettledError(Exception):
-    """Neither an optimum nor a ray has passed its check."""
+    """The GUB simplex found neither a verified optimum nor a verified proof of infeasibility."""
 
 
 class GubSimplex:
-    """A `Repeatable` for a program without curves."""
+    """A `BatchSolver` that uses the GUB dual simplex, for a program without curves."""
 
     def __init__(self, program: Program, layout: Layout) -> None:
-        self._program, self._layout, self._last = program, layout, basis_of_slacks(layout)
-        self._room = blank_point(layout), room_for(layout), blank_step(layout)
+        self._program, self._layout, self._last_basis = program, layout, basis_of_slacks(layout)
+        self._workspace = blank_point(layout), room_for(layout), blank_step(layout)
 
     def run(
         self,
@@ -58,10 +61,11 @@ class GubSimplex:
         errors: Array | None = None,
     ) -> list[tuple[float, _GubSolution] | None]:
         if settings.seconds_left < _TIME_TO_COMPILE and not is_ready(advance):
-            return self._general.run(starts, columns, rows, settings, costs)
-        found: list[tuple[float, _GubSolution] | None] = []
+            return self._fallback.run(starts, columns, rows, settings, costs)
+        results: list[tuple[float, _GubSolution] | None] = []
         cost = np.append(self._program.cost, np.zeros(len(self._program.rows)))
-        # In one order and type, since any other would be compiled anew.
+        # The bounds of the columns and then the slacks, where a slack is minus its row's activity.
+        # They are made contiguous floats, because Numba compiles anew for each layout and type.
         lowers, uppers = (
             np.ascontiguousarray(np.hstack([columns[end], -rows[1 - end]]), float) for end in (0, 1)
         )
@@ -69,12 +73,12 @@ class GubSimplex:
             if costs is not None:
                 cost[: costs.shape[1]] = costs[k]
             try:
-                found.append(self._solve(start, lowers[k], uppers[k], cost, settings))
+                results.append(self._solve(start, lowers[k], uppers[k], cost, settings))
             except _UnsettledError:
                 bounds, limits = ((low[[k]], high[[k]]) for low, high in (columns, rows))
-                own = cost[None, : self._size]
-                found += self._general.run([start], bounds, limits, settings, own)
-        return found
+                case_cost = cost[None, : self._size]
+                results += self._fallback.run([start], bounds, limits, settings, case_cost)
+        return results
 
     def on_curves(self, x: Array) -> Array:
         return x
@@ -84,33 +88,44 @@ class GubSimplex:
         return self._program.size
 
     @cached_property
-    def _general(self) -> WarmStartedLP:
+    def _fallback(self) -> WarmStartedLP:
         return WarmStartedLP(self._program)
 
     def _solve(
         self, start: WarmStart, lower: Array, upper: Array, cost: Array, settings: Settings
     ) -> tuple[float, _GubSolution] | None:
-        # Twins share a basis, so none is changed in place.
-        basis = Basis(*(each.copy() for each in start.grouped or self._last))
+        """The objective and solution of one case, or None if it is proven infeasible.
+
+        The arrays cover the columns and then the slacks. Raises `_UnsettledError` if the method
+        fails.
+        """
+        # Duplicate scenarios share one basis object, so it is copied before pivots change it.
+        basis = Basis(*(each.copy() for each in start.grouped or self._last_basis))
         x, duals = np.empty(len(cost)), np.empty(len(cost) - self._size)
         for _ in range(_MOST_ROUNDS):
             if not settings.seconds_left:
                 raise TimeoutError
-            status, pivots = advance(self._layout, basis, *self._room, lower, upper, cost, x, duals)
+            status, pivots = advance(
+                self._layout, basis, *self._workspace, lower, upper, cost, x, duals
+            )
             if status == SOLVED:
-                start.grouped = self._last = basis
+                start.grouped = self._last_basis = basis
                 return float(cost @ x + self._program.offset), _GubSolution(x[: self._size], duals)
-            if status == BLOCKED and self._is_ray(duals, lower, upper):
+            if status == BLOCKED and self._is_farkas_ray(duals, lower, upper):
                 return None
             if status in (BLOCKED, FAILED) and pivots <= 1:
                 break
         start.grouped = None
         raise _UnsettledError
 
-    def _is_ray(self, duals: Array, lower: Array, upper: Array) -> bool:
-        """Whether this sum of the rows cannot reach zero within the bounds (Farkas)."""
+    def _is_farkas_ray(self, duals: Array, lower: Array, upper: Array) -> bool:
+        """Whether `duals` are a Farkas certificate of infeasibility.
+
+        With its slack, each row sums to zero. So there is no feasible point if the rows, weighted
+        by `duals`, have a negative sum everywhere within the bounds.
+        """
         duals = duals / np.abs(duals).max()
         entries = np.append(duals @ self._program.rows.matrix, duals)
         ends = np.where(entries > 0, upper, lower)
-        counts = (np.abs(entries) > _NOISE) | np.isfinite(ends)
-        return entries[counts] @ ends[counts] < -_PROOF
+        is_counted = (np.abs(entries) > _NOISE) | np.isfinite(ends)
+        return entries[is_counted] @ ends[is_counted] < -_PROOF

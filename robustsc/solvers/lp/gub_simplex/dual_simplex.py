@@ -1,10 +1,10 @@
-"""Pivots from a basis towards the optimum, and the check of the one that is reached.
+"""The pivots of the GUB dual simplex, its long-step ratio test, and its check of optimality.
 
-The long step: how far the prices move in one pivot, and what they pass on the way.
-
-When a depot's price rises, one market after another turns to its next lane. A general solver
-spends a pivot on each. Here a market only changes its key on the way, as a column changes its
-bound in the usual long step (Fourer, 1994), and one pivot moves the price as far as pays.
+The ratio test decides how far the duals move in one pivot. When a depot's price rises, one market
+after another switches to its next best lane, and a general solver spends a pivot on each. Here a
+market's group only changes its key at such a breakpoint, just as a column flips its bound in the
+usual long step (Fourer, 1994). One pivot thus moves the price for as long as the dual objective
+improves.
 """
 
 from typing import NamedTuple
@@ -36,21 +36,28 @@ from robustsc.solvers.lp.gub_simplex.product_form import (
     has_room,
 )
 
+# The statuses of `advance`. SOLVED: the optimum is verified. MOVED: pivots were made, and another
+# call is needed. BLOCKED: no column can enter, which suggests infeasibility. FAILED: the set-up, a
+# pivot or the check of optimality failed.
 SOLVED, MOVED, BLOCKED, FAILED = range(4)
 
 
 class LongStep(NamedTuple):
-    """
+    """Work arrays for the long-step ratio test.
+
     Attributes
     ----------
     ray, rate
-        The direction of π, and how fast each column's price falls along it.
+        The direction in which the duals π move, and how fast each column's price falls along it.
     moving, is_moving
-        The groups with any such column.
-    turn, column, heap
-        How long a step takes each group to its next column; that column; the groups, soonest first.
+        The groups in which some price changes, as a list and as a mask.
+    turn, column
+        For each group, the step length at its next breakpoint, and the column whose reduced cost
+        reaches zero there.
+    heap
+        The groups that have a breakpoint, as a binary heap with the least `turn` first.
     moved
-        What the columns that were passed add to A x.
+        The change in A x from the bound flips and key changes at the breakpoints passed.
     """
 
     ray: Array
@@ -76,11 +83,12 @@ def advance(
     x: Array,
     duals: Array,
 ) -> tuple[int, int]:
-    """Pivot for as long as the inverse has room. Returns the status and the number of pivots.
+    """Refactorise, and pivot until the point is feasible or the inverse has no more room.
 
-    The arrays are in the program's own columns and slacks. It is `SOLVED`, with `x` and `duals`,
-    only if it needs no pivot, so an answer carries none of their rounding. If it is `BLOCKED`,
-    `duals` are a ray along which the bound seems to rise for ever.
+    Returns the status and the number of pivots. The arrays are in the program's own columns and
+    slacks. The status is `SOLVED`, with the solution in `x` and `duals`, only if no pivot was
+    needed, so an answer carries no rounding error from updates. If it is `BLOCKED`, `duals` hold a
+    ray along which the dual objective seems to rise for ever, for the caller to verify.
     """
     _load(layout, point, lower, upper, cost)
     if not set_up(layout, basis, point, inverse):
@@ -94,36 +102,37 @@ def advance(
     for j in range(len(layout.origin)):
         x[layout.origin[j]] = point.x[j] / layout.scale[j]
     _read_duals(layout, basis, point.cost, point.duals, duals)
-    # With the true bounds, where `set_up` has put others in their place.
+    # The check needs the true bounds, and `set_up` may have put artificial ones in their place.
     _load(layout, point, lower, upper, cost)
     return SOLVED if _is_optimal(layout, basis, point) else FAILED, pivots
 
 
 @loop
 def _load(layout: Layout, point: Point, lower: Array, upper: Array, cost: Array) -> None:
+    """Copy the program's bounds and costs into `point`, in the layout's order and scaling."""
     for j in range(len(layout.origin)):
-        own, scale = layout.origin[j], layout.scale[j]
-        low, high = scale * lower[own], scale * upper[own]
+        source, scale = layout.origin[j], layout.scale[j]
+        low, high = scale * lower[source], scale * upper[source]
         point.lower[j], point.upper[j] = (low, high) if scale > 0 else (high, low)
-        point.cost[j] = cost[own] / scale
+        point.cost[j] = cost[source] / scale
 
 
 @part
 def _is_optimal(layout: Layout, basis: Basis, point: Point) -> bool:
-    """Every row and bound holds, and no column could move to any gain.
+    """Whether the point is primal feasible, dual feasible and complementary.
 
-    It rests on the point and its prices alone, whatever the basis and its inverse are worth.
+    The test uses only the point and its prices, so it is valid even if the inverse is inaccurate.
     """
     lower, upper, _, x, price, _, _ = point
     holds, excess = True, excess_of(layout, x)
     for i in range(len(excess)):
         holds &= abs(excess[i]) <= FEASIBLE
     for g in range(len(basis.key)):
-        level, total = price[basis.key[g]], 0.0
+        key_price, total = price[basis.key[g]], 0.0
         for j in range(layout.first[g], layout.first[g + 1]):
             holds &= (lower[j] - FEASIBLE <= x[j]) & (x[j] <= upper[j] + FEASIBLE)
-            holds &= (price[j] - level <= 10 * OPTIMAL) | (x[j] == lower[j])
-            holds &= (price[j] - level >= -10 * OPTIMAL) | (x[j] == upper[j])
+            holds &= (price[j] - key_price <= 10 * OPTIMAL) | (x[j] == lower[j])
+            holds &= (price[j] - key_price >= -10 * OPTIMAL) | (x[j] == upper[j])
             holds &= abs(x[j]) < FAR
             total += x[j]
         holds &= abs(total) <= FEASIBLE or g >= len(layout.knapsacks)
@@ -132,61 +141,74 @@ def _is_optimal(layout: Layout, basis: Basis, point: Point) -> bool:
 
 @loop
 def _read_duals(layout: Layout, basis: Basis, cost: Array, of_links: Array, duals: Array) -> None:
-    """A knapsack's is the price of its key."""
+    """Fill `duals` for all the program's rows, given the duals `of_links` of the linking rows.
+
+    A knapsack's dual is the price of its key, which makes the key's reduced cost zero.
+    """
     start, index, value = layout.columns
     for i in range(len(of_links)):
         duals[layout.links[i]] = of_links[i]
     for g in range(len(layout.knapsacks)):
         key = basis.key[g]
-        own = cost[key]
+        key_price = cost[key]
         for e in range(start[key], start[key + 1]):
-            own -= value[e] * of_links[index[e]]
-        duals[layout.knapsacks[g]] = own
+            key_price -= value[e] * of_links[index[e]]
+        duals[layout.knapsacks[g]] = key_price
 
 
 @part
 def _pivot_on(
     layout: Layout, basis: Basis, point: Point, inverse: Inverse, step: LongStep
 ) -> tuple[int, int]:
+    """Pivot while a bound is violated and the inverse has room. Returns (status, pivots)."""
     size, status, pivots = len(basis.basic), MOVED, 0
     weight, column = np.ones(size), np.zeros(size)
-    leaving, row = _most_broken(layout, basis, point, weight)
+    leaving, row = _choose_leaving(layout, basis, point, weight)
     if leaving < 0:
         return SOLVED, 0
-    # Ties, as between products on one lane, would let the pivots go round in circles.
+    # The prices are perturbed slightly to prevent cycling. Ties in the ratio test are common, for
+    # example between products that share a lane.
     for j in range(len(point.x)):
         point.price[j] += basis.side[j] * OPTIMAL / 10 * (1 + (j * 40503 & 1023) / 1024)
     while status == MOVED and leaving >= 0 and has_room(inverse, size):
         if leaving != basis.basic[row]:
             _swap_key(layout, basis, inverse, row, column)
         status = _pivot(layout, basis, point, inverse, step, row, column, weight)
-        leaving, row = _most_broken(layout, basis, point, weight)
+        leaving, row = _choose_leaving(layout, basis, point, weight)
         pivots += 1
     return status, pivots
 
 
 @loop
-def _most_broken(layout: Layout, basis: Basis, point: Point, weight: Array) -> tuple[int, int]:
-    """A basic column, and the row of it or of another in its group. With none, both are -1."""
+def _choose_leaving(layout: Layout, basis: Basis, point: Point, weight: Array) -> tuple[int, int]:
+    """Choose the leaving column: the basic one with the largest squared violation per weight.
+
+    Returns the column and its row in the working basis. For a key, that is the row of another basic
+    column of its group. Both are -1 if no bound is violated.
+    """
     lower, upper, x, group, (key, basic, _) = point.lower, point.upper, point.x, layout.group, basis
-    found, row, most = -1, -1, 0.0
+    leaving, row, most = -1, -1, 0.0
     for i in range(len(basic)):
         for j in (basic[i], key[group[basic[i]]]):
             excess = max(lower[j] - x[j], x[j] - upper[j])
             if excess > FEASIBLE and excess * excess > most * weight[i]:
-                found, row, most = j, i, excess * excess / weight[i]
-    return found, row
+                leaving, row, most = j, i, excess * excess / weight[i]
+    return leaving, row
 
 
 @loop
 def _swap_key(layout: Layout, basis: Basis, inverse: Inverse, row: int, line: Array) -> None:
-    """A key can leave only from a row, so it changes places with the column that is there."""
+    """Exchange the basic column in `row` with its group's key, and update the inverse.
+
+    Only a column of the working basis can leave in a pivot, so a key must be moved there first.
+    `line` is scratch space.
+    """
     key, basic, _ = basis
-    own = layout.group[basic[row]]
+    row_group = layout.group[basic[row]]
     for i in range(len(basic)):
-        line[i] = -1.0 if layout.group[basic[i]] == own else 0.0
+        line[i] = -1.0 if layout.group[basic[i]] == row_group else 0.0
     append(inverse, row, line, True)
-    key[own], basic[row] = basic[row], key[own]
+    key[row_group], basic[row] = basic[row], key[row_group]
 
 
 @loop
@@ -200,23 +222,27 @@ def _pivot(
     column: Array,
     weight: Array,
 ) -> int:
-    """The column in `row` leaves, to the bound that it breaks."""
+    """Make one dual simplex pivot, in which the column in `row` leaves at its violated bound.
+
+    Returns `MOVED`, `BLOCKED` if no column can enter, or `FAILED` if the pivot element is too
+    small.
+    """
     (key, basic, side), group, x, leaving = basis, layout.group, point.x, basis.basic[row]
     bound = min(max(x[leaving], point.lower[leaving]), point.upper[leaving])
     sign = 1 if x[leaving] > bound else -1
     step.ray.fill(0)
     step.ray[row] = sign
     apply(inverse, step.ray, True)
-    found = long_step(layout, basis, point, step, abs(x[leaving] - bound))
-    if found < 0:
+    candidate = long_step(layout, basis, point, step, abs(x[leaving] - bound))
+    if candidate < 0:
         return BLOCKED
-    entering = np.uint32(found)
+    entering = np.uint32(candidate)
     column.fill(0)
     add_column(layout.columns, entering, key[group[entering]], 1.0, column)
     apply(inverse, column, False)
     if abs(column[row]) < LEAST_PIVOT:
         return FAILED
-    _make_up(layout, basis, x, inverse, step.moved)
+    _restore_links(layout, basis, x, inverse, step.moved)
     amount = (x[leaving] - bound) / column[row]
     take_up(layout, basis, x, column, amount)
     x[entering] += amount
@@ -225,7 +251,7 @@ def _pivot(
     side[leaving], side[entering] = -sign * (point.lower[leaving] < point.upper[leaving]), 0
     point.others[group[leaving]] -= 1
     point.others[group[entering]] += 1
-    _reweigh(weight, step.ray, column, row)
+    _update_weights(weight, step.ray, column, row)
     append(inverse, row, column, False)
     if needs_filling(basis, point, group[leaving]):
         _refill(layout, basis, point, inverse, group[leaving], column)
@@ -236,7 +262,10 @@ def _pivot(
 def _refill(
     layout: Layout, basis: Basis, point: Point, inverse: Inverse, g: int, moved: Array
 ) -> None:
-    """A knapsack that cannot be filled is left for the next `set_up` to find."""
+    """Solve the knapsack of group g again, and adjust the basic columns to keep A x = 0.
+
+    If the knapsack has no solution, the next `set_up` reports that. `moved` is scratch space.
+    """
     key, columns = basis.key[g], range(layout.first[g], layout.first[g + 1])
     moved.fill(0)
     for j in columns:
@@ -244,12 +273,12 @@ def _refill(
     fill(layout, basis, point, g)
     for j in columns:
         add_column(layout.columns, np.uint32(j), key, point.x[j], moved)
-    _make_up(layout, basis, point.x, inverse, moved)
+    _restore_links(layout, basis, point.x, inverse, moved)
 
 
 @loop
-def _make_up(layout: Layout, basis: Basis, x: Array, inverse: Inverse, moved: Array) -> None:
-    """For what other columns have added to A x."""
+def _restore_links(layout: Layout, basis: Basis, x: Array, inverse: Inverse, moved: Array) -> None:
+    """Adjust the basic columns to cancel `moved`, a change in A x, which is overwritten."""
     is_moved = False
     for i in range(len(moved)):
         is_moved |= moved[i] != 0
@@ -259,8 +288,11 @@ def _make_up(layout: Layout, basis: Basis, x: Array, inverse: Inverse, moved: Ar
 
 
 @loop
-def _reweigh(weight: Array, ray: Array, column: Array, row: int) -> None:
-    """Estimates of the squared lengths of the inverse's rows, after Harris (1973)."""
+def _update_weights(weight: Array, ray: Array, column: Array, row: int) -> None:
+    """Update the Devex pricing weights after a pivot (Harris, 1973).
+
+    Each weight estimates the squared norm of a row of the basis inverse.
+    """
     length = 0.0
     for i in range(len(ray)):
         length += ray[i] * ray[i]
@@ -279,22 +311,27 @@ def blank_step(layout: Layout) -> LongStep:
 
 @loop
 def long_step(layout: Layout, basis: Basis, point: Point, step: LongStep, slope: float) -> int:
-    """Along the ray, until the bound's `slope` is used up. Returns the column to enter, or -1."""
+    """The long-step ratio test. Returns the entering column, or -1 if the dual is unbounded.
+
+    `slope` is the rate at which the dual objective first rises along `step.ray`, and equals the
+    leaving column's violation. Each breakpoint lowers it. The prices move to the breakpoint at
+    which it is used up.
+    """
     price, (_, rate, moving, is_moving, turn, column, heap, moved) = point.price, step
     count, size, entering, length = _find_rates(layout, step), 0, -1, 0.0
     for k in range(count):
         heap[size] = moving[k]
-        size += _finds_turn(layout, basis, price, step, moving[k])
+        size += _find_breakpoint(layout, basis, price, step, moving[k])
     for k in range(size // 2 - 1, -1, -1):
         _sift(heap, size, k, turn)
     moved.fill(0)
     while size:
         g = heap[0]
-        slope = _pass(layout, basis, point, step, g, slope)
+        slope = _pass_breakpoint(layout, basis, point, step, g, slope)
         if slope <= FEASIBLE:
             entering, length = column[g], max(turn[g], 0)
             break
-        if not _finds_turn(layout, basis, price, step, g):
+        if not _find_breakpoint(layout, basis, price, step, g):
             size -= 1
             heap[0] = heap[size]
         _sift(heap, size, 0, turn)
@@ -309,7 +346,7 @@ def long_step(layout: Layout, basis: Basis, point: Point, step: LongStep, slope:
 
 @loop
 def _find_rates(layout: Layout, step: LongStep) -> int:
-    """Returns how many groups have any."""
+    """Compute `step.rate`, list the groups affected in `step.moving`, and return their number."""
     (start, index, value), group, count = layout.rows, layout.group, 0
     ray, rate, moving, is_moving = step.ray, step.rate, step.moving, step.is_moving
     for i in range(len(ray)):
@@ -323,30 +360,38 @@ def _find_rates(layout: Layout, step: LongStep) -> int:
 
 
 @loop
-def _finds_turn(layout: Layout, basis: Basis, price: Array, step: LongStep, g: int) -> bool:
-    """Whether any column of the group ever becomes as good as its key. It notes the first."""
+def _find_breakpoint(layout: Layout, basis: Basis, price: Array, step: LongStep, g: int) -> bool:
+    """Record the next breakpoint of group g in `step`, and return whether there is one.
+
+    A breakpoint is the step length at which a nonbasic column's price meets the key's.
+    """
     side, rate, key = basis.side, step.rate, basis.key[g]
-    least, found, level, own = np.inf, np.uint64(key), price[key], rate[key]
-    # Without jumps, which no processor could foresee here.
+    least, first_column, key_price, key_rate = np.inf, np.uint64(key), price[key], rate[key]
+    # Conditional expressions replace branches here, which the processor would often mispredict.
     for j in range(layout.first[g], layout.first[g + 1]):
-        speed = rate[j] - own
-        length = (price[j] - level) / speed
+        speed = rate[j] - key_rate
+        length = (price[j] - key_price) / speed
         length = length if speed * side[j] > LEAST_PIVOT else np.inf
-        found = j if length < least else found  # type: ignore[assignment]
+        first_column = j if length < least else first_column  # type: ignore[assignment]
         least = min(least, length)
-    step.turn[g], step.column[g] = least, found
+    step.turn[g], step.column[g] = least, first_column
     return least < np.inf
 
 
 @loop
-def _pass(
+def _pass_breakpoint(
     layout: Layout, basis: Basis, point: Point, step: LongStep, g: int, slope: float
 ) -> float:
-    """The slope beyond a group's turn. If any is left, its next column takes over from its key."""
+    """Return the slope of the dual objective beyond the next breakpoint of group g.
+
+    If the slope is still positive, the breakpoint is passed: its column flips to its other bound,
+    or becomes the key if the old key reaches a bound first.
+    """
     lower, upper, x, side = point.lower, point.upper, point.x, basis.side
     j, key = step.column[g], basis.key[g]
     to, key_to = (upper[j], lower[key]) if side[j] > 0 else (lower[j], upper[key])
-    # Beside other basic columns, a key may break its bounds until a later pivot.
+    # If the group has other basic columns, its key does not limit the move. The key may then
+    # violate its bounds until a later pivot repairs that.
     room, key_room = abs(to - x[j]), np.inf if point.others[g] else abs(key_to - x[key])
     slope -= min(room, key_room) * abs(step.rate[j] - step.rate[key])
     if slope > FEASIBLE:
@@ -362,6 +407,7 @@ def _pass(
 
 @loop
 def _sift(heap: Array, size: int, k: int, turn: Array) -> None:
+    """Sift entry k down the binary min-heap of groups, which is ordered by `turn`."""
     while 2 * k + 1 < size:
         child = 2 * k + 1
         if child + 1 < size and turn[heap[child + 1]] < turn[heap[child]]:

@@ -1,4 +1,4 @@
-"""How the loops are compiled."""
+"""Decorators that compile the simplex method's functions with Numba."""
 
 import hashlib
 from collections.abc import Callable
@@ -12,8 +12,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    """On its first call, and kept on disk if there is a place to write. It frees other threads."""
-    # Numba notices a change in the function's own file, but not in those of its parts.
+    """Compile an entry point on its first call, and cache it on disk if a folder is writable.
+
+    The compiled function releases the GIL, so other threads can run meanwhile.
+    """
+    # Numba's cache notices a change in the function's own file, but not in the files of the
+    # functions that it calls. So a hash of the whole package goes into the cached name.
     sources = b"".join(each.read_bytes() for each in sorted(Path(__file__).parent.glob("*.py")))
     function.__qualname__ += "_" + hashlib.blake2b(sources, digest_size=6).hexdigest()
     try:
@@ -30,10 +34,13 @@ def is_ready(function: Any) -> bool:
 
 
 def part(function: _Function) -> _Function:
-    """For a `compiled` function to call."""
+    """Mark a helper that `compiled` functions can call, and that may allocate arrays."""
     return register_jitable(error_model="numpy")(function)
 
 
 def loop(function: _Function) -> _Function:
-    """A `part` that makes no array, and so need not count the references to those it is given."""
+    """Mark a helper like `part`, but one that is inlined and allocates no array.
+
+    Numba can then skip the reference counting of the arrays that the helper is given.
+    """
     return register_jitable(error_model="numpy", _nrt=False, forceinline=True)(function)

@@ -1,8 +1,8 @@
 """A linear program with generalised upper bounds (Dantzig and Van Slyke, 1967).
 
-Each row gets a slack, and some rows that share no column become groups. With the columns rescaled,
-the program is to minimise c·x within bounds, where each group adds up to zero, and A x = 0 for the
-few rows that are left.
+Each row gets a slack, and some rows that share no column are chosen as knapsacks. The columns of a
+knapsack form a group. With the columns rescaled, the program is to minimise c·x within bounds,
+where each group adds up to zero, and A x = 0 for the few linking rows that are left.
 """
 
 from typing import NamedTuple
@@ -14,9 +14,10 @@ from robustsc._checks import Array
 
 
 class Sparse(NamedTuple):
-    """Line k has the `index` and `value` from `start[k]` up to `start[k + 1]`.
+    """A compressed sparse matrix, whose "lines" are either its rows or its columns.
 
-    Positions have no sign, which spares the compiled code a test at each use.
+    Line k has the entries of `index` and `value` from `start[k]` up to `start[k + 1]`. The
+    positions are unsigned, which spares the compiled code a test for a negative index at each use.
     """
 
     start: Array
@@ -25,18 +26,20 @@ class Sparse(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """
+    """A program's matrix, split into groups of columns and the linking rows A.
+
     Attributes
     ----------
     columns, rows
-        A, both ways round. Its last column is free and empty.
+        A, stored by columns and by rows. Its last column is a dummy, which is free and empty.
     group, first
-        The columns of group g are `first[g]` up to `first[g + 1]`. After the knapsacks, each other
-        column is a group of its own, which the last column balances.
+        `group` has each column's group. The columns of group g are `first[g]` up to `first[g + 1]`.
+        The knapsacks come first. Each remaining column is a group of its own, whose sum the dummy
+        column brings to zero.
     origin, scale
-        A column is `scale` times the program's column or slack at `origin`.
+        Variable j is `scale[j]` times the program's variable or slack number `origin[j]`.
     knapsacks, links
-        The program's rows that became groups, and those of A.
+        The program's rows that became groups, and those that became the rows of A.
     """
 
     columns: Sparse
@@ -50,30 +53,40 @@ class Layout(NamedTuple):
 
 
 def layout_of(matrix: sp.csr_array) -> Layout:
+    """Add a slack to each row, choose the knapsacks, and scale their coefficients to one."""
     matrix = sp.hstack([matrix, sp.eye_array(matrix.shape[0])], format="csr")
     matrix.eliminate_zeros()
     is_knapsack = _disjoint_rows(matrix)
-    own, count = matrix[is_knapsack], matrix.shape[1]
-    alone = np.setdiff1d(np.arange(count), own.indices)
-    origin, scale = np.append(own.indices, alone), np.append(own.data, np.ones(len(alone)))
-    first = np.append(own.indptr, own.nnz + 1 + np.arange(len(alone)))
-    rest = sp.csr_array(matrix[~is_knapsack][:, origin] @ sp.diags_array(1 / scale))
-    rest.resize(rest.shape[0], count + 1)
+    knapsack_rows, count = matrix[is_knapsack], matrix.shape[1]
+    ungrouped = np.setdiff1d(np.arange(count), knapsack_rows.indices)
+    origin, scale = (
+        np.append(knapsack_rows.indices, ungrouped),
+        np.append(knapsack_rows.data, np.ones(len(ungrouped))),
+    )
+    first = np.append(knapsack_rows.indptr, knapsack_rows.nnz + 1 + np.arange(len(ungrouped)))
+    linking = sp.csr_array(matrix[~is_knapsack][:, origin] @ sp.diags_array(1 / scale))
+    linking.resize(linking.shape[0], count + 1)
     group = np.repeat(np.arange(len(first) - 1), np.diff(first))
     knapsacks, links = _unsigned(np.flatnonzero(is_knapsack), np.flatnonzero(~is_knapsack))
     group, first, origin = _unsigned(group, first, origin)
-    return Layout(_lines(rest.tocsc()), _lines(rest), group, first, origin, scale, knapsacks, links)
+    return Layout(
+        _lines(linking.tocsc()), _lines(linking), group, first, origin, scale, knapsacks, links
+    )
 
 
 def _disjoint_rows(matrix: sp.csr_array) -> Array:
-    """Those first that cross the fewest others, as a market's row does beside a depot's."""
+    """A mask of rows that share no column, chosen greedily.
+
+    Rows that overlap the fewest others are tried first. In a transport problem, that prefers the
+    many markets' rows to the few depots' rows.
+    """
     pattern = 1.0 * (matrix != 0)
     crossings = pattern @ (pattern.sum(axis=0) - 1)
     is_chosen, is_taken = (np.zeros(size, dtype=bool) for size in matrix.shape)
     for row in np.lexsort((-np.diff(matrix.indptr), crossings)):
-        own = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
-        if not is_taken[own].any():
-            is_chosen[row] = is_taken[own] = True
+        row_columns = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+        if not is_taken[row_columns].any():
+            is_chosen[row] = is_taken[row_columns] = True
     return is_chosen
 
 

@@ -1,5 +1,8 @@
-"""The inverse of a sparse basis, as a product of elementary matrices (Dantzig and Orchard-Hays,
-1954). A network's basis is nearly triangular, so the product is hardly larger than the basis."""
+"""The product form of the inverse of a sparse basis (Dantzig and Orchard-Hays, 1954).
+
+The inverse is a product of elementary (eta) matrices. A network's basis is nearly triangular, so
+the product has hardly more entries than the basis.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +12,18 @@ from robustsc._checks import Array
 from robustsc.solvers.lp.gub_simplex.jit import loop, part
 from robustsc.solvers.lp.gub_simplex.layout import Layout, Sparse
 
-# An entry below the first is rounding, and one below the second is too small to divide by.
+# An entry below `NOISE` is rounding error, and is dropped. An entry below `LEAST_PIVOT` is too
+# small to pivot on.
 NOISE, LEAST_PIVOT = 1e-13, 1e-8
 
 
 class Inverse(NamedTuple):
-    """Each of `used[0]` factors is the identity, but for one column or row at its `pivot`."""
+    """The inverse of a basis, as a product of `used[0]` elementary factors.
+
+    Factor k is the identity matrix with line k of `lines` in place of column `pivot[k]`, or in
+    place of that row if `is_row[k]`. `used` is an array so that the count can change within a
+    tuple.
+    """
 
     used: Array
     pivot: Array
@@ -23,7 +32,11 @@ class Inverse(NamedTuple):
 
 
 def room_for(layout: Layout) -> Inverse:
-    """For a basis, and about as many pivots as cost what inverting it does."""
+    """An empty `Inverse`, with room for a factorised basis and the updates of later pivots.
+
+    The basis is refactorised when the room runs out. That is after about as many pivots as together
+    cost the same as one factorisation.
+    """
     size = len(layout.links)
     factors, entries = 100 + 6 * size // 5, 40 * size + 4 * len(layout.rows.value)
     lines = Sparse(
@@ -34,7 +47,7 @@ def room_for(layout: Layout) -> Inverse:
 
 @loop
 def apply(inverse: Inverse, vector: Array, is_transposed: bool) -> None:
-    """Multiply in place."""
+    """Multiply `vector` in place by the inverse (FTRAN), or by its transpose (BTRAN)."""
     used, pivots, is_row, (start, index, value) = inverse
     for turn in range(used[0]):
         k = np.uint32(used[0] - 1 - turn if is_transposed else turn)
@@ -44,22 +57,22 @@ def apply(inverse: Inverse, vector: Array, is_transposed: bool) -> None:
                 total += value[e] * vector[index[e]]
             vector[pivots[k]] = total
         elif vector[pivots[k]] != 0:
-            own = vector[pivots[k]]
+            at_pivot = vector[pivots[k]]
             vector[pivots[k]] = 0
             for e in range(start[k], start[k + 1]):
-                vector[index[e]] += value[e] * own
+                vector[index[e]] += value[e] * at_pivot
 
 
 @loop
 def has_room(inverse: Inverse, rows: int) -> bool:
-    """For two more factors."""
+    """Whether two more dense factors fit, as one pivot needs if it also swaps a key."""
     count, lines = inverse.used[0], inverse.lines
     return count + 2 <= len(inverse.pivot) and lines.start[count] + 2 * rows <= len(lines.index)
 
 
 @loop
 def append(inverse: Inverse, pivot: int, line: Array, is_row: bool) -> None:
-    """The inverse of the identity with `line` in place of one of its columns or rows."""
+    """Add a factor: the inverse of the identity with `line` as its column or row `pivot`."""
     used, pivots, are_rows, (start, index, value) = inverse
     k, end, scale = used[0], start[used[0]], 1 / line[pivot]
     for i in range(len(line)):
@@ -71,9 +84,13 @@ def append(inverse: Inverse, pivot: int, line: Array, is_row: bool) -> None:
 
 @part
 def invert(inverse: Inverse, columns: Sparse, place: Array) -> bool:
-    """Of the columns, each moved to its `place`. False if they are singular, or too dense.
+    """Factorise the square matrix `columns` into `inverse`, and return whether that succeeded.
 
-    Rows with one entry go first and columns with one go last. Only what is left can fill in.
+    `place` receives each column's pivot row, and the inverse is that of the matrix with its columns
+    moved to those positions. It fails if the matrix is singular, or the factors run out of room.
+
+    Row singletons are pivoted first and column singletons last. Only the remaining nucleus needs
+    Gaussian elimination, and can cause fill-in.
     """
     size = len(place)
     rows, order = _transposed(columns, size), np.empty(size, np.uint32)
@@ -109,9 +126,14 @@ def invert(inverse: Inverse, columns: Sparse, place: Array) -> bool:
 def _peel(
     lines: Sparse, across: Sparse, is_left: Array, is_left_across: Array, pairs: Array
 ) -> int:
-    """Take away lines with one entry, each with the line across that entry. Returns how many."""
+    """Repeatedly remove a line with one entry left, and the crossing line through that entry.
+
+    `lines` and `across` are the same matrix by columns and by rows, in either order. The two masks
+    are updated, and `pairs` receives each removed line above its crossing line. Returns the number
+    of pairs.
+    """
     entries, waiting = np.zeros(len(is_left), np.uint32), np.empty(len(is_left), np.uint32)
-    head = tail = found = 0
+    head = tail = pair_count = 0
     for k in range(len(is_left)):
         for e in range(lines.start[k], lines.start[k + 1]):
             entries[k] += is_left_across[lines.index[e]]
@@ -124,20 +146,20 @@ def _peel(
             other = lines.index[e]
             if is_left_across[other]:
                 is_left[k] = is_left_across[other] = False
-                pairs[0, found], pairs[1, found] = k, other
-                found += 1
+                pairs[0, pair_count], pairs[1, pair_count] = k, other
+                pair_count += 1
                 for f in range(across.start[other], across.start[other + 1]):
                     line = across.index[f]
                     entries[line] -= 1
                     if is_left[line] and entries[line] == 1:
                         waiting[tail] = line
                         tail += 1
-    return found
+    return pair_count
 
 
 @part
 def _transposed(lines: Sparse, size: int) -> Sparse:
-    """The pattern alone."""
+    """The sparsity pattern of a square matrix's transpose. Its values are not meaningful."""
     start, index = np.zeros(size + 2, np.uint32), np.empty(lines.start[size], np.uint32)
     for e in range(lines.start[size]):
         start[lines.index[e] + 2] += 1
@@ -152,7 +174,10 @@ def _transposed(lines: Sparse, size: int) -> Sparse:
 
 @loop
 def _eliminate(inverse: Inverse, columns: Sparse, column: int, is_left: Array, dense: Array) -> int:
-    """Pivot on its largest entry in the rows that are left. Returns the row, or -1."""
+    """Append the factor of `column`, pivoting on its largest entry in the rows still left.
+
+    Returns the pivot row, or -1 if no entry is large enough. `dense` is scratch space.
+    """
     dense.fill(0)
     for e in range(columns.start[column], columns.start[column + 1]):
         dense[columns.index[e]] = columns.value[e]
@@ -169,7 +194,7 @@ def _eliminate(inverse: Inverse, columns: Sparse, column: int, is_left: Array, d
 
 @loop
 def _append_sparse(inverse: Inverse, columns: Sparse, column: int, row: int) -> None:
-    """As `append`, for a column that no earlier factor changes."""
+    """Append the factor of a sparse column that no earlier factor changes, pivoting on `row`."""
     used, pivots, is_row, (start, index, value) = inverse
     first, last = columns.start[column], columns.start[column + 1]
     if last - first == 1 and columns.value[first] == 1:
