@@ -1,5 +1,6 @@
-"""The only code that imports cvxpy's submodules, or touches what it does not document.
+"""The interface to cvxpy: the only code that uses its submodules or undocumented parts.
 
-`reader` puts every model into one form, by the table in `atoms`. `compiler`, `parametric` and
-`biaffine_reader` turn that form into matrices. `evaluation` and `last_check` use none of them.
+`reader` puts every model into one normal form, using the table in `atoms`. `compiler`, `parametric`
+and `biaffine_reader` turn that form into matrices. `evaluation` and `last_check` use none of these
+modules, so they can check a solution independently.
 """

@@ -1,7 +1,7 @@
-"""The one table of cvxpy's atoms. Whatever is not in it is never taken apart.
+"""The table that classifies cvxpy's atoms. An atom that is not listed is treated as opaque.
 
-cvxpy's own classes are no guide: `cumprod` is an affine atom there, and `is_quadratic` holds for
-x × y × y. Types are matched exactly, since a subclass may compute something else.
+cvxpy's own classes are no guide: `cumprod` is an affine atom there, and `is_quadratic` holds for x
+× y × y. Types are matched exactly, since a subclass may compute something else.
 """
 
 from enum import Enum, auto
@@ -28,7 +28,7 @@ class Role(Enum):
     NEGATION = auto()
     ADDITION = auto()
     SUM = auto()
-    # It only moves or repeats entries.
+    # An atom that only picks, rearranges or repeats entries, such as indexing or stacking.
     SELECTION = auto()
     # Any other linear map of one argument.
     LINEAR_MAP = auto()
@@ -82,8 +82,9 @@ _ATOMS: dict[Role, tuple[type, ...]] = {
 }
 ROLES = {atom: role for role, atoms in _ATOMS.items() for atom in atoms}
 
-# Linear in all their arguments together.
+# The roles of the atoms that are jointly linear in all their arguments.
 LINEAR = {Role.IDENTITY, Role.NEGATION, Role.ADDITION, Role.SUM, Role.SELECTION, Role.LINEAR_MAP}
+# The roles of the atoms that are linear in each of two arguments while the other is fixed.
 PRODUCTS = {Role.ENTRYWISE_PRODUCT, Role.MATRIX_PRODUCT, Role.BILINEAR_MAP}
 
 
@@ -96,12 +97,12 @@ def is_equality(constraint: cp.Constraint) -> bool:
 
 
 def is_comparison(constraint: cp.Constraint) -> bool:
-    """Whether it was written with ==, <= or >=."""
+    """Whether the constraint was written with ==, <= or >=."""
     return isinstance(constraint, Equality | Inequality)
 
 
 def excess_of(constraint: cp.Constraint) -> cp.Expression | None:
-    """What must be at most zero, or zero in an equality; None for a cone."""
+    """The expression e for which the constraint reads e ≤ 0 or e = 0; None for a cone."""
     if isinstance(constraint, cp.NonNeg):
         return -constraint.expr
     return constraint.expr if isinstance(constraint, Equality | Inequality | cp.Zero) else None

@@ -1,6 +1,7 @@
-"""Vectors that are affine in the decisions for any data, and in the data for any decisions.
+"""Vectors that are affine in the decisions for fixed data, and in the data for fixed decisions.
 
-The numbered columns of a robust model, and the way back from them to cvxpy.
+`Biaffine` stores such a vector as a sparse list of terms. `Columns` numbers the decisions of a
+robust model, and turns a vector without data back into a cvxpy expression.
 """
 
 import copy
@@ -17,14 +18,16 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.solvers.cvxpy_bridge.leaves import dense, held_by
 
+# A sum of like terms is dropped as zero if it is at most this share of their absolute values.
 _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
 class Biaffine:
-    """Entry r is the sum, over the terms with `row` r, of value × x[column] × d[datum].
+    """A vector of `size` entries that is biaffine in the decisions x and the uncertain data d.
 
-    Column 0 and datum 0 both stand for the number one.
+    The four arrays have an item for each term. Entry r is the sum, over the terms with `row` r, of
+    value × x[column] × d[datum]. Column 0 and datum 0 both stand for the number one.
     """
 
     size: int
@@ -35,24 +38,25 @@ class Biaffine:
 
     @classmethod
     def of(cls, size: int, row: Any, column: Any = 0, datum: Any = 0, value: Any = 1.0) -> Self:
-        """A single number stands for every term's."""
+        """A vector from its terms' fields, which are broadcast so that a scalar applies to all."""
         places = [np.asarray(each, dtype=np.int64) for each in (row, column, datum)]
         return cls(size, *map(np.ravel, np.broadcast_arrays(*places, np.asarray(value, float))))
 
     @classmethod
     def single(cls, column: Any = 0, datum: Any = 0, value: Any = 1.0) -> Self:
-        """With one term in each entry."""
+        """A vector with exactly one term in each entry."""
         size = max(np.size(each) if np.ndim(each) else -1 for each in (column, datum, value))
         return cls.of(size, np.arange(size), *map(np.ravel, (column, datum, value)))
 
     @classmethod
     def affine(cls, matrix: Any, data: Array) -> Self:
-        """`matrix` times the data that `data` names."""
+        """The vector `matrix` @ d[data], where `data` holds indices of the uncertain data."""
         entries = sp.coo_array(matrix)
         return cls.of(entries.shape[0], entries.row, 0, data[entries.col], entries.data)
 
     @classmethod
     def total(cls, parts: Sequence["Biaffine"]) -> Self:
+        """The entrywise sum of `parts`, with like terms not yet merged."""
         fields = zip(*((p.row, p.column, p.datum, p.value) for p in parts), strict=True)
         return cls(max(part.size for part in parts), *map(np.concatenate, fields))
 
@@ -74,7 +78,11 @@ class Biaffine:
         return type(self)(len(rows), new, self.column[term], self.datum[term], self.value[term])
 
     def terms_of(self, rows: Array) -> tuple[Array, Array]:
-        """Each k, once for each term of entry rows[k], and that term."""
+        """The terms of the entries `rows`, as two parallel arrays.
+
+        For each term, the first has its entry's position in `rows`, and the second the term's
+        index.
+        """
         order, start, count = self._by_row
         start, count = start[rows], count[rows]
         new = np.repeat(np.arange(len(rows)), count)
@@ -82,36 +90,44 @@ class Biaffine:
 
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
+        """The terms' indices sorted by row, and each row's start and count in that order.
+
+        An extra empty row at the end makes the index −1 select no terms.
+        """
         count = np.bincount(self.row, minlength=self.size + 1)
         return np.argsort(self.row, kind="stable"), count.cumsum() - count, count
 
     def where(self, kept: Array) -> Self:
-        """With some of the terms only."""
+        """The vector of the same size with only the terms that the mask `kept` marks."""
         parts = self.row, self.column, self.datum, self.value
         return type(self)(self.size, *(each[kept] for each in parts))
 
     def times(self, weights: Array) -> Self:
+        """The vector with each entry multiplied by its weight."""
         return replace(self, value=self.value * weights[self.row])
 
     def summed(self, into: Array, size: int) -> Self:
-        """Entry r is added to entry into[r] of the result."""
+        """A vector of `size` entries, in which entry r of this one is added to entry into[r]."""
         return replace(self, size=size, row=into[self.row]).merged()
 
     def merged(self) -> Self:
-        """With like terms added up, in the order of row, datum and column."""
+        """The same vector with like terms added up, and sorted by row, datum and column."""
         shape = [each.max(initial=0) + 1 for each in (self.row, self.datum, self.column)]
         key = np.ravel_multi_index((self.row, self.datum, self.column), shape)
         key, like = np.unique(key, return_inverse=True)
         value, size = (np.bincount(like, v, len(key)) for v in (self.value, np.abs(self.value)))
-        # What is left of 0.3 − 0.1 − 0.2 would be ruinous over a set without a bound.
+        # Rounding residues such as 0.3 − 0.1 − 0.2 are dropped. Over an unbounded uncertainty set,
+        # even so small a coefficient would make the worst case infinite.
         kept = ~(np.abs(value) <= _ROUNDING * size) | np.isinf(value)
         row, datum, column = np.unravel_index(key[kept], shape)
         return type(self)(self.size, row, column, datum, value[kept].astype(float))
 
     def substituted(self, entry: Array, values: "Biaffine", kept: str) -> Self:
-        """With each term's column or datum replaced by values[entry], unless that is −1.
+        """The vector with entries of `values` substituted for some of its columns or data.
 
-        The other factor, which is `kept`, must be the number one in the term or in its value.
+        `kept` names the factor that stays, "column" or "datum". The other factor of term t is
+        replaced by values[entry[t]], unless entry[t] is −1. The kept factor must be the number one
+        in either the term or its replacement, so that the product stays biaffine.
         """
         hit = self.where(entry >= 0)
         term, part = values.terms_of(entry[entry >= 0])
@@ -123,7 +139,10 @@ class Biaffine:
         return (self.where(entry < 0) + new).merged()
 
     def pattern(self, label: Array, width: int) -> sp.csr_array:
-        """Entries by labels: positive where a term has that `label`. A negative one is none."""
+        """A matrix that counts, for each entry (row), its terms with each `label` (column).
+
+        `label` has an item for each term. Terms with a negative label are left out.
+        """
         kept = label >= 0
         return sp.csr_array(
             (np.ones(kept.sum()), (self.row[kept], label[kept])), (self.size, width)
@@ -134,30 +153,41 @@ class Biaffine:
         return np.bincount(self.row[marked], minlength=self.size) > 0
 
     def alike(self, label: Array | int = 0) -> tuple[Array, Array]:
-        """The first of each group of entries with equal terms and `label`, and each one's group."""
+        """Group the entries that have identical terms and the same `label`.
+
+        Returns the index of the first entry of each group, and the group of each entry.
+        """
         terms = pd.DataFrame({"column": self.column, "datum": self.datum, "value": self.value})
-        # With sums of 64-bit hashes, a false match among a million entries has a chance of 3e-8.
+        # Entries are compared by the sum of their terms' 64-bit hashes. Among a million entries,
+        # the chance of a false match is 3e-8.
         keys = pd.util.hash_array(label + np.zeros(self.size, dtype=np.int64))
         np.add.at(keys, self.row, pd.util.hash_pandas_object(terms, index=False).to_numpy())
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         return first, group
 
     def at(self, x: Array, data: Array) -> Array:
-        """Entries by outcomes, for columns by outcomes and data by outcomes."""
+        """The vector's values, with a row for each entry and a column for each outcome.
+
+        `x` has a row for each decision column and `data` one for each datum, with the outcomes
+        along the second axis.
+        """
         pairs, term = np.unique(self.column * len(data) + self.datum, return_inverse=True)
         matrix = sp.csr_array((self.value, (self.row, term)), (self.size, len(pairs)))
         return matrix @ (x[pairs // len(data)] * data[pairs % len(data)])
 
 
 class Columns:
-    """Column 0 is the number one. Others are entries of variables, or placeholders for later.
+    """The numbering of the decisions in `Biaffine` vectors.
+
+    Column 0 stands for the number one. Each other column is an entry of a cvxpy variable, or a
+    placeholder that is substituted later.
 
     Attributes
     ----------
     blocks
-        Each variable with its first column, by its id.
+        For each variable's id, the variable and its first column.
     is_nonnegative
-        Whether each column is known to be so.
+        Whether each column is known to be nonnegative.
     """
 
     def __init__(self) -> None:
@@ -173,6 +203,7 @@ class Columns:
         return other
 
     def placeholders(self, count: int, is_nonnegative: Array | bool = False) -> Array:
+        """Add `count` columns that belong to no variable, and return their numbers."""
         self.is_nonnegative = np.append(self.is_nonnegative, np.full(count, is_nonnegative))
         return np.arange(len(self) - count, len(self))
 
@@ -192,7 +223,7 @@ class Columns:
         return self.of(cp.Variable(count, bounds=bounds), is_nonnegative)
 
     def expression(self, rows: Biaffine) -> cp.Expression:
-        """`rows`, which hold no data and no placeholder."""
+        """`rows` as a cvxpy expression. They must hold no uncertain data and no placeholder."""
         is_constant, used = rows.column == 0, np.zeros(len(self), dtype=bool)
         constant = np.bincount(rows.row[is_constant], rows.value[is_constant], rows.size)
         terms = rows.where(~is_constant)
@@ -209,7 +240,7 @@ class Columns:
         return matrix @ cp.hstack(flat) + constant
 
     def values(self) -> Array:
-        """What the variables hold, with zero for those that hold nothing."""
+        """The current value of each column; zero for placeholders and variables with no value."""
         x = np.zeros(len(self))
         x[0] = 1
         for variable, start in self.blocks.values():
@@ -219,7 +250,7 @@ class Columns:
 
 
 def looked_up(columns: Array, among: Array) -> Array:
-    """Where each of `columns` stands in `among`, or −1."""
+    """The position of each of `columns` in `among`, or −1 where it is absent."""
     place = np.full(max(columns.max(initial=0), among.max(initial=0)) + 1, -1)
     place[among] = np.arange(len(among))
     return place[columns]

@@ -1,4 +1,8 @@
-"""From cvxpy expressions to `Biaffine` rows. What the table of atoms lacks is refused by name."""
+"""The translation of cvxpy expressions into `Biaffine` vectors.
+
+An atom of uncertain arguments that the table in `atoms` lacks is refused, with an error that names
+it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,31 +23,41 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.cvxpy_bridge.leaves import bounds_of, dense
 
+# The kinds of node: a constant; a function of here-and-now decisions only; and one that holds an
+# uncertain parameter or an adaptive variable. A node has the greatest kind among its arguments.
 _NUMBER, _CERTAIN, _UNCERTAIN = range(3)
 
 
 @dataclass(frozen=True)
 class Maxima:
-    """Each column in `owner` stands for the greatest of its `pieces`, which hold earlier ones."""
+    """Placeholder columns that each stand for a maximum of biaffine pieces.
+
+    Entry k of `pieces` belongs to the column `owner[k]`. A piece may hold the placeholders of
+    earlier maxima.
+    """
 
     pieces: Biaffine
     owner: Array
 
 
 class BiaffineReader:
-    """It reads the entries of an expression row by row.
+    """A callable that turns an expression into a `Biaffine` of its entries in row-major order.
 
-    A maximum of uncertain terms becomes a placeholder. Any other convex term must be certain, and
-    becomes a variable that lies above it. Concave terms are the negatives of convex ones.
+    A maximum of uncertain terms becomes a placeholder column. Any other convex term must be free of
+    uncertainty, and becomes an epigraph variable. A concave term is read as the negative of a
+    convex one.
 
     Attributes
     ----------
     adaptive
-        The columns that wait for the data.
+        The columns of the wait-and-see decisions, which may depend on the data.
+    maxima
+        The placeholders, with their pieces.
     epigraphs
-        Each of those variables, with its convex term.
+        Each epigraph variable, with the convex term that it must lie above.
     convex
-        The columns of both kinds, which may only have coefficients that are not negative.
+        The columns of the placeholders and epigraph variables. They only bound their terms from
+        above, so their coefficients must be nonnegative.
     """
 
     def __init__(self, data: Mapping[int, Array]) -> None:
@@ -53,22 +67,25 @@ class BiaffineReader:
         self.epigraphs: list[tuple[cp.Variable, cp.Expression]] = []
         self.maxima: list[Maxima] = []
         self._adapting: set[int] = set()
-        # Each holds on to its node, so that no other gets the same id.
+        # These caches are keyed by `id(node)`. Each entry keeps its node alive, so that Python
+        # cannot reuse the id for another.
         self._kinds: dict[int, tuple[Any, int]] = {}
         self._read: dict[int, tuple[Any, Biaffine]] = {}
 
     def adapt(self, variables: list[cp.Variable], columns: Array) -> None:
+        """Declare `columns`, which are entries of `variables`, as wait-and-see decisions."""
         self._adapting, self.adaptive = {each.id for each in variables}, columns
         self.columns.is_nonnegative[columns] = False
         self._kinds.clear()
 
     def may_vary(self, node: Any) -> bool:
-        """Whether it holds an uncertain parameter, or a variable of which some entry adapts."""
+        """Whether `node` holds an uncertain parameter, or a variable with an adaptive entry."""
         return self._kind(node) == _UNCERTAIN
 
     def varies(self, rows: Biaffine) -> bool:
-        waiting = np.concatenate([self.adaptive, *(each.owner for each in self.maxima)])
-        return bool(rows.datum.any() or np.isin(rows.column, waiting).any())
+        """Whether `rows` depend on the data: directly, or through adaptive columns or maxima."""
+        dependent = np.concatenate([self.adaptive, *(each.owner for each in self.maxima)])
+        return bool(rows.datum.any() or np.isin(rows.column, dependent).any())
 
     def __call__(self, node: cp.Expression) -> Biaffine:
         if id(node) not in self._read:
@@ -113,26 +130,29 @@ class BiaffineReader:
         return self._epigraph(node)
 
     def _affine(self, node: Any, role: Role) -> Biaffine:
+        """Read a linear atom, a product or a quotient."""
         if role is Role.IDENTITY:
             return self(node.args[0])
         if role is Role.NEGATION:
             return -self(node.args[0])
         if role is Role.ADDITION:
-            return Biaffine.total([self._spread(each, node) for each in node.args]).merged()
+            return Biaffine.total([self._broadcast(each, node) for each in node.args]).merged()
         if role is Role.SELECTION:
             return self._selection(node)
         if role is Role.SUM:
             return self(node.args[0]).summed(_reduced(node), node.size)
         if role is Role.ENTRYWISE_PRODUCT:
-            left, right = (self._spread(each, node) for each in node.args)
+            left, right = (self._broadcast(each, node) for each in node.args)
             i, j = right.terms_of(left.row)
             return self._product(node, left, i, right, j, left.row[i])
         if role is Role.QUOTIENT:
             return self._quotient(node)
         if role is Role.MATRIX_PRODUCT and max(each.ndim for each in node.args) <= 2:
             return self._matrix_product(node)
-        moving = [k for k, each in enumerate(node.args) if self._kind(each) != _NUMBER]
-        return self._bilinear(node) if len(moving) == 2 else self._linear_map(node, *moving)
+        nonconstant = [k for k, each in enumerate(node.args) if self._kind(each) != _NUMBER]
+        return (
+            self._bilinear(node) if len(nonconstant) == 2 else self._linear_map(node, *nonconstant)
+        )
 
     def _quotient(self, node: Any) -> Biaffine:
         if self._kind(node.args[1]) != _NUMBER:
@@ -140,14 +160,19 @@ class BiaffineReader:
         divisor = np.broadcast_to(dense(node.args[1].value), node.shape).ravel()
         if not divisor.all():
             raise NotUnderstoodError("the model divides by zero", node)
-        return self._spread(node.args[0], node).times(1 / divisor)
+        return self._broadcast(node.args[0], node).times(1 / divisor)
 
-    def _spread(self, part: Any, whole: Any) -> Biaffine:
-        if part.shape == whole.shape:
+    def _broadcast(self, part: Any, parent: Any) -> Biaffine:
+        """Read the argument `part`, broadcast to the shape of the atom `parent`."""
+        if part.shape == parent.shape:
             return self(part)
-        return self(part)[np.broadcast_to(_positions(part), whole.shape).ravel()]
+        return self(part)[np.broadcast_to(_positions(part), parent.shape).ravel()]
 
     def _selection(self, node: Any) -> Biaffine:
+        """Read an atom that rearranges entries, by applying it to their positions.
+
+        The positions count from one, so that a zero which the atom fills in selects nothing.
+        """
         starts = np.cumsum([1, *(each.size for each in node.args)])
         positions = [
             1.0 * start + _positions(a) for a, start in zip(node.args, starts, strict=False)
@@ -165,17 +190,18 @@ class BiaffineReader:
         return self._product(node, left, i, right, j, row)
 
     def _bilinear(self, node: Any) -> Biaffine:
-        """Any other product of two arguments, from what each entry of the first makes of the other.
+        """Read a product such as `kron` or `convolve`, by evaluating it on test arguments.
 
-        In such a product, an entry of the result takes at most one entry of the second argument
-        for each entry of the first. So applying it to positions says which.
+        For each entry of the first argument, an entry of the result takes at most one entry of the
+        second. So applying the atom to a unit vector and the second argument's positions shows
+        which.
         """
         (first, second), (left, right) = node.args, map(self, node.args)
-        found = []
+        images = []
         for position in range(first.size):
             values = [1.0 * (_positions(first) == position), 1.0 + _positions(second)]
-            found.append(sp.coo_array(dense(node.numeric(values)).reshape(1, -1)))
-        table = sp.coo_array(sp.vstack(found))
+            images.append(sp.coo_array(dense(node.numeric(values)).reshape(1, -1)))
+        table = sp.coo_array(sp.vstack(images))
         pair, i = left.terms_of(table.row)
         term, j = right.terms_of(table.data.round().astype(int)[pair] - 1)
         return self._product(node, left, i[term], right, j, table.col[pair[term]].astype(np.int64))
@@ -183,7 +209,10 @@ class BiaffineReader:
     def _product(
         self, node: Any, left: Biaffine, i: Array, right: Biaffine, j: Array, row: Array
     ) -> Biaffine:
-        """The products of the terms i and j."""
+        """Sum the products of term i[k] of `left` and term j[k] of `right` into entry row[k].
+
+        A product of two decisions, or of two uncertain numbers, is not biaffine and is refused.
+        """
         if (both := (left.column[i] > 0) & (right.column[j] > 0)).any():
             if np.isin([left.column[i][both], right.column[j][both]], self.convex).any():
                 raise NotUnderstoodError(
@@ -198,7 +227,7 @@ class BiaffineReader:
         return Biaffine(node.size, row, column, datum, left.value[i] * right.value[j]).merged()
 
     def _linear_map(self, node: Any, k: int) -> Biaffine:
-        """Any other atom that is linear in its argument k, from what it makes of unit vectors."""
+        """Read any other atom that is linear in its argument k, by applying it to unit vectors."""
         images = []
         values = [None if at == k else dense(each.value) for at, each in enumerate(node.args)]
         for position in range(node.args[k].size):
@@ -208,10 +237,11 @@ class BiaffineReader:
         return self(node.args[k])[matrix.row].times(matrix.data).summed(matrix.col, node.size)
 
     def _piecewise(self, node: Any, role: Role) -> Biaffine:
+        """Read a piecewise linear atom of uncertain terms as placeholders for maxima."""
         first = self(node.args[0])
         sign = np.array([-1.0 if role in (Role.ENTRYWISE_MINIMUM, Role.MINIMUM) else 1.0])
         if role in (Role.ENTRYWISE_MAXIMUM, Role.ENTRYWISE_MINIMUM):
-            pieces = Biaffine.stack([self._spread(each, node) for each in node.args])
+            pieces = Biaffine.stack([self._broadcast(each, node) for each in node.args])
             entry = np.tile(np.arange(node.size), len(node.args))
         elif role in (Role.MAXIMUM, Role.MINIMUM):
             pieces, entry = first, _reduced(node)
@@ -231,6 +261,7 @@ class BiaffineReader:
         return greatest.summed(_reduced(node), node.size) if role is Role.ONE_NORM else greatest
 
     def _epigraph(self, node: Any) -> Biaffine:
+        """Read a convex or concave term without uncertainty as a new epigraph variable."""
         if not node.is_dcp():
             raise NotUnderstoodError("the model must be convex by the rules of cvxpy", node)
         sign, above = 1.0 if node.is_convex() else -1.0, cp.Variable(node.shape)
@@ -258,7 +289,7 @@ def _positions(node: Any) -> Array:
 
 
 def _reduced(node: Any) -> Array:
-    """For an atom that works along an axis: the entry to which each of its argument's goes."""
+    """For an atom that reduces along an axis, the result's entry for each entry of its argument."""
     shape = node.args[0].shape
     kept = np.broadcast_to(0, shape).sum(axis=node.axis, keepdims=True).shape
     return np.broadcast_to(np.arange(node.size).reshape(kept), shape).ravel()

@@ -39,10 +39,10 @@ from robustsc.solvers.cvxpy_bridge.reader import distinct, read
 
 
 class _CompilingSolver(ConicSolver):
-    """A custom solver that accepts everything, so that cvxpy hands over its matrices whole.
+    """A custom solver that accepts everything, so that cvxpy hands over its matrices intact.
 
     cvxpy's own SCIP interface drops rows without coefficients and the bounds of booleans, and its
-    HiGHS interface reports a point where there is none. So it is used to compile only.
+    HiGHS interface reports a point where there is none. So cvxpy is used only to compile.
     """
 
     MIP_CAPABLE = True
@@ -88,9 +88,13 @@ _RESERVED_NAME = re.compile(
     r"|pwl(obj)?|scenario|gencons)$",
     re.IGNORECASE,
 )
+# A variable's name is cut to this many characters in the column names of an exported file.
 _LONGEST_STEM = 200
+# cvxpy's default backend is used if the variables together, and each single subexpression, have at
+# most this many entries. `_is_small` gives the reason.
 _MOST_FOR_DEFAULT = 3000
-# How cvxpy fails on an atom that it lets a user write, in a shape or place that it cannot compile.
+# The exceptions that cvxpy raises when it accepts an atom in a model, but cannot compile it in that
+# shape or position.
 _FAILURES = (AssertionError, IndexError, NotImplementedError, ValueError)
 
 
@@ -99,12 +103,18 @@ class Compiled:
 
     Attributes
     ----------
-    stuffed, places
-        cvxpy's own matrices, and the row in them of each of the program's rows and then cones.
+    unit, scale
+        `unit` is the objective's positive scaling factor. `scale` is the same, but negative if the
+        problem maximises.
+    stuffed
+        cvxpy's own matrices for the problem.
+    places
+        The row of `stuffed` for each of the program's linear rows, and then each of its cones'
+        rows.
     """
 
     def __init__(self, problem: cp.Problem, varying: Sequence[cp.Parameter] | None = None) -> None:
-        """With `varying`, `stuffed` holds the data as linear maps of those parameters."""
+        """Compile `problem`, keeping its data in `stuffed` as maps of any `varying` parameters."""
         self.problem, self._read = problem, _ready_for_tangents(read(problem, varying or ()))
         try:
             data, self._chain, self._inverse = _problem_data(self._read, varying)
@@ -181,7 +191,7 @@ class Compiled:
         return names if unique else [f"{name}#{column}" for column, name in enumerate(names)]
 
     def values(self, x: Array) -> dict[int, Array]:
-        """What each variable is at `x`, by its id."""
+        """The value of each variable at the program's point `x`, by the variable's id."""
         return self._inverted(x).primal_vars
 
     def assign(self, x: Array | None) -> None:
@@ -190,7 +200,7 @@ class Compiled:
         assign({variable: values.get(variable.id) for variable in self.problem.variables()})
 
     def write_back(self, outcome: Outcome) -> None:
-        """Give the problem's variables and duals what `outcome` holds."""
+        """Store the solution and duals of `outcome` in the user's variables and constraints."""
         self.assign(outcome.x)
         clear_duals(self.problem.constraints)
         if outcome.x is None or outcome.row_duals is None:
@@ -200,19 +210,23 @@ class Compiled:
         duals = np.zeros(self._height)
         duals[self.places[: len(known)]] = known
         equal, unequal = np.split(duals, [self._equalities])
-        found = self._inverted(outcome.x, eq_dual=equal, ineq_dual=unequal).dual_vars
-        for written, own in zip(
+        dual_values = self._inverted(outcome.x, eq_dual=equal, ineq_dual=unequal).dual_vars
+        for written, copied in zip(
             distinct(self.problem.constraints), self._read.constraints, strict=False
         ):
-            if own.id in found:
-                written.save_dual_value(found[own.id])
+            if copied.id in dual_values:
+                written.save_dual_value(dual_values[copied.id])
 
     def _inverted(self, x: Array, **duals: Array) -> Solution:
+        """Map a solution back through cvxpy's reductions, to the variables and constraints."""
         raw = {"status": cp.OPTIMAL, "primal": x, "value": 0.0, **duals}
         return self._chain.invert(raw, self._inverse)
 
     def _count_of_bounds(self) -> int:
-        """cvxpy states the variables' signs and bounds as the first of the inequalities."""
+        """The number of inequality rows that state the variables' signs and bounds.
+
+        cvxpy puts these rows before all other inequalities.
+        """
         step = self._chain.get(CvxAttr2Constr)
         if not self._inverse[self._chain.reductions.index(step)]:
             return 0
@@ -220,7 +234,10 @@ class Compiled:
         return sum(row.size for row in itertools.takewhile(lambda c: c.id not in others, rows))
 
     def _order_of_cones(self) -> Array:
-        """cvxpy interleaves the entries of a stack of semidefinite matrices."""
+        """A permutation of cvxpy's conic rows that makes each cone's rows consecutive.
+
+        cvxpy interleaves the entries of a stack of semidefinite matrices.
+        """
         orders, start = [np.zeros(0, dtype=int)], 0
         for kind in (cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D):
             for cone in self.stuffed.constr_map.get(kind, ()):
@@ -230,7 +247,11 @@ class Compiled:
         return np.concatenate(orders)
 
     def _bounds(self, rows: sp.csr_array, limit: Array) -> tuple[Array, Array, Array]:
-        """From rows with one entry each."""
+        """The columns' lower bounds, upper bounds and integrality mask.
+
+        The bounds come from `rows` ≤ `limit`, where each row has one entry. They are rounded
+        inwards for integer columns.
+        """
         size, is_upper = rows.shape[1], rows.data > 0
         lower, upper, ends = np.full(size, -np.inf), np.full(size, np.inf), limit / rows.data + 0.0
         np.maximum.at(lower, rows.indices[~is_upper], ends[~is_upper])
@@ -245,8 +266,9 @@ class Compiled:
         return lower, upper, integer
 
     def _columns_of(self, kind: type, rows: int) -> Array:
-        found = [self.columns(v) for v in self.problem.variables() if isinstance(v, kind)]
-        return np.hstack([np.zeros((rows, 0), dtype=int), *found])
+        """The columns of all variables of the class `kind`, side by side in `rows` rows."""
+        blocks = [self.columns(v) for v in self.problem.variables() if isinstance(v, kind)]
+        return np.hstack([np.zeros((rows, 0), dtype=int), *blocks])
 
     def _curves(self, points: CurvePoints, width: int) -> Curves:
         start, count = int(self.columns(points)[0]), points.size // 3
@@ -263,14 +285,17 @@ class Compiled:
 
 
 def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> Any:
+    """The result of cvxpy's `get_problem_data`, from the backend that suits the problem."""
     with np.errstate(invalid="ignore"), warnings.catch_warnings():
-        # The reader has made each such fraction as good as its exponent.
+        # cvxpy warns when it approximates an exponent by a fraction. The warning is needless,
+        # because `reader` has already refined each fraction until its error is negligible.
         warnings.filterwarnings("ignore", ".* is being approximated")
         warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")
         if varying is None and _is_small(problem):
             return problem.get_problem_data(_CompilingSolver(), ignore_dpp=True)
         if sum(each.size for each in varying or ()) >= keys.DPP_PARAM_THRESHOLD:
-            # COO is far faster on large parameters, but fails on a factor such as 0 * parameter.
+            # The COO backend is far faster on large parameters, but fails on a factor such as 0 *
+            # parameter. SciPy's backend then takes over.
             with suppress(ValueError):
                 return problem.get_problem_data(
                     _CompilingSolver(), canon_backend=cp.COO_CANON_BACKEND
@@ -281,9 +306,10 @@ def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
 
 
 def _is_small(problem: cp.Problem) -> bool:
-    """cvxpy's default backend is twice as fast as SciPy's on small models.
+    """Whether the problem is small enough for cvxpy's default backend.
 
-    It gives no maps of parameters, and on 15,000 columns takes ten times as long and 300 MB more.
+    That backend is twice as fast as SciPy's on small models. But it gives no maps of parameters,
+    and on 15,000 columns it takes ten times as long and 300 MB more.
     """
     if sum(variable.size for variable in problem.variables()) > _MOST_FOR_DEFAULT:
         return False
@@ -294,7 +320,10 @@ def _is_small(problem: cp.Problem) -> bool:
 
 
 def _uncompilable(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> list[Any]:
-    """The objective or the first constraint that fails on its own."""
+    """The objective or the first constraint that fails to compile alone, as a list of one.
+
+    The list is empty if each part compiles.
+    """
     anchor = cp.Variable() >= 0
     for part in (problem.objective, *problem.constraints):
         is_row = isinstance(part, cp.Constraint)
@@ -307,12 +336,22 @@ def _uncompilable(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
 
 
 def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
-    """A power of two that lifts tiny coefficients to about one. Huge ones may be prohibitive."""
+    """The power of two to divide the objective by, so that tiny coefficients become about one.
+
+    Large coefficients are not scaled down, since they may be prohibitive penalties beside which the
+    ordinary costs would vanish.
+    """
     largest = max(np.abs(cost).max(initial=0), 0 if quadratic is None else abs(quadratic).max())
     return float(power_of_two(largest)) if 0 < largest < 1 else 1.0
 
 
 def _ready_for_tangents(problem: cp.Problem) -> cp.Problem:
+    """`problem` with each atom that needs tangents marked as safe for cvxpy to compile.
+
+    Such an atom otherwise refuses to be compiled. Here its curves go into the `Program`, whose
+    solver adds the tangents.
+    """
+
     def replace(node: Any) -> Any:
         is_curve = isinstance(node, CounterpartAtom) and node.needs_tangents
         return node.with_tangents_to_come() if is_curve else node

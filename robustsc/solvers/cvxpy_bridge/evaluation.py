@@ -1,7 +1,7 @@
 """The value of an expression as the user wrote it, from each atom's own `numeric`.
 
-`.value` will not do. It leaves `upper_tri` flat, keeps a product with a sparse mask sparse, where
-most atoms fail on it, and takes norms and means with their exponents rounded.
+cvxpy's `.value` is not reliable enough. It leaves `upper_tri` flat, keeps a product with a sparse
+mask sparse, which makes most atoms fail, and rounds the exponents of norms and geometric means.
 """
 
 from typing import Any
@@ -17,25 +17,29 @@ from robustsc._checks import Array
 from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom, NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by
 
-# A perspective's scale counts as zero below this.
+# A perspective s·f(x/s) divides by its scale s. Below this value its recession function is used
+# instead, or, if it has none, s is raised to this value.
 _LEAST_SCALE = 1e-9
 
 
 class Evaluator:
-    """For the values that the leaves hold now. Each node is valued once."""
+    """A callable that evaluates expressions at the values of their variables and parameters.
+
+    Each node's value is cached, so a new evaluator is needed once any of those values changes.
+    """
 
     def __init__(self) -> None:
-        self._known: dict[int, tuple[Any, Array]] = {}
+        self._cache: dict[int, tuple[Any, Array]] = {}
 
     def __call__(self, node: Any) -> Array:
-        if id(node) not in self._known:
+        if id(node) not in self._cache:
             with np.errstate(all="ignore"):
                 value = dense(self._value(node))
             if value.size == node.size:
-                self._known[id(node)] = node, value.reshape(node.shape, order="F")
+                self._cache[id(node)] = node, value.reshape(node.shape, order="F")
             else:
-                self._known[id(node)] = node, np.broadcast_to(value, node.shape)
-        return self._known[id(node)][1]
+                self._cache[id(node)] = node, np.broadcast_to(value, node.shape)
+        return self._cache[id(node)][1]
 
     def _value(self, node: Any) -> Any:
         if isinstance(node, cp.Variable | cp.Parameter):
@@ -43,10 +47,11 @@ class Evaluator:
         if isinstance(node, cp.Constant | PartialProblem | SuppFuncAtom):
             return node.value
         if isinstance(node, indicator) or not node.size:
-            # An indicator's constraints are checked with the problem's own.
+            # An indicator counts as zero, since `last_check.conditions_of` lists its constraints
+            # for checking along with the problem's.
             return 0.0
         if type(node) is cp.MulExpression and max(each.ndim for each in node.args) <= 2:
-            # A sparse matrix may be far too large to fill in.
+            # A constant factor stays sparse, because a dense copy may be far too large.
             return node.numeric([a.value if type(a) is cp.Constant else self(a) for a in node.args])
         if isinstance(node, CounterpartAtom):
             inputs = list(map(self, node.inputs))
@@ -65,7 +70,7 @@ class Evaluator:
 
 
 def value_of(expression: cp.Expression) -> Array:
-    """Dense and in the expression's own shape; NaN where a leaf has no value."""
+    """The value as a dense array of the expression's shape; NaN where a leaf has no value."""
     return Evaluator()(expression)
 
 
@@ -74,6 +79,7 @@ def objective_of(problem: cp.Problem) -> float:
 
 
 def _perspective(node: PerspectiveAtom, values: list[Array]) -> Array:
+    """The value of s·f(x/s), where `values` holds s and then the variables of f."""
     scale, function = values[0].item(), node.f
     if scale < _LEAST_SCALE:
         has_limit = node.f_recession is not None

@@ -26,21 +26,26 @@ class NotUnderstoodError(ValueError):
 
 
 class CounterpartAtom(AffAtom):
-    """The best value of `formula` over its auxiliary variables, subject to `constraints`.
+    """An atom for the optimum of `formula` over its auxiliary variables, within `constraints`.
 
     A solver sees the formula. `.value` is `exact(*inputs)`, which is right even where the solver
-    had no reason to push the auxiliary variables to their best, as in a slack constraint.
+    had no reason to push the auxiliary variables to their optimum, as in a slack constraint.
 
     Parameters
     ----------
+    concave
+        Whether the atom is concave, a maximum over the auxiliary variables, rather than convex.
+    inputs, label
+        The expressions that the atom is a function of, and the name that it is printed with.
     piecewise
-        Gives the formula as a piecewise linear function of the inputs, without its constraints.
+        A function that gives the formula as a piecewise linear expression in the inputs, without
+        its constraints.
     error
         The most by which the formula exceeds the exact value.
     needs_tangents
-        The formula is right only once `robustsc.solve` has added tangents to it.
+        Whether the formula is right only once `robustsc.solve` has added tangents to it.
     is_optimistic
-        The formula may promise more than the exact value, so its optimum is only a bound.
+        Whether the formula may be better than the exact value, so that its optimum is only a bound.
     """
 
     def __init__(
@@ -57,7 +62,7 @@ class CounterpartAtom(AffAtom):
         needs_tangents: bool = False,
         is_optimistic: bool = False,
     ) -> None:
-        # cvxpy keeps `label` and `_label` for itself.
+        # The label is stored as `title`, because cvxpy uses the attributes `label` and `_label`.
         self.title, self.inputs, self.exact, self.piecewise = label, inputs, exact, piecewise
         self.error, self.needs_tangents, self.is_optimistic = error, needs_tangents, is_optimistic
         self._concave, self.parts = concave, [formula, *constraints]
@@ -110,7 +115,7 @@ class CounterpartAtom(AffAtom):
         return self.mapped(lambda part: part.tree_copy(id_objects))
 
     def with_tangents_to_come(self) -> "CounterpartAtom":
-        """One that cvxpy may compile, for a caller that will add the tangents."""
+        """A copy that lets cvxpy compile it, for a caller that will add the tangents."""
         return self._over(self.inputs, self.parts, needs_tangents=False)
 
     def mapped(self, change: Callable[[Any], Any]) -> "CounterpartAtom":
@@ -123,6 +128,7 @@ class CounterpartAtom(AffAtom):
     def _over(
         self, inputs: Sequence[Any], parts: list[Any], needs_tangents: bool
     ) -> "CounterpartAtom":
+        """A copy of this atom with other inputs, and other `parts` (formula, then constraints)."""
         return CounterpartAtom(
             parts[0],
             parts[1:],
@@ -138,12 +144,14 @@ class CounterpartAtom(AffAtom):
 
 
 def rewriter(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A function that applies `replace` to an expression, constraint or objective, leaves first.
+    """A function that applies `replace` to each node of an expression, constraint or objective.
 
-    A node that occurs twice is replaced once, even in separate calls. It reaches the parameters in
-    an atom's settings. A `CounterpartAtom` keeps its exact value, or becomes it where it is known.
+    Leaves are replaced first. A node that occurs twice is replaced once, even in separate calls.
+    Parameters in an atom's settings, such as the threshold of `huber`, are replaced too. A
+    `CounterpartAtom` keeps its exact function, and becomes a constant if all its inputs do.
     """
-    # Each entry holds on to its node, so that no other gets the same id.
+    # The cache is keyed by `id(node)`. Each entry keeps its node alive, so that Python cannot reuse
+    # the id for another.
     done: dict[int, tuple[Any, Any]] = {}
 
     def visit(node: Any) -> Any:
@@ -204,7 +212,7 @@ def renewed(constraint: cp.Constraint) -> cp.Constraint:
 
 
 def _data_of(node: Any) -> list[Any]:
-    """What its constructor takes after its arguments, but for a constraint's id."""
+    """The settings that the node's constructor takes after its arguments, less any id."""
     data = list(node.get_data() or ())
     return data[:-1] if isinstance(node, cp.Constraint) else data
 
@@ -214,14 +222,17 @@ def _same(new: Sequence[Any], old: Sequence[Any]) -> bool:
 
 
 def operands(node: Any) -> Sequence[Any]:
-    """What the user applied `node` to, which leaves out the insides of a `CounterpartAtom`."""
+    """The arguments that the user gave `node`, without the internals of a `CounterpartAtom`."""
     if isinstance(node, PartialProblem):
         return node.variables()
     return node.inputs if isinstance(node, CounterpartAtom) else node.args
 
 
 def hidden_parameters(node: Any) -> list[cp.Parameter]:
-    """Those in its settings, its bounds or its inner problem, such as the threshold of `huber`."""
+    """The parameters in a node's settings, bounds or inner problem, rather than in its `args`.
+
+    The threshold of `huber` is an example.
+    """
     if isinstance(node, PartialProblem):
         return parameters_in(node.args[0])
     if isinstance(node, cp.Variable):
@@ -234,6 +245,7 @@ def hidden_parameters(node: Any) -> list[cp.Parameter]:
 
 
 def _walk(roots: Sequence[Any], below: Callable[[Any], Sequence[Any]]) -> Iterator[Any]:
+    """Each distinct node under `roots`, depth first, where `below` gives a node's children."""
     seen, waiting = set(), list(reversed(roots))
     while waiting:
         if isinstance(node := waiting.pop(), cp.Problem):
@@ -250,7 +262,10 @@ def written_nodes(*roots: Any) -> Iterator[Any]:
 
 
 def written_variables(*roots: Any) -> list[cp.Variable]:
-    """Without the variables inside sets, measures and leftovers."""
+    """The variables that the user wrote, without the auxiliary ones of any `CounterpartAtom`.
+
+    Uncertainty sets, risk measures and expected leftovers add such auxiliary variables.
+    """
     return [node for node in written_nodes(*roots) if isinstance(node, cp.Variable)]
 
 
@@ -265,7 +280,7 @@ def counterparts_in(*roots: Any) -> list[CounterpartAtom]:
 
 
 def flat(expressions: Sequence[cp.Expression]) -> cp.Expression:
-    """All entries in one vector, in cvxpy's own order."""
+    """The entries of all the expressions in one vector, each in cvxpy's column-major order."""
     return cp.hstack([cp.vec(each, order="F") for each in expressions])
 
 

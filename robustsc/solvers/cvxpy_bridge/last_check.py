@@ -1,7 +1,8 @@
-"""A plan held against the model as the user wrote it. Nothing here goes through the reader.
+"""The final check of a solution against the model as the user wrote it.
 
-A constraint may be off by as much as it changes when each value moves by the solvers' tolerance.
-That stands for the size of its terms, whatever functions it is made of.
+Nothing here goes through `reader`, so a mistake in a reformulation cannot hide itself. A constraint
+may be violated by as much as it changes when each value is perturbed by the solvers' tolerance.
+That change measures the size of its terms, whatever functions it is made of.
 """
 
 import warnings
@@ -21,18 +22,22 @@ from robustsc.solvers.cvxpy_bridge.evaluation import Evaluator
 from robustsc.solvers.cvxpy_bridge.expressions import written_nodes
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by, is_all_integer
 
-# An objective that is off by this share of its terms shows that another model was solved.
+# If the objective as written differs from the solver's value by more than this share of its terms,
+# the model that was solved is not the user's.
 MISMATCH = 1e-3
-_MOVES = 8
-# Without a solver's own word, an amount is as good as none below this share of the largest.
+# The number of random perturbations from which a constraint's allowed violation is estimated.
+_PERTURBATIONS = 8
+# The default noise in a continuous value, where the caller gives none. It is `_NOISE` times the
+# largest value in the constraints under test, and at least `_LEAST_NOISE`.
 _NOISE, _LEAST_NOISE = 1e-7, 1e-8
+# The least argument of a logarithm in the residual of an exponential cone, to keep it finite.
 _TINY = 1e-300
 
 
 def conditions_of(problem: cp.Problem) -> list[Any]:
-    """Its constraints, those of its indicators, and its variables' bounds.
+    """All that a solution must satisfy: constraints, indicators' constraints and bounds.
 
-    An integer variable stands for the condition that it is integer.
+    A variable in the list stands for the condition that its integer entries are integer.
     """
     conditions = list(problem.constraints)
     for node in written_nodes(problem):
@@ -48,33 +53,39 @@ def first_broken(
     given: Mapping[Any, Any] | None = None,
     noise: Mapping[int, Array] | None = None,
 ) -> Any:
-    """The first that does not hold, or None, where the leaves in `given` have those values.
+    """The first of `conditions` that is violated beyond tolerance, or None if all hold.
 
-    `noise` is the amount of each variable, by its id, that a solver cannot tell from none.
+    The leaves in `given` take those values during the check. `noise` maps a variable's id to the
+    amount of it that the solver cannot tell from zero.
     """
     with assigned(given := given or {}):
         evaluate, suspects = Evaluator(), []
         for condition in conditions:
-            for each, (miss, size) in _with_domains(condition, evaluate):
-                if (miss > FEASIBILITY_TOLERANCE * size).any():
-                    suspects.append((condition, each, miss, FEASIBILITY_TOLERANCE * size))
+            for each, (violation, size) in _with_domains(condition, evaluate):
+                if (violation > FEASIBILITY_TOLERANCE * size).any():
+                    suspects.append((condition, each, violation, FEASIBILITY_TOLERANCE * size))
         if not suspects:
             return None
-        plays, random = (
-            _plays([each for _, each, _, _ in suspects], given, noise),
+        uncertainties, random = (
+            _uncertainties([each for _, each, _, _ in suspects], given, noise),
             np.random.default_rng(0),
         )
-        for _ in range(_MOVES):
+        for _ in range(_PERTURBATIONS):
             moved = {
-                leaf: value + random.uniform(-4, 4, value.shape) * play
-                for leaf, (value, play) in plays.items()
+                leaf: value + random.uniform(-4, 4, value.shape) * uncertainty
+                for leaf, (value, uncertainty) in uncertainties.items()
             }
             with assigned(moved):
                 evaluate = Evaluator()
                 suspects = [
-                    (condition, each, miss, room)
-                    for condition, each, miss, room in suspects
-                    if (miss > np.fmax(room, abs(_miss(each, evaluate)[0] - miss), out=room)).any()
+                    (condition, each, violation, allowed)
+                    for condition, each, violation, allowed in suspects
+                    if (
+                        violation
+                        > np.fmax(
+                            allowed, abs(_violation(each, evaluate)[0] - violation), out=allowed
+                        )
+                    ).any()
                 ]
             if not suspects:
                 return None
@@ -89,7 +100,10 @@ def is_worth(
     or_better: bool = False,
     gap: float = 0.0,
 ) -> bool:
-    """Whether the objective has the `claimed` value, within the tolerance and a relative `gap`."""
+    """Whether the objective has the `claimed` value, within the tolerance and a relative `gap`.
+
+    A better value passes too if `or_better` is set. `given` is as for `first_broken`.
+    """
     room, value = (gap + 10 * FEASIBILITY_TOLERANCE) * abs(claimed), objective.expr
     sides = [value <= claimed + room, value >= claimed - room]
     worse = sides[isinstance(objective, cp.Maximize)]
@@ -97,13 +111,17 @@ def is_worth(
 
 
 def without_plan(certificate: Certificate, broken: Any) -> Certificate:
-    """What is left of a certificate whose plan breaks a condition."""
+    """Warn that the plan violates `broken`, and return the certificate as `no_solution`."""
     warn_of_mismatch(f"the plan breaks {described(broken)}, and is not returned")
     return _withdrawn(certificate)
 
 
 def without_value(certificate: Certificate) -> Certificate:
-    """What is left where the objective is not as claimed, and a few outcomes cannot value it."""
+    """Warn that the objective is not as claimed, and return the certificate as `no_solution`.
+
+    This is for a model whose true objective cannot be computed from the few outcomes that were
+    checked. Where it can be, `without_proof` keeps the plan.
+    """
     warn_of_mismatch(
         "the objective as written is not the one that was solved, so no plan is returned"
     )
@@ -111,7 +129,7 @@ def without_value(certificate: Certificate) -> Certificate:
 
 
 def without_proof(certificate: Certificate, value: float) -> Certificate:
-    """What is left of a certificate whose plan has another `value` in the user's model."""
+    """Warn that the plan's true objective is `value`, and report it as only `feasible`."""
     warn_of_mismatch(f"the objective as written is {value:.10g}, not {certificate.objective:.10g}")
     return replace(certificate, status="feasible", objective=value, bound=None, gap=None)
 
@@ -134,10 +152,10 @@ def _has_integers(leaf: Any) -> bool:
     return bool(leaf.attributes["boolean"] or leaf.attributes["integer"])
 
 
-def _plays(
+def _uncertainties(
     conditions: list[Any], given: Mapping[Any, Any], noise: Mapping[int, Array] | None
 ) -> dict[Any, tuple[Array, Array]]:
-    """The value of each leaf that was worked out, and how far it may be off."""
+    """For each variable in `conditions` and each leaf in `given`: (value, possible error)."""
     variables = [node for node in written_nodes(*conditions) if isinstance(node, cp.Variable)]
     values = {leaf: dense(v) for leaf in (*variables, *given) if (v := held_by(leaf)) is not None}
     largest = max((np.abs(each).max(initial=0) for each in values.values()), default=0)
@@ -155,23 +173,31 @@ def _plays(
 
 
 def _with_domains(condition: Any, evaluate: Evaluator) -> list[tuple[Any, tuple[Array, Array]]]:
-    """A side has no value outside the domain of a logarithm or a root, if only by a hair."""
+    """`condition` and any domain constraints that need checking, each with its `_violation`.
+
+    A side has no finite value outside the domain of a logarithm or a root, however slightly. The
+    constraints of that side's domain are then checked too, within the usual tolerance.
+    """
     parts = [condition]
     for side in condition.args:
         if side.variables() and not np.isfinite(evaluate(side)).all():
             parts += side.domain
-    return [(each, _miss(each, evaluate)) for each in parts]
+    return [(each, _violation(each, evaluate)) for each in parts]
 
 
-def _miss(condition: Any, evaluate: Evaluator) -> tuple[Array, Array]:
-    """By how much it is broken, which is negative where it is slack; and the size of its sides."""
+def _violation(condition: Any, evaluate: Evaluator) -> tuple[Array, Array]:
+    """The violation of `condition`, negative where it is slack, and the size of its sides.
+
+    An entry that is not finite counts as zero, and is left to `_with_domains`.
+    """
     with np.errstate(all="ignore"):
-        miss, size = _excess(condition, evaluate)
-        miss = np.atleast_1d(np.where(np.isfinite(miss), miss, 0))
-        return miss, np.nan_to_num(size, posinf=0) + np.zeros(miss.shape)
+        violation, size = _raw_violation(condition, evaluate)
+        violation = np.atleast_1d(np.where(np.isfinite(violation), violation, 0))
+        return violation, np.nan_to_num(size, posinf=0) + np.zeros(violation.shape)
 
 
-def _excess(condition: Any, evaluate: Evaluator) -> tuple[Array, Any]:
+def _raw_violation(condition: Any, evaluate: Evaluator) -> tuple[Array, Any]:
+    """The violation and size for each kind of condition, which may be NaN or infinite."""
     if isinstance(condition, cp.Variable):
         value = np.atleast_1d(evaluate(condition))
         places = [at for at in (condition.boolean_idx, condition.integer_idx) if len(at)]
@@ -180,13 +206,16 @@ def _excess(condition: Any, evaluate: Evaluator) -> tuple[Array, Any]:
     sides = list(map(evaluate, condition.args))
     if isinstance(condition, Equality | Inequality):
         left, right = sides
-        miss = np.abs(left - right) if isinstance(condition, Equality) else np.real(left - right)
-        return miss, np.abs(left) + np.abs(right)
+        violation = (
+            np.abs(left - right) if isinstance(condition, Equality) else np.real(left - right)
+        )
+        return violation, np.abs(left) + np.abs(right)
     if isinstance(condition, cp.PSD):
         (matrix,) = sides
         values = np.linalg.eigvalsh((matrix + np.conj(matrix).swapaxes(-1, -2)) / 2)
         return -values[..., 0], np.abs(values).max(axis=-1)
-    # cvxpy's residuals of the next three cones would each solve a projection.
+    # The next three cones are checked by their defining inequalities, because cvxpy's `residual`
+    # would solve a projection problem for each.
     if isinstance(condition, cp.ExpCone):
         x, y, z = sides
         logarithm = np.log(z.clip(min=_TINY)) - np.log(y.clip(min=_TINY))

@@ -1,6 +1,7 @@
-"""Variables and parameters: their values, bounds and ids, and the kinds that we add.
+"""The leaves of cvxpy expressions, variables and parameters: their values, bounds and ids.
 
-What a solve leaves on the user's problem: its status, its value and its constraints' duals.
+This module also defines the special kinds of leaf that robustsc adds, and sets or clears what a
+solve leaves on the user's problem: its status, its value and its constraints' duals.
 """
 
 import math
@@ -19,11 +20,12 @@ from robustsc.solvers.core.rows import Tangent
 
 Leaf: TypeAlias = cp.Variable | cp.Parameter
 
+# The attributes of a leaf that make it complex, or that tie its entries together or to zero.
 _STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "PSD", "NSD", "diag", "sparsity")
 
 
 class Auxiliary(cp.Variable):
-    """One that a reformulation added. It belongs to the follower or scenario that holds it."""
+    """A variable added by a reformulation. It belongs to the follower or scenario it occurs in."""
 
 
 class CurvePoints(cp.Variable):
@@ -43,14 +45,14 @@ class CurvePoints(cp.Variable):
 
 
 class Sos1Pairs(cp.Variable):
-    """Two rows. `solve` lets at most one entry of each column be other than zero."""
+    """A 2 × `count` variable of SOS1 pairs: `solve` allows one nonzero at most in each column."""
 
     def __init__(self, count: int, nonneg: bool = False) -> None:
         super().__init__((2, count), nonneg=nonneg)
 
 
 class Products(cp.Variable):
-    """Three rows. `solve` holds the last to the product of the first two."""
+    """A 3 × `count` variable whose last row `solve` constrains to the product of the first two."""
 
     def __init__(self, count: int) -> None:
         super().__init__((3, count))
@@ -73,7 +75,11 @@ class Rebounded(cp.Variable):
 
 
 class Snapshot(cp.CallbackParam):
-    """Zero, in an expression that took `parameters` at their values. It raises if one changes."""
+    """A parameter equal to zero that guards an expression against stale parameter values.
+
+    The function named `maker` built the expression from the values that `parameters` had at the
+    time. Evaluating the snapshot raises ValueError if any of them has changed since.
+    """
 
     def __init__(self, parameters: Iterable[cp.Parameter], maker: str) -> None:
         super().__init__(self._checked, name=f"the values that {maker} took")
@@ -90,6 +96,7 @@ class Snapshot(cp.CallbackParam):
 
 
 def as_written(variable: cp.Variable) -> cp.Variable:
+    """The user's variable behind a `Rebounded` one; any other variable is returned as it is."""
     return variable.written if isinstance(variable, Rebounded) else variable
 
 
@@ -98,7 +105,7 @@ def dense(value: Any) -> Array:
 
 
 def held_by(leaf: Leaf) -> Any:
-    """Its value or None, without the warning that cvxpy gives for a sparse one."""
+    """The leaf's value or None, without the warning that cvxpy gives for a sparse leaf."""
     if leaf.sparse_idx is None:
         return leaf.value
     return None if leaf.value_sparse is None else leaf.value_sparse.toarray()
@@ -109,14 +116,14 @@ def values_of(leaves: Iterable[Leaf]) -> dict[Any, Any]:
 
 
 def assign(values: Mapping[Any, Any]) -> None:
-    """Give each leaf its value. `.value =` would refuse one that is a hair outside its bounds."""
+    """Give each leaf its value. cvxpy's `.value =` would refuse one slightly out of bounds."""
     for leaf, value in values.items():
         leaf.save_value(value)
 
 
 @contextmanager
 def assigned(values: Mapping[Any, Any]) -> Iterator[None]:
-    """The leaves hold these values within the block, and then what they held before."""
+    """Give the leaves these values within a `with` block, and restore the old ones afterwards."""
     before = values_of(values)
     try:
         assign(values)
@@ -126,7 +133,7 @@ def assigned(values: Mapping[Any, Any]) -> Iterator[None]:
 
 
 def at_value(leaf: Leaf) -> cp.Constant:
-    """A variable or parameter as the dense numbers that it holds."""
+    """The current value of a variable or parameter, as a dense constant."""
     if (value := held_by(leaf)) is None:
         raise ValueError(f"{leaf.name()} has no value")
     return cp.Constant(dense(value))
@@ -147,7 +154,10 @@ def bounds_of(leaf: Leaf) -> tuple[Array, Array]:
 
 
 def value_or_nearest_zero(variable: cp.Variable) -> Any:
-    """One that no row needed takes the value nearest zero that its bounds allow."""
+    """The variable's value or, if it has none, the value nearest zero within its bounds.
+
+    A solve leaves a variable without a value if it occurs nowhere in the compiled program.
+    """
     value = held_by(variable)
     return np.clip(0, *bounds_of(variable)) if value is None else value
 
@@ -157,7 +167,7 @@ def is_all_integer(leaf: Leaf) -> bool:
 
 
 def signs_within(low: Array, high: Array) -> dict[str, bool]:
-    """The sign of what lies between these bounds, as attributes of a leaf."""
+    """The `nonneg` or `nonpos` keyword, if either holds, for a leaf within these bounds."""
     if (low >= 0).all():
         return {"nonneg": True}
     return {"nonpos": True} if (high <= 0).all() else {}
@@ -179,7 +189,10 @@ def require_columns(variable: cp.Variable) -> None:
 
 
 def refuse_structure(parameter: cp.Parameter) -> None:
-    """A set moves each entry on its own, so it would leave such a parameter's domain."""
+    """Refuse an uncertain parameter that is complex or structured, such as a symmetric one.
+
+    An uncertainty set varies each entry separately, so it would leave such a parameter's domain.
+    """
     for attribute in _STRUCTURES:
         if parameter.attributes[attribute]:
             raise ValueError(
@@ -196,13 +209,16 @@ def next_id() -> int:
 def reserve_ids(below: int) -> None:
     """Keep cvxpy from giving out ids that objects from another process already have.
 
-    It tells variables apart by id alone, and counts from one in every process.
+    cvxpy tells variables apart by id alone, and counts from one in every process.
     """
     ID_COUNTER.count = max(ID_COUNTER.count, below)
 
 
 def publish(problem: cp.Problem, certificate: Certificate | None) -> None:
-    """Set its status and value. Without a proof, the status is cvxpy's `user_limit`."""
+    """Set the problem's `status` and `value` from `certificate`, or clear them if it is None.
+
+    A result without a proof gets cvxpy's status `user_limit`.
+    """
     status = value = None
     if certificate is not None:
         worst = -math.inf if isinstance(problem.objective, cp.Maximize) else math.inf
@@ -211,8 +227,9 @@ def publish(problem: cp.Problem, certificate: Certificate | None) -> None:
             "infeasible": (cp.INFEASIBLE, worst),
             "unbounded": (cp.UNBOUNDED, -worst),
         }.get(certificate.status, (cp.USER_LIMIT, certificate.objective))
-    # The public `unpack` values the objective at the parameters' own values, which is not its
-    # worst case or its mean, and it cannot say that a search stopped without a plan.
+    # Private attributes are set, because cvxpy's public `unpack` evaluates the objective at the
+    # parameters' current values, which gives neither its worst case nor its mean. Nor can it say
+    # that a search stopped without a solution.
     problem._status, problem._value, problem._solution = status, value, None
 
 
@@ -226,7 +243,7 @@ def copy_duals(source: cp.Constraint, target: cp.Constraint) -> None:
 
 
 def clear(*problems: cp.Problem) -> None:
-    """Take away all that an earlier solve left on them."""
+    """Remove the status, objective value, duals and variable values of an earlier solve."""
     for problem in problems:
         publish(problem, None)
         clear_duals(problem.constraints)

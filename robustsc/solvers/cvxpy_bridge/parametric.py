@@ -21,7 +21,10 @@ Range = tuple[Array, Array]
 
 @dataclass(frozen=True)
 class Entries:
-    """Entry k of the matrix is at (rows[k], columns[k]), and is values[k] @ [parameters, 1]."""
+    """A sparse matrix whose entries are affine in the parameters.
+
+    Entry k is at (rows[k], columns[k]), and its value is values[k] @ [parameters, 1].
+    """
 
     rows: Array
     columns: Array
@@ -40,6 +43,8 @@ class Parametric:
         The rows' matrix and right-hand side.
     cost, offset
         The linear objective to be minimised, in the problem's own units.
+    varies_curvature
+        Whether the quadratic part of the objective depends on the parameters.
     """
 
     def __init__(
@@ -49,9 +54,10 @@ class Parametric:
         what: str,
         ranges: Mapping[Any, Range] | None = None,
     ) -> None:
-        """`parameters` may also be variables, which are then held as parameters.
+        """Compile `problem`, which error messages refer to as `what`.
 
-        Their signs are those of their `ranges`, or else as they were declared.
+        `parameters` may include variables, which are then treated as parameters. The sign of each,
+        which cvxpy's convexity rules use, comes from `ranges` or else from its declaration.
         """
         stand_ins = {p.id: stand_in(p, (ranges or {}).get(p)) for p in parameters}
         self.compiled = Compiled(
@@ -59,13 +65,14 @@ class Parametric:
         )
         stuffed, program = self.compiled.stuffed, self.compiled.program
 
-        # From cvxpy's order of parameters, which leaves out unused ones, to the order given.
+        # `order` maps cvxpy's numbering of the parameters' entries, which leaves out unused
+        # parameters, to their positions in the order given. The constant comes last.
         *starts, last_column = np.cumsum([0, *(p.size for p in parameters)])
         width = int(last_column) + 1
         order = np.full(stuffed.total_param_size + 1, width - 1)
-        for own, start in zip(stand_ins.values(), starts, strict=True):
-            if (column := stuffed.param_id_to_col.get(own.id)) is not None:
-                order[column : column + own.size] = start + np.arange(own.size)
+        for parameter, start in zip(stand_ins.values(), starts, strict=True):
+            if (column := stuffed.param_id_to_col.get(parameter.id)) is not None:
+                order[column : column + parameter.size] = start + np.arange(parameter.size)
 
         def reordered(tensor: Any) -> sp.coo_array:
             tensor = sp.coo_array(tensor)
@@ -78,9 +85,9 @@ class Parametric:
         self.cost, self.offset = objective[:-1], objective[[-1]]
         places, values = _filled_rows(reordered(stuffed.A))
         column, row = np.divmod(places, max(stuffed.constr_size, 1))
-        own_row = np.full(stuffed.constr_size, -1)
-        own_row[self.compiled.places[: len(program.rows)]] = np.arange(len(program.rows))
-        linear = (row := own_row[row]) >= 0
+        program_row = np.full(stuffed.constr_size, -1)
+        program_row[self.compiled.places[: len(program.rows)]] = np.arange(len(program.rows))
+        linear = (row := program_row[row]) >= 0
         inside, last = linear & (column < program.size), linear & (column == program.size)
         self.entries = Entries(row[inside], column[inside], -values[inside])
         gather = sp.csr_array(
@@ -94,7 +101,10 @@ class Parametric:
 
 
 def _filled_rows(tensor: sp.coo_array) -> tuple[Array, sp.csr_array]:
-    """Their numbers and entries. The tensor has a row for every place of a matrix."""
+    """The indices of the tensor's nonempty rows, and a matrix of just those rows.
+
+    The tensor has a row for every position in the constraint matrix, so nearly all are empty.
+    """
     places = np.sort(tensor.row)
     places = places[np.diff(places, prepend=-1) > 0]
     rows = np.searchsorted(places, tensor.row)
@@ -117,10 +127,11 @@ def stand_in(leaf: Leaf, within: Range | None = None) -> cp.Parameter:
 def _disciplined(
     problem: cp.Problem, stand_ins: Mapping[int, cp.Parameter], what: str
 ) -> cp.Problem:
-    """Over the stand-ins, and within cvxpy's rules for parameters (DPP).
+    """`problem` rewritten in the `stand_ins`, so that it obeys cvxpy's rules for parameters (DPP).
 
-    Those let a parameter multiply only what holds none. So in `penalty * pos(demand - x)` a new
-    variable takes the place of the second factor, and bounds it as its curvature allows.
+    Those rules let a parameter multiply only an expression without parameters. So in `penalty *
+    pos(demand - x)` a new variable replaces the second factor. It is constrained to equal an affine
+    factor, to lie above a convex one, and to lie below a concave one.
     """
     for leaf in (*problem.variables(), *problem.constants()):
         if leaf.is_complex():
@@ -139,7 +150,8 @@ def _disciplined(
 
     def lifted(node: Any) -> Any:
         if role_of(node) is Role.BILINEAR_MAP and node.parameters():
-            # cvxpy's backends for parameters take neither kron nor convolve of one in every place.
+            # cvxpy's backends cannot compile `kron` or `convolve` with a parameter in every
+            # position, so both are refused whenever they hold one.
             raise NotUnderstoodError(f"in {what}, this product may hold nothing that varies", node)
         is_joint = role_of(node) in PRODUCTS and all(each.parameters() for each in node.args)
         return node.copy(list(map(named, node.args))) if is_joint else node

@@ -1,4 +1,4 @@
-"""The one form in which every method takes a user's model."""
+"""The rewriting of a user's model into the normal form from which every method starts."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -29,18 +29,23 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
     signs_of,
 )
 
-# cvxpy rounds an exponent to a fraction. Within this, a power of a billion is off by 2e-8.
+# The largest error allowed when cvxpy rounds an exponent to a fraction. With this error, a billion
+# raised to the exponent is off by a relative 2e-8.
 _EXPONENT_ERROR = 1e-9
 
 
 def read(
     problem: cp.Problem, varying: Iterable[Leaf] = (), in_settings: bool = False
 ) -> cp.Problem:
-    """The same model in the same variables, in which only the `varying` parameters are left.
+    """An equivalent problem in the same variables, with only the `varying` parameters left.
 
-    Its constraints are copies of the `distinct` ones, in their order, so that no solve of it
-    touches the user's duals. Bounds that vary follow them as constraints. A varying parameter may
-    be an atom's setting only for a caller that puts numbers `in_settings`.
+    All other parameters are replaced by their values. The constraints are copies of the `distinct`
+    ones, in their order, so that solving the result leaves the user's duals alone. Variables'
+    bounds that depend on a varying parameter follow as further constraints.
+
+    A setting is an input of an atom other than its arguments, such as the threshold of `huber`. A
+    varying parameter may be one only with `in_settings`, by which the caller promises to replace it
+    by a number.
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"the problem must be a cvxpy problem, not {problem!r}")
@@ -54,11 +59,13 @@ def read(
 
 
 def distinct(constraints: Iterable[cp.Constraint]) -> list[cp.Constraint]:
-    """A constraint that is listed twice would have its price split between its copies."""
+    """The constraints without repeats, which would split a dual value between the copies."""
     return list({id(each): each for each in constraints}.values())
 
 
 class _Reader:
+    """The node-by-node rewriting behind `read`. Bounds that vary are collected in `bounds`."""
+
     def __init__(self, varying: set[int], in_settings: bool) -> None:
         self._varying, self._in_settings = varying, in_settings
         self.rewrite = rewriter(self._replace)
@@ -85,6 +92,7 @@ class _Reader:
         return _repaired(node) if isinstance(node, cp.Expression) and node.args else node
 
     def _number(self, parameter: cp.Parameter) -> cp.Expression:
+        """The constant that replaces a parameter which does not vary."""
         if isinstance(parameter, Snapshot):
             for each in parameter.taken:
                 if each.id in self._varying:
@@ -101,13 +109,15 @@ class _Reader:
             raise ValueError(f"the parameter {parameter.name()} has no value{others}")
         if parameter.sparse_idx is not None and parameter.ndim == 2:
             return cp.Constant(sp.csr_array(parameter.value_sparse))
-        # A singular matrix could fail cvxpy's numerical test of what it was declared to be.
+        # A parameter declared semidefinite is wrapped as such, because a singular matrix could fail
+        # the numerical test that cvxpy applies to a constant.
         number = at_value(parameter)
         if parameter.attributes["NSD"]:
             return -cp.psd_wrap(cp.Constant(-number.value))
         return cp.psd_wrap(number) if parameter.attributes["PSD"] else number
 
     def _variable(self, variable: cp.Variable) -> cp.Variable:
+        """`variable` with numeric bounds. A bound that varies becomes a constraint instead."""
         if not any(isinstance(end, cp.Expression) for end in variable.bounds or ()):
             return variable
         ends = [self.rewrite(e) if isinstance(e, cp.Expression) else e for e in variable.bounds]
@@ -126,13 +136,14 @@ def _varies(end: Any) -> bool:
 
 
 def _fixed(end: Any, otherwise: float) -> Any:
+    """The numeric value of the bound `end`, or `otherwise` if it depends on a parameter."""
     if _varies(end):
         return otherwise
     return dense(end.value if isinstance(end, cp.Expression) else end)
 
 
 def _repaired(node: Any) -> cp.Expression:
-    """The atom in a form that cvxpy compiles and values as it is defined."""
+    """An equivalent of the atom that avoids cvxpy's known faults in compiling or evaluating it."""
     role = role_of(node)
     if role is Role.POWER and isinstance(exponent := node.get_data()[0], cp.Constant):
         # cvxpy cannot compile every exponent that is given as an expression.
@@ -140,10 +151,11 @@ def _repaired(node: Any) -> cp.Expression:
     if getattr(node, "approx_error", 0) > _EXPONENT_ERROR:
         node = _with_finer_exponent(node)
     if isinstance(node, cp.upper_tri):
-        # Its value is flat though its shape is a column, and so would broadcast wrongly.
+        # The value of `upper_tri` is flat though its shape is a column, so it would broadcast
+        # wrongly.
         return cp.reshape(node, node.shape, order="F")
     if isinstance(node, cp.real | cp.imag) and node.args[0].is_real():
-        # cvxpy compiles these only in a problem that is complex.
+        # cvxpy compiles `real` and `imag` only in a problem that has something complex.
         return node.args[0] if isinstance(node, cp.real) else 0 * node.args[0]
     if isinstance(node, cp.broadcast_to) and node.ndim == 1 and node.args[0].size == 1:
         # cvxpy's default backend cannot broadcast to a vector.
@@ -151,14 +163,19 @@ def _repaired(node: Any) -> cp.Expression:
     if role is Role.PERSPECTIVE:
         return _over_plain_variables(node)
     if role not in LINEAR | PRODUCTS and isinstance(node, Atom) and is_number(node):
-        # cvxpy takes the value of such an atom, and most cannot value a sparse argument.
+        # cvxpy evaluates a nonlinear atom of constants when it compiles, and most atoms fail on a
+        # sparse argument.
         is_sparse = any(sp.issparse(each.value) for each in node.args)
         return node.copy([cp.Constant(dense(a.value)) for a in node.args]) if is_sparse else node
     return node
 
 
 def _with_finer_exponent(node: Any) -> cp.Expression:
-    """Still a fraction, and so second-order cones, because power cones take no integers."""
+    """The atom with its exponent approximated by a fraction within `_EXPONENT_ERROR`.
+
+    A fraction compiles to second-order cones. The exact exponent would need power cones, which
+    cannot be solved together with integer variables.
+    """
     (argument,) = node.args
     for denominator in (2**power for power in range(12, 34, 2)):
         if isinstance(node, cp.PowerApprox):
@@ -174,7 +191,11 @@ def _with_finer_exponent(node: Any) -> cp.Expression:
 
 
 def _over_plain_variables(node: Any) -> cp.Expression:
-    """cvxpy multiplies the bounds of the variables in a perspective by its scale."""
+    """The perspective atom, with its function restated in variables that have only signs.
+
+    cvxpy would otherwise multiply the bounds of the function's variables by the perspective's
+    scale.
+    """
     inner = [v for each in node.get_data() if each is not None for v in each.variables()]
     plain = {v.id: cp.Variable(v.shape, **signs_of(v)) for v in inner}
     functions = [

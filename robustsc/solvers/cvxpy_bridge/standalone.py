@@ -10,9 +10,11 @@ from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom, is_number, rewritten_problem
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, bounds_of
 
-# Each rotation quarters the error of a length, which is then 1 / cos(π / 2¹³) − 1, or 7e-8.
+# The number of rotations in the polyhedral approximation of a Euclidean norm in the plane. Each one
+# quarters the relative error, which ends at 1 / cos(π / 2¹³) − 1, or 7e-8.
 _ROTATIONS = 12
-# Each square takes 28 variables, and HiGHS finds no plan for a few thousand squares in minutes.
+# The most squared terms that one second-order cone constraint may have. Each takes 28 variables,
+# and with a few thousand HiGHS finds no feasible point in minutes.
 _MOST_TERMS = 1000
 
 
@@ -45,9 +47,10 @@ def plain_problem(problem: cp.Problem) -> cp.Problem:
 
 
 def _without_empty_rows(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
-    """cvxpy hides a row without a variable from SCIP, even one that fails, so each gets a zero.
+    """`constraints`, with a variable fixed at zero added wherever a row has no variable.
 
-    Such a row has the same value at the origin and at a random point.
+    cvxpy hides such a row from SCIP, even if it is violated. It is recognised by having the same
+    value at the origin and at a random point.
     """
     rng, zero = np.random.default_rng(0), cp.Variable(name="zero", bounds=[0, 0])
     linear = [row for row in constraints if isinstance(row, Equality | Inequality)]
@@ -65,13 +68,21 @@ def _without_empty_rows(constraints: list[cp.Constraint]) -> list[cp.Constraint]
 
 
 def _is_curved(node: cp.Expression) -> bool:
-    """Maxima count too: cvxpy warns of a NaN when it derives their bounds from infinite ones."""
+    """Whether `node` is a nonlinear atom of affine arguments, and so is to be put in conic form.
+
+    Piecewise linear atoms such as maxima count too, because cvxpy warns of a NaN when it derives
+    their bounds from infinite ones.
+    """
     is_innermost = all(arg.is_affine() for arg in node.args)
     return is_innermost and not node.is_affine() and not is_number(node)
 
 
 def _linear(constraint: cp.Constraint) -> list[cp.Constraint]:
-    """A second-order cone as a tower of lengths in the plane (Ben-Tal and Nemirovski, 2001)."""
+    """Linear rows that approximate a second-order cone; any other constraint stays as it is.
+
+    The entries are paired level by level, so the norm becomes a tower of norms in the plane
+    (Ben-Tal and Nemirovski, 2001).
+    """
     if not isinstance(constraint, cp.SOC):
         return [constraint]
     limit, vectors = constraint.args
@@ -84,14 +95,18 @@ def _linear(constraint: cp.Constraint) -> list[cp.Constraint]:
     vectors = vectors.T if constraint.axis == 1 else vectors
     vectors, rows = cp.reshape(vectors, (-1, limit.size), order="F"), []
     while pairs := vectors.shape[0] // 2:
-        length, own = _length(vectors[:pairs], vectors[pairs : 2 * pairs])
+        length, pair_rows = _length(vectors[:pairs], vectors[pairs : 2 * pairs])
         vectors = cp.vstack([length, vectors[-1:]]) if vectors.shape[0] % 2 else length
-        rows += own
+        rows += pair_rows
     return [*rows, *(side <= cp.vec(limit, order="F") for side in (vectors[0], -vectors[0]))]
 
 
 def _length(x: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """The point (x, y) is rotated and reflected towards the axis, until its length is its x."""
+    """A variable that approximately bounds the norm of (x, y), and the rows that define it.
+
+    The point is rotated and reflected towards the first axis, by an angle that halves each time,
+    until its first coordinate is almost its norm.
+    """
     along, across = cp.Variable(x.shape, "along"), cp.Variable(x.shape, "across")
     rows = [along >= x, along >= -x, across >= y, across >= -y]
     for angle in np.pi / 2 ** np.arange(2, _ROTATIONS + 2):

@@ -1,4 +1,4 @@
-"""An expression as a sum of terms, each with a degree and a size."""
+"""An expression seen as a sum of terms: their polynomial degrees, magnitudes and coefficients."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,12 +16,14 @@ from robustsc.solvers.cvxpy_bridge.expressions import is_number, rewriter, rewri
 from robustsc.solvers.cvxpy_bridge.leaves import dense
 from robustsc.solvers.cvxpy_bridge.reader import read
 
+# The atoms that are quadratic in their first argument.
 _SQUARES = {Role.QUADRATIC_FORM, Role.SUM_OF_SQUARES}
+# The roles of the atoms that `curved_terms` tests for not being piecewise linear.
 _MAY_BE_CURVED = {Role.OTHER, Role.POWER, Role.PERSPECTIVE, *_SQUARES}
 
 
 def degree(node: Any) -> float:
-    """The degree as a polynomial in the variables; infinite for whatever is not known as one."""
+    """The degree as a polynomial in the variables; infinite if it is not recognised as one."""
     if not node.variables():
         return 0
     if isinstance(node, cp.Variable):
@@ -38,13 +40,13 @@ def degree(node: Any) -> float:
 
 
 def terms(node: Any) -> list[cp.Expression]:
-    """What `node` is a linear combination of."""
+    """The subexpressions of which `node` is a linear combination."""
     places = _linear_places(node)
     return [term for place in places for term in terms(node.args[place])] if places else [node]
 
 
 def only(node: Any, keep: Callable[[cp.Expression], bool]) -> cp.Expression:
-    """`node`, with a zero for each of its `terms` that is not kept."""
+    """`node` with zero in place of each of its `terms` for which `keep` is false."""
     if not (places := _linear_places(node)):
         return node if keep(node) else cp.Constant(np.zeros(node.shape))
     arguments = [only(a, keep) if k in places else a for k, a in enumerate(node.args)]
@@ -53,7 +55,11 @@ def only(node: Any, keep: Callable[[cp.Expression], bool]) -> cp.Expression:
 
 
 def size(node: Any, of_other: Callable[[Any], Array]) -> Array:
-    """The value if nothing cancelled. `of_other` sizes what is neither a sum nor a product."""
+    """The magnitude that `node` would have if none of its terms cancelled.
+
+    Sums and products are evaluated on the magnitudes of their arguments. `of_other` gives the
+    magnitude of a variable, or of any other atom.
+    """
     if role_of(node) is Role.NEGATION:
         return size(node.args[0], of_other)
     if not node.variables():
@@ -69,17 +75,19 @@ def size(node: Any, of_other: Callable[[Any], Array]) -> Array:
 def expansion(
     polynomial: cp.Expression, variables: Sequence[cp.Variable]
 ) -> tuple[float, Array, Array]:
-    """c, g and H of c + g·v + ½ v'Hv, where v holds the variables in cvxpy's order.
+    """The coefficients (c, g, H) of a `polynomial` of degree up to two, c + g·v + ½ v'Hv.
 
-    With parameters in place of the variables in the second factor of each product, it is biaffine.
+    v holds the `variables`, each in cvxpy's column-major order. In the second factor of each
+    product, the variables are replaced by parameters. That makes the expression biaffine, so
+    `BiaffineReader` can read its coefficients exactly.
     """
     starts = np.cumsum([1, *(variable.size for variable in variables)])
-    twins = {v.id: cp.Parameter(v.shape) for v in variables}
+    stand_ins = {v.id: cp.Parameter(v.shape) for v in variables}
     places = {
         v.id: (start + np.arange(v.size)).reshape(v.shape, order="F")
         for v, start in zip(variables, starts, strict=False)
     }
-    as_data = rewriter(lambda n: twins[n.id] if isinstance(n, cp.Variable) else n)
+    as_data = rewriter(lambda n: stand_ins[n.id] if isinstance(n, cp.Variable) else n)
 
     def polarized(node: Any) -> Any:
         role = role_of(node)
@@ -95,18 +103,23 @@ def expansion(
             return cp.multiply(first, second) if node.p.value == 2 else first
         return cp.sum(cp.multiply(first, second), node.axis, node.keepdims) / node.args[1]
 
-    reader = BiaffineReader({twins[key].id: place for key, place in places.items()})
-    found = reader(rewritten(read(cp.Problem(cp.Minimize(polynomial))).objective.expr, polarized))
+    reader = BiaffineReader({stand_ins[key].id: place for key, place in places.items()})
+    coefficients = reader(
+        rewritten(read(cp.Problem(cp.Minimize(polynomial))).objective.expr, polarized)
+    )
     place_of = np.zeros(len(reader.columns), dtype=int)
     for variable, _ in reader.columns.blocks.values():
         place_of[reader.columns.of(variable)] = places[variable.id].ravel()
     half = np.zeros((starts[-1], starts[-1]))
-    np.add.at(half, (place_of[found.column], found.datum), found.value)
+    np.add.at(half, (place_of[coefficients.column], coefficients.datum), coefficients.value)
     return half[0, 0], half[0, 1:] + half[1:, 0], half[1:, 1:] + half[1:, 1:].T
 
 
 def curved_terms(problem: cp.Problem) -> list[Any]:
-    """The first term or cone that is not piecewise linear, to be named in a refusal."""
+    """The first term or cone that is not piecewise linear, as a list of at most one item.
+
+    An error message can name it as the reason why a method refuses the problem.
+    """
 
     def is_curved(node: Any) -> bool:
         if isinstance(node, cp.Constraint):
@@ -119,7 +132,10 @@ def curved_terms(problem: cp.Problem) -> list[Any]:
 
 
 def _linear_places(node: Any) -> list[int]:
-    """The arguments in which `node` is linear, where any others are numbers."""
+    """The positions of the arguments in which `node` is linear, if all others are constant.
+
+    The list is empty for a leaf or a nonlinear node.
+    """
     role = role_of(node)
     if role in LINEAR:
         return list(range(len(node.args)))
