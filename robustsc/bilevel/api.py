@@ -1,8 +1,7 @@
-"""`solve`: it chooses a method, runs it and verifies the plan.
+"""The entry point for bilevel problems: `solve` chooses a method, runs it and verifies the plan.
 
-`solve`: one function in front of the methods.
-
-A follower with integers: choose the method, run it, and solve the follower again.
+A continuous follower is replaced by its optimality conditions, and a follower with integers is
+handled by cuts. In both cases the follower is solved again at the leader's decision, as a check.
 """
 
 import contextlib
@@ -47,11 +46,13 @@ from robustsc.solvers.cvxpy_bridge.leaves import (
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.user_models import ModelResult, solve_model
 
+# The methods that accept a follower with integer variables.
 _INTEGER_METHODS = ("value-function", "interdiction")
 
 METHODS = ("auto", "sos1", "big-m", "strong-duality", *_INTEGER_METHODS)
-# Past this `largest_cost`, a big-M or a duality gap is a small difference of huge multipliers.
-_STEEPEST = 2.0**13
+# The largest `Follower.largest_cost` at which the bounds of big-M and strong duality are trusted.
+# Beyond it, their constraints rest on small differences between huge multipliers.
+_LARGEST_TRUSTED_COST = 2.0**13
 
 
 def solve(
@@ -70,18 +71,19 @@ def solve(
     """Optimise `leader`, given that the follower replies with an optimum of `follower`.
 
     The follower controls `follower_variables`, with their bounds, and takes all other variables as
-    given. Its ties go to the leader. The variables' values are set, as by `robustsc.solve`.
+    given. Among equally good replies it picks the best for the leader (the optimistic convention).
+    The variables' values are set, as by `robustsc.solve`.
 
     Parameters
     ----------
     leader
-        It may have integers, cones, constraints on the follower's variables, and products of two
-        affine expressions.
+        The leader's problem. It may have integers, cones, constraints on the follower's variables,
+        and products of two affine expressions.
     follower
         Linear or convex quadratic in its own variables, with linear constraints. The leader's
         variables may shift its constraints and its linear costs. Sets, risk measures and
         `demand.leftover` may occur wherever they keep it so. A linear follower may have integers,
-        if the leader's variables that reach it are whole and bounded.
+        if the leader's variables that reach it are integer and bounded.
     method
         `sos1` and `big-m` state the follower's KKT conditions; the latter proves its bounds or
         refuses. `strong-duality` needs the leader to act through binaries. All are exact. `auto`
@@ -101,45 +103,48 @@ def solve(
         Where it is not unique, the leader chooses.
     """
     settings = Settings.starting_now(time_limit, gap)
-    own = (
+    follower_vars = (
         [follower_variables]
         if isinstance(follower_variables, cp.Variable)
         else list(follower_variables)
     )
-    if not own or not all(isinstance(variable, cp.Variable) for variable in own):
+    if not follower_vars or not all(
+        isinstance(variable, cp.Variable) for variable in follower_vars
+    ):
         raise ValueError(
             "follower_variables must list whole cvxpy variables, not slices or expressions"
         )
-    own += [v for v in written_variables(follower) if isinstance(v, Auxiliary)]
-    own = list({variable.id: variable for variable in own}.values())
+    follower_vars += [v for v in written_variables(follower) if isinstance(v, Auxiliary)]
+    follower_vars = list({variable.id: variable for variable in follower_vars}.values())
     variables = written_variables(
         leader.objective, *leader.constraints, follower.objective, *follower.constraints
     )
     one_of("method", method, METHODS)
     if multipliers:
-        data = read_with_prices(follower, own, leader.constraints, multipliers)
+        data = read_with_prices(follower, follower_vars, leader.constraints, multipliers)
         known = {variable.id for variable in variables}
         variables += [price for price in data.prices if price.id not in known]
     else:
-        data = read(follower, own, leader.constraints)
+        data = read(follower, follower_vars, leader.constraints)
     _refuse_method(method if big_m is None else "big-m", data)
 
     def run(leader: cp.Problem, settings: Settings) -> ModelResult:
         clear(leader, follower)
         if data.is_integer.any() or (method in _INTEGER_METHODS and big_m is None):
-            found = _solve_integer(leader, follower, data, variables, method, solver, settings)
+            result = _solve_integer(leader, follower, data, variables, method, solver, settings)
         else:
             prices = multipliers or {}
-            found = _solve_continuous(
+            result = _solve_continuous(
                 leader, follower, data, variables, prices, method, big_m, solver, settings
             )
-        return ModelResult(found)
+        return ModelResult(result)
 
-    found = solve_model(run, settings, progress, leader).certificate
+    result = solve_model(run, settings, progress, leader).certificate
     if any(each.error or each.is_optimistic for each in counterparts_in(follower)):
-        # The true follower may reply otherwise, however little its objective differs.
-        found = _without_proof(found)
-    certificate = BilevelCertificate.of(found)
+        # The follower's problem was only approximated. The true follower may reply quite
+        # differently, however small the error in its objective, so no bound is claimed.
+        result = _without_proof(result)
+    certificate = BilevelCertificate.of(result)
     clear_duals([*leader.constraints, *follower.constraints])
     publish(leader, certificate)
     if certificate.has_plan:
@@ -150,8 +155,10 @@ def solve(
 
 
 def _refuse_method(method: str, data: FollowerMatrices) -> None:
+    """Raise ValueError if `method` cannot handle this follower's multipliers or integers."""
     if data.prices:
-        # The bounds of big-m keep some optimal multipliers, and not the leader's choice of them.
+        # The big-M bounds are valid for some optimal multipliers, but may cut off those that the
+        # leader would choose.
         one_of("with multipliers, method", method, ["auto", "sos1"])
     if method in _INTEGER_METHODS or method == "auto":
         return
@@ -174,45 +181,62 @@ def _solve_continuous(
     solver: str | None,
     settings: Settings,
 ) -> BilevelCertificate:
-    own = list(data.columns)
+    """Solve through a continuous follower's optimality conditions, and verify the plan.
+
+    Huge limits in the follower's rows are relaxed at first (see `Follower`). The solve is repeated
+    in larger units for as long as that may have affected the result.
+    """
+    follower_vars = list(data.columns)
     sizes: dict[cp.Variable, float] = {}
-    # Lower penalties keep the replies, but not the multipliers.
-    for lower in in_wider_units(data if multipliers else with_lower_penalties(data)):
-        sizes, chosen = sizes or lower.units.sizes, _chosen(method, lower, big_m)
-        found = _search(leader, lower, variables, chosen, big_m, solver, settings)
-        if lower.is_settled(found.status) or not settings.seconds_left:
+    # Lowering prohibitive costs keeps the follower's optimal replies but changes its multipliers,
+    # so it is skipped if the leader uses those.
+    for scaled_follower in in_wider_units(data if multipliers else with_lower_penalties(data)):
+        sizes, chosen = (
+            sizes or scaled_follower.units.sizes,
+            _choose_method(method, scaled_follower, big_m),
+        )
+        result = _search(leader, scaled_follower, variables, chosen, big_m, solver, settings)
+        if scaled_follower.is_settled(result.status) or not settings.seconds_left:
             break
-    lower.units.write_back()
-    is_open = found.bound is None and found.status in ("feasible", "no_solution")
-    if is_open and settings.seconds_left:
-        warn_of_missing_bounds(variables, own)
-    if is_beyond_proof := chosen != "sos1" and lower.largest_cost > _STEEPEST:
+    scaled_follower.units.write_back()
+    lacks_bound = result.bound is None and result.status in ("feasible", "no_solution")
+    if lacks_bound and settings.seconds_left:
+        warn_of_missing_bounds(variables, follower_vars)
+    if is_beyond_proof := chosen != "sos1" and scaled_follower.largest_cost > _LARGEST_TRUSTED_COST:
         cause = f"the follower's costs span too many magnitudes for {chosen}; try sos1"
         warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=3)
-    found = _without_proof(found) if is_beyond_proof or big_m is not None else found
-    # A plan that is found at the deadline is still owed its check.
-    last = settings.with_overtime()
+    result = _without_proof(result) if is_beyond_proof or big_m is not None else result
+    # The checks may run past the deadline, so that a plan found at the last moment is verified too.
+    overtime = settings.with_overtime()
     if (
-        found.has_plan
+        result.has_plan
         and multipliers
-        and not are_multipliers(multipliers, follower, own, sizes, last)
+        and not are_multipliers(multipliers, follower, follower_vars, sizes, overtime)
     ):
         warnings.warn(
             "the solver's multipliers fail their check, so no plan is returned", stacklevel=3
         )
-        found = replace(found, status="no_solution", objective=None, bound=None, gap=None)
+        result = replace(result, status="no_solution", objective=None, bound=None, gap=None)
 
     def worst(objective: cp.Minimize | cp.Maximize) -> float | None:
-        return None if multipliers else worst_tie(objective, lower, last)
+        return None if multipliers else worst_tie(objective, scaled_follower, overtime)
 
-    again = partial(best_reply, follower, own, sizes, last)
-    return replace(checked(found, leader, follower, own, sizes, last, again, worst), method=chosen)
+    solve_again = partial(best_reply, follower, follower_vars, sizes, overtime)
+    return replace(
+        checked(result, leader, follower, follower_vars, sizes, overtime, solve_again, worst),
+        method=chosen,
+    )
 
 
-def _without_proof(found: Certificate) -> Certificate:
-    """What is left of a claim about a model that may lack some of the follower's replies."""
+def _without_proof(certificate: Certificate) -> Certificate:
+    """The certificate without its bound, and without a claim of optimality or infeasibility.
+
+    This is for a model that may exclude some of the follower's true replies.
+    """
     weaker: dict[Status, Status] = {"optimal": "feasible", "infeasible": "no_solution"}
-    return replace(found, status=weaker.get(found.status, found.status), bound=None, gap=None)
+    return replace(
+        certificate, status=weaker.get(certificate.status, certificate.status), bound=None, gap=None
+    )
 
 
 def _search(
@@ -224,36 +248,46 @@ def _search(
     solver: str | None,
     settings: Settings,
 ) -> Certificate:
-    """Solve the single-level problem that `method` makes of the two."""
-    own = {variable.id for variable in follower.own}
+    """Build and solve the single-level reformulation that `method` names."""
+    follower_ids = {variable.id for variable in follower.own}
     stated = linearised(leader, follower) if follower.prices else leader
-    upper = without_products(stated, follower.own, follower.units)
-    decisions = [follower.units.twin(v) for v in variables if v.id not in own]
-    rows = [*upper.constraints, *follower.feasibility()]
-    # A leader's variable that only the follower's dropped terms hold still needs a value.
-    present = {variable.id for variable in cp.Problem(upper.objective, rows).variables()}
+    scaled_leader = without_products(stated, follower.own, follower.units)
+    decisions = [follower.units.twin(v) for v in variables if v.id not in follower_ids]
+    rows = [*scaled_leader.constraints, *follower.feasibility()]
+    # A leader's variable may occur only in terms that were dropped from the follower's objective. A
+    # trivial row keeps it in the problem, so that it gets a value.
+    present = {variable.id for variable in cp.Problem(scaled_leader.objective, rows).variables()}
     rows += [0 * cp.sum(variable) == 0 for variable in decisions if variable.id not in present]
     if method == "big-m":
         try:
-            conditions = big_m_method.big_m_conditions(follower, upper, big_m, settings.quiet())
+            conditions = big_m_method.big_m_conditions(
+                follower, scaled_leader, big_m, settings.quiet()
+            )
         except (TimeoutError, big_m_method.NoBoundError) as error:
-            # A far limit may be the missing bound, once the horizon is wider.
+            # The bound that is missing may come from a huge limit that was relaxed. Reporting no
+            # solution makes the caller try again in larger units, which restore the limit.
             if isinstance(error, TimeoutError) or follower.far.any():
                 return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
             raise
     else:
-        has_products = any(isinstance(variable, Products) for variable in upper.variables())
+        has_products = any(isinstance(variable, Products) for variable in scaled_leader.variables())
         conditions = kkt.sos1_conditions(follower, has_products)
-    problem = cp.Problem(upper.objective, rows + conditions)
+    problem = cp.Problem(scaled_leader.objective, rows + conditions)
     search = (
-        partial(strong_duality.solve, upper.objective, rows, follower, solver, settings)
+        partial(strong_duality.solve, scaled_leader.objective, rows, follower, solver, settings)
         if method == "strong-duality"
         else partial(solve_problem, problem, solver, settings)
     )
     return guarded(search, problem, follower, settings)
 
 
-def _chosen(method: str, follower: Follower, big_m: float | None) -> str:
+def _choose_method(method: str, follower: Follower, big_m: float | None) -> str:
+    """The method for a continuous follower, with `auto` resolved.
+
+    Strong duality needs two SOS1 pairs for each of the leader's binaries, and the KKT conditions
+    one for each of the follower's inequalities. `auto` takes strong duality where it applies to a
+    well-scaled linear follower and needs fewer pairs.
+    """
     if big_m is not None:
         number("big_m", big_m, least=0)
         return one_of("with a big_m, method", "big-m" if method == "auto" else method, ["big-m"])
@@ -262,7 +296,7 @@ def _chosen(method: str, follower: Follower, big_m: float | None) -> str:
     if follower.prices:
         return "sos1"
     is_smaller = 2 * (follower.given.size - 1) < follower.inequalities
-    is_plain = not follower.curvature.nnz and follower.largest_cost <= _STEEPEST
+    is_plain = not follower.curvature.nnz and follower.largest_cost <= _LARGEST_TRUSTED_COST
     return (
         "strong-duality"
         if is_plain and is_smaller and not strong_duality.refusal(follower)
@@ -279,6 +313,7 @@ def _solve_integer(
     solver: str | None,
     settings: Settings,
 ) -> BilevelCertificate:
+    """Solve by interdiction cuts or value-function cuts, and verify the plan."""
     game = IntegerBilevel(leader, data, variables, solver and solver.upper())
     structure = None if method == "value-function" else interdiction.recognised(game)
     if method == "interdiction" and structure is None:
@@ -293,17 +328,17 @@ def _solve_integer(
             value_function.search(game, state)
         else:
             interdiction.search(game, structure, state)
-    found = state.certificate(
+    result = state.certificate(
         _INTEGER_METHODS[structure is not None], game.label, game.compiled.scale
     )
-    if found.status in ("feasible", "no_solution") and settings.seconds_left:
+    if result.status in ("feasible", "no_solution") and settings.seconds_left:
         cause = "the solver could not tell the follower's best replies from the next best"
         warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=3)
-    if not found.has_plan or state.incumbent is None:
-        return BilevelCertificate.of(found)
+    if not result.has_plan or state.incumbent is None:
+        return BilevelCertificate.of(result)
     game.compiled.assign(state.incumbent)
-    own, last = list(data.columns), replace(settings.with_overtime(), gap=0.0)
+    follower_vars, overtime = list(data.columns), replace(settings.with_overtime(), gap=0.0)
     sizes = {v: float(np.max(abs(v.value))) or 1.0 for v in variables}
-    again = partial(best_integer_reply, follower, own, last)
-    worst = partial(worst_integer_tie, follower, own, last)
-    return checked(found, leader, follower, own, sizes, settings, again, worst)
+    solve_again = partial(best_integer_reply, follower, follower_vars, overtime)
+    worst = partial(worst_integer_tie, follower, follower_vars, overtime)
+    return checked(result, leader, follower, follower_vars, sizes, settings, solve_again, worst)

@@ -1,4 +1,4 @@
-"""The follower's problem in ordinary units, from which its optimality conditions are written."""
+"""The follower's problem after scaling, from which its optimality conditions are written."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -25,27 +25,37 @@ from robustsc.solvers.cvxpy_bridge.expressions import flat
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.dispatch import solve_problem
 
+# A coefficient of a scaled right-hand side below this is rounding error, and is set to zero.
 _NOISE = 1e-10
 
 
 class Follower:
-    """`FollowerMatrices` with the objective, each row and each variable scaled to an ordinary size.
+    """`FollowerMatrices` with the objective, each row and each variable scaled to about one.
 
-    A limit beyond the horizon, such as 999999999, would swamp the other terms of its slack. Such a
-    row is `far`: its `limit` is cut to the horizon, and its `slack` may be negative. Its multiplier
-    is still zero short of the horizon, so the optimality conditions are a relaxation, and one that
-    is exact for a reply that stays within it.
+    A limit (right-hand side) above `HORIZON` after scaling, such as 999999999, would swamp the
+    other terms of its slack. Such a row is marked `far`: its `limit` is clipped to the horizon, and
+    its `slack` may be negative. Its multiplier must still be zero while that slack is positive. So
+    the optimality conditions are a relaxation, which is exact for a reply that stays within the
+    horizon.
+
+    Parameters
+    ----------
+    widening, known
+        As for `column_units`. With an infinite `widening`, no limit is clipped.
 
     Attributes
     ----------
+    own, z
+        The follower's variables as the user wrote them, and the vector of all its scaled columns.
     given
-        [x, 1], in units.
+        The vector [x, 1], where x holds the leader's scaled linking variables.
     least_value
-        What a unit is worth at the smallest coefficient of the user's objective.
+        The smallest coefficient of the objective, after the variables are scaled but before the
+        objective is.
     scale
         What the user's objective was divided by.
     largest_cost
-        The scaled objective's largest coefficient: one, unless they span many magnitudes.
+        The scaled objective's largest coefficient: one, unless the costs span many magnitudes.
     prices
         For each variable that stands for a multiplier, the map to it from the scaled `multipliers`.
     """
@@ -55,25 +65,27 @@ class Follower:
     ) -> None:
         self.own, self.linking, self.equalities = list(data.columns), data.linking, data.equalities
         self.columns = np.concatenate(list(data.columns.values()))
-        of_z, of_x = column_units(data, widening, known)
+        z_units, x_units = column_units(data, widening, known)
         starts = np.cumsum([0, *(variable.size for variable in self.linking)])[:-1]
-        sizes = {variable: of_z[columns[0]] for variable, columns in data.columns.items()}
-        sizes |= dict(zip(self.linking, of_x[starts], strict=True))
+        sizes = {variable: z_units[columns[0]] for variable, columns in data.columns.items()}
+        sizes |= dict(zip(self.linking, x_units[starts], strict=True))
 
-        by_z, by_x = sp.diags_array(of_z), sp.diags_array(of_x)
+        by_z, by_x = sp.diags_array(z_units), sp.diags_array(x_units)
         matrix, limit = sp.csr_array(data.matrix @ by_z), sp.csr_array(data.limit @ by_x)
-        heights = np.where(largest(matrix) > 0, largest(matrix), largest(limit))
-        by_row = sp.diags_array(1 / np.where(heights > 0, heights, 1))
+        row_sizes = np.where(largest(matrix) > 0, largest(matrix), largest(limit))
+        by_row = sp.diags_array(1 / np.where(row_sizes > 0, row_sizes, 1))
         self.matrix, self._true_limit = sp.csr_array(by_row @ matrix), sp.csr_array(by_row @ limit)
-        # Such as the intercept of a chord through the origin, which is zero but for rounding.
+        # Rounding residues are dropped, such as the computed intercept of a chord through the
+        # origin.
         self._true_limit.data[np.abs(self._true_limit.data) < _NOISE] = 0
         self._true_limit.eliminate_zeros()
-        self.limit = self._cut(self._true_limit, HORIZON if widening < math.inf else math.inf)
+        self.limit = self._clipped(self._true_limit, HORIZON if widening < math.inf else math.inf)
         self.far = largest(self._true_limit - self.limit) > 0
 
         cost, curvature = by_z @ data.cost @ by_x, by_z @ data.curvature @ by_z
         self.least_value, most = cost_range(np.append(cost.data, curvature.diagonal()))
-        # Beside a prohibitive cost of one, the others would be lost in a solver's tolerance.
+        # The divisor is capped, because scaling a prohibitive cost down to one would push the
+        # ordinary costs below a solver's tolerance.
         self.scale = scale = min(most, 1024 * self.least_value)
         self.largest_cost = most / scale
         self.cost, self.curvature = sp.csr_array(cost / scale), sp.csr_array(curvature / scale)
@@ -95,7 +107,7 @@ class Follower:
         return self.matrix.shape[0] - self.equalities
 
     def feasibility(self) -> list[cp.Constraint]:
-        """The rows, less those that are far whatever the leader does."""
+        """The follower's primal constraints, less the far rows whose limit is a constant."""
         return self._rows(self._true_limit @ self.given, ~self.far | varying(self._true_limit))
 
     def solve_at(
@@ -105,22 +117,29 @@ class Follower:
         others: list[cp.Constraint],
         settings: Settings,
     ) -> Certificate:
-        """Optimise over the feasible replies to `given`, with far rows only if they matter."""
+        """Optimise `objective` over the feasible replies to `given` that also meet `others`.
+
+        Rows whose limit is beyond the horizon are left out at first. They are added for a second
+        solve unless the first finds a point that meets them.
+        """
         limits = self._true_limit @ given
         is_near = limits < HORIZON
-        found = solve_problem(
+        result = solve_problem(
             cp.Problem(objective, others + self._rows(limits, is_near)), None, settings
         )
         if is_near.all() or (
-            found.has_plan and (self.matrix @ self.z.value <= limits)[~is_near].all()
+            result.has_plan and (self.matrix @ self.z.value <= limits)[~is_near].all()
         ):
-            return found
+            return result
         return solve_problem(
             cp.Problem(objective, others + self._rows(limits, np.True_)), None, settings
         )
 
     def stationarity(self) -> tuple[cp.Variable, list[cp.Constraint]]:
-        """A multiplier for each row, and the constraints that make the gradient vanish."""
+        """The rows' multipliers, and the constraints that make the Lagrangian's gradient zero.
+
+        The constraints also tie each variable in `prices` to the multipliers.
+        """
         multipliers = self.multipliers
         rows = [self.gradient + (self.matrix.T @ multipliers if self.matrix.shape[0] else 0) == 0]
         for price, weights in self.prices.items():
@@ -129,35 +148,47 @@ class Follower:
         return multipliers, rows
 
     def is_settled(self, status: str) -> bool:
-        """Whether a solve that ended so owes nothing to the cutting of far limits."""
+        """Whether the last solve, which ended in `status`, is unaffected by the clipped limits."""
         if not self.far.any() or status in ("infeasible", "unbounded"):
             return True
         if status not in ("optimal", "feasible"):
             return False
-        # A far row can be tight short of the horizon, where the leader has switched it off.
+        # Only rows whose limit is clipped at this decision need to be slack. A far row such as y ≤
+        # M x has its true limit where x = 0, and may then be tight.
         is_cut = (self._true_limit - self.limit) @ self.given.value > 1
         return bool((self.slack.value[is_cut] > 1).all())
 
     def _rows(self, limits: Any, is_kept: Any) -> list[cp.Constraint]:
+        """The rows with these `limits`: all equalities, and the inequalities marked `is_kept`.
+
+        The first constraint ties `z` to the scaled copies of the follower's variables.
+        """
         is_equal = np.arange(len(self.far)) < self.equalities
         others = np.flatnonzero(is_kept & ~is_equal)
         rows = [self.z[self.columns] == flat(list(map(self.units.twin, self.own)))]
         rows += [self.matrix[is_equal] @ self.z == limits[is_equal]] if self.equalities else []
         return rows + ([self.matrix[others] @ self.z <= limits[others]] if others.size else [])
 
-    def _cut(self, limit: sp.csr_array, horizon: float) -> sp.csr_array:
-        """Cut the constants and the factors of binaries, which lowers the limit at every x."""
-        is_switch = [np.full(v.size, v.attributes["boolean"] is True) for v in self.linking]
-        # Where a large term is taken away again, as in M (1 − x), the constant must stay.
-        is_room = (largest(limit.minimum(0)) < horizon / 2) & (
+    def _clipped(self, limit: sp.csr_array, horizon: float) -> sp.csr_array:
+        """`limit` with its constants and its coefficients of binaries capped at `horizon`.
+
+        Equalities are left alone. Capping only these entries never raises a limit, whatever x is.
+        """
+        is_binary = [np.full(v.size, v.attributes["boolean"] is True) for v in self.linking]
+        # A row with a large negative entry, as in M (1 − x), is left alone, because its constant
+        # must still cancel that entry.
+        is_clippable_row = (largest(limit.minimum(0)) < horizon / 2) & (
             np.arange(limit.shape[0]) >= self.equalities
         )
         entries = sp.coo_array(limit, copy=True)
-        can_cut = np.concatenate([*is_switch, [True]])[entries.col] & is_room[entries.row]
-        entries.data[can_cut] = entries.data[can_cut].clip(max=horizon)
+        can_clip = np.concatenate([*is_binary, [True]])[entries.col] & is_clippable_row[entries.row]
+        entries.data[can_clip] = entries.data[can_clip].clip(max=horizon)
         return sp.csr_array(entries)
 
 
 def in_wider_units(data: FollowerMatrices) -> Iterator[Follower]:
-    """The same follower with the horizon further and further out. The last has no far row."""
+    """The follower in ever larger units, which bring more of its limits within the horizon.
+
+    The last one has no far row.
+    """
     return (Follower(data, widening, {}) for widening in (1, 2.0**12, 2.0**24, math.inf))

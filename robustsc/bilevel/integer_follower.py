@@ -20,34 +20,43 @@ from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.dispatch import choose_solvers
 
-# The share of a sum's terms that may be rounding.
+# The rounding error allowed in a sum, relative to the sum of its terms' absolute values.
 ROUNDING = 1e-13
 
 
 def offer(state: SearchState[Array], program: Program, point: Array, unit: float = 0.0) -> None:
-    """The gap near zero is relative to `unit`, and by default to the terms of the plan's value."""
+    """Make `point` the incumbent if it is better, and then update the state's objective unit.
+
+    The gap of an objective near zero is relative to that unit. It is `unit` if given, or else the
+    size of the objective's terms at `point`, or else the least cost of an integer column, capped at
+    one.
+    """
     if state.offer(point, program.value(point)):
         costs = np.abs(program.cost[program.integer & (program.cost != 0)])
         state.unit = unit or program.turnover(point) or costs.min(initial=1.0)
 
 
 class IntegerBilevel:
-    """The follower minimises (cost @ x̄)·z over rows and integrality, where x̄ = [x, 1].
+    """A bilevel problem with an integer leader's decision x, as programs that share their columns.
+
+    The follower minimises (cost @ x̄)·z over its rows and integrality, where x̄ = [x, 1].
 
     Attributes
     ----------
     leader
-        The leader's objective and constraints alone.
+        The program of the leader's objective and constraints, without the follower's rows.
     joint
-        With the follower's rows too: the high-point relaxation of Moore and Bard (1990).
+        `leader` with the follower's rows: the high-point relaxation of Moore and Bard (1990).
     x, z
-        The columns of the leader's entries that reach the follower, and of the follower's.
+        The columns of the leader's entries that affect the follower, and the follower's columns.
     spare
-        A column that is held at zero, for a method's own use.
+        An extra column, fixed at zero, that a method may use. Interdiction puts its epigraph
+        variable there.
     matrix, limit
-        The follower's rows but for its bounds: matrix @ z ≤ limit @ x̄, with equality in some.
+        The follower's rows other than bounds: matrix @ z ≤ limit @ x̄, with equality in some.
     alone
-        The follower's program, with its bounds, and with its costs and limits yet to be set.
+        The follower's program in the columns z only. It has its bounds, and `follower_at` sets its
+        costs and limits.
     """
 
     def __init__(
@@ -61,15 +70,15 @@ class IntegerBilevel:
             raise ValueError(
                 "a follower with integers, or under value-function cuts, needs a linear objective"
             )
-        upper, width = (
+        restated_leader, width = (
             without_products(leader, list(data.columns), BilevelScaling({}, [])),
             len(data.is_integer),
         )
         is_added = ~np.isin(np.arange(width), np.concatenate(list(data.columns.values())))
         added = cp.Variable(int(is_added.sum()) + 1)
         mentioned = sum(0 * cp.sum(variable) for variable in (*variables, added))
-        objective = type(upper.objective)(upper.objective.expr + mentioned)
-        self.compiled = Compiled(cp.Problem(objective, upper.constraints))
+        objective = type(restated_leader.objective)(restated_leader.objective.expr + mentioned)
+        self.compiled = Compiled(cp.Problem(objective, restated_leader.constraints))
         self.solver, program = solver, self.compiled.program
 
         self.z, self.spare = np.zeros(width, dtype=int), int(self._columns(added)[-1])
@@ -98,34 +107,43 @@ class IntegerBilevel:
         self.label = choose_solvers(self.joint, solver).label
 
     def placed(self, matrix: Array | sp.sparray, columns: Array) -> sp.csr_array:
-        """Rows over some `columns`, as rows over all."""
+        """`matrix`, whose columns are the given `columns`, widened to all the program's columns."""
         identity = sp.eye_array(self.compiled.program.size, format="csr")
         return sp.csr_array(sp.csr_array(matrix) @ identity[columns])
 
     def run(self, program: Program, settings: Settings) -> Outcome:
-        """A checked solve to the end. Raises TimeoutError if `settings` call a halt before."""
+        """Solve `program` to a gap of zero, with the usual checks of the solver's answer.
+
+        Raises TimeoutError if the time runs out or the solve is interrupted first.
+        """
         if not settings.seconds_left:
             raise TimeoutError
         exact = settings.quiet(gap=0.0)
-        found = choose_solvers(program, self.solver).run(program, exact)
-        if found.status == "stopped" and not settings.seconds_left:
+        outcome = choose_solvers(program, self.solver).run(program, exact)
+        if outcome.status == "stopped" and not settings.seconds_left:
             raise TimeoutError
-        return found
+        return outcome
 
     def follower_at(self, decision: Array) -> Program:
+        """The follower's program at the leader's `decision`, with its objective rescaled."""
         given = np.append(decision, 1.0)
         limit, cost = (
             np.where(np.abs(part @ given) > ROUNDING * (abs(part) @ np.abs(given)), part @ given, 0)
             for part in (self.limit, self.cost)
         )
-        # One step of an integer is worth at least about one, and so is a continuous range.
+        # The costs are scaled so that a unit step of any integer column, or crossing the range of
+        # any continuous one, changes the objective by about one or more, well above a solver's
+        # tolerance.
         span = self.alone.upper - self.alone.lower
         worths = np.abs(cost) * np.where(self.alone.integer | np.isinf(span), 1, span.clip(min=1))
         cost = cost / power_of_two(worths[cost != 0].min(initial=2.0**60))
         return replace(self.alone, cost=cost, rows=replace(self.alone.rows, limit=limit))
 
     def ranges(self, settings: Settings) -> tuple[Array, Array]:
-        """The least and most of each entry of x. One that has no bound is refused."""
+        """Integer lower and upper bounds on x, from propagation and, where needed, from LPs.
+
+        Raises ValueError if an entry of x, or a factor of a product, is unbounded.
+        """
         ends = np.array(implied_bounds(self.joint))
         factors = self.joint.products[:2].ravel()
         linear = replace(self.joint.without_objective().relaxed(), curves=())
@@ -133,8 +151,8 @@ class IntegerBilevel:
             for side in np.flatnonzero(np.isinf(ends[:, column])):
                 sign = 1.0 - 2 * side
                 cost = sign * (np.arange(linear.size) == column)
-                found = self.run(replace(linear, cost=cost), settings)
-                least = 0.0 if found.status == "infeasible" else found.bound
+                outcome = self.run(replace(linear, cost=cost), settings)
+                least = 0.0 if outcome.status == "infeasible" else outcome.bound
                 ends[side, column] = sign * (least - PRECISION * abs(least))
         self._refuse(np.isinf(ends[:, self.x]).any(axis=0), "has no bound")
         if np.isinf(ends[:, factors]).any():
@@ -153,9 +171,10 @@ class IntegerBilevel:
         rows = Rows(data.matrix, limit[:, [-1]].toarray().ravel(), is_equal)
         stated = Program.linear(np.zeros(len(data.is_integer)), rows, integer=data.is_integer)
         bounded, kept = with_rows_as_bounds(stated, limit[:, :-1])
-        # A row of small numbers would be lost in a solver's absolute tolerance.
-        heights = abs(bounded.rows.matrix).max(axis=1).toarray().ravel()
-        factors = 1 / power_of_two(np.where(heights > 0, heights, 1)).clip(max=1)
+        # Rows of small coefficients are scaled up, or a solver's absolute tolerance would hide
+        # their violations.
+        row_sizes = abs(bounded.rows.matrix).max(axis=1).toarray().ravel()
+        factors = 1 / power_of_two(np.where(row_sizes > 0, row_sizes, 1)).clip(max=1)
         self.matrix, self.limit = (scaled(m[kept], factors, 1.0) for m in (data.matrix, limit))
         self.alone = replace(bounded, rows=Rows(self.matrix, np.zeros(len(kept)), is_equal[kept]))
 

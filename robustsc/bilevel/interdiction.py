@@ -1,7 +1,8 @@
 """Interdiction: the leader blocks items of a follower whose profit is the leader's loss.
 
-The follower is monotone: a reply stays feasible when it drops items. So what is left of any reply
-ẑ is open to it whatever is blocked, and its profit w obeys
+The follower is monotone: a reply stays feasible when it drops items. So any reply ẑ, less the
+blocked items, is feasible for every decision x. With xⱼ = 1 for a blocked item, the follower's
+optimal profit w obeys
 
     w ≥ profit·ẑ − Σⱼ profitⱼ ẑⱼ xⱼ.
 
@@ -24,20 +25,24 @@ from robustsc.solvers.core.rows import Rows, scaled
 from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.mip.lazy_constraints import branch_and_cut
 
-# One tree is trusted only with numbers within this factor of each other.
-_WIDEST = 1e4
+# The master is solved in a single branch-and-cut tree only if its coefficients are within this
+# factor of each other, and its integers no larger than this. Otherwise SCIP's bound is not trusted,
+# and the master is solved again, with checks, after each cut.
+_WIDEST_RANGE = 1e4
 
 
 @dataclass(frozen=True)
 class Interdiction:
-    """For each of the follower's columns.
+    """Which of the leader's binaries block which of the follower's columns, and what is at stake.
 
     Attributes
     ----------
     closing, opening
-        The leader's binaries that block it when they are one, and when they are zero.
+        0/1 matrices with a row for each of the follower's columns and a column for each binary.
+        `closing` marks the binaries that block when they are one, and `opening` those that block
+        when they are zero.
     loss
-        What it costs the leader.
+        What a unit of each of the follower's columns costs the leader.
     """
 
     closing: sp.csr_array
@@ -46,15 +51,16 @@ class Interdiction:
 
     @property
     def is_item(self) -> Array:
+        """A mask of the follower's columns that the leader can block."""
         return (self.closing + self.opening).sum(axis=1) > 0
 
     def blocks(self, decision: Array) -> Array:
-        """How many times each column is blocked."""
+        """For each of the follower's columns, how many binaries block it under `decision`."""
         return self.closing @ decision + self.opening @ (1 - decision)
 
 
 def recognised(game: IntegerBilevel) -> Interdiction | None:
-    """The game as one of interdiction; None if it is not."""
+    """The interdiction structure of `game`, or None if it is not an interdiction problem."""
     leader, alone = game.leader, game.alone
     if not len(game.x) or game.cost[:, :-1].count_nonzero() or leader.products.size:
         return None
@@ -96,27 +102,32 @@ def search(game: IntegerBilevel, structure: Interdiction, state: SearchState[Arr
     if game.solver in (None, "SCIP") and (master := cuts.well_scaled()) is not None:
         game.label = "SCIP+" + game.label if game.solver is None else game.label
         bound = branch_and_cut(master, cuts, settings) * cuts.unit
-        # That there is no plan at all is left for a checked solve to say.
+        # An infinite bound from branch and cut claims infeasibility. That claim is discarded, and
+        # left for the checked solves below to confirm.
         state.bound = min(bound, state.value) if bound < math.inf else -math.inf
     while not state.is_closed:
-        found = game.run(cuts.master.with_rows(Rows.stack(cuts.pool)), settings)
-        if found.status == "unbounded":
+        outcome = game.run(cuts.master.with_rows(Rows.stack(cuts.pool)), settings)
+        if outcome.status == "unbounded":
             state.value = -math.inf
-        bound = math.inf if found.status == "infeasible" else found.bound
+        bound = math.inf if outcome.status == "infeasible" else outcome.bound
         state.bound = min(max(state.bound, bound), state.value)
         state.record()
-        if found.x is None or not cuts.settle(found.x, is_checked=True):
+        if outcome.x is None or not cuts.settle(outcome.x, is_checked=True):
             return
 
 
 def _unblocked(game: IntegerBilevel) -> Program:
-    """The follower's program with every item open, which no one decision need bring about."""
+    """The follower's program with no item blocked, even if no single decision achieves that."""
     off, on = (game.follower_at(np.full(len(game.x), value)) for value in (0.0, 1.0))
     return replace(off, rows=replace(off.rows, limit=np.maximum(off.rows.limit, on.rows.limit)))
 
 
 class _InterdictionCuts:
-    """The `master` has the leader's loss w in the game's spare column, counted in `unit`s."""
+    """The master problem, its pool of interdiction cuts, and their `Separator` for branch and cut.
+
+    The `master` holds the leader's loss w in the game's spare column, as a multiple of `unit`. It
+    starts with the cut of `reply`, the follower's optimum when nothing is blocked.
+    """
 
     def __init__(
         self,
@@ -142,18 +153,22 @@ class _InterdictionCuts:
         self.master = replace(leader, cost=cost, lower=lower, upper=upper)
 
     def well_scaled(self) -> Program | None:
-        """The master in ordinary units, if it has only small integers and numbers of like size."""
+        """The scaled master with its cuts, or None if it is not safe to solve in one tree.
+
+        It is safe if it is linear, the leader's variables are all small integers, and the
+        coefficients are of similar size.
+        """
         master, game = self.master, self.game
-        is_decided = ~np.isin(np.arange(master.size), [*game.z, game.spare])
-        is_small = master.integer & (np.maximum(-master.lower, master.upper) <= _WIDEST)
-        if not master.is_linear or master.curves or not is_small[is_decided].all():
+        is_leaders = ~np.isin(np.arange(master.size), [*game.z, game.spare])
+        is_small = master.integer & (np.maximum(-master.lower, master.upper) <= _WIDEST_RANGE)
+        if not master.is_linear or master.curves or not is_small[is_leaders].all():
             return None
-        heights = abs(master.rows.matrix).max(axis=1).toarray().ravel() if len(master.rows) else 1
-        factors = 1 / np.where(heights > 0, heights, 1.0)
+        row_sizes = abs(master.rows.matrix).max(axis=1).toarray().ravel() if len(master.rows) else 1
+        factors = 1 / np.where(row_sizes > 0, row_sizes, 1.0)
         matrix = scaled(master.rows.matrix, factors, 1.0)
-        costs = np.append(master.cost[is_decided], self.loss) / (128 * self.unit)
+        costs = np.append(master.cost[is_leaders], self.loss) / (128 * self.unit)
         sizes = np.abs(np.concatenate([matrix.data, costs, [1.0]]))
-        if sizes.max() > _WIDEST * sizes[sizes > 0].min():
+        if sizes.max() > _WIDEST_RANGE * sizes[sizes > 0].min():
             return None
         rows = Rows(matrix, master.rows.limit * factors, master.rows.equal)
         cost, offset = master.cost / self.unit, master.offset / self.unit
@@ -167,28 +182,40 @@ class _InterdictionCuts:
         self.settings.show(self.state.value, bound * self.unit)
 
     def separate_fractional(self, x: Array) -> Rows:
-        """The cut of a greedy reply, to profits that are lowered as far as they are blocked."""
-        left = (1 - self.structure.blocks(x[self.game.x])).clip(min=1e-6)
-        return _if_broken(self._cut(self._filled(self.base, self.loss * left)), x, 1e-2)
+        """The cut of a greedy reply, if `x` violates it.
+
+        The greedy choice discounts each item's profit by the fraction to which `x` blocks the item.
+        """
+        unblocked_share = (1 - self.structure.blocks(x[self.game.x])).clip(min=1e-6)
+        return _if_violated(
+            self._cut(self._filled(self.base, self.loss * unblocked_share)), x, 1e-2
+        )
 
     def separate_integer(self, x: Array) -> Rows:
+        """A cut that `x` violates, if any: the greedy one, or else that of an optimal reply."""
         if len(rows := self.separate_fractional(x)):
             return rows
         point = self.master.tidy(x)
         self.settle(point, is_checked=False)
         reply = self.replies.get(point[self.game.x].tobytes())
-        return Rows.stack([]) if reply is None else _if_broken(self._cut(reply), x, 1e-7)
+        return Rows.stack([]) if reply is None else _if_violated(self._cut(reply), x, 1e-7)
 
     def settle(self, point: Array, is_checked: bool) -> bool:
-        """Value a plan of the master by the follower's best reply. Tell whether a cut is new."""
+        """Complete the master's `point` with an optimal reply, and offer it as an incumbent.
+
+        Returns whether a new cut was added to the pool. Unless the point `is_checked` already, it
+        is offered only if it meets the leader's rows.
+        """
         game, decision = self.game, point[self.game.x] + 0.0
         blocks = self.structure.blocks(decision)
         if is_new := (key := decision.tobytes()) not in self.replies:
-            found = game.run(game.follower_at(decision), self.settings)
-            if found.status != "solved" or found.x is None:
+            outcome = game.run(game.follower_at(decision), self.settings)
+            if outcome.status != "solved" or outcome.x is None:
                 return False
-            # The cut takes off an item once for each block, so it is exact only with one.
-            self.replies[key] = self._filled(found.x, self.loss * (blocks == 1))
+            # The cut subtracts an item's profit once for each binary that blocks it. Only items
+            # that are blocked exactly once are added to the reply, so that the cut stays tight
+            # here.
+            self.replies[key] = self._filled(outcome.x, self.loss * (blocks == 1))
             self.pool.append(self._cut(self.replies[key]))
         plan = point.copy()
         plan[game.z] = np.where(blocks > 0, 0, self.replies[key])
@@ -198,7 +225,11 @@ class _InterdictionCuts:
         return is_new
 
     def _filled(self, reply: Array, worth: Array) -> Array:
-        """`reply` with as much more of each item as fits, the best for its use of room first."""
+        """`reply` made maximal, by greedily adding as much of each item as fits.
+
+        Items of positive `worth` are taken in order of worth per share of the remaining capacity
+        that they use.
+        """
         follower, reply = self.unblocked, reply.copy()
         room = (follower.rows.limit - follower.rows.matrix @ reply).clip(min=0)
         is_shared = (np.count_nonzero(self.uses, axis=0) > 1) & (room > 0)
@@ -215,6 +246,7 @@ class _InterdictionCuts:
         return reply
 
     def _cut(self, reply: Array) -> Rows:
+        """The interdiction cut of `reply`, as a row of the master."""
         losses, row = self.loss * reply / self.unit, np.zeros(self.game.leader.size)
         closed, opened = (
             losses.clip(min=0) @ part for part in (self.structure.closing, self.structure.opening)
@@ -224,5 +256,5 @@ class _InterdictionCuts:
         return Rows.at_most(row[None, :], np.array([opened.sum() - losses.sum()]))
 
 
-def _if_broken(cut: Rows, x: Array, tolerance: float) -> Rows:
+def _if_violated(cut: Rows, x: Array, tolerance: float) -> Rows:
     return cut if (cut.matrix @ x - cut.limit)[0] > tolerance else Rows.stack([])

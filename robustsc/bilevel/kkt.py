@@ -1,10 +1,8 @@
 """The follower's KKT conditions, with complementarity as SOS1 constraints or by big-M.
 
-Complementarity as special ordered sets, on which SCIP branches. It needs no bound.
-
-Complementarity through binaries, with a bound for each slack and multiplier.
-
-A bound that is too small gives a wrong answer that looks right, so each is proven here.
+SOS1 constraints need no bounds, since SCIP branches on them directly. The big-M form uses a binary
+for each inequality, and needs a bound on each slack and multiplier. A bound that is too small gives
+a wrong answer that looks right, so each is proven here unless the user supplies one.
 """
 
 import itertools
@@ -25,13 +23,19 @@ from robustsc.solvers.cvxpy_bridge.leaves import Products, Sos1Pairs
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 from robustsc.solvers.dispatch import solve_problem
 
+# The most candidate bases that `_worst_basis` enumerates. With more, it gives no bound.
 _MOST_BASES = 200_000
 _ADVICE = "Bound the variables, or use the method sos1, which needs no bound"
 
 
 def sos1_conditions(follower: Follower, has_products: bool = False) -> list[cp.Constraint]:
+    """Stationarity, and complementarity as an SOS1 pair of multiplier and slack per inequality.
+
+    A far row's slack may be negative, so its pair holds an upper bound on the slack. If the
+    leader's problem `has_products`, a strong-duality cut is added.
+    """
     multipliers, rows = follower.stationarity()
-    rows += _payment_limit(follower, multipliers) if has_products else []
+    rows += _strong_duality_cut(follower, multipliers) if has_products else []
     if follower.inequalities:
         pairs, first = Sos1Pairs(follower.inequalities, nonneg=True), follower.equalities
         slack, far = follower.slack[first:], follower.far[first:]
@@ -41,8 +45,12 @@ def sos1_conditions(follower: Follower, has_products: bool = False) -> list[cp.C
     return rows
 
 
-def _payment_limit(follower: Follower, multipliers: cp.Variable) -> list[cp.Constraint]:
-    """Strong duality, which the pairs imply, but which bounds price × quantity before branching."""
+def _strong_duality_cut(follower: Follower, multipliers: cp.Variable) -> list[cp.Constraint]:
+    """A strong-duality inequality, for a leader that moves only the follower's costs.
+
+    Complementarity implies it, but it bounds price × quantity in the relaxation, before any
+    branching.
+    """
     prices = np.flatnonzero(np.diff(follower.cost.tocsc().indptr)[:-1])
     if not prices.size or varying(follower.limit).any() or not follower.matrix.shape[0]:
         return []
@@ -62,9 +70,11 @@ class NoBoundError(ValueError):
 def big_m_conditions(
     follower: Follower, leader: cp.Problem, bound: float | None, settings: Settings
 ) -> list[cp.Constraint]:
-    """A `bound` from the user is on the slacks and multipliers of the scaled problem.
+    """Stationarity, and complementarity through a binary and big-M rows for each inequality.
 
-    Raises TimeoutError if `settings` call a halt before the bounds are proven.
+    `bound` is the user's big-M for the slacks and multipliers of the scaled problem. If it is None,
+    valid bounds are computed. Raises `NoBoundError` if that is impossible, and TimeoutError if the
+    time runs out or the solve is interrupted first.
     """
     multipliers, rows = follower.stationarity()
     if not follower.inequalities:
@@ -72,7 +82,7 @@ def big_m_conditions(
     duals, slacks = multipliers[follower.equalities :], follower.slack[follower.equalities :]
     if bound is None:
         known = [*leader.constraints, *follower.feasibility(), *rows]
-        known += _no_worse_than_a_safe_reply(follower, known, settings)
+        known += _cost_cap(follower, known, settings)
         most_dual, most_slack = _proven_bounds(follower, known, duals, slacks, settings)
     else:
         most_slack = np.full(follower.inequalities, float(bound))
@@ -85,10 +95,14 @@ def big_m_conditions(
     ]
 
 
-def _no_worse_than_a_safe_reply(
+def _cost_cap(
     follower: Follower, known: list[cp.Constraint], settings: Settings
 ) -> list[cp.Constraint]:
-    """A reply that is feasible whatever the leader does bounds the cost of the best one."""
+    """A cap on the follower's cost, as a list of one constraint, or of none if none is found.
+
+    A reply that is feasible whatever the leader does costs at least as much as any optimal reply.
+    The cap can bound slacks that the follower's rows leave unbounded.
+    """
     if follower.equalities or follower.curvature.nnz or varying(follower.cost).any():
         return []
     tightest = -maxima([-follower.limit @ follower.given], known, settings)[0]
@@ -107,9 +121,14 @@ def _proven_bounds(
     slacks: cp.Expression,
     settings: Settings,
 ) -> tuple[Array, Array]:
+    """Valid big-M values for the inequalities: those of the multipliers, and those of the slacks.
+
+    Each is maximised over the linear relaxation of the `known` constraints. The multipliers' bounds
+    are then tightened by `_basic_multipliers`.
+    """
     gradient = follower.gradient
     most_dual, most_slack, high, low = maxima([duals, slacks, gradient, -gradient], known, settings)
-    _stop_if_told(settings)
+    _raise_if_out_of_time(settings)
     if np.isinf(most_slack).any():
         raise NoBoundError(f"a slack of the follower has no bound. {_ADVICE}")
     most_dual = np.minimum(
@@ -117,12 +136,12 @@ def _proven_bounds(
     )
     if np.isinf(most_dual).any():
         raise NoBoundError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
-    # Room keeps rounding from cutting off the point that attains a bound. Where it is as small as
-    # the tolerance, HiGHS's presolve can lose the optimum.
+    # A margin keeps rounding from cutting off the point that attains a bound. It is well above the
+    # feasibility tolerance, because with so small a margin HiGHS's presolve can lose the optimum.
     return 1.01 * most_dual.clip(min=0) + 1e-3, 1.01 * most_slack.clip(min=0) + 1e-3
 
 
-def _stop_if_told(settings: Settings) -> None:
+def _raise_if_out_of_time(settings: Settings) -> None:
     if not settings.seconds_left:
         raise TimeoutError
 
@@ -152,16 +171,21 @@ def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array, settings: 
 
 
 def _worst_basis(matrix: Array, low: Array, high: Array, settings: Settings) -> Array:
+    """The largest multiplier of each row, over all bases and all gradients from `low` to `high`.
+
+    A basis is a largest set of linearly independent rows. The bounds are infinite if there are too
+    many to enumerate.
+    """
     space = orth(matrix.T)
     count, rank = len(matrix), space.shape[1]
     if math.comb(count, rank) > _MOST_BASES:
         return np.full(count, np.inf)
     most, subsets = np.zeros(count), itertools.combinations(range(count), rank)
     while (bases := np.array(list(itertools.islice(subsets, 5000)))).size:
-        _stop_if_told(settings)
+        _raise_if_out_of_time(settings)
         squares = (matrix @ space)[bases]
         regular = np.linalg.matrix_rank(squares) == rank
-        # Each maps the gradient to the multipliers of one basis.
+        # Each matrix in `maps` takes the objective's gradient to the multipliers of one basis.
         maps = -np.linalg.inv(squares[regular]).transpose(0, 2, 1) @ space.T
         np.maximum.at(most, bases[regular], np.maximum(maps * low, maps * high).sum(axis=2))
     return most

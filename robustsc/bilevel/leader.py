@@ -1,8 +1,7 @@
 """The leader's problem, with products of variables such as price × quantity given to SCIP.
 
-A leader whose products have factors without bounds, where SCIP's word cannot be taken.
-
-On an unbounded price × quantity it may search for ever, give up, or call a large value optimal.
+If a factor has no bound, SCIP's answer cannot be trusted: it may search for ever, give up, or call
+a large value optimal. `guarded` therefore tests such a problem for unboundedness first.
 """
 
 import time
@@ -31,8 +30,11 @@ from robustsc.solvers.dispatch import solve_problem
 def without_products(
     leader: cp.Problem, replies: list[cp.Variable], units: BilevelScaling
 ) -> cp.Problem:
-    """Name each product of two affine expressions, and put all in `units`."""
-    own = {variable.id for variable in replies}
+    """The leader's problem, scaled by `units`, with `Products` variables for its bilinear terms.
+
+    Each product of two affine expressions is replaced. `replies` are the follower's variables.
+    """
+    follower_ids = {variable.id for variable in replies}
     definitions: list[cp.Constraint] = []
 
     def unit_of(factor: cp.Expression) -> Array:
@@ -50,12 +52,13 @@ def without_products(
         factors = [
             cp.vec(a, order="C")[at.ravel()] for a, at in zip(node.args, places, strict=True)
         ]
-        # The first factor is the one that is held when a plan is polished, so it is the leader's.
-        factors.sort(key=lambda a: bool(own & {v.id for v in a.variables()}))
-        named = Products(places[0].size)
+        # Polishing a solution fixes the first factor of each product (`Program.fixed_at`), so a
+        # factor without the follower's variables goes first.
+        factors.sort(key=lambda a: bool(follower_ids & {v.id for v in a.variables()}))
+        triples = Products(places[0].size)
         first, second = sizes = list(map(unit_of, factors))
-        definitions.extend(named[k] == factors[k] / sizes[k] for k in (0, 1))
-        products = cp.reshape(cp.multiply(first * second, named[2]), (node.size, -1), order="C")
+        definitions.extend(triples[k] == factors[k] / sizes[k] for k in (0, 1))
+        products = cp.reshape(cp.multiply(first * second, triples[2]), (node.size, -1), order="C")
         return cp.reshape(cp.sum(products, axis=1), node.shape, order="C")
 
     objective, *constraints = (
@@ -73,7 +76,11 @@ def without_products(
 
 
 def _pairs_of_entries(node: Any) -> tuple[Array, ...] | None:
-    """The positions in each factor, whose products along the last axis add up to an entry."""
+    """For a product atom, two arrays of row-major positions, one into each factor.
+
+    Multiplying the entries at these positions and summing over the last axis gives the atom's
+    value. Returns None for a matrix product in more than two dimensions.
+    """
     left, right = (np.arange(each.size).reshape(each.shape) for each in node.args)
     if role_of(node) is Role.ENTRYWISE_PRODUCT:
         return tuple(np.broadcast_arrays(left[..., None], right[..., None]))
@@ -86,38 +93,48 @@ def _pairs_of_entries(node: Any) -> tuple[Array, ...] | None:
 def guarded(
     search: Callable[[], Certificate], problem: cp.Problem, follower: Follower, settings: Settings
 ) -> Certificate:
-    """Look for a ray of the single-level `problem` first, and `search` only if there is none."""
+    """Run `search` on the single-level `problem`, with safeguards for unbounded products.
+
+    If a factor has no bound, a good solution within a large box is found first, and an improving
+    ray is sought from it. A ray proves the problem unbounded. Otherwise `search` runs, and loses
+    its proof if that solution contradicts it.
+    """
 
     def searched() -> Certificate:
-        found = search()
-        # A ray of the relaxation may run into a far limit.
-        is_doubtful = found.status == "unbounded" and follower.far.any()
-        return replace(found, status="no_solution") if is_doubtful else found
+        result = search()
+        # Far rows are relaxed, and their true limits may block the ray, so unboundedness is not
+        # proven.
+        is_doubtful = result.status == "unbounded" and follower.far.any()
+        return replace(result, status="no_solution") if is_doubtful else result
 
     products = [variable for variable in problem.variables() if isinstance(variable, Products)]
     if not products:
         return searched()
-    factors = flat([named[:2] for named in products])
+    factors = flat([triples[:2] for triples in products])
     brief = replace(settings.quiet(), deadline=time.time() + settings.seconds_left / 3)
     if np.isfinite(maxima([factors, -factors], problem.constraints, brief)).all():
         return searched()
 
-    # What is found must be a true plan, so far rows are kept slack.
+    # The solution and the ray must be feasible for the true bilevel problem. Far rows are therefore
+    # kept slack, which is where their relaxation is exact.
     rows = problem.constraints + ([follower.slack[follower.far] >= 1] if follower.far.any() else [])
     inner = cp.Problem(problem.objective, rows)
-    reached = _best_in_a_box(inner, products, brief)
-    if reached is not None and (ray := _ray(inner, products, brief)):
+    boxed_value = _best_in_a_box(inner, products, brief)
+    if boxed_value is not None and (ray := _ray(inner, products, brief)):
         return ray
-    found = searched()
-    if reached is None or not _is_beaten(found, reached, problem):
-        return found
+    result = searched()
+    if boxed_value is None or not _is_beaten(result, boxed_value, problem):
+        return result
     return replace(
-        found, status="feasible" if found.has_plan else "no_solution", bound=None, gap=None
+        result, status="feasible" if result.has_plan else "no_solution", bound=None, gap=None
     )
 
 
 def warn_of_missing_bounds(variables: list[cp.Variable], own: list[cp.Variable]) -> None:
-    """For a search that ended early without a bound."""
+    """Warn that a search gave up without a dual bound, and name the variables to bound.
+
+    The leader's unbounded variables are named if it has any, and otherwise the follower's `own`.
+    """
     loose = [variable for variable in variables if not np.isfinite(bounds_of(variable)).all()]
     ids = {variable.id for variable in own}
     suspects = [variable for variable in loose if variable.id not in ids] or loose
@@ -129,35 +146,43 @@ def warn_of_missing_bounds(variables: list[cp.Variable], own: list[cp.Variable])
     )
 
 
-def _is_beaten(found: Certificate, reached: float, problem: cp.Problem) -> bool:
-    """Whether a plan of the value `reached` disproves what was `found`."""
-    if found.bound is None:
-        return found.status == "infeasible"
+def _is_beaten(result: Certificate, reached: float, problem: cp.Problem) -> bool:
+    """Whether a feasible point of value `reached` refutes the bound or status in `result`."""
+    if result.bound is None:
+        return result.status == "infeasible"
     excess = (
-        reached - found.bound
+        reached - result.bound
         if isinstance(problem.objective, cp.Maximize)
-        else found.bound - reached
+        else result.bound - reached
     )
-    return excess > 10 * PRECISION * max(abs(reached), abs(found.bound))
+    return excess > 10 * PRECISION * max(abs(reached), abs(result.bound))
 
 
 def _best_in_a_box(
     problem: cp.Problem, products: list[Products], settings: Settings
 ) -> float | None:
-    """The value of a good plan whose factors may be far from the origin. `products` hold it."""
+    """The objective of a good solution whose factors lie in a large box, or None if none is found.
+
+    The box is a thousand times the size of the factors at a point that is feasible with the
+    products relaxed. The solution is left in the variables, for `_ray` to start from.
+    """
     plain, linear = _with_plain_products(cp.Problem(cp.Minimize(0), problem.constraints), products)
     if not solve_problem(linear, None, settings).has_plan:
         return None
-    far = 1e3 * (1 + max(np.abs(free.value[:2]).max() for free in plain))
-    box = [cp.abs(named[:2]) <= far for named in products]
+    half_width = 1e3 * (1 + max(np.abs(free.value[:2]).max() for free in plain))
+    box = [cp.abs(triples[:2]) <= half_width for triples in products]
     boxed = cp.Problem(problem.objective, problem.constraints + box)
     return solve_problem(boxed, None, replace(settings, gap=0.1)).objective
 
 
 def _ray(problem: cp.Problem, products: list[Products], settings: Settings) -> Certificate | None:
-    """With one factor of each product held at its value, a ray is linear and can be trusted."""
+    """A certificate that `problem` is unbounded, or None if no ray is found.
+
+    One factor of each product is fixed at its current value: first all second factors, then all
+    first ones. The products are then linear, so the solver's verdict can be trusted.
+    """
     noise = 10 * FEASIBILITY_TOLERANCE
-    held: list[Array] = [named.value * (np.abs(named.value) > noise) for named in products]
+    held: list[Array] = [triples.value * (np.abs(triples.value) > noise) for triples in products]
     plain, linear = _with_plain_products(problem, products)
     for side in (1, 0):
         rows = list(linear.constraints)
@@ -166,16 +191,17 @@ def _ray(problem: cp.Problem, products: list[Products], settings: Settings) -> C
                 free[side] == values[side],
                 free[2] == cp.multiply(values[side], free[1 - side]),
             ]
-        found = solve_problem(cp.Problem(linear.objective, rows), None, settings)
-        if found.status == "unbounded":
-            return found
+        result = solve_problem(cp.Problem(linear.objective, rows), None, settings)
+        if result.status == "unbounded":
+            return result
     return None
 
 
 def _with_plain_products(
     problem: cp.Problem, products: list[Products]
 ) -> tuple[list[cp.Variable], cp.Problem]:
-    plain = {id(named): cp.Variable(named.shape) for named in products}
+    """An ordinary variable for each of `products`, and `problem` relaxed by using those instead."""
+    plain = {id(triples): cp.Variable(triples.shape) for triples in products}
     objective, *constraints = (
         rewritten(part, lambda node: plain.get(id(node), node))
         for part in (problem.objective, *problem.constraints)

@@ -19,15 +19,19 @@ from robustsc.solvers.cvxpy_bridge.leaves import bounds_of
 def maxima(
     vectors: list[cp.Expression], constraints: list[cp.Constraint], settings: Settings
 ) -> list[Array]:
-    """The most that each entry can be; infinite for those that there was no time for."""
-    named = cp.Variable(sum(vector.size for vector in vectors))
-    compiled = Compiled(cp.Problem(cp.Minimize(0), [*constraints, named == cp.hstack(vectors)]))
+    """An upper bound on each entry of each vector, over the linear relaxation of `constraints`.
+
+    Each entry is maximised in turn, without integrality or cones. The bound is infinite if the
+    entry is unbounded or time ran out, and zero if the constraints are infeasible.
+    """
+    entries = cp.Variable(sum(vector.size for vector in vectors))
+    compiled = Compiled(cp.Problem(cp.Minimize(0), [*constraints, entries == cp.hstack(vectors)]))
     program = compiled.program.relaxed()
     model = Highs(replace(program, cones=Cones.none(program.size)))
-    most = np.zeros(named.size)
+    most = np.zeros(entries.size)
     if model.solve(settings).status != "infeasible":
         most[:] = np.inf
-        for k, column in enumerate(compiled.columns(named)):
+        for k, column in enumerate(compiled.columns(entries)):
             if not settings.seconds_left:
                 break
             model.set_cost(-1.0 * (np.arange(program.size) == column))
@@ -36,11 +40,14 @@ def maxima(
 
 
 def ranges(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> Array:
-    """Two rows: the least and most of each entry, by its bounds and the affine `constraints`."""
+    """Lower and upper bounds on the variables' entries, as the two rows of an array.
+
+    They come from the declared bounds, tightened by propagation through the affine `constraints`.
+    """
     rows = [row for row in constraints if all(side.is_affine() for side in row.args)]
     if not variables or not rows:
         declared = [np.reshape(bounds_of(v), (2, -1), order="F") for v in variables]
         return np.hstack([np.zeros((2, 0)), *declared])
-    named = cp.Variable(sum(variable.size for variable in variables))
-    compiled = Compiled(cp.Problem(cp.Minimize(0), [*rows, named == flat(variables)]))
-    return np.array(implied_bounds(compiled.program))[:, compiled.columns(named)]
+    entries = cp.Variable(sum(variable.size for variable in variables))
+    compiled = Compiled(cp.Problem(cp.Minimize(0), [*rows, entries == flat(variables)]))
+    return np.array(implied_bounds(compiled.program))[:, compiled.columns(entries)]

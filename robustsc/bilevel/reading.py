@@ -1,8 +1,8 @@
-"""Which followers are understood. Any other is refused, with the part that is to blame.
+"""The reading of a follower's cvxpy problem into matrices that depend on the leader's decision.
 
-A follower's objective as textbooks write it, such as y × (10 − x − y), in cvxpy's terms.
-
-The follower's multipliers as variables of the leader, such as a market's price.
+A follower that is not supported is refused, with the term or constraint that is to blame. A
+quadratic objective in textbook form, such as y × (10 − x − y), is restated to obey cvxpy's rules.
+The follower's multipliers, such as a market's price, can be mapped to variables of the leader.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,6 +28,7 @@ from robustsc.solvers.cvxpy_bridge.parametric import Parametric, stand_in, varyi
 from robustsc.solvers.cvxpy_bridge.reader import distinct
 from robustsc.solvers.cvxpy_bridge.terms import degree, expansion, only, terms
 
+# Attributes that a follower's variable may not have, as each entry needs its own plain column.
 _STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
 Multipliers = Mapping[cp.Constraint, cp.Variable]
@@ -35,14 +36,29 @@ Multipliers = Mapping[cp.Constraint, cp.Variable]
 
 @dataclass(frozen=True)
 class FollowerMatrices:
-    """Minimise ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ = [x, 1].
+    """The follower's problem as matrices, parametrised by the leader's decision x.
 
-    z holds the follower's variables in their `columns`, the auxiliary ones of its sets and
-    measures, and those that cvxpy adds for its atoms. x holds the leader's `linking` variables.
-    P is the `curvature`. Bounds are rows, and the first `equalities` rows hold with equality.
-    `ranges` has the least and the most that x can be, as far as that is plain. `is_integer` marks the
-    integers of z. Each variable in `prices` is the rows' multipliers times its matrix. `offset`
-    is the objective's constant.
+    The follower minimises ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ = [x,
+    1]. z holds the follower's variables, the auxiliary ones of its uncertainty sets and risk
+    measures, and those that cvxpy adds for its atoms. Bounds are stated as rows.
+
+    Attributes
+    ----------
+    curvature, offset
+        P, and the objective's constant.
+    equalities
+        The number of rows, at the top, that hold with equality.
+    columns
+        The positions in z of each of the follower's variables.
+    linking
+        The leader's variables that make up x.
+    ranges
+        Two rows: lower and upper bounds on x, as far as bound propagation finds them.
+    is_integer
+        A mask of the integer entries of z.
+    prices
+        For each variable that stands for a multiplier, a matrix M such that the variable equals
+        M'λ, where λ holds the multipliers of the rows.
     """
 
     matrix: sp.csr_array
@@ -61,6 +77,10 @@ class FollowerMatrices:
 def read(
     problem: cp.Problem, own: Sequence[cp.Variable], leaders_rows: Sequence[cp.Constraint] = ()
 ) -> FollowerMatrices:
+    """The matrices of the follower's `problem`, in which it controls the variables `own`.
+
+    `leaders_rows`, the leader's constraints, serve only to bound the linking variables.
+    """
     _refuse_variables(problem, own)
     cost = own_cost(problem, own)
     try:
@@ -96,14 +116,18 @@ def read(
 
 
 def own_cost(problem: cp.Problem, own: Sequence[cp.Variable]) -> cp.Expression:
-    """What the follower minimises, less the terms that its reply has no say in."""
+    """The cost that the follower minimises, less the terms with none of its `own` variables."""
     ids = {variable.id for variable in own}
     kept = only(problem.objective.expr, lambda t: any(v.id in ids for v in t.variables()))
     return kept if isinstance(problem.objective, cp.Minimize) else -kept
 
 
 def in_pieces(part: Any) -> Any:
-    """`part` with its parameters at their values, and each leftover as a maximum of lines."""
+    """`part` with its parameters at their values, and piecewise linear atoms written out.
+
+    A `CounterpartAtom` that has a piecewise linear form, such as an expected leftover, becomes a
+    maximum of lines.
+    """
 
     def replace(node: Any) -> Any:
         if isinstance(node, CounterpartAtom) and node.piecewise is not None:
@@ -113,9 +137,9 @@ def in_pieces(part: Any) -> Any:
     return rewritten(part, replace)
 
 
-def _refuse_variables(problem: cp.Problem, own: Sequence[cp.Variable]) -> None:
+def _refuse_variables(problem: cp.Problem, follower_vars: Sequence[cp.Variable]) -> None:
     present = {variable.id for variable in problem.variables()}
-    for variable in own:
+    for variable in follower_vars:
         if variable.id not in present:
             raise ValueError(f"{variable.name()} does not occur in the follower's problem")
         if variable.is_complex():
@@ -128,15 +152,22 @@ def _refuse_variables(problem: cp.Problem, own: Sequence[cp.Variable]) -> None:
 
 
 def _compiled(
-    cost: cp.Expression, constraints: Sequence[cp.Constraint], own: Sequence[cp.Variable]
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], follower_vars: Sequence[cp.Variable]
 ) -> tuple[Parametric, list[cp.Variable]]:
+    """The compiled follower, and the leader's variables, which it takes as parameters.
+
+    Raises `NotUnderstoodError` unless it is a linear or convex quadratic program in which the
+    leader moves only the right-hand sides and linear costs.
+    """
     # Each of the follower's variables gets a column, even if its terms cancel.
-    mentioned = sum(0 * cp.sum(variable) for variable in own)
+    mentioned = sum(0 * cp.sum(variable) for variable in follower_vars)
     stated = cp.Problem(
-        cp.Minimize(regular(in_pieces(cost), own) + mentioned), list(map(in_pieces, constraints))
+        cp.Minimize(regular(in_pieces(cost), follower_vars) + mentioned),
+        list(map(in_pieces, constraints)),
     )
-    # The auxiliary variables of sets and measures are not written, so they stay the follower's.
-    ids = {variable.id for variable in own}
+    # `written_variables` leaves out the auxiliary variables of uncertainty sets and risk measures,
+    # so those stay under the follower's control.
+    ids = {variable.id for variable in follower_vars}
     linking = [
         v for v in written_variables(stated.objective, *stated.constraints) if v.id not in ids
     ]
@@ -157,11 +188,11 @@ def _compiled(
 
 
 def _blame(
-    cost: cp.Expression, constraints: Sequence[cp.Constraint], own: Sequence[cp.Variable]
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], follower_vars: Sequence[cp.Variable]
 ) -> str | None:
-    """The first term or constraint that is refused when it stands alone, and why."""
+    """An error message for the first term or constraint that is refused alone, or else None."""
     distinct = {id(term): term for term in terms(cost)}.values()
-    # Terms of degree two need only be convex together.
+    # The quadratic terms are tested as one group, since only their sum has to be convex.
     groups = [[term] for term in distinct if degree(term) > 2]
     groups.append([term for term in distinct if degree(term) == 2])
     suspects: list[tuple[Sequence[Any], cp.Expression, list[cp.Constraint]]] = [
@@ -170,21 +201,23 @@ def _blame(
     suspects += [([row], cp.Constant(0), [row]) for row in constraints]
     for parts, objective, rows in suspects:
         try:
-            _compiled(objective, rows, own)
+            _compiled(objective, rows, follower_vars)
         except NotUnderstoodError as error:
             return str(NotUnderstoodError(error.reason, *parts))
     return None
 
 
 def _among(cost: cp.Expression, kept: Sequence[cp.Expression]) -> cp.Expression:
+    """`cost` with only the terms in `kept`."""
     ids = set(map(id, kept))
     return only(cost, lambda term: id(term) in ids)
 
 
 def regular(cost: cp.Expression, own: Sequence[cp.Variable]) -> cp.Expression:
-    """`cost`, with its terms of degree up to two gathered where cvxpy's rules fail on them.
+    """`cost` in a form that cvxpy's rules accept as convex in the follower's `own` variables.
 
-    Whether they are convex together is left to `is_semidefinite`.
+    If the rules fail on the terms of degree up to two, those are gathered into one quadratic form.
+    Whether that form really is convex is left to `is_semidefinite`.
     """
     polynomial = only(cost, lambda term: degree(term) <= 2)
     ids = {variable.id for variable in own}
@@ -196,7 +229,11 @@ def regular(cost: cp.Expression, own: Sequence[cp.Variable]) -> cp.Expression:
 
 
 def is_semidefinite(matrix: sp.csr_array) -> bool:
-    """Judged with a diagonal of ones, as cvxpy's test passes any matrix that is small enough."""
+    """Whether a symmetric matrix is positive semidefinite, whatever its scale.
+
+    The matrix is first scaled to a diagonal of ones, because cvxpy's own test passes any matrix
+    whose entries are small enough.
+    """
     diagonal, entries = matrix.diagonal(), np.asarray((matrix != 0).sum(axis=1)).ravel()
     if (diagonal[entries > 0] <= 0).any():
         return False
@@ -207,18 +244,21 @@ def is_semidefinite(matrix: sp.csr_array) -> bool:
 
 
 def _expanded(
-    polynomial: cp.Expression, own: Sequence[cp.Variable], others: Sequence[cp.Variable]
+    polynomial: cp.Expression, follower_vars: Sequence[cp.Variable], others: Sequence[cp.Variable]
 ) -> cp.Expression:
-    """½ y'Hy + g(x)·y + c."""
-    constant, linear, hessian = expansion(polynomial, [*own, *others])
-    count = sum(variable.size for variable in own)
+    """`polynomial` as ½ y'Hy + g(x)·y + c, for the follower's variables y and the `others` x."""
+    constant, linear, hessian = expansion(polynomial, [*follower_vars, *others])
+    count = sum(variable.size for variable in follower_vars)
     slope = linear[:count] + (hessian[:count, count:] @ flat(others) if others else 0)
     curvature = cp.psd_wrap(cp.Constant(hessian[:count, :count] / 2))
-    return cp.quad_form(flat(own), curvature) + slope @ flat(own) + constant
+    return cp.quad_form(flat(follower_vars), curvature) + slope @ flat(follower_vars) + constant
 
 
 def excess(row: cp.Constraint) -> cp.Expression:
-    """What a row's multiplier is paid on. `a == b` is priced as `a >= b` is."""
+    """The expression that the row's multiplier multiplies in the Lagrangian.
+
+    The sign is chosen so that `a == b` is priced as `a >= b` is.
+    """
     return -row.expr if is_equality(row) else row.expr
 
 
@@ -228,8 +268,13 @@ def read_with_prices(
     leaders_rows: Sequence[cp.Constraint],
     multipliers: Multipliers,
 ) -> FollowerMatrices:
-    """Each named row is eased by its variable, which shows the rows that it is compiled to."""
-    _refuse(problem, multipliers)
+    """Like `read`, but also fill in `prices` for the constraints in `multipliers`.
+
+    Each such constraint is relaxed by its multiplier's variable, which is then read as if it were a
+    linking variable. Its columns in `limit` show which compiled rows the constraint became, and
+    with what factors. Those columns are moved to `prices`.
+    """
+    _refuse_bad_multipliers(problem, multipliers)
     named = {row.id: price for row, price in multipliers.items()}
 
     def eased(row: cp.Constraint) -> cp.Constraint:
@@ -255,7 +300,8 @@ def read_with_prices(
     )
 
 
-def _refuse(problem: cp.Problem, multipliers: Multipliers) -> None:
+def _refuse_bad_multipliers(problem: cp.Problem, multipliers: Multipliers) -> None:
+    """Raise ValueError unless each of `multipliers` pairs a follower's row with a new variable."""
     rows = {id(row) for row in problem.constraints}
     taken = {variable.id for variable in written_variables(problem.objective, *problem.constraints)}
     for row, price in multipliers.items():

@@ -1,9 +1,8 @@
-"""Units for both sides' variables, in which a solver can tell a slack from zero.
+"""Scaling factors ("units") for both players' variables, so a solver can tell a slack from zero.
 
 They are chosen before the optimality conditions are written, since those tie quantities to prices
-in ways that no scaling of rows and columns can see.
-
-Followers that route a flow, of which more can be proven than of others.
+in ways that no scaling of rows and columns can see. The module also recognises a follower that is a
+network flow problem, whose prohibitive costs can be lowered without changing its replies.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,84 +23,106 @@ from robustsc.solvers.cvxpy_bridge.expressions import rewritten
 from robustsc.solvers.cvxpy_bridge.leaves import assign, bounds_of, signs_of
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 
-# A limit of more units than this is out of a solver's sight.
+# The largest right-hand side, after scaling, that the optimality conditions use as it is. A larger
+# one would swamp the other terms of its row, so `Follower` clips it to this value.
 HORIZON = 2.0**16
-# A number from here up is more likely to mean "no limit" than to tell a size.
+# A bound or limit of this size or more, such as 999999999, is taken to mean "no limit", and is not
+# used as evidence of a variable's magnitude.
 _UNLIMITED = 9e8
-# Numbers within this factor of one need no unit.
+# A scaling factor within this ratio of one is rounded to one, as such numbers need no scaling.
 _ORDINARY = 32
 
 
 class BilevelScaling:
-    """Each variable as its unit times a twin, which is what a solver sees."""
+    """The substitution of each variable by its unit times a scaled copy, which the solver sees.
+
+    `sizes` holds the units, and `twin` gives the scaled copies.
+    """
 
     def __init__(self, sizes: Mapping[cp.Variable, float], own: Sequence[cp.Variable]) -> None:
-        """The twins of the follower's `own` variables have no bounds, as those are its rows."""
+        """Make the scaled copies.
+
+        The copies of the follower's `own` variables have only signs, because their bounds are among
+        the follower's rows.
+        """
         self.sizes = dict(sizes)
-        self._twins = {v: cp.Variable(v.shape, v.name(), **signs_of(v)) for v in own}
+        self._scaled_copies = {v: cp.Variable(v.shape, v.name(), **signs_of(v)) for v in own}
         for variable, unit in sizes.items():
-            if variable not in self._twins and unit != 1:
+            if variable not in self._scaled_copies and unit != 1:
                 bounds = [side / unit for side in bounds_of(variable)]
-                self._twins[variable] = cp.Variable(
+                self._scaled_copies[variable] = cp.Variable(
                     variable.shape, variable.name(), bounds=bounds, **signs_of(variable)
                 )
 
     def of(self, variable: cp.Variable) -> float:
-        """An ordinary amount of any variable."""
-        return self.sizes.get(variable) or rounded(_middle(_reach(*bounds_of(variable))))
+        """A typical magnitude of `variable`: its unit, or else an estimate from its bounds."""
+        return self.sizes.get(variable) or rounded(_typical(_reach(*bounds_of(variable))))
 
     def twin(self, variable: cp.Variable) -> cp.Variable:
-        return self._twins.get(variable, variable)
+        """The scaled copy of `variable`, or the variable itself if it has none."""
+        return self._scaled_copies.get(variable, variable)
 
     def applied(self, part: Any) -> Any:
-        """An expression, objective or constraint, over the twins."""
+        """An expression, objective or constraint, rewritten in the scaled copies."""
 
         def replace(node: Any) -> Any:
-            has_twin = isinstance(node, cp.Variable) and node in self._twins
-            return self.sizes[node] * self._twins[node] if has_twin else node
+            is_scaled = isinstance(node, cp.Variable) and node in self._scaled_copies
+            return self.sizes[node] * self._scaled_copies[node] if is_scaled else node
 
         return rewritten(part, replace)
 
     def write_back(self) -> None:
-        for variable, twin in self._twins.items():
-            assign({variable: None if twin.value is None else self.sizes[variable] * twin.value})
+        """Set the user's variables from the values of their scaled copies."""
+        for variable, scaled_copy in self._scaled_copies.items():
+            assign(
+                {
+                    variable: None
+                    if scaled_copy.value is None
+                    else self.sizes[variable] * scaled_copy.value
+                }
+            )
 
 
 def column_units(
     data: FollowerMatrices, widening: float, known: Mapping[cp.Variable, float]
 ) -> tuple[Array, Array]:
-    """A unit for each column of z, and for each entry of [x, 1].
+    """The scaling factors of the columns of z, and those of the entries of [x, 1].
 
-    Columns that share rows get the ratios that balance those rows, so a threshold of CVaR is in
-    money where orders are in tonnes. The rows' limits then give each such block its size, unless it
-    holds a variable whose unit is `known`. A block may grow by `widening` to bring its furthest
-    limit within the horizon.
+    Columns that share rows form a block, and get the ratios that balance those rows. So a threshold
+    of CVaR is scaled as money while orders are scaled as tonnes. The rows' limits then give each
+    block its overall size, unless it holds a variable whose unit is `known`. A block's units may
+    grow by a factor of up to `widening`, to bring its largest limit within `HORIZON`.
     """
     blocks, width = _Blocks(data), data.matrix.shape[1]
     units = np.minimum(blocks.units(widening, known), _extents(data, blocks.group))
-    of_z, of_x = rounded(units[:width]), np.ones(data.limit.shape[1])
-    of_x[blocks.scalable] = units[width:]
+    z_units, x_units = rounded(units[:width]), np.ones(data.limit.shape[1])
+    x_units[blocks.scalable] = units[width:]
 
-    # A price is in no row, so it is sized by the costs that it competes with.
-    costs = sp.diags_array(of_z) @ data.cost
-    usual, slopes = _middle(largest(costs @ blocks.fixed)), largest(costs.T)
+    # A leader's variable that is in none of the follower's rows, such as a price, is scaled by its
+    # bounds and so that its terms in the follower's objective match the other costs.
+    costs = sp.diags_array(z_units) @ data.cost
+    usual, slopes = _typical(largest(costs @ blocks.fixed)), largest(costs.T)
     in_rows, ends = largest(data.limit.T) > 0, np.cumsum([v.size for v in data.linking], dtype=int)
-    for variable, entries in zip(data.linking, np.split(np.arange(len(of_x)), ends), strict=False):
+    for variable, entries in zip(
+        data.linking, np.split(np.arange(len(x_units)), ends), strict=False
+    ):
         if is_plain(variable) and not in_rows[entries].any():
-            competing = usual / (_middle(slopes[entries]) or np.inf)
-            of_x[entries] = _middle([competing, _middle(blocks.reach[entries])])
-    return of_z, rounded(of_x)
+            competing = usual / (_typical(slopes[entries]) or np.inf)
+            x_units[entries] = _typical([competing, _typical(blocks.reach[entries])])
+    return z_units, rounded(x_units)
 
 
 class _Blocks:
-    """The columns of z and the `scalable` ones of x, joined wherever they share a row.
+    """The columns of z and the `scalable` ones of x, joined into blocks wherever they share a row.
 
     Attributes
     ----------
+    reach
+        The magnitude of each entry of [x, 1] according to its range, or zero if that is unknown.
     group
         A label for each column. The entries of a user's variable share one, and so one unit.
     fixed
-        The sizes of the other entries of [x, 1], on a diagonal.
+        A diagonal matrix with the magnitudes of the entries of [x, 1] that cannot be scaled.
     """
 
     def __init__(self, data: FollowerMatrices) -> None:
@@ -120,60 +141,76 @@ class _Blocks:
         self._ratios, self._block = _balanced(self._rows, self.group)
 
     def units(self, widening: float, known: Mapping[cp.Variable, float]) -> Array:
+        """Each column's unit: its ratio within its block, times the block's size.
+
+        The size comes from the first of these that gives one: the `known` units; the middle of the
+        sizes that limits, bounds and quadratic costs suggest; the size that leaves the follower's
+        variables about unscaled; and the size that leaves all columns so.
+        """
         data, ratios, count = self._data, self._ratios, self._block.max() + 1
-        row_block, amounts, is_telling = self._amounts()
-        bounds, slopes, bends, anchors, of_own = np.zeros((5, len(ratios)))
+        row_block, amounts, is_real_limit = self._amounts()
+        bounds, slopes, curvatures, known_sizes, unscaled_sizes = np.zeros((5, len(ratios)))
         width = data.matrix.shape[1]
         bounds[width:] = self.reach[self.scalable] / ratios[width:]
         slopes[:width] = largest(data.cost @ sp.diags_array(self.reach)) * ratios[:width]
-        bends[:width] = data.curvature.diagonal() * ratios[:width] ** 2
+        curvatures[:width] = data.curvature.diagonal() * ratios[:width] ** 2
         for variable, columns in data.columns.items():
-            of_own[columns] = 1 / ratios[columns]
-            anchors[columns] = known.get(variable, 0) / ratios[columns]
+            unscaled_sizes[columns] = 1 / ratios[columns]
+            known_sizes[columns] = known.get(variable, 0) / ratios[columns]
 
         units, members = np.zeros(len(ratios)), _members(self._block, count)
         for columns, rows in zip(members, _members(row_block, count), strict=True):
-            # A quadratic cost is least at about here, however far away the limits are.
-            trough = _middle(slopes[columns]) / (_middle(bends[columns]) or np.inf)
-            votes = [*amounts[rows[is_telling[rows]]], *bounds[columns], trough]
-            choices = (anchors[columns], votes, of_own[columns], 1 / ratios[columns])
-            size = next(filter(None, map(_middle, choices)))
+            # A quadratic cost has its minimum near slope / curvature, which suggests a size however
+            # large the limits are.
+            minimiser = _typical(slopes[columns]) / (_typical(curvatures[columns]) or np.inf)
+            suggested = [*amounts[rows[is_real_limit[rows]]], *bounds[columns], minimiser]
+            choices = (
+                known_sizes[columns],
+                suggested,
+                unscaled_sizes[columns],
+                1 / ratios[columns],
+            )
+            size = next(filter(None, map(_typical, choices)))
             wanted = amounts[rows].max(initial=0) * _ORDINARY**2 / HORIZON
             units[columns] = ratios[columns] * np.clip(wanted, size, size * widening)
         return units
 
     def _amounts(self) -> tuple[Array, Array, Array]:
-        """For each row with a limit: its block, the size that fills it, and whether it is meant."""
+        """Three arrays, each with an item for every row that has a nonzero limit.
+
+        They hold the row's block, the block size at which the row's largest term reaches the limit,
+        and whether the limit is a real one rather than a huge number that means "no limit".
+        """
         data, rows = self._data, self._rows
         limit = sp.csr_array(data.limit @ self.fixed)
         limits, weights = largest(limit), largest(rows @ sp.diags_array(self._ratios))
-        is_room = (largest(limit.maximum(0)) >= _UNLIMITED) & (
+        is_unlimited = (largest(limit.maximum(0)) >= _UNLIMITED) & (
             np.arange(len(limits)) >= data.equalities
         )
         kept = np.flatnonzero((limits > 0) & (weights > 0))
         return (
             self._block[rows.indices[rows.indptr[kept]]],
             limits[kept] / weights[kept],
-            ~is_room[kept],
+            ~is_unlimited[kept],
         )
 
 
 def largest(matrix: sp.sparray) -> Array:
-    """The size of each row's largest entry."""
+    """The largest absolute value in each row."""
     if not matrix.nnz:
         return np.zeros(matrix.shape[0])
     return abs(matrix).max(axis=1).toarray().ravel()
 
 
 def cost_range(coefficients: Array) -> tuple[float, float]:
-    """The smallest size that is more than rounding, and the largest."""
+    """The smallest absolute coefficient that is more than rounding error, and the largest."""
     sizes = np.abs(coefficients)
     most = sizes.max(initial=0) or 1.0
     return sizes[sizes > 1e-15 * most].min(initial=most), most
 
 
 def is_plain(variable: cp.Variable) -> bool:
-    """Whether bounds that are numbers say all there is to say about it."""
+    """Whether the variable has no attribute but signs and numeric bounds, and so can be scaled."""
     declared = {
         k for k, value in variable.attributes.items() if value is not None and value is not False
     }
@@ -184,13 +221,21 @@ def is_plain(variable: cp.Variable) -> bool:
 
 
 def _reach(low: Array, high: Array) -> Array:
-    """How large each entry gets, by its bounds; zero if they do not say."""
+    """The magnitude that each entry can reach within its bounds.
+
+    If the further bound is infinite or means "no limit", it is the least magnitude that the entry
+    must have, which is zero if the bounds allow zero.
+    """
     furthest, nearest = np.maximum(-low, high), np.maximum(low, -high).clip(min=0)
     return np.where(furthest < _UNLIMITED, furthest, nearest)
 
 
 def _balanced(rows: sp.csr_array, group: Array) -> tuple[Array, Array]:
-    """Each column's ratio, by least squares in logarithms (Curtis and Reid), and its block."""
+    """Each column's scale relative to the others in its block, and each column's block.
+
+    The scales bring the entries near one, by least squares in logarithms (Curtis and Reid). Columns
+    of one `group` share a scale. A block is a connected component of the graph of rows and groups.
+    """
     count, entries = group.max() + 1, sp.coo_array(rows)
     places, which = np.unique(entries.row * count + group[entries.col], return_inverse=True)
     sizes = np.zeros(len(places))
@@ -203,7 +248,10 @@ def _balanced(rows: sp.csr_array, group: Array) -> tuple[Array, Array]:
 
 
 def _extents(data: FollowerMatrices, group: Array) -> Array:
-    """How large each column's variable can get, by the rows that bound one entry each."""
+    """The largest magnitude in each column's `group`, as far as singleton rows bound it.
+
+    It is infinite if some entry of the group lacks a constant bound on either side.
+    """
     matrix, constants = data.matrix, data.limit[:, [-1]].toarray().ravel()
     alone = np.flatnonzero((np.diff(matrix.indptr) == 1) & (largest(data.limit[:, :-1]) == 0))
     columns, slopes = matrix.indices[matrix.indptr[alone]], matrix.data[matrix.indptr[alone]]
@@ -215,13 +263,14 @@ def _extents(data: FollowerMatrices, group: Array) -> Array:
 
 
 def _members(labels: Array, count: int) -> list[Array]:
+    """For each label from 0 to `count` − 1, the positions that have it."""
     return np.split(np.argsort(labels), np.cumsum(np.bincount(labels, minlength=count))[:-1])
 
 
-def _middle(values: Any) -> float:
+def _typical(values: Any) -> float:
     """About the median of the distinct positive values, and zero if there is none.
 
-    It leans to the small ones, as those are what a solver's tolerance would swallow.
+    The result is lowered if some values are far smaller, as a solver's tolerance would hide those.
     """
     distinct = np.unique(values)
     distinct = distinct[distinct > 1e-15 * distinct.max(initial=0)]
@@ -232,24 +281,29 @@ def _middle(values: Any) -> float:
 
 
 def rounded(units: Any) -> Any:
-    """To a power of two, by which scaling is exact; to one if ordinary or unknown."""
+    """`units` rounded to powers of two, by which scaling is exact.
+
+    A unit that is near one, or is zero because it is unknown, becomes one.
+    """
     exponents = np.round(np.log2(np.where(units > 0, units, 1.0)))
     return 2.0 ** np.where(np.abs(exponents) <= np.log2(_ORDINARY), 0, exponents)
 
 
 def with_lower_penalties(data: FollowerMatrices) -> FollowerMatrices:
-    """The same replies, with each prohibitive cost only as large as it needs to be.
+    """A follower with the same optimal replies, but prohibitive costs no larger than needed.
 
-    A reply is optimal if no cycle improves it. In a network, a cycle moves each amount by one or
-    not at all, so a cost above all the smaller ones together outweighs them as surely as 1e9 does.
-    The multipliers then stay within a solver's precision.
+    Only a linear network flow problem is changed. A flow is optimal if no cycle improves it, and a
+    cycle changes each amount by one unit or not at all. So a cost above the sum of all smaller ones
+    outweighs them as surely as 1e9 does. The multipliers then stay within a solver's precision.
     """
     if data.curvature.nnz or not is_network(data.matrix):
         return data
     reach = np.append(np.abs(data.ranges).max(axis=0), 1.0)
     sizes, is_fixed = abs(data.cost) @ reach, ~varying(data.cost)
     factors, limit = np.ones(len(sizes)), np.inf
-    # The largest costs must all be equal, or the small differences between them would count.
+    # A tier is a set of equal, constant costs, each more than twice the sum of all smaller costs.
+    # Costs that are only nearly equal are not lowered, since their differences could decide the
+    # reply.
     tiers = []
     while (sizes < limit).any() and np.isfinite(sizes).all():
         limit = sizes[sizes < limit].max()
@@ -272,7 +326,9 @@ def is_network(matrix: sp.csr_array) -> bool:
     if not np.isin(matrix.data, (-1, 0, 1)).all() or np.diff(columns.indptr).max(initial=0) > 2:
         return False
     first, count = columns.indptr[:-1][np.diff(columns.indptr) == 2], columns.shape[0]
-    # Node k + count is row k with its sign turned. No row may be forced to have both signs.
+    # The rows must be given signs so that each column with two entries has a +1 and a −1. In this
+    # graph, node k is row k and node k + count is its negative, and edges join the choices that
+    # force each other. Such signs exist unless a row is connected to its own negative.
     a, b = columns.indices[first], columns.indices[first + 1]
     b = b + count * (columns.data[first] == columns.data[first + 1])
     ends = np.append(a, a + count), np.append(b, (b + count) % max(2 * count, 1))

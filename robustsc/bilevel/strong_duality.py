@@ -1,12 +1,13 @@
-"""Optimality as a duality gap of zero, where the leader acts on the follower through binaries.
+"""Two uses of strong duality: as the follower's optimality condition, and to linearise payments.
 
-The gap is z'Pz + x̄·(cost'z + limit'λ). Each product of a binary with a sum of multipliers is
-stated by two special ordered sets, so there are two for each binary, not one for each row.
+`solve` requires a duality gap of zero, where the leader acts on the follower through binaries. In
+the notation of `FollowerMatrices`, with multipliers λ, the gap is z'Pz + x̄·(cost'z + limit'λ).
+Each product of a binary with its factor in that sum is stated by two SOS1 pairs, so there are two
+pairs for each binary, not one for each row.
 
-Price × quantity made linear by strong duality, where the price is the follower's multiplier.
-
-At an optimum of min c·z subject to Az ≤ b, stationarity gives zⱼ Σᵢ Aᵢⱼ λᵢ = −cⱼ zⱼ for each column
-and complementarity gives λᵢ Σⱼ Aᵢⱼ zⱼ = bᵢ λᵢ for each row. So if Qᵢⱼ = Aᵢⱼ (vᵢ − uⱼ),
+`linearised` makes price × quantity linear, where the price is the follower's multiplier. At an
+optimum of min c·z subject to Az ≤ b, stationarity gives zⱼ Σᵢ Aᵢⱼ λᵢ = −cⱼ zⱼ for each column and
+complementarity gives λᵢ Σⱼ Aᵢⱼ zⱼ = bᵢ λᵢ for each row. So if Qᵢⱼ = Aᵢⱼ (vᵢ − uⱼ),
 
     Σᵢⱼ Qᵢⱼ λᵢ zⱼ = Σᵢ vᵢ bᵢ λᵢ + Σⱼ uⱼ cⱼ zⱼ,
 
@@ -47,6 +48,10 @@ def solve(
     solver: str | None,
     settings: Settings,
 ) -> Certificate:
+    """Optimise the leader's `objective`, with the follower's duality gap held at zero.
+
+    `shared` holds the leader's constraints and the follower's primal ones.
+    """
     if reason := refusal(follower):
         raise ValueError(reason)
     if not follower.curvature.nnz:
@@ -62,6 +67,11 @@ def solve(
 
 
 def _duality_gap(follower: Follower) -> Formula:
+    """The follower's duality gap, and the constraints for dual feasibility and for its products.
+
+    Each binary's factor is split into `on[0]`, which must be zero unless the binary is one, and
+    `off[0]`, which must be zero unless it is zero. So `on[0]` equals the product.
+    """
     multipliers, rows = follower.stationarity()
     weights = follower.cost.T @ follower.z
     if follower.matrix.shape[0]:
@@ -82,10 +92,11 @@ def _one_choice_at_a_time(
     follower: Follower,
     settings: Settings,
 ) -> Certificate:
-    """A quadratic duality gap has no interior, so a solver meets it only to about a thousandth.
+    """Solve for a quadratic follower, by proposing values of the binaries and excluding each.
 
-    With a little room it is a relaxation that proposes the binaries. Each proposal is settled
-    exactly through the KKT conditions, and then excluded.
+    The constraint that a quadratic duality gap is zero has no interior, so a solver meets it only
+    to about a thousandth. With a small gap allowed, it is a relaxation that proposes the binaries.
+    Each proposal is solved exactly through the KKT conditions, and then excluded by a no-good cut.
     """
     sign = -1 if isinstance(objective, cp.Maximize) else 1
     binaries, exact = follower.given[:-1], shared + kkt.sos1_conditions(follower)
@@ -103,7 +114,7 @@ def _one_choice_at_a_time(
     while True:
         proposal = solve_problem(cp.Problem(objective, relaxed), None, settings.quiet())
         if proposal.status == "unbounded":
-            # Of a relaxation, that says nothing.
+            # An unbounded relaxation proves nothing, so the exact KKT model is solved instead.
             return solve_problem(cp.Problem(objective, exact), None, settings)
         state.bound = min(excluded, bound_of(proposal))
         if bound_of(proposal) >= state.cutoff or not proposal.has_plan or not settings.seconds_left:
@@ -123,23 +134,28 @@ def _one_choice_at_a_time(
 
 
 def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:
-    """`leader` with a linear form of its objective's payments; as it is if they have none."""
-    prices, own, written = list(follower.prices), follower.own, leader.objective.expr
-    priced, allowed = ({v.id for v in group} for group in (prices, [*prices, *own]))
+    """`leader` with the price × quantity terms of its objective replaced by a linear expression.
+
+    It is returned unchanged if it has no such terms, or the identity in the module's docstring does
+    not apply to them.
+    """
+    prices, follower_vars, written = list(follower.prices), follower.own, leader.objective.expr
+    priced, allowed = ({v.id for v in group} for group in (prices, [*prices, *follower_vars]))
 
     def is_payment(term: cp.Expression) -> bool:
         held = {variable.id for variable in term.variables()}
         return degree(term) == 2 and bool(held & priced) and bool(held - priced) and held <= allowed
 
     payments = only(written, is_payment)
-    # The multiplier of a far row is not complementary to the limit that it is shown.
+    # The identity needs complementarity, which does not hold between a far row's multiplier and its
+    # clipped limit.
     if not payments.variables() or follower.far.any():
         return leader
     count = sum(price.size for price in prices)
-    constant, linear, hessian = expansion(payments, [*prices, *own])
+    constant, linear, hessian = expansion(payments, [*prices, *follower_vars])
     if hessian[:count, :count].any() or hessian[count:, count:].any():
         return leader
-    units = np.concatenate([np.full(v.size, follower.units.sizes[v]) for v in own])
+    units = np.concatenate([np.full(v.size, follower.units.sizes[v]) for v in follower_vars])
     to_z = sp.eye_array(follower.z.size, format="csr")[follower.columns]
     to_rows = sp.hstack(list(follower.prices.values()))
     form = sp.csr_array(to_rows @ sp.csr_array(hessian[:count, count:] * units) @ to_z)
@@ -148,12 +164,17 @@ def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:
     limits, costs = (part[:, [-1]].toarray().ravel() for part in (follower.limit, follower.cost))
     paid = (weights[0] * limits) @ follower.multipliers + (weights[1] * costs) @ follower.z
     rest = only(written, lambda term: not is_payment(term))
-    total = rest + constant + linear @ flat([*prices, *own]) + paid
+    total = rest + constant + linear @ flat([*prices, *follower_vars]) + paid
     return cp.Problem(type(leader.objective)(total), leader.constraints)
 
 
 def _weights(form: sp.csr_array, follower: Follower) -> tuple[Array, Array] | None:
-    """v and u, which are potentials on the graph of rows and columns; None if there are none."""
+    """The weights (v, u) for which Qᵢⱼ = Aᵢⱼ (vᵢ − uⱼ), where Q is `form`; None if there are none.
+
+    They are potentials on the bipartite graph of rows and columns. They must be zero for each limit
+    or cost that the leader moves, and each column with a quadratic cost. They are propagated from
+    those nodes along the entries of A, and then checked on every entry.
+    """
     entries, height = sp.coo_array(follower.matrix), follower.matrix.shape[0]
     steps = np.ravel(form[entries.row, entries.col]) / entries.data
     if np.count_nonzero(steps) != form.count_nonzero():

@@ -1,11 +1,13 @@
-"""Branch and bound on where a reply stays feasible, for any linear follower with integers.
+"""Branch and bound with value-function cuts, for any linear follower with integers.
 
-A best reply ẑ to one decision is open to the follower on a region R of decisions, so there
+An optimal reply ẑ to one decision stays feasible for the follower on a region R of decisions. So
+throughout R, the follower's optimal reply z satisfies
 
     cost·z ≤ cost·ẑ.
 
-One branch takes R with this cut, and the others each break one row of R (Xu and Wang, 2014). The
-rows have whole coefficients, so to break one is to miss it by one: there is no ε, and no big-M.
+One branch takes R with this cut, and the others each violate one row of R (Xu and Wang, 2014). The
+rows and the decisions are integer, so a violated row is off by at least one: there is no ε, and no
+big-M.
 """
 
 import heapq
@@ -24,21 +26,22 @@ from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.search_state import SearchState
 
-# With larger whole coefficients, a solver's tolerance on integers could hide a miss by one.
-_LARGEST_STEP = 10_000
+# The largest integer coefficient allowed in a row of a region. With larger ones, a solver's
+# integrality tolerance could hide a violation by one.
+_LARGEST_COEFFICIENT = 10_000
 
-# a·x ≥ b, in whole numbers.
+# One inequality a·x ≥ b of a region, as the pair (a, b) of integers.
 Side = tuple[Array, float]
 
 
 @dataclass(frozen=True)
 class _Box:
-    """A box of decisions, with further `rows` and cuts."""
+    """A node of the search: bounds on the leader's decision, and its branching rows and cuts."""
 
     low: Array
     high: Array
     rows: tuple[Rows, ...] = ()
-    # The decisions whose cut it holds.
+    # The decisions, as bytes, whose value-function cuts are among `rows`.
     tried: frozenset[bytes] = frozenset()
 
 
@@ -48,16 +51,21 @@ def search(game: IntegerBilevel, state: SearchState[Array]) -> None:
 
 
 class _ValueFunctionSearch:
+    """A best-first search whose nodes are restrictions of the high-point relaxation."""
+
     def __init__(self, game: IntegerBilevel, state: SearchState[Array]) -> None:
         self.game, self.state, self.settings = game, state, state.settings
         self.replies: dict[bytes, Outcome] = {}
-        # The least bound of all that has been set aside.
+        # The least dual bound of the nodes and decisions that were pruned or closed. The global
+        # bound cannot exceed it.
         self.closed = math.inf
+        # Regions are built from the rows whose limit the leader moves. An equality counts as two.
         equal = game.alone.rows.equal
         matrix, limit = (sp.vstack([m, -m[equal]], format="csr") for m in (game.matrix, game.limit))
         moved = np.flatnonzero(abs(limit[:, :-1]).sum(axis=1))
         self.matrix, self.limit = matrix[moved], limit[moved].toarray()
         self.steps = [_common_step(row[:-1]) for row in self.limit]
+        # The entries of the leader's decision that change the follower's costs.
         self.priced = np.flatnonzero(abs(game.cost[:, :-1]).sum(axis=0))
 
     def run(self) -> None:
@@ -73,29 +81,31 @@ class _ValueFunctionSearch:
         state.bound = min(self.closed, state.value)
 
     def _explore(self, node: _Box, bound: float) -> tuple[float, list[_Box]]:
-        if self._is_set_aside(bound):
+        """Solve a node whose parent had `bound`, and return its own dual bound and its children."""
+        if self._prune(bound):
             return bound, []
         game, program = self.game, self._program(node)
-        found = game.run(program, self.settings)
-        bound = max(bound, found.bound)
-        if found.x is None and found.status != "infeasible":
-            found = game.run(program.without_objective(), self.settings)
-        if found.status == "infeasible" or self._is_set_aside(bound):
+        outcome = game.run(program, self.settings)
+        bound = max(bound, outcome.bound)
+        if outcome.x is None and outcome.status != "infeasible":
+            outcome = game.run(program.without_objective(), self.settings)
+        if outcome.status == "infeasible" or self._prune(bound):
             return bound, []
-        if found.x is None:
+        if outcome.x is None:
             self.closed = min(self.closed, bound)
             return bound, []
-        decision = found.x[game.x].round() + 0.0
+        decision = outcome.x[game.x].round() + 0.0
         if (key := decision.tobytes()) not in self.replies:
             self.replies[key] = self._settle(decision, bound)
-        if self._is_set_aside(bound):
+        if self._prune(bound):
             return bound, []
         return bound, list(self._children(node, decision, self.replies[key]))
 
-    def _is_set_aside(self, bound: float) -> bool:
-        if is_aside := bound >= self.state.cutoff:
+    def _prune(self, bound: float) -> bool:
+        """Whether a node with `bound` can be pruned, in which case `closed` records the bound."""
+        if is_pruned := bound >= self.state.cutoff:
             self.closed = min(self.closed, bound)
-        return is_aside
+        return is_pruned
 
     def _program(self, node: _Box) -> Program:
         joint = self.game.joint
@@ -104,7 +114,11 @@ class _ValueFunctionSearch:
         return replace(joint, lower=lower, upper=upper, rows=Rows.stack([joint.rows, *node.rows]))
 
     def _settle(self, decision: Array, bound: float) -> Outcome:
-        """Find a best reply to `decision`, and of all such, the one that the leader likes best."""
+        """Solve the follower at `decision`, and return its outcome.
+
+        Of the follower's optimal replies, the best for the leader is offered as an incumbent. If
+        looking for it reveals a better reply for the follower, the step is repeated with that one.
+        """
         game, follower = self.game, self.game.follower_at(decision)
         reply = game.run(follower, self.settings)
         if reply.status == "stopped":
@@ -129,25 +143,36 @@ class _ValueFunctionSearch:
         return reply
 
     def _with_reply(self, program: Program, reply: Array) -> Outcome:
-        """For a tie that was one only within the solver's tolerance."""
+        """Solve `program` with the follower's columns fixed at `reply`.
+
+        This is the fallback when the reply that the leader prefers is optimal for the follower only
+        within the solver's tolerance.
+        """
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[self.game.z] = upper[self.game.z] = reply
         return self.game.run(replace(program, lower=lower, upper=upper), self.settings)
 
     def _cut(self, follower: Program, reply: Array) -> Rows:
+        """The value-function cut: the follower pays no more than for `reply`, up to rounding."""
         most = follower.value(reply) + ROUNDING * follower.turnover(reply)
         return Rows.at_most(self.game.placed(follower.cost[None, :], self.game.z), np.array([most]))
 
     def _children(self, node: _Box, decision: Array, reply: Outcome) -> Iterator[_Box]:
+        """Split `node` around the region of decisions to which the follower's `reply` applies.
+
+        Each child outside the region violates one of its inequalities and meets the earlier ones.
+        The region itself is a child only if there is a new cut for it, and is otherwise discarded.
+        """
         key, cut = decision.tobytes(), None
         if reply.status == "unbounded":
-            # Its ray is open to the follower wherever the costs are the same.
-            region = _held(decision, self.priced)
+            # The follower's improving ray exists at every decision that gives it the same costs, so
+            # it has no optimal reply to any of them.
+            region = _fixing_inequalities(decision, self.priced)
         elif reply.x is None or key in node.tried:
-            # The decision is settled, and only it is left out.
-            region = _held(decision, np.arange(len(decision)))
+            # There is no new cut. `_settle` has dealt with this decision, so it alone is excluded.
+            region = _fixing_inequalities(decision, np.arange(len(decision)))
         else:
-            region = _held(decision, self.priced) + self._region(decision, reply.x)
+            region = _fixing_inequalities(decision, self.priced) + self._region(decision, reply.x)
             cut = self._cut(self.game.follower_at(decision), reply.x)
         for slopes, least in region:
             if np.minimum(slopes * node.low, slopes * node.high).sum() < least:
@@ -157,7 +182,11 @@ class _ValueFunctionSearch:
             yield replace(node, rows=(*node.rows, cut), tried=node.tried | {key})
 
     def _region(self, decision: Array, reply: Array) -> list[Side]:
-        """Rows that `decision` meets, and within which `reply` is feasible."""
+        """Inequalities that `decision` meets, and within which `reply` stays feasible.
+
+        If a row's coefficients have no common step, each of its variables is instead barred from
+        moving in the direction that tightens the row.
+        """
         needs = self.matrix @ reply - self.limit[:, -1]
         needs -= ROUNDING * (abs(self.matrix) @ np.abs(reply) + np.abs(self.limit[:, -1]))
         sides: list[Side] = []
@@ -171,6 +200,7 @@ class _ValueFunctionSearch:
         return sides
 
     def _narrowed(self, node: _Box, slopes: Array, least: float) -> _Box:
+        """`node` with the inequality slopes·x ≥ least, as a bound if it has only one variable."""
         if np.count_nonzero(slopes) > 1:
             row = Rows.at_most(self.game.placed(-slopes[None, :], self.game.x), np.array([-least]))
             return replace(node, rows=(*node.rows, row))
@@ -179,7 +209,8 @@ class _ValueFunctionSearch:
         return replace(node, low=low, high=high)
 
 
-def _held(decision: Array, entries: Array) -> list[Side]:
+def _fixing_inequalities(decision: Array, entries: Array) -> list[Side]:
+    """Pairs of inequalities that fix the given `entries` at their values in `decision`."""
     axes = [sign * (np.arange(len(decision)) == k) for k in entries for sign in (1.0, -1.0)]
     return [(axis, axis @ decision) for axis in axes]
 
@@ -188,18 +219,18 @@ def _excess(follower: Program, other: Array, reply: Outcome) -> float:
     """How much more `other` costs the follower than `reply`; zero if that may be rounding."""
     assert reply.x is not None
     sizes = np.abs(other) + np.abs(reply.x)
-    play = np.where(follower.integer, 10 * ROUNDING * sizes, 1e-9 * sizes + reply.noise)
+    error = np.where(follower.integer, 10 * ROUNDING * sizes, 1e-9 * sizes + reply.noise)
     excess = float(follower.cost @ (other - reply.x))
-    return excess if abs(excess) > np.abs(follower.cost) @ (play * (other != reply.x)) else 0.0
+    return excess if abs(excess) > np.abs(follower.cost) @ (error * (other != reply.x)) else 0.0
 
 
 def _common_step(row: Array) -> float:
-    """A number of which all entries are small whole multiples; zero if there is none."""
+    """A number of which all entries are small integer multiples; zero if there is none."""
     sizes = np.unique(np.abs(row[row != 0]))
-    ratios = [Fraction(size / sizes[0]).limit_denominator(_LARGEST_STEP) for size in sizes]
+    ratios = [Fraction(size / sizes[0]).limit_denominator(_LARGEST_COEFFICIENT) for size in sizes]
     parts = math.lcm(*(ratio.denominator for ratio in ratios))
-    if parts * ratios[-1] > _LARGEST_STEP:
+    if parts * ratios[-1] > _LARGEST_COEFFICIENT:
         return 0.0
     multiples = sizes * parts / sizes[0]
-    is_whole = np.allclose(multiples, multiples.round(), rtol=ROUNDING / 10, atol=0)
-    return float(sizes[0] / parts) if is_whole else 0.0
+    is_integer = np.allclose(multiples, multiples.round(), rtol=ROUNDING / 10, atol=0)
+    return float(sizes[0] / parts) if is_integer else 0.0

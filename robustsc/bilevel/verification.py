@@ -1,6 +1,7 @@
-"""A plan held against both problems as the user wrote them, and not against our conditions.
+"""The check of a bilevel plan against both problems as written, not against the reformulation.
 
-What the leader gets if the follower breaks its ties the other way.
+The module also computes the pessimistic objective: what the leader gets if the follower breaks its
+ties against the leader.
 """
 
 import math
@@ -38,9 +39,11 @@ from robustsc.solvers.cvxpy_bridge.leaves import assign, at_value, is_all_intege
 from robustsc.solvers.cvxpy_bridge.terms import size
 from robustsc.solvers.dispatch import solve_problem
 
-# A cost near zero is measured against this share of the size of its terms.
-_SHARE = 0.01
+# A relative error in a cost near zero is measured against this share of the size of the cost's
+# terms, rather than against the cost itself.
+_LEAST_SHARE = 0.01
 
+# A typical magnitude of each variable.
 Sizes = dict[cp.Variable, float]
 
 
@@ -54,11 +57,24 @@ def checked(
     solve_again: Callable[[], tuple[float | None, dict[cp.Variable, Array]]],
     worst_tie: Callable[[Any], float | None],
 ) -> BilevelCertificate:
-    """Certify the plan that the variables hold, where `problem` is the follower's.
+    """Verify the plan that the variables hold, and return its certificate.
 
-    `sizes` are ordinary amounts of the variables. A reply that is not the follower's best gives
-    way to one that is. `solve_again` answers as `best_reply` does, and `worst_tie` values the
-    leader's objective, with its decisions as numbers, at the worst of the best replies.
+    A reply that is infeasible or not optimal for the follower is replaced by an optimal one. A plan
+    that still violates a constraint is withdrawn, with a warning.
+
+    Parameters
+    ----------
+    found
+        The certificate from the search.
+    problem, own
+        The follower's problem and variables.
+    sizes
+        A typical magnitude of each variable.
+    solve_again
+        Solves the follower at the leader's decision, and returns what `best_reply` does.
+    worst_tie
+        Takes the leader's objective with its decisions fixed, and returns the worst value of it
+        over the follower's optimal replies.
     """
     if not found.has_plan:
         return BilevelCertificate.of(found)
@@ -89,26 +105,33 @@ def checked(
 
 
 def _revalued(
-    found: Certificate, leader: cp.Problem, sizes: Sizes, settings: Settings
+    certificate: Certificate, leader: cp.Problem, sizes: Sizes, settings: Settings
 ) -> Certificate:
-    """The solver valued a stand-in for each product; this is the user's own objective."""
+    """The certificate with the leader's objective evaluated as the user wrote it.
+
+    The solver's value may differ, because it used an auxiliary variable for each product.
+    """
     judged = certify(
         objective_of(leader),
-        found.bound,
+        certificate.bound,
         maximize=isinstance(leader.objective, cp.Maximize),
         target=settings.gap,
-        seconds=found.seconds,
-        method=found.method,
-        solver=found.solver,
-        unit=float(np.max(_room(leader.objective.expr, sizes))) or 1.0,
+        seconds=certificate.seconds,
+        method=certificate.method,
+        solver=certificate.solver,
+        unit=float(np.max(_magnitude(leader.objective.expr, sizes))) or 1.0,
     )
-    return judged if found.status == "optimal" else replace(judged, status="feasible")
+    return judged if certificate.status == "optimal" else replace(judged, status="feasible")
 
 
 def best_reply(
     problem: cp.Problem, own: list[cp.Variable], sizes: Sizes, settings: Settings
 ) -> tuple[float | None, dict[cp.Variable, Array]]:
-    """How far the present reply falls short, by the follower's own cost, and a best reply.
+    """The follower's relative optimality gap at its current reply, and an optimal reply.
+
+    The reply maps each variable to its value, and is empty if none is proven optimal. The gap is
+    None if it is unknown. It is infinite if the follower is unbounded or was misread, or if a solve
+    that stopped early beats the current reply.
 
     The problem is read afresh with the leader's decision as numbers, so nothing rests on how that
     decision entered the optimality conditions.
@@ -118,26 +141,28 @@ def best_reply(
     mentioned = sum(0 * cp.sum(variable) for variable in own)
     fixed = cp.Problem(cp.Minimize(cost + mentioned), [row for row in rows if row.variables()])
     data = read(fixed, own)
-    alone = Follower(data, 1, {variable: sizes[variable] for variable in own})
-    objective = alone.cost.toarray().ravel() @ alone.z
-    if alone.curvature.nnz:
-        objective += cp.quad_form(alone.z, cp.psd_wrap(alone.curvature)) / 2
-    solved = alone.solve_at(np.ones(1), cp.Minimize(objective), [], replace(settings, gap=0))
+    follower = Follower(data, 1, {variable: sizes[variable] for variable in own})
+    objective = follower.cost.toarray().ravel() @ follower.z
+    if follower.curvature.nnz:
+        objective += cp.quad_form(follower.z, cp.psd_wrap(follower.curvature)) / 2
+    solved = follower.solve_at(np.ones(1), cp.Minimize(objective), [], replace(settings, gap=0))
     if solved.objective is None:
         return (math.inf if solved.status == "unbounded" else None), {}
 
     claimed = float(np.sum(value_of(cost)))
     terms = float(np.sum(size(cost, lambda term: abs(value_of(term)))))
-    present = {variable: variable.value for variable in own}
-    alone.units.write_back()
+    current_reply = {variable: variable.value for variable in own}
+    follower.units.write_back()
     lowest, best = float(np.sum(value_of(cost))), {variable: variable.value for variable in own}
-    believed = alone.scale * solved.objective + data.offset
-    is_misread = abs(believed - lowest) > MISMATCH * np.sum(_room(cost, sizes))
-    assign(present)
+    compiled_cost = follower.scale * solved.objective + data.offset
+    is_misread = abs(compiled_cost - lowest) > MISMATCH * np.sum(_magnitude(cost, sizes))
+    assign(current_reply)
     if is_misread and not any(each.is_optimistic for each in counterparts_in(cost)):
-        warn_of_mismatch(f"the follower's cost as written is {lowest:.10g}, not {believed:.10g}")
+        warn_of_mismatch(
+            f"the follower's cost as written is {lowest:.10g}, not {compiled_cost:.10g}"
+        )
         return math.inf, {}
-    least = _SHARE * max(terms, alone.least_value)
+    least = _LEAST_SHARE * max(terms, follower.least_value)
     gap = max(claimed - lowest, 0) / max(abs(claimed), abs(lowest), least)
     # A solve that stopped early can show that a reply is bad, but not that it is good.
     if solved.bound is None:
@@ -154,17 +179,17 @@ def are_multipliers(
 ) -> bool:
     """Whether the reply minimises the Lagrangian at these prices, and no slack row has a price.
 
-    The Lagrangian is convex, so a box around the reply decides that, and keeps rounding in a price
-    from making a ray.
+    The Lagrangian is convex, so it is enough to minimise it over a box around the reply. Without
+    the box, a rounding error in a price could make it unbounded.
     """
     lagrangian, named = own_cost(problem, own), {row.id for row in multipliers}
-    paid_for_slack, turnover = 0.0, _SHARE * float(np.sum(_room(lagrangian, sizes)))
+    paid_for_slack, turnover = 0.0, _LEAST_SHARE * float(np.sum(_magnitude(lagrangian, sizes)))
     for row, variable in multipliers.items():
         price = np.reshape(variable.value, row.shape, order="F")
         price = price if is_equality(row) else np.maximum(price, 0)
         lagrangian += cp.sum(cp.multiply(price, excess(row)))
         paid_for_slack += np.sum(np.abs(price * value_of(excess(row))))
-        turnover += np.sum(np.abs(price) * _room(row.expr, sizes))
+        turnover += np.sum(np.abs(price) * _magnitude(row.expr, sizes))
     rows = [row for row in problem.constraints if row.id not in named]
     for variable in own:
         reach = np.abs(variable.value) + sizes[variable]
@@ -174,13 +199,13 @@ def are_multipliers(
 
 
 def decided(part: Any, own: list[cp.Variable]) -> Any:
-    """`part` with the leader's variables as the numbers that they hold."""
+    """`part` with the leader's variables, all but the follower's `own`, fixed at their values."""
     decisions = set(map(id, written_variables(part))) - set(map(id, own))
     return rewritten(part, lambda node: at_value(node) if id(node) in decisions else node)
 
 
 def _noise(sizes: Sizes, *problems: cp.Problem) -> dict[int, Any]:
-    """By id, a solver's rounding in each continuous variable."""
+    """The error that a solver's tolerance may leave in each variable, by the variable's id."""
     return {
         v.id: FEASIBILITY_TOLERANCE * (_unit(v, sizes) + 5 * np.abs(value_of(v)))
         for v in written_variables(*problems)
@@ -188,11 +213,16 @@ def _noise(sizes: Sizes, *problems: cp.Problem) -> dict[int, Any]:
 
 
 def _unit(variable: cp.Variable, sizes: Sizes) -> float:
+    """The magnitude that a variable's absolute tolerance is relative to; zero for an integer."""
     return 0 if is_all_integer(variable) else sizes.get(variable, min(1, *sizes.values()))
 
 
-def _room(expression: cp.Expression, sizes: Sizes) -> Array:
-    """The size of the terms, where a continuous variable at zero carries a solver's rounding."""
+def _magnitude(expression: cp.Expression, sizes: Sizes) -> Array:
+    """The magnitude of the terms of `expression`, against which an error in it is measured.
+
+    Each continuous variable counts as a tenth of its unit larger than it is, since even a value of
+    zero carries a solver's error.
+    """
 
     def of_other(node: Any) -> Array:
         if not isinstance(node, cp.Variable):
@@ -207,9 +237,10 @@ def _room(expression: cp.Expression, sizes: Sizes) -> Array:
 def worst_tie(
     objective: cp.Minimize | cp.Maximize, follower: Follower, settings: Settings
 ) -> float | None:
-    """`objective` is the leader's, with its own decisions as numbers.
+    """The leader's worst objective over the follower's optimal replies, or None if it is unknown.
 
-    The leader's own constraints are left out, as the follower need not heed them.
+    `objective` is the leader's, with its decisions fixed at their values. The leader's constraints
+    are left out, as the follower need not heed them.
     """
     optimistic, given, reply = (
         float(value_of(objective.expr).item()),
@@ -218,7 +249,8 @@ def worst_tie(
     )
     if not objective.variables():
         return optimistic
-    # All optimal replies share the curvature term and the value of the linear one.
+    # In a convex quadratic program, all optimal solutions z have the same P z and the same linear
+    # cost. So these linear rows describe the set of optimal replies.
     linear = follower.cost @ given
     ties = [linear @ follower.z <= linear @ reply]
     ties += [follower.curvature @ (follower.z - reply) == 0] if follower.curvature.nnz else []
@@ -226,11 +258,12 @@ def worst_tie(
     payoff, minimizes = follower.units.applied(objective.expr), isinstance(objective, cp.Minimize)
     worst = cp.Maximize(payoff) if minimizes else cp.Minimize(payoff)
     if worst.is_dcp():
-        found = follower.solve_at(given, worst, ties, settings)
-        if found.status == "unbounded":
+        result = follower.solve_at(given, worst, ties, settings)
+        if result.status == "unbounded":
             return math.inf if minimizes else -math.inf
-        return found.objective if found.status == "optimal" else None
-    # The worst tie is then a problem that is not convex, unless there is only one reply.
+        return result.objective if result.status == "optimal" else None
+    # Finding the worst reply is a nonconvex problem here, so the answer is known only if the
+    # optimal reply is unique. That is tested by minimising and maximising along a random direction.
     direction = np.random.default_rng(0).normal(size=len(follower.columns))
     along, middle = direction @ follower.z[follower.columns], direction @ reply[follower.columns]
     ends = [
@@ -244,11 +277,13 @@ def worst_tie(
 
 
 def _as_decided(
-    problem: cp.Problem, own: list[cp.Variable]
+    problem: cp.Problem, follower_vars: list[cp.Variable]
 ) -> tuple[cp.Expression, list[cp.Constraint], float]:
-    """The follower's cost and rows with the leader's decision as numbers, and the cost's size."""
-    cost = decided(in_pieces(own_cost(problem, own)), own) + sum(0 * cp.sum(v) for v in own)
-    rows = [decided(in_pieces(row), own) for row in problem.constraints]
+    """The follower's cost, constraints and size of the cost's terms, at the leader's decision."""
+    cost = decided(in_pieces(own_cost(problem, follower_vars)), follower_vars) + sum(
+        0 * cp.sum(v) for v in follower_vars
+    )
+    rows = [decided(in_pieces(row), follower_vars) for row in problem.constraints]
     terms = float(np.sum(size(cost, lambda term: abs(value_of(term)))))
     return cost, [row for row in rows if row.variables()], terms
 
@@ -256,12 +291,12 @@ def _as_decided(
 def best_integer_reply(
     problem: cp.Problem, own: list[cp.Variable], settings: Settings
 ) -> tuple[float | None, dict[cp.Variable, Array]]:
-    """How far the present reply falls short, by the follower's own cost, and a best reply."""
+    """The optimality gap and an optimal reply, as in `best_reply`, for an integer follower."""
     cost, rows, terms = _as_decided(problem, own)
-    claimed, present = float(np.sum(value_of(cost))), {v: v.value for v in own}
+    claimed, current_reply = float(np.sum(value_of(cost))), {v: v.value for v in own}
     solved = solve_problem(cp.Problem(cp.Minimize(cost), rows), None, settings)
     best = {v: v.value for v in own}
-    assign(present)
+    assign(current_reply)
     if solved.objective is None:
         return (math.inf if solved.status == "unbounded" else None), {}
     gap = max(claimed - solved.objective, 0) / (max(abs(solved.objective), terms) or 1.0)
@@ -277,15 +312,15 @@ def worst_integer_tie(
     settings: Settings,
     objective: cp.Minimize | cp.Maximize,
 ) -> float | None:
-    """The leader's `objective`, with its decisions as numbers, at the worst of the best replies."""
+    """The leader's worst objective, as in `worst_tie`, for a follower with integers."""
     minimizes = isinstance(objective, cp.Minimize)
     worst = cp.Maximize(objective.expr) if minimizes else cp.Minimize(objective.expr)
     if not worst.is_dcp():
         return None
     cost, rows, terms = _as_decided(problem, own)
-    tie, present = cost <= value_of(cost) + ROUNDING * terms, {v: v.value for v in own}
-    found = solve_problem(cp.Problem(worst, [*rows, tie]), None, settings)
-    assign(present)
-    if found.status == "unbounded":
+    tie, current_reply = cost <= value_of(cost) + ROUNDING * terms, {v: v.value for v in own}
+    result = solve_problem(cp.Problem(worst, [*rows, tie]), None, settings)
+    assign(current_reply)
+    if result.status == "unbounded":
         return math.inf if minimizes else -math.inf
-    return found.objective if found.status == "optimal" else None
+    return result.objective if result.status == "optimal" else None
