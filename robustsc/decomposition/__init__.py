@@ -1,4 +1,4 @@
-"""Cvxpy models of two stages or more, over scenarios or against a worst case."""
+"""Methods for cvxpy models of two or more stages, over scenarios or against a worst case."""
 
 from robustsc.decomposition.api import TwoStageResult, benders, scenario_tree, worst_case
 from robustsc.decomposition.ccg.vertices import Failures

@@ -100,19 +100,26 @@ def benders(
     def run(first_stage: cp.Problem, recourse: cp.Problem, settings: Settings) -> TwoStageResult:
         first = FirstStage(first_stage, first_stage_variables)
         blocks = blocks_of(recourse, given.values, np.arange(len(given)), first)
-        shared, whole = {v.id for v in first.variables}, first_stage + recourse
-        own = [v for v in written_variables(recourse) if v.id not in shared]
-        clear(whole)
-        is_tied = has_integers(blocks) and not is_binary_where(
+        shared, both_stages = {v.id for v in first.variables}, first_stage + recourse
+        recourse_variables = [v for v in written_variables(recourse) if v.id not in shared]
+        clear(both_stages)
+        # The integer L-shaped method needs binaries wherever the first stage enters the recourse.
+        needs_extensive_form = has_integers(blocks) and not is_binary_where(
             first.program, linked_columns(blocks)
         )
-        if are_alike(blocks) and not is_tied:
-            # No cut describes a scenario without a least cost, though the measure may ignore it.
+        if are_alike(blocks) and not needs_extensive_form:
+            # Benders has no cut for a scenario whose recourse is unbounded. The model may still
+            # have an optimum if the risk measure gives that scenario no weight, so the extensive
+            # form takes over.
             with suppress(UnboundedError):
-                return _by_benders(whole, first, blocks, own, given, settings, jobs, scheduler)
-        tree = solve_tree(whole, given, dict.fromkeys(own, parameters), None, settings)
+                return _by_benders(
+                    both_stages, first, blocks, recourse_variables, given, settings, jobs, scheduler
+                )
+        tree = solve_tree(
+            both_stages, given, dict.fromkeys(recourse_variables, parameters), None, settings
+        )
         best = {v: each for v, each in tree.decisions.items() if v.id not in shared}
-        assign(dict.fromkeys(own))
+        assign(dict.fromkeys(recourse_variables))
         return TwoStageResult(tree.certificate, best, scenario_values=tree.scenario_values)
 
     publish(recourse, None)
@@ -120,21 +127,22 @@ def benders(
 
 
 def _by_benders(
-    whole: cp.Problem,
+    both_stages: cp.Problem,
     first: FirstStage,
     blocks: list[Block],
-    own: list[cp.Variable],
+    recourse_variables: list[cp.Variable],
     scenarios: ScenarioData,
     settings: Settings,
     jobs: int,
     scheduler: Any,
 ) -> TwoStageResult:
+    """Equilibrate the model, solve it by Benders, and check the plan in the user's own model."""
     model = blocks[0].recourse
     units = Equilibration.over_scenarios(first, model, blocks[0].data)
-    found = run_benders(
+    solution = run_benders(
         units.first_stage(first),
         [replace(block, recourse=units.recourse(block.recourse)) for block in blocks],
-        own,
+        recourse_variables,
         scenarios.risk.in_units(units.money),
         scenarios.probabilities,
         scenarios.ambiguity,
@@ -142,23 +150,30 @@ def _by_benders(
         jobs,
         scheduler,
     )
-    found = found.times(units.money)
-    if found.values is None or found.points is None:
-        return TwoStageResult(found.certificate, history=found.history)
-    parts = np.split(found.points.toarray(), np.cumsum([v.size for v in own])[:-1], axis=1)
+    solution = solution.times(units.money)
+    if solution.values is None or solution.points is None:
+        return TwoStageResult(solution.certificate, history=solution.history)
+    parts = np.split(
+        solution.points.toarray(), np.cumsum([v.size for v in recourse_variables])[:-1], axis=1
+    )
     best = {
         v: part.reshape(-1, *v.shape) * units.columns[model.columns[v.id]].reshape(v.shape)
-        for v, part in zip(own, parts, strict=False)
+        for v, part in zip(recourse_variables, parts, strict=False)
     }
     measured = partial(scenarios.measured, sign=-first.sign)
     certificate, values = checked_in_scenarios(
-        found.certificate, whole, scenarios.values | best, found.values, measured, settings.gap
+        solution.certificate,
+        both_stages,
+        scenarios.values | best,
+        solution.values,
+        measured,
+        settings.gap,
     )
     if not certificate.has_plan:
         first.set_values(None)
-        return TwoStageResult(certificate, history=found.history)
+        return TwoStageResult(certificate, history=solution.history)
     best = {v: each for v, each in best.items() if not isinstance(v, Auxiliary)}
-    return TwoStageResult(certificate, best, history=found.history, scenario_values=values)
+    return TwoStageResult(certificate, best, history=solution.history, scenario_values=values)
 
 
 def scenario_tree(
@@ -247,13 +262,14 @@ def worst_case(
 
 
 def _by_generation(
-    whole: cp.Problem,
+    both_stages: cp.Problem,
     first: FirstStage,
     recourse: cp.Problem,
     uncertainty: Mapping[cp.Parameter, Any],
     solver: str | None,
     settings: Settings,
 ) -> TwoStageResult:
+    """Equilibrate the model, solve it by C&CG, and check the plan in the user's model."""
     parameters = list(uncertainty)
     regions = [Vertices.of(uncertainty[parameter], parameter.shape) for parameter in parameters]
     ranges = {p: region.range_of(p.shape) for p, region in zip(parameters, regions, strict=True)}
@@ -264,28 +280,31 @@ def _by_generation(
         )
     if compiled.program.integer.any():
         raise ValueError("for a worst case, the recourse must have continuous variables")
-    prices = UncertainCosts(compiled, regions)
-    for parameter, is_priced in zip(parameters, prices.is_priced, strict=True):
-        # The least cost is concave in the prices, so its worst case need not be at a vertex.
+    uncertain_costs = UncertainCosts(compiled, regions)
+    for parameter, is_priced in zip(parameters, uncertain_costs.is_priced, strict=True):
+        # The optimal recourse cost is concave in the cost coefficients, so its maximum over the
+        # convex hull of the set need not be at a vertex, and `Failures` has only the vertices.
         if is_priced and isinstance(uncertainty[parameter], Failures):
             raise ValueError("for a worst case, Failures may not move the recourse's own costs")
-    clear(whole)
-    regions = prices.regions
+    clear(both_stages)
+    regions = uncertain_costs.regions
     units = Equilibration.over_set(
-        first, prices.recourse, center_of(regions), directions_of(regions)
+        first, uncertain_costs.recourse, center_of(regions), directions_of(regions)
     )
-    stages = units.first_stage(first), units.recourse(prices.recourse)
-    found, cases = run_generation(*stages, regions, settings, solver=solver)
-    certificate, last = found.certificate, settings.with_overtime()
+    stages = units.first_stage(first), units.recourse(uncertain_costs.recourse)
+    solution, cases = run_generation(*stages, regions, settings, solver=solver)
+    certificate, with_overtime = solution.certificate, settings.with_overtime()
     if certificate.has_plan:
-        case = prices.completed(cases[0], first.values(), last)
+        case = uncertain_costs.completed(cases[0], first.values(), with_overtime)
         parts = np.split(case, np.cumsum([parameter.size for parameter in parameters])[:-1])
         worst = {
             p: each.reshape(p.shape, order="F") for p, each in zip(parameters, parts, strict=True)
         }
         outcomes = [*extreme_outcomes(uncertainty), worst]
-        certificate = checked_in_outcomes(certificate, whole, first, compiled, outcomes, last)
+        certificate = checked_in_outcomes(
+            certificate, both_stages, first, compiled, outcomes, with_overtime
+        )
     if not certificate.has_plan:
-        clear(whole)
+        clear(both_stages)
         assign(dict.fromkeys(parameters))
-    return TwoStageResult(certificate, history=found.history)
+    return TwoStageResult(certificate, history=solution.history)

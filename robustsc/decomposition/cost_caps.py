@@ -1,12 +1,12 @@
-"""Costs that stand for "never", capped so that the ordinary ones beside them are not lost.
+"""Caps on prohibitive costs, so that a solver does not lose the ordinary costs beside them.
 
-A lower cost on a column that cannot be negative is a relaxation, so every cut stays valid. It is
-exact wherever the column goes unused, and a scenario that needs the column gets a higher ceiling.
+Modellers write "never" as a huge cost. Lowering the cost of a column that cannot be negative
+relaxes the problem, so every cut and dual bound stays valid. The relaxation is exact at any point
+that leaves the column unused. Where a point does use it, the cap is raised:
 
-Prohibitive costs in the worst-case search, cut down to what a solver can resolve.
-
-A capped cost is a relaxation, so its bound holds, and it is exact for a point that does not pay it.
-Where a point does, money is counted in a larger unit, which lifts the cap.
+- In Benders decomposition (`ScenarioCostCaps`), the scenario concerned moves to a higher cap.
+- In the worst-case search (`CappedProgram`), the cap is a fixed number of objective units, so it is
+  raised by counting the objective in a larger unit.
 """
 
 from dataclasses import dataclass, replace
@@ -25,40 +25,48 @@ from robustsc.solvers.cvxpy_bridge.parametric import varying
 # A scenario's cap starts at `PROHIBITIVE`, and grows by this factor each time that it is lifted.
 _CAP_GROWTH = 2.0**8
 
-# The greatest cost in units of money, and the factor from one unit to the next.
+# `CAP` is the largest cost coefficient that a `CappedProgram` keeps by default, in objective units.
+# `STEP` is the factor by which the objective unit grows when the cap has to be raised.
 CAP, STEP = 2.0**13, 2.0**5
-# Below this, a quantity is a solver's rounding.
+# A capped column within this distance of its cheapest bound counts as unused, since the difference
+# is the solver's rounding.
 _NOISE = 1e-8
 
 
 class ScenarioCostCaps:
-    """
+    """Caps on the costs of a recourse's nonnegative linear columns, at a level for each scenario.
+
     Attributes
     ----------
     applies
-        Whether any cost may be capped.
+        Whether any cost may need a cap, because it is prohibitive or depends on the scenario.
     """
 
     def __init__(self, recourse: Recourse) -> None:
         program = recourse.program
         self._columns = _is_nonnegative(recourse) & ~program.is_nonlinear
-        may_be_dear = varying(recourse.cost) | (program.cost > PROHIBITIVE)
-        self.applies = bool((self._columns & may_be_dear).any())
+        may_be_prohibitive = varying(recourse.cost) | (program.cost > PROHIBITIVE)
+        self.applies = bool((self._columns & may_be_prohibitive).any())
 
     def capped(self, costs: Array, levels: Array) -> Array:
-        """`costs` has a row for each of `levels`, or one for all."""
+        """The costs after capping, where `levels` counts how often each scenario's cap was raised.
+
+        `costs` has a row for each scenario, or a single row for all.
+        """
         if not self.applies:
             return costs
-        # No ceiling is so low that a revenue would pay for it.
-        lowest = np.maximum(PROHIBITIVE, -16 * costs.min(axis=1))
-        ceiling = (lowest * _CAP_GROWTH**levels)[:, None]
-        # The logarithm keeps the order of the costs above the ceiling.
-        capped = ceiling * (1 + np.log(np.maximum(costs / ceiling, 1)) / 16)
-        return np.where(self._columns & (costs > ceiling), capped, costs)
+        # The cap stays well above the largest revenue (negative cost), so that capping does not
+        # make a prohibitive column profitable to use.
+        lowest_cap = np.maximum(PROHIBITIVE, -16 * costs.min(axis=1))
+        cap = (lowest_cap * _CAP_GROWTH**levels)[:, None]
+        # Costs above the cap are compressed by a logarithm instead of being cut off, so that the
+        # solver still prefers the cheaper of two prohibitive columns.
+        capped = cap * (1 + np.log(np.maximum(costs / cap, 1)) / 16)
+        return np.where(self._columns & (costs > cap), capped, costs)
 
 
 def _is_nonnegative(recourse: Recourse) -> Array:
-    """By a column's own bound, or by a row that says only that."""
+    """Whether each column is nonnegative, by its bound or by a singleton row with a zero limit."""
     is_zero = abs(recourse.limit).sum(axis=1) == 0
     is_zero[recourse.technology.rows] = False
     _, columns, entries = singleton_rows(recourse.program.rows.matrix, is_zero)
@@ -69,12 +77,19 @@ def _is_nonnegative(recourse: Recourse) -> Array:
 
 @dataclass(frozen=True)
 class CappedProgram:
-    """A `program` whose costs count in `money`, and are capped in the columns `cut`.
+    """A program whose objective is rescaled, and whose prohibitive costs are capped.
 
     Attributes
     ----------
+    program
+        The relaxation with the capped costs.
+    money
+        The objective unit: the objective of `program` times this is in the original scale.
+    cut
+        The indices of the columns whose costs are capped.
     cheapest
-        The bound at which each of those columns costs least.
+        For each capped column, the bound at which it costs least. The offset of `program` makes the
+        capped and the true objective agree there.
     """
 
     program: Program
@@ -84,6 +99,7 @@ class CappedProgram:
 
     @classmethod
     def of(cls, program: Program, money: float, cap: float = CAP) -> Self:
+        """Divide the objective by the unit `money`, and cap the sizes of its costs at `cap`."""
         cost = program.cost / money
         cut = np.flatnonzero((np.abs(cost) > cap) & can_be_capped(program))
         cheapest, capped = _cheapest(program)[cut], cost.copy()
@@ -92,28 +108,36 @@ class CappedProgram:
         return cls(replace(program, cost=capped, offset=offset), money, cut, cheapest)
 
     def is_paid_by(self, x: Array) -> bool:
+        """Whether `x` pays a capped cost, by moving a capped column off its cheapest bound."""
         return bool((np.abs(x[self.cut] - self.cheapest) > _NOISE).any())
 
     def without_noise(self, x: Array) -> Array:
-        """For a point that pays no capped cost, since the true cost would blow its rounding up."""
+        """A copy of `x` with each capped column exactly at its cheapest bound.
+
+        This is for a point that pays no capped cost: the true cost would magnify the solver's
+        rounding in those columns into a large error in the objective.
+        """
         x = x.copy()
         x[self.cut] = self.cheapest
         return x
 
     def restricted(self) -> Program:
-        """With the capped columns barred. Its optimum is at least the true one."""
+        """The program with each capped column fixed at its cheapest bound.
+
+        This is a restriction, so its optimum is at least the true one.
+        """
         program = self.program
         lower, upper = self.without_noise(program.lower), self.without_noise(program.upper)
         return replace(program, lower=lower, upper=upper)
 
 
 def can_be_capped(program: Program) -> Array:
-    """The columns that never earn anything."""
+    """Whether each column's cost term is nonnegative within its bounds, so never a revenue."""
     return np.sign(program.cost) * np.nan_to_num(_cheapest(program)) >= 0
 
 
 def ordinary_sizes(values: Array) -> Array:
-    """The sizes of those `values` that are neither zero nor prohibitive beside the small ones."""
+    """The absolute `values` that are finite, nonzero and not huge beside the smallest tenth."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if not sizes.size:
         return sizes
@@ -126,10 +150,15 @@ def ordinary_size(values: Array) -> float:
 
 
 def least_money(ordinary: float, *programs: Program) -> float:
-    """The `ordinary` unit, unless a cost that cannot be capped would be too large in it."""
+    """The smallest objective unit that suits the `programs`.
+
+    This is the `ordinary` unit, unless a cost that cannot be capped would be more than about `CAP`
+    squared in it.
+    """
     largest = max(np.abs(each.cost[~can_be_capped(each)]).max(initial=0) for each in programs)
     return max(ordinary, typical([largest / CAP**2]) if largest else 0)
 
 
 def _cheapest(program: Program) -> Array:
+    """The bound of each column at which its cost term is least."""
     return np.where(program.cost > 0, program.lower, program.upper)

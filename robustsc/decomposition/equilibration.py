@@ -22,15 +22,26 @@ from robustsc.decomposition.two_stage import FirstStage, Recourse
 from robustsc.solvers.core.rows import scaled
 from robustsc.solvers.core.thresholds import PROHIBITIVE
 
-# Coefficients within this factor of one hide no conversion of units.
+# If all coefficients are within this factor of one, they hide no conversion of units, and the
+# least-squares scaling is skipped.
 _PLAIN = 32
-# So many scenarios are enough to tell the sizes of the data.
+# The magnitudes of the data are estimated from at most this many evenly spaced scenarios.
 _SAMPLE = 64
 
 
 @dataclass(frozen=True)
 class Equilibration:
-    """The unit of each column and each row of both stages, and the `money` of both objectives."""
+    """Scaling factors for both stages, each given as the unit in which something is counted.
+
+    Attributes
+    ----------
+    plan_columns, plan_rows
+        The unit of each column and each row of the first stage.
+    columns, rows
+        The unit of each column and each row of the recourse.
+    money
+        The objective unit, which both stages share.
+    """
 
     plan_columns: Array
     plan_rows: Array
@@ -40,7 +51,7 @@ class Equilibration:
 
     @classmethod
     def over_scenarios(cls, first: FirstStage, recourse: Recourse, data: Array) -> Self:
-        """`data` has a row for each scenario."""
+        """The scaling for a finite set of scenarios, each of which has a row in `data`."""
         sample = data[:: -(-len(data) // _SAMPLE)]
         return cls._of(first, recourse, lambda data_map: np.abs(data_map @ sample.T).max(axis=1))
 
@@ -48,9 +59,10 @@ class Equilibration:
     def over_set(
         cls, first: FirstStage, recourse: Recourse, center: Array, directions: sp.csr_array
     ) -> Self:
-        """For data that move from `center` along the columns of `directions`.
+        """The scaling for a set in which the data move from `center` along columns of `directions`.
 
-        Money stays in the user's unit, since the search changes that whenever it lifts a cost cap.
+        The objective is left unscaled, because the worst-case search chooses its own objective unit
+        and changes it whenever it raises a cost cap.
         """
 
         def sizes(data_map: sp.csr_array) -> Array:
@@ -65,41 +77,50 @@ class Equilibration:
     def _of(
         cls, first: FirstStage, recourse: Recourse, sizes: Callable[[sp.csr_array], Array]
     ) -> Self:
-        """`sizes` says how large each row of a linear map of the data can get."""
-        plan, own, links = first.program, recourse.program, recourse.technology
+        """The scaling of the joint matrix of both stages.
+
+        `sizes` takes a linear map of the data, and returns how large each of its rows can get.
+        """
+        plan, second, links = first.program, recourse.program, recourse.technology
         technology = sp.csr_array(
-            (sizes(links.values), (links.rows, links.columns)), (len(own.rows), plan.size)
+            (sizes(links.values), (links.rows, links.columns)), (len(second.rows), plan.size)
         )
-        matrix = sp.block_array([[plan.rows.matrix, None], [technology, own.rows.matrix]]).tocsr()
-        # Integers are counts, and curves come in units of their own.
-        is_rigid = np.append(plan.integer, own.integer) | bool(own.curves)
-        bounds = np.hstack([[plan.lower, plan.upper], [own.lower, own.upper]])
+        matrix = sp.block_array(
+            [[plan.rows.matrix, None], [technology, second.rows.matrix]]
+        ).tocsr()
+        # Some columns keep their units. An integer column would lose its integrality if scaled, and
+        # a recourse with curves comes in units of its own, so then no column is scaled.
+        keeps_unit = np.append(plan.integer, second.integer) | bool(second.curves)
+        bounds = np.hstack([[plan.lower, plan.upper], [second.lower, second.upper]])
         limits = np.append(plan.rows.limit, sizes(recourse.limit))
-        rows, columns = _units(abs(matrix), limits, bounds, is_rigid)
-        plan_columns, own_columns = np.split(columns, [plan.size])
-        plan_rows, own_rows = np.split(rows, [len(plan.rows)])
-        # Where the recourse is free or only prohibitive, the first stage says what is ordinary.
+        rows, columns = _units(abs(matrix), limits, bounds, keeps_unit)
+        plan_columns, second_columns = np.split(columns, [plan.size])
+        plan_rows, second_rows = np.split(rows, [len(plan.rows)])
+        # The objective unit is the smaller of the two stages' typical costs. The first stage thus
+        # sets it where the recourse has no costs, or only prohibitive ones.
         prices = [
-            ordinary_sizes(own_columns * sizes(recourse.cost)),
+            ordinary_sizes(second_columns * sizes(recourse.cost)),
             ordinary_sizes(plan_columns * plan.cost),
         ]
         money = min((typical(each) for each in prices if each.size), default=1.0)
-        return cls(plan_columns, plan_rows, own_columns, own_rows, money)
+        return cls(plan_columns, plan_rows, second_columns, second_rows, money)
 
     def first_stage(self, first: FirstStage) -> FirstStage:
+        """A copy of the first stage in these units."""
         restated = copy.copy(first)
         restated.units = self.plan_columns
         restated.program = first.program.in_units(self.plan_rows, self.plan_columns, self.money)
         return restated
 
     def recourse(self, recourse: Recourse) -> Recourse:
+        """A copy of the recourse in these units."""
         links = recourse.technology
-        of_links = self.plan_columns[links.columns] / self.rows[links.rows]
+        link_factors = self.plan_columns[links.columns] / self.rows[links.rows]
         return replace(
             recourse,
             program=recourse.program.in_units(self.rows, self.columns, self.money),
             limit=scaled(recourse.limit, 1 / self.rows, 1.0),
-            technology=replace(links, values=scaled(links.values, of_links, 1.0)),
+            technology=replace(links, values=scaled(links.values, link_factors, 1.0)),
             cost=scaled(recourse.cost, self.columns / self.money, 1.0),
             carried=scaled(recourse.carried, self.plan_columns / self.money, 1.0),
             offset=recourse.offset / self.money,
@@ -107,18 +128,19 @@ class Equilibration:
 
 
 def _units(
-    matrix: sp.csr_array, limits: Array, bounds: Array, is_rigid: Array
+    matrix: sp.csr_array, limits: Array, bounds: Array, keeps_unit: Array
 ) -> tuple[Array, Array]:
-    """Powers of two for rows and columns, in which coefficients and quantities are near one.
+    """The units of the rows and of the columns: powers of two that bring the numbers near one.
 
-    The coefficients settle the units of connected rows and columns up to one factor, and the
-    quantities in those rows settle that.
+    The coefficients determine the units within each connected component of rows and columns, up to
+    a common factor. The component's right-hand sides (`limits`), or failing those its other
+    amounts, determine that factor. Columns marked in `keeps_unit` are not scaled.
     """
     height, entries = matrix.shape[0], sp.coo_array(matrix)
     entries.eliminate_zeros()
-    is_free, nodes = ~is_rigid[entries.col], sum(matrix.shape)
-    ends = np.column_stack([entries.row, height + entries.col])[is_free]
-    logarithms, powers = np.log2(entries.data[is_free]), np.zeros(nodes)
+    is_scalable, nodes = ~keeps_unit[entries.col], sum(matrix.shape)
+    ends = np.column_stack([entries.row, height + entries.col])[is_scalable]
+    logarithms, powers = np.log2(entries.data[is_scalable]), np.zeros(nodes)
     if np.abs(logarithms).max(initial=0) > np.log2(_PLAIN):
         # Least squares on the logarithms (Curtis and Reid, 1972).
         powers = lsqr(incidence(ends, nodes), logarithms)[0].round()
@@ -126,10 +148,12 @@ def _units(
     graph = sp.coo_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
     group = connected_components(graph, directed=False)[1]
 
-    # What a count brings may be a big-M, and so may a bound. They speak only where limits do not.
-    own = height + np.flatnonzero(~is_rigid)
-    places = np.concatenate([entries.row[~is_free], own, own])
-    amounts = np.concatenate([entries.data[~is_free], *bounds[:, ~is_rigid]])
+    # The coefficient of an integer column may be a big-M, and so may a bound. These amounts
+    # therefore set a component's factor only if it has no finite nonzero right-hand side: the
+    # second round of the loop overwrites the first.
+    scaled_columns = height + np.flatnonzero(~keeps_unit)
+    places = np.concatenate([entries.row[~is_scalable], scaled_columns, scaled_columns])
+    amounts = np.concatenate([entries.data[~is_scalable], *bounds[:, ~keeps_unit]])
     quantity = np.ones(group.max() + 1)
     for at, values in ((places, amounts), (np.arange(height), limits)):
         known = np.isfinite(values) & (values != 0)
@@ -137,14 +161,14 @@ def _units(
         for label, which in pd.Series(values).groupby(group[at]).indices.items():
             quantity[label] = _quantity(values[which])
     units *= quantity[group]
-    # A row of rigid columns alone stays as it is.
-    is_scaled = np.append(np.isin(np.arange(height), ends[:, 0]), ~is_rigid)
+    # A row that contains only unscaled columns is not scaled either.
+    is_scaled = np.append(np.isin(np.arange(height), ends[:, 0]), ~keeps_unit)
     rows, columns = np.split(np.where(is_scaled, units, 1.0), [height])
     return rows, columns
 
 
 def _quantity(amounts: Array) -> float:
-    """About the typical amount, but never so large that the least is lost in a tolerance."""
+    """A unit near the typical amount, small enough to keep the least above solver tolerances."""
     amounts = amounts[amounts > 1e-15 * np.median(amounts)]
     unit = ordinary_size(amounts)
     return min(unit, PROHIBITIVE * typical(amounts[amounts > 1e-9 * unit].min()))

@@ -1,4 +1,8 @@
-"""A plan over scenarios held against the user's own model, in some of them."""
+"""The final check of a plan against the user's own cvxpy model, in a sample of scenarios.
+
+The methods work on compiled matrices. Evaluating the constraints and the objective as the user
+wrote them catches a compiled model that differs from the written one.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -27,6 +31,8 @@ from robustsc.solvers.cvxpy_bridge.leaves import assign, assigned
 from robustsc.solvers.dispatch import choose_solvers
 from robustsc.solvers.user_models import has_chords
 
+# The constraints are checked in at most this many scenarios, since each costs an evaluation of the
+# whole cvxpy model.
 _MOST_SCENARIOS = 24
 
 
@@ -38,10 +44,20 @@ def checked_in_scenarios(
     measure: Callable[[Array], float],
     gap: float,
 ) -> tuple[Certificate, Array]:
-    """The certificate and each scenario's objective, as they stand in the user's own `problem`.
+    """The certificate and each scenario's objective, after checking them in the user's `problem`.
 
-    `by_scenario` holds the parameters and the later decisions, and the variables hold the rest.
-    `values` are the method's own, and their `measure` is the plan's objective.
+    The plan is withdrawn if it breaks a constraint, and its bound if the objectives disagree. If
+    the model was approximated by chords, the objectives are replaced by the exact ones.
+
+    Parameters
+    ----------
+    by_scenario
+        The values of the parameters and of the later decisions, with scenarios along the first
+        axis. The other variables already hold their values.
+    values
+        Each scenario's objective according to the solution method.
+    measure
+        Turns the scenarios' objectives into the plan's objective.
     """
 
     def given(k: int) -> dict[Any, Array]:
@@ -51,7 +67,7 @@ def checked_in_scenarios(
         with assigned(given(k)):
             return objective_of(problem)
 
-    # The scenarios are spread evenly from the worst to the best.
+    # The scenarios to check are spread evenly over the ranking by objective, both ends included.
     ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_SCENARIOS).round().astype(int))
     conditions, is_exact, agrees = conditions_of(problem), not has_chords(problem), True
     for k in np.argsort(values)[ranks]:
@@ -67,7 +83,11 @@ def checked_in_scenarios(
 
 
 def extreme_outcomes(uncertainty: Mapping[cp.Parameter, Any]) -> list[dict[Any, Array]]:
-    """A high and a low vertex of the sets."""
+    """Two outcomes in which to check a plan: a high and a low vertex of each parameter's set.
+
+    The vertices are extreme in fixed pseudo-random directions. For `Failures`, both outcomes have
+    as many failures as are allowed.
+    """
 
     def vertex(region: Any, shape: tuple[int, ...], sign: int) -> Array:
         slopes = np.random.default_rng(1 + sign).uniform(1, 2, math.prod(shape))
@@ -87,13 +107,19 @@ def checked_in_outcomes(
     outcomes: list[dict[Any, Array]],
     settings: Settings,
 ) -> Certificate:
-    """The last check, with the compiled recourse's best reply. The last outcome stays assigned."""
+    """The certificate of a worst-case plan, after checking it in the user's model in `outcomes`.
+
+    In each outcome, the compiled recourse is solved and its solution is put into `whole`, the sum
+    of both stages. The plan is withdrawn if a constraint is broken, or if the objective differs
+    from the compiled one or is worse than the certificate's. The parameters and the recourse's
+    variables keep the values of the last outcome.
+    """
     assert certificate.objective is not None
     x, conditions, is_exact = first.values(), conditions_of(whole), not has_chords(whole)
-    own = [v for v in written_variables(whole) if v.id in recourse.columns]
+    recourse_variables = [v for v in written_variables(whole) if v.id in recourse.columns]
     agrees = True
     for outcome in outcomes:
-        assign(dict.fromkeys(own) | outcome)
+        assign(dict.fromkeys(recourse_variables) | outcome)
         data = np.concatenate([*(each.ravel(order="F") for each in outcome.values()), [1]])
         program = recourse.at(x, data)
         if (
@@ -101,11 +127,11 @@ def checked_in_outcomes(
             or (y := choose_solvers(program).run(program, settings).x) is None
         ):
             continue
-        assign({variable: y[recourse.columns[variable.id]] for variable in own})
+        assign({variable: y[recourse.columns[variable.id]] for variable in recourse_variables})
         if (broken := first_broken(conditions, outcome)) is not None:
             return without_plan(certificate, broken)
-        believed = first.sign * (first.program.value(x) + program.value(y))
-        agrees &= is_worth(whole.objective, believed, outcome, or_better=not is_exact)
+        compiled_value = first.sign * (first.program.value(x) + program.value(y))
+        agrees &= is_worth(whole.objective, compiled_value, outcome, or_better=not is_exact)
         agrees &= is_worth(
             whole.objective, certificate.objective, outcome, or_better=True, gap=settings.gap
         )

@@ -1,4 +1,4 @@
-"""A user's scenarios, and what a decision can tell of them from what it sees."""
+"""A user's scenarios, and which of them a decision can tell apart from the data that it sees."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -26,18 +26,24 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.cvxpy_bridge.leaves import Snapshot, assigned
 
-# Observations that differ by this share of their terms differ only by rounding.
+# Two observations count as equal if they differ by at most this share of the terms that they are
+# computed from, because rounding alone can cause such a difference.
 _ROUNDING = 1e-13
 
 
 def parameters_of(given: Mapping[cp.Parameter, Any], users: Sequence[Any], what: str) -> list[Any]:
-    """The keys of `given`, each of which one of the `users` must hold."""
+    """The keys of `given`, checked to be cvxpy parameters that occur in one of the `users`.
+
+    `users` are problems or expressions, and `what` names them in the error message.
+    """
     if not isinstance(given, Mapping) or not given:
         raise ValueError(f"give a mapping with at least one cvxpy parameter of the {what}")
-    held = parameters_in(*users)
-    # The reader gives the remedy for a parameter that a chance constraint took at its value.
-    held += [p for each in held if isinstance(each, Snapshot) for p in each.taken]
-    present = {parameter.id for parameter in held}
+    occurring = parameters_in(*users)
+    # A chance constraint may have replaced a parameter by its value, in a `Snapshot`. Such a
+    # parameter is accepted here, because the model reader refuses it later with a message that says
+    # what to do.
+    occurring += [p for each in occurring if isinstance(each, Snapshot) for p in each.taken]
+    present = {parameter.id for parameter in occurring}
     for key in given:
         if not isinstance(key, cp.Parameter) or key.id not in present:
             raise ValueError(
@@ -48,7 +54,10 @@ def parameters_of(given: Mapping[cp.Parameter, Any], users: Sequence[Any], what:
 
 @dataclass(frozen=True)
 class ScenarioData:
-    """Each parameter's `values` along the first axis, and how the scenarios are weighed."""
+    """The scenarios' data, and the probabilities, risk measure and ambiguity set that weigh them.
+
+    `values` maps each parameter to its value in each scenario, along the first axis.
+    """
 
     values: dict[cp.Parameter, Array]
     probabilities: Array
@@ -63,13 +72,14 @@ class ScenarioData:
         risk: RiskMeasure | None,
         ambiguity: Ambiguity | None,
     ) -> Self:
+        """Check the user's inputs, and match any labelled ones by their scenario labels."""
         rows, columns, values = Labels(), list[Labels](), {}
         for parameter, each in given.items():
-            name, own = f"the values of {parameter.name()}", rows.of_axes("sample")
-            values[parameter] = finite(name, own.by_sample(name, each))
+            name, labels = f"the values of {parameter.name()}", rows.of_axes("sample")
+            values[parameter] = finite(name, labels.by_sample(name, each))
             for other in columns:
-                other.refuse_reordering(own)
-            rows, columns = own.of_axes("sample"), [*columns, own]
+                other.refuse_reordering(labels)
+            rows, columns = labels.of_axes("sample"), [*columns, labels]
         count = max(each.shape[0] if each.ndim else 0 for each in values.values())
         if not count:
             raise ValueError("give at least one scenario, along the first axis of the values")
@@ -89,12 +99,23 @@ class ScenarioData:
         return len(self.probabilities)
 
     def measured(self, objectives: Array, sign: int) -> float:
-        """The risk measure of objectives, which times `sign` are profits."""
+        """The risk measure of the scenarios' `objectives`, in the sense of the user's objective.
+
+        Risk measures are defined on profits, so `sign` is 1 for profits and -1 for costs.
+        """
         return sign * self.risk.evaluate(sign * objectives, self.probabilities, self.ambiguity)
 
 
 class Observer:
-    """It reads expressions of the scenarios' parameters, as linear forms where it can."""
+    """Works out what expressions of the scenarios' parameters reveal about the scenario.
+
+    Where it can, it reads an expression as linear forms in the columns of `table`.
+
+    Attributes
+    ----------
+    table
+        A row for each scenario, with the flattened values of all parameters side by side.
+    """
 
     def __init__(self, values: Mapping[cp.Parameter, Array]) -> None:
         self._values = values
@@ -104,10 +125,14 @@ class Observer:
         self._reader = BiaffineReader({p.id: at + np.arange(p.size) for p, at in places})
 
     def holds_data(self, part: Any) -> bool:
+        """Whether an expression or constraint may depend on the scenarios' parameters."""
         return self._reader.may_vary(part)
 
     def signals(self, expression: cp.Expression) -> Array:
-        """Scenarios by entries: a number that is the same where the observed entry is."""
+        """A label for each scenario (row) and each entry of `expression` (column).
+
+        Two scenarios get the same label where the entry has the same value in both, up to rounding.
+        """
         observed = np.zeros((len(self.table), expression.size))
         for k in range(len(observed)):
             with assigned({parameter: each[k] for parameter, each in self._values.items()}):
@@ -125,7 +150,12 @@ class Observer:
         return signals
 
     def unseen(self, seen: Sequence[cp.Expression], problem: cp.Problem) -> tuple[Array, Array]:
-        """Scenarios by linear forms: the problem's data that are not `seen`, and those that are."""
+        """The data that are hidden from a decision that sees only `seen`, and the data shown to it.
+
+        Both arrays have a row for each scenario and a column for each linear form of the
+        parameters. The first holds the forms in `problem` that are no linear combination of the
+        seen ones, and the second holds the seen ones.
+        """
         if {id(each) for each in seen} >= set(map(id, self._values)):
             return self.table[:, :0], self.table
         varies = sp.diags_array(1.0 * (np.ptp(self.table, axis=0) > 0))
@@ -137,6 +167,11 @@ class Observer:
         return self.table @ wanted[~spans(shown, wanted)].T, self.table @ shown.T
 
     def _forms(self, expression: cp.Expression) -> sp.csr_array | None:
+        """The coefficients of `expression` on the columns of `table`, with a row for each entry.
+
+        Constant terms are dropped. Returns None unless the expression is affine in the parameters
+        and free of variables.
+        """
         with suppress(NotUnderstoodError):
             if not (rows := self._reader(expression)).column.any():
                 rows = rows.where(rows.datum > 0)

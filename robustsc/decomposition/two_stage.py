@@ -23,9 +23,16 @@ from robustsc.solvers.cvxpy_bridge.terms import curved_terms
 
 
 class FirstStage:
-    """`program` is minimised, and its objective times `sign` is the user's.
+    """The first stage, compiled to a linear or mixed-integer linear program.
 
-    Its columns count in `units`.
+    Attributes
+    ----------
+    program
+        Always a minimisation.
+    sign
+        The factor, 1 or -1, that turns the objective of `program` into the user's.
+    units
+        The scaling factor of each column: a column times its unit is the user's value.
     """
 
     def __init__(self, problem: cp.Problem, variables: Sequence[cp.Variable]) -> None:
@@ -35,6 +42,7 @@ class FirstStage:
         for variable in self.variables:
             require_columns(variable)
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        # The zero terms give columns to the variables that occur only in the recourse.
         mentioned = problem.objective.expr + sum(0 * cp.sum(v) for v in self.variables)
         self.compiled = Compiled(
             cp.Problem(type(problem.objective)(mentioned), problem.constraints)
@@ -48,13 +56,14 @@ class FirstStage:
         self.units = np.ones(program.size)
 
     def values(self) -> Array:
-        """The columns that hold the variables' values, with zero in any others."""
+        """The variables' current values as a point of `program`, with zero in auxiliary columns."""
         x = np.zeros(self.program.size)
         for variable in self.variables:
             x[self.compiled.columns(variable)] = variable.value
         return x / self.units
 
     def set_values(self, x: Array | None) -> None:
+        """Give the variables their values at the point `x` of `program`, or clear them for None."""
         assign(
             {
                 variable: None if x is None else (self.units * x)[self.compiled.columns(variable)]
@@ -83,10 +92,20 @@ def require_stages(
 
 @dataclass(frozen=True)
 class Recourse:
-    """Minimise cost·y + carried·x subject to rows @ y ≤ limit − technology @ x.
+    """The second stage: min cost·y + carried·x + offset with rows @ y ≤ limit − technology @ x.
 
-    All but the matrix of `rows` are linear maps of a scenario's data, which ends in a one. x is the
-    first stage's columns, and `columns` says where each of the model's variables is in y.
+    Here x is the first stage's columns and y the recourse's. The matrix of the rows is the same in
+    every scenario. `limit`, `technology`, `cost`, `carried` and `offset` are linear maps of a
+    scenario's data vector, whose last entry is a one that carries the constant terms.
+
+    Attributes
+    ----------
+    program
+        Holds what no scenario changes: the matrix of the rows, bounds, integrality and curves.
+    carried
+        The cost coefficients of first-stage columns in the recourse's objective.
+    columns
+        By the id of each of the recourse's own cvxpy variables, its positions in y.
     """
 
     program: Program
@@ -105,22 +124,26 @@ class Recourse:
         first: FirstStage,
         ranges: Mapping[cp.Parameter, Range] | None = None,
     ) -> Self | None:
-        """None if the data multiply the recourse's own variables in its constraints."""
+        """Compile the recourse problem, with the entries of `parameters` as its data.
+
+        Returns None if the data multiply the recourse's own variables in its constraints, since the
+        scenarios then share no matrix.
+        """
         parametric = Parametric(problem, parameters, "the recourse problem", ranges)
-        compiled, whole, entries = (
+        compiled, joint, entries = (
             parametric.compiled,
             parametric.compiled.program,
             parametric.entries,
         )
         shared = {variable.id for variable in first.variables}
-        in_first = np.full(whole.size, -1)
+        in_first = np.full(joint.size, -1)
         for variable in compiled.problem.variables():
             if variable.id in shared:
                 in_first[compiled.columns(variable)] = first.compiled.columns(variable)
-        own, position = np.flatnonzero(in_first < 0), np.cumsum(in_first < 0) - 1
-        if not own.size:
+        y_columns, position = np.flatnonzero(in_first < 0), np.cumsum(in_first < 0) - 1
+        if not y_columns.size:
             raise ValueError("the recourse problem has no variables of its own")
-        if not whole.is_linear or parametric.varies_curvature:
+        if not joint.is_linear or parametric.varies_curvature:
             raise NotUnderstoodError(
                 "the recourse problem must be linear; scenario_tree takes any convex one",
                 *curved_terms(problem),
@@ -130,28 +153,28 @@ class Recourse:
             return None
 
         def narrowed(part: Affine) -> Affine:
-            return Affine(sp.csr_array(part.matrix[:, own]), part.offset)
+            return Affine(sp.csr_array(part.matrix[:, y_columns]), part.offset)
 
-        matrix = sp.csr_array(whole.rows.matrix[:, own])
+        matrix = sp.csr_array(joint.rows.matrix[:, y_columns])
         matrix.eliminate_zeros()
         program = Program(
-            parametric.cost[own][:, [-1]].toarray().ravel(),
+            parametric.cost[y_columns][:, [-1]].toarray().ravel(),
             0.0,
-            Rows(matrix, whole.rows.limit, whole.rows.equal),
-            whole.lower[own],
-            whole.upper[own],
-            whole.integer[own],
-            Cones.none(len(own)),
+            Rows(matrix, joint.rows.limit, joint.rows.equal),
+            joint.lower[y_columns],
+            joint.upper[y_columns],
+            joint.integer[y_columns],
+            Cones.none(len(y_columns)),
             curves=tuple(
                 Curves(narrowed(c.argument), narrowed(c.weight), narrowed(c.height), c.tangent)
-                for c in whole.curves
+                for c in joint.curves
             ),
         )
         return cls(
             program,
             parametric.limit,
             Entries(entries.rows[links], in_first[entries.columns[links]], entries.values[links]),
-            parametric.cost[own],
+            parametric.cost[y_columns],
             sp.csr_array(incidence(in_first, first.program.size).T @ parametric.cost),
             parametric.offset,
             {
@@ -163,19 +186,19 @@ class Recourse:
 
     @property
     def is_linked(self) -> Array:
-        """Whether each of the first stage's columns occurs in it."""
-        entries, found = self.technology, abs(self.carried).sum(axis=1) > 0
-        found[entries.columns[abs(entries.values).sum(axis=1) > 0]] = True
-        return found
+        """Whether each first-stage column occurs in the recourse's rows or objective."""
+        entries, occurs = self.technology, abs(self.carried).sum(axis=1) > 0
+        occurs[entries.columns[abs(entries.values).sum(axis=1) > 0]] = True
+        return occurs
 
     def at(self, x: Array, data: Array) -> Program:
         """One scenario's program for one plan."""
-        own, limit = self.program, self.limit_at(x) @ data
+        program, limit = self.program, self.limit_at(x) @ data
         cost, offset = self.cost @ data, float(self.offset_at(x) @ data)
-        return replace(own, cost=cost, offset=offset, rows=replace(own.rows, limit=limit))
+        return replace(program, cost=cost, offset=offset, rows=replace(program.rows, limit=limit))
 
     def limit_at(self, x: Array) -> sp.csr_array:
-        """The right-hand side, as a map of the data."""
+        """The right-hand side at the plan `x`, as a linear map of the data."""
         entries = self.technology
         places = entries.rows, np.arange(len(entries.rows))
         return (
@@ -185,10 +208,11 @@ class Recourse:
         )
 
     def offset_at(self, x: Array) -> Array:
-        """The part of the objective that y has no say in, as a map of the data."""
+        """The part of the objective that does not depend on y, as a linear map of the data."""
         return x @ self.carried + self.offset.toarray().ravel()
 
     def technology_in(self, data: Array) -> sp.csr_array:
+        """The technology matrix of the scenario with these `data`."""
         entries = self.technology
         return sp.csr_array(
             (entries.values @ data, (entries.rows, entries.columns)),
@@ -208,7 +232,11 @@ class Block:
 def blocks_of(
     problem: cp.Problem, values: Mapping[cp.Parameter, Array], scenarios: Array, first: FirstStage
 ) -> list[Block]:
-    """One block if the data enter linearly and leave its own matrix alone, or one a scenario."""
+    """Compile the recourse of all scenarios into blocks.
+
+    One block holds them all if the data enter linearly and do not change the recourse's own matrix.
+    Otherwise each scenario is compiled at its own values, into a block of its own.
+    """
     columns = [np.reshape(each, (len(scenarios), -1), order="F") for each in values.values()]
     ranges = {parameter: (each.min(axis=0), each.max(axis=0)) for parameter, each in values.items()}
     try:
@@ -225,7 +253,11 @@ def blocks_of(
 
 
 def are_alike(blocks: Sequence[Block]) -> bool:
-    """Whether all have the same columns and rows. A weight of zero can take a term's away."""
+    """Whether the recourses of all blocks have the same numbers of columns and rows.
+
+    They can differ, because a term whose weight is zero in a scenario may be compiled without its
+    auxiliary columns and rows.
+    """
     programs = [block.recourse.program for block in blocks]
     return len({(each.size, len(each.rows)) for each in programs}) == 1
 
@@ -235,12 +267,21 @@ def has_integers(blocks: Sequence[Block]) -> bool:
 
 
 def linked_columns(blocks: Sequence[Block]) -> Array:
+    """Whether each first-stage column occurs in the recourse of any block."""
     return np.logical_or.reduce([block.recourse.is_linked for block in blocks])
 
 
 @dataclass(frozen=True)
 class StagedSolution:
-    """By scenario, `values` are the totals and `points` the kept variables' entries."""
+    """The result of a decomposition method, whose plan is in the first stage's variables.
+
+    Attributes
+    ----------
+    values
+        For each scenario, the total objective of both stages.
+    points
+        A row for each scenario, with the values of the recourse columns that were asked for.
+    """
 
     certificate: Certificate
     history: pd.DataFrame
@@ -248,13 +289,13 @@ class StagedSolution:
     points: sp.csr_array | None = None
 
     def times(self, factor: float) -> Self:
-        """With every objective and bound multiplied by a positive `factor`."""
-        found, history = self.certificate, self.history.copy()
+        """A copy with every objective and bound multiplied by a positive `factor`."""
+        certificate, history = self.certificate, self.history.copy()
         history[["objective", "bound"]] *= factor
-        objective, bound = (v and factor * v for v in (found.objective, found.bound))
+        objective, bound = (v and factor * v for v in (certificate.objective, certificate.bound))
         return replace(
             self,
-            certificate=replace(found, objective=objective, bound=bound),
+            certificate=replace(certificate, objective=objective, bound=bound),
             history=history,
             values=None if self.values is None else factor * self.values,
         )

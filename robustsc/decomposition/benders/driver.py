@@ -1,4 +1,4 @@
-"""Each method from compiled stages to a certificate, as `api` and the network both use them."""
+"""Runs Benders decomposition from compiled stages to a certificate, for `api` and networks."""
 
 import warnings
 from collections.abc import Sequence
@@ -28,8 +28,11 @@ from robustsc.risk import RiskMeasure
 from robustsc.solvers.core.presolve import with_rows_as_bounds
 from robustsc.solvers.core.settings import Settings
 
+# The number of passes over the scenarios that a search is expected to make. `Workers` uses it to
+# decide whether loading our own simplex method pays off.
 _PASSES_OF_A_SEARCH = 15
-# A rough plan's gap, and its share of the time that is left.
+# `_ROUGH_GAP` is the relative gap to which `rough_plan` solves.
+# `_ROUGH_TIME` is the share of the remaining time that it may take.
 _ROUGH_GAP, _ROUGH_TIME = 0.03, 0.1
 
 
@@ -44,6 +47,11 @@ def run_benders(
     jobs: int,
     scheduler: Any,
 ) -> StagedSolution:
+    """Start the workers and solve by Benders, or for integer recourse by the L-shaped method.
+
+    `keep` are the recourse variables whose values are returned, and `nominal` the scenarios'
+    probabilities. The first stage's variables receive the best plan.
+    """
     weights = weights_of(risk, nominal, ambiguity)
     passes = _PASSES_OF_A_SEARCH if with_rows_as_bounds(first.program)[0].has_choice else 1
     with start_workers(blocks, jobs, scheduler, keep, passes) as workers:
@@ -53,6 +61,7 @@ def run_benders(
 
 
 def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> RiskWeights:
+    """The scenario weights that express `risk`. Refuses a measure that Benders cannot decompose."""
     if not (risk.is_monotone and risk.decomposes):
         raise ValueError(
             f"Benders decomposition needs a monotone risk measure that scales with money and adds "
@@ -72,13 +81,13 @@ def search_by_benders(
     settings: Settings,
     guess: Guess | None = None,
 ) -> StagedSolution:
-    """The first stage's variables get the best plan."""
+    """Solve by Benders with cuts from `subproblems`, and assign the best plan to the variables."""
     oracle = Oracle(first.program, subproblems, weights, _for_search(first, settings))
     return _solution(first, Benders(oracle, last_plan(oracle.first), guess), "benders")
 
 
 def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | None:
-    """Nearly the best plan for a block of one scenario, in a share of the time that is left."""
+    """A nearly optimal plan for a block of one scenario, or None if a brief search finds none."""
     brief = settings.within(_ROUGH_TIME * settings.seconds_left).quiet(gap=_ROUGH_GAP)
     with start_workers([block], 1, None, (), _PASSES_OF_A_SEARCH) as workers:
         oracle = Oracle(first.program, workers, RiskWeights.ones(), replace(brief, overtime=0.0))
@@ -88,7 +97,11 @@ def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | N
 def _search_integer_l_shaped(
     first: FirstStage, workers: Workers, weights: RiskWeights, settings: Settings
 ) -> StagedSolution:
-    """The problem with relaxed recourse goes first, and hands on its cuts, plan and bound."""
+    """Solve a model with integer recourse by the integer L-shaped method.
+
+    The model with relaxed recourse is solved first, in at most a third of the time. Its cuts and
+    dual bound stay valid, and its plan is the first to be tried.
+    """
     settings = _for_search(first, settings)
     brief = settings.within(settings.seconds_left / 3).quiet()
     relaxed = Oracle(first.program, workers, weights, brief)
@@ -100,11 +113,13 @@ def _search_integer_l_shaped(
 
 
 def _for_search(first: FirstStage, settings: Settings) -> Settings:
+    """Settings that show progress in the user's sign, with overtime only if a plan is wanted."""
     settings = settings.scaled(first.sign)
     return settings if settings.wants_plan else replace(settings, overtime=0.0)
 
 
 def _solution(first: FirstStage, search: Benders, method: str) -> StagedSolution:
+    """Run the search, assign its plan to the first stage's variables, and build the result."""
     outcome, state = search.run(), search.state
     first.set_values(outcome.x)
     remember_plan(search.first, outcome.x)

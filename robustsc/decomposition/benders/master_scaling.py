@@ -1,4 +1,4 @@
-"""The master as a solver sees it, with money in a unit that suits the size of the optimum."""
+"""Scales the master for its solver, with an objective unit that suits the optimum's magnitude."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,32 +11,40 @@ from robustsc.decomposition.cost_caps import CappedProgram
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows, scaled
 
-# The optimum is kept below this many units, and the unit changes in these steps.
+# The objective unit is chosen so that the optimum is at most `_LARGEST` units.
+# The unit is a power of `_STEP`, so that it seldom changes as the estimate of the optimum does.
 _LARGEST, _STEP = 2.0**22, 2.0**10
-# No cost or coefficient is larger than this.
+# The largest cost or coefficient in the scaled master. Larger costs are capped where that is valid,
+# and rows with larger coefficients are scaled down.
 _STEEPEST = 2.0**30
 
 
 @dataclass(frozen=True)
 class MasterScaling:
-    """Columns from `first_cost` on, the rows that hold them, and the objective count in `unit`."""
+    """A scaling of the master in which all costs are counted in `unit`.
+
+    It applies to the objective, to the epigraph columns, which start at the index `first_cost`, and
+    to the rows that contain those columns.
+    """
 
     unit: float
     first_cost: int
 
     @classmethod
     def suiting(cls, size: float, first_cost: int) -> Self:
+        """The scaling for an optimum whose magnitude is about `size`."""
         excess = size / _LARGEST if math.isfinite(size) else 1.0
         return cls(_STEP ** math.ceil(math.log(max(excess, 1.0), _STEP)), first_cost)
 
     def program(self, master: Program, dearest: float = math.inf) -> Program:
-        """A relaxation, in which nothing costs more than `dearest` or the solver can bear."""
+        """The scaled master, relaxed by capping its costs at `dearest` and at `_STEEPEST` units."""
         restated = replace(
             master, cost=master.cost * self._columns(master.size), rows=self.rows(master.rows)
         )
         return CappedProgram.of(restated, self.unit, min(dearest / self.unit, _STEEPEST)).program
 
     def rows(self, rows: Rows) -> Rows:
+        """`rows` in the scaled master's units, with no coefficient larger than `_STEEPEST`."""
         matrix = rows.matrix
         if self.unit == 1 and np.abs(matrix.data).max(initial=0) <= _STEEPEST:
             return rows
@@ -47,7 +55,7 @@ class MasterScaling:
         return Rows(scaled(matrix, further, 1.0), rows.limit * shrink * further, rows.equal)
 
     def point(self, x: Array) -> Array:
-        """A solver's point, in the model's money."""
+        """A point of the scaled master, converted back to the model's units."""
         return x * self._columns(len(x))
 
     def _columns(self, width: int) -> Array:

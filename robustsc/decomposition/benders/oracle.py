@@ -1,7 +1,8 @@
-"""The recourse as the master sees it: asked about a point, it answers with rows.
+"""The separation oracle of Benders decomposition: given a point of the master, it returns cuts.
 
-Which scenarios to solve next, where a few will do (Blanchot, Clautiaux, Detienne, Froger and
-Ruiz, 2023).
+The oracle solves the scenarios, keeps their cuts in a pool, and tracks the incumbent. Where a few
+scenarios are enough to cut off a point, it solves them in batches (Blanchot, Clautiaux, Detienne,
+Froger and Ruiz, 2023).
 """
 
 import math
@@ -23,24 +24,31 @@ from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings
 
+# One pass adds at most this many feasibility cuts to the master, the most violated first.
 _MOST_FEASIBILITY_CUTS = 20
-# A master is wide with more columns to choose than this, and than so many times the square root of
-# the scenarios' columns. Each bundle adds a dense row to it in each round.
+# A master is "wide" if its free first-stage columns number more than `_WIDE`, and also more than
+# `_WIDER` times the square root of the number of columns in all scenarios.
+# A wide master gets at most `_BUNDLES_IF_WIDE` bundles of scenarios, because each bundle adds a
+# dense row to it in each round.
 _WIDE, _WIDER, _BUNDLES_IF_WIDE = 300, 2, 3
-# In a node, each column to choose costs about as much as so many columns of a scenario.
+# In the solve of a master node, each free first-stage column takes about as long as this many
+# columns of a scenario subproblem.
 _NODE = 25
 
-# A pass is cut into this many batches, if each then has at least so many scenarios.
+# A pass over the scenarios is split into up to `_FEW_BATCHES` batches.
+# `_LEAST_SIZE` is the fewest scenarios that each of those batches must have.
 _FEW_BATCHES, _LEAST_SIZE = 4, 5
-# Or into more, as long as each has twice those scenarios and enough columns to outweigh the master.
+# A large pass is split into more batches, up to `_MOST_BATCHES`. Each must then have twice
+# `_LEAST_SIZE` scenarios, and `_LEAST_COLUMNS` columns so that it outweighs a solve of the master.
 _MOST_BATCHES, _LEAST_COLUMNS = 16, 100_000
-# The weight that every scenario has beside its own, as a share of the mean.
+# In each round, a waiting scenario's priority grows by its weight plus this share of the mean
+# weight. The extra share ensures that scenarios without weight are solved eventually.
 _PATIENCE = 0.2
 
 
 @dataclass(frozen=True)
 class EvaluatedPlan:
-    """A first stage, with each scenario's recourse `costs` and the kept variables' `points`."""
+    """A first-stage plan `x`, with each scenario's recourse `costs` and kept columns (`points`)."""
 
     x: Array
     costs: Array
@@ -48,24 +56,31 @@ class EvaluatedPlan:
 
 
 class Oracle:
-    """A point of the master is the first stage's x, then the cost of each bundle of scenarios.
+    """Generates cuts for the master, and evaluates plans, by solving the scenarios.
 
-    A pass over the scenarios raises `TimeoutError` once its settings have no time left.
+    The master's columns are the first stage's x, followed by an epigraph variable for the weighted
+    cost of each bundle of scenarios. A pass over the scenarios raises `TimeoutError` once its
+    settings have no time left.
 
     Attributes
     ----------
     state
-        Its incumbent is the best plan that has been judged, at its true costs.
+        The search's state. Its incumbent is the best plan evaluated so far, at its true costs.
     evaluated
-        For each feasible x that has been, the scenarios in which it uses a capped cost.
+        By the bytes of each feasible plan that has been evaluated, the scenarios in which it pays a
+        capped cost.
     size
-        About how large the optimum is.
+        An estimate of the optimum's magnitude, which turns relative gaps into absolute ones.
     is_wide
         Whether a solve of the master costs more than a batch of scenarios.
+    passes
+        The number of passes made so far, in which a batch counts as a fraction.
     nodes_a_pass
-        About how many solves of a node take as long as a pass.
+        About how many nodes of the master can be solved in the time of one pass.
     levels
-        Each scenario's level of `Ceilings`, or None for no ceilings.
+        Each scenario's level of `ScenarioCostCaps`, or None once the caps are removed.
+    guess
+        The objective at the last point of `generate_cuts`, extrapolated to any unsolved scenarios.
     """
 
     def __init__(
@@ -93,7 +108,9 @@ class Oracle:
         self.nodes_a_pass = (
             math.inf if workers.pass_cost == "large" else columns / (_NODE * len(self._free) + 1)
         )
-        # Only with fixed weights does the cost split into bundles, each with its own cuts.
+        # The objective is a sum over bundles of scenarios only if the scenarios' weights are fixed.
+        # Otherwise the weights depend on all costs at once, and one epigraph variable covers them
+        # all.
         most = _BUNDLES_IF_WIDE if self.is_wide else workers.most_bundles
         bundles = min(most, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
@@ -106,6 +123,7 @@ class Oracle:
         return 0.04 * self._gap * self.size
 
     def master(self) -> Program:
+        """The master without cuts: the first stage, and a free epigraph column per bundle."""
         first, free = self.first, np.full(len(self._bundles), np.inf)
         return Program.linear(
             np.append(first.cost, np.ones(len(free))),
@@ -124,22 +142,23 @@ class Oracle:
         enough: float = math.inf,
         design: Array | None = None,
     ) -> Rows:
-        """Solve the scenarios at `x`. Returns the feasibility cuts, if there are any.
+        """Solve scenarios at `x`, pool their optimality cuts, and return any feasibility cuts.
 
-        A cut may miss by `error`, or by as little as the gap calls for. It stops after any batch
-        that shows `x` to cost `enough`, and leaves its `guess` at what all would have shown.
-        Scenarios that are identical at a `design` next to `x` share one solve.
+        A cut may understate the cost by `error` or by `precision`, whichever is larger. The pass
+        stops after any batch that proves the objective at `x` to be at least `enough`, and `guess`
+        is then set to an estimate of what a full pass would have given. Scenarios that are
+        duplicates at `design`, a point close to `x`, share one solve.
         """
         request = Request(x, max(error, self.precision), enough=enough, design=design)
         before = self._pool.at(x[self._free])[0]
         if enough == math.inf or self.batches.count < 2 or not np.isfinite(before).all():
-            rows = self._take(x, self._pass(request, settings))
+            rows = self._store_cuts(x, self._pass(request, settings))
             self.guess = self.estimate(x)
             return rows
         weights, is_solved = self.weights.good(before), np.zeros(len(before), dtype=bool)
-        eldest = self.workers.representatives(x if design is None else design)
-        for batch in self.batches.in_order(weights, eldest):
-            rows = self._take(x, self._pass(replace(request, scenarios=batch), settings))
+        representatives = self.workers.representatives(x if design is None else design)
+        for batch in self.batches.in_order(weights, representatives):
+            rows = self._store_cuts(x, self._pass(replace(request, scenarios=batch), settings))
             is_solved[batch] = True
             if len(rows) or self.estimate(x) >= enough:
                 break
@@ -148,13 +167,18 @@ class Oracle:
         return rows
 
     def evaluate(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
-        """Like `learn`, and keep the plan if it is the best. Its flows may miss by `error`."""
+        """Solve all scenarios for the plan `x`, and make it the incumbent if it is the best.
+
+        As in `generate_cuts`, optimality cuts go to the pool and feasibility cuts are returned. The
+        recourse solutions may be suboptimal by `error`, which is `precision` by default.
+        """
         error = self.precision if error is None else error
         is_exact = error <= self.precision or not self.workers.has_curves
-        enough = math.inf if self._is_best(x) else self.state.value
+        enough = math.inf if self._is_incumbent(x) else self.state.value
         parts = self._pass(Request(x, error, with_points=True, enough=enough), settings)
-        if len(rows := self._take(x, parts)):
-            # Only the pool remembers, so an infeasible plan must be asked about again for its cuts.
+        if len(rows := self._store_cuts(x, parts)):
+            # Feasibility cuts are not stored here. An infeasible plan is therefore not marked as
+            # evaluated, so that it is solved again if its cuts are needed again.
             return rows
         is_capped = np.zeros(self.workers.count, dtype=bool)
         for part in parts:
@@ -167,35 +191,46 @@ class Oracle:
         return rows
 
     def roughness(self, x: Array) -> float | None:
-        """An error that will do for a plan that is only there to prune the search."""
+        """The error to allow in evaluating a heuristic plan, which serves only to prune the search.
+
+        It grows with the improvement on the incumbent that the cuts predict for `x`. None asks
+        `evaluate` for its full precision.
+        """
         if self.state.incumbent is None or not self.workers.has_only_priced_curves:
             return None
-        promise = min(self.state.value - self.estimate(x), self.size)
-        return max(self.precision, self.workers.root_gap * self.size, 0.05 * promise)
+        predicted_gain = min(self.state.value - self.estimate(x), self.size)
+        return max(self.precision, self.workers.root_gap * self.size, 0.05 * predicted_gain)
 
     def uses_capped_costs(self, x: Array) -> bool:
         return len(self.evaluated.get(x.tobytes(), ())) > 0
 
     def raise_caps(self, x: Array) -> bool:
-        """In the scenarios where a judged plan uses a capped cost. False if there are none."""
+        """Raise the cap in each scenario where the evaluated plan `x` pays a capped cost.
+
+        Returns whether any cap rose, in which case `x` has to be evaluated again.
+        """
         if self.levels is None or not self.uses_capped_costs(x):
             return False
         self.levels[self.evaluated.pop(x.tobytes())] += 1
         return True
 
     def remove_caps(self) -> bool:
-        """False if there were none."""
+        """Use the true costs from here on. Returns whether caps were in force until this call."""
         levels, self.levels = self.levels, None
         self.evaluated.clear()
         return levels is not None
 
     def generate_cuts_at_lowest_caps(self, x: Array, settings: Settings) -> None:
-        """Under the lowest ceilings, where no ordinary cost is lost beside a prohibitive one."""
+        """Pool the cuts at `x` under the lowest cost caps, unless those are the caps in force.
+
+        Under the lowest caps, no ordinary cost is lost in rounding beside a prohibitive one.
+        """
         if self.levels is None or self.levels.any():
             levels = np.zeros(self.workers.count, dtype=int)
-            self._take(x, self.workers.solve(Request(x, self.precision, levels), settings))
+            self._store_cuts(x, self.workers.solve(Request(x, self.precision, levels), settings))
 
     def estimate(self, x: Array) -> float:
+        """The pool's lower bound on the objective at `x`, or −∞ while some scenario has no cut."""
         costs = self._pool.at(x[self._free])[0]
         return (
             self.first.value(x) + self.weights.exact(costs) @ costs
@@ -211,10 +246,20 @@ class Oracle:
         tolerance: float = 3e-7,
         least: float = 0,
     ) -> Rows:
-        """The weighted sums of known cuts that `point` breaks by more than a `share` of the gap,
-        and by more than their part of `least`.
+        """The optimality cuts that the master's `point` violates, at most one for each bundle.
 
-        Nor does a solver heed a row that is broken by less than its relative `tolerance`.
+        Each is the weighted sum of the best pooled cut of each scenario in the bundle.
+
+        Parameters
+        ----------
+        share, least
+            A violation must exceed the bundle's equal part of the larger of two amounts: `share`
+            times the absolute gap that is sought, and `least`.
+        exact
+            Whether to find the risk measure's exact weights, instead of the best known ones.
+        tolerance
+            The master solver's relative feasibility tolerance. Smaller violations are ignored,
+            because the solver would ignore the cut.
         """
         size = self.first.size
         costs, each_height, slopes = self._pool.at(point[self._free])
@@ -223,47 +268,61 @@ class Oracle:
         weights = self._bundles * (self.weights.exact if exact else self.weights.good)(costs)
         height, slope = weights @ each_height, weights @ slopes
         least = max(least, share * self._gap * self.size)
-        room = max(least / len(weights), tolerance * (1 + np.abs(height).max()))
-        broken = np.flatnonzero(weights @ costs > point[size:] + room)
-        if not broken.size:
+        least_violation = max(least / len(weights), tolerance * (1 + np.abs(height).max()))
+        violated = np.flatnonzero(weights @ costs > point[size:] + least_violation)
+        if not violated.size:
             return self._no_rows
-        matrix = np.zeros((len(broken), len(point)))
-        matrix[:, self._free], matrix[np.arange(len(broken)), size + broken] = slope[broken], -1
-        return _at_most(matrix, -height[broken])
+        matrix = np.zeros((len(violated), len(point)))
+        matrix[:, self._free], matrix[np.arange(len(violated)), size + violated] = (
+            slope[violated],
+            -1,
+        )
+        return _at_most(matrix, -height[violated])
 
     def _keep(self, x: Array, costs: Array, parts: list[Any], order: Array) -> None:
-        """The plan, if it is the best. The rows of `parts`, in that order, are its points."""
+        """Make `x` the incumbent if its recourse `costs` make it the best plan.
+
+        The matrices in `parts`, stacked and indexed by `order`, hold each scenario's recourse.
+        """
         if not np.isfinite(costs).all():
             return
         value = self.first.value(x) + self.weights.exact(costs) @ costs
-        # A finer look at the best plan may improve flows that the risk measure gives no weight.
-        if value < self.state.value + (slack := self._is_best(x) * 1e-9 * abs(value)):
+        # The incumbent may replace itself at the same value, because a more precise evaluation can
+        # improve the recourse in scenarios to which the risk measure gives no weight.
+        if value < self.state.value + (slack := self._is_incumbent(x) * 1e-9 * abs(value)):
             points = sp.vstack(parts, format="csr")[order]
             self.state.offer(EvaluatedPlan(x, costs, points), value, slack)
             self.size = abs(value)
 
-    def _is_best(self, x: Array) -> bool:
+    def _is_incumbent(self, x: Array) -> bool:
         return self.state.incumbent is not None and np.array_equal(x, self.state.incumbent.x)
 
     def _pass(self, request: Request, settings: Settings) -> list[SubproblemResult]:
-        """Under the ceilings as they stand. What is `enough` includes the first stage's cost."""
+        """Solve the requested scenarios under the current cost caps, and count the work.
+
+        `request.enough` is a total cost, so the first stage's cost is deducted for the workers.
+        """
         some, enough = request.scenarios, request.enough - self.first.value(request.x)
         parts = self.workers.solve(replace(request, levels=self.levels, enough=enough), settings)
         self.passes += 1 if some is None else len(some) / self.workers.count
         self.batches.solved(np.arange(self.workers.count) if some is None else some)
         return parts
 
-    def _take(self, x: Array, parts: list[SubproblemResult]) -> Rows:
-        """Put the cuts on costs into the pool, and return the deepest of the others."""
-        x, broken = x[self._free], []
+    def _store_cuts(self, x: Array, parts: list[SubproblemResult]) -> Rows:
+        """Put the optimality cuts into the pool, and return the most violated feasibility cuts."""
+        x, feasibility_cuts = x[self._free], []
         for solved in parts:
-            good, slope = solved.feasible, solved.slope[:, self._free]
-            self._pool.add(solved.scenarios[good], x, solved.value[good], slope[good])
-            broken += list(zip(solved.value[~good], slope[~good], strict=True))
-        if not broken:
+            is_feasible, slope = solved.feasible, solved.slope[:, self._free]
+            self._pool.add(
+                solved.scenarios[is_feasible], x, solved.value[is_feasible], slope[is_feasible]
+            )
+            feasibility_cuts += list(
+                zip(solved.value[~is_feasible], slope[~is_feasible], strict=True)
+            )
+        if not feasibility_cuts:
             return self._no_rows
-        broken.sort(key=lambda cut: -cut[0])
-        excess, slope = map(np.array, zip(*broken[:_MOST_FEASIBILITY_CUTS], strict=True))
+        feasibility_cuts.sort(key=lambda cut: -cut[0])
+        excess, slope = map(np.array, zip(*feasibility_cuts[:_MOST_FEASIBILITY_CUTS], strict=True))
         matrix = np.zeros((len(slope), self.width))
         height, matrix[:, self._free] = self._region.clipped(heights(x, excess, slope), slope, 0)
         return _at_most(matrix, -height)
@@ -274,12 +333,13 @@ def _at_most(dense: Array, limit: Array) -> Rows:
 
 
 class Batches:
-    """Those come first that weigh most and have waited longest."""
+    """Splits a pass into batches. Scenarios that weigh most and have waited longest go first."""
 
     def __init__(self, scenarios: int, columns: int, is_wide: bool) -> None:
-        """`columns` are those of all scenarios together, and none if no solver is needed.
+        """Choose the number of batches in a pass.
 
-        A master that `is_wide` is worth solving only after much has been learnt.
+        `columns` is the number of columns in all scenarios together, or zero if they need no
+        solver. A master that `is_wide` is expensive to solve, so it gets fewer and larger batches.
         """
         few = 1 if is_wide else min(_FEW_BATCHES, scenarios // _LEAST_SIZE)
         many = min(_MOST_BATCHES, scenarios // (2 * _LEAST_SIZE), columns // _LEAST_COLUMNS)
@@ -287,7 +347,11 @@ class Batches:
         self._waited = np.zeros(scenarios)
 
     def in_order(self, weights: Array, eldest: Array) -> list[Array]:
-        """Twins stay together and count as one. `eldest` is the first of each scenario's."""
+        """The scenarios of each batch, in order of priority.
+
+        `eldest` gives each scenario's representative: the first scenario of which it is a
+        duplicate. Duplicates stay in one batch and count as one scenario, since they share a solve.
+        """
         self._waited += weights + _PATIENCE / len(weights)
         size = math.ceil(len(weights) / max(self.count, 1))
         leaders, group = np.unique(eldest, return_inverse=True)

@@ -1,4 +1,4 @@
-"""What a search tree asks of Benders, in the units that its solver sees."""
+"""The callbacks through which a search tree gets Benders cuts, in the scaled master's units."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,34 +10,42 @@ from robustsc.decomposition.benders.oracle import Oracle
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
 
-# SCIP's bound is taken only while no term of a cut is this many times the optimum,
+# SCIP's dual bound is trusted only while no term of a cut exceeds this multiple of the optimum.
 STEEP = 1e4
-# and no row of the first stage has coefficients this far apart.
+# SCIP is not used if a first-stage row has coefficients that differ by more than this factor.
 _WIDE = 1e6
-# The share by which a capacity is raised, to step off the edge of a prohibitive cost.
+# The share by which a plan's amounts are raised when it costs more than its cuts predict. A
+# capacity that falls short by a rounding error can otherwise incur a prohibitive cost.
 _PADDING = 2e-8
-# Most candidates are cut off by tangents that miss by this many times what the best plan's may.
-_ROUGH = 50
-# Or by this share of the gap that is still open.
-_DOUBT = 0.15
-# A cut at a fractional point must close this share of what separates its node from the cutoff.
+# An integer candidate is first separated with cuts whose error may be this multiple of the oracle's
+# precision, because such rough cuts are enough to cut off most candidates.
+_ROUGH_ERROR_FACTOR = 50
+# The error of those first cuts at an integer candidate may also be as large as this share of the
+# gap between the incumbent and the dual bound.
+_ERROR_SHARE_OF_GAP = 0.15
+# A cut at a fractional point is added only if it closes this share of the distance from the node's
+# objective to the cutoff.
 _LEAST_EFFICACY = 0.4
-# The share of that by which its tangents may miss.
+# At a fractional point, a cut's error may be this share of the violation that `_LEAST_EFFICACY`
+# demands.
 _EFFICACY_ERROR = 1 / 8
-# A tree may take as long as so many passes before scenarios are solved at fractional points.
+# The tree first runs for as long as this many passes would take, before any scenarios are solved at
+# fractional points.
 _HEAD_START = 2
-# A plan is sought near the tree's point after so many solves, and then ever more seldom.
+# The first dive for a plan comes after `_FIRST_DIVE` node solves.
+# After each dive, the solve count at which the next is due is multiplied by `_DIVES_APART`.
 _FIRST_DIVE, _DIVES_APART = 1000.0, 1.3
 
 
 class RestartError(Exception):
-    """The search cannot go on as it was set up."""
+    """Ends a tree search whose scaling or solver is unsuitable, or that needed only one plan."""
 
 
 class Separation:
-    """It raises `RestartError` once the optimum turns out to be of another size than was thought.
+    """Separates the points of one search tree, and passes the tree's dual bounds to the state.
 
-    Unless the search `is_careful`, it also does once the rows are too steep for a bound to hold.
+    It raises `RestartError` once the optimum's magnitude no longer suits the master's scaling. In
+    SCIP's tree it also does so once the cuts are too steep for SCIP's dual bound to be trusted.
     """
 
     def __init__(
@@ -48,9 +56,21 @@ class Separation:
         dive: Callable[[Array], None] | None = None,
         stops_at_a_plan: bool = False,
     ) -> None:
-        """`inside` is an interior point of the master, and `dive` seeks a plan near a point."""
+        """Choose the master's scaling for a new tree.
+
+        Parameters
+        ----------
+        inside
+            An interior point of the first stage, towards which separation points are moved.
+        is_careful
+            True for branch and bound with safe bounds, and False for SCIP.
+        dive
+            A heuristic that seeks a plan near a fractional point.
+        stops_at_a_plan
+            Whether the search only tests feasibility, and so ends at its first incumbent.
+        """
         self._oracle, self._state, self._inside, self._dive = oracle, oracle.state, inside, dive
-        self._is_careful, self._stops_at_a_plan = is_careful, stops_at_a_plan
+        self._has_safe_bounds, self._stops_at_a_plan = is_careful, stops_at_a_plan
         self.scale = MasterScaling.suiting(oracle.state.size, oracle.first.size)
         self._tolerance, self._steepest = 1e-14 if is_careful else 3e-7, 0.0
         self._solves, self._passes_before = 0, oracle.passes
@@ -61,10 +81,15 @@ class Separation:
         return self._state.cutoff / self.scale.unit
 
     def report_bound(self, bound: float) -> None:
+        """Record the tree's dual `bound`, given in scaled units, or raise `RestartError`."""
         state, unit = self._state, self.scale.unit
-        # Sizes near a step of the unit must not send the search back and forth.
+        # The objective unit is kept while it suits any size within a factor of 16 of the optimum's.
+        # Otherwise an optimum near the threshold between two units would cause restart after
+        # restart.
         least, most = (MasterScaling.suiting(f * state.size, 0).unit for f in (1 / 16, 16))
-        is_steep = max(self._steepest, 1e3) * unit > STEEP * state.size and not self._is_careful
+        is_steep = (
+            max(self._steepest, 1e3) * unit > STEEP * state.size and not self._has_safe_bounds
+        )
         if is_steep or not least <= unit <= most:
             raise RestartError
         if not self._stops_at_a_plan:
@@ -73,7 +98,7 @@ class Separation:
             raise RestartError
 
     def checked(self, program: Program) -> Program:
-        """The scaled master that SCIP is to start from."""
+        """Return the scaled master, or raise `RestartError` if SCIP cannot be trusted on it."""
         sizes = abs(self._oracle.first.rows.matrix)
         sizes.eliminate_zeros()
         starts = sizes.indptr[:-1][np.diff(sizes.indptr) > 0]
@@ -81,36 +106,41 @@ class Separation:
         if (most > _WIDE * least).any():
             raise RestartError
         self._steepest = np.abs(program.cost).max()
-        self._measured(program.rows[np.arange(len(program.rows)) >= sizes.shape[0]])
+        self._track_steepness(program.rows[np.arange(len(program.rows)) >= sizes.shape[0]])
         self.report_bound(-np.inf)
         return program
 
     def separate_fractional(self, x: Array) -> Rows:
+        """Cuts that the node solution `x` violates, from the pool or from new scenario solves."""
         point, oracle, state = self.scale.point(x), self._oracle, self._state
-        own, costs = np.split(point, [oracle.first.size])
-        left = state.cutoff - oracle.first.value(own) - costs.sum()
-        # Branching is the cheaper way to close what a cut would close only a little of.
-        least = _LEAST_EFFICACY * left if left < np.inf and not self._is_careful else 0
-        rows = self._from_pool(point, 0.1, least=least)
+        plan, costs = np.split(point, [oracle.first.size])
+        to_cutoff = state.cutoff - oracle.first.value(plan) - costs.sum()
+        # Weak cuts are skipped, because branching is cheaper than a cut that closes only a little
+        # of the distance to the cutoff.
+        least_violation = (
+            _LEAST_EFFICACY * to_cutoff if to_cutoff < np.inf and not self._has_safe_bounds else 0
+        )
+        rows = self._from_pool(point, 0.1, least=least_violation)
         self._solves += 1
-        if self._solves >= self._next_dive and self._dive and not self._is_careful:
+        if self._solves >= self._next_dive and self._dive and not self._has_safe_bounds:
             self._next_dive *= _DIVES_APART
-            self._dive(own)
+            self._dive(plan)
         if not len(rows) and self._is_pool_stale:
-            at = own if oracle.workers.pass_cost == "negligible" else self._nudged(own)
-            broken = oracle.generate_cuts(
-                at, state.settings, _EFFICACY_ERROR * least, -np.inf, design=own
+            at = plan if oracle.workers.pass_cost == "negligible" else self._nudged(plan)
+            feasibility_cuts = oracle.generate_cuts(
+                at, state.settings, _EFFICACY_ERROR * least_violation, -np.inf, design=plan
             )
-            better = self._from_pool(point, 0.1, least=least)
-            rows = Rows.stack([self._violated(broken, point), better])
-        return self._measured(self.scale.rows(rows), x)
+            optimality_cuts = self._from_pool(point, 0.1, least=least_violation)
+            rows = Rows.stack([self._violated(feasibility_cuts, point), optimality_cuts])
+        return self._track_steepness(self.scale.rows(rows), x)
 
     def separate_integer(self, x: Array) -> Rows:
-        return self._measured(self.scale.rows(self._cut_off(self.scale.point(x))), x)
+        """Cuts that the integer candidate `x` violates. With no cuts, `x` is accepted."""
+        return self._track_steepness(self.scale.rows(self._cut_off(self.scale.point(x))), x)
 
     @property
     def _is_pool_stale(self) -> bool:
-        """Whether the tree has spent longer on its nodes than on scenarios."""
+        """Whether the tree has spent longer on nodes than on scenarios, so new cuts are due."""
         oracle = self._oracle
         passes = oracle.passes - self._passes_before + _HEAD_START
         return (
@@ -118,6 +148,7 @@ class Separation:
         )
 
     def _cut_off(self, point: Array) -> Rows:
+        """Cuts against an integer `point` in the model's units, from the cheapest source first."""
         oracle, state, first = self._oracle, self._state, self._oracle.first
         if len(rows := self._from_pool(point, 0.02)):
             return rows
@@ -134,32 +165,39 @@ class Separation:
         return rows
 
     def _examine(self, x: Array, point: Array) -> Rows:
-        """Solve the scenarios as exactly as the search needs now. Returns feasibility cuts.
+        """Solve the scenarios at `x` only as exactly as needed. Returns feasibility cuts.
 
-        Most plans that look better are soon beaten in turn. One that is not comes back.
+        Rough cuts come first, and a full evaluation only if they do not rule the candidate out.
+        Most candidates that improve on the incumbent are soon beaten in turn, so an exact value
+        would be wasted. A candidate that is not beaten is proposed again by the tree.
         """
         oracle, state = self._oracle, self._state
-        doubt = _DOUBT * (oracle.state.value - state.bound)
-        doubt = doubt if np.isfinite(doubt) and not self._is_careful else 0
-        error = max(_ROUGH * oracle.precision, doubt)
+        gap_error = _ERROR_SHARE_OF_GAP * (oracle.state.value - state.bound)
+        gap_error = gap_error if np.isfinite(gap_error) and not self._has_safe_bounds else 0
+        error = max(_ROUGH_ERROR_FACTOR * oracle.precision, gap_error)
         rows = oracle.generate_cuts(self._nudged(x), state.settings, error, state.cutoff, design=x)
         if len(self._violated(rows, point)) or not oracle.first.admits(x):
             return rows
         if (estimate := oracle.estimate(x)) >= state.cutoff:
             return rows
-        if not doubt or not len(self._from_pool(point, 0.02, exact=True)):
+        if not gap_error or not len(self._from_pool(point, 0.02, exact=True)):
             return oracle.evaluate(x, state.settings)
-        if oracle.state.value - estimate <= doubt:
+        if oracle.state.value - estimate <= gap_error:
             return rows
         may_be_rough = oracle.workers.has_only_priced_curves
-        return oracle.evaluate(x, state.settings, doubt if may_be_rough else None)
+        return oracle.evaluate(x, state.settings, gap_error if may_be_rough else None)
 
     def _nudged(self, x: Array) -> Array:
-        """Just inside the region, multipliers are far less degenerate than at its corner."""
+        """`x` moved slightly towards the interior, where the duals are far less degenerate."""
         return x + 1e-4 * (self._inside - x)
 
     def _remedies(self, x: Array) -> Iterator[bool]:
-        """One after another, for a judged plan that costs more than its cuts say."""
+        """Try in turn the remedies for an evaluated plan that costs more than its cuts predict.
+
+        They are to evaluate the plan with slightly larger amounts, to raise the cost caps that it
+        pays, and to take cuts under the lowest caps. The generator yields True after each, so that
+        the caller can look for a violated cut.
+        """
         oracle, settings, first = self._oracle, self._state.settings, self._oracle.first
         if x.tobytes() not in oracle.evaluated:
             return
@@ -180,8 +218,9 @@ class Separation:
         room = 2 / 3 * self._tolerance * (1 + np.abs(rows.limit))
         return rows[rows.matrix @ point > rows.limit + room]
 
-    def _measured(self, rows: Rows, x: Array | None = None) -> Rows:
-        if self._is_careful or not len(rows):
+    def _track_steepness(self, rows: Rows, x: Array | None = None) -> Rows:
+        """Record the largest term of `rows` for the test against `STEEP`, and return them."""
+        if self._has_safe_bounds or not len(rows):
             return rows
         reach = 1 if x is None else np.abs(x[rows.matrix.indices]).clip(min=1)
         for terms in (rows.matrix.data * reach, rows.limit):

@@ -1,8 +1,8 @@
-"""The recourse of some scenarios, solved at one first-stage point after another.
+"""The scenario subproblems of Benders decomposition, solved at one plan after another.
 
-Which solver takes a block's scenarios.
-
-Twins: scenarios that a design makes identical, as when they differ only at closed sites.
+`Subproblems` turns each scenario's multipliers into a cut, and `solver_for` chooses the LP solver
+for a block. Scenarios that a design makes identical, as when they differ only at closed sites, are
+called duplicates and share one solve.
 """
 
 import threading
@@ -34,16 +34,20 @@ from robustsc.solvers.lp.warm_started import (
     columns_of,
 )
 
-# HiGHS fails on costs much above this.
-_DEAREST = 2.0**24
-# Shares of the largest multiplier or flow, below which a number is rounding.
+# HiGHS fails on costs much above this, so a scenario with larger ones has its objective scaled
+# down.
+_LARGEST_COST = 2.0**24
+# A reduced cost below `_DUAL_NOISE` times the largest multiplier is taken for rounding error.
+# A column's value below `_PRIMAL_NOISE` times the largest value is taken for rounding error.
 _DUAL_NOISE, _PRIMAL_NOISE = 1e-13, 1e-13
+# The default settings, which have no time limit.
 _NO_LIMIT = Settings()
 
-# Where more than this share of the rows are no knapsacks, HiGHS is faster. It also draws level at
-# two or three thousand of them.
+# Our simplex method keeps rows that share no column (generalised upper bounds, GUB) out of its
+# basis. The others are linking rows, and HiGHS is faster where their share exceeds `MOST_LINKING`.
+# `_MOST_LINKS` limits their number, because HiGHS draws level at two or three thousand of them.
 MOST_LINKING, _MOST_LINKS = 0.6, 3000
-# As it is where a column has more entries than this, on average.
+# HiGHS is faster than our simplex method where columns have more nonzeros than this, on average.
 _MOST_ENTRIES = 6
 # Our method rescales no row, so its tolerances suit only entries within this factor of one.
 _SPREAD = 1e4
@@ -51,15 +55,20 @@ _SPREAD = 1e4
 
 @dataclass(frozen=True)
 class SubproblemResult:
-    """For each scenario, a cut: a `value` that the least cost is not below, and its slope in x.
+    """A Benders cut for each of some scenarios, given by its `value` and `slope` at the plan x.
 
-    Where a scenario is not `feasible`, the value is by how much it is not.
+    For a `feasible` scenario, the value is a lower bound on the recourse cost (an optimality cut).
+    For an infeasible one, it is the least total violation of the rows (a feasibility cut).
 
     Attributes
     ----------
-    cost, is_capped, points
-        Only if columns were asked for: the true cost of the recourse that was found, whether it
-        uses a column whose cost was capped, and those columns.
+    cost
+        The true, uncapped cost of each recourse solution. Like the next two attributes, it may be
+        None unless columns were asked for and all the scenarios are feasible.
+    is_capped
+        Whether each solution uses a column whose cost was capped.
+    points
+        A row for each scenario, with the values of the columns that were asked for.
     """
 
     scenarios: Array
@@ -73,14 +82,17 @@ class SubproblemResult:
 
 @dataclass(frozen=True)
 class Duplicates:
-    """Cases in groups, with the `first` of each group and the `group` of each case."""
+    """Groups of identical scenarios, with the `first` of each group and each scenario's `group`."""
 
     first: Array
     group: Array
 
     @classmethod
     def of(cls, limit: Array, costs: Array) -> Self:
-        """Those with the same rows of both. `costs` may have one row for all."""
+        """Group the scenarios whose right-hand sides and costs are both equal.
+
+        `limit` has a row for each scenario. `costs` has too, or a single row for all.
+        """
         numbers: dict[tuple[bytes, bytes], int] = {}
         keys = (
             (row.tobytes(), costs[k].tobytes() if len(costs) > 1 else b"")
@@ -94,31 +106,34 @@ class Duplicates:
         return len(self.first) < len(self.group)
 
     def loosest(self, limit: Array, is_equal: Array) -> Array:
-        """For each group, each inequality's highest limit.
+        """For each group, the right-hand side with each inequality at its highest in the group.
 
-        Its multipliers then price a site that any twin has, and hold for all of them.
+        Duplicates at a design can differ slightly at a point near it. With the loosest limits, the
+        multipliers put a price on any site that is available in some member, and they give a valid
+        cut for every member.
         """
         loosest = limit[self.first]
         for case in np.setdiff1d(np.arange(len(limit)), self.first):
-            own = loosest[self.group[case]]
-            np.maximum(own, limit[case], out=own, where=~is_equal)
+            group_limit = loosest[self.group[case]]
+            np.maximum(group_limit, limit[case], out=group_limit, where=~is_equal)
         return loosest
 
 
 class Subproblems:
-    """A block's scenarios, with a basis for each. Each thread has its own solver.
+    """The LP relaxations of a block's scenarios, with a warm-start basis for each.
 
-    Integers are relaxed.
+    Each thread has its own solver.
     """
 
     def __init__(self, block: Block, is_busy: bool = False) -> None:
-        """It `is_busy` if it will be asked often enough to repay a solver that is slow to load."""
+        """Prepare the block. With `is_busy`, there is enough work for a slow-loading solver."""
         self.block, self._is_busy, recourse = block, is_busy, block.recourse
         self._bounds, self.starts = (
             RowBounds(recourse.program),
             [WarmStart() for _ in block.scenarios],
         )
-        # SciPy transposes a matrix each time that it stands on the right, which outlasts a solve.
+        # The transposes are stored, because SciPy transposes a sparse matrix each time that it
+        # stands on the right of a product, and that takes longer than a solve.
         entries, self._transposed = recourse.technology, recourse.program.rows.matrix.T
         self._by_row = incidence(entries.rows, recourse.limit.shape[0]).T
         self._by_column = incidence(entries.columns, recourse.carried.shape[0]).T
@@ -127,7 +142,7 @@ class Subproblems:
             threading.local(),
             defaultdict[int, WarmStart](WarmStart),
         )
-        self._ceilings, self._sizes = ScenarioCostCaps(recourse), abs(recourse.program.rows.matrix)
+        self._caps, self._sizes = ScenarioCostCaps(recourse), abs(recourse.program.rows.matrix)
 
     def __reduce__(self) -> tuple[type, tuple[Block, bool]]:
         # Bases only speed things up, so a copy on another worker starts without them.
@@ -143,33 +158,46 @@ class Subproblems:
         levels: Array | None = None,
         design: Array | None = None,
     ) -> SubproblemResult:
-        """`which` are positions in the block, and `keep` the recourse's columns to return.
+        """Solve some scenarios at the first-stage point `x`, and return a cut for each.
 
-        With `levels`, each scenario's costs are capped at its level of
-        `ScenarioCostCaps`. Twins share
-        one solve. For cuts alone, those may be the twins at a `design` that is next to `x`.
+        Parameters
+        ----------
+        which
+            The scenarios' positions in the block.
+        error
+            By how much the tangents of curves may understate a scenario's cost.
+        keep
+            The recourse columns to return, or None for cuts alone.
+        levels
+            Each scenario's level of `ScenarioCostCaps`, or None to use the true costs.
+        design
+            Scenarios that are duplicates at `x` share one solve. If only cuts are needed, they may
+            instead be grouped at this point close to `x`.
         """
         recourse, data = self.block.recourse, self.block.data[which]
         program, entries = recourse.program, recourse.technology
         links, carried = entries.values @ data.T, recourse.carried @ data.T
         limit = self._limit(x, data, links)
-        true = (recourse.cost @ data.T).T if self._costs_vary else program.cost[None]
-        costs = true if levels is None else self._ceilings.capped(true, levels)
+        true_costs = (recourse.cost @ data.T).T if self._costs_vary else program.cost[None]
+        costs = true_costs if levels is None else self._caps.capped(true_costs, levels)
         bounds = self._bounds.of(limit)
-        twins = Duplicates.of(limit if design is None else self._limit(design, data, links), costs)
+        duplicates = Duplicates.of(
+            limit if design is None else self._limit(design, data, links), costs
+        )
         try:
             solutions, duals, reduced = (
-                self._shared_optima(twins, which, limit, costs, error, settings)
-                if twins.exist
+                self._shared_optima(duplicates, which, limit, costs, error, settings)
+                if duplicates.exist
                 else self._optima(which, limit, bounds, costs, error, settings)
             )
         except UnboundedError:
-            if costs is true:
+            if costs is true_costs:
                 raise
-            # A capped cost may be all that stood in the way.
+            # The recourse may be unbounded only because a cost is capped, so use the true costs.
             return self.solve(which, x, error, keep, settings)
-        if design is not None and twins.exist and any(each is None for each in solutions):
-            # That need not be so for each twin.
+        if design is not None and duplicates.exist and any(each is None for each in solutions):
+            # A group's shared problem is infeasible, but its members are identical only at `design`
+            # and may differ at `x`. So solve again, grouping only the exact duplicates.
             return self.solve(which, x, error, keep, settings, levels)
         offset = x @ carried + data @ recourse.offset.toarray().ravel()
         value = offset + _dual_bounds(solutions, limit, bounds, duals, reduced)
@@ -179,39 +207,43 @@ class Subproblems:
             value[k], duals[k] = self._shortfall(which[k], limit[k], settings)
         slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
         if len(self.starts) == 1 and program.size > LARGE and not program.curves:
-            # A tree of scenarios has many such blocks, and a solver is far larger than a basis.
+            # Free the solver and keep only the basis. A scenario tree has many large blocks of one
+            # scenario, and a solver takes far more memory than a basis.
             self._local.__dict__.clear()
         solved = SubproblemResult(self.block.scenarios[which], feasible, value, slope)
         if keep is None or not feasible.all():
             return solved
-        y, lacking = self._points(solutions, limit, bounds, true > PROHIBITIVE)
-        # What a row lacks within the solver's tolerance may have to come from the dearest column.
-        charge = np.where(lacking < np.inf, np.abs(true).max(axis=1), 1) * lacking
+        y, violation = self._points(solutions, limit, bounds, true_costs > PROHIBITIVE)
+        # The solver may violate rows within its tolerance. Making up for that could take the most
+        # expensive column, so the violation is charged at that cost. A larger violation is reported
+        # as infinite, and makes the cost infinite.
+        charge = np.where(violation < np.inf, np.abs(true_costs).max(axis=1), 1) * violation
         return replace(
             solved,
-            cost=offset + (true * y).sum(axis=1) + charge,
-            is_capped=np.any((costs < true) & (y > 0), axis=1),
+            cost=offset + (true_costs * y).sum(axis=1) + charge,
+            is_capped=np.any((costs < true_costs) & (y > 0), axis=1),
             points=sparse_of(y[:, keep]),
         )
 
     def _limit(self, x: Array, data: Array, links: Array) -> Array:
+        """Each scenario's right-hand side at `x`. `links` are the technology matrices' entries."""
         recourse = self.block.recourse
         linked = self._by_row @ (x[recourse.technology.columns, None] * links)
         return np.ascontiguousarray((recourse.limit @ data.T - linked).T)
 
     def _shared_optima(
         self,
-        twins: Duplicates,
+        duplicates: Duplicates,
         which: Array,
         limit: Array,
         costs: Array,
         error: float,
         settings: Settings,
     ) -> tuple[list[Any], Array, Array]:
-        """As `_optima`, from one solve for each group."""
-        leaders, group = which[twins.first], twins.group
-        limit = twins.loosest(limit, self.block.recourse.program.rows.equal)
-        costs = costs[twins.first] if len(costs) > 1 else costs
+        """The same results as `_optima`, from one solve for each group of duplicates."""
+        leaders, group = which[duplicates.first], duplicates.group
+        limit = duplicates.loosest(limit, self.block.recourse.program.rows.equal)
+        costs = costs[duplicates.first] if len(costs) > 1 else costs
         solutions, duals, reduced = self._optima(
             leaders, limit, self._bounds.of(limit), costs, error, settings
         )
@@ -228,26 +260,30 @@ class Subproblems:
         error: float,
         settings: Settings,
     ) -> tuple[list[Any], Array, Array]:
-        """HiGHS's solutions, with None for infeasible; the rows' multipliers; the reduced costs."""
+        """Solve the scenarios' LPs, and return their solutions, row multipliers and reduced costs.
+
+        Each of the three has an entry for each scenario. An infeasible scenario's solution is None.
+        """
         program, general = self.block.recourse.program, self._bounds.general
         if not hasattr(self._local, "model"):
             self._local.model = solver_for(self.block, general, self._is_busy)
-        ceiling = limit[:, general]
-        floor = np.where(program.rows.equal[general], ceiling, -np.inf)
-        # Rounding in x can cross a pair of bounds by a hair.
+        row_upper = limit[:, general]
+        row_lower = np.where(program.rows.equal[general], row_upper, -np.inf)
+        # Rounding in x can put a lower bound just above its upper bound, which would make the
+        # scenario infeasible. Such a lower bound is moved down.
         lower = np.where(bounds[0] - bounds[1] < 1e-8, np.minimum(*bounds), bounds[0])
-        excess = np.abs(costs).max(axis=1, keepdims=True, initial=_DEAREST) / _DEAREST
+        excess = np.abs(costs).max(axis=1, keepdims=True, initial=_LARGEST_COST) / _LARGEST_COST
         units = np.broadcast_to(2 ** np.ceil(np.log2(excess)), (len(which), 1))
-        is_loaded = not (self._costs_vary or self._ceilings.applies or units.max() > 1)
-        found = self._local.model.run(
+        is_loaded = not (self._costs_vary or self._caps.applies or units.max() > 1)
+        results = self._local.model.run(
             [self.starts[scenario] for scenario in which],
             (lower, bounds[1]),
-            (floor, ceiling),
+            (row_lower, row_upper),
             settings,
             None if is_loaded else costs / units,
             error / units[:, 0],
         )
-        solutions = [each and each[1] for each in found]
+        solutions = [each and each[1] for each in results]
         duals, reduced = np.zeros_like(limit), np.zeros_like(lower)
         for k, solution in enumerate(solutions):
             if solution is not None:
@@ -257,33 +293,38 @@ class Subproblems:
         duals *= -units
         if program.curves:
             return solutions, duals, units * reduced
-        # From the data, so that the cut holds whatever the solver's tolerances let through.
+        # The multipliers are clipped to their valid signs and the reduced costs recomputed from the
+        # data, so that the cut is valid whatever the solver's tolerances let through.
         np.maximum(duals, np.where(program.rows.equal, -np.inf, 0), out=duals)
         reduced = costs + (self._transposed @ duals.T).T
         reduced[[solution is None for solution in solutions]] = 0
         return solutions, duals, reduced
 
     def _points(
-        self, solutions: list[Any], limit: Array, bounds: list[Array], is_dear: Array
+        self, solutions: list[Any], limit: Array, bounds: list[Array], is_prohibitive: Array
     ) -> list[Array]:
-        """Each scenario's recourse, and what its rows lack: infinity if that is no tolerance."""
+        """Each scenario's recourse solution, and the total by which it violates its rows.
+
+        The total is infinite if any violation exceeds the feasibility tolerance.
+        """
         program = self.block.recourse.program
         y = np.array([solution.col_value for solution in solutions])
-        # A prohibitive cost would turn rounding into money.
+        # Values at the level of rounding are set to zero in columns with a prohibitive cost, which
+        # would magnify them into a visible error in the objective.
         noise = _PRIMAL_NOISE * np.abs(y).max(axis=1, keepdims=True)
-        y[is_dear & (np.abs(y) <= noise)] = 0
+        y[is_prohibitive & (np.abs(y) <= noise)] = 0
         y = y.clip(*bounds)
         excess = (program.rows.matrix @ y.T).T - limit
         excess = np.where(program.rows.equal, np.abs(excess), excess)
         terms = (self._sizes @ (np.abs(y) + 0.1).T).T
-        lacking = np.where(excess > 2 * noise + 10 * _PRIMAL_NOISE * terms, excess, 0).sum(axis=1)
-        lacking[(excess > (FEASIBILITY_TOLERANCE * terms).clip(min=1e-7)).any(axis=1)] = np.inf
+        violation = np.where(excess > 2 * noise + 10 * _PRIMAL_NOISE * terms, excess, 0).sum(axis=1)
+        violation[(excess > (FEASIBILITY_TOLERANCE * terms).clip(min=1e-7)).any(axis=1)] = np.inf
         if program.curves:
             y = np.array([self._local.model.on_curves(each) for each in y])
-        return [y, lacking]
+        return [y, violation]
 
     def _shortfall(self, scenario: int, limit: Array, settings: Settings) -> tuple[float, Array]:
-        """The least total by which the rows must be broken, and its multipliers."""
+        """An infeasible scenario's least total row violation, and the multipliers of its cut."""
         if not hasattr(self._local, "elastic"):
             program = elastic(self.block.recourse.program.relaxed())
             self._local.elastic = program, WarmStartedLP(program)
@@ -298,14 +339,20 @@ class Subproblems:
 def _dual_bounds(
     solutions: list[Any], limit: Array, bounds: list[Array], duals: Array, reduced: Array
 ) -> Array:
-    """What the multipliers prove of each scenario's cost. Rounding is cleared from `reduced`."""
+    """The Lagrangian lower bound on each scenario's cost that its multipliers give.
+
+    Reduced costs at the level of rounding are set to zero in `reduced`, in place, where their
+    column's bound is huge or infinite.
+    """
     ends = np.where(reduced > 0, *bounds)
     far = np.abs(ends) > UNLIMITED
     noise = _DUAL_NOISE * np.abs(duals).max(axis=1, keepdims=True, initial=1)
     reduced[far & (np.abs(reduced) <= noise)] = 0
     ends[reduced == 0] = 0
     for k in np.flatnonzero(np.isinf(ends).any(axis=1)):
-        # The solver left a gain within its tolerance. It is worth no more than the largest flow.
+        # Within its tolerance, the solver left an improving reduced cost on a column without a
+        # bound, which would make the dual bound −∞. The column is assumed to go no further than the
+        # largest value in the solution.
         reach = np.abs(solutions[k].col_value).max()
         ends[k] = np.nan_to_num(ends[k], posinf=reach, neginf=-reach)
     return np.einsum("ij,ij->i", reduced, ends) - np.einsum(
@@ -314,13 +361,13 @@ def _dual_bounds(
 
 
 def solver_for(block: Block, rows: Array, is_busy: bool) -> BatchSolver:
-    """For the block's recourse with only these `rows`.
+    """The LP solver for the block's relaxed recourse, with only the given `rows`.
 
-    Only one that `is_busy` repays the loading of our own simplex method.
+    Our own simplex method is considered only if `is_busy`, because it is slow to load.
     """
     recourse = block.recourse
     program = replace(recourse.program.relaxed(), rows=recourse.program.rows[rows])
-    linear = _ours_if_it_suits if is_busy else WarmStartedLP
+    linear = _gub_simplex_or_highs if is_busy else WarmStartedLP
     if not program.curves:
         return linear(program)
     return (_has_plain_curves(block) and PiecewiseLinearLP.of(program, linear)) or WarmStartedLP(
@@ -328,7 +375,8 @@ def solver_for(block: Block, rows: Array, is_busy: bool) -> BatchSolver:
     )
 
 
-def _ours_if_it_suits(program: Program) -> BatchSolver:
+def _gub_simplex_or_highs(program: Program) -> BatchSolver:
+    """Our simplex method if the matrix is sparse, well scaled and mostly GUB rows, else HiGHS."""
     matrix = program.rows.matrix
     sizes = np.abs(matrix.data[matrix.data != 0])
     is_sparse = 0 < sizes.size <= _MOST_ENTRIES * program.size
@@ -342,7 +390,12 @@ def _ours_if_it_suits(program: Program) -> BatchSolver:
 
 
 def _has_plain_curves(block: Block) -> bool:
-    """Whether each has a weight that a row sets, and a height that is only paid for."""
+    """Whether the block's curves are simple enough to be replaced by piecewise-linear columns.
+
+    Each curve's weight must be fixed by a singleton equality. Its height (the epigraph variable)
+    must have a positive cost and no upper bound, and occur only in rows whose right-hand side is
+    zero for every plan and scenario.
+    """
     recourse, program = block.recourse, block.recourse.program
     _, weight, height = columns_of(program.curves)
     is_set = program.rows.equal & (np.diff(program.rows.matrix.indptr) == 1)
@@ -356,9 +409,10 @@ def _has_plain_curves(block: Block) -> bool:
 
 
 class Signatures:
-    """A number for each scenario's program at a design, at far less cost than the program.
+    """A hash of each scenario's subproblem at a design, which is far cheaper than building it.
 
-    Twins get the same one. So may others, so it only says which scenarios to look at together.
+    The hash is a random linear combination of the right-hand sides and costs. Duplicate scenarios
+    get the same one. Others may too, so it only suggests which scenarios to solve together.
     """
 
     def __init__(self, block: Block) -> None:
@@ -367,9 +421,9 @@ class Signatures:
         of_rows, of_columns = (
             rng.uniform(1, 2, each.shape[0]) for each in (recourse.limit, recourse.cost)
         )
-        self._own = of_rows @ recourse.limit + of_columns @ recourse.cost
+        self._fixed_part = of_rows @ recourse.limit + of_columns @ recourse.cost
         self._weights = of_rows[self._entries.rows]
 
     def at(self, x: Array) -> Array:
         linked = (self._weights * x[self._entries.columns]) @ self._entries.values
-        return np.einsum("ij,j->i", self._data, self._own - linked)
+        return np.einsum("ij,j->i", self._data, self._fixed_part - linked)

@@ -15,6 +15,8 @@ from robustsc.solvers.core.program import Program
 
 @dataclass
 class _Last:
+    """The last search's plan and cut pool, with a hash (`key`) of the model behind the cuts."""
+
     plan: Array | None = None
     key: str | None = None
     pool: CutPool | None = None
@@ -25,7 +27,7 @@ _LAST: ContextVar[_Last | None] = ContextVar("last", default=None)
 
 @contextmanager
 def warm_starting() -> Iterator[None]:
-    """Within this, each search in this process sets out from where the last one ended."""
+    """A context in which each Benders search in this process starts from the last one's results."""
     token = _LAST.set(_LAST.get() or _Last())
     try:
         yield
@@ -34,7 +36,7 @@ def warm_starting() -> Iterator[None]:
 
 
 def last_plan(first: Program) -> Array | None:
-    """If it is a plan of this first stage too, and there is anything to choose."""
+    """The last search's plan if `first` admits it and has free columns, or else None."""
     plan = getattr(_LAST.get(), "plan", None)
     if plan is None or len(plan) != first.size or not first.has_choice:
         return None
@@ -47,22 +49,27 @@ def remember_plan(first: Program, plan: Array | None) -> None:
 
 
 def pool_for(first: Program, blocks: Sequence[Block], fresh: CutPool) -> CutPool:
-    """A scenario's cuts rest on its recourse and the first stage's bounds alone.
+    """The last search's cut pool if its cuts hold for this model too, and otherwise `fresh`.
 
+    A scenario's cuts depend only on its recourse and on the first stage's bounds and integrality.
     So they outlast a change of the risk measure, the probabilities or the first stage's costs.
     """
     if (last := _LAST.get()) is None or not blocks or not first.has_choice:
         return fresh
     key = joblib.hash(
-        ([_essence(each) for each in blocks], first.lower, first.upper, first.integer)
+        ([_hashable(each) for each in blocks], first.lower, first.upper, first.integer)
     )
     if key != last.key or last.pool is None:
         last.key, last.pool = key, fresh
     return last.pool
 
 
-def _essence(block: Block) -> tuple[Block, list[object]]:
-    """Without variables' ids, which differ each time, and with closures that can be hashed."""
+def _hashable(block: Block) -> tuple[Block, list[object]]:
+    """A block in a form that hashes alike for equal models, and separately its curves.
+
+    The variables' ids are dropped, because they differ each time that a model is built. The curves
+    hold closures, which are wrapped so that joblib can hash them.
+    """
     program = block.recourse.program
     recourse = replace(block.recourse, columns={}, program=replace(program, curves=()))
     curves = [joblib.wrap_non_picklable_objects(each) for each in program.curves]

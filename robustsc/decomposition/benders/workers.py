@@ -22,31 +22,37 @@ from robustsc.solvers.core.interrupts import run_interruptibly
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.settings import Settings
 
-# Enough scenarios to spread a call's own cost, and few enough for its arrays to stay in the cache.
+# The most scenarios in one call of `Subproblems.solve`. Larger chunks spread the overhead of a
+# call, and smaller ones keep its arrays in the processor's cache.
 _CHUNK = 50
-# A block's subproblems, and a function of them that takes `settings`.
+# A unit of work: a block's `Subproblems` (on a cluster, their future), and a function to call with
+# them and `settings`.
 _Call = tuple[Any, Callable[..., SubproblemResult]]
-# So many columns, over all scenarios and passes, repay the loading of our own simplex method.
-# A curve counts as forty.
+# `BUSY` is the work, in columns summed over all scenarios and expected passes, from which our own
+# simplex method saves more time than it takes to load.
+# `_CURVE` is the number of columns that one curve counts as in that sum.
 BUSY, _CURVE = 1_800_000, 40
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is asked of the scenarios at a first-stage point `x`.
+    """What is asked of the scenario subproblems at a first-stage point `x`.
 
     Attributes
     ----------
     error
-        By how much each cut may miss.
+        The absolute amount by which each cut may understate its scenario's cost at `x`.
     levels
-        Each scenario's level of `Ceilings`, or None for no ceilings.
+        Each scenario's level of `ScenarioCostCaps`, or None to use the true costs.
+    with_points
+        Whether to return the recourse solutions and their true costs as well as cuts.
     scenarios
-        Those to solve, with twins next to each other. None for all.
+        The scenarios to solve, with duplicates next to each other. None means all.
     enough
-        A subproblem that is solved by rounds may stop once it is shown to cost so much.
+        A subproblem that is solved iteratively may stop once its lower bound reaches this cost.
     design
-        A design next to `x`, whose twins share their multipliers.
+        A first-stage point close to `x`. Scenarios that are duplicates at that point share one
+        solve and its multipliers.
     """
 
     x: Array
@@ -59,26 +65,28 @@ class Request:
 
 
 class SubproblemSolver(ABC):
-    """What Benders asks of whatever gives it cuts, and what it needs to know to plan its work.
+    """The interface of a source of Benders cuts, with the traits by which Benders plans its work.
 
     Attributes
     ----------
     count
         The number of subproblems.
     blocks
-        Their linear programs, or none if they are not solved as such.
+        The subproblems' linear programs. Empty if they are not solved as linear programs.
     pass_cost
-        What one pass over all of them costs beside a node of the master's tree. A `negligible`
-        pass is made at every node. A `large` one costs thousands of nodes, and is kept for the
-        root and for integer candidates.
+        The cost of one pass over all subproblems, compared with a node of the master's tree. A
+        `negligible` pass is made at every node. A `large` one costs thousands of nodes, and is kept
+        for the root and for integer candidates.
     has_curves
         Whether a cut is exact only up to a `Request`'s `error`.
     has_only_priced_curves
-        Whether flows that are found with a large `error` are still feasible.
+        Whether a recourse solution that is found with a large `error` is still feasible, so that
+        only its cost suffers.
     most_bundles
-        The most cost variables that the master should have, each with its own cuts.
+        The most epigraph variables that the master should have. Each stands for the cost of a
+        bundle of subproblems, and has its own cuts.
     root_gap
-        The gap beyond which the root relaxation is not worth converging.
+        The smallest relative gap to which the root relaxation is worth converging.
     """
 
     count: int
@@ -90,7 +98,7 @@ class SubproblemSolver(ABC):
 
     @abstractmethod
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
-        """One pass over all subproblems, or some. Raises `TimeoutError` once no time is left."""
+        """Solve the requested subproblems. Raises `TimeoutError` once no time is left."""
 
     def representatives(self, x: Array) -> Array:
         """For each subproblem, the first one that seems to be identical to it at `x`."""
@@ -108,15 +116,23 @@ class Workers(SubproblemSolver):
         keep: Sequence[cp.Variable] | None = (),
         passes: int = 1,
     ) -> None:
-        """Of the variables in `keep`, each block returns those that it has. None keeps all.
+        """Set up the subproblems of each block.
 
-        About so many `passes` over the scenarios are to be expected.
+        Parameters
+        ----------
+        pool, width
+            The executor, and the number of its workers.
+        keep
+            The variables whose values are returned, by each block that has them. None returns all
+            columns.
+        passes
+            About how many passes over the scenarios are expected.
         """
         self._pool, self.width = pool, width
         self.count = sum(len(block.scenarios) for block in blocks)
         self.blocks = self._divided(blocks)
         self._is_busy = passes * sum(map(_effort, blocks)) >= BUSY
-        self._homes = [self._settle(block) for block in self.blocks]
+        self._handles = [self._build_subproblems(block) for block in self.blocks]
         self._kept = [_columns_of(keep, block.recourse) for block in self.blocks]
         programs = [block.recourse.program for block in blocks]
         self.has_curves = any(each.curves for each in programs)
@@ -131,17 +147,17 @@ class Workers(SubproblemSolver):
         calls: list[_Call] = []
         solve = partial(Subproblems.solve, x=x, error=request.error, design=design)
         for block, home, which, kept in self._chunks(scenarios, _CHUNK):
-            own = None if levels is None else levels[block.scenarios[which]]
+            chunk_levels = None if levels is None else levels[block.scenarios[which]]
             keep = kept if request.with_points else None
-            calls.append((home, partial(solve, which=which, keep=keep, levels=own)))
+            calls.append((home, partial(solve, which=which, keep=keep, levels=chunk_levels)))
         return self._run(calls, settings)
 
     def representatives(self, x: Array) -> Array:
-        eldest = np.arange(self.count)
+        representative = np.arange(self.count)
         for block, signatures in self._signatures:
             _, first, group = np.unique(signatures.at(x), return_index=True, return_inverse=True)
-            eldest[block.scenarios] = block.scenarios[first[group]]
-        return eldest
+            representative[block.scenarios] = block.scenarios[first[group]]
+        return representative
 
     @cached_property
     def _signatures(self) -> list[tuple[Block, Signatures]]:
@@ -150,25 +166,31 @@ class Workers(SubproblemSolver):
     def apply(
         self, function: Callable[..., SubproblemResult], scenarios: Array, settings: Settings
     ) -> list[SubproblemResult]:
-        """`function(subproblems, which=, keep=, settings=)` for some scenarios, a few at a time."""
+        """Call `function(subproblems, which=, keep=, settings=)` on `scenarios`, two at a time."""
         chunks = self._chunks(np.sort(scenarios), 2)
         calls = [(home, partial(function, which=w, keep=kept)) for _, home, w, kept in chunks]
         return self._run(list(calls), settings)
 
     def _chunks(self, scenarios: Array, most: int) -> Iterator[tuple[Block, Any, Array, Array]]:
-        """Within each block, they keep their order."""
+        """Split `scenarios` into chunks of at most `most`, keeping their order within each block.
+
+        Yields the block, its subproblems, the chunk's positions in the block, and the recourse
+        columns to return.
+        """
         size, rank = min(most, -(-len(scenarios) // self.width)), np.full(self.count, -1)
         rank[scenarios] = np.arange(len(scenarios))
-        for block, home, kept in zip(self.blocks, self._homes, self._kept, strict=True):
-            if (own := np.flatnonzero(rank[block.scenarios] >= 0)).size:
-                own = own[np.argsort(rank[block.scenarios[own]], kind="stable")]
-                for which in np.split(own, np.arange(size, len(own), size)):
+        for block, home, kept in zip(self.blocks, self._handles, self._kept, strict=True):
+            if (positions := np.flatnonzero(rank[block.scenarios] >= 0)).size:
+                positions = positions[np.argsort(rank[block.scenarios[positions]], kind="stable")]
+                for which in np.split(positions, np.arange(size, len(positions), size)):
                     yield block, home, which, kept
 
     def _divided(self, blocks: Sequence[Block]) -> Sequence[Block]:
+        """The blocks as they are handed to workers. Threads share memory, so none is split here."""
         return blocks
 
-    def _settle(self, block: Block) -> Any:
+    def _build_subproblems(self, block: Block) -> Any:
+        """Build a block's `Subproblems`, and return the handle that `_run` needs to reach them."""
         return Subproblems(block, self._is_busy)
 
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
@@ -177,7 +199,7 @@ class Workers(SubproblemSolver):
 
 
 def _has_only_priced_curves(program: Program) -> bool:
-    """Whether each curve's height can rise without breaking a row."""
+    """Whether each curve's epigraph variable (its height) can rise without violating a row."""
     for curves in program.curves:
         entries = program.rows.matrix[:, curves.height.matrix.indices].tocoo()
         if ((entries.data > 0) | program.rows.equal[entries.row]).any():
@@ -186,19 +208,24 @@ def _has_only_priced_curves(program: Program) -> bool:
 
 
 def _effort(block: Block) -> int:
+    """The work of one pass over a block, counted in columns."""
     program = block.recourse.program
     return len(block.scenarios) * (program.size + _CURVE * sum(map(len, program.curves)))
 
 
 def _columns_of(keep: Sequence[cp.Variable] | None, recourse: Recourse) -> Array:
+    """The recourse columns of the variables in `keep`, or all columns for None."""
     if keep is None:
         return np.arange(recourse.program.size)
-    own = recourse.columns
-    return np.array([k for v in keep if v.id in own for k in own[v.id].flat], dtype=int)
+    columns = recourse.columns
+    return np.array([k for v in keep if v.id in columns for k in columns[v.id].flat], dtype=int)
 
 
 class _Cluster(Workers):
-    """Each part's data and bases stay on one worker. If it dies, Dask builds the part elsewhere."""
+    """Subproblems on a Dask cluster, with each block split into a part for each worker.
+
+    A part's data and bases stay on its worker. If that worker dies, Dask builds the part elsewhere.
+    """
 
     def _divided(self, blocks: Sequence[Block]) -> Sequence[Block]:
         return [
@@ -211,7 +238,7 @@ class _Cluster(Workers):
             for first in range(min(self.width, len(block.scenarios)))
         ]
 
-    def _settle(self, block: Block) -> Any:
+    def _build_subproblems(self, block: Block) -> Any:
         addresses = sorted(self._pool.nthreads())
         self._turn = getattr(self, "_turn", -1) + 1
         home = [addresses[self._turn % len(addresses)]] if addresses else None
@@ -227,12 +254,14 @@ class _Cluster(Workers):
     def _run(self, calls: list[_Call], settings: Settings) -> list[SubproblemResult]:
         if not settings.seconds_left:
             raise TimeoutError
-        # A monitor cannot be sent to another process.
-        unwatched, by_home = replace(settings, monitor=None), dict[Any, list[Any]]()
+        # The progress monitor cannot be sent to another process, so the workers' settings have
+        # none.
+        unmonitored, by_home = replace(settings, monitor=None), dict[Any, list[Any]]()
         for home, function in calls:
-            by_home.setdefault(home, []).append(partial(function, settings=unwatched))
+            by_home.setdefault(home, []).append(partial(function, settings=unmonitored))
         futures = [
-            self._pool.submit(_solve_all, home, own, pure=False) for home, own in by_home.items()
+            self._pool.submit(_solve_all, home, functions, pure=False)
+            for home, functions in by_home.items()
         ]
         parts: list[list[SubproblemResult] | None] = []
 
@@ -240,7 +269,8 @@ class _Cluster(Workers):
             with suppress(CancelledError):
                 parts.extend(self._pool.gather(futures))
 
-        # A scheduler without workers holds its tasks, and `gather` has no timeout.
+        # A scheduler without workers holds its tasks indefinitely, and `gather` has no timeout. So
+        # the wait is made interruptible, and the tasks are cancelled once the time is up.
         run_interruptibly(gather, lambda: settings.seconds_left, lambda: self._pool.cancel(futures))
         if not parts or None in parts:
             raise TimeoutError
@@ -250,7 +280,10 @@ class _Cluster(Workers):
 def _solve_all(
     subproblems: Subproblems, calls: list[Callable[..., SubproblemResult]]
 ) -> list[SubproblemResult] | None:
-    """None if the time ran out, which the worker would otherwise log as a failure."""
+    """The results of `calls` on a Dask worker, or None if the time ran out.
+
+    The `TimeoutError` is caught because the worker would log it as a failure.
+    """
     try:
         return [call(subproblems) for call in calls]
     except TimeoutError:
@@ -265,6 +298,7 @@ def start_workers(
     keep: Sequence[cp.Variable] | None = (),
     passes: int = 1,
 ) -> Iterator[Workers]:
+    """Provide workers on the Dask `scheduler` if there is one, and otherwise on `jobs` threads."""
     if scheduler is not None:
         with connected(scheduler) as client:
             if not (width := len(client.nthreads())):
@@ -272,6 +306,7 @@ def start_workers(
             yield _Cluster(blocks, client, max(width, 1), keep, passes)
         return
     width = worker_count(jobs)
-    # NumPy's own threads spin while they wait, on the cores that these need.
+    # BLAS is limited to one thread, because its idle threads spin on the cores that the workers
+    # need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(width) as pool:
         yield Workers(blocks, pool, width, keep, passes)

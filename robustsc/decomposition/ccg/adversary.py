@@ -18,20 +18,25 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION, PROHIBITIVE
 from robustsc.solvers.dispatch import solve_problem
 
-# So many vertices are solved one by one: in place of a search, and where that proves nothing.
+# A set with at most `_FEW` vertices that can be worst is enumerated, instead of searched by a MIP.
+# Up to `_MANY` vertices are enumerated as a last resort, when the MIP proves nothing.
 _FEW, _MANY = 200, 20_000
 
 
 @dataclass(frozen=True)
 class CaseValue:
-    """A plan's recourse in one case. Its `cost` is infinite if there is none.
+    """A plan's optimal recourse in one case.
 
     Attributes
     ----------
+    case
+        The data vector, which ends in a one.
+    cost
+        The true recourse cost, which is infinite if the recourse is infeasible.
     money
-        The unit in which it pays no capped cost.
+        The objective unit at which the solution pays no capped cost.
     point
-        The recourse's own columns.
+        The values of the recourse's own columns.
     """
 
     case: Array
@@ -41,47 +46,63 @@ class CaseValue:
 
 
 class RecourseCosts:
-    """The true cost of the recourse, by one model for each unit of money that is needed."""
+    """Solves the recourse for its true cost, keeping a HiGHS model for each objective unit used.
+
+    The unit is enlarged, which raises the cost cap, until the solution pays no capped cost.
+    """
 
     def __init__(self, recourse: Recourse) -> None:
-        self.recourse, own = recourse, recourse.program
-        self._least_money = least_money(ordinary_size(own.cost), own)
+        self.recourse, program = recourse, recourse.program
+        self._least_money = least_money(ordinary_size(program.cost), program)
         self._models: dict[float, tuple[CappedProgram, Highs]] = {}
 
     def of(
         self, case: Array, limit: sp.csr_array, offset: Array, settings: Settings
     ) -> CaseValue | None:
-        """`limit` and `offset` are the recourse's at the plan. None if no solve came to an end."""
-        own, money, ceiling = self.recourse.program, self._least_money, limit @ case
-        rows, floor = np.arange(len(own.rows)), np.where(own.rows.equal, ceiling, -np.inf)
+        """The optimal recourse in `case`, or None if no solve reached a conclusion.
+
+        `limit` and `offset` are the recourse's `limit_at` and `offset_at` for the plan.
+        """
+        program, unit, row_upper = self.recourse.program, self._least_money, limit @ case
+        rows, row_lower = (
+            np.arange(len(program.rows)),
+            np.where(program.rows.equal, row_upper, -np.inf),
+        )
         while settings.seconds_left:
-            if money not in self._models:
-                capped = CappedProgram.of(own, money)
-                self._models[money] = capped, Highs(capped.program)
-            capped, model = self._models[money]
-            model.set_row_bounds(rows, floor, ceiling)
-            found = model.solve(settings)
-            if found.status == "infeasible":
-                return CaseValue(case, math.inf, money, np.zeros(own.size))
-            if found.status == "solved" and found.x is not None and not capped.is_paid_by(found.x):
-                y = capped.without_noise(found.x)
-                return CaseValue(case, float(own.cost @ y + offset @ case), money, y)
-            if found.status == "stopped":
-                # A solver that was left behind may still be at work on the model.
-                del self._models[money]
-            if found.status == "stopped" or not capped.cut.size:
+            if unit not in self._models:
+                capped = CappedProgram.of(program, unit)
+                self._models[unit] = capped, Highs(capped.program)
+            capped, model = self._models[unit]
+            model.set_row_bounds(rows, row_lower, row_upper)
+            outcome = model.solve(settings)
+            if outcome.status == "infeasible":
+                return CaseValue(case, math.inf, unit, np.zeros(program.size))
+            if (
+                outcome.status == "solved"
+                and outcome.x is not None
+                and not capped.is_paid_by(outcome.x)
+            ):
+                y = capped.without_noise(outcome.x)
+                return CaseValue(case, float(program.cost @ y + offset @ case), unit, y)
+            if outcome.status == "stopped":
+                # An interrupted solve may still be running on this model in its thread, so the
+                # model must not be used again.
+                del self._models[unit]
+            if outcome.status == "stopped" or not capped.cut.size:
                 break
-            money *= STEP
+            unit *= STEP
         return None
 
 
 class Adversary:
-    """The search for one plan's worst case.
+    """The search for the worst case of one plan `x`.
 
     Parameters
     ----------
-    spent, unit
-        The plan's own cost, and an ordinary amount of money.
+    spent
+        The plan's first-stage cost.
+    unit
+        A typical cost coefficient, which sets the tolerances where the total cost is near zero.
     steepest
         If the recourse is always feasible, a proven limit on how fast its cost changes with each
         uncertain number. It only makes the search faster.
@@ -101,35 +122,40 @@ class Adversary:
         unit: float,
         steepest: Array | None,
     ) -> None:
-        self._costs, self._own, self._steepest = costs, costs.recourse.program, steepest
+        self._costs, self._program, self._steepest = costs, costs.recourse.program, steepest
         self._limit, self._offset = costs.recourse.limit_at(x), costs.recourse.offset_at(x)
         self._spent, self._unit = spent, unit
         self.worst: CaseValue | None = None
-        # The largest unit of money, and the largest terms of a row, that any case has needed.
-        self._money, self._largest, self._sizes = 0.0, 0.0, abs(self._own.rows.matrix)
+        # Over the cases solved so far, `_money` is the largest objective unit that was needed, and
+        # `_largest` the largest sum of absolute terms in a row.
+        self._money, self._largest, self._sizes = 0.0, 0.0, abs(self._program.rows.matrix)
         raises, _ = self._effects(regions)
         self._regions = [
-            region.without(~own)
-            for region, own in zip(regions, by_region(raises, regions), strict=True)
+            region.without(~can_raise)
+            for region, can_raise in zip(regions, by_region(raises, regions), strict=True)
         ]
 
     def value(self, cases: Iterable[Array], settings: Settings) -> bool:
-        """Value the plan in each case. False if that ends early, as where one has no recourse."""
+        """Solve the plan's recourse in each case, and update `worst`.
+
+        Returns False at the first case that is infeasible or cannot be solved, and otherwise True.
+        """
         for case in cases:
-            if (found := self._costs.of(case, self._limit, self._offset, settings)) is None:
+            if (valued := self._costs.of(case, self._limit, self._offset, settings)) is None:
                 return False
-            self._money = max(self._money, found.money)
-            self._largest = (self._sizes @ np.abs(found.point)).max(initial=self._largest)
-            if self.worst is None or found.cost > self.worst.cost + 1e-10 * self._total:
-                self.worst = found
-            if found.cost == math.inf:
+            self._money = max(self._money, valued.money)
+            self._largest = (self._sizes @ np.abs(valued.point)).max(initial=self._largest)
+            if self.worst is None or valued.cost > self.worst.cost + 1e-10 * self._total:
+                self.worst = valued
+            if valued.cost == math.inf:
                 return False
         return True
 
     def prove(self, known: Sequence[Array], to_beat: float, settings: Settings) -> bool:
-        """Whether `worst` is now proven worst, and has a recourse.
+        """Search for the worst case, starting with the `known` ones.
 
-        The search may give up on a plan once it is known to cost more than `to_beat` in all.
+        Returns whether `worst` is proven to be the worst case and has a feasible recourse. The
+        search may give up once the plan's total cost is known to exceed `to_beat`.
         """
         if not self.value(known, settings):
             return False
@@ -138,10 +164,10 @@ class Adversary:
         while settings.seconds_left:
             assert self.worst is not None
             before = self.worst.cost, self._money
-            case, ceiling = self._costlier(settings)
+            case, upper_bound = self._costlier(settings)
             if case is not None and not self.value([case], settings):
                 return False
-            if ceiling <= self.worst.cost + 3 * PRECISION * self._total:
+            if upper_bound <= self.worst.cost + 3 * PRECISION * self._total:
                 return True
             if (self.worst.cost, self._money) == before:
                 vertices = self._listed(_MANY) if settings.seconds_left else None
@@ -152,20 +178,23 @@ class Adversary:
 
     @property
     def _total(self) -> float:
-        """The size of the plan's value, which tolerances are shares of."""
+        """The magnitude of the plan's total cost so far, to which the tolerances are relative."""
         assert self.worst is not None
         return max(abs(self._spent + self.worst.cost), 1e-3 * self._unit)
 
     def _effects(self, regions: Sequence[Vertices]) -> tuple[Array, Array]:
         """The directions that can raise the cost, and those that can lower it."""
         directions = directions_of(regions)
-        return effects(self._limit @ directions, self._offset @ directions, self._own.rows.equal)
+        return effects(
+            self._limit @ directions, self._offset @ directions, self._program.rows.equal
+        )
 
     def _listed(self, most: int) -> Iterable[Array] | None:
+        """The cases at all vertices that can be worst, or None if there are more than `most`."""
         _, lowers = self._effects(self._regions)
         lists = []
-        for region, own in zip(self._regions, by_region(lowers, self._regions), strict=True):
-            if (points := region.listed(most, ~own)) is None:
+        for region, can_lower in zip(self._regions, by_region(lowers, self._regions), strict=True):
+            if (points := region.listed(most, ~can_lower)) is None:
                 return None
             lists.append(points)
         if math.prod(map(len, lists)) > most:
@@ -175,34 +204,40 @@ class Adversary:
     def _costlier(self, settings: Settings) -> tuple[Array | None, float]:
         """A case that may cost more than `worst` or be infeasible, and a bound on any case's cost.
 
-        By Farkas's lemma there is one if some multipliers, with a weight on the cost, prove it.
-        Such a proof can be scaled, so any bound on its slopes cuts none off: no big-M is guessed.
-        The recourse is restricted to ordinary costs and limits, which can only make it cost more.
+        The case is None if the MIP finds none, and the bound is infinite if it proves none.
+
+        By Farkas's lemma, no recourse within a cost threshold exists in a case exactly if some
+        multipliers of the rows, with a weight on the cost, certify that. The MIP maximises such a
+        certificate over the cases. A certificate can be scaled down, so any bound on its slopes
+        cuts none off, and no big-M is guessed. The recourse is restricted to ordinary costs and
+        limits, which can only make it cost more.
         """
         assert self.worst is not None
         directions, center = directions_of(self._regions), center_of(self._regions)
-        capped, margin = CappedProgram.of(self._own, self._money), PRECISION / 2 * self._total
-        money = max(self._money, np.abs(self._offset @ directions).max() / CAP, margin)
-        own, threshold = capped.restricted(), self.worst.cost + margin
-        cost, offset = self._own.cost / money, self._offset / money
-        constant = offset @ center + cost[capped.cut] @ capped.cheapest - threshold / money
+        capped, margin = CappedProgram.of(self._program, self._money), PRECISION / 2 * self._total
+        unit = max(self._money, np.abs(self._offset @ directions).max() / CAP, margin)
+        restricted, threshold = capped.restricted(), self.worst.cost + margin
+        cost, offset = self._program.cost / unit, self._offset / unit
+        constant = offset @ center + cost[capped.cut] @ capped.cheapest - threshold / unit
         cost[capped.cut] = 0
         kept, limit = self._ordinary_limits(center, directions)
-        rows, shifts = own.rows[kept], limit @ directions
+        rows, shifts = restricted.rows[kept], limit @ directions
         is_restricted = capped.cut.size or (limit != self._limit[kept]).nnz
         if is_exact := self._steepest is not None and not is_restricted:
-            reach = abs(directions).T @ np.append(self._steepest, 0) / money
+            reach = abs(directions).T @ np.append(self._steepest, 0) / unit
         else:
             reach = abs(shifts).sum(axis=0) * max(np.abs(cost).max(), 1)
             reach += np.abs(offset @ directions)
-        # A shortfall is to be noticed at its share of the data's swing, however large the value.
-        size = min(self._total / money, math.inf if is_exact else reach.max())
+        # The certificate is divided by `size`. Unless the slopes' bounds are exact, `size` is at
+        # most the largest effect of one direction, so that an infeasibility is detected relative to
+        # the data's range even if the plan's total cost is huge.
+        size = min(self._total / unit, math.inf if is_exact else reach.max())
 
         multipliers = cp.Variable(len(rows), bounds=[np.where(rows.equal, -np.inf, 0), np.inf])
         weight = cp.Variable(bounds=[1.0 * is_exact, 1])
         at_lower, at_upper = (
-            cp.Variable(own.size, bounds=[0, np.where(np.isfinite(b), np.inf, 0)])
-            for b in (own.lower, own.upper)
+            cp.Variable(restricted.size, bounds=[0, np.where(np.isfinite(b), np.inf, 0)])
+            for b in (restricted.lower, restricted.upper)
         )
         slope = weight * (offset @ directions) - shifts.T @ multipliers
         raises, lowers = effects(shifts, offset @ directions, rows.equal)
@@ -213,7 +248,7 @@ class Adversary:
             slope <= most,
         ]
         proof = weight * constant - (limit @ center) @ multipliers
-        proof += _finite(own.lower) @ at_lower - _finite(own.upper) @ at_upper
+        proof += _finite(restricted.lower) @ at_lower - _finite(restricted.upper) @ at_upper
         points: list[cp.Expression] = []
         for region, part in zip(
             self._regions, by_region(np.arange(len(reach)), self._regions), strict=True
@@ -224,33 +259,42 @@ class Adversary:
                 proof, constraints = proof + gain, constraints + inside
             points.append(point)
         problem = cp.Problem(cp.Maximize(1 + proof / size), constraints)
-        found = solve_problem(problem, None, replace(settings, gap=PRECISION))
+        result = solve_problem(problem, None, replace(settings, gap=PRECISION))
 
-        case = np.concatenate([*(point.value for point in points), [1]]) if found.has_plan else None
-        # An integer's tolerance times its reach must be far less than the value.
-        if found.bound is None or PRECISION * reach.max() > size:
+        case = (
+            np.concatenate([*(point.value for point in points), [1]]) if result.has_plan else None
+        )
+        # A binary that is off by the solver's tolerance changes the objective by that tolerance
+        # times its slope's bound (`reach`). If that exceeds `size`, the MIP's bound proves nothing.
+        if result.bound is None or PRECISION * reach.max() > size:
             return case, math.inf
         if is_exact:
-            return case, threshold + (found.bound - 1) * size * money
-        return case, threshold if found.bound <= 1 + 2 * PRECISION else math.inf
+            return case, threshold + (result.bound - 1) * size * unit
+        return case, threshold if result.bound <= 1 + 2 * PRECISION else math.inf
 
     def _ordinary_limits(
         self, center: Array, directions: sp.csr_array
     ) -> tuple[Array, sp.csr_array]:
-        """The rows that have a limit, and those limits with the "unlimited" ones shrunk."""
+        """The indices of the rows with a finite limit, and their limits as a map of the data.
+
+        A huge limit that stands for "unlimited" is scaled down to `PROHIBITIVE` times the largest
+        row activity seen so far.
+        """
         kept = np.flatnonzero(np.isfinite(self._limit @ center))
         limit, enough = self._limit[kept], PROHIBITIVE * max(self._largest, 1)
         base, shifts = limit @ center, limit @ directions
         lowest, highest = base + shifts.minimum(0).sum(axis=1), base + shifts.maximum(0).sum(axis=1)
-        shrinks = ~self._own.rows.equal[kept] & (lowest >= 0) & (highest > enough)
+        shrinks = ~self._program.rows.equal[kept] & (lowest >= 0) & (highest > enough)
         factor = np.where(shrinks, enough / np.maximum(highest, enough), 1)
         return kept, sp.csr_array(sp.diags_array(factor) @ limit)
 
 
 def effects(shifts: sp.csr_array, offsets: Array, equal: Array) -> tuple[Array, Array]:
-    """Which changes of the rows' limits and the offset can raise a cost, and which can lower it.
+    """Two masks over the directions: those that can raise the recourse cost, and that can lower it.
 
-    One that only ever tightens inequalities cannot lower the cost, and the reverse.
+    Each direction changes the rows' limits by a column of `shifts`, and the objective by an entry
+    of `offsets`. One that only tightens inequalities cannot lower the cost, and one that only
+    loosens them cannot raise it. One that moves an equality can do both.
     """
     either = abs(shifts[equal]).sum(axis=0) > 0
     raises = either | (shifts.minimum(0).sum(axis=0) < 0) | (offsets > 0)

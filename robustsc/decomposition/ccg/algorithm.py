@@ -17,7 +17,7 @@ METHOD = "column-and-constraint generation"
 
 
 class Master(Protocol):
-    """A master problem with its adversary. It keeps its incumbent in `state`."""
+    """A master problem together with its adversary, which keeps the incumbent in `state`."""
 
     @property
     def state(self) -> SearchState[Any]: ...
@@ -27,19 +27,23 @@ class Master(Protocol):
         """How many cases have a copy of the recourse."""
 
     def solve(self, settings: Settings) -> Outcome:
-        """A plan against the cases so far, and a bound that holds for the whole problem."""
+        """Solve over the known cases, for a plan and a dual bound on the whole problem."""
 
     def add_worst_cases(self, x: Array, settings: Settings) -> None:
         """Add the cases that the adversary finds for `x`, and offer `x` if its value is proven."""
 
     def recover(self, status: str, settings: Settings) -> bool:
-        """Called when a round leaves a gap and no new case. False if nothing is left to try."""
+        """Try to make progress after a round that leaves a gap and adds no case.
+
+        `status` is that of the master's last solve. Returns False if nothing is left to try.
+        """
 
 
 def generate(master: Master) -> None:
     """Run until the gap is closed, the time is up, or the master stalls."""
     state = master.state
-    # The master and the adversary each may miss by their gap, so each gets a third of ours.
+    # The errors of the master and the adversary add up, so each is solved to a third of the
+    # requested gap.
     inner = state.settings.quiet(gap=max(state.settings.gap, PRECISION) / 3)
     while inner.seconds_left and not state.is_closed:
         known, solved = master.case_count, master.solve(inner)

@@ -30,30 +30,33 @@ from robustsc.solvers.dispatch import choose_solvers
 
 # A master with more columns than this is itself solved faster by Benders decomposition.
 _MOST_COLUMNS = 1500
-# The most seconds, and share of the time limit, before a plan is sought by quicker means.
+# The search turns to fallback heuristics for a plan after `_PATIENCE` seconds, or after the share
+# `_PATIENT_SHARE` of the time limit if that is sooner.
 _PATIENCE, _PATIENT_SHARE = 10.0, 0.25
-# How far out an unbounded master's plans are tried, in the model's own units.
+# When the master is unbounded, its infinite first-stage bounds are replaced by each of these values
+# in turn, to get a plan far along the ray for the adversary to attack.
 _REACHES = (1e3, 1e6)
 
 
 class RecourseMaster:
     """A `Master` that caps prohibitive costs, and is solved by Benders once it is large.
 
-    The incumbent of its `state` is a first stage with its worst case.
+    The incumbent of its `state` is a pair of a first-stage plan and its worst case.
 
     Parameters
     ----------
     steepest
-        As for `Adversary`.
+        Limits on the slopes of the recourse cost, as for `Adversary`.
     needs_worst_case
-        Whether a plan counts only with its worst case, and not with a mere guarantee of its value.
+        Whether a plan counts only once its worst case is proven. Otherwise an upper bound on its
+        cost from affine decision rules is enough.
 
     Attributes
     ----------
     cases
-        Those that have a copy of the recourse.
+        The data vectors of the cases that have a copy of the recourse in the master.
     unit
-        An ordinary amount of money.
+        A typical cost coefficient, which sets the scale of absolute tolerances on the objective.
     """
 
     def __init__(
@@ -77,12 +80,15 @@ class RecourseMaster:
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         carried = recourse.carried @ self.cases[0]
         self.unit = ordinary_size(np.concatenate([first.cost, carried, recourse.program.cost]))
-        self._money = least_money(self.unit, self.first, recourse.program)
-        while np.abs(recourse.carried @ np.abs(self.cases[0])).max() > CAP**2 * self._money:
-            self._money *= STEP
+        self._objective_unit = least_money(self.unit, self.first, recourse.program)
+        while (
+            np.abs(recourse.carried @ np.abs(self.cases[0])).max() > CAP**2 * self._objective_unit
+        ):
+            self._objective_unit *= STEP
         self._costs, self._solver, self._is_barred = RecourseCosts(recourse), solver, False
         self.state = SearchState[tuple[Array, CaseValue]](self.settings, self.unit)
-        # Until then the adversary is hurried, so that it cannot use up the time for any plan.
+        # The time at which the fallback heuristics run. Until then it is also the adversary's
+        # deadline, so that one long search for a worst case cannot leave the solve without a plan.
         self._fall_back_at = time.time() + min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
 
     @property
@@ -90,47 +96,64 @@ class RecourseMaster:
         return len(self.cases)
 
     def run(self) -> None:
+        """Run column-and-constraint generation, then the fallbacks if it found no plan."""
         generate(self)
         is_open = self.state.incumbent is None and not self.state.is_closed
         if is_open and self._fall_back_at < math.inf:
             self._fall_back(self.settings.quiet(gap=max(self.settings.gap, PRECISION) / 3))
 
     def solve(self, settings: Settings) -> Outcome:
-        """Capped costs relax the master. While they are barred instead, it proves no bound."""
+        """Solve the master over the known cases, for a plan and a dual bound.
+
+        Capping costs relaxes the master, so the bound is valid. In a round where the capped columns
+        are barred (fixed at their cheapest bound), the master is a restriction and proves no bound.
+        """
         if time.time() >= self._fall_back_at:
             self._fall_back(settings)
             if self.state.is_closed or not settings.seconds_left:
                 return Outcome("stopped")
         capped, is_barred = self._capped(), self._is_barred
-        first, own = (each.restricted() if is_barred else each.program for each in capped)
-        found, bound = self._solve_master(first, self._counted(own), settings), -math.inf
-        if not is_barred and self._is_refuted(found):
-            # At such magnitudes presolve can lose the optimum, as the incumbent shows.
+        first, second = (each.restricted() if is_barred else each.program for each in capped)
+        outcome, bound = (
+            self._solve_master(first, self._in_objective_unit(second), settings),
+            -math.inf,
+        )
+        if not is_barred and self._is_refuted(outcome):
+            # The incumbent beats the master's bound, so the solver has erred. With coefficients of
+            # very different sizes, presolve can cut off the optimum, so solve again without it.
             options = {"HIGHS": {**settings.options.get("HIGHS", {}), "presolve": "off"}}
-            again = replace(settings, options={**settings.options, **options})
-            found = self._solve_master(first, self._counted(own), again)
-        if not is_barred and not self._is_refuted(found):
-            # In a larger unit of money, the solver may have overlooked ordinary costs.
-            bound = self._money * found.bound - PRECISION / 10 * (self._money - self.unit)
-        if found.x is None:
-            is_proof = found.status == "infeasible" and not is_barred
+            without_presolve = replace(settings, options={**settings.options, **options})
+            outcome = self._solve_master(first, self._in_objective_unit(second), without_presolve)
+        if not is_barred and not self._is_refuted(outcome):
+            # In an enlarged objective unit, ordinary costs may fall below the solver's tolerance.
+            # The bound is lowered to allow for that.
+            bound = self._objective_unit * outcome.bound - PRECISION / 10 * (
+                self._objective_unit - self.unit
+            )
+        if outcome.x is None:
+            is_proof = outcome.status == "infeasible" and not is_barred
             is_proof &= self.state.incumbent is None
-            return Outcome(found.status, bound=math.inf if is_proof else bound)
-        x = found.x[: first.size]
+            return Outcome(outcome.status, bound=math.inf if is_proof else bound)
+        x = outcome.x[: first.size]
         x = x if capped[0].is_paid_by(x) else capped[0].without_noise(x)
-        return Outcome(found.status, x, bound)
+        return Outcome(outcome.status, x, bound)
 
     def add_worst_cases(self, x: Array, settings: Settings) -> None:
-        self._try(x, replace(settings, deadline=min(settings.deadline, self._fall_back_at)))
+        self._evaluate_plan(
+            x, replace(settings, deadline=min(settings.deadline, self._fall_back_at))
+        )
 
     def recover(self, status: str, settings: Settings) -> bool:
+        """After a stall, change the cost caps or cut off a ray. Returns whether to go on."""
         if time.time() >= self._fall_back_at:
-            # The adversary was cut short, and has all the time in the next round.
+            # The adversary was stopped at the fallback time. In the next round it has all the
+            # remaining time.
             return True
         if any(each.cut.size for each in self._capped()):
-            # The master gains from the caps. A plan that pays no capped cost may be nearly as
-            # good, so those columns are barred for a round. After that the caps are lifted.
-            self._money *= STEP if self._is_barred else 1
+            # The remaining gap may be due to the cost caps. A plan that pays no capped cost may be
+            # nearly as good, so the capped columns are first barred for one round. If that round
+            # stalls too, the caps are raised by enlarging the objective unit.
+            self._objective_unit *= STEP if self._is_barred else 1
             self._is_barred = not self._is_barred
             return True
         if status == "unbounded":
@@ -139,15 +162,17 @@ class RecourseMaster:
 
     def _cut_off_ray(self, settings: Settings) -> None:
         """Add a case that is bad for a plan far out along the unbounded master's ray."""
-        known, (first, own) = len(self.cases), (each.program for each in self._capped())
+        known, (first, second) = len(self.cases), (each.program for each in self._capped())
         for reach in _REACHES:
             lower, upper = (
                 np.nan_to_num(end, posinf=reach, neginf=-reach)
                 for end in (first.lower, first.upper)
             )
             boxed = replace(first, lower=lower, upper=upper)
-            if (x := self._solve_master(boxed, self._counted(own), settings).x) is not None:
-                self._try(x[: first.size], settings)
+            if (
+                x := self._solve_master(boxed, self._in_objective_unit(second), settings).x
+            ) is not None:
+                self._evaluate_plan(x[: first.size], settings)
             if len(self.cases) > known or not settings.seconds_left:
                 return
         raise ValueError(
@@ -155,13 +180,21 @@ class RecourseMaster:
         )
 
     def _is_refuted(self, master: Outcome) -> bool:
-        return self.state.is_refuted(self._money * master.bound, self._money)
+        """Whether the incumbent beats the master's dual bound, which must then be wrong."""
+        return self.state.is_refuted(self._objective_unit * master.bound, self._objective_unit)
 
     def _capped(self) -> list[CappedProgram]:
-        return [CappedProgram.of(each, self._money) for each in (self.first, self.recourse.program)]
+        """The first stage's and the recourse's programs, capped in the current objective unit."""
+        return [
+            CappedProgram.of(each, self._objective_unit)
+            for each in (self.first, self.recourse.program)
+        ]
 
     def valued_cases(self) -> list[CaseValue]:
-        """The best plan's worst case, and as many of the master's as the overtime allows."""
+        """The incumbent's recourse in its worst case, then in the master's other cases.
+
+        Cases that cannot be solved within the overtime are left out.
+        """
         if self.state.incumbent is None:
             return []
         x, worst = self.state.incumbent
@@ -173,19 +206,20 @@ class RecourseMaster:
         )
         return [worst, *(each for each in others if each and each.cost < math.inf)]
 
-    def _counted(self, own: Program) -> Recourse:
-        """The recourse around `own`, which already counts in the master's unit of money."""
+    def _in_objective_unit(self, program: Program) -> Recourse:
+        """The recourse in the master's objective unit, given its `program` in that unit."""
         recourse, width = self.recourse, self.recourse.limit.shape[1]
         constant = sp.eye_array(1, width, k=width - 1, format="csr")
         return replace(
             recourse,
-            program=replace(own, offset=0.0),
-            cost=sp.csr_array(own.cost[:, None]) @ constant,
-            carried=recourse.carried / self._money,
-            offset=recourse.offset / self._money + own.offset * constant,
+            program=replace(program, offset=0.0),
+            cost=sp.csr_array(program.cost[:, None]) @ constant,
+            carried=recourse.carried / self._objective_unit,
+            offset=recourse.offset / self._objective_unit + program.offset * constant,
         )
 
     def _solve_master(self, first: Program, recourse: Recourse, settings: Settings) -> Outcome:
+        """Minimise the worst cost over the known cases, by Benders if the master is large."""
         every = np.arange(len(self.cases))
         if self._solver or len(every) * recourse.program.size <= _MOST_COLUMNS:
             master = master_programs.against_cases(first, recourse, self.cases)
@@ -200,10 +234,11 @@ class RecourseMaster:
         spent = self.first.value(x)
         return Adversary(self._costs, self.regions, x, spent, self.unit, self.steepest)
 
-    def _try(self, x: Array, settings: Settings) -> None:
-        """Add the worst case that is found for `x`, and keep the plan if it is proven best."""
+    def _evaluate_plan(self, x: Array, settings: Settings) -> None:
+        """Add the worst case found for `x`, and offer `x` as incumbent if the case is proven."""
         if not self.settings.seconds_left:
-            # The master's last plan gets part of the overtime, and the rest is for its cases.
+            # The time is up, so the adversary gets half of the overtime to evaluate the master's
+            # last plan. The other half is kept for `valued_cases`.
             settings = replace(settings, deadline=self.settings.deadline + settings.overtime / 2)
         adversary = self._adversary(x)
         is_proven = adversary.prove(self.cases, self.state.value, settings)
@@ -215,7 +250,11 @@ class RecourseMaster:
             self.state.offer((x, worst), self.first.value(x) + worst.cost)
 
     def _fall_back(self, settings: Settings) -> None:
-        """Seek a plan that needs no search for cases, in at most half of the time that is left."""
+        """Seek a plan by heuristics, each of which takes at most half of the remaining time.
+
+        Affine decision rules go first, since they need no search for a worst case. If there is
+        still no incumbent, the adversary evaluates the plan with the most capacity.
+        """
         self._fall_back_at = math.inf
         if not self.needs_worst_case and settings.seconds_left:
             seconds = min(settings.seconds_left / 2, 3 * _PATIENCE)
@@ -224,17 +263,20 @@ class RecourseMaster:
             program = master_programs.loosest_plan(self.first, self.recourse, self.cases[0])
             half = replace(settings, deadline=time.time() + settings.seconds_left / 2)
             if (x := choose_solvers(program).run(program, half).x) is not None:
-                self._try(x, half)
+                self._evaluate_plan(x, half)
 
     def _try_affine_rules(self, settings: Settings) -> None:
-        first, own = (each.restricted() for each in self._capped())
-        program = master_programs.with_affine_rules(first, self._counted(own), self.regions)
+        """Offer the best plan under affine decision rules, at the cost that they guarantee."""
+        first, second = (each.restricted() for each in self._capped())
+        program = master_programs.with_affine_rules(
+            first, self._in_objective_unit(second), self.regions
+        )
         if program is None:
             return
-        found = choose_solvers(program).run(program, replace(settings, options={}))
-        if found.x is None:
+        outcome = choose_solvers(program).run(program, replace(settings, options={}))
+        if outcome.x is None:
             return
-        x, guarantee = found.x[: first.size], self._money * program.value(found.x)
+        x, guarantee = outcome.x[: first.size], self._objective_unit * program.value(outcome.x)
         adversary = self._adversary(x)
         if guarantee < self.state.value and adversary.value(
             self.cases, self.settings.with_overtime()
@@ -245,16 +287,17 @@ class RecourseMaster:
 
 
 def with_certain_bounds(recourse: Recourse) -> Recourse:
-    """With the bounds that its rows state whatever the plan and the data."""
-    own, links, limit = recourse.program, recourse.technology, recourse.limit
+    """The recourse with its singleton rows as bounds, if they depend on neither plan nor data."""
+    original, links, limit = recourse.program, recourse.technology, recourse.limit
     entries = sp.coo_array(links.values)
-    # A term is a column of the plan times a column of the data.
+    # Each product of a first-stage column and a data entry gets a column in `with_plan`, which thus
+    # shows the rows that depend on the plan.
     keys = links.columns[entries.row].astype(np.int64) * limit.shape[1] + entries.col
     terms, term = np.unique(keys, return_inverse=True)
     with_plan = sp.csr_array(
-        (entries.data, (links.rows[entries.row], term)), (len(own.rows), len(terms))
+        (entries.data, (links.rows[entries.row], term)), (len(original.rows), len(terms))
     )
-    stated = replace(own, rows=replace(own.rows, limit=limit[:, [-1]].toarray().ravel()))
+    stated = replace(original, rows=replace(original.rows, limit=limit[:, [-1]].toarray().ravel()))
     program, kept = with_rows_as_bounds(stated, sp.hstack([limit[:, :-1], with_plan], format="csr"))
     links = replace(links, rows=np.searchsorted(kept, links.rows))
     return replace(recourse, program=program, limit=limit[kept], technology=links)
@@ -269,10 +312,14 @@ def run_generation(
     lists_cases: bool = False,
     solver: str | None = None,
 ) -> tuple[StagedSolution, Array]:
-    """Also returns the cases, a row for each, with the worst first.
+    """Solve by column-and-constraint generation, and assign the best plan to the variables.
 
-    With `lists_cases`, a plan has a proven worst case, the other cases follow it, and the result's
-    points are the recourse's columns in each.
+    Returns the solution, and an array with a row of data for each case. If there is a plan, the
+    array starts with its worst case, and the solution's points are the recourse's columns in each
+    listed case. Without a plan, the array holds the master's cases.
+
+    With `lists_cases`, a plan must have a proven worst case, and the master's other cases follow
+    it.
     """
     settings = settings.scaled(first.sign)
     master = RecourseMaster(
@@ -281,10 +328,10 @@ def run_generation(
     master.run()
     state, label = master.state, choose_solvers(first.program, solver).label
     certificate = state.certificate(METHOD, label, first.sign)
-    found = StagedSolution(certificate, state.history_table(first.sign))
+    solution = StagedSolution(certificate, state.history_table(first.sign))
     first.set_values(None if state.incumbent is None else state.incumbent[0])
     if state.incumbent is None:
-        return found, np.array(master.cases)[:, :-1]
+        return solution, np.array(master.cases)[:, :-1]
     valued = master.valued_cases() if lists_cases else [state.incumbent[1]]
     points = sp.csr_array(np.array([each.point for each in valued]))
-    return replace(found, points=points), np.array([each.case[:-1] for each in valued])
+    return replace(solution, points=points), np.array([each.case[:-1] for each in valued])

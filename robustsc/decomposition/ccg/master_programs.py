@@ -1,4 +1,4 @@
-"""The programs that choose a plan against a set. Their first columns are the first stage's."""
+"""The programs that choose a plan in the worst-case search. The first stage's columns lead each."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,8 +18,11 @@ _MOST_COEFFICIENTS = 100_000
 
 
 def against_cases(first: Program, recourse: Recourse, cases: Sequence[Array]) -> Program:
-    """A relaxation. Its columns are x, the worst recourse cost, and a y for each case."""
-    own, count = recourse.program, len(cases)
+    """The C&CG master over `cases`, which is a relaxation of the robust problem.
+
+    Its columns are x, an epigraph variable for the worst recourse cost, and a y for each case.
+    """
+    second, count = recourse.program, len(cases)
     shared = [
         sp.block_array(
             [
@@ -29,19 +32,19 @@ def against_cases(first: Program, recourse: Recourse, cases: Sequence[Array]) ->
         )
         for case in cases
     ]
-    copy = sp.vstack([own.rows.matrix, own.cost[None, :]])
+    copy = sp.vstack([second.rows.matrix, second.cost[None, :]])
     limits = [np.append(recourse.limit @ case, -recourse.offset @ case) for case in cases]
     rows = Rows(
         sp.hstack([sp.vstack(shared), sp.block_diag([copy] * count)], format="csr"),
         np.concatenate(limits),
-        np.tile(np.append(own.rows.equal, False), count),
+        np.tile(np.append(second.rows.equal, False), count),
     )
     width = rows.matrix.shape[1]
     return Program.linear(
-        np.concatenate([first.cost, [1], np.zeros(count * own.size)]),
+        np.concatenate([first.cost, [1], np.zeros(count * second.size)]),
         Rows.stack([first.rows, rows]),
-        np.concatenate([first.lower, [-np.inf], np.tile(own.lower, count)]),
-        np.concatenate([first.upper, [np.inf], np.tile(own.upper, count)]),
+        np.concatenate([first.lower, [-np.inf], np.tile(second.lower, count)]),
+        np.concatenate([first.upper, [np.inf], np.tile(second.upper, count)]),
         np.pad(first.integer, (0, width - first.size)),
         offset=first.offset,
     )
@@ -50,12 +53,14 @@ def against_cases(first: Program, recourse: Recourse, cases: Sequence[Array]) ->
 def with_affine_rules(
     first: Program, recourse: Recourse, regions: Sequence[Vertices]
 ) -> Program | None:
-    """A restriction, in which y is affine in z (Ben-Tal et al., 2004). None if it is too large.
+    """The restriction in which y is affine in z (Ben-Tal et al., 2004), or None if it is too large.
 
-    It has a copy of the recourse for the centre and for each direction. By duality, a row holds for
-    all z ≥ 0 with P z ≤ b if some μ ≥ 0 has P'μ at least its slope, and b·μ at most its slack.
+    Here y is the recourse and z the coordinates of the uncertainty sets, as in `Vertices`. The
+    program has a copy of the recourse for the centre and for each direction. By duality, a row
+    holds for all z ≥ 0 with P z ≤ b if some μ ≥ 0 has P'μ at least its slope, and b·μ at most its
+    slack.
     """
-    regions = _less_harmless(recourse, regions)
+    regions = _without_harmless_directions(recourse, regions)
     steps = directions_of(regions).T
     if steps.shape[0] * recourse.program.size > _MOST_COEFFICIENTS:
         return None
@@ -83,31 +88,37 @@ def with_affine_rules(
 
 
 def loosest_plan(first: Program, recourse: Recourse, case: Array) -> Program:
-    """As much as can be had of whatever loosens the recourse's rows, at any cost."""
+    """A program that maximises the bounded columns that loosen the recourse's rows, at any cost."""
     loosens = recourse.technology_in(case).sum(axis=0) < 0
     return replace(first, cost=-1.0 * (loosens & np.isfinite(first.upper)), offset=0.0)
 
 
-def _less_harmless(recourse: Recourse, regions: Sequence[Vertices]) -> list[Vertices]:
-    """Without the directions that cannot raise the cost of any plan."""
+def _without_harmless_directions(recourse: Recourse, regions: Sequence[Vertices]) -> list[Vertices]:
+    """The regions without the directions that cannot raise the cost of any plan."""
     directions, equal = directions_of(regions), recourse.program.rows.equal
     raises, _ = effects(
         recourse.limit @ directions, (recourse.offset @ directions).toarray().ravel(), equal
     )
     with_plan = sp.vstack([recourse.technology.values, recourse.carried]) @ directions
     harmless = by_region(~raises & (abs(with_plan).sum(axis=0) == 0), regions)
-    return [region.without(own) for region, own in zip(regions, harmless, strict=True)]
+    return [
+        region.without(is_harmless) for region, is_harmless in zip(regions, harmless, strict=True)
+    ]
 
 
 def _with_bounds_as_rows(recourse: Recourse) -> Recourse:
-    own, width = recourse.program, recourse.limit.shape[1]
-    identity, ends = sp.eye_array(own.size, format="csr"), np.append(-own.lower, own.upper)
+    """The recourse with free columns, and its finite bounds as rows that can be made robust."""
+    program, width = recourse.program, recourse.limit.shape[1]
+    identity, ends = (
+        sp.eye_array(program.size, format="csr"),
+        np.append(-program.lower, program.upper),
+    )
     finite = np.isfinite(ends)
     bounds = Rows.at_most(sp.vstack([-identity, identity], format="csr")[finite], ends[finite])
     constants = sp.csr_array(ends[finite, None]) @ sp.eye_array(1, width, k=width - 1)
-    endless = np.full(own.size, np.inf)
+    infinite = np.full(program.size, np.inf)
     return replace(
         recourse,
-        program=replace(own.with_rows(bounds), lower=-endless, upper=endless),
+        program=replace(program.with_rows(bounds), lower=-infinite, upper=infinite),
         limit=sp.vstack([recourse.limit, constants], format="csr"),
     )

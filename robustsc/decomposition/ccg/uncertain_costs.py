@@ -1,7 +1,8 @@
-"""Uncertain costs of the recourse, which give way to multipliers.
+"""Removes uncertainty from the recourse's cost coefficients by LP duality.
 
-The cost is bilinear in the recourse and in a convex set's z, so max and min can be exchanged. Then
-max {g·z : P z ≤ b, z ≥ 0} = min {b·μ : P'μ ≥ g, μ ≥ 0}, and μ joins the recourse.
+The cost is bilinear in the recourse and in the coordinates z of a convex set, so max and min can be
+exchanged. Then max {g·z : P z ≤ b, z ≥ 0} = min {b·μ : P'μ ≥ g, μ ≥ 0}, where g is the cost's slope
+in z, and the multipliers μ become columns of the recourse.
 """
 
 from collections.abc import Sequence
@@ -21,13 +22,16 @@ from robustsc.solvers.dispatch import choose_solvers
 
 
 class UncertainCosts:
-    """
+    """An equivalent worst-case problem in which the recourse's cost coefficients are certain.
+
     Attributes
     ----------
     is_priced
-        Whether each region moves the recourse's own costs.
-    recourse, regions
-        The same worst case with certain costs, in which each of those regions is a point.
+        Whether each region (uncertainty set) moves the costs of the recourse's own columns.
+    recourse
+        The recourse with those regions dualised into it.
+    regions
+        The regions, with each dualised one reduced to its centre.
     """
 
     def __init__(self, recourse: Recourse, regions: Sequence[Vertices]) -> None:
@@ -54,11 +58,15 @@ class UncertainCosts:
         self.recourse = _dualised(recourse, moving)
 
     def completed(self, case: Array, x: Array, settings: Settings) -> Array:
-        """`case` with the worst costs for the plan `x`, which are the duals of the new rows."""
+        """`case` with the worst cost coefficients for the plan `x` filled in.
+
+        Their coordinates z are the duals of the rows P'μ ≥ g. The entries are NaN if the solve
+        gives no duals.
+        """
         if not self.is_priced.any():
             return case
-        own, limit = self.recourse.program, self.recourse.limit_at(x) @ np.append(case, 1)
-        program = replace(own, rows=replace(own.rows, limit=limit))
+        dualised, limit = self.recourse.program, self.recourse.limit_at(x) @ np.append(case, 1)
+        program = replace(dualised, rows=replace(dualised.rows, limit=limit))
         duals = choose_solvers(program).run(program, settings).row_duals
         if duals is None:
             return np.where(abs(self._directions).sum(axis=1)[:-1] > 0, np.nan, case)
@@ -67,6 +75,7 @@ class UncertainCosts:
 
 
 def _center(region: Vertices) -> Vertices:
+    """The set that holds only the centre of `region`."""
     center = region.center
     return Vertices(
         center, region.directions[:, :0], sp.csr_array((0, 0)), center[:0], True, center
@@ -74,7 +83,8 @@ def _center(region: Vertices) -> Vertices:
 
 
 def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:
-    own, links, directions = recourse.program, recourse.technology, directions_of(regions)
+    """The recourse with the columns μ and the rows P'μ ≥ g for the costs that `regions` move."""
+    original, links, directions = recourse.program, recourse.technology, directions_of(regions)
     sides = sp.csr_array(sp.block_diag([each.matrix for each in regions]))
     cost = np.concatenate([recourse.cost @ center_of(regions), *(each.limit for each in regions)])
     (count, width), size = sides.shape, directions.shape[0]
@@ -83,14 +93,16 @@ def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:
         return sp.csr_array(sp.csr_array(values[:, None]) @ sp.eye_array(1, size, k=size - 1))
 
     slopes, carried = (recourse.cost @ directions).T, sp.coo_array(recourse.carried @ directions)
-    matrix = sp.block_array([[own.rows.matrix, None], [slopes, -sides.T]], format="csr")
+    matrix = sp.block_array([[original.rows.matrix, None], [slopes, -sides.T]], format="csr")
     program = Program.linear(
         cost,
-        Rows(matrix, np.pad(own.rows.limit, (0, width)), np.pad(own.rows.equal, (0, width))),
-        np.pad(own.lower, (0, count)),
-        np.pad(own.upper, (0, count), constant_values=np.inf),
-        np.pad(own.integer, (0, count)),
-        offset=own.offset,
+        Rows(
+            matrix, np.pad(original.rows.limit, (0, width)), np.pad(original.rows.equal, (0, width))
+        ),
+        np.pad(original.lower, (0, count)),
+        np.pad(original.upper, (0, count), constant_values=np.inf),
+        np.pad(original.integer, (0, count)),
+        offset=original.offset,
     )
     offsets = (recourse.offset @ directions).toarray().ravel()
     return replace(
@@ -99,7 +111,7 @@ def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:
         cost=certain(cost),
         limit=sp.vstack([recourse.limit, certain(-offsets)], format="csr"),
         technology=Entries(
-            np.append(links.rows, len(own.rows) + carried.col),
+            np.append(links.rows, len(original.rows) + carried.col),
             np.append(links.columns, carried.row),
             sp.vstack([links.values, certain(carried.data)], format="csr"),
         ),

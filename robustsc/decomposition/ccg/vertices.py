@@ -18,8 +18,11 @@ from robustsc.sets import Box, Budget, Polyhedron
 from robustsc.solvers.cvxpy_bridge.expressions import Formula
 from robustsc.solvers.cvxpy_bridge.leaves import Sos1Pairs
 
-# Listing may look at this many candidates for each vertex that it is allowed to return.
+# The enumeration of vertices gives up after this many candidates for each vertex that it is allowed
+# to return.
 _CANDIDATES_PER_VERTEX = 20
+# Differences below this are taken for rounding when a set's normalised coefficients, limits and
+# ranges are compared.
 _ROUNDING = 1e-9
 
 
@@ -39,6 +42,7 @@ class Failures(Described):
             raise ValueError(f"the number of failures must be whole, not {self.count}")
 
     def mask(self, shape: tuple[int, ...]) -> Array:
+        """Whether each entry of a parameter of this `shape` may fail, in column-major order."""
         among, size = np.asarray(self.among), math.prod(shape)
         if among.dtype == bool:
             return _flat(in_shape("among", among, shape))
@@ -68,10 +72,17 @@ class Failures(Described):
 
 @dataclass(frozen=True)
 class Vertices:
-    """The points center + directions @ z with matrix @ z ≤ limit, which keeps z within [0, 1].
+    """An uncertainty set as the points center + directions @ z with matrix @ z ≤ limit.
 
-    A convex recourse cost is greatest at a vertex. Those of most sets have binary z, and a `matrix`
-    without negative entries. Since z has no unit, nothing here depends on the data's.
+    The coordinates z lie within [0, 1] and have no unit, so nothing here depends on the data's
+    units. A convex recourse cost is greatest at a vertex.
+
+    Attributes
+    ----------
+    is_binary
+        Whether the vertices have binary z and `matrix` has no negative entries, as for most sets.
+    start
+        A point of the set, which is the master's first case.
     """
 
     center: Array
@@ -83,7 +94,7 @@ class Vertices:
 
     @classmethod
     def of(cls, region: Any, shape: tuple[int, ...]) -> Self:
-        """The set for a parameter of this shape, whose entries run down the columns."""
+        """The set `region` for a parameter of this `shape`, with entries in column-major order."""
         size = math.prod(shape)
         identity = sp.eye_array(size, format="csr")
         if isinstance(region, Failures):
@@ -91,7 +102,8 @@ class Vertices:
             count = directions.shape[1]
             matrix = sp.vstack([sp.eye_array(count), sp.csr_array(np.ones((1, count)))])
             return cls._binary(np.zeros(size), directions, matrix, [*np.ones(count), region.count])
-        # A subclass that states another set does not have its parent's vertices.
+        # The kind of set is told by its `constraints` method and not by `isinstance`, because a
+        # subclass that overrides the method describes another set, with other vertices.
         stated = getattr(type(region), "constraints", None)
         if stated is Polyhedron.constraints:
             region = region.flattened(shape)
@@ -113,10 +125,15 @@ class Vertices:
         center, deviation = (
             _flat(part.reshape(shape)) for part in (region.center, region.deviation)
         )
-        # An entry moves up or down, wholly or by gamma's fraction.
+        # At a vertex of a budget set, an entry moves up or down by its full deviation, or by the
+        # fractional part of gamma times it. Each entry makes at most one move, floor(gamma) entries
+        # may move fully, and one may move by the fraction.
         steps = [1, -1, gamma % 1, -(gamma % 1)][: 4 if gamma % 1 else 2]
-        is_whole = np.repeat(np.abs(steps) == 1, size)
-        once, budgets = sp.hstack([identity] * len(steps)), 1.0 * np.array([is_whole, ~is_whole])
+        is_full_step = np.repeat(np.abs(steps) == 1, size)
+        once, budgets = (
+            sp.hstack([identity] * len(steps)),
+            1.0 * np.array([is_full_step, ~is_full_step]),
+        )
         return cls._binary(
             center,
             sp.kron([steps], sp.diags_array(1.0 * deviation)),
@@ -131,13 +148,15 @@ class Vertices:
 
     @classmethod
     def _polyhedron(cls, region: Polyhedron, size: int) -> Self:
+        """A bounded polyhedron, in coordinates z that run from 0 to 1 across its bounding box."""
         lowest, highest = region.minimizer(np.eye(size)), region.maximizer(np.eye(size))
         low, high = lowest.diagonal(), highest.diagonal()
         varies = high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
         directions = sp.csr_array(sp.diags_array(high - low, format="csr")[:, varies])
         matrix, limit = np.asarray(region.A) @ directions, region.b - np.asarray(region.A) @ low
         norms = np.abs(matrix).max(axis=1, initial=0)
-        # A side that lies beyond the box around the set, such as an "unlimited" one, is none.
+        # An inequality that does not touch the set's bounding box is redundant and is dropped. An
+        # example is one with a huge limit that stands for "unlimited".
         touches = (norms > 0) & (matrix.clip(min=0).sum(axis=1) >= limit - 1e-3 * norms)
         return cls(
             low,
@@ -153,16 +172,16 @@ class Vertices:
         return self.directions.shape[1]
 
     def range_of(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The least and the most of each entry, which one direction at a time moves."""
+        """The lowest and highest value of each entry, which one direction at a time moves."""
         moves = sp.hstack([self.directions, sp.csr_array((len(self.center), 1))], format="csr")
         low, high = (self.center + end.toarray().ravel() for end in (moves.min(1), moves.max(1)))
         return low.reshape(shape, order="F"), high.reshape(shape, order="F")
 
     def as_binary(self) -> Self:
-        """With binary z if the set is a whole budget in all but name, and else as it is.
+        """The set with binary z if it amounts to an integer budget, and otherwise unchanged.
 
         A budget limits the sum of all z, and perhaps the sums of disjoint groups to one. A
-        fractional one would need twice the binaries, and is searched faster as a polyhedron.
+        fractional budget would need twice the binaries, and is searched faster as a polyhedron.
         """
         if self.is_binary or not self.width:
             return self
@@ -182,7 +201,11 @@ class Vertices:
         return self._binary(self.center, self.directions, matrix, [*np.ones(len(once)), gamma])
 
     def without(self, harmless: Array) -> Self:
-        """Less the directions that cannot raise the cost, where z may always leave them at zero."""
+        """The set without the `harmless` directions, which cannot raise the cost.
+
+        Only a binary set is reduced, since only there can any z be set to zero without leaving the
+        set.
+        """
         if not self.is_binary:
             return self
         return replace(
@@ -192,7 +215,7 @@ class Vertices:
     def listed(self, most: int, harmful: Array) -> Array | None:
         """The vertices that can be worst, as rows, or None if there are more than `most`.
 
-        `harmful` are the directions that cannot lower the cost.
+        `harmful` marks the directions that cannot lower the cost.
         """
         if not self.width:
             return self.center[None]
@@ -201,26 +224,32 @@ class Vertices:
         return None if z is None or not 0 < len(z) <= most else self.center + z @ self.directions.T
 
     def _packings(self, most: int, harmful: Array) -> Array | None:
-        """Each binary z to which no harmful direction can be added."""
-        matrix, found, seen = self.matrix.toarray(), [], 0
+        """Each feasible binary z to which no harmful direction can be added, as rows.
+
+        Returns None once more than `most` candidates have been generated.
+        """
+        matrix, maximal, seen = self.matrix.toarray(), [], 0
         waiting: list[list[int]] = [[]]
         while waiting:
             chosen = waiting.pop()
             full = matrix[:, chosen].sum(axis=1) + 1 > self.limit
             fits = ~matrix[full].any(axis=0)
             if not (fits & harmful).any():
-                found.append(chosen)
+                maximal.append(chosen)
             later = [k for k in np.flatnonzero(fits).tolist() if not chosen or k > chosen[-1]]
             if (seen := seen + len(later)) > most:
                 return None
             waiting += [[*chosen, k] for k in later]
-        z = np.zeros((len(found), self.width))
-        for row, chosen in zip(z, found, strict=True):
+        z = np.zeros((len(maximal), self.width))
+        for row, chosen in zip(z, maximal, strict=True):
             row[chosen] = 1
         return z
 
     def _corners(self, most: int) -> Array | None:
-        """Each z in the set at which as many sides meet as it has entries."""
+        """The polyhedron's vertices in z, from each square subsystem of its inequalities.
+
+        Returns None if that work would be too large for the budget `most`.
+        """
         if math.comb(len(self.limit), self.width) * self.width**2 > 100 * most:
             return None
         matrix = self.matrix.toarray()
@@ -233,14 +262,20 @@ class Vertices:
     def greatest(
         self, slope: cp.Expression, least: Array, most: Array
     ) -> tuple[cp.Expression, Formula]:
-        """A point of the set and its slope @ z, for a slope between `least` and `most`."""
+        """A mixed-integer model of the maximum of slope @ z over the set, for a variable `slope`.
+
+        The slope must lie between `least` and `most`. Returns the expression for the set's point,
+        and a pair of the expression to maximise and its constraints.
+        """
         z, gain = cp.Variable(self.width, boolean=self.is_binary), cp.Variable(self.width)
-        # McCormick's upper envelopes, which are exact for binaries.
+        # McCormick's upper envelopes of each product slope · z, which are exact for binary z.
         rows = [gain <= cp.multiply(most, z), gain <= slope + cp.multiply(least, z - 1)]
         if (can_bind := (self.matrix.sum(axis=1) > self.limit) | (not self.is_binary)).any():
             rows.append(self.matrix[can_bind] @ z <= self.limit[can_bind])
         if not self.is_binary:
-            # The KKT conditions of the linear program in z make its value that of its dual.
+            # For continuous z, the KKT conditions of the linear program in z are imposed, with
+            # complementarity as SOS1 pairs. The bilinear value then equals the dual objective,
+            # which is linear.
             pairs = Sos1Pairs(len(self.limit), nonneg=True)
             rows += [
                 self.matrix.T @ pairs[0] == slope,
@@ -251,20 +286,21 @@ class Vertices:
 
 
 def _flat(values: Array) -> Array:
-    """In cvxpy's column-major order."""
+    """`values` flattened in column-major order, as cvxpy does."""
     return values.ravel(order="F")
 
 
 def center_of(regions: Sequence[Vertices]) -> Array:
-    """The case in which every z is zero. Like every case, it ends in a one."""
+    """The data vector at which every z is zero. Like every case, it ends in a constant one."""
     return np.concatenate([*(region.center for region in regions), [1]])
 
 
 def directions_of(regions: Sequence[Vertices]) -> sp.csr_array:
-    """How a case changes with the z of all the regions."""
+    """The matrix that maps the z of all regions to the change in the data vector."""
     blocks = [region.directions for region in regions]
     return sp.csr_array(sp.block_diag([*blocks, sp.csr_array((1, 0))]))
 
 
 def by_region(values: Array, regions: Sequence[Vertices]) -> list[Array]:
+    """Split `values`, which has an entry for each direction, into an array for each region."""
     return np.split(values, np.cumsum([region.width for region in regions])[:-1])

@@ -1,6 +1,7 @@
-"""A copy of a user's model for each scenario, in which those that look alike share decisions.
+"""The extensive form of a model with any number of stages, over a tree of scenarios.
 
-A model of any number of stages over a tree of scenarios, in its extensive form.
+The user's model is copied for each scenario. Scenarios that a decision cannot tell apart share that
+decision, which enforces nonanticipativity.
 """
 
 import time
@@ -42,8 +43,10 @@ from robustsc.solvers.cvxpy_bridge.reader import read
 from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.user_models import ModelResult
 
-# Draws share some history by chance. They show by so many paths, most of them alone at some stage,
-# with more than so many different values to come.
+# Independently sampled paths form no tree, and are refused because a decision could infer the
+# future from them. They may share some history by chance, so they are recognised by two signs.
+# There are at least `_MANY_PATHS` paths, most of them alone at their node at some stage.
+# The data that are still unseen at that stage take more than `_FEW_VALUES` different values.
 _MANY_PATHS, _FEW_VALUES = 8, 4
 _NO_TREE = (
     "the scenarios share no history when {} is decided, so it could tell all that comes later. "
@@ -66,12 +69,16 @@ class TreeResult(ModelResult):
 
 
 class ScenarioCopies:
-    """The extensive form of a problem.
+    """The extensive form of a problem, as cvxpy constraints and expressions.
 
     Attributes
     ----------
+    sign
+        1 if the problem maximises, and -1 if it minimises.
     profits
         For each scenario, `sign` times the objective.
+    constraints
+        The constraints of all scenarios, and the nonanticipativity constraints.
     """
 
     def __init__(
@@ -94,25 +101,34 @@ class ScenarioCopies:
         self.profits = cp.hstack([self._in_scenario(profit, k) for k in first])[group]
 
     def first_stage_fixed(self) -> list[cp.Constraint]:
-        """That what is decided now keeps its value."""
+        """Constraints that fix the here-and-now decisions at their current values."""
         flat = [
             (cp.vec(self._copies[v.id][0], order="C"), self._is_now(v)) for v in self._variables
         ]
-        return [own[at] == own.value[at] for own, at in flat if at.any() and own.value is not None]
+        return [
+            entries[is_now] == entries.value[is_now]
+            for entries, is_now in flat
+            if is_now.any() and entries.value is not None
+        ]
 
     def decisions(self) -> dict[cp.Variable, Array]:
+        """Each of the user's variables, with its value in each scenario along the first axis."""
         return {
             as_written(v): np.array([value_or_nearest_zero(each) for each in self._copies[v.id]])
             for v in self._variables
         }
 
     def _is_now(self, variable: cp.Variable) -> Array:
+        """Whether each entry of `variable` is decided here and now, alike in all scenarios."""
         return np.count_nonzero(self._nodes[variable.id], axis=0) == 0
 
     def _nodes_of(
         self, adapt: Mapping[Any, Any], observer: Observer, problem: cp.Problem
     ) -> dict[int, Array]:
-        """For each variable, scenarios by entries: the node of the tree at which it is decided."""
+        """By variable id, the tree node that decides each entry (column) in each scenario (row).
+
+        Raises `ValueError` if `adapt` is malformed, or if the scenarios form no tree.
+        """
         nodes = {v.id: np.full((self.count, v.size), -1) for v in self._variables}
         paths, stages = _groups(observer.table), []
         for variable in self._variables:
@@ -136,6 +152,7 @@ class ScenarioCopies:
             node = _groups(np.hstack(signals))[1]
             nodes[variable.id][:, entries] = node[:, None]
             stages += [(decided, seen, node[paths[0]])] if node.any() else []
+        # In a fan, every adaptive decision already sees enough to identify its path.
         is_fan = all(_alone(node).all() for _, _, node in stages)
         for decided, seen, node in stages:
             if is_fan or (len(node) >= _MANY_PATHS and _alone(node).mean() > 0.5):
@@ -147,39 +164,49 @@ class ScenarioCopies:
         return {key: each.clip(min=0) for key, each in nodes.items()}
 
     def _copies_of(self, variable: cp.Variable) -> list[cp.Variable]:
-        """One for each scenario. Entries that are decided sooner than the rest are tied by rows."""
+        """The copy of `variable` for each scenario.
+
+        Scenarios share a copy if they are at the same node for every entry. Entries that are
+        decided sooner than the rest are tied across copies by nonanticipativity constraints.
+        """
         first, group = _groups(self._nodes[variable.id])
         copies, nodes = [_like(variable) for _ in first], self._nodes[variable.id][first]
         places = np.arange(nodes.size)
-        leader, own = _groups(np.column_stack([nodes.ravel(), places % variable.size]))
-        if (tied := np.flatnonzero(leader[own] != places)).size:
+        leader, entry_group = _groups(np.column_stack([nodes.ravel(), places % variable.size]))
+        if (tied := np.flatnonzero(leader[entry_group] != places)).size:
             flat = cp.hstack([cp.vec(each, order="C") for each in copies])
-            self.constraints.append(flat[tied] == flat[leader[own][tied]])
+            self.constraints.append(flat[tied] == flat[leader[entry_group][tied]])
         return [copies[k] for k in group]
 
     def _data(self, part: Any) -> list[Array]:
         return [self._values[p.id] for p in parameters_in(part) if p.id in self._values]
 
     def _alike(self, part: Any) -> tuple[Array, Array]:
-        """The scenarios in which a constraint or an expression is the same."""
+        """Group the scenarios in which a constraint or expression has the same data and variables.
+
+        Returns the first scenario of each group, and each scenario's group.
+        """
         keys = [each.reshape(self.count, -1) for each in self._data(part)]
         keys += [self._nodes[each.id] for each in written_variables(part)]
         return _groups(np.hstack([np.zeros((self.count, 1)), *keys]))
 
     def _in_scenario(self, part: Any, k: int) -> Any:
+        """A constraint or profit with the data and the variables of scenario `k` put in."""
+
         def replace(node: Any) -> Any:
             if isinstance(node, cp.Parameter):
                 return cp.Constant(self._values[node.id][k])
             if isinstance(node, cp.Variable):
-                # The inner variables of a set or a measure belong to this copy alone.
+                # A variable without copies is internal to an uncertainty set or a risk measure, so
+                # each copy of the expression gets a new one.
                 return self._copies[node.id][k] if node.id in self._copies else _like(node)
             return node
 
-        if not (found := rewritten(part, replace)).is_dcp() or (
-            isinstance(found, cp.Expression) and not found.is_concave()
+        if not (copied := rewritten(part, replace)).is_dcp() or (
+            isinstance(copied, cp.Expression) and not copied.is_concave()
         ):
             raise NotUnderstoodError("the model must be convex in each scenario", part)
-        return found
+        return copied
 
 
 def _alone(node: Array) -> Array:
@@ -188,9 +215,10 @@ def _alone(node: Array) -> Array:
 
 
 def _look_drawn(unseen: Array, shown: Array) -> bool:
-    """Whether later data take many values, and are no linear function of the history.
+    """Whether paths look sampled: `unseen` data take many values, not linear in those `shown`.
 
-    A tree may well end without branching, in an outage that runs its course or a level that stays.
+    Being alone at a node is no sign by itself, because a proper tree may end without branching, as
+    when an outage runs its course or a level stays where it is.
     """
     is_varied = np.count_nonzero(np.diff(np.sort(unseen, axis=0), axis=0), axis=0) >= _FEW_VALUES
     history = np.column_stack([shown - shown[0], np.ones(len(shown))])
@@ -200,7 +228,7 @@ def _look_drawn(unseen: Array, shown: Array) -> bool:
 
 
 def _groups(rows: Array) -> tuple[Array, Array]:
-    """The first of each set of equal rows, and each row's set."""
+    """The index of the first row in each group of equal rows, and the group of each row."""
     _, first, group = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     return first, group.ravel()
 
@@ -225,6 +253,7 @@ def _require_plain(variable: cp.Variable) -> None:
 
 
 def _like(variable: cp.Variable) -> cp.Variable:
+    """A new variable with the shape and attributes of `variable`."""
     if isinstance(variable, CurvePoints):
         return CurvePoints(variable.size // 3, variable.tangent)
     return cp.Variable(variable.shape, **variable.attributes)
@@ -237,40 +266,48 @@ def solve_tree(
     solver: str | None,
     settings: Settings,
 ) -> TreeResult:
+    """Build and solve the extensive form, and check its decisions in the user's own model."""
     started, copies = time.perf_counter(), ScenarioCopies(problem, scenarios.values, adapt)
     risk, nominal, ambiguity = scenarios.risk, scenarios.probabilities, scenarios.ambiguity
     measure = risk.of(copies.profits, nominal, ambiguity)
     goal = cp.Maximize(measure) if copies.sign > 0 else cp.Minimize(-measure)
     clear(problem)
-    found = solve_problem(cp.Problem(goal, copies.constraints), solver, settings)
-    is_weighed = risk.is_linear and ambiguity.is_point and nominal.min() > 1e-3
-    if found.has_plan and risk.is_monotone and not is_weighed:
+    certificate = solve_problem(cp.Problem(goal, copies.constraints), solver, settings)
+    all_have_weight = risk.is_linear and ambiguity.is_point and nominal.min() > 1e-3
+    if certificate.has_plan and risk.is_monotone and not all_have_weight:
         _improve_every_scenario(copies, measure, solver, settings)
     seconds = time.perf_counter() - started
-    found = replace(found, method=f"extensive form, {found.method}", seconds=seconds)
-    if not found.has_plan:
-        return TreeResult(found)
+    certificate = replace(
+        certificate, method=f"extensive form, {certificate.method}", seconds=seconds
+    )
+    if not certificate.has_plan:
+        return TreeResult(certificate)
     decisions, values = copies.decisions(), copies.sign * value_of(copies.profits)
     measured = partial(scenarios.measured, sign=copies.sign)
-    found, values = checked_in_scenarios(
-        found, problem, scenarios.values | decisions, values, measured, settings.gap
+    certificate, values = checked_in_scenarios(
+        certificate, problem, scenarios.values | decisions, values, measured, settings.gap
     )
-    if not found.has_plan:
-        return TreeResult(found)
+    if not certificate.has_plan:
+        return TreeResult(certificate)
     assign({variable: each[nominal.argmax()] for variable, each in decisions.items()})
     decisions = {v: each for v, each in decisions.items() if not isinstance(v, Auxiliary)}
-    return TreeResult(found, decisions, scenario_values=values)
+    return TreeResult(certificate, decisions, scenario_values=values)
 
 
 def _improve_every_scenario(
     copies: ScenarioCopies, measure: cp.Expression, solver: str | None, settings: Settings
 ) -> None:
-    """A measure leaves later decisions arbitrary in the scenarios that it gives no weight."""
-    worth, noise = float(value_of(measure)), 1e-9 * float(abs(value_of(copies.profits)).max())
-    rows = [*copies.constraints, *copies.first_stage_fixed(), measure >= worth]
+    """Maximise the sum of all scenarios' profits, keeping the first stage and the measure's value.
+
+    The first solve leaves later decisions arbitrary in scenarios to which the risk measure gives no
+    weight. If this second solve fails, the variables keep the first one's values.
+    """
+    optimum, noise = float(value_of(measure)), 1e-9 * float(abs(value_of(copies.profits)).max())
+    rows = [*copies.constraints, *copies.first_stage_fixed(), measure >= optimum]
     better = cp.Problem(cp.Maximize(cp.sum(copies.profits)), rows)
-    held = values_of(better.variables())
-    found = solve_problem(better, solver, settings.with_overtime())
-    # Within a solver's tolerance on the measure, a prohibitive cost can take much off it.
-    if not found.has_plan or value_of(measure) < worth - PRECISION * abs(worth) - noise:
-        assign(held)
+    saved_values = values_of(better.variables())
+    certificate = solve_problem(better, solver, settings.with_overtime())
+    # The measure is checked again, because a violation within the solver's tolerance can lower it
+    # by much when it is multiplied by a prohibitive cost.
+    if not certificate.has_plan or value_of(measure) < optimum - PRECISION * abs(optimum) - noise:
+        assign(saved_values)

@@ -1,7 +1,8 @@
-"""A large tree of scenarios, valued by Benders decomposition of its own (Birge, 1985).
+"""Nested Benders decomposition of a large scenario tree (Birge, 1985).
 
-With the design fixed, the trunk is solved against cuts on the cost of each branch. Those cuts hold
-for every design, so one that is poor is mostly ruled out by the trunk alone.
+With the design (the first stage) fixed, the trunk of shared decisions is solved against cuts on the
+cost of each scenario's branch. Those cuts hold for every design, so the trunk alone is usually
+enough to rule out a poor design.
 """
 
 import math
@@ -22,26 +23,34 @@ from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.lp.warm_started import BASIC, StalledError
 
+# `_MOST_ROUNDS` limits the rounds between trunk and branches in one solve of the tree.
+# `_STEP` places the separation point, as a share of the way from the best point so far to the
+# trunk's solution.
 _MOST_ROUNDS, _STEP = 400, 0.4
-# A cut is dropped once it has been slack in so many solves of the trunk.
+# A cut is dropped from the trunk once it has been slack in this many consecutive rounds.
 _MOST_IDLE = 10
-# Feasibility cuts are magnified, so that a trunk within its tolerance leaves its branches feasible.
+# Feasibility cuts are multiplied by this factor, so that a trunk solution that meets them only
+# within the solver's tolerance still leaves the branches feasible.
 _STRICTNESS = 64.0
-# Branches with n times so many trunks' columns are solved for only one cut in n.
+# Limits how often large branches are solved. If together they have n times this many times the
+# trunk's columns, they are solved for only one in n of the requests that accept any valid cut.
 _TRUNKS = 12
+# The scenario indices of a block that has only one scenario.
 _ONLY = np.zeros(1, dtype=int)
 
 
 @dataclass(frozen=True)
 class BranchWeighting:
-    """How the scenarios' costs are weighed.
+    """The risk measure of the scenarios' costs, in the two forms that nested Benders needs.
 
     Attributes
     ----------
     weights
-        The worst ones for some costs.
+        Returns the worst-case weights of the scenarios for given costs.
     program
-        Its least value is the measure, where its `columns` hold the costs. None for fixed weights.
+        A linear program whose minimum is the measure, or None if the weights are fixed.
+    columns
+        The columns of `program` that hold the scenarios' costs.
     """
 
     weights: Callable[[Array], Array]
@@ -50,8 +59,18 @@ class BranchWeighting:
 
 
 @dataclass
-class _Valued:
-    """A design's best flows so far: their `cost`, their `point` in the tree and in the trunk."""
+class _DesignRecord:
+    """The best recourse found so far for the design `x`.
+
+    Attributes
+    ----------
+    point, cost
+        The values of all the tree's columns, and the risk measure of their costs.
+    centre
+        The trunk's columns in that solution, which serve as the stability centre.
+    answer
+        The last result returned for this design. It is reused if it is accurate enough.
+    """
 
     x: Array
     point: Array
@@ -61,9 +80,13 @@ class _Valued:
 
 
 class NestedBenders(SubproblemSolver):
-    """One subproblem, solved by rounds. Its point is the tree's."""
+    """A whole scenario tree as one Benders subproblem, itself solved by Benders decomposition.
 
-    # Like tangents, its cuts can be rough while its plans are feasible.
+    The point that it returns holds all of the tree's columns.
+    """
+
+    # Stopping the rounds early gives a weaker cut but still a feasible recourse. To the outer
+    # search, that is just how a recourse with curves behaves under coarse tangents.
     has_curves = has_only_priced_curves = True
     pass_cost = "large"
     count, root_gap = 1, 3e-3
@@ -74,24 +97,31 @@ class NestedBenders(SubproblemSolver):
         self._split, self._branches = split, branches
         self._measure, self._gap = measure, gap
         self._trunk = _Trunk(split, measure)
-        # For the last design and the best, which are asked about again.
-        self._known: list[_Valued] = []
+        # The results for the latest design and for the best one, which the outer search asks about
+        # again.
+        self._known: list[_DesignRecord] = []
         self._cuts_a_pass = max(1, sum(map(len, split.own)) // (_TRUNKS * split.trunk.size))
         self._cuts_asked = 0
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
+        """Alternate between trunk and branches until the bounds at `request.x` are close enough.
+
+        The trunk gives the lower bound and the cut on the design, and the branches' solutions give
+        the upper bound. The rounds also end once the lower bound reaches `request.enough`.
+        """
         x, error, enough = request.x, request.error, request.enough
-        trunk, size, first = self._trunk, self._split.trunk.size, self._split.first.value(x)
+        trunk, size, first_cost = self._trunk, self._split.trunk.size, self._split.first.value(x)
         best = self._recall(x)
 
         def is_settled(bound: float) -> bool:
-            room = max(error, 0.3 * self._gap * abs(first + bound))
+            room = max(error, 0.3 * self._gap * abs(first_cost + bound))
             return best.cost < math.inf and best.cost - bound <= room
 
         if best.answer is not None and is_settled(best.answer.value[0]):
             return [best.answer]
         (solved, z), has_moved = trunk.solve(x, settings), True
-        # Asked for any cut at all, the trunk's will mostly do.
+        # An `enough` of −∞ means that the caller accepts any valid cut. The trunk alone gives one,
+        # so the expensive branches are solved for only one such request in `_cuts_a_pass`.
         self._cuts_asked += enough == -math.inf
         is_due = enough == -math.inf and self._cuts_asked % self._cuts_a_pass == 0
         failed = np.zeros(0, dtype=int)
@@ -103,24 +133,27 @@ class NestedBenders(SubproblemSolver):
                 is_beaten = bound >= enough and (turn or not is_due)
                 if trunk.is_relaxation and (is_beaten or is_settled(bound)):
                     break
-                # As at the root, cuts are taken on the way to the best point so far.
-                is_cautious = best.centre is not None and has_moved
-                at = best.centre + _STEP * (z[:size] - best.centre) if is_cautious else z[:size]
-                # Branches that were infeasible are put right before the others are asked again.
-                is_whole = not failed.size
-                asked = Request(at, with_points=True, scenarios=None if is_whole else failed)
+                # In-out stabilisation, as at the root of the outer search: cuts are taken between
+                # the trunk's solution and the best point so far.
+                is_stabilised = best.centre is not None and has_moved
+                at = best.centre + _STEP * (z[:size] - best.centre) if is_stabilised else z[:size]
+                # After a round with infeasible branches, only those are solved, until the
+                # feasibility cuts have made them feasible.
+                solves_all = not failed.size
+                asked = Request(at, with_points=True, scenarios=None if solves_all else failed)
                 parts = self._branches.solve(asked, settings)
                 failed = np.concatenate([part.scenarios[~part.feasible] for part in parts])
-                if is_whole and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
-                    found = self._valued(at, parts)
-                    if found[0] < best.cost:
-                        (best.cost, best.point), best.centre = found, at
+                if solves_all and np.isfinite(solved.cost).all():  # type: ignore[arg-type]
+                    candidate = self._valued(at, parts)
+                    if candidate[0] < best.cost:
+                        (best.cost, best.point), best.centre = candidate, at
                 if has_moved := trunk.add(z, at, parts):
                     solved, z = trunk.solve(x, settings)
-                elif not is_cautious and (is_whole or failed.size):
+                elif not is_stabilised and (solves_all or failed.size):
                     break
         except TimeoutError:
-            # Flows that could be better still make a plan.
+            # Out of time, a feasible but suboptimal recourse is still returned if the caller wants
+            # a plan, because it gives a valid upper bound.
             if not request.with_points or best.cost == math.inf or not trunk.is_relaxation:
                 raise
         if z is not None and not trunk.is_relaxation:
@@ -130,17 +163,22 @@ class NestedBenders(SubproblemSolver):
         best.answer = None if z is None else answer
         return [answer]
 
-    def _recall(self, x: Array) -> _Valued:
+    def _recall(self, x: Array) -> _DesignRecord:
+        """The record for the design `x`. A new record displaces all but the best design's."""
         for each in self._known:
             if np.array_equal(each.x, x):
                 return each
         first = self._split.first
         plans = [each for each in self._known if first.admits(each.x)]
         plans.sort(key=lambda each: first.value(each.x) + each.cost)
-        self._known = [*plans[:1], _Valued(x.copy(), np.zeros(self._split.width))]
+        self._known = [*plans[:1], _DesignRecord(x.copy(), np.zeros(self._split.width))]
         return self._known[-1]
 
     def _valued(self, z: Array, parts: list[SubproblemResult]) -> tuple[float, Array]:
+        """The risk measure and the tree's point, given the trunk's point `z` and branch results.
+
+        The measure is infinite if any branch has no feasible solution.
+        """
         split, point = self._split, np.zeros(self._split.width)
         costs = split.costs(z[: split.trunk.size])
         point[split.shared] = z[split.first.size : split.trunk.size]
@@ -148,29 +186,39 @@ class NestedBenders(SubproblemSolver):
             if part.cost is None or part.points is None or np.isinf(part.cost).any():
                 return math.inf, point
             costs[split.scenarios[part.scenarios]] += part.cost
-            for branch, own in zip(part.scenarios, part.points.toarray(), strict=True):
-                point[split.own[branch]] = own
+            for branch, branch_point in zip(part.scenarios, part.points.toarray(), strict=True):
+                point[split.own[branch]] = branch_point
         return float(self._measure.weights(costs) @ costs), point
 
 
 class _Trunk:
-    """Its columns are those of `Split.trunk`, the cost of each branch, and the measure's own."""
+    """The master problem of the nested decomposition, with its cuts on the branches.
+
+    Its columns are those of `TreeSplit.trunk`, then an epigraph variable for each branch's cost,
+    and then those of the risk measure's program.
+    """
 
     def __init__(self, split: TreeSplit, measure: BranchWeighting) -> None:
         self._split, count = split, len(split.own)
         self._has_cut, self._idle = np.zeros(count, dtype=bool), np.zeros(0, dtype=int)
-        self._program = _weighed(split, measure)
+        self._program = _with_risk_objective(split, measure)
         self._cuts: Rows = Rows.stack([], self._program.size)
         self._solver: Subproblems | None = None
         self._basis: Any = None
 
     @property
     def is_relaxation(self) -> bool:
-        """Until a branch has a cut, its cost is held at zero."""
+        """Whether the trunk's optimum is a valid lower bound, which needs a cut on every branch.
+
+        Until a branch has an optimality cut, its epigraph variable is fixed at zero.
+        """
         return bool(self._has_cut.all())
 
     def solve(self, x: Array, settings: Settings) -> tuple[SubproblemResult, Array | None]:
-        """A cut in x, and all the columns unless it is infeasible."""
+        """Solve the trunk for the design `x`.
+
+        Returns the cut on the design, and the values of all columns, or None if it is infeasible.
+        """
         if self._solver is None:
             program, is_held = (
                 self._program.with_rows(self._cuts),
@@ -187,7 +235,10 @@ class _Trunk:
         return solved, np.append(x, solved.points.toarray())
 
     def add(self, z: Array, at: Array, parts: list[SubproblemResult]) -> bool:
-        """Of the cuts taken `at` a point, those that `z` breaks. False if there are none."""
+        """Add the branches' cuts, taken `at` a point, that the trunk's solution `z` violates.
+
+        A branch's first optimality cut is always added. Returns whether any cut was added.
+        """
         size, width = self._split.trunk.size, self._program.size
         branch, feasible, value = (
             np.concatenate([getattr(part, name) for part in parts])
@@ -204,11 +255,15 @@ class _Trunk:
         is_new = feasible & ~self._has_cut[branch]
         is_new |= value > feasible * (z[size + branch] + 1e-9 * (1 + np.abs(value)))
         self._has_cut[branch[feasible]] = True
-        self._renew(cuts[is_new])
+        self._update_cuts(cuts[is_new])
         return bool(is_new.any())
 
-    def _renew(self, added: Rows) -> None:
-        """Rows of one column are bounds to the solver, and have no place in its basis."""
+    def _update_cuts(self, added: Rows) -> None:
+        """Append the `added` cuts, drop those that have long been slack, and update the basis.
+
+        A row with only one column besides the design's reaches the solver as a bound, so it has no
+        row status in the basis.
+        """
         added.matrix.eliminate_zeros()
         first, statuses = self._split.first.size, self._basis.row_status
         has_place, gets_place = (
@@ -226,7 +281,8 @@ class _Trunk:
         self._idle, self._solver = np.pad(idle[is_kept], (0, len(added))), None
 
 
-def _weighed(split: TreeSplit, measure: BranchWeighting) -> Program:
+def _with_risk_objective(split: TreeSplit, measure: BranchWeighting) -> Program:
+    """The trunk's program without cuts, which minimises the risk measure of the total costs."""
     trunk, count = split.trunk, len(split.own)
     branches = sp.eye_array(len(split.costs), format="csc")[:, split.scenarios]
     costs = sp.hstack([split.costs.matrix, branches], format="csr")
@@ -234,18 +290,20 @@ def _weighed(split: TreeSplit, measure: BranchWeighting) -> Program:
         np.append(trunk.lower, [-np.inf] * count),
         np.append(trunk.upper, [np.inf] * count),
     )
-    if (own := measure.program) is None:
+    if (risk_program := measure.program) is None:
         weights = measure.weights(split.costs.offset)
         rows, offset = Rows.stack([trunk.rows], len(lower)), float(weights @ split.costs.offset)
         return Program.linear(weights @ costs, rows, lower, upper, offset=offset)
-    held = sp.eye_array(own.size, format="csr")[measure.columns]
-    totals = Rows.at_most(sp.hstack([costs, -held], format="csr"), -split.costs.offset)
-    before = sp.csr_array((len(own.rows), len(lower)))
-    rules = replace(own.rows, matrix=sp.hstack([before, own.rows.matrix], format="csr"))
+    cost_columns = sp.eye_array(risk_program.size, format="csr")[measure.columns]
+    totals = Rows.at_most(sp.hstack([costs, -cost_columns], format="csr"), -split.costs.offset)
+    before = sp.csr_array((len(risk_program.rows), len(lower)))
+    risk_rows = replace(
+        risk_program.rows, matrix=sp.hstack([before, risk_program.rows.matrix], format="csr")
+    )
     return Program.linear(
-        np.append(np.zeros(len(lower)), own.cost),
-        Rows.stack([trunk.rows, totals, rules]),
-        np.append(lower, own.lower),
-        np.append(upper, own.upper),
-        offset=own.offset,
+        np.append(np.zeros(len(lower)), risk_program.cost),
+        Rows.stack([trunk.rows, totals, risk_rows]),
+        np.append(lower, risk_program.lower),
+        np.append(upper, risk_program.upper),
+        offset=risk_program.offset,
     )

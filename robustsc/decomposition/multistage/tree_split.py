@@ -1,4 +1,4 @@
-"""A tree of scenarios as a trunk, which several of them share, and a branch for each."""
+"""Splits a scenario tree into a trunk of shared decisions and a branch for each scenario."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,18 +17,26 @@ from robustsc.solvers.cvxpy_bridge.parametric import Entries
 
 @dataclass(frozen=True)
 class TreeSplit:
-    """
+    """The linear program of a scenario tree, split into a trunk and branches for nested Benders.
+
     Attributes
     ----------
+    first
+        The first stage's program.
     trunk
-        Without an objective. Its columns are the first stage's, and then the shared ones.
+        The rows that belong to no single scenario, without an objective. Its columns are the first
+        stage's, followed by the shared ones.
     costs
-        Each scenario's cost on the trunk.
-    branches, scenarios
-        For the scenarios that have columns of their own. Their first stage is the trunk, and those
-        that differ only in their right-hand sides are in one block.
+        Each scenario's cost on the trunk's columns.
+    branches
+        A subproblem for each scenario that has columns of its own, with the trunk as its first
+        stage. Branches that differ only in their right-hand sides are in one block.
+    scenarios
+        The scenario of each branch.
     shared, own
-        Where the shared columns, and those of each branch, are among the tree's `width`.
+        The positions among the tree's columns of the shared columns, and of each branch's.
+    width
+        The number of the tree's columns.
     """
 
     first: Program
@@ -42,41 +50,51 @@ class TreeSplit:
 
     @classmethod
     def of(cls, first: Program, tree: Recourse, is_shared: Array) -> Self:
-        """The data of `tree` are the weights of the scenarios' costs. It has no curves."""
-        whole, count = tree.program, tree.cost.shape[1] - 1
+        """Split `tree`, with the columns marked in `is_shared` in the trunk.
+
+        `tree` is the recourse of all scenarios together, and has no curves. Its data vector holds
+        the weight of each scenario's cost.
+        """
+        tree_program, count = tree.program, tree.cost.shape[1] - 1
         constant = np.append(np.zeros(count), 1)
-        matrix, limit, equal = whole.rows.matrix, tree.limit @ constant, whole.rows.equal
+        matrix, limit, equal = (
+            tree_program.rows.matrix,
+            tree.limit @ constant,
+            tree_program.rows.equal,
+        )
         owner, row_owner = _owners(matrix, tree.cost[:, :count], is_shared)
         shared = np.flatnonzero(owner < 0)
         links = sp.hstack([tree.technology_in(constant), matrix[:, shared]], format="csr")
         trunk = Program.linear(
             np.zeros(links.shape[1]),
             _distinct(Rows(links, limit, equal)[row_owner < 0]),
-            np.append(first.lower, whole.lower[shared]),
-            np.append(first.upper, whole.upper[shared]),
+            np.append(first.lower, tree_program.lower[shared]),
+            np.append(first.upper, tree_program.upper[shared]),
         )
         on_trunk = sp.csr_array(sp.vstack([tree.carried, tree.cost[shared]])[:, :count].T)
         branches, scenarios = [], np.unique(owner[owner >= 0])
         places = [np.flatnonzero(owner == scenario) for scenario in scenarios]
-        for number, (scenario, own) in enumerate(zip(scenarios, places, strict=True)):
-            rows, free = row_owner == scenario, np.zeros(trunk.size)
-            both = sp.hstack([links[rows], matrix[rows][:, own]], format="csr")
+        for number, (scenario, branch_columns) in enumerate(zip(scenarios, places, strict=True)):
+            rows, zeros = row_owner == scenario, np.zeros(trunk.size)
+            both = sp.hstack([links[rows], matrix[rows][:, branch_columns]], format="csr")
             program = Program.linear(
-                np.append(free, tree.cost[own][:, [scenario]].toarray()),
+                np.append(zeros, tree.cost[branch_columns][:, [scenario]].toarray()),
                 Rows(both, limit[rows], equal[rows]),
-                np.append(free, whole.lower[own]),
-                np.append(free, whole.upper[own]),
+                np.append(zeros, tree_program.lower[branch_columns]),
+                np.append(zeros, tree_program.upper[branch_columns]),
             )
             branches.append(block_of(program, trunk.size, number))
         costs = Affine(on_trunk, tree.offset.toarray().ravel()[:count])
-        return cls(first, trunk, costs, _by_kind(branches), scenarios, shared, places, whole.size)
+        return cls(
+            first, trunk, costs, _by_kind(branches), scenarios, shared, places, tree_program.size
+        )
 
 
 def block_of(program: Program, first: int, scenario: int = 0) -> Block:
-    """`program` as the recourse of its `first` columns."""
+    """`program` as a block of one scenario, whose first stage is its leading `first` columns."""
     rows, entries = program.rows, program.rows.matrix[:, :first].tocoo()
-    is_own = np.arange(program.size) >= first
-    own = replace(program.within(is_own, np.zeros(program.size)), offset=0.0)
+    is_recourse = np.arange(program.size) >= first
+    recourse_program = replace(program.within(is_recourse, np.zeros(program.size)), offset=0.0)
     limit, values, cost, carried, offset = (
         sp.csr_array(np.reshape(each, (-1, 1)))
         for each in (
@@ -87,11 +105,12 @@ def block_of(program: Program, first: int, scenario: int = 0) -> Block:
         )
     )
     technology = Entries(entries.row, entries.col, values)
-    recourse = Recourse(own, limit, technology, cost, carried, offset, {})
+    recourse = Recourse(recourse_program, limit, technology, cost, carried, offset, {})
     return Block(recourse, np.array([scenario]), np.ones((1, 1)))
 
 
 def _by_kind(branches: list[Block]) -> list[Block]:
+    """Merge into one block the branches that have the same matrix, costs and bounds."""
     kinds: dict[tuple[bytes, ...], list[Block]] = {}
     for branch in branches:
         program, matrix = branch.recourse.program, branch.recourse.program.rows.matrix
@@ -102,23 +121,27 @@ def _by_kind(branches: list[Block]) -> list[Block]:
 
 
 def _joined(kind: list[Block]) -> Block:
-    """A branch's data say which of them it is. None has a cost on the trunk."""
-    own, count = kind[0].recourse, len(kind)
+    """One block for branches that differ only in their limits and technology matrices.
+
+    A branch's data vector is a unit vector that selects its own entries, followed by a one. No
+    branch has a cost on the trunk's columns.
+    """
+    template, count = kind[0].recourse, len(kind)
     links = [branch.recourse.technology for branch in kind]
     rows, columns = (np.concatenate([getattr(e, a) for e in links]) for a in ("rows", "columns"))
-    width = own.carried.shape[0]
+    width = template.carried.shape[0]
     places, place = np.unique(rows.astype(int) * width + columns, return_inverse=True)
     none = sp.csr_array((0, 1))
     values = incidence(place, len(places)).T @ sp.block_diag([*(e.values for e in links), none])
     limits = [branch.recourse.limit for branch in kind]
     constant = sp.eye_array(1, count + 1, k=count, format="csr")
     recourse = Recourse(
-        own.program,
-        sp.hstack([*limits, 0 * own.limit], format="csr"),
+        template.program,
+        sp.hstack([*limits, 0 * template.limit], format="csr"),
         Entries(places // width, places % width, sp.csr_array(values)),
-        own.cost @ constant,
-        own.carried @ constant,
-        own.offset @ constant,
+        template.cost @ constant,
+        template.carried @ constant,
+        template.offset @ constant,
         {},
     )
     scenarios = np.concatenate([branch.scenarios for branch in kind])
@@ -126,14 +149,16 @@ def _joined(kind: list[Block]) -> Block:
 
 
 def _owners(matrix: sp.csr_array, costs: sp.csr_array, is_shared: Array) -> list[Array]:
-    """The scenario of each column and of each row, or -1.
+    """Two arrays: the scenario that owns each column, and each row, with -1 for the trunk.
 
-    Without the shared columns, the rest falls apart. A part belongs to the scenario that pays for
-    it, unless none does or several do.
+    Without the shared columns, the matrix falls into connected components. A component belongs to
+    the scenario whose cost depends on it, or to the trunk if no scenario's does or several do.
     """
-    own = sp.csr_array(matrix @ sp.diags_array(1.0 * ~is_shared))
-    own.eliminate_zeros()
-    parts, part = connected_components(sp.block_array([[None, own.T], [own, None]]), directed=False)
+    unshared = sp.csr_array(matrix @ sp.diags_array(1.0 * ~is_shared))
+    unshared.eliminate_zeros()
+    parts, part = connected_components(
+        sp.block_array([[None, unshared.T], [unshared, None]]), directed=False
+    )
     pays = sp.coo_array(incidence(part[: len(is_shared)], parts).T @ abs(costs))
     pays.eliminate_zeros()
     owner = np.full(parts, -1)
@@ -143,7 +168,7 @@ def _owners(matrix: sp.csr_array, costs: sp.csr_array, is_shared: Array) -> list
 
 
 def _distinct(rows: Rows) -> Rows:
-    """Scenarios repeat the rows of what they share."""
+    """`rows` without duplicates, since each scenario repeats the rows of shared decisions."""
     matrix, first = rows.matrix, dict[tuple[bytes, bytes, float, bool], int]()
     matrix.sort_indices()
     for k, (start, end) in enumerate(zip(matrix.indptr, matrix.indptr[1:], strict=False)):
