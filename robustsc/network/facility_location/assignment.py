@@ -1,4 +1,7 @@
-"""A recourse in which every lane serves one point, and is switched on by at most one binary."""
+"""Recognises a network's recourse as the assignment problem of facility location.
+
+In that form, every lane serves one demand point and is switched on by at most one binary.
+"""
 
 from dataclasses import dataclass
 
@@ -13,26 +16,28 @@ from robustsc.network.formulation.problem import Formulation
 
 @dataclass(frozen=True)
 class Assignment:
-    """In each scenario, minimise Σ cost x + Σ (charge z − value q), where q sums a point's x.
+    """A recourse that assigns demand points to lanes, with flow x on each lane.
 
-    With z the binary of a point and y that of a lane, least z ≤ q ≤ most z and x ≤ most y. A
-    binary is a column of the first stage, or -1 for one that is always on.
+    In each scenario it minimises Σ cost x + Σ (charge z − value q), where q is the sum of a point's
+    flows. With z the binary of a point and y that of a lane, least z ≤ q ≤ most z and x ≤ most y. A
+    binary, or "gate", is given by its first-stage column, or by -1 if it is always on.
 
     Attributes
     ----------
     point, gate, cost
-        For each lane. `gate` is its binary.
+        For each lane: the point that it serves, its binary, and its cost per unit.
     works
-        Scenarios by lanes.
+        Whether each lane (column) is available in each scenario (row).
     row, weight
-        For each lane, the row of `capacity` that it takes from, or -1, and how much. The lanes of
-        one row have one gate.
+        For each lane: the capacity row that it uses, or -1, and its use per unit of flow. The lanes
+        of one row have the same gate.
     capacity
-        Scenarios by rows.
+        The limit of each capacity row (column) in each scenario (row).
     point_gate
-        For each point.
+        The binary of each point.
     least, most, value, charge
-        Scenarios by points.
+        For each scenario (row) and point (column): the least and the most that is delivered, the
+        value of a delivered unit, and the shortage cost if nothing is delivered.
     """
 
     point: Array
@@ -54,7 +59,11 @@ class Assignment:
 
 
 class AssignmentReader:
-    """Each row's capacity must be a constant or one binary's. An ample one is only a gate."""
+    """Reads a network's formulation as an `Assignment`, if it has that form.
+
+    Each resource row's capacity must be a constant, or a multiple of one binary. A capacity that
+    can never bind gives no capacity row, and its binary only switches the lanes on.
+    """
 
     def __init__(self, formulation: Formulation, first: FirstStage) -> None:
         self._structure, self._decisions = formulation.structure, formulation.decisions
@@ -65,14 +74,17 @@ class AssignmentReader:
         self._capacity = np.zeros((len(self._works), 0))
 
     def assignment(self) -> Assignment | None:
+        """The recourse as an `Assignment` in scaled units, or None if it has another form."""
         structure, form, markets = self._structure, self._decisions.form, self._structure.markets
         column = self._columns["open"][markets.site]
         point_gate = np.where(self._program.lower[column] == 1, -1, column)
-        # Without prices, a closed market's demand stands though nothing may reach it.
-        if not all(map(self._take, form.resources)) or (
+        # Without prices, a closed market keeps its demand although nothing may reach it. An
+        # `Assignment` cannot express that, since a point's binary switches off its demand too.
+        if not all(map(self._read_resources, form.resources)) or (
             (point_gate >= 0).any() and not markets.has_prices
         ):
             return None
+        # All lanes of a capacity row must have the same gate.
         limited = np.column_stack([self._row, self._gate])[self._row >= 0]
         if len(np.unique(limited, axis=0)) > len(np.unique(limited[:, 0])):
             return None
@@ -90,22 +102,30 @@ class AssignmentReader:
             (markets.shortage_cost * markets.demand.mean)[pattern] / money,
         )
 
-    def _take(self, rows: Resources) -> bool:
-        """False if they do not fit."""
+    def _read_resources(self, rows: Resources) -> bool:
+        """Record the gates, outages and capacities that a group of resource rows puts on the lanes.
+
+        Returns False if the rows do not fit an `Assignment`, as when a lane would get two gates or
+        two capacities that can bind.
+        """
         use, exposure, scenarios = rows.use.tocoo(), rows.exposure, self._structure.scenarios
-        if rows.spared is not None or (use.data <= 0).any() or (found := self._sides(rows)) is None:
+        if (
+            rows.spared is not None
+            or (use.data <= 0).any()
+            or (sides := self._capacities_and_gates(rows)) is None
+        ):
             return False
-        amount, gate = found
-        left = (
+        amount, gate = sides
+        available = (
             np.ones((len(scenarios), 1))
             if exposure is None
             else exposure.available(scenarios.course)
         )
         group = np.zeros(len(rows), dtype=int) if exposure is None else exposure.group
-        is_dead = (left == 0)[:, group] | (amount == 0)
-        self._works &= (sp.csr_array(is_dead) @ rows.use.T).toarray() == 0
-        least_left = left.min(axis=0, where=left > 0, initial=1)[group]
-        binds = (amount > 0) & (amount * least_left < self._most_use(use) * (1 - 1e-12))
+        has_no_capacity = (available == 0)[:, group] | (amount == 0)
+        self._works &= (sp.csr_array(has_no_capacity) @ rows.use.T).toarray() == 0
+        least_available = available.min(axis=0, where=available > 0, initial=1)[group]
+        binds = (amount > 0) & (amount * least_available < self._most_use(use) * (1 - 1e-12))
         arc, row = use.row[gate[use.col] >= 0], use.col[gate[use.col] >= 0]
         self._gate[arc] = np.where(self._gate[arc] < 0, gate[row], self._gate[arc])
         if (self._gate[arc] != gate[row]).any():
@@ -117,11 +137,14 @@ class AssignmentReader:
             self._capacity.shape[1] + np.cumsum(binds)[row] - 1,
             weight,
         )
-        self._capacity = np.hstack([self._capacity, left[:, group[binds]] * amount[binds]])
+        self._capacity = np.hstack([self._capacity, available[:, group[binds]] * amount[binds]])
         return True
 
-    def _sides(self, rows: Resources) -> tuple[Array, Array] | None:
-        """Each row's capacity, and the binary that switches it on or -1."""
+    def _capacities_and_gates(self, rows: Resources) -> tuple[Array, Array] | None:
+        """Each row's capacity, and the binary that switches it on or -1.
+
+        Returns None unless each capacity is a nonnegative constant or multiple of one free binary.
+        """
         terms, constant = rows.capacity.terms, rows.capacity.constant
         amount, gate = (
             np.zeros(len(rows)) + (0 if constant is None else constant),
@@ -140,6 +163,7 @@ class AssignmentReader:
         return None if (amount < 0).any() else (amount, gate)
 
     def _most_use(self, use: sp.coo_array) -> Array:
+        """An upper bound on each row's use: every point's largest demand, on its heaviest lane."""
         most = self._structure.most.max(axis=0)
         keys, which = np.unique(
             use.col.astype(int) * len(most) + self._structure.point[use.row], return_inverse=True

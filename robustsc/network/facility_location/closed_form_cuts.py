@@ -1,7 +1,8 @@
-"""Benders cuts without a solver, for an assignment in which nothing couples the points.
+"""Benders cuts in closed form, for an assignment without capacities to couple the points.
 
-A point takes its lanes in order of cost. With u the cost of the last one that it needs, each
-cheaper lane's binary is worth u less its cost (Fischetti, Ljubić and Sinnl, 2017).
+A demand point takes its lanes in order of cost. With u the cost of the last lane that it needs, the
+binary of each cheaper lane saves u less that lane's cost on each unit of demand (Fischetti, Ljubić
+and Sinnl, 2017).
 """
 
 import numpy as np
@@ -14,27 +15,32 @@ from robustsc.decomposition.benders.workers import Request, SubproblemSolver
 from robustsc.network.facility_location.assignment import Assignment
 from robustsc.solvers.core.settings import Settings
 
-# Entries at a time, so that the arrays stay in the cache.
+# Scenarios are processed in chunks of about this many array entries, so that the arrays stay in the
+# processor's cache.
 _CHUNK = 100_000
-# A share of a point's demand that counts as none, when binaries are fractions.
+# At fractional binaries, a point counts as fully supplied if it lacks at most this share of its
+# demand.
 _TOLERANCE = 1e-5
 
 
 class ClosedFormCuts(SubproblemSolver):
-    """With fixed `weights` of the scenarios, each point gets cuts of its own, over all of them.
+    """A source of Benders cuts for an uncapacitated `Assignment`, which needs no LP solver.
 
-    Those are far stronger than cuts by scenario, which other risk measures need.
+    With fixed scenario `weights`, each demand point is a subproblem, whose cuts sum over all
+    scenarios. Those cuts are far stronger than one for each scenario. Other risk measures need the
+    cuts by scenario, and pass None for `weights`.
     """
 
     pass_cost = "negligible"
     most_bundles = 256
 
     def __init__(self, assignment: Assignment, width: int, weights: Array | None) -> None:
-        """`width` is the number of the first stage's columns."""
-        self._own, self._weights = assignment, weights
+        """Sort each point's lanes by cost. `width` is the number of the first stage's columns."""
+        self._assignment, self._weights = assignment, weights
         scenarios, points = assignment.most.shape
         self.count = scenarios if weights is None else points
-        # Points by their lanes in order of cost, with at least one -1 after them.
+        # `_lanes` has a row for each point, with its lanes in order of cost. Each row is padded
+        # with at least one -1, which stands for an unavailable lane of infinite cost.
         order = np.lexsort((assignment.cost, assignment.point))
         point = assignment.point[order]
         rank = np.arange(len(order)) - point.searchsorted(point)
@@ -53,14 +59,15 @@ class ClosedFormCuts(SubproblemSolver):
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
         on, (points, depth) = np.append(request.x, 1), self._lanes.shape
-        # By point: the slope in its own binary, and in that of each of its lanes.
-        by_point, by_scenario, lacks = np.zeros((points, depth + 1)), [], []
+        # `by_point` has a row for each point: the cut's slope in the point's own binary, and then
+        # in the binary of each of its lanes.
+        by_point, by_scenario, shortfalls = np.zeros((points, depth + 1)), [], []
         for rows in self._chunks_of_scenarios:
             if not settings.seconds_left:
                 raise TimeoutError
-            price, lacking = self._prices(rows, on)
+            price, shortfall = self._prices(rows, on)
             slopes = self._slopes(rows, price)
-            lacks.append(lacking)
+            shortfalls.append(shortfall)
             if self._weights is None:
                 by_scenario.append(slopes.reshape(len(slopes), -1) @ self._columns)
             else:
@@ -68,26 +75,30 @@ class ClosedFormCuts(SubproblemSolver):
         slope = (
             np.vstack(by_scenario) if by_scenario else self._gathered(np.arange(points), by_point)
         )
-        feasible = self._with_feasibility_cuts(slope, np.vstack(lacks))
+        feasible = self._with_feasibility_cuts(slope, np.vstack(shortfalls))
         value, none = slope @ on, sp.csr_array((self.count, 0))
         every = np.arange(self.count)
         return [SubproblemResult(every, feasible, value, slope[:, :-1], value, every < 0, none)]
 
     def flows(self, x: Array) -> sp.csr_array:
-        """Scenarios by lanes, for whole binaries."""
-        own, on = self._own, np.append(x, 1) > 0.5
+        """The optimal flow in each scenario (row) and lane (column), for an integer plan `x`."""
+        assignment, on = self._assignment, np.append(x, 1) > 0.5
         is_usable = self._works & on[self._gate]
         place = np.arange(len(self._lanes)), is_usable.argmax(axis=2)
-        amount = np.where(self._cost[place] < own.value, own.most, own.least)
-        scenario, point = np.nonzero(amount * is_usable.any(axis=2) * on[own.point_gate])
+        amount = np.where(self._cost[place] < assignment.value, assignment.most, assignment.least)
+        scenario, point = np.nonzero(amount * is_usable.any(axis=2) * on[assignment.point_gate])
         entries = amount[scenario, point], (scenario, self._lanes[place][scenario, point])
-        return sp.csr_array(entries, own.works.shape)
+        return sp.csr_array(entries, assignment.works.shape)
 
     def _prices(self, rows: slice, on: Array) -> tuple[Array, Array]:
-        """Scenarios by points: the multiplier, and the share that is owed and cannot be had."""
-        own, points = self._own, np.arange(len(self._lanes))
+        """The dual price of each point's demand, and the share that it lacks if it is infeasible.
+
+        Both arrays have a row for each scenario in `rows` and a column for each point. `on` holds
+        the first stage's values, followed by a one.
+        """
+        assignment, points = self._assignment, np.arange(len(self._lanes))
         supplied = np.cumsum(self._works[rows] * on[self._gate].astype(np.float32), axis=2)
-        wanted, value = on[own.point_gate], own.value[rows]
+        wanted, value = on[assignment.point_gate], assignment.value[rows]
 
         def marginal(share: Array) -> Array:
             is_enough = supplied >= (share - _TOLERANCE).astype(np.float32)[..., None]
@@ -99,24 +110,31 @@ class ClosedFormCuts(SubproblemSolver):
         owed = self._owed[rows]
         if not owed.any():
             return price, owed
-        # However little is owed, it needs a lane.
+        # Any compulsory delivery needs an open lane, however small it is. So its share is raised
+        # well above `_TOLERANCE`, below which it would count as met by nothing.
         needed = marginal(np.where(owed > 0, owed.clip(min=100 * _TOLERANCE), 0) * wanted)
         is_met = np.isfinite(needed)
         forced = np.where(is_met & (owed > 0), needed, -np.inf)
         return np.maximum(price, forced), np.where(is_met, 0, wanted - supplied[..., -1])
 
     def _slopes(self, rows: slice, price: Array) -> Array:
-        own = self._own
+        """The cuts' slopes by scenario and point: in the point's binary, then in its lanes'."""
+        assignment = self._assignment
         slopes = np.empty((*price.shape, self._lanes.shape[1] + 1))
-        taken = np.where(price < own.value[rows], own.most[rows], own.least[rows])
-        slopes[..., 0] = own.charge[rows] + (price - own.value[rows]) * taken
+        taken = np.where(
+            price < assignment.value[rows], assignment.most[rows], assignment.least[rows]
+        )
+        slopes[..., 0] = assignment.charge[rows] + (price - assignment.value[rows]) * taken
         gains = np.minimum(self._cost - price[..., None], 0, out=slopes[..., 1:])
         gains *= self._works[rows]
-        gains *= own.most[rows, :, None]
+        gains *= assignment.most[rows, :, None]
         return slopes
 
     def _gathered(self, point: Array, slopes: Array) -> Array:
-        """From rows of slopes for one point each, to slopes in the first stage and a constant."""
+        """Convert rows of `slopes`, each over the binaries of one `point`, to first-stage columns.
+
+        The result has an extra last column, which holds the cut's constant term.
+        """
         places = point[:, None] * slopes.shape[1] + np.arange(slopes.shape[1])
         starts = np.arange(len(point) + 1) * slopes.shape[1]
         spread = sp.csr_array(
@@ -124,14 +142,18 @@ class ClosedFormCuts(SubproblemSolver):
         )
         return (spread @ self._columns).toarray()
 
-    def _with_feasibility_cuts(self, slope: Array, lacks: Array) -> Array:
-        """Which rows of `slope` stay. The others come to say that a point needs a lane."""
+    def _with_feasibility_cuts(self, slope: Array, shortfalls: Array) -> Array:
+        """Overwrite the rows of `slope` for infeasible subproblems, and return which are feasible.
+
+        The feasibility cut is for the largest shortfall in the subproblem. It says that the point,
+        if it is on, needs an open lane that works in that scenario.
+        """
         is_by_point = self._weights is not None
-        lacks = lacks.T if is_by_point else lacks
-        feasible = lacks.max(axis=1) == 0
-        if (own := np.flatnonzero(~feasible)).size:
-            worst = lacks[own].argmax(axis=1)
-            scenario, point = (worst, own) if is_by_point else (own, worst)
-            terms = np.column_stack([np.ones(len(own)), -1.0 * self._works[scenario, point]])
-            slope[own] = self._gathered(point, terms)
+        shortfalls = shortfalls.T if is_by_point else shortfalls
+        feasible = shortfalls.max(axis=1) == 0
+        if (infeasible := np.flatnonzero(~feasible)).size:
+            worst = shortfalls[infeasible].argmax(axis=1)
+            scenario, point = (worst, infeasible) if is_by_point else (infeasible, worst)
+            terms = np.column_stack([np.ones(len(infeasible)), -1.0 * self._works[scenario, point]])
+            slope[infeasible] = self._gathered(point, terms)
         return feasible
