@@ -39,9 +39,9 @@ class Moments(Described, ABC):
                 f"a mean of shape {np.shape(self.mean)} does not fit a covariance of shape "
                 f"{given.shape}"
             )
-        square, slop = np.diag(given) if given.ndim == 1 else given, 1e-9 * np.abs(given).max()
+        square, tolerance = np.diag(given) if given.ndim == 1 else given, 1e-9 * np.abs(given).max()
         values, vectors = np.linalg.eigh(square)
-        if np.abs(square - square.T).max() > slop or values.min() < -slop:
+        if np.abs(square - square.T).max() > tolerance or values.min() < -tolerance:
             raise ValueError("the covariance must be symmetric and positive semidefinite")
         object.__setattr__(self, "_root", vectors * np.sqrt(values.clip(min=0)))
 
@@ -68,13 +68,14 @@ class Moments(Described, ABC):
         return self.var(x, confidence) <= limit
 
     def _above_mean(self, x: Any, factor: float, measure: str) -> cp.Expression:
+        """The mean of the loss ξ @ x plus `factor` standard deviations, named `measure`."""
         x = as_expression(labels_of(self).of_axes("column").matched("x", x, "column"))
-        shape = Ellipsoid(self.mean, abs(factor) * vars(self)["_root"])
+        ellipsoid = Ellipsoid(self.mean, abs(factor) * vars(self)["_root"])
         if factor < 0 and not is_number(x):
             raise ValueError(
                 "below a confidence of 0.5, a normal VaR or chance constraint is not convex"
             )
-        level = shape.maximum(x) if factor >= 0 else shape.minimum(x)
+        level = ellipsoid.maximum(x) if factor >= 0 else ellipsoid.minimum(x)
         if isinstance(level, CounterpartAtom):
             level.title = f"{self!r}.{measure}"
         return level

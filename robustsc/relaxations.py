@@ -35,7 +35,8 @@ def mccormick(
 
     rows = [product >= plane(x_low, y_low), product >= plane(x_high, y_high)]
     rows += [product <= plane(x_low, y_high), product <= plane(x_high, y_low)]
-    # The planes imply one factor's range unless the other's has no width.
+    # The four planes keep each factor within its range, unless the other factor's range is a single
+    # point. In that case the range is stated explicitly.
     rows += [x >= x_low, x <= x_high] if (y_low == y_high).any() else []
     rows += [y >= y_low, y <= y_high] if (x_low == x_high).any() else []
     return product, rows

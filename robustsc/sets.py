@@ -55,7 +55,7 @@ class UncertaintySet(Described, ABC):
         drop_shortcuts(cls, UncertaintySet, "_support", "constraints", "member", "flattened")
 
     def constraints(self, a: cp.Variable) -> list[cp.Constraint]:
-        """What the set asks of the flat vector `a`. It may add variables.
+        """The constraints that put the flat vector `a` in the set. They may add variables.
 
         For a set with several rows, `a` holds one row after another.
         """
@@ -71,7 +71,10 @@ class UncertaintySet(Described, ABC):
 
     @property
     def coefficient_shape(self) -> tuple[int, ...]:
-        """(n,) for n coefficients, (rows, n) with data for each row, or () if any number fits."""
+        """The shape of the coefficients that the set describes.
+
+        It is (n,) for n coefficients, (rows, n) with data for each row, or () if any number fits.
+        """
         return ()
 
     def flattened(self, shape: Shape) -> "UncertaintySet":
@@ -79,11 +82,11 @@ class UncertaintySet(Described, ABC):
 
         A set of vectors holds for each row of a matrix.
         """
-        own = self.coefficient_shape
-        if own in ((), shape) or (is_vector(shape) and own == (math.prod(shape),)):
+        set_shape = self.coefficient_shape
+        if set_shape in ((), shape) or (is_vector(shape) and set_shape == (math.prod(shape),)):
             return self
-        if own != shape[-1:]:
-            raise misfit(repr(self), own, shape)
+        if set_shape != shape[-1:]:
+            raise misfit(repr(self), set_shape, shape)
         return _EachRow(self, math.prod(shape[:-1]))
 
     def maximum(self, x: Any) -> cp.Expression:
@@ -119,16 +122,23 @@ class UncertaintySet(Described, ABC):
         return np.atleast_1d(self.maximizer(x) * x).sum(axis=-1)
 
     def _shape(self, of_x: tuple[int, ...]) -> tuple[int, ...]:
-        own = self.coefficient_shape
-        fits = max(len(of_x), len(own)) <= 2 and own[-1:] in ((), of_x[-1:] or (1,))
-        if not fits or (len(own) == len(of_x) == 2 and own != of_x):
-            raise ValueError(f"x has the shape {of_x}, which does not fit a set of shape {own}")
-        return max(of_x, own, key=len)
+        """The shape to which x and the set's data broadcast. A ValueError if they do not fit."""
+        set_shape = self.coefficient_shape
+        fits = max(len(of_x), len(set_shape)) <= 2 and set_shape[-1:] in ((), of_x[-1:] or (1,))
+        if not fits or (len(set_shape) == len(of_x) == 2 and set_shape != of_x):
+            raise ValueError(
+                f"x has the shape {of_x}, which does not fit a set of shape {set_shape}"
+            )
+        return max(of_x, set_shape, key=len)
 
     def _rows(self, a: cp.Variable, count: int = 1) -> cp.Expression:
         """`a` as a matrix, of `count` rows unless the set's own data are a matrix."""
-        own = self.coefficient_shape
-        shape = own if len(own) == 2 else (count, own[0] if own else a.size // count)
+        set_shape = self.coefficient_shape
+        shape = (
+            set_shape
+            if len(set_shape) == 2
+            else (count, set_shape[0] if set_shape else a.size // count)
+        )
         if a.shape != (math.prod(shape),):
             raise ValueError(f"a must be a vector of {math.prod(shape)}, not of shape {a.shape}")
         return cp.reshape(a, shape, order="C")
@@ -142,7 +152,10 @@ class UncertaintySet(Described, ABC):
         return _OneRow(self, k) if self._differs_by_row else self
 
     def _support(self, x: cp.Expression) -> Formula:
-        """The maximum for each row of a matrix, as a minimum over auxiliary variables."""
+        """The greatest a @ x for each row of `x`, as a minimum over auxiliary variables.
+
+        Returns the expression to be minimised and its constraints.
+        """
         if self._differs_by_row:
             count = x.shape[0]
             rows = [self._row(k, count)._support(x[k : k + 1]) for k in range(count)]
@@ -155,15 +168,17 @@ class UncertaintySet(Described, ABC):
         for k, row in enumerate(x):
             direction = row / np.abs(row).max() if row.any() else row
             problem = cp.Problem(cp.Maximize(direction @ a), self._row(k, len(x)).constraints(a))
-            if (found := solve(problem)).status != "optimal":
-                raise ValueError(f"{self} has no maximum in the direction of x: {found.status}")
+            if (certificate := solve(problem)).status != "optimal":
+                raise ValueError(
+                    f"{self} has no maximum in the direction of x: {certificate.status}"
+                )
             points.append(a.value)
         return np.array(points)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _OneRow(UncertaintySet):
-    """What row k can be, in a set with data for each row."""
+    """The projection onto row `k` of the set `whole`, which has data for each row."""
 
     whole: UncertaintySet
     k: int
@@ -175,7 +190,7 @@ class _OneRow(UncertaintySet):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _EachRow(UncertaintySet):
-    """So many rows, each of which lies in the same set."""
+    """The product of `count` copies of the set `each`, one for each row of a matrix."""
 
     each: UncertaintySet
     count: int
@@ -218,15 +233,17 @@ class Box(UncertaintySet):
         return [rows >= center - deviation, rows <= center + deviation]
 
     def member(self, size: int) -> Formula:
-        return self._moved(self._rows(cp.Variable(size, bounds=[-1, 1]))), []
+        return self._point_at(self._rows(cp.Variable(size, bounds=[-1, 1]))), []
 
     def flattened(self, shape: Shape) -> UncertaintySet:
         return replace(self, **self._data_in(shape, -1))
 
     def _data_in(self, shape: Shape, layout: Shape | int) -> dict[str, Any]:
+        """The center and the deviation by name, broadcast to `shape` and reshaped to `layout`."""
         data = {"center": self.center, "deviation": self.deviation}
         if not is_vector(self.coefficient_shape):
-            # A column and a vector broadcast to a square, though each fits a vector on its own.
+            # The joint shape is checked too. A column and a vector each fit a vector parameter on
+            # their own, but together they broadcast to a square, which must be refused.
             in_shape(repr(self), np.broadcast_to(0, self.coefficient_shape), shape)
         return {
             key: in_shape(repr(self), each, shape).reshape(layout) for key, each in data.items()
@@ -237,7 +254,8 @@ class Box(UncertaintySet):
             return self
         return replace(self, **{key: each[k] for key, each in self._data_in(shape, shape).items()})
 
-    def _moved(self, step: cp.Expression) -> cp.Expression:
+    def _point_at(self, step: cp.Expression) -> cp.Expression:
+        """The flat point center + deviation ∘ step."""
         center, deviation = (np.broadcast_to(v, step.shape) for v in (self.center, self.deviation))
         return cp.vec(center + cp.multiply(deviation, step), order="C")
 
@@ -290,7 +308,7 @@ class Budget(Box):
         up, down = (
             self._rows(cp.Variable(size, bounds=[0, 1]), np.size(self.gamma)) for _ in range(2)
         )
-        return self._moved(up - down), [cp.sum(up + down, axis=1) <= self._gammas(up.shape[0])]
+        return self._point_at(up - down), [cp.sum(up + down, axis=1) <= self._gammas(up.shape[0])]
 
     def _support(self, x: cp.Expression) -> Formula:
         threshold = cp.Variable(x.shape[0], nonneg=True)
@@ -413,6 +431,7 @@ class Polyhedron(UncertaintySet):
         return points
 
     def _solve(self, x: Array) -> Array | None:
+        """A maximiser of each row of `x`, or None if the polyhedron is empty or a row unbounded."""
         points = cp.Variable(x.shape)
         inside = points @ np.transpose(self.A) <= np.asarray(self.b)[None, :]
         solve(cp.Problem(cp.Maximize(cp.sum(cp.multiply(x, points))), [inside]))
@@ -457,7 +476,8 @@ class Intersection(UncertaintySet):
         return self.first.constraints(a) + self.second.constraints(a)
 
     def member(self, size: int) -> Formula:
-        # A box or a polyhedron is best stated as limits on the other set's own variables.
+        # A box or a polyhedron is stated as linear constraints on the other set's point, which
+        # saves a second set of variables and the equalities that would link the two.
         lead, other = sorted(
             [self.first, self.second], key=lambda each: type(each) in (Box, Polyhedron)
         )
@@ -476,7 +496,7 @@ def violation_bound(gamma: float, count: int, method: Bound = "binomial") -> flo
     """Bertsimas and Sim's (2004) bound on the chance that a budget's constraint is broken.
 
     It holds where `count` coefficients vary independently and symmetrically within their
-    deviations. With B binomial(count, ½) and (gamma + count) / 2 = k + f for a whole k:
+    deviations. With B binomial(count, ½) and (gamma + count) / 2 = k + f for an integer k:
 
     - `binomial`, the tight bound: (1 − f) P(B ≥ k) + f P(B ≥ k + 1);
     - `exponential`: exp(−gamma² / (2 count));
@@ -489,8 +509,10 @@ def violation_bound(gamma: float, count: int, method: Bound = "binomial") -> flo
         return float(special.ndtr((1 - gamma) / math.sqrt(count)))
     if method != "binomial":
         raise ValueError(f"method must be binomial, exponential or normal, not {method!r}")
-    whole, fraction = divmod((gamma + count) / 2, 1)
-    return float(stats.binom.sf([whole - 1, whole], count, 0.5) @ [1 - fraction, fraction])
+    integer_part, fraction = divmod((gamma + count) / 2, 1)
+    return float(
+        stats.binom.sf([integer_part - 1, integer_part], count, 0.5) @ [1 - fraction, fraction]
+    )
 
 
 def gamma_for(probability: float, count: int, method: Bound = "binomial") -> float:

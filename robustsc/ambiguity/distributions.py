@@ -17,23 +17,23 @@ from robustsc.sets import UncertaintySet
 class WassersteinBall(Described):
     """The distributions on `support` within a mean distance of `radius` from the samples.
 
-    The greatest expectation of f is the least λ radius + Σ_i p_i max_ξ (f(ξ) − λ ‖ξ − ξ_i‖) over
-    λ ≥ 0 (Mohajerin Esfahani and Kuhn, 2018). Unlike `Wasserstein`, it reaches outcomes that are
-    no sample.
+    The greatest expectation of f is the least λ radius + Σ_i p_i max_ξ (f(ξ) − λ ‖ξ − ξ_i‖) over λ
+    ≥ 0 (Mohajerin Esfahani and Kuhn, 2018). Unlike `Wasserstein`, it also allows outcomes that are
+    not among the samples.
 
     Parameters
     ----------
     samples
-        One a row. A network fills them in from its table `samples`.
+        The observed outcomes, one a row. A network fills them in from its table `samples`.
     radius
-        In the samples' own unit. It must be given.
+        The greatest mean distance, in the samples' own unit. It must be given.
     support
-        A set from `robustsc.sets` that holds them all. By default, the parameter's sign and
+        A set from `robustsc.sets` that holds all the samples. By default, the parameter's sign and
         bounds.
     norm
-        1, 2 or `numpy.inf`.
+        The norm of the distance: 1, 2 or `numpy.inf`.
     probabilities
-        Of the samples; by default equal.
+        The probabilities of the samples; by default equal.
     """
 
     samples: ArrayLike | None = None
@@ -58,7 +58,7 @@ class WassersteinBall(Described):
         object.__setattr__(self, "norm", float(self.norm))
 
     def require_data(self) -> None:
-        """Raise a ValueError if it waits for a network to fill it in."""
+        """Raise a ValueError if the samples are missing, as before a network fills them in."""
         if self.samples is None:
             raise ValueError(f"{self} needs samples; only a network fills them in")
 
@@ -98,25 +98,32 @@ class Moments(Described):
         self._match(mean=ENTRIES, covariance=("column", "column"), along=("form", "column"))
         self._match(mad=spreads, variance=spreads)
         self._freeze(mean=-math.inf, covariance=-math.inf, along=-math.inf)
-        self._freeze(**{name: 0 for name in ("mad", "variance") if not self._is_left(name)})
+        self._freeze(
+            **{name: 0 for name in ("mad", "variance") if not self._is_left_to_network(name)}
+        )
         _check_support(self)
         if self.along is not None and (self.mad is None and self.variance is None):
             raise ValueError("along needs a mad or a variance")
         if self.covariance is not None:
             square = np.atleast_2d(self.covariance)
-            slop = 1e-9 * np.abs(square).max()
+            tolerance = 1e-9 * np.abs(square).max()
             is_symmetric = (
-                square.shape == square.T.shape and np.abs(square - square.T).max() <= slop
+                square.shape == square.T.shape and np.abs(square - square.T).max() <= tolerance
             )
-            if square.ndim > 2 or not is_symmetric or np.linalg.eigvalsh(square).min() < -slop:
+            if square.ndim > 2 or not is_symmetric or np.linalg.eigvalsh(square).min() < -tolerance:
                 raise ValueError("the covariance must be a symmetric, positive semidefinite matrix")
 
     def require_data(self) -> None:
-        """Raise a ValueError if it waits for a network to fill it in."""
-        if self.mean is None or self._is_left("mad") or self._is_left("variance"):
+        """Raise a ValueError if a moment is missing, as before a network fills it in."""
+        if (
+            self.mean is None
+            or self._is_left_to_network("mad")
+            or self._is_left_to_network("variance")
+        ):
             raise ValueError(f"{self} needs its moments as numbers; only a network fills them in")
 
-    def _is_left(self, name: str) -> bool:
+    def _is_left_to_network(self, name: str) -> bool:
+        """Whether the field `name` is "samples", which asks a network to estimate it."""
         return isinstance(value := getattr(self, name), str) and value == "samples"
 
 
@@ -124,6 +131,7 @@ DemandSet: TypeAlias = WassersteinBall | Moments
 
 
 def _check_support(given: DemandSet) -> None:
+    """Check that the support is an uncertainty set whose labels agree with those of `given`."""
     if not isinstance(given.support, UncertaintySet | None):
         raise TypeError(f"support must be a set from robustsc.sets, not {given.support!r}")
     labels_of(given).join(labels_of(given.support).of_axes(*ENTRIES))

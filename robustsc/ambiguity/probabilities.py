@@ -1,7 +1,7 @@
-"""Ambiguity sets: the scenario probabilities that are plausible around the nominal ones.
+"""Ambiguity sets over the probabilities of finitely many scenarios, and their base class.
 
-A set's constraints give the worst distribution, and their dual gives the worst expectation as a
-concave cvxpy expression. The built-in sets write both out, for speed.
+A set must define only `constraints`. The built-in sets override `_dual` and, where a closed form
+exists, `_minimizer`, which spares the generic dualisation and a solve.
 """
 
 from abc import ABC, abstractmethod
@@ -37,7 +37,7 @@ class Ambiguity(Described, ABC):
 
     @abstractmethod
     def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
-        """What the set asks of `p`, besides being a distribution. It may add variables."""
+        """The constraints on `p`, besides being a distribution. They may add variables."""
 
     @property
     def is_point(self) -> bool:
@@ -46,7 +46,7 @@ class Ambiguity(Described, ABC):
 
     @property
     def compares_pairs(self) -> bool:
-        """Whether its memory grows with the square of the number of scenarios."""
+        """Whether the set's formulation grows with the square of the number of scenarios."""
         return False
 
     @property
@@ -55,7 +55,10 @@ class Ambiguity(Described, ABC):
         return type(self)._minimizer is not Ambiguity._minimizer
 
     def over(self, distances: Callable[[], Array]) -> Self:
-        """The set for a model that offers the distances between its scenarios."""
+        """This set, with the distances between scenarios filled in if it needs and lacks them.
+
+        A model passes `distances` as a function, so that they are computed only when needed.
+        """
         return self
 
     def expectation(self, values: Any, probabilities: ArrayLike | None = None) -> cp.Expression:
@@ -89,13 +92,14 @@ class Ambiguity(Described, ABC):
         self.check_size(len(nominal))
         if self.is_point:
             return nominal @ values, []
-        # The slack of this floor is the multiplier of p ≥ 0. It also admits concave values.
+        # The dual is stated for a floor under the values. The slack of that floor is the multiplier
+        # of p ≥ 0, which `_dual` may therefore omit. The floor also allows concave values.
         floor = cp.Variable(len(nominal))
         formula, constraints = self._dual(floor, nominal)
         return formula, [floor <= values, *constraints]
 
     def member(self, nominal: Array) -> Formula:
-        """A distribution that ranges over the set."""
+        """A cvxpy distribution that ranges over the set, and the constraints on it."""
         self.check_size(len(nominal))
         if self.is_point:
             return cp.Constant(nominal), []
@@ -211,23 +215,26 @@ class Ellipsoid(Ambiguity):
         return [p == nominal + move, cp.norm(step) <= 1]
 
     def _minimizer(self, values: Array, nominal: Array) -> Array:
-        """With axes along the scenarios, p = (nominal + reach × axes² (level − values))⁺.
+        """The worst distribution, by a one-dimensional root search where A is diagonal.
 
-        The level makes it sum to one, and the reach puts it on the ellipsoid.
+        It has the form p = (nominal + t × radius² × (level − values))⁺. The level makes p sum to
+        one, and the step t puts p on the ellipsoid's boundary. The search runs over log t. A solver
+        takes over if A is a full matrix or has a zero radius, or if the search does not reach the
+        boundary.
         """
         if np.ndim(self.radius) == 2 or not np.all(self.radius):
             return super()._minimizer(values, nominal)
         squares = np.square(self.radius) + np.zeros(len(values))
 
-        def point(reach: float) -> Array:
-            rate = np.exp(reach) * squares
+        def point(log_step: float) -> Array:
+            rate = np.exp(log_step) * squares
             kinks = values - nominal / rate
             order = np.argsort(kinks)
             levels = (1 + np.cumsum((rate * kinks)[order])) / np.cumsum(rate[order])
             return normalized(rate * (levels.min() - kinks))
 
-        def outside(reach: float) -> float:
-            return float(((point(reach) - nominal) ** 2 / squares).sum() - 1)
+        def outside(log_step: float) -> float:
+            return float(((point(log_step) - nominal) ** 2 / squares).sum() - 1)
 
         least = -np.log(squares.sum()) / 2 - 1
         if outside(least + 16) <= 0:
@@ -237,6 +244,8 @@ class Ellipsoid(Ambiguity):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _Ball(Ambiguity):
+    """The distributions within `radius` of the nominal one, by a subclass's own distance."""
+
     radius: float
 
     def __post_init__(self) -> None:
@@ -311,11 +320,11 @@ class KullbackLeibler(_Ball):
             logarithms = np.log(nominal)
         values = values - values[nominal > 0].min()
 
-        def tilted(steepness: float) -> Array:
-            return softmax(logarithms - np.exp(steepness) * values)
+        def tilted(log_steepness: float) -> Array:
+            return softmax(logarithms - np.exp(log_steepness) * values)
 
-        def excess(steepness: float) -> float:
-            return rel_entr(tilted(steepness), nominal).sum() - self.radius
+        def excess(log_steepness: float) -> float:
+            return rel_entr(tilted(log_steepness), nominal).sum() - self.radius
 
         if excess(-40) >= 0:
             return nominal
@@ -348,7 +357,7 @@ class Wasserstein(_Ball):
 
     @property
     def is_point(self) -> bool:
-        # Even with no budget, probability moves between scenarios that are no distance apart.
+        # Even at a radius of zero, probability can move between scenarios whose distance is zero.
         return False
 
     @property
@@ -367,9 +376,9 @@ class Wasserstein(_Ball):
     def _dual(self, values: cp.Variable, nominal: Array) -> Formula:
         price, reached = cp.Variable(nonneg=True), cp.Variable(len(nominal))
         origin, destination = np.indices((len(nominal), len(nominal))).reshape(2, -1)
-        fare = price * np.asarray(self.distances).ravel()
+        transport_cost = price * np.asarray(self.distances).ravel()
         return nominal @ reached - self.radius * price, [
-            reached[origin] <= values[destination] + fare
+            reached[origin] <= values[destination] + transport_cost
         ]
 
     def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
@@ -398,7 +407,7 @@ def scenario_vector(values: Any) -> cp.Expression:
 
 
 def fill_from_worst(values: Array, room: Array, mass: float) -> Array:
-    """Pour `mass` into the scenarios from the lowest value up, each as far as its `room`."""
+    """Allocate `mass` to the scenarios from the lowest value up, to each at most its `room`."""
     order = np.argsort(values, kind="stable")
     filled = np.empty(len(values))
     filled[order] = np.diff(np.minimum(np.cumsum(room[order]), max(mass, 0)), prepend=0)
@@ -413,9 +422,10 @@ def optimize(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constrai
 
 
 def normalized(p: Array) -> Array:
+    """`p` as a distribution, with negative entries set to zero and the sum scaled to one."""
     p = np.maximum(p, 0)
     return p / p.sum()
 
 
-# No ambiguity at all.
+# The set that holds only the nominal distribution. It stands in where no ambiguity set is given.
 KNOWN = Box(0)

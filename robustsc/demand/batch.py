@@ -1,10 +1,9 @@
-"""Many distributions, evaluated at once.
+"""Arrays of demand distributions that are evaluated at once, and their division into tail bands.
 
-Demand as a mixture of ever rarer bands, for a shortage that costs too much to resolve at once.
-
-At a shortage cost of 1e9, the quantity to deliver is decided where the expected shortage is far
-below any solver's tolerance. Given that demand falls in one band of its tail, the shortage is of
-ordinary size again, and E[(D − q)⁺] = Σ P(band) · E[(D − q)⁺ | band].
+Bands serve where a shortage is very expensive. At a shortage cost of 1e9, the quantity to deliver
+is decided where the expected shortage is far below any solver's tolerance. Demand is therefore
+written as a mixture of ever rarer bands of its upper tail. Given that demand falls in one band, the
+shortage is of ordinary size again, and E[(D − q)⁺] = Σ P(band) · E[(D − q)⁺ | band].
 """
 
 import copy
@@ -26,11 +25,13 @@ from robustsc.demand.distributions import (
     Uniform,
 )
 
-# Their formulas broadcast, so one instance with arrays for parameters stands for many.
+# The formulas of these distributions broadcast, so one instance whose parameters are arrays
+# evaluates many distributions of its family in a single call.
 _FAMILIES = (Known, Uniform, Normal, Lognormal, Gamma, CensoredNormal)
+# The attributes that hold the parameters of those families.
 _PARAMETERS = ("mean", "sd", "low", "high", "center")
 
-# Each band is this much less likely than the one before.
+# The probability that demand reaches a tail band, as a fraction of that for the band before it.
 RARER = 1e-3
 
 
@@ -83,13 +84,19 @@ class Demands:
         return self._call("expected_shortage", quantity)
 
     def gated_leftover(self, quantity: Array, is_open: Array) -> Array:
-        """is_open × L(quantity / is_open); all that reaches a closed market is left over."""
+        """The perspective is_open × L(quantity / is_open) of the expected leftover L.
+
+        Where a market is closed, all of the quantity is left over.
+        """
         share = np.where(is_open > 1e-9, is_open, 1)
         leftover = share * self.expected_leftover(quantity / share)
         return np.where(is_open > 1e-9, leftover, np.maximum(quantity, 0))
 
     def _call(self, method: str, values: ArrayLike) -> Array:
-        """`values` may have more axes in front, to ask each distribution about many."""
+        """Call `method` of each distribution on its entry of `values`, one family at a time.
+
+        `values` may have extra leading axes, to evaluate each distribution at many points.
+        """
         front = np.shape(values)[: max(np.ndim(values) - self.index.ndim, 0)]
         shape, index = (*front, *self.index.shape), self.index.ravel()
         asked = np.broadcast_to(values, shape).reshape(-1, max(len(index), 1))
@@ -97,41 +104,43 @@ class Demands:
         for family, entries in _group(self._family[index]):
             demand = self.distinct[index[entries[0]]]
             if family >= len(_FAMILIES):
-                # A user's own formulas are promised flat arrays.
-                found = getattr(demand, method)(asked[:, entries].ravel())
-                result[:, entries] = np.reshape(found, (-1, len(entries)))
+                # Any other distribution, such as a user's subclass, may not broadcast, so it is
+                # called on its own with a flat array.
+                answers = getattr(demand, method)(asked[:, entries].ravel())
+                result[:, entries] = np.reshape(answers, (-1, len(entries)))
                 continue
             demand = copy.copy(demand)
             vars(demand).update({k: self._parameters[k][index[entries]] for k in vars(demand)})
-            own = slice(None) if len(entries) == len(index) else entries
-            result[:, own] = getattr(demand, method)(asked[:, own])
+            selection = slice(None) if len(entries) == len(index) else entries
+            result[:, selection] = getattr(demand, method)(asked[:, selection])
         return result.reshape(shape)
 
 
 class Bands(Demands):
-    """One `Band` of each of some flat `Demands`."""
+    """An array of tail bands: entry k is the `Band` of `wholes[k]` at `likely[k]` and `rare[k]`."""
 
     def __init__(self, wholes: Demands, likely: Array, rare: Array) -> None:
-        self._wholes, self._likely, self._rare = wholes, likely, rare
-        self.index, self._all = np.arange(len(likely)), Band(wholes, likely, rare)
+        self._unconditional, self._likely, self._rare = wholes, likely, rare
+        self.index, self._all_bands = np.arange(len(likely)), Band(wholes, likely, rare)
 
     @property
     def mean(self) -> Array:
-        return np.asarray(self._all.mean)[self.index]
+        return np.asarray(self._all_bands.mean)[self.index]
 
     def groups(self) -> list[tuple[Demand, Array]]:
-        keys = np.column_stack([self._wholes.index, self._likely, self._rare])[self.index]
+        keys = np.column_stack([self._unconditional.index, self._likely, self._rare])[self.index]
         distinct, labels = np.unique(keys, axis=0, return_inverse=True)
-        bands = [Band(self._wholes.distinct[int(k)], *limits) for k, *limits in distinct]
+        bands = [Band(self._unconditional.distinct[int(k)], *limits) for k, *limits in distinct]
         return [(bands[k], entries) for k, entries in _group(labels.ravel())]
 
     def _call(self, method: str, values: ArrayLike) -> Array:
-        chosen = copy.copy(self._all)
+        chosen = copy.copy(self._all_bands)
         vars(chosen).update({name: each[self.index] for name, each in vars(chosen).items()})
         return getattr(chosen, method)(values)
 
 
 def _group(labels: Array) -> list[tuple[int, Array]]:
+    """Pairs of each distinct label and the positions at which it occurs."""
     if labels.size and (labels == labels[0]).all():
         return [(labels[0], np.arange(labels.size))]
     order = np.argsort(labels, kind="stable")
@@ -140,9 +149,11 @@ def _group(labels: Array) -> list[tuple[int, Array]]:
 
 
 class Band(Demand):
-    """`whole`, given that it lies between its upper quantiles at `likely` and at `rare`.
+    """The distribution `whole`, conditional on demand lying in one band of its range.
 
-    With `Demands` and arrays of the same shape, it stands for many.
+    The band runs from the quantity that is exceeded with probability `likely` to the one that is
+    exceeded with probability `rare`. Given `Demands` and arrays of the same shape, one instance
+    stands for many bands.
     """
 
     def __init__(self, whole: Any, likely: Any, rare: Any) -> None:
@@ -150,10 +161,12 @@ class Band(Demand):
         self.probability = likely - rare
         self._start = whole.upper_quantile(np.minimum(likely, 1 - TAIL))
         self._end = whole.upper_quantile(np.maximum(rare, np.maximum(TAIL * likely, 1e-300)))
-        # A distribution without formulas for its tail cannot see that far.
+        # A distribution without its own `upper_quantile` computes 1 − probability, which rounds to
+        # one this far out and gives an infinite quantile. The band then ends at the quantity that
+        # is exceeded with probability 1e-15.
         self._end = np.where(np.isfinite(self._end), self._end, whole.upper_quantile(1e-15))
         self._start = np.minimum(self._start, self._end)
-        self._beyond = whole.expected_shortage(self._end) * (rare > 0)
+        self._shortage_at_end = whole.expected_shortage(self._end) * (rare > 0)
         self.mean = self._start + self.expected_shortage(self._start)
 
     def cdf(self, quantity: ArrayLike) -> Array:
@@ -166,7 +179,9 @@ class Band(Demand):
 
     def expected_shortage(self, quantity: ArrayLike) -> Array:
         at = np.clip(quantity, self._start, self._end)
-        inside = self.whole.expected_shortage(at) - self._beyond - self.rare * (self._end - at)
+        inside = (
+            self.whole.expected_shortage(at) - self._shortage_at_end - self.rare * (self._end - at)
+        )
         return inside / self.probability + np.maximum(at - quantity, 0)
 
     def expected_leftover(self, quantity: ArrayLike) -> Array:
@@ -174,7 +189,12 @@ class Band(Demand):
 
 
 def band_limits(steepness: Array) -> tuple[Array, Array, Array]:
-    """The entry and limits of each band, with enough that the last has `steepness` of at most 1."""
+    """Divide each entry's demand into tail bands, more of them the greater its `steepness`.
+
+    Each band is reached `RARER` times as often as the one before, and bands are added until
+    `steepness` times the probability of reaching the last is at most 1. Returns three arrays with
+    an item for each band: its entry, and its limits `likely` and `rare` (see `Band`).
+    """
     counts = 1 + np.ceil(np.log(steepness.clip(min=1)) / -np.log(RARER)).astype(int)
     entry = np.repeat(np.arange(len(counts)), counts)
     depth = np.arange(len(entry)) - (np.cumsum(counts) - counts)[entry]

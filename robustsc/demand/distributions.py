@@ -37,7 +37,8 @@ class Demand(ABC):
     def expected_leftover(self, quantity: ArrayLike) -> Array:
         """E[(quantity − D)⁺]."""
 
-    # The upper tail. Formulas of its own keep the digits that these differences lose.
+    # The next three methods describe the upper tail. Their defaults subtract nearly equal numbers
+    # and lose precision far out, so a subclass should override them with direct formulas if it can.
 
     def survival(self, quantity: ArrayLike) -> Array:
         """P(D > quantity)."""
@@ -53,7 +54,7 @@ class Demand(ABC):
         return np.where(self.survival(quantity) > 0, shortage.clip(min=0), 0)
 
     def kinks(self) -> Array | None:
-        """Where the expected leftover bends, if it is piecewise linear."""
+        """The quantities at which the expected leftover bends, or None unless piecewise linear."""
         return None
 
 
@@ -84,7 +85,7 @@ class Known(Demand):
 
 @dataclass(frozen=True)
 class Uniform(Demand):
-    """L(q) = (q − low)² / (2 (high − low)) between the limits."""
+    """Uniform demand. Between the limits, L(q) = (q − low)² / (2 (high − low))."""
 
     low: float
     high: float
@@ -110,6 +111,8 @@ class Uniform(Demand):
 
 @dataclass(frozen=True)
 class _ByMeanAndSd(Demand):
+    """A distribution that is given by a positive mean and a positive standard deviation."""
+
     mean: float
     sd: float
 
@@ -120,7 +123,10 @@ class _ByMeanAndSd(Demand):
 
 
 class Normal(_ByMeanAndSd):
-    """L(q) = sd (z Φ(z) + φ(z)) with z = (q − mean) / sd. It is not truncated at zero."""
+    """Normal demand, which is not truncated at zero.
+
+    L(q) = sd (z Φ(z) + φ(z)) with z = (q − mean) / sd.
+    """
 
     def cdf(self, quantity: ArrayLike) -> Array:
         return special.ndtr(np.subtract(quantity, self.mean) / self.sd)
@@ -144,7 +150,7 @@ class Normal(_ByMeanAndSd):
 
 @dataclass(frozen=True)
 class CensoredNormal(Demand):
-    """The greater of zero and a normal with the mean `center`, which puts its own mean higher."""
+    """Demand max(0, N) for a normal N with the mean `center`, so that `mean` exceeds `center`."""
 
     center: float
     sd: float
@@ -154,34 +160,34 @@ class CensoredNormal(Demand):
         object.__setattr__(self, "mean", self.center + float(lifted))
 
     @property
-    def _whole(self) -> Normal:
-        # The parameters may be arrays, which the constructor would refuse.
-        whole = object.__new__(Normal)
-        vars(whole).update(mean=self.center, sd=self.sd)
-        return whole
+    def _uncensored(self) -> Normal:
+        # `Demands` sets the parameters to arrays, which the constructor of `Normal` would refuse.
+        normal = object.__new__(Normal)
+        vars(normal).update(mean=self.center, sd=self.sd)
+        return normal
 
     def cdf(self, quantity: ArrayLike) -> Array:
-        return self._whole.cdf(quantity) * (np.asarray(quantity) >= 0)
+        return self._uncensored.cdf(quantity) * (np.asarray(quantity) >= 0)
 
     def quantile(self, probability: ArrayLike) -> Array:
-        return np.maximum(self._whole.quantile(probability), 0)
+        return np.maximum(self._uncensored.quantile(probability), 0)
 
     def expected_leftover(self, quantity: ArrayLike) -> Array:
-        whole = self._whole
-        return whole.expected_leftover(np.maximum(quantity, 0)) - whole.expected_leftover(0)
+        normal = self._uncensored
+        return normal.expected_leftover(np.maximum(quantity, 0)) - normal.expected_leftover(0)
 
     def survival(self, quantity: ArrayLike) -> Array:
-        return np.where(np.asarray(quantity) >= 0, self._whole.survival(quantity), 1.0)
+        return np.where(np.asarray(quantity) >= 0, self._uncensored.survival(quantity), 1.0)
 
     def upper_quantile(self, probability: ArrayLike) -> Array:
-        return np.maximum(self._whole.upper_quantile(probability), 0)
+        return np.maximum(self._uncensored.upper_quantile(probability), 0)
 
     def expected_shortage(self, quantity: ArrayLike) -> Array:
-        return self._whole.expected_shortage(np.maximum(quantity, 0)) - np.minimum(quantity, 0)
+        return self._uncensored.expected_shortage(np.maximum(quantity, 0)) - np.minimum(quantity, 0)
 
 
 class Lognormal(_ByMeanAndSd):
-    """`mean` and `sd` are those of demand itself, not of its logarithm.
+    """Lognormal demand. `mean` and `sd` are those of demand itself, not of its logarithm.
 
     L(q) = q Φ(z) − mean Φ(z − s), where s is the logarithm's sd and z its standard score at q.
     """
@@ -216,7 +222,10 @@ class Lognormal(_ByMeanAndSd):
 
 
 class Gamma(_ByMeanAndSd):
-    """L(q) = q F_k(q) − mean F_(k+1)(q), where F_k is the distribution function of shape k."""
+    """Gamma demand, with the shape k = (mean / sd)².
+
+    L(q) = q F_k(q) − mean F_(k+1)(q), where F_k is the distribution function of shape k.
+    """
 
     @property
     def _shape(self) -> float:
@@ -275,7 +284,8 @@ class Empirical(Demand):
         return self._mass[self._rank(quantity)]
 
     def quantile(self, probability: ArrayLike) -> Array:
-        # Eight tenths add up to a hair less than 0.8.
+        # The probability is lowered by the rounding error of the cumulative sum. Eight weights of
+        # 0.1 add up to just below 0.8, which would put the 0.8-quantile at the ninth sample.
         wanted = np.asarray(probability) * (1 - len(self._mass) * np.finfo(float).eps)
         return self._values[np.searchsorted(self._mass[1:-1], wanted)]
 
@@ -288,7 +298,11 @@ class Empirical(Demand):
 
 
 class _Continuous(Demand):
-    """L is the integral of the distribution function, by Gauss-Legendre between quantiles."""
+    """Demand that follows a continuous scipy.stats distribution.
+
+    The leftover L is the integral of the distribution function. It is computed by Gauss-Legendre
+    quadrature between knots that are placed at quantiles.
+    """
 
     _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
@@ -300,7 +314,8 @@ class _Continuous(Demand):
         self._knots = np.unique(knots[np.isfinite(knots)])
         spans = self._knots[:-1], self._knots[1:]
         self._leftovers = np.cumsum(np.append(0, self._integral(self.cdf, *spans)))
-        # Only a heavy tail leaves more than rounding beyond the last knot.
+        # `rest` is the expected shortage beyond the last knot. Unless the tail is heavy it is only
+        # rounding error, and is then set to zero.
         rest = self.mean - self._knots[-1] + self._leftovers[-1]
         rest *= rest > 1e-9 * abs(self._knots[-1])
         self._shortages = np.cumsum(np.append(self._integral(frozen.sf, *spans), rest)[::-1])[::-1]

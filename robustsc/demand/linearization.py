@@ -17,8 +17,10 @@ from robustsc.demand.distributions import TAIL, Demand, as_demand
 from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom, as_expression, is_number
 from robustsc.solvers.cvxpy_bridge.leaves import CurvePoints
 
+# The factor by which `Chords` shortens a chord whose error is too large.
 GOLDEN_SECTION = 0.618
-# A discrete demand with more values is solved faster by adding only the tangents that bind.
+# By default, a discrete demand with at most this many values has every linear piece of its leftover
+# stated. With more values, it is faster to add only the tangents that bind.
 _MOST_KINKS = 64
 
 
@@ -36,7 +38,9 @@ class Tangents:
 
     def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
         """Slopes and intercepts of lines under the leftover, closest to it up to `most`."""
-        # Quantiles of a wider normal space the tangents so that their errors are nearly equal.
+        # The tangents touch at the probability levels of evenly spaced quantiles of a normal that
+        # is 1.6 times as wide as the standard one. That puts more of them in the tails, and makes
+        # the errors between neighbours nearly equal.
         top = special.ndtr(special.ndtri(demand.cdf(most) if most < np.inf else 1.0) / 1.6)
         levels = top * np.arange(1, self.count + 1) / (self.count + (top == 1))
         chances = special.ndtr(1.6 * special.ndtri(levels)).clip(TAIL, 1 - TAIL)
@@ -60,6 +64,7 @@ class Chords:
             raise ValueError("error must be above 0")
 
     def breakpoints(self, demand: Demand) -> Array:
+        """The quantities at which the chords meet, from the lower tail to the upper one."""
         start, last = demand.quantile([TAIL, 1 - TAIL])
         points = [start]
         while start < last:
@@ -82,7 +87,7 @@ class Chords:
 
 
 class _ExactPieces:
-    """Every piece of a discrete demand's leftover, which is exact as it stands."""
+    """The linearisation of a discrete demand by every piece of its leftover, which is exact."""
 
     def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
         if (kinks := demand.kinks()) is None:
@@ -212,12 +217,16 @@ def _lines(demands: Demands, linearization: Linearization, most: Array) -> list[
 
 
 def _tangents(demand: Demand, points: Array) -> tuple[Array, Array]:
+    """The slopes and intercepts of the leftover's tangents at `points`."""
     slopes = demand.cdf(points)
     return slopes, demand.expected_leftover(points) - slopes * points
 
 
 def _chord_error(demand: Demand, start: float, end: float) -> float:
-    """A chord is furthest from the curve where their slopes agree."""
+    """The most by which the chord from `start` to `end` overstates the leftover.
+
+    A chord is furthest from the curve where their slopes agree, which is at a quantile of demand.
+    """
     first, last = demand.expected_leftover([start, end])
     slope = (last - first) / (end - start)
     furthest = np.clip(demand.quantile(np.clip(slope, 0, 1)), start, end)

@@ -1,12 +1,7 @@
-"""The base of every risk measure, and what follows from a measure's formula alone.
+"""The base class of risk measures, and what it derives from a measure's formula alone.
 
-Risk measures: one number for the profits of all scenarios. Larger is better.
-
-Under an ambiguity set, each expectation in a measure is its least over the set. That gives the
-measure's own least value, except for `MeanDeviation`, which has two expectations. For costs, pass
-their negatives. The built-in measures move one for one with a sure gain.
-
-What follows from a risk measure's formula alone: its value, its slopes and its properties.
+From `formula` follow the measure's value at given profits, its supergradients, and proofs of
+properties such as monotonicity.
 """
 
 import warnings
@@ -34,9 +29,11 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.support_function import ConicForm
 
+# The `expectation` argument of a formula: it maps scenario values to their least expectation.
 Expect = Callable[[Any], cp.Expression]
 
-# (profits, nominal, ambiguity) -> the measure, as a maximum over auxiliary variables.
+# A function of the profits, the nominal probabilities and the ambiguity set that states a measure.
+# It returns an expression and constraints, whose maximum over auxiliary variables is the measure.
 Statement = Callable[[cp.Expression, Array, Ambiguity], Formula]
 
 
@@ -45,11 +42,16 @@ class NotMonotoneWarning(UserWarning):
 
 
 class Properties:
-    """What can be proven of a formula from its structure. False means only "not proven"."""
+    """The properties of a risk measure that can be proven from the structure of its formula.
+
+    Each test returns False where it finds no proof, so the property may hold all the same.
+    """
 
     def __init__(self, measure: Any, statement: Statement) -> None:
         self._statement, self._size = statement, 0
-        # A measure with data for each scenario can be stated only for that many.
+        # The tests need a number of scenarios for which the formula can be stated. A measure with
+        # data for each scenario accepts only one number, so the lengths of its attributes are tried
+        # too.
         data = getattr(measure, "__dict__", {}).values()
         lengths = [len(each) for each in data if isinstance(each, Sized) and np.iterable(each)]
         for size in filter(None, (8, *lengths, 1)):
@@ -58,19 +60,27 @@ class Properties:
                 break
 
     def _stated(self, profits: cp.Expression) -> Formula | None:
+        """The formula for equally likely `profits`, or None if the measure refuses them."""
         try:
             return self._statement(profits, np.full(profits.size, 1 / profits.size), KNOWN)
         except (ValueError, IndexError):
             return None
 
     def is_monotone(self) -> bool:
-        """By cvxpy's rules, only a nondecreasing function of concave profits is concave."""
+        """Whether the formula is provably nondecreasing in the profits.
+
+        The test passes it concave profits: by cvxpy's rules, the result is concave only if the
+        formula is nondecreasing in them.
+        """
         if not self._size:
             return False
         return self._stated(cp.minimum(cp.Variable(self._size), cp.Variable())) is not None
 
     def is_homogeneous(self) -> bool:
-        """It is if the region under its graph is a cone: one stated without constants."""
+        """Whether the formula is provably positively homogeneous.
+
+        That holds if its hypograph is a cone, which shows in a conic form without constants.
+        """
         if not self._size or not (stated := self._stated(cp.Variable(self._size))):
             return False
         level = cp.Variable(1)
@@ -81,16 +91,19 @@ class Properties:
         return not form.limit.any()
 
     def is_translation_equivariant(self) -> bool:
-        """A homogeneous concave f is superadditive, so f(1) = 1 and f(−1) = −1 are enough."""
+        """Whether f(v + c) = f(v) + c provably holds for every sure gain c.
 
-        def keeps(gain: float) -> bool:
+        A homogeneous concave f is superadditive, so f(1) = 1 and f(−1) = −1 are enough.
+        """
+
+        def returns_gain(gain: float) -> bool:
             stated = self._stated(cp.Constant(np.full(self._size, gain)))
             try:
                 return stated is not None and abs(maximum(*stated) - gain) < 1e-7
             except ArithmeticError:
                 return False
 
-        return self.is_homogeneous() and keeps(1.0) and keeps(-1.0)
+        return self.is_homogeneous() and returns_gain(1.0) and returns_gain(-1.0)
 
 
 class RiskMeasure:
@@ -123,25 +136,28 @@ class RiskMeasure:
     @property
     def is_monotone(self) -> bool:
         """Whether more profit in a scenario is known never to lower the measure."""
-        return self._proven.is_monotone()
+        return self._properties.is_monotone()
 
     @property
     def is_translation_equivariant(self) -> bool:
         """Whether a sure gain is known to add itself to the measure."""
-        return self._proven.is_translation_equivariant()
+        return self._properties.is_translation_equivariant()
 
     @property
     def is_linear(self) -> bool:
-        """Whether it is the plain expectation."""
+        """Whether the measure is the plain expectation."""
         return False
 
     @property
     def decomposes(self) -> bool:
-        """Whether Benders may take it: it is coherent, so the least of some expectations."""
-        return self.is_monotone and self._proven.is_translation_equivariant()
+        """Whether the measure is known to be coherent, as Benders decomposition requires.
+
+        A coherent measure is the least expectation over some set of distributions.
+        """
+        return self.is_monotone and self._properties.is_translation_equivariant()
 
     @property
-    def _proven(self) -> Properties:
+    def _properties(self) -> Properties:
         return Properties(self, self._formula)
 
     def of(
@@ -197,14 +213,21 @@ class RiskMeasure:
         probabilities: ArrayLike | None = None,
         ambiguity: Ambiguity | None = None,
     ) -> Array:
-        """The profits, each at most the given one, that the measure likes best."""
+        """The profits, each at most the given one, that maximise the measure.
+
+        These are the given profits unless the measure is not monotone, and gains by discarding
+        some.
+        """
         numbers, nominal = _numbers(profits, probabilities, ambiguity)
         if self.is_monotone:
             return numbers
         return self._counted(numbers, nominal, as_ambiguity(ambiguity))
 
     def counterpart(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        """The measure of the counted profits, which is monotone in the attainable ones."""
+        """The measure of the `counted` profits, as an expression and its constraints.
+
+        Profit may be discarded, so the result is monotone in `profits` even if the measure is not.
+        """
         if self.is_monotone and (self._is_built_in or profits.is_affine()):
             return self._formula(profits, nominal, ambiguity)
         counted = cp.Variable(len(nominal))
@@ -213,13 +236,17 @@ class RiskMeasure:
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         """The measure of given numbers, and the worst distribution of its last expectation."""
-        unit = typical(np.abs(profits)) if self._proven.is_homogeneous() else 1.0
+        unit = typical(np.abs(profits)) if self._properties.is_homogeneous() else 1.0
         expectation = LeastExpectation(nominal, ambiguity)
         value = maximum(*expectation.state(self, cp.Constant(profits / unit)))
         return unit * value, expectation.worst_distribution(profits)
 
     def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
-        """If it `decomposes`: q such that it is q @ v at these profits, and at most that at any."""
+        """The scenario weights q that give a supergradient at `profits`, for a Benders cut.
+
+        The measure must be coherent (see `decomposes`). It then equals q @ v at v = `profits`, and
+        is at most q @ v at any other v.
+        """
         unit = typical(np.abs(profits))
         scaled = profits / unit
         value, q = tangent(self.in_units(unit).counterpart, scaled, nominal, ambiguity)
@@ -233,14 +260,15 @@ class RiskMeasure:
 
     def in_units(self, unit: float) -> "RiskMeasure":
         """The measure v ↦ self(unit × v) / unit, for profits counted in multiples of `unit`."""
-        return self if self._proven.is_homogeneous() else _InUnits(self, unit)
+        return self if self._properties.is_homogeneous() else _InUnits(self, unit)
 
     def value_unit(
         self, unit: float, profits: Array, nominal: Array, ambiguity: Ambiguity
     ) -> float:
-        """What a `unit` of money is to the measure near `profits`, and at most `unit`.
+        """The change in the measure per sure gain of `unit` near `profits`, and at most `unit`.
 
-        A gap near zero is judged against this, as a utility may be far smaller than the money.
+        The gap of an objective near zero is judged against this, since a utility may be on a far
+        smaller scale than the profits.
         """
         if self.is_translation_equivariant:
             return unit
@@ -252,7 +280,7 @@ class RiskMeasure:
         return min(max(unit * float(q.sum()), least), unit)
 
     def warn_if_not_monotone(self) -> None:
-        """Say that the profit counted may be less than what is attainable, if it may."""
+        """Warn that a measure that is not monotone may count less profit than is attainable."""
         if not self.is_monotone:
             unproven = " If it is monotone after all, set is_monotone = True in its class."
             warnings.warn(
@@ -267,6 +295,7 @@ class RiskMeasure:
         return LeastExpectation(nominal, ambiguity, self._is_built_in).state(self, profits)
 
     def _counted(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        """Solve for the `counted` profits of a measure that is not known to be monotone."""
         unit, kept = typical(np.abs(profits)), cp.Variable(len(profits))
         formula, constraints = self._formula(unit * kept, nominal, ambiguity)
         best = maximum(formula, [kept <= profits / unit, *constraints])
@@ -307,13 +336,17 @@ class _InUnits(RiskMeasure):
 def _numbers(
     profits: ArrayLike, probabilities: ArrayLike | None, ambiguity: Ambiguity | None
 ) -> tuple[Array, Array]:
+    """The checked profits as a flat array, and their nominal probabilities."""
     probabilities = paired("profits", profits, probabilities, ambiguity)
     numbers = finite("profits", profits).ravel()
     return numbers, distribution("probabilities", probabilities, len(numbers))
 
 
 class LeastExpectation:
-    """The `expectation` that a formula is given. It collects the constraints of its calls."""
+    """The `expectation` that is passed to a formula. It collects the constraints of its calls.
+
+    `is_trusted` marks a built-in formula, whose concavity need not be checked.
+    """
 
     def __init__(self, nominal: Array, ambiguity: Ambiguity, is_trusted: bool = False) -> None:
         ambiguity.check_size(len(nominal))
@@ -336,16 +369,20 @@ class LeastExpectation:
         self._last = floor <= values
         least, constraints = ambiguity.least_expectation(floor, nominal)
         self._constraints += [self._last, *constraints]
-        # A dual is right only where it is pushed up. As a concave term, cvxpy's rules see to that.
+        # The dual form equals the least expectation only where it is maximised. `cp.minimum` makes
+        # cvxpy treat it as concave, and so refuse a formula that gains from a smaller value.
         return cp.minimum(least, least) if least.is_affine() else least
 
     def state(self, measure: Any, profits: cp.Expression) -> Formula:
         """The measure's formula, with its own constraints and those of its expectations."""
         stated = measure.formula(profits, self)
-        value, own = stated if isinstance(stated, tuple) else (stated, [])
+        value, formula_constraints = stated if isinstance(stated, tuple) else (stated, [])
         if not isinstance(value, cp.Expression) or value.size != 1:
             raise TypeError(f"the formula of {measure} must return one scalar cvxpy expression")
-        value, constraints = cp.sum(value) if value.ndim else value, [*own, *self._constraints]
+        value, constraints = (
+            cp.sum(value) if value.ndim else value,
+            [*formula_constraints, *self._constraints],
+        )
         if not self._is_trusted:
             problem = cp.Problem(cp.Maximize(value), constraints)
             given = {v.id for v in profits.variables()}
@@ -361,7 +398,11 @@ class LeastExpectation:
         return value, constraints
 
     def worst_distribution(self, profits: Array) -> Array:
-        """After a solve: that of the last call, if it had any weight."""
+        """The worst distribution of the formula's last expectation, after a solve.
+
+        If that expectation has no weights, as when its duals are zero, the distribution that is
+        worst for `profits` is returned instead.
+        """
         last = self._last
         weights = last.dual_value if isinstance(last, cp.Constraint) else last
         if weights is None or weights.max() <= 1e-12:
@@ -371,11 +412,13 @@ class LeastExpectation:
 
 def maximum(value: cp.Expression, constraints: list[cp.Constraint]) -> float:
     """The proven maximum of a formula over its own variables."""
-    found = solve(cp.Problem(cp.Maximize(value), constraints), gap=PRECISION)
-    is_close = found.gap is not None and found.gap <= 10 * PRECISION
-    if found.objective is None or not is_close or not np.isfinite(found.objective):
-        raise ArithmeticError(f"the risk measure has no proven value at these profits: {found}")
-    return found.objective
+    certificate = solve(cp.Problem(cp.Maximize(value), constraints), gap=PRECISION)
+    is_close = certificate.gap is not None and certificate.gap <= 10 * PRECISION
+    if certificate.objective is None or not is_close or not np.isfinite(certificate.objective):
+        raise ArithmeticError(
+            f"the risk measure has no proven value at these profits: {certificate}"
+        )
+    return certificate.objective
 
 
 def tangent(

@@ -41,7 +41,8 @@ class _BuiltIn(RiskMeasure):
             return profits
         kept = cp.Variable(len(profits), bounds=[0, (profits - low) / span])
         formula, constraints = self.in_units(span)._formula(kept, nominal, ambiguity)
-        # The last term keeps the profit whose loss would gain nothing.
+        # The small reward for kept profit breaks ties, so that profit is discarded only where that
+        # raises the measure.
         optimize(cp.Maximize(formula + 2e-7 * cp.sum(kept)), constraints)
         counted = low + span * kept.value
         return np.where(counted > profits - 1e-7 * span, profits, counted)
@@ -49,7 +50,7 @@ class _BuiltIn(RiskMeasure):
 
 @dataclass(frozen=True)
 class Expectation(_BuiltIn):
-    """Σ p_s v_s."""
+    """The expected profit Σ p_s v_s, for probabilities p and profits v."""
 
     is_linear = True
 
@@ -63,7 +64,7 @@ class Expectation(_BuiltIn):
 
 @dataclass(frozen=True)
 class WorstCase(_BuiltIn):
-    """min_s v_s, over every scenario listed, whatever its probability."""
+    """The least profit, min_s v_s, over every scenario listed, whatever its probability."""
 
     def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
         return cp.min(profits)
@@ -170,18 +171,20 @@ class _Tails(_BuiltIn):
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
         p = self._worst_distribution(profits, nominal, ambiguity)
-        return float(self._in_tails(profits, p) @ profits), p
+        return float(self._tail_weights(profits, p) @ profits), p
 
     def slopes(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
-        return self._in_tails(profits, self._worst_distribution(profits, nominal, ambiguity))
+        return self._tail_weights(profits, self._worst_distribution(profits, nominal, ambiguity))
 
-    def _in_tails(self, profits: Array, p: Array) -> Array:
+    def _tail_weights(self, profits: Array, p: Array) -> Array:
+        """The scenario weights whose product with `profits` is the mixture's value under `p`."""
         parts = [
             weight * fill_from_worst(profits, p / (1 - level), 1) for level, weight in self.mixture
         ]
         return np.sum(parts, axis=0)
 
     def _worst_distribution(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
+        """The distribution in `ambiguity` under which the mixture of CVaRs is least."""
         if not ambiguity.is_point and np.ptp(profits):
             member, constraints = ambiguity.member(nominal)
             scaled, mixed = _standardized(profits), 0
@@ -246,4 +249,5 @@ class Spectral(_Tails):
 
 
 def _standardized(profits: Array) -> Array:
+    """The profits, shifted and scaled to span [0, 1]."""
     return (profits - profits.min()) / np.ptp(profits)

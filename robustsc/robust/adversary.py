@@ -1,6 +1,8 @@
-"""The outcomes in which a plan's second stage costs most: by local search, and then by proof.
+"""The adversarial subproblem: the outcomes in which a plan's second stage costs most.
 
-A region as vertices and rays, which is where a convex cost is greatest.
+Local search finds expensive outcomes quickly, and an exact search then proves the worst one. The
+second stage's cost is convex in the data, so both work on the vertices and rays of the uncertainty
+region. Each event (a sample of a Wasserstein ball, or else the only one) is searched separately.
 """
 
 import math
@@ -30,18 +32,20 @@ from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.parametric import Entries
 
-# Local search takes at most so many steps from each start.
-_STEPS = 10
+# Local search moves from vertex to vertex for at most this many steps from each starting outcome.
+_MOST_LOCAL_SEARCH_STEPS = 10
 
 
 @dataclass(frozen=True)
 class VerticesAndRays:
-    """In each event, the data are a point of `bounded` plus any multiples of `rays`.
+    """The uncertainty region as a bounded part plus the directions in which it is unbounded.
+
+    In each event, the data are a point of `bounded` plus any nonnegative multiples of `rays`.
 
     Attributes
     ----------
     vertices
-        Those of `bounded`, for each event.
+        The vertices of `bounded`, for each event.
     """
 
     bounded: Region
@@ -50,48 +54,57 @@ class VerticesAndRays:
 
     @classmethod
     def of(cls, uncertainty: Uncertainty, is_used: Array) -> Self:
-        """Only the coordinates `is_used` of z vary. The others are zero."""
+        """Decompose the region of `uncertainty`, whose coordinates are called z.
+
+        Only the coordinates marked in `is_used` vary. The others are zero.
+        """
         region = uncertainty.region
         directions = sp.csr_array(region.directions @ sp.diags_array(1.0 * is_used))
-        lifts = abs(directions[uncertainty.is_lifted]).sum(axis=0) > 0
-        moves = abs(directions[~uncertainty.is_lifted]).sum(axis=0) > 0
-        is_coupled, is_alone = is_used & region.is_coupled, moves & ~region.is_coupled
+        moves_lifted = abs(directions[uncertainty.is_lifted]).sum(axis=0) > 0
+        moves_entry = abs(directions[~uncertainty.is_lifted]).sum(axis=0) > 0
+        is_coupled, is_alone = is_used & region.is_coupled, moves_entry & ~region.is_coupled
         sides = sides_of(region, is_coupled)
-        if (lifts & is_coupled).any():
+        if (moves_lifted & is_coupled).any():
             raise NotUnderstoodError(
                 'method="exact" takes a Wasserstein ball in the 1-norm, or mean absolute '
                 'deviations of single entries, on a box or with no support. Use method="affine"'
             )
-        # A lifted variable has a price, so it is never worth raising on its own.
+        # A coordinate that moves only a lifted variable (a distance or a deviation) is fixed at
+        # zero. The cost penalises that variable, so the adversary never raises it on its own.
         ends = np.where(is_alone, [region.lower, region.upper], 0)
         down, up = (np.isinf(end).any(axis=0) for end in ends)
         rays = sp.hstack([-directions[:, down], directions[:, up]]).toarray().T
         lower = np.where(np.isfinite(ends[0]), ends[0], np.nan_to_num(ends[1], posinf=0))
         upper = np.where(np.isfinite(ends[1]), ends[1], lower)
 
-        # An entry that pays for moving rises or falls, but does not do both.
-        once = 1.0 * (abs(directions[~uncertainty.is_lifted]) @ sp.diags_array(1.0 * lifts) > 0)
-        once = sp.vstack([sp.eye_array(region.width), once], format="csr")
-        joint, found = _joint(sides, directions[:, is_coupled]), []
+        # Where an entry's rise and fall are two coordinates that both add to a lifted variable,
+        # doing both only adds to the penalty. A vertex may therefore use at most one of them.
+        at_most_one = 1.0 * (
+            abs(directions[~uncertainty.is_lifted]) @ sp.diags_array(1.0 * moves_lifted) > 0
+        )
+        at_most_one = sp.vstack([sp.eye_array(region.width), at_most_one], format="csr")
+        coupled, vertices = _coupled_vertices(sides, directions[:, is_coupled]), []
         for center, low, step in zip(region.center, lower, upper - lower, strict=True):
             center, steps = center + directions @ low, directions @ sp.diags_array(step)
-            matrix = once[:, step > 0]
+            matrix = at_most_one[:, step > 0]
             matrix = matrix[matrix.sum(axis=1) > 0]
             box = Vertices(
                 center, steps[:, step > 0], matrix, np.ones(matrix.shape[0]), True, center
             )
-            found.append(box if joint is None else _sum(box, joint))
+            vertices.append(box if coupled is None else _minkowski_sum(box, coupled))
         lower, upper = np.where(region.is_coupled, [region.lower, region.upper], [lower, upper])
-        return cls(replace(region, directions=directions, lower=lower, upper=upper), found, rays)
+        return cls(replace(region, directions=directions, lower=lower, upper=upper), vertices, rays)
 
 
 class EventAdversary:
-    """For one second stage, whose first stage has `width` columns.
+    """The search for the worst outcome of one second stage, in each event.
+
+    `width` is the number of columns of the first stage.
 
     Attributes
     ----------
     unit
-        An ordinary amount of money.
+        The objective unit: a typical size of the second stage's scaled cost coefficients.
     """
 
     def __init__(self, stage: SecondStage, corners: VerticesAndRays, width: int) -> None:
@@ -106,32 +119,37 @@ class EventAdversary:
         self._costs, self.unit = RecourseCosts(self._recourse), ordinary_size(recourse.program.cost)
 
     def climb(self, x: Array, starts: list[Array], settings: Settings) -> tuple[Array, Array]:
-        """For each event, a high cost and its outcome. Neither is proven.
+        """Local search for expensive outcomes of the first stage `x`, from each event's `starts`.
 
-        The cost is convex, so the vertex that is worst by its slope is no better (Konno, 1976).
+        Each step solves the second stage and moves to the vertex that maximises the linearised
+        cost. The cost is convex in the data, so that vertex costs at least as much (Konno, 1976).
+        Returns the highest cost found in each event and the outcome that gives it. Neither is
+        proven to be the worst.
         """
         recourse, region = self._recourse, self._corners.bounded
         limit, offset = recourse.limit_at(x / self._units), recourse.offset_at(x / self._units)
-        own, rows = recourse.program, np.arange(limit.shape[0])
-        model = Highs(replace(own, cost=own.cost / self.unit))
+        program, rows = recourse.program, np.arange(limit.shape[0])
+        model = Highs(replace(program, cost=program.cost / self.unit))
         event, points = np.repeat(np.arange(len(starts)), list(map(len, starts))), np.vstack(starts)
         highest, worst = np.full(len(starts), -np.inf), np.array([each[-1] for each in starts])
         seen = set()
-        for _ in range(_STEPS):
+        for _ in range(_MOST_LOCAL_SEARCH_STEPS):
             slopes, events = [], []
             for e, point in zip(event, points, strict=True):
                 if (key := (e, point.tobytes())) in seen or not settings.seconds_left:
                     continue
                 seen.add(key)
-                ceiling = limit @ (case := np.append(point, 1))
-                model.set_row_bounds(rows, np.where(own.rows.equal, ceiling, -np.inf), ceiling)
-                found = model.solve(settings)
-                cost = math.inf if found.status == "infeasible" else -math.inf
-                if found.status == "stopped":
+                right_side = limit @ (case := np.append(point, 1))
+                model.set_row_bounds(
+                    rows, np.where(program.rows.equal, right_side, -np.inf), right_side
+                )
+                solution = model.solve(settings)
+                cost = math.inf if solution.status == "infeasible" else -math.inf
+                if solution.status == "stopped":
                     return highest, worst
-                if found.x is not None and found.row_duals is not None:
-                    cost = own.cost @ found.x + offset @ case
-                    slopes.append((offset - self.unit * found.row_duals @ limit)[:-1])
+                if solution.x is not None and solution.row_duals is not None:
+                    cost = program.cost @ solution.x + offset @ case
+                    slopes.append((offset - self.unit * solution.row_duals @ limit)[:-1])
                     events.append(e)
                 if cost > highest[e]:
                     highest[e], worst[e] = cost, point
@@ -145,9 +163,10 @@ class EventAdversary:
     def prove(
         self, x: Array, event: int, start: Array, spent: float, settings: Settings
     ) -> tuple[float, Array]:
-        """The greatest cost in an event, which is infinite unless it is proven, and its outcome.
+        """The proven greatest cost of the first stage `x` in one event, and the outcome there.
 
-        Tolerances are shares of that cost plus `spent`.
+        The cost is infinite unless the proof is completed. Tolerances are relative to that cost
+        plus `spent`, which stands for the rest of the objective.
         """
         vertices = [self._corners.vertices[event]]
         search = Adversary(self._costs, vertices, x / self._units, spent, self.unit, None)
@@ -158,16 +177,19 @@ class EventAdversary:
 
 
 def _as_recourse(stage: SecondStage, width: int, size: int) -> Recourse:
-    """In a `Recourse`, the number one comes after the `size` data."""
+    """The second stage as a `Recourse`, for `width` first-stage columns and `size` data.
+
+    A `Biaffine` numbers the constant one before the data, whereas a `Recourse` puts it after them.
+    """
 
     def split(terms: Biaffine) -> tuple[sp.csr_array, Biaffine, sp.csr_array]:
-        """The terms in the stage's own columns, in the first stage's, and in neither."""
+        """The terms in second-stage columns, in first-stage columns, and in no column."""
         place = looked_up(terms.column, stage.columns)
-        own, alone = terms.where(place >= 0), terms.where(terms.column == 0)
+        second_stage, constants = terms.where(place >= 0), terms.where(terms.column == 0)
         shape = terms.size, len(stage.columns)
-        matrix = sp.csr_array((own.value, (own.row, place[place >= 0])), shape)
+        matrix = sp.csr_array((second_stage.value, (second_stage.row, place[place >= 0])), shape)
         linked = terms.where((place < 0) & (terms.column > 0))
-        return matrix, linked, by_data(alone, alone.row, terms.size)
+        return matrix, linked, by_data(constants, constants.row, terms.size)
 
     def by_data(terms: Biaffine, row: Array, count: int) -> sp.csr_array:
         places = row, (terms.datum - 1) % (size + 1)
@@ -188,35 +210,39 @@ def _as_recourse(stage: SecondStage, width: int, size: int) -> Recourse:
     )
 
 
-def _joint(sides: Rows, directions: sp.csr_array) -> Vertices | None:
-    """The coordinates that have more than their bounds."""
+def _coupled_vertices(sides: Rows, directions: sp.csr_array) -> Vertices | None:
+    """The vertices of the coordinates that the rows `sides` couple, mapped to the data.
+
+    Returns None if every coordinate is limited by its bounds alone.
+    """
     if not (width := directions.shape[1]):
         return None
     matrix = sp.vstack([sides.matrix, -sides.matrix[sides.equal]]).toarray()
     polyhedron = Polyhedron(matrix, np.append(sides.limit, -sides.limit[sides.equal]))
     try:
-        found = Vertices.of(polyhedron, (width,)).as_binary()
+        vertices = Vertices.of(polyhedron, (width,)).as_binary()
     except ValueError as error:
         raise NotUnderstoodError(
             'with method="exact", a set must be bounded unless it is a box. Use method="affine"'
         ) from error
     return replace(
-        found,
-        center=directions @ found.center,
-        directions=sp.csr_array(directions @ found.directions),
-        start=directions @ found.start,
+        vertices,
+        center=directions @ vertices.center,
+        directions=sp.csr_array(directions @ vertices.directions),
+        start=directions @ vertices.start,
     )
 
 
-def _sum(box: Vertices, joint: Vertices) -> Vertices:
-    if not joint.is_binary:
+def _minkowski_sum(box: Vertices, coupled: Vertices) -> Vertices:
+    """The set of all sums of a point of `box` and a point of `coupled`."""
+    if not coupled.is_binary:
         floors = sp.vstack([box.matrix, -sp.eye_array(box.width)], format="csr")
         box = replace(box, matrix=floors, limit=np.append(box.limit, np.zeros(box.width)))
     return Vertices(
-        box.center + joint.center,
-        sp.hstack([box.directions, joint.directions], format="csr"),
-        sp.csr_array(sp.block_diag([box.matrix, joint.matrix], format="csr")),
-        np.append(box.limit, joint.limit),
-        joint.is_binary,
-        box.start + joint.start,
+        box.center + coupled.center,
+        sp.hstack([box.directions, coupled.directions], format="csr"),
+        sp.csr_array(sp.block_diag([box.matrix, coupled.matrix], format="csr")),
+        np.append(box.limit, coupled.limit),
+        coupled.is_binary,
+        box.start + coupled.start,
     )

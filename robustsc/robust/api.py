@@ -1,4 +1,4 @@
-"""`solve` and `counterpart`."""
+"""The entry points: `solve` solves a robust model, and `counterpart` only reformulates it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -64,12 +64,14 @@ def solve(
     one_of("method", method or "affine", ("static", "affine", "exact"))
     model = RobustModel(problem, uncertainty, adapt, risk)
     if model.has_priced_maxima and not model.stages:
-        # Where nothing adapts the methods ask the same, and only this one has a way to answer.
+        # Without adaptive variables all methods solve the same problem, and only `exact` can handle
+        # an uncertain number times a maximum of uncertain terms.
         method = "exact"
 
     def run(stated: cp.Problem, settings: Settings) -> RobustResult:
         if stated is not problem:
-            # Only the bound of a problem with lowered chords is used, so its plan needs no check.
+            # `solve_model` passes another problem when it lowers the chords of a piecewise linear
+            # term to get a dual bound. Only that bound is used, so the plan needs no check.
             return solved(RobustModel(stated, uncertainty, adapt, risk), settings)
         clear(problem)
         result = solved(model, settings)
@@ -107,16 +109,20 @@ def counterpart(
     With `adapt` it has affine rules, whose coefficients only `solve` reports.
     """
     model = RobustModel(problem, uncertainty, adapt, risk)
-    stated, own = counterpart_of(model, adapts=True)[0].problem, {v.id for v in model.variables}
-    added = {v.id for v in written_variables(stated) if v.id not in own}
+    reformulated, user_ids = (
+        counterpart_of(model, adapts=True)[0].problem,
+        {v.id for v in model.variables},
+    )
+    added = {v.id for v in written_variables(reformulated) if v.id not in user_ids}
 
     def marked(node: Any) -> Any:
         is_added = isinstance(node, cp.Variable) and node.id in added
         return Auxiliary(node.shape, **node.attributes) if is_added else node
 
-    # The constraints that pass through stay the user's own, so that a solve gives them duals.
-    kept = {id(copy): written for written, copy in model.passed if not written.parameters()}
-    constraints = [kept.get(id(each), each) for each in stated.constraints]
+    # Constraints without uncertainty are returned as the user's own objects, not as copies, so that
+    # solving the counterpart sets their dual values.
+    originals = {id(copy): written for written, copy in model.passed if not written.parameters()}
+    constraints = [originals.get(id(each), each) for each in reformulated.constraints]
     if others := [p for p in parameters_in(problem) if p.id not in model.uncertainty.data]:
         constraints.append(Snapshot(others, "counterpart") == 0)
-    return rewritten_problem(cp.Problem(stated.objective, constraints), marked)
+    return rewritten_problem(cp.Problem(reformulated.objective, constraints), marked)

@@ -1,8 +1,9 @@
 """Column-and-constraint generation (Zeng and Zhao, 2013), with outcomes for each event.
 
-The master has a copy of the second stage for each bad outcome so far, and one for each direction in
-which a set has no end. The second stage's cost is convex in the data, so if it does not rise along
-those rays, it is greatest at a vertex.
+An event is a sample of a Wasserstein ball; without a ball there is one event. The master has a copy
+of the second stage for each expensive outcome found so far, and one for each direction in which a
+set is unbounded. The second stage's cost is convex in the data, so if it does not rise along those
+rays, it is greatest at a vertex.
 """
 
 import copy
@@ -29,17 +30,28 @@ from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.dispatch import solve_problem
 
-# So many rounds of outcomes are drawn, in the hope of giving an unbounded master a bound.
+# An unbounded master may only lack outcomes, so random vertices are added to it, twice as many in
+# each round. This is the number of rounds after which it is left unbounded.
 _MOST_DRAWS = 5
-# Local search starts from so many of an event's latest outcomes.
+# Local search starts from this many of the outcomes most recently added to each event.
 _LATEST_STARTS = 10
-# With more than a few coordinates a proof is dear, so it first restarts from random vertices.
-_FEW_COORDINATES, _RESTARTS, _DRAWN_STARTS = 7, 4, 24
+# Proving a worst case is expensive where more than `_FEW_COORDINATES` coordinates of the set vary.
+# Local search is then first restarted from random vertices, up to `_RESTARTS` times. Each restart
+# draws about `_RANDOM_STARTS` pairs of opposite vertices, divided among the events.
+_FEW_COORDINATES, _RESTARTS, _RANDOM_STARTS = 7, 4, 24
 
 
 @dataclass(frozen=True)
 class Incumbent:
-    """A first stage that costs `slack` less than its guarantee in its `worst` known outcome."""
+    """The best first stage so far, with the worst outcome that is known for it.
+
+    Attributes
+    ----------
+    x, held
+        The values of the model's columns, and of its cvxpy variables.
+    worst, slack
+        That outcome, and how far its cost lies below the incumbent's guaranteed objective.
+    """
 
     x: Array
     held: dict[cp.Variable, Any]
@@ -47,19 +59,23 @@ class Incumbent:
     slack: float
 
     def restore(self) -> None:
-        """Put it back into the model's variables."""
+        """Assign the incumbent's values to the model's cvxpy variables."""
         assign(self.held)
 
 
 class EventMaster:
-    """`first` holds the constraints that need no second stage, and the model's rows `at` do."""
+    """The master problem of column-and-constraint generation, with its adversaries.
+
+    `first` holds the constraints that need no second stage. `at` lists the model's rows that do.
+    """
 
     def __init__(
         self, first: Counterpart, at: Array, solver: str | None, settings: Settings
     ) -> None:
         self.model = model = first.model
         self._first, self._solver, region = first, solver, model.uncertainty.region
-        # Each expectation has a row. A monotone measure wants the same recourse in all of them.
+        # The objective has a row for each expectation in the risk measure. Under a monotone measure
+        # the same recourse is best in all of these rows, so each is a second stage of its own.
         costs = [model.rows[np.array([k])] for k in range(model.constraint_rows, model.rows.size)]
         stages = [SecondStage.of(model, at, cost) for cost in costs or [Biaffine.of(1, [])]]
         in_rows = blocks_moving(region, np.concatenate([each.rows.datum for each in stages]))
@@ -78,30 +94,34 @@ class EventMaster:
         self._adversaries = [
             EventAdversary(each, self._corners, len(model.columns)) for each in stages
         ]
-        self._known = [[each.start] for each in self._corners.vertices]
+        self._known_outcomes = [[each.start] for each in self._corners.vertices]
         self._random = np.random.default_rng(0)
         self.unit = min(each.unit for each in self._adversaries)
         self.state = SearchState[Incumbent](settings, self.unit)
-        # The last master's verdict, and how often outcomes were drawn to give it a bound.
+        # The certificate of the latest master solve.
         self.last: Certificate | None = None
+        # The number of calls of `recover`, which draws random vertices for an unbounded master.
         self._draws = 0
 
     @property
     def case_count(self) -> int:
-        return sum(map(len, self._known))
+        return sum(map(len, self._known_outcomes))
 
     def start_from(self, x: Array, value: float, settings: Settings) -> None:
-        """The model's variables hold a plan that is known to cost at most `value`."""
+        """Take `x`, which is known to cost at most `value`, as the first incumbent.
+
+        The model's variables must hold the same plan. Its expensive outcomes join the master.
+        """
         x = x[: len(self.model.columns)]
         costs, worst = self._climb(x, settings)
         self._add(worst)
         reached = self._value(costs)
         slack = max(value - reached, 0) if math.isfinite(reached) else math.inf
-        self._keep(value, x, worst[0, 0], slack)
+        self._offer_incumbent(value, x, worst[0, 0], slack)
 
     def run(self) -> None:
         generate(self)
-        self._revisit_best(self.state.settings)
+        self._refine_worst_outcome(self.state.settings)
 
     def solve(self, settings: Settings) -> Outcome:
         model = self.model
@@ -114,39 +134,54 @@ class EventMaster:
         return Outcome("unbounded" if last.status == "unbounded" else "stopped", bound=bound)
 
     def recover(self, status: str, settings: Settings) -> bool:
-        """Random vertices may give an unbounded master a bound."""
+        """Add random vertices to an unbounded master, and return whether to solve it again."""
         self._draws += 1
         if may_help := status == "unbounded" and self._draws <= _MOST_DRAWS:
-            self._add(self._drawn(2**self._draws))
+            self._add(self._random_vertices(2**self._draws))
         return may_help
 
-    def _revisit_best(self, settings: Settings) -> None:
-        """A plan with a mere guarantee costs at least the bound in one of the master's outcomes."""
+    def _refine_worst_outcome(self, settings: Settings) -> None:
+        """Look for a worse outcome of an incumbent whose known one falls short of its guarantee.
+
+        That happens where the guarantee comes from affine rules. Every plan costs at least the dual
+        bound in one of the master's outcomes, so local search starts from all of those.
+        """
         best = self.state.incumbent
         if best is None or not best.slack or self.model.levels:
             return
         best.restore()
-        outcomes = np.array([best.worst, *self._known[0]])
+        outcomes = np.array([best.worst, *self._known_outcomes[0]])
         costs, worst = self._climb(best.x, settings.with_overtime(), [outcomes])
         if math.isfinite(reached := self._value(costs)):
             slack = max(self.state.value - reached, 0)
             self.state.incumbent = replace(best, worst=worst[0, 0], slack=slack)
 
     def add_worst_cases(self, x: Array, settings: Settings) -> None:
-        """Local search goes first. Only a plan that survives it is worth a proof."""
+        """Add expensive outcomes of the first stage `x`, and offer `x` if its cost is proven.
+
+        Local search goes first. The exact search runs only if local search finds no new outcome
+        that costs more than the master's objective by more than the gap.
+        """
         assert self.last is not None and self.last.objective is not None
-        hoped = self.model.sign * self.last.objective
-        size = max(abs(hoped), LEAST_SIZE * self.unit)
+        master_value = self.model.sign * self.last.objective
+        size = max(abs(master_value), LEAST_SIZE * self.unit)
         costs, worst = self._climb(x, settings)
-        for left in reversed(range(1 + _RESTARTS * (self.is_used.sum() > _FEW_COORDINATES))):
-            if self._value(costs) > hoped + settings.gap * size and self._add(worst):
+        for restarts_left in reversed(
+            range(1 + _RESTARTS * (self.is_used.sum() > _FEW_COORDINATES))
+        ):
+            if self._value(costs) > master_value + settings.gap * size and self._add(worst):
                 return
-            if left and settings.seconds_left:
-                starts = list(self._drawn(_DRAWN_STARTS // len(self._known) + 1).swapaxes(0, 1))
-                others, found = self._climb(x, settings, starts)
-                worst = np.where((others > costs)[..., None], found, worst)
-                costs = np.maximum(costs, others)
-        # A tail measure magnifies an error in its rows.
+            if restarts_left and settings.seconds_left:
+                starts = list(
+                    self._random_vertices(_RANDOM_STARTS // len(self._known_outcomes) + 1).swapaxes(
+                        0, 1
+                    )
+                )
+                other_costs, other_worst = self._climb(x, settings, starts)
+                worst = np.where((other_costs > costs)[..., None], other_worst, worst)
+                costs = np.maximum(costs, other_costs)
+        # A tail measure such as CVaR magnifies an error in its expectations, so under an ambiguity
+        # set the worst cases are proven to a tolerance that is ten times tighter.
         size *= 0.1 if self.model.levels else 1
         if not settings.seconds_left:
             settings = replace(settings, deadline=settings.deadline + settings.overtime / 2)
@@ -157,38 +192,39 @@ class EventMaster:
             )
         self._add(worst)
         if (value := self._value(costs)) < self.state.value:
-            self._keep(value, x, worst[0, 0], 0.0)
+            self._offer_incumbent(value, x, worst[0, 0], 0.0)
 
     def _climb(
         self, x: Array, settings: Settings, starts: list[Array] | None = None
     ) -> tuple[Array, Array]:
-        starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known]
-        found = [each.climb(x, starts, settings) for each in self._adversaries]
-        return np.array([costs for costs, _ in found]), np.array([worst for _, worst in found])
+        """The costs and outcomes that local search reaches, by objective row and event."""
+        starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known_outcomes]
+        results = [each.climb(x, starts, settings) for each in self._adversaries]
+        return np.array([costs for costs, _ in results]), np.array([worst for _, worst in results])
 
     def _value(self, costs: Array) -> float:
-        """The objective, if these are the greatest values of its rows, by row and event."""
+        """The objective, given the worst-case `costs` by objective row and event."""
         model = self.model
         if not np.isfinite(costs).all():
             return math.inf
-        for (_, most), own in zip(model.levels, costs, strict=False):
-            assign({most: np.array(model.uncertainty.weights @ own)})
+        for (_, expectation), event_costs in zip(model.levels, costs, strict=False):
+            assign({expectation: np.array(model.uncertainty.weights @ event_costs)})
         return float(value_of(model.objective)) + (0.0 if model.levels else float(costs.max()))
 
-    def _keep(self, value: float, x: Array, worst: Array, slack: float) -> None:
+    def _offer_incumbent(self, value: float, x: Array, worst: Array, slack: float) -> None:
         variables = [*self.model.variables, *self.model.objective.variables()]
         self.state.offer(Incumbent(x, values_of(variables), worst.copy(), slack), value)
 
     def _add(self, outcomes: Array) -> bool:
-        """Whether any of these, by row and event, is new."""
+        """Add `outcomes`, by objective row and event, and return whether any of them is new."""
         count = self.case_count
         for k, event in np.ndindex(outcomes.shape[:2]):
-            point, known = outcomes[k, event], self._known[event]
+            point, known = outcomes[k, event], self._known_outcomes[event]
             if not np.isclose(known, point, rtol=1e-12, atol=0).all(axis=1).any():
                 known.append(point.copy())
         return self.case_count > count
 
-    def _drawn(self, pairs: int) -> Array:
+    def _random_vertices(self, pairs: int) -> Array:
         """Random vertices in opposite pairs, by draw and event."""
         region = self._corners.bounded
         events = np.tile(np.arange(len(region)), 2 * pairs)
@@ -197,34 +233,38 @@ class EventMaster:
         return region.center + moves.reshape(2 * pairs, len(region), -1)
 
     def _master(self) -> cp.Problem:
+        """The master problem, with a copy of the second stage for each outcome and each ray."""
         model, master, rays = self.model, copy.copy(self._first), self._corners.rays
         master.columns, master.constraints = master.columns.copy(), list(master.constraints)
         columns, weights = master.columns, model.uncertainty.weights
-        event = np.repeat(np.arange(len(self._known)), [len(each) for each in self._known])
-        data = np.vstack([*(np.array(each) for each in self._known), rays])
+        event = np.repeat(
+            np.arange(len(self._known_outcomes)), [len(each) for each in self._known_outcomes]
+        )
+        data = np.vstack([*(np.array(each) for each in self._known_outcomes), rays])
+        # The first datum multiplies the constant terms: it is one in an outcome, and zero in a ray.
         data = np.column_stack([np.arange(len(data)) < len(event), data])
         event = np.pad(event, (0, len(rays)))
 
-        own = np.unique(np.concatenate([each.columns for each in self._stages]))
-        copies = columns.new(len(data) * len(own)).reshape(len(data), -1)
-        waiting = own
-        for level, most in model.levels:
+        recourse = np.unique(np.concatenate([each.columns for each in self._stages]))
+        copies = columns.new(len(data) * len(recourse)).reshape(len(data), -1)
+        copied = recourse
+        for level, expectation in model.levels:
             levels = columns.new(len(weights))
             mean = columns.expression(Biaffine.of(1, 0, levels, 0, weights))
-            master.constraints.append(mean <= most)
-            waiting, copies = np.append(waiting, level), np.column_stack([copies, levels[event]])
+            master.constraints.append(mean <= expectation)
+            copied, copies = np.append(copied, level), np.column_stack([copies, levels[event]])
         terms = Biaffine.stack([part for s in self._stages for part in (s.rows, s.cost)]).merged()
         is_equal = np.concatenate([np.append(s.is_equal, False) for s in self._stages])
         distinct = np.sort(terms.alike(1 * is_equal)[0])
         terms, is_equal = terms[distinct], np.tile(is_equal[distinct], len(data))
 
-        place, each = looked_up(terms.column, waiting), np.arange(len(data))[:, None]
+        place, each = looked_up(terms.column, copied), np.arange(len(data))[:, None]
         rows = Biaffine.of(
             len(data) * terms.size,
             terms.row + each * terms.size,
             np.where(place >= 0, copies[:, place], terms.column),
             0,
-            terms.value * np.where(np.isin(terms.column, own), 1, data[:, terms.datum]),
+            terms.value * np.where(np.isin(terms.column, recourse), 1, data[:, terms.datum]),
         ).merged()
         master.constraints.append(columns.expression(rows[np.flatnonzero(~is_equal)]) <= 0)
         if is_equal.any():

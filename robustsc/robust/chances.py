@@ -34,29 +34,31 @@ def chance(
 ) -> list[cp.Constraint]:
     """Constraints that `constraints` hold together in at least the share `confidence` of samples.
 
-    A binary for each sample says whether it is given up. No big-M is guessed. Where only a row's
-    constant varies, the row must hold at that constant's quantile, and a sample gives way by what
-    it exceeds that. Where a coefficient varies, the row's variables need `bounds`.
+    A binary for each sample says whether it may be violated. Every big-M is derived from the data.
+    Where only a row's constant varies, the row must hold at that constant's quantile, and a
+    sample's big-M is the amount by which it exceeds the quantile. Where a coefficient varies, the
+    big-M comes from the `bounds` of the row's variables, which must therefore have them.
 
     Parameters
     ----------
     constraints
-        As for `solve`. Those that hold none of the sampled parameters are returned as they are.
-        In the others, any other parameter is taken at the value that it has now, and a solve is
+        As for `solve`. Constraints that hold none of the sampled parameters are returned as they
+        are. In the others, any other parameter is taken at its current value, and a solve is
         refused once that has changed.
     samples
         Each parameter's value in each sample, along the first axis. A tuple of parameters shares
         the columns of one table.
     probabilities
-        Of the samples; by default equal.
+        The probabilities of the samples; by default equal.
     """
     given = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
-    # A hair more, so that 1 − 0.8 of ten samples is two.
+    # The allowed probability of violation gets a margin for rounding. In floating point 1 − 0.8 is
+    # just below 0.2, which would let only one of ten samples be violated instead of two.
     risk = 1 - number("confidence", confidence, 0, 1) + 1e-9
     if not isinstance(samples, Mapping):
         raise TypeError("samples must map each cvxpy parameter to its samples, as {demand: table}")
     sampled = {id(p) for key in samples for p in (key if isinstance(key, tuple) else (key,))}
-    # Stating them as a problem refuses whatever is no constraint.
+    # Building a cvxpy problem raises an error for any item that is not a constraint.
     given = cp.Problem(cp.Minimize(0), given).constraints
     untouched = [c for c in given if sampled.isdisjoint(map(id, parameters_in(c)))]
     joint = cp.Problem(
@@ -83,7 +85,10 @@ def chance(
     )
 
     def excess_risk(*values: Array) -> float:
-        """By the constraints as they were written, which makes it the last check of them."""
+        """The probability of the violated samples beyond the allowed `risk`, for these values.
+
+        The constraints are evaluated as the user wrote them, so this also verifies the big-M form.
+        """
         plan = dict(zip(variables, values, strict=True))
         cases = (plan | model.uncertainty.by_parameter(outcome) for outcome in outcomes)
         is_broken = [first_broken(joint.constraints, case) is not None for case in cases]
@@ -91,7 +96,7 @@ def chance(
 
     excess = CounterpartAtom(
         Snapshot(others, "chance") if others else cp.Constant(0),
-        _in_most_samples(model, outcomes, weights, risk),
+        _big_m_formulation(model, outcomes, weights, risk),
         concave=False,
         inputs=variables,
         exact=excess_risk,
@@ -100,49 +105,57 @@ def chance(
     return [*untouched, excess <= 0]
 
 
-def _in_most_samples(
+def _big_m_formulation(
     model: RobustModel, outcomes: Array, weights: Array, risk: float
 ) -> list[cp.Constraint]:
+    """Constraints that the model's rows hold in all samples but a probability of `risk`."""
     rows, origin = _linear_rows(model)
     if not rows.size:
         return model.certain
-    each = in_copies(rows, Region.points(outcomes), RowCopies()).merged()
+    sampled = in_copies(rows, Region.points(outcomes), RowCopies()).merged()
     if weights.min() > risk:
-        return [*model.certain, model.columns.expression(each) <= 0]
-    constant = np.bincount(each.row, each.value * (each.column == 0), each.size)
+        return [*model.certain, model.columns.expression(sampled) <= 0]
+    constant = np.bincount(sampled.row, sampled.value * (sampled.column == 0), sampled.size)
     constant, sample = (
         constant.reshape(len(outcomes), -1),
         np.repeat(np.arange(len(outcomes)), rows.size),
     )
 
-    is_priced = rows.has((rows.datum > 0) & (rows.column > 0))
-    level = _quantiles(constant, weights, risk)
-    room = np.where(
-        is_priced, _greatest(each, model.columns).reshape(constant.shape), constant - level
+    has_uncertain_coefficient = rows.has((rows.datum > 0) & (rows.column > 0))
+    quantile = _quantiles(constant, weights, risk)
+    big_m = np.where(
+        has_uncertain_coefficient,
+        _greatest_within_bounds(sampled, model.columns).reshape(constant.shape),
+        constant - quantile,
     )
-    if not np.isfinite(room).all():
-        row = np.isfinite(room).all(axis=0).argmin()
-        is_curved = np.isin(rows.column[rows.row == row], model.reader.convex).any()
+    if not np.isfinite(big_m).all():
+        row = np.isfinite(big_m).all(axis=0).argmin()
+        has_convex_term = np.isin(rows.column[rows.row == row], model.reader.convex).any()
         raise NotUnderstoodError(
             "with an uncertain coefficient, a chance constraint needs bounds on its variables, as "
             "in cp.Variable(n, bounds=[0, 10])"
             + ", and such a variable in place of each convex term"
-            * bool(is_curved),
+            * bool(has_convex_term),
             model.source_of(origin[row]),
         )
     given_up = cp.Variable(len(outcomes), boolean=True, name="given_up")
-    relief = Biaffine.single(model.columns.of(given_up)[sample], value=-room.ravel())
-    always = rows.where((rows.datum == 0) & (rows.column > 0)) + Biaffine.single(value=level)
-    stated = [(each + relief)[np.flatnonzero(room > 0)], always[np.flatnonzero(~is_priced)]]
-    is_equal = np.ptp(weights) == 0
+    relief = Biaffine.single(model.columns.of(given_up)[sample], value=-big_m.ravel())
+    always = rows.where((rows.datum == 0) & (rows.column > 0)) + Biaffine.single(value=quantile)
+    stated = [
+        (sampled + relief)[np.flatnonzero(big_m > 0)],
+        always[np.flatnonzero(~has_uncertain_coefficient)],
+    ]
+    is_uniform = np.ptp(weights) == 0
     budget = (
-        cp.sum(given_up) <= risk * len(weights) // 1 if is_equal else weights / risk @ given_up <= 1
+        cp.sum(given_up) <= risk * len(weights) // 1
+        if is_uniform
+        else weights / risk @ given_up <= 1
     )
     return [*model.certain, model.columns.expression(Biaffine.stack(stated)) <= 0, budget]
 
 
 def _linear_rows(model: RobustModel) -> tuple[Biaffine, Array]:
-    """Inequalities without maxima, and the row of the model that each stems from."""
+    """The model's rows as inequalities without maxima, and the model row that each stems from."""
     origin = np.append(np.arange(model.rows.size), np.flatnonzero(model.is_equal))
     rows = Biaffine.stack([model.rows, -model.rows[origin[model.rows.size :]]])
     try:
@@ -152,7 +165,7 @@ def _linear_rows(model: RobustModel) -> tuple[Biaffine, Array]:
         raise NotUnderstoodError(
             "the maxima in one row combine into too many cases", source
         ) from None
-    # A limit of infinity asks nothing.
+    # A row whose right-hand side is infinite always holds, and is dropped.
     is_free = pieces.rows.has(
         np.isneginf(pieces.rows.value) & (pieces.rows.column == 0) & (pieces.rows.datum == 0)
     )
@@ -161,14 +174,17 @@ def _linear_rows(model: RobustModel) -> tuple[Biaffine, Array]:
 
 
 def _quantiles(values: Array, weights: Array, risk: float) -> Array:
-    """For each column, the greatest value that cannot be given up along with all above it."""
+    """The upper `risk`-quantile of each column of `values`, whose rows have the `weights`.
+
+    This is the greatest value that, together with all above it, weighs more than `risk`.
+    """
     order = np.argsort(-values, axis=0)
     first_kept = (weights[order].cumsum(axis=0) > risk).argmax(axis=0)
     return np.take_along_axis(values, order, axis=0)[first_kept, np.arange(values.shape[1])]
 
 
-def _greatest(rows: Biaffine, columns: Columns) -> Array:
-    """Of each row, within its variables' bounds."""
+def _greatest_within_bounds(rows: Biaffine, columns: Columns) -> Array:
+    """The greatest value that each row can take within its variables' bounds."""
     ends = np.ones((2, len(columns)))
     for variable, _ in columns.blocks.values():
         ends[:, columns.of(variable)] = [end.ravel() for end in bounds_of(variable)]

@@ -19,26 +19,42 @@ from robustsc.solvers.cvxpy_bridge.leaves import assign, copy_duals
 
 @dataclass(frozen=True)
 class RowCopies:
-    """Placeholders, and the column that each stands for in each copy of a region."""
+    """The columns that differ between the copies of a region, such as one for each sample.
+
+    Rows are written once, in `placeholders`. In copy k, placeholder j stands for `columns[k, j]`.
+    """
 
     placeholders: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     columns: Array = field(default_factory=lambda: np.zeros((1, 0), dtype=int))
 
     def plus(self, placeholders: Array, columns: Array) -> "RowCopies":
-        own = np.broadcast_to(self.columns, (len(columns), len(self.placeholders)))
-        return RowCopies(np.append(self.placeholders, placeholders), np.hstack([own, columns]))
+        """These copies with more `placeholders`, whose `columns` have a row for each copy."""
+        existing = np.broadcast_to(self.columns, (len(columns), len(self.placeholders)))
+        return RowCopies(np.append(self.placeholders, placeholders), np.hstack([existing, columns]))
 
 
 @dataclass(frozen=True)
 class DecisionRules:
-    """The model's adaptive columns are `values`, or stand for themselves if there are none."""
+    """A policy: how the model's adaptive columns depend on the data.
+
+    Attributes
+    ----------
+    values
+        Each adaptive column in terms of the data and of the rule's coefficients. If it is None, the
+        adaptive columns stand for themselves.
+    copies
+        The columns that differ from one event or outcome to another.
+    """
 
     values: Biaffine | None = None
     copies: RowCopies = field(default_factory=RowCopies)
 
 
 class Counterpart:
-    """The cvxpy constraints so far, over the model's columns and its own."""
+    """A robust counterpart under construction: cvxpy constraints without uncertain data.
+
+    Its `columns` are the model's, followed by those it adds, such as dual multipliers.
+    """
 
     def __init__(self, model: RobustModel) -> None:
         self.model, self.columns = model, model.columns.copy()
@@ -53,34 +69,42 @@ class Counterpart:
         )
 
     def publish_duals(self) -> None:
-        """A row's dual is the sum over its pieces and events, since all share its limit."""
-        for written, own in self.model.passed:
-            copy_duals(own, written)
+        """Give the user's constraints their dual values, after a solve.
+
+        A robust row is stated once for each piece of its maxima and each event. All these share its
+        right-hand side, so its dual is the sum of theirs.
+        """
+        for written, stated in self.model.passed:
+            copy_duals(stated, written)
         duals = np.zeros(self.model.rows.size)
         for each in self._stated:
-            if (found := each.constraint.dual_value) is None:
+            if (dual := each.constraint.dual_value) is None:
                 return
-            np.add.at(duals, each.rows, each.signs * np.ravel(found)[: len(each.rows)])
+            np.add.at(duals, each.rows, each.signs * np.ravel(dual)[: len(each.rows)])
         for source, rows in self.model.sources:
             if isinstance(source, cp.Constraint):
                 assign({source.dual_variables[0]: duals[rows].reshape(source.shape)})
 
     def require_everywhere(self, policy: DecisionRules) -> DecisionRules:
-        """State the model's rows, and return the policy with the columns of the model's levels.
+        """Require the model's rows for all data, and return `policy` with the levels' columns.
 
-        Rows that tell no event from another, and hold no lifted data, need only the support.
+        A level bounds an expectation's argument in one event (see `RobustModel.levels`). Rows that
+        are the same in every event and hold no lifted data are stated once, over the support.
         """
         model, uncertainty = self.model, self.model.uncertainty
         policy = self._with_levels(policy, np.arange(len(uncertainty.region)))
         rows, maxima = self.under(policy, model.rows)
         is_lifted = self.needs_lifting(rows, maxima, policy)
-        for region, own in ((uncertainty.support, ~is_lifted), (uncertainty.region, is_lifted)):
-            if (at := np.flatnonzero(own)).size:
+        for region, is_chosen in (
+            (uncertainty.support, ~is_lifted),
+            (uncertainty.region, is_lifted),
+        ):
+            if (at := np.flatnonzero(is_chosen)).size:
                 self.require(rows[at], maxima, region, policy.copies, model.is_equal[at], at)
         return policy
 
     def require_at(self, points: Array, event: Array, policy: DecisionRules) -> None:
-        """A relaxation: the rows hold for these data, each of which belongs to an event."""
+        """Require the rows only at the outcomes `points`, each in its `event`: a relaxation."""
         policy, every = self._with_levels(policy, event), np.arange(self.model.rows.size)
         rows, maxima = self.under(policy, self.model.rows)
         self.require(rows, maxima, Region.points(points), policy.copies, self.model.is_equal, every)
@@ -112,13 +136,20 @@ class Counterpart:
         return rows, replace(maxima, pieces=pieces)
 
     def needs_lifting(self, rows: Biaffine, maxima: Maxima, policy: DecisionRules) -> Array:
+        """Whether each row must be stated over the lifted region of each event.
+
+        A row must if it, or a maximum within it, holds a lifted datum, the event's centre, or a
+        column that differs by event. For any other row the support is enough.
+        """
         uncertainty = self.model.uncertainty
-        is_special = np.concatenate(
+        is_lifted_or_centre = np.concatenate(
             [[False], uncertainty.is_lifted, np.ones(uncertainty.size, bool)]
         )
 
         def marked(each: Biaffine) -> Array:
-            return is_special[each.datum] | np.isin(each.column, policy.copies.placeholders)
+            return is_lifted_or_centre[each.datum] | np.isin(
+                each.column, policy.copies.placeholders
+            )
 
         pieces = sp.csr_array(1.0 * maxima.pieces.has(marked(maxima.pieces))[:, None])
         within = reach(maxima, pieces, len(self.columns)).toarray().ravel() > 0
@@ -133,7 +164,10 @@ class Counterpart:
         is_equal: Array,
         origin: Array,
     ) -> None:
-        """`origin` is each row's position in the model, or −1."""
+        """Add the constraints that make `rows` hold throughout each copy of `region`.
+
+        `origin` is each row's position in the model, to which its dual is credited, or else −1.
+        """
         if rows.datum[np.isin(rows.column, maxima.owner)].any():
             raise NotUnderstoodError(
                 'an uncertain number times an uncertain maximum takes method="exact"',
@@ -148,9 +182,11 @@ class Counterpart:
                 self.model.source_of(origin[error.args[0]]),
             ) from None
         bounds, count = np.unique(pieces.bound[pieces.bound > 0]), len(region)
-        own = self.columns.new(count * len(bounds)).reshape(count, len(bounds))
+        bound_columns = self.columns.new(count * len(bounds)).reshape(count, len(bounds))
         above = Biaffine.single(pieces.bound, value=-1)
-        copies = (copies if count == len(copies.columns) else RowCopies()).plus(bounds, own)
+        copies = (copies if count == len(copies.columns) else RowCopies()).plus(
+            bounds, bound_columns
+        )
         rows = in_copies(pieces.rows + above.where(above.column > 0), region, copies)
         copy, is_equal = (
             np.repeat(np.arange(count), above.size),
@@ -165,18 +201,26 @@ class Counterpart:
         ]
 
     def _with_levels(self, policy: DecisionRules, event: Array) -> DecisionRules:
+        """Give each of the model's levels a column for each event, and bound their mean.
+
+        Returns `policy` with these columns, where copy k of the rows belongs to `event[k]`.
+        """
         weights, copies = self.model.uncertainty.weights, policy.copies
-        for level, most in self.model.levels:
+        for level, expectation in self.model.levels:
             columns = self.columns.new(len(weights))
             self.constraints.append(
-                self.columns.expression(Biaffine.of(1, 0, columns, 0, weights)) <= most
+                self.columns.expression(Biaffine.of(1, 0, columns, 0, weights)) <= expectation
             )
             copies = copies.plus(np.array([level]), columns[event, None])
         return replace(policy, copies=copies)
 
 
 def linear_pieces(rows: Biaffine, maxima: Maxima, region: Region, columns: Columns) -> Pieces:
-    """Without maxima, and with new data: the coordinates of z, and after them the centre's."""
+    """`rows` with their maxima expanded into linear pieces, in the coordinates z of `region`.
+
+    The data of the result are renumbered: first come the coordinates of z, and then the entries of
+    the region's centre.
+    """
     size, width = region.directions.shape
     centre = Biaffine.single(datum=1 + width + np.arange(size))
     data = Biaffine.stack(
@@ -190,7 +234,10 @@ def linear_pieces(rows: Biaffine, maxima: Maxima, region: Region, columns: Colum
 
 
 def in_copies(rows: Biaffine, region: Region, copies: RowCopies) -> Biaffine:
-    """`rows` for one copy after another, with its own centre and columns."""
+    """The `rows` of `linear_pieces`, repeated for each copy of `region` and stacked.
+
+    In each copy, its own centre is filled in and its own columns replace the placeholders.
+    """
     copy, is_centre = np.arange(len(region))[:, None], rows.datum > region.width
     centre = np.column_stack([np.ones(len(region)), region.center])
     value = rows.value * centre[:, np.where(is_centre, rows.datum - region.width, 0)]

@@ -1,11 +1,12 @@
-"""The methods `static` and `affine`: one counterpart, solved once and then for the nominal cost.
+"""The methods `static` and `affine`, and a bound on what any other policy could achieve.
 
-Affine decision rules (Ben-Tal, Goryashko, Guslitzer and Nemirovski, 2004).
+Both methods solve one robust counterpart. With `affine`, the adaptive variables follow affine
+decision rules (Ben-Tal, Goryashko, Guslitzer and Nemirovski, 2004), and a second solve breaks ties
+in favour of the nominal cost.
 
-The best that any policy could do, from a few outcomes (Hadjiyiannis, Goulart and Kuhn, 2011).
-
-Rows that hold at some outcomes only are a relaxation. In it, each adaptive column may take any
-value in each outcome, but the same one in outcomes that look the same to it.
+The bound comes from requiring the rows at a few outcomes only, which is a relaxation (Hadjiyiannis,
+Goulart and Kuhn, 2011). There, each adaptive column may take any value in each outcome, subject to
+nonanticipativity: it takes the same value in outcomes that it cannot tell apart.
 """
 
 import time
@@ -31,18 +32,24 @@ from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assigned, values_of
 from robustsc.solvers.dispatch import choose_solvers, report, solve_problem
 
-# The share of the objective that a better nominal outcome may cost.
-_TIE = 1e-7
-# A linear counterpart with more entries is degenerate enough for an interior point method to win.
+# Breaking ties in favour of the nominal cost may worsen the robust objective by this fraction.
+_TIE_TOLERANCE = 1e-7
+# A continuous counterpart with more nonzeros than this is degenerate enough that HiGHS solves it
+# faster by its interior point method than by simplex.
 _MOST_FOR_SIMPLEX = 50_000
 
-# Outcomes are added until the relaxation would have so many terms.
+# The size limit of the relaxation in `scenario_bound`: it takes as many outcomes as fit into this
+# number of terms. More outcomes can tighten the bound, but take longer to solve.
 _MOST_TERMS = 400_000
 
 
 def counterpart_of(
     model: RobustModel, adapts: bool, is_strict: bool = True
 ) -> tuple[Counterpart, DecisionRules]:
+    """The robust counterpart and its policy, which has affine rules if `adapts`, or is static.
+
+    `is_strict` is as for `affine_rules`.
+    """
     counterpart = Counterpart(model)
     policy = (
         affine_rules(model, counterpart.columns, is_strict)
@@ -54,7 +61,10 @@ def counterpart_of(
 
 @dataclass(frozen=True)
 class RulePlan:
-    """`x` holds the values of the counterpart's columns."""
+    """A solution of the method `static` or `affine`, as a `RobustPlan`.
+
+    `x` holds the values of the counterpart's columns, which include the rules' coefficients.
+    """
 
     counterpart: Counterpart
     policy: DecisionRules
@@ -66,7 +76,11 @@ class RulePlan:
         return coefficients_of(self.counterpart.model, self.policy, self.x)
 
     def decide(self, outcomes: Array) -> Array:
-        """Under a ball the last stage is solved, as a sample's rule is poor far away from it."""
+        """The decisions in each of `outcomes`, as columns by outcomes.
+
+        Under a Wasserstein ball the last stage is solved afresh where it can be, because the rule
+        of a sample is poor far away from that sample.
+        """
         model, settings = self.counterpart.model, Settings(is_quiet=True)
         x = self.follow(outcomes, self._events(outcomes), settings)
         if (
@@ -82,15 +96,18 @@ class RulePlan:
         model = self.counterpart.model
         x = np.repeat(self.x[: len(model.columns), None], len(outcomes), axis=1)
         for event, rule in enumerate(() if self.policy.values is None else self.rules()):
-            own = np.flatnonzero(events == event)
-            data = np.insert(model.uncertainty.lifted(outcomes[own], event), 0, 1, axis=1)
-            x[np.ix_(model.adaptive, own)] = rule @ data.T
+            in_event = np.flatnonzero(events == event)
+            data = np.insert(model.uncertainty.lifted(outcomes[in_event], event), 0, 1, axis=1)
+            x[np.ix_(model.adaptive, in_event)] = rule @ data.T
         return with_maxima(model, x, outcomes)
 
     def _events(self, outcomes: Array) -> Array:
-        """For each outcome, the sample i whose guarantee α_i + λ × distance is least.
+        """For each outcome, the sample of the Wasserstein ball whose rule it follows.
 
-        That choice keeps the certificate's promise, and rests on the ball's own data alone.
+        That is the sample i with the least cost guarantee α_i + λ × distance, where α_i is the
+        sample's level and λ the multiplier of the radius. This choice keeps the certificate's
+        objective valid, and depends only on the ball's own parameters. If the objective has no
+        expectation, the nearest sample is taken.
         """
         model, uncertainty = self.counterpart.model, self.counterpart.model.uncertainty
         if not len(uncertainty.distance) or self.policy.values is None:
@@ -123,6 +140,11 @@ def solve_with_rules(
     is_strict: bool = True,
     breaks_ties: bool = True,
 ) -> tuple[Certificate, RulePlan | None]:
+    """Solve the counterpart, and return its certificate and its plan, or None if it has none.
+
+    `adapts` chooses affine rules over a static plan, and `is_strict` is as for `affine_rules`. With
+    `breaks_ties`, a second solve picks the optimal rules that have the least nominal cost.
+    """
     started = time.perf_counter()
     counterpart, policy = counterpart_of(model, adapts, is_strict)
     nominal = None
@@ -131,78 +153,89 @@ def solve_with_rules(
         cost = counterpart.nominal_cost(policy)
         counterpart.constraints.append(cost <= nominal)
     compiled = Compiled(counterpart.problem)
-    plan, program = choose_solvers(compiled.program, solver), compiled.program
+    solvers, program = choose_solvers(compiled.program, solver), compiled.program
     is_large = not program.is_discrete and program.rows.matrix.nnz > _MOST_FOR_SIMPLEX
     options = {"HIGHS": {"solver": "ipm"}} if is_large else {}
-    outcome = plan.run(program, replace(settings.scaled(compiled.scale), options=options))
+    outcome = solvers.run(program, replace(settings.scaled(compiled.scale), options=options))
     if nominal is not None and outcome.status == "solved":
         outcome = _best_at_nominal(
             program, outcome, int(compiled.columns(nominal)), solver, settings
         )
     method = "affine rules" if policy.values is not None else "static"
-    certificate = report(compiled, outcome, settings, started, method, plan)
+    certificate = report(compiled, outcome, settings, started, method, solvers)
     if not certificate.has_plan:
         model.assign(None)
         return certificate, None
-    found = RulePlan(
+    rule_plan = RulePlan(
         counterpart, policy, model.with_exact_terms(counterpart.columns), solver, settings
     )
     uncertainty = model.uncertainty
     if policy.values is not None:
         at_nominal = np.einsum(
-            "sij,sj->si", found.rules(), np.insert(uncertainty.nominal, 0, 1, axis=1)
+            "sij,sj->si", rule_plan.rules(), np.insert(uncertainty.nominal, 0, 1, axis=1)
         )
-        x = found.x.copy()
+        x = rule_plan.x.copy()
         x[model.adaptive] = uncertainty.weights @ at_nominal
         model.assign(x)
-    return certificate, found
+    return certificate, rule_plan
 
 
 def _best_at_nominal(
-    program: Program, found: Outcome, column: int, solver: str | None, settings: Settings
+    program: Program, optimum: Outcome, column: int, solver: str | None, settings: Settings
 ) -> Outcome:
     """Among the optimal points with the same integers, the one whose `column` is least.
 
     Rules that tie in the worst case differ widely elsewhere (Iancu and Trichakis, 2014). The
     duals stay, since they go with any optimal point.
     """
-    assert found.x is not None
-    x, value = found.x, program.value(found.x)
-    room = _TIE * max(abs(value), 1e-3 * program.turnover(x))
+    assert optimum.x is not None
+    x, value = optimum.x, program.value(optimum.x)
+    tolerance = _TIE_TOLERANCE * max(abs(value), 1e-3 * program.turnover(x))
     face = (
-        _optimal_face(program, found) if program.is_linear and found.row_duals is not None else None
+        _optimal_face(program, optimum)
+        if program.is_linear and optimum.row_duals is not None
+        else None
     )
-    for tied in (face, _no_worse(program, x, room)):
+    for tied in (face, _near_optimal_set(program, x, tolerance)):
         if tied is not None and settings.seconds_left:
             tied = replace(
                 tied, cost=np.eye(1, program.size, column)[0], offset=0.0, quadratic=None
             )
             best = choose_solvers(tied, solver).run(tied, settings.quiet())
-            if best.x is not None and program.value(best.x) <= value + 2 * room:
-                return replace(found, x=best.x, noise=np.maximum(found.noise, best.noise))
-    return found
+            if best.x is not None and program.value(best.x) <= value + 2 * tolerance:
+                return replace(optimum, x=best.x, noise=np.maximum(optimum.noise, best.noise))
+    return optimum
 
 
-def _optimal_face(program: Program, found: Outcome) -> Program:
-    """By complementary slackness, whatever has a price stays where it is."""
-    assert found.x is not None
-    assert found.row_duals is not None
-    rows, (slope, size) = program.rows, program.slopes(found)
-    is_priced = (np.abs(slope) > 1e-7 * size) & (
-        (found.x == program.lower) | (found.x == program.upper)
+def _optimal_face(program: Program, optimum: Outcome) -> Program:
+    """The program restricted to its optimal face, by complementary slackness.
+
+    A column with a nonzero reduced cost stays at its bound, and a row with a nonzero dual becomes
+    an equality.
+    """
+    assert optimum.x is not None
+    assert optimum.row_duals is not None
+    rows, (slope, size) = program.rows, program.slopes(optimum)
+    has_reduced_cost = (np.abs(slope) > 1e-7 * size) & (
+        (optimum.x == program.lower) | (optimum.x == program.upper)
     )
-    worth = np.abs(found.row_duals[: len(rows)]) * (abs(rows.matrix) @ np.abs(found.x))
-    is_tight = (worth > 1e-10 * program.turnover(found.x)) | (
-        (worth == 0) & (found.row_duals[: len(rows)] > 0)
+    dual_weight = np.abs(optimum.row_duals[: len(rows)]) * (abs(rows.matrix) @ np.abs(optimum.x))
+    is_tight = (dual_weight > 1e-10 * program.turnover(optimum.x)) | (
+        (dual_weight == 0) & (optimum.row_duals[: len(rows)] > 0)
     )
-    lower, upper = (np.where(is_priced, found.x, end) for end in (program.lower, program.upper))
+    lower, upper = (
+        np.where(has_reduced_cost, optimum.x, end) for end in (program.lower, program.upper)
+    )
     return replace(
         program, rows=replace(rows, equal=rows.equal | is_tight), lower=lower, upper=upper
     )
 
 
-def _no_worse(program: Program, x: Array, room: float) -> Program:
-    """The integers stay, and so does whatever is squared in the objective."""
+def _near_optimal_set(program: Program, x: Array, tolerance: float) -> Program:
+    """The program restricted to points whose objective is within `tolerance` of that at `x`.
+
+    Integer columns and columns in the quadratic term are fixed, so that a linear row can say this.
+    """
     tied, cost = program.fixed_at(x), sp.csr_array(program.cost[None])
     squared = (
         np.zeros(program.size, bool)
@@ -210,38 +243,45 @@ def _no_worse(program: Program, x: Array, room: float) -> Program:
         else abs(program.quadratic).sum(axis=0) > 0
     )
     lower, upper = (np.where(squared, x, end) for end in (tied.lower, tied.upper))
-    return replace(tied, lower=lower, upper=upper).with_rows(Rows.at_most(cost, cost @ x + room))
+    return replace(tied, lower=lower, upper=upper).with_rows(
+        Rows.at_most(cost, cost @ x + tolerance)
+    )
 
 
 def affine_rules(model: RobustModel, columns: Columns, is_strict: bool = True) -> DecisionRules:
-    """Each adaptive column as a value at the nominal outcome, plus multiples of what it sees.
+    """Affine rules: each adaptive column is a nominal value plus multiples of what it observes.
 
-    A column that sees enough to know a lifted variable depends on that too. One that sees all of
-    a Wasserstein ball's data has a rule for each sample; for any other, that would be foresight.
+    A column that observes enough to determine a lifted variable depends on that too. A column that
+    observes all of a Wasserstein ball's data has a rule for each sample. Any other column has one
+    rule, since knowing the sample would break nonanticipativity.
 
-    An uncertain coefficient times a rule would be quadratic in the data. Such a column is refused,
-    or unless it `is_strict`, kept constant in each event.
+    An uncertain coefficient times a rule would be quadratic in the data. If `is_strict`, a column
+    with such a coefficient is refused; otherwise it is kept constant in each event.
     """
     uncertainty, events = model.uncertainty, len(model.uncertainty.region)
-    priced = _with_uncertain_coefficients(model, is_strict)
-    parts, is_own, count = [], [], 0
+    kept_constant = _with_uncertain_coefficients(model, is_strict)
+    parts, per_event_parts, count = [], [], 0
     for stage in model.stages:
         features, by_event = _features(model, stage)
         shape = len(stage.columns), features.size
-        has = np.ones(shape, dtype=bool)
-        has[np.isin(stage.columns, priced), 1:] = False
-        entry, feature = np.nonzero(has)
+        has_feature = np.ones(shape, dtype=bool)
+        has_feature[np.isin(stage.columns, kept_constant), 1:] = False
+        entry, feature = np.nonzero(has_feature)
         terms = features[feature]
         parts.append(
             Biaffine.of(shape[0], entry[terms.row], count + terms.row, terms.datum, terms.value)
         )
-        is_own.append(np.full(len(entry), by_event and events > 1))
+        per_event_parts.append(np.full(len(entry), by_event and events > 1))
         count += len(entry)
-    own, values = np.concatenate(is_own), Biaffine.stack(parts)
+    is_per_event, values = np.concatenate(per_event_parts), Biaffine.stack(parts)
     place = np.zeros(count, dtype=int)
-    place[~own], place[own] = columns.new((~own).sum()), columns.placeholders(own.sum())
+    place[~is_per_event], place[is_per_event] = (
+        columns.new((~is_per_event).sum()),
+        columns.placeholders(is_per_event.sum()),
+    )
     copies = RowCopies(
-        place[own], columns.new(events * own.sum()).reshape(len(uncertainty.region), -1)
+        place[is_per_event],
+        columns.new(events * is_per_event.sum()).reshape(len(uncertainty.region), -1),
     )
     return DecisionRules(
         Biaffine.of(values.size, values.row, place[values.column], values.datum, values.value),
@@ -250,7 +290,11 @@ def affine_rules(model: RobustModel, columns: Columns, is_strict: bool = True) -
 
 
 def _features(model: RobustModel, stage: Stage) -> tuple[Biaffine, bool]:
-    """The number one, then each form that varies, about its centre; and if they differ by event."""
+    """The terms that a stage's rules combine, and whether the rules differ by event.
+
+    The terms are the constant one and each observed linear form of the data that can vary, scaled
+    and measured from its nominal value.
+    """
     uncertainty, size = model.uncertainty, model.uncertainty.size
     lifted, region = uncertainty.revealed_by(stage.seen), uncertainty.region
     forms = sp.vstack([stage.seen, sp.eye_array(size, format="csr")[lifted]], format="csr")
@@ -266,30 +310,36 @@ def _features(model: RobustModel, stage: Stage) -> tuple[Biaffine, bool]:
 
 
 def _with_uncertain_coefficients(model: RobustModel, is_strict: bool) -> Array:
+    """The adaptive columns that have an uncertain coefficient. If `is_strict`, any is an error."""
     both = Biaffine.stack([model.rows, model.maxima.pieces])
-    priced = both.where((both.datum > 0) & np.isin(both.column, model.adaptive))
-    if is_strict and len(priced.row):
+    uncertain = both.where((both.datum > 0) & np.isin(both.column, model.adaptive))
+    if is_strict and len(uncertain.row):
         raise NotUnderstoodError(
             "an affine rule may not be multiplied by an uncertain number. For uncertain costs, use "
             'method="exact"',
-            *[model.source_of(row) for row in priced.row[:1] if row < model.rows.size],
+            *[model.source_of(row) for row in uncertain.row[:1] if row < model.rows.size],
         )
-    return priced.column
+    return uncertain.column
 
 
 def coefficients_of(model: RobustModel, policy: DecisionRules, x: Array) -> Array:
-    """Events by adaptive columns by [1, data], for the values `x` of the policy's columns."""
+    """The rules' coefficients, given the values `x` of the counterpart's columns.
+
+    The axes are the events, the adaptive columns, and the constant followed by the data.
+    """
     size, centres, copies = model.uncertainty.size, model.uncertainty.region.center, policy.copies
     terms = Biaffine.single(model.adaptive) if policy.values is None else policy.values
-    found, own = np.zeros((len(centres), terms.size, 1 + size)), x.copy()
+    coefficients, event_x = np.zeros((len(centres), terms.size, 1 + size)), x.copy()
     is_centre = terms.datum > size
     for event, centre in enumerate(centres):
-        own[copies.placeholders] = x[copies.columns[event % len(copies.columns)]]
+        event_x[copies.placeholders] = x[copies.columns[event % len(copies.columns)]]
         value = (
-            terms.value * own[terms.column] * np.append(1, centre)[(terms.datum - size) * is_centre]
+            terms.value
+            * event_x[terms.column]
+            * np.append(1, centre)[(terms.datum - size) * is_centre]
         )
-        np.add.at(found[event], (terms.row, terms.datum * ~is_centre), value)
-    return found
+        np.add.at(coefficients[event], (terms.row, terms.datum * ~is_centre), value)
+    return coefficients
 
 
 def scenario_bound(
@@ -299,31 +349,46 @@ def scenario_bound(
     solver: str | None,
     settings: Settings,
 ) -> float | None:
-    """The outcomes are the nominal ones, and the worst of the rows that bind under `policy`."""
+    """A lower bound on the cost of any policy, from a few outcomes; or None if the solve has none.
+
+    The outcomes are the nominal ones, and then the rows' worst cases under `policy` and `x`, with
+    those of the binding rows first.
+    """
     model, uncertainty = counterpart.model, counterpart.model.uncertainty
-    events, most = np.arange(len(uncertainty.nominal)), _MOST_TERMS // max(len(model.rows.row), 1)
-    # The objective's rows come last in the model, and matter most.
+    events, most_outcomes = (
+        np.arange(len(uncertainty.nominal)),
+        _MOST_TERMS // max(len(model.rows.row), 1),
+    )
+    # The rows are reversed so that the objective's, which come last in the model and matter most,
+    # are the first to have their worst cases included.
     greatest, data = worst_cases(counterpart, policy, x, np.arange(model.rows.size)[::-1])
     order = np.argsort(-greatest.round(6).clip(max=0).ravel(), kind="stable")
-    found = np.column_stack([np.tile(events, len(data)), data.reshape(-1, uncertainty.size)])[order]
-    found = np.vstack([np.column_stack([events, uncertainty.nominal]), found])
-    found = found[np.sort(np.unique(found, axis=0, return_index=True)[1])][
-        : max(most, 2 * len(events) + 1)
+    outcomes = np.column_stack([np.tile(events, len(data)), data.reshape(-1, uncertainty.size)])[
+        order
     ]
-    relaxation = relaxed(model, found[:, 1:], found[:, 0].astype(int))
+    outcomes = np.vstack([np.column_stack([events, uncertainty.nominal]), outcomes])
+    outcomes = outcomes[np.sort(np.unique(outcomes, axis=0, return_index=True)[1])][
+        : max(most_outcomes, 2 * len(events) + 1)
+    ]
+    relaxation = relaxed(model, outcomes[:, 1:], outcomes[:, 0].astype(int))
     with assigned(values_of(relaxation.problem.variables())):
         bound = solve_problem(relaxation.problem, solver, settings.quiet()).bound
     return None if bound is None else model.sign * bound
 
 
 def relaxed(model: RobustModel, points: Array, event: Array) -> Counterpart:
-    """The model for these outcomes by data alone, each of which belongs to an event."""
+    """The relaxation in which the rows hold only at the outcomes `points`, each in its `event`.
+
+    Outcomes that a stage cannot tell apart share that stage's columns, for nonanticipativity.
+    """
     counterpart, copies = Counterpart(model), RowCopies()
     for stage in model.stages:
         seen = points @ stage.seen.T
         # Outcomes that differ by rounding count as different, which only relaxes the model more.
         _, node = np.unique(seen, axis=0, return_inverse=True)
-        own = counterpart.columns.new((node.max() + 1) * len(stage.columns))
-        copies = copies.plus(stage.columns, own.reshape(-1, len(stage.columns))[node.ravel()])
+        node_columns = counterpart.columns.new((node.max() + 1) * len(stage.columns))
+        copies = copies.plus(
+            stage.columns, node_columns.reshape(-1, len(stage.columns))[node.ravel()]
+        )
     counterpart.require_at(points, event, DecisionRules(copies=copies))
     return counterpart

@@ -1,7 +1,9 @@
-"""Rows that hold on a whole region, as rows without data (Ben-Tal, El Ghaoui and Nemirovski, 2009).
+"""Robust rows reformulated by conic duality (Ben-Tal, El Ghaoui and Nemirovski, 2009).
 
-Multipliers take the place of the region's rows, and what is left is a maximum over bounds. Each
-row pays only for the coordinates that it touches, and equal coefficients share their variables.
+A row that must hold on an entire region becomes rows without uncertain data. Dual multipliers take
+the place of the region's constraints, and what is left is a maximum over simple bounds, which has a
+closed form. To keep the counterpart small, a row gets multipliers only for the constraints that
+bear on its own coordinates, and rows with equal coefficients share their auxiliary variables.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +28,11 @@ from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns
 
 @dataclass(frozen=True)
 class DualRows:
-    """The first entries of `constraint` each state one of some `rows`, times one of `signs`."""
+    """A cvxpy constraint, with what is needed to credit its duals to the robust rows.
+
+    Entry k of `constraint` states row `rows[k]` times `signs[k]`. Any further entries are
+    auxiliary.
+    """
 
     constraint: cp.Constraint
     rows: Array
@@ -36,13 +42,16 @@ class DualRows:
 def on_region(
     rows: Biaffine, copy: Array, is_equal: Array, region: Region, columns: Columns
 ) -> tuple[list[DualRows], list[cp.Constraint]]:
-    """That each row is at most zero, or zero, for all z in its `copy`. Datum j + 1 is z_j.
+    """Constraints that each row is at most zero, or zero if `is_equal`, throughout `region`.
 
-    Also returns the cones of the multipliers.
+    `copy` says which copy of the region each row refers to, and datum j + 1 is the coordinate z_j.
+    Returns the linear constraints, and the constraints that keep the multipliers in their dual
+    cones.
     """
     origin, signs = np.arange(rows.size), np.ones(rows.size)
     if is_equal.any() and not region.has_interior:
-        # The set may be thinner than its equalities say, so both sides are stated.
+        # Without an interior, the set's inequalities may imply equalities that it does not list. A
+        # robust equality is then stated as two inequalities, which does not rely on that list.
         origin, signs = np.append(origin, origin[is_equal]), np.append(signs, -signs[is_equal])
         rows, copy, is_equal = rows[origin].times(signs), copy[origin], np.zeros(len(origin), bool)
     rows, cones = _with_multipliers(rows.merged(), copy, is_equal, region, columns)
@@ -60,7 +69,7 @@ def on_region(
 def _with_multipliers(
     rows: Biaffine, copy: Array, is_equal: Array, region: Region, columns: Columns
 ) -> tuple[Biaffine, list[cp.Constraint]]:
-    """Each row plus μ·(limit − matrix @ z), for a μ of its own in the dual cones."""
+    """Each row plus μ·(limit − matrix @ z), for new multipliers μ, and the dual cones of μ."""
     coupled = rows.where(np.append(False, region.is_coupled)[rows.datum])
     if not len(coupled.row):
         return rows, []
@@ -78,9 +87,10 @@ def _with_multipliers(
     used = sp.coo_array(
         sp.csr_array(kept @ abs(region.matrix).T + blocks @ needed.T).sorted_indices()
     )
-    # An equality must hold along every direction that the region's own equalities leave.
-    has_one = ~is_equal[first][used.row] | (region.kind[used.col] == ZERO)
-    owner, side = used.row[has_one].astype(np.int64), used.col[has_one]
+    # A robust equality must hold along every direction that the region's equalities leave free, so
+    # it gets multipliers for those equalities only, and none for inequalities or cones.
+    has_multiplier = ~is_equal[first][used.row] | (region.kind[used.col] == ZERO)
+    owner, side = used.row[has_multiplier].astype(np.int64), used.col[has_multiplier]
     multipliers = columns.new(len(side), region.kind[side] == NONNEGATIVE)
 
     constant = Biaffine.of(
@@ -102,25 +112,28 @@ def _with_multipliers(
 def _in_dual_cones(
     multipliers: Array, side: Array, region: Region, columns: Columns
 ) -> list[cp.Constraint]:
-    """`side` is the row of the region to which each multiplier belongs."""
+    """Constraints that put the multipliers of each nonlinear cone into its dual cone.
+
+    `side` is the row of the region to which each multiplier belongs.
+    """
     heads = np.flatnonzero(region.is_head[side])
     sizes, kinds = np.diff(heads, append=len(side)), region.kind[side[heads]]
     constraints: list[cp.Constraint] = []
     for kind, size in np.unique(np.column_stack([kinds, sizes])[kinds > NONNEGATIVE], axis=0):
-        own = heads[(kinds == kind) & (sizes == size)]
-        flat = columns.expression(Biaffine.single(multipliers[own + np.arange(size)[:, None]]))
-        cones: Any = cp.reshape(flat, (size, len(own)), order="C")
+        alike = heads[(kinds == kind) & (sizes == size)]
+        flat = columns.expression(Biaffine.single(multipliers[alike + np.arange(size)[:, None]]))
+        cones: Any = cp.reshape(flat, (size, len(alike)), order="C")
         if kind == SECOND_ORDER:
             constraints.append(cp.SOC(cones[0], cones[1:], axis=0) if size > 1 else flat >= 0)
         elif kind == SEMIDEFINITE:
             shape = (round(size**0.5),) * 2
-            for k in range(len(own)):
+            for k in range(len(alike)):
                 square = cp.reshape(cones[:, k], shape, order="C")
                 constraints += [square >> 0, cp.upper_tri(square) == cp.upper_tri(square.T)]
         elif kind == EXPONENTIAL:
             constraints.append(cp.ExpCone(cones[0] - cones[1], -cones[0], cones[2]))
         else:
-            power = region.power[side[own]]
+            power = region.power[side[alike]]
             constraints.append(
                 cp.PowCone3D(cones[0] / power, cones[1] / (1 - power), cones[2], power)
             )
@@ -130,17 +143,18 @@ def _in_dual_cones(
 def _over_bounds(
     rows: Biaffine, copy: Array, is_equal: Array, region: Region, columns: Columns
 ) -> tuple[Biaffine, Biaffine]:
-    """The greatest value of each row within the bounds, and rows that must be zero for that.
+    """The greatest value of each row over the bounds on z, and the equalities that this needs.
 
-    The greatest c z is upper × c⁺ − lower × c⁻, where c = c⁺ − c⁻.
+    The greatest c z is upper × c⁺ − lower × c⁻. Where the sign of the slope c is not known, c⁺ and
+    c⁻ are new nonnegative columns, and an equality says that c = c⁺ − c⁻.
     """
     terms = rows.where(rows.datum > 0)
     places, term = np.unique(terms.row * (region.width + 1) + terms.datum, return_inverse=True)
     row, datum = np.divmod(places, region.width + 1)
     slopes = Biaffine.of(len(places), term, terms.column, 0, terms.value)
     lower, upper = (bound[copy[row], datum - 1] for bound in (region.lower, region.upper))
-    is_level = is_equal[row] & (lower < upper)
-    lower, upper = np.where(is_level, -np.inf, lower), np.where(is_level, np.inf, upper)
+    must_be_flat = is_equal[row] & (lower < upper)
+    lower, upper = np.where(must_be_flat, -np.inf, lower), np.where(must_be_flat, np.inf, upper)
 
     has_sign = columns.is_nonnegative[slopes.column]
     may_fall, may_rise = (slopes.has(~has_sign | (sign * slopes.value < 0)) for sign in (1, -1))
@@ -156,7 +170,8 @@ def _over_bounds(
         slopes[first],
     )
     for sign, bound in ((1, upper), (-1, lower)):
-        # Towards a side that has no bound, the slope may not point at all.
+        # If z is unbounded on this side, the slope must not point that way, or the maximum would be
+        # infinite. That part of the slope then gets no column, and so is zero.
         allowed = np.flatnonzero(np.bincount(group, np.isinf(bound), len(first)) == 0)
         part = np.zeros(len(first), dtype=int)
         part[allowed] = columns.new(len(allowed), True)
@@ -167,10 +182,14 @@ def _over_bounds(
 
 
 def _normalized(slopes: Biaffine) -> tuple[Biaffine, Array]:
-    """Each over a scale, which makes the multiples of one slope equal; and that scale."""
+    """The slopes, each divided by a scaling factor, and those factors.
+
+    Slopes that are multiples of one another become equal, so that they can share their columns.
+    """
     scale, sign = np.zeros(slopes.size), np.ones(slopes.size)
     np.maximum.at(scale, slopes.row, np.abs(slopes.value) * (slopes.column > 0))
-    # Beside a cost of 1e11, a multiplier's entry of one must not shrink to what counts as rounding.
+    # The scaling factor is capped relative to the smallest coefficient. Dividing by a cost of 1e11
+    # would shrink a multiplier's coefficient of one to what a solver treats as zero.
     least = np.full(slopes.size, np.inf)
     np.minimum.at(least, slopes.row, np.where(slopes.column > 0, np.abs(slopes.value), np.inf))
     scale = np.minimum(scale, np.maximum(2.0**16 * least, 1))

@@ -1,6 +1,8 @@
-"""The method `exact`: whatever waits is chosen freely, once the data are known.
+"""The method `exact`: two stages, with the recourse chosen freely once the data are known.
 
-The plan of the method `exact`, which solves its second stage in each outcome.
+The static counterpart is exact where nothing adapts or only costs are uncertain. Other models are
+solved by column-and-constraint generation. The resulting plan has no decision rule, and instead
+solves its second stage in each outcome.
 """
 
 from contextlib import suppress
@@ -29,14 +31,19 @@ _METHOD, _STATIC = "exact two stages, by generation", "exact two stages, by the 
 
 @dataclass(frozen=True)
 class ExactPlan:
-    """
+    """A solution of the method `exact`, as a `RobustPlan`.
+
     Attributes
     ----------
     waiting
-        The model's rows that only a second stage can meet.
+        The model's rows that belong to the second stage.
+    bound
+        The dual bound on the cost, if there is one.
     worst, slack
-        The objective's worst outcome, and how much less than the guarantee it costs. There, the
-        coordinates `is_open` of z are still zero, and any of them that move costs are yet to find.
+        The objective's worst known outcome, and how far its cost lies below the guaranteed one.
+    is_open
+        The coordinates z of the uncertainty region that were not searched, and are zero in `worst`.
+        If any of them move costs, their worst values are computed when a worst case is asked for.
     """
 
     model: RobustModel
@@ -79,7 +86,11 @@ class ExactPlan:
         return self.bound
 
     def _with_worst_prices(self) -> Array:
-        """min {c(z)·y : W y ≤ h} is max {−h·λ : W'λ + c(z) = 0, λ ≥ 0}, which is concave in z."""
+        """The outcome `worst`, completed with the worst values of the uncertain costs.
+
+        By duality, the recourse cost min {c(z)·y : W y ≤ h} is max {−h·λ : W'λ + c(z) = 0, λ ≥ 0}.
+        One convex program over z and λ together therefore finds the worst z.
+        """
         if not self.is_open.any():
             return self.worst
         region, stage = self.model.uncertainty.region, self.stage
@@ -109,7 +120,7 @@ class ExactPlan:
 def solve_exactly(
     model: RobustModel, risk: RiskMeasure | None, solver: str | None, settings: Settings
 ) -> RobustResult:
-    """min over x of the worst case, or worst expectation, of min over y."""
+    """Minimise, over the first stage, the worst case or worst expectation of the best recourse."""
     if not model.stages:
         with suppress(NotUnderstoodError):
             certificate, static = solve_with_rules(model, False, solver, settings)
@@ -149,7 +160,11 @@ def solve_exactly(
 def _with_constant_recourse(
     model: RobustModel, stage: SecondStage, waiting: Array, solver: str | None, settings: Settings
 ) -> RobustResult:
-    """Where only costs vary, max and min can be exchanged (Sion, 1958), over any convex set."""
+    """Solve a model whose second stage has uncertain costs only, by its static counterpart.
+
+    Over any convex set, the maximum over the costs and the minimum over the recourse can be
+    exchanged (Sion, 1958), so a recourse that does not adapt has the same worst case.
+    """
     certificate, static = solve_with_rules(model, False, solver, settings)
     certificate, region = replace(certificate, method=_STATIC), model.uncertainty.region
     if static is None:
@@ -162,7 +177,11 @@ def _with_constant_recourse(
 
 
 def _first_stage(model: RobustModel, waiting: Array) -> tuple[Counterpart, Array]:
-    """The counterpart of the other constraints. Those with too many pieces wait as well."""
+    """The counterpart of the constraints outside `waiting`, and the rows left to the second stage.
+
+    If that counterpart cannot be stated, as when maxima combine into too many pieces, all rows with
+    maxima are left to the second stage as well.
+    """
 
     def without(waiting: Array) -> tuple[Counterpart, Array]:
         first, support = Counterpart(model), model.uncertainty.support
@@ -182,18 +201,22 @@ def _first_stage(model: RobustModel, waiting: Array) -> tuple[Counterpart, Array
 def _start_from_rules(
     search: EventMaster, solver: str | None, settings: Settings
 ) -> Certificate | None:
-    """They may take all the time, so that no limit leaves a worse plan than `affine` finds."""
-    model, early = search.model, settings.quiet(gap=settings.gap / 3)
+    """Give `search` a first incumbent from affine rules, and return the certificate of that solve.
+
+    The solve may use the entire time limit, so that `exact` never returns a worse plan than
+    `affine` would in the same time. Returns None if the rules cannot be stated or are infeasible.
+    """
+    model, rule_settings = search.model, settings.quiet(gap=settings.gap / 3)
     try:
-        found, plan = solve_with_rules(
-            model, True, solver, early, is_strict=False, breaks_ties=False
+        certificate, plan = solve_with_rules(
+            model, True, solver, rule_settings, is_strict=False, breaks_ties=False
         )
     except NotUnderstoodError:
         return None
-    if plan is not None and found.objective is not None:
-        search.start_from(plan.x, model.sign * found.objective, early.with_overtime())
-    # That no rule is feasible says nothing of exact recourse.
-    return None if found.status == "infeasible" else found
+    if plan is not None and certificate.objective is not None:
+        search.start_from(plan.x, model.sign * certificate.objective, rule_settings.with_overtime())
+    # A model can be infeasible under affine rules and still feasible with exact recourse.
+    return None if certificate.status == "infeasible" else certificate
 
 
 def _certificate(search: EventMaster, last: Certificate | None, settings: Settings) -> Certificate:
@@ -204,6 +227,7 @@ def _certificate(search: EventMaster, last: Certificate | None, settings: Settin
 
 
 def _assign_nominal(plan: ExactPlan, settings: Settings) -> None:
+    """Give the adaptive variables their values at the nominal outcome, or their sample mean."""
     uncertainty, x = plan.model.uncertainty, plan.x.copy()
     decided = plan.follow(
         uncertainty.nominal, np.arange(len(uncertainty.nominal)), settings.with_overtime()

@@ -1,7 +1,8 @@
-"""Each kind of set as regions, with the limits that it puts on expectations.
+"""Uncertainty sets and ambiguity sets as conic regions, with their limits on expectations.
 
-An ambiguity set is lifted (Chen, Sim and Xiong, 2020): its data are the parameter's entries and
-then variables that bound their spread, and it limits the means of both.
+An ambiguity set is lifted (Chen, Sim and Xiong, 2020): its data are the parameter's entries
+followed by lifted variables that bound their spread, and it limits the means of both. A Wasserstein
+ball has one event for each sample, and every other set has a single event.
 """
 
 import math
@@ -24,14 +25,21 @@ from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
 @dataclass(frozen=True)
 class Spread:
-    """Lifted variables, each at least its `function` of outcomes by entries, less the nominal ones.
+    """Lifted variables that measure how far the entries lie from their nominal values.
 
     Attributes
     ----------
+    function
+        Maps the deviations from the nominal entries, one outcome a row, to the least values that
+        the lifted variables can take.
     most
-        The limits on their means, which are equalities if it `is_equal`.
-    forms, reads
-        Linear forms of the entries; and variables by the forms on which each depends.
+        The upper limits on the variables' means. If `is_equal`, the means must equal them.
+    forms
+        The linear forms of the entries on which the variables depend, one a row.
+    reads
+        A matrix of variables by forms, which is nonzero where the variable depends on the form.
+    is_distance
+        Whether the variable is the distance from a sample of a Wasserstein ball.
     """
 
     function: Callable[[Array], Array]
@@ -44,7 +52,8 @@ class Spread:
 
 @dataclass(frozen=True)
 class Lifting:
-    """
+    """One uncertainty set or ambiguity set, in lifted form.
+
     Attributes
     ----------
     support, region
@@ -65,7 +74,7 @@ class Lifting:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _Domain(UncertaintySet):
-    """What a parameter's sign and bounds allow, which may have no end."""
+    """The box that a parameter's sign and bounds allow, which may be unbounded."""
 
     low: Array
     high: Array
@@ -75,7 +84,12 @@ class _Domain(UncertaintySet):
 
 
 def lifting_of(given: Any, shape: Shape, value: Array | None, domain: Array) -> Lifting:
-    """Entries run row by row. `value` is the parameter's own, if any, and `domain` its bounds."""
+    """The lifted form of the set `given`, for a parameter of `shape` flattened row by row.
+
+    `value` is the parameter's value, if it has one. It is the nominal outcome if it lies in a set
+    that has no centre of its own. `domain` holds the parameter's lower and upper bounds, which are
+    the default support of an ambiguity set.
+    """
     if isinstance(given, WassersteinBall | Moments):
         given.require_data()
         if given.support is None and np.isfinite(domain).any():
@@ -99,7 +113,10 @@ def lifting_of(given: Any, shape: Shape, value: Array | None, domain: Array) -> 
 
 
 def by_entry(name: str, values: Any, shape: Shape, count: int | None = None) -> Array:
-    """A number for each entry, row by row; or with `count`, a row of them for each sample."""
+    """`values` as one number for each entry of `shape`, flattened row by row.
+
+    With `count`, the values are that many samples, and the result has a row for each.
+    """
     values = np.asarray(values, dtype=float)
     if count is None:
         return in_shape(name, values, shape).ravel()
@@ -109,25 +126,28 @@ def by_entry(name: str, values: Any, shape: Shape, count: int | None = None) -> 
 
 
 def _member(given: UncertaintySet | None, shape: Shape) -> Formula:
-    """A flat point that ranges over the set."""
+    """A flat point that ranges over the set, or freely if there is none, and its constraints."""
     size = math.prod(shape)
     return (cp.Variable(size), []) if given is None else given.flattened(shape).member(size)
 
 
-def _supported(given: WassersteinBall | Moments, shape: Shape, points: Array, what: str) -> Region:
+def _checked_support(
+    given: WassersteinBall | Moments, shape: Shape, points: Array, what: str
+) -> Region:
+    """The support as a region. Raises a ValueError, naming `what`, unless it holds `points`."""
     support = Region.of(*_member(given.support, shape), f"the support of {given}")
     if (box := _as_box(support)) is None:
         is_inside = support.holds(points)
     else:
-        room = 1e-9 * np.abs(points).max(axis=0)
-        is_inside = bool(((points >= box[0] - room) & (points <= box[1] + room)).all())
+        tolerance = 1e-9 * np.abs(points).max(axis=0)
+        is_inside = bool(((points >= box[0] - tolerance) & (points <= box[1] + tolerance)).all())
     if not is_inside:
         raise ValueError(f"{what} of {given} must lie in its support")
     return support
 
 
 def _as_box(support: Region) -> tuple[Array, Array] | None:
-    """The least and the greatest of each entry, if each varies on its own."""
+    """The entries' lower and upper bounds if the support is a box, and otherwise None."""
     moves = sp.coo_array(support.directions)
     if support.is_coupled.any() or len(np.unique(moves.col)) < moves.nnz:
         return None
@@ -136,10 +156,13 @@ def _as_box(support: Region) -> tuple[Array, Array] | None:
     return low, high
 
 
-def _within(
+def _in_support(
     move: Any, centre: Any, given: Any, shape: Shape, support: Region
 ) -> list[cp.Constraint]:
-    """That `centre` + `move` lies in the support."""
+    """Constraints that `centre` + `move` lies in the support.
+
+    If the support is a box, `move` may be a pair of a rise and a fall, each of which is bounded.
+    """
     if (box := _as_box(support)) is None:
         point, constraints = _member(given.support, shape)
         return [centre + move == point, *constraints]
@@ -153,24 +176,27 @@ def _within(
 
 
 def _ball(ball: WassersteinBall, shape: Shape) -> Lifting:
+    """A Wasserstein ball in lifted form, with the distance from a sample as lifted variable."""
     samples = by_entry("samples", ball.samples, shape, len(np.asarray(ball.samples)))
-    support, size = _supported(ball, shape, samples, "every sample"), samples.shape[1]
+    support, size = _checked_support(ball, shape, samples, "every sample"), samples.shape[1]
     if (box := _as_box(support)) is not None:
         samples = samples.clip(*box)
-    # The distance counts in the samples' own spread, so that solvers' tolerances suit any unit.
+    # Moves and distances are measured in multiples of the samples' range, so that the solvers'
+    # tolerances suit data in any unit.
     unit = np.ptp(samples, axis=0).max() or ball.radius or np.abs(samples).max() or 1.0
     sample, spare = cp.Parameter(size), cp.Variable(1, nonneg=True)
     if box is not None and (ball.norm == 1 or size == 1):
-        # Each entry then moves up or down on its own, and the region needs no rows.
+        # In the 1-norm on a box, each entry rises or falls independently of the others, so bounds
+        # describe the region and it needs no rows.
         rise, fall = cp.Variable(size, nonneg=True), cp.Variable(size, nonneg=True)
         move, distance = rise - fall, cp.sum(rise + fall) + spare
-        constraints = _within((unit * rise, unit * fall), sample, ball, shape, support)
+        constraints = _in_support((unit * rise, unit * fall), sample, ball, shape, support)
     else:
         move, distance = cp.Variable(size), spare
-        constraints = _within(unit * move, sample, ball, shape, support)
-        is_round = ball.norm == 2 and size > 1
+        constraints = _in_support(unit * move, sample, ball, shape, support)
+        is_euclidean = ball.norm == 2 and size > 1
         constraints.append(
-            cp.SOC(spare[0], move) if is_round else cp.norm(move, ball.norm) <= spare
+            cp.SOC(spare[0], move) if is_euclidean else cp.norm(move, ball.norm) <= spare
         )
     point = cp.hstack([sample + unit * move, unit * distance])
     spread = Spread(
@@ -186,56 +212,71 @@ def _ball(ball: WassersteinBall, shape: Shape) -> Lifting:
 
 
 def _moments(moments: Moments, shape: Shape) -> Lifting:
+    """The lifted form of a moment set, with lifted variables for each kind of limit on spread."""
     mean = by_entry("mean", moments.mean, shape)
-    support, size = _supported(moments, shape, mean[None], "the mean"), len(mean)
+    support, size = _checked_support(moments, shape, mean[None], "the mean"), len(mean)
     forms = sp.eye_array(size, format="csr")
     if moments.along is not None:
         along = np.atleast_2d(moments.along)
         forms = sp.csr_array(by_entry("along", along, shape, len(along)))
-    each = sp.eye_array(forms.shape[0], format="csr")
+    form_identity = sp.eye_array(forms.shape[0], format="csr")
 
     def limits(name: str) -> Array:
         return by_entry(
-            name, getattr(moments, name), shape if moments.along is None else each.shape[:1]
+            name,
+            getattr(moments, name),
+            shape if moments.along is None else form_identity.shape[:1],
         )
 
     point, constraints = _member(moments.support, shape)
     lifted, spreads = [], []
     if moments.mad is not None:
-        unit = _positive(limits("mad"))
+        unit = _positive_units(limits("mad"))
         spare = cp.Variable(len(unit), nonneg=True)
         if moments.along is None and (box := _as_box(support)) is not None:
             mean = mean.clip(*box)
             rise, fall = (cp.multiply(unit, cp.Variable(size, nonneg=True)) for _ in range(2))
             point, constraints = (
                 mean + rise - fall,
-                _within((rise, fall), mean, moments, shape, support),
+                _in_support((rise, fall), mean, moments, shape, support),
             )
             lifted.append(rise + fall + cp.multiply(unit, spare))
         else:
             step = (forms @ (point - mean)) / unit
             constraints += [step <= spare, -step <= spare]
             lifted.append(cp.multiply(unit, spare))
-        spreads.append(Spread(lambda moves: np.abs(moves @ forms.T), limits("mad"), forms, each))
+        spreads.append(
+            Spread(lambda moves: np.abs(moves @ forms.T), limits("mad"), forms, form_identity)
+        )
     if moments.variance is not None and (moves := limits("variance") > 0).any():
         unit, squared = limits("variance")[moves], forms[moves]
         square, step = cp.Variable(len(unit)), (squared @ (point - mean)) / np.sqrt(unit)
         constraints.append(cp.SOC(square + 1, cp.vstack([square - 1, 2 * step]), axis=0))
         lifted.append(cp.multiply(unit, square))
-        own = sp.eye_array(len(unit), format="csr")
-        spreads.append(Spread(lambda moves: (moves @ squared.T) ** 2, unit, squared, own))
+        identity = sp.eye_array(len(unit), format="csr")
+        spreads.append(Spread(lambda moves: (moves @ squared.T) ** 2, unit, squared, identity))
     if moments.covariance is not None and np.any(moments.covariance):
         products, inside, spread = _covariance(moments, shape, point - mean)
         lifted, constraints, spreads = [*lifted, products], constraints + inside, [*spreads, spread]
-    if (still := _without_variance(moments, shape, forms)).shape[0]:
-        # No finite price on a square holds these at their means, but one on a deviation does.
-        spare, step = cp.Variable(still.shape[0], nonneg=True), still @ (point - mean)
+    if (constant_forms := _without_variance(moments, shape, forms)).shape[0]:
+        # A form with zero variance must stay at its mean. In the dual, no finite multiplier on its
+        # square enforces that, but one on its absolute deviation does, so that is limited to zero.
+        spare, step = (
+            cp.Variable(constant_forms.shape[0], nonneg=True),
+            constant_forms @ (point - mean),
+        )
         squares = [np.max(v) for v in (moments.variance, moments.covariance) if v is not None]
-        unit = abs(still).sum(axis=1) * (np.sqrt(max(squares)) or np.abs(mean).max() or 1.0)
+        unit = abs(constant_forms).sum(axis=1) * (
+            np.sqrt(max(squares)) or np.abs(mean).max() or 1.0
+        )
         constraints += [step / unit <= spare, -step / unit <= spare]
         lifted.append(cp.multiply(unit, spare))
-        own = sp.eye_array(len(unit), format="csr")
-        spreads.append(Spread(lambda moves: np.abs(moves @ still.T), 0 * unit, still, own))
+        identity = sp.eye_array(len(unit), format="csr")
+        spreads.append(
+            Spread(
+                lambda moves: np.abs(moves @ constant_forms.T), 0 * unit, constant_forms, identity
+            )
+        )
     region = Region.of(cp.hstack([point, *lifted]), constraints, repr(moments))
     return Lifting(support, region, mean[None], spreads=tuple(spreads), mean=mean)
 
@@ -243,17 +284,17 @@ def _moments(moments: Moments, shape: Shape) -> Lifting:
 def _without_variance(moments: Moments, shape: Shape, forms: sp.csr_array) -> sp.csr_array:
     """The linear forms of the entries whose variance is limited to zero."""
     size = forms.shape[1]
-    found = [sp.csr_array((0, size))]
+    parts = [sp.csr_array((0, size))]
     if moments.variance is not None:
-        own = shape if moments.along is None else forms.shape[:1]
-        found.append(forms[by_entry("variance", moments.variance, own) == 0])
+        variance_shape = shape if moments.along is None else forms.shape[:1]
+        parts.append(forms[by_entry("variance", moments.variance, variance_shape) == 0])
     if moments.covariance is not None:
         covariance = _covariance_of(moments, shape)
-        unit = np.sqrt(_positive(covariance.diagonal()))
+        unit = np.sqrt(_positive_units(covariance.diagonal()))
         values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
         null = vectors.T[values < 1e-12] / unit
-        found.append(sp.csr_array(null / np.abs(null).max(axis=1, keepdims=True)))
-    return sp.csr_array(sp.vstack(found, format="csr"))
+        parts.append(sp.csr_array(null / np.abs(null).max(axis=1, keepdims=True)))
+    return sp.csr_array(sp.vstack(parts, format="csr"))
 
 
 def _covariance_of(moments: Moments, shape: Shape) -> Array:
@@ -266,10 +307,17 @@ def _covariance_of(moments: Moments, shape: Shape) -> Array:
 
 
 def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[Any], Spread]:
-    """A matrix U ⪰ move move' whose mean is the covariance, by its upper triangle."""
+    """Lift the covariance by a matrix U ⪰ move move' whose mean equals the covariance.
+
+    Returns the upper triangle of U, its semidefinite constraint in a list, and its `Spread`.
+    """
     size, covariance = move.size, _covariance_of(moments, shape)
-    unit, identity = np.sqrt(_positive(covariance.diagonal())), sp.eye_array(size, format="csr")
-    # Of a singular covariance, some entries stand for all: the others follow from them.
+    unit, identity = (
+        np.sqrt(_positive_units(covariance.diagonal())),
+        sp.eye_array(size, format="csr"),
+    )
+    # If the covariance is singular, only a linearly independent subset of the entries is lifted.
+    # Pivoted QR chooses it, and the other entries are linear functions of it.
     correlation = covariance / np.outer(unit, unit)
     rank = (np.linalg.eigvalsh(correlation) >= 1e-12).sum()
     kept = np.sort(linalg.qr(correlation, pivoting=True)[2][:rank])
@@ -283,6 +331,6 @@ def _covariance(moments: Moments, shape: Shape, move: Any) -> tuple[Any, list[An
     return cp.multiply(unit[i] * unit[j], scaled[first, second]), [inside], spread
 
 
-def _positive(sizes: Array) -> Array:
-    """Units for lifted variables. A limit of zero gives none."""
+def _positive_units(sizes: Array) -> Array:
+    """`sizes` as scaling factors: a zero is replaced by the largest size, or else by one."""
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)

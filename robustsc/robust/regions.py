@@ -21,22 +21,26 @@ from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.parametric import Parametric
 from robustsc.solvers.dispatch import choose_solvers
 
+# The kinds of cone in which a region's rows lie. Code compares them, and relies on this order.
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL, POWER = range(6)
-# How far a worst case is sought in a direction in which the set has no end, in its own sizes.
-_FAR = 1e3
+# Where a set is unbounded, a distant point stands in for the worst case. Its coordinates are
+# limited to this multiple of the largest finite number that describes the set.
+_UNBOUNDED_REACH = 1e3
 
 
 @dataclass(frozen=True)
 class Region:
-    """The data center + directions @ z, for z within bounds and with limit − matrix @ z in cones.
+    """A convex set of data in conic form, as the image of coordinates z.
 
-    It has copies that differ in `center`, `lower`, `upper` and `limit`, which have a row for each.
+    The data are center + directions @ z, for z within its bounds and with limit − matrix @ z in the
+    cones. A region has one or more copies, such as one for each sample of a Wasserstein ball. They
+    differ only in `center`, `lower`, `upper` and `limit`, which have a row for each copy.
 
     Attributes
     ----------
     kind, is_head, power
-        For each row of `matrix`: its cone, whether it is that cone's first row, and the exponent
-        of a power cone. A linear row is a cone of its own.
+        For each row of `matrix`: its kind of cone, whether it is that cone's first row, and the
+        exponent of a power cone. A linear row is a cone of its own.
     """
 
     center: Array
@@ -51,7 +55,7 @@ class Region:
 
     @classmethod
     def points(cls, data: Array) -> Self:
-        """A copy for each row of `data`, which holds that point alone."""
+        """A region with one copy for each row of `data`, which holds that point alone."""
         none, no_rows = np.zeros((len(data), 0)), np.zeros(0, dtype=int)
         directions, matrix = sp.csr_array((data.shape[1], 0)), sp.csr_array((0, 0))
         return cls(data, directions, none, none, matrix, none, no_rows, no_rows > 0, 1.0 * no_rows)
@@ -64,7 +68,11 @@ class Region:
         name: str,
         copies: tuple[cp.Parameter, Array] | None = None,
     ) -> Self:
-        """Where `point` can lie. With `copies`, a parameter takes each row of an array in turn."""
+        """The set of values that `point` can take under `constraints`.
+
+        `copies` is a parameter and an array: the region then has a copy for each row of the array,
+        in which the parameter takes that value. `name` is for error messages.
+        """
         parameters, values = ([copies[0]], copies[1]) if copies else ([], np.zeros((1, 0)))
         values = np.column_stack([values, np.ones(len(values))])
         problem = cp.Problem(cp.Minimize(0 * cp.sum(point)), list(constraints))
@@ -109,15 +117,16 @@ class Region:
 
     @classmethod
     def product(cls, parts: Sequence["Region"]) -> Self:
+        """The Cartesian product of `parts`. A part with one copy is repeated in every copy."""
         count = max(map(len, parts))
 
         def joined(name: str) -> Array:
-            own = [getattr(part, name) for part in parts]
-            if sp.issparse(own[0]):
-                return sp.csr_array(sp.block_diag(own, format="csr"))
-            if own[0].ndim == 2:
-                own = [np.broadcast_to(each, (count, each.shape[1])) for each in own]
-            return np.concatenate(own, axis=-1)
+            values = [getattr(part, name) for part in parts]
+            if sp.issparse(values[0]):
+                return sp.csr_array(sp.block_diag(values, format="csr"))
+            if values[0].ndim == 2:
+                values = [np.broadcast_to(each, (count, each.shape[1])) for each in values]
+            return np.concatenate(values, axis=-1)
 
         return cls(**{name: joined(name) for name in cls.__dataclass_fields__})
 
@@ -130,7 +139,10 @@ class Region:
 
     @cached_property
     def blocks(self) -> tuple[Array, Array]:
-        """The block of each coordinate of z, and of each row. Blocks vary independently."""
+        """The block of each coordinate of z, and the block of each row.
+
+        A block is a group of coordinates linked by rows or cones. Blocks vary independently.
+        """
         cone = incidence(self.is_head.cumsum() - 1, self.is_head.sum())
         uses = sp.csr_array(cone.T @ abs(self.matrix))
         graph = sp.block_array([[sp.eye_array(self.width), uses.T], [uses, None]])
@@ -139,18 +151,25 @@ class Region:
 
     @cached_property
     def is_coupled(self) -> Array:
-        """Whether each coordinate has more than its bounds."""
+        """Whether each coordinate appears in a row, rather than being limited by bounds alone."""
         return abs(self.matrix).sum(axis=0) > 0
 
     @cached_property
     def is_optional(self) -> Array:
-        """The rows that hold of themselves once their coordinates are zero."""
+        """Whether each row can be left out of a dual that uses none of the row's coordinates.
+
+        These are the linear inequalities, and the rows of a second-order cone, other than its
+        first, that have no constant and at most one coordinate.
+        """
         is_tail = (self.kind == SECOND_ORDER) & ~self.is_head & ~self.limit.any(axis=0)
         return (self.kind == NONNEGATIVE) | (is_tail & (np.diff(self.matrix.indptr) <= 1))
 
     @cached_property
     def is_droppable(self) -> Array:
-        """The coordinates that can be set to zero in any point, as in a budget or a ball."""
+        """Whether each coordinate can be set to zero in any point without leaving the set.
+
+        That holds in a budget set or a ball. A robust row without such a coordinate can ignore it.
+        """
         entries = self.matrix.tocoo()
         lower, upper = self.lower.min(axis=0)[entries.col], self.upper.max(axis=0)[entries.col]
         only_tightens = np.where(entries.data > 0, lower >= 0, upper <= 0)
@@ -167,7 +186,8 @@ class Region:
             return True
         if (self.kind > SEMIDEFINITE).any():
             return False
-        # A last coordinate pushes the point inwards, from its bounds and into every cone.
+        # An extra coordinate is a margin by which the point must clear its bounds and lie inside
+        # every inequality and cone. The set has an interior if the greatest margin is positive.
         strict, cone = self._with_bounds_as_rows(), None
         cone = strict.is_head.cumsum() - 1
         side, place = np.sqrt(np.bincount(cone))[cone], np.arange(len(cone))
@@ -185,7 +205,11 @@ class Region:
         return z is not None and bool(z[-1] > 1e-6 * max(np.abs(z).max(), 1))
 
     def inner_point(self, name: str) -> Array:
-        """The data at z = 0 if that is in the first copy, and else at a point well inside it."""
+        """The data at a point well inside the first copy.
+
+        That is the midpoint of a bounded box, and otherwise the feasible point that an interior
+        point solver returns. Raises a ValueError that names the set `name` if it is empty.
+        """
         program, z = self._program(np.zeros((1, self.width)), np.zeros(1, dtype=int)), None
         if not self.is_coupled.any():
             is_bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
@@ -199,42 +223,46 @@ class Region:
 
     def holds(self, data: Array) -> bool:
         """Whether the first copy holds every row of `data`, but for rounding."""
-        count, room = len(data), 1e-7 * np.abs(data).max(axis=0)
+        count, tolerance = len(data), 1e-7 * np.abs(data).max(axis=0)
         program = self._program(np.zeros((count, self.width)), np.zeros(count, dtype=int))
         moves = sp.kron(sp.eye_array(count), sp.vstack([self.directions, -self.directions]))
-        wanted = np.hstack([data - self.center[0] + room, self.center[0] - data + room])
+        wanted = np.hstack([data - self.center[0] + tolerance, self.center[0] - data + tolerance])
         program = program.with_rows(Rows.at_most(moves, wanted.ravel()))
         return choose_solvers(program).run(program, Settings(is_quiet=True)).x is not None
 
     def maximizers(self, slopes: Array, copy: Array) -> Array:
         """For each row of `slopes`, the z in its `copy` at which slope @ z is greatest.
 
-        Where the set has no end, a point far out stands in.
+        Where the set is unbounded in that direction, a distant point stands in.
         """
         lower, upper = self.lower[copy], self.upper[copy]
-        far = _FAR * self._extent
+        far = _UNBOUNDED_REACH * self._extent
         z = np.select([slopes > 0, slopes < 0], [upper, lower], np.clip(0, lower, upper))
         if self.is_coupled.any() and len(slopes):
             largest = np.abs(slopes * self.is_coupled).max(axis=1, keepdims=True)
             scaled = slopes * self.is_coupled / np.where(largest > 0, largest, 1)
-            if (found := self._solve(scaled, copy).x) is None:
-                near = replace(
+            if (solution := self._solve(scaled, copy).x) is None:
+                truncated = replace(
                     self, lower=self.lower.clip(min=-far), upper=self.upper.clip(max=far)
                 )
-                found = near._solve(scaled, copy).x
-            if found is None:
+                solution = truncated._solve(scaled, copy).x
+            if solution is None:
                 raise ArithmeticError("the search for a worst case in the set failed")
-            z = np.where(self.is_coupled, found.reshape(z.shape), z)
+            z = np.where(self.is_coupled, solution.reshape(z.shape), z)
         return np.where(np.isfinite(z), z, np.sign(z) * far)
 
     def towards(self, slopes: Array, inner: Array) -> Array:
-        """The data at which each row of `slopes` is greatest, or some way there from `inner`."""
+        """For each row of `slopes`, the data in the first copy at which slope @ data is greatest.
+
+        A distant maximiser, as in an unbounded set, is pulled back towards the point `inner`.
+        """
         z = self.maximizers(slopes @ self.directions, np.zeros(len(slopes), dtype=int))
         share = self._extent / np.abs(z).max(axis=1, keepdims=True).clip(min=self._extent)
         return inner + share * (self.center[0] + z @ self.directions.T - inner)
 
     @cached_property
     def _extent(self) -> float:
+        """The largest finite magnitude among the bounds, limits and centres, and at least one."""
         ends = np.abs(np.hstack([self.lower, self.upper, self.limit, self.center]))
         return max(ends.max(where=np.isfinite(ends), initial=0), 1)
 
@@ -243,7 +271,7 @@ class Region:
         return choose_solvers(program).run(program, Settings(is_quiet=True))
 
     def _program(self, slopes: Array, copy: Array) -> Program:
-        """The searches of `maximizers`, side by side."""
+        """One block-diagonal program that maximises each row of `slopes` over its `copy`."""
         count = len(copy)
         matrix = sp.csr_array(sp.kron(sp.eye_array(count), self.matrix, format="csr"))
         kind, is_head, power = (np.tile(v, count) for v in (self.kind, self.is_head, self.power))
@@ -262,6 +290,11 @@ class Region:
         return Program(-slopes.ravel(), 0.0, rows, *bounds, np.zeros(slopes.size, bool), cones)
 
     def _with_bounds_from_rows(self, name: str) -> Self:
+        """The same region, with each linear row in a single coordinate turned into a bound.
+
+        Linear rows with no coordinate or an infinite limit are dropped. Raises a ValueError if the
+        bounds or the rows without coordinates show the set to be empty.
+        """
         matrix, lower, upper = self.matrix.copy(), self.lower.copy(), self.upper.copy()
         matrix.eliminate_zeros()
         is_linear, count = self.kind <= NONNEGATIVE, np.diff(matrix.indptr)
@@ -271,9 +304,9 @@ class Region:
         for fold, bound, side in ((np.minimum, upper, entry > 0), (np.maximum, lower, entry < 0)):
             fold.at(bound.T, column[side | is_equal], ends[side | is_equal])
         slack = np.where(self.kind == ZERO, -np.abs(self.limit), self.limit)
-        room = 1e-9 * np.abs(self.center).max(initial=1)
+        tolerance = 1e-9 * np.abs(self.center).max(initial=1)
         if (lower - upper > 1e-9 * np.abs(upper)).any() or (
-            slack[:, is_linear & (count == 0)] < -room
+            slack[:, is_linear & (count == 0)] < -tolerance
         ).any():
             raise ValueError(f"{name} is empty")
         kept = ~is_linear | ((count > 1) & np.isfinite(self.limit).all(axis=0))
@@ -286,7 +319,7 @@ class Region:
         )
 
     def _with_bounds_as_rows(self) -> "Region":
-        """The first copy, in which each coupled coordinate that can move also has its bounds so."""
+        """The first copy, with the bounds of coupled coordinates that can move repeated as rows."""
         identity = sp.eye_array(self.width, format="csr")
         ends, moves = np.append(self.upper[0], -self.lower[0]), self.lower[0] < self.upper[0]
         kept = np.isfinite(ends) & np.tile(moves & self.is_coupled, 2)

@@ -1,4 +1,4 @@
-"""A robust plan, and what can be asked of it."""
+"""The result of a robust solve: its plan, decision rules, worst cases and simulation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,13 +17,14 @@ from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
 from robustsc.solvers.cvxpy_bridge.leaves import as_written
 from robustsc.solvers.user_models import ModelResult, has_chords
 
-# Outcomes are valued so many numbers at a time.
-_MOST_AT_ONCE = 5_000_000
+# To limit memory, `simulate` evaluates outcomes in batches of about this many numbers, counted as
+# outcomes times the model's terms and columns.
+_MOST_NUMBERS_PER_BATCH = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class WorstCase:
-    """For each entry of a constraint: the data that it likes least, and its `slack` there.
+    """For each entry of a constraint: its worst `outcome`, and its `slack` there.
 
     A negative slack is a violation. For the objective, `slack` is zero where the bound is reached.
     """
@@ -34,7 +35,7 @@ class WorstCase:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A variable is `constant` + Σ coefficients[p] · p + `lifted` · u, summed over the last axes.
+    """An affine rule: `constant` + Σ coefficients[p] · p + `lifted` · u, summed over last axes.
 
     u holds an ambiguity set's lifted variables: the distance from the sample, or the absolute
     deviations, squares and products that `Moments` limits. Under a Wasserstein ball, every array
@@ -47,26 +48,32 @@ class Rule:
 
 
 class RobustPlan(Protocol):
-    """What a method found."""
+    """The interface to a solution, which each method's plan implements."""
 
     @property
     def x(self) -> Array:
         """The values of the model's columns."""
 
     def decide(self, outcomes: Array) -> Array:
-        """Columns by outcomes, for outcomes by data. They are NaN where there is no recourse."""
+        """The decisions, as columns by outcomes, for `outcomes` given one a row.
+
+        They are NaN in an outcome that has no feasible recourse.
+        """
 
     def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
-        """The same, by the policy that the certificate is about, for outcomes in these events."""
+        """The decisions of the certified policy, as columns by outcomes.
+
+        Outcome k is taken to lie in `events[k]`. Unlike `decide`, this never improves on a rule.
+        """
 
     def rules(self) -> Array:
-        """Events by adaptive columns by [1, data]."""
+        """The rules' coefficients, by event, adaptive column, and the constant then the data."""
 
     def worst_cases(self, rows: Array) -> tuple[Array, Array]:
         """The greatest value of each of the model's `rows`, and the data at which it is reached."""
 
     def policy_bound(self) -> float | None:
-        """A least cost of any policy."""
+        """A lower bound on the cost of any policy, or None if none is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +89,13 @@ class RobustResult(ModelResult):
 
     @cached_property
     def policy_bound(self) -> float | None:
-        """No policy of any form has a better objective. It takes a solve when it is first read."""
+        """A bound that no policy of any form can beat. Reading it first may take a solve."""
         plan = self._plan
         if not self._model.stages and self.certificate.bound is not None:
-            # Where nothing may wait, every policy is a static plan.
+            # Without adaptive variables every policy is a static plan, so the dual bound applies.
             return self.certificate.bound
-        # A bound over chords does not hold in the true model.
+        # Chords overstate a convex cost, so a bound computed with them is not valid for the model
+        # with the exact curve.
         bound = None if has_chords(self._model.written) else plan.policy_bound()
         return None if bound is None else self._model.sign * bound
 
@@ -103,7 +111,7 @@ class RobustResult(ModelResult):
     def nominal_objective(self) -> float:
         """The objective at the nominal outcome, or its mean over a Wasserstein ball's samples."""
         uncertainty = self._model.uncertainty
-        return float(uncertainty.weights @ self._valued(uncertainty.nominal)[0])
+        return float(uncertainty.weights @ self._objective_and_violation(uncertainty.nominal)[0])
 
     def worst_case(self, constraint: cp.Constraint | None = None) -> WorstCase:
         """The worst case of one of the problem's constraints, or by default of its objective."""
@@ -112,8 +120,8 @@ class RobustResult(ModelResult):
             rows, shape = np.arange(model.constraint_rows, model.rows.size), ()
             if model.uncertainty.is_ambiguous or not len(rows):
                 raise ValueError("the objective has a worst outcome only if it varies over a set")
-        elif found := [at for source, at in model.sources if source is constraint]:
-            rows, shape = found[0], constraint.shape
+        elif matches := [at for source, at in model.sources if source is constraint]:
+            rows, shape = matches[0], constraint.shape
         else:
             raise ValueError(f"{constraint} is no uncertain constraint of the problem")
         greatest, data = self._plan.worst_cases(rows)
@@ -125,13 +133,18 @@ class RobustResult(ModelResult):
         model, uncertainty, plan = self._model, self._model.uncertainty, self._plan
         columns, rules = model.columns_of(variable), plan.rules()
         place = looked_up(columns, model.adaptive)
-        found = np.zeros((len(rules), len(columns), 1 + uncertainty.size))
-        found[:, :, 0], found[:, place >= 0] = plan.x[columns], rules[:, place[place >= 0]]
-        found = found.reshape(len(rules), *variable.shape, -1)
-        found = found if len(uncertainty.distance) else found[0]
-        slopes = found[..., 1:]
+        coefficients = np.zeros((len(rules), len(columns), 1 + uncertainty.size))
+        coefficients[:, :, 0], coefficients[:, place >= 0] = (
+            plan.x[columns],
+            rules[:, place[place >= 0]],
+        )
+        coefficients = coefficients.reshape(len(rules), *variable.shape, -1)
+        coefficients = coefficients if len(uncertainty.distance) else coefficients[0]
+        slopes = coefficients[..., 1:]
         return Rule(
-            found[..., 0], uncertainty.by_parameter(slopes), slopes[..., uncertainty.is_lifted]
+            coefficients[..., 0],
+            uncertainty.by_parameter(slopes),
+            slopes[..., uncertainty.is_lifted],
         )
 
     def at(self, outcome: Any) -> dict[cp.Variable, Array]:
@@ -149,9 +162,9 @@ class RobustResult(ModelResult):
         outcomes = self._model.uncertainty.outcomes(samples, are_samples=True)
         size = len(self._model.rows.row) + len(self._model.columns)
         parts = np.array_split(
-            outcomes, min(1 + len(outcomes) * size // _MOST_AT_ONCE, len(outcomes))
+            outcomes, min(1 + len(outcomes) * size // _MOST_NUMBERS_PER_BATCH, len(outcomes))
         )
-        objective, violation = np.hstack([self._valued(part) for part in parts])
+        objective, violation = np.hstack([self._objective_and_violation(part) for part in parts])
         given = samples.values() if isinstance(samples, Mapping) else [samples]
         labels = (each.index for each in given if isinstance(each, pd.DataFrame | pd.Series))
         return pd.DataFrame({"objective": objective, "violation": violation}, next(labels, None))
@@ -165,7 +178,8 @@ class RobustResult(ModelResult):
             raise NoPlanError(f"there is no plan: {self}", self.certificate)
         return self._found
 
-    def _valued(self, outcomes: Array) -> Array:
+    def _objective_and_violation(self, outcomes: Array) -> Array:
+        """Two rows, with the objective and the largest constraint violation in each outcome."""
         model = self._model
         x, data = self._plan.decide(outcomes), np.vstack([np.ones(len(outcomes)), outcomes.T])
         rows = model.rows[np.arange(model.constraint_rows)].at(x, data)
@@ -175,7 +189,7 @@ class RobustResult(ModelResult):
 
 
 def with_maxima(model: RobustModel, x: Array, outcomes: Array) -> Array:
-    """Columns by outcomes, with the value of each maximum filled in."""
+    """Fill the value of each maximum into `x`, which is columns by outcomes, and return it."""
     data = np.vstack([np.ones(len(outcomes)), outcomes.T])
     for maxima in model.reader.maxima:
         x[maxima.owner] = -np.inf
@@ -185,7 +199,7 @@ def with_maxima(model: RobustModel, x: Array, outcomes: Array) -> Array:
 
 
 def fixed(rows: Biaffine, x: Array, kept: Array) -> Biaffine:
-    """With the values `x` in place of all columns but the `kept` ones."""
+    """`rows` with the values `x` in place of all columns but the `kept` ones."""
     stays = np.isin(rows.column, kept)
     value = rows.value * np.where(stays, 1, x[rows.column * ~stays])
     return Biaffine(rows.size, rows.row, rows.column * stays, rows.datum, value).merged()

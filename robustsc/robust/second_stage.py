@@ -1,4 +1,7 @@
-"""A model as two stages: the rows that wait for the data, with each maximum as one more column."""
+"""A model's second stage: the rows and columns that are settled once the data are known.
+
+Each maximum in those rows becomes one more column, its epigraph variable.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -19,7 +22,8 @@ from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, Columns, looked_up
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.dispatch import choose_solvers
 
-# Second stages are solved side by side, up to so many columns at a time.
+# The second stages of several outcomes are solved as one block-diagonal LP of at most this many
+# columns. A larger batch is halved.
 _MOST_COLUMNS = 2000
 
 
@@ -36,9 +40,10 @@ class SecondStage:
     def of(
         cls, model: RobustModel, at: Array, cost: Biaffine, decided: Array | None = None
     ) -> Self:
-        """With the model's rows `at`, and a row for each piece of the maxima that are used.
+        """The second stage with the model's rows `at`, and a row for each piece of their maxima.
 
-        It chooses the columns `decided`, which by default are all that adapt.
+        Its decisions are the columns `decided`, by default all that adapt, and the epigraph
+        variables of the maxima in those rows or in `cost`.
         """
         maxima, rows = model.maxima, model.rows[at]
         used, count = np.union1d(rows.column, cost.column), 0
@@ -54,26 +59,32 @@ class SecondStage:
 
     @property
     def prices(self) -> Array:
-        """The data that multiply its own columns in the cost."""
+        """The data that multiply second-stage columns in the cost: the uncertain unit costs."""
         return np.setdiff1d(self.cost.datum[np.isin(self.cost.column, self.columns)], 0)
 
     def program(self, x: Array, outcome: Array) -> Program:
-        """For the first stage `x` in one outcome."""
+        """The second-stage LP in one `outcome`, given the first stage `x`."""
         size, terms = len(self.columns), Biaffine.stack([self.rows, self.cost])
         place = looked_up(terms.column, self.columns)
         value = terms.value * np.append(1, outcome)[terms.datum]
         value *= np.where(place < 0, x[terms.column], 1)
-        whole = sp.csr_array((value, (terms.row, place + 1)), (terms.size, size + 1))
-        constant, cost = whole[:, [0]].toarray().ravel(), whole[[-1]].toarray().ravel()
-        return Program.linear(cost[1:], Rows(whole[:-1, 1:], -constant[:-1], self.is_equal))
+        matrix = sp.csr_array((value, (terms.row, place + 1)), (terms.size, size + 1))
+        constant, cost = matrix[:, [0]].toarray().ravel(), matrix[[-1]].toarray().ravel()
+        return Program.linear(cost[1:], Rows(matrix[:-1, 1:], -constant[:-1], self.is_equal))
 
     def solved(self, x: Array, outcomes: Array, settings: Settings) -> Array:
-        """Its columns by outcomes, given the others in `x`. They are NaN where there is none."""
+        """The optimal second stage, as columns by outcomes, given the other columns in `x`.
+
+        The values are NaN in an outcome that has no solution, or for which no time is left.
+        """
         size, count = len(self.columns), len(outcomes)
         if not settings.seconds_left:
             return np.full((size, count), np.nan)
         if count == 1 or count * size <= _MOST_COLUMNS:
-            parts = [self.program(own, outcome) for own, outcome in zip(x.T, outcomes, strict=True)]
+            parts = [
+                self.program(first_stage, outcome)
+                for first_stage, outcome in zip(x.T, outcomes, strict=True)
+            ]
             rows = Rows(
                 sp.csr_array(sp.block_diag([each.rows.matrix for each in parts], format="csr")),
                 np.concatenate([each.rows.limit for each in parts]),
@@ -81,17 +92,22 @@ class SecondStage:
             )
             program = Program.linear(np.concatenate([each.cost for each in parts]), rows)
             if (
-                found := choose_solvers(program).run(program, settings).x
+                solution := choose_solvers(program).run(program, settings).x
             ) is not None or count == 1:
-                return np.full((size, 1), np.nan) if found is None else found.reshape(count, size).T
+                return (
+                    np.full((size, 1), np.nan)
+                    if solution is None
+                    else solution.reshape(count, size).T
+                )
         halves = np.array_split(np.arange(count), 2)
         return np.hstack([self.solved(x[:, half], outcomes[half], settings) for half in halves])
 
     def with_worst_prices(self, region: Region, is_priced: Array, columns: Columns) -> Self:
-        """The coordinates `is_priced` of z, which move only the cost, give way to multipliers.
+        """This stage with its uncertain costs dualised, so that it pays their worst case.
 
-        The cost is bilinear in them and y, so max and min can be exchanged (von Neumann). Then
-        max {g·z : M z ≤ b} = min {b·μ : M'μ = g, μ ≥ 0}.
+        `is_priced` marks the coordinates of z that move only the cost. The cost is bilinear in them
+        and the recourse y, so max and min can be exchanged (von Neumann). LP duality then replaces
+        them by multipliers μ: max {g·z : M z ≤ b} = min {b·μ : M'μ = g, μ ≥ 0}.
         """
         sides = sides_of(region, is_priced)
         multipliers, unequal = columns.placeholders(len(sides)), np.flatnonzero(~sides.equal)
@@ -105,9 +121,9 @@ class SecondStage:
             0,
             moving.value[moves.row] * moves.data,
         ) + Biaffine.of(0, entries.col, multipliers[entries.row], 0, -entries.data)
-        is_settled = np.isin(cost.column, self.columns)
-        value = cost.value * np.append(1, region.center[0])[cost.datum * is_settled]
-        cost = replace(cost, datum=cost.datum * ~is_settled, value=value)
+        is_recourse = np.isin(cost.column, self.columns)
+        value = cost.value * np.append(1, region.center[0])[cost.datum * is_recourse]
+        cost = replace(cost, datum=cost.datum * ~is_recourse, value=value)
         return type(self)(
             np.append(self.columns, multipliers),
             Biaffine.stack([self.rows, slopes, Biaffine.single(multipliers[unequal], value=-1)]),
@@ -117,9 +133,12 @@ class SecondStage:
 
 
 def sides_of(region: Region, among: Array) -> Rows:
-    """The rows and bounds of some whole blocks of z, in the first copy."""
-    own = np.isin(region.blocks[1], region.blocks[0][among])
-    if (region.kind[own] > NONNEGATIVE).any():
+    """The linear rows and bounds on the coordinates `among`, in the region's first copy.
+
+    `among` must mark entire blocks. A nonlinear cone in them is refused.
+    """
+    is_in_blocks = np.isin(region.blocks[1], region.blocks[0][among])
+    if (region.kind[is_in_blocks] > NONNEGATIVE).any():
         raise NotUnderstoodError(
             'method="exact" needs polyhedral sets. An ellipsoid, a variance, a covariance or a '
             'ball in the 2-norm takes method="affine"'
@@ -127,7 +146,11 @@ def sides_of(region: Region, among: Array) -> Rows:
     identity = sp.eye_array(among.sum(), format="csr")
     ends = np.append(region.upper[0, among], -region.lower[0, among])
     bounds = sp.vstack([identity, -identity], format="csr")[np.isfinite(ends)]
-    rows = Rows(region.matrix[own][:, among], region.limit[0, own], region.kind[own] == ZERO)
+    rows = Rows(
+        region.matrix[is_in_blocks][:, among],
+        region.limit[0, is_in_blocks],
+        region.kind[is_in_blocks] == ZERO,
+    )
     return Rows.stack([rows, Rows.at_most(bounds, ends[np.isfinite(ends)])], among.sum())
 
 
@@ -146,7 +169,11 @@ def waiting_rows(model: RobustModel, waiting: Array) -> Array:
 
 
 def require_two_stages(model: RobustModel, stage: SecondStage) -> None:
-    """Each adaptive column must see all data in the rows that it is joined to, and its costs."""
+    """Raise `NotUnderstoodError` unless the model has two stages and fixed recourse.
+
+    No second-stage column may have an uncertain coefficient in a row. Each adaptive column must
+    observe all the data in the rows that are connected to it, and in their columns' costs.
+    """
     rows = stage.rows
     if (wrong := rows.row[(rows.datum > 0) & np.isin(rows.column, stage.columns)]).size:
         raise NotUnderstoodError(
@@ -157,7 +184,9 @@ def require_two_stages(model: RobustModel, stage: SecondStage) -> None:
                 for row in np.flatnonzero(waiting_rows(model, model.adaptive))[wrong[0] :][:1]
             ],
         )
-    for each, sees_enough in zip(model.stages, _see_enough(model, stage), strict=True):
+    for each, sees_enough in zip(
+        model.stages, _observe_all_relevant_data(model, stage), strict=True
+    ):
         if not sees_enough:
             owner = next(v for v in model.adapting if each.columns[0] in model.columns.of(v))
             raise NotUnderstoodError(
@@ -167,9 +196,13 @@ def require_two_stages(model: RobustModel, stage: SecondStage) -> None:
 
 
 def last_stage(model: RobustModel) -> SecondStage | None:
-    """Of the columns that see all that bears on them, and so may be chosen freely."""
+    """The second stage of the adaptive columns that observe all the data that bear on them.
+
+    Such columns can be optimised in each outcome without breaking nonanticipativity. Returns None
+    if there are no such columns.
+    """
     at = np.flatnonzero(waiting_rows(model, model.adaptive))
-    are_last = _see_enough(model, SecondStage.of(model, at, model.varying_cost))
+    are_last = _observe_all_relevant_data(model, SecondStage.of(model, at, model.varying_cost))
     if not any(are_last):
         return None
     columns = np.concatenate([each.columns for each in compress(model.stages, are_last)])
@@ -177,27 +210,36 @@ def last_stage(model: RobustModel) -> SecondStage | None:
     return SecondStage.of(model, at, model.varying_cost, columns)
 
 
-def _see_enough(model: RobustModel, stage: SecondStage) -> list[bool]:
-    """Whether each stage sees every coefficient in the rows that it is joined to, and its costs."""
+def _observe_all_relevant_data(model: RobustModel, stage: SecondStage) -> list[bool]:
+    """For each of the model's stages, whether it observes all the data that bear on it.
+
+    These are the uncertain coefficients in the rows of `stage` that are connected to its columns
+    through second-stage columns, and in the costs of all those columns.
+    """
     rows, width, size = stage.rows, len(stage.columns), model.uncertainty.size
     uses = rows.pattern(looked_up(rows.column, stage.columns), width)
     graph = sp.block_array([[sp.eye_array(width), uses.T], [uses, None]])
-    part = connected_components(graph)[1]
+    component = connected_components(graph)[1]
     cost = stage.cost.where(np.isin(stage.cost.column, stage.columns))
-    parts = np.append(part[width + rows.row], part[looked_up(cost.column, stage.columns)])
+    term_components = np.append(
+        component[width + rows.row], component[looked_up(cost.column, stage.columns)]
+    )
     terms, varies = (
         Biaffine.stack([rows, cost]),
         abs(model.uncertainty.support.directions).sum(1) > 0,
     )
     is_moving = np.append(False, varies)[terms.datum]
-    terms, parts = terms.where(is_moving), parts[is_moving]
-    # A coefficient is a linear form of the data, and has a row and a column.
+    terms, term_components = terms.where(is_moving), term_components[is_moving]
+    # The terms with the same row and column make up one coefficient, a linear form of the data. A
+    # stage knows the coefficient if that form lies in the span of the forms that it observes.
     places = terms.row * len(model.columns) + terms.column
     _, first, form = np.unique(places, return_index=True, return_inverse=True)
     forms = sp.csr_array((terms.value, (form, terms.datum - 1)), (len(first), size))
 
     def sees_enough(each: Stage) -> bool:
-        is_joined = np.isin(parts[first], part[looked_up(each.columns, stage.columns)])
+        is_joined = np.isin(
+            term_components[first], component[looked_up(each.columns, stage.columns)]
+        )
         seen = sp.csr_array(each.seen @ sp.diags_array(1.0 * varies))
         return not is_joined.any() or bool(spans(seen, forms[is_joined]).all())
 

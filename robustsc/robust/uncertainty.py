@@ -21,21 +21,25 @@ Key: TypeAlias = cp.Parameter | tuple[cp.Parameter, ...]
 
 
 class Uncertainty:
-    """The data are each set's entries and lifted variables, and datum k + 1 is the k-th of them.
+    """All the uncertain numbers of a problem, as one vector of data.
 
-    The `size` data after those are the centre of the event at hand. An event is a sample of a
-    Wasserstein ball; without one, there is one event.
+    The vector has `size` items: each set's entries, followed by its lifted variables. In a
+    `Biaffine`, item k is datum k + 1, and a further `size` data after those stand for the centre of
+    the current event. An event is a sample of a Wasserstein ball; without a ball there is one
+    event.
 
     Attributes
     ----------
     data
-        The datum of each entry of each parameter, by its id.
-    support, region
-        Where the entries lie; and a copy for each event of where all the data lie.
+        The datum of each entry of each parameter, by the parameter's id.
+    support
+        The region in which the entries lie, with the lifted variables at zero.
+    region
+        The region in which entries and lifted variables lie together, with a copy for each event.
     nominal, weights
-        The data of each event's nominal outcome, and its probability.
+        The data of each event's nominal outcome, and the event's probability.
     distance
-        The position of a Wasserstein ball's lifted variable, if there is one.
+        The position of a Wasserstein ball's lifted variable, in an array that is empty without one.
     """
 
     def __init__(self, sets: Mapping[Key, Any]) -> None:
@@ -87,28 +91,32 @@ class Uncertainty:
 
     @property
     def scales(self) -> Array:
-        """How much each datum changes with a step of z, or one if it does not."""
+        """Each datum's largest change per unit of a coordinate z, or one if it is constant."""
         entries, largest = self.region.directions.tocoo(), np.zeros(self.size)
         np.maximum.at(largest, entries.row, np.abs(entries.data))
         return np.where(largest > 0, largest, 1)
 
     def revealed_by(self, seen: sp.csr_array) -> Array:
         """The lifted data that are known once the linear forms `seen` of the data are."""
-        found = [np.zeros(0, dtype=int)]
+        revealed = [np.zeros(0, dtype=int)]
         for spread, entries, at in self._spreads:
             forms = spread.forms @ sp.eye_array(self.size, format="csr")[entries]
-            found.append(at[spread.reads @ (1.0 * ~spans(seen, forms)) == 0])
-        return np.concatenate(found)
+            revealed.append(at[spread.reads @ (1.0 * ~spans(seen, forms)) == 0])
+        return np.concatenate(revealed)
 
     def lifted(self, outcomes: Array, event: int) -> Array:
-        """Outcomes by data, with the least lifted variables that go with them in `event`."""
+        """`outcomes`, one a row, with each lifted variable at its least value in `event`."""
         outcomes = outcomes.copy()
         for spread, entries, at in self._spreads:
             outcomes[:, at] = spread.function((outcomes - self.nominal[event])[:, entries])
         return outcomes
 
     def outcomes(self, given: Any, are_samples: bool) -> Array:
-        """Outcomes by data, from a value or samples of each parameter or tuple, or the only one."""
+        """The user's values as data vectors, one outcome a row.
+
+        `given` maps each parameter or tuple to its value, or to its samples if `are_samples`. If
+        there is only one key, the value alone will do.
+        """
         given = given if isinstance(given, Mapping) else {self._first_key: given}
         groups = [key if isinstance(key, tuple) else (key,) for key in given]
         named = [getattr(each, "id", -1) for group in groups for each in group]
@@ -140,24 +148,23 @@ class Uncertainty:
             else:
                 data = self.data[key.id]
             if not are_samples:
-                found = by_entry(f"what is given for {label}", values, data.shape)
+                flat = by_entry(f"what is given for {label}", values, data.shape)
             elif values.size == count * data.size:
-                found = by_entry(
-                    f"the samples of {label}", np.atleast_1d(values), data.shape, count
-                )
+                flat = by_entry(f"the samples of {label}", np.atleast_1d(values), data.shape, count)
             else:
                 raise ValueError(
                     f"the samples of {label} have the shape {values.shape}, which does not fit: "
                     f"give one sample a row, each of the shape {data.shape}"
                 )
-            outcomes[:, data.ravel() - 1] = found
+            outcomes[:, data.ravel() - 1] = flat
         return outcomes
 
     def by_parameter(self, outcomes: Array) -> dict[cp.Parameter, Array]:
-        """The reverse, along the last axis."""
+        """Each parameter's values in `outcomes`, whose last axis runs over the data."""
         return {each: outcomes[..., self.data[each.id] - 1] for each in self.parameters}
 
     def _add(self, key: Key, given: Any) -> Lifting:
+        """Number the entries and lifted variables of one set, and return its lifted form."""
         parameters = key if isinstance(key, tuple) else (key,)
         for each in parameters:
             if not isinstance(each, cp.Parameter):
@@ -178,17 +185,19 @@ class Uncertainty:
             value = np.concatenate([np.ravel(each.value) for each in parameters])
         domain = np.hstack([np.reshape(bounds_of(each), (2, -1)) for each in parameters])
         lifting = lifting_of(given, shape, value, domain)
-        entries = self._next(math.prod(shape))
-        for each, own in zip(
+        entries = self._new_positions(math.prod(shape))
+        for each, positions in zip(
             parameters, np.split(entries, np.cumsum([p.size for p in parameters])), strict=False
         ):
-            self.data[each.id] = 1 + own.reshape(each.shape)
+            self.data[each.id] = 1 + positions.reshape(each.shape)
         self.parameters += parameters
-        self._spreads += [(each, entries, self._next(len(each.most))) for each in lifting.spreads]
+        self._spreads += [
+            (each, entries, self._new_positions(len(each.most))) for each in lifting.spreads
+        ]
         self._means += [] if lifting.mean is None else [(entries, lifting.mean)]
         return lifting
 
-    def _next(self, count: int) -> Array:
+    def _new_positions(self, count: int) -> Array:
         self.size += count
         return np.arange(self.size - count, self.size)
 
@@ -204,7 +213,10 @@ def _has_entries(given: Any) -> bool:
 
 
 def _require_vectors(parameters: tuple[cp.Parameter, ...], has_entries: bool) -> None:
-    """The data of a tuple are flat, which would leave the order of a matrix's entries open."""
+    """Refuse a matrix parameter in a tuple whose data differ by entry (`has_entries`).
+
+    The data of a tuple are flat, which would leave the order of the matrix's entries ambiguous.
+    """
     for each in parameters:
         if has_entries and not is_vector(each.shape):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""The radius of a Wasserstein ball, chosen by how its plans do on samples that they did not see."""
+"""Choice of a Wasserstein ball's radius by cross-validation."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -16,15 +16,17 @@ from robustsc.robust.result import RobustResult
 from robustsc.robust.uncertainty import Uncertainty
 from robustsc.solvers.core.certificate import NoPlanError
 
-# By default: these shares of the samples' mean distance from their mean.
-_SHARES = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1)
-# A constraint counts as broken by more than this share of the largest sample.
+# The radii that are tried by default, as fractions of the samples' mean distance from their mean.
+_RELATIVE_RADII = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1)
+# A held-out sample breaks a constraint if the violation exceeds this fraction of the largest
+# absolute value in the samples.
 _TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """
+    """The result of `cross_validate`: the chosen radius, and how each radius performed.
+
     Attributes
     ----------
     radius, result
@@ -55,20 +57,20 @@ def cross_validate(
     expectation, or the `risk`, of all held-out samples together, with any other uncertain parameter
     at its nominal value. Of radii that tie, the largest is taken. `options` are those of `solve`.
     """
-    whole = Uncertainty(uncertainty)
+    all_data = Uncertainty(uncertainty)
     keys = [key for key, each in uncertainty.items() if isinstance(each, WassersteinBall)]
     if not keys:
         raise ValueError("cross-validation needs a WassersteinBall among the sets")
     ball = uncertainty[keys[0]]
-    # A sample without probability says nothing, and a fold of such samples has no mean.
-    counts = whole.weights > 0
-    samples, weights = np.asarray(ball.samples)[counts], whole.weights[counts]
-    outcomes = whole.nominal[counts]
+    # Samples of probability zero are dropped, since a fold of only such samples would have no mean.
+    has_weight = all_data.weights > 0
+    samples, weights = np.asarray(ball.samples)[has_weight], all_data.weights[has_weight]
+    outcomes = all_data.nominal[has_weight]
     if number("folds", folds, 2, len(samples)) % 1:
         raise ValueError(f"folds must be a whole number, not {folds}")
     if radii is None:
         moves = (samples - np.average(samples, axis=0, weights=weights)).reshape(len(samples), -1)
-        radii = weights @ np.linalg.norm(moves, ball.norm, axis=1) * np.array(_SHARES)
+        radii = weights @ np.linalg.norm(moves, ball.norm, axis=1) * np.array(_RELATIVE_RADII)
     tried = np.unique(
         finite("radii", list(radii) if isinstance(radii, Iterable) else [radii], least=0)
     )
@@ -81,13 +83,13 @@ def cross_validate(
     )
 
     def solved(radius: float, kept: Array) -> RobustResult:
-        own = replace(
+        training_ball = replace(
             ball,
             samples=samples[kept],
             radius=radius,
             probabilities=weights[kept] / weights[kept].sum(),
         )
-        return solve(problem, {**uncertainty, keys[0]: own}, **options)
+        return solve(problem, {**uncertainty, keys[0]: training_ball}, **options)
 
     def measured(objective: Array, kept: Array) -> float:
         if not np.isfinite(objective[kept]).all():
@@ -100,15 +102,15 @@ def cross_validate(
             if not (result := solved(radius, fold != k)).certificate.has_plan:
                 return {"radius": radius}
             promised[k] = result.certificate.objective
-            held_out[:, fold == k] = result.simulate(whole.by_parameter(outcomes[fold == k])).T
-        given = np.array([measured(held_out[0], fold == k) for k in range(int(folds))])
+            held_out[:, fold == k] = result.simulate(all_data.by_parameter(outcomes[fold == k])).T
+        realised = np.array([measured(held_out[0], fold == k) for k in range(int(folds))])
         return {
             "radius": radius,
             "promised": promised.mean(),
             "out_of_sample": measured(held_out[0], fold >= 0),
-            "low": np.quantile(given, 0.25, method="lower"),
-            "high": np.quantile(given, 0.75, method="higher"),
-            "kept": (sign * (given - promised) >= -1e-6 * np.abs(promised)).mean(),
+            "low": np.quantile(realised, 0.25, method="lower"),
+            "high": np.quantile(realised, 0.75, method="higher"),
+            "kept": (sign * (realised - promised) >= -1e-6 * np.abs(promised)).mean(),
             "broke": weights @ (held_out[1] > _TOLERANCE * np.abs(samples).max()),
         }
 

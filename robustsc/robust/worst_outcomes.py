@@ -1,4 +1,4 @@
-"""Where in its set each row is greatest, once the decisions and rules are numbers."""
+"""The worst-case outcome of each row, once the decisions and rules have been solved for."""
 
 from dataclasses import replace
 
@@ -21,9 +21,9 @@ from robustsc.solvers.cvxpy_bridge.biaffine import Biaffine, looked_up
 def worst_cases(
     counterpart: Counterpart, policy: DecisionRules, x: Array, at: Array
 ) -> tuple[Array, Array]:
-    """For each of the model's rows `at` and each event: its greatest value, and the data there.
+    """The greatest value of each of the model's rows `at`, and the data at which it is reached.
 
-    An equality counts by its worse side.
+    Both arrays are indexed by row and event. An equality counts by its more violated side.
     """
     model, uncertainty = counterpart.model, counterpart.model.uncertainty
     equal = np.flatnonzero(model.is_equal[at])
@@ -32,23 +32,30 @@ def worst_cases(
     )
     is_lifted, events = counterpart.needs_lifting(rows, maxima, policy), len(uncertainty.region)
     greatest, data = np.zeros((rows.size, events)), np.zeros((rows.size, events, uncertainty.size))
-    for region, own in ((uncertainty.support, ~is_lifted), (uncertainty.region, is_lifted)):
-        if own.any():
+    for region, is_chosen in ((uncertainty.support, ~is_lifted), (uncertainty.region, is_lifted)):
+        if is_chosen.any():
             pieces = linear_pieces(
-                rows[np.flatnonzero(own)], maxima, region, counterpart.columns.copy()
+                rows[np.flatnonzero(is_chosen)], maxima, region, counterpart.columns.copy()
             )
             copies = policy.copies if len(policy.copies.columns) == len(region) else RowCopies()
-            greatest[own], data[own] = _greatest(pieces, own.sum(), region, copies, x)
+            greatest[is_chosen], data[is_chosen] = _greatest(
+                pieces, is_chosen.sum(), region, copies, x
+            )
     side = np.arange(len(at))
-    is_other = greatest[len(at) :].max(axis=1) > greatest[equal].max(axis=1)
-    side[equal[is_other]] = len(at) + np.flatnonzero(is_other)
+    is_negation_worse = greatest[len(at) :].max(axis=1) > greatest[equal].max(axis=1)
+    side[equal[is_negation_worse]] = len(at) + np.flatnonzero(is_negation_worse)
     return greatest[side], data[side]
 
 
 def _greatest(
     pieces: Pieces, count: int, region: Region, copies: RowCopies, x: Array
 ) -> tuple[Array, Array]:
-    """Each piece is maximised on its own. Then each bound takes its best, from the inside out."""
+    """The greatest value of each of `count` rows in each copy of `region`, and the data there.
+
+    Each linear piece is maximised on its own. Then each epigraph variable, from the innermost
+    outwards, takes the value of its greatest piece and passes that piece's coordinates on to the
+    rows that hold it.
+    """
     bounds, shape = np.unique(pieces.bound[pieces.bound > 0]), (len(region), pieces.rows.size)
     rows = fixed(in_copies(pieces.rows, region, copies), x, bounds)
     numbers = rows.where(rows.column == 0)
@@ -58,7 +65,7 @@ def _greatest(
         _without_noise(linear[:, 1:], pieces, region, copies, x),
         np.repeat(np.arange(shape[0]), shape[1]),
     )
-    own = (linear[:, 0] + (linear[:, 1:] * z).sum(axis=1)).reshape(shape)
+    values = (linear[:, 0] + (linear[:, 1:] * z).sum(axis=1)).reshape(shape)
     z, block = z.reshape(*shape, -1), region.blocks[0]
     moving = pieces.rows.where((pieces.rows.datum > 0) & (pieces.rows.datum <= region.width))
     moves = (
@@ -72,36 +79,38 @@ def _greatest(
     )
     for bound in bounds[::-1]:
         among = np.flatnonzero(pieces.bound == bound)
-        best = among[own[:, among].argmax(axis=1)]
+        best = among[values[:, among].argmax(axis=1)]
         for row in inner.row[inner.column == bound]:
-            own[:, row] += own[every, best]
+            values[:, row] += values[every, best]
             z[:, row] = np.where(moves[every, best], z[every, best], z[:, row])
             moves[:, row] |= moves[every, best]
     best = np.zeros((count, shape[0]), dtype=int)
     for row in range(count):
         among = np.flatnonzero((pieces.origin == row) & (pieces.bound == 0))
-        best[row] = among[own[:, among].argmax(axis=1)]
+        best[row] = among[values[:, among].argmax(axis=1)]
     moved = z[every, best].reshape(-1, region.width) @ region.directions.T
-    return own[every, best], region.center + moved.reshape(count, shape[0], -1)
+    return values[every, best], region.center + moved.reshape(count, shape[0], -1)
 
 
 def _without_noise(
     slopes: Array, pieces: Pieces, region: Region, copies: RowCopies, x: Array
 ) -> Array:
-    """A solver's rounding must not send a worst case to the end of the set.
+    """`slopes`, with zero in place of those that are only a solver's rounding error.
 
-    A slope may be small beside another row's because its unit is. It is taken for rounding only if
-    it is made of decisions alone, and points where the set has no end.
+    Such a slope would send the worst case to the boundary of the set, or far out if it is
+    unbounded. A slope is dropped if it is tiny beside its own terms. Being tiny beside other slopes
+    may only reflect its unit, so that counts only if all its terms hold decisions and it points in
+    a direction in which the set is unbounded.
     """
     sizes = in_copies(replace(pieces.rows, value=np.abs(pieces.rows.value)), region, copies)
     sizes = sizes.where((sizes.datum > 0) & (sizes.column < len(x)))
     size = np.zeros(slopes.shape)
     np.add.at(size, (sizes.row, sizes.datum - 1), sizes.value * np.abs(x[sizes.column]))
     copy = np.repeat(np.arange(len(region)), pieces.rows.size)
-    is_endless = np.isinf(np.where(slopes > 0, region.upper[copy], region.lower[copy]))
+    is_unbounded = np.isinf(np.where(slopes > 0, region.upper[copy], region.lower[copy]))
     numbers = sizes.where(sizes.column == 0)
-    is_endless[numbers.row, numbers.datum - 1] = False
-    beside = np.where(
+    is_unbounded[numbers.row, numbers.datum - 1] = False
+    reference_size = np.where(
         region.is_coupled, size.max(axis=1, keepdims=True, initial=0), size.max(initial=0)
     )
-    return np.where(np.abs(slopes) > 1e-7 * size + 1e-9 * beside * is_endless, slopes, 0)
+    return np.where(np.abs(slopes) > 1e-7 * size + 1e-9 * reference_size * is_unbounded, slopes, 0)
