@@ -1,4 +1,4 @@
-"""What the solving loops ask of a solver."""
+"""The interface that each solver's backend offers to the solving loops."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -10,11 +10,14 @@ from robustsc.solvers.core.settings import Settings
 
 
 class OutOfRangeError(ValueError):
-    """A solver does not take numbers of this size."""
+    """A solver cannot take the program, because its coefficients are too large or too far apart."""
 
 
 class LoadedProgram(Protocol):
-    """A program inside a solver. It ignores the program's curves."""
+    """A program that is loaded into a solver.
+
+    The solver ignores the program's curves. The caller enforces those by adding tangent rows.
+    """
 
     def add_rows(self, rows: Rows) -> None: ...
 
@@ -25,7 +28,7 @@ Backend = Callable[[Program], LoadedProgram]
 
 
 class Reloaded:
-    """The base of models that are passed to their solver afresh for each solve."""
+    """The base class of backends that pass the whole program to their solver for each solve."""
 
     def __init__(self, program: Program) -> None:
         self.program = program

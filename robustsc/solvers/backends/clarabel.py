@@ -12,16 +12,17 @@ from robustsc.solvers.core.interrupts import run_interruptibly
 from robustsc.solvers.core.program import Outcome
 from robustsc.solvers.core.settings import Settings
 
-# A program with fewer entries ends too soon to be worth a thread.
-_MOST_FOR_BRIEF = 20_000
+# A program with fewer entries than this ends too soon to be worth a thread of its own.
+_MOST_ENTRIES_WITHOUT_THREAD = 20_000
 
 
 class Clarabel(Reloaded):
-    """Where a program is infeasible, its cone duals are the proof of that."""
+    """The Clarabel backend. For an infeasible program, its cone duals certify the infeasibility."""
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         program, rows, cones = self.program, self.program.rows, self.program.cones
-        # An interior-point method wants an interior, so fixed columns become constants.
+        # An interior-point method needs a feasible set with an interior, so fixed columns are
+        # substituted out. One column is always left, so that the problem is not empty.
         free = program.lower != program.upper
         if not free.any():
             free[0] = True
@@ -56,7 +57,8 @@ class Clarabel(Reloaded):
                 *map(clarabel.PowerConeT, cones.power),
             ],
         )
-        # Shorter steps are slower, but get through where long ones stall near a cone's edge.
+        # If the solve stalls, it is repeated with a smaller step fraction. Shorter steps are
+        # slower, but get through where long ones stall near the boundary of a cone.
         for step in (0.99, 0.8):
             if (answer := _run(data, settings, step)) is None:
                 return Outcome("stopped")
@@ -85,7 +87,7 @@ class Clarabel(Reloaded):
 
 
 def _run(data: tuple[Any, ...], settings: Settings, step: float) -> Any:
-    """Clarabel's answer, or None if it was left behind in a long factorisation."""
+    """Clarabel's answer, or None if it was abandoned at the time limit in a long factorisation."""
     options, answers = _options(settings, step), []
 
     def job() -> None:
@@ -93,7 +95,7 @@ def _run(data: tuple[Any, ...], settings: Settings, step: float) -> Any:
         solver.set_termination_callback(lambda info: not settings.seconds_left)
         answers.append(solver.solve())
 
-    if data[0].nnz + data[2].nnz < _MOST_FOR_BRIEF:
+    if data[0].nnz + data[2].nnz < _MOST_ENTRIES_WITHOUT_THREAD:
         job()
     elif not run_interruptibly(job, lambda: settings.seconds_left, lambda: None):
         return None

@@ -17,8 +17,9 @@ from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
 
-# Network design models are solved several times faster without primal heuristics, restarts, strong
-# branching and cuts at nodes: their relaxations are tight, and any rounding is a plan.
+# HiGHS options that turn off primal heuristics, restarts, strong branching and cuts at nodes.
+# Network design models are solved several times faster without these, because their relaxations are
+# tight and any rounding of them is feasible.
 LEAN_SEARCH = {
     "mip_heuristic_effort": 0.0,
     "mip_pscost_minreliable": 0,
@@ -29,8 +30,11 @@ LEAN_SEARCH = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
 }
-# A linear program with fewer entries ends too soon to be worth a thread, unless it cycles.
-_MOST_FOR_BRIEF, _MOST_PIVOTS = 20_000, 30_000
+# A linear program with fewer entries than _MOST_ENTRIES_WITHOUT_THREAD ends too soon to be worth a
+# thread of its own. It then cannot be interrupted, so it is limited to _MOST_PIVOTS simplex
+# iterations in case it cycles.
+_MOST_ENTRIES_WITHOUT_THREAD, _MOST_PIVOTS = 20_000, 30_000
+# The statuses with which HiGHS gives up without an answer. The solve is then tried another way.
 _STALLED = (
     *(ModelStatus.kUnknown, ModelStatus.kNotset, ModelStatus.kIterationLimit),
     *(ModelStatus.kSolveError, ModelStatus.kPresolveError, ModelStatus.kPostsolveError),
@@ -44,7 +48,10 @@ class Highs:
         self._discrete = program.is_discrete
         self._highs = highspy.Highs()
         self._set(output_flag=False, small_matrix_value=1e-12)
-        self._is_brief = not self._discrete and program.rows.matrix.nnz < _MOST_FOR_BRIEF
+        self._is_brief = (
+            not self._discrete and program.rows.matrix.nnz < _MOST_ENTRIES_WITHOUT_THREAD
+        )
+        # True while HiGHS runs in another thread, and for good if it was abandoned there.
         self._is_busy = False
         if self._discrete:
             _refuse_wide_rows(program)
@@ -56,7 +63,7 @@ class Highs:
             *(program.rows.floor, program.rows.limit),
             *(matrix.indptr, matrix.indices, matrix.data, program.integer.astype(np.int32)),
         )
-        _read(status)
+        _raise_if_refused(status)
 
     def add_rows(self, rows: Rows) -> None:
         if self._is_busy:
@@ -71,7 +78,7 @@ class Highs:
             matrix.indices,
             matrix.data,
         )
-        _read(status)
+        _raise_if_refused(status)
 
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         self._highs.changeColsBounds(len(columns), columns, lower, upper)
@@ -83,10 +90,11 @@ class Highs:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
+        """Solve from the last basis, or from the point `start` if there are integers."""
         if self._is_busy:
             return Outcome("stopped")
-        highs, own = self._highs, settings.options.get("HIGHS", {})
-        # HiGHS counts its time limit from the first solve of a model.
+        highs, user_options = self._highs, settings.options.get("HIGHS", {})
+        # For a linear program, HiGHS counts its time limit from the first solve of the model.
         spent = 0 if self._discrete else highs.getRunTime()
         self._set(output_flag=settings.verbose, time_limit=settings.seconds_left + spent)
         if self._discrete:
@@ -96,16 +104,16 @@ class Highs:
             self._set(primal_feasibility_tolerance=1e-9)
         if self._is_brief:
             self._set(simplex_iteration_limit=_MOST_PIVOTS, ipm_iteration_limit=1000)
-        self._set(**own)
+        self._set(**user_options)
         if start is not None and self._discrete:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         outcome = self._run(settings)
         if self._has_stalled(outcome):
             # A warm start or the tight tolerance can stall the simplex method.
             highs.clearSolver()
-            self._set(**{"primal_feasibility_tolerance": 1e-7} | dict(own))
+            self._set(**{"primal_feasibility_tolerance": 1e-7} | dict(user_options))
             outcome = self._run(settings)
-        if self._has_stalled(outcome) and not self._discrete and "solver" not in own:
+        if self._has_stalled(outcome) and not self._discrete and "solver" not in user_options:
             # The interior point method decides some programs that are barely infeasible.
             highs.clearSolver()
             self._set(solver="ipm")
@@ -118,34 +126,38 @@ class Highs:
         return not (self._is_busy or outcome.at_limit) and self._highs.getModelStatus() in _STALLED
 
     def _run(self, settings: Settings) -> Outcome:
-        highs, own = self._highs, settings.options.get("HIGHS", {})
-        # Each thread has a pool of workers of its own, whose size is set by its first solve.
-        if self._is_brief and "threads" not in own:
+        """Run HiGHS once. If it has to be abandoned, return the last incumbent and bound seen."""
+        highs, user_options = self._highs, settings.options.get("HIGHS", {})
+        # HiGHS keeps a pool of workers for each calling thread, and the thread's first solve fixes
+        # the pool's size. The option `threads` therefore takes effect only in a new thread.
+        if self._is_brief and "threads" not in user_options:
             highs.run()
-            return self._outcome(own)
+            return self._outcome(user_options)
         so_far = Outcome("stopped")
 
-        def look(event: Any) -> None:
+        def on_progress(event: Any) -> None:
             nonlocal so_far
             so_far = replace(so_far, bound=event.data_out.mip_dual_bound)
             settings.show(event.data_out.mip_primal_bound, so_far.bound)
             event.interrupt(not settings.seconds_left)
 
-        def keep(event: Any) -> None:
+        def on_incumbent(event: Any) -> None:
             nonlocal so_far
             so_far = replace(so_far, x=np.array(event.data_out.mip_solution))
 
-        hooks = [(highs.cbMipInterrupt, look), (highs.cbMipImprovingSolution, keep)]
+        hooks = [(highs.cbMipInterrupt, on_progress), (highs.cbMipImprovingSolution, on_incumbent)]
         for hook, function in hooks * self._discrete:
             hook.subscribe(function)
         self._is_busy = True
         stop = partial(self._set, time_limit=0.0)
-        if not run_interruptibly(highs.run, lambda: settings.seconds_left, stop, "threads" in own):
+        if not run_interruptibly(
+            highs.run, lambda: settings.seconds_left, stop, "threads" in user_options
+        ):
             return so_far
         self._is_busy = False
         for hook, function in hooks * self._discrete:
             hook.unsubscribe(function)
-        return self._outcome(own)
+        return self._outcome(user_options)
 
     def write(self, path: Path, names: list[str], maximize: bool) -> None:
         for column, name in enumerate(names):
@@ -157,7 +169,7 @@ class Highs:
         if has_failed or not path.read_bytes().rstrip().endswith((b"\nend", b"\nENDATA")):
             raise OSError(f"HiGHS could not write the whole model in {path.parent}")
 
-    def _outcome(self, own: Mapping[str, Any]) -> Outcome:
+    def _outcome(self, user_options: Mapping[str, Any]) -> Outcome:
         status, info = self._highs.getModelStatus(), self._highs.getInfo()
         if status == ModelStatus.kInfeasible:
             return Outcome("infeasible")
@@ -165,13 +177,15 @@ class Highs:
             return Outcome("unbounded")
         solution, solved = self._highs.getSolution(), status == ModelStatus.kOptimal
         # At a limit, HiGHS returns zeros and a finite value even if it has found nothing.
-        found = solved or info.primal_solution_status == highspy.kSolutionStatusFeasible
-        x = np.array(solution.col_value) if found else None
+        has_point = solved or info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x = np.array(solution.col_value) if has_point else None
         at_limit = not solved and status not in _STALLED
-        at_limit |= status == ModelStatus.kIterationLimit and any("iteration" in n for n in own)
+        at_limit |= status == ModelStatus.kIterationLimit and any(
+            "iteration" in n for n in user_options
+        )
         if self._discrete:
-            searched = solved or (info.mip_node_count >= 0 and at_limit)
-            bound = info.mip_dual_bound if searched else -np.inf
+            has_bound = solved or (info.mip_node_count >= 0 and at_limit)
+            bound = info.mip_dual_bound if has_bound else -np.inf
             return Outcome("solved" if solved else "stopped", x, bound, at_limit=at_limit)
         if not solved:
             return Outcome("stopped", x, at_limit=at_limit)
@@ -190,22 +204,24 @@ class Highs:
 
 
 def _refuse_wide_rows(program: Program) -> None:
-    """HiGHS may divide a row by the entry of a continuous column, to make that column whole.
+    """Raise `OutOfRangeError` for a row whose coefficients are far enough apart to crash HiGHS.
 
-    Where an integer's entry then nears 1e15, version 1.16 ends the process with a segmentation
-    fault. A plain big-M on one integer is let through for longer, but has done the same near 1e19.
+    HiGHS may divide a row by the coefficient of a continuous column, to make that column integer.
+    If an integer column's coefficient then nears 1e15, version 1.16 ends the process with a
+    segmentation fault. An inequality with a single integer column (a plain big-M) is allowed a
+    greater ratio, but has caused the same crash near 1e19.
     """
     entries, height = program.rows.matrix.tocoo(), len(program.rows)
-    sizes, is_whole = np.abs(entries.data), program.integer[entries.col]
+    sizes, is_integer = np.abs(entries.data), program.integer[entries.col]
     largest, least = np.zeros(height), np.full(height, np.inf)
-    np.maximum.at(largest, entries.row, sizes * is_whole)
-    np.minimum.at(least, entries.row, np.where(is_whole | (sizes == 0), np.inf, sizes))
-    is_exposed = program.rows.equal | (np.bincount(entries.row, is_whole, height) > 1)
-    widest = np.where(is_exposed, 4e14, 1e17)
-    if ((largest >= widest * least) & (program.rows.limit < np.inf)).any():
+    np.maximum.at(largest, entries.row, sizes * is_integer)
+    np.minimum.at(least, entries.row, np.where(is_integer | (sizes == 0), np.inf, sizes))
+    is_crash_prone = program.rows.equal | (np.bincount(entries.row, is_integer, height) > 1)
+    largest_ratio = np.where(is_crash_prone, 4e14, 1e17)
+    if ((largest >= largest_ratio * least) & (program.rows.limit < np.inf)).any():
         raise OutOfRangeError("HiGHS cannot take a row whose coefficients are 1e15 apart")
 
 
-def _read(status: highspy.HighsStatus) -> None:
+def _raise_if_refused(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
         raise OutOfRangeError("HiGHS refuses the model: it has a coefficient of 1e15 or more")

@@ -1,4 +1,4 @@
-"""SCIP, for programs with second-order cones, squares, products or exclusive pairs."""
+"""SCIP, for programs with second-order cones, squares, products of variables or SOS1 pairs."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,12 +19,13 @@ from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Affine
 from robustsc.solvers.core.settings import Settings
 
-# Ipopt orders a large matrix with METIS, which corrupts the heap. This file has it use AMD.
+# Ipopt, which SCIP calls, orders a large matrix with METIS, and that corrupts the heap. This
+# options file makes it use the AMD ordering instead.
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 
 
 class Scip(Reloaded):
-    """It returns no duals, since SCIP's are wrong on rows of one variable."""
+    """The SCIP backend. It returns no duals, since SCIP's are wrong on rows of one variable."""
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         model = pyscipopt.Model()
@@ -50,7 +51,8 @@ class Scip(Reloaded):
         so_far = [Outcome("stopped")]
         events = pyscipopt.SCIP_EVENTTYPE
         model.attachEventHandlerCallback(
-            partial(_look, settings, variables, so_far), [events.NODESOLVED, events.BESTSOLFOUND]
+            partial(_on_progress, settings, variables, so_far),
+            [events.NODESOLVED, events.BESTSOLFOUND],
         )
         job = partial(search, model, model.optimizeNogil)
         if not run_interruptibly(job, lambda: settings.seconds_left, model.interruptSolve):
@@ -64,17 +66,20 @@ class Scip(Reloaded):
         solved = status in ("optimal", "gaplimit")
         return Outcome(
             "solved" if solved else "stopped",
-            _best(model, variables),
-            _real(model, model.getDualbound(), -math.inf),
+            _best_solution(model, variables),
+            _finite_or(model, model.getDualbound(), -math.inf),
             at_limit=not solved and status != "unknown",
         )
 
 
 def search(model: pyscipopt.Model, optimize: Callable[[], None] | None = None) -> bool:
-    """Optimize. False if a linear program defeated SCIP; its plans and bound still hold."""
+    """Run SCIP, by `optimize` if given, and return False if its LP solver failed.
+
+    The solutions and the bound that SCIP had found before such a failure remain valid.
+    """
     try:
         (optimize or model.optimize)()
-    except Exception as error:  # PySCIPOpt has no class for this.
+    except Exception as error:  # PySCIPOpt raises a plain Exception for an LP failure.
         if "error in LP solver" not in str(error):
             raise
         return False
@@ -87,28 +92,30 @@ def load(program: Program, model: pyscipopt.Model) -> list[Any]:
     if max(np.abs(program.cost).max(), np.abs(rows.matrix.data).max(initial=0)) >= 1e19:
         raise OutOfRangeError("SCIP refuses the model: it has a coefficient of 1e19 or more")
     variables = [
-        model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
-        for whole, low, high, cost in zip(
+        model.addVar(vtype="I" if is_integer else "C", lb=_finite(low), ub=_finite(high), obj=cost)
+        for is_integer, low, high, cost in zip(
             program.integer, program.lower, program.upper, program.cost, strict=True
         )
     ]
     model.addObjoffset(program.offset)
     terms = [Term(variable) for variable in variables]
-    for row, low, high in zip(_sums(rows.matrix, terms), rows.floor, rows.limit, strict=True):
+    for row, low, high in zip(
+        _row_expressions(rows.matrix, terms), rows.floor, rows.limit, strict=True
+    ):
         if high < math.inf:
             model.addCons(ExprCons(row, lhs=_finite(low), rhs=high))
 
-    def named(values: Affine) -> list[Any]:
-        """One variable for each entry, so that SCIP recognises the cones."""
-        names = [model.addVar(lb=None) for _ in values.offset]
-        sums = _sums(values.matrix, terms)
-        for name, row, offset in zip(names, sums, values.offset, strict=True):
-            model.addCons(name - row == offset)
-        return names
+    def as_variables(values: Affine) -> list[Any]:
+        """A new variable equal to each entry of `values`, so that SCIP recognises the cones."""
+        auxiliaries = [model.addVar(lb=None) for _ in values.offset]
+        sums = _row_expressions(values.matrix, terms)
+        for auxiliary, row, offset in zip(auxiliaries, sums, values.offset, strict=True):
+            model.addCons(auxiliary - row == offset)
+        return auxiliaries
 
-    for root in named(program.squares()):
+    for root in as_variables(program.squares()):
         model.addCons(root * root <= model.addVar(obj=1.0))
-    slack = named(program.cones.slack)
+    slack = as_variables(program.cones.slack)
     for head, end in pairwise([*program.cones.second_order_heads, len(slack)]):
         model.chgVarLb(slack[head], 0.0)
         squares = pyscipopt.quicksum(entry * entry for entry in slack[head + 1 : end])
@@ -120,28 +127,31 @@ def load(program: Program, model: pyscipopt.Model) -> list[Any]:
     return variables
 
 
-def _look(
+def _on_progress(
     settings: Settings,
     variables: list[Any],
     so_far: list[Outcome],
     model: pyscipopt.Model,
     event: Any,
 ) -> None:
-    """Keep what has been found, in case SCIP does not stop when it is told to."""
+    """Show progress, and save the incumbent and bound in `so_far` in case SCIP will not stop."""
     is_new = event.getType() == pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND
-    bound = _real(model, model.getDualbound(), -math.inf)
-    so_far[0] = Outcome("stopped", _best(model, variables) if is_new else so_far[0].x, bound)
-    settings.show(_real(model, model.getPrimalbound(), math.inf), bound)
+    bound = _finite_or(model, model.getDualbound(), -math.inf)
+    so_far[0] = Outcome(
+        "stopped", _best_solution(model, variables) if is_new else so_far[0].x, bound
+    )
+    settings.show(_finite_or(model, model.getPrimalbound(), math.inf), bound)
 
 
-def _best(model: pyscipopt.Model, variables: list[Any]) -> Array | None:
+def _best_solution(model: pyscipopt.Model, variables: list[Any]) -> Array | None:
     if not model.getNSols():
         return None
     best = model.getBestSol()
     return np.array([best[variable] for variable in variables])
 
 
-def _real(model: pyscipopt.Model, value: float, otherwise: float) -> float:
+def _finite_or(model: pyscipopt.Model, value: float, otherwise: float) -> float:
+    """`value`, or `otherwise` if SCIP regards the value as infinite."""
     return otherwise if model.isInfinity(abs(value)) else value
 
 
@@ -149,7 +159,8 @@ def _finite(bound: float) -> float | None:
     return bound if math.isfinite(bound) else None
 
 
-def _sums(matrix: sp.csr_array, terms: list[Term]) -> Iterator[Expr]:
+def _row_expressions(matrix: sp.csr_array, terms: list[Term]) -> Iterator[Expr]:
+    """Each row of `matrix` as a linear expression in `terms`, which has an item for each column."""
     columns, values = [terms[column] for column in matrix.indices], matrix.data.tolist()
     for start, end in pairwise(matrix.indptr):
         yield Expr(dict(zip(columns[start:end], values[start:end], strict=True)))

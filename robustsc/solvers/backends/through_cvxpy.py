@@ -1,4 +1,4 @@
-"""Any other solver that cvxpy has installed."""
+"""A backend for any other solver that cvxpy has installed."""
 
 import math
 import warnings
@@ -17,9 +17,11 @@ from robustsc.solvers.core.interrupts import run_interruptibly
 from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.settings import Settings
 
+# The longest time limit, in seconds, that is passed to a solver. It stands in for an infinite one.
 _NO_LIMIT = 1e6
 
-# How each solver spells a time limit, a relative gap, and the precision that the check needs.
+# Each solver's own options for a time limit, a relative gap, and tolerances that are tight enough
+# for its answer to pass verification.
 _OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
     "CBC": lambda seconds, gap: {"maximumSeconds": seconds, "allowableFractionGap": gap},
     "CLARABEL": lambda seconds, gap: {"time_limit": seconds, "tol_feas": 1e-10},
@@ -43,7 +45,8 @@ _OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
 }
 
 # Parts of the names of options that change how a solver searches, but not when it calls a plan
-# optimal. Any other may be a stopping rule, as CPLEX's `objdifference` is.
+# optimal. Any other option may be a stopping rule, as CPLEX's `objdifference` is, and then the
+# status `optimal` does not prove that the requested gap was reached.
 _HARMLESS = ("time", "seconds", "thread", "seed", "presolve", "log", "disp", "verbos", "output")
 
 
@@ -53,7 +56,7 @@ def _installed() -> list[str]:
 
 
 def installed(solver: str) -> str:
-    """Its name in capitals, if cvxpy has it."""
+    """The solver's name in capitals. Raises `ValueError` if cvxpy does not have that solver."""
     if solver.upper() not in _installed():
         names = ", ".join(_installed())
         raise ValueError(f"the solver {solver!r} is not installed; choose from {names}")
@@ -72,7 +75,7 @@ def takes_integers(name: str) -> bool:
 
 
 class CvxpySolver(Reloaded):
-    """The program, stated once more in cvxpy and passed to the solver `name`."""
+    """A backend that restates the program in cvxpy and passes it to the solver `name`."""
 
     def __init__(self, program: Program, name: str) -> None:
         super().__init__(program)
@@ -80,19 +83,22 @@ class CvxpySolver(Reloaded):
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         program, rows = self.program, self.program.rows
-        x = cp.Variable(program.size, integer=np.nonzero(program.integer) if self._mip else False)
+        x = cp.Variable(
+            program.size, integer=np.nonzero(program.integer) if self._is_mip else False
+        )
         equal, unequal = rows.equal, ~rows.equal & (rows.limit < np.inf)
         floors, caps = np.isfinite(program.lower), np.isfinite(program.upper)
         equations = rows.matrix[equal] @ x == rows.limit[equal]
         limits = rows.matrix[unequal] @ x <= rows.limit[unequal]
         bounds = [x[floors] >= program.lower[floors], x[caps] <= program.upper[caps]]
-        # Through a named slack, the duals of all cones arrive as one vector.
+        # The cones are stated on a slack variable. The dual of the one equation that defines it
+        # then gives the duals of all cones as a single vector.
         slack = cp.Variable(len(program.cones.slack))
-        naming = slack == program.cones.slack.matrix @ x + program.cones.slack.offset
+        slack_definition = slack == program.cones.slack.matrix @ x + program.cones.slack.offset
         objective = program.cost @ x
         if program.quadratic is not None:
             objective += cp.sum_squares(program.squares().matrix @ x)
-        constraints = [equations, limits, *bounds, naming, *self._cones(slack)]
+        constraints = [equations, limits, *bounds, slack_definition, *self._cones(slack)]
         problem = cp.Problem(cp.Minimize(objective), [c for c in constraints if c.size])
 
         status = self._run(problem, settings)
@@ -102,11 +108,11 @@ class CvxpySolver(Reloaded):
             return Outcome("unbounded")
         if status not in cp.settings.SOLUTION_PRESENT:
             return Outcome("stopped")
-        if self._mip:
+        if self._is_mip:
             bound = self._search_bound(problem, settings) + program.offset
-            ending: Any = "solved" if status == cp.OPTIMAL else "stopped"
-            has_own_gap = not _are_harmless(settings.options.get(self.name, {}))
-            return Outcome(ending, x.value, bound, at_limit=has_own_gap)
+            outcome_status: Any = "solved" if status == cp.OPTIMAL else "stopped"
+            has_user_stopping_rule = not _are_harmless(settings.options.get(self.name, {}))
+            return Outcome(outcome_status, x.value, bound, at_limit=has_user_stopping_rule)
         if status != cp.OPTIMAL:
             return Outcome("stopped", x.value)
         bound = problem.value + program.offset
@@ -116,10 +122,13 @@ class CvxpySolver(Reloaded):
         for which, constraint in ((equal, equations), (unequal, limits)):
             if constraint.size:
                 row_duals[which] = constraint.dual_value
-        return Outcome("solved", x.value, bound, row_duals, naming.dual_value)
+        return Outcome("solved", x.value, bound, row_duals, slack_definition.dual_value)
 
     def _with_duals_from_highs(self, x: Array, settings: Settings) -> Outcome:
-        """CBC and GLPK_MI return no duals, without which a linear program has no proof."""
+        """The outcome for the point `x`, with duals from solving the linear program by HiGHS.
+
+        CBC and GLPK_MI return no duals, and without them the bound cannot be verified.
+        """
         if self.program.is_linear:
             proof = Highs(self.program).solve(replace(settings, options={}))
             if proof.status == "solved":
@@ -127,42 +136,49 @@ class CvxpySolver(Reloaded):
         return Outcome("stopped", x)
 
     @property
-    def _mip(self) -> bool:
+    def _is_mip(self) -> bool:
         return self.program.is_discrete
 
     def _search_bound(self, problem: cp.Problem, settings: Settings) -> float:
-        """The solver's own bound where cvxpy passes it on, or what follows from our gap."""
+        """The dual bound of a mixed-integer solve, without the objective's constant.
+
+        This is the solver's own bound if cvxpy passes it on. Otherwise it follows from the status
+        `optimal` and the requested gap, provided that the solver was given that gap and no option
+        of the user's could have stopped it earlier. Failing both, it is −∞.
+        """
         stats = problem.solver_stats.extra_stats
         if isinstance(stats, Mapping) and stats.get("mip_dual_bound") is not None:
             return float(stats["mip_dual_bound"])
-        has_our_gap = _sets_a_gap(self._own_options(settings)) and _are_harmless(
+        has_our_gap = _sets_a_gap(self._default_options(settings)) and _are_harmless(
             settings.options.get(self.name, {})
         )
         if problem.status != cp.OPTIMAL or not has_our_gap:
             return -math.inf
         return problem.value - settings.gap * abs(problem.value)
 
-    def _own_options(self, settings: Settings) -> dict[str, Any]:
+    def _default_options(self, settings: Settings) -> dict[str, Any]:
         seconds = float(np.clip(settings.seconds_left, 1e-6, _NO_LIMIT))
         return _OPTIONS[self.name](seconds, settings.gap) if self.name in _OPTIONS else {}
 
     def _run(self, problem: cp.Problem, settings: Settings) -> str:
+        """Solve `problem` and return its cvxpy status: `SOLVER_ERROR` if it fails or overruns."""
         if self.name not in _OPTIONS and settings.deadline < math.inf:
             warnings.warn(f"{self.name} is given no time limit and may overrun it", stacklevel=2)
         try:
             problem.get_problem_data(self.name)
         except cp.SolverError:
             raise ValueError(f"{self.name} does not solve problems of this class") from None
-        options = _merged(self._own_options(settings), settings.options.get(self.name, {}))
+        options = _merged(self._default_options(settings), settings.options.get(self.name, {}))
 
         def run() -> None:
             problem.solve(solver=self.name, verbose=settings.verbose, **options)
 
         with warnings.catch_warnings():
-            # The certificate says what cvxpy's warnings about accuracy would.
+            # cvxpy's warnings about accuracy are hidden, since the certificate reports on that.
             warnings.simplefilter("ignore", UserWarning)
             try:
-                # cvxpy cannot ask a solver to stop, so it gets the overtime to end by itself.
+                # cvxpy cannot ask a solver to stop, so the solver is given the overtime after the
+                # deadline to end by itself.
                 has_ended = run_interruptibly(
                     run, lambda: settings.with_overtime().seconds_left, lambda: None
                 )
@@ -188,7 +204,7 @@ class CvxpySolver(Reloaded):
 
 
 def _merged(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's options over ours. Some solvers take theirs in a dictionary within."""
+    """Our options overridden by the user's, including those in nested dictionaries."""
     merged = dict(ours)
     for name, value in theirs.items():
         merged[name] = _merged(ours.get(name, {}), value) if isinstance(value, Mapping) else value
@@ -196,7 +212,7 @@ def _merged(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any
 
 
 def _sets_a_gap(options: Mapping[str, Any]) -> bool:
-    """Every solver has "gap" in the names of its relative and absolute gaps."""
+    """Whether `options` set a gap. Every solver has "gap" in the names of such options."""
     return any(
         _sets_a_gap(value) if isinstance(value, Mapping) else "gap" in str(name).lower()
         for name, value in options.items()
@@ -204,6 +220,7 @@ def _sets_a_gap(options: Mapping[str, Any]) -> bool:
 
 
 def _are_harmless(options: Mapping[str, Any]) -> bool:
+    """Whether all `options` are known to leave the solver's test of optimality unchanged."""
     return all(
         _are_harmless(value)
         if isinstance(value, Mapping)

@@ -1,4 +1,4 @@
-"""What an answer is worth."""
+"""Certificates: the status, objective, bound and gap that are reported with every answer."""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
@@ -17,11 +17,11 @@ class Certificate:
     ----------
     status
         `optimal` (within the gap asked for), `feasible` (a plan without that proof), `estimated`
-        (a plan that was chosen on draws), `infeasible`, `unbounded`, or `no_solution` (stopped
-        without a plan).
+        (a plan that was chosen on a random sample), `infeasible`, `unbounded`, or `no_solution`
+        (stopped without a plan).
     objective
         The exact value of the returned plan; None without a plan. If it is `estimated`, its value
-        on fresh draws.
+        on a fresh sample.
     bound
         No plan is better than this; None if nothing is proven. If it is `estimated`, this holds
         with 95% confidence.
@@ -41,7 +41,7 @@ class Certificate:
     interval: tuple[float, float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        # A file gives it as a list.
+        # A certificate that is read from a file has its interval as a list, so make that a tuple.
         object.__setattr__(self, "interval", self.interval and tuple(self.interval))
 
     @property
@@ -87,13 +87,17 @@ class BilevelCertificate(Certificate):
 
     @classmethod
     def of(cls, certificate: Certificate, **fields: Any) -> Self:
-        """A reply that is not the follower's best is no plan to call optimal."""
-        made = cls(**(asdict(certificate) | fields))
-        if made.status == "optimal" and (
-            made.follower_gap is None or made.follower_gap > 10 * PRECISION
+        """Extend `certificate` with the follower's `fields`.
+
+        The status `optimal` is lowered to `feasible` unless the reply is shown to be the follower's
+        best.
+        """
+        extended = cls(**(asdict(certificate) | fields))
+        if extended.status == "optimal" and (
+            extended.follower_gap is None or extended.follower_gap > 10 * PRECISION
         ):
-            return replace(made, status="feasible")
-        return made
+            return replace(extended, status="feasible")
+        return extended
 
     def __repr__(self) -> str:
         facts = "" if self.follower_gap is None else f"; follower's gap {self.follower_gap:.1e}"
@@ -114,12 +118,15 @@ class NoPlanError(ValueError):
 
 
 def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:
-    """An objective near zero is measured against a thousandth of the model's `unit` of value."""
+    """|bound − objective| / |objective|, with a divisor of at least a thousandth of `unit`.
+
+    `unit` is an ordinary size of the objective. It keeps the gap finite for an objective near zero.
+    """
     return abs(bound - objective) / max(abs(objective), LEAST_SIZE * unit)
 
 
 def is_within_gap(objective: float, bound: float, gap: float, unit: float = 1.0) -> bool:
-    """The test by which a plan is called optimal."""
+    """Whether a plan counts as optimal. A `gap` below the solvers' precision is raised to that."""
     return relative_gap(objective, bound, unit) <= max(gap, PRECISION)
 
 
@@ -134,7 +141,10 @@ def certify(
     solver: str,
     unit: float = 1.0,
 ) -> Certificate:
-    """Judge a plan of exact value `objective` against `bound`."""
+    """The certificate of a plan with the exact value `objective`, given `bound`.
+
+    The plan is `optimal` if its relative gap is within `target`, and else `feasible`.
+    """
     if bound is not None and math.isfinite(bound):
         excess = objective - bound if maximize else bound - objective
         # A plan that beats its bound by more than rounding shows that the bound proves nothing.

@@ -11,12 +11,27 @@ import scipy.sparse as sp
 from robustsc._checks import Array
 from robustsc.solvers.core.rows import Affine
 
+# The relative error that the feasibility check forgives in a cone's constants and logarithms.
 _ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
 class Cones:
-    """`slack(x)` lies in second-order, semidefinite, exponential, then power cones."""
+    """Constraints that put `slack(x)` in a product of cones.
+
+    The rows of `slack` belong to the second-order, semidefinite, exponential and power cones, in
+    that order.
+    Attributes
+    ----------
+    second_order
+        The number of rows in each cone t ≥ ‖y‖, with t first.
+    semidefinite
+        The order n of each matrix, which takes n² rows.
+    exponential
+        The number of cones b exp(a / b) ≤ c, each with the rows (a, b, c).
+    power
+        The exponent α of each cone a^α b^(1 − α) ≥ |c|, with the rows (a, b, c).
+    """
 
     slack: Affine
     second_order: tuple[int, ...] = ()
@@ -38,7 +53,11 @@ class Cones:
         return np.cumsum(sizes) - sizes
 
     def split(self, rows: Any) -> tuple[Any, list[Any], Any, Any]:
-        """Cut a vector with one entry a row into the four kinds, each matrix on its own."""
+        """Split a vector with an entry for each row of `slack` by the kind of cone.
+
+        Returns the second-order part, a list with a part for each semidefinite matrix, the
+        exponential part and the power part. An empty part is None.
+        """
         sizes = [sum(self.second_order), *(n * n for n in self.semidefinite)]
         ends = np.cumsum([0, *sizes, 3 * self.exponential, 3 * len(self.power)])
         parts = [rows[a:b] if a < b else None for a, b in pairwise(ends)]
@@ -46,10 +65,14 @@ class Cones:
 
     @cached_property
     def rotation(self) -> sp.csr_array:
-        """It takes each cone t ≥ ‖(u, y)‖ to (t + u)(t − u) ≥ ‖y‖², and twice is twice the same.
+        """The matrix that restates each cone t ≥ ‖(u, y)‖ as (t + u)(t − u) ≥ ‖y‖².
 
-        cvxpy states x'x ≤ s as 1 + s ≥ ‖(1 − s, 2x)‖, where a large s hides the one. Turned, the
-        two stand apart, and each can be checked and scaled at its own size.
+        It replaces the rows t and u by t + u and t − u, and leaves all others alone. Applied twice,
+        it gives 2t and 2u.
+
+        cvxpy states x'x ≤ s as 1 + s ≥ ‖(1 − s, 2x)‖, where a large s swamps the constant 1. After
+        the rotation the constant and s are in separate rows, so each can be checked and scaled at
+        its own magnitude.
         """
         heads, count = self.second_order_heads, len(self.slack)
         diagonal, beside = np.ones(count), np.zeros(max(count - 1, 0))
@@ -64,7 +87,14 @@ class Cones:
 
     @cached_property
     def sharing(self) -> sp.csr_array:
-        """Rotated rows by free units: the logarithms of the rows' units that keep each cone."""
+        """The matrix that gives the scalings of the rotated rows under which each cone is kept.
+
+        A cone's rows cannot be scaled independently. Each cone has one or two free scaling factors,
+        and log(row factors) = `sharing` @ log(free factors). In a rotated second-order cone, t + u
+        and t − u are free and y takes their geometric mean. A semidefinite matrix has a single
+        factor. In an exponential cone, a and b share one and c has the other. In a power cone, a
+        and b are free and c takes their weighted geometric mean.
+        """
         blocks: list[Any] = []
         if self.second_order:
             heads, sizes = self.second_order_heads, np.array(self.second_order)
@@ -84,10 +114,14 @@ class Cones:
         return sharing
 
     def tied(self, sizes: Array, daring: int = 0) -> Array:
-        """Sizes of the rotated rows that keep each cone's shape, from those of its leading rows.
+        """Magnitudes for the rotated rows, near `sizes` and valid as a scaling of each cone.
 
-        With a `daring` of 1, a leading row of unknown size follows the norm that it bounds. With 2,
-        it is failing that taken to be like the other leading row.
+        They follow from the leading rows, which are those with a free factor in `sharing`. An
+        infinite magnitude means that it is unknown.
+
+        `daring` says how much is inferred for a leading row of unknown magnitude. At 0, nothing is.
+        At 1, a row of a second-order cone gets its magnitude from the norm that it bounds. At 2, if
+        that fails, it is taken to be as large as the cone's other leading row.
         """
         sharing = sp.coo_array(self.sharing)
         free, leads = np.full(sharing.shape[1], -np.inf), sharing.data == 1
@@ -99,11 +133,17 @@ class Cones:
             pairs = sp.coo_array(sharing.T @ sharing)
             unknown = np.isinf(free[pairs.row])
             np.maximum.at(free, pairs.row[unknown], free[pairs.col[unknown]])
+        # Even exponents make the geometric mean of two factors a power of two as well.
         logarithms = sharing @ (2 * np.round(free / 2))
         return np.where(np.isfinite(logarithms), np.exp2(logarithms), np.inf)
 
     def _follow_norms(self, free: Array, known: Array, guess: bool) -> None:
-        """In logarithms: where s t ≥ ‖y‖² and s has no size yet, it is that of ‖y‖² / t."""
+        """Fill in the unknown factors of second-order cones in `free`, from the norms they bound.
+
+        Where s t ≥ ‖y‖² and s has no magnitude yet, it gets that of ‖y‖² / t. If t is unknown too
+        and `guess` is set, both get that of ‖y‖. `free` and `known` hold base-2 logarithms, with −∞
+        for unknown.
+        """
         heads, tails = self.second_order_heads, known[: sum(self.second_order)].copy()
         tails[heads] = tails[heads + 1] = -np.inf
         norm = np.maximum.reduceat(tails, heads)[:, None]
@@ -113,45 +153,60 @@ class Cones:
         leads[:] = np.where(np.isinf(leads) & np.isfinite(implied), implied, leads)
 
     def rescaling(self, units: Array) -> sp.csr_array:
-        """A map from the rotated rows back into the cones, that divides them by `units`.
+        """The matrix that divides the rotated rows by `units` and maps them back into the cones.
 
-        Joined to the rotation in one matrix, it would lose a unit that is 1e16 times another.
+        It must be applied to rows that are already rotated. Multiplied with the first rotation into
+        one matrix, it would lose to rounding a unit that is 1e16 times smaller than another.
         """
         count, heads = len(self.slack), self.second_order_heads
         halves = np.ones(count)
         halves[heads] = halves[heads + 1] = 0.5
         scaling = self.rotation @ sp.diags_array(halves / units)
-        # b exp(a / b) ≤ c holds with c divided by k if b log k is taken from a.
+        # In an exponential cone b exp(a / b) ≤ c, dividing c by k is made up for by subtracting b
+        # log k from a.
         a = count - 3 * len(self.power) - 3 * np.arange(1, self.exponential + 1)
         shift = -np.log(units[a + 2] / units[a]) / units[a]
         return sp.csr_array(scaling + sp.csr_array((shift, (a, a + 1)), (count, count)))
 
     def hold(self, x: Array, play: Array, spare: Array | float) -> bool:
-        """Whether they hold once each x moves by its `play`, and each rotated row by `spare`."""
+        """Whether `x` lies in every cone, within tolerances.
+
+        Each column may be off by its `play`, and each rotated row by a further `spare`.
+        """
         if not self:
             return True
         rotated = self.rotated
-        rooms = abs(rotated.matrix) @ play + _ROUNDING * np.abs(rotated.offset) + spare
-        (norms, matrices, exponentials, powers), room = self.split(rotated(x)), self.split(rooms)
+        tolerances = abs(rotated.matrix) @ play + _ROUNDING * np.abs(rotated.offset) + spare
+        (norms, matrices, exponentials, powers), by_kind = (
+            self.split(rotated(x)),
+            self.split(tolerances),
+        )
         margins = []
         if norms is not None:
-            heads, squares = self.second_order_heads, (np.abs(norms) - room[0]).clip(min=0) ** 2
-            left, right = (norms[k] + room[0][k] for k in (heads, heads + 1))
+            heads, squares = self.second_order_heads, (np.abs(norms) - by_kind[0]).clip(min=0) ** 2
+            left, right = (norms[k] + by_kind[0][k] for k in (heads, heads + 1))
             squares[heads] = squares[heads + 1] = 0
             margins += [left, right, left * right - np.add.reduceat(squares, heads)]
-        for size, entries, own in zip(self.semidefinite, matrices, room[1], strict=True):
+        for size, entries, entry_tolerances in zip(
+            self.semidefinite, matrices, by_kind[1], strict=True
+        ):
             square = entries.reshape(size, size)
-            margins.append(np.linalg.eigvalsh((square + square.T) / 2) + size * own.max())
+            margins.append(
+                np.linalg.eigvalsh((square + square.T) / 2) + size * entry_tolerances.max()
+            )
         if exponentials is not None:
-            (a, b, c), (for_a, for_b, for_c) = (e.reshape(-1, 3).T for e in (exponentials, room[2]))
-            height = np.maximum(c + for_c, 1e-300)
-            # b log(c / b) is greatest at b = c / e.
-            weight = np.maximum(np.clip(height / np.e, b - for_b, b + for_b), 1e-300)
+            (a, b, c), (tol_a, tol_b, tol_c) = (
+                e.reshape(-1, 3).T for e in (exponentials, by_kind[2])
+            )
+            height = np.maximum(c + tol_c, 1e-300)
+            # The cone says a ≤ b log(c / b). That is greatest at b = c / e, so b is moved as close
+            # to c / e as its tolerance allows.
+            weight = np.maximum(np.clip(height / np.e, b - tol_b, b + tol_b), 1e-300)
             most = weight * (np.log(height) - np.log(weight) + _ROUNDING)
-            margins += [b + for_b, c + for_c, most + for_a - a]
+            margins += [b + tol_b, c + tol_c, most + tol_a - a]
         if powers is not None:
-            (a, b, c), (for_a, for_b, for_c) = powers.reshape(-1, 3).T, room[3].reshape(-1, 3).T
-            a, b, share = a + for_a, b + for_b, np.array(self.power)
+            (a, b, c), (tol_a, tol_b, tol_c) = powers.reshape(-1, 3).T, by_kind[3].reshape(-1, 3).T
+            a, b, share = a + tol_a, b + tol_b, np.array(self.power)
             mean = a.clip(min=0) ** share * b.clip(min=0) ** (1 - share)
-            margins += [a, b, mean + for_c - np.abs(c)]
+            margins += [a, b, mean + tol_c - np.abs(c)]
         return bool((np.concatenate(margins) >= 0).all())

@@ -1,8 +1,7 @@
 """Progress lines, Ctrl-C and time limits for solvers that run for long.
 
-A long solve's progress line, and Ctrl-C as a request to stop with the best plan so far.
-
-Solvers run in threads of their own, so that the calling one hears Ctrl-C and the clock.
+Ctrl-C is taken as a request to stop with the best plan so far. Solvers run in threads of their own,
+so that the calling thread stays free to notice Ctrl-C and the deadline.
 """
 
 import math
@@ -24,19 +23,23 @@ from tqdm import tqdm
 from robustsc._checks import flag
 from robustsc.solvers.core.certificate import relative_gap
 
-# Within a series of solves, Ctrl-C should end the series and not only the solve.
+# True while a series of solves is running. Ctrl-C should then end the whole series, and not only
+# the current solve.
 in_series: ContextVar[bool] = ContextVar("in_series", default=False)
-# The `progress` of the outermost call, for the bars of the steps within it.
+# The `progress` argument of the enclosing call, which also governs the progress bars of its steps.
 _progress: ContextVar[bool | None] = ContextVar("progress", default=None)
 _Given = ParamSpec("_Given")
 _Found = TypeVar("_Found")
 
-# How long a solver that was told to stop is waited for.
+# The seconds to wait for a solver that has been told to stop, before it is abandoned.
 _PATIENCE = 0.75
 
 
 class Monitor:
-    """`pressed` is the time of the first Ctrl-C."""
+    """The progress line of one solve, and the record of whether Ctrl-C has been pressed.
+
+    `pressed` is the time of the first Ctrl-C, and infinite until then.
+    """
 
     def __init__(self, line: Any = None) -> None:
         self.pressed, self._line = math.inf, line
@@ -57,20 +60,20 @@ class Monitor:
             self._line.update()
 
     def press(self, *details: Any) -> None:
-        """The handler of Ctrl-C. A second one is not caught."""
+        """Handle SIGINT: note the first Ctrl-C, and raise `KeyboardInterrupt` at the second."""
         if self.interrupted:
             raise KeyboardInterrupt
         self.pressed = time.time()
 
 
 def shows_progress() -> bool:
-    """What the user's `progress` says, and by default whether this is a terminal or a notebook."""
+    """Whether to show progress: as the user asked, and by default in a terminal or a notebook."""
     asked = _progress.get()
     return sys.stderr.isatty() or "ipykernel" in sys.modules if asked is None else asked
 
 
 def heeds_progress(function: Callable[_Given, _Found]) -> Callable[_Given, _Found]:
-    """For a study of many solves: its argument `progress` governs every bar that it draws."""
+    """Decorate a study of many solves, so that its `progress` keyword governs all its bars."""
 
     @wraps(function)
     def wrapper(*arguments: _Given.args, **options: _Given.kwargs) -> _Found:
@@ -82,6 +85,7 @@ def heeds_progress(function: Callable[_Given, _Found]) -> Callable[_Given, _Foun
 
 @contextmanager
 def _showing(progress: object) -> Iterator[None]:
+    """Put `progress` in force within the block. None keeps the enclosing call's choice."""
     token = _progress.set(_progress.get() if progress is None else flag("progress", progress))
     try:
         yield
@@ -91,7 +95,10 @@ def _showing(progress: object) -> Iterator[None]:
 
 @contextmanager
 def monitoring(progress: bool | None = None) -> Iterator[Monitor]:
-    """Catch Ctrl-C, and show a progress line from the second second on if one is wanted."""
+    """Catch Ctrl-C within the block, and show a progress line after two seconds if one is wanted.
+
+    A SIGINT handler that the application has installed is left in place.
+    """
     is_shown = shows_progress() and not in_series.get() if progress is None else progress
     line = (
         tqdm(bar_format="{elapsed}  {desc}", delay=2, mininterval=0.5, miniters=1, leave=False)
@@ -112,7 +119,7 @@ def monitoring(progress: bool | None = None) -> Iterator[Monitor]:
 
 @contextmanager
 def unmonitored() -> Iterator[None]:
-    """Ctrl-C raises as usual, for a step that has no plan to keep and cannot be asked to stop."""
+    """Let Ctrl-C raise as usual, for a step that has no plan to keep and cannot be told to stop."""
     owner = getattr(signal.getsignal(signal.SIGINT), "__self__", None)
     with _handling(signal.default_int_handler, isinstance(owner, Monitor)):
         yield
@@ -120,6 +127,7 @@ def unmonitored() -> Iterator[None]:
 
 @contextmanager
 def _handling(handler: Callable[..., Any], applies: bool) -> Iterator[None]:
+    """Install a SIGINT handler for the block, if it `applies` and this is the main thread."""
     if not applies or threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -131,7 +139,10 @@ def _handling(handler: Callable[..., Any], applies: bool) -> Iterator[None]:
 
 
 class _Worker:
-    """A daemon, since a solver that was left behind must not keep Python from ending."""
+    """A thread that runs solver jobs: only one, or one after another if it `is_kept`.
+
+    The thread is a daemon, since an abandoned solver must not keep Python from exiting.
+    """
 
     def __init__(self, is_kept: bool) -> None:
         self.jobs: SimpleQueue[tuple[Callable[[], Any], Future[None]]] = SimpleQueue()
@@ -142,18 +153,19 @@ class _Worker:
             self._run_one(then=lambda: _idle.append(self))
 
     def _run_one(self, then: Callable[[], None] = lambda: None) -> None:
-        job, ending = self.jobs.get()
+        """Run the next job, and call `then` before its future reports the result or the error."""
+        job, future = self.jobs.get()
         try:
             job()
         except BaseException as error:
             then()
-            ending.set_exception(error)
+            future.set_exception(error)
         else:
             then()
-            ending.set_result(None)
+            future.set_result(None)
 
 
-# Workers are used again: SCIP numbers each thread that it has seen, and crashes at the 65th.
+# Idle workers are reused: SCIP numbers each thread that it has seen, and crashes at the 65th.
 _idle: list[_Worker] = []
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
@@ -165,22 +177,23 @@ def run_interruptibly(
     stop: Callable[[], Any],
     in_new_thread: bool = False,
 ) -> bool:
-    """Run `job` until it ends or the time is up. False if it was left behind.
+    """Run `job` in another thread until it ends or the time is up, and return whether it ended.
 
-    Solvers look at the clock only between steps, and one step can take minutes. One that does not
-    heed `stop` is left to end by itself, and must not be touched again.
+    Solvers look at the clock only between steps, and one step can take minutes. When `time_left`
+    reaches zero, `stop` is called. A solver that does not heed it is abandoned to end by itself,
+    and the caller must not touch that solver again.
     """
-    ending: Future[None] = Future()
-    (_Worker(is_kept=False) if in_new_thread else _idle_worker()).jobs.put((job, ending))
+    future: Future[None] = Future()
+    (_Worker(is_kept=False) if in_new_thread else _idle_worker()).jobs.put((job, future))
     try:
-        while time_left() and not wait([ending], 0.05).done:
+        while time_left() and not wait([future], 0.05).done:
             pass
     finally:
-        if not ending.done():
+        if not future.done():
             stop()
-    if not wait([ending], _PATIENCE).done:
+    if not wait([future], _PATIENCE).done:
         return False
-    ending.result()
+    future.result()
     return True
 
 

@@ -13,8 +13,9 @@ from robustsc.solvers.core.cones import Cones
 from robustsc.solvers.core.rows import Affine, Curves, Rows, scaled, singleton_rows
 from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE
 
-# Each step by which cvxpy restates a constraint may use up this much of that tolerance.
-_PLAY = 1e-7
+# The relative error that the feasibility check forgives in a continuous column. It is a tenth of
+# FEASIBILITY_TOLERANCE, because each step by which cvxpy restates a constraint may add this much.
+_RELATIVE_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,9 @@ class Program:
     Attributes
     ----------
     sos1
-        Two rows of columns; of each pair at most one is other than zero.
+        Column indices, of shape (2, pairs). At most one column of each pair may be nonzero.
     products
-        Three rows of columns; the last is the product of the first two.
+        Column indices, of shape (3, products). The third column is the product of the first two.
     """
 
     cost: Array
@@ -62,6 +63,7 @@ class Program:
 
     @property
     def has_choice(self) -> bool:
+        """Whether any column is not fixed by its bounds."""
         return bool((self.lower < self.upper).any())
 
     @property
@@ -74,30 +76,30 @@ class Program:
 
     @property
     def is_linear(self) -> bool:
-        """Linear but for its curves, which every solver meets as tangents."""
+        """Whether there are no cones or squares. Curves may remain: solvers get their tangents."""
         return not self.cones and self.quadratic is None
 
     @property
     def is_nonlinear(self) -> Array:
-        """The columns that occur in something other than the rows and the linear cost."""
-        found = np.zeros(self.size, dtype=bool)
+        """A mask of the columns that occur in something other than the rows and the linear cost."""
+        mask = np.zeros(self.size, dtype=bool)
         sides = [side for c in self.curves for side in (c.argument, c.weight, c.height)]
         for side in (self.cones.slack, *sides):
-            found[side.matrix.indices] = True
+            mask[side.matrix.indices] = True
         if self.quadratic is not None:
-            found[self.quadratic.indices] = True
-        found[self.sos1] = found[self.products] = True
-        return found
+            mask[self.quadratic.indices] = True
+        mask[self.sos1] = mask[self.products] = True
+        return mask
 
     @property
     def is_unscalable(self) -> Array:
-        """The columns whose unit cannot be changed."""
-        found = self.integer.copy()
+        """A mask of the columns that cannot be scaled: integers and those in curves or products."""
+        mask = self.integer.copy()
         for curves in self.curves:
             for side in (curves.argument, curves.weight, curves.height):
-                found[side.matrix.indices] = True
-        found[self.products] = True
-        return found
+                mask[side.matrix.indices] = True
+        mask[self.products] = True
+        return mask
 
     @property
     def has_objective(self) -> bool:
@@ -108,16 +110,16 @@ class Program:
         return float(self.cost @ x + curvature + self.offset)
 
     def turnover(self, x: Array) -> float:
-        """The size of the objective's terms, before they cancel."""
+        """The sum of the magnitudes of the objective's terms at `x`, without the constant."""
         curvature = 0 if self.quadratic is None else x @ (self.quadratic @ x) / 2
         return float(np.abs(self.cost) @ np.abs(x) + abs(curvature))
 
     def rows_of(self, outcome: "Outcome") -> Rows:
-        """Those that have the outcome's duals: its own, and the tangents that were added."""
+        """The rows that the outcome's duals belong to: the program's, then any added tangents."""
         return self.rows if outcome.tangents is None else Rows.stack([self.rows, outcome.tangents])
 
     def slopes(self, outcome: "Outcome") -> tuple[Array, Array]:
-        """The gradient of the Lagrangian, and the size of its terms."""
+        """The gradient of the Lagrangian at `outcome`, and the summed magnitudes of its terms."""
         parts = [(self.rows_of(outcome).matrix.T, outcome.row_duals), (self.quadratic, outcome.x)]
         if self.cones:
             parts.append((-self.cones.slack.matrix.T, outcome.cone_duals))
@@ -138,20 +140,23 @@ class Program:
         """Whether `x` meets every constraint, each relative to the size of its own terms.
 
         To forgive noise around zero, a continuous column counts as `floor` larger than it is, and
-        each row has some `room`. Integers are exact, so a big-M beside one forgives nothing.
+        each linear row has the absolute tolerance `room` (`cone_room` in a cone). Integer columns
+        must be exact, so a big-M coefficient on one does not widen its row's tolerance.
         """
         if not np.isfinite(x).all() or (x[self.integer] != x[self.integer].round()).any():
             return False
-        play = np.where(
-            self.integer, 1e-13 * np.abs(x), _PLAY * np.abs(x) + FEASIBILITY_TOLERANCE * floor
+        tolerance = np.where(
+            self.integer,
+            1e-13 * np.abs(x),
+            _RELATIVE_TOLERANCE * np.abs(x) + FEASIBILITY_TOLERANCE * floor,
         )
         left, right, product = self.products
         return bool(
-            (np.maximum(self.lower - x, x - self.upper) <= play).all()
-            and (np.abs(x) <= play)[self.sos1].any(axis=0).all()
-            and (np.abs(x[left] * x[right] - x[product]) <= play[product]).all()
-            and self.rows.hold(x, play, room)
-            and self.cones.hold(x, play, cone_room)
+            (np.maximum(self.lower - x, x - self.upper) <= tolerance).all()
+            and (np.abs(x) <= tolerance)[self.sos1].any(axis=0).all()
+            and (np.abs(x[left] * x[right] - x[product]) <= tolerance[product]).all()
+            and self.rows.hold(x, tolerance, room)
+            and self.cones.hold(x, tolerance, cone_room)
             and all(curves.violation(x) <= FEASIBILITY_TOLERANCE for curves in self.curves)
         )
 
@@ -160,12 +165,17 @@ class Program:
         return np.clip(np.where(self.integer, x.round(), x), self.lower, self.upper) + 0.0
 
     def snapped(self, x: Array) -> Array:
-        """Tidied, and clipped also to the rows that bound one column once the integers are set."""
+        """`tidy(x)`, also clipped to each row that has only one continuous column.
+
+        Once the integers are fixed, such a row is a bound on that column. Clipping to it removes,
+        for example, the flow that leaks through a closed site within a solver's tolerance.
+        """
         x, matrix = self.tidy(x), scaled(self.rows.matrix, 1.0, 1.0 * ~self.integer)
         matrix.eliminate_zeros()
         single, column, entry = singleton_rows(matrix)
         rest = self.rows.limit - self.rows.matrix @ (x * self.integer)
-        # Integers that fill a row exactly may leave its rounding, which is no amount.
+        # Where the integer terms use up a row's limit exactly, a rounding error may be left. It is
+        # set to zero, so that it is not taken for a bound.
         rest[np.abs(rest) <= 2e-15 * (abs(self.rows.matrix) @ np.abs(x * self.integer))] = 0
         end = rest[single] / entry
         for fold, side in ((np.minimum, entry > 0), (np.maximum, entry < 0)):
@@ -181,6 +191,7 @@ class Program:
         return replace(self, rows=Rows.stack([self.rows, rows]))
 
     def relaxed(self) -> Self:
+        """The continuous relaxation, without integrality, SOS1 pairs and products."""
         return replace(
             self,
             integer=np.zeros(self.size, dtype=bool),
@@ -189,15 +200,20 @@ class Program:
         )
 
     def choice(self, x: Array) -> bytes:
-        """What `fixed_at` takes from `x`."""
+        """A hashable key for the discrete choices in `x`, which are those that `fixed_at` fixes."""
         return x[self.integer].tobytes() + self._zeros(x).tobytes() + x[self.products[0]].tobytes()
 
     def _zeros(self, x: Array) -> Array:
+        """For each SOS1 pair, the column that is nearer to zero at `x`."""
         left, right = self.sos1
         return np.where(np.abs(x[left]) <= np.abs(x[right]), left, right)
 
     def fixed_at(self, x: Array) -> Self:
-        """The continuous program that is left once the discrete choices of `x` are made."""
+        """The continuous program that is left once the discrete choices of `x` are made.
+
+        These are the integers, the zero column of each SOS1 pair, and the first factor of each
+        product, which makes the product linear.
+        """
         lower, upper = (np.where(self.integer, x.round(), b) for b in (self.lower, self.upper))
         lower[self._zeros(x)] = upper[self._zeros(x)] = 0
         if not self.products.size:
@@ -223,17 +239,21 @@ class Program:
         )
 
     def with_fixed_as_constants(self, among: Array | bool = True) -> Self:
-        """Each fixed column `among` these is taken out of the rows, and into their limits."""
-        rows, settled = self.rows, among & (self.lower == self.upper)
-        limit = rows.limit - rows.matrix @ np.where(settled, self.lower, 0)
-        matrix = scaled(rows.matrix, 1.0, 1.0 * ~settled)
+        """The program with the terms of fixed columns moved into the rows' right-hand sides.
+
+        Only columns in the mask `among` are moved. They stay in the program, with no entries.
+        """
+        rows, is_fixed = self.rows, among & (self.lower == self.upper)
+        limit = rows.limit - rows.matrix @ np.where(is_fixed, self.lower, 0)
+        matrix = scaled(rows.matrix, 1.0, 1.0 * ~is_fixed)
         matrix.eliminate_zeros()
         return replace(self, rows=Rows(matrix, limit, rows.equal))
 
     def recession_cone(self, reach: Array | float = math.inf) -> Self:
-        """The directions in which a feasible point of the relaxation can go on for ever.
+        """The program over the recession cone of the relaxation, whose points are its rays.
 
-        Each column is cut off at `reach`, so a negative optimum is an improving ray.
+        Each column is bounded by ±`reach`, so a negative optimum is an improving ray. A quadratic
+        objective must be flat along the ray.
         """
         rows, slack = self.rows, self.cones.slack
         rows = Rows(rows.matrix, np.where(rows.limit < math.inf, 0, math.inf), rows.equal)
@@ -251,7 +271,10 @@ class Program:
         )
 
     def in_units(self, rows: Array, columns: Array, money: float) -> Self:
-        """A linear program with each row, each column and the objective counted in these units."""
+        """This linear program with each row, each column and the objective in the given units.
+
+        `money` is the objective unit.
+        """
         matrix = scaled(self.rows.matrix, 1 / rows, columns)
         return replace(
             self,
@@ -266,7 +289,7 @@ class Program:
         return replace(self, cost=np.zeros(self.size), offset=0.0, quadratic=None)
 
     def squares(self) -> Affine:
-        """A map y with ½ x'Px = Σ y(x)²."""
+        """The linear map y for which the quadratic term ½ x'Px equals Σ y(x)²."""
         if self.quadratic is None:
             return Affine.constant(np.zeros(0), self.size)
         diagonal = self.quadratic.diagonal()
@@ -297,9 +320,9 @@ class Outcome:
     at_limit
         The solver stopped where its own options told it to, so solving again would not help.
     unit
-        What an objective that is about zero is measured against.
+        An ordinary size of the objective, for the relative gap of a value near zero.
     noise
-        An amount of each column that is as good as none.
+        For each column, the magnitude below which its value counts as zero.
     tangents
         Rows that were added for the curves. Their duals follow those of the program's own.
     cause

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 
-# (entries, points) -> (slopes, intercepts) of each entry's convex function at its point. The
-# entries run along the last axis of the points.
+# A function that gives tangents of convex functions: (entries, points) -> (slopes, intercepts).
+# `entries` says which functions are meant, and runs along the last axis of `points`.
 Tangent = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -21,7 +21,7 @@ def _widen(matrix: sp.csr_array, width: int) -> sp.csr_array:
 
 
 def scaled(matrix: sp.csr_array, rows: Array | float, columns: Array | float) -> sp.csr_array:
-    """Each entry times the factors of its row and its column."""
+    """A copy of `matrix` with each entry multiplied by the factors of its row and its column."""
     matrix = sp.csr_array(matrix)
     left, right = (
         np.broadcast_to(f, n) for f, n in zip((rows, columns), matrix.shape, strict=True)
@@ -31,20 +31,24 @@ def scaled(matrix: sp.csr_array, rows: Array | float, columns: Array | float) ->
 
 
 def singleton_rows(matrix: sp.csr_array, among: Array | bool = True) -> tuple[Array, Array, Array]:
-    """The rows `among` these that have one entry, and so are bounds; their columns and entries."""
+    """The rows that have a single entry, and so act as bounds, within the mask `among`.
+
+    Returns the indices of these rows, the column of each, and its coefficient.
+    """
     rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & among)
     return rows, matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
 
 
 @dataclass(frozen=True)
 class Affine:
-    """x ↦ matrix @ x + offset."""
+    """The affine map x ↦ matrix @ x + offset."""
 
     matrix: sp.csr_array
     offset: Array
 
     @classmethod
     def columns(cls, start: int, count: int, width: int) -> Self:
+        """The map that selects `count` consecutive columns from `start`, out of `width`."""
         return cls(sp.eye_array(count, width, k=start, format="csr"), np.zeros(count))
 
     @classmethod
@@ -61,6 +65,7 @@ class Affine:
         return Affine(self.matrix[rows], self.offset[rows])
 
     def in_units(self, columns: Array) -> "Affine":
+        """The same map as a function of the scaled variables x', where x = `columns` · x'."""
         return Affine(scaled(self.matrix, 1.0, columns), self.offset)
 
     def widened(self, width: int) -> "Affine":
@@ -69,7 +74,7 @@ class Affine:
 
 @dataclass(frozen=True)
 class Rows:
-    """matrix @ x ≤ limit, with equality where `equal`."""
+    """The linear constraints matrix @ x ≤ limit, with equality where `equal`."""
 
     matrix: sp.csr_array
     limit: Array
@@ -81,7 +86,7 @@ class Rows:
 
     @classmethod
     def stack(cls, parts: Sequence["Rows"], width: int = 0) -> Self:
-        """Join `parts`; the narrower ones do not use the last columns."""
+        """Stack `parts`, padded on the right with empty columns to the widest or to `width`."""
         width = max([width, *(part.matrix.shape[1] for part in parts)])
         parts = [part for part in parts if len(part)]
         if len(parts) == 1:
@@ -102,10 +107,11 @@ class Rows:
 
     @property
     def floor(self) -> Array:
+        """The lower limit of each row: `limit` for an equality, and else −∞."""
         return np.where(self.equal, self.limit, -np.inf)
 
     def hold(self, x: Array, play: Array, room: Array | float = 0.0) -> bool:
-        """Whether each row holds once each x moves by its `play`, and each limit by its `room`."""
+        """Whether all rows hold, if each column may be off by its `play` and each row by `room`."""
         excess = self.matrix @ x - self.limit
         excess = np.where(self.equal, np.abs(excess), excess)
         return bool((excess <= abs(self.matrix) @ play + room).all())
@@ -113,11 +119,14 @@ class Rows:
 
 @dataclass(frozen=True)
 class Curves:
-    """height ≥ weight · f(argument / weight), entry by entry, for convex functions f of one number.
+    """The constraints height ≥ weight · f(argument / weight), for convex functions f of one number.
 
-    A tangent f(r) ≥ a r + b gives the valid row height ≥ a · argument + b · weight. Expected
-    leftover, squares, and second-order and exponential cones all take this form. With a greater
-    `precision`, the rows and their violations count so many times more against any tolerance.
+    Each entry is one such constraint, the epigraph of the perspective of its f. A tangent f(r) ≥ a
+    r + b gives the valid row height ≥ a · argument + b · weight. Expected leftover, squares, and
+    second-order and exponential cones all take this form.
+
+    The tangent rows and their violations are multiplied by `precision`, so a greater value tightens
+    every tolerance on them by that factor.
     """
 
     argument: Affine
@@ -135,7 +144,7 @@ class Curves:
         return Curves(argument, weight, height, self.tangent, self.precision)
 
     def cuts(self, entries: Array, points: Array) -> Rows:
-        """The tangent of each of `entries` at its point."""
+        """The rows that state the tangent of each of `entries` at its item of `points`."""
         slope, intercept = self.tangent(entries, points)
         places, sides = np.arange(len(entries)), self._sides
         mix = sp.csr_array(
@@ -149,6 +158,7 @@ class Curves:
 
     @cached_property
     def _sides(self) -> Affine:
+        """The argument, the weight and the height, stacked into one map."""
         parts = self.argument, self.weight, self.height
         return Affine(
             sp.vstack([p.matrix for p in parts], format="csr"),
@@ -157,16 +167,17 @@ class Curves:
 
     def separate(self, x: Array, tolerance: float) -> Rows:
         """The tangents that cut `x` off by more than `tolerance`."""
-        points, misses = self._misses(x)
-        entries = np.flatnonzero(misses > tolerance)
+        points, violations = self._violations(x)
+        entries = np.flatnonzero(violations > tolerance)
         return self.cuts(entries, points[entries])
 
     def violation(self, x: Array) -> float:
-        return float(self._misses(x)[1].max(initial=0))
+        return float(self._violations(x)[1].max(initial=0))
 
-    def _misses(self, x: Array) -> tuple[Array, Array]:
+    def _violations(self, x: Array) -> tuple[Array, Array]:
+        """For each entry, the ratio argument / weight at `x` and the relative violation there."""
         argument, weight, height = self.argument(x), self.weight(x), self.height(x)
         points = argument / np.maximum(weight, 1e-12)
         slope, intercept = self.tangent(np.arange(len(self)), points)
-        miss = slope * argument + intercept * weight - height
-        return points, self.precision * miss / (1 + np.abs(height))
+        violation = slope * argument + intercept * weight - height
+        return points, self.precision * violation / (1 + np.abs(height))

@@ -12,21 +12,23 @@ from robustsc.solvers.core.certificate import Certificate, Status, certify
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 
-# A search aims a little inside the gap that was asked for, because its plan is valued once more in
-# the user's own model, and rounding there must not cost it the status `optimal`. Nodes are pruned
-# further inside still, so that a search whose nodes are all pruned counts as closed.
+# Both numbers are shares of the requested gap. A search is closed at _CLOSED_AT, slightly inside
+# that gap, because its plan is valued once more in the user's own model, and rounding there must
+# not cost it the status `optimal`. Nodes are pruned at _PRUNED_AT, further inside still, so that a
+# search whose nodes are all pruned counts as closed.
 _CLOSED_AT, _PRUNED_AT = 0.95, 0.9
 
 _Plan = TypeVar("_Plan")
 
 
 class SearchState(Generic[_Plan]):
-    """What every method keeps while it minimises.
+    """The incumbent, dual bound and history that every method keeps while it minimises.
 
     Parameters
     ----------
     unit
-        An ordinary size of the objective. The gap of a value near zero is relative to this.
+        An ordinary size of the objective. The gap of a value near zero is measured against
+        `LEAST_SIZE` times this.
     least_gap
         The smallest gap that is sought, however small a one the settings ask for.
 
@@ -56,7 +58,7 @@ class SearchState(Generic[_Plan]):
 
     @property
     def cutoff(self) -> float:
-        """A node whose bound reaches this can be pruned."""
+        """The objective value at or above which a node's bound lets the node be pruned."""
         return self.value - _PRUNED_AT * self.tolerance
 
     @property
@@ -71,7 +73,10 @@ class SearchState(Generic[_Plan]):
         return max([LEAST_SIZE * self.unit, *known])
 
     def offer(self, plan: _Plan, value: float, slack: float = 0.0) -> bool:
-        """Make `plan` the incumbent if it is better, or worse by less than `slack`."""
+        """Make `plan` the incumbent if it is better, or worse by less than `slack`.
+
+        Returns whether the plan was accepted.
+        """
         if is_better := bool(value < self.value + slack):
             self.incumbent, self.value = plan, value
         return is_better
@@ -84,7 +89,7 @@ class SearchState(Generic[_Plan]):
         return bound > self.value + 10 * PRECISION * max(abs(self.value), unit)
 
     def retract(self, bound: float) -> None:
-        """Fall back to a bound that is still trusted, in the history too."""
+        """Lower the dual bound to `bound`, which is still trusted, and correct the history too."""
         self.bound = min(self.bound, bound)
         self.history = [(seconds, value, min(old, bound)) for seconds, value, old in self.history]
 
@@ -109,7 +114,7 @@ class SearchState(Generic[_Plan]):
         return history_table(np.reshape(self.history, (-1, 3)) * [1, scale, scale])
 
     def certificate(self, method: str, solver: str, scale: float = 1.0) -> Certificate:
-        """The verdict on the user's objective, which is `scale` times the one minimised."""
+        """The certificate for the user's objective, which is `scale` times the one minimised."""
         seconds = time.perf_counter() - self._started
         if self.value == -math.inf:
             return Certificate("unbounded", None, None, None, seconds, method, solver)

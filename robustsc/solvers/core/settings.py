@@ -11,7 +11,8 @@ from robustsc._checks import number
 from robustsc.solvers.core.interrupts import Monitor, monitoring
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
-# Seconds in which a plan may still be completed: after Ctrl-C, and at least after a time limit.
+# _AFTER_CTRL_C is the seconds after Ctrl-C in which a plan may still be completed and checked.
+# _LEAST_OVERTIME is the least number of seconds that the same work gets after a time limit.
 _AFTER_CTRL_C, _LEAST_OVERTIME = 2.0, 1.0
 
 
@@ -22,7 +23,8 @@ class Settings:
     Attributes
     ----------
     deadline
-        By the wall clock, which means the same on a cluster's other machines.
+        When to stop, as a `time.time()`. The wall clock is used because it means the same on a
+        cluster's other machines.
     options
         Native options, by solver.
     strict
@@ -53,6 +55,7 @@ class Settings:
 
     @classmethod
     def starting_now(cls, time_limit: float | None, gap: float, **others: Any) -> Self:
+        """Validated settings whose time limit runs from this moment, with half as much overtime."""
         seconds = math.inf
         if time_limit not in (None, math.inf):
             seconds = number("time_limit", time_limit, least=0)
@@ -71,6 +74,7 @@ class Settings:
 
     @property
     def seconds_left(self) -> float:
+        """The seconds until the deadline, or zero after Ctrl-C. A finishing step gets overtime."""
         deadline = self.deadline
         pressed = math.inf if self.monitor is None else self.monitor.pressed
         if self.is_finishing:
@@ -78,24 +82,25 @@ class Settings:
         return max(min(deadline, pressed) - time.time(), 0.0)
 
     def quiet(self, gap: float | None = None) -> Self:
-        """For an inner solve, perhaps to a gap of its own."""
+        """Settings for an inner solve, with no progress or warnings, and optionally another gap."""
         return replace(self, is_quiet=True, gap=self.gap if gap is None else gap)
 
     def with_overtime(self) -> Self:
-        """For a step that completes or checks a plan, which may go on past the deadline."""
+        """Settings for a step that completes or checks a plan, and so may pass the deadline."""
         return replace(self, is_finishing=True, is_quiet=True)
 
     def within(self, seconds: float) -> Self:
-        """For a step that may take no longer than `seconds`."""
+        """Settings for a step that must end within `seconds`, as well as by the deadline."""
         end = time.time() + seconds
         if self.is_finishing:
             return replace(self, deadline=min(self.deadline + self.overtime, end), overtime=0.0)
         return replace(self, deadline=min(self.deadline, end))
 
     def scaled(self, factor: float) -> Self:
-        """For a program whose objective, times `factor`, is the present one."""
+        """Settings for a rescaled program, whose objective times `factor` is the present one."""
         return replace(self, scale=self.scale * factor)
 
     def show(self, objective: float, bound: float) -> None:
+        """Put the incumbent's value and the bound on the progress line, in the user's units."""
         if self.monitor is not None and not self.is_quiet:
             self.monitor.show(self.scale * objective, self.scale * bound)

@@ -14,5 +14,6 @@ INTEGRALITY_TOLERANCE = 1e-6
 # times the ordinary ones of its kind is taken for such a stand-in, and has no say in scaling.
 # It is a power of two, so that dividing by it is exact.
 PROHIBITIVE = 1024.0
-# After scaling, amounts are near one. A bound beyond this is none that a plan would reach.
+# After scaling, amounts are near one. No plan would reach a bound beyond this, so such a bound is
+# taken to mean "unlimited".
 UNLIMITED = 1e6
