@@ -39,10 +39,12 @@ from robustsc.solvers.mip.sos1_rays import branch_on_rays
 from robustsc.solvers.user_models import ModelResult, solve_model
 from robustsc.solvers.verification import Solvers, solve_and_verify
 
-# SCIP and Clarabel take a program with more entries too slowly to give a second opinion.
-_MOST_FOR_ANOTHER = 50_000
-# How many times more exactly tangents are met, once a plan has failed the last check.
-_FINER = 1e5
+# A second solver (SCIP or Clarabel) is asked to confirm a claim only if the matrix has fewer
+# entries than this. On larger programs those solvers are too slow.
+_MOST_ENTRIES_FOR_SECOND_SOLVER = 50_000
+# When a plan fails the check against the problem as written, the program is solved again with a
+# tolerance on its curves that is this many times tighter.
+_RETRY_PRECISION = 1e5
 
 
 def solve(
@@ -57,8 +59,8 @@ def solve(
 ) -> Certificate:
     """Solve a cvxpy problem, set its variables' values, and certify the answer.
 
-    A returned point has whole integers and has been checked against every constraint. Without
-    one, every variable's value is None.
+    A returned point is exactly integer where it must be, and has been checked against every
+    constraint. If no point is found, every variable's value is None.
 
     Parameters
     ----------
@@ -90,16 +92,20 @@ def solve(
 def solve_problem(
     problem: cp.Problem, solver: str | None, settings: Settings, defers_links: bool = False
 ) -> Certificate:
-    """With `defers_links`, a linear program with integers is searched by `LazyLinkingRows`."""
+    """Compile, solve and certify `problem` under settings that the caller has already made.
+
+    If `defers_links` is set, a mixed-integer linear program that would go to HiGHS is searched by
+    `LazyLinkingRows`, which adds each linking row only once it is violated.
+    """
     started = time.perf_counter()
     if not problem.variables():
         return _judge_constant(problem)
     compiled = Compiled(problem)
-    plan = choose_solvers(program := compiled.program, solver)
-    if defers_links and plan.master is Highs and program.is_linear and not program.curves:
-        plan = replace(plan, method="branch and cut", master=LazyLinkingRows)
-    outcome = plan.run(program, settings.scaled(compiled.scale))
-    return report(compiled, outcome, settings, started, plan.method, plan)
+    choice = choose_solvers(program := compiled.program, solver)
+    if defers_links and choice.master is Highs and program.is_linear and not program.curves:
+        choice = replace(choice, method="branch and cut", master=LazyLinkingRows)
+    outcome = choice.run(program, settings.scaled(compiled.scale))
+    return report(compiled, outcome, settings, started, choice.method, choice)
 
 
 def report(
@@ -114,11 +120,12 @@ def report(
     problem, program, solver = compiled.problem, compiled.program, plan.label
     has_point, (outcome, objective) = outcome.x is not None, _after_last_check(compiled, outcome)
     if has_point and outcome.x is None and program.curves and settings.seconds_left:
-        # A small shortage is a difference of large terms, and needs its tangents more exactly.
-        finer = tuple(replace(each, precision=_FINER) for each in program.curves)
-        again = plan.run(replace(program, curves=finer), settings.scaled(compiled.scale))
-        if again.x is not None:
-            outcome, objective = _after_last_check(compiled, again)
+        # The point failed the last check, perhaps because the tangents were too coarse. A small
+        # expected shortage is a difference of large terms, so it needs a tighter tolerance.
+        finer = tuple(replace(each, precision=_RETRY_PRECISION) for each in program.curves)
+        second_outcome = plan.run(replace(program, curves=finer), settings.scaled(compiled.scale))
+        if second_outcome.x is not None:
+            outcome, objective = _after_last_check(compiled, second_outcome)
     if outcome.cause and not settings.is_quiet:
         warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
@@ -143,7 +150,12 @@ def report(
 
 
 def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, float]:
-    """What stands of the outcome in the problem as it was written, and its objective there."""
+    """Write the outcome to the user's variables, and check it on the problem as it was written.
+
+    Returns the outcome and the objective's value in the user's sense and units (NaN without a
+    point). The outcome loses its point if that violates a constraint, and loses its bound if the
+    objective as written is worse than the solver claims.
+    """
     problem, program = compiled.problem, compiled.program
     compiled.write_back(outcome)
     if outcome.x is None:
@@ -155,11 +167,14 @@ def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, fl
     objective, claimed = objective_of(problem), compiled.scale * program.value(outcome.x)
     turnover = program.turnover(outcome.x)
     if not math.isfinite(objective):
-        # Rounding can leave an optimum a hair outside the domain of a logarithm or a root.
+        # Rounding can leave an optimum just outside the domain of a logarithm or a root. The
+        # solver's own value is then reported, but a point from an unfinished solve is dropped.
         outcome = replace(outcome, x=None) if outcome.status == "stopped" else outcome
         compiled.write_back(outcome)
         return outcome, claimed
-    # A solver may leave slack in an epigraph, but its value is never too good.
+    # A solver may leave slack in an epigraph variable, so the true objective may be better than it
+    # claims. A true objective that is worse means that the compiled program is not the user's
+    # problem, and its bound proves nothing.
     is_worse = (objective - claimed) / compiled.scale > MISMATCH * turnover
     if (
         is_worse
@@ -173,7 +188,19 @@ def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, fl
 
 @dataclass(frozen=True)
 class SolverChoice:
-    """Who chooses the integers, and who solves the continuous programs."""
+    """The solvers that one program is given to.
+
+    Attributes
+    ----------
+    label, method
+        The names of the solvers and of the method, for the certificate.
+    continuous
+        Solves the program if it is continuous, and else its subproblems with the integers fixed.
+    master
+        Chooses the integers. None if the program goes to `continuous` alone.
+    keep_squares
+        Whether the master takes squares and second-order cones as they are, and not as tangents.
+    """
 
     label: str
     method: str
@@ -182,11 +209,12 @@ class SolverChoice:
     keep_squares: bool = True
 
     def run(self, program: Program, settings: Settings) -> Outcome:
-        """Any point, bound or claim in the outcome has been checked on `program` as it stands."""
+        """Solve `program`, and verify any point, bound or claim on its unscaled data."""
         solvers = Solvers(self.attempt, self._second_attempt, _relaxation)
         return solve_and_verify(program, solvers, settings)
 
     def attempt(self, program: Program, settings: Settings) -> Outcome:
+        """Solve once without verification. Numbers that the solver refuses give `stopped`."""
         try:
             return self._solve(program, settings)
         except OutOfRangeError:
@@ -205,24 +233,32 @@ class SolverChoice:
         return branch_on_rays(program, run, settings) if program.sos1.size else run(program)
 
     def _second_attempt(self, program: Program, settings: Settings) -> Outcome:
-        """By another solver, or by another path through the same one."""
-        plain = replace(settings, options={})
-        if program.rows.matrix.nnz < _MOST_FOR_ANOTHER:
-            other = "SCIP" if program.is_discrete else "CLARABEL"
-            is_same = other in self.label.split("+")[0]
-            found = choose_solvers(program, None if is_same else other).attempt(program, plain)
-            if found.status != "stopped" or found.x is not None:
-                return found
+        """Solve independently of the first attempt, to confirm or refute what that claimed.
+
+        A small program goes to another solver. If the program is large or that solver fails, the
+        default solver runs without the user's options, and HiGHS takes another path: a new random
+        seed and, for a linear program, the interior-point method.
+        """
+        without_options = replace(settings, options={})
+        if program.rows.matrix.nnz < _MOST_ENTRIES_FOR_SECOND_SOLVER:
+            other_solver = "SCIP" if program.is_discrete else "CLARABEL"
+            is_first_solver = other_solver in self.label.split("+")[0]
+            outcome = choose_solvers(program, None if is_first_solver else other_solver).attempt(
+                program, without_options
+            )
+            if outcome.status != "stopped" or outcome.x is not None:
+                return outcome
         options = {"HIGHS": {"random_seed": 1} | ({} if program.is_discrete else {"solver": "ipm"})}
-        return choose_solvers(program).attempt(program, replace(plain, options=options))
+        return choose_solvers(program).attempt(program, replace(without_options, options=options))
 
 
 def _relaxation(program: Program, settings: Settings) -> Outcome:
+    """Solve an auxiliary continuous program by the default solver, without the user's options."""
     return choose_solvers(program).attempt(program, replace(settings, options={}))
 
 
 def choose_solvers(program: Program, solver: str | None = None) -> SolverChoice:
-    """Pick solvers by the program's class, around the one that is named."""
+    """Pick solvers for the program's class, using `solver` wherever it applies if one is named."""
     cones, name = program.cones, installed(solver) if solver else None
     conic: Backend = partial(CvxpySolver, name="CLARABEL") if cones.semidefinite else Clarabel
     continuous: Backend = Highs if program.is_linear else conic
@@ -253,18 +289,23 @@ def choose_solvers(program: Program, solver: str | None = None) -> SolverChoice:
 
 
 def _is_dense(program: Program) -> bool:
-    """Tangents of a term in few variables make a sparse master, on which HiGHS beats SCIP."""
+    """Whether the rows of the cones and squares have more than four variables on average.
+
+    Tangents of terms in few variables make a sparse master problem, on which outer approximation
+    with HiGHS beats SCIP. Denser terms are better left to SCIP.
+    """
     terms = sp.vstack([program.cones.slack.matrix, program.squares().matrix])
     return bool(terms.nnz > 4 * terms.shape[0])
 
 
 def _judge_constant(problem: cp.Problem) -> Certificate:
-    # The reader refuses a parameter without a value.
+    """Certify a problem without variables: optimal if its constraints hold, and else infeasible."""
+    # `read` is called only for its checks: it raises an error for a parameter without a value.
     read(problem)
     clear_duals(problem.constraints)
-    found = Certificate("infeasible", None, None, None, 0.0, "direct", "none")
+    certificate = Certificate("infeasible", None, None, None, 0.0, "direct", "none")
     if first_broken(conditions_of(problem)) is None:
         value = objective_of(problem)
-        found = Certificate("optimal", value, value, 0.0, 0.0, "direct", "none")
-    publish(problem, found)
-    return found
+        certificate = Certificate("optimal", value, value, 0.0, 0.0, "direct", "none")
+    publish(problem, certificate)
+    return certificate

@@ -1,4 +1,4 @@
-"""A problem as a file that other solvers read."""
+"""Export of a linear or mixed-integer linear problem as an LP or MPS file for other solvers."""
 
 import warnings
 from dataclasses import replace
@@ -15,17 +15,23 @@ from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Curves, Rows, scaled
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 
-# HiGHS and SCIP drop an entry of 1e-9, HiGHS refuses one of 1e15, and 1e20 is infinite to all.
+# The range of numbers that survives being read from a file.
+# _LEAST_ENTRY is the smallest safe coefficient, since HiGHS and SCIP drop one of 1e-9.
+# _MOST_ENTRY is the largest safe coefficient, since HiGHS refuses one of 1e15.
+# _INFINITE is the size from which all solvers take a number for infinite.
 _LEAST_ENTRY, _MOST_ENTRY, _INFINITE = 1e-8, 1e14, 1e20
-# The solvers' default tolerance, both on a row and on a reduced cost.
+# The solvers' default tolerance, both on a row's violation and on a reduced cost. A cost below it
+# is as good as zero to them.
 _TOLERANCE = 1e-6
-# How far the tangents may lie below a curve, in the curve's own unit.
+# _CURVE_ERROR is how far the exported tangents may lie below a curve, in the curve's own unit.
+# _ROUNDING is the error up to which the tangents count as exact, so that no warning is given.
 _CURVE_ERROR, _ROUNDING = 1e-5, 1e-10
 _CAVEAT = (
     f"The file has tangents for expected leftover, within {_CURVE_ERROR:g} of each demand's size.",
     "Its optimum is thus a bound, which may be slightly better than the true one.",
 )
-# No variable's name has a full stop in the file.
+# The name of the column that carries the objective's constant. It cannot clash with a variable's
+# name, because those have no full stop in the file.
 _CONSTANT = "objective.constant"
 
 
@@ -64,12 +70,14 @@ def export(problem: cp.Problem, path: PathLike) -> None:
 
 
 def _missing_tangents(curves: Curves, rows: Rows) -> tuple[Rows, float]:
-    """The tangents to add, and the greatest error that is left.
+    """The tangent rows to add to `rows`, and the greatest error that remains with them.
 
-    This is the sandwich algorithm: a curve is furthest above its tangents where two of them meet.
+    This is the sandwich algorithm: a convex curve is furthest above its tangents where two
+    neighbouring ones meet, so a tangent is added at each such point until the error is small.
     """
     stated = (rows.matrix @ curves.height.matrix.T).tocoo()
-    # A height is bounded from below by its tangents alone, as the problem is convex.
+    # Recover the tangents that `rows` already holds. The problem is convex, so they are the only
+    # rows that bound a curve's height from below, that is, with a negative coefficient on it.
     row, entry = stated.row[stated.data < 0], stated.col[stated.data < 0]
     slope, intercept = (
         rows.matrix[row].multiply(side.matrix[entry]).sum(axis=1)
@@ -83,7 +91,8 @@ def _missing_tangents(curves: Curves, rows: Rows) -> tuple[Rows, float]:
         points = -np.diff(intercept)[left] / np.diff(slope)[left]
         new_slope, new_intercept = curves.tangent(entry[left], points)
         error = (new_slope - slope[left]) * points + new_intercept - intercept[left]
-        # A tangent with a slope that the entry has already would be found again for ever.
+        # A new tangent's slope must lie strictly between those of its neighbours. One that repeats
+        # a slope would be generated again in every round, and the loop would never end.
         is_far = (error > _CURVE_ERROR) & (slope[left] < new_slope) & (new_slope < slope[left + 1])
         if not is_far.any():
             return Rows.stack(added, rows.matrix.shape[1]), error.max(initial=0)
@@ -94,7 +103,11 @@ def _missing_tangents(curves: Curves, rows: Rows) -> tuple[Rows, float]:
 
 
 def _with_constant_column(program: Program) -> Program:
-    """Gurobi reads a bare constant in an .lp file as a name, and GLPK negates one in .mps."""
+    """The program with its objective's constant as the cost of a new column that is fixed at one.
+
+    A bare constant is not portable: Gurobi reads it as a name in an .lp file, and GLPK negates it
+    in an .mps file. If the constant is zero, the column has cost one and is fixed at zero.
+    """
     return replace(
         program,
         cost=np.append(program.cost, program.offset or 1.0),
@@ -107,16 +120,23 @@ def _with_constant_column(program: Program) -> Program:
 
 
 def _readable_rows(program: Program, names: list[str]) -> Rows:
-    """Each row that readers would alter, or hold only loosely, is centred on one."""
+    """The program's rows, in a form that other solvers read without changing their meaning.
+
+    A row whose coefficients a reader would drop or refuse, or are so small that its tolerance would
+    hardly enforce the row, is scaled by a power of two so that they centre on one. Coefficients
+    that are rounding noise, and rows that constrain nothing, are removed. Raises `ValueError` if a
+    row's coefficients are too far apart for any scaling factor.
+    """
     rows = program.rows[np.flatnonzero(program.rows.limit < np.inf)]
     entries, height = rows.matrix.tocoo(), len(rows)
     sizes, (largest, _) = np.abs(entries.data), _extremes(rows.matrix)
     extent = np.maximum(np.abs(program.lower), np.abs(program.upper))[entries.col]
-    # No factor keeps an entry that is lost in the rounding of its row's largest. Its column is
-    # taken to stay within the greatest number that limits any.
+    # No scaling factor can save an entry below 1e-16 of its row's largest. To judge whether it may
+    # be dropped, its column is assumed to stay within the program's largest finite bound or limit.
     is_lost = sizes < _LEAST_ENTRY**2 * largest[entries.row]
     extent[is_lost] = extent[is_lost].clip(max=_limits(program)[2].max(initial=1))
-    # An entry is rounding noise if its column's extent keeps it from ever moving the row.
+    # A tiny entry is dropped as rounding noise if it cannot move its row noticeably, even with its
+    # column at the largest value that the bounds allow.
     limit = _LEAST_ENTRY * np.minimum(largest[entries.row], 1)
     kept = (sizes >= _LEAST_ENTRY) | (sizes > limit / np.maximum(extent, 1))
     places = entries.row[kept], entries.col[kept]
@@ -126,20 +146,20 @@ def _readable_rows(program: Program, names: list[str]) -> Rows:
     factor = np.ones(height)
     factor[is_extreme] = 2 ** -np.round(np.log2([largest, least]).mean(axis=0)[is_extreme])
     for row in np.flatnonzero(least * factor < _LEAST_ENTRY)[:1]:
-        own = matrix[[row]]
+        bad = matrix[[row]]
         raise ValueError(
-            f"{names[own.indices[np.abs(own.data).argmin()]]} has the coefficient {least[row]:g} "
+            f"{names[bad.indices[np.abs(bad.data).argmin()]]} has the coefficient {least[row]:g} "
             f"in a row with {largest[row]:g}, so other solvers would drop it; measure that "
             "variable in other units, or set the coefficient to 0 if it is rounding noise"
         )
     # GLPK refuses a row without entries.
-    is_idle = (np.diff(matrix.indptr) == 0) & (rows.floor <= 0) & (rows.limit >= 0)
+    is_empty = (np.diff(matrix.indptr) == 0) & (rows.floor <= 0) & (rows.limit >= 0)
     readable = Rows(scaled(matrix, factor, 1.0), rows.limit * factor, rows.equal)
-    return readable[np.flatnonzero(~is_idle)]
+    return readable[np.flatnonzero(~is_empty)]
 
 
 def _extremes(matrix: sp.csr_array) -> tuple[Array, Array]:
-    """By row: the sizes of its largest and least entries other than zero, or 1 if it has none."""
+    """The largest and the smallest nonzero magnitude in each row, or 1 for both in an empty row."""
     entries, height = matrix.tocoo(), matrix.shape[0]
     row, sizes = entries.row[entries.data != 0], np.abs(entries.data[entries.data != 0])
     largest, least = np.zeros(height), np.full(height, np.inf)
@@ -149,9 +169,11 @@ def _extremes(matrix: sp.csr_array) -> tuple[Array, Array]:
 
 
 def _limits(program: Program) -> tuple[Array, Array, Array]:
-    """For each bound, and each row's limit on each of its columns: the column and two sizes.
+    """The magnitudes of the numbers that limit columns: their bounds, and their rows' limits.
 
-    The first is as stated, and the second is divided by the row's largest entry.
+    Returns three arrays, with an item for each lower bound, upper bound and matrix entry: the
+    column, the magnitude of the limit as stated (zero if it is infinite), and that magnitude
+    divided by the row's largest entry (by one for a bound).
     """
     entries, size = program.rows.matrix.tocoo(), program.size
     column = np.concatenate([np.arange(size), np.arange(size), entries.col])
@@ -162,7 +184,11 @@ def _limits(program: Program) -> tuple[Array, Array, Array]:
 
 
 def _refuse_extremes(program: Program, names: list[str]) -> None:
-    """Only another unit mends these, and that would change the file's optimum or its columns."""
+    """Raise `ValueError` for a cost, bound or limit that readers would take for zero or infinite.
+
+    Scaling a row cannot mend these. Only another unit for the variable or the objective can, and
+    that would change the meaning of the file's columns or its optimal value.
+    """
     column, stated, limit = _limits(program)
     cost, reach = np.abs(program.cost), np.ones(program.size)
     np.maximum.at(reach, column, limit)

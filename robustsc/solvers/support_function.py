@@ -18,9 +18,10 @@ from robustsc.solvers.dispatch import solve
 
 @dataclass(frozen=True)
 class ConicForm:
-    """The points `select @ x` with `limit − matrix @ x` in a cone.
+    """A convex set, as the points `select @ x` for which `limit − matrix @ x` lies in a cone.
 
-    The first entries are zero where `is_equal`, and else not negative. The rest are in `cones`.
+    The linear rows come first: their slack is zero where `is_equal`, and else nonnegative. The
+    slack of the remaining rows lies in `cones`.
     """
 
     matrix: sp.csr_array
@@ -31,6 +32,7 @@ class ConicForm:
 
     @classmethod
     def of(cls, point: cp.Variable, constraints: Sequence[cp.Constraint], name: str) -> Self:
+        """The set of values of `point` that `constraints` allow. Error messages call it `name`."""
         problem = cp.Problem(cp.Minimize(cp.sum(point)), list(constraints))
         if not problem.is_dcp() or problem.is_mixed_integer():
             raise ValueError(f"the constraints of {name} must be convex by the rules of cvxpy")
@@ -56,22 +58,27 @@ class ConicForm:
 def support(
     point: cp.Variable, constraints: list[cp.Constraint], directions: cp.Expression, name: str
 ) -> Formula:
-    """The greatest `row @ point` for each row of `directions`, as a minimum over multipliers.
+    """The greatest `row @ point` for each row of `directions`, as a minimum over dual multipliers.
 
-    It is never too small. It is exact if some point meets the nonlinear constraints strictly.
+    Returns the dual objective and the constraints on its multipliers. By weak duality the minimum
+    is never too small. It is exact if some point meets the nonlinear constraints strictly (Slater's
+    condition).
     """
     if not constraints:
         raise ValueError(f"{name} has no constraints")
     form = ConicForm.of(point, constraints, name)
     # Over an empty set the minimum is −∞, and every robust constraint would hold.
-    if not (found := solve(cp.Problem(cp.Minimize(0), constraints))).has_plan:
-        raise ValueError(f"{name} seems to be empty: the search for a point ended {found.status}")
+    if not (certificate := solve(cp.Problem(cp.Minimize(0), constraints))).has_plan:
+        raise ValueError(
+            f"{name} seems to be empty: the search for a point ended {certificate.status}"
+        )
     multipliers = cp.Variable((len(form.limit), directions.shape[0]))
     balance = form.matrix.T @ multipliers == form.select.T @ directions.T
     return form.limit @ multipliers, [balance, *_in_dual_cones(multipliers, form)]
 
 
 def _in_dual_cones(multipliers: cp.Variable, form: ConicForm) -> list[cp.Constraint]:
+    """Constraints that put each column of `multipliers` in the dual of the cone of `form`."""
     start, rows, cones = int(form.is_equal.sum()), [], form.cones
 
     def take(count: int) -> cp.Expression:
@@ -84,13 +91,15 @@ def _in_dual_cones(multipliers: cp.Variable, form: ConicForm) -> list[cp.Constra
     for size in cones.second_order:
         rows.append(cp.SOC(take(1)[0], take(size - 1), axis=0))
     for size in cones.semidefinite:
-        # The cone asks nothing of a matrix's skew part, so a multiplier has none.
+        # The semidefinite cone constrains only a matrix's symmetric part, so the multiplier in its
+        # dual cone must be symmetric.
         for entries in take(size * size).T:
             square = cp.reshape(entries, (size, size), order="F")
             rows += [square >> 0, square == square.T]
     if cones.exponential:
         triples = take(3 * cones.exponential)
         u, v, w = (cp.vec(triples[k::3], order="F") for k in range(3))
+        # (u, v, w) is in the dual exponential cone exactly if (u − v, −u, w) is in the primal one.
         rows.append(cp.ExpCone(u - v, -u, w))
     for power in cones.power:
         u, v, w = take(3)

@@ -1,7 +1,8 @@
-"""What every method for a user's own cvxpy model shares: how it is run, and what it returns.
+"""The driver and the result that all methods for a user's own cvxpy model share.
 
-Chords overstate the expected leftover, so an optimum over them proves nothing about the true model.
-Lowered by their error they understate it, so a second solve over those gives the bound.
+A model may approximate the expected leftover by chords (a piecewise linear interpolation). Chords
+overstate that convex function, so an optimum over them is no bound for the true model. Lowered by
+their greatest error they understate it, so a second solve over the lowered chords gives the bound.
 """
 
 from collections.abc import Callable
@@ -23,8 +24,9 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.cvxpy_bridge.leaves import publish
 
-# The most of the time limit that the bound may take.
-_SHARE = 0.4
+# The largest share of the remaining time that the solve over lowered chords may take. The rest is
+# kept for the solve that finds the plan.
+_BOUND_TIME_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +55,10 @@ _Result = TypeVar("_Result", bound=ModelResult)
 def solve_model(
     run: Callable[..., _Result], settings: Settings, progress: bool | None, *problems: cp.Problem
 ) -> _Result:
-    """`run(*problems, settings)` under a progress line, and with a bound in the true model.
+    """Call `run(*problems, settings)` with a progress line and Ctrl-C handling.
 
-    The first of `problems` gets the status and the objective.
+    If the problems hold chords, the result's bound is replaced by one that is valid for the true
+    model. The status and the objective's value are written to the first of `problems`.
     """
     with settings.monitored(progress) as settings:
         lowered = _solve_lowered(run, settings, problems) if has_chords(*problems) else None
@@ -76,32 +79,41 @@ def has_chords(*problems: cp.Problem) -> bool:
 def _solve_lowered(
     run: Callable[..., ModelResult], settings: Settings, problems: tuple[cp.Problem, ...]
 ) -> Certificate:
+    """Solve the relaxation in which all chords are lowered by their greatest error."""
+
     def lowered(node: Any) -> Any:
         if isinstance(node, CounterpartAtom) and node.error and node.piecewise:
             return node.piecewise(*node.inputs) - node.error
         return node
 
-    brief = settings.within(_SHARE * settings.seconds_left).quiet(gap=settings.gap / 2)
-    return run(*(rewritten_problem(each, lowered) for each in problems), brief).certificate
+    bound_settings = settings.within(_BOUND_TIME_SHARE * settings.seconds_left).quiet(
+        gap=settings.gap / 2
+    )
+    return run(*(rewritten_problem(each, lowered) for each in problems), bound_settings).certificate
 
 
 def _with_true_bound(
-    found: Certificate, lowered: Certificate, problem: cp.Problem, settings: Settings
+    on_chords: Certificate, lowered: Certificate, problem: cp.Problem, settings: Settings
 ) -> Certificate:
-    """`found` is over the chords, and its objective is its plan's true value."""
-    # A proof that a check has withdrawn is not restored by the same reading of the model.
-    if found.status == "unbounded" or (found.has_plan and found.bound is None):
-        return found
-    if found.objective is None:
+    """The certificate `on_chords`, with its bound, gap and status judged by the `lowered` solve.
+
+    `on_chords` comes from the solve over the chords. Its objective is already the true value of its
+    plan, and so is kept.
+    """
+    # A plan without a bound may mean that a check found the compiled model unreliable. The lowered
+    # solve compiles the model in the same way, so its bound is not used either.
+    if on_chords.status == "unbounded" or (on_chords.has_plan and on_chords.bound is None):
+        return on_chords
+    if on_chords.objective is None:
         status: Any = "infeasible" if lowered.status == "infeasible" else "no_solution"
-        return replace(found, status=status, bound=lowered.bound)
+        return replace(on_chords, status=status, bound=lowered.bound)
     judged = certify(
-        found.objective,
+        on_chords.objective,
         lowered.bound,
         maximize=isinstance(problem.objective, cp.Maximize),
         target=settings.gap,
-        seconds=found.seconds,
-        method=found.method,
-        solver=found.solver,
+        seconds=on_chords.seconds,
+        method=on_chords.method,
+        solver=on_chords.solver,
     )
-    return replace(found, status=judged.status, bound=judged.bound, gap=judged.gap)
+    return replace(on_chords, status=judged.status, bound=judged.bound, gap=judged.gap)

@@ -1,4 +1,4 @@
-"""SCIP's search tree over a program whose rows are found as the search goes."""
+"""Branch and cut in SCIP's tree, with lazy constraints that a separator generates on demand."""
 
 import math
 from functools import cached_property
@@ -14,8 +14,11 @@ from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
 
+# The most trees that one search starts. A new one is started only when SCIP's LP solver fails.
 _MOST_TREES = 4
+# Separation is skipped once the LP solution has stayed the same this many times in a row.
 _MOST_REPEATS = 20
+# SCIP parameters for pure best-bound node selection, without diving.
 _BEST_FIRST = {
     "nodeselection/bfs/stdpriority": 1_000_000,
     "nodeselection/bfs/minplungedepth": 0,
@@ -24,16 +27,22 @@ _BEST_FIRST = {
 
 
 class Separator(Protocol):
-    """It keeps the best plan itself, and the search prunes whatever cannot beat `cutoff`."""
+    """The source of lazy constraints for a search, which also keeps the incumbent.
+
+    The search itself stores no solution. It prunes every node that cannot beat `cutoff`.
+    """
 
     @property
     def cutoff(self) -> float: ...
 
     def separate_fractional(self, x: Array) -> Rows:
-        """Rows that tighten a node."""
+        """Valid rows that cut off the fractional point `x`, to tighten a node's relaxation."""
 
     def separate_integer(self, x: Array) -> Rows:
-        """Rows that cut off a whole point. With none, its node holds nothing better."""
+        """Rows that cut off the integer point `x`.
+
+        Returning none says that the separator has dealt with `x`, so its node can be closed.
+        """
 
     def report_bound(self, bound: float) -> None: ...
 
@@ -41,12 +50,13 @@ class Separator(Protocol):
 def branch_and_cut(
     program: Program, separator: Separator, settings: Settings, dives: bool = True
 ) -> float:
-    """Search until nothing can beat the cutoff or time is up, and return the bound.
+    """Search until nothing can beat the cutoff or the time is up, and return the dual bound.
 
-    Unless it `dives`, it always takes the node with the least bound, and meets few candidates.
+    If `dives` is False, the search always takes the node with the least bound, and so meets few
+    integer points.
 
-    Dense and nearly parallel rows can defeat SCIP's linear solver at some node. A new tree then
-    takes another course, with all that the separator has learnt.
+    Dense and nearly parallel rows can make SCIP's LP solver fail at some node. The search then
+    restarts with another random seed, and the separator keeps all that it has learnt.
     """
     bound = -math.inf
     for attempt in range(_MOST_TREES):
@@ -67,19 +77,22 @@ def branch_and_cut(
         ended = search(model)
         if handler.error is not None:
             raise handler.error
-        # Every plan is refused, so a tree that has been searched to its end has none.
-        is_searched = ended and not handler.stopped and model.getStatus() == "infeasible"
-        unsearched = math.inf if is_searched else handler.bound
-        bound = max(bound, min(unsearched, handler.closed, separator.cutoff))
+        # The handler rejects every solution, since the separator keeps the incumbent. SCIP
+        # therefore reports `infeasible` when it has searched the whole tree.
+        is_exhausted = ended and not handler.stopped and model.getStatus() == "infeasible"
+        open_bound = math.inf if is_exhausted else handler.bound
+        bound = max(bound, min(open_bound, handler.closed, separator.cutoff))
         if ended or not settings.seconds_left:
             break
     return bound
 
 
 def _tree(settings: Settings, seed: int, dives: bool) -> pyscipopt.Model:
+    """An empty SCIP model, configured for a search with lazy constraints."""
     model = pyscipopt.Model()
     model.hideOutput(not settings.verbose)
-    # SCIP sees only some of the rows, so it may not reason from their absence.
+    # SCIP sees only some of the rows. Presolve, dual reductions and symmetry handling assume that
+    # there are no others, so they must be off.
     model.setPresolve(SCIP_PARAMSETTING.OFF)
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
@@ -106,7 +119,21 @@ def _tree(settings: Settings, seed: int, dives: bool) -> pyscipopt.Model:
 
 
 class _Handler(pyscipopt.Conshdlr):
-    """It loads the program, of which SCIP sees only the columns that are not fixed."""
+    """The SCIP constraint handler that calls the separator at each LP solution.
+
+    On creation it loads the program into `model`, without the columns that are fixed.
+
+    Attributes
+    ----------
+    error
+        An exception from the separator, to be raised again once SCIP has returned.
+    stopped
+        Whether the search was interrupted, by the time limit or by such an error.
+    bound
+        The best dual bound that SCIP has reported for its open nodes.
+    closed
+        The least LP value of the nodes that were closed at an integer point.
+    """
 
     def __init__(
         self, program: Program, model: pyscipopt.Model, separator: Separator, settings: Settings
@@ -137,12 +164,18 @@ class _Handler(pyscipopt.Conshdlr):
         return {"result": SCIP_RESULT.INFEASIBLE}
 
     def conslock(self, constraint: Any, kind: Any, down: int, up: int) -> None:
+        """Lock every variable in both directions, since a lazy row may constrain it either way."""
         for variable in self.variables:
             self.model.addVarLocksType(
                 self.model.getTransformedVar(variable), kind, down + up, down + up
             )
 
     def _add(self, separate: Any) -> bool:
+        """Call `separate` at the current LP solution, and return whether it added any rows.
+
+        This also reports the dual bound, passes a better cutoff to SCIP, and interrupts the search
+        at the time limit or after an error.
+        """
         model, separator = self.model, self.separator
         if self.stopped:
             return False
@@ -159,7 +192,7 @@ class _Handler(pyscipopt.Conshdlr):
                 rows = separate(x) if self._repeats < _MOST_REPEATS else Rows.stack([])
         except TimeoutError:
             rows = None
-        except BaseException as error:  # SCIP would print it and carry on.
+        except BaseException as error:  # SCIP would only print an exception and carry on.
             self.error, rows = error, None
         if rows is None or not self.settings.seconds_left:
             self.stopped = True
@@ -172,10 +205,15 @@ class _Handler(pyscipopt.Conshdlr):
         return len(rows) > 0
 
     def _load(self, rows: Rows) -> None:
-        """For this node's subtree alone, and so without the columns that are fixed there."""
+        """Add `rows` as local cuts, which hold only in the current node's subtree.
+
+        Columns that are fixed at this node can therefore be moved into the right-hand side.
+        """
         model, fixed = self.model, self._fixed.copy()
-        own = self._transformed
-        lower, upper = np.array([[v.getLbLocal() for v in own], [v.getUbLocal() for v in own]])
+        variables = self._transformed
+        lower, upper = np.array(
+            [[v.getLbLocal() for v in variables], [v.getUbLocal() for v in variables]]
+        )
         fixed[self._is_free] = np.where(lower < upper, 0, lower)
         dense = rows.matrix.toarray()[:, self._is_free] * (lower < upper)
         for entries, limit in zip(dense, rows.limit - rows.matrix @ fixed, strict=True):
@@ -183,7 +221,7 @@ class _Handler(pyscipopt.Conshdlr):
             model.cacheRowExtensions(row)
             columns = np.flatnonzero(entries)
             for column, value in zip(columns.tolist(), entries[columns].tolist(), strict=True):
-                model.addVarToRow(row, own[column], value)
+                model.addVarToRow(row, variables[column], value)
             model.flushRowExtensions(row)
             model.addCut(row, forcecut=True)
             model.releaseRow(row)

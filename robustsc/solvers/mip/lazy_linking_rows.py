@@ -1,8 +1,9 @@
-"""Branch and bound that brings in a link, such as flow ≤ demand × signed, only once it is broken.
+"""Branch and bound that adds each linking row only once it is violated.
 
-Where many scenarios share a few hundred integers, links are most of the rows and a third of them
-ever bind. A solver's own search spends minutes on cuts and trial branchings for the cheap integers,
-while a few hundred nodes on the dear ones settle the matter.
+A linking row, or link, ties one continuous column to integers, as flow ≤ demand × (lane is signed)
+does. Where many scenarios share a few hundred integers, links are most of the rows, and only a
+third of them ever bind. A solver's own search spends minutes on cuts and strong branching for the
+cheap integers, while a few hundred nodes on the expensive ones close the gap.
 """
 
 import math
@@ -22,14 +23,18 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.mip.branch_and_bound import branch_and_bound
 
-# So many nodes take about as long as HiGHS's root. A tree that needs more needs cuts.
+# The number of nodes after which HiGHS takes over. They take about as long as HiGHS's root node,
+# and a tree that needs more will not close without general cutting planes.
 _MOST_NODES = 1500
-# At a fractional point, as a share of all links.
+# At a fractional point, violated links are added only if they are at least this share of all links.
 _FEWEST_LINKS = 1e-3
 
 
 class LazyLinkingRows(Reloaded):
-    """HiGHS takes over, from the best plan, where the tree does not close."""
+    """A backend that searches by branch and bound with safe bounds, adding links lazily.
+
+    If that search does not close the gap, HiGHS solves the full program from the best plan found.
+    """
 
     def solve(self, settings: Settings, start: Array | None = None) -> Outcome:
         links = _LinkSeparator(self.program, settings, start)
@@ -41,21 +46,26 @@ class LazyLinkingRows(Reloaded):
             return Outcome("solved", best, state.bound)
         if not settings.seconds_left:
             return Outcome("stopped", best, state.bound, at_limit=True)
-        found = Highs(self.program).solve(settings, best)
-        if found.x is None and best is not None:
-            return Outcome("stopped", best, state.bound, at_limit=found.at_limit)
-        # That nothing is feasible is left for HiGHS to say, and for the checks to confirm.
+        outcome = Highs(self.program).solve(settings, best)
+        if outcome.x is None and best is not None:
+            return Outcome("stopped", best, state.bound, at_limit=outcome.at_limit)
+        # An infinite bound from the tree would claim infeasibility, and is not passed on. That
+        # claim is left for HiGHS to make, and for the verification to confirm.
         return replace(
-            found, bound=max(found.bound, state.bound if state.bound < math.inf else -math.inf)
+            outcome, bound=max(outcome.bound, state.bound if state.bound < math.inf else -math.inf)
         )
 
 
 class _TooManyNodesError(Exception):
+    """Raised from within the search to end it once it exceeds `_MOST_NODES`."""
+
     pass
 
 
 class _LinkSeparator:
-    """The search's separator. A link is an inequality in integers and one other column.
+    """The `Separator` that supplies violated links and keeps the incumbent.
+
+    A link is an inequality in one or more integer columns and exactly one continuous column.
 
     Attributes
     ----------
@@ -65,13 +75,17 @@ class _LinkSeparator:
 
     def __init__(self, program: Program, settings: Settings, start: Array | None) -> None:
         self._program, self._nodes = program, 0
-        pattern, whole = program.rows.matrix != 0, 1.0 * program.integer
-        is_link = (pattern @ (1 - whole) == 1) & (pattern @ whole > 0) & ~program.rows.equal
+        pattern, is_integer = program.rows.matrix != 0, 1.0 * program.integer
+        is_link = (
+            (pattern @ (1 - is_integer) == 1) & (pattern @ is_integer > 0) & ~program.rows.equal
+        )
         self._rows, pattern = program.rows[is_link], pattern[is_link]
-        self._column = (pattern @ ((1 - whole) * np.arange(program.size))).astype(int)
-        self._entry = abs(self._rows.matrix) @ (1 - whole)
-        # How many links share each one's integers: a lane's is met before its depot's.
-        self._breadth = pattern @ (whole * pattern.sum(axis=0))
+        # For each link: its continuous column, and the magnitude of that column's coefficient.
+        self._column = (pattern @ ((1 - is_integer) * np.arange(program.size))).astype(int)
+        self._entry = abs(self._rows.matrix) @ (1 - is_integer)
+        # For each link, the number of links in which its integers occur. Of equally violated links
+        # the one with the lowest count is added, so a lane's link comes before its depot's.
+        self._sharing_count = pattern @ (is_integer * pattern.sum(axis=0))
         implied = implied_bounds(replace(program, rows=self._rows))
         lower, upper = np.where(program.integer, [program.lower, program.upper], implied)
         self.rest = replace(program, rows=program.rows[~is_link], lower=lower, upper=upper)
@@ -85,7 +99,8 @@ class _LinkSeparator:
 
     def separate_fractional(self, x: Array) -> Rows:
         rows = self.broken(x)
-        # The solver's pricing starts afresh after new rows, which a few of them do not repay.
+        # New rows reset the simplex method's pricing weights, which costs more than a few rows
+        # gain.
         return rows if len(rows) >= _FEWEST_LINKS * len(self._rows) else Rows.stack([])
 
     def separate_integer(self, x: Array) -> Rows:
@@ -100,13 +115,14 @@ class _LinkSeparator:
             raise _TooManyNodesError
 
     def broken(self, x: Array) -> Rows:
-        """For each column, the link that it breaks most."""
+        """The most violated link of each continuous column that violates any at `x`."""
         excess = (self._rows.matrix @ x - self._rows.limit) / self._entry
         broken = np.flatnonzero(excess > 1e-8)
-        broken = broken[np.lexsort((self._breadth[broken], -excess[broken].round(7)))]
+        broken = broken[np.lexsort((self._sharing_count[broken], -excess[broken].round(7)))]
         return self._rows[broken[np.unique(self._column[broken], return_index=True)[1]]]
 
     def _keep(self, x: Array) -> None:
+        """Make `x` the incumbent if it is better and is feasible in the full program."""
         x = self._program.snapped(x)
         if (value := self._program.value(x)) < self.state.value and self._program.admits(x):
             self.state.offer(x, value)

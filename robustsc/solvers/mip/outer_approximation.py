@@ -1,11 +1,11 @@
-"""Outer approximation: the one cutting loop, which every mixed-integer program goes through.
+"""Outer approximation: the cutting loop that every mixed-integer program goes through.
 
-A master with tangents in place of curves gives a bound and a choice of integers. The continuous
-program with those integers fixed gives a true plan, and the tangents that make the master exact
-for that choice (Duran and Grossmann, 1986). A program without curves takes one round, whose second
-half is the guard against flow that leaks through a nearly-zero binary.
+A master problem with tangents in place of curves gives a dual bound and a choice of integers. The
+continuous program with those integers fixed gives a feasible plan, and the tangents that make the
+master exact for that choice (Duran and Grossmann, 1986). A program without curves takes one round,
+in which the solve with fixed integers guards against flow that leaks through a nearly-zero binary.
 
-A program with its cones and squares replaced by curves, for a solver that lacks them.
+`PolyhedralRelaxation` restates cones and squares as curves, for a master solver that lacks them.
 """
 
 import math
@@ -27,23 +27,29 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.mip.start_heuristic import may_outlast, start_candidates
 
-# Each refinement quarters a curve's error, so this many are only reached by a solver that stalls.
+# The most rounds of tangents for one continuous program. Each round quarters a curve's error, so
+# the limit is reached only if the solver stalls.
 _MOST_REFINEMENTS = 60
+# How often the master may return the same integers before the search gives up. Thirty more repeats
+# are allowed while there is no incumbent.
 _MOST_REPEATS = 10
 
 Claim = Literal["infeasible", "unbounded"]
 
-# Steeper or flatter tangents of exp have coefficients that a solver cannot use.
+# The range of points at which tangents of exp are taken. Outside it they are so flat or so steep
+# that a solver cannot use their coefficients.
 _EXPONENTS = (-16.0, 12.0)
+# Each square gets initial tangents at these multiples of its argument in the root relaxation.
 _FAN = (0.8, 0.9, 0.95, 1.05, 1.1, 1.2)
 
 
 def refine(
     program: Program, backend: Backend, settings: Settings, tolerance: float = 1e-8
 ) -> tuple[Outcome, Rows]:
-    """Solve a continuous program, adding tangents wherever it lands below a curve.
+    """Solve a continuous program, adding tangents wherever its solution lies below a curve.
 
-    Also returns those of the added tangents on which the answer rests.
+    Returns the outcome and the added tangents. If the last solve gave duals, only the tangents with
+    a positive dual are returned.
     """
     model, added = backend(program), Rows.stack([], program.size)
     outcome = model.solve(settings)
@@ -71,6 +77,8 @@ def outer_approximation(
 
 
 class _OuterApproximation:
+    """One run of outer approximation, with its master problem, incumbent and dual bound."""
+
     def __init__(
         self,
         program: Program,
@@ -85,25 +93,31 @@ class _OuterApproximation:
         self.master = master(self.relaxation)
         # The verification values the plan again in other units, so the gap keeps a margin for that.
         self.state = SearchState[Array](settings, least_gap=PRECISION / 4)
+        # The master's last answer, and the outcome of the last solve with the integers fixed.
         self._last = self._polished = Outcome("stopped")
+        # How often each choice of integers came up, and the choices with a feasible fixed solve.
         self._visits: Counter[bytes] = Counter()
-        self._settled: set[bytes] = set()
+        self._completed_choices: set[bytes] = set()
 
     def run(self) -> Outcome:
         program, settings = self.program, self.settings
-        is_ahead = may_outlast(program, settings)
-        if is_ahead:
-            self._start()
+        # The start heuristic runs first if the master's root node may use up all the time.
+        # Otherwise it runs only if the time ends without an incumbent.
+        is_heuristic_first = may_outlast(program, settings)
+        if is_heuristic_first:
+            self._run_start_heuristic()
         claim = self._root() or self._rounds()
         if self.state.incumbent is None and claim:
             return Outcome(claim)
-        if self.state.incumbent is None and not settings.seconds_left and not is_ahead:
-            self._start()
+        if self.state.incumbent is None and not settings.seconds_left and not is_heuristic_first:
+            self._run_start_heuristic()
         if self._is_closed:
-            # Only a program without integers has duals.
-            found = Outcome("solved") if program.is_discrete else self._polished
-            return replace(found, status="solved", x=self.state.incumbent, bound=self.state.bound)
-        # A point that fails the checks still shows what the units should have been.
+            # The continuous solve's duals are passed on only if the program has no discrete
+            # choices, since otherwise they belong to one fixed choice and prove no bound.
+            outcome = Outcome("solved") if program.is_discrete else self._polished
+            return replace(outcome, status="solved", x=self.state.incumbent, bound=self.state.bound)
+        # Without an incumbent, the master's last point is returned. It failed the checks, but it
+        # still shows the verification which magnitudes to scale to.
         x = self._last.x if self.state.incumbent is None else self.state.incumbent
         return Outcome("stopped", x, self.state.bound, at_limit=self._last.at_limit)
 
@@ -111,33 +125,42 @@ class _OuterApproximation:
     def _is_closed(self) -> bool:
         return self.state.incumbent is not None and self.state.is_closed
 
-    def _start(self) -> None:
+    def _run_start_heuristic(self) -> None:
+        """Seek a first incumbent by the start heuristic, if the master problem is linear."""
         if self.settings.wants_plan and self.program.integer.any() and not self.program.needs_scip:
             linear = self.relaxation
             if not linear.is_linear:
                 return
-            for found in start_candidates(linear, self.settings.with_overtime()):
-                self._consider(found)
+            for candidate in start_candidates(linear, self.settings.with_overtime()):
+                self._consider(candidate)
                 if self.state.incumbent is not None:
                     self.state.record()
                     return
 
     def _root(self) -> Claim | None:
-        """The first tangents keep the master bounded, and often save it a second round."""
+        """Solve the continuous relaxation, for a first bound and the master's first tangents.
+
+        These tangents keep the master bounded, and often save it a second round. Returns the status
+        if the relaxation is infeasible or unbounded, and else None.
+        """
         if not self.relaxation.curves:
             return None
-        root = self._learn(self.program.relaxed(), self.settings, 2e-6)
+        root = self._solve_subproblem(self.program.relaxed(), self.settings, 2e-6)
         self.state.raise_bound(root.bound)
         if self.outer and root.x is not None:
             self.master.add_rows(self.outer.fan(root.x))
         return _claim(root)
 
     def _rounds(self) -> Claim | None:
+        """Alternate master solves and cuts until the gap closes, the time ends or progress stops.
+
+        Returns the status if the master is infeasible or unbounded, and else None.
+        """
         settings, has_curves, started = self.settings, bool(self.relaxation.curves), time.time()
         # The master gets most of the gap; the rest is for what its tangents and tolerances miss.
         limits = replace(settings, gap=settings.gap * (0.7 if has_curves else 0.9))
         while not self._is_closed:
-            answer = self._ask_master(limits)
+            answer = self._solve_master(limits)
             if _claim(answer):
                 return _claim(answer)
             visits = self._consider(answer)
@@ -150,50 +173,59 @@ class _OuterApproximation:
             if has_curves and visits == 1:
                 continue
             if not limits.strict and (not len(cuts) or visits > 2):
-                # A solver may never meet its strictest tolerances, so this try has a deadline.
+                # Cuts have stopped helping and the gap is still open, so the master is solved with
+                # strict tolerances. A solver may never meet those, so this try has its own
+                # deadline.
                 limits = limits.within(5 + 10 * (time.time() - started))
                 limits = replace(limits, strict=True, gap=max(limits.gap / 10, PRECISION / 5))
             elif not len(cuts) or visits > _MOST_REPEATS + 30 * (self.state.incumbent is None):
                 break
         return None
 
-    def _ask_master(self, limits: Settings) -> Outcome:
+    def _solve_master(self, limits: Settings) -> Outcome:
+        """Solve the master problem, starting from the incumbent if there is one."""
         best = self.state.incumbent
         start = self.outer.lift(best) if self.outer and best is not None else best
         answer = self.master.solve(limits, start)
         if answer.status == "unbounded" and self.state.bound > -math.inf:
-            # The tangents have left a way out that the curves do not have.
+            # The program has a finite bound, so the master is unbounded only because it has too few
+            # tangents. A row that keeps its objective above that bound removes the ray.
             cost, least = self.relaxation.cost, self.state.bound - self.relaxation.offset
             self.master.add_rows(Rows.at_most(-cost[None, :], np.array([-least])))
             answer = self.master.solve(limits, start)
         return answer
 
     def _consider(self, answer: Outcome) -> int:
-        """Make a plan of a choice of integers. Returns how often it has been made."""
+        """Take the bound of `answer`, and complete its integers to a candidate for the incumbent.
+
+        Returns how often this choice of integers has come up, or 0 if `answer` has no point.
+        """
         program = self.program
         self.state.raise_bound(answer.bound)
         if answer.x is None:
             self._last = replace(self._last, at_limit=answer.at_limit)
             return 0
-        guess = program.tidy(answer.x[: program.size])
-        choice = program.choice(guess)
+        candidate = program.tidy(answer.x[: program.size])
+        choice = program.choice(candidate)
         self._visits[choice] += 1
         is_first = self._visits[choice] == 1
         if is_first and not program.integer.all():
-            self._polished = self._learn(
-                program.fixed_at(guess), self.settings.with_overtime(), 1e-8
+            self._polished = self._solve_subproblem(
+                program.fixed_at(candidate), self.settings.with_overtime(), 1e-8
             )
             if self._polished.x is not None and program.admits(x := program.tidy(self._polished.x)):
-                guess = x
-                self._settled.add(choice)
-        # The master's own point can beat a polished one only by using up its tolerances.
-        is_new = is_first or choice not in self._settled
-        if is_new and program.value(guess) < self.state.value and program.admits(guess):
-            self.state.offer(guess, program.value(guess))
-        self._last = replace(answer, x=guess)
+                candidate = x
+                self._completed_choices.add(choice)
+        # Once the solve with these integers fixed has given a feasible point, a later point of the
+        # master can beat it only by exploiting tolerances, and so is ignored.
+        is_new = is_first or choice not in self._completed_choices
+        if is_new and program.value(candidate) < self.state.value and program.admits(candidate):
+            self.state.offer(candidate, program.value(candidate))
+        self._last = replace(answer, x=candidate)
         return self._visits[choice]
 
-    def _learn(self, subproblem: Program, limits: Settings, tolerance: float) -> Outcome:
+    def _solve_subproblem(self, subproblem: Program, limits: Settings, tolerance: float) -> Outcome:
+        """Solve a continuous subproblem, and add the tangents that support it to the master."""
         outcome, cuts = refine(subproblem, self.continuous, limits, tolerance)
         if self.relaxation.curves:
             supports = [self.outer.supports(outcome)] if self.outer else []
@@ -206,10 +238,11 @@ def _claim(outcome: Outcome) -> Claim | None:
 
 
 class PolyhedralRelaxation:
-    """`program` restated with curves, in extra columns after its own.
+    """A program with its cones and squares restated as curves, which tangents can enforce.
 
-    ‖y‖ ≤ t becomes z_i ≥ y_i² / t and Σ z_i ≤ t, which takes far fewer tangents than the whole
-    cone does (Vielma, Dunning, Huchette and Lubin, 2017). With `keep_squares`, for a solver that
+    The attribute `program` is the result, with extra columns after the original ones. ‖y‖ ≤ t
+    becomes z_i ≥ y_i² / t and Σ z_i ≤ t, which takes far fewer tangents than the undivided cone
+    does (Vielma, Dunning, Huchette and Lubin, 2017). If `keep_squares` is set, for a solver that
     has second-order cones, only the exponential cones are replaced.
     """
 
@@ -241,7 +274,7 @@ class PolyhedralRelaxation:
         )
         argument, weight, height = (slack[self._exponent_rows + part] for part in range(3))
         self._exponentials = Curves(argument, weight, height, _exponential)
-        own = [curves.widened(width) for curves in program.curves]
+        original_curves = [curves.widened(width) for curves in program.curves]
         grouping = sp.csr_array(
             (np.ones(shares), (self._cone_of, np.arange(shares))), shape=(len(sizes), shares)
         )
@@ -265,19 +298,26 @@ class PolyhedralRelaxation:
             np.concatenate([program.integer, np.zeros(extra, dtype=bool)]),
             Cones(slack[: sum(kept)], kept),
             program.quadratic if keep_squares else None,
-            tuple(c for c in (*own, self._norms, self._squares, self._exponentials) if len(c)),
+            tuple(
+                c
+                for c in (*original_curves, self._norms, self._squares, self._exponentials)
+                if len(c)
+            ),
             program.sos1,
             program.products,
         )
 
     def lift(self, x: Array) -> Array:
-        """A point of the original program, with the extra columns filled in."""
+        """The point `x` of the original program, extended with the values of the extra columns."""
         padded = np.pad(x, (0, self.program.size - self._size))
         shares = self._norms.argument(padded) ** 2 / np.maximum(self._norms.weight(padded), 1e-12)
         return np.concatenate([x, shares, self._squares.argument(padded) ** 2])
 
     def fan(self, x: Array) -> Rows:
-        """Tangents on both sides of each square's value at `x`, where other choices will land."""
+        """Tangents of each square on both sides of its argument at `x`.
+
+        Other choices of integers are likely to land near there, so these save rounds later.
+        """
         points = self._squares.argument(self.lift(x))
         entries = np.flatnonzero(np.abs(points) > 1e-6)
         if not entries.size:
@@ -287,10 +327,11 @@ class PolyhedralRelaxation:
         )
 
     def supports(self, outcome: Outcome) -> Rows:
-        """The tangents that carry a conic solver's proof over to the linear program.
+        """The tangents that give the linear master the bound or infeasibility of a conic solve.
 
-        They are read from the duals, which are informative even at a cone's tip and where the
-        program is infeasible (Coey, Lubin and Vielma, 2020).
+        Those of the cones are read from the duals, which are informative even at a cone's apex and
+        where the program is infeasible (Coey, Lubin and Vielma, 2020). Those of the objective's
+        squares are taken at the point.
         """
         cuts = []
         if outcome.x is not None and len(self._squares):
@@ -309,10 +350,12 @@ class PolyhedralRelaxation:
 
 
 def _square(entries: Array, points: Array) -> tuple[Array, Array]:
+    """The slopes and intercepts of the tangents of r² at `points`."""
     return 2 * points, -(points**2)
 
 
 def _exponential(entries: Array, points: Array) -> tuple[Array, Array]:
+    """The slopes and intercepts of the tangents of exp at `points`, clipped to a usable range."""
     points = points.clip(*_EXPONENTS)
     return np.exp(points), np.exp(points) * (1 - points)
 

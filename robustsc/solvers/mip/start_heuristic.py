@@ -1,4 +1,4 @@
-"""A first choice of integers and a first bound, for a search that may not get past its root."""
+"""A heuristic for a first incumbent and bound, for a search that may not finish its root node."""
 
 import math
 import time
@@ -14,24 +14,33 @@ from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
 
-# With more entries than this, one linear program can outlast a time limit.
+# A program with more matrix entries than this is large: one LP solve can outlast a time limit.
 LARGE = 50_000
+# _MOST_ROUNDS limits the linear programs that slope scaling solves.
+# _MOST_IN_LINK is the most entries that a row may have to be aggregated as a linking row.
 _MOST_ROUNDS, _MOST_IN_LINK = 12, 4
-# The later rounds together may take so many times as long as the first.
-_LATER = 4
+# The later rounds of slope scaling may together take this many times as long as the first, plus one
+# second.
+_LATER_ROUNDS_TIME = 4
+# An integer column counts as used if its value in the relaxation exceeds this.
 _USED = 1e-6
 
 
 def may_outlast(program: Program, settings: Settings) -> bool:
-    """Whether the root may take all the time. Its seconds grow as the square of the entries."""
+    """Whether the root node may take all the time that is left.
+
+    Its duration is estimated to grow as the square of the number of matrix entries.
+    """
     entries = program.rows.matrix.nnz
     return entries > LARGE and settings.deadline < time.time() + (entries / 10_000) ** 2
 
 
 def aggregated(program: Program) -> Program:
-    """A relaxation in which the short rows that one integer switches off are added into one.
+    """A relaxation in which the linking rows of each integer column are summed into one row.
 
-    Those rows make a relaxation tight, and also very slow.
+    Linking rows are the short rows, such as flow ≤ demand × open, that one integer switches off.
+    Kept apart they make the LP relaxation tight, but also very slow. A program that is not `LARGE`
+    is returned unchanged.
     """
     if program.rows.matrix.nnz <= LARGE:
         return program
@@ -47,39 +56,48 @@ def aggregated(program: Program) -> Program:
 
 
 def start_candidates(program: Program, settings: Settings) -> Iterator[Outcome]:
-    """Choices to try until one is feasible: a cheap one, then the one that allows the most."""
-    share, bound = _slope_scaling(program, settings)
-    for wanted in [share > _USED] * bool(share.any()) + [np.ones(len(share), dtype=bool)]:
+    """Choices of integers to try until one is feasible, each with the relaxation's bound.
+
+    The first opens what slope scaling used, and so is cheap. The second opens as much as possible.
+    The continuous columns are zero, and are left for the caller to solve for.
+    """
+    relaxed_values, bound = _slope_scaling(program, settings)
+    for wanted in [relaxed_values > _USED] * bool(relaxed_values.any()) + [
+        np.ones(len(relaxed_values), dtype=bool)
+    ]:
         if (x := _nearest(program, wanted, settings)) is not None:
             yield Outcome("solved", x, bound)
 
 
 def _slope_scaling(program: Program, settings: Settings) -> tuple[Array, float]:
-    """Spread each fixed cost over the share that was last used (Kim and Pardalos, 1999).
+    """Slope scaling for fixed charges (Kim and Pardalos, 1999).
 
-    Returns the integers of the round that is cheapest once rounded up, and the first one's bound.
+    Each round solves the LP relaxation with each fixed cost divided by the fraction of its integer
+    that the previous round used. Returns the relaxed values of the integer columns in the round
+    that is cheapest once they are rounded up, and the first round's optimum, which is a dual bound.
     """
-    whole, cost = program.integer, program.cost.copy()
+    is_integer, cost = program.integer, program.cost.copy()
     model, bound = Highs(aggregated(program).relaxed()), -math.inf
-    best, least = np.zeros(whole.sum()), math.inf
-    # On sums of links, the simplex method can take longer than the whole search.
+    best, best_value = np.zeros(is_integer.sum()), math.inf
+    # On aggregated linking rows, the simplex method can take longer than the whole search, so a
+    # large program goes to the interior-point method.
     options = {"HIGHS": {"solver": "ipm"}} if program.rows.matrix.nnz > LARGE else {}
     limits = replace(settings.within(settings.seconds_left / 3), options=options)
     started = time.perf_counter()
     for step in range(_MOST_ROUNDS):
-        found = model.solve(limits)
-        if found.status != "solved" or found.x is None:
+        outcome = model.solve(limits)
+        if outcome.status != "solved" or outcome.x is None:
             break
         if not step:
-            bound = found.bound
-            limits = limits.within(1 + _LATER * (time.perf_counter() - started))
-        share = found.x[whole]
-        rounded = found.x.copy()
-        rounded[whole] = np.ceil(share - _USED)
-        if (value := program.value(rounded)) < least:
-            best, least = share, value
-        used = np.flatnonzero(whole & (found.x > _USED) & (program.cost > 0))
-        before, cost[used] = cost.copy(), program.cost[used] * rounded[used] / found.x[used]
+            bound = outcome.bound
+            limits = limits.within(1 + _LATER_ROUNDS_TIME * (time.perf_counter() - started))
+        relaxed_values = outcome.x[is_integer]
+        rounded = outcome.x.copy()
+        rounded[is_integer] = np.ceil(relaxed_values - _USED)
+        if (value := program.value(rounded)) < best_value:
+            best, best_value = relaxed_values, value
+        used = np.flatnonzero(is_integer & (outcome.x > _USED) & (program.cost > 0))
+        before, cost[used] = cost.copy(), program.cost[used] * rounded[used] / outcome.x[used]
         if np.allclose(before, cost):
             break
         model.set_cost(cost)
@@ -87,20 +105,35 @@ def _slope_scaling(program: Program, settings: Settings) -> tuple[Array, float]:
 
 
 def _nearest(program: Program, wanted: Array, settings: Settings) -> Array | None:
-    """Integers that meet the rows of integers alone, and give the most room where `wanted`."""
-    whole, rows = program.integer, program.rows
-    is_mixed = (rows.matrix != 0) @ (1.0 * ~whole) > 0
-    room = -rows.matrix[is_mixed][:, whole].minimum(0).sum(axis=0)
-    room = room / (room.max(initial=0) or 1.0)
-    own, lower, upper = rows[~is_mixed], program.lower[whole], program.upper[whole]
-    cost = np.where(wanted & (room > 0), -1 - room, 1e-3 * np.sign(program.cost[whole]))
+    """A choice of integers that opens the `wanted` ones as far as the all-integer rows allow.
+
+    A small integer program rewards each wanted column by the capacity that it gives to the rows
+    with continuous columns. Returns a full point whose continuous columns are zero, or None if that
+    program gives no solution.
+    """
+    is_integer, rows = program.integer, program.rows
+    is_mixed = (rows.matrix != 0) @ (1.0 * ~is_integer) > 0
+    capacity = -rows.matrix[is_mixed][:, is_integer].minimum(0).sum(axis=0)
+    capacity = capacity / (capacity.max(initial=0) or 1.0)
+    integer_rows, lower, upper = (
+        rows[~is_mixed],
+        program.lower[is_integer],
+        program.upper[is_integer],
+    )
+    cost = np.where(
+        wanted & (capacity > 0), -1 - capacity, 1e-3 * np.sign(program.cost[is_integer])
+    )
     cost *= np.isfinite(np.where(cost < 0, upper, lower))
     choice = Program.linear(
-        cost, Rows(own.matrix[:, whole], own.limit, own.equal), lower, upper, True
+        cost,
+        Rows(integer_rows.matrix[:, is_integer], integer_rows.limit, integer_rows.equal),
+        lower,
+        upper,
+        True,
     )
-    found = Highs(choice).solve(replace(settings.quiet(gap=0.05), options={}))
-    if found.x is None:
+    outcome = Highs(choice).solve(replace(settings.quiet(gap=0.05), options={}))
+    if outcome.x is None:
         return None
     x = np.zeros(program.size)
-    x[whole] = found.x
+    x[is_integer] = outcome.x
     return x
