@@ -1,6 +1,6 @@
-"""The networks that ship as CSV tables.
+"""The networks that ship as CSV tables, and the templates for users to put their own rows in.
 
-A network and small games with round numbers, for users to put their own rows in.
+The templates are a starter network and a small instance of each game, with rounded numbers.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,8 @@ _GAMES: dict[str, Callable[[], Dataset]] = {
     "resellers": partial(random_resellers, 2, 3, 4, routes=1, products=2),
     "closed-loop": partial(random_closed_loop, 2, 2, 3, candidates=2),
 }
-# A spreadsheet would take a partner such as 1-2 for a date.
+# The opportunistic template renames its partners by echelon, since a spreadsheet would take a
+# generated name such as 1-2 for a date.
 _ECHELONS = {"^1-": "Supplier ", "^2-": "Factory ", "^3-": "Retailer "}
 
 
@@ -31,10 +32,10 @@ def small() -> Network:
 
 
 def bikes() -> Network:
-    """An invented maker of electric bicycles, over 26 weeks. The towns are real, and no number is.
+    """An invented maker of electric bicycles, over 26 weeks. Only the towns are real.
 
-    A flood may stop its supplier of motors for four weeks. It can hold motors, sign a dearer second
-    supplier who is a week away, or pay to fortify the first.
+    A flood may stop its supplier of motors for four weeks. It can hold motors, sign a more
+    expensive second supplier who is a week away, or pay to fortify the first.
     """
     return read_without_notes(Network, _HERE / "bikes")
 
@@ -61,12 +62,17 @@ def starter() -> Network:
     """`small`, with a range for each demand, so that it has a worst case."""
     network = small()
     demand, mean = network.demand, network.demand["mean"]
-    reach = (3**0.5 * demand.sd).round(-1)
-    ranges = demand.drop(columns=["mean", "sd"]).assign(low=mean - reach, high=mean + reach)
+    # A uniform distribution of this half-width has about the same standard deviation.
+    half_width = (3**0.5 * demand.sd).round(-1)
+    ranges = demand.drop(columns=["mean", "sd"]).assign(
+        low=mean - half_width, high=mean + half_width
+    )
     return network.replace(demand=ranges)
 
 
 def game_template(name: str) -> Dataset:
+    """A small instance of the game `name`, with readable names and numbers rounded to 2 places."""
+
     def plain(frame: pd.DataFrame) -> pd.DataFrame:
         places = {column: 2 for column in frame if column != "probability"}
         return frame.round(places).replace(_ECHELONS, regex=True)

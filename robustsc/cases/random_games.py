@@ -15,7 +15,10 @@ from robustsc.games.inputs import rows_of
 def random_opportunistic(
     echelons: int = 4, partners: int = 12, samples: int = 100, *, seed: int = 0
 ) -> Opportunistic:
-    """The ranges of Golpîra's Table 1, with our own delivery costs, sample size and fill rate."""
+    """A random opportunistic game, drawn from the ranges of Golpîra's Table 1.
+
+    The delivery costs, the sample size and the fill rate are not from the paper.
+    """
     rng = np.random.default_rng(seed)
     tiers = [names(f"{echelon + 1}-", partners) for echelon in range(echelons)]
     shape, square = (echelons, partners), (partners, partners)
@@ -63,7 +66,9 @@ def random_resellers(
     scenarios: int = 4,
     seed: int = 0,
 ) -> Resellers:
-    """Scenarios grow more severe and less likely. Every design is feasible.
+    """A random resellers' game in which every design is feasible.
+
+    Later scenarios are more severe and less likely.
 
     One route to each reseller, through its nearest existing centre, never fails, and the outside
     suppliers can cover all demand.
@@ -98,7 +103,7 @@ def random_resellers(
         noise = uniform(0.8, 1.2, (*distance.shape, 1, products))
         return distance[..., None, None] * markup * max_price / 60 * noise
 
-    carried = {"route": route_names, "product": product_names}
+    route_axes = {"route": route_names, "product": product_names}
     offers = (
         0.8
         * max_price
@@ -107,11 +112,11 @@ def random_resellers(
     )
     lanes = [
         rows_of(
-            {"origin": ["Producer"], "destination": centres} | carried,
+            {"origin": ["Producer"], "destination": centres} | route_axes,
             unit_cost=route_costs(2 + 6 * distances(plant, at_centre)),
         ),
         rows_of(
-            {"origin": centres, "destination": reseller_names} | carried,
+            {"origin": centres, "destination": reseller_names} | route_axes,
             unit_cost=route_costs(1 + 12 * distances(at_centre, at_reseller)),
         ),
         rows_of(
@@ -123,11 +128,11 @@ def random_resellers(
     loss = damaged * uniform(0.3, 0.8, damaged.shape)
     nearest = distances(at_centre[:existing], at_reseller).argmin(axis=0)
 
-    def cuts(starts: int, ends: int, whole: float) -> Array:
+    def cuts(starts: int, ends: int, link_chance: float) -> Array:
         chance = severity[:, None, None, None, None]
         shape = scenarios, periods, starts, ends
         route_is_cut = rng.random((*shape, routes)) < 0.3 * chance
-        link_is_cut = rng.random((*shape, 1)) < whole * chance
+        link_is_cut = rng.random((*shape, 1)) < link_chance * chance
         return route_is_cut | link_is_cut
 
     inbound, outbound = cuts(1, count, 0.15), cuts(count, resellers, 0.3)
@@ -142,11 +147,11 @@ def random_resellers(
             outbound,
         ),
     ]
-    worst = capacity[:existing] * (1 - loss.max(axis=(0, 1)))
+    least_capacity = capacity[:existing] * (1 - loss.max(axis=(0, 1)))
     by_reseller, by_product = demand.sum(axis=3), demand.sum(axis=2)
     min_order = np.minimum(
         uniform(0.1, 0.2, resellers) * by_reseller.min(axis=(0, 1)),
-        (worst / np.bincount(nearest, minlength=existing).clip(min=1))[nearest],
+        (least_capacity / np.bincount(nearest, minlength=existing).clip(min=1))[nearest],
     )
     supply = np.vstack(
         [
@@ -199,7 +204,10 @@ def random_closed_loop(
     candidates: int = 3,
     seed: int = 0,
 ) -> ClosedLoop:
-    """Two of each kind of site, but `candidates` new centres and inspection sites.
+    """A random closed-loop game, with `candidates` new centres and as many inspection sites.
+
+    There are two each of unreliable suppliers, contract suppliers, plants, existing centres,
+    recyclers and dumps.
 
     Demand rises over the periods. In every scenario but the first, an unreliable supplier fails
     from some period on.

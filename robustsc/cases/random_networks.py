@@ -1,6 +1,6 @@
-"""Random networks of any size. The same arguments give the same network.
+"""Random networks of any size, including a supply base of many tiers for `exposure`.
 
-A random supply base of many tiers, for `exposure`. The same arguments give the same network.
+The same arguments give the same network.
 """
 
 import itertools
@@ -33,7 +33,7 @@ def random_network(
     failure_probability: float = 0.08,
     demand_spread: float = 0.0,
 ) -> Network:
-    """Sites in a square, with every lane from source to hub and from hub to market.
+    """A network of random sites in a square, with every source-hub and hub-market lane.
 
     Parameters
     ----------
@@ -95,6 +95,7 @@ def _lanes(starts: Array, ends: Array, cost: Array) -> pd.DataFrame:
 def _failures(
     sites: Array, count: int, chance: float, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
+    """The scenario tables of `count` distinct, equally likely patterns of failed `sites`."""
     patterns: set[tuple[bool, ...]] = set()
     for _ in range(1000 * count):
         patterns.add(tuple(rng.random(len(sites)) > chance))
@@ -116,8 +117,9 @@ def random_path_network(
 ) -> Network:
     """A network like the gear-pin case, with `paths` normal routes, stocks and times.
 
-    Each supplier may keep stock at each hub that it serves. Own and pooled emergency routes cost
-    0.5 and 0.8 more than a normal one, and every combination of late suppliers is a scenario.
+    Each supplier may keep stock at each hub that it serves. An emergency route costs 0.5 more than
+    a normal one from its own hub's stock, and 0.8 more from stock pooled with another hub. Every
+    combination of late suppliers is a scenario.
     """
     if not markets <= paths <= suppliers * hubs * markets:
         raise ValueError(f"paths must be between {markets} and {suppliers * hubs * markets}")
@@ -128,6 +130,7 @@ def random_path_network(
         names("M", markets),
     )
     priority = rng.random((suppliers * hubs, markets))
+    # The paths of lowest priority value are kept, so this gives every market at least one.
     priority[priority.argmin(axis=0), np.arange(markets)] = -1
     chosen = np.sort(priority.argsort(axis=None)[:paths])
     i, j, m = np.unravel_index(chosen, (suppliers, hubs, markets))
@@ -143,12 +146,14 @@ def random_path_network(
 
     held = routes[["origin", "via"]].drop_duplicates().set_axis(["source", "hub"], axis=1)
     stocks = held.assign(stock=held.source + " at " + held.hub, holding_cost=0.62)
-    own = routes.assign(stock=routes.origin + " at " + routes.via, via="", unit_cost=cost + 0.5)
+    unpooled = routes.assign(
+        stock=routes.origin + " at " + routes.via, via="", unit_cost=cost + 0.5
+    )
     # Each hub lends to the next in a ring.
     lender = pd.Series(hub_names[(j - 1) % hubs])
     pooled = routes.assign(stock=routes.origin + " at " + lender, unit_cost=cost + 0.8)
     pooled = pooled[pooled.stock.isin(stocks.stock) & (lender != routes.via)]
-    stock_routes = pd.concat([own, pooled]).drop(columns="origin")
+    stock_routes = pd.concat([unpooled, pooled]).drop(columns="origin")
 
     def by_role(*values: ArrayLike) -> Array:
         counts = suppliers, hubs, markets
@@ -197,6 +202,7 @@ def _timed(
     per_unit: tuple[float, float],
     rng: np.random.Generator,
 ) -> pd.DataFrame:
+    """A row of `links` for each distinct leg, with times drawn from the two given ranges."""
     legs = pd.DataFrame({"origin": origin, "destination": destination}).drop_duplicates()
     mean = rng.uniform(*per_unit, len(legs)).round(3)
     return legs.assign(
@@ -226,7 +232,7 @@ def random_supply_base(products: int = 30, tiers: int = 4, *, seed: int = 0) -> 
         )
     for tier in range(tiers + 1):
         choices = 3 * len(volume) + 4
-        needed, takers = defaultdict[str, float](float), defaultdict[str, list[str]](list)
+        needed, part_buyers = defaultdict[str, float](float), defaultdict[str, list[str]](list)
         count = 0
         for item, total in volume.items():
             shares = rng.dirichlet(np.full(rng.choice(3, p=[0.5, 0.35, 0.15]) + 1, 4.0))
@@ -236,11 +242,14 @@ def random_supply_base(products: int = 30, tiers: int = 4, *, seed: int = 0) -> 
             for site, load in zip(makers, total * shares, strict=True):
                 role = "plant" if tier < tiers else "source"
                 capacity = np.ceil(load * (1 + rng.exponential(0.5)))
-                own = {"capacity": capacity, "recovery_time": rng.poisson(3) + 1}
-                tables["sites"].append({"site": site, "role": role, **own})
+                attributes = {"capacity": capacity, "recovery_time": rng.poisson(3) + 1}
+                tables["sites"].append({"site": site, "role": role, **attributes})
                 tables["supply"].append({"source": site, "product": item})
-                held = {"quantity": round(load * rng.gamma(2)), "holding_cost": value[item] / 50}
-                tables["inventory"].append({"site": site, "product": item, **held})
+                inventory = {
+                    "quantity": round(load * rng.gamma(2)),
+                    "holding_cost": value[item] / 50,
+                }
+                tables["inventory"].append({"site": site, "product": item, **inventory})
                 tables["routes"] += [
                     {"origin": site, "destination": buyer, "unit_cost": 0} for buyer in buyers[item]
                 ]
@@ -248,7 +257,7 @@ def random_supply_base(products: int = 30, tiers: int = 4, *, seed: int = 0) -> 
                 part, quantity = f"part {tier + 1}.{k + 1}", float(rng.choice([0.5, 1, 1, 2, 4]))
                 tables["recipes"].append({"product": item, "component": part, "quantity": quantity})
                 needed[part] += quantity * total
-                takers[part] += makers
+                part_buyers[part] += makers
                 value.setdefault(part, round(value[item] / quantity * rng.uniform(0.1, 0.25), 4))
-        volume, buyers = needed, takers
+        volume, buyers = needed, part_buyers
     return Network(**tables)

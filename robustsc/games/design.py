@@ -1,6 +1,7 @@
-"""What the games' results share. A result holds its input as data, in `model`.
+"""What the games' results share: their base class, and the tables of sites and of conflicts.
 
-The table in which an infeasible game says what would mend it.
+A result holds its input as data, in `model`. The table of conflicts says which changes would make
+an infeasible game feasible.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,7 +20,7 @@ from robustsc.tables.faults import suggestion
 
 
 def diagram_sites(sites: pd.DataFrame, layers: Mapping[str, int]) -> pd.DataFrame:
-    """The sites of a diagram."""
+    """The table of sites for a diagram, all open and undamaged, in the `layers` of their roles."""
     return sites.set_index("site")[["role"]].assign(
         layer=lambda f: f.role.map(layers), open=True, loss=0.0
     )
@@ -27,7 +28,8 @@ def diagram_sites(sites: pd.DataFrame, layers: Mapping[str, int]) -> pd.DataFram
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GameDesign(Result[Any]):
-    """
+    """The base class of the games' results.
+
     Attributes
     ----------
     sites
@@ -48,11 +50,11 @@ class GameDesign(Result[Any]):
 
     @property
     def scenario_values(self) -> pd.Series:
-        """By scenario, the profit that the objective is about. It is empty without scenarios."""
+        """The profit in each scenario, as the objective counts it; empty without scenarios."""
         return pd.Series(dtype=float)
 
     def _lead(self) -> list[str]:
-        """A paper's reading that flatters the objective is named beside it."""
+        """The summary's first lines, which name any option that makes the objective optimistic."""
         lines = super()._lead()
         if self.settings.get("foresight"):
             lines.append("Foresight: each scenario is known from the first period")
@@ -74,7 +76,11 @@ class GameDesign(Result[Any]):
 
     @classmethod
     def _opened(cls, given: Any, candidates: Array, every: Array) -> Array:
-        """Which candidates a design opens, given as a result, the path of a saved one, or names."""
+        """A 0/1 vector of the `candidates` that the design `given` opens.
+
+        `given` is a result, the path of a saved one, or a list of names. `every` holds the names of
+        all sites, against which those names are checked.
+        """
         if isinstance(given, str) and given in every and not Path(given).exists():
             raise TypeError(f"names of sites go in a list, as in [{given!r}]; text alone is a path")
         if isinstance(given, str | Path):
@@ -105,7 +111,11 @@ def site_table(arrays: SiteArrays, is_open: Array) -> pd.DataFrame:
 
 
 class Change(NamedTuple):
-    """`limit` is a column of the user's tables, or `route` or `open` for what is missing."""
+    """A change to one limit, from its value `now` to the value `needed` for feasibility.
+
+    `limit` names a column of the user's tables. It is `route` for a route that must be added, and
+    `open` for a site that a given design must include.
+    """
 
     limit: str
     where: str

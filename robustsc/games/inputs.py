@@ -1,10 +1,7 @@
-"""What the games share in checking their tables and arguments, and in turning tables into arrays.
+"""What the games share in reading their input.
 
-What the games share in checking tables and turning them into arrays.
-
-The columns that the games share.
-
-Checks of the arguments that the games share.
+This covers the common columns, the checks of tables and of arguments, the conversion of tables to
+arrays and back, and the scenario tree.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,7 +29,7 @@ PERIOD = Column("period", "Counted from 1; empty means every period.", "whole", 
 
 @dataclass(frozen=True)
 class SiteArrays:
-    """The part of a game's `Arrays` that any game with roles and scenarios has.
+    """The base class of the arrays of a game whose sites have roles, and which has scenarios.
 
     `origin` and `destination` are positions in `sites`.
     """
@@ -58,9 +55,18 @@ class SiteArrays:
 
 @dataclass(frozen=True)
 class ScenarioTree:
-    """A node is a period of some scenarios, which share its decisions.
+    """The scenario tree that imposes nonanticipativity.
 
-    `node` is by scenario and period, and `parent` is -1 in the first period.
+    A node is one period of the scenarios that cannot yet be told apart, which share its decisions.
+
+    Attributes
+    ----------
+    node
+        By scenario and period: the number of the node.
+    scenario, period
+        By node: the first scenario that passes through it, and its period.
+    parent
+        By node: the node of the period before, or -1 in the first period.
     """
 
     node: Array
@@ -70,7 +76,9 @@ class ScenarioTree:
 
     @classmethod
     def of(cls, observed: Array, foresight: bool) -> Self:
-        """Without `foresight`, scenarios share a node until what is `observed` first differs.
+        """The tree in which scenarios share a node until what is `observed` first differs.
+
+        With `foresight`, no two scenarios share a node.
 
         The first two axes of `observed` are scenario and period.
         """
@@ -90,7 +98,9 @@ class ScenarioTree:
 def grid(
     frame: pd.DataFrame, values: Any, axes: Mapping[str, Any], default: float = np.nan
 ) -> Array:
-    """`values`, one a row, as an array with an axis for each column in `axes`.
+    """Spread `values`, one for each row of `frame`, over an array with the given `axes`.
+
+    `axes` maps the name of a column to the labels along its axis.
 
     An empty label stands for all labels, and a row with fewer empty ones takes precedence. Rows
     with a label that is not on its axis are left out.
@@ -125,6 +135,7 @@ def rows_of(axes: Mapping[str, Any], keep: Any = True, **columns: Any) -> pd.Dat
 
 
 def scenarios_of(frames: Frames) -> tuple[Array, Array]:
+    """The scenarios' names and normalised probabilities; one undisrupted scenario by default."""
     table = frames["scenarios"]
     if not len(table):
         return np.array(["no disruption"], dtype=object), np.ones(1)
@@ -132,16 +143,22 @@ def scenarios_of(frames: Frames) -> tuple[Array, Array]:
 
 
 def periods_of(frames: Frames, faults: Faults) -> Array:
-    """Periods run from 1 to the last one of the demand table."""
-    last, hits = int(np.nanmax([1, *frames["demand"].period])), frames["disruptions"]
-    faults.flag(hits, hits.period > last, "period", f"the demand table ends at period {last}")
+    """The periods, from 1 to the last in the demand table. A later disruption is a fault."""
+    last, disruptions = int(np.nanmax([1, *frames["demand"].period])), frames["disruptions"]
+    faults.flag(
+        disruptions, disruptions.period > last, "period", f"the demand table ends at period {last}"
+    )
     return np.arange(1, last + 1)
 
 
 def check_sites(
     frames: Frames, required: Sequence[str], columns: Mapping[str, Sequence[str]], faults: Faults
 ) -> None:
-    """The `required` roles occur, and each role has values only in the `columns` meant for it."""
+    """Check that the `required` roles occur, and that `parameters` has a single row.
+
+    `columns` maps a column of `sites` to the roles that may have a value in it. A value for any
+    other role is a fault.
+    """
     sites = frames["sites"]
     for column, allowed in columns.items():
         given = sites[column].notna() & (sites[column] != "") & (sites[column] != 0)
@@ -154,7 +171,7 @@ def check_sites(
 
 
 def route_kinds(frames: Frames, kinds: Sequence[tuple[str, str]], faults: Faults) -> Array:
-    """For each route, which of the pairs of roles it joins."""
+    """For each route, the position in `kinds` of the pair of roles that it joins, or -1."""
     sites, routes = frames["sites"], frames["routes"]
     role = np.append(sites.role.to_numpy(object), "")
     start, end = (
@@ -171,6 +188,7 @@ def route_kinds(frames: Frames, kinds: Sequence[tuple[str, str]], faults: Faults
 
 
 def roles(*names: str, **synonyms: tuple[str, ...]) -> Column:
+    """The column `role`, which takes one of `names` or a synonym of one."""
     choices = {name: synonyms.get(name, ()) for name in names}
     return Column("role", "", "text", True, choices=choices, synonyms=("type", "kind"))
 
@@ -180,7 +198,7 @@ def progress_flag(progress: Any) -> bool | None:
 
 
 def solver_name(solver: Any) -> str | None:
-    """The name as cvxpy spells it. A wrong one is refused even if no step would need it."""
+    """The solver's name as cvxpy spells it. A wrong one is refused even if no step needs it."""
     if solver is None:
         return None
     if not isinstance(solver, str):

@@ -1,4 +1,4 @@
-"""The method that the games share: the follower's KKT conditions, as SOS1 constraints."""
+"""The games' shared method: the follower's KKT conditions as SOS1 constraints."""
 
 import cvxpy as cp
 

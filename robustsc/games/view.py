@@ -1,4 +1,4 @@
-"""A game's variables by name and in the user's units, for constraints of their own."""
+"""A game's variables by name and in the user's units, so that users can add constraints."""
 
 from dataclasses import dataclass
 
@@ -17,15 +17,16 @@ class GameView:
     open
         By site name: one if it is open or chosen.
     flow
-        Scenarios by routes. `Opportunistic` has no scenarios, and so one row.
+        The flows, with a row for each scenario and a column for each row of `routes`.
+        `Opportunistic` has no scenarios, and so one row.
     routes
         A DataFrame that describes the columns of `flow`.
     scenarios
         The names of the rows of `flow`.
     profit
-        The leader's, by scenario name. A cost is a negative profit.
+        The leader's profit, by scenario name. A cost is a negative profit.
     price
-        Of `ClosedLoop`, by market name: scenarios by periods.
+        For `ClosedLoop` only: the leader's prices by market name, each scenarios by periods.
     """
 
     open: Labelled

@@ -24,9 +24,10 @@ class ClosedLoopDesign(GameDesign):
     Attributes
     ----------
     claimed
-        For the McCormick model, the profit that it books. The certificate has what is truly earned.
+        The objective of the McCormick relaxation, if that method was used. It may overstate the
+        profit; the certificate has what the design and prices truly earn.
     scenarios
-        By scenario: its probability and that in the worst case, and both sides' profits.
+        By scenario: its nominal and worst-case probabilities, and both sides' profits.
     markets
         By scenario, period and market: both prices, the leader's demand, and both sides' sales.
     stocks
@@ -72,7 +73,11 @@ class ClosedLoopDesign(GameDesign):
 
 
 def design_fields(logistics: Logistics, price: Array) -> dict[str, Any]:
-    """Everything is worked out from the data, the flows and the rival's true reply to `price`."""
+    """The tables of a `ClosedLoopDesign`, from the solved `logistics` and the leader's `price`.
+
+    Everything is recomputed from the data, the flows and the rival's true reply to `price`, so no
+    figure depends on how the model represents revenue.
+    """
     arrays, tree, unit = logistics.arrays, logistics.tree, logistics.unit
     market, names, node = arrays.competition[tree.period], arrays.names, tree.node
     rival_sales, sales = market.reply(price)[0], logistics.sales.value.clip(min=0)

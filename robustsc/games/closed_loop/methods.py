@@ -1,6 +1,6 @@
-"""The leader's problem: logistics and one way of pricing, under a risk measure.
+"""The leader's problem in the closed-loop game, and the diagnosis of an infeasible game.
 
-Why the leader has no feasible prices.
+The problem joins the logistics to one model of pricing, under a risk measure.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +29,11 @@ from robustsc.solvers.dispatch import solve_problem
 
 @dataclass(frozen=True)
 class LeaderProblem:
-    """Its objective counts in multiples of `money`."""
+    """The leader's logistics and pricing, with the risk measure of its profits as the objective.
+
+    The objective and `profits` count in multiples of `money`, a typical quantity times a typical
+    price.
+    """
 
     logistics: Logistics
     prices: pricing.Pricing
@@ -77,18 +81,28 @@ class LeaderProblem:
         )
 
     def solve(self, solver: str | None, settings: Settings) -> Certificate:
-        found = solve_problem(self.problem(), solver, settings)
+        """Solve the problem and leave the plan in its variables. The certificate is in `money`."""
+        certificate = solve_problem(self.problem(), solver, settings)
         probability = self.logistics.arrays.probability
-        is_plain = self.risk.is_linear and self.ambiguity.is_point and probability.min() > 1e-3
-        if found.has_plan and not is_plain:
+        weighs_every_scenario = (
+            self.risk.is_linear and self.ambiguity.is_point and probability.min() > 1e-3
+        )
+        if certificate.has_plan and not weighs_every_scenario:
             self._improve_unweighted_scenarios(settings.with_overtime())
-        if found.has_plan:
-            # A forbidden route's cost would turn a solver's rounding into money.
+        if certificate.has_plan:
+            # Tiny flows are set to zero. On a route that the user forbids with a huge cost, a
+            # solver's rounding error would otherwise show as a real expense.
             flow = self.logistics.flow
             assign({flow: np.where(flow.value > 1e-9, flow.value, 0)})
-        return found
+        return certificate
 
     def _improve_unweighted_scenarios(self, settings: Settings) -> None:
+        """Re-solve with the sites fixed, so that every scenario has good prices and flows.
+
+        A scenario with little or no weight in the objective, such as one outside the tail of a
+        CVaR, may be left with an arbitrary plan. This step maximises the plain sum of the profits.
+        The first plan is restored if the solve fails or makes any scenario worse.
+        """
         logistics, profits = self.logistics, self.profits
         rows = [
             *logistics.constraints,
@@ -99,15 +113,18 @@ class LeaderProblem:
             # Scenarios share decisions, and none may gain at another's expense.
             rows.append(profits >= profits.value - 1e-6 * np.abs(profits.value))
         problem, before = cp.Problem(cp.Maximize(cp.sum(profits)), rows), profits.value
-        found = values_of(problem.variables())
+        first_plan = values_of(problem.variables())
         tight = replace(settings, gap=min(settings.gap, 1e-6))
         improved = solve_problem(problem, None, tight).has_plan
         if not improved or (profits.value < before - 1e-5 * np.abs(before).max()).any():
-            assign(found)
+            assign(first_plan)
 
 
 def conflicts(arrays: ClosedLoopArrays) -> pd.DataFrame:
-    """Selling nothing fits every capacity, so only a `min_price` can make the game infeasible."""
+    """The table of each `min_price` that makes the game infeasible, and how far it must fall.
+
+    Selling nothing fits every capacity, so no other limit can be the cause.
+    """
     markets, lowest = arrays.names[arrays.with_role("market")], arrays.competition.min_price
     highest = _prices_without_sales(arrays.competition)
     changes = [
@@ -120,15 +137,17 @@ def conflicts(arrays: ClosedLoopArrays) -> pd.DataFrame:
 def _prices_without_sales(market: Competition) -> Array:
     """The prices at which the leader's demand is zero everywhere, once the rival has replied.
 
-    Demand rises with the prices of other markets, so no feasible price is higher. Each unit that
-    the rival sells lowers such a price by b / (aL aF − b²), which makes its reply that of a rival
-    with a steeper margin. Bisection finds the value of its capacity.
+    The leader's demand in a market rises with its prices in the others, so no feasible price is
+    higher. Let aL, aF and b be the leader's slope, the rival's and the cross slope. Each unit that
+    the rival sells lowers the zero-demand price by b / (aL aF − b²). Substituting this into the
+    rival's reply gives its sales as a function of the shadow price of its capacity, which is found
+    by bisection.
     """
     b, margin = market.cross_slope, market.margin(market.max_price)
     drop = b / (market.slope * market.rival_slope - b**2)
 
-    def rival_sales(value: Array) -> Array:
-        return (margin - market.rival_slope * value[:, None]).clip(min=0) / (2 + b * drop)
+    def rival_sales(shadow_price: Array) -> Array:
+        return (margin - market.rival_slope * shadow_price[:, None]).clip(min=0) / (2 + b * drop)
 
     low, high = np.zeros(len(margin)), (margin / market.rival_slope).max(axis=1).clip(min=0)
     for _ in range(64):

@@ -33,7 +33,9 @@ from robustsc.tables import Dataset
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults
 
-# The paper leaves its M unstated. This one is for slacks and multipliers that are near one.
+# The big-M of the rival's complementarity conditions in the method `mccormick`. The paper does not
+# state its value. This one suits a model that is scaled so that slacks and multipliers are near
+# one; too small a value would cut off the rival's true reply.
 _BIG_M = 50
 
 
@@ -69,9 +71,10 @@ class ClosedLoop(Dataset):
         Parameters
         ----------
         risk, ambiguity
-            Over the scenarios; the measure must be monotone.
+            The risk measure of the scenarios' profits, which must be monotone, and the ambiguity
+            set of their probabilities.
         confidence
-            That of the CVaR of the capacity which existing centres lose.
+            The confidence level of the CVaR of the capacity that existing centres lose.
         pooled
             False is the paper's limit for each centre. True asks instead that the idle capacity of
             new centres cover the CVaR of all that the existing ones fail to ship, which is a cone.
@@ -81,13 +84,15 @@ class ClosedLoop(Dataset):
         given
             A design, the path of a saved one, or the names of the contracts and new sites.
         prices
-            A table of price, market, period and scenario, to be kept. Sales may then be lost.
+            A table of price, market, period and scenario, which fixes the leader's prices. Demand
+            may then go unserved.
         method
             `exact`, which `auto` takes; or `mccormick` for the paper's envelopes over `price_range`
             with big-M KKT conditions. That is a heuristic: the result is what its design and prices
             truly earn.
         price_range
-            The lowest and highest price of the envelopes; by default, those of all markets.
+            The lowest and highest price of the envelopes; by default, the extremes over all
+            markets.
         gap, time_limit, solver, progress
             As for `robustsc.solve`.
         """
@@ -118,7 +123,7 @@ class ClosedLoop(Dataset):
             low, high = _price_range(price_range, market)
             leader = replace(leader, prices=pricing.enveloped(market, logistics, low, high))
             assert leader.prices.rival is not None
-            found: Certificate = bilevel.solve(
+            certificate: Certificate = bilevel.solve(
                 leader.problem(),
                 leader.prices.rival,
                 follower_variables=leader.prices.rival_variables,
@@ -128,26 +133,32 @@ class ClosedLoop(Dataset):
                 solver=solver,
                 progress=progress,
             )
-            if found.objective is None:
-                return ClosedLoopDesign(self, found, options)
-            claimed = found.objective * leader.money
+            if certificate.objective is None:
+                return ClosedLoopDesign(self, certificate, options)
+            claimed = certificate.objective * leader.money
+            # The envelopes may overstate revenue, so the design and prices are fixed and the flows
+            # solved again, to find what they truly earn.
             settings, design = settings.with_overtime(), logistics.open.value[arrays.is_candidate]
             logistics = Logistics(arrays, logistics.tree, design, confidence, pooled)
-            kept = pricing.fixed(market, logistics, leader.prices.price.value)
-            leader = replace(leader, logistics=logistics, prices=kept)
+            fixed_prices = pricing.fixed(market, logistics, leader.prices.price.value)
+            leader = replace(leader, logistics=logistics, prices=fixed_prices)
         with settings.monitored(progress) as settings:
-            found = leader.solve(solver, replace(settings, scale=leader.money))
-        bound = None if found.bound is None or claimed is not None else found.bound * leader.money
-        found = replace(
-            found,
-            bound=bound,
-            method=found.method if claimed is None else "McCormick envelopes, a heuristic",
+            certificate = leader.solve(solver, replace(settings, scale=leader.money))
+        bound = (
+            None
+            if certificate.bound is None or claimed is not None
+            else certificate.bound * leader.money
         )
-        if found.status == "infeasible":
-            return ClosedLoopDesign(self, found, options, conflicts=conflicts(arrays))
-        if not found.has_plan:
-            return ClosedLoopDesign(self, found, options)
-        return self._design(leader, found, options, claimed, started)
+        certificate = replace(
+            certificate,
+            bound=bound,
+            method=certificate.method if claimed is None else "McCormick envelopes, a heuristic",
+        )
+        if certificate.status == "infeasible":
+            return ClosedLoopDesign(self, certificate, options, conflicts=conflicts(arrays))
+        if not certificate.has_plan:
+            return ClosedLoopDesign(self, certificate, options)
+        return self._design(leader, certificate, options, claimed, started)
 
     def evaluate(
         self,
@@ -173,7 +184,7 @@ class ClosedLoop(Dataset):
         """The game as a plain cvxpy problem for HiGHS or SCIP, and a view of its variables by name.
 
         The arguments are those of `optimize`. The rival is there as its KKT conditions, which make
-        revenue a concave quadratic. Each square is a polyhedron.
+        revenue a concave quadratic. Each square in it is approximated by a polyhedron.
         """
         leader = self._leader(risk, ambiguity, confidence, pooled, foresight, given, prices)
         require_resolvable(leader.money)
@@ -191,8 +202,9 @@ class ClosedLoop(Dataset):
         given: Any,
         prices: Any,
     ) -> LeaderProblem:
+        """Check the arguments of `optimize`, and build the leader's problem from them."""
         arrays, measure = self._arrays, _monotone(risk)
-        plausible = self._with_distances(as_ambiguity(ambiguity))
+        ambiguity_set = self._with_distances(as_ambiguity(ambiguity))
         confidence, pooled = confidence_level(confidence), flag("pooled", pooled)
         tree = ScenarioTree.of(arrays.works, flag("foresight", foresight))
         if given is not None:
@@ -203,16 +215,17 @@ class ClosedLoop(Dataset):
             priced = pricing.exact(market, logistics)
         else:
             priced = pricing.fixed(market, logistics, self._prices(prices, tree))
-        return LeaderProblem(logistics, priced, measure, plausible)
+        return LeaderProblem(logistics, priced, measure, ambiguity_set)
 
     def _design(
         self,
         leader: LeaderProblem,
-        found: Certificate,
+        solved: Certificate,
         options: dict[str, Any],
         claimed: float | None,
         started: float,
     ) -> ClosedLoopDesign:
+        """The result of a solved problem, with its objective recomputed from its tables."""
         fields = design_fields(leader.logistics, leader.prices.price.value)
         probability = self._arrays.probability
         scenarios = fields["scenarios"]
@@ -221,36 +234,42 @@ class ClosedLoop(Dataset):
         )
         certificate = certify(
             value,
-            found.bound,
+            solved.bound,
             maximize=True,
             target=options["target_gap"],
             seconds=time.perf_counter() - started,
-            method=found.method,
-            solver=found.solver,
+            method=solved.method,
+            solver=solved.solver,
             unit=leader.risk.value_unit(
                 leader.money, scenarios.value.to_numpy(), probability, leader.ambiguity
             ),
         )
-        rival = float(probability @ scenarios.rival)
-        checked = BilevelCertificate.of(
+        rival_profit = float(probability @ scenarios.rival)
+        bilevel_certificate = BilevelCertificate.of(
             certificate,
-            follower_objective=rival,
+            follower_objective=rival_profit,
             follower_gap=leader.prices.reply_gap(
                 self._arrays.competition[leader.logistics.tree.period]
             ),
-            # The rival's profit is strictly concave, so it has no ties.
+            # The rival's profit is strictly concave, so its best reply is unique and the
+            # pessimistic objective equals the optimistic one.
             pessimistic_objective=value,
         )
-        return ClosedLoopDesign(self, checked, options, claimed=claimed, **fields)
+        return ClosedLoopDesign(self, bilevel_certificate, options, claimed=claimed, **fields)
 
     def _with_distances(self, ambiguity: Ambiguity) -> Ambiguity:
-        """The distance of two scenarios counts the suppliers and periods on which they differ."""
+        """`ambiguity` with distances between the scenarios, for a set that needs them.
+
+        The distance is the number of pairs of supplier and period on which two scenarios differ.
+        """
         works = self._arrays.works
         return ambiguity.over(lambda: (works[:, None] != works).sum(axis=(2, 3)))
 
     def _prices(self, prices: Any, tree: ScenarioTree) -> Array:
+        """Check the user's table of prices, and return it as an array by tree node and market."""
         arrays, faults = self._arrays, Faults()
         if isinstance(prices, pd.DataFrame) and "rival_price" in prices:
+            # This is the `markets` table of an earlier result, whose other columns do not apply.
             prices = prices[["scenario", "period", "market", "price"]]
         table, markets = (
             read_table(PRICES, prices, faults),

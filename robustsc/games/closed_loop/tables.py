@@ -1,7 +1,4 @@
-"""The tables of the closed-loop game.
-
-The closed loop as arrays, and the tree of periods and scenarios over which it is planned.
-"""
+"""The tables of the closed-loop game: their schema, their checks, and their form as arrays."""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -181,7 +178,8 @@ PRICES = Table(
     key=("market", "period", "scenario"),
 )
 
-# The roles that each kind of route joins, and whether it carries materials.
+# For each kind of route: the role of its origin, the role of its destination, and whether it
+# carries materials rather than the product or waste.
 KINDS = {
     "purchase": ("supplier", "plant", True),
     "output": ("plant", "centre", False),
@@ -193,6 +191,7 @@ KINDS = {
     "recycled": ("recycler", "plant", True),
     "waste": ("inspection", "dump", False),
 }
+# For each optional column of `sites`, the roles that may have a value in it.
 _COLUMNS = {
     "fixed_cost": ["supplier", "centre", "inspection"],
     "capacity": ["supplier", "plant", "centre", "inspection"],
@@ -206,9 +205,20 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class ClosedLoopArrays(SiteArrays):
-    """An arc is a route and a material, or -1 for the product and for waste.
+    """The checked tables of the closed-loop game, as arrays.
 
-    `works` is by scenario, period and site; `competition` has a row for each period.
+    A route that carries materials has an arc for each material, and any other route has one arc.
+
+    Attributes
+    ----------
+    works
+        By scenario, period and site: 0 where a supplier is down, and otherwise 1.
+    material
+        By arc: the position of its material, or -1 for the product and for waste.
+    kind, cost
+        By arc: its key in `KINDS`, and its unit cost, which includes making at a plant.
+    competition
+        The demand curves, with a row for each period.
     """
 
     materials: pd.DataFrame
@@ -277,6 +287,7 @@ class ClosedLoopArrays(SiteArrays):
 
 
 def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
+    """Raise the faults that the schema alone cannot detect. `kind` and `carries` are by route."""
     sites, routes, materials, demand = (
         frames[n] for n in ("sites", "routes", "materials", "demand")
     )
@@ -316,12 +327,12 @@ def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
     faults.flag(
         demand, determinant <= 0, "cross_slope", "its square must be below slope × rival_slope"
     )
-    choke = (
+    choke_price = (
         demand.rival_slope * demand.base + demand.cross_slope * demand.rival_base
     ) / determinant
     faults.flag(
         demand,
-        (determinant > 0) & (demand.min_price > choke),
+        (determinant > 0) & (demand.min_price > choke_price),
         "min_price",
         "nothing sells at this price or above",
     )

@@ -20,7 +20,7 @@ class OpportunisticDesign(GameDesign):
     demand, delivered
         The demand that is planned for, and how much of it the retailer delivers.
     costs
-        By kind of cost.
+        The chain's total cost, split by kind.
     retailers
         By retailer: the tail means of its unit costs of delivering and of backordering.
     """
@@ -49,6 +49,7 @@ class OpportunisticDesign(GameDesign):
 
 
 def design_fields(instance: Instance, chain: list[int], volume: float) -> dict[str, Any]:
+    """The fields of an `OpportunisticDesign` in which `chain` delivers `volume`."""
     echelons, costs = instance.arrays.names, instance.costs(chain, volume)
     partners = np.array(picked(echelons, chain), dtype=object)
     every = np.concatenate(echelons)

@@ -13,9 +13,11 @@ from robustsc.games.view import GameView
 
 
 class OpportunisticFormulation:
-    """One partner an echelon, links that follow from the partners, and flow that is conserved.
+    """The variables, constraints and cost that the MILP and the bilevel model share.
 
-    Quantities are shares of demand, so that their size does not matter.
+    One partner is chosen in each echelon, and flow is conserved along the chain. The link variables
+    need not be binary, since the choice of partners determines them. Quantities are shares of
+    demand, so that the model's scaling does not depend on their size.
     """
 
     def __init__(self, instance: Instance) -> None:
@@ -28,8 +30,10 @@ class OpportunisticFormulation:
         ]
         self.flows: list[cp.Variable] = []
         self.delivered, self.least = self.made[-1], arrays.min_fill_rate * demand
+        # A capacity of -1 marks a partner that is not allowed: choosing it is infeasible.
         self.limits = [
-            np.where(own < 0, -1, np.minimum(own / self.unit, demand)) for own in arrays.capacity
+            np.where(capacity < 0, -1, np.minimum(capacity / self.unit, demand))
+            for capacity in arrays.capacity
         ]
         self.cost = instance.delivery @ self.delivered + instance.backorder @ (
             demand * self.chosen[-1] - self.delivered
@@ -58,11 +62,12 @@ class OpportunisticFormulation:
         self.cost *= self.unit
 
     def plan(self) -> tuple[list[int], float]:
+        """The solution: the chosen partner's position in each echelon, and the volume delivered."""
         chain = [int(chosen.value.argmax()) for chosen in self.chosen]
         return chain, float(self.unit * self.delivered.value.sum())
 
     def view(self) -> GameView:
-        """The last routes lead from the retailers to the customers, who have no name."""
+        """The variables by name. The last routes lead from the retailers to unnamed customers."""
         names, flows = self.instance.arrays.names, [*self.flows, self.delivered]
         routes = [rows_of({"origin": a, "destination": b}) for a, b in pairwise([*names, [""]])]
         flow = cp.hstack([cp.vec(each, order="C") for each in flows])
@@ -76,7 +81,13 @@ class OpportunisticFormulation:
         )
 
     def milp(self) -> cp.Problem:
-        """Optimality conditions without multipliers: some echelon limits an eager retailer."""
+        """The game as one MILP, which states the retailer's optimality without multipliers.
+
+        A retailer for which delivering is cheaper than backordering takes all that the chain can
+        supply. The binaries `limiting` then pick a bottleneck echelon, whose capacity (or the
+        demand, if less) the volume must reach. The bounds of the instance hold any other retailer
+        to the least fill rate, unless the leader decides the volume.
+        """
         instance, retailer = self.instance, self.chosen[-1]
         limiting = cp.Variable(len(self.chosen), "limiting", boolean=True)
         rows = [
@@ -104,6 +115,7 @@ class OpportunisticFormulation:
         return leader, follower, wanted
 
     def _supplies(self) -> cp.Expression:
+        """By echelon: the capacity of the chosen partner, as a share of demand and at most 1."""
         return cp.hstack(
             [limit @ chosen for limit, chosen in zip(self.limits, self.chosen, strict=True)]
         )

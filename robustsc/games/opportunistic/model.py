@@ -84,13 +84,13 @@ class Opportunistic(Dataset):
             **({} if given is None else {"given": True}),
         }
         method = methods.chosen_method(method, split, solver)
-        found, plan = methods.solve(instance, method, solver, settings, progress)
+        solved, plan = methods.solve(instance, method, solver, settings, progress)
         fields = {} if plan is None else design_fields(instance, *plan)
-        if found.status == "infeasible":
+        if solved.status == "infeasible":
             fields["conflicts"] = conflicts(self._arrays, allowed, instance.demand)
         if plan and split == "bilevel":
-            found = BilevelCertificate.of(found, **methods.retailers_reply(instance, *plan))
-        certificate = replace(found, method=method, seconds=time.perf_counter() - started)
+            solved = BilevelCertificate.of(solved, **methods.retailers_reply(instance, *plan))
+        certificate = replace(solved, method=method, seconds=time.perf_counter() - started)
         return OpportunisticDesign(self, certificate, options, **fields)
 
     def evaluate(self, design: Any, confidence: float = 0.0, **options: Any) -> OpportunisticDesign:

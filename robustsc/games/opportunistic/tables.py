@@ -1,7 +1,4 @@
-"""The tables of the opportunistic game.
-
-The opportunistic game as arrays, and its instance at one level of confidence.
-"""
+"""The tables of the opportunistic game, their arrays, and the instance at one confidence."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -83,14 +80,23 @@ def picked(by_echelon: list[Array], choices: Iterable[Any]) -> list[Any]:
 
 
 def tail_mean(samples: Array, confidence: float, upper: bool) -> float:
-    """The mean of the highest or lowest 1 − `confidence` share of samples: (24), corrected."""
-    room = np.full(len(samples), 1 / (len(samples) * (1 - confidence)))
-    return float(fill_from_worst(-samples if upper else samples, room, 1) @ samples)
+    """The mean of the highest (`upper`) or lowest 1 − `confidence` share of the samples.
+
+    This is the paper's (24), with its fractional term added rather than subtracted.
+    """
+    most_weight = np.full(len(samples), 1 / (len(samples) * (1 - confidence)))
+    return float(fill_from_worst(-samples if upper else samples, most_weight, 1) @ samples)
 
 
 @dataclass(frozen=True)
 class OpportunisticArrays:
-    """Lists go by echelon, or by each two in a row. An absent link costs infinity."""
+    """The checked tables of the opportunistic game, as arrays.
+
+    `names`, `unit_cost` and `capacity` have an array for each echelon. `alliance_cost` and
+    `transport_cost` have a matrix for each pair of consecutive echelons, and an absent link has an
+    infinite alliance cost. `cost_samples` has two rows for each retailer: its observed costs of
+    delivering and of backordering.
+    """
 
     names: list[Array]
     unit_cost: list[Array]
@@ -141,9 +147,11 @@ class OpportunisticArrays:
         )
 
     def restricted(self, allowed: list[Array]) -> Self:
-        """No volume fits a capacity below zero, so only the `allowed` partners are left."""
+        """A copy in which the partners not `allowed` have capacity -1, which no volume fits."""
         pairs = zip(allowed, self.capacity, strict=True)
-        return replace(self, capacity=[np.where(kept, own, -1) for kept, own in pairs])
+        return replace(
+            self, capacity=[np.where(is_allowed, capacity, -1) for is_allowed, capacity in pairs]
+        )
 
     def most_supplied(self) -> Array:
         """By retailer: the most that any chain can bring it, or -1 if none reaches it."""
@@ -156,15 +164,17 @@ class OpportunisticArrays:
 
 @dataclass(frozen=True)
 class Instance:
-    """Demand D, and each retailer's unit costs L and G of delivering and of backordering.
+    """The game at one confidence level and split, with its samples reduced to tail means.
 
     Attributes
     ----------
+    demand, delivery, backorder
+        The demand D, and each retailer's unit costs L of delivering and G of backordering.
     least, most
-        The volumes that each retailer may be given; `least` is above `most` for one that may not
-        be chosen.
+        By retailer: the bounds on its volume. `least` is above `most` for one that may not be
+        chosen.
     takes_all
-        The retailers that deliver as much as the chain can supply.
+        By retailer: whether it replies by delivering as much as the chain can supply.
     """
 
     arrays: OpportunisticArrays
@@ -181,22 +191,33 @@ class Instance:
     ) -> Self:
         demand = tail_mean(arrays.demand_samples, confidence, demand_tail == "upper")
         delivery, backorder = np.array(
-            [[tail_mean(row, confidence, True) for row in own] for own in arrays.cost_samples]
+            [[tail_mean(row, confidence, True) for row in costs] for costs in arrays.cost_samples]
         ).T
-        eager = delivery < backorder - 1e-12 * backorder
-        least = np.full(len(eager), arrays.min_fill_rate * demand)
+        prefers_delivering = delivery < backorder - 1e-12 * backorder
+        least = np.full(len(prefers_delivering), arrays.min_fill_rate * demand)
         most = np.minimum(arrays.capacity[-1], demand)
         if split != "central":
-            # Costs upstream are not negative, so a retailer's tie goes to the least volume.
-            most = np.where(eager, most, np.minimum(most, least))
+            # A retailer that does not prefer delivering keeps to the least volume. That includes an
+            # indifferent one: its tie goes to the leader, whose upstream costs are not negative.
+            most = np.where(prefers_delivering, most, np.minimum(most, least))
         if split == "stated":
+            # The retailers move first: only the cheapest may sell, at the volume that suits it.
             most = np.minimum(most, arrays.most_supplied())
-            own = np.where(least <= most, delivery * most + backorder * (demand - most), np.inf)
-            is_cheapest = np.isfinite(own) & (own <= own.min() * (1 + 1e-12))
+            costs = np.where(least <= most, delivery * most + backorder * (demand - most), np.inf)
+            is_cheapest = np.isfinite(costs) & (costs <= costs.min() * (1 + 1e-12))
             least = np.where(is_cheapest, most, 2 * demand + 1)
-        return cls(arrays, demand, delivery, backorder, least, most, eager & (split == "bilevel"))
+        return cls(
+            arrays,
+            demand,
+            delivery,
+            backorder,
+            least,
+            most,
+            prefers_delivering & (split == "bilevel"),
+        )
 
     def retail_cost(self, volume: float) -> Array:
+        """By retailer: its cost of delivering `volume` and backordering the rest of demand."""
         return self.delivery * volume + self.backorder * (self.demand - volume)
 
     def costs(self, chain: list[int], volume: float) -> dict[str, float]:
@@ -210,6 +231,6 @@ class Instance:
         }
 
     def volume_range(self, chain: list[int]) -> tuple[float, float]:
-        """What the retailer of a chain can choose from."""
+        """The least and the greatest volume that the retailer of `chain` can choose."""
         supply = min(picked(self.arrays.capacity, chain))
         return self.arrays.min_fill_rate * self.demand, min(supply, self.demand)

@@ -33,12 +33,12 @@ class ResellersDesign(GameDesign):
     stocks
         What each centre holds at the end of each period.
     prices
-        By reseller and product.
+        The retail price, by reseller and product.
     designs
         Each design that was valued, with its two profits; they are empty where it is infeasible.
     history
-        The best objective and the bound after each iteration. For the paper's Benders method the
-        latter is only `claimed`.
+        The best objective and the bound after each iteration. The paper's Benders method proves no
+        bound, so for it that column is named `claimed`.
     """
 
     producer: float | None = None
@@ -53,7 +53,7 @@ class ResellersDesign(GameDesign):
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` wrote. A file that does not name `foresight` was made with it."""
+        """Read what `save` wrote. A file without the setting `foresight` is taken to have it on."""
         saved = super().load(path)
         return replace(saved, settings={"foresight": True, **saved.settings})
 
@@ -81,22 +81,25 @@ class ResellersDesign(GameDesign):
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         require_plan(self)
         scenario = self._scenario(scenario, self.scenarios.probability)
-        hits = self.model.disruptions
+        disruptions = self.model.disruptions
         sites, legs = self._drawn(self.flows[self.flows.scenario == scenario])
-        hits = hits[(hits.scenario == scenario) & (hits.site != "")]
-        # Damage limits what comes in, but a centre still ships its stock.
-        sites["loss"] = 0.5 * sites.index.isin(hits.site[filled(hits.loss, 1) > 0])
+        disruptions = disruptions[(disruptions.scenario == scenario) & (disruptions.site != "")]
+        # A loss of 0.5 draws a centre as damaged rather than down: damage limits only what comes
+        # in, and the centre still ships its stock.
+        sites["loss"] = 0.5 * sites.index.isin(disruptions.site[filled(disruptions.loss, 1) > 0])
         sites.attrs["title"] = f"{scenario}, all periods and products"
         return sites, legs
 
 
 def design_fields(search: DesignSearch, best: Evaluation, is_heuristic: bool) -> dict[str, Any]:
+    """The fields of a `ResellersDesign`, for the design `best` and the search that found it."""
     evaluator, arrays = search.evaluator, search.evaluator.arrays
     names, products = arrays.names, arrays.products["product"].to_numpy(object)
     shape, unit, centres = arrays.cost.shape, arrays.quantity_unit, arrays.with_role("centre")
     flow, stock = np.zeros(shape), np.zeros((*shape[:3], len(centres)))
     for s, branch in enumerate(evaluator.branches):
-        # A solver's rounding, at a forbidden route's cost, would show as money.
+        # Tiny flows are set to zero. On a route that the user forbids with a huge cost, a solver's
+        # rounding error would otherwise show as a real expense.
         plan = {v: np.where(x > 1e-9, unit * x, 0) for v, x in evaluator.plan(s, best).items()}
         flow[branch.scenarios] = plan[branch.flow][branch.rows]
         stock[branch.scenarios] = plan[branch.stock][branch.rows]
@@ -104,9 +107,9 @@ def design_fields(search: DesignSearch, best: Evaluation, is_heuristic: bool) ->
         flow * each for each in unit_earnings(arrays, evaluator.prices, arrays.cost)
     )
     holding = stock * filled(arrays.sites.holding_cost)[centres]
-    when = {"scenario": arrays.scenarios, "period": np.arange(shape[1]) + 1, "product": products}
+    axes = {"scenario": arrays.scenarios, "period": np.arange(shape[1]) + 1, "product": products}
     flows = rows_of(
-        when | {"origin": names[arrays.origin]},
+        axes | {"origin": names[arrays.origin]},
         flow > 0,
         destination=names[arrays.destination],
         route=arrays.route,
@@ -117,10 +120,12 @@ def design_fields(search: DesignSearch, best: Evaluation, is_heuristic: bool) ->
     )
     is_open = np.ones(len(names), dtype=bool)
     is_open[arrays.candidates] = best.design > 0
-    earned, held, margins = (each.sum(axis=(1, 2, 3)) for each in (revenue - cost, holding, margin))
-    producer = earned - held - arrays.fixed_cost @ best.design
+    earned, holding_costs, margins = (
+        each.sum(axis=(1, 2, 3)) for each in (revenue - cost, holding, margin)
+    )
+    producer = earned - holding_costs - arrays.fixed_cost @ best.design
     resellers = arrays.with_role("reseller")
-    tried, ours, theirs = zip(*search.designs, strict=True)
+    tried, producer_profits, reseller_profits = zip(*search.designs, strict=True)
     lower, upper = np.reshape(search.history, (-1, 2)).T
     return {
         "sites": site_table(arrays, is_open),
@@ -137,7 +142,7 @@ def design_fields(search: DesignSearch, best: Evaluation, is_heuristic: bool) ->
             "scenario",
         ),
         "stocks": rows_of(
-            when | {"centre": names[centres]}, stock > 0, quantity=stock, cost=holding
+            axes | {"centre": names[centres]}, stock > 0, quantity=stock, cost=holding
         ),
         "prices": rows_of(
             {"reseller": names[resellers], "product": products},
@@ -146,8 +151,8 @@ def design_fields(search: DesignSearch, best: Evaluation, is_heuristic: bool) ->
         "designs": labelled(
             {
                 "open": [", ".join(names[arrays.candidates][x > 0]) for x in tried],
-                "producer": np.array(ours),
-                "resellers": np.array(theirs),
+                "producer": np.array(producer_profits),
+                "resellers": np.array(reseller_profits),
             }
         ),
         "history": labelled(

@@ -11,15 +11,22 @@ from robustsc.games.resellers.follower import Profit, Replies, Reply
 from robustsc.games.resellers.formulation import Branch, branches, conditional, decision
 from robustsc.games.resellers.tables import ResellersArrays
 
-# A unit cost of more than this many times the highest price is prohibitive.
+# A unit cost of more than this many times the highest price is prohibitive, and is capped at that
+# level in the LPs that `DesignEvaluator` solves first.
 _PROHIBITIVE = 64
-# The solver's tolerance hides the costs of a node that is this much rarer than others.
+# A tree node whose probability is below this share of the likeliest scenario's is rare. Its
+# weighted costs can fall below the solver's tolerance, so `DesignEvaluator.plan` re-solves it.
 _RARE = 1e-3
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`producer` and `resellers` are expected in each branch, and leave out fixed costs."""
+    """The outcome of one design, a 0/1 vector over the candidate centres.
+
+    `producer` and `resellers` hold each side's expected profit in each branch, before fixed costs,
+    and `replies` holds each branch's solution. `objective` is the expected profit of the side that
+    opens the centres, net of any fixed costs that it pays.
+    """
 
     design: Array
     producer: Array
@@ -30,7 +37,10 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Cut:
-    """The objective before fixed costs is about `height + slope·(x − at)`, or at most that."""
+    """A Benders cut `height + slope·(x − at)` on the objective of design x, before fixed costs.
+
+    A valid cut is an upper bound. The paper's tangent cut is only a local estimate.
+    """
 
     at: Array
     height: float
@@ -38,10 +48,13 @@ class Cut:
 
 
 class DesignEvaluator:
-    """Under the split `central` the producer chooses the flows, and otherwise the resellers do.
+    """Values designs and makes cuts, with one persistent LP for each branch of the scenario tree.
 
-    Beside a prohibitive cost, a solver cannot tell the ordinary ones apart. So `models` have such
-    costs capped, which keeps cuts valid, and replies are valued at the true costs.
+    Under the split `central` the producer chooses the flows, and otherwise the resellers do.
+
+    Beside a prohibitive cost, a solver cannot tell the ordinary costs apart. So the LPs in `models`
+    have such costs capped, and their replies are then valued at the true costs. Capping only raises
+    profits, so the cuts remain valid upper bounds.
     """
 
     def __init__(self, arrays: ResellersArrays, split: str, foresight: bool) -> None:
@@ -58,16 +71,22 @@ class DesignEvaluator:
         # For each branch in which a cost is capped: the true profits, and a model that has them.
         self._uncapped: dict[int, tuple[list[Profit], Replies]] = {}
         for s, (branch, model) in enumerate(zip(self.branches, self.models, strict=True)):
-            profits = self._in_order(branch)
+            profits = self._ordered_profits(branch)
             model.set_profits(*(branch.expected(self._capped(profit)) for profit in profits))
-            if any(c.min() < self._floor for profit in profits for c in profit.values()):
-                true = [branch.expected(profit) for profit in profits]
+            if any(
+                c.min() < self._least_coefficient for profit in profits for c in profit.values()
+            ):
+                true_profits = [branch.expected(profit) for profit in profits]
                 uncapped = Replies(branch.constraints, self.is_open)
-                uncapped.set_profits(*true)
-                self._uncapped[s] = true, uncapped
+                uncapped.set_profits(*true_profits)
+                self._uncapped[s] = true_profits, uncapped
 
     def value(self, design: Array, sign: int = 1) -> Evaluation | None:
-        """None if some scenario's demand or orders cannot be met. With `sign` -1, ties go badly."""
+        """Evaluate `design`, or return None if some scenario's demand or orders cannot be met.
+
+        Ties in the choice of flows are broken in favour of the other side, or against it if `sign`
+        is -1.
+        """
         replies = []
         for s in range(len(self.models)):
             reply = self._reply(s, lambda model: model.tie_broken(self._padded(design), sign), sign)
@@ -82,41 +101,49 @@ class DesignEvaluator:
         )
 
     def plan(self, s: int, value: Evaluation) -> dict[cp.Variable, Array]:
-        """The flows and stocks of a branch, in which even its rarest scenarios do their best.
+        """The flows and stocks of branch `s`, optimal even in its rarest scenarios.
 
-        Their nodes hardly count in the expectation, so they are solved again with the rest held.
+        Rare nodes hardly count in the expectation, so the solver may leave them with poor flows.
+        They are solved again with conditional probabilities, while the flows of the likelier nodes
+        are fixed, until no rare node remains.
         """
         branch, model, reply = self.branches[s], self.models[s], value.replies[s]
-        chances, is_held = branch.chances, np.zeros(len(branch.cost), dtype=bool)
+        chances, is_fixed = branch.chances, np.zeros(len(branch.cost), dtype=bool)
         while True:
             plan = {v: model.value(v, reply) for v in (branch.flow, branch.stock)}
-            is_held |= branch.weights(chances) >= _RARE * chances.max()
-            if is_held.all():
+            is_fixed |= branch.weights(chances) >= _RARE * chances.max()
+            if is_fixed.all():
                 return plan
-            is_left = ~is_held[branch.rows[:, -1, 0]]
+            is_rare = ~is_fixed[branch.rows[:, -1, 0]]
             chances = np.zeros(len(chances))
-            chances[is_left] = conditional(branch.chances[is_left])
-            held = branch.flow[is_held] == plan[branch.flow][is_held]
-            model = Replies([*branch.constraints, held], self.is_open)
+            chances[is_rare] = conditional(branch.chances[is_rare])
+            fixing = branch.flow[is_fixed] == plan[branch.flow][is_fixed]
+            model = Replies([*branch.constraints, fixing], self.is_open)
             model.set_profits(
-                *(branch.expected(self._capped(p), chances) for p in self._in_order(branch))
+                *(branch.expected(self._capped(p), chances) for p in self._ordered_profits(branch))
             )
             if (improved := model.tie_broken(self._padded(value.design))) is None:
                 return plan
             reply = improved
 
     def best_replies(self, design: Array) -> Array:
-        """The optimum, solved on its own, of the side that chooses the flows."""
+        """By branch: the optimal profit of the side that chooses the flows; -inf if infeasible."""
         x = self._padded(design)
         replies = [self._reply(s, lambda model: model.best(x), 0) for s in range(len(self.models))]
         return np.array([-np.inf if reply is None else reply.first for reply in replies])
 
     def tangent(self, value: Evaluation) -> Cut:
-        """The paper's cut. It holds only while the resellers' constraints bind as they do here."""
+        """The paper's cut: the tangent to the producer's profit at the evaluated design.
+
+        It holds only while the same constraints of the resellers bind, so it can cut off the
+        optimum.
+        """
         return self._cut(value.design, value.replies, "second")
 
     def valid_cut(self, design: Array, floors: Array) -> Cut | None:
-        """A cut for every design at which the resellers can earn `floors`.
+        """A cut at `design`, valid for every design at which the resellers can earn `floors`.
+
+        `floors` has a profit for each branch. The result is None if some branch is infeasible.
 
         Letting the producer choose the flows, so long as the resellers keep that much, gives a
         concave bound on its profit. Where one side decides alone, its profit is concave as it is.
@@ -128,30 +155,39 @@ class DesignEvaluator:
             ]
         else:
             replies = [model.best(x) for model in self.models]
-        found = [reply for reply in replies if reply is not None]
+        feasible = [reply for reply in replies if reply is not None]
         which = "second" if self.split == "bilevel" else "first"
-        return self._cut(design, found, which) if len(found) == len(replies) else None
+        return self._cut(design, feasible, which) if len(feasible) == len(replies) else None
 
-    def _in_order(self, branch: Branch) -> tuple[Profit, Profit]:
-        """The profit of the side that chooses the flows, and then that which breaks its ties."""
+    def _ordered_profits(self, branch: Branch) -> tuple[Profit, Profit]:
+        """The profit of the side that chooses the flows, and the other's, which breaks ties."""
         producer, resellers = branch.profits(self.prices)
         return (producer, resellers) if self.split == "central" else (resellers, producer)
 
     @property
-    def _floor(self) -> float:
+    def _least_coefficient(self) -> float:
+        """The profit coefficient at which a prohibitive cost is capped; -inf if prices are 0."""
         cap = _PROHIBITIVE * self.arrays.quantity_unit * self.arrays.products.max_price.max()
         return -cap or -np.inf
 
     def _capped(self, profit: Profit) -> Profit:
-        return {variable: own.clip(min=self._floor) for variable, own in profit.items()}
+        return {
+            variable: coefficients.clip(min=self._least_coefficient)
+            for variable, coefficients in profit.items()
+        }
 
     def _reply(self, s: int, solve: Callable[[Replies], Reply | None], sign: int) -> Reply | None:
-        """The capped model's reply, unless it pays a prohibitive cost and the other does better."""
+        """The reply that `solve` finds in branch `s`, valued at the true costs.
+
+        The capped LP is solved first. If its reply pays a prohibitive cost, the uncapped LP is
+        solved too, and the better reply is kept: by the first profit and, in a tie, by `sign` times
+        the second.
+        """
         if (capped := solve(self.models[s])) is None or s not in self._uncapped:
             return capped
         profits, uncapped = self._uncapped[s]
 
-        def valued(reply: Reply) -> Reply:
+        def at_true_costs(reply: Reply) -> Reply:
             reply = replace(reply, point=np.where(reply.point > 1e-9, reply.point, 0))
             first, second = (
                 sum(float(np.vdot(c, uncapped.value(v, reply))) for v, c in profit.items())
@@ -159,20 +195,32 @@ class DesignEvaluator:
             )
             return replace(reply, first=first, second=second)
 
-        own = valued(capped)
-        is_unpaid = np.allclose([own.first, own.second], [capped.first, capped.second], 1e-7, 0)
-        if is_unpaid or (found := solve(uncapped)) is None:
-            return own
-        other = valued(found)
-        if not np.isclose(own.first, capped.first, 1e-7, 0):
-            return other if other.first > own.first + 1e-7 * abs(own.first) else own
-        is_tie = other.first >= own.first - 1e-9 * abs(own.first)
-        return other if is_tie and sign * other.second > sign * own.second else own
+        revalued = at_true_costs(capped)
+        avoids_capped_costs = np.allclose(
+            [revalued.first, revalued.second], [capped.first, capped.second], 1e-7, 0
+        )
+        if avoids_capped_costs or (uncapped_reply := solve(uncapped)) is None:
+            return revalued
+        alternative = at_true_costs(uncapped_reply)
+        if not np.isclose(revalued.first, capped.first, 1e-7, 0):
+            return (
+                alternative
+                if alternative.first > revalued.first + 1e-7 * abs(revalued.first)
+                else revalued
+            )
+        is_tie = alternative.first >= revalued.first - 1e-9 * abs(revalued.first)
+        return (
+            alternative
+            if is_tie and sign * alternative.second > sign * revalued.second
+            else revalued
+        )
 
     def _cut(self, design: Array, replies: list[Reply], which: str) -> Cut:
+        """The expected cut over the branches, on the profit `which`: "first" or "second"."""
         p = self.probability
         slope = p @ np.array([reply.slope for reply in replies])
         return Cut(design, p @ [getattr(reply, which) for reply in replies], slope[: len(design)])
 
     def _padded(self, design: Array) -> Array:
+        """`design`, or one dummy entry if there are no candidates, to match `is_open`."""
         return design if len(design) else np.zeros(1)

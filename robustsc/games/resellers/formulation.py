@@ -1,4 +1,4 @@
-"""The flows of scenarios that start alike, (3) to (12), and what each side earns from them."""
+"""The resellers' game: its flow constraints, the paper's (3) to (12), and both sides' profits."""
 
 from dataclasses import dataclass
 
@@ -31,13 +31,17 @@ class Slack:
 class Branch:
     """The flows of the scenarios that share the node `root` of the first period.
 
-    `flow` and `stock` have a row for each of their nodes and product, in that order. They count in
-    the game's unit of quantity, and profits are in the user's money.
+    Given the design, each branch is an independent LP. `flow` and `stock` have a row for each tree
+    node and product, with the product varying fastest. They count in the game's unit of quantity,
+    and profits are in the user's money. `slack` makes the limits elastic, to diagnose an infeasible
+    game.
 
     Attributes
     ----------
-    scenarios, rows
-        Which they are, and the row of each by scenario, period and product.
+    scenarios
+        The positions of the branch's scenarios among all scenarios.
+    rows
+        By scenario of the branch, period and product: the row of `flow` and `stock`.
     chances
         The probability of each of the scenarios, given the root.
     """
@@ -55,58 +59,67 @@ class Branch:
         self.scenarios = np.flatnonzero(tree.node[:, 0] == root)
         self.chances = conditional(arrays.probability[self.scenarios])
         nodes = np.unique(tree.node[self.scenarios])
-        own = np.searchsorted(nodes, tree.node[self.scenarios])
-        self.rows = own[:, :, None] * products + np.arange(products)
+        local_node = np.searchsorted(nodes, tree.node[self.scenarios])
+        self.rows = local_node[:, :, None] * products + np.arange(products)
         when, count = (tree.scenario[nodes], tree.period[nodes]), len(nodes)
         self.cost = arrays.cost[when].reshape(-1, links)
         unit = arrays.quantity_unit
         demand = arrays.demand[when].reshape(-1, sites) / unit
         centres, resellers = arrays.with_role("centre"), arrays.with_role("reseller")
-        usable = [0, np.where(np.isinf(self.cost), 0, np.inf)]
-        self.flow = cp.Variable(self.cost.shape, counted_in(f"flow_{root}", unit), bounds=usable)
-        held = len(demand), len(centres)
-        self.stock = cp.Variable(held, counted_in(f"stock_{root}", unit), nonneg=True)
+        flow_bounds = [0, np.where(np.isinf(self.cost), 0, np.inf)]
+        self.flow = cp.Variable(
+            self.cost.shape, counted_in(f"flow_{root}", unit), bounds=flow_bounds
+        )
+        stock_shape = len(demand), len(centres)
+        self.stock = cp.Variable(stock_shape, counted_in(f"stock_{root}", unit), nonneg=True)
 
         into, out_of = incidence(arrays.destination, sites), incidence(arrays.origin, sites)
         by_node = sp.kron(sp.eye_array(count), np.ones((1, products)), format="csr")
         intake = by_node @ self.flow @ sp.csr_array(into * (arrays.kind != OUTSIDE)[:, None])
-        # No site has any use for more than all the demand of a scenario.
+        # No site needs to handle more than all the demand of a scenario, so that is the big-M.
         most = arrays.demand[self.scenarios].sum(axis=(1, 2, 3)).max() / unit
         capacity = np.minimum(arrays.capacity[when] / unit, most)
-        gate = incidence(arrays.candidates, sites).T
-        works = 1 - gate.sum(axis=1) + (gate @ is_open if len(arrays.candidates) else 0 * is_open)
-        takers = np.append(centres, resellers)
-        before = incidence(positions(tree.parent[nodes], nodes), count)
-        change = sp.eye_array(len(demand)) - sp.kron(before, sp.eye_array(products), format="csr")
+        site_of_candidate = incidence(arrays.candidates, sites).T
+        site_is_open = (
+            1
+            - site_of_candidate.sum(axis=1)
+            + (site_of_candidate @ is_open if len(arrays.candidates) else 0 * is_open)
+        )
+        receivers = np.append(centres, resellers)
+        parent_of = incidence(positions(tree.parent[nodes], nodes), count)
+        change = sp.eye_array(len(demand)) - sp.kron(
+            parent_of, sp.eye_array(products), format="csr"
+        )
         supply = np.tile(arrays.supply / unit, (count, 1))
         limited = np.flatnonzero(np.isfinite(supply).any(axis=0))
         wanted, most_shipped = demand, np.minimum(supply, most)
-        most_taken = cp.multiply(capacity[:, takers], works[takers][None, :])
+        most_taken = cp.multiply(capacity[:, receivers], site_is_open[receivers][None, :])
         least_taken = filled(arrays.sites.min_order)[None, :] / unit
         if slack is not None:
-            numbers = np.arange(slack.demand.shape[0]).reshape(arrays.demand.shape[:3])
-            wanted = demand - slack.demand[numbers[when].ravel()]
+            demand_rows = np.arange(slack.demand.shape[0]).reshape(arrays.demand.shape[:3])
+            wanted = demand - slack.demand[demand_rows[when].ravel()]
             least_taken = least_taken - slack.min_order[None, :]
             most_taken += cp.multiply(
-                arrays.intact[when][:, takers], slack.capacity[takers][None, :]
+                arrays.intact[when][:, receivers], slack.capacity[receivers][None, :]
             )
             most_shipped = most_shipped + slack.supply[np.tile(np.arange(products), count)]
         self.constraints = [
             self.flow @ into[:, resellers] == wanted[:, resellers],
             self.flow @ (into - out_of)[:, centres] == change @ self.stock,
-            intake[:, takers] <= most_taken,
+            intake[:, receivers] <= most_taken,
             intake[:, resellers] >= least_taken[:, resellers],
         ]
         if limited.size:
             self.constraints.append(self.flow @ out_of[:, limited] <= most_shipped[:, limited])
         if slack is not None:
             # Added capacity is of no use to a centre that stays closed.
-            self.constraints.append(intake[:, takers] <= most * works[takers][None, :])
+            self.constraints.append(intake[:, receivers] <= most * site_is_open[receivers][None, :])
 
     def profits(self, prices: Array) -> tuple[Profit, Profit]:
-        """The producer's and the resellers', (1) and (2), at `prices` by product and site.
+        """The producer's and the resellers' profits, the paper's (1) and (2).
 
-        Each node counts in full; `expected` weighs them.
+        `prices` are by product and site. Each node counts in full; `expected` weights the nodes by
+        their probabilities.
         """
         arrays = self.arrays
         by_row = np.tile(prices, (len(self.cost) // len(prices), 1))
@@ -132,9 +145,9 @@ def unit_earnings(
 ) -> tuple[Array, Array, Array]:
     """For a unit on each link: the producer's revenue, its cost, and the resellers' profit."""
     price, cost = prices[:, arrays.destination], np.where(np.isinf(cost), 0, cost)
-    own, outside = arrays.kind == OUTBOUND, arrays.kind == OUTSIDE
-    resellers = arrays.commission * price * own + (price - cost) * outside
-    return (1 - arrays.commission) * price * own, cost * ~outside, resellers
+    outbound, outside = arrays.kind == OUTBOUND, arrays.kind == OUTSIDE
+    resellers = arrays.commission * price * outbound + (price - cost) * outside
+    return (1 - arrays.commission) * price * outbound, cost * ~outside, resellers
 
 
 def branches(
@@ -144,13 +157,13 @@ def branches(
 
 
 def conditional(probabilities: Array) -> Array:
-    """Given that one of them happens. Scenarios that all have no probability count alike."""
+    """The probabilities of some scenarios, given that one of them happens; equal if all are 0."""
     weights = probabilities if probabilities.any() else np.ones(len(probabilities))
     return weights / weights.sum()
 
 
 def decision(arrays: ResellersArrays) -> cp.Variable:
-    """A binary for each candidate. cvxpy needs one even where there are none."""
+    """A binary for each candidate centre, or one dummy if there is none, as cvxpy needs a size."""
     return cp.Variable(max(len(arrays.candidates), 1), "open", boolean=True)
 
 

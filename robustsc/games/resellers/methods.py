@@ -1,6 +1,8 @@
-"""Searches over the choice of centres, and a heuristic for when the producer sets prices too.
+"""The methods of the resellers' game, and the diagnosis of an infeasible game.
 
-Why demand and orders cannot be met: the least change to each kind of limit that mends it.
+There are four searches over the choice of centres, and a heuristic for when the producer sets
+prices too. The diagnosis finds the least change to each kind of limit that lets demand and orders
+be met.
 """
 
 import math
@@ -23,26 +25,33 @@ from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.dispatch import solve_problem
 
-_SECONDS = 60
-_KINDS = ("open", "budget", "capacity", "supply", "min_order", "demand")
+# The time allowed for finding the remedies of an infeasible game.
+_DIAGNOSIS_SECONDS = 60
+# The kinds of limit that a remedy may change, in the order in which remedies are listed.
+_LIMIT_KINDS = ("open", "budget", "capacity", "supply", "min_order", "demand")
 
 
 @dataclass
 class DesignSearch:
-    """The designs tried, the best of them, and a bound on all."""
+    """The state of a search over designs: the incumbent `best`, and an upper `bound`.
+
+    `designs` lists each design tried with the producer's and the resellers' expected profits, which
+    are NaN if it is infeasible. `history` lists the objective and the bound at each iteration.
+    """
 
     evaluator: DesignEvaluator
     best: Evaluation | None = None
     bound: float = math.inf
     designs: list[tuple[Array, float, float]] = field(default_factory=list)
     history: list[tuple[float, float]] = field(default_factory=list)
-    _producer: float = -math.inf
+    _best_producer_profit: float = -math.inf
 
     @property
     def objective(self) -> float:
         return -math.inf if self.best is None else self.best.objective
 
     def visit(self, design: Array) -> Evaluation | None:
+        """Evaluate `design` and, if it is within budget, record it and update the incumbent."""
         arrays, value = self.evaluator.arrays, self.evaluator.value(design)
         if not arrays.affords(design):
             return value
@@ -57,16 +66,21 @@ class DesignSearch:
         if (
             self.best is None
             or value.objective > self.objective + tie
-            or (value.objective >= self.objective - tie and producer > self._producer)
+            or (value.objective >= self.objective - tie and producer > self._best_producer_profit)
         ):
-            self.best, self._producer = value, producer
+            self.best, self._best_producer_profit = value, producer
         return value
 
 
 def enumerate_designs(
     evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
 ) -> DesignSearch:
-    """In Gray code each design differs from the last in one centre, so the last basis is near."""
+    """Evaluate every affordable design.
+
+    The order is a Gray code, in which each design differs from the last in one centre, so the LPs
+    start from a nearby basis. If time runs out, the bound is the most that any flows could earn
+    with every centre open and no fixed costs.
+    """
     search, count = DesignSearch(evaluator), len(evaluator.arrays.candidates)
     for step in range(2**count):
         gray_code = step ^ (step >> 1)
@@ -83,7 +97,10 @@ def enumerate_designs(
 
 
 class _DesignMaster:
-    """The affordable design that looks best under the cuts so far."""
+    """The Benders master problem, which finds the best affordable design under the cuts so far.
+
+    `height` is the hypograph variable for the objective before fixed costs, in units of `money`.
+    """
 
     def __init__(self, evaluator: DesignEvaluator, solver: str | None) -> None:
         arrays, self.solver = evaluator.arrays, solver
@@ -93,69 +110,83 @@ class _DesignMaster:
         self.rows = [within_budget(arrays, self.x)]
 
     def add(self, cut: Cut, big_m: float = 0.0) -> None:
-        """`big_m` lifts the cut for each centre of its own design that is closed."""
+        """Add `cut`, relaxed by `big_m` for each centre that `cut.at` opens and x closes.
+
+        A large enough `big_m` makes the cut bind only on the supersets of the design `cut.at`.
+        """
         lifted = big_m * (cut.at @ (1 - self.x))
         height = cut.height + cut.slope @ (self.x - cut.at) + lifted
         self.rows.append(self.height <= height / self.money)
 
     def exclude(self, design: Array, with_subsets: bool) -> None:
+        """Add a no-good cut that removes `design` and, if `with_subsets`, all its subsets."""
         closing = 0 if with_subsets else design @ (1 - self.x)
         self.rows.append((1 - design) @ self.x + closing >= 1)
 
     def propose(self, settings: Settings) -> tuple[Array | None, float]:
-        """A design, if one was found, and a bound on all that are left."""
+        """The master's best design, or None, and its upper bound on all designs not excluded."""
         exact = settings.quiet(gap=1e-7)
-        found = solve_problem(cp.Problem(self.objective, self.rows), self.solver, exact)
-        return self.x.value, self.money * _bound_of(found)
+        certificate = solve_problem(cp.Problem(self.objective, self.rows), self.solver, exact)
+        return self.x.value, self.money * _bound_of(certificate)
 
 
-def _bound_of(found: Certificate) -> float:
-    if found.status == "infeasible":
+def _bound_of(certificate: Certificate) -> float:
+    """The dual bound of a maximisation: -inf if it is infeasible, and inf if none is known."""
+    if certificate.status == "infeasible":
         return -math.inf
-    return math.inf if found.bound is None else found.bound
+    return math.inf if certificate.bound is None else certificate.bound
 
 
 def valid_cuts(
     evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
 ) -> DesignSearch:
-    """An exact search that needs no list of the designs.
+    """An exact cutting-plane search, which need not enumerate the designs.
 
     The resellers never lose when a centre opens. So what they earn at a design is a floor for all
-    its supersets, and what they earn with no new centre is one for every design.
+    its supersets, and what they earn with no new centre is a floor for every design. Each floor
+    gives a cut through `DesignEvaluator.valid_cut`. The subsets of an infeasible design are
+    infeasible too.
     """
     search, master, count = (
         DesignSearch(evaluator),
         _DesignMaster(evaluator, solver),
         len(evaluator.arrays.candidates),
     )
-    always = evaluator.best_replies(np.zeros(count))
-    if (top := evaluator.valid_cut(np.ones(count), always)) is None:
+    global_floors = evaluator.best_replies(np.zeros(count))
+    if (all_open_cut := evaluator.valid_cut(np.ones(count), global_floors)) is None:
         return DesignSearch(evaluator, bound=-math.inf)
-    master.add(top)
-    search.bound = top.height
+    master.add(all_open_cut)
+    search.bound = all_open_cut.height
     while True:
-        design, promised = master.propose(settings)
-        search.bound = max(search.objective, min(promised, search.bound))
+        design, master_bound = master.propose(settings)
+        search.bound = max(search.objective, min(master_bound, search.bound))
         search.history.append((search.objective, search.bound))
         settings.show(search.objective, search.bound)
-        closed = search.best and promised <= search.objective + settings.gap * abs(search.objective)
-        if design is None or closed or not settings.seconds_left:
+        is_gap_closed = search.best and master_bound <= search.objective + settings.gap * abs(
+            search.objective
+        )
+        if design is None or is_gap_closed or not settings.seconds_left:
             return search
         value = search.visit(design)
         master.exclude(design, with_subsets=value is None)
         if value is None:
             continue
-        if cut := evaluator.valid_cut(design, always):
+        if cut := evaluator.valid_cut(design, global_floors):
             master.add(cut)
         if evaluator.split == "bilevel" and (cut := evaluator.valid_cut(design, value.resellers)):
+            # This cut holds only for supersets of the design. Elsewhere, the big-M lifts its lowest
+            # value over all designs to the global bound.
             lowest = cut.height + np.minimum(cut.slope * (1 - 2 * design), 0).sum()
-            master.add(cut, big_m=max(top.height - lowest, 0))
+            master.add(cut, big_m=max(all_open_cut.height - lowest, 0))
 
 
 def papers_benders(
     evaluator: DesignEvaluator, settings: Settings, solver: str | None = None
 ) -> DesignSearch:
-    """Section 5 of the paper. Its cuts can be invalid, so its upper bound is none."""
+    """The Benders method of the paper's section 5, which starts with every centre open.
+
+    Its cuts can be invalid, so the master's value is recorded in `history` but is no true bound.
+    """
     search, master = DesignSearch(evaluator), _DesignMaster(evaluator, solver)
     design: Array | None = np.ones(len(evaluator.arrays.candidates))
     while design is not None and settings.seconds_left:
@@ -180,7 +211,7 @@ def single_level(
     solver: str | None = None,
     progress: bool | None = None,
 ) -> DesignSearch:
-    """All scenarios and their KKT conditions in one model."""
+    """Solve all scenarios in one model, with the resellers replaced by their KKT conditions."""
     arrays, x = evaluator.arrays, evaluator.is_open[: len(evaluator.arrays.candidates)]
     branches = evaluator.branches
     profits = [[b.expected(each) for each in b.profits(evaluator.prices)] for b in branches]
@@ -192,17 +223,22 @@ def single_level(
         cp.Maximize((expected - arrays.fixed_cost @ x) / money), [within_budget(arrays, x)]
     )
     rows = [row for branch in branches for row in branch.constraints]
-    follower = cp.Problem(cp.Maximize(sum(total(theirs) for _, theirs in profits) / money), rows)
+    follower = cp.Problem(
+        cp.Maximize(sum(total(reseller_profit) for _, reseller_profit in profits) / money), rows
+    )
     own = [variable for branch in branches for variable in (branch.flow, branch.stock)]
-    found = solve_kkt(leader, follower, own, solver, settings, progress)
-    search = DesignSearch(evaluator, bound=money * _bound_of(found))
-    if found.has_plan:
+    certificate = solve_kkt(leader, follower, own, solver, settings, progress)
+    search = DesignSearch(evaluator, bound=money * _bound_of(certificate))
+    if certificate.has_plan:
         search.visit(x.value.round())
     return search
 
 
 def break_even_prices(arrays: ResellersArrays) -> dict[tuple[int, int], Array]:
-    """By product and reseller: the top price, and each at which a supplier stops being better.
+    """The candidate prices, in ascending order, by the positions of product and reseller.
+
+    They are the top price, and each price within the product's range at which the reseller is
+    indifferent between the producer and an outside supplier.
 
     A reseller prefers the producer while (1 − commission) × price is at most the supplier's.
     """
@@ -221,7 +257,12 @@ def break_even_prices(arrays: ResellersArrays) -> dict[tuple[int, int], Array]:
 def search_prices(
     evaluator: DesignEvaluator, best_design: Callable[[], DesignSearch], settings: Settings
 ) -> DesignSearch:
-    """Change one price at a time for a fixed design, and then the design, until neither helps."""
+    """A local search that alternates between prices and design until neither improves.
+
+    It starts from the better of the evaluator's prices and the lowest break-even prices. Each round
+    changes one price at a time for a fixed design, and then calls `best_design`, which optimises
+    the design at the evaluator's current prices.
+    """
     candidates, prices = break_even_prices(evaluator.arrays), evaluator.prices
     search, undercutting = best_design(), evaluator.prices.copy()
     for entry, options in candidates.items():
@@ -231,7 +272,7 @@ def search_prices(
     if (other := best_design()).objective > search.objective:
         search, prices = other, undercutting
 
-    def better(trial: Array, design: Array, objective: float) -> float:
+    def objective_if_better(trial: Array, design: Array, objective: float) -> float:
         evaluator.set_prices(trial)
         value = evaluator.value(design) if settings.seconds_left else None
         if value and value.objective > objective + 1e-7 * abs(objective):
@@ -244,8 +285,8 @@ def search_prices(
             for price in options[options != prices[entry]]:
                 trial = prices.copy()
                 trial[entry] = price
-                if (found := better(trial, design, objective)) > objective:
-                    prices, objective = trial, found
+                if (trial_objective := objective_if_better(trial, design, objective)) > objective:
+                    prices, objective = trial, trial_objective
                 settings.show(objective, np.inf)
         evaluator.set_prices(prices)
         if objective == search.objective:
@@ -259,20 +300,27 @@ def search_prices(
 def conflicts(
     arrays: ResellersArrays, tree: ScenarioTree, given: Array | None, settings: Settings
 ) -> pd.DataFrame:
-    """Each kind of limit is tried alone, and all together if none is enough."""
-    settings = replace(settings.with_overtime().within(_SECONDS), gap=1e-4)
-    elastic = _Elastic(arrays, tree, given)
-    remedies = [elastic.relax([kind], settings) for kind in _KINDS]
-    return conflict_table(remedies if any(remedies) else [elastic.relax(_KINDS, settings)])
+    """The table of the least changes to the limits that would make the game feasible.
+
+    Each kind of limit is relaxed alone, and all are relaxed together only if no one kind is enough.
+    """
+    settings = replace(settings.with_overtime().within(_DIAGNOSIS_SECONDS), gap=1e-4)
+    elastic = _ElasticModel(arrays, tree, given)
+    remedies = [elastic.relax([kind], settings) for kind in _LIMIT_KINDS]
+    return conflict_table(remedies if any(remedies) else [elastic.relax(_LIMIT_KINDS, settings)])
 
 
-class _Elastic:
-    """The flows of all scenarios under limits that can move. Prices play no part."""
+class _ElasticModel:
+    """The flow constraints of all scenarios, with a slack variable in `moves` for each limit.
+
+    Only feasibility matters here, so prices play no part.
+    """
 
     def __init__(self, arrays: ResellersArrays, tree: ScenarioTree, given: Array | None) -> None:
         self.arrays = arrays
         unit, is_open, count = arrays.quantity_unit, decision(arrays), len(arrays.candidates)
-        # Each limit as it is now, and what one unit of its movement adds to it.
+        # For each kind of limit: its current values, and the change in them per unit of slack. The
+        # change is negative for a requirement, which is relaxed by lowering it.
         self.limits = {
             "budget": (np.array([arrays.budget]), arrays.fixed_cost.max(initial=0) or 1.0),
             "capacity": (filled(arrays.sites.capacity, np.inf), unit),
@@ -283,7 +331,7 @@ class _Elastic:
         if given is not None and count:
             self.limits["open"] = (given, 1.0)
         self.moves = {
-            kind: cp.Variable(now.shape, bounds=[0, _furthest(now, step)])
+            kind: cp.Variable(now.shape, bounds=[0, _largest_move(now, step)])
             for kind, (now, step) in self.limits.items()
         }
         self.rows = []
@@ -297,27 +345,28 @@ class _Elastic:
         slack = Slack(*(self.moves[kind] for kind in ("capacity", "supply", "min_order", "demand")))
         self.rows += [row for b in branches(arrays, tree, is_open, slack) for row in b.constraints]
         if len(tree) < tree.node.size:
-            # Scenarios that share a node have one demand there, so it falls in them all.
+            # Scenarios that share a node have the same demand there, so they must share its slack.
             numbers = np.arange(slack.demand.shape[0]).reshape(arrays.demand.shape[:3])
             first = numbers[tree.scenario, tree.period][tree.node].ravel()
             self.rows.append(slack.demand == slack.demand[first])
 
     def relax(self, kinds: Collection[str], settings: Settings) -> list[Change]:
-        loosened = [k for k in kinds if k in self.limits and _furthest(*self.limits[k]).any()]
+        """The least changes to limits of these `kinds` that give feasibility; empty if none do."""
+        loosened = [k for k in kinds if k in self.limits and _largest_move(*self.limits[k]).any()]
         if not loosened:
             return []
-        held = [move == 0 for kind, move in self.moves.items() if kind not in loosened]
+        fixed = [move == 0 for kind, move in self.moves.items() if kind not in loosened]
         total = sum(
             cp.sum(self.moves[kind]) if len(loosened) == 1 else self._relative(kind)
             for kind in loosened
         )
-        problem = cp.Problem(cp.Minimize(total), self.rows + held)
+        problem = cp.Problem(cp.Minimize(total), self.rows + fixed)
         if not solve_problem(problem, None, settings).has_plan:
             return []
         return [change for kind in loosened for change in self._changes(kind)]
 
     def _relative(self, kind: str) -> cp.Expression:
-        """Limits of different kinds are compared by the share by which each moves."""
+        """The sum of the relative changes to one kind of limit, which makes kinds comparable."""
         now, step = self.limits[kind]
         size = np.where(now > 0, np.maximum(now, 1e-3 * abs(step)), abs(step))
         return cp.sum(cp.multiply(abs(step) / size, self.moves[kind]))
@@ -332,6 +381,7 @@ class _Elastic:
         return changes
 
     def _place(self, kind: str, at: tuple[int, ...]) -> tuple[str, str]:
+        """The `where` and `scenario` of a `Change` to the entry `at` of a kind of limit."""
         arrays, products = self.arrays, self.arrays.products["product"].to_numpy(object)
         if kind == "budget":
             return "", ""
@@ -342,6 +392,6 @@ class _Elastic:
         return f"{site}, {products[at[0]]}" if kind == "supply" else site, ""
 
 
-def _furthest(now: Array, step: float) -> Array:
-    """A limit falls to zero at most, and one that is infinite has no need to rise."""
+def _largest_move(now: Array, step: float) -> Array:
+    """The slacks' upper bounds: no limit falls below 0, and an infinite one need not rise."""
     return now / -step if step < 0 else np.where(np.isfinite(now), np.inf, 0)

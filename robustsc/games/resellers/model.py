@@ -28,6 +28,8 @@ from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 
+# The method `auto` enumerates the designs of up to this many candidate centres. Each further
+# candidate doubles their number.
 MOST_ENUMERATED = 10
 _METHODS: dict[str, Callable[..., methods.DesignSearch]] = {
     "enumeration": methods.enumerate_designs,
@@ -94,26 +96,27 @@ class Resellers(Dataset):
             search = DesignSearch(evaluator)
             search.visit(design)
             search.bound = search.objective
-            found = self._design(search, "given design", "HIGHS", settings, started)
-            found = replace(found, settings={**found.settings, "given": True})
-            return self._explained(found, design, settings, progress)
+            result = self._design(search, "given design", "HIGHS", settings, started)
+            result = replace(result, settings={**result.settings, "given": True})
+            return self._with_conflicts(result, design, settings, progress)
         if method == "auto" or not len(arrays.candidates):
             method = self._exact_method(solver)
         with settings.monitored(progress) if method != "kkt" else nullcontext(settings) as settings:
-            own = {"progress": progress} if method == "kkt" else {}
-            search = _METHODS[method](evaluator, settings, solver, **own)
-            before = time.perf_counter()
+            extra_arguments = {"progress": progress} if method == "kkt" else {}
+            search = _METHODS[method](evaluator, settings, solver, **extra_arguments)
+            search_ended = time.perf_counter()
             if method == "benders" and self._exact_method() == "enumeration":
                 search.bound = methods.enumerate_designs(evaluator, settings.quiet()).bound
         label = _solvers_used(method, solver)
         if method == "benders":
-            # The comparison is no part of the heuristic's time.
-            started += time.perf_counter() - before
+            # The enumeration that supplies the true bound does not count towards the heuristic's
+            # time.
+            started += time.perf_counter() - search_ended
             name = "the paper's Benders, a heuristic"
-            found = self._design(search, name, label, settings, started, is_heuristic=True)
+            result = self._design(search, name, label, settings, started, is_heuristic=True)
         else:
-            found = self._design(search, method, label, settings, started)
-        return self._explained(found, None, settings, progress)
+            result = self._design(search, method, label, settings, started)
+        return self._with_conflicts(result, None, settings, progress)
 
     def evaluate(self, design: Any, **options: Any) -> ResellersDesign:
         """`optimize` for a given design, or the names of the candidates to open."""
@@ -144,20 +147,21 @@ class Resellers(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
         solver, progress = solver_name(solver), progress_flag(progress)
-        method, top = self._exact_method(solver), self.replace(prices=None)._arrays
+        method, at_top_prices = self._exact_method(solver), self.replace(prices=None)._arrays
         evaluator = self._evaluator("bilevel", foresight)
         with settings.monitored(progress) as settings:
             # The bounds of these searches hold only at their own prices, so they are not shown.
             exact = partial(_METHODS[method], settings=settings.quiet(), solver=solver)
             search = methods.search_prices(evaluator, partial(exact, evaluator), settings)
-            # The plan comes first, since even a search without time gives a bound.
+            # The bound is computed after the price search, so that the search gets the time: the
+            # exact method gives a bound even when no time is left.
             search.bound, search.history = (
-                exact(DesignEvaluator(top, "central", foresight)).bound,
+                exact(DesignEvaluator(at_top_prices, "central", foresight)).bound,
                 [],
             )
         name, label = "search over break-even prices, a heuristic", _solvers_used(method, solver)
-        found = self._design(search, name, label, settings, started, is_heuristic=True)
-        return self._explained(found, None, settings, progress)
+        result = self._design(search, name, label, settings, started, is_heuristic=True)
+        return self._with_conflicts(result, None, settings, progress)
 
     def _evaluator(self, split: str, foresight: bool) -> DesignEvaluator:
         one_of("split", split, ("bilevel", "central", "resellers"))
@@ -169,18 +173,23 @@ class Resellers(Dataset):
 
     def _exact_method(self, solver: str | None = None) -> str:
         count = len(self._arrays.candidates)
-        is_listed = count <= MOST_ENUMERATED and solver in (None, "HIGHS")
-        return "enumeration" if is_listed or not count else "cuts"
+        can_enumerate = count <= MOST_ENUMERATED and solver in (None, "HIGHS")
+        return "enumeration" if can_enumerate or not count else "cuts"
 
-    def _explained(
-        self, found: ResellersDesign, given: Array | None, settings: Settings, progress: bool | None
+    def _with_conflicts(
+        self,
+        result: ResellersDesign,
+        given: Array | None,
+        settings: Settings,
+        progress: bool | None,
     ) -> ResellersDesign:
-        if found.certificate.status != "infeasible":
-            return found
+        """`result`, with the table of conflicts added if the game is infeasible."""
+        if result.certificate.status != "infeasible":
+            return result
         with settings.monitored(progress) as settings:
-            tree = self._arrays.tree(found.settings["foresight"])
+            tree = self._arrays.tree(result.settings["foresight"])
             table = conflicts(self._arrays, tree, given, settings)
-        return replace(found, conflicts=table)
+        return replace(result, conflicts=table)
 
     def _design(
         self,
@@ -191,6 +200,7 @@ class Resellers(Dataset):
         started: float,
         is_heuristic: bool = False,
     ) -> ResellersDesign:
+        """The result of a search. For the bilevel split, the resellers' reply is verified too."""
         evaluator, best = search.evaluator, search.best
         options = {
             "split": evaluator.split,
@@ -216,14 +226,14 @@ class Resellers(Dataset):
             unit=money,
         )
         if evaluator.split == "bilevel":
-            worst = evaluator.value(best.design, sign=-1)
+            pessimistic = evaluator.value(best.design, sign=-1)
             optima = evaluator.best_replies(best.design).tolist()
             gaps = map(partial(relative_gap, unit=money), optima, best.resellers.tolist())
             certificate = BilevelCertificate.of(
                 certificate,
                 follower_objective=fields["resellers"],
                 follower_gap=max(gaps),
-                pessimistic_objective=worst and worst.objective,
+                pessimistic_objective=pessimistic and pessimistic.objective,
             )
         status = "feasible" if is_heuristic else certificate.status
         certificate = replace(certificate, status=status, seconds=time.perf_counter() - started)

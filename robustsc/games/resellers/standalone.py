@@ -13,12 +13,15 @@ from robustsc.games.resellers.formulation import Branch, total, within_budget
 from robustsc.games.view import GameView
 from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
 
+# The most candidate centres that the reformulation accepts, as it solves LPs for all 2ⁿ designs.
 MOST_CANDIDATES = 12
-# The resellers' optimum is known to this share, so a floor that is any higher could be infeasible.
+# The relative accuracy of the resellers' computed optimum. The floor on their profit is lowered by
+# this share, since rounding could otherwise make it infeasible.
 _ROUNDING = 1e-9
 
 
 def plain_form(evaluator: DesignEvaluator, given: Array | None) -> tuple[cp.Problem, GameView]:
+    """The game as a plain cvxpy problem, and a view of its variables by name."""
     arrays, branches = evaluator.arrays, evaluator.branches
     require_resolvable(arrays.money_unit)
     is_open = evaluator.is_open[: len(arrays.candidates)] if len(arrays.candidates) else None
@@ -27,13 +30,15 @@ def plain_form(evaluator: DesignEvaluator, given: Array | None) -> tuple[cp.Prob
         rows.append(within_budget(arrays, is_open))
         rows += [] if given is None else [is_open == given]
     view = _view(evaluator, is_open)
-    theirs = cp.hstack([total(b.expected(b.profits(evaluator.prices)[1])) for b in branches])
+    reseller_profits = cp.hstack(
+        [total(b.expected(b.profits(evaluator.prices)[1])) for b in branches]
+    )
     if evaluator.split == "resellers":
-        profit = evaluator.probability @ theirs
+        profit = evaluator.probability @ reseller_profits
     else:
         profit = arrays.probability @ view.profit.expression
     if evaluator.split == "bilevel":
-        rows += _best_replies(evaluator, theirs, is_open, given)
+        rows += _best_replies(evaluator, reseller_profits, is_open, given)
     return anchored(plain_problem(cp.Problem(cp.Maximize(profit), rows)), view)
 
 
@@ -43,10 +48,11 @@ def _best_replies(
     is_open: cp.Expression | None,
     given: Array | None,
 ) -> list[cp.Constraint]:
-    """In each branch the resellers earn their optimum, which is listed for every design.
+    """Constraints that make the resellers' profit `earned` reach its optimum in each branch.
 
-    KKT conditions would need a bound on the multipliers, and none can be proven here. The weights
-    on the designs need not be integer, since a corner of a cube is no mixture of other corners.
+    That optimum is computed beforehand for every design, and `weight` selects the design that is
+    open. The weights need not be integer, since a 0/1 vector is no convex combination of other 0/1
+    vectors. KKT conditions would need a bound on the multipliers, and none can be proven here.
     """
     arrays, count = evaluator.arrays, len(evaluator.arrays.candidates)
     if given is not None:
@@ -91,12 +97,12 @@ def _view(evaluator: DesignEvaluator, is_open: cp.Expression | None) -> GameView
 
 
 def _by_scenario(branch: Branch) -> cp.Expression:
-    """Its scenarios by periods, products and links."""
+    """The branch's flows, with a row per scenario and a column per period, product and link."""
     return cp.reshape(branch.flow[branch.rows.ravel()], (len(branch.scenarios), -1), order="C")
 
 
 def _producers_profits(branch: Branch, prices: Array) -> cp.Expression:
-    """In each of its scenarios, before fixed costs."""
+    """The producer's profit in each scenario of the branch, before fixed costs."""
     earned = branch.profits(prices)[0].items()
     by_row = sum(cp.sum(cp.multiply(each, variable), axis=1) for variable, each in earned)
     passes = incidence(branch.rows.reshape(len(branch.scenarios), -1), len(branch.cost))

@@ -1,7 +1,4 @@
-"""The tables of the resellers' game.
-
-The resellers' game as arrays.
-"""
+"""The tables of the resellers' game: their schema, their checks, and their form as arrays."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -157,6 +154,7 @@ SCHEMA = (
 # The kinds of link, and the roles that each joins.
 INBOUND, OUTBOUND, OUTSIDE = range(3)
 _KINDS = (("producer", "centre"), ("centre", "reseller"), ("supplier", "reseller"))
+# For each optional column of `sites`, the roles that may have a value in it.
 _COLUMNS = {
     "fixed_cost": ["centre"],
     "capacity": ["centre", "reseller"],
@@ -167,20 +165,24 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class ResellersArrays(SiteArrays):
-    """A link joins two sites. Only its cheapest surviving route matters, so that one is kept.
+    """The checked tables of the resellers' game, as arrays.
+
+    A link joins two sites, and may have several routes. Only the cheapest route that survives in a
+    scenario and period matters, so that one is kept.
 
     Attributes
     ----------
     kind
         For each link: `INBOUND` to a centre, `OUTBOUND` from one, or `OUTSIDE` from a supplier.
     cost, route
-        By scenario, period, product and link; the cost is infinite where every route is cut.
+        By scenario, period, product and link: the unit cost and name of the route that is kept. The
+        cost is infinite where every route is cut.
     is_cut
         By scenario, period and route.
     demand
         By scenario, period, product and site.
     capacity, intact
-        By scenario, period and site: what is left after damage, and that as a share.
+        By scenario, period and site: the capacity left after damage, and the share that is left.
     supply, prices
         By product and site.
     """
@@ -200,11 +202,11 @@ class ResellersArrays(SiteArrays):
 
     @classmethod
     def of(cls, frames: Frames, faults: Faults) -> Self:
-        sites, routes, hits = frames["sites"], frames["routes"], frames["disruptions"]
+        sites, routes, disruptions = frames["sites"], frames["routes"], frames["disruptions"]
         kind, periods = route_kinds(frames, _KINDS, faults), periods_of(frames, faults)
         _check(frames, faults)
         (scenarios, probability), products = scenarios_of(frames), frames["products"]
-        when = {"scenario": scenarios, "period": periods}
+        time_axes = {"scenario": scenarios, "period": periods}
         ends = np.column_stack(
             [positions(routes[c], sites.site) for c in ("origin", "destination")]
         )
@@ -214,21 +216,25 @@ class ResellersArrays(SiteArrays):
         numbered["rank"] = numbered.groupby("link").route.transform(
             lambda names: pd.factorize(names)[0]
         )
-        ways = {"link": range(len(links)), "rank": range(numbered["rank"].max() + 1)}
-        cost = grid(numbered, routes.unit_cost, {"product": products["product"], **ways}, np.inf)
-        cuts = hits.merge(numbered, on=["origin", "destination"], suffixes=("_cut", ""))
+        route_axes = {"link": range(len(links)), "rank": range(numbered["rank"].max() + 1)}
+        cost = grid(
+            numbered, routes.unit_cost, {"product": products["product"], **route_axes}, np.inf
+        )
+        cuts = disruptions.merge(numbered, on=["origin", "destination"], suffixes=("_cut", ""))
         cuts = cuts[(cuts.route_cut == "") | (cuts.route_cut == cuts.route)]
-        blocked = grid(cuts, np.inf, when | ways, 0)
+        blocked = grid(cuts, np.inf, time_axes | route_axes, 0)
         cost = cost + blocked[:, :, None]
         label = np.full(cost.shape[-2:], "", dtype=object)
         label[numbered.link, numbered["rank"]] = numbered.route
-        damage, each = hits[hits.site != ""], {"product": products["product"]}
-        left = 1 - grid(damage, filled(damage.loss, 1), when | {"site": sites.site}, 0)
+        damage, product_axis = disruptions[disruptions.site != ""], {"product": products["product"]}
+        intact = 1 - grid(damage, filled(damage.loss, 1), time_axes | {"site": sites.site}, 0)
         prices, demand, supply = frames["prices"], frames["demand"], frames["supply"]
-        fixed = grid(prices, prices.price, each | {"reseller": sites.site})
+        fixed_prices = grid(prices, prices.price, product_axis | {"reseller": sites.site})
         lowest, highest = (products[end].to_numpy()[:, None] for end in ("min_price", "max_price"))
-        for p, site in np.argwhere((fixed > highest) | (fixed < lowest)):
-            named = (prices.reseller == sites.site.iloc[site]) & (prices.price == fixed[p, site])
+        for p, site in np.argwhere((fixed_prices > highest) | (fixed_prices < lowest)):
+            named = (prices.reseller == sites.site.iloc[site]) & (
+                prices.price == fixed_prices[p, site]
+            )
             faults.flag(prices, named, "price", "{price:g} is outside the product's range")
         parameters = frames["parameters"].iloc[0]
         return cls(
@@ -242,18 +248,24 @@ class ResellersArrays(SiteArrays):
             cost=cost.min(axis=-1),
             route=label[np.arange(len(links)), cost.argmin(axis=-1)],
             is_cut=np.isinf(blocked).reshape(*blocked.shape[:2], -1),
-            demand=grid(demand, demand.quantity, when | each | {"reseller": sites.site}, 0),
-            capacity=np.where(left > 0, filled(sites.capacity, np.inf), 0) * left,
-            intact=left,
-            supply=grid(supply, supply.capacity, each | {"site": sites.site}, np.inf),
-            prices=filled(fixed, highest),
+            demand=grid(
+                demand, demand.quantity, time_axes | product_axis | {"reseller": sites.site}, 0
+            ),
+            capacity=np.where(intact > 0, filled(sites.capacity, np.inf), 0) * intact,
+            intact=intact,
+            supply=grid(supply, supply.capacity, product_axis | {"site": sites.site}, np.inf),
+            prices=filled(fixed_prices, highest),
             commission=parameters.commission,
             budget=float(filled(parameters.budget, np.inf)),
         )
 
     @cached_property
     def quantity_unit(self) -> float:
-        """Models count in this, so that even a small reseller's demand is above any tolerance."""
+        """The unit in which the models count quantities.
+
+        It is a typical demand, but at most about 1,024 times the smallest, so that even a small
+        reseller's demand stays well above the solver's tolerances.
+        """
         largest = self.demand.max()
         smallest = self.demand.min(where=self.demand > 1e-9 * largest, initial=largest)
         return min(typical(self.demand), 1024 * typical(smallest))
@@ -275,7 +287,7 @@ class ResellersArrays(SiteArrays):
         return self.sites.fixed_cost.to_numpy()[self.candidates]
 
     def tree(self, foresight: bool) -> ScenarioTree:
-        """A period's cuts, damage and demand are seen before its flows are chosen."""
+        """The scenario tree, in which a period's cuts, damage and demand precede its flows."""
         demand = self.demand.reshape(*self.demand.shape[:2], -1)
         return ScenarioTree.of(np.dstack([self.is_cut, self.intact, demand]), foresight)
 
@@ -284,7 +296,8 @@ class ResellersArrays(SiteArrays):
 
 
 def _check(frames: Frames, faults: Faults) -> None:
-    sites, routes, hits, products = (
+    """Raise the faults in the tables that the schema alone cannot detect."""
+    sites, routes, disruptions, products = (
         frames[n] for n in ("sites", "routes", "disruptions", "products")
     )
     check_sites(frames, ("producer", "centre", "reseller"), _COLUMNS, faults)
@@ -300,22 +313,29 @@ def _check(frames: Frames, faults: Faults) -> None:
     faults.flag(
         products, products.min_price > products.max_price, "min_price", "it is above max_price"
     )
-    on_route = (hits.origin != "") | (hits.destination != "")
+    on_route = (disruptions.origin != "") | (disruptions.destination != "")
     faults.flag(
-        hits,
-        (hits.site != "") == on_route,
+        disruptions,
+        (disruptions.site != "") == on_route,
         "site",
         "give either a centre, or a route's origin and destination",
     )
-    faults.flag(hits, on_route & (hits.loss < 1), "loss", "a route is cut wholly; leave it empty")
+    faults.flag(
+        disruptions,
+        on_route & (disruptions.loss < 1),
+        "loss",
+        "a route is cut wholly; leave it empty",
+    )
     known = {
         (a, b, name)
         for a, b, route in routes[["origin", "destination", "route"]].values
         for name in (route, "")
     }
-    unknown = [tuple(row) not in known for row in hits[["origin", "destination", "route"]].values]
+    unknown = [
+        tuple(row) not in known for row in disruptions[["origin", "destination", "route"]].values
+    ]
     faults.flag(
-        hits,
+        disruptions,
         on_route & np.array(unknown, dtype=bool),
         "destination",
         "no such route goes from {origin!r} to {destination!r}",
