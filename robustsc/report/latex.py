@@ -17,7 +17,7 @@ _ESCAPES = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
-        # After the end of a row, these two would be read as its options.
+        # At the start of a row, LaTeX would read [ or * as an option of the preceding \\.
         "[": "{[}",
         "*": "{*}",
         "\n": " ",
@@ -30,7 +30,7 @@ _ESCAPES = str.maketrans(
 
 
 def write_latex(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write a `tabular` for the package booktabs. Text stays text.
+    """Write a `tabular` for the package booktabs, with LaTeX's special characters escaped.
 
     The index is written unless it is unnamed and only numbers the rows. Each level of the columns
     is a row of headings.
@@ -55,7 +55,7 @@ def write_latex(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 def _aligned(column: Any) -> Any:
-    """Numbers get as many decimals as any in their column, so that their points line up."""
+    """The column's cells, with floats padded to equal decimals so that their points line up."""
     if column.dtype.kind != "f":
         return column
     texts = [_text(cell) for cell in column]
@@ -63,11 +63,14 @@ def _aligned(column: Any) -> Any:
     if not decimals or any(letter.isalpha() for text in texts for letter in text):
         return texts
     parts = (text.partition(".") for text in texts)
-    return [whole and f"{whole}.{rest:0<{decimals}}" for whole, _, rest in parts]
+    return [
+        integer_part and f"{integer_part}.{fraction:0<{decimals}}"
+        for integer_part, _, fraction in parts
+    ]
 
 
 def _numbers_rows(index: pd.Index) -> bool:
-    """Whether it is pandas' own numbering, in any order. Other whole numbers may be years."""
+    """Whether `index` is pandas' default numbering, in any order. Other integers may be years."""
     return index.dtype.kind in "iu" and sorted(index) == list(range(len(index)))
 
 

@@ -1,6 +1,6 @@
-"""The sites and legs to draw, with a network's plants, fortification and periods.
+"""The sites and legs that a diagram or map shows, and where each site goes in the unit square.
 
-Where the sites of a diagram go, within the unit square.
+For a network, the picture allows for plants, fortification and periods.
 """
 
 from dataclasses import replace
@@ -27,7 +27,10 @@ Layout = Literal["auto", "layers", "map"]
 def picture(
     subject: Result[Any] | Dataset, scenario: str | None = None, period: str | int | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """As `picture_of`. A network's sites have all their roles, and may be `fortified`."""
+    """The tables of sites and legs to draw, as from `picture_of`, optionally for one `period`.
+
+    For a network, each site lists all its roles. For its design, a `fortified` site shows no loss.
+    """
     if period is not None:
         if not isinstance(subject, Design):
             raise ValueError("only a network's design can be drawn in one period")
@@ -49,33 +52,40 @@ def picture(
 
 
 def network_sites(structure: Structure) -> pd.DataFrame:
+    """A network's sites with all their roles. If it has plants, layers are production stages."""
     sites = structure.nodes.assign(role=structure.sites.roles)
     has_plants = structure.sites.has_role("plant").any()
     return sites.assign(layer=_stages(structure)) if has_plants else sites
 
 
 def _in_period(design: Design, period: str) -> Design:
+    """A copy of `design` with only the flows and the disruptions of one period."""
     require_plan(design)
-    names, flows, hits = periods_of(design), design.flows, design.disruptions
+    names, flows, disruptions = periods_of(design), design.flows, design.disruptions
     if period not in names:
         raise ValueError(f"{period!r} is not a period{suggestion(period, names)}")
-    is_felt = in_force(design, hits)[:, names == period].any(axis=1)
-    return replace(design, flows=flows[flows.period == period], disruptions=hits[is_felt])
+    is_in_force = in_force(design, disruptions)[:, names == period].any(axis=1)
+    return replace(
+        design, flows=flows[flows.period == period], disruptions=disruptions[is_in_force]
+    )
 
 
 def _stages(structure: Structure) -> Array:
-    """Each site comes after all that supply it. Sites that supply each other share a stage."""
+    """By site: its layer, which comes after the layers of all the sites that supply it.
+
+    Sites that supply each other (a strongly connected component) share a layer. Markets come last.
+    """
     count, role = len(structure.sites), structure.sites.role
     legs = np.unique(legs_of(structure.arcs.stops, count))
     start, end = np.divmod(legs[legs >= 0], count)
     graph = sp.csr_array((np.ones(len(start)), (start, end)), (count, count))
-    circle = connected_components(graph, connection="strong")[1]
-    is_onward = (circle[start] != circle[end]) & (role[end] != "market")
-    start, end = circle[start[is_onward]], circle[end[is_onward]]
+    component = connected_components(graph, connection="strong")[1]
+    is_onward = (component[start] != component[end]) & (role[end] != "market")
+    start, end = component[start[is_onward]], component[end[is_onward]]
     stage = np.zeros(count, dtype=int)
     while (stage[end] <= stage[start]).any():
         np.maximum.at(stage, end, stage[start] + 1)
-    return np.where(role == "market", stage.max() + 1, stage[circle])
+    return np.where(role == "market", stage.max() + 1, stage[component])
 
 
 def is_map(sites: pd.DataFrame, layout: Layout) -> bool:
@@ -88,9 +98,10 @@ def is_map(sites: pd.DataFrame, layout: Layout) -> bool:
 
 
 def on_map(sites: pd.DataFrame) -> pd.DataFrame:
-    """An equirectangular projection that is true at the middle latitude."""
+    """Each site's x and y, in an equirectangular projection that is true at the mean latitude."""
     east = sites.longitude
     if np.ptp(east % 360) < np.ptp(east):
+        # The sites straddle the date line, so longitudes run from 0 to 360 to keep them together.
         east = east % 360
     place = pd.DataFrame(
         {"x": east * np.cos(np.radians(sites.latitude.mean())), "y": sites.latitude}
@@ -100,7 +111,11 @@ def on_map(sites: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_layers(sites: pd.DataFrame, legs: pd.DataFrame) -> pd.DataFrame:
-    """A column a layer. Each site moves towards its neighbours, which undoes most crossings."""
+    """Each site's x and y, with a column for each layer.
+
+    From left to right, each column is sorted by the mean height of its sites' suppliers. This
+    barycentre heuristic removes most crossings.
+    """
     layer = sites.layer.rank(method="dense") - 1
     if "lower" in sites and sites.lower.any():
         return _in_two_bands(sites, legs, layer / layer.max())
@@ -112,13 +127,15 @@ def in_layers(sites: pd.DataFrame, legs: pd.DataFrame) -> pd.DataFrame:
     y = spaced(pd.Series(range(len(sites)), sites.index))
     forward = legs[layer[legs.origin].to_numpy() < layer[legs.destination].to_numpy()]
     for column in sorted(layer.unique())[1:]:
-        pull = y[forward.origin].groupby(forward.destination.to_numpy()).mean().reindex(sites.index)
-        y = y.where(layer != column, spaced(-pull.fillna(y)))
+        barycentre = (
+            y[forward.origin].groupby(forward.destination.to_numpy()).mean().reindex(sites.index)
+        )
+        y = y.where(layer != column, spaced(-barycentre.fillna(y)))
     return pd.DataFrame({"x": layer / max(layer.max(), 1), "y": y})
 
 
 def _in_two_bands(sites: pd.DataFrame, legs: pd.DataFrame, x: pd.Series) -> pd.DataFrame:
-    """The sites marked `lower`, such as those of a reverse flow, go below the others."""
+    """A layout with the sites marked `lower`, such as those of a reverse flow, below the rest."""
     heights = []
     for lower, bottom, height in ((False, 0.4, 0.6), (True, 0, 0.3)):
         band = sites[sites.lower == lower].drop(columns="lower")

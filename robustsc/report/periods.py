@@ -1,4 +1,4 @@
-"""A design through time."""
+"""A design's periods, its likeliest and worst scenarios, and its totals in each period."""
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,11 @@ def periods_of(design: Design) -> Array:
 
 
 def likeliest_scenario(design: Design) -> str:
-    """The cases of a search for the worst have no probabilities, so there it is the best."""
+    """The name of the likeliest scenario.
+
+    The cases of a worst-case search have no probabilities, so for such a design it is the best
+    case.
+    """
     require_plan(design)
     value = design.scenarios.value
     if design.worst_case:
@@ -34,14 +38,14 @@ def worst_scenario(design: Design) -> str:
 
 
 def in_force(design: Design, hits: pd.DataFrame) -> Array:
-    """Some rows of `design.disruptions` by periods: whether each lasts through each."""
+    """Whether each of `hits`, some rows of `design.disruptions`, is in force in each period."""
     names = periods_of(design)
     elapsed = np.arange(len(names)) - positions(hits.start, names)[:, None]
     return (elapsed >= 0) & (elapsed < hits.duration.to_numpy()[:, None])
 
 
 def by_period(design: Design, scenario: str) -> pd.DataFrame:
-    """Demand, sales and closing stock, in units of all products, and whether anything is hit."""
+    """By period: demand, sales and closing stock over all products, and whether it is disrupted."""
     require_plan(design)
     names, scenarios = pd.Index(periods_of(design), name="period"), design.scenarios.index
     if scenario not in scenarios:
@@ -50,14 +54,14 @@ def by_period(design: Design, scenario: str) -> pd.DataFrame:
     def total(table: pd.DataFrame, column: str) -> pd.Series:
         if not len(table):
             return pd.Series(0.0, names)
-        own = table[table.scenario == scenario]
-        return own.groupby("period")[column].sum().reindex(names, fill_value=0.0)
+        rows = table[table.scenario == scenario]
+        return rows.groupby("period")[column].sum().reindex(names, fill_value=0.0)
 
-    hits = design.disruptions
+    disruptions = design.disruptions
     columns = {
         "demand": total(design.markets, "demand"),
         "sales": total(design.markets, "expected_sales"),
         "stock": total(design.inventory, "quantity"),
-        "disrupted": in_force(design, hits[hits.scenario == scenario]).any(axis=0),
+        "disrupted": in_force(design, disruptions[disruptions.scenario == scenario]).any(axis=0),
     }
     return pd.DataFrame(columns, names)

@@ -14,9 +14,12 @@ from robustsc.report.map_layout import Layout, in_layers, is_map, on_map, pictur
 from robustsc.results import Result
 from robustsc.tables import Dataset
 
+# The sites of a layer are named only if it has at most this many.
 _MOST_NAMES = 45
+# Quantities are written on the legs only if at most this many legs carry flow.
 _MOST_NUMBERS = 45
-_STEPS = np.linspace(0, 1, 41)[:, None]
+# The parameter values at which each leg's Bézier curve is sampled.
+_CURVE_SAMPLES = np.linspace(0, 1, 41)[:, None]
 # Colour, line style and legend for each kind of leg.
 _KINDS: dict[str, tuple[str, Any, str]] = {
     "flow": (COLOURS["blue"], "solid", "flow"),
@@ -26,6 +29,7 @@ _KINDS: dict[str, tuple[str, Any, str]] = {
     "lent": (COLOURS["orange"], (0, (3, 1)), "lent"),
     "cut": (COLOURS["red"], "dotted", "cut link"),
 }
+# The Matplotlib markers for roles that `_MARKER_OF_ROLE` does not list.
 _MARKERS = "sDo^vphP"
 _MARKER_OF_ROLE = {"source": "s", "plant": "p", "hub": "D", "market": "o"}
 _LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 0.8, "alpha": 0.9}
@@ -48,7 +52,7 @@ def diagram(
     Parameters
     ----------
     scenario
-        By default, the likeliest.
+        The scenario to draw; by default, the likeliest.
     layout
         `layers` gives a column to each echelon; `map` uses coordinates, as `auto` does if every
         site has them.
@@ -57,8 +61,8 @@ def diagram(
     totals
         Whether each name is followed by what passes through the site.
     period
-        Of a network's design: only what leaves, and what is down, in this period. By default, the
-        flows of all periods are added up.
+        For a network's design: draw only the flows that leave, and the sites that are down, in this
+        period. By default, the flows of all periods are added up.
     """
     sites, legs = picture(subject, scenario, period)
     mapped = is_map(sites, layout)
@@ -83,7 +87,7 @@ def diagram(
     else:
         ax.set(xlim=(-0.04, 1.04), ylim=(-0.06 if "lower" in sites else -0.02, 1.06))
         _name_layers(ax, sites, place)
-    named = _draw_names(ax, sites, place, mapped, _totals(legs) if totals else pd.Series())
+    name_positions = _draw_names(ax, sites, place, mapped, _totals(legs) if totals else pd.Series())
     if legend and handles:
         ax.legend(
             handles=handles,
@@ -94,34 +98,38 @@ def diagram(
             fontsize=8,
         )
     if not mapped and 0 < (legs.quantity > 0).sum() <= _MOST_NUMBERS:
-        _draw_quantities(ax, legs, curves, np.vstack([place.to_numpy(), named]))
+        _draw_quantities(ax, legs, curves, np.vstack([place.to_numpy(), name_positions]))
     return ax
 
 
 def _curves(place: pd.DataFrame, legs: pd.DataFrame, mapped: bool) -> Array:
-    """Legs by steps by (x, y). A leg bends where a straight one would hide another or a site."""
+    """Points along each leg's quadratic Bézier curve, as an array of legs by samples by (x, y).
+
+    In a layered diagram, a leg bends where a straight line would hide another leg or a site.
+    """
     start, end = place.loc[legs.origin].to_numpy(), place.loc[legs.destination].to_numpy()
     across, up = (end - start).T
     bend = np.zeros_like(start)
     if not mapped:
         step = 1 / max(place.x.nunique() - 1, 1)
-        second = legs.duplicated(["origin", "destination"]).to_numpy()
-        bend[:, 0] = np.where(across == 0, np.sign(up) * step * (0.22 + 0.1 * second), 0)
+        is_repeat = legs.duplicated(["origin", "destination"]).to_numpy()
+        bend[:, 0] = np.where(across == 0, np.sign(up) * step * (0.22 + 0.1 * is_repeat), 0)
         skips = np.abs(across) > 1.5 * step
-        rise = 0.13 * second + 0.16 * skips - 0.3 * (across < 0) * skips
+        rise = 0.13 * is_repeat + 0.16 * skips - 0.3 * (across < 0) * skips
         bend[:, 1] = np.where(across == 0, 0, rise)
         bend[:, 1] -= 0.08 * ((across < 0) & ~skips)
-    middle = (start + end) / 2 + bend
+    control_point = (start + end) / 2 + bend
     return (
-        (1 - _STEPS) ** 2 * start[:, None]
-        + 2 * _STEPS * (1 - _STEPS) * middle[:, None]
-        + _STEPS**2 * end[:, None]
+        (1 - _CURVE_SAMPLES) ** 2 * start[:, None]
+        + 2 * _CURVE_SAMPLES * (1 - _CURVE_SAMPLES) * control_point[:, None]
+        + _CURVE_SAMPLES**2 * end[:, None]
     )
 
 
 def _draw_legs(
     ax: Axes, legs: pd.DataFrame, curves: Array, mapped: bool, largest: float
 ) -> list[Line2D]:
+    """Draw the legs, with widths that grow with their flows, and return their legend entries."""
     quantity, crowded = legs.quantity.to_numpy(), len(legs) > 150
     width = np.where(quantity > 0, 0.6 + 3.4 * quantity / largest, 0.3 if crowded else 1.0)
     handles = []
@@ -140,8 +148,8 @@ def _draw_legs(
         ax.add_collection(lines)
         handles.append(Line2D([], [], color=colour, linestyle=dashes, label=words))
         # Flow runs from left to right unless an arrow says otherwise.
-        turned = chosen & (curves[:, -1, 0] <= curves[:, 0, 0]) & (not mapped) & (not crowded)
-        for curve in curves[turned]:
+        needs_arrow = chosen & (curves[:, -1, 0] <= curves[:, 0, 0]) & (not mapped) & (not crowded)
+        for curve in curves[needs_arrow]:
             arrow = {
                 "arrowstyle": "-|>",
                 "color": colour,
@@ -154,6 +162,7 @@ def _draw_legs(
 
 
 def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool) -> list[Line2D]:
+    """Draw the sites, marked if fortified, down or damaged, and return their legend entries."""
     area = float(np.clip(2600 / sites.layer.value_counts().max(), 9, 70))
     dark, grey, red, green = (COLOURS[name] for name in ("black", "grey", "red", "green"))
     handles = []
@@ -208,8 +217,8 @@ def _legend_marker(words: str, marker: str, fill: str, edge: str) -> Line2D:
 def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
     lower = sites.get("lower", pd.Series(False, sites.index))
     for (x, is_lower), roles in sites.role.groupby([place.x, lower]):
-        own = roles.str.split("+").str[0].unique()
-        plurals = [role if role[-1].isdigit() else f"{role}s" for role in own]
+        main_roles = roles.str.split("+").str[0].unique()
+        plurals = [role if role[-1].isdigit() else f"{role}s" for role in main_roles]
         words = " and ".join(plurals).replace("inspections", "inspection sites")
         ax.text(
             x,
@@ -224,6 +233,7 @@ def _name_layers(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame) -> None:
 
 
 def _totals(legs: pd.DataFrame) -> pd.Series:
+    """By site: its throughput, as the larger of its outflow and its inflow."""
     ends = [legs.quantity.groupby(legs[end]).sum() for end in ("origin", "destination")]
     return pd.concat(ends, axis=1).max(axis=1)
 
@@ -235,7 +245,11 @@ def _amount(quantity: float) -> str:
 def _draw_names(
     ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool, totals: pd.Series
 ) -> Array:
-    """Name the sites of each layer that has room. Returns where the names of inner layers are."""
+    """Name the sites of each layer that is not too crowded.
+
+    Return the points covered by the names that stand above their sites, which quantities must
+    avoid.
+    """
     taken: list[tuple[float, float]] = []
     layer_size = sites.layer.groupby(sites.layer).transform("size")
     for name, x, y in place[layer_size <= _MOST_NAMES].itertuples():
@@ -267,18 +281,19 @@ def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) 
     """Write each number along its leg, where it is clearest of sites, names, numbers and legs."""
     box, figure = ax.get_position(), ax.get_figure(root=True)
     assert figure is not None
-    # Distances are in inches, with a label's width counting for less than its height.
+    # Distances are measured in inches. Horizontal ones are shrunk, since a label is wider than it
+    # is tall and so needs more clearance sideways.
     scale = figure.get_size_inches() * [0.4 * box.width, box.height]
     curves, taken = curves * scale, taken * scale
     for k in np.flatnonzero(legs.quantity > 0):
         spots = curves[k, 7:-6]
         others = np.delete(curves, k, axis=0).reshape(-1, 2)
-        room, lines = (
+        to_labels, to_legs = (
             np.linalg.norm(spots[:, None] - points, axis=2).min(axis=1, initial=1)
             for points in (taken, others)
         )
         centred = -np.abs(np.linspace(-1, 1, len(spots)))
-        clearance = 5 * room.clip(max=0.16) + 6 * lines.clip(max=0.1)
+        clearance = 5 * to_labels.clip(max=0.16) + 6 * to_legs.clip(max=0.1)
         step = 7 + int(np.argmax(clearance + 0.01 * centred))
         taken = np.vstack([taken, curves[k, step]])
         across, up = (curves[k, step + 1] - curves[k, step - 1]) / scale

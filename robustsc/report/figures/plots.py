@@ -1,7 +1,4 @@
-"""Plots of the tables that analyses return. Each takes and returns Matplotlib axes.
-
-The plot of time to survive against time to recover.
-"""
+"""Plots of the tables that analyses return. Each takes and returns Matplotlib axes."""
 
 from typing import Any
 
@@ -16,12 +13,13 @@ from robustsc.report.periods import by_period, worst_scenario
 from robustsc.results import readable
 from robustsc.robust.validation import CrossValidation
 
+# In the plot of exposure, a site's name is shortened to this many characters.
 _LONGEST_NAME = 28
 
 
 @styled
 def plot_frontier(frontier: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot `rs.network.frontier`. The steps join points by what is known to be attainable."""
+    """Plot `rs.network.frontier`, as steps that show only what is known to be attainable."""
     ax, (measure, value) = given_or_new_axes(ax), frontier.columns[:2]
     ax.step(frontier[measure], frontier[value], where="post", marker="o", linewidth=1)
     label_axes(ax, f"{'longest' if measure == 'lead_time' else 'largest'} {measure}", value)
@@ -138,54 +136,60 @@ def plot_periods(design: Design, scenario: str | None = None, *, ax: Axes | None
 def plot_exposure(exposure: pd.DataFrame, count: int = 6, *, ax: Axes | None = None) -> Axes:
     """Plot `rs.network.exposure`, and name the worst `count` of the sites below the diagonal.
 
-    Those are down for longer than the network lasts without them. Where no site has a recovery
-    time, bars show the shortest times to survive instead.
+    The plot sets time to survive against time to recover, so a site below the diagonal is down for
+    longer than the network lasts without it. Where no site has a recovery time, bars show the
+    shortest times to survive instead.
     """
     known = exposure[exposure.recovery_time.notna()]
     if not len(known):
-        return _bars(exposure.time_to_survive.nsmallest(2 * count), ax)
-    ax, reach = given_or_new_axes(ax, (6, 4.6)), 1.1 * known.recovery_time.max() or 1.0
-    top, recovery = 1.5 * reach, known.recovery_time.to_numpy()
+        return _survival_bars(exposure.time_to_survive.nsmallest(2 * count), ax)
+    ax, x_limit = given_or_new_axes(ax, (6, 4.6)), 1.1 * known.recovery_time.max() or 1.0
+    top, recovery = 1.5 * x_limit, known.recovery_time.to_numpy()
     height = known.time_to_survive.clip(upper=top).to_numpy()
     is_short, is_beyond = height < recovery * (1 - 1e-7), height == top
     lost = known.lost_profit.where(np.isfinite(known.lost_profit), 0).to_numpy()
     area = 18 + 170 * lost / lost.max() if lost.any() else np.full(len(lost), 40.0)
-    safe = np.full(len(known), 30 if len(known) < 100 else 12)
-    ax.fill_between([0, reach], [0, reach], color=COLOURS["red"], alpha=0.07, linewidth=0)
-    ax.plot([0, reach], [0, reach], color=COLOURS["grey"], linewidth=1, marker="")
+    plain_area = np.full(len(known), 30 if len(known) < 100 else 12)
+    ax.fill_between([0, x_limit], [0, x_limit], color=COLOURS["red"], alpha=0.07, linewidth=0)
+    ax.plot([0, x_limit], [0, x_limit], color=COLOURS["grey"], linewidth=1, marker="")
     by_area = "; area shows the loss" if lost.any() else ""
     for which, size, colour, marker, words in (
         (is_short, area, "red", "o", f"Demand goes unmet ({{:,}}){by_area}"),
-        (~is_short & ~is_beyond, safe, "blue", "s", "Recovers in time ({:,})"),
-        (is_beyond, safe, "blue", "^", "Lasts longer than is shown ({:,})"),
+        (~is_short & ~is_beyond, plain_area, "blue", "s", "Recovers in time ({:,})"),
+        (is_beyond, plain_area, "blue", "^", "Lasts longer than is shown ({:,})"),
     ):
         if which.any():
             look: dict[str, Any] = {"color": COLOURS[colour], "marker": marker, "alpha": 0.6}
             look |= {"linewidths": 0, "clip_on": False, "label": words.format(which.sum())}
             ax.scatter(recovery[which], height[which], size[which], **look)
     label_axes(ax, "time to recover, in periods", "time to survive, in periods")
-    ax.set(xlim=(0, reach), ylim=(-0.03 * top, 1.03 * top))
+    ax.set(xlim=(0, x_limit), ylim=(-0.03 * top, 1.03 * top))
     if (unknown := len(exposure) - len(known)) > 0:
         ax.set_title(f"Not shown, for want of a recovery time: {unknown:,}")
     ax.legend(loc="upper left", bbox_to_anchor=(0, -0.14), borderaxespad=0)
     worst = np.flatnonzero(is_short)[np.argsort(-lost[is_short], kind="stable")][:count]
-    _name(ax, known.iloc[worst])
+    _label_sites(ax, known.iloc[worst])
     return ax
 
 
-def _name(ax: Axes, worst: pd.DataFrame) -> None:
-    """In the margin, on lines that are short and keep clear of the other named sites."""
+def _label_sites(ax: Axes, worst: pd.DataFrame) -> None:
+    """Name the `worst` sites in the right margin, each joined to its dot by a leader line.
+
+    An assignment problem gives each name a slot, so that the lines are short and keep clear of the
+    other named sites.
+    """
     line = {"arrowstyle": "-", "linewidth": 0.5, "shrinkB": 0, "relpos": (0, 0.5)}
     step = min(0.06, 0.9 / max(len(worst), 1))
     heights = np.arange(0.03, 0.98, step)
     x, y = ax.transLimits.transform(worst[["recovery_time", "time_to_survive"]].to_numpy(float)).T
     dots = x + 1j * y
     leaders = 1.03 + 1j * heights - dots[:, None]
-    # Each other site, along and across each line from a site to a place in the margin.
-    seen = (dots - dots[:, None])[:, None, :] * (abs(leaders) / leaders)[:, :, None]
-    struck = ((seen.real > 0.01) & (abs(seen.imag) < 0.025)).sum(axis=2)
-    _, places = linear_sum_assignment(abs(leaders) + struck)
-    for height, (name, site) in zip(heights[places], worst.iterrows(), strict=True):
+    # Points are complex numbers. Rotating by a leader's direction gives each other dot's offset
+    # along that line (the real part) and across it (the imaginary part).
+    offsets = (dots - dots[:, None])[:, None, :] * (abs(leaders) / leaders)[:, :, None]
+    dots_crossed = ((offsets.real > 0.01) & (abs(offsets.imag) < 0.025)).sum(axis=2)
+    _, slots = linear_sum_assignment(abs(leaders) + dots_crossed)
+    for height, (name, site) in zip(heights[slots], worst.iterrows(), strict=True):
         ax.annotate(
             _shortened(str(name)),
             (site.recovery_time, site.time_to_survive),
@@ -198,15 +202,16 @@ def _name(ax: Axes, worst: pd.DataFrame) -> None:
         )
 
 
-def _bars(lasts: pd.Series, ax: Axes | None) -> Axes:
-    ax, is_finite = given_or_new_axes(ax, (6, 1 + 0.25 * len(lasts))), np.isfinite(lasts)
-    longest = 1.2 * lasts[is_finite].to_numpy().max(initial=0) or 1.0
+def _survival_bars(times: pd.Series, ax: Axes | None) -> Axes:
+    """Plot a bar for each site's time to survive."""
+    ax, is_finite = given_or_new_axes(ax, (6, 1 + 0.25 * len(times))), np.isfinite(times)
+    longest = 1.2 * times[is_finite].to_numpy().max(initial=0) or 1.0
     colours = np.where(is_finite, COLOURS["red"], COLOURS["blue"])
     label_axes(ax, "time to survive, in periods", "")
-    bars = ax.barh(range(len(lasts)), lasts.clip(upper=1.2 * longest), height=0.7, color=colours)
-    ax.bar_label(bars, [readable(t) if t < np.inf else "" for t in lasts], padding=3)
+    bars = ax.barh(range(len(times)), times.clip(upper=1.2 * longest), height=0.7, color=colours)
+    ax.bar_label(bars, [readable(t) if t < np.inf else "" for t in times], padding=3)
     ax.bar_label(bars, np.where(is_finite, "", "unlimited"), label_type="center", color="white")
-    ax.set_yticks(range(len(lasts)), map(_shortened, lasts.index), parse_math=False)
+    ax.set_yticks(range(len(times)), map(_shortened, times.index), parse_math=False)
     ax.set_xlim(0, 1.2 * longest)
     ax.invert_yaxis()
     ax.grid(False, axis="y")

@@ -49,7 +49,7 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "savefig.dpi": 170,
     "svg.hashsalt": "robustsc",
-    # A site named $x_1$ is text.
+    # Names are printed as typed: a site named $x_1$ must not be parsed as a formula.
     "text.parse_math": False,
     "text.usetex": False,
 }
@@ -61,7 +61,8 @@ _FALLBACK_FONTS = (
     *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Leelawadee UI"),
     *("PingFang SC", "Hiragino Sans", "Apple SD Gothic Neo", "Arial Unicode MS"),
 )
-# Without a date, the same figure gives the same file.
+# The file metadata for each format. The date is left out, so that the same figure always gives the
+# same file.
 _METADATA: dict[str, dict[str, str | None]] = {
     ".pdf": {"CreationDate": None, "Creator": SIGNATURE},
     ".svg": {"Date": None, "Creator": SIGNATURE},
@@ -85,21 +86,26 @@ def style() -> Iterator[None]:
 
 def save_figure(figure: Figure | Axes, path: PathLike) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
-    whole: Any = figure.figure
+    root_figure: Any = figure.figure
     with style(), replacing(path) as scratch:
-        for axis in whole.findobj(Axis):
+        for axis in root_figure.findobj(Axis):
             _write_powers_in_full(axis)
-        add_fallbacks(whole)
-        whole.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
+        add_fallbacks(root_figure)
+        root_figure.savefig(scratch, metadata=_METADATA.get(Path(path).suffix.lower()))
 
 
 class _PowersInFull(LogFormatterMathtext):
+    """A formatter for logarithmic axes that writes 1,000 instead of a formula for 10³."""
+
     def __call__(self, x: float, pos: int | None = None) -> str:
         return super().__call__(x, pos) and self.fix_minus(f"{x:,.7g}")
 
 
 def _write_powers_in_full(axis: Axis) -> None:
-    """Matplotlib labels a logarithmic axis with formulas, which this style would print as typed."""
+    """Give a logarithmic axis plain numbers as its tick labels.
+
+    Matplotlib labels such an axis with formulas, which this style would print as raw source.
+    """
     for ticks in (axis.major, axis.minor):
         if isinstance(ticks.formatter, LogFormatterMathtext):
             ticks.formatter = _PowersInFull(getattr(axis.get_transform(), "base", 10))
@@ -107,6 +113,8 @@ def _write_powers_in_full(axis: Axis) -> None:
 
 
 def styled(plot: Callable[Arguments, Axes]) -> Callable[Arguments, Axes]:
+    """Decorate a plotting function so that it draws in the package's style, with fallback fonts."""
+
     @functools.wraps(plot)
     def in_style(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Axes:
         with style():

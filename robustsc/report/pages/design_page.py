@@ -21,6 +21,7 @@ from robustsc.report.pages.service import Service
 from robustsc.report.pages.study_pages import exposure_parts
 from robustsc.report.periods import worst_scenario
 
+# The page's label for each column of income or cost in `design.scenarios`.
 _ITEMS = {
     "revenue": "Sales",
     "salvage": "Salvage of what is unsold",
@@ -33,24 +34,29 @@ _ITEMS = {
 
 
 def design_parts(design: Design) -> dict[str, Any]:
+    """The values that the template `design.html` reads, by name."""
     table, sense = design.scenarios, design.sense
     scenarios, service = ScenarioList.of_design(design), Service(design)
-    periods, usual = len(structure_of(design.model).periods), scenarios.likeliest_first[0]
+    periods, likeliest = len(structure_of(design.model).periods), scenarios.likeliest_first[0]
     outcomes = spread_of(design)
-    steps, items, serving = decision.steps(design), _items(design), cost_to_serve(design, usual)
+    steps, items, serving = (
+        decision.steps(design),
+        _income_and_costs(design),
+        cost_to_serve(design, likeliest),
+    )
     network = flow_map(design, scenarios, service)
     obstacles: dict[str, str] = {}
     failures, untested, weakest, exposed = None, pd.DataFrame(), None, {}
     with _optional("failures", obstacles):
         failures, untested = screen_failures(design)
         weakest = findings.weak_link(failures, sense, set(untested.kind))
-    if _has_time_to_tell(design):
+    if _has_stock_or_recovery_times(design):
         with _optional("exposure", obstacles):
             if periods > 1 and set(untested.kind) - {"link"}:
                 raise TimeoutError("every start of every outage takes long; run exposure for that")
             exposed = exposure_parts(exposure(design.model, design))
-    found = (
-        _set_apart(exposed, scenarios) or weakest,
+    possible_findings = (
+        _worst_outage(exposed, scenarios) or weakest,
         findings.bad_scenario(
             scenarios, sense, table.fill_rate, design.worst_case, is_demand_uncertain(design)
         ),
@@ -68,13 +74,13 @@ def design_parts(design: Design) -> dict[str, Any]:
         if (fresh := fresh_mean(design)) is None
         else fresh.estimate,
         "spending": decision.spending(design),
-        "findings": findings.leading(found),
+        "findings": findings.leading(possible_findings),
         "fill_rate": float(table.probability @ table.fill_rate),
         "periods": periods,
         "is_demand_uncertain": is_demand_uncertain(design),
-        "usual": usual,
+        "usual": likeliest,
         "network": network,
-        "frames": _frames(network, service),
+        "frames": _chart_frames(network, service),
         "outcomes": outcomes,
         "distribution": charts.distribution({"": outcomes}, sense),
         "scenarios": scenarios,
@@ -84,20 +90,26 @@ def design_parts(design: Design) -> dict[str, Any]:
         "obstacles": obstacles,
         "untested": len(untested),
         "money": items,
-        "serving": _dearest_first(serving),
+        "serving": _unit_costs(serving),
         "unserved": list(
             pd.Index(design.markets.market.unique()).difference(serving.index, sort=False)
         ),
-        "untraced": _untraced(design, usual, serving),
+        "untraced": _untraced_cost(design, likeliest, serving),
     }
 
 
-def _set_apart(exposed: dict[str, Any], scenarios: ScenarioList) -> findings.Finding | None:
-    """The worst single outage. It can cost more than any scenario, as none need have its start."""
+def _worst_outage(exposed: dict[str, Any], scenarios: ScenarioList) -> findings.Finding | None:
+    """The finding on the worst single outage, with a note if it costs more than any scenario.
+
+    That can happen because the exposure analysis tries every start period, and the scenarios need
+    not include the worst one.
+    """
     if (worst := exposed.get("worst")) is None or len(scenarios) == 1:
         return worst
-    listed = scenarios.gain[scenarios.likeliest_first[0]] - scenarios.gain.min()
-    if "start" not in exposed["rows"] or exposed["rows"].lost_profit.iloc[0] <= listed * (1 + 1e-6):
+    worst_scenario_loss = scenarios.gain[scenarios.likeliest_first[0]] - scenarios.gain.min()
+    if "start" not in exposed["rows"] or exposed["rows"].lost_profit.iloc[
+        0
+    ] <= worst_scenario_loss * (1 + 1e-6):
         return worst
     more = "None of the scenarios that the design was made for has that outage."
     return replace(worst, detail=f"{worst.detail} {more}")
@@ -105,7 +117,10 @@ def _set_apart(exposed: dict[str, Any], scenarios: ScenarioList) -> findings.Fin
 
 @contextmanager
 def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
-    """A further analysis that fails must not cost the user the design itself."""
+    """A context that records an analysis's failure in `obstacles` instead of raising it.
+
+    The user then still gets the rest of the report. Any failure but a timeout also gives a warning.
+    """
     try:
         yield
     except TimeoutError as error:
@@ -115,15 +130,15 @@ def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
         warnings.warn(f"the report has no {section}: {error}", RuntimeWarning, stacklevel=2)
 
 
-def _has_time_to_tell(design: Design) -> bool:
-    """Without stock or recovery times, exposure would only repeat the single failures."""
+def _has_stock_or_recovery_times(design: Design) -> bool:
+    """Whether the exposure analysis would add anything to the table of single failures."""
     structure = structure_of(design.model)
     has_stock = structure.goods.inventory.on_hand.any() or design.stocks.held.any()
     return bool(has_stock or structure.frames["sites"].recovery_time.notna().any())
 
 
-def _items(design: Design) -> pd.Series:
-    """Expected income, and costs as negative; or those of the worst case."""
+def _income_and_costs(design: Design) -> pd.Series:
+    """Income (positive) and costs (negative) by kind: expected, or in a design's worst case."""
     table = design.scenarios.loc[:, "revenue":"fixed_cost"]
     if design.worst_case:
         items = table.loc[worst_scenario(design)]
@@ -152,8 +167,11 @@ def _outages(scenarios: ScenarioList, service: Service) -> list[dict[str, Any]]:
     ]
 
 
-def _frames(network: dict[str, Any], service: Service) -> list[charts.Chart | None]:
-    """A chart of each kind that any scenario has, in whose axes the script draws the chosen one."""
+def _chart_frames(network: dict[str, Any], service: Service) -> list[charts.Chart | None]:
+    """A sample of each kind of time chart, or None for a kind that no scenario on the map has.
+
+    The page's script reuses the samples' axes to draw the scenario that the reader chooses.
+    """
     shown = network["scenarios"]
     names = (
         next((each["name"] for each in shown if each["charts"][k]), None)
@@ -162,15 +180,16 @@ def _frames(network: dict[str, Any], service: Service) -> list[charts.Chart | No
     return [None if name is None else service.charts(name, [])[k] for k, name in enumerate(names)]
 
 
-def _dearest_first(serving: pd.DataFrame) -> pd.DataFrame:
-    """With money for one unit."""
+def _unit_costs(serving: pd.DataFrame) -> pd.DataFrame:
+    """The cost-to-serve table with money per unit shipped, the most expensive market first."""
     money = serving.columns.intersection(["variable", "fixed", "revenue"])
     table = serving.assign(**serving[money].div(serving.shipped, axis=0))
     table["cost"] = table.variable + table.fixed
     return table.sort_values("cost", ascending=False, kind="stable")
 
 
-def _untraced(design: Design, scenario: str, serving: pd.DataFrame) -> float:
+def _untraced_cost(design: Design, scenario: str, serving: pd.DataFrame) -> float:
+    """The scenario's costs, apart from shortage, that reach no market, such as an idle site's."""
     paid = design.scenarios.loc[scenario, "flow_cost":"fixed_cost"].drop("shortage_cost").sum()
     rest = paid - serving.variable.sum() - serving.fixed.sum()
     return float(rest) if rest > 1e-6 * paid else 0.0

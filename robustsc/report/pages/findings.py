@@ -1,4 +1,4 @@
-"""The few things about a design that matter most. Each function gives one, if it applies."""
+"""The findings that open a design's report. Each function gives one, or None if none applies."""
 
 from collections.abc import Iterable, Set
 from dataclasses import dataclass
@@ -11,24 +11,24 @@ from robustsc.network.data.tables import structure_of
 from robustsc.report.pages.scenarios import ScenarioList
 from robustsc.report.pages.wording import amount, counted, joined, share
 
-# A smaller share of demand unmet is no news.
-_NOTABLE = 0.02
-# Nor is a market that is dearer than the mean by less than this.
-_DEARER = 0.05
+# Unmet demand in the likeliest scenario is reported only from this share of demand up.
+_NOTABLE_UNMET = 0.02
+# The most expensive market is reported only if its unit cost exceeds the mean by this share.
+_NOTABLE_PREMIUM = 0.05
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`section` is the part of the page that has the detail."""
+    """A `lead` sentence, its supporting `detail`, and the `section` of the page that says more."""
 
     lead: str
     detail: str
     section: str
 
 
-def leading(found: Iterable[Finding | None]) -> list[Finding]:
-    """The first three that apply."""
-    return list(dict.fromkeys(filter(None, found)))[:3]
+def leading(findings: Iterable[Finding | None]) -> list[Finding]:
+    """The first three distinct findings that are not None."""
+    return list(dict.fromkeys(filter(None, findings)))[:3]
 
 
 def worsening(sense: str) -> str:
@@ -42,6 +42,7 @@ def bad_scenario(
     worst_case: str | None = None,
     is_demand_uncertain: bool = False,
 ) -> Finding | None:
+    """The finding on the worst scenario: its outcome, chance and loss against the likeliest."""
     name, count = scenarios.worst[0], len(scenarios.worst)
     gain = scenarios.gain[name]
     outcome = f"{sense} is {amount(gain if sense == 'profit' else -gain)}"
@@ -52,7 +53,7 @@ def bad_scenario(
         return Finding(f"The worst case is {worst_case}.", f"Then {outcome}.", "risk")
     if len(scenarios) == 1:
         return None
-    if (usual := scenarios.likeliest_first[0]) == name:
+    if (likeliest := scenarios.likeliest_first[0]) == name:
         return Finding("No scenario is worse than the likeliest.", f"In it, {outcome}.", "risk")
     chance = share(scenarios.probability[scenarios.worst].sum())
     detail = f"That is the scenario {scenarios.titled(name)}, whose chance is {chance}. In it"
@@ -61,7 +62,7 @@ def bad_scenario(
             f"{count:,} scenarios are that bad, with a chance of {chance} together. In the "
             f"likeliest of them, {scenarios.titled(name)}"
         )
-    loss = amount(scenarios.gain[usual] - gain)
+    loss = amount(scenarios.gain[likeliest] - gain)
     lead = f"In the worst scenario, {worsening(sense)} by {loss} from the likeliest outcome."
     return Finding(lead, f"{detail}, {outcome}.", "risk")
 
@@ -69,13 +70,17 @@ def bad_scenario(
 def weak_link(
     failures: pd.DataFrame, sense: str, untested: Set[str] = frozenset()
 ) -> Finding | None:
-    """`failures` is as in `Stress`. `untested` are the kinds of which it lacks some."""
+    """The finding on the site or link whose failure alone does the most harm.
+
+    `failures` is as in `Stress`, worst first. `untested` holds the kinds of part of which some were
+    not tested. If there are any, only sites are ranked.
+    """
     noun = "site" if untested else "link"
-    own = failures[~failures.kind.isin(["market", "link"] if untested else ["market"])]
-    if not len(own):
+    ranked = failures[~failures.kind.isin(["market", "link"] if untested else ["market"])]
+    if not len(ranked):
         return None
-    worst = own.iloc[0]
-    span = f" from period {worst.start}" if "start" in own else ""
+    worst = ranked.iloc[0]
+    span = f" from period {worst.start}" if "start" in ranked else ""
     span += " to the end" * (worst.kind == "link" and bool(span))
     alone = f"with its group {worst.group}" if worst.get("group") else "alone"
     among = " of those tested" * bool(untested - {"link"})
@@ -87,11 +92,11 @@ def weak_link(
     else:
         lead = f"No failure of one {'site' if untested else 'site or link'}{among} costs anything."
         return Finding(lead, "Flows can be re-planned around each.", "failures")
-    is_alike = np.isclose(numbers := own.select_dtypes(float), numbers.iloc[0], rtol=1e-9).all(
+    is_alike = np.isclose(numbers := ranked.select_dtypes(float), numbers.iloc[0], rtol=1e-9).all(
         axis=1
     )
-    is_alike &= own.start == worst.start if "start" in own else True
-    names = list(own.index[is_alike & ((own.kind == "link") == (worst.kind == "link"))])
+    is_alike &= ranked.start == worst.start if "start" in ranked else True
+    names = list(ranked.index[is_alike & ((ranked.kind == "link") == (worst.kind == "link"))])
     if len(names) > 1:
         lead = f"{joined(names, 3)} are the weakest {noun}s{among}."
         return Finding(lead, f"If any one fails{span}, {effect}.", "failures")
@@ -100,16 +105,16 @@ def weak_link(
 
 
 def unmet_demand(design: Design, scenarios: ScenarioList) -> Finding | None:
-    usual = scenarios.likeliest_first[0]
-    if (rate := design.scenarios.fill_rate[usual]) > 1 - _NOTABLE:
+    likeliest = scenarios.likeliest_first[0]
+    if (rate := design.scenarios.fill_rate[likeliest]) > 1 - _NOTABLE_UNMET:
         return None
-    markets = design.markets[design.markets.scenario == usual]
+    markets = design.markets[design.markets.scenario == likeliest]
     structure = structure_of(design.model)
     if design.sense == "profit":
         markets = markets[structure.of_markets(1.0 * design.sites.open.to_numpy()) > 0]
     short = (markets.demand - markets.expected_sales).groupby(markets.market).sum()
     return Finding(
-        f"Even in {scenarios.titled(usual)}, {share(1 - rate)} of demand goes unmet.",
+        f"Even in {scenarios.titled(likeliest)}, {share(1 - rate)} of demand goes unmet.",
         f"{short.idxmax()} lacks the most: {amount(short.max())} units.",
         "markets",
     )
@@ -117,7 +122,8 @@ def unmet_demand(design: Design, scenarios: ScenarioList) -> Finding | None:
 
 def full_sites(design: Design) -> Finding | None:
     sites = design.sites[design.sites.open & (design.sites.role != "market")]
-    # Capacity that is bought is full by design.
+    # Sites that buy their capacity are left out: they buy only what they need, so being full is no
+    # news.
     given = sites[(sites.capacity > 0) & (sites.capacity_cost == 0)]
     if not len(full := given.index[given.mean_throughput >= given.capacity * (1 - 1e-3)]):
         return None
@@ -149,7 +155,7 @@ def dearest_market(serving: pd.DataFrame) -> Finding | None:
         return None
     cost = serving.variable + serving.fixed
     unit = cost / serving.shipped
-    if unit.max() <= (1 + _DEARER) * cost.sum() / serving.shipped.sum():
+    if unit.max() <= (1 + _NOTABLE_PREMIUM) * cost.sum() / serving.shipped.sum():
         return None
     return Finding(
         f"{unit.idxmax()} is the dearest market to serve.",
@@ -160,7 +166,7 @@ def dearest_market(serving: pd.DataFrame) -> Finding | None:
 
 
 def largest_cost(items: pd.Series) -> Finding | None:
-    """`items` are signed, so that a cost is negative."""
+    """The finding on the largest kind of cost. Costs are the negative entries of `items`."""
     if not len(costs := -items[items < 0]):
         return None
     return Finding(

@@ -1,6 +1,6 @@
-"""What the report's script draws: sites, and each scenario's flows, on a map or in layers.
+"""The data from which the report's script draws the sites and flows, on a map or in layers.
 
-How each scenario's flows differ from those of the baseline.
+The baseline scenario's flows are given in full, and every other scenario's as changes from them.
 """
 
 from collections.abc import Sequence
@@ -22,11 +22,15 @@ from robustsc.report.pages.scenarios import ScenarioList
 from robustsc.report.pages.service import Service
 from robustsc.report.pages.wording import amount, during, share
 
+# The most scenarios that the reader can choose from on the map.
 _MOST_SCENARIOS = 60
-# More would make a file that is slow to open and to send.
+# A budget for the flows of all drawn scenarios together. A large network gets fewer scenarios,
+# since the file would otherwise be slow to open and to send.
 _MOST_LEGS = 60_000
+# With more routes than this, the layers are ordered by the legs in use, not by all possible ones.
 _MOST_LEGS_TO_UNTANGLE = 300
-# The games' roles, by the shapes that the script knows. A network's roles are such shapes.
+# The shape that the script draws for each role of a game. A network's roles need no entry, as they
+# are themselves names of shapes.
 _SHAPES = {
     "supplier": "source",
     "producer": "plant",
@@ -44,11 +48,15 @@ _NOTABLE = 0.01
 
 
 def flow_map(design: Design, scenarios: ScenarioList, service: Service) -> dict[str, Any]:
-    """Sites go by their position in the list. A scenario has only the legs that differ."""
+    """The script's data for a network's design.
+
+    Legs, failures and shortages refer to a site by its position in the list `sites`. Each scenario
+    lists only the legs that differ from the baseline.
+    """
     structure, names = structure_of(design.model), design.sites.index
     sites = network_sites(structure).assign(open=design.sites.open)
     sites["fortified"] = design.sites.get("fortified", False)
-    shown = _shown(scenarios, len(design.flows))
+    shown = _scenarios_to_draw(scenarios, len(design.flows))
     used = _legs_by_period(design, shown)
     flows = Flows.of(used, shown, names, structure.periods.name)
     is_tangled = len(structure.routes) > _MOST_LEGS_TO_UNTANGLE
@@ -85,7 +93,7 @@ def game_map(result: GameDesign, scenarios: ScenarioList | None) -> dict[str, An
     if scenarios is None:
         legs = legs.assign(scenario="", period=1)
         scenarios = ScenarioList(pd.Series({"": 1.0}), pd.Series({"": 0.0}), {}, has_chances=False)
-    shown = _shown(scenarios, len(legs))
+    shown = _scenarios_to_draw(scenarios, len(legs))
     periods = np.arange(1, legs.period.to_numpy(int).max(initial=1) + 1)
     legs = legs[legs.scenario.isin(shown) & (legs.quantity > 0)]
     flows = Flows.of(legs.assign(period=legs.period - 1), shown, sites.index, periods)
@@ -105,17 +113,19 @@ def game_map(result: GameDesign, scenarios: ScenarioList | None) -> dict[str, An
 
 
 def _sites(sites: pd.DataFrame, place: Array) -> list[tuple[Any, ...]]:
+    """For each site: its name, role and shape, whether it is open and fortified, and x and y."""
     shape = sites.role.str.split("+").str[0].replace(_SHAPES)
     columns = sites.index, sites.role, shape, sites.open, sites.fortified, *place.T.round(1)
     return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
-def _shown(scenarios: ScenarioList, flows: int) -> list[str]:
+def _scenarios_to_draw(scenarios: ScenarioList, flows: int) -> list[str]:
     legs_in_each = max(flows / len(scenarios), 1)
     return scenarios.to_draw(int(np.clip(_MOST_LEGS / legs_in_each, 4, _MOST_SCENARIOS)))
 
 
 def _legs_by_period(design: Design, shown: list[str]) -> pd.DataFrame:
+    """The flow on each leg in the `shown` scenarios, with each period given by its position."""
     flows, periods = (
         design.flows[design.flows.scenario.isin(shown)],
         structure_of(design.model).periods,
@@ -131,6 +141,7 @@ def _legs_by_period(design: Design, shown: list[str]) -> pd.DataFrame:
 def _places(
     design: Design, sites: pd.DataFrame, legs: pd.DataFrame
 ) -> tuple[str, Array, dict[str, str]]:
+    """The kind of layout, the sites' coordinates, and the SVG outlines of a geographic map."""
     if is_map(sites, "auto"):
         projection = Projection.around(sites.longitude, sites.latitude)
         return "map", projection.sites(sites.longitude, sites.latitude), outlines(projection)
@@ -148,7 +159,10 @@ def _in_layers(sites: pd.DataFrame, legs: pd.DataFrame) -> Array:
 
 @dataclass(frozen=True)
 class Flows:
-    """`quantity` is scenarios by legs by periods. A leg is two sites' positions and its kind."""
+    """The flow on every leg, as the array `quantity` of scenarios by legs by periods.
+
+    Each of `legs` is the position of its origin, the position of its destination, and its kind.
+    """
 
     scenarios: list[str]
     legs: list[tuple[int, int, str]]
@@ -159,7 +173,7 @@ class Flows:
     def of(
         cls, legs: pd.DataFrame, scenarios: Sequence[str], sites: pd.Index, periods: Array
     ) -> "Flows":
-        """`legs` have a `scenario`, a `kind`, and as their `period` a position."""
+        """Sum the rows of `legs`, a table whose `period` holds positions in `periods`."""
         start, end = (
             positions(legs[column], sites).tolist() for column in ("origin", "destination")
         )
@@ -173,7 +187,7 @@ class Flows:
 
     def totals(self, scenario: str) -> list[tuple[Any, ...]]:
         """Every leg, with what it carries in this scenario over all periods."""
-        totals = self._own(scenario).sum(axis=1)
+        totals = self._of_scenario(scenario).sum(axis=1)
         return [(*leg, _rounded(total)) for leg, total in zip(self.legs, totals, strict=True)]
 
     def changes(self, scenario: str, baseline: str) -> list[tuple[int, float, str, str]]:
@@ -181,31 +195,37 @@ class Flows:
 
         The kind is empty where the change is too small to point out.
         """
-        now, before = self._own(scenario), self._own(baseline)
-        total, was = now.sum(axis=1), before.sum(axis=1)
-        least = _NOTABLE * np.maximum(now, before).max(axis=1)
-        differs = np.abs(now - before) > least[:, None]
+        now, before = self._of_scenario(scenario), self._of_scenario(baseline)
+        total, baseline_total = now.sum(axis=1), before.sum(axis=1)
+        threshold = _NOTABLE * np.maximum(now, before).max(axis=1)
+        differs = np.abs(now - before) > threshold[:, None]
         kinds = {
-            "lost": (total == 0) & (was > 0),
-            "new": (was == 0) & (total > 0),
-            "reduced": total < was - least,
-            "raised": total > was + least,
+            "lost": (total == 0) & (baseline_total > 0),
+            "new": (baseline_total == 0) & (total > 0),
+            "reduced": total < baseline_total - threshold,
+            "raised": total > baseline_total + threshold,
             "moved": differs.any(axis=1),
         }
         kind = np.select(list(kinds.values()), list(kinds), "")
         return [
             (int(k), _rounded(total[k]), str(kind[k]), during(self.periods, differs[k]))
-            for k in np.flatnonzero((kind != "") | ~np.isclose(total, was, rtol=1e-5, atol=0))
+            for k in np.flatnonzero(
+                (kind != "") | ~np.isclose(total, baseline_total, rtol=1e-5, atol=0)
+            )
         ]
 
-    def _own(self, scenario: str) -> Array:
+    def _of_scenario(self, scenario: str) -> Array:
         return self.quantity[self.scenarios.index(scenario)]
 
 
 def _scenario(
     scenarios: ScenarioList, name: str, flows: Flows, sites: pd.Index, facts: str
 ) -> dict[str, Any]:
-    """A failure is its site, or its link's two ends; the share that it loses; and its words."""
+    """The script's data for one scenario: its name, facts, failures and changes of flow.
+
+    Each failure is a tuple of the positions of its site or of its link's two ends, the share of
+    capacity lost, and a description.
+    """
     chance = f"Chance {share(scenarios.probability[name])}. " * scenarios.has_chances
     demand = scenarios.demand_change(name)
     return {

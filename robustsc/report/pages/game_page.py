@@ -20,6 +20,7 @@ TITLES: dict[type, str] = {
     ResellersDesign: "A producer and its resellers",
     ClosedLoopDesign: "A closed loop and its rival",
 }
+# The premise that a page states for each `split` other than the default, `bilevel`.
 _SPLITS = {
     "central": "One planner decides everything, so nobody's own interest stands in the way.",
     "stated": "The retailers first settle who sells how much, and the chain is built for that.",
@@ -39,9 +40,20 @@ class Listing:
 
 @dataclass(frozen=True)
 class Story:
-    """`figures` are numbers by their captions. `follower` is who replies, as in "the rival".
+    """The content of a game's page.
 
-    `profits` are each side's, by scenario.
+    Attributes
+    ----------
+    figures
+        The headline numbers as text, by caption.
+    aim
+        What the objective measures, in words.
+    follower
+        Who replies to the leader, as in "the rival".
+    premises
+        A sentence for each assumption.
+    profits
+        By the name of each side: its profit in each scenario.
     """
 
     headline: str
@@ -56,6 +68,7 @@ class Story:
 
 
 def game_parts(result: GameDesign) -> dict[str, Any]:
+    """The values that the template `game.html` reads, by name."""
     parts: dict[str, Any] = {}
     if isinstance(result, OpportunisticDesign):
         story, scenarios = _opportunistic(result), None
@@ -117,7 +130,7 @@ def _opportunistic(chain: OpportunisticDesign) -> Story:
         "the retailer",
         [
             _retailers_choice(chain, met, capacity),
-            _price_of_freedom(chain),
+            _cost_of_decentralising(chain),
             findings.largest_cost(-costs),
             narrowest if capacity.min() < float("inf") else None,
         ],
@@ -139,8 +152,9 @@ def _opportunistic(chain: OpportunisticDesign) -> Story:
 
 
 def _retailers_choice(chain: OpportunisticDesign, met: float, capacity: pd.Series) -> Finding:
+    """The finding on how much the retailer delivers, and why. `met` is that share of demand."""
     retailer = chain.open[-1]
-    own = chain.retailers.loc[retailer]
+    unit_costs = chain.retailers.loc[retailer]
     if met > 1 - 1e-9:
         lead = f"{retailer} delivers all that is demanded."
     elif met <= chain.model.parameters.min_fill_rate[0] + 1e-9:
@@ -150,13 +164,14 @@ def _retailers_choice(chain: OpportunisticDesign, met: float, capacity: pd.Serie
             f"{retailer} delivers {share(met)} of demand, all that {capacity.idxmin()} can handle."
         )
     detail = (
-        f"Delivering a unit costs it {amount(own.delivery_cost)}, and backordering one "
-        f"{amount(own.backorder_cost)}."
+        f"Delivering a unit costs it {amount(unit_costs.delivery_cost)}, and backordering one "
+        f"{amount(unit_costs.backorder_cost)}."
     )
     return Finding(lead, detail, "retailers")
 
 
-def _price_of_freedom(chain: OpportunisticDesign) -> Finding | None:
+def _cost_of_decentralising(chain: OpportunisticDesign) -> Finding | None:
+    """The finding on what the same chain would save if the leader chose the volume too."""
     tail, cost = chain.settings["demand_tail"], chain.costs.cost.sum()
     central = chain.model.evaluate(
         chain.open, chain.settings["confidence"], demand_tail=tail, split="central"
@@ -170,23 +185,23 @@ def _price_of_freedom(chain: OpportunisticDesign) -> Finding | None:
     )
 
 
-def _resellers(design: ResellersDesign, told: ScenarioList) -> Story:
+def _resellers(design: ResellersDesign, scenario_list: ScenarioList) -> Story:
     scenarios, role, flows = design.scenarios, design.sites.role, design.flows
-    is_theirs = design.settings["split"] == "resellers"
+    resellers_decide = design.settings["split"] == "resellers"
     bought = flows[flows.destination.map(role) == "reseller"]
     expected = bought.quantity * bought.scenario.map(scenarios.probability)
     outside = expected * (bought.origin.map(role) == "supplier")
-    units, lost = (each.groupby(bought.destination).sum() for each in (expected, outside))
+    units, external = (each.groupby(bought.destination).sum() for each in (expected, outside))
     steps = decision.candidates(design.sites[design.sites.candidate])
     by_reseller = {
         "Units bought": units.map(amount),
-        "From outside": lost.map(amount),
-        "Share": (lost / units).map(share),
+        "From outside": external.map(amount),
+        "Share": (external / units).map(share),
     }
-    order = lost.sort_values(ascending=False, kind="stable").index
+    order = external.sort_values(ascending=False, kind="stable").index
     valued = design.designs.dropna().drop_duplicates("open", keep="last")
     valued = valued.set_index(valued.open.replace("", "None"))
-    valued = valued.sort_values("resellers" if is_theirs else "producer", ascending=False)
+    valued = valued.sort_values("resellers" if resellers_decide else "producer", ascending=False)
     prices = design.prices.set_index(design.prices.reseller + ", " + design.prices["product"]).price
     commission = share(design.model.parameters.commission[0])
     return Story(
@@ -194,16 +209,16 @@ def _resellers(design: ResellersDesign, told: ScenarioList) -> Story:
         {
             "the producer's expected profit": amount(design.producer or 0),
             "the resellers' expected profit": amount(design.resellers or 0),
-            "of sales are the producer's goods": share(1 - lost.sum() / (units.sum() or 1)),
-            "committed in advance": amount(_committed(design)),
+            "of sales are the producer's goods": share(1 - external.sum() / (units.sum() or 1)),
+            "committed in advance": amount(_fixed_costs(design)),
         },
-        "the resellers' expected profit" if is_theirs else "the producer's expected profit",
+        "the resellers' expected profit" if resellers_decide else "the producer's expected profit",
         "the resellers",
         [
-            _bought_outside(lost, units),
+            _bought_outside(external, units),
             _ties(design),
-            findings.bad_scenario(told, "profit"),
-            _runner_up(design, valued["resellers" if is_theirs else "producer"]),
+            findings.bad_scenario(scenario_list, "profit"),
+            _runner_up(design, valued["resellers" if resellers_decide else "producer"]),
         ],
         [
             Listing(
@@ -231,41 +246,46 @@ def _resellers(design: ResellersDesign, told: ScenarioList) -> Story:
     )
 
 
-def _bought_outside(lost: pd.Series, units: pd.Series) -> Finding:
-    if lost.sum() <= 1e-6 * units.sum():
+def _bought_outside(external: pd.Series, units: pd.Series) -> Finding:
+    if external.sum() <= 1e-6 * units.sum():
         return Finding("The resellers buy only from the producer.", "", "markets")
     return Finding(
-        f"The resellers buy {share(lost.sum() / units.sum())} of their goods outside.",
-        f"{lost.idxmax()} buys the most there: {amount(lost.max())} units on average.",
+        f"The resellers buy {share(external.sum() / units.sum())} of their goods outside.",
+        f"{external.idxmax()} buys the most there: {amount(external.max())} units on average.",
         "markets",
     )
 
 
 def _ties(design: ResellersDesign) -> Finding | None:
-    least, value = getattr(design.certificate, "pessimistic_objective", None), design.producer or 0
-    if least is None or value - least <= 1e-4 * abs(value):
+    """The finding on what the producer loses if the resellers break their ties against it."""
+    pessimistic, value = (
+        getattr(design.certificate, "pessimistic_objective", None),
+        design.producer or 0,
+    )
+    if pessimistic is None or value - pessimistic <= 1e-4 * abs(value):
         return None
     return Finding(
-        f"Up to {amount(value - least)} of the profit rests on the resellers' goodwill.",
+        f"Up to {amount(value - pessimistic)} of the profit rests on the resellers' goodwill.",
         "They have other orders that earn them just as much, and the worst of those would leave "
-        f"the producer {amount(least)}.",
+        f"the producer {amount(pessimistic)}.",
         "assumed",
     )
 
 
 def _runner_up(design: ResellersDesign, values: pd.Series) -> Finding | None:
-    own = ", ".join(design.sites.index[design.sites.open & design.sites.candidate]) or "None"
-    if own not in values.index or not len(others := values.drop(own)):
+    """The finding on the best other design. `values` holds each design's profit, best first."""
+    chosen = ", ".join(design.sites.index[design.sites.open & design.sites.candidate]) or "None"
+    if chosen not in values.index or not len(others := values.drop(chosen)):
         return None
     choice = "no new centre" if others.index[0] == "None" else others.index[0]
     return Finding(
         f"Of the other choices that were valued, the best is to open {choice}.",
-        f"It earns {amount(others.iloc[0])}, against {amount(values[own])}.",
+        f"It earns {amount(others.iloc[0])}, against {amount(values[chosen])}.",
         "designs",
     )
 
 
-def _closed_loop(design: ClosedLoopDesign, told: ScenarioList) -> Story:
+def _closed_loop(design: ClosedLoopDesign, scenario_list: ScenarioList) -> Story:
     scenarios, markets, settings = design.scenarios, design.markets, design.settings
     chance = markets.scenario.map(scenarios.probability)
     sold = markets[["sales", "rival_sales"]].mul(chance, axis=0)
@@ -274,20 +294,20 @@ def _closed_loop(design: ClosedLoopDesign, told: ScenarioList) -> Story:
     total, steps = sold.sum(), decision.candidates(design.sites[design.sites.candidate])
 
     def trade(by: str) -> pd.DataFrame:
-        own = sold.groupby(markets[by], sort=False).sum()
+        sums = sold.groupby(markets[by], sort=False).sum()
         columns = {
-            "Price": amounts(own.income / own.sales),
-            "Rival's price": amounts(own.rival_income / own.rival_sales),
-            "Units": own.sales.map(amount),
-            "Market share": (own.sales / (own.sales + own.rival_sales)).map(share),
+            "Price": amounts(sums.income / sums.sales),
+            "Rival's price": amounts(sums.rival_income / sums.rival_sales),
+            "Units": sums.sales.map(amount),
+            "Market share": (sums.sales / (sums.sales + sums.rival_sales)).map(share),
         }
         return _table(by.capitalize(), columns)
 
-    rest = f"their mean loss in the worst {share(1 - settings['confidence'])} of cases"
+    loss = f"their mean loss in the worst {share(1 - settings['confidence'])} of cases"
     assumed = [
-        f"Idle capacity at new centres covers what the existing ones fail to ship, at {rest}."
+        f"Idle capacity at new centres covers what the existing ones fail to ship, at {loss}."
         if settings["pooled"]
-        else f"Each existing centre is planned at its capacity less {rest.replace('their', 'its')}."
+        else f"Each existing centre is planned at its capacity less {loss.replace('their', 'its')}."
     ]
     about = "Prices are means over what is sold, in all scenarios."
     return Story(
@@ -296,14 +316,14 @@ def _closed_loop(design: ClosedLoopDesign, told: ScenarioList) -> Story:
             "expected profit": amount(scenarios.probability @ scenarios.value),
             "profit at worst": amount(scenarios.value.min()),
             "of the market": share(total.sales / ((total.sales + total.rival_sales) or 1)),
-            "committed in advance": amount(_committed(design)),
+            "committed in advance": amount(_fixed_costs(design)),
         },
         aim("profit", settings),
         "the rival",
         [
-            _overstated(design),
+            _claimed_profit(design),
             _prices(total, scenarios.probability @ scenarios.rival),
-            findings.bad_scenario(told, "profit"),
+            findings.bad_scenario(scenario_list, "profit"),
             _recovered(design),
         ],
         [
@@ -316,7 +336,7 @@ def _closed_loop(design: ClosedLoopDesign, told: ScenarioList) -> Story:
     )
 
 
-def _overstated(design: ClosedLoopDesign) -> Finding | None:
+def _claimed_profit(design: ClosedLoopDesign) -> Finding | None:
     if design.claimed is None:
         return None
     return Finding(
@@ -338,19 +358,20 @@ def _prices(total: pd.Series, rivals_profit: float) -> Finding:
 
 
 def _recovered(design: ClosedLoopDesign) -> Finding | None:
+    """The finding on the share of materials that comes from returns, by reuse or recycling."""
     flows = design.flows
     expected = flows.quantity * flows.scenario.map(design.scenarios.probability)
     units = expected.groupby(flows.kind).sum()
-    if not (back := units.get("reuse", 0) + units.get("recycled", 0)):
+    if not (reused := units.get("reuse", 0) + units.get("recycled", 0)):
         return None
     return Finding(
-        f"Returns give {share(back / (back + units.get('purchase', 0)))} of the materials.",
+        f"Returns give {share(reused / (reused + units.get('purchase', 0)))} of the materials.",
         f"On average, {amount(units.get('return', 0))} products come back.",
         "map",
     )
 
 
-def _committed(design: GameDesign) -> float:
+def _fixed_costs(design: GameDesign) -> float:
     return float(design.model.sites.set_index("site").fixed_cost[design.open].sum())
 
 

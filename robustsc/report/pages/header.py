@@ -1,6 +1,6 @@
-"""What was asked of a design beside its aim, in a planner's words.
+"""How a page names its network and design, and states their premises in a planner's words.
 
-How a page names the network and the design that it is about.
+The premises are what was asked of a design beside its aim, such as ambiguity sets and requirements.
 """
 
 import re
@@ -22,6 +22,7 @@ from robustsc.report.pages.wording import (
 from robustsc.results import Result
 from robustsc.tables.dataset import Dataset, source_of
 
+# The words for each strategy that the requirement `Without` can forbid.
 _STRATEGIES = {
     "stock": "emergency stock",
     "pooling": "stock shared between hubs",
@@ -31,15 +32,15 @@ _STRATEGIES = {
 
 
 def premises(settings: Mapping[str, Any]) -> list[str]:
-    """A sentence for each thing."""
+    """A sentence for each assumption or requirement in a result's `settings`."""
     lines = []
-    if doubt := settings.get("ambiguity"):
-        allowed = joined(map(_probabilities, terms(doubt)))
+    if set_text := settings.get("ambiguity"):
+        allowed = joined(map(_probabilities, terms(set_text)))
         lines.append(
             f"the scenarios' probabilities are in doubt, so the worst are taken: {allowed}"
         )
-    if doubt := settings.get("demand"):
-        allowed = joined(map(_distributions, terms(doubt)))
+    if set_text := settings.get("demand"):
+        allowed = joined(map(_distributions, terms(set_text)))
         lines.append(f"in each scenario, demand with samples has the worst distribution {allowed}")
     uncertainty = settings.get("uncertainty") or ""
     if failing := re.match(r"any (\d+) failing", uncertainty):
@@ -60,7 +61,10 @@ def premises(settings: Mapping[str, Any]) -> list[str]:
 
 
 def _phrase(term: Term, phrases: Mapping[str, Callable[[], str]], otherwise: str) -> str:
-    """A class of the user's own has no phrase, and is spelled out after `otherwise`."""
+    """The phrase for the class that `term` names.
+
+    A class without one, such as a user's own, is spelled out after the words `otherwise`.
+    """
     try:
         return phrases[term[0]]()
     except (KeyError, ValueError):
@@ -68,17 +72,18 @@ def _phrase(term: Term, phrases: Mapping[str, Callable[[], str]], otherwise: str
 
 
 def _probabilities(term: Term) -> str:
-    given = term[1]
+    """An ambiguity set of scenario probabilities, in words."""
+    arguments = term[1]
 
     def points(name: str) -> str:
         try:
-            most = 100 * float(given.get(name) or given["radius"])
+            most = 100 * float(arguments.get(name) or arguments["radius"])
         except (KeyError, ValueError):
             return "as much as was set"
         return f"up to {counted(most, 'percentage point')}"
 
     def radius() -> str:
-        return f"up to {_number(given['radius'])}"
+        return f"up to {_number(arguments['radius'])}"
 
     def each() -> str:
         if points("lower") == points("upper"):
@@ -107,14 +112,16 @@ def _probabilities(term: Term) -> str:
 
 
 def _distributions(term: Term) -> str:
-    given = term[1]
-    mean = "the mean that was set" if "mean" in given else "their mean"
+    """An ambiguity set of demand distributions, in words."""
+    arguments = term[1]
+    mean = "the mean that was set" if "mean" in arguments else "their mean"
     is_set = any(
-        given.get(name, "'samples'") != "'samples'" for name in ("mad", "variance", "covariance")
+        arguments.get(name, "'samples'") != "'samples'"
+        for name in ("mad", "variance", "covariance")
     )
     phrases: dict[str, Callable[[], str]] = {
         "WassersteinBall": lambda: (
-            f"that comes of moving them by at most {counted(float(given['radius']), 'unit')} "
+            f"that comes of moving them by at most {counted(float(arguments['radius']), 'unit')} "
             "on average"
         ),
         "Moments": lambda: (
@@ -125,6 +132,7 @@ def _distributions(term: Term) -> str:
 
 
 def _demands(term: Term) -> str:
+    """An uncertainty set of demands, in words."""
     anywhere = "each demand may lie anywhere in its range"
     phrases: dict[str, Callable[[], str]] = {
         "Box": lambda: anywhere,
@@ -138,30 +146,31 @@ def _demands(term: Term) -> str:
 
 
 def _required(term: Term) -> str:
-    given = term[1]
+    """A requirement on the design, in words."""
+    arguments = term[1]
 
     def open_sites() -> str:
-        least, most = float(given["least"]), given["most"]
+        least, most = float(arguments["least"]), arguments["most"]
         limits = [f"at least {least:,g}"] * (least > 0 or most == "None")
         limits += [f"at most {_number(most)}"] if most != "None" else []
-        return f"the open {given['role'][1:-1]}s number {' and '.join(limits)}"
+        return f"the open {arguments['role'][1:-1]}s number {' and '.join(limits)}"
 
     def without() -> str:
-        unused = [_STRATEGIES[name] for name in re.findall(r"\w+", given["strategies"])]
+        unused = [_STRATEGIES[name] for name in re.findall(r"\w+", arguments["strategies"])]
         return f"the design does without {joined(unused)}"
 
     def floor() -> str:
-        if given["floor"].startswith("{"):
+        if arguments["floor"].startswith("{"):
             return "some scenarios reach at least the profit that was set for each"
-        return f"each scenario earns at least {_number(given['floor'])}"
+        return f"each scenario earns at least {_number(arguments['floor'])}"
 
     phrases: dict[str, Callable[[], str]] = {
-        "Spending": lambda: f"at most {_number(given['limit'])} is spent in advance",
+        "Spending": lambda: f"at most {_number(arguments['limit'])} is spent in advance",
         "Shortfall": lambda: (
-            f"no delivery falls short of peak demand by more than {_number(given['limit'])}"
+            f"no delivery falls short of peak demand by more than {_number(arguments['limit'])}"
         ),
-        "LeadTime": lambda: f"no delivery takes longer than {_number(given['limit'])}",
-        "PRobust": lambda: f"each scenario reaches {share(float(given['p']))} of its own best",
+        "LeadTime": lambda: f"no delivery takes longer than {_number(arguments['limit'])}",
+        "PRobust": lambda: f"each scenario reaches {share(float(arguments['p']))} of its own best",
         "ProfitFloor": floor,
         "OpenSites": open_sites,
         "Without": without,
@@ -175,7 +184,7 @@ def _number(text: str) -> str:
 
 
 def network_name(model: Dataset, fingerprint: str) -> str:
-    """Tables that came from no file go by the start of their fingerprint."""
+    """The name of the model's file or folder or, without one, the start of its fingerprint."""
     return source_of(model) or f"unnamed, {fingerprint[:8]}"
 
 
@@ -185,14 +194,21 @@ def network_size(model: Dataset) -> str:
 
 
 def design_name(result: Result[Any], purpose: str = "") -> str:
-    """`purpose` is a game's aim. That of a network's design follows from its settings."""
+    """A description of a design by what it was made for, or "given" if it was not optimised.
+
+    A game passes its aim as `purpose`. A network's aim follows from the result's settings.
+    """
     if result.settings.get("given"):
         return "given"
     return f"made for {purpose or _purpose(result.model, result.settings)}"
 
 
 def tested_name(network: Network, attrs: Mapping[str, Any]) -> str:
-    """`attrs` are those of an analysis's table. One that was read back from a file has none."""
+    """A description of the design that a stress test or exposure analysis was run on.
+
+    `attrs` is the `DataFrame.attrs` of the analysis's table. A table that was read back from a file
+    has none, and its design is then "not recorded".
+    """
     if "design" not in attrs:
         return "not recorded"
     if (origin := attrs["design"]) is None:

@@ -41,6 +41,7 @@ def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
 
 
 def folder_writers(result: Result[Any], folder: Path) -> Writers:
+    """The function that writes each file of `write_folder`, by path and in order of writing."""
     writers = {folder / "design.json": result.save, folder / "results.xlsx": result.to_excel}
     if isinstance(result, Design | GameDesign):
         return {**writers, folder / "report.html": partial(write_html, result)}

@@ -1,6 +1,6 @@
-"""A result's scenarios as a page tells them: what happens in each, and which are put in view.
+"""A result's scenarios as a page describes them, for a network or a game.
 
-What fails in each scenario of a network or a game: by how much, and when.
+This covers what fails in each scenario, by how much and when, and which scenarios are shown.
 """
 
 from collections import defaultdict
@@ -21,21 +21,29 @@ from robustsc.network.data.tables import structure_of
 from robustsc.report.pages.wording import during, joined, share
 from robustsc.report.periods import in_force
 
-# A table with no more rows than this shows them all.
-_FEW = 12
+# A table of scenarios with at most this many rows shows them all.
+_MOST_UNFOLDED = 12
+# A longer table shows this many of the likeliest rows.
 _LIKELIEST_IN_VIEW = 8
+# A longer table also shows this many of the worst rows, and folds the rest away.
 _WORST_IN_VIEW = 3
+# The most rows in the folded part of a table; any others are left out.
 _MOST_FOLDED = 200
+# A scenario's description names this many failures, and counts the rest.
 _MOST_FAILURES_NAMED = 3
-# A smaller change in total demand is not mentioned.
+# A scenario's total demand is mentioned only if it differs from the baseline's by this share.
 _NOTABLE = 0.005
 
-_PART = ["site", "origin", "destination", "route"]
+# The columns of a table of disruptions that identify the site or link that fails.
+_PART_COLUMNS = ["site", "origin", "destination", "route"]
 
 
 @dataclass(frozen=True)
 class Row:
-    """`count` scenarios of one kind. The figures in the row are those of the worst, `scenario`."""
+    """A row of a table of scenarios, for one scenario or for `count` that differ only in timing.
+
+    `chance` is their total probability. The row's other figures are those of the worst, `scenario`.
+    """
 
     scenario: str
     label: str
@@ -46,7 +54,10 @@ class Row:
 
 @dataclass(frozen=True)
 class Failure:
-    """A `site`, or else a link, that loses one share of its capacity in the periods of `lasts`."""
+    """The loss of the share `loss` of the capacity of a site or, if `site` is empty, of a link.
+
+    `lasts` flags the periods in which it is in force, and `when` gives them in words.
+    """
 
     site: str
     origin: str
@@ -64,7 +75,7 @@ class Failure:
 
     @property
     def effect(self) -> str:
-        """As in "is down in periods 3 to 5"."""
+        """What happens to the site or link, as in "is down in periods 3 to 5"."""
         would = self.is_fortified
         if self.loss < 1:
             what = f"{'would lose' if would else 'loses'} {share(self.loss)} of its capacity"
@@ -78,7 +89,19 @@ class Failure:
 
 @dataclass(frozen=True)
 class ScenarioList:
-    """Of `gain`, more is better. The cases of a search for the worst have no real `probability`."""
+    """A result's scenarios, with the orders and descriptions that the pages need.
+
+    Attributes
+    ----------
+    gain
+        By scenario: the profit, or minus the cost, so that more is always better.
+    failures
+        What fails, for each scenario in which anything does.
+    demand
+        By scenario: the total demand, if known.
+    has_chances
+        Whether `probability` is meaningful. It is not for the cases of a worst-case search.
+    """
 
     probability: pd.Series
     gain: pd.Series
@@ -108,24 +131,24 @@ class ScenarioList:
 
     @cached_property
     def likeliest_first(self) -> list[str]:
-        """Without chances, the best comes first."""
+        """The scenarios' names by falling probability or, without chances, by falling gain."""
         order = self.probability if self.has_chances else self.gain
         return list(order.sort_values(ascending=False, kind="stable").index)
 
     @cached_property
     def worst_first(self) -> list[str]:
-        """Of scenarios that tie, the likelier comes first."""
+        """The scenarios' names by rising gain. Of scenarios that tie, the likelier comes first."""
         gain = self.gain[self.likeliest_first]
         return list(gain.mask(self._is_worst, gain.min()).sort_values(kind="stable").index)
 
     @cached_property
     def worst(self) -> list[str]:
-        """All that tie for the worst, likeliest first."""
+        """The scenarios that tie for the worst gain, likeliest first."""
         return self.worst_first[: self._is_worst.sum()]
 
     @cached_property
     def baseline(self) -> str:
-        """What the others are set against: the likeliest calm scenario, or else the likeliest."""
+        """The scenario to compare with: the likeliest without failures, or else the likeliest."""
         calm = (name for name in self.likeliest_first if name not in self.failures)
         return next(calm, self.likeliest_first[0])
 
@@ -133,46 +156,57 @@ class ScenarioList:
         return self.failures.get(name, [])
 
     def demand_change(self, name: str) -> str:
-        if self.demand is None or not (usual := self.demand.get(self.baseline, 0)):
+        """How a scenario's total demand differs from the baseline's, in words, if notable."""
+        if self.demand is None or not (baseline_demand := self.demand.get(self.baseline, 0)):
             return ""
-        if abs(change := self.demand[name] / usual - 1) < _NOTABLE:
+        if abs(change := self.demand[name] / baseline_demand - 1) < _NOTABLE:
             return ""
         return f"demand is {share(abs(change))} {'higher' if change > 0 else 'lower'}"
 
     def about(self, name: str) -> str:
         """What happens in a scenario, unless its name tells all of that."""
         hits, demand = self.hits(name), self.demand_change(name)
-        is_told = all(hit.effect in ("is down", "is cut") and hit.part in name for hit in hits)
-        is_named = name.endswith(" down") if hits else name.lower() == CALM or not self.failures
-        if is_told and is_named and not demand:
+        name_covers_failures = all(
+            hit.effect in ("is down", "is cut") and hit.part in name for hit in hits
+        )
+        is_standard_name = (
+            name.endswith(" down") if hits else name.lower() == CALM or not self.failures
+        )
+        if name_covers_failures and is_standard_name and not demand:
             return ""
+        # A single further failure is named, rather than counted as "1 more".
         most = _MOST_FAILURES_NAMED + (len(hits) == _MOST_FAILURES_NAMED + 1)
-        told = list(map(str, hits[:most])) or ["nothing fails"]
-        told += [f"{len(hits) - most:,} more failures"] * (len(hits) > most)
-        return "; ".join(filter(None, [*told, demand]))
+        clauses = list(map(str, hits[:most])) or ["nothing fails"]
+        clauses += [f"{len(hits) - most:,} more failures"] * (len(hits) > most)
+        return "; ".join(filter(None, [*clauses, demand]))
 
     def titled(self, name: str) -> str:
-        """For a sentence, as in "“s12” (Lyon is down in period 20)"."""
+        """A scenario's name and description for a sentence, as in "“s12” (Lyon is down)"."""
         return f"“{name}” ({about})" if (about := self.about(name)) else f"“{name}”"
 
     @cached_property
     def in_view(self) -> list[Row]:
         """The rows that a table shows unfolded: the likeliest, and after them the very worst."""
         if not self.has_chances:
-            return self._rows[:_FEW]
+            return self._rows[:_MOST_UNFOLDED]
         likeliest = sorted(self._rows, key=lambda row: -row.chance)
-        if len(likeliest) <= _FEW:
+        if len(likeliest) <= _MOST_UNFOLDED:
             return likeliest
         shown = {*likeliest[:_LIKELIEST_IN_VIEW], *self._rows[:_WORST_IN_VIEW]}
         return [row for row in likeliest if row in shown]
 
     @property
     def folded(self) -> list[Row]:
-        """The other rows, worst first."""
+        """The rows that are not `in_view`, worst first."""
         return [row for row in self._rows if row not in self.in_view][:_MOST_FOLDED]
 
     def to_draw(self, most: int) -> list[str]:
-        """Those in view, then the likeliest and the worst of each kind, and then any others."""
+        """The names of at most `most` scenarios for the map, likeliest first.
+
+        Priority goes to the baseline, the likeliest and the worst, and then to the rows in view.
+        The other rows follow, and then any other scenarios, taking the likeliest and the worst in
+        turn.
+        """
         likeliest = sorted(self._rows, key=lambda row: -row.chance)
         kinds = chain(self.in_view, *zip(likeliest, self._rows, strict=True))
         names = chain(
@@ -189,13 +223,13 @@ class ScenarioList:
 
     @cached_property
     def _rows(self) -> list[Row]:
-        """Worst first. Where there are many, scenarios that differ only in when are one row.
+        """All rows, worst first. If scenarios are many, those differing only in time share one.
 
         Otherwise an outage that may start in any period would fill a table by itself.
         """
         kinds: dict[Hashable, list[str]] = {}
         for name in self.worst_first:
-            hits = self.hits(name) if len(self) > _FEW else []
+            hits = self.hits(name) if len(self) > _MOST_UNFOLDED else []
             parts = frozenset((hit.part, hit.loss) for hit in hits)
             key = (parts, self.demand_change(name)) if any(hit.when for hit in hits) else name
             kinds.setdefault(key, []).append(name)
@@ -212,32 +246,44 @@ class ScenarioList:
 
 
 def of_design(design: Design, *, fortified: bool = True) -> dict[str, list[Failure]]:
-    """By scenario. Without `fortified`, the design's own defences are left out."""
+    """The failures in each scenario of a network's design.
+
+    If `fortified` is false, they are described as if the design fortified no site.
+    """
     hits, periods = design.disruptions, structure_of(design.model).periods
     lasts = in_force(design, hits) if periods.are_named else np.ones((len(hits), 1), dtype=bool)
     is_safe = design.sites.fortified if fortified and "fortified" in design.sites else []
-    return _gathered(hits.assign(route=""), lasts, periods.name, set(design.sites.index[is_safe]))
+    return _merged_failures(
+        hits.assign(route=""), lasts, periods.name, set(design.sites.index[is_safe])
+    )
 
 
 def of_game(hits: pd.DataFrame, periods: Sequence[int]) -> dict[str, list[Failure]]:
-    """From a game's table `disruptions`, in which an empty period stands for all."""
-    table = hits.reindex(columns=["scenario", *_PART, "loss"]).astype({"loss": float})
-    table[_PART] = table[_PART].astype(object).fillna("")
+    """The failures in each scenario, from a game's `disruptions`. An empty period means all."""
+    table = hits.reindex(columns=["scenario", *_PART_COLUMNS, "loss"]).astype({"loss": float})
+    table[_PART_COLUMNS] = table[_PART_COLUMNS].astype(object).fillna("")
     period = hits.period.to_numpy(float)[:, None]
     lasts = np.isnan(period) | (period == np.asarray(periods))
-    return _gathered(table.fillna({"loss": 1.0}), lasts, np.asarray(periods), set())
+    return _merged_failures(table.fillna({"loss": 1.0}), lasts, np.asarray(periods), set())
 
 
-def _gathered(
+def _merged_failures(
     hits: pd.DataFrame, lasts: Array, periods: Array, fortified: set[str]
 ) -> dict[str, list[Failure]]:
-    """Rows that differ only in their periods are one failure. Sites come before links."""
+    """The failures by scenario, merging the rows of `hits` that differ only in their periods.
+
+    `lasts` flags the periods of each row. Sites come before links, each in order of their start.
+    """
     merged: dict[tuple[str, str, str, str, str, float], Array] = {}
-    keys = hits[["scenario", *_PART, "loss"]].itertuples(index=False, name=None)
-    for key, own in zip(keys, lasts, strict=True):
-        merged[key] = merged.get(key, False) | own
-    found = defaultdict(list)
-    for key, own in sorted(merged.items(), key=lambda item: (not item[0][1], item[1].argmax())):
+    keys = hits[["scenario", *_PART_COLUMNS, "loss"]].itertuples(index=False, name=None)
+    for key, is_in_force in zip(keys, lasts, strict=True):
+        merged[key] = merged.get(key, False) | is_in_force
+    by_scenario = defaultdict(list)
+    for key, is_in_force in sorted(
+        merged.items(), key=lambda item: (not item[0][1], item[1].argmax())
+    ):
         if key[-1] > 0:
-            found[key[0]].append(Failure(*key[1:], own, during(periods, own), key[1] in fortified))
-    return dict(found)
+            by_scenario[key[0]].append(
+                Failure(*key[1:], is_in_force, during(periods, is_in_force), key[1] in fortified)
+            )
+    return dict(by_scenario)

@@ -15,80 +15,99 @@ from robustsc.report.pages.charts import Chart, through_time
 from robustsc.report.pages.scenarios import Failure
 from robustsc.report.pages.wording import amount, counted, during, share
 
-# A delivery for uncertain demand often lies a little under the mean, which is no shortage.
+# A delivery for uncertain demand may lie this share under the mean demand without counting as a
+# shortage, since the optimal delivery often does.
 _SLACK = 0.01
+# Where all that is delivered is sold, a shortfall below this share of demand is only rounding.
 _ROUNDING = 1e-4
+# The most markets that get a line of their own in the chart of demand met.
 _MOST_MARKETS = 3
+# The most products that get a line in the chart of stock.
 _MOST_PRODUCTS = 5
 
 
 @dataclass(frozen=True)
 class Service:
+    """The shortages and stocks of a design in each scenario, as words and charts."""
+
     design: Design
 
     def shortages(self, scenario: str) -> dict[int, str]:
-        """By a market's position, as in "gets nothing in period 3". The largest comes first."""
-        demand, sales, lacking = self._at_sites(scenario)
-        found = {}
-        for site in self._short(lacking):
-            is_short = lacking[site] > 0
+        """Each market's shortage in words, by the position of its site, the largest first.
+
+        An example is "gets nothing in period 3 (short by 40 units)".
+        """
+        demand, sales, unmet = self._at_sites(scenario)
+        descriptions = {}
+        for site in self._short_sites(unmet):
+            is_short = unmet[site] > 0
             met = sales[site, is_short] / demand[site, is_short]
             gets = f"{'as little as ' * bool(np.ptp(met) > _SLACK)}{share(met.min())} of its demand"
-            units = counted(lacking[site].sum(), "unit")
+            units = counted(unmet[site].sum(), "unit")
             if not is_short.all():
                 units += (
                     f"; {share(sales[site].sum() / demand[site].sum())} is met over all periods"
                 )
             when = during(self._structure.periods.name, is_short)
-            found[site] = (
+            descriptions[site] = (
                 f"gets {gets if met.max() > _ROUNDING else 'nothing'}{when} (short by {units})"
             )
-        return found
+        return descriptions
 
     def charts(self, scenario: str, hits: list[Failure]) -> list[Chart | None]:
-        """Demand met, if any market goes short; and any stock, on one scale for all scenarios."""
+        """The charts of demand met and of stock, with the periods of the failures `hits` shaded.
+
+        The first is None if no market goes short, and the second if there is no stock. Stock has
+        one scale for all scenarios. With a single period, the list is empty.
+        """
         periods = pd.Index(self._structure.periods.name)
         if len(periods) == 1:
             return []
         is_hit = np.zeros(len(periods), dtype=bool)
         for hit in hits:
             is_hit |= hit.lasts & (not hit.is_fortified)
-        return [self._met(scenario, periods, is_hit), self._held(scenario, periods, is_hit)]
+        return [
+            self._demand_met_chart(scenario, periods, is_hit),
+            self._stock_chart(scenario, periods, is_hit),
+        ]
 
-    def _met(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
-        demand, sales, lacking = self._at_sites(scenario)
-        if not (short := self._short(lacking)[:_MOST_MARKETS]):
+    def _demand_met_chart(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
+        demand, sales, unmet = self._at_sites(scenario)
+        if not (short := self._short_sites(unmet)[:_MOST_MARKETS]):
             return None
         names = ["All markets", *self._structure.sites.name[short]]
-        sold, asked = (
+        sold, demanded = (
             pd.DataFrame(np.vstack([each.sum(axis=0), each[short]]).T, periods, names)
             for each in (sales, demand)
         )
-        met = (100 * sold / asked).fillna(100).clip(0, 100)
-        # A market that fares as all do together would only draw over their line.
-        is_apart = (met.sub(met.iloc[:, 0], axis=0).abs() > 0.1).any().to_numpy()
+        met = (100 * sold / demanded).fillna(100).clip(0, 100)
+        # A market whose line coincides with that of all markets is left out, as it would hide it.
+        differs_from_total = (met.sub(met.iloc[:, 0], axis=0).abs() > 0.1).any().to_numpy()
         return through_time(
-            met.iloc[:, [0, *np.flatnonzero(is_apart)]], "Demand met", is_hit, 100, "%"
+            met.iloc[:, [0, *np.flatnonzero(differs_from_total)]], "Demand met", is_hit, 100, "%"
         )
 
-    def _held(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
+    def _stock_chart(self, scenario: str, periods: pd.Index, is_hit: Array) -> Chart | None:
         if not len(self.design.inventory) or scenario not in self._stock.index:
             return None
         peak = self._stock.max().sort_values(ascending=False, kind="stable")
-        largest, own = peak.index[:_MOST_PRODUCTS], self._stock.xs(scenario)
-        table = own.reindex(index=periods, columns=largest, fill_value=0.0)
-        some = f", for the {amount(len(largest))} largest products" * (len(largest) < len(peak))
-        return through_time(table, f"Stock at the end of the period{some}", is_hit, peak.max())
+        largest, scenario_stock = peak.index[:_MOST_PRODUCTS], self._stock.xs(scenario)
+        table = scenario_stock.reindex(index=periods, columns=largest, fill_value=0.0)
+        qualifier = f", for the {amount(len(largest))} largest products" * (
+            len(largest) < len(peak)
+        )
+        return through_time(table, f"Stock at the end of the period{qualifier}", is_hit, peak.max())
 
     @staticmethod
-    def _short(lacking: Array) -> list[int]:
-        total = lacking.sum(axis=1)
+    def _short_sites(unmet: Array) -> list[int]:
+        """The positions of the sites with unmet demand, the largest total first."""
+        total = unmet.sum(axis=1)
         return np.argsort(-total, kind="stable")[: np.count_nonzero(total)].tolist()
 
     def _at_sites(self, scenario: str) -> Array:
-        """Demand, sales, and the unmet demand that counts as a shortage: sites by periods."""
-        own = self.design.markets.iloc[self._rows.get(scenario, [])]
-        demand, shipped, sales = own[["demand", "shipped", "expected_sales"]].to_numpy().T
+        """Demand, sales, and the unmet demand that counts as a shortage, each sites by periods."""
+        scenario_rows = self.design.markets.iloc[self._rows.get(scenario, [])]
+        demand, shipped, sales = scenario_rows[["demand", "shipped", "expected_sales"]].to_numpy().T
         is_sold_out = sales >= shipped * (1 - 1e-9)
         is_short = shipped < demand * (1 - np.where(is_sold_out, _ROUNDING, _SLACK))
         points = np.array([demand, sales, (demand - sales) * is_short]) * self._is_entered
@@ -107,7 +126,7 @@ class Service:
 
     @cached_property
     def _is_entered(self) -> Array | bool:
-        """With prices, a market that the design stays out of has no demand to meet."""
+        """Whether each demand point counts. With prices, one in a market left closed does not."""
         is_open = self._structure.of_markets(1.0 * self.design.sites.open.to_numpy()) > 0
         return is_open if self.design.sense == "profit" else True
 

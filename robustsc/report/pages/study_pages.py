@@ -1,7 +1,4 @@
-"""The parts of the pages for a comparison and for a stress test.
-
-What a page says of a table from `rs.network.exposure`.
-"""
+"""The parts of the pages for a comparison, a stress test and a table of exposure."""
 
 import math
 from dataclasses import replace
@@ -20,23 +17,28 @@ from robustsc.report.pages.scenarios import ScenarioList, of_design
 from robustsc.report.pages.wording import aim, amount, counted, joined, sentence, share
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
-# Values that are closer than this share of the largest are the same, as each is proven only so far.
+# Two designs tie if their values differ by less than this share of the largest value, since by
+# default each is proven optimal only to within that gap.
 _TIE = DEFAULT_GAP
 
+# The exposure page has a scatter chart only if at least this many sites have a recovery time.
 _FEWEST_TO_PLOT = 8
 
 
 def comparison_parts(comparison: Comparison) -> dict[str, Any]:
+    """The values that the template `comparison.html` reads, by name."""
     planned = {k: each for k, each in comparison.designs.items() if each.certificate.has_plan}
     neutral = planned["risk-neutral"]
     sense, sign = neutral.sense, 1 if neutral.sense == "profit" else -1
     outcomes = {name: spread_of(each) for name, each in planned.items()}
     values = pd.DataFrame({name: each.scenarios.value for name, each in planned.items()})
     table, gains = comparison.table, sign * values
-    told = ScenarioList.of_design(neutral)
+    neutral_scenarios = ScenarioList.of_design(neutral)
     hits = of_design(neutral, fortified=False)
-    scenarios = replace(told, gain=gains.min(axis=1), failures=hits)
-    # A scenario's average over demand is no worst case. With one scenario it is only the mean.
+    scenarios = replace(neutral_scenarios, gain=gains.min(axis=1), failures=hits)
+    # With uncertain demand, a scenario's value is an average over demand, and so no true worst
+    # case. If there is only one scenario, that value is just the mean, and the risk-adjusted value
+    # takes the place of the worst.
     is_averaged = is_demand_uncertain(neutral)
     has_worst = len(values) > 1 or not is_averaged
     worst = table.worst if has_worst else table.risk_adjusted
@@ -74,19 +76,22 @@ def _verdict(gains: pd.DataFrame, sense: str, at_worst: str) -> tuple[str, str]:
     is_best = gains >= gains.max() - _TIE * gains.abs().max()
 
     def best(*measures: str) -> str:
-        left = gains.index
+        contenders = gains.index
         for measure in measures:
-            own = gains[measure][left]
-            left = left[own >= own.max() - _TIE * gains[measure].abs().max()]
-        return str(left[0])
+            values = gains[measure][contenders]
+            contenders = contenders[values >= values.max() - _TIE * gains[measure].abs().max()]
+        return str(contenders[0])
 
-    usual, safe = best("mean", "risk_adjusted", "worst"), best("risk_adjusted", "mean", "worst")
+    best_on_average, safe = (
+        best("mean", "risk_adjusted", "worst"),
+        best("risk_adjusted", "mean", "worst"),
+    )
     if is_best.all(axis=None):
         return f"The {designs} have the same {sense}, on average and when things go badly.", safe
     if is_best.loc[safe].all():
         return f"No design beats “{safe}”, on average or when things go badly.", safe
-    verdict = f"Choose “{usual}” for the best average, or “{safe}” for safety"
-    if usual == safe:
+    verdict = f"Choose “{best_on_average}” for the best average, or “{safe}” for safety"
+    if best_on_average == safe:
         verdict = f"“{safe}” has the best average and the best cautious value"
     if not is_best.worst[safe]:
         verdict += f", though “{best('worst', 'risk_adjusted', 'mean')}” does better {at_worst}"
@@ -94,14 +99,18 @@ def _verdict(gains: pd.DataFrame, sense: str, at_worst: str) -> tuple[str, str]:
 
 
 def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Finding | None:
-    """A measure of the tail can favour a design whose rarest outcome is the worse."""
+    """The finding that another design has a better worst scenario than `chosen`, if one has.
+
+    A risk measure that averages over the tail can favour a design whose very worst outcome is
+    worse.
+    """
     worst = pd.Series({name: sign * each.statistics["worst"] for name, each in designs.items()})
     if worst[chosen] >= worst.max() - _TIE * worst.abs().max():
         return None
 
     def outcome(name: str) -> str:
-        own = ScenarioList.of_design(designs[name])
-        chance = share(own.probability[own.worst].sum())
+        scenarios = ScenarioList.of_design(designs[name])
+        chance = share(scenarios.probability[scenarios.worst].sum())
         return f"{amount(sign * worst[name])}, with a chance of {chance}"
 
     other = str(worst.idxmax())
@@ -118,37 +127,45 @@ def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Fi
 
 
 def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
-    price, planning, knowing = comparison.measures["value"]
-    cautious, found = sign * comparison.table.risk_adjusted, []
-    small = _TIE * abs(comparison.table["mean"]["risk-neutral"])
+    """Findings on the price of caution, and the values of planning and of perfect information."""
+    caution_price, planning_value, information_value = comparison.measures["value"]
+    cautious, measure_findings = sign * comparison.table.risk_adjusted, []
+    tolerance = _TIE * abs(comparison.table["mean"]["risk-neutral"])
     gain = cautious["risk-averse"] - cautious["risk-neutral"]
     measure = aim(sense, comparison.designs["risk-averse"].settings)
-    if abs(price) <= small and gain <= small:
+    if abs(caution_price) <= tolerance and gain <= tolerance:
         detail = f"The risk-neutral design does as well as the risk-averse one by {measure}."
-        found.append(Finding("Caution costs nothing here.", detail, "designs"))
-    elif math.isfinite(price):
-        lead = f"Caution costs {amount(max(price, 0))} in expected {sense}."
+        measure_findings.append(Finding("Caution costs nothing here.", detail, "designs"))
+    elif math.isfinite(caution_price):
+        lead = f"Caution costs {amount(max(caution_price, 0))} in expected {sense}."
         detail = f"It {'improves' if gain >= 0 else 'worsens'} {measure} by {amount(abs(gain))}."
-        found.append(Finding(lead, detail, "designs"))
-    if math.isinf(planning):
+        measure_findings.append(Finding(lead, detail, "designs"))
+    if math.isinf(planning_value):
         detail = "A design made for calm cannot meet the demand in every scenario."
-        found.append(Finding("Disruptions cannot be ignored.", detail, "designs"))
-    elif abs(planning) <= small:
+        measure_findings.append(Finding("Disruptions cannot be ignored.", detail, "designs"))
+    elif abs(planning_value) <= tolerance:
         detail = f"A design made for calm has the same expected {sense}."
-        found.append(Finding("Planning for disruptions gains nothing here.", detail, "designs"))
-    elif math.isfinite(planning):
-        lead = f"Planning for disruptions is worth {amount(max(planning, 0))}."
+        measure_findings.append(
+            Finding("Planning for disruptions gains nothing here.", detail, "designs")
+        )
+    elif math.isfinite(planning_value):
+        lead = f"Planning for disruptions is worth {amount(max(planning_value, 0))}."
         detail = f"A design made for calm gives up that much in expected {sense}."
-        found.append(Finding(lead, detail, "designs"))
-    if knowing > small:
-        lead = f"Knowing the scenario in advance would be worth {amount(max(knowing, 0))}."
+        measure_findings.append(Finding(lead, detail, "designs"))
+    if information_value > tolerance:
+        lead = (
+            f"Knowing the scenario in advance would be worth {amount(max(information_value, 0))}."
+        )
         detail = "No forecast of these scenarios can be worth more than that, on average."
-        found.append(Finding(lead, detail, "scenarios"))
-    return found
+        measure_findings.append(Finding(lead, detail, "scenarios"))
+    return measure_findings
 
 
 def _differences(designs: dict[str, Design]) -> pd.DataFrame:
-    """Choices by designs, where they differ: "yes", a quantity, a size or a dash."""
+    """A table with a column for each design, and a row for each choice on which they differ.
+
+    A cell holds "yes", a quantity or a size, or a dash if the design does not make that choice.
+    """
     taken: dict[str, dict[str, str]] = {name: {} for name in designs}
     for name, design in designs.items():
         for step in decision.steps(design):
@@ -169,23 +186,30 @@ def _alike(differences: pd.DataFrame) -> list[str]:
 
 
 def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
+    """The values that the template `stress.html` reads, by name."""
     sense, failures = tested.draws.columns[1], tested.failures
     periods = len(structure_of(network).periods)
     outcomes = charts.OutcomeChart.of(tested.draws[sense], np.ones(len(tested.draws)), sense)
     weakest = findings.weak_link(failures, sense)
-    found = weakest, _bad_draws(tested, sense), _bottleneck(tested), _key_market(failures, sense)
+    possible_findings = (
+        weakest,
+        _bad_draws(tested, sense),
+        _bottleneck(tested),
+        _key_market(failures, sense),
+    )
     return {
         "model": network,
         "sense": sense,
         "tested": tested,
         "attrs": tested.draws.attrs,
         "periods": periods,
-        "findings": findings.leading(found),
+        "findings": findings.leading(possible_findings),
         "distribution": charts.distribution({"": outcomes}, sense),
     }
 
 
 def _bad_draws(tested: Stress, sense: str) -> Finding | None:
+    """The finding on the bad tail of a stress test's draws, or None if all draws are alike."""
     estimate = tested.simulation.estimate
     if (chance := estimate.get("chance of unmet demand")) is not None:
         lead = f"Demand that must be met is not, in {share(chance)} of the draws."
@@ -232,14 +256,19 @@ def _key_market(failures: pd.DataFrame, sense: str) -> Finding | None:
 
 
 def exposure_parts(table: pd.DataFrame) -> dict[str, Any]:
-    lasts, recovery = table.time_to_survive, table.recovery_time
-    is_short = recovery.notna() & ~survives(lasts.to_numpy(), recovery.to_numpy())
-    longest = recovery.max() if recovery.max() > 0 else lasts[np.isfinite(lasts)].max()
-    # The bars end a little after the longest outage.
+    """What a page says of a table from `rs.network.exposure`, by the names the templates read.
+
+    The rows gain the widths of two bars, in per cent: `lasting` for the time to survive, and
+    `lacking` for the rest of the time to recover.
+    """
+    survival, recovery = table.time_to_survive, table.recovery_time
+    is_short = recovery.notna() & ~survives(survival.to_numpy(), recovery.to_numpy())
+    longest = recovery.max() if recovery.max() > 0 else survival[np.isfinite(survival)].max()
+    # The scale of the bars ends a little after the longest outage.
     span = 1.25 * longest if longest > 0 else 1.0
     rows = table.assign(
-        lasting=100 * (lasts / span).clip(upper=1),
-        lacking=100 * ((recovery - lasts) / span).where(is_short, 0),
+        lasting=100 * (survival / span).clip(upper=1),
+        lacking=100 * ((recovery - survival) / span).where(is_short, 0),
         is_short=is_short,
     )
     known = rows[recovery.notna()]
@@ -247,8 +276,15 @@ def exposure_parts(table: pd.DataFrame) -> dict[str, Any]:
         "rows": rows,
         "has_recovery": bool(len(known)),
         "headline": _survival_verdict(rows),
-        "worst": _worst(rows),
-        "findings": leading([_worst(rows), _few_that_count(rows), _at_once(rows), _spared(rows)]),
+        "worst": _worst_outage(rows),
+        "findings": leading(
+            [
+                _worst_outage(rows),
+                _largest_losses(rows),
+                _earliest_shortage(rows),
+                _replaceable_sites(rows),
+            ]
+        ),
         "chart": charts.survival(known) if len(known) >= _FEWEST_TO_PLOT else None,
         "notes": list(map(sentence, table.attrs.get("notes", ()))),
     }
@@ -266,7 +302,8 @@ def _survival_verdict(rows: pd.DataFrame) -> str:
     return f"The network cannot do without {needed:,} of its {counted(len(rows), 'site')}."
 
 
-def _worst(rows: pd.DataFrame) -> Finding | None:
+def _worst_outage(rows: pd.DataFrame) -> Finding | None:
+    """The finding on the site whose outage would hurt most. `rows` are sorted worst first."""
     if not len(short := rows[rows.is_short]):
         if rows.recovery_time.notna().any() or not len(rows) or rows.lost_profit.iloc[0] <= 0:
             return None
@@ -276,8 +313,8 @@ def _worst(rows: pd.DataFrame) -> Finding | None:
         lead = f"An outage at {rows.index[0]} would hurt most."
         return Finding(lead, f"Being without it {span} {effect}.", "exposure")
     site = short.iloc[0]
-    lasts = site.time_to_survive
-    cover = f"after {counted(lasts, 'period')}" if lasts else "at once"
+    survival = site.time_to_survive
+    cover = f"after {counted(survival, 'period')}" if survival else "at once"
     when = (
         f"If it starts in period {site.start}, the worst time, that" if "start" in site else "That"
     )
@@ -292,7 +329,8 @@ def _worst(rows: pd.DataFrame) -> Finding | None:
     )
 
 
-def _few_that_count(rows: pd.DataFrame) -> Finding | None:
+def _largest_losses(rows: pd.DataFrame) -> Finding | None:
+    """The finding on the fewest sites that account for half of the lost profit."""
     lost = rows.lost_profit[rows.lost_profit > 0].sort_values(ascending=False)
     if len(lost) < 5 or np.isinf(lost).any():
         return None
@@ -305,11 +343,11 @@ def _few_that_count(rows: pd.DataFrame) -> Finding | None:
     )
 
 
-def _at_once(rows: pd.DataFrame) -> Finding | None:
-    lasts = rows.time_to_survive
-    if not np.isfinite(least := lasts.min()):
+def _earliest_shortage(rows: pd.DataFrame) -> Finding | None:
+    survival = rows.time_to_survive
+    if not np.isfinite(least := survival.min()):
         return None
-    first = lasts.index[lasts <= least * (1 + 1e-6)]
+    first = survival.index[survival <= least * (1 + 1e-6)]
     when = f"after {counted(least, 'period')}" if least else "at once"
     detail = f"It does if {_any_of(first)} fails."
     return Finding(f"Supply can run short {when}.", detail, "exposure")
@@ -319,8 +357,8 @@ def _any_of(names: pd.Index) -> str:
     return f"any one of {joined(names, 3)}" if len(names) > 2 else " or ".join(names)
 
 
-def _spared(rows: pd.DataFrame) -> Finding | None:
-    if not len(spared := rows.index[np.isinf(rows.time_to_survive)]):
+def _replaceable_sites(rows: pd.DataFrame) -> Finding | None:
+    if not len(replaceable := rows.index[np.isinf(rows.time_to_survive)]):
         return None
-    lead = f"{counted(len(spared), 'site')} can be fully replaced."
-    return Finding(lead, f"No demand goes unmet for want of {_any_of(spared)}.", "exposure")
+    lead = f"{counted(len(replaceable), 'site')} can be fully replaced."
+    return Finding(lead, f"No demand goes unmet for want of {_any_of(replaceable)}.", "exposure")

@@ -15,13 +15,19 @@ import pandas as pd
 
 from robustsc._checks import Array, listed
 
+# `during` lists at most this many runs of consecutive periods; beyond that, it counts the periods.
 _MOST_STRETCHES = 3
-# The name of a class, and its arguments. One that is given by position is named by its place.
+# A parsed call such as `CVaR(confidence=0.9)`: the name of the class, and the text of each argument
+# by name. The key of a positional argument is its position, as text.
 Term = tuple[str, dict[str, str]]
 
 
 def amount(number: float, like: float = 0) -> str:
-    """Whole from a hundred on, and else to three digits, or to as many places as `like` has."""
+    """A number as text: rounded to an integer from 100 up, and otherwise to three digits.
+
+    If `like` is positive, the number instead gets the decimal places that would show `like` to
+    three significant digits.
+    """
     if not math.isfinite(number):
         return "–" if math.isnan(number) else "unlimited"
     text = f"{number:,.0f}"
@@ -34,12 +40,12 @@ def amount(number: float, like: float = 0) -> str:
 
 
 def amounts(column: pd.Series) -> pd.Series:
-    """With their decimal points in line."""
+    """A column of numbers as text, all with the same decimal places so that they line up."""
     return column.map(partial(amount, like=column.abs().median()))
 
 
 def share(fraction: float) -> str:
-    """Never 0% of what can happen, nor 100% of what falls short."""
+    """A fraction as a percentage, without rounding a small chance to 0% or a near miss to 100%."""
     if 1e-12 < fraction < 1e-4:
         return "under 0.01%"
     if 0.9995 <= fraction < 1 - 1e-6:
@@ -52,7 +58,7 @@ def counted(count: float, noun: str) -> str:
 
 
 def joined(names: Iterable[str], most: int = 4) -> str:
-    """As in "A, B and C", or "A, B and 7 more"."""
+    """Names as a list in prose: "A, B and C" or, beyond `most` names, "A, B and 7 more"."""
     names = list(names)
     if 1 < len(names) <= most:
         return f"{', '.join(names[:-1])} and {names[-1]}"
@@ -60,7 +66,10 @@ def joined(names: Iterable[str], most: int = 4) -> str:
 
 
 def during(periods: Array, is_chosen: Array) -> str:
-    """As in " in periods 3 to 5 and 9", to end a clause. It is empty without several periods."""
+    """The chosen periods as the end of a clause, such as " in periods 3 to 5 and 9".
+
+    The text is empty if there is only one period, or if none is chosen.
+    """
     if len(periods) == 1 or not is_chosen.any():
         return ""
     if is_chosen.all():
@@ -71,8 +80,8 @@ def during(periods: Array, is_chosen: Array) -> str:
         return f" in {is_chosen.sum():,} of the periods from {first} to {last}"
     named: list[str] = []
     for start, end in edges:
-        own = periods[start:end]
-        named += [f"{own[0]} to {own[-1]}"] if len(own) > 2 else map(str, own)
+        stretch = periods[start:end]
+        named += [f"{stretch[0]} to {stretch[-1]}"] if len(stretch) > 2 else map(str, stretch)
     return f" in period{'s' * int(is_chosen.sum() > 1)} {joined(named, len(named))}"
 
 
@@ -82,15 +91,15 @@ def sentence(text: str) -> str:
 
 def aim(sense: str, settings: Mapping[str, Any]) -> str:
     """What the objective measures, such as "the mean profit in the worst 10% of outcomes"."""
-    name, given = terms(settings.get("risk") or "Expectation()")[0]
+    name, arguments = terms(settings.get("risk") or "Expectation()")[0]
 
     def tail(confidence: str = "") -> str:
-        if not (level := float(confidence or given["confidence"])):
+        if not (level := float(confidence or arguments["confidence"])):
             return f"the expected {sense}"
         return f"the mean {sense} in the worst {share(1 - level)} of outcomes"
 
     def blend() -> str:
-        levels, weights = (_split(given[key][1:-1]) for key in ("confidences", "weights"))
+        levels, weights = (_split(arguments[key][1:-1]) for key in ("confidences", "weights"))
         parts = [
             f"{tail(level)} (weight {share(float(weight))})"
             for level, weight in zip(levels, weights, strict=True)
@@ -99,7 +108,7 @@ def aim(sense: str, settings: Mapping[str, Any]) -> str:
 
     def with_margin(spread: str) -> str:
         way = "less" if sense == "profit" else "plus"
-        return f"the expected {sense}, {way} {given['weight']} times its {spread}"
+        return f"the expected {sense}, {way} {arguments['weight']} times its {spread}"
 
     phrases: dict[str, Callable[[], str]] = {
         "Expectation": lambda: f"the expected {sense}",
@@ -107,7 +116,7 @@ def aim(sense: str, settings: Mapping[str, Any]) -> str:
         "CVaR": tail,
         "MeanCVaR": lambda: (
             f"a blend of the expected {sense} and, with a weight of "
-            f"{share(float(given['weight']))}, {tail()}"
+            f"{share(float(arguments['weight']))}, {tail()}"
         ),
         "Spectral": blend,
         "MeanDeviation": lambda: with_margin("mean deviation"),
@@ -116,20 +125,23 @@ def aim(sense: str, settings: Mapping[str, Any]) -> str:
     try:
         return phrases[name]()
     except (KeyError, ValueError):
-        return f"the {sense} as weighed by the measure {spelled((name, given))}"
+        return f"the {sense} as weighed by the measure {spelled((name, arguments))}"
 
 
 def readings(reading: pd.DataFrame) -> pd.DataFrame:
-    """Without the notes that a table was read from a sheet of its own name."""
+    """The notes on how the input was read, without the trivial ones.
+
+    A note is trivial if it only says that a table was read from a sheet of the same name.
+    """
     return reading[reading.note.str.lower() != "it is read from '" + reading.table + "'"]
 
 
 def spelled(term: Term) -> str:
-    """Any class, such as one of the user's own, with those of its arguments that are plain."""
-    name, given = term
+    """Any class, such as a user's own, as its name in words followed by its simple arguments."""
+    name, arguments = term
     plain = [
         f"{'' if key.isdigit() else key.replace('_', ' ')} {text}".strip()
-        for key, value in given.items()
+        for key, value in arguments.items()
         if re.fullmatch(r"[\w .,+-]+", text := re.sub(r"^[(\[]|,?[)\]]$|'", "", value))
         and value not in ("None", "False")
     ]
@@ -138,21 +150,22 @@ def spelled(term: Term) -> str:
 
 
 def terms(text: str) -> list[Term]:
-    found_terms = []
+    """Parse the comma-separated reprs of objects in `text`, each into a `Term`."""
+    parsed = []
     for part in _split(text):
         call = re.fullmatch(r"(?:[\w<>]+\.)*(\w+)\((.*)\)", part, re.S)
-        default = re.match(r"<(?:[\w<>]+\.)*(\w+) object", part)
+        default_repr = re.match(r"<(?:[\w<>]+\.)*(\w+) object", part)
         arguments = (each.partition("=") for each in (_split(call[2]) if call else ()))
-        given = {
+        by_name = {
             key if is_named else str(place): value if is_named else key
             for place, (key, is_named, value) in enumerate(arguments)
         }
-        found_terms.append((found[1] if (found := call or default) else part, given))
-    return found_terms
+        parsed.append((match[1] if (match := call or default_repr) else part, by_name))
+    return parsed
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that no bracket or quotation encloses."""
+    """Split `text` at the commas that no bracket or quotation encloses."""
     parts, depth = [""], 0
     for token in re.findall(r"'[^']*'|\"[^\"]*\"|.", text, re.S):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
