@@ -1,1 +1,1 @@
-"""Tables to checked arrays, and those to activities, balances and resources."""
+"""A network's data: its checked tables, as arrays and as activities, balances and resources."""

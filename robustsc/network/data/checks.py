@@ -1,6 +1,7 @@
-"""The faults that involve more than one cell of a network's tables.
+"""Checks of a network's tables that involve more than one cell.
 
-The faults in recipes, inventory, resources and contracts.
+`check_tables` needs only the tables. `check_planning` covers recipes, inventory, resources,
+contracts and periods, and `check_reach` compares demand and disruptions with the routes.
 """
 
 import numpy as np
@@ -31,11 +32,13 @@ from robustsc.tables.schema import simplified
 from robustsc.tables.unit_conversion import Stated
 from robustsc.tables.vocabulary import words_of
 
-# Times in days, by which a horizon of twelve months is known to be a year.
+# The length of each unit of time in days, to tell whether a cost that is stated per year, say,
+# covers a horizon of twelve months.
 _DAYS = {"year": 365, "quarter": 91.25, "month": 30.42, "week": 7, "day": 1}
 
 
 def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
+    """Record the faults in roles, routes, products, supply, samples, scenarios and sites."""
     for table in SCHEMA:
         for column in (each for each in table.columns if each.roles and each.refers_to):
             faults.require_role(frames[table.name], column.name, frames["sites"], column.roles)
@@ -56,9 +59,10 @@ def check_tables(frames: Frames, products: Array, faults: Faults) -> None:
 
 
 def _check_routes(frames: Frames, faults: Faults) -> None:
+    """Check that routes exist, that a `via` names only pure hubs, and that no site repeats."""
     sites, routes = frames["sites"], frames["routes"]
     hubs = set(sites.site[has_role(sites.role, "hub") | (sites.role == "")])
-    mixed = hubs & set(sites.site[sites.role.str.contains("+", regex=False)])
+    hubs_with_other_roles = hubs & set(sites.site[sites.role.str.contains("+", regex=False)])
     for frame, stops in (
         (routes, stops_of(routes.origin, routes.via, routes.destination, sites.site.values)),
         (frames["stock_routes"], listed_stock_stops(frames)),
@@ -73,7 +77,7 @@ def _check_routes(frames: Frames, faults: Faults) -> None:
         problems |= {
             text: f"{hub!r} has several roles; give the lanes to and from it rows of their own"
             for text, names in zip(texts, hubs_of(texts, hubs), strict=True)
-            for hub in mixed.intersection(names)
+            for hub in hubs_with_other_roles.intersection(names)
         }
         wrong = frame.via.isin(list(problems))
         faults.flag(frame, wrong, "via", [problems[text] for text in frame.via[wrong]])
@@ -83,6 +87,11 @@ def _check_routes(frames: Frames, faults: Faults) -> None:
 
 
 def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
+    """Check the products that other tables name against those in demand or in recipes.
+
+    An unknown name is a fault if it looks misspelt or is that of a stock, and otherwise mostly just
+    a warning.
+    """
     if not len(products):
         faults.add("demand", None, None, "the table is missing or has no rows")
         faults.raise_any()
@@ -97,28 +106,34 @@ def _check_products(frames: Frames, products: Array, faults: Faults) -> None:
         "inventory",
         "usage",
     ):
-        own = frames[name]["product"]
-        others = [each for each in own.unique() if each and each not in named]
+        in_table = frames[name]["product"]
+        others = [each for each in in_table.unique() if each and each not in named]
         unsold = [each for each in others if not is_misspelt(each, named)]
         unsold = unsold if (named and name != "stocks") or name == "products" else []
         faults.look_up(frames[name], "product", named + unsold, "a product that is in demand")
         cause = f"nobody orders {listed(map(repr, unsold), 5, counts_rest=False)}"
-        faults.warn_once(frames[name], own.isin(unsold), "product", f"{cause}, so it is not used")
+        faults.warn_once(
+            frames[name], in_table.isin(unsold), "product", f"{cause}, so it is not used"
+        )
     for name in ("demand", "samples", "stocks", "inventory", "usage") if len(products) > 1 else ():
         cause = "it is empty, but there are several products"
         faults.flag(frames[name], frames[name]["product"] == "", "product", cause)
 
 
 def is_misspelt(product: str, ordered: list[str]) -> bool:
-    """`Pegs` and `pges` are `pegs`, but `pegs 2` is not `pegs 1`, nor `grade B` `grade A`."""
+    """Whether `product` looks like a misspelling of one of the `ordered` products.
+
+    `Pegs` and `pges` are misspellings of `pegs`. Names that differ in a number or a very short word
+    are different products, such as `pegs 2` and `pegs 1`, or `grade B` and `grade A`.
+    """
     close = nearest(product, ordered, cutoff=0.75)
     if close is None or simplified(close) == simplified(product):
         return close is not None
-    marks = (
+    short_words = (
         [word for word in words_of(each) if len(word) < 3 or word.isdigit()]
         for each in (product, close)
     )
-    return next(marks) == next(marks) and abs(len(close) - len(product)) < 2
+    return next(short_words) == next(short_words) and abs(len(close) - len(product)) < 2
 
 
 def _check_supply(frames: Frames, faults: Faults) -> None:
@@ -131,6 +146,7 @@ def _check_supply(frames: Frames, faults: Faults) -> None:
 
 
 def _check_samples(samples: pd.DataFrame, faults: Faults) -> None:
+    """Warn of a sample that equals the sum of its market's others, and so may be a total."""
     groups = samples.groupby(["market", "product"]).quantity
     is_sum = np.isclose(2 * samples.quantity, groups.transform("sum"), rtol=1e-9, atol=0)
     is_among_many = (samples.quantity > 0).groupby(groups.ngroup()).transform("sum") > 3
@@ -141,15 +157,17 @@ def _check_samples(samples: pd.DataFrame, faults: Faults) -> None:
 def _check_scenarios(frames: Frames, faults: Faults) -> None:
     chances = frames["scenarios"].probability
     for name in ("disruptions", "outages"):
-        hits = frames[name]
-        site, start, end = (hits[column] != "" for column in ("site", "origin", "destination"))
-        faults.flag(hits, site & (start | end), "site", "give a site or a link, not both")
-        faults.flag(hits, ~site & end & ~start, "origin", "it is empty, but a link needs both ends")
+        failures = frames[name]
+        site, start, end = (failures[column] != "" for column in ("site", "origin", "destination"))
+        faults.flag(failures, site & (start | end), "site", "give a site or a link, not both")
         faults.flag(
-            hits, ~site & start & ~end, "destination", "it is empty, but a link needs both ends"
+            failures, ~site & end & ~start, "origin", "it is empty, but a link needs both ends"
         )
-        blank = ~(site | start | end) & (hits.loss.notna() | (name == "disruptions"))
-        faults.flag(hits, blank, "site", "give a site, or a link's origin and destination")
+        faults.flag(
+            failures, ~site & start & ~end, "destination", "it is empty, but a link needs both ends"
+        )
+        blank = ~(site | start | end) & (failures.loss.notna() | (name == "disruptions"))
+        faults.flag(failures, blank, "site", "give a site, or a link's origin and destination")
     has_chances = (frames["sites"].failure_probability > 0).any()
     if len(chances) and len(frames["outages"]):
         faults.add("outages", None, None, "there is also a table of scenarios; keep one of the two")
@@ -207,8 +225,8 @@ def check_reach(
     cost = least_by_market(at_points(arcs.cost))
     for name in ("demand", "samples"):
         amounts = frames[name].filter(["mean", "high", "sd", "quantity"])
-        orders = (amounts > 0).any(axis=1) | amounts.isna().all(axis=1)
-        rows = frames[name][orders.to_numpy()].drop_duplicates(["market", "product"])
+        has_demand = (amounts > 0).any(axis=1) | amounts.isna().all(axis=1)
+        rows = frames[name][has_demand.to_numpy()].drop_duplicates(["market", "product"])
         site, product = positions(rows.market, sites.name), positions(rows["product"], products)
         is_wanted = np.isin(
             site * len(products) + product, markets.site * len(products) + markets.product
@@ -222,9 +240,9 @@ def check_reach(
     delivered = cost[positions(demand.market, sites.name), positions(demand["product"], products)]
     cause = "{salvage:g} is more than a delivery costs, so goods would be shipped to be salvaged"
     faults.flag(demand, (demand.salvage > delivered) & (not len(faults)), "salvage", cause)
-    idle = (sites.role == "market") & ~np.isin(np.arange(len(sites)), markets.site)
+    has_no_demand = (sites.role == "market") & ~np.isin(np.arange(len(sites)), markets.site)
     if not len(faults):
-        faults.warn_once(frames["sites"], idle, "site", "this market has no demand")
+        faults.warn_once(frames["sites"], has_no_demand, "site", "this market has no demand")
     tiny = (demand["mean"] > 0) & (
         demand["mean"] * WIDEST_RANGE < markets.demand.mean.max(initial=0)
     )
@@ -260,6 +278,7 @@ def check_planning(
     arcs: Arcs,
     faults: Faults,
 ) -> None:
+    """Record the faults in recipes, inventory, resources, contracts and periods."""
     faults.flag(frames["products"], frames["products"].weight == 0, "weight", "it must be above 0")
     if len(frames["recipes"]):
         _check_recipes(frames, sites, goods, faults)
@@ -270,20 +289,23 @@ def check_planning(
     if len(periods) > 1:
         _check_lengths(frames, periods, faults)
     if len(stocks := frames["stocks"]):
-        odd = sites.name[sites.is_buffered | sites.has_tiers]
+        unsupported = sites.name[sites.is_buffered | sites.has_tiers]
         cause = "emergency stock needs whole paths in one period, so it does not go with "
         if len(periods) > 1:
             faults.add("stocks", stocks.index[0], "stock", f"{cause}periods; use inventory")
-        elif len(odd):
-            what = f"the recipes, inventory, tiers of cost or several roles of {odd[0]!r}"
+        elif len(unsupported):
+            what = f"the recipes, inventory, tiers of cost or several roles of {unsupported[0]!r}"
             faults.add("stocks", stocks.index[0], "stock", cause + what)
 
 
 def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -> None:
+    """Check for circular recipes, plants that make nothing, and components that nobody has."""
     recipes, table, supply = frames["recipes"], frames["sites"], goods.supply
     product, component = (positions(recipes[c], goods.name) for c in ("product", "component"))
-    circle = connected_components(goods.recipes, connection="strong")[1]
-    is_circular = (circle[product] == circle[component]) & (recipes.quantity > 0)
+    strong_component = connected_components(goods.recipes, connection="strong")[1]
+    is_circular = (strong_component[product] == strong_component[component]) & (
+        recipes.quantity > 0
+    )
     is_direct = product == component
     faults.flag(recipes, is_circular & is_direct, "component", "{product!r} needs itself")
     cause = "{product!r} needs {component!r}, which in turn needs {product!r}"
@@ -294,9 +316,11 @@ def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -
     faults.flag(table, is_plant & ~table.site.isin(frames["supply"].source), "role", cause)
     is_made = np.isin(product, supply.product[is_plant[supply.site]])
     made = list(goods.name[np.unique(supply.product[is_plant[supply.site]])])
-    strays = recipes["product"][~np.isin(product, supply.product)]
-    slips = recipes["product"].isin([name for name in strays.unique() if is_misspelt(name, made)])
-    faults.look_up(recipes[slips], "product", made, "made by any plant")
+    unsupplied = recipes["product"][~np.isin(product, supply.product)]
+    looks_misspelt = recipes["product"].isin(
+        [name for name in unsupplied.unique() if is_misspelt(name, made)]
+    )
+    faults.look_up(recipes[looks_misspelt], "product", made, "made by any plant")
     on_hand = goods.inventory.product[goods.inventory.on_hand > 0]
     offered = goods.name[np.append(supply.product, on_hand)]
     lacking = is_made & ~recipes.component.isin(offered) & (recipes.quantity > 0)
@@ -316,6 +340,7 @@ def _check_recipes(frames: Frames, sites: Sites, goods: Goods, faults: Faults) -
 def _check_inventory(
     frames: Frames, sites: Sites, goods: Goods, periods: Periods, arcs: Arcs, faults: Faults
 ) -> None:
+    """Check that closing stock can be held, and warn of stock or storage with no holding cost."""
     rows, width = frames["inventory"], len(goods)
     site, product = positions(rows.site, sites.name), own_products(rows, goods.name)
     is_known, place = (site >= 0) & (product >= 0), site * width + product
@@ -340,8 +365,8 @@ def _check_inventory(
 def _check_resources(frames: Frames, periods: Periods, faults: Faults) -> None:
     resources, usage = frames["resources"], frames["usage"]
     unknown = faults.look_up(usage, "resource", set(resources.resource), "in the table resources")
-    had = set(zip(resources.site, resources.resource, strict=True))
-    lacks = [pair not in had for pair in zip(usage.site, usage.resource, strict=True)]
+    site_resources = set(zip(resources.site, resources.resource, strict=True))
+    lacks = [pair not in site_resources for pair in zip(usage.site, usage.resource, strict=True)]
     cause = "{site!r} has no resource {resource!r}"
     faults.flag(usage, np.array(lacks, dtype=bool) & (usage.site != "") & ~unknown, "site", cause)
     cause = "no row of usage names it, so it limits nothing"
@@ -356,30 +381,32 @@ def _check_resources(frames: Frames, periods: Periods, faults: Faults) -> None:
 
 
 def _check_contracts(frames: Frames, sites: Sites, faults: Faults) -> None:
-    table, routes, own = frames["sites"], frames["routes"], frames["site_periods"]
+    """Check lanes' fixed costs, minimum volumes, chosen capacities and limits on counts."""
+    table, routes, site_periods = frames["sites"], frames["routes"], frames["site_periods"]
     if (routes.period != "").any() and routes.fixed_cost.notna().any():
         first = routes.groupby([*LANE, "product"]).fixed_cost.transform("first")
         cause = "a lane is signed once, so it has one fixed cost in all periods"
         faults.flag(
             routes, routes.fixed_cost.notna() & (routes.fixed_cost != first), "fixed_cost", cause
         )
-    for frame in (table, routes, frames["sizes"], own):
+    for frame in (table, routes, frames["sizes"], site_periods):
         cause = "{min_volume:g} is more than the capacity, {capacity:g}"
         faults.flag(frame, frame.min_volume > frame.capacity, "min_volume", cause)
-    is_chosen = own.site.isin(sites.name[sites.has_sizes | sites.buys_capacity])
+    is_chosen = site_periods.site.isin(sites.name[sites.has_sizes | sites.buys_capacity])
     cause = "the capacity of {site!r} is chosen in advance, for all periods; leave this empty"
-    faults.flag(own, is_chosen & own.capacity.notna(), "capacity", cause)
+    faults.flag(site_periods, is_chosen & site_periods.capacity.notna(), "capacity", cause)
     faults.flag(table, table.max_sizes == 0, "max_sizes", "an open site takes at least one size")
-    passed = [hub for via in hubs_of(routes.via.unique(), set(sites.name)) for hub in via]
+    via_hubs = [hub for via in hubs_of(routes.via.unique(), set(sites.name)) for hub in via]
     cause = "{site!r} is in a via, where no lane is counted; give its lanes rows of their own"
     for column in ("max_sources", "max_lanes"):
-        faults.flag(table, table[column].notna() & table.site.isin(passed), column, cause)
+        faults.flag(table, table[column].notna() & table.site.isin(via_hubs), column, cause)
     limits = frames["limits"]
-    is_idle = (limits.limit == "open_plants") & ~sites.has_role("plant").any()
-    faults.flag(limits, is_idle, "limit", f"{NO_PLANTS}; use open_sources")
+    has_no_plants = (limits.limit == "open_plants") & ~sites.has_role("plant").any()
+    faults.flag(limits, has_no_plants, "limit", f"{NO_PLANTS}; use open_sources")
 
 
 def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
+    """Check that durations are integers, or warn that they are unused without periods."""
     timed = ("routes", "transit"), ("disruptions", "duration")
     for name, column in timed:
         values = frames[name][column]
@@ -392,15 +419,19 @@ def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
         cause = "no table has periods, so it is not used"
         for name, column in timed:
             faults.warn_once(frames[name], frames[name][column] > 0, column, cause)
-        hits, sites = frames["disruptions"], frames["sites"]
+        disruptions, sites = frames["disruptions"], frames["sites"]
         for column in ("start", "end"):
-            faults.warn_once(hits, hits[column] != "", column, cause)
+            faults.warn_once(disruptions, disruptions[column] != "", column, cause)
         if not len(frames["inventory"]):
             faults.warn_once(sites, sites.holding_cost.notna(), "holding_cost", cause)
 
 
 def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
-    """Three days on the way are not three periods, nor is a year's holding cost a month's."""
+    """Query each heading whose unit of time does not match the periods or the horizon.
+
+    Units of time are not converted. A transit of three days would otherwise be read as three
+    periods, and a holding cost per year as one per month.
+    """
     units = [
         Stated(table.name, column, attrs["keys"][column.name], attrs["units"][column.name])
         for table in SCHEMA
@@ -408,8 +439,8 @@ def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
         if column.name in (attrs := frames[table.name].attrs)["units"]
     ]
     length = periods.length or next((u.period for u in units if u.column.name == "mean"), "")
-    known = f"a period is {'' if length[:1].isdigit() else 'a '}{length}"
-    known = known if length else "nothing says how long a period is"
+    period_description = f"a period is {'' if length[:1].isdigit() else 'a '}{length}"
+    period_description = period_description if length else "nothing says how long a period is"
     for stated in (each for each in units if each.period and AS_TYPED not in each.text):
         column, cause = stated.column, f"the unit {stated.text!r} is not converted, and "
         if column.measure == "money" or column.name == "capacity_cost":
@@ -418,10 +449,10 @@ def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
                 cause += f"this is paid once for all {len(periods):,} periods; give it for them all"
                 stated.ask(cause, faults)
         elif stated.period != length and column.measure == "periods":
-            stated.ask(f"{cause}{known}; give it in periods", faults)
+            stated.ask(f"{cause}{period_description}; give it in periods", faults)
         elif (
             stated.period != length
             and length
             and (column.measure in ("quantity", "resource") or column.name == "holding_cost")
         ):
-            stated.ask(f"{cause}{known}; give it for one period", faults)
+            stated.ask(f"{cause}{period_description}; give it for one period", faults)

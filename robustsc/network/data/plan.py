@@ -1,4 +1,4 @@
-"""Decisions and flows as numbers, and what follows from them."""
+"""A solution's decisions and flows as numbers, and the quantities that follow from them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,10 @@ from robustsc.network.data.graph.structure import Structure
 
 @dataclass(frozen=True)
 class Plan:
-    """`flows` is scenarios by activities. Other matrices are scenarios by demand points."""
+    """The first-stage decisions (`choice`) and each scenario's flows, in the user's units.
+
+    `flows` has a row for each scenario and a column for each activity.
+    """
 
     structure: Structure
     form: Form
@@ -23,11 +26,12 @@ class Plan:
 
     @cached_property
     def delivered(self) -> Array:
+        """The quantity delivered, as scenarios by demand points."""
         return (self.flows @ self.form.delivery).toarray()
 
     @cached_property
     def throughput(self) -> Array:
-        """Scenarios by sites, over all periods."""
+        """The throughput over all periods, as scenarios by sites."""
         return self.loads.sum(axis=1)
 
     @cached_property
@@ -39,7 +43,7 @@ class Plan:
 
     @cached_property
     def is_demanded(self) -> Array:
-        """For each point, whether its demand counts."""
+        """For each demand point, 1 if its demand counts: with prices, only if it is open."""
         markets = self.structure.markets
         return (
             self.structure.of_markets(self.choice["open"])
@@ -49,20 +53,30 @@ class Plan:
 
     @property
     def site_capacity(self) -> Array:
+        """Each site's capacity in this design: bought, that of its sizes, or as stated."""
         sites, choice = self.structure.sites, self.choice
         sized = sites.size_options @ (choice["size"] * sites.size_capacity)
-        own = np.where(choice["open"] > 0, sites.capacity, 0)
-        return np.select([sites.buys_capacity, sites.has_sizes], [choice["capacity"], sized], own)
+        stated = np.where(choice["open"] > 0, sites.capacity, 0)
+        return np.select(
+            [sites.buys_capacity, sites.has_sizes], [choice["capacity"], sized], stated
+        )
 
     @property
     def site_fixed_cost(self) -> Array:
+        """Each site's fixed cost in this design, with that of its sizes and fortification."""
         sites, choice = self.structure.sites, self.choice
         sized = sites.size_options @ (choice["size"] * sites.size_cost)
         fortified = choice["fortified"] * filled(sites.fortify_cost)
         return choice["open"] * sites.fixed_cost + sized + fortified
 
     def given_way(self, tolerance: float = 0) -> Array:
-        """For each scenario, how far required demand and floors fall short, in usual demands."""
+        """For each scenario, the total violation of required demand and of floors.
+
+        Floors are minimum volumes and required stock. The violation is in multiples of the
+        structure's `quantity_unit`, with floors weighted by `Resources.urgency`. Each requirement
+        is first lowered by the relative `tolerance`. The result is zero unless the structure
+        `gives_way`.
+        """
         structure, scenarios = self.structure, self.structure.scenarios
         if not structure.gives_way:
             return np.zeros(len(scenarios))
@@ -70,11 +84,11 @@ class Plan:
         short = (least - self.delivered).clip(min=0).sum(axis=1) / structure.quantity_unit
         for rows in (each for each in self.form.resources if each.is_floor):
             span = scenarios.span[:, None] if rows.is_stock and scenarios.span is not None else 1
-            left = rows.capacity.at(self.choice) * (1 - tolerance) / span
+            right_side = rows.capacity.at(self.choice) * (1 - tolerance) / span
             for excuses in rows.excuses:
                 hit = excuses.exposure.available(scenarios.course) * excuses.counts.at(self.choice)
-                left = left + hit @ excuses.lifts.T
-            short += ((self.flows @ rows.use).toarray() - left).clip(min=0) @ rows.urgency
+                right_side = right_side + hit @ excuses.lifts.T
+            short += ((self.flows @ rows.use).toarray() - right_side).clip(min=0) @ rows.urgency
         return short
 
     def lead_time(self, gamma: float | None) -> Array:

@@ -1,4 +1,9 @@
-"""The resources of a network. Each function in `RESOURCES` makes one family of them."""
+"""The capacity constraints ("resources") of a network, and the assembly of its general form.
+
+Each function in `RESOURCES` builds one family of constraints from the network's structure and the
+decisions that are `given`. A "gate" is a big-M constraint that stops all flow through a site or
+lane that is closed, unsigned or down. Its big-M is the most that is worth moving there.
+"""
 
 from dataclasses import replace
 
@@ -53,7 +58,11 @@ from robustsc.network.data.graph.structure import Structure
 
 
 def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Form:
-    """The general form. It `is_elastic` if the stated limits may be raised afterwards."""
+    """The general form of a network, with the `given` decisions fixed.
+
+    `is_elastic` says that the stated limits may be raised afterwards, as the diagnosis of
+    infeasibility does. No stated limit may then stand in for a gate.
+    """
     decisions = [make(structure, given) for make in DECISIONS]
     families = [make(structure, given) for make in RESOURCES]
     families[2:2] = [make(structure, given, is_elastic) for make in _GATES]
@@ -66,11 +75,11 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
     resources = [
         part for each in with_excuses(structure, families) for part in fortifiable(each, decisions)
     ]
-    arcs, saved = structure.arcs, structure.draw @ structure.stocks.holding_cost
-    held = np.where(np.isin(arcs.kind, (HOLD, WRITE_OFF)), arcs.cost, 0)
+    arcs, saved_holding_cost = structure.arcs, structure.draw @ structure.stocks.holding_cost
+    holding_cost = np.where(np.isin(arcs.kind, (HOLD, WRITE_OFF)), arcs.cost, 0)
     return Form(
         decisions,
-        {"flow_cost": arcs.cost - held, "holding_cost": held - saved},
+        {"flow_cost": arcs.cost - holding_cost, "holding_cost": holding_cost - saved_holding_cost},
         structure.balance,
         structure.delivery,
         [each for each in resources if len(each)],
@@ -80,13 +89,17 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
 
 
 def site_capacity(structure: Structure, given: Choice) -> Resources:
-    """A site's own capacity, that of its sizes or what is bought, less the stock held."""
-    sites, stocks, own = structure.sites, structure.stocks, structure.sites.by_period["capacity"]
-    period, site = np.nonzero(np.isfinite(own) | sites.is_limited)
-    own, most = own[period, site], structure.most_throughput + most_held(structure, given)
-    exposure, sized = structure.exposure(site), structure.exposure(sites.size_site)
-    fixed = np.where(np.isfinite(own) & ~sites.buys_capacity[site], own, 0)
-    sizes = capped(structure, sites.size_capacity, most[sites.size_site], sized)
+    """Limits on each site's throughput in each period.
+
+    The capacity is the stated one, that of the chosen sizes or what is bought, less the weight of
+    the emergency stock that the site holds.
+    """
+    sites, stocks, stated = structure.sites, structure.stocks, structure.sites.by_period["capacity"]
+    period, site = np.nonzero(np.isfinite(stated) | sites.is_limited)
+    stated, most = stated[period, site], structure.most_throughput + most_held(structure, given)
+    exposure, size_exposure = structure.exposure(site), structure.exposure(sites.size_site)
+    fixed = np.where(np.isfinite(stated) & ~sites.buys_capacity[site], stated, 0)
+    sizes = capped(structure, sites.size_capacity, most[sites.size_site], size_exposure)
     terms = {
         **if_open(structure, site, capped(structure, fixed, most[site], exposure)).terms,
         "size": sp.csr_array(sites.size_options @ sp.diags_array(sizes))[site],
@@ -94,7 +107,7 @@ def site_capacity(structure: Structure, given: Choice) -> Resources:
         "stock": sp.csr_array(weighted(incidence(stocks.hub, len(sites)), -stocks.weight).T)[site],
     }
     use = structure.in_each_period(structure.throughput)[:, period * len(sites) + site]
-    greatest = np.where(sites.has_sizes[site], sites.greatest_capacity[site], own)
+    greatest = np.where(sites.has_sizes[site], sites.greatest_capacity[site], stated)
     return Resources(
         use, Linear(terms), exposure, Limits("site capacity", sites.name[site], greatest)
     )
@@ -104,60 +117,69 @@ def site_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resourc
     """Nothing is made at a source, or passes a hub, that is closed or down."""
     sites, most = structure.sites, structure.most_throughput
     can_stop = may_close(structure, given) | structure.scenarios.site_can_fail
-    # Where its own capacity is the tighter limit, a site needs no second one.
+    # A site whose stated capacity is below the gate's big-M needs no gate: its capacity constraint
+    # already stops the flow when it is closed or down, and is tighter.
     is_implied = (sites.capacity <= most) & (not is_elastic)
     rows = gates(structure, structure.throughput, np.arange(len(sites)), most)
     return rows[can_stop & ~is_implied & (sites.role != "market")]
 
 
 def passing_gates(structure: Structure, given: Choice) -> Resources:
-    """A source that also receives what it ships passes nothing on while it is closed.
+    """Gates on the shipments of sources that also pass goods on.
 
-    One that is a hub too ships nothing while it is wholly down.
+    A source's throughput counts only what it makes, so `site_gates` does not stop these shipments.
+    A source that also receives what it ships passes nothing on while it is closed. A source that is
+    a hub too also ships nothing while it is wholly down.
     """
     sites, arcs, width = structure.sites, structure.arcs, len(structure.goods)
     ships = arcs[(arcs.kind == SHIP) & sites.is_buffered.any()]
-    both = np.intersect1d(
+    received_and_shipped = np.intersect1d(
         *(end * width + ships.product for end in (ships.origin, ships.destination))
     )
-    passes = np.isin(np.arange(len(sites)), both // width) | sites.has_role("hub")
+    passes = np.isin(np.arange(len(sites)), received_and_shipped // width) | sites.has_role("hub")
     site = np.flatnonzero(passes & (sites.role == "source"))
     use = structure.at_sites(SHIP)[:, site]
-    own = np.where(sites.has_role("hub")[site], site, -1)
+    exposed_site = np.where(sites.has_role("hub")[site], site, -1)
     exposure = Exposure(
-        incidence(own, structure.scenarios.share.shape[1]), np.arange(len(site)), "works"
+        incidence(exposed_site, structure.scenarios.share.shape[1]), np.arange(len(site)), "works"
     )
     return Resources(use, if_open(structure, site, structure.most_use(use)), exposure)
 
 
 def market_gates(structure: Structure, given: Choice) -> Resources:
-    """Nothing is sold at a market that is down. A site with other roles fails in those."""
+    """Gates that stop sales at a market that is down.
+
+    A site with another role too has none: its failure hits that role, and it still buys.
+    """
     site = structure.markets.site
     rows = gates(structure, structure.delivery, site, structure.most.max(axis=0))
     return rows[structure.scenarios.site_can_fail[site] & (structure.sites.role[site] == "market")]
 
 
 def delivery_gates(structure: Structure, given: Choice) -> Resources:
-    """What reaches one point through one site is at most that point's demand.
+    """Gates that limit what reaches one demand point through one site to that point's demand.
 
-    The sites' limits imply this for whole binaries, but it makes the relaxation far tighter.
+    These are the disaggregated linking constraints of facility location. The sites' own limits
+    imply them when the binaries are integer, but they make the linear relaxation far tighter.
     """
     arcs, sites, points = structure.arcs, structure.sites, len(structure.markets)
-    # A buffered source ships its stock while it is down.
+    # A buffered source gets no such gate, because it can ship from its stock while it is down.
     handles = (sites.role == "hub") | ((sites.role == "source") & ~sites.is_buffered)
-    is_defended = np.append(fortified_sites(structure, given).is_free & handles, False)
-    optional = np.append(may_close(structure, given) & handles, False) | is_defended
+    may_be_fortified = np.append(fortified_sites(structure, given).is_free & handles, False)
+    optional = np.append(may_close(structure, given) & handles, False) | may_be_fortified
     point = np.where(arcs.kind == SHIP, structure.point, -1)[:, None]
     keys = np.where(optional[arcs.stops] & (point >= 0), arcs.stops * points + point, -1)
     is_signed = (arcs.routes @ structure.contracts.covers).sum(axis=1) > 0
-    # A contract's own gate is tighter, but knows nothing of fortification.
-    needed = keys[(~is_signed | (arcs.length > 2))[:, None] | is_defended[arcs.stops]]
+    # A direct lane with a contract has a tighter gate in `signed_deliveries`. That gate does not
+    # involve fortification, so a site that may be fortified keeps this one too.
+    needed = keys[(~is_signed | (arcs.length > 2))[:, None] | may_be_fortified[arcs.stops]]
     pairs = np.unique(needed[needed >= 0])
     site, point = np.divmod(pairs, points)
     return gates(structure, by_key(keys, pairs), site, structure.most.max(axis=0)[point])
 
 
 def supply_capacity(structure: Structure, given: Choice) -> Resources:
+    """Limits from the table `supply` on how much of a product a site makes in a period."""
     arcs, supply, sites = structure.arcs, structure.goods.supply, structure.sites
     rows, maker = np.isfinite(supply.capacity), arcs.maker(sites)
     site, product, shape = (
@@ -177,7 +199,11 @@ def supply_capacity(structure: Structure, given: Choice) -> Resources:
 
 
 def named_resources(structure: Structure, given: Choice) -> Resources:
-    """A row of `usage` for one site takes the place of the row for all."""
+    """Limits from the table `resources`, such as machine hours, which throughput uses up.
+
+    The table `usage` gives the rates of use. A row of it for one site takes the place of the row
+    for all sites.
+    """
     arcs, sites, frames = structure.arcs, structure.sites, structure.frames
     rows = structure.periods.spread(frames["resources"], ["site", "resource"]).reset_index(
         drop=True
@@ -193,14 +219,14 @@ def named_resources(structure: Structure, given: Choice) -> Resources:
         rates = rates.sort_values("site_named").drop_duplicates(["row", "product"], keep="last")
         handled = structure.throughput.tocoo()
         arc = handled.row
-        each = {
+        arc_columns = {
             "arc": arc,
             "at": handled.col,
             "product": arcs.product[arc],
             "when": arcs.period[arc],
         }
-        found = pd.DataFrame(each).merge(rates, on=["at", "product", "when"])
-        use = sp.csr_array((filled(found.quantity), (found.arc, found.row)), use.shape)
+        arc_rates = pd.DataFrame(arc_columns).merge(rates, on=["at", "product", "when"])
+        use = sp.csr_array((filled(arc_rates.quantity), (arc_rates.arc, arc_rates.row)), use.shape)
         use.eliminate_zeros()
     names, exposure = rows.site + ", " + rows.resource, structure.exposure(site)
     family = limited(
@@ -210,7 +236,7 @@ def named_resources(structure: Structure, given: Choice) -> Resources:
 
 
 def link_gates(structure: Structure, given: Choice) -> Resources:
-    """Nothing takes a link that is cut."""
+    """Gates that stop all flow on a link while it is wholly down."""
     link = np.flatnonzero((structure.scenarios.link_share == 0).any(axis=0))
     exposure = replace(structure.exposure(len(structure.sites) + link), rule="works")
     everything = Linear(constant=np.full(len(link), structure.most_in_all))
@@ -218,33 +244,45 @@ def link_gates(structure: Structure, given: Choice) -> Resources:
 
 
 def route_capacity(structure: Structure, given: Choice) -> Resources:
-    """That of a lane with a contract is there only if it is signed."""
+    """The routes' capacities. A lane with a contract has its capacity only if it is signed."""
     capacity, contracts = structure.routes.capacity.to_numpy(float), structure.contracts
     rows = np.flatnonzero(np.isfinite(capacity))
-    use, names, own = structure.route_use(rows), structure.route_names(rows), contracts.own[rows]
+    use, names, contract = (
+        structure.route_use(rows),
+        structure.route_names(rows),
+        contracts.own[rows],
+    )
     exposure, most = structure.route_exposure(rows), structure.most_use(use)
     family = limited(structure, "route capacity", names, use, capacity[rows], exposure, most)
-    if (amounts := family.capacity.constant) is None or (own < 0).all():
+    if (amounts := family.capacity.constant) is None or (contract < 0).all():
         return family
-    signed = times("lane", own, len(contracts), amounts)
-    return replace(family, capacity=replace(signed, constant=amounts * (own < 0)))
+    signed = times("lane", contract, len(contracts), amounts)
+    return replace(family, capacity=replace(signed, constant=amounts * (contract < 0)))
 
 
 def stock_on_hand(structure: Structure, given: Choice) -> Resources:
-    """A disruption of its hub takes a share of a stock."""
+    """Limits on what is drawn from each emergency stock: no more than is held.
+
+    A disruption of the stock's hub takes the same share of the stock as of the hub's capacity.
+    """
     held = Linear({"stock": sp.eye_array(len(structure.stocks), format="csr")})
     return Resources(structure.draw, held, structure.exposure(structure.stocks.hub), is_stock=True)
 
 
 def stock_on_standby(structure: Structure, given: Choice) -> Resources:
-    """Emergency stock is drawn only when its source, or else anything, is hit."""
+    """Limits that release an emergency stock only in a disruption.
+
+    A stock that is usable with `source_down` is released when its source is hit, and one with
+    `any_disruption` when any site or link is.
+    """
     stocks, parts = structure.stocks, np.arange(structure.scenarios.share.shape[1])
     triggers = (stocks.usable != "source_down")[:, None] | (stocks.source[:, None] == parts)
     exposure = Exposure(sp.csr_array(1.0 * triggers), np.arange(len(stocks)), "standby")
     return replace(stock_on_hand(structure, given), exposure=exposure)[stocks.usable != "always"]
 
 
-# Of two rows that bound a flow alike, the earlier gets the multiplier, so contracts come first.
+# When two constraints bound a flow equally, the earlier one gets the dual multiplier. The
+# contracts' constraints come first so that they get it.
 RESOURCES = (
     signed_deliveries,
     site_capacity,
@@ -269,5 +307,6 @@ RESOURCES = (
     least_at_sites,
     least_on_lanes,
 )
-# A stated limit can stand in for these, unless it may be raised.
+# These gates are left out or tightened where a stated limit does their job. They take the extra
+# argument `is_elastic`, because a limit that may be raised cannot do so.
 _GATES = (lane_gates, site_gates, storage_gates)

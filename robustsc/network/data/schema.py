@@ -6,16 +6,19 @@ from typing import Any
 
 from robustsc.tables.schema import Column, Measure, Table, scenarios_table, text
 
+# Words that users' headings have for sources, hubs, markets and components, in that order. They
+# serve as further names by which a column of such sites or products is recognised.
 _SOURCES = ("supplier", "plant", "factory", "vendor", "mill", "manufacturer")
 _HUBS = ("hub", "dc", "warehouse", "depot", "distribution centre", "distribution center", "wh")
 _MARKETS = ("market", "customer", "cust", "retailer", "store", "shop", "client", "outlet")
 _PARTS = ("component", "material", "part", "ingredient")
 
 
-def _times(what: str) -> tuple[Column, ...]:
+def _times(where: str) -> tuple[Column, ...]:
+    """The three columns from which lead times are computed. `where` ends their help texts."""
     return (
-        Column("fixed_time", f"Time that any shipment takes {what}.", measure="time"),
-        Column("unit_time", f"Time that each unit adds {what}.", measure="time"),
+        Column("fixed_time", f"Time that any shipment takes {where}.", measure="time"),
+        Column("unit_time", f"Time that each unit adds {where}.", measure="time"),
         Column("time_tolerance", "How far `unit_time` may be exceeded.", measure="time"),
     )
 
@@ -63,6 +66,7 @@ def _share(name: str, help: str, *synonyms: str, **more: Any) -> Column:
 
 
 def _coordinate(name: str, help: str, most: float, *synonyms: str) -> Column:
+    """A column of values within ±`most`: degrees if that is finite, and else a distance."""
     measure: Measure = "degrees" if most < math.inf else "distance"
     return Column(name, help, least=-most, most=most, synonyms=synonyms, measure=measure)
 
@@ -96,7 +100,7 @@ _VIA = text(
     roles=("hub",),
 )
 _PRODUCT = text("product", "Empty means every product.", "sku", "item")
-_OWN_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
+_SINGLE_PRODUCT = text("product", "Needed where there are several.", "sku", "item")
 _PERIOD = text(
     "period",
     "The row holds in this period only, and takes what it leaves empty from the row without one.",
@@ -125,6 +129,7 @@ _MARKET = text(
     roles=("market",),
 )
 _LOSS = _share("loss", "The share of capacity lost; 1 if empty.", ambiguous=("severity",))
+# The columns that say what fails and by how much, which `disruptions` and `outages` share.
 _FAILURE = (
     text("site", "The site that is hit. Leave it empty for a link.", "facility", of="sites"),
     text(
@@ -147,12 +152,14 @@ _FAILURE = (
     _LOSS,
 )
 
+# Each role of a site, with the other words that are accepted for it.
 ROLES = {
     "source": ("supplier", "sources"),
     "plant": ("factory", "plants"),
     "hub": ("dc", "warehouse", "depot", "distribution centre", "distribution center", "hubs"),
     "market": ("customer", "retailer", "store", "markets"),
 }
+# Each distribution of demand, with the other words that are accepted for it.
 DISTRIBUTIONS = {
     "known": ("fixed", "constant", "deterministic"),
     "normal": ("gaussian",),
@@ -356,7 +363,7 @@ DEMAND = Table(
             "text",
             choices=DISTRIBUTIONS,
         ),
-        replace(_OWN_PRODUCT, heads="mean"),
+        replace(_SINGLE_PRODUCT, heads="mean"),
         text(
             "scenario",
             "The row holds in this scenario only, and takes what it leaves empty from the row "
@@ -407,7 +414,7 @@ SAMPLES = Table(
     (
         _MARKET,
         _quantity("quantity", "One observation.", "demand", "value", required=True),
-        _OWN_PRODUCT,
+        _SINGLE_PRODUCT,
         text("period", "A label for the observation.", "date", "week", "month", "year"),
     ),
     synonyms=("demand history", "history"),
@@ -486,7 +493,7 @@ INVENTORY = Table(
     "Stock of one product at one site, which counts only if the site is open.",
     (
         replace(_SITE, fallbacks=(("location", *_SOURCES, *_HUBS),)),
-        replace(_OWN_PRODUCT, synonyms=(*_OWN_PRODUCT.synonyms, *_PARTS)),
+        replace(_SINGLE_PRODUCT, synonyms=(*_SINGLE_PRODUCT.synonyms, *_PARTS)),
         _quantity(
             "quantity",
             "On hand before the first period. Without a holding cost, what is not used then is "
@@ -536,7 +543,7 @@ USAGE = Table(
     "What a product uses of each of the `resources`. Without a row, it uses none.",
     (
         text("resource", "The resource.", "machine", required=True, heads="quantity"),
-        replace(_OWN_PRODUCT, heads="quantity"),
+        replace(_SINGLE_PRODUCT, heads="quantity"),
         Column(
             "quantity",
             "How much of it one unit takes.",
@@ -668,7 +675,7 @@ STOCKS = Table(
             of="sites",
             roles=("source",),
         ),
-        _OWN_PRODUCT,
+        _SINGLE_PRODUCT,
         Column(
             "usable",
             "If empty, `source_down` where there is a source, else `any_disruption`.",

@@ -1,7 +1,4 @@
-"""A network's tables, checked and turned into a `Structure`.
-
-A network's periods, products and contracts, in a line each.
-"""
+"""A network's tables, checked and turned into a `Structure`, and a short outline of them."""
 
 import copy
 import warnings
@@ -30,11 +27,13 @@ from robustsc.tables import Dataset, InputWarning
 from robustsc.tables.cells import Context, Parts
 from robustsc.tables.faults import Faults, suggestion
 
+# A file cannot hold a scipy.stats distribution, so each is saved as this many equally likely
+# quantiles in the table `samples`.
 _STORED_QUANTILES = 1000
 
 
 class NetworkTables(Dataset):
-    """All of a `Network` but the questions that it answers."""
+    """The base class of `Network`: its tables and their checks, without any solving."""
 
     schema = SCHEMA
     _distributions: Mapping[tuple[str, str], Demand] = {}
@@ -44,7 +43,7 @@ class NetworkTables(Dataset):
 
     def _check(self, faults: Faults) -> None:
         frames, custom = self._frames, self._distributions
-        frames |= _as_first_released(frames)
+        frames |= _with_ambiguous_words_resolved(frames)
         products = products_of(frames, [product for _, product in custom])
         check_tables(frames, products, faults)
         periods = Periods.of(frames, faults)
@@ -82,14 +81,17 @@ class NetworkTables(Dataset):
         return self.replace(distributions=None, samples=stored).tables
 
     def _spelled_out(self, version: int) -> dict[str, pd.DataFrame]:
-        """In version 1, a `min_volume` made a site without a status a candidate."""
+        """The tables that rely on a default of an older file format, with it written in.
+
+        In format version 1, a site with a `min_volume` and no status is a candidate.
+        """
         sites = self.sites
-        relied = (
+        relies_on_default = (
             (sites.min_volume > 0) & (sites.status == "") & (self._structure.sites.status == "open")
         )
-        if version > 1 or not relied.any():
+        if version > 1 or not relies_on_default.any():
             return {}
-        return {"sites": sites.assign(status=sites.status.mask(relied, "candidate"))}
+        return {"sites": sites.assign(status=sites.status.mask(relies_on_default, "candidate"))}
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         structure = self._structure
@@ -104,6 +106,12 @@ class NetworkTables(Dataset):
 def _scenarios_of(
     frames: Frames, patterns: Mapping[str, int], periods: Periods
 ) -> tuple[Scenarios, FailureModel | None]:
+    """The network's scenarios, and the model of independent failures behind them, if any.
+
+    The table `scenarios` is used if it has rows, then `outages`, and otherwise the sites' failure
+    probabilities. Where those make too many scenarios to list, a sample with a fixed seed stands
+    in.
+    """
     if len(frames["scenarios"]):
         return Scenarios.listed(frames, patterns, periods), None
     if len(frames["outages"]):
@@ -114,18 +122,27 @@ def _scenarios_of(
     return failures.sample(failures.usual_size, np.random.default_rng(0)).scenarios, failures
 
 
-def _as_first_released(frames: Frames) -> dict[str, pd.DataFrame]:
-    """Without recipes a plant is a source, and a `start` or `end` that is a site is a link's."""
-    sites, hits = frames["sites"].copy(), frames["disruptions"].copy()
+def _with_ambiguous_words_resolved(frames: Frames) -> dict[str, pd.DataFrame]:
+    """The tables `sites` and `disruptions`, with ambiguous words given their plainer meaning.
+
+    In a network without recipes, the role `plant` becomes `source`. A disruption's `start` or `end`
+    that names a site is moved to `origin` or `destination`, as it means an end of a link and not a
+    period.
+    """
+    sites, disruptions = frames["sites"].copy(), frames["disruptions"].copy()
     if not len(frames["recipes"]):
         sites["role"] = sites.role.str.replace(r"(source\+)?plant", "source", regex=True)
     for place, time in (("origin", "start"), ("destination", "end")):
-        is_site = hits[time].isin(sites.site) & (hits[place] == "") & (hits.site == "")
-        hits[place], hits[time] = (
-            hits[place].mask(is_site, hits[time]),
-            hits[time].mask(is_site, ""),
+        is_site = (
+            disruptions[time].isin(sites.site)
+            & (disruptions[place] == "")
+            & (disruptions.site == "")
         )
-    return {"sites": sites, "disruptions": hits}
+        disruptions[place], disruptions[time] = (
+            disruptions[place].mask(is_site, disruptions[time]),
+            disruptions[time].mask(is_site, ""),
+        )
+    return {"sites": sites, "disruptions": disruptions}
 
 
 Tables = TypeVar("Tables", bound=NetworkTables)
@@ -143,7 +160,7 @@ def with_scenarios(network: Tables, scenarios: Scenarios) -> Tables:
 
 
 def outline(network: NetworkTables) -> list[str]:
-    """No line for what the network does not have."""
+    """A line of text each on the network's periods, products and contracts, if it has any."""
     structure, sites, lines = structure_of(network), network.sites, []
     periods, products = structure.periods, structure.goods.name
     if periods.are_named:
@@ -161,6 +178,6 @@ def outline(network: NetworkTables) -> list[str]:
         "sites with max_lanes": sites.max_lanes.notna().sum(),
         "sites that may be fortified": sites.fortify_cost.notna().sum(),
     }
-    if found := [f"{what}: {count:,}" for what, count in counts.items() if count]:
-        lines.append(f"Contracts: {'; '.join(found)}")
+    if nonzero_counts := [f"{what}: {count:,}" for what, count in counts.items() if count]:
+        lines.append(f"Contracts: {'; '.join(nonzero_counts)}")
     return lines

@@ -1,6 +1,7 @@
-"""Demand of which only an ambiguity set is known, filled in from the table `samples`.
+"""Demand of which only an ambiguity set is known: a Wasserstein ball or a set of moments.
 
-The table `samples` as joint observations of demand.
+What the set leaves unstated is filled in from the table `samples`, whose rows `joint_samples`
+arranges into joint observations.
 """
 
 from dataclasses import dataclass, replace
@@ -17,15 +18,19 @@ from robustsc.network.data.arrays.markets import Markets
 from robustsc.sets import Box, UncertaintySet
 from robustsc.tables.faults import Faults
 
-# In the 2-norm and the maximum norm, each combination of short markets is a case of its own.
+# The most demand points that a Wasserstein ball in the 2-norm or the maximum norm may have. In
+# those norms the counterpart has a case for each subset of markets that are short, so it doubles in
+# size with each point.
 MOST_COUPLED = 10
-# As multiples of demand: the most that a support may reach, and that a delivery's bound may be.
+# Both are multiples of a point's `scale`, and larger values are refused. `_WIDEST_SUPPORT` limits a
+# finite upper end of the support. `_LOOSEST_BOUND` limits the upper bound on a delivery, which
+# serves as a big-M.
 _WIDEST_SUPPORT, _LOOSEST_BOUND = 1e6, 1e3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Interval(UncertaintySet):
-    """low ≤ a ≤ high, where `high` may be infinite."""
+    """The set low ≤ a ≤ high, where `high` may be infinite."""
 
     low: Array
     high: Array
@@ -58,7 +63,10 @@ class AmbiguousDemand:
         markets: Markets,
         names: Array,
     ) -> Self:
-        """`keys` and `names` are the market and product of each demand point, and its name."""
+        """The set `given`, completed from `rows` of the table `samples` and checked.
+
+        `keys` has the market and product of each demand point, and `names` has its name.
+        """
         point = keys.get_indexer(pd.MultiIndex.from_frame(rows[["market", "product"]]))
         is_used: Any = markets.is_sampled[:, point].any(axis=0)
         if not is_used.any():
@@ -69,9 +77,9 @@ class AmbiguousDemand:
             within: DemandSet = _ball(given, rows[is_used], series, names)
         else:
             within = _moments(given, rows.quantity[is_used], series, names)
-        found = cls(points, names, within, *_ends(given.support, names))
-        found._check(markets)
-        return found
+        ambiguous = cls(points, names, within, *_ends(given.support, names))
+        ambiguous._check(markets)
+        return ambiguous
 
     @property
     def centers(self) -> Array:
@@ -91,13 +99,16 @@ class AmbiguousDemand:
 
     @property
     def scale(self) -> Array:
-        """The size of each point's demand."""
+        """The order of magnitude of each point's demand: its largest centre plus its spread."""
         size = self.centers.max(axis=0) + self.spread
         return np.where(size > 0, size, size.max() or 1.0)
 
     @property
     def norm(self) -> float:
-        """1 wherever the points can be told apart in the worst case."""
+        """The ball's norm, or 1 if the worst case separates by point in any case.
+
+        It separates for a set of moments, and for a ball with a single point.
+        """
         is_joint = isinstance(self.within, WassersteinBall) and len(self.points) > 1
         return getattr(self.within, "norm", 1) if is_joint else 1
 
@@ -111,32 +122,39 @@ class AmbiguousDemand:
         return self.centers.size * (2 if self.norm == 1 else 2 ** len(self.points))
 
     def in_units(self, unit: float) -> DemandSet:
-        """With its support, and with demand in multiples of `unit`."""
+        """The ambiguity set with its support filled in, and demand in multiples of `unit`."""
         within, centers, spread = self.within, self.centers / unit, self.spread / unit
         low, high = self.low / unit, self.high / unit
         if isinstance(within, WassersteinBall):
             return replace(within, samples=centers, radius=spread[0], support=Interval(low, high))
-        # A variance of zero has no multiplier that attains the worst case, but a point needs none.
+        # With a variance of zero, no finite dual multiplier attains the worst case. Shrinking the
+        # support to the mean describes the same demand and needs no multiplier.
         support = Interval(*(np.where(spread > 0, end, centers[0]) for end in (low, high)))
         if within.variance is None:
             return Moments(centers[0], mad=spread, support=support)
         return Moments(centers[0], variance=spread**2, support=support)
 
     def most(self, chance: Array, shortage_cost: Array) -> Array:
-        """Patterns by `points`: more is not worth delivering, if it must sell with this `chance`.
+        """An upper bound on the delivery that is worth making, as demand patterns by `points`.
 
-        No distribution exceeds the greatest sample by t with a chance above radius / t, nor the
-        mean with one above mad / 2t (Markov) or variance / t² (Cantelli).
+        `chance` is the probability of being sold at which one more unit just pays. No distribution
+        in the set exceeds the greatest sample by t with a probability above radius / t, nor the
+        mean by t with one above mad / 2t (Markov) or variance / t² (Cantelli). The bound is where
+        that probability falls to `chance`.
         """
-        is_endless = np.isinf(self.high)
+        is_unbounded = np.isinf(self.high)
         if isinstance(self.within, WassersteinBall):
-            # A rise harms only through the shortage cost. Where it has no end, the 1-norm prices
-            # distance at that cost or more, and no rise of a finite length gains anything.
-            stays = (shortage_cost == 0) | (is_endless & (self.norm == 1))
-            beyond = np.where(stays, 0, self.spread / chance)
+            # Higher demand lowers income only through the shortage cost, so without that cost the
+            # worst case does not raise demand. On an unbounded support in the 1-norm, the
+            # multiplier of the radius is at least the shortage cost, so the adversary gains nothing
+            # from raising a sample by any finite amount.
+            adds_nothing = (shortage_cost == 0) | (is_unbounded & (self.norm == 1))
+            beyond = np.where(adds_nothing, 0, self.spread / chance)
         elif self.within.variance is None:
-            # The worst distribution lies on the mean and the ends, whatever is delivered.
-            beyond = np.where(is_endless, 0, self.spread / (2 * chance))
+            # With a mean absolute deviation, the worst distribution has its mass on the mean and
+            # the ends of the support, whatever is delivered. Without an upper end, there is then no
+            # finite demand above the mean to deliver for.
+            beyond = np.where(is_unbounded, 0, self.spread / (2 * chance))
         else:
             beyond = self.spread / np.sqrt(chance)
         most = np.where(chance < 1, np.minimum(self.centers.max(axis=0) + beyond, self.high), 0)
@@ -148,6 +166,7 @@ class AmbiguousDemand:
         return most
 
     def refuse(self, where: Any, cause: str) -> None:
+        """Raise a ValueError with this `cause`, naming the points that `where` marks, if any."""
         if where.any():
             raise ValueError(f"with ambiguous demand at {listed(self.names[where], 5)}, {cause}")
 
@@ -157,9 +176,9 @@ class AmbiguousDemand:
             "a min_fill_rate is not understood, nor demand that must be met in full; give a price "
             "or a shortage_cost in its place",
         )
-        room, centers = 1e-12 * self.scale, self.centers
+        tolerance, centers = 1e-12 * self.scale, self.centers
         self.refuse(
-            ((centers < self.low - room) | (centers > self.high + room)).any(axis=0),
+            ((centers < self.low - tolerance) | (centers > self.high + tolerance)).any(axis=0),
             f"{'the mean' if isinstance(self.within, Moments) else 'a sample'} lies outside the "
             "support",
         )
@@ -175,6 +194,7 @@ class AmbiguousDemand:
 
 
 def _ball(ball: WassersteinBall, rows: pd.DataFrame, series: Array, names: Array) -> DemandSet:
+    """`ball` with its samples as observations by points, from `rows` if it has none."""
     if ball.samples is None:
         return replace(ball, samples=joint_samples(rows, series, names))
     samples = np.reshape(ball.samples, (np.shape(ball.samples)[0], -1))
@@ -183,7 +203,10 @@ def _ball(ball: WassersteinBall, rows: pd.DataFrame, series: Array, names: Array
 
 
 def _moments(moments: Moments, quantity: pd.Series, series: Array, names: Array) -> DemandSet:
-    """Each point's moments are its own, so the histories need not line up."""
+    """`moments` with a mean and a spread for each point, estimated from samples if not given.
+
+    Each point's moments are estimated separately, so the histories need not have the same periods.
+    """
     if moments.covariance is not None or moments.along is not None:
         raise ValueError("a network's demand takes no covariance or along; give mad or variance")
     spreads = {name: getattr(moments, name) for name in ("mad", "variance")}
@@ -202,7 +225,7 @@ def _moments(moments: Moments, quantity: pd.Series, series: Array, names: Array)
 
 
 def _ends(support: UncertaintySet | None, names: Array) -> tuple[Array, Array]:
-    """Demand is never negative."""
+    """The lower and upper ends of the support at each point. The lower is never negative."""
     if support is None:
         return np.zeros(len(names)), np.full(len(names), np.inf)
     if type(support) is not Box:
@@ -214,6 +237,7 @@ def _ends(support: UncertaintySet | None, names: Array) -> tuple[Array, Array]:
 
 
 def _by_point(what: str, values: Any, names: Array, may_repeat: bool = True) -> Array:
+    """`values` with an entry for each of `names`. If `may_repeat`, a scalar stands for all."""
     values = np.asarray(values, dtype=float)
     if values.shape != names.shape and not (may_repeat and values.ndim == 0):
         raise ValueError(
@@ -224,9 +248,11 @@ def _by_point(what: str, values: Any, names: Array, may_repeat: bool = True) -> 
 
 
 def joint_samples(rows: pd.DataFrame, series: Array, names: Array) -> Array:
-    """Observations by series, where `series` is that of each row, and `names` are theirs.
+    """The `rows` of the table `samples` as a matrix of observations by series.
 
-    The rows of one `period` are one observation. Without periods, rows pair up in their order.
+    A series is the history of one market and product. `series` has the series of each row, and
+    `names` the name of each series. The rows of one `period` are one observation. Without periods,
+    rows pair up in their order.
     """
     faults, is_dated = Faults(), (rows.period != "").to_numpy()
     if is_dated.any():

@@ -18,7 +18,7 @@ Amounts = TypeVar("Amounts", Array, sp.csr_array)
 
 @dataclass(frozen=True)
 class Supply:
-    """An entry for each site, product and period in which the site can make the product."""
+    """What sites can make: an entry for each site, product and period, with cost and capacity."""
 
     site: Array
     product: Array
@@ -29,7 +29,10 @@ class Supply:
 
 @dataclass(frozen=True)
 class Inventory:
-    """An entry for each row. `holding_cost` is NaN where the site's own applies."""
+    """The table `inventory` as arrays, with an entry for each row.
+
+    `holding_cost` is NaN where the site's holding cost applies.
+    """
 
     site: Array
     product: Array
@@ -47,7 +50,10 @@ class Inventory:
 
 @dataclass(frozen=True)
 class Goods:
-    """`recipes` is products by components."""
+    """The products, with their weights, recipes, supply and inventory.
+
+    `recipes[i, j]` is the number of units of component j in one unit of product i.
+    """
 
     name: Array
     weight: Array
@@ -70,16 +76,20 @@ class Goods:
         return len(self.name)
 
     def with_components(self, amounts: Amounts) -> Amounts:
-        """`amounts` of each product, and all that goes into them."""
+        """`amounts` of each product, plus the components that go into them, to any depth."""
         return _summed_along(sp.csr_array(self.recipes.T), amounts)
 
     def with_what_they_make(self, amounts: Amounts) -> Amounts:
-        """`amounts` of each product, and the most of each other that could use them up."""
+        """`amounts` of each product, plus the most of each other that could be made from them."""
         return _summed_along(self.recipes.power(-1), amounts)
 
     @property
     def trace(self) -> str | None:
-        """What is wrong, if a component is so little that a solver would make do without it."""
+        """An error message if a recipe needs only a trace of some component, and else None.
+
+        A quantity below 1 / `WIDEST_RANGE` for a unit of the product, at any depth of the recipe,
+        is lost in a solver's tolerance, so the product would be made without it.
+        """
         needs = self.recipes
         while (entries := needs.tocoo()).nnz:
             if entries.data[k := entries.data.argmin()] * WIDEST_RANGE < 1 - 1e-9:
@@ -93,19 +103,22 @@ class Goods:
 
 
 def products_of(frames: Frames, others: list[str]) -> Array:
-    """Those that are in demand, and then those that only recipes name."""
+    """All products' names: first those with demand or in `others`, then those only in recipes."""
     named = [*frames["demand"]["product"], *frames["samples"]["product"], *others]
     parts = [*frames["recipes"]["product"], *frames["recipes"].component] if named else []
     return np.array(list(dict.fromkeys([*named, *filter(None, parts)])), dtype=object)
 
 
 def own_products(frame: pd.DataFrame, products: Array) -> Array:
-    """A row without a product has the only one."""
+    """The index in `products` of each row's product. An empty cell means the only product."""
     return np.where(frame["product"] == "", 0, positions(frame["product"], products))
 
 
 def _summed_along(step: sp.csr_array, amounts: Amounts) -> Amounts:
-    """No recipe needs itself, so the steps end."""
+    """The sum of `amounts`, `step @ amounts`, `step @ step @ amounts` and so on.
+
+    The series is finite because recipes have no cycles.
+    """
     total = amounts.copy()
     while (amounts := step @ amounts).sum():
         total = total + amounts
@@ -113,6 +126,7 @@ def _summed_along(step: sp.csr_array, amounts: Amounts) -> Amounts:
 
 
 def _supply(frames: Frames, products: Array, periods: Periods) -> Supply:
+    """The rows of `supply` by period, and every product, free and unlimited, at other sources."""
     sites, rows = frames["sites"], periods.spread(frames["supply"], ["source", "product"])
     site, product = positions(rows.source, sites.site), positions(rows["product"], products)
     listed = (

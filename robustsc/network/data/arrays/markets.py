@@ -16,19 +16,25 @@ from robustsc.demand.distributions import TAIL, CensoredNormal
 from robustsc.network.data.arrays.periods import Frames, Periods, inheriting
 from robustsc.tables.faults import Faults
 
-# The most by which one demand may exceed another.
+# The largest ratio allowed between two demands, or between a product and its component. A quantity
+# that is smaller still is lost in a solver's rounding.
 WIDEST_RANGE = 1e9
 # The quantile that stands for the greatest demand, where a distribution has none.
 PEAK_QUANTILE = 0.999
 # A delivery that is short by less than this share of demand is short only by rounding.
 ROUNDING = 1e-11
-# Up to this ratio of sd to mean, what a normal has below zero is under two millionths of its mean.
+# Up to this ratio of sd to mean, normal demand is used as it is, because its expected negative part
+# is under two millionths of its mean. A wider one is censored at zero.
 _NEVER_NEGATIVE = 0.25
 
+# Distributions that the user gives as objects, by market and product.
 Custom = Mapping[tuple[str, str], Demand]
 
+# The columns that identify a demand point. `when` is the index of the period.
 _POINT = ["market", "product", "when"]
+# The columns that hold the parameters of a distribution.
 _SHAPE = ["mean", "sd", "low", "high"]
+# For each name of a distribution: its class, and the columns that are its arguments.
 _FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "known": (Known, ("mean",)),
     "normal": (Normal, ("mean", "sd")),
@@ -41,14 +47,18 @@ _FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 @dataclass(frozen=True)
 class Markets:
-    """A point is a market, a product and a period. Other arrays are patterns of demand by points.
+    """The demand points, with their distributions, prices and service rules.
+
+    A demand point is a market, a product and a period; `site`, `product` and `period` have an entry
+    for each. A pattern is one version of the demand table, which a scenario selects. The other
+    arrays are patterns by points.
 
     Attributes
     ----------
     pattern
         The pattern of each scenario that has rows of its own; any other has pattern 0.
     fill_rate, least
-        The share of demand that must be met, and the delivery that meets it.
+        The share of demand that must be met, and the least delivery that meets it.
     is_sampled
         Whether demand comes from the table `samples`.
     """
@@ -81,15 +91,19 @@ class Markets:
         point = rows.groupby(_POINT, sort=False).ngroup().to_numpy()
         first = rows[~rows.duplicated(_POINT)]
         scenarios = [name for name in rows.scenario.unique() if name]
-        # The row of each pattern and point; the last stands for no demand.
-        chosen = np.full((len(scenarios) + 1, len(first)), len(rows))
+        # For each pattern and point, the index of the row that applies. The index one past the last
+        # row stands for no demand.
+        row_of = np.full((len(scenarios) + 1, len(first)), len(rows))
         general = np.flatnonzero(rows.scenario == "")
-        chosen[:, point[general]] = general
-        own = np.flatnonzero(rows.scenario != "")
-        chosen[positions(rows.scenario.values[own], scenarios) + 1, point[own]] = own
-        _check_cover(frames, first, chosen == len(rows), scenarios, faults)
+        row_of[:, point[general]] = general
+        for_one_scenario = np.flatnonzero(rows.scenario != "")
+        row_of[
+            positions(rows.scenario.values[for_one_scenario], scenarios) + 1,
+            point[for_one_scenario],
+        ] = for_one_scenario
+        _check_cover(frames, first, row_of == len(rows), scenarios, faults)
         price, shortage_cost, salvage, rate, least = (
-            np.append(filled(values), 0)[chosen]
+            np.append(filled(values), 0)[row_of]
             for values in (rows.price, rows.shortage_cost, rows.salvage, rate, least)
         )
         is_sampled = [
@@ -101,10 +115,10 @@ class Markets:
             positions(first["product"], products),
             first.when.to_numpy(),
             {name: k + 1 for k, name in enumerate(scenarios)},
-            Demands([*demands, Known(0)])[chosen],
+            Demands([*demands, Known(0)])[row_of],
             *(price, shortage_cost, salvage, rate, least),
             has_prices,
-            np.append(is_sampled, False)[chosen],
+            np.append(is_sampled, False)[row_of],
         )
 
     def __len__(self) -> int:
@@ -122,19 +136,25 @@ class Markets:
     def income(self, pattern: Array, delivered: Array, demand: Array) -> Array:
         """What each point earns once its demand is known, less what its shortage costs."""
         sales = np.minimum(delivered, demand)
-        # A prohibitive shortage cost would turn a solver's rounding into money.
+        # A shortage within rounding counts as none, because a prohibitive shortage cost would turn
+        # a solver's rounding error into a sizeable cost.
         unmet = np.where(demand - sales > ROUNDING * demand, demand - sales, 0)
         earned = self.price[pattern] * sales + self.salvage[pattern] * (delivered - sales)
         return earned - self.shortage_cost[pattern] * unmet
 
     @property
     def peak(self) -> Array:
+        """The greatest possible demand, or the `PEAK_QUANTILE` where demand is unbounded."""
         greatest = self.demand.quantile(1.0)
         return np.where(np.isfinite(greatest), greatest, self.demand.quantile(PEAK_QUANTILE))
 
     @cached_property
     def signature(self) -> Array:
-        """Patterns by points by numbers that tell one demand and its terms from another."""
+        """A fingerprint of each pattern and point, by which equal demands are recognised.
+
+        The last axis holds the mean, four quantiles, the price, the shortage cost, the salvage
+        value and the least delivery.
+        """
         quantiles = [self.demand.quantile(chance) for chance in (0.01, 0.3, 0.7, 0.99)]
         terms = self.price, self.shortage_cost, self.salvage, self.least
         return np.stack([self.demand.mean, *quantiles, *terms], axis=-1)
@@ -145,9 +165,11 @@ class Markets:
             return filled((cost - self.salvage) / np.maximum(self.unit_value - self.salvage, 0), 1)
 
     def newsvendor_quantity(self, cost: Array, negligible: Array) -> Array:
-        """The newsvendor's quantity at each point's least `cost`, beyond which more only loses.
+        """The newsvendor's optimal quantity at each point's least unit `cost`.
 
-        Where more costs nothing, it covers all but a `negligible` chance.
+        Delivering more only lowers expected profit. Where a surplus costs nothing, the quantity
+        covers demand with all but a `negligible` probability. It is never below the delivery that
+        the fill rate requires.
         """
         exceeded = np.clip(self.critical_chance(cost) * (1 - 1e-7), negligible, 1 - TAIL)
         quantity = self.demand.upper_quantile(exceeded)
@@ -155,32 +177,45 @@ class Markets:
         return np.maximum(np.where(self.unit_value > cost, quantity, 0), self.least)
 
     def cautious_quantity(self, cost: Array, negligible: Array) -> Array:
-        """As `newsvendor_quantity`, for any measure that fears low profits, and independent demand.
+        """An upper bound like `newsvendor_quantity`, for any risk measure averse to low profits.
 
-        A unit more gains where demand is above the quantity and loses where it is below. No such
-        measure wants it if, among the demands that cost more than any one amount, it loses more
-        than it gains. That is checked between some amounts, for ever larger quantities.
+        The bound assumes independent demands. One more unit gains where demand is above the
+        quantity and loses where it is below. No such measure wants the unit if, over the demands at
+        which profit is below any given level, it loses more than it gains. That condition is
+        checked between the levels of a grid, for ever larger quantities, and the first quantity
+        that passes is returned. If none does, the result is the quantity that demand exceeds with a
+        `negligible` probability.
         """
-        odds = self.critical_chance(cost).clip(0, 1)
+        critical = self.critical_chance(cost).clip(0, 1)
         margin, most = self.price - self.salvage, self.demand.upper_quantile(negligible)
-        is_found = np.zeros(most.shape, dtype=bool)
+        is_settled = np.zeros(most.shape, dtype=bool)
         steps = np.exp(-0.03 * np.arange(28) ** 2)[:, None, None]
         for share in (0.9, 0.6, 0.3, 0.1, 1e-2, 1e-3, 1e-5):
-            chances = np.maximum(share * odds * steps, negligible)
+            chances = np.maximum(share * critical * steps, negligible)
             above = self.demand.upper_quantile(chances)
             below = above[0] - (above[1:] - above[0]) * self.shortage_cost / np.where(
                 margin > 0, margin, 1
             )
-            # A demand that is at the quantity itself costs nothing, and is not among them.
-            rarer = self.demand.cdf(np.where(below < above[0], np.nextafter(below, -np.inf), below))
-            gains = np.where(chances[:-1] > negligible, self.demand.survival(above[:-1]), 0)
-            holds = (gains * (1 - odds) <= rarer * odds).all(axis=0) & (margin > 0) & ~is_found
-            most, is_found = np.where(holds, above[0], most), is_found | holds
+            # Profit is greatest when demand equals the quantity, so an atom of probability there is
+            # not among the low profits. `nextafter` leaves it out of the cdf.
+            loss_chance = self.demand.cdf(
+                np.where(below < above[0], np.nextafter(below, -np.inf), below)
+            )
+            gain_chance = np.where(chances[:-1] > negligible, self.demand.survival(above[:-1]), 0)
+            holds = (
+                (gain_chance * (1 - critical) <= loss_chance * critical).all(axis=0)
+                & (margin > 0)
+                & ~is_settled
+            )
+            most, is_settled = np.where(holds, above[0], most), is_settled | holds
         return most
 
 
 def _complete_rows(frames: Frames, periods: Periods, custom: Custom) -> pd.DataFrame:
-    """The demand table by period, with what rows inherit and the markets that have only samples."""
+    """The demand table with a row for each period, and empty cells inherited from general rows.
+
+    Rows are added for the markets and products that have only samples or a custom distribution.
+    """
     rows, key, shape = frames["demand"], ["market", "product"], [*_SHAPE, "distribution"]
     listed = set(zip(rows.market, rows["product"], strict=True))
     sampled = zip(frames["samples"].market, frames["samples"]["product"], strict=True)
@@ -197,6 +232,7 @@ def _complete_rows(frames: Frames, periods: Periods, custom: Custom) -> pd.DataF
 
 
 def _distribution(row: Any, history: Any, custom: Custom, faults: Faults) -> Demand:
+    """The distribution that one row of demand describes. A faulty row is recorded and gives 0."""
     given = {name: value for name in _SHAPE if (value := getattr(row, name)) == value}
     point = row.market, row.product
 
@@ -246,19 +282,24 @@ def _distribution(row: Any, history: Any, custom: Custom, faults: Faults) -> Dem
 
 
 def _least_deliveries(rows: pd.DataFrame, demand: Demands, rate: Array, faults: Faults) -> Array:
+    """For each row, the least delivery whose expected sales are `rate` times mean demand."""
     greatest = demand.quantile(1.0)
-    endless = (rate == 1) & np.isinf(greatest)
+    is_unattainable = (rate == 1) & np.isinf(greatest)
     cause = "demand without an upper limit cannot be met in full; give {}"
     faults.flag(
         rows,
-        endless & rows.min_fill_rate.isna(),
+        is_unattainable & rows.min_fill_rate.isna(),
         "shortage_cost",
         cause.format("it a shortage cost or a min_fill_rate"),
     )
     faults.flag(
-        rows, endless & rows.min_fill_rate.notna(), "min_fill_rate", cause.format("a rate below 1")
+        rows,
+        is_unattainable & rows.min_fill_rate.notna(),
+        "min_fill_rate",
+        cause.format("a rate below 1"),
     )
-    # Expected sales rise with the quantity, so a fill rate is a least quantity.
+    # Expected sales rise with the quantity delivered, so a fill rate is equivalent to a least
+    # quantity, which bisection finds.
     low, high = (
         np.zeros(len(rows)),
         np.where(np.isinf(greatest), demand.quantile(1 - 1e-12), greatest),
@@ -282,7 +323,7 @@ def _check_prices(rows: pd.DataFrame, has_prices: bool, faults: Faults) -> None:
 def _check_cover(
     frames: Frames, first: pd.DataFrame, absent: Array, named: list[str], faults: Faults
 ) -> None:
-    """A market with demand in some scenarios only has probably lost a row."""
+    """Flag a market that has demand in some scenarios only, as a row is probably missing."""
     every = frames["scenarios"].scenario.to_numpy(object)
     missing = absent[positions(every, named) + 1]
     for point in np.flatnonzero(missing.any(axis=0)):

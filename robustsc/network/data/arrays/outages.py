@@ -1,4 +1,4 @@
-"""Outages of sites, each with a start and a length, and the scenarios that their chances make."""
+"""Random outages of sites, and the scenarios that are enumerated or sampled from them."""
 
 import itertools
 import math
@@ -13,23 +13,26 @@ from robustsc._checks import Array
 from robustsc.network.data.arrays.periods import Periods
 from robustsc.network.data.arrays.scenarios import CALM, Scenarios, described, made_unique
 
+# The most scenarios that are enumerated in full. A failure model with more is sampled.
 MOST_ENUMERATED = 1024
 # The start of an outage that does not happen.
 NEVER = -1
-# The size of a sample: in one period, and the least with many, where each scenario is dearer.
+# The default size of a sample is `_USUAL_SAMPLE` divided by the number of periods, since a scenario
+# with more periods is more expensive to solve. `_SMALLEST_SAMPLE` is the least it can be.
 _USUAL_SAMPLE, _SMALLEST_SAMPLE = 1000, 100
 
 
 @dataclass(frozen=True)
 class Events:
-    """What fails as one: a site, or all the sites of a `failure_group`.
+    """The failure events: each takes down one site, or all the sites of a `failure_group`.
 
     Attributes
     ----------
     of_site
-        The event that takes each site down.
+        For each site, the event that takes it down.
     length
-        For each site, the whole periods that its outage touches; infinite without a recovery time.
+        For each site, the number of periods that its outage touches, which is its recovery time
+        rounded up; infinite without a recovery time.
     """
 
     of_site: Array
@@ -56,13 +59,16 @@ class Events:
         return np.bincount(self.of_site, is_site, len(self)) > 0
 
     def course(self, starts: Array) -> Array:
-        """Scenarios by periods by sites, as `Scenarios.course`, from scenarios by events."""
+        """The share of capacity left, as scenarios by periods by sites (see `Scenarios.course`).
+
+        `starts` is scenarios by events: the period in which each event starts, or `NEVER`.
+        """
         start = starts[:, None, self.of_site]
         elapsed = np.arange(len(self.periods))[:, None] - start
         return 1.0 - ((start != NEVER) & (elapsed >= 0) & (elapsed < self.length))
 
     def scenarios(self, starts: Array, probability: Array) -> Scenarios:
-        """One for each row of `starts`, named by what fails and when."""
+        """A scenario for each row of `starts`, named by what fails and when."""
         course = self.course(starts)
         if len(self.periods) == 1:
             names = described(course[:, 0], self.sites)
@@ -109,27 +115,33 @@ class FailureModel:
         return max(_USUAL_SAMPLE // self._starts, _SMALLEST_SAMPLE)
 
     def enumerated(self) -> Scenarios:
+        """Every possible scenario, with its exact probability."""
         starts, probability = self._at_every_start(self._likelier_than(0))
         return self._merged(starts, probability[None])[0]
 
     def sample(self, size: int, rng: np.random.Generator, repeats: int = 1) -> "Sample":
-        """Every single failure and all that is likelier than one in `size`, and draws of the rest.
+        """A sample that lists the important scenarios exactly, and draws from the rest.
 
-        Every pair is listed too if they are no more than `size`, and else the pairs of the rarest
-        events, which draws would miss. What is listed has its true probability. The rest needs
-        fewer draws the less likely it is.
+        The listed scenarios have their true probabilities. They are the one without a failure,
+        every single failure, and every combination that is likelier than one in `size`. Every pair
+        of failures is listed too if there are at most `size` such scenarios, and otherwise the
+        pairs of the rarest events, which draws would miss. The less likely the rest is, the fewer
+        draws it gets. Each of the `repeats` draws independently.
         """
-        count, fitting = len(self.chance), (1 + math.isqrt(1 + 8 * size // self._starts**2)) // 2
+        count, most_paired = (
+            len(self.chance),
+            (1 + math.isqrt(1 + 8 * size // self._starts**2)) // 2,
+        )
         paired, singles = (
-            count if count <= fitting else fitting // 2,
+            count if count <= most_paired else most_paired // 2,
             np.eye(count + 1, count, dtype=bool),
         )
-        fewest = np.vstack(
+        singles_and_pairs = np.vstack(
             [singles, (singles[:paired, None] | singles[:paired]).reshape(-1, count)]
         )
-        listed = np.unique(np.vstack([fewest, self._likelier_than(1 / size)]), axis=0)
+        listed = np.unique(np.vstack([singles_and_pairs, self._likelier_than(1 / size)]), axis=0)
         starts, probability = self._at_every_start(listed)
-        rest = _Rest(listed, self.chance, paired)
+        rest = _UnlistedSets(listed, self.chance, paired)
         drawn = [rest.draw(size, rng) for _ in range(repeats if rest.mass else 0)]
         weights = [np.tile(probability, (repeats, 1))]
         for k, (happens, weight) in enumerate(drawn):
@@ -140,12 +152,12 @@ class FailureModel:
         return Sample(*self._merged(starts, np.hstack(weights)), size, draws, rest.mass)
 
     def all_at_once(self) -> Scenarios:
-        """Everything that can fail does, from each start in turn."""
+        """The scenarios in which every possible event happens at once, one for each start."""
         starts = np.repeat(np.arange(self._starts)[:, None], len(self.chance), axis=1)
         return self._merged(starts, np.ones((1, self._starts)))[0]
 
     def drawn(self, count: int, rng: np.random.Generator) -> tuple[Scenarios, Array]:
-        """Plain, independent draws: the distinct scenarios, and the row of each draw."""
+        """Plain Monte Carlo draws: the distinct scenarios, and each draw's index among them."""
         happens = rng.random((count, len(self.chance))) < self.chance
         starts = np.where(happens, rng.integers(self._starts, size=happens.shape), NEVER)
         scenarios = self._merged(starts, np.ones((1, count)))[0]
@@ -157,19 +169,26 @@ class FailureModel:
         return len(self.events.periods)
 
     def _likelier_than(self, least: float) -> Array:
-        """The sets of events that have at least this probability at any one choice of starts."""
+        """The sets of events whose probability, for one choice of starts, is at least `least`.
+
+        The result is a boolean matrix of sets by possible events. Sets are grown event by event,
+        and dropped once even their likeliest completion is too unlikely.
+        """
         options = np.column_stack([1 - self.chance, self.chance / self._starts])
-        at_best = np.append(np.cumprod(options.max(axis=1)[::-1])[::-1], 1)
+        best_completion = np.append(np.cumprod(options.max(axis=1)[::-1])[::-1], 1)
         sets, probability = np.zeros((1, len(options)), dtype=bool), np.ones(1)
-        for event, either in enumerate(options):
-            grown = np.outer(probability, either)
-            row, happens = np.nonzero((grown > 0) & (grown * at_best[event + 1] >= least))
+        for event, outcome_chances in enumerate(options):
+            grown = np.outer(probability, outcome_chances)
+            row, happens = np.nonzero((grown > 0) & (grown * best_completion[event + 1] >= least))
             sets, probability = sets[row], grown[row, happens]
             sets[:, event] = happens
         return sets
 
     def _at_every_start(self, sets: Array) -> tuple[Array, Array]:
-        """The starts of the possible events in each scenario, and its probability."""
+        """Expand each of `sets` of events into a scenario for every combination of starts.
+
+        Returns the starts, as scenarios by possible events, and each scenario's probability.
+        """
         choices = [[range(self._starts) if each else [NEVER] for each in row] for row in sets]
         rows = [row for each in choices for row in itertools.product(*each)]
         starts = np.array(rows, dtype=int).reshape(len(rows), len(self.chance))
@@ -177,30 +196,38 @@ class FailureModel:
         return starts, each.prod(axis=1)
 
     def _merged(self, starts: Array, weights: Array) -> tuple[Scenarios, Array]:
-        """One scenario for each distinct row of `starts`, the likeliest first, and its weights."""
-        every = np.full((len(starts), len(self.events)), NEVER)
-        every[:, self.possible] = starts
-        # Sorted so, equally likely scenarios come in the order of their sites, then their starts.
-        every, which = np.unique(every % (self._starts + 1), axis=0, return_inverse=True)
-        every[every == self._starts] = NEVER
+        """Merge equal rows of `starts` into one scenario each, the likeliest first.
+
+        `weights` is repeats by rows of `starts`. Returns the scenarios, whose probabilities are the
+        mean over the repeats, and each repeat's normalised weights for them.
+        """
+        all_starts = np.full((len(starts), len(self.events)), NEVER)
+        all_starts[:, self.possible] = starts
+        # The modulus makes `NEVER` sort last, so that equally likely scenarios come in the order of
+        # their sites, then of their starts.
+        all_starts, which = np.unique(all_starts % (self._starts + 1), axis=0, return_inverse=True)
+        all_starts[all_starts == self._starts] = NEVER
         weights = np.array([np.bincount(which.ravel(), each) / each.sum() for each in weights])
         mean = weights.mean(axis=0)
-        order = np.lexsort([(every != NEVER).sum(axis=1), -mean.round(14)])
+        order = np.lexsort([(all_starts != NEVER).sum(axis=1), -mean.round(14)])
         order = order[mean[order] > 0]
-        return self.events.scenarios(every[order], mean[order]), weights[:, order]
+        return self.events.scenarios(all_starts[order], mean[order]), weights[:, order]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """
+    """Scenarios sampled from a `FailureModel`, in one or more independent repeats.
+
     Attributes
     ----------
     weights
         Repeats by scenarios. Each row is an independent, unbiased estimate of the distribution.
-    size, draws
-        What was asked for, and how many scenarios each repeat drew; none if all are listed.
+    size
+        The sample size that was asked for.
+    draws
+        How many scenarios each repeat drew, which is zero if all scenarios are listed.
     unlisted
-        The probability that the draws stand for.
+        The total probability of the scenarios that are not listed, which the draws stand for.
     """
 
     scenarios: Scenarios
@@ -210,21 +237,25 @@ class Sample:
     unlisted: float = 0.0
 
     def repeat(self, k: int) -> tuple[Array, Scenarios]:
-        """The rows of one repeat, and those scenarios with its weights."""
+        """The indices of the scenarios in repeat `k`, and those scenarios with its weights."""
         rows = np.flatnonzero(self.weights[k])
         return rows, replace(self.scenarios[rows], probability=self.weights[k, rows])
 
 
-class _Rest:
-    """The sets of events that are not listed, in disjoint branches that need no rejection.
+class _UnlistedSets:
+    """A stratified sampler of the sets of events that are not listed.
 
-    A branch follows a listed set up to some event, differs from every listed set there, and is free
-    in the later events. Branches are stratified by their rarest event, so that none goes undrawn,
-    and by the second rarest too if that is among the first `paired`.
+    The unlisted sets are partitioned into disjoint branches, so no draw has to be rejected. A
+    branch agrees with a listed set up to some event, differs there from every listed set with that
+    beginning, and leaves the later events free. Branches are stratified by their rarest event, so
+    that no event goes undrawn, and by the second rarest too if that is among the first `paired`.
+    `mass` is the total probability of the unlisted sets.
     """
 
     def __init__(self, listed: Array, chance: Array, paired: int) -> None:
         self._listed, self._chance = listed, chance
+        # The listed sets are paths in a binary tree with a level for each event. A branch starts
+        # wherever a node has only one listed child, and takes the other.
         node, reached = np.zeros(len(listed), dtype=int), np.ones(len(listed))
         masses = np.zeros(listed.shape)
         for event, happens in enumerate(listed.T):
@@ -243,17 +274,20 @@ class _Rest:
         self._strata = list(keys.groupby(["rarest", "second"]).indices.values())
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draws by events, and the weight of each draw."""
+        """A boolean matrix of draws by events, and the probability that each draw stands for."""
         branches, weights = [], []
-        for own in self._strata:
-            cumulative = np.cumsum(self._masses[own])
+        for stratum in self._strata:
+            cumulative = np.cumsum(self._masses[stratum])
             count = max(round(size * cumulative[-1] / np.sqrt(self.mass)), 1)
             points = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
-            branches.append(own[cumulative.searchsorted(points).clip(max=len(own) - 1)])
+            branches.append(stratum[cumulative.searchsorted(points).clip(max=len(stratum) - 1)])
             weights.append(np.full(count, cumulative[-1] / count))
         branch, events = np.concatenate(branches), np.arange(len(self._chance))
-        # A Latin hypercube: each free event is as frequent as its chance says.
+        # The free events are drawn as a Latin hypercube, so that each happens in a share of the
+        # draws that is close to its probability.
         cells = rng.permuted(np.tile(np.arange(len(branch)), (len(events), 1)), axis=1).T
         free = (cells + rng.random(cells.shape)) / len(branch) < self._chance
-        turn, followed = self._event[branch, None], self._listed[self._row[branch]]
-        return np.where(events > turn, free, followed ^ (events == turn)), np.concatenate(weights)
+        branching_event, followed = self._event[branch, None], self._listed[self._row[branch]]
+        return np.where(
+            events > branching_event, free, followed ^ (events == branching_event)
+        ), np.concatenate(weights)

@@ -20,8 +20,12 @@ from robustsc.tables.vocabulary import TIMES
 
 Frames = Mapping[str, pd.DataFrame]
 
+# The longest horizon that is accepted. A period with a larger number is flagged as a likely
+# spreadsheet serial number for a date.
 MOST_PERIODS = 5000
+# The tables whose rows may hold for one period only.
 _BY_PERIOD = ("demand", "routes", "supply", "resources", "usage", "site_periods")
+# The name of a period's length, by the calendar unit and the number of units in a step.
 _LENGTHS = {("day", 1): "day", ("day", 7): "week"}
 _LENGTHS |= {("month", 1): "month", ("month", 3): "quarter", ("month", 12): "year"}
 _EXAMPLES = "a number from 1, a date such as 2027-01-31, or a month's name"
@@ -33,15 +37,17 @@ class _HorizonError(Exception):
 
 @dataclass(frozen=True)
 class Periods:
-    """
+    """The periods of the planning horizon.
+
     Attributes
     ----------
     name
-        In order. A network that names no period has one, without a name.
+        The periods' names, in order. A network that names no period has one, without a name.
     position
-        Of each label in the tables, counted from 0. It may lie outside the horizon.
+        For each label in the tables, the index of its period, counted from 0. The index may lie
+        outside the horizon.
     length
-        Such as `week`, where the labels or their heading tell.
+        The length of a period, such as `week`, where the labels or their heading tell it.
     """
 
     name: Array
@@ -50,18 +56,18 @@ class Periods:
 
     @classmethod
     def of(cls, frames: Frames, faults: Faults) -> Self:
-        """The horizon is that of demand or, where demand names no period, that of the rest."""
+        """The horizon that the demand table spans or, if it names no period, the other tables."""
         dated = [frames[name] for name in _BY_PERIOD if (frames[name].period != "").any()]
-        none = cls(np.array([""], dtype=object), {})
+        single_period = cls(np.array([""], dtype=object), {})
         if not dated:
-            return none
+            return single_period
         columns = [(frame, "period") for frame in dated]
         columns += [(frames["disruptions"], "start"), (frames["disruptions"], "end")]
         labels = pd.concat([frame[column] for frame, column in columns]).unique()
         defining = dated[:1] if dated[0] is frames["demand"] else dated
-        own = list(pd.concat([frame.period for frame in defining]).unique())
+        horizon_labels = list(pd.concat([frame.period for frame in defining]).unique())
         try:
-            position, name, length = _read(list(labels), own)
+            position, name, length = _read(list(labels), horizon_labels)
         except _HorizonError as error:
             cause, label = error.args
             for frame, column in columns:
@@ -78,7 +84,7 @@ class Periods:
             if position:
                 cause = f"{{{column}!r}} is not written like the period {_literal(name[0])}"
                 faults.flag(frame, ~frame[column].isin([*position, ""]), column, cause)
-        # With a period unknown, any further fault would be an echo.
+        # Stop at a label that cannot be placed, since later faults would only follow from it.
         if not all(label in position for label in labels if label):
             faults.raise_any()
         heading = dated[0].attrs["keys"].get("period", "").rpartition(".")[2]
@@ -94,11 +100,11 @@ class Periods:
         return bool(self.position)
 
     def positions(self, labels: pd.Series) -> Array:
-        """NaN for an empty one."""
+        """The index of each label's period, and NaN for an empty label."""
         return labels.map(self.position).to_numpy(float)
 
     def during(self, disruptions: pd.DataFrame) -> Array:
-        """Disruptions by the periods in which each lasts."""
+        """A boolean matrix of disruptions by periods: whether each lasts through each period."""
         first, last = filled(self.positions(disruptions.start)), self.positions(disruptions.end)
         last = filled(last, first + filled(disruptions.duration, np.inf) - 1)
         when = np.arange(len(self))
@@ -112,9 +118,11 @@ class Periods:
     def spread(
         self, frame: pd.DataFrame, key: list[str], together: Sequence[str] = ()
     ) -> pd.DataFrame:
-        """A row for each period in which one of `frame` holds, with its position as `when`.
+        """`frame` with a row for each period in which a row holds, whose index is in `when`.
 
-        A row with a period takes the place of the row without, and what it leaves empty from it.
+        A row without a period holds in all periods. A row with a period replaces the undated row
+        with the same `key`, and inherits from it the numbers that it leaves empty. The columns
+        `together` are inherited as in `inheriting`.
         """
         when, count = self.positions(frame.period), len(self)
         general = np.flatnonzero(np.isnan(when))
@@ -122,13 +130,14 @@ class Periods:
             return frame.assign(when=0)
         group = frame.groupby(key, sort=False).ngroup().to_numpy()
         parent = np.append(general, -1)[positions(group, group[general])]
-        own = np.flatnonzero((when >= 0) & (when < count))
-        rows = np.append(own, np.repeat(general, count))
-        period = np.append(when[own].astype(int), np.tile(np.arange(count), len(general)))
+        dated = np.flatnonzero((when >= 0) & (when < count))
+        rows = np.append(dated, np.repeat(general, count))
+        period = np.append(when[dated].astype(int), np.tile(np.arange(count), len(general)))
         first = np.unique(group[rows] * count + period, return_index=True)[1]
         return inheriting(frame, parent, together).iloc[rows[first]].assign(when=period[first])
 
     def _check(self, dated: list[pd.DataFrame], disruptions: pd.DataFrame, faults: Faults) -> None:
+        """Flag rows and disruptions that lie outside the horizon, or whose periods conflict."""
         span = f"{self.name[0]} to {self.name[-1]}"
         faults.note(dated[0].attrs["table"], "period", f"there are {len(self):,}, from {span}")
         keys = {table.name: table.key for table in SCHEMA}
@@ -137,9 +146,9 @@ class Periods:
             cause = f"it is outside the horizon, {span}, so the row is not used"
             faults.warn_once(frame, (when < 0) | (when >= len(self)), "period", cause)
             key = list(keys[frame.attrs["table"]])
-            again = frame.assign(period=when).duplicated(key) & ~frame.duplicated(key)
+            is_repeated = frame.assign(period=when).duplicated(key) & ~frame.duplicated(key)
             cause = "{period!r} is the same period as that of an earlier row"
-            faults.flag(frame, again & ~np.isnan(when), "period", cause)
+            faults.flag(frame, is_repeated & ~np.isnan(when), "period", cause)
         named = np.unique(self.positions(dated[0].period))
         if (
             dated[0].attrs["table"] == "demand"
@@ -163,27 +172,31 @@ class Periods:
 
 
 def inheriting(frame: pd.DataFrame, parent: Array, together: Sequence[str] = ()) -> pd.DataFrame:
-    """With each empty number taken from the row at `parent`, unless that is -1.
+    """`frame` with each empty number taken from the row at `parent`, unless that is -1.
 
-    The columns `together` are taken only where all of them are empty.
+    The columns `together` are inherited only where all of them are empty.
     """
     is_empty = (frame.isna() | (frame == "")) & (parent >= 0)[:, None]
     all_empty = is_empty[list(together)].all(axis=1).to_numpy()
     taken = {
-        name: np.where(all_empty if name in together else is_empty[name], own[parent], own)
+        name: np.where(all_empty if name in together else is_empty[name], values[parent], values)
         for name in dict.fromkeys([*frame.select_dtypes(float), *together])
-        for own in [frame[name].to_numpy()]
+        for values in [frame[name].to_numpy()]
     }
     return frame.assign(**taken)
 
 
 def _literal(label: str) -> str:
-    """As it must stand in a fault's template."""
+    """`label` quoted and with its braces doubled, for use in a fault's format string."""
     return repr(label).replace("{", "{{").replace("}", "}}")
 
 
-def _read(labels: list[str], own: list[str]) -> tuple[dict[str, int], Array, str]:
-    """As `_in_order`, with the day or the month first as the labels themselves show."""
+def _read(labels: list[str], horizon_labels: list[str]) -> tuple[dict[str, int], Array, str]:
+    """The result of `_in_order`, after deciding whether dates have the day or the month first.
+
+    The reading under which more labels parse wins. If both parse equally many, they must give the
+    same positions, or the labels are refused as ambiguous.
+    """
     readings = [
         {label: time for label in labels if (time := time_of(label, day_first))}
         for day_first in (True, False)
@@ -191,26 +204,34 @@ def _read(labels: list[str], own: list[str]) -> tuple[dict[str, int], Array, str
     most = max(map(len, readings))
     first, *rest = (times for times in readings if len(times) == most)
     if not rest or rest[0] == first:
-        return _in_order(own, first)
+        return _in_order(horizon_labels, first)
     with contextlib.suppress(_HorizonError):
-        one, other = _in_order(own, first), _in_order(own, rest[0])
+        one, other = _in_order(horizon_labels, first), _in_order(horizon_labels, rest[0])
         if one[0] == other[0]:
             return one[0], one[1], ""
     label = next(label for label in first if first[label] != rest[0].get(label))
     raise _HorizonError(f"{label!r} may have its day or its month first; write 2027-01-31", label)
 
 
-def _in_order(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], Array, str]:
-    """The position of each label that fits those of the horizon, its names, and their length."""
-    if not (own := [label for label in own if label in times]):
+def _in_order(
+    horizon_labels: list[str], times: Mapping[str, Time]
+) -> tuple[dict[str, int], Array, str]:
+    """Arrange the horizon that `horizon_labels` span. `times` has every label's parsed time.
+
+    Returns the position of each label that is comparable with those of the horizon, the names of
+    the periods in order, and the length of a period in words.
+    """
+    if not (horizon_labels := [label for label in horizon_labels if label in times]):
         return {}, np.array([""], dtype=object), ""
-    first = times[own[0]]
-    own = [label for label in own if _kind(times[label]) == _kind(first)]
-    place, unit = _places(own, times)
-    listed = np.array(list(dict.fromkeys(place[label] for label in own)))
+    first = times[horizon_labels[0]]
+    horizon_labels = [label for label in horizon_labels if _kind(times[label]) == _kind(first)]
+    place, unit = _places(horizon_labels, times)
+    listed = np.array(list(dict.fromkeys(place[label] for label in horizon_labels)))
     places, is_counted = np.sort(listed), first.scale == "number" and not first.word
     start, gaps = 1 if is_counted else places[0], np.diff(places)
-    ordered = sorted({place[label]: label for label in own}.values(), key=place.__getitem__)
+    ordered = sorted(
+        {place[label]: label for label in horizon_labels}.values(), key=place.__getitem__
+    )
     if is_counted and places[0] < 1:
         raise _HorizonError("periods are counted from 1, but there is a period 0", ordered[0])
     if first.scale == "month" and gaps.max(initial=0) > 12:
@@ -227,28 +248,33 @@ def _in_order(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int]
     if first.word and listed[0] != start and gaps.max() > len(listed):
         cause = "the numbers seem to start again in a new year; add it, as in 2027-W01"
         raise _HorizonError(cause, ordered[0])
-    # A bare number counts from the first period, unless it could also be a period's own.
-    is_own = range(start, start + count) if first.word and start != 1 else ()
+    # A bare number n means the nth period, unless n is also the number in a period's label: in a
+    # horizon of `Week 3` to `Week 8`, a bare 4 is ambiguous and gets no position.
+    period_numbers = range(start, start + count) if first.word and start != 1 else ()
     bare = {label: time.place for label, time in times.items() if _kind(time) == ("number", "")}
-    position = {label: at - 1 for label, at in bare.items() if at not in is_own}
+    position = {label: at - 1 for label, at in bare.items() if at not in period_numbers}
     position |= {label: int((at - start) // step) for label, at in place.items()}
     name = np.arange(1, count + 1).astype(str).astype(object)
-    for label in reversed(own):
+    for label in reversed(horizon_labels):
         name[position[label]] = str(times[label].place) if is_counted else label
     return position, name, _LENGTHS.get((unit, step), f"{step} {unit}s") if unit else first.length
 
 
 def _kind(time: Time) -> tuple[str, str]:
-    """`Week 3` and `W3` are of one kind."""
+    """A key that is equal for labels of the same style, such as `Week 3` and `W3`."""
     return time.scale, (time.length or time.word) if time.word else ""
 
 
-def _places(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], str]:
-    """Each label that can be set beside `own` on one axis, and its unit if that is a calendar's."""
-    first = times[own[0]]
+def _places(horizon_labels: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], str]:
+    """Integer coordinates on one axis for the labels that are comparable with the horizon's.
+
+    Returns the coordinates by label, and their unit: `month`, `day`, or empty if the axis is not a
+    calendar.
+    """
+    first = times[horizon_labels[0]]
     days = {label: t.place for label, t in times.items() if t.scale in ("date", "week")}
     if first.scale in ("month", "quarter") or (
-        first.scale == "date" and _are_monthly([days[label] for label in own])
+        first.scale == "date" and _are_monthly([days[label] for label in horizon_labels])
     ):
         dates = {label: datetime.date.fromordinal(day) for label, day in days.items()}
         place = {k: 12 * d.year + d.month - 1 for k, d in dates.items() if times[k].scale == "date"}
@@ -257,30 +283,39 @@ def _places(own: list[str], times: Mapping[str, Time]) -> tuple[dict[str, int], 
             for k, t in times.items()
             if t.scale in ("month", first.scale) and k not in days
         }, "month"
-    if own[0] in days:
+    if horizon_labels[0] in days:
         return days, "day"
     place = {label: time.place for label, time in times.items() if _kind(time) == _kind(first)}
     if first.scale == "name of month":
-        start = _first_month([place[label] for label in own])
+        start = _first_month([place[label] for label in horizon_labels])
         place = {label: (month - start) % 12 for label, month in place.items()}
     return place, ""
 
 
 def _step(first: Time, gaps: Array) -> int:
-    """A month, week or quarter that is left out still passes. Dates have their own spacing."""
+    """The length of one period on the axis of `_places`, given the `gaps` between labels.
+
+    Months, weeks and quarters have a fixed step, so one that is left out is still a period. Dates,
+    and months that are all a year apart, take the smallest gap.
+    """
     if first.scale == "date" or (first.scale == "month" and (gaps == 12).all()):
         return int(gaps.min()) if len(gaps) else 1
     return {"week": 7, "quarter": 3}.get(first.scale, 1)
 
 
 def _are_monthly(days: list[int]) -> bool:
+    """Whether these ordinal dates are all month ends, or all on the same day of the month."""
     dates = [datetime.date.fromordinal(day) for day in days]
     are_last = all(date.day == calendar.monthrange(date.year, date.month)[1] for date in dates)
     return are_last or len({date.day for date in dates}) == 1
 
 
 def _first_month(months: list[int]) -> int:
-    """The first that is listed if they follow in turn, and else that after the longest gap."""
+    """The month that starts a horizon of months without years.
+
+    It is the first one listed if all twelve follow in turn, and otherwise the one after the longest
+    gap.
+    """
     listed = np.array(list(dict.fromkeys(months)))
     ordered = np.sort(listed)
     gaps = (ordered - np.roll(ordered, 1)) % 12

@@ -1,6 +1,6 @@
-"""One table of routes, from listed routes, a matrix of costs, and rates per distance.
+"""The routes of a network, and the contracts that must be signed before lanes are used.
 
-What must be agreed in advance before a lane is used.
+Listed routes, a matrix of costs and rates per distance are merged into one table of routes.
 """
 
 import itertools
@@ -23,10 +23,13 @@ from robustsc.tables.faults import Faults, suggestion
 from robustsc.tables.files.grid import MOST_ROWS
 from robustsc.tables.schema import simplified
 
+# For each unit of distance, a pattern that finds a conflicting unit in the headings.
 _OTHER_UNIT = {"km": r"\b(miles?|mi|met(er|re)s?)\b", "mile": r"\b(t?km|(kilo)?met(er|re)s?)\b"}
 EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
+# The columns that identify a lane.
 LANE = ["origin", "destination", "via", "mode"]
 
+# The columns that identify a contract.
 KEY = [*LANE, "product", "scope"]
 
 
@@ -45,7 +48,8 @@ def all_routes(frames: Frames, periods: Periods, faults: Faults) -> pd.DataFrame
     unlisted = pd.concat([part for part in others if len(part)] or others[:1], ignore_index=True)
     unlisted[texts] = unlisted[texts].fillna("")
     if (listed["mode"] != "").any():
-        # It is the same lane as the pair's first listed one, which so takes precedence.
+        # An unlisted lane gets the mode of the first listed lane between the same sites. The two
+        # are then duplicates, and the listed one takes precedence.
         modes = listed.drop_duplicates(LANE[:-1])[LANE]
         unlisted["mode"] = unlisted[LANE[:-1]].merge(modes, how="left")["mode"].fillna("")
     parts = [listed, periods.spread(unlisted, [*LANE, "product"])]
@@ -57,12 +61,15 @@ def all_routes(frames: Frames, periods: Periods, faults: Faults) -> pd.DataFrame
 
 
 def sharing(routes: pd.DataFrame) -> sp.csr_array:
-    """Routes by those whose capacity they use: their own, and that of the row for all products."""
+    """A matrix of routes by routes, which marks the rows whose capacity each route uses.
+
+    A route uses its own row's capacity, and that of its lane's row for all products.
+    """
     return incidence(np.column_stack([np.arange(len(routes)), _shared_row(routes)]), len(routes))
 
 
 def _shared_row(routes: pd.DataFrame) -> Array:
-    """For the row of one product, that of its lane for all products; else -1."""
+    """For each row that names a product, its lane's row for all products; otherwise -1."""
     general = np.flatnonzero(routes["product"] == "")
     if len(general) in (0, len(routes)):
         return np.full(len(routes), -1)
@@ -73,6 +80,10 @@ def _shared_row(routes: pd.DataFrame) -> Array:
 
 
 def _with_shared_terms(routes: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+    """`routes` in which a product's row inherits the transit of its lane's row for all products.
+
+    Only a row that others share in this way may leave `unit_cost` empty.
+    """
     shared = _shared_row(routes)
     is_shared = np.isin(np.arange(len(routes)), shared)
     faults.flag(routes, routes.unit_cost.isna() & ~is_shared, "unit_cost", "it is empty")
@@ -83,13 +94,16 @@ def _with_shared_terms(routes: pd.DataFrame, faults: Faults) -> pd.DataFrame:
 
 
 def hubs_of(via: Iterable[str], names: Container[str]) -> list[list[str]]:
-    """The sites in each text. A name may itself hold a `>`, so the longest one known is taken."""
+    """The sites in each `via` text, which `>` separates.
+
+    A site's name may itself contain a `>`, so the longest match among `names` is taken.
+    """
     split = {text: _split(text.split(">"), names) if text else [] for text in set(via)}
     return [split[text] for text in via]
 
 
 def legs_in_use(flows: pd.DataFrame, sites: Iterable[str]) -> pd.DataFrame:
-    """The flow on each leg in each scenario, with that from stock apart."""
+    """The total flow on each leg in each scenario, with flow from stock in separate rows."""
     legs = [
         (row.scenario, start, end, "stock" if row.stock else "flow", row.quantity)
         for row, via in zip(flows.itertuples(), hubs_of(flows.via, set(sites)), strict=True)
@@ -125,6 +139,7 @@ def last_stops(stops: Array) -> Array:
 
 
 def revisits(stops: Array) -> Array:
+    """For each row of `stops`, whether it visits some site twice."""
     ordered = np.sort(stops, axis=1)
     return ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] >= 0)).any(axis=1)
 
@@ -136,12 +151,18 @@ def legs_of(stops: Array, sites: int) -> Array:
 
 
 def listed_stock_stops(frames: Frames) -> Array:
+    """The stops of each row of `stock_routes`, from its stock's hub on, as in `stops_of`."""
     stocks, listed = frames["stocks"], frames["stock_routes"]
     hubs = np.append(stocks.hub.to_numpy(object), "")[positions(listed.stock, stocks.stock)]
     return stops_of(hubs, listed.via, listed.destination, frames["sites"].site.to_numpy(object))
 
 
 def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
+    """The lanes that the table `rates` makes from the sites' coordinates, in several frames.
+
+    Rates that differ only in `max_distance` come shortest first, so that a lane takes the shortest
+    band that reaches when duplicates are dropped.
+    """
     sites, rates, lanes = frames["sites"], frames["rates"], []
     is_plane = bool(sites.x.notna().any() and sites.latitude.isna().all())
     axes = ["x", "y"] if is_plane else ["latitude", "longitude"]
@@ -168,13 +189,13 @@ def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
             )
         longest, count = filled(rate.max_distance, np.inf), 0
         for chunk in range(0, len(starts), 200):
-            some = starts.iloc[chunk : chunk + 200]
+            origins = starts.iloc[chunk : chunk + 200]
             distance = (
-                cdist(some[axes], ends[axes])
+                cdist(origins[axes], ends[axes])
                 if is_plane
-                else EARTH_RADIUS[unit] * _angles(some, ends)
+                else EARTH_RADIUS[unit] * _angles(origins, ends)
             )
-            distinct = some.site.to_numpy(object)[:, None] != ends.site.to_numpy(object)
+            distinct = origins.site.to_numpy(object)[:, None] != ends.site.to_numpy(object)
             i, j = np.nonzero(
                 (filled(rate.min_distance) <= distance) & (distance <= longest) & distinct
             )
@@ -183,7 +204,7 @@ def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
                 faults.add("rates", rate.Index, "max_distance", cause)
                 break
             cost = filled(rate.unit_cost) + filled(rate.rate) * distance[i, j]
-            made = {"origin": some.site.values[i], "destination": ends.site.values[j]}
+            made = {"origin": origins.site.values[i], "destination": ends.site.values[j]}
             lanes.append(pd.DataFrame(made | {"unit_cost": cost, "product": rate.product}))
         if not count and longest < np.inf and not bands.duplicated().any():
             faults.warn("rates", rate.Index, "max_distance", "no lane is this short")
@@ -201,8 +222,8 @@ def _members(
     ]
     # Without recipes, plants are read as sources.
     roles = ["source"] if roles == ["plant"] and not has_role(sites.role, "plant").any() else roles
-    has_it = has_role(sites.role, roles[0]) if roles else np.zeros(len(sites), dtype=bool)
-    chosen = sites[sites.site == name] if name in set(sites.site) else sites[has_it]
+    has_named_role = has_role(sites.role, roles[0]) if roles else np.zeros(len(sites), dtype=bool)
+    chosen = sites[sites.site == name] if name in set(sites.site) else sites[has_named_role]
     if name and not roles and not len(chosen):
         hint = suggestion(name, [*ROLES, *sites.site])
         faults.add("rates", row, column, f"{name!r} is neither a site nor a role{hint}")
@@ -213,32 +234,39 @@ def _members(
 
 def _angles(starts: pd.DataFrame, ends: pd.DataFrame) -> Array:
     """Great-circle angles, by the haversine formula."""
-    north, east = np.radians(starts[["latitude", "longitude"]].to_numpy()).T[:, :, None]
-    up, across = np.radians(ends[["latitude", "longitude"]].to_numpy()).T
+    start_latitude, start_longitude = np.radians(starts[["latitude", "longitude"]].to_numpy()).T[
+        :, :, None
+    ]
+    end_latitude, end_longitude = np.radians(ends[["latitude", "longitude"]].to_numpy()).T
     haversine = (
-        np.sin((up - north) / 2) ** 2
-        + np.cos(north) * np.cos(up) * np.sin((across - east) / 2) ** 2
+        np.sin((end_latitude - start_latitude) / 2) ** 2
+        + np.cos(start_latitude)
+        * np.cos(end_latitude)
+        * np.sin((end_longitude - start_longitude) / 2) ** 2
     )
     return 2 * np.arcsin(np.sqrt(haversine.clip(max=1)))
 
 
 @dataclass(frozen=True)
 class Contracts:
-    """A lane has one if it has a fixed cost or a least volume.
+    """The contracts: binary decisions, made in advance, without which a route cannot be used.
 
-    So has each pair of sites that counts towards `max_sources` or `max_lanes`: that of its lane, if
-    one lane's covers all its routes, and else one of its own.
+    A lane has a contract if it has a fixed cost or a minimum volume. Each pair of sites that counts
+    towards `max_sources` or `max_lanes` has one too. If one lane's contract covers all the routes
+    between the pair, it serves as the pair's; otherwise the pair gets a separate one.
 
     Attributes
     ----------
     table
-        The columns `KEY`, where `scope` is `lane` or `pair`, and `fixed_cost`.
+        A row for each contract, with the columns `KEY` and `fixed_cost`. `scope` is `lane` or
+        `pair`.
     covers
-        Routes by the contracts that they need.
+        Routes by contracts, with a 1 where the route needs the contract.
     own
         For each route, the contract that its own row asks for, or -1.
     pair
-        For each contract, that of its pair, which may be itself; -1 if the pair does not count.
+        For each contract, the contract of its pair of sites, which may be itself; -1 if the pair
+        counts towards no limit.
     """
 
     table: pd.DataFrame
@@ -250,36 +278,40 @@ class Contracts:
 
     @classmethod
     def of(cls, routes: pd.DataFrame, sites: pd.DataFrame) -> Self:
-        own = _numbered(
+        lane_contract = _numbered(
             routes, [*LANE, "product"], (routes.fixed_cost > 0) | (routes.min_volume > 0)
         )
-        counts = routes.destination.isin(sites.site[sites.max_sources.notna()])
-        counts |= routes.origin.isin(sites.site[sites.max_lanes.notna()])
-        pair = _numbered(routes, ["origin", "destination"], counts)
-        lane_row, pair_row = (positions(np.arange(n.max(initial=-1) + 1), n) for n in (own, pair))
-        covers = incidence(own, len(lane_row))
+        is_counted = routes.destination.isin(sites.site[sites.max_sources.notna()])
+        is_counted |= routes.origin.isin(sites.site[sites.max_lanes.notna()])
+        pair = _numbered(routes, ["origin", "destination"], is_counted)
+        lane_row, pair_row = (
+            positions(np.arange(n.max(initial=-1) + 1), n) for n in (lane_contract, pair)
+        )
+        covers = incidence(lane_contract, len(lane_row))
         covers = sharing(routes) @ covers if len(lane_row) else covers
 
         routes_in_pair = np.append(np.bincount(pair[pair >= 0]), -1)[pair[lane_row]]
-        whole = np.flatnonzero(covers.sum(axis=0) == routes_in_pair)
-        of_pair = np.append(whole, -1)[positions(np.arange(len(pair_row)), pair[lane_row[whole]])]
-        added = np.flatnonzero(of_pair < 0)
-        of_pair[added] = len(lane_row) + np.arange(len(added))
+        covers_pair = np.flatnonzero(covers.sum(axis=0) == routes_in_pair)
+        pair_contract = np.append(covers_pair, -1)[
+            positions(np.arange(len(pair_row)), pair[lane_row[covers_pair]])
+        ]
+        added = np.flatnonzero(pair_contract < 0)
+        pair_contract[added] = len(lane_row) + np.arange(len(added))
         covers = sp.hstack([covers, incidence(positions(pair, added), len(added))], format="csr")
 
         rows = np.append(lane_row, pair_row[added])
         table = routes[KEY[:-1]].iloc[rows].reset_index(drop=True).assign(scope="lane")
         table.loc[len(lane_row) :, KEY[2:]] = ["", "", "", "pair"]
         cost = np.zeros(len(rows) + 1)
-        np.maximum.at(cost, own, filled(routes.fixed_cost))
+        np.maximum.at(cost, lane_contract, filled(routes.fixed_cost))
         origin, destination = (positions(table[end], sites.site) for end in KEY[:2])
         return cls(
             table.assign(fixed_cost=cost[:-1]),
             origin,
             destination,
             covers,
-            own,
-            np.append(of_pair, -1)[pair[rows]],
+            lane_contract,
+            np.append(pair_contract, -1)[pair[rows]],
         )
 
     def __len__(self) -> int:
@@ -287,7 +319,7 @@ class Contracts:
 
 
 def _numbered(routes: pd.DataFrame, key: list[str], is_wanted: pd.Series) -> Array:
-    """A number for each group of routes that has a wanted one, and -1 for the others."""
+    """Number the groups of routes, by `key`, that contain a wanted route; others get -1."""
     if not is_wanted.any():
         return np.full(len(routes), -1)
     group = routes.groupby(key, sort=False).ngroup().to_numpy()

@@ -12,22 +12,23 @@ from robustsc._arrays import filled, positions
 from robustsc._checks import Array
 from robustsc.network.data.arrays.periods import Frames, Periods
 
+# The name of the scenario in which nothing fails.
 CALM = "no disruption"
 NO_LINKS = np.zeros((0, 2), dtype=int)
 
 
 @dataclass(frozen=True)
 class Past:
-    """What is already done in each scenario, as a design's plan said.
+    """What has already been carried out in each scenario, following a design's plan.
 
     Attributes
     ----------
     until
-        The first period that is still to be decided.
+        For each scenario, the first period that is still to be decided.
     levels
-        Scenarios by the network's activities, as `Arcs.number` counts them.
+        The planned levels, as scenarios by the network's activities, indexed by `Arcs.number`.
     delivered
-        Scenarios by demand points.
+        The planned deliveries, as scenarios by demand points.
     """
 
     until: Array
@@ -40,20 +41,24 @@ class Past:
 
 @dataclass(frozen=True)
 class Scenarios:
-    """
+    """Scenarios of disruption and demand, with their names and probabilities.
+
+    A "part" is anything that can fail: the sites come first, then the `links`.
+
     Attributes
     ----------
     share
-        Scenarios by sites, then links: the least share of capacity that is left.
+        Scenarios by parts: the least share of capacity that is left in any period.
     links
         The origin and destination of each link that ever fails.
     pattern
-        Each scenario's pattern of demand.
+        Each scenario's pattern of demand, which is a row of the arrays in `Markets`.
     timed
-        Scenarios by periods by the same, where a disruption starts or ends within the horizon.
+        Scenarios by periods by parts: the share of capacity that is left. None unless a disruption
+        starts or ends within the horizon.
     span
-        In a network without periods, for how many of them each scenario's rates go on. What is on
-        hand must last that long.
+        In a network without periods, the number of periods for which each scenario's flows are kept
+        up. What is on hand must last that long.
     """
 
     name: Array
@@ -74,6 +79,7 @@ class Scenarios:
         links: Array = NO_LINKS,
         pattern: Array | int = 0,
     ) -> Self:
+        """Scenarios from their `course`, with `probability` scaled to add up to one."""
         share = course.min(axis=1)
         timed = None if (course == share[:, None]).all() else course
         pattern = pattern + np.zeros(len(names), dtype=int)
@@ -81,15 +87,18 @@ class Scenarios:
 
     @classmethod
     def listed(cls, frames: Frames, patterns: Mapping[str, int], periods: Periods) -> Self:
-        table, hits = frames["scenarios"], frames["disruptions"]
+        """The scenarios of the tables `scenarios` and `disruptions`."""
+        table, disruptions = frames["scenarios"], frames["disruptions"]
         names, probability = table.scenario.to_numpy(object), table.probability.to_numpy()
-        course, links = _shares(hits, "scenario", names, frames["sites"].site, periods.during(hits))
+        course, links = _shares(
+            disruptions, "scenario", names, frames["sites"].site, periods.during(disruptions)
+        )
         pattern = np.array([patterns.get(name, 0) for name in names])
         return cls.of_course(names, probability, course, links, pattern)
 
     @classmethod
     def counted(cls, frames: Frames) -> Self:
-        """One for each distinct state in the table `outages`, the likeliest first."""
+        """A scenario for each distinct state in the table `outages`, the most frequent first."""
         outages, sites = frames["outages"], frames["sites"].site.to_numpy(object)
         always = np.ones((len(outages), 1), dtype=bool)
         course, links = _shares(outages, "period", outages.period.unique(), sites, always)
@@ -102,20 +111,23 @@ class Scenarios:
 
     @classmethod
     def stack(cls, parts: Sequence["Scenarios"]) -> Self:
-        """One after another, as equally likely, over all the links that any of them has."""
+        """The scenarios of all `parts` in turn, equally likely, over the union of their links."""
         links, place = np.unique(np.vstack([p.links for p in parts]), axis=0, return_inverse=True)
         places = np.split(place.ravel(), np.cumsum([len(each.links) for each in parts]))
         sites, periods = parts[0].site_share.shape[1], max(p.course.shape[1] for p in parts)
         courses = [np.ones((len(each), periods, sites + len(links))) for each in parts]
-        for course, each, own in zip(courses, parts, places, strict=False):
-            course[..., np.append(np.arange(sites), sites + own)] = each.course
+        for course, each, link_places in zip(courses, parts, places, strict=False):
+            course[..., np.append(np.arange(sites), sites + link_places)] = each.course
         names = np.concatenate([each.name for each in parts])
         pattern = np.concatenate([each.pattern for each in parts])
         return cls.of_course(names, np.ones(len(names)), np.vstack(courses), links, pattern)
 
     @classmethod
     def extremes(cls, can_fail: Array) -> Self:
-        """Nothing fails, or all that can. A model of these two has a limit for every failure."""
+        """Two scenarios: nothing fails, and everything that `can_fail` is down.
+
+        A model that is built for these two contains the constraints for every possible failure.
+        """
         names, share = (
             np.array(["calm", "all down"], dtype=object),
             1.0 - np.outer([0, 1], can_fail),
@@ -126,7 +138,7 @@ class Scenarios:
         return len(self.name)
 
     def __getitem__(self, which: Array) -> Self:
-        """Some of the scenarios, given that one of them happens."""
+        """Some of the scenarios, with probabilities conditional on one of them happening."""
         weight = self.probability[which] if self.probability[which].any() else np.ones(len(which))
         return replace(
             self,
@@ -140,30 +152,33 @@ class Scenarios:
         )
 
     def calmed(self) -> Self:
-        """With nothing failing."""
+        """The same scenarios and demand, but with nothing failing."""
         return replace(self, share=np.ones_like(self.share), timed=None)
 
     def usual(self) -> Self:
-        """One alone, in which nothing fails and demand has its usual pattern."""
+        """A single scenario, in which nothing fails and demand has its usual pattern."""
         course = np.ones((1, 1, self.site_share.shape[1]))
         return self.of_course(
             np.array([CALM], object), np.ones(1), course, pattern=self.usual_pattern
         )
 
     def as_known(self, period: Array) -> Self:
-        """Each without the outages that start after its own `period`."""
+        """Each scenario as it is known in its entry of `period`: without later outages."""
         is_later = (self.course < 1).argmax(axis=1) > period[:, None]
         course = np.where(is_later[:, None], 1, self.course)
         return self.of_course(self.name, self.probability, course, self.links, self.pattern)
 
     @property
     def course(self) -> Array:
-        """Scenarios by periods by parts. One period stands for all where nothing changes."""
+        """The share of capacity left, as scenarios by periods by parts.
+
+        If no share changes over time, a single period stands for all.
+        """
         return self.share[:, None] if self.timed is None else self.timed
 
     @property
     def least_positive(self) -> Array:
-        """For each part, the least share that is ever left, of those that are not nothing."""
+        """For each site and link, the smallest positive share of capacity that is ever left."""
         return self.course.min(axis=(0, 1), where=self.course > 0, initial=1)
 
     @property
@@ -185,7 +200,10 @@ class Scenarios:
 
     @property
     def usual_pattern(self) -> int:
-        """That of the rows without a scenario if any scenario has it, and else the likeliest's."""
+        """The usual pattern of demand: 0 if any scenario has it, and else the likeliest one's.
+
+        Pattern 0 is that of the rows of demand that name no scenario.
+        """
         return 0 if (self.pattern == 0).any() else int(self.pattern[self.probability.argmax()])
 
     def baseline(self, purpose: str) -> int:
@@ -195,17 +213,18 @@ class Scenarios:
         return int(self.is_disrupted.argmin())
 
     def distinct(self) -> tuple[Array, Array]:
-        """The first of each set of identical scenarios, and each scenario's set."""
+        """The index of the first scenario in each group of duplicates, and each one's group."""
         rows = [row.tobytes() for row in np.column_stack([self._flat, self.pattern])]
         which = pd.factorize(np.array(rows, dtype=object))[0]
         return np.unique(which, return_index=True)[1], which
 
     def merged_alike(self) -> Self:
+        """These scenarios with duplicates merged, and their probabilities added."""
         first, which = self.distinct()
         return replace(self[first], probability=np.bincount(which, self.probability))
 
     def distances(self, demand: Array) -> Array:
-        """On how many sites, links and demands each two scenarios disagree."""
+        """The Hamming distance between each two scenarios, over sites, links and demands."""
         features = np.column_stack([self._flat, demand[self.pattern]])
         features = features[:, np.ptp(features, axis=0) > 0]
         return np.array([(features != row).sum(axis=1) for row in features], dtype=float)
@@ -216,17 +235,23 @@ class Scenarios:
 
 
 def _shares(
-    hits: pd.DataFrame, column: str, names: Array, sites: pd.Series | Array, lasts: Array
+    failures: pd.DataFrame, column: str, names: Array, sites: pd.Series | Array, lasts: Array
 ) -> tuple[Array, Array]:
-    """`lasts` is hits by periods. Where two overlap, the greater loss counts."""
-    row, site = positions(hits[column], names), positions(hits.site, sites)
-    ends = np.column_stack([positions(hits.origin, sites), positions(hits.destination, sites)])
+    """The shares of capacity left, as scenarios by periods by parts, and the links that fail.
+
+    `column` of `failures` names each row's scenario among `names`. `lasts` marks the periods in
+    which each row holds. Where two failures overlap, the greater loss counts.
+    """
+    row, site = positions(failures[column], names), positions(failures.site, sites)
+    ends = np.column_stack(
+        [positions(failures.origin, sites), positions(failures.destination, sites)]
+    )
     on_link = ends[:, 0] >= 0
     links, link = np.unique(ends[on_link], axis=0, return_inverse=True)
     site[on_link] = len(sites) + link.ravel()
     share = np.ones((len(names), lasts.shape[1], len(sites) + len(links)))
     hit, period = np.nonzero(lasts & (site >= 0)[:, None])
-    np.minimum.at(share, (row[hit], period, site[hit]), 1 - filled(hits.loss, 1)[hit])
+    np.minimum.at(share, (row[hit], period, site[hit]), 1 - filled(failures.loss, 1)[hit])
     return share, links
 
 
@@ -236,10 +261,13 @@ def described(shares: Array, parts: Array) -> Array:
 
 
 def made_unique(descriptions: list[str]) -> Array:
-    """Odd site names or near-equal losses can give two scenarios one description."""
+    """`descriptions` with " #2", " #3" and so on added to any repeats.
+
+    Unusual site names or nearly equal losses can give two scenarios the same description.
+    """
     names = pd.Series(descriptions)
-    again = names.groupby(names).cumcount()
-    return names.where(again == 0, names + " #" + (again + 1).astype(str)).to_numpy(object)
+    repeat = names.groupby(names).cumcount()
+    return names.where(repeat == 0, names + " #" + (repeat + 1).astype(str)).to_numpy(object)
 
 
 def _describe(share: Array, parts: Array) -> str:

@@ -14,11 +14,12 @@ from robustsc._checks import Array
 from robustsc.network.data.arrays.goods import Goods
 from robustsc.network.data.arrays.periods import Frames, Periods
 
+# The columns of sites, routes and links from which lead times are computed.
 TIMES = ["fixed_time", "unit_time", "time_tolerance"]
-# What stands between the names of sizes that add up.
+# The separator between the names of sizes, where a site takes several.
 SIZES_JOINED = " + "
 NO_PLANTS = "no site counts as a plant, since without recipes a plant is a source"
-# What may differ by period, and what it is where it is not given.
+# The columns of `sites` that may differ by period, each with its value for an empty cell.
 _BY_PERIOD = {
     "capacity": np.inf,
     "unit_cost": 0,
@@ -30,19 +31,24 @@ _BY_PERIOD = {
 
 @dataclass(frozen=True)
 class Sites:
-    """
+    """The sites and their size options, as arrays.
+
     Attributes
     ----------
-    roles, role
-        All of a site's roles as the table has them, and the first, with `source` for a plant. Its
-        throughput is that of the first: what a source makes, a hub sends on, or a market takes.
+    roles
+        All of each site's roles as the table has them, such as `source+hub`.
+    role
+        Each site's first role, with `source` for a plant. It defines the site's throughput: what a
+        source makes, a hub sends on, or a market takes.
     capacity
-        The most in any period.
+        The greatest stated capacity in any period.
     by_period
-        Periods by sites, for each column that may differ by period.
+        An array of periods by sites for each column that may differ by period.
     is_buffered
-        Whether what arrives, is made and leaves are apart in time or kind. Making, holding and
-        selling are then activities of their own. At other sites they are part of shipping.
+        Whether what arrives at a site, is made there and leaves it can differ in period or product.
+        That is so with recipes, several roles, inventory, a holding cost or arrivals after a
+        transit. Making, holding and selling are then separate activities. At other sites they are
+        part of shipping.
     """
 
     name: Array
@@ -57,7 +63,7 @@ class Sites:
     by_period: Mapping[str, Array]
     is_buffered: Array
     times: Array
-    # One entry a size option.
+    # The remaining arrays have an entry for each size option.
     size_site: Array
     size_name: Array
     size_capacity: Array
@@ -94,7 +100,7 @@ class Sites:
 
     @property
     def store_shrinks(self) -> Array:
-        """Periods by sites: whether it can keep less in the next period, which can strand stock."""
+        """Periods by sites: whether storage is smaller in the next period, stranding stock."""
         room = np.where(np.isnan(self.by_period["holding_cost"]), 0, self.by_period["storage"])
         return np.vstack([room[1:] < room[:-1], np.zeros(len(self), dtype=bool)])
 
@@ -108,11 +114,12 @@ class Sites:
 
     @cached_property
     def has_balance(self) -> Array:
+        """Whether each site has flow-balance constraints, as hubs and buffered sites do."""
         return self.is_buffered | (self.role == "hub")
 
     @property
     def unit_cost(self) -> Array:
-        """In the first period."""
+        """Each site's cost for a unit of throughput in the first period."""
         return self.by_period["unit_cost"][0]
 
     @property
@@ -125,7 +132,7 @@ class Sites:
 
     @property
     def size_options(self) -> sp.csr_array:
-        """Sites by size options."""
+        """A matrix of sites by size options, with a 1 where the option is the site's."""
         return sp.csr_array(incidence(self.size_site, len(self)).T)
 
     @property
@@ -134,7 +141,7 @@ class Sites:
 
     @property
     def has_tiers(self) -> Array:
-        """Whether a unit's cost depends on the size."""
+        """Whether each site's unit cost depends on its size. Such sizes are called tiers."""
         return self.size_options @ self.size_unit_cost > 0
 
     @property
@@ -143,13 +150,14 @@ class Sites:
 
     @property
     def greatest_capacity(self) -> Array:
+        """Each site's greatest capacity: as stated, or the sum of its `max_sizes` largest sizes."""
         sizes = pd.Series(self.size_capacity).groupby(self.size_site)
         is_taken = sizes.rank(method="first", ascending=False) <= self.max_sizes[self.size_site]
         sized = self.size_options @ (self.size_capacity * is_taken.to_numpy())
         return np.where(self.has_sizes, sized, self.capacity)
 
     def enlarged(self, extra: Array, sizes_taken: Array) -> Self:
-        """With `extra` capacity at each site."""
+        """These sites with `extra` capacity at each, shared evenly among its `sizes_taken`."""
         each_size = extra / (self.size_options @ sizes_taken).clip(min=1)
         return replace(
             self,
@@ -160,27 +168,28 @@ class Sites:
 
 
 def status_of(frames: Frames) -> Array:
-    """Unless the table says, a site is a candidate if it has a fixed cost or sizes."""
+    """Each site's status. If empty, it is `candidate` with a fixed cost or sizes, else `open`."""
     sites = frames["sites"]
     is_choice = (sites.fixed_cost > 0) | sites.site.isin(frames["sizes"].site)
     return np.where(sites.status == "", np.where(is_choice, "candidate", "open"), sites.status)
 
 
 def has_role(roles: pd.Series, role: str) -> Array:
-    """A plant is a source too."""
+    """Whether each entry of `roles` includes `role`. A plant counts as a source too."""
     return roles.str.contains("source|plant" if role == "source" else role).to_numpy(bool)
 
 
 def _by_period(frames: Frames, periods: Periods) -> dict[str, Array]:
-    sites, own = frames["sites"], frames["site_periods"]
-    own = periods.spread(own[own.site.isin(sites.site)], ["site"])
-    place, found = (own.when.to_numpy(), positions(own.site, sites.site)), {}
+    """Periods by sites for each column of `_BY_PERIOD`, with `site_periods` overriding `sites`."""
+    sites, overrides = frames["sites"], frames["site_periods"]
+    overrides = periods.spread(overrides[overrides.site.isin(sites.site)], ["site"])
+    place, values = (overrides.when.to_numpy(), positions(overrides.site, sites.site)), {}
     for name, default in _BY_PERIOD.items():
-        found[name] = np.tile(filled(sites[name], default), (len(periods), 1))
-        found[name][place] = filled(own[name], found[name][place])
+        values[name] = np.tile(filled(sites[name], default), (len(periods), 1))
+        values[name][place] = filled(overrides[name], values[name][place])
     if not periods.are_named and not len(frames["inventory"]):
-        found["holding_cost"][:] = np.nan
-    return found
+        values["holding_cost"][:] = np.nan
+    return values
 
 
 def _is_buffered(frames: Frames, periods: Periods, by_period: Mapping[str, Array]) -> Array:
@@ -188,19 +197,21 @@ def _is_buffered(frames: Frames, periods: Periods, by_period: Mapping[str, Array
     has_recipe = sites.site.isin(
         supply.source[supply["product"].isin(frames["recipes"]["product"])]
     )
-    waits = sites.site.isin(routes.destination[routes.transit > 0]) & periods.are_named
+    receives_after_transit = (
+        sites.site.isin(routes.destination[routes.transit > 0]) & periods.are_named
+    )
     return (
         (has_recipe & has_role(sites.role, "plant"))
         | sites.role.str.contains("+", regex=False)
         | sites.site.isin(frames["inventory"].site)
         | ~np.isnan(by_period["holding_cost"]).all(axis=0)
-        | waits
+        | receives_after_transit
     ).to_numpy(bool)
 
 
 @dataclass(frozen=True)
 class Stocks:
-    """`source` is -1 where any source may fill the stock."""
+    """The emergency stocks, as arrays. `source` is -1 where any source may fill the stock."""
 
     name: Array
     hub: Array

@@ -1,1 +1,1 @@
-"""The decisions that are made in advance, and the families of rows that they give capacity to."""
+"""The first-stage decisions, and the families of constraints whose capacity they determine."""

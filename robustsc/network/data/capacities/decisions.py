@@ -1,4 +1,4 @@
-"""What is decided before any disruption: sites, sizes, capacity, stock, lanes and defences."""
+"""The first-stage decisions: sites, sizes, capacity, stock, lanes and fortification."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,25 +19,30 @@ def open_sites(structure: Structure, given: Choice) -> Decision:
 
 
 def sizes(structure: Structure, given: Choice) -> Decision:
-    """An open site takes at least one of its own, and at most its `max_sizes`."""
+    """The choice of sizes. An open site with sizes takes from one to `max_sizes` of them."""
     sites, count = structure.sites, len(structure.sites.size_site)
     lower, upper = (chosen(given, "size", np.full(count, default)) for default in (0, 1))
-    each, adds = sp.eye_array(len(sites), format="csr"), sites.has_sizes & (sites.max_sizes > 1)
-    beyond_one = Linear({"size": sites.size_options, "open": -each})
+    identity, may_take_several = (
+        sp.eye_array(len(sites), format="csr"),
+        sites.has_sizes & (sites.max_sizes > 1),
+    )
+    beyond_one = Linear({"size": sites.size_options, "open": -identity})
     most = sp.diags_array(np.minimum(sites.max_sizes, count), format="csr")
     rules = [
-        beyond_one[adds],
-        Linear({"size": -sites.size_options, "open": most})[adds],
-        _needing("size", "open", sites.size_site, len(sites))[adds[sites.size_site]],
+        beyond_one[may_take_several],
+        Linear({"size": -sites.size_options, "open": most})[may_take_several],
+        _needing("size", "open", sites.size_site, len(sites))[may_take_several[sites.size_site]],
     ]
-    exactly_one = [beyond_one[sites.has_sizes & ~adds]]
+    exactly_one = [beyond_one[sites.has_sizes & ~may_take_several]]
     return Decision("size", lower, upper, True, {"fixed_cost": sites.size_cost}, exactly_one, rules)
 
 
 def bought_capacity(structure: Structure, given: Choice) -> Decision:
+    """The capacity that is bought in advance at each site with a `capacity_cost`."""
     sites = structure.sites
     share = structure.scenarios.least_positive[: len(sites)]
-    # Enough for the most throughput at the site's worst partial loss, and for its stock.
+    # No more capacity is useful than carries the site's greatest throughput under its worst partial
+    # loss, and holds its emergency stock.
     useful = structure.most_throughput / share + most_held(structure, given)
     if structure.headroom > 1:
         weight = structure.goods.weight[structure.markets.product]
@@ -48,29 +53,37 @@ def bought_capacity(structure: Structure, given: Choice) -> Decision:
 
 
 def stocks(structure: Structure, given: Choice) -> Decision:
-    """All of a stock is charged for; the activities that draw on it are credited."""
-    own = structure.stocks
-    needed = [own.hub, np.where(own.source < 0, own.hub, own.source)]
-    costs = {"holding_cost": own.holding_cost}
+    """The amount of each emergency stock, which needs its hub and its source to be open.
+
+    The holding cost is due only on what is left unused. It is charged here on the whole stock, and
+    credited back on the activities that draw on it.
+    """
+    emergency = structure.stocks
+    needed = [emergency.hub, np.where(emergency.source < 0, emergency.hub, emergency.source)]
+    costs = {"holding_cost": emergency.holding_cost}
     return _at_open_sites(structure, given, "stock", structure.most_stock, costs, needed)
 
 
 def signed_lanes(structure: Structure, given: Choice) -> Decision:
-    """A lane needs its origin to be open, and its pair of sites to be among those allowed."""
+    """The contracts to sign, within each site's `max_sources` and `max_lanes`.
+
+    A contract needs its origin to be open. If its pair of sites has a separate contract, it needs
+    that one instead, which in turn needs the origin.
+    """
     contracts, sites = structure.contracts, structure.frames["sites"]
-    own = np.arange(len(contracts))
+    index = np.arange(len(contracts))
     is_used = (structure.arcs.routes @ contracts.covers).sum(axis=0) > 0
-    lower = chosen(given, "lane", np.zeros(len(own)))
+    lower = chosen(given, "lane", np.zeros(len(index)))
     upper = chosen(given, "lane", is_used)
-    needs_pair = (contracts.pair >= 0) & (contracts.pair != own)
-    within = incidence(contracts.pair, len(own)) - sp.eye_array(len(own), format="csr")
+    needs_pair = (contracts.pair >= 0) & (contracts.pair != index)
+    within = incidence(contracts.pair, len(index)) - sp.eye_array(len(index), format="csr")
     rules = [
         _needing("lane", "open", contracts.origin, len(sites))[~needs_pair],
         Linear({"lane": within})[needs_pair],
     ]
     counts = []
     for column, end in (("max_sources", contracts.destination), ("max_lanes", contracts.origin)):
-        pairs = sp.csr_array(incidence(np.where(contracts.pair == own, end, -1), len(sites)).T)
+        pairs = sp.csr_array(incidence(np.where(contracts.pair == index, end, -1), len(sites)).T)
         limits = Limits(column, structure.sites.name, filled(sites[column], np.inf))
         binds = pairs.sum(axis=1) > limits.values
         counts.append((Linear({"lane": pairs})[binds], limits[binds]))
@@ -79,10 +92,11 @@ def signed_lanes(structure: Structure, given: Choice) -> Decision:
 
 
 def fortified_sites(structure: Structure, given: Choice) -> Decision:
+    """The sites to fortify, each of which must be open."""
     sites, site = structure.sites, np.arange(len(structure.sites))
     can_fail = (structure.scenarios.site_share < 1).any(axis=0)
-    can_pay = sites.can_be_fortified & (can_fail | (structure.headroom > 1))
-    lower, upper = chosen(given, "fortified", 0 * site), chosen(given, "fortified", can_pay)
+    is_useful = sites.can_be_fortified & (can_fail | (structure.headroom > 1))
+    lower, upper = chosen(given, "fortified", 0 * site), chosen(given, "fortified", is_useful)
     rules = [_needing("fortified", "open", site, len(site))[upper > 0]]
     costs = {"fixed_cost": filled(sites.fortify_cost)}
     return Decision("fortified", lower, upper, True, costs, nonnegative=rules)
@@ -102,7 +116,10 @@ def most_held(structure: Structure, given: Choice) -> Array:
 
 
 def _needing(kind: str, other: str, which: Array, count: int) -> Linear:
-    """Not negative if each decision of one kind comes with `which` of the `count` others."""
+    """The expression other[which] − kind, where there are `count` decisions of the kind `other`.
+
+    Keeping it nonnegative makes decision k of `kind` require decision `which[k]` of `other`.
+    """
     return Linear({kind: -sp.eye_array(len(which), format="csr"), other: incidence(which, count)})
 
 
@@ -114,11 +131,19 @@ def _at_open_sites(
     costs: dict[str, Array],
     needed: list[Array],
 ) -> Decision:
-    """Quantities of up to `most`, each of which needs its site in each of `needed` to be open."""
+    """Continuous decisions of up to `most`, which are zero unless certain sites are open.
+
+    Each array in `needed` gives, for every decision, one site that must be open.
+    """
     lower, upper = chosen(given, kind, 0 * most), chosen(given, kind, most)
-    own = -sp.eye_array(len(most), format="csr")
+    minus_identity = -sp.eye_array(len(most), format="csr")
     rules = [
-        Linear({"open": sp.diags_array(upper) @ incidence(site, len(structure.sites)), kind: own})
+        Linear(
+            {
+                "open": sp.diags_array(upper) @ incidence(site, len(structure.sites)),
+                kind: minus_identity,
+            }
+        )
         for site in needed
     ]
     return Decision(kind, lower, upper, False, costs, nonnegative=rules)

@@ -1,10 +1,11 @@
-"""The usual shapes of a family of resources, and what periods and fortification do to any.
+"""Families of capacity constraints ("resources"), and the helpers that build them.
 
-No bound here is a guessed big-M: each follows from the most that is worth delivering.
+The helpers make the usual shapes (stated limits, big-M gates and floors), spread a family over
+periods, and allow for fortification. The families here are those of inventory (opening stock,
+reserves, storage and closing stock) and those that follow from what is agreed in advance (lanes,
+tiers of cost and minimum volumes).
 
-The resources of inventory: what is there at first, what may be held, and what must be left.
-
-The resources that come of what is agreed in advance: lanes, tiers and least volumes.
+No big-M here is a guess: each follows from the most that is worth delivering.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ from robustsc.network.data.graph.general_form import (
 )
 from robustsc.network.data.graph.structure import Structure
 
+# `capped` cuts a capacity to this multiple of the most that could be used. Above one, the cut
+# capacity never binds; a much larger value would make it a harmful big-M.
 _AMPLE = 16
 
 
@@ -41,9 +44,10 @@ def limited(
     exposure: Exposure | None = None,
     most: Array | None = None,
 ) -> Resources:
-    """A resource for each of `limits` that is not empty or infinite, in each period.
+    """A constraint for each of `limits` that is not empty or infinite, in each period.
 
-    `use` is activities by limits. `most` is the most that each could be used, if that is known.
+    `use` is activities by limits. `most` is an upper bound on the use of each, if one is known.
+    `kind` and `names` label the limits in a diagnosis of infeasibility.
     """
     limits, use = filled(limits, np.inf), sp.csr_array(use)
     if not np.isfinite(use.data).all():
@@ -55,35 +59,40 @@ def limited(
 
 
 def times(kind: str, which: Array, count: int, amounts: Any) -> Linear:
-    """Each of `amounts`, times `which` of the `count` decisions of one kind."""
+    """The vector with entries `amounts[k]` × decision `which[k]`, of the `count` of one `kind`."""
     return Linear({kind: weighted(incidence(which, count), amounts)})
 
 
 def if_open(structure: Structure, site: Array, amounts: Any) -> Linear:
+    """The vector with entries `amounts[k]` × the binary that opens `site[k]`."""
     return times("open", site, len(structure.sites), amounts)
 
 
 def gates(structure: Structure, use: sp.csr_array, site: Array, most: Array) -> Resources:
-    """Up to `most` for each row while its `site` is open and not wholly down, and else nothing."""
+    """Big-M constraints: `use` ≤ `most` if its `site` is open and not wholly down, and else 0."""
     exposure = replace(structure.exposure(site), rule="works")
     return Resources(use, if_open(structure, site, most), exposure)
 
 
 def floors(use: sp.csr_array, least: Linear, stated: Limits, period: Array) -> Resources:
-    """At least `least` of `use`, for each of the `stated` limits that is above zero."""
+    """Constraints `use` ≥ `least`, for each of the `stated` limits that is above zero."""
     negated = Linear({kind: -each for kind, each in least.terms.items()})
     return Resources(-use, negated, None, stated, period, is_floor=True)[stated.values > 0]
 
 
 def by_key(keys: Array, wanted: Array) -> sp.csr_array:
-    """Activities by `wanted` keys. An activity may have a row of them, padded with -1."""
+    """The incidence matrix of activities by `wanted` keys.
+
+    `keys` has one key for each activity, or a row of keys that is padded with -1.
+    """
     return incidence(positions(keys.ravel(), wanted).reshape(keys.shape), len(wanted))
 
 
 def capped(structure: Structure, capacity: Array, use: Array, exposure: Exposure | None) -> Array:
-    """With "unlimited" cut to ample: far more than `use` needs at the least share that is left.
+    """`capacity`, cut to `_AMPLE` times what `use` needs under the worst partial loss.
 
-    A huge capacity times a binary that is a hair above zero would serve everything for nothing.
+    Users write huge numbers for "unlimited". Such a capacity, times a binary that is within the
+    integrality tolerance of zero, would let a closed site serve everything for nothing.
     """
     if exposure is not None and exposure.rule == "share":
         use = (
@@ -94,7 +103,10 @@ def capped(structure: Structure, capacity: Array, use: Array, exposure: Exposure
 
 
 def in_periods(resources: Resources, structure: Structure) -> Resources:
-    """With a row for each period in which one is used."""
+    """`resources` with a period for every row, and that period in its exposure and name.
+
+    A row that has no period is repeated for each period in which some activity uses it.
+    """
     periods, period = structure.periods, resources.period
     if len(periods) == 1:
         return replace(resources, period=np.zeros(len(resources), dtype=int))
@@ -111,10 +123,12 @@ def in_periods(resources: Resources, structure: Structure) -> Resources:
 
 
 def fortifiable(resources: Resources, decisions: Sequence[Decision]) -> list[Resources]:
-    """The rows of a fortified site get back what a disruption takes.
+    """`resources` changed so that a fortified site gets back what a disruption takes.
 
-    They get back that share of the most that they could have. Where that is not what they have, as
-    with sizes, a second row holds them to it.
+    The exact amount is a product of decisions. To stay linear, a row gets back the lost share of
+    the greatest capacity that it could have. Where its actual capacity may be less, as with sizes,
+    a second family without disruptions holds it to that capacity. The result lists the one or two
+    families.
     """
     upper, exposure = {each.kind: each.upper for each in decisions}, resources.exposure
     if exposure is None or exposure.rule not in ("share", "works") or not upper["fortified"].any():
@@ -134,6 +148,7 @@ def fortifiable(resources: Resources, decisions: Sequence[Decision]) -> list[Res
 
 
 def storage_of_sites(structure: Structure, given: Choice) -> Resources:
+    """Limits on the weight that each site holds in each period."""
     sites, use = structure.sites, structure.in_each_period(structure.at_sites(HOLD))
     site = np.tile(np.arange(len(sites)), len(structure.periods))
     storage, most = sites.by_period["storage"].ravel(), structure.most_use(use)
@@ -144,7 +159,7 @@ def storage_of_sites(structure: Structure, given: Choice) -> Resources:
 
 
 def storage_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """A closed site holds nothing."""
+    """Gates that keep a closed site from holding anything."""
     sites, use = structure.sites, structure.at_sites(HOLD)
     is_implied = np.isfinite(sites.by_period["storage"]).all(axis=0) & (not is_elastic)
     rows = Resources(use, if_open(structure, np.arange(len(sites)), structure.most_use(use)))
@@ -152,6 +167,7 @@ def storage_gates(structure: Structure, given: Choice, is_elastic: bool) -> Reso
 
 
 def storage_of_products(structure: Structure, given: Choice) -> Resources:
+    """Limits from the table `inventory` on the units of one product that a site holds."""
     inventory, use = structure.goods.inventory, _of_inventory(structure, HOLD)
     names = structure.names_of(inventory.site, inventory.product)
     rows = limited(
@@ -161,13 +177,18 @@ def storage_of_products(structure: Structure, given: Choice) -> Resources:
 
 
 def opening_stock(structure: Structure, given: Choice) -> Resources:
+    """Limits on the use of opening stock, which is there only if its site is open."""
     inventory, use = structure.goods.inventory, _of_inventory(structure, OPEN_WITH)
     rows = Resources(use, if_open(structure, inventory.site, inventory.opening), is_stock=True)
     return rows[use.sum(axis=0) > 0]
 
 
 def reserve(structure: Structure, given: Choice) -> Resources:
-    """One amount for the whole horizon, so its row is that of the last period."""
+    """Limits on what is drawn from each reserve.
+
+    One amount serves the whole horizon, so the row sums over all periods and is assigned to the
+    last.
+    """
     inventory, use = structure.goods.inventory, _of_inventory(structure, DRAW)
     last = np.full(use.shape[1], len(structure.periods) - 1)
     held = if_open(structure, inventory.site, inventory.reserve)
@@ -175,7 +196,7 @@ def reserve(structure: Structure, given: Choice) -> Resources:
 
 
 def reserve_on_standby(structure: Structure, given: Choice) -> Resources:
-    """None is drawn until something has failed."""
+    """Limits that keep a reserve from being drawn until something has failed."""
     rows = reserve(structure, given)
     anything = sp.csr_array(np.ones((1, structure.scenarios.share.shape[1])))
     exposure = Exposure(anything, np.zeros(len(rows), dtype=int), "struck")
@@ -183,7 +204,10 @@ def reserve_on_standby(structure: Structure, given: Choice) -> Resources:
 
 
 def opening_stock_kept(structure: Structure, given: Choice) -> Resources:
-    """Where it can be held, it cannot be thrown away."""
+    """Floors that make a site take up all its opening stock if it can hold the product.
+
+    Without them, stock could be thrown away to avoid its holding cost.
+    """
     inventory, use = structure.goods.inventory, _of_inventory(structure, OPEN_WITH)
     is_kept = (_of_inventory(structure, HOLD, 0).sum(axis=0) > 0) & (use.sum(axis=0) > 0)
     names, least = (
@@ -196,6 +220,7 @@ def opening_stock_kept(structure: Structure, given: Choice) -> Resources:
 
 
 def closing_stock(structure: Structure, given: Choice) -> Resources:
+    """Floors on the stock that is held after the last period."""
     inventory, last = structure.goods.inventory, len(structure.periods) - 1
     names = structure.names_of(inventory.site, inventory.product)
     rows = floors(
@@ -208,24 +233,31 @@ def closing_stock(structure: Structure, given: Choice) -> Resources:
 
 
 def written_off(structure: Structure, given: Choice) -> Resources:
-    """No more is written off than was on its way and has just arrived."""
+    """Limits on write-offs: no more than was under way and has just arrived."""
     arcs, nodes = structure.arcs, structure.balances
-    own = np.flatnonzero(arcs.kind == WRITE_OFF)
+    write_offs = np.flatnonzero(arcs.kind == WRITE_OFF)
     arrivals = np.where(arcs.is_under_way(structure.sites), nodes.gives, -1)
-    use = by_key(np.arange(len(arcs)), own) - by_key(arrivals, nodes.takes[own].indices)
-    return Resources(use, Linear(constant=np.zeros(len(own))), period=arcs.period[own])
+    use = by_key(np.arange(len(arcs)), write_offs) - by_key(
+        arrivals, nodes.takes[write_offs].indices
+    )
+    return Resources(
+        use, Linear(constant=np.zeros(len(write_offs))), period=arcs.period[write_offs]
+    )
 
 
 def _of_inventory(structure: Structure, kind: int, period: int | None = None) -> sp.csr_array:
-    """The activities of one kind by the rows of the table."""
+    """The incidence matrix of the activities of one `kind` by the rows of `inventory`."""
     arcs, inventory, width = structure.arcs, structure.goods.inventory, len(structure.goods)
-    counts = (arcs.kind == kind) & (period is None or arcs.period == period)
-    keys = np.where(counts, arcs.origin * width + arcs.product, -1)
+    is_counted = (arcs.kind == kind) & (period is None or arcs.period == period)
+    keys = np.where(is_counted, arcs.origin * width + arcs.product, -1)
     return by_key(keys, inventory.site * width + inventory.product)
 
 
 def signed_deliveries(structure: Structure, given: Choice) -> Resources:
-    """What reaches one point under one contract is at most that point's demand."""
+    """Gates that limit what reaches a demand point under a contract to that point's demand.
+
+    The limit is zero unless the contract is signed.
+    """
     needs, points = (
         (structure.arcs.routes @ structure.contracts.covers).tocoo(),
         len(structure.markets),
@@ -239,22 +271,26 @@ def signed_deliveries(structure: Structure, given: Choice) -> Resources:
 
 
 def lane_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Nothing takes a lane that is not signed. Deliveries have tighter gates of their own."""
+    """Gates that stop flow on a lane that is not signed.
+
+    Deliveries to demand points are left out, as `signed_deliveries` has tighter gates for them.
+    """
     arcs, sites, contracts = structure.arcs, structure.sites, structure.contracts
     use = weighted(arcs.routes @ contracts.covers, arcs.weight * (structure.point < 0))
     use.eliminate_zeros()
-    passed = structure.most_throughput
+    most_from_site = structure.most_throughput
     if not is_elastic:
-        passed = np.minimum(passed, sites.greatest_capacity)
-    # What leaves a buffered source may have been made earlier, or elsewhere.
-    passed = np.where(sites.is_buffered & (sites.role == "source"), np.inf, passed)
-    most = np.minimum(structure.most_use(use), passed[contracts.origin])
+        most_from_site = np.minimum(most_from_site, sites.greatest_capacity)
+    # A buffered source's throughput does not bound its shipments, which may have been made in an
+    # earlier period or at another site.
+    most_from_site = np.where(sites.is_buffered & (sites.role == "source"), np.inf, most_from_site)
+    most = np.minimum(structure.most_use(use), most_from_site[contracts.origin])
     capacity = times("lane", np.arange(len(contracts)), len(contracts), most)
     return Resources(use, capacity)[use.sum(axis=0) > 0]
 
 
 def tiers(structure: Structure, given: Choice) -> Resources:
-    """A size's cost is for no more than its own capacity."""
+    """Limits on the throughput that is charged at each size's unit cost: that size's capacity."""
     sites, size = structure.sites, np.arange(len(structure.sites.size_site))
     use, most = (
         incidence(structure.arcs.size, len(size)),
@@ -268,6 +304,7 @@ def tiers(structure: Structure, given: Choice) -> Resources:
 
 
 def least_at_sites(structure: Structure, given: Choice) -> Resources:
+    """Floors on the throughput of open sites with a `min_volume`."""
     sites, least = structure.sites, structure.sites.by_period["min_volume"].ravel()
     period, site = np.divmod(rows := np.flatnonzero(least), len(sites))
     use = structure.in_each_period(structure.throughput)[:, rows]
@@ -277,22 +314,30 @@ def least_at_sites(structure: Structure, given: Choice) -> Resources:
 
 
 def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Of each tier. Sizes without unit costs share a site's throughput, so theirs add up.
+    """Floors on throughput from the `min_volume` of the sizes that are chosen.
 
-    Where a site takes one size, a row for each is weaker. But it names the limit to loosen, and a
-    partial loss can lower it in proportion.
+    A tier, which is a size with a unit cost, has a row for its own throughput. Sizes without unit
+    costs share their site's throughput, so their minimum volumes add up in one row.
+
+    At a site that takes only one size, a row for each size has a weaker relaxation. It is used all
+    the same if the model `is_elastic`, because it names the limit to loosen, or if there are
+    partial losses, because a loss can then lower it in proportion.
     """
     sites, count = structure.sites, len(structure.sites.size_site)
-    asks = np.flatnonzero(sites.size_min_volume)
-    site = sites.size_site[asks]
+    with_minimum = np.flatnonzero(sites.size_min_volume)
+    site = sites.size_site[with_minimum]
     is_partly_lost = (structure.scenarios.least_positive < 1).any()
-    is_apart = sites.has_tiers | ((is_elastic | is_partly_lost) & (sites.max_sizes == 1))
-    own = np.where(is_apart[site], len(sites) + asks, site)
-    columns, first, row = np.unique(own, return_index=True, return_inverse=True)
-    least = sp.csr_array((sites.size_min_volume[asks], (row, asks)), (len(columns), count))
+    has_row_per_size = sites.has_tiers | ((is_elastic | is_partly_lost) & (sites.max_sizes == 1))
+    row_key = np.where(has_row_per_size[site], len(sites) + with_minimum, site)
+    columns, first, row = np.unique(row_key, return_index=True, return_inverse=True)
+    least = sp.csr_array(
+        (sites.size_min_volume[with_minimum], (row, with_minimum)), (len(columns), count)
+    )
     uses = sp.hstack([structure.throughput, incidence(structure.arcs.size, count)], format="csr")
     period, row = np.indices((len(structure.periods), len(columns))).reshape(2, -1)
-    names = np.where(columns < len(sites), sites.name[site[first]], sites.size_labels[asks[first]])
+    names = np.where(
+        columns < len(sites), sites.name[site[first]], sites.size_labels[with_minimum[first]]
+    )
     counted = np.where(sites.has_tiers[site[first]], columns, site[first])
     use = structure.in_each_period(uses[:, counted])
     stated = Limits("min_volume", names[row], least.sum(axis=1)[row])
@@ -300,6 +345,10 @@ def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Res
 
 
 def least_on_lanes(structure: Structure, given: Choice) -> Resources:
+    """Floors on the flow of signed lanes with a `min_volume`.
+
+    A period has none if its shipments would arrive after the horizon.
+    """
     routes, contracts = structure.routes, structure.contracts
     arrives = routes.when + routes.transit < len(structure.periods)
     rows = np.flatnonzero((routes.min_volume > 0) & arrives)

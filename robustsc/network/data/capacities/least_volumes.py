@@ -1,12 +1,13 @@
-"""Least volumes, and how much of each capacity on their way they count on.
+"""Minimum volumes under failure: which failures excuse them, and by how much.
 
-The ways by which the goods of some activities come and go on.
+A minimum ("least") volume is the `min_volume` of a site, size or lane in one period. Its "way" is
+the sites and links by which its goods can arrive or go on. `Ways` traces those, `LeastVolumes`
+works out how much of each capacity on the way a volume relies on, and `with_excuses` adds the
+result to the constraints.
 
-The failures that can keep goods from a least volume, and by how much they lower it.
-
-A site or link on its way that is wholly down lifts it. One that is partly down lowers it pro rata,
-as far as what is left is too little for all the least volumes that may count on it, and by no more
-than the capacity that is lost.
+A site or link on the way that is wholly down waives the volume. One that is partly down lowers it
+pro rata, as far as what is left is too little for all the volumes that may rely on it, and by no
+more than the capacity that is lost.
 """
 
 from collections.abc import Sequence
@@ -36,17 +37,18 @@ from robustsc.network.data.graph.structure import Structure
 
 @dataclass(frozen=True)
 class Ways:
-    """Each matrix but `takes` and `brings` has a row for each set of activities.
+    """The nodes upstream and downstream of each of several sets of activities.
 
     Attributes
     ----------
     own
-        By activities: those of the set.
+        Sets by activities: the members of each set.
     before, after
-        By nodes: those that its goods come by, and go on by. A plant that lacks one component stops
-        taking the others, so the ways of those count as well.
+        Sets by nodes: the nodes that the set's goods can come through, and go on through. A plant
+        that lacks one component stops taking the others, so `before` also has the nodes upstream of
+        the other components of anything that is made downstream.
     takes, brings
-        Activities by nodes.
+        Activities by nodes: where each activity takes goods from, and where it brings them.
     """
 
     own: sp.csr_array
@@ -57,10 +59,10 @@ class Ways:
 
     @classmethod
     def direct(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
-        """In the very periods in which the goods pass, if they are held nowhere.
+        """The ways in the very periods in which the goods pass, if they are held nowhere.
 
-        `runs` says which activities have any capacity. Lanes on a cycle count as taking no time, or
-        every earlier period would be on the way.
+        `own` is sets by activities, and `runs` says which activities have any capacity. Lanes on a
+        cycle count as taking no time, or every earlier period would be on the way.
         """
         arcs, nodes, width = structure.arcs, structure.balances, len(structure.goods)
         moves, count = runs & (arcs.kind != HOLD), len(structure.sites) * width
@@ -73,6 +75,7 @@ class Ways:
 
     @classmethod
     def at_any_time(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
+        """The ways regardless of time, in which a node is a product at a site in any period."""
         nodes, width = structure.balances, len(structure.goods)
         places = incidence(nodes.site * width + nodes.product, len(structure.sites) * width)
         takes, brings = (weighted(each @ places, runs) for each in (nodes.takes, nodes.brings))
@@ -80,35 +83,42 @@ class Ways:
 
     @classmethod
     def _of(
-        cls, structure: Structure, own: sp.csr_array, takes: sp.csr_array, brings: sp.csr_array
+        cls, structure: Structure, members: sp.csr_array, takes: sp.csr_array, brings: sp.csr_array
     ) -> Self:
-        after = _reached(own @ brings, takes.T @ brings)
-        beside = (after @ (weighted(takes, structure.arcs.kind == MAKE).T @ takes)).sign()
-        before = _reached(own @ takes + beside - beside.multiply(after), brings.T @ takes)
-        return cls(own, before, after, takes, brings)
+        after = _reached(members @ brings, takes.T @ brings)
+        components = (after @ (weighted(takes, structure.arcs.kind == MAKE).T @ takes)).sign()
+        before = _reached(
+            members @ takes + components - components.multiply(after), brings.T @ takes
+        )
+        return cls(members, before, after, takes, brings)
 
     def meet(self, marked: sp.csr_array) -> sp.csr_array:
-        """For each set and each column of `marked` activities, 1 if one of them is on its way."""
+        """Sets by columns of `marked`: 1 if an activity that the column marks is on the way."""
         met = self.own @ marked + self.after @ (self.takes.T @ marked)
         met += self.before @ (self.brings.T @ marked)
         return sp.csr_array(met > 0).astype(float)
 
     def meet_any(self, is_marked: Array) -> Array:
+        """For each set, whether any marked activity is on its way."""
         return self.meet(sp.csr_array(1.0 * is_marked[:, None])).sum(axis=1) > 0
 
 
 @dataclass(frozen=True)
 class LeastVolumes:
-    """Each is that of a site, size or lane in one period. Each matrix has a row for each.
+    """The minimum volumes, each of which belongs to a site, size or lane in one period.
 
     Attributes
     ----------
+    least, period
+        The amount and the period of each volume.
     counts
-        By activities: what a unit of each counts for.
+        Volumes by activities: how much a unit of the activity counts towards the volume.
     sizes
-        By sizes: those that ask for it.
-    site, ends
-        By sites: its own, or else those at the ends of its lane.
+        Volumes by size options: the sizes that impose the volume.
+    site
+        Volumes by sites: the site of a site's or a size's volume.
+    ends
+        Volumes by sites: the two ends of a lane's volume.
     """
 
     structure: Structure
@@ -125,16 +135,17 @@ class LeastVolumes:
         least = np.concatenate([each.limits.values for each in families if each.limits])
         period = np.concatenate([each.period for each in families])
         use = -sp.hstack([each.use for each in families], format="csr")
-        # A tier's own activity moves no goods; those of its site's throughput do.
+        # A tier's activity only accounts for cost and moves no goods, so it is replaced by the
+        # activities that make up its site's throughput.
         throughput, is_tier = structure.in_each_period(structure.throughput), arcs.kind == TIER
         place = np.where(is_tier, arcs.period * len(sites) + arcs.origin, -1)
         use = weighted(use, ~is_tier) + throughput @ (incidence(place, throughput.shape[1]).T @ use)
 
         def asked_by(kind: str, count: int) -> sp.csr_array:
-            own = [
+            blocks = [
                 each.capacity.terms.get(kind, sp.csr_array((len(each), count))) for each in families
             ]
-            return -sp.vstack(own, format="csr").sign()
+            return -sp.vstack(blocks, format="csr").sign()
 
         sizes = asked_by("size", len(sites.size_site))
         site = asked_by("open", len(sites)) + sizes @ incidence(sites.size_site, len(sites))
@@ -143,10 +154,12 @@ class LeastVolumes:
         return cls(structure, least, period, sp.csr_array(use.T), sizes, site.sign(), ends)
 
     def claims(self, ways: Ways, rows: Resources) -> pd.DataFrame:
-        """A row for each `volume` and each capacity on its way.
+        """A table with a row for each minimum volume and each capacity of `rows` on its way.
 
-        Its `place` is as `parts_passed` counts them. `enough` is the share of the capacity that the
-        volume and its rivals need, and `carries` the greatest share of the volume that it takes.
+        `volume` is the volume's index. `place` is the period and the site or link of the capacity,
+        as a column of `parts_passed`. `enough` is the share of the capacity that the volume needs
+        together with its rivals, the other volumes that may use it. `carries` is the greatest share
+        of the volume that the capacity can carry.
         """
         assert rows.limits is not None and rows.exposure is not None and rows.period is not None
         use = weighted(rows.use, self.structure.arcs.kind != TIER)
@@ -170,38 +183,51 @@ class LeastVolumes:
         return pd.DataFrame(columns)
 
     def _use_alone(self, rates: sp.csr_array, volume: Array, row: Array) -> tuple[Array, Array]:
-        """The least and the most that each `volume` uses of a `row`, if all its goods pass there.
+        """The least and the most that each `volume` uses of its capacity `row`.
 
-        It may be met with any one of its products, with what goes into that or comes of it.
+        All the volume's goods are taken to pass there. The two differ because a volume may be met
+        with any one of its products. The use includes that of the product's components, and of what
+        is made from it. `rates` is the use for a unit, as capacities by products.
         """
         goods, units = self.structure.goods, self._by_product(self.counts.T.power(-1)).tocoo()
-        each = sp.eye_array(len(goods), format="csr")
-        parts = goods.with_components(each)
-        made = goods.with_components(goods.with_what_they_make(each))
-        for_a_unit = sp.csr_array(rates @ (parts + made - made.multiply(parts > 0)))
+        identity = sp.eye_array(len(goods), format="csr")
+        components = goods.with_components(identity)
+        made = goods.with_components(goods.with_what_they_make(identity))
+        for_a_unit = sp.csr_array(rates @ (components + made - made.multiply(components > 0)))
         pair, k = pairs(volume, units.row)
         use = self.least[volume[pair]] * units.data[k] * for_a_unit[row[pair], units.col[k]]
-        found = pd.Series(use[use > 0]).groupby(pair[use > 0]).agg(["min", "max"])
-        least, most = found.reindex(range(len(row)), fill_value=0).to_numpy().T
+        extremes = pd.Series(use[use > 0]).groupby(pair[use > 0]).agg(["min", "max"])
+        least, most = extremes.reindex(range(len(row)), fill_value=0).to_numpy().T
         return least, most
 
     def _with_rivals(
         self, rates: sp.csr_array, alone: Array, volume: Array, row: Array, rows: Resources
     ) -> Array:
-        """A site's volume counts the same goods as those of its lanes, so they are no rivals."""
+        """What each `volume` and its rivals together need of the capacity `row`.
+
+        `alone` is the volume's own need. Its rivals are the other volumes that may use the
+        capacity. A site's volume counts the same goods as the volumes of its lanes, so these are
+        not rivals of each other.
+        """
         assert rows.exposure is not None
         structure, site, ends = self.structure, self.site, self.ends
-        # The volume of the very site that is hit counts whatever any other takes of it.
+        # Whatever other volumes send through the site that is hit also counts towards that site's
+        # own volume. That volume therefore has no rivals there, and is a rival of none.
         hit = rows.exposure.parts[rows.exposure.group[row]][:, : site.shape[1]]
-        is_own = site[volume].multiply(hit).sum(axis=1) > 0
-        claimed = sp.csr_array((alone * ~is_own, (volume, row)), (len(self.least), len(rows)))
+        is_at_hit_site = site[volume].multiply(hit).sum(axis=1) > 0
+        claimed = sp.csr_array(
+            (alone * ~is_at_hit_site, (volume, row)), (len(self.least), len(rows))
+        )
         at_sites = site.T @ claimed
         shared = site @ (at_sites + ends.T @ claimed) + ends @ at_sites
         shared += weighted(claimed, ends.sum(axis=1) > 0)
-        need = alone + (claimed.sum(axis=0)[row] - shared[volume, row]).clip(min=0) * ~is_own
+        need = (
+            alone + (claimed.sum(axis=0)[row] - shared[volume, row]).clip(min=0) * ~is_at_hit_site
+        )
         if np.isin(structure.arcs.kind, (HOLD, WRITE_OFF)).any():
             return need
-        # Where goods can only be sold, no design signs for more than the markets take.
+        # Goods that can be neither held nor written off must be sold, so no feasible design commits
+        # to more volume than the markets take. That caps the joint need.
         markets, sold = structure.markets, np.zeros((len(structure.periods), len(structure.goods)))
         np.add.at(sold, (markets.period, markets.product), structure.most.max(axis=0))
         ample = rates @ structure.goods.with_components(sold.max(axis=0))
@@ -213,15 +239,25 @@ class LeastVolumes:
         least = np.where(sites.buys_capacity[site], 0, np.inf)
         pair, size = pairs(site, sites.size_site)
         if len(pair):
-            own, at = volume[pair], site[pair]
-            is_only = (self.site[own, at] > 0) & (sites.max_sizes[at] == 1)
-            is_other = (self.sizes.sum(axis=1)[own] > 0) & (self.sizes[own, size] == 0)
-            fits = ~(is_only & (is_other | (sites.size_capacity[size] < self.least[own])))
+            pair_volume, pair_site = volume[pair], site[pair]
+            is_sole_size = (self.site[pair_volume, pair_site] > 0) & (
+                sites.max_sizes[pair_site] == 1
+            )
+            belongs_to_other_size = (self.sizes.sum(axis=1)[pair_volume] > 0) & (
+                self.sizes[pair_volume, size] == 0
+            )
+            fits = ~(
+                is_sole_size
+                & (belongs_to_other_size | (sites.size_capacity[size] < self.least[pair_volume]))
+            )
             np.minimum.at(least, pair[fits], sites.size_capacity[size[fits]])
         return least
 
     def _by_product(self, by_activity: sp.csr_array) -> sp.csr_array:
-        """Its columns by products: the greatest entry among the activities of each product."""
+        """A matrix of the columns of `by_activity` by products.
+
+        Each entry is the column's greatest among the activities of that product.
+        """
         entries, structure = by_activity.tocoo(), self.structure
         keys = [entries.col, structure.arcs.product[entries.row]]
         most = pd.Series(entries.data).groupby(keys).max()
@@ -241,7 +277,11 @@ def is_on_cycle(structure: Structure) -> Array:
 
 
 def parts_passed(structure: Structure) -> sp.csr_array:
-    """Activities by the sites, then links, in each period. Goods reach the last site on arrival."""
+    """A matrix that marks the sites and links that each activity passes, and when.
+
+    Column `period × parts + part` is a part in a period, where the parts are the sites and then the
+    links. Goods pass their last site in the period of arrival, and the rest in that of departure.
+    """
     arcs, count = structure.arcs, structure.scenarios.share.shape[1]
     is_last = np.arange(arcs.stops.shape[1]) == arcs.length[:, None] - 1
     period = arcs.period[:, None] + (arcs.transit * (arcs.kind != HOLD))[:, None] * is_last
@@ -252,6 +292,7 @@ def parts_passed(structure: Structure) -> sp.csr_array:
 
 
 def _reached(start: sp.csr_array, step: sp.csr_array) -> sp.csr_array:
+    """For each row of `start`, the nodes reached from it along the adjacency matrix `step`."""
     reached = frontier = sp.csr_array(start > 0)
     while (frontier := sp.csr_array(frontier @ step > 0) > reached).nnz:
         reached = reached + frontier
@@ -259,57 +300,67 @@ def _reached(start: sp.csr_array, step: sp.csr_array) -> sp.csr_array:
 
 
 def with_excuses(structure: Structure, families: Sequence[Resources]) -> list[Resources]:
-    """`families` have a row for each period. The least volumes among them get their excuses."""
-    own = [k for k, each in enumerate(families) if each.limits and each.limits.kind == "min_volume"]
-    found = list(families)
-    if not own or not structure.scenarios.is_disrupted.any():
-        return found
-    volumes = LeastVolumes.of(structure, [families[k] for k in own])
+    """`families` with `Excuses` added to those that are minimum volumes.
+
+    Every row of `families` must already have its period, from `in_periods`.
+    """
+    volume_families = [
+        k for k, each in enumerate(families) if each.limits and each.limits.kind == "min_volume"
+    ]
+    excused = list(families)
+    if not volume_families or not structure.scenarios.is_disrupted.any():
+        return excused
+    volumes = LeastVolumes.of(structure, [families[k] for k in volume_families])
     capacities = [each for each in families if each.limits and each.exposure]
     hits, first = _hits(structure, volumes, capacities), 0
-    for k in own:
+    for k in volume_families:
         rows = volumes.least[first : first + len(families[k])]
         hit = hits.assign(volume=hits.volume - first).query(f"0 <= volume < {len(rows)}")
         excuses = tuple(_excuses(structure, rows, *each) for each in hit.groupby("rule"))
-        found[k], first = replace(families[k], excuses=excuses), first + len(rows)
-    return found
+        excused[k], first = replace(families[k], excuses=excuses), first + len(rows)
+    return excused
 
 
 def _hits(
     structure: Structure, volumes: LeastVolumes, capacities: Sequence[Resources]
 ) -> pd.DataFrame:
-    """Each `part` whose failure in a `period` reaches a `volume`, as `LeastVolumes.claims` has it.
+    """A table of each `part` whose failure in a `period` lowers a minimum `volume`.
 
-    The `rule` is `struck` where the volume may live on stock, or on goods that go round a cycle of
-    lanes, and so feels any earlier failure.
+    `enough` and `carries` are as in `LeastVolumes.claims`, and `gate` is as in `_gates`. `rule` is
+    that of `Exposure`. It is `struck` where the volume may depend on stock, or on goods that go
+    round a cycle of lanes, so that any earlier failure affects it. Otherwise it is `standby`, and
+    only a failure in that period counts.
     """
-    count, own = structure.scenarios.share.shape[1], volumes.counts.sign()
+    count, members = structure.scenarios.share.shape[1], volumes.counts.sign()
     runs = np.ones(len(structure.arcs), dtype=bool)
     for rows in capacities:
         runs &= rows.use @ (rows.limits.values == 0) == 0  # type: ignore[union-attr]
-    direct, ways = Ways.direct(structure, own, runs), Ways.at_any_time(structure, own, runs)
+    direct, ways = Ways.direct(structure, members, runs), Ways.at_any_time(structure, members, runs)
     volume, place = direct.meet(passed := parts_passed(structure)).nonzero()
-    whole = pd.DataFrame({"volume": volume, "place": place, "enough": 0.0, "carries": 1.0})
-    # Capacities matter only to a partial loss, and to whether a volume lives on stock.
+    total_losses = pd.DataFrame({"volume": volume, "place": place, "enough": 0.0, "carries": 1.0})
+    # Capacities are needed only to prorate a partial loss, and to tell whether a volume exceeds
+    # what one period can supply and so depends on stock.
     is_partial = structure.scenarios.least_positive < 1
-    weighed = capacities if is_partial.any() or structure.carries_over else []
-    hits = pd.concat([whole, *(volumes.claims(direct, each) for each in weighed)])
-    # A failure further on is known only once it has started.
+    relevant = capacities if is_partial.any() or structure.carries_over else []
+    hits = pd.concat([total_losses, *(volumes.claims(direct, each) for each in relevant)])
+    # A failure downstream may lie in a later period than the volume. It is known only once it has
+    # started, so the part's state in the volume's own period counts instead.
     period = np.minimum(hits.place // count, volumes.period[hits.volume])
     hits = hits.assign(part=hits.place % count, period=period, rule="standby")
 
     if structure.carries_over:
-        lingers = _may_live_on_stock(structure, ways, runs, hits.volume[hits.enough > 1])
-        lingers |= ways.meet_any(is_on_cycle(structure) & (structure.arcs.transit > 0))
+        feels_earlier = _may_live_on_stock(structure, ways, runs, hits.volume[hits.enough > 1])
+        feels_earlier |= ways.meet_any(is_on_cycle(structure) & (structure.arcs.transit > 0))
         parts = passed @ incidence(np.arange(passed.shape[1]) % count, count)
-        volume, part = weighted(ways.meet(parts), lingers).nonzero()
+        volume, part = weighted(ways.meet(parts), feels_earlier).nonzero()
         most = hits.groupby(["volume", "part"], as_index=False).enough.max()
         earlier = pd.DataFrame({"volume": volume, "part": part}).merge(most, how="left")
         earlier = earlier.assign(period=volumes.period[volume], rule="struck", carries=1.0)
-        hits = pd.concat([hits[~lingers[hits.volume]], earlier.fillna({"enough": 1.0})])
+        hits = pd.concat([hits[~feels_earlier[hits.volume]], earlier.fillna({"enough": 1.0})])
 
     hits = hits[structure.scenarios.share.min(axis=0)[hits.part] < 1]
-    # Capacities that each carry only some of a volume lie side by side, and so add up.
+    # Capacities of one part that each carry only some of a volume are taken to work in parallel, so
+    # the shares that they carry add up.
     keys = ["rule", "volume", "period", "part", "is_small"]
     hits = hits.assign(is_small=hits.carries < 1).groupby(keys, as_index=False)
     hits = hits.agg({"enough": "max", "carries": "sum"})
@@ -319,26 +370,29 @@ def _hits(
 
 
 def _gates(structure: Structure, volumes: LeastVolumes, ways: Ways) -> pd.DataFrame:
-    """The one decision, if there is one, without which no goods pass between a part and a volume.
+    """A table of the decision without which no goods pass between a `part` and a `volume`.
 
-    A `gate` is a site to open or, counted after those, a lane to sign.
+    A failure excuses the volume only if the design takes that decision. The column `gate` is a site
+    to open or, numbered after the sites, a contract to sign. A part and a volume with several gates
+    between them get no row.
     """
     arcs, sites, count = structure.arcs, structure.sites, structure.scenarios.share.shape[1]
     signs = (arcs.routes @ structure.contracts.covers).tocoo()
     lane, width = np.full(len(arcs), -1), len(sites) + len(structure.contracts)
     lane[signs.row] = len(sites) + signs.col
-    may_be_shut = (sites.status == "candidate") & (sites.roles == sites.role)
+    may_be_closed = (sites.status == "candidate") & (sites.roles == sites.role)
 
     def facing(near: Array, far: Array) -> sp.csr_array:
-        """Activities by parts and gates, for the parts at their `near` end or along them."""
-        own = np.select([lane >= 0, may_be_shut[far]], [lane, far], near)
-        # One decision must imply that the site is open. Signing a lane implies it of the origin.
+        """Activities by (part, gate) pairs, for the parts at their `near` end or along them."""
+        gate = np.select([lane >= 0, may_be_closed[far]], [lane, far], near)
+        # The failure of a closed site excuses nothing, so another decision can be the gate only if
+        # it implies that the site is open. Signing a lane implies that of its origin.
         is_implied = (sites.status[near] == "open") | ((lane >= 0) & (near == arcs.origin))
         is_implied &= ~sites.can_be_fortified[near] & (arcs.kind == SHIP)
-        at_site = near * width + np.where(is_implied, own, near)
+        at_site = near * width + np.where(is_implied, gate, near)
         is_middle = (arcs.stops >= 0) & (arcs.stops != far[:, None]) & (arcs.stops != near[:, None])
         arc, link = structure.link_use.nonzero()
-        on_link = np.ones(len(arc)), (arc, (len(sites) + link) * width + own[arc])
+        on_link = np.ones(len(arc)), (arc, (len(sites) + link) * width + gate[arc])
         stops = np.column_stack([at_site, np.where(is_middle, arcs.stops * (width + 1), -1)])
         return incidence(stops, count * width) + sp.csr_array(on_link, (len(arcs), count * width))
 
@@ -347,22 +401,28 @@ def _gates(structure: Structure, volumes: LeastVolumes, ways: Ways) -> pd.DataFr
     upstream = ways.before @ (ways.brings.T @ weighted(leaving, is_move))
     downstream = ways.after @ (ways.takes.T @ weighted(entering, is_move))
     volume, key = (ways.own @ (leaving + entering) + upstream + downstream).nonzero()
-    found = pd.DataFrame({"volume": volume, "part": key // width, "gate": key % width})
-    # A volume's own site is open wherever it counts, so a link's other end says more.
-    own = np.where(volumes.site.sum(axis=1) > 0, volumes.site.argmax(axis=1), -1)[volume]
-    found = found[(found.part < len(sites)) | (found.gate != own)]
-    return found.drop_duplicates(["volume", "part"], keep=False)
+    gates_by_part = pd.DataFrame({"volume": volume, "part": key // width, "gate": key % width})
+    # A volume's own site is open whenever the volume applies, so as the gate of a link it says
+    # nothing. Dropping it leaves the link's other end as the gate.
+    gate = np.where(volumes.site.sum(axis=1) > 0, volumes.site.argmax(axis=1), -1)[volume]
+    gates_by_part = gates_by_part[(gates_by_part.part < len(sites)) | (gates_by_part.gate != gate)]
+    return gates_by_part.drop_duplicates(["volume", "part"], keep=False)
 
 
 def _may_live_on_stock(
     structure: Structure, ways: Ways, runs: Array, beyond_capacity: pd.Series
 ) -> Array:
-    """Whether each has a store on its way, and cannot count on the flows of its own period."""
+    """For each minimum volume, whether stock lets an earlier failure affect it.
+
+    That is so if the volume has a store on its way and cannot be met from fresh supply, because
+    there is none in its period or the volume is among those `beyond_capacity`. It is also so if a
+    store downstream is small enough to fill up.
+    """
     arcs, sites, nodes = structure.arcs, structure.sites, structure.balances
-    holds, is_given = arcs.kind == HOLD, np.isin(arcs.kind, (HOLD, OPEN_WITH, DRAW))
-    is_supplied = np.isfinite(nodes.unit_costs(np.where(is_given | ~runs, np.inf, 0)))
-    is_tight = ways.own @ is_supplied == 0
-    is_tight[beyond_capacity] = True
+    holds, is_from_stock = arcs.kind == HOLD, np.isin(arcs.kind, (HOLD, OPEN_WITH, DRAW))
+    is_supplied = np.isfinite(nodes.unit_costs(np.where(is_from_stock | ~runs, np.inf, 0)))
+    needs_stock = ways.own @ is_supplied == 0
+    needs_stock[beyond_capacity] = True
     # A store that a failure leaves full can keep later goods from leaving their source.
     inventory, width = structure.goods.inventory, len(structure.goods)
     listed = positions(
@@ -372,20 +432,22 @@ def _may_live_on_stock(
         sites.by_period["storage"].min(axis=0)[arcs.origin],
         np.append(inventory.storage, np.inf)[listed] * arcs.weight,
     )
-    fills = holds & (room > 0) & (room < structure.least_volumes)
-    can_fill = ways.after @ (ways.takes.T @ fills) > 0
-    return can_fill | (is_tight & ways.meet_any(holds))
+    is_small_store = holds & (room > 0) & (room < structure.least_volumes)
+    can_fill = ways.after @ (ways.takes.T @ is_small_store) > 0
+    return can_fill | (needs_stock & ways.meet_any(holds))
 
 
 def _excuses(
     structure: Structure, least: Array, rule: Literal["standby", "struck"], hits: pd.DataFrame
 ) -> Excuses:
+    """The `Excuses` of the volumes `least`, from the rows of `_hits` that have this `rule`."""
     sites, scenarios = structure.sites, structure.scenarios
-    # Without a single gate, a site counts if it is open, and a link if its origin is.
-    own = np.append(np.arange(len(sites)), scenarios.links[:, 0])[hits.part]
-    alike = hits.assign(gate=filled(hits.gate, own).astype(int))
-    alike = alike.groupby(["period", "part", "enough", "gate"])
-    period, part, enough, gate = alike.size().index.to_frame().to_dict("series").values()
+    # Where `_gates` finds no single gate, a site's failure counts if the site is open, and a link's
+    # if its origin is.
+    default_gate = np.append(np.arange(len(sites)), scenarios.links[:, 0])[hits.part]
+    groups = hits.assign(gate=filled(hits.gate, default_gate).astype(int))
+    groups = groups.groupby(["period", "part", "enough", "gate"])
+    period, part, enough, gate = groups.size().index.to_frame().to_dict("series").values()
     gates = incidence(gate.to_numpy(), len(sites) + len(structure.contracts))
     parts = incidence(part.to_numpy(), scenarios.share.shape[1])
     counts = {"open": gates[:, : len(sites)], "lane": gates[:, len(sites) :]}
@@ -393,5 +455,5 @@ def _excuses(
     return Excuses(
         Exposure(parts, np.arange(len(part)), rule, period.to_numpy(), enough.to_numpy()),
         Linear(counts | {"fortified": -parts[:, : len(sites)]}),
-        sp.csr_array((lifts, (hits.volume, alike.ngroup())), (len(least), len(part))),
+        sp.csr_array((lifts, (hits.volume, groups.ngroup())), (len(least), len(part))),
     )

@@ -1,6 +1,8 @@
-"""From tables to activities: shipping on each route, and what happens within buffered sites.
+"""A network's activities, and the flow balances that connect them.
 
-What each activity takes and gives. A node is a product at a site in a period.
+`Activities` makes the shipping on each route, and what happens within buffered sites. `Balances`
+says what each activity takes from and gives to the nodes, where a node is a product at a site in a
+period.
 """
 
 from dataclasses import dataclass, replace
@@ -29,13 +31,14 @@ from robustsc.network.data.graph.arcs import (
     weighted,
 )
 
-# Enough for a solver to tell writing off from keeping, where they would otherwise cost the same.
-_PREMIUM = 1e-4
+# The share by which writing goods off costs more than holding them to the end of the horizon. It
+# breaks the tie in favour of holding, and is large enough for a solver to notice.
+_WRITE_OFF_PREMIUM = 1e-4
 
 
 @dataclass(frozen=True)
 class Activities:
-    """`routes` has a row for each lane and period."""
+    """The builder of a network's `Arcs`. `routes` has a row for each lane and period."""
 
     routes: pd.DataFrame
     sites: Sites
@@ -64,12 +67,12 @@ class Activities:
         offered, taken = self._offered(), self._taken()
         carried = offered[stops[general, 0]].multiply(taken[last_stops(stops[general])])
         carried = sp.csr_array(carried).sorted_indices().tocoo()
-        own = positions(routes["product"].iloc[named], goods.name)
-        fits = (own >= 0) & _has(offered, stops[named, 0], own)
-        fits &= _has(taken, last_stops(stops[named]), own)
+        named_product = positions(routes["product"].iloc[named], goods.name)
+        fits = (named_product >= 0) & _has(offered, stops[named, 0], named_product)
+        fits &= _has(taken, last_stops(stops[named]), named_product)
         row, product = (
             np.append(named[fits], general[carried.row]),
-            np.append(own[fits], carried.col),
+            np.append(named_product[fits], carried.col),
         )
         kept = np.arange(len(row))
         if len(general) and len(named):
@@ -98,7 +101,7 @@ class Activities:
         supply, inventory = self.goods.supply, self.goods.inventory
         is_source = self.sites.roles[inventory.site] == "source"
         sites = np.append(supply.site, inventory.site[is_source])
-        return self._or_all_at_hubs(
+        return self._with_all_at_hubs(
             self._pairs(sites, np.append(supply.product, inventory.product[is_source]))
         )
 
@@ -106,28 +109,32 @@ class Activities:
         """Sites by the products that may reach them."""
         made = self._pairs(self.goods.supply.site, self.goods.supply.product)
         components = weighted(made, self.sites.has_role("plant")) @ self.goods.recipes
-        return self._or_all_at_hubs(
+        return self._with_all_at_hubs(
             components + self._pairs(self.markets.site, self.markets.product)
         )
 
-    def _or_all_at_hubs(self, own: sp.csr_array) -> sp.csr_array:
+    def _with_all_at_hubs(self, handled: sp.csr_array) -> sp.csr_array:
+        """`handled`, a matrix of sites by products, with every product added at each hub."""
         hubs = sp.csr_array(1.0 * self.sites.has_role("hub")[:, None])
-        return sp.csr_array(own + hubs @ sp.csr_array(np.ones((1, len(self.goods)))))
+        return sp.csr_array(handled + hubs @ sp.csr_array(np.ones((1, len(self.goods)))))
 
     def _pairs(self, site: Array, product: Array) -> sp.csr_array:
+        """A matrix of sites by products that marks the given pairs, except those with a -1."""
         known = (site >= 0) & (product >= 0)
         entries = np.ones(known.sum()), (site[known], product[known])
         return sp.csr_array(entries, (len(self.sites), len(self.goods)))
 
     def _place(self, site: Array, product: Array, period: Array) -> Array:
+        """A unique number for each combination of site, product and period."""
         return (period * len(self.sites) + site) * len(self.goods) + product
 
     def _within(self, kind: int, site: Array, product: Array, cost: Any = 0.0, **more: Any) -> Arcs:
-        stops, none = (
+        """Activities of one `kind` that each take place within a single site."""
+        stops, no_routes = (
             np.column_stack([site, 0 * site - 1]),
             sp.csr_array((len(site), len(self.routes))),
         )
-        return Arcs(stops, product, cost, -1, none, self.goods.weight[product], kind, **more)
+        return Arcs(stops, product, cost, -1, no_routes, self.goods.weight[product], kind, **more)
 
     def _making(self) -> Arcs:
         supply = self.goods.supply
@@ -139,14 +146,18 @@ class Activities:
         return self._within(OPEN_WITH, inventory.site, inventory.product)[inventory.opening > 0]
 
     def _drawing(self) -> Arcs:
-        """On each reserve, in any period."""
-        inventory, kept = self.goods.inventory, np.flatnonzero(self.goods.inventory.reserve)
-        row, period = (a.ravel() for a in np.meshgrid(kept, np.arange(self.periods)))
+        """An activity that draws on each reserve in each period."""
+        inventory, with_reserve = self.goods.inventory, np.flatnonzero(self.goods.inventory.reserve)
+        row, period = (a.ravel() for a in np.meshgrid(with_reserve, np.arange(self.periods)))
         site, product = inventory.site[row], inventory.product[row]
         return self._within(DRAW, site, product, inventory.reserve_cost[row], period=period)
 
     def _holding(self, others: Arcs) -> Arcs:
-        """For each product that can be at a site, in each period in which it has a holding cost."""
+        """Activities that carry goods into the next period.
+
+        There is one for each product that `others` can bring to a buffered site, in each period in
+        which it has a holding cost there.
+        """
         inventory, width = self.goods.inventory, len(self.goods)
         present = (others.destination * width + others.product)[
             self.sites.is_buffered[others.destination]
@@ -161,10 +172,11 @@ class Activities:
         return self._within(HOLD, site, product, cost, period=period, transit=1)[~np.isnan(cost)]
 
     def _writing_off(self, others: Arcs) -> Arcs:
-        """Wherever goods that were on their way arrive, unless the site can keep any amount.
+        """Activities that discard goods which were under way and may find no room on arrival.
 
-        Where it has a store, they cost a little more than keeping them to the end. Otherwise they
-        would be written off with room to spare.
+        There is one wherever such goods arrive, unless the site can keep any amount. At a site with
+        a store, a write-off costs a little more than holding the goods to the end. If it were
+        cheaper, goods would be written off while there is room to spare.
         """
         inventory, width = self.goods.inventory, len(self.goods)
         sent, held = (
@@ -192,7 +204,9 @@ class Activities:
         )[site * width + product].tocoo()
         is_later = keeping.col >= period[keeping.row]
         cost = np.bincount(keeping.row, keeping.data * is_later, len(site)).astype(float)
-        return self._within(WRITE_OFF, site, product, cost * (1 + _PREMIUM), period=period)
+        return self._within(
+            WRITE_OFF, site, product, cost * (1 + _WRITE_OFF_PREMIUM), period=period
+        )
 
     def _selling(self) -> Arcs:
         markets = self.markets
@@ -200,7 +214,7 @@ class Activities:
         return arcs[(markets.site >= 0) & self.sites.is_buffered[markets.site]]
 
     def _tiers(self) -> Arcs:
-        """The part of a site's throughput, by weight, that each size takes."""
+        """Activities that count a site's throughput, by weight, in each tier of cost."""
         sites = self.sites
         tiers = np.flatnonzero((sites.size_site >= 0) & sites.has_tiers[sites.size_site])
         size, period = (a.ravel() for a in np.meshgrid(tiers, np.arange(self.periods)))
@@ -214,17 +228,18 @@ def _has(pairs: sp.csr_array, site: Array, product: Array) -> Array:
 
 @dataclass(frozen=True)
 class Balances:
-    """
+    """The nodes at which flow is conserved, and how the activities connect them.
+
     Attributes
     ----------
     takes
-        Activities by nodes.
+        Activities by nodes: the amount that a unit of the activity takes from the node.
     gives, point
-        The node or the demand point at which each activity ends, or -1.
+        The node, and the demand point, at which each activity ends; -1 if it ends at none.
     is_end
         Whether an activity needs nothing to follow it.
     site, product, period
-        Of each node.
+        The site, product and period of each node.
     """
 
     takes: sp.csr_array
@@ -241,27 +256,27 @@ class Balances:
             return (period * len(sites) + site) * len(goods) + product
 
         kind, ships, arrival = arcs.kind, arcs.kind == SHIP, arcs.period + arcs.transit
-        is_kept = ships & sites.has_balance[arcs.destination]
-        is_left = (kind == HOLD) & (arrival == periods)
-        gives = is_kept | (np.isin(kind, (MAKE, HOLD, OPEN_WITH, DRAW)) & ~is_left)
+        ends_at_balance = ships & sites.has_balance[arcs.destination]
+        outlasts_horizon = (kind == HOLD) & (arrival == periods)
+        gives = ends_at_balance | (np.isin(kind, (MAKE, HOLD, OPEN_WITH, DRAW)) & ~outlasts_horizon)
         end = node(arcs.destination, arcs.product, arrival)
         point = positions(end, node(markets.site, markets.product, markets.period))
-        point = np.where((ships & ~is_kept) | (kind == SELL), point, -1)
+        point = np.where((ships & ~ends_at_balance) | (kind == SELL), point, -1)
 
         draws = ships & sites.has_balance[arcs.origin] & (arcs.stock < 0)
         taker = np.flatnonzero(draws | np.isin(kind, (HOLD, SELL, WRITE_OFF)))
         maker = np.flatnonzero((kind == MAKE) & sites.has_role("plant")[arcs.origin])
-        parts = goods.recipes[arcs.product[maker]].tocoo()
-        product = np.append(arcs.product[taker], parts.col)
-        amount = np.append(np.ones(len(taker)), parts.data)
-        taker = np.append(taker, maker[parts.row])
+        components = goods.recipes[arcs.product[maker]].tocoo()
+        product = np.append(arcs.product[taker], components.col)
+        amount = np.append(np.ones(len(taker)), components.data)
+        taker = np.append(taker, maker[components.row])
         start = node(arcs.origin[taker], product, arcs.period[taker])
         nodes = np.union1d(start, end[gives])
         return cls(
             sp.csr_array((amount, (taker, nodes.searchsorted(start))), (len(arcs), len(nodes))),
             np.where(gives, nodes.searchsorted(end), -1),
             point,
-            (point >= 0) | is_left | np.isin(kind, (TIER, WRITE_OFF)),
+            (point >= 0) | outlasts_horizon | np.isin(kind, (TIER, WRITE_OFF)),
             nodes // len(goods) % len(sites),
             nodes % len(goods),
             nodes // len(goods) // len(sites),
@@ -269,13 +284,14 @@ class Balances:
 
     @property
     def brings(self) -> sp.csr_array:
-        """Activities by nodes."""
+        """`gives` as an incidence matrix of activities by nodes."""
         return incidence(self.gives, len(self.site))
 
     def unit_costs(self, cost: Array, is_free: Array | None = None) -> Array:
-        """For each activity, the least that a unit costs with all that it takes; infinity if never.
+        """For each activity, the least cost of a unit together with all the inputs that it takes.
 
-        Whatever is at a site that `is_free` costs nothing.
+        The cost is infinite if the inputs cannot be had. Goods at a site that `is_free` cost
+        nothing. The method is Bellman-Ford, in which a recipe adds up the costs of its components.
         """
         at_node = np.full(len(self.site) + 1, np.inf)
         if is_free is not None:
@@ -288,6 +304,7 @@ class Balances:
                 return total
 
     def least_at_points(self, unit_costs: Array, points: int) -> Array:
+        """For each demand point, the least of `unit_costs` among the activities that end there."""
         least = np.full(points + 1, np.inf)
         np.minimum.at(least, self.point, unit_costs)
         return least[:-1]
@@ -304,7 +321,11 @@ class Balances:
 
 
 def by_period(use: sp.csr_array, period: Array, periods: int) -> tuple[sp.csr_array, Array, Array]:
-    """`use` with a column for each of its own and each period that uses it; and which those are."""
+    """Split each column of `use` by the `period` of the activities that use it.
+
+    Returns the split matrix and, for each of its columns, the original column and the period. A
+    period in which a column is not used gets no column.
+    """
     entries = use.tocoo()
     keys, column = np.unique(
         entries.col.astype(int) * periods + period[entries.row], return_inverse=True

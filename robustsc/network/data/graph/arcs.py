@@ -21,22 +21,28 @@ SHIP, MAKE, HOLD, OPEN_WITH, SELL, TIER, WRITE_OFF, DRAW = range(len(KINDS))
 
 @dataclass(frozen=True)
 class Arcs:
-    """One number may be given for all of them.
+    """Activities as parallel arrays. A scalar argument is repeated for every activity.
 
     Attributes
     ----------
     stops
         Each arc's sites in order, padded with -1. An activity within a site has only that one.
     cost
-        For one unit, with that of the sites whose throughput it is.
-    stock, size
-        The stock that it draws on, and the size whose throughput it counts, or -1.
+        The cost of one unit, including the unit costs of the sites whose throughput it is.
+    stock
+        The emergency stock that the arc draws on, or -1.
     routes
-        Which rows of the table of routes the arc uses.
+        Arcs by the rows of the table of routes that they use.
+    weight
+        The weight of one unit of the product.
+    kind
+        The kind of activity, as an index into `KINDS`.
     period, transit
-        When it runs, and how many periods later it delivers.
+        The period in which the arc runs, and how many periods later it delivers.
+    size
+        The size option whose throughput a `TIER` activity counts, or -1.
     number
-        Its place among the network's own activities, which a model keeps only some of.
+        The arc's index among all the network's activities, of which a model keeps only some.
     """
 
     stops: Array
@@ -91,10 +97,14 @@ class Arcs:
 
     @property
     def is_pooled(self) -> Array:
+        """Whether each arc takes emergency stock through another hub on its way to a market."""
         return (self.stock >= 0) & (self.length > 2)
 
     def is_under_way(self, sites: Sites) -> Array:
-        """Whether its goods arrive in a later period, when there may be no room for them."""
+        """Whether each arc's goods arrive in a later period, when there may be no room for them.
+
+        That is so of shipments with a transit, and of stock in a store that is about to shrink.
+        """
         is_stranded = (self.kind == HOLD) & sites.store_shrinks[self.period, self.origin]
         return ((self.kind == SHIP) & (self.transit > 0)) | is_stranded
 
@@ -104,23 +114,24 @@ class Arcs:
         return np.where(from_source | (self.kind == MAKE), self.origin, -1)
 
     def handlers(self, sites: Sites) -> Array:
-        """Those of `stops` whose throughput each activity is, with -1 for the others.
+        """`stops` with -1 in place of each site whose throughput the activity is not part of.
 
-        At a hub that is not buffered, what leaves was counted when it arrived, or is held as stock.
+        A hub that is not buffered counts goods as they arrive. What leaves it is not counted again,
+        whether it has just arrived or comes from emergency stock.
         """
         counted = np.where(np.append(sites.role == "source", True)[self.stops], -1, self.stops)
         ships, rows = self.kind == SHIP, np.arange(len(self))
-        waits = ships & sites.is_buffered[self.destination]
-        counted[rows[waits], self.length[waits] - 1] = -1
+        ends_at_buffer = ships & sites.is_buffered[self.destination]
+        counted[rows[ends_at_buffer], self.length[ends_at_buffer] - 1] = -1
         role, is_buffered = sites.role[self.origin], sites.is_buffered[self.origin]
-        is_own = (ships & is_buffered & (role == "hub")) | (
+        counts_at_origin = (ships & is_buffered & (role == "hub")) | (
             (self.kind == SELL) & (role == "market")
         )
-        counted[:, 0] = np.where(is_own, self.origin, self.maker(sites))
+        counted[:, 0] = np.where(counts_at_origin, self.origin, self.maker(sites))
         return counted
 
     def throughput(self, sites: Sites) -> sp.csr_array:
-        """Arcs by sites, by weight."""
+        """Arcs by sites: the weight that a unit on the arc adds to the site's throughput."""
         return weighted(incidence(self.handlers(sites), len(sites)), self.weight)
 
     def with_costs_of_sites(self, sites: Sites) -> Self:
@@ -129,7 +140,7 @@ class Arcs:
         return replace(self, cost=self.cost + self.weight * handling)
 
     def followed_by(self, others: "Arcs") -> Self:
-        """Each of these joined to each of `others` that continues it without a return."""
+        """Each of these arcs joined to each of `others` that continues it and revisits no site."""
         ends = (self.destination, self.product, self.period)
         starts = (others.origin, others.product, others.period)
         shape = [
@@ -150,6 +161,7 @@ class Arcs:
 
 
 def weighted(rows: sp.csr_array, weight: Array) -> sp.csr_array:
+    """The matrix `rows` with each row multiplied by its entry of `weight`."""
     return sp.csr_array(sp.diags_array(1.0 * weight) @ rows)
 
 

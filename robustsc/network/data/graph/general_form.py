@@ -60,9 +60,10 @@ class Decision:
     Attributes
     ----------
     zero, nonnegative
-        What ties them to other decisions.
+        Linear expressions in the decisions that must be zero, or at least zero. They tie these
+        decisions to others.
     limited
-        Counts of them, each with the most that it may be.
+        Pairs of a count of these decisions and the user's upper limit on it.
     """
 
     kind: str
@@ -81,21 +82,25 @@ class Decision:
 
 @dataclass(frozen=True)
 class Exposure:
-    """How disruptions cut some rows of capacity. The rows of one `group` are cut alike.
+    """How disruptions cut the capacity of some constraints. Rows in one group are cut alike.
 
     Attributes
     ----------
     parts
-        Groups by the sites, then the links, on which each depends.
+        Groups by parts (the sites, then the links): those on which each group depends.
+    group
+        The group of each row.
     rule
-        `share` leaves the share of the worst-hit part. `works` leaves all, unless a part is wholly
-        down. `standby` leaves nothing, unless a part is hit. `struck` leaves nothing until a part
-        has been.
+        How much capacity is available. With `share`, it is the share that the worst-hit part keeps.
+        With `works`, it is all, unless a part is wholly down. With `standby`, it is none, unless a
+        part is hit in the group's period. With `struck`, it is none until a part has been hit, in
+        that period or earlier.
     period
-        Of each group. None stands for the first.
+        The period of each group. None stands for the first.
     enough
-        For each group, the share that a part needs so as not to count as hit. Below that, `standby`
-        and `struck` leave a share in proportion to what it lacks. With None, any loss counts fully.
+        For each group, the share that a part must keep so as not to count as hit. Below that,
+        `standby` and `struck` make 1 − share / `enough` available. With None, any loss counts
+        fully.
     """
 
     parts: sp.csr_array
@@ -110,13 +115,13 @@ class Exposure:
         return replace(self, parts=self.parts[used], group=group, period=period)
 
     def in_periods(self, period: Array) -> Self:
-        """With each row in its own `period`."""
+        """This exposure with each row in its entry of `period`, and the groups split to match."""
         count = period.max(initial=0) + 1
         used, group = np.unique(self.group * count + period, return_inverse=True)
         return replace(self, parts=self.parts[used // count], group=group, period=used % count)
 
     def available(self, course: Array) -> Array:
-        """Scenarios by groups, from the `Scenarios.course` of each."""
+        """The share of capacity available, as scenarios by groups, given `Scenarios.course`."""
         parts, counts = self.parts, np.diff(self.parts.indptr)
         period = 0 * counts if self.period is None else self.period.clip(max=course.shape[1] - 1)
         if self.rule == "struck":
@@ -136,14 +141,16 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Excuses:
-    """What lifts some least volumes. An excuse is the failure of one site or link in one period.
+    """Failures that lower some minimum volumes. Each is that of one site or link in one period.
 
     Attributes
     ----------
+    exposure
+        A group for each excuse, whose available share says how fully the excuse applies.
     counts
         For each excuse, 1 if the design uses its site or link and has not fortified it, and else 0.
     lifts
-        Least volumes by excuses: by how much each is lowered if the part is wholly down.
+        Minimum volumes by excuses: by how much the volume is lowered if the part is wholly down.
     """
 
     exposure: Exposure
@@ -153,16 +160,25 @@ class Excuses:
 
 @dataclass(frozen=True)
 class Resources:
-    """The rows levels @ `use` ≤ `capacity` × what `exposure` leaves + `spared` × what it takes.
+    """A family of capacity constraints on the activities' levels.
+
+    Each row is levels @ `use` ≤ a × `capacity` + (1 − a) × `spared`, where a is the share that
+    `exposure` leaves in the scenario.
 
     Attributes
     ----------
+    limits
+        The limits that the user stated, if the rows come from any.
     period
-        Of each row. None stands for a row like it in every period.
+        The period of each row. None means that each row is repeated in every period.
+    spared
+        The capacity that fortification protects.
     is_floor
         Whether both sides are negated, so that a row asks for a least use.
     is_stock
         Whether the capacity is an amount on hand, which more time does not renew.
+    excuses
+        The failures that lower the rows, if these are minimum volumes.
     """
 
     use: sp.csr_array
@@ -184,15 +200,16 @@ class Resources:
 
     @property
     def urgency(self) -> Array:
-        """For each floor that falls short by a unit, the usual demands that this is as bad as.
+        """The penalty on a unit of each floor's violation, where a usual demand unmet costs 1.
 
-        A customer waits for required demand, so all of a floor counts for a thousandth of one.
+        Required demand has priority, because a customer waits for it. Missing the whole of a floor
+        therefore counts as only a thousandth of a usual demand.
         """
         assert self.limits is not None
         return 1e-3 / self.limits.values
 
     def taken(self, rows: Array, use: sp.csr_array) -> Self:
-        """Some of the rows, with this `use`."""
+        """These constraints restricted to `rows`, which may repeat, and with a new `use`."""
         return replace(
             self,
             use=use,
@@ -207,17 +224,18 @@ class Resources:
 
 @dataclass(frozen=True)
 class Form:
-    """
+    """A network as a two-stage program: decisions, then activities in balances and resources.
+
     Attributes
     ----------
     costs
-        Of the activities.
+        The activities' unit costs, by the item under which they are reported.
     balance
         Activities by balances: what each brings, less what it takes.
     delivery
-        Activities by demand points.
+        Activities by demand points: 1 where the activity delivers to the point.
     period, balance_period
-        Of each activity and each balance.
+        The period of each activity, and of each balance.
     """
 
     decisions: Sequence[Decision]

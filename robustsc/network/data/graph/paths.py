@@ -13,6 +13,8 @@ from robustsc.network.data.arrays.routes import legs_of, listed_stock_stops
 from robustsc.network.data.arrays.sites import TIMES, Sites, Stocks
 from robustsc.network.data.graph.arcs import Arcs, compacted
 
+# The most paths that are enumerated before a network is refused, as their number can grow
+# exponentially. Ten times as many unfinished paths are allowed at any one step.
 MOST_PATHS = 200_000
 
 
@@ -21,7 +23,8 @@ def extended_to_markets(starts: Arcs, lanes: Arcs, sites: Sites, value: Array) -
 
     `value` is by site and product, and minus infinity where there is no demand.
     """
-    # The most that a unit can be worth at each site prunes a path before it is finished.
+    # Carry the markets' values back along the lanes, to get the most that a unit can be worth at
+    # each site. A path that already costs more is pruned before it is finished.
     value = -_cheapest(lanes, lanes.destination, lanes.origin, -value)
     leaving = np.zeros(value.shape, dtype=int)
     np.add.at(leaving, (lanes.origin, lanes.product), 1)
@@ -46,16 +49,17 @@ def extended_to_markets(starts: Arcs, lanes: Arcs, sites: Sites, value: Array) -
 def stock_arcs(
     stocks: Stocks, frames: Frames, lanes: Arcs, sites: Sites, value: Array, is_distinct: Array
 ) -> Arcs:
-    """The listed routes of each stock, or else those that follow from the lanes.
+    """The paths from each emergency stock: those listed, or else derived from the lanes.
 
-    Of those with the same stops the cheapest is kept, and any on a route that `is_distinct`.
+    Of derived paths with the same stock and stops, only the cheapest is kept. A path that uses a
+    route which `is_distinct` is always kept.
     """
     listed, stops = frames["stock_routes"], listed_stock_stops(frames)
     stock = positions(listed.stock, stocks.name)
     no_routes = sp.csr_array((len(stock), lanes.routes.shape[1]))
-    own = Arcs(stops, stocks.product[stock], filled(listed.unit_cost), stock, no_routes)
-    own = replace(own, weight=stocks.weight[stock]).with_costs_of_sites(sites)
-    tails = [own[own.cost < -np.inf]]
+    listed_arcs = Arcs(stops, stocks.product[stock], filled(listed.unit_cost), stock, no_routes)
+    listed_arcs = replace(listed_arcs, weight=stocks.weight[stock]).with_costs_of_sites(sites)
+    tails = [listed_arcs[listed_arcs.cost < -np.inf]]
     for k in np.setdiff1d(np.arange(len(stocks)), stock):
         cost = np.full(value.shape, np.inf)
         cost[sites.role == "source" if stocks.source[k] < 0 else stocks.source[k]] = 0
@@ -75,14 +79,20 @@ def stock_arcs(
         Arcs.stack(tails), lanes, sites, value + stocks.holding_cost.max(initial=0)
     )
     derived = derived[np.argsort(derived.cost, kind="stable")]
-    apart = np.where(derived.routes @ is_distinct > 0, np.arange(len(derived)), -1)
-    repeated = pd.DataFrame(np.column_stack([derived.stock, derived.stops, apart])).duplicated()
-    arcs = Arcs.stack([own, derived[~repeated.to_numpy()]])
+    distinct_key = np.where(derived.routes @ is_distinct > 0, np.arange(len(derived)), -1)
+    repeated = pd.DataFrame(
+        np.column_stack([derived.stock, derived.stops, distinct_key])
+    ).duplicated()
+    arcs = Arcs.stack([listed_arcs, derived[~repeated.to_numpy()]])
     return replace(arcs, cost=arcs.cost + stocks.extra_cost[arcs.stock])
 
 
 def _cheapest(lanes: Arcs, start: Array, end: Array, known: Array) -> Array:
-    """The least cost of each product at each site, given that at the sites where it is `known`."""
+    """The least cost of each product at each site, by Bellman-Ford from the `known` costs.
+
+    Each lane is followed from its entry of `start` to that of `end`, so the search can run either
+    way.
+    """
     cost = known.copy()
     while True:
         before = cost.copy()
@@ -94,10 +104,10 @@ def _cheapest(lanes: Arcs, start: Array, end: Array, known: Array) -> Array:
 def path_times(
     paths: Arcs, sites: Sites, routes: pd.DataFrame, links: pd.DataFrame, gamma: float | None
 ) -> tuple[Array, Array]:
-    """f and u, such that x units on a path take at most f + u x.
+    """Each path's fixed time f and unit time u, such that x units take at most f + u x.
 
-    Every uncertain time on a path multiplies the same flow. So under Bertsimas and Sim's budget,
-    u is the sum of the mean times, the ⌊gamma⌋ largest tolerances and a share of the next.
+    Every uncertain time on a path multiplies the same flow. So under Bertsimas and Sim's budget, u
+    is the sum of the mean times, the ⌊gamma⌋ largest tolerances and a share of the next.
     """
     handled = paths.stops.copy()
     # Pooled stock is handled once, as in (40) of Mohammaddust et al.

@@ -1,4 +1,4 @@
-"""A network with what bounds its models: the most that is worth moving, and units to count in."""
+"""A network with the upper bounds (big-Ms) and the scaling units that its models use."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,22 +22,31 @@ from robustsc.solvers.core.thresholds import PROHIBITIVE
 
 @dataclass(frozen=True)
 class Structure(Topology):
-    """
+    """A `Topology` with the options of one model, and the bounds and units that follow.
+
     Attributes
     ----------
+    allows_unprofitable_deliveries
+        Whether deliveries that lose money may be needed, so that markets take up to peak demand.
+    ambiguous
+        The ambiguity set for the demand that has samples, if there is one.
     forced_weight
-        What a requirement or a plan may have made only to be stored, over the horizon.
+        The weight, over the horizon, that a requirement or a given plan may force to be made only
+        to be stored.
     weighs_demand
-        Whether the measure is of realised profit, and so may deliver more than a newsvendor would.
+        Whether the risk measure is of realised profit, and so may deliver more than a newsvendor
+        would.
     keeps_floors
-        Whether least volumes and closing stock are asked for at all.
+        Whether the model has the floors, such as minimum volumes and closing stock, at all.
     gives_way
-        Whether those and required demand may fall short. A requirement must then say how far.
+        Whether floors and required demand are soft constraints. A requirement must then limit their
+        violation.
     has_plain_units
-        Whether models count in the user's own units, where demands and costs are of ordinary size.
+        Whether models stay in the user's units, provided that demands and costs are of ordinary
+        size.
     headroom
-        How many times more than is worth having may be bought, held or made to be stored. It is
-        above one where the user's own constraints may ask for that.
+        A factor on the upper bounds of what may be bought, held or made to be stored. It is above
+        one where the user's own constraints may ask for more than is worth having.
     """
 
     allows_unprofitable_deliveries: bool = False
@@ -50,7 +59,7 @@ class Structure(Topology):
     headroom: float = 1.0
 
     def with_ambiguous(self, demand: DemandSet) -> Self:
-        """With any distribution in this set for the demand that has samples."""
+        """A copy in which the demand that has samples may follow any distribution in this set."""
         if len(self.periods) > 1:
             raise ValueError("a set for demand does not go with several periods")
         markets, samples = self.markets, self.frames["samples"]
@@ -67,12 +76,15 @@ class Structure(Topology):
 
     @property
     def is_ambiguous(self) -> Array:
-        """Patterns by points."""
+        """Patterns by points: whether the demand is described by the ambiguity set."""
         return self.markets.is_sampled & (self.ambiguous is not None)
 
     @cached_property
     def least_volumes(self) -> float:
-        """The weight that all least volumes come to over the horizon. A product's row has units."""
+        """The total weight of all minimum volumes over the horizon.
+
+        A route's row for one product states its volume in units, which are converted to weight.
+        """
         sites, product = self.sites, self.routes["product"]
         weight = np.append(self.goods.weight, 1)[positions(product, self.products)]
         sized = len(self.periods) * sites.size_min_volume.sum()
@@ -85,7 +97,10 @@ class Structure(Topology):
         return not (self.sites.is_buffered.any() or self.least_volumes)
 
     def usable(self, allows_unprofitable_deliveries: bool, whole_paths: bool) -> Self:
-        """Add the routes from stocks, and drop the arcs that lead from nowhere or to nowhere."""
+        """A copy with the paths from stocks added, and without the arcs that can never run.
+
+        With `whole_paths`, the lanes are joined into paths from a source to a market.
+        """
         sites, markets, lanes = self.sites, self.markets, self._at_sites_not_closed()
         allows_unprofitable_deliveries |= not self.is_pulled
         value = np.full((len(sites), len(self.products)), -np.inf)
@@ -94,27 +109,31 @@ class Structure(Topology):
         np.maximum.at(value, (markets.site, markets.product), worth)
         parts = [lanes]
         if whole_paths:
-            if (odd := sites.is_buffered | sites.has_tiers).any():
+            if (blocks_paths := sites.is_buffered | sites.has_tiers).any():
                 raise ValueError(
                     "lead times are along whole paths, which do not go through a site with a "
                     "recipe, inventory, transit, tiers of cost or several roles, such as "
-                    f"{sites.name[odd.argmax()]!r}"
+                    f"{sites.name[blocks_paths.argmax()]!r}"
                 )
             starts = lanes[sites.role[lanes.origin] == "source"]
             parts = [extended_to_markets(starts, lanes, sites, value)]
         if len(self.stocks):
-            # The cheapest mode may be full, and the cheapest lane not signed.
+            # A path on a route with a mode or a contract is kept even if a cheaper one has the same
+            # stops, because the cheapest mode may be full, and the cheapest lane not signed.
             is_distinct = (self.routes["mode"] != "").to_numpy() + self.contracts.covers.sum(axis=1)
             parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value, is_distinct))
-        every = replace(self, arcs=Arcs.stack(parts))._without_early_draws()
+        candidates = replace(self, arcs=Arcs.stack(parts))._without_early_draws()
         return replace(
             self,
-            arcs=every.arcs[every.balances.can_run()],
+            arcs=candidates.arcs[candidates.balances.can_run()],
             allows_unprofitable_deliveries=allows_unprofitable_deliveries,
         )
 
     def _without_early_draws(self) -> Self:
-        """A reserve makes up for failures, and not for a start with nothing on the way."""
+        """A copy in which no reserve is drawn before ordinary supply could first reach its site.
+
+        A reserve makes up for failures, and not for a horizon that starts with nothing on the way.
+        """
         arcs = self.arcs
         if not (draws := arcs.kind == DRAW).any():
             return self
@@ -126,7 +145,10 @@ class Structure(Topology):
         return replace(self, arcs=arcs[~(draws & (arcs.period < first))])
 
     def _at_sites_not_closed(self) -> Arcs:
-        """A closed site with several roles still buys."""
+        """The arcs that touch no site with the status `closed`.
+
+        Deliveries to a closed site that has a market and another role are kept, as it still buys.
+        """
         arcs, sites = self.arcs, self.sites
         is_closed = np.append(sites.status == "closed", False)[arcs.stops]
         still_buys = sites.has_role("market") & (sites.role != "market")
@@ -135,7 +157,10 @@ class Structure(Topology):
         return arcs[is_closed.sum(axis=1) == 0]
 
     def with_some_arc(self) -> Self:
-        """cvxpy needs a variable, so where no arc is left, one stands in that serves nothing."""
+        """This structure, with a dummy activity that serves nothing if it has no arcs.
+
+        cvxpy needs the variable of flows to have at least one entry.
+        """
         if len(self.arcs):
             return self
         stops, routes = np.array([[self.markets.site[0], -1]]), sp.csr_array((1, len(self.routes)))
@@ -149,17 +174,21 @@ class Structure(Topology):
 
     @cached_property
     def least_cost(self) -> Array:
-        """No unit at a point costs less. What is at a buffered site may be paid for already."""
+        """For each demand point, a lower bound on the cost of delivering one more unit.
+
+        Goods at a buffered site count as free, because they may be paid for already.
+        """
         costs = self.balances.unit_costs(self.net_cost, self.sites.is_buffered)
         return self.balances.least_at_points(costs, len(self.markets))
 
     @cached_property
     def most(self) -> Array:
-        """Patterns by points: more is never worth delivering."""
+        """An upper bound on the delivery that is worth making, as patterns by points."""
         negligible = 1e-9 / self.steepness.clip(min=1)
         most = self.markets.newsvendor_quantity(self.least_cost, negligible)
         if self.weighs_demand:
-            # A market with a dated history may hedge another, and so be worth any delivery.
+            # Dated histories make demands correlated. One such market may then hedge another, so
+            # any delivery up to its peak may be worth making.
             ample = np.where(
                 self.markets.is_sampled & (self.frames["samples"].period != "").any(),
                 self.markets.peak,
@@ -179,14 +208,15 @@ class Structure(Topology):
         if not self.allows_unprofitable_deliveries:
             return most
         most, routes = np.maximum(most, self.markets.peak), self.routes
-        # What was sent before demand was known must be taken when it comes. That holds with
-        # foresight too, which could otherwise do worse.
-        waiting = positions(routes.destination[routes.transit > 0], self.sites.name)
-        return np.where(np.isin(self.markets.site, waiting), most.max(axis=0), most)
+        # A shipment with a transit leaves before the pattern of demand is known, and must be
+        # accepted when it arrives, so its market gets the greatest bound of any pattern. The same
+        # bound applies with foresight, which could otherwise do worse than having none.
+        reached_after_transit = positions(routes.destination[routes.transit > 0], self.sites.name)
+        return np.where(np.isin(self.markets.site, reached_after_transit), most.max(axis=0), most)
 
     @cached_property
     def most_of_product(self) -> Array:
-        """No more is worth making, holding or moving anywhere in one period."""
+        """For each product, the most that is worth making, holding or moving in one period."""
         goods, inventory, count = self.goods, self.goods.inventory, len(self.goods)
         sold = np.bincount(self.markets.product, self.most.max(axis=0), count)
         if self.is_pulled:
@@ -197,12 +227,16 @@ class Structure(Topology):
         needed = self.headroom * goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:
             return needed
-        # Each store may be filled for another future, and parts that are left made into anything.
+        # Without foresight, each store may be filled for a different scenario, and components that
+        # are left over may be made into any product.
         left = (1 + self.sites.is_buffered.sum()) * needed
         return goods.with_components(goods.with_what_they_make(left))
 
     def most_use(self, use: sp.csr_array) -> Array:
-        """For each column, in one period, if no unit counts in it twice."""
+        """An upper bound on each column of levels @ `use` in one period.
+
+        The bound holds if no unit of a product is counted twice in the same column.
+        """
         entries, count = use.tocoo(), len(self.goods)
         keys, which = np.unique(
             entries.col.astype(int) * count + self.arcs.product[entries.row], return_inverse=True
@@ -217,25 +251,29 @@ class Structure(Topology):
 
     @property
     def most_flow(self) -> Array:
-        """For each arc."""
+        """An upper bound on the level of each arc."""
         arcs = self.arcs
         most = np.append(self.most.max(axis=0), np.nan)[self.point]
-        own = np.where(arcs.size >= 0, self.most_throughput[arcs.origin], np.nan)
-        return filled(most, filled(own, self.most_of_product[arcs.product]))
+        tier_bound = np.where(arcs.size >= 0, self.most_throughput[arcs.origin], np.nan)
+        return filled(most, filled(tier_bound, self.most_of_product[arcs.product]))
 
     @cached_property
     def is_curved(self) -> Array:
-        """Patterns by points: where goods may go unsold, at a loss and with a known chance."""
+        """Patterns by points: whether expected income is nonlinear in the delivery.
+
+        That is so where goods may go unsold at a loss, under a known distribution of demand.
+        """
         markets = self.markets
         may_be_left = (self.most > markets.demand.quantile(TAIL)) & ~self.is_ambiguous
         return may_be_left & (markets.unit_value > markets.salvage)
 
     @cached_property
     def most_throughput(self) -> Array:
-        """For each site, by weight and in one period."""
+        """An upper bound on each site's throughput, by weight and in one period."""
         if not self.is_pulled:
             return self.most_use(self.throughput)
-        # The most that is delivered at the points that it can serve.
+        # Goods move only to be sold, so a site handles no more than is worth delivering at the
+        # demand points that can be reached from it.
         start, end, markets = self.balances.takes, self.balances.brings, self.markets
         last, step = start.T @ self.delivery, start.T @ end
         serves = (last > 0).astype(float)
@@ -249,7 +287,11 @@ class Structure(Topology):
 
     @cached_property
     def most_stock(self) -> Array:
-        """No more is worth holding than the markets in its reach take, even if some is lost."""
+        """An upper bound on each emergency stock, within its stated capacity.
+
+        The bound is what the markets in its reach can take, raised to allow for the worst partial
+        loss at its hub.
+        """
         share = self.scenarios.site_share[:, self.stocks.hub]
         taken = ((self.draw.T @ self.delivery) > 0) @ self.most.max(axis=0)
         if self.headroom > 1:
@@ -260,11 +302,12 @@ class Structure(Topology):
 
     @cached_property
     def quantity_unit(self) -> float:
-        """Models count in these units, so that solvers' tolerances suit data of any size."""
+        """The unit in which models count goods, so that solver tolerances suit data of any size."""
         return 1.0 if self._is_unscaled else self._usual_demand
 
     @cached_property
     def money_unit(self) -> float:
+        """The unit in which models count money: the usual cost of moving a usual demand."""
         return 1.0 if self._is_unscaled else self._usual_demand * self._usual_cost
 
     @property
@@ -275,13 +318,17 @@ class Structure(Topology):
     @cached_property
     def _usual_demand(self) -> float:
         demand = self.markets.demand.mean
-        # The smallest demand must stay far above the tolerance, or it could go unmet for nothing.
+        # The unit is at most about 1,024 times the smallest demand. Once scaled, that demand must
+        # stay far above the feasibility tolerance, or it could go unmet at no cost.
         smallest = max(demand.min(where=demand > 0, initial=np.inf), demand.max() / WIDEST_RANGE)
         return min(typical(demand), 1024 * typical(smallest))
 
     @cached_property
     def _usual_cost(self) -> float:
-        """Of an ordinary unit's way, so that costs which stand for "never" have no say in it."""
+        """The typical unit cost of an arc or, if all arcs are free, of prices and fixed costs.
+
+        Prohibitive costs, which users enter to mean "never", are left out so as not to distort it.
+        """
         cost, markets = self.arcs.cost, self.markets
         prices = np.append(markets.unit_value, self.sites.fixed_cost / self._usual_demand)
         usual = cost[cost > 0] if (cost > 0).any() else prices[prices > 0]
@@ -291,11 +338,11 @@ class Structure(Topology):
 
     @cached_property
     def steepness(self) -> Array:
-        """Patterns by points: the shortage cost, as a multiple of the least that is prohibitive."""
+        """Patterns by points: the shortage cost, divided by the threshold for a prohibitive one."""
         usual = np.maximum(self._usual_cost, self.markets.price)
         return self.markets.shortage_cost / (PROHIBITIVE * usual)
 
     @property
     def is_shortage_prohibitive(self) -> Array:
-        """For each demand point."""
+        """For each demand point, whether its shortage cost is prohibitive in any pattern."""
         return self.steepness.max(axis=0) > 1

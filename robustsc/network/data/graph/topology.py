@@ -26,7 +26,17 @@ from robustsc.network.data.graph.paths import path_times
 
 @dataclass(frozen=True)
 class Topology:
-    """Where `failures` are too many to list, `scenarios` stand in until a solve draws its own."""
+    """A network's checked data as arrays, with the incidence matrices that follow from them.
+
+    Attributes
+    ----------
+    failures
+        The model of independent failures behind `scenarios`, if there is one. Where it has too many
+        scenarios to list, `scenarios` is a provisional sample until a solve draws its own.
+    foresight
+        Whether each scenario is known from the first period on, so that nonanticipativity is
+        dropped.
+    """
 
     frames: Frames
     routes: pd.DataFrame
@@ -69,17 +79,17 @@ class Topology:
 
     @cached_property
     def delivery(self) -> sp.csr_array:
-        """Arcs by demand points."""
+        """The incidence matrix of arcs by the demand points that they deliver to."""
         return incidence(self.point, len(self.markets))
 
     @cached_property
     def throughput(self) -> sp.csr_array:
-        """Arcs by sites, by weight."""
+        """Arcs by sites: the weight that a unit on the arc adds to the site's throughput."""
         return self.arcs.throughput(self.sites)
 
     @cached_property
     def draw(self) -> sp.csr_array:
-        """Arcs by stocks."""
+        """The incidence matrix of arcs by the emergency stocks that they draw on."""
         return incidence(self.arcs.stock, len(self.stocks))
 
     @property
@@ -93,7 +103,11 @@ class Topology:
 
     @cached_property
     def _balance_by_period(self) -> tuple[sp.csr_array, Array]:
-        """Those of the nodes, and those that share a site's throughput among its tiers."""
+        """The matrix of arcs by balances, and the period of each balance.
+
+        The nodes' flow balances come first. The others equate a site's throughput with the sum over
+        its tiers of cost.
+        """
         arcs, nodes = self.arcs, self.balances
         if not self.sites.has_tiers.any():
             return nodes.brings - nodes.takes, nodes.period
@@ -104,52 +118,62 @@ class Topology:
         return both, np.append(nodes.period, period)
 
     def in_each_period(self, use: sp.csr_array) -> sp.csr_array:
-        """`use` with its columns again for each period, in which only that period's arcs count."""
+        """`use` with a block of its columns for each period, holding only that period's arcs."""
         entries, width = use.tocoo(), use.shape[1]
         column = self.arcs.period[entries.row] * width + entries.col
         shape = use.shape[0], width * len(self.periods)
         return sp.csr_array((entries.data, (entries.row, column)), shape)
 
     def at_sites(self, kind: int) -> sp.csr_array:
-        """The activities of one kind by the sites where they start, by weight."""
+        """Arcs by sites: the weight of each activity of this `kind`, at its origin."""
         origin = np.where(self.arcs.kind == kind, self.arcs.origin, -1)
         return weighted(incidence(origin, len(self.sites)), self.arcs.weight)
 
     def of_markets(self, is_open: Any) -> Any:
-        """For each point, whether its market is open, given that of each site.
+        """For each demand point, whether its market is open, given `is_open` for each site.
 
-        A site with other roles too is opened for those, and buys either way.
+        At a site with other roles too, the decision to open concerns those roles, and its market
+        counts as open either way.
         """
         site = self.markets.site
-        if (is_own := self.sites.role[site] == "market").all():
+        if (is_only_market := self.sites.role[site] == "market").all():
             return is_open[site]
-        return incidence(np.where(is_own, site, -1), len(self.sites)) @ is_open + 1.0 * ~is_own
+        return (
+            incidence(np.where(is_only_market, site, -1), len(self.sites)) @ is_open
+            + 1.0 * ~is_only_market
+        )
 
     @cached_property
     def histories(self) -> Array | None:
-        """Scenarios by periods: a number that those share which have looked the same until then.
+        """The scenario tree, for nonanticipativity, as a label for each scenario and period.
 
-        None if no scenario is bound to another: each is known from the first period on.
+        Scenarios share a label in a period if they have looked the same up to and including it. The
+        result is None if there is nothing to enforce, because each scenario is known from the first
+        period on.
         """
         scenarios, markets, count = self.scenarios, self.markets, len(self.periods)
         if self.foresight or count == 1 or (scenarios.timed is None and not markets.pattern):
             return None
-        found = self.histories_of(scenarios, markets.signature)
-        return None if found[:, 0].max() == found[:, -1].max() else found
+        histories = self.histories_of(scenarios, markets.signature)
+        return None if histories[:, 0].max() == histories[:, -1].max() else histories
 
     def histories_of(self, scenarios: Scenarios, signature: Array) -> Array:
         """As `histories`, for any scenarios, with the `Markets.signature` of their patterns."""
         course, count = scenarios.course, len(self.periods)
-        found = np.zeros((len(scenarios), count + 1), dtype=int)
+        labels = np.zeros((len(scenarios), count + 1), dtype=int)
         for period in range(count):
             demand = _numbered(signature[:, self.markets.period == period])[scenarios.pattern]
-            seen = [found[:, period], demand, course[:, min(period, course.shape[1] - 1)].round(12)]
-            found[:, period + 1] = _numbered(np.column_stack(seen))
-        return found[:, 1:]
+            seen = [
+                labels[:, period],
+                demand,
+                course[:, min(period, course.shape[1] - 1)].round(12),
+            ]
+            labels[:, period + 1] = _numbered(np.column_stack(seen))
+        return labels[:, 1:]
 
     @cached_property
     def link_use(self) -> sp.csr_array:
-        """Arcs by the links that ever fail."""
+        """Arcs by the links that ever fail: nonzero where the arc uses the link."""
         if not len(self.scenarios.links):
             return sp.csr_array((len(self.arcs), 0))
         by_ends = self.arcs.routes @ self.route_links
@@ -158,19 +182,26 @@ class Topology:
 
     @cached_property
     def route_links(self) -> sp.csr_array:
-        """Routes by the links that ever fail. One that is no leg means routes with its ends."""
+        """Routes by the links that ever fail: nonzero where the route uses the link.
+
+        A link that is not a leg of any route stands for the routes with its origin and destination,
+        whatever hubs they pass.
+        """
         stops = self._route_stops
         by_leg = self._on_legs(stops)
         by_ends = self._on_legs(np.column_stack([stops[:, 0], last_stops(stops)]))
         return by_leg + by_ends @ sp.diags_array(1.0 * (by_leg.sum(axis=0) == 0))
 
     def exposure(self, part: Array) -> Exposure:
-        """Of rows that each depend on one site, or on one link, which are counted after them."""
+        """The exposure of rows that each depend on one site or link.
+
+        `part` has the index of each row's site or link, with links numbered after the sites.
+        """
         parts = sp.eye_array(self.scenarios.share.shape[1], format="csr")
         return Exposure(parts, part)[np.arange(len(part))]
 
     def route_exposure(self, routes: Array) -> Exposure:
-        """Of a row for each of `routes`, which keeps the share of its worst-hit link."""
+        """The exposure of a row for each of `routes`, which keeps its worst-hit link's share."""
         no_sites = sp.csr_array((len(routes), len(self.sites)))
         links = self.route_links[routes] if len(routes) else no_sites[:, :0]
         return Exposure(sp.hstack([no_sites, links], format="csr"), np.arange(len(routes)))
@@ -180,7 +211,10 @@ class Topology:
         return self.arcs.routes @ filled(self.routes[column])
 
     def route_use(self, routes: Array) -> sp.csr_array:
-        """Arcs by `routes`: units on a row for one product, and weight on a row for all."""
+        """Arcs by `routes`: how much of the route's capacity a unit on the arc uses.
+
+        A row for one product counts units, and a row for all products counts weight.
+        """
         if not len(routes):
             return sp.csr_array((len(self.arcs), 0))
         use = (self.arcs.routes @ sharing(self.routes)[:, routes]).tocoo()
@@ -199,9 +233,10 @@ class Topology:
         return stops_of(routes.origin, routes.via, routes.destination, self.sites.name)
 
     def _on_legs(self, stops: Array) -> sp.csr_array:
+        """The incidence matrix of the rows of `stops` by the failing links among their legs."""
         links, legs = self.scenarios.links, legs_of(stops, len(self.sites))
-        found = positions(legs.ravel(), legs_of(links, len(self.sites)).ravel())
-        return incidence(found.reshape(legs.shape), len(links))
+        link = positions(legs.ravel(), legs_of(links, len(self.sites)).ravel())
+        return incidence(link.reshape(legs.shape), len(links))
 
     @property
     def point_names(self) -> Array:
@@ -209,17 +244,21 @@ class Topology:
         return self.periods.labelled(self.names_of(markets.site, markets.product), markets.period)
 
     def names_of(self, site: Array, product: Array) -> Array:
-        """Of sites, each with its product where there are several."""
+        """The names of sites, each followed by its product if the network has several."""
         names = self.sites.name[site]
         return names + ", " + self.products[product] if len(self.products) > 1 else names
 
     @property
     def sign(self) -> int:
-        """Models maximise profit. This turns a profit into what a user is shown."""
+        """The factor that turns a model's profit into what a user sees: -1 shows it as a cost."""
         return 1 if self.markets.has_prices else -1
 
     def describe(self, arcs: Array) -> pd.DataFrame:
-        """Some arcs by name. Mode, period and activity are there if they tell any apart."""
+        """A table that describes the given arcs by their sites, product and stock.
+
+        The columns `mode`, `period` and `activity` are there only if the network has modes, named
+        periods, or activities other than shipping.
+        """
         names, stops = self.sites.name, self.arcs.stops
         via = np.full(len(stops), "", dtype=object)
         for k in np.intersect1d(arcs, np.flatnonzero(self.arcs.length > 2)):
@@ -272,6 +311,7 @@ class Topology:
 
     @property
     def has_whole_paths(self) -> bool:
+        """Whether every arc runs all the way to a market, so that the model has no balances."""
         return not self.balance.shape[1]
 
     def times(self, gamma: float | None) -> tuple[Array, Array]:

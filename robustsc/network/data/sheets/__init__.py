@@ -1,4 +1,4 @@
-"""What a network makes of its sheets' typed rows, before they are joined into its tables."""
+"""The network's own steps in reading sheets, between parsing cells and joining tables."""
 
 from robustsc.network.data.schema import SCHEMA
 from robustsc.network.data.sheets import lookalikes
@@ -9,6 +9,7 @@ from robustsc.tables.headings import rename_aliases
 
 
 def arrange(parts: Parts, context: Context) -> None:
+    """Check the parsed sheets in `parts`, and settle their sites and roles in place."""
     lookalikes.require_rows(parts, context.faults)
     parts["demand"] = [_with_demand(part) for part in parts["demand"]]
     rename_aliases(SCHEMA, parts, "product")
@@ -21,7 +22,11 @@ def arrange(parts: Parts, context: Context) -> None:
 
 
 def _with_demand(part: Part) -> Part:
-    """A sheet of sites gives demand in the rows that have some. In one of markets, all must."""
+    """`part` without the rows that state no demand, if its sheet also serves another table.
+
+    A sheet of sites gives demand only in the rows that have a number for it. A sheet of markets
+    with columns of demand keeps all its rows, since every market must have some.
+    """
     use, numbers = part.cells.use, part.frame.select_dtypes(float)
     has_columns = any(name in part.cells.frame for name in numbers)
     if len(use.tables) < 2 or (use.role == "market" and has_columns):

@@ -1,4 +1,4 @@
-"""Sheets that fit one of our tables, and often mean something else by it."""
+"""Checks for sheets that fit one of the network's tables but often mean something else."""
 
 import pandas as pd
 
@@ -11,7 +11,10 @@ from robustsc.tables.units import read_unit
 
 
 def require_rows(parts: Parts, faults: Faults) -> None:
-    """An empty sheet may be a failed export, whose numbers the other sheets would not miss."""
+    """Refuse an empty sheet of sites, or an empty one among several sheets of a table.
+
+    Such a sheet may be a failed export, and nothing else would show that its numbers are missing.
+    """
     for table, sheets in parts.items():
         for part in sheets if table == "sites" or len(sheets) > 1 else ():
             if not len(part.frame):
@@ -20,7 +23,11 @@ def require_rows(parts: Parts, faults: Faults) -> None:
 
 
 def flag_order_lines(parts: Parts, faults: Faults) -> None:
-    """Each row of `samples` is a whole observation, so a period cannot have two."""
+    """Ask about a sheet of `samples` that repeats a period, and so may list order lines.
+
+    Each row of `samples` is a complete observation, so a market and product cannot have two in one
+    period.
+    """
     sheets = [part for part in parts["samples"] if not part.cells.is_summed]
     if not sheets:
         return
@@ -34,17 +41,22 @@ def flag_order_lines(parts: Parts, faults: Faults) -> None:
 
 
 def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
-    """A period's row takes what it leaves empty from the row without one, and a sum takes 0."""
+    """Flag a sheet that adds up numbers and gives only some rows a period or scenario.
+
+    An empty cell in such a row is ambiguous: it normally inherits from the row without a period or
+    scenario, but in a sum it counts as 0.
+    """
     for table, part in ((name, part) for name in parts for part in parts[name]):
         cells = part.cells
         added = [label for label in cells.frame if "+" in label]
         added += {label.partition("+")[0] for label in added}
         for key in ("period", "scenario") if added or cells.is_summed else ():
-            is_own = texts(cells.frame.get(key, pd.Series())) != ""
-            # The typed rows are without totals, which have no period.
-            is_mixed = is_own.any() and (part.frame[key] == "").any()
+            has_key = texts(cells.frame.get(key, pd.Series())) != ""
+            # Rows without the key are sought in the parsed frame, from which rows of totals are
+            # already removed. In the raw cells a total, which has no period, would count as one.
+            is_mixed = has_key.any() and (part.frame[key] == "").any()
             if is_mixed and (
-                cells.is_summed or cells.frame[added][is_own].map(is_blank).any(axis=None)
+                cells.is_summed or cells.frame[added][has_key].map(is_blank).any(axis=None)
             ):
                 cause = "only some rows have one, so it is open what is added; give each row "
                 cause += f"its {key} and all its numbers"
@@ -52,7 +64,11 @@ def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
 
 
 def flag_terms_of_samples(parts: Parts, faults: Faults) -> None:
-    """A sheet that only adds to the rows of others would lose a sampled market's terms."""
+    """Flag sampled markets that would lose their prices or other terms.
+
+    A lookup sheet of demand only adds columns to the rows of the main sheets. A market that has
+    samples but no row in a main sheet would get nothing from it.
+    """
     sheets = [part.cells for part in parts["demand"] if len(part.frame)]
     main = [part for part in parts["demand"] if not is_lookup(DEMAND, part.cells, sheets)]
     for part in parts["samples"] if len(main) < len(parts["demand"]) else ():
@@ -63,16 +79,22 @@ def flag_terms_of_samples(parts: Parts, faults: Faults) -> None:
 
 
 def flag_rates_of_lanes(parts: Parts, context: Context) -> None:
-    """A sheet Rates that lists pairs of sites, and names no distance, may hold the lanes' costs."""
+    """Ask whether a sheet of `rates` really holds the unit costs of lanes.
+
+    That is likely if it lists pairs of sites and mentions no distance.
+    """
     names = list(context.names["sites"])
     for part in (each for each in parts["rates"] if len(each.frame)):
         rows, cells = part.frame, part.cells
-        # The headings that we write must read back.
-        is_ours = all(cells.heading(name).typed == name for name in cells.frame)
+        # A sheet with exactly the schema's headings is not queried, so that the files which this
+        # package writes can be read back.
+        has_standard_headings = all(cells.heading(name).typed == name for name in cells.frame)
         has_distance = any("distance" in name for name in cells.frame)
         has_distance |= bool(read_unit(str(cells.units.get("rate")), is_money=True).per_distance)
         is_by_pair = rows.origin.isin(names).all() and rows.destination.isin(names).all()
-        if is_by_pair and not (is_ours or has_distance or cells.heading("rate").is_mapped):
+        if is_by_pair and not (
+            has_standard_headings or has_distance or cells.heading("rate").is_mapped
+        ):
             cause = "its rates may be for a unit, or for a unit and a km"
             answers = {"routes": "If they are for a unit"}
             context.faults.ask("rates", None, cause, cells.source, answers)

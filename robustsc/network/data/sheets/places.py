@@ -16,8 +16,10 @@ from robustsc.tables.headings import aliases_of
 from robustsc.tables.joins import joined
 from robustsc.tables.schema import Table
 
-# For each column, a name in it that fits several sites, and their roles.
+# The ambiguous names in a sheet: for each column, the first name that fits several sites, and the
+# roles of those sites.
 Doubts = dict[str, tuple[str, list[str]]]
+# For each table, the columns that hold names of sites.
 _SITE_COLUMNS = {
     table.name: [column for column in table.columns if "sites" in (column.refers_to, column.holds)]
     for table in SCHEMA
@@ -25,15 +27,15 @@ _SITE_COLUMNS = {
 
 
 def with_role(name: str, role: str) -> str:
-    """What one of several places with the same name is called."""
+    """The name that tells apart places with the same `name`, such as `Lyon (market)`."""
     return f"{name} ({role})"
 
 
 def roles_mapped(table: Table, cells: Cells, faults: Faults) -> dict[str, str]:
-    """For each of a sheet's columns of sites, the role that the mapping gives them, or nothing."""
+    """For each of a sheet's columns of sites, the role that the user's mapping gives, or ""."""
     names = [column.name for column in _SITE_COLUMNS[table.name]]
-    lists_them = len(names) == 1 and SITES in cells.use.tables
-    roles = dict(zip(names, cells.use.ends or [cells.use.role * lists_them], strict=False))
+    also_lists_sites = len(names) == 1 and SITES in cells.use.tables
+    roles = dict(zip(names, cells.use.ends or [cells.use.role * also_lists_sites], strict=False))
     for name in (each for each in names if cells.heading(each).is_unit_mapped):
         roles[name] = SITES.column("role").choice_named(typed := cells.heading(name).unit)
         if not roles[name]:
@@ -43,14 +45,17 @@ def roles_mapped(table: Table, cells: Cells, faults: Faults) -> dict[str, str]:
 
 @dataclass
 class Places:
-    """The sheets of all tables, in which those of sites are joined into one."""
+    """The sheets of all tables, after the sheets of sites have been joined into one."""
 
     parts: Parts
     faults: Faults
 
     @classmethod
     def of(cls, parts: Parts, context: Context) -> Self:
-        """A name in the sheets of two roles is two places."""
+        """Join the sheets of sites, and resolve the names of sites in all other tables.
+
+        A name that appears in the sheets of two roles stands for two places.
+        """
         faults, sheets = context.faults, [part for part in parts["sites"] if len(part.frame)]
         aliases = [aliases_of(part.cells, "site") for part in sheets]
         _adopt_names(sheets, aliases)
@@ -80,12 +85,15 @@ class Places:
         return self.parts["sites"][0].frame
 
     def resolve(self, options: dict[str, list[str]], takes_first: bool = False) -> None:
-        """Put the sites' own names in the other tables, in place of those that have `options`.
+        """Replace each name in the other tables by that of the site that it means.
 
-        With `takes_first`, a column that asks for no role takes a name's first option.
+        `options` lists the sites that a name may stand for, and the roles that a column allows
+        decide among them. If several fit, the user is asked. With `takes_first`, a column that asks
+        for no role takes a name's first option instead.
         """
         roles, before = dict(self.sites[["site", "role"]].values.tolist()), len(self.faults)
-        # A table that replaces another may still call `Lyon (market)` by its first name.
+        # A table given later, to replace another, may still say `Lyon` for the site that has been
+        # renamed `Lyon (market)`.
         suffixed = defaultdict(list)
         for name, role in roles.items():
             if name.endswith(suffix := with_role("", role)):
@@ -104,7 +112,9 @@ class Places:
                 part.frame[column] = part.frame[column].map(meant).astype(str)
             if doubts:
                 self._ask(table, part.cells, mapped, doubts)
-            # `to hubs` alone speaks only of the names that are two places.
+            # A mapping that gives only the destinations' role, such as `routes (to hubs)`, just
+            # settles the names that stand for two places. Other destinations need not have that
+            # role.
             is_partial = len(part.cells.use.ends) == 2 and not part.cells.use.ends[0]
             for column, role in (
                 (k, role) for k, role in mapped.items() if role and not is_partial
@@ -115,6 +125,7 @@ class Places:
             self.faults.raise_any()
 
     def _allowed(self, table: Table, column: str, mapped: str) -> set[str]:
+        """The roles that a site in this `column` may have. An empty set allows any."""
         if mapped:
             return set(mapped.split("+"))
         # Nothing is sent to a plant unless it has a recipe.
@@ -122,6 +133,7 @@ class Places:
         return set(table.column(column).roles) - ({"plant"} if takes_nothing else set())
 
     def _ask(self, table: Table, cells: Cells, mapped: dict[str, str], doubts: Doubts) -> None:
+        """Record a fault for an ambiguous name, with the mappings that would settle it."""
         column, (name, roles) = next(iter(doubts.items()))
         cause = f"{name!r} in {cells.source!r} may be the {' or the '.join(roles)} of that name"
         choices = {k: [f"{role}s" * bool(role)] for k, role in mapped.items()}
@@ -142,6 +154,7 @@ class Places:
 
 
 def _fitting(sites: Collection[str], allowed: set[str], roles: dict[str, str]) -> list[str]:
+    """The `sites` that have one of the `allowed` roles, or all of them if `allowed` is empty."""
     fitting = [site for site in sites if not allowed or allowed & {*roles[site].split("+")}]
     # Without recipes a plant is a source, so either word will do where the other finds nothing.
     if not fitting and allowed in ({"source"}, {"plant"}):
@@ -150,7 +163,10 @@ def _fitting(sites: Collection[str], allowed: set[str], roles: dict[str, str]) -
 
 
 def _merged_headings(sheets: list[Part]) -> Cells:
-    """What later faults say of the sheets. Their rows are summed by now, and must not be again."""
+    """The headings of all `sheets` as one `Cells`, which later faults refer to.
+
+    `is_summed` is cleared, because the rows are already summed and must not be summed again.
+    """
     headings = {
         name: replace(heading, is_summed=False)
         for part in sheets
@@ -160,7 +176,10 @@ def _merged_headings(sheets: list[Part]) -> Cells:
 
 
 def _adopt_names(sheets: list[Part], aliases: list[dict[str, str]]) -> None:
-    """A sheet may list by their ids the sites that another of their role has by id and name."""
+    """Replace ids by names in a sheet that lists its sites by id alone.
+
+    The names come from another sheet of the same role, or of none, that has both ids and names.
+    """
     for (one, names), (other, _) in itertools.permutations(zip(sheets, aliases, strict=True), 2):
         roles = {one.cells.use.role, other.cells.use.role} - {""}
         if names and len(roles) < 2 and set(one.frame.site).isdisjoint(other.frame.site):
@@ -170,7 +189,10 @@ def _adopt_names(sheets: list[Part], aliases: list[dict[str, str]]) -> None:
 def _flag_strays(
     sheets: list[Part], aliases: list[dict[str, str]], parts: Parts, faults: Faults
 ) -> None:
-    """A misspelt name in one of two joined sheets would leave a site without its numbers."""
+    """Flag a site that only one of two joined sheets names, and that no other table uses.
+
+    It is probably misspelt, which would leave the real site without that sheet's numbers.
+    """
     used = {
         name
         for table, columns in _SITE_COLUMNS.items()
@@ -179,13 +201,19 @@ def _flag_strays(
     }
     used |= {name for each in aliases for alias, name in each.items() if alias in used}
     for one, other in itertools.permutations(sheets, 2):
-        own, theirs = set(one.frame.site), set(other.frame.site)
+        listed_here, listed_there = set(one.frame.site), set(other.frame.site)
         roles = {one.cells.use.role, other.cells.use.role} - {""}
-        # Sheets without a name in common are stacked, unless no lane knows this one's sites.
-        is_idle = set(one.cells.frame) != set(other.cells.frame) and not (
-            own & used or parts["rates"]
+        # Sheets without a site in common are normally just stacked. They are checked all the same
+        # if their columns differ, no other table names this sheet's sites, and there are no rates
+        # that could make lanes for them.
+        is_unreferenced = set(one.cells.frame) != set(other.cells.frame) and not (
+            listed_here & used or parts["rates"]
         )
-        if len(roles) < 2 and (own & theirs or is_idle) and (lacking := sorted(theirs - own)):
+        if (
+            len(roles) < 2
+            and (listed_here & listed_there or is_unreferenced)
+            and (lacking := sorted(listed_there - listed_here))
+        ):
             elsewhere = used.union(*(part.frame.site for part in sheets if part is not one))
             is_stray = ~one.frame.site.isin(elsewhere)
             cause = f"no other sheet names it, and this one lacks {listed(map(repr, lacking), 3)}"
@@ -193,17 +221,21 @@ def _flag_strays(
 
 
 def _name_apart(sheets: list[Part], faults: Faults) -> None:
+    """Add the role to each name that the sheets give different roles, as in `Lyon (market)`."""
     roles = defaultdict[str, list[str]](list)
     for part in sheets:
         for name, role in part.frame[["site", "role"]].drop_duplicates("site").values.tolist():
             roles[name] += [role] * bool(role)
-    # A sheet of hubs may add to a place that is a hub and a market.
+    # A role that is part of a combined one means the same place: a sheet of hubs may add columns to
+    # a site that another sheet lists as `hub+market`.
     widest = {
-        (name, role): max((r for r in own if {*role.split("+")} <= {*r.split("+")}), key=len)
-        for name, own in roles.items()
-        for role in own
+        (name, role): max((r for r in its_roles if {*role.split("+")} <= {*r.split("+")}), key=len)
+        for name, its_roles in roles.items()
+        for role in its_roles
     }
-    shared = {name for name, own in roles.items() if len({widest[name, r] for r in own}) > 1}
+    shared = {
+        name for name, its_roles in roles.items() if len({widest[name, r] for r in its_roles}) > 1
+    }
     for frame in (part.frame for part in sheets):
         frame["role"] = [
             widest.get(pair, pair[1]) for pair in zip(frame.site, frame.role, strict=True)

@@ -1,9 +1,10 @@
-"""Sites and roles that no sheet lists, as the lanes and the demand imply them.
+"""The sites and roles that the lanes and the demand imply, and the markets of towns.
 
-Places that have a market and another role, and the lanes from a place to itself.
+`add_implied_sites` adds the sites and roles that no sheet lists.
 
-Such a town is one site, which serves its own market for nothing and buys even when it is closed.
-Where the lanes say otherwise, its market becomes a site of its own.
+A "town" is a place that has a market and another role. It is normally one site, which serves its
+own market for nothing and buys even when it is closed. Where the lanes say otherwise, as a lane
+with a cost from the town to itself does, `separate_markets` makes its market a site of its own.
 """
 
 import re
@@ -21,38 +22,48 @@ from robustsc.tables.files.grid import names_in
 from robustsc.tables.mapping import Use
 from robustsc.tables.schema import simplified
 
-# With our own headings, what the last row of a textbook's tableau is called.
+# Names for the last row of a textbook's transportation tableau, which holds totals and is not a
+# site. The headings of the numeric columns of demand and sites count as such names too.
 _MARGINS = ("requirement", "requirements", "need", "needs", "orders", "forecast", "sales", "supply")
 
-_OF_THE_MARKET = ["latitude", "longitude", "x", "y", "max_sources"]
+# The columns of `sites` that a town's market copies when it becomes a separate site.
+_COPIED_TO_MARKET = ["latitude", "longitude", "x", "y", "max_sources"]
 
 
 def add_implied_sites(parts: Parts, context: Context) -> None:
-    """A table with a column `role` lists every site, and a sheet of hubs lists every hub."""
+    """Add sheets of sites for the names and roles that only the other tables give.
+
+    Nothing is added if a sheet has a column `role`, as it is taken to list every site. Likewise a
+    sheet of one role, such as hubs, is taken to list every site of that role.
+    """
     sheets = parts["sites"]
     if any("role" in part.cells.headings for part in sheets if not part.cells.use.role):
         return
     covered = {_kind(role) for part in sheets for role in part.cells.use.role.split("+")}
-    said, buyers = _roles_in_mapping(parts, context), _names(parts, "market", "demand", "samples")
-    placed = {name for role, names in said.items() if role != "market" for name in names}
+    mapped, buyers = _roles_in_mapping(parts, context), _names(parts, "market", "demand", "samples")
+    placed = {name for role, names in mapped.items() if role != "market" for name in names}
     for part in (each for each in sheets if each.cells.use.role):
         aliases = (names_in(values) for _, values in part.cells.aliases.get("site", ()))
         placed.update(part.frame.site, *aliases)
-    found = _roles_by_lanes(parts, buyers)
-    joint = {name: roles for name, roles in found.items() if name not in placed}
+    by_lanes = _roles_by_lanes(parts, buyers)
+    unplaced = {name: roles for name, roles in by_lanes.items() if name not in placed}
     # A place that buys and ships is one site, unless a sheet or the mapping gave it a role.
-    implied = [(name, role) for role, names in said.items() for name in names]
-    implied += [(name, "market") for name in buyers if name not in joint]
-    implied += [(name, "+".join(r for r in ROLES if r in roles)) for name, roles in joint.items()]
+    implied = [(name, role) for role, names in mapped.items() for name in names]
+    implied += [(name, "market") for name in buyers if name not in unplaced]
+    implied += [
+        (name, "+".join(r for r in ROLES if r in roles)) for name, roles in unplaced.items()
+    ]
     by_role = defaultdict(list)
     for name, role in dict.fromkeys(implied):
-        is_buyer_too = role == "market" and "market" in joint.get(name, ()) and len(joint[name]) > 1
+        is_buyer_too = (
+            role == "market" and "market" in unplaced.get(name, ()) and len(unplaced[name]) > 1
+        )
         if role and not is_buyer_too and covered.isdisjoint(map(_kind, role.split("+"))):
             by_role[role].append(name)
-    _flag_misspelt_hubs(joint, [n for n, roles in found.items() if "hub" in roles], context)
+    _flag_misspelt_hubs(unplaced, [n for n, roles in by_lanes.items() if "hub" in roles], context)
     _flag_doubtful(
         parts,
-        {name: role for role, names in by_role.items() for name in names if name in joint},
+        {name: role for role, names in by_role.items() for name in names if name in unplaced},
         context,
     )
     for role, names in by_role.items():
@@ -70,27 +81,34 @@ def add_implied_sites(parts: Parts, context: Context) -> None:
 
 
 def _kind(role: str) -> str:
-    """Recipes aside, a plant is a source."""
+    """`role` with `plant` read as `source`, since the two differ only in having recipes."""
     return role.replace("plant", "source")
 
 
 def _names(parts: Parts, column: str, *tables: str) -> dict[str, None]:
+    """The distinct, non-empty names in one column of some tables, as an ordered set."""
     names = (name for table in tables for p in parts[table] for name in p.frame[column].unique())
     return dict.fromkeys(filter(None, names))
 
 
 def _roles_in_mapping(parts: Parts, context: Context) -> dict[str, list[str]]:
-    said = defaultdict[str, list[str]](list)
+    """For each role, the names in the columns to which the user's mapping gives that role."""
+    by_role = defaultdict[str, list[str]](list)
     for table in SCHEMA[1:]:
         for part in parts[table.name]:
             for column, role in roles_mapped(table, part.cells, context.faults).items():
                 if role and table.column(column).refers_to:
-                    said[role] += filter(None, part.frame[column].unique())
-    return said
+                    by_role[role] += filter(None, part.frame[column].unique())
+    return by_role
 
 
 def _roles_by_lanes(parts: Parts, buyers: dict[str, None]) -> dict[str, set[str]]:
-    """Goods start where no lane arrives, or where `supply` says. A dead end has no role."""
+    """The roles of each name, as the lanes, `supply` and the `buyers` imply them.
+
+    A source or plant is a site that `supply` names, or that ships and is reached by no lane. A hub
+    is in a `via`, or passes on what it receives. A place that only receives and has no demand gets
+    no role.
+    """
     tables = ("routes", "route_costs")
     lanes = [part.frame for table in tables for part in parts[table]]
     starts, makers = _names(parts, "origin", *tables), _names(parts, "source", "supply")
@@ -104,8 +122,8 @@ def _roles_by_lanes(parts: Parts, buyers: dict[str, None]) -> dict[str, set[str]
     for name in (*starts, *makers):
         if name in makers or name not in reached:
             roles[name].add("plant" if name in plants else "source")
-        is_for_itself = name in plants or (name in makers and name in buyers)
-        if name in reached and name in starts and not is_for_itself:
+        receives_for_own_use = name in plants or (name in makers and name in buyers)
+        if name in reached and name in starts and not receives_for_own_use:
             roles[name].add("hub")
     for name in passed:
         roles[name] = roles[name] - {"source"} | {"hub"}
@@ -115,6 +133,11 @@ def _roles_by_lanes(parts: Parts, buyers: dict[str, None]) -> dict[str, set[str]
 
 
 def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> None:
+    """Flag `implied` sites that may be misread.
+
+    These are a row of totals in a matrix of costs, and a town with a lane to itself that could be
+    either a source or a hub.
+    """
     for table, part in ((t, part) for t in ("routes", "route_costs") for part in parts[t]):
         lanes, source = part.frame, part.cells.source
         for name in lanes.origin.unique() if implied else ():
@@ -123,8 +146,10 @@ def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> N
             if name in implied and part.cells.across and is_margin:
                 cause = f"{name!r} seems to be no site; move its numbers to a sheet of their own"
                 context.faults.add(table, None, None, cause)
-        own = lanes.origin[lanes.origin == lanes.destination]
-        if town := next((name for name in own if implied.get(name) == "hub+market"), None):
+        self_lane_origins = lanes.origin[lanes.origin == lanes.destination]
+        if town := next(
+            (name for name in self_lane_origins if implied.get(name) == "hub+market"), None
+        ):
             cause = f"{town!r} has a lane to itself, and may be a source or a hub"
             answers = {f"{table} (sources to markets)": "If goods start at every origin"}
             context.faults.ask(table, None, f"{cause}; give a table of sites", source, answers)
@@ -132,18 +157,22 @@ def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> N
 
 
 def _flag_misspelt_hubs(roles: dict[str, set[str]], hubs: list[str], context: Context) -> None:
-    """No lane arrives at a misspelt hub, which would so become a source without limit or cost."""
+    """Flag an implied source whose name is close to that of a hub.
+
+    No lane arrives at a misspelt hub, so it would become a source without limit or cost.
+    """
     # Names that differ in their digits are different places, which also keeps the search short.
     by_digits = defaultdict(list)
     for hub in hubs:
         by_digits[re.sub(r"\D", "", hub)].append(hub)
-    for name in (each for each, own in roles.items() if own == {"source"}):
+    for name in (each for each, its_roles in roles.items() if its_roles == {"source"}):
         if close := misspelt(name, by_digits[re.sub(r"\D", "", name)]):
             cause = f"no lane reaches {name!r}, so it would be a source; did you mean {close!r}? "
             context.faults.add("routes", None, "origin", cause + "If not, give a table of sites")
 
 
 def separate_markets(places: Places) -> None:
+    """Split off towns' markets where the lanes require it, and drop redundant self-lanes."""
     parts, faults, sites = places.parts, places.faults, places.sites
     lanes = [*parts["routes"], *parts["route_costs"]]
     towns = sites[sites.role.str.endswith("+market")]
@@ -151,28 +180,32 @@ def separate_markets(places: Places) -> None:
         _separate_where_needed(places, towns, lanes)
     for part in (each for each in lanes if len(towns) or each.cells.across):
         frame = part.frame
-        is_idle = _is_own(frame) & (frame.origin.isin(towns.site) | bool(part.cells.across))
-        if is_idle.any():
-            part.frame = frame[~is_idle]
+        is_redundant = _is_self_lane(frame) & (
+            frame.origin.isin(towns.site) | bool(part.cells.across)
+        )
+        if is_redundant.any():
+            part.frame = frame[~is_redundant]
             note = "a lane to the same place changes nothing there, and is left out"
-            faults.note(frame.attrs["table"], listed(frame.origin[is_idle].unique(), 5), note)
+            faults.note(frame.attrs["table"], listed(frame.origin[is_redundant].unique(), 5), note)
 
 
-def _is_own(lanes: pd.DataFrame) -> pd.Series:
+def _is_self_lane(lanes: pd.DataFrame) -> pd.Series:
     return (lanes.origin == lanes.destination) & (lanes.get("via", "") == "")
 
 
 def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> None:
+    """Find the towns whose market must be a separate site, and separate them."""
     parts = places.parts
     sized = [name for part in parts["sizes"] for name in part.frame.site]
     has_terms = (towns[["fixed_cost", "unit_cost"]] > 0).any(axis=1) | towns.capacity.notna()
     has_terms |= ~towns.status.isin(["", "open"]) | towns.site.isin(sized)
-    # Goods for such a depot's own town may or may not have to pass through it.
+    # A depot is a hub with a market and with costs, a capacity, sizes or the option to close. It
+    # then matters whether goods for its own market have to pass through it.
     depots = set(towns.site[(towns.role == "hub+market") & has_terms])
     hubs = set(towns.site[towns.role.str.contains("hub")])
-    own = [p.frame[_is_own(p.frame) & p.frame.origin.isin(towns.site)] for p in lanes]
-    priced = {name for frame in own for name in frame.origin}
-    numbers = [frame.select_dtypes(float) for frame in own]
+    self_lanes = [p.frame[_is_self_lane(p.frame) & p.frame.origin.isin(towns.site)] for p in lanes]
+    priced = {name for frame in self_lanes for name in frame.origin}
+    numbers = [frame.select_dtypes(float) for frame in self_lanes]
     is_free = not any(
         (frame > 0).any(axis=None) or frame.filter(["capacity"]).notna().any(axis=None)
         for frame in numbers
@@ -183,7 +216,8 @@ def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part
             role = roles_mapped(table, part.cells, places.faults)["destination"]
             reached = set(part.frame.destination.unique())
             names |= hubs & reached if role in ("hub", "market") else set()
-            # Sheets of their own, as for trunk lanes and deliveries, suggest two kinds of lane.
+            # Several sheets of lanes, such as one of trunk lanes and one of deliveries, suggest
+            # that some lanes go to the depot and others to its market.
             names |= depots & reached if not role and len(parts[table.name]) > 1 else set()
             blank = reached.intersection(part.frame.origin, towns.site) - priced
             if part.cells.across and not is_free and blank:
@@ -191,7 +225,7 @@ def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part
                 _require_role(role, table.name, part, min(blank), places)
     for rates in (part.frame for part in parts["rates"]):
         cause = "a rate makes no lane from a place to itself; give that a row in routes"
-        is_own = _is_own(rates) & rates.origin.isin(towns.site)
+        is_own = _is_self_lane(rates) & rates.origin.isin(towns.site)
         places.faults.flag(rates, is_own, "destination", cause)
         ends = set(map(SITES.column("role").choice_named, rates.destination))
         names |= depots if ends >= {"hub", "market"} else set()
@@ -200,6 +234,7 @@ def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part
 
 
 def _require_role(role: str, table: str, part: Part, town: str, places: Places) -> None:
+    """Ask what an empty cell from `town` to itself means, unless the mapping gives a `role`."""
     if not role:
         cause = f"the cell from {town!r} to itself is empty, unlike others; if it is free, give 0"
         answers = {f"{table} (to markets)": "If there is no such lane"}
@@ -207,10 +242,14 @@ def _require_role(role: str, table: str, part: Part, town: str, places: Places) 
 
 
 def _separate(places: Places, names: list[str], lanes: list[Part], is_free: bool) -> None:
-    """Unless some town pays for its own market, each gets a free lane to it."""
+    """Make the market of each town in `names` a separate site, and redirect the lanes.
+
+    If `is_free`, no town's lane to itself has a cost or a limit. Each town without such a lane then
+    gets a free one to its market.
+    """
     sites, markets = places.sites.copy(), {name: with_role(name, "market") for name in names}
     is_town = sites.site.isin(names).to_numpy()
-    columns = {name: sites[name][is_town].to_numpy() for name in _OF_THE_MARKET}
+    columns = {name: sites[name][is_town].to_numpy() for name in _COPIED_TO_MARKET}
     columns |= {"site": sites.site[is_town].map(markets).to_numpy(), "role": "market"}
     added = with_every_column(SITES, columns, [f"{row}, market" for row in sites.index[is_town]])
     sites.loc[is_town, "role"] = sites.role[is_town].str.removesuffix("+market")
@@ -220,7 +259,7 @@ def _separate(places: Places, names: list[str], lanes: list[Part], is_free: bool
 
     unserved = dict(markets)
     for frame in (part.frame for part in lanes):
-        is_own = _is_own(frame) & frame.origin.isin(names)
+        is_own = _is_self_lane(frame) & frame.origin.isin(names)
         frame["destination"] = frame.destination.mask(is_own, frame.origin.map(markets))
         for name in frame.origin[is_own]:
             unserved.pop(name, None)
