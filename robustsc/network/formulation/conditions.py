@@ -8,9 +8,9 @@ from robustsc.network.data.graph.structure import Structure
 
 
 class Conditions:
-    """The data of some scenarios, one row each.
+    """The data of the scenarios `rows`, with a row for each.
 
-    Subclasses put cvxpy parameters in their place, so one formulation serves every method.
+    Subclasses put cvxpy parameters in place of the data, so one formulation serves every method.
     """
 
     def __init__(self, structure: Structure, rows: Array) -> None:
@@ -24,15 +24,19 @@ class Conditions:
 
     @property
     def histories(self) -> Array | None:
-        """Rows by periods, as `Structure.histories`. Rows that share one decide alike."""
+        """`Structure.histories` for the model's rows. Rows with one history must decide alike."""
         every = self.structure.histories
         return None if every is None else every[self.stated]
 
     def data(self, values: Array) -> Any:
-        """`values` has a row, or a number, for each of `rows`."""
+        """`values` as they enter the model: unchanged here, but perhaps parameters in a subclass.
+
+        `values` has a row, or a number, for each of `rows`.
+        """
         return values
 
     def by_pattern(self, values: Array) -> Any:
+        """As `data`, for `values` that have a row for each pattern of demand."""
         return self.data(values[self.patterns])
 
     def demand(self, values: Array) -> Any:

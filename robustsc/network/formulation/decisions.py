@@ -13,6 +13,7 @@ from robustsc.network.data.graph.general_form import Choice, Decision, Form, Lin
 from robustsc.network.data.graph.structure import Structure
 from robustsc.solvers.cvxpy_bridge.expressions import as_expression
 
+# The items of cost that count as spending, which a budget limits.
 SPENDING = ("fixed_cost", "capacity_cost")
 
 
@@ -32,14 +33,16 @@ class Decisions:
     Attributes
     ----------
     variables
-        By kind. A kind of which nothing can be had has none.
+        The variable of each kind of decision. A kind whose upper bounds are all zero has none,
+        except `open`.
     open, size, bought, stock
-        The same, by name, with None for none. `open` and `bought` have an entry for each site.
+        The entries of `variables` for sites, sizes, capacity and stock, or None where there is
+        none. `open` and `bought` have an entry for each site.
     spending, running_cost
         Fixed costs with the cost of capacity, and the rest of what the decisions cost.
     capacities
-        For each family of resources: what it has before any disruption, what it has where it is
-        fortified (or None), and the unit of those.
+        A tuple for each family of resources: its capacity before any disruption, the capacity that
+        fortification protects (or None), and the unit in which both are counted.
     """
 
     def __init__(self, structure: Structure, form: Form, limits: HardLimits) -> None:
@@ -69,11 +72,11 @@ class Decisions:
         return as_expression(Linear(terms, constant).at(self.variables))
 
     def choice(self) -> Choice:
-        """The variables' values, less a solver's rounding."""
+        """The variables' values in the user's units, with binaries rounded and noise set to 0."""
         choice = {}
         for each in self.form.decisions:
-            found = getattr(self.variables.get(each.kind), "value", None)
-            value = 0 * each.lower if found is None else np.where(found > 1e-8, found, 0)
+            solved = getattr(self.variables.get(each.kind), "value", None)
+            value = 0 * each.lower if solved is None else np.where(solved > 1e-8, solved, 0)
             choice[each.kind] = value.round() if each.is_binary else value * self._unit(each)
         return choice
 
@@ -104,6 +107,7 @@ class Decisions:
                 self.running_cost += paid
 
     def _capacity(self, resources: Resources) -> tuple[cp.Expression, Any, float]:
+        """One entry of `capacities`, including any room by which the stated limits give way."""
         unit = self.structure.quantity_unit * typical(np.abs(resources.use.data))
         capacity = self.value_of(resources.capacity, unit)
         spared = None if resources.spared is None else self.value_of(resources.spared, unit)
@@ -115,12 +119,15 @@ class Decisions:
                 ample = self.structure.most_use(resources.use)
                 sites = weighted(resources.spared.terms["fortified"].sign(), ample)
                 spared += cp.minimum(room, self.value_of(Linear({"fortified": sites}), unit))
-        # Stated here, this spares a decomposition from learning it by cuts.
+        # Some decisions reduce a capacity, as stock does at its hub. Keeping the capacity
+        # nonnegative in the first stage spares a decomposition from learning that by feasibility
+        # cuts.
         if not resources.is_floor and (reduced := self._can_be_reduced(resources)).any():
             self.constraints.append(capacity[reduced] >= 0)
         return capacity, spared, unit
 
     def _can_be_reduced(self, resources: Resources) -> Array:
+        """For each row, whether some decision has a negative coefficient in its capacity."""
         terms = resources.capacity.terms
         negative = [(terms[kind] < 0).sum(axis=1) for kind in terms if kind in self.variables]
         return sum(negative, np.zeros(len(resources))) > 0

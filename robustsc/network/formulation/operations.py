@@ -22,19 +22,24 @@ class Operations:
     Attributes
     ----------
     flow, delivered, throughput
-        With a column for each activity, demand point and site. Throughput is over all periods.
-    levels, users
-        The variable behind `flow`, and how many scenarios share each entry, having looked the same.
+        Expressions with a column for each activity, demand point and site, respectively. Throughput
+        is over all periods.
+    levels
+        The variable behind `flow`. For nonanticipativity, scenarios that have looked the same so
+        far share its entries.
+    users
+        How many scenarios share each entry of `levels`; empty without nonanticipativity.
     profit
-        For each scenario, in the structure's unit of money and before spending. Demand is at its
-        expectation.
+        Each scenario's expected profit over demand, in the structure's unit of money and before
+        spending.
     cost, sales
-        What `profit` is made of: all that does not turn on demand, and all that does.
+        The two parts of `profit`: the cost, which does not depend on demand, and the `Sales`, whose
+        income does.
     given_way
-        For each scenario, as `Plan.given_way`.
+        Each scenario's violation of required demand and floors, as in `Plan.given_way`.
     weighed
-        What the methods weigh by the problem's measure. Unless a formulation says otherwise, it is
-        `profit`.
+        The values to which the methods apply the problem's risk measure. They are `profit`, unless
+        a requirement replaces them.
     """
 
     def __init__(
@@ -54,15 +59,17 @@ class Operations:
             self.flow = self.levels = cp.Variable(shape, nonneg=True, name=name)
         else:
             places = self._leaders[:, form.period] * form.activities + np.arange(form.activities)
-            own, place, self.users = np.unique(places, return_inverse=True, return_counts=True)
-            self.levels = cp.Variable(len(own), nonneg=True, name=name)
+            distinct, place, self.users = np.unique(places, return_inverse=True, return_counts=True)
+            self.levels = cp.Variable(len(distinct), nonneg=True, name=name)
             self.flow = cp.reshape(self.levels[place.ravel()], places.shape, order="C")
         self.delivered = self.flow @ form.delivery
         self.sales = sales = Sales(self.delivered, decisions, conditions, linearization)
         self.constraints: list[cp.Constraint] = []
         self.given_way: Any = 0
         if form.balance.shape[1]:
-            self.constraints.append(self._once(self.flow @ form.balance, form.balance_period) == 0)
+            self.constraints.append(
+                self._without_repeats(self.flow @ form.balance, form.balance_period) == 0
+            )
         self.constraints += [
             self._within(resources, *capacity)
             for resources, capacity in zip(form.resources, decisions.capacities, strict=True)
@@ -80,61 +87,81 @@ class Operations:
     def _within(
         self, resources: Resources, capacity: cp.Expression, spared: Any, unit: float
     ) -> cp.Constraint:
+        """The constraint for one family of `resources`, given its `Decisions.capacities`."""
         used = self.flow @ (resources.use * (self.unit / unit))
-        left, conditions, span = capacity[None, :], self.conditions, self.structure.scenarios.span
+        available, conditions, span = (
+            capacity[None, :],
+            self.conditions,
+            self.structure.scenarios.span,
+        )
         factor = 1 / span[conditions.rows, None] if resources.is_stock and span is not None else 1.0
         if (exposure := resources.exposure) is not None:
             share = conditions.available(exposure, factor)[:, exposure.group]
-            left = scaled(share, capacity)
+            available = scaled(share, capacity)
             if spared is not None:
-                left += scaled(self._each(factor) - share, spared)
+                available += scaled(self._by_scenario(factor) - share, spared)
         elif np.ndim(factor):
-            left = scaled(self._each(factor), capacity)
+            available = scaled(self._by_scenario(factor), capacity)
         for excuses in resources.excuses:
             counts = self.decisions.value_of(excuses.counts)
-            left += scaled(conditions.available(excuses.exposure), counts) @ (
+            available += scaled(conditions.available(excuses.exposure), counts) @ (
                 excuses.lifts.T / unit
             )
         if resources.is_floor and self.structure.gives_way:
             short = cp.Variable(used.shape, nonneg=True)
-            left, self.given_way = left + short, self.given_way + short @ (unit * resources.urgency)
+            available, self.given_way = (
+                available + short,
+                self.given_way + short @ (unit * resources.urgency),
+            )
         return (
-            used <= left
+            used <= available
             if self._leaders is None
-            else self._once(used - left, resources.period) <= 0
+            else self._without_repeats(used - available, resources.period) <= 0
         )
 
-    def _each(self, factor: Array | float) -> Any:
+    def _by_scenario(self, factor: Array | float) -> Any:
+        """`factor` as data of the model if it differs by scenario, and unchanged if a scalar."""
         return self.conditions.data(np.asarray(factor)) if np.ndim(factor) else factor
 
     def _as_planned(self) -> list[cp.Constraint]:
-        """What is past stays as it was. Where nothing carries over, only its deliveries matter."""
+        """Constraints that fix the periods that are already past at their planned values.
+
+        Where no goods carry over between periods, it is enough to fix the deliveries.
+        """
         structure, rows = self.structure, self.conditions.rows
         if (past := structure.scenarios.past) is None:
             return []
         until, arcs, markets = past.until[rows, None], structure.arcs, structure.markets
         point = np.flatnonzero(markets.period < until.max())
         most = structure.most.max(axis=0)[point]
-        done = [(self.delivered, point, past.delivered[rows][:, point], most, markets.period)]
+        to_fix = [(self.delivered, point, past.delivered[rows][:, point], most, markets.period)]
         if structure.carries_over:
-            own = np.flatnonzero(
+            past_arcs = np.flatnonzero(
                 np.isin(arcs.kind, (SHIP, MAKE, HOLD)) & (arcs.period < until.max())
             )
-            levels = past.levels[rows][:, arcs.number[own]].toarray()
-            done.append((self.flow, own, levels, structure.most_flow[own], arcs.period))
+            levels = past.levels[rows][:, arcs.number[past_arcs]].toarray()
+            to_fix.append(
+                (self.flow, past_arcs, levels, structure.most_flow[past_arcs], arcs.period)
+            )
         fixed = []
-        for amounts, columns, planned, most, period in done:
+        for amounts, columns, planned, most, period in to_fix:
             if len(columns):
                 is_past = period[columns] < until
                 low = np.where(is_past, planned, 0) / self.unit
                 high = np.where(is_past, planned, most) / self.unit
-                rises = amounts[:, columns] - self.conditions.data(low)
-                falls = self.conditions.data(high) - amounts[:, columns]
-                fixed += [self._once(each, period[columns]) >= 0 for each in (rises, falls)]
+                above_low = amounts[:, columns] - self.conditions.data(low)
+                below_high = self.conditions.data(high) - amounts[:, columns]
+                fixed += [
+                    self._without_repeats(each, period[columns]) >= 0
+                    for each in (above_low, below_high)
+                ]
         return fixed
 
-    def _once(self, rows: cp.Expression, period: Array | None) -> cp.Expression:
-        """Without the entries that repeat those of a scenario that has looked the same."""
+    def _without_repeats(self, rows: cp.Expression, period: Array | None) -> cp.Expression:
+        """The entries of `rows`, keeping only the first of the scenarios with each history.
+
+        `rows` is scenarios by constraints, and `period` has the period of each constraint.
+        """
         if self._leaders is None or period is None:
             return rows
         leads = self._leaders[:, period] == np.arange(len(self._leaders))[:, None]
@@ -143,4 +170,4 @@ class Operations:
 
 def leaders_of(histories: Array) -> Array:
     """For each row and period, the first row with the same history."""
-    return np.column_stack([positions(own, own) for own in histories.T])
+    return np.column_stack([positions(labels, labels) for labels in histories.T])

@@ -23,24 +23,29 @@ from robustsc.network.formulation.realised_risk import Utility
 from robustsc.network.formulation.requirements import Needs, Requirement, probe
 from robustsc.risk import Expectation, RiskMeasure
 
+# The default linearisation of the expected unsold quantity at each demand point.
 FIRST_TANGENTS = Tangents(10)
 
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """
+    """A network to design, with its risk measure, requirements and `given` decisions.
+
     Attributes
     ----------
     is_realised
-        Whether `risk` is of the profit at each demand, and not of its expectation over demand.
+        Whether `risk` measures the profit at each realised demand, and not its expectation over
+        demand.
     thresholds
-        Those of its `utility`, where they are not to be chosen.
-    seed, terms
-        For the draws of demand that a measure without a utility is taken over. A model has a term
-        for each scenario, draw and point, and takes as many draws as make about so many.
+        Fixed values for the thresholds of `utility`, or None if they are optimised.
+    seed
+        The seed for the draws of demand over which a measure without a `utility` is taken.
+    terms
+        The budget for those draws. A model has a term for each scenario, draw and demand point, and
+        the number of draws is chosen to give about this many terms.
     made_under
-        A problem with the measure of a given design, where that is another. The design plans by
-        its own measure, and this problem's only values the plan.
+        The problem with the measure that a given design was optimised for, if that is not `risk`.
+        The design's flows are chosen by that measure, and `risk` only values them.
     """
 
     network: Structure
@@ -56,20 +61,21 @@ class DesignProblem:
     made_under: "DesignProblem | None" = None
 
     def as_planned(self) -> "DesignProblem":
-        """Under the measure by which flows are chosen."""
-        own = self.made_under or self
+        """This problem under the measure by which flows are chosen: that of any `made_under`."""
+        planner = self.made_under or self
         return replace(
             self,
-            risk=own.risk,
-            ambiguity=own.ambiguity,
-            is_realised=own.is_realised,
+            risk=planner.risk,
+            ambiguity=planner.ambiguity,
+            is_realised=planner.is_realised,
             made_under=None,
         )
 
     @property
     def utility(self) -> Utility | None:
-        found = Utility.of(self.risk) if self.is_realised else None
-        return found and replace(found, thresholds=self.thresholds)
+        """The measure of realised profit as a `Utility`, or None if there is no such form."""
+        utility = Utility.of(self.risk) if self.is_realised else None
+        return utility and replace(utility, thresholds=self.thresholds)
 
     @property
     def needs(self) -> Needs:
@@ -77,7 +83,7 @@ class DesignProblem:
 
     @cached_property
     def implied_needs(self) -> Needs:
-        """What the constraints of the requirements that ask for it turn out to need."""
+        """The further needs that `probe` finds in the requirements that ask for probing."""
         if not (probed := [each for each in self.require if each.needs.probing]):
             return Needs.only()
         return probe(Decisions(self.structure, self.form, HardLimits()), probed)
@@ -96,7 +102,10 @@ class DesignProblem:
 
     @property
     def chooses_lanes(self) -> bool:
-        """Its relaxation is then weak, and it takes a solver's own cuts to close the gap."""
+        """Whether any lane's contract is still to be decided.
+
+        The linear relaxation is then weak, and it takes a solver's own cuts to close the gap.
+        """
         return any(each.kind == "lane" and each.is_free.any() for each in self.form.decisions)
 
 
@@ -116,12 +125,13 @@ class Formulation:
         ]
 
     def operations(self, conditions: Conditions) -> tuple[Operations, list[cp.Constraint]]:
+        """The second stage for some scenarios, and all its constraints with the requirements'."""
         operations = Operations(self.decisions, conditions, self.problem.linearization)
         required = [row for terms in self.terms for row in terms.on_operations(operations)]
         return operations, operations.constraints + required
 
     def plan(self, flows: Array | sp.csr_array) -> Plan:
-        """The variables' values and `flows` in the user's units, less a solver's rounding."""
+        """The `Plan` of the solved decisions and the scaled `flows`, with solver noise set to 0."""
         flows = sp.csr_array(flows)
         flows.data = np.where(flows.data > 1e-12, flows.data * self.structure.quantity_unit, 0)
         flows.eliminate_zeros()

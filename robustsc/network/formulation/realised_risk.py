@@ -1,7 +1,8 @@
-"""Measures of realised profit, as requirements that change what the methods weigh.
+"""Risk measures of realised profit, as requirements that replace `Operations.weighed`.
 
 CVaR and its relatives need each scenario's expected shortfall below a threshold, which is bounded
-from below by cuts. A worst case needs the ends of demand, and any other measure a list of demands.
+from below by cuts. A worst case needs the extreme values of demand, and any other measure a list of
+demands.
 """
 
 from collections.abc import Sequence
@@ -24,21 +25,26 @@ from robustsc.network.formulation.sales import scaled
 from robustsc.risk import CVaR, MeanCVaR, MeanDeviation, RiskMeasure, Spectral
 from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
+# The weight of mean profit in the objective of `OverCases`. It decides among flows that the measure
+# values equally, and a larger weight would distort the measure more.
 _TIE_BREAK = 1e-5
 
 
 @dataclass(frozen=True)
 class Utility:
-    """`on_mean` × profit + Σ_k `on_threshold`_k t_k − `on_shortfall`_k (t_k − profit)⁺.
+    """A risk measure written as the expectation of a piecewise linear utility of profit.
 
-    Its expectation at the best thresholds t is the measure (Rockafellar and Uryasev, 2000).
+    `on_mean` × profit + Σ_k (`on_threshold`_k t_k − `on_shortfall`_k (t_k − profit)⁺)
+
+    The expectation of this utility at the best thresholds t is the measure (Rockafellar and
+    Uryasev, 2000).
 
     Attributes
     ----------
     is_about_mean
         Whether the one threshold is the mean, as in a mean absolute deviation.
     thresholds
-        Where they are given, in the user's money and after fixed costs.
+        Fixed values of t, in the user's money and after fixed costs, or None if t is optimised.
     """
 
     on_mean: float
@@ -49,7 +55,10 @@ class Utility:
 
     @classmethod
     def of(cls, risk: Any) -> Self | None:
-        """None for a measure of another form. A subclass may have a formula of its own."""
+        """The utility of `risk`, or None if the measure does not have this form.
+
+        Types are compared exactly, because a subclass may have a different formula.
+        """
         if type(risk) is MeanDeviation and risk.is_monotone:
             weight = np.array([2.0 * risk.weight])
             return cls(1 - weight[0], weight, weight, is_about_mean=True)
@@ -62,9 +71,11 @@ class Utility:
 
 @dataclass(frozen=True)
 class ShortfallCuts:
-    """Each says that a shortfall is at least that over one event in demand, a `Tail`.
+    """Cuts that bound the expected shortfall of profit below a threshold, from below.
 
-    A cut is for one `scenario` and one `threshold`.
+    The expected shortfall is at least the shortfall within any one event in demand. Each cut is for
+    one `scenario`, one `threshold` (by index) and one event. The other fields are those of the
+    event's `Tail`, in `robustsc.network.result.convolution`.
     """
 
     scenario: Array
@@ -76,8 +87,8 @@ class ShortfallCuts:
 
     @classmethod
     def none(cls, points: int) -> Self:
-        whole, by_point = np.zeros(0, dtype=int), np.zeros((0, points))
-        return cls(whole, whole, np.zeros(0), by_point, by_point, by_point)
+        no_indices, by_point = np.zeros(0, dtype=int), np.zeros((0, points))
+        return cls(no_indices, no_indices, np.zeros(0), by_point, by_point, by_point)
 
     @classmethod
     def stack(cls, parts: Sequence["ShortfallCuts"]) -> Self:
@@ -89,7 +100,10 @@ class ShortfallCuts:
 
 @dataclass(frozen=True, eq=False)
 class Shortfalls(Requirement):
-    """Each scenario is weighed by its expected `utility`, which `cuts` can only overstate."""
+    """A requirement that values each scenario by its expected `utility`.
+
+    `cuts` bound the shortfalls from below, so the model can only overstate the utility.
+    """
 
     utility: Utility
     cuts: ShortfallCuts
@@ -97,8 +111,8 @@ class Shortfalls(Requirement):
 
     @property
     def needs(self) -> Needs:
-        is_joined = self.utility.is_about_mean and self.utility.thresholds is None
-        return Needs.only(extensive_form=is_joined)
+        couples_scenarios = self.utility.is_about_mean and self.utility.thresholds is None
+        return Needs.only(extensive_form=couples_scenarios)
 
     def terms(self, decisions: Decisions) -> Terms:
         structure, utility = decisions.structure, self.utility
@@ -110,11 +124,11 @@ class Shortfalls(Requirement):
         def on_operations(operations: Operations) -> list[cp.Constraint]:
             short = cp.Variable((operations.profit.size, free.size), nonneg=True, name="shortfall")
             rows = [short[:, k] >= thresholds[k] - operations.profit for k in range(free.size)]
-            rows += self._cut(operations, short, thresholds)
+            rows += self._cut_constraints(operations, short, thresholds)
             if self.needs.extensive_form:
                 chances = structure.scenarios.probability
-                mean, own = self.ambiguity.least_expectation(operations.profit, chances)
-                rows += [free <= mean, *own]
+                mean, dual_rows = self.ambiguity.least_expectation(operations.profit, chances)
+                rows += [free <= mean, *dual_rows]
             operations.weighed = utility.on_threshold @ thresholds - short @ utility.on_shortfall
             if utility.on_mean:
                 operations.weighed += utility.on_mean * operations.profit
@@ -125,10 +139,14 @@ class Shortfalls(Requirement):
             variables=[free] * (thresholds is free),
         )
 
-    def _cut(self, operations: Operations, short: cp.Variable, thresholds: Any) -> list[Any]:
+    def _cut_constraints(
+        self, operations: Operations, short: cp.Variable, thresholds: Any
+    ) -> list[Any]:
+        """The constraints of `cuts` on the shortfalls `short` (scenarios by thresholds)."""
         structure, cuts = operations.structure, self.cuts
         if len(operations.conditions.stated) < len(structure.scenarios):
-            # A model of some scenarios only serves for a first guess.
+            # The cuts are indexed by all the scenarios. A model with only some of them serves just
+            # for a first guess, and does without.
             return []
         if not len(cuts.chance):
             return []
@@ -151,7 +169,10 @@ class Shortfalls(Requirement):
 
 @dataclass(frozen=True, eq=False)
 class WorstDemand(Requirement):
-    """Each scenario is weighed by its least profit. Income is concave in each point's demand."""
+    """A requirement that values each scenario by its least profit over all demands.
+
+    Income is concave in each point's demand, so the least is at an extreme value of demand.
+    """
 
     needs = Needs.only()
 
@@ -172,16 +193,21 @@ class WorstDemand(Requirement):
 
 
 def extremes_of(structure: Structure, pattern: Array) -> list[tuple[Array, sp.csr_array]]:
-    """Pairs of demands, as rows by cases by points, and points by the blocks that share a case.
+    """The cases among which the worst demand lies, as up to two pairs (demand, blocks).
 
-    The least income is the sum over all the blocks of that in their worst case.
+    `demand` is entries of `pattern` by cases by points. `blocks` is points by blocks, where the
+    points of a block take the same case. In one pair each independent point is a block, and the
+    cases are its lowest and highest demand. In the other, the points of a period with a dated
+    history form a block, and the cases are the dates.
+
+    The least income is the sum, over all blocks, of the income in the block's worst case.
     """
     markets, history = structure.markets, dated_history(structure)
     is_dated = (markets.is_sampled & ~np.isnan(history[0])).all(axis=0)
     ends = np.stack([markets.demand[pattern].quantile(end) for end in (0.0, 1.0)], axis=1)
-    if (is_endless := np.isinf(ends).any(axis=(0, 1))).any():
+    if (no_limit := np.isinf(ends).any(axis=(0, 1))).any():
         raise ValueError(
-            f"the demand of {structure.point_names[is_endless.argmax()]!r} has no limit, so it has "
+            f"the demand of {structure.point_names[no_limit.argmax()]!r} has no limit, so it has "
             "no worst case. Give it a low and a high, or use CVaR, or take each scenario at its "
             'expectation over demand with risk_over="disruptions" (--risk-over disruptions)'
         )
@@ -193,7 +219,10 @@ def extremes_of(structure: Structure, pattern: Array) -> list[tuple[Array, sp.cs
 
 @dataclass(frozen=True, eq=False)
 class ListedDemand(Requirement):
-    """Each scenario is weighed at each of its demands, which are scenarios by cases by points."""
+    """A requirement that values each scenario at each of a list of demands.
+
+    `demand` is scenarios by cases by points.
+    """
 
     demand: Array
 
@@ -210,7 +239,11 @@ class ListedDemand(Requirement):
 
 
 def _incomes(operations: Operations, demand: Array) -> cp.Expression:
-    """For each row and case of `demand`, and each point: `Markets.income` in the model's units."""
+    """`Markets.income` in the model's units, as an expression of the deliveries.
+
+    `demand` is scenarios by cases by points. The result has a row for each scenario and case, and a
+    column for each point.
+    """
     structure, (count, cases, points) = operations.structure, demand.shape
     row, markets = np.repeat(np.arange(count), cases), structure.markets
     pattern = structure.scenarios.pattern[operations.conditions.stated][row]
@@ -218,16 +251,21 @@ def _incomes(operations: Operations, demand: Array) -> cp.Expression:
         each[pattern] * operations.unit / structure.money_unit
         for each in (markets.price, markets.shortage_cost, markets.salvage)
     )
-    demand, counts = demand.reshape(-1, points) / operations.unit, operations.sales.demanded
+    demand, is_demanded = demand.reshape(-1, points) / operations.unit, operations.sales.demanded
     quantity = operations.delivered[row]
-    ample = cp.multiply(salvage, quantity) + scaled((price - salvage) * demand, counts)
-    short = cp.multiply(price + shortage_cost, quantity) - scaled(shortage_cost * demand, counts)
-    return cp.minimum(ample, short)
+    if_surplus = cp.multiply(salvage, quantity) + scaled((price - salvage) * demand, is_demanded)
+    if_shortage = cp.multiply(price + shortage_cost, quantity) - scaled(
+        shortage_cost * demand, is_demanded
+    )
+    return cp.minimum(if_surplus, if_shortage)
 
 
 @dataclass(frozen=True, eq=False)
 class OverCases(RiskMeasure):
-    """A measure of `cases` equally likely profits in each scenario, which are listed together."""
+    """`measure` applied to `cases` equally likely profits in each scenario.
+
+    The profits of one scenario are consecutive in the vector of profits.
+    """
 
     measure: RiskMeasure
     cases: int
@@ -239,7 +277,7 @@ class OverCases(RiskMeasure):
         return replace(self, measure=self.measure.in_units(unit))
 
     def counterpart(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        """A little of the mean settles the flows that the measure is indifferent to."""
+        """The measure's counterpart, mixed with a little of the mean to break ties among flows."""
         chances, within = self._spread(nominal, ambiguity)
         value, rows = self.measure.counterpart(profits, chances, within)
         return (1 - _TIE_BREAK) * value + _TIE_BREAK * chances @ profits, rows
@@ -250,6 +288,7 @@ class OverCases(RiskMeasure):
         return value, worst.reshape(-1, self.cases).sum(axis=1)
 
     def _spread(self, nominal: Array, ambiguity: Ambiguity) -> tuple[Array, Ambiguity]:
+        """The nominal probabilities and the ambiguity set, over cases instead of scenarios."""
         within = ambiguity if ambiguity.is_point else _EvenWithin(ambiguity, self.cases)
         return np.repeat(nominal / self.cases, self.cases), within
 
@@ -262,7 +301,9 @@ class _EvenWithin(Ambiguity):
     cases: int
 
     def constraints(self, p: cp.Variable, nominal: Array) -> list[cp.Constraint]:
-        whole = cp.Variable(len(nominal) // self.cases, nonneg=True)
-        shares = whole[np.arange(len(nominal)) // self.cases] / self.cases
-        own = self.scenarios.constraints(whole, nominal.reshape(-1, self.cases).sum(axis=1))
-        return [p == shares, *own]
+        by_scenario = cp.Variable(len(nominal) // self.cases, nonneg=True)
+        shares = by_scenario[np.arange(len(nominal)) // self.cases] / self.cases
+        set_constraints = self.scenarios.constraints(
+            by_scenario, nominal.reshape(-1, self.cases).sum(axis=1)
+        )
+        return [p == shares, *set_constraints]

@@ -1,6 +1,6 @@
-"""What a requirement adds to a model, and what it needs of a method.
+"""The interface of a requirement: what it adds to a model, and what it needs of a method.
 
-Whether a requirement treats each scenario on its own, as the methods that decompose assume.
+`probe` tests whether requirements treat each scenario on its own, as decomposition assumes.
 """
 
 from abc import ABC, abstractmethod
@@ -30,14 +30,17 @@ class Terms:
     Attributes
     ----------
     constraints
-        On the decisions, and on `variables`, which are decided with them.
+        First-stage constraints, on the decisions and on `variables`.
     on_operations
-        Gives the constraints on the flows of some scenarios, each on its own. Pass data that differ
-        by scenario through `operations.conditions.data`.
+        A function that gives the constraints on the flows of some scenarios, each on its own. Pass
+        data that differ by scenario through `operations.conditions.data`.
+    variables
+        The requirement's own first-stage variables, which are decided with the design.
     penalty
-        Taken from the objective, in the structure's unit of money.
+        An amount that is taken from the objective, in the structure's unit of money.
     kind_of_scenario
-        Scenarios that differ in this do not get the same constraints.
+        A label for each scenario, or one for all. Scenarios with different labels do not get the
+        same constraints, and so cannot share a parametrised subproblem.
     """
 
     constraints: Sequence[cp.Constraint] = ()
@@ -54,21 +57,24 @@ class Needs:
     Attributes
     ----------
     unprofitable_deliveries
-        It may force them, so routes that cannot pay are kept, and markets take up to peak demand.
+        The requirement may force deliveries that lose money, so routes that cannot pay are kept,
+        and markets take up to peak demand.
     exact_profit
-        It may constrain profit, so chords give no bound.
+        The requirement may constrain profit, so a linearisation by chords gives no bound.
     probing
-        Its constraints are tried on two scenarios, to see if it needs the last two of these.
+        The requirement's constraints are tried on a small model by `probe`, to see if it needs
+        `listed_scenarios` or `extensive_form`.
     whole_paths
         Each flow must run from a source to a market.
     slow_benders
-        It adds many variables to the first stage, so `auto` does not choose Benders.
+        The requirement adds many variables to the first stage, so `auto` does not choose Benders.
     branching
-        It has binaries that make Benders' tree grow fast with the continuous decisions.
+        The requirement has binaries that make Benders' search tree grow fast with the number of
+        continuous decisions.
     listed_scenarios
-        It tells scenarios apart, so it does not go with `optimize_worst_case`.
+        The requirement tells scenarios apart, so it does not go with `optimize_worst_case`.
     extensive_form
-        It names scenarios, or one constraint holds several, which rules Benders out.
+        The requirement names scenarios, or one constraint couples several, which rules out Benders.
     """
 
     unprofitable_deliveries: bool = True
@@ -82,35 +88,46 @@ class Needs:
 
     @classmethod
     def only(cls, **needs: bool) -> "Needs":
-        """These and no others."""
+        """The given needs, with all others False."""
         return cls(**(dict.fromkeys(vars(cls()), False) | needs))
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(**{name: own or vars(other)[name] for name, own in vars(self).items()})
+        return Needs(
+            **{name: is_needed or vars(other)[name] for name, is_needed in vars(self).items()}
+        )
 
 
 class Requirement(ABC):
-    """A side condition, for the list `require` of `Network.optimize`. A new one writes `terms`."""
+    """A side condition, for the list `require` of `Network.optimize`.
+
+    A subclass must implement `terms`.
+    """
 
     @abstractmethod
     def terms(self, decisions: Decisions) -> Terms:
-        """Its constraints. A limit to which `decisions.limits.room` is added can be diagnosed."""
+        """The constraints, variables and penalty that the requirement adds to the model.
+
+        Add `decisions.limits.room` to a limit to let the diagnosis of infeasibility loosen it.
+        """
 
     @property
     def needs(self) -> Needs:
-        """What it needs of a method."""
+        """What the requirement needs of a method."""
         return Needs()
 
     def alone(self) -> "Requirement | None":
-        """What is left of this where a scenario is on its own, with none to compare it to."""
+        """The requirement for a scenario that is solved alone, or None if it does not apply."""
         return self
 
     def restrict(self, structure: Structure) -> Structure:
-        """The network without the arcs that this bars."""
+        """The network without the arcs that the requirement forbids."""
         return structure
 
     def given_optima(self, optima: Callable[[], Mapping[str, float]]) -> "Requirement":
-        """This with what it must know of each scenario's best value, which `optima` works out."""
+        """The requirement, completed with each scenario's optimal value if it depends on those.
+
+        Calling `optima` computes the values, by scenario name.
+        """
         return self
 
     def penalty(self, plan: Plan) -> float:
@@ -118,7 +135,9 @@ class Requirement(ABC):
         return 0.0
 
 
-class _Watched(Conditions):
+class _RecordingConditions(Conditions):
+    """Conditions that record whether a requirement passes data that differ by scenario."""
+
     has_given_data = False
     histories = None
 
@@ -131,30 +150,40 @@ class _Watched(Conditions):
 
 
 def probe(decisions: Decisions, requirements: Sequence[Requirement]) -> Needs:
-    """They get another number of rows than there are scenarios, so data for all do not fit."""
+    """Whether `requirements` need listed scenarios or the extensive form, found by a trial.
+
+    Their constraints are built for two rows, or three if the network has two scenarios. The number
+    of rows thus differs from that of the scenarios, so a requirement that uses an array over all
+    the scenarios fails with an error, which reveals it.
+    """
     count = len(decisions.structure.scenarios)
-    conditions = _Watched(decisions.structure, np.arange(3 if count == 2 else 2) % count)
+    conditions = _RecordingConditions(
+        decisions.structure, np.arange(3 if count == 2 else 2) % count
+    )
     operations = Operations(decisions, conditions, Tangents(2))
     terms = [each.terms(decisions) for each in requirements]
     shared = [*decisions.variables.values(), *(v for each in terms for v in each.variables)]
     conditions.has_given_data = False
     try:
         rows = [row for each in terms for row in each.on_operations(operations)]
-        is_joined = bool(rows) and _joins_rows(operations.levels, rows, shared)
+        couples_scenarios = bool(rows) and _joins_rows(operations.levels, rows, shared)
     except (ValueError, IndexError, KeyError):
         # If the requirement itself is at fault, the extensive form meets the same error.
-        is_joined = True
-    is_listed = is_joined or conditions.has_given_data
-    return Needs.only(listed_scenarios=is_listed, extensive_form=is_joined)
+        couples_scenarios = True
+    is_listed = couples_scenarios or conditions.has_given_data
+    return Needs.only(listed_scenarios=is_listed, extensive_form=couples_scenarios)
 
 
 def _joins_rows(flow: cp.Variable, rows: list[cp.Constraint], shared: list[cp.Variable]) -> bool:
-    """Whether a chain of constraints leads from one row of `flow` to another, past `shared`."""
+    """Whether a chain of constraints links the first scenario's row of `flow` to another row.
+
+    The first-stage variables `shared` do not count as links, since all scenarios may use them.
+    """
     mentioned = sum(cp.sum(each) for each in (flow, *shared))
     compiled = Compiled(cp.Problem(cp.Minimize(mentioned), rows))
-    program, own = compiled.program, np.ones(compiled.program.size)
+    program, is_second_stage = compiled.program, np.ones(compiled.program.size)
     for variable in shared:
-        own[compiled.columns(variable)] = 0
+        is_second_stage[compiled.columns(variable)] = 0
     heads = np.arange(len(program.cones.slack))
     sizes = [*program.cones.second_order, len(heads) - sum(program.cones.second_order)]
     cones = sp.csr_array(
@@ -162,8 +191,8 @@ def _joins_rows(flow: cp.Variable, rows: list[cp.Constraint], shared: list[cp.Va
         (len(sizes), len(heads)),
     )
     uses = sp.vstack([abs(program.rows.matrix), cones @ abs(program.cones.slack.matrix)])
-    uses = sp.csr_array(uses @ sp.diags_array(own))
+    uses = sp.csr_array(uses @ sp.diags_array(is_second_stage))
     uses.eliminate_zeros()
     graph = sp.block_array([[None, uses.T], [uses, None]])
-    part = connected_components(graph, directed=False)[1][compiled.columns(flow)]
-    return bool(np.intersect1d(part[0], part[1:]).size)
+    component = connected_components(graph, directed=False)[1][compiled.columns(flow)]
+    return bool(np.intersect1d(component[0], component[1:]).size)

@@ -98,6 +98,7 @@ class Responsiveness(Requirement):
         return None
 
     def _prices(self, structure: Structure) -> tuple[float, float]:
+        """The penalties in money for a unit of lead time, and for a unit of shortfall."""
         if not self.normalized:
             return self.lead_time, self.shortfall
         peak, longest = structure.markets.peak.max(axis=0), 1.0
@@ -134,10 +135,12 @@ class Responsiveness(Requirement):
 
 
 class _LongestLeadTime:
-    """A variable that is at least the time of every path in use.
+    """A variable `time`, in multiples of `unit`, that is at least the time of every path in use.
 
-    A path's fixed time counts only if it is used. The paper spends a binary on each path and
-    scenario for that. One for each distinct fixed time does, which says if the longest reaches it.
+    A path's fixed time counts only if the path is used. Mohammaddust et al. model that with a
+    binary for each path and scenario. One binary for each distinct fixed time is enough: it says
+    whether the longest lead time reaches that level, and only then may the paths with that fixed
+    time carry flow.
     """
 
     def __init__(self, structure: Structure, gamma: float | None) -> None:
@@ -178,6 +181,7 @@ def _times(structure: Structure, gamma: float | None) -> tuple[Array, Array]:
 
 
 def _shortfalls(operations: Operations, closed_markets: bool) -> cp.Expression:
+    """Peak demand less the delivery, as scenarios by demand points, in the model's units."""
     markets = operations.structure.markets
     peak = operations.conditions.demand(markets.peak / operations.unit)
     if not closed_markets:

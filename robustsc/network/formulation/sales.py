@@ -1,6 +1,6 @@
-"""What deliveries earn at the demand points, and how much each must and may get.
+"""The income from deliveries at the demand points, and the bounds on each delivery.
 
-The least expected income from ambiguous demand, by the counterparts of `robustsc.robust`.
+Ambiguous demand earns its worst-case expected income, by the counterparts of `robustsc.robust`.
 """
 
 from typing import Any
@@ -23,15 +23,17 @@ class Sales:
     """The income of each scenario: V q + (P − V) E[D] − (P + C − V) E[(D − q)⁺] at each point.
 
     q is delivered and D demanded; P is the price, C the shortage cost and V the salvage value. The
-    shortage is E[D] − q + E[(q − D)⁺]. It is substituted unless C is prohibitive, where the income
-    would then be a small difference of huge terms. Ambiguous demand earns its `least_income`.
+    expected shortage E[(D − q)⁺] equals E[D] − q + E[(q − D)⁺], and that is substituted for it.
+    Where C is prohibitive the shortage is a variable instead, since the income would otherwise be a
+    small difference of huge terms. Ambiguous demand earns its `least_income`.
 
     Attributes
     ----------
     demanded
         For each point, whether its demand counts.
     given_way
-        For each scenario, the required demand that is not delivered, where it may give way.
+        For each scenario, the required demand that is not delivered. It is zero unless the
+        structure `gives_way`.
     """
 
     def __init__(
@@ -50,25 +52,30 @@ class Sales:
         self.demanded = is_open if self.markets.has_prices else np.ones(len(self.markets))
         most = conditions.demand(structure.most / self.unit)
         self.given_way: Any = 0
-        # Terms of the income that are not linear, each with its row and its point.
+        # The nonlinear losses that are taken from the income. Each item has three vectors: the
+        # model's rows, the demand points, and the loss at each such row and point.
         self._curves: list[tuple[Array, Array, cp.Expression]] = []
         self.constraints = [delivered <= scaled(most, is_open), *self._fill_rates(decisions)]
         self.income = self._income()
 
     def _fill_rates(self, decisions: Decisions) -> list[cp.Constraint]:
+        """The constraints that each delivery is at least what its fill rate requires."""
         least, conditions = self.markets.least, self.conditions
-        if not (owed := np.flatnonzero(least.any(axis=0))).size:
+        if not (required := np.flatnonzero(least.any(axis=0))).size:
             return []
-        names, stated = self.structure.point_names[owed], least[conditions.patterns][:, owed]
+        names, stated = (
+            self.structure.point_names[required],
+            least[conditions.patterns][:, required],
+        )
         room = decisions.limits.room("demand to be met", names, stated, self.unit, rises=False)
-        wanted = scaled(conditions.demand(least / self.unit)[:, owed], self.demanded[owed])
+        wanted = scaled(conditions.demand(least / self.unit)[:, required], self.demanded[required])
         if self.structure.gives_way:
-            room = cp.Variable((len(self._patterns), len(owed)), nonneg=True)
+            room = cp.Variable((len(self._patterns), len(required)), nonneg=True)
             self.given_way = cp.sum(room, axis=1)
-        return [self.delivered[:, owed] >= wanted - room]
+        return [self.delivered[:, required] >= wanted - room]
 
     def by_point(self) -> cp.Expression:
-        """The income as rows by points, unless demand is ambiguous."""
+        """The income as the model's rows by demand points. It omits any ambiguous demand."""
         income = cp.multiply(self._earned, self.delivered) - scaled(self._owed, self.demanded)
         for row, point, lost in self._curves:
             spread = incidence(row * len(self.markets) + point, income.size).T @ lost
@@ -76,26 +83,32 @@ class Sales:
         return income
 
     def _income(self) -> cp.Expression:
+        """Each scenario's expected income. The constraints that it needs are added on the way."""
         structure, markets, conditions = self.structure, self.markets, self.conditions
         per_unit, mean = self.unit / structure.money_unit, markets.demand.mean / self.unit
-        is_steep, is_curved = structure.is_shortage_prohibitive, structure.is_curved
+        is_prohibitive, is_curved = structure.is_shortage_prohibitive, structure.is_curved
         loss = (markets.unit_value - markets.salvage) * per_unit
-        earned = np.where(is_steep, markets.salvage, markets.unit_value) * per_unit
-        owed = np.where(is_steep, markets.salvage - markets.price, markets.shortage_cost) * per_unit
+        earned = np.where(is_prohibitive, markets.salvage, markets.unit_value) * per_unit
+        owed = (
+            np.where(is_prohibitive, markets.salvage - markets.price, markets.shortage_cost)
+            * per_unit
+        )
         earned, owed = (np.where(structure.is_ambiguous, 0, each) for each in (earned, owed))
         self._earned, self._owed = conditions.by_pattern(earned), conditions.demand(owed * mean)
-        row, point = np.nonzero((is_curved & ~is_steep)[self._patterns])
+        row, point = np.nonzero((is_curved & ~is_prohibitive)[self._patterns])
         if len(row):
             unsold = self._unsold(row, point, markets.demand[self._patterns[row], point])
             self._curves.append((row, point, cp.multiply(loss[self._patterns[row], point], unsold)))
-        if (is_curved & is_steep).any():
-            self._add_curved_shortage_cost(loss * (is_curved & is_steep))
-        if (plain := is_steep & ~is_curved.all(axis=0)).any():
-            short = cp.Variable((len(self._patterns), plain.sum()), nonneg=True, name="shortage")
+        if (is_curved & is_prohibitive).any():
+            self._add_curved_shortage_cost(loss * (is_curved & is_prohibitive))
+        if (has_linear_shortage := is_prohibitive & ~is_curved.all(axis=0)).any():
+            short = cp.Variable(
+                (len(self._patterns), has_linear_shortage.sum()), nonneg=True, name="shortage"
+            )
             lacking = scaled(conditions.demand(mean * ~is_curved), self.demanded) - self.delivered
-            self.constraints.append(short >= lacking[:, plain])
-            lost = cp.multiply(conditions.by_pattern(loss[:, plain]), short)
-            row, point = np.nonzero(np.tile(plain, (len(self._patterns), 1)))
+            self.constraints.append(short >= lacking[:, has_linear_shortage])
+            lost = cp.multiply(conditions.by_pattern(loss[:, has_linear_shortage]), short)
+            row, point = np.nonzero(np.tile(has_linear_shortage, (len(self._patterns), 1)))
             self._curves.append((row, point, cp.vec(lost, order="C")))
         income = cp.sum(cp.multiply(self._earned, self.delivered), axis=1)
         income -= self._owed @ self.demanded
@@ -108,7 +121,11 @@ class Sales:
         return income
 
     def _add_curved_shortage_cost(self, loss: Array) -> None:
-        """`loss` times the expected shortage, band by band of demand."""
+        """Charge `loss` times the expected shortage, where a prohibitive cost meets random demand.
+
+        With tangents, demand is split into bands of probability, each with its own shortage
+        variable.
+        """
         row, point = np.nonzero(loss[self._patterns])
         pattern = self._patterns[row]
         demands, price = self.markets.demand[pattern, point], loss[pattern, point]
@@ -125,6 +142,7 @@ class Sales:
         self._curves.append((row, point, cp.multiply(price, short)))
 
     def _unsold(self, row: Array, point: Array, demands: Demands) -> cp.Expression:
+        """The linearised expected leftover E[(q − D)⁺] at each `row` and `point`, scaled."""
         most = self.structure.most[self._patterns[row], point]
         quantity = self.unit * self._delivered_at(row, point)
         is_open = cp.Constant(0) + self.demanded[point]
@@ -145,7 +163,8 @@ def least_income(
     """For each row of `delivered`, the least E[Σ min(V q + (P − V) D, (P + C) q − C D)].
 
     The symbols are those of `Sales`, and D is zero at a point that is not demanded. Each scenario
-    has its own worst distribution, and so its own counterpart.
+    has its own worst distribution, and so its own counterpart. Returns the vector of incomes and
+    the counterparts' constraints.
     """
     markets, ambiguous, unit = structure.markets, structure.ambiguous, structure.quantity_unit
     assert ambiguous is not None
@@ -158,9 +177,11 @@ def least_income(
     wanted = cp.multiply(counts, demand)
 
     def worst(quantity: cp.Variable, k: int) -> cp.Problem:
-        ample = cp.multiply(salvage[k], quantity) + cp.multiply(price[k] - salvage[k], wanted)
-        short = cp.multiply(price[k], quantity) - cp.multiply(shortage_cost[k], wanted - quantity)
-        income = cp.sum(cp.minimum(ample, short))
+        if_surplus = cp.multiply(salvage[k], quantity) + cp.multiply(price[k] - salvage[k], wanted)
+        if_shortage = cp.multiply(price[k], quantity) - cp.multiply(
+            shortage_cost[k], wanted - quantity
+        )
+        income = cp.sum(cp.minimum(if_surplus, if_shortage))
         return counterpart(cp.Problem(cp.Maximize(income)), {demand: within})
 
     quantities = [cp.Variable(len(points), nonneg=True) for _ in patterns]

@@ -1,4 +1,4 @@
-"""A model's variables by name and in the user's units, for constraints of their own."""
+"""A model's variables by name and in the user's units, for the user's own constraints."""
 
 import cvxpy as cp
 import numpy as np
@@ -10,22 +10,22 @@ from robustsc.network.formulation.operations import Operations
 class ModelView:
     """The variables of `Network.problem` and `require.Custom`.
 
-    Each that goes by name takes one name or a list, and has its solution in `.value`.
+    An attribute that is indexed by name takes one name or a list, and has its solution in `.value`.
 
     Attributes
     ----------
     open, fortified, capacity
-        By site name: its two binaries, and the capacity bought.
+        By site name: the binaries for opening and fortifying it, and the capacity bought.
     size
-        By the names of a site and a size, as in "North, large": its binary.
+        By the names of a site and a size, as in "North, large": the binary for choosing it.
     stock
         By stock name: the amount held.
     spending
         Fixed costs and the cost of capacity.
     throughput
-        By site name: a vector with one entry a scenario, by weight and over all periods.
+        By site name: a vector with an entry for each scenario, by weight and over all periods.
     flow
-        Scenarios by routes, with any making, holding and selling.
+        The flows, as scenarios by routes, with columns for any making, holding and selling.
     routes
         A DataFrame that describes the columns of `flow`. Periods are text, as in a design's tables.
     """
@@ -35,7 +35,7 @@ class ModelView:
         sites, buys = structure.sites.name, structure.sites.buys_capacity
 
         def decided(kind: str, count: int) -> cp.Expression:
-            """A kind of decision of which nothing can be had has no variable."""
+            """The decisions of one kind in the user's units, or zeros if they have no variable."""
             if kind not in decisions.variables:
                 return cp.Constant(np.zeros(count))
             return decisions.units[kind] * decisions.variables[kind]
@@ -58,12 +58,12 @@ class ModelView:
 
     @property
     def scenarios(self) -> list[str]:
-        """The names of the rows of `flow`. To use them rules Benders out."""
+        """The scenarios' names, one for each row of `flow`. Using them rules out Benders."""
         if len(self._rows) != len(self._names):
             raise ValueError("only the extensive form has a row for each scenario")
         return list(self._names)
 
     @property
     def profit(self) -> Labelled:
-        """By scenario name. It is concave, so it can be bounded from below."""
+        """The profit by scenario name. It is concave, so a constraint can bound it from below."""
         return Labelled(self._profit, np.array(self.scenarios, dtype=object), "a scenario")
