@@ -176,7 +176,9 @@ class _InterdictionCuts:
 
     @property
     def cutoff(self) -> float:
-        return self.state.cutoff / self.unit
+        # The last check measures a gap near zero in a unit of its own, which may be smaller than
+        # the state's. So at an incumbent of zero, no node is pruned on a tolerance.
+        return (self.state.cutoff if self.state.value else 0.0) / self.unit
 
     def report_bound(self, bound: float) -> None:
         self.settings.show(self.state.value, bound * self.unit)

@@ -247,7 +247,14 @@ def test_fortification_after_church_and_scaparra():
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("mixed", 119), ("mixed", 269), ("mixed", 287), ("multipliers", 164), ("multipliers", 277)],
+    [
+        ("interdiction", 267),
+        ("mixed", 119),
+        ("mixed", 269),
+        ("mixed", 287),
+        ("multipliers", 164),
+        ("multipliers", 277),
+    ],
 )
 def test_rounding_around_an_optimum_of_zero_costs_no_proof(kind, seed):
     verdict, particulars, _ = judged(kind, seed)

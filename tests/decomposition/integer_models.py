@@ -90,8 +90,11 @@ def agrees(found, unit, best):
 
 
 if __name__ == "__main__":
+    failures = 0
     for family in (two_stages, three_stages):
         cases = {seed: family(seed) for seed in range(*map(int, sys.argv[1:]))}
         wrong = {seed: case for seed, case in cases.items() if not agrees(*case)}
         infeasible = sum(case[2] == -np.inf for case in cases.values())
         print(f"{family.__name__}: {len(cases)} cases, {infeasible} infeasible; wrong: {wrong}")
+        failures += len(wrong)
+    sys.exit(failures > 0)

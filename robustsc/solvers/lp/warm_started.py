@@ -246,13 +246,13 @@ class WarmStartedLP(Highs):
         for _ in range(_MOST_MOVES):
             if not self._optimize(settings):
                 return None
-            solution = highs.getSolution()
+            objective, solution = highs.getObjectiveValue(), highs.getSolution()
             if tolerance == np.inf or not self._refine(solution.col_value, tolerance):
                 break
         start.basis = self._basis = highs.getBasis()
         self._is_held = True
         start.tangents = self._loaded.copy() if self._curves else None
-        return highs.getObjectiveValue(), solution
+        return objective, solution
 
     def _presolve(self, settings: Settings) -> None:
         """Find a first basis by one run of HiGHS with presolve.

@@ -68,7 +68,7 @@ def test_stock_at_a_hub_that_is_down_cannot_be_drawn():
 
 @pytest.mark.parametrize("method", ["extensive", "benders", "any failure"])
 def test_the_manual_s_new_resource_equals_a_capacity(method, monkeypatch):
-    page = Path(__file__).parents[3] / "docs/architecture.md"
+    page = Path(__file__).parents[3] / "docs/extending.md"
     added = {"rs": rs, "np": np}
     exec(next(code for _, code in examples(page) if "def labour" in code), added)
 

@@ -68,7 +68,7 @@ def test_an_analysis_that_fails_leaves_the_design_and_the_rest_of_its_report(sai
         raise ArithmeticError("the solver gave up")
 
     for name in ("exposure", "screen_failures"):
-        monkeypatch.setattr(f"robustsc.report.design_page.{name}", fail)
+        monkeypatch.setattr(f"robustsc.report.pages.design_page.{name}", fail)
     with pytest.warns(RuntimeWarning, match="gave up"):
         text = said(two_plants(inventory=[{"site": "Near", "quantity": 1}]).optimize())
     assert text.count("the solver gave up") == 2
