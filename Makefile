@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ENVIRONMENT := .venv/.installed
 
-.PHONY: install reproduce test test-long atoms lint docs notebooks
+.PHONY: install reproduce test test-long atoms campaigns lint docs notebooks
 
 install: $(ENVIRONMENT)
 
@@ -17,6 +17,12 @@ test-long: $(ENVIRONMENT)
 
 atoms: $(ENVIRONMENT)
 	$(BIN)/python -m tests.atoms.campaign
+
+# Each campaign takes its first and its last seed.
+campaigns: $(ENVIRONMENT)
+	for family in networks failures models stages; do $(BIN)/python -m tests.magnitudes.campaign $$family 0 149 || exit; done
+	for kind in integer mixed interdiction multipliers; do $(BIN)/python -m tests.bilevel.enumerated $$kind 0 299 || exit; done
+	$(BIN)/python -m tests.decomposition.integer_models 0 300
 
 lint: $(ENVIRONMENT)
 	$(BIN)/ruff check .

@@ -5,24 +5,31 @@ theme:
 exclude_docs: generate.py
 nav:
   - index.md
-  - your-workbook.md
-  - tables.md
-  - files.md
-  - risk.md
-  - network.md
-  - planning.md
-  - analysis.md
-  - report.md
-  - robust.md
-  - own-models.md
-  - games.md
-  - papers.md
-  - methods.md
-  - command-line.md
-  - limits.md
-  - performance.md
-  - architecture.md
-  - api.md
+  - Tutorials:
+      - tutorial.md
+      - your-workbook.md
+  - Guides:
+      - risk.md
+      - planning.md
+      - analysis.md
+      - report.md
+      - robust.md
+      - own-models.md
+      - papers.md
+      - extending.md
+  - Explanation:
+      - network.md
+      - games.md
+      - methods.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - tables.md
+      - files.md
+      - command-line.md
+      - options.md
+      - limits.md
+      - api.md
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
