@@ -1,4 +1,8 @@
-"""A table on its way from a grid to typed columns, and what is known of the others meanwhile."""
+"""The forms that a table takes while it is read, and the state that all sheets share.
+
+A file's `Grid` becomes a `Sheet` once its row of headings is found, `Cells` once the headings are
+matched to the table's columns, and a `Part` once the values are parsed.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -21,11 +25,14 @@ class Sheet:
     Attributes
     ----------
     point_is_decimal
-        Whether the source settles what 1.234 means, failing other evidence.
+        Whether 1.234 is a decimal if nothing else settles it, as in a comma-separated file.
     top
-        The column whose values are the headings, where a DataFrame says so.
-    headings, below
-        What its headings stand for, and by position what a row of units says.
+        The name of a DataFrame's axis of columns, which may say that its headings are the values
+        of a column such as `product`.
+    headings
+        The column that each recognised heading stands for.
+    below
+        The texts in a row of units under the headings, by position.
     """
 
     source: str
@@ -40,20 +47,26 @@ class Sheet:
 
 
 class Certainty(IntEnum):
-    """Of two headings for one column, the more certain is taken."""
+    """How a heading was matched to a column. Of two headings for one column, the lower is taken.
+
+    A heading is `MAPPED` by the user, `LISTED` in the schema as a name or synonym, `DECORATED` if
+    it is such a name with a unit or a word like "ID", or one of the column's `fallbacks`.
+    """
 
     MAPPED = 0
     LISTED = 1
     DECORATED = 2
-    # And one more for each later group of a column's fallbacks.
+    # This is the value for a column's first group of fallbacks. Each later group adds one.
     FALLBACK = 3
 
 
 @dataclass(frozen=True)
 class Heading:
-    """A heading that stands for `column`, or that is not this table's to read if that is None.
+    """A sheet's heading and the `column` that it stands for, which is None if this table skips it.
 
-    The `unit` of a column of sites is the role that the mapping gives them.
+    `typed` is the heading's text in the file. `is_unit_mapped` says that the mapping gives the
+    `unit`, and `is_summed` that it asks for rows with the same keys to be added. For a column of
+    sites, `unit` holds the role that the mapping gives them.
     """
 
     position: int
@@ -71,12 +84,13 @@ class Heading:
 
 @dataclass(frozen=True)
 class Cells:
-    """A table's cells as they were typed, under its own column names and indexed by row.
+    """One sheet's unparsed cells of a table, under the table's column names and indexed by row.
 
     Further columns that are to be added to `unit_cost` are called `unit_cost+1` and so on.
     `aliases` are other columns that may name the same things, such as an id beside a name, and
-    `unread` are the rest of the sheet's. For a matrix, `across` has the column that was its
-    headings and the one that was its cells, and `units` may have a unit for each cell.
+    `unread` are the sheet's remaining columns, by position. For a matrix, `across` names two of the
+    table's columns: the one taken from its headings, and the one taken from its cells. `units` may
+    then have a unit for each cell.
     """
 
     frame: pd.DataFrame
@@ -90,11 +104,11 @@ class Cells:
     unread: dict[int, pd.Series] = field(default_factory=dict)
 
     def with_unit(self, column: str, stated: str) -> Self:
-        """With `stated` added to what the column's unit says, unless the mapping gives that."""
+        """A copy with the text `stated` added to the column's unit, unless the mapping gives it."""
         if not stated or self.heading(column).is_unit_mapped:
             return self
-        own = self.units.get(column, "")
-        joined = stated if isinstance(own, str) and not own else own + f", {stated}"
+        current = self.units.get(column, "")
+        joined = stated if isinstance(current, str) and not current else current + f", {stated}"
         return replace(self, units=self.units | {column: joined})
 
     @property
@@ -105,13 +119,13 @@ class Cells:
         return self.headings.get(column) or Heading(-1, column, None)
 
     def key(self, column: str) -> str:
-        """What stands for a column in the mapping."""
+        """The name by which the mapping refers to a column, as in `Depots.Throughput`."""
         return f"{self.source}.{self.heading(column).typed}"
 
 
 @dataclass
 class Part:
-    """One sheet's rows of a table, typed and with every column, and the cells that they were."""
+    """One sheet's rows of a table, parsed and with every column, and the cells they came from."""
 
     frame: pd.DataFrame
     cells: Cells
@@ -122,18 +136,21 @@ Parts = dict[str, list[Part]]
 
 @dataclass
 class Context:
-    """What the reading of one sheet may use of the others.
+    """The state of one reading: its faults, its mapping, and what the sheets so far have shown.
 
     Attributes
     ----------
     names
-        What each table defines, and under `products` those that any table mentions.
+        By table, the names that it defines. `products` has the products that any table mentions.
     roles
-        Of each name in the sheets of sites. A name may be that of several places.
+        The roles of each site's name. A name with several roles may stand for several places.
     understood
-        For each sheet, what it and each of its headings are read as. The sheet's own key is empty.
+        For each sheet, the meaning of each heading, and under "" the meaning of the sheet itself.
+    lists_all_sites
+        Whether a general table of sites gives roles, so that other tables cannot add sites.
     is_stored
-        Whether the tables were read before, so that every row counts as it stands.
+        Whether the tables come from a saved result. They were cleaned when they were first read,
+        so no row is taken for a total or for a row of units.
     """
 
     faults: Faults

@@ -1,4 +1,7 @@
-"""From cells as they were typed to typed rows, with a fault for each cell that cannot be."""
+"""Parsing the cells of every sheet into rows of text and numbers, with their units applied.
+
+Each cell that cannot be parsed gives a fault.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -18,7 +21,7 @@ from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 def clean(
     schema: tuple[Table, ...], sheets: dict[str, list[Cells]], context: Context, decimal: str | None
 ) -> tuple[Parts, list[Stated]]:
-    """Each sheet's rows of each table, and the units that they were found to be in."""
+    """Parse all sheets. Returns each table's parts, and the units that their columns state."""
     pending = [_Cleaner(table, cells, context) for table in schema for cells in sheets[table.name]]
     parts: Parts = {table.name: [] for table in schema}
     for each in pending:
@@ -30,6 +33,7 @@ def clean(
 
 
 def with_every_column(table: Table, columns: dict[str, Any], rows: Any) -> pd.DataFrame:
+    """A frame with all the columns of `table`, of which those not in `columns` are empty."""
     frame = pd.DataFrame(
         {c.name: columns.get(c.name, "" if c.kind == "text" else np.nan) for c in table.columns},
         index=rows,
@@ -39,7 +43,7 @@ def with_every_column(table: Table, columns: dict[str, Any], rows: Any) -> pd.Da
 
 
 class _Cleaner:
-    """One sheet's rows of a table. `stated` gathers the units that it is found to be in."""
+    """The parser of one sheet's rows of a table. `stated` gathers the units of its columns."""
 
     def __init__(self, table: Table, cells: Cells, context: Context) -> None:
         self.table, self.cells, self.context, self.faults = table, cells, context, context.faults
@@ -52,27 +56,38 @@ class _Cleaner:
 
     @property
     def marks(self) -> set[str]:
-        """The decimal marks that its cells prove."""
+        """The decimal marks that some cell of this sheet shows beyond doubt."""
         return {mark for typed in self.typed.values() for mark in typed.marks}
 
-    def _possible_marks(self, every: list["_Cleaner"]) -> set[str]:
-        """The decimal marks of a column that proves none itself."""
-        kind = self.cells.point_is_decimal
-        is_bare = kind and all(typed.is_bare for typed in self.typed.values())
-        # A file with semicolons among files with commas was saved elsewhere: they cannot settle it.
-        if not is_bare and not any(p.marks for p in every if p.cells.point_is_decimal == kind):
+    def _possible_marks(self, cleaners: list["_Cleaner"]) -> set[str]:
+        """The candidate decimal marks for a column whose own cells do not settle the mark."""
+        point_is_decimal = self.cells.point_is_decimal
+        is_bare = point_is_decimal and all(typed.is_bare for typed in self.typed.values())
+        # A file with semicolons among comma-separated files was probably saved in another locale.
+        # Other sheets count as evidence only if some sheet of this one's kind shows a mark.
+        if not is_bare and not any(
+            p.marks for p in cleaners if p.cells.point_is_decimal == point_is_decimal
+        ):
             return set()
-        # Where the files use both marks, as with pasted coordinates, a column must settle itself.
-        return {mark for part in every for mark in part.marks} | ({"."} if is_bare else set())
+        # If the files use both marks, as with pasted coordinates, both are returned. An ambiguous
+        # number is then a fault, unless its own column settles the mark.
+        return {mark for part in cleaners for mark in part.marks} | ({"."} if is_bare else set())
 
-    def frame(self, decimal: str | None, every: list["_Cleaner"], names_rows: bool) -> pd.DataFrame:
-        """`every` are the parts of all tables."""
+    def frame(
+        self, decimal: str | None, cleaners: list["_Cleaner"], names_rows: bool
+    ) -> pd.DataFrame:
+        """The sheet's parsed rows, without empty rows and totals. Unreadable cells are flagged.
+
+        `cleaners` are those of all sheets, which may settle the decimal mark. With `names_rows`,
+        each row's label names its sheet too, as is needed where several sheets give one table.
+        """
         table, cells, count = self.table, self.cells, len(self.cells.frame)
-        elsewhere = self._possible_marks(every)
+        fallback_marks = self._possible_marks(cleaners)
         columns, causes = dict[str, Array](), dict[str, Array]()
+        # The distance is parsed first, since a cost per kilometre is multiplied by it.
         for label, typed in sorted(self.typed.items(), key=lambda item: item[0] != DISTANCE.name):
             name = typed.column.name
-            numbers = typed.read({decimal} if decimal else typed.marks or elsewhere)
+            numbers = typed.read({decimal} if decimal else typed.marks or fallback_marks)
             values = self._converted(label, numbers, columns.get(DISTANCE.name))
             # Among columns that are added, an empty cell adds nothing unless all are empty.
             if name in columns:
@@ -106,11 +121,12 @@ class _Cleaner:
         frame = frame if len(kept) == count else frame.iloc[kept]
         frame.attrs = {"table": table.name, "across": cells.across}
         for name in (column.name for column in (*table.columns, DISTANCE) if column.name in causes):
-            found = causes[name][kept]
-            self.faults.flag(frame, found != "", name, list(found[found != ""]))
+            kept_causes = causes[name][kept]
+            self.faults.flag(frame, kept_causes != "", name, list(kept_causes[kept_causes != ""]))
         return frame
 
     def _converted(self, label: str, numbers: Numbers, distance: Array | None) -> Array:
+        """The numbers of the column `label` with their unit applied, or a fault if it cannot be."""
         typed, table, key = self.typed[label], self.table.name, self.cells.key(label)
         column, units = typed.column, self.cells.units.get(label, "")
         values, is_given = numbers.values, ~np.isnan(numbers.values)
@@ -143,34 +159,51 @@ class _Cleaner:
         return values
 
     def _judge_format(self, heading: Stated, label: str, is_scaled: bool) -> None:
-        """A cell's value is the number that it stores. A format that belies that is a question."""
+        """Add a fault if a column's number format casts doubt on the scale of its numbers.
+
+        A cell's value is the number that it stores. The user must decide if the format shows 5 as
+        `5k`, or divides numbers whose heading has a multiple too. `label` is the format's text, and
+        `is_scaled` says whether the format divides the numbers.
+        """
         column = heading.column
         shown = replace(heading, text=stated_in(f"({label})", is_heading=True))
-        unit, own = shown.unit, heading.unit
-        is_repeated = not unit.doubt and own.may_scale and unit.factor == own.factor
-        if is_scaled and not unit.is_percent and own.multiple != 1:
+        unit, heading_unit = shown.unit, heading.unit
+        is_repeated = (
+            not unit.doubt and heading_unit.may_scale and unit.factor == heading_unit.factor
+        )
+        if is_scaled and not unit.is_percent and heading_unit.multiple != 1:
             cause = f"its format shows the numbers divided, and its unit is {heading.text!r} too"
             heading.ask(cause, self.faults, [heading.text])
-        elif not is_scaled and (unit.may_scale > is_repeated or unit.is_percent > own.is_percent):
+        elif not is_scaled and (
+            unit.may_scale > is_repeated or unit.is_percent > heading_unit.is_percent
+        ):
             cause = f"its format puts {label!r} beside the numbers, which may hide a multiple"
             shown.ask(cause, self.faults, [] if unit.doubt else [shown.text])
         elif column.is_money or not unit.currencies:
-            # Spreadsheets put money's formats on quantities too, so only money's own count.
+            # People put currency formats on quantities too, so a format's currency is compared with
+            # the other units only in a column of money.
             self.stated += [shown] * bool(shown.text and not unit.doubt)
 
     def _factor(self, stated: Stated, numbers: Numbers, rows: Array, is_mapped: bool) -> Array:
-        """For each of `rows`, what the heading's unit adds to the cell's own."""
-        unit, own, place = stated.unit, numbers.own[rows], (stated.table, stated.column.name)
+        """The factor by which the heading's unit multiplies each of `rows`.
+
+        A multiple that a cell states for itself is not applied a second time.
+        """
+        unit, cell_multiples, place = (
+            stated.unit,
+            numbers.own[rows],
+            (stated.table, stated.column.name),
+        )
         multiple = 0.01 if unit.is_percent else unit.multiple
-        largest = numbers.values[rows][own == 1].max(initial=0)
+        largest = numbers.values[rows][cell_multiples == 1].max(initial=0)
         if unit.is_percent and not is_mapped and 0 < largest <= 1:
             # 0.5 may be half a percent, or a half that a spreadsheet shows as 50%.
             cause = f"the unit {stated.text!r} is not converted, as no number is above 1"
             stated.ask(cause, self.faults, ["%"])
-        elif multiple != 1 and not np.isin(own, (1, multiple)).all():
+        elif multiple != 1 and not np.isin(cell_multiples, (1, multiple)).all():
             cause = f"its cells state another multiple than {stated.text!r}; keep one of the two"
             self.faults.add(stated.table, None, stated.column.name, cause)
-        factor = np.where(own == multiple, 1, multiple) / unit.per_multiple
+        factor = np.where(cell_multiples == multiple, 1, multiple) / unit.per_multiple
         if (factor != 1).any():
             amount = f"{factor[factor != 1][0]:,.12g}"
             self.faults.note(*place, f"it is in {stated.text!r}, so it is multiplied by {amount}")

@@ -1,6 +1,6 @@
 """The base of every model's input: tables that are checked once and never change.
 
-Which of several models some files are for.
+`likeliest_kind` tells which of several models a workbook or a folder is meant for.
 """
 
 import hashlib
@@ -27,11 +27,15 @@ from robustsc.tables.reading import Finder, read_tables
 from robustsc.tables.schema import Table
 from robustsc.tables.sheets import GUIDE, Source, assign, use_by_name
 
+# One decision of the reader: the table, the place in it, and a sentence.
 Note = tuple[str, str, str]
+# Appended to the name of the source once `replace` has changed a table.
 _CHANGED = ", with changes"
 
-# A required table that is absent outweighs so many headings that happen to fit.
-_ABSENT = 4
+# When `likeliest_kind` scores a model, each required table that is absent cancels this many
+# matching headings, since headings may match by chance.
+_MISSING_TABLE_PENALTY = 4
+# `likeliest_kind` seeks a sheet's headings in this many of its first rows and first columns.
 _HEAD_ROWS, _HEAD_COLUMNS = 20, 60
 
 
@@ -165,7 +169,7 @@ class Dataset:
         return as_plain_html(f"<strong>{html.escape(type(self).__name__)}</strong>{''.join(parts)}")
 
     def _stored(self, warn: bool = False) -> dict[str, pd.DataFrame]:
-        """The tables that stand for this input in a file."""
+        """The tables as they are saved in a file. With `warn`, a subclass warns of what is lost."""
         return self.tables
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -173,6 +177,7 @@ class Dataset:
         raise NotImplementedError
 
     def _take(self, tables: dict[str, Any], context: Context) -> None:
+        """Read and check tables that are given in memory."""
         known = [table.name for table in self.schema]
         for name in tables.keys() - set(known):
             context.faults.add(name, None, None, f"there is no such table{suggestion(name, known)}")
@@ -182,6 +187,7 @@ class Dataset:
     def _accept(
         self, finders: Mapping[str, Sequence[Finder]], context: Context, decimal: str | None = None
     ) -> None:
+        """Read the sheets that `finders` locate, check them, and raise if there is any fault."""
         self._frames = read_tables(self.schema, finders, context, decimal, self._arrange)
         self._check(context.faults)
         context.faults.raise_any()
@@ -192,10 +198,10 @@ class Dataset:
         rename_aliases(self.schema, parts, "site")
 
     def _check(self, faults: Faults) -> None:
-        """Add the faults that the schema cannot state. A faulty cell is empty by now."""
+        """Add the faults that the schema cannot express. Faulty cells are already emptied."""
 
     def _spelled_out(self, version: int) -> dict[str, pd.DataFrame]:
-        """The tables that relied on a default of that format version, with it written in."""
+        """The tables that relied on a default of format `version`, with that default filled in."""
         return {}
 
     def _write(self, tables: dict[str, pd.DataFrame], path: Path, overwrite: bool) -> None:
@@ -224,6 +230,7 @@ Model = TypeVar("Model", bound=Dataset)
 def read_grids(
     kind: type[Model], grids: list[tuple[str, Loader]], context: Context, decimal: str | None
 ) -> Model:
+    """Build a model of the class `kind` from the named sheets that `find_grids` gives."""
     dataset, finders = kind.__new__(kind), defaultdict(list)
     for source in assign(kind.schema, grids, context):
         for table in source.use.tables:
@@ -232,7 +239,8 @@ def read_grids(
     return dataset
 
 
-# Other packages use these. They are functions so that a model's methods are all for users.
+# The functions below give other packages access to a dataset's private parts. They are not methods,
+# so that every public method of a model is meant for users.
 def stored_tables(dataset: Dataset) -> dict[str, pd.DataFrame]:
     """The tables to save, with a warning of anything that they leave out."""
     return dataset._stored(warn=True)
@@ -244,7 +252,7 @@ def restored(
     notes: Iterable[Sequence[str]],
     source: str = "",
 ) -> Model:
-    """From what `stored_tables` gave, in this release or an earlier one."""
+    """Rebuild a dataset from the result of `stored_tables`, in this or an earlier release."""
     dataset = kind.__new__(kind)
     dataset._take(tables, Context(Faults(), is_stored=True))
     dataset._notes = [(table, place, sentence) for table, place, sentence in notes]
@@ -253,19 +261,19 @@ def restored(
 
 
 def migrated(dataset: Model, version: int) -> Model:
-    """With tables that mean today what these did in a result of that format version."""
+    """A dataset from a result of format `version`, rewritten to mean the same in this release."""
     if not (changed := dataset._spelled_out(version)):
         return dataset
     return restored(type(dataset), dataset._stored() | changed, dataset._notes, dataset._source)
 
 
 def source_of(dataset: Dataset) -> str:
-    """Empty for tables that came from no file."""
+    """The name of the file or folder that the tables came from, or "" if there is none."""
     return dataset._source
 
 
 def read_without_notes(kind: type[Model], path: PathLike) -> Model:
-    """For bundled files, since how they were read is of no use to a user."""
+    """Read a bundled case, and drop the notes on how it was read, which are of no use to a user."""
     dataset = kind.read(path)
     dataset._notes = []
     return dataset
@@ -276,12 +284,12 @@ def picture_of_input(dataset: Dataset, scenario: str | None) -> tuple[pd.DataFra
 
 
 def as_plain_html(markup: str) -> str:
-    """Keep Jupyter from typesetting a name such as `$x_1$`."""
+    """Wrap HTML so that Jupyter does not typeset a name such as `$x_1$` as mathematics."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
 
 
 def read_table(table: Table, source: Any, faults: Faults) -> pd.DataFrame:
-    """One table on its own, from a file or a DataFrame."""
+    """Read one table on its own, from a file or a DataFrame."""
     find: Finder = partial(_in_memory, source)
     if isinstance(source, str | Path):
         find = Source(Path(source).stem, file_loader(Path(source), None), Use((table,))).sheet
@@ -299,28 +307,32 @@ def likeliest_kind(
     encoding: str | None = None,
     columns: Columns = None,
 ) -> type[Dataset]:
-    """The one whose schema explains the most sheets and headings. A tie goes to the first."""
+    """The model whose schema explains the most sheets and headings. A tie goes to the first."""
     with warnings.catch_warnings():
-        # The reading that follows gives them again.
+        # The caller goes on to read the files in full, which gives the same warnings again.
         warnings.simplefilter("ignore", InputWarning)
         grids = find_grids(Path(path), encoding, SheetMapping(columns).files)
-        return max(kinds, key=lambda kind: _fit(kind.schema, grids, SheetMapping(columns)))
+        return max(kinds, key=lambda kind: _schema_score(kind.schema, grids, SheetMapping(columns)))
 
 
-def _fit(schema: tuple[Table, ...], grids: list[tuple[str, Loader]], mapping: SheetMapping) -> int:
+def _schema_score(
+    schema: tuple[Table, ...], grids: list[tuple[str, Loader]], mapping: SheetMapping
+) -> int:
+    """How well the sheets fit a schema: the headings matched, less a penalty for missing tables."""
     context, fits = Context(Faults(), mapping), dict[str, int]()
     for name, loader in grids:
         use = mapping.of_sheet(name, schema) or use_by_name(name, schema)
         for table in use.tables if use else ():
-            # Every model has routes, which may be long, or a matrix with no headings to go by.
-            fit = 0 if table.name == "routes" else _headings_fit(table, name, loader, context)
+            # The headings of routes are not scored. Every model has that table, and it may be long
+            # to load, or be a matrix without headings to go by.
+            fit = 0 if table.name == "routes" else _headings_score(table, name, loader, context)
             fits[table.name] = max(fit, fits.get(table.name, 0))
     absent = sum(table.required and table.name not in fits for table in schema)
-    return sum(fits.values()) - _ABSENT * absent
+    return sum(fits.values()) - _MISSING_TABLE_PENALTY * absent
 
 
-def _headings_fit(table: Table, source: str, loader: Loader, context: Context) -> int:
-    """The columns that a sheet's best row names, less the required ones that it does not."""
+def _headings_score(table: Table, source: str, loader: Loader, context: Context) -> int:
+    """How many columns a sheet's likeliest row of headings names, less required ones it lacks."""
     score = partial(heading_score, [table], source, context)
     try:
         rows = [row[:_HEAD_COLUMNS] for row in loader(score).rows[:_HEAD_ROWS]]

@@ -17,18 +17,25 @@ import pandas as pd
 from robustsc._arrays import positions
 from robustsc._checks import Array
 
+# An error message lists at most `_MOST_SHOWN` entries. More than `_MOST_ALIKE` faults of one kind
+# are shown as a count with examples. Reading stops once there are `_MOST_FAULTS` faults.
 _MOST_SHOWN, _MOST_ALIKE, _MOST_FAULTS = 50, 5, 10_000
-# The names, numbers and suggestions in which faults of one cause differ.
+# The names, numbers and suggestions in a fault's text. Faults that differ only in these are grouped
+# as one kind.
 _PARTICULARS = re.compile(
     r"""; did you mean .*|(columns=|--columns ).*|'[^']*'|"[^"]*"|-?\d[\d.,e+-]*"""
 )
-# Searching for the nearest name is slow, and after this many the pattern is plain.
+# At most this many unknown names in a column get a "did you mean". The search is slow, and further
+# suggestions would tell the user little.
 _MOST_SUGGESTIONS = 30
 
 
 @dataclass(frozen=True)
 class Fault:
-    """`row` is the row number in a file, or the index label in a DataFrame."""
+    """One thing that is wrong with the input, and where it is.
+
+    `row` is the row number in a file, or the index label in a DataFrame.
+    """
 
     table: str
     row: Hashable | None
@@ -63,9 +70,10 @@ class InputError(ValueError):
 
 
 def _lines(alike: list[Fault]) -> list[str]:
+    """The message's entries for faults of one kind: each fault, or a count with three examples."""
     if len(alike) <= _MOST_ALIKE:
         return list(map(str, alike))
-    # Examples that differ say more than the first few.
+    # Prefer examples with different texts, which tell the user more than repeats of one.
     firsts: dict[str, Fault] = {}
     for fault in alike:
         firsts.setdefault(fault.cause, fault)
@@ -79,10 +87,13 @@ class InputWarning(UserWarning):
 
 
 def refusal(table: object, cause: str) -> InputError:
+    """An error with a single fault, which concerns a whole table or file."""
     return InputError([Fault(str(table), None, None, cause)])
 
 
 def nearest(name: str, known: Collection[str], cutoff: float = 0.6) -> str | None:
+    """The known name most like `name`, ignoring case, if its difflib ratio reaches `cutoff`."""
+
     def fold(text: str) -> str:
         return unicodedata.normalize("NFKC", text).casefold()
 
@@ -92,13 +103,14 @@ def nearest(name: str, known: Collection[str], cutoff: float = 0.6) -> str | Non
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
+    """The ending "; did you mean ...?" for a message, or "" if no known name is close."""
     matches = [each for each in known if each.startswith(f"{name} (")]
     matches = matches or [nearest(name, known) or ""]
     return f"; did you mean {' or '.join(map(repr, matches[:3]))}?" * bool(matches[0])
 
 
 def misspelt(name: str, known: Collection[str]) -> str | None:
-    """The known name from which this one differs by a slip of the keyboard, and no more."""
+    """The known name of which `name` is plainly a typing error, or None."""
     close = nearest(name, known, cutoff=0.8) or ""
     one, other = name.casefold(), close.casefold()
     is_slip = sorted(one) == sorted(other) or nearest(name, [close], cutoff=0.87)
@@ -106,17 +118,19 @@ def misspelt(name: str, known: Collection[str]) -> str | None:
 
 
 def remedy(key: str, meaning: str) -> str:
-    """A line of the mapping, as it is pasted in Python and on the command line."""
+    """The text that shows how to give a line of the mapping, in Python and on the command line."""
     key = " ".join(key.split())
     mapping = json.dumps({key: meaning}, ensure_ascii=False)
     return f"columns={mapping} or --columns {shlex.quote(f'{key}={meaning}')}"
 
 
 class Faults:
-    """A collector. It keeps the first fault of each cell, since later ones only follow from it.
+    """A collector of faults, and of notes on how the input was read.
 
-    Each of `notes` says how a table was read: the table, a place in it and a sentence. `questions`
-    has a cause and some answers for each sheet or heading that the mapping must explain.
+    Only the first fault of each cell is kept, since later ones follow from it. Each key of `notes`
+    is a table, a place in it and a sentence. `questions` has a cause and the possible answers for
+    each sheet or heading that the mapping must explain. `has_mapping` is false where the user
+    cannot give a mapping, so that messages do not propose one.
     """
 
     def __init__(self) -> None:
@@ -139,7 +153,11 @@ class Faults:
     def ask(
         self, table: str, column: str | None, cause: str, key: str, answers: Mapping[str, str]
     ) -> None:
-        """Add a fault that a line of the mapping mends. Each answer comes with its condition."""
+        """Add a fault that a line of the mapping would mend.
+
+        `key` is the left side of that line. `answers` maps each possible right side to the
+        condition under which it is correct, such as "If it plays no part".
+        """
         self.questions.setdefault(key, (cause, answers))
         ways = [f"{condition}, give {remedy(key, answer)}" for answer, condition in answers.items()]
         ways = ways if self.has_mapping else ["Change the heading, or delete the column"]
@@ -161,7 +179,7 @@ class Faults:
         table, (across, inside) = frame.attrs["table"], frame.attrs.get("across") or ("", "")
         for k, row in enumerate(frame[wrong].itertuples()):
             text = cause.format_map(row._asdict()) if isinstance(cause, str) else cause[k]
-            # In a matrix, a cell is known by its heading.
+            # If the sheet was a matrix, name the heading that the user sees above the cell.
             heading = getattr(row, across) if column in (across, inside) else column
             self.add(table, None if column == across else row.Index, heading, text)
 
@@ -182,12 +200,14 @@ class Faults:
         """Flag the sites in `column` that have none of the `allowed` roles."""
         if not len(frame):
             return
-        found = np.append(sites.role.to_numpy(object), "")[positions(frame[column], sites.site)]
-        fitting = [roles for roles in set(found) if {*roles.split("+")} & {*allowed, ""}]
-        wrong = ~np.isin(found, fitting)
+        actual_roles = np.append(sites.role.to_numpy(object), "")[
+            positions(frame[column], sites.site)
+        ]
+        fitting = [roles for roles in set(actual_roles) if {*roles.split("+")} & {*allowed, ""}]
+        wrong = ~np.isin(actual_roles, fitting)
         causes = [
             f"{name!r} has the role {actual}, not {' or '.join(allowed)}"
-            for name, actual in zip(frame[column][wrong], found[wrong], strict=True)
+            for name, actual in zip(frame[column][wrong], actual_roles[wrong], strict=True)
         ]
         self.flag(frame, wrong, column, causes)
 
@@ -203,6 +223,7 @@ class Faults:
         warnings.warn(str(Fault(table, row, column, cause)), InputWarning, stacklevel=2)
 
     def warn_once(self, frame: pd.DataFrame, doubtful: Any, column: str, cause: str) -> None:
+        """Give one warning for all the rows where `doubtful` holds, naming the first of them."""
         rows = frame.index[np.asarray(doubtful)]
         if len(rows):
             others = f" (and {len(rows) - 1} more rows)" if len(rows) > 1 else ""

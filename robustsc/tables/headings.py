@@ -1,6 +1,7 @@
-"""Which column each heading stands for.
+"""Matching a sheet's headings to a table's columns.
 
-An id beside a name: the one that the other tables use is read, and the other stands for it.
+Two headings may give the same column, as when an id stands beside a name. The one that the other
+tables use is then read, and the other becomes an alias for it.
 """
 
 import re
@@ -16,60 +17,72 @@ from robustsc.tables.mapping import IGNORE, unheaded
 from robustsc.tables.schema import DISTANCE, Column, Table, simplified
 from robustsc.tables.units import Unit, bracketed, read_unit, stated_in, together, unbracketed
 
-_DISTANCES = Table("", "", (DISTANCE,))
-_NAMING = re.compile(r"(.*?)(id|code|name|no|nr|number|key)")
+# A table with only the column of distances, so that its headings are matched like any others.
+_DISTANCE_TABLE = Table("", "", (DISTANCE,))
+# A heading such as `customerid`: what is named, followed by a word for an identifier.
+_IDENTIFIER_HEADING = re.compile(r"(.*?)(id|code|name|no|nr|number|key)")
 
 
 def match(table: Table, row: Sequence[Any], source: str, context: Context) -> list[Heading]:
-    """Each heading's meaning, the most certain first. Several may stand for one column."""
-    found, others = [], {}
+    """The headings in `row` that `table` recognises, the most certain first.
+
+    Several headings may stand for one column.
+    """
+    matched, unmatched = [], {}
     sites = context.names["sites"] if table.wide else ()
     for position, typed in enumerate(map(as_text, row)):
         if heading := mapped(table, source, typed, context, position):
-            found.append(heading)
+            matched.append(heading)
         elif column := table._spellings.get(simplified(typed)):
-            # A heading such as Hours is its own unit.
+            # A heading such as Hours names the column and also states its unit.
             is_unit_too = column.kind != "text" and simplified(typed) in vocabulary.TIMES
             unit = together(unbracketed(typed) * is_unit_too, bracketed(typed))
-            found.append(Heading(position, typed, column, unit))
+            matched.append(Heading(position, typed, column, unit))
         elif typed and typed not in sites:
             if decorated := _decorated(table, typed):
-                found.append(Heading(position, typed, *decorated, Certainty.DECORATED))
+                matched.append(Heading(position, typed, *decorated, Certainty.DECORATED))
             else:
-                others[position] = typed
-    found += _fallbacks(table, others, {heading.column.name for heading in found if heading.column})
-    return sorted(found, key=lambda heading: heading.certainty)
+                unmatched[position] = typed
+    matched += _fallbacks(
+        table, unmatched, {heading.column.name for heading in matched if heading.column}
+    )
+    return sorted(matched, key=lambda heading: heading.certainty)
 
 
 def mapped(
     table: Table, source: str, typed: str, context: Context, position: int = -1
 ) -> Heading | None:
-    """What the mapping says of a heading, if anything."""
+    """The heading `typed` as the user's mapping explains it, or None if the mapping is silent."""
     if not (meaning := context.mapping.of_heading(table, source, typed, position)):
         return None
     column = None if meaning == IGNORE else table.column_called(meaning)
     unit, sums = re.subn(r"(?i)\bsum\b", "", bracketed(meaning))
-    own = together(stated_in(unbracketed(typed), is_heading=True), bracketed(typed))
+    unit_in_file = together(stated_in(unbracketed(typed), is_heading=True), bracketed(typed))
     unit, typed = unit.strip(", "), typed or unheaded(position)
-    return Heading(position, typed, column, unit or own, Certainty.MAPPED, bool(unit), bool(sums))
+    return Heading(
+        position, typed, column, unit or unit_in_file, Certainty.MAPPED, bool(unit), bool(sums)
+    )
 
 
 def distance_among(headings: dict[int, str]) -> list[Heading]:
     """The headings that may be a lane's length, such as `distance_km` and `Miles`."""
-    found = []
+    lengths = []
     for position, typed in headings.items():
-        is_bare = simplified(typed) in (*_DISTANCES._spellings, *vocabulary.DISTANCES)
+        is_bare = simplified(typed) in (*_DISTANCE_TABLE._spellings, *vocabulary.DISTANCES)
         unit = typed if simplified(typed) in vocabulary.DISTANCES else bracketed(typed)
-        if meaning := (DISTANCE, unit) if is_bare else _decorated(_DISTANCES, typed):
-            found.append(Heading(position, typed, *meaning))
-    return found
+        if meaning := (DISTANCE, unit) if is_bare else _decorated(_DISTANCE_TABLE, typed):
+            lengths.append(Heading(position, typed, *meaning))
+    return lengths
 
 
 def _decorated(table: Table, typed: str) -> tuple[Column, str] | None:
-    """A column's name with more to it, as in `Customer ID`, `cost_per_km` and `Annual demand`."""
-    if naming := _NAMING.fullmatch(simplified(typed)):
-        own_key = table.columns[0] if table.key == (table.columns[0].name,) else None
-        column = table._spellings.get(naming[1]) if naming[1] else own_key
+    """The column and unit of a heading that adds words to a column's name, or None.
+
+    Examples are `Customer ID`, `cost_per_km` and `Annual demand`.
+    """
+    if naming := _IDENTIFIER_HEADING.fullmatch(simplified(typed)):
+        sole_key = table.columns[0] if table.key == (table.columns[0].name,) else None
+        column = table._spellings.get(naming[1]) if naming[1] else sole_key
         if column and column.kind == "text" and not column.choices:
             return column, ""
     has_name = any(spelling in simplified(typed) for spelling in table._spellings)
@@ -81,7 +94,10 @@ def _decorated(table: Table, typed: str) -> tuple[Column, str] | None:
 
 
 def splits(typed: str) -> Iterator[tuple[str, str]]:
-    """Each way to take words off one end, with the longest name first."""
+    """Yield each way to split a heading into a name and the words before or after it.
+
+    The pairs are (name, rest), with the longest name first.
+    """
     spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z\d][^A-Z]|[A-Z]{3}|[A-Z]$)", " ", unbracketed(typed))
     cuts = [gap.start() for gap in re.finditer(r"(?<=\w)\W", spaced)]
     pairs = [(spaced[:cut], spaced[cut:]) for cut in cuts]
@@ -91,48 +107,56 @@ def splits(typed: str) -> Iterator[tuple[str, str]]:
 
 
 def is_unit(text: str, column: Column) -> bool:
-    """Whether words beside a column's name are a unit or a year, and so leave it the column."""
+    """Whether the words beside a column's name are only a unit or a year, and keep its meaning."""
     unit = read_unit(text, column.is_money)
-    # "Truck capacity" and "min capacity" are other things than the capacity.
-    is_other = unit.amount in vocabulary.LOADS.values() or unit.time in (
+    # "Truck" and "min" parse as units, but "Truck capacity" and "min capacity" are not the
+    # capacity.
+    changes_meaning = unit.amount in vocabulary.LOADS.values() or unit.time in (
         "minute",
         "second",
         "shift",
     )
     is_stated = unit != Unit() or bool(re.fullmatch(r"(19|20)\d\d", text))
-    return is_stated and not unit.doubt and not is_other
+    return is_stated and not unit.doubt and not changes_meaning
 
 
-def _fallbacks(table: Table, others: dict[int, str], taken: set[str]) -> list[Heading]:
-    """Headings such as `plant` and `customer`, for the columns that nothing better gives."""
-    bare = {}
-    for position, typed in others.items():
-        naming = _NAMING.fullmatch(simplified(typed))
-        bare[position] = {simplified(typed), naming[1] if naming else ""}
-    found: list[Heading] = []
+def _fallbacks(table: Table, unmatched: dict[int, str], taken: set[str]) -> list[Heading]:
+    """Match headings such as `plant` and `customer` to the columns that nothing better gives.
+
+    `unmatched` has the remaining headings by position, and `taken` the columns that have a heading.
+    """
+    spellings = {}
+    for position, typed in unmatched.items():
+        naming = _IDENTIFIER_HEADING.fullmatch(simplified(typed))
+        spellings[position] = {simplified(typed), naming[1] if naming else ""}
+    matched: list[Heading] = []
     for column in table.columns:
-        # An optional column follows only where the required ones were headed in that way too.
-        if column.name in taken or not (column.required or found):
+        # An optional column takes a fallback only after an earlier, required column has taken one.
+        if column.name in taken or not (column.required or matched):
             continue
-        for rank, group in enumerate(column.fallbacks if bare else ()):
+        for rank, group in enumerate(column.fallbacks if spellings else ()):
             names = set(map(simplified, group))
-            if not (fitting := [position for position in bare if bare[position] & names]):
+            if not (fitting := [position for position in spellings if spellings[position] & names]):
                 continue
-            # An id and a name of the same thing go together.
-            first = bare[fitting[0]] & names
-            for position in [each for each in fitting if bare[each] & first]:
-                typed = others[position]
+            # Take every heading for the same thing as the first, such as `Plant ID` and `Plant
+            # name`.
+            first = spellings[fitting[0]] & names
+            for position in [each for each in fitting if spellings[each] & first]:
+                typed = unmatched[position]
                 certainty = Certainty.FALLBACK + rank
-                found.append(Heading(position, typed, column, "", certainty))
-                del bare[position]
+                matched.append(Heading(position, typed, column, "", certainty))
+                del spellings[position]
             break
-    return found
+    return matched
 
 
 def choose_names(
     schema: tuple[Table, ...], parts: dict[str, list[Cells]], context: Context
 ) -> None:
-    """Where a sheet has several columns for the same names, put the right one in its frame."""
+    """Where a sheet has several columns for the same names, such as an id and a name, pick one.
+
+    The choice is guided by the names that the other tables use, and is made in place.
+    """
     for table in schema:
         for cells in parts[table.name]:
             for column in (each for each in table.columns if each.name in cells.aliases):
@@ -149,32 +173,46 @@ def choose_names(
 
 
 def aliases_of(cells: Cells, column: str) -> dict[str, str]:
-    """The name that each id or second name stands for, where that is only one."""
-    found: dict[str, str] = {}
+    """A dict from each alias in a sheet to the name that it stands for, if that is unambiguous."""
+    name_of_alias: dict[str, str] = {}
     for _, values in cells.aliases.get(column, ()):
         pairs = pd.DataFrame({"alias": texts(values), "own": texts(cells.frame[column])})
         pairs = pairs.drop_duplicates().drop_duplicates("alias", keep=False)
-        found |= dict(pairs[(pairs.alias != "") & ~pairs.alias.isin(pairs.own)].values.tolist())
-    return found
+        name_of_alias |= dict(
+            pairs[(pairs.alias != "") & ~pairs.alias.isin(pairs.own)].values.tolist()
+        )
+    return name_of_alias
 
 
 def rename_aliases(schema: tuple[Table, ...], parts: Parts, name: str) -> None:
-    """Where a sheet has two columns for each `name`, other sheets may use either."""
-    every = [(table, part) for table in schema for part in parts[table.name]]
-    for names in filter(None, (aliases_of(part.cells, name) for _, part in every)):
-        for table, part in every:
+    """Replace the aliases of the column `name`, such as sites' ids, by their names in all tables.
+
+    Where one sheet has both an id and a name, the other sheets may thus use either.
+    """
+    all_parts = [(table, part) for table in schema for part in parts[table.name]]
+    for names in filter(None, (aliases_of(part.cells, name) for _, part in all_parts)):
+        for table, part in all_parts:
             for column in table.columns:
                 if f"{name}s" in (column.refers_to, column.holds, f"{column.name}s"):
                     part.frame[column.name] = part.frame[column.name].replace(names)
 
 
-def _holds_the_same(table: Table, column: Column, other: Table, each: Column) -> bool:
+def _holds_the_same(table: Table, column: Column, other: Table, other_column: Column) -> bool:
+    """Whether `other_column` of the table `other` holds the same kind of names as `column`."""
     if column.refers_to:
-        return other.name == column.refers_to and each is other.columns[0]
-    return each.name == column.name or (column is table.columns[0] and each.refers_to == table.name)
+        return other.name == column.refers_to and other_column is other.columns[0]
+    return other_column.name == column.name or (
+        column is table.columns[0] and other_column.refers_to == table.name
+    )
 
 
 def _choose(table: Table, column: Column, cells: Cells, used: set[str], context: Context) -> None:
+    """Pick which of a sheet's headings gives `column`, and keep the others as its aliases.
+
+    A mapped heading wins. Otherwise the table that defines the names prefers the heading with the
+    most distinct ones, and any other table prefers that with the most names in `used`, which are
+    those of the other tables. A heading that cannot be an alias is a fault.
+    """
     name, defines = column.name, table.key == (column.name,)
     options = [(cells.headings[name], cells.frame[name]), *cells.aliases[name]]
     names = [pd.Series(texts(values)) for _, values in options]
@@ -191,7 +229,8 @@ def _choose(table: Table, column: Column, cells: Cells, used: set[str], context:
             continue
         pairs = pd.DataFrame({"own": names[best], "other": other}).drop_duplicates()
         pairs = pairs[(pairs.other != "") & (pairs.own != "")]
-        # Two columns of sites that differ are two facts, such as a customer and who serves it.
+        # If the other column holds different names that are known too, it is no alias but a second
+        # fact, such as the site that serves a customer.
         is_rival = (column.refers_to and len(cells.use.tables) < 2) and (
             pairs.other.isin(used) & (pairs.other != pairs.own)
         ).any()

@@ -14,7 +14,10 @@ from robustsc.tables.mapping import OTHERS, Use
 from robustsc.tables.schema import Table
 from robustsc.tables.unused import is_numeric
 
+# The row of headings is sought among the first `_DEEPEST_HEADING` rows that are not empty. Only the
+# first `_WIDEST_HEADING` cells of each are scored.
 _DEEPEST_HEADING, _WIDEST_HEADING = 50, 200
+# A comma between digits, where a comma-separated file may have split a number into two cells.
 _SPLIT_NUMBER = re.compile(r"\d,\d")
 
 
@@ -25,6 +28,7 @@ def heading_score(tables: Sequence[Table], source: str, context: Context, row: l
 
 
 def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context) -> Sheet:
+    """Find the row of headings in a file's grid, and split the grid into titles and a body."""
     numbers = [
         number
         for number, row in enumerate(grid.rows, start=1)
@@ -35,8 +39,10 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
     rows = [grid.rows[number - 1] for number in numbers]
     head, width = rows[:_DEEPEST_HEADING], max(map(len, rows))
     require_within_limits(source, len(rows), len(rows) * width, width)
-    # A title may be a column's name too, but it fills one cell.
-    scores = [(heading_score(use.tables, source, context, row), _filled(row) > 1) for row in head]
+    # A title may spell a column's name too, so a tie goes to a row with more than one filled cell.
+    scores = [
+        (heading_score(use.tables, source, context, row), _count_filled(row) > 1) for row in head
+    ]
     top = scores.index(max(scores))
     if is_matrix := _is_matrix(table, source, head[top], head, context):
         top = _matrix_top(head)
@@ -60,7 +66,7 @@ def from_grid(table: Table, source: str, use: Use, grid: Grid, context: Context)
 
 
 def from_frame(table: Table, data: Any, context: Context) -> Sheet:
-    """Accept a DataFrame, or anything from which pandas builds one."""
+    """A sheet from a DataFrame, or from anything from which pandas builds one."""
     try:
         is_one_row = isinstance(data, dict) and data and all(map(is_scalar, data.values()))
         frame = pd.DataFrame([data] if is_one_row else data)
@@ -87,7 +93,10 @@ def from_frame(table: Table, data: Any, context: Context) -> Sheet:
 def _is_matrix(
     table: Table, source: str, best: list[Any], head: list[list[Any]], context: Context
 ) -> bool:
-    """`best` is the row that is most like the headings of a list."""
+    """Whether a sheet is a matrix of sites by sites, as opposed to a list with a row for each lane.
+
+    `best` is the row that is most like the headings of a list, and `head` has the first rows.
+    """
     if not table.wide:
         return False
     named = {h.column.name for h in match(table, best, source, context) if h.column}
@@ -98,23 +107,29 @@ def _is_matrix(
         return True
     if context.mapping.of_heading(table, source, OTHERS):
         return True
-    # A list under headings that are not understood has two names in most of its rows.
-    pairs = [
+    # A list whose headings are not recognised still shows itself by two sites in most of its rows.
+    site_counts = [
         sum(isinstance(cell, str) and cell in sites and not cell.isdigit() for cell in row)
         for row in head
     ]
     required = named & {column.name for column in table.columns[:3]}
-    return len(required) < 2 and not (len(pairs) > 2 and pairs.count(2) > len(pairs) / 2)
+    return len(required) < 2 and not (
+        len(site_counts) > 2 and site_counts.count(2) > len(site_counts) / 2
+    )
 
 
-def _filled(row: list[Any]) -> int:
+def _count_filled(row: list[Any]) -> int:
     return len(row) - sum(map(is_blank, row))
 
 
 def _is_data(row: list[Any], headings: list[Any], context: Context) -> bool:
-    """A title may hold a number too, but is then narrower than the table and names no site."""
+    """Whether a row above the headings looks like data rather than a title.
+
+    Data ends in a number, and names a site or is as wide as the headings. A title may hold a number
+    too, but is narrower than the table and names no site.
+    """
     has_site = any(isinstance(cell, str) and cell in context.names["sites"] for cell in row)
-    is_as_wide = _filled(row) == _filled(headings) > 2
+    is_as_wide = _count_filled(row) == _count_filled(headings) > 2
     return (has_site or is_as_wide) and is_numeric(pd.Series([c for c in row if c][-1:]))
 
 
@@ -123,10 +138,12 @@ def _overlong(
 ) -> list[tuple[int, int]]:
     """The number and length of each row in which a delimiter seems to have split a cell.
 
-    Where a number's comma did that, what spills past the headings may be only an empty cell.
+    If a comma within a number caused the split, the cell that is pushed past the headings may be an
+    empty one. Empty extra cells are therefore not always harmless.
     """
     longer = [(number, row) for number, row in zip(numbers, body, strict=True) if len(row) > width]
-    # A row in which no number can have been split shows that such empty cells are only padding.
+    # If a row without a comma between digits has the same length, empty extra cells are only
+    # padding.
     padded = {len(row) for _, row in longer if not _SPLIT_NUMBER.search(delimiter.join(row))}
     return [
         (number, len(row))
@@ -136,9 +153,10 @@ def _overlong(
 
 
 def _mark_merged(frame: pd.DataFrame, grid: Grid) -> None:
-    """One value over several cells may hold for each of them, or for all together.
+    """Put `MERGED` in the cells that a merged range covers, so that they give a fault.
 
-    A covered cell can keep a value that nobody sees. It counts only if it is the one shown.
+    One value over several cells may hold for each of them, or for all together. A covered cell can
+    also keep a value that nobody sees, which is accepted only if it equals the value shown.
     """
     has_heading = [not is_blank(heading) for heading in frame.columns]
     for top, bottom, left, right in grid.merged:
@@ -151,11 +169,15 @@ def _mark_merged(frame: pd.DataFrame, grid: Grid) -> None:
 
 
 def _matrix_top(rows: list[list[Any]]) -> int:
-    """A title fills a cell or two, while the headings reach as far right as the body does."""
+    """The index of a matrix's row of headings: the first row that reaches its last column.
+
+    A title fills only a cell or two, while the headings reach as far right as the body does.
+    """
     filled = [[k for k, c in enumerate(row) if not is_blank(c)] for row in rows]
     first, last = min(row[0] for row in filled), max(row[-1] for row in filled)
     reaching = [k for k, row in enumerate(filled) if row[-1] == last]
-    # A title such as "Freight, , EUR/t" reaches as far, but leaves a gap above a filled column.
+    # A title such as "Freight, , EUR/t" also reaches the last column. It is told from the headings
+    # by its gap above a filled column, and the next such row is then taken.
     used = {column for row in filled[reaching[0] :] for column in row if column > first}
     is_title = len(filled[reaching[0]]) <= 2 and not used <= set(filled[reaching[0]])
     return reaching[is_title and len(reaching) > 1 and used <= set(filled[reaching[1]])]

@@ -15,21 +15,24 @@ from robustsc.tables.files.grid import text_of
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import bracketed, unbracketed
 
+# Two right sides of a line: `IGNORE` leaves a sheet or column out, and `OPEN` is not yet answered.
 IGNORE, OPEN = "ignore", "?"
-# The heading that stands for all those that name no column.
+# The wildcard heading, as in `Forecast.*`, which stands for all headings that name no column.
 OTHERS = "*"
-# The unit that says that numbers hide no multiple.
+# The unit with which a user confirms that numbers are to be read as they stand, with no multiple.
 AS_TYPED = "as typed"
 
 Columns: TypeAlias = "Mapping[str, Any] | PathLike | Sequence[Columns] | None"
+# A line `THEIRS = OURS`, with optional quotation marks around each side and an optional comment.
 _LINE = re.compile(r"""(["']?)(.+?)\1\s*=\s*(["']?)([^=#]*?)\3\s*(#.*)?""")
 
 
 @dataclass(frozen=True)
 class Use:
-    """The tables that a sheet gives, and the `role` of the sites that it lists.
+    """How a sheet is used: the `tables` that it gives, and the `role` of the sites that it lists.
 
-    `ends` are the roles of the sites that its columns name, such as a lane's. One may be empty.
+    `ends` are the roles of the sites that its columns name, such as a lane's origin and
+    destination. An end is "" if its role is not given.
     """
 
     tables: tuple[Table, ...] = ()
@@ -38,7 +41,10 @@ class Use:
 
 
 def use_of(meaning: str, schema: tuple[Table, ...]) -> Use | None:
-    """From text such as `hubs`, `sites, demand` or `routes (hubs to markets)`, if it is one."""
+    """Parse a sheet's meaning, such as `hubs`, `sites, demand` or `routes (hubs to markets)`.
+
+    Returns None if the text is not such a meaning. `ignore` gives a use with no tables.
+    """
     spellings = {simplified(name): t for t in schema for name in (t.name, *t.synonyms)}
     tables, role, ends = list[Table](), "", tuple[str, ...]()
     for part in re.split(r",(?![^(]*\))", meaning) if meaning != IGNORE else ():
@@ -58,15 +64,16 @@ def use_of(meaning: str, schema: tuple[Table, ...]) -> Use | None:
 
 
 def role_called(name: str, schema: tuple[Table, ...]) -> str:
-    """The role that a word such as `Warehouses` names, or nothing."""
+    """The role that a word such as `Warehouses` names, or "" if it names none."""
     columns = [c for t in schema if t.name == "sites" for c in t.columns if c.name == "role"]
     return columns[0].choice_named(name) if columns else ""
 
 
 class SheetMapping:
-    """The argument `columns`: a dict, a file, or a list of those.
+    """The user's mapping, from the argument `columns`: a dict, a file, or a list of those.
 
-    `lines` has each line's two sides as they were typed, by `key_of` its left side.
+    `lines` has each line's two sides as they were typed, by `key_of` its left side. Look-ups are
+    recorded, so that `require_used` can report the lines that matched nothing.
     """
 
     def __init__(self, columns: Columns = None) -> None:
@@ -83,7 +90,10 @@ class SheetMapping:
         self._used, self._sheets, self._seen = set[str](), set[str](), set[str]()
 
     def of_sheet(self, name: str, schema: tuple[Table, ...]) -> Use | None:
-        """None if nothing is said. What is said of a workbook holds for each of its sheets."""
+        """The use that the mapping gives a sheet, or None if it gives none.
+
+        A line about a workbook holds for each of its sheets.
+        """
         self._seen.add(name)
         for key in map(key_of, (name, name.partition("/")[0])):
             if key in self.lines and (use := use_of(self.lines[key][1], schema)):
@@ -94,9 +104,12 @@ class SheetMapping:
         return None
 
     def of_heading(self, table: Table, source: str, heading: str, position: int = -1) -> str:
-        """One of the table's columns with what follows it in brackets, `IGNORE`, or nothing."""
+        """The meaning that the mapping gives a heading in `table`.
+
+        This is a column's name with any unit in brackets, or `IGNORE`, or "" if no line applies.
+        """
         texts = (unheaded(position), heading, unbracketed(heading)) if self.lines else ()
-        found = ""
+        first_meaning = ""
         for text in filter(None, texts):
             self._seen.add(f"{source}.{text}")
             for key in map(key_of, (f"{source}.{text}", f"{table.name}.{text}", text)):
@@ -105,11 +118,13 @@ class SheetMapping:
                 meaning = self.lines[key][1].removeprefix(f"{table.name}.")
                 if meaning == IGNORE or table.column_called(meaning):
                     self._used.add(key)
-                    found = found or meaning
-        return found
+                    first_meaning = first_meaning or meaning
+        return first_meaning
 
     def require_used(self, faults: Faults) -> None:
-        # The headings of a sheet that is still open have not been looked at.
+        """Add a fault for each line of the mapping that applied to no sheet or heading."""
+        # A sheet that is still unexplained has not been read, so lines about its headings are
+        # excused.
         waiting = tuple(f"{key_of(key)}." for key in faults.questions)
         for key, (theirs, ours) in self.lines.items():
             if key in self._used | self._sheets or key.startswith(waiting):
@@ -123,16 +138,17 @@ class SheetMapping:
 
 
 def unheaded(position: int) -> str:
-    """What the mapping calls a column whose heading is empty, or is another's too."""
+    """The mapping's name for a column whose heading is empty or repeated, such as `column 4`."""
     return f"column {position + 1}"
 
 
 def key_of(text: str) -> str:
+    """The form in which left sides of the mapping are compared: without case or spaces."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def _read(path: Path) -> Any:
-    """Lines of `THEIRS = OURS`, or JSON."""
+    """Read a mapping file, which holds lines of `THEIRS = OURS` or JSON, as a dict."""
     text, lines = text_of(path), dict[str, tuple[str, str]]()
     if text.lstrip().startswith("{"):
         try:
@@ -155,6 +171,7 @@ def _read(path: Path) -> Any:
 
 
 def _flattened(columns: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the two sides of each line of a dict. Nested keys are joined as `sheet.heading`."""
     for key, value in columns.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{key}.")

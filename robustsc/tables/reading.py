@@ -1,6 +1,8 @@
-"""The steps from a user's sheets to typed tables, in order.
+"""The steps from a user's sheets to parsed tables, in order.
 
-Probabilities that were rounded, or left out because they are equal.
+`read_tables` finds each table's cells, checks that the required tables and columns exist, parses
+the values, joins the sheets and checks references between tables. It also completes probabilities
+that were rounded, or left out because they are equal.
 """
 
 from collections import defaultdict
@@ -21,12 +23,16 @@ from robustsc.tables.mapping import OTHERS, unheaded
 from robustsc.tables.schema import Column, Table
 from robustsc.tables.unused import is_numeric, is_total, judge_columns
 
-# A sheet is found only once the names that it may use are known.
+# A function that locates a table's sheet. It is called late, because recognising a layout needs the
+# names that other tables define.
 Finder = Callable[[Table, Context], Sheet]
 
-# Beyond this, a sum that rounding could explain may as well be a scenario that was left out.
-_MOST_MISSING = 2e-3
-_COMMON_DENOMINATOR = 12
+# The most by which rounded probabilities may miss 1 and still be rescaled. A larger gap may as well
+# be a scenario that was left out.
+_MOST_ROUNDING_GAP = 2e-3
+# Rounded probabilities are tried as fractions with each denominator up to this one, and with the
+# number of scenarios.
+_LARGEST_DENOMINATOR = 12
 
 
 def read_tables(
@@ -36,7 +42,10 @@ def read_tables(
     decimal: str | None = None,
     arrange: Callable[[Parts, Context], None] | None = None,
 ) -> dict[str, pd.DataFrame]:
-    """Every table of `schema` with every column, whether it was given or not."""
+    """Read every table of `schema`, with all its columns. A table that is not given has no rows.
+
+    `arrange` may change the parsed parts before the sheets of each table are joined.
+    """
     context.schema = schema
     faults, sheets = context.faults, _find_cells(schema, finders, context)
     context.mapping.require_used(faults)
@@ -48,9 +57,11 @@ def read_tables(
         arrange(parts, context)
     frames = {table.name: joined(table, parts[table.name], context) for table in schema}
     for table in schema:
-        frame, own = frames[table.name], [part.cells for part in parts[table.name]]
+        frame, table_cells = frames[table.name], [part.cells for part in parts[table.name]]
         frame.attrs["units"] = {u.column.name: u.text for u in stated if u.table == table.name}
-        frame.attrs["keys"] = {name: cells.key(name) for cells in own for name in cells.frame}
+        frame.attrs["keys"] = {
+            name: cells.key(name) for cells in table_cells for name in cells.frame
+        }
         if "probability" in frame and len(frame):
             frame["probability"] = summing_to_one(frame, table.name, faults)
         for column in table.columns if len(frame) else ():
@@ -65,7 +76,11 @@ def read_tables(
 def _find_cells(
     schema: tuple[Table, ...], finders: Mapping[str, Sequence[Finder]], context: Context
 ) -> dict[str, list[Cells]]:
-    """Names tell a matrix from a list, so the tables that define them are read first."""
+    """The unparsed cells of each table, with one entry for each of its sheets.
+
+    The tables that define names, such as sites, are read first, because those names are needed to
+    tell a matrix from a list.
+    """
     defining = {column.refers_to for table in schema for column in table.columns}
     parts: dict[str, list[Cells]] = {}
     is_unreadable = False
@@ -81,11 +96,12 @@ def _find_cells(
                     context.faults.add(table.name, None, None, str(error))
             for sheet in sheets[table.name]:
                 _learn_labels(table, sheet, context)
-        # Demand may be the only table to name the products that head another's columns.
+        # Demand goes first, as it may be the only table to name the products that another table
+        # uses as headings.
         for table in sorted(tables, key=lambda table: table.name != "demand"):
             parts[table.name] = [cells_of(table, sheet, context) for sheet in sheets[table.name]]
             for cells in parts[table.name]:
-                _learn(table, cells, is_defining, context)
+                _learn_names(table, cells, is_defining, context)
     if is_unreadable:
         context.faults.raise_any()
     readers = defaultdict(list)
@@ -100,32 +116,37 @@ def _find_cells(
 def _require_structure(
     schema: tuple[Table, ...], sheets: dict[str, list[Cells]], context: Context
 ) -> None:
-    """Without these tables and columns, any further fault would be an echo."""
+    """Stop if a required table or column is missing, since further faults would only follow."""
     faults, before = context.faults, len(context.faults)
     sources = tuple(f"{cells.source}." for each in sheets.values() for cells in each)
     if any(not key.startswith(sources) for key in faults.questions):
         # A sheet that is not explained may be the table that is missing.
         faults.raise_any()
     for table in schema:
-        own = [cells for cells in sheets[table.name] if len(cells.frame)]
-        if table.required and not own:
+        with_rows = [cells for cells in sheets[table.name] if len(cells.frame)]
+        if table.required and not with_rows:
             needed = " and ".join(column.name for column in table.columns if column.required)
             cause = f"the table is missing or has no rows; give one with the columns {needed}"
             faults.add(table.name, None, None, cause)
         for column in (each for each in table.columns if each.required and not each.is_implied):
-            lacking = [cells for cells in own if column.name not in cells.frame]
-            # Sheets that are joined need their keys, and one of them the rest.
-            if len(lacking) < len(own):
+            lacking = [cells for cells in with_rows if column.name not in cells.frame]
+            # Where sheets are joined, each needs the key columns, unless it is a look-up. Any other
+            # required column need only be in one of them.
+            if len(lacking) < len(with_rows):
                 is_key = column.name in table.key
-                lacking = [each for each in lacking if is_key and not is_lookup(table, each, own)]
+                lacking = [
+                    each for each in lacking if is_key and not is_lookup(table, each, with_rows)
+                ]
             for cells in lacking:
                 _ask_for(table, column, cells, context)
-    # So would those of a table whose headings along the top are not understood.
+    # Also stop if the headings of a wide table are unexplained (a question about `Sheet.*`), since
+    # any further faults in that table would only follow from this one.
     if len(faults) > before or any(key.endswith(OTHERS) for key in faults.questions):
         faults.raise_any()
 
 
 def _ask_for(table: Table, column: Column, cells: Cells, context: Context) -> None:
+    """Add the fault for a missing required column, listing unread headings that may give it."""
     cause = f"the column is missing{f' in {cells.source!r}' * (cells.source != table.name)}; add it"
     if column.choices:
         cause += f", with one of {', '.join(column.choices)} in each row"
@@ -137,20 +158,24 @@ def _ask_for(table: Table, column: Column, cells: Cells, context: Context) -> No
     if not spare or column.choices or not context.faults.has_mapping:
         context.faults.add(table.name, None, column.name, cause)
         return
-    # Only a table that lacks one column, and has one to spare, leaves no doubt which it is.
+    # Propose a line of the mapping only if exactly one unread column could be the missing one.
     answers = {column.name: f"If it is {spare[0]!r}"} if len(spare) == 1 else {}
     cause += f", or map one of the headings to it: {', '.join(map(repr, spare[:10]))}"
     context.faults.ask(table.name, column.name, cause, f"{cells.source}.{spare[0]}", answers)
 
 
 def _learn_labels(table: Table, sheet: Sheet, context: Context) -> None:
-    """The names that no table defines, and that may head another's columns."""
+    """Record the products, components and resources that a sheet names.
+
+    No table need define these names, but another sheet may use them as headings.
+    """
     for heading in match(table, list(sheet.frame.columns), sheet.source, context):
         if heading.column and heading.column.name in ("product", "component", "resource"):
             context.known(heading.column).update(names_in(sheet.frame.iloc[:, heading.position]))
 
 
-def _learn(table: Table, cells: Cells, is_defining: bool, context: Context) -> None:
+def _learn_names(table: Table, cells: Cells, is_defining: bool, context: Context) -> None:
+    """Record in `context` the names and roles that a sheet gives, for the sheets read after it."""
     if cells.across and cells.across[0] == "product":
         context.names["products"] |= names_in(cells.frame["product"])
     key = table.columns[0].name
@@ -158,13 +183,14 @@ def _learn(table: Table, cells: Cells, is_defining: bool, context: Context) -> N
         has_roles = "role" in cells.frame
         context.lists_all_sites |= has_roles and not cells.use.role
         roles = texts(cells.frame.role) if has_roles else np.full(len(cells.frame), "")
-        meant = {text: table.column("role").choice_of(text) for text in set(roles) - {""}}
+        role_of_text = {text: table.column("role").choice_of(text) for text in set(roles) - {""}}
         for names in (cells.frame[key], *(values for _, values in cells.aliases.get(key, ()))):
             for name, role in zip(texts(names), roles, strict=True):
-                # A row of totals has no role.
+                # Skip totals among the sites: a row without a role, or one named Total if no row
+                # has a role.
                 if name and (role or table.name != "sites" or not (has_roles or is_total(name))):
                     context.names[table.name].add(name)
-                    context.roles[name].update(filter(None, meant.get(role, "").split("+")))
+                    context.roles[name].update(filter(None, role_of_text.get(role, "").split("+")))
     elif not is_defining and not context.lists_all_sites:
         # Sites may be known only from the tables that use them.
         for column in (c.name for c in table.columns if c.refers_to == "sites"):
@@ -176,13 +202,15 @@ def _learn(table: Table, cells: Cells, is_defining: bool, context: Context) -> N
 
 
 def _add_implied_scenarios(parts: dict[str, list[Cells]], context: Context) -> None:
-    """Scenarios of demand need no table of their own where nothing else is uncertain."""
+    """Make the table of scenarios from those that demand names, if nothing else is uncertain."""
     named = [cells.frame.scenario for cells in parts.get("demand", ()) if "scenario" in cells.frame]
     others = [cells for t in ("scenarios", "disruptions", "outages") for cells in parts.get(t, ())]
-    chances = [
+    failure_probabilities = [
         each.frame.get("failure_probability", pd.Series()) for each in parts.get("sites", ())
     ]
-    is_uncertain = any(len(cells.frame) for cells in others) or any(map(names_in, chances))
+    is_uncertain = any(len(cells.frame) for cells in others) or any(
+        map(names_in, failure_probabilities)
+    )
     if not named or "scenarios" not in parts or is_uncertain:
         return
     names = [name for name in pd.unique(texts(pd.concat(named))) if name and not is_total(name)]
@@ -193,18 +221,22 @@ def _add_implied_scenarios(parts: dict[str, list[Cells]], context: Context) -> N
 
 
 def summing_to_one(frame: pd.DataFrame, table: str, faults: Faults) -> Array:
-    chances = frame.probability.to_numpy()
-    if np.isnan(chances).all() and not any(faults.touch(table, row) for row in frame.index):
-        cause = f"none is given, so each is 1/{len(chances)}"
+    """The table's probabilities, made equal if none is given and made exact if they were rounded.
+
+    Any other sum than 1 is a fault.
+    """
+    probabilities = frame.probability.to_numpy()
+    if np.isnan(probabilities).all() and not any(faults.touch(table, row) for row in frame.index):
+        cause = f"none is given, so each is 1/{len(probabilities)}"
         faults.warn(table, None, "probability", cause)
-        return np.full(len(chances), 1 / len(chances))
-    faults.flag(frame, np.isnan(chances), "probability", "it is empty")
-    total = chances.sum()
+        return np.full(len(probabilities), 1 / len(probabilities))
+    faults.flag(frame, np.isnan(probabilities), "probability", "it is empty")
+    total = probabilities.sum()
     if not abs(total - 1) > PROBABILITY_TOLERANCE:
-        return chances
-    if (exact := _before_rounding(chances)) is None:
+        return probabilities
+    if (exact := _before_rounding(probabilities)) is None:
         faults.add(table, None, "probability", f"they sum to {total:.8g}, not 1")
-        return chances
+        return probabilities
     faults.note(
         table,
         "probability",
@@ -213,17 +245,30 @@ def summing_to_one(frame: pd.DataFrame, table: str, faults: Faults) -> Array:
     return exact
 
 
-def _before_rounding(chances: Array) -> Array | None:
-    places = next((d for d in range(12) if np.allclose(chances.round(d), chances, 0, 1e-13)), 12)
-    step, missing = 10.0**-places, abs(chances.sum() - 1)
+def _before_rounding(probabilities: Array) -> Array | None:
+    """The probabilities of which these are a rounding, or None if rounding cannot explain the sum.
+
+    Simple fractions are tried first, so that 0.33 three times gives thirds. Failing that, the
+    numbers are rescaled if their sum misses 1 by little. Numbers with one decimal place are taken
+    as exact.
+    """
+    places = next(
+        (d for d in range(12) if np.allclose(probabilities.round(d), probabilities, 0, 1e-13)), 12
+    )
+    step, gap = 10.0**-places, abs(probabilities.sum() - 1)
     if places < 2:
         return None
-    for parts in sorted({len(chances), *range(2, _COMMON_DENOMINATOR + 1)}):
-        exact = (chances * parts).round() / parts
-        is_rounded = (np.abs(exact - chances) <= step / 2 + 1e-13) | (
-            np.abs(exact - chances - step / 2) < step / 2 - 1e-13
+    for denominator in sorted({len(probabilities), *range(2, _LARGEST_DENOMINATOR + 1)}):
+        exact = (probabilities * denominator).round() / denominator
+        # A fraction may have been rounded to the nearest step, or truncated.
+        is_rounded = (np.abs(exact - probabilities) <= step / 2 + 1e-13) | (
+            np.abs(exact - probabilities - step / 2) < step / 2 - 1e-13
         )
         if np.isclose(exact.sum(), 1) and is_rounded.all() and (exact > 0).all():
             return exact
-    most = min(len(chances) * step / 2, _MOST_MISSING, chances[chances > 0].min(initial=1) / 10)
-    return chances / chances.sum() if missing <= most + 1e-13 else None
+    allowed_gap = min(
+        len(probabilities) * step / 2,
+        _MOST_ROUNDING_GAP,
+        probabilities[probabilities > 0].min(initial=1) / 10,
+    )
+    return probabilities / probabilities.sum() if gap <= allowed_gap + 1e-13 else None

@@ -40,10 +40,14 @@ def simplified(heading: str) -> str:
 
 @dataclass(frozen=True)
 class Column:
-    """An empty cell is read as "" in a column of text, and as NaN in one of numbers.
+    """The declaration of one column of a table.
+
+    An empty cell is read as "" in a column of text, and as NaN in a column of numbers.
 
     Attributes
     ----------
+    kind
+        "number", "whole" for integers, or "text".
     required
         Whether every row needs a value.
     choices
@@ -53,31 +57,34 @@ class Column:
     unlimited
         Whether `inf` and `unlimited` may stand for an empty cell.
     measure
-        Which units fit it. `money` is paid once, a `price` for each unit, and a `rate` for each
-        unit and distance. `content` is the goods in one unit, `usage` is the `resource` that one
-        takes, and `periods` is a number of them. In a `mixed` column it depends on the row.
+        What the numbers measure, which decides the units that fit. `money` is paid once, a `price`
+        for each unit, and a `rate` for each unit and distance. `content` is the amount of goods in
+        one unit, `usage` is the amount of a `resource` that one unit takes, and `periods` is a
+        number of periods. In a `mixed` column the measure depends on the row.
     fallbacks
-        Groups of headings that stand for it where nothing better does, the likeliest first.
+        Groups of headings that give this column if no better one does, the likeliest group first.
     ambiguous
-        Headings that may mean it, or something else. They stop the run until the user says.
+        Headings that may mean this column or something else. Each is a fault until it is mapped.
     roles
         For a site, the roles that it may have.
     heads
-        The column of which a sheet may have one for each of this column's values.
+        The column that fills the cells if this column's values are used as headings. For example,
+        `product` heads `mean` in a sheet with a column of demand for each product.
     default
-        What follows if it is not given, to be told to the user.
+        What is assumed if the column is absent, in words for a note to the user.
     combines
         Whether a cell may hold several of the `choices`, which are read as `first+second`.
     is_implied
-        Whether the model can tell it from the other tables, where no sheet has it.
+        Whether the model can infer the column from the other tables if no sheet has it.
     may_be_empty
         Whether a `required` column may have empty cells, which the model then checks.
     spans
-        For a period, the columns of which a sheet may have one for each period.
+        For a column of periods, the columns that may fill the cells if periods are the headings.
     if_needed
-        Headings that stand for it where they tell rows apart, and are otherwise `ambiguous`.
+        Headings, such as `Month`, that give this column if they are needed to tell rows apart.
+        Otherwise they are treated as `ambiguous`.
     holds
-        What its names are of, if not of the column's own name.
+        The kind of names in the column, such as "sites", if it is not the plural of `name`.
     """
 
     name: str
@@ -110,24 +117,26 @@ class Column:
 
     @property
     def is_share(self) -> bool:
-        """Whether it may be a percentage, as may any number whose measure is not declared."""
+        """Whether the column may be in percent: a share, or a number of undeclared measure."""
         is_amount = self.is_money or self.name in ("capacity", "quantity")
         return self.measure == "share" or not (self.measure or is_amount)
 
     @property
     def _is_additive(self) -> bool:
-        """Whether two of its numbers may be added. Deviations, shares and places may not."""
+        """Whether two values may be added. Standard deviations, shares and coordinates may not."""
         is_amount = self.measure not in ("share", "degrees", "distance", "mixed")
         return self.kind != "text" and is_amount and self.name != "sd" and self.most > 1
 
     def choice_of(self, text: str) -> str:
-        """The choice that `text` spells, or nothing."""
+        """The choice that `text` spells, or "" if it spells none."""
         parts = re.split(r"(?i)[+,;/&|]| and ", unbracketed(text)) if self.combines else []
-        if len(parts) > 1 and all(found := [self.choice_of(part) for part in parts]):
-            return "+".join(choice for choice in self.choices if choice in found)
+        if len(parts) > 1 and all(chosen := [self.choice_of(part) for part in parts]):
+            return "+".join(choice for choice in self.choices if choice in chosen)
         spelled = simplified(text)
-        own = (c for c, more in self.choices.items() if spelled in map(simplified, (c, *more)))
-        return next(own, "")
+        matching = (
+            c for c, synonyms in self.choices.items() if spelled in map(simplified, (c, *synonyms))
+        )
+        return next(matching, "")
 
     def choice_named(self, sheet: str) -> str:
         """The choice that a sheet such as Plants or Factories is named for."""
@@ -149,12 +158,12 @@ class Table:
     key
         The columns on which no two rows may agree.
     wide
-        Whether it may come as a matrix, whose row labels, column labels and cells are then the
+        Whether the table may be a matrix, whose row labels, column labels and cells are then the
         first three columns.
     role
         A sheet that lists the sites of this role gives this table too.
     remarks
-        Headings that are no input in this table, beside names, addresses and notes.
+        Further headings that are skipped in this table, as names, addresses and notes are in all.
     """
 
     name: str
@@ -171,7 +180,10 @@ class Table:
         return next(column for column in self.columns if column.name == name)
 
     def column_called(self, name: str) -> Column | None:
-        """By any of its spellings. A table of sites also knows its first column as `hub`, say."""
+        """The column that `name` spells, by its name or a synonym, or None.
+
+        In the table of sites, a fallback heading such as `hub` also gives the first column.
+        """
         first, spelled = self.columns[0], simplified(name)
         if self.name == "sites" and any(spelled in group for group in first.fallbacks):
             return first
@@ -189,12 +201,13 @@ class Table:
 
     @cached_property
     def _without_rows(self) -> pd.DataFrame:
-        """Most tables are absent, and pandas is slow to type their columns."""
+        """This table with no rows. It is cached, as most tables are absent and pandas is slow."""
         kinds = {column.name: str if column.kind == "text" else float for column in self.columns}
         return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
 
     @cached_property
     def _spellings(self) -> dict[str, Column]:
+        """The column for each accepted heading, by its `simplified` spelling."""
         return {
             simplified(spelling): column
             for column in self.columns
@@ -202,7 +215,8 @@ class Table:
         }
 
 
-# No table keeps it. It is read only to turn a cost for each kilometre into the lane's.
+# A lane's length. No table keeps this column: it is read only to turn a cost per kilometre into the
+# cost of the lane.
 DISTANCE = Column("distance", "", measure="distance", synonyms=("dist", "length", "mileage"))
 
 
@@ -214,6 +228,7 @@ def text(
 
 
 def scenarios_table(otherwise: str) -> Table:
+    """The table of scenarios. `otherwise` ends its help, and says what holds without it."""
     probability = Column(
         "probability",
         "They sum to one. If none is given, they are equal.",

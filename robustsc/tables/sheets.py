@@ -18,6 +18,7 @@ from robustsc.tables.unused import unit_in_prose
 
 # The sheet or file in which a template explains its columns.
 GUIDE = "guide"
+# How many rows and how many columns of a sheet `first_rows` looks at.
 _HEAD_ROWS, _HEAD_COLUMNS = 100, 200
 
 
@@ -40,7 +41,10 @@ class Source:
 def assign(
     schema: tuple[Table, ...], grids: list[tuple[str, Loader]], context: Context
 ) -> list[Source]:
-    """Any sheet that neither the mapping nor its name explains is a fault, unless it is prose."""
+    """Decide which tables each sheet gives, by the mapping or else by the sheet's name.
+
+    A sheet that neither explains is a fault, unless it is empty, prose or one of our outputs.
+    """
     faults, sources, by_name = context.faults, [], dict[str, str]()
     mapped = {name: context.mapping.of_sheet(name, schema) for name, _ in grids}
     uses = {name: use or use_by_name(name, schema) for name, use in mapped.items()}
@@ -48,9 +52,9 @@ def assign(
     for name, loader in grids:
         use = uses[name]
         if use is None or (use.role and has_sites and not mapped[name]):
-            _judge(name, loader, schema, context)
+            _judge_unknown_sheet(name, loader, schema, context)
             continue
-        meaning = _spelled(use)
+        meaning = _as_meaning(use)
         if not use.tables:
             faults.note(name, "", "it is ignored, as asked")
         elif not mapped[name] and meaning in by_name:
@@ -68,18 +72,19 @@ def assign(
 
 
 def use_by_name(name: str, schema: tuple[Table, ...]) -> Use | None:
-    """That of a sheet that is named for a table or a role."""
+    """The use of a sheet that is named for a table or a role, or None for any other name."""
     file, _, sheet = name.rpartition("/")
     if simplified(file) in vocabulary.OUTPUTS or "," in sheet:
         return None
     use = use_of(unbracketed(sheet), schema)
-    # Warehouses and depots are hubs in one plan, and where the goods start in another.
+    # Warehouses and depots are hubs in one network and sources in another, so only a sheet that is
+    # called Hubs is taken for hubs without the mapping.
     is_vague = use and use.role == "hub" and simplified(sheet) not in ("hub", "hubs")
     return use if use and use.tables and not is_vague else None
 
 
 def first_rows(loader: Loader) -> list[list[Any]] | None:
-    """Those that are not empty. None if the file cannot be read."""
+    """The first rows of a sheet, without the empty ones, or None if the file cannot be read."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
@@ -89,11 +94,15 @@ def first_rows(loader: Loader) -> list[list[Any]] | None:
     return [row[:_HEAD_COLUMNS] for row in rows if not all(map(is_blank, row))]
 
 
-def _spelled(use: Use) -> str:
+def _as_meaning(use: Use) -> str:
+    """A sheet's use as the right side of a line of the mapping, such as `hubs`."""
     return f"{use.role}s" if use.role else ", ".join(t.name for t in use.tables) or IGNORE
 
 
-def _judge(name: str, loader: Loader, schema: tuple[Table, ...], context: Context) -> None:
+def _judge_unknown_sheet(
+    name: str, loader: Loader, schema: tuple[Table, ...], context: Context
+) -> None:
+    """Skip a sheet that gives no table if it is harmless, and otherwise ask the user what it is."""
     faults, spelled = context.faults, simplified(name.rpartition("/")[2])
     if spelled == GUIDE:
         return

@@ -1,6 +1,7 @@
-"""Units applied to numbers, and held against each other across the tables.
+"""Applying units to numbers, and checking that the units of all tables agree.
 
-Units that stand outside a column's heading: in a row of units, a title or a footnote.
+This module also finds the units that stand outside a column's heading: in a row of units, a title
+or a footnote.
 """
 
 import itertools
@@ -21,19 +22,27 @@ from robustsc.tables.units import Unit, bracketed, read_unit, stated_in
 from robustsc.tables.unused import unit_in_prose
 from robustsc.tables.values import read_number
 
-_FOR_A_TIME = ("holding_cost", "capacity_cost")
+# The only prices that are paid per period as well as per unit, so that their unit may name a
+# period.
+_PRICES_PER_PERIOD = ("holding_cost", "capacity_cost")
+# On money or a quantity, these times suggest working time in the wrong column, and are a fault.
 _SHORT_TIMES = ("day", "shift", "hour", "minute", "second")
 
+# The search for footnotes stays within this many rows of the end of a sheet.
 _MOST_FOOTNOTES = 20
+# Text such as `$000`, which parses as the number 0 but is a unit.
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
+# What a row of units may have in a column of names. Any other text there makes it a row of data.
 _LABELS_OF_UNITS = ("", "unit", "units", "uom", "name", "text", "id")
-_FOR_A_PERIOD = ("money", "quantity", "resource")
-_SCALED = (*_FOR_A_PERIOD, "price", "rate", "usage", "content", "periods", "")
+# The measures whose numbers depend on the length of the period, such as demand per month.
+_MEASURES_PER_PERIOD = ("money", "quantity", "resource")
+# The measures to which a unit in a title may apply.
+_SCALABLE_MEASURES = (*_MEASURES_PER_PERIOD, "price", "rate", "usage", "content", "periods", "")
 
 
 @dataclass(frozen=True)
 class Stated:
-    """A unit that was found in a column, as `text`. `key` names the column in the mapping."""
+    """A unit that the input states for a column, as `text`. `key` is the column's mapping name."""
 
     table: str
     column: Column
@@ -46,14 +55,22 @@ class Stated:
 
     @property
     def period(self) -> str:
-        """What a quantity or a fixed cost is for. `Demand (month)` is for a month too."""
+        """The period that a quantity or a fixed cost covers, or "".
+
+        A bare time counts too, as in `Demand (month)`, except for a resource, which is measured in
+        time.
+        """
         return self.unit.period or self.unit.time * (self.column.measure != "resource")
 
     def __str__(self) -> str:
         return f"{self.text!r} in {self.table}, column {self.column.name}"
 
     def ask(self, cause: str, faults: Faults, units: Sequence[str] = ()) -> None:
-        """It proposes `units`, those that a word which is in doubt may mean, and none."""
+        """Add a fault that asks the user to give this column's unit in the mapping.
+
+        The answers proposed are `units`, the multiples that an unknown word may mean, and `as
+        typed`.
+        """
         doubt = self.unit.doubt
         likely = [
             name for name, like in vocabulary.LIKE_MULTIPLES.items() if re.fullmatch(like, doubt)
@@ -65,7 +82,7 @@ class Stated:
 
 
 def objection(stated: Stated, has_distance: bool) -> str:
-    """Why a heading's unit cannot be applied. Empty if it can."""
+    """The reason why a unit cannot be applied to its column, or "" if it can."""
     unit, column, measure = stated.unit, stated.column, stated.column.measure
     is_quantity = measure in ("quantity", "count", "periods")
     if unit.doubt == "m" and measure == "distance":
@@ -87,7 +104,7 @@ def objection(stated: Stated, has_distance: bool) -> str:
     if unit.per_amount and measure in ("money", "quantity"):
         return "is for each unit or load, but this column is for all together"
     if unit.period and (
-        measure == "usage" or (measure == "price" and column.name not in _FOR_A_TIME)
+        measure == "usage" or (measure == "price" and column.name not in _PRICES_PER_PERIOD)
     ):
         return f"is for each {unit.period}, but this is for each unit; convert the numbers"
     if unit.time in _SHORT_TIMES and (column.is_money or measure == "quantity"):
@@ -96,15 +113,21 @@ def objection(stated: Stated, has_distance: bool) -> str:
 
 
 def times(values: Array, factor: Array | float) -> Array:
-    """As if the product had been typed: 1.1 thousand is 1100, and not 1100.0000000000002."""
-    each, which = np.unique(values * factor, return_inverse=True)
-    exact = np.array([float(f"{value:.15g}") for value in each])[which]
+    """`values` × `factor`, rounded to 15 digits so as to equal the number typed in full.
+
+    For example, 1.1 thousand is 1100, and not 1100.0000000000002.
+    """
+    products, inverse = np.unique(values * factor, return_inverse=True)
+    exact = np.array([float(f"{value:.15g}") for value in products])[inverse]
     return np.where(factor == 1, values, exact)
 
 
-def require_agreement(found: list[Stated], faults: Faults) -> None:
-    """Only multiples are converted, so currencies, weights and periods must be the same."""
-    priced = [each for each in found if each.unit.currencies]
+def require_agreement(stated: list[Stated], faults: Faults) -> None:
+    """Add a fault where columns differ in currency, amount, time, period or distance.
+
+    Only multiples are converted, so all other parts of the units must be the same throughout.
+    """
+    priced = [each for each in stated if each.unit.currencies]
     for first, other in itertools.combinations(priced, 2):
         if first.unit.currencies.isdisjoint(other.unit.currencies):
             cause = f"{other.text!r} is in another currency than {first}; convert them to one"
@@ -112,14 +135,15 @@ def require_agreement(found: list[Stated], faults: Faults) -> None:
             break
 
     def read(part: Callable[[Stated], str], *measures: str) -> list[tuple[Stated, str]]:
-        return [(e, part(e)) for e in found if e.column.measure in measures and part(e)]
+        return [(e, part(e)) for e in stated if e.column.measure in measures and part(e)]
 
     counted = read(lambda each: each.unit.amount, "quantity")
     amounts = counted + read(lambda each: each.unit.per_amount, "price", "rate")
     contents = amounts + read(lambda each: each.unit.amount, "content")
     loads = [(each, name) for each, name in amounts if name in vocabulary.LOADS.values()]
     for group in (
-        # `units` goes with any word but a load, since a product's weight may tie the two.
+        # The generic word `units` agrees with any other amount, since a product's weight may relate
+        # the two. It does not agree with a load, such as a truck.
         [(each, name) for each, name in amounts if name != "units" or loads],
         [(each, name) for each, name in contents if name in vocabulary.MASSES.values()],
         [(each, name) for each, name in contents if name in vocabulary.VOLUMES.values()],
@@ -132,12 +156,18 @@ def require_agreement(found: list[Stated], faults: Faults) -> None:
         if misfit := next((each for each, name in group if name != group[0][1]), None):
             cause = f"{misfit.text!r} is in another unit than {group[0][0]}; convert one of them"
             misfit.ask(cause, faults)
+    # A price per load is a fault if no quantity states its unit, as demand is unlikely to be in
+    # loads.
     for each, name in loads[: not counted]:
         each.ask(f"the unit {each.text!r} fits only if demand is in {name}; convert it", faults)
 
 
 def without_row_of_units(table: Table, sheet: Sheet, side: int | None, context: Context) -> Sheet:
-    """A first row that names nothing and holds no number gives the units, by position."""
+    """The sheet with its first row moved to `below`, if that row gives units.
+
+    A row of units names no site or product and holds no number. `side` is the position of a
+    matrix's row labels, if the sheet is a matrix.
+    """
     if len(sheet.frame) < 2 or context.is_stored:
         return sheet
     row = [as_text(cell) for cell in sheet.frame.iloc[0]]
@@ -159,7 +189,11 @@ def without_row_of_units(table: Table, sheet: Sheet, side: int | None, context: 
 
 
 def with_margins_as_titles(table: Table, sheet: Sheet, context: Context) -> Sheet:
-    """Text beside the headings, and lines of text set apart under a list, may state a unit too."""
+    """The sheet with its marginal notes and footnotes among its titles, as they may state a unit.
+
+    A marginal note is an unknown heading over an empty column. Footnotes are lone cells of text at
+    the end of a list, and are removed from its rows.
+    """
     frame, known = sheet.frame, {heading.position for heading in sheet.headings}
     notes = [
         typed
@@ -183,10 +217,17 @@ def with_margins_as_titles(table: Table, sheet: Sheet, context: Context) -> Shee
 
 
 def with_units_of_titles(table: Table, sheet: Sheet, cells: Cells, context: Context) -> Cells:
-    """A title does not say which numbers it is about, so its multiple or period is a question."""
+    """`cells` with the units that the sheet's name and titles state.
+
+    A title does not say which columns it is about. The user is therefore asked about a multiple
+    that a column's heading lacks, and about a period if there are several columns of numbers.
+    """
     columns = {k: h.column for k, h in cells.headings.items() if h.column and k in cells.frame}
-    numbers = {k: c for k, c in columns.items() if c.measure in _SCALED and c.kind != "text"}
-    # The heading of the names is a list's corner, and often states the unit of the rest.
+    numbers = {
+        k: c for k, c in columns.items() if c.measure in _SCALABLE_MEASURES and c.kind != "text"
+    }
+    # Brackets in the heading of a column of names, as in `Site ($000)`, often give the unit of the
+    # other columns, so they are treated as a title.
     names = [cells.headings[k] for k, column in columns.items() if column.kind == "text"]
     corners = [f"({bracketed(h.typed)})" for h in names]
     for title in dict.fromkeys((sheet.source, *sheet.titles, *corners)):
@@ -194,13 +235,17 @@ def with_units_of_titles(table: Table, sheet: Sheet, cells: Cells, context: Cont
         for label, column in numbers.items() if stated else ():
             if cells.heading(label).is_unit_mapped or all(map(is_blank, cells.frame[label])):
                 continue
-            own = read_unit(min(np.ravel(cells.units.get(label, "")), default=""), column.is_money)
+            heading_unit = read_unit(
+                min(np.ravel(cells.units.get(label, "")), default=""), column.is_money
+            )
             unit = (titled := Stated(table.name, column, cells.key(label), stated)).unit
-            is_timed = unit.period and not own.period and column.measure in _FOR_A_PERIOD
-            if unit.may_scale > own.may_scale or (is_timed and len(numbers) > 1):
+            adds_period = (
+                unit.period and not heading_unit.period and column.measure in _MEASURES_PER_PERIOD
+            )
+            if unit.may_scale > heading_unit.may_scale or (adds_period and len(numbers) > 1):
                 cause = f"the title {title!r} may or may not state its unit"
                 titled.ask(cause, context.faults, [] if unit.doubt else [stated])
             elif not unit.may_scale and not objection(titled, has_distance=False):
-                # A plain unit is held against those of the other columns.
+                # A unit that scales nothing is recorded, to be checked against the other columns.
                 cells = cells.with_unit(label, stated)
     return cells

@@ -1,6 +1,6 @@
-"""One column's cells as text or as numbers, with a cause for each cell that cannot be read.
+"""Parsing one column's cells as text or numbers, with a cause for each cell that is unreadable.
 
-Numbers as people type them: 1,234.5 and 1.234,5 and 1 234 and 5% and €12.
+Numbers are accepted as people type them: `1,234.5`, `1.234,5`, `1 234`, `5%` and `€12`.
 """
 
 import re
@@ -26,15 +26,20 @@ from robustsc.tables.files.grid import (
 from robustsc.tables.schema import Column
 from robustsc.tables.units import Unit, read_unit
 
+# A number of greater magnitude is a fault in any column.
 LARGEST_NUMBER = 1e15
+# The texts that are read as infinity.
 _UNLIMITED = ("inf", "infinity", "unlimited", "∞")
 
-_LONGEST = 80
+# A text with more characters is not tried as a formatted number, which bounds the time in
+# `_AROUND`.
+_LONGEST_NUMBER = 80
 
-# Text that float() reads as everyone does. 1.234 is left out, as it may mean 1234.
+# A number that float() can parse without ambiguity. 1.234 is left out, as it may mean 1234.
 PLAIN = re.compile(r"(?![+-]?[1-9]\d{0,2}\.\d{3}$)[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
-# What may stand before and after the digits: a currency, a multiple or a percent sign.
+# A number with its sign or brackets, and with the text before and after its digits, which may be a
+# currency, a multiple or a percent sign.
 _AROUND = re.compile(
     r"([^\d(+-]*?)\s*([(+-]?)\s*([^\d(+-]*?)\s*"
     r"((?:(?<![^\W\d])[.,])?\d[\d.,'’ eE+-]*?)"
@@ -43,6 +48,8 @@ _AROUND = re.compile(
 
 
 def read_texts(column: Column, values: pd.Series, is_stored: bool) -> tuple[Array, Array]:
+    """Parse a column of text. Returns each cell's text, and the cause of its fault or ""."""
+
     def read(text: str) -> tuple[str, str]:
         if not is_stored and ERROR.fullmatch(text):
             return "", _error_cause(text)
@@ -60,7 +67,11 @@ def read_texts(column: Column, values: pd.Series, is_stored: bool) -> tuple[Arra
 
 @dataclass(frozen=True)
 class Numbers:
-    """`values` include the multiple that a cell states for itself, which is `own`."""
+    """A column's parsed numbers, with an entry for each cell in every array.
+
+    `own` is the multiple that a cell states for itself, such as 1000 for `1.2k` and 0.01 for `5%`.
+    `values` have it applied already. `causes` say why a cell is unreadable, and are otherwise "".
+    """
 
     values: Array
     own: Array
@@ -68,10 +79,11 @@ class Numbers:
 
 
 class Typed:
-    """A column of numbers as they were typed.
+    """A column of numbers as the user typed them, scanned before the decimal mark is decided.
 
-    Its cells prove the decimal `marks`, and state the `units`. Each of `formats` is the label that
-    a format puts beside its numbers, and whether that format scales them.
+    `marks` are the decimal marks that some cell shows beyond doubt, and `units` are the units
+    written in the cells. Each of `formats` is the label that a spreadsheet's number format puts
+    beside the numbers, and whether that format scales them.
     """
 
     def __init__(self, column: Column, values: pd.Series) -> None:
@@ -96,22 +108,23 @@ class Typed:
 
     @property
     def is_bare(self) -> bool:
-        """Whether nothing suggests that it was formatted for people."""
+        """Whether the numbers are unformatted: no cell has a comma, a currency or a multiple."""
         return not any("," in text or each.unit.strip("%") for text, each in self._readings.items())
 
     def read(self, marks: set[str]) -> Numbers:
-        """`marks` are those that may be the decimal one."""
+        """Parse the cells. An ambiguous number is a fault unless `marks` has exactly one mark."""
         if self._values.dtype.kind in "fiu":
-            found = self._values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            return Numbers(found, np.ones(len(found)), np.full(len(found), "", dtype=object))
+            floats = self._values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            return Numbers(floats, np.ones(len(floats)), np.full(len(floats), "", dtype=object))
         results = [self._read(cell, marks) for cell in self._cells]
-        values, own, causes = (
+        values, multiples, causes = (
             np.array([result[k] for result in results], dtype=kind)[self._codes]
             for k, kind in enumerate((float, float, object))
         )
-        return Numbers(values, own, causes)
+        return Numbers(values, multiples, causes)
 
     def _read(self, cell: Any, marks: set[str]) -> tuple[float, float, str]:
+        """One cell's value, the multiple that it states, and the cause of its fault or ""."""
         if isinstance(cell, str) and cell not in self._readings:
             return float(cell), 1, ""
         if is_blank(cell):
@@ -137,19 +150,23 @@ class Typed:
         mark = next(iter(marks if reading.is_ambiguous else reading.values))
         return self._with_unit(reading.values[mark], reading.unit, repr(cell))
 
-    def _with_unit(self, value: float, text: str, what: str) -> tuple[float, float, str]:
+    def _with_unit(self, value: float, text: str, shown: str) -> tuple[float, float, str]:
+        """Apply the unit `text` found in a cell, and return what `_read` does.
+
+        `shown` is the cell as a message quotes it. A percentage is already divided by 100.
+        """
         unit = read_unit(text, self.column.is_money)
         if unit.is_percent and not self.column.is_share:
-            return np.nan, 1, f"{what} is a share, where an amount belongs; give the amount"
+            return np.nan, 1, f"{shown} is a share, where an amount belongs; give the amount"
         if unit.is_percent:
             return value, 0.01, ""
         if unit.doubt:
-            return np.nan, 1, f"{what} may hide a multiple; write the number plainly and in full"
+            return np.nan, 1, f"{shown} may hide a multiple; write the number plainly and in full"
         return float(f"{value * unit.factor:.15g}") if unit.factor != 1 else value, unit.factor, ""
 
 
 def out_of_range(column: Column, values: Array, causes: Array) -> None:
-    """Give a cause to each number that the column does not take, and empty it."""
+    """Set each number that the column does not allow to NaN, and record its cause, in place."""
     if column.unlimited:
         values[values == np.inf] = np.nan
     least, most = max(column.least, -LARGEST_NUMBER), min(column.most, LARGEST_NUMBER)
@@ -171,8 +188,9 @@ def _error_cause(text: str) -> str:
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """The pattern of a number with these marks. Its groups are integer part, fraction, exponent."""
     separator = f"[{group} '’]"
-    # Groups of two come before the last three digits in India.
+    # Digits are grouped in threes or, as in India's 12,34,567, in twos before the last three.
     grouped = (
         rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+|[1-9]\d?(?:{separator}\d\d)+{separator}\d{{3}}"
     )
@@ -184,7 +202,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 @dataclass(frozen=True)
 class Reading:
-    """A text's value under each decimal mark that makes sense of it, and the unit beside it."""
+    """A text's value for each decimal mark under which it is a number, and the unit beside it."""
 
     values: dict[str, float]
     unit: str = ""
@@ -195,28 +213,33 @@ class Reading:
 
 
 def read_number(text: str) -> Reading:
-    """A percentage is divided by a hundred. Any other multiple is left to the reader of `unit`."""
+    """Parse a formatted number under both decimal marks. Other text gives no values.
+
+    A percentage is divided by 100. Any other multiple is left in `unit` for the caller to apply.
+    """
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
-    if len(text) > _LONGEST or not (around := _AROUND.fullmatch(text)):
+    if len(text) > _LONGEST_NUMBER or not (around := _AROUND.fullmatch(text)):
         return Reading({})
     first, sign, second, digits, third, closing, last = around.groups()
     if third in (".", ","):
         digits, third = digits + third, ""
     unit = " ".join(filter(None, [first, second, third, last]))
-    if (sign == "(") != bool(closing) or (unit and not _may_stand_beside(unit)):
+    if (sign == "(") != bool(closing) or (unit and not _may_accompany_number(unit)):
         return Reading({})
     factor, divisor = -1.0 if sign in ("(", "-") else 1.0, 100 if "%" in unit else 1
     values = {}
     for mark, pattern in _PATTERNS.items():
         parts = pattern.fullmatch(digits)
         if parts and (parts[1] or parts[2]):
-            whole = re.sub(r"\D", "", parts[1])
-            values[mark] = factor * float(f"0{whole}.{parts[2] or 0}{parts[3] or ''}") / divisor
+            integer_part = re.sub(r"\D", "", parts[1])
+            values[mark] = (
+                factor * float(f"0{integer_part}.{parts[2] or 0}{parts[3] or ''}") / divisor
+            )
     return Reading(values, unit if values else "")
 
 
-def _may_stand_beside(text: str) -> bool:
-    """Only a currency, a multiple or a percent sign."""
+def _may_accompany_number(text: str) -> bool:
+    """Whether the text beside a number is only a currency, a multiple or a percent sign."""
     unit = read_unit(text, is_money=True)
     bare = Unit(unit.multiple, currencies=unit.currencies, is_percent="%" in text)
     is_sign = unicodedata.category(text[0]) == "Sc"

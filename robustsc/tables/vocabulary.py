@@ -1,17 +1,17 @@
-"""The reader's whole vocabulary, beside the headings that each schema lists."""
+"""All the words that the reader knows, apart from the headings that each schema lists."""
 
 import re
 import unicodedata
 
 
 def folded(text: str) -> str:
-    """In lower case, and without the accents of Latin letters."""
+    """`text` in lower case, and without the accents of Latin letters."""
     parts = unicodedata.normalize("NFKD", text.casefold())
     return unicodedata.normalize("NFKC", re.sub("(?<=[a-z])[\u0300-\u036f]+", "", parts))
 
 
 def words_of(text: object) -> list[str]:
-    """Split at spaces, punctuation, digits and the capitals of camelCase."""
+    """The words and numbers of `text`, split at spaces, punctuation and camelCase capitals."""
     return re.findall(r"[^\W\d_]+|\d+", folded(re.sub("(?<=[a-z])(?=[A-Z])", " ", str(text))))
 
 
@@ -19,20 +19,24 @@ def listing(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-def _meaning(**groups: str) -> dict[str, str]:
+def _by_synonym(**groups: str) -> dict[str, str]:
+    """A dict from each keyword, and each of its space-separated synonyms, to that keyword."""
     return {word: name for name, words in groups.items() for word in (name, *words.split())}
 
 
+# The words that multiply a number, with their factors. No other word is ever applied.
 MULTIPLES = {"k": 1e3, "万": 1e4, "mn": 1e6, "bn": 1e9, "¢": 0.01, "cents": 0.01, "pence": 0.01}
 _NUMERALS = {"thousand": 1e3, "lakh": 1e5, "million": 1e6, "crore": 1e7, "billion": 1e9}
 MULTIPLES |= {word + ending: factor for word, factor in _NUMERALS.items() for ending in ("", "s")}
-# Never applied. A fault proposes what they mean, and in free text they stop the run.
+# Patterns of words that probably mean each multiple, but are too uncertain to apply. In a unit or
+# in free text such a word is a fault, whose message proposes the multiple.
 LIKE_MULTIPLES = {
     "thousands": r"m|mil|t|t(eur|chf|sek)|thou\w*|ths|tsd|tausend|tys|k(ilo)?ton\w*|тыс\w*|[千천]",
     "millions": r"m|mil|mmt|m(eur|usd|sek)|mill?io\w*|millon\w*|mil[hj][oõ]\w+|mio|mln|juta|млн",
     "billions": r"b|bln|mrd|mld|milliard\w*|млрд",
     "x100": r"hundreds?",
 }
+# Any word that may be a multiple, in many languages, including those with no meaning to propose.
 LIKE_A_MULTIPLE = re.compile(
     "|".join(LIKE_MULTIPLES.values()) + r"|mm|mill[ei]\w*|bill?i?on\w*|trill\w+|tuhat|tis|duizend"
     r"|migliaia|ribu|lacs?|cr|tens|tus[ei]n|doz|dozens?|paise|centavos|centimes|[仟百萬亿億만억]"
@@ -59,18 +63,22 @@ _SIGNS = (
 CURRENCIES = {code.lower(): frozenset([code]) for code in CURRENCY_CODES}
 CURRENCIES |= {k: frozenset(v.split(",")) for k, v in re.findall(r"(\S+)=(\S+)", _SIGNS)}
 
-MASSES = _meaning(tonnes="t mt tonne ton tons 吨", kg="kgs kilograms", g="grams", lb="lbs", cwt="")
-VOLUMES = _meaning(litres="l litre liter liters", hl="", m3="", gallons="gal gallon", barrels="bbl")
-# A cost for one of these is seldom a cost for one unit of demand.
-LOADS = _meaning(
+MASSES = _by_synonym(
+    tonnes="t mt tonne ton tons 吨", kg="kgs kilograms", g="grams", lb="lbs", cwt=""
+)
+VOLUMES = _by_synonym(
+    litres="l litre liter liters", hl="", m3="", gallons="gal gallon", barrels="bbl"
+)
+# Vehicles and consignments. A cost per load is seldom a cost per unit of demand.
+LOADS = _by_synonym(
     containers="container teu",
     trucks="truck truckload truckloads vehicle load loads",
     shipments="shipment trip trips order delivery batch lot",
 )
-PACKS = _meaning(pallets="pallet", cases="case", boxes="box carton cartons")
-PIECES = _meaning(units="unit pc pcs piece pieces ea each item items")
+PACKS = _by_synonym(pallets="pallet", cases="case", boxes="box carton cartons")
+PIECES = _by_synonym(units="unit pc pcs piece pieces ea each item items")
 AMOUNTS = MASSES | VOLUMES | LOADS | PACKS | PIECES
-TIMES = _meaning(
+TIMES = _by_synonym(
     year="years yr yrs y annum",
     quarter="quarters qtr",
     month="months mo",
@@ -83,18 +91,20 @@ TIMES = _meaning(
 )
 FREQUENCIES = {"annual": "year", "annually": "year", "daily": "day", "pcm": "month"}
 FREQUENCIES |= {f"{time}ly": time for time in ("year", "quarter", "month", "week", "hour")}
-DISTANCES = _meaning(km="kms kilometre kilometres kilometer kilometers", mile="miles mi")
+DISTANCES = _by_synonym(km="kms kilometre kilometres kilometer kilometers", mile="miles mi")
 # Words that may stand in a unit and change nothing.
 FILLERS = listing("in of us x as typed 1 period periods count degrees deg share fraction optional")
 
+# The labels of a row or column of totals.
 TOTALS = re.compile(r"(grand |sub ?-?)?totals?|sum|summe|gesamt|totale|totaal|итого|[合总總]计")
 AVERAGES = listing("average avg mean median")
 
-# The headings of columns that are plainly no input, without case, spaces or punctuation.
+# Headings of columns that are plainly not input and may be skipped, without case, spaces or
+# punctuation. `unused.is_remark` has the condition for each group.
 NOTES = listing("note notes comment comments remark remarks description")
 ADDRESSES = listing("address street city phone email")
 LABELS = listing("name id code zip zipcode postcode postalcode")
 ROW_NUMBERS = listing("no nr number row index unnamed0")
-# The names of sheets and files that are plainly no input. `OUTPUTS` are what our commands write.
+# Names of sheets and files that are plainly not input: prose, and the `OUTPUTS` of our commands.
 PROSE_SHEETS = NOTES | listing("guide readme about cover legend instructions license licence")
 OUTPUTS = listing("results design sweep frontier stress comparison")

@@ -1,6 +1,7 @@
-"""A file's cells as they stand, and the limits on their number.
+"""A file's cells before they are interpreted, and the limits on their number.
 
-What a number format of Excel's says beyond the number: a currency, a label or a scale.
+This module also decodes text files, converts cells to text, and finds what an Excel number format
+shows beyond the number: a currency, a label or a scale.
 """
 
 import codecs
@@ -23,24 +24,31 @@ from robustsc._checks import Array
 from robustsc.tables.faults import InputWarning, refusal
 from robustsc.tables.units import read_unit
 
+# A larger file is refused, as is a sheet with more rows, columns or cells than the limits below, so
+# that it cannot exhaust the memory.
 MOST_BYTES = 200_000_000
 MOST_ROWS, MOST_COLUMNS = 2_000_000, 50_000
 MOST_CELLS = 30_000_000
 
-# These stand for cells that look filled in a spreadsheet, and must not pass for empty ones.
+# Placeholders for a formula that was never calculated, and for a cell that a merged range covers.
+# Both look filled in a spreadsheet, and must not pass for empty cells.
 UNCALCULATED, MERGED = "#FORMULA!", "#MERGED!"
-# A spreadsheet's error in any language, as a CSV file shows it too.
+# The text of a spreadsheet's error, such as #REF!, in any language. CSV exports hold these too.
 ERROR = re.compile(r"#[¡¿]?[A-ZА-Я][A-ZА-Я0-9/_ ]*[!?]|#N/[ABD]|#NV|#GETTING_DATA|Err:\d{3}")
 
-# These show the reader's own currency, whichever that is.
-_LOCAL = re.compile(
+# Excel's built-in currency formats. They are stored with "$" but show the local currency of whoever
+# opens the file, so they say nothing about the data's currency.
+_LOCAL_CURRENCY_FORMATS = re.compile(
     r'"\$"#,##0(\.00)?_\);(\[Red\])?\("\$"#,##0(\.00)?\)|_\("\$"\* #,##0(\.00)?_\).*'
 )
+# One token of a number format. The groups are quoted text, an escaped character, a currency in
+# brackets, and any other character. Colours, padding and exponents match no group.
 _PARTS = re.compile(
     r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|General|[eE][+-]|(.)', re.S
 )
 
-# Names that look alike on the screen should be alike.
+# Turns no-break spaces into spaces and drops zero-width characters, so that names that look alike
+# on the screen are equal.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\u200e\u200f")
 
 
@@ -55,10 +63,11 @@ class Shown:
 
 @dataclass(frozen=True)
 class Grid:
-    """Row k of `rows` is row k + 1 of the file. `delimiter` is empty for a workbook's sheet.
+    """The cells of one text file or sheet. Row k of `rows` is row k + 1 of the file.
 
-    Each range in `merged` is its first row, the row after it, and the same for columns.
-    `hidden` says what of it a spreadsheet does not show.
+    `delimiter` is empty for a workbook's sheet. Each range in `merged` is its first row, the row
+    after its last, and the same for columns. `hidden` describes, for a warning, what a spreadsheet
+    does not show of the sheet.
     """
 
     rows: list[Any]
@@ -77,14 +86,15 @@ def contents(path: Path) -> bytes:
 
 
 def text_of(path: Path, encoding: str | None = None) -> str:
-    """`encoding` is the code page of a file that is not in Unicode."""
+    """Read and decode a text file. `encoding` is the code page to try if it is not in Unicode."""
     try:
         page = codecs.lookup(encoding or "cp1252").name
     except LookupError:
         raise refusal(path.name, f"{encoding!r} is not the name of an encoding") from None
     allowed = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", page]
     matches = from_bytes(contents(path), cp_isolation=allowed, threshold=math.inf)
-    # The library ranks by likeness to prose, and so would take a table's euro sign for cp1252.
+    # charset_normalizer ranks encodings by likeness to prose, and would take a UTF-8 table with a
+    # euro sign for cp1252. The candidates are therefore ranked by our own key.
     if (best := max(matches, key=_likeness_to_a_table, default=None)) is None:
         cause = f"it is not text in UTF-8, UTF-16 or {page}; name its encoding, or save it as UTF-8"
         raise refusal(path.name, cause)
@@ -102,6 +112,7 @@ def text_of(path: Path, encoding: str | None = None) -> str:
 
 
 def _likeness_to_a_table(match: CharsetMatch) -> tuple[bool, bool]:
+    """The rank of a decoding: whether it has lines and no NUL, and then whether it is UTF-8."""
     has_lines = "\0" not in str(match) and ("\n" in str(match) or "\r" in str(match))
     return has_lines, "utf_8" in match.could_be_from_charset
 
@@ -112,6 +123,7 @@ def as_error(text: object) -> str:
 
 
 def what_is_hidden(is_sheet: bool, rows: int) -> str:
+    """The text for `Grid.hidden`, from whether the sheet is hidden and how many rows are."""
     return "the sheet" if is_sheet else f"{rows:,} of its rows" * bool(rows)
 
 
@@ -122,24 +134,30 @@ def require_within_limits(name: str, rows: int, cells: int, columns: int = 0) ->
 
 
 def shown(value: Any, code: str | None) -> Any:
-    """A number, with what the format `code` says of it if that is anything."""
+    """A cell's value, as a `Shown` if its number format `code` adds a label or a scale.
+
+    An integer whose format pads it with zeros becomes text, so that an id such as 007 is kept.
+    """
     if type(value) not in (int, float) or not code or code == "General":
         return value
     if float(value).is_integer() and re.fullmatch("00+", code):
         return str(int(value)).zfill(len(code))
-    label, is_scaled = _meaning(code)
+    label, is_scaled = _parse_format(code)
     return Shown(value, label, is_scaled) if label or is_scaled else value
 
 
 def currency_label(symbol: str) -> str:
-    """A symbol that we do not know is left out, since the kyat's K is not a thousand."""
+    """A format's currency symbol as part of a label, or "" if the symbol is unknown.
+
+    An unknown symbol could be misread as a multiple: the kyat's K is not a thousand.
+    """
     return f" {symbol} " if read_unit(symbol, is_money=True).currencies else ""
 
 
 @lru_cache(maxsize=1024)
-def _meaning(code: str) -> tuple[str, bool]:
-    """The label of the format for positive numbers, and whether it scales them."""
-    if _LOCAL.fullmatch(code):
+def _parse_format(code: str) -> tuple[str, bool]:
+    """The label that an Excel format puts beside positive numbers, and whether it scales them."""
+    if _LOCAL_CURRENCY_FORMATS.fullmatch(code):
         return "", False
     label, pattern = "", ""
     for quoted, escaped, currency, plain in _PARTS.findall(code):
@@ -148,7 +166,8 @@ def _meaning(code: str) -> tuple[str, bool]:
         literal = quoted or escaped or ("" if plain in "0#?.,@!/" else plain)
         label += literal or currency_label(currency) or " " * bool(plain)
         pattern += "!" if literal == "." or plain == "!" else plain if plain in "0#?.,%" else ""
-    # A comma after the last digit divides by a thousand, and a false point moves the true one.
+    # A format scales by a comma after its last digit, which divides by a thousand, by a literal
+    # point among its digits (written "!" in `pattern`), or by a percent sign.
     is_scaled = re.search(r"[0#?],+(?![0#?,])|!\.?[0#]|%", pattern)
     return " ".join(label.split()).strip("()-+. "), bool(is_scaled)
 
@@ -160,6 +179,7 @@ def is_blank(cell: Any) -> bool:
 
 
 def as_text(cell: Any) -> str:
+    """A cell as normalised text: "" if blank, 7 for 7.0, and a date without its midnight time."""
     cell = cell.value if isinstance(cell, Shown) else cell
     if is_blank(cell):
         return ""
@@ -171,7 +191,7 @@ def as_text(cell: Any) -> str:
 
 
 def distinct(values: pd.Series) -> tuple[Array, list[Any]]:
-    """A code for each cell, and the cell of each code."""
+    """Factorise a column: an integer code for each cell, and the distinct cell for each code."""
     cells = values.to_numpy(dtype=object)
     if pd.api.types.infer_dtype(cells, skipna=True) in ("string", "floating", "integer"):
         codes, texts = pd.factorize(cells)
@@ -186,9 +206,11 @@ def distinct(values: pd.Series) -> tuple[Array, list[Any]]:
 
 
 def texts(values: pd.Series) -> Array:
+    """Each cell of a column as text."""
     codes, cells = distinct(values)
     return np.array([as_text(cell) for cell in cells], dtype=object)[codes]
 
 
 def names_in(values: pd.Series) -> set[str]:
+    """The distinct texts in a column, without the empty one."""
     return {as_text(cell) for cell in distinct(values)[1]} - {""}

@@ -9,6 +9,8 @@ import pandas as pd
 
 from robustsc.tables.faults import refusal
 
+# The name in the file for each kind of NumPy dtype, of which any other is "text". `_DTYPES` maps
+# back.
 _TYPES = {"f": "number", "i": "whole", "u": "whole", "b": "flag"}
 _DTYPES = {"number": float, "whole": "int64", "flag": bool, "text": str}
 
@@ -20,6 +22,7 @@ def frame_to_json(frame: pd.DataFrame) -> dict[str, Any]:
     for name, values in frame.items():
         kind, cells = _TYPES.get(values.dtype.kind, "text"), values.tolist()
         if kind == "number":
+            # JSON has no NaN or infinity, so NaN is stored as null and infinity as the text "inf".
             cells = [v if math.isfinite(v) else None if v != v else str(v) for v in cells]
         columns.append({"name": name, "type": kind, "values": cells})
     return {"index": index, "columns": columns}

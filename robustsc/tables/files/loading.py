@@ -24,14 +24,18 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _GUARD = re.compile(r"'(?='*[=+\-@])")
 
 
-# Given a score for a row's likeness to the table's headings, a loader reads the grid.
+# A function that loads a grid. Its argument scores how much a row resembles the table's headings,
+# which decides a text file's delimiter, or which sheet of a workbook is read.
 Loader = Callable[[Callable[[list[Any]], int]], Grid]
 
 
 def find_grids(
     path: Path, encoding: str | None, others: Collection[Path] = ()
 ) -> list[tuple[str, Loader]]:
-    """The name and loader of each sheet of a workbook, or of each file in a folder but `others`."""
+    """The name and loader of each sheet of a workbook, or of each file in a folder.
+
+    The files in `others`, such as the mapping itself, are left out.
+    """
     if not path.exists():
         raise refusal(path, "there is no such file or folder")
     if path.is_dir():
@@ -44,13 +48,17 @@ def find_grids(
 
 
 def _grids_in(file: Path, encoding: str | None) -> list[tuple[str, Loader]]:
-    """In a folder, a workbook's one table has the file's name, and others are `file/sheet`."""
+    """The name and loader of each sheet in one file of a folder.
+
+    A text file, or a workbook's only table, takes the file's name. Other sheets are called
+    `file/sheet`.
+    """
     if file.suffix.lower() in TEXT_SUFFIXES or simplified(file.stem) in vocabulary.OUTPUTS:
         return [(file.stem, file_loader(file, encoding))]
     try:
         sheets = _sheets(file)
     except InputError:
-        # The fault comes when it is loaded, unless the mapping leaves it out.
+        # Put off the error until the file is loaded, since the mapping may say to ignore the file.
         return [(file.stem, file_loader(file, encoding))]
     tables = [n for n in sheets if sheets[n].rows and simplified(n) not in vocabulary.PROSE_SHEETS]
     tables = tables or list(sheets)[:1]
@@ -62,7 +70,10 @@ def _grids_in(file: Path, encoding: str | None) -> list[tuple[str, Loader]]:
 
 
 def _sheets(path: Path) -> dict[str, Grid]:
-    """A table that fills a sheet goes on in `routes 2`, as we write it."""
+    """A workbook's sheets by name, with each continuation joined to its first sheet.
+
+    `write_workbook` continues a table that fills the sheet `routes` in `routes 2`, and so on.
+    """
     sheets: dict[str, Grid] = {}
     for name, grid in read_workbook(path).items():
         first, _, number = name.rpartition(" ")
@@ -89,6 +100,7 @@ def _loaded(grid: Grid, score: object) -> Grid:
 
 
 def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
+    """The sheet of a workbook whose first rows best match the table's headings."""
     if not (sheets := {name: grid for name, grid in _sheets(path).items() if grid.rows}):
         return Grid([])
     best = max(sheets, key=lambda name: max(map(score, sheets[name].rows[:50])))
@@ -98,6 +110,7 @@ def _best_sheet(path: Path, score: Callable[[list[Any]], int]) -> Grid:
 
 
 def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], int]) -> Grid:
+    """Read a delimited text file, with the delimiter under which its headings score best."""
     text = text_of(path, encoding).rstrip("\x1a")
     if "\0" in text:
         raise refusal(path.name, "this is not a text file; save it as CSV")
@@ -114,7 +127,8 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
         head = list(islice(parse(text[:100_000], delimiter, False), 50))
         return max(map(score, head), default=0), sum(len(row) > 1 for row in head)
 
-    # Where decimal commas split as many rows as semicolons do, the earlier one here wins.
+    # In a tie the earlier delimiter wins. The comma is last, because decimal commas may split as
+    # many rows as the true delimiter does.
     delimiter = max("\t;|,", key=likeness)
     if not likeness(delimiter)[1]:
         delimiter = ","
@@ -125,7 +139,8 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
     reader = parse(text, delimiter, True)
     rows: list[Any] = []
     try:
-        # The garbage collector stops visiting a tuple of strings, but never a list.
+        # Rows are tuples for speed: the garbage collector stops tracking a tuple of strings, but
+        # keeps visiting every list.
         rows.extend(map(tuple, reader))
     except csv.Error as error:
         cause = f"a quotation mark in row {len(rows) + 1} is out of place or not closed ({error})"

@@ -1,4 +1,7 @@
-"""The sheets of an ods file. Libraries read its errors and uncalculated formulas as empty cells."""
+"""A parser for the sheets of an ods file.
+
+Existing libraries read errors and uncalculated formulas as empty cells, which would hide faults.
+"""
 
 import datetime
 import zipfile
@@ -26,7 +29,11 @@ _KIND, _VALUE, _CALC_KIND = f"{_OFFICE}value-type", f"{_OFFICE}value", f"{_CALC}
 _CELL_STYLE, _STRING = f"{_TABLE}style-name", f"{_OFFICE}string-value"
 _SPACES = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
 _KINDS_OF_EXTENT = ("columns-repeated", "rows-spanned", "columns-spanned")
+# The attributes by which one cell element stands for several cells, repeated or merged.
 _EXTENTS = {f"{_TABLE}number-{what}" for what in _KINDS_OF_EXTENT}
+# A file may ask for any number of repeats, so these limits bound the memory used. `_MOST_COLUMNS`
+# limits the columns whose default style is kept. `_MOST_SPACES` limits a run of spaces, and the
+# width of a format that pads with zeros.
 _MOST_COLUMNS, _MOST_SPACES = 16_384, 1000
 
 
@@ -35,7 +42,8 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
     if "styles.xml" in archive.namelist():
         styles.learn(ElementTree.fromstring(archive.read("styles.xml")))
     with archive.open("content.xml") as content:
-        # LibreOffice calculates before it saves, and stores no value where a formula gives "".
+        # LibreOffice, known by its namespace, calculates every formula before it saves. In its
+        # files, a formula without a stored value gives "" and is not an uncalculated one.
         is_calculated = _CALC[1:-1].encode() in content.read(10_000)
         content.seek(0)
         sheet = _OdsSheet(styles, is_calculated)
@@ -61,7 +69,11 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
 
 
 class _Styles:
-    """The label and scale of each cell style that has any, and the styles of hidden sheets."""
+    """The styles of an ods file that matter for reading.
+
+    `formats` has, for each cell style with a number format, its label and whether it scales the
+    number. `hidden` has the names of the styles that hide a sheet.
+    """
 
     def __init__(self) -> None:
         self.formats: dict[str | None, tuple[str, bool]] = {}
@@ -81,7 +93,12 @@ class _Styles:
                 self.formats[name] = self.formats[parent]
 
     def _format(self, number: Element) -> tuple[str, bool]:
-        # Where signs have formats of their own, the first that is mapped is for positive numbers.
+        """The label that a number format shows beside a number, and whether it scales the number.
+
+        For a format that only pads with zeros, the label is those zeros, as in `000`.
+        """
+        # A format with variants by sign lists them in `map` elements, of which the first is for
+        # positive numbers.
         if (positive := number.find(f"{_STYLE}map")) is not None:
             number = self._numbers.get(positive.get(f"{_STYLE}apply-style-name"), number)
         label = [part.text or "" for part in number.iter(f"{_NUMBER}text")]
@@ -100,7 +117,11 @@ class _Styles:
 
 
 class _OdsSheet:
-    """Empty cells and rows repeat to the edge of a sheet, so they count only before filled ones."""
+    """The rows of one sheet, gathered as its XML is parsed.
+
+    An ods file repeats empty cells and rows up to the edge of the sheet, so they are expanded only
+    where a filled one follows.
+    """
 
     def __init__(self, styles: _Styles, is_calculated: bool) -> None:
         self.rows: list[Any] = []
@@ -131,6 +152,7 @@ class _OdsSheet:
             self.hidden_rows += count * (element.get(f"{_TABLE}visibility", "visible") != "visible")
 
     def _value(self, cell: Element, style: str | None) -> Any:
+        """A cell's value as a `Grid` holds it, or None if the cell is empty."""
         kind, number = cell.get(_KIND), cell.get(_VALUE)
         if cell.get(_CALC_KIND) == "error":
             return grid.as_error(_text(cell))
@@ -145,22 +167,26 @@ class _OdsSheet:
         if kind == "boolean":
             return cell.get(f"{_OFFICE}boolean-value") == "true"
         text = cell.get(_STRING) or _text(cell)
-        is_open = not (text or self._is_calculated or kind == "string")
-        return text or (UNCALCULATED if is_open and f"{_TABLE}formula" in cell.attrib else None)
+        lacks_result = not (text or self._is_calculated or kind == "string")
+        return text or (
+            UNCALCULATED if lacks_result and f"{_TABLE}formula" in cell.attrib else None
+        )
 
 
 def _count(element: Element, what: str) -> int:
+    """The value of the attribute `number-<what>`, such as a count of repeats, and at least 1."""
     return max(int(element.get(f"{_TABLE}number-{what}", 1)), 1)
 
 
 def _text(cell: Element) -> str:
-    """Without the cell's comment, whose paragraphs lie deeper."""
+    """A cell's text, without its comment, whose paragraphs are nested deeper in the XML."""
     if len(cell) == 1 and not len(cell[0]):
         return cell[0].text or ""
     return "\n".join("".join(_pieces(part)) for part in cell if part.tag == f"{_TEXT}p")
 
 
 def _pieces(element: Element) -> Iterator[str]:
+    """Yield the text within an element, with the tags for spaces, tabs and line breaks expanded."""
     yield _SPACES.get(element.tag, "") * min(int(element.get(f"{_TEXT}c", 1)), _MOST_SPACES)
     yield element.text or ""
     for child in element:

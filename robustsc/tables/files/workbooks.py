@@ -27,12 +27,16 @@ from robustsc.tables.files.grid import (
 )
 from robustsc.tables.files.ods import read_ods
 
+# A zipped workbook that unpacks to more than this is refused, as a small file can expand hugely.
 MOST_UNPACKED_BYTES = 1_000_000_000
-# A program that cannot calculate stores zero for each formula, and asks the next one to do it.
+# A program that cannot calculate formulas stores zero for each, and sets this flag so that a
+# spreadsheet recalculates them on opening. In such a file, a formula's zero is not its value.
 _RECALCULATES = re.compile(rb'fullCalcOnLoad="(1|true)"')
-# Strict Open XML differs from what openpyxl reads by its namespaces.
+# The namespaces of Strict Open XML. openpyxl reads such a file once they are rewritten to the usual
+# ones.
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
-# The built-in formats of dates in Chinese, Japanese and Korean, which openpyxl takes for numbers.
+# The ids of Excel's built-in date formats for Chinese, Japanese and Korean. openpyxl reads such
+# dates as plain numbers.
 _ASIAN_DATES = frozenset([*range(27, 32), 34, 35, 36, *range(50, 59)])
 
 
@@ -79,7 +83,12 @@ def _read_xls(data: bytes) -> dict[str, Grid]:
 
 
 def _read_xlsx(data: io.BytesIO, archive: zipfile.ZipFile) -> dict[str, Grid]:
-    """openpyxl shows errors and formulas never calculated, which must not pass for empty cells."""
+    """The sheets of an xlsx file, with errors and uncalculated formulas marked.
+
+    openpyxl is used because it exposes such cells, which must not pass for empty ones. The first
+    pass marks every formula as `UNCALCULATED`. If there are any, a second pass fills in the values
+    that the file stores for them.
+    """
     names = [name for name in archive.namelist() if re.search(r"workbook\w*\.xml$", name)]
     settings = b"".join(map(archive.read, names))
     zero_is_uncalculated = _RECALCULATES.search(settings)
@@ -109,7 +118,8 @@ def _read_xlsx(data: io.BytesIO, archive: zipfile.ZipFile) -> dict[str, Grid]:
 def _xlsx_grid(sheet: Any) -> Grid:
     sheet.reset_dimensions()
     rows = _limited((list(map(_cell, row)) for row in sheet.rows), sheet.title)
-    # A sheet that is read as a stream lists neither its merged cells nor its hidden rows.
+    # In read-only mode openpyxl gives neither merged cells nor hidden rows, so they are taken from
+    # the sheet's XML.
     with sheet._get_source() as source:
         markup = source.read()
     names = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', markup)
@@ -120,6 +130,7 @@ def _xlsx_grid(sheet: Any) -> Grid:
 
 
 def _cell(cell: Any) -> Any:
+    """An openpyxl cell's value as a `Grid` holds it."""
     value, kind = cell.value, cell.data_type
     if kind in ("f", "e"):
         return UNCALCULATED if kind == "f" else as_error(value)
@@ -133,6 +144,7 @@ def _cell(cell: Any) -> Any:
 
 
 def _limited(rows: Iterable[list[Any]], name: str) -> list[list[Any]]:
+    """Collect the rows, and refuse the sheet as soon as it exceeds the limits on size."""
     kept, cells = [], 0
     for row in rows:
         kept.append(row)

@@ -1,6 +1,7 @@
-"""CSV files and workbooks, written atomically, in which text stays text.
+"""Writing CSV files and workbooks atomically, so that text is never taken for a formula.
 
-The rows of sheets, written a column at a time. openpyxl takes ten times as long.
+openpyxl writes only a workbook's skeleton and headings. The XML of the rows is built here, a column
+at a time, because openpyxl takes ten times as long.
 """
 
 import datetime
@@ -26,11 +27,19 @@ from openpyxl.utils.datetime import to_excel
 from robustsc._files import PathLike, replacing, write_text
 from robustsc.tables.files.grid import distinct, is_blank
 
+# The rows of data that fit on a sheet: Excel's limit, less one for the headings.
 SHEET_ROWS = 1_048_575
+# The start of a text that a spreadsheet would run as a formula. Leading apostrophes match too, so
+# that the one that reading drops is always one that we added.
 _FORMULA = re.compile(r"'*[=+\-@]")
 
+# XML is built for `_ROWS_AT_ONCE` rows at a time, which bounds the memory used. Text is cut to
+# `_MOST_LETTERS` characters, the most that Excel allows in a cell.
 _ROWS_AT_ONCE, _MOST_LETTERS = 20_000, 32_767
+# The tag in a sheet's XML before which the rows are inserted.
 _END = b"</sheetData>"
+# Characters that XML cannot hold, and an underscore that Excel would take for the start of an
+# escape.
 _NEEDS_ESCAPE = re.compile("[\0-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
 
 
@@ -56,7 +65,10 @@ def write_workbook(
     path: PathLike,
     notes: Mapping[str, Mapping[str, str]] | None = None,
 ) -> None:
-    """Write one sheet a table, and more for a table too long for one. `notes` explain headings."""
+    """Write a sheet for each table, continued on further sheets if the table is too long.
+
+    `notes` has, by table and column, a comment to attach to the heading.
+    """
     book, bodies, date_style = openpyxl.Workbook(write_only=True), {}, 0
     for name, frame in sheets.items():
         frame = _with_labels(frame)
@@ -65,15 +77,16 @@ def write_workbook(
         for part, start in enumerate(range(0, max(len(frame), 1), SHEET_ROWS), start=1):
             sheet = book.create_sheet(name if part == 1 else f"{name} {part}")
             rows = frame.iloc[start : start + SHEET_ROWS]
-            _head(sheet, rows, (notes or {}).get(name, {}))
+            _write_headings(sheet, rows, (notes or {}).get(name, {}))
             bodies[f"xl/worksheets/sheet{len(book.worksheets)}.xml"] = rows
             date_style = WriteOnlyCell(sheet, datetime.datetime.min).style_id
-    book.save(short := io.BytesIO())
+    book.save(skeleton := io.BytesIO())
     with replacing(path) as scratch:
-        copy_with_rows(short, bodies, date_style, scratch)
+        copy_with_rows(skeleton, bodies, date_style, scratch)
 
 
-def _head(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
+def _write_headings(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
+    """Write a sheet's row of headings with their comments, and set the widths of its columns."""
     sheet.freeze_panes = "A2"
     headings = [WriteOnlyCell(sheet, escaped(str(name))) for name in frame]
     for position, (name, heading) in enumerate(zip(frame, headings, strict=True), start=1):
@@ -87,20 +100,24 @@ def _head(sheet: Any, frame: pd.DataFrame, notes: Mapping[str, str]) -> None:
 
 
 def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy, in which the index is a column unless it is unnamed and holds row numbers."""
+    """A copy of `frame` with its index as a column, unless the index is unnamed row numbers."""
     has_labels = any(frame.index.names) or (len(frame) and frame.index.dtype.kind not in "iu")
     return frame.reset_index(drop=not has_labels)
 
 
 def escaped(text: str) -> str:
-    """With what XML cannot hold in Excel's own form, such as `_x000D_` for a carriage return."""
+    """`text` with Excel's escapes for what XML cannot hold, as `_x000D_` for a carriage return."""
     return _NEEDS_ESCAPE.sub(lambda letter: f"_x{ord(letter[0]):04X}_", text)
 
 
 def copy_with_rows(
     book: IO[bytes], rows: Mapping[str, pd.DataFrame], dates: int, path: Path
 ) -> None:
-    """`rows` go below the headings of sheets, which are named by path. `dates` is their style."""
+    """Copy the workbook `book` to `path`, inserting rows below the headings of its sheets.
+
+    `rows` has a frame for each sheet, by the sheet's path in the zip archive. `dates` is the id of
+    the cell style for dates.
+    """
     with (
         zipfile.ZipFile(book) as source,
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as target,
@@ -113,25 +130,26 @@ def copy_with_rows(
                 part.write(end + tail)
 
 
-def _rows(frame: pd.DataFrame, dates: int) -> Iterator[bytes]:
+def _rows(frame: pd.DataFrame, date_style: int) -> Iterator[bytes]:
+    """Yield the XML of the rows of `frame`, in chunks. The first is row 2, below the headings."""
     for start in range(0, len(frame), _ROWS_AT_ONCE):
         part = frame.iloc[start : start + _ROWS_AT_ONCE]
         numbers = np.arange(start + 2, start + 2 + len(part)).astype(str).astype(object)
         pieces = ['<row r="' + numbers + '">']
         for position, (_, column) in enumerate(part.items(), start=1):
             codes, values = distinct(column)
-            contents = np.array([_content(value, dates) for value in values], dtype=object)
+            contents = np.array([_cell_xml(value, date_style) for value in values], dtype=object)
             pieces.append(f'<c r="{get_column_letter(position)}' + numbers + contents[codes])
         pieces.append(np.full(len(part), "</row>", object))
         yield "".join(np.column_stack(pieces).flat).encode()
 
 
-def _content(value: Any, dates: int) -> str:
-    """A cell from the end of its place on."""
+def _cell_xml(value: Any, date_style: int) -> str:
+    """The rest of a cell's XML after its opening `<c r="A1`, from the closing quotation mark on."""
     if value is None or (not isinstance(value, str) and is_blank(value)):
         return '"/>'
     if isinstance(value, datetime.date):
-        return f'" s="{dates}"><v>{to_excel(value)}</v></c>'
+        return f'" s="{date_style}"><v>{to_excel(value)}</v></c>'
     if isinstance(value, bool | np.bool_):
         return f'" t="b"><v>{int(value)}</v></c>'
     if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
