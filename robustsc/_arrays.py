@@ -1,4 +1,4 @@
-"""Sparse incidence matrices and positions of names."""
+"""Array helpers: incidence matrices, look-up of names, scaling factors and tolerant rounding."""
 
 from typing import Any
 
@@ -11,27 +11,31 @@ from robustsc._checks import Array
 
 
 def incidence(labels: Array, width: int) -> sp.csr_array:
-    """Row k has a one in each column that `labels[k]` names; a negative label names none."""
+    """A sparse matrix whose row k has a one in each column that `labels[k]` lists.
+
+    A negative label stands for no column.
+    """
     labels = labels[:, None] if labels.ndim == 1 else labels
     rows, places = np.nonzero(labels >= 0)
     return sp.csr_array((np.ones(len(rows)), (rows, labels[rows, places])), (len(labels), width))
 
 
 def positions(names: Any, among: Any) -> Array:
-    """Where each name first stands in `among`, or -1."""
-    are_whole = all(isinstance(a, np.ndarray) and a.dtype.kind == "i" for a in (names, among))
-    names, among = (pd.Index(a, dtype=np.int64 if are_whole else object) for a in (names, among))
+    """The position of each name's first occurrence in `among`, or -1 if it is absent."""
+    are_integers = all(isinstance(a, np.ndarray) and a.dtype.kind == "i" for a in (names, among))
+    names, among = (pd.Index(a, dtype=np.int64 if are_integers else object) for a in (names, among))
     first = np.flatnonzero(~among.duplicated())
     return np.append(first, -1)[among[first].get_indexer(names)]
 
 
 def filled(values: ArrayLike, default: ArrayLike = 0.0) -> Array:
+    """`values` as floats, with `default` in place of NaN."""
     values = np.asarray(values, dtype=float)
     return np.where(np.isnan(values), default, values)
 
 
 def pairs(left: Array, right: Array) -> tuple[Array, Array]:
-    """All (i, j) with left[i] == right[j], in the order of i."""
+    """Arrays i and j of all index pairs with left[i] == right[j], in the order of i."""
     order = np.argsort(right, kind="stable")
     start = np.searchsorted(right[order], left, "left")
     count = np.searchsorted(right[order], left, "right") - start
@@ -40,7 +44,7 @@ def pairs(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def power_of_two(values: ArrayLike) -> Array:
-    """The nearest ones to positive `values`. Scaling by a power of two rounds nothing."""
+    """The power of two nearest each positive value. Scaling by one causes no rounding error."""
     return np.exp2(np.round(np.log2(values)))
 
 
@@ -52,9 +56,11 @@ def typical(values: ArrayLike) -> float:
 
 
 def unit_for(values: ArrayLike) -> float:
-    """One for numbers of an ordinary size, and about their `typical` size for others.
+    """A power of two to divide `values` by, so that a solver sees numbers of an ordinary size.
 
-    It never makes the smallest tiny or the largest huge, as it would where most are a big-M.
+    The unit is 1 if the `typical` magnitude lies between 1/16 and 256, and otherwise is about that
+    magnitude. The extremes limit it, so that scaling never makes the smallest value tiny or the
+    largest huge, as it would where most values are a big-M.
     """
     sizes = np.abs(np.asarray(values, dtype=float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
@@ -64,12 +70,18 @@ def unit_for(values: ArrayLike) -> float:
 
 
 def integer_below(ends: Array) -> Array:
-    """The floor, but for the rounding by which 0.1 × n / 0.1 can fall short of n."""
+    """The floor of each bound, with a tolerance for floating-point error.
+
+    A bound such as 0.1 × n / 0.1 can fall just short of n, and must still round to n.
+    """
     return np.floor(ends + np.clip(1e-14 * np.abs(ends), 1e-9, 1e-3))
 
 
 def sparse_of(dense: Array) -> sp.csr_array:
-    """SciPy's own conversion takes longer than a small linear program."""
+    """A dense matrix in CSR form, built directly.
+
+    SciPy's own conversion takes longer than solving a small linear program.
+    """
     row, column = np.nonzero(dense)
     starts = np.searchsorted(row, np.arange(len(dense) + 1))
     parts = dense[row, column], column.astype(np.int32), starts.astype(np.int32)
@@ -77,9 +89,10 @@ def sparse_of(dense: Array) -> sp.csr_array:
 
 
 def spans(seen: sp.csr_array, forms: sp.csr_array) -> Array:
-    """Whether each row of `forms` is a combination of the rows of `seen`."""
+    """Whether each row of `forms` is a linear combination of the rows of `seen`."""
+    # If each row of `seen` picks out one coordinate, a form need only be zero on all the others.
     if (np.diff(seen.indptr) <= 1).all():
         return abs(forms) @ (1.0 * (abs(seen).sum(axis=0) == 0)) == 0
-    known, wanted = seen.toarray().T, forms.toarray().T
-    rest = wanted - known @ np.linalg.lstsq(known, wanted)[0]
-    return np.abs(rest).max(axis=0) <= 1e-9 * np.abs(wanted).max(axis=0)
+    basis, wanted = seen.toarray().T, forms.toarray().T
+    residual = wanted - basis @ np.linalg.lstsq(basis, wanted)[0]
+    return np.abs(residual).max(axis=0) <= 1e-9 * np.abs(wanted).max(axis=0)

@@ -1,8 +1,8 @@
 """What the base classes of sets and risk measures share.
 
-Short descriptions: of frozen dataclasses of arrays, and of long lists of names.
-
-No stale shortcuts in a subclass.
+`Described` validates the array fields of a frozen dataclass and gives it a short repr.
+`drop_shortcuts` keeps a subclass that redefines a set or a measure from inheriting fast paths that
+hold only for its parent's definition.
 """
 
 from dataclasses import fields, is_dataclass
@@ -24,24 +24,34 @@ class Described:
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _match(self, **axes: tuple[str | None, ...]) -> None:
-        """Put the fields that are pandas objects in one order, along the axes that they share."""
+        """Reorder the fields that are pandas objects so that shared axes have one order of labels.
+
+        Each keyword is a field's name, and its value names that field's axes.
+        """
         labels = labels_of(self)
-        for name, own in axes.items():
+        for name, field_axes in axes.items():
             title, given = f"{type(self).__name__}'s {name}", getattr(self, name)
-            is_sampled = own == ("sample", "column")
-            found = (
-                labels.by_sample(title, given) if is_sampled else labels.matched(title, given, *own)
+            is_sampled = field_axes == ("sample", "column")
+            reordered = (
+                labels.by_sample(title, given)
+                if is_sampled
+                else labels.matched(title, given, *field_axes)
             )
-            object.__setattr__(self, name, found)
+            object.__setattr__(self, name, reordered)
         object.__setattr__(self, "_labels", labels)
 
     def _freeze(self, **least: float) -> None:
+        """Replace each named field by a read-only array, checked to be finite.
+
+        Each keyword is a field's name, and its value is the least that the field may hold.
+        """
         for name, limit in least.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, finite(name, value, limit))
 
 
 def _brief(value: Any) -> str:
+    """A value for a repr: a number or a short vector in full, and a larger array by its shape."""
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -54,13 +64,16 @@ def _brief(value: Any) -> str:
 
 
 def drop_shortcuts(cls: type, base: type, definition: str, *shortcuts: str) -> None:
-    """Where `cls` replaces an inherited `definition`, take its `shortcuts` from `base` again.
+    """Reset the `shortcuts` of `cls` to those of `base`, if it overrides an inherited `definition`.
 
-    Those that it would inherit were worked out for the definition that it replaced.
+    `definition` names the method that defines a set or a measure, and `shortcuts` name attributes
+    derived from it, such as closed forms. Inherited shortcuts were worked out for the parent's
+    definition and would give wrong answers. A shortcut is kept if it is defined together with the
+    new definition, or in a subclass of the class that gives it.
     """
-    below = [vars(each) for each in cls.__mro__ if each is not base]
-    stating = [k for k, own in enumerate(below) if definition in own]
-    if len(stating) > 1:
+    namespaces = [vars(each) for each in cls.__mro__ if each is not base]
+    defining = [k for k, namespace in enumerate(namespaces) if definition in namespace]
+    if len(defining) > 1:
         for name in shortcuts:
-            if not any(name in own for own in below[: stating[0] + 1]):
+            if not any(name in namespace for namespace in namespaces[: defining[0] + 1]):
                 setattr(cls, name, vars(base)[name])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
-# Leaves room for thirds typed to six digits.
+# How far probabilities may sum from 1. The margin accepts thirds that are typed to six digits.
 PROBABILITY_TOLERANCE = 1e-5
 
 

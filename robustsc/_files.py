@@ -15,10 +15,12 @@ from tqdm import tqdm
 
 PathLike = str | os.PathLike[str]
 Writers = Mapping[Path, Callable[[Path], object]]
-# Marks the pictures and models that a command may replace.
+# This text is embedded in the figures and exported models that we write, so that a later command
+# can tell that it may replace them.
 SIGNATURE = "Written by robustsc"
-# These end Python without running `finally`. Windows has no SIGHUP.
-_ENDINGS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
+# By default these signals end Python without running `finally` blocks, which would leave scratch
+# files behind. Windows has no SIGHUP.
+_TERMINATION_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
 
 
 @contextmanager
@@ -56,9 +58,10 @@ def write_text(path: PathLike, text: str) -> None:
 def write_run(writers: Writers) -> None:
     """Write the files of one run, so that no file of an earlier run stays among them.
 
-    The first file is the record. It is in place before any other is begun, and the earlier run's
-    files go as it arrives. If one of those is locked they all stay, and this run takes numbered
-    names. The first error is raised once every file has been tried, with notes on what was written.
+    The first file is the run's main record, such as `design.json`. It is in place before any other
+    is begun, and the earlier run's files are removed at the same moment. If one of the earlier
+    files is locked they all stay, and this run's files take numbered names. The first error is
+    raised once every file has been tried, with notes on what was written.
     """
     paths = list(writers)
     errors: list[Exception] = []
@@ -74,7 +77,7 @@ def write_run(writers: Writers) -> None:
         except OSError as error:
             errors.append(error)
             notes.append("The earlier files are kept, as one is open elsewhere or is read-only.")
-            paths = _numbered(paths)
+            paths = _with_free_number(paths)
             scratch.replace(paths[0])
     written = paths[:1]
     with tqdm(bar_format="{desc}", leave=False, disable=None) as line:
@@ -95,7 +98,7 @@ def write_run(writers: Writers) -> None:
 
 
 def require_writable(path: Path) -> None:
-    """A rename would replace a read-only file, or a device, without complaint."""
+    """Refuse a read-only file or a device, which a rename would replace without complaint."""
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         reason = "It is read-only" if path.is_file() else "It is not a regular file"
         raise PermissionError(errno.EACCES, reason, str(path))
@@ -106,16 +109,23 @@ def _status(path: Path) -> os.stat_result | None:
 
 
 def _hidden_beside(path: Path) -> Path:
+    """A fresh hidden name in the folder of `path`, from where a rename to `path` is atomic."""
     # The suffix stays last, because writers choose their format by it.
     return Path(os.path.realpath(path)).with_name(f".{uuid.uuid4().hex}{path.suffix}")
 
 
 @contextmanager
 def _scratch(path: Path, earlier: os.stat_result | None) -> Iterator[Path]:
-    """A hidden file with the `earlier` one's permissions, which is removed after the block."""
+    """Yield a hidden scratch path beside `path`, which is removed after the block.
+
+    `earlier` is the status of the file to be replaced, if there is one. The scratch file takes its
+    permissions and group.
+    """
     scratch = _hidden_beside(path)
     scratch.parent.mkdir(parents=True, exist_ok=True)
-    fatal = [number for number in _ENDINGS if signal.getsignal(number) is signal.SIG_DFL]
+    fatal = [
+        number for number in _TERMINATION_SIGNALS if signal.getsignal(number) is signal.SIG_DFL
+    ]
     with _postponing(fatal, unwinds=True):
         try:
             if earlier:
@@ -132,7 +142,7 @@ def _scratch(path: Path, earlier: os.stat_result | None) -> Iterator[Path]:
 
 @contextmanager
 def _removing(paths: Iterable[Path]) -> Iterator[None]:
-    """The files are gone within the block, and are put back if it fails or one is locked."""
+    """Remove the files, and put them back if the block fails or one of them is locked."""
     hidden = []
     with ExitStack() as undo:
         for path in filter(Path.exists, paths):
@@ -145,21 +155,30 @@ def _removing(paths: Iterable[Path]) -> Iterator[None]:
         path.unlink()
 
 
-def _numbered(paths: list[Path]) -> list[Path]:
-    """As `design-2.json`, with the first number that none of the files has."""
-    sets = ([path.with_stem(f"{path.stem}-{n}") for path in paths] for n in itertools.count(2))
-    return next(each for each in sets if not any(map(os.path.lexists, each)))
+def _with_free_number(paths: list[Path]) -> list[Path]:
+    """The paths with a number added, as in `design-2.json`: the first that is free for them all."""
+    candidates = (
+        [path.with_stem(f"{path.stem}-{n}") for path in paths] for n in itertools.count(2)
+    )
+    return next(each for each in candidates if not any(map(os.path.lexists, each)))
 
 
 def _uninterrupted() -> AbstractContextManager[None]:
-    # Python cannot put back a handler that it did not install, and reports such a one as None.
-    numbers = [n for n in (signal.SIGINT, *_ENDINGS) if signal.getsignal(n) is not None]
+    """A context that holds back Ctrl-C and the termination signals until its block has ended."""
+    # `getsignal` gives None for a handler that was not installed from Python. Such a handler cannot
+    # be restored afterwards, so its signal is left alone.
+    numbers = [n for n in (signal.SIGINT, *_TERMINATION_SIGNALS) if signal.getsignal(n) is not None]
     return _postponing(numbers, unwinds=False)
 
 
 @contextmanager
 def _postponing(numbers: Sequence[signal.Signals], unwinds: bool) -> Iterator[None]:
-    """These signals take effect after the block, which they cut short only if it `unwinds`."""
+    """Catch the given signals during the block, and raise them again after it.
+
+    If `unwinds` is true, a signal also ends the block with `SystemExit`, so that `finally` clauses
+    run first. Otherwise the block runs to its end. Outside the main thread, where Python cannot set
+    handlers, this does nothing.
+    """
     caught = []
 
     def catch(number: int, frame: object) -> None:
@@ -168,11 +187,11 @@ def _postponing(numbers: Sequence[signal.Signals], unwinds: bool) -> Iterator[No
             raise SystemExit(128 + number)
 
     is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, catch) for number in numbers if is_main}
+    previous_handlers = {number: signal.signal(number, catch) for number in numbers if is_main}
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
         for each in caught:
             signal.raise_signal(each)

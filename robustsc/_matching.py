@@ -10,7 +10,7 @@ from robustsc._checks import Array
 
 Shape = tuple[int, ...]
 
-# The last two axes of a parameter.
+# The names of a parameter's last two axes, along which its entries are labelled.
 ENTRIES = ("row", "column")
 
 
@@ -26,11 +26,12 @@ def in_shape(name: str, values: Any, shape: Shape) -> Array:
 
 
 def is_vector(shape: Shape) -> bool:
-    """Whether its entries have one order only, be it by rows or by columns."""
+    """Whether at most one axis is longer than 1, so that row-major and column-major order agree."""
     return sum(length != 1 for length in shape) <= 1
 
 
 def misfit(name: str, given: Shape, shape: Shape) -> ValueError:
+    """The error for data of the shape `given` that does not fit a parameter's `shape`."""
     remedy = ""
     if math.prod(given) == math.prod(shape) and not is_vector(shape):
         remedy = (
@@ -49,55 +50,79 @@ class Labels:
         self._known: dict[str, tuple[str, pd.Index]] = {}
 
     def matched(self, name: str, values: Any, *axes: str | None) -> Any:
-        """`values` in the known order. `axes` name those of a table; a Series has the last."""
+        """`values` reordered to the labels known for each axis. Data without labels is unchanged.
+
+        `axes` name the axes of a DataFrame, and a Series takes the last name. An axis that is named
+        None is not matched.
+        """
         if _holds_pandas(values):
             return [self.matched(name, each, *axes[-1:]) for each in values]
         if not isinstance(values, pd.Series | pd.DataFrame):
             return values
         numbered = zip(reversed(range(values.ndim)), reversed(axes), strict=False)
-        # The label of an only row or column names the data, as "mean" does, and not an entry.
-        long = [(number, axis) for number, axis in numbered if axis and values.shape[number] > 1]
-        for number, axis in long:
+        # An axis of length 1 is skipped: its label, such as "mean", names the data as a whole and
+        # not an entry of the parameter.
+        long_axes = [
+            (number, axis) for number, axis in numbered if axis and values.shape[number] > 1
+        ]
+        for number, axis in long_axes:
             labels = values.axes[number]
-            if axis in ENTRIES and sum(each in ENTRIES for _, each in long) == 1:
+            if axis in ENTRIES and sum(each in ENTRIES for _, each in long_axes) == 1:
                 axis = self._axis_of_vector(labels, axis)
             values = values.take(self._order(name, labels, axis), axis=number)
         return values
 
     def by_sample(self, name: str, values: Any) -> Any:
-        """For data with a sample or a scenario in each row."""
+        """Like `matched`, for data with a sample or a scenario in each row."""
         if _holds_pandas(values):
             return [self.matched(name, each, *ENTRIES) for each in values]
         is_table = isinstance(values, pd.DataFrame)
         return self.matched(name, values, *(("sample", "column") if is_table else ("sample",)))
 
     def of_axes(self, *axes: str) -> "Labels":
-        some = Labels()
-        some._known = {axis: self._known[axis] for axis in axes if axis in self._known}
-        return some
+        """A copy that knows the labels of these axes only."""
+        subset = Labels()
+        subset._known = {axis: self._known[axis] for axis in axes if axis in self._known}
+        return subset
 
     def join(self, other: "Labels") -> None:
-        """Take in those of an object that is already made, and so cannot be put in order."""
+        """Add the labels of an existing object, and refuse them if their order differs from ours.
+
+        The object, such as an ambiguity set, is already built, so its data cannot be reordered.
+        """
         for axis, (name, labels) in other._known.items():
             if axis in ENTRIES and len(other.of_axes(*ENTRIES)._known) == 1:
                 axis = self._axis_of_vector(labels, axis)
             if not np.array_equal(self._order(name, labels, axis), np.arange(len(labels))):
-                raise _disorder(name, self._known[axis][0])
+                raise _order_mismatch(name, self._known[axis][0])
 
     def refuse_reordering(self, other: "Labels") -> None:
-        """Another parameter may have other labels, but not the same ones in another order."""
+        """Raise if `other` has the same labels for its entries as we have, but in another order.
+
+        Different labels are allowed, since `other` may belong to another parameter.
+        """
         for name, labels in self.of_axes(*ENTRIES)._known.values():
             for other_name, others in other.of_axes(*ENTRIES)._known.values():
                 if _have_same_labels(labels, others) and not labels.equals(others):
-                    raise _disorder(other_name, name)
+                    raise _order_mismatch(other_name, name)
 
     def _axis_of_vector(self, labels: pd.Index, axis: str) -> str:
-        """The entries of a vector are a Series' index, or the rows of a table of one column."""
+        """The axis, "row" or "column", against which a vector's labels are matched.
+
+        A vector may come as a Series or as a table of one column, so the same labels may arrive on
+        either axis. The other axis is taken if `axis` is not yet known and the other has these
+        labels.
+        """
         (other,) = set(ENTRIES) - {axis}
         known = None if axis in self._known else self._known.get(other)
         return other if known and _have_same_labels(labels, known[1]) else axis
 
     def _order(self, name: str, labels: pd.Index, axis: str) -> Array:
+        """The permutation that puts `labels` in the order known for `axis`.
+
+        The default index 0, 1, 2, ... is paired by position with other labels. Any other mismatch
+        is an error.
+        """
         first_name, first = self._known.setdefault(axis, (name, labels))
         if labels.equals(first):
             return np.arange(len(labels))
@@ -106,8 +131,8 @@ class Labels:
         if _is_default(first):
             self._known[axis] = name, labels
         elif not _is_default(labels):
-            odd = first.symmetric_difference(labels, sort=False)
-            fault = f"only one has {odd[0]!r}" if len(odd) else "a label is repeated"
+            unshared = first.symmetric_difference(labels, sort=False)
+            fault = f"only one has {unshared[0]!r}" if len(unshared) else "a label is repeated"
             raise ValueError(
                 f"the labels of {name} do not match those of {first_name}: {fault}. Give them the "
                 "same labels, or pair them by position with .to_numpy()"
@@ -116,7 +141,10 @@ class Labels:
 
 
 def paired(name: str, values: Any, probabilities: Any, ambiguity: Any = None) -> Any:
-    """`probabilities` in the order of `values`, which an ambiguity set's data must have too."""
+    """`probabilities` reordered to match the labels of `values`.
+
+    The data of `ambiguity` must be in that order already.
+    """
     labels = Labels()
     labels.by_sample(name, values)
     probabilities = labels.by_sample("probabilities", probabilities)
@@ -125,7 +153,7 @@ def paired(name: str, values: Any, probabilities: Any, ambiguity: Any = None) ->
 
 
 def labels_of(described: Any) -> Labels:
-    """Those that a set was made with."""
+    """The pandas labels that a set was built with, which may be none."""
     return getattr(described, "_labels", None) or Labels()
 
 
@@ -143,7 +171,7 @@ def _have_same_labels(one: pd.Index, other: pd.Index) -> bool:
     return bool(are_unique and len(one) == len(other) and one.isin(other).all())
 
 
-def _disorder(name: str, other: str) -> ValueError:
+def _order_mismatch(name: str, other: str) -> ValueError:
     other = f"another {other}" if name == other else other
     return ValueError(
         f"{name} and {other} have the same labels in different orders; put them in one order, as "

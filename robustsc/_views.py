@@ -1,4 +1,4 @@
-"""What the models that users solve in cvxpy share: vectors by name, and their units."""
+"""What the models that users solve in cvxpy share: vectors indexed by name, and their units."""
 
 from typing import Any, TypeVar
 
@@ -29,26 +29,27 @@ class Labelled:
 
     def __getitem__(self, names: str | list[str]) -> Any:
         wanted = [names] if isinstance(names, str) else list(names)
-        found = positions(wanted, self.names)
-        if (found < 0).any():
-            name = wanted[found.argmin()]
+        indices = positions(wanted, self.names)
+        if (indices < 0).any():
+            name = wanted[indices.argmin()]
             raise ValueError(f"{name!r} is not {self._what}{suggestion(str(name), self.names)}")
-        return self.expression[found[0] if isinstance(names, str) else found]
+        return self.expression[indices[0] if isinstance(names, str) else indices]
 
     @property
     def value(self) -> pd.Series | pd.DataFrame | None:
         """The values by name, once the problem is solved."""
         is_variable = isinstance(self.expression, cp.Expression)
-        if (found := self.expression.value if is_variable else self.expression) is None:
+        if (values := self.expression.value if is_variable else self.expression) is None:
             return None
-        return (pd.Series if found.ndim == 1 else pd.DataFrame)(found + 0.0, self.names)
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values + 0.0, self.names)
 
 
 def anchored(problem: cp.Problem, view: View) -> tuple[cp.Problem, View]:
-    """`problem`, and its `view` with a variable that is zero added to every entry.
+    """`problem` and its `view`, with a variable fixed at zero added to every entry of the view.
 
-    Some entries are constants, such as the throughput of a closed site. cvxpy hides a constraint
-    without a variable from SCIP, even one that fails.
+    Some entries are constants, such as the throughput of a closed site, so a user's constraint on
+    them would have no variable. cvxpy does not pass such a constraint to SCIP, even if it is
+    violated.
     """
     zero = cp.Variable(name="anchor", bounds=[0, 0])
     for name, entry in vars(view).items():
@@ -60,10 +61,10 @@ def anchored(problem: cp.Problem, view: View) -> tuple[cp.Problem, View]:
 
 
 def require_resolvable(money: float) -> None:
-    """Refuse an objective that is to be stated in the user's money, if a solver could not take it.
+    """Refuse an objective in the user's own money unit if its scale is beyond a solver's precision.
 
-    `money` is what a usual delivery costs or earns. A solver's tolerances are absolute, so it takes
-    tiny costs for zero, and fails on the rounding of huge ones.
+    `money` is what a typical delivery costs or earns. A solver's tolerances are absolute, so it
+    takes tiny costs for zero, and fails on the rounding errors of huge ones.
     """
     if not 1e-3 <= money <= 1e12:
         raise ValueError(

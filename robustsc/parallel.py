@@ -17,7 +17,8 @@ __all__ = ["spread"]
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-# Seconds. A cluster that scales or restarts may be without workers for a while.
+# How many seconds to wait for a Dask cluster that has no workers, as happens while it scales or
+# restarts.
 _WAIT_FOR_WORKERS = 60.0
 
 
@@ -35,13 +36,14 @@ def spread(
     Parameters
     ----------
     jobs
-        The number of processes; -1 means one a core.
+        The number of processes; -1 means one for each core.
     scheduler
         The address of a Dask scheduler, or a client of one, to use instead.
     progress
         The label of a progress bar on standard error.
     done
-        Is given each value in turn, so that those before a Ctrl-C can be kept.
+        A callback that receives each value in turn, so that the caller can keep the values that
+        were finished before a Ctrl-C.
     """
     items = list(items)
     task = partial(_run_in_series, function, next_id())
@@ -49,14 +51,15 @@ def spread(
     values = []
     with ExitStack() as stack:
         if scheduler is not None or processes > 1:
-            # A solve that this series is part of cannot pass Ctrl-C on to other processes.
+            # If these jobs are part of an enclosing solve, its monitor cannot pass Ctrl-C on to
+            # other processes. Ctrl-C therefore raises as usual while they run.
             stack.enter_context(unmonitored())
         if scheduler is not None:
             results = _on_cluster(stack.enter_context(connected(scheduler)), task, items)
         else:
             pool = joblib.Parallel(processes, return_as="generator")
             results = pool(map(joblib.delayed(task), items))
-        # Closing ends the jobs that are left, wherever Ctrl-C or an error struck.
+        # Closing the generator cancels the remaining jobs, wherever Ctrl-C or an error strikes.
         stack.callback(results.close)
         is_hidden = not (progress and shows_progress())
         bar = tqdm(results, progress, len(items), leave=False, delay=2, disable=is_hidden)
@@ -69,7 +72,10 @@ def spread(
 
 @contextmanager
 def series() -> Iterator[None]:
-    """Within this, Ctrl-C raises `KeyboardInterrupt` once the solve that it struck has stopped."""
+    """Mark a series of solves, so that Ctrl-C ends the series and not just the current solve.
+
+    Within the block, Ctrl-C raises `KeyboardInterrupt` once the interrupted solve has stopped.
+    """
     token = in_series.set(True)
     try:
         yield
@@ -80,7 +86,12 @@ def series() -> Iterator[None]:
 def _run_in_series(
     function: Callable[[Item], Value], used_ids: int, item: Item
 ) -> tuple[Value, int]:
-    """cvxpy's objects keep their ids as they travel, so its count of ids goes both ways too."""
+    """Run one job, and return its value and this process's count of cvxpy ids.
+
+    cvxpy's objects keep their ids when they are sent between processes. The count of ids in use is
+    therefore sent to the worker (`used_ids`) and back, so that new objects cannot take the same
+    ids.
+    """
     reserve_ids(used_ids)
     with series():
         return function(item), next_id()
@@ -89,6 +100,7 @@ def _run_in_series(
 def _on_cluster(
     client: Any, task: Callable[[Item], Value], items: list[Item]
 ) -> Generator[Value, None, None]:
+    """Yield the results of the jobs in order, and give up if the cluster stays without workers."""
     futures = client.map(task, items, pure=False)
     try:
         for future in futures:
@@ -106,6 +118,7 @@ def _on_cluster(
 
 
 def _ends_soon(future: Any) -> bool:
+    """Wait up to half a second for `future`, and return whether it has finished."""
     try:
         future.exception(timeout=0.5)
     except TimeoutError:
@@ -121,7 +134,7 @@ def worker_count(jobs: int) -> int:
 
 @contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
-    """A Dask client. One that is made here from an address is closed afterwards."""
+    """Yield a Dask client. A client that is made here from an address is closed afterwards."""
     if not isinstance(scheduler, str):
         yield scheduler
         return

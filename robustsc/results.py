@@ -25,10 +25,13 @@ from robustsc.tables.dataset import (
 from robustsc.tables.faults import refusal, suggestion
 from robustsc.tables.files.json_frames import frame_from_json, frame_to_json, read_json
 
+# The name and version of the JSON format of saved results. `load` refuses a later version.
 FORMAT = "robustsc"
 FORMAT_VERSION = 2
+# A summary shortens any table that has more rows than this.
 _ROWS_SHOWN = 16
-_TEXT = pd.Series([""], dtype=str).dtype
+# The dtype that the installed pandas gives a column of text.
+_TEXT_DTYPE = pd.Series([""], dtype=str).dtype
 
 
 class Tabular:
@@ -63,16 +66,19 @@ class Tabular:
 
     @property
     def _own(self) -> dict[str, Any]:
+        """The attributes by name, among which the tables are sought."""
         return dict(vars(self))
 
     def _sheets(self) -> dict[str, pd.DataFrame]:
+        """The sheets that `to_excel` writes, by name."""
         return self.tables
 
     def _lead(self) -> list[str]:
+        """The first lines of a summary, which a notebook shows in bold."""
         return []
 
     def _headlines(self) -> dict[str, str]:
-        """The facts that a summary leads with."""
+        """The facts that a summary lists above its tables, by label."""
         return {}
 
     def _shown(self) -> dict[str, pd.DataFrame]:
@@ -82,7 +88,7 @@ class Tabular:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Tabular, Generic[Model]):
-    """A plan for `model`. Without one, its tables have no rows.
+    """The result of solving `model`. If no plan was found, its tables have no rows.
 
     Attributes
     ----------
@@ -110,8 +116,10 @@ class Result(Tabular, Generic[Model]):
 
     def save(self, path: PathLike) -> None:
         """Write the result, its input and its settings as one JSON file."""
-        own = self._own
-        frames = {name: value for name, value in own.items() if isinstance(value, pd.DataFrame)}
+        attributes = self._own
+        frames = {
+            name: value for name, value in attributes.items() if isinstance(value, pd.DataFrame)
+        }
         document = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
@@ -119,7 +127,7 @@ class Result(Tabular, Generic[Model]):
             "fingerprint": self.model.fingerprint,
             "settings": dict(self.settings),
             "certificate": self.certificate.to_dict(),
-            "facts": {name: value for name, value in own.items() if name not in frames},
+            "facts": {name: value for name, value in attributes.items() if name not in frames},
             "tables": {name: frame_to_json(frame) for name, frame in frames.items()},
             "input": {k: frame_to_json(v) for k, v in stored_tables(self.model).items()},
             "reading": self.reading.to_dict("records"),
@@ -147,18 +155,20 @@ class Result(Tabular, Generic[Model]):
                 ),
             )
         try:
-            given, own = (
+            input_tables, result_tables = (
                 {name: frame_from_json(frame) for name, frame in document[part].items()}
                 for part in ("input", "tables")
             )
             notes = [(n["table"], n["place"], n["note"]) for n in document.get("reading", ())]
-            family = next(each for each in _descendants(Dataset) if each.__name__ == kind)
-            model: Any = restored(family, given, notes, str(document.get("source", "")))
+            model_class = next(each for each in _descendants(Dataset) if each.__name__ == kind)
+            model: Any = restored(model_class, input_tables, notes, str(document.get("source", "")))
             stored = document["certificate"]
             certificate = (BilevelCertificate if "follower_gap" in stored else Certificate)(
                 **stored
             )
-            result = cls(model, certificate, document["settings"], **document["facts"], **own)
+            result = cls(
+                model, certificate, document["settings"], **document["facts"], **result_tables
+            )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise refusal(path, f"it is damaged ({error})") from None
         if model.fingerprint != document.get("fingerprint"):
@@ -174,7 +184,8 @@ class Result(Tabular, Generic[Model]):
 
     @property
     def _own(self) -> dict[str, Any]:
-        return {own.name: getattr(self, own.name) for own in fields(self)[3:]}
+        """The fields that a subclass adds to `model`, `certificate` and `settings`, by name."""
+        return {each.name: getattr(self, each.name) for each in fields(self)[3:]}
 
     def _lead(self) -> list[str]:
         return [str(self.certificate)]
@@ -192,7 +203,7 @@ class Result(Tabular, Generic[Model]):
         )
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """What a diagram shows.
+        """The table of sites and the table of legs that a diagram shows.
 
         Sites are indexed by name, with `role`, `layer`, `open` and `loss`. Legs have `origin`,
         `destination`, `quantity` and `kind`.
@@ -201,7 +212,11 @@ class Result(Tabular, Generic[Model]):
 
 
 def _descendants(base: type[Dataset]) -> list[type[Dataset]]:
-    """The nearest first, so that a user's subclass of the same name is not taken for the model."""
+    """All subclasses of `base`, with children before their own descendants.
+
+    `load` takes the first class with the saved name, and must not pick a user's subclass that has
+    the same name as the model.
+    """
     children = base.__subclasses__()
     return children + [each for child in children for each in _descendants(child)]
 
@@ -221,15 +236,19 @@ def require_plan(result: Result[Any]) -> None:
 
 
 def no_rows() -> Any:
-    """The default of a result's table."""
+    """A dataclass field whose default is an empty table, for a result without a plan."""
     return field(default_factory=pd.DataFrame)
 
 
 def labelled(columns: Mapping[str, Any], index: str | None = None) -> pd.DataFrame:
-    """A result's table. Its text has the type with which it is read back from a file."""
+    """Build a table of a result from its columns.
+
+    Text gets the dtype that it has when it is read back from a file, so that a saved table equals
+    the original.
+    """
     frame = pd.DataFrame(
         {
-            k: pd.array(v, dtype=_TEXT) if np.asarray(v).dtype.kind in "OU" else v
+            k: pd.array(v, dtype=_TEXT_DTYPE) if np.asarray(v).dtype.kind in "OU" else v
             for k, v in columns.items()
         }
     )
@@ -237,7 +256,10 @@ def labelled(columns: Mapping[str, Any], index: str | None = None) -> pd.DataFra
 
 
 def readable(number: float) -> str:
-    """About five significant digits, and never a power of ten for sums of money."""
+    """A number as text, to about five significant digits.
+
+    Large numbers, such as sums of money, are written in full and never in scientific notation.
+    """
     if abs(number) >= 1000:
         return f"{number:,.1f}".removesuffix(".0")
     return f"{round(number, 9) + 0.0:.5g}"
@@ -249,5 +271,6 @@ def as_text(frame: pd.DataFrame, rows: int | None = _ROWS_SHOWN) -> str:
 
 
 def _display(frame: pd.DataFrame) -> dict[str, Any]:
+    """The options with which pandas formats a table for a summary."""
     options = {"float_format": readable, "na_rep": "", "max_rows": _ROWS_SHOWN}
     return options | {"index": any(frame.index.names), "index_names": False}

@@ -1,4 +1,4 @@
-"""The command line: arguments in, library calls, text out."""
+"""The commands of `robustsc`: each calls the library, writes its files and prints a summary."""
 
 import json
 import sys
@@ -29,7 +29,8 @@ from robustsc.cli.options import (
     tell,
 )
 
-# The first file of each study that can be made of a design, and be kept in its folder.
+# The main output file of each command that analyses a design. If `design` finds one in its output
+# folder, it warns that the file may describe an earlier design.
 _STUDIES = ("stress.xlsx", "comparison.xlsx", "exposure.csv", "stock.xlsx")
 
 
@@ -156,26 +157,30 @@ def design(
         if path:
             require_replaceable(path, option)
     if not isinstance(network, rs.Network):
-        found = played(network, options)
-    elif (found := _designed(network, export, **for_network(options))) is None:
+        result = played(network, options)
+    elif (result := _solve_or_export(network, export, **for_network(options))) is None:
         return
     from robustsc.report.pages.html import folder_writers
 
-    writers = dict(folder_writers(found, out)) if out else {}
-    has_plan = found.certificate.has_plan
+    writers = dict(folder_writers(result, out)) if out else {}
+    has_plan = result.certificate.has_plan
     if not has_plan:
         _note_kept(out and out / "design.json", diagram)
         writers = {} if out and (out / "design.json").exists() else writers
     elif diagram:
-        writers[diagram] = _figure(lambda: rs.report.diagram(found, scenario))
-    _deliver(lambda: json.dumps(_as_object(found)) if as_json else found, writers)
+        writers[diagram] = _figure(lambda: rs.report.diagram(result, scenario))
+    _write_and_print(lambda: json.dumps(_as_json_object(result)) if as_json else result, writers)
     if out and has_plan and (studies := [n for n in _STUDIES if (out / n).exists()]):
         tell(f"Note: {', '.join(studies)} in {out} came before this design, and may be of another")
     sys.exit(0 if has_plan else 1)
 
 
-def _deliver(summary: Callable[[], object], writers: Writers) -> None:
-    """Write a run's files and then print its summary, so that neither can lose the other."""
+def _write_and_print(summary: Callable[[], object], writers: Writers) -> None:
+    """Write a run's files and then print its summary.
+
+    The files come first, so that a failure to print cannot lose them. The summary is printed even
+    if writing fails.
+    """
     try:
         if writers:
             write_run(writers)
@@ -187,21 +192,27 @@ def _deliver(summary: Callable[[], object], writers: Writers) -> None:
         click.echo(summary())
 
 
-def _within(out: Path | None, writers: dict[str, Callable[[Path], None]]) -> Writers:
+def _in_folder(out: Path | None, writers: dict[str, Callable[[Path], None]]) -> Writers:
+    """The writers by their paths in the folder `out`, or none if --out was not given."""
     return {out / name: write for name, write in writers.items()} if out else {}
 
 
 def _figure(draw: Callable[[], Any]) -> Callable[[Path], None]:
-    """A writer that draws only when its turn comes, as drawing may fail too."""
+    """A writer for the figure that `draw` makes.
+
+    The figure is drawn only when it is written, so that a failure to draw cannot lose the run's
+    other files.
+    """
     return lambda path: rs.report.save_figure(draw(), path)
 
 
 def _note_kept(*paths: Path | None) -> None:
+    """Tell the user which files of an earlier run stay, since this run has found no plan."""
     if earlier := [str(path) for path in paths if path and path.exists()]:
         tell(f"There is no plan, so an earlier run's files are kept: {', '.join(earlier)}")
 
 
-def _designed(
+def _solve_or_export(
     network: "rs.Network",
     export: Path | None,
     p: float | None,
@@ -209,14 +220,14 @@ def _designed(
     demand_budget: str | None,
     **options: Any,
 ) -> "rs.Design | None":
-    """None if the model is only exported."""
+    """Solve a network as the options of `design` ask, or export its model and return None."""
     options["require"] += [] if p is None else [rs.require.PRobust(p)]
     _note_origin(network, options["given"])
     if any_failures or demand_budget:
         return _worst_case(network, any_failures or 0, demand_budget, options | {"export": export})
     if not export:
         return network.optimize(**options)
-    stated = (
+    model_options = (
         "risk",
         "ambiguity",
         "require",
@@ -227,13 +238,13 @@ def _designed(
         "samples",
         "seed",
     )
-    network.export(export, **{name: options[name] for name in stated})
+    network.export(export, **{name: options[name] for name in model_options})
     tell(f"Wrote {export}")
     return None
 
 
 def _note_origin(network: "rs.Network", given: Path | None) -> None:
-    """Say what a saved design was made under that does not hold here."""
+    """Tell the user if a saved design was made for other tables, demand or requirements."""
     if given is None or not (given.is_dir() or given.suffix == ".json"):
         return
     saved = rs.Design.load(given)
@@ -248,6 +259,7 @@ def _note_origin(network: "rs.Network", given: Path | None) -> None:
 def _worst_case(
     network: "rs.Network", failures: int, budget: str | None, options: dict[str, Any]
 ) -> "rs.Design":
+    """Optimise the worst case for --any-failures or --demand-budget; refuse clashing options."""
     others = ("ambiguity", "solver", "samples", "scheduler", "export", "foresight")
     unused = [name for name in others if options[name]]
     unused += ["risk"] * (options["risk"] not in (None, rs.risk.WorstCase())) + ["method"] * (
@@ -270,25 +282,26 @@ def _worst_case(
     )
 
 
-def _as_object(found: Any) -> dict[str, Any]:
-    is_network = isinstance(found, rs.Design)
-    values = dict(found.scenarios.get("value", {}) if is_network else found.scenario_values)
-    facts = found.certificate.to_dict() | {
-        "sense": found.sense,
-        "open": found.open,
+def _as_json_object(result: Any) -> dict[str, Any]:
+    """The JSON object that `design --json` prints for the result of a network or a game."""
+    is_network = isinstance(result, rs.Design)
+    values = dict(result.scenarios.get("value", {}) if is_network else result.scenario_values)
+    facts = result.certificate.to_dict() | {
+        "sense": result.sense,
+        "open": result.open,
         "scenario_values": values,
     }
-    facts |= {"reading": found.reading.to_dict("records")} if len(found.reading) else {}
+    facts |= {"reading": result.reading.to_dict("records")} if len(result.reading) else {}
     tables = {
         name: json.loads(
-            found.tables[name].reset_index(drop=name == "conflicts").to_json(orient="records")
+            result.tables[name].reset_index(drop=name == "conflicts").to_json(orient="records")
         )
         for name in ("conflicts", "sampling")
-        if name in found.tables
+        if name in result.tables
     }
-    facts |= {"worst_case": found.worst_case} if is_network and found.worst_case else {}
-    facts |= {"foresight": True} if found.settings.get("foresight") else {}
-    facts |= {"demand_tail": "lower"} if found.settings.get("demand_tail") == "lower" else {}
+    facts |= {"worst_case": result.worst_case} if is_network and result.worst_case else {}
+    facts |= {"foresight": True} if result.settings.get("foresight") else {}
+    facts |= {"demand_tail": "lower"} if result.settings.get("demand_tail") == "lower" else {}
     return facts | tables
 
 
@@ -342,14 +355,18 @@ def sweep(
 
 
 def _table_and_plot(table: Any, plot: Any, out: Path | None, stem: str) -> None:
-    """`plot` is called last, since loading the figures takes a second in which Ctrl-C may come."""
+    """Print a table and, with --out, write it as a CSV file and its plot as a PNG file.
+
+    `plot` is called after the table is saved, because importing the plotting code takes a second,
+    during which a Ctrl-C would lose the table.
+    """
     from robustsc.results import as_text
 
     writers = {
         f"{stem}.csv": lambda path: rs.tables.write_csv(table, path),
         f"{stem}.png": _figure(plot),
     }
-    _deliver(lambda: as_text(table, rows=None), _within(out, writers))
+    _write_and_print(lambda: as_text(table, rows=None), _in_folder(out, writers))
 
 
 @main.command()
@@ -378,7 +395,7 @@ def stress(network: "rs.Network", given: Path, out: Path | None, **options: Any)
         "failures.png": _figure(lambda: rs.report.plot_failures(tested.failures)),
         "draws.png": _figure(lambda: rs.report.plot_draws(tested.draws)),
     }
-    _deliver(lambda: tested, _within(out, writers))
+    _write_and_print(lambda: tested, _in_folder(out, writers))
 
 
 @main.command()
@@ -404,7 +421,7 @@ def compare(
         "comparison.xlsx": compared.to_excel,
         "comparison.html": lambda path: rs.report.write_comparison(compared, path),
     }
-    _deliver(lambda: compared, _within(out, writers))
+    _write_and_print(lambda: compared, _in_folder(out, writers))
 
 
 _optional_design = click.argument(
@@ -443,7 +460,7 @@ def exposure(network: "rs.Network", given: Path | None, out: Path | None, **opti
         "exposure.html": lambda path: rs.report.write_exposure(table, network, path),
         "exposure.png": _figure(lambda: rs.report.plot_exposure(table)),
     }
-    _deliver(lambda: summary, _within(out, writers))
+    _write_and_print(lambda: summary, _in_folder(out, writers))
 
 
 @main.command("cheapest-stock")
@@ -467,11 +484,13 @@ def cheapest_stock(
     Each site is down for its recovery_time, one at a time. DESIGN is as for exposure.
     """
     _note_origin(network, given)
-    found = rs.network.cheapest_stock(network, given, sites=sites or None, **options)
-    has_plan = found.certificate.has_plan
+    result = rs.network.cheapest_stock(network, given, sites=sites or None, **options)
+    has_plan = result.certificate.has_plan
     if not has_plan:
         _note_kept(out and out / "stock.xlsx")
-    _deliver(lambda: found, _within(out, {"stock.xlsx": found.to_excel} if has_plan else {}))
+    _write_and_print(
+        lambda: result, _in_folder(out, {"stock.xlsx": result.to_excel} if has_plan else {})
+    )
     sys.exit(0 if has_plan else 1)
 
 
@@ -490,6 +509,6 @@ def reverse_stress(network: "rs.Network", given: Path | None, **options: Any) ->
     that no failures can break the level.
     """
     _note_origin(network, given)
-    found = rs.network.reverse_stress(network, given, **options)
-    click.echo(found)
-    sys.exit(found.certificate.status == "no_solution")
+    result = rs.network.reverse_stress(network, given, **options)
+    click.echo(result)
+    sys.exit(result.certificate.status == "no_solution")

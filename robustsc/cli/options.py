@@ -22,7 +22,9 @@ from robustsc.cli.outputs import is_replaceable
 
 Command = Callable[..., Any]
 
-# Each name's class, and the forms that its numbers may take.
+# For each name that --risk takes: its class in `rs.risk`, and the forms that the numbers after the
+# colon may take. `SETS` and `DEMAND_SETS` do the same for --ambiguity and --demand-ambiguity, with
+# classes in `rs.ambiguity`.
 RISKS = {
     "expectation": ("Expectation", [""]),
     "worst-case": ("WorstCase", [""]),
@@ -49,12 +51,18 @@ CASES = ("tea", "gear-pin", "bikes")
 GAMES = ("opportunistic", "resellers", "closed-loop")
 _METHODS = ("auto", "extensive", "benders")
 _GAME_METHODS = ("shortest-path", "milp", "kkt", "enumeration", "cuts", "exact", "mccormick")
+# The arguments of `design` that only games take.
 _FOR_GAMES = ("confidence", "split", "demand_tail", "pooled", "search_prices")
+# The arguments of `design` that concern input and output, and so are not passed to a game's solve.
 _FOR_FILES = ("network", "encoding", "decimal", "columns", "out", "diagram", "scenario", "as_json")
 
 
 class Commands(click.Group):
-    """A user's mistake ends in one message and the status 2, and a warning is one line."""
+    """The group of commands, which reports errors and warnings without a traceback.
+
+    A user's mistake ends in one message and the exit status 2, and a failure to find a plan in the
+    status 1. A warning is one line.
+    """
 
     def invoke(self, ctx: click.Context) -> Any:
         def show(message: Any, *details: Any) -> None:
@@ -76,30 +84,33 @@ class Commands(click.Group):
 
 
 def tell(text: str) -> None:
-    """A line on standard error. A closed pipe there must not end a run that has files to write."""
+    """Print a line on standard error. A closed pipe must not end a run that has files to write."""
     with suppress(OSError):
         click.echo(text, err=True)
 
 
 def numbers(text: str, where: str, count: int | None = None) -> list[float]:
+    """Parse a comma-separated list of numbers. `where` names the option in an error message."""
     try:
-        found = [float(part) for part in text.split(",")]
+        values = [float(part) for part in text.split(",")]
     except ValueError:
         raise click.BadParameter(
             f"{text!r} is not a list of numbers such as 0.5,2", param_hint=where
         ) from None
-    if count not in (None, len(found)):
-        raise click.BadParameter(f"it takes {count} numbers, not {len(found)}", param_hint=where)
-    return found
+    if count not in (None, len(values)):
+        raise click.BadParameter(f"it takes {count} numbers, not {len(values)}", param_hint=where)
+    return values
 
 
-def _spelled(name: str, forms: list[str]) -> str:
+def _usage(name: str, forms: list[str]) -> str:
+    """The ways to write an option's value, such as `cvar:CONFIDENCE`, for help and errors."""
     return " or ".join(f"{name}:{form}".rstrip(":") for form in forms)
 
 
 def _parsed(
     text: str, known: dict[str, tuple[str, list[str]]], option: str
 ) -> tuple[str, list[float]]:
+    """Split a value such as `cvar:0.9` into its name and its numbers, and check both."""
     name, _, rest = text.strip().lower().partition(":")
     if name not in known:
         raise click.BadParameter(f"{name!r} is not one of {', '.join(known)}", param_hint=option)
@@ -108,11 +119,12 @@ def _parsed(
     if not (
         given if is_list else len(given) in [len(form.split(",")) if form else 0 for form in forms]
     ):
-        raise click.BadParameter(f"write it as {_spelled(name, forms)}", param_hint=option)
+        raise click.BadParameter(f"write it as {_usage(name, forms)}", param_hint=option)
     return name, given
 
 
-def _named(text: str | None, known: dict[str, tuple[str, list[str]]], module: str) -> Any:
+def _build_named(text: str | None, known: dict[str, tuple[str, list[str]]], module: str) -> Any:
+    """Build the object that a value such as `cvar:0.9` names, from the classes of `rs.<module>`."""
     if text is None:
         return None
     name, given = _parsed(text, known, f"--{module}")
@@ -122,17 +134,18 @@ def _named(text: str | None, known: dict[str, tuple[str, list[str]]], module: st
     return make(given) if is_list and len(given) > 1 else make(*given)
 
 
-def _demand_set(text: str | None, ends: str | None) -> Any:
+def _demand_set(text: str | None, support: str | None) -> Any:
+    """The ambiguity set that --demand-ambiguity (`text`) and --demand-support describe."""
     if text is None:
-        if ends is not None:
+        if support is not None:
             raise click.UsageError("--demand-support goes with --demand-ambiguity")
         return None
     name, given = _parsed(text, DEMAND_SETS, "--demand-ambiguity")
     data: dict[str, Any] = {name: "samples"}
     if name == "wasserstein":
         data = dict(zip(("radius", "norm"), given, strict=False))
-    if ends is not None:
-        low, high = numbers(ends, "--demand-support", count=2)
+    if support is not None:
+        low, high = numbers(support, "--demand-support", count=2)
         if not 0 <= low <= high < float("inf"):
             cause = "it takes two finite numbers, with 0 <= LOW <= HIGH"
             raise click.BadParameter(cause, param_hint="--demand-support")
@@ -161,41 +174,46 @@ def _group(
 
 
 def _mapping(texts: tuple[str, ...]) -> list[Any]:
-    """Each --columns as the path of a file, or as a dict."""
-    found: list[Any] = []
+    """Convert each value of --columns to the path of a file, or to a dict."""
+    mappings: list[Any] = []
     for text in texts:
         if text.lstrip().startswith("{"):
             try:
-                found.append(json.loads(text))
+                mappings.append(json.loads(text))
             except ValueError as error:
                 raise click.BadParameter(
                     f"it is not JSON ({error})", param_hint="--columns"
                 ) from None
         elif os.path.isfile(text):  # noqa: PTH113, as Path raises on a name that is too long.
-            found.append(Path(text))
+            mappings.append(Path(text))
         elif "=" in text:
             pairs = text.split(",") if all("=" in part for part in text.split(",")) else [text]
-            found.append({k.strip(): ours for k, _, ours in (p.rpartition("=") for p in pairs)})
+            mappings.append({k.strip(): ours for k, _, ours in (p.rpartition("=") for p in pairs)})
         else:
             cause = f"{text!r} is neither a file nor THEIRS=OURS"
             raise click.BadParameter(cause, param_hint="--columns")
-    return found
+    return mappings
 
 
 def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
+    """Replace the argument `network` by the model that it names, and consume the reading options.
+
+    With --write-columns this first drafts the mapping, and exits if the draft has open questions.
+    """
     from robustsc.cli.mapping_draft import write_draft
     from robustsc.tables.dataset import likeliest_kind
 
-    name, chances = arguments["network"], arguments.pop("probabilities")
+    name, probabilities = arguments["network"], arguments.pop("probabilities")
     encoding, decimal = arguments.pop("encoding"), arguments.pop("decimal")
     columns, draft = _mapping(arguments.pop("columns")), arguments.pop("write_columns", None)
-    is_own = (
+    # A folder of the user's tables takes precedence over a bundled case of the same name.
+    is_users_input = (
         columns
         or draft
         or any(Path(name).glob("[Ss]ites.*"))
         or any(Path(name).glob("[Dd]emand.*"))
     )
-    if name in CASES and not (is_own and Path(name).exists()):
+    if name in CASES and not (is_users_input and Path(name).exists()):
         if columns or draft:
             raise click.UsageError(f"{name} is a bundled case, which needs no mapping")
         model = getattr(rs.cases, name.replace("-", "_"))()
@@ -203,12 +221,12 @@ def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
         kinds = rs.Network, rs.games.Opportunistic, rs.games.Resellers, rs.games.ClosedLoop
         kind = likeliest_kind(kinds, name, encoding, columns)
         if kind is not rs.Network:
-            found = f"{name} has the tables of the game {kind.__name__}"
+            finding = f"{name} has the tables of the game {kind.__name__}"
             if not takes_games:
-                raise click.UsageError(f"{found}, and only check and design take a game")
-            if chances:
-                raise click.UsageError(f"{found}, whose probabilities come from its tables alone")
-            tell(f"Note: {found}")
+                raise click.UsageError(f"{finding}, and only check and design take a game")
+            if probabilities:
+                raise click.UsageError(f"{finding}, whose probabilities come from its tables alone")
+            tell(f"Note: {finding}")
         if draft:
             count = write_draft(kind, name, draft, encoding, decimal, columns)
             click.echo(f"Wrote {draft}, with {count or 'no'} open line{'s' * (count != 1)}.")
@@ -217,12 +235,14 @@ def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
                 raise click.exceptions.Exit
         model = kind.read(name, encoding=encoding, decimal=decimal, columns=columns)
     arguments["network"] = (
-        model.with_probabilities(numbers(chances, "--probabilities")) if chances else model
+        model.with_probabilities(numbers(probabilities, "--probabilities"))
+        if probabilities
+        else model
     )
 
 
 def _flags_given() -> dict[str, str]:
-    """As they are typed, by the names of their arguments."""
+    """The options that the user gave: each argument's name, and its flag on the command line."""
     context = click.get_current_context()
     return {
         str(each.name): "/".join([*each.opts, *each.secondary_opts])
@@ -232,7 +252,7 @@ def _flags_given() -> dict[str, str]:
 
 
 def for_network(options: dict[str, Any]) -> dict[str, Any]:
-    """Without the options of the games, which are refused if they were given."""
+    """`options` without those that only games take, which are refused if the user gave them."""
     for name, flag in _flags_given().items():
         if name in _FOR_GAMES:
             raise click.UsageError(f"{flag} is for a game, and these are the tables of a network")
@@ -240,7 +260,10 @@ def for_network(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def played(game: Any, options: dict[str, Any]) -> Any:
-    """A game's result. It gets only the options that were given, and so keeps its own defaults."""
+    """Solve a game and return its result.
+
+    Only the options that the user gave are passed on, so that the game keeps its own defaults.
+    """
     flags = {name: flag for name, flag in _flags_given().items() if name not in _FOR_FILES}
     solve, what = game.optimize, f"the game {type(game).__name__}"
     if hasattr(game, "search_prices") and "search_prices" in flags:
@@ -252,8 +275,8 @@ def played(game: Any, options: dict[str, Any]) -> Any:
 
 
 def _read_measures(arguments: dict[str, Any]) -> None:
-    arguments["risk"] = _named(arguments["risk"], RISKS, "risk")
-    arguments["ambiguity"] = _named(arguments["ambiguity"], SETS, "ambiguity")
+    arguments["risk"] = _build_named(arguments["risk"], RISKS, "risk")
+    arguments["ambiguity"] = _build_named(arguments["ambiguity"], SETS, "ambiguity")
     arguments["demand"] = _demand_set(
         arguments.pop("demand_ambiguity"), arguments.pop("demand_support")
     )
@@ -304,7 +327,7 @@ measures = _group(
     click.option(
         "--risk",
         metavar="R",
-        help=f"How bad scenarios count: {'; '.join(_spelled(k, v[1]) for k, v in RISKS.items())}",
+        help=f"How bad scenarios count: {'; '.join(_usage(k, v[1]) for k, v in RISKS.items())}",
     ),
     click.option(
         "--risk-over",
@@ -319,7 +342,7 @@ measures = _group(
         metavar="A",
         help=(
             "How far the scenarios' probabilities may be wrong: "
-            f"{'; '.join(_spelled(k, v[1]) for k, v in SETS.items())}. A list has one radius a "
+            f"{'; '.join(_usage(k, v[1]) for k, v in SETS.items())}. A list has one radius a "
             "scenario."
         ),
     ),
@@ -456,6 +479,7 @@ def out_folder(*files: str) -> Callable[[Command], Command]:
 
 
 def _protect_inputs(folder: Path, files: tuple[str, ...]) -> None:
+    """Refuse an output folder that is an input, or whose `files` would replace an input."""
     given = click.get_current_context().params
     designs = given.get("given") or ()
     inputs = [Path(given["network"]), *(designs if isinstance(designs, tuple) else [designs])]

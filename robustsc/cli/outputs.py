@@ -1,4 +1,4 @@
-"""Which files a command may replace: only those that one of them wrote."""
+"""Which files a command may replace: only those whose contents show that a command wrote them."""
 
 import re
 import zipfile
@@ -6,8 +6,9 @@ from pathlib import Path
 
 from robustsc._files import SIGNATURE
 
-_ENDS = 4096
-# Found near the start or the end of each kind of text file.
+# How many bytes at the start of a text file, and at its end, are searched for our mark.
+_SEARCHED_BYTES = 4096
+# By suffix, a pattern that marks a text file as ours. For a CSV file it is the row of headings.
 _MARKS = {
     ".json": rb'^\{"format": "robustsc"',
     ".html": rb"Fingerprint of the input: [0-9a-f]{64}",
@@ -16,15 +17,17 @@ _MARKS = {
     ".lp": SIGNATURE.encode(),
     ".mps": SIGNATURE.encode(),
 }
+# The name of the first sheet in each workbook that we write, by the stem of the file's name.
 _FIRST_SHEETS = {"results": "summary", "stress": "failures", "comparison": "designs"}
 _FIRST_SHEETS |= {"stock": "summary"}
 _PICTURES = (".png", ".pdf", ".svg")
 
 
 def is_replaceable(path: Path, beside: Path | None = None) -> bool:
-    """Whether `path` is absent or ours.
+    """Whether `path` is absent, or was written by one of our commands.
 
-    One of a set of files is ours only `beside` the first.
+    For a run with several files, `beside` is the first of them. The others count as ours only if
+    that file exists too.
     """
     if not path.exists():
         return True
@@ -36,20 +39,23 @@ def is_replaceable(path: Path, beside: Path | None = None) -> bool:
     if suffix in _PICTURES:
         return SIGNATURE.encode() in path.read_bytes()
     with path.open("rb") as file:
-        head = file.read(_ENDS)
-        file.seek(max(path.stat().st_size - _ENDS, 0))
+        head = file.read(_SEARCHED_BYTES)
+        file.seek(max(path.stat().st_size - _SEARCHED_BYTES, 0))
         return suffix in _MARKS and bool(re.search(_MARKS[suffix], head + file.read()))
 
 
 def _is_our_workbook(path: Path) -> bool:
-    """One that was saved again by a spreadsheet holds its user's work."""
+    """Whether we wrote this workbook and no spreadsheet has saved it since.
+
+    A workbook that was saved again may hold its user's work, and must not be replaced.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
-            about, sheets = (
+            properties, sheets = (
                 archive.read(name) for name in ("docProps/core.xml", "xl/workbook.xml")
             )
     except (zipfile.BadZipFile, KeyError):
         return False
     first = re.search(rb'<sheet [^>]*name="([^"]*)"', sheets)
     is_ours = first is not None and first[1].decode() == _FIRST_SHEETS.get(path.stem)
-    return is_ours and b">openpyxl<" in about and b"lastModifiedBy" not in about
+    return is_ours and b">openpyxl<" in properties and b"lastModifiedBy" not in properties
