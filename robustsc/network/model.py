@@ -144,25 +144,28 @@ class Network(NetworkTables):
         sample = draw(self._structure.failures, samples, rng)
         stated = risk, ambiguity, require, given, demand, risk_over
         asked, planned = self._problem(settings, sample, foresight, *stated)
-        # Chords understate income, and the cuts on realised profit need it never to be.
-        is_kept = not (asked.is_realised and isinstance(linearization, Chords))
+        # Chords understate income, but the cuts on realised profit are valid only if income is
+        # never understated. Tangents are then used instead.
+        keeps_linearization = not (asked.is_realised and isinstance(linearization, Chords))
         asked = replace(
-            asked, linearization=linearization if is_kept else FIRST_TANGENTS, seed=seed
+            asked, linearization=linearization if keeps_linearization else FIRST_TANGENTS, seed=seed
         )
         asked.risk.warn_if_not_monotone()
-        more: dict[str, Any] = {"foresight": True} if foresight else {}
+        extra_settings: dict[str, Any] = {"foresight": True} if foresight else {}
         with settings.monitored(progress) as settings:
             options = interface.SolveOptions(settings, method, solver, jobs, scheduler)
             size = sample.size if sample and sample.draws else None
             if size is None and not draws_demand(asked):
-                problem, found = selection.attempt(following(asked, planned), options)
+                problem, solution = selection.attempt(following(asked, planned), options)
                 return _explained(
-                    design_of(self, problem, found, gap, started, **more), problem, settings
+                    design_of(self, problem, solution, gap, started, **extra_settings),
+                    problem,
+                    settings,
                 )
-            more |= {"seed": seed} if size is None else {"samples": size, "seed": seed}
-            problem, found, table = solve_on_draws(asked, planned, size, rng, options)
-            design = design_of(self, problem, found, gap, started, **more)
-            if found.plan is None:
+            extra_settings |= {"seed": seed} if size is None else {"samples": size, "seed": seed}
+            problem, solution, table = solve_on_draws(asked, planned, size, rng, options)
+            design = design_of(self, problem, solution, gap, started, **extra_settings)
+            if solution.plan is None:
                 return _explained(design, problem, settings)
             return estimated(design, table, problem.structure.money_unit)
 
@@ -205,16 +208,18 @@ class Network(NetworkTables):
             asked, planned = self._problem(settings, None, False, *stated)
             adversary.check(asked)
             if is_first_start_worst(asked.network):
-                problem, found, worst = adversary.solve(asked, settings, solver)
-                if found.plan is not None:
-                    found = replace(found, plan=_best_flows(problem, found.plan, settings))
+                problem, solution, worst = adversary.solve(asked, settings, solver)
+                if solution.plan is not None:
+                    solution = replace(solution, plan=_best_flows(problem, solution.plan, settings))
             else:
-                problem, found, worst = solve_over_starts(
+                problem, solution, worst = solve_over_starts(
                     asked, any_failures, planned, settings, solver
                 )
             described = [f"any {any_failures} failing"] * bool(any_failures)
             described += [f"demand in {demand}"] * bool(demand)
-            design = design_of(self, problem, found, gap, started, uncertainty=", ".join(described))
+            design = design_of(
+                self, problem, solution, gap, started, uncertainty=", ".join(described)
+            )
             return _explained(replace(design, worst_case=worst), problem, settings)
 
     def evaluate(
@@ -226,8 +231,9 @@ class Network(NetworkTables):
     ) -> Design:
         """What a given design is worth in this network's scenarios.
 
-        A `Design` follows its own plan until something happens that it did not list, and then
-        does its best by its own measure. Anything else has no plan, and gets the best flows.
+        A `Design` follows its own plan until something happens that it did not list, and is then
+        planned again under the measure that it was made with. A design in any other form has no
+        plan, and gets the best flows.
 
         `design` is a `Design` or the path of a saved one, the names of the candidates to open, or
         a table or file with the columns site, open, size and capacity. `options` are those of
@@ -281,15 +287,16 @@ class Network(NetworkTables):
         `problem.solve(solver=cp.HIGHS)` or `cp.SCIP` gives the optimum in the user's money. The
         arguments are those of `optimize`. Where that would draw failures or demand, the problem is
         over the sample alone, and so must be asked for with `samples` or `seed`. Each curve of
-        expected leftover gets this many `tangents`, or more if shortage is dear, and each
-        second-order cone is a polyhedron. Neither solver takes the exponential cones of
-        `KullbackLeibler`, which `robustsc.solve` does.
+        expected leftover gets this many `tangents`, or more if shortage is expensive, and each
+        second-order cone is approximated by a polyhedron. Neither solver takes the exponential
+        cones of `KullbackLeibler`, which `robustsc.solve` does.
 
         Flows are arbitrary in a scenario to which the measure gives no weight. `evaluate` gives
         the best flows for the same design.
 
         CVaR over uncertain demand has no finite form. It is stated by the cuts that prove its
-        optimum, which takes a solve. If a change moves the optimum beyond them, solving raises.
+        optimum, and finding those takes a solve. If a later change to the problem moves the optimum
+        to where the cuts are not tight, solving it raises `ValueError`.
         """
         takes_draws = samples is not None or seed is not None
         seed = int(number("seed", seed or 0, least=0))
@@ -377,15 +384,20 @@ class Network(NetworkTables):
 
 
 def _best_flows(problem: DesignProblem, plan: Plan, settings: Settings) -> Plan:
-    """A search's flows need be no better than its worst case, and rest on chords."""
+    """The plan with its flows re-optimised in every case, or unchanged if that solve fails.
+
+    The flows from the worst-case search need only be as good as the worst case, and were found with
+    chords in place of the true curves.
+    """
     exact = replace(problem, linearization=FIRST_TANGENTS, given=plan.choice)
-    found = selection.solve(
+    solution = selection.solve(
         exact, interface.SolveOptions(replace(settings.with_overtime(), gap=1e-7))
     )
-    return found.plan if found.plan and found.certificate.bound is not None else plan
+    return solution.plan if solution.plan and solution.certificate.bound is not None else plan
 
 
 def _explained(design: Design, problem: DesignProblem, settings: Settings) -> Design:
+    """The design, with a diagnosis in `conflicts` if it is infeasible."""
     if design.certificate.status != "infeasible":
         return design
     return replace(design, conflicts=conflicts(problem, settings))

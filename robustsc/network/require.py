@@ -37,8 +37,10 @@ __all__ = [
     "Without",
 ]
 
+# The mitigation strategies that `Without` can switch off.
 STRATEGIES = ("stock", "pooling", "reserve", "substitution")
-# A margin of capacity or days of cover can be far more than the demand makes worth having.
+# The `Structure.headroom` under a `Custom` requirement. A user's constraint, such as a margin of
+# capacity or days of cover, can ask for far more than demand alone makes worth having.
 _HEADROOM = 10_000
 
 
@@ -115,7 +117,8 @@ class Without(Requirement):
     @property
     def needs(self) -> Needs:
         compares = "reserve" in self.strategies or "substitution" in self.strategies
-        # It can pay to ship more in calm times, so as to be allowed to in a disruption.
+        # Both strategies are capped by the calm scenario's flows. Unprofitable deliveries in that
+        # scenario can then pay, because they raise the cap for the disrupted ones.
         return Needs.only(
             unprofitable_deliveries=compares, listed_scenarios=compares, slow_benders=compares
         )
@@ -129,7 +132,8 @@ class Without(Requirement):
         structure = replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
         if not self.needs.listed_scenarios or structure.is_pulled:
             return structure
-        # Calm times must then do what each other scenario does, and may store what comes of it.
+        # To raise the caps, the calm scenario may have to make the flows of every other scenario
+        # too, and store the goods. The bounds on flows must leave room for that weight.
         others = min(len(structure.scenarios) - 1, len(arcs))
         weight = structure.most_of_product @ structure.goods.weight
         return replace(structure, forced_weight=structure.forced_weight + others * weight)
@@ -180,7 +184,7 @@ class PRobust(Requirement):
     """Each scenario earns at least the share `p` of its best: (64) of Mohammaddust et al.
 
     The floor is best − (1 − p) |best|. So where the best is a loss or a cost, `p` = 0.9 allows one
-    that is 10% larger. `best` takes `Network.scenario_optima()`, to save working it out again.
+    that is 10% larger. Pass `Network.scenario_optima()` as `best` to avoid computing it again.
     """
 
     p: float
@@ -231,7 +235,7 @@ class Custom(Requirement):
 
 
 def listed_limits(limits: pd.DataFrame) -> Iterator[Requirement]:
-    """The rows of the table `limits`."""
+    """A requirement for each row of the table `limits`."""
     for row in limits.itertuples():
         if row.limit == "spending":
             yield Spending(row.most)
@@ -245,25 +249,26 @@ def listed_limits(limits: pd.DataFrame) -> Iterator[Requirement]:
 def by_scenario(values: Any, names: Array) -> Array:
     """A mapping's values in the order of `names`, with NaN for those that it leaves out."""
     keys = [str(key) for key, _ in values.items()]
-    found, ordered = positions(keys, names), np.full(len(names), np.nan)
-    if (found < 0).any():
-        key = keys[found.argmin()]
+    rows, ordered = positions(keys, names), np.full(len(names), np.nan)
+    if (rows < 0).any():
+        key = keys[rows.argmin()]
         raise ValueError(f"{key!r} is not a scenario{suggestion(key, names)}")
-    ordered[found] = finite("each scenario's value", [value for _, value in values.items()])
+    ordered[rows] = finite("each scenario's value", [value for _, value in values.items()])
     return ordered
 
 
 def _floors(decisions: Decisions, kind: str, floors: Array) -> Terms:
+    """Terms that keep each scenario's profit, after spending, above its floor. NaN means none."""
     money = decisions.structure.money_unit
 
     def on_operations(operations: Operations) -> list[cp.Constraint]:
-        conditions, own = operations.conditions, floors[operations.conditions.rows, None]
-        if not (held := np.flatnonzero(~np.isnan(floors[conditions.stated]))).size:
+        conditions, row_floors = operations.conditions, floors[operations.conditions.rows, None]
+        if not (floored := np.flatnonzero(~np.isnan(floors[conditions.stated]))).size:
             return []
         sign = decisions.structure.sign
         name = kind if sign > 0 else kind.replace("profit", "cost").replace("floor", "ceiling")
-        room = decisions.limits.room(name, [""], sign * own, money, rises=sign < 0)
-        lowest = conditions.data(np.nan_to_num(own) / money) - room
-        return [operations.profit[held] - decisions.spending >= lowest[held, 0]]
+        room = decisions.limits.room(name, [""], sign * row_floors, money, rises=sign < 0)
+        lowest = conditions.data(np.nan_to_num(row_floors) / money) - room
+        return [operations.profit[floored] - decisions.spending >= lowest[floored, 0]]
 
     return Terms(on_operations=on_operations, kind_of_scenario=np.isnan(floors))

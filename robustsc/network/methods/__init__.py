@@ -1,1 +1,1 @@
-"""The ways to solve, and the choice among them."""
+"""The methods that solve a design problem, and the choice among them."""

@@ -1,4 +1,8 @@
-"""A network by Benders decomposition: one scenario's model, with parameters for what varies."""
+"""Benders decomposition of a network, with a subproblem for each scenario.
+
+The model of one scenario is compiled with cvxpy parameters for the data that vary, and then serves
+all the scenarios of its kind.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,14 +23,16 @@ from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOption
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.result.solution import Solution
 
-# The seconds to the extensive form's first plan are the square of its flows divided by this.
+# The extensive form is estimated to take (flows / this)² seconds to find its first plan.
 _FLOWS_IN_A_SECOND = 3000
-# A scenario's operations -> what is maximised, and its own parameters with their first values.
+# A function that replaces a subproblem's objective. Given a scenario's operations, it returns the
+# expression to maximise, and the parameters that it introduces with their initial values.
 Objective = Callable[[Operations], tuple[cp.Expression, dict[cp.Parameter, float]]]
 
 
 class _ParametricConditions(Conditions):
-    """
+    """Conditions that state one scenario, with a parameter wherever the scenarios' data differ.
+
     Attributes
     ----------
     values
@@ -52,7 +58,11 @@ class _ParametricConditions(Conditions):
 def first_stage(
     formulation: Formulation, with_running_cost: bool = False, more: Sequence[cp.Variable] = ()
 ) -> FirstStage:
-    """`Operations` pay the running cost, so only a method that has none asks for it here."""
+    """The first stage of a formulation, with the variables `more` added to it.
+
+    `Operations` normally charge the decisions' running cost. Only a method that builds no
+    `Operations` therefore needs `with_running_cost`.
+    """
     cost = formulation.cost + (formulation.decisions.running_cost if with_running_cost else 0)
     problem = cp.Problem(cp.Maximize(-cost), formulation.constraints)
     return FirstStage(problem, [*formulation.variables, *more])
@@ -61,21 +71,31 @@ def first_stage(
 def scenario_blocks(
     formulation: Formulation, first: FirstStage, objective: Objective | None = None
 ) -> tuple[list[Block], list[cp.Variable]]:
-    """The blocks, and their variables of flows. The parameters of `objective` end their data."""
+    """The Benders subproblems, as blocks of scenarios that share one compiled model.
+
+    Returns the blocks, and the flow variable of each model. The parameters that `objective`
+    introduces come after those of the scenarios in each block's data.
+    """
     structure, scenarios = formulation.structure, formulation.structure.scenarios
-    # A distribution is no parameter, so scenarios with different ones get different models.
+    # A demand distribution cannot be a cvxpy parameter, so scenarios with different distributions
+    # get different models.
     shapes = np.where(structure.is_curved, structure.markets.demand.index, -1)
     kinds = {"demand": np.unique(shapes, axis=0, return_inverse=True)[1].ravel()[scenarios.pattern]}
     if structure.ambiguous is not None or objective is not None:
-        # Prices multiply the variables of its counterpart, or the objective's own parameters.
+        # Prices multiply the variables of the robust counterpart of demand, or the parameters of
+        # `objective`. They must then be constants, so each pattern of demand gets its own model.
         kinds["prices"] = scenarios.pattern
     kinds |= {str(k): terms.kind_of_scenario for k, terms in enumerate(formulation.terms)}
     blocks, flows = [], []
     for rows in pd.DataFrame(kinds).groupby(list(kinds)).indices.values():
         conditions = _ParametricConditions(structure, rows)
         operations, constraints = formulation.operations(conditions)
-        value, own = (operations.weighed[0], {}) if objective is None else objective(operations)
-        values = {each: np.full((len(rows), *each.shape), start) for each, start in own.items()}
+        value, initial_values = (
+            (operations.weighed[0], {}) if objective is None else objective(operations)
+        )
+        values = {
+            each: np.full((len(rows), *each.shape), start) for each, start in initial_values.items()
+        }
         model = cp.Problem(cp.Maximize(value), constraints)
         blocks += blocks_of(model, conditions.values | values, rows, first)
         flows.append(operations.levels)
@@ -83,7 +103,7 @@ def scenario_blocks(
 
 
 def obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | None:
-    """What keeps every kind of Benders decomposition from this problem, if anything does."""
+    """The feature of the problem that rules out every kind of Benders decomposition, or None."""
     if any(
         isinstance(each, Shortfalls | ListedDemand) and each.needs.extensive_form
         for each in problem.require
@@ -101,7 +121,7 @@ def obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | 
 
 
 class ScenarioBenders(Method):
-    """One subproblem for each scenario."""
+    """Benders decomposition with one subproblem for each scenario."""
 
     name = "benders"
 
@@ -111,12 +131,16 @@ class ScenarioBenders(Method):
         return obstacle_to_benders(problem, options)
 
     def pays(self, problem: DesignProblem, options: SolveOptions) -> bool:
-        """Benders wins from `FEWEST_FLOWS` on, and later for each continuous decision."""
+        """Whether the problem has enough scenarios and flows for Benders to be the faster.
+
+        The threshold is `FEWEST_FLOWS`. It rises with the number of continuous first-stage
+        decisions, which slow the master.
+        """
         needs, flows = problem.needs, flow_count(problem)
         # Where lanes are chosen, Benders finds fair plans soon but seldom a proof. So it is taken
         # only if the extensive form would have no plan in time.
-        first_plan = (flows / _FLOWS_IN_A_SECOND) ** 2
-        if problem.chooses_lanes and options.settings.seconds_left > first_plan:
+        seconds_to_first_plan = (flows / _FLOWS_IN_A_SECOND) ** 2
+        if problem.chooses_lanes and options.settings.seconds_left > seconds_to_first_plan:
             return False
         continuous = sum(d.is_free.sum() for d in problem.form.decisions if not d.is_binary)
         least_flows = FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
@@ -128,7 +152,7 @@ class ScenarioBenders(Method):
         scenarios, formulation = problem.structure.scenarios, Formulation(problem)
         first = first_stage(formulation)
         blocks, flows = scenario_blocks(formulation, first)
-        found = run_benders(
+        result = run_benders(
             first,
             blocks,
             flows,
@@ -139,5 +163,5 @@ class ScenarioBenders(Method):
             options.jobs,
             options.scheduler,
         )
-        plan = None if found.points is None else formulation.plan(found.points)
-        return Solution(found.certificate, plan, found.history)
+        plan = None if result.points is None else formulation.plan(result.points)
+        return Solution(result.certificate, plan, result.history)

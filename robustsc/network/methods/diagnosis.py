@@ -1,4 +1,8 @@
-"""Why a network is infeasible: the least change to each kind of limit that would mend it."""
+"""The diagnosis of an infeasible network, by elastic programming.
+
+Each limit gets a slack variable. For each kind of limit, minimising the slacks gives the least
+change that makes the network feasible.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,13 +20,17 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.leaves import values_of
 from robustsc.solvers.dispatch import solve_problem
 
-# The extensive form is diagnosed, so a large model's scenarios are taken so many flows at a time.
+# The diagnosis solves the extensive form, so a large model's scenarios are split into batches of
+# about this many flows.
 _MOST_FLOWS = 100_000
+# The time limit of the whole diagnosis.
 _SECONDS = 60
 
 
 @dataclass(frozen=True)
 class _LimitSlack:
+    """The slack `variable` of some limits of one kind, each unit of which moves one by `step`."""
+
     kind: str
     names: Array
     limits: Array
@@ -31,6 +39,8 @@ class _LimitSlack:
 
 
 class _ElasticLimits(HardLimits):
+    """Limits that each get a nonnegative slack variable, which is recorded in `slacks`."""
+
     is_rigid = False
 
     def __init__(self) -> None:
@@ -54,53 +64,66 @@ class _ElasticLimits(HardLimits):
 
 
 class _Diagnosis:
-    """A remedy is found for the scenarios that lose most, and then checked in all the others.
+    """The search for remedies, over batches of scenarios.
 
-    A batch in which it is not enough joins those that it is found for.
+    A remedy is first found for the batch whose scenarios lose most capacity, and then checked in
+    each of the others. A batch in which the remedy is not enough is added to the model, and the
+    remedy is found again.
     """
 
     def __init__(self, problem: DesignProblem, settings: Settings) -> None:
         self.structure, self.settings, self.elastic = problem.structure, settings, _ElasticLimits()
         self.first, scenarios = Formulation(problem, self.elastic), problem.structure.scenarios
         self.shared = list(self.elastic.slacks)
-        is_joined = (problem.needs | problem.implied_needs).extensive_form
-        is_joined |= self.structure.histories is not None
-        count = 1 if is_joined else -(-len(scenarios) * problem.form.activities // _MOST_FLOWS)
+        is_coupled = (problem.needs | problem.implied_needs).extensive_form
+        is_coupled |= self.structure.histories is not None
+        count = 1 if is_coupled else -(-len(scenarios) * problem.form.activities // _MOST_FLOWS)
         severity = np.argsort(scenarios.share.sum(axis=1), kind="stable")
         self.batches = [
             np.sort(rows) for rows in np.array_split(severity, min(count, len(scenarios)))
         ]
-        self._batch = cache(self._stated)
+        self._batch = cache(self._batch_model)
 
     @property
     def kinds(self) -> list[str]:
         return list(dict.fromkeys(each.kind for each in self.shared + self._batch(0)[1]))
 
     def remedy(self, kinds: list[str], measure: Any) -> pd.DataFrame | None:
-        """None if loosening these kinds of limit is not enough, or that is not known in time."""
-        taken = [0]
-        while (changes := self._mend(taken, kinds, measure, None)) is not None:
-            found = values_of([*self.first.variables, *(each.variable for each in self.shared)])
-            for batch in (k for k in range(len(self.batches)) if k not in taken):
-                if (more := self._mend([batch], kinds, measure, found)) is None:
-                    taken.append(batch)
+        """The changes to these `kinds` of limit that make every scenario feasible.
+
+        `measure` maps a slack to the expression to minimise. The result is None if loosening these
+        limits is not enough, or if the time runs out.
+        """
+        included = [0]
+        while (changes := self._least_changes(included, kinds, measure, None)) is not None:
+            shared_values = values_of(
+                [*self.first.variables, *(each.variable for each in self.shared)]
+            )
+            for batch in (k for k in range(len(self.batches)) if k not in included):
+                if (more := self._least_changes([batch], kinds, measure, shared_values)) is None:
+                    included.append(batch)
                     break
                 changes = pd.concat([changes, more])
             else:
-                # One limit may stand in two rows of the model, as at a fortified site with sizes.
+                # One limit may appear in two rows of the model, as at a fortified site with sizes,
+                # so its changes are merged.
                 key = ["limit", "where", "scenario", "now"]
                 return changes.groupby(key, sort=False, as_index=False).needed.max()
         return None
 
-    def _stated(self, batch: int) -> tuple[list[cp.Constraint], list[_LimitSlack]]:
+    def _batch_model(self, batch: int) -> tuple[list[cp.Constraint], list[_LimitSlack]]:
+        """The second-stage constraints of one batch, and the slacks that they introduce."""
         before = len(self.elastic.slacks)
         rows = self.first.operations(Conditions(self.structure, self.batches[batch]))[1]
         return rows, self.elastic.slacks[before:]
 
-    def _mend(
+    def _least_changes(
         self, batches: list[int], kinds: list[str], measure: Any, fixed: Any
     ) -> pd.DataFrame | None:
-        """The least changes for these batches. `fixed` has the values that all of them share."""
+        """The least changes to limits that make these batches feasible, or None.
+
+        `fixed`, if given, holds the values at which to fix the first-stage variables and slacks.
+        """
         slacks = [(each, 0) for each in self.shared]
         slacks += [(each, k) for k in batches for each in self._batch(k)[1]]
         rows = self.first.constraints + [row for k in batches for row in self._batch(k)[0]]
@@ -117,13 +140,19 @@ class _Diagnosis:
 
 
 def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
-    """A row for each change. The rows of one `remedy` together make the network feasible."""
+    """The changes to limits that would make the network feasible, with a row for each.
+
+    The rows with the same number in `remedy` must be applied together. Each kind of limit is first
+    loosened alone. All are loosened at once only if no single kind is enough.
+    """
     diagnosis = _Diagnosis(problem, replace(settings.with_overtime().within(_SECONDS), gap=1e-4))
     kinds = diagnosis.kinds
     alone = [diagnosis.remedy([kind], lambda slack: cp.sum(slack.variable)) for kind in kinds]
     remedies = [remedy for remedy in alone if remedy is not None and len(remedy)]
     if not remedies and kinds:
-        remedies = [remedy for remedy in [diagnosis.remedy(kinds, _relative)] if remedy is not None]
+        remedies = [
+            remedy for remedy in [diagnosis.remedy(kinds, _relative_slack)] if remedy is not None
+        ]
     if not remedies:
         return pd.DataFrame()
     numbered = pd.concat(remedies, keys=range(1, len(remedies) + 1), names=["remedy", None])
@@ -131,13 +160,14 @@ def conflicts(problem: DesignProblem, settings: Settings) -> pd.DataFrame:
     return numbered.reset_index("remedy").reset_index(drop=True).astype(text)
 
 
-def _relative(slack: _LimitSlack) -> cp.Expression:
-    """Limits of different kinds are compared by the share by which each moves."""
+def _relative_slack(slack: _LimitSlack) -> cp.Expression:
+    """The sum of the slacks as shares of their limits, which makes different kinds comparable."""
     size = np.fmax(np.abs(slack.limits), 1e-3 * abs(slack.step))
     return cp.sum(cp.multiply(abs(slack.step) / size, slack.variable))
 
 
 def _changes(slack: _LimitSlack, scenarios: Array) -> pd.DataFrame:
+    """A row for each limit that the solved slack moves, with its present and its needed value."""
     moved = np.nonzero(slack.variable.value > 1e-6)
     return pd.DataFrame(
         {

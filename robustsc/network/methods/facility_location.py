@@ -1,7 +1,8 @@
-"""Networks in which every activity goes straight to a market, as in facility location.
+"""Methods for networks in which every activity goes straight to a market, as in facility location.
 
-That is read from the general form. Without capacities, Benders' cuts then have a closed form. With
-them, a Lagrangian search needs no linear program at its nodes.
+This structure is detected in the general form. Without capacities, the Benders cuts have a closed
+form. With capacities, branch and bound on a Lagrangian relaxation needs no linear program at its
+nodes.
 """
 
 from dataclasses import dataclass
@@ -26,9 +27,11 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PROHIBITIVE
 from robustsc.solvers.lp.warm_started import StalledError
 
-# Scenarios by points by the most lanes to a point, at a byte each.
+# The size limit of these methods, in entries of one byte: scenarios × demand points × the most
+# lanes into any one point.
 _MOST_ENTRIES = 400_000_000
-# Wider ranges of demand are left to the methods that check every magnitude.
+# The greatest ratio of the largest demand to the smallest. These methods do no scaling, so a wider
+# range is left to the methods that do.
 _WIDEST_DEMAND = 1e5
 
 
@@ -38,7 +41,7 @@ class FacilityLocationMethod(Method):
     name = "benders"
 
     def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
-        if not _is_plain(problem.structure):
+        if not _is_facility_location(problem.structure):
             return "a network that does not serve known demand in one step"
         return obstacle_to_benders(problem, options)
 
@@ -51,20 +54,24 @@ class FacilityLocationMethod(Method):
         settings = options.settings_for(problem)
         if not model.assignment.is_capacitated:
             return model.by_closed_form(settings)
-        # The Lagrangian relaxation has prices for every scenario, so Benders wins from three on.
+        # The Lagrangian relaxation has multipliers for every scenario, so from three scenarios on
+        # ordinary Benders is faster.
         is_small = len(problem.structure.scenarios) < 3
         return model.by_lagrangian(settings) if is_small and model.suits_lagrangian else None
 
 
 @dataclass(frozen=True)
 class FacilityLocation:
+    """A design problem read as a first stage and an assignment of demand to facilities."""
+
     formulation: Formulation
     first: FirstStage
     assignment: Assignment
 
     @classmethod
     def of(cls, problem: DesignProblem) -> Self | None:
-        if not _is_plain(problem.structure):
+        """The problem in this form, or None if its network or its requirements do not fit it."""
+        if not _is_facility_location(problem.structure):
             return None
         formulation = Formulation(problem)
         if any(
@@ -77,15 +84,19 @@ class FacilityLocation:
 
     @property
     def suits_lagrangian(self) -> bool:
-        """It takes binaries that no row ties together, under the expectation."""
+        """Whether the Lagrangian search applies to this problem.
+
+        The measure must be the expectation, the free decisions must be binaries that appear in no
+        first-stage row, and setting them all to one must be feasible.
+        """
         problem, program = self.formulation.problem, self.first.program
         is_free = program.lower < program.upper
-        is_mean = problem.risk.is_linear and problem.ambiguity.is_point
-        is_mean |= len(problem.structure.scenarios) == 1
-        is_untied = not program.rows.matrix[:, is_free].count_nonzero()
+        is_expectation = problem.risk.is_linear and problem.ambiguity.is_point
+        is_expectation |= len(problem.structure.scenarios) == 1
+        is_unconstrained = not program.rows.matrix[:, is_free].count_nonzero()
         return bool(
-            is_mean
-            and is_untied
+            is_expectation
+            and is_unconstrained
             and is_free.any()
             and program.integer[is_free].all()
             and program.admits(program.upper)
@@ -100,16 +111,16 @@ class FacilityLocation:
         )
         if weights.is_fixed:
             weights = RiskWeights.ones()
-        found = search_by_benders(first, cuts, weights, settings)
+        result = search_by_benders(first, cuts, weights, settings)
         plan = (
             self.formulation.plan(cuts.flows(first.values()))
-            if found.certificate.has_plan
+            if result.certificate.has_plan
             else None
         )
-        return Solution(found.certificate, plan, found.history)
+        return Solution(result.certificate, plan, result.history)
 
     def by_lagrangian(self, settings: Settings) -> Solution | None:
-        """None if it finds no plan to start from, or cannot value one."""
+        """Solve by Lagrangian branch and bound. None if it finds no incumbent, or an LP stalls."""
         first, program = self.first, self.first.program
         chances = self.formulation.structure.scenarios.probability
         knapsacks = Knapsacks(self.assignment, chances, np.append(program.cost, program.offset))
@@ -129,8 +140,8 @@ class FacilityLocation:
         return Solution(certificate, self.formulation.plan(flows), state.history_table(first.sign))
 
 
-def _is_plain(structure: Structure) -> bool:
-    """Known demand, served in one step, and numbers of an ordinary range."""
+def _is_facility_location(structure: Structure) -> bool:
+    """Whether known demand is served in one step, with data of an ordinary range and size."""
     point, most = structure.point, structure.most[structure.most > 0]
     if structure.balance.shape[1] or (point < 0).any() or not most.size:
         return False
@@ -139,11 +150,11 @@ def _is_plain(structure: Structure) -> bool:
     if structure.scenarios.past is not None or structure.scenarios.span is not None:
         return False
     entries = len(structure.scenarios) * len(structure.markets) * np.bincount(point).max()
-    dearest = PROHIBITIVE * structure.money_unit / structure.quantity_unit
+    prohibitive_cost = PROHIBITIVE * structure.money_unit / structure.quantity_unit
     return bool(
         structure.ambiguous is None
         and not structure.is_curved.any()
-        and max(structure.markets.unit_value.max(), structure.net_cost.max()) <= dearest
+        and max(structure.markets.unit_value.max(), structure.net_cost.max()) <= prohibitive_cost
         and most.max() <= _WIDEST_DEMAND * most.min()
         and entries <= _MOST_ENTRIES
     )

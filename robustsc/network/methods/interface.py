@@ -1,4 +1,4 @@
-"""What `selection` asks of a method."""
+"""The interface that every solution method offers to `selection`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,13 +11,14 @@ from robustsc.parallel import worker_count
 from robustsc.solvers.core.settings import Settings
 
 METHODS = ("auto", "extensive", "benders")
-# With fewer flows in all, the extensive form is solved before another method is even set up.
+# An extensive form with fewer flows than this, over all scenarios, is solved in less time than
+# another method takes to set up.
 FEWEST_FLOWS = 2000
 
 
 @dataclass(frozen=True)
 class SolveOptions:
-    """The arguments of `Network.optimize` that say how to solve, and not what."""
+    """The arguments of `Network.optimize` that say how to solve, as opposed to what to solve."""
 
     settings: Settings
     method: str = "auto"
@@ -30,7 +31,7 @@ class SolveOptions:
         worker_count(self.jobs)
 
     def settings_for(self, problem: DesignProblem) -> Settings:
-        """For a model that counts in the problem's unit of money."""
+        """The settings for a model whose objective is profit in the problem's `money_unit`."""
         return self.settings.scaled(problem.structure.sign * problem.structure.money_unit)
 
 
@@ -40,16 +41,16 @@ class Method(ABC):
     name: str
 
     def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
-        """What it does not take in this problem, or None if it accepts the problem."""
+        """The feature of the problem that this method cannot handle, or None if there is none."""
         return None
 
     def pays(self, problem: DesignProblem, options: SolveOptions) -> bool:
-        """Whether `auto` should prefer it to the extensive form."""
+        """Whether `method="auto"` should prefer this method to the extensive form."""
         return True
 
     @abstractmethod
     def solve(self, problem: DesignProblem, options: SolveOptions) -> Solution | None:
-        """None if the model turns out not to suit it after all, once that is built."""
+        """Solve the problem, or return None if the model, once built, does not suit the method."""
 
 
 def flow_count(problem: DesignProblem) -> int:

@@ -1,4 +1,4 @@
-"""Refusing at once a model that would not fit in memory."""
+"""Estimates of memory use, so that a model that would not fit is refused before it is built."""
 
 import math
 from pathlib import Path
@@ -7,12 +7,16 @@ import psutil
 
 from robustsc.network.formulation.problem import DesignProblem
 
-# Measured peaks, rounded up: for each flow of the extensive form through cvxpy and HiGHS, for each
-# flow of one scenario and each market of each scenario under Benders, and for each pair of
-# scenarios under a Wasserstein set.
+# Peak memory in bytes, measured and rounded up.
+# `_EXTENSIVE` is for each flow of the extensive form, through cvxpy and HiGHS.
+# `_BASIS` is for each flow of each scenario under Benders, which keeps a basis for each scenario.
+# `_MARKET` is for each demand point of each scenario.
+# `_PAIR` is for each pair of scenarios under a Wasserstein set.
 _EXTENSIVE, _BASIS, _MARKET, _PAIR = 6000, 6, 400, 1000
+# The file that lists this process's Linux control groups, and the folder where groups are mounted.
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# In versions 2 and 1 of control groups: the folder, the limit, the use, and its reclaimable part.
+# For versions 2 and 1 of control groups: the subfolder, the file with the memory limit, the file
+# with the current use, and the key in memory.stat of the part that can be reclaimed.
 _GROUP_FILES = (
     ("", "memory.max", "memory.current", "inactive_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -20,16 +24,23 @@ _GROUP_FILES = (
 
 
 def require_memory(problem: DesignProblem, method: str, obstacle: str | None) -> None:
+    """Raise `MemoryError`, with advice, if `method` is estimated to need more than is free.
+
+    `obstacle` is the feature of the problem that rules out Benders, if any, for use in the advice.
+    """
     structure = problem.structure
     scenarios, flows = len(structure.scenarios), problem.form.activities
     ambiguous = 0 if structure.ambiguous is None else structure.ambiguous.size
-    each, is_tied = _EXTENSIVE if method == "extensive" else _BASIS, structure.histories is not None
+    bytes_per_flow, shares_history = (
+        _EXTENSIVE if method == "extensive" else _BASIS,
+        structure.histories is not None,
+    )
     if structure.histories is not None:
         # Either method holds the whole tree, in which scenarios share their early periods.
-        each = _EXTENSIVE * (structure.histories.max(axis=0) + 1).mean() / scenarios
-    needed = scenarios * ((flows + ambiguous) * each + _MARKET * len(structure.markets))
+        bytes_per_flow = _EXTENSIVE * (structure.histories.max(axis=0) + 1).mean() / scenarios
+    needed = scenarios * ((flows + ambiguous) * bytes_per_flow + _MARKET * len(structure.markets))
     advice = "Use fewer scenarios, for instance a sample of them"
-    if method == "extensive" and not is_tied:
+    if method == "extensive" and not shares_history:
         advice = (
             f"Use the method benders, which does not take {obstacle}, or fewer scenarios"
             if obstacle
@@ -51,7 +62,7 @@ def require_memory(problem: DesignProblem, method: str, obstacle: str | None) ->
 
 
 def free_memory() -> float:
-    """The bytes that the machine, this process's limits and its container all leave."""
+    """The bytes available: the least that the machine, the process and its container allow."""
     return max(min(psutil.virtual_memory().available, _left_to_process(), _left_to_group()), 0)
 
 
@@ -66,17 +77,17 @@ def _left_to_process() -> float:
 
 
 def _left_to_group() -> float:
-    """A limit may be set on the process's control group or on any above it."""
+    """The bytes left under the tightest limit of this process's control groups or any above."""
     lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
-    own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
+    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
     left = math.inf
-    for group in {above for path in own for above in (path, *path.parents)}:
+    for group in {above for path in groups for above in (path, *path.parents)}:
         for root, limit, use, reclaimable in _GROUP_FILES:
             folder = _GROUPS / root / group
             try:
                 room = int((folder / limit).read_text()) - int((folder / use).read_text())
-                facts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
             except (OSError, ValueError):  # no such group, or the limit "max"
                 continue
-            left = min(left, room + int(facts.get(reclaimable, 0)))
+            left = min(left, room + int(statistics.get(reclaimable, 0)))
     return left

@@ -1,8 +1,9 @@
-"""The fewest failures that leave a design no plan of a given value, by implicit enumeration.
+"""The fewest failures that leave a design no plan worth a given level, by implicit enumeration.
 
-A set of failures is harmless if what it leaves of some known plan is still worth the level. So any
-that is not must take enough from every such plan, and the search branches on the outages of the one
-that leaves it the fewest choices. Its bound therefore rests only on plans that were checked.
+A set of outages is *breaking* if the best plan after it is worth less than the level. A set is
+harmless if the part of some known plan that survives it is still worth the level. A breaking set
+must therefore take enough value from every known plan, and the search branches on the outages of
+the plan that leaves the fewest choices. Its lower bound rests only on plans that were checked.
 """
 
 import contextlib
@@ -16,15 +17,17 @@ from robustsc._checks import Array
 from robustsc.network.methods.replanning import Fallback, Replanning
 from robustsc.solvers.core.settings import Settings
 
-# The plans that are remembered have at most this many entries in all.
+# The cap on the pools of known plans, in plans × outages over all searches. A full pool overwrites
+# its oldest plan.
 _MOST_ENTRIES = 2_000_000
 
 
 @dataclass
 class Fewest:
-    """`event` and `start` are of the best set of outages that was found, if any.
+    """The smallest breaking set of outages that has been found, and a lower bound on its size.
 
-    No set of under `least` will do.
+    `event` and `start` describe the outages of the set, and are None if none has been found.
+    `value` is that of the best plan after them. No set of fewer than `least` outages is breaking.
     """
 
     event: Array | None = None
@@ -38,9 +41,10 @@ class Fewest:
 
 
 def fewest_failures(replannings: Sequence[Replanning], level: float, settings: Settings) -> Fewest:
-    """Of the sets of outages after which the best plan is worth less than `level`.
+    """The smallest set of outages after which the best plan is worth less than `level`.
 
-    There is one of `replannings` for each period in which the first outage may start.
+    `replannings` has an item for each period in which the first outage may start. A greedy dive
+    gives an incumbent, and sets of each smaller size are then searched in increasing order.
     """
     best, entries = Fewest(), _MOST_ENTRIES // len(replannings)
     searches = [_ImplicitEnumeration(each, level, settings, best, entries) for each in replannings]
@@ -62,6 +66,12 @@ def fewest_failures(replannings: Sequence[Replanning], level: float, settings: S
 
 
 class _ImplicitEnumeration:
+    """The search for breaking sets whose first outage starts in one given period.
+
+    All searches share the incumbent `best`. In the methods, `failed` marks the outages that are in
+    the set, and `free` marks those that may still be added.
+    """
+
     def __init__(
         self, replanning: Replanning, level: float, settings: Settings, best: Fewest, entries: int
     ) -> None:
@@ -69,21 +79,32 @@ class _ImplicitEnumeration:
         self.can_fail, self.event = replanning.can_fail, replanning.event
         width = len(self.event)
         size = max(entries // width, 2)
-        # By outage and plan, and by plan: by how much it exceeds the level.
+        # The pool of known plans. `losses` and `needs` are outages by plans, as in `Fallback`. For
+        # each plan, `needed` counts the outages that it needs, and `excess` is its value less the
+        # level.
         self.losses, self.needs = np.zeros((width, size)), np.zeros((width, size), dtype=bool)
         self.needed, self.excess, self.count = np.zeros(size), np.zeros(size), 0
 
     def breaks_unaided(self) -> bool:
+        """Whether the best plan is below the level even with no outage."""
         return self._breaks(np.zeros_like(self.can_fail), self.can_fail)
 
     def can_break(self) -> bool:
-        """False only if no set will do. All outages at once are worst, but for released stock."""
+        """Whether a breaking set may exist. False proves that none does.
+
+        All outages at once are usually the worst set. But an outage can also release stock, so if
+        that set is harmless, the smaller ones are searched too.
+        """
         return self._breaks(self.can_fail, np.zeros_like(self.can_fail)) or self.visit(
             len(self.event)
         )
 
     def dive(self) -> None:
-        """Find a good set: fail what the plan of the moment needs most, then spare what can be."""
+        """Look for a small breaking set greedily, as an incumbent.
+
+        The outage that costs the current plan most is added until the set is breaking. Each outage
+        that the set can do without is then removed.
+        """
         failed = np.zeros_like(self.can_fail)
         while (plan := self._plan(failed, free := self._others(failed))).value >= self.level:
             if (
@@ -97,7 +118,7 @@ class _ImplicitEnumeration:
             failed[outage] = not self._breaks(failed, self._others(failed))
 
     def visit(self, count: int) -> bool:
-        """Whether any set of up to `count` will do."""
+        """Whether some set of at most `count` outages is breaking."""
         return self._visit(np.zeros_like(self.can_fail), self.can_fail, count)
 
     def _others(self, failed: Array) -> Array:
@@ -105,44 +126,50 @@ class _ImplicitEnumeration:
         return self.can_fail & ~np.isin(self.event, self.event[failed])
 
     def _visit(self, failed: Array, free: Array, more: int) -> bool:
-        """Whether `failed` and up to `more` of the outages that are `free` will do."""
+        """Whether `failed` with at most `more` of the `free` outages makes a breaking set."""
         free = free.copy()
         while True:
             if not self.settings.seconds_left:
                 raise TimeoutError
-            outage, is_known = self._branch(failed, free, more)
-            if not is_known or (outage is not None and more > 1):
+            outage, has_survivor = self._branch(failed, free, more)
+            if not has_survivor or (outage is not None and more > 1):
                 if self._breaks(failed, free):
                     return True
                 outage, _ = self._branch(failed, free, more)
             if outage is None:
                 return False
-            free[outage], further = False, failed.copy()
-            further[outage] = True
-            if self._visit(further, free & self._others(further), more - 1):
+            free[outage], extended = False, failed.copy()
+            extended[outage] = True
+            if self._visit(extended, free & self._others(extended), more - 1):
                 return True
 
     def _branch(self, failed: Array, free: Array, more: int) -> tuple[int | None, bool]:
-        """The outage to try next, or None if none can help; and whether any plan is left."""
+        """Choose the outage to branch on.
+
+        Returns that outage, and whether any known plan survives `failed`. The outage is None if no
+        known plan survives, or if no `more` of the `free` outages can defeat all that do.
+        """
         known = slice(min(self.count, len(self.excess)))
         room = self.excess[known] - self.losses[failed, known].sum(axis=0)
-        is_left = (room >= 0) & (self.needs[failed, known].sum(axis=0) == self.needed[known])
-        if not is_left.any() or not more or not free.any():
-            return None, bool(is_left.any())
-        outages, room = np.flatnonzero(free), room[is_left]
-        losses = self.losses[np.ix_(outages, np.flatnonzero(is_left))]
+        survives = (room >= 0) & (self.needs[failed, known].sum(axis=0) == self.needed[known])
+        if not survives.any() or not more or not free.any():
+            return None, bool(survives.any())
+        outages, room = np.flatnonzero(free), room[survives]
+        losses = self.losses[np.ix_(outages, np.flatnonzero(survives))]
         if more == 1:
-            ends_all = (losses > room).all(axis=1)
-            outage = outages[np.where(ends_all, losses.sum(axis=1), -1).argmax()]
-            return outage if ends_all.any() else None, True
-        firsts = np.flatnonzero(np.diff(self.event[outages], prepend=-2))
-        by_event = np.sort(np.maximum.reduceat(losses, firsts), axis=0)
+            defeats_all = (losses > room).all(axis=1)
+            outage = outages[np.where(defeats_all, losses.sum(axis=1), -1).argmax()]
+            return outage if defeats_all.any() else None, True
+        first_of_event = np.flatnonzero(np.diff(self.event[outages], prepend=-2))
+        by_event = np.sort(np.maximum.reduceat(losses, first_of_event), axis=0)
         if (by_event[-more:].sum(axis=0) <= room).any():
             return None, True
-        # In falling order of loss, the first of a set must be where `more` in a row suffice.
-        rest = np.cumsum(np.sort(losses, axis=0), axis=0)
-        rest[more:] -= rest[:-more].copy()
-        choices = (rest > room).sum(axis=0)
+        # Sort the outages by falling loss. An outage can be the largest of a set that defeats a
+        # plan only if it and the next `more` − 1 together exceed the plan's room. `choices` counts
+        # such outages for each plan.
+        window_sums = np.cumsum(np.sort(losses, axis=0), axis=0)
+        window_sums[more:] -= window_sums[:-more].copy()
+        choices = (window_sums > room).sum(axis=0)
         plan = choices.argmin()
         return outages[losses[:, plan].argmax()] if choices[plan] else None, True
 
@@ -150,7 +177,11 @@ class _ImplicitEnumeration:
         return self._plan(failed, free).value < self.level
 
     def _plan(self, failed: Array, free: Array) -> Fallback:
-        """One that is worth the level, which is remembered, or else the best."""
+        """A plan after `failed` that is worth the level if there is one, and otherwise the best.
+
+        A plan that is worth the level joins the pool. If there is none, `failed` is breaking, and
+        replaces the incumbent if it is smaller and has at most one outage for each event.
+        """
         if not self.settings.seconds_left:
             raise TimeoutError
         plan = self.replanning.good(failed, free, self.settings)
@@ -160,7 +191,8 @@ class _ImplicitEnumeration:
             raise TimeoutError
         if plan.value >= self.level:
             k, excess = self.count % len(self.excess), plan.value - self.level
-            # Any loss beyond the excess ends the plan alike.
+            # Any loss above the excess defeats the plan, so capping the losses above it changes no
+            # conclusion and keeps them finite.
             self.losses[:, k] = np.minimum(plan.losses, 2 * excess + np.finfo(float).tiny)
             self.needs[:, k], self.needed[k] = plan.needs, plan.needs.sum()
             self.excess[k], self.count = excess, self.count + 1

@@ -43,17 +43,19 @@ from robustsc.solvers.core.thresholds import PRECISION, PROHIBITIVE
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 
+# The most rounds of `_by_worst_weights`, each of which adds one vector of scenario weights.
 _MOST_WEIGHTS = 200
-# About how often the branches of a tree are solved.
+# The expected number of passes over a tree's branches, from which the workers choose an LP solver.
 _PASSES = 100
-# A tree with fewer flows is solved sooner as a whole.
+# A tree with fewer flows than this is solved faster as one linear program than by nested Benders.
 FEWEST_FOR_NESTING = 20_000
-# Pivots in the trunk are dear, so it keeps only what more than this share of the scenarios share.
+# Pivots in the trunk of nested Benders are expensive, so the trunk keeps only the decisions that
+# are common to more than this share of the scenarios.
 _FEW = 0.1
 
 
 class MultistageBenders(ScenarioBenders):
-    """The whole tree of scenarios as one subproblem."""
+    """Benders decomposition with the whole scenario tree as one subproblem."""
 
     def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
         if problem.structure.histories is None:
@@ -66,19 +68,20 @@ class MultistageBenders(ScenarioBenders):
 
 
 def _solve(problem: DesignProblem, settings: Settings, jobs: int, scheduler: Any) -> Solution:
+    """Solve by the variant that suits the risk measure and the size of the tree."""
     form, nominal = ExtensiveForm(problem), problem.structure.scenarios.probability
     risk, costs = problem.risk.in_units(problem.structure.money_unit), cp.Variable(len(nominal))
     value, rows = risk.counterpart(-costs, nominal, problem.ambiguity)
     compiled = Compiled(cp.Problem(cp.Maximize(value), rows))
     if not compiled.program.is_linear or compiled.program.curves:
-        found = _by_worst_weights(form, settings)
+        result = _by_worst_weights(form, settings)
     elif nested := _nested(form, compiled, costs, settings, jobs, scheduler):
-        found = nested
+        result = nested
     else:
         value, rows = risk.counterpart(form.operations.weighed, nominal, problem.ambiguity)
-        found = _maximize(form, value, rows, settings)
-    plan = form.plan(settings) if found.certificate.has_plan else None
-    return Solution(found.certificate, plan, found.history)
+        result = _maximize(form, value, rows, settings)
+    plan = form.plan(settings) if result.certificate.has_plan else None
+    return Solution(result.certificate, plan, result.history)
 
 
 def _nested(
@@ -89,35 +92,43 @@ def _nested(
     jobs: int,
     scheduler: Any,
 ) -> StagedSolution | None:
-    """None unless most of a large tree is branches, with no curves and no prohibitive cost."""
+    """Solve by nested Benders, or return None if the tree does not suit it.
+
+    The tree must be large, at least half of its flows must belong to single scenarios, and it must
+    have no curves of expected leftover and no prohibitive cost. `risk` is the compiled risk measure
+    of the scenarios' `costs`.
+    """
     operations, first = form.operations, first_stage(form.first)
     levels = operations.levels
     if levels.size < FEWEST_FOR_NESTING or (operations.users > 1).mean() > 0.5:
         return None
-    profit, measure, few = _branches(form, risk, costs)
+    profit, measure, most_per_branch = _branches(form, risk, costs)
     shares = cp.Parameter(profit.size, nonneg=True)
     weighed = cp.Problem(cp.Maximize(shares @ profit), form.second_stage)
     tree = Recourse.of(weighed, [shares], first)
     if tree is None or tree.program.curves or abs(tree.cost).max() > PROHIBITIVE:
         return None
-    trunk = tree.columns[levels.id][operations.users > few]
+    trunk = tree.columns[levels.id][operations.users > most_per_branch]
     split = TreeSplit.of(first.program, tree, np.isin(np.arange(tree.program.size), trunk))
-    places = tree.columns
+    columns = tree.columns
     # The split has its own copy of the tree, which can take a gigabyte.
     del tree
     gc.collect()
     with start_workers(split.branches, jobs, scheduler, None, _PASSES) as branches:
         nested = NestedBenders(split, branches, measure, max(settings.gap, PRECISION))
         guess = partial(_for_likeliest, form, first)
-        found = search_by_benders(first, nested, RiskWeights.ones(), settings, guess=guess)
-    if found.points is not None:
-        point = found.points.toarray()[0]
-        assign({v: point[places[v.id]] for v in weighed.variables() if v.id in places})
-    return found
+        result = search_by_benders(first, nested, RiskWeights.ones(), settings, guess=guess)
+    if result.points is not None:
+        point = result.points.toarray()[0]
+        assign({v: point[columns[v.id]] for v in weighed.variables() if v.id in columns})
+    return result
 
 
 def _for_likeliest(form: ExtensiveForm, first: FirstStage, settings: Settings) -> Array | None:
-    """A design for that scenario alone. It costs less than one pass over the branches."""
+    """A rough design for the likeliest scenario alone, as an early candidate.
+
+    Finding it takes less time than one pass over the branches.
+    """
     structure = form.problem.structure
     likeliest = np.array([structure.scenarios.probability.argmax()])
     operations, rows = form.first.operations(Conditions(structure, likeliest))
@@ -128,32 +139,47 @@ def _for_likeliest(form: ExtensiveForm, first: FirstStage, settings: Settings) -
 def _branches(
     form: ExtensiveForm, risk: Compiled, costs: cp.Variable
 ) -> tuple[cp.Expression, BranchWeighting, int]:
-    """Each branch's profit, how those are weighed, and the most scenarios that share a branch.
+    """Group the scenarios into the branches of nested Benders.
 
-    Under fixed weights, what only a few scenarios share is moved out of the trunk.
+    Returns each branch's profit, the weighting of the branches, and the most scenarios in a branch.
+    Under fixed weights, a few scenarios with a common history form one branch, which moves their
+    shared decisions out of the trunk. Otherwise each scenario is a branch.
     """
     problem, operations, structure = form.problem, form.operations, form.problem.structure
     nominal = structure.scenarios.probability
     weights = weights_of(problem.risk.in_units(structure.money_unit), nominal, problem.ambiguity)
     if not weights.is_fixed:
-        own = risk.program
-        own = replace(own, cost=risk.unit * own.cost, offset=risk.unit * own.offset)
-        return operations.weighed, BranchWeighting(weights.exact, own, risk.columns(costs)), 1
-    few = math.ceil(_FEW * len(nominal))
-    together, chances = _subtrees(structure.histories, few), weights.exact(np.zeros(len(nominal)))
-    # A branch that has no weight still needs an objective.
-    shares = sp.diags_array(chances + 1e-15) @ together
+        risk_program = risk.program
+        risk_program = replace(
+            risk_program, cost=risk.unit * risk_program.cost, offset=risk.unit * risk_program.offset
+        )
+        return (
+            operations.weighed,
+            BranchWeighting(weights.exact, risk_program, risk.columns(costs)),
+            1,
+        )
+    most_per_branch = math.ceil(_FEW * len(nominal))
+    membership, chances = (
+        _subtrees(structure.histories, most_per_branch),
+        weights.exact(np.zeros(len(nominal))),
+    )
+    # The tiny addition gives an objective even to a branch whose scenarios all have zero weight.
+    shares = sp.diags_array(chances + 1e-15) @ membership
     means = sp.csr_array((shares @ sp.diags_array(1 / shares.sum(axis=0))).T)
-    totals = chances @ together
-    return means @ operations.weighed, BranchWeighting(lambda costs: totals), few
+    totals = chances @ membership
+    return means @ operations.weighed, BranchWeighting(lambda costs: totals), most_per_branch
 
 
-def _subtrees(histories: Any, few: int) -> sp.csr_array:
-    """Scenarios by groups: those that have looked the same when no more than a `few` are left."""
+def _subtrees(histories: Any, most_scenarios: int) -> sp.csr_array:
+    """The incidence matrix of scenarios by subtrees.
+
+    A scenario's subtree consists of the scenarios that share its history, in the first period in
+    which at most `most_scenarios` do, or else in the last period.
+    """
     leader = np.full(len(histories), -1)
     for period, first in enumerate(leaders_of(histories).T, 1):
-        parts = (np.bincount(first)[first] <= few) | (period == histories.shape[1])
-        leader = np.where(parts & (leader < 0), first, leader)
+        splits_off = (np.bincount(first)[first] <= most_scenarios) | (period == histories.shape[1])
+        leader = np.where(splits_off & (leader < 0), first, leader)
     leaders, group = np.unique(leader, return_inverse=True)
     return incidence(group, len(leaders))
 
@@ -161,20 +187,33 @@ def _subtrees(histories: Any, few: int) -> sp.csr_array:
 def _maximize(
     form: ExtensiveForm, value: cp.Expression, rows: list[cp.Constraint], settings: Settings
 ) -> StagedSolution:
-    """`value` less the first stage's cost. The variables get their values."""
+    """Maximise `value` less the first-stage cost, by Benders with the tree as one subproblem.
+
+    The cvxpy variables are left at the solution.
+    """
     first, tree = first_stage(form.first), cp.Problem(cp.Maximize(value), form.second_stage + rows)
     blocks = blocks_of(tree, {}, np.array([0]), first)
-    own = [each for each in tree.variables() if each.id in blocks[0].recourse.columns]
-    found = run_benders(first, blocks, own, Expectation(), np.ones(1), KNOWN, settings, 1, None)
-    if found.points is not None:
-        parts = np.split(found.points.toarray()[0], np.cumsum([each.size for each in own])[:-1])
-        for variable, part in zip(own, parts, strict=True):
+    recourse_variables = [
+        each for each in tree.variables() if each.id in blocks[0].recourse.columns
+    ]
+    result = run_benders(
+        first, blocks, recourse_variables, Expectation(), np.ones(1), KNOWN, settings, 1, None
+    )
+    if result.points is not None:
+        parts = np.split(
+            result.points.toarray()[0], np.cumsum([each.size for each in recourse_variables])[:-1]
+        )
+        for variable, part in zip(recourse_variables, parts, strict=True):
             assign({variable: part.reshape(variable.shape)})
-    return found
+    return result
 
 
 def _by_worst_weights(form: ExtensiveForm, settings: Settings) -> StagedSolution:
-    """A measure that needs cones is the least of many expectations, which are met one by one."""
+    """Solve under a risk measure that needs cones, by cutting planes on the scenario weights.
+
+    The measure is the least of many expectations. Each round maximises the least of those found so
+    far, which gives a dual bound, and adds the weights that are worst for the resulting plan.
+    """
     problem, profit = form.problem, form.operations.weighed
     risk, nominal = (
         problem.risk.in_units(problem.structure.money_unit),
@@ -188,19 +227,19 @@ def _by_worst_weights(form: ExtensiveForm, settings: Settings) -> StagedSolution
     state = SearchState[tuple[StagedSolution, dict[cp.Variable, Array]]](settings.scaled(-1))
     for _ in range(_MOST_WEIGHTS):
         rows = [least <= np.array(weights) @ profit]
-        found = _maximize(form, least, rows, settings.quiet(gap=settings.gap / 4))
-        if found.certificate.bound is not None:
-            state.raise_bound(-found.certificate.bound)
-        if not found.certificate.has_plan:
+        result = _maximize(form, least, rows, settings.quiet(gap=settings.gap / 4))
+        if result.certificate.bound is not None:
+            state.raise_bound(-result.certificate.bound)
+        if not result.certificate.has_plan:
             break
         weights.append(risk.slopes(profit.value, nominal, problem.ambiguity))
         values = values_of([*profit.variables(), *form.first.variables])
-        state.offer((found, values), float(form.first.cost.value - weights[-1] @ profit.value))
+        state.offer((result, values), float(form.first.cost.value - weights[-1] @ profit.value))
         state.record()
         if state.is_closed or not settings.seconds_left:
             break
     if state.incumbent is None:
-        return found
+        return result
     best, values = state.incumbent
     assign(values)
     certificate = state.certificate(best.certificate.method, best.certificate.solver, -1)

@@ -1,4 +1,4 @@
-"""What a design that was chosen on draws is worth on fresh ones, and how far from the best."""
+"""Out-of-sample estimates of the value and optimality gap of a design chosen on a sample."""
 
 from contextlib import suppress
 from copy import deepcopy
@@ -26,11 +26,16 @@ from robustsc.results import labelled
 from robustsc.risk import Expectation, RiskMeasure, WorstCase
 from robustsc.solvers.core.certificate import relative_gap
 
+# The number of independent fresh samples behind each estimate.
 REPLICATIONS = 10
+# The confidence level of the reported intervals.
 CONFIDENCE = 0.95
-# The search for a design leaves the rest of a time limit for the fresh samples.
+# The share of the remaining time that the search for a design may use. The rest is left for the
+# fresh samples.
 _SHARE_OF_TIME = 0.7
+# The most times that a design is chosen, if each proves infeasible in some fresh scenarios.
 _MOST_TRIES = 4
+# The labels of the rows of `Design.sampling`.
 VALUE, MEAN, GAP = "value on fresh samples", "mean on fresh samples", "gap to the true optimum"
 
 
@@ -44,7 +49,7 @@ class _UnforeseenError(Exception):
 def draw(
     failures: FailureModel | None, samples: int | None, rng: np.random.Generator
 ) -> Sample | None:
-    """None if the network's own scenarios are all that there are."""
+    """A sample of failure scenarios, or None if none is asked for and all can be listed."""
     if samples is None and (failures is None or failures.can_be_listed):
         return None
     if failures is None or not len(failures.chance):
@@ -56,7 +61,7 @@ def draw(
 
 
 def refuse_what_draws_miss(problem: DesignProblem) -> None:
-    """For a problem whose scenarios are partly drawn."""
+    """Raise `ValueError` if the measure or a requirement depends on scenarios a sample may miss."""
     if isinstance(problem.risk, WorstCase):
         raise ValueError(
             "failure_probability gives too many scenarios to list, and draws would miss the worst. "
@@ -84,24 +89,29 @@ def solve_on_draws(
     rng: np.random.Generator,
     options: interface.SolveOptions,
 ) -> tuple[DesignProblem, Solution, pd.DataFrame | None]:
-    """The problem, its solution, and `_Estimation.table` unless the time was up.
+    """Choose a design on the sample, and estimate its value on fresh ones.
 
-    Fresh scenarios in which the design has no plan join its own, with no weight, for another try.
+    Returns the completed problem, its solution, and the table of `_Estimation.table`. The table is
+    None if there is no plan or the time ran out.
+
+    Fresh scenarios in which the design has no plan are added to its sample with probability zero,
+    and the design is chosen again.
     """
     settings, network = options.settings, asked.network
     for _ in range(_MOST_TRIES):
-        own = settings.within(_SHARE_OF_TIME * settings.seconds_left)
+        search_settings = settings.within(_SHARE_OF_TIME * settings.seconds_left)
         asked = following(replace(asked, network=network), planned)
-        problem, found = selection.attempt(asked, replace(options, settings=own))
-        if found.accounts is None:
-            return problem, found, None
+        problem, solution = selection.attempt(asked, replace(options, settings=search_settings))
+        if solution.accounts is None:
+            return problem, solution, None
         finishing = replace(options, settings=settings.with_overtime())
         try:
-            # Each try meets the same draws, and so does every design with this seed.
-            estimation = _Estimation(asked, found.accounts, size, deepcopy(rng), finishing)
-            return problem, found, estimation.table()
+            # The generator is copied, so that every try, and every design with this seed, is valued
+            # on the same fresh draws.
+            estimation = _Estimation(asked, solution.accounts, size, deepcopy(rng), finishing)
+            return problem, solution, estimation.table()
         except TimeoutError:
-            return problem, found, None
+            return problem, solution, None
         except _UnforeseenError as error:
             both = Scenarios.stack([network.scenarios, error.scenarios])
             weight = np.append(network.scenarios.probability, np.zeros(len(error.scenarios)))
@@ -115,12 +125,16 @@ def solve_on_draws(
 
 @dataclass(frozen=True)
 class _Estimation:
-    """`asked` is the problem as the user gave it, and `accounts` its plan for the draws.
+    """The valuation of one design on fresh samples.
 
     Attributes
     ----------
+    asked
+        The problem as the user gave it.
+    accounts
+        The design and its plan for the sample on which it was chosen.
     size
-        That of the sample of failures, or None if only demand was drawn.
+        The size of the sample of failures, or None if only demand was drawn.
     """
 
     asked: DesignProblem
@@ -132,19 +146,19 @@ class _Estimation:
     def table(self) -> pd.DataFrame:
         """The design's value on fresh samples, and how far that is from the true optimum.
 
-        The gap is that of Mak, Morton and Wood's multiple replications: each fresh sample is solved
-        anew, and its bound is set against the design on the same sample. A sample's optimum
-        flatters, so the interval is conservative.
+        The gap is estimated by Mak, Morton and Wood's multiple replications: each fresh sample is
+        solved anew, and its bound is compared with the design's value on the same sample. A
+        sample's optimum is biased upwards, so the interval is conservative.
         """
         asked, failures = self.asked, self.asked.network.failures
-        least = np.inf
+        worst_profit = np.inf
         if self.size and failures is not None:
-            least = self._outcomes(failures.all_at_once()).profit.min()
-        fresh = *self._fresh(self.size and max(self.size // 2, 2)), least
+            worst_profit = self._outcomes(failures.all_at_once()).profit.min()
+        fresh = *self._fresh(self.size and max(self.size // 2, 2)), worst_profit
         rows = {VALUE: self._estimate(replace(asked, terms=3 * asked.terms), *fresh)}
         if not (asked.risk.is_linear and asked.ambiguity.is_point):
-            plain = DesignProblem(asked.network, Expectation())
-            rows[MEAN] = self._estimate(plain, *fresh)
+            risk_neutral = DesignProblem(asked.network, Expectation())
+            rows[MEAN] = self._estimate(risk_neutral, *fresh)
         if not asked.given:
             rows[GAP] = self._gap(_undrawn_loss(asked.risk, *fresh))
         columns = zip(
@@ -153,47 +167,59 @@ class _Estimation:
         return labelled({"measure": list(rows), **{k: list(v) for k, v in columns}}, "measure")
 
     def _fresh(self, size: int | None) -> tuple[Sample, Outcomes]:
-        """The design in the scenarios of all the replications, which are solved together."""
+        """A fresh sample for all the replications, and the design's outcomes in its scenarios.
+
+        The scenarios of all the replications are solved together. If only demand is drawn, every
+        replication has the design's own scenarios.
+        """
         failures = self.asked.network.failures
         if size is None or failures is None:
-            own = Outcomes.of(self.accounts, self.asked.network)
-            scenarios = own.network.scenarios
-            return Sample(scenarios, np.tile(scenarios.probability, (REPLICATIONS, 1)), 0, 0), own
+            planned = Outcomes.of(self.accounts, self.asked.network)
+            scenarios = planned.network.scenarios
+            return Sample(
+                scenarios, np.tile(scenarios.probability, (REPLICATIONS, 1)), 0, 0
+            ), planned
         sample = failures.sample(size, self.rng, REPLICATIONS)
         return sample, self._outcomes(sample.scenarios)
 
     def _outcomes(self, scenarios: Scenarios) -> Outcomes:
+        """The design's outcomes in these scenarios.
+
+        Raises `_UnforeseenError` if it has no plan in some of them.
+        """
         asked = self.asked
-        own, fixed = (
+        planned, fixed = (
             Outcomes.of(self.accounts, asked.network),
             replace(asked.as_planned(), given=self.accounts.choice),
         )
         if asked.network.carries_over and not asked.network.foresight:
-            listed = self._completed(fixed, own.network.scenarios)
-            outcomes = Policy.of(listed, own, settings=self.options.settings).outcomes(scenarios)
+            listed = self._over_scenarios(fixed, planned.network.scenarios)
+            outcomes = Policy.of(listed, planned, settings=self.options.settings).outcomes(
+                scenarios
+            )
             if (is_broken := outcomes.is_broken).any():
                 raise _UnforeseenError(scenarios[np.flatnonzero(is_broken)])
             return outcomes
-        fixed = self._completed(fixed, scenarios)
+        fixed = self._over_scenarios(fixed, scenarios)
         if fixed.is_realised or asked.network.scenarios.past is not None:
-            fixed = replace(fixed, network=own.followed_in(fixed.network))
-        found = selection.solve(fixed, self.options)
-        if found.certificate.status == "infeasible":
+            fixed = replace(fixed, network=planned.followed_in(fixed.network))
+        solution = selection.solve(fixed, self.options)
+        if solution.certificate.status == "infeasible":
             raise _UnforeseenError(scenarios)
-        if found.accounts is None:
+        if solution.accounts is None:
             raise TimeoutError
-        return Outcomes.of(found.accounts, asked.network)
+        return Outcomes.of(solution.accounts, asked.network)
 
-    def _completed(self, problem: DesignProblem, scenarios: Scenarios) -> DesignProblem:
-        """For these scenarios, with draws of demand of its own."""
+    def _over_scenarios(self, problem: DesignProblem, scenarios: Scenarios) -> DesignProblem:
+        """The problem over these scenarios, with a new seed for its draws of demand."""
         network, seed = replace(problem.network, scenarios=scenarios), int(self.rng.integers(2**62))
         return selection.with_derived_inputs(
             replace(problem, network=network, seed=seed), self.options
         )
 
     @staticmethod
-    def _alone(problem: DesignProblem) -> DesignProblem:
-        """Without the requirements that compare scenarios."""
+    def _without_comparisons(problem: DesignProblem) -> DesignProblem:
+        """The problem without the requirements that compare scenarios."""
         return replace(problem, require=tuple(r for r in problem.require if r.alone() is r))
 
     def _value(self, problem: DesignProblem, outcomes: Outcomes) -> float:
@@ -203,34 +229,47 @@ class _Estimation:
     def _replications(
         self, problem: DesignProblem, sample: Sample, outcomes: Outcomes
     ) -> list[tuple[DesignProblem, float]]:
-        found = []
+        """For each replication, its problem and the design's value in it."""
+        replications = []
         for rows, scenarios in map(sample.repeat, range(REPLICATIONS)):
-            own = self._completed(problem, scenarios)
-            found.append((own, self._value(own, outcomes.taken(rows, scenarios))))
-        return found
+            replication = self._over_scenarios(problem, scenarios)
+            replications.append(
+                (replication, self._value(replication, outcomes.taken(rows, scenarios)))
+            )
+        return replications
 
     def _estimate(
-        self, problem: DesignProblem, sample: Sample, outcomes: Outcomes, least: float
+        self, problem: DesignProblem, sample: Sample, outcomes: Outcomes, worst_profit: float
     ) -> tuple[float, float, float, str]:
-        """A measure flatters on a small sample, so the replications are pooled for the estimate.
+        """The design's estimated value, the two ends of its interval, and a note on their basis.
 
-        `least` is the profit when everything fails.
+        A risk measure is biased upwards on a small sample. So the replications are pooled for the
+        estimate, unless demand is drawn. `worst_profit` is the profit when everything fails.
         """
-        problem = self._alone(problem)
+        problem = self._without_comparisons(problem)
         values = np.array([value for _, value in self._replications(problem, sample, outcomes)])
         value, margin = mean_and_margin(values, (1 + CONFIDENCE) / 2)
         if not draws_demand(problem):
             value = self._value(
                 problem, outcomes.taken(np.arange(len(outcomes.cost)), sample.scenarios)
             )
-        worse = value - margin - _undrawn_loss(problem.risk, sample, outcomes, least)
+        worse = value - margin - _undrawn_loss(problem.risk, sample, outcomes, worst_profit)
         low, value, high = sorted(problem.network.sign * np.array([worse, value, value + margin]))
         return value, low, high, _basis(len(values), sample)
 
     def _gap(self, undrawn: float) -> tuple[float, float, float, str]:
+        """The estimated optimality gap, the two ends of its interval, and a note on their basis.
+
+        Each replication is solved to optimality, so its sample is smaller than the design's.
+        `undrawn` widens the interval for the scenarios that no draw showed.
+        """
         size = self.size and max(
             self.size
-            // (2 if selection.has_closed_form(self._alone(self.asked), self.options) else 10),
+            // (
+                2
+                if selection.has_closed_form(self._without_comparisons(self.asked), self.options)
+                else 10
+            ),
             2,
         )
         gaps, smaller = list[float](), replace(self.asked, terms=self.asked.terms // 4)
@@ -243,27 +282,28 @@ class _Estimation:
                     gaps.append(max(bound * problem.structure.money_unit - value, 0))
         if len(gaps) < 2:
             return np.nan, np.nan, np.nan, "unknown: the time limit left no room for two samples"
-        gap, room = mean_and_margin(np.array(gaps), CONFIDENCE)
-        return gap, 0.0, gap + room + undrawn, _basis(len(gaps), sample)
+        gap, margin = mean_and_margin(np.array(gaps), CONFIDENCE)
+        return gap, 0.0, gap + margin + undrawn, _basis(len(gaps), sample)
 
 
 def estimated(design: Design, table: pd.DataFrame | None, unit: float) -> Design:
-    """The bound is the interval's better end, moved on by the most that the gap may be.
+    """The design with the status `estimated`, and the figures of `table` in its certificate.
 
-    Without a `table`, the objective stays that of the draws on which the plan was chosen.
+    The bound is the better end of the value's interval, moved further by the upper end of the
+    gap's. Without a `table`, the objective remains the value on the sample that chose the plan.
     """
-    found = replace(design.certificate, status="estimated", bound=None, gap=None)
+    certificate = replace(design.certificate, status="estimated", bound=None, gap=None)
     if table is None:
         why = "unknown: the time was up before any fresh sample was solved"
         unknown = dict.fromkeys(["estimate", "low", "high"], np.full(2, np.nan))
         table = labelled({"measure": [VALUE, GAP], **unknown, "basis": [why, why]}, "measure")
-        return replace(design, certificate=found, sampling=table)
+        return replace(design, certificate=certificate, sampling=table)
     value, low, high = (float(table[name][VALUE]) for name in ("estimate", "low", "high"))
-    found = replace(found, objective=value, interval=(low, high))
-    if not np.isnan(room := float(table.high.get(GAP, 0))):
-        bound = high + room if design.sense == "profit" else low - room
-        found = replace(found, bound=bound, gap=relative_gap(value, bound, unit))
-    return replace(design, certificate=found, sampling=table)
+    certificate = replace(certificate, objective=value, interval=(low, high))
+    if not np.isnan(greatest_gap := float(table.high.get(GAP, 0))):
+        bound = high + greatest_gap if design.sense == "profit" else low - greatest_gap
+        certificate = replace(certificate, bound=bound, gap=relative_gap(value, bound, unit))
+    return replace(design, certificate=certificate, sampling=table)
 
 
 def fresh_mean(design: Design) -> pd.Series | None:
@@ -280,19 +320,23 @@ def mean_and_margin(values: Array, level: float) -> tuple[float, float]:
     return float(values.mean()), float(stats.t.ppf(level, len(values) - 1) * stats.sem(values))
 
 
-def _undrawn_loss(risk: RiskMeasure, sample: Sample, outcomes: Outcomes, least: float) -> float:
-    """How much a disaster that no draw showed could take off the measure, down to a profit `least`.
+def _undrawn_loss(
+    risk: RiskMeasure, sample: Sample, outcomes: Outcomes, worst_profit: float
+) -> float:
+    """How much the measure could fall through a disaster that no draw showed.
 
-    The spread of the draws says nothing of it. By the rule of three, what none of n draws showed
-    has a chance under 3 / n, with 95% confidence.
+    The spread of the draws says nothing about such a scenario. By the rule of three, an event that
+    none of n draws showed has a probability under 3 / n, with 95% confidence. That probability is
+    put on `worst_profit`, and the measure is compared with putting it on the worst drawn profit.
     """
     profits, is_drawn = outcomes.profit, np.ptp(sample.weights, axis=0) > 1e-9 * sample.weights[0]
-    if not is_drawn.any() or least >= (drawn := profits[is_drawn].min()):
+    if not is_drawn.any() or worst_profit >= (worst_drawn := profits[is_drawn].min()):
         return 0.0
     chance = min(3 / (REPLICATIONS * sample.draws), 1) * sample.unlisted
     chances = np.append((1 - chance) * sample.scenarios.probability, chance)
     seen, feared = (
-        risk.assess(np.append(profits, each), chances, KNOWN)[0] for each in (drawn, least)
+        risk.assess(np.append(profits, each), chances, KNOWN)[0]
+        for each in (worst_drawn, worst_profit)
     )
     return max(seen - feared, 0.0)
 

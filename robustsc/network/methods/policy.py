@@ -1,4 +1,8 @@
-"""A design in what it did not list: it follows its plan until that happens, then does its best."""
+"""How a design behaves in scenarios that it was not planned for.
+
+The design follows its plan until something happens that the plan did not foresee. The rest of the
+horizon is then optimised again, with the past held fixed.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -37,21 +41,25 @@ from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
 Change = Callable[[Structure], Structure]
 
-# Scenarios are solved in batches of about so many flows, which shows progress and bounds memory.
+# Scenarios are solved in batches of about this many flows, so that progress can be shown and memory
+# stays bounded.
 _FLOWS_IN_BATCH = 2_000_000
 
 
 @dataclass(frozen=True)
 class Policy:
-    """
+    """A design with its plan, which can be asked for its outcomes in any scenarios.
+
     Attributes
     ----------
     problem
-        With every decision given, and a measure under which each scenario can be solved alone.
+        The design problem with every decision given, under a measure that lets each scenario be
+        solved alone.
     planned
-        What the design does in the scenarios that it listed, if that matters for others.
+        The design's outcomes in the scenarios that it listed, or None if they have no bearing on
+        other scenarios.
     settings
-        Its deadline raises `TimeoutError`.
+        The settings of each solve. Passing their deadline raises `TimeoutError`.
     """
 
     problem: DesignProblem
@@ -67,24 +75,29 @@ class Policy:
         jobs: int = 1,
         settings: Settings | None = None,
     ) -> Self:
-        """A measure of realised profit keeps the thresholds that it has under the plan.
+        """The policy of a given design, with its measure replaced by one for single scenarios.
 
-        So the design is as wary of demand in a scenario that it meets as in one that it listed.
+        A measure of realised profit keeps the thresholds that it has under the plan. The design is
+        then as averse to demand risk in a new scenario as in one that it listed.
         """
-        alone = replace(problem, risk=Expectation(), ambiguity=KNOWN, is_realised=False)
+        separable = replace(problem, risk=Expectation(), ambiguity=KNOWN, is_realised=False)
         if planned is not None and (utility := problem.utility) is not None:
-            found = Valuer(utility, problem.ambiguity).within(planned, 1e-3)
-            alone = replace(problem, ambiguity=KNOWN, thresholds=found.thresholds)
+            valuation = Valuer(utility, problem.ambiguity).within(planned, 1e-3)
+            separable = replace(problem, ambiguity=KNOWN, thresholds=valuation.thresholds)
         elif problem.is_realised and isinstance(problem.risk, WorstCase):
-            alone = replace(problem, ambiguity=KNOWN)
-        return cls(alone, planned, jobs, settings)
+            separable = replace(problem, ambiguity=KNOWN)
+        return cls(separable, planned, jobs, settings)
 
     @property
     def network(self) -> Structure:
         return self.problem.network
 
     def outcomes(self, scenarios: Scenarios, progress: str | None = None) -> Outcomes:
-        """It plans anew at each outage that it had not foreseen, and does not foresee the next."""
+        """The design's outcomes in these scenarios, without foresight.
+
+        The design plans anew at each outage that it had not foreseen, knowing nothing of later
+        ones.
+        """
         policy, count = self, len(self.network.periods)
         while True:
             row, until = np.zeros((2, len(scenarios)), dtype=int)
@@ -95,24 +108,26 @@ class Policy:
             new = np.flatnonzero(until < count)
             seen = scenarios[new].as_known(until[new]).merged_alike()
             batches = [seen[batch] for batch in self.batches(len(seen))]
-            found = spread(policy.replanned, batches, jobs=self.jobs, progress=progress)
+            replanned = spread(policy.replanned, batches, jobs=self.jobs, progress=progress)
             policy = replace(
-                self, planned=Outcomes.stack(found if known is None else [known, *found])
+                self, planned=Outcomes.stack(replanned if known is None else [known, *replanned])
             )
 
     def replanned(
         self, scenarios: Scenarios, latest: Any = np.inf, change: Change | None = None
     ) -> Outcomes:
-        """As `accounts`, for whoever needs no more than deliveries and costs."""
+        """The result of `accounts` as `Outcomes`, for callers that need no itemised costs."""
         network = self.network if change is None else change(self.network)
         return Outcomes.of(self.accounts(scenarios, latest, change), network)
 
     def accounts(
         self, scenarios: Scenarios, latest: Any = np.inf, change: Change | None = None
     ) -> Accounts:
-        """It leaves its plan by the period `latest`, and from then on knows each scenario's course.
+        """The design's best flows in these scenarios, after following its plan as far as it fits.
 
-        `change` makes the network ask for something else than the most profit.
+        The design leaves its plan no later than the period `latest`, and from then on knows each
+        scenario's whole course. `change` alters the network to give it another objective than
+        profit.
         """
         equal = np.full(len(scenarios), 1 / len(scenarios))
         network = replace(
@@ -124,11 +139,13 @@ class Policy:
         if change is not None:
             problem = DesignProblem(change(network), given=problem.given)
         elif past is not None and (past.until == len(network.periods)).all():
-            # With every delivery settled, no measure has anything left to choose.
+            # The plan already fixes every delivery, so the risk measure cannot affect the flows,
+            # and the simpler expectation is used.
             problem = replace(problem, risk=Expectation(), is_realised=False)
         return best_effort(problem, self.settings)
 
     def batches(self, count: int) -> list[Array]:
+        """The positions of `count` scenarios, split to bound memory and give each job a batch."""
         wanted = max(-(-count * len(self.network.arcs) // _FLOWS_IN_BATCH), self.jobs)
         return np.array_split(np.arange(count), max(min(wanted, count), 1))
 
@@ -138,7 +155,8 @@ def with_own_plan(
 ) -> tuple[DesignProblem, Outcomes | None]:
     """The problem of valuing a design, and the plan that the design follows in it.
 
-    Where its plan does not fit or does not reach, the design plans by its own measure.
+    Where that plan does not fit the network or does not cover a scenario, the design is planned
+    again under the measure that it was made with, and not that of `problem`.
     """
     planned, measure = binding_plan(design, network, problem), measure_of(design, problem.network)
     if not {"risk", "ambiguity"} <= set(measure):
@@ -149,50 +167,67 @@ def with_own_plan(
             require_own_measure(design, problem.network)
         if "risk" not in measure:
             return problem, planned
-    own = selection.problem_of(problem.network, **measure)
-    if len({repr((each.risk, each.ambiguity, each.is_realised)) for each in (own, problem)}) == 1:
+    design_problem = selection.problem_of(problem.network, **measure)
+    if (
+        len(
+            {
+                repr((each.risk, each.ambiguity, each.is_realised))
+                for each in (design_problem, problem)
+            }
+        )
+        == 1
+    ):
         return problem, planned
-    problem = replace(problem, made_under=own)
+    problem = replace(problem, made_under=design_problem)
     if planned is not None and planned.lists_all(problem.network):
         return problem, planned
     options = interface.SolveOptions(settings.within(settings.seconds_left / 2))
-    found = selection.attempt(following(problem.as_planned(), planned), options)[1].accounts
-    if found is None:
+    accounts = selection.attempt(following(problem.as_planned(), planned), options)[1].accounts
+    if accounts is None:
         return replace(problem, made_under=None), planned
-    return replace(problem, given=found.choice), Outcomes.of(found, problem.network)
+    return replace(problem, given=accounts.choice), Outcomes.of(accounts, problem.network)
 
 
 def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Accounts:
-    """The best flows. Only where there are none do required demand, stock and volumes give way."""
+    """The accounts of the best flows for a given design.
+
+    Required demand, closing stock and minimum volumes are relaxed only if no flows satisfy them.
+    """
     with series(), nullcontext() if settings else monitoring(progress=False) as monitor:
         gap = DEFAULT_GAP if problem.is_realised else 1e-7
-        own = replace(settings or Settings(monitor=monitor), gap=gap, is_quiet=True)
-        found = selection.solve(problem, interface.SolveOptions(own))
-        if found.certificate.status == "infeasible":
-            found = _with_least_given_way(problem, interface.SolveOptions(own))
-    if not own.seconds_left:
+        quiet_settings = replace(settings or Settings(monitor=monitor), gap=gap, is_quiet=True)
+        solution = selection.solve(problem, interface.SolveOptions(quiet_settings))
+        if solution.certificate.status == "infeasible":
+            solution = _with_least_violation(problem, interface.SolveOptions(quiet_settings))
+    if not quiet_settings.seconds_left:
         raise TimeoutError
-    if found.accounts is None:
+    if solution.accounts is None:
         cause = "the design does not fit this network; evaluate it to see why"
-        raise NoPlanError(cause, found.certificate)
-    return found.accounts
+        raise NoPlanError(cause, solution.certificate)
+    return solution.accounts
 
 
-def _with_least_given_way(problem: DesignProblem, options: interface.SolveOptions) -> Solution:
-    """In two steps, since a penalty that was high enough would drown the ordinary costs."""
+def _with_least_violation(problem: DesignProblem, options: interface.SolveOptions) -> Solution:
+    """Minimise the violation of required demand and floors, then maximise profit at that minimum.
+
+    Two solves are used because a penalty that was high enough would swamp the ordinary costs.
+    """
     lenient = replace(problem, network=replace(problem.network, gives_way=True))
     first = DesignProblem(
-        lenient.network, require=(*problem.require, _GivingWay()), given=problem.given
+        lenient.network, require=(*problem.require, _Violation()), given=problem.given
     )
-    if (found := selection.solve(first, options)).plan is None:
-        return found
-    least = _GivingWay(found.plan.given_way() * (1 + 1e-9) + 1e-11)
+    if (solution := selection.solve(first, options)).plan is None:
+        return solution
+    least = _Violation(solution.plan.given_way() * (1 + 1e-9) + 1e-11)
     return selection.solve(replace(lenient, require=(*problem.require, least)), options)
 
 
 @dataclass(frozen=True, eq=False)
-class _GivingWay(Requirement):
-    """Each scenario gives way by at `most` so much or, without that, by as little as it can."""
+class _Violation(Requirement):
+    """A cap of `most` on each scenario's violation, as `Plan.given_way` measures it.
+
+    If `most` is None, the violation is minimised instead, in place of the usual objective.
+    """
 
     most: Array | None = None
 

@@ -1,9 +1,12 @@
 """The best design under a measure of realised profit, over disruptions and demand together.
 
-A curved ambiguity set, approximated from inside by the worst distributions found so far.
+CVaR and its relatives are solved by outer approximation. Any other measure is restated over the
+extremes of demand, or over a list of demands.
 
-A smaller set overstates every plan, so bounds stay valid. The model stays a linear program, which
-is far quicker to refine than one with a cone, and always gives multipliers.
+An ambiguity set that is not a polyhedron is approximated from inside, by the convex hull of the
+worst distributions found so far. A smaller set overstates the value of every plan, so dual bounds
+stay valid. The model stays linear, which is far quicker to refine than a conic one and always gives
+multipliers.
 """
 
 from collections.abc import Callable
@@ -39,19 +42,28 @@ from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
 Solve = Callable[[DesignProblem, Settings], Solution]
 
+# `_MOST_DESIGNS` caps the iterations of the outer approximation, each of which proposes a design.
+# `_MOST_STEPS` caps the rounds of cuts in `_improve` and `settled`.
 _MOST_DESIGNS, _MOST_STEPS = 60, 60
-# The first design only gives the cuts a place to start.
+# The gap of the first solve. It can be loose, as that design only gives the cuts a starting point.
 _FIRST_GAP = 3e-3
-# CVaR is indifferent to all that is outside its tail. This weight on the mean settles that.
+# CVaR is indifferent to profits outside its tail, which leaves some flows arbitrary. This weight on
+# the mean breaks those ties while a design's flows are improved.
 _TIE_BREAK = 1e-3
-# The same in a model that stands for the measure itself, whose value it must hardly move.
+# The weight on the mean in the model that `settled` returns. That model stands for the measure
+# itself, so the weight must hardly change its value.
 _LEAST_TIE_BREAK = 2e-5
 
+# The most earlier distributions that `InnerSet` keeps when it adds a new one.
 _MOST_KEPT = 100
 
 
 def solve_realised(problem: DesignProblem, settings: Settings, solve: Solve) -> Solution:
-    """`solve` takes the problems that weigh one number, or one list, for each scenario."""
+    """Solve a problem whose measure is of realised profit.
+
+    `solve` is called on ordinary problems, whose measure weighs one value, or one list of values,
+    for each scenario.
+    """
     if (utility := problem.utility) is None:
         return solve(stated(problem, settings, solve), settings)
     with warm_starting():
@@ -59,7 +71,10 @@ def solve_realised(problem: DesignProblem, settings: Settings, solve: Solve) -> 
 
 
 def stated(problem: DesignProblem, settings: Settings, solve: Solve) -> DesignProblem:
-    """One of those problems with the same optimum. Finding the cuts for it takes a solve."""
+    """An ordinary problem, which `solve` accepts, with the same optimum as `problem`.
+
+    For CVaR and its relatives that problem consists of cuts, and finding them takes a full solve.
+    """
     if (utility := problem.utility) is not None:
         search = _RealisedRiskSearch(problem, utility, settings, solve)
         search.run()
@@ -71,15 +86,16 @@ def stated(problem: DesignProblem, settings: Settings, solve: Solve) -> DesignPr
 
 
 def weighing(problem: DesignProblem, how: Requirement, **changes: Any) -> DesignProblem:
+    """The problem as an ordinary one, in which the requirement `how` values each scenario."""
     network, require = replace(problem.network, weighs_demand=True), (*problem.require, how)
     return replace(problem, network=network, require=require, is_realised=False, **changes)
 
 
 class _RealisedRiskSearch:
-    """Duran and Grossmann's (1986) method, with the cuts of `Income.tail`.
+    """Outer approximation (Duran and Grossmann, 1986), with the cuts of `Income.tail`.
 
-    The model with the cuts so far bounds every design, and proposes one. That design's flows are
-    then improved, with its binaries fixed, until the cuts are exact for it.
+    The model with the cuts so far gives a dual bound, and proposes a design. That design's flows
+    are then improved, with its binaries fixed, until the cuts are exact for it.
     """
 
     def __init__(
@@ -99,82 +115,97 @@ class _RealisedRiskSearch:
         problem, has_thresholds = self.problem, self.utility.thresholds is not None
         # By Jensen's inequality, taking demand at its expectation overstates every design.
         risk = Expectation() if has_thresholds else problem.risk
-        first = found = self._solve(replace(problem, risk=risk, is_realised=False), _FIRST_GAP)
+        first = solution = self._solve(replace(problem, risk=risk, is_realised=False), _FIRST_GAP)
         seen, tie_break = set(), _TIE_BREAK
         for _ in range(_MOST_DESIGNS):
-            if found.certificate.bound is not None and not has_thresholds:
-                self.state.raise_bound(-found.certificate.bound * self.money)
-            if found.plan is None or self.state.is_closed:
+            if solution.certificate.bound is not None and not has_thresholds:
+                self.state.raise_bound(-solution.certificate.bound * self.money)
+            if solution.plan is None or self.state.is_closed:
                 break
-            binaries = _binaries(found.plan)
+            binaries = _binaries(solution.plan)
             is_new = (key := np.concatenate(list(binaries.values())).tobytes()) not in seen
             seen.add(key)
-            # A design that comes back shows that its cuts were not yet where its best flows are.
+            # If a design is proposed again, its cuts were not generated at its best flows. The
+            # weight on the mean is then reduced, so that it displaces the flows less.
             tie_break /= 1 if is_new else 4
-            self._improve(binaries, found if found is first or not is_new else None, tie_break)
+            self._improve(
+                binaries, solution if solution is first or not is_new else None, tie_break
+            )
             if has_thresholds or self.state.is_closed or not self.settings.seconds_left:
                 break
-            found = self._solve(self.relaxation(self.cuts, 0), self.gap / 2)
+            solution = self._solve(self.relaxation(self.cuts, 0), self.gap / 2)
         if self.state.incumbent is None:
             return first
         scale = -1 / self.money
         return replace(
             self.state.incumbent,
             certificate=self.state.certificate(
-                "outer approximation", found.certificate.solver, scale
+                "outer approximation", solution.certificate.solver, scale
             ),
             history=self.state.history_table(scale),
         )
 
     def relaxation(self, cuts: ShortfallCuts, tie_break: float) -> DesignProblem:
+        """The problem with shortfalls bounded by `cuts`, and at least `tie_break` on the mean."""
         utility = replace(self.utility, on_mean=max(self.utility.on_mean, tie_break))
         how = Shortfalls(utility, cuts, self.inner.current)
         return weighing(self.problem, how, risk=Expectation(), ambiguity=self.inner.current)
 
     def settled(self) -> DesignProblem:
-        """A relaxation whose own solution is worth what it promises, by Kelley's method."""
+        """A relaxation that values its own solution correctly, found by Kelley's cutting planes."""
         for _ in range(_MOST_STEPS):
             relaxed = self.relaxation(self.cuts, _LEAST_TIE_BREAK)
-            found = self._solve(relaxed, self.gap / 20)
-            if found.accounts is None or self._cut_at(found)[1] <= self.state.tolerance / 2:
+            solution = self._solve(relaxed, self.gap / 20)
+            if solution.accounts is None or self._cut_at(solution)[1] <= self.state.tolerance / 2:
                 break
         return relaxed
 
-    def _improve(self, binaries: Choice, found: Solution | None, tie_break: float) -> None:
+    def _improve(self, binaries: Choice, solution: Solution | None, tie_break: float) -> None:
+        """Add cuts with the binaries fixed, until this design cannot beat the incumbent.
+
+        The first cuts are taken at `solution`, if one is given.
+        """
         given = {**self.problem.given, **binaries}
         for step in range(_MOST_STEPS):
-            if found is None:
+            if solution is None:
                 fixed = replace(self.relaxation(self.cuts, tie_break), given=given)
-                found = self._solve(fixed, self.gap / 20)
-            if found.accounts is None:
+                solution = self._solve(fixed, self.gap / 20)
+            if solution.accounts is None:
                 return
-            before = len(self.cuts.chance)
-            (value, doubt), found = self._cut_at(found), None
-            is_settled = value + doubt <= -self.state.value + self.state.tolerance / 4
-            if (is_settled and (step or len(self.cuts.chance) == before)) or self.state.is_closed:
+            earlier_cuts = len(self.cuts.chance)
+            (value, overstatement), solution = self._cut_at(solution), None
+            is_settled = value + overstatement <= -self.state.value + self.state.tolerance / 4
+            if (
+                is_settled and (step or len(self.cuts.chance) == earlier_cuts)
+            ) or self.state.is_closed:
                 return
             if not self.settings.seconds_left:
                 return
 
-    def _cut_at(self, found: Solution) -> tuple[float, float]:
-        """Add a plan's cuts. Returns its value, and how far the earlier cuts overstated that."""
-        problem, accounts = self.problem, found.accounts
+    def _cut_at(self, solution: Solution) -> tuple[float, float]:
+        """Add the cuts that are tight at a plan, and offer the plan as an incumbent.
+
+        Returns the plan's value, and by how much the earlier cuts overstated it.
+        """
+        problem, accounts = self.problem, solution.accounts
         assert accounts is not None
         outcomes = Outcomes.of(accounts, problem.network)
-        hoped = value_by_cuts(outcomes, self.utility, self.inner.current, self.cuts)
-        valued = self.valuer.within(outcomes, self.gap / 4)
-        self.cuts = ShortfallCuts.stack([self.cuts, valued.cuts])
-        self.inner.add(valued.worst)
+        cut_estimate = value_by_cuts(outcomes, self.utility, self.inner.current, self.cuts)
+        valuation = self.valuer.within(outcomes, self.gap / 4)
+        self.cuts = ShortfallCuts.stack([self.cuts, valuation.cuts])
+        self.inner.add(valuation.worst)
         if self.utility.is_about_mean:
             nominal = problem.network.scenarios.probability
             self.inner.add(problem.ambiguity.worst_case(outcomes.profit, nominal))
-        value = self._record(replace(found, measured=(valued.value, valued.worst)), accounts)
-        return value, hoped - valued.value
+        value = self._record(
+            replace(solution, measured=(valuation.value, valuation.worst)), accounts
+        )
+        return value, cut_estimate - valuation.value
 
-    def _record(self, found: Solution, accounts: Accounts) -> float:
-        assert found.measured is not None
-        value = found.measured[0] - sum(each.penalty(accounts) for each in self.problem.require)
-        self.state.offer(found, -value)
+    def _record(self, solution: Solution, accounts: Accounts) -> float:
+        assert solution.measured is not None
+        value = solution.measured[0] - sum(each.penalty(accounts) for each in self.problem.require)
+        self.state.offer(solution, -value)
         self.state.record()
         return value
 
@@ -187,7 +218,11 @@ def _binaries(plan: Plan) -> Choice:
 
 
 class InnerSet:
-    """`current` is the set itself if that is a polyhedron."""
+    """A polyhedral inner approximation, `current`, of an ambiguity set.
+
+    A set that is a polyhedron stands for itself. Any other is replaced by the convex hull of the
+    nominal distribution and those that are added, of which only the latest are kept.
+    """
 
     def __init__(self, ambiguity: Ambiguity, nominal: Array) -> None:
         least, rows = ambiguity.least_expectation(cp.Variable(len(nominal)), nominal)
@@ -201,7 +236,7 @@ class InnerSet:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _Hull(Ambiguity):
-    """The mixtures of the rows of `points`."""
+    """The ambiguity set that is the convex hull of the rows of `points`."""
 
     points: Array
 

@@ -1,10 +1,12 @@
-"""Benders decomposition under a `Utility` of realised profit, with scenarios that stay small.
+"""Benders decomposition under a `Utility` of realised profit, with subproblems that stay small.
 
-The thresholds join the design in the master. A scenario's expected utility is the least over some
-tilts of its demand's distribution. Under any one tilt it is an ordinary scenario with other prices,
-and gives a valid cut. For a design that is to be judged, the worst tilts and the best flows are
-found together by a double oracle (McMahan, Gordon and Blum, 2003): each answers the other's best
-mixture of those that have been found so far.
+The utility's thresholds join the design in the master. A scenario's expected utility is a minimum
+over *tilts*, which are reweightings of its demand distribution. Under any one tilt the scenario is
+an ordinary subproblem with other prices, and gives a valid cut.
+
+To value a candidate design, the worst tilt and the best flows are found together, as a zero-sum
+game, by a double oracle (McMahan, Gordon and Blum, 2003). Each side gives its best response to the
+other's best mixture of the responses found so far.
 """
 
 import math
@@ -42,17 +44,24 @@ from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 
+# `_MOST_ROUNDS` caps the rounds of the double oracle in one request. `_PASSES` is the expected
+# number of passes over the scenarios, from which the workers choose an LP solver. `_FIRST_GAP` is
+# the relative gap of the warm start, and the loosest to which a game is solved unless the user's
+# gap is looser still.
 _MOST_ROUNDS, _PASSES, _FIRST_GAP = 40, 60, 3e-3
-# A little of the plain mean keeps each curve priced.
+# The weight of the untilted distribution that is added to every tilt, so that each curve of
+# expected income keeps a positive coefficient in the objective.
 _MEAN_IN_TILT = 1e-9
-# The mean's weight in a mixture, as a share of the gap. It settles flows that the tail ignores.
+# The weight of mean profit when flows are mixed, as a share of the gap. It breaks ties among flows
+# that do not affect the tail.
 _MEAN_IN_MIXTURE = 0.1
-# A game has stalled once so many rounds in a row have each left this much of its gap.
+# A round of a game is idle if it leaves more than `_IDLE_SHARE` of the game's gap. The game has
+# stalled after `_IDLE_ROUNDS` idle rounds in a row.
 _IDLE_ROUNDS, _IDLE_SHARE = 4, 0.99
 
 
 class RealisedRiskBenders(ScenarioBenders):
-    """For CVaR and its mixtures over demand, where each scenario stands alone."""
+    """Benders for CVaR of realised profit and its mixtures, where scenarios share no history."""
 
     def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
         utility = problem.utility
@@ -69,7 +78,7 @@ class RealisedRiskBenders(ScenarioBenders):
 def _solve(
     problem: DesignProblem, utility: Utility, settings: Settings, jobs: int
 ) -> Solution | None:
-    """None if the scenarios do not compile to models that take their prices as data."""
+    """Run the search, or return None if a compiled scenario lacks the tilt's parameters."""
     formulation = Formulation(
         replace(problem, network=replace(problem.network, weighs_demand=True))
     )
@@ -78,44 +87,51 @@ def _solve(
         len(utility.on_threshold), bounds=_range_of_thresholds(formulation, utility)
     )
     first = first_stage(formulation, more=[thresholds])
-    blocks, levels = scenario_blocks(formulation, first, _tilted)
+    blocks, levels = scenario_blocks(formulation, first, _tilted_profit)
     if any(block.data.shape[1] <= 3 * len(structure.markets) for block in blocks):
         return None
     settings = settings.scaled(structure.sign * structure.money_unit)
     passes = _PASSES if first.program.has_choice else 5
     with start_workers(blocks, jobs, None, levels, passes) as scenarios, warm_starting():
         if first.program.integer.any():
-            _hand_on_a_design(problem, first, scenarios, settings)
-        tilting = _Tilting(problem, utility, formulation, first, thresholds, scenarios, settings)
+            _leave_warm_start(problem, first, scenarios, settings)
+        tilting = _TiltedSubproblems(
+            problem, utility, formulation, first, thresholds, scenarios, settings
+        )
         weights = weights_of(Expectation(), structure.scenarios.probability, problem.ambiguity)
-        found = search_by_benders(first, tilting, weights, settings)
-        certificate = replace(found.certificate, method="benders, double oracle")
-        if found.points is None:
-            return Solution(certificate, None, found.history)
-        flows, valued = tilting.finished(first.values(), certificate, settings)
+        result = search_by_benders(first, tilting, weights, settings)
+        certificate = replace(result.certificate, method="benders, double oracle")
+        if result.points is None:
+            return Solution(certificate, None, result.history)
+        flows, valuation = tilting.finished(first.values(), certificate, settings)
     return Solution(
-        certificate, formulation.plan(flows), found.history, (valued.value, valued.worst)
+        certificate, formulation.plan(flows), result.history, (valuation.value, valuation.worst)
     )
 
 
-def _hand_on_a_design(
+def _leave_warm_start(
     problem: DesignProblem, first: FirstStage, scenarios: Workers, settings: Settings
 ) -> None:
-    """To start from, the best with demand at its expectation and half as much fear of disruptions.
+    """Solve an easier problem roughly, so that `warm_starting` passes its design to the search.
 
-    The spread of demand puts some of every scenario in the tail, which evens out their weights.
+    The easier problem takes demand at its expectation, and weighs scenarios halfway between the
+    risk measure's weights and the nominal probabilities. This imitates the spread of demand, which
+    puts part of every scenario in the tail and so evens out their weights.
     """
     nominal = problem.network.scenarios.probability
-    feared = weights_of(problem.risk, nominal, problem.ambiguity)
+    risk_weights = weights_of(problem.risk, nominal, problem.ambiguity)
     halfway = RiskWeights(
-        lambda costs: (feared.exact(costs) + nominal) / 2, problem.ambiguity.is_point, False
+        lambda costs: (risk_weights.exact(costs) + nominal) / 2, problem.ambiguity.is_point, False
     )
     rough = settings.within(settings.seconds_left / 3).quiet()
     search_by_benders(first, scenarios, halfway, replace(rough, gap=_FIRST_GAP))
 
 
 def _range_of_thresholds(formulation: Formulation, utility: Utility) -> list[Any]:
-    """Before spending, and in the model's money. Those that are given go with a given design."""
+    """The lower and upper bound of the thresholds, before spending and in the model's money unit.
+
+    Given thresholds are fixed. They come only with a given design, whose spending is known.
+    """
     structure, form, markets = (
         formulation.structure,
         formulation.decisions.form,
@@ -137,8 +153,11 @@ def _range_of_thresholds(formulation: Formulation, utility: Utility) -> list[Any
     return [least / structure.money_unit, most / structure.money_unit]
 
 
-def _tilted(operations: Operations) -> tuple[cp.Expression, dict[cp.Parameter, float]]:
-    """A scenario's profit with the three factors of a `Tail`, which start as those of the mean."""
+def _tilted_profit(operations: Operations) -> tuple[cp.Expression, dict[cp.Parameter, float]]:
+    """A scenario's profit with the three factors of a `Tail` as parameters.
+
+    Returns that profit, and the parameters with the initial values that make it the plain mean.
+    """
     shape = operations.delivered.shape
     on_income, on_delivery, on_demand = (cp.Parameter(shape, nonneg=not k) for k in range(3))
     income = cp.multiply(on_income, operations.sales.by_point())
@@ -149,10 +168,12 @@ def _tilted(operations: Operations) -> tuple[cp.Expression, dict[cp.Parameter, f
 
 @dataclass(frozen=True)
 class _Tilt:
-    """For each scenario, expected utility ≤ `on_threshold` · t + `weight` × profit under `factors`.
+    """A reweighting of demand, which bounds each scenario's expected utility from above.
 
-    The factors are those of `_tilted`, side by side and in the user's units. Under
-    `probability`, which is in the ambiguity set, free thresholds cancel out of the mean.
+    For thresholds t, expected utility ≤ `on_threshold` · t + `weight` × (profit under `factors`).
+    The factors are the three of `_tilted_profit`, side by side and in the user's units.
+    `probability` is a distribution in the ambiguity set under which the terms of free thresholds
+    sum to zero.
     """
 
     probability: Array
@@ -164,15 +185,19 @@ class _Tilt:
     def of(
         cls, utility: Utility, probability: Array, sure: Array, cuts: ShortfallCuts, shares: Array
     ) -> Self:
-        """From the shares of the cuts, and of the sure event for each scenario and threshold."""
+        """The tilt that mixes the events of `cuts` with the sure event, which is all of demand.
+
+        `shares` is the weight of each cut. `sure` is the weight of the sure event, for each
+        scenario and threshold.
+        """
         count, points = len(sure), cuts.on_income.shape[1]
         rates, chance = utility.on_shortfall, sure.copy()
         np.add.at(chance, (cuts.scenario, cuts.threshold), shares * cuts.chance)
-        weight, plain = utility.on_mean + chance @ rates, utility.on_mean + sure @ rates
-        own = weighted(incidence(cuts.scenario, count), shares * rates[cuts.threshold]).T
-        factors = own @ np.hstack([cuts.on_income, cuts.on_delivery, cuts.on_demand])
+        weight, untilted = utility.on_mean + chance @ rates, utility.on_mean + sure @ rates
+        cut_weights = weighted(incidence(cuts.scenario, count), shares * rates[cuts.threshold]).T
+        factors = cut_weights @ np.hstack([cuts.on_income, cuts.on_delivery, cuts.on_demand])
         added = _MEAN_IN_TILT * np.where(weight > 0, weight, 1)
-        factors[:, :points] += (plain + added)[:, None]
+        factors[:, :points] += (untilted + added)[:, None]
         return cls(
             probability,
             weight,
@@ -183,10 +208,12 @@ class _Tilt:
 
 @dataclass
 class _Game:
-    """What is known at one design: flows that were tried, cuts, and the best mixture of flows.
+    """The state of the double oracle at one design.
 
-    `cost` is the negated value of that mixture, and `bound` is below that of any flows. `cut`
-    proves it, and has the point at which it was taken.
+    `flows` holds the flows that were tried, `cuts` the shortfall cuts found, and `tilt` the worst
+    tilt against those flows. `best` is the best mixture of flows with its valuation, and `cost` is
+    its negated value. `bound` is a lower bound on the cost of any flows. `cut` holds the
+    first-stage point and the Benders cuts there that prove this bound.
     """
 
     design: Array
@@ -200,8 +227,12 @@ class _Game:
     idle_rounds: int = 0
 
 
-class _Tilting(SubproblemSolver):
-    """The scenarios' expected utilities. A design is judged at its own best thresholds."""
+class _TiltedSubproblems(SubproblemSolver):
+    """The Benders subproblems whose values are the scenarios' expected utilities.
+
+    A request for cuts alone takes one pass under the current tilt. A request for flows runs the
+    double oracle, which values the design at its own best thresholds and not at the master's.
+    """
 
     has_curves = has_only_priced_curves = True
     root_gap = 1e-3
@@ -233,88 +264,102 @@ class _Tilting(SubproblemSolver):
         self._tilt = _Tilt.of(
             utility, problem.network.scenarios.probability, sure, self._no_cuts, np.zeros(0)
         )
-        # Those of the best designs and of the last, which are asked about again.
+        # The games of the two best designs and of the latest are kept, because the search asks
+        # about those designs again.
         self._games: list[_Game] = []
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
         if not request.with_points:
-            return [self._pass(self._tilt, request, settings)]
-        game, spent = self._recall(request.x), self._first.program.value(request.x)
+            return [self._solve_under_tilt(self._tilt, request, settings)]
+        game, spent = self._game_at(request.x), self._first.program.value(request.x)
         try:
             for _ in range(_MOST_ROUNDS):
                 size = max(abs(spent + game.cost), LEAST_SIZE) if game.best else 0
-                room = max(
+                tolerance = max(
                     min(request.error, _FIRST_GAP * size or math.inf), 0.6 * self._gap * size
                 )
-                left = game.cost - game.bound
-                is_settled = left <= room or game.idle_rounds >= _IDLE_ROUNDS
+                gap_before = game.cost - game.bound
+                is_settled = gap_before <= tolerance or game.idle_rounds >= _IDLE_ROUNDS
                 if game.best and (is_settled or game.bound >= request.enough):
                     break
-                if (infeasible := self._play(game, request, room, settings)) is not None:
+                if (infeasible := self._play_round(game, request, tolerance, settings)) is not None:
                     return [infeasible]
-                is_idle = game.cost - game.bound > _IDLE_SHARE * left
+                is_idle = game.cost - game.bound > _IDLE_SHARE * gap_before
                 game.idle_rounds = game.idle_rounds + 1 if is_idle else 0
         except TimeoutError:
-            # Flows that could be better still make a plan.
+            # At the time limit, the best flows so far are still a feasible plan, and are returned.
             if game.best is None:
                 raise
         assert game.best is not None and game.cut is not None
-        self._tilt = min(self._games, key=self._total).tilt
-        none = np.zeros(self.count, dtype=bool)
+        self._tilt = min(self._games, key=self._total_cost).tilt
+        none_capped = np.zeros(self.count, dtype=bool)
         x, cut = game.cut
         cut = replace(cut, value=cut.value + cut.slope @ (request.x - x))
-        return [replace(cut, cost=game.cost + 0 * cut.value, is_capped=none, points=game.best[0])]
+        return [
+            replace(cut, cost=game.cost + 0 * cut.value, is_capped=none_capped, points=game.best[0])
+        ]
 
     def finished(
-        self, x: Array, found: Certificate, settings: Settings
+        self, x: Array, certificate: Certificate, settings: Settings
     ) -> tuple[sp.csr_array, Valuation]:
-        """The best design's flows, improved as far as the gap that is left makes worthwhile."""
-        game = self._recall(x)
-        assert game.best is not None and found.objective is not None
-        room = 0 if found.bound is None else abs(found.bound - found.objective) / 100
-        self.solve(Request(x, room, with_points=True), settings)
-        self._first.set_values(x)
-        flows, valued = game.best
-        if valued.error > self._gap / 2 * abs(valued.value):
-            valued = self._valuer.within(self._outcomes(flows), self._gap / 2)
-        return flows, valued
+        """The flows and the valuation of the final design `x`.
 
-    def _play(
-        self, game: _Game, request: Request, room: float, settings: Settings
+        The game is first played on, down to a hundredth of the gap that the search has left.
+        """
+        game = self._game_at(x)
+        assert game.best is not None and certificate.objective is not None
+        tolerance = (
+            0 if certificate.bound is None else abs(certificate.bound - certificate.objective) / 100
+        )
+        self.solve(Request(x, tolerance, with_points=True), settings)
+        self._first.set_values(x)
+        flows, valuation = game.best
+        if valuation.error > self._gap / 2 * abs(valuation.value):
+            valuation = self._valuer.within(self._outcomes(flows), self._gap / 2)
+        return flows, valuation
+
+    def _play_round(
+        self, game: _Game, request: Request, tolerance: float, settings: Settings
     ) -> SubproblemResult | None:
-        """One round: the best flows for the tilt, and the worst tilt for the flows so far."""
-        error = max(room / 10, (game.cost - game.bound) / 50) if game.best else room / 10
-        found = self._pass(game.tilt, replace(request, error=error), settings)
-        if not found.feasible.all():
-            return found
-        assert found.points is not None
-        if (bound := float(game.tilt.probability @ found.value)) > game.bound:
-            game.bound, game.cut = bound, (request.x.copy(), found)
-        if game.best and (game.bound >= request.enough or game.cost - game.bound <= room):
+        """Find the best flows for the current tilt, then the worst tilt for the flows so far.
+
+        Returns the subproblems' result if a scenario is infeasible, and otherwise None.
+        """
+        error = max(tolerance / 10, (game.cost - game.bound) / 50) if game.best else tolerance / 10
+        result = self._solve_under_tilt(game.tilt, replace(request, error=error), settings)
+        if not result.feasible.all():
+            return result
+        assert result.points is not None
+        if (bound := float(game.tilt.probability @ result.value)) > game.bound:
+            game.bound, game.cut = bound, (request.x.copy(), result)
+        if game.best and (game.bound >= request.enough or game.cost - game.bound <= tolerance):
             return None
         self._first.set_values(request.x)
-        game.flows.append((flows := found.points, outcomes := self._outcomes(found.points)))
+        game.flows.append((flows := result.points, outcomes := self._outcomes(result.points)))
         if len(game.flows) > 1:
             shares = self._mixtures(game)[0]
             flows = sp.csr_array(
                 sum(weighted(f, s) for (f, _), s in zip(game.flows, shares.T, strict=True))
             )
             outcomes = self._outcomes(flows)
-        valued = self._valuer.at(
-            outcomes, max(room / 2, (game.cost - game.bound) / 20) * self._money
+        valuation = self._valuer.at(
+            outcomes, max(tolerance / 2, (game.cost - game.bound) / 20) * self._money
         )
-        # The value counts for no more than it is sure to be, however coarse the grid.
+        # The convolution's error is subtracted from the value, so that a coarse grid cannot make
+        # the flows look better than they are.
         cost = (
-            valued.error - valued.value
+            valuation.error - valuation.value
         ) / self._money - self._formulation.decisions.spending.value
         if cost < game.cost:
-            game.cost, game.best = float(cost), (flows, valued)
-        game.cuts = ShortfallCuts.stack([game.cuts, valued.cuts])
-        self._inner.add(valued.worst)
+            game.cost, game.best = float(cost), (flows, valuation)
+        game.cuts = ShortfallCuts.stack([game.cuts, valuation.cuts])
+        self._inner.add(valuation.worst)
         game.tilt = self._mixtures(game)[1]
         return None
 
-    def _pass(self, tilt: _Tilt, request: Request, settings: Settings) -> SubproblemResult:
+    def _solve_under_tilt(
+        self, tilt: _Tilt, request: Request, settings: Settings
+    ) -> SubproblemResult:
         """Each scenario's cut under one tilt, and its flows if they are asked for."""
         unit, points = self._formulation.structure.quantity_unit, len(self._problem.network.markets)
         factors = tilt.factors * np.repeat([1, unit / self._money, 1 / self._money], points)
@@ -327,14 +372,20 @@ class _Tilting(SubproblemSolver):
             np.concatenate([getattr(part, name) for part in parts])[order]
             for name in ("feasible", "value", "slope")
         )
-        weight, falls = np.where(feasible, tilt.weight, 1), tilt.on_threshold * feasible[:, None]
-        value, slope = weight * value - falls @ request.x[self._columns], weight[:, None] * slope
-        slope[:, self._columns] -= falls
-        found = SubproblemResult(np.arange(self.count), feasible, value, slope)
+        weight, on_threshold = (
+            np.where(feasible, tilt.weight, 1),
+            tilt.on_threshold * feasible[:, None],
+        )
+        value, slope = (
+            weight * value - on_threshold @ request.x[self._columns],
+            weight[:, None] * slope,
+        )
+        slope[:, self._columns] -= on_threshold
+        result = SubproblemResult(np.arange(self.count), feasible, value, slope)
         if not (request.with_points and feasible.all()):
-            return found
+            return result
         return replace(
-            found, points=sp.vstack([part.points for part in parts], format="csr")[order]
+            result, points=sp.vstack([part.points for part in parts], format="csr")[order]
         )
 
     def _mixtures(self, game: _Game) -> tuple[Array, _Tilt]:
@@ -346,17 +397,18 @@ class _Tilting(SubproblemSolver):
     def _outcomes(self, flows: sp.csr_array) -> Outcomes:
         return Outcomes.of(Accounts.of(self._formulation.plan(flows.copy())), self._problem.network)
 
-    def _total(self, game: _Game) -> float:
+    def _total_cost(self, game: _Game) -> float:
         return self._first.program.value(game.design) + game.cost
 
-    def _recall(self, x: Array) -> _Game:
+    def _game_at(self, x: Array) -> _Game:
+        """The game of the design in `x`, whatever its thresholds, or a new game for it."""
         design = x.copy()
         design[self._columns] = 0
         for game in self._games:
             if np.array_equal(game.design, design):
                 return game
         self._games = [
-            *sorted(self._games, key=self._total)[:2],
+            *sorted(self._games, key=self._total_cost)[:2],
             _Game(design, self._tilt, self._no_cuts),
         ]
         return self._games[-1]
@@ -369,10 +421,14 @@ def _saddle_point(
     ambiguity: Ambiguity,
     tie_break: float,
 ) -> tuple[Array, _Tilt]:
-    """The mixtures of each scenario's flows that the cuts value most, and the multipliers' tilt."""
+    """Solve the game restricted to the `tried` flows and the known `cuts`, as a linear program.
+
+    Returns the best weights of the tried flows in each scenario, and the worst tilt, which is read
+    from the multipliers.
+    """
     nominal, profits = tried[0].network.scenarios.probability, np.array([o.profit for o in tried]).T
     earned = np.array([over_events(each, cuts) for each in tried]).T
-    # Differences are counted from the mean, in a unit of about their size.
+    # For numerical accuracy, profits are centred on their mean and scaled to about one.
     middle = nominal @ profits[:, -1]
     profits, earned = profits - middle, earned - middle * cuts.chance[:, None]
     unit = max(np.abs(profits).mean(), np.abs(earned).max(initial=0)) or 1.0
@@ -382,10 +438,10 @@ def _saddle_point(
     if utility.thresholds is not None:
         thresholds = (utility.thresholds - middle) / unit
     mean = cp.sum(cp.multiply(profits / unit, shares), axis=1)
-    valued = values <= utility.on_mean * mean - short @ utility.on_shortfall
+    value_rows = values <= utility.on_mean * mean - short @ utility.on_shortfall
     by_mean = [short[:, k] >= thresholds[k] - mean for k in range(short.shape[1])]
     least, rows = ambiguity.least_expectation(values, nominal)
-    rows += [cp.sum(shares, axis=1) == 1, valued, *by_mean]
+    rows += [cp.sum(shares, axis=1) == 1, value_rows, *by_mean]
     if len(cuts.chance):
         within = cp.sum(cp.multiply(earned / unit, shares[cuts.scenario]), axis=1)
         needed = cp.multiply(cuts.chance, thresholds[cuts.threshold]) - within
@@ -393,11 +449,18 @@ def _saddle_point(
     objective = least + utility.on_threshold @ thresholds + tie_break * nominal @ mean
     optimize(cp.Maximize(objective), rows)
     sure = np.column_stack([row.dual_value for row in by_mean]).clip(min=0)
-    of_cuts = np.atleast_1d(rows[-1].dual_value).clip(min=0) if len(cuts.chance) else np.zeros(0)
-    taken = sure.copy()
-    np.add.at(taken, (cuts.scenario, cuts.threshold), of_cuts)
-    whole = np.maximum(np.outer(valued.dual_value, utility.on_shortfall), taken).clip(min=1e-300)
-    found: Any = shares.value
-    found, of_cuts = found.clip(min=0), of_cuts / whole[cuts.scenario, cuts.threshold]
-    tilt = _Tilt.of(utility, normalized(np.asarray(valued.dual_value)), sure / whole, cuts, of_cuts)
-    return found / found.sum(axis=1, keepdims=True), tilt
+    cut_duals = np.atleast_1d(rows[-1].dual_value).clip(min=0) if len(cuts.chance) else np.zeros(0)
+    dual_sum = sure.copy()
+    np.add.at(dual_sum, (cuts.scenario, cuts.threshold), cut_duals)
+    total_weight = np.maximum(np.outer(value_rows.dual_value, utility.on_shortfall), dual_sum).clip(
+        min=1e-300
+    )
+    mixture: Any = shares.value
+    mixture, cut_duals = (
+        mixture.clip(min=0),
+        cut_duals / total_weight[cuts.scenario, cuts.threshold],
+    )
+    tilt = _Tilt.of(
+        utility, normalized(np.asarray(value_rows.dual_value)), sure / total_weight, cuts, cut_duals
+    )
+    return mixture / mixture.sum(axis=1, keepdims=True), tilt

@@ -1,4 +1,4 @@
-"""A design's best plan once some outages have started, and what more could take from it."""
+"""A design's best plan after some outages, and bounds on what further outages take from it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -35,29 +35,34 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.leaves import assign
 from robustsc.solvers.dispatch import choose_solvers
 
-# A charge on using a site that only breaks ties, as a share of the objective's usual entry.
-_NUDGE = 1e-4
-# A solver's rounding, in the model's units.
+# A tie-breaking cost on the activities that further outages would stop, as a share of the
+# objective's typical coefficient. It steers a quick plan away from them.
+_TIE_BREAK = 1e-4
+# Values up to this size, in the model's units, are a solver's rounding and are set to zero.
 _NOISE = 1e-12
+# `_MOST_STEPS` caps the fixed-point iteration of `_Dependence.losses`. `_MOST_REFINEMENTS` caps the
+# rounds of tangents that `Replanning.good` adds.
 _MOST_STEPS, _MOST_REFINEMENTS = 10_000, 20
-# By how much a quick plan may lie below a curve.
-_MISS = 1e-7
-# The share of the smallest demand that counts as unmet, however large the others are.
+# By how much a quick plan may understate a curve of expected leftover before a tangent is added.
+_CURVE_TOLERANCE = 1e-7
+# Leaving this share of the smallest demand unmet counts as a loss of service, however large the
+# other demands are.
 _NOTICED = 1e-3
 
 
 @dataclass(frozen=True)
 class Fallback:
-    """A plan that has been checked. If there are more outages, part of it is still a plan.
+    """A checked plan, with bounds on the value of the part of it that survives further outages.
 
     Attributes
     ----------
     value
-        Minus infinity if there is no plan.
+        The plan's profit or service, or minus infinity if there is no plan.
     losses
-        For each outage, so that the part is worth at least `value` less the sum over those.
+        A number for each outage. After further outages, the surviving part of the plan is worth at
+        least `value` less the sum of their losses.
     needs
-        The outages that release stock that it draws on.
+        For each outage, whether the plan draws on stock that this outage releases.
     """
 
     value: float
@@ -66,16 +71,18 @@ class Fallback:
 
 
 class Replanning:
-    """The value is profit or, if it `is_service`, the share of mean demand that is delivered.
+    """The linear program of a fixed design's flows, in which any set of outages can be imposed.
 
-    The design follows what is `planned` until the period `first`, and no outage starts earlier.
+    A plan's value is its profit or, if `is_service`, the share of mean demand that it delivers. The
+    design follows `planned` until the period `first`, and no outage starts earlier.
 
     Attributes
     ----------
     event, start
-        Of each outage that can happen. An event has no more than one.
+        The event and the starting period of each possible outage. An event may be listed with
+        several starts, of which at most one can happen.
     resolution
-        No difference in value that is larger than this may be put down to rounding.
+        The largest difference in value that may be attributed to rounding.
     """
 
     def __init__(
@@ -131,40 +138,47 @@ class Replanning:
         self._model: Highs | None = None
 
     def best(self, failed: Array, settings: Settings) -> Fallback | None:
-        """By the checked solver. None if that did not end."""
+        """The optimal plan after the outages `failed`, by a verified solve. None if unfinished."""
         program = self._at(failed)
-        found = choose_solvers(program).run(program, settings.quiet(gap=0))
-        if found.status == "infeasible":
+        outcome = choose_solvers(program).run(program, settings.quiet(gap=0))
+        if outcome.status == "infeasible":
             return Fallback(-math.inf, 0.0 * failed, 0 * failed)
-        if found.status != "solved" or found.x is None:
+        if outcome.status != "solved" or outcome.x is None:
             return None
-        return self._fallback(program, found.x, failed)
+        return self._fallback(program, outcome.x, failed)
 
     def good(self, failed: Array, avoided: Array, settings: Settings) -> Fallback | None:
-        """Quickly, and with little use of what the outages `avoided` stop. None proves nothing."""
+        """A quick plan after `failed`, which makes little use of what the outages `avoided` stop.
+
+        The plan comes from a warm-started solve, and is checked only for feasibility. None means
+        that no plan was found, and not that none exists.
+        """
         program = self._at(failed)
         try:
             model, cost = self._model or Highs(program), program.cost.copy()
         except OutOfRangeError:
             return None
-        cost[self._activities] += _NUDGE * typical(abs(cost)) * (self._dependence.stops @ avoided)
+        cost[self._activities] += (
+            _TIE_BREAK * typical(abs(cost)) * (self._dependence.stops @ avoided)
+        )
         model.set_cost(cost)
         model.set_row_bounds(np.arange(len(program.rows)), program.rows.floor, program.rows.limit)
-        found = model.solve(settings)
+        outcome = model.solve(settings)
         for _ in range(_MOST_REFINEMENTS):
-            if found.status != "solved" or found.x is None:
+            if outcome.status != "solved" or outcome.x is None:
                 break
-            cuts = program.separate(found.x, _MISS)
+            cuts = program.separate(outcome.x, _CURVE_TOLERANCE)
             if not len(cuts):
                 break
             model.add_rows(cuts)
-            found = model.solve(settings)
-        # A solver that was left behind may still be at work on the model.
-        self._model = None if found.status == "stopped" else model
-        if found.status != "solved" or found.x is None:
+            outcome = model.solve(settings)
+        # A solve that was stopped may still be running on the model, so the model is not reused.
+        self._model = None if outcome.status == "stopped" else model
+        if outcome.status != "solved" or outcome.x is None:
             return None
-        # No row has room of its own, or a component of which little is needed could go unnoticed.
-        x = program.tidy(np.where(np.abs(found.x) > _NOISE, found.x, 0))
+        # The rows are checked without an absolute tolerance. With one, the lack of a component that
+        # is needed only in tiny amounts could go unnoticed.
+        x = program.tidy(np.where(np.abs(outcome.x) > _NOISE, outcome.x, 0))
         return self._fallback(program, x, failed) if program.admits(x, 0, 0) else None
 
     def _at(self, failed: Array) -> Program:
@@ -173,17 +187,21 @@ class Replanning:
 
     def _fallback(self, program: Program, x: Array, failed: Array) -> Fallback:
         levels, dependence = x[self._activities], self._dependence
-        # What it puts through a site that is down is within the tolerance of its check.
+        # Outages that have already happened get no loss: any flow that the plan still sends through
+        # their sites is within the tolerance of the feasibility check.
         losses = np.where(failed, 0, dependence.losses(levels))
         needs = (levels @ dependence.releases > 0) & (failed > 0)
         return Fallback(-program.value(x) * self._unit, losses, needs)
 
 
 class _Dependence:
-    """How deliveries depend on outages. `worth` is the most that a unit less at each point loses.
+    """How a plan's deliveries depend on each outage.
 
-    When activities stop, all that takes from their nodes shrinks in proportion, down to the
-    markets, and what is then not needed is not made. A floor on stock may forbid both.
+    `worth` is, for each demand point, the most value that is lost by delivering one unit less.
+
+    When activities stop, a feasible plan remains: everything downstream shrinks in proportion, as
+    far as the markets, and whatever is then not needed is not made. A floor on stock may forbid
+    both steps, and the loss is then taken to be infinite.
     """
 
     def __init__(self, structure: Structure, form: Form, worth: Array, hits: sp.csr_array) -> None:
@@ -204,22 +222,23 @@ class _Dependence:
         self.stops = sp.csr_array(stops > 0).astype(float)
 
     def losses(self, levels: Array) -> Array:
-        """For each outage, the worth of the deliveries that what it stops has a share in."""
+        """For each outage, the worth of the deliveries that depend on the activities it stops."""
         runs, nodes = np.flatnonzero(levels), self._nodes
         takes, gives = sp.csr_array(nodes.takes[runs].sign().T), nodes.gives[runs]
         share = levels[runs] / np.append(levels @ self._brings, np.inf)[gives]
-        own = through = levels[runs] * self._worth[runs]
+        direct_worth = through = levels[runs] * self._worth[runs]
         for _ in range(_MOST_STEPS * self._can_shrink):
-            before, through = through, own + share * np.append(takes @ through, 0)[gives]
+            before, through = through, direct_worth + share * np.append(takes @ through, 0)[gives]
             if np.array_equal(before, through):
                 return through @ self.stops[runs]
         return np.where(levels @ self.stops > 0, np.inf, 0)
 
 
 def _outages(structure: Structure, choice: Choice, first: int) -> tuple[Array, Array, sp.csr_array]:
-    """The event and the start of each, and what they hit as for `Uncertain`.
+    """The possible outages: their events, their starts, and the `hits` matrix of `Uncertain`.
 
-    One that lasts to the end is worst at once. Where none can happen, an idle one stands in.
+    An outage that lasts to the end of the horizon is worst if it starts at once, so it gets only
+    the start `first`. If no outage can happen, a dummy with the event -1 stands in.
     """
     events, count = structure.events, len(structure.periods)
     is_exposed = (choice["open"] > choice["fortified"]) & (structure.sites.role != "market")
@@ -229,12 +248,12 @@ def _outages(structure: Structure, choice: Choice, first: int) -> tuple[Array, A
     event, start = np.nonzero(is_tried) if is_tried.any() else (np.array([-1]), np.array([first]))
     outage, site = pairs(event, events.of_site)
     elapsed = np.arange(count) - start[outage, None]
-    own, period = np.nonzero((elapsed >= 0) & (elapsed < events.length[site, None]))
-    places = period * len(events.of_site) + site[own], outage[own]
+    hit, period = np.nonzero((elapsed >= 0) & (elapsed < events.length[site, None]))
+    places = period * len(events.of_site) + site[hit], outage[hit]
     return (
         event,
         start,
-        sp.csr_array((np.ones(len(own)), places), (count * len(events.of_site), len(event))),
+        sp.csr_array((np.ones(len(hit)), places), (count * len(events.of_site), len(event))),
     )
 
 
@@ -248,13 +267,21 @@ def _cost_of_stranding(structure: Structure) -> float:
 
 
 def _for_profit(network: Structure, choice: Choice) -> tuple[Structure, Form, Tangents | Chords]:
-    """Curves stay curves: the error of chords could be all that passes a level."""
+    """The structure, general form and linearisation with which profit is maximised.
+
+    Expected leftover is not replaced by chords, since their error alone could take a plan's value
+    below the level that is tested.
+    """
     problem = DesignProblem(network, given=choice)
     return problem.structure, problem.form, problem.linearization
 
 
 def _for_service(network: Structure, choice: Choice) -> tuple[Structure, Form, Tangents | Chords]:
-    """Every delivery is worth making and none is owed. Nor are least volumes or closing stock."""
+    """The structure, general form and linearisation with which deliveries are maximised.
+
+    Demand is at its mean, and unprofitable deliveries are allowed. Required demand, minimum volumes
+    and closing stock are dropped.
+    """
     markets = with_demand(network.markets, network.markets.demand.mean)
     markets = replace(markets, least=0 * markets.least, shortage_cost=0 * markets.least)
     structure = replace(network, markets=markets, keeps_floors=False)

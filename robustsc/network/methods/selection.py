@@ -34,15 +34,20 @@ from robustsc.solvers.core.interrupts import Monitor
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP, PRECISION
 
+# The values that the argument `risk_over` may take.
 RISK_OVER = ("all", "disruptions")
-# In order of preference. The extensive form takes whatever these leave.
+# The decomposition methods, in order of preference. The extensive form solves whatever they
+# decline.
 _DECOMPOSITIONS = (FacilityLocationMethod(), MultistageBenders(), ScenarioBenders())
 
 
 def sets_of(
     ambiguity: Ambiguity | DemandSet | None, demand: DemandSet | None
 ) -> tuple[Ambiguity | None, DemandSet | None]:
-    """The set for the scenarios and the set for demand, which may be given in the other's place."""
+    """The ambiguity set for the scenarios and the set for demand, from a user's arguments.
+
+    A set for demand may be passed as either `ambiguity` or `demand`.
+    """
     if not isinstance(demand, DemandSet | None):
         raise TypeError(
             f"demand must be an ambiguity.WassersteinBall or ambiguity.Moments, not {demand!r}"
@@ -63,7 +68,7 @@ def problem_of(
     demand: DemandSet | None = None,
     risk_over: str = "all",
 ) -> DesignProblem:
-    """From a user's arguments, with the requirements of the table `limits`."""
+    """The design problem for a user's arguments, with the requirements of the table `limits`."""
     if not isinstance(risk, RiskMeasure | None):
         raise TypeError(f"risk must be a measure from robustsc.risk, not {risk!r}")
     required = [require] if isinstance(require, Requirement) else list(require)
@@ -91,45 +96,54 @@ def problem_of(
 
 
 def _weighs_spread(risk: RiskMeasure | None) -> bool:
+    """Whether the measure depends on the spread of profit, and not only on its mean."""
     if (utility := Utility.of(risk)) is not None:
         return bool(utility.on_shortfall.any())
     return risk is not None and not risk.is_linear and risk != MeanVariance(0)
 
 
 def solving_with(options: SolveOptions) -> Solve:
+    """The function that solves, with these options, the problems that `realised_risk` states."""
+
     def run(problem: DesignProblem, settings: Settings) -> Solution:
-        # Each scenario has cuts of its own, so they share no model to decompose.
+        # Shortfall cuts differ from scenario to scenario, so the scenarios have no common model
+        # that Benders could compile once.
         has_cuts = any(isinstance(each, Shortfalls) for each in problem.require)
-        own = replace(options, settings=settings)
+        adjusted = replace(options, settings=settings)
         if has_cuts and options.method == "auto" and problem.structure.histories is None:
-            own = replace(own, method="extensive")
-        # A solver is named for the search, and may not take the cones of a design that is fixed.
+            adjusted = replace(adjusted, method="extensive")
+        # The user's solver is meant for the integer search, and may not accept the cones of the
+        # continuous problem at a fixed design. That problem gets the default solver.
         if has_cuts and not any(d.is_binary and d.is_free.any() for d in problem.form.decisions):
-            own = replace(own, solver=None)
-        return solve(problem, own)
+            adjusted = replace(adjusted, solver=None)
+        return solve(problem, adjusted)
 
     return run
 
 
 def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
-    """By the first method that was asked for, accepts the problem and, under `auto`, pays."""
+    """Solve by the first method that `options` allow and that accepts the problem.
+
+    Under `auto`, a decomposition is used only if it is expected to beat the extensive form.
+    """
     if problem.is_realised:
-        found = _try(RealisedRiskBenders(), problem, options)
-        return found or solve_realised(problem, options.settings, solving_with(options))
+        solution = _try(RealisedRiskBenders(), problem, options)
+        return solution or solve_realised(problem, options.settings, solving_with(options))
     obstacle = obstacle_to_benders(problem, options)
     if options.method == "benders" and obstacle:
         raise ValueError(
             f"Benders decomposition does not take {obstacle}; use the method extensive"
         )
     for method in _DECOMPOSITIONS:
-        if found := _try(method, problem, options):
-            return found
-    found = ExtensiveFormMethod().solve(problem, options)
-    has_given_up = found.certificate.status == "no_solution" and options.settings.seconds_left
+        if solution := _try(method, problem, options):
+            return solution
+    solution = ExtensiveFormMethod().solve(problem, options)
+    has_given_up = solution.certificate.status == "no_solution" and options.settings.seconds_left
     if has_given_up and options.method == "auto" and not obstacle:
-        # Benders scales each scenario on its own, and so resolves wider magnitudes.
+        # The extensive form failed with time to spare. Benders scales each scenario separately, and
+        # so copes with a wider range of magnitudes.
         return solve(problem, replace(options, method="benders"))
-    return found
+    return solution
 
 
 def _try(method: Method, problem: DesignProblem, options: SolveOptions) -> Solution | None:
@@ -141,26 +155,32 @@ def _try(method: Method, problem: DesignProblem, options: SolveOptions) -> Solut
 
 
 def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:
-    """Whether its scenarios need no solver, and so cost next to nothing."""
+    """Whether the problem's Benders cuts have a closed form, so that scenarios are very cheap."""
     if (
         problem.is_realised
         or options.method == "extensive"
         or obstacle_to_benders(problem, options)
     ):
         return False
-    direct = FacilityLocation.of(problem)
-    return direct is not None and not direct.assignment.is_capacitated
+    location_model = FacilityLocation.of(problem)
+    return location_model is not None and not location_model.assignment.is_capacitated
 
 
 def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem, Solution]:
-    """Complete a problem and solve it. A scenario that has no plan alone has none with others."""
+    """Fill in a problem's derived inputs and solve it. Returns that problem and its solution.
+
+    The inputs may include each scenario's own optimum. If one scenario is infeasible alone, so is
+    the whole problem, and a solution without a plan is returned.
+    """
     try:
         problem = with_derived_inputs(asked, options)
     except NoPlanError as error:
         status: Any = "infeasible" if error.certificate.status == "infeasible" else "no_solution"
         kept = tuple(each for each in asked.require if each.given_optima(dict) is each)
-        nothing = replace(error.certificate, status=status, objective=None, bound=None, gap=None)
-        return replace(asked, require=kept), Solution(nothing)
+        without_plan = replace(
+            error.certificate, status=status, objective=None, bound=None, gap=None
+        )
+        return replace(asked, require=kept), Solution(without_plan)
     return problem, solve(problem, options)
 
 
@@ -178,7 +198,8 @@ def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> Design
 
     ambiguity = problem.ambiguity.over(distances)
     require = tuple(each.given_optima(optima) for each in problem.require)
-    # A design carries its set as it was given, without what this network fills in.
+    # `made_under` keeps the ambiguity set as the user gave it, without this network's distances, so
+    # that the design can carry the set to another network.
     stated = problem.made_under or (None if ambiguity is problem.ambiguity else problem)
     return replace(problem, ambiguity=ambiguity, require=require, made_under=stated)
 
@@ -186,11 +207,13 @@ def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> Design
 def scenario_optima(problem: DesignProblem, options: SolveOptions) -> Array:
     """The best profit of each scenario, were the design made for it alone.
 
-    Requirements that compare scenarios are left out; the others hold. A given design is no limit.
+    Requirements that compare scenarios are left out, and the others hold. Given decisions are
+    ignored.
     """
     network, settings = problem.network, options.settings
     kept = tuple(filter(None, (each.alone() for each in problem.require)))
-    # A monitor lets Ctrl-C through, but cannot be sent to another process.
+    # A monitor lets Ctrl-C interrupt the solves. It cannot be sent to another process, so parallel
+    # jobs get none.
     monitor = (
         (settings.monitor or Monitor()) if options.jobs == 1 and not options.scheduler else None
     )
@@ -215,9 +238,13 @@ def for_optima(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _optimum(options: SolveOptions, problem: DesignProblem) -> float:
-    found = solve(problem, options)
-    certificate, name = found.certificate, problem.network.scenarios.name[0]
-    if found.accounts is None or certificate.bound is None or (certificate.gap or 0) > DEFAULT_GAP:
+    solution = solve(problem, options)
+    certificate, name = solution.certificate, problem.network.scenarios.name[0]
+    if (
+        solution.accounts is None
+        or certificate.bound is None
+        or (certificate.gap or 0) > DEFAULT_GAP
+    ):
         cause = f"the best value of scenario {name!r} was not found (status {certificate.status})"
         raise NoPlanError(cause, certificate)
-    return float(found.accounts.profit[0])
+    return float(solution.accounts.profit[0])

@@ -1,4 +1,4 @@
-"""The extensive form as a problem that cvxpy solves alone, in the user's units."""
+"""The extensive form as a plain cvxpy problem in the user's units, for `Network.problem`."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,15 +23,17 @@ from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
 
 
 class _AnyConstraint(Custom):
-    """The user may add any constraint, so what cannot pay must stay in the model."""
+    """A stand-in for constraints that the user adds later, which keeps unprofitable options."""
 
     def restrict(self, structure: Structure) -> Structure:
-        # Nothing checks cvxpy's answer. With more headroom, its solvers' tolerance on a binary
-        # would let a closed site make over 0.01% of demand.
+        # The headroom sets the big-Ms, and is smaller than that of `Custom` because nothing
+        # verifies cvxpy's answer. With more, a solver's integrality tolerance would let a closed
+        # site make over 0.01% of demand.
         return replace(structure, headroom=100)
 
 
 def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, ModelView]:
+    """The extensive form as a plain cvxpy problem, and a view of its variables."""
     require_resolvable(problem.network.money_unit)
     options = interface.SolveOptions(Settings(), method="extensive")
     problem = replace(problem, require=(*problem.require, _AnyConstraint(lambda model: [])))
@@ -39,12 +41,14 @@ def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, Model
     stated = asked = selection.with_derived_inputs(problem, options)
     if asked.is_realised:
         stated = realised_risk.stated(asked, options.settings, selection.solving_with(options))
-    # A square is approximated well only near one, so a model with squares keeps its own units.
+    # The polyhedral approximation of a square is accurate only for values near one, so a model with
+    # squares stays in its scaled units.
     has_squares = asked.risk.in_units(2) is not asked.risk or asked.network.ambiguous is not None
     network = replace(stated.network, has_plain_units=not has_squares)
-    # A tangent's error falls with the square of their number, and is paid at the shortage cost.
-    dearest = PROHIBITIVE * min(network.steepness.max(), 1)
-    lines = Tangents(round(tangents * max(dearest / 5, 1) ** 0.5))
+    # The error of tangents falls with the square of their number, and is multiplied by the shortage
+    # cost. Their number therefore grows with the square root of that cost.
+    shortage_cost_ratio = PROHIBITIVE * min(network.steepness.max(), 1)
+    lines = Tangents(round(tangents * max(shortage_cost_ratio / 5, 1) ** 0.5))
     form = ExtensiveForm(replace(stated, network=network, linearization=lines))
     model = plain_problem(form.model)
     value, money = model.objective.expr, form.problem.structure.money_unit
@@ -57,7 +61,7 @@ def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, Model
 
 
 def _checked(bound: cp.Expression, form: ExtensiveForm, problem: DesignProblem) -> cp.Expression:
-    """`bound`, whose `.value` is the plan's exact value, or an error if the two are apart.
+    """`bound`, wrapped so that `.value` is the plan's exact value, or raises if the two differ.
 
     A measure of realised profit is bounded by cuts, which are tight only near the optimum for which
     they were made. A constraint that is added later can move the optimum away from them.

@@ -1,9 +1,11 @@
-"""The design that is best against any few failures, or any demand in a set.
+"""The design whose worst case is best, over any few failures or any demand in a set.
 
-The design that is best against any few outages, each of which may start in any period.
+Where outages are worst if they start at once, `WorstCaseDesign` finds the design by
+column-and-constraint generation.
 
-Nobody knows beforehand when one starts, so the cases form a tree. It is grown: the best plan for
-the cases so far is tried in all the others, and those that it does worst in join the tree.
+Otherwise each outage may start in any period. Nobody knows that period in advance, so the cases
+form a scenario tree, which `solve_over_starts` grows. The best plan for the cases so far is tried
+in all the others, and those in which it does worst join the tree.
 """
 
 import itertools
@@ -45,9 +47,12 @@ from robustsc.sets import UncertaintySet
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 
+# The most combinations of failures and starts that are enumerated. A problem with more is refused.
 MOST_CASES = 100_000
-# Cases of no more flows than this in all are listed from the outset.
+# If all the cases together have at most this many flows, the tree holds them all from the outset.
 _FEW_FLOWS = 5000
+# `_CASES_AT_ONCE` is the batch size in which a plan is tried in the cases outside the tree. A round
+# adds at most as many cases as the tree already has, or `_FEWEST_JOINING` if that is more.
 _CASES_AT_ONCE, _FEWEST_JOINING = 2000, 8
 
 
@@ -84,18 +89,27 @@ class Uncertain(Conditions):
 
 
 def exposed_to(exposure: Exposure, hits: sp.csr_array, sites: int) -> sp.csr_array:
-    """The exposure's groups by the outages that hit them, with `hits` as for `Uncertain`."""
-    periods, own = hits.shape[0] // sites, exposure.parts[:, :sites].tocoo()
+    """A 0-1 matrix of the exposure's groups by the outages that hit them.
+
+    `hits` is as for `Uncertain`.
+    """
+    periods, site_parts = hits.shape[0] // sites, exposure.parts[:, :sites].tocoo()
     if exposure.rule == "struck":
         hits = sp.kron(np.tri(periods), sp.eye_array(sites)) @ hits
-    period = 0 if exposure.period is None else exposure.period.clip(max=periods - 1)[own.row]
-    places = own.row, period * sites + own.col
-    return (sp.csr_array((own.data, places), (own.shape[0], hits.shape[0])) @ hits).sign()
+    period = 0 if exposure.period is None else exposure.period.clip(max=periods - 1)[site_parts.row]
+    places = site_parts.row, period * sites + site_parts.col
+    return (
+        sp.csr_array((site_parts.data, places), (site_parts.shape[0], hits.shape[0])) @ hits
+    ).sign()
 
 
 @dataclass(frozen=True)
 class WorstCaseDesign:
-    """Up to `failures` sources, hubs or groups fail throughout, and demand lies in `demand`."""
+    """The search for the design with the best worst case, by column-and-constraint generation.
+
+    Up to `failures` sources, plants, hubs or failure groups are down for the whole horizon, and
+    demand lies anywhere in the set `demand`.
+    """
 
     failures: int
     demand: UncertaintySet | None
@@ -106,7 +120,7 @@ class WorstCaseDesign:
     def solve(
         self, problem: DesignProblem, settings: Settings, solver: str | None
     ) -> tuple[DesignProblem, Solution, str | None]:
-        """Returns the problem for the cases that were generated, its solution, and the worst."""
+        """Return the problem over the generated cases, its solution, and the worst case's name."""
         asked = replace(problem, network=self.at_its_greatest(problem.network))
         asked = asked if asked.is_realised else on_chords(asked, settings.gap)
         problem = weighing(asked, WorstDemand()) if asked.is_realised else asked
@@ -126,27 +140,30 @@ class WorstCaseDesign:
         assert recourse is not None
         vertices = [Vertices.of(region, parameter.shape) for parameter, region in regions.items()]
         scaled = settings.scaled(structure.sign * structure.money_unit)
-        # A design is valued from the cases that are listed, so the worst must be among them.
-        found, cases = run_generation(
+        # The design is later valued on the returned cases alone, so `lists_cases` is needed to
+        # ensure that the true worst case is among them.
+        result, cases = run_generation(
             first,
             recourse,
             vertices,
             scaled,
-            self._steepest(problem),
+            self._cost_slopes(problem),
             lists_cases=True,
             solver=solver,
         )
-        listing = replace(asked, network=self._listing(asked.network, cases))
-        # The listing has other demands, and so may count in other units.
-        found = found.times(structure.money_unit / listing.structure.money_unit)
-        if found.points is None:
-            return listing, Solution(found.certificate), None
-        plan = formulation.plan(found.points[:, recourse.columns[operations.levels.id][0]])
+        listing = replace(asked, network=self._with_cases(asked.network, cases))
+        # The problem over the generated cases has other demands, and so may have another money
+        # unit.
+        result = result.times(structure.money_unit / listing.structure.money_unit)
+        if result.points is None:
+            return listing, Solution(result.certificate), None
+        plan = formulation.plan(result.points[:, recourse.columns[operations.levels.id][0]])
         plan = replace(plan, structure=replace(listing.structure, arcs=structure.arcs))
-        solution = Solution(found.certificate, plan, found.history)
+        solution = Solution(result.certificate, plan, result.history)
         return listing, solution, self._in_words(listing.network)
 
     def check(self, problem: DesignProblem) -> None:
+        """Raise `ValueError` if the requirements or the demand do not go with a worst case."""
         for each in problem.require:
             implied = replace(problem, require=(each,)).implied_needs
             if each.needs.listed_scenarios or implied.listed_scenarios:
@@ -173,10 +190,10 @@ class WorstCaseDesign:
                     f"{network.point_names[varies.argmax()]} has one; give each market a mean only"
                 )
             Vertices.of(self.demand, (len(markets),))
-            each = np.eye(len(markets))
+            directions = np.eye(len(markets))
             least, most = (
-                self.demand.minimizer(each).diagonal(),
-                self.demand.maximizer(each).diagonal(),
+                self.demand.minimizer(directions).diagonal(),
+                self.demand.maximizer(directions).diagonal(),
             )
             if least.min() < -1e-9:
                 raise ValueError(
@@ -189,8 +206,12 @@ class WorstCaseDesign:
         )
         return replace(network, markets=markets, scenarios=scenarios)
 
-    def _steepest(self, problem: DesignProblem) -> Array | None:
-        """Where nothing must be delivered, losing a unit of flow costs at most the best margin."""
+    def _cost_slopes(self, problem: DesignProblem) -> Array | None:
+        """Bounds on how fast the cost changes with each uncertain parameter, or None if unknown.
+
+        Where nothing must be delivered, losing a unit of flow costs at most the best margin. The
+        bounds speed up the adversary's search.
+        """
         structure, markets = problem.structure, problem.structure.markets
         is_plain = len(structure.periods) == 1 and (structure.goods.weight == 1).all()
         if markets.least.any() or structure.allows_unprofitable_deliveries or not is_plain:
@@ -213,7 +234,8 @@ class WorstCaseDesign:
             )
         return np.concatenate(limits) / structure.money_unit
 
-    def _listing(self, network: Structure, cases: Array) -> Structure:
+    def _with_cases(self, network: Structure, cases: Array) -> Structure:
+        """The network with the generated `cases` as its equally likely scenarios."""
         markets, share = network.markets, np.ones((len(cases), len(network.sites)))
         if self.failures:
             share -= cases[:, network.events.of_site].round()
@@ -230,6 +252,7 @@ class WorstCaseDesign:
         return replace(network, markets=markets, scenarios=scenarios)
 
     def _in_words(self, listing: Structure) -> str:
+        """A description of the first scenario, which is the worst case."""
         words = listing.scenarios.name[0]
         if self.demand is None:
             return words
@@ -246,7 +269,10 @@ def can_fail(network: Structure) -> Array:
 
 
 def with_demand(markets: Markets, demand: Array) -> Markets:
-    """A pattern of known demand for each row, on the first pattern's terms."""
+    """The markets with a pattern of known demand for each row of `demand`.
+
+    Prices, shortage costs and the other terms are copied from the first pattern.
+    """
     known = Demands([Known(float(each)) for each in demand.ravel()])[
         np.arange(demand.size).reshape(demand.shape)
     ]
@@ -259,7 +285,11 @@ def with_demand(markets: Markets, demand: Array) -> Markets:
 
 
 def on_chords(problem: DesignProblem, gap: float) -> DesignProblem:
-    """Chords understate profit, so the adversary's bound on it holds. They get part of the gap."""
+    """The problem with expected leftover approximated by chords, accurate to a share of `gap`.
+
+    Chords understate profit, so a worst-case profit that the adversary proves under them also holds
+    in the true model.
+    """
     structure, markets = problem.structure, problem.structure.markets
     if not (curved := structure.is_curved).any():
         return problem
@@ -271,7 +301,10 @@ def on_chords(problem: DesignProblem, gap: float) -> DesignProblem:
 
 
 def is_first_start_worst(network: Structure) -> bool:
-    """It is where every outage lasts to the end and no period can help another."""
+    """Whether every outage is sure to be worst if it starts in the first period.
+
+    This holds with one period, or if every outage lasts to the end and no goods carry over.
+    """
     lasts = (network.events.length >= len(network.periods)).all()
     return len(network.periods) == 1 or bool(lasts and not network.carries_over)
 
@@ -283,49 +316,61 @@ def solve_over_starts(
     settings: Settings,
     solver: str | None,
 ) -> tuple[DesignProblem, Solution, str | None]:
-    """The problem for the cases that were needed, its solution, and the name of the worst."""
+    """Find the design that is best against `failures` outages that may start in any period.
+
+    Returns the problem over the cases that were needed, its solution, and the name of the worst.
+    """
     network, options = problem.network, interface.SolveOptions(settings, solver=solver)
     cases = _every_case(network, failures)
 
     def listing(rows: Array) -> DesignProblem:
-        own = replace(network, scenarios=network.events.scenarios(cases[rows], np.ones(len(rows))))
-        return following(replace(problem, network=own), planned)
+        selected = replace(
+            network, scenarios=network.events.scenarios(cases[rows], np.ones(len(rows)))
+        )
+        return following(replace(problem, network=selected), planned)
 
     listed = np.zeros(1, dtype=int)
-    # A plan that is made anew for one case need not meet a requirement on flows.
-    is_bound = any(
+    # Cases outside the tree are replanned without the requirements. So if a requirement constrains
+    # flows, every case must be in the tree.
+    constrains_flows = any(
         t.on_operations is not Terms.on_operations for t in Formulation(listing(listed)).terms
     )
-    if is_bound or len(cases) * len(network.arcs) <= _FEW_FLOWS:
+    if constrains_flows or len(cases) * len(network.arcs) <= _FEW_FLOWS:
         listed = np.arange(len(cases))
     while True:
-        found = selection.solve(tree := listing(listed), options)
-        if found.accounts is None:
-            return tree, found, None
-        own = Outcomes.of(found.accounts, network)
-        values = _values(tree, own)
+        solution = selection.solve(tree := listing(listed), options)
+        if solution.accounts is None:
+            return tree, solution, None
+        selected = Outcomes.of(solution.accounts, network)
+        values = _values(tree, selected)
         policy = Policy.of(
-            replace(problem, given=found.accounts.choice, require=()), own, settings=settings
+            replace(problem, given=solution.accounts.choice, require=()),
+            selected,
+            settings=settings,
         )
         rest = np.setdiff1d(np.arange(len(cases)), listed)
         try:
-            others = _tried(policy, cases[rest])
+            others = _values_in_cases(policy, cases[rest])
         except TimeoutError:
-            unproven = replace(found.certificate, status="no_solution", objective=None, gap=None)
+            unproven = replace(solution.certificate, status="no_solution", objective=None, gap=None)
             return tree, Solution(unproven), None
         size = max(abs(values.min()), LEAST_SIZE * tree.structure.money_unit)
         worse = np.flatnonzero(others < values.min() - PRECISION * size)
         if not len(worse):
-            return tree, found, tree.network.scenarios.name[values.argmin()]
+            return tree, solution, tree.network.scenarios.name[values.argmin()]
         worse = rest[worse[np.argsort(others[worse], kind="stable")]]
-        # The worst start of each set of failures goes first, as the others are often much like it.
+        # The worst start of each set of failures joins first, because the other starts of the same
+        # set are often much like it.
         leading = np.sort(np.unique(cases[worse] != NEVER, axis=0, return_index=True)[1])
         order = np.append(leading, np.setdiff1d(np.arange(len(worse)), leading))
         listed = np.append(listed, worse[order[: max(len(listed), _FEWEST_JOINING)]])
 
 
 def _every_case(network: Structure, failures: int) -> Array:
-    """Cases by events: when each starts. Nothing fails in the first case."""
+    """Every case of up to `failures` outages, as a matrix of cases by events of starting periods.
+
+    An event that does not fail has the start `NEVER`. Nothing fails in the first case.
+    """
     sites, events, periods = network.sites, network.events, len(network.periods)
     possible = np.flatnonzero(can_fail(network) & events.any_site(sites.status != "closed"))
     sizes = range(min(failures, len(possible)) + 1)
@@ -336,27 +381,35 @@ def _every_case(network: Structure, failures: int) -> Array:
             "fewer failures or longer periods, or list the outages that matter as scenarios"
         )
     return np.vstack(
-        [cases_of(network, own) for k in sizes for own in itertools.combinations(possible, k)]
+        [
+            cases_of(network, failing)
+            for k in sizes
+            for failing in itertools.combinations(possible, k)
+        ]
     )
 
 
 def cases_of(network: Structure, events: Sequence[Any]) -> Array:
-    """Cases by all events, in which these fail at every choice of starts."""
+    """The cases in which exactly these `events` fail, one for each choice of their starts.
+
+    The result is a matrix of cases by all the network's events, as from `_every_case`.
+    """
     periods = len(network.periods)
     starts = np.full((periods ** len(events), len(network.events)), NEVER, dtype=np.int16)
     starts[:, list(events)] = list(itertools.product(range(periods), repeat=len(events)))
     return starts
 
 
-def _tried(policy: Policy, cases: Array) -> Array:
+def _values_in_cases(policy: Policy, cases: Array) -> Array:
     values = [np.zeros(0)]
     for first in range(0, len(cases), _CASES_AT_ONCE):
-        own = cases[first : first + _CASES_AT_ONCE]
-        scenarios = policy.network.events.scenarios(own, np.ones(len(own)))
+        batch = cases[first : first + _CASES_AT_ONCE]
+        scenarios = policy.network.events.scenarios(batch, np.ones(len(batch)))
         values.append(_values(policy.problem, policy.outcomes(scenarios)))
     return np.concatenate(values)
 
 
 def _values(problem: DesignProblem, outcomes: Outcomes) -> Array:
+    """Each scenario's profit, or minus infinity where it violates required demand or a floor."""
     profit = least_profits(outcomes) if problem.is_realised else outcomes.profit
     return np.where(outcomes.is_broken, -np.inf, profit)
