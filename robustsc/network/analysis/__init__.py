@@ -1,1 +1,1 @@
-"""Questions that take many solves."""
+"""Analyses that take many solves, such as stress tests, comparisons and frontiers."""

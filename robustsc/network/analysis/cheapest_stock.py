@@ -34,12 +34,16 @@ from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.dispatch import choose_solvers
 from robustsc.tables.faults import suggestion
 
-_HOW: dict[str, Any] = {"method": "benders", "solver": "HIGHS"}
+# The method and the solver that this module's certificates name.
+_METHOD_AND_SOLVER: dict[str, Any] = {"method": "benders", "solver": "HIGHS"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AddedStock(Tabular):
-    """Its certificate's objective is the cost of the stock, and is `infeasible` if none can help.
+    """The result of `cheapest_stock`.
+
+    The certificate's objective is the cost of the added stock. Its status is `infeasible` if no
+    stock is enough.
 
     Attributes
     ----------
@@ -51,7 +55,8 @@ class AddedStock(Tabular):
     inventory
         The network's table with that stock in it, for `network.replace(inventory=...)`.
     beyond_help
-        The sites whose outage no stock gets through, with the `longest` that it could last.
+        The sites whose outage no amount of stock covers, each with the `longest` outage that stock
+        could cover.
     """
 
     certificate: Certificate
@@ -101,7 +106,7 @@ def cheapest_stock(
         `cost` and perhaps `most`. By default they are those with a `holding_cost`, at that cost.
         If there are none, a unit of weight costs 1 at any source, plant or hub.
     sites
-        Whose outages must be survived; by default, those of all that have a `recovery_time`.
+        The sites whose outages must be survived; by default, all that have a `recovery_time`.
     """
     started, settings = time.perf_counter(), Settings.starting_now(time_limit, 0)
     structure = structure_of(network)
@@ -119,12 +124,14 @@ def cheapest_stock(
         StockPlaces.of(structure, choice["open"], costs),
     )
     stocked, recovery = places.stocked(network, structure), np.full(len(structure.events), np.nan)
-    cover: _Cover | Reserves
+    cover: _SteadyCover | Reserves
     if len(structure.periods) == 1:
         recovery[covered] = group_recovery(structure, covered)
-        own = standing_policy(stocked, None).network if design is None else structure_of(stocked)
-        flow = SteadyFlow.of(Rates.of(steady(own), choice))
-        cover = _Cover(flow, places, structure, recovery)
+        stocked_structure = (
+            standing_policy(stocked, None).network if design is None else structure_of(stocked)
+        )
+        flow = SteadyFlow.of(Rates.of(steady(stocked_structure), choice))
+        cover = _SteadyCover(flow, places, structure, recovery)
     else:
         recovery = (
             structure.frames["sites"]
@@ -143,7 +150,7 @@ def cheapest_stock(
 
     def without_plan(status: Status, bound: float | None = None, **tables: Any) -> AddedStock:
         seconds = time.perf_counter() - started
-        certificate = Certificate(status, None, bound, None, seconds, **_HOW)
+        certificate = Certificate(status, None, bound, None, seconds, **_METHOD_AND_SOLVER)
         return AddedStock(certificate, notes, outages, **tables)  # type: ignore[arg-type]
 
     with settings.monitored(progress) as settings:
@@ -169,7 +176,7 @@ def cheapest_stock(
         }
     )
     outages["after"] = cover.times(short, added)
-    how: dict[str, Any] = {**_HOW, "seconds": time.perf_counter() - started}
+    how: dict[str, Any] = {**_METHOD_AND_SOLVER, "seconds": time.perf_counter() - started}
     unit = cost.sum() or 1.0
     certificate = certify(cost.sum(), bound, maximize=False, target=PRECISION, unit=unit, **how)
     refill = cover.refill_costs(added) if isinstance(cover, Reserves) else 0 * added
@@ -196,8 +203,12 @@ def _covered(structure: Structure, is_open: Array, wanted: Iterable[str] | None)
     return np.unique(structure.events.of_site[is_wanted & (is_open > 0) & (recovery > 0)])
 
 
-class _Cover:
-    """Benders' feasibility cuts: the multipliers that limit a time to survive ask for stock."""
+class _SteadyCover:
+    """The search for the cheapest stock in a network without periods, by Benders feasibility cuts.
+
+    Where a time to survive is too short, the multipliers that prove it give a linear constraint on
+    the added stock. The master finds the cheapest stock that meets the constraints so far.
+    """
 
     def __init__(
         self, flow: SteadyFlow, places: StockPlaces, structure: Structure, recovery: Array
@@ -209,7 +220,8 @@ class _Cover:
         self.on_hand = np.where(is_place, places.on_hand @ self.rows, rates.stock)
         self.storage = Rows.at_most(places.weights(structure), places.site_room)
         self.storage = self.storage[np.isfinite(places.site_room)]
-        # No outage takes more of a product than all that is sold meanwhile has in it.
+        # `need` is the rate at which each place's product goes into all sales, directly or as a
+        # component. No outage uses stock faster, so it bounds what is worth adding.
         sold = np.bincount(structure.markets.product, rates.demand, len(structure.goods))
         self.need = structure.goods.with_components(sold)[places.product]
 
@@ -220,21 +232,25 @@ class _Cover:
         return self.flow.with_stock(self.on_hand + added @ self.rows).times_to_survive(sites)
 
     def cheapest(self, sites: Array, settings: Settings) -> tuple[Status, Array | None, float]:
-        """The status, stock with which all the outages were checked, and a bound on its cost."""
+        """Find the cheapest stock with which the outages of `sites` are all survived.
+
+        Returns the status, the stock to add at each place or None, and a lower bound on its cost.
+        The stock has been checked against every outage.
+        """
         added, bound, rows = 0 * self.places.cost, 0.0, self.storage
         if not len(sites):
             return "optimal", added, bound
         most, suspects = self._most(sites), sites
         while settings.seconds_left:
-            found = self._answers(suspects, added)
-            is_short = ~survives(found.values, self.recovery[suspects])
+            answers = self._answers(suspects, added)
+            is_short = ~survives(answers.values, self.recovery[suspects])
             if not is_short.any():
                 if len(suspects) == len(sites):
                     return "optimal", added, bound
                 suspects = sites
                 continue
             suspects = suspects[is_short]
-            worth, lack = self._cuts(suspects, found.prices[is_short])
+            worth, lack = self._cuts(suspects, answers.prices[is_short])
             if not (is_cut := worth @ added < lack).any():
                 break
             cuts = scaled(worth[is_cut], -1 / lack[is_cut], 1.0)
@@ -257,8 +273,12 @@ class _Cover:
         return np.minimum(self.places.room, self.need * self.recovery[sites].max())
 
     def _cuts(self, sites: Array, prices: sp.csr_array) -> tuple[sp.csr_array, Array]:
-        """y · (rate T + stock) ≥ 0 at each site's recovery time T, as worth @ added ≥ lack."""
+        """The feasibility cuts of these outages, as `worth` and `lack` in worth @ added ≥ lack.
+
+        Each is y · (rate T + stock) ≥ 0, where y is the site's row of `prices` and T its recovery
+        time.
+        """
         rates, hit = self.flow.rates, self.flow.rates.hits[sites].multiply(prices)
         usual = prices - hit
-        rate, stock = (usual @ own[0] + hit @ own[1] for own in (rates.rate, self.on_hand))
+        rate, stock = (usual @ limits[0] + hit @ limits[1] for limits in (rates.rate, self.on_hand))
         return sp.csr_array(prices @ self.rows.T), -(rate * self.recovery[sites] + stock)

@@ -32,14 +32,16 @@ from robustsc.tables.faults import suggestion
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Tabular):
-    """
+    """The result of `compare`: several designs, valued on the same scenarios.
+
     Attributes
     ----------
     table
         By design: its mean, worst and risk-adjusted value over the same scenarios, what it spends,
         and what it opens. Where the network offers them, also what it fortifies and how many lanes
-        it signs. The values are empty where a design cannot meet the demand. Where draws decide,
-        the mean is that on fresh ones, between `low` and `high` with 95% confidence.
+        it signs. The values are empty where a design cannot meet the demand. For a design that was
+        chosen on a sample, the mean is that on fresh draws, and lies between `low` and `high` with
+        95% confidence.
     measures
         The price of robustness (the mean that the risk-averse design gives up), the value of the
         stochastic solution (the mean that ignoring disruptions gives up), and the value of perfect
@@ -83,53 +85,57 @@ def compare(
     ambiguity, options["demand"] = selection.sets_of(ambiguity, options.get("demand"))
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
     require, scenarios = list(require), structure_of(network).scenarios
-    # Every design meets the same sampled scenarios, as they all draw them with one seed.
+    # All the designs see the same sampled scenarios, because every solve draws them with one seed.
     calm = with_scenarios(network, scenarios.calmed().merged_alike())
     alone = [kept for each in require if (kept := each.alone())]
     asked: dict[str, Any] = {"require": require, **options}
     tasks: dict[str, Callable[[], Any]] = {
-        "ignoring disruptions": partial(_ignoring, calm, network, alone, asked),
+        "ignoring disruptions": partial(_ignoring_disruptions, calm, network, alone, asked),
         "risk-neutral": partial(network.optimize, **asked),
         "risk-averse": partial(network.optimize, risk, ambiguity, **asked),
     }
-    # Stock and deliveries depend on the caution of whoever plans them.
+    # If scenarios share a history or the measure is of realised profit, a design's stock and
+    # deliveries depend on the risk measure. The user's designs are then evaluated under it.
     problem = selection.problem_of(
         structure_of(network), risk, ambiguity, risk_over=options.get("risk_over", "all")
     )
-    is_chosen = structure_of(network).histories is not None or problem.is_realised
-    own = {**asked, "risk": risk, "ambiguity": ambiguity} if is_chosen else asked
+    depends_on_measure = structure_of(network).histories is not None or problem.is_realised
+    evaluation = {**asked, "risk": risk, "ambiguity": ambiguity} if depends_on_measure else asked
     for name, given in (designs or {}).items():
-        tasks[f"own {name}" if name in tasks else name] = partial(network.evaluate, given, **own)
+        tasks[f"own {name}" if name in tasks else name] = partial(
+            network.evaluate, given, **evaluation
+        )
     parallel = {"jobs": jobs, "scheduler": scheduler}
-    found = dict(
+    results = dict(
         zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)
     )
-    require_plan(found["risk-neutral"])
-    neutral, sign = found["risk-neutral"], structure_of(network).sign
+    require_plan(results["risk-neutral"])
+    neutral, sign = results["risk-neutral"], structure_of(network).sign
 
-    is_drawn = any(each.certificate.status == "estimated" for each in found.values())
+    is_drawn = any(each.certificate.status == "estimated" for each in results.values())
 
     def adjusted(design: Design) -> float:
         if is_drawn:
-            # With one seed, every design meets the same fresh draws.
+            # The seed is the same, so every design is valued on the same fresh draws.
             value = network.evaluate(design, risk, ambiguity, **options).certificate.objective
             return np.nan if value is None else value
-        if design is found["risk-averse"] and not problem.require and not require:
+        if design is results["risk-averse"] and not problem.require and not require:
             return float(design.certificate.objective or 0)
         outcomes = outcomes_of(design, structure_of(network))
-        own = replace(problem, network=outcomes.network)
+        evaluation = replace(problem, network=outcomes.network)
         return (
             sign
             * measured(
-                selection.with_derived_inputs(own, interface.SolveOptions(Settings())), outcomes
+                selection.with_derived_inputs(evaluation, interface.SolveOptions(Settings())),
+                outcomes,
             )[0]
         )
 
     rows = [
-        _facts(d) | {"risk_adjusted": adjusted(d) if d.certificate.has_plan else np.nan}
-        for d in found.values()
+        _summary_row(d) | {"risk_adjusted": adjusted(d) if d.certificate.has_plan else np.nan}
+        for d in results.values()
     ]
-    table = pd.DataFrame(rows, pd.Index(list(found), name="design"))
+    table = pd.DataFrame(rows, pd.Index(list(results), name="design"))
     shown = ["status", "mean", "low", "high", "risk_adjusted", "worst", "sd", "spending", "open"]
     table = table.filter([*shown, "fortified", "lanes_signed"])
     mean = (sign * table["mean"]).mask(table.status == "infeasible", -np.inf)
@@ -152,7 +158,7 @@ def compare(
             {"measure": list(measures), "value": np.array(list(measures.values())).round(6) + 0.0},
             "measure",
         ),
-        found,
+        results,
     )
 
 
@@ -195,13 +201,14 @@ def sweep(
     numbers = finite("values", list(values)).tolist()
     arguments = options | {"risk": risk, "ambiguity": ambiguity}
     varied = partial(_varied, network, arguments, parameter, scale=scale)
-    # Values that the tables refuse are at the ends, and are found before any time goes to solving.
+    # A value that the tables refuse would be the least or the greatest. Those two are checked
+    # first, so that the error comes before any time is spent on solving.
     for value in {min(numbers), max(numbers)} if numbers else ():
         varied(value)
     designs: list[Design] = []
     with suppress(KeyboardInterrupt):
         spread(
-            partial(_at, varied),
+            partial(_optimize_at, varied),
             numbers,
             jobs=jobs,
             scheduler=scheduler,
@@ -211,7 +218,7 @@ def sweep(
     if len(designs) < len(numbers) and (in_series.get() or not designs):
         raise KeyboardInterrupt
     rows = [
-        _facts(d)
+        _summary_row(d)
         | {"objective": d.certificate.objective, "gap": d.certificate.gap}
         | dict(zip(("low", "high"), d.certificate.interval or (np.nan, np.nan), strict=True))
         for d in designs
@@ -224,13 +231,14 @@ def sweep(
     return table.astype({"objective": float, "gap": float})
 
 
-def _at(varied: Callable[[float], Callable[[], Design]], value: float) -> Design:
+def _optimize_at(varied: Callable[[float], Callable[[], Design]], value: float) -> Design:
     return varied(value)()
 
 
 def _varied(
     network: Network, arguments: dict[str, Any], parameter: str, value: float, scale: bool
 ) -> Callable[[], Design]:
+    """A function that optimises the network with `parameter` set to, or scaled by, `value`."""
     owner, _, rest = parameter.partition(".")
     name, _, row = rest.removesuffix("]").partition("[")
     is_of_set = owner == "demand" and name in ("radius", "mad", "variance")
@@ -271,7 +279,7 @@ def _varied(
     if changes_sense or not (chosen & (frame[name].notna() | (not scale))).any():
         raise ValueError(f"{parameter!r} has no values to vary")
     frame.loc[chosen, name] = frame[name] * value if scale else value
-    # Its rows keep their numbers, so that a fault names the one in the file.
+    # The original index is restored, so that an error message names the row in the user's file.
     frame.index = structure_of(network).frames[owner].index
     return partial(network.replace(**{owner: frame}).optimize, **arguments)
 
@@ -280,15 +288,16 @@ def _call(task: Callable[[], Any]) -> Any:
     return task()
 
 
-def _ignoring(
+def _ignoring_disruptions(
     calm: Network, network: Network, alone: list[Requirement], asked: dict[str, Any]
 ) -> Design:
+    """The best design for the `calm` network, evaluated in the real one."""
     without_floors: dict[str, Any] = asked | {"require": alone, "samples": None}
     design = calm.optimize(**without_floors)
     return network.evaluate(design, **asked) if design.certificate.has_plan else design
 
 
-def _facts(design: Design) -> dict[str, Any]:
+def _summary_row(design: Design) -> dict[str, Any]:
     if not design.certificate.has_plan:
         return {"status": design.certificate.status, "open": ""} | dict.fromkeys(
             ("mean", "worst", "sd", "spending"), np.nan

@@ -19,6 +19,7 @@ from robustsc.parallel import spread
 from robustsc.results import labelled, readable
 from robustsc.solvers.core.interrupts import heeds_progress
 
+# In a network without periods, each parallel job takes at most about this many outages.
 _SITES_IN_A_JOB = 500
 _NEVER_MET = "supply falls short of mean demand"
 
@@ -67,15 +68,15 @@ def exposure(
     listed = np.flatnonzero((policy.problem.given["open"] > 0) & (sites.role != "market"))
     events, which = np.unique(structure.events.of_site[listed], return_inverse=True)
     measure = _as_rates if len(structure.periods) == 1 else partial(_over_periods, starts=starts)
-    found, shortage = measure(policy, events)
+    figures, shortage = measure(policy, events)
     table = structure.frames["sites"].iloc[listed]
     columns = {
         "site": sites.name[listed],
         "role": sites.roles[listed],
         **({"group": table.failure_group.to_numpy(object)} if table.failure_group.any() else {}),
-        "time_to_survive": found.pop("time_to_survive")[which],
+        "time_to_survive": figures.pop("time_to_survive")[which],
         "recovery_time": table.recovery_time.to_numpy(float),
-        **{name: values[which] for name, values in found.items()},
+        **{name: values[which] for name, values in figures.items()},
     }
     table = labelled(columns, "site")
     lasts = table.time_to_survive
@@ -93,19 +94,27 @@ def exposure(
 
 
 def _over_periods(policy: Policy, events: Array, starts: Array) -> tuple[dict[str, Array], str]:
+    """The columns of `exposure` by event, for a network with periods.
+
+    Also returns a note if demand goes unmet even when nothing fails, and otherwise an empty string.
+    """
     trials, outages = Trials.of(policy, starts), Outages(events)
     worst = trials.losses(outages, "Outages")
-    found = {
+    figures = {
         "time_to_survive": trials.times_to_survive(events),
         "lost_profit": worst.loss.to_numpy(),
         "lost_sales": trials.lost_sales(outages),
         "start": policy.network.periods.name[worst.start.to_numpy(int)],
     }
     shortage = f"{_NEVER_MET}, so only what an outage adds to that is counted"
-    return found, shortage * trials.is_short_when_calm()
+    return figures, shortage * trials.is_short_when_calm()
 
 
 def _as_rates(policy: Policy, events: Array) -> tuple[dict[str, Array], str]:
+    """The columns of `exposure` by event, for a network without periods, read as a steady flow.
+
+    Also returns a note if demand goes unmet even when nothing fails, and otherwise an empty string.
+    """
     network = policy.network
     flow = SteadyFlow.of(Rates.of(steady(network), policy.problem.given))
     span = filled(group_recovery(network, events), 1)
@@ -127,8 +136,8 @@ def _as_rates(policy: Policy, events: Array) -> tuple[dict[str, Array], str]:
         profit[hit] = Trials.of(policy).losses(Outages(events[hit], span=span[hit]), "Outages").loss
     shortage = f"{_NEVER_MET}, so a time of 0 need not be the outage's doing"
     shortage = f"all demand is met for only {readable(calm)} periods" if calm else shortage
-    found = {"time_to_survive": lasts, "lost_profit": profit, "lost_sales": sales}
-    return found, shortage * bool(calm < np.inf)
+    figures = {"time_to_survive": lasts, "lost_profit": profit, "lost_sales": sales}
+    return figures, shortage * bool(calm < np.inf)
 
 
 def _is_all_sales(policy: Policy) -> bool:
@@ -140,7 +149,10 @@ def _is_all_sales(policy: Policy) -> bool:
 
 
 def _measures(flow: SteadyFlow, task: tuple[Array, Array]) -> Array:
-    """A site that is back before the stock runs out loses nothing, and needs no second program."""
+    """The time to survive and the lost sales of each event, for a task of events and durations.
+
+    A site that recovers within its time to survive loses nothing, so its loss is not solved for.
+    """
     events, durations = task
     lasts, lost = flow.times_to_survive(events).values, np.zeros(len(events))
     short = np.flatnonzero(~survives(lasts, durations) & (durations > 0))

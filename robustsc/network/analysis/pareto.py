@@ -85,7 +85,8 @@ def frontier(
     table = pd.DataFrame(rows, columns=[against, sense, "gap", "open"])
     table = table.sort_values([against, sense], ascending=[True, sign < 0], ignore_index=True)
     value = sign * table[sense]
-    # A gain within the gap is not known to be one.
+    # A point is kept only if it beats all tighter limits by more than the optimality gap, since a
+    # smaller gain may not be real.
     improves = (
         value
         > value.cummax().shift(fill_value=-np.inf) + options.get("gap", DEFAULT_GAP) * value.abs()
@@ -94,14 +95,17 @@ def frontier(
 
 
 def _least_limit(at_zero: Design) -> float:
-    """Where a limit of zero is infeasible, its diagnosis has the least one that is not."""
+    """The least feasible limit, from the design at a limit of zero.
+
+    If that design is infeasible, its diagnosis says how far the limit must rise.
+    """
     table = at_zero.conflicts
-    own = (
+    needed = (
         table.needed[table.limit.isin([("lead time limit"), "shortfall limit"]) & (table.now == 0)]
         if len(table)
         else []
     )
-    return float(max(own, default=0) * (1 + 1e-6))
+    return float(max(needed, default=0) * (1 + 1e-6))
 
 
 def _point(
@@ -112,20 +116,24 @@ def _point(
     options: dict[str, Any],
     limit: float,
 ) -> Design:
+    """The best design at one limit, with the least lead time or shortfall among equal flows."""
     require = [LeadTime(limit, gamma) if against == "lead_time" else Shortfall(limit), *require]
     design = network.optimize(require=require, **options)
-    reached, found = getattr(design, against), design.certificate
-    if not reached or found.objective is None:
+    reached, certificate = getattr(design, against), design.certificate
+    if not reached or certificate.objective is None:
         return design
-    # Flows can tie in value. A price too small to cost more than rounding breaks the tie.
-    price = 1e-5 * abs(found.objective) / reached
-    nudge = (
+    # Flows of equal value can differ in lead time or shortfall. A second solve breaks the tie, with
+    # a penalty so small that it costs no more than rounding.
+    price = 1e-5 * abs(certificate.objective) / reached
+    tie_break = (
         Responsiveness(price, gamma=gamma) if against == "lead_time" else Responsiveness(0, price)
     )
     options = options | {"given": design, "gap": 1e-6}
-    tidy = network.optimize(require=[*require, nudge], **options)
-    if tidy.certificate.objective is None or getattr(tidy, against) > 0.999 * reached:
+    refined = network.optimize(require=[*require, tie_break], **options)
+    if refined.certificate.objective is None or getattr(refined, against) > 0.999 * reached:
         return design
-    value = tidy.certificate.objective + structure_of(network).sign * price * getattr(tidy, against)
-    gap = None if found.bound is None else relative_gap(value, found.bound)
-    return replace(tidy, certificate=replace(found, objective=value, gap=gap))
+    value = refined.certificate.objective + structure_of(network).sign * price * getattr(
+        refined, against
+    )
+    gap = None if certificate.bound is None else relative_gap(value, certificate.bound)
+    return replace(refined, certificate=replace(certificate, objective=value, gap=gap))

@@ -89,20 +89,21 @@ def least_regret(
     measure = _Regret(sign * best.to_numpy(), size / size.max())
     options["risk_over"] = "disruptions"
     design = network.optimize(measure, require=require, **options)
-    found, scale = design.certificate, -sign / size.max()
+    raw_certificate, scale = design.certificate, -sign / size.max()
     settings = {**design.settings, "risk": f"least {'relative ' * relative}regret"}
-    bound = None if found.bound is None else max(scale * found.bound, 0)
-    if found.objective is None:
-        return replace(design, settings=settings, certificate=replace(found, bound=bound))
+    bound = None if raw_certificate.bound is None else max(scale * raw_certificate.bound, 0)
+    if raw_certificate.objective is None:
+        return replace(design, settings=settings, certificate=replace(raw_certificate, bound=bound))
     certificate = certify(
-        scale * found.objective + 0.0,
+        scale * raw_certificate.objective + 0.0,
         bound,
         maximize=False,
         target=options.get("gap", DEFAULT_GAP),
         seconds=time.perf_counter() - started,
-        method=found.method,
-        solver=found.solver,
-        # Each best value is itself known only to a millionth.
+        method=raw_certificate.method,
+        solver=raw_certificate.solver,
+        # Each scenario's best value is known only to a millionth. The unit is therefore set so that
+        # the gap of a regret near zero is measured against the size of those values.
         unit=1e3 * np.abs(best).max() / size.max() or structure_of(network).money_unit,
     )
     scenarios = design.scenarios.assign(
@@ -130,7 +131,11 @@ def _require_listed(network: Network, options: dict[str, Any], what: str) -> Non
 
 @dataclass(frozen=True, eq=False)
 class _Regret(RiskMeasure):
-    """min_s (v_s − best_s) / size_s. With unequal sizes, a sure gain does not add itself."""
+    """The negated largest regret, min_s (v_s − best_s) / size_s, of the scenarios' profits v.
+
+    With unequal sizes the measure is not translation equivariant: adding a constant to every profit
+    does not add that constant to the measure.
+    """
 
     best: Array
     size: Array

@@ -1,6 +1,7 @@
-"""The cheapest reserve with which a network with periods survives outages at every start.
+"""The places where stock may be added, and the cheapest reserves for a network with periods.
 
-Where stock may be added, at what cost, and how much fits.
+`StockPlaces` says where stock may be added, at what cost, and how much fits. `Reserves` finds the
+cheapest reserves with which the network survives outages at every start.
 """
 
 import warnings
@@ -52,17 +53,17 @@ COSTS = Table(
 
 @dataclass(frozen=True)
 class StockPlaces:
-    """A place is a product at a site.
+    """The places where stock may be added. A place is a product at a site.
 
     Attributes
     ----------
     room, site_room
-        For more units at each place, and for more weight at each site.
+        The storage that is left: in units at each place, and in weight at each site.
     note
         What was assumed about costs, if anything.
     column
-        The column of `inventory` that is added to. Over periods a plan would use up opening stock,
-        so it is the reserve.
+        The column of `inventory` that the stock is added to. With several periods it is `reserve`,
+        because a plan would use up opening stock before any outage.
     """
 
     site: Array
@@ -87,8 +88,8 @@ class StockPlaces:
             by_weight = filled(
                 sites.by_period["holding_cost"][0], structure.frames["sites"].holding_cost
             )
-            own = np.append(inventory.holding_cost, np.nan)[positions(keys, listed)]
-            cost = filled(own, by_weight[site] * goods.weight[product])
+            listed_cost = np.append(inventory.holding_cost, np.nan)[positions(keys, listed)]
+            cost = filled(listed_cost, by_weight[site] * goods.weight[product])
             if np.isnan(cost).any():
                 note = "stock is added only where there is a holding_cost"
             if np.isnan(cost).all():
@@ -111,7 +112,7 @@ class StockPlaces:
         return cls(*columns, spare.clip(min=0), note, column)
 
     def inventory(self, structure: Structure, added: Array, refill: Array) -> pd.DataFrame:
-        """The network's table `inventory`, with so much more at each place.
+        """The network's table `inventory`, with the amounts `added` at each place.
 
         `refill` is the `reserve_cost` of each place, where the table has none.
         """
@@ -130,9 +131,11 @@ class StockPlaces:
             more > 0, filled(table[self.column]) + more, table[self.column]
         )
         if self.column == "reserve":
-            own = np.append(np.where(added > 0, refill, np.nan), np.nan)[positions(listed, keys)]
+            refill_by_row = np.append(np.where(added > 0, refill, np.nan), np.nan)[
+                positions(listed, keys)
+            ]
             table["reserve_cost"], new["reserve_cost"] = (
-                filled(table.reserve_cost, own),
+                filled(table.reserve_cost, refill_by_row),
                 refill[is_new],
             )
         parts = [table, pd.DataFrame(new)]
@@ -141,12 +144,12 @@ class StockPlaces:
         return both
 
     def weights(self, structure: Structure) -> sp.csr_array:
-        """Sites by places."""
-        own = incidence(self.site, len(self.site_room))
-        return sp.csr_array(weighted(own, structure.goods.weight[self.product]).T)
+        """The weight of a unit at each place, as a matrix of sites by places."""
+        site_of_place = incidence(self.site, len(self.site_room))
+        return sp.csr_array(weighted(site_of_place, structure.goods.weight[self.product]).T)
 
     def stocked(self, network: Network, structure: Structure) -> Network:
-        """The network with some stock at every place, so that each has its activity and its row."""
+        """The network with some stock at every place, so that its model has a row for each."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
             some = np.where(self.on_hand > 0, 0, structure.quantity_unit)
@@ -154,15 +157,20 @@ class StockPlaces:
 
 
 class Reserves:
-    """The network of `policy` has some reserve at each of `places`, so each has its activities."""
+    """The search for the cheapest reserves, and their times to survive, in a network with periods.
+
+    The network of `policy` must hold some reserve at each of `places`, so that its model has the
+    activities that draw on them.
+    """
 
     def __init__(self, policy: Policy, places: StockPlaces, starts: Array) -> None:
         self._policy, self._places, self._starts = Trials.of(policy).policy, places, starts
         network = policy.network
         goods, inventory, markets = network.goods, network.goods.inventory, network.markets
-        listed, own = (each.site * len(goods) + each.product for each in (inventory, places))
-        self._rows = by_key(own, listed)
-        # No outage takes more of a product than all that is ever sold has in it.
+        listed, place_keys = (each.site * len(goods) + each.product for each in (inventory, places))
+        self._rows = by_key(place_keys, listed)
+        # No outage can use more of a product than goes into all the horizon's sales, directly or as
+        # a component. That bounds what is worth adding.
         sold = np.bincount(markets.product, markets.demand.mean.max(axis=0), len(goods))
         self._most = np.minimum(places.room, goods.with_components(sold)[places.product])
 
@@ -173,10 +181,15 @@ class Reserves:
         return self.times(events, self._most)
 
     def cheapest(self, events: Array, settings: Settings) -> tuple[Status, Array | None, float]:
-        """The status, the stock, and a bound on its cost: one model of the outages that need it."""
-        as_it_is, every = self._trials(0 * self._most), Outages(events).at(self._starts)
+        """Find the cheapest reserves, by one model of all the outages and starts that need any.
+
+        Returns the status, the stock to add at each place or None, and a lower bound on its cost.
+        """
+        without_added, every = self._trials(0 * self._most), Outages(events).at(self._starts)
         outages = every[
-            np.flatnonzero(as_it_is.shortage(every, by_value := as_it_is.counts_value) > 0)
+            np.flatnonzero(
+                without_added.shortage(every, by_value := without_added.counts_value) > 0
+            )
         ]
         if not len(outages):
             return "optimal", 0 * self._most, 0.0
@@ -188,34 +201,43 @@ class Reserves:
             policy.network, scenarios=outages.scenarios(policy.network), foresight=True
         )
         network = for_deliveries(policy.planned.followed_in(network, outages.start), by_value)
-        wanted = as_it_is.calm_deliveries[by_value].delivered.to_numpy()
+        wanted = without_added.calm_deliveries[by_value].delivered.to_numpy()
         survival = _Survival(
             self._places, self._most, wanted[self._starts.searchsorted(outages.start)]
         )
         problem = DesignProblem(network, require=(survival,), given=policy.problem.given)
-        found = selection.solve(
+        solution = selection.solve(
             problem, interface.SolveOptions(replace(settings, gap=PRECISION / 10))
         )
-        if found.plan is None or found.certificate.bound is None:
-            return found.certificate.status, None, 0.0
+        if solution.plan is None or solution.certificate.bound is None:
+            return solution.certificate.status, None, 0.0
         drawn = (
-            (found.plan.flows @ _draws(found.plan.structure, self._places)).toarray().max(axis=0)
+            (solution.plan.flows @ _draws(solution.plan.structure, self._places))
+            .toarray()
+            .max(axis=0)
         )
         added = np.where(
             drawn > self._places.on_hand + 1e-9 * self._most, drawn - self._places.on_hand, 0
         )
-        return "optimal", added, -found.certificate.bound * survival.money_unit(problem.structure)
+        return (
+            "optimal",
+            added,
+            -solution.certificate.bound * survival.money_unit(problem.structure),
+        )
 
     def refill_costs(self, added: Array) -> Array:
-        """Where stock is `added`: the most that one more unit is worth when nothing fails.
+        """The `reserve_cost` of each place where stock is `added`.
 
-        At this marginal cost no plan gains by drawing on a reserve but to make up for an outage.
+        It is the most that one more unit there is worth when nothing fails. At this cost, a plan
+        gains nothing by drawing on the reserve except to make up for an outage.
         """
-        # The loss of a link that no route takes releases every reserve, and does no harm.
+        # The outage of a link that no route uses does no harm, but releases every reserve. It
+        # therefore shows what the reserves are worth in normal operation.
         harmless = Outages(np.array([-1]), origin=0, destination=0).at(self._starts)
         if not (step := _STEP * added * (self._places.on_hand == 0)).any():
             return step
-        # Each is valued beside the others, since components may be of use only together.
+        # Each place is valued by removing its stock while the others keep theirs, since components
+        # may be useful only together.
         with_all, costs = self._trials(step).profits(harmless), self._cheapest_supply()
         for place in np.flatnonzero(step):
             without = self._trials(step * (np.arange(len(step)) != place)).profits(harmless)
@@ -223,7 +245,10 @@ class Reserves:
         return np.array([float(f"{each:.6g}") for each in costs])
 
     def _cheapest_supply(self) -> Array:
-        """For each place; 0 if it has none. A least volume can make the marginal cost less."""
+        """The least cost of supplying a unit to each place, or 0 if nothing supplies it.
+
+        This is a floor on the refill cost, as a minimum volume can make the marginal cost lower.
+        """
         network, places = self._policy.network, self._places
         arcs, nodes, width = network.arcs, network.balances, len(network.goods)
         costs = nodes.unit_costs(np.where(np.isin(arcs.kind, (OPEN_WITH, DRAW)), np.inf, arcs.cost))
@@ -233,6 +258,7 @@ class Reserves:
         return np.nan_to_num(least[places.site * width + places.product], posinf=0).clip(min=0)
 
     def _trials(self, added: Array) -> Trials:
+        """The trials of outages with the amounts `added` to the reserves on hand."""
         problem = self._policy.problem
         goods, is_place = problem.network.goods, self._rows.sum(axis=0) > 0
         held = np.where(
@@ -245,7 +271,7 @@ class Reserves:
 
 @dataclass(frozen=True, eq=False)
 class _Survival(Requirement):
-    """Each scenario delivers what is `wanted`, and the added stock is all that costs anything."""
+    """Require each scenario to deliver `wanted`, and minimise the cost of added stock alone."""
 
     places: StockPlaces
     most: Array
@@ -282,13 +308,14 @@ class _Survival(Requirement):
 
 
 def _draws(structure: Structure, places: StockPlaces) -> sp.csr_array:
-    """Activities by places."""
+    """A 0-1 matrix of activities by the places whose reserves they draw on."""
     arcs, width = structure.arcs, len(structure.goods)
     keys = np.where(arcs.kind == DRAW, arcs.origin * width + arcs.product, -1)
     return by_key(keys, places.site * width + places.product)
 
 
 def _read(costs: Any, structure: Structure, possible: Array) -> tuple[Array, Array, Array]:
+    """The keys of the places in the table `costs`, their unit costs, and the most to add."""
     faults, products = Faults(), structure.products
     table = read_table(COSTS, costs, faults)
     faults.look_up(table, "site", structure.sites.name, "a site of the network")

@@ -26,14 +26,17 @@ from robustsc.solvers.core.certificate import Certificate, Status
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 
+# The most combinations of outages and starts that `_by_listing` tries for one size of set, or
+# `_at_worst_starts` for one set.
 _MOST_TIMINGS = 5000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ReverseStress(Tabular):
-    """Its certificate's objective is the number of failures, and its bound the fewest possible.
+    """The result of `reverse_stress`.
 
-    The status is `infeasible` if it is proven that no failures pass the level.
+    The certificate's objective is the number of failures, and its bound is the fewest that could
+    pass the level. The status is `infeasible` if it is proven that no set of failures does.
 
     Attributes
     ----------
@@ -44,8 +47,8 @@ class ReverseStress(Tabular):
     starts
         In a network with periods, when each of those sites fails.
     usual, value
-        The measure with nothing down, and with those. Where no plan is left, as when required
-        demand cannot be met, a profit is minus infinity and a cost infinity.
+        The measure with nothing down, and with `failures` down. Where no plan is left, as when
+        required demand cannot be met, a profit is minus infinity and a cost infinity.
     """
 
     certificate: Certificate
@@ -101,9 +104,9 @@ def reverse_stress(
     """The fewest failures that push service or profit below a level, or cost above one.
 
     Sources, plants and hubs fail wholly, unless they are fortified. Each outage starts at the worst
-    time, and lasts its `recovery_time` or to the end. The design follows its plan until the first,
-    and then does the best that it could if it knew them all. They take the place of the network's
-    scenarios.
+    time, and lasts its `recovery_time` or to the end. The design follows its plan until the first
+    outage, and then does the best that it could if it knew them all. These outages take the place
+    of the network's scenarios.
 
     Parameters
     ----------
@@ -123,18 +126,22 @@ def reverse_stress(
         raise ValueError("give one level: service, profit or cost")
     ((measure, level),) = given
     level = number(measure, level, *((0, 1) if measure == "service" else ()))
-    own = "profit" if structure.markets.has_prices else "cost"
-    if measure not in ("service", own):
-        has = "has prices" if own == "profit" else "has no prices"
-        raise ValueError(f"this network {has}, so give a level of {own} or service, not {measure}")
-    if measure == own and design is None and has_choices(structure):
-        raise ValueError(f"the {own} depends on what is opened and signed, so give a design")
-    policy, firsts = standing_policy(network, design), range(1)
+    money_measure = "profit" if structure.markets.has_prices else "cost"
+    if measure not in ("service", money_measure):
+        has = "has prices" if money_measure == "profit" else "has no prices"
+        raise ValueError(
+            f"this network {has}, so give a level of {money_measure} or service, not {measure}"
+        )
+    if measure == money_measure and design is None and has_choices(structure):
+        raise ValueError(
+            f"the {money_measure} depends on what is opened and signed, so give a design"
+        )
+    policy, first_starts = standing_policy(network, design), range(1)
     if structure.carries_over:
         policy = replace(policy, planned=policy.outcomes(structure.scenarios.usual()))
-        firsts = range(len(structure.periods))
+        first_starts = range(len(structure.periods))
     asked = policy.network, policy.problem.given, measure == "service", policy.planned
-    replannings = [Replanning(*asked, first) for first in firsts]
+    replannings = [Replanning(*asked, first) for first in first_starts]
     replanning = replannings[0]
     if design is not None and not replanning.fits:
         raise ValueError("the design does not fit this network; evaluate it to see why")
@@ -142,39 +149,40 @@ def reverse_stress(
     with settings.monitored(progress) as settings:
         calm = replanning.best(np.zeros(len(replanning.event)), settings.with_overtime())
         usual = math.nan if calm is None else calm.value
-        is_cautious = policy.problem.is_realised and measure != "service"
-        if is_planned := structure.carries_over or is_cautious:
+        is_risk_averse = policy.problem.is_realised and measure != "service"
+        if is_planned := structure.carries_over or is_risk_averse:
             usual = _value_of(policy.outcomes(structure.scenarios.usual()), measure)
-        # A value that is at the level, but for a solver's rounding, has not passed it.
+        # The threshold is lowered slightly, so that a value that misses the level only by a
+        # solver's rounding does not count as passing it.
         rounding = PRECISION * max(abs(level), abs(usual) if math.isfinite(usual) else 0)
         rounding = min(rounding, replanning.resolution)
         threshold = sign * level - rounding
         if is_planned and usual < threshold:
-            found = Fewest(np.zeros(0, dtype=int), np.zeros(0, dtype=int), usual)
+            fewest = Fewest(np.zeros(0, dtype=int), np.zeros(0, dtype=int), usual)
         else:
-            found = fewest_failures(replannings, threshold, settings)
-        found = _at_worst_starts(found, replannings, settings.with_overtime())
-        if is_cautious:
-            found = _by_listing(replace(policy, settings=settings), threshold, found)
+            fewest = fewest_failures(replannings, threshold, settings)
+        fewest = _at_worst_starts(fewest, replannings, settings.with_overtime())
+        if is_risk_averse:
+            fewest = _by_listing(replace(policy, settings=settings), threshold, fewest)
 
-    status: Status = "infeasible" if found.least == math.inf else "no_solution"
+    status: Status = "infeasible" if fewest.least == math.inf else "no_solution"
     names = starts = count = gap = None
-    if found.event is not None and found.start is not None:
-        which = positions(structure.events.of_site, found.event)
+    if fewest.event is not None and fewest.start is not None:
+        which = positions(structure.events.of_site, fewest.event)
         site = np.flatnonzero((which >= 0) & (policy.problem.given["open"] > 0))
-        names, count = list(structure.sites.name[site]), float(found.count)
+        names, count = list(structure.sites.name[site]), float(fewest.count)
         if len(structure.periods) > 1:
-            starts = list(structure.periods.name[found.start[which[site]]])
-        gap = 1 - found.least / count if count else 0.0
+            starts = list(structure.periods.name[fewest.start[which[site]]])
+        gap = 1 - fewest.least / count if count else 0.0
         status = "feasible" if gap else "optimal"
     bound, seconds = (
-        float(found.least) if found.least < math.inf else None,
+        float(fewest.least) if fewest.least < math.inf else None,
         time.perf_counter() - started,
     )
     return ReverseStress(
         Certificate(status, count, bound, gap, seconds, "implicit enumeration", "HIGHS"),
         *(measure, level, names, sign * usual),
-        None if names is None else sign * found.value,
+        None if names is None else sign * fewest.value,
         assumptions(structure, design),
         starts,
     )
@@ -188,18 +196,19 @@ def _value_of(planned: Outcomes, measure: str) -> float:
 
 
 def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
-    """For a design that fears the spread of demand, and so does not deliver for the best mean.
+    """The fewest failures for a design under a measure of realised profit, by plain enumeration.
 
-    What is `known` to push the best mean below `level` does so to this design too. Fewer failures
-    may be enough for it, so the sets are tried by size for as long as they are few.
+    Such a design does not deliver for the best mean profit. The set `known` pushes even the best
+    mean below `level`, so it breaks this design too, but a smaller set may be enough. Sets are
+    therefore tried in order of size, for as long as there are few enough of them.
     """
     network, choice = policy.network, policy.problem.given
     is_exposed = (choice["open"] > choice["fortified"]) & (network.sites.role != "market")
     possible = np.flatnonzero(can_fail(network) & network.events.any_site(is_exposed))
 
     def worst_of(cases: Array, least: float) -> Fewest:
-        found = policy.outcomes(network.events.scenarios(cases, np.ones(len(cases))))
-        values = np.where(found.is_broken, -np.inf, found.profit)
+        trial = policy.outcomes(network.events.scenarios(cases, np.ones(len(cases))))
+        values = np.where(trial.is_broken, -np.inf, trial.profit)
         event = np.flatnonzero((starts := cases[values.argmin()]) != NEVER)
         return Fewest(event, starts[event], values.min(), least)
 
@@ -218,20 +227,24 @@ def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
                 return known
             sets = itertools.combinations(possible, size)
             if (
-                found := worst_of(np.vstack([cases_of(network, each) for each in sets]), size)
+                trial := worst_of(np.vstack([cases_of(network, each) for each in sets]), size)
             ).value < level:
-                return found
+                return trial
         return Fewest(least=math.inf)
     return known
 
 
-def _at_worst_starts(found: Fewest, replannings: list[Replanning], settings: Settings) -> Fewest:
-    """The search stops at any starts that pass the level. Of a few outages, all are tried."""
-    if found.event is None or not found.count:
-        return found
+def _at_worst_starts(fewest: Fewest, replannings: list[Replanning], settings: Settings) -> Fewest:
+    """The same set of failures, with the starts that give the least value.
+
+    The search stops at any starts that pass the level. Here all combinations of starts are tried,
+    if there are few enough.
+    """
+    if fewest.event is None or not fewest.count:
+        return fewest
     tried = []
     for replanning in replannings:
-        options = [np.flatnonzero(replanning.event == each) for each in found.event]
+        options = [np.flatnonzero(replanning.event == each) for each in fewest.event]
         if math.prod(map(len, options)) * len(replannings) > _MOST_TIMINGS:
             continue
         for outages in map(np.array, itertools.product(*options)):
@@ -239,7 +252,7 @@ def _at_worst_starts(found: Fewest, replannings: list[Replanning], settings: Set
             if len(replannings) > 1 and starts.min() > replanning.start.min():
                 continue
             if (plan := replanning.best(np.isin(every, outages), settings)) is not None:
-                tried.append(replace(found, start=starts, value=plan.value))
-    least = min(each.value for each in [*tried, found])
-    # Of starts that do alike, the first are named.
-    return next(each for each in [*tried, found] if math.isclose(each.value, least, rel_tol=1e-9))
+                tried.append(replace(fewest, start=starts, value=plan.value))
+    least = min(each.value for each in [*tried, fewest])
+    # Among starts that tie in value, the first that were tried are reported.
+    return next(each for each in [*tried, fewest] if math.isclose(each.value, least, rel_tol=1e-9))

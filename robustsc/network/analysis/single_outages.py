@@ -20,20 +20,23 @@ from robustsc.parallel import spread
 
 # Differences under this share of a figure are put down to a solver's rounding.
 _ROUNDING = 1e-7
-# The share of the smallest demand that counts as unmet.
+# Leaving this share of the smallest demand unmet counts as a shortage, and not as rounding.
 _NOTICED = 1e-4
 
 
 @dataclass(frozen=True)
 class Outages:
-    """Each is of an event, or of the link from `origin` to `destination`; with -1, of neither.
+    """A list of single outages, as arrays with an entry for each.
+
+    An outage is of an `event`, or of the link from `origin` to `destination`. The field that does
+    not apply is -1. If all are -1, nothing fails.
 
     Attributes
     ----------
     length
-        In periods. NaN stands for each site's own, and for a link's lasting to the end.
+        The duration in periods. NaN means each site's recovery time, or for a link, to the end.
     span
-        As `Scenarios.span`.
+        In a network without periods, how long the rates go on, as in `Scenarios.span`.
     """
 
     event: Array
@@ -56,36 +59,41 @@ class Outages:
         return type(self)(*(getattr(self, each.name)[which] for each in fields(self)))
 
     def at(self, starts: Array) -> Self:
-        """Each at each of `starts`. Those with one start come together, having one past."""
+        """Every outage at each of `starts`, grouped by start, as those share the same past."""
         every = self[np.tile(np.arange(len(self)), len(starts))]
         return replace(every, start=np.repeat(starts, len(self)))
 
     def scenarios(self, network: Structure) -> Scenarios:
+        """A scenario for each outage, with the network's usual pattern of demand."""
         events, is_link = network.events, self.origin >= 0
         ends = np.column_stack([self.origin, self.destination])[is_link]
         links, link = np.unique(ends, axis=0, return_inverse=True)
         is_hit = np.zeros((len(self), len(links)), dtype=bool)
         is_hit[is_link, link.ravel()] = True
         is_hit = np.hstack([self.event[:, None] == events.of_site, is_hit])
-        own = np.append(events.length, np.full(len(links), np.inf))
-        length = np.where(np.isnan(self.length[:, None]), own, self.length[:, None])
+        default_length = np.append(events.length, np.full(len(links), np.inf))
+        length = np.where(np.isnan(self.length[:, None]), default_length, self.length[:, None])
         elapsed = (np.arange(len(network.periods)) - self.start[:, None])[..., None]
         course = 1.0 - (is_hit[:, None] & (elapsed >= 0) & (elapsed < length[:, None]))
         names, pattern = np.arange(len(self)).astype(str), network.scenarios.usual_pattern
-        found = Scenarios.of_course(names, np.ones(len(self)), course, links, pattern)
-        return found if (self.span == 1).all() else replace(found, span=self.span)
+        scenarios = Scenarios.of_course(names, np.ones(len(self)), course, links, pattern)
+        return scenarios if (self.span == 1).all() else replace(scenarios, span=self.span)
 
 
 @dataclass(frozen=True)
 class Trials:
-    """Outages of a design, with the demand of the usual scenario, at each of `starts`."""
+    """Tries outages on a design at each of `starts`, with the demand of the usual scenario."""
 
     policy: Policy
     starts: Array
 
     @classmethod
     def of(cls, policy: Policy, starts: Array | None = None) -> Self:
-        """Until an outage, the design needs a plan for a horizon in which nothing fails."""
+        """The trials of a policy, by default at every start.
+
+        With several periods, the policy is given a plan for a horizon in which nothing fails, which
+        it follows until an outage starts.
+        """
         network = policy.network
         if len(network.periods) > 1:
             calm = policy.outcomes(network.scenarios.usual())
@@ -95,13 +103,17 @@ class Trials:
 
     @cached_property
     def calm(self) -> Outcomes:
-        """With nothing failing. In one period it is planned like the outages, to compare alike."""
+        """The outcomes when nothing fails.
+
+        With one period they are replanned as those of an outage are, so that the two compare
+        fairly.
+        """
         usual = self.policy.network.scenarios.usual()
         is_planned = len(self.policy.network.periods) > 1
         return self.policy.outcomes(usual) if is_planned else self.policy.replanned(usual, 0)
 
     def losses(self, outages: Outages, progress: str | None = None) -> pd.DataFrame:
-        """For each at its worst `start`: the `loss` of profit, the `fill_rate` and `unmet` demand.
+        """Each outage's worst `start`, with its `loss` of profit, `fill_rate` and `unmet` demand.
 
         Required demand that has no price and no shortage cost is lost at an infinite cost.
         """
@@ -118,7 +130,8 @@ class Trials:
             np.where(is_worse, np.inf, loss),
             np.arange(len(tried)) % max(len(outages), 1),
         )
-        # Of starts that lose alike, the first is named.
+        # Losses are rounded for ranking, so that starts that differ only by rounding tie. The one
+        # with the most unmet demand is then reported, or else the earliest.
         table["rank"] = (table.loss / usual.turnover.clip(lower=1e-300)).round(7)
         worst = table.sort_values(
             ["rank", "unmet", "start"], ascending=[False, False, True], kind="stable"
@@ -133,7 +146,10 @@ class Trials:
         return self._table(outages, figures_of, None).profit.to_numpy()
 
     def lost_sales(self, outages: Outages) -> Array:
-        """For each at its worst start: the least that its unmet demand is worth, costs aside."""
+        """The least value of the demand that each outage leaves unmet, at its worst start.
+
+        Operating costs are ignored.
+        """
         return (
             self.shortage(outages.at(self.starts), by_value=True)
             .reshape(len(self.starts), -1)
@@ -141,9 +157,10 @@ class Trials:
         )
 
     def times_to_survive(self, events: Array) -> Array:
-        """The most whole periods that each can be down, from any start, at no cost to deliveries.
+        """The most periods for which each event can be down, from any start, with no delivery lost.
 
-        A bisection. A start that survives one length survives any less, so it is not tried again.
+        The length is found by bisection. A start that survives one length survives any shorter one,
+        so it is not tried again once another start has failed at that length.
         """
         count = len(self.policy.network.periods)
         every = Outages(events).at(self.starts)
@@ -169,7 +186,12 @@ class Trials:
 
     @cached_property
     def counts_value(self) -> bool:
-        """Whether survival goes by value: if some demand is never met, units could be swapped."""
+        """Whether survival is judged by the value of deliveries, and not by their units.
+
+        Value is used if some demand goes unmet even when nothing fails, since a count of units
+        would let an outage swap valuable deliveries for others unnoticed. Units are kept if
+        required demand without a price goes unmet.
+        """
         return self.is_short_when_calm() and not self.calm_deliveries[True].unpriced.any()
 
     def is_short_when_calm(self) -> bool:
@@ -178,19 +200,24 @@ class Trials:
 
     def shortage(self, outages: Outages, by_value: bool) -> Array:
         """How much less can be delivered than from the same start with nothing failing."""
-        found = self._table(
+        delivered = self._table(
             outages, _deliveries, partial(for_deliveries, by_value=by_value), "Outages"
         )
         calm = self.calm_deliveries[by_value].iloc[self.starts.searchsorted(outages.start)]
         calm = calm.reset_index(drop=True)
-        # A design's stock has a solver's rounding, but the smallest demand must still be noticed.
+        # The tolerance must absorb the solver's rounding in a design's stock, yet still detect a
+        # shortage of the smallest demand. So it follows that demand, within limits set by the
+        # total.
         size = (_NOTICED / _ROUNDING * calm.smallest).clip(1e-2 * calm.wanted, 10 * calm.wanted)
-        lost = _beyond_rounding(calm.delivered - found.delivered, size).clip(min=0)
-        return np.where(found.unpriced > calm.unpriced * (1 + 1e-6), np.inf, lost)
+        lost = _beyond_rounding(calm.delivered - delivered.delivered, size).clip(min=0)
+        return np.where(delivered.unpriced > calm.unpriced * (1 + 1e-6), np.inf, lost)
 
     @cached_property
     def calm_deliveries(self) -> dict[bool, pd.DataFrame]:
-        """By value or not: the most that can be `delivered` from each start if nothing fails."""
+        """The most that can be `delivered` from each start if nothing fails.
+
+        The key says whether deliveries count by value, as in `for_deliveries`.
+        """
         calm = Outages(np.array([-1])).at(self.starts)
         changes = {each: partial(for_deliveries, by_value=each) for each in (False, True)}
         return {each: self._table(calm, _deliveries, change) for each, change in changes.items()}
@@ -202,18 +229,20 @@ class Trials:
         change: Change | None,
         progress: str | None = None,
     ) -> pd.DataFrame:
+        """A row of `figures` for each outage, solved in batches on the network after `change`."""
         if not len(outages):
             return figures(self.calm).iloc[:0]
         batches = [outages[rows] for rows in self.policy.batches(len(outages))]
-        task, jobs = partial(_tried, self.policy, figures, change), self.policy.jobs
-        found = spread(task, batches, jobs=jobs, progress=progress if len(batches) > 1 else None)
-        return pd.concat(found, ignore_index=True)
+        task, jobs = partial(_figures_after, self.policy, figures, change), self.policy.jobs
+        tables = spread(task, batches, jobs=jobs, progress=progress if len(batches) > 1 else None)
+        return pd.concat(tables, ignore_index=True)
 
 
 def for_deliveries(network: Structure, by_value: bool) -> Structure:
-    """With demand at its mean, and no aim but to deliver it: by units, or by what each is worth.
+    """The network with mean demand and no costs, so that its best plan delivers the most.
 
-    Least volumes lapse, and stock that was to be left at the end may be used.
+    Deliveries count by their worth if `by_value`, and otherwise by units. Minimum volumes are
+    dropped, and closing stock may be used.
     """
     markets = network.markets
     mean, value = markets.demand.mean, markets.unit_value if by_value else 1 + 0 * markets.price
@@ -233,15 +262,17 @@ def for_deliveries(network: Structure, by_value: bool) -> Structure:
     return replace(network, markets=markets, stocks=stocks, arcs=arcs, keeps_floors=False)
 
 
-def _tried(
+def _figures_after(
     policy: Policy,
     figures: Callable[[Outcomes], pd.DataFrame],
     change: Change | None,
     outages: Outages,
 ) -> pd.DataFrame:
-    """An outage that begins like one that the design listed is met as planned, while it is alike.
+    """The `figures` of the design's response to each of a batch of outages.
 
-    What could be delivered at best is asked from its start.
+    With several periods and no `change`, an outage that begins like one that the design listed is
+    met as planned for as long as the two agree. Otherwise the design is replanned from the outage's
+    start, as it must be to find the most that could be delivered.
     """
     follows = change is None and len(policy.network.periods) > 1
     latest = np.inf if follows else outages.start
@@ -249,6 +280,7 @@ def _tried(
 
 
 def figures_of(outcomes: Outcomes) -> pd.DataFrame:
+    """By scenario: profit, turnover, fill rate, unmet required demand and its unpriced part."""
     demand = outcomes.demand.mean @ outcomes.is_demanded
     columns = {
         "profit": outcomes.profit,
@@ -261,6 +293,10 @@ def figures_of(outcomes: Outcomes) -> pd.DataFrame:
 
 
 def _deliveries(outcomes: Outcomes) -> pd.DataFrame:
+    """By scenario: the worth of what is delivered, of all demand, and of the smallest demand.
+
+    The column `unpriced` is as in `Outcomes`.
+    """
     price = outcomes.network.markets.price[outcomes.network.scenarios.pattern]
     worth = price * outcomes.demand.mean * outcomes.is_demanded
     columns = {

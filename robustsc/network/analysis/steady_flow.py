@@ -19,19 +19,22 @@ from robustsc.tables.faults import Faults, suggestion
 
 @dataclass(frozen=True)
 class Rates:
-    """All demand is met for T periods if some x ≥ 0 has `matrix` @ x ≤ `rate` + `stock` / T.
+    """A network as linear constraints on the rates x of its activities.
 
-    The rows are demand points, balances and resources, in that order; x is the activities' rates.
-    What reaches a site may be left there, which gains nothing, so balances too are inequalities.
+    All demand is met for T periods if some x ≥ 0 has `matrix` @ x ≤ `rate` + `stock` / T. The rows
+    are demand points, balances and resources, in that order. Balances are inequalities too: they
+    let goods be left at a site, which gains nothing.
 
     Attributes
     ----------
     rate, stock
-        Each has two rows: as the limit usually is, and as it is when a failure hits it.
+        Each has two rows: the usual limits, and the limits when a failure hits them.
     hits
-        Events by the rows that their failure hits. A last, empty one stands for no failure.
+        A matrix of events by the rows that their failure hits. An extra, empty event at the end
+        stands for no failure.
     place
-        For each row of stock, its site times the number of products plus its product; or -1.
+        For each row that limits a stock, its site times the number of products plus its product.
+        Other rows have -1.
     value
         For each point, what a unit of unmet demand costs.
     required
@@ -48,22 +51,24 @@ class Rates:
 
     @classmethod
     def of(cls, structure: Structure, choice: Choice) -> Self:
-        """`structure` is one that `steady` made."""
+        """The rates of the design `choice`, in a `structure` that `steady` has made."""
         form, markets, count = form_of(structure, choice), structure.markets, len(structure.sites)
         decided = {each.kind: each.upper for each in form.decisions}
         counts = structure.of_markets(decided["open"]) if markets.has_prices else 1
         demand, value = markets.demand.mean[0] * counts, markets.unit_value[0]
-        # Those after the nodes' say that a site's throughput is shared among its tiers.
+        # The first balances are those of nodes. The rest say that a site's throughput is shared
+        # among its tiers of cost, and become inequalities in the opposite direction.
         is_node = np.arange(form.balance.shape[1]) < len(structure.balances.site)
         uses = [-form.delivery, form.balance @ sp.diags_array(np.where(is_node, -1.0, 1.0))]
         limits = [np.tile(np.append(-demand, 0.0 * is_node), (2, 1))]
         is_stock = [np.zeros(len(demand) + len(is_node), dtype=bool)]
         hits = [sp.csr_array((len(is_stock[0]), count))]
-        # Least volumes lapse once something fails, and stock that was to be left may be used.
+        # Floors are left out: once something fails, minimum volumes no longer apply and closing
+        # stock may be used.
         for resources in (each for each in form.resources if not each.is_floor):
-            own, hit = _limits_and_hits(resources, decided, count)
+            resource_limits, hit = _limits_and_hits(resources, decided, count)
             uses.append(resources.use)
-            limits.append(own)
+            limits.append(resource_limits)
             is_stock.append(np.full(len(resources), resources.is_stock))
             hits.append(hit)
         is_closed = structure.of_markets(decided["open"]) == 0
@@ -134,7 +139,7 @@ def group_recovery(structure: Structure, events: Array) -> Array:
 
 
 def steady(structure: Structure) -> Structure:
-    """With demand at its mean over the scenarios, and nothing held over."""
+    """The network with demand at its mean over the scenarios, and no activities that hold goods."""
     markets, sites = structure.markets, structure.sites
     mean = _expected(structure, markets.demand.mean)
     value = _expected(structure, markets.demand.mean * markets.unit_value)
@@ -160,7 +165,10 @@ def _expected(structure: Structure, by_pattern: Array) -> Array:
 def _limits_and_hits(
     resources: Resources, decided: Choice, count: int
 ) -> tuple[Array, sp.csr_array]:
-    """The rows' usual limits and those when they are hit; and the rows by the sites that do so."""
+    """The limits of some resources, and the sites whose failure changes them.
+
+    Returns two rows of limits, as usual and when hit, and a matrix of the resources by sites.
+    """
     capacity, exposure = resources.capacity.at(decided).clip(min=0), resources.exposure
     if exposure is None:
         return np.array([capacity, capacity]), sp.csr_array((len(resources), count))

@@ -1,9 +1,10 @@
-"""The linear program of each outage of a steady flow, solved on the part that it reaches.
+"""The linear program of each outage of a steady flow, solved by column generation.
 
-Away from a failure the network keeps to one plan for normal times. Only a working set of activities
-is planned anew, and any other joins it if the multipliers say that it should change. Once none
-does, the plan and the multipliers prove each other on the whole network. The small programs of many
-outages are built and solved together, since a call costs more than their pivots do.
+Away from a failure, the network keeps to one plan for normal times. Only a working set of
+activities is planned anew, and another activity joins the set if its reduced cost says that it
+should change. Once none does, the plan and the multipliers are optimal for the whole network. The
+small programs of many outages are built and solved together, since a call to the solver costs more
+than their pivots do.
 """
 
 from dataclasses import dataclass, replace
@@ -22,25 +23,29 @@ from robustsc.solvers.core.rows import Rows, scaled
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.dispatch import choose_solvers
 
-# Shares of a row's own terms: by which it may be missed, and which is only rounding.
+# `_TOLERANCE` is the violation allowed in a row or a reduced cost, as a share of the size of its
+# terms. Anything below `_ROUNDING`, on the same scale, is rounding and is set to zero.
 _TOLERANCE, _ROUNDING = 1e-9, 1e-13
-# How near a value must be to its bound.
+# The relative gap between a value and its dual bound within which the value counts as proven.
 _GAP = 1e-8
-# Programs are solved together up to this many columns; a pivot's cost grows with their number.
+# Outages are solved together in programs of about this many columns. Larger programs save calls,
+# but make each pivot slower.
 _COLUMNS_AT_ONCE = 3000
-# HiGHS refuses much larger entries.
+# Limits are clipped to this size, because HiGHS refuses much larger entries.
 _LARGEST = 1e12
+# The options of HiGHS for those programs. Its dual tolerance matches `_TOLERANCE`.
 _OPTIONS = {"HIGHS": {"presolve": "off", "dual_feasibility_tolerance": 1e-9}}
 
 
 @dataclass(frozen=True)
 class Answers:
-    """
+    """The time to survive or the loss of each event, in `values`, with its multipliers.
+
     Attributes
     ----------
     prices
-        Events by rows. For a finite time to survive, these y ≥ 0 prove it: whatever the stock, no
-        outage of T periods is survived unless y · (rate T + stock) ≥ 0.
+        Events by rows. For a finite time to survive, these multipliers y ≥ 0 prove it: whatever the
+        stock, an outage of T periods is survived only if y · (rate T + stock) ≥ 0.
     """
 
     values: Array
@@ -49,9 +54,10 @@ class Answers:
 
 @dataclass(frozen=True)
 class SteadyFlow:
-    """`Rates` in units of about what each activity and row comes to, and a plan for normal times.
+    """A scaled copy of `Rates`, with a plan for normal times, `usual`.
 
-    The last columns of `matrix` are the unmet demand of the points that have any.
+    Each column and row is scaled by about its own magnitude. The last columns of `matrix` are the
+    unmet demand at the points that have demand.
     """
 
     rates: Rates
@@ -76,7 +82,7 @@ class SteadyFlow:
         return replace(self, rates=replace(self.rates, stock=stock))
 
     def times_to_survive(self, events: Array) -> Answers:
-        """The greatest T for each event."""
+        """The longest outage of each event during which all demand can be met."""
         return self._answers(events, None)
 
     def losses(self, events: Array, durations: Array) -> Array:
@@ -91,7 +97,7 @@ class SteadyFlow:
 
     @cached_property
     def cost(self) -> Array:
-        """Of each column, for a period."""
+        """The cost of one scaled unit of each column for one period. Only unmet demand has any."""
         value = self.rates.value[self.rates.demand > 0]
         return np.append(np.zeros(len(self.usual) - len(value)), value) * self.column_unit
 
@@ -100,24 +106,34 @@ class SteadyFlow:
         return np.arange(len(self.usual)) >= len(self.usual) - np.count_nonzero(self.rates.demand)
 
     def _answers(self, events: Array, durations: Array | None) -> Answers:
+        """The losses over `durations`, or the times to survive if that is None.
+
+        An event that column generation leaves unproven is solved on the whole network.
+        """
         search, count = _OutageSolver(self, durations is None), len(events)
-        values, found = np.full(count, np.nan), [sp.csr_array((count, len(self.row_unit)))]
+        values, price_parts = np.full(count, np.nan), [sp.csr_array((count, len(self.row_unit)))]
         spans = np.full(count, search.horizon) if durations is None else durations
         waiting, working = np.arange(count), search.first_working_sets(events)
         while len(waiting):
             value, prices, joining = search.step(events[waiting], spans[waiting], working)
             values[waiting], is_proven = value, ~np.isnan(value)
-            found.append(incidence(np.where(is_proven, waiting, -1), count).T @ prices)
-            goes_on = ~is_proven & (np.diff(joining.indptr) > 0)
-            waiting, working = waiting[goes_on], (working + search.around(joining))[goes_on]
-        prices = scaled(sum(found[1:], found[0]), 1.0, 1 / self.row_unit)
+            price_parts.append(incidence(np.where(is_proven, waiting, -1), count).T @ prices)
+            continues = ~is_proven & (np.diff(joining.indptr) > 0)
+            waiting, working = waiting[continues], (working + search.around(joining))[continues]
+        prices = scaled(sum(price_parts[1:], price_parts[0]), 1.0, 1 / self.row_unit)
         for k in np.flatnonzero(np.isnan(values)):
-            values[k], own = self._on_the_whole(events[k], None if durations is None else spans[k])
-            prices += incidence(np.array([k]), count).T @ sp.csr_array(own[None])
+            values[k], event_prices = self._on_the_whole(
+                events[k], None if durations is None else spans[k]
+            )
+            prices += incidence(np.array([k]), count).T @ sp.csr_array(event_prices[None])
         return Answers(values, sp.csr_array(prices))
 
     def _on_the_whole(self, event: int, duration: float | None) -> tuple[float, Array]:
-        """By the checked solver, which fits its units to the answer. It is slow but sure."""
+        """One event's time to survive, or its loss over `duration`, and the row multipliers.
+
+        This is the slow but reliable fallback. It uses the verified solver, which adapts its
+        scaling to the solution.
+        """
         rates, (rate, stock) = self.rates, self.rates.limits(event)
         width, points = rates.matrix.shape[1], np.arange(len(rates.value))
         if duration is None:
@@ -131,21 +147,22 @@ class SteadyFlow:
             limit,
             np.append(np.full(width, np.inf), most),
         )
-        found = choose_solvers(program).run(program, Settings(gap=0, is_quiet=True))
-        if found.status == ("unbounded" if duration is None else "infeasible"):
+        outcome = choose_solvers(program).run(program, Settings(gap=0, is_quiet=True))
+        if outcome.status == ("unbounded" if duration is None else "infeasible"):
             return np.inf, 0 * rate
-        if found.status != "solved" or found.x is None:
+        if outcome.status != "solved" or outcome.x is None:
             raise ArithmeticError("an outage was not solved, as its numbers are too far apart")
-        prices = 0 * rate if found.row_duals is None else found.row_duals.clip(min=0)
-        return abs(program.value(found.x)), prices
+        prices = 0 * rate if outcome.row_duals is None else outcome.row_duals.clip(min=0)
+        return abs(program.value(outcome.x)), prices
 
 
 class _OutageSolver:
-    """For the times to survive if it `is_timing`, and else for the losses.
+    """Column generation for the times to survive if `is_timing`, and otherwise for the losses.
 
-    The plan at T periods is x / τ with matrix @ x ≤ τ rate + (1 − τ) stock / horizon, where
-    T = horizon τ / (1 − τ). The greatest τ in [0, 1] exists even where T is zero or infinite, so no
-    outage can spoil the program that it shares with others.
+    A time to survive T is found through a change of variable, T = horizon τ / (1 − τ). The plan is
+    then x / τ, with matrix @ x ≤ τ rate + (1 − τ) stock / horizon. The greatest τ in [0, 1] exists
+    even where T is zero or infinite, so no outage can make the program that it shares with others
+    infeasible or unbounded.
     """
 
     def __init__(self, flow: SteadyFlow, is_timing: bool) -> None:
@@ -167,38 +184,47 @@ class _OutageSolver:
         self.is_short = excess > _TOLERANCE * (self.sizes @ self.usual + np.abs(self.rate[0]))
 
     def first_working_sets(self, events: Array) -> sp.csr_array:
-        """Events by columns: all that each stops, down to the markets, and what may stand in.
+        """The initial working set of each event, as a 0-1 matrix of events by columns.
 
-        With these alone there is a plan, as they can all stop and leave their demand unmet.
+        It holds the activities that the event stops, all those downstream as far as the markets,
+        and those that may replace them. These alone admit a feasible plan, as they can all stop and
+        leave their demand unmet.
         """
-        rows = self._troubled(events)
-        working = _pattern(rows @ self.users + _for_each(self.cost * self.usual > 0, len(events)))
+        rows = self._affected_rows(events)
+        working = _pattern(
+            rows @ self.users + _repeated_rows(self.cost * self.usual > 0, len(events))
+        )
         while (more := _pattern(working + working @ self.supplies @ self.users)).nnz > working.nnz:
             working = more
         return self.around(working + rows @ self.suppliers)
 
     def around(self, columns: sp.csr_array) -> sp.csr_array:
-        """With all that supplies their rows, which would otherwise join one round later."""
+        """`columns`, with the columns that supply their rows, which would join a round later."""
         return _pattern(columns + columns @ self.touches @ self.suppliers)
 
     def step(
         self, events: Array, spans: Array, working: sp.csr_array
     ) -> tuple[Array, sp.csr_array, sp.csr_array]:
-        """Each value that is proven, or NaN; the multipliers; and the columns that should join."""
+        """Solve each event on its working set, and price the columns outside it.
+
+        Returns each event's value, or NaN if it is not yet proven optimal, the row multipliers, and
+        the columns that should join the working sets.
+        """
         group = np.cumsum(np.diff(working.indptr) + 1) // _COLUMNS_AT_ONCE
         parts = [
-            self._solve_together(events[own], spans[own], _pattern(working[own]))
-            for own in (np.flatnonzero(group == each) for each in np.unique(group))
+            self._solve_together(events[batch], spans[batch], _pattern(working[batch]))
+            for batch in (np.flatnonzero(group == each) for each in np.unique(group))
         ]
         value, bound = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
         prices = sp.vstack([part[2] for part in parts], format="csr")
 
-        case, column, slope = _entries(prices @ self.matrix + self._costs_within(working))
+        case, column, reduced_cost = _entries(prices @ self.matrix + self._costs_within(working))
         size = _at(prices @ self.sizes, case, column) + self.cost[column]
-        # A column outside the working set may have a cost too, which only makes it less likely.
+        # Add the cost of the columns outside the working set. Costs are nonnegative, so a column
+        # with no priced row cannot have a negative reduced cost, and need not be listed.
         is_inside = _at(working, case, column) > 0
-        slope = slope + self.cost[column] * ~is_inside
-        gains, loses = slope < -_TOLERANCE * size, slope > _TOLERANCE * size
+        reduced_cost = reduced_cost + self.cost[column] * ~is_inside
+        gains, loses = reduced_cost < -_TOLERANCE * size, reduced_cost > _TOLERANCE * size
         joins = ~is_inside & (gains | (loses & (self.usual[column] > 0)))
         joining = sp.csr_array((np.ones(joins.sum()), (case[joins], column[joins])), working.shape)
         with np.errstate(invalid="ignore"):
@@ -210,33 +236,38 @@ class _OutageSolver:
     def _costs_within(self, working: sp.csr_array) -> sp.csr_array:
         return scaled(_pattern(working), 1.0, self.cost)
 
-    def _troubled(self, events: Array) -> sp.csr_array:
-        return _pattern(self.hits[events] + _for_each(self.is_short, len(events)))
+    def _affected_rows(self, events: Array) -> sp.csr_array:
+        """Events by rows: the rows that each event hits, and those that the usual plan violates."""
+        return _pattern(self.hits[events] + _repeated_rows(self.is_short, len(events)))
 
     def _solve_together(
         self, events: Array, spans: Array, working: sp.csr_array
     ) -> tuple[Array, Array, sp.csr_array]:
-        """The values of checked plans, or NaN; what the multipliers would prove; and those."""
+        """Solve several events on their working sets, as one block-diagonal linear program.
+
+        Returns each event's value, or NaN if its plan fails the feasibility check; the dual bound
+        that its multipliers give if no column has a negative reduced cost; and those multipliers.
+        """
         count, width = working.shape
-        rows = _pattern(working @ self.touches + self._troubled(events))
+        rows = _pattern(working @ self.touches + self._affected_rows(events))
         (case, row, _), (owner, column, _) = _entries(rows), _entries(working)
         is_hit = 1 * (_at(self.hits[events], case, row) > 0)
         rate, stock = self.rate[is_hit, row], self.stock[is_hit, row] / spans[case]
 
-        place, own, entry = _entries(self.matrix[row])
-        keys, wanted = owner * width + column, case[place] * width + own
+        place, entry_column, entry = _entries(self.matrix[row])
+        keys, wanted = owner * width + column, case[place] * width + entry_column
         position = keys.searchsorted(wanted)
         is_in = np.append(keys, -1)[position] == wanted
         block = sp.csr_array((entry[is_in], (place[is_in], position[is_in])), (len(row), len(keys)))
-        kept = entry * self.usual[own] * ~is_in
+        kept = entry * self.usual[entry_column] * ~is_in
         left = rate - np.bincount(place, kept, len(row))
         terms = np.abs(rate) + np.bincount(place, np.abs(kept), len(row))
         left[np.abs(left) <= _ROUNDING * terms] = 0
 
-        found = self._solve_block(block, self.cost[column], case, left, stock, count)
-        if found.x is None or found.row_duals is None:
+        outcome = self._solve_block(block, self.cost[column], case, left, stock, count)
+        if outcome.x is None or outcome.row_duals is None:
             return np.full(count, np.nan), np.zeros(count), sp.csr_array(rows.shape)
-        x, prices = (np.where(v > _ROUNDING, v, 0) for v in (found.x, found.row_duals))
+        x, prices = (np.where(v > _ROUNDING, v, 0) for v in (outcome.x, outcome.row_duals))
         x, share = x[: len(keys)], x[len(keys) :].clip(max=1)
         if self.is_timing:
             share[share > 1 - _ROUNDING] = 1
@@ -274,7 +305,7 @@ class _OutageSolver:
 
 
 def survives(time_to_survive: Array, duration: Array) -> Array:
-    """False where the duration is not known."""
+    """Whether each time to survive covers its duration, up to rounding. False for a NaN."""
     return time_to_survive >= duration * (1 - 10 * _GAP)
 
 
@@ -296,7 +327,10 @@ def _greatest_needs(matrix: sp.csr_array, demand: Array) -> Array:
 
 
 def _usual_plan(matrix: sp.csr_array, rate: Array, points: int) -> Array:
-    """One that uses no stock, leaves the least demand unmet, and then does the least."""
+    """A plan for normal times, which uses no stock.
+
+    It minimises unmet demand first, and then the total of all activities.
+    """
     if not points:
         return np.zeros(0)
     unmet = np.arange(matrix.shape[1] - points, matrix.shape[1])
@@ -317,14 +351,14 @@ def _row_maxima(matrix: sp.csr_array) -> Array:
 
 
 def _entries(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
-    """Rows, columns and values, in the order in which they are kept."""
+    """The rows, columns and values of a sparse matrix's entries, in storage order."""
     matrix = sp.csr_array(matrix)
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return rows, matrix.indices.astype(int), matrix.data
 
 
 def _pattern(matrix: sp.csr_array) -> sp.csr_array:
-    """A one for each entry that is not zero, in order."""
+    """The sparsity pattern, with a one for each nonzero entry and with sorted indices."""
     return sp.csr_array(matrix != 0).astype(float).sorted_indices()
 
 
@@ -332,5 +366,5 @@ def _at(matrix: sp.csr_array, row: Array, column: Array) -> Array:
     return matrix.sorted_indices()[row, column] if len(row) else np.zeros(0)
 
 
-def _for_each(mask: Array, count: int) -> sp.csr_array:
+def _repeated_rows(mask: Array, count: int) -> sp.csr_array:
     return sp.csr_array(1.0 * mask[None])[np.zeros(count, dtype=int)]

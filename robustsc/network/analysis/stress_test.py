@@ -1,6 +1,6 @@
 """Stress tests of a given design: single failures, fresh simulation, and the value of capacity.
 
-How often each site is full, and what a little more of its capacity would earn.
+The last says how often each site is full, and what a little more of its capacity would earn.
 """
 
 import warnings
@@ -34,19 +34,22 @@ from robustsc.solvers.core.interrupts import heeds_progress
 from robustsc.solvers.core.settings import Settings
 from robustsc.tables import InputWarning
 
-# Demand is drawn so many numbers at a time, which bounds memory.
+# Demand is drawn in batches of about this many numbers, which bounds memory.
 _DRAWN_AT_ONCE = 1_000_000
-# A screening tests sites, and then links, until they come to so many flows.
+# `screen_failures` tests the busiest sites first and then the busiest links. It stops testing each
+# kind once the models of all the tests so far come to this many flows.
 _FLOWS_SCREENED = {"site": 2_000_000, "link": 300_000}
-# The busiest few are tested whatever their size, unless that would take so many flows.
+# The first `_FEWEST_SCREENED` failures in that order are tested even beyond those budgets, as long
+# as the total stays under `_MOST_FLOWS_SCREENED` flows.
 _FEWEST_SCREENED, _MOST_FLOWS_SCREENED = 12, 4_000_000
 
+# The finite-difference step of `capacity_values`, as a share of a site's capacity.
 _STEP = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Stress(Tabular):
-    """How a design copes.
+    """The result of `stress`: how a design copes with failures and with fresh draws.
 
     Demand that must be met but cannot be is counted as `unmet`. Where it has no price and no
     shortage cost, the loss and the cost are then infinite.
@@ -93,8 +96,9 @@ def stress(
 ) -> Stress:
     """Test a design, given as for `Network.evaluate`.
 
-    It follows its plan until something happens that it did not list, and then does its best. Only
-    the network's own tables apply to that, not the requirements that the design was made under.
+    The design follows its plan until something happens that it did not list, and is then planned
+    again. That replanning obeys only the network's own tables, and not the requirements that the
+    design was made under.
     """
     number("draws", draws, 20, 10**6)
     structure, given = structure_of(network), loaded(design)
@@ -104,8 +108,8 @@ def stress(
     trials, measured = Trials.of(policy), measured_problem(structure, given)
     measured = selection.with_derived_inputs(measured, interface.SolveOptions(Settings()))
     return Stress(
-        _failures(trials, _parts(trials)),
-        _statistics(drawn, structure.sign, _undrawn(policy, drawn)),
+        _failures(trials, _failure_candidates(trials)),
+        _statistics(drawn, structure.sign, _undrawn_shifts(policy, drawn)),
         drawn,
         capacity_values(policy, measured),
     )
@@ -117,7 +121,10 @@ def screen_failures(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
     A large network has only its busiest tested, so that this takes about as long as one solve.
     """
     trials = Trials.of(standing_policy(design.model, design))
-    parts, structure = _parts(trials).query("kind != 'market'"), structure_of(design.model)
+    parts, structure = (
+        _failure_candidates(trials).query("kind != 'market'"),
+        structure_of(design.model),
+    )
     is_link = parts.kind == "link"
     busiest = parts.assign(is_link=is_link).sort_values(
         ["is_link", "load"], ascending=[True, False]
@@ -129,8 +136,8 @@ def screen_failures(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
     return _failures(trials, parts[is_tested]), parts[~is_tested]
 
 
-def _parts(trials: Trials) -> pd.DataFrame:
-    """What can fail, and its `load` when nothing does."""
+def _failure_candidates(trials: Trials) -> pd.DataFrame:
+    """A row for each site and link that can fail, with its `load` when nothing does."""
     policy, structure = trials.policy, trials.policy.network
     sites, events = structure.sites, structure.events
     calm = policy.accounts(structure.scenarios.usual())
@@ -154,6 +161,7 @@ def _parts(trials: Trials) -> pd.DataFrame:
 
 
 def _failures(trials: Trials, parts: pd.DataFrame) -> pd.DataFrame:
+    """The table `Stress.failures`, for the sites and links in `parts`."""
     structure = trials.policy.network
     if (unmet := trials.calm.owed.sum()) > 0:
         warnings.warn(
@@ -171,7 +179,8 @@ def _failures(trials: Trials, parts: pd.DataFrame) -> pd.DataFrame:
         start=structure.periods.name[table.start.to_numpy(int)],
         is_supply=parts.kind.array != "market",
     )
-    # Markets go last, since it is their failures that are sure to leave demand unmet.
+    # Markets are listed last. Their failures are certain to leave demand unmet, and would otherwise
+    # head the table.
     table = table.sort_values(["is_supply", "unmet", "loss"], ascending=False, kind="stable")
     shown = [
         "kind",
@@ -182,7 +191,10 @@ def _failures(trials: Trials, parts: pd.DataFrame) -> pd.DataFrame:
 
 
 def _simulated(policy: Policy, count: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Flows are planned once the disruption is known, and demand comes after them."""
+    """The table `Stress.draws`, from `count` independent draws of disruptions and demand.
+
+    Flows are planned once the disruption is known, and demand is drawn after them.
+    """
     structure, scenarios = policy.network, policy.network.scenarios
     if structure.failures is not None and structure.is_sampled:
         scenarios, rows = structure.failures.drawn(count, rng)
@@ -191,11 +203,11 @@ def _simulated(policy: Policy, count: int, rng: np.random.Generator) -> pd.DataF
         drawn, rows = np.unique(drawn, return_inverse=True)
         scenarios = scenarios[drawn]
     outcomes, parts = policy.outcomes(scenarios, "Draws"), []
-    for own in np.array_split(rows, -(-count * len(structure.markets) // _DRAWN_AT_ONCE)):
-        demand = draw_demand(structure, scenarios.pattern[own], rng)
-        sales = np.minimum(demand, outcomes.delivered[own]) @ outcomes.is_demanded
+    for batch in np.array_split(rows, -(-count * len(structure.markets) // _DRAWN_AT_ONCE)):
+        demand = draw_demand(structure, scenarios.pattern[batch], rng)
+        sales = np.minimum(demand, outcomes.delivered[batch]) @ outcomes.is_demanded
         parts.append(
-            [outcomes.realised(own, demand), fill_rate(sales, demand @ outcomes.is_demanded)]
+            [outcomes.realised(batch, demand), fill_rate(sales, demand @ outcomes.is_demanded)]
         )
     profit, filled = np.hstack(parts)
     profit[outcomes.unpriced[rows] > 0] = -np.inf
@@ -209,11 +221,12 @@ def _simulated(policy: Policy, count: int, rng: np.random.Generator) -> pd.DataF
     return labelled(columns)
 
 
-def _undrawn(policy: Policy, draws: pd.DataFrame) -> Array:
-    """What scenarios that are worse than every draw may add to the mean value and fill rate.
+def _undrawn_shifts(policy: Policy, draws: pd.DataFrame) -> Array:
+    """How far scenarios that are worse than every draw could shift the mean value and fill rate.
 
-    The spread of the draws says nothing of them. Where they cannot be listed, everything fails in
-    them, with the most chance that the rule of three allows.
+    The spread of the draws says nothing about those scenarios. Where they cannot be listed, they
+    are replaced by the failure of everything, with the greatest probability that the rule of three
+    allows.
     """
     structure, scenarios = policy.network, policy.network.scenarios
     chances = scenarios.probability * ~np.isin(scenarios.name, draws.scenario)
@@ -222,17 +235,18 @@ def _undrawn(policy: Policy, draws: pd.DataFrame) -> Array:
         chances = scenarios.probability * 3 / len(draws)
     if not (rows := np.flatnonzero(chances)).size:
         return np.zeros(2)
-    found = figures_of(policy.outcomes(scenarios[rows], "Rare scenarios"))
-    profit = found.profit.mask(found.unpriced > 0, -np.inf)
+    figures = figures_of(policy.outcomes(scenarios[rows], "Rare scenarios"))
+    profit = figures.profit.mask(figures.unpriced > 0, -np.inf)
     worst = (structure.sign * draws.iloc[:, 1]).min()
     lost = (
         (worst - profit).clip(lower=0).fillna(0),
-        (draws.fill_rate.min() - found.fill_rate).clip(lower=0),
+        (draws.fill_rate.min() - figures.fill_rate).clip(lower=0),
     )
     return -np.array([structure.sign, 1]) * (np.array(lost) @ chances[rows])
 
 
 def _statistics(draws: pd.DataFrame, sign: int, undrawn: Array) -> pd.DataFrame:
+    """The table `Stress.simulation`. `undrawn` widens the intervals of the two means."""
     rows = {}
     for column, is_gain, shift in zip(
         (draws.columns[1], "fill_rate"), (sign > 0, True), undrawn, strict=True
@@ -253,26 +267,30 @@ def _statistics(draws: pd.DataFrame, sign: int, undrawn: Array) -> pd.DataFrame:
 
 
 def _order_interval(ordered: Array, level: float) -> Array:
-    """The number of draws below a quantile is binomial, whatever their distribution."""
+    """A distribution-free confidence interval for the quantile at `level`, from sorted draws.
+
+    It uses order statistics: the number of draws below a quantile is binomial.
+    """
     ranks = np.array(stats.binom.interval(CONFIDENCE, len(ordered), level)) - [1, 0]
     return ordered[ranks.astype(int).clip(0, len(ordered) - 1)]
 
 
 def capacity_values(policy: Policy, measured: DesignProblem) -> pd.DataFrame:
-    """By finite differences, since a degenerate multiplier can overstate the gain.
+    """The table `Stress.capacity`: how often each site is full, and its marginal value.
 
-    Scenarios that share decisions are planned together, under the measure of `measured`.
+    The value is a finite difference, since a multiplier at a degenerate optimum can overstate the
+    gain. Scenarios that share decisions are planned together, under the measure of `measured`.
     """
     network, choice = policy.network, policy.problem.given
     scenarios, sites = network.scenarios, network.sites
-    is_tied = network.histories is not None
+    shares_history = network.histories is not None
     problem = (
         replace(measured, given=choice, is_realised=False)
-        if is_tied
+        if shares_history
         else DesignProblem(network, given=choice)
     )
-    batches = [np.arange(len(scenarios))] if is_tied else policy.batches(len(scenarios))
-    if is_tied:
+    batches = [np.arange(len(scenarios))] if shares_history else policy.batches(len(scenarios))
+    if shares_history:
         plans = [best_effort(problem)]
     else:
         plans = spread(policy.accounts, [scenarios[rows] for rows in batches], jobs=policy.jobs)
@@ -281,17 +299,19 @@ def capacity_values(policy: Policy, measured: DesignProblem) -> pd.DataFrame:
     full = limited[is_full[:, limited].any(axis=0)]
     steps = _STEP * np.maximum(capacity, network.quantity_unit)
 
-    tight = {site: np.flatnonzero(is_full[:, site] | is_tied) for site in full}
+    tight = {site: np.flatnonzero(is_full[:, site] | shares_history) for site in full}
     tasks = [(-1, 0.0, rows) for rows in batches] * bool(len(full))
     for site, rows in tight.items():
         tasks += [
-            (site, steps[site], rows[own])
-            for own in ([rows] if is_tied else policy.batches(len(rows)))
+            (site, steps[site], rows[batch])
+            for batch in ([rows] if shares_history else policy.batches(len(rows)))
         ]
-    found = spread(partial(_values, problem), tasks, jobs=policy.jobs, progress="Capacity")
-    base, gains = np.concatenate([[], *found[: len(batches)]]), np.zeros(len(sites))
+    task_values = spread(
+        partial(_values_with_step, problem), tasks, jobs=policy.jobs, progress="Capacity"
+    )
+    base, gains = np.concatenate([[], *task_values[: len(batches)]]), np.zeros(len(sites))
     for (site, step, rows), values in zip(
-        tasks[len(batches) :], found[len(batches) :], strict=True
+        tasks[len(batches) :], task_values[len(batches) :], strict=True
     ):
         gains[site] += scenarios.probability[rows] @ (values - base[rows]) / step
     columns = {
@@ -304,7 +324,7 @@ def capacity_values(policy: Policy, measured: DesignProblem) -> pd.DataFrame:
 
 
 def _is_full(plan: Plan) -> Array:
-    """Scenarios by sites: whether it is full in any period."""
+    """Whether each site is at its capacity in any period, as scenarios by sites."""
     structure, choice, capacity = plan.structure, plan.choice, plan.site_capacity
     stocks, sites = structure.stocks, structure.sites
     room = np.minimum(np.where(np.isfinite(capacity), capacity, 0), sites.by_period["capacity"])
@@ -313,8 +333,12 @@ def _is_full(plan: Plan) -> Array:
     return ((share > 0) & (plan.loads >= share * room * (1 - 1e-6))).any(axis=1)
 
 
-def _values(problem: DesignProblem, task: tuple[int, float, Array]) -> Array:
-    """What each of some scenarios counts for, with a step more capacity at one site."""
+def _values_with_step(problem: DesignProblem, task: tuple[int, float, Array]) -> Array:
+    """The value of some scenarios with extra capacity at one site.
+
+    `task` holds the site, the extra capacity and the scenarios' rows. Scenarios that share a
+    history all get the objective of the whole tree.
+    """
     (site, step, rows), network = task, problem.network
     extra = step * (np.arange(len(network.sites)) == site)
     choice: Choice = {
@@ -323,9 +347,9 @@ def _values(problem: DesignProblem, task: tuple[int, float, Array]) -> Array:
     }
     larger = replace(network, sites=network.sites.enlarged(extra, choice["size"]))
     if network.histories is None:
-        own = replace(network.scenarios[rows], probability=np.full(len(rows), 1 / len(rows)))
-        larger = replace(larger, scenarios=own)
+        scenarios = replace(network.scenarios[rows], probability=np.full(len(rows), 1 / len(rows)))
+        larger = replace(larger, scenarios=scenarios)
     accounts = best_effort(replace(problem, network=larger, given=choice))
     values = accounts.profit if network.histories is None else objective_of(problem, accounts)[0]
-    # The gain is before the capacity's own cost.
+    # The cost of the extra capacity is added back, since its gain is reported before that cost.
     return values + np.full(len(rows), extra @ network.sites.capacity_cost)

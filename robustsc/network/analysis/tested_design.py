@@ -1,4 +1,4 @@
-"""The design that a question about failures is asked of, with the plan that it follows."""
+"""The policy that the analyses of failures test: a design with the plan that it follows."""
 
 from dataclasses import replace
 
@@ -35,10 +35,11 @@ _EVERYTHING = (
 
 
 def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Policy:
-    """What a design leaves out is optimised, as by `Network.evaluate` under its own measure.
+    """The policy of a design, completed by optimising whatever the design leaves out.
 
-    That may be some of its decisions, its whole plan, or its plan in scenarios that are new to it.
-    Without a design, the plan is the best one for a horizon in which nothing fails.
+    The design may lack some decisions, its whole plan, or its plan in scenarios that are new to it.
+    These are optimised under its own measure, as by `Network.evaluate`. Without a design,
+    everything is open, and the plan is the best one for a horizon in which nothing fails.
     """
     structure, design = structure_of(network), None if design is None else loaded(design)
     problem, planned = measured_problem(structure, design), None
@@ -48,16 +49,17 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
         planned = plan_of(design, network)
     choice = _everything(structure) if design is None else choice_of(design, structure)
     problem = replace(problem, network=structure, given=choice)
-    is_whole = not any(np.isnan(part).any() for part in choice.values())
-    if is_whole and planned is not None and _covers(planned, structure):
+    is_complete = not any(np.isnan(part).any() for part in choice.values())
+    if is_complete and planned is not None and _covers(planned, structure):
         assert isinstance(design, Design)
-        # The thresholds of its measure are those under the probabilities that it feared.
-        feared = replace(
+        # The design's thresholds were optimal under its worst-case probabilities. Using those
+        # probabilities without ambiguity recovers the same thresholds.
+        worst_weighted = replace(
             planned.network.scenarios, probability=design.scenarios.worst_probability.to_numpy()
         )
-        planned = planned.taken(np.arange(len(feared)), feared)
+        planned = planned.taken(np.arange(len(worst_weighted)), worst_weighted)
         return Policy.of(replace(problem, ambiguity=KNOWN), planned, worker_count(jobs))
-    if is_whole and len(structure.periods) == 1 and not problem.is_realised:
+    if is_complete and len(structure.periods) == 1 and not problem.is_realised:
         return Policy.of(problem, None, worker_count(jobs))
     if design is None:
         calm = replace(structure, scenarios=structure.scenarios.usual())
@@ -66,23 +68,25 @@ def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Po
         require_own_measure(design, structure)
     problem = selection.with_derived_inputs(problem, interface.SolveOptions(Settings()))
     accounts = best_effort(following(problem, planned))
-    found = Outcomes.of(accounts, structure)
+    outcomes = Outcomes.of(accounts, structure)
     return Policy.of(
-        replace(problem, network=structure, given=accounts.choice), found, worker_count(jobs)
+        replace(problem, network=structure, given=accounts.choice), outcomes, worker_count(jobs)
     )
 
 
 def measured_problem(structure: Structure, design: Given | None) -> DesignProblem:
-    """Under the design's measure if it carries one, and else the expectation."""
+    """A problem under the design's measure, or else the expectation, with no requirements."""
     measure = measure_of(design, structure) if isinstance(design, Design) else {}
     return replace(selection.problem_of(structure, **measure), require=())
 
 
 def assumptions(structure: Structure, design: Given | None) -> list[str]:
+    """The notes that tell the user what was assumed for lack of a design."""
     return [_EVERYTHING] if design is None and has_choices(structure) else []
 
 
 def has_choices(structure: Structure) -> bool:
+    """Whether the network leaves any first-stage decision to be made."""
     sites = structure.sites
     is_chosen = (sites.status == "candidate") | sites.has_sizes | sites.buys_capacity
     is_chosen |= sites.can_be_fortified
@@ -90,7 +94,11 @@ def has_choices(structure: Structure) -> bool:
 
 
 def _covers(planned: Outcomes, structure: Structure) -> bool:
-    """Whether the plan is for this demand, and needs no choice among scenarios that look alike."""
+    """Whether the plan can be used in `structure` as it stands, without another solve.
+
+    It must be for the same markets. It must also list every scenario, unless there is only one
+    pattern of demand and the scenarios are sampled or share no history.
+    """
     if planned.network.markets is not structure.markets:
         return False
     if structure.is_sampled or structure.histories is None:
@@ -99,13 +107,14 @@ def _covers(planned: Outcomes, structure: Structure) -> bool:
 
 
 def _unrestricted(structure: Structure) -> Structure:
-    """With all the capacity that could be bought, and no limit on the number of lanes."""
+    """The network with all the capacity that could be bought, and no limit on its lanes."""
     table = structure.frames["sites"].assign(max_sources=np.nan, max_lanes=np.nan)
     sites = replace(structure.sites, capacity_cost=np.zeros(len(table)))
     return replace(structure, sites=sites, frames={**structure.frames, "sites": table})
 
 
 def _everything(structure: Structure) -> Choice:
+    """The design that opens every site it may at its largest sizes, and signs every lane."""
     sites = structure.sites
     is_open = 1.0 * (sites.status != "closed")
     rank = pd.Series(sites.size_capacity).groupby(sites.size_site).rank("first", ascending=False)

@@ -1,1 +1,1 @@
-"""A plan, valued without a solver and labelled."""
+"""The results of a solve: a plan's value, computed without a solver, and its labelled tables."""

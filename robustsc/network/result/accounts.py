@@ -1,6 +1,7 @@
-"""The exact value of a plan, from the data and without a solver.
+"""The exact value of a plan, computed from the data without a solver.
 
-What a plan delivers and pays in each scenario, which is all that its risk turns on.
+`Accounts` itemises a plan's income and costs. `Outcomes` keeps what the plan delivers and pays in
+each scenario, which is all that a risk measure depends on.
 """
 
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
 from robustsc.network.result.worst_demand import Loss, worst_sales
 
+# The cost items that every breakdown has, in the order in which they are shown.
 _COSTS = ("flow_cost", "shortage_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
 # The costs that are settled before demand is known.
@@ -27,7 +29,10 @@ SETTLED = ("flow_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
 
 class Accounts(Plan):
-    """Ambiguous demand has the distribution that is worst for each scenario's deliveries."""
+    """A plan with its expected sales, income and costs in each scenario.
+
+    Ambiguous demand is given the distribution that is worst for each scenario's deliveries.
+    """
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
@@ -45,7 +50,11 @@ class Accounts(Plan):
 
     @cached_property
     def unmet(self) -> Array:
-        """Not as demand less sales, whose rounding a prohibitive cost would turn into money."""
+        """The expected unmet demand, as scenarios by points.
+
+        It is computed directly and not as demand less sales, because a prohibitive shortage cost
+        would turn the rounding error of that difference into a noticeable amount of money.
+        """
         shortage = self._distributions.expected_shortage
         is_short = shortage(self.delivered * (1 + ROUNDING)) > 0
         unmet = np.where(self._is_ambiguous, self._worst[1], shortage(self.delivered) * is_short)
@@ -65,7 +74,8 @@ class Accounts(Plan):
         return {
             "revenue": (markets.price[pattern] * self.sales).sum(axis=1),
             "salvage": (markets.salvage[pattern] * (self.delivered - self.sales)).sum(axis=1),
-            # A credit, as for stock that is drawn, may exceed its charge by a solver's rounding.
+            # Costs are clipped at zero, because a credit, such as the holding cost saved on drawn
+            # stock, may exceed its charge by a solver's rounding.
             **{item: amount.clip(min=0) for item, amount in costs.items()},
         }
 
@@ -76,19 +86,22 @@ class Accounts(Plan):
 
     @cached_property
     def _worst(self) -> Array:
-        """Expected sales and unmet demand, each as scenarios by points, where it is ambiguous."""
+        """Expected sales and unmet demand under the worst distribution, where demand is ambiguous.
+
+        The two are stacked, each as scenarios by points.
+        """
         markets, ambiguous = self.structure.markets, self.structure.ambiguous
-        found = np.zeros((2, *self.delivered.shape))
+        expected = np.zeros((2, *self.delivered.shape))
         if ambiguous is None:
-            return found
+            return expected
         pattern, counts = self.structure.scenarios.pattern, self._is_ambiguous * self.is_demanded
         margin, shortage_cost = markets.price - markets.salvage, markets.shortage_cost
         terms = self.delivered, margin[pattern] * counts, shortage_cost[pattern] * counts
         losses = np.stack(terms, axis=1)[..., ambiguous.points]
         distinct, which = np.unique(losses, axis=0, return_inverse=True)
         worst = np.stack([worst_sales(ambiguous, Loss(*each)) for each in distinct], axis=1)
-        found[..., ambiguous.points] = worst[:, which.ravel()]
-        return found
+        expected[..., ambiguous.points] = worst[:, which.ravel()]
+        return expected
 
     @property
     def _is_ambiguous(self) -> Array:
@@ -101,18 +114,18 @@ class Accounts(Plan):
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A row for each scenario of `network`.
+    """What a plan does, delivers and pays, with a row for each scenario of `network`.
 
     Attributes
     ----------
     levels
-        Of the network's own activities, as `Arcs.number` counts them.
+        The level of each of the network's own activities, as `Arcs.number` numbers them.
     is_demanded
         For each point, whether its demand counts.
     cost, profit
-        What is settled before demand is known, and the expected profit after it.
+        The costs that are settled before demand is known, and the expected profit net of them.
     is_broken
-        Whether required demand, stock or volumes have had to give way.
+        Whether required demand, closing stock or a minimum volume is violated.
     """
 
     network: Structure
@@ -150,7 +163,7 @@ class Outcomes:
         )
 
     def taken(self, rows: Array, scenarios: Scenarios) -> Self:
-        """Some of the rows, as the outcomes of these scenarios."""
+        """The given `rows`, relabelled as the outcomes of `scenarios`."""
         return replace(
             self,
             network=replace(self.network, scenarios=scenarios),
@@ -162,12 +175,15 @@ class Outcomes:
         )
 
     def closest(self, network: Structure) -> tuple[Array, Array]:
-        """For each scenario of `network`: the row that looks the same for longest, and how long."""
-        own, other, count = self.network, network.scenarios, len(self.cost)
-        other = replace(other, pattern=other.pattern + len(own.markets.signature))
+        """Match each scenario of `network` to the row whose history agrees with it for longest.
+
+        Returns that row for each scenario, and the number of periods for which the two agree.
+        """
+        planned, other, count = self.network, network.scenarios, len(self.cost)
+        other = replace(other, pattern=other.pattern + len(planned.markets.signature))
         histories = network.histories_of(
-            Scenarios.stack([own.scenarios, other]),
-            np.vstack([own.markets.signature, network.markets.signature]),
+            Scenarios.stack([planned.scenarios, other]),
+            np.vstack([planned.markets.signature, network.markets.signature]),
         )
         row, until = np.zeros((2, len(other)), dtype=int)
         for period, numbers in enumerate(histories.T):
@@ -176,10 +192,15 @@ class Outcomes:
         return row, until
 
     def lists_all(self, network: Structure) -> bool:
+        """Whether every scenario of `network` agrees with some row over the whole horizon."""
         return bool((self.closest(network)[1] == len(network.periods)).all())
 
     def followed_in(self, network: Structure, latest: Array | float = np.inf) -> Structure:
-        """`network`, in which this plan is carried out for as long as it has foreseen things."""
+        """`network`, with each scenario's early periods fixed to what this plan does in them.
+
+        A scenario follows the plan for as long as it agrees with one of the plan's own scenarios,
+        and at most until the period `latest`.
+        """
         row, until = self.closest(network)
         if not (until := np.minimum(until, latest).astype(int)).any():
             return network
@@ -198,11 +219,12 @@ class Outcomes:
 
     @cached_property
     def sales(self) -> Array:
-        """By point, and like `income` at its expectation over demand."""
+        """The expected sales over demand, as scenarios by points."""
         return (self.delivered - self.demand.expected_leftover(self.delivered)) * self.is_demanded
 
     @cached_property
     def income(self) -> Array:
+        """Expected revenue plus salvage less shortage cost, as scenarios by points."""
         markets, pattern = self.network.markets, self.network.scenarios.pattern
         is_short = self.demand.expected_shortage(self.delivered * (1 + ROUNDING)) > 0
         unmet = self.demand.expected_shortage(self.delivered) * is_short * self.is_demanded
@@ -214,7 +236,7 @@ class Outcomes:
 
     @cached_property
     def owed(self) -> Array:
-        """By point, the required demand that is not delivered."""
+        """The required demand that is not delivered, as scenarios by points."""
         least = self.network.markets.least[self.network.scenarios.pattern] * self.is_demanded
         return np.where(self.delivered < least * (1 - 1e-6), least - self.delivered, 0)
 
@@ -225,7 +247,7 @@ class Outcomes:
         return (self.owed * is_free).sum(axis=1)
 
     def realised(self, rows: Array, demand: Array) -> Array:
-        """The profit of each of `rows`, where its row of `demand` comes."""
+        """The profit of each scenario in `rows`, at the demand in the matching row of `demand`."""
         pattern, wanted = self.network.scenarios.pattern[rows], demand * self.is_demanded
         income = self.network.markets.income(pattern, self.delivered[rows], wanted)
         return income.sum(axis=1) - self.cost[rows]

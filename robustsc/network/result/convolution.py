@@ -11,16 +11,18 @@ from robustsc._checks import Array
 from robustsc.network.data.arrays.markets import Markets
 from robustsc.network.data.graph.demand_cells import DemandCells
 
-# The far end of a partial sum is dropped once it is no more than the transform's own rounding.
+# The upper tail of a convolved distribution is dropped where its probabilities are below this,
+# which is about the rounding error of the FFT.
 _NEGLIGIBLE = 1e-14
 
 
 @dataclass(frozen=True)
 class Tail:
-    """An event in demand, with a bound on E[income; event] that holds for any deliveries.
+    """An event in demand, with an upper bound on E[income; event] that holds for any deliveries.
 
-    The bound is `on_income` · each point's expected income + `on_delivery` · its delivery +
-    `on_demand` · whether its demand counts. It is exact at the deliveries that it was made for.
+    `chance` is the event's probability. The bound is the sum over demand points of `on_income` ×
+    expected income + `on_delivery` × delivery + `on_demand` × whether the demand counts. It is
+    exact at the deliveries for which it was made.
     """
 
     chance: float
@@ -30,13 +32,16 @@ class Tail:
 
 
 class Income:
-    """The income is `best` less a loss, which is zero where every demand is at its kindest.
+    """One scenario's random income at given deliveries, written as `best` less a loss.
+
+    The loss is nonnegative, and is zero where every demand takes its most favourable value.
 
     Attributes
     ----------
     best, mean_loss
-        Both are exact. The distribution need therefore be known only up to the losses that are
-        asked about, however long its tail is.
+        The greatest income and the expected loss. Their difference is the exact expected income, so
+        the distribution is needed only up to the losses that are asked about, however long its tail
+        is.
     """
 
     def __init__(
@@ -58,11 +63,12 @@ class Income:
         self._slope = np.where(is_short, price + shortage_cost, salvage)
         self._rest = np.where(is_short, -shortage_cost, price - salvage) * cells.demand
         income, chance = self._slope * quantity + self._rest * counts, cells.chance[cells.block]
-        # Income is linear in every cell but the one that holds the delivery, which takes the error.
-        bent = np.where(chance > 0, np.abs(cells.demand - quantity), np.inf).argmin(axis=1)
-        own = np.arange(len(points))
+        # Income is linear in demand within every cell but the one that contains the delivery. That
+        # cell's income is corrected, so that the cells give the exact expected income.
+        kink_cell = np.where(chance > 0, np.abs(cells.demand - quantity), np.inf).argmin(axis=1)
+        rows = np.arange(len(points))
         error = (expected[points] - (chance * income).sum(axis=1)) * ~cells.is_dated
-        income[own, bent] += error / chance[own, bent]
+        income[rows, kink_cell] += error / chance[rows, kink_cell]
         income = incidence(cells.block, len(cells.chance)).T @ income
         best = income.max(axis=1, where=cells.chance > 0, initial=-np.inf)
         self._loss = (best[:, None] - income) * (cells.chance > 0)
@@ -70,9 +76,11 @@ class Income:
         self.best = float(expected.sum()) + self.mean_loss
 
     def distribution(self, reach: float, resolution: int, keeps: bool) -> tuple[Array, Array]:
-        """The losses that can come, in order and at least up to `reach`, and their chances.
+        """The possible losses, in increasing order and at least up to `reach`, and their chances.
 
-        If it `keeps` its partial sums, they take memory and `tail` need not find them again.
+        The grid has `resolution` steps across the largest loss of one block, or across `reach` if
+        that is less. With `keeps`, the partial sums stay in memory, so that `tail` need not compute
+        them again.
         """
         if not self.mean_loss:
             self._values: Array = np.zeros(1)
@@ -94,10 +102,11 @@ class Income:
         return self._values, chances
 
     def tail(self, count: int) -> Tail:
-        """The event that the loss is beyond the first `count` of those of `distribution`.
+        """The event that the loss exceeds the first `count` values of `distribution`.
 
-        Each point's income is concave in its delivery in every cell. So the share that all its
-        cells have in the event keeps the curve of expected income, and only the rest is a tangent.
+        In every cell, a point's income is concave in its delivery. The share of probability that
+        all its cells have in the event is valued by the exact curve of expected income. Only the
+        remainder is bounded by a tangent.
         """
         cells = self._cells
         if not count or not self.mean_loss:
@@ -117,13 +126,20 @@ class Income:
         return Tail(chance, on_income, on_delivery, on_demand)
 
     def _on_grid(self) -> tuple[Array, Array, int]:
-        """Each cell goes to the two steps around its loss, in the shares that keep its mean."""
+        """Split each cell between the two grid steps around its loss, so as to keep its mean.
+
+        Returns each cell's lower step, its share on the upper step, and the number of steps in use.
+        """
         place = np.minimum(self._loss / self._step, self._size)
         below = place.astype(int)
         return below, place - below, int(below.max(where=below < self._size, initial=0)) + 2
 
     def _partial_sums(self) -> list[Array]:
-        """The distributions of the blocks' losses, then of their sums in pairs, up to the whole."""
+        """The levels of a binary tree of convolutions, each with a distribution in every row.
+
+        The first level has the loss of each block, each further level has the sums of pairs from
+        the level before, and the last has the total loss.
+        """
         (below, up, width), chance = self._on_grid(), self._cells.chance
         chance = chance * (below < self._size)
         place = (below.clip(max=width - 2) + width * np.arange(len(below))[:, None]).ravel()
@@ -141,12 +157,17 @@ class Income:
         return levels
 
     def _chance_within(self, count: int) -> Array:
-        """Blocks by cells: the chance, given that cell, of a whole loss under `count` steps."""
+        """The probability of a total loss under `count` steps, given each cell of each block.
+
+        It is found by going back down the tree of partial sums, correlating with each sibling.
+        """
         within = np.ones((1, count))
         for above, level in pairwise(reversed(self._levels or self._partial_sums())):
             width, sibling = level.shape[1], level[np.arange(len(level)) ^ 1]
-            whole = np.repeat(within[: len(level) // 2, : above.shape[1]], 2, axis=0)
-            within = fftconvolve(whole, sibling[:, ::-1], axes=1)[:, width - 1 : 2 * width - 1]
+            parent_within = np.repeat(within[: len(level) // 2, : above.shape[1]], 2, axis=0)
+            within = fftconvolve(parent_within, sibling[:, ::-1], axes=1)[
+                :, width - 1 : 2 * width - 1
+            ]
         below, up, width = self._on_grid()
         within = np.pad(within[: len(below)], ((0, 0), (0, width + 2 - within.shape[1])))
         below = np.minimum(below, width)

@@ -11,7 +11,8 @@ from robustsc.network.data.arrays.routes import legs_in_use
 from robustsc.network.data.tables import structure_of
 from robustsc.results import Result, no_rows, readable, require_plan
 
-# Starts the names of the settings that a given design's plan was made under.
+# The prefix of the keys in `settings` that record the measure under which a given design's plan was
+# made.
 PLANNED = "planned_"
 _RISK_OVER = {
     "all": "over disruptions and demand together",
@@ -28,7 +29,8 @@ class Design(Result[Any]):
     sense
         `profit` or `cost`: what the objective and the scenarios' values are.
     lead_time, shortfall
-        The longest and the largest in any scenario. The lead time is None without times or paths.
+        The longest lead time and the largest shortfall in any scenario. The lead time is None if
+        the network has no times, or its flows are not traced along whole paths.
     worst_case
         For a design against any failures or a set of demands: the worst of them, in words.
     sites
@@ -57,9 +59,9 @@ class Design(Result[Any]):
         A row for each market, product, period and scenario: demand, shipped, sales, fill rate.
         With ambiguous demand, these and `scenarios` are under each scenario's worst distribution.
     scenarios
-        By scenario: its probability and that in the worst case, its `value` (attainable, fixed
-        costs included, and at its expectation over demand), the part of it that the risk measure
-        counts, and where it comes from.
+        By scenario: its nominal and its worst-case probability, its `value` (attainable, fixed
+        costs included, and at its expectation over demand), the part of that value that the risk
+        measure counts, and its breakdown into income and costs.
     disruptions
         What fails in each scenario.
     mitigation
@@ -69,7 +71,7 @@ class Design(Result[Any]):
     sampling
         For an `estimated` design: the value on fresh samples and the gap to the true optimum.
     conflicts
-        For an infeasible network: the least changes to its limits that would mend it.
+        For an infeasible network: the least changes to its limits that would make it feasible.
     """
 
     sense: str
@@ -148,7 +150,8 @@ class Design(Result[Any]):
             columns = ["probability", "worst_probability", "value", "counted", "fill_rate"]
             alike = {"worst_probability": "probability", "counted": "value"}
             columns = [c for c in columns if c not in alike or not table[c].equals(table[alike[c]])]
-            # The cases that a search for the worst has met have no probabilities of their own.
+            # The cases that a worst-case search generates have no meaningful probabilities, so
+            # those columns are not shown.
             shown["Scenarios"] = table[["value", "fill_rate"] if self.worst_case else columns]
         if len(self.mitigation):
             shown["Mitigation"] = self.mitigation[self.mitigation.used].drop(columns="used")

@@ -1,4 +1,4 @@
-"""From accounts to the labelled tables of a design."""
+"""The labelled tables of a `Design`, built from a plan's accounts."""
 
 from typing import Any
 
@@ -20,6 +20,11 @@ from robustsc.results import labelled
 def design_fields(
     problem: DesignProblem, accounts: Accounts, counted: Array, worst: Array
 ) -> dict[str, Any]:
+    """The tables and figures of a `Design`, as keyword arguments.
+
+    `counted` is each scenario's profit as the risk measure counts it, and `worst` holds the
+    worst-case probabilities.
+    """
     structure = accounts.structure
     gamma = next((r.gamma for r in problem.require if hasattr(r, "gamma")), None)
     closed = next((r.closed_markets for r in problem.require if hasattr(r, "closed_markets")), True)
@@ -48,7 +53,7 @@ def design_fields(
     }
 
 
-def _by(name: str, labels: Any, columns: dict[str, Any]) -> pd.DataFrame:
+def _indexed_by(name: str, labels: Any, columns: dict[str, Any]) -> pd.DataFrame:
     return labelled({name: np.asarray(labels, dtype=object), **columns}, name)
 
 
@@ -69,7 +74,7 @@ def _sites(accounts: Accounts) -> pd.DataFrame:
         "mean_throughput": structure.scenarios.probability @ accounts.loads.mean(axis=1),
         "peak_throughput": accounts.loads.max(axis=(0, 1)),
     }
-    return _by("site", sites.name, columns)
+    return _indexed_by("site", sites.name, columns)
 
 
 def _stocks(accounts: Accounts) -> pd.DataFrame:
@@ -82,17 +87,17 @@ def _stocks(accounts: Accounts) -> pd.DataFrame:
         "peak_drawn": drawn.max(axis=0),
         "holding_cost": p @ _holding_costs(accounts),
     }
-    return _by("stock", structure.stocks.name, columns)
+    return _indexed_by("stock", structure.stocks.name, columns)
 
 
 def _holding_costs(accounts: Accounts) -> Array:
-    """Scenarios by stocks."""
+    """The cost of holding the stock that is not drawn, as scenarios by stocks."""
     unused = accounts.choice["stock"] - (accounts.flows @ accounts.structure.draw).toarray()
     return unused.clip(min=0) * accounts.structure.stocks.holding_cost
 
 
 def _levels(accounts: Accounts, is_wanted: Array) -> tuple[Array, Array, Array]:
-    """The scenario, the activity and the level, wherever one of those wanted runs."""
+    """The scenario, activity and level of each nonzero flow of the wanted activities."""
     flows = accounts.flows.sorted_indices().tocoo()
     kept = is_wanted[flows.col]
     return flows.row[kept], flows.col[kept], flows.data[kept]
@@ -131,7 +136,11 @@ def _lanes(accounts: Accounts) -> pd.DataFrame:
 
 
 def _production(accounts: Accounts) -> pd.DataFrame:
-    """A source that ships all that it makes at once has the cost of making in its flows."""
+    """The table of production, or an empty one if there are no periods and no site holds goods.
+
+    A source that ships all that it makes at once shows no cost here, since its cost of making is
+    included in that of its flows.
+    """
     structure, arcs = accounts.structure, accounts.structure.arcs
     if not (structure.periods.are_named or structure.sites.is_buffered.any()):
         return pd.DataFrame()
@@ -156,7 +165,7 @@ def _of_kind(accounts: Accounts, kind: int) -> pd.DataFrame:
 
 
 def _at_sites(accounts: Accounts, is_wanted: Array, cost: Array) -> pd.DataFrame:
-    """The sum of some activities, by scenario, period, the site where they start, and product."""
+    """The quantity and cost of some activities, summed by scenario, period, origin and product."""
     structure, arcs = accounts.structure, accounts.structure.arcs
     row, arc, level = _levels(accounts, is_wanted)
     keys = np.column_stack([row, arcs.period[arc], arcs.origin[arc], arcs.product[arc]])
@@ -227,11 +236,11 @@ def _scenarios(accounts: Accounts, counted: Array, worst: Array) -> pd.DataFrame
         "fill_rate": fill_rate(accounts.sales.sum(axis=1), accounts.demand @ accounts.is_demanded),
         **accounts.breakdown,
     }
-    return _by("scenario", structure.scenarios.name, columns)
+    return _indexed_by("scenario", structure.scenarios.name, columns)
 
 
 def _disruptions(accounts: Accounts) -> pd.DataFrame:
-    """A row for each stretch of periods in which a site or link has one loss."""
+    """A row for each run of periods in which a site or link loses a constant share of capacity."""
     structure = accounts.structure
     scenarios, names, count = structure.scenarios, structure.sites.name, len(structure.periods)
     row, part = np.nonzero(scenarios.share < 1)
@@ -269,10 +278,11 @@ def _mitigation(accounts: Accounts) -> pd.DataFrame:
         "cost": cost * used,
         "where": np.where(used, where, "").astype(object),
     }
-    return _by("strategy", list(rows), columns)
+    return _indexed_by("strategy", list(rows), columns)
 
 
 def _stock_strategies(accounts: Accounts) -> dict[str, tuple[float, float, str]]:
+    """For `stock` and `pooling`: the most units in any scenario, the mean cost, and the stocks."""
     structure, pooled = accounts.structure, accounts.structure.arcs.is_pooled
     drawn = {
         name: (accounts.flows @ (structure.draw * which[:, None])).toarray()
@@ -292,6 +302,10 @@ def _stock_strategies(accounts: Accounts) -> dict[str, tuple[float, float, str]]
 
 
 def _capacity_strategies(accounts: Accounts, calm: int) -> dict[str, tuple[float, float, str]]:
+    """For `reserve` and `substitution`: the most units in any scenario, the cost, and the sites.
+
+    Both are measured by how far a scenario's flows exceed those of the scenario `calm`.
+    """
     structure, sites, arcs = accounts.structure, accounts.structure.sites, accounts.structure.arcs
     normal, small = arcs.stock < 0, 1e-6 * structure.quantity_unit
     handled = structure.in_each_period(sp.csr_array(structure.throughput * normal[:, None]))

@@ -1,6 +1,7 @@
-"""A design that is given, as a result, a list of names or a table.
+"""Reading a given design, which may be a `Design`, a list of names, a table or a file.
 
-The plan and the measure that a design carries, read back from its tables and settings.
+Each form gives first-stage decisions. A `Design` also carries a plan and a risk measure, which are
+read back from its tables and settings.
 """
 
 import ast
@@ -35,7 +36,8 @@ from robustsc.tables.faults import Faults
 from robustsc.tables.files.json_frames import read_json
 
 _YES, _NO = ("true", "1", "y", "x"), ("false", "0", "n")
-_CHOSEN = ["open", "size", "capacity", "fortified"]
+# The columns of a result's table of sites that hold decisions.
+_DECISION_COLUMNS = ["open", "size", "capacity", "fortified"]
 DESIGN = Table(
     "design",
     "A design written by hand. A candidate that it leaves out is closed; a size, capacity, stock "
@@ -71,13 +73,15 @@ DESIGN = Table(
 
 Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
 
-# What may happen to a network. A plan is followed whatever these say, until it meets a difference.
-_EVENTS = ("scenarios", "disruptions", "outages", "demand", "samples")
-_CHANCES = ["failure_probability", "failure_group", "recovery_time"]
+# The tables that describe what may happen to a network, and the columns of `sites` that do. Two
+# networks that differ only in these are the same chain, and a plan for one is followed in the other
+# until their scenarios diverge.
+_UNCERTAINTY_TABLES = ("scenarios", "disruptions", "outages", "demand", "samples")
+_FAILURE_COLUMNS = ["failure_probability", "failure_group", "recovery_time"]
 
 
 def loaded(given: Given) -> Given:
-    """A saved design as a `Design`, and names as a list that can be read twice."""
+    """`given`, with a saved design loaded, and an iterable of names turned into a list."""
     if isinstance(given, str | Path):
         is_saved = Path(given).is_dir() or Path(given).suffix == ".json"
         return Design.load(given) if is_saved else given
@@ -85,7 +89,7 @@ def loaded(given: Given) -> Given:
 
 
 def origin_of(given: Given, choice: Choice, structure: Structure) -> dict[str, Any]:
-    """What lets a report name a design: its file, its settings and the candidates it opens."""
+    """The facts by which a report names a design: its file, settings and open candidates."""
     path, settings = Path(given) if isinstance(given, str | Path) else None, None
     if isinstance(given, Design):
         settings = dict(given.settings)
@@ -98,18 +102,22 @@ def origin_of(given: Given, choice: Choice, structure: Structure) -> dict[str, A
 
 
 def choice_of(given: Given, structure: Structure) -> Choice:
+    """The first-stage decisions of a given design, with NaN for those left to be optimised.
+
+    Raises `InputError` with the faults found if the design does not fit the network.
+    """
     faults, sites, stocks, given = Faults(), structure.sites, structure.stocks, loaded(given)
     if isinstance(given, Design):
         require_plan(given)
         held = given.stocks.held
-        table = read_table(DESIGN, given.sites.filter(_CHOSEN), faults)
+        table = read_table(DESIGN, given.sites.filter(_DECISION_COLUMNS), faults)
     else:
         source: Any = (
             given if isinstance(given, pd.DataFrame | str | Path) else {"site": list(given)}
         )
         if isinstance(source, pd.DataFrame) and "peak_throughput" in source:
-            # A result's own table of sites, whose other columns only report.
-            source = source.filter(["site", *_CHOSEN])
+            # This is a result's table of sites. Its other columns report outcomes, not decisions.
+            source = source.filter(["site", *_DECISION_COLUMNS])
         # An empty list opens no candidate, but an empty file is a mistake.
         schema = replace(DESIGN, required=isinstance(given, str | Path))
         table = read_table(schema, source, faults)
@@ -161,57 +169,72 @@ def choice_of(given: Given, structure: Structure) -> Choice:
     cause = "{site!r} has no fortify_cost"
     faults.flag(table, is_fortified & ~sites.can_be_fortified[site], "fortified", cause)
     fortified = np.where(sites.can_be_fortified & (opened > 0), unlisted, 0.0)
-    is_said = (table.fortified != "").to_numpy()
-    fortified[site[is_said]] = is_fortified[is_said]
+    is_stated = (table.fortified != "").to_numpy()
+    fortified[site[is_stated]] = is_fortified[is_stated]
     faults.raise_any()
     choice = {"open": opened, "size": size, "capacity": bought, "stock": stock}
     return choice | {"fortified": fortified, "lane": _signed(given, structure, opened)}
 
 
 def _sizes(table: pd.DataFrame, site: Array, sites: Sites, faults: Faults) -> Array:
+    """For each size option, whether the table takes it, or NaN if its site is given no size."""
     options = list(zip(sites.size_site.tolist(), sites.size_name, strict=True))
     picks = [
         {(k, text)} if (k, text) in options else {(k, name) for name in text.split(SIZES_JOINED)}
         for k, text in zip(site.tolist(), table["size"], strict=True)
     ]
-    is_unknown = [not own.issubset(options) for own in picks]
+    is_unknown = [not pick.issubset(options) for pick in picks]
     faults.flag(table, is_unknown, "size", "{site!r} has no size {size!r}")
-    is_beyond = np.array([len(own) for own in picks]) > sites.max_sizes[site]
+    is_beyond = np.array([len(pick) for pick in picks]) > sites.max_sizes[site]
     faults.flag(table, is_beyond, "size", "{size!r} are more sizes than {site!r} may take")
     picked = set().union(*picks)
     return np.where(np.isin(sites.size_site, site), [each in picked for each in options], np.nan)
 
 
 def _signed(given: Given, structure: Structure, opened: Array) -> Array:
-    """A contract that the design does not know is left to be optimised."""
+    """For each lane contract, whether the design signs it, or NaN to leave it to be optimised.
+
+    A contract that the design does not list is NaN, unless its origin is closed.
+    """
     contracts = structure.contracts
     signed = np.full(len(contracts), np.nan)
     if isinstance(given, Design) and len(given.lanes) and len(contracts):
-        own, known = (
+        wanted, known = (
             pd.MultiIndex.from_frame(each[KEY]) for each in (contracts.table, given.lanes)
         )
-        signed = np.append(given.lanes.signed, np.nan)[known.get_indexer(own)]
+        signed = np.append(given.lanes.signed, np.nan)[known.get_indexer(wanted)]
     return np.where(opened[contracts.origin] > 0, signed, 0)
 
 
 def plan_of(design: Design, network: NetworkTables) -> Outcomes | None:
-    """None if it cannot be carried out there: it had foresight, or other sites, lanes or costs."""
-    structure, own = structure_of(network), structure_of(design.model)
+    """The design's plan as outcomes in `network`, or None if it cannot be carried out there.
+
+    A plan cannot be carried out if it was made with foresight or against a set of demands, or for
+    other sites, lanes or costs.
+    """
+    structure, original = structure_of(network), structure_of(design.model)
     if design.settings.get("foresight") or "demand in" in design.settings.get("uncertainty", ""):
         return None
-    if own.frames is not structure.frames:
+    if original.frames is not structure.frames:
         if design.model.fingerprint == network.fingerprint:
-            own = structure
-        elif _is_same_chain(own, structure):
-            planned = outcomes_of(design, replace(structure, markets=own.markets))
-            return planned if _reserves(own) == _reserves(structure) else _while_calm(planned)
+            original = structure
+        elif _is_same_chain(original, structure):
+            planned = outcomes_of(design, replace(structure, markets=original.markets))
+            return (
+                planned
+                if _reserves(original) == _reserves(structure)
+                else _undisrupted_part(planned)
+            )
         else:
             return None
-    return outcomes_of(design, own)
+    return outcomes_of(design, original)
 
 
 def outcomes_of(design: Design, own: Structure) -> Outcomes:
-    """In its own scenarios. `own` has the tables that it was made for."""
+    """The design's outcomes in its own scenarios, read back from its tables.
+
+    `own` is the structure of the network that the design was made for.
+    """
     table, names = design.scenarios, design.scenarios.index.to_numpy(object)
     hits = design.disruptions
     if not own.periods.are_named:
@@ -234,20 +257,26 @@ def outcomes_of(design: Design, own: Structure) -> Outcomes:
 
 
 def is_bound_by(given: Design, problem: DesignProblem) -> bool:
-    """Whether a `given` design brings more to `problem` than its decisions in advance.
+    """Whether the plan of a `given` design matters to `problem`, and not only its first stage.
 
-    In one period, flows only answer the disruption, unless a measure weighs the spread of demand.
+    With foresight it never does. In one period, the best flows depend on the disruption alone,
+    unless the problem's measure or the design's is of realised profit.
     """
     if problem.network.foresight:
         return False
-    is_realised = problem.is_realised or _planned_for(given).get("risk_over") == "all"
+    is_realised = problem.is_realised or _planning_settings(given).get("risk_over") == "all"
     return len(problem.network.periods) > 1 or is_realised
 
 
 def binding_plan(design: Design, network: NetworkTables, problem: DesignProblem) -> Outcomes | None:
-    """None where the plan is made anew, as it is for a requirement that it was not made under."""
+    """The plan that the design must follow in `problem`, or None if it is to be planned anew.
+
+    It is planned anew if `plan_of` gives None, or if `problem` has a requirement that the design
+    was not made under.
+    """
     required, wanted = design.settings.get("require") or "", map(repr, problem.require)
-    # A requirement whose text leaves something out, as that of `Custom` does, may be another one.
+    # Requirements are compared by their `repr`. One whose `repr` omits its contents, as that of
+    # `Custom` does, could be a different requirement, and so never counts as met.
     is_met = all(
         each in required and not each.endswith("()") and "array>" not in each for each in wanted
     )
@@ -255,17 +284,19 @@ def binding_plan(design: Design, network: NetworkTables, problem: DesignProblem)
 
 
 def following(problem: DesignProblem, planned: Outcomes | None) -> DesignProblem:
+    """The problem with each scenario following `planned` for as long as that plan fits it."""
     if planned is None:
         return problem
     return replace(problem, network=planned.followed_in(problem.network))
 
 
 def measure_of(design: Design, structure: Structure) -> dict[str, Any]:
-    """As arguments of `Network.optimize`, less any that the design cannot carry to `structure`.
+    """The design's risk measure and ambiguity set, as arguments of `Network.optimize`.
 
-    Those are a class of the user's own, and a set with numbers for other scenarios.
+    An argument is left out if it cannot be rebuilt for `structure`: an instance of the user's own
+    class, or an ambiguity set with numbers for other scenarios.
     """
-    settings = _planned_for(design)
+    settings = _planning_settings(design)
     measure = {"ambiguity": None, "risk_over": settings.get("risk_over", "disruptions")}
     for name, module in (("risk", risk), ("ambiguity", ambiguity)):
         try:
@@ -279,7 +310,7 @@ def measure_of(design: Design, structure: Structure) -> dict[str, Any]:
 
 
 def require_own_measure(design: Design, structure: Structure) -> None:
-    """For a design that has to be planned anew."""
+    """Raise `ValueError` if the design's measure cannot be rebuilt to plan it anew."""
     if missing := sorted({"risk", "ambiguity"} - set(measure_of(design, structure))):
         raise ValueError(
             f"the design's plan does not fit these tables, and its {missing[0]}, "
@@ -288,14 +319,19 @@ def require_own_measure(design: Design, structure: Structure) -> None:
         )
 
 
-def _planned_for(design: Design) -> Mapping[str, Any]:
-    """The settings of its measure. One that was only valued keeps that of the given design."""
-    own = {k.removeprefix(PLANNED): v for k, v in design.settings.items() if k.startswith(PLANNED)}
-    return own or design.settings
+def _planning_settings(design: Design) -> Mapping[str, Any]:
+    """The settings that record the measure under which the design's plan was made.
+
+    A design that was only evaluated under another measure has them under the prefix `PLANNED`.
+    """
+    planned = {
+        k.removeprefix(PLANNED): v for k, v in design.settings.items() if k.startswith(PLANNED)
+    }
+    return planned or design.settings
 
 
 def _rebuilt(text: str, module: Any) -> Any:
-    """One of the module's classes, from a `repr` that holds only plain numbers."""
+    """An instance of one of the module's classes, from a `repr` that holds only literals."""
     call: Any = ast.parse(text, mode="eval").body
     if call.func.id not in module.__all__:
         raise ValueError(text)
@@ -308,18 +344,29 @@ def _reserves(structure: Structure) -> list[list[Any]]:
     return sorted(rows[["site", "product", "reserve", "reserve_cost"]].to_numpy().tolist())
 
 
-def _while_calm(planned: Outcomes) -> Outcomes | None:
-    """With other reserves, a design answers even the outages that it listed in another way."""
+def _undisrupted_part(planned: Outcomes) -> Outcomes | None:
+    """The plan in its undisrupted scenarios only, or None if it has none.
+
+    This is all that still applies in a network with other reserves, where the design would respond
+    differently even to the outages that it listed.
+    """
     scenarios = planned.network.scenarios
     rows = np.flatnonzero(~scenarios.is_disrupted)
     return planned.taken(rows, scenarios[rows]) if len(rows) else None
 
 
 def _is_same_chain(one: Structure, other: Structure) -> bool:
+    """Whether two networks differ only in their disruptions, demand data and reserves."""
+
     def values(structure: Structure) -> str:
-        frames = {name: frame for name, frame in structure.frames.items() if name not in _EVENTS}
-        frames["sites"] = frames["sites"].drop(columns=_CHANCES)
-        # A reserve is no part of a plan until something fails.
+        frames = {
+            name: frame
+            for name, frame in structure.frames.items()
+            if name not in _UNCERTAINTY_TABLES
+        }
+        frames["sites"] = frames["sites"].drop(columns=_FAILURE_COLUMNS)
+        # Reserves are left out of the comparison, since a plan does not use them until something
+        # fails.
         stock = frames["inventory"].drop(columns=["reserve", "reserve_cost"])
         stock["quantity"] = stock.quantity.where(stock.quantity > 0)
         frames["inventory"] = stock[stock.select_dtypes(float).notna().any(axis=1)]
@@ -332,7 +379,10 @@ def _is_same_chain(one: Structure, other: Structure) -> bool:
 
 
 def _levels(design: Design, structure: Structure, scenarios: Array) -> sp.csr_array:
-    """Scenarios by activities. They are needed only where goods carry over."""
+    """The activity levels in the design's tables, as scenarios by activities.
+
+    They are needed only where goods carry over between periods, and are otherwise left at zero.
+    """
     arcs, shape = structure.arcs, (len(scenarios), len(structure.arcs))
     levels = sp.csr_array(shape)
     if not structure.carries_over:
@@ -340,14 +390,15 @@ def _levels(design: Design, structure: Structure, scenarios: Array) -> sp.csr_ar
     for kind, table in ((SHIP, design.flows), (MAKE, design.production), (HOLD, design.inventory)):
         if not len(table):
             continue
-        own = np.flatnonzero(arcs.kind == kind)
-        known, table = structure.describe(own), table.rename(columns={"site": "origin"})
+        of_kind = np.flatnonzero(arcs.kind == kind)
+        known, table = structure.describe(of_kind), table.rename(columns={"site": "origin"})
         key = list(known.columns.intersection(table.columns))
-        found = pd.MultiIndex.from_frame(known[key]).get_indexer(
+        matches = pd.MultiIndex.from_frame(known[key]).get_indexer(
             pd.MultiIndex.from_frame(table[key])
         )
-        # What a source makes without a store is among its flows.
-        table, found = table[found >= 0], found[found >= 0]
-        place = positions(table.scenario, scenarios), own[found]
+        # Rows without a matching activity are dropped. They are the production of a source that has
+        # no store, which its shipments already include.
+        table, matches = table[matches >= 0], matches[matches >= 0]
+        place = positions(table.scenario, scenarios), of_kind[matches]
         levels += sp.csr_array((table.quantity.to_numpy(float), place), shape)
     return levels

@@ -1,6 +1,8 @@
-"""A plan's value under a `Utility` of realised profit, and the cuts that are tight at it.
+"""The value of a plan's outcomes under a problem's risk measure, without solving the network.
 
-A problem's measure of a plan's outcomes, without a solver for the network.
+Under a `Utility` of realised profit, the value comes from a convolution over demand, which also
+gives the shortfall cuts that are tight at the plan. Other measures of realised profit are taken
+over the extremes of demand, or over a list of demands.
 """
 
 import math
@@ -27,32 +29,39 @@ from robustsc.network.result.convolution import Income
 from robustsc.risk import WorstCase
 from robustsc.solvers.core.thresholds import LEAST_SIZE
 
-# A threshold -> each scenario's expected shortfall below it, and the slope of that.
+# A function from a threshold to each scenario's expected shortfall below it, and the derivative of
+# that shortfall with respect to the threshold.
 Shortfall = Callable[[float], tuple[Array, Array]]
 
+# The number of bisection steps that locate each optimal threshold.
 _BISECTIONS = 48
-# Under ambiguity, several thresholds are each set anew in turn, so often.
+# Under ambiguity the thresholds interact, so they are optimised one at a time, in this many sweeps.
 _SWEEPS = 4
-# An event gets no cut if it is this close to sure, or this rare and this small a part of the loss.
+# A tail event gets no cut if its probability is within this of one, or if both its probability and
+# its share of the mean loss are below this.
 _NEGLIGIBLE = 1e-7
-# A grid has at least so many cells in all scenarios, and at most so many in one.
+# `_FEWEST_CELLS` is the total of cells, over all scenarios and uncertain demands, below which a
+# grid is not coarsened. `_MOST_CELLS` is the most cells that refinement gives any one scenario.
 _FEWEST_CELLS, _MOST_CELLS = 2**17, 2**20
+# The least and the greatest resolution, in cells for each demand.
 _COARSEST, _FINEST = 48, 2**16
 
-# The share of a value by which a convolution may be in doubt, where no gap was asked for.
+# The relative error that a convolution may have where the caller has asked for no gap.
 _ACCURACY = 2e-5
+# The least and the greatest number of draws of demand for each scenario, in `listed_demand`.
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 2000
 
 
 @dataclass(frozen=True)
 class Valuation:
-    """
+    """A plan's value under a utility, with its best thresholds and the cuts that are tight at it.
+
     Attributes
     ----------
     value, error
-        The measure, and how far the convolution's grid leaves it in doubt.
+        The value of the measure, and an estimate of the error that the convolution's grid causes.
     worst
-        The scenarios' probabilities under which it is least.
+        The scenario probabilities in the ambiguity set under which the value is least.
     """
 
     value: float
@@ -64,42 +73,44 @@ class Valuation:
 
 
 class Valuer:
-    """Values plans on grids that are as fine as each needs, going by the errors of the last."""
+    """Values plans by convolution, choosing each grid from the error of the previous one."""
 
     def __init__(self, utility: Utility, ambiguity: Ambiguity) -> None:
         self._utility, self._ambiguity = utility, ambiguity
-        # The error falls with the square of the resolution, and this is their product.
-        self._roughness, self._size = 0.0, 0.0
+        # The error falls with the square of the resolution, so `_roughness`, the last error times
+        # its resolution squared, predicts the resolution needed. `_last_value` scales relative
+        # errors.
+        self._roughness, self._last_value = 0.0, 0.0
 
     def at(self, outcomes: Outcomes, allowed: float) -> Valuation:
-        """With an error of about `allowed`, in money."""
+        """The valuation on a grid that is predicted to have an error of `allowed`, in money."""
         network, wanted = outcomes.network, 1.1 * math.sqrt(self._roughness / allowed)
         uncertain = network.markets.is_uncertain[network.scenarios.pattern].sum(axis=1) + 1
         coarsest = np.clip(_FEWEST_CELLS // uncertain.sum(), _COARSEST, _FINEST // 8)
         resolution = int(max(min(wanted, _MOST_CELLS // uncertain.max(), _FINEST), coarsest))
-        found = _valuation(outcomes, self._utility, self._ambiguity, resolution)
-        self._roughness, self._size = found.error * resolution**2, found.value
-        return found
+        valuation = _valuation(outcomes, self._utility, self._ambiguity, resolution)
+        self._roughness, self._last_value = valuation.error * resolution**2, valuation.value
+        return valuation
 
     def within(self, outcomes: Outcomes, accuracy: float) -> Valuation:
-        """With an error of at most this share of the value, if the finest grid allows."""
+        """A valuation with a relative error of at most `accuracy`, if the finest grid allows."""
         least, allowed, resolution = LEAST_SIZE * outcomes.network.money_unit, math.inf, 0
         if self._roughness:
-            allowed = accuracy * max(abs(self._size), least)
-        while (found := self.at(outcomes, allowed)).resolution > resolution:
-            resolution = found.resolution
-            if found.error <= (allowed := accuracy * max(abs(found.value), least)):
+            allowed = accuracy * max(abs(self._last_value), least)
+        while (valuation := self.at(outcomes, allowed)).resolution > resolution:
+            resolution = valuation.resolution
+            if valuation.error <= (allowed := accuracy * max(abs(valuation.value), least)):
                 break
-        return found
+        return valuation
 
 
 def _valuation(
     outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, resolution: int
 ) -> Valuation:
-    """`resolution` is the number of cells of each demand, and of steps across its losses.
+    """Value a plan on one grid, with `resolution` cells for each demand and steps for its losses.
 
     The convolution only chooses the events that count as the tail. The value is the exact mean over
-    those events, so that an error in the choice is of second order in it.
+    those events, so an error in the choice has only a second-order effect on it.
     """
     measure, profits = _PlanMeasure(outcomes, utility, ambiguity), _Profits(outcomes, resolution)
     lowest = measure.lowest_threshold(profits.best, profits.mean_loss)
@@ -114,7 +125,7 @@ def _valuation(
 def value_by_cuts(
     outcomes: Outcomes, utility: Utility, ambiguity: Ambiguity, cuts: ShortfallCuts
 ) -> float:
-    """What a model with these cuts takes the plan to be worth, which is never too little."""
+    """The plan's value in a model with these cuts, which is an upper bound on its true value."""
     measure, profit = _PlanMeasure(outcomes, utility, ambiguity), outcomes.profit
     # The best threshold lies among the mean profits within the events and outside them.
     earned, rest = over_events(outcomes, cuts), (1 - cuts.chance).clip(min=_NEGLIGIBLE)
@@ -131,7 +142,10 @@ def over_events(outcomes: Outcomes, cuts: ShortfallCuts) -> Array:
 
 
 class _Profits:
-    """The distribution of each scenario's profit. Those that deliver alike share a convolution."""
+    """The distribution of each scenario's profit over demand.
+
+    Scenarios with the same pattern of demand and the same deliveries share one convolution.
+    """
 
     def __init__(self, outcomes: Outcomes, resolution: int) -> None:
         network, pattern = outcomes.network, outcomes.network.scenarios.pattern
@@ -153,39 +167,48 @@ class _Profits:
         """Find the distributions, down to a profit of `lowest`."""
         keeps = len(self._incomes) * self._points * resolution <= 4 * _MOST_CELLS
         reach = pd.Series(self.best - lowest).groupby(self._which).max()
-        found = [
+        distributions = [
             each.distribution(far, resolution, keeps)
             for each, far in zip(self._incomes, reach, strict=True)
         ]
-        self._first = np.cumsum([0, *(len(values) for values, _ in found)])
-        # Complex numbers sort by their real part first, so one search serves every distribution.
-        self._keys = np.concatenate([k + 1j * values for k, (values, _) in enumerate(found)])
-        self._mass = np.concatenate([np.cumsum(chances) for _, chances in found])
-        self._moment = np.concatenate([np.cumsum(values * chances) for values, chances in found])
+        self._first = np.cumsum([0, *(len(values) for values, _ in distributions)])
+        # Each key has its distribution's number as real part and a loss as imaginary part. Complex
+        # numbers sort by real part first, so one binary search serves every distribution.
+        self._keys = np.concatenate(
+            [k + 1j * values for k, (values, _) in enumerate(distributions)]
+        )
+        self._mass = np.concatenate([np.cumsum(chances) for _, chances in distributions])
+        self._moment = np.concatenate(
+            [np.cumsum(values * chances) for values, chances in distributions]
+        )
 
     def shortfall(self, threshold: float) -> tuple[Array, Array]:
+        """Each scenario's expected shortfall below `threshold`, and its probability of one."""
         count, room = self._count(threshold), self.best - threshold
         last = self._first[self._which] + count - 1
         mass, moment = self._mass[last] * (count > 0), self._moment[last] * (count > 0)
         return (self.mean_loss - moment - room * (1 - mass)).clip(min=0), 1 - mass
 
     def cuts(self, k: int, low: float, high: float) -> ShortfallCuts:
-        """For threshold `k`. Where a profit has an atom between the two, each side gets a cut."""
-        found, tails = [ShortfallCuts.none(self._points)], {}
-        for threshold, done in ((high, -1), (low, self._count(high))):
+        """The shortfall cuts for threshold `k`, whose optimum lies between `low` and `high`.
+
+        Where a scenario's profit has an atom between the two, each side of the atom gets a cut.
+        """
+        parts, tails = [ShortfallCuts.none(self._points)], {}
+        for threshold, already_cut in ((high, -1), (low, self._count(high))):
             count, (shortfall, chance) = self._count(threshold), self.shortfall(threshold)
             is_wanted = (chance > _NEGLIGIBLE) | (shortfall > _NEGLIGIBLE * self.mean_loss)
             is_wanted &= (chance < 1 - _NEGLIGIBLE) & (self.mean_loss > 0)
-            for row in np.flatnonzero(is_wanted & (count != done)):
+            for row in np.flatnonzero(is_wanted & (count != already_cut)):
                 if (key := (self._which[row], count[row])) not in tails:
                     tails[key] = self._incomes[key[0]].tail(key[1])
                 if tails[key].chance > 0:
-                    found.append(
+                    parts.append(
                         ShortfallCuts(
                             *(np.array([each]) for each in (row, k, *vars(tails[key]).values()))
                         )
                     )
-        return ShortfallCuts.stack(found)
+        return ShortfallCuts.stack(parts)
 
     def _count(self, threshold: float) -> Array:
         """For each scenario, how many of its losses leave a profit of at least `threshold`."""
@@ -195,26 +218,36 @@ class _Profits:
 
 @dataclass(frozen=True)
 class _PlanMeasure:
+    """A utility and an ambiguity set applied to one plan, with the search for its thresholds."""
+
     outcomes: Outcomes
     utility: Utility
     ambiguity: Ambiguity
 
     def lowest_threshold(self, best: Array, mean_loss: Array) -> float:
-        """By Markov's inequality, no scenario falls below this as often as the tail is likely."""
+        """A lower bound on every optimal threshold.
+
+        By Markov's inequality, no scenario's profit falls below this bound with a probability
+        greater than that of the smallest tail.
+        """
         if (known := self._known_thresholds()) is not None:
             return float(known.min())
         rarest = (self.utility.on_threshold / self.utility.on_shortfall).min()
         return float((best - mean_loss / rarest).min())
 
     def by_cuts(self, cuts: ShortfallCuts) -> list[Shortfall]:
-        """For each threshold. The empty event and the sure one are cuts of every scenario."""
+        """For each threshold, the lower bound on expected shortfall that the cuts give.
+
+        Every scenario also has the cuts of the empty event and of the sure event, which are zero
+        and the threshold less the expected profit.
+        """
         profit, earned = self.outcomes.profit, over_events(self.outcomes, cuts)
         every = np.arange(len(profit))
 
-        def shortfall(own: Array, threshold: float) -> tuple[Array, Array]:
-            row = np.concatenate([every, every, cuts.scenario[own]])
-            slope = np.concatenate([0 * profit, 0 * profit + 1, cuts.chance[own]])
-            height = slope * threshold - np.concatenate([0 * profit, profit, earned[own]])
+        def shortfall(is_selected: Array, threshold: float) -> tuple[Array, Array]:
+            row = np.concatenate([every, every, cuts.scenario[is_selected]])
+            slope = np.concatenate([0 * profit, 0 * profit + 1, cuts.chance[is_selected]])
+            height = slope * threshold - np.concatenate([0 * profit, profit, earned[is_selected]])
             highest = np.lexsort([height, row])[np.cumsum(np.bincount(row)) - 1]
             return height[highest], slope[highest]
 
@@ -225,7 +258,10 @@ class _PlanMeasure:
     def maximum(
         self, shortfalls: Sequence[Shortfall], span: tuple[float, float]
     ) -> tuple[float, Array, Array]:
-        """The measure, the worst probabilities, and two numbers around each best threshold."""
+        """Maximise the utility over its thresholds, by bisection on the slope within `span`.
+
+        Returns the value, the worst-case probabilities, and an interval around each best threshold.
+        """
         utility, known = self.utility, self._known_thresholds()
         thresholds = np.full(len(shortfalls), span[0]) if known is None else known
         brackets = np.column_stack([thresholds, thresholds])
@@ -252,6 +288,7 @@ class _PlanMeasure:
         return self.outcomes.network.scenarios.probability
 
     def _known_thresholds(self) -> Array | None:
+        """The thresholds if they are given or are the worst-case mean, or None if they are free."""
         if self.utility.thresholds is not None or not self.utility.is_about_mean:
             return self.utility.thresholds
         profit = self.outcomes.profit
@@ -265,8 +302,8 @@ def measured(problem: DesignProblem, outcomes: Outcomes) -> tuple[float, Array]:
     if not problem.is_realised:
         return risk.assess(risk.counted(outcomes.profit, nominal, ambiguity), nominal, ambiguity)
     if (utility := problem.utility) is not None:
-        found = Valuer(utility, ambiguity).within(outcomes, _ACCURACY)
-        return found.value, found.worst
+        valuation = Valuer(utility, ambiguity).within(outcomes, _ACCURACY)
+        return valuation.value, valuation.worst
     if isinstance(risk, WorstCase):
         return risk.assess(least_profits(outcomes), nominal, ambiguity)
     demand = listed_demand(problem, network)
@@ -290,12 +327,12 @@ def least_profits(outcomes: Outcomes) -> Array:
 def draws_demand(problem: DesignProblem) -> bool:
     """Whether the measure can be taken only over draws of demand."""
     is_exact = problem.utility is not None or isinstance(problem.risk, WorstCase)
-    return problem.is_realised and not is_exact and _whole_history(problem.network) is None
+    return problem.is_realised and not is_exact and _complete_history(problem.network) is None
 
 
 def listed_demand(problem: DesignProblem, network: Structure) -> Array:
-    """Scenarios by equally likely cases by points: the dates of a history, or else draws."""
-    if (history := _whole_history(network)) is not None:
+    """Equally likely demands, as scenarios by cases by points: a dated history, or else draws."""
+    if (history := _complete_history(network)) is not None:
         return history
     pattern, points = network.scenarios.pattern, len(network.markets)
     count = int(np.clip(problem.terms // (len(pattern) * points), _FEWEST_DRAWS, _MOST_DRAWS))
@@ -303,8 +340,8 @@ def listed_demand(problem: DesignProblem, network: Structure) -> Array:
     return drawn.reshape(len(pattern), count, points)
 
 
-def _whole_history(network: Structure) -> Array | None:
-    """Scenarios by dates by points, if one date settles all demand."""
+def _complete_history(network: Structure) -> Array | None:
+    """Demand as scenarios by dates by points, or None unless a date determines all of it."""
     markets, pattern, history = network.markets, network.scenarios.pattern, dated_history(network)
     is_dated = markets.is_sampled[pattern] & ~np.isnan(history[0])
     if len(network.periods) > 1 or (markets.is_uncertain[pattern] & ~is_dated).any():

@@ -26,9 +26,10 @@ from robustsc.solvers.core.certificate import Certificate, certify
 
 @dataclass(frozen=True)
 class Solution:
-    """What a method returns. The certificate is in units of money and maximises profit.
+    """What a method returns. The certificate is for maximising profit, in the `money_unit`.
 
-    A method that has had to work out `measured` for its plan gives it, so that it is done once.
+    `measured` is the plan's value under the measure, with the worst-case probabilities. A method
+    that has already computed these passes them on, so that they are not computed twice.
     """
 
     certificate: Certificate
@@ -62,7 +63,7 @@ def design_of(
     started: float,
     **more: Any,
 ) -> Design:
-    """The certificate sets the plan's exact value against the method's bound."""
+    """The `Design` for a solution, certified by the plan's exact value and the method's bound."""
     raw, sign, money = found.certificate, problem.structure.sign, problem.structure.money_unit
     bound = _true_bound(problem, raw)
     bound = None if bound is None else sign * bound
@@ -75,8 +76,10 @@ def design_of(
     }
     if problem.network.ambiguous is not None:
         settings["demand"] = repr(problem.network.ambiguous.within)
-    if (own := settings_of_measure(problem.as_planned(), _in_full)).items() - settings.items():
-        settings |= {PLANNED + name: each for name, each in own.items()}
+    if (
+        planning_settings := settings_of_measure(problem.as_planned(), _full_repr)
+    ).items() - settings.items():
+        settings |= {PLANNED + name: each for name, each in planning_settings.items()}
     if problem.given:
         settings["given"] = True
     sense = "profit" if sign > 0 else "cost"
@@ -113,8 +116,8 @@ def settings_of_measure(
     return settings
 
 
-def _in_full(described: Any) -> str:
-    """Its `repr`, unless that shortens or wraps a number, so that it can be built again."""
+def _full_repr(described: Any) -> str:
+    """A `repr` from which the object can be rebuilt, with NumPy values written as literals."""
     if not is_dataclass(described) or not re.search(r"np\.|array", text := repr(described)):
         return repr(described)
     values = {each.name: getattr(described, each.name) for each in fields_of(described)}
@@ -123,7 +126,12 @@ def _in_full(described: Any) -> str:
 
 
 def _true_bound(problem: DesignProblem, raw: Certificate) -> float | None:
-    """Chords understate profit, so a bound on their model is widened by the most that they can."""
+    """The method's bound on profit in the user's money, valid for the true model, or None.
+
+    Chords understate profit, so a bound on a model with chords is raised by their greatest error.
+    That correction is not valid if a requirement constrains profit or the measure is not
+    translation equivariant, and there is then no bound.
+    """
     structure, markets = problem.structure, problem.structure.markets
     if raw.bound is None:
         return None

@@ -10,9 +10,11 @@ from robustsc._checks import Array, distribution
 from robustsc.ambiguity import WassersteinBall
 from robustsc.network.data.arrays.ambiguous_demand import AmbiguousDemand
 
-# Where demand has no limit, the worst case can be a vanishing chance of an endless demand. This
-# multiple of demand stands for that, and its inverse is the relative error.
+# Where demand has no upper limit, the worst case can be a vanishing probability of an infinite
+# demand. This multiple of the demand's scale stands for infinity, and its inverse is the relative
+# error of doing so.
 _FAR = 1e10
+# The number of bisection steps on the logarithm of the transport price, in `_transported`.
 _BISECTIONS = 52
 
 
@@ -47,7 +49,11 @@ def worst_sales(ambiguous: AmbiguousDemand, loss: Loss) -> tuple[Array, Array]:
 
 
 def _three_points(mean: Array, mad: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The ends and the mean are the worst for every convex loss (Ben-Tal and Hochman, 1972)."""
+    """The worst outcomes and their probabilities, for a given mean and mean absolute deviation.
+
+    The distribution on the two ends and the mean is the worst for every convex loss (Ben-Tal and
+    Hochman, 1972).
+    """
     below, above = mean - low, high - mean
     half = np.minimum(mad / 2, _ratio(below * above, below + above))
     down, up = _ratio(half, below), _ratio(half, above)
@@ -57,7 +63,10 @@ def _three_points(mean: Array, mad: Array, low: Array, high: Array) -> tuple[Arr
 def _two_points(
     mean: Array, variance: Array, low: Array, high: Array, quantity: Array
 ) -> tuple[Array, Array]:
-    """Scarf's (1958) two points, equally far from the quantity unless an end is in the way."""
+    """The worst outcomes and their probabilities, for a given mean and variance (Scarf, 1958).
+
+    The two outcomes are equally far from `quantity`, unless an end of the support is in the way.
+    """
     variance, excess = np.minimum(variance, (mean - low) * (high - mean)), quantity - mean
     reach = np.sqrt(variance + excess**2)
     fall = np.where(excess > 0, _ratio(variance, reach + excess), reach - excess)
@@ -76,40 +85,46 @@ def _transported(
     norm: float,
     radius: float,
 ) -> tuple[Array, Array]:
-    """Each sample moves to where its loss, less a price for distance, is greatest.
+    """The worst outcomes and their probabilities in a Wasserstein ball, by bisection on its dual.
 
-    The mean distance falls as that price rises. The worst distribution mixes the moves on either
-    side of the price at which it passes the radius (Gao and Kleywegt, 2023).
+    At a given price for distance, `move` takes each sample to where its loss, less the cost of
+    getting there, is greatest. The mean distance falls as the price rises. The worst distribution
+    mixes the moves on either side of the price at which that distance equals the radius (Gao and
+    Kleywegt, 2023).
     """
 
     def distance(outcomes: Array) -> float:
         return weights @ np.linalg.norm(outcomes - samples, norm, axis=1)
 
-    dear = 2 * (np.abs(loss.margin) + loss.shortage_cost).sum()
-    if not dear or not radius:
+    high_price = 2 * (np.abs(loss.margin) + loss.shortage_cost).sum()
+    if not high_price or not radius:
         return samples, weights[:, None]
-    cheap = 1e-18 * dear
-    near, far = samples, move(cheap)
+    low_price = 1e-18 * high_price
+    near, far = samples, move(low_price)
     if distance(far) <= radius:
         return far, weights[:, None]
     for _ in range(_BISECTIONS):
-        price = np.sqrt(cheap * dear)
+        price = np.sqrt(low_price * high_price)
         if distance(moved := move(price)) > radius:
-            cheap, far = price, moved
+            low_price, far = price, moved
         else:
-            dear, near = price, moved
+            high_price, near = price, moved
     share = (radius - distance(near)) / (distance(far) - distance(near))
     return np.vstack([near, far]), np.append((1 - share) * weights, share * weights)[:, None]
 
 
 def _move_in_1_norm(loss: Loss, samples: Array, low: Array, high: Array, price: float) -> Array:
-    """Each entry stays, or goes to an end."""
+    """Each sample's best move under the 1-norm: every entry stays, or goes to a support's end."""
     options = np.array(np.broadcast_arrays(samples, low, high))
     return _best(options, loss(options) - price * np.abs(options - samples))
 
 
 def _move_in_max_norm(loss: Loss, samples: Array, low: Array, high: Array, price: float) -> Array:
-    """All entries go equally far, up or down, and the best distance takes one of them to an end."""
+    """Each sample's best move under the maximum norm.
+
+    All entries may move equally far, up or down, and the best distance is zero or takes one of them
+    to an end of its support.
+    """
     steps = np.vstack([np.zeros(len(samples)), (samples - low).T, (high - samples).T])[..., None]
     sides = np.array([samples + way * steps for way in (0, -1, 1)]).clip(low, high)
     options = _best(sides, loss(sides))
@@ -117,10 +132,12 @@ def _move_in_max_norm(loss: Loss, samples: Array, low: Array, high: Array, price
 
 
 def _move_in_2_norm(loss: Loss, samples: Array, low: Array, high: Array, price: float) -> Array:
-    """For each choice of the points that are short, the loss is linear with some slopes.
+    """Each sample's best move under the 2-norm, by enumerating which points are short.
 
-    The best move is t × slopes, cut off at the ends, where its length is t × price. The entries
-    reach their ends in a known order, and t is the least that any number of them gives.
+    For each such choice the loss is linear, with some slopes. The best move is then t × slopes,
+    clipped to the support, with t such that the move's length is t × price. The entries reach their
+    ends in a known order, so t is computed for each number of clipped entries, and the least is
+    taken.
     """
     count = samples.shape[1]
     is_short = np.arange(2**count)[:, None, None] >> np.arange(count) & 1
@@ -141,7 +158,7 @@ _MOVES = {1: _move_in_1_norm, 2: _move_in_2_norm, np.inf: _move_in_max_norm}
 
 
 def _best(options: Array, gains: Array) -> Array:
-    """Along the first axis; of equal ones, the first."""
+    """The option with the greatest gain along the first axis, or the first of those that tie."""
     return np.take_along_axis(options, gains.argmax(axis=0)[None], 0)[0]
 
 
