@@ -252,7 +252,7 @@ def _search(
     follower_ids = {variable.id for variable in follower.own}
     stated = linearised(leader, follower) if follower.prices else leader
     scaled_leader = without_products(stated, follower.own, follower.units)
-    decisions = [follower.units.twin(v) for v in variables if v.id not in follower_ids]
+    decisions = [follower.units.scaled_copy(v) for v in variables if v.id not in follower_ids]
     rows = [*scaled_leader.constraints, *follower.feasibility()]
     # A leader's variable may occur only in terms that were dropped from the follower's objective. A
     # trivial row keeps it in the problem, so that it gets a value.

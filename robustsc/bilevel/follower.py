@@ -98,7 +98,7 @@ class Follower:
         is_free = np.arange(max(matrix.shape[0], 1)) < self.equalities
         self.multipliers = cp.Variable(len(is_free), bounds=[np.where(is_free, -np.inf, 0), np.inf])
         self.z = cp.Variable(matrix.shape[1])
-        self.given = flat([*map(self.units.twin, self.linking), cp.Constant([1.0])])
+        self.given = flat([*map(self.units.scaled_copy, self.linking), cp.Constant([1.0])])
         self.slack = self.limit @ self.given - self.matrix @ self.z
         self.gradient = self.curvature @ self.z + self.cost @ self.given
 
@@ -144,7 +144,7 @@ class Follower:
         rows = [self.gradient + (self.matrix.T @ multipliers if self.matrix.shape[0] else 0) == 0]
         for price, weights in self.prices.items():
             in_units = weights.T / self.units.sizes.get(price, 1.0)
-            rows.append(flat([self.units.twin(price)]) == in_units @ multipliers)
+            rows.append(flat([self.units.scaled_copy(price)]) == in_units @ multipliers)
         return multipliers, rows
 
     def is_settled(self, status: str) -> bool:
@@ -165,7 +165,7 @@ class Follower:
         """
         is_equal = np.arange(len(self.far)) < self.equalities
         others = np.flatnonzero(is_kept & ~is_equal)
-        rows = [self.z[self.columns] == flat(list(map(self.units.twin, self.own)))]
+        rows = [self.z[self.columns] == flat(list(map(self.units.scaled_copy, self.own)))]
         rows += [self.matrix[is_equal] @ self.z == limits[is_equal]] if self.equalities else []
         return rows + ([self.matrix[others] @ self.z <= limits[others]] if others.size else [])
 

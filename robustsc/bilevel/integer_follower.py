@@ -54,7 +54,7 @@ class IntegerBilevel:
         variable there.
     matrix, limit
         The follower's rows other than bounds: matrix @ z ≤ limit @ x̄, with equality in some.
-    alone
+    follower_program
         The follower's program in the columns z only. It has its bounds, and `follower_at` sets its
         costs and limits.
     """
@@ -95,15 +95,15 @@ class IntegerBilevel:
 
         low, high, integer = program.lower.copy(), program.upper.copy(), program.integer.copy()
         low[self.z], high[self.z], integer[self.z] = (
-            self.alone.lower,
-            self.alone.upper,
+            self.follower_program.lower,
+            self.follower_program.upper,
             data.is_integer,
         )
         low[self.spare] = high[self.spare] = 0
         self.leader = replace(program, lower=low, upper=high, integer=integer)
         rows = self.placed(self.matrix, self.z) - self.placed(self.limit[:, :-1], self.x)
         constants = self.limit[:, [-1]].toarray().ravel()
-        self.joint = self.leader.with_rows(Rows(rows, constants, self.alone.rows.equal))
+        self.joint = self.leader.with_rows(Rows(rows, constants, self.follower_program.rows.equal))
         self.label = choose_solvers(self.joint, solver).label
 
     def placed(self, matrix: Array | sp.sparray, columns: Array) -> sp.csr_array:
@@ -134,10 +134,14 @@ class IntegerBilevel:
         # The costs are scaled so that a unit step of any integer column, or crossing the range of
         # any continuous one, changes the objective by about one or more, well above a solver's
         # tolerance.
-        span = self.alone.upper - self.alone.lower
-        worths = np.abs(cost) * np.where(self.alone.integer | np.isinf(span), 1, span.clip(min=1))
+        span = self.follower_program.upper - self.follower_program.lower
+        worths = np.abs(cost) * np.where(
+            self.follower_program.integer | np.isinf(span), 1, span.clip(min=1)
+        )
         cost = cost / power_of_two(worths[cost != 0].min(initial=2.0**60))
-        return replace(self.alone, cost=cost, rows=replace(self.alone.rows, limit=limit))
+        return replace(
+            self.follower_program, cost=cost, rows=replace(self.follower_program.rows, limit=limit)
+        )
 
     def ranges(self, settings: Settings) -> tuple[Array, Array]:
         """Integer lower and upper bounds on x, from propagation and, where needed, from LPs.
@@ -166,7 +170,7 @@ class IntegerBilevel:
         return self.compiled.columns(variable).ravel(order="F")
 
     def _read_rows(self, data: FollowerMatrices, limit: sp.csr_array) -> None:
-        """Set `alone`, `matrix` and `limit` from the follower's rows."""
+        """Set `follower_program`, `matrix` and `limit` from the follower's rows."""
         is_equal = np.arange(data.matrix.shape[0]) < data.equalities
         rows = Rows(data.matrix, limit[:, [-1]].toarray().ravel(), is_equal)
         stated = Program.linear(np.zeros(len(data.is_integer)), rows, integer=data.is_integer)
@@ -176,7 +180,9 @@ class IntegerBilevel:
         row_sizes = abs(bounded.rows.matrix).max(axis=1).toarray().ravel()
         factors = 1 / power_of_two(np.where(row_sizes > 0, row_sizes, 1)).clip(max=1)
         self.matrix, self.limit = (scaled(m[kept], factors, 1.0) for m in (data.matrix, limit))
-        self.alone = replace(bounded, rows=Rows(self.matrix, np.zeros(len(kept)), is_equal[kept]))
+        self.follower_program = replace(
+            bounded, rows=Rows(self.matrix, np.zeros(len(kept)), is_equal[kept])
+        )
 
     def _refuse(self, is_at_fault: Array, fault: str) -> None:
         if is_at_fault.any():

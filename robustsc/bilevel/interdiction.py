@@ -61,7 +61,7 @@ class Interdiction:
 
 def recognised(game: IntegerBilevel) -> Interdiction | None:
     """The interdiction structure of `game`, or None if it is not an interdiction problem."""
-    leader, alone = game.leader, game.alone
+    leader, alone = game.leader, game.follower_program
     if not len(game.x) or game.cost[:, :-1].count_nonzero() or leader.products.size:
         return None
     is_binary = (leader.lower[game.x] >= 0).all() and (leader.upper[game.x] <= 1).all()

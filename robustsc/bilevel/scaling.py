@@ -36,7 +36,7 @@ _ORDINARY = 32
 class BilevelScaling:
     """The substitution of each variable by its unit times a scaled copy, which the solver sees.
 
-    `sizes` holds the units, and `twin` gives the scaled copies.
+    `sizes` holds the units, and `scaled_copy` gives the scaled copies.
     """
 
     def __init__(self, sizes: Mapping[cp.Variable, float], own: Sequence[cp.Variable]) -> None:
@@ -58,7 +58,7 @@ class BilevelScaling:
         """A typical magnitude of `variable`: its unit, or else an estimate from its bounds."""
         return self.sizes.get(variable) or rounded(_typical(_reach(*bounds_of(variable))))
 
-    def twin(self, variable: cp.Variable) -> cp.Variable:
+    def scaled_copy(self, variable: cp.Variable) -> cp.Variable:
         """The scaled copy of `variable`, or the variable itself if it has none."""
         return self._scaled_copies.get(variable, variable)
 

@@ -60,7 +60,7 @@ class _ValueFunctionSearch:
         # bound cannot exceed it.
         self.closed = math.inf
         # Regions are built from the rows whose limit the leader moves. An equality counts as two.
-        equal = game.alone.rows.equal
+        equal = game.follower_program.rows.equal
         matrix, limit = (sp.vstack([m, -m[equal]], format="csr") for m in (game.matrix, game.limit))
         moved = np.flatnonzero(abs(limit[:, :-1]).sum(axis=1))
         self.matrix, self.limit = matrix[moved], limit[moved].toarray()

@@ -21,9 +21,9 @@ from robustsc.cli.options import (
     numbers,
     out_folder,
     parallel,
-    played,
     require_replaceable,
     requirements,
+    solve_game,
     solving,
     solving_or_playing,
     tell,
@@ -157,7 +157,7 @@ def design(
         if path:
             require_replaceable(path, option)
     if not isinstance(network, rs.Network):
-        result = played(network, options)
+        result = solve_game(network, options)
     elif (result := _solve_or_export(network, export, **for_network(options))) is None:
         return
     from robustsc.report.pages.html import folder_writers

@@ -259,7 +259,7 @@ def for_network(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in _FOR_GAMES}
 
 
-def played(game: Any, options: dict[str, Any]) -> Any:
+def solve_game(game: Any, options: dict[str, Any]) -> Any:
     """Solve a game and return its result.
 
     Only the options that the user gave are passed on, so that the game keeps its own defaults.

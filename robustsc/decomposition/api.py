@@ -143,14 +143,14 @@ def _by_benders(
         units.first_stage(first),
         [replace(block, recourse=units.recourse(block.recourse)) for block in blocks],
         recourse_variables,
-        scenarios.risk.in_units(units.money),
+        scenarios.risk.in_units(units.objective_unit),
         scenarios.probabilities,
         scenarios.ambiguity,
-        settings.scaled(units.money),
+        settings.scaled(units.objective_unit),
         jobs,
         scheduler,
     )
-    solution = solution.times(units.money)
+    solution = solution.times(units.objective_unit)
     if solution.values is None or solution.points is None:
         return TwoStageResult(solution.certificate, history=solution.history)
     parts = np.split(

@@ -83,9 +83,9 @@ class CappedProgram:
     ----------
     program
         The relaxation with the capped costs.
-    money
+    objective_unit
         The objective unit: the objective of `program` times this is in the original scale.
-    cut
+    capped_columns
         The indices of the columns whose costs are capped.
     cheapest
         For each capped column, the bound at which it costs least. The offset of `program` makes the
@@ -93,23 +93,23 @@ class CappedProgram:
     """
 
     program: Program
-    money: float
-    cut: Array
+    objective_unit: float
+    capped_columns: Array
     cheapest: Array
 
     @classmethod
-    def of(cls, program: Program, money: float, cap: float = CAP) -> Self:
-        """Divide the objective by the unit `money`, and cap the sizes of its costs at `cap`."""
-        cost = program.cost / money
+    def of(cls, program: Program, objective_unit: float, cap: float = CAP) -> Self:
+        """Divide the objective by `objective_unit`, and cap the sizes of its costs at `cap`."""
+        cost = program.cost / objective_unit
         cut = np.flatnonzero((np.abs(cost) > cap) & can_be_capped(program))
         cheapest, capped = _cheapest(program)[cut], cost.copy()
         capped[cut] = cap * np.sign(cost[cut])
-        offset = program.offset / money + float((cost - capped)[cut] @ cheapest)
-        return cls(replace(program, cost=capped, offset=offset), money, cut, cheapest)
+        offset = program.offset / objective_unit + float((cost - capped)[cut] @ cheapest)
+        return cls(replace(program, cost=capped, offset=offset), objective_unit, cut, cheapest)
 
     def is_paid_by(self, x: Array) -> bool:
         """Whether `x` pays a capped cost, by moving a capped column off its cheapest bound."""
-        return bool((np.abs(x[self.cut] - self.cheapest) > _NOISE).any())
+        return bool((np.abs(x[self.capped_columns] - self.cheapest) > _NOISE).any())
 
     def without_noise(self, x: Array) -> Array:
         """A copy of `x` with each capped column exactly at its cheapest bound.
@@ -118,7 +118,7 @@ class CappedProgram:
         rounding in those columns into a large error in the objective.
         """
         x = x.copy()
-        x[self.cut] = self.cheapest
+        x[self.capped_columns] = self.cheapest
         return x
 
     def restricted(self) -> Program:
@@ -149,7 +149,7 @@ def ordinary_size(values: Array) -> float:
     return typical(ordinary_sizes(values))
 
 
-def least_money(ordinary: float, *programs: Program) -> float:
+def least_objective_unit(ordinary: float, *programs: Program) -> float:
     """The smallest objective unit that suits the `programs`.
 
     This is the `ordinary` unit, unless a cost that cannot be capped would be more than about `CAP`

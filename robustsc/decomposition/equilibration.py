@@ -39,7 +39,7 @@ class Equilibration:
         The unit of each column and each row of the first stage.
     columns, rows
         The unit of each column and each row of the recourse.
-    money
+    objective_unit
         The objective unit, which both stages share.
     """
 
@@ -47,7 +47,7 @@ class Equilibration:
     plan_rows: Array
     columns: Array
     rows: Array
-    money: float
+    objective_unit: float
 
     @classmethod
     def over_scenarios(cls, first: FirstStage, recourse: Recourse, data: Array) -> Self:
@@ -71,7 +71,7 @@ class Equilibration:
             np.maximum.at(greatest, moves.row, moves.data)
             return np.abs(data_map @ center) + greatest
 
-        return replace(cls._of(first, recourse, sizes), money=1.0)
+        return replace(cls._of(first, recourse, sizes), objective_unit=1.0)
 
     @classmethod
     def _of(
@@ -109,7 +109,9 @@ class Equilibration:
         """A copy of the first stage in these units."""
         restated = copy.copy(first)
         restated.units = self.plan_columns
-        restated.program = first.program.in_units(self.plan_rows, self.plan_columns, self.money)
+        restated.program = first.program.in_units(
+            self.plan_rows, self.plan_columns, self.objective_unit
+        )
         return restated
 
     def recourse(self, recourse: Recourse) -> Recourse:
@@ -118,12 +120,14 @@ class Equilibration:
         link_factors = self.plan_columns[links.columns] / self.rows[links.rows]
         return replace(
             recourse,
-            program=recourse.program.in_units(self.rows, self.columns, self.money),
+            program=recourse.program.in_units(self.rows, self.columns, self.objective_unit),
             limit=scaled(recourse.limit, 1 / self.rows, 1.0),
             technology=replace(links, values=scaled(links.values, link_factors, 1.0)),
-            cost=scaled(recourse.cost, self.columns / self.money, 1.0),
-            carried=scaled(recourse.carried, self.plan_columns / self.money, 1.0),
-            offset=recourse.offset / self.money,
+            cost=scaled(recourse.cost, self.columns / self.objective_unit, 1.0),
+            first_stage_cost=scaled(
+                recourse.first_stage_cost, self.plan_columns / self.objective_unit, 1.0
+            ),
+            offset=recourse.offset / self.objective_unit,
         )
 
 

@@ -22,7 +22,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import written_variables
 from robustsc.solvers.cvxpy_bridge.last_check import (
     conditions_of,
     first_broken,
-    is_worth,
+    has_objective_value,
     without_plan,
     without_proof,
     without_value,
@@ -73,7 +73,9 @@ def checked_in_scenarios(
     for k in np.argsort(values)[ranks]:
         if (broken := first_broken(conditions, given(k))) is not None:
             return without_plan(certificate, broken), values
-        agrees &= is_worth(problem.objective, values[k], given(k), or_better=not is_exact, gap=gap)
+        agrees &= has_objective_value(
+            problem.objective, values[k], given(k), or_better=not is_exact, gap=gap
+        )
     if agrees and is_exact:
         return certificate, values
     values = np.array([value_in(k) for k in range(len(values))])
@@ -131,8 +133,10 @@ def checked_in_outcomes(
         if (broken := first_broken(conditions, outcome)) is not None:
             return without_plan(certificate, broken)
         compiled_value = first.sign * (first.program.value(x) + program.value(y))
-        agrees &= is_worth(whole.objective, compiled_value, outcome, or_better=not is_exact)
-        agrees &= is_worth(
+        agrees &= has_objective_value(
+            whole.objective, compiled_value, outcome, or_better=not is_exact
+        )
+        agrees &= has_objective_value(
             whole.objective, certificate.objective, outcome, or_better=True, gap=settings.gap
         )
     return certificate if agrees else without_value(certificate)

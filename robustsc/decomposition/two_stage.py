@@ -92,17 +92,19 @@ def require_stages(
 
 @dataclass(frozen=True)
 class Recourse:
-    """The second stage: min cost·y + carried·x + offset with rows @ y ≤ limit − technology @ x.
+    """The second stage, as matrices.
+
+    It minimises cost·y + first_stage_cost·x + offset subject to rows @ y ≤ limit − technology @ x.
 
     Here x is the first stage's columns and y the recourse's. The matrix of the rows is the same in
-    every scenario. `limit`, `technology`, `cost`, `carried` and `offset` are linear maps of a
-    scenario's data vector, whose last entry is a one that carries the constant terms.
+    every scenario. `limit`, `technology`, `cost`, `first_stage_cost` and `offset` are linear maps
+    of a scenario's data vector, whose last entry is a one that carries the constant terms.
 
     Attributes
     ----------
     program
         Holds what no scenario changes: the matrix of the rows, bounds, integrality and curves.
-    carried
+    first_stage_cost
         The cost coefficients of first-stage columns in the recourse's objective.
     columns
         By the id of each of the recourse's own cvxpy variables, its positions in y.
@@ -112,7 +114,7 @@ class Recourse:
     limit: sp.csr_array
     technology: Entries
     cost: sp.csr_array
-    carried: sp.csr_array
+    first_stage_cost: sp.csr_array
     offset: sp.csr_array
     columns: Mapping[int, Array]
 
@@ -187,7 +189,7 @@ class Recourse:
     @property
     def is_linked(self) -> Array:
         """Whether each first-stage column occurs in the recourse's rows or objective."""
-        entries, occurs = self.technology, abs(self.carried).sum(axis=1) > 0
+        entries, occurs = self.technology, abs(self.first_stage_cost).sum(axis=1) > 0
         occurs[entries.columns[abs(entries.values).sum(axis=1) > 0]] = True
         return occurs
 
@@ -209,14 +211,14 @@ class Recourse:
 
     def offset_at(self, x: Array) -> Array:
         """The part of the objective that does not depend on y, as a linear map of the data."""
-        return x @ self.carried + self.offset.toarray().ravel()
+        return x @ self.first_stage_cost + self.offset.toarray().ravel()
 
     def technology_in(self, data: Array) -> sp.csr_array:
         """The technology matrix of the scenario with these `data`."""
         entries = self.technology
         return sp.csr_array(
             (entries.values @ data, (entries.rows, entries.columns)),
-            (self.limit.shape[0], self.carried.shape[0]),
+            (self.limit.shape[0], self.first_stage_cost.shape[0]),
         )
 
 

@@ -130,7 +130,7 @@ class Without(Requirement):
         arcs = structure.arcs
         barred = np.where(arcs.is_pooled, "pooling" in self.strategies, "stock" in self.strategies)
         structure = replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
-        if not self.needs.listed_scenarios or structure.is_pulled:
+        if not self.needs.listed_scenarios or structure.is_demand_driven:
             return structure
         # To raise the caps, the calm scenario may have to make the flows of every other scenario
         # too, and store the goods. The bounds on flows must leave room for that weight.

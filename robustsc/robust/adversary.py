@@ -21,7 +21,7 @@ from robustsc.decomposition.cost_caps import ordinary_size
 from robustsc.decomposition.equilibration import Equilibration
 from robustsc.decomposition.two_stage import FirstStage, Recourse
 from robustsc.robust.regions import Region
-from robustsc.robust.second_stage import SecondStage, sides_of
+from robustsc.robust.second_stage import SecondStage, linear_constraints_of
 from robustsc.robust.uncertainty import Uncertainty
 from robustsc.sets import Polyhedron
 from robustsc.solvers.backends.highs import Highs
@@ -63,7 +63,7 @@ class VerticesAndRays:
         moves_lifted = abs(directions[uncertainty.is_lifted]).sum(axis=0) > 0
         moves_entry = abs(directions[~uncertainty.is_lifted]).sum(axis=0) > 0
         is_coupled, is_alone = is_used & region.is_coupled, moves_entry & ~region.is_coupled
-        sides = sides_of(region, is_coupled)
+        sides = linear_constraints_of(region, is_coupled)
         if (moves_lifted & is_coupled).any():
             raise NotUnderstoodError(
                 'method="exact" takes a Wasserstein ball in the 1-norm, or mean absolute '
@@ -118,7 +118,9 @@ class EventAdversary:
         self._units, self._recourse = units.plan_columns, with_certain_bounds(recourse)
         self._costs, self.unit = RecourseCosts(self._recourse), ordinary_size(recourse.program.cost)
 
-    def climb(self, x: Array, starts: list[Array], settings: Settings) -> tuple[Array, Array]:
+    def local_search(
+        self, x: Array, starts: list[Array], settings: Settings
+    ) -> tuple[Array, Array]:
         """Local search for expensive outcomes of the first stage `x`, from each event's `starts`.
 
         Each step solves the second stage and moves to the vertex that maximises the linearised

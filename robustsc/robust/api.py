@@ -63,7 +63,7 @@ def solve(
     settings = Settings.starting_now(time_limit, gap)
     one_of("method", method or "affine", ("static", "affine", "exact"))
     model = RobustModel(problem, uncertainty, adapt, risk)
-    if model.has_priced_maxima and not model.stages:
+    if model.has_uncertain_weight_on_maximum and not model.stages:
         # Without adaptive variables all methods solve the same problem, and only `exact` can handle
         # an uncertain number times a maximum of uncertain terms.
         method = "exact"

@@ -87,7 +87,7 @@ class EventMaster:
                 "its own"
             )
         if len(stages[0].prices):
-            stages = [stages[0].with_worst_prices(region, self.is_priced, first.columns)]
+            stages = [stages[0].with_dualised_costs(region, self.is_priced, first.columns)]
         in_costs = blocks_moving(region, np.concatenate([each.cost.datum for each in stages]))
         self.is_used = (in_rows | in_costs) & ~self.is_priced
         self._stages, self._corners = stages, VerticesAndRays.of(model.uncertainty, self.is_used)
@@ -199,7 +199,7 @@ class EventMaster:
     ) -> tuple[Array, Array]:
         """The costs and outcomes that local search reaches, by objective row and event."""
         starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known_outcomes]
-        results = [each.climb(x, starts, settings) for each in self._adversaries]
+        results = [each.local_search(x, starts, settings) for each in self._adversaries]
         return np.array([costs for costs, _ in results]), np.array([worst for _, worst in results])
 
     def _value(self, costs: Array) -> float:

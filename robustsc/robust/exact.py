@@ -19,7 +19,7 @@ from robustsc.robust.decision_rules import solve_with_rules
 from robustsc.robust.model import RobustModel
 from robustsc.robust.regions import ZERO
 from robustsc.robust.result import RobustResult, fixed, with_maxima
-from robustsc.robust.second_stage import SecondStage, require_two_stages, waiting_rows
+from robustsc.robust.second_stage import SecondStage, require_two_stages, second_stage_rows
 from robustsc.robust.worst_outcomes import worst_cases
 from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.settings import Settings
@@ -125,7 +125,7 @@ def solve_exactly(
         with suppress(NotUnderstoodError):
             certificate, static = solve_with_rules(model, False, solver, settings)
             return RobustResult(replace(certificate, method=_STATIC), model, static)
-    waiting = np.flatnonzero(waiting_rows(model, model.adaptive))
+    waiting = np.flatnonzero(second_stage_rows(model, model.adaptive))
     stage = SecondStage.of(model, waiting, model.varying_cost)
     require_two_stages(model, stage)
     if model.stages and not model.levels and not stage.rows.datum.any():

@@ -17,7 +17,7 @@ from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
 from robustsc.solvers.cvxpy_bridge.last_check import (
     conditions_of,
     first_broken,
-    is_worth,
+    has_objective_value,
     without_plan,
     without_value,
 )
@@ -63,7 +63,7 @@ def checked(
             values[k] = objective_of(problem)
         if (broken := first_broken(conditions, given(k))) is not None:
             return without_plan(certificate, broken)
-        agrees &= not np.isfinite(reformulated[k]) or is_worth(
+        agrees &= not np.isfinite(reformulated[k]) or has_objective_value(
             problem.objective, reformulated[k], given(k)
         )
 
@@ -80,7 +80,9 @@ def checked(
         # The excess over the certificate's objective is accepted as rounding if it lies within the
         # tolerance to which the objective can be evaluated in the worst outcome.
         without_excess = values[worst] - model.sign * excess
-        agrees &= is_worth(problem.objective, without_excess, given(worst), or_better=True)
+        agrees &= has_objective_value(
+            problem.objective, without_excess, given(worst), or_better=True
+        )
     if not agrees:
         return without_value(certificate)
     is_worst_case = not (uncertainty.is_ambiguous or model.stages) and settings.seconds_left

@@ -156,7 +156,7 @@ class RobustModel:
         )
 
     @property
-    def has_priced_maxima(self) -> bool:
+    def has_uncertain_weight_on_maximum(self) -> bool:
         """Whether an uncertain number multiplies an uncertain maximum in the objective."""
         cost = self.varying_cost
         return bool(cost.datum[np.isin(cost.column, self.maxima.owner)].any())

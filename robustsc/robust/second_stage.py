@@ -102,14 +102,14 @@ class SecondStage:
         halves = np.array_split(np.arange(count), 2)
         return np.hstack([self.solved(x[:, half], outcomes[half], settings) for half in halves])
 
-    def with_worst_prices(self, region: Region, is_priced: Array, columns: Columns) -> Self:
+    def with_dualised_costs(self, region: Region, is_priced: Array, columns: Columns) -> Self:
         """This stage with its uncertain costs dualised, so that it pays their worst case.
 
         `is_priced` marks the coordinates of z that move only the cost. The cost is bilinear in them
         and the recourse y, so max and min can be exchanged (von Neumann). LP duality then replaces
         them by multipliers μ: max {g·z : M z ≤ b} = min {b·μ : M'μ = g, μ ≥ 0}.
         """
-        sides = sides_of(region, is_priced)
+        sides = linear_constraints_of(region, is_priced)
         multipliers, unequal = columns.placeholders(len(sides)), np.flatnonzero(~sides.equal)
         cost, entries = self.cost, sp.coo_array(sides.matrix)
         moving = cost.where(cost.datum > 0)
@@ -132,7 +132,7 @@ class SecondStage:
         )
 
 
-def sides_of(region: Region, among: Array) -> Rows:
+def linear_constraints_of(region: Region, among: Array) -> Rows:
     """The linear rows and bounds on the coordinates `among`, in the region's first copy.
 
     `among` must mark entire blocks. A nonlinear cone in them is refused.
@@ -160,7 +160,7 @@ def blocks_moving(region: Region, data: Array) -> Array:
     return np.isin(block, block[moves > 0])
 
 
-def waiting_rows(model: RobustModel, waiting: Array) -> Array:
+def second_stage_rows(model: RobustModel, waiting: Array) -> Array:
     """Whether each constraint row holds a `waiting` column, if only within a maximum."""
     for maxima in model.reader.maxima:
         holds = maxima.pieces.has(np.isin(maxima.pieces.column, waiting))
@@ -181,7 +181,7 @@ def require_two_stages(model: RobustModel, stage: SecondStage) -> None:
             "the objective, and outside any maximum",
             *[
                 model.source_of(row)
-                for row in np.flatnonzero(waiting_rows(model, model.adaptive))[wrong[0] :][:1]
+                for row in np.flatnonzero(second_stage_rows(model, model.adaptive))[wrong[0] :][:1]
             ],
         )
     for each, sees_enough in zip(
@@ -201,12 +201,12 @@ def last_stage(model: RobustModel) -> SecondStage | None:
     Such columns can be optimised in each outcome without breaking nonanticipativity. Returns None
     if there are no such columns.
     """
-    at = np.flatnonzero(waiting_rows(model, model.adaptive))
+    at = np.flatnonzero(second_stage_rows(model, model.adaptive))
     are_last = _observe_all_relevant_data(model, SecondStage.of(model, at, model.varying_cost))
     if not any(are_last):
         return None
     columns = np.concatenate([each.columns for each in compress(model.stages, are_last)])
-    at = np.flatnonzero(waiting_rows(model, columns))
+    at = np.flatnonzero(second_stage_rows(model, columns))
     return SecondStage.of(model, at, model.varying_cost, columns)
 
 

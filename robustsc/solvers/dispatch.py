@@ -29,7 +29,7 @@ from robustsc.solvers.cvxpy_bridge.last_check import (
     conditions_of,
     described,
     first_broken,
-    is_worth,
+    has_objective_value,
 )
 from robustsc.solvers.cvxpy_bridge.leaves import clear_duals, publish
 from robustsc.solvers.cvxpy_bridge.reader import read
@@ -179,7 +179,7 @@ def _after_last_check(compiled: Compiled, outcome: Outcome) -> tuple[Outcome, fl
     if (
         is_worse
         and not any(each.is_optimistic for each in counterparts_in(problem.objective))
-        and not is_worth(problem.objective, claimed, or_better=True, gap=MISMATCH)
+        and not has_objective_value(problem.objective, claimed, or_better=True, gap=MISMATCH)
     ):
         cause = f"the objective as written is {objective:.10g}, not {claimed:.10g}"
         return replace(outcome, bound=-math.inf, cause=cause), objective

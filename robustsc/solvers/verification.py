@@ -175,8 +175,8 @@ class _Verifier:
         sizes = self.fitting.sizes(scaled.denoised(raw.x))
 
         def admits(point: Array) -> bool:
-            tolerances = 1e-8 * sizes.grounds, 1e-8 * sizes.cones
-            return program.admits(point, 1e-3 * sizes.grain, *tolerances)
+            tolerances = 1e-8 * sizes.row_reference, 1e-8 * sizes.cones
+            return program.admits(point, 1e-3 * sizes.column_resolution, *tolerances)
 
         if (point := next(filter(admits, (x, restored.x)), None)) is not None:
             has_dual_proof = raw.row_duals is not None and self.fitting.tightened is program

@@ -12,7 +12,7 @@ import pandas as pd
 from robustsc._checks import Array
 from robustsc.tables.cells import Cells, Context, Part, Parts
 from robustsc.tables.schema import DISTANCE, Table
-from robustsc.tables.unit_conversion import Stated, objection, require_agreement, times
+from robustsc.tables.unit_conversion import StatedUnit, objection, require_agreement, times
 from robustsc.tables.units import stated_in
 from robustsc.tables.unused import totals_in
 from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
@@ -20,7 +20,7 @@ from robustsc.tables.values import Numbers, Typed, out_of_range, read_texts
 
 def clean(
     schema: tuple[Table, ...], sheets: dict[str, list[Cells]], context: Context, decimal: str | None
-) -> tuple[Parts, list[Stated]]:
+) -> tuple[Parts, list[StatedUnit]]:
     """Parse all sheets. Returns each table's parts, and the units that their columns state."""
     pending = [_Cleaner(table, cells, context) for table in schema for cells in sheets[table.name]]
     parts: Parts = {table.name: [] for table in schema}
@@ -52,7 +52,7 @@ class _Cleaner:
             for label, heading in cells.headings.items()
             if heading.column and heading.column.kind != "text" and label in cells.frame
         }
-        self.stated: list[Stated] = []
+        self.stated: list[StatedUnit] = []
 
     @property
     def marks(self) -> set[str]:
@@ -133,7 +133,7 @@ class _Cleaner:
         is_mapped = self.cells.heading(label).is_unit_mapped
         texts = [units] if isinstance(units, str) else list(pd.unique(units))
         for text in texts:
-            rows, stated = is_given & (units == text), Stated(table, column, key, text)
+            rows, stated = is_given & (units == text), StatedUnit(table, column, key, text)
             if not text or not rows.any():
                 continue
             if cause := objection(stated, has_distance=distance is not None):
@@ -147,18 +147,18 @@ class _Cleaner:
                     table, column.name, f"it is in {text!r}, so it is multiplied by the distance"
                 )
         if not is_mapped:
-            for stated in (Stated(table, column, key, text) for text in sorted(typed.units)):
+            for stated in (StatedUnit(table, column, key, text) for text in sorted(typed.units)):
                 self.stated += [stated] * bool(stated.unit.currencies)
                 if stated.unit.currencies and column.measure == "quantity":
                     stated.ask("its cells are money, where a quantity belongs", self.faults)
             for shown in sorted(typed.formats):
-                self._judge_format(Stated(table, column, key, texts[0]), *shown)
+                self._judge_format(StatedUnit(table, column, key, texts[0]), *shown)
         if count := (is_given & ~np.isin(numbers.own, (1, 0.01 if column.is_share else 1))).sum():
             note = f"{count:,} of its cells state a multiple, and are read in full"
             self.faults.note(table, column.name, note)
         return values
 
-    def _judge_format(self, heading: Stated, label: str, is_scaled: bool) -> None:
+    def _judge_format(self, heading: StatedUnit, label: str, is_scaled: bool) -> None:
         """Add a fault if a column's number format casts doubt on the scale of its numbers.
 
         A cell's value is the number that it stores. The user must decide if the format shows 5 as
@@ -184,7 +184,7 @@ class _Cleaner:
             # the other units only in a column of money.
             self.stated += [shown] * bool(shown.text and not unit.doubt)
 
-    def _factor(self, stated: Stated, numbers: Numbers, rows: Array, is_mapped: bool) -> Array:
+    def _factor(self, stated: StatedUnit, numbers: Numbers, rows: Array, is_mapped: bool) -> Array:
         """The factor by which the heading's unit multiplies each of `rows`.
 
         A multiple that a cell states for itself is not applied a second time.

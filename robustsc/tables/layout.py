@@ -10,7 +10,7 @@ from pandas.api.types import is_scalar
 from robustsc.tables.cells import Context, Sheet
 from robustsc.tables.files.grid import MERGED, Grid, as_text, is_blank, require_within_limits
 from robustsc.tables.headings import match
-from robustsc.tables.mapping import OTHERS, Use
+from robustsc.tables.mapping import WILDCARD, Use
 from robustsc.tables.schema import Table
 from robustsc.tables.unused import is_numeric
 
@@ -105,7 +105,7 @@ def _is_matrix(
     sites = context.known(table.columns[1])
     if any(as_text(cell) in sites for cell in best) and len(named) > 1:
         return True
-    if context.mapping.of_heading(table, source, OTHERS):
+    if context.mapping.of_heading(table, source, WILDCARD):
         return True
     # A list whose headings are not recognised still shows itself by two sites in most of its rows.
     site_counts = [

@@ -18,7 +18,7 @@ from robustsc.tables.units import bracketed, unbracketed
 # Two right sides of a line: `IGNORE` leaves a sheet or column out, and `OPEN` is not yet answered.
 IGNORE, OPEN = "ignore", "?"
 # The wildcard heading, as in `Forecast.*`, which stands for all headings that name no column.
-OTHERS = "*"
+WILDCARD = "*"
 # The unit with which a user confirms that numbers are to be read as they stand, with no multiple.
 AS_TYPED = "as typed"
 

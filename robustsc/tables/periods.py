@@ -13,7 +13,7 @@ from robustsc.tables import vocabulary
 from robustsc.tables.cells import Cells, Certainty, Context, Sheet
 from robustsc.tables.files.grid import Shown, as_text, names_in, texts
 from robustsc.tables.headings import mapped, splits
-from robustsc.tables.mapping import IGNORE, OTHERS
+from robustsc.tables.mapping import IGNORE, WILDCARD
 from robustsc.tables.schema import Column, Table, simplified
 from robustsc.tables.units import bracketed, read_unit, unbracketed
 
@@ -45,7 +45,7 @@ def periods_across(
     }
     typed = {k: as_text(h) for k, h in enumerate(sheet.frame.columns) if k not in known}
     options = [table.column(name) for name in across.spans]
-    wildcard = mapped(table, sheet.source, OTHERS, context)
+    wildcard = mapped(table, sheet.source, WILDCARD, context)
     options = (
         [wildcard.column]
         if wildcard and wildcard.column and wildcard.column.kind != "text"
@@ -73,7 +73,7 @@ def periods_across(
     if inside is None:
         answers = {c.name: f"For the {c.name}" for c in options if c not in given}
         cause = "it has a column for each period, but does not say what they hold"
-        context.faults.ask(table.name, None, cause, f"{sheet.source}.{OTHERS}", answers)
+        context.faults.ask(table.name, None, cause, f"{sheet.source}.{WILDCARD}", answers)
     return inside or next(each for each in options if each not in given), labels
 
 

@@ -19,7 +19,7 @@ from robustsc.tables.faults import Faults, InputError
 from robustsc.tables.files.grid import as_text, names_in, texts
 from robustsc.tables.headings import choose_names, match
 from robustsc.tables.joins import is_lookup, joined
-from robustsc.tables.mapping import OTHERS, unheaded
+from robustsc.tables.mapping import WILDCARD, unheaded
 from robustsc.tables.schema import Column, Table
 from robustsc.tables.unused import is_numeric, is_total, judge_columns
 
@@ -141,7 +141,7 @@ def _require_structure(
                 _ask_for(table, column, cells, context)
     # Also stop if the headings of a wide table are unexplained (a question about `Sheet.*`), since
     # any further faults in that table would only follow from this one.
-    if len(faults) > before or any(key.endswith(OTHERS) for key in faults.questions):
+    if len(faults) > before or any(key.endswith(WILDCARD) for key in faults.questions):
         faults.raise_any()
 
 

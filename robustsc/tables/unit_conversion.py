@@ -41,7 +41,7 @@ _SCALABLE_MEASURES = (*_MEASURES_PER_PERIOD, "price", "rate", "usage", "content"
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedUnit:
     """A unit that the input states for a column, as `text`. `key` is the column's mapping name."""
 
     table: str
@@ -81,7 +81,7 @@ class Stated:
         faults.ask(self.table, self.column.name, cause, self.key, answers)
 
 
-def objection(stated: Stated, has_distance: bool) -> str:
+def objection(stated: StatedUnit, has_distance: bool) -> str:
     """The reason why a unit cannot be applied to its column, or "" if it can."""
     unit, column, measure = stated.unit, stated.column, stated.column.measure
     is_quantity = measure in ("quantity", "count", "periods")
@@ -122,7 +122,7 @@ def times(values: Array, factor: Array | float) -> Array:
     return np.where(factor == 1, values, exact)
 
 
-def require_agreement(stated: list[Stated], faults: Faults) -> None:
+def require_agreement(stated: list[StatedUnit], faults: Faults) -> None:
     """Add a fault where columns differ in currency, amount, time, period or distance.
 
     Only multiples are converted, so all other parts of the units must be the same throughout.
@@ -134,7 +134,7 @@ def require_agreement(stated: list[Stated], faults: Faults) -> None:
             faults.add(other.table, None, other.column.name, cause)
             break
 
-    def read(part: Callable[[Stated], str], *measures: str) -> list[tuple[Stated, str]]:
+    def read(part: Callable[[StatedUnit], str], *measures: str) -> list[tuple[StatedUnit, str]]:
         return [(e, part(e)) for e in stated if e.column.measure in measures and part(e)]
 
     counted = read(lambda each: each.unit.amount, "quantity")
@@ -238,7 +238,7 @@ def with_units_of_titles(table: Table, sheet: Sheet, cells: Cells, context: Cont
             heading_unit = read_unit(
                 min(np.ravel(cells.units.get(label, "")), default=""), column.is_money
             )
-            unit = (titled := Stated(table.name, column, cells.key(label), stated)).unit
+            unit = (titled := StatedUnit(table.name, column, cells.key(label), stated)).unit
             adds_period = (
                 unit.period and not heading_unit.period and column.measure in _MEASURES_PER_PERIOD
             )

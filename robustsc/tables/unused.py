@@ -18,7 +18,7 @@ from robustsc.tables import vocabulary
 from robustsc.tables.cells import Cells, Context
 from robustsc.tables.faults import misspelt
 from robustsc.tables.files.grid import UNCALCULATED, Shown, as_text, is_blank, names_in
-from robustsc.tables.mapping import IGNORE, OTHERS, unheaded
+from robustsc.tables.mapping import IGNORE, unheaded
 from robustsc.tables.schema import Column, Table, simplified
 from robustsc.tables.units import read_unit, stated_in, unbracketed
 from robustsc.tables.values import read_number
@@ -143,7 +143,7 @@ def _ask_about_column(
     ):
         answers = {name: f"If there is one for each {name}" for name in dict.fromkeys(across_names)}
         cause = "its columns of numbers are not known"
-        context.faults.ask(table.name, None, cause, f"{cells.source}.{OTHERS}", answers)
+        context.faults.ask(table.name, None, cause, f"{cells.source}.{WILDCARD}", answers)
 
 
 def is_total(name: str, others: Collection[str] = ()) -> bool:

@@ -10,7 +10,7 @@ from robustsc.tables import vocabulary
 from robustsc.tables.cells import Cells, Context, Heading, Sheet
 from robustsc.tables.files.grid import as_text, distinct, is_blank, names_in
 from robustsc.tables.headings import is_unit, mapped, splits
-from robustsc.tables.mapping import OTHERS, role_called
+from robustsc.tables.mapping import WILDCARD, role_called
 from robustsc.tables.periods import Labels, periods_across
 from robustsc.tables.schema import Column, Table, simplified
 from robustsc.tables.unit_conversion import with_units_of_titles
@@ -50,7 +50,7 @@ def find(table: Table, sheet: Sheet, side: int | None, context: Context) -> Top 
     if side is not None:
         return _sites_across(table, sheet, side, context)
     named = {heading.column.name for heading in sheet.headings if heading.column}
-    wildcard = mapped(table, sheet.source, OTHERS, context)
+    wildcard = mapped(table, sheet.source, WILDCARD, context)
     mapped_inside = (
         wildcard.column if wildcard and wildcard.column and wildcard.column.kind != "text" else None
     )
@@ -164,7 +164,7 @@ def _labels(
         cause = f"each of {', '.join(typed[k] for k in labels)} is a column and a {across.name}"
         answers = {across.name: f"For the {across.name}s"}
         cause += "; for the columns, map each to itself"
-        context.faults.ask(table.name, None, cause, f"{sheet.source}.{OTHERS}", answers)
+        context.faults.ask(table.name, None, cause, f"{sheet.source}.{WILDCARD}", answers)
     return {} if is_doubtful and len(labels) == 1 else labels
 
 
@@ -214,8 +214,8 @@ def melted(table: Table, sheet: Sheet, cells: Cells, top: Top, context: Context)
         frame[f"{name}+0"], cells.headings[f"{name}+0"] = frame[name], cells.headings[name]
         cells.units[f"{name}+0"] = cells.units[name]
     frame[top.across.name], frame[top.inside.name] = labels[columns], block[rows, columns]
-    wildcard = mapped(table, sheet.source, OTHERS, context)
-    inside = replace(wildcard or Heading(-1, OTHERS, None), column=top.inside)
+    wildcard = mapped(table, sheet.source, WILDCARD, context)
+    inside = replace(wildcard or Heading(-1, WILDCARD, None), column=top.inside)
     units = [
         inside.unit if inside.is_unit_mapped else together(heading_unit, sheet.below.get(position))
         for position, (_, heading_unit) in top.labels.items()
@@ -228,7 +228,7 @@ def melted(table: Table, sheet: Sheet, cells: Cells, top: Top, context: Context)
         _require_as_headed(table, cells, [sheet.source, *sheet.titles], context)
         note = f"it has a column of {top.inside.name} for each {top.across.name}"
         context.faults.note(table.name, "", note)
-        context.understood[sheet.source][OTHERS] = top.across.name
+        context.understood[sheet.source][WILDCARD] = top.across.name
         return cells
     if len(sheet.frame) and not len(rows):
         names = ", ".join(column.name for column in table.columns[:3])
@@ -324,5 +324,5 @@ def _is_transposed(table: Table, cells: Cells, corner: str, context: Context) ->
     if is_shared or (all(mapped_roles) and origin_roles != destination_roles):
         cause = f"its names fit either way round, and its corner {corner!r} does not say which"
         answers = {end.name: f"If the {end.name}s are along the top" for end in ends}
-        context.faults.ask(table.name, None, cause, f"{cells.source}.{OTHERS}", answers)
+        context.faults.ask(table.name, None, cause, f"{cells.source}.{WILDCARD}", answers)
     return False

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import robustsc as rs
 from robustsc.bilevel import kkt
-from robustsc.games.resellers.follower import Replies
+from robustsc.games.resellers.follower import LexicographicLP
 from robustsc.solvers.core.settings import Settings
 from tests.bilevel.contests import FAMILIES, MONEY, QUANTITIES, UNLIMITED, tolls
 
@@ -222,7 +222,7 @@ def test_with_no_time_nothing_is_claimed(method):
 def test_replies_stop_when_told():
     rng, decision, y = np.random.default_rng(0), cp.Variable(1), cp.Variable(30, nonneg=True)
     rows = [rng.random((30, 30)) @ y <= decision[0]]
-    replies = Replies(rows, decision, Settings.starting_now(0, 0))
+    replies = LexicographicLP(rows, decision, Settings.starting_now(0, 0))
     replies.set_profits({y: np.ones(30)}, {y: np.ones(30)})
     with pytest.raises(TimeoutError):
         replies.best(np.ones(1))

@@ -117,7 +117,7 @@ class Benders:
                 if not oracle.remove_caps():
                     break
             elif not self._raise_incumbent_caps():
-                self._branch(root.binding(), inside, may_trust=status == "solved")
+                self._branch(root.binding(), inside, may_use_scip=status == "solved")
                 break
         return None
 
@@ -226,14 +226,16 @@ class Benders:
             except RestartError:
                 if may_use_scip:
                     self.state.retract(proven)
-                    may_use_scip = Separation(self.oracle, inside, is_careful=False).scale != scale
+                    may_use_scip = (
+                        Separation(self.oracle, inside, has_safe_bounds=False).scale != scale
+                    )
 
     def _if_feasible(self, status: str, master: Program, inside: Array) -> str | None:
         """Return `status` if the model has a feasible plan, searching for one, and otherwise None.
 
         An improving ray proves that the model is unbounded only if the model is also feasible.
         """
-        separation = Separation(self.oracle, inside, is_careful=True, stops_at_a_plan=True)
+        separation = Separation(self.oracle, inside, has_safe_bounds=True, stops_at_a_plan=True)
         with suppress(RestartError):
             program = separation.scale.program(master.without_objective())
             if branch_and_bound(program, separation, self.settings) == math.inf:

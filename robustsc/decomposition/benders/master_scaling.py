@@ -36,12 +36,12 @@ class MasterScaling:
         excess = size / _LARGEST if math.isfinite(size) else 1.0
         return cls(_STEP ** math.ceil(math.log(max(excess, 1.0), _STEP)), first_cost)
 
-    def program(self, master: Program, dearest: float = math.inf) -> Program:
-        """The scaled master, relaxed by capping its costs at `dearest` and at `_STEEPEST` units."""
+    def program(self, master: Program, cost_cap: float = math.inf) -> Program:
+        """The scaled master, relaxed by capping its costs at `cost_cap` and `_STEEPEST` units."""
         restated = replace(
             master, cost=master.cost * self._columns(master.size), rows=self.rows(master.rows)
         )
-        return CappedProgram.of(restated, self.unit, min(dearest / self.unit, _STEEPEST)).program
+        return CappedProgram.of(restated, self.unit, min(cost_cap / self.unit, _STEEPEST)).program
 
     def rows(self, rows: Rows) -> Rows:
         """`rows` in the scaled master's units, with no coefficient larger than `_STEEPEST`."""

@@ -79,7 +79,7 @@ class Oracle:
         About how many nodes of the master can be solved in the time of one pass.
     levels
         Each scenario's level of `ScenarioCostCaps`, or None once the caps are removed.
-    guess
+    extrapolated_value
         The objective at the last point of `generate_cuts`, extrapolated to any unsolved scenarios.
     """
 
@@ -115,7 +115,7 @@ class Oracle:
         bundles = min(most, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
         self.width = first.size + bundles
-        self._no_rows, self.guess = Rows.stack([], self.width), math.inf
+        self._no_rows, self.extrapolated_value = Rows.stack([], self.width), math.inf
 
     @property
     def precision(self) -> float:
@@ -145,15 +145,15 @@ class Oracle:
         """Solve scenarios at `x`, pool their optimality cuts, and return any feasibility cuts.
 
         A cut may understate the cost by `error` or by `precision`, whichever is larger. The pass
-        stops after any batch that proves the objective at `x` to be at least `enough`, and `guess`
-        is then set to an estimate of what a full pass would have given. Scenarios that are
-        duplicates at `design`, a point close to `x`, share one solve.
+        stops after any batch that proves the objective at `x` to be at least `enough`, and
+        `extrapolated_value` is then set to an estimate of what a full pass would have given.
+        Scenarios that are duplicates at `design`, a point close to `x`, share one solve.
         """
         request = Request(x, max(error, self.precision), enough=enough, design=design)
         before = self._pool.at(x[self._free])[0]
         if enough == math.inf or self.batches.count < 2 or not np.isfinite(before).all():
             rows = self._store_cuts(x, self._pass(request, settings))
-            self.guess = self.estimate(x)
+            self.extrapolated_value = self.estimate(x)
             return rows
         weights, is_solved = self.weights.good(before), np.zeros(len(before), dtype=bool)
         representatives = self.workers.representatives(x if design is None else design)
@@ -163,7 +163,7 @@ class Oracle:
             if len(rows) or self.estimate(x) >= enough:
                 break
         rise = (self._pool.at(x[self._free])[0] - before)[is_solved].mean()
-        self.guess = self.estimate(x) + rise * weights[~is_solved].sum()
+        self.extrapolated_value = self.estimate(x) + rise * weights[~is_solved].sum()
         return rows
 
     def evaluate(self, x: Array, settings: Settings, error: float | None = None) -> Rows:
@@ -346,15 +346,15 @@ class Batches:
         self.count = max(few, many) if columns else 1
         self._waited = np.zeros(scenarios)
 
-    def in_order(self, weights: Array, eldest: Array) -> list[Array]:
+    def in_order(self, weights: Array, representatives: Array) -> list[Array]:
         """The scenarios of each batch, in order of priority.
 
-        `eldest` gives each scenario's representative: the first scenario of which it is a
+        `representatives` gives each scenario's representative: the first scenario of which it is a
         duplicate. Duplicates stay in one batch and count as one scenario, since they share a solve.
         """
         self._waited += weights + _PATIENCE / len(weights)
         size = math.ceil(len(weights) / max(self.count, 1))
-        leaders, group = np.unique(eldest, return_inverse=True)
+        leaders, group = np.unique(representatives, return_inverse=True)
         rank = np.argsort(np.argsort(-np.bincount(group, self._waited), kind="stable"))[group]
         order = np.argsort(rank, kind="stable")
         return np.split(order, rank[order].searchsorted(np.arange(size, len(leaders), size)))

@@ -141,7 +141,7 @@ class RootRelaxation:
             rows = oracle.generate_cuts(
                 x, self.settings, 0.05 * (centre_value - bound), enough=-math.inf
             )
-            value = oracle.guess
+            value = oracle.extrapolated_value
             if centre_value < math.inf:
                 centre_value = max(centre_value, oracle.estimate(self.centre))
             self._add(rows)

@@ -52,7 +52,7 @@ class Separation:
         self,
         oracle: Oracle,
         inside: Array,
-        is_careful: bool,
+        has_safe_bounds: bool,
         dive: Callable[[Array], None] | None = None,
         stops_at_a_plan: bool = False,
     ) -> None:
@@ -70,9 +70,9 @@ class Separation:
             Whether the search only tests feasibility, and so ends at its first incumbent.
         """
         self._oracle, self._state, self._inside, self._dive = oracle, oracle.state, inside, dive
-        self._has_safe_bounds, self._stops_at_a_plan = is_careful, stops_at_a_plan
+        self._has_safe_bounds, self._stops_at_a_plan = has_safe_bounds, stops_at_a_plan
         self.scale = MasterScaling.suiting(oracle.state.size, oracle.first.size)
-        self._tolerance, self._steepest = 1e-14 if is_careful else 3e-7, 0.0
+        self._tolerance, self._steepest = 1e-14 if has_safe_bounds else 3e-7, 0.0
         self._solves, self._passes_before = 0, oracle.passes
         self._next_dive = _FIRST_DIVE
 

@@ -136,7 +136,7 @@ class Subproblems:
         # stands on the right of a product, and that takes longer than a solve.
         entries, self._transposed = recourse.technology, recourse.program.rows.matrix.T
         self._by_row = incidence(entries.rows, recourse.limit.shape[0]).T
-        self._by_column = incidence(entries.columns, recourse.carried.shape[0]).T
+        self._by_column = incidence(entries.columns, recourse.first_stage_cost.shape[0]).T
         self._costs_vary = varying(recourse.cost).any()
         self._local, self._elastic_starts = (
             threading.local(),
@@ -176,7 +176,7 @@ class Subproblems:
         """
         recourse, data = self.block.recourse, self.block.data[which]
         program, entries = recourse.program, recourse.technology
-        links, carried = entries.values @ data.T, recourse.carried @ data.T
+        links, first_stage_cost = entries.values @ data.T, recourse.first_stage_cost @ data.T
         limit = self._limit(x, data, links)
         true_costs = (recourse.cost @ data.T).T if self._costs_vary else program.cost[None]
         costs = true_costs if levels is None else self._caps.capped(true_costs, levels)
@@ -199,13 +199,13 @@ class Subproblems:
             # A group's shared problem is infeasible, but its members are identical only at `design`
             # and may differ at `x`. So solve again, grouping only the exact duplicates.
             return self.solve(which, x, error, keep, settings, levels)
-        offset = x @ carried + data @ recourse.offset.toarray().ravel()
+        offset = x @ first_stage_cost + data @ recourse.offset.toarray().ravel()
         value = offset + _dual_bounds(solutions, limit, bounds, duals, reduced)
         self._bounds.multipliers(limit, bounds, reduced, duals)
         feasible = np.array([solution is not None for solution in solutions])
         for k in np.flatnonzero(~feasible):
             value[k], duals[k] = self._shortfall(which[k], limit[k], settings)
-        slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * carried).T
+        slope = (self._by_column @ (duals.T[entries.rows] * links) + feasible * first_stage_cost).T
         if len(self.starts) == 1 and program.size > LARGE and not program.curves:
             # Free the solver and keep only the basis. A scenario tree has many large blocks of one
             # scenario, and a solver takes far more memory than a basis.

@@ -11,7 +11,13 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.ccg.vertices import Vertices, by_region, center_of, directions_of
-from robustsc.decomposition.cost_caps import CAP, STEP, CappedProgram, least_money, ordinary_size
+from robustsc.decomposition.cost_caps import (
+    CAP,
+    STEP,
+    CappedProgram,
+    least_objective_unit,
+    ordinary_size,
+)
 from robustsc.decomposition.two_stage import Recourse
 from robustsc.solvers.backends.highs import Highs
 from robustsc.solvers.core.settings import Settings
@@ -33,7 +39,7 @@ class CaseValue:
         The data vector, which ends in a one.
     cost
         The true recourse cost, which is infinite if the recourse is infeasible.
-    money
+    objective_unit
         The objective unit at which the solution pays no capped cost.
     point
         The values of the recourse's own columns.
@@ -41,7 +47,7 @@ class CaseValue:
 
     case: Array
     cost: float
-    money: float
+    objective_unit: float
     point: Array
 
 
@@ -53,7 +59,7 @@ class RecourseCosts:
 
     def __init__(self, recourse: Recourse) -> None:
         self.recourse, program = recourse, recourse.program
-        self._least_money = least_money(ordinary_size(program.cost), program)
+        self._least_money = least_objective_unit(ordinary_size(program.cost), program)
         self._models: dict[float, tuple[CappedProgram, Highs]] = {}
 
     def of(
@@ -88,7 +94,7 @@ class RecourseCosts:
                 # An interrupted solve may still be running on this model in its thread, so the
                 # model must not be used again.
                 del self._models[unit]
-            if outcome.status == "stopped" or not capped.cut.size:
+            if outcome.status == "stopped" or not capped.capped_columns.size:
                 break
             unit *= STEP
         return None
@@ -143,7 +149,7 @@ class Adversary:
         for case in cases:
             if (valued := self._costs.of(case, self._limit, self._offset, settings)) is None:
                 return False
-            self._money = max(self._money, valued.money)
+            self._money = max(self._money, valued.objective_unit)
             self._largest = (self._sizes @ np.abs(valued.point)).max(initial=self._largest)
             if self.worst is None or valued.cost > self.worst.cost + 1e-10 * self._total:
                 self.worst = valued
@@ -218,11 +224,13 @@ class Adversary:
         unit = max(self._money, np.abs(self._offset @ directions).max() / CAP, margin)
         restricted, threshold = capped.restricted(), self.worst.cost + margin
         cost, offset = self._program.cost / unit, self._offset / unit
-        constant = offset @ center + cost[capped.cut] @ capped.cheapest - threshold / unit
-        cost[capped.cut] = 0
+        constant = (
+            offset @ center + cost[capped.capped_columns] @ capped.cheapest - threshold / unit
+        )
+        cost[capped.capped_columns] = 0
         kept, limit = self._ordinary_limits(center, directions)
         rows, shifts = restricted.rows[kept], limit @ directions
-        is_restricted = capped.cut.size or (limit != self._limit[kept]).nnz
+        is_restricted = capped.capped_columns.size or (limit != self._limit[kept]).nnz
         if is_exact := self._steepest is not None and not is_restricted:
             reach = abs(directions).T @ np.append(self._steepest, 0) / unit
         else:

@@ -17,7 +17,13 @@ from robustsc.decomposition.ccg import master_programs
 from robustsc.decomposition.ccg.adversary import Adversary, CaseValue, RecourseCosts
 from robustsc.decomposition.ccg.algorithm import METHOD, generate
 from robustsc.decomposition.ccg.vertices import Vertices
-from robustsc.decomposition.cost_caps import CAP, STEP, CappedProgram, least_money, ordinary_size
+from robustsc.decomposition.cost_caps import (
+    CAP,
+    STEP,
+    CappedProgram,
+    least_objective_unit,
+    ordinary_size,
+)
 from robustsc.decomposition.two_stage import Block, FirstStage, Recourse, StagedSolution
 from robustsc.solvers.backends.highs import LEAN_SEARCH
 from robustsc.solvers.core.presolve import with_rows_as_bounds
@@ -78,11 +84,14 @@ class RecourseMaster:
         self.recourse = recourse = with_certain_bounds(recourse)
         self.regions, self.steepest, self.needs_worst_case = regions, steepest, needs_worst_case
         self.settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
-        carried = recourse.carried @ self.cases[0]
-        self.unit = ordinary_size(np.concatenate([first.cost, carried, recourse.program.cost]))
-        self._objective_unit = least_money(self.unit, self.first, recourse.program)
+        first_stage_cost = recourse.first_stage_cost @ self.cases[0]
+        self.unit = ordinary_size(
+            np.concatenate([first.cost, first_stage_cost, recourse.program.cost])
+        )
+        self._objective_unit = least_objective_unit(self.unit, self.first, recourse.program)
         while (
-            np.abs(recourse.carried @ np.abs(self.cases[0])).max() > CAP**2 * self._objective_unit
+            np.abs(recourse.first_stage_cost @ np.abs(self.cases[0])).max()
+            > CAP**2 * self._objective_unit
         ):
             self._objective_unit *= STEP
         self._costs, self._solver, self._is_barred = RecourseCosts(recourse), solver, False
@@ -149,7 +158,7 @@ class RecourseMaster:
             # The adversary was stopped at the fallback time. In the next round it has all the
             # remaining time.
             return True
-        if any(each.cut.size for each in self._capped()):
+        if any(each.capped_columns.size for each in self._capped()):
             # The remaining gap may be due to the cost caps. A plan that pays no capped cost may be
             # nearly as good, so the capped columns are first barred for one round. If that round
             # stalls too, the caps are raised by enlarging the objective unit.
@@ -214,7 +223,7 @@ class RecourseMaster:
             recourse,
             program=replace(program, offset=0.0),
             cost=sp.csr_array(program.cost[:, None]) @ constant,
-            carried=recourse.carried / self._objective_unit,
+            first_stage_cost=recourse.first_stage_cost / self._objective_unit,
             offset=recourse.offset / self._objective_unit + program.offset * constant,
         )
 

@@ -27,7 +27,10 @@ def against_cases(first: Program, recourse: Recourse, cases: Sequence[Array]) ->
         sp.block_array(
             [
                 [recourse.technology_in(case), None],
-                [sp.csr_array((recourse.carried @ case)[None, :]), sp.csr_array(-case[None, -1:])],
+                [
+                    sp.csr_array((recourse.first_stage_cost @ case)[None, :]),
+                    sp.csr_array(-case[None, -1:]),
+                ],
             ]
         )
         for case in cases
@@ -99,7 +102,7 @@ def _without_harmless_directions(recourse: Recourse, regions: Sequence[Vertices]
     raises, _ = effects(
         recourse.limit @ directions, (recourse.offset @ directions).toarray().ravel(), equal
     )
-    with_plan = sp.vstack([recourse.technology.values, recourse.carried]) @ directions
+    with_plan = sp.vstack([recourse.technology.values, recourse.first_stage_cost]) @ directions
     harmless = by_region(~raises & (abs(with_plan).sum(axis=0) == 0), regions)
     return [
         region.without(is_harmless) for region, is_harmless in zip(regions, harmless, strict=True)

@@ -92,7 +92,10 @@ def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:
     def certain(values: Array) -> sp.csr_array:
         return sp.csr_array(sp.csr_array(values[:, None]) @ sp.eye_array(1, size, k=size - 1))
 
-    slopes, carried = (recourse.cost @ directions).T, sp.coo_array(recourse.carried @ directions)
+    slopes, first_stage_cost = (
+        (recourse.cost @ directions).T,
+        sp.coo_array(recourse.first_stage_cost @ directions),
+    )
     matrix = sp.block_array([[original.rows.matrix, None], [slopes, -sides.T]], format="csr")
     program = Program.linear(
         cost,
@@ -111,8 +114,8 @@ def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:
         cost=certain(cost),
         limit=sp.vstack([recourse.limit, certain(-offsets)], format="csr"),
         technology=Entries(
-            np.append(links.rows, len(original.rows) + carried.col),
-            np.append(links.columns, carried.row),
-            sp.vstack([links.values, certain(carried.data)], format="csr"),
+            np.append(links.rows, len(original.rows) + first_stage_cost.col),
+            np.append(links.columns, first_stage_cost.row),
+            sp.vstack([links.values, certain(first_stage_cost.data)], format="csr"),
         ),
     )

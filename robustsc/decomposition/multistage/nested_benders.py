@@ -100,7 +100,9 @@ class NestedBenders(SubproblemSolver):
         # The results for the latest design and for the best one, which the outer search asks about
         # again.
         self._known: list[_DesignRecord] = []
-        self._cuts_a_pass = max(1, sum(map(len, split.own)) // (_TRUNKS * split.trunk.size))
+        self._cuts_a_pass = max(
+            1, sum(map(len, split.branch_columns)) // (_TRUNKS * split.trunk.size)
+        )
         self._cuts_asked = 0
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
@@ -187,7 +189,7 @@ class NestedBenders(SubproblemSolver):
                 return math.inf, point
             costs[split.scenarios[part.scenarios]] += part.cost
             for branch, branch_point in zip(part.scenarios, part.points.toarray(), strict=True):
-                point[split.own[branch]] = branch_point
+                point[split.branch_columns[branch]] = branch_point
         return float(self._measure.weights(costs) @ costs), point
 
 
@@ -199,7 +201,7 @@ class _Trunk:
     """
 
     def __init__(self, split: TreeSplit, measure: BranchWeighting) -> None:
-        self._split, count = split, len(split.own)
+        self._split, count = split, len(split.branch_columns)
         self._has_cut, self._idle = np.zeros(count, dtype=bool), np.zeros(0, dtype=int)
         self._program = _with_risk_objective(split, measure)
         self._cuts: Rows = Rows.stack([], self._program.size)
@@ -283,7 +285,7 @@ class _Trunk:
 
 def _with_risk_objective(split: TreeSplit, measure: BranchWeighting) -> Program:
     """The trunk's program without cuts, which minimises the risk measure of the total costs."""
-    trunk, count = split.trunk, len(split.own)
+    trunk, count = split.trunk, len(split.branch_columns)
     branches = sp.eye_array(len(split.costs), format="csc")[:, split.scenarios]
     costs = sp.hstack([split.costs.matrix, branches], format="csr")
     lower, upper = (

@@ -33,7 +33,7 @@ class TreeSplit:
         stage. Branches that differ only in their right-hand sides are in one block.
     scenarios
         The scenario of each branch.
-    shared, own
+    shared, branch_columns
         The positions among the tree's columns of the shared columns, and of each branch's.
     width
         The number of the tree's columns.
@@ -45,7 +45,7 @@ class TreeSplit:
     branches: list[Block]
     scenarios: Array
     shared: Array
-    own: list[Array]
+    branch_columns: list[Array]
     width: int
 
     @classmethod
@@ -71,7 +71,7 @@ class TreeSplit:
             np.append(first.lower, tree_program.lower[shared]),
             np.append(first.upper, tree_program.upper[shared]),
         )
-        on_trunk = sp.csr_array(sp.vstack([tree.carried, tree.cost[shared]])[:, :count].T)
+        on_trunk = sp.csr_array(sp.vstack([tree.first_stage_cost, tree.cost[shared]])[:, :count].T)
         branches, scenarios = [], np.unique(owner[owner >= 0])
         places = [np.flatnonzero(owner == scenario) for scenario in scenarios]
         for number, (scenario, branch_columns) in enumerate(zip(scenarios, places, strict=True)):
@@ -95,7 +95,7 @@ def block_of(program: Program, first: int, scenario: int = 0) -> Block:
     rows, entries = program.rows, program.rows.matrix[:, :first].tocoo()
     is_recourse = np.arange(program.size) >= first
     recourse_program = replace(program.within(is_recourse, np.zeros(program.size)), offset=0.0)
-    limit, values, cost, carried, offset = (
+    limit, values, cost, first_stage_cost, offset = (
         sp.csr_array(np.reshape(each, (-1, 1)))
         for each in (
             rows.limit,
@@ -105,7 +105,7 @@ def block_of(program: Program, first: int, scenario: int = 0) -> Block:
         )
     )
     technology = Entries(entries.row, entries.col, values)
-    recourse = Recourse(recourse_program, limit, technology, cost, carried, offset, {})
+    recourse = Recourse(recourse_program, limit, technology, cost, first_stage_cost, offset, {})
     return Block(recourse, np.array([scenario]), np.ones((1, 1)))
 
 
@@ -129,7 +129,7 @@ def _joined(kind: list[Block]) -> Block:
     template, count = kind[0].recourse, len(kind)
     links = [branch.recourse.technology for branch in kind]
     rows, columns = (np.concatenate([getattr(e, a) for e in links]) for a in ("rows", "columns"))
-    width = template.carried.shape[0]
+    width = template.first_stage_cost.shape[0]
     places, place = np.unique(rows.astype(int) * width + columns, return_inverse=True)
     none = sp.csr_array((0, 1))
     values = incidence(place, len(places)).T @ sp.block_diag([*(e.values for e in links), none])
@@ -140,7 +140,7 @@ def _joined(kind: list[Block]) -> Block:
         sp.hstack([*limits, 0 * template.limit], format="csr"),
         Entries(places // width, places % width, sp.csr_array(values)),
         template.cost @ constant,
-        template.carried @ constant,
+        template.first_stage_cost @ constant,
         template.offset @ constant,
         {},
     )

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array
-from robustsc.games.resellers.follower import Profit, Replies, Reply
+from robustsc.games.resellers.follower import LexicographicLP, Profit, Reply
 from robustsc.games.resellers.formulation import Branch, branches, conditional, decision
 from robustsc.games.resellers.tables import ResellersArrays
 
@@ -62,14 +62,16 @@ class DesignEvaluator:
         self.is_open = decision(arrays)
         self.branches = branches(arrays, arrays.tree(foresight), self.is_open)
         self.probability = np.array([arrays.probability[b.scenarios].sum() for b in self.branches])
-        self.models = [Replies(branch.constraints, self.is_open) for branch in self.branches]
+        self.models = [
+            LexicographicLP(branch.constraints, self.is_open) for branch in self.branches
+        ]
         self.fixed_cost = arrays.fixed_cost * (split != "resellers")
         self.set_prices(arrays.prices)
 
     def set_prices(self, prices: Array) -> None:
         self.prices = prices
         # For each branch in which a cost is capped: the true profits, and a model that has them.
-        self._uncapped: dict[int, tuple[list[Profit], Replies]] = {}
+        self._uncapped: dict[int, tuple[list[Profit], LexicographicLP]] = {}
         for s, (branch, model) in enumerate(zip(self.branches, self.models, strict=True)):
             profits = self._ordered_profits(branch)
             model.set_profits(*(branch.expected(self._capped(profit)) for profit in profits))
@@ -77,7 +79,7 @@ class DesignEvaluator:
                 c.min() < self._least_coefficient for profit in profits for c in profit.values()
             ):
                 true_profits = [branch.expected(profit) for profit in profits]
-                uncapped = Replies(branch.constraints, self.is_open)
+                uncapped = LexicographicLP(branch.constraints, self.is_open)
                 uncapped.set_profits(*true_profits)
                 self._uncapped[s] = true_profits, uncapped
 
@@ -118,7 +120,7 @@ class DesignEvaluator:
             chances = np.zeros(len(chances))
             chances[is_rare] = conditional(branch.chances[is_rare])
             fixing = branch.flow[is_fixed] == plan[branch.flow][is_fixed]
-            model = Replies([*branch.constraints, fixing], self.is_open)
+            model = LexicographicLP([*branch.constraints, fixing], self.is_open)
             model.set_profits(
                 *(branch.expected(self._capped(p), chances) for p in self._ordered_profits(branch))
             )
@@ -176,7 +178,9 @@ class DesignEvaluator:
             for variable, coefficients in profit.items()
         }
 
-    def _reply(self, s: int, solve: Callable[[Replies], Reply | None], sign: int) -> Reply | None:
+    def _reply(
+        self, s: int, solve: Callable[[LexicographicLP], Reply | None], sign: int
+    ) -> Reply | None:
         """The reply that `solve` finds in branch `s`, valued at the true costs.
 
         The capped LP is solved first. If its reply pays a prohibitive cost, the uncapped LP is

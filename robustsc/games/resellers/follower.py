@@ -31,7 +31,7 @@ class Reply:
     slope: Array
 
 
-class Replies:
+class LexicographicLP:
     """A lexicographic LP: maximise one profit and then another, for given values of `decision`.
 
     By complementary slackness, any optimal multipliers describe all the first profit's optima: a

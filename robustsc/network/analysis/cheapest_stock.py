@@ -15,12 +15,12 @@ from robustsc._checks import Array, listed
 from robustsc.network.analysis.reserves import Reserves, StockPlaces
 from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.steady_outages import (
-    Answers,
+    OutageValues,
     SteadyFlow,
     nonnegative_program,
     survives,
 )
-from robustsc.network.analysis.tested_design import assumptions, standing_policy
+from robustsc.network.analysis.tested_design import assumptions, completed_policy
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network
@@ -118,7 +118,7 @@ def cheapest_stock(
     starts, design = chosen_start(structure, period), None if design is None else loaded(design)
     if len(structure.periods) > 1 and not isinstance(design, Design | None):
         design = network.evaluate(design)
-    choice = standing_policy(network, design).problem.given
+    choice = completed_policy(network, design).problem.given
     covered, places = (
         _covered(structure, choice["open"], sites),
         StockPlaces.of(structure, choice["open"], costs),
@@ -128,7 +128,7 @@ def cheapest_stock(
     if len(structure.periods) == 1:
         recovery[covered] = group_recovery(structure, covered)
         stocked_structure = (
-            standing_policy(stocked, None).network if design is None else structure_of(stocked)
+            completed_policy(stocked, None).network if design is None else structure_of(stocked)
         )
         flow = SteadyFlow.of(Rates.of(steady(stocked_structure), choice))
         cover = _SteadyCover(flow, places, structure, recovery)
@@ -139,7 +139,7 @@ def cheapest_stock(
             .max()
             .to_numpy()
         )
-        cover = Reserves(standing_policy(stocked, design), places, starts)
+        cover = Reserves(completed_policy(stocked, design), places, starts)
     notes = assumptions(structure, design) + [places.note] * (places.note is not None)
 
     before = cover.times(covered, 0 * places.cost)
@@ -228,7 +228,7 @@ class _SteadyCover:
     def times(self, sites: Array, added: Array) -> Array:
         return self._answers(sites, added).values
 
-    def _answers(self, sites: Array, added: Array) -> Answers:
+    def _answers(self, sites: Array, added: Array) -> OutageValues:
         return self.flow.with_stock(self.on_hand + added @ self.rows).times_to_survive(sites)
 
     def cheapest(self, sites: Array, settings: Settings) -> tuple[Status, Array | None, float]:

@@ -10,7 +10,7 @@ from robustsc._checks import Array
 from robustsc.network.analysis.single_outages import Outages, Trials
 from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.steady_outages import SteadyFlow, survives
-from robustsc.network.analysis.tested_design import assumptions, standing_policy
+from robustsc.network.analysis.tested_design import assumptions, completed_policy
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.policy import Policy
 from robustsc.network.model import Network
@@ -64,7 +64,7 @@ def exposure(
     """
     structure = structure_of(network)
     sites, starts = structure.sites, chosen_start(structure, period)
-    policy = standing_policy(network, design, jobs)
+    policy = completed_policy(network, design, jobs)
     listed = np.flatnonzero((policy.problem.given["open"] > 0) & (sites.role != "market"))
     events, which = np.unique(structure.events.of_site[listed], return_inverse=True)
     measure = _as_rates if len(structure.periods) == 1 else partial(_over_periods, starts=starts)

@@ -75,6 +75,8 @@ def frontier(
             require_plan(designs[0])
             least = _least_limit(solve(0.0))
         limits = np.linspace(least, getattr(designs[0], against), limits)[:-1].tolist()
+    if not (limits := list(limits)):
+        raise ValueError("give at least one limit, or the number of points")
     designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")
     sense, sign = designs[0].sense, structure_of(network).sign
     rows = [

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
 from robustsc.network.analysis.single_outages import Outages, Trials, for_deliveries
-from robustsc.network.data.arrays.goods import own_products
+from robustsc.network.data.arrays.goods import product_indices
 from robustsc.network.data.capacities.families import by_key
 from robustsc.network.data.graph.arcs import DRAW, OPEN_WITH, weighted
 from robustsc.network.data.graph.structure import Structure
@@ -118,7 +118,7 @@ class StockPlaces:
         """
         table, width = structure.frames["inventory"].reset_index(drop=True), len(structure.goods)
         listed = positions(table.site, structure.sites.name) * width
-        listed += own_products(table, structure.products)
+        listed += product_indices(table, structure.products)
         keys = self.site * width + self.product
         more = np.append(added, 0)[positions(listed, keys)]
         is_new = (added > 0) & ~np.isin(keys, listed)
@@ -324,7 +324,7 @@ def _read(costs: Any, structure: Structure, possible: Array) -> tuple[Array, Arr
     faults.flag(table, is_unsaid, "product", "it is empty, but there are several products")
     faults.raise_any()
     keys = positions(table.site, structure.sites.name) * len(products)
-    keys += own_products(table, products)
+    keys += product_indices(table, products)
     faults.flag(
         table, ~np.isin(keys, possible), "product", "{site!r} neither makes nor receives it"
     )

@@ -11,10 +11,10 @@ import pandas as pd
 
 from robustsc._arrays import positions
 from robustsc._checks import Array, listed, number
-from robustsc.network.analysis.tested_design import assumptions, has_choices, standing_policy
+from robustsc.network.analysis.tested_design import assumptions, completed_policy, has_choices
 from robustsc.network.data.arrays.outages import NEVER
 from robustsc.network.data.tables import structure_of
-from robustsc.network.methods.minimal_failures import Fewest, fewest_failures
+from robustsc.network.methods.minimal_failures import FailureSearchResult, fewest_failures
 from robustsc.network.methods.policy import Policy
 from robustsc.network.methods.replanning import Replanning
 from robustsc.network.methods.worst_case import can_fail, cases_of
@@ -136,7 +136,7 @@ def reverse_stress(
         raise ValueError(
             f"the {money_measure} depends on what is opened and signed, so give a design"
         )
-    policy, first_starts = standing_policy(network, design), range(1)
+    policy, first_starts = completed_policy(network, design), range(1)
     if structure.carries_over:
         policy = replace(policy, planned=policy.outcomes(structure.scenarios.usual()))
         first_starts = range(len(structure.periods))
@@ -158,7 +158,7 @@ def reverse_stress(
         rounding = min(rounding, replanning.resolution)
         threshold = sign * level - rounding
         if is_planned and usual < threshold:
-            fewest = Fewest(np.zeros(0, dtype=int), np.zeros(0, dtype=int), usual)
+            fewest = FailureSearchResult(np.zeros(0, dtype=int), np.zeros(0, dtype=int), usual)
         else:
             fewest = fewest_failures(replannings, threshold, settings)
         fewest = _at_worst_starts(fewest, replannings, settings.with_overtime())
@@ -195,7 +195,7 @@ def _value_of(planned: Outcomes, measure: str) -> float:
     return float(np.minimum(planned.delivered[0], wanted).sum() / wanted.sum())
 
 
-def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
+def _by_listing(policy: Policy, level: float, known: FailureSearchResult) -> FailureSearchResult:
     """The fewest failures for a design under a measure of realised profit, by plain enumeration.
 
     Such a design does not deliver for the best mean profit. The set `known` pushes even the best
@@ -206,11 +206,11 @@ def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
     is_exposed = (choice["open"] > choice["fortified"]) & (network.sites.role != "market")
     possible = np.flatnonzero(can_fail(network) & network.events.any_site(is_exposed))
 
-    def worst_of(cases: Array, least: float) -> Fewest:
+    def worst_of(cases: Array, least: float) -> FailureSearchResult:
         trial = policy.outcomes(network.events.scenarios(cases, np.ones(len(cases))))
         values = np.where(trial.is_broken, -np.inf, trial.profit)
         event = np.flatnonzero((starts := cases[values.argmin()]) != NEVER)
-        return Fewest(event, starts[event], values.min(), least)
+        return FailureSearchResult(event, starts[event], values.min(), least)
 
     known = replace(known, least=0)
     with suppress(TimeoutError):
@@ -230,11 +230,13 @@ def _by_listing(policy: Policy, level: float, known: Fewest) -> Fewest:
                 trial := worst_of(np.vstack([cases_of(network, each) for each in sets]), size)
             ).value < level:
                 return trial
-        return Fewest(least=math.inf)
+        return FailureSearchResult(least=math.inf)
     return known
 
 
-def _at_worst_starts(fewest: Fewest, replannings: list[Replanning], settings: Settings) -> Fewest:
+def _at_worst_starts(
+    fewest: FailureSearchResult, replannings: list[Replanning], settings: Settings
+) -> FailureSearchResult:
     """The same set of failures, with the starts that give the least value.
 
     The search stops at any starts that pass the level. Here all combinations of starts are tried,

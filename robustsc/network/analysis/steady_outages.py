@@ -38,7 +38,7 @@ _OPTIONS = {"HIGHS": {"presolve": "off", "dual_feasibility_tolerance": 1e-9}}
 
 
 @dataclass(frozen=True)
-class Answers:
+class OutageValues:
     """The time to survive or the loss of each event, in `values`, with its multipliers.
 
     Attributes
@@ -81,7 +81,7 @@ class SteadyFlow:
     def with_stock(self, stock: Array) -> Self:
         return replace(self, rates=replace(self.rates, stock=stock))
 
-    def times_to_survive(self, events: Array) -> Answers:
+    def times_to_survive(self, events: Array) -> OutageValues:
         """The longest outage of each event during which all demand can be met."""
         return self._answers(events, None)
 
@@ -105,7 +105,7 @@ class SteadyFlow:
     def is_unmet(self) -> Array:
         return np.arange(len(self.usual)) >= len(self.usual) - np.count_nonzero(self.rates.demand)
 
-    def _answers(self, events: Array, durations: Array | None) -> Answers:
+    def _answers(self, events: Array, durations: Array | None) -> OutageValues:
         """The losses over `durations`, or the times to survive if that is None.
 
         An event that column generation leaves unproven is solved on the whole network.
@@ -126,7 +126,7 @@ class SteadyFlow:
                 events[k], None if durations is None else spans[k]
             )
             prices += incidence(np.array([k]), count).T @ sp.csr_array(event_prices[None])
-        return Answers(values, sp.csr_array(prices))
+        return OutageValues(values, sp.csr_array(prices))
 
     def _on_the_whole(self, event: int, duration: float | None) -> tuple[float, Array]:
         """One event's time to survive, or its loss over `duration`, and the row multipliers.

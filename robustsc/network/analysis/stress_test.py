@@ -13,7 +13,7 @@ from scipy import stats
 
 from robustsc._checks import Array, number
 from robustsc.network.analysis.single_outages import Outages, Trials, figures_of
-from robustsc.network.analysis.tested_design import measured_problem, standing_policy
+from robustsc.network.analysis.tested_design import completed_policy, measured_problem
 from robustsc.network.data.arrays.routes import legs_of
 from robustsc.network.data.graph.demand_cells import draw_demand
 from robustsc.network.data.graph.general_form import Choice
@@ -102,7 +102,7 @@ def stress(
     """
     number("draws", draws, 20, 10**6)
     structure, given = structure_of(network), loaded(design)
-    policy = standing_policy(network, given, jobs)
+    policy = completed_policy(network, given, jobs)
     drawn = _simulated(policy, int(draws), np.random.default_rng(seed))
     drawn.attrs["design"] = origin_of(design, policy.problem.given, structure)
     trials, measured = Trials.of(policy), measured_problem(structure, given)
@@ -120,7 +120,7 @@ def screen_failures(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     A large network has only its busiest tested, so that this takes about as long as one solve.
     """
-    trials = Trials.of(standing_policy(design.model, design))
+    trials = Trials.of(completed_policy(design.model, design))
     parts, structure = (
         _failure_candidates(trials).query("kind != 'market'"),
         structure_of(design.model),

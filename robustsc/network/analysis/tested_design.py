@@ -34,7 +34,7 @@ _EVERYTHING = (
 )
 
 
-def standing_policy(network: Network, design: Given | None, jobs: int = 1) -> Policy:
+def completed_policy(network: Network, design: Given | None, jobs: int = 1) -> Policy:
     """The policy of a design, completed by optimising whatever the design leaves out.
 
     The design may lack some decisions, its whole plan, or its plan in scenarios that are new to it.

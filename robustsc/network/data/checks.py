@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from robustsc._arrays import positions
 from robustsc._checks import Array, listed
-from robustsc.network.data.arrays.goods import Goods, own_products
+from robustsc.network.data.arrays.goods import Goods, product_indices
 from robustsc.network.data.arrays.markets import WIDEST_RANGE, Markets
 from robustsc.network.data.arrays.periods import Frames, Periods
 from robustsc.network.data.arrays.routes import (
@@ -29,7 +29,7 @@ from robustsc.network.data.schema import SCHEMA
 from robustsc.tables.faults import Faults, nearest, suggestion
 from robustsc.tables.mapping import AS_TYPED
 from robustsc.tables.schema import simplified
-from robustsc.tables.unit_conversion import Stated
+from robustsc.tables.unit_conversion import StatedUnit
 from robustsc.tables.vocabulary import words_of
 
 # The length of each unit of time in days, to tell whether a cost that is stated per year, say,
@@ -342,7 +342,7 @@ def _check_inventory(
 ) -> None:
     """Check that closing stock can be held, and warn of stock or storage with no holding cost."""
     rows, width = frames["inventory"], len(goods)
-    site, product = positions(rows.site, sites.name), own_products(rows, goods.name)
+    site, product = positions(rows.site, sites.name), product_indices(rows, goods.name)
     is_known, place = (site >= 0) & (product >= 0), site * width + product
     has_cost = rows.holding_cost.notna() | ~np.isnan(sites.by_period["holding_cost"][-1, site])
     cause = "nothing is held without a holding_cost, here or in sites; it may be 0"
@@ -433,7 +433,7 @@ def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
     periods, and a holding cost per year as one per month.
     """
     units = [
-        Stated(table.name, column, attrs["keys"][column.name], attrs["units"][column.name])
+        StatedUnit(table.name, column, attrs["keys"][column.name], attrs["units"][column.name])
         for table in SCHEMA
         for column in table.columns
         if column.name in (attrs := frames[table.name].attrs)["units"]

@@ -75,10 +75,10 @@ class Plan:
         Floors are minimum volumes and required stock. The violation is in multiples of the
         structure's `quantity_unit`, with floors weighted by `Resources.urgency`. Each requirement
         is first lowered by the relative `tolerance`. The result is zero unless the structure
-        `gives_way`.
+        `has_soft_floors`.
         """
         structure, scenarios = self.structure, self.structure.scenarios
-        if not structure.gives_way:
+        if not structure.has_soft_floors:
             return np.zeros(len(scenarios))
         least = structure.markets.least[scenarios.pattern] * self.is_demanded * (1 - tolerance)
         short = (least - self.delivered).clip(min=0).sum(axis=1) / structure.quantity_unit

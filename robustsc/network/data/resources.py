@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._arrays import filled, incidence, positions
-from robustsc.network.data.arrays.goods import own_products
+from robustsc.network.data.arrays.goods import product_indices
 from robustsc.network.data.capacities.decisions import (
     DECISIONS,
     fortified_sites,
@@ -211,7 +211,7 @@ def named_resources(structure: Structure, given: Choice) -> Resources:
     site, use = positions(rows.site, sites.name), sp.csr_array((len(arcs), len(rows)))
     if len(rows):
         usage = structure.periods.spread(frames["usage"], ["resource", "product", "site"])
-        usage = usage.assign(product=own_products(usage, structure.products))
+        usage = usage.assign(product=product_indices(usage, structure.products))
         rates = rows.assign(row=rows.index, at=site).merge(
             usage, on=["resource", "when"], suffixes=("", "_named")
         )

@@ -107,7 +107,7 @@ class Operations:
             available += scaled(conditions.available(excuses.exposure), counts) @ (
                 excuses.lifts.T / unit
             )
-        if resources.is_floor and self.structure.gives_way:
+        if resources.is_floor and self.structure.has_soft_floors:
             short = cp.Variable(used.shape, nonneg=True)
             available, self.given_way = (
                 available + short,

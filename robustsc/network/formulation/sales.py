@@ -33,7 +33,7 @@ class Sales:
         For each point, whether its demand counts.
     given_way
         For each scenario, the required demand that is not delivered. It is zero unless the
-        structure `gives_way`.
+        structure `has_soft_floors`.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Sales:
         )
         room = decisions.limits.room("demand to be met", names, stated, self.unit, rises=False)
         wanted = scaled(conditions.demand(least / self.unit)[:, required], self.demanded[required])
-        if self.structure.gives_way:
+        if self.structure.has_soft_floors:
             room = cp.Variable((len(self._patterns), len(required)), nonneg=True)
             self.given_way = cp.sum(room, axis=1)
         return [self.delivered[:, required] >= wanted - room]

@@ -145,7 +145,7 @@ def _is_facility_location(structure: Structure) -> bool:
     point, most = structure.point, structure.most[structure.most > 0]
     if structure.balance.shape[1] or (point < 0).any() or not most.size:
         return False
-    if structure.weighs_demand or structure.gives_way:
+    if structure.weighs_demand or structure.has_soft_floors:
         return False
     if structure.scenarios.past is not None or structure.scenarios.span is not None:
         return False

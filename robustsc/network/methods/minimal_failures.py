@@ -23,7 +23,7 @@ _MOST_ENTRIES = 2_000_000
 
 
 @dataclass
-class Fewest:
+class FailureSearchResult:
     """The smallest breaking set of outages that has been found, and a lower bound on its size.
 
     `event` and `start` describe the outages of the set, and are None if none has been found.
@@ -40,13 +40,15 @@ class Fewest:
         return math.inf if self.event is None else len(self.event)
 
 
-def fewest_failures(replannings: Sequence[Replanning], level: float, settings: Settings) -> Fewest:
+def fewest_failures(
+    replannings: Sequence[Replanning], level: float, settings: Settings
+) -> FailureSearchResult:
     """The smallest set of outages after which the best plan is worth less than `level`.
 
     `replannings` has an item for each period in which the first outage may start. A greedy dive
     gives an incumbent, and sets of each smaller size are then searched in increasing order.
     """
-    best, entries = Fewest(), _MOST_ENTRIES // len(replannings)
+    best, entries = FailureSearchResult(), _MOST_ENTRIES // len(replannings)
     searches = [_ImplicitEnumeration(each, level, settings, best, entries) for each in replannings]
     with contextlib.suppress(TimeoutError):
         if searches[-1].breaks_unaided():
@@ -73,7 +75,12 @@ class _ImplicitEnumeration:
     """
 
     def __init__(
-        self, replanning: Replanning, level: float, settings: Settings, best: Fewest, entries: int
+        self,
+        replanning: Replanning,
+        level: float,
+        settings: Settings,
+        best: FailureSearchResult,
+        entries: int,
     ) -> None:
         self.replanning, self.level, self.settings, self.best = replanning, level, settings, best
         self.can_fail, self.event = replanning.can_fail, replanning.event

@@ -212,7 +212,7 @@ def _with_least_violation(problem: DesignProblem, options: interface.SolveOption
 
     Two solves are used because a penalty that was high enough would swamp the ordinary costs.
     """
-    lenient = replace(problem, network=replace(problem.network, gives_way=True))
+    lenient = replace(problem, network=replace(problem.network, has_soft_floors=True))
     first = DesignProblem(
         lenient.network, require=(*problem.require, _Violation()), given=problem.given
     )

@@ -20,7 +20,7 @@ from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.methods.worst_case import (
-    Uncertain,
+    UncertainConditions,
     WorstCaseDesign,
     can_fail,
     exposed_to,
@@ -101,7 +101,7 @@ class Replanning:
         structure, form, lines = (_for_service if is_service else _for_profit)(network, choice)
         decisions, markets = Decisions(structure, form, HardLimits()), structure.markets
         self.event, self.start, hits = _outages(structure, choice, first)
-        conditions = Uncertain(structure, hits, demand=False)
+        conditions = UncertainConditions(structure, hits, demand=False)
         operations = Operations(decisions, conditions, lines)
         gain, spent, self._unit = operations.profit[0], decisions.spending, structure.money_unit
         margin = (markets.unit_value[0] - structure.least_cost).clip(min=0)
@@ -235,7 +235,7 @@ class _Dependence:
 
 
 def _outages(structure: Structure, choice: Choice, first: int) -> tuple[Array, Array, sp.csr_array]:
-    """The possible outages: their events, their starts, and the `hits` matrix of `Uncertain`.
+    """The possible outages: their events, starts and `hits`, as for `UncertainConditions`.
 
     An outage that lasts to the end of the horizon is worst if it starts at once, so it gets only
     the start `first`. If no outage can happen, a dummy with the event -1 stands in.

@@ -56,7 +56,7 @@ _FEW_FLOWS = 5000
 _CASES_AT_ONCE, _FEWEST_JOINING = 2000, 8
 
 
-class Uncertain(Conditions):
+class UncertainConditions(Conditions):
     """One scenario, in which the outages that happen and the demand are parameters.
 
     `hits` has a row for each period and site, or just for each site, and a column for each outage.
@@ -91,7 +91,7 @@ class Uncertain(Conditions):
 def exposed_to(exposure: Exposure, hits: sp.csr_array, sites: int) -> sp.csr_array:
     """A 0-1 matrix of the exposure's groups by the outages that hit them.
 
-    `hits` is as for `Uncertain`.
+    `hits` is as for `UncertainConditions`.
     """
     periods, site_parts = hits.shape[0] // sites, exposure.parts[:, :sites].tocoo()
     if exposure.rule == "struck":
@@ -127,7 +127,7 @@ class WorstCaseDesign:
         structure, formulation = problem.structure, Formulation(problem)
         first, events = first_stage(formulation), structure.events
         hits = incidence(events.of_site, len(events)) if self.failures else None
-        conditions = Uncertain(structure, hits, self.demand is not None)
+        conditions = UncertainConditions(structure, hits, self.demand is not None)
         operations, rows = formulation.operations(conditions)
         regions: dict[Any, Any] = {
             conditions.failed: Failures(self.failures, can_fail(structure)),

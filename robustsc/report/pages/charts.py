@@ -53,14 +53,14 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class OutcomeChart:
+class OutcomeDistribution:
     """The distribution of a profit or cost: `values`, worst first, and cumulative `chances`."""
 
     values: Array
     chances: Array
 
     @classmethod
-    def of(cls, values: ArrayLike, probabilities: ArrayLike, sense: str) -> "OutcomeChart":
+    def of(cls, values: ArrayLike, probabilities: ArrayLike, sense: str) -> "OutcomeDistribution":
         weight = np.asarray(probabilities, dtype=float)
         possible, weight = np.asarray(values, dtype=float)[weight > 0], weight[weight > 0]
         order = np.argsort(possible if sense == "profit" else -possible, kind="stable")
@@ -71,7 +71,7 @@ class OutcomeChart:
         return float(self.values[np.argmax(self.chances >= 1 / count - 1e-12)])
 
 
-def distribution(outcomes: Mapping[str, OutcomeChart], sense: str) -> Chart:
+def distribution(outcomes: Mapping[str, OutcomeDistribution], sense: str) -> Chart:
     """A chart of the cumulative distribution of each of the `outcomes`.
 
     A histogram would hide the rare losses. An infinite loss is drawn at the edge.
@@ -194,7 +194,7 @@ def is_demand_uncertain(design: Design) -> bool:
     return bool(structure_of(design.model).markets.is_uncertain.any())
 
 
-def spread_of(design: Design) -> OutcomeChart:
+def outcome_distribution(design: Design) -> OutcomeDistribution:
     """The distribution of a design's profit or cost, over its scenarios and their demand.
 
     Uncertain demand is sampled. Each scenario gets draws in proportion to its probability, and they
@@ -203,10 +203,10 @@ def spread_of(design: Design) -> OutcomeChart:
     """
     table, structure = design.scenarios, structure_of(design.model)
     if not is_demand_uncertain(design) or design.worst_case or design.settings.get("demand"):
-        return OutcomeChart.of(table.value, table.probability, design.sense)
+        return OutcomeDistribution.of(table.value, table.probability, design.sense)
     outcomes, chances = outcomes_of(design, structure), table.probability.to_numpy()
     counts = np.ceil(chances * min(_DRAWS, _MOST_NUMBERS / len(structure.markets))).astype(int)
     rows, pattern = np.repeat(np.arange(len(table)), counts), outcomes.network.scenarios.pattern
     demand = draw_demand(structure, pattern[rows], np.random.default_rng(0))
     values = structure.sign * outcomes.realised(rows, demand)
-    return OutcomeChart.of(values, chances[rows] / counts[rows], design.sense)
+    return OutcomeDistribution.of(values, chances[rows] / counts[rows], design.sense)

@@ -13,7 +13,7 @@ from robustsc.network.analysis.stress_test import screen_failures
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.out_of_sample import fresh_mean
 from robustsc.report.pages import charts, decision, findings
-from robustsc.report.pages.charts import is_demand_uncertain, spread_of
+from robustsc.report.pages.charts import is_demand_uncertain, outcome_distribution
 from robustsc.report.pages.cost_to_serve import cost_to_serve
 from robustsc.report.pages.flow_map import flow_map
 from robustsc.report.pages.scenarios import ScenarioList
@@ -38,7 +38,7 @@ def design_parts(design: Design) -> dict[str, Any]:
     table, sense = design.scenarios, design.sense
     scenarios, service = ScenarioList.of_design(design), Service(design)
     periods, likeliest = len(structure_of(design.model).periods), scenarios.likeliest_first[0]
-    outcomes = spread_of(design)
+    outcomes = outcome_distribution(design)
     steps, items, serving = (
         decision.steps(design),
         _income_and_costs(design),
@@ -63,7 +63,7 @@ def design_parts(design: Design) -> dict[str, Any]:
         findings.unmet_demand(design, scenarios),
         findings.losing_markets(serving),
         findings.full_sites(design),
-        findings.dearest_market(serving),
+        findings.most_expensive_market(serving),
         findings.largest_cost(items),
         *exposed.get("findings", ()),
     )

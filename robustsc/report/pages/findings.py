@@ -150,7 +150,7 @@ def losing_markets(serving: pd.DataFrame) -> Finding | None:
     )
 
 
-def dearest_market(serving: pd.DataFrame) -> Finding | None:
+def most_expensive_market(serving: pd.DataFrame) -> Finding | None:
     if len(serving) < 2:
         return None
     cost = serving.variable + serving.fixed

@@ -79,7 +79,9 @@ def game_parts(result: GameDesign) -> dict[str, Any]:
             story = _resellers(result, scenarios)
         else:
             story = _closed_loop(result, scenarios)
-        outcomes = charts.OutcomeChart.of(scenarios.gain, scenarios.probability, result.sense)
+        outcomes = charts.OutcomeDistribution.of(
+            scenarios.gain, scenarios.probability, result.sense
+        )
         parts["distribution"] = charts.distribution({"": outcomes}, result.sense)
     if split := _SPLITS.get(result.settings.get("split", "")):
         story = replace(story, premises=[split, *story.premises])

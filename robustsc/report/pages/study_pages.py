@@ -11,7 +11,7 @@ from robustsc.network import Comparison, Design, Network, Stress
 from robustsc.network.analysis.steady_outages import survives
 from robustsc.network.data.tables import structure_of
 from robustsc.report.pages import charts, decision, findings
-from robustsc.report.pages.charts import is_demand_uncertain, spread_of
+from robustsc.report.pages.charts import is_demand_uncertain, outcome_distribution
 from robustsc.report.pages.findings import Finding, leading
 from robustsc.report.pages.scenarios import ScenarioList, of_design
 from robustsc.report.pages.wording import aim, amount, counted, joined, sentence, share
@@ -30,7 +30,7 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
     planned = {k: each for k, each in comparison.designs.items() if each.certificate.has_plan}
     neutral = planned["risk-neutral"]
     sense, sign = neutral.sense, 1 if neutral.sense == "profit" else -1
-    outcomes = {name: spread_of(each) for name, each in planned.items()}
+    outcomes = {name: outcome_distribution(each) for name, each in planned.items()}
     values = pd.DataFrame({name: each.scenarios.value for name, each in planned.items()})
     table, gains = comparison.table, sign * values
     neutral_scenarios = ScenarioList.of_design(neutral)
@@ -189,7 +189,7 @@ def stress_parts(tested: Stress, network: Network) -> dict[str, Any]:
     """The values that the template `stress.html` reads, by name."""
     sense, failures = tested.draws.columns[1], tested.failures
     periods = len(structure_of(network).periods)
-    outcomes = charts.OutcomeChart.of(tested.draws[sense], np.ones(len(tested.draws)), sense)
+    outcomes = charts.OutcomeDistribution.of(tested.draws[sense], np.ones(len(tested.draws)), sense)
     weakest = findings.weak_link(failures, sense)
     possible_findings = (
         weakest,

@@ -113,23 +113,23 @@ class Cones:
         sharing.eliminate_zeros()
         return sharing
 
-    def tied(self, sizes: Array, daring: int = 0) -> Array:
+    def consistent_sizes(self, sizes: Array, inference_level: int = 0) -> Array:
         """Magnitudes for the rotated rows, near `sizes` and valid as a scaling of each cone.
 
         They follow from the leading rows, which are those with a free factor in `sharing`. An
         infinite magnitude means that it is unknown.
 
-        `daring` says how much is inferred for a leading row of unknown magnitude. At 0, nothing is.
-        At 1, a row of a second-order cone gets its magnitude from the norm that it bounds. At 2, if
-        that fails, it is taken to be as large as the cone's other leading row.
+        `inference_level` says how much is inferred for a leading row of unknown magnitude. At 0,
+        nothing is. At 1, a row of a second-order cone gets its magnitude from the norm that it
+        bounds. At 2, if that fails, it is taken to be as large as the cone's other leading row.
         """
         sharing = sp.coo_array(self.sharing)
         free, leads = np.full(sharing.shape[1], -np.inf), sharing.data == 1
         known = np.where(np.isfinite(sizes), np.log2(sizes), -np.inf)
         np.maximum.at(free, sharing.col[leads], known[sharing.row[leads]])
-        if self.second_order and daring:
-            self._follow_norms(free, known, guess=daring > 1)
-        if daring > 1:
+        if self.second_order and inference_level:
+            self._follow_norms(free, known, guess=inference_level > 1)
+        if inference_level > 1:
             pairs = sp.coo_array(sharing.T @ sharing)
             unknown = np.isinf(free[pairs.row])
             np.maximum.at(free, pairs.row[unknown], free[pairs.col[unknown]])

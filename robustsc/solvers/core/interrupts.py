@@ -28,8 +28,8 @@ from robustsc.solvers.core.certificate import relative_gap
 in_series: ContextVar[bool] = ContextVar("in_series", default=False)
 # The `progress` argument of the enclosing call, which also governs the progress bars of its steps.
 _progress: ContextVar[bool | None] = ContextVar("progress", default=None)
-_Given = ParamSpec("_Given")
-_Found = TypeVar("_Found")
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
 
 # The seconds to wait for a solver that has been told to stop, before it is abandoned.
 _PATIENCE = 0.75
@@ -72,11 +72,11 @@ def shows_progress() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules if asked is None else asked
 
 
-def heeds_progress(function: Callable[_Given, _Found]) -> Callable[_Given, _Found]:
+def heeds_progress(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
     """Decorate a study of many solves, so that its `progress` keyword governs all its bars."""
 
     @wraps(function)
-    def wrapper(*arguments: _Given.args, **options: _Given.kwargs) -> _Found:
+    def wrapper(*arguments: _Parameters.args, **options: _Parameters.kwargs) -> _Returned:
         with _showing(options.get("progress")):
             return function(*arguments, **options)
 

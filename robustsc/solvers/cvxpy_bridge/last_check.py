@@ -92,7 +92,7 @@ def first_broken(
         return suspects[0][0]
 
 
-def is_worth(
+def has_objective_value(
     objective: cp.Minimize | cp.Maximize,
     claimed: float,
     given: Mapping[Any, Any] | None = None,

@@ -59,14 +59,14 @@ class WarmStart:
     ----------
     basis, tangents
         For `WarmStartedLP`: HiGHS's basis, and the tangents that stood in for the curves.
-    grouped
+    gub_basis
         For `GubSimplex`: its basis.
     centres
         For `PiecewiseLinearLP`: the point around which each curve's tangents lie.
     """
 
     basis: Any = None
-    grouped: Any = None
+    gub_basis: Any = None
     tangents: Array | None = None
     centres: Array | None = None
 

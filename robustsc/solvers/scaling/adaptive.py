@@ -83,7 +83,9 @@ class ScaledProgram:
         largest = max((sizes.columns / self.columns).max(), VALUE)
         self.objective_unit = float(power_of_two(sizes.objective / largest))
         cones = original.cones
-        self._cone_map = cones.rescaling(cones.tied(sizes.cones) / AMOUNT if cones else np.zeros(0))
+        self._cone_map = cones.rescaling(
+            cones.consistent_sizes(sizes.cones) / AMOUNT if cones else np.zeros(0)
+        )
         # The cap on each idle column's coefficients, per unit of the magnitude of the row or the
         # objective. Lowering a coefficient of a nonnegative column only relaxes the program.
         self._coefficient_caps = np.where(sizes.idle, 4 * steep / sizes.columns, math.inf)

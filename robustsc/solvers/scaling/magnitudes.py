@@ -89,9 +89,9 @@ class Magnitudes:
     idle
         A mask of the nonnegative columns that are zero at the point. Lowering such a column's cost
         or its coefficient in an inequality cuts off no point.
-    grain
+    column_resolution
         For each column, the least amount that matters to any of its rows.
-    grounds
+    row_reference
         For each linear row, the magnitude that its violation is measured against. For a row in use
         this is limited by the row's load at the point, so that an overestimated magnitude cannot
         excuse an infeasible point.
@@ -104,8 +104,8 @@ class Magnitudes:
     objective: float
     zero: float
     idle: Array
-    grain: Array
-    grounds: Array
+    column_resolution: Array
+    row_reference: Array
 
 
 class MagnitudeEstimator:
@@ -166,7 +166,7 @@ class MagnitudeEstimator:
             amounts = self._useful_amounts(load, least, ceiling)
         # Columns take their magnitudes from the rows with a load. Each pass then estimates the rows
         # without a load from their columns, and any columns still unknown from those rows. For
-        # cones, later passes infer more (see `Cones.tied`).
+        # cones, later passes infer more (see `Cones.consistent_sizes`).
         size = np.where(load > 0, load, math.inf)
         for inference_level in (0, 0, 1, 1, 2, 2) if self.program.cones else (0,) * _PASSES:
             size = self._row_sizes(load, size, amounts, least, inference_level)
@@ -259,7 +259,7 @@ class MagnitudeEstimator:
         An inequality gets the most that both its positive and its negative side could reach, if
         that is more than its load. A loaded equality keeps its load. A row without a load where
         only one side is known takes its magnitude from that side. `inference_level` is passed on to
-        `Cones.tied`.
+        `Cones.consistent_sizes`.
         """
         row, column, entry = self._row, self._column, self._entry
         positive, two_sided, fits = self._value > 0, self._two_sided[row], size[row] / entry
@@ -282,7 +282,7 @@ class MagnitudeEstimator:
         if_unloaded[cones] = np.maximum(adding, taking)[cones]
         size = np.where(load > 0, if_loaded, np.where(if_unloaded > 0, if_unloaded, math.inf))
         if self.program.cones:
-            tied = self.program.cones.tied(size[cones], inference_level)
+            tied = self.program.cones.consistent_sizes(size[cones], inference_level)
             size[cones] = np.where(np.isfinite(tied), np.maximum(tied, load[cones]), size[cones])
         return size
 

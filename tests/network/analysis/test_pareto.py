@@ -43,3 +43,8 @@ def test_ctrl_c_in_a_frontier_s_first_solve_ends_it(monkeypatch):
     )
     with pytest.raises(KeyboardInterrupt):
         rs.network.frontier(rs.cases.random_network(3, 12, 20, 6), "shortfall", method="benders")
+
+
+def test_a_frontier_needs_a_limit():
+    with pytest.raises(ValueError, match="at least one limit"):
+        rs.network.frontier(rs.cases.random_network(2, 3, 4, 2), "shortfall", limits=[])

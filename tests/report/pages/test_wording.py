@@ -160,7 +160,9 @@ def test_a_scenario_of_other_demand_says_so(said):
 
 def test_one_time_in_ten_counts_from_the_bad_end():
     values, chances = [5, 1, 3, 0], [0.6, 0.1, 0.3, 0]
-    profit, cost = (charts.OutcomeChart.of(values, chances, sense) for sense in ("profit", "cost"))
+    profit, cost = (
+        charts.OutcomeDistribution.of(values, chances, sense) for sense in ("profit", "cost")
+    )
     assert [profit.one_time_in(count) for count in (2, 5, 10, 100)] == [5, 3, 1, 1]
     assert cost.one_time_in(10) == 5
 

@@ -109,7 +109,7 @@ def products_of(frames: Frames, others: list[str]) -> Array:
     return np.array(list(dict.fromkeys([*named, *filter(None, parts)])), dtype=object)
 
 
-def own_products(frame: pd.DataFrame, products: Array) -> Array:
+def product_indices(frame: pd.DataFrame, products: Array) -> Array:
     """The index in `products` of each row's product. An empty cell means the only product."""
     return np.where(frame["product"] == "", 0, positions(frame["product"], products))
 
@@ -145,7 +145,7 @@ def _supply(frames: Frames, products: Array, periods: Periods) -> Supply:
 
 def _inventory(frames: Frames, products: Array) -> Inventory:
     rows = frames["inventory"]
-    site, product = positions(rows.site, frames["sites"].site), own_products(rows, products)
+    site, product = positions(rows.site, frames["sites"].site), product_indices(rows, products)
     columns = (
         *(site, product, filled(rows.quantity), filled(rows.reserve), filled(rows.reserve_cost)),
         filled(rows.closing),

@@ -38,7 +38,7 @@ class Structure(Topology):
         would.
     keeps_floors
         Whether the model has the floors, such as minimum volumes and closing stock, at all.
-    gives_way
+    has_soft_floors
         Whether floors and required demand are soft constraints. A requirement must then limit their
         violation.
     has_plain_units
@@ -54,7 +54,7 @@ class Structure(Topology):
     forced_weight: float = 0.0
     weighs_demand: bool = False
     keeps_floors: bool = True
-    gives_way: bool = False
+    has_soft_floors: bool = False
     has_plain_units: bool = False
     headroom: float = 1.0
 
@@ -92,7 +92,7 @@ class Structure(Topology):
         return float(sites.by_period["min_volume"].sum() + sized + on_lanes)
 
     @property
-    def is_pulled(self) -> bool:
+    def is_demand_driven(self) -> bool:
         """Whether goods move only to be sold at once, and never to be stored or got rid of."""
         return not (self.sites.is_buffered.any() or self.least_volumes)
 
@@ -102,7 +102,7 @@ class Structure(Topology):
         With `whole_paths`, the lanes are joined into paths from a source to a market.
         """
         sites, markets, lanes = self.sites, self.markets, self._at_sites_not_closed()
-        allows_unprofitable_deliveries |= not self.is_pulled
+        allows_unprofitable_deliveries |= not self.is_demand_driven
         value = np.full((len(sites), len(self.products)), -np.inf)
         forced = allows_unprofitable_deliveries | (markets.least > 0).any(axis=0)
         worth = np.where(forced, np.inf, markets.unit_value.max(axis=0))
@@ -219,7 +219,7 @@ class Structure(Topology):
         """For each product, the most that is worth making, holding or moving in one period."""
         goods, inventory, count = self.goods, self.goods.inventory, len(self.goods)
         sold = np.bincount(self.markets.product, self.most.max(axis=0), count)
-        if self.is_pulled:
+        if self.is_demand_driven:
             return sold
         wanted = sold + np.bincount(inventory.product, inventory.closing, count)
         opening = np.bincount(inventory.product, inventory.on_hand, count)
@@ -270,7 +270,7 @@ class Structure(Topology):
     @cached_property
     def most_throughput(self) -> Array:
         """An upper bound on each site's throughput, by weight and in one period."""
-        if not self.is_pulled:
+        if not self.is_demand_driven:
             return self.most_use(self.throughput)
         # Goods move only to be sold, so a site handles no more than is worth delivering at the
         # demand points that can be reached from it.

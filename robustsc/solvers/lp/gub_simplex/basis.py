@@ -100,7 +100,7 @@ def set_up(layout: Layout, basis: Basis, point: Point, inverse: Inverse) -> bool
             return False
     excess = excess_of(layout, x)
     apply(inverse, excess, False)
-    take_up(layout, basis, x, excess, 1.0)
+    adjust_basic_columns(layout, basis, x, excess, 1.0)
     return True
 
 
@@ -117,7 +117,9 @@ def excess_of(layout: Layout, x: Array) -> Array:
 
 
 @loop
-def take_up(layout: Layout, basis: Basis, x: Array, column: Array, amount: float) -> None:
+def adjust_basic_columns(
+    layout: Layout, basis: Basis, x: Array, column: Array, amount: float
+) -> None:
     """Adjust the basic columns and their keys in `x` to offset a change in A x.
 
     The change is `amount` times a vector, and `column` is that vector multiplied by the basis

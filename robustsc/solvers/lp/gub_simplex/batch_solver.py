@@ -100,7 +100,7 @@ class GubSimplex:
         fails.
         """
         # Duplicate scenarios share one basis object, so it is copied before pivots change it.
-        basis = Basis(*(each.copy() for each in start.grouped or self._last_basis))
+        basis = Basis(*(each.copy() for each in start.gub_basis or self._last_basis))
         x, duals = np.empty(len(cost)), np.empty(len(cost) - self._size)
         for _ in range(_MOST_ROUNDS):
             if not settings.seconds_left:
@@ -109,13 +109,13 @@ class GubSimplex:
                 self._layout, basis, *self._workspace, lower, upper, cost, x, duals
             )
             if status == SOLVED:
-                start.grouped = self._last_basis = basis
+                start.gub_basis = self._last_basis = basis
                 return float(cost @ x + self._program.offset), _GubSolution(x[: self._size], duals)
             if status == BLOCKED and self._is_farkas_ray(duals, lower, upper):
                 return None
             if status in (BLOCKED, FAILED) and pivots <= 1:
                 break
-        start.grouped = None
+        start.gub_basis = None
         raise _UnsettledError
 
     def _is_farkas_ray(self, duals: Array, lower: Array, upper: Array) -> bool:

@@ -19,11 +19,11 @@ from robustsc.solvers.lp.gub_simplex.basis import (
     Basis,
     Point,
     add_column,
+    adjust_basic_columns,
     excess_of,
     fill,
     needs_filling,
     set_up,
-    take_up,
 )
 from robustsc.solvers.lp.gub_simplex.jit import compiled, loop, part
 from robustsc.solvers.lp.gub_simplex.layout import Layout
@@ -244,7 +244,7 @@ def _pivot(
         return FAILED
     _restore_links(layout, basis, x, inverse, step.moved)
     amount = (x[leaving] - bound) / column[row]
-    take_up(layout, basis, x, column, amount)
+    adjust_basic_columns(layout, basis, x, column, amount)
     x[entering] += amount
     x[key[group[entering]]] -= amount
     x[leaving], basic[row] = bound, entering
@@ -284,7 +284,7 @@ def _restore_links(layout: Layout, basis: Basis, x: Array, inverse: Inverse, mov
         is_moved |= moved[i] != 0
     if is_moved:
         apply(inverse, moved, False)
-        take_up(layout, basis, x, moved, 1.0)
+        adjust_basic_columns(layout, basis, x, moved, 1.0)
 
 
 @loop
