@@ -18,11 +18,7 @@ from robustsc.bilevel import interdiction, kkt, strong_duality, value_function
 from robustsc.bilevel import kkt as big_m_method
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.integer_follower import IntegerBilevel
-from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
-from robustsc.bilevel.reading import FollowerMatrices, Multipliers, read, read_with_prices
-from robustsc.bilevel.scaling import with_lower_penalties
-from robustsc.bilevel.strong_duality import linearised
-from robustsc.bilevel.verification import (
+from robustsc.bilevel.last_check import (
     are_multipliers,
     best_integer_reply,
     best_reply,
@@ -30,6 +26,10 @@ from robustsc.bilevel.verification import (
     worst_integer_tie,
     worst_tie,
 )
+from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
+from robustsc.bilevel.reading import FollowerMatrices, Multipliers, read, read_with_prices
+from robustsc.bilevel.scaling import with_lower_penalties
+from robustsc.bilevel.strong_duality import linearised
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, Status
 from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.settings import Settings

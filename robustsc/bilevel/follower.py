@@ -148,7 +148,11 @@ class Follower:
         return multipliers, rows
 
     def is_settled(self, status: str) -> bool:
-        """Whether the last solve, which ended in `status`, is unaffected by the clipped limits."""
+        """Whether the last solve's result also holds for the follower's true right-hand sides.
+
+        Huge right-hand sides were lowered to `HORIZON` for that solve. This is harmless if their
+        rows are slack, or if `status` is infeasible or unbounded.
+        """
         if not self.far.any() or status in ("infeasible", "unbounded"):
             return True
         if status not in ("optimal", "feasible"):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from robustsc._checks import Array
 from robustsc._matching import labels_of
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.benders.driver import run_benders
+from robustsc.decomposition.benders.entry_points import run_benders
 from robustsc.decomposition.benders.integer_l_shaped import is_binary_where
 from robustsc.decomposition.ccg.master import run_generation
 from robustsc.decomposition.ccg.uncertain_costs import UncertainCosts

@@ -21,7 +21,7 @@ from robustsc.network.data.arrays.outages import Sample
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.problem import FIRST_TANGENTS, DesignProblem
-from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.formulation.view import ModelView
 from robustsc.network.methods import interface, selection
 from robustsc.network.methods.diagnosis import conflicts
@@ -31,8 +31,8 @@ from robustsc.network.methods.out_of_sample import (
     refuse_what_draws_miss,
     solve_on_draws,
 )
+from robustsc.network.methods.plain_problem import plain_form
 from robustsc.network.methods.policy import with_own_plan
-from robustsc.network.methods.standalone import plain_form
 from robustsc.network.methods.worst_case import (
     WorstCaseDesign,
     is_first_start_worst,

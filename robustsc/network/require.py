@@ -16,7 +16,7 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.schema import ROLES
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.formulation.requirement_base import Needs, Requirement, Terms
 from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
 from robustsc.network.formulation.view import ModelView
 from robustsc.tables.faults import suggestion

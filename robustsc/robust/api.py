@@ -9,7 +9,7 @@ import cvxpy as cp
 from robustsc._checks import one_of
 from robustsc.risk import RiskMeasure
 from robustsc.robust.decision_rules import RulePlan, counterpart_of, solve_with_rules
-from robustsc.robust.exact import solve_exactly
+from robustsc.robust.exact_two_stage import solve_exactly
 from robustsc.robust.last_check import checked
 from robustsc.robust.model import Adapt, RobustModel
 from robustsc.robust.result import RobustResult

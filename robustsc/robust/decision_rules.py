@@ -140,9 +140,10 @@ def solve_with_rules(
     is_strict: bool = True,
     breaks_ties: bool = True,
 ) -> tuple[Certificate, RulePlan | None]:
-    """Solve the counterpart, and return its certificate and its plan, or None if it has none.
+    """Solve the robust counterpart. Returns the certificate, and the plan if one was found.
 
-    `adapts` chooses affine rules over a static plan, and `is_strict` is as for `affine_rules`. With
+    `adapts` chooses affine rules over a static plan. An adaptive variable with an uncertain
+    coefficient is refused if `is_strict`, and otherwise is kept constant in each event. With
     `breaks_ties`, a second solve picks the optimal rules that have the least nominal cost.
     """
     started = time.perf_counter()

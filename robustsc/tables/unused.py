@@ -18,7 +18,7 @@ from robustsc.tables import vocabulary
 from robustsc.tables.cells import Cells, Context
 from robustsc.tables.faults import misspelt
 from robustsc.tables.files.grid import UNCALCULATED, Shown, as_text, is_blank, names_in
-from robustsc.tables.mapping import IGNORE, unheaded
+from robustsc.tables.mapping import IGNORE, WILDCARD, unheaded
 from robustsc.tables.schema import Column, Table, simplified
 from robustsc.tables.units import read_unit, stated_in, unbracketed
 from robustsc.tables.values import read_number

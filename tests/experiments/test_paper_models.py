@@ -9,7 +9,7 @@ from experiments.papers.golpira import model as golpira
 from experiments.papers.mohammaddust import model as mohammaddust
 from experiments.papers.qiu_wang import model as qiu_wang
 from tests.marks import long
-from tests.network.methods.test_standalone import optimum
+from tests.network.methods.test_plain_problem import optimum
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning")
 

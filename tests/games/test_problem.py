@@ -8,7 +8,7 @@ import robustsc as rs
 from tests.games.test_resellers import tiny
 from tests.games.test_units import closed_loop, opportunistic, resellers, restated
 from tests.marks import long
-from tests.network.methods.test_standalone import optimum, with_constraints
+from tests.network.methods.test_plain_problem import optimum, with_constraints
 
 pytestmark = pytest.mark.filterwarnings("error:invalid value encountered")
 UNITS = [(1, 1), (1e-6, 1e6), (1e9, 1e-5), (1e6, 1), (1e-4, 1), (1e2, 1e5)]

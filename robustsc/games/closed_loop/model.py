@@ -28,7 +28,7 @@ from robustsc.solvers.backends.highs import LEAN_SEARCH
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
-from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
+from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
 from robustsc.tables import Dataset
 from robustsc.tables.dataset import read_table
 from robustsc.tables.faults import Faults

@@ -21,7 +21,7 @@ from robustsc.games.view import GameView
 from robustsc.solvers.core.certificate import BilevelCertificate
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
-from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
+from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
 from robustsc.tables import Dataset
 from robustsc.tables.faults import Faults
 

@@ -19,7 +19,7 @@ from robustsc.games.resellers import methods
 from robustsc.games.resellers.design import ResellersDesign, design_fields
 from robustsc.games.resellers.evaluation import DesignEvaluator
 from robustsc.games.resellers.methods import DesignSearch, conflicts
-from robustsc.games.resellers.standalone import plain_form
+from robustsc.games.resellers.plain_problem import plain_form
 from robustsc.games.resellers.tables import OUTSIDE, SCHEMA, ResellersArrays
 from robustsc.games.view import GameView
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify, relative_gap

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array, listed
+from robustsc.network.analysis.design_under_test import assumptions, completed_policy
 from robustsc.network.analysis.reserves import Reserves, StockPlaces
 from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.steady_outages import (
@@ -20,7 +21,6 @@ from robustsc.network.analysis.steady_outages import (
     nonnegative_program,
     survives,
 )
-from robustsc.network.analysis.tested_design import assumptions, completed_policy
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.tables import structure_of
 from robustsc.network.model import Network

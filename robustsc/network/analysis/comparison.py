@@ -14,7 +14,7 @@ from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.distributions import DemandSet
 from robustsc.decomposition.benders.warm_start import warm_starting
 from robustsc.network.data.tables import structure_of, with_scenarios
-from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.methods import interface, selection
 from robustsc.network.methods.out_of_sample import fresh_mean
 from robustsc.network.model import Network

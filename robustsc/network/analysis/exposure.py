@@ -7,10 +7,10 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
+from robustsc.network.analysis.design_under_test import assumptions, completed_policy
 from robustsc.network.analysis.single_outages import Outages, Trials
 from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.steady_outages import SteadyFlow, survives
-from robustsc.network.analysis.tested_design import assumptions, completed_policy
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.policy import Policy
 from robustsc.network.model import Network

@@ -12,7 +12,7 @@ from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.distributions import DemandSet
 from robustsc.decomposition.benders.warm_start import warm_starting
 from robustsc.network.data.tables import structure_of
-from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
 from robustsc.network.model import Network
 from robustsc.network.result.design import Design
@@ -125,7 +125,7 @@ def _point(
     if not reached or certificate.objective is None:
         return design
     # Flows of equal value can differ in lead time or shortfall. A second solve breaks the tie, with
-    # a penalty so small that it costs no more than rounding.
+    # a penalty that is worth at most 1e-5 of the objective.
     price = 1e-5 * abs(certificate.objective) / reached
     tie_break = (
         Responsiveness(price, gamma=gamma) if against == "lead_time" else Responsiveness(0, price)

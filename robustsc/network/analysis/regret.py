@@ -12,7 +12,7 @@ from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.distributions import DemandSet
 from robustsc.network.data.tables import structure_of, with_scenarios
-from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.methods import selection
 from robustsc.network.model import Network
 from robustsc.network.require import PRobust, ProfitFloor

@@ -23,7 +23,7 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.formulation.requirement_base import Needs, Requirement, Terms
 from robustsc.network.methods import interface, selection
 from robustsc.network.methods.policy import Policy
 from robustsc.network.model import Network

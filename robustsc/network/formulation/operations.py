@@ -11,9 +11,9 @@ from robustsc._views import counted_in
 from robustsc.demand import Chords, Tangents
 from robustsc.network.data.graph.arcs import HOLD, MAKE, SHIP
 from robustsc.network.data.graph.general_form import Resources
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.sales import Sales, scaled
+from robustsc.network.formulation.scenario_conditions import Conditions
 
 
 class Operations:

@@ -16,11 +16,11 @@ from robustsc.network.data.graph.general_form import Choice, Form
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
 from robustsc.network.data.resources import form_of
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions, HardLimits
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.realised_risk import Utility
-from robustsc.network.formulation.requirements import Needs, Requirement, probe
+from robustsc.network.formulation.requirement_base import Needs, Requirement, probe
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.risk import Expectation, RiskMeasure
 
 # The default linearisation of the expected unsold quantity at each demand point.

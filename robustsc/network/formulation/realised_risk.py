@@ -20,7 +20,7 @@ from robustsc.network.data.graph.demand_cells import dated_history
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.formulation.requirement_base import Needs, Requirement, Terms
 from robustsc.network.formulation.sales import scaled
 from robustsc.risk import CVaR, MeanCVaR, MeanDeviation, RiskMeasure, Spectral
 from robustsc.solvers.cvxpy_bridge.expressions import Formula

@@ -10,7 +10,7 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
-from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.formulation.requirement_base import Needs, Requirement, Terms
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from robustsc.demand import Chords, Tangents
 from robustsc.demand.batch import Bands, Demands, band_limits
 from robustsc.demand.linearization import linearize
 from robustsc.network.data.graph.structure import Structure
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.robust import counterpart
 
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.decomposition.benders.driver import run_benders
+from robustsc.decomposition.benders.entry_points import run_benders
 from robustsc.decomposition.two_stage import Block, FirstStage, blocks_of
 from robustsc.network.data.graph.structure import Structure
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.realised_risk import ListedDemand, Shortfalls
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOptions, flow_count
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.result.solution import Solution

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import HardLimits
 from robustsc.network.formulation.problem import DesignProblem, Formulation
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.leaves import values_of
 from robustsc.solvers.dispatch import solve_problem

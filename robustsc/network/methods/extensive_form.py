@@ -8,9 +8,9 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.network.data.plan import Plan
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.realised_risk import OverCases
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.network.methods.benders import obstacle_to_benders
 from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOptions, flow_count
 from robustsc.network.methods.memory import require_memory

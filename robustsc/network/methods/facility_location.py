@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from robustsc.decomposition.benders.cut_pool import RiskWeights
-from robustsc.decomposition.benders.driver import search_by_benders, weights_of
+from robustsc.decomposition.benders.entry_points import search_by_benders, weights_of
 from robustsc.decomposition.benders.warm_start import last_plan, remember_plan
 from robustsc.decomposition.two_stage import FirstStage
 from robustsc.network.data.graph.structure import Structure
@@ -19,7 +19,7 @@ from robustsc.network.facility_location.assignment import Assignment, Assignment
 from robustsc.network.facility_location.closed_form_cuts import ClosedFormCuts
 from robustsc.network.facility_location.lagrangian import Knapsacks, LagrangianSearch
 from robustsc.network.formulation.problem import DesignProblem, Formulation
-from robustsc.network.formulation.requirements import Terms
+from robustsc.network.formulation.requirement_base import Terms
 from robustsc.network.methods.benders import first_stage, obstacle_to_benders
 from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOptions, flow_count
 from robustsc.network.result.solution import Solution

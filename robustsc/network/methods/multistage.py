@@ -18,7 +18,7 @@ from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.ambiguity.probabilities import KNOWN
 from robustsc.decomposition.benders.cut_pool import RiskWeights
-from robustsc.decomposition.benders.driver import (
+from robustsc.decomposition.benders.entry_points import (
     rough_plan,
     run_benders,
     search_by_benders,
@@ -28,9 +28,9 @@ from robustsc.decomposition.benders.workers import start_workers
 from robustsc.decomposition.multistage.nested_benders import BranchWeighting, NestedBenders
 from robustsc.decomposition.multistage.tree_split import TreeSplit
 from robustsc.decomposition.two_stage import FirstStage, Recourse, StagedSolution, blocks_of
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.operations import leaders_of
 from robustsc.network.formulation.problem import DesignProblem
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.network.methods.benders import ScenarioBenders, first_stage, obstacle_to_benders
 from robustsc.network.methods.extensive_form import ExtensiveForm
 from robustsc.network.methods.interface import SolveOptions

@@ -20,7 +20,7 @@ from robustsc.network.data.tables import NetworkTables
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
 from robustsc.network.formulation.problem import DesignProblem
-from robustsc.network.formulation.requirements import Needs, Requirement, Terms
+from robustsc.network.formulation.requirement_base import Needs, Requirement, Terms
 from robustsc.network.methods import interface, selection
 from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.design import Design

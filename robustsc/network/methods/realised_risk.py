@@ -30,7 +30,7 @@ from robustsc.network.formulation.realised_risk import (
     Utility,
     WorstDemand,
 )
-from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.result.accounts import Accounts, Outcomes
 from robustsc.network.result.realised_risk import Valuer, listed_demand, value_by_cuts
 from robustsc.network.result.solution import Solution

@@ -22,7 +22,7 @@ from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.probabilities import normalized, optimize
 from robustsc.decomposition.benders.cut_pool import RiskWeights
-from robustsc.decomposition.benders.driver import search_by_benders, weights_of
+from robustsc.decomposition.benders.entry_points import search_by_benders, weights_of
 from robustsc.decomposition.benders.subproblems import SubproblemResult
 from robustsc.decomposition.benders.warm_start import warm_starting
 from robustsc.decomposition.benders.workers import Request, SubproblemSolver, Workers, start_workers

@@ -15,7 +15,7 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.unmodelled import refuse_unmodelled
 from robustsc.network.formulation.problem import DesignProblem
 from robustsc.network.formulation.realised_risk import Shortfalls, Utility
-from robustsc.network.formulation.requirements import Requirement
+from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.methods.benders import ScenarioBenders, obstacle_to_benders
 from robustsc.network.methods.extensive_form import ExtensiveFormMethod
 from robustsc.network.methods.facility_location import FacilityLocation, FacilityLocationMethod

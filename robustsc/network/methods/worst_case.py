@@ -30,10 +30,10 @@ from robustsc.network.data.arrays.outages import NEVER
 from robustsc.network.data.arrays.scenarios import Scenarios, described
 from robustsc.network.data.graph.general_form import Exposure, chosen
 from robustsc.network.data.graph.structure import Structure
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.realised_risk import WorstDemand
-from robustsc.network.formulation.requirements import Terms
+from robustsc.network.formulation.requirement_base import Terms
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.network.methods import interface, selection
 from robustsc.network.methods.benders import first_stage
 from robustsc.network.methods.policy import Policy

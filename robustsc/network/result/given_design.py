@@ -396,8 +396,8 @@ def _levels(design: Design, structure: Structure, scenarios: Array) -> sp.csr_ar
         matches = pd.MultiIndex.from_frame(known[key]).get_indexer(
             pd.MultiIndex.from_frame(table[key])
         )
-        # Rows without a matching activity are dropped. They are the production of a source that has
-        # no store, which its shipments already include.
+        # A source that holds no inventory has no activity for making, because its shipments stand
+        # for its production. Its rows of production match nothing, and are dropped.
         table, matches = table[matches >= 0], matches[matches >= 0]
         place = positions(table.scenario, scenarios), of_kind[matches]
         levels += sp.csr_array((table.quantity.to_numpy(float), place), shape)

@@ -1,7 +1,7 @@
 """The network's own steps in reading sheets, between parsing cells and joining tables."""
 
 from robustsc.network.data.schema import SCHEMA
-from robustsc.network.data.sheets import lookalikes
+from robustsc.network.data.sheets import ambiguous_sheets
 from robustsc.network.data.sheets.places import Places
 from robustsc.network.data.sheets.roles import add_implied_sites, separate_markets
 from robustsc.tables.cells import Context, Part, Parts
@@ -10,15 +10,15 @@ from robustsc.tables.headings import rename_aliases
 
 def arrange(parts: Parts, context: Context) -> None:
     """Check the parsed sheets in `parts`, and settle their sites and roles in place."""
-    lookalikes.require_rows(parts, context.faults)
+    ambiguous_sheets.require_rows(parts, context.faults)
     parts["demand"] = [_with_demand(part) for part in parts["demand"]]
     rename_aliases(SCHEMA, parts, "product")
-    lookalikes.flag_rates_of_lanes(parts, context)
+    ambiguous_sheets.flag_rates_of_lanes(parts, context)
     add_implied_sites(parts, context)
     separate_markets(Places.of(parts, context))
-    lookalikes.flag_sums_over_periods(parts, context.faults)
-    lookalikes.flag_order_lines(parts, context.faults)
-    lookalikes.flag_terms_of_samples(parts, context.faults)
+    ambiguous_sheets.flag_sums_over_periods(parts, context.faults)
+    ambiguous_sheets.flag_order_lines(parts, context.faults)
+    ambiguous_sheets.flag_terms_of_samples(parts, context.faults)
 
 
 def _with_demand(part: Part) -> Part:

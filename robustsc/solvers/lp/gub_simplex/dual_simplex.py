@@ -346,7 +346,10 @@ def long_step(layout: Layout, basis: Basis, point: Point, step: LongStep, slope:
 
 @loop
 def _find_rates(layout: Layout, step: LongStep) -> int:
-    """Compute `step.rate`, list the groups affected in `step.moving`, and return their number."""
+    """Compute the pivot row `step.rate`: how fast each reduced cost changes along the dual ray.
+
+    The groups of columns that it touches are listed in `step.moving`. Returns their number.
+    """
     (start, index, value), group, count = layout.rows, layout.group, 0
     ray, rate, moving, is_moving = step.ray, step.rate, step.moving, step.is_moving
     for i in range(len(ray)):

@@ -19,7 +19,7 @@ from robustsc.network.result.solution import objective_of
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP, LEAST_SIZE, PROHIBITIVE
 from robustsc.solvers.cvxpy_bridge.expressions import CounterpartAtom
-from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
+from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
 
 
 class _AnyConstraint(Custom):

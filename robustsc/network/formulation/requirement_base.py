@@ -17,9 +17,9 @@ from robustsc._checks import Array
 from robustsc.demand import Tangents
 from robustsc.network.data.graph.structure import Structure
 from robustsc.network.data.plan import Plan
-from robustsc.network.formulation.conditions import Conditions
 from robustsc.network.formulation.decisions import Decisions
 from robustsc.network.formulation.operations import Operations
+from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 
 

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.risk import CVaR, Expectation, MeanCVaR, RiskMeasure
-from robustsc.robust.ccg import EventMaster
 from robustsc.robust.counterpart import Counterpart, DecisionRules, RowCopies
 from robustsc.robust.decision_rules import solve_with_rules
+from robustsc.robust.exact_master import EventMaster
 from robustsc.robust.model import RobustModel
 from robustsc.robust.regions import ZERO
 from robustsc.robust.result import RobustResult, fixed, with_maxima

@@ -16,8 +16,8 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.ccg.algorithm import generate
-from robustsc.robust.adversary import EventAdversary, VerticesAndRays
 from robustsc.robust.counterpart import Counterpart
+from robustsc.robust.exact_adversary import EventAdversary, VerticesAndRays
 from robustsc.robust.second_stage import SecondStage, blocks_moving
 from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.program import Outcome

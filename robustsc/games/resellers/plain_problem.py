@@ -11,7 +11,7 @@ from robustsc.games.inputs import rows_of
 from robustsc.games.resellers.evaluation import DesignEvaluator
 from robustsc.games.resellers.formulation import Branch, total, within_budget
 from robustsc.games.view import GameView
-from robustsc.solvers.cvxpy_bridge.standalone import plain_problem
+from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
 
 # The most candidate centres that the reformulation accepts, as it solves LPs for all 2ⁿ designs.
 MOST_CANDIDATES = 12
