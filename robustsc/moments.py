@@ -84,7 +84,8 @@ class Moments(Described, ABC):
 class Normal(Moments):
     """ξ is normal. With z = Φ⁻¹(confidence), the factors are z and φ(z) / (1 − confidence).
 
-    The latter is that of Rockafellar and Uryasev (2000); (51) of Ghomi-Avili et al. misprints it.
+    z is the factor of the VaR. That of the CVaR is from Rockafellar and Uryasev (2000); equation
+    (51) of Ghomi-Avili et al. misprints it.
     """
 
     @staticmethod
@@ -101,9 +102,10 @@ class Normal(Moments):
 
 
 class AnyDistribution(Moments):
-    """The worst ξ with these moments. Both factors are √(confidence / (1 − confidence)).
+    """The worst distribution of ξ with the given mean and covariance.
 
-    That is Cantelli's inequality, which a distribution on two points attains.
+    VaR and CVaR both lie √(confidence / (1 − confidence)) standard deviations above the mean. That
+    is Cantelli's inequality, which a distribution on two points attains.
     """
 
     @staticmethod

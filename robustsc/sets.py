@@ -46,7 +46,7 @@ Bound = Literal["binomial", "exponential", "normal"]
 
 
 class UncertaintySet(Described, ABC):
-    """A closed convex set of coefficient vectors. A new set defines `constraints` alone."""
+    """A closed convex set of coefficient vectors. A subclass need only define `constraints`."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -80,7 +80,8 @@ class UncertaintySet(Described, ABC):
     def flattened(self, shape: Shape) -> "UncertaintySet":
         """The set of a parameter of this shape, over its entries row by row.
 
-        A set of vectors holds for each row of a matrix.
+        If the set describes vectors and the parameter is a matrix, each row lies in the set
+        independently of the others.
         """
         set_shape = self.coefficient_shape
         if set_shape in ((), shape) or (is_vector(shape) and set_shape == (math.prod(shape),)):
@@ -148,7 +149,7 @@ class UncertaintySet(Described, ABC):
         return len(self.coefficient_shape) == 2
 
     def _row(self, k: int, count: int) -> "UncertaintySet":
-        """The set of row k, among `count` rows."""
+        """The uncertainty set for row k of a coefficient matrix that has `count` rows."""
         return _OneRow(self, k) if self._differs_by_row else self
 
     def _support(self, x: cp.Expression) -> Formula:

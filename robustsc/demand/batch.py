@@ -86,7 +86,8 @@ class Demands:
     def gated_leftover(self, quantity: Array, is_open: Array) -> Array:
         """The perspective is_open × L(quantity / is_open) of the expected leftover L.
 
-        Where a market is closed, all of the quantity is left over.
+        `is_open` is 1 for an open market and 0 for a closed one, where all of the quantity is left
+        over.
         """
         share = np.where(is_open > 1e-9, is_open, 1)
         leftover = share * self.expected_leftover(quantity / share)
@@ -117,7 +118,11 @@ class Demands:
 
 
 class Bands(Demands):
-    """An array of tail bands: entry k is the `Band` of `wholes[k]` at `likely[k]` and `rare[k]`."""
+    """An array of demand distributions, each conditional on one band of its range.
+
+    Entry k is the distribution `wholes[k]`, given that demand lies between the quantities that are
+    exceeded with the probabilities `likely[k]` and `rare[k]`.
+    """
 
     def __init__(self, wholes: Demands, likely: Array, rare: Array) -> None:
         self._unconditional, self._likely, self._rare = wholes, likely, rare
@@ -191,9 +196,10 @@ class Band(Demand):
 def band_limits(steepness: Array) -> tuple[Array, Array, Array]:
     """Divide each entry's demand into tail bands, more of them the greater its `steepness`.
 
-    Each band is reached `RARER` times as often as the one before, and bands are added until
-    `steepness` times the probability of reaching the last is at most 1. Returns three arrays with
-    an item for each band: its entry, and its limits `likely` and `rare` (see `Band`).
+    `steepness` is a ratio that says how expensive a shortage is. Each band is reached `RARER` times
+    as often as the one before, and bands are added until `steepness` times the probability of
+    reaching the last is at most 1. Returns three arrays with an item for each band: its entry, and
+    the probabilities that demand exceeds its lower and its upper end.
     """
     counts = 1 + np.ceil(np.log(steepness.clip(min=1)) / -np.log(RARER)).astype(int)
     entry = np.repeat(np.arange(len(counts)), counts)

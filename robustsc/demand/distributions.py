@@ -161,7 +161,8 @@ class CensoredNormal(Demand):
 
     @property
     def _uncensored(self) -> Normal:
-        # `Demands` sets the parameters to arrays, which the constructor of `Normal` would refuse.
+        # The constructor of `Normal` is bypassed because it refuses arrays, and `batch.Demands`
+        # sets the parameters to arrays in order to evaluate many distributions at once.
         normal = object.__new__(Normal)
         vars(normal).update(mean=self.center, sd=self.sd)
         return normal

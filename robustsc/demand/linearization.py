@@ -26,9 +26,9 @@ _MOST_KINKS = 64
 
 @dataclass(frozen=True)
 class Tangents:
-    """Start from `count` tangents, to which `robustsc.solve` adds until the answer is exact.
+    """Approximate the leftover by `count` tangents, and add more until the answer is exact.
 
-    Plain `problem.solve()` cannot add any, and so is refused.
+    `robustsc.solve` adds them. Plain `problem.solve()` cannot add any, and so is refused.
     """
 
     count: int = 32
@@ -37,7 +37,7 @@ class Tangents:
         number("count", self.count, least=1)
 
     def lines(self, demand: Demand, most: float = np.inf) -> tuple[Array, Array]:
-        """Slopes and intercepts of lines under the leftover, closest to it up to `most`."""
+        """Slopes and intercepts of lines under the leftover, fitted to quantities up to `most`."""
         # The tangents touch at the probability levels of evenly spaced quantiles of a normal that
         # is 1.6 times as wide as the standard one. That puts more of them in the tails, and makes
         # the errors between neighbours nearly equal.
@@ -146,7 +146,10 @@ def linearize(
     linearization: Linearization,
     most: ArrayLike = np.inf,
 ) -> cp.Expression:
-    """The leftover of flat quantities that never exceed `most`."""
+    """The expected leftover of the vector `quantity`, as a convex expression stated by lines.
+
+    `most` is an upper bound on each quantity, so that no lines are spent beyond it.
+    """
     count, most = quantity.size, np.broadcast_to(most, quantity.shape)
     # Each entry is measured in its own typical demand, so that one tolerance suits them all.
     unit = np.maximum(demands.mean, demands.quantile(0.9))
@@ -205,7 +208,7 @@ def _piecewise(
 
 
 def _lines(demands: Demands, linearization: Linearization, most: Array) -> list[Array]:
-    """The entry, slope and intercept of every line."""
+    """For every line that approximates a leftover: its index in `demands`, slope and intercept."""
     parts = []
     for demand, entries in demands.groups():
         slopes, intercepts = linearization.lines(demand, most[entries].max())

@@ -133,7 +133,7 @@ class Network(NetworkTables):
             `samples`, which fills in its data. Each scenario's profit is then its least
             expectation over that set. It may also be given as `ambiguity`.
         foresight
-            Whether each scenario's whole course is known from the first period. By default,
+            Whether all that will happen in a scenario is known from the first period. By default,
             scenarios that have looked the same up to a period take the same decisions in it.
         risk_over
             `all`: the measure is of the profit that is realised, over disruptions and demand
@@ -144,8 +144,8 @@ class Network(NetworkTables):
         sample = draw(self._structure.failures, samples, rng)
         stated = risk, ambiguity, require, given, demand, risk_over
         asked, planned = self._problem(settings, sample, foresight, *stated)
-        # Chords understate income, but the cuts on realised profit are valid only if income is
-        # never understated. Tangents are then used instead.
+        # A risk measure over realised demand is stated by cuts, which are valid only if income is
+        # never understated. Chords do understate it, so tangents are then used instead.
         keeps_linearization = not (asked.is_realised and isinstance(linearization, Chords))
         asked = replace(
             asked, linearization=linearization if keeps_linearization else FIRST_TANGENTS, seed=seed
@@ -184,8 +184,9 @@ class Network(NetworkTables):
     ) -> Design:
         """Find the design whose worst case is best, by column-and-constraint generation.
 
-        The cases take the place of the network's scenarios. The result's
-        `worst_case` names the worst, and its scenarios are the cases that the search needed.
+        A case is a combination of failures and demand, and the cases take the place of the
+        network's scenarios. The result's `worst_case` names the worst, and its scenarios are the
+        cases that the search needed.
 
         Parameters
         ----------
@@ -231,9 +232,9 @@ class Network(NetworkTables):
     ) -> Design:
         """What a given design is worth in this network's scenarios.
 
-        A `Design` follows its own plan until something happens that it did not list, and is then
-        planned again under the measure that it was made with. A design in any other form has no
-        plan, and gets the best flows.
+        A `Design` keeps to its planned flows until something happens that none of its own scenarios
+        foresaw, and is then planned again under the risk measure that it was made with. A design in
+        any other form has no planned flows, and gets the best ones.
 
         `design` is a `Design` or the path of a saved one, the names of the candidates to open, or
         a table or file with the columns site, open, size and capacity. `options` are those of
@@ -368,7 +369,10 @@ class Network(NetworkTables):
         demand: DemandSet | None,
         risk_over: str,
     ) -> tuple[DesignProblem, Outcomes | None]:
-        """The problem, and the plan that a given design must follow in it."""
+        """The design problem, and the planned flows that a `given` design must keep to in it.
+
+        The second item is None where the flows may be chosen freely.
+        """
         structure = replace(self._structure, foresight=bool(foresight))
         if sample is not None:
             structure = replace(structure, scenarios=sample.scenarios)

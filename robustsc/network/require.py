@@ -39,8 +39,9 @@ __all__ = [
 
 # The mitigation strategies that `Without` can switch off.
 STRATEGIES = ("stock", "pooling", "reserve", "substitution")
-# The `Structure.headroom` under a `Custom` requirement. A user's constraint, such as a margin of
-# capacity or days of cover, can ask for far more than demand alone makes worth having.
+# Under a `Custom` requirement, the derived upper bounds on what may be bought, held or made are
+# multiplied by this factor. A user's constraint, such as a margin of capacity or days of cover, can
+# ask for far more than demand alone makes worth having.
 _HEADROOM = 10_000
 
 
@@ -117,8 +118,9 @@ class Without(Requirement):
     @property
     def needs(self) -> Needs:
         compares = "reserve" in self.strategies or "substitution" in self.strategies
-        # Both strategies are capped by the calm scenario's flows. Unprofitable deliveries in that
-        # scenario can then pay, because they raise the cap for the disrupted ones.
+        # Without reserve or substitution, the flows in a disruption are capped by those of the
+        # scenario in which nothing fails. Unprofitable deliveries in that scenario can then pay,
+        # because they raise the caps.
         return Needs.only(
             unprofitable_deliveries=compares, listed_scenarios=compares, slow_benders=compares
         )
@@ -132,8 +134,9 @@ class Without(Requirement):
         structure = replace(structure, arcs=arcs[~barred | (arcs.stock < 0)])
         if not self.needs.listed_scenarios or structure.is_demand_driven:
             return structure
-        # To raise the caps, the calm scenario may have to make the flows of every other scenario
-        # too, and store the goods. The bounds on flows must leave room for that weight.
+        # The flows of the scenario in which nothing fails cap those of all others. To raise these
+        # caps, it may have to make the flows of every other scenario too, and store the goods. The
+        # bounds on flows must leave room for the weight of those goods.
         others = min(len(structure.scenarios) - 1, len(arcs))
         weight = structure.most_of_product @ structure.goods.weight
         return replace(structure, forced_weight=structure.forced_weight + others * weight)

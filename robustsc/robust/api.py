@@ -50,10 +50,11 @@ def solve(
         For each parameter, or tuple of them: a set from `robustsc.sets`, or an
         `ambiguity.WassersteinBall` or `ambiguity.Moments`.
     adapt
-        For each variable or slice that may wait: the parameters, slices or sums that it sees.
+        For each variable or slice that is decided after some data are known: the parameters, or
+        slices or sums of them, that it observes.
     method
-        `static` decides everything now. `affine`, the default with `adapt`, makes each waiting
-        variable affine in what it sees. `exact` chooses them freely once all is known.
+        `static` decides everything now. `affine`, the default with `adapt`, makes each adaptive
+        variable affine in what it observes. `exact` chooses them freely once all is known.
     risk
         A piecewise linear measure, such as `CVaR` or `MeanCVaR`. Where costs are minimised, it is
         of their negatives.
@@ -70,8 +71,9 @@ def solve(
 
     def run(stated: cp.Problem, settings: Settings) -> RobustResult:
         if stated is not problem:
-            # `solve_model` passes another problem when it lowers the chords of a piecewise linear
-            # term to get a dual bound. Only that bound is used, so the plan needs no check.
+            # `solve_model` passes a relaxed problem, in which the chords that approximate a convex
+            # curve are lowered to lie below it. Only its dual bound is used, so its plan needs no
+            # check.
             return solved(RobustModel(stated, uncertainty, adapt, risk), settings)
         clear(problem)
         result = solved(model, settings)
@@ -103,10 +105,11 @@ def counterpart(
     adapt: Adapt | None = None,
     risk: RiskMeasure | None = None,
 ) -> cp.Problem:
-    """The problem that `solve` solves, in the same variables and without the uncertain parameters.
+    """The robust counterpart: `problem` in the same variables, without its uncertain parameters.
 
-    Any other parameter is taken at its value, and a solve is refused once that has changed.
-    With `adapt` it has affine rules, whose coefficients only `solve` reports.
+    Any other parameter is taken at its current value, and the counterpart refuses to be solved once
+    that value has changed. With `adapt` the counterpart has affine decision rules, whose
+    coefficients only `solve` reports.
     """
     model = RobustModel(problem, uncertainty, adapt, risk)
     reformulated, user_ids = (

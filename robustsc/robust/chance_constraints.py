@@ -42,9 +42,9 @@ def chance(
     Parameters
     ----------
     constraints
-        As for `solve`. Constraints that hold none of the sampled parameters are returned as they
-        are. In the others, any other parameter is taken at its current value, and a solve is
-        refused once that has changed.
+        Linear in the variables and affine in the sampled parameters, as for `solve`. Constraints
+        that contain none of the sampled parameters are returned as they are. In the others, any
+        other parameter is taken at its current value, and a solve is refused once that has changed.
     samples
         Each parameter's value in each sample, along the first axis. A tuple of parameters shares
         the columns of one table.
@@ -85,7 +85,7 @@ def chance(
     )
 
     def excess_risk(*values: Array) -> float:
-        """The probability of the violated samples beyond the allowed `risk`, for these values.
+        """By how much the probability of violation exceeds `risk`, at the variables' `values`.
 
         The constraints are evaluated as the user wrote them, so this also verifies the big-M form.
         """
@@ -108,7 +108,7 @@ def chance(
 def _big_m_formulation(
     model: RobustModel, outcomes: Array, weights: Array, risk: float
 ) -> list[cp.Constraint]:
-    """Constraints that the model's rows hold in all samples but a probability of `risk`."""
+    """Constraints that the samples which violate any row have a probability of at most `risk`."""
     rows, origin = _linear_rows(model)
     if not rows.size:
         return model.certain

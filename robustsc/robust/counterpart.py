@@ -19,9 +19,11 @@ from robustsc.solvers.cvxpy_bridge.leaves import assign, copy_duals
 
 @dataclass(frozen=True)
 class RowCopies:
-    """The columns that differ between the copies of a region, such as one for each sample.
+    """The columns that take a separate value in each copy of the robust rows.
 
-    Rows are written once, in `placeholders`. In copy k, placeholder j stands for `columns[k, j]`.
+    The rows are copied for each sample of a Wasserstein ball, or for each outcome of a relaxation.
+    They are written once, with `placeholders`: column numbers that have no variable of their own.
+    In copy k, placeholder j stands for `columns[k, j]`.
     """
 
     placeholders: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
@@ -43,7 +45,8 @@ class DecisionRules:
         Each adaptive column in terms of the data and of the rule's coefficients. If it is None, the
         adaptive columns stand for themselves.
     copies
-        The columns that differ from one event or outcome to another.
+        The columns that have a separate variable for each sample of a Wasserstein ball, or for each
+        outcome of a relaxation.
     """
 
     values: Biaffine | None = None
@@ -71,8 +74,8 @@ class Counterpart:
     def publish_duals(self) -> None:
         """Give the user's constraints their dual values, after a solve.
 
-        A robust row is stated once for each piece of its maxima and each event. All these share its
-        right-hand side, so its dual is the sum of theirs.
+        A robust row is stated once for each linear piece of its maxima and each sample of a
+        Wasserstein ball. All these share its right-hand side, so its dual is the sum of theirs.
         """
         for written, stated in self.model.passed:
             copy_duals(stated, written)
@@ -86,10 +89,12 @@ class Counterpart:
                 assign({source.dual_variables[0]: duals[rows].reshape(source.shape)})
 
     def require_everywhere(self, policy: DecisionRules) -> DecisionRules:
-        """Require the model's rows for all data, and return `policy` with the levels' columns.
+        """Require the model's rows for all data, and return `policy` with the columns this adds.
 
-        A level bounds an expectation's argument in one event (see `RobustModel.levels`). Rows that
-        are the same in every event and hold no lifted data are stated once, over the support.
+        An event is a sample of a Wasserstein ball; without a ball there is one event. Each
+        expectation in the objective gets a column for each event, its level, which bounds the worst
+        case there. Rows that are the same in every event and contain no lifted variable (a distance
+        or deviation of the data) are stated only once, over the support.
         """
         model, uncertainty = self.model, self.model.uncertainty
         policy = self._with_levels(policy, np.arange(len(uncertainty.region)))
@@ -104,7 +109,10 @@ class Counterpart:
         return policy
 
     def require_at(self, points: Array, event: Array, policy: DecisionRules) -> None:
-        """Require the rows only at the outcomes `points`, each in its `event`: a relaxation."""
+        """Require the rows only at the outcomes `points`, which relaxes the model.
+
+        `event` gives each outcome's sample of the Wasserstein ball, and is zero without a ball.
+        """
         policy, every = self._with_levels(policy, event), np.arange(self.model.rows.size)
         rows, maxima = self.under(policy, self.model.rows)
         self.require(rows, maxima, Region.points(points), policy.copies, self.model.is_equal, every)
@@ -136,10 +144,12 @@ class Counterpart:
         return rows, replace(maxima, pieces=pieces)
 
     def needs_lifting(self, rows: Biaffine, maxima: Maxima, policy: DecisionRules) -> Array:
-        """Whether each row must be stated over the lifted region of each event.
+        """Whether each row must be stated separately for each event, with the lifted variables.
 
-        A row must if it, or a maximum within it, holds a lifted datum, the event's centre, or a
-        column that differs by event. For any other row the support is enough.
+        An event is a sample of a Wasserstein ball, or else the only one. Lifted variables measure
+        the spread of the data, such as their distance from that sample. A row needs them if it, or
+        a maximum within it, contains a lifted variable, the centre of the event's region, or a
+        column that differs by event. Any other row is stated once, over the support.
         """
         uncertainty = self.model.uncertainty
         is_lifted_or_centre = np.concatenate(
@@ -201,9 +211,11 @@ class Counterpart:
         ]
 
     def _with_levels(self, policy: DecisionRules, event: Array) -> DecisionRules:
-        """Give each of the model's levels a column for each event, and bound their mean.
+        """Bound each expectation in the objective by the mean of new columns, one for each event.
 
-        Returns `policy` with these columns, where copy k of the rows belongs to `event[k]`.
+        An event is a sample of a Wasserstein ball, or else the only one. Its column, the level,
+        bounds the worst case there. Returns `policy` with these columns, where copy k of the rows
+        belongs to `event[k]`.
         """
         weights, copies = self.model.uncertainty.weights, policy.copies
         for level, expectation in self.model.levels:
@@ -236,7 +248,8 @@ def linear_pieces(rows: Biaffine, maxima: Maxima, region: Region, columns: Colum
 def in_copies(rows: Biaffine, region: Region, copies: RowCopies) -> Biaffine:
     """The `rows` of `linear_pieces`, repeated for each copy of `region` and stacked.
 
-    In each copy, its own centre is filled in and its own columns replace the placeholders.
+    A region has a copy for each sample or outcome. In each, that copy's centre is filled in, and
+    its own columns from `copies` replace the placeholder columns.
     """
     copy, is_centre = np.arange(len(region))[:, None], rows.datum > region.width
     centre = np.column_stack([np.ones(len(region)), region.center])

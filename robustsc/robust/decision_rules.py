@@ -48,7 +48,9 @@ def counterpart_of(
 ) -> tuple[Counterpart, DecisionRules]:
     """The robust counterpart and its policy, which has affine rules if `adapts`, or is static.
 
-    `is_strict` is as for `affine_rules`.
+    An affine rule times an uncertain coefficient would be quadratic in the data. An adaptive
+    variable with such a coefficient is refused if `is_strict`, and otherwise gets a rule that has
+    only a constant term.
     """
     counterpart = Counterpart(model)
     policy = (
@@ -104,10 +106,10 @@ class RulePlan:
     def _events(self, outcomes: Array) -> Array:
         """For each outcome, the sample of the Wasserstein ball whose rule it follows.
 
-        That is the sample i with the least cost guarantee α_i + λ × distance, where α_i is the
-        sample's level and λ the multiplier of the radius. This choice keeps the certificate's
-        objective valid, and depends only on the ball's own parameters. If the objective has no
-        expectation, the nearest sample is taken.
+        That is the sample i with the least cost guarantee α_i + λ × distance. In the dual of the
+        worst expectation, α_i is the sample's own variable (its level) and λ the multiplier of the
+        radius. This choice keeps the certificate's objective valid, and depends only on the ball's
+        own parameters. If the objective has no expectation, the nearest sample is taken.
         """
         model, uncertainty = self.counterpart.model, self.counterpart.model.uncertainty
         if not len(uncertainty.distance) or self.policy.values is None:
@@ -143,8 +145,8 @@ def solve_with_rules(
     """Solve the robust counterpart. Returns the certificate, and the plan if one was found.
 
     `adapts` chooses affine rules over a static plan. An adaptive variable with an uncertain
-    coefficient is refused if `is_strict`, and otherwise is kept constant in each event. With
-    `breaks_ties`, a second solve picks the optimal rules that have the least nominal cost.
+    coefficient is refused if `is_strict`, and otherwise gets a rule that has only a constant term.
+    With `breaks_ties`, a second solve picks the optimal rules that have the least nominal cost.
     """
     started = time.perf_counter()
     counterpart, policy = counterpart_of(model, adapts, is_strict)
@@ -186,8 +188,9 @@ def _best_at_nominal(
 ) -> Outcome:
     """Among the optimal points with the same integers, the one whose `column` is least.
 
-    Rules that tie in the worst case differ widely elsewhere (Iancu and Trichakis, 2014). The
-    duals stay, since they go with any optimal point.
+    `column` holds the nominal cost. Rules that tie in the worst case can differ widely elsewhere
+    (Iancu and Trichakis, 2014), so this picks the best of them at the nominal outcome. The duals of
+    `optimum` are kept, since they are valid for any optimal point.
     """
     assert optimum.x is not None
     x, value = optimum.x, program.value(optimum.x)
@@ -252,12 +255,13 @@ def _near_optimal_set(program: Program, x: Array, tolerance: float) -> Program:
 def affine_rules(model: RobustModel, columns: Columns, is_strict: bool = True) -> DecisionRules:
     """Affine rules: each adaptive column is a nominal value plus multiples of what it observes.
 
-    A column that observes enough to determine a lifted variable depends on that too. A column that
-    observes all of a Wasserstein ball's data has a rule for each sample. Any other column has one
-    rule, since knowing the sample would break nonanticipativity.
+    A column that observes enough to determine a lifted variable (a distance or deviation that an
+    ambiguity set limits) depends on that too. A column that observes all of a Wasserstein ball's
+    data has a rule for each sample. Any other column has one rule, since knowing the sample would
+    break nonanticipativity.
 
     An uncertain coefficient times a rule would be quadratic in the data. If `is_strict`, a column
-    with such a coefficient is refused; otherwise it is kept constant in each event.
+    with such a coefficient is refused; otherwise its rule has only a constant term.
     """
     uncertainty, events = model.uncertainty, len(model.uncertainty.region)
     kept_constant = _with_uncertain_coefficients(model, is_strict)
@@ -291,7 +295,7 @@ def affine_rules(model: RobustModel, columns: Columns, is_strict: bool = True) -
 
 
 def _features(model: RobustModel, stage: Stage) -> tuple[Biaffine, bool]:
-    """The terms that a stage's rules combine, and whether the rules differ by event.
+    """The terms that a stage's rules combine, and whether each Wasserstein sample has its own rule.
 
     The terms are the constant one and each observed linear form of the data that can vary, scaled
     and measured from its nominal value.
@@ -326,7 +330,8 @@ def _with_uncertain_coefficients(model: RobustModel, is_strict: bool) -> Array:
 def coefficients_of(model: RobustModel, policy: DecisionRules, x: Array) -> Array:
     """The rules' coefficients, given the values `x` of the counterpart's columns.
 
-    The axes are the events, the adaptive columns, and the constant followed by the data.
+    The axes are the samples of a Wasserstein ball (of length one without a ball), the adaptive
+    columns, and the constant followed by the data.
     """
     size, centres, copies = model.uncertainty.size, model.uncertainty.region.center, policy.copies
     terms = Biaffine.single(model.adaptive) if policy.values is None else policy.values
@@ -378,8 +383,9 @@ def scenario_bound(
 
 
 def relaxed(model: RobustModel, points: Array, event: Array) -> Counterpart:
-    """The relaxation in which the rows hold only at the outcomes `points`, each in its `event`.
+    """The relaxation in which the rows need hold only at the outcomes `points`.
 
+    `event` gives each outcome's sample of the Wasserstein ball, and is zero without a ball.
     Outcomes that a stage cannot tell apart share that stage's columns, for nonanticipativity.
     """
     counterpart, copies = Counterpart(model), RowCopies()

@@ -44,14 +44,15 @@ def on_region(
 ) -> tuple[list[DualRows], list[cp.Constraint]]:
     """Constraints that each row is at most zero, or zero if `is_equal`, throughout `region`.
 
-    `copy` says which copy of the region each row refers to, and datum j + 1 is the coordinate z_j.
-    Returns the linear constraints, and the constraints that keep the multipliers in their dual
-    cones.
+    `copy` says which copy of the region each row refers to, as there is one for each sample of a
+    Wasserstein ball. Datum j + 1 is the region's coordinate z_j. Returns the linear constraints,
+    and the constraints that keep the multipliers in their dual cones.
     """
     origin, signs = np.arange(rows.size), np.ones(rows.size)
     if is_equal.any() and not region.has_interior:
-        # Without an interior, the set's inequalities may imply equalities that it does not list. A
-        # robust equality is then stated as two inequalities, which does not rely on that list.
+        # Without an interior, the set's inequalities may imply equalities that it does not list.
+        # The compact dual of a robust equality needs all of them listed, so each robust equality is
+        # stated as two inequalities instead.
         origin, signs = np.append(origin, origin[is_equal]), np.append(signs, -signs[is_equal])
         rows, copy, is_equal = rows[origin].times(signs), copy[origin], np.zeros(len(origin), bool)
     rows, cones = _with_multipliers(rows.merged(), copy, is_equal, region, columns)
@@ -69,7 +70,11 @@ def on_region(
 def _with_multipliers(
     rows: Biaffine, copy: Array, is_equal: Array, region: Region, columns: Columns
 ) -> tuple[Biaffine, list[cp.Constraint]]:
-    """Each row plus μ·(limit − matrix @ z), for new multipliers μ, and the dual cones of μ."""
+    """The Lagrangian of each row, and the constraints that keep μ in the dual cones.
+
+    The region's constraints say that limit − matrix @ z lies in its cones. For new multipliers μ,
+    adding μ·(limit − matrix @ z) to a row leaves only the bounds on z to maximise over.
+    """
     coupled = rows.where(np.append(False, region.is_coupled)[rows.datum])
     if not len(coupled.row):
         return rows, []
@@ -145,8 +150,9 @@ def _over_bounds(
 ) -> tuple[Biaffine, Biaffine]:
     """The greatest value of each row over the bounds on z, and the equalities that this needs.
 
-    The greatest c z is upper × c⁺ − lower × c⁻. Where the sign of the slope c is not known, c⁺ and
-    c⁻ are new nonnegative columns, and an equality says that c = c⁺ − c⁻.
+    For a coordinate z with the slope c in a row, the greatest c z is upper × c⁺ − lower × c⁻. Where
+    c depends on decisions and its sign is not known, c⁺ and c⁻ are new nonnegative columns, and an
+    equality says that c = c⁺ − c⁻.
     """
     terms = rows.where(rows.datum > 0)
     places, term = np.unique(terms.row * (region.width + 1) + terms.datum, return_inverse=True)

@@ -40,7 +40,8 @@ _MOST_LOCAL_SEARCH_STEPS = 10
 class VerticesAndRays:
     """The uncertainty region as a bounded part plus the directions in which it is unbounded.
 
-    In each event, the data are a point of `bounded` plus any nonnegative multiples of `rays`.
+    In each event (a sample of a Wasserstein ball, or else the only one), the data are a point of
+    `bounded` plus any nonnegative multiples of `rays`.
 
     Attributes
     ----------
@@ -77,8 +78,9 @@ class VerticesAndRays:
         lower = np.where(np.isfinite(ends[0]), ends[0], np.nan_to_num(ends[1], posinf=0))
         upper = np.where(np.isfinite(ends[1]), ends[1], lower)
 
-        # Where an entry's rise and fall are two coordinates that both add to a lifted variable,
-        # doing both only adds to the penalty. A vertex may therefore use at most one of them.
+        # An uncertain number's rise and fall may be two coordinates that both add to its distance
+        # or deviation, which the cost penalises. Using both at once only adds to that penalty, so a
+        # vertex may use at most one of them.
         at_most_one = 1.0 * (
             abs(directions[~uncertainty.is_lifted]) @ sp.diags_array(1.0 * moves_lifted) > 0
         )
@@ -97,8 +99,9 @@ class VerticesAndRays:
 
 
 class EventAdversary:
-    """The search for the worst outcome of one second stage, in each event.
+    """The search for the outcome in which one second stage costs most.
 
+    Each event (a sample of a Wasserstein ball, or else the only one) is searched separately.
     `width` is the number of columns of the first stage.
 
     Attributes
@@ -123,10 +126,10 @@ class EventAdversary:
     ) -> tuple[Array, Array]:
         """Local search for expensive outcomes of the first stage `x`, from each event's `starts`.
 
-        Each step solves the second stage and moves to the vertex that maximises the linearised
-        cost. The cost is convex in the data, so that vertex costs at least as much (Konno, 1976).
-        Returns the highest cost found in each event and the outcome that gives it. Neither is
-        proven to be the worst.
+        An event is a sample of a Wasserstein ball, or else the only one. Each step solves the
+        second stage and moves to the vertex that maximises the linearised cost. The cost is convex
+        in the data, so that vertex costs at least as much (Konno, 1976). Returns the highest cost
+        found in each event and the outcome that gives it. Neither is proven to be the worst.
         """
         recourse, region = self._recourse, self._corners.bounded
         limit, offset = recourse.limit_at(x / self._units), recourse.offset_at(x / self._units)
@@ -167,8 +170,9 @@ class EventAdversary:
     ) -> tuple[float, Array]:
         """The proven greatest cost of the first stage `x` in one event, and the outcome there.
 
-        The cost is infinite unless the proof is completed. Tolerances are relative to that cost
-        plus `spent`, which stands for the rest of the objective.
+        `event` is the sample of a Wasserstein ball, or zero without one, and the search begins at
+        the outcome `start`. The cost returned is infinite unless the proof is completed. Tolerances
+        are relative to that cost plus `spent`, which stands for the rest of the objective.
         """
         vertices = [self._corners.vertices[event]]
         search = Adversary(self._costs, vertices, x / self._units, spent, self.unit, None)

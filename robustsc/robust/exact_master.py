@@ -30,14 +30,16 @@ from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError
 from robustsc.solvers.cvxpy_bridge.leaves import assign, values_of
 from robustsc.solvers.dispatch import solve_problem
 
-# An unbounded master may only lack outcomes, so random vertices are added to it, twice as many in
-# each round. This is the number of rounds after which it is left unbounded.
+# The master may be unbounded merely because it has too few outcomes, so random vertices of the set
+# are added to it, twice as many in each round. After this many rounds it is left unbounded.
 _MOST_DRAWS = 5
-# Local search starts from this many of the outcomes most recently added to each event.
+# Local search for an expensive outcome starts from this many of the master's latest outcomes, for
+# each sample of a Wasserstein ball if there is one.
 _LATEST_STARTS = 10
 # Proving a worst case is expensive where more than `_FEW_COORDINATES` coordinates of the set vary.
 # Local search is then first restarted from random vertices, up to `_RESTARTS` times. Each restart
-# draws about `_RANDOM_STARTS` pairs of opposite vertices, divided among the events.
+# draws about `_RANDOM_STARTS` pairs of opposite vertices, divided among the samples of a
+# Wasserstein ball if there is one.
 _FEW_COORDINATES, _RESTARTS, _RANDOM_STARTS = 7, 4, 24
 
 
@@ -50,7 +52,7 @@ class Incumbent:
     x, held
         The values of the model's columns, and of its cvxpy variables.
     worst, slack
-        That outcome, and how far its cost lies below the incumbent's guaranteed objective.
+        The worst known outcome, and how far its cost lies below the guaranteed objective.
     """
 
     x: Array
@@ -66,7 +68,8 @@ class Incumbent:
 class EventMaster:
     """The master problem of column-and-constraint generation, with its adversaries.
 
-    `first` holds the constraints that need no second stage. `at` lists the model's rows that do.
+    An adversary finds the outcomes in which a second stage costs most. `first` holds the
+    constraints that need no second stage. `at` lists the model's rows that do.
     """
 
     def __init__(
@@ -143,8 +146,9 @@ class EventMaster:
     def _refine_worst_outcome(self, settings: Settings) -> None:
         """Look for a worse outcome of an incumbent whose known one falls short of its guarantee.
 
-        That happens where the guarantee comes from affine rules. Every plan costs at least the dual
-        bound in one of the master's outcomes, so local search starts from all of those.
+        The guaranteed objective can exceed the cost in every known outcome where it comes from
+        affine rules. Every plan costs at least the dual bound in one of the master's outcomes, so
+        local search starts from all of those.
         """
         best = self.state.incumbent
         if best is None or not best.slack or self.model.levels:
@@ -157,10 +161,11 @@ class EventMaster:
             self.state.incumbent = replace(best, worst=worst[0, 0], slack=slack)
 
     def add_worst_cases(self, x: Array, settings: Settings) -> None:
-        """Add expensive outcomes of the first stage `x`, and offer `x` if its cost is proven.
+        """Add expensive outcomes of the first stage `x`, and update the incumbent if `x` is better.
 
         Local search goes first. The exact search runs only if local search finds no new outcome
-        that costs more than the master's objective by more than the gap.
+        that costs more than the master's objective by more than the gap. Only the exact search
+        proves the cost of `x`, and so only it can make `x` the incumbent.
         """
         assert self.last is not None and self.last.objective is not None
         master_value = self.model.sign * self.last.objective
@@ -197,13 +202,21 @@ class EventMaster:
     def _climb(
         self, x: Array, settings: Settings, starts: list[Array] | None = None
     ) -> tuple[Array, Array]:
-        """The costs and outcomes that local search reaches, by objective row and event."""
+        """The highest costs that local search finds for the first stage `x`, and their outcomes.
+
+        Both are indexed by the objective's row, of which there is one for each expectation in the
+        risk measure, and by the sample of the Wasserstein ball (a single index without a ball).
+        """
         starts = starts or [np.array(each[-_LATEST_STARTS:]) for each in self._known_outcomes]
         results = [each.local_search(x, starts, settings) for each in self._adversaries]
         return np.array([costs for costs, _ in results]), np.array([worst for _, worst in results])
 
     def _value(self, costs: Array) -> float:
-        """The objective, given the worst-case `costs` by objective row and event."""
+        """The objective, given the worst-case `costs` by objective row and Wasserstein sample.
+
+        Under an ambiguity set, each row is one expectation in the risk measure, and its variable is
+        assigned the mean of that row's costs.
+        """
         model = self.model
         if not np.isfinite(costs).all():
             return math.inf
@@ -216,7 +229,10 @@ class EventMaster:
         self.state.offer(Incumbent(x, values_of(variables), worst.copy(), slack), value)
 
     def _add(self, outcomes: Array) -> bool:
-        """Add `outcomes`, by objective row and event, and return whether any of them is new."""
+        """Add `outcomes` to the master, and return whether any of them is new.
+
+        `outcomes[k, s]` is the k-th outcome for sample s of a Wasserstein ball, or for s = 0.
+        """
         count = self.case_count
         for k, event in np.ndindex(outcomes.shape[:2]):
             point, known = outcomes[k, event], self._known_outcomes[event]
@@ -225,7 +241,10 @@ class EventMaster:
         return self.case_count > count
 
     def _random_vertices(self, pairs: int) -> Array:
-        """Random vertices in opposite pairs, by draw and event."""
+        """Random vertices of the set, which maximise `pairs` random directions and their opposites.
+
+        The axes are the draws, the samples of a Wasserstein ball (or just one), and the data.
+        """
         region = self._corners.bounded
         events = np.tile(np.arange(len(region)), 2 * pairs)
         slopes = self._random.normal(size=(pairs * len(region), region.width))
@@ -233,7 +252,11 @@ class EventMaster:
         return region.center + moves.reshape(2 * pairs, len(region), -1)
 
     def _master(self) -> cp.Problem:
-        """The master problem, with a copy of the second stage for each outcome and each ray."""
+        """The master problem, with a copy of the second stage for each outcome and each ray.
+
+        A ray is a direction in which the set is unbounded. Its copy keeps the cost from rising
+        without limit in that direction.
+        """
         model, master, rays = self.model, copy.copy(self._first), self._corners.rays
         master.columns, master.constraints = master.columns.copy(), list(master.constraints)
         columns, weights = master.columns, model.uncertainty.weights

@@ -42,8 +42,9 @@ class ExactPlan:
     worst, slack
         The objective's worst known outcome, and how far its cost lies below the guaranteed one.
     is_open
-        The coordinates z of the uncertainty region that were not searched, and are zero in `worst`.
-        If any of them move costs, their worst values are computed when a worst case is asked for.
+        Whether each coordinate z of the uncertainty region was left out of the search, and so is
+        zero in `worst`. If such coordinates change the second stage's unit costs, their worst
+        values are computed when a worst case is asked for.
     """
 
     model: RobustModel
@@ -179,8 +180,9 @@ def _with_constant_recourse(
 def _first_stage(model: RobustModel, waiting: Array) -> tuple[Counterpart, Array]:
     """The counterpart of the constraints outside `waiting`, and the rows left to the second stage.
 
-    If that counterpart cannot be stated, as when maxima combine into too many pieces, all rows with
-    maxima are left to the second stage as well.
+    `waiting` lists the rows that contain adaptive variables. If the counterpart of the others
+    cannot be stated, as when maxima combine into too many pieces, all rows with maxima are left to
+    the second stage as well.
     """
 
     def without(waiting: Array) -> tuple[Counterpart, Array]:

@@ -27,6 +27,9 @@ from robustsc.solvers.cvxpy_bridge.expressions import Formula
 class Spread:
     """Lifted variables that measure how far the entries lie from their nominal values.
 
+    "Lifted" means that they are appended to the uncertain entries as further data, so that an
+    ambiguity set's limit on spread becomes a linear limit on their means.
+
     Attributes
     ----------
     function
@@ -57,11 +60,13 @@ class Lifting:
     Attributes
     ----------
     support, region
-        Where the entries lie, and where they lie with the lifted variables, in each event.
+        The region of the parameter's entries alone, and their joint region with the lifted
+        variables, which measure their spread. The latter has a copy for each event: each sample of
+        a Wasserstein ball, or else the only one.
     nominal, weights
         The nominal entries of each event, and its probability.
     mean
-        The entries' own mean, if that is fixed.
+        The mean that the ambiguity set prescribes for the entries, if it prescribes one.
     """
 
     support: Region
@@ -212,7 +217,11 @@ def _ball(ball: WassersteinBall, shape: Shape) -> Lifting:
 
 
 def _moments(moments: Moments, shape: Shape) -> Lifting:
-    """The lifted form of a moment set, with lifted variables for each kind of limit on spread."""
+    """A moment set, with extra (lifted) variables whose means carry its limits on spread.
+
+    These bound the absolute deviations for `mad`, the squared deviations for `variance`, and the
+    products of deviations for `covariance`.
+    """
     mean = by_entry("mean", moments.mean, shape)
     support, size = _checked_support(moments, shape, mean[None], "the mean"), len(mean)
     forms = sp.eye_array(size, format="csr")
@@ -259,8 +268,9 @@ def _moments(moments: Moments, shape: Shape) -> Lifting:
         products, inside, spread = _covariance(moments, shape, point - mean)
         lifted, constraints, spreads = [*lifted, products], constraints + inside, [*spreads, spread]
     if (constant_forms := _without_variance(moments, shape, forms)).shape[0]:
-        # A form with zero variance must stay at its mean. In the dual, no finite multiplier on its
-        # square enforces that, but one on its absolute deviation does, so that is limited to zero.
+        # A linear form of the entries with zero variance must stay at its mean. In the dual, no
+        # finite multiplier on its square enforces that, but one on its absolute deviation does. The
+        # form's mean absolute deviation is therefore limited to zero instead.
         spare, step = (
             cp.Variable(constant_forms.shape[0], nonneg=True),
             constant_forms @ (point - mean),

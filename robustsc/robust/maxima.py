@@ -55,10 +55,11 @@ class Pieces:
 
 
 def reach(maxima: Maxima, marks: sp.csr_array, width: int) -> sp.csr_array:
-    """The marks that each maximum reaches, through its pieces and the maxima nested in them.
+    """For each maximum, the union of the `marks` of its pieces and of the maxima nested in them.
 
-    `marks` has a row for each piece. The result has a row for each of the `width` columns, which is
-    empty unless that column stands for a maximum.
+    `marks` has a row for each piece and a column for each property, such as depending on some group
+    of data. The result has a row for each of the model's `width` columns, which is empty unless
+    that column stands for a maximum.
     """
     owners = sp.csr_array(incidence(maxima.owner, width).T)
     within = owners @ maxima.pieces.pattern(maxima.pieces.column, width)
@@ -71,8 +72,9 @@ def reach(maxima: Maxima, marks: sp.csr_array, width: int) -> sp.csr_array:
 def pieces_of(rows: Biaffine, maxima: Maxima, block: Array | None, columns: Columns) -> Pieces:
     """Expand the maxima in `rows` until every row is linear.
 
-    `block` gives each datum's independent block, or −1 for a constant. If it is None, maxima are
-    not separated into groups, and no row gets a `bound`.
+    `block` labels each uncertain number with its group, or −1 for a constant; different groups vary
+    independently. Maxima over different groups get separate epigraph variables, which avoids
+    combining their pieces. If `block` is None, no epigraph variables are made.
     """
     pending = Pieces(rows, np.arange(rows.size), np.zeros(rows.size, dtype=int))
     if not np.isin(rows.column, maxima.owner).any():
@@ -114,7 +116,8 @@ def _separated(
 ) -> Pieces:
     """Move each independent group of a row's maxima to a new row, under an epigraph variable.
 
-    A row with only one group stays as it is.
+    Groups are independent if the data in them vary independently, so the row's worst case is the
+    sum of theirs and their pieces need not be combined. A row with only one group stays as it is.
     """
     rows, width = pieces.rows, blocks.shape[1]
     term = np.flatnonzero(np.isin(rows.column, maxima.owner))

@@ -142,7 +142,9 @@ class RobustModel:
     def with_exact_terms(self, columns: Columns) -> Array:
         """The values of `columns` after a solve, with each epigraph variable set to its exact term.
 
-        A variable that no row needed takes the value nearest zero that its bounds allow.
+        A solver may leave an epigraph variable above the convex term that it bounds. A variable
+        that appears in no row, and so has no value, takes the one nearest zero that its bounds
+        allow.
         """
         assign({v: value_or_nearest_zero(v) for v in self.variables})
         for above, term in (*self._epigraphs, (self._certain_cost, self.certain_cost)):
@@ -277,8 +279,8 @@ class RobustModel:
     def _require_convex(self, rows: Biaffine, source: Any) -> None:
         """Refuse `rows` if a convex term's coefficient can be negative anywhere in the support.
 
-        An uncertain coefficient on a maximum of uncertain terms is refused too, except in an
-        objective over plain sets.
+        A negative coefficient would make the row nonconvex. An uncertain coefficient on a maximum
+        of uncertain terms is refused too, except in the objective of a model with no ambiguity set.
         """
         terms, support = (
             rows.where(looked_up(rows.column, self.reader.convex) >= 0),
@@ -354,9 +356,11 @@ class RobustModel:
     def _worst_case_measure(self, profit: cp.Expression, risk: RiskMeasure) -> cp.Expression:
         """The measure of `profit`, in which each expectation is the least over the ambiguity set.
 
-        This is the dual form. Let g be the rows of `Uncertainty.moments`, with multipliers β, and
-        p_s the probability of event s. If a cost f ≤ α_s + β·g throughout each event s, then E[f] ≤
-        Σ p_s α_s for every distribution in the set.
+        Each expectation is replaced by its dual. Let g be the rows of `Uncertainty.moments`, whose
+        expectations the set limits to zero or less, and β their multipliers. Let p_s be the
+        probability of event s, which is a sample of a Wasserstein ball or else the only event. If a
+        cost f ≤ α_s + β·g throughout each event s, then E[f] ≤ Σ p_s α_s for every distribution in
+        the set.
         """
         moments, is_equal = self.uncertainty.moments()
 
@@ -367,8 +371,9 @@ class RobustModel:
             rows = -(self.reader(cp.sum(values)) + penalty + Biaffine.single([level]))
             self._add_robust_rows(rows.merged(), False, self.written.objective)
             self.levels.append((level, upper_bound))
-            # The dual form is exact only where it is maximised. `cp.minimum` makes cvxpy treat it
-            # as concave, and so refuse a formula that would gain from a smaller expectation.
+            # This bound equals the least expected profit only where the objective pushes it up. The
+            # `cp.minimum` of two equal terms changes no value, but makes cvxpy treat the bound as
+            # concave, and so refuse a formula that would gain from a smaller expectation.
             return -upper_bound if risk.is_linear else cp.minimum(-upper_bound, -upper_bound)
 
         value = risk.formula(cp.reshape(profit, (1,), order="C"), expectation)

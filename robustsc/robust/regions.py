@@ -158,8 +158,9 @@ class Region:
     def is_optional(self) -> Array:
         """Whether each row can be left out of a dual that uses none of the row's coordinates.
 
-        These are the linear inequalities, and the rows of a second-order cone, other than its
-        first, that have no constant and at most one coordinate.
+        The dual is that of a robust row's worst case over the region, and each row left out saves
+        it a multiplier. The optional rows are the linear inequalities, and the rows of a
+        second-order cone, other than its first, that have no constant and at most one coordinate.
         """
         is_tail = (self.kind == SECOND_ORDER) & ~self.is_head & ~self.limit.any(axis=0)
         return (self.kind == NONNEGATIVE) | (is_tail & (np.diff(self.matrix.indptr) <= 1))
@@ -168,7 +169,8 @@ class Region:
     def is_droppable(self) -> Array:
         """Whether each coordinate can be set to zero in any point without leaving the set.
 
-        That holds in a budget set or a ball. A robust row without such a coordinate can ignore it.
+        That holds in a budget set or a ball. If such a coordinate does not appear in a robust row,
+        the row's dual needs no constraint for it.
         """
         entries = self.matrix.tocoo()
         lower, upper = self.lower.min(axis=0)[entries.col], self.upper.max(axis=0)[entries.col]
@@ -222,7 +224,7 @@ class Region:
         return self.center[0] + self.directions @ z
 
     def holds(self, data: Array) -> bool:
-        """Whether the first copy holds every row of `data`, but for rounding."""
+        """Whether every row of `data` lies in the region's first copy, up to rounding error."""
         count, tolerance = len(data), 1e-7 * np.abs(data).max(axis=0)
         program = self._program(np.zeros((count, self.width)), np.zeros(count, dtype=int))
         moves = sp.kron(sp.eye_array(count), sp.vstack([self.directions, -self.directions]))
@@ -233,7 +235,8 @@ class Region:
     def maximizers(self, slopes: Array, copy: Array) -> Array:
         """For each row of `slopes`, the z in its `copy` at which slope @ z is greatest.
 
-        Where the set is unbounded in that direction, a distant point stands in.
+        `copy` says, for each row, which copy of the region to search (a Wasserstein ball has one
+        for each sample). Where the set is unbounded in that direction, a distant point stands in.
         """
         lower, upper = self.lower[copy], self.upper[copy]
         far = _UNBOUNDED_REACH * self._extent
@@ -319,7 +322,11 @@ class Region:
         )
 
     def _with_bounds_as_rows(self) -> "Region":
-        """The first copy, with the bounds of coupled coordinates that can move repeated as rows."""
+        """The first copy, with the bounds of some coordinates repeated as inequality rows.
+
+        Those are the coordinates that appear in a row and are not fixed. `has_interior` can then
+        require slack in their bounds as in any other inequality.
+        """
         identity = sp.eye_array(self.width, format="csr")
         ends, moves = np.append(self.upper[0], -self.lower[0]), self.lower[0] < self.upper[0]
         kept = np.isfinite(ends) & np.tile(moves & self.is_coupled, 2)

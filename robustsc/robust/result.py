@@ -26,7 +26,8 @@ _MOST_NUMBERS_PER_BATCH = 5_000_000
 class WorstCase:
     """For each entry of a constraint: its worst `outcome`, and its `slack` there.
 
-    A negative slack is a violation. For the objective, `slack` is zero where the bound is reached.
+    A negative slack is a violation. For the objective, `slack` is zero if the outcome attains the
+    guaranteed objective, and otherwise says how much better than that it is.
     """
 
     slack: Array
@@ -63,11 +64,16 @@ class RobustPlan(Protocol):
     def follow(self, outcomes: Array, events: Array, settings: Settings) -> Array:
         """The decisions of the certified policy, as columns by outcomes.
 
-        Outcome k is taken to lie in `events[k]`. Unlike `decide`, this never improves on a rule.
+        Under a Wasserstein ball, outcome k follows the rule of sample `events[k]`. Unlike `decide`,
+        this never replaces a rule's decisions by solving the last stage again.
         """
 
     def rules(self) -> Array:
-        """The rules' coefficients, by event, adaptive column, and the constant then the data."""
+        """The coefficients of the affine decision rules.
+
+        The axes are the samples of a Wasserstein ball (of length one without a ball), the adaptive
+        columns, and the constant followed by the data.
+        """
 
     def worst_cases(self, rows: Array) -> tuple[Array, Array]:
         """The greatest value of each of the model's `rows`, and the data at which it is reached."""
@@ -89,19 +95,19 @@ class RobustResult(ModelResult):
 
     @cached_property
     def policy_bound(self) -> float | None:
-        """A bound that no policy of any form can beat. Reading it first may take a solve."""
+        """A bound that no policy of any form can beat. The first access may take a solve."""
         plan = self._plan
         if not self._model.stages and self.certificate.bound is not None:
             # Without adaptive variables every policy is a static plan, so the dual bound applies.
             return self.certificate.bound
-        # Chords overstate a convex cost, so a bound computed with them is not valid for the model
-        # with the exact curve.
+        # Chords, which approximate a curve such as expected leftover, overstate a convex cost. A
+        # bound computed with them is therefore not valid for the model with the exact curve.
         bound = None if has_chords(self._model.written) else plan.policy_bound()
         return None if bound is None else self._model.sign * bound
 
     @property
     def price_of_rules(self) -> float | None:
-        """The most that a better policy could gain."""
+        """The most that any policy could gain over this one: the distance to `policy_bound`."""
         bound, objective = self.policy_bound, self.certificate.objective
         if bound is None or objective is None:
             return None

@@ -1,4 +1,4 @@
-"""A model's second stage: the rows and columns that are settled once the data are known.
+"""A model's second stage: the columns that are decided once the data are known, and their rows.
 
 Each maximum in those rows becomes one more column, its epigraph variable.
 """
@@ -105,9 +105,10 @@ class SecondStage:
     def with_dualised_costs(self, region: Region, is_priced: Array, columns: Columns) -> Self:
         """This stage with its uncertain costs dualised, so that it pays their worst case.
 
-        `is_priced` marks the coordinates of z that move only the cost. The cost is bilinear in them
-        and the recourse y, so max and min can be exchanged (von Neumann). LP duality then replaces
-        them by multipliers μ: max {g·z : M z ≤ b} = min {b·μ : M'μ = g, μ ≥ 0}.
+        `is_priced` marks the region's coordinates z that affect only the cost. The cost is bilinear
+        in them and the recourse y, so max and min can be exchanged (von Neumann). LP duality then
+        replaces them by multipliers μ: max {g·z : M z ≤ b} = min {b·μ : M'μ = g, μ ≥ 0}, where g is
+        the cost's slope in z and M z ≤ b are the region's constraints.
         """
         sides = linear_constraints_of(region, is_priced)
         multipliers, unequal = columns.placeholders(len(sides)), np.flatnonzero(~sides.equal)
@@ -135,7 +136,9 @@ class SecondStage:
 def linear_constraints_of(region: Region, among: Array) -> Rows:
     """The linear rows and bounds on the coordinates `among`, in the region's first copy.
 
-    `among` must mark entire blocks. A nonlinear cone in them is refused.
+    `among` must mark entire blocks, which are groups of coordinates linked by constraints. A
+    nonlinear cone in them is refused. A region has several copies only under a Wasserstein ball,
+    which has one for each sample.
     """
     is_in_blocks = np.isin(region.blocks[1], region.blocks[0][among])
     if (region.kind[is_in_blocks] > NONNEGATIVE).any():
@@ -155,13 +158,17 @@ def linear_constraints_of(region: Region, among: Array) -> Rows:
 
 
 def blocks_moving(region: Region, data: Array) -> Array:
-    """Whether each coordinate of z is in a block that moves one of `data`."""
+    """Whether each coordinate of `region` is in a block that affects any of `data`.
+
+    A block is a group of coordinates linked by the region's constraints. `data` are indices of
+    uncertain numbers, counted from 1; the index 0 is the constant and is ignored.
+    """
     block, moves = region.blocks[0], abs(region.directions[np.setdiff1d(data, 0) - 1]).sum(axis=0)
     return np.isin(block, block[moves > 0])
 
 
 def second_stage_rows(model: RobustModel, waiting: Array) -> Array:
-    """Whether each constraint row holds a `waiting` column, if only within a maximum."""
+    """Whether each constraint row contains one of the columns `waiting`, even within a maximum."""
     for maxima in model.reader.maxima:
         holds = maxima.pieces.has(np.isin(maxima.pieces.column, waiting))
         waiting = np.union1d(waiting, maxima.owner[holds])

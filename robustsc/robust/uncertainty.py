@@ -23,10 +23,10 @@ Key: TypeAlias = cp.Parameter | tuple[cp.Parameter, ...]
 class Uncertainty:
     """All the uncertain numbers of a problem, as one vector of data.
 
-    The vector has `size` items: each set's entries, followed by its lifted variables. In a
-    `Biaffine`, item k is datum k + 1, and a further `size` data after those stand for the centre of
-    the current event. An event is a sample of a Wasserstein ball; without a ball there is one
-    event.
+    The vector has `size` items: each set's entries, followed by its lifted variables, which measure
+    the entries' spread for an ambiguity set. In a `Biaffine`, item k is datum k + 1, and a further
+    `size` data after those stand for the centre of the current event. An event is a sample of a
+    Wasserstein ball; without a ball there is one event.
 
     Attributes
     ----------
@@ -79,7 +79,10 @@ class Uncertainty:
         return self.weights @ self.nominal
 
     def moments(self) -> tuple[Biaffine, Array]:
-        """Rows of data whose expectations are at most zero, and whether each must be zero."""
+        """The ambiguity sets' limits on means and spread, as scaled rows g of the data.
+
+        Returns the rows, each of which has E[g] ≤ 0, and whether each has E[g] = 0.
+        """
         parts = [(at, mean, True) for at, mean in self._means]
         parts += [(at, spread.most, spread.is_equal) for spread, _, at in self._spreads]
         at, most = (
@@ -97,7 +100,11 @@ class Uncertainty:
         return np.where(largest > 0, largest, 1)
 
     def revealed_by(self, seen: sp.csr_array) -> Array:
-        """The lifted data that are known once the linear forms `seen` of the data are."""
+        """The positions of the lifted variables that observing the linear forms `seen` determines.
+
+        A lifted variable is a distance or deviation of some entries. It is known if every linear
+        form on which it depends is a combination of those in `seen`.
+        """
         revealed = [np.zeros(0, dtype=int)]
         for spread, entries, at in self._spreads:
             forms = spread.forms @ sp.eye_array(self.size, format="csr")[entries]
@@ -105,7 +112,10 @@ class Uncertainty:
         return np.concatenate(revealed)
 
     def lifted(self, outcomes: Array, event: int) -> Array:
-        """`outcomes`, one a row, with each lifted variable at its least value in `event`."""
+        """`outcomes`, one a row, with the lifted variables (distances and deviations) filled in.
+
+        They are measured from sample `event` of a Wasserstein ball, or from a moment set's mean.
+        """
         outcomes = outcomes.copy()
         for spread, entries, at in self._spreads:
             outcomes[:, at] = spread.function((outcomes - self.nominal[event])[:, entries])
@@ -203,7 +213,7 @@ class Uncertainty:
 
 
 def _has_entries(given: Any) -> bool:
-    """Whether a set says different things of different entries."""
+    """Whether a set's data are given entry by entry, rather than as scalars that fit any shape."""
     if isinstance(given, Moments):
         data = given.mean, given.mad, given.variance, given.covariance, given.along
         return any(np.ndim(each) for each in data if each is not None) or _has_entries(

@@ -23,7 +23,8 @@ def worst_cases(
 ) -> tuple[Array, Array]:
     """The greatest value of each of the model's rows `at`, and the data at which it is reached.
 
-    Both arrays are indexed by row and event. An equality counts by its more violated side.
+    Both arrays are indexed by row and by the sample of a Wasserstein ball (a single index without a
+    ball). `x` holds the solved columns. An equality counts by its more violated side.
     """
     model, uncertainty = counterpart.model, counterpart.model.uncertainty
     equal = np.flatnonzero(model.is_equal[at])
@@ -98,9 +99,9 @@ def _without_noise(
     """`slopes`, with zero in place of those that are only a solver's rounding error.
 
     Such a slope would send the worst case to the boundary of the set, or far out if it is
-    unbounded. A slope is dropped if it is tiny beside its own terms. Being tiny beside other slopes
-    may only reflect its unit, so that counts only if all its terms hold decisions and it points in
-    a direction in which the set is unbounded.
+    unbounded. A slope is a sum of terms, and is dropped if it is tiny beside their magnitudes.
+    Being tiny beside other slopes may only reflect its unit, so that counts only if each of its
+    terms contains a decision and it points in a direction in which the set is unbounded.
     """
     sizes = in_copies(replace(pieces.rows, value=np.abs(pieces.rows.value)), region, copies)
     sizes = sizes.where((sizes.datum > 0) & (sizes.column < len(x)))
