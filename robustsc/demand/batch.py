@@ -196,10 +196,11 @@ class Band(Demand):
 def band_limits(steepness: Array) -> tuple[Array, Array, Array]:
     """Divide each entry's demand into tail bands, more of them the greater its `steepness`.
 
-    `steepness` is a ratio that says how expensive a shortage is. Each band is reached `RARER` times
-    as often as the one before, and bands are added until `steepness` times the probability of
-    reaching the last is at most 1. Returns three arrays with an item for each band: its entry, and
-    the probabilities that demand exceeds its lower and its upper end.
+    `steepness` is the shortage cost divided by the threshold above which a cost counts as
+    prohibitive. Each band is reached `RARER` times as often as the one before, and bands are added
+    until `steepness` times the probability of reaching the last is at most 1. Returns three arrays
+    with an item for each band: its entry, and the probabilities that demand exceeds its lower and
+    its upper end.
     """
     counts = 1 + np.ceil(np.log(steepness.clip(min=1)) / -np.log(RARER)).astype(int)
     entry = np.repeat(np.arange(len(counts)), counts)
