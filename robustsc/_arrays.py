@@ -44,7 +44,7 @@ def pairs(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def power_of_two(values: ArrayLike) -> Array:
-    """The power of two nearest each positive value. Scaling by one causes no rounding error."""
+    """The power of two nearest each positive value. Scaling by it causes no rounding error."""
     return np.exp2(np.round(np.log2(values)))
 
 
@@ -58,8 +58,9 @@ def typical(values: ArrayLike) -> float:
 def unit_for(values: ArrayLike) -> float:
     """A power of two to divide `values` by, so that a solver sees numbers of an ordinary size.
 
-    The unit is 1 if the `typical` magnitude lies between 1/16 and 256, and otherwise is about that
-    magnitude. The extremes limit it, so that scaling never makes the smallest value tiny or the
+    The unit is 1 if the median magnitude lies between 1/16 and 256, and otherwise is about that
+    magnitude. A unit above 1 is at most about 16 times the smallest magnitude, and one below 1 is
+    at least about 1/4096 of the largest. Scaling thus never makes the smallest value tiny or the
     largest huge, as it would where most values are a big-M.
     """
     sizes = np.abs(np.asarray(values, dtype=float))
@@ -90,7 +91,8 @@ def sparse_of(dense: Array) -> sp.csr_array:
 
 def spans(seen: sp.csr_array, forms: sp.csr_array) -> Array:
     """Whether each row of `forms` is a linear combination of the rows of `seen`."""
-    # If each row of `seen` picks out one coordinate, a form need only be zero on all the others.
+    # If each row of `seen` picks out one coordinate, a row of `forms` need only be zero on the
+    # coordinates that none of them picks.
     if (np.diff(seen.indptr) <= 1).all():
         return abs(forms) @ (1.0 * (abs(seen).sum(axis=0) == 0)) == 0
     basis, wanted = seen.toarray().T, forms.toarray().T

@@ -1,4 +1,4 @@
-"""What the base classes of sets and risk measures share.
+"""What the base classes of uncertainty sets, ambiguity sets and risk measures share.
 
 `Described` validates the array fields of a frozen dataclass and gives it a short repr.
 `drop_shortcuts` keeps a subclass that redefines a set or a measure from inheriting fast paths that
@@ -26,7 +26,8 @@ class Described:
     def _match(self, **axes: tuple[str | None, ...]) -> None:
         """Reorder the fields that are pandas objects so that shared axes have one order of labels.
 
-        Each keyword is a field's name, and its value names that field's axes.
+        Each keyword is a field's name, and its value names that field's axes, such as ("sample",
+        "column"). Axes with the same name are put in the same order.
         """
         labels = labels_of(self)
         for name, field_axes in axes.items():

@@ -37,7 +37,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def replacing_together(paths: Sequence[Path]) -> Iterator[list[Path]]:
-    """Like `replacing`, but either every file is replaced or none is."""
+    """Yield a scratch path for each of `paths`, and move them into place if the block finishes.
+
+    Either every file is replaced or none is.
+    """
     for path in paths:
         require_writable(path)
     with ExitStack() as stack:
@@ -131,7 +134,8 @@ def _scratch(path: Path, earlier: os.stat_result | None) -> Iterator[Path]:
             if earlier:
                 scratch.touch(0o600)
                 if os.name == "posix":
-                    # Only a member of the earlier file's group may give a file to that group.
+                    # Only a member of the earlier file's group may give a file to that group. For
+                    # anyone else `chown` fails, and the new file keeps its default group.
                     with suppress(OSError):
                         os.chown(scratch, -1, earlier.st_gid)
                 scratch.chmod(stat.S_IMODE(earlier.st_mode) | stat.S_IWUSR)

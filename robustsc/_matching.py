@@ -52,8 +52,8 @@ class Labels:
     def matched(self, name: str, values: Any, *axes: str | None) -> Any:
         """`values` reordered to the labels known for each axis. Data without labels is unchanged.
 
-        `axes` name the axes of a DataFrame, and a Series takes the last name. An axis that is named
-        None is not matched.
+        `name` is what an error calls the data. `axes` name the axes of a DataFrame, such as "row"
+        and "column", and a Series takes the last name. An axis that is named None is not matched.
         """
         if _holds_pandas(values):
             return [self.matched(name, each, *axes[-1:]) for each in values]
@@ -73,7 +73,10 @@ class Labels:
         return values
 
     def by_sample(self, name: str, values: Any) -> Any:
-        """Like `matched`, for data with a sample or a scenario in each row."""
+        """`values`, which have a sample or a scenario in each row, reordered to the known labels.
+
+        In a list of pandas objects, each is one sample and is reordered on its own.
+        """
         if _holds_pandas(values):
             return [self.matched(name, each, *ENTRIES) for each in values]
         is_table = isinstance(values, pd.DataFrame)
@@ -97,7 +100,7 @@ class Labels:
                 raise _order_mismatch(name, self._known[axis][0])
 
     def refuse_reordering(self, other: "Labels") -> None:
-        """Raise if `other` has the same labels for its entries as we have, but in another order.
+        """Raise if `other` has the same row or column labels as we have, but in another order.
 
         Different labels are allowed, since `other` may belong to another parameter.
         """
@@ -143,7 +146,8 @@ class Labels:
 def paired(name: str, values: Any, probabilities: Any, ambiguity: Any = None) -> Any:
     """`probabilities` reordered to match the labels of `values`.
 
-    The data of `ambiguity` must be in that order already.
+    The ambiguity set `ambiguity` cannot be reordered, so it is refused if its labels are in another
+    order.
     """
     labels = Labels()
     labels.by_sample(name, values)
@@ -153,7 +157,7 @@ def paired(name: str, values: Any, probabilities: Any, ambiguity: Any = None) ->
 
 
 def labels_of(described: Any) -> Labels:
-    """The pandas labels that a set was built with, which may be none."""
+    """The pandas labels that an uncertainty or ambiguity set was built with, which may be none."""
     return getattr(described, "_labels", None) or Labels()
 
 

@@ -47,6 +47,7 @@ class Labelled:
 def anchored(problem: cp.Problem, view: View) -> tuple[cp.Problem, View]:
     """`problem` and its `view`, with a variable fixed at zero added to every entry of the view.
 
+    The view holds the named expressions, such as flows, on which users write their own constraints.
     Some entries are constants, such as the throughput of a closed site, so a user's constraint on
     them would have no variable. cvxpy does not pass such a constraint to SCIP, even if it is
     violated.

@@ -51,8 +51,9 @@ def spread(
     values = []
     with ExitStack() as stack:
         if scheduler is not None or processes > 1:
-            # If these jobs are part of an enclosing solve, its monitor cannot pass Ctrl-C on to
-            # other processes. Ctrl-C therefore raises as usual while they run.
+            # If these jobs are part of an enclosing solve, its Ctrl-C handler, which only asks the
+            # solve to stop, cannot reach other processes. Python's default handler is therefore put
+            # back while they run, so that Ctrl-C raises `KeyboardInterrupt`.
             stack.enter_context(unmonitored())
         if scheduler is not None:
             results = _on_cluster(stack.enter_context(connected(scheduler)), task, items)
@@ -86,11 +87,11 @@ def series() -> Iterator[None]:
 def _run_in_series(
     function: Callable[[Item], Value], used_ids: int, item: Item
 ) -> tuple[Value, int]:
-    """Run one job, and return its value and this process's count of cvxpy ids.
+    """Run one job, and return its value and the next unused cvxpy id in this process.
 
-    cvxpy's objects keep their ids when they are sent between processes. The count of ids in use is
-    therefore sent to the worker (`used_ids`) and back, so that new objects cannot take the same
-    ids.
+    cvxpy tells variables apart by id alone, and they keep their ids when they are sent between
+    processes. The count of ids in use is therefore sent to the worker (`used_ids`) and back, so
+    that new objects cannot take the same ids.
     """
     reserve_ids(used_ids)
     with series():

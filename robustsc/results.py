@@ -66,7 +66,7 @@ class Tabular:
 
     @property
     def _own(self) -> dict[str, Any]:
-        """The attributes by name, among which the tables are sought."""
+        """The object's attributes by name. Those that are DataFrames are its tables."""
         return dict(vars(self))
 
     def _sheets(self) -> dict[str, pd.DataFrame]:
@@ -93,14 +93,14 @@ class Result(Tabular, Generic[Model]):
     Attributes
     ----------
     settings
-        What was asked for, as text and numbers.
+        The options of the solve, such as the risk measure, as text and numbers.
     """
 
     model: Model
     certificate: Certificate
     settings: Mapping[str, Any]
 
-    # The name of the model's class.
+    # The name of the model's class, which `save` records and `load` checks.
     _kind: ClassVar[str]
 
     @property
@@ -111,7 +111,7 @@ class Result(Tabular, Generic[Model]):
 
     @property
     def reading(self) -> pd.DataFrame:
-        """How the input was read, as in `Dataset.reading`."""
+        """Notes on how the input was read, such as its sources, scaling and defaults."""
         return self.model.reading
 
     def save(self, path: PathLike) -> None:
@@ -205,8 +205,8 @@ class Result(Tabular, Generic[Model]):
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The table of sites and the table of legs that a diagram shows.
 
-        Sites are indexed by name, with `role`, `layer`, `open` and `loss`. Legs have `origin`,
-        `destination`, `quantity` and `kind`.
+        Sites are indexed by name, with `role`, `layer`, `open` and `loss`. Legs are the arrows
+        between them, and have `origin`, `destination`, `quantity` and `kind`.
         """
         raise NotImplementedError
 
@@ -224,7 +224,7 @@ def _descendants(base: type[Dataset]) -> list[type[Dataset]]:
 def picture_of(
     subject: Result[Any] | Dataset, scenario: str | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The sites and legs that a diagram shows, of a result or of a model that is not solved."""
+    """The tables of sites and of arrows that a diagram shows, for a result or an unsolved model."""
     if isinstance(subject, Dataset):
         return picture_of_input(subject, scenario)
     return subject._picture(scenario)

@@ -1,4 +1,7 @@
-"""A draft of the mapping for a user's files, with a question mark wherever an answer is needed."""
+"""A draft of the mapping, the file that says what a user's sheets and headings mean.
+
+The draft has a question mark wherever the user must supply the meaning.
+"""
 
 import json
 import textwrap
@@ -21,7 +24,8 @@ from robustsc.tables.schema import Table
 from robustsc.tables.sheets import first_rows
 from robustsc.tables.unused import is_remark
 
-# The tables that an unexplained sheet most likely gives. The draft lists their columns.
+# The tables that a sheet most likely holds if neither its name nor the mapping says which. The
+# draft lists their columns.
 _COMMON_TABLES = ("sites", "routes", "demand")
 
 
@@ -118,10 +122,10 @@ def _draft_lines(
 
 
 def _unknown_headings(headings: list[str], known: set[int], names: set[str]) -> list[str]:
-    """The headings of an unexplained sheet that need an answer, whichever common table it gives.
+    """The headings of an unidentified sheet whose meaning the user must supply.
 
-    `known` are the positions of the headings that some common table knows, and `names` are the
-    texts in the first columns of all sheets.
+    `known` are the positions of the headings that one of `_COMMON_TABLES` recognises, and `names`
+    are the texts in the first columns of all sheets.
     """
     # Several headings that are names from the sheets, or periods, suggest a matrix. Its headings
     # are data, and need no lines in the mapping.

@@ -196,9 +196,11 @@ def _mapping(texts: tuple[str, ...]) -> list[Any]:
 
 
 def _read_model(arguments: dict[str, Any], takes_games: bool = False) -> None:
-    """Replace the argument `network` by the model that it names, and consume the reading options.
+    """Replace the argument `network`, a path or a bundled case's name, by the model that it names.
 
-    With --write-columns this first drafts the mapping, and exits if the draft has open questions.
+    The options that say how to read it, such as `encoding`, are removed from `arguments`. With
+    --write-columns this first drafts the mapping, the file that says what the user's sheets and
+    headings mean, and exits if the draft has lines that the user must still answer.
     """
     from robustsc.cli.mapping_draft import write_draft
     from robustsc.tables.dataset import likeliest_kind
@@ -486,7 +488,8 @@ def _protect_inputs(folder: Path, files: tuple[str, ...]) -> None:
     inputs += [given["costs"]] if given.get("costs") else []
     for target in (folder, *(folder / name for name in files)):
         for path in inputs:
-            # A folder that holds a saved design may take other files, but not a new design.
+            # If an input is the folder of a saved design, only its design.json is protected, so
+            # that an analysis such as `stress` can write its files beside the design.
             if path.is_dir() and (path / "design.json").exists() and path != inputs[0]:
                 path = path / "design.json"
             if target.exists() and path.exists() and target.samefile(path):

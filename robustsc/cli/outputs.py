@@ -6,7 +6,8 @@ from pathlib import Path
 
 from robustsc._files import SIGNATURE
 
-# How many bytes at the start of a text file, and at its end, are searched for our mark.
+# How many bytes at the start of a text file, and at its end, are searched for the pattern in
+# `_MARKS` that shows that one of our commands wrote it.
 _SEARCHED_BYTES = 4096
 # By suffix, a pattern that marks a text file as ours. For a CSV file it is the row of headings.
 _MARKS = {

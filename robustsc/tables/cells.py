@@ -25,7 +25,8 @@ class Sheet:
     Attributes
     ----------
     point_is_decimal
-        Whether 1.234 is a decimal if nothing else settles it, as in a comma-separated file.
+        Whether the point in 1.234 is taken for a decimal point, and not a separator of thousands,
+        if no other cell shows which it is. This holds in a comma-separated file.
     top
         The name of a DataFrame's axis of columns, which may say that its headings are the values
         of a column such as `product`.
@@ -47,16 +48,18 @@ class Sheet:
 
 
 class Certainty(IntEnum):
-    """How a heading was matched to a column. Of two headings for one column, the lower is taken.
+    """How a heading was matched to a column. Of two headings for one column, the lower value wins.
 
     A heading is `MAPPED` by the user, `LISTED` in the schema as a name or synonym, `DECORATED` if
-    it is such a name with a unit or a word like "ID", or one of the column's `fallbacks`.
+    it is such a name with a unit or a word like "ID", or a `FALLBACK`: a loose word, such as
+    "plant" for `site`, that counts only if nothing better gives the column.
     """
 
     MAPPED = 0
     LISTED = 1
     DECORATED = 2
-    # This is the value for a column's first group of fallbacks. Each later group adds one.
+    # `Column.fallbacks` has groups of headings, the likeliest first. A match in the first group has
+    # this value, and each later group adds one.
     FALLBACK = 3
 
 
@@ -64,9 +67,9 @@ class Certainty(IntEnum):
 class Heading:
     """A sheet's heading and the `column` that it stands for, which is None if this table skips it.
 
-    `typed` is the heading's text in the file. `is_unit_mapped` says that the mapping gives the
-    `unit`, and `is_summed` that it asks for rows with the same keys to be added. For a column of
-    sites, `unit` holds the role that the mapping gives them.
+    `typed` is the heading's text in the file. `is_unit_mapped` says that the user's mapping of
+    headings gives the `unit`, and `is_summed` that it asks for rows with the same keys to be added.
+    For a column of sites, `unit` holds the role that the mapping gives them.
     """
 
     position: int
@@ -104,7 +107,10 @@ class Cells:
     unread: dict[int, pd.Series] = field(default_factory=dict)
 
     def with_unit(self, column: str, stated: str) -> Self:
-        """A copy with the text `stated` added to the column's unit, unless the mapping gives it."""
+        """A copy with the text `stated`, such as "EUR" from a title, added to the column's unit.
+
+        A unit that the user's mapping gives overrides those in the file, so nothing is added to it.
+        """
         if not stated or self.heading(column).is_unit_mapped:
             return self
         current = self.units.get(column, "")
@@ -147,7 +153,8 @@ class Context:
     understood
         For each sheet, the meaning of each heading, and under "" the meaning of the sheet itself.
     lists_all_sites
-        Whether a general table of sites gives roles, so that other tables cannot add sites.
+        Whether some sheet of sites has a column `role`, and so is taken for the full list. A name
+        that appears only in another table, such as routes, is then not a new site.
     is_stored
         Whether the tables come from a saved result. They were cleaned when they were first read,
         so no row is taken for a total or for a row of units.

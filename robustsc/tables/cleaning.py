@@ -56,7 +56,7 @@ class _Cleaner:
 
     @property
     def marks(self) -> set[str]:
-        """The decimal marks that some cell of this sheet shows beyond doubt."""
+        """The decimal marks that some cell of this sheet proves, as 1,5 does and 1,500 does not."""
         return {mark for typed in self.typed.values() for mark in typed.marks}
 
     def _possible_marks(self, cleaners: list["_Cleaner"]) -> set[str]:
@@ -64,7 +64,9 @@ class _Cleaner:
         point_is_decimal = self.cells.point_is_decimal
         is_bare = point_is_decimal and all(typed.is_bare for typed in self.typed.values())
         # A file with semicolons among comma-separated files was probably saved in another locale.
-        # Other sheets count as evidence only if some sheet of this one's kind shows a mark.
+        # The marks in other sheets therefore count only if some sheet with the same
+        # `point_is_decimal` as this one proves a mark, or if this one has only plain numbers with a
+        # default decimal point (`is_bare`).
         if not is_bare and not any(
             p.marks for p in cleaners if p.cells.point_is_decimal == point_is_decimal
         ):
@@ -89,13 +91,15 @@ class _Cleaner:
             name = typed.column.name
             numbers = typed.read({decimal} if decimal else typed.marks or fallback_marks)
             values = self._converted(label, numbers, columns.get(DISTANCE.name))
-            # Among columns that are added, an empty cell adds nothing unless all are empty.
+            # Several of the sheet's columns may add up to one of ours, as haulage and toll do to
+            # `unit_cost`. An empty cell then counts as 0, and the sum is empty only if all are.
             if name in columns:
                 values = pd.Series(values).add(columns[name], fill_value=0).to_numpy(copy=True)
             columns[name] = values
             causes[name] = np.where(numbers.causes == "", causes.get(name, ""), numbers.causes)
         for name, values in columns.items():
-            # An order line may be a return, so only the sum must not be negative.
+            # Where rows are to be summed, as order lines are, one may be a return and so negative.
+            # The lower limit is then checked later, on the sum.
             least = -np.inf if cells.heading(name).is_summed else self.typed[name].column.least
             out_of_range(replace(self.typed[name].column, least=least), values, causes[name])
         for column in table.columns:
@@ -161,9 +165,10 @@ class _Cleaner:
     def _judge_format(self, heading: StatedUnit, label: str, is_scaled: bool) -> None:
         """Add a fault if a column's number format casts doubt on the scale of its numbers.
 
-        A cell's value is the number that it stores. The user must decide if the format shows 5 as
-        `5k`, or divides numbers whose heading has a multiple too. `label` is the format's text, and
-        `is_scaled` says whether the format divides the numbers.
+        A cell's value is the number that it stores. The user is asked what is meant in two cases:
+        the format adds a multiple without dividing, so that 5 shows as `5k`; or it divides the
+        numbers, and the heading states a multiple such as "thousands" too. `label` is the format's
+        text, and `is_scaled` says whether the format divides the numbers.
         """
         column = heading.column
         shown = replace(heading, text=stated_in(f"({label})", is_heading=True))
@@ -187,7 +192,8 @@ class _Cleaner:
     def _factor(self, stated: StatedUnit, numbers: Numbers, rows: Array, is_mapped: bool) -> Array:
         """The factor by which the heading's unit multiplies each of `rows`.
 
-        A multiple that a cell states for itself is not applied a second time.
+        A multiple that a cell states for itself is not applied a second time: `5k` under the
+        heading "thousands" is 5,000.
         """
         unit, cell_multiples, place = (
             stated.unit,

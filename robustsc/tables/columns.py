@@ -29,8 +29,8 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
     sheet = replace(sheet, headings=headings)
     side = wide_tables.side_of(table, sheet, context)
     if (body := unit_conversion.without_row_of_units(table, sheet, side, context)) is not sheet:
-        # Without the row of units a column may be empty, and then cannot hold the matrix's row
-        # labels.
+        # `side` is the position of a matrix's row labels. It is sought again, since without the row
+        # of units the column first chosen may be empty.
         side = wide_tables.side_of(table, body, context)
     sheet = unit_conversion.with_margins_as_titles(table, body, context)
     top = wide_tables.find(table, sheet, side, context)
@@ -40,7 +40,7 @@ def cells_of(table: Table, sheet: Sheet, context: Context) -> Cells:
     )
     read = {heading.position for heading in listed} | (top.positions if top else set())
     unread = {k: as_text(typed) for k, typed in enumerate(sheet.frame.columns) if k not in read}
-    # A unit that the mapping gives takes the place of those in the file.
+    # A unit that the user's mapping gives overrides the one in the row of units (`sheet.below`).
     below = {k: "" if h.is_unit_mapped else sheet.below.get(h.position) for k, h in chosen.items()}
     units: dict[str, Any] = {k: together(chosen[k].unit, below[k]) for k in chosen}
     is_by_distance = any(read_unit(units[k]).per_distance for k in units if k != "rate")
@@ -98,8 +98,9 @@ def _shared_with(
     """
     by_position = {heading.position: heading for heading in headings}
     other_headings = match(other, list(sheet.frame.columns), sheet.source, context)
-    # A column of numbers goes to the later of the two tables. The exception is a matrix, which
-    # takes only its own cells and leaves the columns beside it to the other table.
+    # A column of numbers goes to whichever of the two tables comes later in the schema. The
+    # exception is a matrix, which takes only its own cells and leaves the columns beside it to the
+    # other table.
     is_list = not other.wide or any(
         heading.column is other.columns[1] for heading in other_headings
     )
@@ -163,7 +164,7 @@ def _choose_headings(
 def _with_role_of_sheet(table: Table, cells: Cells, context: Context) -> Cells:
     """`cells` with a column `role`, for a sheet such as Plants that lists sites of one role.
 
-    A row of totals gets no role, by which it is recognised later.
+    A row of totals is left without a role, which is how `totals_in` later tells it from a site.
     """
     role = cells.use.role
     if table.name != "sites" or not role or "role" in cells.frame or "site" not in cells.frame:

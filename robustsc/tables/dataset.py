@@ -27,7 +27,8 @@ from robustsc.tables.reading import Finder, read_tables
 from robustsc.tables.schema import Table
 from robustsc.tables.sheets import GUIDE, Source, assign, use_by_name
 
-# One decision of the reader: the table, the place in it, and a sentence.
+# A note on how the input was read: the table, the row or column concerned, and a sentence such as
+# "it is read as capacity".
 Note = tuple[str, str, str]
 # Appended to the name of the source once `replace` has changed a table.
 _CHANGED = ", with changes"
@@ -130,7 +131,7 @@ class Dataset:
 
     @property
     def reading(self) -> pd.DataFrame:
-        """What was read from where, with each multiple, transposition, default and omission."""
+        """Notes on each source, scaling, transposition, default and omission in reading."""
         order = {table.name: k for k, table in enumerate(self.schema)}
         notes = sorted(self._notes, key=lambda note: order.get(note[0], len(order)))
         return pd.DataFrame(notes, columns=["table", "place", "note"], dtype=str)
@@ -173,7 +174,7 @@ class Dataset:
         return self.tables
 
     def _picture(self, scenario: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The sites and legs that a diagram shows, as for a result but without quantities."""
+        """The tables of sites and of arrows that a diagram shows, without quantities of flow."""
         raise NotImplementedError
 
     def _take(self, tables: dict[str, Any], context: Context) -> None:
@@ -194,14 +195,21 @@ class Dataset:
         self._notes: list[Note] = list(context.faults.notes)
 
     def _arrange(self, parts: Parts, context: Context) -> None:
-        """Settle which place each name in the sheets stands for, before they are joined."""
+        """Make every sheet call each site by the same name, in place, before the sheets are joined.
+
+        By default this replaces aliases, such as ids, by the sites' names.
+        """
         rename_aliases(self.schema, parts, "site")
 
     def _check(self, faults: Faults) -> None:
         """Add the faults that the schema cannot express. Faulty cells are already emptied."""
 
     def _spelled_out(self, version: int) -> dict[str, pd.DataFrame]:
-        """The tables that relied on a default of format `version`, with that default filled in."""
+        """The tables of a saved result that rely on a default that later file formats do not share.
+
+        `version` is the file's format version. The tables are returned with its default written in,
+        so that they keep their meaning.
+        """
         return {}
 
     def _write(self, tables: dict[str, pd.DataFrame], path: Path, overwrite: bool) -> None:

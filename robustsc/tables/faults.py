@@ -118,7 +118,10 @@ def misspelt(name: str, known: Collection[str]) -> str | None:
 
 
 def remedy(key: str, meaning: str) -> str:
-    """The text that shows how to give a line of the mapping, in Python and on the command line."""
+    """The text that shows how to map the sheet or heading `key` to `meaning`.
+
+    It gives both the Python argument and the command-line option.
+    """
     key = " ".join(key.split())
     mapping = json.dumps({key: meaning}, ensure_ascii=False)
     return f"columns={mapping} or --columns {shlex.quote(f'{key}={meaning}')}"
@@ -128,9 +131,10 @@ class Faults:
     """A collector of faults, and of notes on how the input was read.
 
     Only the first fault of each cell is kept, since later ones follow from it. Each key of `notes`
-    is a table, a place in it and a sentence. `questions` has a cause and the possible answers for
-    each sheet or heading that the mapping must explain. `has_mapping` is false where the user
-    cannot give a mapping, so that messages do not propose one.
+    is a table, the row or column concerned and a sentence. `questions` has a cause and the possible
+    answers for each sheet or heading that the user must explain in the mapping (the argument
+    `columns`). `has_mapping` is false where the user cannot give a mapping, so that messages do not
+    propose one.
     """
 
     def __init__(self) -> None:
@@ -153,10 +157,11 @@ class Faults:
     def ask(
         self, table: str, column: str | None, cause: str, key: str, answers: Mapping[str, str]
     ) -> None:
-        """Add a fault that a line of the mapping would mend.
+        """Add a fault that the user can mend with a line `THEIRS = OURS` in their mapping.
 
-        `key` is the left side of that line. `answers` maps each possible right side to the
-        condition under which it is correct, such as "If it plays no part".
+        `key` is the left side of that line, such as `Depots.Throughput`. `answers` maps each
+        possible right side to the condition under which it is correct, such as "If it plays no
+        part".
         """
         self.questions.setdefault(key, (cause, answers))
         ways = [f"{condition}, give {remedy(key, answer)}" for answer, condition in answers.items()]
@@ -179,7 +184,8 @@ class Faults:
         table, (across, inside) = frame.attrs["table"], frame.attrs.get("across") or ("", "")
         for k, row in enumerate(frame[wrong].itertuples()):
             text = cause.format_map(row._asdict()) if isinstance(cause, str) else cause[k]
-            # If the sheet was a matrix, name the heading that the user sees above the cell.
+            # If the sheet was a matrix, its headings became our column `across` and its cells our
+            # column `inside`. The user sees neither name, so report the heading above the cell.
             heading = getattr(row, across) if column in (across, inside) else column
             self.add(table, None if column == across else row.Index, heading, text)
 

@@ -26,7 +26,9 @@ _IDENTIFIER_HEADING = re.compile(r"(.*?)(id|code|name|no|nr|number|key)")
 def match(table: Table, row: Sequence[Any], source: str, context: Context) -> list[Heading]:
     """The headings in `row` that `table` recognises, the most certain first.
 
-    Several headings may stand for one column.
+    A heading that the user has mapped is the most certain, then a name or synonym in the schema,
+    then such a name with extra words, and last a loose word such as "plant". Several headings may
+    stand for one column.
     """
     matched, unmatched = [], {}
     sites = context.names["sites"] if table.wide else ()
@@ -131,7 +133,8 @@ def _fallbacks(table: Table, unmatched: dict[int, str], taken: set[str]) -> list
         spellings[position] = {simplified(typed), naming[1] if naming else ""}
     matched: list[Heading] = []
     for column in table.columns:
-        # An optional column takes a fallback only after an earlier, required column has taken one.
+        # A loose heading (a fallback) is weak evidence, so an optional column takes one only if the
+        # sheet has already needed one for an earlier, required column.
         if column.name in taken or not (column.required or matched):
             continue
         for rank, group in enumerate(column.fallbacks if spellings else ()):
@@ -209,9 +212,9 @@ def _holds_the_same(table: Table, column: Column, other: Table, other_column: Co
 def _choose(table: Table, column: Column, cells: Cells, used: set[str], context: Context) -> None:
     """Pick which of a sheet's headings gives `column`, and keep the others as its aliases.
 
-    A mapped heading wins. Otherwise the table that defines the names prefers the heading with the
-    most distinct ones, and any other table prefers that with the most names in `used`, which are
-    those of the other tables. A heading that cannot be an alias is a fault.
+    A heading that the user has mapped wins. Otherwise the table that defines the names prefers the
+    heading with the most distinct ones, and any other table prefers that with the most names in
+    `used`, which are those of the other tables. A heading that cannot be an alias is a fault.
     """
     name, defines = column.name, table.key == (column.name,)
     options = [(cells.headings[name], cells.frame[name]), *cells.aliases[name]]

@@ -18,7 +18,8 @@ def joined(table: Table, parts: Sequence[Part], context: Context) -> pd.DataFram
     """Combine the parts of a table, one from each sheet, into one frame.
 
     Rows with the same keys become one row if their sheets have different columns, or if the mapping
-    sums them. Look-up sheets (see `is_lookup`) then fill in their columns.
+    sums them. Look-up sheets, which have fewer key columns, such as a price for each product beside
+    demand by market and product, then fill in their columns in the rows that match.
     """
     faults, parts = context.faults, [part for part in parts if len(part.frame)]
     if not parts:
@@ -54,8 +55,8 @@ def is_lookup(table: Table, cells: Cells, sheets: Sequence[Cells]) -> bool:
         return False
     lacking = frozenset.union(*finer).intersection(table.key) - keys
     if table.wide and not any(table.column(name).required for name in lacking):
-        # A lane's row is valid without a product or a period, so such a sheet gives rows of its
-        # own.
+        # A lane's row is valid without a product or a period, so a sheet of lanes that lacks only
+        # such optional keys is no look-up: its rows are stacked with the others.
         return False
     # A capacity or a fixed cost may be copied to each period or scenario. Copying it to each
     # product would multiply an amount that the products share.
@@ -81,7 +82,8 @@ def _named(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 def _merged(table: Table, parts: Sequence[Part], faults: Faults) -> pd.DataFrame:
     """Stack the parts, and merge the rows that have the same keys.
 
-    Columns that the mapping sums or adds are totalled, and any other column must agree. A key that
+    A column is totalled if the user has mapped it with `(sum)`, or if it is a cost that sheets give
+    under different mapped headings, such as Haul and Toll. Any other column must agree. A key that
     is repeated among sheets with the same columns is a fault, unless its rows are summed.
     """
     summed = {c.name for c in table.columns for p in parts if p.cells.heading(c.name).is_summed}

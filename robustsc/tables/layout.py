@@ -142,8 +142,9 @@ def _overlong(
     empty one. Empty extra cells are therefore not always harmless.
     """
     longer = [(number, row) for number, row in zip(numbers, body, strict=True) if len(row) > width]
-    # If a row without a comma between digits has the same length, empty extra cells are only
-    # padding.
+    # `padded` has the lengths of the overlong rows in which no number can have been split, as they
+    # have no comma between digits. In rows of those lengths, empty extra cells are taken for
+    # harmless trailing delimiters.
     padded = {len(row) for _, row in longer if not _SPLIT_NUMBER.search(delimiter.join(row))}
     return [
         (number, len(row))
@@ -153,7 +154,7 @@ def _overlong(
 
 
 def _mark_merged(frame: pd.DataFrame, grid: Grid) -> None:
-    """Put `MERGED` in the cells that a merged range covers, so that they give a fault.
+    """Put the marker `MERGED` in the cells that a merged range hides, so that each is a fault.
 
     One value over several cells may hold for each of them, or for all together. A covered cell can
     also keep a value that nobody sees, which is accepted only if it equals the value shown.
@@ -176,8 +177,9 @@ def _matrix_top(rows: list[list[Any]]) -> int:
     filled = [[k for k, c in enumerate(row) if not is_blank(c)] for row in rows]
     first, last = min(row[0] for row in filled), max(row[-1] for row in filled)
     reaching = [k for k, row in enumerate(filled) if row[-1] == last]
-    # A title such as "Freight, , EUR/t" also reaches the last column. It is told from the headings
-    # by its gap above a filled column, and the next such row is then taken.
+    # A title such as "Freight, , EUR/t" also reaches the last column. Unlike the headings, it has
+    # at most two filled cells and is empty above some column that the body fills. The next row that
+    # reaches the last column is then taken, if it has no such gap.
     used = {column for row in filled[reaching[0] :] for column in row if column > first}
     is_title = len(filled[reaching[0]]) <= 2 and not used <= set(filled[reaching[0]])
     return reaching[is_title and len(reaching) > 1 and used <= set(filled[reaching[1]])]

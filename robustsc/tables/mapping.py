@@ -15,7 +15,8 @@ from robustsc.tables.files.grid import text_of
 from robustsc.tables.schema import Table, simplified
 from robustsc.tables.units import bracketed, unbracketed
 
-# Two right sides of a line: `IGNORE` leaves a sheet or column out, and `OPEN` is not yet answered.
+# Two special meanings in a line `THEIRS = OURS` of the mapping: `IGNORE` leaves a sheet or column
+# out, and `OPEN` is not yet answered.
 IGNORE, OPEN = "ignore", "?"
 # The wildcard heading, as in `Forecast.*`, which stands for all headings that name no column.
 WILDCARD = "*"
@@ -90,7 +91,7 @@ class SheetMapping:
         self._used, self._sheets, self._seen = set[str](), set[str](), set[str]()
 
     def of_sheet(self, name: str, schema: tuple[Table, ...]) -> Use | None:
-        """The use that the mapping gives a sheet, or None if it gives none.
+        """The tables and roles that the mapping assigns to a sheet, or None if it is silent.
 
         A line about a workbook holds for each of its sheets.
         """
@@ -123,8 +124,8 @@ class SheetMapping:
 
     def require_used(self, faults: Faults) -> None:
         """Add a fault for each line of the mapping that applied to no sheet or heading."""
-        # A sheet that is still unexplained has not been read, so lines about its headings are
-        # excused.
+        # A sheet whose table the user has yet to name has not been read, so lines about its
+        # headings cannot have matched, and are not reported as unused.
         waiting = tuple(f"{key_of(key)}." for key in faults.questions)
         for key, (theirs, ours) in self.lines.items():
             if key in self._used | self._sheets or key.startswith(waiting):
@@ -143,7 +144,7 @@ def unheaded(position: int) -> str:
 
 
 def key_of(text: str) -> str:
-    """The form in which left sides of the mapping are compared: without case or spaces."""
+    """A user's name of a sheet or heading without case or spaces, as the mapping compares them."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
@@ -171,7 +172,7 @@ def _read(path: Path) -> Any:
 
 
 def _flattened(columns: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Yield the two sides of each line of a dict. Nested keys are joined as `sheet.heading`."""
+    """Yield each (user's name, meaning) of a dict. Nested keys are joined as `sheet.heading`."""
     for key, value in columns.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{key}.")

@@ -53,8 +53,8 @@ def periods_across(
     )
     parsed = {k: each for k, text in typed.items() if (each := _split_period(text, options))}
     is_lone_month = any(each[0].isalpha() for each in parsed.values())
-    # Headings such as 101 and 102 look like periods, but the mapping may say that they are
-    # products.
+    # Headings such as 101 and 102 look like periods, but the user's line `Sheet.* = product` in the
+    # mapping (`wildcard`) may say that they are products.
     if wildcard and wildcard.column not in (across, *options):
         return None
     if not parsed or (len(parsed) < 2 and not wildcard and not is_lone_month):
@@ -131,9 +131,10 @@ def _is_period(label: str) -> bool:
 
 
 def _inferred_column(sheet: Sheet, labels: Labels, options: list[Column]) -> Column | None:
-    """The column that the cells under bare periods hold, or None if that cannot be inferred.
+    """Which of the columns `options` the cells hold, where headings name only a period, as `Jan`.
 
-    It is inferred if the table allows only one, or if a currency marks the cells as money.
+    The column is inferred if there is only one option, or if a currency marks the cells as money.
+    Otherwise the result is None.
     """
     if len(options) == 1:
         return options[0]
@@ -159,7 +160,7 @@ class Time(NamedTuple):
 
     @property
     def length(self) -> str:
-        """The period's length, as in `vocabulary.TIMES`, or "" if the label does not say."""
+        """The period's length, such as "week" or "month", or "" if the label does not say."""
         if self.scale == "number":
             return _PERIOD_WORDS.get(self.word, "")
         return "" if self.scale == "date" else self.scale.removeprefix("name of ")

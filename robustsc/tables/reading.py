@@ -27,8 +27,8 @@ from robustsc.tables.unused import is_numeric, is_total, judge_columns
 # names that other tables define.
 Finder = Callable[[Table, Context], Sheet]
 
-# The most by which rounded probabilities may miss 1 and still be rescaled. A larger gap may as well
-# be a scenario that was left out.
+# The most by which the sum of rounded probabilities may miss 1 and still be rescaled. A larger gap
+# may as well be a scenario that was left out.
 _MOST_ROUNDING_GAP = 2e-3
 # Rounded probabilities are tried as fractions with each denominator up to this one, and with the
 # number of scenarios.
@@ -120,7 +120,8 @@ def _require_structure(
     faults, before = context.faults, len(context.faults)
     sources = tuple(f"{cells.source}." for each in sheets.values() for cells in each)
     if any(not key.startswith(sources) for key in faults.questions):
-        # A sheet that is not explained may be the table that is missing.
+        # Some sheet was not recognised as any table. It may be the one that is missing, so report
+        # that sheet first, and not the missing table.
         faults.raise_any()
     for table in schema:
         with_rows = [cells for cells in sheets[table.name] if len(cells.frame)]
@@ -130,8 +131,9 @@ def _require_structure(
             faults.add(table.name, None, None, cause)
         for column in (each for each in table.columns if each.required and not each.is_implied):
             lacking = [cells for cells in with_rows if column.name not in cells.frame]
-            # Where sheets are joined, each needs the key columns, unless it is a look-up. Any other
-            # required column need only be in one of them.
+            # Where sheets are joined, each needs the key columns, unless it only adds columns to
+            # another sheet's rows, as a price list by product does. Any other required column need
+            # only be in one of them.
             if len(lacking) < len(with_rows):
                 is_key = column.name in table.key
                 lacking = [
@@ -139,8 +141,9 @@ def _require_structure(
                 ]
             for cells in lacking:
                 _ask_for(table, column, cells, context)
-    # Also stop if the headings of a wide table are unexplained (a question about `Sheet.*`), since
-    # any further faults in that table would only follow from this one.
+    # Also stop if the user has yet to say what the headings along the top of a wide table are, such
+    # as products or periods (a question whose key is `Sheet.*`), since any further faults in that
+    # table would only follow from this one.
     if len(faults) > before or any(key.endswith(WILDCARD) for key in faults.questions):
         faults.raise_any()
 
@@ -158,7 +161,8 @@ def _ask_for(table: Table, column: Column, cells: Cells, context: Context) -> No
     if not spare or column.choices or not context.faults.has_mapping:
         context.faults.add(table.name, None, column.name, cause)
         return
-    # Propose a line of the mapping only if exactly one unread column could be the missing one.
+    # Suggest mapping a particular heading to the missing column only if there is just one
+    # candidate, since any other suggestion would be a guess.
     answers = {column.name: f"If it is {spare[0]!r}"} if len(spare) == 1 else {}
     cause += f", or map one of the headings to it: {', '.join(map(repr, spare[:10]))}"
     context.faults.ask(table.name, column.name, cause, f"{cells.source}.{spare[0]}", answers)

@@ -117,7 +117,11 @@ class Column:
 
     @property
     def is_share(self) -> bool:
-        """Whether the column may be in percent: a share, or a number of undeclared measure."""
+        """Whether the column may be in percent.
+
+        A share may be, and so may a column without a `measure` unless its name shows it to be
+        money, a capacity or a quantity.
+        """
         is_amount = self.is_money or self.name in ("capacity", "quantity")
         return self.measure == "share" or not (self.measure or is_amount)
 
@@ -161,7 +165,8 @@ class Table:
         Whether the table may be a matrix, whose row labels, column labels and cells are then the
         first three columns.
     role
-        A sheet that lists the sites of this role gives this table too.
+        A role of sites, such as "market". A sheet that lists the sites of this role also gives the
+        rows of this table, such as their demand.
     remarks
         Further headings that are skipped in this table, as names, addresses and notes are in all.
     """
@@ -182,7 +187,8 @@ class Table:
     def column_called(self, name: str) -> Column | None:
         """The column that `name` spells, by its name or a synonym, or None.
 
-        In the table of sites, a fallback heading such as `hub` also gives the first column.
+        In the table of sites, a loose heading such as `hub` also gives the column of the sites'
+        names.
         """
         first, spelled = self.columns[0], simplified(name)
         if self.name == "sites" and any(spelled in group for group in first.fallbacks):

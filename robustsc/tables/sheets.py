@@ -43,7 +43,8 @@ def assign(
 ) -> list[Source]:
     """Decide which tables each sheet gives, by the mapping or else by the sheet's name.
 
-    A sheet that neither explains is a fault, unless it is empty, prose or one of our outputs.
+    A sheet that is identified in neither way is a fault, since it may hold input that would be
+    missed, unless it is empty, prose or one of our outputs.
     """
     faults, sources, by_name = context.faults, [], dict[str, str]()
     mapped = {name: context.mapping.of_sheet(name, schema) for name, _ in grids}
@@ -72,7 +73,7 @@ def assign(
 
 
 def use_by_name(name: str, schema: tuple[Table, ...]) -> Use | None:
-    """The use of a sheet that is named for a table or a role, or None for any other name."""
+    """The tables that a sheet gives if it is named for a table or a role, and otherwise None."""
     file, _, sheet = name.rpartition("/")
     if simplified(file) in vocabulary.OUTPUTS or "," in sheet:
         return None
@@ -95,7 +96,7 @@ def first_rows(loader: Loader) -> list[list[Any]] | None:
 
 
 def _as_meaning(use: Use) -> str:
-    """A sheet's use as the right side of a line of the mapping, such as `hubs`."""
+    """What a sheet holds, in the words of the user's mapping, such as `hubs` or `sites, demand`."""
     return f"{use.role}s" if use.role else ", ".join(t.name for t in use.tables) or IGNORE
 
 

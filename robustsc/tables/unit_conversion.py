@@ -25,7 +25,8 @@ from robustsc.tables.values import read_number
 # The only prices that are paid per period as well as per unit, so that their unit may name a
 # period.
 _PRICES_PER_PERIOD = ("holding_cost", "capacity_cost")
-# On money or a quantity, these times suggest working time in the wrong column, and are a fault.
+# A column of money or of a quantity whose unit is one of these, as in `Capacity (hours)`, probably
+# holds working time, which belongs in the table of resources. It is a fault.
 _SHORT_TIMES = ("day", "shift", "hour", "minute", "second")
 
 # The search for footnotes stays within this many rows of the end of a sheet.
@@ -34,15 +35,20 @@ _MOST_FOOTNOTES = 20
 _THOUSANDS = re.compile(r"\D*000([,.]?000)?\D*")
 # What a row of units may have in a column of names. Any other text there makes it a row of data.
 _LABELS_OF_UNITS = ("", "unit", "units", "uom", "name", "text", "id")
-# The measures whose numbers depend on the length of the period, such as demand per month.
+# The values of `Column.measure` whose numbers depend on the length of the period, such as demand
+# per month.
 _MEASURES_PER_PERIOD = ("money", "quantity", "resource")
-# The measures to which a unit in a title may apply.
+# The values of `Column.measure` to which a unit in a sheet's title, such as "in $000", may apply.
 _SCALABLE_MEASURES = (*_MEASURES_PER_PERIOD, "price", "rate", "usage", "content", "periods", "")
 
 
 @dataclass(frozen=True)
 class StatedUnit:
-    """A unit that the input states for a column, as `text`. `key` is the column's mapping name."""
+    """A unit that the input states for a column, as `text`.
+
+    `key` is the sheet and heading by which the user's mapping names the column, such as
+    `Depots.Throughput`.
+    """
 
     table: str
     column: Column
@@ -57,8 +63,8 @@ class StatedUnit:
     def period(self) -> str:
         """The period that a quantity or a fixed cost covers, or "".
 
-        A bare time counts too, as in `Demand (month)`, except for a resource, which is measured in
-        time.
+        A time without "per" counts too, as in `Demand (month)`. A resource is the exception, since
+        in `Capacity (hours)` the time is the amount itself.
         """
         return self.unit.period or self.unit.time * (self.column.measure != "resource")
 
@@ -68,8 +74,8 @@ class StatedUnit:
     def ask(self, cause: str, faults: Faults, units: Sequence[str] = ()) -> None:
         """Add a fault that asks the user to give this column's unit in the mapping.
 
-        The answers proposed are `units`, the multiples that an unknown word may mean, and `as
-        typed`.
+        The message proposes each of `units`, any multiple that an unknown word in the unit may
+        mean, and `as typed`, which takes the numbers as they stand.
         """
         doubt = self.unit.doubt
         likely = [
@@ -125,7 +131,8 @@ def times(values: Array, factor: Array | float) -> Array:
 def require_agreement(stated: list[StatedUnit], faults: Faults) -> None:
     """Add a fault where columns differ in currency, amount, time, period or distance.
 
-    Only multiples are converted, so all other parts of the units must be the same throughout.
+    Only multiples such as "thousands" are converted, never kilograms to tonnes or one currency to
+    another, so all other parts of the units must be the same throughout.
     """
     priced = [each for each in stated if each.unit.currencies]
     for first, other in itertools.combinations(priced, 2):
@@ -156,14 +163,14 @@ def require_agreement(stated: list[StatedUnit], faults: Faults) -> None:
         if misfit := next((each for each, name in group if name != group[0][1]), None):
             cause = f"{misfit.text!r} is in another unit than {group[0][0]}; convert one of them"
             misfit.ask(cause, faults)
-    # A price per load is a fault if no quantity states its unit, as demand is unlikely to be in
-    # loads.
+    # A price per load, such as per truck, is a fault if no column of quantities states its unit
+    # (`counted` is empty), as demand is unlikely to be counted in loads.
     for each, name in loads[: not counted]:
         each.ask(f"the unit {each.text!r} fits only if demand is in {name}; convert it", faults)
 
 
 def without_row_of_units(table: Table, sheet: Sheet, side: int | None, context: Context) -> Sheet:
-    """The sheet with its first row moved to `below`, if that row gives units.
+    """The sheet without its first row, if that row gives units, which are kept in `Sheet.below`.
 
     A row of units names no site or product and holds no number. `side` is the position of a
     matrix's row labels, if the sheet is a matrix.

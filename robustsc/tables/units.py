@@ -71,7 +71,10 @@ class Unit:
 
     @property
     def may_scale(self) -> bool:
-        """Whether numbers in this unit may differ from those that the model needs."""
+        """Whether numbers in this unit may need a factor before the model can use them.
+
+        They may if the unit has a multiple or an unknown word, or is per distance or per load.
+        """
         is_per_distance_or_load = self.per_distance or self.per_amount in vocabulary.LOADS.values()
         return bool(self.factor != 1 or self.doubt or is_per_distance_or_load)
 
@@ -108,8 +111,8 @@ def read_unit(text: str, is_money: bool = False) -> Unit:
             is_misplaced = (in_denominator and previous not in _PER) or (
                 factor < 1 and not is_money
             )
-            # A multiple may be repeated, as in "thousands (000)", but two different ones are a
-            # doubt.
+            # A multiple may be repeated, as in "thousands (000)". A second, different one, or one
+            # that is out of place, is recorded in `doubt`, so that the user is asked.
             if is_misplaced or getattr(unit, name) not in (1, factor):
                 unit.doubt = unit.doubt or word
             setattr(unit, name, factor)

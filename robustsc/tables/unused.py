@@ -79,7 +79,8 @@ def unit_in_prose(cells: Iterable[Any]) -> str:
 def judge_columns(readers: Sequence[tuple[Table, Cells]], context: Context) -> None:
     """Skip with a warning, or ask the user about, each column of a sheet that no table reads.
 
-    `readers` has each table that the sheet gives, with its cells.
+    Columns of notes, addresses and the like are skipped. Any other may change the answer, and so is
+    a fault. `readers` has each table that the sheet gives, with its cells.
     """
     table, cells = readers[-1]
     others = [values.name for values in cells.unread.values()]
@@ -129,8 +130,8 @@ def _ask_about_column(
         cause = "it is not known, and may change the answer"
         cause += f". If it is a column of ours, map it: {key} = COLUMN" * context.faults.has_mapping
     context.faults.ask(table.name, heading, cause, key, answers | {IGNORE: "If it plays no part"})
-    # Several unknown columns of numbers may be one for each product or scenario, so propose that
-    # too.
+    # Several unknown columns of numbers may be a wide table, with a column for each product or
+    # scenario. Propose the line of the mapping that says so, such as `Sheet.* = product`.
     across_names = [
         c.name for t, c in absent if c.heads and c.heads not in cells.frame and t is table
     ]
@@ -167,7 +168,9 @@ def totals_in(table: Table, frame: pd.DataFrame, cells: Cells, context: Context)
         clear_totals = {name for name in undeclared if is_total(name, context.known(column))}
         possible_totals = {name for name in undeclared if _LIKE_A_TOTAL.search(name)} - clear_totals
         if column.refers_to or column.name == "period":
-            # A product or a scenario may be called Average, but not a period or a missing site.
+            # A row labelled Average is a summary if the label stands for a period, or is not among
+            # the names that another table defines. Elsewhere it may be a real name, as of a
+            # scenario.
             clear_totals |= {name for name in undeclared if name.casefold() in vocabulary.AVERAGES}
             is_total_row |= names.isin(
                 clear_totals if column.refers_to else clear_totals | possible_totals

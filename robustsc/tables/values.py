@@ -31,8 +31,8 @@ LARGEST_NUMBER = 1e15
 # The texts that are read as infinity.
 _UNLIMITED = ("inf", "infinity", "unlimited", "∞")
 
-# A text with more characters is not tried as a formatted number, which bounds the time in
-# `_AROUND`.
+# A text with more characters is not tried as a formatted number, which bounds the time that the
+# pattern `_AROUND` can spend backtracking.
 _LONGEST_NUMBER = 80
 
 # A number that float() can parse without ambiguity. 1.234 is left out, as it may mean 1234.
@@ -81,9 +81,9 @@ class Numbers:
 class Typed:
     """A column of numbers as the user typed them, scanned before the decimal mark is decided.
 
-    `marks` are the decimal marks that some cell shows beyond doubt, and `units` are the units
-    written in the cells. Each of `formats` is the label that a spreadsheet's number format puts
-    beside the numbers, and whether that format scales them.
+    `marks` are the decimal marks that some cell proves, as 1,5 does and 1,500 does not, and `units`
+    are the units written in the cells. Each of `formats` is the label that a spreadsheet's number
+    format puts beside the numbers, and whether that format scales them.
     """
 
     def __init__(self, column: Column, values: pd.Series) -> None:
@@ -112,7 +112,10 @@ class Typed:
         return not any("," in text or each.unit.strip("%") for text, each in self._readings.items())
 
     def read(self, marks: set[str]) -> Numbers:
-        """Parse the cells. An ambiguous number is a fault unless `marks` has exactly one mark."""
+        """Parse the cells, given the possible decimal `marks`.
+
+        An ambiguous number, such as 1,500, is a fault unless exactly one mark is possible.
+        """
         if self._values.dtype.kind in "fiu":
             floats = self._values.to_numpy(dtype=float, na_value=np.nan, copy=True)
             return Numbers(floats, np.ones(len(floats)), np.full(len(floats), "", dtype=object))
@@ -151,9 +154,10 @@ class Typed:
         return self._with_unit(reading.values[mark], reading.unit, repr(cell))
 
     def _with_unit(self, value: float, text: str, shown: str) -> tuple[float, float, str]:
-        """Apply the unit `text` found in a cell, and return what `_read` does.
+        """Apply the unit `text` found in a cell, such as the k of `1.2k`.
 
-        `shown` is the cell as a message quotes it. A percentage is already divided by 100.
+        Returns the scaled value, the multiple that the cell states, and the cause of its fault or
+        "". `shown` is the cell as a message quotes it. A percentage is already divided by 100.
         """
         unit = read_unit(text, self.column.is_money)
         if unit.is_percent and not self.column.is_share:

@@ -24,7 +24,8 @@ def _by_synonym(**groups: str) -> dict[str, str]:
     return {word: name for name, words in groups.items() for word in (name, *words.split())}
 
 
-# The words that multiply a number, with their factors. No other word is ever applied.
+# The words that multiply a number, with their factors. Only these words are trusted to rescale a
+# user's numbers.
 MULTIPLES = {"k": 1e3, "万": 1e4, "mn": 1e6, "bn": 1e9, "¢": 0.01, "cents": 0.01, "pence": 0.01}
 _NUMERALS = {"thousand": 1e3, "lakh": 1e5, "million": 1e6, "crore": 1e7, "billion": 1e9}
 MULTIPLES |= {word + ending: factor for word, factor in _NUMERALS.items() for ending in ("", "s")}
@@ -36,7 +37,8 @@ LIKE_MULTIPLES = {
     "billions": r"b|bln|mrd|mld|milliard\w*|млрд",
     "x100": r"hundreds?",
 }
-# Any word that may be a multiple, in many languages, including those with no meaning to propose.
+# Any word that may be a multiple, in many languages, including those for which a message can
+# suggest no factor. Such a word is never applied, but makes the reader ask the user.
 LIKE_A_MULTIPLE = re.compile(
     "|".join(LIKE_MULTIPLES.values()) + r"|mm|mill[ei]\w*|bill?i?on\w*|trill\w+|tuhat|tis|duizend"
     r"|migliaia|ribu|lacs?|cr|tens|tus[ei]n|doz|dozens?|paise|centavos|centimes|[仟百萬亿億만억]"
@@ -44,7 +46,7 @@ LIKE_A_MULTIPLE = re.compile(
     r"|kilo|mega|giga|scaled|multipl(es|ied)|divided|indexed|bps|permille|ppm|тис|ख|कर|[十백兆조‰÷]"
 )
 
-# ISO 4217.
+# The three-letter currency codes of ISO 4217.
 CURRENCY_CODES = listing(
     "AED AFN ALL AMD ANG AOA ARS AUD AWG AZN BAM BBD BDT BGN BHD BIF BMD BND BOB BRL BSD BTN BWP "
     "BYN BZD CAD CDF CHF CLP CNY COP CRC CUP CVE CZK DJF DKK DOP DZD EGP ERN ETB EUR FJD FKP GBP "
@@ -100,7 +102,8 @@ TOTALS = re.compile(r"(grand |sub ?-?)?totals?|sum|summe|gesamt|totale|totaal|и
 AVERAGES = listing("average avg mean median")
 
 # Headings of columns that are plainly not input and may be skipped, without case, spaces or
-# punctuation. `unused.is_remark` has the condition for each group.
+# punctuation. Some count only under a condition: an address must stand over text, and row numbers
+# must be distinct integers. `unused.is_remark` makes these tests.
 NOTES = listing("note notes comment comments remark remarks description")
 ADDRESSES = listing("address street city phone email")
 LABELS = listing("name id code zip zipcode postcode postalcode")

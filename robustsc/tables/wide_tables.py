@@ -19,7 +19,8 @@ from robustsc.tables.unused import is_numeric, is_remark, is_total
 
 # How many columns, and how many rows of each, are searched for a matrix's row labels.
 _SAMPLE = 200
-# A matrix with one of these in its corner, title or name may hold something other than costs.
+# A matrix of lanes with one of these words in its top left cell, title or name may hold something
+# other than costs.
 _NOT_COSTS = vocabulary.listing("distance mileage mile km time day hour capacity")
 
 
@@ -45,7 +46,7 @@ class Top:
 def find(table: Table, sheet: Sheet, side: int | None, context: Context) -> Top | None:
     """The sites, products, scenarios or periods along the top of a sheet, or None for a plain list.
 
-    `side` is the result of `side_of`.
+    `side` is the position of the row labels if the sheet is a matrix of lanes, and otherwise None.
     """
     if side is not None:
         return _sites_across(table, sheet, side, context)
@@ -91,7 +92,8 @@ def side_of(table: Table, sheet: Sheet, context: Context) -> int | None:
     corners = [k for k in names_by_column if as_text(sheet.frame.columns[k]) not in sites]
     fitting = [k for k in corners if names_by_column[k] & sites]
     of_text = [k for k in corners if not is_numeric(sheet.frame.iloc[:, k])]
-    # Row numbers may pass for numbered sites, so a column of text is taken before them.
+    # The candidates are in order of preference. `fitting` columns hold known sites, but row numbers
+    # may pass for numbered sites, so those that hold text come first.
     return [
         *headed,
         *(k for k in fitting if k in of_text),
@@ -108,7 +110,7 @@ def _is_label(heading: Heading) -> bool:
 
 
 def _sites_across(table: Table, sheet: Sheet, side: int, context: Context) -> Top:
-    """The top of a matrix of lanes: headings that are known sites, or that stand over numbers."""
+    """The sites along the top of a matrix of lanes: known sites, and any heading over numbers."""
     sites, labels = context.known(table.columns[1]), {}
     left_out = {h.position for h in sheet.headings if h.column is None or h.is_mapped}
     taken = {h.position for h in sheet.headings if _is_label(h)}
@@ -267,7 +269,8 @@ def melted(table: Table, sheet: Sheet, cells: Cells, top: Top, context: Context)
 def _require_as_headed(table: Table, cells: Cells, texts: list[str], context: Context) -> None:
     """Ask what a wide table's cells are, if its name, corner or titles suggest another column.
 
-    Only those `texts` can show that a matrix holds, say, distances or prices instead of costs.
+    `texts` are the sheet's name, its titles and its top left cell. The cells have no heading of
+    their own, so nothing else can show that they are, say, distances instead of costs.
     """
     assert cells.across is not None
     inside = table.column(cells.across[1])
@@ -293,12 +296,14 @@ def _require_as_headed(table: Table, cells: Cells, texts: list[str], context: Co
 def _is_transposed(table: Table, cells: Cells, corner: str, context: Context) -> bool:
     """Whether a matrix of lanes has its destinations down the side and its origins along the top.
 
-    The orientation with fewer sites in the wrong role is taken. In a tie the text in the corner
-    decides. Failing that, origins are down the side, and the user is asked if that is in doubt.
+    The orientation with fewer sites in the wrong role is taken. In a tie the text in the top left
+    cell (`corner`) decides. Failing that, origins are down the side, and the user is asked if that
+    is in doubt.
     """
     ends, mapped_roles = table.columns[:2], (*cells.use.ends, "", "")[:2]
     side, top = (names_in(cells.frame[end.name]) for end in ends)
-    # Plants count as sources here, since a plant receives goods only if it has a recipe.
+    # A plant could be either end of a lane, but it receives goods only if it has a recipe. To tell
+    # the orientation, plants therefore count as sources, which only send.
     origin_roles, destination_roles = (
         set(role.replace("plant", "source").split("+")) if role else set(end.roles) - {"plant"}
         for end, role in zip(ends, mapped_roles, strict=True)

@@ -20,7 +20,8 @@ from robustsc.tables.schema import simplified
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
-# The apostrophe that keeps a spreadsheet from taking text for a formula.
+# The apostrophe that `write_csv` puts before text such as `=1+1`, to keep a spreadsheet from
+# running it as a formula. Reading removes it.
 _GUARD = re.compile(r"'(?='*[=+\-@])")
 
 
@@ -134,7 +135,7 @@ def _read_text(path: Path, encoding: str | None, score: Callable[[list[Any]], in
         delimiter = ","
     require_within_limits(path.name, 0, text.count(delimiter))
     if '" ' in text:
-        # The csv module refuses spaces after a closing quotation mark.
+        # Remove the spaces after a closing quotation mark, which the csv module refuses.
         text = re.sub(rf'("(?:[^"]|"")*+")(?: +(?=[{delimiter}\r\n]))?', r"\1", text)
     reader = parse(text, delimiter, True)
     rows: list[Any] = []

@@ -43,7 +43,8 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
         styles.learn(ElementTree.fromstring(archive.read("styles.xml")))
     with archive.open("content.xml") as content:
         # LibreOffice, known by its namespace, calculates every formula before it saves. In its
-        # files, a formula without a stored value gives "" and is not an uncalculated one.
+        # files, a formula without a stored value has the empty text as its result, and must not be
+        # reported as uncalculated.
         is_calculated = _CALC[1:-1].encode() in content.read(10_000)
         content.seek(0)
         sheet = _OdsSheet(styles, is_calculated)
@@ -71,8 +72,9 @@ def read_ods(archive: zipfile.ZipFile) -> dict[str, Grid]:
 class _Styles:
     """The styles of an ods file that matter for reading.
 
-    `formats` has, for each cell style with a number format, its label and whether it scales the
-    number. `hidden` has the names of the styles that hide a sheet.
+    `formats` has, for each cell style with a number format, the text that it shows beside the
+    number, such as a currency, and whether it scales the number. `hidden` has the names of the
+    styles that hide a sheet.
     """
 
     def __init__(self) -> None:

@@ -29,8 +29,9 @@ from robustsc.tables.files.grid import distinct, is_blank
 
 # The rows of data that fit on a sheet: Excel's limit, less one for the headings.
 SHEET_ROWS = 1_048_575
-# The start of a text that a spreadsheet would run as a formula. Leading apostrophes match too, so
-# that the one that reading drops is always one that we added.
+# The start of a text that a spreadsheet would run as a formula. Writing guards it with an
+# apostrophe, which reading drops. Text such as `'=1` that already has apostrophes gets one more, so
+# that it too is read back unchanged.
 _FORMULA = re.compile(r"'*[=+\-@]")
 
 # XML is built for `_ROWS_AT_ONCE` rows at a time, which bounds the memory used. Text is cut to
@@ -55,7 +56,8 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
         frame[name] = frame[name].map(guarded)
     frame = frame.rename(columns=guarded)
     if "\r" in (written := frame.to_csv(index=False, lineterminator="\n")):
-        # The csv module quotes a carriage return only if its lines end in one.
+        # Some cell holds a carriage return, which would split its row unless it is quoted. The csv
+        # module quotes it only if the line terminator has one too.
         written = frame.to_csv(index=False, lineterminator="\r\n")
     write_text(path, written)
 
