@@ -153,7 +153,7 @@ class Context:
     understood
         For each sheet, the meaning of each heading, and under "" the meaning of the sheet itself.
     lists_all_sites
-        Whether some sheet of sites has a column `role`, and so is taken for the full list. A name
+        Whether a sheet of sites of all roles has a column `role`, and so is the full list. A name
         that appears only in another table, such as routes, is then not a new site.
     is_stored
         Whether the tables come from a saved result. They were cleaned when they were first read,
