@@ -88,7 +88,8 @@ def benders(
     scenarios
         Each parameter's value in each scenario, along the first axis.
     risk, ambiguity
-        Any measure that `decomposes`, under any set. It is of profits, or of negated costs.
+        A coherent risk measure (one whose `decomposes` is true), and any ambiguity set of
+        probabilities. The measure is applied to profits, or to negated costs.
     jobs, scheduler
         Threads for the scenarios, with -1 for every core; or a Dask scheduler's address or client.
     """
@@ -201,10 +202,11 @@ def scenario_tree(
     scenarios
         Each parameter's value in each scenario, along the first axis.
     risk, ambiguity
-        Any measure, under any set. It is of the total profit, or of the negated cost.
+        Any risk measure, and any ambiguity set of probabilities. The measure is applied to the
+        total profit, or to the negated cost.
     adapt
-        For each variable or slice that may wait: the parameters, or expressions of them, that it
-        sees. Any other is decided now.
+        For each variable or slice that is decided later: the parameters, or expressions of them,
+        that are known by then. All other variables are decided before any data are known.
     """
     settings = Settings.starting_now(time_limit, gap)
     if not isinstance(adapt, Mapping):
@@ -238,10 +240,11 @@ def worst_case(
     The stages are as for `benders`. Each parameter lies in its own `Failures`, `Box`, `Budget` or
     bounded `Polyhedron`. It may multiply the recourse's own variables only in the objective, and
     then may be neither `Failures` nor in a constraint. Afterwards the parameters hold the worst
-    case for the plan, and the recourse's variables their values there. A search that is stopped,
-    or one over chords, may return a plan whose objective is only guaranteed; the parameters then
-    hold the worst case that was found. `gap`, `time_limit`, `solver` and `progress` are as for
-    `robustsc.solve`, where `solver` takes the master problem.
+    case for the plan, and the recourse's variables their values there. If the search is stopped, or
+    if `Chords` approximate nonlinear terms, the reported objective may be only a guarantee that the
+    plan does no worse; the parameters then hold the worst case that was found. `gap`, `time_limit`,
+    `solver` and `progress` are as for `robustsc.solve`, and `solver` is used for the master
+    problem.
     """
     settings = Settings.starting_now(time_limit, gap)
     parameters = parameters_of(uncertainty, [first_stage, recourse], "recourse problem")

@@ -22,7 +22,8 @@ from robustsc.solvers.core.rows import singleton_rows
 from robustsc.solvers.core.thresholds import PROHIBITIVE
 from robustsc.solvers.cvxpy_bridge.parametric import varying
 
-# A scenario's cap starts at `PROHIBITIVE`, and grows by this factor each time that it is lifted.
+# The cap on a scenario's cost coefficients starts at `PROHIBITIVE` or more, and grows by this
+# factor each time that it is raised because a solution uses a capped column.
 _CAP_GROWTH = 2.0**8
 
 # `CAP` is the largest cost coefficient that a `CappedProgram` keeps by default, in objective units.
@@ -132,7 +133,10 @@ class CappedProgram:
 
 
 def can_be_capped(program: Program) -> Array:
-    """Whether each column's cost term is nonnegative within its bounds, so never a revenue."""
+    """Whether each column's cost term is nonnegative within its bounds, so never a revenue.
+
+    Only for such a column does a smaller cost coefficient relax the problem.
+    """
     return np.sign(program.cost) * np.nan_to_num(_cheapest(program)) >= 0
 
 
@@ -145,15 +149,15 @@ def ordinary_sizes(values: Array) -> Array:
 
 
 def ordinary_size(values: Array) -> float:
-    """A power of two that is typical of the `ordinary_sizes`."""
+    """A power of two of the typical size of `values`, ignoring zeros and huge outliers."""
     return typical(ordinary_sizes(values))
 
 
 def least_objective_unit(ordinary: float, *programs: Program) -> float:
     """The smallest objective unit that suits the `programs`.
 
-    This is the `ordinary` unit, unless a cost that cannot be capped would be more than about `CAP`
-    squared in it.
+    The objective is divided by this unit. It is `ordinary`, the size of a typical cost, unless a
+    cost that cannot be capped would then be more than about `CAP` squared.
     """
     largest = max(np.abs(each.cost[~can_be_capped(each)]).max(initial=0) for each in programs)
     return max(ordinary, typical([largest / CAP**2]) if largest else 0)

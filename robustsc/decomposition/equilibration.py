@@ -1,7 +1,8 @@
 """Equilibration of a two-stage model: units in which its coefficients and amounts are near one.
 
-Solvers' tolerances are absolute, and the adversary compares multipliers with costs. Both are sound
-only if no row or column hides a conversion, such as one from grams to tonnes.
+Solvers' tolerances are absolute, and the search for a worst case bounds the rows' multipliers by
+the size of the costs. Both are sound only if no row or column hides a conversion, such as one from
+grams to tonnes.
 """
 
 import copy
@@ -89,7 +90,8 @@ class Equilibration:
             [[plan.rows.matrix, None], [technology, second.rows.matrix]]
         ).tocsr()
         # Some columns keep their units. An integer column would lose its integrality if scaled, and
-        # a recourse with curves comes in units of its own, so then no column is scaled.
+        # a recourse with curves (convex constraints approximated by tangents) comes in units of its
+        # own, so then no column is scaled.
         keeps_unit = np.append(plan.integer, second.integer) | bool(second.curves)
         bounds = np.hstack([[plan.lower, plan.upper], [second.lower, second.upper]])
         limits = np.append(plan.rows.limit, sizes(recourse.limit))
@@ -102,8 +104,8 @@ class Equilibration:
             ordinary_sizes(second_columns * sizes(recourse.cost)),
             ordinary_sizes(plan_columns * plan.cost),
         ]
-        money = min((typical(each) for each in prices if each.size), default=1.0)
-        return cls(plan_columns, plan_rows, second_columns, second_rows, money)
+        objective_unit = min((typical(each) for each in prices if each.size), default=1.0)
+        return cls(plan_columns, plan_rows, second_columns, second_rows, objective_unit)
 
     def first_stage(self, first: FirstStage) -> FirstStage:
         """A copy of the first stage in these units."""
@@ -137,8 +139,9 @@ def _units(
     """The units of the rows and of the columns: powers of two that bring the numbers near one.
 
     The coefficients determine the units within each connected component of rows and columns, up to
-    a common factor. The component's right-hand sides (`limits`), or failing those its other
-    amounts, determine that factor. Columns marked in `keeps_unit` are not scaled.
+    a common factor. The component's right-hand sides (`limits`), or failing those its `bounds` and
+    the coefficients of unscaled columns, determine that factor. Columns marked in `keeps_unit` are
+    not scaled.
     """
     height, entries = matrix.shape[0], sp.coo_array(matrix)
     entries.eliminate_zeros()

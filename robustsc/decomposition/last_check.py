@@ -47,7 +47,8 @@ def checked_in_scenarios(
     """The certificate and each scenario's objective, after checking them in the user's `problem`.
 
     The plan is withdrawn if it breaks a constraint, and its bound if the objectives disagree. If
-    the model was approximated by chords, the objectives are replaced by the exact ones.
+    nonlinear terms were approximated by chords (piecewise-linear functions), the objectives are
+    replaced by the exact ones.
 
     Parameters
     ----------
@@ -103,7 +104,7 @@ def extreme_outcomes(uncertainty: Mapping[cp.Parameter, Any]) -> list[dict[Any, 
 
 def checked_in_outcomes(
     certificate: Certificate,
-    whole: cp.Problem,
+    both_stages: cp.Problem,
     first: FirstStage,
     recourse: Recourse,
     outcomes: list[dict[Any, Array]],
@@ -111,14 +112,18 @@ def checked_in_outcomes(
 ) -> Certificate:
     """The certificate of a worst-case plan, after checking it in the user's model in `outcomes`.
 
-    In each outcome, the compiled recourse is solved and its solution is put into `whole`, the sum
-    of both stages. The plan is withdrawn if a constraint is broken, or if the objective differs
-    from the compiled one or is worse than the certificate's. The parameters and the recourse's
-    variables keep the values of the last outcome.
+    In each outcome, the compiled recourse is solved and its solution is put into `both_stages`, the
+    user's two problems added together. The plan is withdrawn if a constraint is broken, or if the
+    objective differs from the compiled one or is worse than the certificate's. The parameters and
+    the recourse's variables keep the values of the last outcome.
     """
     assert certificate.objective is not None
-    x, conditions, is_exact = first.values(), conditions_of(whole), not has_chords(whole)
-    recourse_variables = [v for v in written_variables(whole) if v.id in recourse.columns]
+    x, conditions, is_exact = (
+        first.values(),
+        conditions_of(both_stages),
+        not has_chords(both_stages),
+    )
+    recourse_variables = [v for v in written_variables(both_stages) if v.id in recourse.columns]
     agrees = True
     for outcome in outcomes:
         assign(dict.fromkeys(recourse_variables) | outcome)
@@ -134,9 +139,9 @@ def checked_in_outcomes(
             return without_plan(certificate, broken)
         compiled_value = first.sign * (first.program.value(x) + program.value(y))
         agrees &= has_objective_value(
-            whole.objective, compiled_value, outcome, or_better=not is_exact
+            both_stages.objective, compiled_value, outcome, or_better=not is_exact
         )
         agrees &= has_objective_value(
-            whole.objective, certificate.objective, outcome, or_better=True, gap=settings.gap
+            both_stages.objective, certificate.objective, outcome, or_better=True, gap=settings.gap
         )
     return certificate if agrees else without_value(certificate)

@@ -39,9 +39,9 @@ def parameters_of(given: Mapping[cp.Parameter, Any], users: Sequence[Any], what:
     if not isinstance(given, Mapping) or not given:
         raise ValueError(f"give a mapping with at least one cvxpy parameter of the {what}")
     occurring = parameters_in(*users)
-    # A chance constraint may have replaced a parameter by its value, in a `Snapshot`. Such a
-    # parameter is accepted here, because the model reader refuses it later with a message that says
-    # what to do.
+    # A chance constraint may have replaced a parameter by its value, and a `Snapshot` lists the
+    # parameters so replaced. Such a parameter is accepted here, because the model reader refuses it
+    # later with a message that says what to do.
     occurring += [p for each in occurring if isinstance(each, Snapshot) for p in each.taken]
     present = {parameter.id for parameter in occurring}
     for key in given:
@@ -180,7 +180,11 @@ class Observer:
         return None
 
     def _data_in(self, part: Any, skipped: set[int]) -> list[sp.csr_array]:
-        """The linear forms through which the parameters enter `part`."""
+        """The linear forms through which the parameters enter an expression or constraint, `part`.
+
+        Each matrix has a row for each form, with its coefficients on the columns of `table`.
+        `skipped` holds the ids of subexpressions to leave out, and gains those that are visited.
+        """
         if id(part) in skipped or not self.holds_data(part):
             return []
         skipped.add(id(part))

@@ -103,7 +103,8 @@ class Recourse:
     Attributes
     ----------
     program
-        Holds what no scenario changes: the matrix of the rows, bounds, integrality and curves.
+        Holds what no scenario changes: the matrix of the rows, bounds, integrality and curves
+        (convex constraints that are approximated by tangents).
     first_stage_cost
         The cost coefficients of first-stage columns in the recourse's objective.
     columns
@@ -194,7 +195,7 @@ class Recourse:
         return occurs
 
     def at(self, x: Array, data: Array) -> Program:
-        """One scenario's program for one plan."""
+        """The recourse program for the first-stage plan `x`, in the scenario with these `data`."""
         program, limit = self.program, self.limit_at(x) @ data
         cost, offset = self.cost @ data, float(self.offset_at(x) @ data)
         return replace(program, cost=cost, offset=offset, rows=replace(program.rows, limit=limit))

@@ -102,8 +102,9 @@ class Benders:
             if status == "infeasible" and self.state.incumbent is None:
                 self.state.bound = math.inf
                 break
-            # `inside` is halfway from the root's best point to a plan with ample capacity. Later
-            # steps round up towards it, and move separation points towards it.
+            # `inside` is halfway from the root's best point to a plan with ample capacity. It is
+            # rounded up as a last try for a feasible plan, and separation points are moved towards
+            # it because the duals there are less degenerate.
             ample = np.where(first.upper < UNLIMITED, first.upper, 2 * root.centre.clip(min=0))
             inside = (root.centre + ample.clip(min=first.lower)) / 2
             if not (status == "solved" and root.try_a_plan()) and not self._has_good_incumbent:
@@ -112,8 +113,8 @@ class Benders:
             if status == "unbounded":
                 if has_ray(root.master(), oracle, settings):
                     return self._if_feasible("unbounded", root.master(), inside)
-                # The master may be unbounded only because costs are capped, so try again without
-                # caps.
+                # The master may be unbounded only because prohibitive costs are capped at lower
+                # values, so try again with the true costs.
                 if not oracle.remove_caps():
                     break
             elif not self._raise_incumbent_caps():
@@ -142,7 +143,8 @@ class Benders:
     def _first_pass(self, x: Array) -> Rows:
         """Solve all scenarios at the starting point `x`, and return any feasibility cuts.
 
-        The pass may run into overtime, so that even a very short time limit gives an incumbent.
+        The pass may run past the deadline (into the settings' overtime), so that even a very short
+        time limit gives an incumbent.
         """
         oracle, first = self.oracle, self.first
         if not first.admits(x):
@@ -165,7 +167,10 @@ class Benders:
         return rows
 
     def _raise_incumbent_caps(self) -> bool:
-        """Raise the cost caps until the incumbent pays no capped cost. Returns whether any rose."""
+        """Raise the caps on prohibitive costs until the incumbent uses no capped column.
+
+        The cuts understate the cost of a plan that uses one. Returns whether any cap rose.
+        """
         oracle, is_raised = self.oracle, False
         while self.state.incumbent is not None and oracle.raise_caps(self.state.incumbent.x):
             oracle.evaluate(self.state.incumbent.x, self.settings)
@@ -175,8 +180,9 @@ class Benders:
     def _round(self, centre: Array, inside: Array) -> None:
         """Evaluate ever more generous roundings of the relaxation's best point, `centre`.
 
-        They are the nearest integers, rounding up, and the point `inside` with its integers one
-        higher. The first that is feasible and pays no capped cost ends the attempts.
+        The candidates are `centre` rounded to the nearest integers, `centre` rounded up, and
+        `inside` (a point with more capacity) with its integers one higher. The attempts end at the
+        first that is feasible and uses no column whose prohibitive cost is capped.
         """
         oracle, first = self.oracle, self.first
         for rounded in (centre, centre + 0.499 * first.integer, inside + first.integer):

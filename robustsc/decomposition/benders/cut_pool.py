@@ -14,7 +14,8 @@ _MOST_BYTES = 250_000_000
 # The number of earlier weight vectors that `RiskWeights` remembers, where finding one takes a
 # solver.
 _MOST_WEIGHTS = 100
-# A cut is lowered by this share of its terms, so that rounding never lifts it above the cost.
+# A cut is lowered by this share of the sum of its absolute terms, so that rounding never lifts it
+# above the true recourse cost.
 _ROUNDING = 2e-15
 
 
@@ -57,8 +58,9 @@ def heights(x: Array, value: Array, slope: Array) -> Array:
 class CutPool:
     """Each scenario's cuts, kept outside the master, which sees only weighted sums of them.
 
-    So the master stays small, yet can be made as strong as one with a cut for every scenario
-    without another subproblem. A scenario's least recently used cut makes way for its next.
+    The master thus stays small, yet can be made as strong as a multi-cut master without solving
+    another subproblem. Once a scenario's slots are full, a new cut replaces its least recently used
+    one.
     """
 
     def __init__(self, scenarios: int, width: int, region: CutDomain) -> None:

@@ -113,7 +113,10 @@ def _search_integer_l_shaped(
 
 
 def _for_search(first: FirstStage, settings: Settings) -> Settings:
-    """Settings that show progress in the user's sign, with overtime only if a plan is wanted."""
+    """Settings that show progress in the sign of the user's objective.
+
+    They allow overtime (work past the deadline to complete a plan) only if a plan is wanted.
+    """
     settings = settings.scaled(first.sign)
     return settings if settings.wants_plan else replace(settings, overtime=0.0)
 

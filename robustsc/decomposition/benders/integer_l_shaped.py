@@ -26,7 +26,8 @@ from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.dispatch import choose_solvers
 
 # The number of integer scenarios that each worker solves between two checks of whether the plan can
-# still beat the incumbent. Full searches take a quarter as many.
+# still beat the incumbent. That holds for node-limited solves; without a node limit, a worker
+# solves a quarter as many.
 _BATCH = 20
 # HiGHS's options for the first, node-limited search of each integer scenario.
 _BRIEF = LEAN_SEARCH | {"mip_max_nodes": 200}
@@ -58,18 +59,26 @@ class LiftedPool:
         self._known[key] = np.maximum(self._known.get(key, -np.inf), bounds)
 
     def distance(self, x: Array) -> tuple[float, Array]:
-        """The Hamming distance from the linked binaries of `x`, as an intercept and a slope."""
+        """The Hamming distance from `x` as an affine function: its intercept and its slope.
+
+        Only the linked binaries count, which are those that occur in the recourse.
+        """
         slope = np.where(self._is_high(x), -1.0, 1.0) * self._is_linked
         return -slope @ np.where(self._is_linked, x.round(), 0), slope
 
     def at(self, x: Array) -> tuple[Array, Array, Array]:
-        """As `CutPool.at`, but lifted if `x` is less than one from a plan with recorded bounds."""
+        """The value, intercept and slope of each scenario's highest cut at `x`.
+
+        If `x` is at a Hamming distance below one from a plan at which `lift` has recorded bounds on
+        the integer recourse cost, the cuts are raised to meet those bounds at that plan.
+        """
         value, height, slope = self._pool.at(x)
         bounds, (start, step) = self._known.get(self._is_high(x).tobytes()), self.distance(x)
         if bounds is None or (near := 1 - start - step @ x) <= 0 or np.isinf(value).any():
             return value, height, slope
-        # The shortfall is measured with only the linked columns rounded. The recourse does not
-        # depend on the other columns, so neither do its cuts.
+        # The shortfall is how far each cut lies below its recorded bound at the nearby plan. Only
+        # the linked columns are rounded to get that plan. The recourse does not depend on the other
+        # columns, so neither do its cuts.
         shortfall = (bounds - height - slope @ np.where(self._is_linked, x.round(), x)).clip(min=0)
         return (
             value + shortfall * near,
@@ -144,7 +153,7 @@ class IntegerOracle(Oracle):
         return True
 
     def _no_good_cut(self, x: Array) -> Rows:
-        """The no-good cut that makes at least one linked binary differ from its value in `x`."""
+        """The no-good cut that makes some binary that occurs in the recourse differ from `x`."""
         start, step = self._lifted.distance(x[self._free])
         row = np.zeros((1, self.width))
         row[0, self._free] = -step

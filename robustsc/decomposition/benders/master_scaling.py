@@ -37,7 +37,10 @@ class MasterScaling:
         return cls(_STEP ** math.ceil(math.log(max(excess, 1.0), _STEP)), first_cost)
 
     def program(self, master: Program, cost_cap: float = math.inf) -> Program:
-        """The scaled master, relaxed by capping its costs at `cost_cap` and `_STEEPEST` units."""
+        """The scaled master, relaxed by capping its cost coefficients.
+
+        The cap is the smaller of `cost_cap`, in the model's units, and `_STEEPEST`, in scaled ones.
+        """
         restated = replace(
             master, cost=master.cost * self._columns(master.size), rows=self.rows(master.rows)
         )

@@ -35,20 +35,25 @@ _WIDE, _WIDER, _BUNDLES_IF_WIDE = 300, 2, 3
 # columns of a scenario subproblem.
 _NODE = 25
 
-# A pass over the scenarios is split into up to `_FEW_BATCHES` batches.
+# A pass over the scenarios is split into up to `_FEW_BATCHES` batches, so that it can stop as soon
+# as the master's point is cut off.
 # `_LEAST_SIZE` is the fewest scenarios that each of those batches must have.
 _FEW_BATCHES, _LEAST_SIZE = 4, 5
 # A large pass is split into more batches, up to `_MOST_BATCHES`. Each must then have twice
 # `_LEAST_SIZE` scenarios, and `_LEAST_COLUMNS` columns so that it outweighs a solve of the master.
 _MOST_BATCHES, _LEAST_COLUMNS = 16, 100_000
-# In each round, a waiting scenario's priority grows by its weight plus this share of the mean
-# weight. The extra share ensures that scenarios without weight are solved eventually.
+# Batches take the scenarios in order of priority. In each round, an unsolved scenario's priority
+# grows by its weight in the objective plus this share of the mean weight. The extra share ensures
+# that scenarios without weight are solved eventually.
 _PATIENCE = 0.2
 
 
 @dataclass(frozen=True)
 class EvaluatedPlan:
-    """A first-stage plan `x`, with each scenario's recourse `costs` and kept columns (`points`)."""
+    """A first-stage plan `x`, with each scenario's recourse cost and solution.
+
+    `points` has a row for each scenario, with the recourse columns that the caller asked to keep.
+    """
 
     x: Array
     costs: Array
@@ -67,8 +72,8 @@ class Oracle:
     state
         The search's state. Its incumbent is the best plan evaluated so far, at its true costs.
     evaluated
-        By the bytes of each feasible plan that has been evaluated, the scenarios in which it pays a
-        capped cost.
+        By the bytes of each feasible plan that has been evaluated, the scenarios in which it uses a
+        column whose prohibitive cost is capped.
     size
         An estimate of the optimum's magnitude, which turns relative gaps into absolute ones.
     is_wide
@@ -78,7 +83,8 @@ class Oracle:
     nodes_a_pass
         About how many nodes of the master can be solved in the time of one pass.
     levels
-        Each scenario's level of `ScenarioCostCaps`, or None once the caps are removed.
+        For each scenario, how often the cap on its prohibitive costs has been raised. None once the
+        caps are removed.
     extrapolated_value
         The objective at the last point of `generate_cuts`, extrapolated to any unsolved scenarios.
     """
@@ -108,9 +114,9 @@ class Oracle:
         self.nodes_a_pass = (
             math.inf if workers.pass_cost == "large" else columns / (_NODE * len(self._free) + 1)
         )
-        # The objective is a sum over bundles of scenarios only if the scenarios' weights are fixed.
-        # Otherwise the weights depend on all costs at once, and one epigraph variable covers them
-        # all.
+        # The objective splits into a sum over bundles (groups of scenarios with one epigraph
+        # variable each) only if the scenarios' weights are fixed. Otherwise the weights depend on
+        # all costs at once, and a single epigraph variable covers all scenarios.
         most = _BUNDLES_IF_WIDE if self.is_wide else workers.most_bundles
         bundles = min(most, count) if weights.is_fixed else 1
         self._bundles = 1.0 * (np.arange(count) * bundles // count == np.arange(bundles)[:, None])
@@ -119,7 +125,7 @@ class Oracle:
 
     @property
     def precision(self) -> float:
-        """How much a scenario's cost may be understated by the tangents of its curves."""
+        """How much a scenario's cost may be understated where tangents stand for convex terms."""
         return 0.04 * self._gap * self.size
 
     def master(self) -> Program:
@@ -144,10 +150,11 @@ class Oracle:
     ) -> Rows:
         """Solve scenarios at `x`, pool their optimality cuts, and return any feasibility cuts.
 
-        A cut may understate the cost by `error` or by `precision`, whichever is larger. The pass
-        stops after any batch that proves the objective at `x` to be at least `enough`, and
+        A cut may understate the cost by `error` or by `self.precision`, whichever is larger. The
+        pass stops after any batch that proves the objective at `x` to be at least `enough`, and
         `extrapolated_value` is then set to an estimate of what a full pass would have given.
-        Scenarios that are duplicates at `design`, a point close to `x`, share one solve.
+        Scenarios whose subproblems are identical at `design`, a point close to `x`, share one
+        solve.
         """
         request = Request(x, max(error, self.precision), enough=enough, design=design)
         before = self._pool.at(x[self._free])[0]

@@ -29,7 +29,8 @@ from robustsc.solvers.lp.dual_bounds import SafeLP
 _MOST_PASSES = 300
 # `_STEP` places the separation point, as a share of the way from the stability centre to the
 # master's solution.
-# `_SHORT_STEP` replaces it where the master is wide or the scenarios are solved in batches.
+# `_SHORT_STEP` replaces it where the master is wide (has many free columns) or the scenarios are
+# solved in batches.
 # `_ROUNDS_A_PASS` is the most solves of the master against the cut pool between scenario solves.
 _STEP, _SHORT_STEP, _ROUNDS_A_PASS = 0.5, 0.25, 10
 # The relaxation is solved only to this multiple of the requested gap, since the tree does the rest.
@@ -44,8 +45,8 @@ _FEW_CUTS, _TIGHT = 100, 1e-5
 
 # The root dives for a better plan while the incumbent's relative gap exceeds `_POOR` plus twice
 # the relaxation's own gap.
-# The first dive comes after `_PASSES_A_DIVE` passes or `_BATCHES_A_DIVE` batches, whichever is
-# sooner, and later ones whenever the number of batches has doubled.
+# The first dive comes after `_PASSES_A_DIVE` passes over the scenarios or `_BATCHES_A_DIVE` batches
+# (parts of a pass), whichever is sooner, and later ones whenever the number of batches has doubled.
 _POOR, _PASSES_A_DIVE, _BATCHES_A_DIVE = 0.01, 4, 20
 # Each step of a dive rounds about one in this many of the fractional integer columns.
 _DIVE_STEPS = 4
@@ -54,8 +55,9 @@ _DIVE_STEPS = 4
 # That dive waits until the relaxation's own relative gap is at most `_NEAR`, or a quarter of the
 # incumbent's. It makes at most `_MOST_STEPS` rounding steps.
 _VERY_POOR, _NEAR, _MOST_STEPS = 0.05, 0.02, 30
-# A guessed plan is evaluated repeatedly, with errors of these shares of the open gap, so that a
-# rough value is available early and a poor guess is dropped cheaply.
+# A plan from the caller's heuristic is evaluated repeatedly, with errors of these shares of the gap
+# between the incumbent and the dual bound, so that a rough value is available early and a poor
+# guess is dropped cheaply.
 _GUESS_ERRORS = (0.3, 0.1, 0.04)
 # A heuristic supplied by the caller, which returns a first-stage plan or None.
 Guess = Callable[[Settings], Array | None]
@@ -105,7 +107,8 @@ class RootRelaxation:
     def _converge(self, note: Callable[[float], None], rows: Rows, passes: int) -> None:
         """Alternate between the master and the scenarios, for at most `passes` full passes.
 
-        `rows` are the feasibility cuts that the scenarios gave at the centre.
+        `note` is called with each proven dual bound. `rows` are the feasibility cuts that the
+        scenarios gave at the stability centre.
         """
         oracle, size = self.oracle, self.oracle.first.size
         usual_step = step = _SHORT_STEP if oracle.is_wide or oracle.batches.count > 1 else _STEP
@@ -155,7 +158,7 @@ class RootRelaxation:
         return max(self._gap * abs(bound), loose if is_branched else 0)
 
     def _seek_plans(self, bound: float, root_gap: float, note: Callable[[float], None]) -> None:
-        """A hook for primal heuristics, called after each batch.
+        """A hook for primal heuristics, called before each round of scenario solves.
 
         The relaxation's optimum is at most `root_gap` above `bound`.
         """
@@ -251,14 +254,15 @@ class RootNode(RootRelaxation):
     def try_a_plan(self) -> bool:
         """Dive, and evaluate the plan at the end of the dive.
 
-        Returns whether that plan improves on the incumbent without paying a capped cost.
+        Returns whether that plan improves on the incumbent and uses no column whose prohibitive
+        cost is capped.
         """
         oracle, first = self.oracle, self.oracle.first
         if (point := self._dive()) is None:
             return False
         # The cuts understate the cost of a tight capacity, whereas the scenarios have been solved
-        # at the centre. So continuous columns are raised to the centre's values if that is
-        # feasible.
+        # at the stability centre, the relaxation's best point. So continuous columns are raised to
+        # the centre's values if that is feasible.
         ample = np.where(first.integer, point, np.maximum(point, self.centre))
         if (x := next(filter(first.admits, map(first.snapped, (ample, point))), None)) is None:
             return False
@@ -285,7 +289,10 @@ class RootNode(RootRelaxation):
         restricted.try_a_plan()
 
     def _seek_plans(self, bound: float, root_gap: float, note: Callable[[float], None]) -> None:
-        """Try the guess or a dive if one is due, and the slower dive if the gap stays very wide."""
+        """If a heuristic is due, try the caller's guessed plan, or failing that a dive.
+
+        The slower dive, `_descend`, follows if the incumbent is still far above `bound`.
+        """
         oracle, size = self.oracle, abs(bound)
         self._batches += 1
         is_poor = oracle.state.value - bound > _POOR * size + 2 * root_gap
@@ -302,8 +309,9 @@ class RootNode(RootRelaxation):
         is_very_poor = _VERY_POOR * size < oracle.state.value - bound < math.inf
         is_near = root_gap <= max(_NEAR * size, (oracle.state.value - bound) / 4)
         if root_gap <= self._gap_to_descend and is_very_poor and is_near:
-            # The tree of a wide master seldom finds a plan, so this dive is repeated from a better
-            # centre once the relaxation's gap has halved.
+            # Branching seldom finds a plan if the master is wide (has many free columns). This dive
+            # is then repeated, from a better stability centre, once the relaxation's gap has
+            # halved.
             self._gap_to_descend = root_gap / 2 if oracle.is_wide else -math.inf
             self._descend()
             note(-math.inf)

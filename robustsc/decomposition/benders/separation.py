@@ -14,14 +14,14 @@ from robustsc.solvers.core.rows import Rows
 STEEP = 1e4
 # SCIP is not used if a first-stage row has coefficients that differ by more than this factor.
 _WIDE = 1e6
-# The share by which a plan's amounts are raised when it costs more than its cuts predict. A
-# capacity that falls short by a rounding error can otherwise incur a prohibitive cost.
+# The share by which a plan's continuous values are raised when it costs more than its cuts predict.
+# A capacity that falls short by a rounding error can otherwise incur a prohibitive cost.
 _PADDING = 2e-8
-# An integer candidate is first separated with cuts whose error may be this multiple of the oracle's
-# precision, because such rough cuts are enough to cut off most candidates.
+# An integer candidate is first separated with cuts whose error may be this multiple of the usual
+# error (`Oracle.precision`), because such rough cuts are enough to cut off most candidates.
 _ROUGH_ERROR_FACTOR = 50
-# The error of those first cuts at an integer candidate may also be as large as this share of the
-# gap between the incumbent and the dual bound.
+# The error of the first, rough cuts at an integer candidate may also be as large as this share of
+# the gap between the incumbent and the dual bound.
 _ERROR_SHARE_OF_GAP = 0.15
 # A cut at a fractional point is added only if it closes this share of the distance from the node's
 # objective to the cutoff.
@@ -29,8 +29,8 @@ _LEAST_EFFICACY = 0.4
 # At a fractional point, a cut's error may be this share of the violation that `_LEAST_EFFICACY`
 # demands.
 _EFFICACY_ERROR = 1 / 8
-# The tree first runs for as long as this many passes would take, before any scenarios are solved at
-# fractional points.
+# The search tree first runs for as long as this many passes over the scenarios would take, before
+# any scenarios are solved at fractional points.
 _HEAD_START = 2
 # The first dive for a plan comes after `_FIRST_DIVE` node solves.
 # After each dive, the solve count at which the next is due is multiplied by `_DIVES_APART`.
@@ -45,7 +45,8 @@ class Separation:
     """Separates the points of one search tree, and passes the tree's dual bounds to the state.
 
     It raises `RestartError` once the optimum's magnitude no longer suits the master's scaling. In
-    SCIP's tree it also does so once the cuts are too steep for SCIP's dual bound to be trusted.
+    SCIP's tree it also does so once the cuts' terms are so large beside the optimum that SCIP's
+    dual bound cannot be trusted.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class Separation:
         ----------
         inside
             An interior point of the first stage, towards which separation points are moved.
-        is_careful
+        has_safe_bounds
             True for branch and bound with safe bounds, and False for SCIP.
         dive
             A heuristic that seeks a plan near a fractional point.
@@ -194,9 +195,11 @@ class Separation:
     def _remedies(self, x: Array) -> Iterator[bool]:
         """Try in turn the remedies for an evaluated plan that costs more than its cuts predict.
 
-        They are to evaluate the plan with slightly larger amounts, to raise the cost caps that it
-        pays, and to take cuts under the lowest caps. The generator yields True after each, so that
-        the caller can look for a violated cut.
+        The first remedy evaluates the plan with slightly larger continuous values, in case a
+        capacity falls short by rounding. The second raises the caps on any prohibitive costs that
+        the plan pays, since cuts understate a capped cost. The third takes cuts under the lowest
+        caps, where ordinary costs are not lost in rounding. The generator yields True after each,
+        so that the caller can look for a violated cut.
         """
         oracle, settings, first = self._oracle, self._state.settings, self._oracle.first
         if x.tobytes() not in oracle.evaluated:
@@ -219,7 +222,10 @@ class Separation:
         return rows[rows.matrix @ point > rows.limit + room]
 
     def _track_steepness(self, rows: Rows, x: Array | None = None) -> Rows:
-        """Record the largest term of `rows` for the test against `STEEP`, and return them."""
+        """Record the largest term of the cuts `rows` at the point `x`, and return `rows`.
+
+        `report_bound` stops trusting SCIP once that term exceeds `STEEP` times the optimum.
+        """
         if self._has_safe_bounds or not len(rows):
             return rows
         reach = 1 if x is None else np.abs(x[rows.matrix.indices]).clip(min=1)

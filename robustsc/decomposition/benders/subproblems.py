@@ -45,11 +45,12 @@ _NO_LIMIT = Settings()
 
 # Our simplex method keeps rows that share no column (generalised upper bounds, GUB) out of its
 # basis. The others are linking rows, and HiGHS is faster where their share exceeds `MOST_LINKING`.
-# `_MOST_LINKS` limits their number, because HiGHS draws level at two or three thousand of them.
+# `_MOST_LINKS` limits the number of linking rows, because HiGHS is as fast once there are two or
+# three thousand of them.
 MOST_LINKING, _MOST_LINKS = 0.6, 3000
 # HiGHS is faster than our simplex method where columns have more nonzeros than this, on average.
 _MOST_ENTRIES = 6
-# Our method rescales no row, so its tolerances suit only entries within this factor of one.
+# Our simplex method rescales no row, so its tolerances suit only entries within this factor of one.
 _SPREAD = 1e4
 
 
@@ -108,9 +109,10 @@ class Duplicates:
     def loosest(self, limit: Array, is_equal: Array) -> Array:
         """For each group, the right-hand side with each inequality at its highest in the group.
 
-        Duplicates at a design can differ slightly at a point near it. With the loosest limits, the
-        multipliers put a price on any site that is available in some member, and they give a valid
-        cut for every member.
+        Scenarios are grouped if they are identical at one first-stage point, but may be solved at a
+        nearby point where they differ slightly. With the loosest limits, the multipliers put a
+        price on any site that is available in some member, and they give a valid cut for every
+        member.
         """
         loosest = limit[self.first]
         for case in np.setdiff1d(np.arange(len(limit)), self.first):
@@ -126,7 +128,11 @@ class Subproblems:
     """
 
     def __init__(self, block: Block, is_busy: bool = False) -> None:
-        """Prepare the block. With `is_busy`, there is enough work for a slow-loading solver."""
+        """Prepare the block's subproblems.
+
+        `is_busy` says that there is enough work to repay the time that our own simplex method takes
+        to load.
+        """
         self.block, self._is_busy, recourse = block, is_busy, block.recourse
         self._bounds, self.starts = (
             RowBounds(recourse.program),
@@ -165,14 +171,15 @@ class Subproblems:
         which
             The scenarios' positions in the block.
         error
-            By how much the tangents of curves may understate a scenario's cost.
+            By how much a scenario's cost may be understated where tangents stand for convex terms.
         keep
             The recourse columns to return, or None for cuts alone.
         levels
-            Each scenario's level of `ScenarioCostCaps`, or None to use the true costs.
+            For each scenario, how often the cap on its prohibitive costs has been raised. None
+            means that the true, uncapped costs are used.
         design
-            Scenarios that are duplicates at `x` share one solve. If only cuts are needed, they may
-            instead be grouped at this point close to `x`.
+            Scenarios whose subproblems are identical at `x` share one solve. If only cuts are
+            needed, they may instead be grouped at this point close to `x`.
         """
         recourse, data = self.block.recourse, self.block.data[which]
         program, entries = recourse.program, recourse.technology
@@ -240,7 +247,11 @@ class Subproblems:
         error: float,
         settings: Settings,
     ) -> tuple[list[Any], Array, Array]:
-        """The same results as `_optima`, from one solve for each group of duplicates."""
+        """Each scenario's solution, row multipliers and reduced costs, with shared solves.
+
+        One LP is solved for each group of identical scenarios, and all its members take its results
+        and its basis.
+        """
         leaders, group = which[duplicates.first], duplicates.group
         limit = duplicates.loosest(limit, self.block.recourse.program.rows.equal)
         costs = costs[duplicates.first] if len(costs) > 1 else costs
@@ -363,7 +374,8 @@ def _dual_bounds(
 def solver_for(block: Block, rows: Array, is_busy: bool) -> BatchSolver:
     """The LP solver for the block's relaxed recourse, with only the given `rows`.
 
-    Our own simplex method is considered only if `is_busy`, because it is slow to load.
+    Our own simplex method is slow to load, so it is considered only if `is_busy` says that there is
+    enough work to repay that time.
     """
     recourse = block.recourse
     program = replace(recourse.program.relaxed(), rows=recourse.program.rows[rows])
@@ -392,9 +404,9 @@ def _gub_simplex_or_highs(program: Program) -> BatchSolver:
 def _has_plain_curves(block: Block) -> bool:
     """Whether the block's curves are simple enough to be replaced by piecewise-linear columns.
 
-    Each curve's weight must be fixed by a singleton equality. Its height (the epigraph variable)
-    must have a positive cost and no upper bound, and occur only in rows whose right-hand side is
-    zero for every plan and scenario.
+    A curve is a convex constraint height ≥ weight · f(argument / weight). Its weight must be fixed
+    by a singleton equality. Its height (the epigraph variable) must have a positive cost and no
+    upper bound, and occur only in rows whose right-hand side is zero for every plan and scenario.
     """
     recourse, program = block.recourse, block.recourse.program
     _, weight, height = columns_of(program.curves)
@@ -409,7 +421,7 @@ def _has_plain_curves(block: Block) -> bool:
 
 
 class Signatures:
-    """A hash of each scenario's subproblem at a design, which is far cheaper than building it.
+    """A hash of each scenario's subproblem at a plan, which is far cheaper than building the LP.
 
     The hash is a random linear combination of the right-hand sides and costs. Duplicate scenarios
     get the same one. Others may too, so it only suggests which scenarios to solve together.

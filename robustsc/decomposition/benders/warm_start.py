@@ -52,7 +52,8 @@ def pool_for(first: Program, blocks: Sequence[Block], fresh: CutPool) -> CutPool
     """The last search's cut pool if its cuts hold for this model too, and otherwise `fresh`.
 
     A scenario's cuts depend only on its recourse and on the first stage's bounds and integrality.
-    So they outlast a change of the risk measure, the probabilities or the first stage's costs.
+    The cuts thus stay valid after a change of the risk measure, the probabilities or the first
+    stage's costs.
     """
     if (last := _LAST.get()) is None or not blocks or not first.has_choice:
         return fresh
@@ -65,7 +66,7 @@ def pool_for(first: Program, blocks: Sequence[Block], fresh: CutPool) -> CutPool
 
 
 def _hashable(block: Block) -> tuple[Block, list[object]]:
-    """A block in a form that hashes alike for equal models, and separately its curves.
+    """A block in a form that hashes alike for equal models, and separately its nonlinear curves.
 
     The variables' ids are dropped, because they differ each time that a model is built. The curves
     hold closures, which are wrapped so that joblib can hash them.

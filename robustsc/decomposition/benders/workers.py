@@ -30,7 +30,8 @@ _CHUNK = 50
 _Call = tuple[Any, Callable[..., SubproblemResult]]
 # `BUSY` is the work, in columns summed over all scenarios and expected passes, from which our own
 # simplex method saves more time than it takes to load.
-# `_CURVE` is the number of columns that one curve counts as in that sum.
+# `_CURVE` is the number of columns that one curve (a convex constraint approximated by tangents)
+# counts as in that sum.
 BUSY, _CURVE = 1_800_000, 40
 
 
@@ -43,11 +44,13 @@ class Request:
     error
         The absolute amount by which each cut may understate its scenario's cost at `x`.
     levels
-        Each scenario's level of `ScenarioCostCaps`, or None to use the true costs.
+        For each scenario, how often the cap on its prohibitive costs has been raised. None means
+        that the true, uncapped costs are used.
     with_points
         Whether to return the recourse solutions and their true costs as well as cuts.
     scenarios
-        The scenarios to solve, with duplicates next to each other. None means all.
+        The scenarios to solve, or None for all. Duplicates (scenarios whose subproblems are
+        identical) should be next to each other, so that they can share a solve.
     enough
         A subproblem that is solved iteratively may stop once its lower bound reaches this cost.
     design
@@ -78,7 +81,8 @@ class SubproblemSolver(ABC):
         `negligible` pass is made at every node. A `large` one costs thousands of nodes, and is kept
         for the root and for integer candidates.
     has_curves
-        Whether a cut is exact only up to a `Request`'s `error`.
+        Whether a cut is exact only up to a `Request`'s `error`, as when the recourse has curves:
+        convex constraints that are approximated by tangents.
     has_only_priced_curves
         Whether a recourse solution that is found with a large `error` is still feasible, so that
         only its cost suffers.
@@ -166,7 +170,11 @@ class Workers(SubproblemSolver):
     def apply(
         self, function: Callable[..., SubproblemResult], scenarios: Array, settings: Settings
     ) -> list[SubproblemResult]:
-        """Call `function(subproblems, which=, keep=, settings=)` on `scenarios`, two at a time."""
+        """Have the workers call `function` on `scenarios`, in chunks of at most two.
+
+        The call is `function(subproblems, which=, keep=, settings=)`, where `which` holds the
+        chunk's positions in its block and `keep` the recourse columns to return.
+        """
         chunks = self._chunks(np.sort(scenarios), 2)
         calls = [(home, partial(function, which=w, keep=kept)) for _, home, w, kept in chunks]
         return self._run(list(calls), settings)
@@ -208,7 +216,7 @@ def _has_only_priced_curves(program: Program) -> bool:
 
 
 def _effort(block: Block) -> int:
-    """The work of one pass over a block, counted in columns."""
+    """The work of solving all of a block's scenarios once, as an equivalent number of columns."""
     program = block.recourse.program
     return len(block.scenarios) * (program.size + _CURVE * sum(map(len, program.curves)))
 

@@ -40,7 +40,8 @@ class CaseValue:
     cost
         The true recourse cost, which is infinite if the recourse is infeasible.
     objective_unit
-        The objective unit at which the solution pays no capped cost.
+        The number by which the objective was divided for the solve. Costs are capped at a fixed
+        multiple of it, and it is large enough that the solution uses no capped column.
     point
         The values of the recourse's own columns.
     """
@@ -59,7 +60,7 @@ class RecourseCosts:
 
     def __init__(self, recourse: Recourse) -> None:
         self.recourse, program = recourse, recourse.program
-        self._least_money = least_objective_unit(ordinary_size(program.cost), program)
+        self._least_objective_unit = least_objective_unit(ordinary_size(program.cost), program)
         self._models: dict[float, tuple[CappedProgram, Highs]] = {}
 
     def of(
@@ -67,9 +68,10 @@ class RecourseCosts:
     ) -> CaseValue | None:
         """The optimal recourse in `case`, or None if no solve reached a conclusion.
 
-        `limit` and `offset` are the recourse's `limit_at` and `offset_at` for the plan.
+        `limit` and `offset` map a case to the recourse's right-hand side and to its objective's
+        constant, for the plan that is being evaluated.
         """
-        program, unit, row_upper = self.recourse.program, self._least_money, limit @ case
+        program, unit, row_upper = self.recourse.program, self._least_objective_unit, limit @ case
         rows, row_lower = (
             np.arange(len(program.rows)),
             np.where(program.rows.equal, row_upper, -np.inf),
@@ -132,9 +134,9 @@ class Adversary:
         self._limit, self._offset = costs.recourse.limit_at(x), costs.recourse.offset_at(x)
         self._spent, self._unit = spent, unit
         self.worst: CaseValue | None = None
-        # Over the cases solved so far, `_money` is the largest objective unit that was needed, and
-        # `_largest` the largest sum of absolute terms in a row.
-        self._money, self._largest, self._sizes = 0.0, 0.0, abs(self._program.rows.matrix)
+        # Over the cases solved so far, `_objective_unit` is the largest objective unit that was
+        # needed to avoid capped costs, and `_largest` the largest sum of absolute terms in a row.
+        self._objective_unit, self._largest, self._sizes = 0.0, 0.0, abs(self._program.rows.matrix)
         raises, _ = self._effects(regions)
         self._regions = [
             region.without(~can_raise)
@@ -149,7 +151,7 @@ class Adversary:
         for case in cases:
             if (valued := self._costs.of(case, self._limit, self._offset, settings)) is None:
                 return False
-            self._money = max(self._money, valued.objective_unit)
+            self._objective_unit = max(self._objective_unit, valued.objective_unit)
             self._largest = (self._sizes @ np.abs(valued.point)).max(initial=self._largest)
             if self.worst is None or valued.cost > self.worst.cost + 1e-10 * self._total:
                 self.worst = valued
@@ -169,13 +171,13 @@ class Adversary:
             return self.value(vertices, settings)
         while settings.seconds_left:
             assert self.worst is not None
-            before = self.worst.cost, self._money
+            before = self.worst.cost, self._objective_unit
             case, upper_bound = self._costlier(settings)
             if case is not None and not self.value([case], settings):
                 return False
             if upper_bound <= self.worst.cost + 3 * PRECISION * self._total:
                 return True
-            if (self.worst.cost, self._money) == before:
+            if (self.worst.cost, self._objective_unit) == before:
                 vertices = self._listed(_MANY) if settings.seconds_left else None
                 return vertices is not None and self.value(vertices, settings)
             if self.worst.cost > before[0] and self._spent + self.worst.cost > to_beat:
@@ -189,7 +191,7 @@ class Adversary:
         return max(abs(self._spent + self.worst.cost), 1e-3 * self._unit)
 
     def _effects(self, regions: Sequence[Vertices]) -> tuple[Array, Array]:
-        """The directions that can raise the cost, and those that can lower it."""
+        """Masks of the regions' directions that can raise the plan's cost, and can lower it."""
         directions = directions_of(regions)
         return effects(
             self._limit @ directions, self._offset @ directions, self._program.rows.equal
@@ -215,13 +217,16 @@ class Adversary:
         By Farkas's lemma, no recourse within a cost threshold exists in a case exactly if some
         multipliers of the rows, with a weight on the cost, certify that. The MIP maximises such a
         certificate over the cases. A certificate can be scaled down, so any bound on its slopes
-        cuts none off, and no big-M is guessed. The recourse is restricted to ordinary costs and
-        limits, which can only make it cost more.
+        cuts none off, and no big-M is guessed. Columns with a prohibitive cost are fixed at their
+        cheapest bound and huge limits are reduced, which can only make the recourse cost more.
         """
         assert self.worst is not None
         directions, center = directions_of(self._regions), center_of(self._regions)
-        capped, margin = CappedProgram.of(self._program, self._money), PRECISION / 2 * self._total
-        unit = max(self._money, np.abs(self._offset @ directions).max() / CAP, margin)
+        capped, margin = (
+            CappedProgram.of(self._program, self._objective_unit),
+            PRECISION / 2 * self._total,
+        )
+        unit = max(self._objective_unit, np.abs(self._offset @ directions).max() / CAP, margin)
         restricted, threshold = capped.restricted(), self.worst.cost + margin
         cost, offset = self._program.cost / unit, self._offset / unit
         constant = (
@@ -236,9 +241,10 @@ class Adversary:
         else:
             reach = abs(shifts).sum(axis=0) * max(np.abs(cost).max(), 1)
             reach += np.abs(offset @ directions)
-        # The certificate is divided by `size`. Unless the slopes' bounds are exact, `size` is at
-        # most the largest effect of one direction, so that an infeasibility is detected relative to
-        # the data's range even if the plan's total cost is huge.
+        # The value of the Farkas certificate is divided by `size`. Unless the caller has given
+        # proven bounds on the cost's slopes (`is_exact`), `size` is at most the largest effect of
+        # one direction, so that an infeasibility is detected relative to the data's range even if
+        # the plan's total cost is huge.
         size = min(self._total / unit, math.inf if is_exact else reach.max())
 
         multipliers = cp.Variable(len(rows), bounds=[np.where(rows.equal, -np.inf, 0), np.inf])

@@ -52,7 +52,8 @@ class RecourseMaster:
     Parameters
     ----------
     steepest
-        Limits on the slopes of the recourse cost, as for `Adversary`.
+        If the recourse is always feasible, a proven limit on how fast its cost changes with each
+        uncertain number. It only speeds up the search for a worst case.
     needs_worst_case
         Whether a plan counts only once its worst case is proven. Otherwise an upper bound on its
         cost from affine decision rules is enough.
@@ -134,8 +135,8 @@ class RecourseMaster:
             without_presolve = replace(settings, options={**settings.options, **options})
             outcome = self._solve_master(first, self._in_objective_unit(second), without_presolve)
         if not is_barred and not self._is_refuted(outcome):
-            # In an enlarged objective unit, ordinary costs may fall below the solver's tolerance.
-            # The bound is lowered to allow for that.
+            # Once the objective is divided by a larger unit to raise the cost caps, ordinary costs
+            # may fall below the solver's tolerance. The dual bound is lowered to allow for that.
             bound = self._objective_unit * outcome.bound - PRECISION / 10 * (
                 self._objective_unit - self.unit
             )
@@ -155,13 +156,14 @@ class RecourseMaster:
     def recover(self, status: str, settings: Settings) -> bool:
         """After a stall, change the cost caps or cut off a ray. Returns whether to go on."""
         if time.time() >= self._fall_back_at:
-            # The adversary was stopped at the fallback time. In the next round it has all the
-            # remaining time.
+            # The search for a worst case was interrupted so that the fallback heuristics can seek a
+            # plan. In the next round it has all the remaining time.
             return True
         if any(each.capped_columns.size for each in self._capped()):
             # The remaining gap may be due to the cost caps. A plan that pays no capped cost may be
-            # nearly as good, so the capped columns are first barred for one round. If that round
-            # stalls too, the caps are raised by enlarging the objective unit.
+            # nearly as good, so the capped columns are first barred (fixed at their cheapest bound)
+            # for one round. If that round stalls too, the caps are raised by enlarging the
+            # objective unit.
             self._objective_unit *= STEP if self._is_barred else 1
             self._is_barred = not self._is_barred
             return True
@@ -202,7 +204,8 @@ class RecourseMaster:
     def valued_cases(self) -> list[CaseValue]:
         """The incumbent's recourse in its worst case, then in the master's other cases.
 
-        Cases that cannot be solved within the overtime are left out.
+        Cases that cannot be solved within the overtime (the grace period after the deadline) are
+        left out.
         """
         if self.state.incumbent is None:
             return []
@@ -246,8 +249,9 @@ class RecourseMaster:
     def _evaluate_plan(self, x: Array, settings: Settings) -> None:
         """Add the worst case found for `x`, and offer `x` as incumbent if the case is proven."""
         if not self.settings.seconds_left:
-            # The time is up, so the adversary gets half of the overtime to evaluate the master's
-            # last plan. The other half is kept for `valued_cases`.
+            # The time is up, so the adversary gets half of the overtime (the grace period after the
+            # deadline) to evaluate the master's last plan. The other half is kept for
+            # `valued_cases`, which solves the incumbent's recourse in the other cases.
             settings = replace(settings, deadline=self.settings.deadline + settings.overtime / 2)
         adversary = self._adversary(x)
         is_proven = adversary.prove(self.cases, self.state.value, settings)
@@ -327,8 +331,8 @@ def run_generation(
     array starts with its worst case, and the solution's points are the recourse's columns in each
     listed case. Without a plan, the array holds the master's cases.
 
-    With `lists_cases`, a plan must have a proven worst case, and the master's other cases follow
-    it.
+    With `lists_cases`, a plan counts only once its worst case is proven, and the array lists the
+    master's other cases after that one.
     """
     settings = settings.scaled(first.sign)
     master = RecourseMaster(

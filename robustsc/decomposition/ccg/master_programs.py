@@ -1,4 +1,7 @@
-"""The programs that choose a plan in the worst-case search. The first stage's columns lead each."""
+"""The programs that choose a plan in the worst-case search.
+
+In each of them, the first stage's columns come first.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +16,7 @@ from robustsc.decomposition.two_stage import Recourse
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
 
-# Affine rules with more coefficients than this take too long to be a fallback.
+# Affine decision rules with more coefficients than this take too long to serve as a heuristic.
 _MOST_COEFFICIENTS = 100_000
 
 

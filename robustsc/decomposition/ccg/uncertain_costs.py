@@ -60,8 +60,9 @@ class UncertainCosts:
     def completed(self, case: Array, x: Array, settings: Settings) -> Array:
         """`case` with the worst cost coefficients for the plan `x` filled in.
 
-        Their coordinates z are the duals of the rows P'μ ≥ g. The entries are NaN if the solve
-        gives no duals.
+        The uncertain costs were dualised into extra rows at the end of the recourse, and the duals
+        of those rows are the worst case's coordinates z in the uncertainty sets. The entries are
+        NaN if the solve gives no duals.
         """
         if not self.is_priced.any():
             return case
@@ -83,7 +84,11 @@ def _center(region: Vertices) -> Vertices:
 
 
 def _dualised(recourse: Recourse, regions: Sequence[Vertices]) -> Recourse:
-    """The recourse with the columns μ and the rows P'μ ≥ g for the costs that `regions` move."""
+    """The recourse with the worst case of its costs over `regions` replaced by its LP dual.
+
+    For the sets {z ≥ 0 : P z ≤ b} and the cost's slope g in z, this adds columns μ ≥ 0 with the
+    costs b, and the rows P'μ ≥ g.
+    """
     original, links, directions = recourse.program, recourse.technology, directions_of(regions)
     sides = sp.csr_array(sp.block_diag([each.matrix for each in regions]))
     cost = np.concatenate([recourse.cost @ center_of(regions), *(each.limit for each in regions)])

@@ -28,7 +28,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Failures(Described):
-    """Arrays of zeros and at most `count` ones, which are only where `among` allows.
+    """The uncertainty set of 0/1 arrays with at most `count` ones (failures), all in `among`.
 
     `among` is a mask that fits the parameter's shape, or for a vector a list of positions.
     """
@@ -172,7 +172,10 @@ class Vertices:
         return self.directions.shape[1]
 
     def range_of(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The lowest and highest value of each entry, which one direction at a time moves."""
+        """The lowest and highest value of each entry of the parameter, as arrays of this `shape`.
+
+        At any vertex an entry is moved by at most one direction, so moves need not be added up.
+        """
         moves = sp.hstack([self.directions, sp.csr_array((len(self.center), 1))], format="csr")
         low, high = (self.center + end.toarray().ravel() for end in (moves.min(1), moves.max(1)))
         return low.reshape(shape, order="F"), high.reshape(shape, order="F")
@@ -224,7 +227,10 @@ class Vertices:
         return None if z is None or not 0 < len(z) <= most else self.center + z @ self.directions.T
 
     def _packings(self, most: int, harmful: Array) -> Array | None:
-        """Each feasible binary z to which no harmful direction can be added, as rows.
+        """Each feasible binary z to which no `harmful` direction can be added, as rows.
+
+        A harmful direction is one that cannot lower the cost, so a z with room for one more is
+        dominated.
 
         Returns None once more than `most` candidates have been generated.
         """
@@ -248,7 +254,8 @@ class Vertices:
     def _corners(self, most: int) -> Array | None:
         """The polyhedron's vertices in z, from each square subsystem of its inequalities.
 
-        Returns None if that work would be too large for the budget `most`.
+        Returns None if solving all those systems would take too long, in proportion to `most`, the
+        number of candidate vertices that the caller allows.
         """
         if math.comb(len(self.limit), self.width) * self.width**2 > 100 * most:
             return None

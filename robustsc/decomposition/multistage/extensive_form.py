@@ -217,8 +217,8 @@ def _alone(node: Array) -> Array:
 def _look_drawn(unseen: Array, shown: Array) -> bool:
     """Whether paths look sampled: `unseen` data take many values, not linear in those `shown`.
 
-    Being alone at a node is no sign by itself, because a proper tree may end without branching, as
-    when an outage runs its course or a level stays where it is.
+    That a path is the only one at its node does not show that it was sampled, because a proper tree
+    may end without branching, as when an outage lasts a known time or a demand stays constant.
     """
     is_varied = np.count_nonzero(np.diff(np.sort(unseen, axis=0), axis=0), axis=0) >= _FEW_VALUES
     history = np.column_stack([shown - shown[0], np.ones(len(shown))])

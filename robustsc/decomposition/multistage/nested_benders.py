@@ -32,8 +32,9 @@ _MOST_IDLE = 10
 # Feasibility cuts are multiplied by this factor, so that a trunk solution that meets them only
 # within the solver's tolerance still leaves the branches feasible.
 _STRICTNESS = 64.0
-# Limits how often large branches are solved. If together they have n times this many times the
-# trunk's columns, they are solved for only one in n of the requests that accept any valid cut.
+# Limits how often the branches (the scenarios' own subproblems) are solved when the caller accepts
+# any valid cut, which the trunk alone can give. They are solved for one such request in n, which is
+# (columns of all branches) / (`_TRUNKS` × columns of the trunk), but at least one.
 _TRUNKS = 12
 # The scenario indices of a block that has only one scenario.
 _ONLY = np.zeros(1, dtype=int)
@@ -85,8 +86,9 @@ class NestedBenders(SubproblemSolver):
     The point that it returns holds all of the tree's columns.
     """
 
-    # Stopping the rounds early gives a weaker cut but still a feasible recourse. To the outer
-    # search, that is just how a recourse with curves behaves under coarse tangents.
+    # Stopping the rounds early gives a weaker cut but still a feasible recourse. A recourse whose
+    # convex terms (curves) are approximated by coarse tangents behaves in the same way, so these
+    # flags make the outer search treat the two alike.
     has_curves = has_only_priced_curves = True
     pass_cost = "large"
     count, root_gap = 1, 3e-3
@@ -97,8 +99,8 @@ class NestedBenders(SubproblemSolver):
         self._split, self._branches = split, branches
         self._measure, self._gap = measure, gap
         self._trunk = _Trunk(split, measure)
-        # The results for the latest design and for the best one, which the outer search asks about
-        # again.
+        # The records of the latest design and of the best one are kept, because the outer search
+        # asks about those designs again.
         self._known: list[_DesignRecord] = []
         self._cuts_a_pass = max(
             1, sum(map(len, split.branch_columns)) // (_TRUNKS * split.trunk.size)
@@ -166,7 +168,10 @@ class NestedBenders(SubproblemSolver):
         return [answer]
 
     def _recall(self, x: Array) -> _DesignRecord:
-        """The record for the design `x`. A new record displaces all but the best design's."""
+        """The record of the best recourse found for the design `x`, which is created if need be.
+
+        When a record is created, all others are dropped except that of the cheapest design.
+        """
         for each in self._known:
             if np.array_equal(each.x, x):
                 return each
@@ -237,7 +242,7 @@ class _Trunk:
         return solved, np.append(x, solved.points.toarray())
 
     def add(self, z: Array, at: Array, parts: list[SubproblemResult]) -> bool:
-        """Add the branches' cuts, taken `at` a point, that the trunk's solution `z` violates.
+        """Add the branches' cuts, taken at the point `at`, that the trunk's solution `z` violates.
 
         A branch's first optimality cut is always added. Returns whether any cut was added.
         """

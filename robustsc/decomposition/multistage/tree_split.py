@@ -30,7 +30,8 @@ class TreeSplit:
         Each scenario's cost on the trunk's columns.
     branches
         A subproblem for each scenario that has columns of its own, with the trunk as its first
-        stage. Branches that differ only in their right-hand sides are in one block.
+        stage. Branches that differ only in their right-hand sides and their coefficients on the
+        trunk's columns are in one block.
     scenarios
         The scenario of each branch.
     shared, branch_columns

@@ -84,7 +84,7 @@ class AssignmentReader:
             (point_gate >= 0).any() and not markets.has_prices
         ):
             return None
-        # All lanes of a capacity row must have the same gate.
+        # All lanes of a capacity row must be switched on by the same binary (gate).
         limited = np.column_stack([self._row, self._gate])[self._row >= 0]
         if len(np.unique(limited, axis=0)) > len(np.unique(limited[:, 0])):
             return None
@@ -103,10 +103,10 @@ class AssignmentReader:
         )
 
     def _read_resources(self, rows: Resources) -> bool:
-        """Record the gates, outages and capacities that a group of resource rows puts on the lanes.
+        """Record the binaries, outages and capacities that some resource rows put on the lanes.
 
-        Returns False if the rows do not fit an `Assignment`, as when a lane would get two gates or
-        two capacities that can bind.
+        Returns False if the rows do not fit an `Assignment`, as when a lane would get two binaries
+        (gates) to switch it on, or two capacities that can bind.
         """
         use, exposure, scenarios = rows.use.tocoo(), rows.exposure, self._structure.scenarios
         if (
@@ -163,7 +163,11 @@ class AssignmentReader:
         return None if (amount < 0).any() else (amount, gate)
 
     def _most_use(self, use: sp.coo_array) -> Array:
-        """An upper bound on each row's use: every point's largest demand, on its heaviest lane."""
+        """An upper bound on each resource row's use.
+
+        The bound sends each point's largest demand along whichever of its lanes uses the most of
+        the row per unit.
+        """
         most = self._structure.most.max(axis=0)
         keys, which = np.unique(
             use.col.astype(int) * len(most) + self._structure.point[use.row], return_inverse=True

@@ -27,8 +27,8 @@ class ClosedFormCuts(SubproblemSolver):
     """A source of Benders cuts for an uncapacitated `Assignment`, which needs no LP solver.
 
     With fixed scenario `weights`, each demand point is a subproblem, whose cuts sum over all
-    scenarios. Those cuts are far stronger than one for each scenario. Other risk measures need the
-    cuts by scenario, and pass None for `weights`.
+    scenarios. Those cuts are far stronger than one for each scenario. A risk measure whose weights
+    depend on the costs needs a cut for each scenario, and `weights` is then None.
     """
 
     pass_cost = "negligible"
@@ -111,14 +111,18 @@ class ClosedFormCuts(SubproblemSolver):
         if not owed.any():
             return price, owed
         # Any compulsory delivery needs an open lane, however small it is. So its share is raised
-        # well above `_TOLERANCE`, below which it would count as met by nothing.
+        # well above `_TOLERANCE`, below which it would count as delivered even with every lane
+        # closed.
         needed = marginal(np.where(owed > 0, owed.clip(min=100 * _TOLERANCE), 0) * wanted)
         is_met = np.isfinite(needed)
         forced = np.where(is_met & (owed > 0), needed, -np.inf)
         return np.maximum(price, forced), np.where(is_met, 0, wanted - supplied[..., -1])
 
     def _slopes(self, rows: slice, price: Array) -> Array:
-        """The cuts' slopes by scenario and point: in the point's binary, then in its lanes'."""
+        """The cuts' coefficients, by scenario in `rows` and by demand point, for the duals `price`.
+
+        The last axis holds the coefficient of the point's own binary, then those of its lanes'.
+        """
         assignment = self._assignment
         slopes = np.empty((*price.shape, self._lanes.shape[1] + 1))
         taken = np.where(

@@ -37,7 +37,10 @@ _MOST_ROUNDS = 100
 
 @dataclass(order=True)
 class _LagrangianNode:
-    """A node's dual bound and bounds on the binaries, with the prices and step to resume from."""
+    """A node of the search tree, with its dual bound and its bounds on the binaries.
+
+    The volume algorithm resumes from the Lagrange multipliers `prices` and the step size `step`.
+    """
 
     bound: float
     lower: Array = field(compare=False)
@@ -88,46 +91,61 @@ class Knapsacks:
         For each binary, the usable capacity that it switches on, which weighs it in branching.
     """
 
-    def __init__(self, own: Assignment, chances: Array, fixed_cost: Array) -> None:
-        """Set up the relaxation of the assignment `own`, with `chances` as the probabilities.
+    def __init__(self, assignment: Assignment, chances: Array, fixed_cost: Array) -> None:
+        """Set up the relaxation of `assignment`, with `chances` as the scenarios' probabilities.
 
         `fixed_cost` holds the cost of each binary, followed by the objective's constant.
         """
-        (count, points), width, self._assignment = own.most.shape, len(fixed_cost), own
-        is_wanted = (own.least[:, own.point] > 0) | (own.cost < own.value[:, own.point])
-        scenario, lane = np.nonzero(own.works & is_wanted & (own.most[:, own.point] > 0))
-        point, most = scenario * points + own.point[lane], own.most.ravel()
-        self._capacity = np.append(own.capacity, np.inf)
+        (count, points), width, self._assignment = (
+            assignment.most.shape,
+            len(fixed_cost),
+            assignment,
+        )
+        is_wanted = (assignment.least[:, assignment.point] > 0) | (
+            assignment.cost < assignment.value[:, assignment.point]
+        )
+        scenario, lane = np.nonzero(
+            assignment.works & is_wanted & (assignment.most[:, assignment.point] > 0)
+        )
+        point, most = scenario * points + assignment.point[lane], assignment.most.ravel()
+        self._capacity = np.append(assignment.capacity, np.inf)
         row = np.where(
-            own.row[lane] < 0, own.capacity.size, scenario * own.capacity.shape[1] + own.row[lane]
+            assignment.row[lane] < 0,
+            assignment.capacity.size,
+            scenario * assignment.capacity.shape[1] + assignment.row[lane],
         )
         cost, load = (
-            chances[scenario] * own.cost[lane] * most[point],
-            own.weight[lane] * most[point],
+            chances[scenario] * assignment.cost[lane] * most[point],
+            assignment.weight[lane] * most[point],
         )
         self.lanes = Lanes(
-            scenario * len(own.cost) + lane, point, own.gate[lane] % width, row, cost, load
+            scenario * len(assignment.cost) + lane,
+            point,
+            assignment.gate[lane] % width,
+            row,
+            cost,
+            load,
         )
         self._row_gate = np.full(len(self._capacity), width - 1)
         self._row_gate[row] = self.lanes.gate
-        self._point_gate = np.tile(own.point_gate % width, count)
-        self._value = (chances[:, None] * own.value * own.most).ravel()
+        self._point_gate = np.tile(assignment.point_gate % width, count)
+        self._value = (chances[:, None] * assignment.value * assignment.most).ravel()
         self._most = 1.0 * (most > 0)
-        self._least = own.least.ravel() / np.where(most > 0, most, 1)
+        self._least = assignment.least.ravel() / np.where(most > 0, most, 1)
         self._fixed_cost = fixed_cost + np.bincount(
-            own.point_gate % width, chances @ own.charge, width
+            assignment.point_gate % width, chances @ assignment.charge, width
         )
-        self.size = (chances.clip(min=0.01 / count)[:, None] * own.most).ravel()
+        self.size = (chances.clip(min=0.01 / count)[:, None] * assignment.most).ravel()
         carried = np.minimum(np.bincount(row, load, len(self._capacity)), self._capacity)
         self.importance = 1e-9 + np.bincount(self._row_gate[:-1], carried[:-1], width)
         self.importance[self.importance == 1e-9] = self.importance.mean()
-        # The prices are kept between `_lowest` and `_highest`, because moving one beyond that range
-        # cannot raise the dual bound.
+        # The prices (the demand constraints' multipliers) are kept between `_lowest` and
+        # `_highest`, because moving one beyond that range cannot raise the dual bound.
         self._lowest = np.where(self._least == 1, -np.inf, np.minimum(self._value, 0))
         self._highest = np.where(self._least > 0, np.inf, self._value)
 
     def first_prices(self) -> Array:
-        """The starting prices: the cost of each point's cheapest lane."""
+        """The starting Lagrange multipliers: the cost of each demand point's cheapest lane."""
         prices = np.full(len(self.size), np.inf)
         np.minimum.at(prices, self.lanes.point, self.lanes.cost)
         return self.bounded(np.where(prices < np.inf, prices, self._value))
@@ -173,8 +191,8 @@ class Knapsacks:
         is_full = total > capacity
         if (competing := np.flatnonzero(is_full[row])).size:
             rate = gain[competing] / load[competing]
-            # One sort orders by row and then by rate, because the scaled rate lies within [-1/2,
-            # 0).
+            # One sort orders the lanes by row and then by gain per unit of load (`rate`), because
+            # the rate is scaled to lie between -1/2 and 0.
             order = np.argsort(row[competing] + rate / (-2 * rate.min()))
             competing, rate, total = competing[order], rate[order], total * is_full
             row, load = row[competing], load[competing]
@@ -272,7 +290,8 @@ class LagrangianSearch:
     def _children(self, node: _LagrangianNode, mean: Array) -> list[_LagrangianNode]:
         """The two children from branching on the most fractional binary, weighted by `importance`.
 
-        The child that is nearer to `mean` comes first.
+        `mean` estimates the binaries' values in the LP relaxation, and `importance` is the capacity
+        that each switches on. The child that is nearer to `mean` comes first.
         """
         fractionality = np.where(node.lower < node.upper, np.minimum(mean, 1 - mean) + 1e-3, 0)
         is_branched = np.arange(len(mean)) == (
@@ -289,7 +308,9 @@ class LagrangianSearch:
     def _dive(self, node: _LagrangianNode, mean: Array) -> None:
         """Dive for a good plan, by repeatedly fixing to one the binaries with the highest `mean`.
 
-        The final mean is rounded at ever lower thresholds, until a plan is feasible.
+        `mean` is the volume algorithm's running mean of the binaries, which estimates the LP
+        relaxation's solution. The final mean is rounded at ever lower thresholds, until a plan is
+        feasible.
         """
         self._report_bound(node.bound)
         while node.bound < self.state.cutoff and (is_free := node.lower < node.upper).any():
