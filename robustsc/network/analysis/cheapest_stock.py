@@ -95,9 +95,10 @@ def cheapest_stock(
 ) -> AddedStock:
     """The cheapest inventory to add, so that each site's time to survive is its `recovery_time`.
 
-    One stock serves all the outages, which come one at a time. It keeps within `storage`. `design`
-    and `period` are as for `exposure`. With periods the stock is a `reserve`, which the plan leaves
-    alone until an outage starts, and its `reserve_cost` is the plan's marginal cost there.
+    One stock serves all the outages, which come one at a time. It keeps within `storage`. Without a
+    `design`, every candidate is open. The outages start in `period`, or by default in any period.
+    With periods the stock is a `reserve`, which the plan leaves alone until an outage starts, and
+    its `reserve_cost` is the plan's marginal cost there.
 
     Parameters
     ----------
@@ -185,7 +186,7 @@ def cheapest_stock(
 
 
 def _covered(structure: Structure, is_open: Array, wanted: Iterable[str] | None) -> Array:
-    """The events whose outages must be survived."""
+    """The events (sites or failure groups) whose outages must be survived."""
     recovery = structure.frames["sites"].recovery_time.to_numpy(float)
     names, can_fail = structure.sites.name, structure.sites.role != "market"
     is_wanted = can_fail & ~np.isnan(recovery)
@@ -220,8 +221,9 @@ class _SteadyCover:
         self.on_hand = np.where(is_place, places.on_hand @ self.rows, rates.stock)
         self.storage = Rows.at_most(places.weights(structure), places.site_room)
         self.storage = self.storage[np.isfinite(places.site_room)]
-        # `need` is the rate at which each place's product goes into all sales, directly or as a
-        # component. No outage uses stock faster, so it bounds what is worth adding.
+        # A place is a product at a site. `need` is the rate at which its product goes into all
+        # sales, directly or as a component. No outage uses stock faster, so it bounds what is worth
+        # adding.
         sold = np.bincount(structure.markets.product, rates.demand, len(structure.goods))
         self.need = structure.goods.with_components(sold)[places.product]
 
@@ -266,7 +268,7 @@ class _SteadyCover:
         return "no_solution", None, bound
 
     def longest(self, sites: Array) -> Array:
-        """For each site, its time to survive if each place had all the stock that it can use."""
+        """For each site, its time to survive if stock were added wherever it fits and can help."""
         return self.times(sites, self._most(sites))
 
     def _most(self, sites: Array) -> Array:
@@ -275,8 +277,9 @@ class _SteadyCover:
     def _cuts(self, sites: Array, prices: sp.csr_array) -> tuple[sp.csr_array, Array]:
         """The feasibility cuts of these outages, as `worth` and `lack` in worth @ added ≥ lack.
 
-        Each is y · (rate T + stock) ≥ 0, where y is the site's row of `prices` and T its recovery
-        time.
+        Each is y · (rate T + stock) ≥ 0, where y is the site's row of the multipliers `prices`, T
+        is its recovery time, and rate and stock are the limits per period and in total while it is
+        down.
         """
         rates, hit = self.flow.rates, self.flow.rates.hits[sites].multiply(prices)
         usual = prices - hit

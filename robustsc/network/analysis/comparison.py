@@ -291,7 +291,7 @@ def _call(task: Callable[[], Any]) -> Any:
 def _ignoring_disruptions(
     calm: Network, network: Network, alone: list[Requirement], asked: dict[str, Any]
 ) -> Design:
-    """The best design for the `calm` network, evaluated in the real one."""
+    """The best design for `calm`, the network without disruptions, evaluated in the real one."""
     without_floors: dict[str, Any] = asked | {"require": alone, "samples": None}
     design = calm.optimize(**without_floors)
     return network.evaluate(design, **asked) if design.certificate.has_plan else design

@@ -52,8 +52,9 @@ def completed_policy(network: Network, design: Given | None, jobs: int = 1) -> P
     is_complete = not any(np.isnan(part).any() for part in choice.values())
     if is_complete and planned is not None and _covers(planned, structure):
         assert isinstance(design, Design)
-        # The design's thresholds were optimal under its worst-case probabilities. Using those
-        # probabilities without ambiguity recovers the same thresholds.
+        # The thresholds of the design's risk measure, such as CVaR's value at risk, were optimal
+        # under its worst-case probabilities. Using those probabilities without ambiguity recovers
+        # the same thresholds.
         worst_weighted = replace(
             planned.network.scenarios, probability=design.scenarios.worst_probability.to_numpy()
         )

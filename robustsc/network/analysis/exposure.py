@@ -94,7 +94,7 @@ def exposure(
 
 
 def _over_periods(policy: Policy, events: Array, starts: Array) -> tuple[dict[str, Array], str]:
-    """The columns of `exposure` by event, for a network with periods.
+    """The columns of `exposure` for each site or failure group, in a network with periods.
 
     Also returns a note if demand goes unmet even when nothing fails, and otherwise an empty string.
     """
@@ -111,7 +111,9 @@ def _over_periods(policy: Policy, events: Array, starts: Array) -> tuple[dict[st
 
 
 def _as_rates(policy: Policy, events: Array) -> tuple[dict[str, Array], str]:
-    """The columns of `exposure` by event, for a network without periods, read as a steady flow.
+    """The columns of `exposure` for each site or failure group, in a network without periods.
+
+    Demand and capacity are read as rates that go on for as long as the outage does.
 
     Also returns a note if demand goes unmet even when nothing fails, and otherwise an empty string.
     """
@@ -149,9 +151,10 @@ def _is_all_sales(policy: Policy) -> bool:
 
 
 def _measures(flow: SteadyFlow, task: tuple[Array, Array]) -> Array:
-    """The time to survive and the lost sales of each event, for a task of events and durations.
+    """The time to survive and the lost sales of each outage, as two rows.
 
-    A site that recovers within its time to survive loses nothing, so its loss is not solved for.
+    `task` holds the sites or failure groups that fail, and for how long. A site that recovers
+    within its time to survive loses nothing, so its loss is not solved for.
     """
     events, durations = task
     lasts, lost = flow.times_to_survive(events).values, np.zeros(len(events))

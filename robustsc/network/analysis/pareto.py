@@ -118,7 +118,7 @@ def _point(
     options: dict[str, Any],
     limit: float,
 ) -> Design:
-    """The best design at one limit, with the least lead time or shortfall among equal flows."""
+    """The best design at one limit, with ties among flows broken by lead time or shortfall."""
     require = [LeadTime(limit, gamma) if against == "lead_time" else Shortfall(limit), *require]
     design = network.optimize(require=require, **options)
     reached, certificate = getattr(design, against), design.certificate

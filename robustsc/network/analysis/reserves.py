@@ -159,8 +159,9 @@ class StockPlaces:
 class Reserves:
     """The search for the cheapest reserves, and their times to survive, in a network with periods.
 
-    The network of `policy` must hold some reserve at each of `places`, so that its model has the
-    activities that draw on them.
+    A reserve is stock that may be drawn only once an outage starts, and a place is a product at a
+    site. The network of `policy` must hold some reserve at each of `places`, so that its model has
+    the activities that draw on them.
     """
 
     def __init__(self, policy: Policy, places: StockPlaces, starts: Array) -> None:
@@ -258,7 +259,7 @@ class Reserves:
         return np.nan_to_num(least[places.site * width + places.product], posinf=0).clip(min=0)
 
     def _trials(self, added: Array) -> Trials:
-        """The trials of outages with the amounts `added` to the reserves on hand."""
+        """A tester of single outages, with the amounts `added` to the reserves on hand."""
         problem = self._policy.problem
         goods, is_place = problem.network.goods, self._rows.sum(axis=0) > 0
         held = np.where(
@@ -308,14 +309,17 @@ class _Survival(Requirement):
 
 
 def _draws(structure: Structure, places: StockPlaces) -> sp.csr_array:
-    """A 0-1 matrix of activities by the places whose reserves they draw on."""
+    """A 0-1 matrix of activities by the reserves, of a product at a site, that they draw on."""
     arcs, width = structure.arcs, len(structure.goods)
     keys = np.where(arcs.kind == DRAW, arcs.origin * width + arcs.product, -1)
     return by_key(keys, places.site * width + places.product)
 
 
 def _read(costs: Any, structure: Structure, possible: Array) -> tuple[Array, Array, Array]:
-    """The keys of the places in the table `costs`, their unit costs, and the most to add."""
+    """The key of each row of the table `costs`, its unit cost, and the most to add.
+
+    A key is the site's index times the number of products, plus the product's index.
+    """
     faults, products = Faults(), structure.products
     table = read_table(COSTS, costs, faults)
     faults.look_up(table, "site", structure.sites.name, "a site of the network")

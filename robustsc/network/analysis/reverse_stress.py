@@ -239,8 +239,8 @@ def _at_worst_starts(
 ) -> FailureSearchResult:
     """The same set of failures, with the starts that give the least value.
 
-    The search stops at any starts that pass the level. Here all combinations of starts are tried,
-    if there are few enough.
+    The search stops at the first starts that push the value below the level, which need not be the
+    worst. Here all combinations of starts are tried, if there are few enough.
     """
     if fewest.event is None or not fewest.count:
         return fewest

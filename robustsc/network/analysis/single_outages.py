@@ -28,15 +28,16 @@ _NOTICED = 1e-4
 class Outages:
     """A list of single outages, as arrays with an entry for each.
 
-    An outage is of an `event`, or of the link from `origin` to `destination`. The field that does
-    not apply is -1. If all are -1, nothing fails.
+    An outage is of an `event` (a site or failure group), or of the link from `origin` to
+    `destination`. The field that does not apply is -1. If all are -1, nothing fails.
 
     Attributes
     ----------
     length
         The duration in periods. NaN means each site's recovery time, or for a link, to the end.
     span
-        In a network without periods, how long the rates go on, as in `Scenarios.span`.
+        In a network without periods, demand and capacity are rates. This is the number of periods
+        for which they go on, and so for which the stock must last.
     """
 
     event: Array
@@ -157,10 +158,11 @@ class Trials:
         )
 
     def times_to_survive(self, events: Array) -> Array:
-        """The most periods for which each event can be down, from any start, with no delivery lost.
+        """The most periods for which each site or group can be down, with no delivery lost.
 
-        The length is found by bisection. A start that survives one length survives any shorter one,
-        so it is not tried again once another start has failed at that length.
+        The length must be survived from every start, and is found by bisection. A start that
+        survives one length survives any shorter one, so it is not tried again once another start
+        has failed at that length.
         """
         count = len(self.policy.network.periods)
         every = Outages(events).at(self.starts)
@@ -216,7 +218,8 @@ class Trials:
     def calm_deliveries(self) -> dict[bool, pd.DataFrame]:
         """The most that can be `delivered` from each start if nothing fails.
 
-        The key says whether deliveries count by value, as in `for_deliveries`.
+        The key is True where deliveries count at their price plus shortage cost, and False where
+        they count by units.
         """
         calm = Outages(np.array([-1])).at(self.starts)
         changes = {each: partial(for_deliveries, by_value=each) for each in (False, True)}
@@ -241,8 +244,8 @@ class Trials:
 def for_deliveries(network: Structure, by_value: bool) -> Structure:
     """The network with mean demand and no costs, so that its best plan delivers the most.
 
-    Deliveries count by their worth if `by_value`, and otherwise by units. Minimum volumes are
-    dropped, and closing stock may be used.
+    Deliveries count at their price plus shortage cost if `by_value`, and otherwise by units.
+    Minimum volumes are dropped, and closing stock may be used.
     """
     markets = network.markets
     mean, value = markets.demand.mean, markets.unit_value if by_value else 1 + 0 * markets.price
@@ -280,7 +283,11 @@ def _figures_after(
 
 
 def figures_of(outcomes: Outcomes) -> pd.DataFrame:
-    """By scenario: profit, turnover, fill rate, unmet required demand and its unpriced part."""
+    """By scenario: profit, turnover, fill rate, unmet required demand and its unpriced part.
+
+    Turnover is absolute income plus cost, the size against which rounding is judged. Unpriced
+    demand has no price and no shortage cost.
+    """
     demand = outcomes.demand.mean @ outcomes.is_demanded
     columns = {
         "profit": outcomes.profit,
@@ -295,7 +302,7 @@ def figures_of(outcomes: Outcomes) -> pd.DataFrame:
 def _deliveries(outcomes: Outcomes) -> pd.DataFrame:
     """By scenario: the worth of what is delivered, of all demand, and of the smallest demand.
 
-    The column `unpriced` is as in `Outcomes`.
+    The column `unpriced` is the unmet required demand that has no price and no shortage cost.
     """
     price = outcomes.network.markets.price[outcomes.network.scenarios.pattern]
     worth = price * outcomes.demand.mean * outcomes.is_demanded

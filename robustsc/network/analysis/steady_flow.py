@@ -28,17 +28,18 @@ class Rates:
     Attributes
     ----------
     rate, stock
-        Each has two rows: the usual limits, and the limits when a failure hits them.
+        The limits on each constraint, per period and in total. Each has two rows: the usual limits,
+        and the limits when a failure hits them.
     hits
-        A matrix of events by the rows that their failure hits. An extra, empty event at the end
-        stands for no failure.
+        A matrix of events (sites or failure groups) by the rows that their failure hits. An extra,
+        empty event at the end stands for no failure.
     place
         For each row that limits a stock, its site times the number of products plus its product.
         Other rows have -1.
     value
-        For each point, what a unit of unmet demand costs.
+        For each demand point, what a unit of unmet demand costs.
     required
-        For each point, the demand that must be met and has no such cost.
+        For each demand point, the demand that must be met and has no such cost.
     """
 
     matrix: sp.csr_array
@@ -63,8 +64,8 @@ class Rates:
         limits = [np.tile(np.append(-demand, 0.0 * is_node), (2, 1))]
         is_stock = [np.zeros(len(demand) + len(is_node), dtype=bool)]
         hits = [sp.csr_array((len(is_stock[0]), count))]
-        # Floors are left out: once something fails, minimum volumes no longer apply and closing
-        # stock may be used.
+        # Lower limits are left out: once something fails, minimum volumes no longer apply and
+        # closing stock may be used.
         for resources in (each for each in form.resources if not each.is_floor):
             resource_limits, hit = _limits_and_hits(resources, decided, count)
             uses.append(resources.use)
@@ -103,7 +104,7 @@ class Rates:
         return -self.rate[0, : len(self.value)]
 
     def limits(self, event: int) -> tuple[Array, Array]:
-        """The rates and stocks during one event."""
+        """Each row's limit per period, and its stock, while the site or group `event` is down."""
         which = 1 * (self.hits[[event]].toarray()[0] > 0), np.arange(self.rate.shape[1])
         return self.rate[which], self.stock[which]
 
@@ -124,7 +125,10 @@ def chosen_start(structure: Structure, label: str | int | None) -> Array:
 
 
 def group_recovery(structure: Structure, events: Array) -> Array:
-    """For each event, the one recovery time of its sites, or NaN."""
+    """The recovery time of each site or failure group in `events`, or NaN if it has none.
+
+    Raises `InputError` if the sites of a group have different times.
+    """
     sites = structure.frames["sites"]
     groups = sites.recovery_time.groupby(structure.events.of_site)
     differs = groups.transform("nunique") > 1

@@ -31,21 +31,22 @@ _GAP = 1e-8
 # Outages are solved together in programs of about this many columns. Larger programs save calls,
 # but make each pivot slower.
 _COLUMNS_AT_ONCE = 3000
-# Limits are clipped to this size, because HiGHS refuses much larger entries.
+# The limits of the rows are clipped to this size, because HiGHS refuses much larger entries.
 _LARGEST = 1e12
-# The options of HiGHS for those programs. Its dual tolerance matches `_TOLERANCE`.
+# The options of HiGHS for the outages' small programs. Its dual tolerance matches `_TOLERANCE`.
 _OPTIONS = {"HIGHS": {"presolve": "off", "dual_feasibility_tolerance": 1e-9}}
 
 
 @dataclass(frozen=True)
 class OutageValues:
-    """The time to survive or the loss of each event, in `values`, with its multipliers.
+    """The time to survive or the loss of each outage, in `values`, with its multipliers.
 
     Attributes
     ----------
     prices
-        Events by rows. For a finite time to survive, these multipliers y ≥ 0 prove it: whatever the
-        stock, an outage of T periods is survived only if y · (rate T + stock) ≥ 0.
+        The multipliers y ≥ 0 of the rows of `Rates`, as outages by rows. Where the time to survive
+        is finite, they prove it: whatever the stock, an outage of T periods is survived only if y ·
+        (rate T + stock) ≥ 0.
     """
 
     values: Array
@@ -54,7 +55,7 @@ class OutageValues:
 
 @dataclass(frozen=True)
 class SteadyFlow:
-    """A scaled copy of `Rates`, with a plan for normal times, `usual`.
+    """The scaled constraints of a steady flow, `rates`, with a plan for normal times, `usual`.
 
     Each column and row is scaled by about its own magnitude. The last columns of `matrix` are the
     unmet demand at the points that have demand.
@@ -82,11 +83,11 @@ class SteadyFlow:
         return replace(self, rates=replace(self.rates, stock=stock))
 
     def times_to_survive(self, events: Array) -> OutageValues:
-        """The longest outage of each event during which all demand can be met."""
+        """The longest outage of each site or failure group during which all demand can be met."""
         return self._answers(events, None)
 
     def losses(self, events: Array, durations: Array) -> Array:
-        """The least cost of unmet demand over each event's duration, which is above zero."""
+        """The least cost of unmet demand in each outage. The `durations` must be positive."""
         if not self.rates.required.any():
             return self._answers(events, durations).values
         if (self.rates.required == self.rates.demand).all():
@@ -108,7 +109,7 @@ class SteadyFlow:
     def _answers(self, events: Array, durations: Array | None) -> OutageValues:
         """The losses over `durations`, or the times to survive if that is None.
 
-        An event that column generation leaves unproven is solved on the whole network.
+        An outage that column generation leaves unproven is solved on the whole network.
         """
         search, count = _OutageSolver(self, durations is None), len(events)
         values, price_parts = np.full(count, np.nan), [sp.csr_array((count, len(self.row_unit)))]
@@ -129,10 +130,10 @@ class SteadyFlow:
         return OutageValues(values, sp.csr_array(prices))
 
     def _on_the_whole(self, event: int, duration: float | None) -> tuple[float, Array]:
-        """One event's time to survive, or its loss over `duration`, and the row multipliers.
+        """One outage's time to survive, or its loss over `duration`, and the row multipliers.
 
-        This is the slow but reliable fallback. It uses the verified solver, which adapts its
-        scaling to the solution.
+        This is the slow but reliable fallback, with every activity in the program. It uses the
+        verified solver, which adapts its scaling to the solution.
         """
         rates, (rate, stock) = self.rates, self.rates.limits(event)
         width, points = rates.matrix.shape[1], np.arange(len(rates.value))
@@ -184,11 +185,11 @@ class _OutageSolver:
         self.is_short = excess > _TOLERANCE * (self.sizes @ self.usual + np.abs(self.rate[0]))
 
     def first_working_sets(self, events: Array) -> sp.csr_array:
-        """The initial working set of each event, as a 0-1 matrix of events by columns.
+        """The columns that are planned anew at first in each outage, as a 0-1 matrix.
 
-        It holds the activities that the event stops, all those downstream as far as the markets,
-        and those that may replace them. These alone admit a feasible plan, as they can all stop and
-        leave their demand unmet.
+        The matrix has a row for each of `events`. This working set holds the activities that the
+        outage stops, all those downstream as far as the markets, and those that may replace them.
+        These alone admit a feasible plan, as they can all stop and leave their demand unmet.
         """
         rows = self._affected_rows(events)
         working = _pattern(
@@ -199,16 +200,19 @@ class _OutageSolver:
         return self.around(working + rows @ self.suppliers)
 
     def around(self, columns: sp.csr_array) -> sp.csr_array:
-        """`columns`, with the columns that supply their rows, which would join a round later."""
+        """`columns`, together with the activities that supply any row in which they appear.
+
+        Pricing would often add those to the working set next, so adding them at once saves a round.
+        """
         return _pattern(columns + columns @ self.touches @ self.suppliers)
 
     def step(
         self, events: Array, spans: Array, working: sp.csr_array
     ) -> tuple[Array, sp.csr_array, sp.csr_array]:
-        """Solve each event on its working set, and price the columns outside it.
+        """Solve each outage over its `working` set of columns, and price the columns outside it.
 
-        Returns each event's value, or NaN if it is not yet proven optimal, the row multipliers, and
-        the columns that should join the working sets.
+        Returns each outage's value, or NaN if it is not yet proven optimal, the row multipliers,
+        and the columns that should join the working sets.
         """
         group = np.cumsum(np.diff(working.indptr) + 1) // _COLUMNS_AT_ONCE
         parts = [
@@ -237,15 +241,15 @@ class _OutageSolver:
         return scaled(_pattern(working), 1.0, self.cost)
 
     def _affected_rows(self, events: Array) -> sp.csr_array:
-        """Events by rows: the rows that each event hits, and those that the usual plan violates."""
+        """A 0-1 matrix of outages by the rows that they hit or that the usual plan violates."""
         return _pattern(self.hits[events] + _repeated_rows(self.is_short, len(events)))
 
     def _solve_together(
         self, events: Array, spans: Array, working: sp.csr_array
     ) -> tuple[Array, Array, sp.csr_array]:
-        """Solve several events on their working sets, as one block-diagonal linear program.
+        """Solve several outages over their `working` columns, as one block-diagonal linear program.
 
-        Returns each event's value, or NaN if its plan fails the feasibility check; the dual bound
+        Returns each outage's value, or NaN if its plan fails the feasibility check; the dual bound
         that its multipliers give if no column has a negative reduced cost; and those multipliers.
         """
         count, width = working.shape

@@ -225,8 +225,8 @@ def _undrawn_shifts(policy: Policy, draws: pd.DataFrame) -> Array:
     """How far scenarios that are worse than every draw could shift the mean value and fill rate.
 
     The spread of the draws says nothing about those scenarios. Where they cannot be listed, they
-    are replaced by the failure of everything, with the greatest probability that the rule of three
-    allows.
+    are replaced by the failure of everything, with the probability 3 / n for n draws. By the rule
+    of three, that is a 95% upper bound for an event that no draw showed.
     """
     structure, scenarios = policy.network, policy.network.scenarios
     chances = scenarios.probability * ~np.isin(scenarios.name, draws.scenario)
@@ -246,7 +246,11 @@ def _undrawn_shifts(policy: Policy, draws: pd.DataFrame) -> Array:
 
 
 def _statistics(draws: pd.DataFrame, sign: int, undrawn: Array) -> pd.DataFrame:
-    """The table `Stress.simulation`. `undrawn` widens the intervals of the two means."""
+    """The table `Stress.simulation`: means and quantiles of the draws, with their intervals.
+
+    `undrawn` is how far scenarios that no draw showed could shift the mean value and the mean fill
+    rate, and widens those two intervals.
+    """
     rows = {}
     for column, is_gain, shift in zip(
         (draws.columns[1], "fill_rate"), (sign > 0, True), undrawn, strict=True

@@ -1,7 +1,7 @@
 """Benders decomposition of a network, with a subproblem for each scenario.
 
 The model of one scenario is compiled with cvxpy parameters for the data that vary, and then serves
-all the scenarios of its kind.
+all the scenarios that differ from it only in those data.
 """
 
 from collections.abc import Callable, Sequence
@@ -60,8 +60,8 @@ def first_stage(
 ) -> FirstStage:
     """The first stage of a formulation, with the variables `more` added to it.
 
-    `Operations` normally charge the decisions' running cost. Only a method that builds no
-    `Operations` therefore needs `with_running_cost`.
+    `with_running_cost` adds the decisions' `running_cost` to the first-stage cost. Each scenario's
+    `Operations` normally charge it, so only a method that builds no `Operations` needs this.
     """
     cost = formulation.cost + (formulation.decisions.running_cost if with_running_cost else 0)
     problem = cp.Problem(cp.Maximize(-cost), formulation.constraints)

@@ -29,7 +29,10 @@ _SECONDS = 60
 
 @dataclass(frozen=True)
 class _LimitSlack:
-    """The slack `variable` of some limits of one kind, each unit of which moves one by `step`."""
+    """The slack `variable` of some limits of one kind, with an entry for each limit.
+
+    A unit of slack moves its limit by `step`, which is negative if loosening lowers the limit.
+    """
 
     kind: str
     names: Array

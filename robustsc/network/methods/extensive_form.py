@@ -45,14 +45,22 @@ class ExtensiveForm:
         return cp.Problem(objective, self._rows + auxiliary)
 
     def solve(self, solver: str | None, settings: Settings, defers_links: bool = False) -> Solution:
-        """Solve the model. With `defers_links`, linking rows are added lazily by branch and cut."""
+        """Solve the extensive form.
+
+        With `defers_links`, the linking rows, which allow a flow only if its binary is one, are
+        added lazily by branch and cut.
+        """
         if not self.problem.chooses_lanes:
             settings = replace(settings, options={"HIGHS": LEAN_SEARCH} | dict(settings.options))
         certificate = solve_problem(self.model, solver, settings, defers_links)
         return Solution(certificate, self.plan(settings) if certificate.has_plan else None)
 
     def plan(self, settings: Settings) -> Plan:
-        """The plan at the variables' values, with flows re-optimised if some may be arbitrary."""
+        """The plan at the variables' values.
+
+        A scenario with little or no weight in the objective may have been left with poor flows. If
+        there can be such a scenario, the flows are first optimised again.
+        """
         has_best_flows = self._weighs_every_scenario()
         return self.first.plan(
             self.operations.flow.value if has_best_flows else self._best_flows(settings)
@@ -109,6 +117,9 @@ class ExtensiveFormMethod(Method):
 
 
 def _has_many_links(problem: DesignProblem) -> bool:
-    """Whether the model is large and chooses lanes, so that lazy linking rows save time."""
+    """Whether the model is large and has binaries for the lanes to sign.
+
+    Many rows then link a flow to its lane's binary, and adding them lazily saves time.
+    """
     is_large = len(problem.structure.scenarios) >= 3 and flow_count(problem) >= FEWEST_FLOWS
     return is_large and problem.chooses_lanes

@@ -141,7 +141,11 @@ class FacilityLocation:
 
 
 def _is_facility_location(structure: Structure) -> bool:
-    """Whether known demand is served in one step, with data of an ordinary range and size."""
+    """Whether every activity goes straight to a market with known demand.
+
+    The costs and demands must also have a range that needs no scaling, and the problem must be
+    within `_MOST_ENTRIES`.
+    """
     point, most = structure.point, structure.most[structure.most > 0]
     if structure.balance.shape[1] or (point < 0).any() or not most.size:
         return False

@@ -77,7 +77,7 @@ def _left_to_process() -> float:
 
 
 def _left_to_group() -> float:
-    """The bytes left under the tightest limit of this process's control groups or any above."""
+    """The bytes left under the tightest limit of this process's cgroups and their parents."""
     lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
     groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
     left = math.inf

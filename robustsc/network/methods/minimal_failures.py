@@ -17,8 +17,9 @@ from robustsc._checks import Array
 from robustsc.network.methods.replanning import Fallback, Replanning
 from robustsc.solvers.core.settings import Settings
 
-# The cap on the pools of known plans, in plans × outages over all searches. A full pool overwrites
-# its oldest plan.
+# Each search keeps a pool of the plans that it has found, to rule out sets of outages without a
+# solve. This caps the pools' total size, in plans × outages. A full pool overwrites its oldest
+# plan.
 _MOST_ENTRIES = 2_000_000
 
 
@@ -26,8 +27,11 @@ _MOST_ENTRIES = 2_000_000
 class FailureSearchResult:
     """The smallest breaking set of outages that has been found, and a lower bound on its size.
 
-    `event` and `start` describe the outages of the set, and are None if none has been found.
-    `value` is that of the best plan after them. No set of fewer than `least` outages is breaking.
+    A set is breaking if the best plan after it is worth less than the level that is tested.
+
+    `event` and `start` say which site or failure group each outage takes down, and in which period.
+    They are None if no set has been found. `value` is that of the best plan after them. No set of
+    fewer than `least` outages is breaking.
     """
 
     event: Array | None = None
@@ -70,8 +74,9 @@ def fewest_failures(
 class _ImplicitEnumeration:
     """The search for breaking sets whose first outage starts in one given period.
 
-    All searches share the incumbent `best`. In the methods, `failed` marks the outages that are in
-    the set, and `free` marks those that may still be added.
+    A set of outages is breaking if the best plan after it is worth less than `level`. All searches
+    share the incumbent `best`. In the methods, `failed` marks the outages that are in the set, and
+    `free` marks those that may still be added.
     """
 
     def __init__(
@@ -86,9 +91,10 @@ class _ImplicitEnumeration:
         self.can_fail, self.event = replanning.can_fail, replanning.event
         width = len(self.event)
         size = max(entries // width, 2)
-        # The pool of known plans. `losses` and `needs` are outages by plans, as in `Fallback`. For
-        # each plan, `needed` counts the outages that it needs, and `excess` is its value less the
-        # level.
+        # The pool of known plans. `losses` and `needs` are outages by plans: the most value that
+        # the outage takes from the plan, and whether the plan draws on stock that the outage
+        # releases. For each plan, `needed` counts the outages that it needs, and `excess` is its
+        # value less the level.
         self.losses, self.needs = np.zeros((width, size)), np.zeros((width, size), dtype=bool)
         self.needed, self.excess, self.count = np.zeros(size), np.zeros(size), 0
 
@@ -97,17 +103,18 @@ class _ImplicitEnumeration:
         return self._breaks(np.zeros_like(self.can_fail), self.can_fail)
 
     def can_break(self) -> bool:
-        """Whether a breaking set may exist. False proves that none does.
+        """Whether some set of outages may leave no plan at the level. False proves none does.
 
-        All outages at once are usually the worst set. But an outage can also release stock, so if
-        that set is harmless, the smaller ones are searched too.
+        All outages at once are usually the worst set. But an outage can also help, by releasing
+        stock that may be drawn only after a failure, so if that set is harmless, the smaller ones
+        are searched too.
         """
         return self._breaks(self.can_fail, np.zeros_like(self.can_fail)) or self.visit(
             len(self.event)
         )
 
     def dive(self) -> None:
-        """Look for a small breaking set greedily, as an incumbent.
+        """Look greedily for an incumbent: a small set of outages that leaves no plan at the level.
 
         The outage that costs the current plan most is added until the set is breaking. Each outage
         that the set can do without is then removed.
@@ -125,15 +132,15 @@ class _ImplicitEnumeration:
             failed[outage] = not self._breaks(failed, self._others(failed))
 
     def visit(self, count: int) -> bool:
-        """Whether some set of at most `count` outages is breaking."""
+        """Whether some set of at most `count` outages pushes the best plan below the level."""
         return self._visit(np.zeros_like(self.can_fail), self.can_fail, count)
 
     def _others(self, failed: Array) -> Array:
-        """The outages of the events that have not failed."""
+        """The outages that may join `failed`, as each site or failure group fails at most once."""
         return self.can_fail & ~np.isin(self.event, self.event[failed])
 
     def _visit(self, failed: Array, free: Array, more: int) -> bool:
-        """Whether `failed` with at most `more` of the `free` outages makes a breaking set."""
+        """Whether `failed` and at most `more` of the `free` outages leave no plan at the level."""
         free = free.copy()
         while True:
             if not self.settings.seconds_left:
@@ -153,7 +160,8 @@ class _ImplicitEnumeration:
     def _branch(self, failed: Array, free: Array, more: int) -> tuple[int | None, bool]:
         """Choose the outage to branch on.
 
-        Returns that outage, and whether any known plan survives `failed`. The outage is None if no
+        Returns that outage, and whether any known plan survives `failed`. A plan survives if what
+        is left of it is still worth the level, and is otherwise defeated. The outage is None if no
         known plan survives, or if no `more` of the `free` outages can defeat all that do.
         """
         known = slice(min(self.count, len(self.excess)))
@@ -172,8 +180,9 @@ class _ImplicitEnumeration:
         if (by_event[-more:].sum(axis=0) <= room).any():
             return None, True
         # Sort the outages by falling loss. An outage can be the largest of a set that defeats a
-        # plan only if it and the next `more` − 1 together exceed the plan's room. `choices` counts
-        # such outages for each plan.
+        # plan only if it and the next `more` − 1 together exceed the plan's `room`, the value that
+        # it can still lose before it falls below the level. `choices` counts such outages for each
+        # plan, and the plan with the fewest gives the fewest branches.
         window_sums = np.cumsum(np.sort(losses, axis=0), axis=0)
         window_sums[more:] -= window_sums[:-more].copy()
         choices = (window_sums > room).sum(axis=0)

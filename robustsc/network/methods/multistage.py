@@ -49,8 +49,9 @@ _MOST_WEIGHTS = 200
 _PASSES = 100
 # A tree with fewer flows than this is solved faster as one linear program than by nested Benders.
 FEWEST_FOR_NESTING = 20_000
-# Pivots in the trunk of nested Benders are expensive, so the trunk keeps only the decisions that
-# are common to more than this share of the scenarios.
+# Nested Benders splits the tree into a master LP of shared decisions, the trunk, and subproblems,
+# the branches. Pivots in the trunk are expensive, so it keeps only the decisions that are common to
+# more than this share of the scenarios.
 _FEW = 0.1
 
 
@@ -95,8 +96,8 @@ def _nested(
     """Solve by nested Benders, or return None if the tree does not suit it.
 
     The tree must be large, at least half of its flows must belong to single scenarios, and it must
-    have no curves of expected leftover and no prohibitive cost. `risk` is the compiled risk measure
-    of the scenarios' `costs`.
+    have no nonlinear terms for expected unsold goods and no prohibitive cost. `risk` is the
+    compiled risk measure of the scenarios' `costs`.
     """
     operations, first = form.operations, first_stage(form.first)
     levels = operations.levels
@@ -139,11 +140,11 @@ def _for_likeliest(form: ExtensiveForm, first: FirstStage, settings: Settings) -
 def _branches(
     form: ExtensiveForm, risk: Compiled, costs: cp.Variable
 ) -> tuple[cp.Expression, BranchWeighting, int]:
-    """Group the scenarios into the branches of nested Benders.
+    """Group the scenarios into the branches, or subproblems, of nested Benders.
 
     Returns each branch's profit, the weighting of the branches, and the most scenarios in a branch.
     Under fixed weights, a few scenarios with a common history form one branch, which moves their
-    shared decisions out of the trunk. Otherwise each scenario is a branch.
+    shared decisions out of the trunk, which is the master LP. Otherwise each scenario is a branch.
     """
     problem, operations, structure = form.problem, form.operations, form.problem.structure
     nominal = structure.scenarios.probability

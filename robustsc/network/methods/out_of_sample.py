@@ -91,8 +91,9 @@ def solve_on_draws(
 ) -> tuple[DesignProblem, Solution, pd.DataFrame | None]:
     """Choose a design on the sample, and estimate its value on fresh ones.
 
-    Returns the completed problem, its solution, and the table of `_Estimation.table`. The table is
-    None if there is no plan or the time ran out.
+    Returns the problem with its derived inputs filled in, its solution, and a table of the
+    estimated value and optimality gap with their confidence intervals. The table is None if there
+    is no plan or the time ran out.
 
     Fresh scenarios in which the design has no plan are added to its sample with probability zero,
     and the design is chosen again.
@@ -261,7 +262,8 @@ class _Estimation:
         """The estimated optimality gap, the two ends of its interval, and a note on their basis.
 
         Each replication is solved to optimality, so its sample is smaller than the design's.
-        `undrawn` widens the interval for the scenarios that no draw showed.
+        `undrawn` is the possible loss from scenarios that no draw showed, and is added to the
+        interval's upper end.
         """
         size = self.size and max(
             self.size

@@ -23,12 +23,16 @@ from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
 
 
 class _AnyConstraint(Custom):
-    """A stand-in for constraints that the user adds later, which keeps unprofitable options."""
+    """A stand-in for the constraints that the user may add to the cvxpy problem later.
+
+    They could force the use of routes and capacity that do not pay, so this requirement keeps those
+    from being pruned from the model.
+    """
 
     def restrict(self, structure: Structure) -> Structure:
-        # The headroom sets the big-Ms, and is smaller than that of `Custom` because nothing
-        # verifies cvxpy's answer. With more, a solver's integrality tolerance would let a closed
-        # site make over 0.01% of demand.
+        # `headroom` multiplies the upper bounds on what may be bought or held, and so the big-Ms.
+        # It is smaller than that of `Custom` because nothing verifies cvxpy's answer. With more, a
+        # solver's integrality tolerance would let a closed site make over 0.01% of demand.
         return replace(structure, headroom=100)
 
 
@@ -45,8 +49,9 @@ def plain_form(problem: DesignProblem, tangents: int) -> tuple[cp.Problem, Model
     # squares stays in its scaled units.
     has_squares = asked.risk.in_units(2) is not asked.risk or asked.network.ambiguous is not None
     network = replace(stated.network, has_plain_units=not has_squares)
-    # The error of tangents falls with the square of their number, and is multiplied by the shortage
-    # cost. Their number therefore grows with the square root of that cost.
+    # Tangents approximate each market's expected unsold goods. Their error falls with the square of
+    # their number, and is multiplied by the shortage cost. Their number therefore grows with the
+    # square root of that cost.
     shortage_cost_ratio = PROHIBITIVE * min(network.steepness.max(), 1)
     lines = Tangents(round(tangents * max(shortage_cost_ratio / 5, 1) ** 0.5))
     form = ExtensiveForm(replace(stated, network=network, linearization=lines))

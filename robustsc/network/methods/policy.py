@@ -77,8 +77,9 @@ class Policy:
     ) -> Self:
         """The policy of a given design, with its measure replaced by one for single scenarios.
 
-        A measure of realised profit keeps the thresholds that it has under the plan. The design is
-        then as averse to demand risk in a new scenario as in one that it listed.
+        A measure of realised profit keeps the thresholds that it has under the plan: the profits
+        below which a shortfall counts, such as CVaR's value at risk. The design is then as averse
+        to demand risk in a new scenario as in one that it listed.
         """
         separable = replace(problem, risk=Expectation(), ambiguity=KNOWN, is_realised=False)
         if planned is not None and (utility := problem.utility) is not None:
@@ -125,8 +126,8 @@ class Policy:
     ) -> Accounts:
         """The design's best flows in these scenarios, after following its plan as far as it fits.
 
-        The design leaves its plan no later than the period `latest`, and from then on knows each
-        scenario's whole course. `change` alters the network to give it another objective than
+        The design leaves its plan no later than the period `latest`, and from then on knows all of
+        each scenario's future. `change` alters the network to give it another objective than
         profit.
         """
         equal = np.full(len(scenarios), 1 / len(scenarios))
@@ -153,10 +154,10 @@ class Policy:
 def with_own_plan(
     problem: DesignProblem, design: Design, network: NetworkTables, settings: Settings
 ) -> tuple[DesignProblem, Outcomes | None]:
-    """The problem of valuing a design, and the plan that the design follows in it.
+    """The problem of valuing a design, and the flows that the design has planned to use in it.
 
-    Where that plan does not fit the network or does not cover a scenario, the design is planned
-    again under the measure that it was made with, and not that of `problem`.
+    Where the design's plan does not fit the network or does not cover a scenario, the design is
+    planned again under the measure that it was made with, and not that of `problem`.
     """
     planned, measure = binding_plan(design, network, problem), measure_of(design, problem.network)
     if not {"risk", "ambiguity"} <= set(measure):
@@ -208,9 +209,10 @@ def best_effort(problem: DesignProblem, settings: Settings | None = None) -> Acc
 
 
 def _with_least_violation(problem: DesignProblem, options: interface.SolveOptions) -> Solution:
-    """Minimise the violation of required demand and floors, then maximise profit at that minimum.
+    """Minimise the violation of lower limits, then maximise profit at that minimum.
 
-    Two solves are used because a penalty that was high enough would swamp the ordinary costs.
+    The limits are required demand, closing stock and minimum volumes. Two solves are used because a
+    penalty that was high enough would swamp the ordinary costs.
     """
     lenient = replace(problem, network=replace(problem.network, has_soft_floors=True))
     first = DesignProblem(
@@ -224,9 +226,10 @@ def _with_least_violation(problem: DesignProblem, options: interface.SolveOption
 
 @dataclass(frozen=True, eq=False)
 class _Violation(Requirement):
-    """A cap of `most` on each scenario's violation, as `Plan.given_way` measures it.
+    """A cap of `most` on each scenario's total violation of its lower limits.
 
-    If `most` is None, the violation is minimised instead, in place of the usual objective.
+    The limits are required demand, closing stock and minimum volumes. If `most` is None, the
+    violation is minimised instead, in place of the usual objective.
     """
 
     most: Array | None = None

@@ -50,11 +50,12 @@ _FIRST_GAP = 3e-3
 # CVaR is indifferent to profits outside its tail, which leaves some flows arbitrary. This weight on
 # the mean breaks those ties while a design's flows are improved.
 _TIE_BREAK = 1e-3
-# The weight on the mean in the model that `settled` returns. That model stands for the measure
-# itself, so the weight must hardly change its value.
+# The tie-breaking weight on mean profit in the final model of cuts, which `settled` returns. That
+# model stands for the measure itself, so the weight must hardly change its value.
 _LEAST_TIE_BREAK = 2e-5
 
-# The most earlier distributions that `InnerSet` keeps when it adds a new one.
+# `InnerSet` approximates an ambiguity set by the convex hull of some distributions. When it adds
+# one, it keeps at most this many of the earlier ones.
 _MOST_KEPT = 100
 
 
@@ -86,13 +87,17 @@ def stated(problem: DesignProblem, settings: Settings, solve: Solve) -> DesignPr
 
 
 def weighing(problem: DesignProblem, how: Requirement, **changes: Any) -> DesignProblem:
-    """The problem as an ordinary one, in which the requirement `how` values each scenario."""
+    """A problem of realised profit, restated as one whose measure weighs only scenarios.
+
+    The requirement `how` takes account of demand, by replacing each scenario's expected profit with
+    a value of its own, such as the profit at the worst demand.
+    """
     network, require = replace(problem.network, weighs_demand=True), (*problem.require, how)
     return replace(problem, network=network, require=require, is_realised=False, **changes)
 
 
 class _RealisedRiskSearch:
-    """Outer approximation (Duran and Grossmann, 1986), with the cuts of `Income.tail`.
+    """Outer approximation (Duran and Grossmann, 1986), with cuts on expected shortfall.
 
     The model with the cuts so far gives a dual bound, and proposes a design. That design's flows
     are then improved, with its binaries fixed, until the cuts are exact for it.
@@ -146,7 +151,11 @@ class _RealisedRiskSearch:
         )
 
     def relaxation(self, cuts: ShortfallCuts, tie_break: float) -> DesignProblem:
-        """The problem with shortfalls bounded by `cuts`, and at least `tie_break` on the mean."""
+        """The problem with each scenario's expected shortfall bounded from below by `cuts`.
+
+        Mean profit gets a weight of at least `tie_break`, to decide flows that do not affect the
+        tail.
+        """
         utility = replace(self.utility, on_mean=max(self.utility.on_mean, tie_break))
         how = Shortfalls(utility, cuts, self.inner.current)
         return weighing(self.problem, how, risk=Expectation(), ambiguity=self.inner.current)

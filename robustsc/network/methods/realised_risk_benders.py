@@ -1,8 +1,8 @@
 """Benders decomposition under a `Utility` of realised profit, with subproblems that stay small.
 
-The utility's thresholds join the design in the master. A scenario's expected utility is a minimum
-over *tilts*, which are reweightings of its demand distribution. Under any one tilt the scenario is
-an ordinary subproblem with other prices, and gives a valid cut.
+The utility's thresholds, such as CVaR's value at risk, join the design in the master. A scenario's
+expected utility is a minimum over *tilts*, which are reweightings of its demand distribution. Under
+any one tilt the scenario is an ordinary subproblem with other prices, and gives a valid cut.
 
 To value a candidate design, the worst tilt and the best flows are found together, as a zero-sum
 game, by a double oracle (McMahan, Gordon and Blum, 2003). Each side gives its best response to the
@@ -46,17 +46,18 @@ from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 
 # `_MOST_ROUNDS` caps the rounds of the double oracle in one request. `_PASSES` is the expected
 # number of passes over the scenarios, from which the workers choose an LP solver. `_FIRST_GAP` is
-# the relative gap of the warm start, and the loosest to which a game is solved unless the user's
-# gap is looser still.
+# the relative gap of the warm start, and the loosest to which the double oracle values a design
+# unless the user's gap is looser still.
 _MOST_ROUNDS, _PASSES, _FIRST_GAP = 40, 60, 3e-3
-# The weight of the untilted distribution that is added to every tilt, so that each curve of
-# expected income keeps a positive coefficient in the objective.
+# A tilt is a reweighting of the demand distribution. This weight of the original distribution is
+# added to every tilt, so that each market's concave expected income keeps a positive coefficient in
+# the objective.
 _MEAN_IN_TILT = 1e-9
 # The weight of mean profit when flows are mixed, as a share of the gap. It breaks ties among flows
 # that do not affect the tail.
 _MEAN_IN_MIXTURE = 0.1
-# A round of a game is idle if it leaves more than `_IDLE_SHARE` of the game's gap. The game has
-# stalled after `_IDLE_ROUNDS` idle rounds in a row.
+# A round of the double oracle is idle if it leaves more than `_IDLE_SHARE` of the gap between the
+# bounds on a design's value. The oracle has stalled after `_IDLE_ROUNDS` idle rounds in a row.
 _IDLE_ROUNDS, _IDLE_SHARE = 4, 0.99
 
 
@@ -78,7 +79,7 @@ class RealisedRiskBenders(ScenarioBenders):
 def _solve(
     problem: DesignProblem, utility: Utility, settings: Settings, jobs: int
 ) -> Solution | None:
-    """Run the search, or return None if a compiled scenario lacks the tilt's parameters."""
+    """Run the search, or return None if a compiled scenario lacks `_tilted_profit`'s parameters."""
     formulation = Formulation(
         replace(problem, network=replace(problem.network, weighs_demand=True))
     )
@@ -128,9 +129,10 @@ def _leave_warm_start(
 
 
 def _range_of_thresholds(formulation: Formulation, utility: Utility) -> list[Any]:
-    """The lower and upper bound of the thresholds, before spending and in the model's money unit.
+    """The lower and upper bound of the utility's thresholds, such as CVaR's value at risk.
 
-    Given thresholds are fixed. They come only with a given design, whose spending is known.
+    The bounds are profits before first-stage spending, in the model's money unit. Given thresholds
+    are fixed. They come only with a given design, whose spending is known.
     """
     structure, form, markets = (
         formulation.structure,
@@ -154,9 +156,11 @@ def _range_of_thresholds(formulation: Formulation, utility: Utility) -> list[Any
 
 
 def _tilted_profit(operations: Operations) -> tuple[cp.Expression, dict[cp.Parameter, float]]:
-    """A scenario's profit with the three factors of a `Tail` as parameters.
+    """A scenario's profit under a reweighted demand distribution, with cvxpy parameters.
 
-    Returns that profit, and the parameters with the initial values that make it the plain mean.
+    Each demand point has three: factors on its expected income, on its delivery, and on whether its
+    demand counts. Returns that profit, and the parameters with the initial values that make it the
+    plain mean.
     """
     shape = operations.delivered.shape
     on_income, on_delivery, on_demand = (cp.Parameter(shape, nonneg=not k) for k in range(3))
@@ -171,9 +175,9 @@ class _Tilt:
     """A reweighting of demand, which bounds each scenario's expected utility from above.
 
     For thresholds t, expected utility ≤ `on_threshold` · t + `weight` × (profit under `factors`).
-    The factors are the three of `_tilted_profit`, side by side and in the user's units.
-    `probability` is a distribution in the ambiguity set under which the terms of free thresholds
-    sum to zero.
+    The factors multiply each demand point's expected income, its delivery, and whether its demand
+    counts. The three lie side by side, in the user's units. `probability` is a distribution in the
+    ambiguity set under which the terms of free thresholds sum to zero.
     """
 
     probability: Array
@@ -210,10 +214,10 @@ class _Tilt:
 class _Game:
     """The state of the double oracle at one design.
 
-    `flows` holds the flows that were tried, `cuts` the shortfall cuts found, and `tilt` the worst
-    tilt against those flows. `best` is the best mixture of flows with its valuation, and `cost` is
-    its negated value. `bound` is a lower bound on the cost of any flows. `cut` holds the
-    first-stage point and the Benders cuts there that prove this bound.
+    `flows` holds the flows that were tried, `cuts` the shortfall cuts found, and `tilt` the
+    reweighting of demand that is worst against those flows. `best` is the best mixture of flows
+    with its valuation, and `cost` is its negated value. `bound` is a lower bound on the cost of any
+    flows. `cut` holds the first-stage point and the Benders cuts there that prove this bound.
     """
 
     design: Array
@@ -230,8 +234,9 @@ class _Game:
 class _TiltedSubproblems(SubproblemSolver):
     """The Benders subproblems whose values are the scenarios' expected utilities.
 
-    A request for cuts alone takes one pass under the current tilt. A request for flows runs the
-    double oracle, which values the design at its own best thresholds and not at the master's.
+    A request for cuts alone takes one pass under the current tilt (reweighting of demand). A
+    request for flows runs the double oracle, which values the design at its own best thresholds and
+    not at the master's.
     """
 
     has_curves = has_only_priced_curves = True
@@ -264,8 +269,8 @@ class _TiltedSubproblems(SubproblemSolver):
         self._tilt = _Tilt.of(
             utility, problem.network.scenarios.probability, sure, self._no_cuts, np.zeros(0)
         )
-        # The games of the two best designs and of the latest are kept, because the search asks
-        # about those designs again.
+        # The double oracle's state is kept for the two best designs and for the latest, because the
+        # search asks about those designs again.
         self._games: list[_Game] = []
 
     def solve(self, request: Request, settings: Settings) -> list[SubproblemResult]:
@@ -304,7 +309,8 @@ class _TiltedSubproblems(SubproblemSolver):
     ) -> tuple[sp.csr_array, Valuation]:
         """The flows and the valuation of the final design `x`.
 
-        The game is first played on, down to a hundredth of the gap that the search has left.
+        The double oracle first continues at `x`, to improve the flows. It aims at a hundredth of
+        the gap that the search has left, but no closer than the target gap requires.
         """
         game = self._game_at(x)
         assert game.best is not None and certificate.objective is not None
@@ -323,7 +329,8 @@ class _TiltedSubproblems(SubproblemSolver):
     ) -> SubproblemResult | None:
         """Find the best flows for the current tilt, then the worst tilt for the flows so far.
 
-        Returns the subproblems' result if a scenario is infeasible, and otherwise None.
+        This is one round of the double oracle, and a tilt is a reweighting of demand. Returns the
+        subproblems' result if a scenario is infeasible, and otherwise None.
         """
         error = max(tolerance / 10, (game.cost - game.bound) / 50) if game.best else tolerance / 10
         result = self._solve_under_tilt(game.tilt, replace(request, error=error), settings)
@@ -360,7 +367,7 @@ class _TiltedSubproblems(SubproblemSolver):
     def _solve_under_tilt(
         self, tilt: _Tilt, request: Request, settings: Settings
     ) -> SubproblemResult:
-        """Each scenario's cut under one tilt, and its flows if they are asked for."""
+        """Each scenario's cut with demand reweighted by `tilt`, and its flows if asked for."""
         unit, points = self._formulation.structure.quantity_unit, len(self._problem.network.markets)
         factors = tilt.factors * np.repeat([1, unit / self._money, 1 / self._money], points)
         for block in self._scenarios.blocks:
@@ -389,7 +396,7 @@ class _TiltedSubproblems(SubproblemSolver):
         )
 
     def _mixtures(self, game: _Game) -> tuple[Array, _Tilt]:
-        """Each scenario's best shares of the flows that were tried, and the worst tilt."""
+        """Each scenario's best mixture of the flows tried, and the worst reweighting of demand."""
         tried = [outcomes for _, outcomes in game.flows]
         tie_break = _MEAN_IN_MIXTURE * min(self._gap, 1e-4)
         return _saddle_point(tried, game.cuts, self._utility, self._inner.current, tie_break)
@@ -401,7 +408,10 @@ class _TiltedSubproblems(SubproblemSolver):
         return self._first.program.value(game.design) + game.cost
 
     def _game_at(self, x: Array) -> _Game:
-        """The game of the design in `x`, whatever its thresholds, or a new game for it."""
+        """The double oracle's saved state for the design in `x`, or else a new state.
+
+        The thresholds in `x` are ignored, since the oracle finds a design's best thresholds itself.
+        """
         design = x.copy()
         design[self._columns] = 0
         for game in self._games:
@@ -423,7 +433,8 @@ def _saddle_point(
 ) -> tuple[Array, _Tilt]:
     """Solve the game restricted to the `tried` flows and the known `cuts`, as a linear program.
 
-    Returns the best weights of the tried flows in each scenario, and the worst tilt, which is read
+    One player mixes the flows, and the other reweights demand by mixing the cuts' events. Returns
+    the best weights of the tried flows in each scenario, and the worst reweighting, which is read
     from the multipliers.
     """
     nominal, profits = tried[0].network.scenarios.probability, np.array([o.profit for o in tried]).T

@@ -36,14 +36,15 @@ from robustsc.solvers.cvxpy_bridge.leaves import assign
 from robustsc.solvers.dispatch import choose_solvers
 
 # A tie-breaking cost on the activities that further outages would stop, as a share of the
-# objective's typical coefficient. It steers a quick plan away from them.
+# objective's typical coefficient. It steers the warm-started solve of `Replanning.good` away from
+# them, so that its plan survives more outages.
 _TIE_BREAK = 1e-4
 # Values up to this size, in the model's units, are a solver's rounding and are set to zero.
 _NOISE = 1e-12
 # `_MOST_STEPS` caps the fixed-point iteration of `_Dependence.losses`. `_MOST_REFINEMENTS` caps the
 # rounds of tangents that `Replanning.good` adds.
 _MOST_STEPS, _MOST_REFINEMENTS = 10_000, 20
-# By how much a quick plan may understate a curve of expected leftover before a tangent is added.
+# By how much `Replanning.good` may understate expected unsold goods before it adds a tangent.
 _CURVE_TOLERANCE = 1e-7
 # Leaving this share of the smallest demand unmet counts as a loss of service, however large the
 # other demands are.
@@ -79,8 +80,8 @@ class Replanning:
     Attributes
     ----------
     event, start
-        The event and the starting period of each possible outage. An event may be listed with
-        several starts, of which at most one can happen.
+        The event (a site or failure group) and the starting period of each possible outage. An
+        event may be listed with several starts, of which at most one can happen.
     resolution
         The largest difference in value that may be attributed to rounding.
     """
@@ -235,10 +236,11 @@ class _Dependence:
 
 
 def _outages(structure: Structure, choice: Choice, first: int) -> tuple[Array, Array, sp.csr_array]:
-    """The possible outages: their events, starts and `hits`, as for `UncertainConditions`.
+    """The possible outages: the site or failure group of each, its start, and what it hits.
 
-    An outage that lasts to the end of the horizon is worst if it starts at once, so it gets only
-    the start `first`. If no outage can happen, a dummy with the event -1 stands in.
+    The last is a 0-1 matrix, with a row for each period and site and a column for each outage. An
+    outage that lasts to the end of the horizon is worst if it starts at once, so it gets only the
+    start `first`. If no outage can happen, a dummy with the event -1 stands in.
     """
     events, count = structure.events, len(structure.periods)
     is_exposed = (choice["open"] > choice["fortified"]) & (structure.sites.role != "market")

@@ -103,7 +103,7 @@ def _weighs_spread(risk: RiskMeasure | None) -> bool:
 
 
 def solving_with(options: SolveOptions) -> Solve:
-    """The function that solves, with these options, the problems that `realised_risk` states."""
+    """The function that solves, with these options, the subproblems of `solve_realised`."""
 
     def run(problem: DesignProblem, settings: Settings) -> Solution:
         # Shortfall cuts differ from scenario to scenario, so the scenarios have no common model
@@ -185,7 +185,11 @@ def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem,
 
 
 def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> DesignProblem:
-    """Fill in what the ambiguity set and the requirements need to know of the network."""
+    """Fill in what the ambiguity set and the requirements need to know of the network.
+
+    A Wasserstein set needs the distances between scenarios, and a requirement such as `PRobust`
+    needs each scenario's own optimum.
+    """
     network = problem.network
 
     def distances() -> Array:

@@ -49,7 +49,8 @@ from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 
 # The most combinations of failures and starts that are enumerated. A problem with more is refused.
 MOST_CASES = 100_000
-# If all the cases together have at most this many flows, the tree holds them all from the outset.
+# A case is a choice of failures and their starts. If all the cases together have at most this many
+# flows, the scenario tree of `solve_over_starts` holds them all from the outset.
 _FEW_FLOWS = 5000
 # `_CASES_AT_ONCE` is the batch size in which a plan is tried in the cases outside the tree. A round
 # adds at most as many cases as the tree already has, or `_FEWEST_JOINING` if that is more.
@@ -59,7 +60,9 @@ _CASES_AT_ONCE, _FEWEST_JOINING = 2000, 8
 class UncertainConditions(Conditions):
     """One scenario, in which the outages that happen and the demand are parameters.
 
-    `hits` has a row for each period and site, or just for each site, and a column for each outage.
+    `hits` is a 0-1 matrix that says which sites each outage takes down. It has a row for each
+    period and site, or just for each site, and a column for each outage. Demand is a parameter only
+    if `demand` is true.
     """
 
     def __init__(self, structure: Structure, hits: sp.csr_array | None, demand: bool) -> None:
@@ -89,9 +92,10 @@ class UncertainConditions(Conditions):
 
 
 def exposed_to(exposure: Exposure, hits: sp.csr_array, sites: int) -> sp.csr_array:
-    """A 0-1 matrix of the exposure's groups by the outages that hit them.
+    """A 0-1 matrix that says which outages hit each of the exposure's groups of constraints.
 
-    `hits` is as for `UncertainConditions`.
+    `hits` says which sites each outage takes down. It has a row for each period and site, or just
+    for each site, and a column for each outage.
     """
     periods, site_parts = hits.shape[0] // sites, exposure.parts[:, :sites].tocoo()
     if exposure.rule == "struck":
@@ -173,7 +177,7 @@ class WorstCaseDesign:
         self.at_its_greatest(problem.network)
 
     def at_its_greatest(self, network: Structure) -> Structure:
-        """The network at its greatest demand, with a calm scenario and one in which all fail."""
+        """The network at its greatest demand, with two scenarios: no failure, and all of them."""
         markets = network.markets
         if markets.pattern:
             raise ValueError(
@@ -264,7 +268,10 @@ class WorstCaseDesign:
 
 
 def can_fail(network: Structure) -> Array:
-    """The events that a worst case chooses among: those that take down a source, plant or hub."""
+    """Whether each event (a site or failure group) can take down a source, plant or hub.
+
+    A worst case chooses its failures among these events.
+    """
     return network.events.any_site((network.sites.role != "market") & (network.events.length > 0))
 
 
@@ -367,9 +374,10 @@ def solve_over_starts(
 
 
 def _every_case(network: Structure, failures: int) -> Array:
-    """Every case of up to `failures` outages, as a matrix of cases by events of starting periods.
+    """Every case of up to `failures` outages, as starting periods in a matrix of cases by events.
 
-    An event that does not fail has the start `NEVER`. Nothing fails in the first case.
+    An event is a site or a failure group. One that does not fail has the start `NEVER`. Nothing
+    fails in the first case.
     """
     sites, events, periods = network.sites, network.events, len(network.periods)
     possible = np.flatnonzero(can_fail(network) & events.any_site(sites.status != "closed"))
@@ -392,7 +400,8 @@ def _every_case(network: Structure, failures: int) -> Array:
 def cases_of(network: Structure, events: Sequence[Any]) -> Array:
     """The cases in which exactly these `events` fail, one for each choice of their starts.
 
-    The result is a matrix of cases by all the network's events, as from `_every_case`.
+    The result has a row for each case, and a column for each of the network's events (sites or
+    failure groups). An entry is the period in which the event starts, or `NEVER`.
     """
     periods = len(network.periods)
     starts = np.full((periods ** len(events), len(network.events)), NEVER, dtype=np.int16)
@@ -410,6 +419,9 @@ def _values_in_cases(policy: Policy, cases: Array) -> Array:
 
 
 def _values(problem: DesignProblem, outcomes: Outcomes) -> Array:
-    """Each scenario's profit, or minus infinity where it violates required demand or a floor."""
+    """Each scenario's profit, at its worst demand if the measure is of realised profit.
+
+    It is minus infinity where required demand, closing stock or a minimum volume is violated.
+    """
     profit = least_profits(outcomes) if problem.is_realised else outcomes.profit
     return np.where(outcomes.is_broken, -np.inf, profit)

@@ -24,7 +24,7 @@ from robustsc.network.result.worst_demand import Loss, worst_sales
 # The cost items that every breakdown has, in the order in which they are shown.
 _COSTS = ("flow_cost", "shortage_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
-# The costs that are settled before demand is known.
+# The cost items that the plan fixes, whatever demand turns out to be.
 SETTLED = ("flow_cost", "holding_cost", "capacity_cost", "fixed_cost")
 
 
@@ -121,9 +121,10 @@ class Outcomes:
     levels
         The level of each of the network's own activities, as `Arcs.number` numbers them.
     is_demanded
-        For each point, whether its demand counts.
+        For each demand point, whether its demand counts. With prices, that of a closed market does
+        not.
     cost, profit
-        The costs that are settled before demand is known, and the expected profit net of them.
+        The costs that do not depend on demand, and the expected profit net of them.
     is_broken
         Whether required demand, closing stock or a minimum volume is violated.
     """
@@ -242,7 +243,7 @@ class Outcomes:
 
     @property
     def unpriced(self) -> Array:
-        """For each scenario, the part of `owed` that has no price and no shortage cost."""
+        """For each scenario, the unmet required demand that has no price and no shortage cost."""
         is_free = self.network.markets.unit_value[self.network.scenarios.pattern] == 0
         return (self.owed * is_free).sum(axis=1)
 

@@ -1,4 +1,8 @@
-"""The distribution of one scenario's income over demand, by convolution of independent blocks."""
+"""The distribution of one scenario's income over demand, by convolution of independent blocks.
+
+A block is one demand point, or several whose demands move together. Its demand is discretised into
+outcomes, which are called cells.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -63,8 +67,9 @@ class Income:
         self._slope = np.where(is_short, price + shortage_cost, salvage)
         self._rest = np.where(is_short, -shortage_cost, price - salvage) * cells.demand
         income, chance = self._slope * quantity + self._rest * counts, cells.chance[cells.block]
-        # Income is linear in demand within every cell but the one that contains the delivery. That
-        # cell's income is corrected, so that the cells give the exact expected income.
+        # A cell is an interval of demand. Income is linear within every cell but the one that
+        # contains the delivery. That cell's income is corrected, so that the cells give the exact
+        # expected income.
         kink_cell = np.where(chance > 0, np.abs(cells.demand - quantity), np.inf).argmin(axis=1)
         rows = np.arange(len(points))
         error = (expected[points] - (chance * income).sum(axis=1)) * ~cells.is_dated
@@ -78,9 +83,9 @@ class Income:
     def distribution(self, reach: float, resolution: int, keeps: bool) -> tuple[Array, Array]:
         """The possible losses, in increasing order and at least up to `reach`, and their chances.
 
-        The grid has `resolution` steps across the largest loss of one block, or across `reach` if
-        that is less. With `keeps`, the partial sums stay in memory, so that `tail` need not compute
-        them again.
+        The grid has `resolution` steps across the largest loss of one independent block of demand,
+        or across `reach` if that is less. With `keeps`, the partial sums stay in memory, so that
+        `tail` need not compute them again.
         """
         if not self.mean_loss:
             self._values: Array = np.zeros(1)
@@ -104,9 +109,10 @@ class Income:
     def tail(self, count: int) -> Tail:
         """The event that the loss exceeds the first `count` values of `distribution`.
 
-        In every cell, a point's income is concave in its delivery. The share of probability that
-        all its cells have in the event is valued by the exact curve of expected income. Only the
-        remainder is bounded by a tangent.
+        In every cell (discrete outcome of demand), a demand point's income is concave in its
+        delivery. Given each of the point's cells, the event has some probability. The least of
+        these multiplies the point's exact expected income, and only the remainder is bounded by a
+        tangent, which keeps the bound tighter at other deliveries.
         """
         cells = self._cells
         if not count or not self.mean_loss:
@@ -126,9 +132,10 @@ class Income:
         return Tail(chance, on_income, on_delivery, on_demand)
 
     def _on_grid(self) -> tuple[Array, Array, int]:
-        """Split each cell between the two grid steps around its loss, so as to keep its mean.
+        """Split each cell's probability between the two grid steps around its loss.
 
-        Returns each cell's lower step, its share on the upper step, and the number of steps in use.
+        A cell is a discrete outcome of demand, and the split keeps its mean loss. Returns each
+        cell's lower step, its share on the upper step, and the number of steps in use.
         """
         place = np.minimum(self._loss / self._step, self._size)
         below = place.astype(int)
@@ -137,8 +144,8 @@ class Income:
     def _partial_sums(self) -> list[Array]:
         """The levels of a binary tree of convolutions, each with a distribution in every row.
 
-        The first level has the loss of each block, each further level has the sums of pairs from
-        the level before, and the last has the total loss.
+        The first level has the loss of each independent block of demand, each further level has the
+        sums of pairs from the level before, and the last has the total loss.
         """
         (below, up, width), chance = self._on_grid(), self._cells.chance
         chance = chance * (below < self._size)
@@ -159,7 +166,8 @@ class Income:
     def _chance_within(self, count: int) -> Array:
         """The probability of a total loss under `count` steps, given each cell of each block.
 
-        It is found by going back down the tree of partial sums, correlating with each sibling.
+        A cell is one discrete outcome of an independent block of demand. The probability is found
+        by going back down the tree of partial sums, correlating with each sibling.
         """
         within = np.ones((1, count))
         for above, level in pairwise(reversed(self._levels or self._partial_sums())):

@@ -74,8 +74,8 @@ DESIGN = Table(
 Given: TypeAlias = Design | pd.DataFrame | Iterable[str] | str | Path
 
 # The tables that describe what may happen to a network, and the columns of `sites` that do. Two
-# networks that differ only in these are the same chain, and a plan for one is followed in the other
-# until their scenarios diverge.
+# networks that differ only in these are the same supply chain, and a plan for one is followed in
+# the other until their scenarios diverge.
 _UNCERTAINTY_TABLES = ("scenarios", "disruptions", "outages", "demand", "samples")
 _FAILURE_COLUMNS = ["failure_probability", "failure_group", "recovery_time"]
 

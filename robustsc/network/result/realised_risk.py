@@ -33,15 +33,16 @@ from robustsc.solvers.core.thresholds import LEAST_SIZE
 # that shortfall with respect to the threshold.
 Shortfall = Callable[[float], tuple[Array, Array]]
 
-# The number of bisection steps that locate each optimal threshold.
+# The number of bisection steps that locate each optimal threshold, such as CVaR's value at risk.
 _BISECTIONS = 48
 # Under ambiguity the thresholds interact, so they are optimised one at a time, in this many sweeps.
 _SWEEPS = 4
 # A tail event gets no cut if its probability is within this of one, or if both its probability and
 # its share of the mean loss are below this.
 _NEGLIGIBLE = 1e-7
-# `_FEWEST_CELLS` is the total of cells, over all scenarios and uncertain demands, below which a
-# grid is not coarsened. `_MOST_CELLS` is the most cells that refinement gives any one scenario.
+# Each uncertain demand is discretised into intervals, or cells. `_FEWEST_CELLS` is the total of
+# cells, over all scenarios and uncertain demands, below which a grid is not coarsened.
+# `_MOST_CELLS` is the most cells that refinement gives any one scenario.
 _FEWEST_CELLS, _MOST_CELLS = 2**17, 2**20
 # The least and the greatest resolution, in cells for each demand.
 _COARSEST, _FINEST = 48, 2**16
@@ -127,7 +128,8 @@ def value_by_cuts(
 ) -> float:
     """The plan's value in a model with these cuts, which is an upper bound on its true value."""
     measure, profit = _PlanMeasure(outcomes, utility, ambiguity), outcomes.profit
-    # The best threshold lies among the mean profits within the events and outside them.
+    # The search for the best threshold needs a range. It is spanned by the scenarios' mean profits:
+    # overall, given each cut's tail event, and given that event's complement.
     earned, rest = over_events(outcomes, cuts), (1 - cuts.chance).clip(min=_NEGLIGIBLE)
     means = np.concatenate([profit, earned / cuts.chance, (profit[cuts.scenario] - earned) / rest])
     return measure.maximum(measure.by_cuts(cuts), (means.min(), means.max()))[0]
@@ -225,10 +227,11 @@ class _PlanMeasure:
     ambiguity: Ambiguity
 
     def lowest_threshold(self, best: Array, mean_loss: Array) -> float:
-        """A lower bound on every optimal threshold.
+        """A lower bound on every optimal threshold of the utility, such as CVaR's value at risk.
 
         By Markov's inequality, no scenario's profit falls below this bound with a probability
-        greater than that of the smallest tail.
+        greater than the smallest tail probability in the measure, which for CVaR is one less its
+        confidence.
         """
         if (known := self._known_thresholds()) is not None:
             return float(known.min())
@@ -331,7 +334,11 @@ def draws_demand(problem: DesignProblem) -> bool:
 
 
 def listed_demand(problem: DesignProblem, network: Structure) -> Array:
-    """Equally likely demands, as scenarios by cases by points: a dated history, or else draws."""
+    """Equally likely demands, as scenarios by cases by demand points.
+
+    The cases are the dates of the demand history if that determines all demand, and otherwise
+    random draws.
+    """
     if (history := _complete_history(network)) is not None:
         return history
     pattern, points = network.scenarios.pattern, len(network.markets)

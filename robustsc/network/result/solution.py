@@ -128,9 +128,10 @@ def _full_repr(described: Any) -> str:
 def _true_bound(problem: DesignProblem, raw: Certificate) -> float | None:
     """The method's bound on profit in the user's money, valid for the true model, or None.
 
-    Chords understate profit, so a bound on a model with chords is raised by their greatest error.
-    That correction is not valid if a requirement constrains profit or the measure is not
-    translation equivariant, and there is then no bound.
+    Chords, which approximate expected unsold goods from above, understate profit, so a bound on a
+    model with chords is raised by their greatest error. That correction is not valid if a
+    requirement constrains profit or the measure is not translation equivariant, and there is then
+    no bound.
     """
     structure, markets = problem.structure, problem.structure.markets
     if raw.bound is None:

@@ -132,7 +132,7 @@ def _move_in_max_norm(loss: Loss, samples: Array, low: Array, high: Array, price
 
 
 def _move_in_2_norm(loss: Loss, samples: Array, low: Array, high: Array, price: float) -> Array:
-    """Each sample's best move under the 2-norm, by enumerating which points are short.
+    """Each sample's best move under the 2-norm, by enumerating where demand exceeds the delivery.
 
     For each such choice the loss is linear, with some slopes. The best move is then t × slopes,
     clipped to the support, with t such that the move's length is t × price. The entries reach their
