@@ -59,10 +59,11 @@ def gear_pin() -> Network:
 
 
 def starter() -> Network:
-    """`small`, with a range for each demand, so that it has a worst case."""
+    """The network `small`, with uniform instead of normal demand, so that it has a worst case."""
     network = small()
     demand, mean = network.demand, network.demand["mean"]
-    # A uniform distribution of this half-width has about the same standard deviation.
+    # A uniform distribution of half-width √3 × sd has the same standard deviation as the normal one
+    # that it replaces, apart from the rounding to tens.
     half_width = (3**0.5 * demand.sd).round(-1)
     ranges = demand.drop(columns=["mean", "sd"]).assign(
         low=mean - half_width, high=mean + half_width

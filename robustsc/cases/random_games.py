@@ -68,10 +68,8 @@ def random_resellers(
 ) -> Resellers:
     """A random resellers' game in which every design is feasible.
 
-    Later scenarios are more severe and less likely.
-
     One route to each reseller, through its nearest existing centre, never fails, and the outside
-    suppliers can cover all demand.
+    suppliers can cover all demand. Later scenarios are more severe and less likely.
     """
     rng = np.random.default_rng(seed)
     uniform, count = rng.uniform, existing + candidates
@@ -91,7 +89,8 @@ def random_resellers(
         * uniform(0.8, 1.2, (scenarios, periods, resellers, products))
     )
     mean_demand = demand.sum(axis=(2, 3)).mean()
-    # The existing centres share half of a period's demand, and so do the candidates.
+    # The existing centres' capacities add up to about half of a period's mean demand, and so do the
+    # candidates'.
     group_size = np.repeat([existing, candidates], [existing, candidates])
     capacity = uniform(0.8, 1.2, count) * 0.5 * mean_demand / group_size
     fixed_cost = (

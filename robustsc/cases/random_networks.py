@@ -115,11 +115,12 @@ def _scenario_tables(sites: Array, failed: Array, probability: Array) -> dict[st
 def random_path_network(
     suppliers: int = 2, hubs: int = 4, markets: int = 12, paths: int = 46, *, seed: int = 0
 ) -> Network:
-    """A network like the gear-pin case, with `paths` normal routes, stocks and times.
+    """A random network like `gear_pin`, with emergency stocks and lead times.
 
-    Each supplier may keep stock at each hub that it serves. An emergency route costs 0.5 more than
-    a normal one from its own hub's stock, and 0.8 more from stock pooled with another hub. Every
-    combination of late suppliers is a scenario.
+    It has `paths` ordinary routes, each from a supplier through a hub to a market. Each supplier
+    may keep stock at each hub that it serves. An emergency route costs 0.5 more than an ordinary
+    one from its own hub's stock, and 0.8 more from stock pooled with another hub. Every combination
+    of failed suppliers is a scenario.
     """
     if not markets <= paths <= suppliers * hubs * markets:
         raise ValueError(f"paths must be between {markets} and {suppliers * hubs * markets}")
@@ -130,7 +131,8 @@ def random_path_network(
         names("M", markets),
     )
     priority = rng.random((suppliers * hubs, markets))
-    # The paths of lowest priority value are kept, so this gives every market at least one.
+    # The `paths` paths with the lowest `priority` are kept. Giving one path to each market the
+    # value -1 ensures that every market is served.
     priority[priority.argmin(axis=0), np.arange(markets)] = -1
     chosen = np.sort(priority.argsort(axis=None)[:paths])
     i, j, m = np.unravel_index(chosen, (suppliers, hubs, markets))
@@ -202,7 +204,10 @@ def _timed(
     per_unit: tuple[float, float],
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """A row of `links` for each distinct leg, with times drawn from the two given ranges."""
+    """Rows for the table `links`, one for each distinct pair of `origin` and `destination`.
+
+    The fixed time and the time per unit are drawn uniformly from the ranges `fixed` and `per_unit`.
+    """
     legs = pd.DataFrame({"origin": origin, "destination": destination}).drop_duplicates()
     mean = rng.uniform(*per_unit, len(legs)).round(3)
     return legs.assign(

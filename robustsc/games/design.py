@@ -67,7 +67,7 @@ class GameDesign(Result[Any]):
         return {title: self.conflicts} if len(self.conflicts) else {}
 
     def _drawn(self, flows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The model's picture with this design's sites, and `flows` summed by leg."""
+        """The tables of sites and legs for this design's diagram, with `flows` summed by leg."""
         require_plan(self)
         sites, possible = picture_of(self.model)
         sites["open"] = self.sites.open

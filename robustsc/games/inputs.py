@@ -78,9 +78,8 @@ class ScenarioTree:
     def of(cls, observed: Array, foresight: bool) -> Self:
         """The tree in which scenarios share a node until what is `observed` first differs.
 
-        With `foresight`, no two scenarios share a node.
-
-        The first two axes of `observed` are scenario and period.
+        The first two axes of `observed` are scenario and period. With `foresight`, each scenario is
+        known from the start, so no two share a node.
         """
         scenarios, periods = observed.shape[:2]
         seen: dict[tuple[int, bytes | int], int] = {}
@@ -100,7 +99,8 @@ def grid(
 ) -> Array:
     """Spread `values`, one for each row of `frame`, over an array with the given `axes`.
 
-    `axes` maps the name of a column to the labels along its axis.
+    `axes` maps the name of a column to the labels along its axis. Entries that no row sets are
+    `default`.
 
     An empty label stands for all labels, and a row with fewer empty ones takes precedence. Rows
     with a label that is not on its axis are left out.
@@ -123,7 +123,11 @@ def grid(
 
 
 def rows_of(axes: Mapping[str, Any], keep: Any = True, **columns: Any) -> pd.DataFrame:
-    """The reverse of `grid`: a row for each entry of some arrays, where `keep` holds."""
+    """A long table with a row for each combination of labels in `axes` where `keep` holds.
+
+    `axes` maps the name of a column to the labels along one axis. `keep` and each of `columns` are
+    broadcast to that shape. This is the reverse of `grid`.
+    """
     shape = tuple(len(labels) for labels in axes.values())
     index = np.nonzero(np.broadcast_to(keep, shape))
     labels = {

@@ -70,12 +70,19 @@ def _aligned(column: Any) -> Any:
 
 
 def _numbers_rows(index: pd.Index) -> bool:
-    """Whether `index` is pandas' default numbering, in any order. Other integers may be years."""
+    """Whether `index` only numbers the rows from 0, in any order.
+
+    Any other integers may be meaningful labels, such as years.
+    """
     return index.dtype.kind in "iu" and sorted(index) == list(range(len(index)))
 
 
 def _spanning(headings: list[tuple[Any, ...]], depth: int, indent: int) -> str:
-    """An upper row of headings, each over the neighbouring columns that share it."""
+    """The LaTeX row for level `depth` (from 1) of multi-level column `headings`.
+
+    Each heading spans the neighbouring columns that share it. The first `indent` cells, which stand
+    above the index, are empty.
+    """
     cells = [""] * indent
     for above, group in groupby(headings, lambda each: each[:depth]):
         cells.append(f"\\multicolumn{{{len(list(group))}}}{{c}}{{{_escaped(above[-1])}}}")

@@ -27,9 +27,10 @@ Layout = Literal["auto", "layers", "map"]
 def picture(
     subject: Result[Any] | Dataset, scenario: str | None = None, period: str | int | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The tables of sites and legs to draw, as from `picture_of`, optionally for one `period`.
+    """The table of sites and the table of legs (site-to-site hops) to draw for a model or result.
 
-    For a network, each site lists all its roles. For its design, a `fortified` site shows no loss.
+    A network's design can be limited to one `period`. For a network, each site lists all its roles.
+    For its design, a `fortified` site shows no loss of capacity.
     """
     if period is not None:
         if not isinstance(subject, Design):
@@ -52,7 +53,10 @@ def picture(
 
 
 def network_sites(structure: Structure) -> pd.DataFrame:
-    """A network's sites with all their roles. If it has plants, layers are production stages."""
+    """A network's table of sites for drawing, each with all its roles and its `layer` (column).
+
+    If the network has plants, the layers are stages of production: a site follows its suppliers.
+    """
     sites = structure.nodes.assign(role=structure.sites.roles)
     has_plants = structure.sites.has_role("plant").any()
     return sites.assign(layer=_stages(structure)) if has_plants else sites

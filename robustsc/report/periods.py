@@ -21,8 +21,8 @@ def periods_of(design: Design) -> Array:
 def likeliest_scenario(design: Design) -> str:
     """The name of the likeliest scenario.
 
-    The cases of a worst-case search have no probabilities, so for such a design it is the best
-    case.
+    A design made for its worst case has no probabilities for its scenarios, so for it this is the
+    scenario with the best value.
     """
     require_plan(design)
     value = design.scenarios.value

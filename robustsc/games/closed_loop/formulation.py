@@ -18,8 +18,10 @@ class Logistics:
     """The leader's sites, flows and stocks as cvxpy variables, with their constraints and costs.
 
     Flows and stocks have a row for each node of the scenario tree, and count in multiples of
-    `unit`. `given` fixes which candidates are open. `confidence` and `pooled` are as in
-    `ClosedLoop.optimize`.
+    `unit`, a typical demand. `given` fixes which candidates are open. `confidence` is the level of
+    the CVaR of the capacity that existing centres lose. If `pooled`, the idle capacity of new
+    centres must cover the CVaR of all that the existing ones fail to ship; otherwise each centre's
+    capacity is reduced by the CVaR of its own loss.
 
     Attributes
     ----------
@@ -60,9 +62,10 @@ class Logistics:
         competition = arrays.competition
         saleable = competition.demand(competition.min_price, 0 * competition.base).sum()
         self._most_volume = saleable * max(arrays.materials.per_product.sum(), 1)
-        # A centre can count on its capacity less the CVaR of the share that it loses. A very large
-        # capacity is cut down to `enough`, which still leaves ample room after that loss and can
-        # cover the pooled loss of other centres too.
+        # A centre loses a normally distributed share of its capacity, and `_usable` is 1 less the
+        # CVaR of that share. To keep the big-M small, a very large capacity is cut down to
+        # `enough`, which still leaves ample room after that loss and can cover the pooled loss of
+        # other centres too.
         cvar_factor = Normal.cvar_factor(confidence)
         self._usable = (1 - filled(sites.loss_mean) - cvar_factor * filled(sites.loss_sd)).clip(
             min=0

@@ -81,7 +81,10 @@ class LeaderProblem:
         )
 
     def solve(self, solver: str | None, settings: Settings) -> Certificate:
-        """Solve the problem and leave the plan in its variables. The certificate is in `money`."""
+        """Solve the problem and leave the plan in its variables.
+
+        The certificate's objective and bound are scaled: multiply by `money` for the user's units.
+        """
         certificate = solve_problem(self.problem(), solver, settings)
         probability = self.logistics.arrays.probability
         weighs_every_scenario = (

@@ -76,8 +76,9 @@ class ClosedLoop(Dataset):
         confidence
             The confidence level of the CVaR of the capacity that existing centres lose.
         pooled
-            False is the paper's limit for each centre. True asks instead that the idle capacity of
-            new centres cover the CVaR of all that the existing ones fail to ship, which is a cone.
+            False, as in the paper, reduces each existing centre's capacity by the CVaR of its own
+            loss. True asks instead that the idle capacity of new centres cover the CVaR of all that
+            the existing ones fail to ship, which is a second-order cone constraint.
         foresight
             By default a period's decisions know only the outages so far. True, as in the paper,
             lets them use an outage before it happens.
@@ -87,9 +88,9 @@ class ClosedLoop(Dataset):
             A table of price, market, period and scenario, which fixes the leader's prices. Demand
             may then go unserved.
         method
-            `exact`, which `auto` takes; or `mccormick` for the paper's envelopes over `price_range`
-            with big-M KKT conditions. That is a heuristic: the result is what its design and prices
-            truly earn.
+            `exact`, which `auto` takes; or `mccormick`, the paper's method, which relaxes price ×
+            quantity by McCormick envelopes over `price_range` and uses big-M KKT conditions. That
+            is a heuristic: the result reports what its design and prices truly earn.
         price_range
             The lowest and highest price of the envelopes; by default, the extremes over all
             markets.

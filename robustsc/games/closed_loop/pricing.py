@@ -133,7 +133,8 @@ def enveloped(market: Competition, logistics: Logistics, low: float, high: float
     another does so for the rival's sales. The rival is left as a follower for the bilevel solver.
     """
     arrays, b, shape = logistics.arrays, market.cross_slope, market.base.shape
-    # In these units prices, quantities and so the rival's multipliers are all near one.
+    # Prices and quantities are scaled to be near one, so that the rival's multipliers are too, as
+    # the fixed big-M of its KKT conditions assumes.
     price_unit, unit = typical(high), logistics.unit
     scaled_price = cp.Variable(shape, bounds=[low / price_unit, high / price_unit])
     scaled_rival_price = cp.Variable(shape)

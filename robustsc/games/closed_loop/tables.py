@@ -256,7 +256,8 @@ class ClosedLoopArrays(SiteArrays):
         cost = grid(
             ends, routes.unit_cost, {"link": range(len(first)), "material": materials.material}
         )
-        # A route without materials has one arc, which stands in the first material's place.
+        # `cost` has a column for each material. A route that carries the product or waste gets a
+        # single arc, for which the first column is used.
         has_arc = carries[first, None] | (np.arange(len(materials)) == 0)
         link, material = np.nonzero(~np.isnan(cost) & has_arc)
         origin, destination = (
@@ -287,7 +288,11 @@ class ClosedLoopArrays(SiteArrays):
 
 
 def _check(frames: Frames, kind: Array, carries: Array, faults: Faults) -> None:
-    """Raise the faults that the schema alone cannot detect. `kind` and `carries` are by route."""
+    """Raise the faults in the tables that the schema alone cannot detect.
+
+    For each route, `kind` is its position in `KINDS` or -1, and `carries` is whether it carries
+    materials.
+    """
     sites, routes, materials, demand = (
         frames[n] for n in ("sites", "routes", "materials", "demand")
     )

@@ -85,8 +85,8 @@ class OpportunisticFormulation:
 
         A retailer for which delivering is cheaper than backordering takes all that the chain can
         supply. The binaries `limiting` then pick a bottleneck echelon, whose capacity (or the
-        demand, if less) the volume must reach. The bounds of the instance hold any other retailer
-        to the least fill rate, unless the leader decides the volume.
+        demand, if less) the volume must reach. The bounds `instance.least` and `instance.most` hold
+        any other retailer to the minimum fill rate, unless the leader decides the volume.
         """
         instance, retailer = self.instance, self.chosen[-1]
         limiting = cp.Variable(len(self.chosen), "limiting", boolean=True)

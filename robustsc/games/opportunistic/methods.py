@@ -124,9 +124,9 @@ def _cheapest(instance: Instance, volume: float) -> tuple[float, list[int]]:
 def conflicts(arrays: OpportunisticArrays, allowed: list[Array], demand: float) -> pd.DataFrame:
     """The table of changes that would let a chain deliver the least fill rate.
 
-    Under every split, a chain of `allowed` partners is feasible if each can handle that share of
-    demand. One remedy repairs the chain that is nearest to feasible. If some complete chain exists,
-    another lowers the fill rate to what the widest chain can carry.
+    Whoever decides the volume, a chain of `allowed` partners is feasible if each can handle that
+    share of demand. One remedy repairs the chain that is nearest to feasible. If some complete
+    chain exists, another lowers the fill rate to the most that any chain can carry.
     """
     least = arrays.min_fill_rate * demand
     chain = _nearest_chain(arrays, allowed, least)

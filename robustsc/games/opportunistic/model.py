@@ -31,7 +31,8 @@ class Opportunistic(Dataset):
 
     The leader picks the partners and pays all costs. The retailer it has picked then delivers the
     volume t that minimises L t + G (D − t), between the least fill rate and what the chain can
-    supply. D, L and G are tail means of samples. `Opportunistic.schema` lists the tables.
+    supply. The demand D and the unit costs L of delivering and G of backordering are tail means
+    (CVaRs) of samples. `Opportunistic.schema` lists the tables.
     """
 
     schema = SCHEMA
@@ -60,9 +61,9 @@ class Opportunistic(Dataset):
             `upper` guards against shortage. `lower`, as in the paper, guards only against making
             too much, so more confidence plans for less demand.
         split
-            `bilevel` as above; `stated`, where the retailers first settle who sells how much,
-            within what some chain can bring each; or `central`, where the leader decides the volume
-            too.
+            Who decides the volume. `bilevel`: the chosen retailer, in reply to the leader's chain.
+            `stated`: the retailers first settle who sells how much, within what some chain can
+            bring each. `central`: the leader.
         method
             `shortest-path`, `milp`, or `kkt` through `robustsc.bilevel`. All are exact. `auto`
             takes the first, or `milp` if a solver is named.

@@ -75,14 +75,18 @@ SCHEMA = (
 
 
 def picked(by_echelon: list[Array], choices: Iterable[Any]) -> list[Any]:
-    """The entry of each chosen partner, or of each chosen link."""
+    """One entry from each array of `by_echelon`, at the index that `choices` has for it.
+
+    An index is the position of the chosen partner, or a pair of positions for the chosen link.
+    """
     return [values[choice] for values, choice in zip(by_echelon, choices, strict=True)]
 
 
 def tail_mean(samples: Array, confidence: float, upper: bool) -> float:
     """The mean of the highest (`upper`) or lowest 1 − `confidence` share of the samples.
 
-    This is the paper's (24), with its fractional term added rather than subtracted.
+    The sample at the edge of the tail counts with a fractional weight. This is the paper's (24),
+    with that term added rather than subtracted.
     """
     most_weight = np.full(len(samples), 1 / (len(samples) * (1 - confidence)))
     return float(fill_from_worst(-samples if upper else samples, most_weight, 1) @ samples)
@@ -201,7 +205,8 @@ class Instance:
             # indifferent one: its tie goes to the leader, whose upstream costs are not negative.
             most = np.where(prefers_delivering, most, np.minimum(most, least))
         if split == "stated":
-            # The retailers move first: only the cheapest may sell, at the volume that suits it.
+            # The retailers move first: only the cheapest may sell, at the volume that suits it. The
+            # others are ruled out by a lower bound above demand.
             most = np.minimum(most, arrays.most_supplied())
             costs = np.where(least <= most, delivery * most + backorder * (demand - most), np.inf)
             is_cheapest = np.isfinite(costs) & (costs <= costs.min() * (1 + 1e-12))

@@ -23,6 +23,7 @@ _RARE = 1e-3
 class Evaluation:
     """The outcome of one design, a 0/1 vector over the candidate centres.
 
+    A branch is a group of scenarios that share their first period, and is solved as one LP.
     `producer` and `resellers` hold each side's expected profit in each branch, before fixed costs,
     and `replies` holds each branch's solution. `objective` is the expected profit of the side that
     opens the centres, net of any fixed costs that it pays.
@@ -52,9 +53,10 @@ class DesignEvaluator:
 
     Under the split `central` the producer chooses the flows, and otherwise the resellers do.
 
-    Beside a prohibitive cost, a solver cannot tell the ordinary costs apart. So the LPs in `models`
-    have such costs capped, and their replies are then valued at the true costs. Capping only raises
-    profits, so the cuts remain valid upper bounds.
+    Beside a huge cost, such as a user gives to forbid a route, the differences between ordinary
+    costs fall below the solver's tolerance. So the LPs in `models` have such costs capped, and
+    their replies are then valued at the true costs. Capping only raises profits, so the cuts remain
+    valid upper bounds.
     """
 
     def __init__(self, arrays: ResellersArrays, split: str, foresight: bool) -> None:
@@ -86,8 +88,8 @@ class DesignEvaluator:
     def value(self, design: Array, sign: int = 1) -> Evaluation | None:
         """Evaluate `design`, or return None if some scenario's demand or orders cannot be met.
 
-        Ties in the choice of flows are broken in favour of the other side, or against it if `sign`
-        is -1.
+        If the side that chooses the flows has several optima, the one that is best for the other
+        side is taken, or the worst if `sign` is -1.
         """
         replies = []
         for s in range(len(self.models)):
@@ -105,9 +107,9 @@ class DesignEvaluator:
     def plan(self, s: int, value: Evaluation) -> dict[cp.Variable, Array]:
         """The flows and stocks of branch `s`, optimal even in its rarest scenarios.
 
-        Rare nodes hardly count in the expectation, so the solver may leave them with poor flows.
-        They are solved again with conditional probabilities, while the flows of the likelier nodes
-        are fixed, until no rare node remains.
+        Tree nodes of tiny probability hardly count in the expectation, so the solver may leave them
+        with poor flows. They are solved again with conditional probabilities, while the flows of
+        the likelier nodes are fixed, until no such node remains.
         """
         branch, model, reply = self.branches[s], self.models[s], value.replies[s]
         chances, is_fixed = branch.chances, np.zeros(len(branch.cost), dtype=bool)
@@ -168,7 +170,10 @@ class DesignEvaluator:
 
     @property
     def _least_coefficient(self) -> float:
-        """The profit coefficient at which a prohibitive cost is capped; -inf if prices are 0."""
+        """The lower limit on the LPs' profit coefficients, which caps huge costs.
+
+        It is -inf, so that nothing is capped, if all prices are 0.
+        """
         cap = _PROHIBITIVE * self.arrays.quantity_unit * self.arrays.products.max_price.max()
         return -cap or -np.inf
 
@@ -183,9 +188,9 @@ class DesignEvaluator:
     ) -> Reply | None:
         """The reply that `solve` finds in branch `s`, valued at the true costs.
 
-        The capped LP is solved first. If its reply pays a prohibitive cost, the uncapped LP is
-        solved too, and the better reply is kept: by the first profit and, in a tie, by `sign` times
-        the second.
+        The LP in which huge costs are capped is solved first. If its reply pays such a cost, the
+        uncapped LP is solved too, and the better reply is kept: by the profit of the side that
+        chooses the flows and, in a tie, by `sign` times the other side's.
         """
         if (capped := solve(self.models[s])) is None or s not in self._uncapped:
             return capped
@@ -220,7 +225,11 @@ class DesignEvaluator:
         )
 
     def _cut(self, design: Array, replies: list[Reply], which: str) -> Cut:
-        """The expected cut over the branches, on the profit `which`: "first" or "second"."""
+        """The Benders cut at `design`: the probability-weighted sum of the branches' `replies`.
+
+        `which` is "first" for the profit of the side that chooses the flows, or "second" for the
+        other side's.
+        """
         p = self.probability
         slope = p @ np.array([reply.slope for reply in replies])
         return Cut(design, p @ [getattr(reply, which) for reply in replies], slope[: len(design)])

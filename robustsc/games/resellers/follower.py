@@ -21,8 +21,9 @@ Profit = Mapping[cp.Variable, Array]
 class Reply:
     """A solution `point` of the follower's LP, and the values of both profits there.
 
-    `slope` is a supergradient, with respect to the leader's decision, of the profit that was
-    maximised last. It comes from the reduced costs of the fixed decision variables.
+    `first` is the profit of the side that chooses the flows, and `second` is the other side's,
+    which breaks ties. `slope` is a supergradient, with respect to the leader's decision, of the
+    profit that was maximised last. It comes from the reduced costs of the fixed decision variables.
     """
 
     point: Array

@@ -16,10 +16,10 @@ from robustsc.games.resellers.tables import OUTBOUND, OUTSIDE, ResellersArrays
 
 @dataclass(frozen=True)
 class Slack:
-    """How far each limit is eased, in the game's unit of quantity.
+    """The slack variables that relax each limit, to diagnose an infeasible game.
 
-    `capacity` and `min_order` are by site, `supply` by product and site, and `demand` has a row
-    for each scenario, period and product.
+    They count in multiples of the arrays' `quantity_unit`. `capacity` and `min_order` are by site,
+    `supply` by product and site, and `demand` has a row for each scenario, period and product.
     """
 
     capacity: cp.Expression
@@ -132,7 +132,7 @@ class Branch:
         )
 
     def weights(self, chances: Array) -> Array:
-        """By row: the sum of the `chances` of the scenarios that pass through its node."""
+        """The probability of each row of `flow`: the sum of `chances` over its node's scenarios."""
         return np.bincount(self.rows.ravel(), np.repeat(chances, self.rows[0].size))
 
     def expected(self, profit: Profit, chances: Array | None = None) -> Profit:

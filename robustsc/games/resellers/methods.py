@@ -142,9 +142,10 @@ def valid_cuts(
 ) -> DesignSearch:
     """An exact cutting-plane search, which need not enumerate the designs.
 
-    The resellers never lose when a centre opens. So what they earn at a design is a floor for all
-    its supersets, and what they earn with no new centre is a floor for every design. Each floor
-    gives a cut through `DesignEvaluator.valid_cut`. The subsets of an infeasible design are
+    The resellers never lose when a centre opens. So what they earn at a design is a lower bound (a
+    floor) on their profit at all its supersets, and what they earn with no new centre is a floor
+    for every design. Letting the producer choose the flows subject to a floor is a relaxation,
+    whose value function gives a valid Benders cut. The subsets of an infeasible design are
     infeasible too.
     """
     search, master, count = (
@@ -174,8 +175,9 @@ def valid_cuts(
         if cut := evaluator.valid_cut(design, global_floors):
             master.add(cut)
         if evaluator.split == "bilevel" and (cut := evaluator.valid_cut(design, value.resellers)):
-            # This cut holds only for supersets of the design. Elsewhere, the big-M lifts its lowest
-            # value over all designs to the global bound.
+            # This cut holds only for supersets of the design. For any other design, the big-M
+            # raises even the cut's lowest value to the upper bound with all centres open, so that
+            # it cuts nothing off.
             lowest = cut.height + np.minimum(cut.slope * (1 - 2 * design), 0).sum()
             master.add(cut, big_m=max(all_open_cut.height - lowest, 0))
 
@@ -237,10 +239,9 @@ def single_level(
 def break_even_prices(arrays: ResellersArrays) -> dict[tuple[int, int], Array]:
     """The candidate prices, in ascending order, by the positions of product and reseller.
 
-    They are the top price, and each price within the product's range at which the reseller is
-    indifferent between the producer and an outside supplier.
-
-    A reseller prefers the producer while (1 − commission) × price is at most the supplier's.
+    They are the product's `max_price`, and each price within its range at which the reseller is
+    indifferent between the producer and an outside supplier. A reseller prefers the producer while
+    (1 − commission) × price is at most what the supplier charges.
     """
     low, high = filled(arrays.products.min_price), arrays.products.max_price.to_numpy()
     candidates = {}
@@ -259,9 +260,10 @@ def search_prices(
 ) -> DesignSearch:
     """A local search that alternates between prices and design until neither improves.
 
-    It starts from the better of the evaluator's prices and the lowest break-even prices. Each round
+    It starts from the better of the evaluator's prices and the lowest candidate prices. Each round
     changes one price at a time for a fixed design, and then calls `best_design`, which optimises
-    the design at the evaluator's current prices.
+    the design at the evaluator's current prices. The candidates are the top price and those at
+    which a reseller would switch to an outside supplier.
     """
     candidates, prices = break_even_prices(evaluator.arrays), evaluator.prices
     search, undercutting = best_design(), evaluator.prices.copy()
@@ -381,7 +383,7 @@ class _ElasticModel:
         return changes
 
     def _place(self, kind: str, at: tuple[int, ...]) -> tuple[str, str]:
-        """The `where` and `scenario` of a `Change` to the entry `at` of a kind of limit."""
+        """The place in words, and the scenario's name or "", of entry `at` of a kind of limit."""
         arrays, products = self.arrays, self.arrays.products["product"].to_numpy(object)
         if kind == "budget":
             return "", ""
@@ -393,5 +395,9 @@ class _ElasticModel:
 
 
 def _largest_move(now: Array, step: float) -> Array:
-    """The slacks' upper bounds: no limit falls below 0, and an infinite one need not rise."""
+    """The upper bounds of the slacks of limits whose values are `now`.
+
+    A unit of slack changes a limit by `step`. No limit may fall below 0, and an infinite one need
+    not rise.
+    """
     return now / -step if step < 0 else np.where(np.isfinite(now), np.inf, 0)

@@ -66,8 +66,9 @@ class Resellers(Dataset):
         Parameters
         ----------
         split
-            `bilevel` as above; `central`, where the producer decides everything; or `resellers`,
-            where they do and the objective is theirs.
+            Who decides what. `bilevel`: the producer opens centres, and the resellers choose the
+            flows. `central`: the producer decides everything. `resellers`: they decide everything,
+            and the objective is their profit.
         foresight
             By default a period's flows know only the disruptions and demand so far. True, as in
             the paper, lets centres stock up for what has yet to happen.
@@ -75,7 +76,7 @@ class Resellers(Dataset):
             `enumeration` values every affordable design, and `auto` uses it for up to ten
             candidates. `cuts` is exact too, and has a true bound at a time limit. `kkt` is the
             single-level model, for small cases. `benders` is the paper's method, a heuristic: it
-            never says `optimal`, and its bound is the exact method's.
+            never says `optimal`, and has a bound only for up to ten candidates, from enumeration.
         given
             A design, the path of a saved one, or the names of the candidates to open.
         gap, time_limit, progress
@@ -140,17 +141,19 @@ class Resellers(Dataset):
         solver: str | None = None,
         progress: bool | None = None,
     ) -> ResellersDesign:
-        """Let the producer set prices too, among those at which a reseller breaks even.
+        """Let the producer set the retail prices as well as open centres.
 
-        This is a heuristic. Its bound is what the producer could earn by deciding everything at the
-        top prices. The arguments are those of `optimize`.
+        This is a heuristic. It tries each product's top price, and the prices at which a reseller
+        is indifferent between the producer and an outside supplier. Its bound is what the producer
+        could earn by deciding everything at the top prices. The arguments are those of `optimize`.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
         solver, progress = solver_name(solver), progress_flag(progress)
         method, at_top_prices = self._exact_method(solver), self.replace(prices=None)._arrays
         evaluator = self._evaluator("bilevel", foresight)
         with settings.monitored(progress) as settings:
-            # The bounds of these searches hold only at their own prices, so they are not shown.
+            # Each search over designs runs quietly: its bound holds only at the prices it was run
+            # with, and would mislead in the progress display.
             exact = partial(_METHODS[method], settings=settings.quiet(), solver=solver)
             search = methods.search_prices(evaluator, partial(exact, evaluator), settings)
             # The bound is computed after the price search, so that the search gets the time: the

@@ -178,13 +178,14 @@ class ResellersArrays(SiteArrays):
         By scenario, period, product and link: the unit cost and name of the route that is kept. The
         cost is infinite where every route is cut.
     is_cut
-        By scenario, period and route.
+        By scenario, period and route: whether a disruption cuts the route.
     demand
-        By scenario, period, product and site.
+        By scenario, period, product and site: the quantity demanded, which is 0 except at
+        resellers.
     capacity, intact
         By scenario, period and site: the capacity left after damage, and the share that is left.
     supply, prices
-        By product and site.
+        By product and site: the most that it can supply in a period, and the retail price there.
     """
 
     products: pd.DataFrame
@@ -211,7 +212,8 @@ class ResellersArrays(SiteArrays):
             [positions(routes[c], sites.site) for c in ("origin", "destination")]
         )
         links, first, link = np.unique(ends, axis=0, return_index=True, return_inverse=True)
-        # Each route gets a rank within its link, so that all fit in one array.
+        # The routes of each link are numbered from 0 (their `rank`), so that their costs fit in one
+        # array by link and rank, from which the cheapest surviving route is taken.
         numbered = routes.assign(link=link.ravel())
         numbered["rank"] = numbered.groupby("link").route.transform(
             lambda names: pd.factorize(names)[0]
@@ -287,7 +289,11 @@ class ResellersArrays(SiteArrays):
         return self.sites.fixed_cost.to_numpy()[self.candidates]
 
     def tree(self, foresight: bool) -> ScenarioTree:
-        """The scenario tree, in which a period's cuts, damage and demand precede its flows."""
+        """The scenario tree, in which a period's flows may depend on all that is seen up to then.
+
+        What is seen is the routes that are cut, the damage and the demand, including that period's.
+        With `foresight`, each scenario is known from the start.
+        """
         demand = self.demand.reshape(*self.demand.shape[:2], -1)
         return ScenarioTree.of(np.dstack([self.is_cut, self.intact, demand]), foresight)
 

@@ -66,7 +66,8 @@ def diagram(
     """
     sites, legs = picture(subject, scenario, period)
     mapped = is_map(sites, layout)
-    # The model's own legs fix the order, so that sites stay put from one scenario to the next.
+    # Sites are ordered within their layers by all the model's possible legs, not by those in use,
+    # so that they stay put from one scenario to the next.
     model = subject.model if isinstance(subject, Result) else subject
     place = on_map(sites) if mapped else in_layers(sites, picture(model)[1])
     tallest, columns = sites.layer.value_counts().max(), sites.layer.nunique()
@@ -171,7 +172,7 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame, place: pd.DataFrame, mapped: bool
         fill, edge = np.where(group.open, dark, "white"), np.where(group.open, dark, grey)
         larger = mapped and role != "market"
         size: Any = max(area, 45) if larger else area / (1 + mapped)
-        # A site that is down is drawn as a cross instead.
+        # A site that is down (a loss of 1) gets size zero here, as it is drawn as a cross below.
         size = size * (group.loss < 1)
         ax.scatter(
             place.x[group.index],
@@ -278,7 +279,11 @@ def _draw_names(
 
 
 def _draw_quantities(ax: Axes, legs: pd.DataFrame, curves: Array, taken: Array) -> None:
-    """Write each number along its leg, where it is clearest of sites, names, numbers and legs."""
+    """Write each leg's quantity at the point of its curve that is clearest of other marks.
+
+    `taken` holds the positions of the sites and their names. Each label also avoids the other legs
+    and the labels written before it.
+    """
     box, figure = ax.get_position(), ax.get_figure(root=True)
     assert figure is not None
     # Distances are measured in inches. Horizontal ones are shrunk, since a label is wider than it

@@ -19,7 +19,11 @@ _LONGEST_NAME = 28
 
 @styled
 def plot_frontier(frontier: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot `rs.network.frontier`, as steps that show only what is known to be attainable."""
+    """Plot `rs.network.frontier`: the best objective under each limit on a second measure.
+
+    The points are joined by steps, since a sloping line would suggest designs between them that may
+    not exist.
+    """
     ax, (measure, value) = given_or_new_axes(ax), frontier.columns[:2]
     ax.step(frontier[measure], frontier[value], where="post", marker="o", linewidth=1)
     label_axes(ax, f"{'longest' if measure == 'lead_time' else 'largest'} {measure}", value)
@@ -47,7 +51,10 @@ def plot_sweep(sweep: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 @styled
 def plot_radii(validation: CrossValidation, *, ax: Axes | None = None) -> Axes:
-    """Plot `rs.robust.cross_validate`: what each radius promised, and gave out of sample."""
+    """Plot `rs.robust.cross_validate`: the objective against the radius of the ambiguity set.
+
+    One line is the in-sample objective ("promised"), and the other is that on the held-out folds.
+    """
     ax, table = given_or_new_axes(ax), validation.table
     (line,) = ax.plot(table.radius, table.out_of_sample, label="Out of sample")
     middle = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0}
@@ -75,7 +82,7 @@ def plot_history(history: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 @styled
 def plot_failures(failures: pd.DataFrame, count: int = 12, *, ax: Axes | None = None) -> Axes:
-    """Plot the worst `count` of `Stress.failures`."""
+    """Plot a bar for each of the `count` most harmful single failures in `Stress.failures`."""
     column = "unmet" if "unmet" in failures and failures.unmet.any() else "loss"
     worst = failures[column].head(count)
     ax = given_or_new_axes(ax, (6, 1 + 0.25 * len(worst)))

@@ -75,7 +75,8 @@ Arguments = ParamSpec("Arguments")
 @contextmanager
 def style() -> Iterator[None]:
     """A context in which Matplotlib draws as this package does."""
-    # `rc_context` would also undo what a notebook sets on its first figure, and hide the others.
+    # Only the settings in `_STYLE` are restored. Matplotlib's `rc_context` restores them all,
+    # including those that a notebook sets on its first figure, which would hide later figures.
     before = {name: mpl.rcParams[name] for name in _STYLE}
     mpl.rcParams.update(_STYLE)
     try:
@@ -130,7 +131,7 @@ def given_or_new_axes(ax: Axes | None, size: tuple[float, float] | None = None) 
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    """Name the axes after columns, and write their numbers in full."""
+    """Label the axes with the column names `x` and `y`, as words, and give them readable ticks."""
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         axis.set_label_text(name[:1].upper() + re.sub("[_.]", " ", name[1:]), parse_math=False)
         if axis.get_converter() is None:

@@ -72,9 +72,9 @@ class OutcomeDistribution:
 
 
 def distribution(outcomes: Mapping[str, OutcomeDistribution], sense: str) -> Chart:
-    """A chart of the cumulative distribution of each of the `outcomes`.
+    """A chart with a line for the cumulative distribution of each of the `outcomes`.
 
-    A histogram would hide the rare losses. An infinite loss is drawn at the edge.
+    It is not a histogram, which would hide the rare losses. An infinite loss is drawn at the edge.
     """
     values = np.concatenate([each.values for each in outcomes.values()])
     ticks = _ticks(values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1))

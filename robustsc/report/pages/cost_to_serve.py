@@ -56,7 +56,8 @@ class _Tracing:
             self._node_incidence(table, column)
             for table, column in ((sold, "market"), (flows, "origin"), (flows, "destination"))
         )
-        # Emergency stock is paid for as it is drawn, and takes nothing from its hub's balance.
+        # A flow from emergency stock is paid for in its own cost and is no part of its hub's flow
+        # balance, so it inherits no cost from upstream.
         taken = sp.diags_array(flows.quantity.to_numpy() * (flows.stock == "").to_numpy()) @ start
         direct, inputs = end.T @ leg_costs, end.T @ taken
         if len(made):
@@ -127,7 +128,10 @@ class _Tracing:
         return sp.csr_array((used, where), (len(made), self._node_count))
 
     def _allocated_costs(self) -> tuple[Array, Array]:
-        """The costs of each flow, and of each sale, including their shares of sites and lanes."""
+        """The costs of each flow and of each sale, as two arrays with columns variable and fixed.
+
+        The costs of a site or lane are shared by weight among the flows and sales that use it.
+        """
         flows, sold, sites = self._flows, self._sold, self.structure.sites
         weight, market = self.structure.goods.weight, self.structure.markets.site
         moved = flows.quantity.to_numpy() * weight[self._product(flows)]

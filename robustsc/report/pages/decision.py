@@ -79,7 +79,7 @@ def _how_many(names: list[str], noun: str) -> str:
 
 
 def candidates(sites: pd.DataFrame) -> list[Step]:
-    """A step for each `role` among these sites, of which some are `open`."""
+    """For each role among the candidate `sites`, a `Step` that says which of them to open."""
     role_steps = []
     for role, group in sites.groupby(sites.role.str.split("+").str[0], sort=False):
         opened, closed = list(group.index[group.open]), list(group.index[~group.open])
@@ -111,7 +111,11 @@ def _capacity(design: Design) -> list[Step]:
 def _quantities(
     clause: tuple[str, list[str]], label: str, prefix: str, quantities: dict[str, str]
 ) -> list[Step]:
-    """A list of one step that sets `quantities`, by name; empty if there are none."""
+    """A list of one `Step` for amounts such as capacities, or an empty list if there are none.
+
+    `quantities` maps each name to its amount as text. `prefix` goes before a name where it is shown
+    without the row's `label`, as in "Capacity at Lyon".
+    """
     taken = [f"{name}: {quantity}" for name, quantity in quantities.items()]
     amounts = {f"{prefix} {name}": quantity for name, quantity in quantities.items()}
     return [Step(clause, label, taken, amounts=amounts)] if quantities else []

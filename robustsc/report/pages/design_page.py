@@ -131,7 +131,11 @@ def _optional(section: str, obstacles: dict[str, str]) -> Iterator[None]:
 
 
 def _has_stock_or_recovery_times(design: Design) -> bool:
-    """Whether the exposure analysis would add anything to the table of single failures."""
+    """Whether the design has stock, or any site has a recovery time.
+
+    Without either, the exposure analysis (time to survive against time to recover) would add
+    nothing to the table of single failures.
+    """
     structure = structure_of(design.model)
     has_stock = structure.goods.inventory.on_hand.any() or design.stocks.held.any()
     return bool(has_stock or structure.frames["sites"].recovery_time.notna().any())
@@ -149,7 +153,10 @@ def _income_and_costs(design: Design) -> pd.Series:
 
 
 def _outages(scenarios: ScenarioList, service: Service) -> list[dict[str, Any]]:
-    """The outage that costs the most, and the one that leaves the most demand unmet."""
+    """The name, shortages and charts of up to two scenarios in which something fails.
+
+    They are the one with the worst profit or cost, and the one with the lowest fill rate.
+    """
     design = service.design
     if not (disrupted := [name for name in scenarios.worst_first if scenarios.hits(name)]):
         return []
@@ -168,9 +175,10 @@ def _outages(scenarios: ScenarioList, service: Service) -> list[dict[str, Any]]:
 
 
 def _chart_frames(network: dict[str, Any], service: Service) -> list[charts.Chart | None]:
-    """A sample of each kind of time chart, or None for a kind that no scenario on the map has.
+    """One chart of each kind (demand met, stock), from the first mapped scenario that has it.
 
-    The page's script reuses the samples' axes to draw the scenario that the reader chooses.
+    An entry is None if no scenario on the map has that kind. The page's script reuses these charts'
+    axes to draw the scenario that the reader chooses.
     """
     shown = network["scenarios"]
     names = (

@@ -72,8 +72,9 @@ def weak_link(
 ) -> Finding | None:
     """The finding on the site or link whose failure alone does the most harm.
 
-    `failures` is as in `Stress`, worst first. `untested` holds the kinds of part of which some were
-    not tested. If there are any, only sites are ranked.
+    `failures` has a row for each site or link, worst first, with the loss and fill rate if it
+    fails. `untested` holds the kinds, such as "link", of which some were not tested. If there are
+    any, only sites are ranked.
     """
     noun = "site" if untested else "link"
     ranked = failures[~failures.kind.isin(["market", "link"] if untested else ["market"])]

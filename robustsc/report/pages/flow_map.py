@@ -27,7 +27,8 @@ _MOST_SCENARIOS = 60
 # A budget for the flows of all drawn scenarios together. A large network gets fewer scenarios,
 # since the file would otherwise be slow to open and to send.
 _MOST_LEGS = 60_000
-# With more routes than this, the layers are ordered by the legs in use, not by all possible ones.
+# In a layered drawing, sites are ordered to reduce crossings. With more routes than this, only the
+# crossings of the legs in use count, not those of all possible legs.
 _MOST_LEGS_TO_UNTANGLE = 300
 # The shape that the script draws for each role of a game. A network's roles need no entry, as they
 # are themselves names of shapes.
@@ -43,7 +44,8 @@ _SHAPES = {
     "dump": "flat",
 }
 
-# A leg has changed if it moves by this share of what it carries in its busiest period.
+# The map marks a leg as changed if its flow differs from the baseline scenario's by more than this
+# share of what it carries in its busiest period.
 _NOTABLE = 0.01
 
 
@@ -81,7 +83,10 @@ def flow_map(design: Design, scenarios: ScenarioList, service: Service) -> dict[
 
 
 def game_map(result: GameDesign, scenarios: ScenarioList | None) -> dict[str, Any]:
-    """As `flow_map`, for a game with or without scenarios."""
+    """The data from which the page's script draws a game's sites and flows, in layers.
+
+    `scenarios` is None for a game that has none, which is then drawn as one unnamed scenario.
+    """
     sites, possible = picture(result.model)
     roles = sites.role.str.replace(r"echelon \d+", "partner", regex=True)
     sites = sites.assign(role=roles, open=result.sites.open, fortified=False)
@@ -131,7 +136,8 @@ def _legs_by_period(design: Design, shown: list[str]) -> pd.DataFrame:
         structure_of(design.model).periods,
     )
     period = positions(flows.period, periods.name) if periods.are_named else 0
-    # `legs_in_use` keeps scenarios apart, so each period of each is passed as one of its own.
+    # `legs_in_use` sums flows by scenario and leg. To keep the periods apart too, each pair of
+    # scenario and period is numbered and passed as if it were a scenario.
     case = positions(flows.scenario, pd.Index(shown)) * len(periods) + period
     legs = legs_in_use(flows.assign(scenario=case), design.sites.index)
     row, period = np.divmod(legs.scenario.to_numpy(int), len(periods))
@@ -173,7 +179,10 @@ class Flows:
     def of(
         cls, legs: pd.DataFrame, scenarios: Sequence[str], sites: pd.Index, periods: Array
     ) -> "Flows":
-        """Sum the rows of `legs`, a table whose `period` holds positions in `periods`."""
+        """Sum the `quantity` of the table `legs` by scenario, leg and period.
+
+        The table's column `period` holds positions in `periods`, not names.
+        """
         start, end = (
             positions(legs[column], sites).tolist() for column in ("origin", "destination")
         )

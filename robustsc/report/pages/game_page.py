@@ -1,4 +1,4 @@
-"""The parts of a game's report. Each game has one function that tells its `Story`."""
+"""The parts of a game's report. Each game has a function that fills a `Story` with its content."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,7 +20,8 @@ TITLES: dict[type, str] = {
     ResellersDesign: "A producer and its resellers",
     ClosedLoopDesign: "A closed loop and its rival",
 }
-# The premise that a page states for each `split` other than the default, `bilevel`.
+# The sentence that a page shows for each `split`, the option that says who decides what. The
+# default, `bilevel` (a leader and a follower), needs none.
 _SPLITS = {
     "central": "One planner decides everything, so nobody's own interest stands in the way.",
     "stated": "The retailers first settle who sells how much, and the chain is built for that.",
@@ -154,7 +155,7 @@ def _opportunistic(chain: OpportunisticDesign) -> Story:
 
 
 def _retailers_choice(chain: OpportunisticDesign, met: float, capacity: pd.Series) -> Finding:
-    """The finding on how much the retailer delivers, and why. `met` is that share of demand."""
+    """The finding on how much the retailer delivers, and why. `met` is its fill rate."""
     retailer = chain.open[-1]
     unit_costs = chain.retailers.loc[retailer]
     if met > 1 - 1e-9:
@@ -259,7 +260,10 @@ def _bought_outside(external: pd.Series, units: pd.Series) -> Finding:
 
 
 def _ties(design: ResellersDesign) -> Finding | None:
-    """The finding on what the producer loses if the resellers break their ties against it."""
+    """The finding on the gap between the producer's optimistic and pessimistic profits.
+
+    The resellers may have several equally good replies, and could pick the producer's worst.
+    """
     pessimistic, value = (
         getattr(design.certificate, "pessimistic_objective", None),
         design.producer or 0,

@@ -61,9 +61,9 @@ def premises(settings: Mapping[str, Any]) -> list[str]:
 
 
 def _phrase(term: Term, phrases: Mapping[str, Callable[[], str]], otherwise: str) -> str:
-    """The phrase for the class that `term` names.
+    """The words for `term`, a parsed setting such as `Box(radius=0.1)`, by its class's name.
 
-    A class without one, such as a user's own, is spelled out after the words `otherwise`.
+    A class that `phrases` lacks, such as a user's own, is spelled out after the words `otherwise`.
     """
     try:
         return phrases[term[0]]()

@@ -33,8 +33,8 @@ _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan
 def write_folder(result: Result[Any], folder: PathLike) -> list[Path]:
     """Write `design.json`, and then `results.xlsx` and `report.html`.
 
-    The design is saved whatever becomes of the other two, and no earlier run's file stays among
-    them. An error's notes say which files were written.
+    The design is saved even if writing the other two fails, and no file of an earlier run is left
+    beside the new ones. An error's notes say which files were written.
     """
     write_run(writers := folder_writers(result, Path(folder)))
     return list(writers)
@@ -49,7 +49,7 @@ def folder_writers(result: Result[Any], folder: Path) -> Writers:
 
 
 def write_html(design: Design | GameDesign, path: PathLike, title: str | None = None) -> None:
-    """Write the decision and what matters most, then the detail, for a network or a game."""
+    """Write a design's report: the decision and the main findings first, then the detail."""
     parts, has_plan = {"design": design, "model": design.model}, design.certificate.has_plan
     if isinstance(design, GameDesign):
         parts |= game_parts(design) if has_plan else {}

@@ -42,7 +42,8 @@ _PART_COLUMNS = ["site", "origin", "destination", "route"]
 class Row:
     """A row of a table of scenarios, for one scenario or for `count` that differ only in timing.
 
-    `chance` is their total probability. The row's other figures are those of the worst, `scenario`.
+    `chance` is their total probability. The row's other figures are those of the worst of them,
+    which `scenario` names. `label` is the row's heading, and `about` says what happens in it.
     """
 
     scenario: str
@@ -100,7 +101,7 @@ class ScenarioList:
     demand
         By scenario: the total demand, if known.
     has_chances
-        Whether `probability` is meaningful. It is not for the cases of a worst-case search.
+        Whether `probability` is meaningful. It is not if the design was made for its worst case.
     """
 
     probability: pd.Series
@@ -203,9 +204,9 @@ class ScenarioList:
     def to_draw(self, most: int) -> list[str]:
         """The names of at most `most` scenarios for the map, likeliest first.
 
-        Priority goes to the baseline, the likeliest and the worst, and then to the rows in view.
-        The other rows follow, and then any other scenarios, taking the likeliest and the worst in
-        turn.
+        Priority goes to the baseline, the likeliest and the worst, and then to those that the
+        page's table shows unfolded. The table's other rows follow, and then any remaining
+        scenarios, taking the likeliest and the worst in turn.
         """
         likeliest = sorted(self._rows, key=lambda row: -row.chance)
         kinds = chain(self.in_view, *zip(likeliest, self._rows, strict=True))
@@ -223,9 +224,10 @@ class ScenarioList:
 
     @cached_property
     def _rows(self) -> list[Row]:
-        """All rows, worst first. If scenarios are many, those differing only in time share one.
+        """All the rows of the page's table of scenarios, worst first.
 
-        Otherwise an outage that may start in any period would fill a table by itself.
+        If scenarios are many, those that differ only in when their failures happen share a row.
+        Otherwise an outage that may start in any period would fill the table by itself.
         """
         kinds: dict[Hashable, list[str]] = {}
         for name in self.worst_first:

@@ -105,7 +105,10 @@ class Service:
         return np.argsort(-total, kind="stable")[: np.count_nonzero(total)].tolist()
 
     def _at_sites(self, scenario: str) -> Array:
-        """Demand, sales, and the unmet demand that counts as a shortage, each sites by periods."""
+        """Three arrays of sites by periods: demand, sales and unmet demand in `scenario`.
+
+        Unmet demand is zero where the delivery is only slightly below the (mean) demand.
+        """
         scenario_rows = self.design.markets.iloc[self._rows.get(scenario, [])]
         demand, shipped, sales = scenario_rows[["demand", "shipped", "expected_sales"]].to_numpy().T
         is_sold_out = sales >= shipped * (1 - 1e-9)
@@ -126,7 +129,10 @@ class Service:
 
     @cached_property
     def _is_entered(self) -> Array | bool:
-        """Whether each demand point counts. With prices, one in a market left closed does not."""
+        """Whether each demand point's demand counts towards shortages.
+
+        If the design maximises profit, a market that it chooses not to enter is not short.
+        """
         is_open = self._structure.of_markets(1.0 * self.design.sites.open.to_numpy()) > 0
         return is_open if self.design.sense == "profit" else True
 

@@ -67,8 +67,9 @@ def comparison_parts(comparison: Comparison) -> dict[str, Any]:
 
 
 def _verdict(gains: pd.DataFrame, sense: str, at_worst: str) -> tuple[str, str]:
-    """The headline, and the design that it offers for safety.
+    """The comparison's headline, and the name of the design with the best risk-adjusted value.
 
+    `gains` holds each design's mean, risk-adjusted and worst value, signed so that more is better.
     Of designs that tie by one measure, the one that is better by the others is named.
     """
     designs = "designs" if gains.notna().all(axis=None) else "designs that have a plan"
@@ -127,7 +128,11 @@ def _at_the_very_worst(designs: dict[str, Design], chosen: str, sign: int) -> Fi
 
 
 def _measures(comparison: Comparison, sign: int, sense: str) -> list[Finding]:
-    """Findings on the price of caution, and the values of planning and of perfect information."""
+    """Findings on the three measures of a comparison of designs.
+
+    They are what the risk-averse design gives up on average (the price of caution), what is gained
+    over a design that ignores disruptions, and the expected value of perfect information.
+    """
     caution_price, planning_value, information_value = comparison.measures["value"]
     cautious, measure_findings = sign * comparison.table.risk_adjusted, []
     tolerance = _TIE * abs(comparison.table["mean"]["risk-neutral"])
@@ -178,7 +183,7 @@ def _differences(designs: dict[str, Design]) -> pd.DataFrame:
 
 
 def _alike(differences: pd.DataFrame) -> list[str]:
-    """Each group of designs that no row tells apart, in words."""
+    """Each group of designs that make the same choices in `differences`, as their joined names."""
     groups: dict[tuple[str, ...], list[str]] = {}
     for name, column in differences.items():
         groups.setdefault(tuple(column), []).append(f"“{name}”")
@@ -256,10 +261,10 @@ def _key_market(failures: pd.DataFrame, sense: str) -> Finding | None:
 
 
 def exposure_parts(table: pd.DataFrame) -> dict[str, Any]:
-    """What a page says of a table from `rs.network.exposure`, by the names the templates read.
+    """The values that the templates read for a table from `rs.network.exposure`, by name.
 
     The rows gain the widths of two bars, in per cent: `lasting` for the time to survive, and
-    `lacking` for the rest of the time to recover.
+    `lacking` for the rest of the time to recover, during which demand goes unmet.
     """
     survival, recovery = table.time_to_survive, table.recovery_time
     is_short = recovery.notna() & ~survives(survival.to_numpy(), recovery.to_numpy())

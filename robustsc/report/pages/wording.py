@@ -137,7 +137,11 @@ def readings(reading: pd.DataFrame) -> pd.DataFrame:
 
 
 def spelled(term: Term) -> str:
-    """Any class, such as a user's own, as its name in words followed by its simple arguments."""
+    """A parsed call in words, for a class that has no phrase written for it, such as a user's.
+
+    For example, `MyMeasure(max_loss=5)` becomes “My Measure” (max loss 5). Arguments that are None
+    or False, or are not plain words or numbers, are left out.
+    """
     name, arguments = term
     plain = [
         f"{'' if key.isdigit() else key.replace('_', ' ')} {text}".strip()
