@@ -17,9 +17,9 @@ from robustsc.sets import UncertaintySet
 class WassersteinBall(Described):
     """The distributions on `support` within a mean distance of `radius` from the samples.
 
-    The greatest expectation of f is the least λ radius + Σ_i p_i max_ξ (f(ξ) − λ ‖ξ − ξ_i‖) over λ
-    ≥ 0 (Mohajerin Esfahani and Kuhn, 2018). Unlike `Wasserstein`, it also allows outcomes that are
-    not among the samples.
+    The greatest expectation of f is the least λ radius + Σ_i p_i max_ξ (f(ξ) − λ ‖ξ − ξ_i‖) over
+    λ ≥ 0 (Mohajerin Esfahani and Kuhn, 2018). Unlike `Wasserstein`, it also allows outcomes that
+    are not among the samples.
 
     Parameters
     ----------
@@ -73,10 +73,11 @@ class Moments(Described):
     Parameters
     ----------
     mean
-        A network fills it in from its table `samples`.
+        The mean of each entry of the parameter ξ. A network fills it in from its table `samples`.
     mad, variance
         The most that the mean absolute deviation and the variance can be: one number, or one for
-        each entry. In a network, `"samples"` takes that of the table, as `mad` does by default.
+        each entry. In a network, `"samples"` estimates the value from the table `samples`, which is
+        the default for `mad`.
     covariance
         A matrix that the covariance cannot exceed in any direction.
     support

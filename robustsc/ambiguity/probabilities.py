@@ -1,7 +1,8 @@
 """Ambiguity sets over the probabilities of finitely many scenarios, and their base class.
 
-A set must define only `constraints`. The built-in sets override `_dual` and, where a closed form
-exists, `_minimizer`, which spares the generic dualisation and a solve.
+A set must define only `constraints`. The built-in sets also write out the dual of the least
+expectation (`_dual`) and, where a closed form exists, the worst distribution (`_minimizer`). That
+spares the generic dualisation and a solve.
 """
 
 from abc import ABC, abstractmethod
@@ -92,8 +93,9 @@ class Ambiguity(Described, ABC):
         self.check_size(len(nominal))
         if self.is_point:
             return nominal @ values, []
-        # The dual is stated for a floor under the values. The slack of that floor is the multiplier
-        # of p ≥ 0, which `_dual` may therefore omit. The floor also allows concave values.
+        # The dual is stated for new variables `floor` ≤ `values`. The slack of that inequality acts
+        # as the multiplier of p ≥ 0, so `_dual` may omit that constraint on the probabilities p.
+        # The inequality also allows concave values.
         floor = cp.Variable(len(nominal))
         formula, constraints = self._dual(floor, nominal)
         return formula, [floor <= values, *constraints]
@@ -116,7 +118,11 @@ class Ambiguity(Described, ABC):
         """Refuse data that were written for another number of scenarios."""
 
     def _dual(self, values: cp.Variable, nominal: Array) -> Formula:
-        """The least expectation, as a maximum over auxiliary variables. It may leave out p ≥ 0."""
+        """The least expectation, as a maximum over auxiliary variables.
+
+        An override may dualise the set without p ≥ 0, because `least_expectation` passes variables
+        that lie below the true values, and their slack acts as that constraint's multiplier.
+        """
         p = cp.Variable(len(nominal))
         inside = [p >= 0, cp.sum(p) == 1, *self.constraints(p, nominal)]
         greatest, constraints = support(p, inside, -values[None, :], repr(self))
@@ -132,7 +138,7 @@ class Box(Ambiguity):
     Parameters
     ----------
     radius
-        Both sides at once: one number, or one a scenario.
+        How far each probability may move either way: one number, or one for each scenario.
     lower, upper
         How far a probability may fall and rise, where they differ from `radius`.
     """

@@ -50,8 +50,9 @@ from robustsc.solvers.user_models import ModelResult, solve_model
 _INTEGER_METHODS = ("value-function", "interdiction")
 
 METHODS = ("auto", "sos1", "big-m", "strong-duality", *_INTEGER_METHODS)
-# The largest `Follower.largest_cost` at which the bounds of big-M and strong duality are trusted.
-# Beyond it, their constraints rest on small differences between huge multipliers.
+# The largest coefficient of the follower's scaled objective (`Follower.largest_cost`) at which the
+# dual bounds from big-M and strong duality are trusted. Beyond it, their constraints rest on small
+# differences between huge multipliers.
 _LARGEST_TRUSTED_COST = 2.0**13
 
 
@@ -183,8 +184,9 @@ def _solve_continuous(
 ) -> BilevelCertificate:
     """Solve through a continuous follower's optimality conditions, and verify the plan.
 
-    Huge limits in the follower's rows are relaxed at first (see `Follower`). The solve is repeated
-    in larger units for as long as that may have affected the result.
+    A follower's row with a huge right-hand side would swamp the solver's tolerances, so it is
+    relaxed at first. While that may have affected the result, the solve is repeated with larger
+    scaling factors for the variables, under which fewer right-hand sides are huge.
     """
     follower_vars = list(data.columns)
     sizes: dict[cp.Variable, float] = {}
@@ -254,8 +256,9 @@ def _search(
     scaled_leader = without_products(stated, follower.own, follower.units)
     decisions = [follower.units.scaled_copy(v) for v in variables if v.id not in follower_ids]
     rows = [*scaled_leader.constraints, *follower.feasibility()]
-    # A leader's variable may occur only in terms that were dropped from the follower's objective. A
-    # trivial row keeps it in the problem, so that it gets a value.
+    # A leader's variable may occur only in terms of the follower's objective that are constant for
+    # the follower, and so were dropped. A trivial row keeps it in the problem, so that it gets a
+    # value.
     present = {variable.id for variable in cp.Problem(scaled_leader.objective, rows).variables()}
     rows += [0 * cp.sum(variable) == 0 for variable in decisions if variable.id not in present]
     if method == "big-m":
@@ -264,8 +267,9 @@ def _search(
                 follower, scaled_leader, big_m, settings.quiet()
             )
         except (TimeoutError, big_m_method.NoBoundError) as error:
-            # The bound that is missing may come from a huge limit that was relaxed. Reporting no
-            # solution makes the caller try again in larger units, which restore the limit.
+            # A big-M bound may be missing only because a `far` row, one with a huge right-hand
+            # side, was relaxed. Reporting no solution makes the caller try again with larger
+            # scaling factors, which restore the row.
             if isinstance(error, TimeoutError) or follower.far.any():
                 return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
             raise

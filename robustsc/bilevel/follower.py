@@ -41,7 +41,9 @@ class Follower:
     Parameters
     ----------
     widening, known
-        As for `column_units`. With an infinite `widening`, no limit is clipped.
+        `widening` is the most by which the variables' scaling factors may be multiplied to bring
+        large right-hand sides below `HORIZON`. If it is infinite, none is clipped. `known` gives
+        scaling factors already chosen for some of the follower's variables.
 
     Attributes
     ----------
@@ -107,7 +109,11 @@ class Follower:
         return self.matrix.shape[0] - self.equalities
 
     def feasibility(self) -> list[cp.Constraint]:
-        """The follower's primal constraints, less the far rows whose limit is a constant."""
+        """The follower's primal constraints, with their true right-hand sides.
+
+        A `far` row, whose right-hand side exceeds `HORIZON`, is left out if that side is a
+        constant. `is_settled` checks afterwards that leaving it out made no difference.
+        """
         return self._rows(self._true_limit @ self.given, ~self.far | varying(self._true_limit))
 
     def solve_at(
@@ -119,8 +125,9 @@ class Follower:
     ) -> Certificate:
         """Optimise `objective` over the feasible replies to `given` that also meet `others`.
 
-        Rows whose limit is beyond the horizon are left out at first. They are added for a second
-        solve unless the first finds a point that meets them.
+        `given` is the leader's scaled decision followed by a one. Inequalities with a huge
+        right-hand side, of `HORIZON` or more, are left out at first for the sake of the solver's
+        accuracy. They are added for a second solve unless the first finds a point that meets them.
         """
         limits = self._true_limit @ given
         is_near = limits < HORIZON
@@ -157,13 +164,14 @@ class Follower:
             return True
         if status not in ("optimal", "feasible"):
             return False
-        # Only rows whose limit is clipped at this decision need to be slack. A far row such as y ≤
-        # M x has its true limit where x = 0, and may then be tight.
+        # Only rows whose right-hand side is really lowered at this decision need to be slack. A row
+        # such as y ≤ M x, with a huge M, keeps its true right-hand side where x = 0, and may then
+        # be tight.
         is_cut = (self._true_limit - self.limit) @ self.given.value > 1
         return bool((self.slack.value[is_cut] > 1).all())
 
     def _rows(self, limits: Any, is_kept: Any) -> list[cp.Constraint]:
-        """The rows with these `limits`: all equalities, and the inequalities marked `is_kept`.
+        """The follower's equalities and `is_kept` inequalities, with right-hand sides `limits`.
 
         The first constraint ties `z` to the scaled copies of the follower's variables.
         """
@@ -176,7 +184,9 @@ class Follower:
     def _clipped(self, limit: sp.csr_array, horizon: float) -> sp.csr_array:
         """`limit` with its constants and its coefficients of binaries capped at `horizon`.
 
-        Equalities are left alone. Capping only these entries never raises a limit, whatever x is.
+        `limit` maps the leader's [x, 1] to the right-hand sides. The capped entries multiply only
+        nonnegative numbers, so capping never raises a right-hand side, whatever x is. Equalities
+        are left alone.
         """
         is_binary = [np.full(v.size, v.attributes["boolean"] is True) for v in self.linking]
         # A row with a large negative entry, as in M (1 − x), is left alone, because its constant
@@ -191,8 +201,8 @@ class Follower:
 
 
 def in_wider_units(data: FollowerMatrices) -> Iterator[Follower]:
-    """The follower in ever larger units, which bring more of its limits within the horizon.
+    """The follower under ever larger scaling factors, which shrink its scaled right-hand sides.
 
-    The last one has no far row.
+    Fewer of those then exceed `HORIZON` and have to be clipped to it. In the last, none is clipped.
     """
     return (Follower(data, widening, {}) for widening in (1, 2.0**12, 2.0**24, math.inf))

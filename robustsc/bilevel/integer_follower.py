@@ -25,11 +25,11 @@ ROUNDING = 1e-13
 
 
 def offer(state: SearchState[Array], program: Program, point: Array, unit: float = 0.0) -> None:
-    """Make `point` the incumbent if it is better, and then update the state's objective unit.
+    """Make the solution `point` the incumbent if it is better, and then update `state.unit`.
 
-    The gap of an objective near zero is relative to that unit. It is `unit` if given, or else the
-    size of the objective's terms at `point`, or else the least cost of an integer column, capped at
-    one.
+    `state.unit` is the magnitude against which the gap of an objective near zero is measured. It is
+    `unit` if given, or else the size of the objective's terms at `point`, or else the least cost of
+    an integer column, capped at one.
     """
     if state.offer(point, program.value(point)):
         costs = np.abs(program.cost[program.integer & (program.cost != 0)])
@@ -56,7 +56,7 @@ class IntegerBilevel:
         The follower's rows other than bounds: matrix @ z ≤ limit @ x̄, with equality in some.
     follower_program
         The follower's program in the columns z only. It has its bounds, and `follower_at` sets its
-        costs and limits.
+        costs and right-hand sides for a given decision.
     """
 
     def __init__(
@@ -170,7 +170,11 @@ class IntegerBilevel:
         return self.compiled.columns(variable).ravel(order="F")
 
     def _read_rows(self, data: FollowerMatrices, limit: sp.csr_array) -> None:
-        """Set `follower_program`, `matrix` and `limit` from the follower's rows."""
+        """Store the follower's constraints, with constant rows on one column turned into bounds.
+
+        The bounds go into `follower_program`. The other rows become
+        `matrix` @ z ≤ `limit` @ [x, 1], with equality in some, where x is the leader's decision.
+        """
         is_equal = np.arange(data.matrix.shape[0]) < data.equalities
         rows = Rows(data.matrix, limit[:, [-1]].toarray().ravel(), is_equal)
         stated = Program.linear(np.zeros(len(data.is_integer)), rows, integer=data.is_integer)

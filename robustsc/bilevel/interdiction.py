@@ -27,7 +27,7 @@ from robustsc.solvers.mip.lazy_constraints import branch_and_cut
 
 # The master is solved in a single branch-and-cut tree only if its coefficients are within this
 # factor of each other, and its integers no larger than this. Otherwise SCIP's bound is not trusted,
-# and the master is solved again, with checks, after each cut.
+# and the master is solved afresh after each cut, with each answer verified.
 _WIDEST_RANGE = 1e4
 
 
@@ -72,7 +72,8 @@ def recognised(game: IntegerBilevel) -> Interdiction | None:
     if not np.allclose(loss, profit * (loss @ profit) / (profit @ profit), rtol=ROUNDING, atol=0):
         return None
 
-    # Each row that the leader moves must be zⱼ ≤ u (1 − xₖ) or zⱼ ≤ u xₖ.
+    # Each follower's row whose right-hand side depends on the leader's decision x must switch one
+    # item zⱼ off: zⱼ ≤ u (1 − xₖ) or zⱼ ≤ u xₖ, for a constant u.
     is_moved = abs(game.limit[:, :-1]).sum(axis=1) > 0
     items, switches = game.matrix[is_moved], sp.csr_array(game.limit[is_moved][:, :-1])
     switches.eliminate_zeros()
@@ -103,7 +104,7 @@ def search(game: IntegerBilevel, structure: Interdiction, state: SearchState[Arr
         game.label = "SCIP+" + game.label if game.solver is None else game.label
         bound = branch_and_cut(master, cuts, settings) * cuts.unit
         # An infinite bound from branch and cut claims infeasibility. That claim is discarded, and
-        # left for the checked solves below to confirm.
+        # left for the loop below to confirm, whose solves are verified.
         state.bound = min(bound, state.value) if bound < math.inf else -math.inf
     while not state.is_closed:
         outcome = game.run(cuts.master.with_rows(Rows.stack(cuts.pool)), settings)
@@ -125,8 +126,8 @@ def _unblocked(game: IntegerBilevel) -> Program:
 class _InterdictionCuts:
     """The master problem, its pool of interdiction cuts, and their `Separator` for branch and cut.
 
-    The `master` holds the leader's loss w in the game's spare column, as a multiple of `unit`. It
-    starts with the cut of `reply`, the follower's optimum when nothing is blocked.
+    The `master` holds the leader's loss w, as a multiple of `unit`, in the extra column
+    `game.spare`. It starts with the cut of `reply`, the follower's optimum when nothing is blocked.
     """
 
     def __init__(
@@ -176,8 +177,9 @@ class _InterdictionCuts:
 
     @property
     def cutoff(self) -> float:
-        # The last check measures a gap near zero in a unit of its own, which may be smaller than
-        # the state's. So at an incumbent of zero, no node is pruned on a tolerance.
+        # A node is pruned once its bound reaches this cutoff, normally the incumbent's value less
+        # part of the allowed gap. At an incumbent of zero none is allowed, as the final check may
+        # measure that gap against a smaller objective unit than `state` does, and find it too wide.
         return (self.state.cutoff if self.state.value else 0.0) / self.unit
 
     def report_bound(self, bound: float) -> None:
@@ -205,8 +207,9 @@ class _InterdictionCuts:
     def settle(self, point: Array, is_checked: bool) -> bool:
         """Complete the master's `point` with an optimal reply, and offer it as an incumbent.
 
-        Returns whether a new cut was added to the pool. Unless the point `is_checked` already, it
-        is offered only if it meets the leader's rows.
+        Returns whether a new cut was added to the pool. `is_checked` says that the point comes from
+        a verified solve of the master. Any other point is offered only if it meets the leader's
+        rows.
         """
         game, decision = self.game, point[self.game.x] + 0.0
         blocks = self.structure.blocks(decision)
@@ -214,9 +217,9 @@ class _InterdictionCuts:
             outcome = game.run(game.follower_at(decision), self.settings)
             if outcome.status != "solved" or outcome.x is None:
                 return False
-            # The cut subtracts an item's profit once for each binary that blocks it. Only items
-            # that are blocked exactly once are added to the reply, so that the cut stays tight
-            # here.
+            # The cut subtracts an item's profit once for each binary that blocks it. So the reply
+            # is extended only by items that are blocked exactly once: their profit cancels, and the
+            # cut stays tight at this decision.
             self.replies[key] = self._filled(outcome.x, self.loss * (blocks == 1))
             self.pool.append(self._cut(self.replies[key]))
         plan = point.copy()

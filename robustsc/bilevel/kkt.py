@@ -31,8 +31,9 @@ _ADVICE = "Bound the variables, or use the method sos1, which needs no bound"
 def sos1_conditions(follower: Follower, has_products: bool = False) -> list[cp.Constraint]:
     """Stationarity, and complementarity as an SOS1 pair of multiplier and slack per inequality.
 
-    A far row's slack may be negative, so its pair holds an upper bound on the slack. If the
-    leader's problem `has_products`, a strong-duality cut is added.
+    A `far` row is one whose huge right-hand side was lowered to `HORIZON`. Its slack may then be
+    negative, so its pair holds a nonnegative upper bound on the slack instead. If the leader's
+    problem `has_products` of variables, a strong-duality cut is added to tighten the relaxation.
     """
     multipliers, rows = follower.stationarity()
     rows += _strong_duality_cut(follower, multipliers) if has_products else []
@@ -46,7 +47,7 @@ def sos1_conditions(follower: Follower, has_products: bool = False) -> list[cp.C
 
 
 def _strong_duality_cut(follower: Follower, multipliers: cp.Variable) -> list[cp.Constraint]:
-    """A strong-duality inequality, for a leader that moves only the follower's costs.
+    """A strong-duality inequality, for a leader that affects only the follower's costs.
 
     Complementarity implies it, but it bounds price × quantity in the relaxation, before any
     branching.
@@ -124,7 +125,7 @@ def _proven_bounds(
     """Valid big-M values for the inequalities: those of the multipliers, and those of the slacks.
 
     Each is maximised over the linear relaxation of the `known` constraints. The multipliers' bounds
-    are then tightened by `_basic_multipliers`.
+    are then tightened to the largest values that they take in any basic dual solution.
     """
     gradient = follower.gradient
     most_dual, most_slack, high, low = maxima([duals, slacks, gradient, -gradient], known, settings)
@@ -137,7 +138,8 @@ def _proven_bounds(
     if np.isinf(most_dual).any():
         raise NoBoundError(f"no bound on a multiplier of the follower can be proven. {_ADVICE}")
     # A margin keeps rounding from cutting off the point that attains a bound. It is well above the
-    # feasibility tolerance, because with so small a margin HiGHS's presolve can lose the optimum.
+    # feasibility tolerance, because with a margin near that tolerance HiGHS's presolve can lose the
+    # optimum.
     return 1.01 * most_dual.clip(min=0) + 1e-3, 1.01 * most_slack.clip(min=0) + 1e-3
 
 
@@ -149,8 +151,10 @@ def _raise_if_out_of_time(settings: Settings) -> None:
 def _basic_multipliers(matrix: sp.csr_array, low: Array, high: Array, settings: Settings) -> Array:
     """Bounds that some optimal multipliers meet, wherever the gradient lies from `low` to `high`.
 
-    Optimal multipliers can always be chosen on independent rows (Carathéodory's theorem). So they
-    are bounded by the worst basis, in each block of rows that shares variables.
+    The gradient is that of the follower's objective. Optimal multipliers can always be chosen to be
+    nonzero only on linearly independent rows (Carathéodory's theorem). So each is bounded by its
+    largest value over all bases, which is found separately for each block of rows that share
+    variables.
     """
     pattern = (matrix != 0).astype(float)
     _, block = connected_components(pattern @ pattern.T, directed=False)

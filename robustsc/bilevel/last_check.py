@@ -71,7 +71,9 @@ def checked(
     sizes
         A typical magnitude of each variable.
     solve_again
-        Solves the follower at the leader's decision, and returns what `best_reply` does.
+        Solves the follower at the leader's decision. It returns the relative optimality gap of the
+        current reply (None if unknown), and the values of an optimal reply (empty if none is
+        proven).
     worst_tie
         Takes the leader's objective with its decisions fixed, and returns the worst value of it
         over the follower's optimal replies.
@@ -130,8 +132,8 @@ def best_reply(
     """The follower's relative optimality gap at its current reply, and an optimal reply.
 
     The reply maps each variable to its value, and is empty if none is proven optimal. The gap is
-    None if it is unknown. It is infinite if the follower is unbounded or was misread, or if a solve
-    that stopped early beats the current reply.
+    None if it is unknown. It is infinite if the follower is unbounded, if its compiled cost
+    disagrees with the cost as written, or if a solve that stopped early beats the current reply.
 
     The problem is read afresh with the leader's decision as numbers, so nothing rests on how that
     decision entered the optimality conditions.
@@ -220,8 +222,8 @@ def _unit(variable: cp.Variable, sizes: Sizes) -> float:
 def _magnitude(expression: cp.Expression, sizes: Sizes) -> Array:
     """The magnitude of the terms of `expression`, against which an error in it is measured.
 
-    Each continuous variable counts as a tenth of its unit larger than it is, since even a value of
-    zero carries a solver's error.
+    Each continuous variable's absolute value is increased by a tenth of its typical magnitude,
+    since even a value of zero carries a solver's error.
     """
 
     def of_other(node: Any) -> Array:
@@ -249,8 +251,9 @@ def worst_tie(
     )
     if not objective.variables():
         return optimistic
-    # In a convex quadratic program, all optimal solutions z have the same P z and the same linear
-    # cost. So these linear rows describe the set of optimal replies.
+    # In a convex quadratic program, all optimal solutions z have the same linear cost and the same
+    # P z, where P is the Hessian `curvature`. So these linear rows describe the set of optimal
+    # replies.
     linear = follower.cost @ given
     ties = [linear @ follower.z <= linear @ reply]
     ties += [follower.curvature @ (follower.z - reply) == 0] if follower.curvature.nnz else []
@@ -291,7 +294,12 @@ def _as_decided(
 def best_integer_reply(
     problem: cp.Problem, own: list[cp.Variable], settings: Settings
 ) -> tuple[float | None, dict[cp.Variable, Array]]:
-    """The optimality gap and an optimal reply, as in `best_reply`, for an integer follower."""
+    """An integer follower's relative optimality gap at its current reply, and an optimal reply.
+
+    The reply maps each variable to its value, and is empty if none is proven optimal. The gap is
+    None if it is unknown. It is infinite if the follower is unbounded, or if a solve that stopped
+    early beats the current reply.
+    """
     cost, rows, terms = _as_decided(problem, own)
     claimed, current_reply = float(np.sum(value_of(cost))), {v: v.value for v in own}
     solved = solve_problem(cp.Problem(cp.Minimize(cost), rows), None, settings)
@@ -312,7 +320,10 @@ def worst_integer_tie(
     settings: Settings,
     objective: cp.Minimize | cp.Maximize,
 ) -> float | None:
-    """The leader's worst objective, as in `worst_tie`, for a follower with integers."""
+    """The leader's worst objective over an integer follower's optimal replies; None if unknown.
+
+    `objective` is the leader's, with its decisions fixed at their values.
+    """
     minimizes = isinstance(objective, cp.Minimize)
     worst = cp.Maximize(objective.expr) if minimizes else cp.Minimize(objective.expr)
     if not worst.is_dcp():

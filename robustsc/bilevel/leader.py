@@ -52,8 +52,9 @@ def without_products(
         factors = [
             cp.vec(a, order="C")[at.ravel()] for a, at in zip(node.args, places, strict=True)
         ]
-        # Polishing a solution fixes the first factor of each product (`Program.fixed_at`), so a
-        # factor without the follower's variables goes first.
+        # A solution is polished by solving again with the first factor of each product fixed
+        # (`Program.fixed_at`). A factor without the follower's variables goes first, so that the
+        # reply stays free to adjust.
         factors.sort(key=lambda a: bool(follower_ids & {v.id for v in a.variables()}))
         triples = Products(places[0].size)
         first, second = sizes = list(map(unit_of, factors))
@@ -96,14 +97,14 @@ def guarded(
     """Run `search` on the single-level `problem`, with safeguards for unbounded products.
 
     If a factor has no bound, a good solution within a large box is found first, and an improving
-    ray is sought from it. A ray proves the problem unbounded. Otherwise `search` runs, and loses
-    its proof if that solution contradicts it.
+    ray is sought from it. A ray proves the problem unbounded. Otherwise `search` runs, and its dual
+    bound or claim of infeasibility is dropped if that solution contradicts it.
     """
 
     def searched() -> Certificate:
         result = search()
-        # Far rows are relaxed, and their true limits may block the ray, so unboundedness is not
-        # proven.
+        # The `far` rows, those with huge right-hand sides, are relaxed in this model. They may
+        # block the improving ray, so unboundedness is not proven.
         is_doubtful = result.status == "unbounded" and follower.far.any()
         return replace(result, status="no_solution") if is_doubtful else result
 
@@ -115,8 +116,9 @@ def guarded(
     if np.isfinite(maxima([factors, -factors], problem.constraints, brief)).all():
         return searched()
 
-    # The solution and the ray must be feasible for the true bilevel problem. Far rows are therefore
-    # kept slack, which is where their relaxation is exact.
+    # The solution and the ray must be feasible for the true bilevel problem. The `far` rows, whose
+    # huge right-hand sides were lowered to `HORIZON`, are therefore kept slack, since the lowering
+    # then has no effect.
     rows = problem.constraints + ([follower.slack[follower.far] >= 1] if follower.far.any() else [])
     inner = cp.Problem(problem.objective, rows)
     boxed_value = _best_in_a_box(inner, products, brief)

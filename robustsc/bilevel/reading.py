@@ -38,9 +38,9 @@ Multipliers = Mapping[cp.Constraint, cp.Variable]
 class FollowerMatrices:
     """The follower's problem as matrices, parametrised by the leader's decision x.
 
-    The follower minimises ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ = [x,
-    1]. z holds the follower's variables, the auxiliary ones of its uncertainty sets and risk
-    measures, and those that cvxpy adds for its atoms. Bounds are stated as rows.
+    The follower minimises ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where
+    x̄ = [x, 1]. z holds the follower's variables, the auxiliary ones of its uncertainty sets and
+    risk measures, and those that cvxpy adds for its atoms. Bounds are stated as rows.
 
     Attributes
     ----------
@@ -79,7 +79,8 @@ def read(
 ) -> FollowerMatrices:
     """The matrices of the follower's `problem`, in which it controls the variables `own`.
 
-    `leaders_rows`, the leader's constraints, serve only to bound the linking variables.
+    `leaders_rows`, the leader's constraints, serve only to bound those of the leader's variables
+    that occur in `problem`.
     """
     _refuse_variables(problem, own)
     cost = own_cost(problem, own)
@@ -268,11 +269,11 @@ def read_with_prices(
     leaders_rows: Sequence[cp.Constraint],
     multipliers: Multipliers,
 ) -> FollowerMatrices:
-    """Like `read`, but also fill in `prices` for the constraints in `multipliers`.
+    """The follower's matrices, with `prices` mapping the rows' duals to the `multipliers`.
 
-    Each such constraint is relaxed by its multiplier's variable, which is then read as if it were a
-    linking variable. Its columns in `limit` show which compiled rows the constraint became, and
-    with what factors. Those columns are moved to `prices`.
+    Each such constraint is relaxed by its multiplier's variable, which is then read as if it were
+    one of the leader's variables. Its columns in the right-hand side matrix `limit` show which
+    compiled rows the constraint became, and with what factors. Those columns are moved to `prices`.
     """
     _refuse_bad_multipliers(problem, multipliers)
     named = {row.id: price for row, price in multipliers.items()}

@@ -29,14 +29,15 @@ HORIZON = 2.0**16
 # A bound or limit of this size or more, such as 999999999, is taken to mean "no limit", and is not
 # used as evidence of a variable's magnitude.
 _UNLIMITED = 9e8
-# A scaling factor within this ratio of one is rounded to one, as such numbers need no scaling.
+# The ratio within which magnitudes count as alike. A scaling factor within this ratio of one is
+# rounded to one, as such numbers need no scaling.
 _ORDINARY = 32
 
 
 class BilevelScaling:
-    """The substitution of each variable by its unit times a scaled copy, which the solver sees.
+    """The substitution of each variable by a scaling factor times a copy, which the solver sees.
 
-    `sizes` holds the units, and `scaled_copy` gives the scaled copies.
+    `sizes` holds the scaling factors ("units"), and `scaled_copy` gives the scaled copies.
     """
 
     def __init__(self, sizes: Mapping[cp.Variable, float], own: Sequence[cp.Variable]) -> None:
@@ -55,7 +56,7 @@ class BilevelScaling:
                 )
 
     def of(self, variable: cp.Variable) -> float:
-        """A typical magnitude of `variable`: its unit, or else an estimate from its bounds."""
+        """A typical magnitude of `variable`: its scaling factor, or an estimate from its bounds."""
         return self.sizes.get(variable) or rounded(_typical(_reach(*bounds_of(variable))))
 
     def scaled_copy(self, variable: cp.Variable) -> cp.Variable:
@@ -86,12 +87,13 @@ class BilevelScaling:
 def column_units(
     data: FollowerMatrices, widening: float, known: Mapping[cp.Variable, float]
 ) -> tuple[Array, Array]:
-    """The scaling factors of the columns of z, and those of the entries of [x, 1].
+    """The scaling factors (units) of the follower's columns z, and those of the leader's [x, 1].
 
     Columns that share rows form a block, and get the ratios that balance those rows. So a threshold
-    of CVaR is scaled as money while orders are scaled as tonnes. The rows' limits then give each
-    block its overall size, unless it holds a variable whose unit is `known`. A block's units may
-    grow by a factor of up to `widening`, to bring its largest limit within `HORIZON`.
+    of CVaR is scaled as money while orders are scaled as tonnes. The rows' right-hand sides then
+    give each block its overall size, unless it holds a variable whose unit is `known`. A block's
+    units may grow by a factor of up to `widening`, to bring its largest scaled right-hand side
+    below `HORIZON`.
     """
     blocks, width = _Blocks(data), data.matrix.shape[1]
     units = np.minimum(blocks.units(widening, known), _extents(data, blocks.group))
@@ -113,14 +115,18 @@ def column_units(
 
 
 class _Blocks:
-    """The columns of z and the `scalable` ones of x, joined into blocks wherever they share a row.
+    """The columns to be scaled, joined into blocks wherever they share a row of the follower.
+
+    They are the follower's columns z, and then the `scalable` entries of the leader's decision x:
+    those of continuous variables with no attribute but signs and numeric bounds.
 
     Attributes
     ----------
     reach
         The magnitude of each entry of [x, 1] according to its range, or zero if that is unknown.
     group
-        A label for each column. The entries of a user's variable share one, and so one unit.
+        A label for each column. The entries of a user's variable share one, and so one scaling
+        factor.
     fixed
         A diagonal matrix with the magnitudes of the entries of [x, 1] that cannot be scaled.
     """
@@ -141,11 +147,12 @@ class _Blocks:
         self._ratios, self._block = _balanced(self._rows, self.group)
 
     def units(self, widening: float, known: Mapping[cp.Variable, float]) -> Array:
-        """Each column's unit: its ratio within its block, times the block's size.
+        """Each column's scaling factor: its scale relative to its block, times the block's size.
 
-        The size comes from the first of these that gives one: the `known` units; the middle of the
-        sizes that limits, bounds and quadratic costs suggest; the size that leaves the follower's
-        variables about unscaled; and the size that leaves all columns so.
+        The size comes from the first of these that gives one: the `known` scaling factors; about
+        the median of the sizes that right-hand sides, bounds and quadratic costs suggest; the size
+        that leaves the follower's variables about unscaled; and the size that leaves all columns
+        so. It then grows by a factor of up to `widening`, if the block has a huge right-hand side.
         """
         data, ratios, count = self._data, self._ratios, self._block.max() + 1
         row_block, amounts, is_real_limit = self._amounts()
@@ -161,7 +168,7 @@ class _Blocks:
         units, members = np.zeros(len(ratios)), _members(self._block, count)
         for columns, rows in zip(members, _members(row_block, count), strict=True):
             # A quadratic cost has its minimum near slope / curvature, which suggests a size however
-            # large the limits are.
+            # large the right-hand sides are.
             minimiser = _typical(slopes[columns]) / (_typical(curvatures[columns]) or np.inf)
             suggested = [*amounts[rows[is_real_limit[rows]]], *bounds[columns], minimiser]
             choices = (
@@ -176,7 +183,7 @@ class _Blocks:
         return units
 
     def _amounts(self) -> tuple[Array, Array, Array]:
-        """Three arrays, each with an item for every row that has a nonzero limit.
+        """Three arrays, each with an item for every row with a nonzero limit (right-hand side).
 
         They hold the row's block, the block size at which the row's largest term reaches the limit,
         and whether the limit is a real one rather than a huge number that means "no limit".

@@ -1,7 +1,8 @@
 """Two uses of strong duality: as the follower's optimality condition, and to linearise payments.
 
-`solve` requires a duality gap of zero, where the leader acts on the follower through binaries. In
-the notation of `FollowerMatrices`, with multipliers λ, the gap is z'Pz + x̄·(cost'z + limit'λ).
+`solve` requires a duality gap of zero, where the leader acts on the follower through binaries. The
+follower minimises ½ z'Pz + (cost @ x̄)·z subject to matrix @ z ≤ limit @ x̄, where x̄ is the
+leader's decision followed by a one. With multipliers λ, the gap is z'Pz + x̄·(cost'z + limit'λ).
 Each product of a binary with its factor in that sum is stated by two SOS1 pairs, so there are two
 pairs for each binary, not one for each row.
 
@@ -69,8 +70,9 @@ def solve(
 def _duality_gap(follower: Follower) -> Formula:
     """The follower's duality gap, and the constraints for dual feasibility and for its products.
 
-    Each binary's factor is split into `on[0]`, which must be zero unless the binary is one, and
-    `off[0]`, which must be zero unless it is zero. So `on[0]` equals the product.
+    The gap is a sum of products of a leader's binary and a continuous factor. Each factor is split
+    into `on[0]`, which must be zero unless the binary is one, and `off[0]`, which must be zero
+    unless it is zero. So `on[0]` equals the product.
     """
     multipliers, rows = follower.stationarity()
     weights = follower.cost.T @ follower.z
@@ -103,7 +105,8 @@ def _one_choice_at_a_time(
     duality_gap, rows = _duality_gap(follower)
     relaxed = [*shared, *rows, duality_gap <= 1e-4]
     state = SearchState[dict[cp.Variable, Array]](settings)
-    # The least bound of the proposals that have been excluded.
+    # The least dual bound among the choices of binaries already solved and cut off. The relaxation
+    # no longer covers those choices, so the global bound cannot exceed this.
     excluded = math.inf
 
     def bound_of(certificate: Certificate) -> float:
@@ -136,8 +139,9 @@ def _one_choice_at_a_time(
 def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:
     """`leader` with the price × quantity terms of its objective replaced by a linear expression.
 
-    It is returned unchanged if it has no such terms, or the identity in the module's docstring does
-    not apply to them.
+    The prices are the follower's multipliers, so its stationarity and complementarity conditions
+    can turn such products into linear terms, as the module's docstring derives. `leader` is
+    returned unchanged if it has no such terms, or if they lack the form that this needs.
     """
     prices, follower_vars, written = list(follower.prices), follower.own, leader.objective.expr
     priced, allowed = ({v.id for v in group} for group in (prices, [*prices, *follower_vars]))
@@ -147,8 +151,8 @@ def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:
         return degree(term) == 2 and bool(held & priced) and bool(held - priced) and held <= allowed
 
     payments = only(written, is_payment)
-    # The identity needs complementarity, which does not hold between a far row's multiplier and its
-    # clipped limit.
+    # The linearisation needs multiplier × slack = 0 in every row. That can fail in a `far` row,
+    # whose huge right-hand side was lowered to `HORIZON`, so that its slack may be negative.
     if not payments.variables() or follower.far.any():
         return leader
     count = sum(price.size for price in prices)
@@ -171,9 +175,11 @@ def linearised(leader: cp.Problem, follower: Follower) -> cp.Problem:
 def _weights(form: sp.csr_array, follower: Follower) -> tuple[Array, Array] | None:
     """The weights (v, u) for which Qᵢⱼ = Aᵢⱼ (vᵢ − uⱼ), where Q is `form`; None if there are none.
 
-    They are potentials on the bipartite graph of rows and columns. They must be zero for each limit
-    or cost that the leader moves, and each column with a quadratic cost. They are propagated from
-    those nodes along the entries of A, and then checked on every entry.
+    A is the follower's constraint matrix, and Qᵢⱼ is the coefficient of multiplier i × column j in
+    the leader's objective. The weights are potentials on the bipartite graph of rows and columns.
+    They must be zero for each right-hand side or cost that depends on the leader's decision, and
+    for each column with a quadratic cost. They are propagated from those nodes along the entries of
+    A, and then checked on every entry.
     """
     entries, height = sp.coo_array(follower.matrix), follower.matrix.shape[0]
     steps = np.ravel(form[entries.row, entries.col]) / entries.data

@@ -26,11 +26,12 @@ from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.search_state import SearchState
 
-# The largest integer coefficient allowed in a row of a region. With larger ones, a solver's
-# integrality tolerance could hide a violation by one.
+# The largest integer coefficient allowed in a branching inequality on the leader's decision. With
+# larger ones, a solver's integrality tolerance could hide a violation by one.
 _LARGEST_COEFFICIENT = 10_000
 
-# One inequality a·x ≥ b of a region, as the pair (a, b) of integers.
+# One inequality a·x ≥ b on the leader's decision x, as the pair (a, b) of integers. A list of them
+# describes a region of decisions.
 Side = tuple[Array, float]
 
 
@@ -51,7 +52,11 @@ def search(game: IntegerBilevel, state: SearchState[Array]) -> None:
 
 
 class _ValueFunctionSearch:
-    """A best-first search whose nodes are restrictions of the high-point relaxation."""
+    """A best-first search whose nodes are restrictions of the high-point relaxation.
+
+    That relaxation optimises the leader's objective over both players' constraints, without
+    requiring the follower's reply to be optimal.
+    """
 
     def __init__(self, game: IntegerBilevel, state: SearchState[Array]) -> None:
         self.game, self.state, self.settings = game, state, state.settings
@@ -59,7 +64,9 @@ class _ValueFunctionSearch:
         # The least dual bound of the nodes and decisions that were pruned or closed. The global
         # bound cannot exceed it.
         self.closed = math.inf
-        # Regions are built from the rows whose limit the leader moves. An equality counts as two.
+        # Only the follower's rows whose right-hand side depends on the leader's decision can make a
+        # reply infeasible at another decision, so only those are kept for branching. An equality
+        # counts as two inequalities.
         equal = game.follower_program.rows.equal
         matrix, limit = (sp.vstack([m, -m[equal]], format="csr") for m in (game.matrix, game.limit))
         moved = np.flatnonzero(abs(limit[:, :-1]).sum(axis=1))
@@ -169,7 +176,8 @@ class _ValueFunctionSearch:
             # it has no optimal reply to any of them.
             region = _fixing_inequalities(decision, self.priced)
         elif reply.x is None or key in node.tried:
-            # There is no new cut. `_settle` has dealt with this decision, so it alone is excluded.
+            # There is no new cut. `_settle` has already offered this decision's best plan, if any,
+            # and recorded its bound, so just this one decision is excluded.
             region = _fixing_inequalities(decision, np.arange(len(decision)))
         else:
             region = _fixing_inequalities(decision, self.priced) + self._region(decision, reply.x)
@@ -184,7 +192,8 @@ class _ValueFunctionSearch:
     def _region(self, decision: Array, reply: Array) -> list[Side]:
         """Inequalities that `decision` meets, and within which `reply` stays feasible.
 
-        If a row's coefficients have no common step, each of its variables is instead barred from
+        A row is divided by a common divisor (`step`) of the leader's coefficients, which makes them
+        small integers. If there is no such divisor, each of its variables is instead barred from
         moving in the direction that tightens the row.
         """
         needs = self.matrix @ reply - self.limit[:, -1]

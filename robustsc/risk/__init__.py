@@ -2,7 +2,8 @@
 
 Under an ambiguity set, each expectation in a measure is its least over the set. That gives the
 measure's own least value, except for `MeanDeviation`, which has two expectations. For costs, pass
-their negatives. The built-in measures move one for one with a sure gain.
+their negatives. Adding a constant to every scenario's profit adds that constant to each built-in
+measure.
 """
 
 from robustsc.risk.base import NotMonotoneWarning, RiskMeasure

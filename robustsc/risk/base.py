@@ -140,7 +140,7 @@ class RiskMeasure:
 
     @property
     def is_translation_equivariant(self) -> bool:
-        """Whether a sure gain is known to add itself to the measure."""
+        """Whether adding a constant to all profits is known to add that constant to the measure."""
         return self._properties.is_translation_equivariant()
 
     @property
@@ -168,9 +168,10 @@ class RiskMeasure:
     ) -> cp.Expression:
         """The measure of `profits`, as a concave expression with an exact `.value`.
 
-        Profits may be affine or concave, and probabilities default to equal ones. A measure that
-        is not monotone warns. Given concave profits, a solver then optimises their `counted` part,
-        which proves a bound, while `.value` is the measure of the profits themselves.
+        Profits may be affine or concave, and probabilities default to equal ones. A measure that is
+        not monotone warns. Given concave profits, a solver may then discard profit wherever that
+        raises the measure (see `counted`), so its optimum is an upper bound, while `.value` is the
+        measure of the profits themselves.
         """
         probabilities = paired("profits", profits, probabilities, ambiguity)
         profits = scenario_vector(profits)
@@ -215,8 +216,8 @@ class RiskMeasure:
     ) -> Array:
         """The profits, each at most the given one, that maximise the measure.
 
-        These are the given profits unless the measure is not monotone, and gains by discarding
-        some.
+        A monotone measure gives the profits back unchanged. Any other may gain by discarding profit
+        in good scenarios, as that lowers their spread.
         """
         numbers, nominal = _numbers(profits, probabilities, ambiguity)
         if self.is_monotone:
@@ -224,7 +225,7 @@ class RiskMeasure:
         return self._counted(numbers, nominal, as_ambiguity(ambiguity))
 
     def counterpart(self, profits: cp.Expression, nominal: Array, ambiguity: Ambiguity) -> Formula:
-        """The measure of the `counted` profits, as an expression and its constraints.
+        """The measure's greatest value at or below `profits`, as an expression and constraints.
 
         Profit may be discarded, so the result is monotone in `profits` even if the measure is not.
         """
@@ -235,7 +236,10 @@ class RiskMeasure:
         return formula, [counted <= profits, *constraints]
 
     def assess(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> tuple[float, Array]:
-        """The measure of given numbers, and the worst distribution of its last expectation."""
+        """The measure of numeric `profits`, and a worst distribution in `ambiguity`.
+
+        If `formula` calls `expectation` more than once, the distribution is that of the last call.
+        """
         unit = typical(np.abs(profits)) if self._properties.is_homogeneous() else 1.0
         expectation = LeastExpectation(nominal, ambiguity)
         value = maximum(*expectation.state(self, cp.Constant(profits / unit)))
@@ -295,7 +299,10 @@ class RiskMeasure:
         return LeastExpectation(nominal, ambiguity, self._is_built_in).state(self, profits)
 
     def _counted(self, profits: Array, nominal: Array, ambiguity: Ambiguity) -> Array:
-        """Solve for the `counted` profits of a measure that is not known to be monotone."""
+        """Solve for the profits, each at most the given one, that maximise the measure.
+
+        The given profits are returned unless discarding some raises the measure beyond rounding.
+        """
         unit, kept = typical(np.abs(profits)), cp.Variable(len(profits))
         formula, constraints = self._formula(unit * kept, nominal, ambiguity)
         best = maximum(formula, [kept <= profits / unit, *constraints])
@@ -305,7 +312,10 @@ class RiskMeasure:
 
 
 class _InUnits(RiskMeasure):
-    """A measure that is not homogeneous, for profits in multiples of `unit`."""
+    """The measure v ↦ measure(unit × v) / unit, which takes profits in multiples of `unit`.
+
+    Only a measure that is not known to be homogeneous needs this, since otherwise `unit` cancels.
+    """
 
     def __init__(self, measure: RiskMeasure, unit: float) -> None:
         self._measure, self._unit = measure, unit
@@ -400,8 +410,9 @@ class LeastExpectation:
     def worst_distribution(self, profits: Array) -> Array:
         """The worst distribution of the formula's last expectation, after a solve.
 
-        If that expectation has no weights, as when its duals are zero, the distribution that is
-        worst for `profits` is returned instead.
+        The distribution is read from the duals of that expectation's constraint, unless its values
+        were numbers. If the duals are missing or all zero, the distribution that is worst for
+        `profits` is returned instead.
         """
         last = self._last
         weights = last.dual_value if isinstance(last, cp.Constraint) else last

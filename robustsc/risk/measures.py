@@ -16,7 +16,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
 
 class _BuiltIn(RiskMeasure):
-    """A measure whose properties are known, so that nothing is solved to find them."""
+    """A measure whose properties, such as monotonicity, are declared and so need no proof."""
 
     _is_built_in = True
     is_translation_equivariant = True
@@ -120,7 +120,8 @@ class MeanVariance(_BuiltIn):
     """The mean less `weight` times the variance: (22a) of Qiu and Wang (2016).
 
     It equals max_m Σ p_s (v_s − weight (v_s − m)²), which is linear in p, so its worst case over
-    any ambiguity set is exact. `weight` is per unit of money. No positive weight is monotone.
+    any ambiguity set is exact. `weight` is per unit of money. The measure is not monotone for any
+    positive weight.
     """
 
     weight: float
@@ -157,7 +158,7 @@ class _Tails(_BuiltIn):
     @property
     @abstractmethod
     def mixture(self) -> list[tuple[float, float]]:
-        """Pairs of confidence and weight."""
+        """The confidence level and the weight of each CVaR in the mixture."""
 
     def formula(self, profits: cp.Expression, expectation: Expect) -> cp.Expression | Formula:
         def tail(confidence: float) -> cp.Expression:

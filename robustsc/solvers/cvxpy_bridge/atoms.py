@@ -1,7 +1,7 @@
 """The table that classifies cvxpy's atoms. An atom that is not listed is treated as opaque.
 
-cvxpy's own classes are no guide: `cumprod` is an affine atom there, and `is_quadratic` holds for x
-× y × y. Types are matched exactly, since a subclass may compute something else.
+cvxpy's own classes are no guide: `cumprod` is an affine atom there, and `is_quadratic` holds for
+x × y × y. Types are matched exactly, since a subclass may compute something else.
 """
 
 from enum import Enum, auto

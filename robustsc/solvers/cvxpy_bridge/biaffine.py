@@ -38,7 +38,10 @@ class Biaffine:
 
     @classmethod
     def of(cls, size: int, row: Any, column: Any = 0, datum: Any = 0, value: Any = 1.0) -> Self:
-        """A vector from its terms' fields, which are broadcast so that a scalar applies to all."""
+        """A vector with the terms value × x[column] × d[datum], each added to the entry `row`.
+
+        The four arguments are broadcast, so a scalar applies to all terms.
+        """
         places = [np.asarray(each, dtype=np.int64) for each in (row, column, datum)]
         return cls(size, *map(np.ravel, np.broadcast_arrays(*places, np.asarray(value, float))))
 
@@ -80,8 +83,8 @@ class Biaffine:
     def terms_of(self, rows: Array) -> tuple[Array, Array]:
         """The terms of the entries `rows`, as two parallel arrays.
 
-        For each term, the first has its entry's position in `rows`, and the second the term's
-        index.
+        The first array gives the position in `rows` of each term's entry. The second gives the
+        term's index in `column`, `datum` and `value`.
         """
         order, start, count = self._by_row
         start, count = start[rows], count[rows]
@@ -208,14 +211,14 @@ class Columns:
         return np.arange(len(self) - count, len(self))
 
     def of(self, variable: cp.Variable, is_nonnegative: Array | bool = False) -> Array:
-        """The columns of `variable`, row by row. They are added if it is new."""
+        """The column numbers of `variable`'s entries in row-major order, assigned on first use."""
         if variable.id not in self.blocks:
             self.blocks[variable.id] = variable, len(self)
             self.placeholders(variable.size, is_nonnegative)
         return self.blocks[variable.id][1] + np.arange(variable.size)
 
     def new(self, count: int, is_nonnegative: Array | bool = False) -> Array:
-        """The columns of a new variable."""
+        """Make a cvxpy variable of `count` entries, and return its column numbers."""
         if not count:
             return np.zeros(0, dtype=int)
         lower = np.where(np.full(count, is_nonnegative), 0, -np.inf)

@@ -1,7 +1,7 @@
 """The translation of cvxpy expressions into `Biaffine` vectors.
 
-An atom of uncertain arguments that the table in `atoms` lacks is refused, with an error that names
-it.
+An atom with uncertain arguments must be listed in the table in `atoms`. Otherwise it is refused,
+with an error that names it.
 """
 
 from collections.abc import Mapping
@@ -61,7 +61,7 @@ class BiaffineReader:
     """
 
     def __init__(self, data: Mapping[int, Array]) -> None:
-        """`data` numbers the entries of each uncertain parameter, by its id."""
+        """`data` maps each uncertain parameter's id to its entries' indices in the data vector."""
         self.columns, self.data = Columns(), data
         self.adaptive, self.convex = np.zeros(0, dtype=int), np.zeros(0, dtype=int)
         self.epigraphs: list[tuple[cp.Variable, cp.Expression]] = []
@@ -193,8 +193,8 @@ class BiaffineReader:
         """Read a product such as `kron` or `convolve`, by evaluating it on test arguments.
 
         For each entry of the first argument, an entry of the result takes at most one entry of the
-        second. So applying the atom to a unit vector and the second argument's positions shows
-        which.
+        second. To find which, the atom is evaluated with a unit vector as its first argument, and
+        the position numbers 1, 2, 3, ... as its second.
         """
         (first, second), (left, right) = node.args, map(self, node.args)
         images = []

@@ -91,7 +91,8 @@ _RESERVED_NAME = re.compile(
 # A variable's name is cut to this many characters in the column names of an exported file.
 _LONGEST_STEM = 200
 # cvxpy's default backend is used if the variables together, and each single subexpression, have at
-# most this many entries. `_is_small` gives the reason.
+# most this many entries. That backend is faster than SciPy's on small models, but far slower on
+# large ones.
 _MOST_FOR_DEFAULT = 3000
 # The exceptions that cvxpy raises when it accepts an atom in a model, but cannot compile it in that
 # shape or position.
@@ -109,12 +110,16 @@ class Compiled:
     stuffed
         cvxpy's own matrices for the problem.
     places
-        The row of `stuffed` for each of the program's linear rows, and then each of its cones'
-        rows.
+        The index among cvxpy's rows of each of the program's rows: first the linear ones, then
+        those of the cones.
     """
 
     def __init__(self, problem: cp.Problem, varying: Sequence[cp.Parameter] | None = None) -> None:
-        """Compile `problem`, keeping its data in `stuffed` as maps of any `varying` parameters."""
+        """Compile `problem` into `program`.
+
+        cvxpy's matrices in `stuffed` stay affine functions of the `varying` parameters. All other
+        parameters are replaced by their values.
+        """
         self.problem, self._read = problem, _ready_for_tangents(read(problem, varying or ()))
         try:
             data, self._chain, self._inverse = _problem_data(self._read, varying)
@@ -294,8 +299,8 @@ def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
         if varying is None and _is_small(problem):
             return problem.get_problem_data(_CompilingSolver(), ignore_dpp=True)
         if sum(each.size for each in varying or ()) >= keys.DPP_PARAM_THRESHOLD:
-            # The COO backend is far faster on large parameters, but fails on a factor such as 0 *
-            # parameter. SciPy's backend then takes over.
+            # The COO backend is far faster on large parameters, but fails on a factor such as
+            # 0 * parameter. SciPy's backend then takes over.
             with suppress(ValueError):
                 return problem.get_problem_data(
                     _CompilingSolver(), canon_backend=cp.COO_CANON_BACKEND
@@ -308,8 +313,8 @@ def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
 def _is_small(problem: cp.Problem) -> bool:
     """Whether the problem is small enough for cvxpy's default backend.
 
-    That backend is twice as fast as SciPy's on small models. But it gives no maps of parameters,
-    and on 15,000 columns it takes ten times as long and 300 MB more.
+    That backend is twice as fast as SciPy's on small models. But it does not give the matrices as
+    functions of the parameters, and on 15,000 columns it takes ten times as long and 300 MB more.
     """
     if sum(variable.size for variable in problem.variables()) > _MOST_FOR_DEFAULT:
         return False
@@ -348,8 +353,9 @@ def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
 def _ready_for_tangents(problem: cp.Problem) -> cp.Problem:
     """`problem` with each atom that needs tangents marked as safe for cvxpy to compile.
 
-    Such an atom otherwise refuses to be compiled. Here its curves go into the `Program`, whose
-    solver adds the tangents.
+    Such an atom is only an outer approximation of a convex function, so it otherwise refuses to be
+    compiled. Here the function goes into the `Program` as `Curves`, and the solver refines the
+    approximation with tangent cuts.
     """
 
     def replace(node: Any) -> Any:

@@ -43,7 +43,8 @@ class CounterpartAtom(AffAtom):
     error
         The most by which the formula exceeds the exact value.
     needs_tangents
-        Whether the formula is right only once `robustsc.solve` has added tangents to it.
+        Whether the formula is only an outer approximation of a convex function, which
+        `robustsc.solve` must refine with tangent cuts.
     is_optimistic
         Whether the formula may be better than the exact value, so that its optimum is only a bound.
     """
@@ -115,7 +116,10 @@ class CounterpartAtom(AffAtom):
         return self.mapped(lambda part: part.tree_copy(id_objects))
 
     def with_tangents_to_come(self) -> "CounterpartAtom":
-        """A copy that lets cvxpy compile it, for a caller that will add the tangents."""
+        """A copy with `needs_tangents` off, which cvxpy can therefore compile without an error.
+
+        The caller must add the tangent cuts that make the formula exact.
+        """
         return self._over(self.inputs, self.parts, needs_tangents=False)
 
     def mapped(self, change: Callable[[Any], Any]) -> "CounterpartAtom":
@@ -185,7 +189,8 @@ def rewriter(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return node
         if isinstance(node, indicator):
             return indicator(arguments, *data)
-        # A constraint is made anew, because its copy would keep its id.
+        # A constraint is made anew, because `copy` would keep its id, by which cvxpy tells
+        # constraints apart.
         is_copied = _same(data, before) and not isinstance(node, cp.Constraint)
         try:
             return node.copy(arguments) if is_copied else type(node)(*arguments, *data)
@@ -212,7 +217,10 @@ def renewed(constraint: cp.Constraint) -> cp.Constraint:
 
 
 def _data_of(node: Any) -> list[Any]:
-    """The settings that the node's constructor takes after its arguments, less any id."""
+    """What the node's constructor takes after its arguments, such as an axis or an exponent.
+
+    A constraint's id is left out, so that a constraint rebuilt from the result gets a new one.
+    """
     data = list(node.get_data() or ())
     return data[:-1] if isinstance(node, cp.Constraint) else data
 
@@ -229,9 +237,10 @@ def operands(node: Any) -> Sequence[Any]:
 
 
 def hidden_parameters(node: Any) -> list[cp.Parameter]:
-    """The parameters in a node's settings, bounds or inner problem, rather than in its `args`.
+    """The parameters that a node holds outside its `args`, where a walk of the tree misses them.
 
-    The threshold of `huber` is an example.
+    They may be in an atom's settings (such as the threshold of `huber`), in a variable's bounds, or
+    in an inner problem.
     """
     if isinstance(node, PartialProblem):
         return parameters_in(node.args[0])
@@ -270,7 +279,10 @@ def written_variables(*roots: Any) -> list[cp.Variable]:
 
 
 def parameters_in(*roots: Any) -> list[cp.Parameter]:
-    """Every parameter, wherever it stands. cvxpy's own list misses some that are settings."""
+    """Every parameter under `roots`, including those that an atom holds outside its arguments.
+
+    cvxpy's own `parameters()` misses some of the latter.
+    """
     nodes = _walk(roots, lambda node: [*node.args, *hidden_parameters(node)])
     return [node for node in nodes if isinstance(node, cp.Parameter)]
 

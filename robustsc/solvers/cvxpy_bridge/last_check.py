@@ -1,8 +1,9 @@
 """The final check of a solution against the model as the user wrote it.
 
-Nothing here goes through `reader`, so a mistake in a reformulation cannot hide itself. A constraint
-may be violated by as much as it changes when each value is perturbed by the solvers' tolerance.
-That change measures the size of its terms, whatever functions it is made of.
+Nothing here uses the normal form that `reader` makes for the solvers, so a mistake in a
+reformulation cannot hide itself. A constraint may be violated by as much as it changes when each
+value is perturbed by the solvers' tolerance. That change measures the size of its terms, whatever
+functions it is made of.
 """
 
 import warnings
@@ -27,8 +28,9 @@ from robustsc.solvers.cvxpy_bridge.leaves import assigned, dense, held_by, is_al
 MISMATCH = 1e-3
 # The number of random perturbations from which a constraint's allowed violation is estimated.
 _PERTURBATIONS = 8
-# The default noise in a continuous value, where the caller gives none. It is `_NOISE` times the
-# largest value in the constraints under test, and at least `_LEAST_NOISE`.
+# The absolute error allowed in a continuous variable's value, unless the caller of `first_broken`
+# gives its own `noise`. The error is `_NOISE` times the largest value in the constraints under
+# test, and at least `_LEAST_NOISE`.
 _NOISE, _LEAST_NOISE = 1e-7, 1e-8
 # The least argument of a logarithm in the residual of an exponential cone, to keep it finite.
 _TINY = 1e-300
@@ -102,7 +104,8 @@ def has_objective_value(
 ) -> bool:
     """Whether the objective has the `claimed` value, within the tolerance and a relative `gap`.
 
-    A better value passes too if `or_better` is set. `given` is as for `first_broken`.
+    A better value passes too if `or_better` is set. `given` maps variables and parameters to the
+    values that they take during the check.
     """
     room, value = (gap + 10 * FEASIBILITY_TOLERANCE) * abs(claimed), objective.expr
     sides = [value <= claimed + room, value >= claimed - room]
@@ -119,8 +122,9 @@ def without_plan(certificate: Certificate, broken: Any) -> Certificate:
 def without_value(certificate: Certificate) -> Certificate:
     """Warn that the objective is not as claimed, and return the certificate as `no_solution`.
 
-    This is for a model whose true objective cannot be computed from the few outcomes that were
-    checked. Where it can be, `without_proof` keeps the plan.
+    This is for a model under uncertainty that was checked at only a few outcomes, which do not give
+    the plan's true objective. Where that objective is known, `without_proof` reports it and keeps
+    the plan.
     """
     warn_of_mismatch(
         "the objective as written is not the one that was solved, so no plan is returned"
@@ -188,7 +192,8 @@ def _with_domains(condition: Any, evaluate: Evaluator) -> list[tuple[Any, tuple[
 def _violation(condition: Any, evaluate: Evaluator) -> tuple[Array, Array]:
     """The violation of `condition`, negative where it is slack, and the size of its sides.
 
-    An entry that is not finite counts as zero, and is left to `_with_domains`.
+    A violation that is not finite, as from the logarithm of a slightly negative number, counts as
+    zero. `_with_domains` checks the function's domain instead.
     """
     with np.errstate(all="ignore"):
         violation, size = _raw_violation(condition, evaluate)

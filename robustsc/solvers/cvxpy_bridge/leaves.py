@@ -29,9 +29,10 @@ class Auxiliary(cp.Variable):
 
 
 class CurvePoints(cp.Variable):
-    """Triples that `solve` holds to height ≥ weight · f(argument / weight), by adding tangents.
+    """Triples (argument, weight, height) that must meet height ≥ weight · f(argument / weight).
 
-    Each entry has its own convex f, known only through `tangent`.
+    Each triple has its own convex f, known only through the tangent lines that `tangent` computes.
+    `robustsc.solve` enforces the inequality by adding those lines as cuts.
     """
 
     def __init__(self, count: int, tangent: Tangent, name: str | None = None) -> None:
@@ -217,7 +218,7 @@ def reserve_ids(below: int) -> None:
 def publish(problem: cp.Problem, certificate: Certificate | None) -> None:
     """Set the problem's `status` and `value` from `certificate`, or clear them if it is None.
 
-    A result without a proof gets cvxpy's status `user_limit`.
+    A result that is not proven optimal, infeasible or unbounded gets cvxpy's status `user_limit`.
     """
     status = value = None
     if certificate is not None:
@@ -228,8 +229,8 @@ def publish(problem: cp.Problem, certificate: Certificate | None) -> None:
             "unbounded": (cp.UNBOUNDED, -worst),
         }.get(certificate.status, (cp.USER_LIMIT, certificate.objective))
     # Private attributes are set, because cvxpy's public `unpack` evaluates the objective at the
-    # parameters' current values, which gives neither its worst case nor its mean. Nor can it say
-    # that a search stopped without a solution.
+    # parameters' current values, whereas a robust or stochastic solve reports its worst case or its
+    # mean. Nor can it say that a search stopped without a solution.
     problem._status, problem._value, problem._solution = status, value, None
 
 

@@ -32,10 +32,10 @@ class Entries:
 
 
 class Parametric:
-    """The data of `compiled.program`, each a linear map of [parameters, 1].
+    """A compiled problem whose matrix, right-hand side and costs are affine in its parameters.
 
-    Parameters are flattened in cvxpy's column-major order. Any other parameter of the problem is
-    taken at its value.
+    Each is stored as a linear map of the vector [parameters, 1]. Parameters are flattened in
+    cvxpy's column-major order. Any other parameter of the problem is taken at its value.
 
     Attributes
     ----------
@@ -117,7 +117,10 @@ def varying(values: sp.csr_array) -> Array:
 
 
 def stand_in(leaf: Leaf, within: Range | None = None) -> cp.Parameter:
-    """A plain parameter with an entry for each of the leaf's, whatever structure that has."""
+    """A new parameter with the shape and sign of `leaf`, but no structure such as symmetry.
+
+    The sign comes from the range `within` if it is given, and otherwise from the leaf's bounds.
+    """
     if leaf.is_complex():
         raise ValueError(f"{leaf.name()} is complex; write its real and imaginary parts apart")
     signs = signs_within(*(within or bounds_of(leaf)))
@@ -129,9 +132,9 @@ def _disciplined(
 ) -> cp.Problem:
     """`problem` rewritten in the `stand_ins`, so that it obeys cvxpy's rules for parameters (DPP).
 
-    Those rules let a parameter multiply only an expression without parameters. So in `penalty *
-    pos(demand - x)` a new variable replaces the second factor. It is constrained to equal an affine
-    factor, to lie above a convex one, and to lie below a concave one.
+    Those rules let a parameter multiply only an expression without parameters. So in
+    `penalty * pos(demand - x)` a new variable replaces the second factor. It is constrained to
+    equal an affine factor, to lie above a convex one, and to lie below a concave one.
     """
     for leaf in (*problem.variables(), *problem.constants()):
         if leaf.is_complex():
@@ -150,8 +153,8 @@ def _disciplined(
 
     def lifted(node: Any) -> Any:
         if role_of(node) is Role.BILINEAR_MAP and node.parameters():
-            # cvxpy's backends cannot compile `kron` or `convolve` with a parameter in every
-            # position, so both are refused whenever they hold one.
+            # cvxpy's backends compile `kron` and `convolve` with a parameter in only some
+            # positions, so both atoms are refused whenever they hold one.
             raise NotUnderstoodError(f"in {what}, this product may hold nothing that varies", node)
         is_joint = role_of(node) in PRODUCTS and all(each.parameters() for each in node.args)
         return node.copy(list(map(named, node.args))) if is_joint else node

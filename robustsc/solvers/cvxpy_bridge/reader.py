@@ -39,8 +39,8 @@ def read(
 ) -> cp.Problem:
     """An equivalent problem in the same variables, with only the `varying` parameters left.
 
-    All other parameters are replaced by their values. The constraints are copies of the `distinct`
-    ones, in their order, so that solving the result leaves the user's duals alone. Variables'
+    All other parameters are replaced by their values. The constraints keep their order, less any
+    repeats. They are copies, so that solving the result leaves the user's duals alone. Variables'
     bounds that depend on a varying parameter follow as further constraints.
 
     A setting is an input of an atom other than its arguments, such as the threshold of `huber`. A
@@ -64,7 +64,10 @@ def distinct(constraints: Iterable[cp.Constraint]) -> list[cp.Constraint]:
 
 
 class _Reader:
-    """The node-by-node rewriting behind `read`. Bounds that vary are collected in `bounds`."""
+    """The node-by-node rewriting behind `read`.
+
+    A variable's bound that depends on a `varying` parameter becomes a constraint in `bounds`.
+    """
 
     def __init__(self, varying: set[int], in_settings: bool) -> None:
         self._varying, self._in_settings = varying, in_settings
@@ -117,7 +120,10 @@ class _Reader:
         return cp.psd_wrap(number) if parameter.attributes["PSD"] else number
 
     def _variable(self, variable: cp.Variable) -> cp.Variable:
-        """`variable` with numeric bounds. A bound that varies becomes a constraint instead."""
+        """`variable` with numeric bounds.
+
+        A bound that depends on a varying parameter is added to `self.bounds` as a constraint.
+        """
         if not any(isinstance(end, cp.Expression) for end in variable.bounds or ()):
             return variable
         ends = [self.rewrite(e) if isinstance(e, cp.Expression) else e for e in variable.bounds]
@@ -191,7 +197,7 @@ def _with_finer_exponent(node: Any) -> cp.Expression:
 
 
 def _over_plain_variables(node: Any) -> cp.Expression:
-    """The perspective atom, with its function restated in variables that have only signs.
+    """The perspective atom, with its function restated in variables with signs but no bounds.
 
     cvxpy would otherwise multiply the bounds of the function's variables by the perspective's
     scale.

@@ -18,7 +18,7 @@ from robustsc.solvers.cvxpy_bridge.reader import read
 
 # The atoms that are quadratic in their first argument.
 _SQUARES = {Role.QUADRATIC_FORM, Role.SUM_OF_SQUARES}
-# The roles of the atoms that `curved_terms` tests for not being piecewise linear.
+# The roles of the atoms that may fail to be piecewise linear. `curved_terms` tests only these.
 _MAY_BE_CURVED = {Role.OTHER, Role.POWER, Role.PERSPECTIVE, *_SQUARES}
 
 
