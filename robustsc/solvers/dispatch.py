@@ -39,11 +39,12 @@ from robustsc.solvers.mip.sos1_rays import branch_on_rays
 from robustsc.solvers.user_models import ModelResult, solve_model
 from robustsc.solvers.verification import Solvers, solve_and_verify
 
-# A second solver (SCIP or Clarabel) is asked to confirm a claim only if the matrix has fewer
-# entries than this. On larger programs those solvers are too slow.
+# A second solver (SCIP or Clarabel) is asked to confirm a result of the first, such as
+# infeasibility, only if the matrix has fewer entries than this. On larger programs those solvers
+# are too slow.
 _MOST_ENTRIES_FOR_SECOND_SOLVER = 50_000
 # When a plan fails the check against the problem as written, the program is solved again with a
-# tolerance on its curves that is this many times tighter.
+# tolerance that is this many times tighter on its curves (convex constraints enforced by tangents).
 _RETRY_PRECISION = 1e5
 
 
@@ -95,7 +96,8 @@ def solve_problem(
     """Compile, solve and certify `problem` under settings that the caller has already made.
 
     If `defers_links` is set, a mixed-integer linear program that would go to HiGHS is searched by
-    `LazyLinkingRows`, which adds each linking row only once it is violated.
+    `LazyLinkingRows`, which adds each linking row (such as flow ≤ demand × open) only once it is
+    violated.
     """
     started = time.perf_counter()
     if not problem.variables():
@@ -120,8 +122,9 @@ def report(
     problem, program, solver = compiled.problem, compiled.program, plan.label
     has_point, (outcome, objective) = outcome.x is not None, _after_last_check(compiled, outcome)
     if has_point and outcome.x is None and program.curves and settings.seconds_left:
-        # The point failed the last check, perhaps because the tangents were too coarse. A small
-        # expected shortage is a difference of large terms, so it needs a tighter tolerance.
+        # The point failed the check against the problem as written, perhaps because the tangents
+        # that stand in for its convex curves were too coarse. A small expected shortage is a
+        # difference of large terms, so it needs a tighter tolerance.
         finer = tuple(replace(each, precision=_RETRY_PRECISION) for each in program.curves)
         second_outcome = plan.run(replace(program, curves=finer), settings.scaled(compiled.scale))
         if second_outcome.x is not None:
@@ -214,7 +217,10 @@ class SolverChoice:
         return solve_and_verify(program, solvers, settings)
 
     def attempt(self, program: Program, settings: Settings) -> Outcome:
-        """Solve once without verification. Numbers that the solver refuses give `stopped`."""
+        """Solve once without verification.
+
+        If the solver refuses the program's coefficients as too large, the status is `stopped`.
+        """
         try:
             return self._solve(program, settings)
         except OutOfRangeError:

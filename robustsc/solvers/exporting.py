@@ -23,7 +23,8 @@ _LEAST_ENTRY, _MOST_ENTRY, _INFINITE = 1e-8, 1e14, 1e20
 # The solvers' default tolerance, both on a row's violation and on a reduced cost. A cost below it
 # is as good as zero to them.
 _TOLERANCE = 1e-6
-# _CURVE_ERROR is how far the exported tangents may lie below a curve, in the curve's own unit.
+# _CURVE_ERROR is how far the exported tangents may lie below a curve of expected leftover, as a
+# share of its demand's size.
 # _ROUNDING is the error up to which the tangents count as exact, so that no warning is given.
 _CURVE_ERROR, _ROUNDING = 1e-5, 1e-10
 _CAVEAT = (
@@ -70,7 +71,7 @@ def export(problem: cp.Problem, path: PathLike) -> None:
 
 
 def _missing_tangents(curves: Curves, rows: Rows) -> tuple[Rows, float]:
-    """The tangent rows to add to `rows`, and the greatest error that remains with them.
+    """The tangent rows to add to `rows`, and the most by which `curves` then exceed the tangents.
 
     This is the sandwich algorithm: a convex curve is furthest above its tangents where two
     neighbouring ones meet, so a tangent is added at each such point until the error is small.
@@ -123,9 +124,10 @@ def _readable_rows(program: Program, names: list[str]) -> Rows:
     """The program's rows, in a form that other solvers read without changing their meaning.
 
     A row whose coefficients a reader would drop or refuse, or are so small that its tolerance would
-    hardly enforce the row, is scaled by a power of two so that they centre on one. Coefficients
-    that are rounding noise, and rows that constrain nothing, are removed. Raises `ValueError` if a
-    row's coefficients are too far apart for any scaling factor.
+    hardly enforce the row, is scaled by a power of two so that the geometric mean of its largest
+    and smallest coefficients is near one. Coefficients that are rounding noise, and rows that
+    constrain nothing, are removed. Raises `ValueError` if a row's coefficients are too far apart
+    for any scaling factor.
     """
     rows = program.rows[np.flatnonzero(program.rows.limit < np.inf)]
     entries, height = rows.matrix.tocoo(), len(rows)

@@ -67,7 +67,8 @@ def support(
     if not constraints:
         raise ValueError(f"{name} has no constraints")
     form = ConicForm.of(point, constraints, name)
-    # Over an empty set the minimum is −∞, and every robust constraint would hold.
+    # An empty set is refused: its support function is −∞, so every robust constraint would hold
+    # vacuously.
     if not (certificate := solve(cp.Problem(cp.Minimize(0), constraints))).has_plan:
         raise ValueError(
             f"{name} seems to be empty: the search for a point ended {certificate.status}"

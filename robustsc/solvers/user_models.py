@@ -24,8 +24,8 @@ from robustsc.solvers.cvxpy_bridge.expressions import (
 )
 from robustsc.solvers.cvxpy_bridge.leaves import publish
 
-# The largest share of the remaining time that the solve over lowered chords may take. The rest is
-# kept for the solve that finds the plan.
+# The largest share of the remaining time for the solve that proves the bound, in which the chords
+# are lowered to lie below the true function. The rest is kept for the solve that finds the plan.
 _BOUND_TIME_SHARE = 0.4
 
 
@@ -57,8 +57,9 @@ def solve_model(
 ) -> _Result:
     """Call `run(*problems, settings)` with a progress line and Ctrl-C handling.
 
-    If the problems hold chords, the result's bound is replaced by one that is valid for the true
-    model. The status and the objective's value are written to the first of `problems`.
+    If the problems approximate the expected leftover by chords, which overstate it, the result's
+    bound is not valid for the true model. It is replaced by that of a solve with the chords
+    lowered. The status and the objective's value are written to the first of `problems`.
     """
     with settings.monitored(progress) as settings:
         lowered = _solve_lowered(run, settings, problems) if has_chords(*problems) else None
@@ -79,7 +80,11 @@ def has_chords(*problems: cp.Problem) -> bool:
 def _solve_lowered(
     run: Callable[..., ModelResult], settings: Settings, problems: tuple[cp.Problem, ...]
 ) -> Certificate:
-    """Solve the relaxation in which all chords are lowered by their greatest error."""
+    """Solve the relaxation in which all chords are lowered by their greatest error.
+
+    Chords overstate the expected leftover. Lowered, they understate it, so this solve's bound holds
+    for the true model.
+    """
 
     def lowered(node: Any) -> Any:
         if isinstance(node, CounterpartAtom) and node.error and node.piecewise:
@@ -98,7 +103,8 @@ def _with_true_bound(
     """The certificate `on_chords`, with its bound, gap and status judged by the `lowered` solve.
 
     `on_chords` comes from the solve over the chords. Its objective is already the true value of its
-    plan, and so is kept.
+    plan, and so is kept. `lowered` comes from the relaxation whose chords are shifted below the
+    true function, so its bound holds for the true model.
     """
     # A plan without a bound may mean that a check found the compiled model unreliable. The lowered
     # solve compiles the model in the same way, so its bound is not used either.

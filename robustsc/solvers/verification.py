@@ -39,7 +39,8 @@ class Solvers:
     first
         Solves the program itself.
     second
-        Solves it independently, to confirm a claim of infeasibility or a bound beside a big-M.
+        Solves it independently, to confirm a claim of infeasibility, or to give the bound of a
+        program with a huge big-M, on which the first solver's is not trusted.
     pilot
         Solves auxiliary continuous programs: the relaxations that find the scaling, and the search
         for an unbounded ray.
@@ -189,8 +190,10 @@ class _Verifier:
                 replace(restored, x=point, unit=sizes.zero, noise=1e-8 * sizes.columns)
             )
         solver_value = scaled.program.value(raw.x) * scaled.objective_unit
-        # A point that uses a capped column can cost far more than the solver saw. Its magnitudes
-        # then say nothing about the solve, which is judged by those that it was scaled to.
+        # The scaling may have lowered (capped) prohibitive costs, so a point that uses such a
+        # column can cost far more than the solver saw. The magnitudes at that point then say
+        # nothing about the solve's accuracy, so the bound is judged by the magnitudes that the
+        # program was scaled to.
         if (
             scaled.is_capped.any()
             and self.program.value(x) > 100 * abs(solver_value)
@@ -204,8 +207,9 @@ class _Verifier:
     def _passes_quick_check(self, scaled: ScaledProgram, raw: Outcome, x: Array) -> bool:
         """Whether the answer to an unscaled program is proven without estimating magnitudes.
 
-        This shortcut settles most programs. It takes every column to be as large as the largest
-        entry of `x`, and keeps the point and the bound if they pass.
+        This shortcut suffices for most programs. `raw` is the solver's answer, and `x` its point
+        with the integers rounded. Every column is taken to be as large as the largest entry of `x`,
+        and the point and the bound are kept if they pass their checks.
         """
         program = self.program
         largest, value = max(np.abs(x).max(), 1.0), abs(program.value(x))
@@ -254,7 +258,10 @@ class _Verifier:
         self.bound = max((b for b in (self.bound, bound) if b <= highest_valid), default=-math.inf)
 
     def _judge_claim(self, claim: str) -> Outcome | None:
-        """The verdict on `infeasible` or `unbounded`, or None if the claim does not stand."""
+        """Check by further solves a solver's `claim` that the program is infeasible or unbounded.
+
+        Returns the confirmed outcome, or None if neither can be confirmed.
+        """
         if self.best.x is None:
             # Solvers say `unbounded` on finding a ray, before they have any feasible point.
             feasibility = _Verifier(self.program.without_objective(), self.solvers, self._quiet)

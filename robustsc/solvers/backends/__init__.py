@@ -16,7 +16,8 @@ class OutOfRangeError(ValueError):
 class LoadedProgram(Protocol):
     """A program that is loaded into a solver.
 
-    The solver ignores the program's curves. The caller enforces those by adding tangent rows.
+    The solver ignores the program's `curves`, which are convex constraints such as those of
+    expected leftover. The caller enforces them by adding tangent rows.
     """
 
     def add_rows(self, rows: Rows) -> None: ...

@@ -177,8 +177,8 @@ class CvxpySolver(Reloaded):
             # cvxpy's warnings about accuracy are hidden, since the certificate reports on that.
             warnings.simplefilter("ignore", UserWarning)
             try:
-                # cvxpy cannot ask a solver to stop, so the solver is given the overtime after the
-                # deadline to end by itself.
+                # cvxpy cannot ask a solver to stop, so the solver may run into the grace period
+                # after the deadline (`Settings.overtime`) before it is abandoned.
                 has_ended = run_interruptibly(
                     run, lambda: settings.with_overtime().seconds_left, lambda: None
                 )

@@ -21,6 +21,7 @@ class Cones:
 
     The rows of `slack` belong to the second-order, semidefinite, exponential and power cones, in
     that order.
+
     Attributes
     ----------
     second_order
@@ -87,7 +88,7 @@ class Cones:
 
     @cached_property
     def sharing(self) -> sp.csr_array:
-        """The matrix that gives the scalings of the rotated rows under which each cone is kept.
+        """The matrix that says how the rows of a cone may be scaled without changing the cone.
 
         A cone's rows cannot be scaled independently. Each cone has one or two free scaling factors,
         and log(row factors) = `sharing` @ log(free factors). In a rotated second-order cone, t + u
@@ -116,8 +117,9 @@ class Cones:
     def consistent_sizes(self, sizes: Array, inference_level: int = 0) -> Array:
         """Magnitudes for the rotated rows, near `sizes` and valid as a scaling of each cone.
 
-        They follow from the leading rows, which are those with a free factor in `sharing`. An
-        infinite magnitude means that it is unknown.
+        A cone's rows cannot be scaled independently. The magnitudes follow from its one or two
+        leading rows, whose factors are free (see `sharing`). An infinite magnitude means that it is
+        unknown.
 
         `inference_level` says how much is inferred for a leading row of unknown magnitude. At 0,
         nothing is. At 1, a row of a second-order cone gets its magnitude from the norm that it
@@ -155,15 +157,16 @@ class Cones:
     def rescaling(self, units: Array) -> sp.csr_array:
         """The matrix that divides the rotated rows by `units` and maps them back into the cones.
 
-        It must be applied to rows that are already rotated. Multiplied with the first rotation into
-        one matrix, it would lose to rounding a unit that is 1e16 times smaller than another.
+        It must be applied to rows that are already rotated, which means that a second-order cone's
+        first two rows t and u have become t + u and t − u. Multiplied with that rotation into one
+        matrix, it would lose to rounding a unit that is 1e16 times smaller than another.
         """
         count, heads = len(self.slack), self.second_order_heads
         halves = np.ones(count)
         halves[heads] = halves[heads + 1] = 0.5
         scaling = self.rotation @ sp.diags_array(halves / units)
-        # In an exponential cone b exp(a / b) ≤ c, dividing c by k is made up for by subtracting b
-        # log k from a.
+        # In an exponential cone b exp(a / b) ≤ c, dividing c by k is made up for by subtracting
+        # b log k from a.
         a = count - 3 * len(self.power) - 3 * np.arange(1, self.exponential + 1)
         shift = -np.log(units[a + 2] / units[a]) / units[a]
         return sp.csr_array(scaling + sp.csr_array((shift, (a, a + 1)), (count, count)))
@@ -171,7 +174,8 @@ class Cones:
     def hold(self, x: Array, play: Array, spare: Array | float) -> bool:
         """Whether `x` lies in every cone, within tolerances.
 
-        Each column may be off by its `play`, and each rotated row by a further `spare`.
+        `play` is the absolute error allowed in each column. `spare` is a further absolute tolerance
+        for each row of the cones, in the form `rotated`.
         """
         if not self:
             return True

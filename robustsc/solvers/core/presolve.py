@@ -18,7 +18,8 @@ from robustsc.solvers.core.rows import Rows, singleton_rows
 
 # The most passes of bound propagation. It stops sooner once a pass halves no column's range.
 _MOST_PASSES = 12
-# A sum is widened by this share of its terms, so that rounding never cuts a point off.
+# A bound that is derived from a row is loosened by this share of the row's terms, so that rounding
+# never cuts off a feasible point.
 _ROUNDING = 1e-13
 
 

@@ -14,7 +14,8 @@ from robustsc.solvers.core.rows import Affine, Curves, Rows, scaled, singleton_r
 from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE
 
 # The relative error that the feasibility check forgives in a continuous column. It is a tenth of
-# FEASIBILITY_TOLERANCE, because each step by which cvxpy restates a constraint may add this much.
+# FEASIBILITY_TOLERANCE, because cvxpy may restate one of the user's constraints as a chain of
+# several rows, whose errors add up.
 _RELATIVE_TOLERANCE = 1e-7
 
 
@@ -76,7 +77,10 @@ class Program:
 
     @property
     def is_linear(self) -> bool:
-        """Whether there are no cones or squares. Curves may remain: solvers get their tangents."""
+        """Whether the program has neither cones nor a quadratic objective.
+
+        It may still have `curves`, the convex constraints that solvers see only as tangent rows.
+        """
         return not self.cones and self.quadratic is None
 
     @property
@@ -165,7 +169,7 @@ class Program:
         return np.clip(np.where(self.integer, x.round(), x), self.lower, self.upper) + 0.0
 
     def snapped(self, x: Array) -> Array:
-        """`tidy(x)`, also clipped to each row that has only one continuous column.
+        """`x` with integers rounded, clipped to its bounds and to rows with one continuous column.
 
         Once the integers are fixed, such a row is a bound on that column. Clipping to it removes,
         for example, the flow that leaks through a closed site within a solver's tolerance.
@@ -320,11 +324,13 @@ class Outcome:
     at_limit
         The solver stopped where its own options told it to, so solving again would not help.
     unit
-        An ordinary size of the objective, for the relative gap of a value near zero.
+        A typical magnitude of the objective, or zero if none is known. It sets the least divisor of
+        the relative gap, for an objective near zero.
     noise
         For each column, the magnitude below which its value counts as zero.
     tangents
-        Rows that were added for the curves. Their duals follow those of the program's own.
+        The tangent rows that were added to enforce the program's convex curves. In `row_duals`,
+        their duals follow those of the program's own rows.
     cause
         Why there is no proof, if that was not for lack of time.
     """

@@ -121,9 +121,9 @@ class Rows:
 class Curves:
     """The constraints height ≥ weight · f(argument / weight), for convex functions f of one number.
 
-    Each entry is one such constraint, the epigraph of the perspective of its f. A tangent f(r) ≥ a
-    r + b gives the valid row height ≥ a · argument + b · weight. Expected leftover, squares, and
-    second-order and exponential cones all take this form.
+    Each entry is one such constraint, the epigraph of the perspective of its f. A tangent
+    f(r) ≥ a r + b gives the valid row height ≥ a · argument + b · weight. Expected leftover,
+    squares, and second-order and exponential cones all take this form.
 
     The tangent rows and their violations are multiplied by `precision`, so a greater value tightens
     every tolerance on them by that factor.
@@ -144,7 +144,7 @@ class Curves:
         return Curves(argument, weight, height, self.tangent, self.precision)
 
     def cuts(self, entries: Array, points: Array) -> Rows:
-        """The rows that state the tangent of each of `entries` at its item of `points`."""
+        """The rows that state the tangent of curve `entries[k]` at `points[k]`, for each k."""
         slope, intercept = self.tangent(entries, points)
         places, sides = np.arange(len(entries)), self._sides
         mix = sp.csr_array(

@@ -12,10 +12,10 @@ from robustsc.solvers.core.certificate import Certificate, Status, certify
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 
-# Both numbers are shares of the requested gap. A search is closed at _CLOSED_AT, slightly inside
-# that gap, because its plan is valued once more in the user's own model, and rounding there must
-# not cost it the status `optimal`. Nodes are pruned at _PRUNED_AT, further inside still, so that a
-# search whose nodes are all pruned counts as closed.
+# Both numbers are shares of the requested gap. A search ends (is closed) at _CLOSED_AT, slightly
+# inside that gap, because its plan is valued once more in the user's own model, and rounding there
+# must not cost it the status `optimal`. Nodes are pruned at _PRUNED_AT, further inside still, so
+# that a search whose nodes are all pruned counts as closed.
 _CLOSED_AT, _PRUNED_AT = 0.95, 0.9
 
 _Plan = TypeVar("_Plan")
@@ -85,7 +85,11 @@ class SearchState(Generic[_Plan]):
         self.bound = max(self.bound, bound)
 
     def is_refuted(self, bound: float, unit: float = 1.0) -> bool:
-        """Whether the incumbent beats `bound` by more than a solver's tolerance in `unit`."""
+        """Whether the incumbent beats the dual `bound` by more than tolerances can explain.
+
+        The tolerance is relative to the incumbent's value, or to the objective unit `unit` if that
+        is larger.
+        """
         return bound > self.value + 10 * PRECISION * max(abs(self.value), unit)
 
     def retract(self, bound: float) -> None:

@@ -55,7 +55,10 @@ class Settings:
 
     @classmethod
     def starting_now(cls, time_limit: float | None, gap: float, **others: Any) -> Self:
-        """Validated settings whose time limit runs from this moment, with half as much overtime."""
+        """Validated settings whose time limit runs from this moment.
+
+        A plan may be completed and checked after the deadline, in an overtime of half the limit.
+        """
         seconds = math.inf
         if time_limit not in (None, math.inf):
             seconds = number("time_limit", time_limit, least=0)
@@ -74,7 +77,10 @@ class Settings:
 
     @property
     def seconds_left(self) -> float:
-        """The seconds until the deadline, or zero after Ctrl-C. A finishing step gets overtime."""
+        """The seconds until the deadline, or zero after Ctrl-C.
+
+        A step that completes or checks a plan (`is_finishing`) gets extra time in both cases.
+        """
         deadline = self.deadline
         pressed = math.inf if self.monitor is None else self.monitor.pressed
         if self.is_finishing:

@@ -59,7 +59,7 @@ class SafeLP(Highs):
         self._added.append(rows)
 
     def keep_rows(self, is_kept: Array) -> None:
-        """Delete the other rows. The basis stays valid if the deleted rows are slack."""
+        """Delete the rows outside `is_kept`. The basis stays valid if those rows are slack."""
         if not self._is_busy:
             dropped = np.flatnonzero(~is_kept).astype(np.int32)
             self._highs.deleteRows(len(dropped), dropped)
@@ -69,7 +69,7 @@ class SafeLP(Highs):
         """Switch to exact dual steepest-edge pricing, without cost perturbation.
 
         On large node LPs, exact edge weights halve the number of pivots, and perturbation only adds
-        to it.
+        pivots.
         """
         self._set(simplex_dual_edge_weight_strategy=2, dual_simplex_cost_perturbation_multiplier=0)
 
@@ -120,7 +120,7 @@ class SafeLP(Highs):
         return outcome if is_proven else self.solve(settings)
 
     def _confirmed(self, outcome: Outcome, settings: Settings) -> Outcome:
-        """Return `outcome` if it passes its check; otherwise prove infeasibility or solve again.
+        """Return `outcome` if it is solved and feasible; else prove infeasibility or solve again.
 
         A claim of infeasibility that cannot be proven becomes `stopped`.
         """

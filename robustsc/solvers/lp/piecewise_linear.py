@@ -18,8 +18,9 @@ from robustsc.solvers.core.rows import Curves, Rows
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.lp.warm_started import BatchSolver, WarmStart, WarmStartedLP, columns_of
 
-# `_TANGENTS_PER_SIDE` is the number of tangents on each side of the last solution. `_REACH` is the
-# initial distance from that solution to the outermost tangent.
+# Each convex curve is replaced by tangents around the last solution. `_TANGENTS_PER_SIDE` is their
+# number on each side of it. `_REACH` is the initial distance from that solution to the outermost
+# tangent.
 _TANGENTS_PER_SIDE, _REACH = 9, 2.0
 # `_PIECES` is the number of tangents, and so of pieces, for each curve. `_MOST_ROUNDS` limits how
 # often one call of `run` moves the tangents and solves again.
@@ -39,7 +40,8 @@ class _CurvedSolution:
 class PiecewiseLinearLP:
     """A `BatchSolver` that replaces each curve by linear pieces around the last solution.
 
-    Each curve's weight must be fixed by its bounds in every case.
+    A curve is a convex constraint height ≥ weight · f(argument / weight) on three columns. Its
+    weight must be fixed by its bounds in every case that is solved.
     """
 
     def __init__(self, program: Program, is_kept: Array, solver: _Solver) -> None:
@@ -70,8 +72,9 @@ class PiecewiseLinearLP:
     def of(cls, program: Program, solver: _Solver = WarmStartedLP) -> Self | None:
         """A solver for `program`, or None if its curves cannot be replaced by pieces.
 
-        A curve's height may occur only in rows that lie below that curve, such as its tangents, and
-        its weight in no other row. Those rows are dropped, since the curve implies them.
+        In a curve height ≥ weight · f(argument / weight), the height column may occur only in rows
+        that lie below that curve, such as its tangents, and the weight column in no other row.
+        Those rows are dropped, since the curve implies them.
         """
         argument, weight, height = columns_of(program.curves)
         matrix = program.rows.matrix
@@ -108,7 +111,8 @@ class PiecewiseLinearLP:
     ) -> list[tuple[float, _CurvedSolution] | None]:
         """Solve each case, re-centring its tangents until its objective is within `errors`.
 
-        See `BatchSolver.run` for the arguments and the result.
+        `columns` and `rows` are pairs of lower and upper bounds, with a row for each case. Returns
+        each case's objective and solution, or None for an infeasible case.
         """
         count, curves = len(starts), len(self._height)
         costs = np.broadcast_to(self._program.cost if costs is None else costs, columns[0].shape)
@@ -165,7 +169,7 @@ class PiecewiseLinearLP:
         return results
 
     def on_curves(self, x: Array) -> Array:
-        """Return `x` unchanged, because `run` has already raised the heights to their curves."""
+        """Return `x` unchanged: `run` has already raised each epigraph column to its curve."""
         return x
 
     def _solve(
@@ -184,8 +188,9 @@ class PiecewiseLinearLP:
     ) -> list[tuple[float, _CurvedSolution] | None]:
         """Solve each case once, with each curve replaced by its tangents around `centre`.
 
-        The heights in the solutions lie on the envelope of those tangents. `floor` and `ceiling`
-        are the rows' bounds, and `_envelope` explains the last four arguments.
+        The heights (epigraph columns) in the solutions lie on the envelope of those tangents.
+        `floor` and `ceiling` are the rows' bounds. The tangents' distances from `centre` grow
+        geometrically from `finest` towards `reach`, and the last is at `outermost`.
         """
         size, kept, curves = self._program.size, self._is_kept.sum(), len(self._height)
         slope, first_intercept, lengths = self._envelope(centre, finest, reach, outermost)
@@ -215,8 +220,8 @@ class PiecewiseLinearLP:
         reduced = costs - (self._transposed @ duals.T).T
         rise = np.einsum("ijk,ijk->ij", slope, x[:, size:].reshape(slope.shape))
         x[:, self._height] = first_intercept * weight + rise
-        # The pieces' upper bounds are proportional to the weight, so their contribution to the dual
-        # bound belongs in the weight's reduced cost.
+        # The pieces' upper bounds are proportional to the curve's weight, a column that its bounds
+        # fix. Their contribution to the dual bound thus belongs in that column's reduced cost.
         gains = np.minimum(reduced[:, size:].reshape(slope.shape)[..., :-1], 0)
         reduced[:, self._weight] += prices * first_intercept + np.einsum(
             "ijk,ijk->ij", gains, lengths

@@ -16,16 +16,17 @@ from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Curves, Rows
 from robustsc.solvers.core.settings import Settings
 
-# The number of tangent rows ("slots") for each curve. At most two tangents of a curve bind, so a
-# third is always free to move.
+# The number of rows ("slots") that hold the movable tangents of each convex curve. At most two
+# tangents of a curve bind, so a third is always free to move.
 _SLOTS = 3
 # The most rounds of solving and moving tangents for one case.
 _MOST_MOVES = 200
 # HiGHS runs for this many pivots between checks of the time limit. Short solves then pay nothing
 # for the check, and the path of the pivots does not depend on timing.
 _PIVOTS_PER_RUN = 1000
-# This many pivots cost little beside the overhead of a solve. While cases need no more on average
-# from their own bases, `run` does not try another case's basis instead.
+# This many pivots cost little beside the overhead of a solve. As long as a case needs no more
+# pivots on average from its own last basis, `run` does not try starting it from another case's
+# basis.
 _FEW_PIVOTS = 20
 # HiGHS options to try in turn, each from a cold start, when the simplex method fails: the usual
 # options, the primal simplex method, and presolve.
@@ -91,7 +92,7 @@ class BatchSolver(Protocol):
         """
 
     def on_curves(self, x: Array) -> Array:
-        """`x` with each height raised from its tangents to its curve."""
+        """`x` with each curve's epigraph column raised from the tangents to the true curve."""
 
 
 @dataclass
@@ -120,7 +121,10 @@ class _Bounds:
 
 
 def columns_of(curves: Sequence[Curves]) -> Array:
-    """The columns of the curves, in three rows: arguments, weights and heights."""
+    """The column indices of the curves, in three rows: arguments, weights and heights.
+
+    Each curve is the convex constraint height ≥ weight · f(argument / weight).
+    """
     parts = [np.array([a.matrix.indices for a in (c.argument, c.weight, c.height)]) for c in curves]
     return np.hstack([np.zeros((3, 0), dtype=int), *parts])
 
@@ -166,7 +170,7 @@ class WarmStartedLP(Highs):
         costs: Array | None = None,
         errors: Array | None = None,
     ) -> list[tuple[float, Any] | None]:
-        """Solve each case in turn, as `BatchSolver.run` describes.
+        """Solve each case in turn, and return its objective and solution, or None if infeasible.
 
         A case normally starts from its own last basis. If there are no curves, it borrows the first
         case's basis when it has none, or when borrowing has been taking fewer pivots. That happens
@@ -217,12 +221,12 @@ class WarmStartedLP(Highs):
         self._highs.changeRowsBounds(*of_rows)
 
     def _tolerance(self, error: float) -> float:
-        """How far a height may lie below its curve, if the objective may be off by `error`."""
+        """How far an epigraph column may lie below its curve, for an objective within `error`."""
         if not self._curves or error == np.inf:
             return np.inf
         prices = np.abs(self._cost[self._triples[2]])
-        # A height with no cost affects the objective through a row and some other column, so the
-        # largest cost stands in for its price.
+        # An epigraph column with no cost affects the objective through a row and some other column,
+        # so the largest cost stands in for its price.
         weight = np.where(prices > 0, prices, np.abs(self._cost).max()).sum()
         return min(max(error / max(weight, 1e-30), 2e-8), 1e-2)
 
@@ -268,7 +272,10 @@ class WarmStartedLP(Highs):
         self._set(**_USUAL_OPTIONS)
 
     def _optimize(self, settings: Settings) -> bool:
-        """Solve, with `_REMEDIES` as fallbacks. Returns True if optimal, False if infeasible."""
+        """Solve, and return True if the case is optimal and False if it is infeasible.
+
+        If the simplex method fails, it starts again from cold with each of `_REMEDIES` as options.
+        """
         status = self._pivot(settings)
         for remedy in _REMEDIES:
             if status in (ModelStatus.kOptimal, ModelStatus.kInfeasible):
@@ -308,7 +315,7 @@ class WarmStartedLP(Highs):
         return tangents
 
     def _violations(self, x: Array) -> tuple[Array, Array]:
-        """How far each height in `x` lies below its curve, and the tangents at `x`."""
+        """How far each epigraph column in `x` lies below its curve, and the tangents at `x`."""
         argument, weight, height = x[self._triples]
         tangents = self._tangents(argument / np.maximum(weight, 1e-12))
         return tangents[:, 1] * argument + tangents[:, 2] * weight - height, tangents
@@ -329,7 +336,10 @@ class WarmStartedLP(Highs):
         return True
 
     def _move_tangents(self, entries: Array, slots: Array, tangents: Array) -> None:
-        """Write `tangents` into the rows of the given `slots` of the curves `entries`."""
+        """Replace tangent row number `slots[k]` of curve `entries[k]` by `tangents[k]`.
+
+        Each of `tangents` is a triple of point, slope and intercept.
+        """
         self._loaded[entries, slots] = tangents
         rows = (self._first_slot + _SLOTS * entries + slots).tolist()
         for columns, values in zip(self._triples[:2, entries], tangents.T[1:], strict=True):

@@ -127,7 +127,7 @@ class _BranchAndBound:
     def _solve_node(self, node: _Node) -> Array | None:
         """Solve the node's relaxation with rounds of separation, and return its last point, if any.
 
-        This raises `node.bound`, and updates the pseudocost of the branching that made the node.
+        This increases `node.bound`, and updates the pseudocost of the branching that made the node.
         """
         separator, x, before = self.separator, None, node.bound
         self._model.restrict(node.lower, node.upper)

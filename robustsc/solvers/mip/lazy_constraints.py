@@ -16,7 +16,8 @@ from robustsc.solvers.core.settings import Settings
 
 # The most trees that one search starts. A new one is started only when SCIP's LP solver fails.
 _MOST_TREES = 4
-# Separation is skipped once the LP solution has stayed the same this many times in a row.
+# Separation is skipped once the LP solution has stayed the same this many times in a row. Rows that
+# do not move it would otherwise be added for ever.
 _MOST_REPEATS = 20
 # SCIP parameters for pure best-bound node selection, without diving.
 _BEST_FIRST = {

@@ -23,15 +23,16 @@ from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.mip.branch_and_bound import branch_and_bound
 
-# The number of nodes after which HiGHS takes over. They take about as long as HiGHS's root node,
-# and a tree that needs more will not close without general cutting planes.
+# The number of nodes after which HiGHS takes over. That many take about as long as HiGHS's root
+# node, and a tree that needs more will not close without general cutting planes.
 _MOST_NODES = 1500
-# At a fractional point, violated links are added only if they are at least this share of all links.
+# At a fractional point, violated linking rows are added only if they are at least this share of all
+# linking rows. Adding fewer slows the simplex method by more than they help.
 _FEWEST_LINKS = 1e-3
 
 
 class LazyLinkingRows(Reloaded):
-    """A backend that searches by branch and bound with safe bounds, adding links lazily.
+    """A backend that searches by branch and bound with safe bounds, adding linking rows lazily.
 
     If that search does not close the gap, HiGHS solves the full program from the best plan found.
     """
@@ -115,7 +116,7 @@ class _LinkSeparator:
             raise _TooManyNodesError
 
     def broken(self, x: Array) -> Rows:
-        """The most violated link of each continuous column that violates any at `x`."""
+        """For each continuous column, its most violated linking row at `x`, if it has one."""
         excess = (self._rows.matrix @ x - self._rows.limit) / self._entry
         broken = np.flatnonzero(excess > 1e-8)
         broken = broken[np.lexsort((self._sharing_count[broken], -excess[broken].round(7)))]

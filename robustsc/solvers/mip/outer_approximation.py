@@ -1,9 +1,10 @@
 """Outer approximation: the cutting loop that every mixed-integer program goes through.
 
-A master problem with tangents in place of curves gives a dual bound and a choice of integers. The
-continuous program with those integers fixed gives a feasible plan, and the tangents that make the
-master exact for that choice (Duran and Grossmann, 1986). A program without curves takes one round,
-in which the solve with fixed integers guards against flow that leaks through a nearly-zero binary.
+A master problem with tangents in place of the convex constraints (curves) gives a dual bound and a
+choice of integers. The continuous program with those integers fixed gives a feasible plan, and the
+tangents that make the master exact for that choice (Duran and Grossmann, 1986). A program without
+curves takes one round, in which the solve with fixed integers guards against flow that leaks
+through a nearly-zero binary.
 
 `PolyhedralRelaxation` restates cones and squares as curves, for a master solver that lacks them.
 """
@@ -39,7 +40,8 @@ Claim = Literal["infeasible", "unbounded"]
 # The range of points at which tangents of exp are taken. Outside it they are so flat or so steep
 # that a solver cannot use their coefficients.
 _EXPONENTS = (-16.0, 12.0)
-# Each square gets initial tangents at these multiples of its argument in the root relaxation.
+# Each square y² in the objective gets initial tangents at these multiples of the value of y in the
+# root relaxation, since integer solutions are likely to lie nearby.
 _FAN = (0.8, 0.9, 0.95, 1.05, 1.1, 1.2)
 
 
@@ -91,7 +93,8 @@ class _OuterApproximation:
         self.outer = None if program.is_linear else PolyhedralRelaxation(program, keep_squares)
         self.relaxation = self.outer.program if self.outer else program
         self.master = master(self.relaxation)
-        # The verification values the plan again in other units, so the gap keeps a margin for that.
+        # The gap may go down to a quarter of PRECISION. That leaves a margin for rounding when the
+        # verification values the plan again in the unscaled program.
         self.state = SearchState[Array](settings, least_gap=PRECISION / 4)
         # The master's last answer, and the outcome of the last solve with the integers fixed.
         self._last = self._polished = Outcome("stopped")
@@ -157,7 +160,8 @@ class _OuterApproximation:
         Returns the status if the master is infeasible or unbounded, and else None.
         """
         settings, has_curves, started = self.settings, bool(self.relaxation.curves), time.time()
-        # The master gets most of the gap; the rest is for what its tangents and tolerances miss.
+        # The master is solved to a slightly smaller gap than was asked for. The rest allows for the
+        # error of its tangents and tolerances.
         limits = replace(settings, gap=settings.gap * (0.7 if has_curves else 0.9))
         while not self._is_closed:
             answer = self._solve_master(limits)
@@ -225,7 +229,7 @@ class _OuterApproximation:
         return self._visits[choice]
 
     def _solve_subproblem(self, subproblem: Program, limits: Settings, tolerance: float) -> Outcome:
-        """Solve a continuous subproblem, and add the tangents that support it to the master."""
+        """Solve a continuous subproblem, and add the tangents at its solution to the master."""
         outcome, cuts = refine(subproblem, self.continuous, limits, tolerance)
         if self.relaxation.curves:
             supports = [self.outer.supports(outcome)] if self.outer else []
@@ -316,7 +320,8 @@ class PolyhedralRelaxation:
     def fan(self, x: Array) -> Rows:
         """Tangents of each square on both sides of its argument at `x`.
 
-        Other choices of integers are likely to land near there, so these save rounds later.
+        The solutions for other choices of integers are likely to lie nearby, so these tangents save
+        rounds later.
         """
         points = self._squares.argument(self.lift(x))
         entries = np.flatnonzero(np.abs(points) > 1e-6)

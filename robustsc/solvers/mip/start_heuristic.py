@@ -17,7 +17,8 @@ from robustsc.solvers.core.settings import Settings
 # A program with more matrix entries than this is large: one LP solve can outlast a time limit.
 LARGE = 50_000
 # _MOST_ROUNDS limits the linear programs that slope scaling solves.
-# _MOST_IN_LINK is the most entries that a row may have to be aggregated as a linking row.
+# _MOST_IN_LINK is the most entries that a row may have to count as a linking row (such as
+# flow ≤ demand × open), which `aggregated` sums with others.
 _MOST_ROUNDS, _MOST_IN_LINK = 12, 4
 # The later rounds of slope scaling may together take this many times as long as the first, plus one
 # second.
@@ -58,8 +59,9 @@ def aggregated(program: Program) -> Program:
 def start_candidates(program: Program, settings: Settings) -> Iterator[Outcome]:
     """Choices of integers to try until one is feasible, each with the relaxation's bound.
 
-    The first opens what slope scaling used, and so is cheap. The second opens as much as possible.
-    The continuous columns are zero, and are left for the caller to solve for.
+    The first opens the integers that are positive in the best LP solution of the slope scaling
+    heuristic, and so tends to cost little. The second opens as much as possible. The continuous
+    columns are zero, and are left for the caller to solve for.
     """
     relaxed_values, bound = _slope_scaling(program, settings)
     for wanted in [relaxed_values > _USED] * bool(relaxed_values.any()) + [

@@ -3,9 +3,9 @@
 A solver's tolerances are absolute, so its answer is reliable only if the magnitudes at the solution
 suit them. Those are not known in advance, so each scaling is fitted to the last point.
 
-Besides scaling, prohibitive coefficients are capped and remote limits are dropped. Every change is
-either exact or a relaxation (it adds points or lowers costs), so a bound on the scaled program
-holds for the original. A point of the scaled program has still to be checked.
+Besides scaling, prohibitive coefficients are capped, and limits far too large to bind are dropped.
+Every change is either exact or a relaxation (it adds points or lowers costs), so a bound on the
+scaled program holds for the original. A point of the scaled program has still to be checked.
 """
 
 import math
@@ -31,7 +31,8 @@ from robustsc.solvers.scaling.magnitudes import (
 # AMOUNT is the magnitude to which each column and row is scaled, and VALUE the one to which the
 # objective is. Both are far above the solvers' absolute tolerances, which are near 1e-7.
 AMOUNT, VALUE = 32.0, 8192.0
-# A bound or right-hand side that is this many times the magnitude of its column or row is dropped.
+# A bound or right-hand side that is this many times the magnitude of its column or row is dropped,
+# since it is unlikely to bind and would harm the solver's accuracy.
 _FAR = 1e7
 # An integer column's coefficient that exceeds this many times its row's magnitude is a big-M that
 # solvers cannot be trusted with. Rows are also scaled down until no term exceeds this ratio.
@@ -42,8 +43,9 @@ _BIGGEST_M = 1e6
 # _MOST_STALLS is the number of rounds in a row, with no progress and much the same scaling, after
 # which only the fallback scalings are tried.
 _MOST_PILOTS, _MOST_ZOOMS, _MOST_STALLS = 5, 4, 2
-# The value that replaces STEEP in a fallback scaling. No coefficient is then capped. Columns with
-# steep terms get smaller units instead.
+# In a fallback scaling, a term counts as too large for its row (steep) at this many times the row's
+# magnitude, in place of STEEP. No coefficient is then capped. Columns with steep terms get smaller
+# units instead.
 _FALLBACK_STEEP = 8.0
 
 
@@ -55,8 +57,9 @@ class ScaledProgram:
     sizes
         The magnitudes to scale to. If None, the program is left as it is.
     steep
-        The ratio of a term to its row's magnitude from which the term counts as steep. An idle
-        column's coefficients are capped at four times this ratio.
+        The ratio of a term to its row's magnitude from which the term counts as steep. For a
+        nonnegative column that is zero at the last point (an idle one), coefficients are capped so
+        that no term exceeds four times this ratio.
 
     Attributes
     ----------
@@ -86,8 +89,9 @@ class ScaledProgram:
         self._cone_map = cones.rescaling(
             cones.consistent_sizes(sizes.cones) / AMOUNT if cones else np.zeros(0)
         )
-        # The cap on each idle column's coefficients, per unit of the magnitude of the row or the
-        # objective. Lowering a coefficient of a nonnegative column only relaxes the program.
+        # The cap on the coefficients of each idle column (one that is nonnegative, and zero at the
+        # last point), per unit of the magnitude of the row or the objective. Lowering such a
+        # column's cost or its coefficient in an inequality only relaxes the program.
         self._coefficient_caps = np.where(sizes.idle, 4 * steep / sizes.columns, math.inf)
         cost = np.minimum(original.cost, self._coefficient_caps * sizes.turnover)
         self.is_capped = cost < original.cost
@@ -111,7 +115,7 @@ class ScaledProgram:
         )
 
     def _rows(self, sizes: Magnitudes) -> Rows:
-        """The scaled rows, with prohibitive coefficients capped and remote limits dropped.
+        """The scaled rows, with prohibitive coefficients capped and huge limits dropped.
 
         This also sets `has_big_m` and the rows' units, and adds to `is_capped`.
         """
@@ -138,7 +142,8 @@ class ScaledProgram:
     def point(self, x: Array) -> Array:
         """The scaled point `x` in the original units, with noise removed only in capped columns.
 
-        In those columns, even noise would be multiplied by a prohibitive coefficient.
+        Capped columns are those whose prohibitive coefficients were lowered for the solver. In the
+        original program, even noise in them would be multiplied by such a coefficient.
         """
         noise = 1e-9 if self.program.is_linear else 1e-6
         return np.where(self.is_capped & (x < noise), 0, x) * self.columns
@@ -166,9 +171,9 @@ class ScaledProgram:
     def _with_uncapped_duals(self, outcome: Outcome) -> Outcome:
         """The outcome with its duals corrected for the capped coefficients.
 
-        Under the true coefficients, a capped column has a reduced cost that the solver did not see.
-        It is added to the dual of the column's row x ≥ 0, if there is one, so that the Lagrangian
-        is stationary again.
+        A capped column had its prohibitive coefficients lowered for the solver. Under the true
+        ones, it has a reduced cost that the solver did not see. That is added to the dual of the
+        column's row x ≥ 0, if there is one, so that the Lagrangian is stationary again.
         """
         assert outcome.row_duals is not None
         matrix, duals = self.original.rows.matrix, outcome.row_duals.copy()
@@ -208,16 +213,17 @@ class AdaptiveScaling:
     def first(self, pilot: Callable[[Program], Outcome]) -> ScaledProgram:
         """The first scaling to try, which is none at all if the program is well scaled.
 
-        For a discrete program, `pilot` solves continuous relaxations until the scaling settles.
-        These are cheap, and save repeating a long search in better units.
+        For a discrete program, `pilot` solves continuous relaxations, each scaled to the last one's
+        solution, until the scaling hardly changes. These solves are cheap, and save repeating a
+        long search in better units.
         """
         if is_well_scaled(self.program):
             self.is_settled = True
             return ScaledProgram(self.program)
         current = self._fitted()
         for _ in range(_MOST_PILOTS * self.program.is_discrete):
-            # The curves are not refined here. Their initial tangents, which are among the rows, are
-            # accurate enough to show the magnitudes.
+            # No tangents are added for the convex curves here. Their initial tangents, which are
+            # among the rows, are accurate enough to show the magnitudes.
             raw = pilot(replace(aggregated(current.program).relaxed(), curves=()))
             if raw.x is None or raw.at_limit:
                 break
@@ -255,19 +261,20 @@ class AdaptiveScaling:
         return next((each for each in fallbacks if _fingerprint(each) not in self._seen), None)
 
     def from_data_alone(self, view: ScaledProgram) -> ScaledProgram | None:
-        """The scaling that is fitted to no solution, or None if it is the same as `view`."""
+        """The scaling estimated from the program's data alone, or None if it equals `view`."""
         self.centre = np.zeros(self.program.size)
         fitted = self._fitted()
         return None if _fingerprint(fitted) == _fingerprint(view) else fitted
 
     def recentre(self, view: ScaledProgram, x: Array) -> None:
-        """Make `x`, a point of the scaled program `view`, the centre of the next scaling."""
+        """Fit the next scaling to `x`, which is a point of the scaled program `view`."""
         x = view.denoised(x)
         used = view.is_capped & (x > 0)
         if view.sizes is not None and used.any() and (x < 0.1 * view.sizes.columns)[used].all():
-            # The solver used small amounts of capped columns, which may pay only because of the
-            # cap. Limiting their magnitudes to those amounts raises the caps. The columns are
-            # recorded as zero, so that they still count as idle.
+            # The solver used small amounts of columns whose prohibitive coefficients were capped,
+            # which may pay only because of the cap. A cap is inversely proportional to its column's
+            # magnitude, so limiting the magnitudes to those amounts raises the caps. The columns
+            # are recorded as zero, since only columns at zero may be capped again.
             self._largest_sizes[used] = x[used]
             x = np.where(used, 0, x)
         self.centre = x

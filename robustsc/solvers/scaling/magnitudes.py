@@ -19,8 +19,8 @@ from robustsc.solvers.core.program import Program
 # coefficient of such a term or gives its column a smaller unit.
 STEEP = 256.0
 # _PASSES is how often magnitudes are passed between rows and columns, in a program without cones.
-# _MOST_SHRINKING is the largest factor by which a tiny row that a column relaxes may shrink that
-# column's magnitude below the amount that another row needs of it.
+# _MOST_SHRINKING is the largest factor by which a column's magnitude may fall below the amount that
+# one row needs of it, when the column also relaxes a much smaller row.
 # _ROUNDOFF is the size up to which a coefficient can be taken for a rounding error.
 _PASSES, _MOST_SHRINKING, _ROUNDOFF = 4, 1024.0, 1e-11
 
@@ -85,7 +85,8 @@ class Magnitudes:
     objective
         The magnitude of the objective's value, which the solver must resolve to many digits.
     zero
-        An ordinary size of the objective, for the relative gap of a value near zero.
+        A typical magnitude of an objective term. It sets the least divisor of the relative gap, for
+        an objective near zero.
     idle
         A mask of the nonnegative columns that are zero at the point. Lowering such a column's cost
         or its coefficient in an inequality cuts off no point.
@@ -93,8 +94,8 @@ class Magnitudes:
         For each column, the least amount that matters to any of its rows.
     row_reference
         For each linear row, the magnitude that its violation is measured against. For a row in use
-        this is limited by the row's load at the point, so that an overestimated magnitude cannot
-        excuse an infeasible point.
+        this is at most 100 times the size of its terms at the point, so that an overestimated
+        magnitude cannot let an infeasible point pass.
     """
 
     columns: Array
@@ -150,7 +151,8 @@ class MagnitudeEstimator:
         """The magnitudes near `x`, a point whose noise has been set to zero.
 
         `ceiling` limits the estimate for each column, and `steep` is the ratio to its row's
-        magnitude from which a term is steep. Unless that is `STEEP`, no column is marked as idle.
+        magnitude from which a term counts as too large. Unless that is `STEEP`, no column is marked
+        in `Magnitudes.idle`, so no coefficient gets capped.
         """
         row, column, entry = self._row, self._column, self._entry
         # A column at zero may have a small positive lower bound that the solver lost in too large a
@@ -164,9 +166,10 @@ class MagnitudeEstimator:
         if load[-1] < value:
             load[-1] = value
             amounts = self._useful_amounts(load, least, ceiling)
-        # Columns take their magnitudes from the rows with a load. Each pass then estimates the rows
-        # without a load from their columns, and any columns still unknown from those rows. For
-        # cones, later passes infer more (see `Cones.consistent_sizes`).
+        # Columns take their magnitudes from the rows with a load (those that carry something at
+        # `x`). Each pass then estimates the rows without a load from their columns, and any columns
+        # still unknown from those rows. For cones, later passes infer more (see
+        # `Cones.consistent_sizes`).
         size = np.where(load > 0, load, math.inf)
         for inference_level in (0, 0, 1, 1, 2, 2) if self.program.cones else (0,) * _PASSES:
             size = self._row_sizes(load, size, amounts, least, inference_level)
@@ -181,8 +184,10 @@ class MagnitudeEstimator:
             size[-1] = value = self._usual_term(amounts) or 1.0
             zero = min(value, 1.0)
 
-        # A steep term reduces its column's magnitude, unless its coefficient can be capped instead.
-        # That is so for an idle column's positive coefficient in an inequality or the objective.
+        # A term above `steep` times its row's magnitude reduces its column's magnitude, unless its
+        # coefficient can be capped instead. Capping is a valid relaxation if the coefficient is
+        # positive, is in an inequality or the objective, and its column is idle (nonnegative, and
+        # zero at `x`).
         idle = self._nonnegative & (x == 0) & (steep == STEEP)
         can_be_capped = idle[column] & (self._value > 0)
         can_be_capped &= ~self._two_sided[row] | (row == self._height - 1)
@@ -203,7 +208,7 @@ class MagnitudeEstimator:
         return Magnitudes(columns, rows, cones, size[-1], value, zero, idle, grain, grounds[:count])
 
     def _filling_amounts(self, size: Array, steep: float) -> Array:
-        """For each entry, the amount of its column that fills its row of magnitude `size`.
+        """For each entry, the amount of its column at which its term equals its row's `size`.
 
         A column that relaxes a tiny row may be needed in far greater amounts by another row. A unit
         that suits the first row would make the column negligible in the second, and the solver
@@ -216,10 +221,11 @@ class MagnitudeEstimator:
         return np.maximum(fits, loosens * wanted[self._column] / (steep * _MOST_SHRINKING))
 
     def _useful_amounts(self, load: Array, least: Array, ceiling: Array | float) -> Array:
-        """For each column, the largest amount that fills one of its loaded rows.
+        """For each column, the largest amount at which its term equals the `load` of a row.
 
-        The amount is limited by the column's implied bounds and by `ceiling`, but is at least
-        `least`. It is infinite if none of these gives any information.
+        A row's load is the size of its terms at the point. The amount is limited by the column's
+        implied bounds and by `ceiling`, but is at least `least`. It is infinite if none of these
+        gives any information.
         """
         filling = self._by_column(np.maximum, load[self._row] / self._entry, 0, ~self._is_bound)
         amounts = np.where(filling > 0, np.minimum(filling, self._reach), self._reach)
@@ -244,7 +250,7 @@ class MagnitudeEstimator:
         )
         rest = self._limit - integer_activity
         # Where the integer terms use up a row's limit exactly, a rounding error may be left. It is
-        # set to zero, so that it is not taken for a load.
+        # set to zero, so that it is not taken for a demand on the continuous terms.
         rest[np.abs(rest) <= 2e-15 * integer_load] = 0
         load = continuous_load + np.where(self._two_sided, np.abs(rest), (-rest).clip(min=0))
         load = np.where(continuous_count > 0, load, np.maximum(load, integer_load))
@@ -256,14 +262,17 @@ class MagnitudeEstimator:
     ) -> Array:
         """A new estimate of each row's magnitude, from the last one (`size`) and the columns'.
 
-        An inequality gets the most that both its positive and its negative side could reach, if
-        that is more than its load. A loaded equality keeps its load. A row without a load where
-        only one side is known takes its magnitude from that side. `inference_level` is passed on to
-        `Cones.consistent_sizes`.
+        A row's `load` is the size of its terms at the point. `amounts` are the columns' magnitudes,
+        and `least` their lower limits. An inequality gets the most that both its positive and its
+        negative side could reach, if that is more than its load. A loaded equality keeps its load.
+        A row without a load where only one side is known takes its magnitude from that side. The
+        higher `inference_level` (0 to 2), the more is guessed for a cone's rows of unknown
+        magnitude.
         """
         row, column, entry = self._row, self._column, self._entry
         positive, two_sided, fits = self._value > 0, self._two_sided[row], size[row] / entry
-        # How far each column can rise, and fall, before it fills a row.
+        # How far each column can rise, and fall, before its term alone is as large as one of its
+        # rows.
         up, down = (
             np.minimum(
                 self._by_column(np.minimum, fits, math.inf, among & ~self._is_bound), amounts
@@ -296,15 +305,19 @@ class MagnitudeEstimator:
         terms = np.abs(self._cost) * amounts + squares * amounts**2
         if not terms.any():
             return 0.0
-        # The cost of a column without a lower bound cannot be a prohibitive one, so the median of
-        # those terms counts as typical too.
+        # A prohibitive cost keeps a column at its lower bound. The cost of a column without one
+        # cannot be prohibitive, so the median of those terms counts as typical too.
         free = terms[self._is_free & (terms > 0)]
         return max(
             np.quantile(terms[terms > 0], 0.25, method="lower"), np.median(free) if len(free) else 0
         )
 
     def _objective(self, x: Array, usual: float, turnover: float) -> tuple[float, float]:
-        """`Magnitudes.objective` and `Magnitudes.zero` at `x`, given a `usual` objective term."""
+        """The objective's magnitude at `x`, and the size that stands in for a value near zero.
+
+        `usual` is the magnitude of a typical term, and `turnover` the sum of the terms' absolute
+        values at `x`.
+        """
         zero = min(usual, max(1.0, 1e-8 * turnover))
         value = min(abs(self.program.value(x)), turnover)
         if value <= 1e-3 * zero:
@@ -312,7 +325,7 @@ class MagnitudeEstimator:
         return max(value, 1e-6 * turnover), zero
 
     def _geometric_means(self, terms: Array) -> Array:
-        """For each row, the geometric mean of its known `terms` that can be positive."""
+        """For each row, the geometric mean of the nonzero `terms` whose entries can raise it."""
         among = self._adds & (terms > 0)
         count, total = (
             np.bincount(self._row[among], each, self._height)

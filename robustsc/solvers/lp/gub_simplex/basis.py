@@ -27,8 +27,9 @@ _BASIC = 2
 class Basis(NamedTuple):
     """A `key` column for each group, and a `basic` column for each row of A.
 
-    A nonbasic column's `side` is 1 if it can rise from its bound and -1 if it can fall. A basic or
-    fixed column has the side 0.
+    A group is the columns of one GUB row, and its key is the basic column that brings their sum to
+    zero. A holds the other, linking rows. A nonbasic column's `side` is 1 if it can rise from its
+    bound and -1 if it can fall. A basic or fixed column has the side 0.
     """
 
     key: Array
@@ -43,7 +44,8 @@ class Point(NamedTuple):
     ----------
     price, duals
         `duals` are the multipliers π of the linking rows, and `price` is c - A'π. A column's
-        reduced cost is its price less its key's.
+        reduced cost is its price less that of its group's key, which is the basic column that
+        balances the group's GUB row.
     others
         How many basic columns each group has beside its key.
     """
@@ -123,7 +125,8 @@ def adjust_basic_columns(
     """Adjust the basic columns and their keys in `x` to offset a change in A x.
 
     The change is `amount` times a vector, and `column` is that vector multiplied by the basis
-    inverse.
+    inverse. Each basic column's key (the column that balances its GUB row) moves the opposite way,
+    so that the row still holds.
     """
     group, (key, basic, _) = layout.group, basis
     for i in range(len(basic)):
@@ -144,7 +147,10 @@ def add_column(columns: Sparse, j: int | np.uint32, key: int, amount: float, tot
 
 @loop
 def needs_filling(basis: Basis, point: Point, g: int) -> bool:
-    """Whether the key of group g is its only basic column, and violates a bound."""
+    """Whether group g has only one basic column (its key), and that violates a bound.
+
+    No pivot on the linking rows can repair that, so `fill` must solve the group's knapsack again.
+    """
     key = basis.key[g]
     excess = max(point.lower[key] - point.x[key], point.x[key] - point.upper[key])
     return point.others[g] == 0 and excess > FEASIBLE
@@ -154,9 +160,9 @@ def needs_filling(basis: Basis, point: Point, g: int) -> bool:
 def fill(layout: Layout, basis: Basis, point: Point, g: int) -> bool:
     """Solve the continuous knapsack of group g greedily, at the current prices.
 
-    The key goes to the bound that it violates, and the excess passes to the best-priced column that
-    can move, which becomes the key. That repeats until the key is within its bounds. Returns False
-    if the knapsack has no solution.
+    The key, which is the group's only basic column, goes to the bound that it violates. The excess
+    passes to the column that can take it most cheaply, which becomes the key. That repeats until
+    the key is within its bounds. Returns False if the knapsack has no solution.
     """
     lower, upper, x, price, side = point.lower, point.upper, point.x, point.price, basis.side
     key = basis.key[g]
@@ -222,8 +228,9 @@ def _factorize(layout: Layout, basis: Basis, inverse: Inverse) -> bool:
 def _place_at_bounds(layout: Layout, basis: Basis, point: Point, g: int) -> None:
     """Put each nonbasic column of group g at the bound that its reduced cost favours.
 
-    A column whose reduced cost is about zero stays on its side. The key balances the group. Other
-    basic columns are set to zero, for `set_up` to compute afterwards.
+    A column whose reduced cost is about zero stays on its side. The key column takes the value that
+    brings the group's sum to zero. Other basic columns are set to zero, for `set_up` to compute
+    afterwards.
     """
     lower, upper, x, price, side = point.lower, point.upper, point.x, point.price, basis.side
     key, total = basis.key[g], 0.0

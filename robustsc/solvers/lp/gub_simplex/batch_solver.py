@@ -99,7 +99,8 @@ class GubSimplex:
         The arrays cover the columns and then the slacks. Raises `_UnsettledError` if the method
         fails.
         """
-        # Duplicate scenarios share one basis object, so it is copied before pivots change it.
+        # Several cases may share one basis object, as duplicate scenarios do, so it is copied
+        # before pivots change it.
         basis = Basis(*(each.copy() for each in start.gub_basis or self._last_basis))
         x, duals = np.empty(len(cost)), np.empty(len(cost) - self._size)
         for _ in range(_MOST_ROUNDS):

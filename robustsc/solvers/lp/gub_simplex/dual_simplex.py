@@ -2,9 +2,9 @@
 
 The ratio test decides how far the duals move in one pivot. When a depot's price rises, one market
 after another switches to its next best lane, and a general solver spends a pivot on each. Here a
-market's group only changes its key at such a breakpoint, just as a column flips its bound in the
-usual long step (Fourer, 1994). One pivot thus moves the price for as long as the dual objective
-improves.
+market's group of columns only changes its key (the basic column that balances the market's row) at
+such a breakpoint, just as a column flips its bound in the usual long step (Fourer, 1994). One pivot
+thus moves the price for as long as the dual objective improves.
 """
 
 from typing import NamedTuple
@@ -48,9 +48,11 @@ class LongStep(NamedTuple):
     Attributes
     ----------
     ray, rate
-        The direction in which the duals π move, and how fast each column's price falls along it.
+        The direction in which the linking rows' duals π move, and how fast each column's price
+        c − A'π falls along it.
     moving, is_moving
-        The groups in which some price changes, as a list and as a mask.
+        The groups (the columns of one GUB row each) in which some price changes, as a list and as a
+        mask.
     turn, column
         For each group, the step length at its next breakpoint, and the column whose reduced cost
         reaches zero there.
@@ -83,7 +85,7 @@ def advance(
     x: Array,
     duals: Array,
 ) -> tuple[int, int]:
-    """Refactorise, and pivot until the point is feasible or the inverse has no more room.
+    """Refactorise, and pivot until the point is feasible or the eta file `inverse` is full.
 
     Returns the status and the number of pivots. The arrays are in the program's own columns and
     slacks. The status is `SOLVED`, with the solution in `x` and `duals`, only if no pivot was
@@ -121,7 +123,9 @@ def _load(layout: Layout, point: Point, lower: Array, upper: Array, cost: Array)
 def _is_optimal(layout: Layout, basis: Basis, point: Point) -> bool:
     """Whether the point is primal feasible, dual feasible and complementary.
 
-    The test uses only the point and its prices, so it is valid even if the inverse is inaccurate.
+    A column's reduced cost is its price c − A'π less that of its group's key (the basic column that
+    balances the group). The test uses only the point and these prices, so it is valid even if the
+    basis inverse is inaccurate.
     """
     lower, upper, _, x, price, _, _ = point
     holds, excess = True, excess_of(layout, x)
@@ -143,7 +147,8 @@ def _is_optimal(layout: Layout, basis: Basis, point: Point) -> bool:
 def _read_duals(layout: Layout, basis: Basis, cost: Array, of_links: Array, duals: Array) -> None:
     """Fill `duals` for all the program's rows, given the duals `of_links` of the linking rows.
 
-    A knapsack's dual is the price of its key, which makes the key's reduced cost zero.
+    Each knapsack (GUB) row has a basic column called its key. The row's dual is that column's cost
+    less A'π over the linking rows, which makes the key's reduced cost zero.
     """
     start, index, value = layout.columns
     for i in range(len(of_links)):
@@ -160,14 +165,14 @@ def _read_duals(layout: Layout, basis: Basis, cost: Array, of_links: Array, dual
 def _pivot_on(
     layout: Layout, basis: Basis, point: Point, inverse: Inverse, step: LongStep
 ) -> tuple[int, int]:
-    """Pivot while a bound is violated and the inverse has room. Returns (status, pivots)."""
+    """Pivot until no bound is violated or the eta file is full. Returns (status, pivots)."""
     size, status, pivots = len(basis.basic), MOVED, 0
     weight, column = np.ones(size), np.zeros(size)
     leaving, row = _choose_leaving(layout, basis, point, weight)
     if leaving < 0:
         return SOLVED, 0
-    # The prices are perturbed slightly to prevent cycling. Ties in the ratio test are common, for
-    # example between products that share a lane.
+    # The reduced costs are perturbed slightly, through `price`, to prevent cycling. Ties in the
+    # ratio test are common, for example between products that share a lane.
     for j in range(len(point.x)):
         point.price[j] += basis.side[j] * OPTIMAL / 10 * (1 + (j * 40503 & 1023) / 1024)
     while status == MOVED and leaving >= 0 and has_room(inverse, size):
@@ -183,8 +188,9 @@ def _pivot_on(
 def _choose_leaving(layout: Layout, basis: Basis, point: Point, weight: Array) -> tuple[int, int]:
     """Choose the leaving column: the basic one with the largest squared violation per weight.
 
-    Returns the column and its row in the working basis. For a key, that is the row of another basic
-    column of its group. Both are -1 if no bound is violated.
+    `weight` holds the Devex pricing weights. Returns the column and its row in the working basis,
+    or -1 for both if no bound is violated. A key (the basic column that balances a GUB row) has no
+    such row, and gets that of another basic column of its group.
     """
     lower, upper, x, group, (key, basic, _) = point.lower, point.upper, point.x, layout.group, basis
     leaving, row, most = -1, -1, 0.0
@@ -200,8 +206,9 @@ def _choose_leaving(layout: Layout, basis: Basis, point: Point, weight: Array) -
 def _swap_key(layout: Layout, basis: Basis, inverse: Inverse, row: int, line: Array) -> None:
     """Exchange the basic column in `row` with its group's key, and update the inverse.
 
-    Only a column of the working basis can leave in a pivot, so a key must be moved there first.
-    `line` is scratch space.
+    The key is the basic column that balances a GUB row, and is kept outside the working basis. Only
+    a column of the working basis can leave in a pivot, so a key must be moved there first. `line`
+    is scratch space.
     """
     key, basic, _ = basis
     row_group = layout.group[basic[row]]
@@ -264,7 +271,8 @@ def _refill(
 ) -> None:
     """Solve the knapsack of group g again, and adjust the basic columns to keep A x = 0.
 
-    If the knapsack has no solution, the next `set_up` reports that. `moved` is scratch space.
+    This brings the group's only basic column back within its bounds. If the knapsack has no
+    solution, the next `set_up` reports that. `moved` is scratch space.
     """
     key, columns = basis.key[g], range(layout.first[g], layout.first[g + 1])
     moved.fill(0)
@@ -314,8 +322,9 @@ def long_step(layout: Layout, basis: Basis, point: Point, step: LongStep, slope:
     """The long-step ratio test. Returns the entering column, or -1 if the dual is unbounded.
 
     `slope` is the rate at which the dual objective first rises along `step.ray`, and equals the
-    leaving column's violation. Each breakpoint lowers it. The prices move to the breakpoint at
-    which it is used up.
+    leaving column's violation. Each breakpoint, where a reduced cost reaches zero, lowers the
+    slope. The duals move to the breakpoint at which it stops being positive, and `point.price` is
+    updated to match.
     """
     price, (_, rate, moving, is_moving, turn, column, heap, moved) = point.price, step
     count, size, entering, length = _find_rates(layout, step), 0, -1, 0.0
@@ -346,7 +355,7 @@ def long_step(layout: Layout, basis: Basis, point: Point, step: LongStep, slope:
 
 @loop
 def _find_rates(layout: Layout, step: LongStep) -> int:
-    """Compute the pivot row `step.rate`: how fast each reduced cost changes along the dual ray.
+    """Compute the pivot row `step.rate`: how fast each price c − A'π falls along the dual ray.
 
     The groups of columns that it touches are listed in `step.moving`. Returns their number.
     """
@@ -366,7 +375,8 @@ def _find_rates(layout: Layout, step: LongStep) -> int:
 def _find_breakpoint(layout: Layout, basis: Basis, price: Array, step: LongStep, g: int) -> bool:
     """Record the next breakpoint of group g in `step`, and return whether there is one.
 
-    A breakpoint is the step length at which a nonbasic column's price meets the key's.
+    A breakpoint is the dual step length at which a nonbasic column's reduced cost reaches zero.
+    There its `price` equals that of the key, the basic column that balances the group.
     """
     side, rate, key = basis.side, step.rate, basis.key[g]
     least, first_column, key_price, key_rate = np.inf, np.uint64(key), price[key], rate[key]
@@ -388,13 +398,14 @@ def _pass_breakpoint(
     """Return the slope of the dual objective beyond the next breakpoint of group g.
 
     If the slope is still positive, the breakpoint is passed: its column flips to its other bound,
-    or becomes the key if the old key reaches a bound first.
+    or becomes the key (the basic column that balances the group) if the old key reaches a bound
+    first.
     """
     lower, upper, x, side = point.lower, point.upper, point.x, basis.side
     j, key = step.column[g], basis.key[g]
     to, key_to = (upper[j], lower[key]) if side[j] > 0 else (lower[j], upper[key])
-    # If the group has other basic columns, its key does not limit the move. The key may then
-    # violate its bounds until a later pivot repairs that.
+    # If the group has other basic columns, the bounds of its key do not limit the move of column j.
+    # The key may then violate its bounds until a later pivot repairs that.
     room, key_room = abs(to - x[j]), np.inf if point.others[g] else abs(key_to - x[key])
     slope -= min(room, key_room) * abs(step.rate[j] - step.rate[key])
     if slope > FEASIBLE:
@@ -410,7 +421,7 @@ def _pass_breakpoint(
 
 @loop
 def _sift(heap: Array, size: int, k: int, turn: Array) -> None:
-    """Sift entry k down the binary min-heap of groups, which is ordered by `turn`."""
+    """Sift entry k down the min-heap of groups, ordered by `turn`, each one's next breakpoint."""
     while 2 * k + 1 < size:
         child = 2 * k + 1
         if child + 1 < size and turn[heap[child + 1]] < turn[heap[child]]:

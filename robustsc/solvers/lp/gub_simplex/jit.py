@@ -39,7 +39,7 @@ def part(function: _Function) -> _Function:
 
 
 def loop(function: _Function) -> _Function:
-    """Mark a helper like `part`, but one that is inlined and allocates no array.
+    """Mark a helper of `compiled` functions that is inlined and allocates no array.
 
     Numba can then skip the reference counting of the arrays that the helper is given.
     """

@@ -53,7 +53,10 @@ class Layout(NamedTuple):
 
 
 def layout_of(matrix: sp.csr_array) -> Layout:
-    """Add a slack to each row, choose the knapsacks, and scale their coefficients to one."""
+    """Add a slack to each row, choose the knapsacks, and scale their coefficients to one.
+
+    The knapsacks (GUB rows) are rows that share no column. All other rows are linking rows.
+    """
     matrix = sp.hstack([matrix, sp.eye_array(matrix.shape[0])], format="csr")
     matrix.eliminate_zeros()
     is_knapsack = _disjoint_rows(matrix)

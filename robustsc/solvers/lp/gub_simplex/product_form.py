@@ -65,7 +65,11 @@ def apply(inverse: Inverse, vector: Array, is_transposed: bool) -> None:
 
 @loop
 def has_room(inverse: Inverse, rows: int) -> bool:
-    """Whether two more dense factors fit, as one pivot needs if it also swaps a key."""
+    """Whether two more dense eta factors fit in `inverse`.
+
+    A pivot adds one factor, and a second if the leaving column must first be swapped into the
+    working basis.
+    """
     count, lines = inverse.used[0], inverse.lines
     return count + 2 <= len(inverse.pivot) and lines.start[count] + 2 * rows <= len(lines.index)
 
@@ -126,11 +130,11 @@ def invert(inverse: Inverse, columns: Sparse, place: Array) -> bool:
 def _peel(
     lines: Sparse, across: Sparse, is_left: Array, is_left_across: Array, pairs: Array
 ) -> int:
-    """Repeatedly remove a line with one entry left, and the crossing line through that entry.
+    """Repeatedly remove a singleton line (row or column), and the line that crosses its entry.
 
     `lines` and `across` are the same matrix by columns and by rows, in either order. The two masks
-    are updated, and `pairs` receives each removed line above its crossing line. Returns the number
-    of pairs.
+    of the lines that remain are updated. The k-th singleton goes to `pairs[0, k]`, and its crossing
+    line to `pairs[1, k]`. Returns the number of pairs.
     """
     entries, waiting = np.zeros(len(is_left), np.uint32), np.empty(len(is_left), np.uint32)
     head = tail = pair_count = 0
