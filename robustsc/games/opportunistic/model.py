@@ -55,8 +55,8 @@ class Opportunistic(Dataset):
         Parameters
         ----------
         confidence
-            Costs and demand are means of the 1 − `confidence` share of their samples, which is the
-            paper's α. Costs take their upper tail.
+            Costs and demand are each the mean of a tail of their samples. The tail's share is
+            1 − `confidence`, which the paper calls α. Costs take their upper tail.
         demand_tail
             `upper` guards against shortage. `lower`, as in the paper, guards only against making
             too much, so more confidence plans for less demand.
