@@ -427,7 +427,7 @@ def _check_time(frames: Frames, periods: Periods, faults: Faults) -> None:
 
 
 def _check_lengths(frames: Frames, periods: Periods, faults: Faults) -> None:
-    """Query each heading whose unit of time does not match the periods or the horizon.
+    """Ask the user about each heading whose unit of time does not match the periods or the horizon.
 
     Units of time are not converted. A transit of three days would otherwise be read as three
     periods, and a holding cost per year as one per month.

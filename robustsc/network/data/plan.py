@@ -43,7 +43,10 @@ class Plan:
 
     @cached_property
     def is_demanded(self) -> Array:
-        """For each demand point, 1 if its demand counts: with prices, only if it is open."""
+        """For each demand point, 1 if its demand counts, and else 0.
+
+        With prices, a closed market has no demand. Without them, all demand counts.
+        """
         markets = self.structure.markets
         return (
             self.structure.of_markets(self.choice["open"])
@@ -72,10 +75,11 @@ class Plan:
     def given_way(self, tolerance: float = 0) -> Array:
         """For each scenario, the total violation of required demand and of floors.
 
-        Floors are minimum volumes and required stock. The violation is in multiples of the
-        structure's `quantity_unit`, with floors weighted by `Resources.urgency`. Each requirement
-        is first lowered by the relative `tolerance`. The result is zero unless the structure
-        `has_soft_floors`.
+        Floors are minimum volumes and required stock. Unmet demand is in multiples of the
+        structure's `quantity_unit`. A floor that is missed entirely adds only 0.001
+        (`Resources.urgency`), so that demand has priority. Each requirement is first lowered by the
+        relative `tolerance`. The result is zero unless these are soft constraints
+        (`has_soft_floors`).
         """
         structure, scenarios = self.structure, self.structure.scenarios
         if not structure.has_soft_floors:
@@ -92,14 +96,20 @@ class Plan:
         return short
 
     def lead_time(self, gamma: float | None) -> Array:
-        """For each scenario, the time of the slowest path in use."""
+        """For each scenario, the time of the slowest path in use.
+
+        At most `gamma` of a path's uncertain unit times are at their worst; None means all.
+        """
         fixed, per_unit = self.structure.times(gamma)
         times = self.flows.copy()
         times.data = fixed[times.indices] + per_unit[times.indices] * times.data
         return times.max(axis=1).toarray().ravel()
 
     def shortfall(self, closed_markets: bool) -> Array:
-        """For each scenario, the most by which a delivery falls short of peak demand."""
+        """For each scenario, the most by which a delivery falls short of peak demand.
+
+        A closed market counts, as short by its whole peak demand, only with `closed_markets`.
+        """
         markets = self.structure.markets
         peak = markets.peak[self.structure.scenarios.pattern]
         counted = 1 if closed_markets else self.structure.of_markets(self.choice["open"])

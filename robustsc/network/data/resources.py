@@ -58,10 +58,11 @@ from robustsc.network.data.graph.structure import Structure
 
 
 def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Form:
-    """The general form of a network, with the `given` decisions fixed.
+    """A network as a two-stage program (its `Form`), with the `given` decisions fixed.
 
     `is_elastic` says that the stated limits may be raised afterwards, as the diagnosis of
-    infeasibility does. No stated limit may then stand in for a gate.
+    infeasibility does. A stated limit then cannot replace the big-M constraint ("gate") that stops
+    the flow through a closed site or an unsigned lane.
     """
     decisions = [make(structure, given) for make in DECISIONS]
     families = [make(structure, given) for make in RESOURCES]
@@ -114,7 +115,10 @@ def site_capacity(structure: Structure, given: Choice) -> Resources:
 
 
 def site_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Nothing is made at a source, or passes a hub, that is closed or down."""
+    """Big-M constraints ("gates") that stop the throughput of a closed or failed source or hub.
+
+    `is_elastic` says that stated capacities may be raised, so that they cannot replace a gate.
+    """
     sites, most = structure.sites, structure.most_throughput
     can_stop = may_close(structure, given) | structure.scenarios.site_can_fail
     # A site whose stated capacity is below the gate's big-M needs no gate: its capacity constraint
@@ -125,7 +129,7 @@ def site_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resourc
 
 
 def passing_gates(structure: Structure, given: Choice) -> Resources:
-    """Gates on the shipments of sources that also pass goods on.
+    """Big-M constraints on the shipments of sources that also pass goods on.
 
     A source's throughput counts only what it makes, so `site_gates` does not stop these shipments.
     A source that also receives what it ships passes nothing on while it is closed. A source that is
@@ -147,7 +151,7 @@ def passing_gates(structure: Structure, given: Choice) -> Resources:
 
 
 def market_gates(structure: Structure, given: Choice) -> Resources:
-    """Gates that stop sales at a market that is down.
+    """Big-M constraints that stop sales at a market that is wholly down.
 
     A site with another role too has none: its failure hits that role, and it still buys.
     """
@@ -157,21 +161,25 @@ def market_gates(structure: Structure, given: Choice) -> Resources:
 
 
 def delivery_gates(structure: Structure, given: Choice) -> Resources:
-    """Gates that limit what reaches one demand point through one site to that point's demand.
+    """Big-M constraints ("gates") on what reaches one demand point through one site.
 
-    These are the disaggregated linking constraints of facility location. The sites' own limits
-    imply them when the binaries are integer, but they make the linear relaxation far tighter.
+    The limit is the most that is worth delivering to the point if the site is open and not wholly
+    down, and else zero. These are the disaggregated linking constraints of facility location. The
+    sites' own limits imply them when the binaries are integer, but they make the linear relaxation
+    far tighter.
     """
     arcs, sites, points = structure.arcs, structure.sites, len(structure.markets)
-    # A buffered source gets no such gate, because it can ship from its stock while it is down.
+    # A buffered source (one at which making, holding and shipping are separate activities) gets no
+    # such gate, because it can ship from its stock while it is down.
     handles = (sites.role == "hub") | ((sites.role == "source") & ~sites.is_buffered)
     may_be_fortified = np.append(fortified_sites(structure, given).is_free & handles, False)
     optional = np.append(may_close(structure, given) & handles, False) | may_be_fortified
     point = np.where(arcs.kind == SHIP, structure.point, -1)[:, None]
     keys = np.where(optional[arcs.stops] & (point >= 0), arcs.stops * points + point, -1)
     is_signed = (arcs.routes @ structure.contracts.covers).sum(axis=1) > 0
-    # A direct lane with a contract has a tighter gate in `signed_deliveries`. That gate does not
-    # involve fortification, so a site that may be fortified keeps this one too.
+    # A direct lane with a contract needs no row here, because `signed_deliveries` bounds its flow
+    # by the contract's binary, which is tighter. That bound does not involve fortification, so a
+    # site that may be fortified keeps this one too.
     needed = keys[(~is_signed | (arcs.length > 2))[:, None] | may_be_fortified[arcs.stops]]
     pairs = np.unique(needed[needed >= 0])
     site, point = np.divmod(pairs, points)
@@ -236,7 +244,7 @@ def named_resources(structure: Structure, given: Choice) -> Resources:
 
 
 def link_gates(structure: Structure, given: Choice) -> Resources:
-    """Gates that stop all flow on a link while it is wholly down."""
+    """Big-M constraints that stop all flow on a link while it is wholly down."""
     link = np.flatnonzero((structure.scenarios.link_share == 0).any(axis=0))
     exposure = replace(structure.exposure(len(structure.sites) + link), rule="works")
     everything = Linear(constant=np.full(len(link), structure.most_in_all))
@@ -281,8 +289,9 @@ def stock_on_standby(structure: Structure, given: Choice) -> Resources:
     return replace(stock_on_hand(structure, given), exposure=exposure)[stocks.usable != "always"]
 
 
-# When two constraints bound a flow equally, the earlier one gets the dual multiplier. The
-# contracts' constraints come first so that they get it.
+# The functions that each build one family of constraints. The order matters: when two constraints
+# bound a flow equally, the earlier one gets the dual multiplier. `signed_deliveries` comes first so
+# that the multiplier goes to the lane's contract.
 RESOURCES = (
     signed_deliveries,
     site_capacity,
@@ -307,6 +316,7 @@ RESOURCES = (
     least_at_sites,
     least_on_lanes,
 )
-# These gates are left out or tightened where a stated limit does their job. They take the extra
-# argument `is_elastic`, because a limit that may be raised cannot do so.
+# The families of big-M constraints that are left out or tightened where a stated capacity or
+# storage limit already bounds the flow. Their extra argument `is_elastic` turns that off, for the
+# diagnosis of infeasibility, which may raise the stated limits.
 _GATES = (lane_gates, site_gates, storage_gates)

@@ -6,8 +6,8 @@ from typing import Any
 
 from robustsc.tables.schema import Column, Measure, Table, scenarios_table, text
 
-# Words that users' headings have for sources, hubs, markets and components, in that order. They
-# serve as further names by which a column of such sites or products is recognised.
+# Words that users put in column headings for sources, hubs, markets and components, in that order.
+# A column headed `warehouse`, for example, can then be recognised as one that names sites.
 _SOURCES = ("supplier", "plant", "factory", "vendor", "mill", "manufacturer")
 _HUBS = ("hub", "dc", "warehouse", "depot", "distribution centre", "distribution center", "wh")
 _MARKETS = ("market", "customer", "cust", "retailer", "store", "shop", "client", "outlet")

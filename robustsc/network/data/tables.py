@@ -81,9 +81,10 @@ class NetworkTables(Dataset):
         return self.replace(distributions=None, samples=stored).tables
 
     def _spelled_out(self, version: int) -> dict[str, pd.DataFrame]:
-        """The tables that rely on a default of an older file format, with it written in.
+        """The tables that rely on a default of file format `version`, with the default filled in.
 
-        In format version 1, a site with a `min_volume` and no status is a candidate.
+        In format version 1, a site with a `min_volume` and no status is a candidate. Later versions
+        read it as open, so its status is written out to keep the file's meaning.
         """
         sites = self.sites
         relies_on_default = (

@@ -34,8 +34,9 @@ def refuse_unmodelled(structure: Structure) -> None:
         "Give what one more unit at {site!r} costs when nothing fails"
     )
     faults.flag(rows, (rows.reserve > 0) & rows.reserve_cost.isna(), "reserve_cost", cause)
-    # A lane with a cost from a site to its own market occurs only in a saved input: reading fresh
-    # tables splits such a market off as a separate site.
+    # A lane with a cost from a site to its own market occurs only in tables loaded from a saved
+    # result: reading fresh tables splits such a market off as a separate site. The model would
+    # ignore the cost, so it is refused. `towns` are the sites with a market and another role.
     rows, sites = structure.frames["route_costs"], structure.frames["sites"]
     towns = sites.site[sites.role.str.endswith("+market")]
     is_costly_self_lane = (
@@ -94,7 +95,7 @@ def _flag_losses_of_unlimited(structure: Structure, faults: Faults) -> None:
 
 
 def _is_unlimited(network: Structure) -> Array:
-    """Whether some activity uses a site or link without meeting a stated capacity of it.
+    """Whether some activity uses a site or link without being subject to a stated capacity there.
 
     The result has a row for each site and then each link, and a column for each period.
     """

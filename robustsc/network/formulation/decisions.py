@@ -18,12 +18,18 @@ SPENDING = ("fixed_cost", "capacity_cost")
 
 
 class HardLimits:
-    """Limits that hold as given. The search for why a model is infeasible lets them give way."""
+    """The user's limits as hard constraints.
+
+    The diagnosis of infeasibility uses a subclass that adds a slack variable to each.
+    """
 
     is_rigid = True
 
     def room(self, kind: str, names: Any, limits: Any, unit: float, rises: bool = True) -> Any:
-        """How far each of `limits` gives way, in multiples of `unit`."""
+        """The slack by which each of `limits` is loosened, in multiples of `unit`: here, none.
+
+        `kind` and `names` label the limits. `rises` is False for lower limits.
+        """
         return 0.0
 
 
@@ -107,7 +113,10 @@ class Decisions:
                 self.running_cost += paid
 
     def _capacity(self, resources: Resources) -> tuple[cp.Expression, Any, float]:
-        """One entry of `capacities`, including any room by which the stated limits give way."""
+        """The capacity of `resources`, what fortification protects (or None), and their unit.
+
+        In the diagnosis of infeasibility, both include the slack that loosens the stated limits.
+        """
         unit = self.structure.quantity_unit * typical(np.abs(resources.use.data))
         capacity = self.value_of(resources.capacity, unit)
         spared = None if resources.spared is None else self.value_of(resources.spared, unit)
@@ -119,7 +128,7 @@ class Decisions:
                 ample = self.structure.most_use(resources.use)
                 sites = weighted(resources.spared.terms["fortified"].sign(), ample)
                 spared += cp.minimum(room, self.value_of(Linear({"fortified": sites}), unit))
-        # Some decisions reduce a capacity, as stock does at its hub. Keeping the capacity
+        # Some decisions reduce a capacity, as emergency stock does at its hub. Keeping the capacity
         # nonnegative in the first stage spares a decomposition from learning that by feasibility
         # cuts.
         if not resources.is_floor and (reduced := self._can_be_reduced(resources)).any():

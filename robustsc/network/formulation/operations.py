@@ -36,7 +36,8 @@ class Operations:
         The two parts of `profit`: the cost, which does not depend on demand, and the `Sales`, whose
         income does.
     given_way
-        Each scenario's violation of required demand and floors, as in `Plan.given_way`.
+        Each scenario's weighted violation of required demand, minimum volumes and required stock.
+        It is zero unless these are soft constraints (`has_soft_floors`).
     weighed
         The values to which the methods apply the problem's risk measure. They are `profit`, unless
         a requirement replaces them.
@@ -87,7 +88,11 @@ class Operations:
     def _within(
         self, resources: Resources, capacity: cp.Expression, spared: Any, unit: float
     ) -> cp.Constraint:
-        """The constraint for one family of `resources`, given its `Decisions.capacities`."""
+        """The constraint that keeps the use of one family of `resources` within its capacity.
+
+        `capacity` is that before any disruption, and `spared` is what fortification protects, or
+        None. Both are in multiples of `unit`.
+        """
         used = self.flow @ (resources.use * (self.unit / unit))
         available, conditions, span = (
             capacity[None, :],
@@ -160,7 +165,9 @@ class Operations:
     def _without_repeats(self, rows: cp.Expression, period: Array | None) -> cp.Expression:
         """The entries of `rows`, keeping only the first of the scenarios with each history.
 
-        `rows` is scenarios by constraints, and `period` has the period of each constraint.
+        Scenarios that have looked the same so far share their variables, so their constraints would
+        be duplicates. `rows` is scenarios by constraints, and `period` has the period of each
+        constraint.
         """
         if self._leaders is None or period is None:
             return rows
@@ -169,5 +176,8 @@ class Operations:
 
 
 def leaders_of(histories: Array) -> Array:
-    """For each row and period, the first row with the same history."""
+    """For each scenario and period, the first scenario at the same node of the scenario tree.
+
+    `histories` has the label of each scenario's node in each period.
+    """
     return np.column_stack([positions(labels, labels) for labels in histories.T])

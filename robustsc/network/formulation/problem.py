@@ -23,7 +23,7 @@ from robustsc.network.formulation.requirement_base import Needs, Requirement, pr
 from robustsc.network.formulation.scenario_conditions import Conditions
 from robustsc.risk import Expectation, RiskMeasure
 
-# The default linearisation of the expected unsold quantity at each demand point.
+# The default linearisation of the expected unsold quantity at each demand point, by ten tangents.
 FIRST_TANGENTS = Tangents(10)
 
 
@@ -37,7 +37,8 @@ class DesignProblem:
         Whether `risk` measures the profit at each realised demand, and not its expectation over
         demand.
     thresholds
-        Fixed values for the thresholds of `utility`, or None if they are optimised.
+        Fixed values for the profit thresholds in `utility`, such as CVaR's value at risk, or None
+        if they are optimised.
     seed
         The seed for the draws of demand over which a measure without a `utility` is taken.
     terms
@@ -61,7 +62,11 @@ class DesignProblem:
     made_under: "DesignProblem | None" = None
 
     def as_planned(self) -> "DesignProblem":
-        """This problem under the measure by which flows are chosen: that of any `made_under`."""
+        """This problem under the risk measure by which its flows are chosen.
+
+        That is the measure for which a given design was optimised (`made_under`), if there is one,
+        and otherwise `risk`.
+        """
         planner = self.made_under or self
         return replace(
             self,
@@ -73,7 +78,10 @@ class DesignProblem:
 
     @property
     def utility(self) -> Utility | None:
-        """The measure of realised profit as a `Utility`, or None if there is no such form."""
+        """The risk measure as the expectation of a piecewise linear utility of realised profit.
+
+        The result is None if the measure has no such form, or is not one of realised profit.
+        """
         utility = Utility.of(self.risk) if self.is_realised else None
         return utility and replace(utility, thresholds=self.thresholds)
 
@@ -83,7 +91,11 @@ class DesignProblem:
 
     @cached_property
     def implied_needs(self) -> Needs:
-        """The further needs that `probe` finds in the requirements that ask for probing."""
+        """What the requirements need of a method beyond what they declare.
+
+        `probe` builds the constraints of those with `Needs.probing` on a small model, to see
+        whether they tell scenarios apart or couple them.
+        """
         if not (probed := [each for each in self.require if each.needs.probing]):
             return Needs.only()
         return probe(Decisions(self.structure, self.form, HardLimits()), probed)

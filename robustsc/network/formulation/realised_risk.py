@@ -1,5 +1,6 @@
-"""Risk measures of realised profit, as requirements that replace `Operations.weighed`.
+"""Risk measures of realised profit, as requirements that change how a scenario is valued.
 
+Each requirement replaces `Operations.weighed`, which is otherwise the expected profit over demand.
 CVaR and its relatives need each scenario's expected shortfall below a threshold, which is bounded
 from below by cuts. A worst case needs the extreme values of demand, and any other measure a list of
 demands.
@@ -25,8 +26,9 @@ from robustsc.network.formulation.sales import scaled
 from robustsc.risk import CVaR, MeanCVaR, MeanDeviation, RiskMeasure, Spectral
 from robustsc.solvers.cvxpy_bridge.expressions import Formula
 
-# The weight of mean profit in the objective of `OverCases`. It decides among flows that the measure
-# values equally, and a larger weight would distort the measure more.
+# The weight with which `OverCases` mixes mean profit into a risk measure over sampled demands. It
+# decides among flows that the measure values equally, and a larger weight would distort the measure
+# more.
 _TIE_BREAK = 1e-5
 
 
@@ -73,9 +75,11 @@ class Utility:
 class ShortfallCuts:
     """Cuts that bound the expected shortfall of profit below a threshold, from below.
 
-    The expected shortfall is at least the shortfall within any one event in demand. Each cut is for
-    one `scenario`, one `threshold` (by index) and one event. The other fields are those of the
-    event's `Tail`, in `robustsc.network.result.convolution`.
+    For a threshold t and any set A of demand outcomes, E[(t − profit)⁺] ≥ E[t − profit; A]. Each
+    cut is for one `scenario`, one `threshold` (by index) and one such set, whose probability is
+    `chance`. The cut bounds E[income; A] from above by the sum over demand points of `on_income` ×
+    expected income + `on_delivery` × delivery + `on_demand` × whether the demand counts. These
+    coefficients come from `Tail`, in `robustsc.network.result.convolution`.
     """
 
     scenario: Array
@@ -102,7 +106,8 @@ class ShortfallCuts:
 class Shortfalls(Requirement):
     """A requirement that values each scenario by its expected `utility`.
 
-    `cuts` bound the shortfalls from below, so the model can only overstate the utility.
+    `cuts` bound the expected shortfalls of profit under the utility's thresholds from below, so the
+    model can only overstate the utility.
     """
 
     utility: Utility
@@ -163,7 +168,8 @@ class Shortfalls(Requirement):
         income += by_point(cuts.on_delivery * operations.unit / money, operations.delivered)
         income += cuts.on_demand / money @ operations.sales.demanded
         needed = cp.multiply(cuts.chance, thresholds[cuts.threshold] + operations.cost[row])
-        # The cut of a rare event is scaled up, or its entries would be lost in rounding.
+        # A cut's coefficients shrink with the probability `chance` of its set of demands. Dividing
+        # by the square root of that keeps those of a rare set from being lost in rounding.
         return [cp.multiply(cuts.chance**-0.5, short[row, cuts.threshold] + income - needed) >= 0]
 
 
@@ -195,10 +201,11 @@ class WorstDemand(Requirement):
 def extremes_of(structure: Structure, pattern: Array) -> list[tuple[Array, sp.csr_array]]:
     """The cases among which the worst demand lies, as up to two pairs (demand, blocks).
 
-    `demand` is entries of `pattern` by cases by points. `blocks` is points by blocks, where the
-    points of a block take the same case. In one pair each independent point is a block, and the
-    cases are its lowest and highest demand. In the other, the points of a period with a dated
-    history form a block, and the cases are the dates.
+    `pattern` has each scenario's version of the demand table. `demand` is scenarios by cases by
+    demand points. `blocks` is points by blocks, where the points of a block take the same case. In
+    one pair each independent point is a block, and the cases are its lowest and highest demand. In
+    the other, the points of a period whose samples have dates form a block, and the cases are the
+    dates.
 
     The least income is the sum, over all blocks, of the income in the block's worst case.
     """
@@ -239,10 +246,11 @@ class ListedDemand(Requirement):
 
 
 def _incomes(operations: Operations, demand: Array) -> cp.Expression:
-    """`Markets.income` in the model's units, as an expression of the deliveries.
+    """The income at given demands, in the model's units, as an expression of the deliveries.
 
-    `demand` is scenarios by cases by points. The result has a row for each scenario and case, and a
-    column for each point.
+    Income is revenue plus salvage value, less the shortage cost. `demand` is scenarios by cases of
+    demand by demand points. The result has a row for each scenario and case, and a column for each
+    point.
     """
     structure, (count, cases, points) = operations.structure, demand.shape
     row, markets = np.repeat(np.arange(count), cases), structure.markets
@@ -295,7 +303,10 @@ class OverCases(RiskMeasure):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _EvenWithin(Ambiguity):
-    """A set for the scenarios' probabilities, each of which is shared evenly among its cases."""
+    """The ambiguity set `scenarios`, extended to the `cases` of demand within each scenario.
+
+    The scenarios' probabilities vary within the set, and each is shared evenly among its cases.
+    """
 
     scenarios: Ambiguity
     cases: int

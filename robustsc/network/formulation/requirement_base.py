@@ -52,7 +52,10 @@ class Terms:
 
 @dataclass(frozen=True)
 class Needs:
-    """What a requirement needs of a method. The defaults are safe; `only` starts from nothing.
+    """What a requirement needs of a solution method.
+
+    The defaults are cautious, for a requirement that declares nothing. `Needs.only` sets just the
+    needs that it is given.
 
     Attributes
     ----------
@@ -62,8 +65,8 @@ class Needs:
     exact_profit
         The requirement may constrain profit, so a linearisation by chords gives no bound.
     probing
-        The requirement's constraints are tried on a small model by `probe`, to see if it needs
-        `listed_scenarios` or `extensive_form`.
+        The requirement's constraints are tried on a small model by `probe`, to see if they tell
+        scenarios apart or couple them.
     whole_paths
         Each flow must run from a source to a market.
     slow_benders

@@ -17,7 +17,8 @@ from robustsc.network.formulation.requirement_base import Needs, Requirement, Te
 class LeadTime(Requirement):
     """No path in use takes longer than `limit`, in any scenario.
 
-    At most `gamma` of a path's unit times reach their tolerance at once; None means all.
+    At most `gamma` of a path's unit times reach their tolerance at once; None means all. This is
+    Bertsimas and Sim's budget of uncertainty.
     """
 
     limit: float
@@ -49,8 +50,8 @@ class LeadTime(Requirement):
 class Shortfall(Requirement):
     """No delivery falls short of its market's peak demand by more than `limit`, in any scenario.
 
-    The peak of a demand without an upper limit is its 99.9% quantile. As in the paper's (28), a
-    closed market falls short by all its demand, unless `closed_markets` is False.
+    The peak of a demand without an upper limit is its 99.9% quantile. As in (28) of Mohammaddust et
+    al. (2017), a closed market falls short by all its demand, unless `closed_markets` is False.
     """
 
     limit: float
@@ -73,8 +74,9 @@ class Shortfall(Requirement):
 class Responsiveness(Requirement):
     """Take `lead_time` × the longest lead time + `shortfall` × the largest shortfall from profit.
 
-    The two are prices in money. With `normalized` they are the weights of the paper's (24), and
-    apply to shares of the longest possible lead time and of the largest peak demand.
+    The two are prices in money. With `normalized` they are the weights of (24) in Mohammaddust et
+    al. (2017), and apply to shares of the longest possible lead time and of the largest peak
+    demand.
     """
 
     lead_time: float = 0.0
@@ -156,7 +158,8 @@ class _LongestLeadTime:
             per_unit * structure.quantity_unit / self.unit,
         )
         self._most = most / structure.quantity_unit
-        # The longest time lies between the last level that it reaches and the next.
+        # `levels` are the distinct fixed times in order, and `reaches` has a binary for each. The
+        # longest time lies between the last level that it reaches and the next.
         steps = np.diff([0, *levels, self.unit]) / self.unit
         self.constraints = [
             steps[:-1] @ reaches <= self.time,

@@ -24,16 +24,17 @@ class Sales:
 
     q is delivered and D demanded; P is the price, C the shortage cost and V the salvage value. The
     expected shortage E[(D − q)⁺] equals E[D] − q + E[(q − D)⁺], and that is substituted for it.
-    Where C is prohibitive the shortage is a variable instead, since the income would otherwise be a
-    small difference of huge terms. Ambiguous demand earns its `least_income`.
+    Where C is prohibitive (huge beside the price and the costs) the shortage is a variable instead,
+    since the income would otherwise be a small difference of huge terms. Demand with an ambiguity
+    set earns its worst-case expected income (`least_income`).
 
     Attributes
     ----------
     demanded
-        For each point, whether its demand counts.
+        For each demand point, whether its demand counts: with prices, only if its market is open.
     given_way
-        For each scenario, the required demand that is not delivered. It is zero unless the
-        structure `has_soft_floors`.
+        For each scenario, the required demand that is not delivered. It is zero unless required
+        demand is a soft constraint (`has_soft_floors`).
     """
 
     def __init__(
@@ -52,8 +53,9 @@ class Sales:
         self.demanded = is_open if self.markets.has_prices else np.ones(len(self.markets))
         most = conditions.demand(structure.most / self.unit)
         self.given_way: Any = 0
-        # The nonlinear losses that are taken from the income. Each item has three vectors: the
-        # model's rows, the demand points, and the loss at each such row and point.
+        # The nonlinear terms that are subtracted from the income, for unsold goods and shortages.
+        # Each item has three vectors: the model's rows, the demand points, and the loss at each
+        # such row and point.
         self._curves: list[tuple[Array, Array, cp.Expression]] = []
         self.constraints = [delivered <= scaled(most, is_open), *self._fill_rates(decisions)]
         self.income = self._income()
@@ -75,7 +77,7 @@ class Sales:
         return [self.delivered[:, required] >= wanted - room]
 
     def by_point(self) -> cp.Expression:
-        """The income as the model's rows by demand points. It omits any ambiguous demand."""
+        """The expected income as scenarios by demand points, without any ambiguous demand."""
         income = cp.multiply(self._earned, self.delivered) - scaled(self._owed, self.demanded)
         for row, point, lost in self._curves:
             spread = incidence(row * len(self.markets) + point, income.size).T @ lost
@@ -123,8 +125,9 @@ class Sales:
     def _add_curved_shortage_cost(self, loss: Array) -> None:
         """Charge `loss` times the expected shortage, where a prohibitive cost meets random demand.
 
-        With tangents, demand is split into bands of probability, each with its own shortage
-        variable.
+        `loss` is the loss on a unit short, as demand patterns by demand points, and zero at other
+        points. With a linearisation by tangents, demand is split into ever rarer bands of its upper
+        tail. Each has its own shortage variable, whose cost is weighted by the band's probability.
         """
         row, point = np.nonzero(loss[self._patterns])
         pattern = self._patterns[row]
@@ -142,7 +145,10 @@ class Sales:
         self._curves.append((row, point, cp.multiply(price, short)))
 
     def _unsold(self, row: Array, point: Array, demands: Demands) -> cp.Expression:
-        """The linearised expected leftover E[(q − D)⁺] at each `row` and `point`, scaled."""
+        """The linearised expected leftover E[(delivery − demand)⁺], in the model's unit.
+
+        The result has an entry for each pair of a scenario's `row` and a demand `point`.
+        """
         most = self.structure.most[self._patterns[row], point]
         quantity = self.unit * self._delivered_at(row, point)
         is_open = cp.Constant(0) + self.demanded[point]
@@ -162,9 +168,10 @@ def least_income(
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """For each row of `delivered`, the least E[Σ min(V q + (P − V) D, (P + C) q − C D)].
 
-    The symbols are those of `Sales`, and D is zero at a point that is not demanded. Each scenario
-    has its own worst distribution, and so its own counterpart. Returns the vector of incomes and
-    the counterparts' constraints.
+    This is the worst-case expected income over the ambiguity set. q is delivered and D demanded; P
+    is the price, C the shortage cost and V the salvage value. D is zero at a demand point where
+    `is_demanded` is zero. Each scenario has its own worst distribution, and so its own counterpart.
+    Returns the vector of incomes and the counterparts' constraints.
     """
     markets, ambiguous, unit = structure.markets, structure.ambiguous, structure.quantity_unit
     assert ambiguous is not None

@@ -58,7 +58,10 @@ class ModelView:
 
     @property
     def scenarios(self) -> list[str]:
-        """The scenarios' names, one for each row of `flow`. Using them rules out Benders."""
+        """The scenarios' names, one for each row of `flow`. Using them rules out Benders.
+
+        Benders states one scenario at a time, so its `flow` has no row for each name.
+        """
         if len(self._rows) != len(self._names):
             raise ValueError("only the extensive form has a row for each scenario")
         return list(self._names)

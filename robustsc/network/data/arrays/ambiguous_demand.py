@@ -22,9 +22,9 @@ from robustsc.tables.faults import Faults
 # those norms the counterpart has a case for each subset of markets that are short, so it doubles in
 # size with each point.
 MOST_COUPLED = 10
-# Both are multiples of a point's `scale`, and larger values are refused. `_WIDEST_SUPPORT` limits a
-# finite upper end of the support. `_LOOSEST_BOUND` limits the upper bound on a delivery, which
-# serves as a big-M.
+# Two limits, in multiples of the order of magnitude of a point's demand (`AmbiguousDemand.scale`).
+# Inputs that exceed them are refused. `_WIDEST_SUPPORT` limits a finite upper end of the support.
+# `_LOOSEST_BOUND` limits the upper bound on a delivery, which serves as a big-M.
 _WIDEST_SUPPORT, _LOOSEST_BOUND = 1e6, 1e3
 
 
@@ -83,7 +83,7 @@ class AmbiguousDemand:
 
     @property
     def centers(self) -> Array:
-        """The samples, or the mean as the only row."""
+        """The ball's samples as observations by demand points, or the moments' mean as one row."""
         within = self.within
         return np.atleast_2d(
             np.asarray(within.mean if isinstance(within, Moments) else within.samples)
@@ -99,7 +99,10 @@ class AmbiguousDemand:
 
     @property
     def scale(self) -> Array:
-        """The order of magnitude of each point's demand: its largest centre plus its spread."""
+        """The order of magnitude of each point's demand.
+
+        That is its largest sample (or its mean), plus the ball's radius (or the deviation).
+        """
         size = self.centers.max(axis=0) + self.spread
         return np.where(size > 0, size, size.max() or 1.0)
 
@@ -118,7 +121,7 @@ class AmbiguousDemand:
 
     @property
     def size(self) -> int:
-        """About how many variables the counterpart of one scenario has."""
+        """About how many variables the robust counterpart of one scenario's income has."""
         return self.centers.size * (2 if self.norm == 1 else 2 ** len(self.points))
 
     def in_units(self, unit: float) -> DemandSet:
@@ -194,7 +197,11 @@ class AmbiguousDemand:
 
 
 def _ball(ball: WassersteinBall, rows: pd.DataFrame, series: Array, names: Array) -> DemandSet:
-    """`ball` with its samples as observations by points, from `rows` if it has none."""
+    """`ball` with its samples as observations by demand points.
+
+    If it has none, they are the `rows` of the table `samples`. `series` has each row's demand
+    point, as an index into `names`.
+    """
     if ball.samples is None:
         return replace(ball, samples=joint_samples(rows, series, names))
     samples = np.reshape(ball.samples, (np.shape(ball.samples)[0], -1))

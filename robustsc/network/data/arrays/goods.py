@@ -126,7 +126,10 @@ def _summed_along(step: sp.csr_array, amounts: Amounts) -> Amounts:
 
 
 def _supply(frames: Frames, products: Array, periods: Periods) -> Supply:
-    """The rows of `supply` by period, and every product, free and unlimited, at other sources."""
+    """What each site can make in each period, from the table `supply`.
+
+    A source without a row there makes every product, without limit and at no extra cost.
+    """
     sites, rows = frames["sites"], periods.spread(frames["supply"], ["source", "product"])
     site, product = positions(rows.source, sites.site), positions(rows["product"], products)
     listed = (

@@ -150,17 +150,21 @@ class Markets:
 
     @cached_property
     def signature(self) -> Array:
-        """A fingerprint of each pattern and point, by which equal demands are recognised.
+        """A fingerprint of each demand point in each version ("pattern") of the demand table.
 
-        The last axis holds the mean, four quantiles, the price, the shortage cost, the salvage
-        value and the least delivery.
+        The scenario tree uses it to tell whether two scenarios have the same demand. The last axis
+        holds the mean, four quantiles, the price, the shortage cost, the salvage value and the
+        least delivery.
         """
         quantiles = [self.demand.quantile(chance) for chance in (0.01, 0.3, 0.7, 0.99)]
         terms = self.price, self.shortage_cost, self.salvage, self.least
         return np.stack([self.demand.mean, *quantiles, *terms], axis=-1)
 
     def critical_chance(self, cost: Array) -> Array:
-        """The chance of being sold at which one more unit, at this `cost`, just pays."""
+        """The probability of a sale at which one more unit, delivered at `cost`, breaks even.
+
+        This is one minus the newsvendor's critical ratio.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             return filled((cost - self.salvage) / np.maximum(self.unit_value - self.salvage, 0), 1)
 
@@ -177,14 +181,14 @@ class Markets:
         return np.maximum(np.where(self.unit_value > cost, quantity, 0), self.least)
 
     def cautious_quantity(self, cost: Array, negligible: Array) -> Array:
-        """An upper bound like `newsvendor_quantity`, for any risk measure averse to low profits.
+        """An upper bound on the delivery worth making, for any risk measure averse to low profits.
 
-        The bound assumes independent demands. One more unit gains where demand is above the
-        quantity and loses where it is below. No such measure wants the unit if, over the demands at
-        which profit is below any given level, it loses more than it gains. That condition is
-        checked between the levels of a grid, for ever larger quantities, and the first quantity
-        that passes is returned. If none does, the result is the quantity that demand exceeds with a
-        `negligible` probability.
+        `cost` is each demand point's least unit cost. The bound assumes independent demands. One
+        more unit gains where demand is above the quantity and loses where it is below. No such
+        measure wants the unit if, over the demands at which profit is below any given level, it
+        loses more than it gains. That condition is checked between the levels of a grid, for ever
+        larger quantities, and the first quantity that passes is returned. If none does, the result
+        is the quantity that demand exceeds with a `negligible` probability.
         """
         critical = self.critical_chance(cost).clip(0, 1)
         margin, most = self.price - self.salvage, self.demand.upper_quantile(negligible)
@@ -323,7 +327,11 @@ def _check_prices(rows: pd.DataFrame, has_prices: bool, faults: Faults) -> None:
 def _check_cover(
     frames: Frames, first: pd.DataFrame, absent: Array, named: list[str], faults: Faults
 ) -> None:
-    """Flag a market that has demand in some scenarios only, as a row is probably missing."""
+    """Flag a market that has demand in some scenarios only, as a row is probably missing.
+
+    `first` has the first row of each demand point. `absent` marks the points without a row: first
+    for the demand that names no scenario, then for each of the `named` scenarios.
+    """
     every = frames["scenarios"].scenario.to_numpy(object)
     missing = absent[positions(every, named) + 1]
     for point in np.flatnonzero(missing.any(axis=0)):

@@ -15,7 +15,7 @@ from robustsc.network.data.arrays.scenarios import CALM, Scenarios, described, m
 
 # The most scenarios that are enumerated in full. A failure model with more is sampled.
 MOST_ENUMERATED = 1024
-# The start of an outage that does not happen.
+# The value that stands for the starting period of an outage that does not happen.
 NEVER = -1
 # The default size of a sample is `_USUAL_SAMPLE` divided by the number of periods, since a scenario
 # with more periods is more expensive to solve. `_SMALLEST_SAMPLE` is the least it can be.
@@ -55,11 +55,11 @@ class Events:
         return pd.Series(self.sites).groupby(self.of_site).agg(" + ".join).to_numpy(object)
 
     def any_site(self, is_site: Array) -> Array:
-        """For each event, whether any of its sites is marked."""
+        """For each failure event, whether `is_site` marks any of the sites that it takes down."""
         return np.bincount(self.of_site, is_site, len(self)) > 0
 
     def course(self, starts: Array) -> Array:
-        """The share of capacity left, as scenarios by periods by sites (see `Scenarios.course`).
+        """The share of capacity left, as scenarios by periods by sites: 0 in an outage, else 1.
 
         `starts` is scenarios by events: the period in which each event starts, or `NEVER`.
         """
@@ -68,7 +68,10 @@ class Events:
         return 1.0 - ((start != NEVER) & (elapsed >= 0) & (elapsed < self.length))
 
     def scenarios(self, starts: Array, probability: Array) -> Scenarios:
-        """A scenario for each row of `starts`, named by what fails and when."""
+        """A scenario for each row of `starts`, named by what fails and when.
+
+        A row has the period in which each failure event starts, or `NEVER`.
+        """
         course = self.course(starts)
         if len(self.periods) == 1:
             names = described(course[:, 0], self.sites)
@@ -86,7 +89,9 @@ class Events:
 
 @dataclass(frozen=True)
 class FailureModel:
-    """Independent events. Each happens at most once, and is as likely to start in any period.
+    """Independent failure events, each of which takes down a site or a group of sites.
+
+    An event happens at most once, and is equally likely to start in any period.
 
     Attributes
     ----------
@@ -152,7 +157,7 @@ class FailureModel:
         return Sample(*self._merged(starts, np.hstack(weights)), size, draws, rest.mass)
 
     def all_at_once(self) -> Scenarios:
-        """The scenarios in which every possible event happens at once, one for each start."""
+        """For each period, the scenario in which every possible failure starts in that period."""
         starts = np.repeat(np.arange(self._starts)[:, None], len(self.chance), axis=1)
         return self._merged(starts, np.ones((1, self._starts)))[0]
 
@@ -169,10 +174,11 @@ class FailureModel:
         return len(self.events.periods)
 
     def _likelier_than(self, least: float) -> Array:
-        """The sets of events whose probability, for one choice of starts, is at least `least`.
+        """The sets of failure events whose scenarios each have a probability of at least `least`.
 
-        The result is a boolean matrix of sets by possible events. Sets are grown event by event,
-        and dropped once even their likeliest completion is too unlikely.
+        A set has one scenario for each choice of its events' starting periods. The result is a
+        boolean matrix of sets by possible events. Sets are grown event by event, and dropped once
+        even their likeliest completion is too unlikely.
         """
         options = np.column_stack([1 - self.chance, self.chance / self._starts])
         best_completion = np.append(np.cumprod(options.max(axis=1)[::-1])[::-1], 1)
@@ -185,9 +191,10 @@ class FailureModel:
         return sets
 
     def _at_every_start(self, sets: Array) -> tuple[Array, Array]:
-        """Expand each of `sets` of events into a scenario for every combination of starts.
+        """Expand each set of failure events into a scenario for every choice of starting periods.
 
-        Returns the starts, as scenarios by possible events, and each scenario's probability.
+        Returns the starting periods (or `NEVER`), as scenarios by possible events, and each
+        scenario's probability.
         """
         choices = [[range(self._starts) if each else [NEVER] for each in row] for row in sets]
         rows = [row for each in choices for row in itertools.product(*each)]
@@ -198,8 +205,10 @@ class FailureModel:
     def _merged(self, starts: Array, weights: Array) -> tuple[Scenarios, Array]:
         """Merge equal rows of `starts` into one scenario each, the likeliest first.
 
-        `weights` is repeats by rows of `starts`. Returns the scenarios, whose probabilities are the
-        mean over the repeats, and each repeat's normalised weights for them.
+        A row of `starts` has the period in which each possible failure event starts, or `NEVER`.
+        `weights` has a row for each independent repeat of the sampling, and a column for each row
+        of `starts`. Returns the scenarios, whose probabilities are the mean over the repeats, and
+        each repeat's normalised weights for them.
         """
         all_starts = np.full((len(starts), len(self.events)), NEVER)
         all_starts[:, self.possible] = starts
@@ -243,7 +252,7 @@ class Sample:
 
 
 class _UnlistedSets:
-    """A stratified sampler of the sets of events that are not listed.
+    """A stratified sampler of the sets of failure events other than the `listed` ones.
 
     The unlisted sets are partitioned into disjoint branches, so no draw has to be rejected. A
     branch agrees with a listed set up to some event, differs there from every listed set with that
@@ -283,8 +292,9 @@ class _UnlistedSets:
             branches.append(stratum[cumulative.searchsorted(points).clip(max=len(stratum) - 1)])
             weights.append(np.full(count, cumulative[-1] / count))
         branch, events = np.concatenate(branches), np.arange(len(self._chance))
-        # The free events are drawn as a Latin hypercube, so that each happens in a share of the
-        # draws that is close to its probability.
+        # The failure events that a branch leaves free (those after its branching event) are drawn
+        # as a Latin hypercube, so that each happens in a share of the draws that is close to its
+        # probability.
         cells = rng.permuted(np.tile(np.arange(len(branch)), (len(events), 1)), axis=1).T
         free = (cells + rng.random(cells.shape)) / len(branch) < self._chance
         branching_event, followed = self._event[branch, None], self._listed[self._row[branch]]

@@ -84,7 +84,8 @@ class Periods:
             if position:
                 cause = f"{{{column}!r}} is not written like the period {_literal(name[0])}"
                 faults.flag(frame, ~frame[column].isin([*position, ""]), column, cause)
-        # Stop at a label that cannot be placed, since later faults would only follow from it.
+        # Stop if a label has no position relative to the horizon, since later faults would only
+        # follow from it.
         if not all(label in position for label in labels if label):
             faults.raise_any()
         heading = dated[0].attrs["keys"].get("period", "").rpartition(".")[2]
@@ -122,7 +123,7 @@ class Periods:
 
         A row without a period holds in all periods. A row with a period replaces the undated row
         with the same `key`, and inherits from it the numbers that it leaves empty. The columns
-        `together` are inherited as in `inheriting`.
+        `together` are inherited only where all of them are empty.
         """
         when, count = self.positions(frame.period), len(self)
         general = np.flatnonzero(np.isnan(when))
@@ -192,10 +193,13 @@ def _literal(label: str) -> str:
 
 
 def _read(labels: list[str], horizon_labels: list[str]) -> tuple[dict[str, int], Array, str]:
-    """The result of `_in_order`, after deciding whether dates have the day or the month first.
+    """Arrange the horizon, after deciding whether dates have the day or the month first.
 
     The reading under which more labels parse wins. If both parse equally many, they must give the
     same positions, or the labels are refused as ambiguous.
+
+    Returns the index of each label's period, the names of the periods in order, and the length of a
+    period in words.
     """
     readings = [
         {label: time for label in labels if (time := time_of(label, day_first))}
@@ -293,10 +297,11 @@ def _places(horizon_labels: list[str], times: Mapping[str, Time]) -> tuple[dict[
 
 
 def _step(first: Time, gaps: Array) -> int:
-    """The length of one period on the axis of `_places`, given the `gaps` between labels.
+    """The length of one period, in the unit of the `gaps` between successive labels.
 
-    Months, weeks and quarters have a fixed step, so one that is left out is still a period. Dates,
-    and months that are all a year apart, take the smallest gap.
+    That unit is the day or the month for a calendar, and otherwise 1. `first` is the first label,
+    parsed. Months, weeks and quarters have a fixed step, so one that is left out is still a period.
+    Dates, and months that are all a year apart, take the smallest gap.
     """
     if first.scale == "date" or (first.scale == "month" and (gaps == 12).all()):
         return int(gaps.min()) if len(gaps) else 1

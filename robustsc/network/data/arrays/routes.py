@@ -23,7 +23,8 @@ from robustsc.tables.faults import Faults, suggestion
 from robustsc.tables.files.grid import MOST_ROWS
 from robustsc.tables.schema import simplified
 
-# For each unit of distance, a pattern that finds a conflicting unit in the headings.
+# For each `distance_unit` of the table `rates`, a regular expression that finds another unit of
+# distance in the column headings. Such a conflict is reported as a fault.
 _OTHER_UNIT = {"km": r"\b(miles?|mi|met(er|re)s?)\b", "mile": r"\b(t?km|(kilo)?met(er|re)s?)\b"}
 EARTH_RADIUS = {"km": 6371.0, "mile": 3959.0}
 # The columns that identify a lane.
@@ -34,9 +35,11 @@ KEY = [*LANE, "product", "scope"]
 
 
 def all_routes(frames: Frames, periods: Periods, faults: Faults) -> pd.DataFrame:
-    """The rows of `routes`, then the other lanes that they do not cover, for each period.
+    """All routes, with a row for each period: those of `routes`, `route_costs` and `rates`.
 
-    A row whose `unit_cost` stays empty carries nothing itself.
+    Where tables give the same lane, the earlier takes precedence. A row whose `unit_cost` stays
+    empty carries no flow itself: it only states what its lane's rows for single products share,
+    such as a capacity.
     """
     listed = _with_shared_terms(periods.spread(frames["routes"], [*LANE, "product"]), faults)
     others = [frames["route_costs"], *_rated_lanes(frames, faults)]
@@ -151,7 +154,10 @@ def legs_of(stops: Array, sites: int) -> Array:
 
 
 def listed_stock_stops(frames: Frames) -> Array:
-    """The stops of each row of `stock_routes`, from its stock's hub on, as in `stops_of`."""
+    """The stops of each row of `stock_routes`, from its stock's hub to its market.
+
+    Stops are indices of sites, padded with -1. An unknown name is -2.
+    """
     stocks, listed = frames["stocks"], frames["stock_routes"]
     hubs = np.append(stocks.hub.to_numpy(object), "")[positions(listed.stock, stocks.stock)]
     return stops_of(hubs, listed.via, listed.destination, frames["sites"].site.to_numpy(object))
@@ -214,7 +220,11 @@ def _rated_lanes(frames: Frames, faults: Faults) -> list[pd.DataFrame]:
 def _members(
     sites: pd.DataFrame, name: str, row: int, column: str, barred: str, faults: Faults
 ) -> pd.DataFrame:
-    """The sites that a site's name or a role stands for."""
+    """The sites that `name`, in a `row` and `column` of `rates`, stands for.
+
+    `name` is that of a site, or a role for all its sites. A fault is recorded if it is neither, or
+    if a site has the role `barred`, which this end of a lane cannot have.
+    """
     roles = [
         role
         for role, others in ROLES.items()

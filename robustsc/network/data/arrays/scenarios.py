@@ -52,7 +52,8 @@ class Scenarios:
     links
         The origin and destination of each link that ever fails.
     pattern
-        Each scenario's pattern of demand, which is a row of the arrays in `Markets`.
+        Each scenario's version ("pattern") of the demand table, as a row of the arrays in
+        `Markets`.
     timed
         Scenarios by periods by parts: the share of capacity that is left. None unless a disruption
         starts or ends within the horizon.
@@ -79,7 +80,11 @@ class Scenarios:
         links: Array = NO_LINKS,
         pattern: Array | int = 0,
     ) -> Self:
-        """Scenarios from their `course`, with `probability` scaled to add up to one."""
+        """Scenarios from their disruptions over time, with `probability` scaled to add up to one.
+
+        `course` is the share of capacity left, as scenarios by periods by parts (the sites, then
+        the `links`). `pattern` says which version of the demand table each scenario has.
+        """
         share = course.min(axis=1)
         timed = None if (course == share[:, None]).all() else course
         pattern = pattern + np.zeros(len(names), dtype=int)
@@ -98,7 +103,10 @@ class Scenarios:
 
     @classmethod
     def counted(cls, frames: Frames) -> Self:
-        """A scenario for each distinct state in the table `outages`, the most frequent first."""
+        """A scenario for each distinct set of losses in a period of the table `outages`.
+
+        Its probability is the share of the periods that had it. The most frequent comes first.
+        """
         outages, sites = frames["outages"], frames["sites"].site.to_numpy(object)
         always = np.ones((len(outages), 1), dtype=bool)
         course, links = _shares(outages, "period", outages.period.unique(), sites, always)
@@ -156,21 +164,25 @@ class Scenarios:
         return replace(self, share=np.ones_like(self.share), timed=None)
 
     def usual(self) -> Self:
-        """A single scenario, in which nothing fails and demand has its usual pattern."""
+        """A single scenario, in which nothing fails and demand has its usual pattern.
+
+        That is the demand of the rows that name no scenario or, if no scenario has that, the demand
+        of the likeliest scenario.
+        """
         course = np.ones((1, 1, self.site_share.shape[1]))
         return self.of_course(
             np.array([CALM], object), np.ones(1), course, pattern=self.usual_pattern
         )
 
     def as_known(self, period: Array) -> Self:
-        """Each scenario as it is known in its entry of `period`: without later outages."""
+        """Each scenario k as known in `period[k]`: without the outages that start later."""
         is_later = (self.course < 1).argmax(axis=1) > period[:, None]
         course = np.where(is_later[:, None], 1, self.course)
         return self.of_course(self.name, self.probability, course, self.links, self.pattern)
 
     @property
     def course(self) -> Array:
-        """The share of capacity left, as scenarios by periods by parts.
+        """The share of capacity left, as scenarios by periods by parts (the sites, then links).
 
         If no share changes over time, a single period stands for all.
         """
@@ -200,9 +212,10 @@ class Scenarios:
 
     @property
     def usual_pattern(self) -> int:
-        """The usual pattern of demand: 0 if any scenario has it, and else the likeliest one's.
+        """The index of the version ("pattern") of the demand table that counts as normal.
 
-        Pattern 0 is that of the rows of demand that name no scenario.
+        That is pattern 0, made of the rows that name no scenario, if any scenario has it. Otherwise
+        it is the pattern of the likeliest scenario.
         """
         return 0 if (self.pattern == 0).any() else int(self.pattern[self.probability.argmax()])
 
@@ -239,8 +252,9 @@ def _shares(
 ) -> tuple[Array, Array]:
     """The shares of capacity left, as scenarios by periods by parts, and the links that fail.
 
-    `column` of `failures` names each row's scenario among `names`. `lasts` marks the periods in
-    which each row holds. Where two failures overlap, the greater loss counts.
+    The parts are the sites and then those links. `column` of `failures` names each row's scenario
+    among `names`. `lasts` marks the periods in which each row holds. Where two failures overlap,
+    the greater loss counts.
     """
     row, site = positions(failures[column], names), positions(failures.site, sites)
     ends = np.column_stack(
@@ -256,7 +270,7 @@ def _shares(
 
 
 def described(shares: Array, parts: Array) -> Array:
-    """A name for each row of shares, which says what fails."""
+    """A name that says what fails, for each row of `shares` (the capacity left at `parts`)."""
     return made_unique([_describe(row, parts) for row in shares])
 
 

@@ -114,7 +114,11 @@ class Sites:
 
     @cached_property
     def has_balance(self) -> Array:
-        """Whether each site has flow-balance constraints, as hubs and buffered sites do."""
+        """Whether each site has flow-balance constraints.
+
+        Hubs have them, and so do buffered sites, at which making, holding and selling are separate
+        activities.
+        """
         return self.is_buffered | (self.role == "hub")
 
     @property
@@ -157,7 +161,11 @@ class Sites:
         return np.where(self.has_sizes, sized, self.capacity)
 
     def enlarged(self, extra: Array, sizes_taken: Array) -> Self:
-        """These sites with `extra` capacity at each, shared evenly among its `sizes_taken`."""
+        """A copy with `extra` capacity at each site.
+
+        A site with sizes shares it evenly among those that the design chose, which `sizes_taken`
+        marks.
+        """
         each_size = extra / (self.size_options @ sizes_taken).clip(min=1)
         return replace(
             self,

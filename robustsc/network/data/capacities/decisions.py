@@ -67,8 +67,9 @@ def stocks(structure: Structure, given: Choice) -> Decision:
 def signed_lanes(structure: Structure, given: Choice) -> Decision:
     """The contracts to sign, within each site's `max_sources` and `max_lanes`.
 
-    A contract needs its origin to be open. If its pair of sites has a separate contract, it needs
-    that one instead, which in turn needs the origin.
+    A contract needs its origin to be open. A pair of sites that counts towards those limits may
+    have a separate contract for all its lanes. A lane's contract then needs that one instead, which
+    in turn needs the origin.
     """
     contracts, sites = structure.contracts, structure.frames["sites"]
     index = np.arange(len(contracts))
@@ -110,7 +111,7 @@ def may_close(structure: Structure, given: Choice) -> Array:
 
 
 def most_held(structure: Structure, given: Choice) -> Array:
-    """For each site, the most weight of stock that it could hold."""
+    """For each site, the greatest weight of emergency stock that it could hold."""
     most = np.maximum(structure.most_stock, chosen(given, "stock", 0))
     return np.bincount(structure.stocks.hub, most * structure.stocks.weight, len(structure.sites))
 

@@ -30,8 +30,8 @@ from robustsc.network.data.graph.general_form import (
 )
 from robustsc.network.data.graph.structure import Structure
 
-# `capped` cuts a capacity to this multiple of the most that could be used. Above one, the cut
-# capacity never binds; a much larger value would make it a harmful big-M.
+# `capped` cuts a huge stated capacity down to this multiple of the most that could be used. Above
+# one, the cut capacity never binds; a much larger value would make it a harmful big-M.
 _AMPLE = 16
 
 
@@ -47,7 +47,8 @@ def limited(
     """A constraint for each of `limits` that is not empty or infinite, in each period.
 
     `use` is activities by limits. `most` is an upper bound on the use of each, if one is known.
-    `kind` and `names` label the limits in a diagnosis of infeasibility.
+    `exposure` says how disruptions cut them. `kind` and `names` label the limits in a diagnosis of
+    infeasibility.
     """
     limits, use = filled(limits, np.inf), sp.csr_array(use)
     if not np.isfinite(use.data).all():
@@ -89,9 +90,10 @@ def by_key(keys: Array, wanted: Array) -> sp.csr_array:
 
 
 def capped(structure: Structure, capacity: Array, use: Array, exposure: Exposure | None) -> Array:
-    """`capacity`, cut to `_AMPLE` times what `use` needs under the worst partial loss.
+    """`capacity`, cut to `_AMPLE` times what would carry `use` under the worst partial loss.
 
-    Users write huge numbers for "unlimited". Such a capacity, times a binary that is within the
+    `use` is an upper bound on the use of each capacity, and `exposure` says which disruptions cut
+    it. Users write huge numbers for "unlimited". Such a capacity, times a binary that is within the
     integrality tolerance of zero, would let a closed site serve everything for nothing.
     """
     if exposure is not None and exposure.rule == "share":
@@ -103,9 +105,10 @@ def capped(structure: Structure, capacity: Array, use: Array, exposure: Exposure
 
 
 def in_periods(resources: Resources, structure: Structure) -> Resources:
-    """`resources` with a period for every row, and that period in its exposure and name.
+    """`resources` with a period for every row.
 
-    A row that has no period is repeated for each period in which some activity uses it.
+    A row that has no period is repeated for each period in which some activity uses it. Each row is
+    then subject to the disruptions of its period, and its limit's name says which period that is.
     """
     periods, period = structure.periods, resources.period
     if len(periods) == 1:
@@ -159,7 +162,11 @@ def storage_of_sites(structure: Structure, given: Choice) -> Resources:
 
 
 def storage_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Gates that keep a closed site from holding anything."""
+    """Big-M constraints that keep a closed site from holding anything.
+
+    A site with a storage limit in every period needs none, since that limit is zero when it is
+    closed. That fails if the model `is_elastic`, meaning that stated limits may be raised.
+    """
     sites, use = structure.sites, structure.at_sites(HOLD)
     is_implied = np.isfinite(sites.by_period["storage"]).all(axis=0) & (not is_elastic)
     rows = Resources(use, if_open(structure, np.arange(len(sites)), structure.most_use(use)))
@@ -204,7 +211,7 @@ def reserve_on_standby(structure: Structure, given: Choice) -> Resources:
 
 
 def opening_stock_kept(structure: Structure, given: Choice) -> Resources:
-    """Floors that make a site take up all its opening stock if it can hold the product.
+    """Constraints that make a site take up all its opening stock if it can hold the product.
 
     Without them, stock could be thrown away to avoid its holding cost.
     """
@@ -220,7 +227,7 @@ def opening_stock_kept(structure: Structure, given: Choice) -> Resources:
 
 
 def closing_stock(structure: Structure, given: Choice) -> Resources:
-    """Floors on the stock that is held after the last period."""
+    """Lower limits on the stock that is held after the last period."""
     inventory, last = structure.goods.inventory, len(structure.periods) - 1
     names = structure.names_of(inventory.site, inventory.product)
     rows = floors(
@@ -233,7 +240,11 @@ def closing_stock(structure: Structure, given: Choice) -> Resources:
 
 
 def written_off(structure: Structure, given: Choice) -> Resources:
-    """Limits on write-offs: no more than was under way and has just arrived."""
+    """Limits on the goods that are discarded ("written off") at a site in a period.
+
+    Only goods that may find no room can be: those that arrive after a transit time, or that were
+    held where storage has just shrunk.
+    """
     arcs, nodes = structure.arcs, structure.balances
     write_offs = np.flatnonzero(arcs.kind == WRITE_OFF)
     arrivals = np.where(arcs.is_under_way(structure.sites), nodes.gives, -1)
@@ -254,9 +265,10 @@ def _of_inventory(structure: Structure, kind: int, period: int | None = None) ->
 
 
 def signed_deliveries(structure: Structure, given: Choice) -> Resources:
-    """Gates that limit what reaches a demand point under a contract to that point's demand.
+    """Big-M constraints on what reaches each demand point under each lane's contract.
 
-    The limit is zero unless the contract is signed.
+    The limit is the most that is worth delivering to the point if the contract is signed, and else
+    zero.
     """
     needs, points = (
         (structure.arcs.routes @ structure.contracts.covers).tocoo(),
@@ -271,9 +283,11 @@ def signed_deliveries(structure: Structure, given: Choice) -> Resources:
 
 
 def lane_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Gates that stop flow on a lane that is not signed.
+    """Big-M constraints that stop flow on a lane whose contract is not signed.
 
-    Deliveries to demand points are left out, as `signed_deliveries` has tighter gates for them.
+    Deliveries to demand points are left out, as `signed_deliveries` has tighter constraints for
+    them. The origin's capacity tightens the big-M, unless the model `is_elastic`, meaning that
+    stated limits may be raised.
     """
     arcs, sites, contracts = structure.arcs, structure.sites, structure.contracts
     use = weighted(arcs.routes @ contracts.covers, arcs.weight * (structure.point < 0))
@@ -281,8 +295,8 @@ def lane_gates(structure: Structure, given: Choice, is_elastic: bool) -> Resourc
     most_from_site = structure.most_throughput
     if not is_elastic:
         most_from_site = np.minimum(most_from_site, sites.greatest_capacity)
-    # A buffered source's throughput does not bound its shipments, which may have been made in an
-    # earlier period or at another site.
+    # A source's throughput is what it makes. That does not bound its shipments if it can hold or
+    # receive goods (is "buffered"), as they may have been made earlier or at another site.
     most_from_site = np.where(sites.is_buffered & (sites.role == "source"), np.inf, most_from_site)
     most = np.minimum(structure.most_use(use), most_from_site[contracts.origin])
     capacity = times("lane", np.arange(len(contracts)), len(contracts), most)
@@ -304,7 +318,7 @@ def tiers(structure: Structure, given: Choice) -> Resources:
 
 
 def least_at_sites(structure: Structure, given: Choice) -> Resources:
-    """Floors on the throughput of open sites with a `min_volume`."""
+    """Lower limits on the throughput of open sites with a `min_volume`."""
     sites, least = structure.sites, structure.sites.by_period["min_volume"].ravel()
     period, site = np.divmod(rows := np.flatnonzero(least), len(sites))
     use = structure.in_each_period(structure.throughput)[:, rows]
@@ -314,14 +328,14 @@ def least_at_sites(structure: Structure, given: Choice) -> Resources:
 
 
 def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Resources:
-    """Floors on throughput from the `min_volume` of the sizes that are chosen.
+    """Lower limits on throughput from the `min_volume` of the sizes that are chosen.
 
     A tier, which is a size with a unit cost, has a row for its own throughput. Sizes without unit
     costs share their site's throughput, so their minimum volumes add up in one row.
 
     At a site that takes only one size, a row for each size has a weaker relaxation. It is used all
-    the same if the model `is_elastic`, because it names the limit to loosen, or if there are
-    partial losses, because a loss can then lower it in proportion.
+    the same in the diagnosis of infeasibility (`is_elastic`), because it names the limit to loosen,
+    or if there are partial losses, because a loss can then lower it in proportion.
     """
     sites, count = structure.sites, len(structure.sites.size_site)
     with_minimum = np.flatnonzero(sites.size_min_volume)
@@ -345,7 +359,7 @@ def least_at_sizes(structure: Structure, given: Choice, is_elastic: bool) -> Res
 
 
 def least_on_lanes(structure: Structure, given: Choice) -> Resources:
-    """Floors on the flow of signed lanes with a `min_volume`.
+    """Lower limits on the flow of signed lanes with a `min_volume`.
 
     A period has none if its shipments would arrive after the horizon.
     """

@@ -59,10 +59,11 @@ class Ways:
 
     @classmethod
     def direct(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
-        """The ways in the very periods in which the goods pass, if they are held nowhere.
+        """The nodes up- and downstream of each set of activities, for goods that are never held.
 
-        `own` is sets by activities, and `runs` says which activities have any capacity. Lanes on a
-        cycle count as taking no time, or every earlier period would be on the way.
+        A node is a product at a site in one period. `own` is sets by activities, and `runs` says
+        which activities have any capacity. Lanes on a cycle count as taking no time, or every
+        earlier period would be upstream.
         """
         arcs, nodes, width = structure.arcs, structure.balances, len(structure.goods)
         moves, count = runs & (arcs.kind != HOLD), len(structure.sites) * width
@@ -75,7 +76,11 @@ class Ways:
 
     @classmethod
     def at_any_time(cls, structure: Structure, own: sp.csr_array, runs: Array) -> Self:
-        """The ways regardless of time, in which a node is a product at a site in any period."""
+        """The nodes up- and downstream of each set of activities, regardless of time.
+
+        A node is a product at a site in any period. `own` is sets by activities, and `runs` says
+        which activities have any capacity.
+        """
         nodes, width = structure.balances, len(structure.goods)
         places = incidence(nodes.site * width + nodes.product, len(structure.sites) * width)
         takes, brings = (weighted(each @ places, runs) for each in (nodes.takes, nodes.brings))
@@ -93,13 +98,16 @@ class Ways:
         return cls(members, before, after, takes, brings)
 
     def meet(self, marked: sp.csr_array) -> sp.csr_array:
-        """Sets by columns of `marked`: 1 if an activity that the column marks is on the way."""
+        """Sets by columns of `marked`: 1 if the column marks an activity on the set's way.
+
+        An activity is on the way if it is in the set, or upstream or downstream of it.
+        """
         met = self.own @ marked + self.after @ (self.takes.T @ marked)
         met += self.before @ (self.brings.T @ marked)
         return sp.csr_array(met > 0).astype(float)
 
     def meet_any(self, is_marked: Array) -> Array:
-        """For each set, whether any marked activity is on its way."""
+        """For each set of activities, whether a marked one is in it, upstream or downstream."""
         return self.meet(sp.csr_array(1.0 * is_marked[:, None])).sum(axis=1) > 0
 
 
@@ -135,8 +143,8 @@ class LeastVolumes:
         least = np.concatenate([each.limits.values for each in families if each.limits])
         period = np.concatenate([each.period for each in families])
         use = -sp.hstack([each.use for each in families], format="csr")
-        # A tier's activity only accounts for cost and moves no goods, so it is replaced by the
-        # activities that make up its site's throughput.
+        # A `TIER` activity only charges throughput at one size's unit cost and moves no goods, so
+        # it is replaced by the activities that make up its site's throughput.
         throughput, is_tier = structure.in_each_period(structure.throughput), arcs.kind == TIER
         place = np.where(is_tier, arcs.period * len(sites) + arcs.origin, -1)
         use = weighted(use, ~is_tier) + throughput @ (incidence(place, throughput.shape[1]).T @ use)
@@ -156,10 +164,11 @@ class LeastVolumes:
     def claims(self, ways: Ways, rows: Resources) -> pd.DataFrame:
         """A table with a row for each minimum volume and each capacity of `rows` on its way.
 
-        `volume` is the volume's index. `place` is the period and the site or link of the capacity,
-        as a column of `parts_passed`. `enough` is the share of the capacity that the volume needs
-        together with its rivals, the other volumes that may use it. `carries` is the greatest share
-        of the volume that the capacity can carry.
+        The way is all that lies upstream or downstream of the volume. `volume` is the volume's
+        index. `place` is period × number of parts + part, where the part is the capacity's site or
+        link. `enough` is the share of the capacity that the volume needs together with its rivals,
+        the other volumes that may use it. `carries` is the greatest share of the volume that the
+        capacity can carry.
         """
         assert rows.limits is not None and rows.exposure is not None and rows.period is not None
         use = weighted(rows.use, self.structure.arcs.kind != TIER)
@@ -183,7 +192,7 @@ class LeastVolumes:
         return pd.DataFrame(columns)
 
     def _use_alone(self, rates: sp.csr_array, volume: Array, row: Array) -> tuple[Array, Array]:
-        """The least and the most that each `volume` uses of its capacity `row`.
+        """The least and the most that each minimum `volume` uses of the capacity in its `row`.
 
         All the volume's goods are taken to pass there. The two differ because a volume may be met
         with any one of its products. The use includes that of the product's components, and of what
@@ -203,7 +212,7 @@ class LeastVolumes:
     def _with_rivals(
         self, rates: sp.csr_array, alone: Array, volume: Array, row: Array, rows: Resources
     ) -> Array:
-        """What each `volume` and its rivals together need of the capacity `row`.
+        """What each minimum `volume` and its rivals together need of the capacity in its `row`.
 
         `alone` is the volume's own need. Its rivals are the other volumes that may use the
         capacity. A site's volume counts the same goods as the volumes of its lanes, so these are
@@ -211,8 +220,9 @@ class LeastVolumes:
         """
         assert rows.exposure is not None
         structure, site, ends = self.structure, self.site, self.ends
-        # Whatever other volumes send through the site that is hit also counts towards that site's
-        # own volume. That volume therefore has no rivals there, and is a rival of none.
+        # Whatever other minimum volumes send through the disrupted site also counts towards that
+        # site's own minimum volume. That volume therefore competes with none for the site's
+        # capacity.
         hit = rows.exposure.parts[rows.exposure.group[row]][:, : site.shape[1]]
         is_at_hit_site = site[volume].multiply(hit).sum(axis=1) > 0
         claimed = sp.csr_array(
@@ -234,7 +244,11 @@ class LeastVolumes:
         return np.maximum(alone, np.minimum(need, ample[row]))
 
     def _least_chosen(self, volume: Array, site: Array) -> Array:
-        """The least capacity that a design which meets a `volume` could choose for a `site`."""
+        """The least capacity that a design which meets a minimum `volume` could give a `site`.
+
+        The result is zero where capacity is bought, and otherwise that of the smallest size that is
+        compatible with the volume, or infinite if there is none.
+        """
         sites = self.structure.sites
         least = np.where(sites.buys_capacity[site], 0, np.inf)
         pair, size = pairs(site, sites.size_site)
@@ -300,7 +314,7 @@ def _reached(start: sp.csr_array, step: sp.csr_array) -> sp.csr_array:
 
 
 def with_excuses(structure: Structure, families: Sequence[Resources]) -> list[Resources]:
-    """`families` with `Excuses` added to those that are minimum volumes.
+    """`families`, with each minimum volume given the failures that lower it (its `Excuses`).
 
     Every row of `families` must already have its period, from `in_periods`.
     """
@@ -324,12 +338,15 @@ def with_excuses(structure: Structure, families: Sequence[Resources]) -> list[Re
 def _hits(
     structure: Structure, volumes: LeastVolumes, capacities: Sequence[Resources]
 ) -> pd.DataFrame:
-    """A table of each `part` whose failure in a `period` lowers a minimum `volume`.
+    """A table of each site or link (`part`) whose failure in a `period` lowers a minimum `volume`.
 
-    `enough` and `carries` are as in `LeastVolumes.claims`, and `gate` is as in `_gates`. `rule` is
-    that of `Exposure`. It is `struck` where the volume may depend on stock, or on goods that go
-    round a cycle of lanes, so that any earlier failure affects it. Otherwise it is `standby`, and
-    only a failure in that period counts.
+    `enough` is the share of its capacity that the part must keep for the volume to stand in full.
+    `carries` is the share of the volume that the part can carry. `gate` is the site to open or the
+    contract to sign without which the failure does not matter, or NaN if there is no single one.
+
+    `rule` says in which periods a failure counts. It is `struck` where the volume may depend on
+    stock, or on goods that go round a cycle of lanes, so that any earlier failure affects it.
+    Otherwise it is `standby`, and only a failure in that period counts.
     """
     count, members = structure.scenarios.share.shape[1], volumes.counts.sign()
     runs = np.ones(len(structure.arcs), dtype=bool)
@@ -343,8 +360,8 @@ def _hits(
     is_partial = structure.scenarios.least_positive < 1
     relevant = capacities if is_partial.any() or structure.carries_over else []
     hits = pd.concat([total_losses, *(volumes.claims(direct, each) for each in relevant)])
-    # A failure downstream may lie in a later period than the volume. It is known only once it has
-    # started, so the part's state in the volume's own period counts instead.
+    # A failure downstream may lie in a later period than the minimum volume. It is known only once
+    # it has started, so the part's state in the volume's own period counts instead.
     period = np.minimum(hits.place // count, volumes.period[hits.volume])
     hits = hits.assign(part=hits.place % count, period=period, rule="standby")
 
@@ -359,8 +376,8 @@ def _hits(
         hits = pd.concat([hits[~feels_earlier[hits.volume]], earlier.fillna({"enough": 1.0})])
 
     hits = hits[structure.scenarios.share.min(axis=0)[hits.part] < 1]
-    # Capacities of one part that each carry only some of a volume are taken to work in parallel, so
-    # the shares that they carry add up.
+    # Capacities of one site or link that each carry only some of a minimum volume are taken to work
+    # in parallel, so the shares that they carry add up.
     keys = ["rule", "volume", "period", "part", "is_small"]
     hits = hits.assign(is_small=hits.carries < 1).groupby(keys, as_index=False)
     hits = hits.agg({"enough": "max", "carries": "sum"})
@@ -370,11 +387,12 @@ def _hits(
 
 
 def _gates(structure: Structure, volumes: LeastVolumes, ways: Ways) -> pd.DataFrame:
-    """A table of the decision without which no goods pass between a `part` and a `volume`.
+    """A table of the decision that connects a site or link (`part`) with a minimum `volume`.
 
-    A failure excuses the volume only if the design takes that decision. The column `gate` is a site
-    to open or, numbered after the sites, a contract to sign. A part and a volume with several gates
-    between them get no row.
+    Without that decision no goods pass between the two, so the part's failure lowers the volume
+    only if the design takes it. The column `gate` holds the decision: a site to open or, numbered
+    after the sites, a contract to sign. A part and a volume with several gates between them get no
+    row.
     """
     arcs, sites, count = structure.arcs, structure.sites, structure.scenarios.share.shape[1]
     signs = (arcs.routes @ structure.contracts.covers).tocoo()
@@ -383,10 +401,14 @@ def _gates(structure: Structure, volumes: LeastVolumes, ways: Ways) -> pd.DataFr
     may_be_closed = (sites.status == "candidate") & (sites.roles == sites.role)
 
     def facing(near: Array, far: Array) -> sp.csr_array:
-        """Activities by (part, gate) pairs, for the parts at their `near` end or along them."""
+        """Activities by pairs of a site or link that they pass and the decision that they need.
+
+        `near` and `far` are the sites at each activity's two ends; that at `far` is left out.
+        """
         gate = np.select([lane >= 0, may_be_closed[far]], [lane, far], near)
-        # The failure of a closed site excuses nothing, so another decision can be the gate only if
-        # it implies that the site is open. Signing a lane implies that of its origin.
+        # The failure of a closed site lowers no volume. So whether a site's failure counts can
+        # depend on another decision (`gate`) only if that implies that the site is open. Signing a
+        # lane implies that its origin is open.
         is_implied = (sites.status[near] == "open") | ((lane >= 0) & (near == arcs.origin))
         is_implied &= ~sites.can_be_fortified[near] & (arcs.kind == SHIP)
         at_site = near * width + np.where(is_implied, gate, near)
@@ -402,8 +424,9 @@ def _gates(structure: Structure, volumes: LeastVolumes, ways: Ways) -> pd.DataFr
     downstream = ways.after @ (ways.takes.T @ weighted(entering, is_move))
     volume, key = (ways.own @ (leaving + entering) + upstream + downstream).nonzero()
     gates_by_part = pd.DataFrame({"volume": volume, "part": key // width, "gate": key % width})
-    # A volume's own site is open whenever the volume applies, so as the gate of a link it says
-    # nothing. Dropping it leaves the link's other end as the gate.
+    # A minimum volume's own site is open whenever the volume applies, so it says nothing about
+    # whether the design uses a link. Dropping it leaves the link's other end as the deciding site
+    # (`gate`).
     gate = np.where(volumes.site.sum(axis=1) > 0, volumes.site.argmax(axis=1), -1)[volume]
     gates_by_part = gates_by_part[(gates_by_part.part < len(sites)) | (gates_by_part.gate != gate)]
     return gates_by_part.drop_duplicates(["volume", "part"], keep=False)
@@ -414,16 +437,18 @@ def _may_live_on_stock(
 ) -> Array:
     """For each minimum volume, whether stock lets an earlier failure affect it.
 
-    That is so if the volume has a store on its way and cannot be met from fresh supply, because
-    there is none in its period or the volume is among those `beyond_capacity`. It is also so if a
-    store downstream is small enough to fill up.
+    That is so if goods can be held upstream or downstream of the volume, and it cannot be met from
+    fresh supply: either there is none in its period, or the volume is among those
+    `beyond_capacity`, which exceed a capacity that they rely on. It is also so if the storage at a
+    site downstream is small enough to fill up.
     """
     arcs, sites, nodes = structure.arcs, structure.sites, structure.balances
     holds, is_from_stock = arcs.kind == HOLD, np.isin(arcs.kind, (HOLD, OPEN_WITH, DRAW))
     is_supplied = np.isfinite(nodes.unit_costs(np.where(is_from_stock | ~runs, np.inf, 0)))
     needs_stock = ways.own @ is_supplied == 0
     needs_stock[beyond_capacity] = True
-    # A store that a failure leaves full can keep later goods from leaving their source.
+    # If a failure leaves a site's storage full, later goods may be unable to leave their source.
+    # Storage counts as able to fill up if it is below the total of all minimum volumes.
     inventory, width = structure.goods.inventory, len(structure.goods)
     listed = positions(
         arcs.origin * width + arcs.product, inventory.site * width + inventory.product
@@ -440,10 +465,15 @@ def _may_live_on_stock(
 def _excuses(
     structure: Structure, least: Array, rule: Literal["standby", "struck"], hits: pd.DataFrame
 ) -> Excuses:
-    """The `Excuses` of the volumes `least`, from the rows of `_hits` that have this `rule`."""
+    """The failures that lower the minimum volumes `least`, as terms for their constraints.
+
+    `hits` has a row for each volume and each site or link whose failure lowers it. With the `rule`
+    `standby` a failure counts only in its own period, and with `struck` in later ones too.
+    """
     sites, scenarios = structure.sites, structure.scenarios
-    # Where `_gates` finds no single gate, a site's failure counts if the site is open, and a link's
-    # if its origin is.
+    # `hits.gate` is the site to open or the contract to sign for a failure to count. Where there is
+    # no single such decision, a site's failure counts if the site is open, and a link's if its
+    # origin is.
     default_gate = np.append(np.arange(len(sites)), scenarios.links[:, 0])[hits.part]
     groups = hits.assign(gate=filled(hits.gate, default_gate).astype(int))
     groups = groups.groupby(["period", "part", "enough", "gate"])

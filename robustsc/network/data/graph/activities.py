@@ -1,8 +1,8 @@
 """A network's activities, and the flow balances that connect them.
 
-`Activities` makes the shipping on each route, and what happens within buffered sites. `Balances`
-says what each activity takes from and gives to the nodes, where a node is a product at a site in a
-period.
+`Activities` makes the shipping on each route, and the making, holding and selling within "buffered"
+sites, at which what arrives and what leaves can differ in period or product. `Balances` says what
+each activity takes from and gives to the nodes, where a node is a product at a site in a period.
 """
 
 from dataclasses import dataclass, replace
@@ -76,7 +76,8 @@ class Activities:
         )
         kept = np.arange(len(row))
         if len(general) and len(named):
-            # A row for one product takes the place of the row for all.
+            # A lane's row for one product overrides its row for all products. The former come
+            # first, so they are kept when duplicates are dropped.
             mode = pd.factorize(routes["mode"])[0]
             lanes = pd.DataFrame(np.column_stack([stops[row], mode[row], period[row], product]))
             kept = kept[~lanes.duplicated().to_numpy()]
@@ -155,8 +156,9 @@ class Activities:
     def _holding(self, others: Arcs) -> Arcs:
         """Activities that carry goods into the next period.
 
-        There is one for each product that `others` can bring to a buffered site, in each period in
-        which it has a holding cost there.
+        There is one for each product that the activities `others` can bring to a site, in each
+        period in which it has a holding cost there. Only sites that can keep goods
+        (`Sites.is_buffered`) are considered.
         """
         inventory, width = self.goods.inventory, len(self.goods)
         present = (others.destination * width + others.product)[
@@ -174,9 +176,10 @@ class Activities:
     def _writing_off(self, others: Arcs) -> Arcs:
         """Activities that discard goods which were under way and may find no room on arrival.
 
-        There is one wherever such goods arrive, unless the site can keep any amount. At a site with
-        a store, a write-off costs a little more than holding the goods to the end. If it were
-        cheaper, goods would be written off while there is room to spare.
+        Goods are under way if they are in transit, or held where storage is about to shrink. There
+        is one activity wherever such goods arrive, unless the site can keep any amount. At a site
+        that can hold goods, a write-off costs a little more than holding the goods to the end. If
+        it were cheaper, goods would be written off while there is room to spare.
         """
         inventory, width = self.goods.inventory, len(self.goods)
         sent, held = (
@@ -214,7 +217,10 @@ class Activities:
         return arcs[(markets.site >= 0) & self.sites.is_buffered[markets.site]]
 
     def _tiers(self) -> Arcs:
-        """Activities that count a site's throughput, by weight, in each tier of cost."""
+        """Activities that charge a site's throughput, by weight, at the unit cost of a size.
+
+        There is one for each period and each size ("tier") of a site whose sizes have unit costs.
+        """
         sites = self.sites
         tiers = np.flatnonzero((sites.size_site >= 0) & sites.has_tiers[sites.size_site])
         size, period = (a.ravel() for a in np.meshgrid(tiers, np.arange(self.periods)))
@@ -237,7 +243,8 @@ class Balances:
     gives, point
         The node, and the demand point, at which each activity ends; -1 if it ends at none.
     is_end
-        Whether an activity needs nothing to follow it.
+        Whether an activity needs no other to take its output: it delivers to a demand point, holds
+        goods beyond the horizon, writes them off, or only counts a cost.
     site, product, period
         The site, product and period of each node.
     """
@@ -284,7 +291,7 @@ class Balances:
 
     @property
     def brings(self) -> sp.csr_array:
-        """`gives` as an incidence matrix of activities by nodes."""
+        """The incidence matrix of activities by the nodes to which they bring goods."""
         return incidence(self.gives, len(self.site))
 
     def unit_costs(self, cost: Array, is_free: Array | None = None) -> Array:

@@ -103,7 +103,8 @@ class Arcs:
     def is_under_way(self, sites: Sites) -> Array:
         """Whether each arc's goods arrive in a later period, when there may be no room for them.
 
-        That is so of shipments with a transit, and of stock in a store that is about to shrink.
+        That is so of shipments with a transit time, and of stock held at a site whose storage
+        capacity is smaller in the next period.
         """
         is_stranded = (self.kind == HOLD) & sites.store_shrinks[self.period, self.origin]
         return ((self.kind == SHIP) & (self.transit > 0)) | is_stranded
@@ -116,8 +117,9 @@ class Arcs:
     def handlers(self, sites: Sites) -> Array:
         """`stops` with -1 in place of each site whose throughput the activity is not part of.
 
-        A hub that is not buffered counts goods as they arrive. What leaves it is not counted again,
-        whether it has just arrived or comes from emergency stock.
+        A hub that only passes goods on counts them as they arrive. What leaves it is not counted
+        again, whether it has just arrived or comes from emergency stock. A buffered hub, which may
+        also hold or sell goods, counts them as they leave. A source counts what it makes.
         """
         counted = np.where(np.append(sites.role == "source", True)[self.stops], -1, self.stops)
         ships, rows = self.kind == SHIP, np.arange(len(self))

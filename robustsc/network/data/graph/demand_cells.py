@@ -23,8 +23,8 @@ _WIDEST_SCORE = 5.0
 def dated_history(network: Topology) -> Array:
     """The observed demand as dates by demand points, with NaN at points without a dated history.
 
-    With fewer than two dated histories there is no dependence to keep, and the result is one row of
-    NaN.
+    A dated history is a market's rows of the table `samples` for one product, if they name periods.
+    With fewer than two of them there is no dependence to keep, and the result is one row of NaN.
     """
     rows, markets = network.frames["samples"], network.markets
     key = ["market", "product"]
@@ -42,7 +42,11 @@ def dated_history(network: Topology) -> Array:
 
 
 def draw_demand(network: Topology, pattern: Array, rng: np.random.Generator) -> Array:
-    """A random draw of the demand at every point, with a row for each entry of `pattern`."""
+    """A random draw of the demand at every demand point, with a row for each entry of `pattern`.
+
+    A pattern is one version of the demand table. Points whose samples have dates all take their
+    demand from one random date in each period, which keeps their correlation.
+    """
     markets, history = network.markets, dated_history(network)
     chances = rng.uniform(1e-12, 1, (len(pattern), len(markets)))
     date = rng.integers(len(history), size=(len(pattern), len(network.periods)))
@@ -55,8 +59,9 @@ def draw_demand(network: Topology, pattern: Array, rng: np.random.Generator) -> 
 class DemandCells:
     """The uncertain demand of one pattern, as independent blocks with discrete outcomes (cells).
 
-    A block is one demand point, or all the points of one period that have a dated history. The
-    cells of the first kind are intervals of demand, and those of the second are dates.
+    A pattern is one version of the demand table. A block is one demand point, or all the points of
+    one period that have a dated history (samples with dates). The cells of the first kind are
+    intervals of demand, and those of the second are dates.
 
     Attributes
     ----------
@@ -78,7 +83,11 @@ class DemandCells:
 
     @classmethod
     def of(cls, network: Topology, pattern: int, count: int) -> Self:
-        """The cells of one `pattern`, with `count` for each point that has no dated history."""
+        """Discretise the demand of one `pattern` (a version of the demand table).
+
+        A point whose samples have dates gets a cell for each date. Any other uncertain point gets
+        `count` intervals of demand.
+        """
         markets, history = network.markets, dated_history(network)
         points = np.flatnonzero(markets.is_uncertain[pattern])
         is_dated = markets.is_sampled[pattern, points] & ~np.isnan(history[0, points])

@@ -35,7 +35,7 @@ class Linear:
         return type(self)({kind: each[rows] for kind, each in self.terms.items()}, constant)
 
     def at(self, decisions: Mapping[str, Any]) -> Any:
-        """Its value, for numbers or for cvxpy expressions."""
+        """The vector's value at `decisions`, which are numbers or cvxpy expressions by kind."""
         parts = [matrix @ decisions[kind] for kind, matrix in self.terms.items()]
         parts += [] if self.constant is None else [self.constant]
         return sum(parts[1:], parts[0])
@@ -115,13 +115,17 @@ class Exposure:
         return replace(self, parts=self.parts[used], group=group, period=period)
 
     def in_periods(self, period: Array) -> Self:
-        """This exposure with each row in its entry of `period`, and the groups split to match."""
+        """A copy in which row k belongs to `period[k]`, with each group split by period."""
         count = period.max(initial=0) + 1
         used, group = np.unique(self.group * count + period, return_inverse=True)
         return replace(self, parts=self.parts[used // count], group=group, period=used % count)
 
     def available(self, course: Array) -> Array:
-        """The share of capacity available, as scenarios by groups, given `Scenarios.course`."""
+        """The share of capacity available under `rule`, as scenarios by groups of rows.
+
+        `course` is the share of capacity that disruptions leave, as scenarios by periods by parts
+        (the sites, then the links).
+        """
         parts, counts = self.parts, np.diff(self.parts.indptr)
         period = 0 * counts if self.period is None else self.period.clip(max=course.shape[1] - 1)
         if self.rule == "struck":
@@ -141,7 +145,9 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Excuses:
-    """Failures that lower some minimum volumes. Each is that of one site or link in one period.
+    """The failures that waive or lower minimum volumes, because they keep goods from moving.
+
+    An "excuse" is the failure of one site or link in one period.
 
     Attributes
     ----------
@@ -200,10 +206,10 @@ class Resources:
 
     @property
     def urgency(self) -> Array:
-        """The penalty on a unit of each floor's violation, where a usual demand unmet costs 1.
+        """The penalty for each unit by which a floor (a minimum volume or stock) is missed.
 
-        Required demand has priority, because a customer waits for it. Missing the whole of a floor
-        therefore counts as only a thousandth of a usual demand.
+        On this scale, leaving a typical demand unmet costs 1. Required demand has priority, because
+        a customer waits for it, so missing the whole of a floor costs only a thousandth of that.
         """
         assert self.limits is not None
         return 1e-3 / self.limits.values
@@ -252,5 +258,5 @@ class Form:
 
 
 def chosen(given: Choice, kind: str, default: Any) -> Array:
-    """The given decisions of one kind, with `default` for those that are left open."""
+    """The given decisions of one kind, with `default` for those still to be optimised."""
     return filled(given.get(kind, np.nan), default)

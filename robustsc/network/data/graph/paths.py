@@ -19,9 +19,10 @@ MOST_PATHS = 200_000
 
 
 def extended_to_markets(starts: Arcs, lanes: Arcs, sites: Sites, value: Array) -> Arcs:
-    """Every continuation of `starts` to a market that costs less than a unit's `value` there.
+    """Every path that continues one of `starts` along `lanes` to a market, and is profitable.
 
-    `value` is by site and product, and minus infinity where there is no demand.
+    `value` is what a delivered unit is worth, by site and product, and minus infinity where there
+    is no demand. A path is kept only if its unit cost is below the value at its end.
     """
     # Carry the markets' values back along the lanes, to get the most that a unit can be worth at
     # each site. A path that already costs more is pruned before it is finished.
@@ -52,7 +53,8 @@ def stock_arcs(
     """The paths from each emergency stock: those listed, or else derived from the lanes.
 
     Of derived paths with the same stock and stops, only the cheapest is kept. A path that uses a
-    route which `is_distinct` is always kept.
+    route marked in `is_distinct` is kept even so, as the cheaper one may be full or unsigned.
+    `value` is what a delivered unit is worth, by site and product.
     """
     listed, stops = frames["stock_routes"], listed_stock_stops(frames)
     stock = positions(listed.stock, stocks.name)
@@ -110,7 +112,8 @@ def path_times(
     is the sum of the mean times, the ⌊gamma⌋ largest tolerances and a share of the next.
     """
     handled = paths.stops.copy()
-    # Pooled stock is handled once, as in (40) of Mohammaddust et al.
+    # Emergency stock that goes through a second hub ("pooled") is handled only once, so that hub's
+    # time is left out, as in (40) of Mohammaddust et al.
     handled[paths.is_pooled, 1] = -1
     keys = positions(links.origin, sites.name) * len(sites) + positions(
         links.destination, sites.name

@@ -76,7 +76,7 @@ class Structure(Topology):
 
     @property
     def is_ambiguous(self) -> Array:
-        """Patterns by points: whether the demand is described by the ambiguity set."""
+        """Demand patterns by demand points: whether the ambiguity set describes the demand."""
         return self.markets.is_sampled & (self.ambiguous is not None)
 
     @cached_property
@@ -97,9 +97,11 @@ class Structure(Topology):
         return not (self.sites.is_buffered.any() or self.least_volumes)
 
     def usable(self, allows_unprofitable_deliveries: bool, whole_paths: bool) -> Self:
-        """A copy with the paths from stocks added, and without the arcs that can never run.
+        """A copy with the paths from emergency stocks added, and without arcs that cannot be used.
 
-        With `whole_paths`, the lanes are joined into paths from a source to a market.
+        With `whole_paths`, the lanes are joined into paths from a source to a market. Paths that
+        lose money are dropped, unless the model `allows_unprofitable_deliveries` or the demand must
+        be met.
         """
         sites, markets, lanes = self.sites, self.markets, self._at_sites_not_closed()
         allows_unprofitable_deliveries |= not self.is_demand_driven
@@ -119,7 +121,8 @@ class Structure(Topology):
             parts = [extended_to_markets(starts, lanes, sites, value)]
         if len(self.stocks):
             # A path on a route with a mode or a contract is kept even if a cheaper one has the same
-            # stops, because the cheapest mode may be full, and the cheapest lane not signed.
+            # stops, because the cheapest mode of transport may be full, and the cheapest lane not
+            # signed.
             is_distinct = (self.routes["mode"] != "").to_numpy() + self.contracts.covers.sum(axis=1)
             parts.append(stock_arcs(self.stocks, self.frames, lanes, sites, value, is_distinct))
         candidates = replace(self, arcs=Arcs.stack(parts))._without_early_draws()
@@ -176,19 +179,21 @@ class Structure(Topology):
     def least_cost(self) -> Array:
         """For each demand point, a lower bound on the cost of delivering one more unit.
 
-        Goods at a buffered site count as free, because they may be paid for already.
+        Goods at a buffered site (one at which making, holding and selling are separate activities)
+        count as free, because they may be stock that is paid for already.
         """
         costs = self.balances.unit_costs(self.net_cost, self.sites.is_buffered)
         return self.balances.least_at_points(costs, len(self.markets))
 
     @cached_property
     def most(self) -> Array:
-        """An upper bound on the delivery that is worth making, as patterns by points."""
+        """An upper bound on the delivery worth making, as demand patterns by demand points."""
         negligible = 1e-9 / self.steepness.clip(min=1)
         most = self.markets.newsvendor_quantity(self.least_cost, negligible)
         if self.weighs_demand:
-            # Dated histories make demands correlated. One such market may then hedge another, so
-            # any delivery up to its peak may be worth making.
+            # Samples with dates are drawn jointly, which makes the markets' demands correlated. One
+            # such market may then hedge another, so any delivery up to its peak may be worth
+            # making.
             ample = np.where(
                 self.markets.is_sampled & (self.frames["samples"].period != "").any(),
                 self.markets.peak,
@@ -208,9 +213,10 @@ class Structure(Topology):
         if not self.allows_unprofitable_deliveries:
             return most
         most, routes = np.maximum(most, self.markets.peak), self.routes
-        # A shipment with a transit leaves before the pattern of demand is known, and must be
-        # accepted when it arrives, so its market gets the greatest bound of any pattern. The same
-        # bound applies with foresight, which could otherwise do worse than having none.
+        # A shipment with a transit time leaves before it is known which version ("pattern") of
+        # demand holds, and must be accepted when it arrives, so its market gets the greatest bound
+        # of any pattern. The same bound applies with perfect foresight, whose optimum could
+        # otherwise be worse than that without foresight.
         reached_after_transit = positions(routes.destination[routes.transit > 0], self.sites.name)
         return np.where(np.isin(self.markets.site, reached_after_transit), most.max(axis=0), most)
 
@@ -227,15 +233,17 @@ class Structure(Topology):
         needed = self.headroom * goods.with_components(wanted + goods.with_what_they_make(pushed))
         if self.histories is None:
             return needed
-        # Without foresight, each store may be filled for a different scenario, and components that
-        # are left over may be made into any product.
+        # While the scenario is still unknown, each site that can hold goods may be stocked for a
+        # different one, and components that are left over may be made into any product. The bound
+        # allows for both.
         left = (1 + self.sites.is_buffered.sum()) * needed
         return goods.with_components(goods.with_what_they_make(left))
 
     def most_use(self, use: sp.csr_array) -> Array:
-        """An upper bound on each column of levels @ `use` in one period.
+        """An upper bound on the use of each resource in one period.
 
-        The bound holds if no unit of a product is counted twice in the same column.
+        `use` is activities by resources: what a unit of the activity uses. The bound holds if no
+        unit of a product is counted twice in the same column.
         """
         entries, count = use.tocoo(), len(self.goods)
         keys, which = np.unique(
@@ -259,7 +267,7 @@ class Structure(Topology):
 
     @cached_property
     def is_curved(self) -> Array:
-        """Patterns by points: whether expected income is nonlinear in the delivery.
+        """Demand patterns by demand points: whether expected income is nonlinear in the delivery.
 
         That is so where goods may go unsold at a loss, under a known distribution of demand.
         """
@@ -338,11 +346,15 @@ class Structure(Topology):
 
     @cached_property
     def steepness(self) -> Array:
-        """Patterns by points: the shortage cost, divided by the threshold for a prohibitive one."""
+        """Each shortage cost divided by the threshold above which it counts as prohibitive.
+
+        The threshold is `PROHIBITIVE` times the price or the usual cost of an arc, whichever is
+        greater. The result is demand patterns by demand points.
+        """
         usual = np.maximum(self._usual_cost, self.markets.price)
         return self.markets.shortage_cost / (PROHIBITIVE * usual)
 
     @property
     def is_shortage_prohibitive(self) -> Array:
-        """For each demand point, whether its shortage cost is prohibitive in any pattern."""
+        """For each demand point, whether its shortage cost is ever so high as to mean "never"."""
         return self.steepness.max(axis=0) > 1

@@ -105,8 +105,9 @@ class Topology:
     def _balance_by_period(self) -> tuple[sp.csr_array, Array]:
         """The matrix of arcs by balances, and the period of each balance.
 
-        The nodes' flow balances come first. The others equate a site's throughput with the sum over
-        its tiers of cost.
+        The nodes' flow balances come first. The others are for sites whose unit cost depends on
+        their size. They equate the site's throughput with the sum of the amounts charged at each
+        size's cost (its "tiers").
         """
         arcs, nodes = self.arcs, self.balances
         if not self.sites.has_tiers.any():
@@ -158,7 +159,12 @@ class Topology:
         return None if histories[:, 0].max() == histories[:, -1].max() else histories
 
     def histories_of(self, scenarios: Scenarios, signature: Array) -> Array:
-        """As `histories`, for any scenarios, with the `Markets.signature` of their patterns."""
+        """The scenario tree of `scenarios`, as a label for each scenario and period.
+
+        Scenarios share a label in a period if their disruptions and demand are the same up to and
+        including it. Demand is compared by `signature`, which has a fingerprint for each version of
+        the demand table and each demand point (`Markets.signature`).
+        """
         course, count = scenarios.course, len(self.periods)
         labels = np.zeros((len(scenarios), count + 1), dtype=int)
         for period in range(count):
@@ -193,15 +199,16 @@ class Topology:
         return by_leg + by_ends @ sp.diags_array(1.0 * (by_leg.sum(axis=0) == 0))
 
     def exposure(self, part: Array) -> Exposure:
-        """The exposure of rows that each depend on one site or link.
+        """How disruptions cut constraints that each depend on one site or link.
 
-        `part` has the index of each row's site or link, with links numbered after the sites.
+        `part` has the index of each constraint's site or link, with links numbered after the sites.
+        The constraint keeps the same share of its capacity as that site or link.
         """
         parts = sp.eye_array(self.scenarios.share.shape[1], format="csr")
         return Exposure(parts, part)[np.arange(len(part))]
 
     def route_exposure(self, routes: Array) -> Exposure:
-        """The exposure of a row for each of `routes`, which keeps its worst-hit link's share."""
+        """How disruptions cut the capacities of `routes`: each as much as its worst-hit link."""
         no_sites = sp.csr_array((len(routes), len(self.sites)))
         links = self.route_links[routes] if len(routes) else no_sites[:, :0]
         return Exposure(sp.hstack([no_sites, links], format="csr"), np.arange(len(routes)))
@@ -282,7 +289,7 @@ class Topology:
 
     @property
     def layers(self) -> Array:
-        """Each site's echelon: where goods start, then the others by their fewest legs from there.
+        """Each site's echelon: 0 where goods start, and else the fewest legs from such a site.
 
         Sites that only buy come last.
         """
@@ -297,7 +304,7 @@ class Topology:
 
     @property
     def nodes(self) -> pd.DataFrame:
-        """The sites, as a diagram takes them."""
+        """The table of sites for a diagram: role, coordinates, echelon, whether open, and loss."""
         places = self.frames["sites"].set_index("site")[["role", "latitude", "longitude"]]
         places.attrs = {}
         return places.assign(
@@ -319,5 +326,5 @@ class Topology:
 
 
 def _numbered(rows: Array) -> Array:
-    """The same number for equal rows."""
+    """An integer label for each of `rows`, which is the same for equal rows."""
     return pd.factorize(np.array([(row + 0.0).tobytes() for row in rows], dtype=object))[0]

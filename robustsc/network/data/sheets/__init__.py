@@ -9,7 +9,7 @@ from robustsc.tables.headings import rename_aliases
 
 
 def arrange(parts: Parts, context: Context) -> None:
-    """Check the parsed sheets in `parts`, and settle their sites and roles in place."""
+    """Check the parsed sheets in `parts`, and resolve their sites and roles in place."""
     ambiguous_sheets.require_rows(parts, context.faults)
     parts["demand"] = [_with_demand(part) for part in parts["demand"]]
     rename_aliases(SCHEMA, parts, "product")

@@ -64,10 +64,10 @@ def flag_sums_over_periods(parts: Parts, faults: Faults) -> None:
 
 
 def flag_terms_of_samples(parts: Parts, faults: Faults) -> None:
-    """Flag sampled markets that would lose their prices or other terms.
+    """Flag markets with `samples` that would silently lose their prices or other columns of demand.
 
-    A lookup sheet of demand only adds columns to the rows of the main sheets. A market that has
-    samples but no row in a main sheet would get nothing from it.
+    A lookup sheet of demand, such as a price for each product, only adds columns to the rows of the
+    main sheets. A market that has samples but no row in a main sheet would get nothing from it.
     """
     sheets = [part.cells for part in parts["demand"] if len(part.frame)]
     main = [part for part in parts["demand"] if not is_lookup(DEMAND, part.cells, sheets)]

@@ -27,12 +27,15 @@ _SITE_COLUMNS = {
 
 
 def with_role(name: str, role: str) -> str:
-    """The name that tells apart places with the same `name`, such as `Lyon (market)`."""
+    """The name that tells apart sites with the same `name`, such as `Lyon (market)`."""
     return f"{name} ({role})"
 
 
 def roles_mapped(table: Table, cells: Cells, faults: Faults) -> dict[str, str]:
-    """For each of a sheet's columns of sites, the role that the user's mapping gives, or ""."""
+    """For each of a sheet's columns of sites, the role that the user's mapping gives, or "".
+
+    The mapping says what sheets and columns mean, as in `routes (hubs to markets)`.
+    """
     names = [column.name for column in _SITE_COLUMNS[table.name]]
     also_lists_sites = len(names) == 1 and SITES in cells.use.tables
     roles = dict(zip(names, cells.use.ends or [cells.use.role * also_lists_sites], strict=False))
@@ -45,7 +48,10 @@ def roles_mapped(table: Table, cells: Cells, faults: Faults) -> dict[str, str]:
 
 @dataclass
 class Places:
-    """The sheets of all tables, after the sheets of sites have been joined into one."""
+    """The sheets of all tables, for resolving which site each name in them means.
+
+    The sheets of sites have already been joined into one.
+    """
 
     parts: Parts
     faults: Faults
@@ -54,7 +60,7 @@ class Places:
     def of(cls, parts: Parts, context: Context) -> Self:
         """Join the sheets of sites, and resolve the names of sites in all other tables.
 
-        A name that appears in the sheets of two roles stands for two places.
+        A name that appears in the sheets of two roles stands for two separate sites.
         """
         faults, sheets = context.faults, [part for part in parts["sites"] if len(part.frame)]
         aliases = [aliases_of(part.cells, "site") for part in sheets]
@@ -112,9 +118,9 @@ class Places:
                 part.frame[column] = part.frame[column].map(meant).astype(str)
             if doubts:
                 self._ask(table, part.cells, mapped, doubts)
-            # A mapping that gives only the destinations' role, such as `routes (to hubs)`, just
-            # settles the names that stand for two places. Other destinations need not have that
-            # role.
+            # A mapping that gives only the destinations' role, such as `routes (to hubs)`, only
+            # decides which site is meant by a name that two sites share. Other destinations need
+            # not have that role.
             is_partial = len(part.cells.use.ends) == 2 and not part.cells.use.ends[0]
             for column, role in (
                 (k, role) for k, role in mapped.items() if role and not is_partial
@@ -133,7 +139,7 @@ class Places:
         return set(table.column(column).roles) - ({"plant"} if takes_nothing else set())
 
     def _ask(self, table: Table, cells: Cells, mapped: dict[str, str], doubts: Doubts) -> None:
-        """Record a fault for an ambiguous name, with the mappings that would settle it."""
+        """Record a fault for a name that fits several sites, with mappings that would decide."""
         column, (name, roles) = next(iter(doubts.items()))
         cause = f"{name!r} in {cells.source!r} may be the {' or the '.join(roles)} of that name"
         choices = {k: [f"{role}s" * bool(role)] for k, role in mapped.items()}

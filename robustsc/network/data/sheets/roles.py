@@ -26,7 +26,8 @@ from robustsc.tables.schema import simplified
 # site. The headings of the numeric columns of demand and sites count as such names too.
 _MARGINS = ("requirement", "requirements", "need", "needs", "orders", "forecast", "sales", "supply")
 
-# The columns of `sites` that a town's market copies when it becomes a separate site.
+# The columns of `sites` that are copied when the market of a site with several roles is split off
+# as a separate site.
 _COPIED_TO_MARKET = ["latitude", "longitude", "x", "y", "max_sources"]
 
 
@@ -47,7 +48,8 @@ def add_implied_sites(parts: Parts, context: Context) -> None:
         placed.update(part.frame.site, *aliases)
     by_lanes = _roles_by_lanes(parts, buyers)
     unplaced = {name: roles for name, roles in by_lanes.items() if name not in placed}
-    # A place that buys and ships is one site, unless a sheet or the mapping gave it a role.
+    # A name that both has demand and ships goods becomes one site with both roles, unless a sheet
+    # of sites or the user's mapping has already given it a role.
     implied = [(name, role) for role, names in mapped.items() for name in names]
     implied += [(name, "market") for name in buyers if name not in unplaced]
     implied += [
@@ -135,8 +137,9 @@ def _roles_by_lanes(parts: Parts, buyers: dict[str, None]) -> dict[str, set[str]
 def _flag_doubtful(parts: Parts, implied: dict[str, str], context: Context) -> None:
     """Flag `implied` sites that may be misread.
 
-    These are a row of totals in a matrix of costs, and a town with a lane to itself that could be
-    either a source or a hub.
+    These are a row of totals in a matrix of costs, and a site with a market and a lane to itself,
+    whose other role could be either source or hub. `implied` has the role that the lanes suggest
+    for each name.
     """
     for table, part in ((t, part) for t in ("routes", "route_costs") for part in parts[t]):
         lanes, source = part.frame, part.cells.source
@@ -172,7 +175,10 @@ def _flag_misspelt_hubs(roles: dict[str, set[str]], hubs: list[str], context: Co
 
 
 def separate_markets(places: Places) -> None:
-    """Split off towns' markets where the lanes require it, and drop redundant self-lanes."""
+    """Split off towns' markets where the lanes require it, and drop redundant self-lanes.
+
+    A town is a site with a market and another role. A self-lane runs from a site to itself.
+    """
     parts, faults, sites = places.parts, places.faults, places.sites
     lanes = [*parts["routes"], *parts["route_costs"]]
     towns = sites[sites.role.str.endswith("+market")]
@@ -194,7 +200,11 @@ def _is_self_lane(lanes: pd.DataFrame) -> pd.Series:
 
 
 def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part]) -> None:
-    """Find the towns whose market must be a separate site, and separate them."""
+    """Find the `towns` (sites with a market and another role) to split in two, and split them.
+
+    A market must be a separate site where it matters how goods reach it, as when the lane from the
+    town to itself has a cost.
+    """
     parts = places.parts
     sized = [name for part in parts["sizes"] for name in part.frame.site]
     has_terms = (towns[["fixed_cost", "unit_cost"]] > 0).any(axis=1) | towns.capacity.notna()
@@ -217,7 +227,8 @@ def _separate_where_needed(places: Places, towns: pd.DataFrame, lanes: list[Part
             reached = set(part.frame.destination.unique())
             names |= hubs & reached if role in ("hub", "market") else set()
             # Several sheets of lanes, such as one of trunk lanes and one of deliveries, suggest
-            # that some lanes go to the depot and others to its market.
+            # that some lanes go to the hub itself and others to its market, so the two are
+            # separated.
             names |= depots & reached if not role and len(parts[table.name]) > 1 else set()
             blank = reached.intersection(part.frame.origin, towns.site) - priced
             if part.cells.across and not is_free and blank:
@@ -242,10 +253,10 @@ def _require_role(role: str, table: str, part: Part, town: str, places: Places) 
 
 
 def _separate(places: Places, names: list[str], lanes: list[Part], is_free: bool) -> None:
-    """Make the market of each town in `names` a separate site, and redirect the lanes.
+    """Split off the market of each site in `names` as a separate site, and redirect the lanes.
 
-    If `is_free`, no town's lane to itself has a cost or a limit. Each town without such a lane then
-    gets a free one to its market.
+    If `is_free`, no lane from a site to its own market has a cost or a limit. Each site in `names`
+    without such a lane then gets a free one to its market.
     """
     sites, markets = places.sites.copy(), {name: with_role(name, "market") for name in names}
     is_town = sites.site.isin(names).to_numpy()
