@@ -175,7 +175,7 @@ def _flattened(columns: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
     """Yield each (user's name, meaning) of a dict. Nested keys are joined as `sheet.heading`."""
     for key, value in columns.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{key}.")
+            yield from _flattened(value, f"{prefix}{key}.")
         elif isinstance(value, list | tuple):
             yield f"{prefix}{key}", ",".join(map(str, value))
         else:
