@@ -55,21 +55,6 @@ def typical(values: ArrayLike) -> float:
     return float(power_of_two(np.median(positive))) if len(positive) else 1.0
 
 
-def unit_for(values: ArrayLike) -> float:
-    """A power of two to divide `values` by, so that a solver sees numbers of an ordinary size.
-
-    The unit is 1 if the median magnitude lies between 1/16 and 256, and otherwise is about that
-    magnitude. A unit above 1 is at most about 16 times the smallest magnitude, and one below 1 is
-    at least about 1/4096 of the largest. Scaling thus never makes the smallest value tiny or the
-    largest huge, as it would where most values are a big-M.
-    """
-    sizes = np.abs(np.asarray(values, dtype=float))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    if (size := typical(sizes)) > 256:
-        return max(min(size, 16 * typical(sizes.min())), 1.0)
-    return min(max(size, typical(sizes.max()) / 4096), 1.0) if size < 1 / 16 else 1.0
-
-
 def integer_below(ends: Array) -> Array:
     """The floor of each bound, with a tolerance for floating-point error.
 

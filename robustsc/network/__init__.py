@@ -6,7 +6,7 @@ from robustsc.network.analysis.exposure import exposure
 from robustsc.network.analysis.pareto import frontier
 from robustsc.network.analysis.regret import largest_p, least_regret, p_robust
 from robustsc.network.analysis.reverse_stress import ReverseStress, reverse_stress
-from robustsc.network.analysis.stress_test import Stress, stress
+from robustsc.network.analysis.stress import Stress, stress
 from robustsc.network.model import Network
 from robustsc.network.result.design import Design
 

@@ -135,7 +135,10 @@ class RobustResult(ModelResult):
         return WorstCase(0.0 - greatest.reshape(shape), outcome)
 
     def rule(self, variable: cp.Expression) -> Rule:
-        """The coefficients of a variable, or of some of its entries."""
+        """The affine decision rule of a variable, or of some of its entries.
+
+        An entry that does not adapt has only a constant.
+        """
         model, uncertainty, plan = self._model, self._model.uncertainty, self._plan
         columns, rules = model.columns_of(variable), plan.rules()
         place = looked_up(columns, model.adaptive)

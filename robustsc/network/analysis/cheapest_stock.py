@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence, positions
 from robustsc._checks import Array, listed
-from robustsc.network.analysis.design_under_test import assumptions, completed_policy
+from robustsc.network.analysis.design_policy import assumptions, completed_policy
 from robustsc.network.analysis.reserves import Reserves, StockPlaces
 from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.steady_outages import (

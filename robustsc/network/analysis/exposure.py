@@ -7,7 +7,7 @@ import pandas as pd
 
 from robustsc._arrays import filled
 from robustsc._checks import Array
-from robustsc.network.analysis.design_under_test import assumptions, completed_policy
+from robustsc.network.analysis.design_policy import assumptions, completed_policy
 from robustsc.network.analysis.single_outages import Outages, Trials
 from robustsc.network.analysis.steady_flow import Rates, chosen_start, group_recovery, steady
 from robustsc.network.analysis.steady_outages import SteadyFlow, survives

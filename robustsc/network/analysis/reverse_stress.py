@@ -11,7 +11,7 @@ import pandas as pd
 
 from robustsc._arrays import positions
 from robustsc._checks import Array, listed, number
-from robustsc.network.analysis.design_under_test import assumptions, completed_policy, has_choices
+from robustsc.network.analysis.design_policy import assumptions, completed_policy, has_choices
 from robustsc.network.data.arrays.outages import NEVER
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.minimal_failures import FailureSearchResult, fewest_failures

@@ -141,16 +141,18 @@ class FacilityLocation:
 
 
 def _is_facility_location(structure: Structure) -> bool:
-    """Whether every activity goes straight to a market with known demand.
+    """Whether the network is plain facility location: each shipment goes straight to a market.
 
-    The costs and demands must also have a range that needs no scaling, and the problem must be
-    within `_MOST_ENTRIES`.
+    Demand must be known. The special methods do no scaling, so costs and demands must have a
+    moderate range. Their arrays of scenarios by markets by lanes must fit in `_MOST_ENTRIES`.
     """
     point, most = structure.point, structure.most[structure.most > 0]
     if structure.balance.shape[1] or (point < 0).any() or not most.size:
         return False
+    # Measures of realised profit and soft floors add terms that an assignment has no place for.
     if structure.weighs_demand or structure.has_soft_floors:
         return False
+    # So do flows that are fixed by a plan's past, and outages with a length of their own.
     if structure.scenarios.past is not None or structure.scenarios.span is not None:
         return False
     entries = len(structure.scenarios) * len(structure.markets) * np.bincount(point).max()

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from robustsc.network import Design, exposure
-from robustsc.network.analysis.stress_test import screen_failures
+from robustsc.network.analysis.stress import screen_failures
 from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.out_of_sample import fresh_mean
 from robustsc.report.pages import charts, decision, findings

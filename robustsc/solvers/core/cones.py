@@ -91,10 +91,14 @@ class Cones:
         """The matrix that says how the rows of a cone may be scaled without changing the cone.
 
         A cone's rows cannot be scaled independently. Each cone has one or two free scaling factors,
-        and log(row factors) = `sharing` @ log(free factors). In a rotated second-order cone, t + u
-        and t − u are free and y takes their geometric mean. A semidefinite matrix has a single
-        factor. In an exponential cone, a and b share one and c has the other. In a power cone, a
-        and b are free and c takes their weighted geometric mean.
+        and log(row factors) = `sharing` @ log(free factors).
+
+        - In the rotated second-order cone (t + u)(t − u) ≥ ‖y‖², the rows t + u and t − u have free
+          factors, and y takes their geometric mean.
+        - A semidefinite matrix has a single factor.
+        - In the exponential cone b exp(a / b) ≤ c, a and b share one factor and c has the other.
+        - In the power cone a^α b^(1 − α) ≥ |c|, a and b have free factors, and c takes their
+          weighted geometric mean.
         """
         blocks: list[Any] = []
         if self.second_order:

@@ -297,8 +297,9 @@ class Structure(Topology):
     def most_stock(self) -> Array:
         """An upper bound on each emergency stock, within its stated capacity.
 
-        The bound is what the markets in its reach can take, raised to allow for the worst partial
-        loss at its hub.
+        The bound is the demand that the stock can reach, divided by the least positive share of
+        its hub that survives. Where the user's own constraints may ask for more (`headroom` > 1),
+        `headroom` times all demand takes the place of that demand.
         """
         share = self.scenarios.site_share[:, self.stocks.hub]
         taken = ((self.draw.T @ self.delivery) > 0) @ self.most.max(axis=0)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from robustsc._checks import Array, number
-from robustsc.network.analysis.design_under_test import completed_policy, measured_problem
+from robustsc.network.analysis.design_policy import completed_policy, measured_problem
 from robustsc.network.analysis.single_outages import Outages, Trials, figures_of
 from robustsc.network.data.arrays.routes import legs_of
 from robustsc.network.data.graph.demand_cells import draw_demand

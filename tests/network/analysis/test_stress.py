@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import robustsc as rs
-from robustsc.network.analysis import stress_test
+from robustsc.network.analysis import stress
 from tests.network.cases import two_plants
 
 
@@ -68,8 +68,8 @@ def test_batches_change_no_answer(monkeypatch):
 
 def test_screening_takes_sites_and_then_the_busiest_links(monkeypatch):
     design = two_plants({"mean": 20, "price": 30}).evaluate(["Near", "Far"])
-    monkeypatch.setattr(stress_test, "_FLOWS_SCREENED", {"site": 0, "link": 0})
-    monkeypatch.setattr(stress_test, "_FEWEST_SCREENED", 3)
-    tested, untested = stress_test.screen_failures(design)
+    monkeypatch.setattr(stress, "_FLOWS_SCREENED", {"site": 0, "link": 0})
+    monkeypatch.setattr(stress, "_FEWEST_SCREENED", 3)
+    tested, untested = stress.screen_failures(design)
     assert tested.loss.to_dict() == pytest.approx({"Far": 8 * 28, "Near": 12, "Near → Shop": 12})
     assert list(untested.failure) == ["Far → Shop"]
