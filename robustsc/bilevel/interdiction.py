@@ -177,10 +177,7 @@ class _InterdictionCuts:
 
     @property
     def cutoff(self) -> float:
-        # A node is pruned once its bound reaches this cutoff, normally the incumbent's value less
-        # part of the allowed gap. At an incumbent of zero none is allowed, as the final check may
-        # measure that gap against a smaller objective unit than `state` does, and find it too wide.
-        return (self.state.cutoff if self.state.value else 0.0) / self.unit
+        return self.state.relative_cutoff / self.unit
 
     def report_bound(self, bound: float) -> None:
         self.settings.show(self.state.value, bound * self.unit)

@@ -120,7 +120,11 @@ def _one_choice_at_a_time(
             # An unbounded relaxation proves nothing, so the exact KKT model is solved instead.
             return solve_problem(cp.Problem(objective, exact), None, settings)
         state.bound = min(excluded, bound_of(proposal))
-        if bound_of(proposal) >= state.cutoff or not proposal.has_plan or not settings.seconds_left:
+        if (
+            bound_of(proposal) >= state.relative_cutoff
+            or not proposal.has_plan
+            or not settings.seconds_left
+        ):
             break
         choice = binaries.value.round()
         problem = cp.Problem(objective, [*exact, binaries == choice])

@@ -210,3 +210,25 @@ def test_other_followers_are_refused_in_words(follower, integer, words):
     x, y = cp.Variable(), cp.Variable(integer=integer)
     with pytest.raises(ValueError, match=words):
         rs.bilevel.solve(cp.Problem(cp.Minimize(x)), follower(x, y), follower_variables=[y])
+
+
+@pytest.mark.parametrize(("gap", "is_zero"), [(0, False), (1e-4, True)])
+def test_strong_duality_proves_a_quadratic_follower_beside_tiny_costs(gap, is_zero):
+    gain, curve, subsidy, most, worth, cost = np.array(
+        [[8, 7, 5], [2, 2, 3], [2, 7, 6], [4, 4, 6], [4, 3, 8], [2, 7, 1]], float
+    )
+    best = min(
+        cost @ x - worth @ np.clip((gain + subsidy * x) / (2 * curve), 0, most)
+        for x in itertools.product([0, 1], repeat=3)
+        if sum(x) <= 2
+    )
+    x, y = cp.Variable(3, boolean=True), cp.Variable(3, nonneg=True)
+    profit = (gain + cp.multiply(subsidy, x)) @ y - curve @ cp.square(y)
+    follower = cp.Problem(cp.Maximize(profit), [y <= most])
+    objective = 1e-6 * (cost @ x - worth @ y - best * is_zero)
+    leader = cp.Problem(cp.Minimize(objective), [cp.sum(x) <= 2])
+    found = rs.bilevel.solve(
+        leader, follower, follower_variables=[y], gap=gap, method="strong-duality"
+    )
+    assert found.status == "optimal"
+    assert found.objective == pytest.approx(0 if is_zero else 1e-6 * best, abs=1e-12)

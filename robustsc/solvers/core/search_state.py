@@ -62,6 +62,16 @@ class SearchState(Generic[_Plan]):
         return self.value - _PRUNED_AT * self.tolerance
 
     @property
+    def relative_cutoff(self) -> float:
+        """The `cutoff` without its allowance for an objective near zero.
+
+        This is for a search whose plan is judged later in a unit that the search does not know.
+        """
+        if not math.isfinite(self.value):
+            return self.value
+        return self.value - _PRUNED_AT * self._gap * abs(self.value)
+
+    @property
     def is_closed(self) -> bool:
         """Whether the incumbent is proven optimal, or the problem infeasible or unbounded."""
         return self.bound >= self.value - _CLOSED_AT * self.tolerance
