@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 import robustsc as rs
-from tests.marks import long
+from tests.marks import every_other, long
 from tests.primals import SETS, is_member, least, random_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning")
@@ -123,7 +123,7 @@ def small_network(money=1.0):
     return rs.Network(**tables)
 
 
-@pytest.mark.parametrize("kind", SETS)
+@pytest.mark.parametrize("kind", every_other(SETS))
 def test_a_formula_alone_gives_value_distribution_and_slopes(kind):
     ambiguity, holds = random_set(kind, np.random.default_rng(0), NOMINAL)
     known, x = rs.risk.CVaR(0.7), cp.Variable(5)

@@ -26,7 +26,7 @@ def examples(page):
 @pytest.mark.parametrize(
     "page",
     [
-        long(page) if page.stem in ("command-line", "report") else page
+        long(page) if page.stem in ("analysis", "command-line", "report") else page
         for page in filter(examples, [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
     ],
     ids=lambda page: page.name,

@@ -5,6 +5,7 @@ import pytest
 
 import robustsc as rs
 from robustsc import parallel
+from tests.marks import every_other
 
 
 def newsvendor():
@@ -53,13 +54,15 @@ def test_each_method_for_ones_own_model_returns_a_model_result():
 @pytest.mark.parametrize("progress", [True, False])
 @pytest.mark.parametrize(
     "study",
-    [
-        lambda network, **options: network.scenario_optima(**options),
-        lambda network, **options: rs.network.stress(
-            network, network.optimize(), draws=20, **options
-        ),
-        lambda network, **options: rs.network.compare(network, **options),
-    ],
+    every_other(
+        [
+            lambda network, **options: network.scenario_optima(**options),
+            lambda network, **options: rs.network.stress(
+                network, network.optimize(), draws=20, **options
+            ),
+            lambda network, **options: rs.network.compare(network, **options),
+        ]
+    ),
 )
 def test_progress_governs_the_bars_of_a_study(study, progress, monkeypatch):
     shown, bar = [], parallel.tqdm

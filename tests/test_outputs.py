@@ -11,6 +11,7 @@ from matplotlib import font_manager
 from matplotlib import pyplot as plt
 
 import robustsc as rs
+from tests.marks import every_other
 
 ODD = {
     "Plant 1": "=1+1",
@@ -46,7 +47,7 @@ def close_figures():
     plt.close("all")
 
 
-@pytest.mark.parametrize("kind", RESULTS)
+@pytest.mark.parametrize("kind", every_other(RESULTS))
 def test_a_saved_result_reads_back_whole_and_shows(tmp_path, kind):
     result = RESULTS[kind]()
     rs.report.write_folder(result, tmp_path)

@@ -11,6 +11,7 @@ from robustsc.bilevel import kkt
 from robustsc.games.resellers.follower import LexicographicLP
 from robustsc.solvers.core.settings import Settings
 from tests.bilevel.contests import FAMILIES, MONEY, QUANTITIES, UNLIMITED, tolls
+from tests.marks import every_other
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning")
 
@@ -30,7 +31,7 @@ def optimum(*arguments, **options):
     return certificate.objective
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", every_other(FAMILIES))
 @given(st.integers(0, 10**6), st.sampled_from(MONEY), st.sampled_from(QUANTITIES))
 def test_our_own_parts_agree_with_brute_force_in_any_units(family, seed, money, quantity):
     contest = family(seed, money, quantity)

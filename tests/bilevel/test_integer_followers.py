@@ -11,6 +11,7 @@ from experiments.benchmark.baselines.interdiction import KnapsackInterdiction
 from robustsc.bilevel import integer_follower
 from tests.bilevel.enumerated import STRAINS, judged
 from tests.bilevel.test_followers import optimum, solve
+from tests.marks import every_other
 
 KINDS = ["integer", "mixed", "interdiction"]
 
@@ -39,7 +40,7 @@ def test_moore_and_bards_example_with_a_continuous_follower(method):
     assert optimum(*moore_and_bard(x, y), method=method) == pytest.approx(-18)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", every_other(KINDS))
 def test_agrees_with_enumeration(kind):
     verdicts, particulars, met = zip(*(judged(kind, seed) for seed in range(12)), strict=True)
     assert set(verdicts) == {"equal"}, particulars

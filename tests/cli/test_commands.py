@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import robustsc as rs
 from robustsc._files import SIGNATURE
 from robustsc.cli import main
-from tests.marks import long
+from tests.marks import every_other, long
 from tests.tables.plans import PLAIN, WORKS, written
 
 
@@ -190,13 +190,16 @@ def test_a_terminal_that_lacks_a_character_loses_nothing(run, tmp_path):
 
 @pytest.mark.parametrize(
     ("line", "broken", "kept"),
-    [
-        ("design shop", "pages.html.write_html", "design.json results.xlsx"),
-        ("stress shop shop/sites.csv --draws 20", "save_figure", "stress.xlsx stress.html"),
-        ("compare shop", "write_comparison", "comparison.xlsx"),
-        ("exposure shop", "save_figure", "exposure.csv exposure.html"),
-        ("sweep shop demand.price 5", "save_figure", "sweep.csv"),
-    ],
+    every_other(
+        [
+            ("design shop", "pages.html.write_html", "design.json results.xlsx"),
+            ("stress shop shop/sites.csv --draws 20", "save_figure", "stress.xlsx stress.html"),
+            ("compare shop", "write_comparison", "comparison.xlsx"),
+            ("exposure shop", "save_figure", "exposure.csv exposure.html"),
+            ("sweep shop demand.price 5", "save_figure", "sweep.csv"),
+        ],
+        3,
+    ),
 )
 def test_a_full_disk_loses_no_answer_and_mixes_no_runs(
     run, tmp_path, monkeypatch, line, broken, kept
@@ -297,26 +300,31 @@ def test_foresight_reaches_every_command_that_optimises(run, tmp_path):
 
 @pytest.mark.parametrize(
     ("example", "path", "flags", "solve"),
-    [
-        (
-            "opportunistic",
-            "game",
-            "--confidence 0.5 --demand-tail lower",
-            lambda path: rs.games.Opportunistic.read(path).optimize(0.5, demand_tail="lower"),
-        ),
-        (
-            "resellers",
-            "game.xlsx",
-            "--split central --foresight",
-            lambda path: rs.games.Resellers.read(path).optimize(split="central", foresight=True),
-        ),
-        (
-            "closed-loop",
-            "game",
-            "--risk worst-case",
-            lambda path: rs.games.ClosedLoop.read(path).optimize(rs.risk.WorstCase()),
-        ),
-    ],
+    every_other(
+        [
+            (
+                "opportunistic",
+                "game",
+                "--confidence 0.5 --demand-tail lower",
+                lambda path: rs.games.Opportunistic.read(path).optimize(0.5, demand_tail="lower"),
+            ),
+            (
+                "resellers",
+                "game.xlsx",
+                "--split central --foresight",
+                lambda path: rs.games.Resellers.read(path).optimize(
+                    split="central", foresight=True
+                ),
+            ),
+            (
+                "closed-loop",
+                "game",
+                "--risk worst-case",
+                lambda path: rs.games.ClosedLoop.read(path).optimize(rs.risk.WorstCase()),
+            ),
+        ],
+        4,
+    ),
 )
 def test_a_game_is_recognised_from_its_tables(run, tmp_path, example, path, flags, solve):
     run(f"init {path} --example {example}")

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustsc as rs
+from tests.marks import every_other
 
 TINY = json.loads((Path(__file__).parents[1] / "data/closed_loop.json").read_text())
 few = settings(max_examples=max(settings().max_examples // 5, 2))
@@ -110,11 +111,13 @@ def test_each_design_equals_a_grid_over_prices():
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"pooled": True, "foresight": True},
-        {"risk": rs.risk.CVaR(0.7), "ambiguity": rs.ambiguity.Ellipsoid(0.05)},
-    ],
+    every_other(
+        [
+            {},
+            {"pooled": True, "foresight": True},
+            {"risk": rs.risk.CVaR(0.7), "ambiguity": rs.ambiguity.Ellipsoid(0.05)},
+        ]
+    ),
 )
 @given(seed=st.integers(0, 10**6))
 @few

@@ -11,6 +11,7 @@ from robustsc.solvers.core import interrupts
 from tests.games.test_closed_loop import tiny as closed_loop
 from tests.games.test_opportunistic import tiny as opportunistic
 from tests.games.test_resellers import tiny as resellers
+from tests.marks import every_other
 
 GAMES = [opportunistic, resellers, closed_loop]
 
@@ -100,7 +101,8 @@ OWN = [
 
 
 @pytest.mark.parametrize(
-    ("make", "arguments", "message"), [(make, *case) for make in GAMES for case in SHARED] + OWN
+    ("make", "arguments", "message"),
+    every_other([(make, *case) for make in GAMES for case in SHARED] + OWN, 3),
 )
 def test_a_wrong_argument_is_named(make, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):

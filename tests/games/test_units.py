@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
+from tests.marks import every_other
 
 UNITS = [(1e-6, 1e-5), (1e-6, 1e6), (1e9, 1e-5), (1e9, 1), (1e3, 1e6), (1, 1)]
 # The powers of price and of quantity in each column.
@@ -68,7 +69,10 @@ QUESTIONS = [
 # Each question meets every other pair of units, and so each game meets them all.
 @pytest.mark.parametrize(
     ("make", "options", "seed"),
-    [(*each, seed) for k, each in enumerate(QUESTIONS) for seed in range(k % 2, len(UNITS), 2)],
+    every_other(
+        [(*each, seed) for k, each in enumerate(QUESTIONS) for seed in range(k % 2, len(UNITS), 2)],
+        3,
+    ),
     ids=lambda each: getattr(each, "__name__", repr(each)),
 )
 def test_the_answer_does_not_depend_on_units(make, options, seed):

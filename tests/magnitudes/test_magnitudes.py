@@ -14,7 +14,7 @@ from tests.magnitudes.campaign import FAMILIES
 from tests.magnitudes.exact import minimize
 from tests.magnitudes.judge import UNLIMITED, Draw, Reference, judge, trial
 from tests.magnitudes.measures import draw_attitude
-from tests.marks import long
+from tests.marks import every_other, long
 
 seeds = st.integers(0, 10**6)
 
@@ -95,7 +95,9 @@ def with_huge_capacities(network, draw):
     return network.replace(sites=sites, routes=tables["routes"].assign(capacity=huge)), 1
 
 
-@pytest.mark.parametrize("change", [in_other_units, with_a_prohibitive_lane, with_huge_capacities])
+@pytest.mark.parametrize(
+    "change", every_other([in_other_units, with_a_prohibitive_lane, with_huge_capacities])
+)
 @given(seed=seeds)
 def test_a_change_of_no_consequence_leaves_the_answer(change, seed):
     draw = Draw("changes", seed)

@@ -14,6 +14,7 @@ import robustsc as rs
 from robustsc.ambiguity import Moments, WassersteinBall
 from robustsc.cli import main
 from robustsc.sets import Box
+from tests.marks import every_other
 
 MARKETS, SUPPORT = ["A", "B"], Box(30, 30)
 SETS = {
@@ -80,7 +81,7 @@ def optimum(design):
     return design.certificate.objective
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", every_other(range(4)))
 def test_every_design_by_an_independent_lp(seed):
     network, radius = shops(seed), [1, 4, 9, 70][seed]
     profits = np.array(
@@ -124,7 +125,7 @@ def test_a_radius_of_zero_is_the_samples(norm):
 
 
 @pytest.mark.parametrize("support", [None, SUPPORT])
-@pytest.mark.parametrize("kind", SETS)
+@pytest.mark.parametrize("kind", every_other(SETS))
 def test_the_bound_on_deliveries_cuts_nothing_off(kind, support, monkeypatch):
     """The closed gap also shows that the valuation and the counterpart agree."""
     network, within = shops(1, shortage_cost=[25, 0]), SETS[kind](support=support)
@@ -138,7 +139,7 @@ def test_the_bound_on_deliveries_cuts_nothing_off(kind, support, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("kind", SETS)
+@pytest.mark.parametrize("kind", every_other(SETS))
 def test_units_and_methods_change_nothing(kind):
     expected = optimum(shops(2).optimize(demand=SETS[kind]()))
     for unit, method in (

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import robustsc as rs
-from tests.marks import long
+from tests.marks import every_other, long
 from tests.network import oracle
 from tests.network.cases import BOX, ELLIPSOID
 from tests.primals import cvar
@@ -41,15 +41,18 @@ def test_agrees_with_every_design_listed(priced, must_meet, seed, confidence):
 
 @pytest.mark.parametrize(
     ("weight", "ambiguity", "all_open", "best"),
-    [
-        (0, None, 527_404.8, 527_404.8),
-        (0.5, None, 483_874.8, 483_874.8),
-        (0.5, BOX, 478_527.7, 478_527.7),
-        (0.5, ELLIPSOID, 468_954.7, 468_954.7),
-        (2, None, 375_581.9, 407_135.4),
-        (2, BOX, 368_755.1, 398_059.6),
-        (2, ELLIPSOID, 344_435.2, 374_497.2),
-    ],
+    every_other(
+        [
+            (0, None, 527_404.8, 527_404.8),
+            (0.5, None, 483_874.8, 483_874.8),
+            (0.5, BOX, 478_527.7, 478_527.7),
+            (0.5, ELLIPSOID, 468_954.7, 468_954.7),
+            (2, None, 375_581.9, 407_135.4),
+            (2, BOX, 368_755.1, 398_059.6),
+            (2, ELLIPSOID, 344_435.2, 374_497.2),
+        ],
+        4,
+    ),
 )
 def test_tea_equals_its_designs_enumerated_with_exact_formulas(weight, ambiguity, all_open, best):
     tea, risk = rs.cases.tea(), rs.risk.MeanDeviation(weight)
@@ -72,7 +75,9 @@ def test_tea_equals_its_designs_enumerated_with_exact_formulas(weight, ambiguity
 )
 @pytest.mark.parametrize(
     "ambiguity",
-    [None, rs.ambiguity.KullbackLeibler(0.02), rs.ambiguity.Wasserstein(0.05), ELLIPSOID],
+    every_other(
+        [None, rs.ambiguity.KullbackLeibler(0.02), rs.ambiguity.Wasserstein(0.05), ELLIPSOID]
+    ),
 )
 def test_no_neighbouring_design_is_better(risk, ambiguity):
     tea = rs.cases.tea()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import robustsc as rs
+from tests.marks import every_other
 from tests.network.start_campaign import CHECKS
 
 
@@ -68,7 +69,8 @@ def test_exposure_waits_for_goods_on_their_way_and_a_reserve_covers_the_wait():
 
 
 @pytest.mark.parametrize(
-    ("capacity", "transit", "refill"), [(None, 0, 5), (6, 0, 7), (None, 1, 5), (3, 0, 20)]
+    ("capacity", "transit", "refill"),
+    every_other([(None, 0, 5), (6, 0, 7), (None, 1, 5), (3, 0, 20)], 3),
 )
 def test_no_outage_gains_by_a_reserve(capacity, transit, refill):
     """Second is dearer than First, and Idle supplies nothing."""
@@ -237,14 +239,17 @@ SIZES = [{"site": "Dear", "size": "only", "capacity": 1000, "fixed_cost": 0}]
 
 @pytest.mark.parametrize(
     ("dear", "tables"),
-    [
-        ({}, HOURS),
-        ({"capacity": None}, {"sizes": SIZES}),
-        ({"capacity": None, "min_volume": None}, {"sizes": [SIZES[0] | {"min_volume": 10}]}),
-        ({"capacity": None}, {"supply": SUPPLY}),
-        ({"holding_cost": 9}, {}),
-        ({}, {"inventory": [{"site": "Cheap", "quantity": 0, "holding_cost": 1}]}),
-    ],
+    every_other(
+        [
+            ({}, HOURS),
+            ({"capacity": None}, {"sizes": SIZES}),
+            ({"capacity": None, "min_volume": None}, {"sizes": [SIZES[0] | {"min_volume": 10}]}),
+            ({"capacity": None}, {"supply": SUPPLY}),
+            ({"holding_cost": 9}, {}),
+            ({}, {"inventory": [{"site": "Cheap", "quantity": 0, "holding_cost": 1}]}),
+        ],
+        2,
+    ),
 )
 @pytest.mark.parametrize(("loss", "sent"), [(0.01, 10), (0.99, 10), (0.996, 4), (1, 0)])
 def test_a_partial_loss_lowers_a_least_volume_alike_whatever_else_a_site_has(
@@ -448,6 +453,6 @@ def test_a_remedy_is_checked_in_the_scenarios_that_it_was_not_found_for(monkeypa
     assert network.replace(sites=mended.reset_index()).optimize().certificate.has_plan
 
 
-@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("check", every_other(CHECKS))
 def test_tiny_plans_equal_their_outages_listed_by_hand(check):
     CHECKS[check](3)

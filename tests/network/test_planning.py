@@ -10,6 +10,7 @@ from robustsc.network.data.tables import structure_of
 from robustsc.network.methods.extensive_form import ExtensiveForm
 from robustsc.network.methods.selection import problem_of
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
+from tests.marks import every_other
 from tests.network import shapes
 from tests.network.plan_campaign import CHECKS, METHODS
 from tests.network.tiny_plans import in_other_units, network_of, random_plan
@@ -255,12 +256,15 @@ def test_recipes_without_demand_are_a_fault():
 
 @pytest.mark.parametrize(
     ("check", "seed"),
-    [
-        ("optimum", 0),
-        ("optimum", 4),
-        ("optimum", 6),
-        *((name, 108) for name in CHECKS if name != "analyses"),
-    ],
+    every_other(
+        [
+            ("optimum", 0),
+            ("optimum", 4),
+            ("optimum", 6),
+            *((name, 108) for name in CHECKS if name != "analyses"),
+        ],
+        2,
+    ),
 )
 def test_tiny_networks_that_mix_everything(check, seed):
     CHECKS[check](seed)
@@ -326,6 +330,7 @@ def test_real_shapes_have_the_optimum_of_a_plain_model(reference, shape, seed):
     assert shapes.disagreements(reference, shape, seed, scale=0.1) == []
 
 
+@pytest.mark.long
 def test_a_cautious_design_keeps_its_stock_in_a_comparison():
     bikes, caution = rs.cases.bikes(), rs.risk.CVaR(0.9)
     table = rs.network.compare(bikes, caution, designs={"mine": bikes.optimize(caution)}).table

@@ -97,6 +97,7 @@ def test_transshipment(case):
     assert optimum(network) == pytest.approx(143.228, abs=0.0005)
 
 
+@pytest.mark.long
 def test_volume_tiers(case):
     customers, centres, costs, tiers = case(
         "volume_tiers", "customers", "dcs", "outbound_costs", "tiers"

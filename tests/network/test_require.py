@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import robustsc as rs
 from experiments.papers.mohammaddust import solve_printed
 from robustsc import require
+from tests.marks import every_other
 from tests.network.cases import gear_pin, two_depots
 
 SAFER = (0.25, 0.05, 0.0125, 0.6875)
@@ -14,21 +15,24 @@ SAFER = (0.25, 0.05, 0.0125, 0.6875)
 
 @pytest.mark.parametrize(
     ("changes", "required", "expected"),
-    [
-        ({"probabilities": SAFER, "capacity_cost": (0.01, 0.01)}, [], 30184.04),
-        ({"probabilities": SAFER, "capacity_cost": (0.2, 0.01)}, [], 28918.50),
-        ({}, [], 22553.08),
-        ({"capacity_cost": (0.2, 0.01)}, [], 25808.44),
-        ({"usable": "any_disruption"}, [], 23609.93),
-        ({"low": 0.5}, [], 5505.99),
-        ({"low": 1}, [], 23259.37),
-        ({}, [require.LeadTime(1339.37)], 22543.63),
-        ({}, [require.LeadTime(756.4)], 15165.26),
-        ({}, [require.LeadTime(1339.37), require.Shortfall(2000)], 20048.92),
-        ({}, [require.LeadTime(1000, gamma=1.5)], 19850.82),
-        ({"low": 1}, [require.Responsiveness(5, 0.005)], 23249.22 - 5 * (1339.37 + 6.39)),
-        ({"low": 1}, [require.Responsiveness(20, 0.02)], 15622.23 - 20 * (756.3986 + 5.09)),
-    ],
+    every_other(
+        [
+            ({"probabilities": SAFER, "capacity_cost": (0.01, 0.01)}, [], 30184.04),
+            ({"probabilities": SAFER, "capacity_cost": (0.2, 0.01)}, [], 28918.50),
+            ({}, [], 22553.08),
+            ({"capacity_cost": (0.2, 0.01)}, [], 25808.44),
+            ({"usable": "any_disruption"}, [], 23609.93),
+            ({"low": 0.5}, [], 5505.99),
+            ({"low": 1}, [], 23259.37),
+            ({}, [require.LeadTime(1339.37)], 22543.63),
+            ({}, [require.LeadTime(756.4)], 15165.26),
+            ({}, [require.LeadTime(1339.37), require.Shortfall(2000)], 20048.92),
+            ({}, [require.LeadTime(1000, gamma=1.5)], 19850.82),
+            ({"low": 1}, [require.Responsiveness(5, 0.005)], 23249.22 - 5 * (1339.37 + 6.39)),
+            ({"low": 1}, [require.Responsiveness(20, 0.02)], 15622.23 - 20 * (756.3986 + 5.09)),
+        ],
+        3,
+    ),
 )
 def test_gear_pin(changes, required, expected):
     certificate = gear_pin(**changes).optimize(require=required, gap=1e-5).certificate

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustsc as rs
+from tests.marks import every_other
 from tests.primals import MEASURES, SETS, is_member, least, random_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.risk.NotMonotoneWarning")
@@ -31,7 +32,7 @@ def test_equals_plain_numpy(risk, seed, size):
 
 
 @every_measure
-@pytest.mark.parametrize("kind", SETS)
+@pytest.mark.parametrize("kind", every_other(SETS))
 @few
 @given(seed=st.integers(0, 10**6))
 def test_every_pair_has_a_saddle_point(risk, kind, seed):
@@ -50,7 +51,7 @@ def test_every_pair_has_a_saddle_point(risk, kind, seed):
 
 
 @every_measure
-@pytest.mark.parametrize("kind", SETS[2:])
+@pytest.mark.parametrize("kind", every_other(SETS[2:]))
 @settings(few, max_examples=few.max_examples // 2)
 @given(seed=st.integers(0, 10**6))
 def test_every_pair_works_with_binaries(risk, kind, seed):

@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull
 
 import robustsc as rs
 from robustsc.sets import Box, Budget, Ellipsoid, Polyhedron
+from tests.marks import every_other
 
 seeds = st.integers(0, 10**6)
 few = settings(max_examples=max(settings().max_examples // 3, 3))
@@ -48,7 +49,7 @@ def assert_same(result, expected):
         assert result.certificate.objective == pytest.approx(expected.objective, rel=2e-4, abs=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", every_other(KINDS))
 @few
 @given(seed=seeds)
 def test_a_static_model_equals_its_vertices_listed(kind, seed):
@@ -81,7 +82,7 @@ def test_a_static_model_equals_its_vertices_listed(kind, seed):
     assert_same(result, rs.solve(cp.Problem(cp.Minimize(level), listed)))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", every_other(KINDS))
 @few
 @given(seed=seeds, unit=st.sampled_from([1, 1e-4, 1e6]))
 def test_affine_rules_equal_their_vertices_listed(kind, seed, unit):

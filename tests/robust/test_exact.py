@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import robustsc as rs
 from robustsc.ambiguity import Moments, WassersteinBall
 from robustsc.sets import Box, Budget, Ellipsoid, Polyhedron
+from tests.marks import every_other
 
 seeded = settings(max_examples=4, deadline=None, derandomize=True, database=None)
 SEEDS = st.integers(0, 10**6)
@@ -72,7 +73,7 @@ def corners(sides, limits):
     return [p for p in points if (sides @ p <= limits + 1e-9).all()]
 
 
-@pytest.mark.parametrize("kind", ["box", "budget", "polyhedron", "both"])
+@pytest.mark.parametrize("kind", every_other(["box", "budget", "polyhedron", "both"]))
 @seeded
 @given(SEEDS, st.sampled_from([1, 1e-4, 1e6]))
 @example(seed=27842, scale=1e-4)
@@ -98,7 +99,7 @@ def test_sets_equal_the_listing_of_vertices(kind, seed, scale):
     assert worst.objective[0] == pytest.approx(result.certificate.objective, rel=3e-5)
 
 
-@pytest.mark.parametrize("share", [0, 0.4, 1])
+@pytest.mark.parametrize("share", every_other([0, 0.4, 1]))
 @seeded
 @given(SEEDS, st.sampled_from([1, 1e-4, 1e6]), st.sampled_from([0, 0.2, 0.7]))
 def test_balls_equal_the_listing_of_grids(share, seed, scale, radius):

@@ -7,6 +7,7 @@ import pytest
 
 import robustsc as rs
 from robustsc.tables import InputError
+from tests.marks import every_other
 from tests.tables.plans import PLAIN, WORKS, optimum, pasted, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustsc.tables.InputWarning")
@@ -38,7 +39,7 @@ LABELS = [
 ]
 
 
-@pytest.mark.parametrize("labels", LABELS, ids=lambda labels: labels[0])
+@pytest.mark.parametrize("labels", every_other(LABELS), ids=lambda labels: labels[0])
 def test_periods_are_put_in_order_down_the_side_or_along_the_top(tmp_path, labels):
     a, b, c = labels
     long = read(
@@ -85,21 +86,28 @@ def test_the_works(tmp_path):
 
 @pytest.mark.parametrize(
     "changes",
-    [
-        {"recipes": None, "BOM": "Parent,Item,Qty per|bike,wheel,2"},
-        {"recipes": None, "Bill of materials": "Item,Material,Qty (per 100 units)|bike,wheel,200"},
-        {"recipes": "material,bike|wheel,2"},
-        {"recipes": "product,wheel|bike,2"},
-        {"usage": "machine,bike|line,1"},
-        {"usage": "product,line|bike,1"},
-        {"usage": "machine,product,hours (per 100 units)|line,bike,100"},
-        {"resources": "site,machine,Jan,Feb|Works,line,20,6"},
-        {"resources": "Plant,machine,Month,Hours (per month)|Works,line,Jan,20|Works,line,Feb,6"},
-        {"supply": "source,material,Cost Jan,Cost Feb|Mill,wheel,1,2|Works,bike,0,0"},
-        {"supply": "source,product,Jan,Feb|Mill,wheel,$1,$2|Works,bike,$0,$0"},
-        {"sites": WORKS["sites"].replace("hub+market", "Customer & Warehouse")},
-        {"sites": WORKS["sites"].replace("max_sources", "Max sources (count)")},
-    ],
+    every_other(
+        [
+            {"recipes": None, "BOM": "Parent,Item,Qty per|bike,wheel,2"},
+            {
+                "recipes": None,
+                "Bill of materials": "Item,Material,Qty (per 100 units)|bike,wheel,200",
+            },
+            {"recipes": "material,bike|wheel,2"},
+            {"recipes": "product,wheel|bike,2"},
+            {"usage": "machine,bike|line,1"},
+            {"usage": "product,line|bike,1"},
+            {"usage": "machine,product,hours (per 100 units)|line,bike,100"},
+            {"resources": "site,machine,Jan,Feb|Works,line,20,6"},
+            {
+                "resources": "Plant,machine,Month,Hours (per month)|Works,line,Jan,20|Works,line,Feb,6"
+            },
+            {"supply": "source,material,Cost Jan,Cost Feb|Mill,wheel,1,2|Works,bike,0,0"},
+            {"supply": "source,product,Jan,Feb|Mill,wheel,$1,$2|Works,bike,$0,$0"},
+            {"sites": WORKS["sites"].replace("hub+market", "Customer & Warehouse")},
+            {"sites": WORKS["sites"].replace("max_sources", "Max sources (count)")},
+        ]
+    ),
     ids=str,
 )
 def test_other_layouts_of_the_works(tmp_path, changes):

@@ -8,6 +8,7 @@ import robustsc as rs
 from robustsc.tables.units import Unit, read_unit, stated_in
 from robustsc.tables.values import read_number
 from robustsc.tables.vocabulary import CURRENCY_CODES
+from tests.marks import every_other
 from tests.tables.plans import PLAIN, optimum, pasted, read, written
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,7 +33,8 @@ MULTIPLES = {
 
 
 @pytest.mark.parametrize(
-    ("unit", "factor"), [(unit, k) for k, units in MULTIPLES.items() for unit in units.split("; ")]
+    ("unit", "factor"),
+    every_other([(unit, k) for k, units in MULTIPLES.items() for unit in units.split("; ")], 2),
 )
 def test_a_unit_with_one_meaning(tmp_path, unit, factor):
     assert fixed_cost(tmp_path, f"Fixed cost [{unit}]") == 2 * factor

@@ -14,6 +14,7 @@ from experiments.benchmark.baselines.servers import ServerLocation
 from robustsc.decomposition import benders, scenario_tree
 from robustsc.decomposition.multistage import extensive_form
 from tests.decomposition.integer_models import agrees, three_stages, two_stages
+from tests.marks import every_other
 
 
 @pytest.mark.parametrize("family", [two_stages, three_stages])
@@ -26,12 +27,15 @@ def test_equals_enumeration(family, seed):
 @pytest.mark.parametrize("family", [two_stages, three_stages])
 @pytest.mark.parametrize(
     ("risk", "ambiguity"),
-    [
-        (rs.risk.MeanDeviation(0.4), rs.ambiguity.Box(0.1)),
-        (rs.risk.Spectral([0, 0.5, 0.9], [0.3, 0.3, 0.4]), rs.ambiguity.ChiSquared(0.2)),
-        (rs.risk.Expectation(), rs.ambiguity.KullbackLeibler(0.1)),
-        (rs.risk.CVaR(0.3), rs.ambiguity.Ellipsoid(0.1)),
-    ],
+    every_other(
+        [
+            (rs.risk.MeanDeviation(0.4), rs.ambiguity.Box(0.1)),
+            (rs.risk.Spectral([0, 0.5, 0.9], [0.3, 0.3, 0.4]), rs.ambiguity.ChiSquared(0.2)),
+            (rs.risk.Expectation(), rs.ambiguity.KullbackLeibler(0.1)),
+            (rs.risk.CVaR(0.3), rs.ambiguity.Ellipsoid(0.1)),
+        ],
+        2,
+    ),
     ids=str,
 )
 def test_other_measures_and_sets_equal_enumeration(family, risk, ambiguity):

@@ -42,7 +42,7 @@ def test_the_farmer_of_birge_and_louveaux():
 @pytest.mark.parametrize(
     ("risk", "kind"),
     [
-        long(risk, kind) if (row + column) % 2 else (risk, kind)
+        long(risk, kind) if (row + column) % 3 else (risk, kind)
         for row, risk in enumerate(risk for risk in MEASURES if risk.is_monotone)
         for column, kind in enumerate([None, *SETS])
     ],

@@ -11,7 +11,7 @@ from robustsc.decomposition.ccg import adversary, master
 from robustsc.solvers.core.interrupts import Monitor
 from tests.magnitudes import networks, stages
 from tests.magnitudes.judge import trial
-from tests.marks import long
+from tests.marks import every_other, long
 
 
 @pytest.fixture(params=["listed", "searched"])
@@ -30,12 +30,15 @@ def assert_optimal(result, value):
 @pytest.mark.parametrize("cost", [0, 1e-12, 1e-6])
 @pytest.mark.parametrize(
     ("region", "needed"),
-    [
-        (rs.sets.Box([4, 6], [1, 3]), [5, 9]),
-        (rs.sets.Budget([4, 6], [1, 3], 0.5), [4.5, 7.5]),
-        (rs.sets.Polyhedron([[-1, 0], [0, -1], [1, 2], [1, 0]], [-1, -1, 9, 1e9]), [7, 4]),
-        (Failures(1), [1, 1]),
-    ],
+    every_other(
+        [
+            (rs.sets.Box([4, 6], [1, 3]), [5, 9]),
+            (rs.sets.Budget([4, 6], [1, 3], 0.5), [4.5, 7.5]),
+            (rs.sets.Polyhedron([[-1, 0], [0, -1], [1, 2], [1, 0]], [-1, -1, 9, 1e9]), [7, 4]),
+            (Failures(1), [1, 1]),
+        ],
+        2,
+    ),
     ids=["box", "budget", "polyhedron", "failures"],
 )
 def test_a_recourse_that_costs_next_to_nothing_must_still_exist(region, needed, cost):
@@ -59,7 +62,7 @@ def test_conversions_between_rows_hide_no_costlier_case(ratio):
 
 
 @pytest.mark.usefixtures("_either_adversary")
-@pytest.mark.parametrize("penalty", [1e3, 1e9, 1e13])
+@pytest.mark.parametrize("penalty", every_other([1e3, 1e9, 1e13]))
 @pytest.mark.parametrize("missed", [cp.pos, cp.abs])
 @pytest.mark.parametrize("most", [100, 30])
 def test_a_penalty_is_paid_only_where_it_must_be(penalty, missed, most):

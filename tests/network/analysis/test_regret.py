@@ -2,16 +2,20 @@ import pytest
 
 import robustsc as rs
 from robustsc import require
+from tests.marks import every_other
 from tests.network.cases import gear_pin
 
 
 @pytest.mark.parametrize(
     ("p", "revised", "classic", "worst"),
-    [
-        (0.44, 19959.90, 19899.39, 11350.93),
-        (0.60, 19645.24, 19147.86, 15478.55),
-        (0.62, 19605.90, 19021.59, 15994.49),
-    ],
+    every_other(
+        [
+            (0.44, 19959.90, 19899.39, 11350.93),
+            (0.60, 19645.24, 19147.86, 15478.55),
+            (0.62, 19605.90, 19021.59, 15994.49),
+        ],
+        4,
+    ),
 )
 def test_p_robust(p, revised, classic, worst):
     network = gear_pin((0.1, 0.3, 0.03, 0.57))

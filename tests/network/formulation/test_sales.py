@@ -8,6 +8,7 @@ from scipy import integrate, stats
 import robustsc as rs
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from tests.magnitudes.judge import UNLIMITED
+from tests.marks import every_other
 from tests.network.cases import ELLIPSOID, two_plants
 
 pytestmark = [
@@ -140,7 +141,7 @@ def test_a_rare_huge_loss_and_small_freight_both_count(shortage_cost, capacity, 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shortage_cost", [1, 1e3, 1e9])
-@pytest.mark.parametrize("distribution", ["normal", "gamma", "lognormal", "uniform"])
+@pytest.mark.parametrize("distribution", every_other(["normal", "gamma", "lognormal", "uniform"]))
 def test_a_newsvendor_with_a_prohibitive_shortage_cost(distribution, shortage_cost, method):
     shape = {"low": 60, "high": 140, "mean": None} if distribution == "uniform" else {"sd": 20}
     network = two_sources(shortage_cost, distribution=distribution, **shape)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import robustsc as rs
 from robustsc import require
 from robustsc.solvers.core.interrupts import Monitor
-from tests.marks import long
+from tests.marks import every_other, long
 from tests.network import oracle
 from tests.network.cases import assert_agree, few
 from tests.primals import MEASURES, SETS, random_set
@@ -83,14 +83,16 @@ def test_benders_with_stock_bought_capacity_and_uncertain_demand(seed, risk, kin
 
 @pytest.mark.parametrize(
     "required",
-    [
-        [require.LeadTime(1339.37), require.Shortfall(2000)],
-        [require.Responsiveness(5, 0.005)],
-        [require.PRobust(0.5)],
-        [require.PRobust(0.9)],
-        [require.ProfitFloor({"Both late": 0}), require.Spending(9000)],
-        [require.Without("reserve", "pooling")],
-    ],
+    every_other(
+        [
+            [require.LeadTime(1339.37), require.Shortfall(2000)],
+            [require.Responsiveness(5, 0.005)],
+            [require.PRobust(0.5)],
+            [require.PRobust(0.9)],
+            [require.ProfitFloor({"Both late": 0}), require.Spending(9000)],
+            [require.Without("reserve", "pooling")],
+        ]
+    ),
     ids=repr,
 )
 def test_benders_with_requirements(required):

@@ -101,12 +101,14 @@ def test_required_demand_is_met_in_the_scenarios_that_were_not_drawn_too():
     assert "Backup" in with_two_main_sources(20, None).optimize(samples=4).open
 
 
+@pytest.mark.long
 def test_a_comparison_values_every_design_on_the_same_draws():
     table = rs.network.compare(with_two_main_sources(10, 1e3), samples=10).table
     assert table.open.nunique() == 1
     assert table.risk_adjusted.to_numpy() == pytest.approx(table.risk_adjusted.iloc[0], rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_sample_takes_floors_on_regret_and_only_sets_that_keep_to_its_scenarios():
     network = with_two_main_sources(1, 10)
     found = rs.network.p_robust(network, 0.0, samples=4).certificate

@@ -53,7 +53,9 @@ def optimum(design):
 @pytest.mark.parametrize(
     ("measure", "within", "seed"),
     [
-        (measure, within, 6 * i + j) if (i + j) % 6 == 0 else long(measure, within, 6 * i + j)
+        (measure, within, 6 * i + j)
+        if (i + j) % 6 == 0 and i % 3 < 2 and not isinstance(measure, rs.risk.Spectral)
+        else long(measure, within, 6 * i + j)
         for i, measure in enumerate(MEASURES)
         for j, within in enumerate(SETS)
     ],

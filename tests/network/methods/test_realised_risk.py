@@ -143,6 +143,7 @@ def test_what_has_no_answer_is_refused_with_the_remedy():
         two_shops(True).optimize(risk.CVaR(0.9), demand=ambiguity.WassersteinBall(radius=1))
 
 
+@pytest.mark.long
 def test_a_cautious_design_keeps_its_deliveries_wherever_it_is_judged(tmp_path):
     network = newsvendor()
     design = network.optimize(risk.CVaR(0.9))
@@ -156,6 +157,7 @@ def test_a_cautious_design_keeps_its_deliveries_wherever_it_is_judged(tmp_path):
     assert table.risk_adjusted["risk-neutral"] == pytest.approx(120 - 600, rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_design_plans_by_its_own_measure_where_its_plan_does_not_fit(tmp_path):
     design = newsvendor().optimize(risk.CVaR(0.9))
     dearer = newsvendor(low=0, high=200, price=12.001)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import robustsc as rs
+from tests.marks import every_other
 from tests.network import oracle
 from tests.network.cases import assert_agree, few
 
@@ -24,7 +25,9 @@ def with_every_failure(network, count):
     )
 
 
-@pytest.mark.parametrize(("priced", "must_meet"), [(True, False), (False, False), (False, True)])
+@pytest.mark.parametrize(
+    ("priced", "must_meet"), every_other([(True, False), (False, False), (False, True)], 2)
+)
 @given(seed=st.integers(0, 10**6), count=st.integers(1, 2))
 @few
 def test_any_failures_equal_all_of_them_listed(priced, must_meet, seed, count):

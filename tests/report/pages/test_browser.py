@@ -11,6 +11,7 @@ import pytest
 
 import robustsc as rs
 from robustsc.cases.bundled import starter
+from tests.marks import every_other
 from tests.network.cases import two_plants
 from tests.network.methods.test_realised_risk import newsvendor
 
@@ -240,7 +241,7 @@ def labels(page):
     )
 
 
-@pytest.mark.parametrize("name", PAGES)
+@pytest.mark.parametrize("name", every_other(PAGES))
 def test_a_page_fits_a_desk_a_phone_and_paper_and_names_stay_text(opened, name):
     page = opened(name)
     text = page.inner_text("body")
@@ -318,6 +319,7 @@ def test_two_thousand_sites_stay_readable_and_can_be_found(opened):
     assert page.locator("#network .site").count() == 2000
 
 
+@pytest.mark.long
 def test_a_stress_test_is_of_the_cautious_plan(opened):
     assert "995,600" in opened("safe bikes").inner_text(".figures")
     page = opened("stress of safe bikes")
@@ -339,6 +341,7 @@ def test_exposure_without_a_design_waits_for_the_second_supplier_too(opened):
     assert "An outage at Brno motors would hurt most." in found and "101,850" in found
 
 
+@pytest.mark.long
 def test_exposure_without_recovery_times_has_the_worst_site_first(opened):
     table = rows(opened("exposure of plan"), "#exposure")
     losses = [int(row[2].replace(",", "")) for row in table]
@@ -359,6 +362,7 @@ def test_a_scenarios_average_over_demand_is_not_called_the_very_worst(opened):
     assert "its worst" not in page.inner_text(".findings")
 
 
+@pytest.mark.long
 def test_a_short_outage_marks_its_market_and_is_charted(opened):
     page = opened("outages")
     assert not marked(page, "short")
@@ -389,6 +393,7 @@ def test_a_hub_that_is_a_market_too_is_marked_and_listed_when_short(opened):
     assert lyon in texts(page, "#outages li")
 
 
+@pytest.mark.long
 def test_lost_new_and_reduced_flows_stand_out_on_one_scale(opened):
     page = opened("plan")
     calm, down = widths(page), widths(chosen(page, "Gdansk plant down"))
@@ -430,6 +435,7 @@ def test_designs_that_differ_in_stock_do_not_look_alike(opened):
     assert len(set(list(zip(*table, strict=True))[1:])) == 3
 
 
+@pytest.mark.long
 def test_a_comparisons_headline_agrees_with_its_table(opened):
     page = opened("template compared")
     worst = {row[0]: row[3] for row in rows(page, "#designs")}
@@ -493,6 +499,7 @@ def test_outages_that_differ_only_in_their_start_share_a_row(opened):
     assert page.locator("#scenario option").count() == 60
 
 
+@pytest.mark.long
 def test_a_page_names_its_network_and_its_design(opened):
     cautious = "made for the mean profit in the worst 10% of outcomes"
     for name, network, design in (
