@@ -100,7 +100,8 @@ def test_the_works(tmp_path):
             {"usage": "machine,product,hours (per 100 units)|line,bike,100"},
             {"resources": "site,machine,Jan,Feb|Works,line,20,6"},
             {
-                "resources": "Plant,machine,Month,Hours (per month)|Works,line,Jan,20|Works,line,Feb,6"
+                "resources": "Plant,machine,Month,Hours (per month)|Works,line,Jan,20|"
+                "Works,line,Feb,6"
             },
             {"supply": "source,material,Cost Jan,Cost Feb|Mill,wheel,1,2|Works,bike,0,0"},
             {"supply": "source,product,Jan,Feb|Mill,wheel,$1,$2|Works,bike,$0,$0"},
