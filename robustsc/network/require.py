@@ -42,7 +42,7 @@ STRATEGIES = ("stock", "pooling", "reserve", "substitution")
 # Under a `Custom` requirement, the derived upper bounds on what may be bought, held or made are
 # multiplied by this factor. A user's constraint, such as a margin of capacity or days of cover, can
 # ask for far more than demand alone makes worth having.
-_HEADROOM = 10_000
+HEADROOM = 10_000
 
 
 @dataclass(frozen=True)
@@ -227,7 +227,7 @@ class Custom(Requirement):
         return None
 
     def restrict(self, structure: Structure) -> Structure:
-        return replace(structure, headroom=_HEADROOM)
+        return replace(structure, headroom=max(structure.headroom, HEADROOM))
 
     def terms(self, decisions: Decisions) -> Terms:
         def on_operations(operations: Operations) -> list[cp.Constraint]:

@@ -202,3 +202,23 @@ def test_data_by_scenario_reach_benders():
     assert found.objective == pytest.approx(expected, rel=2e-4)
     with pytest.raises(ValueError, match="listed scenarios"):
         network.optimize_worst_case(1, require=[Own(rows)])
+
+
+@pytest.mark.parametrize("times", [50, 5e3, 5e4, 5e5])
+def test_a_constraint_of_ones_own_that_asks_for_vast_capacity_is_met_or_refused(times):
+    plant = {"site": "Plant", "role": "source", "fixed_cost": 10, "capacity_cost": 1e-4}
+    network = rs.Network(
+        [plant, {"site": "Town", "role": "market"}],
+        [{"origin": "Plant", "destination": "Town", "unit_cost": 1}],
+        [{"market": "Town", "mean": 10, "price": 100}],
+    )
+    margin = require.Custom(
+        lambda model: model.capacity["Plant"] >= times * model.throughput["Plant"]
+    )
+    if times > 1e4:
+        with pytest.raises(ValueError, match="over 10,000 times all demand"):
+            network.optimize(require=[margin])
+        return
+    found = network.optimize(require=[margin]).certificate
+    assert found.status == "optimal"
+    assert found.objective == pytest.approx(10 * 99 - 10 - 1e-4 * 10 * times)

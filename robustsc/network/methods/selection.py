@@ -24,7 +24,7 @@ from robustsc.network.methods.memory import require_memory
 from robustsc.network.methods.multistage import MultistageBenders
 from robustsc.network.methods.realised_risk import Solve, solve_realised
 from robustsc.network.methods.realised_risk_benders import RealisedRiskBenders
-from robustsc.network.require import listed_limits
+from robustsc.network.require import HEADROOM, Custom, listed_limits
 from robustsc.network.result.given_design import Given, choice_of
 from robustsc.network.result.solution import Solution
 from robustsc.parallel import spread
@@ -39,6 +39,9 @@ RISK_OVER = ("all", "disruptions")
 # The decomposition methods, in order of preference. The extensive form solves whatever they
 # decline.
 _DECOMPOSITIONS = (FacilityLocationMethod(), MultistageBenders(), ScenarioBenders())
+# The multiple of all demand up to which a `Custom` constraint's need is noticed. It is the widest
+# range of amounts that a network may have.
+_WIDE_HEADROOM = 1e9
 
 
 def sets_of(
@@ -181,7 +184,41 @@ def attempt(asked: DesignProblem, options: SolveOptions) -> tuple[DesignProblem,
             error.certificate, status=status, objective=None, bound=None, gap=None
         )
         return replace(asked, require=kept), Solution(without_plan)
-    return problem, solve(problem, options)
+    solution = solve(problem, options)
+    if any(isinstance(each, Custom) for each in problem.require):
+        _refuse_if_headroom_binds(problem, solution, options)
+    return problem, solution
+
+
+def _refuse_if_headroom_binds(
+    problem: DesignProblem, solution: Solution, options: SolveOptions
+) -> None:
+    """Refuse `Custom` constraints that ask for more than the model's derived bounds allow.
+
+    Those bounds are big-Ms, and far wider ones can crash HiGHS. With the binaries fixed they are
+    harmless. So two designs are solved under wide bounds: the one that was found, and the one with
+    everything open. A plan that beats the solution's bound shows that it was cut off.
+    """
+    found, binaries = solution.certificate, [d for d in problem.form.decisions if d.is_binary]
+    if found.bound is None and found.status != "infeasible":
+        return
+    bound = -np.inf if found.bound is None else found.bound * problem.structure.money_unit
+    designs = [{each.kind: each.upper for each in binaries}]
+    if solution.plan is not None:
+        designs.append({each.kind: solution.plan.choice[each.kind] for each in binaries})
+    network = replace(problem.network, headroom=_WIDE_HEADROOM)
+    for design in designs:
+        wide = replace(problem, network=network, given={**problem.given, **design})
+        profit = solve(wide, SolveOptions(options.settings.quiet())).certificate.objective
+        if profit is None:
+            continue
+        money = wide.structure.money_unit
+        if profit * money - bound > DEFAULT_GAP * max(abs(profit), 1) * money:
+            raise ValueError(
+                f"a Custom constraint asks for capacity or stock of over {HEADROOM:,} times all "
+                "demand, which cannot be solved reliably; check its units, or state that amount "
+                "in the tables, as a capacity without a capacity_cost or as inventory"
+            )
 
 
 def with_derived_inputs(problem: DesignProblem, options: SolveOptions) -> DesignProblem:
