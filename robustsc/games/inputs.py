@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._arrays import positions
-from robustsc._checks import Array, flag
+from robustsc._checks import Array
 from robustsc.results import labelled
 from robustsc.solvers.backends.through_cvxpy import installed
 from robustsc.tables.faults import Faults
@@ -195,10 +195,6 @@ def roles(*names: str, **synonyms: tuple[str, ...]) -> Column:
     """The column `role`, which takes one of `names` or a synonym of one."""
     choices = {name: synonyms.get(name, ()) for name in names}
     return Column("role", "", "text", True, choices=choices, synonyms=("type", "kind"))
-
-
-def progress_flag(progress: Any) -> bool | None:
-    return None if progress is None else flag("progress", progress)
 
 
 def solver_name(solver: Any) -> str | None:

@@ -77,10 +77,9 @@ def solve(
             return solved(RobustModel(stated, uncertainty, adapt, risk), settings)
         clear(problem)
         result = solved(model, settings)
-        if (plan := result._found) is None:
-            clear(problem)
-            return result
-        certificate = checked(result.certificate, model, plan, risk, settings.with_overtime())
+        certificate, plan = result.certificate, result._found
+        if plan is not None:
+            certificate = checked(certificate, model, plan, risk, settings.with_overtime())
         if not certificate.has_plan:
             clear(problem)
             return replace(result, certificate=certificate, _found=None)

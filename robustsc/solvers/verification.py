@@ -15,7 +15,7 @@ from robustsc._checks import Array
 from robustsc.solvers.core.certificate import is_within_gap
 from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import PRECISION
+from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION
 from robustsc.solvers.lp.dual_bounds import dual_bound
 from robustsc.solvers.scaling.adaptive import AdaptiveScaling, ScaledProgram
 from robustsc.solvers.scaling.magnitudes import STEEP, Magnitudes
@@ -251,7 +251,7 @@ class _Verifier:
 
     def _offer_bound(self, bound: float) -> None:
         """Raise the dual bound to `bound`, but discard any bound that the incumbent refutes."""
-        highest_valid = self.value + PRECISION * max(abs(self.value), 1e-3 * self.best.unit)
+        highest_valid = self.value + PRECISION * max(abs(self.value), LEAST_SIZE * self.best.unit)
         if self.best.x is not None:
             # Allow for the rounding error that large terms leave in the objective when they cancel.
             highest_valid += 1e-12 * self.program.turnover(self.best.x)

@@ -21,7 +21,7 @@ from robustsc.decomposition.cost_caps import (
 from robustsc.decomposition.two_stage import Recourse
 from robustsc.solvers.backends.highs import Highs
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.core.thresholds import PRECISION, PROHIBITIVE
+from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION, PROHIBITIVE
 from robustsc.solvers.dispatch import solve_problem
 
 # A set with at most `_FEW` vertices that can be worst is enumerated, instead of searched by a MIP.
@@ -188,7 +188,7 @@ class Adversary:
     def _total(self) -> float:
         """The magnitude of the plan's total cost so far, to which the tolerances are relative."""
         assert self.worst is not None
-        return max(abs(self._spent + self.worst.cost), 1e-3 * self._unit)
+        return max(abs(self._spent + self.worst.cost), LEAST_SIZE * self._unit)
 
     def _effects(self, regions: Sequence[Vertices]) -> tuple[Array, Array]:
         """Masks of the regions' directions that can raise the plan's cost, and can lower it."""

@@ -21,11 +21,12 @@ from robustsc.games.closed_loop.formulation import Logistics
 from robustsc.games.closed_loop.methods import LeaderProblem, conflicts
 from robustsc.games.closed_loop.tables import PRICES, SCHEMA, ClosedLoopArrays
 from robustsc.games.design import diagram_sites
-from robustsc.games.inputs import ScenarioTree, grid, progress_flag, required_design, solver_name
+from robustsc.games.inputs import ScenarioTree, grid, required_design, solver_name
 from robustsc.games.view import GameView
 from robustsc.risk import Expectation, RiskMeasure
 from robustsc.solvers.backends.highs import LEAN_SEARCH
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify
+from robustsc.solvers.core.interrupts import heeds_progress
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
@@ -49,6 +50,7 @@ class ClosedLoop(Dataset):
 
     schema = SCHEMA
 
+    @heeds_progress
     def optimize(
         self,
         risk: RiskMeasure | None = None,
@@ -101,7 +103,6 @@ class ClosedLoop(Dataset):
         settings = Settings.starting_now(time_limit, gap, options={"HIGHS": LEAN_SEARCH})
         arrays, solver = self._arrays, solver_name(solver)
         leader = self._leader(risk, ambiguity, confidence, pooled, foresight, given, prices)
-        progress = progress_flag(progress)
         one_of("method", method, ("auto", "exact", "mccormick"))
         if price_range is not None and method != "mccormick":
             raise ValueError("price_range is for the method mccormick; demand has min_price")

@@ -11,7 +11,7 @@ import pandas as pd
 from robustsc._arrays import typical
 from robustsc._checks import Array, confidence_level, one_of
 from robustsc._views import anchored, require_resolvable
-from robustsc.games.inputs import progress_flag, required_design, solver_name
+from robustsc.games.inputs import required_design, solver_name
 from robustsc.games.opportunistic import methods
 from robustsc.games.opportunistic.design import OpportunisticDesign, design_fields
 from robustsc.games.opportunistic.formulation import OpportunisticFormulation
@@ -19,6 +19,7 @@ from robustsc.games.opportunistic.methods import conflicts
 from robustsc.games.opportunistic.tables import SCHEMA, Instance, OpportunisticArrays
 from robustsc.games.view import GameView
 from robustsc.solvers.core.certificate import BilevelCertificate
+from robustsc.solvers.core.interrupts import heeds_progress
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.plain_problem import plain_problem
@@ -37,6 +38,7 @@ class Opportunistic(Dataset):
 
     schema = SCHEMA
 
+    @heeds_progress
     def optimize(
         self,
         confidence: float = 0.0,
@@ -74,7 +76,6 @@ class Opportunistic(Dataset):
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
         confidence, solver = confidence_level(confidence), solver_name(solver)
-        progress = progress_flag(progress)
         allowed = self._allowed(given)
         instance = self._instance(confidence, demand_tail, split, allowed)
         options = {

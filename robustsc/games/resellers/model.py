@@ -14,7 +14,7 @@ import pandas as pd
 
 from robustsc._checks import Array, flag, one_of
 from robustsc.games.design import diagram_sites
-from robustsc.games.inputs import progress_flag, required_design, solver_name
+from robustsc.games.inputs import required_design, solver_name
 from robustsc.games.resellers import methods
 from robustsc.games.resellers.design import ResellersDesign, design_fields
 from robustsc.games.resellers.evaluation import DesignEvaluator
@@ -23,6 +23,7 @@ from robustsc.games.resellers.plain_problem import plain_form
 from robustsc.games.resellers.tables import OUTSIDE, SCHEMA, ResellersArrays
 from robustsc.games.view import GameView
 from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify, relative_gap
+from robustsc.solvers.core.interrupts import heeds_progress
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.tables import Dataset
@@ -49,6 +50,7 @@ class Resellers(Dataset):
 
     schema = SCHEMA
 
+    @heeds_progress
     def optimize(
         self,
         *,
@@ -86,7 +88,7 @@ class Resellers(Dataset):
             `cuts`. The flows of a design are always found by HiGHS.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, gap)
-        arrays, solver, progress = self._arrays, solver_name(solver), progress_flag(progress)
+        arrays, solver = self._arrays, solver_name(solver)
         evaluator = self._evaluator(split, foresight)
         one_of("method", method, ("auto", *_METHODS))
         if method in ("benders", "kkt") and split != "bilevel":
@@ -133,6 +135,7 @@ class Resellers(Dataset):
         """
         return plain_form(self._evaluator(split, foresight), self._opened(given))
 
+    @heeds_progress
     def search_prices(
         self,
         *,
@@ -148,7 +151,7 @@ class Resellers(Dataset):
         could earn by deciding everything at the top prices. The arguments are those of `optimize`.
         """
         started, settings = time.perf_counter(), Settings.starting_now(time_limit, DEFAULT_GAP)
-        solver, progress = solver_name(solver), progress_flag(progress)
+        solver = solver_name(solver)
         method, at_top_prices = self._exact_method(solver), self.replace(prices=None)._arrays
         evaluator = self._evaluator("bilevel", foresight)
         with settings.monitored(progress) as settings:

@@ -109,6 +109,11 @@ class DesignProblem:
         return structure.with_some_arc()
 
     @cached_property
+    def risk_decomposes(self) -> bool:
+        """Whether Benders takes the measure. For a user's own, finding that out takes solves."""
+        return self.risk.is_monotone and self.risk.decomposes
+
+    @cached_property
     def form(self) -> Form:
         return form_of(self.structure, self.given)
 

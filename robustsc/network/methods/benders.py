@@ -109,7 +109,7 @@ def obstacle_to_benders(problem: DesignProblem, options: SolveOptions) -> str | 
         for each in problem.require
     ):
         return "a measure of realised profit other than CVaR, its mixtures and the worst case"
-    if not (problem.risk.is_monotone and problem.risk.decomposes):
+    if not problem.risk_decomposes:
         return "a risk measure that is not monotone or not coherent, such as regret"
     if problem.needs.extensive_form or problem.implied_needs.extensive_form:
         return "constraints of your own that may name scenarios or hold several at once"
