@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -110,17 +111,14 @@ def _scenarios_of(
     """The network's scenarios, and the model of independent failures behind them, if any.
 
     The table `scenarios` is used if it has rows, then `outages`, and otherwise the sites' failure
-    probabilities. Where those make too many scenarios to list, a sample with a fixed seed stands
-    in.
+    probabilities.
     """
     if len(frames["scenarios"]):
-        return Scenarios.listed(frames, patterns, periods), None
+        return Scenarios.deferred(partial(Scenarios.listed, frames, patterns, periods)), None
     if len(frames["outages"]):
-        return Scenarios.counted(frames), None
+        return Scenarios.deferred(partial(Scenarios.counted, frames)), None
     failures = FailureModel.of(frames["sites"], periods)
-    if failures.can_be_listed:
-        return failures.enumerated(), failures
-    return failures.sample(failures.usual_size, np.random.default_rng(0)).scenarios, failures
+    return Scenarios.deferred(failures.provisional), failures
 
 
 def _with_ambiguous_words_resolved(frames: Frames) -> dict[str, pd.DataFrame]:

@@ -75,11 +75,12 @@ def _flag_stock_at_markets(structure: Structure, faults: Faults) -> None:
 
 def _flag_losses_of_unlimited(structure: Structure, faults: Faults) -> None:
     """Flag partial losses at sites and links without a capacity to take a share of."""
-    names, links = structure.sites.name, structure.scenarios.links
+    names = structure.sites.name
     for table in ("disruptions", "outages"):
         rows = structure.frames[table]
         if not len(rows := rows[(rows.loss > 0) & (rows.loss < 1)]):
             continue
+        links = structure.scenarios.links
         ends = positions(rows.origin, names) * len(names) + positions(rows.destination, names)
         link = positions(ends, links[:, 0] * len(names) + links[:, 1])
         part = np.where(link < 0, positions(rows.site, names), len(names) + link)

@@ -1,7 +1,13 @@
+import pickle
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import robustsc as rs
+from robustsc.network.data.arrays.outages import FailureModel
+from robustsc.network.data.tables import structure_of
+from robustsc.network.data.unmodelled import refuse_unmodelled
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*partial loss")
 
@@ -42,3 +48,17 @@ def test_past_outages_are_counted_and_merged():
     assert scenarios.probability.to_dict() == pytest.approx(
         {"no disruption": 0.4, "Plant 2 down": 0.4, "Plant 2 + Plant 3 50% down": 0.2}
     )
+
+
+def test_scenarios_are_not_drawn_until_they_are_needed():
+    sources = [
+        {"site": f"S{k}", "role": "source", "capacity": 1, "failure_probability": 0.01}
+        for k in range(20)
+    ]
+    routes = [{"origin": each["site"], "destination": "Shop", "unit_cost": 1} for each in sources]
+    sites, demand = [*sources, {"site": "Shop", "role": "market"}], {"market": "Shop", "mean": 9}
+    with mock.patch.object(FailureModel, "sample", side_effect=AssertionError):
+        network = rs.Network(sites, routes, [demand])
+        refuse_unmodelled(structure_of(network))
+    scenarios = structure_of(pickle.loads(pickle.dumps(network))).scenarios
+    assert scenarios.probability[scenarios.name == "no disruption"] == pytest.approx(0.99**20)

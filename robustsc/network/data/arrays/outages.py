@@ -119,6 +119,12 @@ class FailureModel:
     def usual_size(self) -> int:
         return max(_USUAL_SAMPLE // self._starts, _SMALLEST_SAMPLE)
 
+    def provisional(self) -> Scenarios:
+        """Every scenario or, where they are too many to list, a sample with a fixed seed."""
+        if self.can_be_listed:
+            return self.enumerated()
+        return self.sample(self.usual_size, np.random.default_rng(0)).scenarios
+
     def enumerated(self) -> Scenarios:
         """Every possible scenario, with its exact probability."""
         starts, probability = self._at_every_start(self._likelier_than(0))
@@ -144,7 +150,7 @@ class FailureModel:
         singles_and_pairs = np.vstack(
             [singles, (singles[:paired, None] | singles[:paired]).reshape(-1, count)]
         )
-        listed = np.unique(np.vstack([singles_and_pairs, self._likelier_than(1 / size)]), axis=0)
+        listed = _distinct(np.vstack([singles_and_pairs, self._likelier_than(1 / size)]))[0]
         starts, probability = self._at_every_start(listed)
         rest = _UnlistedSets(listed, self.chance, paired)
         drawn = [rest.draw(size, rng) for _ in range(repeats if rest.mass else 0)]
@@ -182,12 +188,17 @@ class FailureModel:
         """
         options = np.column_stack([1 - self.chance, self.chance / self._starts])
         best_completion = np.append(np.cumprod(options.max(axis=1)[::-1])[::-1], 1)
-        sets, probability = np.zeros((1, len(options)), dtype=bool), np.ones(1)
+        probability, steps = np.ones(1), []
         for event, outcome_chances in enumerate(options):
             grown = np.outer(probability, outcome_chances)
             row, happens = np.nonzero((grown > 0) & (grown * best_completion[event + 1] >= least))
-            sets, probability = sets[row], grown[row, happens]
-            sets[:, event] = happens
+            probability = grown[row, happens]
+            steps.append((row, happens))
+        # The surviving sets are traced backwards, which saves copying them all at every event.
+        sets = np.zeros((len(probability), len(options)), dtype=bool)
+        ancestor = np.arange(len(sets))
+        for event, (row, happens) in reversed(list(enumerate(steps))):
+            sets[:, event], ancestor = happens[ancestor], row[ancestor]
         return sets
 
     def _at_every_start(self, sets: Array) -> tuple[Array, Array]:
@@ -196,11 +207,13 @@ class FailureModel:
         Returns the starting periods (or `NEVER`), as scenarios by possible events, and each
         scenario's probability.
         """
-        choices = [[range(self._starts) if each else [NEVER] for each in row] for row in sets]
-        rows = [row for each in choices for row in itertools.product(*each)]
-        starts = np.array(rows, dtype=int).reshape(len(rows), len(self.chance))
-        each = np.where(starts == NEVER, 1 - self.chance, self.chance / self._starts)
-        return starts, each.prod(axis=1)
+        blocks, probability = [], []
+        for row in sets:
+            choices = list(itertools.product(range(self._starts), repeat=row.sum()))
+            blocks.append(np.full((len(choices), len(row)), NEVER, dtype=np.int32))
+            blocks[-1][:, row] = choices
+            probability.append(np.where(row, self.chance / self._starts, 1 - self.chance).prod())
+        return np.vstack(blocks), np.repeat(probability, [len(each) for each in blocks])
 
     def _merged(self, starts: Array, weights: Array) -> tuple[Scenarios, Array]:
         """Merge equal rows of `starts` into one scenario each, the likeliest first.
@@ -210,13 +223,13 @@ class FailureModel:
         of `starts`. Returns the scenarios, whose probabilities are the mean over the repeats, and
         each repeat's normalised weights for them.
         """
-        all_starts = np.full((len(starts), len(self.events)), NEVER)
+        all_starts = np.full((len(starts), len(self.events)), NEVER, dtype=np.int32)
         all_starts[:, self.possible] = starts
         # The modulus makes `NEVER` sort last, so that equally likely scenarios come in the order of
         # their sites, then of their starts.
-        all_starts, which = np.unique(all_starts % (self._starts + 1), axis=0, return_inverse=True)
+        all_starts, which = _distinct(all_starts % (self._starts + 1))
         all_starts[all_starts == self._starts] = NEVER
-        weights = np.array([np.bincount(which.ravel(), each) / each.sum() for each in weights])
+        weights = np.array([np.bincount(which, each) / each.sum() for each in weights])
         mean = weights.mean(axis=0)
         order = np.lexsort([(all_starts != NEVER).sum(axis=1), -mean.round(14)])
         order = order[mean[order] > 0]
@@ -301,3 +314,14 @@ class _UnlistedSets:
         return np.where(
             events > branching_event, free, followed ^ (events == branching_event)
         ), np.concatenate(weights)
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows of nonnegative integers in ascending order, and each row's index in them.
+
+    Big-endian bytes sort as the numbers do, and far faster than `np.unique` sorts long rows.
+    """
+    packed = np.ascontiguousarray(rows, np.min_scalar_type(int(rows.max())).newbyteorder(">"))
+    keys = np.array([row.tobytes() for row in packed], dtype=object)
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[first], which

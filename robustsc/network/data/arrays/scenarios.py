@@ -1,8 +1,8 @@
 """Scenarios as arrays: what fails in each, by how much and when."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -67,9 +67,28 @@ class Scenarios:
     share: Array
     links: Array
     pattern: Array
-    timed: Array | None = None
+    # A plain default would be an attribute of the class, and hide the value of deferred scenarios.
+    timed: Array | None = field(default_factory=lambda: None)
     past: Past | None = None
     span: Array | None = None
+
+    @classmethod
+    def deferred(cls, make: Callable[[], "Scenarios"]) -> Self:
+        """The scenarios that `make` returns, which is called when they are first looked at.
+
+        A scenario for each site's failure takes memory in the square of the number of sites.
+        Reading a network does not need them, and many questions bring scenarios of their own.
+        """
+        scenarios = object.__new__(cls)
+        vars(scenarios)["_make"] = make
+        return scenarios
+
+    if not TYPE_CHECKING:  # mypy would otherwise accept any misspelt attribute.
+
+        def __getattr__(self, name):
+            if name in self.__dataclass_fields__:
+                vars(self).update(vars(self._make()))
+            return object.__getattribute__(self, name)
 
     @classmethod
     def of_course(
