@@ -34,6 +34,8 @@ LEAN_SEARCH = {
 # thread of its own. It then cannot be interrupted, so it is limited to _MOST_PIVOTS simplex
 # iterations in case it cycles.
 _MOST_ENTRIES_WITHOUT_THREAD, _MOST_PIVOTS = 20_000, 30_000
+# A row with this many entries is long. See `_suits_interior_point`.
+_LONG_ROW = 2000
 # The statuses with which HiGHS gives up without an answer. The solve is then tried another way.
 _STALLED = (
     *(ModelStatus.kUnknown, ModelStatus.kNotset, ModelStatus.kIterationLimit),
@@ -51,6 +53,7 @@ class Highs:
         self._is_brief = (
             not self._discrete and program.rows.matrix.nnz < _MOST_ENTRIES_WITHOUT_THREAD
         )
+        self._starts_inside = not self._discrete and _suits_interior_point(program.rows)
         # True while HiGHS runs in another thread, and for good if it was abandoned there.
         self._is_busy = False
         if self._discrete:
@@ -107,7 +110,9 @@ class Highs:
         self._set(**user_options)
         if start is not None and self._discrete:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        outcome = self._run(settings)
+        # Only the first solve goes through the interior, as its crossover leaves a basis.
+        is_inside, self._starts_inside = self._starts_inside and "solver" not in user_options, False
+        outcome = self._run_interior_point(settings) if is_inside else self._run(settings)
         if self._has_stalled(outcome):
             # A warm start or the tight tolerance can stall the simplex method.
             highs.clearSolver()
@@ -116,10 +121,14 @@ class Highs:
         if self._has_stalled(outcome) and not self._discrete and "solver" not in user_options:
             # The interior point method decides some programs that are barely infeasible.
             highs.clearSolver()
-            self._set(solver="ipm")
-            outcome = self._run(settings)
-            if not self._is_busy:
-                self._set(solver="choose")
+            outcome = self._run_interior_point(settings)
+        return outcome
+
+    def _run_interior_point(self, settings: Settings) -> Outcome:
+        self._set(solver="ipm")
+        outcome = self._run(settings)
+        if not self._is_busy:
+            self._set(solver="choose")
         return outcome
 
     def _has_stalled(self, outcome: Outcome) -> bool:
@@ -201,6 +210,17 @@ class Highs:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+
+
+def _suits_interior_point(rows: Rows) -> bool:
+    """Whether a few long rows among many hold much of the matrix, as hubs with many markets do.
+
+    The simplex method takes a pivot for each row and reads a long row in each pivot, so its time is
+    quadratic. That of the interior point method stays about linear.
+    """
+    lengths = np.diff(rows.matrix.indptr)
+    long = lengths[lengths >= _LONG_ROW]
+    return len(rows) >= max(_LONG_ROW, 10 * len(long)) and 5 * long.sum() >= lengths.sum()
 
 
 def _refuse_wide_rows(program: Program) -> None:
