@@ -45,7 +45,7 @@ from robustsc.network.data.capacities.families import (
     written_off,
 )
 from robustsc.network.data.capacities.least_volumes import with_excuses
-from robustsc.network.data.graph.arcs import HOLD, SHIP, WRITE_OFF, weighted
+from robustsc.network.data.graph.arcs import HOLD, MAKE, SELL, SHIP, WRITE_OFF, weighted
 from robustsc.network.data.graph.general_form import (
     Choice,
     Exposure,
@@ -53,6 +53,7 @@ from robustsc.network.data.graph.general_form import (
     Limits,
     Linear,
     Resources,
+    Sourcing,
 )
 from robustsc.network.data.graph.structure import Structure
 
@@ -86,6 +87,7 @@ def form_of(structure: Structure, given: Choice, is_elastic: bool = False) -> Fo
         [each for each in resources if len(each)],
         arcs.period,
         structure.balance_period,
+        town_sourcing(structure, given),
     )
 
 
@@ -184,6 +186,29 @@ def delivery_gates(structure: Structure, given: Choice) -> Resources:
     pairs = np.unique(needed[needed >= 0])
     site, point = np.divmod(pairs, points)
     return gates(structure, by_key(keys, pairs), site, structure.most.max(axis=0)[point])
+
+
+def town_sourcing(structure: Structure, given: Choice) -> Sourcing | None:
+    """The counterpart of `delivery_gates` for markets at sites that have another role too.
+
+    What arrives at such a town may be passed on, so its own demand does not limit the shipment.
+    """
+    arcs, sites, nodes = structure.arcs, structure.sites, structure.balances
+    sales = np.flatnonzero((arcs.kind == SELL) & (sites.role[arcs.origin] != "market"))
+    if not len(sales):
+        return None
+    market = np.where(nodes.gives >= 0, positions(nodes.gives, nodes.takes[sales].indices), -1)
+    # A shipment depends on each stop but its last, since a closed town still buys.
+    stops = np.where(np.arange(arcs.stops.shape[1]) < arcs.length[:, None] - 1, arcs.stops, -1)
+    stops[arcs.kind == MAKE, 0] = arcs.origin[arcs.kind == MAKE]
+    site = np.where(np.append(may_close(structure, given), False)[stops], stops, -1).max(axis=1)
+    is_supplier = (market >= 0) & (site >= 0)
+    if not (suppliers := np.flatnonzero(is_supplier)).size:
+        return None
+    most = structure.most.max(axis=0)[structure.point[sales]]
+    drawn = incidence(sales, len(arcs)).T - incidence(np.where(is_supplier, -1, market), len(sales))
+    limit = if_open(structure, site[suppliers], most[market[suppliers]])
+    return Sourcing(suppliers, limit, incidence(market[suppliers], len(sales)), sp.csr_array(drawn))
 
 
 def supply_capacity(structure: Structure, given: Choice) -> Resources:

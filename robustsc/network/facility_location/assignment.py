@@ -6,11 +6,13 @@ In that form, every lane serves one demand point and is switched on by at most o
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._checks import Array
 from robustsc.decomposition.two_stage import FirstStage
 from robustsc.network.data.graph.general_form import Resources
+from robustsc.network.facility_location.paths import Paths
 from robustsc.network.formulation.problem import Formulation
 
 
@@ -65,19 +67,31 @@ class AssignmentReader:
     can never bind gives no capacity row, and its binary only switches the lanes on.
     """
 
-    def __init__(self, formulation: Formulation, first: FirstStage) -> None:
+    def __init__(self, formulation: Formulation, first: FirstStage, paths: Paths) -> None:
         self._structure, self._decisions = formulation.structure, formulation.decisions
         self._columns = {k: first.compiled.columns(v) for k, v in self._decisions.variables.items()}
-        self._program, count = first.program, len(self._structure.arcs)
+        self._paths, self._point, self._along = paths, paths.point, paths.activities
+        # Where there are balances, the single activities are read after the lanes, because what
+        # they need tells whether a detour could pay.
+        if self._structure.balance.shape[1]:
+            alone = sp.eye_array(len(self._structure.arcs))
+            self._along = sp.vstack([self._along, alone], format="csr")
+        self._program, count = first.program, self._along.shape[0]
         self._gate, self._row, self._weight = np.full(count, -1), np.full(count, -1), np.ones(count)
-        self._works = np.ones((len(self._structure.scenarios), count), dtype=bool)
-        self._capacity = np.zeros((len(self._works), 0))
+        self._capacity = np.zeros((len(self._structure.scenarios), 0))
+        # An outage here is a set of scenarios in which some row has no capacity. `_outages` numbers
+        # them by the bytes of their masks, and `_stopped` lists which lanes each stops. Scenarios
+        # by lanes is a large array, which is built only once the network is known to fit.
+        self._outages: dict[bytes, int] = {}
+        self._stopped = [np.zeros((2, 0), dtype=int)]
 
     def assignment(self) -> Assignment | None:
         """The recourse as an `Assignment` in scaled units, or None if it has another form."""
         structure, form, markets = self._structure, self._decisions.form, self._structure.markets
         column = self._columns["open"][markets.site]
-        point_gate = np.where(self._program.lower[column] == 1, -1, column)
+        # A site with another role too buys whether or not it is open.
+        always_buys = structure.sites.role[markets.site] != "market"
+        point_gate = np.where(always_buys | (self._program.lower[column] == 1), -1, column)
         # Without prices, a closed market keeps its demand although nothing may reach it. An
         # `Assignment` cannot express that, since a point's binary switches off its demand too.
         if not all(map(self._read_resources, form.resources)) or (
@@ -85,22 +99,51 @@ class AssignmentReader:
         ):
             return None
         # All lanes of a capacity row must be switched on by the same binary (gate).
-        limited = np.column_stack([self._row, self._gate])[self._row >= 0]
+        lanes = slice(len(self._point))
+        gate, row = self._gate[lanes], self._row[lanes]
+        limited = np.column_stack([row, gate])[row >= 0]
         if len(np.unique(limited, axis=0)) > len(np.unique(limited[:, 0])):
             return None
+        lane, outage = np.hstack(self._stopped)
+        shape = len(self._gate), len(self._outages)
+        stopped = sp.csr_array((np.ones(len(lane)), (lane, outage)), shape)
+        if structure.balance.shape[1] and not self._paths.suffice(self._needs(stopped)):
+            return None
+        masks = np.frombuffer(b"".join(self._outages), bool).reshape(-1, len(structure.scenarios))
+        works = ~(sp.csr_array(masks.T) @ (stopped[lanes] > 0).T).toarray()
         unit, money, pattern = (
             structure.quantity_unit,
             structure.money_unit,
             structure.scenarios.pattern,
         )
-        cost = np.sum(list(form.costs.values()), axis=0)
+        cost = self._paths.activities @ np.sum(list(form.costs.values()), axis=0)
         return Assignment(
-            *(structure.point, self._gate, cost * unit / money, self._works),
-            *(self._row, self._weight, self._capacity / unit, point_gate),
+            *(self._point, gate, cost * unit / money, works),
+            *(row, self._weight[lanes], self._capacity / unit, point_gate),
             *(markets.least[pattern] / unit, structure.most[pattern] / unit),
             markets.unit_value[pattern] * unit / money,
             (markets.shortage_cost * markets.demand.mean)[pattern] / money,
         )
+
+    def _needs(self, stopped: sp.csr_array) -> Array:
+        """For each activity, labels of its use of capacity, its outages and its binary, or -1."""
+        alone = slice(len(self._point), None)
+        row, stopped = self._row[alone], stopped[alone].sorted_indices()
+        use = np.where(row < 0, -1, row * len(row) + pd.factorize(self._weight[alone])[0])
+        outages, counts = np.full(len(row), -1), np.diff(stopped.indptr)
+        for rank in range(counts.max()):
+            has = counts > rank
+            keys = (
+                outages[has] * stopped.shape[1] + stopped.indices[stopped.indptr[:-1][has] + rank]
+            )
+            outages[has] = rank * len(row) + pd.factorize(keys)[0]
+        return np.column_stack([use, outages, self._gate[alone]])
+
+    def _number(self, masks: Array) -> Array:
+        """The number of the outage in each column of `masks`, or -1 where it has no scenario."""
+        known = self._outages
+        numbers = [known.setdefault(m.tobytes(), len(known)) if m.any() else -1 for m in masks.T]
+        return np.array(numbers, dtype=int)
 
     def _read_resources(self, rows: Resources) -> bool:
         """Record the binaries, outages and capacities that some resource rows put on the lanes.
@@ -108,10 +151,15 @@ class AssignmentReader:
         Returns False if the rows do not fit an `Assignment`, as when a lane would get two binaries
         (gates) to switch it on, or two capacities that can bind.
         """
-        use, exposure, scenarios = rows.use.tocoo(), rows.exposure, self._structure.scenarios
+        along, exposure, scenarios = (
+            self._along @ rows.use,
+            rows.exposure,
+            self._structure.scenarios,
+        )
+        use = along.tocoo()
         if (
             rows.spared is not None
-            or (use.data <= 0).any()
+            or (rows.use.data <= 0).any()
             or (sides := self._capacities_and_gates(rows)) is None
         ):
             return False
@@ -122,10 +170,12 @@ class AssignmentReader:
             else exposure.available(scenarios.course)
         )
         group = np.zeros(len(rows), dtype=int) if exposure is None else exposure.group
-        has_no_capacity = (available == 0)[:, group] | (amount == 0)
-        self._works &= (sp.csr_array(has_no_capacity) @ rows.use.T).toarray() == 0
+        (always,) = self._number(np.ones((len(scenarios), 1), dtype=bool))
+        outage = np.where(amount == 0, always, self._number(available == 0)[group])[use.col]
+        self._stopped.append(np.array([use.row, outage])[:, outage >= 0])
         least_available = available.min(axis=0, where=available > 0, initial=1)[group]
-        binds = (amount > 0) & (amount * least_available < self._most_use(use) * (1 - 1e-12))
+        most_use = self._most_use(along[: len(self._point)].tocoo())
+        binds = (amount > 0) & (amount * least_available < most_use * (1 - 1e-12))
         arc, row = use.row[gate[use.col] >= 0], use.col[gate[use.col] >= 0]
         self._gate[arc] = np.where(self._gate[arc] < 0, gate[row], self._gate[arc])
         if (self._gate[arc] != gate[row]).any():
@@ -170,7 +220,7 @@ class AssignmentReader:
         """
         most = self._structure.most.max(axis=0)
         keys, which = np.unique(
-            use.col.astype(int) * len(most) + self._structure.point[use.row], return_inverse=True
+            use.col.astype(int) * len(most) + self._point[use.row], return_inverse=True
         )
         rate = np.zeros(len(keys))
         np.maximum.at(rate, which, use.data)

@@ -18,6 +18,10 @@ from robustsc.solvers.core.settings import Settings
 # Scenarios are processed in chunks of about this many array entries, so that the arrays stay in the
 # processor's cache.
 _CHUNK = 100_000
+# The cuts of a pass are a dense array of subproblems by first-stage columns, and every market has
+# a column. Demand points are grouped so that it has about `_MOST_SLOPES` entries at most, as long
+# as that leaves `_FEWEST_GROUPS`.
+_MOST_SLOPES, _FEWEST_GROUPS = 2_000_000, 32
 # At fractional binaries, a point counts as fully supplied if it lacks at most this share of its
 # demand.
 _TOLERANCE = 1e-5
@@ -26,9 +30,10 @@ _TOLERANCE = 1e-5
 class ClosedFormCuts(SubproblemSolver):
     """A source of Benders cuts for an uncapacitated `Assignment`, which needs no LP solver.
 
-    With fixed scenario `weights`, each demand point is a subproblem, whose cuts sum over all
-    scenarios. Those cuts are far stronger than one for each scenario. A risk measure whose weights
-    depend on the costs needs a cut for each scenario, and `weights` is then None.
+    With fixed scenario `weights`, each demand point (or group, if they are very many) is a
+    subproblem, whose cuts sum over all scenarios. Those cuts are far stronger than one for each
+    scenario. A risk measure whose weights depend on the costs needs a cut for each scenario, and
+    `weights` is then None.
     """
 
     pass_cost = "negligible"
@@ -38,7 +43,9 @@ class ClosedFormCuts(SubproblemSolver):
         """Sort each point's lanes by cost. `width` is the number of the first stage's columns."""
         self._assignment, self._weights = assignment, weights
         scenarios, points = assignment.most.shape
-        self.count = scenarios if weights is None else points
+        groups = min(points, max(_MOST_SLOPES // width, _FEWEST_GROUPS))
+        self.count = scenarios if weights is None else groups
+        self._group = np.arange(points) % groups
         # `_lanes` has a row for each point, with its lanes in order of cost. Each row is padded
         # with at least one -1, which stands for an unavailable lane of infinite cost.
         order = np.lexsort((assignment.cost, assignment.point))
@@ -73,7 +80,9 @@ class ClosedFormCuts(SubproblemSolver):
             else:
                 by_point += np.tensordot(self._weights[rows], slopes, 1)
         slope = (
-            np.vstack(by_scenario) if by_scenario else self._gathered(np.arange(points), by_point)
+            np.vstack(by_scenario)
+            if by_scenario
+            else self._gathered(np.arange(points), by_point, self._group)
         )
         feasible = self._with_feasibility_cuts(slope, np.vstack(shortfalls))
         value, none = slope @ on, sp.csr_array((self.count, 0))
@@ -134,17 +143,18 @@ class ClosedFormCuts(SubproblemSolver):
         gains *= assignment.most[rows, :, None]
         return slopes
 
-    def _gathered(self, point: Array, slopes: Array) -> Array:
+    def _gathered(self, point: Array, slopes: Array, cut: Array) -> Array:
         """Convert rows of `slopes`, each over the binaries of one `point`, to first-stage columns.
 
-        The result has an extra last column, which holds the cut's constant term.
+        Each row is added to the row `cut` of the result, whose extra last column holds the cut's
+        constant term.
         """
         places = point[:, None] * slopes.shape[1] + np.arange(slopes.shape[1])
         starts = np.arange(len(point) + 1) * slopes.shape[1]
         spread = sp.csr_array(
             (slopes.ravel(), places.ravel(), starts), (len(point), self._columns.shape[0])
         )
-        return (spread @ self._columns).toarray()
+        return (incidence(cut, cut.max() + 1).T @ (spread @ self._columns)).toarray(order="C")
 
     def _with_feasibility_cuts(self, slope: Array, shortfalls: Array) -> Array:
         """Overwrite the rows of `slope` for infeasible subproblems, and return which are feasible.
@@ -152,12 +162,17 @@ class ClosedFormCuts(SubproblemSolver):
         The feasibility cut is for the largest shortfall in the subproblem. It says that the point,
         if it is on, needs an open lane that works in that scenario.
         """
-        is_by_point = self._weights is not None
-        shortfalls = shortfalls.T if is_by_point else shortfalls
-        feasible = shortfalls.max(axis=1) == 0
-        if (infeasible := np.flatnonzero(~feasible)).size:
-            worst = shortfalls[infeasible].argmax(axis=1)
-            scenario, point = (worst, infeasible) if is_by_point else (infeasible, worst)
-            terms = np.column_stack([np.ones(len(infeasible)), -1.0 * self._works[scenario, point]])
-            slope[infeasible] = self._gathered(point, terms)
+        feasible = np.ones(self.count, dtype=bool)
+        if not shortfalls.any():
+            return feasible
+        if self._weights is None:
+            scenario, point = np.arange(self.count), shortfalls.argmax(axis=1)
+        else:
+            order = np.argsort(-shortfalls.max(axis=0), kind="stable")
+            point = order[np.unique(self._group[order], return_index=True)[1]]
+            scenario = shortfalls[:, point].argmax(axis=0)
+        feasible = shortfalls[scenario, point] == 0
+        scenario, point = scenario[~feasible], point[~feasible]
+        terms = np.column_stack([np.ones(len(point)), -1.0 * self._works[scenario, point]])
+        slope[~feasible] = self._gathered(point, terms, np.arange(len(point)))
         return feasible

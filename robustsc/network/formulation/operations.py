@@ -75,7 +75,7 @@ class Operations:
             self._within(resources, *capacity)
             for resources, capacity in zip(form.resources, decisions.capacities, strict=True)
         ]
-        self.constraints += sales.constraints + self._as_planned()
+        self.constraints += sales.constraints + self._as_planned() + self._sourced()
         cost = sum(form.costs.values()) * self.unit / self.structure.money_unit
         self.cost = self.flow @ cost + decisions.running_cost
         self.given_way += sales.given_way
@@ -123,6 +123,20 @@ class Operations:
             if self._leaders is None
             else self._without_repeats(used - available, resources.period) <= 0
         )
+
+    def _sourced(self) -> list[cp.Constraint]:
+        """The linking rows of the towns' markets; see `Sourcing`."""
+        sourcing = self.decisions.form.sourcing
+        # Without a decision to open or close a site, the rows would only slow the solver.
+        if sourcing is None or not self.decisions.open.attributes["boolean"]:
+            return []
+        shape = self.flow.shape[0], len(sourcing.suppliers)
+        sold = cp.Variable(shape, nonneg=True, name=counted_in("sold on arrival", self.unit))
+        return [
+            sold <= self.flow[:, sourcing.suppliers],
+            sold <= self.decisions.value_of(sourcing.limit, self.unit)[None, :],
+            self.flow @ sourcing.drawn <= sold @ sourcing.market,
+        ]
 
     def _by_scenario(self, factor: Array | float) -> Any:
         """`factor` as data of the model if it differs by scenario, and unchanged if a scalar."""

@@ -1,4 +1,4 @@
-"""Methods for networks in which every activity goes straight to a market, as in facility location.
+"""Methods for networks in which goods take one lane to a market, as in facility location.
 
 This structure is detected in the general form. Without capacities, the Benders cuts have a closed
 form. With capacities, branch and bound on a Lagrangian relaxation needs no linear program at its
@@ -18,6 +18,7 @@ from robustsc.network.data.graph.structure import Structure
 from robustsc.network.facility_location.assignment import Assignment, AssignmentReader
 from robustsc.network.facility_location.closed_form_cuts import ClosedFormCuts
 from robustsc.network.facility_location.lagrangian import Knapsacks, LagrangianSearch
+from robustsc.network.facility_location.paths import Paths
 from robustsc.network.formulation.problem import DesignProblem, Formulation
 from robustsc.network.formulation.requirement_base import Terms
 from robustsc.network.methods.benders import first_stage, obstacle_to_benders
@@ -41,7 +42,7 @@ class FacilityLocationMethod(Method):
     name = "benders"
 
     def refusal(self, problem: DesignProblem, options: SolveOptions) -> str | None:
-        if not _is_facility_location(problem.structure):
+        if _paths_of(problem.structure) is None:
             return "a network that does not serve known demand in one step"
         return obstacle_to_benders(problem, options)
 
@@ -67,11 +68,12 @@ class FacilityLocation:
     formulation: Formulation
     first: FirstStage
     assignment: Assignment
+    paths: Paths
 
     @classmethod
     def of(cls, problem: DesignProblem) -> Self | None:
         """The problem in this form, or None if its network or its requirements do not fit it."""
-        if not _is_facility_location(problem.structure):
+        if (paths := _paths_of(problem.structure)) is None:
             return None
         formulation = Formulation(problem)
         if any(
@@ -79,8 +81,8 @@ class FacilityLocation:
         ):
             return None
         first = first_stage(formulation, with_running_cost=True)
-        assignment = AssignmentReader(formulation, first).assignment()
-        return None if assignment is None else cls(formulation, first, assignment)
+        assignment = AssignmentReader(formulation, first, paths).assignment()
+        return None if assignment is None else cls(formulation, first, assignment, paths)
 
     @property
     def suits_lagrangian(self) -> bool:
@@ -113,7 +115,7 @@ class FacilityLocation:
             weights = RiskWeights.ones()
         result = search_by_benders(first, cuts, weights, settings)
         plan = (
-            self.formulation.plan(cuts.flows(first.values()))
+            self.formulation.plan(cuts.flows(first.values()) @ self.paths.activities)
             if result.certificate.has_plan
             else None
         )
@@ -137,30 +139,32 @@ class FacilityLocation:
         first.set_values(binaries[:-1])
         remember_plan(program, binaries[:-1])
         certificate = state.certificate("lagrangian", "HIGHS", first.sign)
-        return Solution(certificate, self.formulation.plan(flows), state.history_table(first.sign))
+        plan = self.formulation.plan(flows @ self.paths.activities)
+        return Solution(certificate, plan, state.history_table(first.sign))
 
 
-def _is_facility_location(structure: Structure) -> bool:
-    """Whether the network is plain facility location: each shipment goes straight to a market.
+def _paths_of(structure: Structure) -> Paths | None:
+    """The network's lanes to its markets, or None if it cannot be plain facility location.
 
     Demand must be known. The special methods do no scaling, so costs and demands must have a
     moderate range. Their arrays of scenarios by markets by lanes must fit in `_MOST_ENTRIES`.
     """
-    point, most = structure.point, structure.most[structure.most > 0]
-    if structure.balance.shape[1] or (point < 0).any() or not most.size:
-        return False
     # Measures of realised profit and soft floors add terms that an assignment has no place for.
     if structure.weighs_demand or structure.has_soft_floors:
-        return False
+        return None
     # So do flows that are fixed by a plan's past, and outages with a length of their own.
     if structure.scenarios.past is not None or structure.scenarios.span is not None:
-        return False
-    entries = len(structure.scenarios) * len(structure.markets) * np.bincount(point).max()
+        return None
+    most = structure.most[structure.most > 0]
+    if structure.ambiguous is not None or structure.is_curved.any() or not most.size:
+        return None
+    if (paths := Paths.of(structure)) is None:
+        return None
+    entries = len(structure.scenarios) * len(structure.markets) * np.bincount(paths.point).max()
     prohibitive_cost = PROHIBITIVE * structure.money_unit / structure.quantity_unit
-    return bool(
-        structure.ambiguous is None
-        and not structure.is_curved.any()
-        and max(structure.markets.unit_value.max(), structure.net_cost.max()) <= prohibitive_cost
+    is_moderate = (
+        max(structure.markets.unit_value.max(), structure.net_cost.max()) <= prohibitive_cost
         and most.max() <= _WIDEST_DEMAND * most.min()
         and entries <= _MOST_ENTRIES
     )
+    return paths if is_moderate else None

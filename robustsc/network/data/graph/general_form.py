@@ -229,6 +229,33 @@ class Resources:
 
 
 @dataclass(frozen=True)
+class Sourcing:
+    """Linking rows for the markets of towns, which sell only a part of the goods that reach them.
+
+    Some activities ("suppliers") run only if a candidate site is open. A variable for each says how
+    much of its level is sold where it arrives. That is at most its `limit`, and the town's sales
+    come from those variables and from its other arrivals. Integer binaries imply these rows, but
+    they make the linear relaxation as tight as that of facility location.
+
+    Attributes
+    ----------
+    suppliers
+        The indices of those activities.
+    limit
+        For each supplier, the most that its town's market takes, times the binary of its site.
+    market
+        Suppliers by the towns' demand points: 1 where the supplier arrives.
+    drawn
+        Activities by those points: 1 for the sale, and -1 for each arrival that is not a supplier.
+    """
+
+    suppliers: Array
+    limit: Linear
+    market: sp.csr_array
+    drawn: sp.csr_array
+
+
+@dataclass(frozen=True)
 class Form:
     """A network as a two-stage program: decisions, then activities in balances and resources.
 
@@ -251,6 +278,7 @@ class Form:
     resources: Sequence[Resources]
     period: Array
     balance_period: Array
+    sourcing: Sourcing | None = None
 
     @property
     def activities(self) -> int:
