@@ -13,6 +13,7 @@ from robustsc._checks import finite
 from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.distributions import DemandSet
 from robustsc.decomposition.benders.warm_start import warm_starting
+from robustsc.network.analysis.time_shares import TimeShares, with_turns
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.methods import interface, selection
@@ -79,18 +80,19 @@ def compare(
     """Set a naive, a risk-neutral and a risk-averse design beside your `designs`.
 
     The risk-averse one takes `risk` and `ambiguity`, or with neither, `CVaR(0.9)`. `options` are
-    those of `Network.optimize`, and a time limit holds for each solve. A set for `demand` holds
+    those of `Network.optimize`, and the solves share the `time_limit`. A set for `demand` holds
     for every design. A `Design` follows its own plan; any other is planned as the risk-averse one.
     """
     ambiguity, options["demand"] = selection.sets_of(ambiguity, options.get("demand"))
+    shares = TimeShares.of(options)
     risk = CVaR(0.9) if risk is None and ambiguity is None else risk
     require, scenarios = list(require), structure_of(network).scenarios
     # All the designs see the same sampled scenarios, because every solve draws them with one seed.
     calm = with_scenarios(network, scenarios.calmed().merged_alike())
     alone = [kept for each in require if (kept := each.alone())]
     asked: dict[str, Any] = {"require": require, **options}
-    tasks: dict[str, Callable[[], Any]] = {
-        "ignoring disruptions": partial(_ignoring_disruptions, calm, network, alone, asked),
+    tasks: dict[str, partial[Design]] = {
+        "ignoring disruptions": partial(_ignoring_disruptions, calm, network, alone, **asked),
         "risk-neutral": partial(network.optimize, **asked),
         "risk-averse": partial(network.optimize, risk, ambiguity, **asked),
     }
@@ -106,9 +108,10 @@ def compare(
             network.evaluate, given, **evaluation
         )
     parallel = {"jobs": jobs, "scheduler": scheduler}
-    results = dict(
-        zip(tasks, spread(_call, tasks.values(), progress="Designs", **parallel), strict=True)
-    )
+    # One turn more is kept for valuing the designs, and for the value of perfect information.
+    turns = [(task, count + 1) for task, count in with_turns(list(tasks.values()), jobs)]
+    found = spread(partial(_call, shares), turns, progress="Designs", **parallel)
+    results = dict(zip(tasks, found, strict=True))
     require_plan(results["risk-neutral"])
     neutral, sign = results["risk-neutral"], structure_of(network).sign
 
@@ -117,7 +120,10 @@ def compare(
     def adjusted(design: Design) -> float:
         if is_drawn:
             # The seed is the same, so every design is valued on the same fresh draws.
-            value = network.evaluate(design, risk, ambiguity, **options).certificate.objective
+            if shares.is_over:
+                return np.nan
+            limited = shares.next(options, len(results))
+            value = network.evaluate(design, risk, ambiguity, **limited).certificate.objective
             return np.nan if value is None else value
         if design is results["risk-averse"] and not problem.require and not require:
             return float(design.certificate.objective or 0)
@@ -142,7 +148,7 @@ def compare(
     try:
         listed = outcomes_of(neutral, structure_of(network)).network.scenarios
         best = with_scenarios(network, listed).scenario_optima(
-            require, **selection.for_optima(options | parallel)
+            require, **selection.for_optima(shares.next(options) | parallel)
         )
         perfect = sign * (best @ listed.probability - neutral.statistics["mean"])
     except NoPlanError:
@@ -190,7 +196,7 @@ def sweep(
     scale
         Whether the values multiply what is there, and do not replace it.
     options
-        Those of `Network.optimize`.
+        Those of `Network.optimize`. The solves share the `time_limit`.
     """
     if not isinstance(network, Network):
         raise TypeError(
@@ -198,18 +204,18 @@ def sweep(
         )
     if not isinstance(parameter, str):
         raise TypeError("sweep varies one parameter; for a second, loop over network.replace")
-    numbers = finite("values", list(values)).tolist()
+    numbers, shares = finite("values", list(values)).tolist(), TimeShares.of(options)
     arguments = options | {"risk": risk, "ambiguity": ambiguity}
     varied = partial(_varied, network, arguments, parameter, scale=scale)
     # A value that the tables refuse would be the least or the greatest. Those two are checked
     # first, so that the error comes before any time is spent on solving.
     for value in {min(numbers), max(numbers)} if numbers else ():
         varied(value)
-    designs: list[Design] = []
+    designs: list[Design | None] = []
     with suppress(KeyboardInterrupt):
         spread(
-            partial(_optimize_at, varied),
-            numbers,
+            partial(shares.if_in_time, partial(_optimize_at, varied, shares)),
+            with_turns(numbers, jobs),
             jobs=jobs,
             scheduler=scheduler,
             progress="Sweep",
@@ -217,27 +223,32 @@ def sweep(
         )
     if len(designs) < len(numbers) and (in_series.get() or not designs):
         raise KeyboardInterrupt
+    designs += [None] * (len(numbers) - len(designs))
     rows = [
-        _summary_row(d)
+        {"status": "no_solution", "open": ""}
+        if d is None
+        else _summary_row(d)
         | {"objective": d.certificate.objective, "gap": d.certificate.gap}
         | dict(zip(("low", "high"), d.certificate.interval or (np.nan, np.nan), strict=True))
         for d in designs
     ]
-    rows += [{"status": "no_solution", "open": ""}] * (len(numbers) - len(designs))
-    interval = ["low", "high"] * any(d.certificate.interval for d in designs)
+    interval = ["low", "high"] * any(d is not None and d.certificate.interval for d in designs)
     columns = ["objective", *interval, "mean", "worst", "sd", "spending", "status", "gap", "open"]
     table = pd.DataFrame(rows, columns=columns)
     table.insert(0, f"{parameter} factor" if scale else parameter, numbers)
     return table.astype({"objective": float, "gap": float})
 
 
-def _optimize_at(varied: Callable[[float], Callable[[], Design]], value: float) -> Design:
-    return varied(value)()
+def _optimize_at(
+    varied: Callable[[float], partial[Design]], shares: TimeShares, task: tuple[float, int]
+) -> Design:
+    value, turns = task
+    return _call(shares, (varied(value), turns))
 
 
 def _varied(
     network: Network, arguments: dict[str, Any], parameter: str, value: float, scale: bool
-) -> Callable[[], Design]:
+) -> partial[Design]:
     """A function that optimises the network with `parameter` set to, or scaled by, `value`."""
     owner, _, rest = parameter.partition(".")
     name, _, row = rest.removesuffix("]").partition("[")
@@ -284,17 +295,19 @@ def _varied(
     return partial(network.replace(**{owner: frame}).optimize, **arguments)
 
 
-def _call(task: Callable[[], Any]) -> Any:
-    return task()
+def _call(shares: TimeShares, task: tuple[partial[Design], int]) -> Design:
+    solve, turns = task
+    return solve(**shares.next({}, turns))
 
 
 def _ignoring_disruptions(
-    calm: Network, network: Network, alone: list[Requirement], asked: dict[str, Any]
+    calm: Network, network: Network, alone: list[Requirement], **asked: Any
 ) -> Design:
     """The best design for `calm`, the network without disruptions, evaluated in the real one."""
+    shares = TimeShares.of(asked)
     without_floors: dict[str, Any] = asked | {"require": alone, "samples": None}
-    design = calm.optimize(**without_floors)
-    return network.evaluate(design, **asked) if design.certificate.has_plan else design
+    design = calm.optimize(**shares.next(without_floors, 2))
+    return network.evaluate(design, **shares.next(asked)) if design.certificate.has_plan else design
 
 
 def _summary_row(design: Design) -> dict[str, Any]:

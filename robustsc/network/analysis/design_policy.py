@@ -34,15 +34,19 @@ _EVERYTHING = (
 )
 
 
-def completed_policy(network: Network, design: Given | None, jobs: int = 1) -> Policy:
+def completed_policy(
+    network: Network, design: Given | None, jobs: int = 1, settings: Settings | None = None
+) -> Policy:
     """The policy of a design, completed by optimising whatever the design leaves out.
 
     The design may lack some decisions, its whole plan, or its plan in scenarios that are new to it.
     These are optimised under its own measure, as by `Network.evaluate`. Without a design,
     everything is open, and the plan is the best one for a horizon in which nothing fails.
+
+    A solve that passes the deadline of `settings` raises `TimeoutError`, here and in the policy.
     """
     structure, design = structure_of(network), None if design is None else loaded(design)
-    problem, planned = measured_problem(structure, design), None
+    problem, planned, jobs = measured_problem(structure, design), None, worker_count(jobs)
     if design is None:
         structure = _unrestricted(structure)
     elif isinstance(design, Design):
@@ -59,19 +63,19 @@ def completed_policy(network: Network, design: Given | None, jobs: int = 1) -> P
             planned.network.scenarios, probability=design.scenarios.worst_probability.to_numpy()
         )
         planned = planned.taken(np.arange(len(worst_weighted)), worst_weighted)
-        return Policy.of(replace(problem, ambiguity=KNOWN), planned, worker_count(jobs))
+        return Policy.of(replace(problem, ambiguity=KNOWN), planned, jobs, settings)
     if is_complete and len(structure.periods) == 1 and not problem.is_realised:
-        return Policy.of(problem, None, worker_count(jobs))
+        return Policy.of(problem, None, jobs, settings)
     if design is None:
         calm = replace(structure, scenarios=structure.scenarios.usual())
         problem = replace(problem, network=calm)
     elif isinstance(design, Design) and planned is None and is_bound_by(design, problem):
         require_own_measure(design, structure)
-    problem = selection.with_derived_inputs(problem, interface.SolveOptions(Settings()))
-    accounts = best_effort(following(problem, planned))
+    problem = selection.with_derived_inputs(problem, interface.SolveOptions(settings or Settings()))
+    accounts = best_effort(following(problem, planned), settings)
     outcomes = Outcomes.of(accounts, structure)
     return Policy.of(
-        replace(problem, network=structure, given=accounts.choice), outcomes, worker_count(jobs)
+        replace(problem, network=structure, given=accounts.choice), outcomes, jobs, settings
     )
 
 

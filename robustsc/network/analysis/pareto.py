@@ -11,6 +11,7 @@ import pandas as pd
 from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.distributions import DemandSet
 from robustsc.decomposition.benders.warm_start import warm_starting
+from robustsc.network.analysis.time_shares import TimeShares, with_turns
 from robustsc.network.data.tables import structure_of
 from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.formulation.responsive import LeadTime, Responsiveness, Shortfall
@@ -24,6 +25,8 @@ from robustsc.solvers.core.interrupts import heeds_progress
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 
 Measure = Literal["lead_time", "shortfall"]
+# Each end of a frontier may take one of this many shares of the time, as the rest depends on them.
+_END_SHARES = 4
 
 
 @warm_starting()
@@ -54,10 +57,11 @@ def frontier(
     gamma
         As for `LeadTime`.
     options
-        Those of `Network.optimize`.
+        Those of `Network.optimize`. The solves share the `time_limit`.
     """
     if against not in ("lead_time", "shortfall"):
         raise ValueError(f"against must be lead_time or shortfall, not {against!r}")
+    shares = TimeShares.of(options)
     solve = partial(
         _point,
         network,
@@ -65,20 +69,30 @@ def frontier(
         gamma,
         list(require),
         options | {"risk": risk, "ambiguity": ambiguity},
+        shares,
     )
     designs = []
     if isinstance(limits, int):
         if limits < 2:
             raise ValueError("a frontier needs at least two points")
         with series():
-            designs = [solve(1e15)]
+            designs = [solve((1e15, _END_SHARES))]
             require_plan(designs[0])
-            least = _least_limit(solve(0.0))
+            least = _least_limit(solve((0.0, _END_SHARES)))
         limits = np.linspace(least, getattr(designs[0], against), limits)[:-1].tolist()
     if not (limits := list(limits)):
         raise ValueError("give at least one limit, or the number of points")
-    designs += spread(solve, limits, jobs=jobs, scheduler=scheduler, progress="Frontier")
-    sense, sign = designs[0].sense, structure_of(network).sign
+    tasks = with_turns(limits, jobs)
+    points = spread(
+        partial(shares.if_in_time, solve),
+        tasks,
+        jobs=jobs,
+        scheduler=scheduler,
+        progress="Frontier",
+    )
+    designs += [each for each in points if each is not None]
+    sign = structure_of(network).sign
+    sense = "profit" if sign > 0 else "cost"
     rows = [
         (getattr(d, against), d.certificate.objective, d.certificate.gap, ", ".join(d.open))
         for d in designs
@@ -116,13 +130,18 @@ def _point(
     gamma: float | None,
     require: list[Requirement],
     options: dict[str, Any],
-    limit: float,
+    shares: TimeShares,
+    task: tuple[float, int],
 ) -> Design:
-    """The best design at one limit, with ties among flows broken by lead time or shortfall."""
+    """The best design at one limit, with ties among flows broken by lead time or shortfall.
+
+    `task` holds the limit, and the number of solves that share the time that is left.
+    """
+    limit, turns = task
     require = [LeadTime(limit, gamma) if against == "lead_time" else Shortfall(limit), *require]
-    design = network.optimize(require=require, **options)
+    design = network.optimize(require=require, **shares.next(options, turns))
     reached, certificate = getattr(design, against), design.certificate
-    if not reached or certificate.objective is None:
+    if not reached or certificate.objective is None or not shares.settings.seconds_left:
         return design
     # Flows of equal value can differ in lead time or shortfall. A second solve breaks the tie, with
     # a penalty that is worth at most 1e-5 of the objective.
@@ -130,7 +149,7 @@ def _point(
     tie_break = (
         Responsiveness(price, gamma=gamma) if against == "lead_time" else Responsiveness(0, price)
     )
-    options = options | {"given": design, "gap": 1e-6}
+    options = shares.next(options, turns) | {"given": design, "gap": 1e-6}
     refined = network.optimize(require=[*require, tie_break], **options)
     if refined.certificate.objective is None or getattr(refined, against) > 0.999 * reached:
         return design

@@ -11,6 +11,7 @@ import numpy as np
 from robustsc._checks import Array
 from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.distributions import DemandSet
+from robustsc.network.analysis.time_shares import TimeShares
 from robustsc.network.data.tables import structure_of, with_scenarios
 from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.methods import selection
@@ -46,19 +47,20 @@ def p_robust(
     if revised:
         return network.optimize(risk, ambiguity, require=[*require, PRobust(p)], **options)
     _require_listed(network, options, "the classic p-robust design")
+    shares = TimeShares.of(options)
     require.append(PRobust(p, network.scenario_optima(require, **selection.for_optima(options))))
     scenarios = structure_of(network).scenarios
     calm = scenarios.baseline("the classic p-robust design")
     chances = 1.0 * (np.arange(len(scenarios)) == calm)
     only_calm = with_scenarios(network, replace(scenarios, probability=chances))
-    exactly: dict[str, Any] = options | {"gap": 1e-6}
+    exactly: dict[str, Any] = shares.next(options, 2) | {"gap": 1e-6}
     with series():
         first = only_calm.optimize(require=require, **exactly)
     if not first.certificate.has_plan:
         return replace(first, model=network)
     best = structure_of(network).sign * first.scenarios.value.iloc[calm]
     require.append(ProfitFloor({scenarios.name[calm]: best - 1e-6 * abs(best)}))
-    return network.optimize(risk, ambiguity, require=require, **options)
+    return network.optimize(risk, ambiguity, require=require, **shares.next(options))
 
 
 @heeds_progress
@@ -75,7 +77,7 @@ def least_regret(
         options.get("ambiguity"), options.get("demand")
     )
     options["ambiguity"] = ambiguity
-    started, require = time.perf_counter(), list(require)
+    started, require, shares = time.perf_counter(), list(require), TimeShares.of(options)
     _require_listed(network, options, "the largest regret")
     sign, best = (
         structure_of(network).sign,
@@ -88,7 +90,7 @@ def least_regret(
         )
     measure = _Regret(sign * best.to_numpy(), size / size.max())
     options["risk_over"] = "disruptions"
-    design = network.optimize(measure, require=require, **options)
+    design = network.optimize(measure, require=require, **shares.next(options))
     raw_certificate, scale = design.certificate, -sign / size.max()
     settings = {**design.settings, "risk": f"least {'relative ' * relative}regret"}
     bound = None if raw_certificate.bound is None else max(scale * raw_certificate.bound, 0)

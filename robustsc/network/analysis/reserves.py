@@ -4,7 +4,9 @@
 cheapest reserves with which the network survives outages at every start.
 """
 
+import math
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,6 +19,8 @@ from robustsc._arrays import filled, incidence, positions, typical
 from robustsc._checks import Array
 from robustsc.network.analysis.single_outages import Outages, Trials, for_deliveries
 from robustsc.network.data.arrays.goods import product_indices
+from robustsc.network.data.arrays.outages import NEVER
+from robustsc.network.data.arrays.scenarios import Scenarios
 from robustsc.network.data.capacities.families import by_key
 from robustsc.network.data.graph.arcs import DRAW, OPEN_WITH, weighted
 from robustsc.network.data.graph.structure import Structure
@@ -36,6 +40,8 @@ from robustsc.tables.faults import Faults
 
 # Marginal costs are finite differences, over this share of the stock that is added.
 _STEP = 1e-2
+# Under a time limit, outages are tried in batches that grow by this factor, so that some are done.
+_GROWTH = 4
 
 COSTS = Table(
     "costs",
@@ -148,6 +154,10 @@ class StockPlaces:
         site_of_place = incidence(self.site, len(self.site_room))
         return sp.csr_array(weighted(site_of_place, structure.goods.weight[self.product]).T)
 
+    def fit(self, structure: Structure, added: Array) -> bool:
+        """Whether the sites have the storage for the amounts `added`, up to rounding."""
+        return bool((self.weights(structure) @ added <= self.site_room * (1 + PRECISION)).all())
+
     def stocked(self, network: Network, structure: Structure) -> Network:
         """The network with some stock at every place, so that its model has a row for each."""
         with warnings.catch_warnings():
@@ -174,44 +184,116 @@ class Reserves:
         # a component. That bounds what is worth adding.
         sold = np.bincount(markets.product, markets.demand.mean.max(axis=0), len(goods))
         self._most = np.minimum(places.room, goods.with_components(sold)[places.product])
+        self._calm = self._trials(0 * self._most, self._policy.settings)
+        self._backstop: Array | None = None
 
-    def times(self, events: Array, added: Array) -> Array:
-        return self._trials(added).times_to_survive(events)
+    def suspects(self, events: Array, settings: Settings) -> Array:
+        """The outages that have to be tried, which are all.
 
-    def longest(self, events: Array) -> Array:
-        return self.times(events, self._most)
+        Under a time limit some stock for them all is found first, as the overtime may be too short.
+        """
+        if settings.deadline < math.inf:
+            self._backstop = self._joint_stock(events, settings, settings.seconds_left / 4)
+        return events
 
-    def cheapest(self, events: Array, settings: Settings) -> tuple[Status, Array | None, float]:
+    def times(self, events: Array, added: Array, settings: Settings) -> Array:
+        """The time to survive each of `events`, or NaN for those that there is no time to try."""
+        trials, times = self._trials(added, settings), np.full(len(events), np.nan)
+        done, size = 0, _GROWTH if settings.deadline < math.inf else len(events)
+        with suppress(TimeoutError):
+            while done < len(events) and settings.seconds_left:
+                times[done : done + size] = trials.times_to_survive(events[done : done + size])
+                done, size = done + size, size * _GROWTH
+        return times
+
+    def longest(self, events: Array, settings: Settings) -> Array:
+        return self.times(events, self._most, settings)
+
+    def cheapest(
+        self, events: Array, untried: Array, settings: Settings
+    ) -> tuple[Status, Array | None, float]:
         """Find the cheapest reserves, by one model of all the outages and starts that need any.
 
+        The outages of `events` are known to need stock, and those of `untried` may need some.
         Returns the status, the stock to add at each place or None, and a lower bound on its cost.
         """
-        without_added, every = self._trials(0 * self._most), Outages(events).at(self._starts)
-        outages = every[
-            np.flatnonzero(
-                without_added.shortage(every, by_value := without_added.counts_value) > 0
-            )
-        ]
-        if not len(outages):
-            return "optimal", 0 * self._most, 0.0
+        every = np.union1d(events, untried)
+        if len(untried) and self._backstop is None:
+            self._backstop = self._joint_stock(every, settings)
+        status, added, bound = self._cheapest_for(events, settings)
+        if status == "infeasible" or (status == "optimal" and not len(untried)):
+            return status, added, bound
+        if added is not None and len(untried):
+            more = self._joint_stock(untried, settings)
+            added = None if more is None else np.maximum(added, more)
+        if added is None and self._backstop is None:
+            self._backstop = self._joint_stock(every, settings)
+        plans, network = [added, self._backstop], self._policy.network
+        fitting = [each for each in plans if each is not None and self._places.fit(network, each)]
+        added = min(fitting, key=lambda each: self._places.cost @ each, default=None)
+        return "no_solution" if added is None else "feasible", added, bound
+
+    def _cheapest_for(
+        self, events: Array, settings: Settings
+    ) -> tuple[Status, Array | None, float]:
+        trials, outages = self._trials(0 * self._most, settings), Outages(events).at(self._starts)
+        try:
+            if len(outages):
+                outages = outages[np.flatnonzero(trials.shortage(outages, trials.counts_value) > 0)]
+            if not len(outages):
+                return "optimal", 0 * self._most, 0.0
+            return self._surviving(outages.scenarios(self._policy.network), outages.start, settings)
+        except TimeoutError:
+            return "no_solution", None, 0.0
+
+    def _joint_stock(self, events: Array, settings: Settings, seconds: float = 0) -> Array | None:
+        """Some stock for all these outages, from a far smaller model than the cheapest needs.
+
+        What survives several outages at once survives each alone, so the outages are merged into a
+        few groups. More groups are tried for `seconds`, and after that until there is a plan.
+        """
+        network, plans, groups = self._policy.network, list[Array](), 1
+        improving = settings.within(seconds)
+        with suppress(TimeoutError):
+            while groups <= len(events):
+                if not (allowed := improving if plans else settings.with_overtime()).seconds_left:
+                    break
+                start = np.repeat(self._starts, groups)
+                is_member = (
+                    np.arange(len(start))[:, None] % groups == np.arange(len(events)) % groups
+                )
+                starts = np.full((len(start), len(network.events)), NEVER)
+                starts[:, events] = np.where(is_member, start[:, None], NEVER)
+                scenarios = Scenarios.of_course(
+                    np.arange(len(start)).astype(str),
+                    np.ones(len(start)),
+                    network.events.course(starts),
+                    pattern=network.scenarios.usual_pattern,
+                )
+                if (added := self._surviving(scenarios, start, allowed)[1]) is not None:
+                    plans.append(added)
+                groups *= _GROWTH
+        return min(plans, key=lambda each: self._places.cost @ each, default=None)
+
+    def _surviving(
+        self, scenarios: Scenarios, start: Array, settings: Settings
+    ) -> tuple[Status, Array | None, float]:
+        """The cheapest reserves for these scenarios, whose outages begin in the periods `start`."""
         if not self._most.any():
             return "infeasible", None, 0.0
-        policy = self._trials(self._most).policy
+        policy, by_value = self._trials(self._most, settings).policy, self._calm.counts_value
         assert policy.planned is not None
-        network = replace(
-            policy.network, scenarios=outages.scenarios(policy.network), foresight=True
-        )
-        network = for_deliveries(policy.planned.followed_in(network, outages.start), by_value)
-        wanted = without_added.calm_deliveries[by_value].delivered.to_numpy()
-        survival = _Survival(
-            self._places, self._most, wanted[self._starts.searchsorted(outages.start)]
-        )
+        network = replace(policy.network, scenarios=scenarios, foresight=True)
+        network = for_deliveries(policy.planned.followed_in(network, start), by_value)
+        wanted = self._calm.calm_deliveries[by_value].delivered.to_numpy()
+        survival = _Survival(self._places, self._most, wanted[self._starts.searchsorted(start)])
         problem = DesignProblem(network, require=(survival,), given=policy.problem.given)
         solution = selection.solve(
             problem, interface.SolveOptions(replace(settings, gap=PRECISION / 10))
         )
-        if solution.plan is None or solution.certificate.bound is None:
-            return solution.certificate.status, None, 0.0
+        certificate = solution.certificate
+        if solution.plan is None:
+            return certificate.status, None, 0.0
         drawn = (
             (solution.plan.flows @ _draws(solution.plan.structure, self._places))
             .toarray()
@@ -220,17 +302,15 @@ class Reserves:
         added = np.where(
             drawn > self._places.on_hand + 1e-9 * self._most, drawn - self._places.on_hand, 0
         )
-        return (
-            "optimal",
-            added,
-            -solution.certificate.bound * survival.money_unit(problem.structure),
-        )
+        bound = -(certificate.bound or 0) * survival.money_unit(problem.structure)
+        return certificate.status, added, max(bound, 0.0)
 
-    def refill_costs(self, added: Array) -> Array:
+    def refill_costs(self, added: Array, settings: Settings) -> Array:
         """The `reserve_cost` of each place where stock is `added`.
 
         It is the most that one more unit there is worth when nothing fails. At this cost, a plan
-        gains nothing by drawing on the reserve except to make up for an outage.
+        gains nothing by drawing on the reserve except to make up for an outage. Raises
+        `TimeoutError` at the deadline.
         """
         # The outage of a link that no route uses does no harm, but releases every reserve. It
         # therefore shows what the reserves are worth in normal operation.
@@ -239,13 +319,15 @@ class Reserves:
             return step
         # Each place is valued by removing its stock while the others keep theirs, since components
         # may be useful only together.
-        with_all, costs = self._trials(step).profits(harmless), self._cheapest_supply()
+        with_all, costs = self._trials(step, settings).profits(harmless), self.cheapest_supply()
         for place in np.flatnonzero(step):
-            without = self._trials(step * (np.arange(len(step)) != place)).profits(harmless)
+            without = self._trials(step * (np.arange(len(step)) != place), settings).profits(
+                harmless
+            )
             costs[place] = max(costs[place], (with_all - without).max() / step[place])
         return np.array([float(f"{each:.6g}") for each in costs])
 
-    def _cheapest_supply(self) -> Array:
+    def cheapest_supply(self) -> Array:
         """The least cost of supplying a unit to each place, or 0 if nothing supplies it.
 
         This is a floor on the refill cost, as a minimum volume can make the marginal cost lower.
@@ -258,7 +340,7 @@ class Reserves:
         np.minimum.at(least, (arcs.destination * width + arcs.product)[gives], costs[gives])
         return np.nan_to_num(least[places.site * width + places.product], posinf=0).clip(min=0)
 
-    def _trials(self, added: Array) -> Trials:
+    def _trials(self, added: Array, settings: Settings | None) -> Trials:
         """A tester of single outages, with the amounts `added` to the reserves on hand."""
         problem = self._policy.problem
         goods, is_place = problem.network.goods, self._rows.sum(axis=0) > 0
@@ -267,7 +349,7 @@ class Reserves:
         )
         goods = replace(goods, inventory=replace(goods.inventory, reserve=held))
         problem = replace(problem, network=replace(problem.network, goods=goods))
-        return Trials(replace(self._policy, problem=problem), self._starts)
+        return Trials(replace(self._policy, problem=problem, settings=settings), self._starts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,17 +136,22 @@ def reverse_stress(
         raise ValueError(
             f"the {money_measure} depends on what is opened and signed, so give a design"
         )
-    policy, first_starts = completed_policy(network, design), range(1)
-    if structure.carries_over:
-        policy = replace(policy, planned=policy.outcomes(structure.scenarios.usual()))
-        first_starts = range(len(structure.periods))
-    asked = policy.network, policy.problem.given, measure == "service", policy.planned
-    replannings = [Replanning(*asked, first) for first in first_starts]
-    replanning = replannings[0]
-    if design is not None and not replanning.fits:
-        raise ValueError("the design does not fit this network; evaluate it to see why")
     sign = -1 if measure == "cost" else 1
-    with settings.monitored(progress) as settings:
+    fewest, usual = FailureSearchResult(), math.nan
+    with settings.monitored(progress) as settings, suppress(TimeoutError):
+        policy = completed_policy(network, design, settings=settings.with_overtime())
+        first_starts = range(len(structure.periods) if structure.carries_over else 1)
+        if structure.carries_over:
+            policy = replace(policy, planned=policy.outcomes(structure.scenarios.usual()))
+        asked = policy.network, policy.problem.given, measure == "service", policy.planned
+        replannings = []
+        for first in first_starts:
+            if first and not settings.with_overtime().seconds_left:
+                raise TimeoutError
+            replannings.append(Replanning(*asked, first))
+        replanning = replannings[0]
+        if design is not None and not replanning.fits:
+            raise ValueError("the design does not fit this network; evaluate it to see why")
         calm = replanning.best(np.zeros(len(replanning.event)), settings.with_overtime())
         usual = math.nan if calm is None else calm.value
         is_risk_averse = policy.problem.is_realised and measure != "service"
@@ -250,6 +255,8 @@ def _at_worst_starts(
         if math.prod(map(len, options)) * len(replannings) > _MOST_TIMINGS:
             continue
         for outages in map(np.array, itertools.product(*options)):
+            if not settings.seconds_left:
+                break
             starts, every = replanning.start[outages], np.arange(len(replanning.event))
             if len(replannings) > 1 and starts.min() > replanning.start.min():
                 continue

@@ -96,6 +96,42 @@ class SteadyFlow:
         cases = zip(events, durations, strict=True)
         return np.array([self._on_the_whole(*case)[0] for case in cases])
 
+    def bridging_stock(self, events: Array, rows: Array) -> tuple[sp.csr_array, Array]:
+        """Stock with which the usual plan outlasts each outage, found without a solver.
+
+        What the stopped activities gave is drawn from the first stock downstream of them, and all
+        else goes on as usual. Only the stocks whose limits are in `rows` are used.
+
+        Returns the draw in each period, as outages by the rows of `rates`, and whether the plan of
+        each outage keeps all the other rows.
+        """
+        matrix, usual, hits = self.matrix, self.usual * ~self.is_unmet, self.rates.hits[events]
+        rate, load = self.rates.rate / self.row_unit, matrix @ usual
+        is_over = load - rate > _TOLERANCE * (abs(matrix) @ usual + np.abs(rate))
+        is_stock = np.isin(np.arange(len(load)), rows)
+        takes, gives = sp.csr_array(matrix.maximum(0)), sp.csr_array((-matrix).maximum(0))
+        row, column, amount = _entries(gives)
+        only_draws = (is_stock @ _pattern(takes) == 1) & (_pattern(takes).sum(axis=0) == 1)
+        kept = np.flatnonzero(only_draws[column] & (amount > 0))
+        kept = kept[np.unique(row[kept], return_index=True)[1]]
+        refills = sp.csr_array((1 / amount[kept], (row[kept], column[kept])), matrix.shape)
+
+        users = _pattern(scaled(takes, 1.0, usual))
+        downstream = gives.T @ scaled(users, 1.0 * (refills.sum(axis=1) == 0), 1.0)
+        stopped = _pattern(scaled(hits, 1.0, 1.0 * is_over[1]) @ users)
+        while (more := _pattern(stopped + stopped @ downstream)).nnz > stopped.nnz:
+            stopped = more
+        lost = scaled(stopped, 1.0, usual)
+        change = sp.csr_array((lost @ gives.T @ refills - lost) @ matrix.T)
+
+        case, row, _ = _entries(_pattern(abs(change) + hits))
+        excess = load[row] + _at(change, case, row) - rate[1 * (_at(hits, case, row) > 0), row]
+        size = (abs(matrix) @ usual + np.abs(rate[0]))[row]
+        is_broken = (
+            np.bincount(case, (excess > _TOLERANCE * size) & ~is_stock[row], len(events)) > 0
+        )
+        return scaled(change, 1.0, self.row_unit * is_stock), ~is_broken & ~is_over[0].any()
+
     @cached_property
     def cost(self) -> Array:
         """The cost of one scaled unit of each column for one period. Only unmet demand has any."""
