@@ -1,8 +1,9 @@
 """Branch and cut in SCIP's tree, with lazy constraints that a separator generates on demand."""
 
 import math
-from functools import cached_property
-from typing import Any, Protocol
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pyscipopt
@@ -14,6 +15,9 @@ from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
 
+# The bound of a tree is not verified. It is trusted only for a program whose coefficients are
+# within this factor of each other.
+WIDEST_RANGE = 1e4
 # The most trees that one search starts. A new one is started only when SCIP's LP solver fails.
 _MOST_TREES = 4
 # Separation is skipped once the LP solution has stayed the same this many times in a row. Rows that
@@ -26,15 +30,23 @@ _BEST_FIRST = {
     "nodeselection/bfs/maxplungedepth": 0,
 }
 
+_Answer = TypeVar("_Answer")
 
-class Separator(Protocol):
-    """The source of lazy constraints for a search, which also keeps the incumbent.
+
+class Incumbent(Protocol):
+    """What keeps the best plan and the dual bound of a search.
 
     The search itself stores no solution. It prunes every node that cannot beat `cutoff`.
     """
 
     @property
     def cutoff(self) -> float: ...
+
+    def report_bound(self, bound: float) -> None: ...
+
+
+class Separator(Incumbent, Protocol):
+    """The source of lazy constraints for a search, which also keeps the incumbent."""
 
     def separate_fractional(self, x: Array) -> Rows:
         """Valid rows that cut off the fractional point `x`, to tighten a node's relaxation."""
@@ -45,8 +57,6 @@ class Separator(Protocol):
         Returning none says that the separator has dealt with `x`, so its node can be closed.
         """
 
-    def report_bound(self, bound: float) -> None: ...
-
 
 def branch_and_cut(
     program: Program, separator: Separator, settings: Settings, dives: bool = True
@@ -55,6 +65,18 @@ def branch_and_cut(
 
     If `dives` is False, the search always takes the node with the least bound, and so meets few
     integer points.
+    """
+    handler = partial(_LazyHandler, program, separator, settings)
+    return search_trees(handler, separator, settings, dives)
+
+
+def search_trees(
+    new_handler: Callable[[pyscipopt.Model], "TreeHandler"],
+    separator: Incumbent,
+    settings: Settings,
+    dives: bool = True,
+) -> float:
+    """Run SCIP with the constraint handler that `new_handler` makes, and return the dual bound.
 
     Dense and nearly parallel rows can make SCIP's LP solver fail at some node. The search then
     restarts with another random seed, and the separator keeps all that it has learnt.
@@ -62,7 +84,7 @@ def branch_and_cut(
     bound = -math.inf
     for attempt in range(_MOST_TREES):
         model = _tree(settings, attempt, dives)
-        handler = _Handler(program, model, separator, settings)
+        handler = new_handler(model)
         model.includeConshdlr(
             handler,
             "lazy",
@@ -119,8 +141,8 @@ def _tree(settings: Settings, seed: int, dives: bool) -> pyscipopt.Model:
     return model
 
 
-class _Handler(pyscipopt.Conshdlr):
-    """The SCIP constraint handler that calls the separator at each LP solution.
+class TreeHandler(pyscipopt.Conshdlr):
+    """The base of the SCIP constraint handlers that call a separator at each LP solution.
 
     On creation it loads the program into `model`, without the columns that are fixed.
 
@@ -137,26 +159,14 @@ class _Handler(pyscipopt.Conshdlr):
     """
 
     def __init__(
-        self, program: Program, model: pyscipopt.Model, separator: Separator, settings: Settings
+        self, program: Program, incumbent: Incumbent, settings: Settings, model: pyscipopt.Model
     ) -> None:
-        self._is_free = program.lower != program.upper
-        self._fixed = np.where(self._is_free, 0, program.lower)
-        self.variables = load(program.within(self._is_free, self._fixed), model)
-        self.separator, self.settings = separator, settings
+        self.is_free = program.lower != program.upper
+        self.fixed = np.where(self.is_free, 0, program.lower)
+        self.variables = load(program.within(self.is_free, self.fixed), model)
+        self.incumbent, self.settings = incumbent, settings
         self.error: BaseException | None = None
         self.stopped, self.bound, self.closed = False, -math.inf, math.inf
-        self._last, self._repeats = np.zeros(0), 0
-
-    def conssepalp(self, constraints: Any, useful: int) -> dict[str, Any]:
-        added = self._add(self.separator.separate_fractional)
-        return {"result": SCIP_RESULT.SEPARATED if added else SCIP_RESULT.DIDNOTFIND}
-
-    def consenfolp(self, constraints: Any, useful: int, infeasible: bool) -> dict[str, Any]:
-        if self._add(self.separator.separate_integer):
-            return {"result": SCIP_RESULT.SEPARATED}
-        if not self.stopped:
-            self.closed = min(self.closed, self.model.getLPObjVal() + self.model.getObjoffset())
-        return {"result": SCIP_RESULT.CUTOFF}
 
     def consenfops(self, *details: Any) -> dict[str, Any]:
         return {"result": SCIP_RESULT.SOLVELP}
@@ -171,62 +181,98 @@ class _Handler(pyscipopt.Conshdlr):
                 self.model.getTransformedVar(variable), kind, down + up, down + up
             )
 
-    def _add(self, separate: Any) -> bool:
-        """Call `separate` at the current LP solution, and return whether it added any rows.
+    def ask(self, separate: Callable[[Array], _Answer]) -> _Answer | None:
+        """The answer of `separate` at the current LP solution, or None if the search is stopped.
 
         This also reports the dual bound, passes a better cutoff to SCIP, and interrupts the search
         at the time limit or after an error.
         """
-        model, separator = self.model, self.separator
+        model, incumbent, answer = self.model, self.incumbent, None
         if self.stopped:
-            return False
+            return None
         try:
             if not model.isInfinity(abs(bound := model.getDualbound())):
                 self.bound = max(self.bound, bound)
-            separator.report_bound(min(self.bound, self.closed, separator.cutoff))
-            x = self._fixed.copy()
-            x[self._is_free] = [model.getSolVal(None, v) for v in self.variables]
-            self._repeats = self._repeats + 1 if np.array_equal(x, self._last) else 0
-            self._last, rows = x, None
+            incumbent.report_bound(min(self.bound, self.closed, incumbent.cutoff))
+            x = self.fixed.copy()
+            x[self.is_free] = [model.getSolVal(None, v) for v in self.variables]
             if self.settings.seconds_left:
-                # Rows that do not move the point would be added for ever.
-                rows = separate(x) if self._repeats < _MOST_REPEATS else Rows.stack([])
+                answer = separate(x)
         except TimeoutError:
-            rows = None
+            pass
         except BaseException as error:  # SCIP would only print an exception and carry on.
-            self.error, rows = error, None
-        if rows is None or not self.settings.seconds_left:
+            self.error = error
+        if answer is None or not self.settings.seconds_left:
             self.stopped = True
             model.interruptSolve()
-            return False
-        if separator.cutoff < model.getObjlimit():
-            model.setObjlimit(separator.cutoff)
-        if len(rows):
-            self._load(rows)
-        return len(rows) > 0
+            return None
+        if incumbent.cutoff < model.getObjlimit():
+            model.setObjlimit(incumbent.cutoff)
+        return answer
 
-    def _load(self, rows: Rows) -> None:
-        """Add `rows` as local cuts, which hold only in the current node's subtree.
+    def local_bounds(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of all the program's columns at the current node."""
+        lower, upper = self.fixed.copy(), self.fixed.copy()
+        lower[self.is_free] = [variable.getLbLocal() for variable in self.transformed]
+        upper[self.is_free] = [variable.getUbLocal() for variable in self.transformed]
+        return lower, upper
 
-        Columns that are fixed at this node can therefore be moved into the right-hand side.
+    def add_cut(self, entries: Array, limit: float, name: str = "row") -> bool:
+        """Add a row in the free columns, which holds only in the current node's subtree.
+
+        Returns whether the row cannot be met within the node's bounds.
         """
-        model, fixed = self.model, self._fixed.copy()
-        variables = self._transformed
-        lower, upper = np.array(
-            [[v.getLbLocal() for v in variables], [v.getUbLocal() for v in variables]]
-        )
-        fixed[self._is_free] = np.where(lower < upper, 0, lower)
-        dense = rows.matrix.toarray()[:, self._is_free] * (lower < upper)
-        for entries, limit in zip(dense, rows.limit - rows.matrix @ fixed, strict=True):
-            row = model.createEmptyRowUnspec(lhs=None, rhs=limit, local=True, removable=True)
-            model.cacheRowExtensions(row)
-            columns = np.flatnonzero(entries)
-            for column, value in zip(columns.tolist(), entries[columns].tolist(), strict=True):
-                model.addVarToRow(row, variables[column], value)
-            model.flushRowExtensions(row)
-            model.addCut(row, forcecut=True)
-            model.releaseRow(row)
+        model, variables = self.model, self.transformed
+        row = model.createEmptyRowUnspec(name, lhs=None, rhs=limit, local=True, removable=True)
+        model.cacheRowExtensions(row)
+        columns = np.flatnonzero(entries)
+        for column, value in zip(columns.tolist(), entries[columns].tolist(), strict=True):
+            model.addVarToRow(row, variables[column], value)
+        model.flushRowExtensions(row)
+        is_infeasible = model.addCut(row, forcecut=True)
+        model.releaseRow(row)
+        return bool(is_infeasible)
 
     @cached_property
-    def _transformed(self) -> list[Any]:
+    def transformed(self) -> list[Any]:
         return [self.model.getTransformedVar(variable) for variable in self.variables]
+
+
+class _LazyHandler(TreeHandler):
+    """The SCIP constraint handler that adds a separator's lazy constraints."""
+
+    def __init__(
+        self, program: Program, separator: Separator, settings: Settings, model: pyscipopt.Model
+    ) -> None:
+        super().__init__(program, separator, settings, model)
+        self.separator = separator
+        self._last, self._repeats = np.zeros(0), 0
+
+    def conssepalp(self, constraints: Any, useful: int) -> dict[str, Any]:
+        added = self._add(self.separator.separate_fractional)
+        return {"result": SCIP_RESULT.SEPARATED if added else SCIP_RESULT.DIDNOTFIND}
+
+    def consenfolp(self, constraints: Any, useful: int, infeasible: bool) -> dict[str, Any]:
+        if self._add(self.separator.separate_integer):
+            return {"result": SCIP_RESULT.SEPARATED}
+        if not self.stopped:
+            self.closed = min(self.closed, self.model.getLPObjVal() + self.model.getObjoffset())
+        return {"result": SCIP_RESULT.CUTOFF}
+
+    def _add(self, separate: Callable[[Array], Rows]) -> bool:
+        """Call `separate` at the current LP solution, and return whether it added any rows."""
+
+        def unless_stuck(x: Array) -> Rows:
+            self._repeats = self._repeats + 1 if np.array_equal(x, self._last) else 0
+            self._last = x
+            return separate(x) if self._repeats < _MOST_REPEATS else Rows.stack([])
+
+        if not (rows := self.ask(unless_stuck)):
+            return False
+        # The rows are local, so columns that are fixed at this node move into the right-hand side.
+        lower, upper = self.local_bounds()
+        dense = (rows.matrix.toarray() * (lower < upper))[:, self.is_free]
+        limits = rows.limit - rows.matrix @ np.where(lower < upper, 0, lower)
+        for entries, limit in zip(dense, limits, strict=True):
+            self.add_cut(entries, limit)
+        return True
