@@ -49,8 +49,9 @@ class Follower:
     ----------
     own, z
         The follower's variables as the user wrote them, and the vector of all its scaled columns.
-    given
-        The vector [x, 1], where x holds the leader's scaled linking variables.
+    given, given_ranges
+        The vector [x, 1], where x holds the leader's scaled linking variables, and two rows with
+        its lower and upper bounds.
     least_value
         The smallest coefficient of the objective, after the variables are scaled but before the
         objective is.
@@ -101,6 +102,7 @@ class Follower:
         self.multipliers = cp.Variable(len(is_free), bounds=[np.where(is_free, -np.inf, 0), np.inf])
         self.z = cp.Variable(matrix.shape[1])
         self.given = flat([*map(self.units.scaled_copy, self.linking), cp.Constant([1.0])])
+        self.given_ranges = np.column_stack([data.ranges, np.ones(2)]) / x_units
         self.slack = self.limit @ self.given - self.matrix @ self.z
         self.gradient = self.curvature @ self.z + self.cost @ self.given
 
