@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustsc._checks import Array, number, one_of
-from robustsc.bilevel import interdiction, kkt, strong_duality, value_function
+from robustsc.bilevel import interdiction, intersection_cuts, kkt, strong_duality, value_function
 from robustsc.bilevel import kkt as big_m_method
 from robustsc.bilevel.follower import Follower, in_wider_units
 from robustsc.bilevel.integer_follower import IntegerBilevel
@@ -27,6 +27,8 @@ from robustsc.bilevel.last_check import (
     worst_tie,
 )
 from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
+from robustsc.bilevel.primal_dual import primal_dual_inequalities
+from robustsc.bilevel.ranges import has_ray
 from robustsc.bilevel.reading import FollowerMatrices, Multipliers, read, read_with_prices
 from robustsc.bilevel.scaling import with_lower_penalties
 from robustsc.bilevel.strong_duality import linearised
@@ -47,7 +49,7 @@ from robustsc.solvers.dispatch import solve_problem
 from robustsc.solvers.user_models import ModelResult, solve_model
 
 # The methods that accept a follower with integer variables.
-_INTEGER_METHODS = ("value-function", "interdiction")
+_INTEGER_METHODS = ("intersection-cuts", "value-function", "interdiction")
 
 METHODS = ("auto", "sos1", "big-m", "strong-duality", *_INTEGER_METHODS)
 # The largest coefficient of the follower's scaled objective (`Follower.largest_cost`) at which the
@@ -89,8 +91,9 @@ def solve(
         `sos1` and `big-m` state the follower's KKT conditions; the latter proves its bounds or
         refuses. `strong-duality` needs the leader to act through binaries. All are exact. `auto`
         is strong duality where it applies to a linear follower with more rows than binaries, and
-        `sos1` otherwise. A follower with integers takes `value-function`, or `interdiction` where
-        the leader blocks its items and loses what it gains; `auto` recognises that.
+        `sos1` otherwise. A follower with integers takes `intersection-cuts`, which leaves to
+        `value-function` what one tree cannot be trusted with, or `interdiction` where the leader
+        blocks its items and loses what it gains; `auto` recognises that.
     big_m
         A bound of your own on all slacks and multipliers, after the follower's objective and rows
         are scaled to a largest coefficient of one, and very large or small variables to about one.
@@ -261,6 +264,7 @@ def _search(
     # value.
     present = {variable.id for variable in cp.Problem(scaled_leader.objective, rows).variables()}
     rows += [0 * cp.sum(variable) == 0 for variable in decisions if variable.id not in present]
+    has_products = any(isinstance(variable, Products) for variable in scaled_leader.variables())
     if method == "big-m":
         try:
             conditions = big_m_method.big_m_conditions(
@@ -274,15 +278,31 @@ def _search(
                 return Certificate("no_solution", None, None, None, 0.0, method, "HIGHS")
             raise
     else:
-        has_products = any(isinstance(variable, Products) for variable in scaled_leader.variables())
         conditions = kkt.sos1_conditions(follower, has_products)
-    problem = cp.Problem(scaled_leader.objective, rows + conditions)
-    search = (
-        partial(strong_duality.solve, scaled_leader.objective, rows, follower, solver, settings)
-        if method == "strong-duality"
-        else partial(solve_problem, problem, solver, settings)
-    )
-    return guarded(search, problem, follower, settings)
+
+    def solved(shared: list[cp.Constraint]) -> Certificate:
+        objective = scaled_leader.objective
+        problem = cp.Problem(objective, shared + conditions)
+        search = (
+            partial(strong_duality.solve, objective, shared, follower, solver, settings)
+            if method == "strong-duality"
+            else partial(solve_problem, problem, solver, settings)
+        )
+        return guarded(search, problem, follower, settings)
+
+    if (
+        method != "big-m"
+        and not has_products
+        and (inequalities := primal_dual_inequalities(follower))
+    ):
+        # The inequalities leave the model without an interior, which can mislead a solver. So a
+        # verdict without a plan is left to the plain model, unless a linear program confirms a ray.
+        result, tight = solved(rows + inequalities), rows + inequalities + conditions
+        if result.has_plan or not settings.seconds_left:
+            return result
+        if result.status == "unbounded" and has_ray(scaled_leader.objective, tight, settings):
+            return result
+    return solved(rows)
 
 
 def _choose_method(method: str, follower: Follower, big_m: float | None) -> str:
@@ -317,9 +337,9 @@ def _solve_integer(
     solver: str | None,
     settings: Settings,
 ) -> BilevelCertificate:
-    """Solve by interdiction cuts or value-function cuts, and verify the plan."""
+    """Solve by interdiction, intersection or value-function cuts, and verify the plan."""
     game = IntegerBilevel(leader, data, variables, solver and solver.upper())
-    structure = None if method == "value-function" else interdiction.recognised(game)
+    structure = interdiction.recognised(game) if method in ("auto", "interdiction") else None
     if method == "interdiction" and structure is None:
         raise ValueError(
             "interdiction needs opposite objectives, binaries that act only as y <= u * (1 - x) "
@@ -328,13 +348,13 @@ def _solve_integer(
         )
     state = SearchState[Array](settings.scaled(game.compiled.scale))
     with contextlib.suppress(TimeoutError):
-        if structure is None:
+        if structure is not None:
+            interdiction.search(game, structure, state)
+        elif method == "value-function":
             value_function.search(game, state)
         else:
-            interdiction.search(game, structure, state)
-    result = state.certificate(
-        _INTEGER_METHODS[structure is not None], game.label, game.compiled.scale
-    )
+            intersection_cuts.search(game, state)
+    result = state.certificate(game.method, game.label, game.compiled.scale)
     if result.status in ("feasible", "no_solution") and settings.seconds_left:
         cause = "the solver could not tell the follower's best replies from the next best"
         warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=3)

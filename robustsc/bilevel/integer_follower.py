@@ -57,6 +57,8 @@ class IntegerBilevel:
     follower_program
         The follower's program in the columns z only. It has its bounds, and `follower_at` sets its
         costs and right-hand sides for a given decision.
+    method, label
+        The names of the search and of its solvers, for the certificate.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class IntegerBilevel:
         self._refuse(~program.integer[self.x], "is continuous")
         self.cost = sp.csr_array(data.cost[:, reaches])
         self._read_rows(data, sp.csr_array(data.limit[:, reaches]))
+        self._fix_decided_columns()
 
         low, high, integer = program.lower.copy(), program.upper.copy(), program.integer.copy()
         low[self.z], high[self.z], integer[self.z] = (
@@ -104,7 +107,20 @@ class IntegerBilevel:
         rows = self.placed(self.matrix, self.z) - self.placed(self.limit[:, :-1], self.x)
         constants = self.limit[:, [-1]].toarray().ravel()
         self.joint = self.leader.with_rows(Rows(rows, constants, self.follower_program.rows.equal))
-        self.label = choose_solvers(self.joint, solver).label
+        self.method, self.label = "value-function", choose_solvers(self.joint, solver).label
+
+    def joint_within(self, low: Array, high: Array, *rows: Rows) -> Program:
+        """The high-point relaxation with further `rows`, and x between `low` and `high`."""
+        lower, upper = self.joint.lower.copy(), self.joint.upper.copy()
+        lower[self.x], upper[self.x] = low, high
+        stacked = Rows.stack([self.joint.rows, *rows])
+        return replace(self.joint, lower=lower, upper=upper, rows=stacked)
+
+    def inequalities(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """`matrix` and `limit`, with each equality as two inequalities."""
+        equal = self.follower_program.rows.equal
+        matrix, limit = (sp.vstack([m, -m[equal]], format="csr") for m in (self.matrix, self.limit))
+        return matrix, limit
 
     def placed(self, matrix: Array | sp.sparray, columns: Array) -> sp.csr_array:
         """`matrix`, whose columns are the given `columns`, widened to all the program's columns."""
@@ -186,6 +202,23 @@ class IntegerBilevel:
         self.matrix, self.limit = (scaled(m[kept], factors, 1.0) for m in (data.matrix, limit))
         self.follower_program = replace(
             bounded, rows=Rows(self.matrix, np.zeros(len(kept)), is_equal[kept])
+        )
+
+    def _fix_decided_columns(self) -> None:
+        """Fix each of the follower's columns that stands at the same bound in all optimal replies.
+
+        That is so if moving towards the bound lowers the follower's cost and tightens none of its
+        rows (Fischetti, Ljubić, Monaci and Sinnl, 2017). A column without a cost stays free, since
+        the leader chooses among ties.
+        """
+        follower, matrix = self.follower_program, self.inequalities()[0]
+        cost = self.cost[:, [-1]].toarray().ravel() * (abs(self.cost[:, :-1]).sum(axis=1) == 0)
+        falls = (cost > 0) & ((matrix < 0).sum(axis=0) == 0) & np.isfinite(follower.lower)
+        rises = (cost < 0) & ((matrix > 0).sum(axis=0) == 0) & np.isfinite(follower.upper)
+        self.follower_program = replace(
+            follower,
+            lower=np.where(rises, follower.upper, follower.lower),
+            upper=np.where(falls, follower.lower, follower.upper),
         )
 
     def _refuse(self, is_at_fault: Array, fault: str) -> None:

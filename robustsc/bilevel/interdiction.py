@@ -23,12 +23,7 @@ from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, offer
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows, scaled
 from robustsc.solvers.core.search_state import SearchState
-from robustsc.solvers.mip.lazy_constraints import branch_and_cut
-
-# The master is solved in a single branch-and-cut tree only if its coefficients are within this
-# factor of each other, and its integers no larger than this. Otherwise SCIP's bound is not trusted,
-# and the master is solved afresh after each cut, with each answer verified.
-_WIDEST_RANGE = 1e4
+from robustsc.solvers.mip.lazy_constraints import WIDEST_RANGE, branch_and_cut
 
 
 @dataclass(frozen=True)
@@ -94,7 +89,7 @@ def recognised(game: IntegerBilevel) -> Interdiction | None:
 
 def search(game: IntegerBilevel, structure: Interdiction, state: SearchState[Array]) -> None:
     """Leave the best plan and a bound in `state`, even if a TimeoutError ends the search."""
-    settings = state.settings
+    settings, game.method = state.settings, "interdiction"
     unblocked = game.run(_unblocked(game), settings)
     if unblocked.status != "solved" or unblocked.x is None:
         value_function.search(game, state)
@@ -157,11 +152,12 @@ class _InterdictionCuts:
         """The scaled master with its cuts, or None if it is not safe to solve in one tree.
 
         It is safe if it is linear, the leader's variables are all small integers, and the
-        coefficients are of similar size.
+        coefficients are of similar size. Otherwise it is solved afresh after each cut, with each
+        answer verified.
         """
         master, game = self.master, self.game
         is_leaders = ~np.isin(np.arange(master.size), [*game.z, game.spare])
-        is_small = master.integer & (np.maximum(-master.lower, master.upper) <= _WIDEST_RANGE)
+        is_small = master.integer & (np.maximum(-master.lower, master.upper) <= WIDEST_RANGE)
         if not master.is_linear or master.curves or not is_small[is_leaders].all():
             return None
         row_sizes = abs(master.rows.matrix).max(axis=1).toarray().ravel() if len(master.rows) else 1
@@ -169,7 +165,7 @@ class _InterdictionCuts:
         matrix = scaled(master.rows.matrix, factors, 1.0)
         costs = np.append(master.cost[is_leaders], self.loss) / (128 * self.unit)
         sizes = np.abs(np.concatenate([matrix.data, costs, [1.0]]))
-        if sizes.max() > _WIDEST_RANGE * sizes[sizes > 0].min():
+        if sizes.max() > WIDEST_RANGE * sizes[sizes > 0].min():
             return None
         rows = Rows(matrix, master.rows.limit * factors, master.rows.equal)
         cost, offset = master.cost / self.unit, master.offset / self.unit

@@ -15,20 +15,16 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
-import scipy.sparse as sp
 
 from robustsc._checks import Array
-from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel, offer
-from robustsc.solvers.core.program import Outcome, Program
+from robustsc.bilevel.integer_follower import IntegerBilevel
+from robustsc.bilevel.replies import Decisions, Regions, value_cut
+from robustsc.solvers.core.program import Outcome
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.search_state import SearchState
-
-# The largest integer coefficient allowed in a branching inequality on the leader's decision. With
-# larger ones, a solver's integrality tolerance could hide a violation by one.
-_LARGEST_COEFFICIENT = 10_000
+from robustsc.solvers.core.settings import Settings
 
 # One inequality a·x ≥ b on the leader's decision x, as the pair (a, b) of integers. A list of them
 # describes a region of decisions.
@@ -48,10 +44,10 @@ class _Box:
 
 def search(game: IntegerBilevel, state: SearchState[Array]) -> None:
     """Leave the best plan and a bound in `state`, even if a TimeoutError ends the search."""
-    _ValueFunctionSearch(game, state).run()
+    ValueFunctionSearch(game, state).run(state.settings)
 
 
-class _ValueFunctionSearch:
+class ValueFunctionSearch:
     """A best-first search whose nodes are restrictions of the high-point relaxation.
 
     That relaxation optimises the leader's objective over both players' constraints, without
@@ -59,110 +55,54 @@ class _ValueFunctionSearch:
     """
 
     def __init__(self, game: IntegerBilevel, state: SearchState[Array]) -> None:
-        self.game, self.state, self.settings = game, state, state.settings
-        self.replies: dict[bytes, Outcome] = {}
+        self.game, self.state = game, state
+        self.decisions, self.regions = Decisions(game, state), Regions(game)
+        self.ranges = game.ranges(state.settings)
         # The least dual bound of the nodes and decisions that were pruned or closed. The global
         # bound cannot exceed it.
         self.closed = math.inf
-        # Only the follower's rows whose right-hand side depends on the leader's decision can make a
-        # reply infeasible at another decision, so only those are kept for branching. An equality
-        # counts as two inequalities.
-        equal = game.follower_program.rows.equal
-        matrix, limit = (sp.vstack([m, -m[equal]], format="csr") for m in (game.matrix, game.limit))
-        moved = np.flatnonzero(abs(limit[:, :-1]).sum(axis=1))
-        self.matrix, self.limit = matrix[moved], limit[moved].toarray()
-        self.steps = [_common_step(row[:-1]) for row in self.limit]
         # The entries of the leader's decision that change the follower's costs.
         self.priced = np.flatnonzero(abs(game.cost[:, :-1]).sum(axis=0))
+        self._waiting, self._order = [(-math.inf, 0, _Box(*self.ranges))], itertools.count(1)
 
-    def run(self) -> None:
-        state, order = self.state, itertools.count()
-        waiting = [(-math.inf, 0, _Box(*self.game.ranges(self.settings)))]
-        while waiting and state.value > -math.inf:
-            state.bound = min(waiting[0][0], self.closed, state.value)
-            state.record()
-            inherited, _, node = heapq.heappop(waiting)
-            bound, children = self._explore(node, inherited)
+    def run(self, settings: Settings) -> None:
+        """Search until the gap is closed. After a TimeoutError, another call carries on."""
+        state, waiting = self.state, self._waiting
+        while waiting and not state.is_closed:
+            # The node stays in the heap until it has been explored, in case the time runs out.
+            inherited, _, node = waiting[0]
+            bound, children = self._explore(node, inherited, settings)
+            heapq.heappop(waiting)
             for child in children:
-                heapq.heappush(waiting, (bound, -1 - next(order), child))
-        state.bound = min(self.closed, state.value)
+                heapq.heappush(waiting, (bound, -next(self._order), child))
+            state.update(min(waiting[0][0] if waiting else math.inf, self.closed))
 
-    def _explore(self, node: _Box, bound: float) -> tuple[float, list[_Box]]:
+    def _explore(self, node: _Box, bound: float, settings: Settings) -> tuple[float, list[_Box]]:
         """Solve a node whose parent had `bound`, and return its own dual bound and its children."""
         if self._prune(bound):
             return bound, []
-        game, program = self.game, self._program(node)
-        outcome = game.run(program, self.settings)
+        game, program = self.game, self.game.joint_within(node.low, node.high, *node.rows)
+        outcome = game.run(program, settings)
         bound = max(bound, outcome.bound)
         if outcome.x is None and outcome.status != "infeasible":
-            outcome = game.run(program.without_objective(), self.settings)
+            outcome = game.run(program.without_objective(), settings)
         if outcome.status == "infeasible" or self._prune(bound):
             return bound, []
         if outcome.x is None:
             self.closed = min(self.closed, bound)
             return bound, []
         decision = outcome.x[game.x].round() + 0.0
-        if (key := decision.tobytes()) not in self.replies:
-            self.replies[key] = self._settle(decision, bound)
+        settled = self.decisions.settle(decision, settings)
+        self.closed = min(self.closed, max(bound, settled.bound))
         if self._prune(bound):
             return bound, []
-        return bound, list(self._children(node, decision, self.replies[key]))
+        return bound, list(self._children(node, decision, settled.reply))
 
     def _prune(self, bound: float) -> bool:
         """Whether a node with `bound` can be pruned, in which case `closed` records the bound."""
         if is_pruned := bound >= self.state.cutoff:
             self.closed = min(self.closed, bound)
         return is_pruned
-
-    def _program(self, node: _Box) -> Program:
-        joint = self.game.joint
-        lower, upper = joint.lower.copy(), joint.upper.copy()
-        lower[self.game.x], upper[self.game.x] = node.low, node.high
-        return replace(joint, lower=lower, upper=upper, rows=Rows.stack([joint.rows, *node.rows]))
-
-    def _settle(self, decision: Array, bound: float) -> Outcome:
-        """Solve the follower at `decision`, and return its outcome.
-
-        Of the follower's optimal replies, the best for the leader is offered as an incumbent. If
-        looking for it reveals a better reply for the follower, the step is repeated with that one.
-        """
-        game, follower = self.game, self.game.follower_at(decision)
-        reply = game.run(follower, self.settings)
-        if reply.status == "stopped":
-            self.closed = min(self.closed, bound)
-        while reply.status == "solved" and (best := reply.x) is not None:
-            node = _Box(decision, decision, (self._cut(follower, best),))
-            program = self._program(node).with_fixed_as_constants(game.joint.integer)
-            tie = game.run(program, self.settings)
-            if tie.status == "unbounded":
-                self.state.value = -math.inf
-            if tie.x is not None:
-                excess = _excess(follower, tie.x[game.z], reply)
-                if excess < 0:
-                    reply = replace(reply, x=tie.x[game.z])
-                    continue
-                plan = tie if excess == 0 else self._with_reply(program, best)
-                if plan.x is not None:
-                    offer(self.state, game.joint, plan.x, plan.unit)
-            if tie.status != "infeasible":
-                self.closed = min(self.closed, max(bound, tie.bound))
-            break
-        return reply
-
-    def _with_reply(self, program: Program, reply: Array) -> Outcome:
-        """Solve `program` with the follower's columns fixed at `reply`.
-
-        This is the fallback when the reply that the leader prefers is optimal for the follower only
-        within the solver's tolerance.
-        """
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[self.game.z] = upper[self.game.z] = reply
-        return self.game.run(replace(program, lower=lower, upper=upper), self.settings)
-
-    def _cut(self, follower: Program, reply: Array) -> Rows:
-        """The value-function cut: the follower pays no more than for `reply`, up to rounding."""
-        most = follower.value(reply) + ROUNDING * follower.turnover(reply)
-        return Rows.at_most(self.game.placed(follower.cost[None, :], self.game.z), np.array([most]))
 
     def _children(self, node: _Box, decision: Array, reply: Outcome) -> Iterator[_Box]:
         """Split `node` around the region of decisions to which the follower's `reply` applies.
@@ -176,37 +116,19 @@ class _ValueFunctionSearch:
             # it has no optimal reply to any of them.
             region = _fixing_inequalities(decision, self.priced)
         elif reply.x is None or key in node.tried:
-            # There is no new cut. `_settle` has already offered this decision's best plan, if any,
-            # and recorded its bound, so just this one decision is excluded.
+            # There is no new cut. This decision's best plan, if any, has been offered and its bound
+            # recorded, so just this one decision is excluded.
             region = _fixing_inequalities(decision, np.arange(len(decision)))
         else:
-            region = _fixing_inequalities(decision, self.priced) + self._region(decision, reply.x)
-            cut = self._cut(self.game.follower_at(decision), reply.x)
+            sides = zip(self.regions.slopes, self.regions.least(decision, reply.x), strict=True)
+            region = [*_fixing_inequalities(decision, self.priced), *sides]
+            cut = value_cut(self.game, self.game.follower_at(decision), reply.x)
         for slopes, least in region:
             if np.minimum(slopes * node.low, slopes * node.high).sum() < least:
                 yield self._narrowed(node, -slopes, 1 - least)
                 node = self._narrowed(node, slopes, least)
         if cut is not None:
             yield replace(node, rows=(*node.rows, cut), tried=node.tried | {key})
-
-    def _region(self, decision: Array, reply: Array) -> list[Side]:
-        """Inequalities that `decision` meets, and within which `reply` stays feasible.
-
-        A row is divided by a common divisor (`step`) of the leader's coefficients, which makes them
-        small integers. If there is no such divisor, each of its variables is instead barred from
-        moving in the direction that tightens the row.
-        """
-        needs = self.matrix @ reply - self.limit[:, -1]
-        needs -= ROUNDING * (abs(self.matrix) @ np.abs(reply) + np.abs(self.limit[:, -1]))
-        sides: list[Side] = []
-        for row, need, step in zip(self.limit[:, :-1], needs, self.steps, strict=True):
-            if step:
-                slopes = np.round(row / step)
-                sides.append((slopes, min(np.ceil(need / step), slopes @ decision)))
-            else:
-                signs = [np.sign(row) * (np.arange(len(row)) == k) for k in np.flatnonzero(row)]
-                sides += [(sign, sign @ decision) for sign in signs]
-        return sides
 
     def _narrowed(self, node: _Box, slopes: Array, least: float) -> _Box:
         """`node` with the inequality slopes·x ≥ least, as a bound if it has only one variable."""
@@ -222,24 +144,3 @@ def _fixing_inequalities(decision: Array, entries: Array) -> list[Side]:
     """Pairs of inequalities that fix the given `entries` at their values in `decision`."""
     axes = [sign * (np.arange(len(decision)) == k) for k in entries for sign in (1.0, -1.0)]
     return [(axis, axis @ decision) for axis in axes]
-
-
-def _excess(follower: Program, other: Array, reply: Outcome) -> float:
-    """How much more `other` costs the follower than `reply`; zero if that may be rounding."""
-    assert reply.x is not None
-    sizes = np.abs(other) + np.abs(reply.x)
-    error = np.where(follower.integer, 10 * ROUNDING * sizes, 1e-9 * sizes + reply.noise)
-    excess = float(follower.cost @ (other - reply.x))
-    return excess if abs(excess) > np.abs(follower.cost) @ (error * (other != reply.x)) else 0.0
-
-
-def _common_step(row: Array) -> float:
-    """A number of which all entries are small integer multiples; zero if there is none."""
-    sizes = np.unique(np.abs(row[row != 0]))
-    ratios = [Fraction(size / sizes[0]).limit_denominator(_LARGEST_COEFFICIENT) for size in sizes]
-    parts = math.lcm(*(ratio.denominator for ratio in ratios))
-    if parts * ratios[-1] > _LARGEST_COEFFICIENT:
-        return 0.0
-    multiples = sizes * parts / sizes[0]
-    is_integer = np.allclose(multiples, multiples.round(), rtol=ROUNDING / 10, atol=0)
-    return float(sizes[0] / parts) if is_integer else 0.0

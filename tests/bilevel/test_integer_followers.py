@@ -30,11 +30,14 @@ def subsets(count):
 def test_moore_and_bards_example(solver):
     x, y = (cp.Variable(integer=True, nonneg=True) for _ in range(2))
     found = solve(*moore_and_bard(x, y), solver=solver)
-    assert (found.status, found.method) == ("optimal", "value-function")
+    assert (found.status, found.method) == (
+        "optimal",
+        "value-function" if solver else "intersection-cuts",
+    )
     assert (found.objective, found.follower_gap, x.value, y.value) == (-22, 0, 2, 2)
 
 
-@pytest.mark.parametrize("method", ["auto", "value-function"])
+@pytest.mark.parametrize("method", ["auto", "intersection-cuts", "value-function"])
 def test_moore_and_bards_example_with_a_continuous_follower(method):
     x, y = cp.Variable(integer=True, nonneg=True), cp.Variable(nonneg=True)
     assert optimum(*moore_and_bard(x, y), method=method) == pytest.approx(-18)
@@ -75,7 +78,7 @@ def test_a_follower_that_must_take_items_is_not_interdiction():
     leader = cp.Problem(cp.Minimize(profit), [cp.sum(x) <= 1])
     follower = cp.Problem(cp.Maximize(profit), [y <= 1 - x, y[0] <= y[2]])
     found = solve(leader, follower, y)
-    assert (found.status, found.objective, found.method) == ("optimal", 3, "value-function")
+    assert (found.status, found.objective, found.method) == ("optimal", 3, "intersection-cuts")
     with pytest.raises(ValueError, match="interdiction needs"):
         solve(leader, follower, y, method="interdiction")
 
@@ -101,7 +104,7 @@ def test_matrices_of_variables(is_assignment):
         for cut in picks[picks.sum(axis=(1, 2)) <= 2]
     )
     assert (found.status, found.objective) == ("optimal", pytest.approx(least))
-    assert found.method == ("value-function" if is_assignment else "interdiction")
+    assert found.method == ("intersection-cuts" if is_assignment else "interdiction")
     assert np.vdot(x.value, y.value) == 0
 
 
