@@ -18,7 +18,7 @@ _FORCED = {
             "network.methods.facility_location.FacilityLocation.of": lambda *_: None,
             "decomposition.benders.workers.BUSY": 0,
             "decomposition.benders.subproblems.MOST_LINKING": 1,
-            "solvers.lp.gub_simplex.batch_solver._TIME_TO_COMPILE": 0,
+            "solvers.lp.gub_simplex.batch_solver.is_ready": lambda _: True,
         },
     ),
     "large benders": (

@@ -1,8 +1,7 @@
 """The public methods for a user's own model of two stages or more."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -11,11 +10,9 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robustsc._checks import Array
+from robustsc._checks import Array, one_of
 from robustsc._matching import labels_of
 from robustsc.ambiguity import Ambiguity
-from robustsc.decomposition.benders.entry_points import run_benders
-from robustsc.decomposition.benders.integer_l_shaped import is_binary_where
 from robustsc.decomposition.ccg.master import run_generation
 from robustsc.decomposition.ccg.uncertain_costs import UncertainCosts
 from robustsc.decomposition.ccg.vertices import Failures, Vertices, center_of, directions_of
@@ -25,24 +22,17 @@ from robustsc.decomposition.last_check import (
     checked_in_scenarios,
     extreme_outcomes,
 )
-from robustsc.decomposition.multistage.extensive_form import TreeResult, solve_tree
-from robustsc.decomposition.scenarios import ScenarioData, parameters_of
-from robustsc.decomposition.two_stage import (
-    Block,
-    FirstStage,
-    Recourse,
-    are_alike,
-    blocks_of,
-    has_integers,
-    linked_columns,
-    require_stages,
-)
+from robustsc.decomposition.multistage.nonanticipativity import nodes_of
+from robustsc.decomposition.multistage.scenario_tree import ScenarioTree
+from robustsc.decomposition.multistage.selection import METHODS, is_small, solve_tree
+from robustsc.decomposition.scenarios import ScenarioData, ScenarioSolution, parameters_of
+from robustsc.decomposition.two_stage import FirstStage, Recourse, require_stages
 from robustsc.risk import RiskMeasure
+from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
 from robustsc.solvers.cvxpy_bridge.leaves import Auxiliary, assign, clear, publish, refuse_structure
-from robustsc.solvers.lp.warm_started import UnboundedError
 from robustsc.solvers.user_models import ModelResult, solve_model
 
 
@@ -59,6 +49,19 @@ class TwoStageResult(ModelResult):
     recourse: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
 
 
+@dataclass(frozen=True, eq=False)
+class TreeResult(ModelResult):
+    """The result of `scenario_tree`. The variables hold the decisions of the likeliest scenario.
+
+    Attributes
+    ----------
+    decisions
+        By variable, its value in each scenario, along the first axis.
+    """
+
+    decisions: Mapping[cp.Variable, Array] = field(default_factory=dict, repr=False)
+
+
 def benders(
     first_stage: cp.Problem,
     recourse: cp.Problem,
@@ -68,6 +71,7 @@ def benders(
     ambiguity: Ambiguity | None = None,
     *,
     first_stage_variables: Sequence[cp.Variable] = (),
+    method: str = "auto",
     gap: float = DEFAULT_GAP,
     time_limit: float | None = None,
     jobs: int = 1,
@@ -79,17 +83,21 @@ def benders(
     Parameters
     ----------
     first_stage
-        Linear, with continuous or integer variables. Its variables, and `first_stage_variables`,
+        Convex, with continuous or integer variables. Its variables, and `first_stage_variables`,
         are decided before the scenario is known, so it may hold none of the scenarios' parameters.
     recourse
-        One scenario's linear program, with cvxpy parameters for its data. It minimises or maximises
-        as the first stage does, and may be infeasible for some plans. It may have integers; unless
-        the first stage's variables in it are then binary, the extensive form is solved.
+        One scenario's problem, with cvxpy parameters for its data. It minimises or maximises as the
+        first stage does, may have integers, and may be infeasible for some plans.
     scenarios
         Each parameter's value in each scenario, along the first axis.
     risk, ambiguity
-        A coherent risk measure (one whose `decomposes` is true), and any ambiguity set of
-        probabilities. The measure is applied to profits, or to negated costs.
+        Any risk measure, and any ambiguity set of probabilities. The measure is applied to the
+        total profit, or to the negated cost.
+    method
+        `benders` needs linear stages and a coherent measure (one whose `decomposes` is true). If
+        the recourse has integers, the first stage's variables in it must be binary. `extensive`
+        solves all the scenarios as one program. `auto` starts with Benders where it applies, and
+        solves the extensive form beside it, on a second core, once Benders stalls.
     jobs, scheduler
         Threads for the scenarios, with -1 for every core; or a Dask scheduler's address or client.
     """
@@ -98,83 +106,55 @@ def benders(
     require_stages(first_stage, recourse, first_stage_variables, parameters)
     given = ScenarioData.of(scenarios, probabilities, risk, ambiguity)
 
+    one_of("method", method, METHODS)
+
     def run(first_stage: cp.Problem, recourse: cp.Problem, settings: Settings) -> TwoStageResult:
-        first = FirstStage(first_stage, first_stage_variables)
-        blocks = blocks_of(recourse, given.values, np.arange(len(given)), first)
-        shared, both_stages = {v.id for v in first.variables}, first_stage + recourse
-        recourse_variables = [v for v in written_variables(recourse) if v.id not in shared]
-        clear(both_stages)
-        # The integer L-shaped method needs binaries wherever the first stage enters the recourse.
-        needs_extensive_form = has_integers(blocks) and not is_binary_where(
-            first.program, linked_columns(blocks)
+        both_stages, early = (
+            first_stage + recourse,
+            [*first_stage.variables(), *first_stage_variables],
         )
-        if are_alike(blocks) and not needs_extensive_form:
-            # Benders has no cut for a scenario whose recourse is unbounded. The model may still
-            # have an optimum if the risk measure gives that scenario no weight, so the extensive
-            # form takes over.
-            with suppress(UnboundedError):
-                return _by_benders(
-                    both_stages, first, blocks, recourse_variables, given, settings, jobs, scheduler
-                )
-        tree = solve_tree(
-            both_stages, given, dict.fromkeys(recourse_variables, parameters), None, settings
+        shared = {v.id for v in early}
+        late = [v for v in written_variables(recourse) if v.id not in shared]
+        if not early:
+            raise ValueError("the first stage has no variables; name them in first_stage_variables")
+        sides = [recourse.objective.expr, *(a for row in recourse.constraints for a in row.args)]
+        if not late and all(side.is_affine() for side in sides):
+            raise ValueError("the recourse problem has no variables of its own")
+        paths = given.paths[:, None]
+        nodes = {
+            v.id: np.broadcast_to(paths * (v.id not in shared), (len(paths), v.size))
+            for v in (*early, *late)
+        }
+        solve = partial(
+            solve_tree, method=method, settings=settings, jobs=jobs, scheduler=scheduler
         )
-        best = {v: each for v, each in tree.decisions.items() if v.id not in shared}
-        assign(dict.fromkeys(recourse_variables))
-        return TwoStageResult(tree.certificate, best, scenario_values=tree.scenario_values)
+        solution = _solved(both_stages, given, nodes, solve, settings, first_stage_variables)
+        decisions = solution.decisions.items()
+        assign(dict.fromkeys(early) | {v: each[0] for v, each in decisions if v.id in shared})
+        best = {v: x for v, x in decisions if v.id not in shared and not isinstance(v, Auxiliary)}
+        return TwoStageResult(
+            solution.certificate, best, history=solution.history, scenario_values=solution.values
+        )
 
     publish(recourse, None)
     return solve_model(run, settings, progress, first_stage, recourse)
 
 
-def _by_benders(
-    both_stages: cp.Problem,
-    first: FirstStage,
-    blocks: list[Block],
-    recourse_variables: list[cp.Variable],
+def _solved(
+    problem: cp.Problem,
     scenarios: ScenarioData,
+    nodes: Mapping[int, Array],
+    solve: Callable[[ScenarioTree], ScenarioSolution],
     settings: Settings,
-    jobs: int,
-    scheduler: Any,
-) -> TwoStageResult:
-    """Equilibrate the model, solve it by Benders, and check the plan in the user's own model."""
-    model = blocks[0].recourse
-    units = Equilibration.over_scenarios(first, model, blocks[0].data)
-    solution = run_benders(
-        units.first_stage(first),
-        [replace(block, recourse=units.recourse(block.recourse)) for block in blocks],
-        recourse_variables,
-        scenarios.risk.in_units(units.objective_unit),
-        scenarios.probabilities,
-        scenarios.ambiguity,
-        settings.scaled(units.objective_unit),
-        jobs,
-        scheduler,
-    )
-    solution = solution.times(units.objective_unit)
-    if solution.values is None or solution.points is None:
-        return TwoStageResult(solution.certificate, history=solution.history)
-    parts = np.split(
-        solution.points.toarray(), np.cumsum([v.size for v in recourse_variables])[:-1], axis=1
-    )
-    best = {
-        v: part.reshape(-1, *v.shape) * units.columns[model.columns[v.id]].reshape(v.shape)
-        for v, part in zip(recourse_variables, parts, strict=False)
-    }
-    measured = partial(scenarios.measured, sign=-first.sign)
-    certificate, values = checked_in_scenarios(
-        solution.certificate,
-        both_stages,
-        scenarios.values | best,
-        solution.values,
-        measured,
-        settings.gap,
-    )
-    if not certificate.has_plan:
-        first.set_values(None)
-        return TwoStageResult(certificate, history=solution.history)
-    best = {v: each for v, each in best.items() if not isinstance(v, Auxiliary)}
-    return TwoStageResult(certificate, best, history=solution.history, scenario_values=values)
+    unused: Sequence[cp.Variable] = (),
+) -> ScenarioSolution:
+    """Compile the tree, solve it, and check the plan in the user's own model."""
+    clear(problem)
+    try:
+        tree = ScenarioTree(problem, scenarios, nodes, settings, unused)
+    except TimeoutError:
+        return ScenarioSolution(Certificate("no_solution", None, None, None, 0.0, "none", "none"))
+    return checked_in_scenarios(solve(tree), problem, scenarios, settings.gap)
 
 
 def scenario_tree(
@@ -185,6 +165,7 @@ def scenario_tree(
     ambiguity: Ambiguity | None = None,
     *,
     adapt: Mapping[cp.Expression, cp.Expression | Sequence[cp.Expression]],
+    method: str = "auto",
     solver: str | None = None,
     gap: float = DEFAULT_GAP,
     time_limit: float | None = None,
@@ -207,6 +188,8 @@ def scenario_tree(
     adapt
         For each variable or slice that is decided later: the parameters, or expressions of them,
         that are known by then. All other variables are decided before any data are known.
+    method
+        As for `benders`, which a tree of two stages may use. `auto` does so if the tree is large.
     """
     settings = Settings.starting_now(time_limit, gap)
     if not isinstance(adapt, Mapping):
@@ -218,8 +201,20 @@ def scenario_tree(
     parameters_of(scenarios, users, "problem")
     given = ScenarioData.of(scenarios, probabilities, risk, ambiguity)
 
+    one_of("method", method, METHODS)
+
     def run(problem: cp.Problem, settings: Settings) -> TreeResult:
-        return solve_tree(problem, given, adapt, solver, settings)
+        def solve(tree: ScenarioTree) -> ScenarioSolution:
+            chosen = "extensive" if method == "auto" and is_small(tree) else method
+            return solve_tree(tree, chosen, settings, solver)
+
+        solution = _solved(problem, given, nodes_of(problem, given, adapt), solve, settings)
+        decisions, likeliest = solution.decisions.items(), given.probabilities.argmax()
+        assign({variable: each[likeliest] for variable, each in decisions})
+        written = {v: each for v, each in decisions if not isinstance(v, Auxiliary)}
+        return TreeResult(
+            solution.certificate, written, history=solution.history, scenario_values=solution.values
+        )
 
     return solve_model(run, settings, progress if problem.is_mixed_integer() else False, problem)
 
@@ -237,14 +232,15 @@ def worst_case(
 ) -> TwoStageResult:
     """Optimise the worst case over sets of parameters, by column-and-constraint generation.
 
-    The stages are as for `benders`. Each parameter lies in its own `Failures`, `Box`, `Budget` or
-    bounded `Polyhedron`. It may multiply the recourse's own variables only in the objective, and
-    then may be neither `Failures` nor in a constraint. Afterwards the parameters hold the worst
-    case for the plan, and the recourse's variables their values there. If the search is stopped, or
-    if `Chords` approximate nonlinear terms, the reported objective may be only a guarantee that the
-    plan does no worse; the parameters then hold the worst case that was found. `gap`, `time_limit`,
-    `solver` and `progress` are as for `robustsc.solve`, and `solver` is used for the master
-    problem.
+    The stages are as for `benders`, but linear. Each parameter lies in its own `Failures`, `Box`,
+    `Budget` or bounded `Polyhedron`. It may multiply the recourse's own variables only in the
+    objective, and then may be neither `Failures` nor in a constraint.
+
+    Afterwards the parameters hold the worst case for the plan, and the recourse's variables their
+    values there. If the search is stopped, or if `Chords` approximate nonlinear terms, the reported
+    objective may be only a guarantee that the plan does no worse; the parameters then hold the
+    worst case that was found. `gap`, `time_limit`, `solver` and `progress` are as for
+    `robustsc.solve`, and `solver` is used for the master problem.
     """
     settings = Settings.starting_now(time_limit, gap)
     parameters = parameters_of(uncertainty, [first_stage, recourse], "recourse problem")

@@ -8,7 +8,7 @@ grams to tonnes.
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from scipy.sparse.linalg import lsqr
 from robustsc._arrays import incidence, typical
 from robustsc._checks import Array
 from robustsc.decomposition.cost_caps import ordinary_size, ordinary_sizes
-from robustsc.decomposition.two_stage import FirstStage, Recourse
+from robustsc.decomposition.two_stage import FirstStageProgram, Recourse
 from robustsc.solvers.core.rows import scaled
 from robustsc.solvers.core.thresholds import PROHIBITIVE
 
@@ -28,6 +28,8 @@ from robustsc.solvers.core.thresholds import PROHIBITIVE
 _PLAIN = 32
 # The magnitudes of the data are estimated from at most this many evenly spaced scenarios.
 _SAMPLE = 64
+
+_First = TypeVar("_First", bound=FirstStageProgram)
 
 
 @dataclass(frozen=True)
@@ -51,14 +53,14 @@ class Equilibration:
     objective_unit: float
 
     @classmethod
-    def over_scenarios(cls, first: FirstStage, recourse: Recourse, data: Array) -> Self:
+    def over_scenarios(cls, first: FirstStageProgram, recourse: Recourse, data: Array) -> Self:
         """The scaling for a finite set of scenarios, each of which has a row in `data`."""
         sample = data[:: -(-len(data) // _SAMPLE)]
         return cls._of(first, recourse, lambda data_map: np.abs(data_map @ sample.T).max(axis=1))
 
     @classmethod
     def over_set(
-        cls, first: FirstStage, recourse: Recourse, center: Array, directions: sp.csr_array
+        cls, first: FirstStageProgram, recourse: Recourse, center: Array, directions: sp.csr_array
     ) -> Self:
         """The scaling for a set in which the data move from `center` along columns of `directions`.
 
@@ -76,7 +78,7 @@ class Equilibration:
 
     @classmethod
     def _of(
-        cls, first: FirstStage, recourse: Recourse, sizes: Callable[[sp.csr_array], Array]
+        cls, first: FirstStageProgram, recourse: Recourse, sizes: Callable[[sp.csr_array], Array]
     ) -> Self:
         """The scaling of the joint matrix of both stages.
 
@@ -107,7 +109,7 @@ class Equilibration:
         objective_unit = min((typical(each) for each in prices if each.size), default=1.0)
         return cls(plan_columns, plan_rows, second_columns, second_rows, objective_unit)
 
-    def first_stage(self, first: FirstStage) -> FirstStage:
+    def first_stage(self, first: _First) -> _First:
         """A copy of the first stage in these units."""
         restated = copy.copy(first)
         restated.units = self.plan_columns

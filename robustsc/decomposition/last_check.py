@@ -5,7 +5,7 @@ wrote them catches a compiled model that differs from the written one.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +14,9 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.decomposition.ccg.vertices import Failures
+from robustsc.decomposition.scenarios import ScenarioData, ScenarioSolution
 from robustsc.decomposition.two_stage import FirstStage, Recourse
-from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.certificate import Certificate, revalued
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.evaluation import objective_of
 from robustsc.solvers.cvxpy_bridge.expressions import written_variables
@@ -37,52 +38,56 @@ _MOST_SCENARIOS = 24
 
 
 def checked_in_scenarios(
-    certificate: Certificate,
-    problem: cp.Problem,
-    by_scenario: Mapping[Any, Array],
-    values: Array,
-    measure: Callable[[Array], float],
-    gap: float,
-) -> tuple[Certificate, Array]:
-    """The certificate and each scenario's objective, after checking them in the user's `problem`.
+    solution: ScenarioSolution, problem: cp.Problem, scenarios: ScenarioData, gap: float
+) -> ScenarioSolution:
+    """The solution, after checking it in the user's `problem`.
 
-    The plan is withdrawn if it breaks a constraint, and its bound if the objectives disagree. If
-    nonlinear terms were approximated by chords (piecewise-linear functions), the objectives are
-    replaced by the exact ones.
-
-    Parameters
-    ----------
-    by_scenario
-        The values of the parameters and of the later decisions, with scenarios along the first
-        axis. The other variables already hold their values.
-    values
-        Each scenario's objective according to the solution method.
-    measure
-        Turns the scenarios' objectives into the plan's objective.
+    The plan is withdrawn if it breaks a constraint, and its bound if the objectives disagree. The
+    objectives are replaced by the exact ones if the method has none, or if nonlinear terms were
+    approximated by chords (piecewise-linear functions).
     """
+    certificate, claimed = solution.certificate, solution.values
+    if not certificate.has_plan:
+        return solution
+    by_scenario: dict[Any, Array] = {**scenarios.values, **solution.decisions}
 
     def given(k: int) -> dict[Any, Array]:
         return {leaf: each[k] for leaf, each in by_scenario.items()}
 
-    def value_in(k: int) -> float:
-        with assigned(given(k)):
-            return objective_of(problem)
+    def exact_values() -> Array:
+        values = np.zeros(len(scenarios))
+        with assigned(given(0)):
+            for k in range(len(values)):
+                assign(given(k))
+                values[k] = objective_of(problem)
+        return values
 
+    values = exact_values() if claimed is None else claimed
     # The scenarios to check are spread evenly over the ranking by objective, both ends included.
     ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_SCENARIOS).round().astype(int))
     conditions, is_exact, agrees = conditions_of(problem), not has_chords(problem), True
     for k in np.argsort(values)[ranks]:
         if (broken := first_broken(conditions, given(k))) is not None:
-            return without_plan(certificate, broken), values
-        agrees &= has_objective_value(
+            return ScenarioSolution(without_plan(certificate, broken), history=solution.history)
+        agrees &= claimed is None or has_objective_value(
             problem.objective, values[k], given(k), or_better=not is_exact, gap=gap
         )
-    if agrees and is_exact:
-        return certificate, values
-    values = np.array([value_in(k) for k in range(len(values))])
-    if agrees:
-        return replace(certificate, objective=measure(values)), values
-    return without_proof(certificate, measure(values)), values
+    if claimed is not None and agrees and is_exact:
+        return solution
+    values, maximize = (
+        values if claimed is None else exact_values(),
+        isinstance(problem.objective, cp.Maximize),
+    )
+    objective = scenarios.measured(values, 1 if maximize else -1)
+    if not agrees:
+        return replace(solution, certificate=without_proof(certificate, objective), values=values)
+    if not is_exact:
+        # The bound is for the chords, and the caller replaces it by one for the true model.
+        return replace(
+            solution, certificate=replace(certificate, objective=objective), values=values
+        )
+    certificate = revalued(certificate, objective, certificate.bound, maximize, gap, solution.unit)
+    return replace(solution, certificate=certificate, values=values)
 
 
 def extreme_outcomes(uncertainty: Mapping[cp.Parameter, Any]) -> list[dict[Any, Array]]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
@@ -15,7 +16,10 @@ from robustsc._checks import Array, distribution, finite
 from robustsc._matching import Labels, labels_of
 from robustsc.ambiguity import Ambiguity
 from robustsc.ambiguity.probabilities import as_ambiguity
+from robustsc.decomposition.deterministic_equivalent import hashed
 from robustsc.risk import Expectation, RiskMeasure
+from robustsc.solvers.core.certificate import Certificate
+from robustsc.solvers.core.search_state import history_table
 from robustsc.solvers.cvxpy_bridge.biaffine_reader import BiaffineReader
 from robustsc.solvers.cvxpy_bridge.evaluation import value_of
 from robustsc.solvers.cvxpy_bridge.expressions import (
@@ -98,12 +102,38 @@ class ScenarioData:
     def __len__(self) -> int:
         return len(self.probabilities)
 
+    @property
+    def paths(self) -> Array:
+        """A number for each scenario, which is the same for scenarios with equal data."""
+        return groups(np.hstack([each.reshape(len(self), -1) for each in self.values.values()]))
+
     def measured(self, objectives: Array, sign: int) -> float:
         """The risk measure of the scenarios' `objectives`, in the sense of the user's objective.
 
         Risk measures are defined on profits, so `sign` is 1 for profits and -1 for costs.
         """
         return sign * self.risk.evaluate(sign * objectives, self.probabilities, self.ambiguity)
+
+
+@dataclass(frozen=True)
+class ScenarioSolution:
+    """A method's answer for a user's model with scenarios, before the last check.
+
+    Attributes
+    ----------
+    decisions
+        By variable, its value in each scenario along the first axis. Empty without a plan.
+    values
+        Each scenario's objective, or None if only the user's own expression can tell.
+    unit
+        An ordinary size of the objective, against which the gap of one near zero is measured.
+    """
+
+    certificate: Certificate
+    decisions: Mapping[cp.Variable, Array] = field(default_factory=dict)
+    values: Array | None = None
+    history: pd.DataFrame = field(default_factory=history_table)
+    unit: float = 1.0
 
 
 class Observer:
@@ -133,15 +163,16 @@ class Observer:
 
         Two scenarios get the same label where the entry has the same value in both, up to rounding.
         """
-        observed = np.zeros((len(self.table), expression.size))
-        for k in range(len(observed)):
-            with assigned({parameter: each[k] for parameter, each in self._values.items()}):
-                observed[k] = value_of(expression).ravel()
+        if (forms := self._forms(expression)) is not None:
+            observed, size = self.table @ forms.T, np.abs(self.table) @ abs(forms).T
+        else:
+            observed = np.zeros((len(self.table), expression.size))
+            for k in range(len(observed)):
+                with assigned({parameter: each[k] for parameter, each in self._values.items()}):
+                    observed[k] = value_of(expression).ravel()
+            size = np.abs(observed)
         if not np.isfinite(observed).all():
             raise ValueError(f"{expression}, which a decision sees, has no value in some scenario")
-        size = np.abs(observed)
-        if (forms := self._forms(expression)) is not None:
-            size = np.maximum(size, np.abs(self.table) @ abs(forms).T)
         order = np.argsort(observed, axis=0)
         observed, size = (np.take_along_axis(each, order, axis=0) for each in (observed, size))
         is_new = np.diff(observed, axis=0) > _ROUNDING * np.maximum(size[1:], size[:-1])
@@ -193,3 +224,8 @@ class Observer:
             return [forms]
         below = [*operands(part), *hidden_parameters(part)]
         return [forms for each in below for forms in self._data_in(each, skipped)]
+
+
+def groups(rows: Array) -> Array:
+    """A number for each row, from zero in order of appearance, which equal rows share."""
+    return pd.factorize(hashed(rows + 0.0, np.arange(rows.shape[1])).sum(axis=1))[0]

@@ -1,6 +1,6 @@
 """The two stages of a model as matrices, each compiled once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,19 +11,28 @@ import scipy.sparse as sp
 
 from robustsc._arrays import incidence
 from robustsc._checks import Array
+from robustsc.decomposition.scenario_models import scenario_models
 from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.cones import Cones
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Affine, Curves, Rows
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, parameters_in
-from robustsc.solvers.cvxpy_bridge.leaves import assign, assigned, require_columns
-from robustsc.solvers.cvxpy_bridge.parametric import Entries, Parametric, Range, varying
+from robustsc.solvers.cvxpy_bridge.leaves import assign, require_columns
+from robustsc.solvers.cvxpy_bridge.parametric import (
+    Entries,
+    Parametric,
+    ParametricProgram,
+    Range,
+    varying,
+)
 from robustsc.solvers.cvxpy_bridge.terms import curved_terms
 
+_RECOURSE = "the recourse problem"
 
-class FirstStage:
-    """The first stage, compiled to a linear or mixed-integer linear program.
+
+class FirstStageProgram:
+    """A linear or mixed-integer linear first stage, which keeps the plan that it is given.
 
     Attributes
     ----------
@@ -33,7 +42,21 @@ class FirstStage:
         The factor, 1 or -1, that turns the objective of `program` into the user's.
     units
         The scaling factor of each column: a column times its unit is the user's value.
+    plan
+        The user's value of each column, or None.
     """
+
+    def __init__(self, program: Program, sign: int) -> None:
+        self.program, self.sign, self.units = program, sign, np.ones(program.size)
+        self.plan: Array | None = None
+
+    def set_values(self, x: Array | None) -> None:
+        """Take the point `x` of `program` as the plan."""
+        self.plan = None if x is None else self.units * x
+
+
+class FirstStage(FirstStageProgram):
+    """The first stage of a cvxpy problem, whose variables receive the plan."""
 
     def __init__(self, problem: cp.Problem, variables: Sequence[cp.Variable]) -> None:
         self.variables = list({v.id: v for v in (*problem.variables(), *variables)}.values())
@@ -41,7 +64,6 @@ class FirstStage:
             raise ValueError("the first stage has no variables; name them in first_stage_variables")
         for variable in self.variables:
             require_columns(variable)
-        self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         # The zero terms give columns to the variables that occur only in the recourse.
         mentioned = problem.objective.expr + sum(0 * cp.sum(v) for v in self.variables)
         self.compiled = Compiled(
@@ -52,8 +74,10 @@ class FirstStage:
             raise NotUnderstoodError(
                 "the first stage must be linear or mixed-integer linear", *curved_terms(problem)
             )
-        self.program = replace(program, cost=unit * program.cost, offset=unit * program.offset)
-        self.units = np.ones(program.size)
+        super().__init__(
+            replace(program, cost=unit * program.cost, offset=unit * program.offset),
+            -1 if isinstance(problem.objective, cp.Maximize) else 1,
+        )
 
     def values(self) -> Array:
         """The variables' current values as a point of `program`, with zero in auxiliary columns."""
@@ -64,12 +88,9 @@ class FirstStage:
 
     def set_values(self, x: Array | None) -> None:
         """Give the variables their values at the point `x` of `program`, or clear them for None."""
-        assign(
-            {
-                variable: None if x is None else (self.units * x)[self.compiled.columns(variable)]
-                for variable in self.variables
-            }
-        )
+        super().set_values(x)
+        plan, columns = self.plan, self.compiled.columns
+        assign({each: None if plan is None else plan[columns(each)] for each in self.variables})
 
 
 def require_stages(
@@ -132,59 +153,59 @@ class Recourse:
         Returns None if the data multiply the recourse's own variables in its constraints, since the
         scenarios then share no matrix.
         """
-        parametric = Parametric(problem, parameters, "the recourse problem", ranges)
-        compiled, joint, entries = (
-            parametric.compiled,
-            parametric.compiled.program,
-            parametric.entries,
-        )
-        shared = {variable.id for variable in first.variables}
-        in_first = np.full(joint.size, -1)
-        for variable in compiled.problem.variables():
-            if variable.id in shared:
-                in_first[compiled.columns(variable)] = first.compiled.columns(variable)
-        y_columns, position = np.flatnonzero(in_first < 0), np.cumsum(in_first < 0) - 1
-        if not y_columns.size:
-            raise ValueError("the recourse problem has no variables of its own")
-        if not joint.is_linear or parametric.varies_curvature:
-            raise NotUnderstoodError(
-                "the recourse problem must be linear; scenario_tree takes any convex one",
-                *curved_terms(problem),
-            )
-        links = in_first[entries.columns] >= 0
-        if varying(entries.values[~links]).any():
+        parametric = Parametric(problem, parameters, _RECOURSE, ranges)
+        in_first, columns = _places(parametric, first, problem)
+        if varying(_own_entries(parametric.model, in_first).values).any():
             return None
+        constant = 1.0 * (np.arange(width := parametric.cost.shape[1]) == width - 1)
+        return cls.split(parametric.model, in_first, first.program.size, constant, columns)
+
+    @classmethod
+    def split(
+        cls,
+        joint: ParametricProgram,
+        in_first: Array,
+        first_size: int,
+        data: Array,
+        columns: Mapping[int, Array],
+    ) -> Self:
+        """The recourse in a linear model of both stages, with the matrix that it has at `data`.
+
+        `in_first` gives each column's index in the first stage, or -1 for the recourse's own.
+        """
+        stated, y_columns = joint.program, np.flatnonzero(in_first < 0)
 
         def narrowed(part: Affine) -> Affine:
             return Affine(sp.csr_array(part.matrix[:, y_columns]), part.offset)
 
-        matrix = sp.csr_array(joint.rows.matrix[:, y_columns])
+        entries, links = (
+            _own_entries(joint, in_first),
+            joint.entries[in_first[joint.entries.columns] >= 0],
+        )
+        places = entries.rows, np.searchsorted(y_columns, entries.columns)
+        matrix = sp.csr_array((entries.values @ data, places), (len(stated.rows), len(y_columns)))
         matrix.eliminate_zeros()
         program = Program(
-            parametric.cost[y_columns][:, [-1]].toarray().ravel(),
+            joint.cost[y_columns][:, [-1]].toarray().ravel(),
             0.0,
-            Rows(matrix, joint.rows.limit, joint.rows.equal),
-            joint.lower[y_columns],
-            joint.upper[y_columns],
-            joint.integer[y_columns],
+            Rows(matrix, stated.rows.limit, stated.rows.equal),
+            stated.lower[y_columns],
+            stated.upper[y_columns],
+            stated.integer[y_columns],
             Cones.none(len(y_columns)),
             curves=tuple(
                 Curves(narrowed(c.argument), narrowed(c.weight), narrowed(c.height), c.tangent)
-                for c in joint.curves
+                for c in stated.curves
             ),
         )
         return cls(
             program,
-            parametric.limit,
-            Entries(entries.rows[links], in_first[entries.columns[links]], entries.values[links]),
-            parametric.cost[y_columns],
-            sp.csr_array(incidence(in_first, first.program.size).T @ parametric.cost),
-            parametric.offset,
-            {
-                v.id: position[compiled.columns(v)]
-                for v in compiled.problem.variables()
-                if v.id not in shared
-            },
+            joint.limit,
+            replace(links, columns=in_first[links.columns]),
+            joint.cost[y_columns],
+            sp.csr_array(incidence(in_first, first_size).T @ joint.cost),
+            joint.offset,
+            columns,
         )
 
     @property
@@ -235,34 +256,59 @@ class Block:
 def blocks_of(
     problem: cp.Problem, values: Mapping[cp.Parameter, Array], scenarios: Array, first: FirstStage
 ) -> list[Block]:
-    """Compile the recourse of all scenarios into blocks.
-
-    One block holds them all if the data enter linearly and do not change the recourse's own matrix.
-    Otherwise each scenario is compiled at its own values, into a block of its own.
-    """
-    columns = [np.reshape(each, (len(scenarios), -1), order="F") for each in values.values()]
-    ranges = {parameter: (each.min(axis=0), each.max(axis=0)) for parameter, each in values.items()}
-    try:
-        if recourse := Recourse.of(problem, list(values), first, ranges):
-            return [Block(recourse, scenarios, np.hstack([*columns, np.ones((len(scenarios), 1))]))]
-    except NotUnderstoodError:
-        if not values:
-            raise
+    """Compile the recourse of all scenarios, into a block for each matrix that it takes."""
     blocks = []
-    for k in range(len(scenarios)):
-        with assigned({parameter: each[k] for parameter, each in values.items()}):
-            blocks += blocks_of(problem, {}, scenarios[k : k + 1], first)
+    for parametric, which, data in scenario_models(problem, values, len(scenarios), _RECOURSE):
+        in_first, columns = _places(parametric, first, problem)
+        blocks += blocks_in(
+            parametric.model, in_first, first.program.size, columns, scenarios[which], data
+        )
     return blocks
 
 
-def are_alike(blocks: Sequence[Block]) -> bool:
-    """Whether the recourses of all blocks have the same numbers of columns and rows.
+def blocks_in(
+    joint: ParametricProgram,
+    in_first: Array,
+    first_size: int,
+    columns: Mapping[int, Array],
+    scenarios: Array,
+    data: Array,
+) -> Iterator[Block]:
+    """A block for each matrix that the recourse in `joint` takes, as for `Recourse.split`."""
+    entries = _own_entries(joint, in_first).values
+    kinds = np.unique(data @ entries[varying(entries)].T, axis=0, return_inverse=True)[1].ravel()
+    for rows in pd.Series(kinds).groupby(kinds).indices.values():
+        recourse = Recourse.split(joint, in_first, first_size, data[rows[0]], columns)
+        yield Block(recourse, scenarios[rows], data[rows])
 
-    They can differ, because a term whose weight is zero in a scenario may be compiled without its
-    auxiliary columns and rows.
+
+def _places(
+    parametric: Parametric, first: FirstStage, problem: cp.Problem
+) -> tuple[Array, dict[int, Array]]:
+    """Where the columns of a compiled recourse `problem` belong. Refuses one that is not linear.
+
+    Returns each column's index in the first stage or -1, and by the id of each of the recourse's
+    own variables, its positions among the recourse's columns.
     """
-    programs = [block.recourse.program for block in blocks]
-    return len({(each.size, len(each.rows)) for each in programs}) == 1
+    compiled, shared = parametric.compiled, {variable.id for variable in first.variables}
+    in_first = np.full(compiled.program.size, -1)
+    for variable in compiled.problem.variables():
+        if variable.id in shared:
+            in_first[compiled.columns(variable)] = first.compiled.columns(variable)
+    if (in_first >= 0).all():
+        raise ValueError("the recourse problem has no variables of its own")
+    if not compiled.program.is_linear or parametric.varies_curvature:
+        raise NotUnderstoodError(
+            "the recourse problem must be linear; scenario_tree takes any convex one",
+            *curved_terms(problem),
+        )
+    position = np.cumsum(in_first < 0) - 1
+    own = [v for v in compiled.problem.variables() if v.id not in shared]
+    return in_first, {v.id: position[compiled.columns(v)] for v in own}
+
+
+def _own_entries(joint: ParametricProgram, in_first: Array) -> Entries:
+    return joint.entries[in_first[joint.entries.columns] < 0]
 
 
 def has_integers(blocks: Sequence[Block]) -> bool:

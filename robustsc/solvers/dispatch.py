@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -130,7 +129,7 @@ def report(
         if second_outcome.x is not None:
             outcome, objective = _after_last_check(compiled, second_outcome)
     if outcome.cause and not settings.is_quiet:
-        warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
+        settings.warn_of_no_proof(outcome.cause)
     bound = compiled.scale * outcome.bound if math.isfinite(outcome.bound) else None
     seconds = time.perf_counter() - started
     if outcome.x is None:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from robustsc._checks import Array
-from robustsc.solvers.core.certificate import Certificate, certify
+from robustsc.solvers.core.certificate import Certificate, revalued
 from robustsc.solvers.core.search_state import history_table
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.expressions import (
@@ -113,13 +113,6 @@ def _with_true_bound(
     if on_chords.objective is None:
         status: Any = "infeasible" if lowered.status == "infeasible" else "no_solution"
         return replace(on_chords, status=status, bound=lowered.bound)
-    judged = certify(
-        on_chords.objective,
-        lowered.bound,
-        maximize=isinstance(problem.objective, cp.Maximize),
-        target=settings.gap,
-        seconds=on_chords.seconds,
-        method=on_chords.method,
-        solver=on_chords.solver,
-    )
+    maximize = isinstance(problem.objective, cp.Maximize)
+    judged = revalued(on_chords, on_chords.objective, lowered.bound, maximize, settings.gap)
     return replace(on_chords, status=judged.status, bound=judged.bound, gap=judged.gap)

@@ -24,12 +24,17 @@ def test_a_penalty_times_a_shortage_equals_enumeration(attributes, is_nested):
     assert found.certificate.method == "benders"
 
 
-def test_a_square_with_an_uncertain_weight_is_refused_by_name():
+def test_a_square_with_an_uncertain_weight_is_solved_or_refused_by_name():
     order, short, weight = cp.Variable(), cp.Variable(name="short"), cp.Parameter(nonneg=True)
+    first = cp.Problem(cp.Minimize(order))
     later = cp.Problem(cp.Minimize(weight * cp.square(short)), [order + short >= 9])
-    for method, data in ((benders, [1, 2]), (worst_case, rs.sets.Box(2, 1))):
-        with pytest.raises(ValueError, match=r"must be linear.*The cause is .*short"):
-            method(cp.Problem(cp.Minimize(order)), later, {weight: data})
+    # The mean weight is 1.5, so a third of a unit is left short.
+    assert benders(first, later, {weight: [1, 2]}).certificate.objective == pytest.approx(9 - 1 / 6)
+    assert order.value == pytest.approx(9 - 1 / 3)
+    with pytest.raises(ValueError, match="cones or squares; use the method extensive"):
+        benders(first, later, {weight: [1, 2]}, method="benders")
+    with pytest.raises(ValueError, match=r"must be linear.*The cause is .*short"):
+        worst_case(first, later, {weight: rs.sets.Box(2, 1)})
 
 
 def test_a_capacity_may_be_a_bound_that_varies():

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.decomposition.benders.level_method import LevelMethod
 from robustsc.decomposition.benders.oracle import Oracle
 from robustsc.decomposition.benders.root_node import Guess, RootNode
 from robustsc.decomposition.benders.separation import STEEP, RestartError, Separation
@@ -47,6 +48,7 @@ class Benders:
         """Set up a search that tries the plan `start` first.
 
         Without a `start`, the heuristic `guess` is asked for a plan before the root's first dive.
+        If the first stage is continuous, it is asked at once, and the level method starts there.
         """
         self.oracle, self.first, self.state = oracle, oracle.first, oracle.state
         self.settings, self._start = oracle.state.settings, start
@@ -89,6 +91,9 @@ class Benders:
         The root is solved again whenever cost caps have been raised or removed.
         """
         oracle, first, settings = self.oracle, self.first, self.settings
+        self._descend_from_guess()
+        if self.state.is_closed:
+            return None
         start = self._ample_plan() if self._start is None else self._start
         rows = self._first_pass(start)
         if len(rows) and self._start is not None:
@@ -121,6 +126,16 @@ class Benders:
                 self._branch(root.binding(), inside, may_use_scip=status == "solved")
                 break
         return None
+
+    def _descend_from_guess(self) -> None:
+        """Run the level method if it applies, and leave its best plan as the start of the root."""
+        first, guess = self.first, self._guess
+        if guess is None or (first.integer & (first.lower < first.upper)).any():
+            return
+        self._guess = None
+        if (x := guess(self.settings)) is not None and first.has_choice:
+            LevelMethod(self.oracle, first.tidy(x)).run()
+            self._start = None if self.state.incumbent is None else self.state.incumbent.x
 
     def _ample_plan(self) -> Array:
         """A plan with as much capacity as possible, so that its recourse is likely to be feasible.

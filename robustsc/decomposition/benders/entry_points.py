@@ -1,6 +1,5 @@
 """Runs Benders decomposition from compiled stages to a certificate, for `api` and networks."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +18,7 @@ from robustsc.decomposition.benders.warm_start import last_plan, remember_plan
 from robustsc.decomposition.benders.workers import SubproblemSolver, Workers, start_workers
 from robustsc.decomposition.two_stage import (
     Block,
-    FirstStage,
+    FirstStageProgram,
     StagedSolution,
     has_integers,
     linked_columns,
@@ -37,7 +36,7 @@ _ROUGH_GAP, _ROUGH_TIME = 0.03, 0.1
 
 
 def run_benders(
-    first: FirstStage,
+    first: FirstStageProgram,
     blocks: Sequence[Block],
     keep: Sequence[cp.Variable],
     risk: RiskMeasure,
@@ -46,6 +45,7 @@ def run_benders(
     settings: Settings,
     jobs: int,
     scheduler: Any,
+    guess: Guess | None = None,
 ) -> StagedSolution:
     """Start the workers and solve by Benders, or for integer recourse by the L-shaped method.
 
@@ -57,7 +57,7 @@ def run_benders(
     with start_workers(blocks, jobs, scheduler, keep, passes) as workers:
         if has_integers(blocks):
             return _search_integer_l_shaped(first, workers, weights, settings)
-        return search_by_benders(first, workers, weights, settings)
+        return search_by_benders(first, workers, weights, settings, guess)
 
 
 def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> RiskWeights:
@@ -75,7 +75,7 @@ def weights_of(risk: RiskMeasure, nominal: Array, ambiguity: Ambiguity) -> RiskW
 
 
 def search_by_benders(
-    first: FirstStage,
+    first: FirstStageProgram,
     subproblems: SubproblemSolver,
     weights: RiskWeights,
     settings: Settings,
@@ -86,7 +86,7 @@ def search_by_benders(
     return _solution(first, Benders(oracle, last_plan(oracle.first), guess), "benders")
 
 
-def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | None:
+def rough_plan(first: FirstStageProgram, block: Block, settings: Settings) -> Array | None:
     """A nearly optimal plan for a block of one scenario, or None if a brief search finds none."""
     brief = settings.within(_ROUGH_TIME * settings.seconds_left).quiet(gap=_ROUGH_GAP)
     with start_workers([block], 1, None, (), _PASSES_OF_A_SEARCH) as workers:
@@ -95,7 +95,7 @@ def rough_plan(first: FirstStage, block: Block, settings: Settings) -> Array | N
 
 
 def _search_integer_l_shaped(
-    first: FirstStage, workers: Workers, weights: RiskWeights, settings: Settings
+    first: FirstStageProgram, workers: Workers, weights: RiskWeights, settings: Settings
 ) -> StagedSolution:
     """Solve a model with integer recourse by the integer L-shaped method.
 
@@ -112,7 +112,7 @@ def _search_integer_l_shaped(
     return _solution(first, Benders(oracle, start.x), "benders, integer L-shaped")
 
 
-def _for_search(first: FirstStage, settings: Settings) -> Settings:
+def _for_search(first: FirstStageProgram, settings: Settings) -> Settings:
     """Settings that show progress in the sign of the user's objective.
 
     They allow overtime (work past the deadline to complete a plan) only if a plan is wanted.
@@ -121,14 +121,14 @@ def _for_search(first: FirstStage, settings: Settings) -> Settings:
     return settings if settings.wants_plan else replace(settings, overtime=0.0)
 
 
-def _solution(first: FirstStage, search: Benders, method: str) -> StagedSolution:
+def _solution(first: FirstStageProgram, search: Benders, method: str) -> StagedSolution:
     """Run the search, assign its plan to the first stage's variables, and build the result."""
     outcome, state = search.run(), search.state
     first.set_values(outcome.x)
     remember_plan(search.first, outcome.x)
     certificate = state.certificate(method, "SCIP+HIGHS", first.sign)
     if outcome.cause and certificate.status in ("feasible", "no_solution"):
-        warnings.warn(f"no proof was found: {outcome.cause}", RuntimeWarning, stacklevel=4)
+        search.settings.warn_of_no_proof(outcome.cause)
     history, plan = state.history_table(first.sign), state.incumbent
     if outcome.x is None or plan is None:
         return StagedSolution(certificate, history)

@@ -245,6 +245,13 @@ class Oracle:
             else -math.inf
         )
 
+    def total_cut(self, x: Array) -> tuple[float, Array]:
+        """The height and slope of the pool's best cut at `x` on the objective of both stages."""
+        costs, each_height, slopes = self._pool.at(x[self._free])
+        weights, slope = self.weights.exact(costs), self.first.cost.copy()
+        slope[self._free] += weights @ slopes
+        return float(self.first.offset + weights @ each_height), slope
+
     def from_pool(
         self,
         point: Array,

@@ -47,7 +47,9 @@ _NO_LIMIT = Settings()
 # basis. The others are linking rows, and HiGHS is faster where their share exceeds `MOST_LINKING`.
 # `_MOST_LINKS` limits the number of linking rows, because HiGHS is as fast once there are two or
 # three thousand of them.
-MOST_LINKING, _MOST_LINKS = 0.6, 3000
+# `_FEW_LINKS` linking rows are few enough whatever their share, because HiGHS then spends most of
+# each solve on setting up.
+MOST_LINKING, _MOST_LINKS, _FEW_LINKS = 0.6, 3000, 400
 # HiGHS is faster than our simplex method where columns have more nonzeros than this, on average.
 _MOST_ENTRIES = 6
 # Our simplex method rescales no row, so its tolerances suit only entries within this factor of one.
@@ -394,7 +396,7 @@ def _gub_simplex_or_highs(program: Program) -> BatchSolver:
     is_sparse = 0 < sizes.size <= _MOST_ENTRIES * program.size
     if is_sparse and 1 / _SPREAD <= sizes.min() <= sizes.max() <= _SPREAD:
         layout = layout_of(matrix)
-        if len(layout.links) <= min(MOST_LINKING * len(program.rows), _MOST_LINKS):
+        if len(layout.links) <= np.clip(MOST_LINKING * len(program.rows), _FEW_LINKS, _MOST_LINKS):
             from robustsc.solvers.lp.gub_simplex.batch_solver import GubSimplex
 
             return GubSimplex(program, layout)

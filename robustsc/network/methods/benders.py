@@ -23,8 +23,6 @@ from robustsc.network.methods.interface import FEWEST_FLOWS, Method, SolveOption
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.result.solution import Solution
 
-# The extensive form is estimated to take (flows / this)² seconds to find its first plan.
-_FLOWS_IN_A_SECOND = 3000
 # A function that replaces a subproblem's objective. Given a scenario's operations, it returns the
 # expression to maximise, and the parameters that it introduces with their initial values.
 Objective = Callable[[Operations], tuple[cp.Expression, dict[cp.Parameter, float]]]
@@ -137,11 +135,6 @@ class ScenarioBenders(Method):
         decisions, which slow the master.
         """
         needs, flows = problem.needs, flow_count(problem)
-        # Where lanes are chosen, Benders finds fair plans soon but seldom a proof. So it is taken
-        # only if the extensive form would have no plan in time.
-        seconds_to_first_plan = (flows / _FLOWS_IN_A_SECOND) ** 2
-        if problem.chooses_lanes and options.settings.seconds_left > seconds_to_first_plan:
-            return False
         continuous = sum(d.is_free.sum() for d in problem.form.decisions if not d.is_binary)
         least_flows = FEWEST_FLOWS + continuous * (5 * continuous if needs.branching else 100)
         has_scenarios = len(problem.structure.scenarios) >= 3

@@ -1,6 +1,7 @@
 """The choice of a method for a design problem."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from robustsc.network.formulation.requirement_base import Requirement
 from robustsc.network.methods.benders import ScenarioBenders, obstacle_to_benders
 from robustsc.network.methods.extensive_form import ExtensiveFormMethod
 from robustsc.network.methods.facility_location import FacilityLocation, FacilityLocationMethod
-from robustsc.network.methods.interface import Method, SolveOptions
+from robustsc.network.methods.interface import Method, SolveOptions, flow_count
 from robustsc.network.methods.memory import require_memory
 from robustsc.network.methods.multistage import MultistageBenders
 from robustsc.network.methods.realised_risk import Solve, solve_realised
@@ -31,6 +32,7 @@ from robustsc.parallel import spread
 from robustsc.risk import Expectation, MeanVariance, RiskMeasure
 from robustsc.solvers.core.certificate import NoPlanError
 from robustsc.solvers.core.interrupts import Monitor
+from robustsc.solvers.core.race import Rival, race
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import DEFAULT_GAP, PRECISION
 
@@ -42,6 +44,8 @@ _DECOMPOSITIONS = (FacilityLocationMethod(), MultistageBenders(), ScenarioBender
 # The multiple of all demand up to which a `Custom` constraint's need is noticed. It is the widest
 # range of amounts that a network may have.
 _WIDE_HEADROOM = 1e9
+# About how many entries of the extensive form's matrix each flow has.
+_ENTRIES_A_FLOW = 4
 
 
 def sets_of(
@@ -127,10 +131,12 @@ def solving_with(options: SolveOptions) -> Solve:
 def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
     """Solve by the first method that `options` allow and that accepts the problem.
 
-    Under `auto`, a decomposition is used only if it is expected to beat the extensive form.
+    Under `auto`, a decomposition is used only if it is expected to beat the extensive form, and
+    races against that form if it stalls.
     """
     if problem.is_realised:
-        solution = _try(RealisedRiskBenders(), problem, options)
+        benders = RealisedRiskBenders()
+        solution = benders.solve(problem, options) if _is_taken(benders, problem, options) else None
         return solution or solve_realised(problem, options.settings, solving_with(options))
     obstacle = obstacle_to_benders(problem, options)
     if options.method == "benders" and obstacle:
@@ -138,7 +144,7 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
             f"Benders decomposition does not take {obstacle}; use the method extensive"
         )
     for method in _DECOMPOSITIONS:
-        if solution := _try(method, problem, options):
+        if _is_taken(method, problem, options) and (solution := _raced(method, problem, options)):
             return solution
     solution = ExtensiveFormMethod().solve(problem, options)
     has_given_up = solution.certificate.status == "no_solution" and options.settings.seconds_left
@@ -149,12 +155,35 @@ def solve(problem: DesignProblem, options: SolveOptions) -> Solution:
     return solution
 
 
-def _try(method: Method, problem: DesignProblem, options: SolveOptions) -> Solution | None:
+def _is_taken(method: Method, problem: DesignProblem, options: SolveOptions) -> bool:
     is_wanted = options.method == method.name or (
         options.method == "auto" and method.pays(problem, options)
     )
-    is_taken = is_wanted and method.refusal(problem, options) is None
-    return method.solve(problem, options) if is_taken else None
+    return is_wanted and method.refusal(problem, options) is None
+
+
+def _raced(method: Method, problem: DesignProblem, options: SolveOptions) -> Solution | None:
+    """Solve by `method`, with the extensive form as its rival unless the user has named it."""
+    if options.method != "auto":
+        return method.solve(problem, options)
+
+    def lead(settings: Settings) -> Solution:
+        if (solution := method.solve(problem, replace(options, settings=settings))) is None:
+            raise _DeclinedError
+        return solution
+
+    rival = Rival(
+        lambda settings: ExtensiveFormMethod().solve(problem, replace(options, settings=settings)),
+        _ENTRIES_A_FLOW * flow_count(problem),
+        any(each.is_binary and each.is_free.any() for each in problem.form.decisions),
+    )
+    with suppress(_DeclinedError):
+        return race(lead, rival, options.settings, maximize=True)
+    return None
+
+
+class _DeclinedError(Exception):
+    """Ends a race whose leading method finds that the model, once built, does not suit it."""
 
 
 def has_closed_form(problem: DesignProblem, options: SolveOptions) -> bool:

@@ -158,3 +158,24 @@ def certify(
                 status, float(objective), float(bound), float(gap), seconds, method, solver
             )
     return Certificate("feasible", float(objective), None, None, seconds, method, solver)
+
+
+def revalued(
+    certificate: Certificate,
+    objective: float,
+    bound: float | None,
+    maximize: bool,
+    target: float,
+    unit: float = 1.0,
+) -> Certificate:
+    """The certificate of the same solve, judged by another objective and bound."""
+    return certify(
+        objective,
+        bound,
+        maximize=maximize,
+        target=target,
+        seconds=certificate.seconds,
+        method=certificate.method,
+        solver=certificate.solver,
+        unit=unit,
+    )

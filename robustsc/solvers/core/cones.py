@@ -1,5 +1,6 @@
 """The conic constraints of a program."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -43,6 +44,45 @@ class Cones:
     @classmethod
     def none(cls, width: int) -> Self:
         return cls(Affine.constant(np.zeros(0), width))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Cones"]) -> Self:
+        """The cones of all `parts`, which have the same columns."""
+        slack = Affine(
+            sp.vstack([each.slack.matrix for each in parts], format="csr"),
+            np.concatenate([each.slack.offset for each in parts]),
+        )
+        return cls(
+            slack[np.argsort(np.concatenate([each._kinds for each in parts]), kind="stable")],
+            tuple(size for each in parts for size in each.second_order),
+            tuple(order for each in parts for order in each.semidefinite),
+            sum(each.exponential for each in parts),
+            tuple(exponent for each in parts for exponent in each.power),
+        )
+
+    def repeated(self, count: int, slack: Affine) -> "Cones":
+        """`count` copies of these cones, where `slack` holds the rows of one copy after another."""
+        return Cones(
+            slack[np.argsort(np.tile(self._kinds, count), kind="stable")],
+            count * self.second_order,
+            count * self.semidefinite,
+            count * self.exponential,
+            count * self.power,
+        )
+
+    @property
+    def cone_of_row(self) -> Array:
+        """For each row of `slack`, the number of its cone."""
+        sizes = [*self.second_order, *(order * order for order in self.semidefinite)]
+        sizes += [3] * (self.exponential + len(self.power))
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def _kinds(self) -> Array:
+        """For each row of `slack`, the rank of its kind of cone."""
+        squares = sum(order * order for order in self.semidefinite)
+        counts = sum(self.second_order), squares, 3 * self.exponential, 3 * len(self.power)
+        return np.repeat(np.arange(4), counts)
 
     def __bool__(self) -> bool:
         return len(self.slack) > 0

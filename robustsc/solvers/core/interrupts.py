@@ -4,12 +4,14 @@ Ctrl-C is taken as a request to stop with the best plan so far. Solvers run in t
 so that the calling thread stays free to notice Ctrl-C and the deadline.
 """
 
+import atexit
 import math
 import os
 import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
@@ -33,16 +35,20 @@ _Returned = TypeVar("_Returned")
 
 # The seconds to wait for a solver that has been told to stop, before it is abandoned.
 _PATIENCE = 0.75
+# The most seconds for which Python's exit waits for solvers that were abandoned.
+_PATIENCE_AT_EXIT = 2.0
 
 
 class Monitor:
-    """The progress line of one solve, and the record of whether Ctrl-C has been pressed.
-
-    `pressed` is the time of the first Ctrl-C, and infinite until then.
-    """
+    """The progress line of one solve, and the record of whether Ctrl-C has been pressed."""
 
     def __init__(self, line: Any = None) -> None:
-        self.pressed, self._line = math.inf, line
+        self._pressed, self._line = math.inf, line
+
+    @property
+    def pressed(self) -> float:
+        """The time of the first Ctrl-C, which is infinite until then."""
+        return self._pressed
 
     @property
     def interrupted(self) -> bool:
@@ -63,7 +69,10 @@ class Monitor:
         """Handle SIGINT: note the first Ctrl-C, and raise `KeyboardInterrupt` at the second."""
         if self.interrupted:
             raise KeyboardInterrupt
-        self.pressed = time.time()
+        self._pressed = time.time()
+
+    def warn_of_no_proof(self, cause: str) -> None:
+        warnings.warn(f"no proof was found: {cause}", RuntimeWarning, stacklevel=6)
 
 
 def shows_progress() -> bool:
@@ -192,9 +201,21 @@ def run_interruptibly(
         if not future.done():
             stop()
     if not wait([future], _PATIENCE).done:
+        awaited_at_exit(future)
         return False
     future.result()
     return True
+
+
+_abandoned: set[Future[Any]] = set()
+# Python aborts if a solver returns to it while it shuts down, so the exit waits a little for those
+# that have been told to stop.
+atexit.register(lambda: wait(set(_abandoned), _PATIENCE_AT_EXIT))
+
+
+def awaited_at_exit(future: Future[Any]) -> None:
+    _abandoned.add(future)
+    future.add_done_callback(_abandoned.discard)
 
 
 def _idle_worker() -> _Worker:

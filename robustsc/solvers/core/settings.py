@@ -106,6 +106,9 @@ class Settings:
         """Settings for a rescaled program, whose objective times `factor` is the present one."""
         return replace(self, scale=self.scale * factor)
 
+    def warn_of_no_proof(self, cause: str) -> None:
+        (self.monitor or Monitor()).warn_of_no_proof(cause)
+
     def show(self, objective: float, bound: float) -> None:
         """Put the incumbent's value and the bound on the progress line, in the user's units."""
         if self.monitor is not None and not self.is_quiet:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -97,6 +98,8 @@ _MOST_FOR_DEFAULT = 3000
 # The exceptions that cvxpy raises when it accepts an atom in a model, but cannot compile it in that
 # shape or position.
 _FAILURES = (AssertionError, IndexError, NotImplementedError, ValueError)
+# The filters of warnings belong to the whole process, so threads take turns at changing them.
+_FILTERING = threading.RLock()
 
 
 class Compiled:
@@ -137,7 +140,7 @@ class Compiled:
         if quadratic is not None:
             quadratic = sp.csc_array(quadratic) if quadratic.count_nonzero() else None
         self._refuse_nan(data)
-        self.unit = _objective_unit(cost, quadratic)
+        self.unit = objective_unit(cost, quadratic)
         self.scale = -self.unit if isinstance(problem.objective, cp.Maximize) else self.unit
 
         matrix, limit = sp.csr_array(data[keys.A]), data[keys.B]
@@ -291,7 +294,7 @@ class Compiled:
 
 def _problem_data(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -> Any:
     """The result of cvxpy's `get_problem_data`, from the backend that suits the problem."""
-    with np.errstate(invalid="ignore"), warnings.catch_warnings():
+    with _FILTERING, np.errstate(invalid="ignore"), warnings.catch_warnings():
         # cvxpy warns when it approximates an exponent by a fraction. The warning is needless,
         # because `reader` has already refined each fraction until its error is negligible.
         warnings.filterwarnings("ignore", ".* is being approximated")
@@ -340,7 +343,7 @@ def _uncompilable(problem: cp.Problem, varying: Sequence[cp.Parameter] | None) -
     return []
 
 
-def _objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
+def objective_unit(cost: Array, quadratic: sp.csc_array | None) -> float:
     """The power of two to divide the objective by, so that tiny coefficients become about one.
 
     Large coefficients are not scaled down, since they may be prohibitive penalties beside which the

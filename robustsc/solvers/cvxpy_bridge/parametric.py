@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustsc._checks import Array
+from robustsc.solvers.core.program import Program
 from robustsc.solvers.cvxpy_bridge.atoms import PRODUCTS, Role, role_of
 from robustsc.solvers.cvxpy_bridge.compiler import Compiled
 from robustsc.solvers.cvxpy_bridge.expressions import NotUnderstoodError, rewriter
@@ -30,6 +31,33 @@ class Entries:
     columns: Array
     values: sp.csr_array
 
+    def __getitem__(self, which: Array) -> "Entries":
+        return Entries(self.rows[which], self.columns[which], self.values[which])
+
+
+@dataclass(frozen=True)
+class ParametricProgram:
+    """A program whose numbers are linear maps of the vector [parameters, 1].
+
+    Attributes
+    ----------
+    program
+        Holds what no parameter changes: bounds, integrality, curves, and the kinds of the rows and
+        cones.
+    entries, limit
+        The matrix and the right-hand side of the linear rows, and then of the rows whose slack lies
+        in the cones.
+    cost, offset, curvature
+        The objective to be minimised, in the problem's own units. `curvature` is its Hessian.
+    """
+
+    program: Program
+    entries: Entries
+    limit: sp.csr_array
+    cost: sp.csr_array
+    offset: sp.csr_array
+    curvature: Entries
+
 
 class Parametric:
     """A compiled problem whose matrix, right-hand side and costs are affine in its parameters.
@@ -43,6 +71,8 @@ class Parametric:
         The rows' matrix and right-hand side.
     cost, offset
         The linear objective to be minimised, in the problem's own units.
+    model
+        The same, with the cones and the quadratic part of the objective too.
     varies_curvature
         Whether the quadratic part of the objective depends on the parameters.
     """
@@ -86,18 +116,21 @@ class Parametric:
         places, values = _filled_rows(reordered(stuffed.A))
         column, row = np.divmod(places, max(stuffed.constr_size, 1))
         program_row = np.full(stuffed.constr_size, -1)
-        program_row[self.compiled.places[: len(program.rows)]] = np.arange(len(program.rows))
-        linear = (row := program_row[row]) >= 0
-        inside, last = linear & (column < program.size), linear & (column == program.size)
-        self.entries = Entries(row[inside], column[inside], -values[inside])
+        program_row[self.compiled.places] = np.arange(len(self.compiled.places))
+        is_row = (row := program_row[row]) >= 0
+        inside, last = is_row & (column < program.size), is_row & (column == program.size)
+        entries = Entries(row[inside], column[inside], -values[inside])
         gather = sp.csr_array(
             (np.ones(last.sum()), (row[last], np.flatnonzero(last))),
-            (len(program.rows), len(places)),
+            (len(self.compiled.places), len(places)),
         )
-        self.limit = gather @ values
-        self.varies_curvature = stuffed.P is not None and bool(
-            (reordered(stuffed.P).col < width - 1).any()
-        )
+        limit, height = gather @ values, len(program.rows)
+        self.entries, self.limit = entries[entries.rows < height], limit[:height]
+        hessian = sp.coo_array((0, width)) if stuffed.P is None else reordered(stuffed.P)
+        places, values = _filled_rows(hessian)
+        curvature = Entries(*np.divmod(places, program.size), values)
+        self.varies_curvature = bool(varying(values).any())
+        self.model = ParametricProgram(program, entries, limit, self.cost, self.offset, curvature)
 
 
 def _filled_rows(tensor: sp.coo_array) -> tuple[Array, sp.csr_array]:

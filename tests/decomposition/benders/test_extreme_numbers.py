@@ -15,7 +15,7 @@ from tests.decomposition.designs import Plants
 from tests.magnitudes.judge import UNLIMITED
 
 
-def two_depots(penalty=50.0, most=100.0, lane=9.0, money=1.0, quantity=1.0):
+def two_depots(penalty=50.0, most=100.0, lane=9.0, money=1.0, quantity=1.0, method="benders"):
     """Demand is 10 or 30. The second depot fails in the first scenario.
 
     The first depot alone costs 100 + 30 + 2 × 20 = 170. The second is cheaper to open, and alone
@@ -35,6 +35,7 @@ def two_depots(penalty=50.0, most=100.0, lane=9.0, money=1.0, quantity=1.0):
             [sent <= cp.multiply(works, size), cp.sum(sent) + short == demand],
         ),
         {demand: quantity * np.array([10, 30]), works: [[1, 0], [1, 1]]},
+        method=method,
     )
     return found.certificate, is_open.value.tolist()
 
@@ -97,6 +98,10 @@ def test_a_search_that_proves_nothing_says_so(monkeypatch):
         certificate, _ = two_depots()
     assert certificate.status == "feasible"
     assert certificate.bound < 170 <= certificate.objective * (1 + 1e-9)
+    # By default the extensive form takes over, and the warning is not given.
+    certificate, _ = two_depots(method="auto")
+    assert (certificate.status, certificate.objective) == ("optimal", pytest.approx(170))
+    assert certificate.method.startswith("extensive form")
 
 
 @pytest.mark.parametrize("risk", [None, rs.risk.CVaR(0.8)], ids=repr)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -117,16 +118,16 @@ def test_scenarios_without_weight_still_do_their_best():
 
 
 def test_idle_scenarios_are_not_improved_at_the_measures_cost(monkeypatch):
-    solve_problem = extensive_form.solve_problem
+    solve = extensive_form._solved
 
-    def loose(problem, *others):
+    def loose(program, *others):
         if len(solved) == 1:
-            problem = cp.Problem(problem.objective, problem.constraints[:-1])
-        solved.append(problem)
-        return solve_problem(problem, *others)
+            program = replace(program, rows=program.rows[np.arange(len(program.rows) - 1)])
+        solved.append(program)
+        return solve(program, *others)
 
     solved = []
-    monkeypatch.setattr(extensive_form, "solve_problem", loose)
+    monkeypatch.setattr(extensive_form, "_solved", loose)
     _, found = financial_plan(risk=rs.risk.WorstCase())
     assert len(solved) == 2
     assert found.scenario_values.min() == pytest.approx(found.certificate.objective)

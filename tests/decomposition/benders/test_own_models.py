@@ -122,7 +122,13 @@ def test_infeasible_and_unbounded_models_get_their_status():
         cp.Problem(cp.Minimize(x)), recourse, {need: [1, 500]}
     ).certificate.objective == pytest.approx(750.5, rel=1e-4)
     with pytest.raises(ValueError, match="monotone"):
-        benders(cp.Problem(cp.Minimize(x)), recourse, {need: [1, 5]}, risk=rs.risk.MeanDeviation(2))
+        benders(
+            cp.Problem(cp.Minimize(x)),
+            recourse,
+            {need: [1, 5]},
+            risk=rs.risk.MeanDeviation(2),
+            method="benders",
+        )
     with pytest.raises(ValueError, match="both maximise"):
         benders(cp.Problem(cp.Maximize(x)), recourse, {need: [1, 5]})
 

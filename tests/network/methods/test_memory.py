@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 import robustsc as rs
-from robustsc.network.methods import memory
+from robustsc.solvers.core import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*partial loss")
 

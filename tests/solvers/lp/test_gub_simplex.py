@@ -1,6 +1,5 @@
 """Our own simplex method, against SciPy's solver and against the duality theorem."""
 
-import time
 from dataclasses import replace
 from unittest import mock
 
@@ -14,7 +13,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.lp.gub_simplex import batch_solver
+from robustsc.solvers.lp.gub_simplex import batch_solver, jit
+from robustsc.solvers.lp.gub_simplex.__main__ import compile_now
 from robustsc.solvers.lp.gub_simplex.layout import layout_of
 from robustsc.solvers.lp.warm_started import UnboundedError, WarmStart, WarmStartedLP
 
@@ -30,7 +30,8 @@ def solver(matrix, cost):
 
 def run(model, start, columns, rows, cost=None, limits=None):
     cases = ([each[None] for each in pair] for pair in (columns, rows))
-    return model.run([start], *cases, limits or Settings(), cost if cost is None else cost[None])[0]
+    solve = getattr(model, "pivot_through", model.run)
+    return solve([start], *cases, limits or Settings(), cost if cost is None else cost[None])[0]
 
 
 def assert_right(model, start, matrix, cost, columns, rows):
@@ -163,11 +164,44 @@ def test_a_ray_that_proves_nothing_is_not_believed():
         assert run(model, WarmStart(), box, (np.ones(1), np.ones(1)))[0] == 1
 
 
-def test_a_short_time_limit_does_not_wait_for_the_compiler():
-    model, box = solver(np.ones((1, 2)), np.array([1.0, 2])), (np.zeros(2), np.ones(2))
-    never = mock.Mock(side_effect=AssertionError)
-    with mock.patch.multiple(batch_solver, is_ready=lambda _: False, advance=never):
-        soon = Settings(deadline=time.time() + 30)
-        assert run(model, WarmStart(), box, (np.ones(1), np.ones(1)), limits=soon)[0] == 1
-    run(model, WarmStart(), box, (np.ones(1), np.ones(1)))
-    assert batch_solver.is_ready(batch_solver.advance)
+def test_highs_stands_in_while_the_method_is_compiled():
+    model = solver(np.ones((1, 2)), np.array([1.0, 2]))
+    cases = (np.zeros((1, 2)), np.ones((1, 2))), (np.ones((1, 1)), np.ones((1, 1)))
+    never, compiler = mock.Mock(side_effect=AssertionError), mock.Mock()
+    waiting = {"is_ready": lambda _: False, "advance": never, "compile_in_background": compiler}
+    with mock.patch.multiple(batch_solver, **waiting):
+        assert model.run([WarmStart()], *cases, Settings())[0][0] == 1
+    compiler.assert_called_once_with(never, "robustsc.solvers.lp.gub_simplex")
+
+
+def compiled_stand_in(folder):
+    """What `jit` reads of a function that Numba has yet to compile."""
+    function = mock.Mock(signatures=[], py_func=solver)
+    function.stats.cache_path = folder and str(folder)
+    return function
+
+
+def test_only_one_process_compiles_and_all_see_when_it_is_done(tmp_path):
+    ours, theirs = compiled_stand_in(tmp_path), compiled_stand_in(tmp_path)
+    with mock.patch("subprocess.Popen") as start:
+        jit.compile_in_background(ours, "module")
+        jit.compile_in_background(theirs, "module")
+    assert start.call_count == 1
+    assert not jit.is_ready(theirs)
+    jit.mark_ready(ours)
+    assert jit.is_ready(theirs)
+
+
+def test_nothing_is_compiled_where_no_cache_can_be_kept():
+    with mock.patch("subprocess.Popen") as start:
+        jit.compile_in_background(function := compiled_stand_in(None), "module")
+    assert not start.called
+    assert not jit.is_ready(function)
+
+
+def test_the_background_compiler_makes_the_signature_that_solves_use():
+    compile_now()
+    solver(np.ones((2, 3)), np.ones(3)).pivot_through(
+        [WarmStart()], (np.zeros((1, 3)), np.ones((1, 3))), (np.ones((1, 2)),) * 2, Settings()
+    )
+    assert len(batch_solver.advance.signatures) == 1

@@ -17,7 +17,7 @@ from robustsc.solvers.lp.gub_simplex.dual_simplex import (
     advance,
     blank_step,
 )
-from robustsc.solvers.lp.gub_simplex.jit import is_ready
+from robustsc.solvers.lp.gub_simplex.jit import compile_in_background, is_ready
 from robustsc.solvers.lp.gub_simplex.layout import Layout
 from robustsc.solvers.lp.gub_simplex.product_form import room_for
 from robustsc.solvers.lp.warm_started import WarmStart, WarmStartedLP
@@ -25,8 +25,6 @@ from robustsc.solvers.lp.warm_started import WarmStart, WarmStartedLP
 # The most calls of `advance` for one case before HiGHS takes over. Each call refactorises the basis
 # and has room for a hundred pivots or more. A cold start takes about five calls.
 _MOST_ROUNDS = 40
-# If Numba has yet to compile the method and fewer seconds than this are left, HiGHS is used.
-_TIME_TO_COMPILE = 120
 # Tolerances for a Farkas ray, scaled to a largest entry of one. A coefficient up to `_NOISE` on an
 # unbounded column is ignored as rounding. The ray proves infeasibility only if the combined row is
 # violated by more than `_PROOF`.
@@ -60,8 +58,20 @@ class GubSimplex:
         costs: Array | None = None,
         errors: Array | None = None,
     ) -> list[tuple[float, _GubSolution] | None]:
-        if settings.seconds_left < _TIME_TO_COMPILE and not is_ready(advance):
-            return self._fallback.run(starts, columns, rows, settings, costs)
+        if is_ready(advance):
+            return self.pivot_through(starts, columns, rows, settings, costs)
+        compile_in_background(advance, __package__)
+        return self._fallback.run(starts, columns, rows, settings, costs)
+
+    def pivot_through(
+        self,
+        starts: Sequence[WarmStart],
+        columns: tuple[Array, Array],
+        rows: tuple[Array, Array],
+        settings: Settings,
+        costs: Array | None = None,
+    ) -> list[tuple[float, _GubSolution] | None]:
+        """As `run`, but by the GUB simplex even if that means waiting for the compiler."""
         results: list[tuple[float, _GubSolution] | None] = []
         cost = np.append(self._program.cost, np.zeros(len(self._program.rows)))
         # The bounds of the columns and then the slacks, where a slack is minus its row's activity.
