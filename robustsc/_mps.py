@@ -283,7 +283,7 @@ class Mps:
             is_binary[column], last_lines[column] = False, line
         self.upper[is_binary] = 1
         is_empty = (self.lower > self.upper) | (self.lower == math.inf) | (self.upper == -math.inf)
-        for column in np.flatnonzero(is_empty):
+        for column in np.flatnonzero(is_empty).tolist():
             raise last_lines[column].fault(
                 f"nothing lies between this column's bounds, {self.lower[column]:g} and "
                 f"{self.upper[column]:g}; state both"

@@ -1,8 +1,8 @@
 """Time robustsc beside textbook formulations and its peers: `python -m experiments.benchmark`."""
 
 import importlib
+import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +11,29 @@ import pandas as pd
 
 import robustsc as rs
 from experiments.benchmark.chart import save_chart
-from experiments.benchmark.measuring import Run, measure
-from experiments.benchmark.races import optimize, results_of, summary
+from experiments.benchmark.races import results_of, summary
 from experiments.benchmark.sections import SECTIONS
 
 
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--seeds", default=3, show_default=True, type=click.IntRange(1))
+@click.option("--first-seed", default=0, show_default=True, type=click.IntRange(0))
 @click.option(
     "--out", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file for every run."
 )
 @click.option("--chart", type=click.Path(dir_okay=False, path_type=Path), help="An image of them.")
-def main(sections: tuple[str, ...], seeds: int, out: Path | None, chart: Path | None) -> None:
+def main(
+    sections: tuple[str, ...], seeds: int, first_seed: int, out: Path | None, chart: Path | None
+) -> None:
     """Run SECTIONS (by default all, which takes up to an hour) and print a table."""
     rows: list[dict[str, Any]] = []
-    # The first large solve after installing waits for a compiler, which is no part of any race.
-    measure(Run(partial(rs.cases.random_network, 5, 15, 50, 200), optimize()), 600)
+    # The simplex method is otherwise compiled in the background, and would take a core meanwhile.
+    subprocess.run([sys.executable, "-m", "robustsc.solvers.lp.gub_simplex"], check=True)
     for name in sections or SECTIONS:
         section = importlib.import_module(f"experiments.benchmark.sections.{name}")
         for race in section.races():
-            rows += results_of(race, seeds)
+            rows += results_of(race, seeds, first_seed)
             if out:
                 rs.tables.write_csv(pd.DataFrame(rows), out)
     table = pd.DataFrame(rows)

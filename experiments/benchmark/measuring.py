@@ -15,7 +15,10 @@ import robustsc as rs
 
 @dataclass(frozen=True)
 class Run:
-    """`solve` is timed on what `make` returns. It gives a result, a certificate or an objective."""
+    """`solve` is timed on what `make` returns. It gives a result, a certificate or an objective.
+
+    If `solve` has a method `prepare`, that is applied to its input first, and is not timed.
+    """
 
     make: Callable[[], Any]
     solve: Callable[[Any], Any]
@@ -58,7 +61,7 @@ def measure(run: Run, limit: float) -> Measurement:
 def _work(run: Run, pipe: Any) -> None:
     # Peers and their solvers print, and only the table may go to standard output.
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    given = run.make()
+    given = getattr(run.solve, "prepare", lambda made: made)(run.make())
     # The first solve in a process pays for lazy imports.
     rs.cases.gear_pin().optimize()
     pipe.send("ready")

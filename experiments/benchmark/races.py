@@ -33,23 +33,29 @@ class Race:
     tolerance: float = 2e-4
     # Runs of many minutes are made for the first seed only.
     once: bool = False
+    # Whether the baselines run for every seed, however long they take.
+    is_headline: bool = False
+    # The optimum that others have published, and the share by which a proven one may differ.
+    published: tuple[float, float] | None = None
 
 
-def results_of(race: Race, seeds: int) -> Iterator[dict[str, Any]]:
+def results_of(race: Race, seeds: int, first_seed: int = 0) -> Iterator[dict[str, Any]]:
     ways = dict(race.ways)
-    for seed in range(1 if race.once else seeds):
+    for seed in range(first_seed, first_seed + (1 if race.once else seeds)):
         ours = None
         for way, solve in list(ways.items()):
             limit = 900 if ours is None else min(race.patience * ours.seconds, race.most)
             found = measure(Run(partial(race.make, seed=seed), solve), limit)
             is_settled = not found.finished or found.seconds > _LONG
-            if ours and is_settled and found.seconds > ours.seconds:
+            if ours and is_settled and found.seconds > ours.seconds and not race.is_headline:
                 del ways[way]
             ours = ours or found
             compared = found.finished and ours.finished
             agrees = not compared or np.isclose(
                 found.objective or 0, ours.objective or 0, rtol=race.tolerance
             )
+            if race.published and found.finished:
+                agrees &= np.isclose(found.objective or 0, *race.published)
             click.echo(f"{race.name}, seed {seed}, {way}: {found}", err=True)
             yield {
                 "case": race.name,

@@ -135,7 +135,8 @@ class DeterministicEquivalent:
             lower[columns], upper[columns] = program.lower, program.upper
             integer[columns] = program.integer
             linear, conic = _constraints(part, columns, width)
-            rows, cones = [*rows, linear], [*cones, conic]
+            rows.append(linear)
+            cones.append(conic)
             curves += [_curves(each, columns, width) for each in program.curves]
             offsets[part.scenarios] = (model.offset @ part.data.T).ravel()
             priced = np.flatnonzero(np.diff(model.cost.indptr))

@@ -5,8 +5,9 @@ stochastic file says which of its numbers are random.
 """
 
 import math
+import operator
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -31,7 +32,11 @@ _DISTRIBUTIONS = {
     "SCENARIOS": ("DISCRETE",),
 }
 # How a random value is combined with the core file's.
-_MODIFIERS = {"REPLACE": lambda core, value: value, "ADD": np.add, "MULTIPLY": np.multiply}
+_MODIFIERS: dict[str, Callable[[float, float], float]] = {
+    "REPLACE": lambda core, value: value,
+    "ADD": operator.add,
+    "MULTIPLY": operator.mul,
+}
 
 _Kind = Literal["rhs", "cost", "constant", "matrix", "lower", "upper"]
 _BOUND_KINDS: dict[str, _Kind] = {"LO": "lower", "UP": "upper"}

@@ -257,7 +257,7 @@ def blocks_of(
     problem: cp.Problem, values: Mapping[cp.Parameter, Array], scenarios: Array, first: FirstStage
 ) -> list[Block]:
     """Compile the recourse of all scenarios, into a block for each matrix that it takes."""
-    blocks = []
+    blocks: list[Block] = []
     for parametric, which, data in scenario_models(problem, values, len(scenarios), _RECOURSE):
         in_first, columns = _places(parametric, first, problem)
         blocks += blocks_in(

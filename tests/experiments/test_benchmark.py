@@ -50,7 +50,8 @@ def test_a_run_is_ended_at_its_limit():
     assert not found.finished
 
 
-def test_every_section_of_the_benchmark_is_listed_and_has_races():
+def test_every_section_of_the_benchmark_is_listed_and_has_races(monkeypatch):
+    monkeypatch.setenv("ROBUSTSC_REFERENCE", "anywhere")
     files = {path.stem for path in Path(sections.__file__).parent.glob("[!_]*.py")}
     assert files == set(sections.SECTIONS)
     for name in files:

@@ -3,6 +3,8 @@
 SECTIONS = (
     "scenarios",
     "shapes",
+    "floor",
+    "libraries",
     "realised",
     "peers",
     "robust",

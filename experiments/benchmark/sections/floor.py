@@ -1,9 +1,17 @@
-"""Generated two-stage models, on which the default method should never lose to the plain one."""
+"""Models of many kinds, on which the default method should never lose to the plain one."""
 
 from collections.abc import Iterator
 from functools import partial
+from operator import methodcaller
+from typing import Any
 
 from experiments.benchmark import families
+from experiments.benchmark.baselines.simple_models import (
+    ManyMarkets,
+    Reservoir,
+    Towns,
+    UnitCommitment,
+)
 from experiments.benchmark.baselines.two_stage import ByHighs, ByRobustsc
 from experiments.benchmark.races import Race
 
@@ -24,6 +32,19 @@ FAMILIES = {
 
 
 def races() -> Iterator[Race]:
-    ways = {"robustsc": ByRobustsc(), "plain": ByHighs()}
+    ways: dict[str, Any] = {"robustsc": ByRobustsc(), "plain": ByHighs()}
     for name, make in FAMILIES.items():
-        yield Race(name, make, ways, most=20)
+        yield Race(name, make, ways, most=8)
+    ways = {"robustsc": methodcaller("scenario_tree"), "plain": methodcaller("by_node")}
+    yield Race("A tree of 10,000 paths", partial(Reservoir.drawn, 4), ways)
+    ways = {"robustsc": methodcaller("optimize"), "plain": methodcaller("linprog")}
+    yield Race("10,000 markets", partial(ManyMarkets.drawn, 10_000), ways)
+    ways = {
+        "robustsc": methodcaller("optimize", False),
+        "named twice": methodcaller("optimize", True),
+    }
+    yield Race("60 towns with two roles", partial(Towns.drawn, 60), ways)
+    ways = {"robustsc": methodcaller("worst_case"), "plain": methodcaller("plain_loop")}
+    yield Race("Unit commitment, 12 hours", partial(UnitCommitment, 12), ways, once=True)
+    ways = {"robustsc": methodcaller("worst_case", 30)}
+    yield Race("Unit commitment, 24 hours", partial(UnitCommitment, 24), ways, once=True)

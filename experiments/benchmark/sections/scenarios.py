@@ -20,6 +20,7 @@ def races() -> Iterator[Race]:
         "100 scenarios",
         partial(network, 100),
         {"robustsc": optimize(), "plain cvxpy": plain_cvxpy},
+        is_headline=True,
     )
     for name, options in (
         ("CVaR(0.9)", {"risk": rs.risk.CVaR(0.9)}),

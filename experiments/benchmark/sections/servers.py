@@ -14,4 +14,4 @@ def races() -> Iterator[Race]:
         "extensive form": methodcaller("extensive"),
     }
     make = partial(ServerLocation.drawn, 10, 50, 500)
-    yield Race("10 servers, 50 clients, 500 scenarios", make, ways, patience=10.5, once=True)
+    yield Race("10 servers, 50 clients, 500 scenarios", make, ways, patience=3, once=True)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -25,8 +26,8 @@ from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION, PROHIBITIVE
 from robustsc.solvers.dispatch import solve_problem
 
 # A set with at most `_FEW` vertices that can be worst is enumerated, instead of searched by a MIP.
-# Up to `_MANY` vertices are enumerated as a last resort, when the MIP proves nothing.
-_FEW, _MANY = 200, 20_000
+# Up to `_MANY` vertices are enumerated if the MIP proves nothing in the time that this would take.
+_FEW, _MANY = 200, 100_000
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,17 @@ class RecourseCosts:
     """Solves the recourse for its true cost, keeping a HiGHS model for each objective unit used.
 
     The unit is enlarged, which raises the cost cap, until the solution pays no capped cost.
+
+    Attributes
+    ----------
+    fastest
+        The least seconds that a case has taken, which is what one takes from a warm start.
+    is_listing_faster
+        Whether the MIP for a worst case has once taken longer than listing the vertices would.
     """
 
     def __init__(self, recourse: Recourse) -> None:
+        self.fastest, self.is_listing_faster = math.inf, False
         self.recourse, program = recourse, recourse.program
         self._least_objective_unit = least_objective_unit(ordinary_size(program.cost), program)
         self._models: dict[float, tuple[CappedProgram, Highs]] = {}
@@ -149,8 +158,10 @@ class Adversary:
         Returns False at the first case that is infeasible or cannot be solved, and otherwise True.
         """
         for case in cases:
+            started = time.perf_counter()
             if (valued := self._costs.of(case, self._limit, self._offset, settings)) is None:
                 return False
+            self._costs.fastest = min(self._costs.fastest, time.perf_counter() - started)
             self._objective_unit = max(self._objective_unit, valued.objective_unit)
             self._largest = (self._sizes @ np.abs(valued.point)).max(initial=self._largest)
             if self.worst is None or valued.cost > self.worst.cost + 1e-10 * self._total:
@@ -167,22 +178,35 @@ class Adversary:
         """
         if not self.value(known, settings):
             return False
-        if (vertices := self._listed(_FEW)) is not None:
-            return self.value(vertices, settings)
+        count = self._vertex_count()
+        if count > _MANY or (count > _FEW and not self._costs.is_listing_faster):
+            # The MIP gets as long as listing would take, so the two together take at most twice as
+            # long as listing alone.
+            brief = settings.within(count * self._costs.fastest if count <= _MANY else math.inf)
+            if (is_proven := self._search(to_beat, brief)) is not None:
+                return is_proven
+            self._costs.is_listing_faster = bool(settings.seconds_left) and not brief.seconds_left
+        if count > _MANY or not settings.seconds_left:
+            return False
+        if (vertices := self._listed(_MANY)) is None:
+            return bool(self._search(to_beat, settings))
+        return self.value(vertices, settings)
+
+    def _search(self, to_beat: float, settings: Settings) -> bool | None:
+        """What `prove` returns, found by MIPs. None if they stall or run out of time."""
         while settings.seconds_left:
             assert self.worst is not None
             before = self.worst.cost, self._objective_unit
-            case, upper_bound = self._costlier(settings)
-            if case is not None and not self.value([case], settings):
+            case, upper_bound = self._costlier(replace(settings, overtime=0.0))
+            if case is not None and not self.value([case], settings.with_overtime()):
                 return False
             if upper_bound <= self.worst.cost + 3 * PRECISION * self._total:
                 return True
             if (self.worst.cost, self._objective_unit) == before:
-                vertices = self._listed(_MANY) if settings.seconds_left else None
-                return vertices is not None and self.value(vertices, settings)
-            if self.worst.cost > before[0] and self._spent + self.worst.cost > to_beat:
                 break
-        return False
+            if self.worst.cost > before[0] and self._spent + self.worst.cost > to_beat:
+                return False
+        return None
 
     @property
     def _total(self) -> float:
@@ -197,12 +221,19 @@ class Adversary:
             self._limit @ directions, self._offset @ directions, self._program.rows.equal
         )
 
+    def _harmful(self) -> Iterator[tuple[Vertices, Array]]:
+        """Each region, with a mask of its directions that cannot lower the plan's cost."""
+        _, lowers = self._effects(self._regions)
+        return zip(self._regions, by_region(~lowers, self._regions), strict=True)
+
+    def _vertex_count(self) -> float:
+        return math.prod(region.vertex_count(harmful) for region, harmful in self._harmful())
+
     def _listed(self, most: int) -> Iterable[Array] | None:
         """The cases at all vertices that can be worst, or None if there are more than `most`."""
-        _, lowers = self._effects(self._regions)
         lists = []
-        for region, can_lower in zip(self._regions, by_region(lowers, self._regions), strict=True):
-            if (points := region.listed(most, ~can_lower)) is None:
+        for region, harmful in self._harmful():
+            if (points := region.listed(most, harmful)) is None:
                 return None
             lists.append(points)
         if math.prod(map(len, lists)) > most:

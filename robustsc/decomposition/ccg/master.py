@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from robustsc._checks import Array
@@ -26,9 +28,11 @@ from robustsc.decomposition.cost_caps import (
 )
 from robustsc.decomposition.two_stage import Block, FirstStage, Recourse, StagedSolution
 from robustsc.solvers.backends.highs import LEAN_SEARCH
+from robustsc.solvers.core.certificate import Certificate, revalued
 from robustsc.solvers.core.presolve import with_rows_as_bounds
 from robustsc.solvers.core.program import Outcome, Program
-from robustsc.solvers.core.search_state import SearchState
+from robustsc.solvers.core.race import Rival, race
+from robustsc.solvers.core.search_state import SearchState, history_table
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.cvxpy_bridge.parametric import varying
@@ -42,6 +46,23 @@ _PATIENCE, _PATIENT_SHARE = 10.0, 0.25
 # When the master is unbounded, its infinite first-stage bounds are replaced by each of these values
 # in turn, to get a plan far along the ray for the adversary to attack.
 _REACHES = (1e3, 1e6)
+
+
+@dataclass(frozen=True)
+class _MasterSolution:
+    """The outcome of a solve of the master, with the certificate by which a race judges it."""
+
+    outcome: Outcome
+    certificate: Certificate
+    history: pd.DataFrame = field(default_factory=history_table)
+
+    @classmethod
+    def of(cls, outcome: Outcome, value: float, settings: Settings) -> Self:
+        bound = outcome.bound if math.isfinite(outcome.bound) else None
+        unjudged = Certificate(outcome.status_without_plan, None, bound, None, 0.0, METHOD, "")
+        if outcome.x is None:
+            return cls(outcome, unjudged)
+        return cls(outcome, revalued(unjudged, value, bound, False, settings.gap))
 
 
 class RecourseMaster:
@@ -95,6 +116,10 @@ class RecourseMaster:
             > CAP**2 * self._objective_unit
         ):
             self._objective_unit *= STEP
+        self._has_benders_lost = False
+        # The first case is only a point of the set, which is seldom the worst. Each copy of the
+        # recourse slows a master with integers, so that one is left out until the search stalls.
+        self._skips_start = bool(self.first.integer.any())
         self._costs, self._solver, self._is_barred = RecourseCosts(recourse), solver, False
         self.state = SearchState[tuple[Array, CaseValue]](self.settings, self.unit)
         # The time at which the fallback heuristics run. Until then it is also the adversary's
@@ -158,6 +183,9 @@ class RecourseMaster:
         if time.time() >= self._fall_back_at:
             # The search for a worst case was interrupted so that the fallback heuristics can seek a
             # plan. In the next round it has all the remaining time.
+            return True
+        if self._skips_start and len(self.cases) > 1:
+            self._skips_start = False
             return True
         if any(each.capped_columns.size for each in self._capped()):
             # The remaining gap may be due to the cost caps. A plan that pays no capped cost may be
@@ -231,16 +259,41 @@ class RecourseMaster:
         )
 
     def _solve_master(self, first: Program, recourse: Recourse, settings: Settings) -> Outcome:
-        """Minimise the worst cost over the known cases, by Benders if the master is large."""
-        every = np.arange(len(self.cases))
-        if self._solver or len(every) * recourse.program.size <= _MOST_COLUMNS:
-            master = master_programs.against_cases(first, recourse, self.cases)
-            return choose_solvers(master, self._solver).run(master, settings)
-        worst = RiskWeights(
-            lambda costs: 1.0 * (every == costs.argmax()), is_quick=True, is_fixed=False
+        """Minimise the worst cost over the known cases, by Benders if the master is large.
+
+        Benders races against the master's extensive form, and is not tried again once it has lost.
+        """
+        cases, incumbent = self.cases[self._skips_start :] or self.cases, self.state.incumbent
+        every, hint = np.arange(len(cases)), incumbent and incumbent[0][first.integer]
+
+        def extensive(settings: Settings) -> _MasterSolution:
+            master = replace(master_programs.against_cases(first, recourse, cases), hint=hint)
+            outcome = choose_solvers(master, self._solver).run(master, settings)
+            value = math.inf if outcome.x is None else master.value(outcome.x)
+            return _MasterSolution.of(outcome, value, settings)
+
+        def by_benders(settings: Settings) -> _MasterSolution:
+            worst = RiskWeights(
+                lambda costs: 1.0 * (every == costs.argmax()), is_quick=True, is_fixed=False
+            )
+            with start_workers([Block(recourse, every, np.array(cases))], 1, None) as workers:
+                search = Benders(Oracle(first, workers, worst, settings))
+                return _MasterSolution.of(search.run(), search.state.value, settings)
+
+        if (
+            self._solver
+            or self._has_benders_lost
+            or len(cases) * recourse.program.size <= _MOST_COLUMNS
+        ):
+            return extensive(settings).outcome
+        entries = len(cases) * (recourse.program.rows.matrix.nnz + len(recourse.technology.rows))
+        solved = race(
+            by_benders, Rival(extensive, entries, first.is_discrete), settings, maximize=False
         )
-        with start_workers([Block(recourse, every, np.array(self.cases))], 1, None) as workers:
-            return Benders(Oracle(first, workers, worst, settings)).run()
+        # Only the extensive form's point has columns beyond the first stage's.
+        self._has_benders_lost = solved.outcome.x is not None and len(solved.outcome.x) > first.size
+        bound = solved.certificate.bound
+        return solved.outcome if bound is None else replace(solved.outcome, bound=bound)
 
     def _adversary(self, x: Array) -> Adversary:
         spent = self.first.value(x)
@@ -270,8 +323,10 @@ class RecourseMaster:
         """
         self._fall_back_at = math.inf
         if not self.needs_worst_case and settings.seconds_left:
-            seconds = min(settings.seconds_left / 2, 3 * _PATIENCE)
-            self._try_affine_rules(replace(settings, deadline=time.time() + seconds))
+            # With a plan in hand, the rules get only a small share of the time.
+            share = 1 / 2 if self.state.incumbent is None else 1 / 8
+            seconds = min(share * settings.seconds_left, 6 * share * _PATIENCE)
+            self._try_affine_rules(replace(settings.within(seconds), overtime=seconds / 4))
         if self.state.incumbent is None and settings.seconds_left:
             program = master_programs.loosest_plan(self.first, self.recourse, self.cases[0])
             half = replace(settings, deadline=time.time() + settings.seconds_left / 2)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -214,6 +215,26 @@ class Vertices:
         return replace(
             self, directions=self.directions[:, ~harmless], matrix=self.matrix[:, ~harmless]
         )
+
+    def vertex_count(self, harmful: Array) -> float:
+        """About how many vertices `listed` would give, or for a polyhedron would have to try.
+
+        A binary set is measured along one path of its tree of choices (Knuth, 1975), which is exact
+        for a box and for a budget in whole numbers.
+        """
+        if not self.is_binary:
+            return min(math.comb(len(self.limit), self.width), sys.maxsize)
+        matrix, room = self.matrix.toarray(), self.limit.copy()
+        count, at_depth, depth = 0.0, 1.0, 0
+        while count + at_depth < math.inf:
+            fits = ~matrix[room < 1].any(axis=0)
+            count += 0 if (fits & harmful).any() else at_depth
+            if not fits.any():
+                return count
+            room -= matrix[:, fits.argmax()]
+            depth += 1
+            at_depth *= int(fits.sum()) / depth
+        return math.inf
 
     def listed(self, most: int, harmful: Array) -> Array | None:
         """The vertices that can be worst, as rows, or None if there are more than `most`.

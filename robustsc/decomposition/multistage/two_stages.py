@@ -15,7 +15,7 @@ from robustsc.decomposition.deterministic_equivalent import Copies, Deterministi
 from robustsc.decomposition.equilibration import Equilibration
 from robustsc.decomposition.multistage.scenario_tree import ScenarioTree
 from robustsc.decomposition.scenarios import ScenarioSolution
-from robustsc.decomposition.two_stage import FirstStageProgram, Recourse, blocks_in
+from robustsc.decomposition.two_stage import Block, FirstStageProgram, Recourse, blocks_in
 from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows, scaled
@@ -64,7 +64,7 @@ def solve_by_benders(
     # The workers return the columns of given variables, so one stands for the whole recourse.
     recourse = cp.Variable(int((~is_first).sum()))
     columns, first = {recourse.id: np.arange(recourse.size)}, FirstStageProgram(program, tree.sign)
-    in_first, blocks = _positions(is_first), []
+    in_first, blocks = _positions(is_first), list[Block]()
     typical = Recourse.split(joint, in_first, program.size, part.data[0], columns)
     units = Equilibration.over_scenarios(first, typical, part.data)
     for block in blocks_in(joint, in_first, program.size, columns, part.scenarios, part.data):

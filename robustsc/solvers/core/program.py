@@ -29,6 +29,8 @@ class Program:
         Column indices, of shape (2, pairs). At most one column of each pair may be nonzero.
     products
         Column indices, of shape (3, products). The third column is the product of the first two.
+    hint
+        Values of the integer columns from which a search may start.
     """
 
     cost: Array
@@ -42,6 +44,7 @@ class Program:
     curves: tuple[Curves, ...] = ()
     sos1: Array = field(default_factory=lambda: np.zeros((2, 0), dtype=int))
     products: Array = field(default_factory=lambda: np.zeros((3, 0), dtype=int))
+    hint: Array | None = None
 
     @classmethod
     def linear(

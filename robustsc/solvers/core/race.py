@@ -169,7 +169,9 @@ class _Race(Generic[_Solved]):
                 return
             if not self._has_lead_ended.is_set():
                 sys.setswitchinterval(_SWITCH_INTERVAL)
-            solved = self._rival.solve(self._chaser.settings)
+            # Once the leading method has a plan, the rival need spend no time on a first one.
+            wants_plan = self._settings.wants_plan and self.lead.value == math.inf
+            solved = self._rival.solve(replace(self._chaser.settings, wants_plan=wants_plan))
             self.lead.is_stopped = _is_decisive(solved.certificate)
             self._result.set_result(solved)
         except (MemoryError, TimeoutError):

@@ -107,7 +107,11 @@ class _OuterApproximation:
         # The start heuristic runs first if the master's root node may use up all the time.
         # Otherwise it runs only if the time ends without an incumbent.
         is_heuristic_first = may_outlast(program, settings)
-        if is_heuristic_first:
+        if program.hint is not None and len(program.hint) == program.integer.sum():
+            hinted = np.zeros(program.size)
+            hinted[program.integer] = program.hint
+            self._consider(Outcome("solved", hinted))
+        if is_heuristic_first and self.state.incumbent is None:
             self._run_start_heuristic()
         claim = self._root() or self._rounds()
         if self.state.incumbent is None and claim:
