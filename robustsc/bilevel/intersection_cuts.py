@@ -16,12 +16,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustsc._arrays import power_of_two
 from robustsc._checks import Array
 from robustsc.bilevel.bilevel_free import BilevelFreeSets
 from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel
 from robustsc.bilevel.replies import common_step
 from robustsc.bilevel.scaling import largest
 from robustsc.bilevel.value_function import ValueFunctionSearch
+from robustsc.solvers.backends import OutOfRangeError
 from robustsc.solvers.backends.highs import LEAN_SEARCH, Highs
 from robustsc.solvers.core.presolve import implied_bounds
 from robustsc.solvers.core.program import Program
@@ -53,9 +55,12 @@ def search(game: IntegerBilevel, state: SearchState[Array]) -> None:
     The value-function search does whatever the tree cannot be trusted with, or leaves open.
     """
     fallback = ValueFunctionSearch(game, state)
-    if (program := _trusted_relaxation(game, fallback)) is not None:
-        game.method, game.label = "intersection-cuts", "SCIP+" + game.label
-        _IntersectionCuts(program, fallback).run()
+    # HiGHS may refuse a follower whose fixed columns have extreme coefficients.
+    with contextlib.suppress(OutOfRangeError):
+        if (program := _trusted_relaxation(game, fallback)) is not None:
+            tree = _IntersectionCuts(program, fallback)
+            game.method, game.label = "intersection-cuts", "SCIP+" + game.label
+            tree.run()
     fallback.run(state.settings)
 
 
@@ -128,7 +133,11 @@ class _IntersectionCuts:
 
         follower = game.follower_at(np.zeros(len(game.x)))
         own_cost = follower.cost * (follower.lower < follower.upper)
-        self._follower = replace(follower, cost=own_cost)
+        # The quick solves are not scaled by the verification, so their rows are scaled here.
+        self._row_units = power_of_two(largest(game.matrix).clip(min=1.0))
+        self._follower = replace(follower, cost=own_cost).in_units(
+            self._row_units, np.ones(follower.size), 1.0
+        )
         self._model = Highs(self._follower)
         self._quick = replace(self.settings.quiet(gap=0.0), options={"HIGHS": LEAN_SEARCH})
         self._sets = BilevelFreeSets(game, fallback.regions, own_cost)
@@ -178,9 +187,6 @@ class _IntersectionCuts:
     def _if_settled(self, node: Node) -> Verdict | None:
         """Close the node if its one decision is due to be solved outright; else None."""
         self._give_turn()
-        if self.state.is_closed:
-            # A TimeoutError is how a separator stops the tree.
-            raise TimeoutError
         decision = node.lower[self.game.x].round() + 0.0
         if (decision < node.upper[self.game.x]).any():
             return None
@@ -193,12 +199,15 @@ class _IntersectionCuts:
         """Let the value-function search run for a while, if its turn has come.
 
         That search solves each node with presolve and cutting planes. It wins where there are few
-        decisions and the integer programs are hard, which cannot be told in advance.
+        decisions and the integer programs are hard, which cannot be told in advance. If it closes
+        the gap, the tree is stopped by a TimeoutError.
         """
         if (elapsed := time.perf_counter() - self._started) >= self._next_turn:
             self._next_turn = 2 * elapsed
             with contextlib.suppress(TimeoutError):
                 self.fallback.run(self.settings.within(_TURN * elapsed))
+            if self.state.is_closed:
+                raise TimeoutError
 
     def _close(self, bound: float) -> Verdict:
         self.closed = min(self.closed, bound)
@@ -225,7 +234,8 @@ class _IntersectionCuts:
 
     def _quick_reply(self, decision: Array) -> Array | None:
         """A feasible and probably optimal reply, whose set is stored; None if there is none."""
-        rows = replace(self._follower.rows, limit=self.game.limit @ np.append(decision, 1.0))
+        limit = self.game.limit @ np.append(decision, 1.0) / self._row_units
+        rows = replace(self._follower.rows, limit=limit)
         self._model.set_row_bounds(np.arange(len(rows)), rows.floor, rows.limit)
         if (x := self._model.solve(self._quick).x) is None:
             return None

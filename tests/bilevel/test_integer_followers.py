@@ -254,6 +254,7 @@ def test_fortification_after_church_and_scaparra():
     [
         ("interdiction", 267),
         ("mixed", 119),
+        ("mixed", 232),
         ("mixed", 269),
         ("mixed", 287),
         ("multipliers", 164),
