@@ -27,7 +27,7 @@ from robustsc.bilevel.last_check import (
     worst_tie,
 )
 from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
-from robustsc.bilevel.primal_dual import primal_dual_inequalities
+from robustsc.bilevel.primal_dual import plan_from_relaxation, primal_dual_inequalities
 from robustsc.bilevel.ranges import has_ray
 from robustsc.bilevel.reading import FollowerMatrices, Multipliers, read, read_with_prices
 from robustsc.bilevel.scaling import with_lower_penalties
@@ -280,8 +280,9 @@ def _search(
     else:
         conditions = kkt.sos1_conditions(follower, has_products)
 
+    objective = scaled_leader.objective
+
     def solved(shared: list[cp.Constraint]) -> Certificate:
-        objective = scaled_leader.objective
         problem = cp.Problem(objective, shared + conditions)
         search = (
             partial(strong_duality.solve, objective, shared, follower, solver, settings)
@@ -290,18 +291,19 @@ def _search(
         )
         return guarded(search, problem, follower, settings)
 
-    if (
-        method != "big-m"
-        and not has_products
-        and (inequalities := primal_dual_inequalities(follower))
-    ):
-        # The inequalities leave the model without an interior, which can mislead a solver. So a
-        # verdict without a plan is left to the plain model, unless a linear program confirms a ray.
-        result, tight = solved(rows + inequalities), rows + inequalities + conditions
-        if result.has_plan or not settings.seconds_left:
+    if method == "big-m" or has_products or not (cuts := primal_dual_inequalities(follower)):
+        return solved(rows)
+    if (result := solved(rows + cuts)).has_plan or not settings.wants_plan:
+        return result
+    if not settings.seconds_left:
+        plan = plan_from_relaxation(objective, rows + cuts, follower, settings.with_overtime())
+        if not plan.has_plan:
             return result
-        if result.status == "unbounded" and has_ray(scaled_leader.objective, tight, settings):
-            return result
+        return replace(result, status="feasible", objective=plan.objective)
+    # The inequalities leave the model without an interior, which can mislead a solver. So a verdict
+    # without a plan is left to the plain model, unless a linear program confirms a ray.
+    if result.status == "unbounded" and has_ray(objective, rows + cuts + conditions, settings):
+        return result
     return solved(rows)
 
 

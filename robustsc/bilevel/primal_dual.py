@@ -20,10 +20,13 @@ from scipy.sparse.csgraph import connected_components
 from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.scaling import HORIZON, is_network
+from robustsc.solvers.core.certificate import Certificate
 from robustsc.solvers.core.presolve import implied_bounds
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows, scaled, singleton_rows
+from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.cvxpy_bridge.parametric import varying
+from robustsc.solvers.dispatch import solve_problem
 
 # The inequalities are tight at every plan. With a scaled cost above this, they would rest on small
 # differences between large terms, and a solver could lose plans to rounding.
@@ -59,6 +62,27 @@ def primal_dual_inequalities(follower: Follower) -> list[cp.Constraint]:
             at_side = cp.multiply(side[known], multipliers[moved[known]])
             rows.append(products[known] >= at_side + cp.multiply(bound[known], shift))
     return rows
+
+
+def plan_from_relaxation(
+    objective: cp.Minimize | cp.Maximize,
+    shared: list[cp.Constraint],
+    follower: Follower,
+    settings: Settings,
+) -> Certificate:
+    """The best plan with the decision of the relaxation that has no pairs. Its bound means nothing.
+
+    `shared` holds both players' constraints and the inequalities. Once the decision is fixed, a
+    duality gap of zero is a linear constraint.
+    """
+    multipliers, dual_rows = follower.stationarity()
+    relaxed = solve_problem(cp.Problem(objective, shared + dual_rows), None, settings)
+    if not relaxed.has_plan:
+        return relaxed
+    given = follower.given.value
+    gap = (follower.cost @ given) @ follower.z + (follower.limit @ given) @ multipliers
+    exact = [*shared, *dual_rows, follower.given == given, gap <= 0]
+    return solve_problem(cp.Problem(objective, exact), None, settings)
 
 
 def _blocks(matrix: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:

@@ -1,12 +1,14 @@
 """Leaders who maximise what a continuous follower minimises, so that the relaxation has rays."""
 
 import itertools
+import time
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from robustsc.bilevel import api
+from robustsc.solvers.core.certificate import Certificate
 from tests.bilevel.test_followers import optimum, solve
 
 
@@ -46,6 +48,18 @@ def test_an_optimum_of_zero_is_not_taken_for_a_ray():
     rows = [x + 2 * y[1] <= 16, y[1] - 2 * x - 2 * y[0] <= 7]
     follower = cp.Problem(cp.Minimize(2 * y[1] - y[0]), rows)
     assert optimum(cp.Maximize(2 * y[1] - 2 * x), follower, y) == pytest.approx(0)
+
+
+def test_a_search_that_runs_out_of_time_takes_a_plan_from_the_relaxation(monkeypatch):
+    def out_of_time(search, problem, follower, settings):
+        time.sleep(settings.seconds_left)
+        return Certificate("no_solution", None, 30.0, None, 0.0, "sos1", "SCIP")
+
+    monkeypatch.setattr(api, "guarded", out_of_time)
+    monkeypatch.setattr("robustsc.solvers.core.settings._LEAST_OVERTIME", 60.0)
+    short, budget, follower = shortage(12)
+    found = solve(cp.Problem(cp.Maximize(cp.sum(short)), budget), follower, short, time_limit=0.1)
+    assert (found.status, found.objective, found.bound) == ("feasible", pytest.approx(23), 30)
 
 
 def test_branching_on_rays_needs_no_inequality(monkeypatch):
