@@ -1,6 +1,6 @@
 """What a choice of centres is worth to each side, branch by branch of the scenario tree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -10,6 +10,7 @@ from robustsc._checks import Array
 from robustsc.games.resellers.follower import LexicographicLP, Profit, Reply
 from robustsc.games.resellers.formulation import Branch, branches, conditional, decision
 from robustsc.games.resellers.tables import ResellersArrays
+from robustsc.solvers.core.settings import Settings
 
 # A unit cost of more than this many times the highest price is prohibitive, and is capped at that
 # level in the LPs that `DesignEvaluator` solves first.
@@ -57,11 +58,13 @@ class DesignEvaluator:
     costs fall below the solver's tolerance. So the LPs in `models` have such costs capped, and
     their replies are then valued at the true costs. Capping only raises profits, so the cuts remain
     valid upper bounds.
+
+    A pass over the branches raises `TimeoutError` once `settings` have run out of overtime.
     """
 
     def __init__(self, arrays: ResellersArrays, split: str, foresight: bool) -> None:
         self.arrays, self.split, self.foresight = arrays, split, foresight
-        self.is_open = decision(arrays)
+        self.is_open, self.settings = decision(arrays), Settings()
         self.branches = branches(arrays, arrays.tree(foresight), self.is_open)
         self.probability = np.array([arrays.probability[b.scenarios].sum() for b in self.branches])
         self.models = [
@@ -92,7 +95,7 @@ class DesignEvaluator:
         side is taken, or the worst if `sign` is -1.
         """
         replies = []
-        for s in range(len(self.models)):
+        for s in self._in_time():
             reply = self._reply(s, lambda model: model.tie_broken(self._padded(design), sign), sign)
             if reply is None:
                 return None
@@ -133,7 +136,7 @@ class DesignEvaluator:
     def best_replies(self, design: Array) -> Array:
         """By branch: the optimal profit of the side that chooses the flows; -inf if infeasible."""
         x = self._padded(design)
-        replies = [self._reply(s, lambda model: model.best(x), 0) for s in range(len(self.models))]
+        replies = [self._reply(s, lambda model: model.best(x), 0) for s in self._in_time()]
         return np.array([-np.inf if reply is None else reply.first for reply in replies])
 
     def tangent(self, value: Evaluation) -> Cut:
@@ -154,14 +157,19 @@ class DesignEvaluator:
         """
         x = self._padded(design)
         if self.split == "bilevel":
-            replies = [
-                model.above(x, floor) for model, floor in zip(self.models, floors, strict=True)
-            ]
+            replies = [self.models[s].above(x, floors[s]) for s in self._in_time()]
         else:
-            replies = [model.best(x) for model in self.models]
+            replies = [self.models[s].best(x) for s in self._in_time()]
         feasible = [reply for reply in replies if reply is not None]
         which = "second" if self.split == "bilevel" else "first"
         return self._cut(design, feasible, which) if len(feasible) == len(replies) else None
+
+    def _in_time(self) -> Iterator[int]:
+        """The number of each branch, for as long as there is time."""
+        for s in range(len(self.models)):
+            if not self.settings.with_overtime().seconds_left:
+                raise TimeoutError
+            yield s
 
     def _ordered_profits(self, branch: Branch) -> tuple[Profit, Profit]:
         """The profit of the side that chooses the flows, and the other's, which breaks ties."""

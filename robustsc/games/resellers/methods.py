@@ -6,7 +6,8 @@ be met.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
@@ -148,11 +149,27 @@ def valid_cuts(
     whose value function gives a valid Benders cut. The subsets of an infeasible design are
     infeasible too.
     """
-    search, master, count = (
-        DesignSearch(evaluator),
-        _DesignMaster(evaluator, solver),
-        len(evaluator.arrays.candidates),
-    )
+    search, master = DesignSearch(evaluator), _DesignMaster(evaluator, solver)
+    with _within_the_limit(evaluator, settings):
+        return _cut_until_closed(search, master, settings)
+    return search
+
+
+@contextmanager
+def _within_the_limit(evaluator: DesignEvaluator, settings: Settings) -> Iterator[None]:
+    """End the block once the time is up, even in the middle of a design's branches."""
+    evaluator.settings = settings
+    try:
+        with suppress(TimeoutError):
+            yield
+    finally:
+        evaluator.settings = Settings()
+
+
+def _cut_until_closed(
+    search: DesignSearch, master: _DesignMaster, settings: Settings
+) -> DesignSearch:
+    evaluator, count = search.evaluator, len(search.evaluator.arrays.candidates)
     global_floors = evaluator.best_replies(np.zeros(count))
     if (all_open_cut := evaluator.valid_cut(np.ones(count), global_floors)) is None:
         return DesignSearch(evaluator, bound=-math.inf)

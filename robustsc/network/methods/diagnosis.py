@@ -127,6 +127,8 @@ class _Diagnosis:
 
         `fixed`, if given, holds the values at which to fix the first-stage variables and slacks.
         """
+        if not self.settings.seconds_left:
+            return None
         slacks = [(each, 0) for each in self.shared]
         slacks += [(each, k) for k in batches for each in self._batch(k)[1]]
         rows = self.first.constraints + [row for k in batches for row in self._batch(k)[0]]

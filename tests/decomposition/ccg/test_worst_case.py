@@ -1,11 +1,13 @@
 import itertools
 import signal
+import time
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import robustsc as rs
+from experiments.benchmark.baselines.simple_models import UnitCommitment
 from robustsc.decomposition import Failures, benders, worst_case
 from robustsc.decomposition.ccg import adversary, master
 from robustsc.solvers.core.interrupts import Monitor
@@ -246,3 +248,37 @@ def test_no_time_gives_no_plan():
     assert (
         rs.cases.gear_pin().optimize_worst_case(1, time_limit=0).certificate.status == "no_solution"
     )
+
+
+@pytest.mark.parametrize(
+    ("region", "count"),
+    [
+        (rs.sets.Budget(np.zeros(6), 1, 3), 1 + 12 + 60 + 160),
+        (rs.sets.Box(np.zeros(6), 1), 3**6),
+        (rs.decomposition.Failures(2), 1 + 6 + 15),
+    ],
+    ids=["budget", "box", "failures"],
+)
+def test_vertices_are_counted_without_being_listed(region, count):
+    vertices = adversary.Vertices.of(region, (6,))
+    for is_harmful in (False, True):
+        harmful = np.full(vertices.width, is_harmful)
+        assert vertices.vertex_count(harmful) == len(vertices.listed(1000, harmful))
+    assert vertices.vertex_count(np.zeros(vertices.width, dtype=bool)) == count
+
+
+def test_vertices_are_listed_once_the_search_for_a_worst_case_is_the_slower(monkeypatch):
+    searches = []
+
+    def endless(self, settings):
+        searches.append(self)
+        while settings.seconds_left:
+            time.sleep(0.001)
+        return None, np.inf
+
+    monkeypatch.setattr(adversary, "_FEW", 1)
+    monkeypatch.setattr(adversary.Adversary, "_costlier", endless)
+    model = UnitCommitment(4)
+    found = model.worst_case()
+    assert (found.status, len(searches)) == ("optimal", 1)
+    assert found.objective == pytest.approx(model.plain_loop(), rel=1e-4)
