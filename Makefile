@@ -22,6 +22,7 @@ atoms: $(ENVIRONMENT)
 campaigns: $(ENVIRONMENT)
 	for family in networks failures models stages; do $(BIN)/python -m tests.magnitudes.campaign $$family 0 149 || exit; done
 	for kind in integer mixed interdiction multipliers; do $(BIN)/python -m tests.bilevel.enumerated $$kind 0 299 || exit; done
+	$(BIN)/python -m tests.bilevel.general_integer 0 299
 	$(BIN)/python -m tests.decomposition.integer_models 0 300
 
 lint: $(ENVIRONMENT)

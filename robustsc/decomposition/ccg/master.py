@@ -43,6 +43,9 @@ _MOST_COLUMNS = 1500
 # The search turns to fallback heuristics for a plan after `_PATIENCE` seconds, or after the share
 # `_PATIENT_SHARE` of the time limit if that is sooner.
 _PATIENCE, _PATIENT_SHARE = 10.0, 0.25
+# A search that has no plan after this many seconds first gives those heuristics as long again, so
+# that Ctrl-C finds a plan as a time limit would.
+_FIRST_PLAN = 2.0
 # When the master is unbounded, its infinite first-stage bounds are replaced by each of these values
 # in turn, to get a plan far along the ray for the adversary to attack.
 _REACHES = (1e3, 1e6)
@@ -122,13 +125,23 @@ class RecourseMaster:
         self._skips_start = bool(self.first.integer.any())
         self._costs, self._solver, self._is_barred = RecourseCosts(recourse), solver, False
         self.state = SearchState[tuple[Array, CaseValue]](self.settings, self.unit)
-        # The time at which the fallback heuristics run. Until then it is also the adversary's
-        # deadline, so that one long search for a worst case cannot leave the solve without a plan.
-        self._fall_back_at = time.time() + min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
+        patience = min(_PATIENCE, _PATIENT_SHARE * settings.seconds_left)
+        self._full_try_at = time.time() + patience
+        self._brief_try_at = time.time() + _FIRST_PLAN if patience > 2 * _FIRST_PLAN else math.inf
 
     @property
     def case_count(self) -> int:
         return len(self.cases)
+
+    @property
+    def _fall_back_at(self) -> float:
+        """The time at which the fallback heuristics run next.
+
+        It is also the adversary's deadline, so that one long search for a worst case cannot leave
+        the solve without a plan.
+        """
+        has_plan = self.state.incumbent is not None
+        return self._full_try_at if has_plan else min(self._brief_try_at, self._full_try_at)
 
     def run(self) -> None:
         """Run column-and-constraint generation, then the fallbacks if it found no plan."""
@@ -182,7 +195,7 @@ class RecourseMaster:
         """After a stall, change the cost caps or cut off a ray. Returns whether to go on."""
         if time.time() >= self._fall_back_at:
             # The search for a worst case was interrupted so that the fallback heuristics can seek a
-            # plan. In the next round it has all the remaining time.
+            # plan. It goes on in the next round.
             return True
         if self._skips_start and len(self.cases) > 1:
             self._skips_start = False
@@ -321,7 +334,11 @@ class RecourseMaster:
         Affine decision rules go first, since they need no search for a worst case. If there is
         still no incumbent, the adversary evaluates the plan with the most capacity.
         """
-        self._fall_back_at = math.inf
+        if self._brief_try_at <= time.time() < self._full_try_at:
+            settings = settings.within(_FIRST_PLAN)
+        else:
+            self._full_try_at = math.inf
+        self._brief_try_at = math.inf
         if not self.needs_worst_case and settings.seconds_left:
             # With a plan in hand, the rules get only a small share of the time.
             share = 1 / 2 if self.state.incumbent is None else 1 / 8
