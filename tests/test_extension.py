@@ -101,7 +101,7 @@ def bound(objective, x, numbers):
     return rs.solve(cp.Problem(objective, [x == numbers])).bound
 
 
-def newsvendor(risk, ambiguity=None, money=1.0):
+def newsvendor(risk, ambiguity=None, money=1.0, method="auto"):
     order, sold, demand = cp.Variable(nonneg=True), cp.Variable(), cp.Parameter()
     return rs.decomposition.benders(
         cp.Problem(cp.Maximize(-money * order), [order <= 200]),
@@ -110,6 +110,7 @@ def newsvendor(risk, ambiguity=None, money=1.0):
         NOMINAL,
         risk,
         ambiguity,
+        method=method,
     ).certificate
 
 
@@ -159,7 +160,7 @@ def test_measures_that_are_not_coherent(kind, money):
     assert risk.in_units(money).evaluate(PROFITS, NOMINAL) == pytest.approx(exact / money, rel=1e-5)
     assert risk.is_monotone
     with pytest.raises(ValueError, match=kind.__name__):
-        newsvendor(risk, money=money)
+        newsvendor(risk, money=money, method="benders")
 
 
 @pytest.mark.parametrize("money", [1e-4, long(1), 1e6])

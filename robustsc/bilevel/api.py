@@ -28,7 +28,6 @@ from robustsc.bilevel.last_check import (
 )
 from robustsc.bilevel.leader import guarded, warn_of_missing_bounds, without_products
 from robustsc.bilevel.primal_dual import plan_from_relaxation, primal_dual_inequalities
-from robustsc.bilevel.ranges import has_ray
 from robustsc.bilevel.reading import FollowerMatrices, Multipliers, read, read_with_prices
 from robustsc.bilevel.scaling import with_lower_penalties
 from robustsc.bilevel.strong_duality import linearised
@@ -293,18 +292,19 @@ def _search(
 
     if method == "big-m" or has_products or not (cuts := primal_dual_inequalities(follower)):
         return solved(rows)
-    if (result := solved(rows + cuts)).has_plan or not settings.wants_plan:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no proof was found")
+        result = solved(rows + cuts)
+    if result.status in ("optimal", "unbounded") or not settings.wants_plan:
         return result
-    if not settings.seconds_left:
-        plan = plan_from_relaxation(objective, rows + cuts, follower, settings.with_overtime())
-        if not plan.has_plan:
-            return result
-        return replace(result, status="feasible", objective=plan.objective)
-    # The inequalities leave the model without an interior, which can mislead a solver. So a verdict
-    # without a plan is left to the plain model, unless a linear program confirms a ray.
-    if result.status == "unbounded" and has_ray(objective, rows + cuts + conditions, settings):
+    if settings.seconds_left:
+        # The inequalities leave the model without an interior, which can mislead a solver. So
+        # whatever has not been proven with them is left to the plain model.
+        return solved(rows)
+    if result.has_plan:
         return result
-    return solved(rows)
+    plan = plan_from_relaxation(objective, rows + cuts, follower, settings.with_overtime())
+    return replace(result, status="feasible", objective=plan.objective) if plan.has_plan else result
 
 
 def _choose_method(method: str, follower: Follower, big_m: float | None) -> str:

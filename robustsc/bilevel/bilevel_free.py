@@ -11,8 +11,8 @@ from robustsc._checks import Array
 from robustsc.bilevel.integer_follower import ROUNDING, IntegerBilevel
 from robustsc.bilevel.replies import Regions
 from robustsc.solvers.core.thresholds import PRECISION
-from robustsc.solvers.mip.intersection_cut import Cut
-from robustsc.solvers.mip.local_cuts import Node
+from robustsc.solvers.mip.intersection_cut import LocalCut
+from robustsc.solvers.mip.local_cuts import TreeNode
 
 # The most levels that are stored. Beyond that, the oldest sets are forgotten.
 _MOST_LEVELS = 200_000
@@ -47,7 +47,7 @@ class BilevelFreeSets:
         kept = max(_MOST_LEVELS // len(levels), _MOST_TRIED)
         self._levels = np.vstack([self._levels, levels])[-kept:]
 
-    def cut(self, node: Node) -> Cut | None:
+    def cut(self, node: TreeNode) -> LocalCut | None:
         """The deepest intersection cut from the sets that hold the node's point, if there is one.
 
         A facet that no point within the node's bounds reaches is dropped, which enlarges its set.
@@ -61,6 +61,6 @@ class BilevelFreeSets:
         distances = ((levels - values) / self._norms).min(axis=1)
         if distances.max() == np.inf:
             # The whole node lies within a set, so the cut is one that no point meets.
-            return Cut(np.zeros(len(node.x)), -1.0)
+            return LocalCut(np.zeros(len(node.x)), -1.0)
         cone, deepest = node.cone(), np.argsort(-distances)[:_MOST_TRIED]
         return None if cone is None else cone.deepest_cut(self._facets, levels[deepest])

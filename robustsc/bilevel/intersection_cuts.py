@@ -5,7 +5,7 @@ intersection cut (Fischetti, Ljubić, Monaci and Sinnl, 2017). Where the cut is 
 branches on the leader's decision instead, and a node with a single decision is solved outright.
 
 The bound needs only that the replies behind the sets are feasible, so they come from quick solves
-whose optimality is not verified. Every plan comes from the verified solves of `Decisions`.
+whose optimality is not verified. Every plan comes from the verified solves of `LeaderDecisions`.
 """
 
 import contextlib
@@ -31,7 +31,7 @@ from robustsc.solvers.core.rows import Rows, scaled
 from robustsc.solvers.core.search_state import SearchState
 from robustsc.solvers.core.thresholds import PRECISION
 from robustsc.solvers.mip.lazy_constraints import WIDEST_RANGE
-from robustsc.solvers.mip.local_cuts import Node, Verdict, branch_and_cut_locally
+from robustsc.solvers.mip.local_cuts import TreeNode, Verdict, branch_and_cut_locally
 
 # The largest bound or scaled right-hand side, and the least range of a column, at which the tree's
 # absolute tolerances are trusted.
@@ -159,7 +159,7 @@ class _IntersectionCuts:
         # An infinite bound claims infeasibility, which is left for verified solves to confirm.
         self.state.update(bound if bound < math.inf else -math.inf)
 
-    def at_fractional(self, node: Node) -> Verdict:
+    def at_fractional(self, node: TreeNode) -> Verdict:
         if verdict := self._if_settled(node):
             return verdict
         # The root's decision, rounded, often gives a plan long before the tree finds one. A fixed
@@ -168,7 +168,7 @@ class _IntersectionCuts:
             self._learn(self.program.tidy(node.x))
         return Verdict(self._sets.cut(node) if node.rounds < _ROUNDS_AT_FRACTION else None)
 
-    def at_integer(self, node: Node) -> Verdict:
+    def at_integer(self, node: TreeNode) -> Verdict:
         if verdict := self._if_settled(node):
             return verdict
         may_cut, point = node.rounds < _ROUNDS_AT_INTEGER, self.program.tidy(node.x)
@@ -184,7 +184,7 @@ class _IntersectionCuts:
             return Verdict(column=int(self.game.x[widths.argmax()]))
         return self._close_decision(point[self.game.x], value)
 
-    def _if_settled(self, node: Node) -> Verdict | None:
+    def _if_settled(self, node: TreeNode) -> Verdict | None:
         """Close the node if its one decision is due to be solved outright; else None."""
         self._give_turn()
         decision = node.lower[self.game.x].round() + 0.0

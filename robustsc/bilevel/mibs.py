@@ -45,7 +45,7 @@ def read_mibs(mps: PathLike, aux: PathLike) -> tuple[cp.Problem, cp.Problem, lis
         The two files. The auxiliary one may have keys such as `LC` or headings such as
         `@VARSBEGIN`, and may give columns and rows by name or by their index from zero.
     """
-    model, stated = Mps(Path(mps)), _Auxiliary(Path(aux))
+    model, stated = Mps(Path(mps)), _AuxiliaryFile(Path(aux))
     if stated.lines["IC"] or stated.lines["IB"]:
         return _interdiction(model, stated)
     columns = stated.indices("LC", "N", model.columns, "column")
@@ -73,7 +73,7 @@ def read_mibs(mps: PathLike, aux: PathLike) -> tuple[cp.Problem, cp.Problem, lis
 
 
 def _interdiction(
-    model: Mps, stated: "_Auxiliary"
+    model: Mps, stated: "_AuxiliaryFile"
 ) -> tuple[cp.Problem, cp.Problem, list[cp.Variable]]:
     """An instance whose leader blocks the columns of `model`, within a budget.
 
@@ -103,7 +103,7 @@ def _interdiction(
     )
 
 
-class _Auxiliary:
+class _AuxiliaryFile:
     """An auxiliary file, as lines of a key and a value, whichever format it has."""
 
     def __init__(self, path: Path) -> None:

@@ -39,14 +39,6 @@ def maxima(
     return np.split(most, np.cumsum([vector.size for vector in vectors])[:-1])
 
 
-def has_ray(
-    objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint], settings: Settings
-) -> bool:
-    """Whether `objective` is affine, and has no bound over the relaxation of `constraints`."""
-    gain = objective.expr if isinstance(objective, cp.Maximize) else -objective.expr
-    return gain.is_affine() and bool(np.isinf(maxima([flat([gain])], constraints, settings)).all())
-
-
 def ranges(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> Array:
     """Lower and upper bounds on the variables' entries, as the two rows of an array.
 

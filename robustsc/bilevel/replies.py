@@ -30,7 +30,7 @@ class Settled:
     bound: float
 
 
-class Decisions:
+class LeaderDecisions:
     """The leader's decisions that have been settled by verified solves, in `settled` by bytes."""
 
     def __init__(self, game: IntegerBilevel, state: SearchState[Array]) -> None:

@@ -20,7 +20,7 @@ import numpy as np
 
 from robustsc._checks import Array
 from robustsc.bilevel.integer_follower import IntegerBilevel
-from robustsc.bilevel.replies import Decisions, Regions, value_cut
+from robustsc.bilevel.replies import LeaderDecisions, Regions, value_cut
 from robustsc.solvers.core.program import Outcome
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.search_state import SearchState
@@ -56,7 +56,7 @@ class ValueFunctionSearch:
 
     def __init__(self, game: IntegerBilevel, state: SearchState[Array]) -> None:
         self.game, self.state = game, state
-        self.decisions, self.regions = Decisions(game, state), Regions(game)
+        self.decisions, self.regions = LeaderDecisions(game, state), Regions(game)
         self.ranges = game.ranges(state.settings)
         # The least dual bound of the nodes and decisions that were pruned or closed. The global
         # bound cannot exceed it.

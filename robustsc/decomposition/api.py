@@ -22,8 +22,8 @@ from robustsc.decomposition.last_check import (
     checked_in_scenarios,
     extreme_outcomes,
 )
+from robustsc.decomposition.multistage.compiled_tree import CompiledTree
 from robustsc.decomposition.multistage.nonanticipativity import nodes_of
-from robustsc.decomposition.multistage.scenario_tree import ScenarioTree
 from robustsc.decomposition.multistage.selection import METHODS, is_small, solve_tree
 from robustsc.decomposition.scenarios import ScenarioData, ScenarioSolution, parameters_of
 from robustsc.decomposition.two_stage import FirstStage, Recourse, require_stages
@@ -144,14 +144,14 @@ def _solved(
     problem: cp.Problem,
     scenarios: ScenarioData,
     nodes: Mapping[int, Array],
-    solve: Callable[[ScenarioTree], ScenarioSolution],
+    solve: Callable[[CompiledTree], ScenarioSolution],
     settings: Settings,
     unused: Sequence[cp.Variable] = (),
 ) -> ScenarioSolution:
     """Compile the tree, solve it, and check the plan in the user's own model."""
     clear(problem)
     try:
-        tree = ScenarioTree(problem, scenarios, nodes, settings, unused)
+        tree = CompiledTree(problem, scenarios, nodes, settings, unused)
     except TimeoutError:
         return ScenarioSolution(Certificate("no_solution", None, None, None, 0.0, "none", "none"))
     return checked_in_scenarios(solve(tree), problem, scenarios, settings.gap)
@@ -204,7 +204,7 @@ def scenario_tree(
     one_of("method", method, METHODS)
 
     def run(problem: cp.Problem, settings: Settings) -> TreeResult:
-        def solve(tree: ScenarioTree) -> ScenarioSolution:
+        def solve(tree: CompiledTree) -> ScenarioSolution:
             chosen = "extensive" if method == "auto" and is_small(tree) else method
             return solve_tree(tree, chosen, settings, solver)
 

@@ -28,6 +28,8 @@ from robustsc.solvers.core.thresholds import PROHIBITIVE
 _PLAIN = 32
 # The magnitudes of the data are estimated from at most this many evenly spaced scenarios.
 _SAMPLE = 64
+# No conversion of units makes two entries of a row differ by more than this factor.
+_VANISHING = 1e-20
 
 _First = TypeVar("_First", bound=FirstStageProgram)
 
@@ -146,6 +148,10 @@ def _units(
     not scaled.
     """
     height, entries = matrix.shape[0], sp.coo_array(matrix)
+    # An entry that vanishes beside its row's largest says nothing of units, and would distort them.
+    entries.data = entries.data * (
+        entries.data > _VANISHING * matrix.max(axis=1).toarray().ravel()[entries.row]
+    )
     entries.eliminate_zeros()
     is_scalable, nodes = ~keeps_unit[entries.col], sum(matrix.shape)
     ends = np.column_stack([entries.row, height + entries.col])[is_scalable]

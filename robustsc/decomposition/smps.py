@@ -164,7 +164,7 @@ class _Element(NamedTuple):
 
 
 @dataclass
-class _Source:
+class _RandomVector:
     """Elements that vary together, and independently of all others.
 
     Attributes
@@ -227,10 +227,10 @@ class _StochasticReader:
 
     def __init__(self, model: Mps, stages: _Stages) -> None:
         self._model, self._stages, self._modifier = model, stages, "REPLACE"
-        self._sources: dict[object, _Source] = {}
-        self._owners: dict[_Element, _Source] = {}
+        self._sources: dict[object, _RandomVector] = {}
+        self._owners: dict[_Element, _RandomVector] = {}
 
-    def sources(self, path: Path) -> list[_Source]:
+    def sources(self, path: Path) -> list[_RandomVector]:
         for heading, lines in sections_of(path):
             if heading.keyword in ("STOCH", "NAME") and not lines:
                 continue
@@ -259,7 +259,7 @@ class _StochasticReader:
             line.value(2 + start),
             line.value(-1),
         )
-        source = self._sources.setdefault(element, _Source(distribution))
+        source = self._sources.setdefault(element, _RandomVector(distribution))
         if source.lines and (distribution, source.distribution) != ("DISCRETE", "DISCRETE"):
             raise line.fault(f"this number already has a distribution, at {source.lines[0].place}")
         source.begin(line, second if distribution == "DISCRETE" else 1, {})
@@ -284,14 +284,14 @@ class _StochasticReader:
             )
             if line.keyword == opener == "BL" and not is_pairs:
                 line.require((4,), "BL, a block, a period and a probability")
-                source = self._sources.setdefault(line.fields[1], _Source("DISCRETE"))
+                source = self._sources.setdefault(line.fields[1], _RandomVector("DISCRETE"))
                 source.begin(line, line.value(3), source.outcomes[0] if source.outcomes else {})
             elif line.keyword == opener == "SC" and not is_pairs:
                 line.require((5,), "SC, a scenario, its parent, a probability and a period")
                 name, parent = line.fields[1], line.fields[2].strip("'")
                 if parent not in scenarios or name in scenarios:
                     raise line.fault("a scenario needs a new name, and ROOT or an earlier parent")
-                source = self._sources.setdefault(None, _Source("DISCRETE"))
+                source = self._sources.setdefault(None, _RandomVector("DISCRETE"))
                 source.begin(line, line.value(3), scenarios[parent])
                 scenarios[name] = source.outcomes[-1]
             elif source is None:
@@ -331,7 +331,7 @@ class _StochasticReader:
         column = line.index(0, model.columns, "column or right-hand side")
         return _Element("cost" if row == OBJECTIVE else "matrix", row, column)
 
-    def _set(self, source: _Source, line: Line, element: _Element, value: float) -> None:
+    def _set(self, source: _RandomVector, line: Line, element: _Element, value: float) -> None:
         if (owner := self._owners.setdefault(element, source)) is not source:
             raise line.fault(f"this number already has a distribution, at {owner.lines[0].place}")
         if element not in source.elements:
@@ -339,7 +339,7 @@ class _StochasticReader:
         source.outcomes[-1][element] = _MODIFIERS[self._modifier](source.elements[element], value)
 
 
-def _listed(sources: list[_Source], path: Path) -> tuple[list[Array], Array]:
+def _listed(sources: list[_RandomVector], path: Path) -> tuple[list[Array], Array]:
     """Each source's values in every combination of outcomes, and each combination's probability."""
     for source in sources:
         if source.distribution != "DISCRETE":

@@ -279,6 +279,11 @@ class _Verifier:
         ray = _Verifier(rays, replace(self.solvers, first=self.solvers.pilot), self._quiet).run()
         if ray.x is None or ray.status != "solved" or (abs(ray.x) < sizes.columns / 2).all():
             return False
+        # The point's magnitudes may be mere noise, within whose tolerance any direction passes. A
+        # ray has no scale of its own, so its rows are checked against its largest entry.
+        play = 10 * PRECISION * np.abs(ray.x) + PRECISION * np.abs(ray.x).max()
+        if not self.program.cones and not rays.rows.hold(ray.x, play):
+            return False
         # Near the boundary of a cone, a violation of ε can improve the objective by √ε. A conic ray
         # must therefore improve it by more before it is believed.
         least_gain = math.sqrt(PRECISION) if self.program.cones else 10 * PRECISION

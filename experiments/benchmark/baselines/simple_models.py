@@ -169,11 +169,11 @@ class UnitCommitment:
             rows += [*copy.constraints, worst >= copy.objective.expr]
             master = cp.Problem(cp.Minimize(self.first.objective.expr + worst), rows)
             bound = master.solve(solver=cp.HIGHS)
-            cost, load = self._worst_vertex()
+            cost, load = self.worst_vertex()
             if (value := self.first.objective.value + cost) <= bound * (1 + 1e-4):
                 return float(value)
 
-    def _worst_vertex(self) -> tuple[float, Any]:
+    def worst_vertex(self) -> tuple[float, Any]:
         problem = self.dispatch(self.is_on.value.round(), self.loads)
         data, highs = problem.get_problem_data(cp.SCIPY)[0], highspy.Highs()
         highs.setOptionValue("output_flag", False)

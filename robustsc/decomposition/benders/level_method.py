@@ -18,7 +18,7 @@ from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.rows import Rows
 from robustsc.solvers.core.thresholds import LEAST_SIZE, PRECISION, UNLIMITED
 from robustsc.solvers.lp.dual_bounds import SafeLP
-from robustsc.solvers.lp.projection import Projection
+from robustsc.solvers.lp.projection import Projector
 
 # The first gain that is sought, as a share of the objective. It is small, as the start is good.
 _FIRST_GAIN = 1e-3
@@ -43,7 +43,7 @@ class LevelMethod:
 
     def __init__(self, oracle: Oracle, start: Array) -> None:
         self._oracle, self._state, self._settings = oracle, oracle.state, oracle.state.settings
-        self._first, self._projection = oracle.first, Projection(oracle.first)
+        self._first, self._projection = oracle.first, Projector(oracle.first)
         # The stability centre is the best point so far. Its value is extrapolated from a batch of
         # scenarios unless it has been evaluated.
         self._centre, self._value = start, math.inf
@@ -119,7 +119,7 @@ class LevelMethod:
     def _restrict(self, feasibility_cuts: Rows) -> None:
         matrix = sp.csr_array(feasibility_cuts.matrix[:, : self._first.size])
         self._first = self._first.with_rows(Rows.at_most(matrix, feasibility_cuts.limit))
-        self._projection = Projection(self._first)
+        self._projection = Projector(self._first)
 
     def _cut_at(self, x: Array) -> float:
         """Add the pool's best cut at `x`, and return its value there."""

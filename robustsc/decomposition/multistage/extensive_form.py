@@ -9,8 +9,8 @@ import numpy as np
 from robustsc._arrays import incidence
 from robustsc._checks import Array
 from robustsc.decomposition.deterministic_equivalent import Copies, DeterministicEquivalent, hashed
-from robustsc.decomposition.multistage.scenario_tree import (
-    ScenarioTree,
+from robustsc.decomposition.multistage.compiled_tree import (
+    CompiledTree,
     has_squares,
     with_linear_objective,
 )
@@ -25,7 +25,7 @@ from robustsc.solvers.cvxpy_bridge.compiler import objective_unit
 from robustsc.solvers.dispatch import choose_solvers
 
 
-def solve_extensive(tree: ScenarioTree, solver: str | None, settings: Settings) -> ScenarioSolution:
+def solve_extensive(tree: CompiledTree, solver: str | None, settings: Settings) -> ScenarioSolution:
     """Build and solve the extensive form. No cvxpy leaf of the user's is given a value."""
     started, scenarios = time.perf_counter(), tree.scenarios
     form, program = _stated(tree)
@@ -63,7 +63,7 @@ def solve_extensive(tree: ScenarioTree, solver: str | None, settings: Settings) 
     )
 
 
-def _stated(tree: ScenarioTree) -> tuple[DeterministicEquivalent, Program]:
+def _stated(tree: CompiledTree) -> tuple[DeterministicEquivalent, Program]:
     """The scenarios side by side, and the program that minimises the risk measure of their costs.
 
     A measure other than the expectation is compiled on its own, and joins as one more scenario.
@@ -107,7 +107,7 @@ def _solved(program: Program, solver: str | None, settings: Settings) -> tuple[O
 
 
 def _best_in_every_scenario(
-    tree: ScenarioTree,
+    tree: CompiledTree,
     form: DeterministicEquivalent,
     program: Program,
     x: Array,

@@ -4,10 +4,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from robustsc.decomposition.multistage.compiled_tree import CompiledTree
 from robustsc.decomposition.multistage.extensive_form import solve_extensive
-from robustsc.decomposition.multistage.scenario_tree import ScenarioTree
 from robustsc.decomposition.multistage.two_stages import obstacle_to_two_stages, solve_by_benders
 from robustsc.decomposition.scenarios import ScenarioSolution
+from robustsc.solvers.backends import OutOfRangeError
 from robustsc.solvers.core.memory import free_memory
 from robustsc.solvers.core.race import Rival, race
 from robustsc.solvers.core.settings import Settings
@@ -21,12 +22,12 @@ _BYTES_AN_ENTRY = 1000
 _FEWEST_ENTRIES = 100_000
 
 
-def is_small(tree: ScenarioTree) -> bool:
+def is_small(tree: CompiledTree) -> bool:
     return tree.entries * (10 if tree.is_discrete else 1) < _FEWEST_ENTRIES
 
 
 def solve_tree(
-    tree: ScenarioTree,
+    tree: CompiledTree,
     method: str,
     settings: Settings,
     solver: str | None = None,
@@ -49,7 +50,8 @@ def solve_tree(
 
     # Benders has no cut for a scenario whose recourse is unbounded. The model may still have an
     # optimum if the risk measure gives that scenario no weight, so the extensive form takes over.
-    with suppress(UnboundedError):
+    # So it does if a solver refuses the scenarios in the units that Benders gives them.
+    with suppress(UnboundedError, OutOfRangeError):
         lead = partial(solve_by_benders, tree, jobs, scheduler)
         if method == "benders":
             return lead(settings)

@@ -13,7 +13,7 @@ from robustsc.decomposition.benders.entry_points import run_benders
 from robustsc.decomposition.benders.integer_l_shaped import is_binary_where
 from robustsc.decomposition.deterministic_equivalent import Copies, DeterministicEquivalent
 from robustsc.decomposition.equilibration import Equilibration
-from robustsc.decomposition.multistage.scenario_tree import ScenarioTree
+from robustsc.decomposition.multistage.compiled_tree import CompiledTree
 from robustsc.decomposition.scenarios import ScenarioSolution
 from robustsc.decomposition.two_stage import Block, FirstStageProgram, Recourse, blocks_in
 from robustsc.solvers.core.certificate import Certificate
@@ -30,7 +30,7 @@ _SAMPLE = 20
 _FEWEST_COLUMNS = 50_000
 
 
-def obstacle_to_two_stages(tree: ScenarioTree) -> str | None:
+def obstacle_to_two_stages(tree: CompiledTree) -> str | None:
     """The feature of the tree that rules out Benders decomposition, or None."""
     risk, model = tree.scenarios.risk, tree.parts[0].model
     if not tree.has_two_stages:
@@ -56,7 +56,7 @@ def obstacle_to_two_stages(tree: ScenarioTree) -> str | None:
 
 
 def solve_by_benders(
-    tree: ScenarioTree, jobs: int, scheduler: Any, settings: Settings
+    tree: CompiledTree, jobs: int, scheduler: Any, settings: Settings
 ) -> ScenarioSolution:
     """Split the tree into its stages, equilibrate them, and solve by Benders decomposition."""
     (part,), scenarios, is_first = tree.parts, tree.scenarios, _is_first(tree)
@@ -100,7 +100,7 @@ def solve_by_benders(
 
 
 def _best_for_a_sample(
-    tree: ScenarioTree, is_first: Array, units: Array, settings: Settings
+    tree: CompiledTree, is_first: Array, units: Array, settings: Settings
 ) -> Array | None:
     """The first stage, in its `units`, that has the least mean cost in a few drawn scenarios."""
     (part,), random = tree.parts, np.random.default_rng(0)
@@ -112,7 +112,7 @@ def _best_for_a_sample(
     return None if x is None else x[form.columns[0][0, is_first]] / units
 
 
-def _is_first(tree: ScenarioTree) -> Array:
+def _is_first(tree: CompiledTree) -> Array:
     """A mask of the first stage's columns: its decisions, and the auxiliary ones that they fix."""
     (part,) = tree.parts
     if not tree.paths.any():

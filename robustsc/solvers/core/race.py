@@ -43,7 +43,7 @@ _GLANCE = 0.05
 _SWITCH_INTERVAL = 1e-4
 
 
-class _Result(Protocol):
+class _Certified(Protocol):
     @property
     def certificate(self) -> Certificate: ...
 
@@ -51,7 +51,7 @@ class _Result(Protocol):
     def history(self) -> pd.DataFrame: ...
 
 
-_Solved = TypeVar("_Solved", bound=_Result)
+_Solved = TypeVar("_Solved", bound=_Certified)
 
 
 @dataclass(frozen=True)

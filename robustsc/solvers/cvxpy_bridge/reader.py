@@ -151,6 +151,13 @@ def _fixed(end: Any, otherwise: float) -> Any:
 def _repaired(node: Any) -> cp.Expression:
     """An equivalent of the atom that avoids cvxpy's known faults in compiling or evaluating it."""
     role = role_of(node)
+    if (
+        role is Role.QUOTIENT
+        and is_number(divisor := node.args[1])
+        and not dense(divisor.value).all()
+    ):
+        # cvxpy compiles x / 0 as 0, unless the divisor was zero when the term was written.
+        raise NotUnderstoodError("a divisor is zero", node)
     if role is Role.POWER and isinstance(exponent := node.get_data()[0], cp.Constant):
         # cvxpy cannot compile every exponent that is given as an expression.
         node = type(node)(*node.args, float(exponent.value), node.max_denom)

@@ -18,7 +18,7 @@ _MOST_DENSE = 200
 _EMPTY = 1e-7
 
 
-class Projection:
+class Projector:
     """Projections on the feasible set of a linear program, cut by further dense inequalities."""
 
     def __init__(self, program: Program) -> None:

@@ -27,7 +27,7 @@ _NEGLIGIBLE, _NOISE, _LEAST_VIOLATION = 1e-6, 1e-12, 1e-3
 
 
 @dataclass(frozen=True)
-class Cut:
+class LocalCut:
     """The row slopes·x ≤ limit."""
 
     slopes: Array
@@ -55,7 +55,7 @@ class BasisCone:
     equal: Array
     is_basic: Array
 
-    def deepest_cut(self, facets: Array, levels: Array) -> Cut | None:
+    def deepest_cut(self, facets: Array, levels: Array) -> LocalCut | None:
         """The deepest intersection cut of several disjunctions, or None if all are weak.
 
         Each row of `levels` is a disjunction: facets[i]·x ≥ levels[i] for some i. A level of +∞
@@ -100,7 +100,7 @@ class BasisCone:
         limit += _ROUNDING * (np.abs(of_rows[best]) @ row_sizes + np.abs(of_columns[best]) @ reach)
         return self._tidied(slopes[best], limit, lower, upper)
 
-    def _tidied(self, slopes: Array, limit: float, lower: Array, upper: Array) -> Cut | None:
+    def _tidied(self, slopes: Array, limit: float, lower: Array, upper: Array) -> LocalCut | None:
         """The cut, scaled and rid of fixed columns and negligible terms; None if it is weak."""
         is_free = lower < upper
         limit, slopes = limit - slopes[~is_free] @ lower[~is_free], slopes * is_free
@@ -114,4 +114,4 @@ class BasisCone:
         limit += np.maximum(change * lower, change * upper).sum()
         # SCIP's feasibility tolerance is relative to a large limit, so the violation must be too.
         is_strong = tidy @ self.vertex - limit > max(_LEAST_VIOLATION, PRECISION * abs(limit))
-        return Cut(tidy, limit) if is_strong else None
+        return LocalCut(tidy, limit) if is_strong else None

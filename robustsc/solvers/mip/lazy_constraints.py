@@ -33,7 +33,7 @@ _BEST_FIRST = {
 _Answer = TypeVar("_Answer")
 
 
-class Incumbent(Protocol):
+class KeepsIncumbent(Protocol):
     """What keeps the best plan and the dual bound of a search.
 
     The search itself stores no solution. It prunes every node that cannot beat `cutoff`.
@@ -45,7 +45,7 @@ class Incumbent(Protocol):
     def report_bound(self, bound: float) -> None: ...
 
 
-class Separator(Incumbent, Protocol):
+class Separator(KeepsIncumbent, Protocol):
     """The source of lazy constraints for a search, which also keeps the incumbent."""
 
     def separate_fractional(self, x: Array) -> Rows:
@@ -72,7 +72,7 @@ def branch_and_cut(
 
 def search_trees(
     new_handler: Callable[[pyscipopt.Model], "TreeHandler"],
-    separator: Incumbent,
+    separator: KeepsIncumbent,
     settings: Settings,
     dives: bool = True,
 ) -> float:
@@ -159,7 +159,11 @@ class TreeHandler(pyscipopt.Conshdlr):
     """
 
     def __init__(
-        self, program: Program, incumbent: Incumbent, settings: Settings, model: pyscipopt.Model
+        self,
+        program: Program,
+        incumbent: KeepsIncumbent,
+        settings: Settings,
+        model: pyscipopt.Model,
     ) -> None:
         self.is_free = program.lower != program.upper
         self.fixed = np.where(self.is_free, 0, program.lower)

@@ -16,15 +16,15 @@ from pyscipopt import SCIP_RESULT
 from robustsc._checks import Array
 from robustsc.solvers.core.program import Program
 from robustsc.solvers.core.settings import Settings
-from robustsc.solvers.mip.intersection_cut import BasisCone, Cut
-from robustsc.solvers.mip.lazy_constraints import Incumbent, TreeHandler, search_trees
+from robustsc.solvers.mip.intersection_cut import BasisCone, LocalCut
+from robustsc.solvers.mip.lazy_constraints import KeepsIncumbent, TreeHandler, search_trees
 
 # The most rows whose coefficients are kept, to save reading them from SCIP again.
 _MOST_KNOWN_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class Node:
+class TreeNode:
     """A node of the tree, with the solution `x` of its relaxation.
 
     Attributes
@@ -50,18 +50,18 @@ class Verdict:
     The separator itself must account for the bound of a node that it closes.
     """
 
-    cut: Cut | None = None
+    cut: LocalCut | None = None
     column: int | None = None
     is_closed: bool = False
 
 
-class LocalSeparator(Incumbent, Protocol):
+class LocalSeparator(KeepsIncumbent, Protocol):
     """The source of local cuts for a search, which also keeps the incumbent."""
 
-    def at_fractional(self, node: Node) -> Verdict:
+    def at_fractional(self, node: TreeNode) -> Verdict:
         """A cut, the closing of the node, or an empty verdict, which leaves SCIP to branch."""
 
-    def at_integer(self, node: Node) -> Verdict:
+    def at_integer(self, node: TreeNode) -> Verdict:
         """A cut, a column that is not fixed at the node, or the closing of the node."""
 
 
@@ -106,12 +106,12 @@ class _LocalHandler(TreeHandler):
         verdict = self.ask(lambda x: self.separator.at_integer(self._shown(x)))
         return {"result": self._apply(verdict)}
 
-    def _shown(self, x: Array) -> Node:
+    def _shown(self, x: Array) -> TreeNode:
         number = self.model.getCurrentNode().getNumber()
         self._node, self._rounds = number, self._rounds + 1 if number == self._node else 0
         lower, upper = self.local_bounds()
         cone = partial(self._cone, x, lower, upper)
-        return Node(x, lower, upper, self.model.getDepth(), self._rounds, cone)
+        return TreeNode(x, lower, upper, self.model.getDepth(), self._rounds, cone)
 
     def _apply(self, verdict: Verdict | None) -> Any:
         """Carry out `verdict`, which is None if the search has been stopped."""

@@ -123,3 +123,30 @@ def test_the_careful_search_agrees_with_scip(monkeypatch, risk):
 def test_agrees_with_enumeration_with_each_row_and_column_in_its_own_unit(seed):
     verdict, evidence = Plants(seed).verdict()
     assert verdict == "ok", evidence
+
+
+@pytest.mark.parametrize("tiny", [1e-30, 1e-60, 1e-300])
+def test_a_vanishing_coefficient_sets_no_unit(tiny):
+    size, flow, demand = cp.Variable(2), cp.Variable((2, 2), nonneg=True), cp.Parameter(2)
+    arrives = cp.multiply(np.array([[1, 1], [1, tiny]]), flow).sum(axis=0)
+    cost = cp.sum(cp.multiply(np.array([[1, 2], [3, 1]]), flow))
+    recourse = cp.Problem(cp.Minimize(cost), [flow.sum(axis=1) <= size, arrives >= demand])
+    found = benders(
+        cp.Problem(cp.Minimize(cp.sum(size))),
+        recourse,
+        {demand: [[1, 2], [3, 1]]},
+        method="benders",
+    )
+    assert (found.certificate.status, found.certificate.objective) == ("optimal", pytest.approx(9))
+
+
+def test_a_divisor_that_is_zero_in_a_scenario_is_refused():
+    made, bought, rate = cp.Variable(nonneg=True), cp.Variable(nonneg=True), cp.Parameter(value=0)
+    first, later = (
+        cp.Problem(cp.Minimize(made)),
+        cp.Problem(cp.Minimize(3 * bought), [made / rate + bought >= 1]),
+    )
+    with pytest.raises(ValueError, match="a divisor is zero"):
+        benders(first, later, {rate: [0, 1]})
+    with pytest.raises(ValueError, match="a divisor is zero"):
+        rs.solve(first + later)

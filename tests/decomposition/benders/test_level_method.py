@@ -54,7 +54,7 @@ def test_the_root_node_takes_over_where_the_sample_misleads():
 @pytest.mark.parametrize("most_dense", [200, 0], ids=["least squares", "Clarabel"])
 def test_a_projection_is_the_nearest_point(monkeypatch, most_dense):
     monkeypatch.setattr(projection, "_MOST_DENSE", most_dense)
-    box = projection.Projection(Program.linear(np.zeros(2), Rows.stack([], 2), 0.0, 2.0))
+    box = projection.Projector(Program.linear(np.zeros(2), Rows.stack([], 2), 0.0, 2.0))
     point, sides = np.array([3.0, 0.5]), np.array([[1.0, 1], [0, 1]])
     nearest, binds = box.of(point, sides, np.array([2.25, 9]), Settings())
     assert nearest == pytest.approx([2, 0.25], abs=1e-6)

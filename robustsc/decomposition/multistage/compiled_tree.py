@@ -17,7 +17,7 @@ from robustsc.solvers.cvxpy_bridge.expressions import counterparts_in, written_v
 _LEAST_WEIGHT = 1e-3
 
 
-class ScenarioTree:
+class CompiledTree:
     """One scenario's compiled model, with labels that say which scenarios share each column.
 
     Parameters
