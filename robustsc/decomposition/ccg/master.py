@@ -28,7 +28,7 @@ from robustsc.decomposition.cost_caps import (
 )
 from robustsc.decomposition.two_stage import Block, FirstStage, Recourse, StagedSolution
 from robustsc.solvers.backends.highs import LEAN_SEARCH
-from robustsc.solvers.core.certificate import Certificate, revalued
+from robustsc.solvers.core.certificate import Certificate, relative_gap, revalued
 from robustsc.solvers.core.presolve import with_rows_as_bounds
 from robustsc.solvers.core.program import Outcome, Program
 from robustsc.solvers.core.race import Rival, race
@@ -49,6 +49,8 @@ _FIRST_PLAN = 2.0
 # When the master is unbounded, its infinite first-stage bounds are replaced by each of these values
 # in turn, to get a plan far along the ray for the adversary to attack.
 _REACHES = (1e3, 1e6)
+# A master with integers is solved only to `_LOOSE_GAP` while the search's gap exceeds `_WIDE_GAP`.
+_LOOSE_GAP, _WIDE_GAP = 0.02, 0.15
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,12 @@ class RecourseMaster:
             > CAP**2 * self._objective_unit
         ):
             self._objective_unit *= STEP
-        self._has_benders_lost = False
+        self._has_benders_lost = self._has_fallen_back = False
+        # The master's last plan, if the fallback heuristics interrupted its adversary.
+        self._unjudged: Array | None = None
+        # While the adversary ruins each plan, proving the master's optimum is wasted time. So it is
+        # solved loosely until that stalls (Tsang, Shehadeh and Curtis, 2023).
+        self._may_be_loose = self._is_loose = bool(self.first.integer.any())
         # The first case is only a point of the set, which is seldom the worst. Each copy of the
         # recourse slows a master with integers, so that one is left out until the search stalls.
         self._skips_start = bool(self.first.integer.any())
@@ -160,6 +167,12 @@ class RecourseMaster:
             self._fall_back(settings)
             if self.state.is_closed or not settings.seconds_left:
                 return Outcome("stopped")
+        if (unjudged := self._unjudged) is not None:
+            self._unjudged = None
+            return Outcome("solved", unjudged)
+        gap = relative_gap(self.state.value, self.state.bound, self.unit)
+        self._is_loose = self._may_be_loose and not gap <= _WIDE_GAP
+        settings = replace(settings, gap=max(settings.gap, _LOOSE_GAP * self._is_loose))
         capped, is_barred = self._capped(), self._is_barred
         first, second = (each.restricted() if is_barred else each.program for each in capped)
         outcome, bound = (
@@ -187,15 +200,18 @@ class RecourseMaster:
         return Outcome(outcome.status, x, bound)
 
     def add_worst_cases(self, x: Array, settings: Settings) -> None:
-        self._evaluate_plan(
-            x, replace(settings, deadline=min(settings.deadline, self._fall_back_at))
-        )
+        known, brief = len(self.cases), settings.within(self._fall_back_at - time.time())
+        self._evaluate_plan(x, brief)
+        self._unjudged = x if len(self.cases) == known and not brief.seconds_left else None
 
     def recover(self, status: str, settings: Settings) -> bool:
         """After a stall, change the cost caps or cut off a ray. Returns whether to go on."""
         if time.time() >= self._fall_back_at:
             # The search for a worst case was interrupted so that the fallback heuristics can seek a
             # plan. It goes on in the next round.
+            return True
+        if self._is_loose:
+            self._may_be_loose = False
             return True
         if self._skips_start and len(self.cases) > 1:
             self._skips_start = False
@@ -339,16 +355,21 @@ class RecourseMaster:
         else:
             self._full_try_at = math.inf
         self._brief_try_at = math.inf
+        # The heuristics get only a small share of the time if there is a plan, or if they have had
+        # a brief try and found none.
+        share = 1 / 2 if self.state.incumbent is None and not self._has_fallen_back else 1 / 8
+        self._has_fallen_back = True
         if not self.needs_worst_case and settings.seconds_left:
-            # With a plan in hand, the rules get only a small share of the time.
-            share = 1 / 2 if self.state.incumbent is None else 1 / 8
-            seconds = min(share * settings.seconds_left, 6 * share * _PATIENCE)
+            seconds = share * min(settings.seconds_left, 6 * _PATIENCE)
             self._try_affine_rules(replace(settings.within(seconds), overtime=seconds / 4))
         if self.state.incumbent is None and settings.seconds_left:
             program = master_programs.loosest_plan(self.first, self.recourse, self.cases[0])
-            half = replace(settings, deadline=time.time() + settings.seconds_left / 2)
-            if (x := choose_solvers(program).run(program, half).x) is not None:
-                self._evaluate_plan(x, half)
+            # Where only a proven worst case counts, this is the one way to a first plan.
+            brief = settings.within(
+                (1 / 2 if self.needs_worst_case else share) * settings.seconds_left
+            )
+            if (x := choose_solvers(program).run(program, brief).x) is not None:
+                self._evaluate_plan(x, brief)
 
     def _try_affine_rules(self, settings: Settings) -> None:
         """Offer the best plan under affine decision rules, at the cost that they guarantee."""

@@ -1,7 +1,7 @@
 """SCIP, for programs with second-order cones, squares, products of variables or SOS1 pairs."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -54,7 +54,7 @@ class Scip(Reloaded):
             partial(_on_progress, settings, variables, so_far),
             [events.NODESOLVED, events.BESTSOLFOUND],
         )
-        job = partial(search, model, model.optimizeNogil)
+        job = partial(search, model)
         if not run_interruptibly(job, lambda: settings.seconds_left, model.interruptSolve):
             return so_far[0]
 
@@ -72,13 +72,13 @@ class Scip(Reloaded):
         )
 
 
-def search(model: pyscipopt.Model, optimize: Callable[[], None] | None = None) -> bool:
-    """Run SCIP, by `optimize` if given, and return False if its LP solver failed.
+def search(model: pyscipopt.Model) -> bool:
+    """Run SCIP without holding the GIL, and return False if its LP solver failed.
 
     The solutions and the bound that SCIP had found before such a failure remain valid.
     """
     try:
-        (optimize or model.optimize)()
+        model.optimizeNogil()
     except Exception as error:  # PySCIPOpt raises a plain Exception for an LP failure.
         if "error in LP solver" not in str(error):
             raise
