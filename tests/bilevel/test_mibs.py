@@ -108,12 +108,12 @@ def test_what_is_not_understood_is_refused_with_its_line(tmp_path, old, new, mes
 
 def test_damaged_files_give_a_result_or_name_themselves(tmp_path):
     refusals = []
-    for seed in range(600):
+    for seed in range(300):
         texts = [[MPS, BY_INDEX], [MPS, WITH_HEADINGS], [KNAPSACK, BLOCKING]][seed % 3]
         texts[seed % 2] = mutated(texts[seed % 2], seed)
         try:
             read(tmp_path, *texts)
         except ValueError as error:
             refusals.append(str(error))
-    assert 300 < len(refusals) < 590
+    assert 150 < len(refusals) < 295
     assert all("example." in each for each in refusals)

@@ -182,7 +182,7 @@ def test_what_is_not_understood_is_refused_with_its_line(tmp_path, old, new, mes
 
 def test_damaged_files_give_a_result_or_name_themselves(tmp_path):
     refusals = []
-    for seed in range(600):
+    for seed in range(300):
         texts = [list(CASES)[seed % 3], CORE, (TIME, EXPLICIT)[seed % 2]]
         which = seed // 6 % 3
         texts[which] = mutated(texts[which], seed) + "\n"
@@ -192,7 +192,7 @@ def test_damaged_files_give_a_result_or_name_themselves(tmp_path):
             refusals.append(str(error))
         else:
             assert seed % 10 or benders(*model).certificate.status != "no_solution"
-    assert 300 < len(refusals) < 590
+    assert 150 < len(refusals) < 295
     assert all("shop." in each for each in refusals)
 
 

@@ -30,7 +30,7 @@ HEAD_START = 0.4
 # Even an easy linear program takes this many seconds for each entry of its matrix.
 _SECONDS_AN_ENTRY = 2e-6
 # A mixed-integer program seldom ends in fewer seconds than the square of its entries over this.
-_ENTRIES_IN_A_SECOND = 1e5
+_ENTRIES_IN_A_SECOND = 5e4
 # A method whose gap stands still is expected to need this many times as long again as it has had.
 _STALLED = 10
 # A leading method that trails in both its plan and its bound rests for this many times as long as
