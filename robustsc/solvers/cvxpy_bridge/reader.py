@@ -157,7 +157,7 @@ def _repaired(node: Any) -> cp.Expression:
         and not dense(divisor.value).all()
     ):
         # cvxpy compiles x / 0 as 0, unless the divisor was zero when the term was written.
-        raise NotUnderstoodError("a divisor is zero", node)
+        raise NotUnderstoodError("the model divides by zero", node)
     if role is Role.POWER and isinstance(exponent := node.get_data()[0], cp.Constant):
         # cvxpy cannot compile every exponent that is given as an expression.
         node = type(node)(*node.args, float(exponent.value), node.max_denom)

@@ -146,7 +146,7 @@ def test_a_divisor_that_is_zero_in_a_scenario_is_refused():
         cp.Problem(cp.Minimize(made)),
         cp.Problem(cp.Minimize(3 * bought), [made / rate + bought >= 1]),
     )
-    with pytest.raises(ValueError, match="a divisor is zero"):
+    with pytest.raises(ValueError, match="the model divides by zero"):
         benders(first, later, {rate: [0, 1]})
-    with pytest.raises(ValueError, match="a divisor is zero"):
+    with pytest.raises(ValueError, match="the model divides by zero"):
         rs.solve(first + later)
