@@ -17,7 +17,7 @@ from robustsc._checks import Array
 from robustsc.bilevel.follower import Follower
 from robustsc.bilevel.integer_follower import ROUNDING
 from robustsc.bilevel.reading import Multipliers, excess, in_pieces, own_cost, read
-from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, certify
+from robustsc.solvers.core.certificate import BilevelCertificate, Certificate, revalued
 from robustsc.solvers.core.settings import Settings
 from robustsc.solvers.core.thresholds import FEASIBILITY_TOLERANCE, PRECISION
 from robustsc.solvers.cvxpy_bridge.atoms import is_equality
@@ -113,15 +113,10 @@ def _revalued(
 
     The solver's value may differ, because it used an auxiliary variable for each product.
     """
-    judged = certify(
-        objective_of(leader),
-        certificate.bound,
-        maximize=isinstance(leader.objective, cp.Maximize),
-        target=settings.gap,
-        seconds=certificate.seconds,
-        method=certificate.method,
-        solver=certificate.solver,
-        unit=float(np.max(_magnitude(leader.objective.expr, sizes))) or 1.0,
+    maximize = isinstance(leader.objective, cp.Maximize)
+    unit = float(np.max(_magnitude(leader.objective.expr, sizes))) or 1.0
+    judged = revalued(
+        certificate, objective_of(leader), certificate.bound, maximize, settings.gap, unit
     )
     return judged if certificate.status == "optimal" else replace(judged, status="feasible")
 

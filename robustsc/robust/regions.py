@@ -96,12 +96,10 @@ class Region:
         center = fixed.at(np.ones((1, 1)), np.roll(values, 1, axis=1).T).T
 
         rows, cones, count = program.rows, program.cones, len(values)
-        sizes = [*cones.second_order, *np.square(cones.semidefinite, dtype=int, casting="unsafe")]
-        sizes = [1] * len(rows) + sizes + [3] * (cones.exponential + len(cones.power))
         kinds = [*np.where(rows.equal, ZERO, NONNEGATIVE)]
         kinds += [SECOND_ORDER] * len(cones.second_order) + [SEMIDEFINITE] * len(cones.semidefinite)
         kinds += [EXPONENTIAL] * cones.exponential + [POWER] * len(cones.power)
-        cone = np.repeat(np.arange(len(sizes)), sizes)
+        cone = np.append(np.arange(len(rows)), len(rows) + cones.cone_of_row)
         region = cls(
             center,
             directions,
@@ -111,7 +109,7 @@ class Region:
             np.hstack([limit, np.tile(cones.slack.offset, (count, 1))]),
             np.array(kinds, dtype=int)[cone],
             np.diff(cone, prepend=-1) > 0,
-            np.append(np.zeros(len(sizes) - len(cones.power)), cones.power)[cone],
+            np.append(np.zeros(len(kinds) - len(cones.power)), cones.power)[cone],
         )
         return region._with_bounds_from_rows(name)
 
